@@ -1,0 +1,1 @@
+"""The private compute kernels of fastkm. They trust their input: `fastkm` checks it."""

@@ -1,0 +1,137 @@
+"""The backend protocol on the CPU: cuts work into blocks and hands them to threads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from _fastkm_kernels.cpu import moments, sampler
+from _fastkm_kernels.cpu.vectors import row_width
+from _fastkm_kernels.grid import grid_for
+from _fastkm_kernels.pool import ordered_map
+from _fastkm_kernels.protocol import Array, Key, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.rows import Rows
+
+_LIVE_TABLE_BYTES = 2**30
+
+
+def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
+    """Zeros that start on a cache line, so that no row's vector straddles two."""
+    size = shape[0] * shape[1] * shape[2]
+    raw = np.zeros(size + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + size].reshape(shape)
+
+
+def _shape_arguments(plan: Plan) -> tuple[Array, tuple[float, ...], tuple[int, ...]]:
+    return np.array(plan.lags, np.int64), plan.periods, tuple(range(1, plan.order + 1))
+
+
+def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Array:
+    """Per start state: the weight of its transitions, then their weighted lag-1 products.
+
+    Every backend's counts pass through here, which makes lag-1 results agree bit for bit.
+    """
+    products = [(), *plan.terms]
+    position = {term: number for number, term in enumerate(products)}
+    factors = np.array([(0, 0), *((position[t[:-1]], t[-1]) for t in plan.terms)], np.uint32)
+    out = np.zeros((chain.states, len(products)))
+    weights, periods = weights.astype(np.float64), np.array(plan.periods)
+    for begin, end in chain.row_blocks(2**25 // len(products)):
+        moments.add_transitions(
+            chain.indptr, chain.targets, weights, values, periods, factors, begin, end, out
+        )
+    return out
+
+
+@dataclass(frozen=True)
+class CpuBackend:
+    threads: int
+    name = "cpu"
+    span = 2**26
+
+    def walk(self, chain: Transitions, stretch: Stretch, out: Array) -> None:
+        sampler.move(chain, stretch, out, None, self.threads)
+
+    def count(self, chain: Transitions, stretch: Stretch, counts: Array) -> int:
+        return sampler.move(chain, stretch, None, counts, self.threads)
+
+    def walk_many(
+        self,
+        chain: Transitions,
+        keys: Sequence[Key],
+        starts: Array,
+        steps: int,
+        out: Array | None,
+        counts: Array | None,
+    ) -> None:
+        sampler.move_many(chain, list(keys), starts, steps, out, counts, self.threads)
+
+    def add_path(
+        self,
+        chain: Transitions,
+        stretch: Stretch,
+        starts: int,
+        values: Array,
+        jobs: Sequence[tuple[Plan, Sums]],
+        counts: Array,
+    ) -> int:
+        key, at, first, steps = stretch
+        path = np.empty(steps + 1, np.int32)
+        path[0] = first
+        head = stretch._replace(steps=starts)
+        state = sampler.move(chain, head, path[1 : starts + 1], counts, self.threads)
+        self.walk(chain, Stretch(key, at + starts, state, steps - starts), path[starts + 1 :])
+        unsigned, flat = path.view(np.uint32), values.reshape(-1)
+        for plan, sums in jobs:
+
+            def fill(begin: int, end: int, table: Array, plan: Plan = plan) -> None:
+                shape = _shape_arguments(plan)
+                moments.add_states(unsigned[begin:], end - begin, flat, *shape, table)
+
+            self._add_blocks(fill, 0, starts, plan, sums)
+        return state
+
+    def extremes(self, rows: Rows) -> tuple[Array, Array]:
+        width = len(rows.columns)
+        block = 2**20 // width
+
+        def scan(begin: int) -> tuple[Array, Array]:
+            return moments.extremes(rows.host(begin, begin + block).reshape(-1), width)
+
+        lo, hi = np.full(width, np.inf), np.full(width, -np.inf)
+        for low, high in ordered_map(scan, range(0, len(rows), block), self.threads):
+            lo = np.minimum(lo, low.reshape(-1, width).min(axis=0))
+            hi = np.maximum(hi, high.reshape(-1, width).max(axis=0))
+        return lo, hi
+
+    def add_rows(
+        self, rows: Rows, begin: int, end: int, edges: Sequence[Array], plan: Plan, sums: Sums
+    ) -> None:
+        grid, shape = grid_for(edges), _shape_arguments(plan)
+
+        def fill(begin: int, end: int, table: Array) -> None:
+            samples = rows.host(begin, end + plan.lags[-1]).reshape(-1)
+            moments.add_samples(samples, end - begin, grid, *shape, table)
+
+        self._add_blocks(fill, begin, end, plan, sums)
+
+    def _add_blocks(
+        self, fill: Callable[[int, int, Array], None], begin: int, end: int, plan: Plan, sums: Sums
+    ) -> None:
+        """Give fixed blocks private tables and merge them in order: threads then change no bit."""
+        lags, cells = sums.counts.shape
+        width = row_width(len(plan.periods), plan.order)
+        # Long enough to repay its table, and short enough for Ctrl-C.
+        block = max(2**17, 64 * cells)
+        block = max(min(block, 2**22, 2**28 // (lags * width)), 2**10)
+        table_bytes = 8 * lags * (cells + 1) * width
+        threads = max(1, min(self.threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
+
+        def work(first: int) -> Array:
+            table = _aligned_zeros((lags, cells + 1, width))
+            fill(first, min(first + block, end), table)
+            return table
+
+        for table in ordered_map(work, range(begin, end, block), threads):
+            moments.merge(table, *sums)

@@ -1,0 +1,232 @@
+"""The kernels that sum products of increments.
+
+Samples go through in batches that stay in the first-level cache: one vectorised loop finds the
+cells, one the increments, and a third adds each sample to its cell's row. A pair that does not
+count goes to a spare last row, so none of them branches. The number of variables and the order
+arrive as tuple lengths, which makes them constants of the compiled code.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy import float64, uint64
+
+from _fastkm_kernels.cpu.jit import inline, kernel
+from _fastkm_kernels.cpu.vectors import add_products, prefetch
+from _fastkm_kernels.grid import Grid
+from _fastkm_kernels.protocol import Array
+
+_BATCH = 512
+_UNSURE = 2**32 - 1
+Floats = tuple[float, ...]
+Ints = tuple[int, ...]
+
+
+@inline
+def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare: Any) -> Any:
+    """A sample's cell, settled against the edges themselves."""
+    cell = uint64(0)
+    for k in range(len(periods)):
+        x = float64(samples[sample * uint64(len(periods)) + uint64(k)])
+        if not grid.lo[k] <= x < grid.hi[k]:
+            if periods[k] > 0 and np.isfinite(x):
+                x = grid.lo[k] + (x - grid.lo[k]) % periods[k]
+                if not x < grid.hi[k]:
+                    x = grid.lo[k]
+            elif x != grid.hi[k]:
+                return spare
+        position = np.int64((x - grid.lo[k]) * grid.scale[k])
+        found = uint64(grid.guide[uint64(grid.first_guide[k] + position)])
+        above, last = uint64(grid.first_edge[k] + 1), uint64(grid.bins[k] - 1)
+        found += uint64((x >= grid.edges[above + found]) & (found < last))
+        while (x >= grid.edges[above + found]) & (found < last):
+            found += uint64(1)
+        cell = cell * uint64(grid.bins[k]) + found
+    return cell
+
+
+@inline
+def _find_cells(
+    samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
+) -> None:
+    if grid.even:
+        doubts = 0
+        for i in range(size):
+            cell, inside, sure = 0.0, True, True
+            for k in range(len(periods)):
+                x = float64(samples[i * uint64(len(periods)) + uint64(k)])
+                position = (x - grid.lo[k]) * grid.scale[k]
+                whole = np.floor(position)
+                within = (x >= grid.lo[k]) & (x <= grid.hi[k])
+                inside &= within | ((periods[k] > 0) & (x == x))
+                sure &= within & (abs(position - whole - 0.5) < grid.sure[k])
+                cell = cell * grid.bins[k] + whole
+            cell = cell if sure else (float64(_UNSURE) if inside else float64(spare))
+            cells[i] = np.uint32(cell)
+            doubts += inside & (not sure)
+        if doubts == 0:
+            return
+    for i in range(size):
+        if not grid.even or cells[i] == _UNSURE:
+            cells[i] = _exact_cell(samples, i, grid, periods, spare)
+
+
+@inline
+def _wrap(change: Any, period: float) -> Any:
+    """Into [-period / 2, period / 2), leaving a change that is there already untouched."""
+    wrapped = change - period * np.floor(change / period + 0.5)
+    return wrapped if (period > 0) & ((change < -period / 2) | (change >= period / 2)) else change
+
+
+@inline
+def _wrap_all(increments: Array, size: Any, periods: Floats) -> None:
+    if max(periods) > 0:
+        for i in range(size):
+            for k in range(len(periods)):
+                at = i * uint64(len(periods)) + uint64(k)
+                increments[at] = _wrap(increments[at], periods[k])
+
+
+@inline
+def _scatter(
+    table: Array,
+    cells: Array,
+    increments: Array,
+    size: Any,
+    periods: Floats,
+    orders: Ints,
+    upcoming: Array,
+) -> None:
+    """Neighbours often share a cell, and would wait for each other: take eight strands in turn.
+
+    Meanwhile the next batch is fetched from memory.
+    """
+    strand = size // uint64(8)
+    for i in range(strand):
+        for k in range(len(periods)):
+            prefetch(upcoming, (i * uint64(len(periods)) + uint64(k)) * uint64(8))
+        for j in range(8):
+            sample = uint64(j) * strand + i
+            add_products(table, cells[sample], increments, sample, periods, orders)
+    for sample in range(strand * uint64(8), size):
+        add_products(table, cells[sample], increments, sample, periods, orders)
+
+
+@kernel
+def add_samples(
+    samples: Array,
+    starts: int,
+    grid: Grid,
+    lags: Array,
+    periods: Floats,
+    orders: Ints,
+    table: Array,
+) -> None:
+    """Add the pairs that begin in the first `starts` rows of `samples`, which is flattened.
+
+    `table` is lags x (cells + 1) x row width.
+    """
+    width = len(periods)
+    rows, spare = samples.size // width, uint64(table.shape[1] - 1)
+    cells, kept = np.empty(_BATCH, np.uint32), np.empty(_BATCH, np.uint32)
+    increments = np.empty(_BATCH * width)
+    for begin in range(0, starts, _BATCH):
+        here, upcoming = samples[begin * width :], samples[(begin + 2 * _BATCH) * width :]
+        _find_cells(here, uint64(min(_BATCH, starts - begin)), grid, periods, spare, cells)
+        for number in range(lags.size):
+            size = uint64(max(0, min(_BATCH, starts - begin, rows - begin - lags[number])))
+            later = samples[(begin + lags[number]) * width :]
+            for i in range(size):
+                finite = True
+                for k in range(len(periods)):
+                    at = i * uint64(len(periods)) + uint64(k)
+                    end = float64(later[at])
+                    increments[at] = end - float64(here[at])
+                    finite &= abs(end) < np.inf
+                cell = cells[i]
+                kept[i] = cell if finite else np.uint32(spare)
+            _wrap_all(increments, size, periods)
+            _scatter(table[number], kept, increments, size, periods, orders, upcoming)
+
+
+@kernel
+def add_states(
+    path: Array,
+    starts: int,
+    values: Array,
+    lags: Array,
+    periods: Floats,
+    orders: Ints,
+    table: Array,
+) -> None:
+    """As `add_samples`, for a path of states (uint32) whose cells are the states themselves."""
+    increments = np.empty(_BATCH * len(periods))
+    for begin in range(0, starts, _BATCH):
+        here = path[begin:]
+        for number in range(lags.size):
+            size = uint64(max(0, min(_BATCH, starts - begin, path.size - begin - lags[number])))
+            later = path[begin + lags[number] :]
+            for i in range(size):
+                first = uint64(here[i]) * uint64(len(periods))
+                second = uint64(later[i]) * uint64(len(periods))
+                for k in range(len(periods)):
+                    change = values[second + uint64(k)] - values[first + uint64(k)]
+                    increments[i * uint64(len(periods)) + uint64(k)] = change
+            _wrap_all(increments, size, periods)
+            _scatter(table[number], here, increments, size, periods, orders, increments)
+
+
+@kernel
+def add_transitions(
+    indptr: Array,
+    targets: Array,
+    weights: Array,
+    values: Array,
+    periods: Array,
+    factors: Array,
+    begin: int,
+    end: int,
+    out: Array,
+) -> None:
+    """Add each row's weights (column 0 of `out`) and weighted products of increments.
+
+    Product m is product `factors[m, 0]` times the increment of variable `factors[m, 1]`.
+    """
+    change, products = np.empty(periods.size), np.empty(out.shape[1])
+    for state in range(begin, end):
+        for entry in range(indptr[state], indptr[state + 1]):
+            for k in range(periods.size):
+                change[k] = values[targets[entry], k] - values[state, k]
+                if periods[k] > 0:
+                    change[k] = _wrap(change[k], periods[k])
+            products[0] = weights[entry]
+            out[state, 0] += products[0]
+            for m in range(1, products.size):
+                products[m] = products[factors[m, 0]] * change[factors[m, 1]]
+                out[state, m] += products[m]
+
+
+@kernel
+def merge(table: Array, counts: Array, totals: Array) -> None:
+    """Add a block's table to the running sums. A block's counts are exact as doubles."""
+    for lag in range(totals.shape[0]):
+        for cell in range(totals.shape[1]):
+            if table[lag, cell, 0] != 0:
+                counts[lag, cell] += np.int64(table[lag, cell, 0])
+                for m in range(totals.shape[2]):
+                    totals[lag, cell, m] += table[lag, cell, m + 1]
+
+
+@kernel
+def extremes(samples: Array, width: int) -> tuple[Array, Array]:
+    """Finite minima and maxima by column, kept for 64 rows side by side so that it vectorises."""
+    side = 64 * width
+    lo, hi = np.full(side, np.inf), np.full(side, -np.inf)
+    for begin in range(0, samples.size, side):
+        here = samples[begin : begin + side]
+        for i in range(uint64(here.size)):
+            x = float64(here[i])
+            low, high = lo[i], hi[i]
+            lo[i] = x if (x < low) & (x > -np.inf) else low
+            hi[i] = x if (x > high) & (x < np.inf) else high
+    return lo, hi

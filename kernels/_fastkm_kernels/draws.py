@@ -1,0 +1,31 @@
+"""The random numbers: SplitMix64 (Steele, Lea and Flood, 2014), addressed by counter.
+
+Saved models depend on every bit of this file's output. It must never change.
+"""
+
+from hashlib import sha256
+
+from _fastkm_kernels.protocol import Key
+
+FIRST_MULTIPLIER = 0xBF58476D1CE4E5B9
+SECOND_MULTIPLIER = 0x94D049BB133111EB
+
+
+def key_for(seed: int, stream: int) -> Key:
+    """Hash a seed and a stream to an origin and an increment of their own.
+
+    With one increment for all, every stream would be a shift of the same sequence.
+    """
+    digest = sha256(f"fastkm:{seed}:{stream}".encode()).digest()
+    gamma = int.from_bytes(digest[8:16], "little") | 1
+    if (gamma ^ (gamma >> 1)).bit_count() < 24:  # SplitMix's guard against regular increments
+        gamma ^= 0xAAAAAAAAAAAAAAAA
+    return Key(int.from_bytes(digest[:8], "little"), gamma)
+
+
+def draw(key: Key, step: int) -> int:
+    """The 64 bits for a step. The top 53, over 2**53, are its uniform number."""
+    z = key.counter(step)
+    z = (z ^ (z >> 30)) * FIRST_MULTIPLIER % 2**64
+    z = (z ^ (z >> 27)) * SECOND_MULTIPLIER % 2**64
+    return z ^ (z >> 31)

@@ -1,0 +1,51 @@
+"""An ordinary thread pool for serial kernels.
+
+Numba's own `parallel=True` can abort or hang in forked children and in threaded callers.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@lru_cache(maxsize=4)
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="fastkm")
+
+
+def ordered_map(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """Results in the order of `items`, with at most two per thread alive at once.
+
+    `work` must be short, as a started call outlives Ctrl-C, and must not use the pool itself.
+    """
+    items = list(items)
+    if threads == 1 or len(items) == 1:
+        yield from map(work, items)
+        return
+    pool = _pool(os.getpid(), threads)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            if len(pending) == 2 * threads:
+                yield pending.popleft().result()
+            pending.append(pool.submit(work, item))
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

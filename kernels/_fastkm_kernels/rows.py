@@ -1,0 +1,53 @@
+"""Chosen columns of an array of any layout, served to the kernels a block at a time."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+
+
+def on_device(array: object) -> bool:
+    """Whether this is a CuPy array, found out without importing CuPy."""
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A 2-D NumPy or CuPy array of real numbers, and the columns in use."""
+
+    array: Any
+    columns: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return int(self.array.shape[0])
+
+    @property
+    def dtype(self) -> type[np.floating[Any]]:
+        """The type of the blocks. Kernels widen float32 as they load it."""
+        return np.float32 if self.array.dtype == np.float32 else np.float64
+
+    @property
+    def whole(self) -> bool:
+        return self.columns == tuple(range(self.array.shape[1]))
+
+    def host(self, begin: int, end: int) -> Array:
+        """A read-only C-ordered block with NaN for masked values; a view where possible."""
+        block = self.array[begin:end]
+        if on_device(block):
+            block = block.get()
+        data, mask = np.asarray(np.ma.getdata(block)), np.ma.getmask(block)
+        ready = data.flags.c_contiguous and data.flags.aligned and data.dtype == self.dtype
+        if self.whole and ready and mask is np.ma.nomask:
+            out = data.view()
+        else:
+            out = np.empty((len(data), len(self.columns)), self.dtype)
+            for position, column in enumerate(self.columns):
+                out[:, position] = data[:, column]
+            if mask is not np.ma.nomask:
+                out[np.asarray(mask)[:, self.columns]] = np.nan
+        out.flags.writeable = False
+        return out
