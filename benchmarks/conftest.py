@@ -1,0 +1,43 @@
+"""Races between fastkm and its peers, and the table of ratios that ends a run."""
+
+import pytest
+
+import workloads
+
+SECONDS: dict[str, dict[str, tuple[float, int]]] = {}
+NOTES: list[str] = []
+
+
+@pytest.fixture(scope="session")
+def chain():
+    return workloads.sample_chain()
+
+
+@pytest.fixture
+def race(benchmark):
+    """Time one warm contestant. The first of each group is the one that ratios refer to."""
+
+    def run(group, name, call, size, rounds=5):
+        benchmark.group = group
+        benchmark.pedantic(call, rounds=rounds, warmup_rounds=0 if rounds == 1 else 1)
+        SECONDS.setdefault(group, {})[name] = benchmark.stats.stats.median, size
+
+    return run
+
+
+@pytest.fixture
+def note():
+    return NOTES.append
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter):
+    write = terminalreporter.write_line
+    terminalreporter.section("median ns per step, and time relative to the first in each row")
+    for group, results in SECONDS.items():
+        rates = {name: seconds / size * 1e9 for name, (seconds, size) in results.items()}
+        first, *others = rates
+        cells = [f"{name} {rates[name]:.3g} ({rates[name] / rates[first]:.3g}x)" for name in others]
+        write(f"{group}: " + " | ".join([f"{first} {rates[first]:.3g}", *cells]))
+    for line in NOTES:
+        write(line)

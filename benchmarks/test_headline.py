@@ -1,0 +1,61 @@
+"""The sample's chain, and 1e7 samples of a 2-D process in 60 x 80 bins, on all cores."""
+
+import numpy as np
+import pytest
+
+import fastkm as fk
+import peers
+import workloads
+
+STEPS = 2 * 10**7
+SAMPLES = 10**7
+EDGES = [np.linspace(-6, 6, 61), np.linspace(-6, 6, 81)]
+
+
+@pytest.fixture(scope="module")
+def array():
+    return workloads.process(SAMPLES, 2)
+
+
+@pytest.mark.parametrize("who", ["fastkm", "QuantEcon"])
+def test_one_chain(race, chain, who):
+    peer = peers.quantecon_chain(chain)
+    call = {
+        "fastkm": lambda: chain.simulate(STEPS, seed=1).to_states(),
+        "QuantEcon": lambda: peer.simulate_indices(STEPS, init=0, random_state=1),
+    }[who]
+    peers.assert_same_law(chain, call())
+    race("One chain", who, call, STEPS, rounds=15 if who == "fastkm" else 3)
+
+
+@pytest.mark.parametrize("who", ["fastkm", "np.sum", "bincount", "boost-histogram", "kramersmoyal"])
+def test_array_moments(race, array, who):
+    call = {
+        "fastkm": lambda: fk.estimate(array, EDGES).diffusion,
+        "np.sum": array.sum,
+        "bincount": lambda: peers.bincount(array, EDGES),
+        "boost-histogram": lambda: peers.boost(array, EDGES),
+        "kramersmoyal": lambda: peers.kramers_moyal(array, EDGES),
+    }[who]
+    if who not in ("fastkm", "np.sum"):
+        peers.assert_agrees(fk.estimate(array, EDGES), call())
+    rounds = {"fastkm": 25, "np.sum": 25, "kramersmoyal": 1}.get(who, 3)
+    race("Moments of an array", who, call, SAMPLES, rounds)
+
+
+@pytest.mark.parametrize("who", ["fastkm", "QuantEcon + bincount"])
+def test_run_to_coefficients(race, chain, who):
+    peer, values = peers.quantecon_chain(chain), chain.values[:, :2].copy()
+    edges = [axis.edges for axis in chain.axes[:2]]
+
+    def mine(steps=STEPS):
+        return fk.estimate(chain.simulate(steps, seed=1), [60, 80], variables=[0, 1])
+
+    def theirs():
+        states = peer.simulate_indices(STEPS, init=0, random_state=1)
+        return peers.bincount(values.take(states, axis=0), edges)
+
+    path = chain.simulate(10**6, seed=1).to_states()
+    peers.assert_agrees(mine(10**6), peers.bincount(values[path], edges))
+    call, rounds = (lambda: mine().diffusion, 15) if who == "fastkm" else (theirs, 3)
+    race("Run to coefficients", who, call, STEPS, rounds)

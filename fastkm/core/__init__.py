@@ -1,0 +1,1 @@
+"""The engine: axes, series, chains, runs and coefficients, for any variables."""

@@ -1,0 +1,125 @@
+"""From the `bins=` argument to axes, and the warnings that a choice of bins can earn."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array, Backend
+from fastkm.core import checks, limits
+from fastkm.core.axis import Axis, shape_of
+from fastkm.core.errors import InputError, warn
+from fastkm.core.samples import Samples
+
+Bins: TypeAlias = int | Axis | Array | Sequence[Any]
+Span: TypeAlias = Callable[[int], Axis]
+"""Given a variable's position, an axis over its whole range."""
+
+
+def per_variable(bins: Bins, count: int) -> list[int | Axis]:
+    """One bin count or axis for each of `count` variables."""
+    given: list[Any]
+    if not isinstance(bins, list | tuple | range | np.ndarray):
+        given = [bins] * count
+    elif (
+        count == 1
+        and len(bins) > 1
+        and (np.ndim(bins) == 1 if isinstance(bins, np.ndarray) else isinstance(bins[1], float))
+    ):
+        given = [bins]
+    else:
+        given = list(bins)
+    if len(given) != count:
+        raise InputError(
+            f"bins has {len(given)} entries for {count} variables. Give one for each, or choose "
+            "the variables with variables=."
+        )
+    entries = [
+        entry
+        if isinstance(entry, Axis)
+        else Axis.from_edges(entry)
+        if np.ndim(entry)
+        else checks.whole(entry, "The number of bins", 1, limits.AXIS_BINS)
+        for entry in given
+    ]
+    cells = math.prod(entry.bins if isinstance(entry, Axis) else entry for entry in entries)
+    if cells > limits.CELLS:
+        raise InputError(f"{cells:,} bins in all exceed the limit of {limits.CELLS:,}. Use fewer.")
+    return entries
+
+
+def resolve(entries: Sequence[int | Axis], span: Span) -> tuple[Axis, ...]:
+    axes = []
+    for position, entry in enumerate(entries):
+        if not isinstance(entry, Axis):
+            whole = span(position)
+            same = whole.bins == entry and np.allclose(whole.widths / whole.widths[0], 1)
+            entry = whole if same else Axis(entry, whole.lo, whole.hi, circular=whole.circular)
+        axes.append(entry)
+    return tuple(axes)
+
+
+def spanning(name: str, lo: float, hi: float) -> Axis:
+    if lo > hi:
+        raise InputError(f"{name!r} has no finite values: all are NaN, infinite or masked.")
+    if lo == hi:
+        raise InputError(
+            f"{name!r} is constant ({lo:g}), so it has no range to divide into bins. "
+            "Leave it out, or give it an Axis."
+        )
+    return Axis(1, lo, hi)
+
+
+def data_span(samples: Samples, backend: Backend) -> Span:
+    """Finite minimum to maximum. The data are scanned once, and only if a span is asked for."""
+
+    @cache
+    def extremes() -> Array:
+        return np.array([backend.extremes(part) for part in samples.parts])
+
+    return lambda k: spanning(
+        samples.labels.names[k], extremes()[:, 0, k].min(), extremes()[:, 1, k].max()
+    )
+
+
+def stretched(counts: Array) -> bool:
+    """Whether a quarter of an axis lies empty between the bulk and a few outliers."""
+    filled = np.flatnonzero(counts)
+    total, below = counts.sum(), np.cumsum(counts[filled])[:-1]
+    few = np.minimum(below, total - below) <= max(total // 1000, min(3, total // 100))
+    return bool((few & (np.diff(filled) - 1 >= max(counts.size / 4, 2))).any())
+
+
+def warn_if_stretched(
+    entries: Sequence[int | Axis],
+    axes: tuple[Axis, ...],
+    names: Sequence[str],
+    cells: Array,
+    counts: Array,
+) -> None:
+    """Warn of outliers on the axes whose range came from the data."""
+    indices = np.unravel_index(cells, shape_of(axes))
+    for entry, axis, name, index in zip(entries, axes, names, indices, strict=True):
+        if not isinstance(entry, Axis) and stretched(np.bincount(index, counts, axis.bins)):
+            warn(
+                f"A few outliers stretch {name!r} to the range {axis.lo:g} to {axis.hi:g}, and "
+                "leave many bins empty. Set its limits with an Axis (--range)."
+            )
+
+
+def split_cells(axis: Axis, cells: Axis, name: str) -> str | None:
+    """A complaint if `axis` has edges inside a fitted chain's cells."""
+    inner = axis.edges[(axis.edges > cells.lo) & (axis.edges < cells.hi)]
+    above = np.searchsorted(cells.edges, inner)
+    off = np.minimum(cells.edges[above] - inner, inner - cells.edges[above - 1])
+    if (off <= 1e-6 * cells.widths[above - 1]).all():
+        return None
+    counts = np.arange(1, cells.bins + 1)
+    divisors = counts[cells.bins % counts == 0]
+    nearest = [*divisors[divisors <= axis.bins][-1:], *divisors[divisors > axis.bins][:1]]
+    return (
+        f"{axis.bins} bins of {name!r} split the chain's {cells.bins} cells, which distorts the "
+        f"coefficients. Over the chain's range, {' or '.join(map(str, nearest))} bins do not."
+    )

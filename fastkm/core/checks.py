@@ -1,0 +1,83 @@
+"""Checks of single arguments, each returning the value in its working type."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.core.errors import InputError
+
+
+def whole(value: object, name: str, least: int, most: int | None = None) -> int:
+    """A whole number. A float such as 1e9 will do."""
+    if isinstance(value, bool) or not (
+        isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    ):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    number = int(value)  # type: ignore[call-overload]
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number:,}.")
+    if most is not None and number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {number:,}.")
+    return number
+
+
+def finite(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(value: object, name: str) -> float:
+    if (number := finite(value, name)) <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}.")
+    return number
+
+
+def fraction(value: object, name: str) -> float:
+    if not 0 < (number := finite(value, name)) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+    return number
+
+
+def one_of(value: object, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {listed(options)}, not {value!r}.")
+    return value
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A C-ordered float64 copy, with NaN for masked entries."""
+    try:
+        array = np.ma.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    return np.array(array.astype(np.float64).filled(np.nan), order="C")
+
+
+def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) -> tuple[str, ...]:
+    """One text per variable."""
+    fallback = tuple(default)
+    if value is None:
+        return fallback
+    texts = (value,) if isinstance(value, str) else tuple(map(str, value))
+    if len(texts) != len(fallback):
+        raise InputError(f"{name} has {len(texts)} entries for {len(fallback)} variables.")
+    return texts
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """Items for a message, quoted, and cut short if there are many."""
+    texts = [repr(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

@@ -1,0 +1,264 @@
+"""Kramers-Moyal coefficients on a grid of bins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastkm_kernels.protocol import Array, Sums, terms
+from fastkm.core import checks, storage
+from fastkm.core.axis import Axis, shape_of
+from fastkm.core.errors import InputError
+from fastkm.core.request import Request
+from fastkm.core.samples import Labels
+
+Term = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coefficients:
+    """Conditional moments M_k of the increments, and the rates D_k = M_k / (k! tau).
+
+    Arrays have one axis per variable's bins, then the axes that their docstrings name. Bins with
+    fewer than `min_count` pairs are NaN. Rates are per `time_unit`, the unit of `dt`.
+    """
+
+    axes: tuple[Axis, ...]
+    _labels: Labels
+    _request: Request
+    _sums: Sums
+    """`counts` is int64 for counted pairs, and float64 for probabilities or kernel weights."""
+    backend: str
+    """What made the sums: "cpu", "gpu", or "cpu+gpu" if both did."""
+    skipped: int = 0
+    """Pairs at the shortest lag that did not count: an end was missing, or the start outside."""
+    _hidden: Array | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._labels.names
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        return self._labels.units
+
+    @property
+    def dt(self) -> float:
+        return self._labels.dt
+
+    @property
+    def time_unit(self) -> str:
+        return self._labels.time_unit
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        return self._request.lags
+
+    @property
+    def limit(self) -> str:
+        return self._request.limit
+
+    @property
+    def order(self) -> int:
+        """The highest order of moments held."""
+        return self._request.order
+
+    @property
+    def min_count(self) -> int:
+        return self._request.min_count
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.axes)
+
+    @property
+    def edges(self) -> tuple[Array, ...]:
+        return tuple(axis.edges for axis in self.axes)
+
+    @property
+    def centres(self) -> tuple[Array, ...]:
+        return tuple(axis.centres for axis in self.axes)
+
+    @property
+    def counts(self) -> Array | None:
+        """Pairs per bin at the shortest lag; None for exact or kernel-weighted results."""
+        weights = self._sums.counts[0].reshape(self.shape)
+        return checks.frozen(weights) if weights.dtype.kind == "i" else None
+
+    @cached_property
+    def probability(self) -> Array:
+        """The share of the pairs that start in each bin. It sums to 1."""
+        weights = self._sums.counts[0]
+        return checks.frozen((weights / weights.sum()).reshape(self.shape))
+
+    @property
+    def density(self) -> Array:
+        """The joint probability density: `probability` over each bin's volume."""
+        return self.probability / reduce(np.multiply.outer, [axis.widths for axis in self.axes])
+
+    @cached_property
+    def drift(self) -> Array:
+        """D1_i = M_i / tau, bins x K."""
+        return self._field(self._rate, 1)
+
+    @cached_property
+    def diffusion(self) -> Array:
+        """D2_ij = M_ij / (2 tau), bins x K x K."""
+        return self._field(self._rate, 2)
+
+    @cached_property
+    def drift_error(self) -> Array:
+        """The standard error of `drift` if pairs were independent. Needs `errors=True`."""
+        return self._field(self._error, 1)
+
+    @cached_property
+    def diffusion_error(self) -> Array:
+        """The standard error of `diffusion` if pairs were independent. Needs `errors=True`."""
+        return self._field(self._error, 2)
+
+    def moment(self, powers: int | Sequence[int], *, lag: int | None = None) -> Array:
+        """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag."""
+        row = 0 if lag is None else self._row(lag)
+        return self._means(self._term(powers))[row].reshape(self.shape)
+
+    def coefficient(self, powers: int | Sequence[int]) -> Array:
+        """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4."""
+        return self._rate(self._term(powers))
+
+    def at_lag(self, lag: int) -> Coefficients:
+        """The result at one of `lags` alone."""
+        rows = [self._row(lag)]
+        sums = Sums(self._sums.counts[rows], self._sums.totals[rows])
+        return replace(self, _request=replace(self._request, lags=(int(lag),)), _sums=sums)
+
+    def where(self, keep: ArrayLike) -> Coefficients:
+        """A copy whose moments are NaN outside the bins marked True."""
+        mask = np.asarray(keep)
+        if mask.shape != self.shape or mask.dtype != bool:
+            raise InputError(f"keep must be a boolean array of shape {self.shape}.")
+        hidden = ~mask.reshape(-1)
+        return replace(self, _hidden=hidden if self._hidden is None else hidden | self._hidden)
+
+    def _row(self, lag: int) -> int:
+        if lag not in self.lags:
+            raise InputError(f"Lag {lag!r} was not estimated. The lags are {list(self.lags)}.")
+        return self.lags.index(lag)
+
+    def _term(self, powers: int | Sequence[int]) -> Term:
+        given = np.atleast_1d(powers).tolist()
+        if len(given) != len(self.axes):
+            raise InputError(f"powers needs one entry for each of {checks.listed(self.names)}.")
+        counts = [checks.whole(power, "A power", 0) for power in given]
+        if not 1 <= sum(counts) <= self.order:
+            raise InputError(
+                f"The powers sum to {sum(counts)}, but orders 1 to {self.order} were estimated. "
+                "Estimate again with a higher order=."
+            )
+        return tuple(k for k, count in enumerate(counts) for _ in range(count))
+
+    @cached_property
+    def _divisors(self) -> Array:
+        weights = self._sums.counts
+        shown = weights > 0 if self.counts is None else weights >= self.min_count
+        return np.where(shown if self._hidden is None else shown & ~self._hidden, weights, np.nan)
+
+    def _means(self, term: Term) -> Array:
+        column = terms(len(self.axes), self.order).index(tuple(sorted(term)))
+        return self._sums.totals[:, :, column] / self._divisors
+
+    @cached_property
+    def _lag_weights(self) -> Array:
+        """w with D_k = sum(w M_k) / k!: least-squares lines are linear in the moments."""
+        lags = np.array(self.lags, np.float64)
+        if lags.size == 1:
+            return 1 / lags[:, None]
+        slope = (lags - lags.mean()) / ((lags - lags.mean()) ** 2).sum()
+        if self.limit == "slope":
+            return slope[:, None]
+        return ((1 / lags.size - lags.mean() * slope) / lags)[:, None]
+
+    def _scaled(self, by_lag: Array, term: Term) -> Array:
+        return by_lag.sum(axis=0).reshape(self.shape) / (math.factorial(len(term)) * self.dt)
+
+    def _rate(self, term: Term) -> Array:
+        return self._scaled(self._lag_weights * self._means(term), term)
+
+    def _error(self, term: Term) -> Array:
+        if not self._request.errors:
+            raise InputError("Sampling errors were not summed. Estimate again with errors=True.")
+        variance = np.maximum(self._means(term * 2) - self._means(term) ** 2, 0)
+        if self.counts is None:
+            return self._scaled(0 * variance, term)
+        freedom = np.where(self._divisors > 1, self._divisors - 1, np.nan)
+        # Lags share their data, so their errors are added up in full: an upper bound.
+        return self._scaled(np.abs(self._lag_weights) * np.sqrt(variance / freedom), term)
+
+    def _field(self, part: Any, order: int) -> Array:
+        tail = (len(self.axes),) * order
+        stacked = np.stack([part(term) for term in np.ndindex(tail)], axis=-1)
+        return checks.frozen(stacked.reshape(self.shape + tail))
+
+    def _contents(self) -> tuple[storage.Header, dict[str, Array]]:
+        header = {**asdict(self._labels), **asdict(self._request)}
+        arrays = {**storage.axes_arrays(self.axes), **self._sums._asdict()}
+        arrays |= {} if self._hidden is None else {"hidden": self._hidden}
+        return header | {"backend": self.backend, "skipped": self.skipped}, arrays
+
+    @classmethod
+    def _rebuild(cls, header: storage.Header, arrays: dict[str, Array]) -> Coefficients:
+        axes, hidden = storage.axes_from(arrays), arrays.get("hidden")
+        blank = [""] * len(axes)
+        labels = Labels(
+            checks.labels(header["names"], "names", blank),
+            checks.labels(header["units"], "units", blank),
+            checks.positive(header["dt"], "dt"),
+            header["time_unit"],
+        )
+        options = ("lags", "limit", "order", "errors", "min_count")
+        request = Request.checked(*(header[option] for option in options))
+        sums = Sums(arrays["counts"], arrays["totals"])
+        shape = (len(request.lags), math.prod(shape_of(axes)), len(request.plan(axes).terms))
+        if sums.totals.shape != shape or sums.counts.shape != shape[:2]:
+            raise InputError("its sums do not match its bins")
+        return cls(axes, labels, request, sums, header["backend"], header["skipped"], hidden)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the result to exactly this path, whole or not at all."""
+        storage.save(path, "coefficients", *self._contents())
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> Coefficients:
+        return storage.load(path, "coefficients", cls._rebuild)
+
+    def __repr__(self) -> str:
+        pairs = "uncounted" if self.counts is None else f"{self.counts.sum():,} pairs"
+        lags = f"lags {list(self.lags)} ({self.limit})" if self.lags[1:] else f"lag {self.lags[0]}"
+        return (
+            f"<Coefficients of {checks.listed(self.names)}: {' x '.join(map(str, self.shape))} "
+            f"bins, {pairs}, {lags}, rates per {self.time_unit}, backend {self.backend}>"
+        )
+
+
+def from_sums(
+    axes: tuple[Axis, ...], labels: Labels, request: Request, sums: Sums, backend: str, offered: int
+) -> Coefficients:
+    """A result, unless there was nothing to estimate. `offered` pairs could have counted."""
+    for lag, weights in zip(request.lags, sums.counts, strict=True):
+        if not weights.any():
+            raise InputError(
+                f"No pair at lag {lag} counts: each has a missing (NaN) end or starts outside "
+                "the axes, or the series is too short for this lag."
+            )
+    if not np.isfinite(sums.totals).all():
+        raise InputError(
+            f"Increments to the power {request.order} overflow float64. Rescale the data, or "
+            "remove the huge values."
+        )
+    skipped = offered - int(sums.counts[0].sum()) if sums.counts.dtype.kind == "i" else 0
+    return Coefficients(axes, labels, request, sums, backend, skipped)

@@ -1,0 +1,32 @@
+"""The sizes that fastkm refuses at once, rather than run out of memory or time later."""
+
+import os
+
+from fastkm.core.errors import InputError
+
+AXIS_BINS = 10**7
+CELLS = 10**8
+SUMS = 2**28
+VARIABLES = 32
+ORDER = 8
+TERMS = 2000
+LAG = 10**7
+LAGS = 1000
+STATES = 2**24
+TRANSITIONS = 2**31 - 1
+STEPS = 2**62
+TIME_SLOTS = 5 * 10**8
+THREADS = 1024
+
+
+def check_memory(size: int, what: str, remedy: str) -> None:
+    """Refuse an allocation of `size` bytes that this machine cannot hold."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows, where the allocation itself fails at once
+        return
+    if size > memory:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
+            f"{memory / 1e9:,.1f} GB. {remedy}"
+        )

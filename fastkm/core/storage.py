@@ -1,0 +1,90 @@
+"""The container of every saved format: a zip of .npy arrays with a JSON header, and no pickle."""
+
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.core.axis import Axis
+from fastkm.core.errors import InputError
+from fastkm.core.version import VERSION
+
+FilePath: TypeAlias = str | os.PathLike[str]
+Header: TypeAlias = dict[str, Any]
+Loaded = TypeVar("Loaded")
+
+FORMAT_VERSIONS = {"model": 1, "coefficients": 1}
+
+
+@contextmanager
+def atomic(path: FilePath) -> Iterator[Path]:
+    """A scratch file that becomes `path` once it is whole and on disk, or else disappears."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {os.fspath(path)}: it is not an ordinary file.")
+    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
+
+
+def save(path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
+    stamp = {"format": f"fastkm-{kind}", "version": FORMAT_VERSIONS[kind], "written_by": VERSION}
+    text = json.dumps({**stamp, **header}).encode()
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.frombuffer(text, np.uint8), **arrays)
+
+
+def load(path: FilePath, kind: str, build: Callable[[Header, dict[str, Array]], Loaded]) -> Loaded:
+    """Read a file of this kind, and have `build` check its content and make the object."""
+    name = os.fspath(path)
+    damaged = f"{name} is truncated, damaged or not a fastkm {kind} file"
+    try:
+        with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+            arrays = {
+                member.removesuffix(".npy"): np.lib.format.read_array(archive.open(member))
+                for member in archive.namelist()
+            }
+        header = json.loads(arrays.pop("header").tobytes())
+        found, version = str(header["format"]).removeprefix("fastkm-"), int(header["version"])
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+    except Exception as error:  # zipfile, NumPy and json each fail in many ways on a bad file
+        raise InputError(f"{damaged} ({error}).") from None
+    if found != kind:
+        raise InputError(f"{name} is a {found} file, not a {kind} file.")
+    if version > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{name} has the newer {kind} format version {version}; this fastkm reads up to "
+            f"{FORMAT_VERSIONS[kind]}. Upgrade fastkm."
+        )
+    try:
+        return build(header, arrays)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{damaged} ({error}).") from None
+
+
+def axes_arrays(axes: Sequence[Axis]) -> dict[str, Array]:
+    edges = {f"edges{k}": axis.edges for k, axis in enumerate(axes)}
+    return {"circular": np.array([axis.circular for axis in axes]), **edges}
+
+
+def axes_from(arrays: Mapping[str, Array]) -> tuple[Axis, ...]:
+    return tuple(
+        Axis.from_edges(arrays[f"edges{k}"], circular=circular)
+        for k, circular in enumerate(arrays["circular"])
+    )

@@ -1,0 +1,125 @@
+"""A chain's closed classes, period and stationary law."""
+
+import math
+import threading
+from concurrent.futures import Future, wait
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+
+_BAND_ENTRIES = 2**27
+_QUICK_WORK = 3e8
+_SLOW_WORK = 1e11
+_ITERATION_WORK = 5e9
+
+
+def entry_rows(indptr: Array) -> Array:
+    """The row of each entry of a CSR matrix."""
+    return np.repeat(np.arange(indptr.size - 1, dtype=np.int32), np.diff(indptr))
+
+
+def closed_classes(matrix: Any) -> Array:
+    """For each state, the number of its closed class, or -1 if it is transient."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, label = connected_components(matrix, connection="strong")
+    closed = np.ones(count, bool)
+    if count > 1:
+        leaving = label[entry_rows(matrix.indptr)]
+        closed[leaving[leaving != label[matrix.indices]]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[label]
+
+
+def common_period(matrix: Any, classes: Array) -> int:
+    """The least common multiple of the closed classes' periods, or 1 if that is impractical."""
+    from scipy.sparse.csgraph import dijkstra
+
+    if np.unique(classes[(matrix.diagonal() > 0) & (classes >= 0)]).size > classes.max():
+        return 1
+    found, roots = np.unique(classes, return_index=True)
+    depth = dijkstra(matrix, indices=roots[found >= 0], unweighted=True, min_only=True)
+    rows = entry_rows(matrix.indptr)
+    inside = classes[rows] >= 0
+    slack = (depth[rows[inside]] + 1 - depth[matrix.indices[inside]]).astype(np.int64)
+    periods = np.zeros(classes.max() + 1, np.int64)
+    np.gcd.at(periods, classes[rows[inside]], slack)
+    period = math.lcm(*np.unique(periods).tolist())
+    return period if period <= 2**24 else 1
+
+
+def stationary_law(matrix: Any) -> Array:
+    """The stationary law of an irreducible chain.
+
+    Elimination is exact however slowly the chain mixes, but needs a narrow band. Iteration needs
+    fast mixing. A sparse LU factorisation takes what is left.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = matrix.shape[0]
+    matrix = matrix.copy()
+    rows = entry_rows(matrix.indptr)
+    matrix.data /= np.add.reduceat(matrix.data, matrix.indptr[:-1])[rows]
+    if matrix.nnz > 2**22 and (law := _iterate(matrix, 200)) is not None:
+        return law
+    place = np.argsort(reverse_cuthill_mckee(matrix))
+    rows, columns = place[rows], place[matrix.indices]
+    reach = int(np.abs(rows - columns).max())
+    work = size * reach**2 if size * (2 * reach + 1) <= _BAND_ENTRIES else np.inf
+    rounds = int(_ITERATION_WORK / (matrix.nnz + 10**4))
+    if work > _QUICK_WORK and (law := _iterate(matrix, rounds)) is not None:
+        return law
+    if work > _SLOW_WORK:
+        return _factorise(matrix)
+
+    from _fastkm_kernels.cpu import elimination
+
+    band = np.zeros((size, 2 * reach + 1))
+    band[rows, columns - rows + reach] = matrix.data
+    block = max(1, 2**28 // (reach**2 + 1))
+    for first in range(size - 1, 0, -block):
+        elimination.eliminate(band, reach, first, max(first - block, 0))
+    law = elimination.substitute(band, reach)[place]
+    return law / law.sum()
+
+
+def _iterate(matrix: Any, rounds: int) -> Array | None:
+    """Run two different laws forward until they agree, which a stalled one would not show."""
+    forward = matrix.T.tocsr()
+    first = np.full(matrix.shape[0], 1 / matrix.shape[0])
+    second = np.random.default_rng(0).random(first.size) ** 8
+    second /= second.sum()
+    for _ in range(0, rounds, 10):
+        for _ in range(9):
+            first, second = forward @ first, forward @ second
+        # Standing still half the time leaves the law alone, and damps any periodic part.
+        first, second = first + forward @ first, second + forward @ second
+        first, second = first / first.sum(), second / second.sum()
+        if np.abs(first - second).sum() + np.abs(forward @ first - first).sum() < 1e-13:
+            return first
+    return None
+
+
+def _factorise(matrix: Any) -> Array:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    moves = matrix - sparse.diags_array(matrix.diagonal())
+    balance = (sparse.diags_array(moves.sum(axis=1)) - moves).T.tocsc()
+    pinned = int(np.argmax(matrix.sum(axis=0)))
+    others = np.arange(matrix.shape[0]) != pinned
+    solved: Future[Array] = Future()
+
+    def solve() -> None:
+        try:
+            factors = splu(balance[others][:, others], permc_spec="MMD_AT_PLUS_A")
+            solved.set_result(factors.solve(-balance[others][:, [pinned]].toarray()[:, 0]))
+        except Exception as error:
+            solved.set_exception(error)
+
+    threading.Thread(target=solve, daemon=True).start()  # SuperLU cannot be interrupted
+    while not solved.done():
+        wait([solved], timeout=0.2)
+    law = np.insert(np.maximum(solved.result(), 0), pinned, 1.0)
+    return law / law.sum()

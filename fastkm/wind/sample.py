@@ -1,0 +1,13 @@
+"""The sample turbine that ships with the package."""
+
+from pathlib import Path
+
+SAMPLE_CREDIT = (
+    "Turbine R80711 of the La Haute Borne wind farm. Data: ENGIE, Etalab Open Licence 2.0 "
+    "(updated 9 October 2019), as distributed with NREL's OpenOA 3.2."
+)
+
+
+def sample_path() -> Path:
+    """Two years of ten-minute speed, power and direction from a 2,050 kW Senvion MM82."""
+    return Path(__file__).parent.parent / "data" / "la-haute-borne-R80711.csv.gz"

@@ -1,0 +1,76 @@
+"""Chains and processes with known properties, and a way to compare results."""
+
+import numpy as np
+from scipy import linalg, signal, sparse
+
+import fastkm as fk
+
+
+def random_chain(states, seed, density=0.3, width=2):
+    rng = np.random.default_rng(seed)
+    weights = rng.random((states, states)) ** 4 * (rng.random((states, states)) < density)
+    weights += 0.05 * np.roll(np.eye(states), 1, axis=1) + 0.05 * np.eye(states)
+    values = rng.uniform(0, 10, (states, width))
+    return fk.MarkovChain(weights / weights.sum(axis=1, keepdims=True), values)
+
+
+def birth_death(states, up=0.3, down=0.3):
+    stay = np.full(states, 1 - up - down)
+    stay[0], stay[-1] = 1 - up, 1 - down
+    bands = [np.full(states - 1, down), stay, np.full(states - 1, up)]
+    return fk.MarkovChain(sparse.diags_array(bands, offsets=[-1, 0, 1]))
+
+
+def cycle(states):
+    return fk.MarkovChain(np.roll(np.eye(states), 1, axis=1))
+
+
+def periodic(period, width=3):
+    block = np.random.default_rng(1).dirichlet(np.ones(width), width)
+    return fk.MarkovChain(np.kron(np.roll(np.eye(period), 1, axis=1), block))
+
+
+def never_merging():
+    """Irreducible and aperiodic, yet any draw takes neighbouring states to neighbouring states."""
+    return fk.MarkovChain(np.array([[1, 1, 0, 0], [0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 1, 0]]) / 2)
+
+
+def two_wells(leak):
+    matrix = np.kron(np.eye(2), np.full((4, 4), 0.25))
+    matrix[3] *= 1 - leak
+    matrix[3, 4] = leak
+    matrix[4] *= 1 - 3 * leak
+    matrix[4, 3] = 3 * leak
+    return fk.MarkovChain(matrix)
+
+
+def ornstein_uhlenbeck(size, rate, diffusion, dt, seed):
+    """Exact samples of dx = -rate x dt + sqrt(2 D) dW, with D a number or a matrix."""
+    decay = np.exp(-rate * dt)
+    root = linalg.cholesky(np.atleast_2d(diffusion) / rate * (1 - decay**2))
+    noise = np.random.default_rng(seed).normal(size=(size, len(root))) @ root
+    noise[0] /= np.sqrt(1 - decay**2)
+    return np.ascontiguousarray(signal.lfilter([1], [1, -decay], noise, axis=0))
+
+
+def rough_series(size, width, seed):
+    """Values on edges, out of range, missing and infinite."""
+    rng = np.random.default_rng(seed)
+    values = rng.uniform(-1, 11, (size, width))
+    kind = rng.random(values.shape)
+    values = np.where(kind < 0.3, values.round(1), values)
+    values[kind > 0.97] = np.nan
+    values[kind > 0.99] = np.inf
+    return values
+
+
+def assert_same(first, second, exactly=False):
+    assert (first.axes, first.lags, first.skipped) == (second.axes, second.lags, second.skipped)
+    for lag in first.lags:
+        one, other = first.at_lag(lag), second.at_lag(lag)
+        np.testing.assert_array_equal(one.counts, other.counts)
+        for a, b in ((one.drift, other.drift), (one.diffusion, other.diffusion)):
+            if exactly:
+                np.testing.assert_array_equal(a, b)
+            else:
+                np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11 * np.nanmax(np.abs(b)))

@@ -1,0 +1,5 @@
+from contract import Contract
+
+
+class TestCpu(Contract):
+    backend = "cpu"
