@@ -1,40 +1,46 @@
-"""The `fastkm` command."""
+"""The `fastkm` command. Each subcommand parses its arguments, calls the library and prints."""
 
-import json
-import time
-from pathlib import Path
+import warnings
 from typing import Any
 
 import click
 
-import fastkm as fk
-from fastkm.wind.sample import sample_path
+from fastkm.cli import analyze, estimate
+from fastkm.core.errors import FastkmWarning, InputError
+from fastkm.core.version import VERSION
 
 
-@click.group()
+class _Commands(click.Group):
+    """Turns bad input into one message and exit status 2, and warnings into plain lines."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        shown: set[str] = set()
+
+        def show(message: object, *_: Any, **__: Any) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", FastkmWarning)
+                warnings.showwarning = show
+                return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2)
+        except KeyboardInterrupt:
+            click.echo("Stopped.", err=True)
+            ctx.exit(130)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(VERSION, prog_name="fastkm")
 def main() -> None:
-    """Kramers-Moyal analysis of measured series."""
+    """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
 
 
-@main.command()
-@click.argument("file", default=sample_path())
-@click.option("--out", type=Path, default="fastkm-results")
-@click.option("--steps", type=float, default=2e7)
-@click.option("--speed", default="Ws_avg")
-@click.option("--power", default="P_avg")
-@click.option("--direction", default="Wa_avg")
-@click.option("--seed", default=0)
-def analyze(file: str, out: Path, steps: int, seed: int, **names: Any) -> None:
-    """Fit a chain to a turbine's data, stream it and estimate drift and diffusion."""
-    series = fk.read(file, columns=[names[role] for role in ("speed", "power", "direction")])
-    run = fk.fit(series, [60, 80, fk.Axis(12, 0, 360, circular=True)]).simulate(steps, seed=seed)
-    began = time.perf_counter()
-    field = fk.estimate(run, [60, 80], variables=[0, 1])
-    summary = {"steps_per_second": run.steps / (time.perf_counter() - began)}
-    out.mkdir(parents=True, exist_ok=True)
-    field.save(out / "field.npz")
-    (out / "summary.json").write_text(json.dumps(summary))
-    click.echo(summary)
-
-
-main.add_command(analyze, "demo")
+for _command in (analyze.analyze, analyze.demo, estimate.estimate):
+    main.add_command(_command)

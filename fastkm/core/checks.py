@@ -52,7 +52,7 @@ def one_of(value: object, name: str, options: Collection[str]) -> str:
 def real_array(value: Any, name: str) -> Array:
     """A C-ordered float64 copy, with NaN for masked entries."""
     try:
-        array = np.ma.asarray(value)
+        array: Any = np.ma.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":

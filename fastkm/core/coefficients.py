@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -15,6 +14,7 @@ from _fastkm_kernels.protocol import Array, Sums, terms
 from fastkm.core import checks, storage
 from fastkm.core.axis import Axis, shape_of
 from fastkm.core.errors import InputError
+from fastkm.core.frames import positions
 from fastkm.core.request import Request
 from fastkm.core.samples import Labels
 
@@ -122,12 +122,12 @@ class Coefficients:
         """The standard error of `diffusion` if pairs were independent. Needs `errors=True`."""
         return self._field(self._error, 2)
 
-    def moment(self, powers: int | Sequence[int], *, lag: int | None = None) -> Array:
+    def moment(self, powers: ArrayLike, *, lag: int | None = None) -> Array:
         """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag."""
         row = 0 if lag is None else self._row(lag)
         return self._means(self._term(powers))[row].reshape(self.shape)
 
-    def coefficient(self, powers: int | Sequence[int]) -> Array:
+    def coefficient(self, powers: ArrayLike) -> Array:
         """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4."""
         return self._rate(self._term(powers))
 
@@ -136,6 +136,23 @@ class Coefficients:
         rows = [self._row(lag)]
         sums = Sums(self._sums.counts[rows], self._sums.totals[rows])
         return replace(self, _request=replace(self._request, lags=(int(lag),)), _sums=sums)
+
+    def marginal(self, variables: Any) -> Coefficients:
+        """The result for some of the variables, from the same pairs. Masks are not kept."""
+        kept = positions(variables, self.names)
+        known = terms(len(self.axes), self.order)
+        wanted = [tuple(sorted(kept[k] for k in term)) for term in terms(len(kept), self.order)]
+
+        def summed(array: Array) -> Array:
+            grid = array.reshape(len(self.lags), *self.shape, -1)
+            last = grid.ndim - 1
+            out = np.einsum(grid, list(range(grid.ndim)), [0, *(k + 1 for k in kept), last])
+            return out.reshape(len(self.lags), -1, grid.shape[-1])
+
+        totals = summed(self._sums.totals[:, :, [known.index(term) for term in wanted]])
+        sums = Sums(summed(self._sums.counts)[:, :, 0], totals)
+        axes, labels = tuple(self.axes[k] for k in kept), Labels.of(self, kept)
+        return replace(self, axes=axes, _labels=labels, _sums=sums, _hidden=None)
 
     def where(self, keep: ArrayLike) -> Coefficients:
         """A copy whose moments are NaN outside the bins marked True."""
@@ -150,7 +167,7 @@ class Coefficients:
             raise InputError(f"Lag {lag!r} was not estimated. The lags are {list(self.lags)}.")
         return self.lags.index(lag)
 
-    def _term(self, powers: int | Sequence[int]) -> Term:
+    def _term(self, powers: ArrayLike) -> Term:
         given = np.atleast_1d(powers).tolist()
         if len(given) != len(self.axes):
             raise InputError(f"powers needs one entry for each of {checks.listed(self.names)}.")

@@ -57,7 +57,7 @@ def _lagged_means(chain: Transitions, p: Array, values: Array, plan: Plan) -> Ar
         turns = np.zeros(values.shape)
         for k in np.flatnonzero(circular):
             turns[:, k] = wrap_change(values[:, k] - origin[k], plan.periods[k])
-        means = np.column_stack([turns[:, term].prod(axis=1) for term in products])
+        means: Any = np.column_stack([turns[:, term].prod(axis=1) for term in products])
         members = group.reshape(-1) == number
         for lag in range(1, plan.lags[-1] + 1):
             means = sum(matrix @ means @ mix for matrix, mix in expansion)

@@ -1,5 +1,6 @@
 """The container of every saved format: a zip of .npy arrays with a JSON header, and no pickle."""
 
+import io
 import json
 import os
 import secrets
@@ -7,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -42,11 +43,20 @@ def atomic(path: FilePath) -> Iterator[Path]:
         raise InputError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
 
 
-def save(path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
+def _write(file: BinaryIO, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
     stamp = {"format": f"fastkm-{kind}", "version": FORMAT_VERSIONS[kind], "written_by": VERSION}
     text = json.dumps({**stamp, **header}).encode()
+    np.savez(file, header=np.frombuffer(text, np.uint8), **arrays)
+
+
+def save(path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
     with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, header=np.frombuffer(text, np.uint8), **arrays)
+        _write(file, kind, header, arrays)
+
+
+def to_bytes(kind: str, header: Header, arrays: Mapping[str, Any]) -> bytes:
+    _write(file := io.BytesIO(), kind, header, arrays)
+    return file.getvalue()
 
 
 def load(path: FilePath, kind: str, build: Callable[[Header, dict[str, Array]], Loaded]) -> Loaded:

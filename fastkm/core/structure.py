@@ -13,6 +13,7 @@ _BAND_ENTRIES = 2**27
 _QUICK_WORK = 3e8
 _SLOW_WORK = 1e11
 _ITERATION_WORK = 5e9
+_TOLERANCE = 1e-12
 
 
 def entry_rows(indptr: Array) -> Array:
@@ -49,7 +50,7 @@ def common_period(matrix: Any, classes: Array) -> int:
     return period if period <= 2**24 else 1
 
 
-def stationary_law(matrix: Any) -> Array:
+def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     """The stationary law of an irreducible chain.
 
     Elimination is exact however slowly the chain mixes, but needs a narrow band. Iteration needs
@@ -61,43 +62,42 @@ def stationary_law(matrix: Any) -> Array:
     matrix = matrix.copy()
     rows = entry_rows(matrix.indptr)
     matrix.data /= np.add.reduceat(matrix.data, matrix.indptr[:-1])[rows]
-    if matrix.nnz > 2**22 and (law := _iterate(matrix, 200)) is not None:
+    if matrix.nnz > 2**22 and (law := _iterate(matrix, 200, tolerance)) is not None:
         return law
     place = np.argsort(reverse_cuthill_mckee(matrix))
     rows, columns = place[rows], place[matrix.indices]
     reach = int(np.abs(rows - columns).max())
     work = size * reach**2 if size * (2 * reach + 1) <= _BAND_ENTRIES else np.inf
     rounds = int(_ITERATION_WORK / (matrix.nnz + 10**4))
-    if work > _QUICK_WORK and (law := _iterate(matrix, rounds)) is not None:
+    if work > _QUICK_WORK and (law := _iterate(matrix, rounds, tolerance)) is not None:
         return law
     if work > _SLOW_WORK:
         return _factorise(matrix)
 
-    from _fastkm_kernels.cpu import elimination
+    from _fastkm_kernels.cpu import stationary
 
     band = np.zeros((size, 2 * reach + 1))
     band[rows, columns - rows + reach] = matrix.data
     block = max(1, 2**28 // (reach**2 + 1))
     for first in range(size - 1, 0, -block):
-        elimination.eliminate(band, reach, first, max(first - block, 0))
-    law = elimination.substitute(band, reach)[place]
+        stationary.eliminate(band, reach, first, max(first - block, 0))
+    law = stationary.substitute(band, reach)[place]
     return law / law.sum()
 
 
-def _iterate(matrix: Any, rounds: int) -> Array | None:
+def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array | None:
     """Run two different laws forward until they agree, which a stalled one would not show."""
-    forward = matrix.T.tocsr()
-    first = np.full(matrix.shape[0], 1 / matrix.shape[0])
-    second = np.random.default_rng(0).random(first.size) ** 8
-    second /= second.sum()
-    for _ in range(0, rounds, 10):
-        for _ in range(9):
-            first, second = forward @ first, forward @ second
-        # Standing still half the time leaves the law alone, and damps any periodic part.
-        first, second = first + forward @ first, second + forward @ second
-        first, second = first / first.sum(), second / second.sum()
-        if np.abs(first - second).sum() + np.abs(forward @ first - first).sum() < 1e-13:
-            return first
+    from _fastkm_kernels.cpu import stationary
+
+    columns, size = matrix.tocsc(), matrix.shape[0]
+    arrays = columns.indptr.astype(np.int64), columns.indices.astype(np.int32), columns.data
+    laws = np.column_stack([np.ones(size), np.random.default_rng(0).random(size) ** 8])
+    batch = int(np.clip(2**25 // matrix.nnz, 1, 50))
+    for _ in range(0, rounds, batch):
+        before = laws / laws.sum(axis=0)
+        laws = stationary.iterate(*arrays, before, batch)
+        if np.abs(laws[:, 0] - laws[:, 1]).sum() + np.abs(laws - before).sum() < tolerance:
+            return laws[:, 0] / laws[:, 0].sum()
     return None
 
 

@@ -27,7 +27,7 @@ def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare:
     """A sample's cell, settled against the edges themselves."""
     cell = uint64(0)
     for k in range(len(periods)):
-        x = float64(samples[sample * uint64(len(periods)) + uint64(k)])
+        x: Any = float64(samples[sample * uint64(len(periods)) + uint64(k)])
         if not grid.lo[k] <= x < grid.hi[k]:
             if periods[k] > 0 and np.isfinite(x):
                 x = grid.lo[k] + (x - grid.lo[k]) % periods[k]
@@ -137,7 +137,7 @@ def add_samples(
             size = uint64(max(0, min(_BATCH, starts - begin, rows - begin - lags[number])))
             later = samples[(begin + lags[number]) * width :]
             for i in range(size):
-                finite = True
+                finite: Any = True
                 for k in range(len(periods)):
                     at = i * uint64(len(periods)) + uint64(k)
                     end = float64(later[at])

@@ -204,5 +204,5 @@ def move_many(
             return private
 
         for private in ordered_map(run, range(0, len(keys), group), threads):
-            if counts is not None:
-                counts += private
+            if counts is not None and private is not None:
+                np.add(counts, private, out=counts)

@@ -30,7 +30,7 @@ def _mix(z: Any) -> Any:
 def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
     """The transition that a 64-bit draw picks from a state, and its target."""
     rows, guide, records, limits = tables
-    half = uint64(32) if isinstance(records[0], uint64) else uint64(16)
+    half = uint64(32) if isinstance(records[0], uint64) else uint64(16)  # type: ignore[misc]
     low = (uint64(1) << half) - uint64(1)
     top = (draw >> (uint64(64) - half)) << half
     row = uint64(rows[state])

@@ -63,7 +63,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for `array[index]` to be brought into cache. It reads nothing, so any index will do."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        where = _pointer(context, builder, signature.args[0], *arguments, ir.IntType(8))
+        byte = ir.IntType(8)
+        where = _pointer(context, builder, signature.args[0], arguments[0], arguments[1], byte)
         int32 = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [where.type, int32, int32, int32])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -1,13 +1,33 @@
-"""The stationary law of a banded chain by state reduction (Grassmann, Taksar and Heyman, 1985).
+"""Kernels for the stationary law: iteration, and the state reduction of a banded chain.
 
-It never subtracts, so it stays accurate however slowly the chain mixes. Entry (i, j) of the
-matrix is `band[i, j - i + reach]`.
+State reduction (Grassmann, Taksar and Heyman, 1985) never subtracts, so it stays accurate however
+slowly the chain mixes. Entry (i, j) of its matrix is `band[i, j - i + reach]`.
 """
 
 import numpy as np
 
 from _fastkm_kernels.cpu.jit import kernel
 from _fastkm_kernels.protocol import Array
+
+
+@kernel
+def iterate(indptr: Array, sources: Array, p: Array, laws: Array, rounds: int) -> Array:
+    """Move two laws (S x 2) forward under a chain in CSC form.
+
+    Standing still a tenth of the time leaves the stationary law alone, and damps any period.
+    """
+    laws, after = laws.copy(), np.empty_like(laws)
+    for _ in range(rounds):
+        for state in range(len(laws)):
+            first = second = 0.0
+            for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
+                source = np.uint64(np.uint32(sources[entry]))
+                first += p[entry] * laws[source, 0]
+                second += p[entry] * laws[source, 1]
+            after[state, 0] = 0.9 * first + 0.1 * laws[state, 0]
+            after[state, 1] = 0.9 * second + 0.1 * laws[state, 1]
+        laws, after = after, laws
+    return laws
 
 
 @kernel

@@ -1,0 +1,52 @@
+"""What can be read from coefficients, and how far to trust it, for any variables."""
+
+from fastkm.analysis.bias import finite_bin_error, finite_time_error
+from fastkm.analysis.bootstrap import Bootstrap, bootstrap
+from fastkm.analysis.cramer_rao import cramer_rao
+from fastkm.analysis.fidelity import (
+    compare_autocorrelation,
+    compare_daily_cycle,
+    compare_density,
+    compare_persistence,
+    held_out_coverage,
+    stationarity,
+)
+from fastkm.analysis.fixed_points import FixedPoint, fixed_points
+from fastkm.analysis.fixed_regions import FixedRegion, fixed_regions
+from fastkm.analysis.langevin import simulate_field, simulate_sde
+from fastkm.analysis.markov import chapman_kolmogorov, diffusion_by_lag, pawula_ratio
+from fastkm.analysis.noise import noise_matrix, principal_axes
+from fastkm.analysis.relation import Relation, functional_relation, major_axis_curve, valid_range
+from fastkm.analysis.resample import Resample
+from fastkm.analysis.smoothing import kernel_estimate
+
+__all__ = [
+    "Bootstrap",
+    "FixedPoint",
+    "FixedRegion",
+    "Relation",
+    "Resample",
+    "bootstrap",
+    "chapman_kolmogorov",
+    "compare_autocorrelation",
+    "compare_daily_cycle",
+    "compare_density",
+    "compare_persistence",
+    "cramer_rao",
+    "diffusion_by_lag",
+    "finite_bin_error",
+    "finite_time_error",
+    "fixed_points",
+    "fixed_regions",
+    "functional_relation",
+    "held_out_coverage",
+    "kernel_estimate",
+    "major_axis_curve",
+    "noise_matrix",
+    "pawula_ratio",
+    "principal_axes",
+    "simulate_field",
+    "simulate_sde",
+    "stationarity",
+    "valid_range",
+]

@@ -1,0 +1,63 @@
+"""The systematic errors of binned coefficients, to leading order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.derivatives import LocalFit, local_fit
+from fastkm.core.coefficients import Coefficients
+from fastkm.core.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """Estimate minus truth, shaped like the coefficients."""
+
+    drift: Array
+    diffusion: Array
+
+
+def _fits(km: Coefficients, width: float) -> tuple[LocalFit, LocalFit]:
+    return (
+        local_fit(km.axes, km.drift, km.probability, 2, width),
+        local_fit(km.axes, km.diffusion, km.probability, 2, width),
+    )
+
+
+def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
+    """The error of using the lag tau in place of the limit. With L = h.d + D:dd,
+
+    drift: tau/2 L h_i;  diffusion: tau/2 (h_i h_j + D_ik d_k h_j + D_jk d_k h_i + L D_ij).
+
+    Derivatives are smoothed over `width` bins.
+    """
+    if len(km.lags) > 1:
+        raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
+    h, d = _fits(km, width)
+    half = km.lags[0] * km.dt / 2
+    drift = np.einsum("...k,...ik->...i", h.value, h.gradient)
+    drift += np.einsum("...kl,...ikl->...i", d.value, h.hessian)
+    sheared = np.einsum("...ik,...jk->...ij", d.value, h.gradient)
+    diffusion = h.value[..., None] * h.value[..., None, :] + sheared + sheared.swapaxes(-1, -2)
+    diffusion += np.einsum("...k,...ijk->...ij", h.value, d.gradient)
+    diffusion += np.einsum("...kl,...ijkl->...ij", d.value, d.hessian)
+    return Bias(half * drift, half * diffusion)
+
+
+def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
+    """The error of taking a bin's mean, int D p / int p, for the value at its centre.
+
+    That is w^2/12 (D''/2 + D' p'/p) for each axis, with w the bin's width.
+    """
+    with np.errstate(divide="ignore"):
+        crowding = local_fit(km.axes, np.log(km.density), km.probability, 2, width).gradient
+    spread = np.stack(np.meshgrid(*(a.widths**2 / 12 for a in km.axes), indexing="ij"), axis=-1)
+
+    def bias(fit: LocalFit) -> Array:
+        per_bin = km.shape + (1,) * (fit.value.ndim - len(km.shape)) + (len(km.axes),)
+        curvature = np.diagonal(fit.hessian, axis1=-2, axis2=-1)
+        change = curvature / 2 + fit.gradient * crowding.reshape(per_bin)
+        return (spread.reshape(per_bin) * change).sum(axis=-1)
+
+    return Bias(*map(bias, _fits(km, width)))

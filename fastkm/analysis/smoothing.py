@@ -1,0 +1,88 @@
+"""Kernel-weighted (Nadaraya-Watson) estimates of the coefficients."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastkm_kernels.protocol import Array, Sums
+from fastkm.analysis.derivatives import along_axes
+from fastkm.core import backends, binning, checks
+from fastkm.core.axis import Axis, wrap_change
+from fastkm.core.coefficients import Coefficients, from_sums
+from fastkm.core.errors import InputError
+from fastkm.core.estimate import estimate
+from fastkm.core.request import Request
+from fastkm.core.samples import as_samples
+
+_REACH = {"epanechnikov": 1.0, "gaussian": 5.0}
+_FINE_SUMS = 2**25
+_CELLS_PER_BANDWIDTH = (64, 32, 16, 8, 4)
+
+
+def _fine_axis(axis: Axis, bandwidth: float, reach: float, cells: int) -> Axis:
+    lo, hi = axis.centres[0] - reach * bandwidth, axis.centres[-1] + reach * bandwidth
+    if axis.circular:
+        lo, hi = axis.lo, axis.hi
+    bins = max(math.ceil((hi - lo) / bandwidth * cells), cells)
+    return Axis(min(bins, 10**7), lo, hi, circular=axis.circular)
+
+
+def kernel_estimate(
+    data: Any,
+    bins: binning.Bins,
+    bandwidth: ArrayLike,
+    *,
+    kernel: str = "epanechnikov",
+    variables: Any = None,
+    lags: int | Sequence[int] = 1,
+    limit: str = "extrapolate",
+    order: int = 2,
+    dt: float | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Coefficients:
+    """Coefficients at the centres of `bins`, each pair weighted by a product of kernels.
+
+    `bandwidth` (one, or one per variable, in the data's units) is the half-width of the
+    "epanechnikov" kernel or the sigma of the "gaussian". Pairs are first summed on a grid of
+    4 to 64 cells per bandwidth, the finest that fits, so the cost is that of `estimate`.
+    """
+    reach = _REACH[checks.one_of(kernel, "kernel", _REACH)]
+    request, samples = (
+        Request.checked(lags, limit, order, False, 1),
+        as_samples(data, variables, dt),
+    )
+    width = len(samples.labels.names)
+    span = binning.data_span(samples, backends.cpu(threads))
+    axes = binning.resolve(binning.per_variable(bins, width), span)
+    given = checks.real_array(bandwidth, "bandwidth")
+    if given.shape not in ((), (width,)):
+        raise InputError(f"bandwidth must be one number, or one for each of {width} variables.")
+    sizes = [checks.positive(size, "bandwidth") for size in np.broadcast_to(given, width).tolist()]
+    per_cell = (len(request.plan(axes).terms) + 1) * len(request.lags)
+    for cells in _CELLS_PER_BANDWIDTH:
+        fine = [_fine_axis(a, size, reach, cells) for a, size in zip(axes, sizes, strict=True)]
+        weights = max(f.bins * a.bins for f, a in zip(fine, axes, strict=True))
+        if max(math.prod(f.bins for f in fine) * per_cell, weights) <= _FINE_SUMS:
+            break
+    else:
+        raise InputError("The bandwidth is too narrow for this range. Widen it, or use estimate.")
+    binned = estimate(
+        data, fine, variables=variables, lags=lags, order=order, backend=backend, threads=threads
+    )
+    matrices = []
+    for axis, grid, size in zip(axes, fine, sizes, strict=True):
+        u = np.abs(wrap_change(grid.centres - axis.centres[:, None], axis.period)) / size
+        shape = 1 - u**2 if kernel == "epanechnikov" else np.exp(-(u**2) / 2)
+        matrices.append(shape * (u < reach) * axis.widths[:, None])
+
+    def smoothed(sums: Array) -> Array:
+        tail = sums.shape[2:]
+        lagged = [along_axes(row.reshape(binned.shape + tail) * 1.0, matrices) for row in sums]
+        return np.reshape(lagged, (len(sums), -1, *tail))
+
+    sums = Sums(*map(smoothed, binned._sums))
+    return from_sums(axes, samples.labels, request, sums, binned.backend, 0)

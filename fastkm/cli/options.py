@@ -1,0 +1,207 @@
+"""The options that several commands share, and how their text is parsed."""
+
+import re
+import shlex
+from collections.abc import Callable
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastkm.core.backends import NAMES
+
+Decorator = Callable[[Any], Any]
+
+
+def whole_number(text: object) -> int:
+    """Accepts 1e9 and 1_000, exactly."""
+    try:
+        number = Decimal(str(text))
+        if number == number.to_integral_value() and abs(number) < 10**40:
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise ValueError(f"{text!r} is not a whole number, such as 20000 or 2e7")
+
+
+def counts(text: str) -> list[int]:
+    return [whole_number(part) for part in re.split(r"[,x]", text)]
+
+
+def assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{text!r} is not NAME=VALUE")
+    return name, value
+
+
+def named_range(text: str) -> tuple[str, tuple[float, float]]:
+    if not (match := re.fullmatch(r"(.+)=([^=:]+):([^=:]+)", text)):
+        raise ValueError(f"{text!r} is not NAME=LOW:HIGH")
+    return match[1], (float(match[2]), float(match[3]))
+
+
+def as_mapping(_: click.Context, option: click.Parameter, pairs: Any) -> dict[str, Any]:
+    if len(mapping := dict(pairs)) < len(pairs):
+        raise click.BadParameter("a name is given twice", param=option)
+    return mapping
+
+
+def group(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove and return some of a command's options."""
+    return {name: options.pop(name) for name in names if name in options}
+
+
+files = click.argument(
+    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
+)
+force = click.option("--force", is_flag=True, help="Overwrite files that are in the way.")
+seed = click.option(
+    "--seed", type=whole_number, default=0, metavar="N", help="Seed of the random numbers."
+)
+folder = group(
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="Folder for the results.  [default: fastkm-NAME]",
+    ),
+    force,
+)
+engine = group(
+    click.option("--backend", type=click.Choice(NAMES), default="auto", help="Where to compute."),
+    click.option("--threads", type=int, metavar="N", help="CPU threads.  [default: all cores]"),
+)
+resamples = click.option(
+    "--resamples",
+    type=int,
+    default=200,
+    metavar="N",
+    help="Bootstrap resamples; 0 for no intervals.",
+)
+estimator = click.option(
+    "--estimator",
+    type=click.Choice(["two-step", "one-step"]),
+    default="two-step",
+    help="How the chain is fitted.",
+)
+ranges = click.option(
+    "--range",
+    "ranges",
+    type=named_range,
+    multiple=True,
+    callback=as_mapping,
+    metavar="NAME=LOW:HIGH",
+    help="Limits of a variable; values beyond count as missing.",
+)
+READING = ("time", "where")
+reading = group(
+    click.option("--time", metavar="COLUMN", help="The column of time stamps."),
+    click.option(
+        "--where",
+        type=assignment,
+        multiple=True,
+        callback=as_mapping,
+        metavar="NAME=VALUE",
+        help="Use only the rows with this value.",
+    ),
+)
+ROLES = ("speed", "power", "direction")
+roles = group(
+    click.option("--speed", metavar="COLUMN", help="The wind speed.  [default: found by name]"),
+    click.option("--power", metavar="COLUMN", help="The active power.  [default: found by name]"),
+    click.option(
+        "--direction",
+        metavar="COLUMN",
+        help="The wind direction, or 'none'.  [default: found by name]",
+    ),
+)
+columns = group(
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="NAME",
+        help="A column to use; repeat for several.  [default: all numeric]",
+    ),
+    click.option(
+        "--circular",
+        type=named_range,
+        multiple=True,
+        callback=as_mapping,
+        metavar="NAME=LOW:HIGH",
+        help="A variable that wraps around, such as angle=0:360.",
+    ),
+)
+MOMENTS = ("lags", "limit", "order", "min_count")
+
+
+def moments(min_count: int) -> Decorator:
+    return group(
+        click.option(
+            "--lags",
+            type=counts,
+            default="1",
+            metavar="N,N,...",
+            help="One lag in steps, or several to take to zero.",
+        ),
+        click.option(
+            "--limit",
+            type=click.Choice(["extrapolate", "slope"]),
+            default="extrapolate",
+            help="How several lags are combined.",
+        ),
+        click.option(
+            "--order", type=int, default=2, metavar="N", help="The highest order of moments."
+        ),
+        click.option(
+            "--min-count",
+            type=int,
+            default=min_count,
+            metavar="N",
+            help="Leave out bins with fewer pairs.",
+        ),
+    )
+
+
+def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
+    return out or Path(f"fastkm-{first.name.partition('.')[0] or 'results'}{suffix}")
+
+
+def command_line(**changes: Any) -> str:
+    """The running command, with every setting spelt out so that it can be repeated."""
+    context = click.get_current_context()
+    words = ["fastkm", context.info_name or ""]
+    for parameter in context.command.params:
+        value = {**context.params, **changes}.get(parameter.name or "")
+        flag = parameter.opts[0]
+        if parameter.name in ("out", "force") or value is None or value is False:
+            continue
+        if isinstance(parameter, click.Argument):
+            words += map(str, value if isinstance(value, tuple) else [value])
+        elif value is True:
+            words.append(flag)
+        elif isinstance(value, dict):
+            for name, item in value.items():
+                words += [
+                    flag,
+                    f"{name}={item if isinstance(item, str) else ':'.join(map(str, item))}",
+                ]
+        else:
+            for item in value if isinstance(value, tuple) else [value]:
+                words += [flag, ",".join(map(str, item)) if isinstance(item, list) else str(item)]
+    return shlex.join(words)
+
+
+def status(text: str) -> None:
+    click.echo(f"{text} ...", err=True)

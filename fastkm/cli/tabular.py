@@ -1,0 +1,39 @@
+"""Reading any table, and laying bins over it, from a command's options."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastkm.cli import options as shared
+from fastkm.core.axis import Axis
+from fastkm.core.errors import InputError
+from fastkm.core.ranges import Ranges, by_position, ranged_bins, restrict
+from fastkm.core.series import Series
+from fastkm.files import read
+
+
+def read_table(files: tuple[Path, ...], options: dict[str, Any], ranges: Ranges) -> Series:
+    shared.status("Reading")
+    columns = list(options.pop("columns")) or None
+    series = restrict(
+        read(files[0], columns=columns, **shared.take(options, *shared.READING)), ranges
+    )
+    click.echo(series.account)
+    return series
+
+
+def grid_for(
+    series: Series, counts: list[int], ranges: Ranges, circular: Ranges
+) -> list[int | Axis]:
+    width = len(series.names)
+    if len(counts) not in (1, width):
+        raise InputError(
+            f"--bins has {len(counts)} counts for the {width} columns {', '.join(series.names)}. "
+            "Give one, or one for each, or choose columns with --column."
+        )
+    counts = counts * (width // len(counts))
+    grid = ranged_bins(series, counts, ranges)
+    for k, axis in by_position(series, circular).items():
+        grid[k] = Axis(counts[k], axis.lo, axis.hi, circular=True)
+    return grid

@@ -1,0 +1,37 @@
+"""Figures, each drawn on a matplotlib axes, and the HTML report."""
+
+from fastkm.report.field_plots import (
+    plot_density,
+    plot_diffusion_ellipses,
+    plot_drift_arrows,
+    plot_lag_dependence,
+    plot_map,
+    plot_pawula,
+    plot_profile,
+)
+from fastkm.report.model_plots import (
+    plot_comparison,
+    plot_series,
+    plot_state_boxes,
+    plot_stationarity,
+)
+from fastkm.report.turbine_plots import plot_power_curves, plot_regions, plot_wind_climate
+from fastkm.report.turbine_report import write_report
+
+__all__ = [
+    "plot_comparison",
+    "plot_density",
+    "plot_diffusion_ellipses",
+    "plot_drift_arrows",
+    "plot_lag_dependence",
+    "plot_map",
+    "plot_pawula",
+    "plot_power_curves",
+    "plot_profile",
+    "plot_regions",
+    "plot_series",
+    "plot_state_boxes",
+    "plot_stationarity",
+    "plot_wind_climate",
+    "write_report",
+]

@@ -1,0 +1,155 @@
+"""Coefficients of any table of series, as a page, figures and tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from fastkm import analysis
+from fastkm.core.coefficients import Coefficients
+from fastkm.core.errors import InputError
+from fastkm.core.estimate import estimate
+from fastkm.core.series import Series
+from fastkm.core.storage import to_bytes
+from fastkm.report import field_plots, model_plots, statements, tables
+from fastkm.report.canvas import panels, png
+from fastkm.report.folder import Folder
+from fastkm.report.page import Page, Section, account_section
+from fastkm.report.turbine_report import fixed_point_table, fixed_points_csv
+from fastkm.wind.findings import LeftOut
+
+_MOST_PLANES = 6
+
+
+@dataclass(frozen=True)
+class TableStudy:
+    """The field of all the variables, and of each alone with its bootstrap and fixed points."""
+
+    series: Series
+    joint: Coefficients
+    alone: list[Coefficients]
+    spread: dict[str, analysis.Bootstrap]
+    points: dict[str, Sequence[analysis.FixedPoint]]
+    left_out: LeftOut
+
+    def uncertainty(self, k: int) -> dict[str, analysis.Bootstrap | None]:
+        return {quantity: self.spread.get(f"{k} {quantity}") for quantity in ("drift", "diffusion")}
+
+    def findings(self) -> list[statements.Statement]:
+        return [
+            statements.fixed_point_statement(f"the variable {name}", unit, self.points[name])
+            for name, unit in zip(self.series.names, self.series.units, strict=True)
+            if self.spread
+        ]
+
+
+def study_table(
+    series: Series,
+    bins: Any,
+    moments: Mapping[str, Any],
+    engine: Mapping[str, Any],
+    seed: int,
+    resamples: int,
+) -> TableStudy:
+    """`moments` and `engine` are options of `estimate`: what to sum, and where."""
+    joint = estimate(series, bins, **moments, **engine)
+    alone = [
+        estimate(series, [axis], variables=k, **moments, **engine)
+        for k, axis in enumerate(joint.axes)
+    ]
+
+    def statistic(resample: analysis.Resample) -> dict[str, Any]:
+        options = {**moments, "order": 2, "min_count": 1}
+        found = [
+            resample.estimate([axis], variables=k, **options) for k, axis in enumerate(joint.axes)
+        ]
+        return {
+            f"{k} {quantity}": getattr(km.where(np.isfinite(alone[k].drift[:, 0])), quantity)
+            for k, km in enumerate(found)
+            for quantity in ("drift", "diffusion")
+        }
+
+    def resample() -> dict[str, analysis.Bootstrap]:
+        if not resamples:
+            raise InputError("No resamples were asked for.")
+        options = {"resamples": resamples, "threads": engine["threads"], "progress": True}
+        return analysis.bootstrap(series, statistic, seed=seed, **options)
+
+    left_out = LeftOut()
+    spread = left_out.attempt("Intervals and significance", resample) or {}
+    points: dict[str, Sequence[analysis.FixedPoint]] = {
+        name: analysis.fixed_points(alone[k], spread.get(f"{k} drift"))
+        for k, name in enumerate(series.names)
+    }
+    return TableStudy(series, joint, alone, spread, points, left_out)
+
+
+def _variable_figure(study: TableStudy, k: int) -> bytes:
+    figure, grid = panels(2, 2, 3.2)
+    km = study.alone[k]
+    model_plots.plot_series(grid[0, 0], study.series, k, dots=km.axes[0].circular)
+    field_plots.plot_density(grid[0, 1], km)
+    for (quantity, boot), ax in zip(study.uncertainty(k).items(), grid[1], strict=True):
+        points = study.points[km.names[0]] if quantity == "drift" else ()
+        field_plots.plot_profile(ax, km, quantity, uncertainty=boot, points=points)
+    return png(figure)
+
+
+def _plane_figure(km: Coefficients) -> bytes:
+    figure, grid = panels(4, 2)
+    field_plots.plot_maps(grid.flat[:6], km)
+    field_plots.plot_drift_arrows(grid[3, 0], km)
+    field_plots.plot_diffusion_ellipses(grid[3, 1], km)
+    return png(figure)
+
+
+def write_table_report(study: TableStudy, folder: Folder, title: str, command: str) -> None:
+    series, joint = study.series, study.joint
+    files = {
+        "coefficients.npz": to_bytes("coefficients", *joint._contents()),
+        "coefficients.csv": tables.coefficients_csv(joint, {}),
+        "arrays.npz": tables.arrays_npz(
+            {"joint": joint} | {f"x{k}": km for k, km in enumerate(study.alone)}
+        ),
+        "tables/fixed_points.csv": fixed_points_csv(study.points),
+    }
+    notes = study.findings() + [
+        (f"{name} were left out.", why) for name, why in study.left_out.items()
+    ]
+    sections = [Section("Findings", items=notes, table=fixed_point_table(study.points))]
+    for k, km in enumerate(study.alone):
+        files[f"tables/variable_{k}.csv"] = tables.coefficients_csv(km, study.uncertainty(k))
+        files[name := f"figures/variable_{k}.png"] = _variable_figure(study, k)
+        text = (
+            "The drift is the average change at each value, and the diffusion the strength of "
+            "the random change."
+        )
+        sections.append(Section(f"{km.names[0]} by itself", text, figure=name))
+    for i, j in list(combinations(range(len(joint.axes)), 2))[:_MOST_PLANES]:
+        files[name := f"figures/variables_{i}_{j}.png"] = _plane_figure(joint.marginal([i, j]))
+        sections.append(Section(f"{joint.names[i]} and {joint.names[j]} together", figure=name))
+    sections += [account_section(series.account), Section("To repeat this run", code=command)]
+    intro = (
+        f"{len(series):,} time slots in {' x '.join(map(str, joint.shape))} bins. Bins with fewer "
+        f"than {joint.min_count} pairs are left out."
+    )
+    content = {
+        "command": command,
+        "columns": series.names,
+        "units": series.units,
+        "dt": series.dt,
+        "rates_per": series.time_unit,
+        "reading": series.account,
+        "bins": joint.shape,
+        "lags": joint.lags,
+        "backend": joint.backend,
+        "pairs_skipped": joint.skipped,
+        "fixed_points": study.points,
+        "left_out": study.left_out,
+    }
+    page = Page(title, intro, series.account.warnings, sections).render(files)
+    folder.write(
+        files | {"summary.json": tables.summary_json("estimate", content), "report.html": page}
+    )

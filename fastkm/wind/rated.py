@@ -1,0 +1,71 @@
+"""Rated power, rated speed and the three working regions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.fixed_points import FixedPoint
+from fastkm.core.errors import InputError
+from fastkm.wind.curves import PowerCurve
+
+_WELL_FILLED = 30
+
+
+def plateau(iec: PowerCurve) -> float:
+    """The rated power: the median of the points within 2 % of the IEC curve's top."""
+    top = iec.power.max()
+    if top <= 0 or (iec.power >= 0.95 * top).sum() < 4:
+        raise InputError(
+            "The power curve does not level off within the measured speeds. If you know the "
+            "rated power, give it with rated_power (--rated-power)."
+        )
+    return float(np.median(iec.power[iec.power >= 0.98 * top]))
+
+
+def rated_by_curve(iec: PowerCurve, rated_power: float) -> float:
+    if np.isnan(speed := iec.reaches(0.95 * rated_power)):
+        raise InputError(f"The power curve is not seen to rise to 95 % of {rated_power:g}.")
+    return speed
+
+
+def rated_by_diffusion(bins: Array, changes: Array, weights: Array, step: float) -> float:
+    """Where D2_vP / D2_vv, the power's response to a change in speed, falls to half its peak.
+
+    `bins` holds the IEC bin of each pair, and `changes` its two increments.
+    """
+    products = (1, changes[0] ** 2, changes[0] * changes[1])
+    pairs, own, cross = (np.bincount(bins, weights * product)[1:] for product in products)
+    filled = np.flatnonzero((pairs >= _WELL_FILLED) & (own > 0))
+    response = cross[filled] / own[filled]
+    if filled.size and response.max() > 0:
+        peak = int(np.argmax(response))
+        speed = PowerCurve(filled[peak:] * step, -response[peak:]).reaches(-response[peak] / 2)
+        if np.isfinite(speed):
+            return speed
+    raise InputError("The power still follows the wind at the highest well-sampled speeds.")
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The paper's regions: III below `transition`, II from there to `rated_speed`, I above."""
+
+    transition: float
+    rated_speed: float
+    rule: str
+    """`fixed points` or `power curve`."""
+
+
+def paper_points(points: Sequence[FixedPoint]) -> list[FixedPoint]:
+    """The significant fixed points, if they are stable, unstable and stable; otherwise none."""
+    significant = [point for point in points if point.significant]
+    return significant if [point.stable for point in significant] == [True, False, True] else []
+
+
+def regions_by_curve(iec: PowerCurve, rated_power: float) -> Regions:
+    """The paper's transition lies at 60 to 80 % of rated power, so take 70 %."""
+    rated_speed = rated_by_curve(iec, rated_power)
+    if np.isnan(transition := iec.reaches(0.7 * rated_power)):
+        raise InputError("The power curve starts above 70 % of rated power.")
+    return Regions(transition, rated_speed, "power curve")

@@ -1,0 +1,239 @@
+"""The whole analysis of one turbine."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm import analysis
+from fastkm.analysis.bootstrap import FEWEST_BLOCKS, Bootstrap
+from fastkm.core import backends, checks, limits
+from fastkm.core.chain import MarkovChain
+from fastkm.core.errors import FastkmWarning, InputError, warn
+from fastkm.core.estimate import estimate
+from fastkm.core.fit import fit
+from fastkm.core.ranges import Ranges, ranged_bins, restrict
+from fastkm.core.run import Run
+from fastkm.core.series import Account, Series
+from fastkm.wind.climate import WindClimate
+from fastkm.wind.conventions import ROLES, compass, speed_and_power
+from fastkm.wind.curves import PowerCurve, find_stops
+from fastkm.wind.fields import Fields
+from fastkm.wind.findings import Finder
+from fastkm.wind.model_checks import check_model
+from fastkm.wind.rated import Regions, paper_points
+
+STATE_GRID = (60, 80, 12)
+_BLOCK_SECONDS = 7 * 86400
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `analyze` found. What the data cannot support is absent or None, and in `left_out`."""
+
+    series: Series
+    chain: MarkovChain
+    run: Run
+    exact: Fields
+    """From the transition matrix. The findings rest on these."""
+    simulated: Fields
+    measured: Fields
+    curves: dict[str, PowerCurve]
+    """`iec`, `mode`, `drift_zero`, `reconstructed` and `major_axis`."""
+    speeds: Array
+    """The IEC bin centres, at which the curves' intervals are given."""
+    relation: analysis.Relation | None
+    climate: WindClimate | None
+    numbers: dict[str, float]
+    uncertainty: dict[str, Bootstrap]
+    """For each of `numbers` and `curves`, and `speed_drift`, `joint_diffusion` and so on."""
+    fixed_points: dict[str, list[analysis.FixedPoint]]
+    fixed_regions: list[analysis.FixedRegion]
+    regions: Regions | None
+    stops: int
+    checks: dict[str, Any]
+    left_out: dict[str, str]
+    warnings: tuple[str, ...]
+    settings: dict[str, Any]
+    steps_per_second: float
+
+    def interval(self, name: str) -> tuple[float, float] | None:
+        """The 95 % interval of one of `numbers`, if there is one."""
+        if name not in self.uncertainty:
+            return None
+        low, high = self.uncertainty[name].interval()
+        return (float(low), float(high)) if np.isfinite(low) else None
+
+    def __repr__(self) -> str:
+        return f"<Study of {self.series!r}: {self.regions}, curves {checks.listed(self.curves)}>"
+
+
+def by_role(series: Series, ranges: Ranges | None) -> Ranges:
+    """Ranges may name a role in place of a column."""
+    roles = {role: k for k, role in enumerate(ROLES[: len(series.names)])}
+    return {roles.get(name, name): ends for name, ends in (ranges or {}).items()}
+
+
+def fit_turbine(
+    series: Series,
+    *,
+    bins: Sequence[int] = STATE_GRID,
+    ranges: Ranges | None = None,
+    estimator: str = "two-step",
+) -> MarkovChain:
+    """The chain on speed x power x direction cells, with the direction circular."""
+    speed_and_power(series)
+    width = len(series.names)
+    if not width <= len(bins) <= 3:
+        raise InputError(f"bins needs a count for each of {checks.listed(ROLES[:width])}.")
+    grid = ranged_bins(series, bins[:width], by_role(series, ranges))
+    if width == 3:
+        grid[2] = compass(series, bins[2])
+    return fit(series, grid, estimator=estimator)
+
+
+def without_stops(series: Series) -> Series:
+    stops = find_stops(series)
+    account = series.account + Account(dropped={"turbine stopped in good wind": int(stops.sum())})
+    return series.replace(values=np.where(stops[:, None], np.nan, series.values), account=account)
+
+
+def _block(series: Series) -> int | None:
+    """A week, which outlasts most weather, unless that leaves too few blocks."""
+    if series.time_unit != "s":
+        return None
+    week, most = max(1, round(_BLOCK_SECONDS / series.dt)), max(1, len(series) // FEWEST_BLOCKS)
+    if most < week:
+        warn(
+            f"The series covers only {len(series) * series.dt / 86400:.3g} days. Its intervals "
+            "show the scatter within that time, and are too narrow for the site's climate."
+        )
+    return min(week, most)
+
+
+def analyze(
+    series: Series,
+    *,
+    bins: Sequence[int] = STATE_GRID,
+    ranges: Ranges | None = None,
+    steps: int = 2 * 10**7,
+    seed: int = 0,
+    resamples: int = 200,
+    estimator: str = "two-step",
+    leave_out_stops: bool = False,
+    rated_power: float | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool = False,
+    status: Callable[[str], object] = lambda _: None,
+) -> Study:
+    """Fit a chain to speed, power and direction, and find what it says of the turbine.
+
+    `ranges` maps "speed" or "power" to limits, beyond which values count as missing. With
+    `resamples=0` there are no intervals, and so no significant fixed points. `status` is told
+    of each stage as it begins.
+    """
+    speed_and_power(series)
+    backends.choose(backend, threads)
+    settings: dict[str, Any] = {
+        "bins": [checks.whole(count, "The number of bins", 1) for count in bins],
+        "ranges": {str(name): list(ends) for name, ends in (ranges or {}).items()},
+        "steps": checks.whole(steps, "steps", 2, limits.STEPS),
+        "seed": checks.whole(seed, "seed", 0),
+        "resamples": 0 if resamples == 0 else checks.whole(resamples, "resamples", 2, 10**6),
+        "estimator": estimator,
+        "leave_out_stops": bool(leave_out_stops),
+        "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FastkmWarning)
+        parts = _study(series, ranges, settings, backend, threads, progress, status)
+    distinct = {str(item.message): item.category for item in caught}
+    for message, category in distinct.items():
+        warnings.warn(message, category, stacklevel=2)
+    own = [message for message, category in distinct.items() if category is FastkmWarning]
+    told = tuple(dict.fromkeys([*series.account.warnings, *own]))
+    return Study(**parts, warnings=told, settings=settings)
+
+
+def _study(
+    every_row: Series,
+    ranges: Ranges | None,
+    settings: dict[str, Any],
+    backend: str,
+    threads: int | None,
+    progress: bool,
+    status: Callable[[str], object],
+) -> dict[str, Any]:
+    every_row = restrict(every_row, by_role(every_row, ranges))
+    series = without_stops(every_row) if settings["leave_out_stops"] else every_row
+    status("Fitting the chain")
+    chain = fit_turbine(
+        series, bins=settings["bins"], ranges=ranges, estimator=settings["estimator"]
+    )
+    axes = (chain.axes or ())[:2]
+    options: dict[str, Any] = {"variables": [0, 1], "backend": backend, "threads": threads}
+
+    status(f"Streaming {settings['steps']:,} steps")
+    run = chain.simulate(settings["steps"], seed=settings["seed"])
+    estimate(chain.simulate(min(run.steps, 10**6), seed=0), axes, **options)  # compiles
+    began = time.perf_counter()
+    simulated = estimate(run, axes, errors=True, **options)
+    rate = run.steps / (time.perf_counter() - began)
+    measured = Fields.of(estimate(series, axes, errors=True, **options))
+
+    finder = Finder(series, every_row, measured, settings["rated_power"])
+    found = finder.find(chain, np.ones(len(series)))
+    exact, left_out = found.exact, found.left_out
+
+    def resample() -> dict[str, Bootstrap]:
+        if not settings["resamples"]:
+            raise InputError("No resamples were asked for.")
+        status(f"Refitting to {settings['resamples']} resamples for the intervals")
+        return analysis.bootstrap(
+            series,
+            finder.statistic,
+            seed=run.seed,
+            chain=chain,
+            resamples=settings["resamples"],
+            block=_block(series),
+            threads=threads,
+            progress=progress,
+        )
+
+    spread = left_out.attempt("intervals and significance", resample) or {}
+    status("Finding fixed points, and checking the model")
+    points = {
+        role: analysis.fixed_points(getattr(exact, role), spread.get(f"{role}_drift"))
+        for role in ROLES[:2]
+    }
+    regions = None
+    if three := paper_points(points["speed"]):
+        regions = Regions(three[1].position, three[2].position, "fixed points")
+    elif "rated_speed_by_curve" in found.numbers:
+        ends = (found.numbers[f"{name}_speed_by_curve"] for name in ("transition", "rated"))
+        regions = Regions(next(ends), next(ends), "power curve")
+    vanishing = left_out.attempt(
+        "fixed-point regions",
+        lambda: analysis.fixed_regions(exact.joint, spread.get("joint_drift")),
+    )
+    return {
+        **vars(found),
+        "series": series,
+        "chain": chain,
+        "run": run,
+        "simulated": Fields.of(simulated).backed_by(measured),
+        "measured": measured.backed_by(measured),
+        "speeds": finder.grid,
+        "uncertainty": spread,
+        "fixed_points": points,
+        "fixed_regions": vanishing or [],
+        "regions": regions,
+        "stops": int(finder.stops.sum()),
+        "checks": check_model(series, run, left_out),
+        "steps_per_second": rate,
+    }
