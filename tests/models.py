@@ -74,3 +74,23 @@ def assert_same(first, second, exactly=False):
                 np.testing.assert_array_equal(a, b)
             else:
                 np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11 * np.nanmax(np.abs(b)))
+
+
+def turbine(speed, seed, cut_in=3.0, rated_speed=12.0, rated_power=3000.0):
+    """A series with a smooth power curve, which is returned too, and a little noise on it."""
+
+    def curve(v):
+        x = np.clip((v - cut_in) / (rated_speed - cut_in), 0, 1)
+        return rated_power * (0.3 * x**2 + 0.7 * x**3 * (4 - 3 * x))
+
+    rng = np.random.default_rng(seed)
+    power = curve(speed) + rng.normal(0, 0.003 * rated_power, speed.size)
+    direction = rng.normal(0, 4, speed.size).cumsum() % 360
+    values = np.column_stack([speed, power, direction])
+    names, units = ["speed", "power", "direction"], ["m/s", "kW", "°"]
+    return fk.Series(values, names=names, units=units, dt=600, start="2020-01-01"), curve
+
+
+def weibull_wind(size, scale, seed):
+    """Correlated speeds whose law is Weibull with shape 2."""
+    return np.hypot(*ornstein_uhlenbeck(size, 1, np.eye(2) / 2, 0.01, seed).T) * scale

@@ -7,17 +7,17 @@ from typing import Any, overload
 
 import numpy as np
 
-from _fastkm_kernels.pool import usable_cores
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.measured import correlation, samples_for
 from fastkm.analysis.resample import Measurements, Refitter, Resample
-from fastkm.core import checks, limits
+from fastkm.core import backends, checks
 from fastkm.core.chain import MarkovChain
 from fastkm.core.errors import InputError
 from fastkm.core.progress import progress_bar
 from fastkm.core.samples import as_samples
 
 FEWEST_BLOCKS = 20
+FEWEST_RESAMPLES = 39  # the extremes of fewer span less than 95 %
 _MOST_MISSING = 0.1
 
 
@@ -43,6 +43,8 @@ class Bootstrap:
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The percentile interval's lower and upper ends."""
         tail = (1 - checks.fraction(level, "level")) / 2
+        if tail * (len(self.samples) + 1) < 1 - 1e-9:
+            raise InputError(f"A level of {level} needs {1 / tail - 1:.0f} resamples or more.")
         return (
             self._reduced(lambda x: np.nanquantile(x, tail, axis=0, method="weibull")),
             self._reduced(lambda x: np.nanquantile(x, 1 - tail, axis=0, method="weibull")),
@@ -94,11 +96,9 @@ def bootstrap(  # type: ignore[misc]
     """
     samples = as_samples(data, None, dt) if chain is None else samples_for(chain, data, dt)
     values = checks.frozen(samples.joined(1))
-    count = checks.whole(resamples, "resamples", 2, 10**6)
+    count = checks.whole(resamples, "resamples", FEWEST_RESAMPLES, 10**6)
     size = _default_block(values) if block is None else checks.whole(block, "block", 1)
-    workers = checks.whole(
-        usable_cores() if threads is None else threads, "threads", 1, limits.THREADS
-    )
+    workers = backends.thread_count(threads)
     member = np.arange(len(values)) // size
     used = np.unique(member[np.isfinite(values).any(axis=1)])
     if used.size < 5:

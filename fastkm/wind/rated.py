@@ -57,10 +57,16 @@ class Regions:
     """`fixed points` or `power curve`."""
 
 
-def paper_points(points: Sequence[FixedPoint]) -> list[FixedPoint]:
-    """The significant fixed points, if they are stable, unstable and stable; otherwise none."""
-    significant = [point for point in points if point.significant]
-    return significant if [point.stable for point in significant] == [True, False, True] else []
+def paper_points(points: Sequence[FixedPoint], iec: PowerCurve | None) -> list[FixedPoint]:
+    """The significant fixed points, if they are the paper's three; otherwise none.
+
+    They must be stable, unstable and stable, with the last near the top of the power curve. Two
+    kinds of weather at partial load say nothing about the rated speed.
+    """
+    three = [point for point in points if point.significant]
+    if iec is None or [point.stable for point in three] != [True, False, True]:
+        return []
+    return three if iec(three[2].position) >= 0.8 * iec.power.max() else []
 
 
 def regions_by_curve(iec: PowerCurve, rated_power: float) -> Regions:

@@ -10,7 +10,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
-from fastkm.analysis.bootstrap import FEWEST_BLOCKS, Bootstrap
+from fastkm.analysis.bootstrap import FEWEST_BLOCKS, FEWEST_RESAMPLES, Bootstrap
 from fastkm.core import backends, checks, limits
 from fastkm.core.chain import MarkovChain
 from fastkm.core.errors import FastkmWarning, InputError, warn
@@ -144,7 +144,7 @@ def analyze(
         "ranges": {str(name): list(ends) for name, ends in (ranges or {}).items()},
         "steps": checks.whole(steps, "steps", 2, limits.STEPS),
         "seed": checks.whole(seed, "seed", 0),
-        "resamples": 0 if resamples == 0 else checks.whole(resamples, "resamples", 2, 10**6),
+        "resamples": resamples and checks.whole(resamples, "resamples", FEWEST_RESAMPLES, 10**6),
         "estimator": estimator,
         "leave_out_stops": bool(leave_out_stops),
         "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
@@ -212,7 +212,7 @@ def _study(
         for role in ROLES[:2]
     }
     regions = None
-    if three := paper_points(points["speed"]):
+    if three := paper_points(points["speed"], found.curves.get("iec")):
         regions = Regions(three[1].position, three[2].position, "fixed points")
     elif "rated_speed_by_curve" in found.numbers:
         ends = (found.numbers[f"{name}_speed_by_curve"] for name in ("transition", "rated"))

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import fastkm as fk
+import models
+from fastkm import analysis, wind
+from fastkm.wind import rated
+
+SPEEDS = np.arange(4, 13.01, 0.5)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return wind.analyze(wind.load_sample(), steps=10**6)
+
+
+def rms(study, name):
+    return (
+        np.sqrt(np.nanmean((study.curves[name](SPEEDS) - study.curves["iec"](SPEEDS)) ** 2)) / 2050
+    )
+
+
+def test_the_curves_of_the_sample(study):
+    iec = wind.iec_curve(study.series)(np.array([4, 6, 8, 10, 12, 13]))
+    np.testing.assert_allclose(iec, [32, 297, 851, 1373, 1790, 1912], atol=1)
+    assert np.isfinite(study.curves["reconstructed"](SPEEDS)).all()
+    assert rms(study, "reconstructed") < 0.02
+    assert rms(study, "mode") < 0.01
+    assert rms(study, "drift_zero") < 0.06
+    assert rms(study, "major_axis") < 0.04
+    low, high = study.uncertainty["reconstructed"].interval()
+    assert (low < high)[np.isin(study.speeds, SPEEDS)].all()
+
+
+def test_the_papers_start_misses_the_curve(study):
+    exact = study.exact
+    paper = analysis.functional_relation(exact.speed, exact.power, exact.joint, anchor=(0, 0))
+    assert np.sqrt(np.mean((paper(SPEEDS) - study.curves["iec"](SPEEDS)) ** 2)) / 2050 > 0.2
+
+
+def test_no_fixed_points_are_invented_on_the_sample(study):
+    (speed,), (power,) = ([p for p in ps if p.significant] for ps in study.fixed_points.values())
+    assert speed.stable
+    assert power.stable
+    assert speed.bracket == pytest.approx((3.4, 8), abs=0.4)
+    assert power.bracket == pytest.approx((510, 770), abs=30)
+    assert study.regions.rule == "power curve"
+    assert study.regions.rated_speed == pytest.approx(13.3, abs=0.3)
+    assert study.numbers["rated_speed_by_diffusion"] == pytest.approx(13.0, abs=0.2)
+    assert not study.left_out
+
+
+def test_the_bootstrap_dwarfs_the_error_of_a_run(study):
+    ratio = study.uncertainty["speed_drift"].error / study.simulated.speed.drift_error
+    assert np.nanmedian(ratio) == pytest.approx(np.sqrt(10**6 / 104_593), rel=0.3)
+
+
+def test_the_weibull_fit_against_scipy(study):
+    speed = study.series.values[:, 0]
+    shape, _, scale = stats.weibull_min.fit(speed[speed > 0], floc=0)
+    climate = wind.wind_climate(study.series)
+    assert (climate.shape, climate.scale) == pytest.approx((shape, scale), rel=1e-4)
+    assert climate.mean == pytest.approx(np.nanmean(speed))
+    assert climate.threshold == pytest.approx(np.nanquantile(speed, 0.97), abs=0.01)
+    grid = np.linspace(1, 10, 9001)
+    assert climate.mode == pytest.approx(grid[np.argmax(climate.density(grid))], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scale", "cut_in", "rated_speed", "rated_power"),
+    [(9, 3, 12, 3000), (7, 2.5, 10, 0.8), (11, 4, 16, 8e6)],
+)
+def test_other_turbines(scale, cut_in, rated_speed, rated_power):
+    speed = models.weibull_wind(100_000, scale, seed=1)
+    series, curve = models.turbine(speed, 1, cut_in, rated_speed, rated_power)
+    study = wind.analyze(series, steps=1000, resamples=0)
+    at = np.linspace(cut_in + 1.5, rated_speed - 1, 20)
+    error = study.curves["reconstructed"](at) - curve(at)
+    assert np.sqrt(np.mean(error**2)) < 0.02 * rated_power
+    assert study.numbers["rated_power"] == pytest.approx(rated_power, rel=0.005)
+    assert curve(study.regions.rated_speed) == pytest.approx(0.95 * rated_power, rel=0.01)
+
+
+def test_three_fixed_points_are_found_where_they_exist():
+    speed = analysis.simulate_sde(
+        lambda v: -0.003 * (v - 4) * (v - 9) * (v - 13),
+        lambda v: 0.1,
+        100_000,
+        start=4.0,
+        dt=1,
+        seed=1,
+    ).values[:, 0]
+    study = wind.analyze(models.turbine(np.abs(speed), 1)[0], steps=10**5, resamples=60)
+    points = [p for p in study.fixed_points["speed"] if p.significant]
+    assert [p.stable for p in points] == [True, False, True]
+    assert [p.position for p in points] == pytest.approx([4, 9, 13], abs=0.5)
+    assert study.regions.rule == "fixed points"
+    assert (study.regions.transition, study.regions.rated_speed) == pytest.approx((9, 13), abs=0.5)
+
+
+def test_three_fixed_points_at_partial_load_give_no_rated_speed(study):
+    points = [analysis.FixedPoint(v, v != 5, True, (v - 1, v + 1)) for v in (3, 5, 7)]
+    assert rated.paper_points(points, study.curves["iec"]) == []
+
+
+def test_stops_and_ranges_are_counted():
+    series, _ = models.turbine(models.weibull_wind(30_000, 9, seed=1), 1)
+    values = series.values.copy()
+    stopped = np.flatnonzero(values[:, 0] > 9)[:200]
+    values[stopped, 1], values[5, 0] = -5, 90
+    series = series.replace(values=values)
+    assert np.flatnonzero(wind.find_stops(series)).tolist() == stopped.tolist()
+    study = wind.analyze(
+        series, steps=100, resamples=0, leave_out_stops=True, ranges={"speed": (0, 40)}
+    )
+    assert list(study.series.account.dropped.values()) == [200]
+    assert list(study.series.account.changed.values()) == [1]
+    assert (study.chain.account.complete_rows, study.chain.axes[0].hi) == (30_000 - 201, 40)
+
+
+def test_the_iec_bins_follow_the_unit():
+    series, _ = models.turbine(models.weibull_wind(5000, 9, seed=1), 1)
+    scaled = series.replace(values=series.values * [3.6, 1, 1], units=["km/h", "kW", "°"])
+    np.testing.assert_allclose(wind.iec_curve(scaled).power, wind.iec_curve(series).power)
+
+
+def test_a_turbine_that_never_reaches_rated_power():
+    series, _ = models.turbine(models.weibull_wind(30_000, 3, seed=1), 1)
+    study = wind.analyze(series, steps=100, resamples=0)
+    assert study.regions is None
+    assert "does not level off" in study.left_out["rated power"]
+    with pytest.raises(fk.InputError, match="Series of speed, power"):
+        wind.analyze(series.values)
