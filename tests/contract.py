@@ -148,6 +148,10 @@ class Contract:
         counts = fk.estimate(values, [axis], backend=self.backend).counts
         np.testing.assert_array_equal(counts, np.histogram(values[:-1], axis.edges)[0])
 
+    def test_subnormal_float32(self):
+        values = np.array([[-3, 1], [5, 2], [1, 3]], np.float32) * np.float32(2.0**-149)
+        naive.check(fk.estimate(values, 2, backend=self.backend), values)
+
     def test_north(self):
         compass = [fk.Axis(12, 0, 360, circular=True)]
         assert fk.estimate([0, 360, -1e-20, 720, 5], compass, backend=self.backend).counts[0] == 4

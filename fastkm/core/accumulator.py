@@ -69,7 +69,7 @@ class Accumulator:
         rows = rows if isinstance(rows, Rows) else Rows(rows, tuple(range(len(self.axes))))
         if starts <= 0:
             return 0
-        backend = backends.choose(self._backend, self._threads, rows)
+        backend = backends.choose(self._backend, self._threads, self._request.work(rows))
         backend.add_rows(rows, 0, starts, [axis.edges for axis in self.axes], self._plan, sums)
         self._made_by.add(backend.name)
         return max(0, min(starts, len(rows) - self._plan.lags[0]))

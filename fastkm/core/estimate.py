@@ -81,7 +81,7 @@ def _from_data(
     samples = as_samples(source, variables, dt)
     labels = samples.labels
     wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
-    backend = backends.choose(execution.backend, execution.threads, samples.parts[0])
+    backend = backends.choose(execution.backend, execution.threads, request.work(samples.parts[0]))
     span = binning.data_span(samples, backend)
     grids = [binning.resolve(entries, span) for entries in wishes]
     plans = [request.plan(axes) for axes in grids]

@@ -12,6 +12,6 @@ class Execution:
 
     def tally(self, job: Job) -> Tally:
         tally = job.empty(0, job.run.start)
-        for _ in job.advance(tally, job.moves, job.run._backend(self.backend, self.threads)):
+        for _ in job.advance(tally, job.moves, job.backend(self.backend, self.threads, job.moves)):
             pass
         return tally

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Plan
+from _fastkm_kernels.rows import Rows
 from fastkm.core import checks, limits
 from fastkm.core.axis import Axis, shape_of
+from fastkm.core.backends import Moments
 from fastkm.core.errors import InputError
 
 LIMITS = ("extrapolate", "slope")
@@ -41,6 +43,10 @@ class Request:
             bool(errors),
             max(checks.whole(min_count, "min_count", 0), 1),
         )
+
+    def work(self, rows: Rows) -> Moments:
+        terms = math.comb(len(rows.columns) + self.order, self.order)
+        return Moments(rows, terms * len(self.lags))
 
     def plan(self, axes: tuple[Axis, ...], states: int = 0) -> Plan:
         """What the kernels are to sum, if it fits both these bins and this many states."""

@@ -75,8 +75,8 @@ class Run:
     def _key(self) -> Key:
         return key_for(self.seed, self.stream)
 
-    def _backend(self, backend: str, threads: int | None) -> Backend:
-        return backends.choose(backend, threads, self.chain._transitions, self.steps)
+    def _backend(self, backend: str, threads: int | None, batch: int) -> Backend:
+        return backends.choose(backend, threads, backends.Walks(self.chain._transitions, batch))
 
     def _block(self, engine: Backend, begin: int, size: int, before: int) -> Array:
         """The states from position `begin` on. `before` is the one that precedes them."""
@@ -92,7 +92,7 @@ class Run:
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the state numbers, as int32."""
         limits.check_memory(4 * self.steps, "The states", "Use iter_states, or estimate(run).")
-        return self._block(self._backend(backend, threads), 0, self.steps, -1)
+        return self._block(self._backend(backend, threads, self.steps), 0, self.steps, -1)
 
     def to_values(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the values, steps x K."""
@@ -106,7 +106,7 @@ class Run:
         """The state numbers in chunks of `size`; the last may be shorter."""
         size = min(checks.whole(size, "size", 1), self.steps)
         limits.check_memory(4 * size, "One chunk", "Use a smaller size.")
-        return self._chunks(self._backend(backend, threads), size)
+        return self._chunks(self._backend(backend, threads, size), size)
 
     def _chunks(
         self, engine: Backend, size: int, begin: int = 0, before: int = -1

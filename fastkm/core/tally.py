@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from _fastkm_kernels.protocol import Array, Backend, Plan, Stretch, Sums
-from fastkm.core import state_sums
+from fastkm.core import backends, state_sums
+from fastkm.core.backends import Walks
 from fastkm.core.run import Run
 
 PATH_SPAN = 2**22
@@ -59,21 +60,36 @@ class Job:
 
     def advance(self, tally: Tally, stop: int, backend: Backend) -> Iterator[int]:
         """Bring a tally up to position `stop`, yielding the moves made after each span."""
-        chain, key = self.run.chain._transitions, self.run._key
-        jobs = list(zip(self.longer_plans, tally.longer, strict=True))
-        span = PATH_SPAN if jobs else backend.span
+        span = PATH_SPAN if tally.longer else backend.span
         while tally.at < stop:
             moves = min(span - tally.at % span, stop - tally.at)
-            if jobs:
-                reach = min(moves - 1 + self.plans[0].lags[-1], self.moves - tally.at)
-                stretch = Stretch(key, tally.at, tally.state, reach)
-                state = backend.add_path(chain, stretch, moves, self.values, jobs, tally.counts)
+            stretch = Stretch(self.run._key, tally.at, tally.state, moves)
+            if tally.longer:
+                tally.state = self._add_path(tally, stretch, backend)
             else:
-                stretch = Stretch(key, tally.at, tally.state, moves)
-                state = backend.count(chain, stretch, tally.counts)
-            tally.at, tally.state = tally.at + moves, state
+                tally.state = backend.count(self.run.chain._transitions, stretch, tally.counts)
+            tally.at += moves
             tally.backends.add(backend.name)
             yield moves
+
+    def _add_path(self, tally: Tally, stretch: Stretch, backend: Backend) -> int:
+        """The host sums the longer lags of every backend's path, so they repeat bit for bit."""
+        from _fastkm_kernels.cpu.backend import add_path
+
+        chain, (key, at, first, moves) = self.run.chain._transitions, stretch
+        beyond = min(self.plans[0].lags[-1] - 1, self.moves - at - moves)
+        path = np.empty(1 + moves + beyond, np.int32)
+        path[0] = first
+        backend.walk(chain, stretch, path[1 : moves + 1], tally.counts)
+        last = int(path[moves])
+        backend.walk(chain, Stretch(key, at + moves, last, beyond), path[moves + 1 :])
+        for plan, sums in zip(self.longer_plans, tally.longer, strict=True):
+            add_path(path, moves, self.values, plan, sums, backend.threads)
+        return last
+
+    def backend(self, name: str, threads: int | None, moves: int) -> Backend:
+        batch = min(moves, PATH_SPAN) if self.longer_plans else moves
+        return backends.choose(name, threads, Walks(self.run.chain._transitions, batch))
 
     def sums(self, tally: Tally) -> list[Sums]:
         """For each plan, the sums per start state at all its lags."""

@@ -237,7 +237,7 @@ def plot_pawula(ax: Axes, km: Coefficients) -> None:
     label(
         ax,
         titled(km, 0),
-        "D4 / D2², over its Gaussian value",
+        "D4 / D2², relative",
         f"Tails of the steps of {km.names[0]}",
     )
     legend(ax)

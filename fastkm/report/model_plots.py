@@ -13,7 +13,7 @@ from fastkm.core.series import Series
 from fastkm.report.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
 from fastkm.report.wording import clock, titled
 
-_MOST_POINTS = 50_000
+_MOST_POINTS = 200_000
 
 
 def plot_series(
@@ -33,14 +33,18 @@ def plot_series(
     else:
         ax.plot(times, values, color=color, lw=0.7)
     if series.start is not None:
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6, interval_multiples=False)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(
+                locator, show_offset=np.ptp(times) < np.timedelta64(365, "D")
+            )
+        )
     label(ax, "" if series.start is not None else f"time ({per})", titled(series, column))
 
 
 def plot_rows(ax: Axes, series: Series) -> None:
-    """The first two variables against each other, thinned evenly to 50,000 dots."""
+    """The first two variables against each other, thinned evenly to 200,000 dots."""
     x, y = series.values[:: -(-len(series) // _MOST_POINTS), :2].T
     ax.plot(
         x, y, ".", ms=1.5, mew=0, color="#909090", rasterized=True, zorder=1, label="measurements"

@@ -29,7 +29,7 @@ def curve_errors(study: Study) -> dict[str, float]:
 
 
 def rated_interval(study: Study) -> tuple[float, float] | None:
-    three = paper_points(study.fixed_points["speed"])
+    three = paper_points(study.fixed_points["speed"], study.curves.get("iec"))
     return three[2].interval if three else study.interval("rated_speed_by_curve")
 
 
@@ -93,10 +93,9 @@ def findings(study: Study) -> Iterator[Statement]:
     if study.climate:
         yield (
             f"Mean wind speed: {told('wind_mean', speed)}.",
-            f"A Weibull law with shape {told('wind_shape', '')} and scale "
-            f"{told('wind_scale', speed)} fits it, with its mode at "
-            f"{amount(study.climate.mode, speed)}. The wind exceeds "
-            f"{told('wind_threshold', speed)} 3 % of the time.",
+            f"The best Weibull law has shape {told('wind_shape', '')}, scale "
+            f"{told('wind_scale', speed)} and its mode at {amount(study.climate.mode, speed)}. "
+            f"For 3 % of the time the wind exceeds {told('wind_threshold', speed)}.",
         )
     if study.uncertainty:
         for role, unit in (("speed", speed), ("power", power)):
@@ -117,9 +116,9 @@ def findings(study: Study) -> Iterator[Statement]:
             "The unstable and the upper stable fixed point of the speed divide them."
             if regions.rule == "fixed points"
             else (
-                "Three significant fixed points of the speed would divide them, but these data "
-                "do not show three. The limits are where the IEC curve reaches 70 % and 95 % of "
-                "rated power."
+                "Three significant fixed points of the speed, the last near rated power, would "
+                "divide them, but these data do not show that. The limits are where the IEC "
+                "curve reaches 70 % and 95 % of rated power."
             ),
         )
     left = (

@@ -150,11 +150,11 @@ FIGURES: list[tuple[Callable[[Study], Figure], str, str]] = [
         "Drift, diffusion and density",
         "The drift is the average change from each point: red rises and blue falls. The diffusion "
         "is the strength of the random change around it. Cells with fewer than five measurements "
-        "are blank.",
+        "are blank, except in the density.",
     ),
     (
         drift_field,
-        "Where the turbine is drawn",
+        "The drift field and the working regions",
         "Arrows show the average motion, darker where it is faster. Region III is partial load, "
         "II the approach to rated power, and I lies above the rated speed.",
     ),

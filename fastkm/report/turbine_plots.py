@@ -14,7 +14,7 @@ CURVES = {
     "mode": ("mode of the density", "#009e73", "."),
     "drift_zero": ("zeros of the power drift", RUN, "x"),
     "major_axis": ("along the major axis", VIOLET, ":"),
-    "reconstructed": ("reconstructed from drift and diffusion", CHAIN, "-"),
+    "reconstructed": ("reconstructed", CHAIN, "-"),
 }
 
 
@@ -40,7 +40,7 @@ def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> No
         ax.axvline(speed, color=ACCENT, lw=1, ls="--", label=f"rated speed, {number(speed)}")
     label_plane(ax, study.series, "Difference from the IEC curve" if iec else "Power curves")
     if iec is None:
-        legend(ax, loc="upper left")
+        legend(ax, loc="lower right", bbox_to_anchor=(1, 0.07))
 
 
 def plot_regions(ax: Axes, study: Study) -> None:
@@ -63,7 +63,7 @@ def plot_regions(ax: Axes, study: Study) -> None:
         ax.set_ylim(top=ax.get_ylim()[1] + 0.04 * np.ptp(ax.get_ylim()))
     if curve := study.curves.get("mode"):
         ax.plot(curve.speed, curve.power, color=DATA, lw=0.9, zorder=2, label="likeliest power")
-    legend(ax, loc="center left")
+    legend(ax, loc="center left", markerscale=0.6)
 
 
 def plot_wind_climate(ax: Axes, study: Study) -> None:
@@ -76,6 +76,6 @@ def plot_wind_climate(ax: Axes, study: Study) -> None:
         for name, style in (("mode", ":"), ("mean", "--"), ("threshold", "-.")):
             speed = getattr(climate, name)
             ax.axvline(speed, color=DATA, lw=1, ls=style, label=f"{name}, {number(speed)}")
-    ax.set_ylim(0, 1.35 * km.density.max())
+    ax.set_ylim(0, 1.45 * km.density.max())
     ax.set_title("Wind speeds", loc="left", fontsize=11)
     legend(ax, loc="upper right")

@@ -105,11 +105,14 @@ class Backend(Protocol):
     """
 
     name: str
+    threads: int
     span: int
     """The number of steps worth handing over in one call of `count`."""
 
-    def walk(self, chain: Transitions, stretch: Stretch, out: Array) -> None:
-        """Write the state after each move to `out` (int32, contiguous)."""
+    def walk(
+        self, chain: Transitions, stretch: Stretch, out: Array, counts: Array | None = None
+    ) -> None:
+        """Write the state after each move to `out` (int32, contiguous), and count if asked."""
 
     def count(self, chain: Transitions, stretch: Stretch, counts: Array) -> int:
         """Add the use of each transition to `counts` (int64). Return the last state."""
@@ -124,20 +127,6 @@ class Backend(Protocol):
         counts: Array | None,
     ) -> None:
         """Move independent chains from position 0, into `out[:, 1:]` or into `counts`."""
-
-    def add_path(
-        self,
-        chain: Transitions,
-        stretch: Stretch,
-        starts: int,
-        values: Array,
-        jobs: Sequence[tuple[Plan, Sums]],
-        counts: Array,
-    ) -> int:
-        """Add, by start state, the pairs that begin at a stretch's first `starts` positions.
-
-        Count the first `starts` moves too, and return the state after them.
-        """
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         """Each column's finite minimum and maximum; inf and -inf if it has none."""

@@ -27,6 +27,42 @@ def _shape_arguments(plan: Plan) -> tuple[Array, tuple[float, ...], tuple[int, .
     return np.array(plan.lags, np.int64), plan.periods, tuple(range(1, plan.order + 1))
 
 
+def _add_blocks(
+    fill: Callable[[int, int, Array], None],
+    begin: int,
+    end: int,
+    plan: Plan,
+    sums: Sums,
+    threads: int,
+) -> None:
+    """Give fixed blocks private tables and merge them in order: threads then change no bit."""
+    lags, cells = sums.counts.shape
+    width = row_width(len(plan.periods), plan.order)
+    # Long enough to repay its table, and short enough for Ctrl-C.
+    block = max(2**17, 64 * cells)
+    block = max(min(block, 2**22, 2**28 // (lags * width)), 2**10)
+    table_bytes = 8 * lags * (cells + 1) * width
+    threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
+
+    def work(first: int) -> Array:
+        table = _aligned_zeros((lags, cells + 1, width))
+        fill(first, min(first + block, end), table)
+        return table
+
+    for table in ordered_map(work, range(begin, end, block), threads):
+        moments.merge(table, *sums)
+
+
+def add_path(path: Array, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:
+    """Add, by start state, the pairs that begin at the first `starts` states of a path."""
+    unsigned, flat, shape = path.view(np.uint32), values.reshape(-1), _shape_arguments(plan)
+
+    def fill(begin: int, end: int, table: Array) -> None:
+        moments.add_states(unsigned[begin:], end - begin, flat, *shape, table)
+
+    _add_blocks(fill, 0, starts, plan, sums, threads)
+
+
 def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Array:
     """Per start state: the weight of its transitions, then their weighted lag-1 products.
 
@@ -44,14 +80,16 @@ def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Pla
     return out
 
 
-@dataclass(frozen=True)
+@dataclass
 class CpuBackend:
     threads: int
     name = "cpu"
     span = 2**26
 
-    def walk(self, chain: Transitions, stretch: Stretch, out: Array) -> None:
-        sampler.move(chain, stretch, out, None, self.threads)
+    def walk(
+        self, chain: Transitions, stretch: Stretch, out: Array, counts: Array | None = None
+    ) -> None:
+        sampler.move(chain, stretch, out, counts, self.threads)
 
     def count(self, chain: Transitions, stretch: Stretch, counts: Array) -> int:
         return sampler.move(chain, stretch, None, counts, self.threads)
@@ -66,31 +104,6 @@ class CpuBackend:
         counts: Array | None,
     ) -> None:
         sampler.move_many(chain, list(keys), starts, steps, out, counts, self.threads)
-
-    def add_path(
-        self,
-        chain: Transitions,
-        stretch: Stretch,
-        starts: int,
-        values: Array,
-        jobs: Sequence[tuple[Plan, Sums]],
-        counts: Array,
-    ) -> int:
-        key, at, first, steps = stretch
-        path = np.empty(steps + 1, np.int32)
-        path[0] = first
-        head = stretch._replace(steps=starts)
-        state = sampler.move(chain, head, path[1 : starts + 1], counts, self.threads)
-        self.walk(chain, Stretch(key, at + starts, state, steps - starts), path[starts + 1 :])
-        unsigned, flat = path.view(np.uint32), values.reshape(-1)
-        for plan, sums in jobs:
-
-            def fill(begin: int, end: int, table: Array, plan: Plan = plan) -> None:
-                shape = _shape_arguments(plan)
-                moments.add_states(unsigned[begin:], end - begin, flat, *shape, table)
-
-            self._add_blocks(fill, 0, starts, plan, sums)
-        return state
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         width = len(rows.columns)
@@ -114,24 +127,4 @@ class CpuBackend:
             samples = rows.host(begin, end + plan.lags[-1]).reshape(-1)
             moments.add_samples(samples, end - begin, grid, *shape, table)
 
-        self._add_blocks(fill, begin, end, plan, sums)
-
-    def _add_blocks(
-        self, fill: Callable[[int, int, Array], None], begin: int, end: int, plan: Plan, sums: Sums
-    ) -> None:
-        """Give fixed blocks private tables and merge them in order: threads then change no bit."""
-        lags, cells = sums.counts.shape
-        width = row_width(len(plan.periods), plan.order)
-        # Long enough to repay its table, and short enough for Ctrl-C.
-        block = max(2**17, 64 * cells)
-        block = max(min(block, 2**22, 2**28 // (lags * width)), 2**10)
-        table_bytes = 8 * lags * (cells + 1) * width
-        threads = max(1, min(self.threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
-
-        def work(first: int) -> Array:
-            table = _aligned_zeros((lags, cells + 1, width))
-            fill(first, min(first + block, end), table)
-            return table
-
-        for table in ordered_map(work, range(begin, end, block), threads):
-            moments.merge(table, *sums)
+        _add_blocks(fill, begin, end, plan, sums, self.threads)

@@ -1,0 +1,30 @@
+"""Timings as JSON and a plot."""
+
+from collections.abc import Mapping, Sequence
+
+from fastkm.core.machine import Timing
+from fastkm.report.canvas import label, legend, panels, png
+from fastkm.report.folder import Folder
+from fastkm.report.tables import summary_json
+
+
+def setup_name(timing: Timing) -> str:
+    return f"cpu x {timing.threads}" if timing.backend == "cpu" else timing.backend
+
+
+def write_bench_report(
+    timings: Sequence[Timing], machine: Mapping[str, str], folder: Folder
+) -> None:
+    tasks = list(dict.fromkeys(timing.task for timing in timings))
+    figure, grid = panels(1, len(tasks), sharey=True)
+    for task, ax in zip(tasks, grid[0], strict=True):
+        for setup in dict.fromkeys(map(setup_name, timings)):
+            line = [t for t in timings if (t.task, setup_name(t)) == (task, setup)]
+            ax.semilogx(
+                [t.size for t in line], [t.size / t.seconds / 1e6 for t in line], "o-", label=setup
+            )
+        label(ax, "steps", "million steps a second", task.capitalize())
+        legend(ax)
+    grid[0, 0].set_ylim(0, None)
+    summary = summary_json("bench", {"machine": machine, "timings": timings})
+    folder.write({"bench.json": summary, "bench.png": png(figure)})

@@ -1,0 +1,50 @@
+"""A short job on which two backends must agree before one of them is trusted."""
+
+import numpy as np
+
+from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.protocol import Array, Backend, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.rows import Rows
+
+STEPS = 2**22
+ROWS = 2**19
+
+
+def _sticky_chain(states: int) -> Transitions:
+    """Nearly every step is into state 0, so all threads contend for a few counts."""
+    row = np.full(states, 0.2 / (states - 1))
+    row[0] = 0.8
+    indptr = np.arange(states + 1, dtype=np.int32) * states
+    arrays = indptr, np.tile(np.arange(states, dtype=np.int32), states), np.tile(row, states)
+    for array in arrays:
+        array.flags.writeable = False
+    return Transitions(*arrays, period=1)
+
+
+def _results(backend: Backend) -> dict[str, Array]:
+    results: dict[str, Array] = {}
+    for states in (3, 128):  # counts that fit in shared memory, and counts that do not
+        chain, stretch = _sticky_chain(states), Stretch(key_for(0, 0), 2**32 - 99, 0, STEPS)
+        path, counts = np.empty(STEPS, np.int32), np.zeros(states**2, np.int64)
+        backend.walk(chain, stretch, path, counts)
+        results |= {f"states of {states}": path, f"counts of {states}": counts}
+    values = np.random.default_rng(0).normal(size=(ROWS, 2)).round(2)
+    values[::1000] = np.nan
+    rows, plan = Rows(values, (0, 1)), Plan((1, 3), 2, (0.0, 4.0))
+    results["extremes"] = np.array(backend.extremes(rows))
+    for bins in (2, 100):
+        sums = Sums.zeros(plan, bins**2)
+        edges = [np.linspace(-half, half, bins + 1) for half in (3, 2)]
+        backend.add_rows(rows, 0, ROWS, edges, plan, sums)
+        results |= {f"counts in {bins} bins": sums.counts, f"sums in {bins} bins": sums.totals}
+    return results
+
+
+def disagreement(first: Backend, second: Backend) -> str | None:
+    """What differs between the two, if anything does."""
+    one, other = _results(first), _results(second)
+    for name, array in one.items():
+        rounding = 1e-9 * np.abs(array).max() if name.startswith("sums") else 0
+        if not np.abs(array - other[name]).max() <= rounding:
+            return name
+    return None

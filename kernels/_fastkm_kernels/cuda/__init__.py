@@ -1,0 +1,1 @@
+"""CUDA C kernels and their CuPy launcher. Nothing here imports CuPy until it is asked to."""

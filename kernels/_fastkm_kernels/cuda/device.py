@@ -1,0 +1,66 @@
+"""The current CUDA device: its limits, and compiling and launching kernels on it."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from _fastkm_kernels.protocol import terms
+
+OPTIONS = ("--fmad=false",)  # a fused multiply-add could round a value into another bin
+RUN = 15
+
+
+def source(name: str, block: int, **defines: object) -> str:
+    """A kernel file as it is compiled."""
+    lines = [f"#define {macro} {text}" for macro, text in {"BLOCK": block, **defines}.items()]
+    files = (Path(__file__).with_name(file).read_text() for file in ("common.cuh", name))
+    return "\n".join([*lines, *files])
+
+
+def moment_defines(variables: int, order: int, single: bool) -> dict[str, object]:
+    products = terms(variables, order)
+    steps = (
+        f"p[{m}] = {f'p[{products.index(term[:-1])}] * ' if term[1:] else ''}d[{term[-1]}]"
+        for m, term in enumerate(products)
+    )
+    return {
+        "SAMPLE": "float" if single else "double",
+        "K": variables,
+        "TERMS": len(products),
+        "RUN": RUN,
+        "PRODUCTS(d, p)": "; ".join(steps),
+    }
+
+
+@cache
+def _module(cupy: Any, code: str) -> Any:
+    return cupy.RawModule(code=code, options=OPTIONS)
+
+
+class Device:
+    """CuPy's raw kernels neither cast scalars nor follow strides. Callers pass NumPy scalars of
+    the exact width, and contiguous arrays."""
+
+    def __init__(self, cupy: Any) -> None:
+        self.cupy, self._device = cupy, cupy.cuda.Device()
+        limits = self._device.attributes
+        self.number = self._device.id
+        self.block = min(256, limits["MaxThreadsPerBlock"])
+        self.shared_bytes = limits["MaxSharedMemoryPerBlock"]
+        self.resident = limits["MultiProcessorCount"] * limits["MaxThreadsPerMultiProcessor"]
+
+    def free_bytes(self) -> int:
+        """CuPy's pool keeps what it has freed, which the driver counts as used."""
+        return self._device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
+
+    def copies(self, table_bytes: int, blocks: int) -> int:
+        """Copies of a table in global memory, among which the blocks spread their atomic adds."""
+        return max(1, min(blocks, 16, min(2**22, self.free_bytes() // 8) // table_bytes))
+
+    def kernel(self, file: str, name: str, **defines: object) -> Any:
+        return _module(self.cupy, source(file, self.block, **defines)).get_function(name)
+
+    def launch(self, kernel: Any, blocks: int, arguments: tuple[Any, ...], shared: int) -> None:
+        """Wait for each launch: they are short, so Ctrl-C gets through between them."""
+        kernel((blocks,), (self.block,), arguments, shared_mem=shared)
+        self.cupy.cuda.get_current_stream().synchronize()

@@ -1,0 +1,128 @@
+// Moments of an array of SAMPLE (float or double), with K variables to a row.
+//
+// A cell's row of the table holds its count and TERMS sums, and PRODUCTS(d, p) fills p with the
+// products of the increments d. Neighbours in a correlated series share a cell, so adding them one
+// to a thread would pile a warp onto one address. Instead a block finds a tile's cells with
+// coalesced loads, and then each thread sums RUN consecutive pairs in registers, adding to the
+// table only when the cell changes. RUN is odd, which avoids bank conflicts.
+
+#define NO_CELL 0xFFFFFFFFu
+
+INLINE double widen(double x) { return x; }
+
+// CuPy compiles with -ftz=true, under which a plain conversion would turn subnormals into zero.
+INLINE double widen(float x) {
+    const u32 bits = __float_as_uint(x);
+    if (bits & 0x7F800000u) return (double)x;
+    return (double)(bits & 0x7FFFFFu) * (bits >> 31 ? -0x1p-149 : 0x1p-149);
+}
+
+INLINE bool is_finite(double x) { return fabs(x) <= 1.7976931348623157e308; }
+
+// `axes` has lo, hi, scale and period for each variable; `layout` bins, first edge and first guide.
+INLINE u32 cell_of(const SAMPLE *row, const double *axes, const i64 *layout, const double *edges,
+                   const u32 *guide) {
+    u32 cell = 0;
+#pragma unroll
+    for (int k = 0; k < K; k++) {
+        const double lo = axes[4 * k], hi = axes[4 * k + 1], period = axes[4 * k + 3];
+        double x = widen(row[k]);
+        if (!(lo <= x && x < hi)) {
+            if (period > 0 && is_finite(x)) {
+                const double rest = fmod(x - lo, period);
+                x = lo + (rest < 0 ? rest + period : rest);
+                if (!(x < hi)) x = lo;
+            } else if (x != hi) {
+                return NO_CELL;
+            }
+        }
+        const u32 bins = (u32)layout[3 * k];
+        const double *above = edges + layout[3 * k + 1] + 1;
+        u32 bin = guide[layout[3 * k + 2] + (i64)((x - lo) * axes[4 * k + 2])];
+        while (bin + 1 < bins && x >= above[bin]) bin++;
+        cell = cell * bins + bin;
+    }
+    return cell;
+}
+
+INLINE void add_row(double *table, u32 cell, double (&sums)[TERMS + 1]) {
+#pragma unroll
+    for (int m = 0; m <= TERMS; m++) {
+        atomicAdd(table + (i64)cell * (TERMS + 1) + m, sums[m]);
+        sums[m] = 0;
+    }
+}
+
+// Adds `pairs` pairs at one lag to one of the `copies` tables, by way of shared memory if it fits.
+KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
+                 const double *__restrict__ axes, const i64 *__restrict__ layout,
+                 const double *__restrict__ edges, const u32 *__restrict__ guide,
+                 double *tables, i64 size, int copies, int in_shared) {
+    SHARED_MEMORY(memory);
+    double *copy = tables + (i64)(blockIdx.x % copies) * size;
+    u32 *cells = (u32 *)(memory + (in_shared ? size : 0));
+    if (in_shared)
+        for (i64 e = threadIdx.x; e < size; e += BLOCK) memory[e] = 0;
+
+    double sums[TERMS + 1] = {};
+    u32 current = NO_CELL;
+    for (i64 first = (i64)blockIdx.x * BLOCK * RUN; first < pairs; first += (i64)gridDim.x * BLOCK * RUN) {
+        for (int i = threadIdx.x; i < BLOCK * RUN; i += BLOCK) {
+            bool counts = first + i < pairs;
+#pragma unroll
+            for (int k = 0; k < K; k++)
+                counts = counts && is_finite(widen(samples[(first + i + lag) * K + k]));
+            cells[i] = counts ? cell_of(samples + (first + i) * K, axes, layout, edges, guide) : NO_CELL;
+        }
+        __syncthreads();  // located
+        for (int i = threadIdx.x * RUN; i < (int)(threadIdx.x + 1) * RUN; i++) {
+            if (cells[i] == NO_CELL) continue;
+            if (cells[i] != current && current != NO_CELL) {
+                if (in_shared) add_row(memory, current, sums);
+                else add_row(copy, current, sums);
+            }
+            current = cells[i];
+            double d[K], p[TERMS];
+#pragma unroll
+            for (int k = 0; k < K; k++) {
+                const double period = axes[4 * k + 3];
+                d[k] = widen(samples[(first + i + lag) * K + k]) - widen(samples[(first + i) * K + k]);
+                if (period > 0 && (d[k] < -period / 2 || d[k] >= period / 2))
+                    d[k] -= period * floor(d[k] / period + 0.5);
+            }
+            PRODUCTS(d, p);
+            sums[0] += 1;
+#pragma unroll
+            for (int m = 0; m < TERMS; m++) sums[m + 1] += p[m];
+        }
+        __syncthreads();  // summed
+    }
+    if (current != NO_CELL) add_row(copy, current, sums);
+    if (in_shared && (i64)blockIdx.x * BLOCK * RUN < pairs)
+        for (i64 e = threadIdx.x; e < size; e += BLOCK)
+            if (memory[e] != 0) atomicAdd(copy + e, memory[e]);
+}
+
+// Each block's finite minimum and maximum of each variable: out is blocks x K x 2.
+KERNEL extremes(const SAMPLE *__restrict__ samples, i64 rows, double *out) {
+    SHARED_MEMORY(memory);
+    double *lo = memory + threadIdx.x, *hi = lo + BLOCK;
+    const double infinity = __longlong_as_double(0x7FF0000000000000LL);
+    for (int k = 0; k < K; k++) {
+        double low = infinity, high = -infinity;
+        for (i64 i = (i64)blockIdx.x * BLOCK + threadIdx.x; i < rows; i += (i64)gridDim.x * BLOCK) {
+            const double x = widen(samples[i * K + k]);
+            if (is_finite(x)) low = fmin(low, x), high = fmax(high, x);
+        }
+        *lo = low, *hi = high;
+        for (int half = BLOCK / 2; half > 0; half /= 2) {
+            __syncthreads();  // halved
+            if ((int)threadIdx.x < half) *lo = fmin(*lo, lo[half]), *hi = fmax(*hi, hi[half]);
+        }
+        if (threadIdx.x == 0) {
+            double *mine = out + ((i64)blockIdx.x * K + k) * 2;
+            mine[0] = *lo, mine[1] = *hi;
+        }
+        __syncthreads();  // reduced
+    }
+}

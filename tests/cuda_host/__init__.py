@@ -1,0 +1,184 @@
+"""A strict stand-in for the few CuPy calls that fastkm makes. Kernels run in a host program."""
+
+import re
+import subprocess
+import tempfile
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+LIMITS = {
+    "MaxThreadsPerBlock": 4,
+    "MaxSharedMemoryPerBlock": 8192,
+    "MultiProcessorCount": 4,
+    "MaxThreadsPerMultiProcessor": 4,
+}
+
+
+class LaunchError(RuntimeError):
+    pass
+
+
+class DeviceArray:
+    """Like a CuPy array, it does not turn into a NumPy one unless asked with `get`."""
+
+    def __init__(self, data, cupy):
+        self._data, self._cupy = data, cupy
+        self.shape, self.ndim, self.dtype = data.shape, data.ndim, data.dtype
+        self.device = cupy.cuda.Device()
+
+    def __array__(self, *arguments, **options):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __len__(self):
+        return len(self._data)
+
+    def __getitem__(self, index):
+        return DeviceArray(self._data[index], self._cupy)
+
+    def __setitem__(self, index, other):
+        self._data[index] = other._data
+
+    def get(self, *, out=None):
+        self._cupy.fetched += self._data.nbytes
+        if out is None:
+            return self._data.copy()
+        if (out.dtype, out.shape) != (self.dtype, self.shape) or not out.flags.c_contiguous:
+            raise LaunchError("out does not match")
+        out[...] = self._data
+        return out
+
+
+class Program:
+    """One compiled kernel file, in a subprocess."""
+
+    def __init__(self, cupy, code):
+        self.cupy, self.names = cupy, re.findall(r"^KERNEL (\w+)", code, re.MULTILINE)
+        self.folder = Path(tempfile.mkdtemp(dir=cupy.folder))
+        defines = "\n".join(re.findall(r"^#define BLOCK .*", code, re.MULTILINE))
+        calls = "".join(f'if (name == "{name}") run({name}, launch);' for name in self.names)
+        (self.folder / "main.cpp").write_text(
+            f'{defines}\n#include "runtime.h"\n{cupy.mutate(code)}\n'
+            f"void dispatch(const std::string &name, const Launch &launch) {{ {calls} }}"
+        )
+        flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-pthread", "-fno-sanitize-recover=all"]
+        flags += [f"-fsanitize={cupy.sanitizer}", f"-I{Path(__file__).parent}"]
+        subprocess.run(["g++", *flags, "main.cpp", "-o", "main"], cwd=self.folder, check=True)
+        with (self.folder / "log").open("w") as log:
+            self.process = subprocess.Popen(
+                [self.folder / "main"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env={"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"},
+            )
+        cupy.programs.append(self)
+
+    def close(self):
+        self.process.kill()
+        with suppress(BrokenPipeError):
+            self.process.stdin.close()
+        self.process.stdout.close()
+        self.process.wait()
+
+    def get_function(self, name):
+        assert name in self.names
+        return lambda grid, block, args, *, shared_mem=0: self.launch(
+            name, grid, block, args, shared_mem
+        )
+
+    def launch(self, name, grid, block, arguments, shared):
+        (blocks,), (threads,) = grid, block
+        if not (0 < blocks < 2**31 and 0 < threads <= LIMITS["MaxThreadsPerBlock"]):
+            raise LaunchError(f"refused: a launch of {blocks} x {threads}")
+        if not 0 <= shared <= LIMITS["MaxSharedMemoryPerBlock"]:
+            raise LaunchError(f"refused: {shared} bytes of shared memory")
+        request, arrays = f"{name} {blocks} {threads} {shared} {len(arguments)}\n".encode(), []
+        for argument in arguments:
+            if not isinstance(argument, DeviceArray | np.generic):
+                raise LaunchError(f"refused: an argument of type {type(argument).__name__}")
+            pointer = isinstance(argument, DeviceArray)
+            arrays.append(data := argument._data if pointer else np.array(argument))
+            if not data.flags.c_contiguous:
+                raise LaunchError("refused: a strided array")
+            request += (
+                f"{data.dtype.str[1:]}{'*' * pointer} {data.nbytes}\n".encode() + data.tobytes()
+            )
+        self.cupy.launches.append(SimpleNamespace(name=name, blocks=blocks))
+        self.process.stdin.write(request)
+        self.process.stdin.flush()
+        for data in arrays:
+            if len(reply := self.process.stdout.read(data.nbytes)) < data.nbytes:
+                self.process.wait()
+                raise LaunchError((self.folder / "log").read_text()[:3000])
+            data[...] = np.frombuffer(reply, data.dtype).reshape(data.shape)
+
+
+class HostCupy(ModuleType):
+    """Goes into `sys.modules["cupy"]`. `mutate` may plant a fault in the kernels' source."""
+
+    __version__ = "0 (host stand-in)"
+    ndarray = DeviceArray
+
+    def __init__(self, folder, sanitizer, mutate=str, memory=2**21):
+        super().__init__("cupy")
+        self.folder, self.sanitizer, self.mutate, self.free = folder, sanitizer, mutate, memory
+        self.programs, self.launches, self.fetched = [], [], 0
+        owner = self
+
+        class Device:
+            id, attributes = 0, LIMITS
+            mem_info = property(lambda _: (owner.free, memory))
+
+            def __enter__(self):
+                return self
+
+            def __exit__(self, *error):
+                return False
+
+        self.cuda = SimpleNamespace(
+            Device=Device,
+            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+            nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
+            runtime=SimpleNamespace(
+                getDeviceCount=lambda: 1,
+                getDeviceProperties=lambda _: {"name": b"host stand-in", "totalGlobalMem": memory},
+            ),
+        )
+
+    def _release(self, size):
+        self.free += size
+
+    def _own(self, data):
+        if data.nbytes > self.free:
+            raise MemoryError("out of device memory")
+        self.free -= data.nbytes
+        weakref.finalize(data, self._release, data.nbytes)
+        return DeviceArray(data, self)
+
+    def asarray(self, a):
+        return self._own(np.array(a, order="K"))
+
+    def ascontiguousarray(self, a, dtype=None):
+        data = np.ascontiguousarray(a._data, dtype)
+        return a if data is a._data else self._own(data)
+
+    def empty(self, shape, dtype):
+        return self._own(np.full(shape, 0x7A7A7A7A, dtype))
+
+    def zeros(self, shape, dtype):
+        return self._own(np.zeros(shape, dtype))
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_bytes=lambda: 0)
+
+    def RawModule(self, code=None, *, options=()):
+        assert "--fmad=false" in options
+        return Program(self, code)
+
+    def close(self):
+        for program in self.programs:
+            program.close()

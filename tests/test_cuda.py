@@ -1,0 +1,124 @@
+"""The CUDA backend with the real CuPy: compiled without a device, and run where there is one."""
+
+import inspect
+import io
+import re
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import cuda_host
+import fastkm as fk
+import models
+from _fastkm_kernels.cuda import device
+from contract import Contract
+from fastkm.core import backends, gpu
+
+
+@pytest.fixture(scope="module")
+def cupy():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return pytest.importorskip("cupy", reason="needs the cuda12 or cuda13 extra")
+
+
+def compiled(cupy, code, arch):
+    """ptxas's report on a source, compiled with the options that RawModule would use."""
+    log, options = io.StringIO(), (*device.OPTIONS, "-ftz=true", "--ptxas-options=-v")
+    program = cupy.cuda.compiler._NVRTCProgram(code, method="cubin")
+    assert program.compile((*options, f"-arch=sm_{arch}"), log)[0]
+    assert "warning" not in log.getvalue()
+    return log.getvalue()
+
+
+@pytest.mark.parametrize("arch", [75, 80, 90])
+def test_nvrtc_compiles_every_kernel(cupy, arch):
+    lean = [device.source("walk.cu", 256)] + [
+        device.source("moments.cu", 256, **device.moment_defines(variables, 2, single))
+        for variables in (1, 2, 3)
+        for single in (False, True)
+    ]
+    for code in lean:
+        assert "#include" not in code
+        spills = re.findall(r"(\d+) bytes spill", compiled(cupy, code, arch))
+        assert len(spills) >= 4
+        assert set(spills) == {"0"}
+    for variables, order in ((2, 4), (1, 8), (6, 3)):
+        code = device.source("moments.cu", 256, **device.moment_defines(variables, order, False))
+        assert "add_pairs" in compiled(cupy, code, arch)
+
+
+def test_the_stand_in_has_cupys_signatures(cupy):
+    def names(function):
+        return list(inspect.signature(function).parameters)
+
+    for name in ("asarray", "ascontiguousarray", "empty", "zeros"):
+        mine = names(getattr(cuda_host.HostCupy, name))[1:]
+        assert names(getattr(cupy, name))[: len(mine)] == mine
+    assert "out=None" in cupy.ndarray.get.__doc__
+    assert "shared_mem=0" in cupy.RawKernel.__call__.__doc__
+    assert all(
+        hasattr(cupy.cuda.Device, name) for name in ("attributes", "mem_info", "id", "__enter__")
+    )
+    assert all(hasattr(cupy.cuda.runtime, f"cudaDevAttr{name}") for name in cuda_host.LIMITS)
+    assert callable(cupy.cuda.Stream.synchronize)
+    assert callable(cupy.cuda.MemoryPool.free_bytes)
+    assert callable(cupy.cuda.runtime.getDeviceProperties)
+    assert cupy.RawModule(code="", options=device.OPTIONS).options == device.OPTIONS
+
+
+LARGE = backends.Walks(models.birth_death(3)._transitions, 10**12)
+
+
+def test_without_cupy(monkeypatch, cli):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert backends.choose("auto", None, LARGE).name == "cpu"
+    with pytest.raises(fk.InputError, match=r"CuPy is not installed.*cuda12"):
+        fk.estimate([0, 1, 2], 1, backend="gpu")
+    assert "CuPy is not installed" in cli("info").stdout
+    assert "cuda13" in cli("demo", "--backend", "gpu", status=2).stderr
+
+
+def test_without_a_driver(cupy):
+    if not gpu.status().problem:
+        pytest.skip("this machine has a working GPU")
+    assert backends.choose("auto", None, LARGE).name == "cpu"
+    with pytest.raises(fk.InputError, match="NVIDIA driver"):
+        backends.choose("gpu", None)
+
+
+def test_without_nvrtc(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := cuda_host.HostCupy(tmp_path, ""))
+    del cupy.cuda.nvrtc.getVersion
+    with pytest.raises(fk.InputError, match=r"NVRTC.*pip install"):
+        backends.choose("gpu", None)
+
+
+def test_a_bad_default(monkeypatch):
+    monkeypatch.setenv("FASTKM_BACKEND", "tpu")
+    with pytest.raises(fk.InputError, match="FASTKM_BACKEND"):
+        fk.estimate([0, 1, 2], 1)
+
+
+@pytest.mark.gpu
+class TestOnADevice(Contract):
+    backend = "gpu"
+
+    @pytest.fixture(autouse=True)
+    def need_device(self):
+        found = gpu.status()
+        assert not found.faulty, found.problem
+        if found.problem:
+            pytest.skip(found.problem)
+
+    def test_a_long_run_on_the_sample(self, sample_chain):
+        run = sample_chain.simulate(3 * 10**8, seed=1)
+        results = (fk.estimate(run, [60, 80], variables=[0, 1], backend=b) for b in ("cpu", "gpu"))
+        models.assert_same(*results, exactly=True)
+
+    def test_a_strided_cupy_array(self, cupy):
+        values = np.random.default_rng(0).random((10**6, 3))
+        results = (fk.estimate(x[::2], 9, variables=[2, 0]) for x in (cupy.asarray(values), values))
+        models.assert_same(*results)
