@@ -18,6 +18,7 @@ from fastkm.analysis.markov import chapman_kolmogorov, diffusion_by_lag, pawula_
 from fastkm.analysis.noise import noise_matrix, principal_axes
 from fastkm.analysis.relation import Relation, functional_relation, major_axis_curve, valid_range
 from fastkm.analysis.resample import Resample
+from fastkm.analysis.selection import choose_bins, sweep_states
 from fastkm.analysis.smoothing import kernel_estimate
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Resample",
     "bootstrap",
     "chapman_kolmogorov",
+    "choose_bins",
     "compare_autocorrelation",
     "compare_daily_cycle",
     "compare_density",
@@ -48,5 +50,6 @@ __all__ = [
     "simulate_field",
     "simulate_sde",
     "stationarity",
+    "sweep_states",
     "valid_range",
 ]

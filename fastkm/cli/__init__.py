@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from fastkm.cli import analyze, estimate, machine
+from fastkm.cli import analyze, estimate, machine, models, sweep
 from fastkm.core.errors import FastkmWarning, InputError
 from fastkm.core.version import VERSION
 
@@ -42,5 +42,14 @@ def main() -> None:
     """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
 
 
-for _command in (analyze.analyze, analyze.demo, estimate.estimate, machine.info, machine.bench):
+for _command in (
+    analyze.analyze,
+    analyze.demo,
+    estimate.estimate,
+    machine.info,
+    machine.bench,
+    models.fit,
+    models.simulate,
+    sweep.sweep,
+):
     main.add_command(_command)

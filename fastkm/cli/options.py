@@ -205,3 +205,12 @@ def command_line(**changes: Any) -> str:
 
 def status(text: str) -> None:
     click.echo(f"{text} ...", err=True)
+
+
+def refuse_given(names: list[str], why: str) -> None:
+    """Refuse options that the user gave but that would be ignored."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        source = context.get_parameter_source(option.name or "")
+        if option.name in names and source is click.core.ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"{option.opts[-1]} {why}.")

@@ -28,8 +28,8 @@ class Walks(NamedTuple):
     def fills_a_device(self) -> bool:
         from _fastkm_kernels.cuda.sampler import segment_length
 
-        if self.chains > 1:
-            return self.chains >= _GPU_LANES
+        if self.chains >= _GPU_LANES:
+            return True
         return self.steps >= _GPU_LANES * segment_length(self.chain, 0, self.steps)
 
 
@@ -54,6 +54,10 @@ def thread_count(threads: int | None) -> int:
     )
 
 
+def checked_name(name: str) -> str:
+    return checks.one_of(name, "backend", NAMES)
+
+
 def cpu(threads: int | None) -> Backend:
     from _fastkm_kernels.cpu.backend import CpuBackend
 
@@ -62,7 +66,7 @@ def cpu(threads: int | None) -> Backend:
 
 def choose(name: str, threads: int | None, work: Walks | Moments | None = None) -> Backend:
     """The backend of this name. FASTKM_BACKEND says what "auto" means, if it is set."""
-    if checks.one_of(name, "backend", NAMES) == "auto":
+    if checked_name(name) == "auto":
         name = checks.one_of(os.environ.get("FASTKM_BACKEND") or name, "FASTKM_BACKEND", NAMES)
     if name == "cpu" or (name == "auto" and not (work and work.is_large())):
         return cpu(threads)

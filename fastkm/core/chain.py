@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from _fastkm_kernels.protocol import Array, Transitions
 from fastkm.core import checks, limits, storage, structure
 from fastkm.core.axis import Axis
+from fastkm.core.ensemble import Ensemble
 from fastkm.core.errors import InputError
 from fastkm.core.run import Run
 from fastkm.core.series import default_names
@@ -36,6 +37,14 @@ class FitAccount:
     """-sum C1 log P - sum C2 log (P P), for either estimator."""
     iterations: int
     converged: bool
+
+    def __str__(self) -> str:
+        return (
+            f"{self.estimator} fit of {self.states_kept:,} states to {self.one_step_pairs:,} "
+            f"steps. Rows left out: {self.rows - self.complete_rows:,} incomplete, "
+            f"{self.rows_out_of_range:,} out of range, and {self.rows_in_dropped_states:,} in "
+            "states that are not connected to the rest."
+        )
 
 
 def _csr_arrays(matrix: Any, prefix: str) -> dict[str, Array]:
@@ -208,6 +217,16 @@ class MarkovChain:
     def simulate(self, steps: int, *, seed: int, stream: int = 0, start: int | None = None) -> Run:
         """A lazy run of `steps` states, the first being `start` or drawn from `stationary`."""
         return Run(self, steps, seed=seed, stream=stream, start=start)
+
+    def ensemble(
+        self, members: int, steps: int, *, seed: int, start: int | None = None
+    ) -> Ensemble:
+        """`members` independent lazy runs. Member i is stream i of the seed."""
+        first = self.simulate(steps, seed=seed, start=start)
+        count = checks.whole(members, "members", 1, limits.STEPS // first.steps)
+        return Ensemble(
+            self, count, first.steps, first.seed, None if start is None else first.start
+        )
 
     def _contents(self, law: Array | None) -> tuple[storage.Header, dict[str, Array]]:
         header = {key: getattr(self, key) for key in ("names", "units", "dt", "time_unit")}

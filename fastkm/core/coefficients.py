@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array, Sums, terms
-from fastkm.core import checks, storage
+from fastkm.core import checks, labelled, storage
 from fastkm.core.axis import Axis, shape_of
 from fastkm.core.errors import InputError
 from fastkm.core.frames import positions
@@ -220,6 +220,14 @@ class Coefficients:
         tail = (len(self.axes),) * order
         stacked = np.stack([part(term) for term in np.ndindex(tail)], axis=-1)
         return checks.frozen(stacked.reshape(self.shape + tail))
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`."""
+        return labelled.to_pandas(self)
+
+    def to_xarray(self) -> Any:
+        """A Dataset over the bin centres, with the components along `i` and `j`."""
+        return labelled.to_xarray(self)
 
     def _contents(self) -> tuple[storage.Header, dict[str, Array]]:
         header = {**asdict(self._labels), **asdict(self._request)}

@@ -11,13 +11,17 @@ from _fastkm_kernels.protocol import Sums
 from fastkm.core import backends, binning, checks, limits, state_sums
 from fastkm.core.axis import Axis, cell_numbers, shape_of
 from fastkm.core.chain import MarkovChain
+from fastkm.core.checkpoint import digest
 from fastkm.core.coefficients import Coefficients, from_sums
+from fastkm.core.ensemble import Ensemble
 from fastkm.core.errors import warn
 from fastkm.core.execution import Execution
 from fastkm.core.frames import positions
+from fastkm.core.progress import progress_bar
 from fastkm.core.request import Request
 from fastkm.core.run import Run
 from fastkm.core.samples import Labels, as_samples
+from fastkm.core.storage import FilePath
 from fastkm.core.tally import Job
 
 _WINDOW = 2**24  # rows that every binning of a sweep sees before the next are read
@@ -36,19 +40,26 @@ def estimate(
     dt: float | None = None,
     backend: str = "auto",
     threads: int | None = None,
+    progress: bool = False,
+    checkpoint: FilePath | None = None,
+    client: Any = None,
 ) -> Coefficients:
     """Drift, diffusion and higher coefficients, D_k = M_k / (k! tau), in each bin.
 
     `source` is an array (N or N x K), a pandas or xarray object, a `Series`, `Trajectories`, a
-    `Run`, or a `MarkovChain` for the exact result of an infinite run. A pair counts if both ends
-    are finite and its start is in range.
+    `Run`, an `Ensemble`, or a `MarkovChain` for the exact result of an infinite run. A pair counts
+    if both ends are finite and its start is in range.
 
     `bins` is one count for all `variables` (positions or names), or for each a count, an `Axis`
     or edges. Several `lags` are taken to tau = 0 by a straight line: `limit="extrapolate"` is the
     intercept of M / tau, and `"slope"` the slope of M, which removes measurement noise.
+
+    A run or an ensemble can save to and resume from a `checkpoint` file, and be spread over the
+    workers of a dask.distributed `client`.
     """
     request = Request.checked(lags, limit, order, errors, min_count)
-    return evaluate(source, [bins], variables, dt, request, Execution(backend, threads))[0]
+    execution = Execution(backend, threads, progress, checkpoint, client)
+    return evaluate(source, [bins], variables, dt, request, execution)[0]
 
 
 def evaluate(
@@ -60,7 +71,9 @@ def evaluate(
     execution: Execution,
 ) -> list[Coefficients]:
     """One result for each binning, from one pass over the source."""
-    route = _from_chain if isinstance(source, MarkovChain | Run) else _from_data
+    if not isinstance(source, Run | Ensemble):
+        execution.refuse_run_options()
+    route = _from_chain if isinstance(source, MarkovChain | Run | Ensemble) else _from_data
     return route(source, binnings, variables, dt, request, execution)
 
 
@@ -87,11 +100,13 @@ def _from_data(
     plans = [request.plan(axes) for axes in grids]
     _check_total(grids, request)
     sums = [Sums.zeros(p, math.prod(shape_of(g))) for p, g in zip(plans, grids, strict=True)]
-    for part in samples.parts:
-        for begin in range(0, len(part), _WINDOW):
-            end = min(begin + _WINDOW, len(part))
-            for axes, plan, total in zip(grids, plans, sums, strict=True):
-                backend.add_rows(part, begin, end, [axis.edges for axis in axes], plan, total)
+    with progress_bar(len(samples), execution.progress, "rows") as advance:
+        for part in samples.parts:
+            for begin in range(0, len(part), _WINDOW):
+                end = min(begin + _WINDOW, len(part))
+                for axes, plan, total in zip(grids, plans, sums, strict=True):
+                    backend.add_rows(part, begin, end, [axis.edges for axis in axes], plan, total)
+                advance(end - begin)
     offered = sum(max(len(part) - request.lags[0], 0) for part in samples.parts)
     results = [
         from_sums(axes, labels, request, total, backend.name, offered)
@@ -102,7 +117,7 @@ def _from_data(
     return results
 
 
-def chain_grids(
+def _chain_grids(
     chain: MarkovChain, columns: tuple[int, ...], binnings: Sequence[binning.Bins]
 ) -> list[tuple[Axis, ...]]:
     """The axes of each binning, with one warning if any of them split the chain's cells."""
@@ -128,7 +143,7 @@ def chain_grids(
 
 
 def _from_chain(
-    source: MarkovChain | Run,
+    source: MarkovChain | Run | Ensemble,
     binnings: Sequence[binning.Bins],
     variables: Any,
     dt: float | None,
@@ -138,7 +153,7 @@ def _from_chain(
     chain = source if isinstance(source, MarkovChain) else source.chain
     columns = positions(variables, chain.names)
     labels = Labels.of(chain, columns).with_dt(dt)
-    grids = chain_grids(chain, columns, binnings)
+    grids = _chain_grids(chain, columns, binnings)
     wanted = [request.plan(axes, chain.states) for axes in grids]
     _check_total(grids, request)
     plans = tuple(dict.fromkeys(wanted))  # binnings differ only in which variables wrap
@@ -149,9 +164,15 @@ def _from_chain(
         made_by, offered = "cpu", 0
     else:
         job = Job(source, values, plans)
-        tally = execution.tally(job)
+        settings = {
+            "choice of variables": columns,
+            "binning": digest(np.append(a.edges, a.circular) for axes in grids for a in axes),
+            "choice of lags": request.lags,
+            "order": request.order,
+        }
+        tally = execution.tally(job, settings)
         sums, made_by = job.sums(tally), "+".join(sorted(tally.backends))
-        offered = source.steps - request.lags[0]
+        offered = job.members * (source.steps - request.lags[0])
     results = []
     for axes, plan in zip(grids, wanted, strict=True):
         cells = cell_numbers(axes, values)

@@ -10,7 +10,8 @@ import numpy as np
 
 from _fastkm_kernels.draws import draw, key_for
 from _fastkm_kernels.protocol import Array, Backend, Key, Stretch
-from fastkm.core import backends, checks, limits
+from fastkm.core import backends, checks, export, limits
+from fastkm.core.storage import FilePath
 
 if TYPE_CHECKING:
     from fastkm.core.chain import MarkovChain
@@ -124,6 +125,22 @@ class Run:
         """The values in chunks of `size` x K; the last may be shorter."""
         chunks = self.iter_states(size, backend=backend, threads=threads)
         return (values_of(self.chain, states) for states in chunks)
+
+    def write(
+        self,
+        path: FilePath,
+        *,
+        overwrite: bool = False,
+        checkpoint: FilePath | None = None,
+        progress: bool = False,
+        backend: str = "auto",
+        threads: int | None = None,
+    ) -> None:
+        """Stream the values to a .npy, .csv or .parquet file, which appears whole or not at all.
+
+        With a `checkpoint` file, the same call resumes an interrupted .npy or .csv.
+        """
+        export.write_run(self, path, overwrite, checkpoint, progress, backend, threads)
 
     def __repr__(self) -> str:
         return (

@@ -21,26 +21,48 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Header: TypeAlias = dict[str, Any]
 Loaded = TypeVar("Loaded")
 
-FORMAT_VERSIONS = {"model": 1, "coefficients": 1}
+FORMAT_VERSIONS = {"model": 1, "coefficients": 1, "sweep": 1, "checkpoint": 1}
+
+
+def check_free(path: FilePath, overwrite: bool) -> None:
+    """Refuse a path that cannot take a new file, before any work is spent on it."""
+    target, name = Path(os.path.realpath(path)), os.fspath(path)
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {name}: its folder does not exist.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {name}: it is not an ordinary file.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{name} exists. Choose another name, or allow overwriting (--force).")
+
+
+def scratch_for(target: Path, token: str | None = None) -> Path:
+    """Beside the target, and in plain sight in case a killed process leaves it behind."""
+    return target.with_name(f"{target.name[:100]}.{token or secrets.token_hex(4)}.partial")
 
 
 @contextmanager
-def atomic(path: FilePath) -> Iterator[Path]:
-    """A scratch file that becomes `path` once it is whole and on disk, or else disappears."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {os.fspath(path)}: it is not an ordinary file.")
-    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+def writing(path: FilePath) -> Iterator[None]:
     try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def atomic(path: FilePath, overwrite: bool = True) -> Iterator[Path]:
+    """A scratch file that becomes `path` once it is whole and on disk, or else disappears."""
+    check_free(path, overwrite)
+    target = Path(os.path.realpath(path))
+    scratch = scratch_for(target)
+    with writing(path):
         try:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
+            check_free(path, overwrite)
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
 
 
 def _write(file: BinaryIO, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array, Backend, Plan, Stretch, Sums
-from fastkm.core import backends, state_sums
+from fastkm.core import backends, checks, state_sums
 from fastkm.core.backends import Walks
+from fastkm.core.ensemble import BATCH, Ensemble
+from fastkm.core.errors import InputError
 from fastkm.core.run import Run
+from fastkm.core.storage import Header
 
 PATH_SPAN = 2**22
 """Longer lags are summed between multiples of this, so that their rounding always repeats."""
@@ -35,18 +38,41 @@ class Tally:
         for mine, theirs in zip(self.longer, later.longer, strict=True):
             mine.absorb(theirs)
 
+    def contents(self) -> tuple[Header, dict[str, Array]]:
+        arrays = {"counts": self.counts}
+        for number, sums in enumerate(self.longer):
+            arrays |= {f"{name}{number}": array for name, array in sums._asdict().items()}
+        return {"at": self.at, "state": self.state, "backends": sorted(self.backends)}, arrays
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A run, the values of the chosen variables, and what to sum."""
+    """A run or an ensemble, the values of the chosen variables, and what to sum.
 
-    run: Run
+    Positions count the moves of all members, one member after another.
+    """
+
+    source: Run | Ensemble
     values: Array
     plans: tuple[Plan, ...]
 
     @property
+    def length(self) -> int:
+        """The moves of one member."""
+        return self.source.steps - 1
+
+    @property
+    def members(self) -> int:
+        return self.source.members if isinstance(self.source, Ensemble) else 1
+
+    @property
     def moves(self) -> int:
-        return self.run.steps - 1
+        return self.members * self.length
+
+    def locate(self, position: int) -> tuple[Run, int]:
+        """The run that holds a position, and the position within it."""
+        member, at = divmod(position, self.length)
+        return self.source[member] if isinstance(self.source, Ensemble) else self.source, at
 
     @property
     def longer_plans(self) -> list[Plan]:
@@ -54,20 +80,39 @@ class Job:
         return [plan._replace(lags=lags) for plan in self.plans if lags]
 
     def empty(self, at: int, state: int) -> Tally:
-        chain = self.run.chain._transitions
+        chain = self.source.chain._transitions
         longer = [Sums.zeros(plan, chain.states) for plan in self.longer_plans]
         return Tally(at, state, np.zeros(chain.targets.size, np.int64), longer)
 
-    def advance(self, tally: Tally, stop: int, backend: Backend) -> Iterator[int]:
+    def restored(self, progress: Header, arrays: dict[str, Array]) -> Tally:
+        """The tally of a checkpoint, checked before any kernel sees it."""
+        at = checks.whole(progress.get("at"), "The checkpoint's position", 0, self.moves)
+        last = self.source.chain.states - 1
+        tally = self.empty(at, checks.whole(progress.get("state"), "Its state", 0, last))
+        tally.backends.update(progress.get("backends", ()))
+        for name, array in tally.contents()[1].items():
+            if name not in arrays or arrays[name].shape != array.shape:
+                raise InputError(f"The checkpoint is damaged: its {name} do not fit this job.")
+            array[...] = arrays[name]
+        return tally
+
+    def advance(self, tally: Tally, stop: int, backend: Backend) -> Generator[int, None, None]:
         """Bring a tally up to position `stop`, yielding the moves made after each span."""
         span = PATH_SPAN if tally.longer else backend.span
         while tally.at < stop:
-            moves = min(span - tally.at % span, stop - tally.at)
-            stretch = Stretch(self.run._key, tally.at, tally.state, moves)
-            if tally.longer:
-                tally.state = self._add_path(tally, stretch, backend)
+            first, at = divmod(tally.at, self.length)
+            together = min(min(span, stop - tally.at) // self.length, BATCH)
+            if isinstance(self.source, Ensemble) and together >= 8 and not (at or tally.longer):
+                self.source._walk(range(first, first + together), backend, None, tally.counts)
+                moves = together * self.length
             else:
-                tally.state = backend.count(self.run.chain._transitions, stretch, tally.counts)
+                run = self.locate(tally.at)[0]
+                moves = min(span - at % span, self.length - at, stop - tally.at)
+                stretch = Stretch(run._key, at, tally.state if at else run.start, moves)
+                if tally.longer:
+                    tally.state = self._add_path(tally, stretch, backend)
+                else:
+                    tally.state = backend.count(run.chain._transitions, stretch, tally.counts)
             tally.at += moves
             tally.backends.add(backend.name)
             yield moves
@@ -76,8 +121,8 @@ class Job:
         """The host sums the longer lags of every backend's path, so they repeat bit for bit."""
         from _fastkm_kernels.cpu.backend import add_path
 
-        chain, (key, at, first, moves) = self.run.chain._transitions, stretch
-        beyond = min(self.plans[0].lags[-1] - 1, self.moves - at - moves)
+        chain, (key, at, first, moves) = self.source.chain._transitions, stretch
+        beyond = min(self.plans[0].lags[-1] - 1, self.length - at - moves)
         path = np.empty(1 + moves + beyond, np.int32)
         path[0] = first
         backend.walk(chain, stretch, path[1 : moves + 1], tally.counts)
@@ -88,12 +133,15 @@ class Job:
         return last
 
     def backend(self, name: str, threads: int | None, moves: int) -> Backend:
-        batch = min(moves, PATH_SPAN) if self.longer_plans else moves
-        return backends.choose(name, threads, Walks(self.run.chain._transitions, batch))
+        """The backend for this many of the job's moves."""
+        chain, steps = self.source.chain._transitions, max(1, min(moves, self.length))
+        if self.longer_plans:
+            return backends.choose(name, threads, Walks(chain, min(steps, PATH_SPAN)))
+        return backends.choose(name, threads, Walks(chain, steps, moves // steps))
 
     def sums(self, tally: Tally) -> list[Sums]:
         """For each plan, the sums per start state at all its lags."""
-        chain, out = self.run.chain._transitions, []
+        chain, out = self.source.chain._transitions, []
         for number, plan in enumerate(self.plans):
             parts = tally.longer[number : number + 1]
             if plan.lags[0] == 1:

@@ -15,10 +15,12 @@ from fastkm.report.model_plots import (
     plot_state_boxes,
     plot_stationarity,
 )
+from fastkm.report.sweep_report import plot_binning_scores
 from fastkm.report.turbine_plots import plot_power_curves, plot_regions, plot_wind_climate
 from fastkm.report.turbine_report import write_report
 
 __all__ = [
+    "plot_binning_scores",
     "plot_comparison",
     "plot_density",
     "plot_diffusion_ellipses",

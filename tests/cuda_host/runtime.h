@@ -24,7 +24,7 @@ static Index gridDim;
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define SHARED_MEMORY(name) double *name = (double *)this_block->shared
 
 // Two barriers in turn. With one, ThreadSanitizer takes a thread that wakes late to come after all

@@ -9,5 +9,6 @@ typedef unsigned int u32;
 #define SHARED_MEMORY(name) extern __shared__ double name[]
 #endif
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
-#define INLINE static __device__ __forceinline__
+// Asking for only one block at a time stops ptxas from spilling registers to fit more.
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 1)
+#define INLINE __device__ __forceinline__

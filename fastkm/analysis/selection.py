@@ -1,0 +1,191 @@
+"""Choosing a binning for the coefficients, and a grid for a chain's states."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array, Sums
+from _fastkm_kernels.rows import Rows
+from fastkm.analysis.fidelity import compare_autocorrelation, held_out_coverage
+from fastkm.analysis.measured import axes_of
+from fastkm.core import backends, binning, checks, limits
+from fastkm.core.axis import Axis, cell_numbers, shape_of, wrap_change
+from fastkm.core.errors import FastkmWarning, InputError
+from fastkm.core.fit import fit
+from fastkm.core.request import Request
+from fastkm.core.samples import Samples, as_samples
+from fastkm.core.sweep import listed_binnings, shape_labels
+
+_LEAST_COVERAGE = 0.9
+_BLOCK = 2**17
+_Piece = tuple[int, Rows, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class BinningChoice:
+    drift: tuple[Axis, ...]
+    diffusion: tuple[Axis, ...]
+    """The recommended binnings, ready for `estimate`."""
+    table: Any
+    """A DataFrame by label. `*_score` is the held-out squared error over the variance, so lower is
+    better and 1 is no better than a constant. `*_error` is the standard error of its difference
+    from the best. `coverage` is the share of held-out pairs whose bin the other folds had filled;
+    a binning with less than 90 % is not scored."""
+
+
+def _pieces(samples: Samples, folds: int, lag: int) -> Iterator[_Piece]:
+    """The fold, trajectory and range of each stretch of pair starts."""
+    sizes = [max(len(part) - lag, 0) for part in samples.parts]
+    cuts, offset = [sum(sizes) * fold // folds for fold in range(folds + 1)], 0
+    for part, size in zip(samples.parts, sizes, strict=True):
+        for fold, (begin, end) in enumerate(pairwise(cuts)):
+            stop = min(end - offset, size)
+            for first in range(max(begin - offset, 0), stop, _BLOCK):
+                yield fold, part, first, min(first + _BLOCK, stop)
+        offset += size
+
+
+def _coarsest_good(losses: Array, pairs: Array, cells: Array) -> tuple[Array, Array, int]:
+    """Scores, their errors, and the coarsest binning within half an error of the best."""
+    by_fold = losses[:, pairs > 0] / pairs[pairs > 0]
+    score = losses.sum(axis=1) / pairs.sum()
+    best = int(np.nanargmin(score))
+    error = (by_fold - by_fold[best]).std(axis=1, ddof=1) / np.sqrt(by_fold.shape[1])
+    good = np.flatnonzero(score - score[best] <= error / 2)
+    return score, error, int(good[np.argmin(cells[good])])
+
+
+def choose_bins(
+    data: Any,
+    binnings: Iterable[binning.Bins],
+    *,
+    variables: Any = None,
+    lag: int = 1,
+    folds: int = 10,
+    threads: int | None = None,
+) -> BinningChoice:
+    """Score binnings by cross-validation over contiguous folds, all on the same held-out pairs.
+
+    Drift and diffusion are scored apart, as one binning seldom suits both.
+    """
+    import pandas as pd
+
+    samples, folds = as_samples(data, variables), checks.whole(folds, "folds", 3, 1000)
+    backend, width = backends.cpu(threads), len(samples.labels.names)
+    request, span = (
+        Request.checked([lag], "slope", 2, False, 1),
+        binning.data_span(samples, backend),
+    )
+    grids = [
+        binning.resolve(binning.per_variable(bins, width), span)
+        for bins in listed_binnings(binnings)
+    ]
+    plan, *others = (request.plan(axes) for axes in grids)
+    if any(other != plan for other in others):
+        raise InputError("The binnings must agree on which variables are circular.")
+    cells, lag = np.array([math.prod(shape_of(axes)) for axes in grids]), plan.lags[0]
+    limits.check_memory(
+        24 * folds * int(cells.sum()) * len(plan.terms), "The folds", "Use fewer bins."
+    )
+    pieces, predictions, coverage = list(_pieces(samples, folds, lag)), {}, np.zeros(len(grids))
+    for number, axes in enumerate(grids):
+        sums = [Sums.zeros(plan, cells[number]) for _ in range(folds)]
+        for fold, part, begin, end in pieces:
+            backend.add_rows(part, begin, end, [axis.edges for axis in axes], plan, sums[fold])
+        counts, totals = (np.concatenate(part) for part in zip(*sums, strict=True))
+        rest = counts.sum(axis=0) - counts
+        coverage[number] = counts[rest > 0].sum() / max(counts.sum(), 1)
+        if coverage[number] >= _LEAST_COVERAGE:
+            means = (totals.sum(axis=0) - totals) / np.where(rest > 0, rest, np.nan)[..., None]
+            # A last row of NaN, for the cell number -1.
+            predictions[number] = np.pad(means, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+    if not predictions:
+        raise InputError(
+            "Every binning leaves over a tenth of held-out pairs in empty bins. Try coarser ones."
+        )
+
+    losses = np.full((len(grids), folds, len(plan.terms)), np.nan)
+    losses[list(predictions)] = 0
+    pairs, moments = np.zeros(folds), np.zeros((2, len(plan.terms)))
+    for fold, part, begin, end in pieces:
+        values = part.host(begin, end + lag).astype(np.float64)
+        values[np.isinf(values)] = np.nan
+        changes = [
+            wrap_change(x[lag:] - x[:-lag], p) for x, p in zip(values.T, plan.periods, strict=True)
+        ]
+        targets = np.column_stack([math.prod(changes[k] for k in term) for term in plan.terms])
+        found = {n: cell_numbers(grids[n], values[:-lag]) for n in predictions}
+        common = np.isfinite(targets).all(axis=1)
+        for number, cell in found.items():
+            common &= np.isfinite(predictions[number][fold, cell, 0])
+        targets = targets[common]
+        pairs[fold] += len(targets)
+        moments += [targets.sum(axis=0), (targets**2).sum(axis=0)]
+        for number, cell in found.items():
+            misses = targets - predictions[number][fold].take(cell[common], axis=0)
+            losses[number, fold] += np.einsum("ij,ij->j", misses, misses)
+    if np.count_nonzero(pairs) < 3:
+        raise InputError("Fewer than three folds hold pairs that every binning covers.")
+    variance = moments[1] / pairs.sum() - (moments[0] / pairs.sum()) ** 2
+    losses /= np.where(variance > 0, variance, 1)
+
+    table = pd.DataFrame(
+        {"cells": cells, "coverage": coverage},
+        pd.Index(shape_labels(map(shape_of, grids)), name="binning"),
+    )
+    chosen = []
+    for name, terms in (("drift", slice(width)), ("diffusion", slice(width, None))):
+        score, error, choice = _coarsest_good(losses[..., terms].mean(axis=-1), pairs, cells)
+        table[f"{name}_score"], table[f"{name}_error"] = score, error
+        table[f"{name}_choice"] = np.arange(len(grids)) == choice
+        chosen.append(grids[choice])
+    return BinningChoice(chosen[0], chosen[1], table)
+
+
+def sweep_states(
+    data: Any,
+    partitions: Iterable[binning.Bins],
+    *,
+    variables: Any = None,
+    estimator: str = "two-step",
+    lags: int = 36,
+) -> Any:
+    """Fit a chain on each partition, and compare it with the data. Returns a DataFrame by label.
+
+    `marginal_distance` is the Wasserstein distance over the standard deviation, which unlike a
+    histogram's does not depend on the cells. `autocorrelation_distance` is the largest gap up to
+    `lags`. Both are means over the variables. The coverages are those of `held_out_coverage`.
+    """
+    import pandas as pd
+    from scipy.stats import wasserstein_distance
+
+    measured, rows, shapes = as_samples(data, variables).joined(0), [], []
+    for bins in listed_binnings(partitions):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*not connected", FastkmWarning)  # see rows_dropped
+            chain = fit(data, bins, variables=variables, estimator=estimator)
+        distances = []
+        for k, axis in enumerate(axes_of(chain)):
+            values = axis.wrap(measured[np.isfinite(measured[:, k]), k])
+            marginal = wasserstein_distance(values, chain.values[:, k], None, chain.stationary)
+            memory = compare_autocorrelation(chain, data, k, lags=lags).distance
+            distances.append((marginal / (values.std() or 1), memory))
+        coverage, (marginal, memory) = held_out_coverage(chain, data), np.mean(distances, axis=0)
+        shapes.append(shape_of(axes_of(chain)))
+        rows.append(
+            {
+                "states": chain.states,
+                "transitions": chain.matrix.nnz,
+                "rows_dropped": chain.account.rows_in_dropped_states if chain.account else 0,
+                "marginal_distance": marginal,
+                "autocorrelation_distance": memory,
+                "state_coverage": coverage.states,
+                "transition_coverage": coverage.transitions,
+            }
+        )
+    return pd.DataFrame(rows, pd.Index(shape_labels(shapes), name="partition"))

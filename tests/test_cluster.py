@@ -1,0 +1,104 @@
+"""A real cluster of worker processes on the loopback interface."""
+
+import os
+import signal
+
+import distributed
+import pytest
+
+import fastkm as fk
+import models
+from _fastkm_kernels.cpu.sampler import Pace
+from fastkm.core import cluster, tally
+
+CHAIN = models.random_chain(25, 1)
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        distributed.Client(workers) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 100_003)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        CHAIN.simulate(10**6, seed=1),
+        models.periodic(3).simulate(10**6, seed=1),
+        CHAIN.ensemble(500, 1000, seed=1),
+        CHAIN.ensemble(3, 250_000, seed=1),
+    ],
+    ids=["run", "periodic", "short members", "long members"],
+)
+def test_a_cluster_gives_the_local_result(client, source):
+    models.assert_same(fk.estimate(source, 3, client=client), fk.estimate(source, 3), exactly=True)
+    spread, local = (fk.sweep(source, [2, 5], lags=[1, 4], client=c)[1] for c in (client, None))
+    models.assert_same(spread, local)
+    models.assert_same(spread.at_lag(1), local.at_lag(1), exactly=True)
+
+
+def test_wrong_joins_are_repaired(client, monkeypatch):
+    monkeypatch.setattr(Pace, "merge_steps", lambda *_: 1.0)
+    run = models.birth_death(300).simulate(10**6, seed=1)
+    models.assert_same(fk.estimate(run, 300, client=client), fk.estimate(run, 300), exactly=True)
+
+
+def test_a_chain_that_does_not_merge_runs_serially(client):
+    run = models.never_merging().simulate(500_000, seed=1)
+    with pytest.warns(fk.FastkmWarning, match="runs serially"):
+        spread = fk.estimate(run, 100, client=client)
+    models.assert_same(spread, fk.estimate(run, 100), exactly=True)
+
+
+def test_the_command_with_a_checkpoint(client, cli, tmp_path):
+    CHAIN.save(tmp_path / "m.npz")
+    cli(
+        "simulate",
+        "m.npz",
+        "--steps",
+        "1e6",
+        "--checkpoint",
+        "c",
+        "--scheduler",
+        client.scheduler.address,
+    )
+    expected = fk.estimate(CHAIN.simulate(10**6, seed=0), 30)
+    models.assert_same(
+        fk.Coefficients.load(tmp_path / "m-coefficients.npz"), expected, exactly=True
+    )
+
+
+def test_a_worker_killed_mid_run(client, monkeypatch):
+    victims, absorb = list(client.run(os.getpid).values())[:1], tally.Tally.absorb
+
+    def absorb_and_kill(self, later):
+        absorb(self, later)
+        if victims and self.at > 10**7:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 5 * 10**6)
+    monkeypatch.setattr(tally.Tally, "absorb", absorb_and_kill)
+    run = CHAIN.simulate(2 * 10**8, seed=3)
+    models.assert_same(fk.estimate(run, 3, client=client), fk.estimate(run, 3), exactly=True)
+    assert not victims
+
+
+def test_only_runs_take_a_client():
+    with pytest.raises(fk.InputError, match="only to a run"):
+        fk.estimate([0, 1, 2], 1, client=object())
+    with pytest.raises(fk.InputError, match="Client, not str"):
+        fk.estimate(CHAIN.simulate(9, seed=1), 1, client="address")
