@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastkm.cli import options as shared
+from fastkm.core import checks
+from fastkm.core.errors import InputError
 
 if TYPE_CHECKING:
     from fastkm.core.series import Series
@@ -32,7 +34,12 @@ study_options = shared.group(
         help="Cells of speed, power and direction.",
     ),
     shared.ranges,
-    click.option("--leave-out-stops", is_flag=True, help="Drop rows without power in a good wind."),
+    click.option(
+        "--leave-out-stops",
+        is_flag=True,
+        default=False,
+        help="Drop rows without power in a good wind.",
+    ),
     click.option(
         "--rated-power",
         type=float,
@@ -58,12 +65,15 @@ def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **p
     from fastkm.report.turbine_report import MAIN_FILES
 
     Folder(out, force).check(MAIN_FILES)
+    click.echo(series.account)
     study = wind.analyze(series, progress=True, status=shared.status, **options)
     shared.status("Drawing the report")
     path = report.write_report(study, out, overwrite=force, **page)
-    click.echo(f"\n{study.series.account}")
+    earlier = str(series.account).splitlines()
+    more = [line for line in str(study.series.account).splitlines() if line not in earlier]
+    click.echo("\n".join([*more, str(study.chain.account)]))
     click.echo(
-        f"Chain of {study.chain.states:,} states: {study.run.steps:,} steps at "
+        f"Streamed {study.run.steps:,} steps at "
         f"{wording.number(study.steps_per_second / 1e6)} million a second "
         f"({study.simulated.joint.backend}).\n"
     )
@@ -73,20 +83,66 @@ def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **p
     return study
 
 
+def _each(
+    files: tuple[Path, ...],
+    by: str,
+    reading: dict[str, Any],
+    out: Path,
+    force: bool,
+    options: dict[str, Any],
+) -> None:
+    from fastkm import wind
+    from fastkm.files import assemble, groups
+    from fastkm.report import farm_report
+    from fastkm.report.folder import Folder
+
+    names = groups.values_of(assemble.open_tables(files, reading["encoding"], reading["sheet"]), by)
+    checks.whole(len(names), f"The number of values in {by!r}", 1, 1000)
+    folder, turbines, failures = Folder(out, force), {}, {}
+    folder.check(farm_report.FARM_FILES)
+    for name, place in farm_report.folder_names(names).items():
+        shared.status(f"Reading {name}")
+        where = reading["where"] | {by: name}
+        page = {
+            "title": f"Turbine analysis of {name}",
+            "command": shared.command_line(by=None, where=where),
+        }
+        try:
+            series = wind.read_turbine(files, **reading | {"where": where})
+            turbines[name] = farm_report.Turbine.of(
+                _report(series, out / place, force, options, **page), place
+            )
+        except InputError as error:
+            failures[name] = str(error)
+    if not turbines:
+        raise InputError(next(iter(failures.values())))
+    title = f"Turbines compared: {files[0].name}"
+    farm_report.write_farm_report(turbines, failures, folder, title, shared.command_line())
+    echo_statements((f"Not analysed: {name}.", why) for name, why in failures.items())
+    click.echo(f"Comparison: {out / 'report.html'}")
+
+
 @click.command()
 @shared.files
 @shared.roles
+@click.option(
+    "--by", metavar="COLUMN", help="Analyse each turbine in this column, and compare them."
+)
 @shared.reading
 @study_options
-def analyze(files: tuple[Path, ...], out: Path | None, force: bool, **options: Any) -> None:
-    """Analyse a wind turbine's data, and write a report."""
+def analyze(
+    files: tuple[Path, ...], by: str | None, out: Path | None, force: bool, **options: Any
+) -> None:
+    """Analyse a wind turbine's data, and write a report. Several files make one series."""
     from fastkm import wind
 
     reading = shared.take(options, *shared.ROLES, *shared.READING)
-    shared.status("Reading")
-    series = wind.read_turbine(files[0], **reading)
-    title = f"Turbine analysis of {files[0].name}"
     folder = shared.default_folder(out, files[0])
+    if by is not None:
+        _each(files, by, reading, folder, force, options)
+        return
+    series = wind.read_turbine(files, **reading)
+    title = " ".join([f"Turbine analysis of {files[0].name}", *reading["where"].values()])
     _report(series, folder, force, options, title=title, command=shared.command_line())
 
 

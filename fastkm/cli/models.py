@@ -55,7 +55,7 @@ def fit(
         grid = grid_for(series, bins or [30], ranges, options["circular"])
         chain = fk.fit(series, grid, estimator=estimator)
     else:
-        series = wind.read_turbine(files[0], **shared.take(options, *shared.ROLES, *shared.READING))
+        series = wind.read_turbine(files, **shared.take(options, *shared.ROLES, *shared.READING))
         series = restrict(series, by_role(series, ranges))
         click.echo(series.account)
         chain = wind.fit_turbine(

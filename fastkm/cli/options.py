@@ -65,7 +65,9 @@ def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
 files = click.argument(
     "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
 )
-force = click.option("--force", is_flag=True, help="Overwrite files that are in the way.")
+force = click.option(
+    "--force", is_flag=True, default=False, help="Overwrite files that are in the way."
+)
 seed = click.option(
     "--seed", type=whole_number, default=0, metavar="N", help="Seed of the random numbers."
 )
@@ -104,9 +106,19 @@ ranges = click.option(
     metavar="NAME=LOW:HIGH",
     help="Limits of a variable; values beyond count as missing.",
 )
-READING = ("time", "where")
+READING = (
+    "where",
+    "time",
+    "dt",
+    "date_order",
+    "timezone",
+    "decimal",
+    "missing",
+    "sentinels",
+    "encoding",
+    "sheet",
+)
 reading = group(
-    click.option("--time", metavar="COLUMN", help="The column of time stamps."),
     click.option(
         "--where",
         type=assignment,
@@ -115,6 +127,37 @@ reading = group(
         metavar="NAME=VALUE",
         help="Use only the rows with this value.",
     ),
+    click.option(
+        "--time",
+        metavar="COLUMN",
+        help="The time stamps: a column, DATE,TIME or 'none'.  [default: found]",
+    ),
+    click.option(
+        "--dt", type=float, metavar="SECONDS", help="The time step.  [default: from the stamps]"
+    ),
+    click.option(
+        "--date-order",
+        type=click.Choice(["dmy", "mdy", "ymd"]),
+        help="For dates that are ambiguous.",
+    ),
+    click.option(
+        "--timezone", metavar="ZONE", help="Of stamps in local time, such as Europe/Paris."
+    ),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="For numbers that are ambiguous."
+    ),
+    click.option(
+        "--missing", multiple=True, metavar="VALUE", help="Another word or number for missing."
+    ),
+    click.option(
+        "--keep-sentinels",
+        "sentinels",
+        flag_value=False,
+        default=True,
+        help="Take codes such as -9999 as measurements.",
+    ),
+    click.option("--encoding", metavar="NAME", help="Of a text file.  [default: found]"),
+    click.option("--sheet", metavar="NAME", help="Of a workbook with several tables."),
 )
 ROLES = ("speed", "power", "direction")
 roles = group(
@@ -185,12 +228,12 @@ def command_line(**changes: Any) -> str:
     for parameter in context.command.params:
         value = {**context.params, **changes}.get(parameter.name or "")
         flag = parameter.opts[0]
-        if parameter.name in ("out", "force") or value is None or value is False:
+        if parameter.name in ("out", "force") or value is None:
             continue
         if isinstance(parameter, click.Argument):
             words += map(str, value if isinstance(value, tuple) else [value])
-        elif value is True:
-            words.append(flag)
+        elif isinstance(value, bool):
+            words += [flag] * (value != parameter.default)
         elif isinstance(value, dict):
             for name, item in value.items():
                 words += [

@@ -14,11 +14,8 @@ from fastkm.files import read
 
 
 def read_table(files: tuple[Path, ...], options: dict[str, Any], ranges: Ranges) -> Series:
-    shared.status("Reading")
     columns = list(options.pop("columns")) or None
-    series = restrict(
-        read(files[0], columns=columns, **shared.take(options, *shared.READING)), ranges
-    )
+    series = restrict(read(files, columns=columns, **shared.take(options, *shared.READING)), ranges)
     click.echo(series.account)
     return series
 

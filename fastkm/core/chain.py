@@ -40,10 +40,10 @@ class FitAccount:
 
     def __str__(self) -> str:
         return (
-            f"{self.estimator} fit of {self.states_kept:,} states to {self.one_step_pairs:,} "
-            f"steps. Rows left out: {self.rows - self.complete_rows:,} incomplete, "
-            f"{self.rows_out_of_range:,} out of range, and {self.rows_in_dropped_states:,} in "
-            "states that are not connected to the rest."
+            f"{self.estimator.capitalize()} fit of {self.states_kept:,} states to "
+            f"{self.one_step_pairs:,} steps. Rows left out: {self.rows - self.complete_rows:,} "
+            f"incomplete, {self.rows_out_of_range:,} out of range, and "
+            f"{self.rows_in_dropped_states:,} in states that are not connected to the rest."
         )
 
 

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -21,3 +23,15 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FastkmWarning, stacklevel=level)
+
+
+@contextmanager
+def noting_warnings(earlier: tuple[str, ...]) -> Iterator[list[str]]:
+    """Yield a list that ends up with `earlier` and fastkm's warnings, each of them raised once."""
+    noted = list(earlier)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FastkmWarning)
+        yield noted
+    for message, category in {str(item.message): item.category for item in caught}.items():
+        warnings.warn(message, category, stacklevel=4)
+        noted += [message] * (category is FastkmWarning)

@@ -88,9 +88,16 @@ def _settle_repeats(slots: Array, values: Array) -> tuple[Array, int, int]:
 
 
 def to_grid(
-    times: Array, values: Array, dt: float | None = None
+    times: Array, values: Array, dt: float | None = None, tick: float | None = None
 ) -> tuple[Array, np.datetime64, float, Account]:
-    """The values on the grid, its start, its step in seconds, and what was dropped or moved."""
+    """The values on the grid, its start, its step in seconds, and what was dropped or moved.
+
+    If the times are plain numbers and not dates, `tick` is what a second stands for in messages.
+    """
+
+    def shown(time: int) -> str:
+        return stamp(time) if tick is None else f"{time / 1e6 * tick:g}"
+
     dropped = {"no readable time stamp": int((times == NO_TIME).sum())}
     notes, warnings = [], []
     order = np.flatnonzero(times != NO_TIME)
@@ -103,18 +110,19 @@ def to_grid(
     if not plausible.all():
         dropped["time stamp far from all the others"] = int((~plausible).sum())
         warnings.append(
-            f"Ignored far-off time stamps such as {stamp(times[order[~plausible][0]])}."
+            f"Ignored far-off time stamps such as {shown(times[order[~plausible][0]])}."
         )
         order = order[plausible]
     first = int(times[order[0]])
     elapsed = times[order] - first
 
     phase, step = _find_grid(_distinct(elapsed), None if dt is None else dt * 1e6)
+    spacing = f"{step / 1e6:g} s" if tick is None else f"{step / 1e6 * tick:g}"
     stray = _stray(elapsed, phase, step)
     if stray.sum() > max(_MOST_STRAY * stray.size, min(3, stray.size // 5)):
         raise InputError(
             f"The time stamps are not regular: {stray.sum():,} of {stray.size:,} lie off a grid of "
-            f"{step / 1e6:g} s, the first at {stamp(first + elapsed[stray][0])}. Resample the "
+            f"{spacing}, the first at {shown(first + elapsed[stray][0])}. Resample the "
             "data, or give the true step with dt (--dt)."
         )
     dropped["time stamp off the grid"] = int(stray.sum())
@@ -125,7 +133,7 @@ def to_grid(
     if disputed > max(0.25 * keep.size, 24) or not keep.any():
         raise SharedStampsError(
             f"{disputed:,} of {keep.size:,} rows share their time stamp with a different row, "
-            f"the first at {stamp(first + elapsed[~keep][0])}."
+            f"the first at {shown(first + elapsed[~keep][0])}."
         )
     dropped["exact repeat of another row"] = repeats
     dropped["same time stamp as a row with other values"] = disputed
@@ -134,8 +142,8 @@ def to_grid(
     size = int(slots[-1] - slots[0]) + 1
     if size > min(limits.TIME_SLOTS, max(10**6, 1000 * slots.size)):
         raise InputError(
-            f"{slots.size:,} rows from {stamp(first)} to {stamp(first + elapsed[-1])} need "
-            f"{size:,} time slots of {step / 1e6:g} s. The limit is {limits.TIME_SLOTS:,}, and "
+            f"{slots.size:,} rows from {shown(first)} to {shown(first + elapsed[-1])} need "
+            f"{size:,} time slots of {spacing}. The limit is {limits.TIME_SLOTS:,}, and "
             "1,000 for each row. Correct the stamps, or read the periods separately."
         )
     limits.check_memory(16 * size * values.shape[1], "The series", "Read fewer columns.")

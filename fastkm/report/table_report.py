@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkm import analysis
 from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
+from fastkm.core.errors import InputError, noting_warnings
 from fastkm.core.estimate import estimate
 from fastkm.core.series import Series
 from fastkm.core.storage import to_bytes
@@ -33,6 +33,7 @@ class TableStudy:
     spread: dict[str, analysis.Bootstrap]
     points: dict[str, Sequence[analysis.FixedPoint]]
     left_out: LeftOut
+    warnings: list[str]
 
     def uncertainty(self, k: int) -> dict[str, analysis.Bootstrap | None]:
         return {quantity: self.spread.get(f"{k} {quantity}") for quantity in ("drift", "diffusion")}
@@ -54,7 +55,8 @@ def study_table(
     resamples: int,
 ) -> TableStudy:
     """`moments` and `engine` are options of `estimate`: what to sum, and where."""
-    joint = estimate(series, bins, **moments, **engine)
+    with noting_warnings(series.account.warnings) as noted:
+        joint = estimate(series, bins, **moments, **engine)
     alone = [
         estimate(series, [axis], variables=k, **moments, **engine)
         for k, axis in enumerate(joint.axes)
@@ -83,7 +85,7 @@ def study_table(
         name: analysis.fixed_points(alone[k], spread.get(f"{k} drift"))
         for k, name in enumerate(series.names)
     }
-    return TableStudy(series, joint, alone, spread, points, left_out)
+    return TableStudy(series, joint, alone, spread, points, left_out, noted)
 
 
 def _variable_figure(study: TableStudy, k: int) -> bytes:
@@ -148,8 +150,9 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         "pairs_skipped": joint.skipped,
         "fixed_points": study.points,
         "left_out": study.left_out,
+        "warnings": study.warnings,
     }
-    page = Page(title, intro, series.account.warnings, sections).render(files)
+    page = Page(title, intro, study.warnings, sections).render(files)
     folder.write(
         files | {"summary.json": tables.summary_json("estimate", content), "report.html": page}
     )

@@ -1,7 +1,6 @@
 """The whole analysis of one turbine."""
 
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from fastkm import analysis
 from fastkm.analysis.bootstrap import FEWEST_BLOCKS, FEWEST_RESAMPLES, Bootstrap
 from fastkm.core import backends, checks, limits
 from fastkm.core.chain import MarkovChain
-from fastkm.core.errors import FastkmWarning, InputError, warn
+from fastkm.core.errors import InputError, noting_warnings, warn
 from fastkm.core.estimate import estimate
 from fastkm.core.fit import fit
 from fastkm.core.ranges import Ranges, ranged_bins, restrict
@@ -149,15 +148,9 @@ def analyze(
         "leave_out_stops": bool(leave_out_stops),
         "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
     }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FastkmWarning)
+    with noting_warnings(series.account.warnings) as noted:
         parts = _study(series, ranges, settings, backend, threads, progress, status)
-    distinct = {str(item.message): item.category for item in caught}
-    for message, category in distinct.items():
-        warnings.warn(message, category, stacklevel=2)
-    own = [message for message, category in distinct.items() if category is FastkmWarning]
-    told = tuple(dict.fromkeys([*series.account.warnings, *own]))
-    return Study(**parts, warnings=told, settings=settings)
+    return Study(**parts, warnings=tuple(noted), settings=settings)
 
 
 def _study(

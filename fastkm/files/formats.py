@@ -1,0 +1,219 @@
+"""Any source as a `Table`. A file's format is told from its content, not its name."""
+
+import datetime
+import os
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fastkm.core import checks
+from fastkm.core.errors import InputError
+from fastkm.core.frames import as_frame, holds_times, is_labelled
+from fastkm.files.delimited import fitted, header_notes, open_delimited
+from fastkm.files.header import find_header
+from fastkm.files.table import PREVIEW_ROWS, Batch, Table
+
+_BATCH = 2**18
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
+
+
+def as_text(array: Any) -> Any:
+    try:
+        return array.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return pa.array([None if x is None else str(x) for x in array.to_pylist()], pa.string())
+
+
+def _plain(array: Any) -> Any:
+    """Numbers and time stamps as they are, durations in seconds, and all else as text."""
+    kind = array.type
+    if pa.types.is_duration(kind):
+        return pa.array(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
+    if pa.types.is_timestamp(kind):
+        return array.cast(pa.timestamp("us", kind.tz and "UTC"), safe=False)
+    if pa.types.is_boolean(kind):
+        return array.cast(pa.int8())
+    return array if pa.types.is_integer(kind) or pa.types.is_floating(kind) else as_text(array)
+
+
+def _typed(label: str, names: Sequence[str], units: Sequence[str], load: Any) -> Table:
+    """A table over `load(columns, size)`, which yields lists of pyarrow arrays."""
+
+    def batches(columns: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
+        return ([_plain(array) for array in batch] for batch in load(columns, _BATCH))
+
+    top = next(load(range(len(names)), PREVIEW_ROWS), None)
+    if not top or not len(top[0]):
+        raise InputError(f"{label} has no rows: it is empty.")
+    units = [
+        "s" if pa.types.is_duration(a.type) else unit for a, unit in zip(top, units, strict=True)
+    ]
+    preview = [as_text(_plain(array)).fill_null("").to_pylist() for array in top]
+    return Table(label, names, units, preview, batches)
+
+
+def _from_frame(data: Any) -> Table:
+    frame, units = as_frame(data)
+    if holds_times(frame.index) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [
+        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+        for name in frame.columns
+    ]
+
+    def arrow(column: Any) -> Any:
+        if str(column.dtype).startswith("period"):
+            column = column.dt.to_timestamp()
+        try:
+            array = pa.array(column)
+        except (pa.ArrowException, TypeError):
+            array = pa.array(column.astype("string"))
+        return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+    def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
+        for begin in range(0, len(frame), size):
+            yield [arrow(frame.iloc[begin : begin + size, k]) for k in columns]
+
+    return _typed("The table", names, [units.get(name, "") for name in names], load)
+
+
+def _from_parquet(path: Path) -> Table:
+    from pyarrow import parquet
+
+    with _reading(path):
+        stored = parquet.read_schema(path).names
+
+    def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
+        with _reading(path), parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**16) as file:
+            for batch in file.iter_batches(size, columns=[stored[k] for k in columns]):
+                yield [batch.column(stored[k]) for k in columns]
+
+    names = ["" if name.startswith("__index_level_") else name for name in stored]
+    return _typed(path.name, names, [""] * len(names), load)
+
+
+def _from_npy(path: Path) -> Table:
+    with _reading(path):
+        array = np.load(path, mmap_mode="r")
+    if fields := array.dtype.names:
+        names, parts = list(fields), [array[name].reshape(-1) for name in fields]
+    elif array.ndim == 1 or (array.ndim == 2 and len(array) >= array.shape[1]):
+        parts = list(array.T) if array.ndim == 2 else [array]
+        names = [""] * len(parts)
+    else:
+        raise InputError(
+            f"{path.name} has the shape {array.shape}. It must be N or N x K, with time down the "
+            "rows."
+        )
+
+    def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
+        for begin in range(0, len(array), size):
+            blocks = [parts[k][begin : begin + size] for k in columns]
+            with _reading(path):
+                yield [pa.array(np.array(block, block.dtype.newbyteorder("="))) for block in blocks]
+
+    return _typed(path.name, names, [""] * len(names), load)
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ")
+    if isinstance(value, float):
+        return f"{value:.17e}"  # which no rule can take for digits in groups of three
+    return "" if value is None else str(value)
+
+
+def _from_workbook(path: Path, sheet: str | None) -> Table:
+    import openpyxl
+
+    @contextmanager
+    def workbook() -> Iterator[Any]:
+        with _reading(path), path.open("rb") as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+                yield book
+
+    def rows(page: Any, width: int = 0) -> Iterator[list[str]]:
+        page.reset_dimensions()  # some programs write a wrong size
+        for row in page.iter_rows(values_only=True):
+            yield [*map(_cell_text, row), *[""] * (width - len(row))]
+
+    found, problems = {}, []
+    with workbook() as book:
+        if sheet is not None:
+            checks.one_of(sheet, f"The sheet of {path.name}", book.sheetnames)
+        for page in (page for page in book.worksheets if sheet in (None, page.title)):
+            top = list(islice(rows(page), PREVIEW_ROWS))
+            width = max(map(len, top), default=0)
+            top = [row + [""] * (width - len(row)) for row in top]
+            try:
+                found[page.title] = top, find_header(top, path.name)
+            except InputError as error:
+                problems.append(error)
+    long = [title for title, (top, header) in found.items() if len(top) - header.first >= 30]
+    if not found:
+        raise problems[0]
+    if len(titles := long or list(found)) > 1:
+        raise InputError(
+            f"{path.name} has tables on the sheets {checks.listed(titles)}. Choose one with sheet "
+            "(--sheet)."
+        )
+    top, header = found[titles[0]]
+    width = len(header.names)
+
+    def batches(columns: Sequence[int], left_out: Counter[str]) -> Iterator[Batch]:
+        with workbook() as book:
+            body = (row[:width] for row in islice(rows(book[titles[0]], width), header.first, None))
+            while block := list(islice(body, 2000)):
+                yield fitted(block, width, columns, left_out)
+
+    notes = [f"Read the sheet {titles[0]!r} of {path.name}.", *header_notes(header, path.name)]
+    return Table(
+        path.name,
+        header.names,
+        header.units,
+        list(zip(*top[header.first :], strict=True)),
+        batches,
+        notes,
+    )
+
+
+def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
+    if is_labelled(source):
+        return _from_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path, a list of paths, or a pandas or "
+            "xarray object. An array can go straight to fit and estimate."
+        )
+    path = Path(source).expanduser()
+    with _reading(path), path.open("rb") as file:
+        magic = file.read(8)
+        if magic.startswith(b"PK") and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
+            return _from_workbook(path, sheet)
+    if magic.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path.name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if magic.startswith(b"PAR1"):
+        return _from_parquet(path)
+    return _from_npy(path) if magic.startswith(b"\x93NUMPY") else open_delimited(path, encoding)

@@ -1,0 +1,133 @@
+"""Finding the names, the units and the first row of data among the top rows of a sheet."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from fastkm.core.errors import InputError
+from fastkm.files import cells
+from fastkm.files.table import commonest_kind
+
+Row = Sequence[str]
+COMMENT = ("#", "//", "%", "```")
+_VALUES = ("number", "stamp", "date", "clock")
+
+
+class Header(NamedTuple):
+    names: list[str]
+    units: list[str]
+    first: int
+    """The position of the first row of data."""
+    above: int
+    """The rows that are neither blank, names nor units, and were passed over."""
+
+
+def filled(row: Row) -> int:
+    """A row's length without its trailing empty cells."""
+    return next((k + 1 for k in reversed(range(len(row))) if row[k].strip()), 0)
+
+
+def is_comment(row: Row) -> bool:
+    return bool(row) and row[0].lstrip().startswith(COMMENT) and cells.kind(row[0]) != "missing"
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest length among the last rows that hold a value."""
+    tail = [row for row in rows if filled(row) and not is_comment(row)][-60:]
+    valued = [row for row in tail if any(cells.kind(cell) in _VALUES for cell in row)]
+    return Counter(map(len, reversed(valued or tail))).most_common(1)[0][0] if tail else 0
+
+
+def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, list[str]]:
+    body = [row for row in rows if len(row) == width and not is_comment(row)]
+    body = [row for row in body[-40:] if any(cells.kind(cell) in _VALUES for cell in row)]
+    kinds = [commonest_kind(column) for column in zip(*body, strict=True)]
+    valued = [k for k, kind in enumerate(kinds) if kind in _VALUES]
+    dated = [k for k in valued if kinds[k] in ("stamp", "date")]
+    for position, row in enumerate(rows if valued else []):
+        if len(row) > valued[-1] and not is_comment(row):
+            found = Counter(cells.kind(row[k]) for k in valued)
+            values = sum(found[kind] for kind in _VALUES)
+            stamped = not dated or any(cells.kind(row[k]) in ("stamp", "date") for k in dated)
+            if values > found["text"] and stamped:
+                return position, kinds
+    raise InputError(
+        f"{label} has no rows of numbers{'' if any(map(filled, rows)) else ': it is empty'}."
+    )
+
+
+def _mostly(row: Row, test: Callable[[str], bool]) -> bool:
+    given = [cell for cell in row if cell.strip()]
+    return 2 * sum(map(test, given)) > len(given)
+
+
+def _spread(row: Row) -> list[str]:
+    """Merged cells leave their text in the first column that they span."""
+    spread: list[str] = []
+    for cell in row:
+        spread.append(cell or (spread[-1] if spread else ""))
+    return spread
+
+
+def _aligned(names: list[str], kinds: list[str], rows: Sequence[Row]) -> list[str]:
+    """Names that are one short, for a reason that the data show."""
+    for k in range(len(kinds) - 1):
+        if kinds[k : k + 2] == ["date", "clock"]:
+            return [*names[: k + 1], "time of day", *names[k + 1 :]]
+    numbered = [row[0].strip() for row in rows[:3]] == ["1", "2", "3"]
+    return ["", *names] if numbered else names
+
+
+def find_header(rows: Sequence[Row], label: str) -> Header:
+    width = usual_width(rows)
+    first, kinds = _first_data_row(rows, width, label)
+    needed = max(k + 1 for k, kind in enumerate(kinds) if kind != "missing")
+    above = [
+        (at, [cell.strip() for cell in row]) for at, row in enumerate(rows[:first]) if filled(row)
+    ]
+    names = units = statistics = blank = [""] * width
+
+    def padded(row: list[str]) -> list[str]:
+        return (row + blank)[:width]
+
+    while above:
+        at, row = above.pop()
+        if commented := is_comment(row):
+            row = [row[0].lstrip("#/%` "), *row[1:]]
+            row = row[1:] if not row[0] and len(row) > width else row
+        if filled(row) == needed - 1 >= len(row) and not commented:
+            row = _aligned(row, kinds, rows[first:])
+        fits = needed <= len(row) and filled(row) <= width and 2 * sum(map(bool, row)) >= needed
+        has_names = any(sum(map(bool, other)) >= max(1, needed / 2) for _, other in above[-3:])
+        has_names = has_names and (width > 1 or row[0][:1] in "([" or "/" in row[0])
+        if (
+            has_names
+            and len(row) == width
+            and _mostly(row, lambda c: cells.kind(c) in (*_VALUES, "missing"))
+            and any(cells.kind(c) == "number" for c in row)
+        ):
+            first = at  # data with a broken time stamp, to be counted with the rest
+        elif has_names and statistics is blank and _mostly(row, cells.is_statistic):
+            statistics = padded(row)
+        elif has_names and units is blank and _mostly(row, cells.is_unit):
+            units = [cells.bare_unit(cell).strip("-") for cell in padded(row)]
+        elif fits:
+            names = padded(row)
+            break
+        elif sum(map(bool, row)) > 1 and not commented and not has_names:
+            raise InputError(
+                f"In {label}, line {at + 1} has {filled(row)} names, but the rows below have "
+                f"{needed} fields. If the decimal mark is also the separator, export it anew."
+            )
+        elif not (commented or has_names):
+            above.append((at, row))
+            break
+
+    if statistics is not blank and len(set(names)) < width:
+        names = [
+            f"{name} {what}".strip() for name, what in zip(_spread(names), statistics, strict=True)
+        ]
+    elif above and len({*filter(None, names)}) < sum(map(bool, names)) and filled(above[-1][1]) > 1:
+        groups = _spread(padded(above.pop()[1]))
+        names = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
+    return Header(names, units, first, len(above))

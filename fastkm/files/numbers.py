@@ -1,0 +1,201 @@
+"""Columns of text as numbers: the decimal mark, grouped digits, and what stands for missing."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute as pc
+
+from _fastkm_kernels.protocol import Array
+from fastkm.core.errors import InputError
+from fastkm.core.series import Account
+from fastkm.files.cells import MISSING_WORDS
+
+_MOST_UNREADABLE = 0.05
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_NINES = [float(f"{'9' * n}{tail}") for n in range(2, 8) for tail in ("", ".9", ".99", ".999")]
+_SENTINELS = np.array(
+    [*_NINES[1:], *(-x for x in _NINES), -32768, -32767, 32767, 65535, -7999, -6999]
+)
+
+
+class Marks(NamedTuple):
+    """For "." and ",": how often it must be the decimal mark, and a cell where it need not be."""
+
+    sure: Counter[str]
+    doubtful: dict[str, str]
+
+
+def trimmed(chunk: Any) -> Any:
+    return pc.utf8_trim_whitespace(chunk) if pa.types.is_string(chunk.type) else chunk
+
+
+def _count(mask: Any) -> int:
+    return pc.sum(mask).as_py() or 0
+
+
+def _marks(chunks: Sequence[Any]) -> Marks:
+    marks = Marks(Counter(), {})
+    for chunk in chunks:
+        for mark, other in (".,", ",.") if pa.types.is_string(chunk.type) else ():
+            if marks.sure[mark] > 100 or not len(
+                marked := chunk.filter(pc.match_substring(chunk, mark))
+            ):
+                continue
+            grouped = pc.match_substring_regex(marked, rf"^\D?[1-9]\d{{0,2}}(\{mark}\d{{3}})+\D?$")
+            last = pc.match_substring_regex(
+                marked, rf"^\D?[\d\{other}\pZ'\x{{2019}}]*\{mark}\d+([eE].*|\D)?$"
+            )
+            marks.sure[mark] += _count(pc.and_not(last, grouped))
+            if _count(grouped):
+                marks.doubtful.setdefault(mark, marked.filter(grouped)[0].as_py())
+    return marks
+
+
+def _sure_mark(sure: Counter[str]) -> str | None:
+    """The mark that nearly all the evidence is for."""
+    return next((m for m, other in (".,", ",.") if sure[m] > 20 * sure[other]), None)
+
+
+def decimal_marks(
+    columns: Sequence[Sequence[Any]], names: Sequence[str], separator: str
+) -> list[str]:
+    """Each column's mark: from its own cells, else from the other columns', else from the only
+    mark that it has, if that reading is safe."""
+    found = [_marks(chunks) for chunks in columns]
+    shared, chosen = _sure_mark(sum((marks.sure for marks in found), Counter())), []
+    for name, chunks, marks in zip(names, columns, found, strict=True):
+        mark = _sure_mark(marks.sure) or (None if marks.sure.total() else shared)
+        if mark is None and not marks.sure.total() and len(marks.doubtful) <= 1:
+            mark = next(iter(marks.doubtful), ".")
+            # Whole numbers beside 1,234 suggest that it is a whole number too.
+            if (
+                marks.doubtful
+                and (mark == "," or separator == ";")
+                and any(_count(pc.match_substring_regex(chunk, r"^-?\d{2,3}$")) for chunk in chunks)
+            ):
+                mark = None
+        if mark is None:
+            example = f", such as {next(iter(marks.doubtful.values()))!r}" if marks.doubtful else ""
+            raise InputError(
+                f"In column {name!r} the decimal mark could be a point or a comma{example}. "
+                "Say which with decimal (--decimal)."
+            )
+        chosen.append(mark)
+    return chosen
+
+
+def _tidied(text: str, mark: str) -> float | None:
+    """A number in one of the ways that people and spreadsheets write them."""
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lower()
+    if found := re.fullmatch(r"\((.+)\)|(.+)-", text):
+        text = "-" + (found[1] or found[2])
+    group = rf"[ '\u2019{',' if mark == '.' else '.'}]"
+    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+(\{mark}\d*)?", text):
+        text = re.sub(group, "", text)
+    text = text.replace(",", ".")
+    return float(text) if re.match(rf"{_PLAIN}|[-+]?inf(inity)?$", text) else None
+
+
+def _convert(chunk: Any, mark: str, words: frozenset[str], odd: Counter[str]) -> Array:
+    """`odd` counts the cells that hold text other than a number."""
+    if not pa.types.is_string(chunk.type):
+        return np.array(chunk.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    text = pc.if_else(pc.equal(chunk, ""), None, chunk)
+    if mark == ",":
+        text = pc.replace_substring(pc.if_else(pc.match_substring(text, "."), "?", text), ",", ".")
+    try:
+        return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
+    except pa.ArrowInvalid:
+        plain = pc.match_substring_regex(text, _PLAIN).fill_null(True)
+    values = np.array(
+        pc.if_else(plain, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    )
+    rest = chunk.filter(pc.invert(plain)).dictionary_encode()
+    texts, which = rest.dictionary.to_pylist(), rest.indices.to_numpy()
+    numbers = [None if cell.lower() in words else _tidied(cell, mark) for cell in texts]
+    odd.update(
+        {
+            cell: int(n)
+            for cell, x, n in zip(texts, numbers, np.bincount(which), strict=True)
+            if x is None
+        }
+    )
+    values[~plain.to_numpy(zero_copy_only=False)] = np.array(numbers, np.float64)[which]
+    return values
+
+
+def to_numbers(
+    chunks: Sequence[Any], name: str, mark: str, missing: Sequence[object] = ()
+) -> tuple[Array, Account]:
+    """The values, with NaN for what is missing or unreadable, and an account of those."""
+    if any(pa.types.is_timestamp(chunk.type) for chunk in chunks):
+        raise InputError(f"Column {name!r} holds time stamps, not numbers.")
+    words = MISSING_WORDS | {str(word).strip().lower() for word in missing}
+    odd: Counter[str] = Counter()
+    values = np.concatenate([np.empty(0), *(_convert(chunk, mark, words, odd) for chunk in chunks)])
+    unreadable = Counter({cell: n for cell, n in odd.items() if cell.lower() not in words})
+    changed = {f"{name!r} has a word for missing": odd.total() - unreadable.total()}
+    warnings = []
+    if count := unreadable.total():
+        example = unreadable.most_common(1)[0][0][:40]
+        if count > max(_MOST_UNREADABLE * values.size, min(3, np.isfinite(values).sum() / 2)):
+            raise InputError(
+                f"Column {name!r} has {count:,} cells that are not numbers, such as {example!r}. "
+                "If that means missing, name it with missing (--missing)."
+            )
+        changed[f"{name!r} is not a number, made missing"] = count
+        warnings.append(f"Cells of {name!r} that are not numbers, such as {example!r}: {count:,}.")
+    codes = {_tidied(str(word), ".") for word in missing} - {None} | {np.inf, -np.inf}
+    for code in sorted(code for code in codes if code is not None):
+        found = _equal(values, code)
+        values[found] = np.nan
+        changed[f"{name!r} is {code:g}, made missing"] = int(found.sum())
+    return values, Account(changed=changed, warnings=tuple(warnings))
+
+
+def _equal(values: Array, code: float) -> Array:
+    """Also where the code has been through float32."""
+    with np.errstate(over="ignore"):
+        return (values == code) | (values == float(np.float32(code)))
+
+
+def remove_sentinels(values: Array, names: Sequence[str]) -> Account:
+    """Make missing, in place, the usual codes such as -9999 that lie apart from a column's data.
+
+    A code inside the data's range may be a measurement. It counts only in the rows where
+    another column has it as a code.
+    """
+    confirmed: dict[float, Array] = {}
+    for column in values.T:
+        present = {
+            code: found for code in _codes_in(column) if (found := _equal(column, code)).any()
+        }
+        others = column[~np.any([np.isnan(column), *present.values()], axis=0)]
+        lo, hi = (others.min(), others.max()) if others.size else (0.0, np.inf)
+        for code, found in present.items():
+            if code < lo - (0.02 * (hi - lo) if others.size else 0) or code > hi + (hi - lo) / 2:
+                confirmed[code] = confirmed.get(code, found) | found
+    changed = {}
+    for name, column in zip(names, values.T, strict=True):
+        for code, rows in confirmed.items():
+            found = rows & _equal(column, code)
+            column[found] = np.nan
+            changed[f"{name!r} holds the code {code:g}, made missing"] = int(found.sum())
+    return Account(changed=changed)
+
+
+def _codes_in(column: Array) -> list[float]:
+    with np.errstate(over="ignore"):
+        rounded = np.unique(
+            column[np.isin(column.astype(np.float32), _SENTINELS.astype(np.float32))].astype(
+                np.float32
+            )
+        )
+    usual = _SENTINELS[np.isin(_SENTINELS.astype(np.float32), rounded)]
+    huge = np.unique(column[np.abs(column) >= 1e30])  # the fill values of netCDF and of loggers
+    return [*usual.tolist(), *(huge.tolist() if huge.size <= 2 else [])]

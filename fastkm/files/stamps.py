@@ -1,0 +1,252 @@
+"""Time stamps as int64 microseconds."""
+
+import re
+import unicodedata
+import zoneinfo
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute as pc
+
+from _fastkm_kernels.protocol import Array
+from fastkm.core import checks
+from fastkm.core.errors import InputError
+from fastkm.core.timegrid import NO_TIME, stamp
+from fastkm.files import cells
+
+DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+SECOND, DAY = 10**6, 86400 * 10**6
+_MONTHS = (
+    "jan ene gen sty",
+    "feb fev lut",
+    "mar mrz maa mrt",
+    "apr avr abr kwi",
+    "may mai mag mei maj",
+    "jun juin giu cze",
+    "jul juil lug lip",
+    "aug aou ago sie",
+    "sep set wrz",
+    "oct okt ott out paz",
+    "nov lis",
+    "dec dez dic des gru",
+)
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
+_ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
+
+
+class Stamps(NamedTuple):
+    times: Array
+    zoned: Array
+    """Which had an offset, and so are in UTC."""
+    note: str = ""
+
+
+def _number_or_month(text: str) -> float:
+    """A month's name becomes minus its number."""
+    if text.isdigit():
+        return int(text)
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return next(
+        (-n for n, names in enumerate(_MONTHS, 1) if plain.startswith(tuple(names.split()))), np.nan
+    )
+
+
+def _offset_seconds(text: str) -> float:
+    """inf if there is no zone, and NaN if it is not known."""
+    if not text:
+        return np.inf
+    found = re.fullmatch(r"([a-z]*)\s?(?:([+-])(\d{1,2}?):?(\d\d)??)?", text)
+    if not found or (found[1] and found[1] not in _ZONES):
+        return np.nan
+    if not found[2]:
+        return 3600 * _ZONES[found[1]]
+    digits = re.sub(r"\D", "", text)
+    hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
+    return int(f"{found[2]}1") * (3600 * int(hours) + 60 * int(minutes))
+
+
+def _field(parts: Any, name: str, convert: Callable[[str], float]) -> Array:
+    """One group of the matches as numbers. It has few distinct values, so Python converts those."""
+    coded = pc.struct_field(parts, name).dictionary_encode()
+    table = np.array([*map(convert, coded.dictionary.to_pylist()), np.nan])
+    return table[coded.indices.fill_null(-1).to_numpy()]
+
+
+def _time_of_day(parts: Any) -> Array:
+    hour, minute, second = (
+        _field(parts, name, lambda t: float(t.replace(",", ".") or 0))
+        for name in ("hour", "minute", "second")
+    )
+    half = _field(parts, "half", lambda text: "_ap".index(text[:1] or "_"))
+    hour = np.where(half > 0, np.where(hour <= 12, hour % 12 + 12 * (half - 1), np.nan), hour)
+    seconds = 3600 * hour + 60 * minute + second
+    return np.where((minute < 60) & (second < 61) & (seconds <= 86400), seconds, np.nan)
+
+
+def clock_seconds(chunk: Any) -> Array:
+    return _time_of_day(pc.extract_regex(pc.utf8_lower(chunk), f"^{cells.CLOCK}$"))
+
+
+def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float) -> Array:
+    """NO_TIME where there is no such date."""
+    good = (
+        (year >= 1)
+        & (year <= 9999)
+        & (month >= 1)
+        & (month <= 12)
+        & (day >= 1)
+        & np.isfinite(seconds)
+    )
+    months = np.where(good, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
+    first, following = (
+        m.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+        for m in (months, months + 1)
+    )
+    good &= day <= following - first
+    days = first + np.where(good, day - 1, 0).astype(np.int64)
+    return np.where(
+        good, days * DAY + np.rint(np.where(good, seconds, 0) * SECOND).astype(np.int64), NO_TIME
+    )
+
+
+def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
+    """The times under each order of day, month and year, and which of them had an offset."""
+    for zone in (None, "UTC"):
+        try:
+            array = (
+                chunk if pa.types.is_timestamp(chunk.type) else chunk.cast(pa.timestamp("us", zone))
+            )
+        except pa.ArrowInvalid:
+            continue
+        times = array.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
+        return dict.fromkeys(DATE_ORDERS, times), np.full(times.size, array.type.tz is not None)
+    text = pc.replace_substring_regex(
+        pc.utf8_lower(chunk), f"^{cells.COMPACT}", r"\1-\2-\3 \4:\5:\6"
+    )
+    text = pc.replace_substring_regex(pc.utf8_rtrim(text, ":"), r"\pZ+", " ")
+    parts = pc.extract_regex(text, f"^{cells.STAMP}$")
+    a, b, c = (_field(parts, name, _number_or_month) for name in "abc")
+    full_a, full_c = (
+        _field(parts, name, lambda text: len(text) * text.isdigit()) == 4 for name in "ac"
+    )
+    offset = _field(parts, "zone", _offset_seconds)
+    seconds, readings = _time_of_day(parts) - np.where(np.isinf(offset), 0, offset), {}
+    for order in DATE_ORDERS:
+        year_first = full_a | (~full_c & (a > 0) & (b > 0) & (order == "ymd"))
+        month_first = ~year_first & ((a < 0) | ((b > 0) & (order == "mdy")))
+        year = np.where(year_first, a, c)
+        year += np.where(np.where(year_first, full_a, full_c), 0, np.where(year < 69, 2000, 1900))
+        day = np.where(year_first, c, np.where(month_first, b, a))
+        readings[order] = from_calendar(year, np.abs(np.where(month_first, a, b)), day, seconds)
+    return readings, np.isfinite(offset)
+
+
+def _irregularity(times: Array) -> int:
+    """The steps that are more than 12 hours longer than the usual one."""
+    gaps = np.diff(np.sort(times[times != NO_TIME]))
+    gaps = gaps[gaps > 0]
+    return int((gaps > np.median(gaps) + DAY // 2).sum()) if gaps.size else 0
+
+
+def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamps:
+    """The order of day and month follows from the whole column: the reading under which most
+    dates exist, and of those the one with the fewest jumps."""
+    parts, zoned = zip(*map(_readings, chunks), strict=True)
+    if all(part["dmy"] is part["mdy"] for part in parts):
+        return Stamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
+    readings: dict[str, Array] = {}
+    for order in [date_order] if date_order else DATE_ORDERS:
+        times = np.concatenate([part[order] for part in parts])
+        if not any(np.array_equal(times, other) for other in readings.values()):
+            readings[order] = times
+    invalid = {order: int((times == NO_TIME).sum()) for order, times in readings.items()}
+    slack = min(3, times.size // 200)  # for typing errors
+    faults = {
+        order: _irregularity(readings[order]) + n
+        for order, n in invalid.items()
+        if n <= min(invalid.values()) + slack
+    }
+    best = [order for order, count in faults.items() if count == min(faults.values())]
+    if best[1:]:
+        at = int(np.argmax(readings[best[0]] != readings[best[1]]))
+        options = " or ".join(f"{stamp(readings[order][at])[:10]} ({order})" for order in best)
+        raise InputError(
+            f"The dates in {name!r} are ambiguous: {pa.chunked_array(chunks)[at].as_py()!r} could "
+            f"be {options}. Say which with date_order (--date-order)."
+        )
+    note = f"Dates were read {DATE_ORDERS[best[0]]}." if len(readings) > 1 else ""
+    return Stamps(readings[best[0]], np.concatenate(zoned), note)
+
+
+def from_numbers(values: Array, name: str) -> Stamps | None:
+    """Digits such as 201401100010, Unix time, or spreadsheet days; None for any other numbers."""
+    known = np.isfinite(values)
+    if not known.any():
+        return None
+    middle, naive = float(np.median(values[known])), np.zeros(values.size, bool)
+    for digits in (0, 2, 4, 6):
+        if 1900 <= middle / 10 ** (4 + digits) < 2200:
+            date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
+            hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+            seconds = np.where(
+                (hour <= 24) & (minute < 60), 3600 * hour + 60 * minute + second, np.nan
+            )
+            times = from_calendar(date // 10**4, date // 100 % 100, date % 100, seconds)
+            if (times != NO_TIME).sum() >= 0.95 * known.sum():
+                return Stamps(times, naive)
+
+    def scaled(numbers: Array, unit: int) -> Array:
+        sane = known & (np.abs(numbers * unit) < 2**62)
+        return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64) * unit, NO_TIME)
+
+    for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
+        if 3e8 <= middle / 1000**power < 5e9:
+            return Stamps(
+                scaled(values * 1000.0 ** (2 - power), 1),
+                ~naive,
+                f"Times were read as Unix {unit}.",
+            )
+    step = float(np.median(np.abs(np.diff(values[known])))) if known.sum() > 1 else 1.0
+    if 25569 < middle < 73051 and (step < 1 or "dat" in name.lower()):
+        unit_size = SECOND if step * 86400 > 30 else 1000
+        return Stamps(
+            scaled((values - 25569) * (DAY / unit_size), unit_size),
+            naive,
+            "Times were read as spreadsheet days.",
+        )
+    return None
+
+
+def in_utc(stamps: Stamps, timezone: str) -> Array:
+    """Local clock times as UTC. The hour that autumn repeats is told apart by the rows' order."""
+    import pandas as pd
+
+    try:
+        zone = zoneinfo.ZoneInfo(timezone)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"{timezone!r} is not a time zone. Use a name such as Europe/Paris."
+        ) from None
+    sane = (stamps.times > -(2**52)) & (stamps.times < 2**52)
+    local = np.flatnonzero(~stamps.zoned & sane)
+    if local.size > 1 and np.median(np.diff(stamps.times[local])) < 0:
+        local = local[::-1]
+    index = pd.DatetimeIndex(stamps.times[local].astype("datetime64[us]"))
+    # Summer time lasts until the clock first fails to move on, within each day.
+    twice = np.flatnonzero(
+        index.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
+    )
+    summer, clock = np.ones(local.size, bool), stamps.times[local[twice]]
+    for day in np.unique(clock // DAY):
+        rows, times = twice[clock // DAY == day], clock[clock // DAY == day]
+        steps = np.diff(times, prepend=times[0] - 1)
+        summer[rows] = np.cumsum(steps < 0) == 0 if (steps < 0).any() else steps != 0
+    times = stamps.times.copy()
+    times[local] = index.tz_localize(zone, ambiguous=summer, nonexistent="NaT").as_unit("us").asi8
+    return times
+
+
+def checked_order(date_order: str | None) -> str | None:
+    return None if date_order is None else checks.one_of(date_order, "date_order", DATE_ORDERS)

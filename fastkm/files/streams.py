@@ -1,0 +1,103 @@
+"""Opening a file through its compression and its encoding, both told from its content."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from fastkm.core import checks
+from fastkm.core.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """A file that begins in plain ASCII can still turn out to be Windows text further down."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("fastkm-windows", _as_windows)
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """The uncompressed content. Any failure to read it becomes an `InputError`."""
+    try:
+        with ExitStack() as stack:
+            file: Any = stack.enter_context(path.open("rb"))
+            if not file.seekable():
+                raise InputError(
+                    f"{path} is a pipe, and is read more than once. Save it to a file."
+                )
+            magic = file.peek(6)[:6]
+            if magic.startswith(b"\x1f\x8b"):
+                file = gzip.open(file)  # noqa: SIM115
+            elif re.match(rb"BZh\d1A", magic):
+                file = bz2.open(file)  # noqa: SIM115
+            elif magic.startswith(b"\xfd7zXZ"):
+                file = lzma.open(file)  # noqa: SIM115
+            elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+                import pyarrow as pa
+
+                file = pa.CompressedInputStream(file, "zstd")
+            elif magic.startswith(b"PK\x03\x04"):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                members = [
+                    n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"
+                ]
+                if len(members) != 1:
+                    raise InputError(
+                        f"{path} holds {checks.listed(members)}. Unpack it, and name the files to "
+                        "read."
+                    )
+                file = archive.open(members[0])
+            yield stack.enter_context(file)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
+
+
+def find_encoding(path: Path, given: str | None) -> str:
+    if given is not None:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise InputError(f"{given!r} is not an encoding. Try utf-8 or cp1252.") from None
+        return given
+    with open_bytes(path) as file:
+        head = file.read(2**16)
+    if found := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
+        return found
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > max(len(head) / 4, 10 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 100:
+        raise InputError(f"{path} is not text, Parquet, .xlsx or .npy. Export it as CSV.")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1251" if re.search(rb"[\xc0-\xff]{5}", head) else "cp1252"
+    return "utf-8"
+
+
+@contextmanager
+def open_text(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
+    """Every kind of line end reads as a newline."""
+    with open_bytes(path) as file:
+        yield io.TextIOWrapper(file, encoding, "fastkm-windows")

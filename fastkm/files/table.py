@@ -1,0 +1,76 @@
+"""A table whose header is known, and whose columns load only when asked for."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from fastkm.core import checks
+from fastkm.core.errors import InputError
+from fastkm.files import cells
+
+PREVIEW_ROWS = 300
+Batch = list[Any]
+"""Equally long pyarrow arrays. A row that is null throughout could not be split into fields."""
+
+
+def commonest_kind(texts: Sequence[str]) -> str:
+    kinds = Counter(map(cells.kind, texts))
+    del kinds["missing"]
+    if kinds["stamp"]:  # some exports write midnight as a bare date
+        kinds["stamp"] += kinds.pop("date", 0)
+    return kinds.most_common(1)[0][0] if kinds else "missing"
+
+
+@dataclass
+class Table:
+    label: str
+    names: Sequence[str]
+    units: Sequence[str]
+    """From a row of units or from metadata. Those in the names are added."""
+    preview: Sequence[Sequence[str]]
+    """The first cells of each column, as text."""
+    batches: Callable[[Sequence[int], Counter[str]], Iterator[Batch]]
+    """Yields the given columns, and counts by reason the rows that it leaves out."""
+    notes: list[str] = field(default_factory=list)
+    separator: str = ""
+
+    def __post_init__(self) -> None:
+        self.unnamed = [not name.strip() for name in self.names]
+        self.names = [name.strip() or f"x{k}" for k, name in enumerate(self.names)]
+        self.units = [
+            unit or cells.split_unit(name)[1]
+            for name, unit in zip(self.names, self.units, strict=True)
+        ]
+
+    @cached_property
+    def kinds(self) -> list[str]:
+        """Each column's usual `cells.kind`."""
+        return [commonest_kind(column[:: max(1, len(column) // 60)]) for column in self.preview]
+
+    def find(self, name: str | int) -> int:
+        """The column of this name or position. Case and unit matter only if they must."""
+        if not isinstance(name, str):
+            return checks.whole(name, "A column's position", 0, len(self.names) - 1)
+        spellings: list[Callable[[str], str]] = [
+            str,
+            str.casefold,
+            lambda text: cells.split_unit(text)[0].casefold(),
+        ]
+        for spelling, wanted in zip(
+            spellings, (name.strip(), *[name.strip().casefold()] * 2), strict=True
+        ):
+            found = [k for k, header in enumerate(self.names) if spelling(header) == wanted]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise InputError(
+                    f"{self.label} has {len(found)} columns called {name!r}. Give the position of "
+                    f"one, counted from 0: {checks.listed(found)}."
+                )
+        if name.isdecimal() and int(name) < len(self.names):
+            return int(name)
+        raise InputError(
+            f"{self.label} has no column {name!r}. It has {checks.listed(self.names, 40)}."
+        )
