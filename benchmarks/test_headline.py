@@ -28,13 +28,24 @@ def test_one_chain(race, chain, who):
     race("One chain", who, call, STEPS, rounds=15 if who == "fastkm" else 3)
 
 
-@pytest.mark.parametrize("who", ["fastkm", "np.sum", "bincount", "boost-histogram", "kramersmoyal"])
+@pytest.mark.parametrize(
+    "who",
+    [
+        "fastkm",
+        "np.sum",
+        "bincount",
+        "boost-histogram",
+        "boost-histogram, 1 thread",
+        "kramersmoyal",
+    ],
+)
 def test_array_moments(race, array, who):
     call = {
         "fastkm": lambda: fk.estimate(array, EDGES).diffusion,
         "np.sum": array.sum,
         "bincount": lambda: peers.bincount(array, EDGES),
         "boost-histogram": lambda: peers.boost(array, EDGES),
+        "boost-histogram, 1 thread": lambda: peers.boost(array, EDGES, threads=None),
         "kramersmoyal": lambda: peers.kramers_moyal(array, EDGES),
     }[who]
     if who not in ("fastkm", "np.sum"):

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy import signal
+from scipy import signal, sparse
 
 import fastkm as fk
 from fastkm.wind.sample import sample_path
@@ -20,3 +20,34 @@ def process(size, width):
     """An Ornstein-Uhlenbeck process of unit variance that relaxes in 100 steps."""
     noise = np.random.default_rng(0).normal(size=(size, width)) * np.sqrt(1 - 0.99**2)
     return np.ascontiguousarray(signal.lfilter([1], [1, -0.99], noise, axis=0))
+
+
+def random_chain(states, exits):
+    """Each state leads to `exits` random ones, or to all. It mixes in a few steps."""
+    rng = np.random.default_rng(0)
+    weights = rng.random((states, exits))
+    weights /= weights.sum(axis=1, keepdims=True)
+    if exits == states:
+        return fk.MarkovChain(weights)
+    targets = rng.integers(0, states, states * exits)
+    return fk.MarkovChain(
+        sparse.csr_array((weights.ravel(), targets, np.arange(states + 1) * exits))
+    )
+
+
+def birth_death(states, move=0.3):
+    """It mixes, and its walks merge, in about states**2 / move steps."""
+    stay = np.full(states, 1 - 2 * move)
+    stay[[0, -1]] += move
+    side = np.full(states - 1, move)
+    return fk.MarkovChain(sparse.diags_array([side, stay, side], offsets=[-1, 0, 1]))
+
+
+def sticky_dense(states):
+    """Dense, but it leaves its state once in a thousand steps."""
+    return fk.MarkovChain(0.999 * np.eye(states) + 0.001 / states)
+
+
+def never_merging():
+    """Irreducible and aperiodic, yet any draw takes neighbouring states to neighbouring states."""
+    return fk.MarkovChain(np.array([[1, 1, 0, 0], [0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 1, 0]]) / 2)

@@ -1,0 +1,66 @@
+"""Other arrays than the headline's, on one thread and two."""
+
+from functools import lru_cache
+
+import numpy as np
+import pytest
+
+import fastkm as fk
+import peers
+import workloads
+
+CASES = {
+    "1-D": {"bins": [60]},
+    "2-D": {},
+    "3-D": {"bins": [20, 20, 20]},
+    "2-D, float32": {"dtype": np.float32},
+    "2-D, column order": {"layout": "F"},
+    "2-D, uneven edges": {"uneven": True},
+    "2-D, 5 % gaps": {"gaps": True},
+    "2-D, order 4": {"order": 4},
+    "2-D, five lags": {"lags": [1, 2, 3, 4, 5]},
+    **{f"2-D, 1e{k} samples": {"size": 10**k} for k in (4, 5, 6, 8)},
+}
+USUAL = {
+    "bins": [60, 80],
+    "size": 10**7,
+    "dtype": np.float64,
+    "layout": "C",
+    "uneven": False,
+    "gaps": False,
+    "order": 2,
+    "lags": [1],
+}
+
+
+@lru_cache(1)
+def built(name):
+    case = USUAL | CASES[name]
+    x = workloads.process(case["size"], len(case["bins"])).astype(
+        case["dtype"], case["layout"], copy=False
+    )
+    if case["gaps"]:
+        x[np.random.default_rng(1).random(len(x)) < 0.05] = np.nan
+    power = 3 if case["uneven"] else 1
+    return case, x, [6.5 * np.linspace(-1, 1, n + 1) ** power for n in case["bins"]]
+
+
+@pytest.mark.parametrize("who", ["fastkm", "1 thread", "bincount", "boost-histogram"])
+@pytest.mark.parametrize("name", CASES)
+def test_moments(race, name, who):
+    case, x, edges = built(name)
+
+    def mine():
+        threads = 1 if who == "1 thread" else None
+        result = fk.estimate(x, edges, lags=case["lags"], order=case["order"], threads=threads)
+        return result, result.drift, result.diffusion
+
+    def theirs():
+        peer = peers.bincount if who == "bincount" else peers.boost
+        return [peer(x, edges, case["order"], lag, case["gaps"]) for lag in case["lags"]]
+
+    if is_peer := who in ("bincount", "boost-histogram"):
+        for lag, found in zip(case["lags"], theirs(), strict=True):
+            peers.assert_agrees(mine()[0], found, lag)
+    rounds = 25 if len(x) <= 10**6 else 1 if is_peer else 7
+    race(f"Array, {name}", who, theirs if is_peer else mine, len(x), rounds)

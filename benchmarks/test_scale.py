@@ -1,0 +1,106 @@
+"""Sweeps, memory, start-up and reading. Each process is measured by itself."""
+
+import os
+import subprocess
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+
+import fastkm as fk
+import workloads
+from fastkm import analysis, wind
+
+PEAK = "[int(line.split()[1]) / 1000 for line in open('/proc/self/status') if 'VmHWM' in line][0]"
+
+
+def in_new_process(setup, work, **environment):
+    """Seconds for `work`, and the peak memory of the whole process in MB."""
+    code = (
+        f"import time\n{setup}\nt = time.perf_counter()\n{work}\nprint(time.perf_counter() - t, "
+        f"{PEAK})"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    return tuple(map(float, output.split()))
+
+
+@pytest.mark.parametrize("count", [1, 100])
+def test_sweep(race, chain, count):
+    run, binnings = (
+        chain.simulate(10**9, seed=1),
+        [[60 - n // 2, 80 - n // 2 - n % 2] for n in range(count)],
+    )
+
+    def call():
+        with warnings.catch_warnings(action="ignore", category=fk.FastkmWarning):
+            return [km.diffusion for km in fk.sweep(run, binnings, variables=[0, 1])]
+
+    race("Sweep of 1e9 steps", f"{count} binnings", call, run.steps)
+
+
+def test_fit(benchmark, note, chain):
+    series = wind.load_sample()
+    benchmark.pedantic(lambda: fk.fit(series, workloads.GRID), rounds=3)
+    note(f"Two-step fit of the sample: {benchmark.stats.stats.median:.2f} s")
+
+
+def test_bootstrap(benchmark, note, chain):
+    def statistic(resample):
+        return fk.estimate(resample.chain, [60, 80], variables=[0, 1]).drift
+
+    series = wind.load_sample()
+    analysis.bootstrap(series, statistic, chain=chain, seed=0, resamples=39)
+    benchmark.pedantic(
+        lambda: analysis.bootstrap(series, statistic, chain=chain, seed=0, block=1008)
+    )
+    note(f"200 resamples of the sample, each refitted: {benchmark.stats.stats.median:.1f} s")
+
+
+@pytest.mark.parametrize("steps", [10**7, 10**10])
+def test_memory_of_a_run(note, chain, tmp_path, steps):
+    chain.save(tmp_path / "model")
+    setup = f"import fastkm as fk; chain = fk.MarkovChain.load({str(tmp_path / 'model')!r})"
+    work = "km = fk.estimate(chain.simulate({0}, seed=1), [60, 80], variables=[0, 1])\nassert km.counts.sum() == {0} - 1"
+    in_new_process(setup, work.format(10**7))  # so that nothing is compiled below
+    seconds, peak = in_new_process(setup, work.format(steps))
+    note(f"{steps:.0e} steps in a new process: {seconds:.1f} s, peak {peak:.0f} MB")
+
+
+def test_start_up(note, tmp_path):
+    first = "import fastkm as fk; fk.estimate(fk.fit(x, 9).simulate(10**6, seed=1), 9).drift"
+    setup = "import numpy; x = numpy.random.default_rng(0).random((10**4, 2))"
+    cold, warm = (in_new_process(setup, first, NUMBA_CACHE_DIR=str(tmp_path))[0] for _ in range(2))
+    imported = in_new_process("", "import fastkm")[0]
+    note(
+        f"import fastkm: {imported:.2f} s. Import, fit and first run: {warm:.1f} s warm, "
+        f"{cold:.1f} s cold"
+    )
+
+
+@pytest.mark.parametrize(("rows", "extra"), [(10**6, 0), (10**7, 0), (10**5, 0), (10**5, 296)])
+def test_reading(note, tmp_path, rows, extra):
+    import pyarrow as pa
+    from pyarrow import csv
+
+    x = workloads.process(rows, 2)
+    table = {"time": pd.date_range("1990", periods=rows, freq="1min", unit="s")}
+    table |= {
+        "speed": (7 + x[:, 0]).round(2),
+        "power": (900 + 150 * x[:, 0] + 20 * x[:, 1]).round(2),
+    }
+    table |= {
+        name: (180 + 25 * x[:, 1]).round(2)
+        for name in ["direction", *map("c{}".format, range(extra))]
+    }
+    csv.write_csv(pa.table(table), path := tmp_path / "t.csv")
+    setup = "from fastkm import wind; import fastkm.files.assemble, pandas"
+    work = f"series = wind.read_turbine({str(path)!r})\nassert series.values.shape == ({rows}, 3)"
+    seconds, peak = in_new_process(setup, work)
+    peer = in_new_process(
+        setup, f"pandas.read_csv({str(path)!r}, usecols=range(4), parse_dates=['time'])"
+    )
+    note(
+        f"Reading {rows:.0e} rows of {4 + extra} columns: {seconds:.2f} s, peak {peak:.0f} MB "
+        f"({seconds / peer[0]:.2f}x and {peak / peer[1]:.2f}x pandas.read_csv)"
+    )
