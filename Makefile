@@ -11,7 +11,7 @@ test: $(VENV)/.with-test
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 bench: $(VENV)/.with-bench
-	$(BIN)/pytest benchmarks -q $(ARGS)
+	$(BIN)/pytest benchmarks -q --benchmark-quiet $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -61,7 +61,10 @@ def test_bootstrap(benchmark, note, chain):
 def test_memory_of_a_run(note, chain, tmp_path, steps):
     chain.save(tmp_path / "model")
     setup = f"import fastkm as fk; chain = fk.MarkovChain.load({str(tmp_path / 'model')!r})"
-    work = "km = fk.estimate(chain.simulate({0}, seed=1), [60, 80], variables=[0, 1])\nassert km.counts.sum() == {0} - 1"
+    work = (
+        "km = fk.estimate(chain.simulate({0}, seed=1), [60, 80], variables=[0, 1])\n"
+        "assert km.counts.sum() == {0} - 1"
+    )
     in_new_process(setup, work.format(10**7))  # so that nothing is compiled below
     seconds, peak = in_new_process(setup, work.format(steps))
     note(f"{steps:.0e} steps in a new process: {seconds:.1f} s, peak {peak:.0f} MB")

@@ -52,12 +52,12 @@ def one_of(value: object, name: str, options: Collection[str]) -> str:
 def real_array(value: Any, name: str) -> Array:
     """A C-ordered float64 copy, with NaN for masked entries."""
     try:
-        array: Any = np.ma.asarray(value)
+        array: Any = value if type(value) is np.ndarray else np.ma.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
-    return np.array(array.astype(np.float64).filled(np.nan), order="C")
+    return np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C")
 
 
 def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) -> tuple[str, ...]:

@@ -73,7 +73,7 @@ class Coefficients:
     def min_count(self) -> int:
         return self._request.min_count
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return shape_of(self.axes)
 
@@ -201,7 +201,8 @@ class Coefficients:
         return ((1 / lags.size - lags.mean() * slope) / lags)[:, None]
 
     def _scaled(self, by_lag: Array, term: Term) -> Array:
-        return by_lag.sum(axis=0).reshape(self.shape) / (math.factorial(len(term)) * self.dt)
+        total = by_lag.sum(axis=0) if len(by_lag) > 1 else by_lag[0]
+        return total.reshape(self.shape) / (math.factorial(len(term)) * self.dt)
 
     def _rate(self, term: Term) -> Array:
         return self._scaled(self._lag_weights * self._means(term), term)
@@ -217,9 +218,11 @@ class Coefficients:
         return self._scaled(np.abs(self._lag_weights) * np.sqrt(variance / freedom), term)
 
     def _field(self, part: Any, order: int) -> Array:
-        tail = (len(self.axes),) * order
-        stacked = np.stack([part(term) for term in np.ndindex(tail)], axis=-1)
-        return checks.frozen(stacked.reshape(self.shape + tail))
+        out: Any = np.empty(self.shape + (len(self.axes),) * order)
+        for term in terms(len(self.axes), 2):
+            if len(term) == order:
+                out[(..., *term)] = out[(..., *term[::-1])] = part(term)
+        return checks.frozen(out)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`."""

@@ -112,8 +112,9 @@ def _from_data(
         from_sums(axes, labels, request, total, backend.name, offered)
         for axes, total in zip(grids, sums, strict=True)
     ]
-    filled = np.flatnonzero(counts := sums[-1].counts[0])
-    binning.warn_if_stretched(wishes[-1], grids[-1], labels.names, filled, counts[filled])
+    if not all(isinstance(entry, Axis) for entry in wishes[-1]):
+        filled = np.flatnonzero(counts := sums[-1].counts[0])
+        binning.warn_if_stretched(wishes[-1], grids[-1], labels.names, filled, counts[filled])
     return results
 
 

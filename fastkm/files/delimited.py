@@ -106,7 +106,7 @@ def fitted(
 
 def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Batch | None:
     """A block of regular rows, or None if it needs a closer look."""
-    if text.startswith(COMMENT) or any(f"\n{mark}" in text for mark in COMMENT):
+    if text.startswith(COMMENT) or any(m[0] in text and f"\n{m}" in text for m in COMMENT):
         return None
     if '"' in text and (separator == " " or f'{separator} "' in text or text.count('"') % 2):
         return None

@@ -1,6 +1,8 @@
 """Bin edges, prepared so that kernels can find a bin by arithmetic and still match the edges."""
 
 from collections.abc import Sequence
+from itertools import accumulate
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -27,32 +29,35 @@ class Grid(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return int(np.prod(self.bins))
+        return prod(self.bins)
+
+
+def _prepared(edges: Array) -> tuple[float, float, Array]:
+    """An axis's scale, sure distance and guide."""
+    bins, offsets = edges.size - 1, edges - edges[0]
+    scale = float(bins / offsets[-1])
+    # The position never falls as x grows, so its error at the edges bounds it everywhere.
+    error = float(np.abs(offsets * scale - np.arange(bins + 1)).max())
+    if error <= 0.01:
+        return scale, 0.5 - error - 1e-15, np.maximum(np.arange(-1, bins), 0)
+    narrowest = max(np.diff(edges).min() / offsets[-1], 2.0**-16)
+    cells = max(int(1 / narrowest), 4 * bins)
+    scale = float(cells / offsets[-1])
+    first_cells = np.minimum(offsets[1:-1] * scale, cells).astype(np.int64) + 1
+    return scale, 0.0, np.repeat(np.arange(bins), np.diff(first_cells, prepend=0, append=cells + 1))
 
 
 def grid_for(axes: Sequence[Array]) -> Grid:
-    scales, sures, guides = [], [], []
-    for edges in axes:
-        bins, offsets = edges.size - 1, edges - edges[0]
-        cells = bins
-        # The position never falls as x grows, so its error at the edges bounds it everywhere.
-        error = float(np.abs(offsets * (bins / offsets[-1]) - np.arange(bins + 1)).max())
-        if error > 0.01:
-            cells = max(1024, min(16 * bins, 2**22))
-        scale = float(cells / offsets[-1])
-        below = np.searchsorted(offsets * scale, np.arange(cells + 1), side="left") - 1
-        scales.append(scale)
-        sures.append(0.5 - error - 1e-15 if error <= 0.01 else 0.0)
-        guides.append(np.clip(below, 0, bins - 1).astype(np.uint32))
+    scales, sures, guides = zip(*map(_prepared, axes), strict=True)
     return Grid(
         tuple(float(edges[0]) for edges in axes),
         tuple(float(edges[-1]) for edges in axes),
-        tuple(scales),
-        tuple(sures),
+        scales,
+        sures,
         tuple(edges.size - 1 for edges in axes),
-        tuple(np.cumsum([0, *map(len, axes[:-1])]).tolist()),
-        tuple(np.cumsum([0, *map(len, guides[:-1])]).tolist()),
+        tuple(accumulate(map(len, axes[:-1]), initial=0)),
+        tuple(accumulate(map(len, guides[:-1]), initial=0)),
         np.concatenate(axes),
-        np.concatenate(guides),
+        np.concatenate(guides).astype(np.uint32),
         all(sures),
     )

@@ -17,7 +17,8 @@ from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.protocol import Array
 
 _BATCH = 512
-_UNSURE = 2**32 - 1
+_STRAND = _BATCH // 8
+_UNSURE = 2**31 - 1
 Floats = tuple[float, ...]
 Ints = tuple[int, ...]
 
@@ -49,25 +50,38 @@ def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare:
 def _find_cells(
     samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
 ) -> None:
-    if grid.even:
-        doubts = 0
+    if not grid.even:
         for i in range(size):
-            cell, inside, sure = 0.0, True, True
-            for k in range(len(periods)):
-                x = float64(samples[i * uint64(len(periods)) + uint64(k)])
-                position = (x - grid.lo[k]) * grid.scale[k]
-                whole = np.floor(position)
-                within = (x >= grid.lo[k]) & (x <= grid.hi[k])
-                inside &= within | ((periods[k] > 0) & (x == x))
-                sure &= within & (abs(position - whole - 0.5) < grid.sure[k])
-                cell = cell * grid.bins[k] + whole
-            cell = cell if sure else (float64(_UNSURE) if inside else float64(spare))
-            cells[i] = np.uint32(cell)
-            doubts += inside & (not sure)
-        if doubts == 0:
-            return
+            cells[i] = _exact_cell(samples, i, grid, periods, spare)
+        return
+    # One comparison per value: a position out of range, or NaN, is far from its clipped bin too.
+    highest = np.uint32(0)
     for i in range(size):
-        if not grid.even or cells[i] == _UNSURE:
+        cell = 0.0
+        sure: Any = True
+        for k in range(len(periods)):
+            x = float64(samples[i * uint64(len(periods)) + uint64(k)])
+            position = (x - grid.lo[k]) * grid.scale[k]
+            whole, last = np.floor(position), grid.bins[k] - 1.0
+            whole = whole if whole > 0.0 else 0.0
+            whole = whole if whole < last else last
+            sure &= abs(position - whole - 0.5) < grid.sure[k]
+            cell = whole if k == 0 else cell * grid.bins[k] + whole
+        found = np.uint32(np.int32(cell if sure else float64(_UNSURE)))
+        cells[i], highest = found, max(highest, found)
+    if highest < _UNSURE:
+        return
+    highest = np.uint32(0)
+    for i in range(size):
+        outside: Any = False
+        for k in range(len(periods)):
+            x = float64(samples[i * uint64(len(periods)) + uint64(k)])
+            outside |= not ((x >= grid.lo[k]) & (x <= grid.hi[k]) | (periods[k] > 0) & (x == x))
+        found = cells[i]
+        found = np.uint32(spare) if outside else found
+        cells[i], highest = found, max(highest, found)
+    for i in range(size if highest == _UNSURE else uint64(0)):
+        if cells[i] == _UNSURE:
             cells[i] = _exact_cell(samples, i, grid, periods, spare)
 
 
@@ -101,15 +115,16 @@ def _scatter(
 
     Meanwhile the next batch is fetched from memory.
     """
-    strand = size // uint64(8)
-    for i in range(strand):
+    if size < _BATCH:
+        for sample in range(size):
+            add_products(table, cells[sample], increments, sample, periods, orders)
+        return
+    for i in range(uint64(_STRAND)):
         for k in range(len(periods)):
             prefetch(upcoming, (i * uint64(len(periods)) + uint64(k)) * uint64(8))
         for j in range(8):
-            sample = uint64(j) * strand + i
-            add_products(table, cells[sample], increments, sample, periods, orders)
-    for sample in range(strand * uint64(8), size):
-        add_products(table, cells[sample], increments, sample, periods, orders)
+            at = uint64(j * _STRAND) + i
+            add_products(table, cells[at], increments, at, periods, orders)
 
 
 @kernel
@@ -136,17 +151,20 @@ def add_samples(
         for number in range(lags.size):
             size = uint64(max(0, min(_BATCH, starts - begin, rows - begin - lags[number])))
             later = samples[(begin + lags[number]) * width :]
-            for i in range(size):
+            gaps: Any = False
+            for at in range(size * uint64(width)):
+                end = float64(later[at])
+                increments[at] = end - float64(here[at])
+                gaps |= not abs(end) < np.inf
+            for i in range(size if gaps else uint64(0)):
                 finite: Any = True
                 for k in range(len(periods)):
-                    at = i * uint64(len(periods)) + uint64(k)
-                    end = float64(later[at])
-                    increments[at] = end - float64(here[at])
-                    finite &= abs(end) < np.inf
+                    finite &= abs(later[i * uint64(len(periods)) + uint64(k)]) < np.inf
                 cell = cells[i]
                 kept[i] = cell if finite else np.uint32(spare)
             _wrap_all(increments, size, periods)
-            _scatter(table[number], kept, increments, size, periods, orders, upcoming)
+            targets = kept if gaps else cells
+            _scatter(table[number], targets, increments, size, periods, orders, upcoming)
 
 
 @kernel

@@ -18,8 +18,8 @@ from _fastkm_kernels.draws import key_for
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Key, Stretch, Transitions
 
-_WINDOW_SECONDS = 0.2
-_MIN_WINDOW = 2**21
+_WINDOW_SECONDS = 0.08  # a window whose segments all need redoing takes ten times as long
+_MIN_WINDOW = 2**19
 _MAX_WINDOW = 2**28  # keeps a window's counts within int32
 _MIN_SEGMENT = 256
 _MIN_STEPS_PER_THREAD = 2**16
@@ -34,14 +34,16 @@ def _at(key: Key, step: int) -> tuple[np.uint64, np.uint64]:
 class Pace:
     """What has been learnt of a chain's speed: how soon walks merge, and what a step costs."""
 
+    step_seconds: float
     repaired: float = 0.0
     merges: float = 0.0
     trials: int = 0
-    step_seconds: float = _WINDOW_SECONDS / 2**22
 
     @classmethod
     def of(cls, chain: Transitions) -> "Pace":
-        return chain.derived.setdefault(cls, cls())
+        """At first, a step is assumed to wait on memory unless the tables fit in cache."""
+        guess = 5e-7 if chain.targets.size > 2**18 else 1e-8
+        return chain.derived.setdefault(cls, cls(guess))
 
     def record(self, repaired: int, merges: int) -> None:
         self.repaired = self.repaired / 2 + repaired

@@ -1,8 +1,9 @@
 """The kernels that move chains.
 
-One chain waits on memory: each load needs the one before. Independent lanes, stepped in turn,
-let the processor overlap those waits, and their draws are made beforehand in a loop that
-vectorises. Indices are unsigned, so Numba adds no test for negative ones.
+One chain waits on memory: each load needs the one before. Independent lanes let the processor
+overlap those waits, and it overlaps most when each stage of a step (draw, look up, correct,
+settle) is a short loop over the lanes. Indices are unsigned, so Numba adds no test for negative
+ones.
 """
 
 from typing import Any
@@ -16,7 +17,6 @@ from _fastkm_kernels.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
 from _fastkm_kernels.protocol import Array
 
 LANES = 32
-_TILE = 16
 
 
 @inline
@@ -27,21 +27,51 @@ def _mix(z: Any) -> Any:
 
 
 @inline
-def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
-    """The transition that a 64-bit draw picks from a state, and its target."""
-    rows, guide, records, limits = tables
-    half = uint64(32) if isinstance(records[0], uint64) else uint64(16)  # type: ignore[misc]
-    low = (uint64(1) << half) - uint64(1)
-    top = (draw >> (uint64(64) - half)) << half
-    row = uint64(rows[state])
-    entry = uint64(guide[(row >> uint64(6)) + (draw >> (row & uint64(63)))])
-    entry += uint64(uint64(records[entry]) < top)
-    record = uint64(records[entry])
-    if record <= top | low:  # rare: a crowded guide cell, or a tie in the top bits
-        while limits[entry] < draw:
+def _half(tables: Tables) -> Any:
+    return uint64(32) if isinstance(tables.records[0], uint64) else uint64(16)  # type: ignore[misc]
+
+
+@inline
+def _top(tables: Tables, draw: Any) -> Any:
+    """A draw's top bits, placed as a record holds those of its limit."""
+    return (draw >> (uint64(64) - _half(tables))) << _half(tables)
+
+
+@inline
+def _look_up(tables: Tables, state: Any, draw: Any) -> Any:
+    row = uint64(tables.rows[state])
+    return uint64(tables.guide[(row >> uint64(6)) + (draw >> (row & uint64(63)))])
+
+
+@inline
+def _correct(tables: Tables, entry: Any, draw: Any) -> Any:
+    """Pass one transition without a branch, if the draw is surely beyond it."""
+    return entry + uint64(uint64(tables.records[entry]) < _top(tables, draw))
+
+
+@inline
+def _settle(tables: Tables, entry: Any, draw: Any) -> tuple[Any, Any]:
+    """The transition that the draw picks, which is `entry` or later, and its target."""
+    low = (uint64(1) << _half(tables)) - uint64(1)
+    record = uint64(tables.records[entry])
+    if record <= _top(tables, draw) | low:  # rare: a crowded guide cell, or a tie in the top bits
+        while tables.limits[entry] < draw:
             entry += uint64(1)
-        record = uint64(records[entry])
+        record = uint64(tables.records[entry])
     return entry, record & low
+
+
+@inline
+def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
+    """A step by itself. Outside the cache, a short row is scanned: the guide would be one more
+    wait for memory, while the row's records arrive together."""
+    if _half(tables) == 32 and tables.short_rows.size:
+        entry, top = uint64(tables.short_rows[state]), _top(tables, draw)
+        for candidate in range(entry, uint64(tables.short_rows[state + uint64(1)])):
+            entry += uint64(uint64(tables.records[candidate]) < top)
+    else:
+        entry = _correct(tables, _look_up(tables, state, draw), draw)
+    return _settle(tables, entry, draw)
 
 
 @kernel
@@ -60,22 +90,22 @@ def advance(
     Lane i writes its states to `out` from `i * stride` on.
     """
     lanes = uint64(states.size)
-    draws = np.empty(_TILE * states.size, uint64)
-    for base in range(0, steps, _TILE):
-        tile = uint64(min(_TILE, steps - base))
-        for t in range(tile):
-            for lane in range(lanes):
-                counters[lane] += gammas[lane]
-                draws[t * lanes + lane] = _mix(counters[lane])
-        for t in range(tile):
-            position = uint64(base) + t
-            for lane in range(lanes):
-                entry, state = step(tables, states[lane], draws[t * lanes + lane])
-                states[lane] = state
-                if out is not None:
-                    out[position + lane * uint64(stride)] = state
-                if counts is not None:
-                    counts[entry] += 1
+    draws, entries = np.empty(states.size, uint64), np.empty(states.size, uint64)
+    for t in range(uint64(steps)):
+        for lane in range(lanes):
+            counters[lane] += gammas[lane]
+            draws[lane] = _mix(counters[lane])
+        for lane in range(lanes):
+            entries[lane] = _look_up(tables, states[lane], draws[lane])
+        for lane in range(lanes):
+            entries[lane] = _correct(tables, entries[lane], draws[lane])
+        for lane in range(lanes):
+            entry, state = _settle(tables, entries[lane], draws[lane])
+            states[lane] = state
+            if out is not None:
+                out[t + lane * uint64(stride)] = state
+            if counts is not None:
+                counts[entry] += 1
 
 
 @kernel

@@ -22,13 +22,15 @@ class Tables(NamedTuple):
     records: Array
     """Per transition: the top half is that of the limit, the bottom half the target."""
     limits: Array
+    short_rows: Array
+    """Where each row begins, if the tables exceed the cache and rows are short; else empty."""
 
 
 @kernel
 def _fill(
     indptr: Array, targets: Array, probabilities: Array, tables: Tables, begin: int, end: int
 ) -> None:
-    rows, guide, records, limits = tables
+    rows, guide, records, limits, _ = tables
     half = np.uint64(4 * records.itemsize)
     for state in range(begin, end):
         first, stop = indptr[state], indptr[state + 1]
@@ -63,11 +65,13 @@ def tables_for(chain: Transitions) -> Tables:
         bits = np.maximum(bits - 1, 1)
     ends = np.cumsum(1 << bits)
     narrow = size <= 2**16
+    scan = size > 2**20 and np.diff(chain.indptr).max() <= 32
     tables = Tables(
         ((ends - (1 << bits)) * 64 + 64 - bits).astype(np.uint32),
         np.empty(ends[-1], np.uint16 if narrow else np.uint32),
         np.empty(size, np.uint32 if narrow else np.uint64),
         np.empty(size, np.uint64),
+        chain.indptr.astype(np.uint32) if scan else np.empty(0, np.uint32),
     )
     for begin, end in chain.row_blocks(2**22):
         _fill(chain.indptr, chain.targets, chain.probabilities, tables, begin, end)
