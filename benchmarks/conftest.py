@@ -15,12 +15,16 @@ def chain():
 
 @pytest.fixture
 def race(benchmark):
-    """Time one warm contestant. The first of each group is the one that ratios refer to."""
+    """Time one warm contestant. The first of each group is the one that ratios refer to.
+
+    The best round counts, as other load and fresh memory only ever add time, most of all to peers
+    that allocate a lot.
+    """
 
     def run(group, name, call, size, rounds=5):
         benchmark.group = group
-        benchmark.pedantic(call, rounds=rounds, warmup_rounds=0 if rounds == 1 else 1)
-        SECONDS.setdefault(group, {})[name] = benchmark.stats.stats.median, size
+        benchmark.pedantic(call, rounds=rounds, warmup_rounds=0)
+        SECONDS.setdefault(group, {})[name] = benchmark.stats.stats.min, size
 
     return run
 
@@ -33,7 +37,7 @@ def note():
 @pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter):
     write = terminalreporter.write_line
-    terminalreporter.section("median ns per step, and time relative to the first in each row")
+    terminalreporter.section("best ns per step, and time relative to the first in each row")
     for group, results in SECONDS.items():
         rates = {name: seconds / size * 1e9 for name, (seconds, size) in results.items()}
         first, *others = rates

@@ -42,7 +42,7 @@ def test_sweep(race, chain, count):
 def test_fit(benchmark, note, chain):
     series = wind.load_sample()
     benchmark.pedantic(lambda: fk.fit(series, workloads.GRID), rounds=3)
-    note(f"Two-step fit of the sample: {benchmark.stats.stats.median:.2f} s")
+    note(f"Two-step fit of the sample: {benchmark.stats.stats.min:.2f} s")
 
 
 def test_bootstrap(benchmark, note, chain):
@@ -54,7 +54,7 @@ def test_bootstrap(benchmark, note, chain):
     benchmark.pedantic(
         lambda: analysis.bootstrap(series, statistic, chain=chain, seed=0, block=1008)
     )
-    note(f"200 resamples of the sample, each refitted: {benchmark.stats.stats.median:.1f} s")
+    note(f"200 resamples of the sample, each refitted: {benchmark.stats.stats.min:.1f} s")
 
 
 @pytest.mark.parametrize("steps", [10**7, 10**10])

@@ -22,7 +22,8 @@ READERS = {".npy": np.load, ".csv": pd.read_csv, ".parquet": pd.read_parquet}
 
 
 @pytest.mark.parametrize(
-    ("members", "steps", "start"), [(70, 50, None), (3, 70_000, 4), (9, 1, None)]
+    ("members", "steps", "start"),
+    [(70, 50, None), (3, 70_000, 4), (19, 1, None), (17, 20_000, None)],
 )
 def test_each_member_is_reproducible_alone(members, steps, start):
     ensemble = CHAIN.ensemble(members, steps, seed=7, start=start)

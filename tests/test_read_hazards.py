@@ -115,6 +115,7 @@ def test_elapsed_time(read, header, step, dt, unit):
         ("a\n-9999\n1\n", {"sentinels": False}, [[-9999], [1]]),
         ("k,x\n1,5\n2,6\n1.0,7\n", {"where": {"k": 1}}, [[5], [7]]),
         (",A,,B,\nn,mean,std,mean,std\n1,2,3,4,5\n", {"columns": ["b MEAN"]}, [[4]]),
+        ("WT,x\n1.5,2\n2.5,4\n", {}, [[1.5, 2], [2.5, 4]]),
         ("x,x\n1,2\n3,4\n", {"columns": [1]}, [[2], [4]]),
     ],
 )

@@ -1,5 +1,7 @@
 """The `fastkm` command. Each subcommand parses its arguments, calls the library and prints."""
 
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -40,6 +42,10 @@ class _Commands(click.Group):
 @click.version_option(VERSION, prog_name="fastkm")
 def main() -> None:
     """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a column's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 for _command in (

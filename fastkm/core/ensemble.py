@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from _fastkm_kernels.draws import key_for
-from _fastkm_kernels.protocol import Array, Backend
+from _fastkm_kernels.protocol import Array, Backend, Stretch
 from fastkm.core import backends, limits
 from fastkm.core.run import Run, first_states, values_of
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fastkm.core.chain import MarkovChain
 
 BATCH = 2**16
+FEWEST_TOGETHER = 16  # fewer members are faster one by one, each cut into segments
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,15 @@ class Ensemble:
         work = backends.Walks(self.chain._transitions, self.steps, self.members)
         engine = backends.choose(backend, threads, work)
         out = np.empty((self.members, self.steps), np.int32)
+        if self.members < FEWEST_TOGETHER:
+            for run, row in zip(self, out, strict=True):
+                row[0] = run.start
+                engine.walk(
+                    self.chain._transitions,
+                    Stretch(run._key, 0, run.start, self.steps - 1),
+                    row[1:],
+                )
+            return out
         for first in range(0, self.members, BATCH):
             self._walk(
                 range(self.members)[first : first + BATCH], engine, out[first : first + BATCH], None

@@ -10,7 +10,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array, Backend, Plan, Stretch, Sums
 from fastkm.core import backends, checks, state_sums
 from fastkm.core.backends import Walks
-from fastkm.core.ensemble import BATCH, Ensemble
+from fastkm.core.ensemble import BATCH, FEWEST_TOGETHER, Ensemble
 from fastkm.core.errors import InputError
 from fastkm.core.run import Run
 from fastkm.core.storage import Header
@@ -102,7 +102,11 @@ class Job:
         while tally.at < stop:
             first, at = divmod(tally.at, self.length)
             together = min(min(span, stop - tally.at) // self.length, BATCH)
-            if isinstance(self.source, Ensemble) and together >= 8 and not (at or tally.longer):
+            if (
+                isinstance(self.source, Ensemble)
+                and together >= FEWEST_TOGETHER
+                and not (at or tally.longer)
+            ):
                 self.source._walk(range(first, first + together), backend, None, tally.counts)
                 moves = together * self.length
             else:

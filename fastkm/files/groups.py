@@ -29,7 +29,16 @@ def id_columns(table: Table) -> list[int]:
     """The columns whose names say that they tell machines apart."""
     names = (unicodedata.normalize("NFKD", name).lower() for name in table.names)
     pattern = rf"{_LABEL}?{_MACHINE}{_LABEL}?|(unit|device|station|machine){_LABEL}"
-    return [k for k, name in enumerate(names) if re.fullmatch(pattern, re.sub("[^a-z]", "", name))]
+    named = [k for k, name in enumerate(names) if re.fullmatch(pattern, re.sub("[^a-z]", "", name))]
+
+    def is_measured(k: int) -> bool:  # WT may as well be a water temperature
+        values = set(table.preview[k])
+        return table.kinds[k] == "number" and (
+            len(values) > len(table.preview[k]) / 2
+            or any(re.search(r"[.,]\d*[1-9]\d*$", x) for x in values)
+        )
+
+    return [k for k in named if not is_measured(k)]
 
 
 def matches(chunk: Any, value: object) -> Any:

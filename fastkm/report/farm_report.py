@@ -72,6 +72,7 @@ def _figure(turbines: Mapping[str, Turbine]) -> bytes:
             rated.plot(speed, row, "o", color=colour)
     rated.set_yticks(range(len(turbines)), list(turbines), parse_math=False)
     rated.set_ylim(len(turbines) - 0.5, -0.5)
+    rated.set_visible(bool(rated.lines))
     gaps.axhline(0, color=FAINT, lw=0.8, zorder=0)
     speed_title, power_title = next(iter(turbines.values())).titles
     label(curves, speed_title, power_title, "IEC power curves")
@@ -124,7 +125,8 @@ def write_farm_report(
         )
     page = Page(
         title,
-        "Each name leads to that turbine's own report.",
+        "Each name leads to that turbine's own report, which also says why a finding is left "
+        "out. Numbers are in the units of the file.",
         sections=[*sections, Section("To repeat this run", code=command)],
     )
     rows = [dict(zip(head, row, strict=True)) for row in exported]

@@ -128,7 +128,7 @@ def findings(study: Study) -> Iterator[Statement]:
     )
     yield (
         f"Stops: {study.stops:,} rows ({percent(study.stops / len(study.series))}).",
-        f"They have no power in a good wind, and are left out {left}.",
+        f"A stop is a row without power in a good wind. Stops are left out {left}.",
     )
 
 

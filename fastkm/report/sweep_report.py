@@ -37,7 +37,7 @@ def plot_binning_scores(ax: Axes, table: Any, quantity: str) -> None:
     )
     ax.axhline(0, color=FAINT, lw=0.8, zorder=0)
     _name_points(ax, table["cells"], excess)
-    label(ax, "bins in all", "held-out error above the best (% of variance)", quantity.capitalize())
+    label(ax, "bins in all", "error above the best (% of variance)", quantity.capitalize())
     legend(ax, markerscale=0.6)
 
 
@@ -62,6 +62,7 @@ def write_sweep_report(table: Any, folder: Folder) -> None:
     for ax, (column, text) in zip(axes[-len(curves) :], curves.items(), strict=True):
         ax.plot(x, table[column], "o", ms=4, color=CHAIN)
         _name_points(ax, x, table[column])
+        ax.set_ylim(0, 1.08 if "coverage" in column else None)
         label(ax, xlabel, text, "Coverage" if "coverage" in column else "Chain against data")
     rows = [[table.index.name, *table.columns], *table.itertuples()]
     folder.write(dict(zip(SWEEP_FILES, (csv_bytes(rows), png(figure)), strict=True)))

@@ -1,0 +1,79 @@
+"""The manual's examples run, its links and options exist, and the public names are pinned."""
+
+import ast
+import importlib
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from fastkm.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = {
+    "fastkm": """Accumulator Axis Coefficients Ensemble FastkmWarning InputError MarkovChain Run
+        Series Sweep Trajectories __version__ estimate fit read sweep""",
+    "fastkm.analysis": """Bootstrap FixedPoint FixedRegion Relation Resample bootstrap
+        chapman_kolmogorov choose_bins compare_autocorrelation compare_daily_cycle compare_density
+        compare_persistence cramer_rao diffusion_by_lag finite_bin_error finite_time_error
+        fixed_points fixed_regions functional_relation held_out_coverage kernel_estimate
+        major_axis_curve noise_matrix pawula_ratio principal_axes simulate_field simulate_sde
+        stationarity sweep_states valid_range""",
+    "fastkm.wind": """PowerCurve Study analyze drift_zero_curve find_stops fit_turbine iec_curve
+        load_sample mode_curve read_turbine sample_path wind_climate""",
+    "fastkm.report": """plot_binning_scores plot_comparison plot_density plot_diffusion_ellipses
+        plot_drift_arrows plot_lag_dependence plot_map plot_pawula plot_power_curves plot_profile
+        plot_regions plot_series plot_state_boxes plot_stationarity plot_wind_climate
+        write_report""",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run(page, python):
+    strict = "import warnings, fastkm; warnings.simplefilter('error', fastkm.FastkmWarning)"
+    code = "\n".join([strict, *blocks(page, "python"), "print('finished')"])
+    assert python(code, env=os.environ | {"MPLBACKEND": "agg"}).endswith("finished")
+
+
+def test_command_lines_parse():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("fastkm ")]
+    for _, name, *arguments in commands:
+        main.commands[name].make_context(name, arguments)
+    assert len(commands) > 10
+
+
+def test_links_and_flags_exist():
+    flags = {flag for command in main.commands.values() for p in command.params for flag in p.opts}
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        assert set(re.findall(r"`(--[a-z-]+)", text)) <= flags | {"--help"}, page
+        for link in re.findall(r"\w`?\]\(([^)#]+)", text):
+            assert (page.parent / link).exists(), (page, link)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names(name):
+    module, reference = importlib.import_module(name), (ROOT / "docs/api.md").read_text("utf-8")
+    assert sorted(module.__all__) == PUBLIC[name].split()
+    for public in module.__all__:
+        assert hasattr(module, public)
+        assert re.search(rf"`{public}\b", reference), public
+
+
+def test_imports_point_one_way():
+    layers = ["core", "files", "analysis", "wind", "report", "cli"]
+    for level, layer in enumerate(layers):
+        for path in (ROOT / "fastkm" / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom):
+                    used = {f"{node.module}.{alias.name}." for alias in node.names}
+                    above = tuple(f"fastkm.{other}." for other in layers[level + 1 :])
+                    assert not any(name.startswith(above) for name in used), path
