@@ -147,6 +147,11 @@ def test_array_forms(form):
     np.testing.assert_array_equal(np.array(data), before)
 
 
+def test_a_table_too_large_for_one_call():
+    values = np.random.default_rng(0).random((20_000, 2))
+    naive.check(fk.estimate(values, [fk.Axis(1200, 0, 1)] * 2), values)
+
+
 def test_a_memory_map_is_not_copied(tmp_path):
     values = models.ornstein_uhlenbeck(4 * 10**6, 1, np.eye(3), 0.1, seed=1)
     np.save(tmp_path / "x.npy", values)
@@ -242,6 +247,9 @@ NOISE = np.random.default_rng(0).random((100, 2))
         (lambda: fk.Axis(3, 0, np.inf), "finite"),
         (lambda: fk.Axis(100, 1e16, 1e16 + 4), "too narrow"),
         (lambda: fk.Axis.from_edges([0, 2, 1]), "must rise"),
+        (lambda: fk.estimate(NOISE, [[0, [1]], 3]), "rectangular"),
+        (lambda: fk.estimate(NOISE, np.array(3)), "whole number"),
+        (lambda: fk.Accumulator(None), "whole number"),
         (lambda: fk.Accumulator([5, 5]), "Axis or edges"),
         (lambda: fk.Accumulator(AXES).result(), "empty"),
         (lambda: fk.Accumulator(AXES).add(NOISE[:, 0]), "1 variables"),

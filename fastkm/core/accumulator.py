@@ -47,8 +47,8 @@ class Accumulator:
         threads: int | None = None,
     ) -> None:
         self._request = Request.checked(lags, limit, order, errors, min_count)
-        single = isinstance(bins, Axis | int) or (isinstance(bins, np.ndarray) and bins.ndim == 1)
-        count = 1 if single else checks.whole(len(bins), "The number of axes", 1)  # type: ignore[arg-type]
+        flat = isinstance(bins, np.ndarray) and bins.ndim == 1
+        count = max(len(bins), 1) if binning.is_list(bins) and not flat else 1
         self.axes = binning.resolve(binning.per_variable(bins, count), _no_span)
         self._plan = self._request.plan(self.axes)
         self._variables, self._backend, self._threads = variables, backend, threads

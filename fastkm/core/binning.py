@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -18,19 +18,17 @@ Span: TypeAlias = Callable[[int], Axis]
 """Given a variable's position, an axis over its whole range."""
 
 
+def is_list(value: object) -> TypeGuard[Sequence[Any]]:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
 def per_variable(bins: Bins, count: int) -> list[int | Axis]:
     """One bin count or axis for each of `count` variables."""
-    given: list[Any]
-    if not isinstance(bins, list | tuple | range | np.ndarray):
-        given = [bins] * count
-    elif (
-        count == 1
-        and len(bins) > 1
-        and (np.ndim(bins) == 1 if isinstance(bins, np.ndarray) else isinstance(bins[1], float))
-    ):
-        given = [bins]
+    if isinstance(bins, np.ndarray):
+        flat = count == 1 and bins.ndim == 1 and bins.size > 1
     else:
-        given = list(bins)
+        flat = count == 1 and is_list(bins) and len(bins) > 1 and isinstance(bins[1], float)
+    given: list[Any] = list(bins) if is_list(bins) and not flat else [bins] * count
     if len(given) != count:
         raise InputError(
             f"bins has {len(given)} entries for {count} variables. Give one for each, or choose "
@@ -40,7 +38,7 @@ def per_variable(bins: Bins, count: int) -> list[int | Axis]:
         entry
         if isinstance(entry, Axis)
         else Axis.from_edges(entry)
-        if np.ndim(entry)
+        if is_list(entry)
         else checks.whole(entry, "The number of bins", 1, limits.AXIS_BINS)
         for entry in given
     ]

@@ -143,7 +143,7 @@ def model_checks(study: Study) -> Iterator[Statement]:
         "Distributions.",
         f"The share of probability that the chain misplaces: {', '.join(distances)}.",
     )
-    if check := checks.get("speed autocorrelation"):
+    if (check := checks.get("speed autocorrelation")) and np.isfinite(check.distance):
         verdict = (
             "The chain forgets too soon"
             if np.nanmean(check.data - check.chain) > 0.05

@@ -53,11 +53,13 @@ def find_stops(series: Series) -> Array:
     """True for rows without power in a wind at which the median is over 15 % of its highest."""
     from scipy import ndimage
 
-    (speed, power), bins = speed_and_power(series), speed_bins(series)
+    speed, power = speed_and_power(series)
+    some = slice(None, None, len(series) // 10**6 + 1)  # enough for a median
+    bins = speed_bins(series)[some]
     filled = np.flatnonzero(np.bincount(bins)[1:] >= _IEC_ROWS) + 1
     if filled.size < 2:
         return np.zeros(len(series), bool)
-    medians = np.asarray(ndimage.median(np.nan_to_num(power), bins, filled))
+    medians = np.asarray(ndimage.median(np.nan_to_num(power[some]), bins, filled))
     typical = PowerCurve((filled - 1) * speed_step(series), medians)
     level = _RUNNING * medians.max()
     lowest = typical.speed[0] if medians[0] >= level else typical.reaches(level)
@@ -68,7 +70,10 @@ def binned_means(series: Series, bins: Array, weights: Array) -> PowerCurve:
     """The method of bins, with each row counted `weights` times."""
     counts = np.bincount(bins, weights)[1:]
     filled = counts >= _IEC_ROWS
-    speed, power = (np.bincount(bins, weights * series.values[:, k])[1:][filled] for k in (0, 1))
+    with np.errstate(invalid="ignore"):  # an infinite value, in the bin that is left out
+        speed, power = (
+            np.bincount(bins, weights * series.values[:, k])[1:][filled] for k in (0, 1)
+        )
     counts = counts[filled]
     return _curve(speed / counts, power / counts, f"hold {_IEC_ROWS} rows", counts)
 

@@ -44,13 +44,19 @@ def _add_blocks(
     table_bytes = 8 * lags * (cells + 1) * width
     threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
 
+    # Touching a huge table for the first time is slow too, so that goes in short calls.
+    call, merged = block if table_bytes < 2**26 else 2**12, max(1, 2**23 // (lags * width))
+
     def work(first: int) -> Array:
         table = _aligned_zeros((lags, cells + 1, width))
-        fill(first, min(first + block, end), table)
+        stop = min(first + block, end)
+        for at in range(first, stop, call):
+            fill(at, min(at + call, stop), table)
         return table
 
     for table in ordered_map(work, range(begin, end, block), threads):
-        moments.merge(table, *sums)
+        for first in range(0, cells, merged):
+            moments.merge(table, *sums, first, first + merged)
 
 
 def add_path(path: Array, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:

@@ -225,10 +225,10 @@ def add_transitions(
 
 
 @kernel
-def merge(table: Array, counts: Array, totals: Array) -> None:
+def merge(table: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
     """Add a block's table to the running sums. A block's counts are exact as doubles."""
     for lag in range(totals.shape[0]):
-        for cell in range(totals.shape[1]):
+        for cell in range(begin, min(end, totals.shape[1])):
             if table[lag, cell, 0] != 0:
                 counts[lag, cell] += np.int64(table[lag, cell, 0])
                 for m in range(totals.shape[2]):
