@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 JOB = """
@@ -41,6 +42,24 @@ def test_two_processes_on_one_cold_cache(python, tmp_path):
     outputs = {racer.communicate(timeout=300)[0].strip() for racer in racers}
     assert list((tmp_path / "cache").rglob("*.nbc"))
     assert outputs == {python(JOB + "print(job())", env=env)}
+
+
+def test_both_forms_of_the_vector_add_give_the_same_bits(python, tmp_path):
+    code = """
+import numpy as np, fastkm as fk
+from _fastkm_kernels.cpu import vectors
+vectors._permutes_cheaply = lambda context: {}
+noise = np.random.default_rng(0).random((2000, 3))
+print(fk.estimate(noise, 1, order=3).moment([1, 0, 2]).item())
+print(*fk.estimate(noise, 2, order=3).diffusion.flat)
+"""
+    permuted, blended = (
+        python(code.format(form), env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / str(form))})
+        for form in (True, False)
+    )
+    assert permuted == blended
+    change = np.diff(np.random.default_rng(0).random((2000, 3)), axis=0)
+    assert float(blended.split()[0]) == pytest.approx((change[:, 0] * change[:, 2] ** 2).mean())
 
 
 def test_nowhere_to_write_a_cache(python):

@@ -151,11 +151,11 @@ def add_samples(
         for number in range(lags.size):
             size = uint64(max(0, min(_BATCH, starts - begin, rows - begin - lags[number])))
             later = samples[(begin + lags[number]) * width :]
-            gaps: Any = False
+            gaps = 0  # counted, as a flag would be packed into bytes at every step
             for at in range(size * uint64(width)):
                 end = float64(later[at])
                 increments[at] = end - float64(here[at])
-                gaps |= not abs(end) < np.inf
+                gaps += not abs(end) < np.inf
             for i in range(size if gaps else uint64(0)):
                 finite: Any = True
                 for k in range(len(periods)):
