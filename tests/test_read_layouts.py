@@ -147,7 +147,7 @@ def test_other_formats_and_objects(tmp_path, table):
         table,
         indexed,
         indexed.to_xarray(),
-        indexed.to_xarray().to_array(),
+        indexed.to_xarray().to_dataarray(),
     ):
         assert_is(fk.read(source), table)
     assert fk.read(halves).account.dropped == {"exact repeat of another row": 10}
