@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/fastkm demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --max-worker-restart 0 $(ARGS)
 
 bench: $(VENV)/.with-bench
 	$(BIN)/pytest benchmarks -q --benchmark-quiet $(ARGS)
