@@ -18,7 +18,9 @@ _LIVE_TABLE_BYTES = 2**30
 def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
     """Zeros that start on a cache line, so that no row's vector straddles two."""
     size = shape[0] * shape[1] * shape[2]
-    raw = np.zeros(size + 8)
+    raw = np.empty(size + 8)
+    for at in range(0, raw.size, 2**22):  # fresh memory is slow to touch, and Ctrl-C must be heard
+        raw[at : at + 2**22] = 0
     skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + size].reshape(shape)
 
@@ -43,15 +45,11 @@ def _add_blocks(
     block = max(min(block, 2**22, 2**28 // (lags * width)), 2**10)
     table_bytes = 8 * lags * (cells + 1) * width
     threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
-
-    # Touching a huge table for the first time is slow too, so that goes in short calls.
-    call, merged = block if table_bytes < 2**26 else 2**12, max(1, 2**23 // (lags * width))
+    merged = max(1, 2**23 // (lags * width))
 
     def work(first: int) -> Array:
         table = _aligned_zeros((lags, cells + 1, width))
-        stop = min(first + block, end)
-        for at in range(first, stop, call):
-            fill(at, min(at + call, stop), table)
+        fill(first, min(first + block, end), table)
         return table
 
     for table in ordered_map(work, range(begin, end, block), threads):
