@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from _fastkm_kernels.draws import key_for
-from _fastkm_kernels.protocol import Array, Backend, Stretch
+from _fastkm_kernels.protocol import Array, Backend
 from fastkm.core import backends, limits
 from fastkm.core.run import Run, first_states, values_of
 
@@ -63,12 +63,7 @@ class Ensemble:
         out = np.empty((self.members, self.steps), np.int32)
         if self.members < FEWEST_TOGETHER:
             for run, row in zip(self, out, strict=True):
-                row[0] = run.start
-                engine.walk(
-                    self.chain._transitions,
-                    Stretch(run._key, 0, run.start, self.steps - 1),
-                    row[1:],
-                )
+                run._fill(engine, row)
             return out
         for first in range(0, self.members, BATCH):
             self._walk(

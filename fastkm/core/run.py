@@ -79,21 +79,21 @@ class Run:
     def _backend(self, backend: str, threads: int | None, batch: int) -> Backend:
         return backends.choose(backend, threads, backends.Walks(self.chain._transitions, batch))
 
-    def _block(self, engine: Backend, begin: int, size: int, before: int) -> Array:
-        """The states from position `begin` on. `before` is the one that precedes them."""
-        out = np.empty(size, np.int32)
+    def _fill(self, engine: Backend, out: Array, begin: int = 0, before: int = -1) -> Array:
+        """Write the states from position `begin` on. `before` is the one that precedes them."""
         if begin == 0:
             out[0] = self.start
-            stretch, rest = Stretch(self._key, 0, self.start, size - 1), out[1:]
+            stretch, rest = Stretch(self._key, 0, self.start, out.size - 1), out[1:]
         else:
-            stretch, rest = Stretch(self._key, begin - 1, before, size), out
+            stretch, rest = Stretch(self._key, begin - 1, before, out.size), out
         engine.walk(self.chain._transitions, stretch, rest)
         return out
 
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the state numbers, as int32."""
         limits.check_memory(4 * self.steps, "The states", "Use iter_states, or estimate(run).")
-        return self._block(self._backend(backend, threads, self.steps), 0, self.steps, -1)
+        engine = self._backend(backend, threads, self.steps)
+        return self._fill(engine, np.empty(self.steps, np.int32))
 
     def to_values(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the values, steps x K."""
@@ -114,7 +114,8 @@ class Run:
     ) -> Iterator[Array]:
         buffer = size * max(1, _BUFFER // size)  # small chunks could not be cut into segments
         for first in range(begin, self.steps, buffer):
-            block = self._block(engine, first, min(buffer, self.steps - first), before)
+            block = np.empty(min(buffer, self.steps - first), np.int32)
+            self._fill(engine, block, first, before)
             before = int(block[-1])
             for at in range(0, block.size, size):
                 yield block if size == buffer else block[at : at + size].copy()
