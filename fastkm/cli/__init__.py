@@ -42,9 +42,8 @@ class _Commands(click.Group):
 @click.version_option(VERSION, prog_name="fastkm")
 def main() -> None:
     """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a column's name may not fit the terminal's encoding
+    # A column's name may not fit the terminal's encoding.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
