@@ -41,7 +41,7 @@ def _add_blocks(
     lags, cells = sums.counts.shape
     width = row_width(len(plan.periods), plan.order)
     # Long enough to repay its table, and short enough for Ctrl-C.
-    block = max(2**17, 64 * cells)
+    block = max(2**17, 128 * cells)
     block = max(min(block, 2**22, 2**28 // (lags * width)), 2**10)
     table_bytes = 8 * lags * (cells + 1) * width
     threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
