@@ -18,7 +18,7 @@ def race(benchmark):
     """Time one warm contestant. The first of each group is the one that ratios refer to.
 
     The best round counts, as other load and fresh memory only ever add time, most of all to peers
-    that allocate a lot.
+    that allocate a lot. More rounds find a better best, so a group takes the same number.
     """
 
     def run(group, name, call, size, rounds=5):

@@ -62,5 +62,5 @@ def test_moments(race, name, who):
     if is_peer := who in ("bincount", "boost-histogram"):
         for lag, found in zip(case["lags"], theirs(), strict=True):
             peers.assert_agrees(mine()[0], found, lag)
-    rounds = 25 if len(x) <= 10**6 else 2 if is_peer else 15
+    rounds = 25 if len(x) <= 10**6 else 5
     race(f"Array, {name}", who, theirs if is_peer else mine, len(x), rounds)

@@ -25,7 +25,7 @@ def test_one_chain(race, chain, who):
         "QuantEcon": lambda: peer.simulate_indices(STEPS, init=0, random_state=1),
     }[who]
     peers.assert_same_law(chain, call())
-    race("One chain", who, call, STEPS, rounds=15 if who == "fastkm" else 3)
+    race("One chain", who, call, STEPS, rounds=15)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_array_moments(race, array, who):
     }[who]
     if who not in ("fastkm", "np.sum"):
         peers.assert_agrees(fk.estimate(array, EDGES), call())
-    rounds = {"fastkm": 25, "np.sum": 25, "kramersmoyal": 1}.get(who, 3)
+    rounds = 1 if who == "kramersmoyal" else 25
     race("Moments of an array", who, call, SAMPLES, rounds)
 
 
@@ -68,5 +68,5 @@ def test_run_to_coefficients(race, chain, who):
 
     path = chain.simulate(10**6, seed=1).to_states()
     peers.assert_agrees(mine(10**6), peers.bincount(values[path], edges))
-    call, rounds = (lambda: mine().diffusion, 15) if who == "fastkm" else (theirs, 3)
-    race("Run to coefficients", who, call, STEPS, rounds)
+    call = (lambda: mine().diffusion) if who == "fastkm" else theirs
+    race("Run to coefficients", who, call, STEPS, rounds=15)
