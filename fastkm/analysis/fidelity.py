@@ -12,7 +12,7 @@ from fastkm.core.axis import Axis, cell_numbers
 from fastkm.core.chain import MarkovChain
 from fastkm.core.errors import InputError
 from fastkm.core.fit import pair_codes
-from fastkm.core.frames import positions
+from fastkm.core.series import positions
 from fastkm.core.run import Run
 
 _DAY = 86400

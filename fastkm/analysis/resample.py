@@ -20,7 +20,7 @@ from fastkm.core.chain import MarkovChain
 from fastkm.core.coefficients import Coefficients, from_sums
 from fastkm.core.errors import InputError
 from fastkm.core.fit import largest_class, lookup, pair_codes
-from fastkm.core.frames import positions
+from fastkm.core.series import positions
 from fastkm.core.likelihood import Likelihood
 from fastkm.core.request import Request
 from fastkm.core.samples import Labels, Samples

@@ -1,6 +1,6 @@
 """pandas and xarray objects as series."""
 
-from collections.abc import Sequence
+import re
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.core import checks
 from fastkm.core.errors import InputError, warn
-from fastkm.core.series import Account, Series
-from fastkm.core.timegrid import SharedStampsError, to_grid
+from fastkm.core.series import Account, Series, positions
+from fastkm.core.timegrid import SharedStampsError, elapsed_ticks, elapsed_unit, to_grid
 
 
 def is_labelled(data: object) -> bool:
@@ -30,6 +30,7 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
         dataset = data
     elif data.ndim == 2:
         timed = [dim for dim in data.dims if dim in data.coords and data[dim].dtype.kind in "mM"]
+        timed += [dim for dim in data.dims if str(dim).lower() in ("t", "time")]
         across = next(dim for dim in reversed(data.dims) if dim not in timed[:1])
         dataset = data.assign_coords({across: data[across].values}).to_dataset(dim=across)
     else:
@@ -39,7 +40,7 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
             f"The xarray object has the dimensions {checks.listed(dataset.sizes)}. "
             "Select one series with .sel(), so that only time is left."
         )
-    units = {str(name): str(item.attrs.get("units", "")) for name, item in dataset.items()}
+    units = {str(name): str(item.attrs.get("units", "")) for name, item in dataset.variables.items()}
     return dataset.to_dataframe()[list(dataset.data_vars)], units
 
 
@@ -57,24 +58,10 @@ def holds_times(column: Any) -> bool:
     return column.dtype.kind in "mM" or str(column.dtype).startswith("period")
 
 
-def positions(variables: Any, names: Sequence[str]) -> tuple[int, ...]:
-    """The columns meant by `variables`: positions or names, one or several, or None for all."""
-    if variables is None:
-        return tuple(range(len(names)))
-    chosen = []
-    for variable in [variables] if np.ndim(variables) == 0 else variables:
-        if not isinstance(variable, str):
-            chosen.append(checks.whole(variable, "A variable's position", 0, len(names) - 1))
-        elif names.count(variable) == 1:
-            chosen.append(names.index(variable))
-        else:
-            how = "more than one" if variable in names else "no"
-            raise InputError(
-                f"There is {how} variable {variable!r}. The variables are {checks.listed(names)}."
-            )
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"variables must name at least one, and none twice, not {variables!r}.")
-    return tuple(chosen)
+def _counts_time(index: Any) -> bool:
+    """Whether an index is a number that is called time, with or without a unit."""
+    named = re.fullmatch(r"(t|time|times)([ _]*[(\[].*[)\]])?", str(index.name).lower())
+    return bool(named) and index.dtype.kind in "iuf"
 
 
 def frame_series(data: Any, variables: Any, step: float | None = None) -> Series:
@@ -84,6 +71,7 @@ def frame_series(data: Any, variables: Any, step: float | None = None) -> Series
     timed = np.array([holds_times(column) for _, column in frame.items()], bool)
     if stamps is None and timed.sum() == 1:
         stamps, frame = frame.iloc[:, int(np.argmax(timed))], frame.loc[:, ~timed]
+    elapsed = stamps is None and _counts_time(frame.index)
     frame = frame.iloc[:, list(positions(variables, list(map(str, frame.columns))))]
     names = list(map(str, frame.columns))
     for name, dtype in zip(names, frame.dtypes, strict=True):
@@ -94,18 +82,25 @@ def frame_series(data: Any, variables: Any, step: float | None = None) -> Series
             )
     values = frame.to_numpy(np.float64, na_value=np.nan)
     series = Series(values, names=names, units=[units.get(name, "") for name in names])
-    if stamps is None or not len(values):
+    if not len(values) or (stamps is None and not (elapsed and len(values) > 1)):
         return series
+    if stamps is None:
+        name = str(frame.index.name)
+        unit, size = elapsed_unit(units.get(name) or "".join(re.findall(r"[(\[](.*)[)\]]", name)))
+        times, tick = elapsed_ticks(frame.index.to_numpy(np.float64))
+        tick, step = tick * size, None
+    else:
+        times, tick, unit = microseconds(stamps), None, "s"
     try:
-        grid, start, dt, account = to_grid(microseconds(stamps), values, step)
+        grid, start, dt, account = to_grid(times, values, step, tick)
     except SharedStampsError as error:
         raise InputError(f"{error} Select one series from the table first.") from None
     if account.dropped or account.changed:
         warn("; ".join(str(Account(len(values)) + account).splitlines()))
     return series.replace(
         values=grid,
-        start=None if stamps.dtype.kind == "m" else start,
-        dt=dt,
-        time_unit="s",
+        start=None if stamps is None or stamps.dtype.kind == "m" else start,
+        dt=dt * (tick or 1),
+        time_unit=unit,
         account=series.account + account,
     )

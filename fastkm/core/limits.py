@@ -17,6 +17,10 @@ TRANSITIONS = 2**31 - 1
 STEPS = 2**62
 TIME_SLOTS = 5 * 10**8
 THREADS = 1024
+LINE = 2**20
+EXPANSION = 200
+"""How many times its size a compressed file may unpack to, once it passes `FREELY_EXPANDED`."""
+FREELY_EXPANDED = 2**25
 
 
 def check_memory(size: int, what: str, remedy: str) -> None:

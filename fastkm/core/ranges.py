@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastkm.core.axis import Axis
-from fastkm.core.frames import positions
+from fastkm.core.series import positions
 from fastkm.core.series import Account, Series
 
 Ranges = Mapping[Any, tuple[float, float]]

@@ -12,7 +12,8 @@ from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows, on_device
 from fastkm.core import checks, limits
 from fastkm.core.errors import InputError
-from fastkm.core.frames import frame_series, is_labelled, positions
+from fastkm.core.frames import frame_series, is_labelled
+from fastkm.core.series import positions
 from fastkm.core.series import Series, Trajectories, default_names
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,26 @@ from fastkm.core.errors import InputError
 
 def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{number}" for number in range(count))
+
+
+def positions(variables: Any, names: Sequence[str]) -> tuple[int, ...]:
+    """The columns meant by `variables`: positions or names, one or several, or None for all."""
+    if variables is None:
+        return tuple(range(len(names)))
+    chosen = []
+    for variable in [variables] if np.ndim(variables) == 0 else variables:
+        if not isinstance(variable, str):
+            chosen.append(checks.whole(variable, "A variable's position", 0, len(names) - 1))
+        elif names.count(variable) == 1:
+            chosen.append(names.index(variable))
+        else:
+            how = "more than one" if variable in names else "no"
+            raise InputError(
+                f"There is {how} variable {variable!r}. The variables are {checks.listed(names)}."
+            )
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"variables must name at least one, and none twice, not {variables!r}.")
+    return tuple(chosen)
 
 
 @dataclass(frozen=True)
@@ -111,6 +134,99 @@ class Series:
     def replace(self, **changes: Any) -> Series:
         """A copy with some constructor arguments changed."""
         return Series(**{**vars(self), **changes})
+
+    def select(self, variables: Any) -> Series:
+        """Some of the variables. `series["power"]` and `series[["speed", "power"]]` do the same.
+
+        Parameters
+        ----------
+        variables : str, int or list of them
+            Names or positions, in the order wanted.
+
+        Returns
+        -------
+        Series
+        """
+        kept = positions(variables, self.names)
+        names, units = ([texts[k] for k in kept] for texts in (self.names, self.units))
+        return self.replace(values=self.values[:, kept], names=names, units=units)
+
+    def between(self, since: Any = None, until: Any = None) -> Series:
+        """The rows of a period, both ends included. `series["2014-03":"2014-05"]` does the same.
+
+        Parameters
+        ----------
+        since, until : str, datetime or float, optional
+            A date counts in full, so `until="2014"` reaches to the end of that year. Times are
+            those of `times`: UTC if the stamps had offsets, or the time since the first row if
+            there are no stamps.
+
+        Returns
+        -------
+        Series
+            Its account counts the rows that were left out.
+
+        Examples
+        --------
+        >>> hours = Series(range(72), start="2020-01-01", dt=3600)
+        >>> len(hours.between("2020-01-02", "2020-01-02"))
+        24
+        """
+        begin = 0 if since is None else self._row_at(since, False)
+        end = len(self) if until is None else self._row_at(until, True)
+        if begin >= end:
+            first, last = self.times[[0, -1]].astype(float if self.start is None else "M8[s]")
+            raise InputError(
+                f"No row lies between {since or 'the start'} and {until or 'the end'}. The series "
+                f"runs from {first} to {last}."
+            )
+        return self._rows(begin, end)
+
+    def _row_at(self, time: Any, after: bool) -> int:
+        """The first row at or after a time; or, if `after`, beyond all that it covers."""
+        try:
+            if self.start is None:
+                slack = 1e-9 * self.dt * (1 if after else -1)
+                return int(np.searchsorted(self.times, checks.finite(float(time), "A time") + slack))
+            time = str(time).strip()
+            if re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", time):
+                time = str(datetime.fromisoformat(time).astimezone(UTC).replace(tzinfo=None))
+            if not re.match(r"\d{4}(-|$)", time):
+                raise ValueError
+            return int(np.searchsorted(self.times, np.datetime64(time) + int(after)))
+        except (TypeError, ValueError):
+            form = (
+                "The series has no dates, so give a number: the time since its first row."
+                if self.start is None
+                else "Write it as 2014, 2014-03, 2014-03-09 or 2014-03-09T12:00."
+            )
+            raise InputError(f"Cannot read the time {time!r}. {form}") from None
+
+    def _rows(self, begin: int, end: int) -> Series:
+        known = np.isfinite(self.values).any(axis=1)
+        outside = {"outside the chosen period": int(known.sum() - known[begin:end].sum())}
+        shift = np.timedelta64(round(begin * self.dt * 1e6) * (self.start is not None), "us")
+        return self.replace(
+            values=self.values[begin:end],
+            start=None if self.start is None else self.start + shift,
+            account=self.account + Account(dropped=outside),
+        )
+
+    def __getitem__(self, key: Any) -> Series:
+        """Variables by name or in a list; rows by a slice of whole numbers or of times."""
+        if isinstance(key, str | list):
+            return self.select(key)
+        if not isinstance(key, slice) or key.step not in (None, 1):
+            raise InputError(
+                f"A series takes a name, a list of variables or a slice without a step, not "
+                f"{key!r}. The numbers themselves are in .values."
+            )
+        if all(end is None or isinstance(end, Integral) for end in (key.start, key.stop)):
+            return self._rows(*key.indices(len(self))[:2])
+        return self.between(key.start, key.stop)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype, copy=copy)
 
     def __repr__(self) -> str:
         complete = int(np.isfinite(self.values).all(axis=1).sum())

@@ -1,15 +1,19 @@
 """Rows with time stamps, put on a regular grid. Times are int64 microseconds."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.core import limits
 from fastkm.core.errors import InputError
-from fastkm.core.series import Account
+from fastkm.core.series import Account, Series
 
 NO_TIME = np.iinfo(np.int64).min
 _SNAP = 0.1  # of a step: how far off the grid a stamp may be and still fill its slot
 _MOST_STRAY = 0.05
+_SECONDS = {"ms": 1e-3, "min": 60.0, "minutes": 60.0, "d": 86400.0, "days": 86400.0}
+_SECONDS |= dict.fromkeys(["s", "sec", "seconds"], 1.0) | dict.fromkeys(["h", "hours"], 3600.0)
 
 
 class SharedStampsError(InputError):
@@ -155,3 +159,50 @@ def to_grid(
     account = Account() + Account(0, dropped, changed, tuple(notes), tuple(warnings))
     start = np.datetime64(first + round(phase + slots[0] * step), "us")
     return grid, start, step / 1e6, account
+
+
+def elapsed_unit(given: str) -> tuple[str, float]:
+    """The unit in which to keep an elapsed time, and the size of the given unit in it."""
+    return ("s", _SECONDS[key]) if (key := given.lower()) in _SECONDS else (key or "time unit", 1.0)
+
+
+def elapsed_ticks(elapsed: Array) -> tuple[Array, float]:
+    """Plain numbers as times for `to_grid`, in millionths of a power of ten near their step."""
+    steps = np.diff(np.unique(elapsed[np.isfinite(elapsed)]))
+    tick = float(10 ** np.floor(np.log10(np.median(steps)))) if steps.size else 1.0
+    ticks = elapsed / tick * 1e6
+    whole = np.rint(np.nan_to_num(ticks).clip(-(2**62), 2**62)).astype(np.int64)
+    return np.where(abs(ticks) < 2**62, whole, NO_TIME), tick
+
+
+def on_one_grid(members: Mapping[str, Series]) -> dict[str, Series]:
+    """Several series, padded with gaps so that they begin and end together."""
+    first_name, first = next(iter(members.items()))
+    for name, series in members.items():
+        if not np.isclose(series.dt, first.dt, rtol=1e-9) or series.time_unit != first.time_unit:
+            raise InputError(
+                f"{name!r} has a time step of {series.dt:g} {series.time_unit}, but {first_name!r} "
+                f"has {first.dt:g} {first.time_unit}. Average them to one step first."
+            )
+        if (series.start is None) != (first.start is None):
+            raise InputError(f"Only one of {first_name!r} and {name!r} has time stamps.")
+    offsets = np.zeros(len(members))
+    if first.start is not None:
+        starts = np.array([series.start for series in members.values()])
+        offsets = (starts - first.start) / np.timedelta64(1, "s") / first.dt
+    slots = np.rint(offsets).astype(np.int64)
+    lead = int(slots.min())
+    size = int((slots + [len(series) for series in members.values()]).max()) - lead
+    limits.check_memory(16 * size * len(members) * len(first.names), "The series", "Read less.")
+    shift = np.timedelta64(round(lead * first.dt * 1e6) * (first.start is not None), "us")
+    out = {}
+    for (name, series), slot, offset in zip(members.items(), slots, offsets, strict=True):
+        values, moved = np.full((size, len(series.names)), np.nan), (slot - offset) * first.dt
+        values[slot - lead :][: len(series)] = series.values
+        note = f"The stamps were moved by {moved:+g} s, onto the grid of {first_name!r}."
+        out[name] = series.replace(
+            values=values,
+            start=None if first.start is None else first.start + shift,
+            account=series.account + Account(notes=(note,) * bool(abs(moved) > 1e-6)),
+        )
+    return out

@@ -20,17 +20,53 @@ def read(
     sentinels: bool = True,
     encoding: str | None = None,
     sheet: str | None = None,
+    units: Sequence[str] | Mapping[Any, str] | None = None,
+    since: Any = None,
+    until: Any = None,
+    backwards: bool = False,
 ) -> Series:
-    """Read a table onto a regular time grid. `series.account` says what was dropped or changed.
+    """Read a table onto a regular time grid.
 
-    `path` is delimited text (also compressed), Parquet, .xlsx or .npy, a list of files that
-    make one series, or a pandas or xarray object. `columns` defaults to the numeric ones, and
-    `where` keeps the rows with the given values.
+    The layout is found from the content. Where that is ambiguous, an error or a warning names
+    the option that settles it.
 
-    The layout is found from the content, and these settle what it cannot: `time` (a column, two,
-    or "none"), `dt` (seconds), `date_order` ("dmy", "mdy" or "ymd"), `timezone` of local stamps,
-    the `decimal` mark, more `missing` words or numbers, `encoding` and `sheet`. Codes such as
-    -9999 that lie apart from the data are made missing, unless `sentinels` is False.
+    Parameters
+    ----------
+    path : path, list of paths, or a pandas or xarray object
+        Delimited text (also compressed), Parquet, .xlsx or .npy. Several files make one series.
+    columns : list of str or int, optional
+        Names or positions. By default, the numeric columns.
+    where : dict, optional
+        Keep only the rows that have these values in these columns.
+    time : str or list of str, optional
+        The column or columns that tell the time, or "none".
+    dt : float, optional
+        The time step in seconds. By default, that of the stamps.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        For dates that are ambiguous.
+    timezone : str, optional
+        That of stamps in local time, such as "Europe/Paris". They become UTC.
+    decimal : {".", ","}, optional
+        For numbers that are ambiguous.
+    missing : list of str or float
+        More words or numbers that mean missing.
+    sentinels : bool
+        Whether codes such as -9999 are made missing.
+    encoding : str, optional
+        That of a text file.
+    sheet : str, optional
+        The sheet of a workbook that has several tables.
+    units : list or dict of str, optional
+        For each variable in turn, or by name. Values are not converted.
+    since, until : str, datetime or float, optional
+        The period to keep, as in `Series.between`.
+    backwards : bool
+        Whether the time column is an age. Without one, whether the last row is the earliest.
+
+    Returns
+    -------
+    Series
+        Its `account` says what was dropped or changed, and how the layout was understood.
     """
     from fastkm.files import assemble
 
@@ -53,6 +89,10 @@ def read(
         sentinels=sentinels,
         encoding=encoding,
         sheet=sheet,
+        since=since,
+        until=until,
+        backwards=backwards,
     )
     optional = range(len(series.names)) if columns is None else ()
-    return assemble.announced(assemble.without_empty(series, optional))
+    series = assemble.without_empty(assemble.with_units(series, units), optional)
+    return assemble.announced(series)

@@ -10,11 +10,11 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core import checks
+from fastkm.core import checks, limits
 from fastkm.core.errors import InputError, warn
-from fastkm.core.series import Account, Series
+from fastkm.core.series import Account, Series, positions
 from fastkm.core.timegrid import SharedStampsError
-from fastkm.files import groups, numbers, stamps, timeline
+from fastkm.files import clocks, codes, groups, numbers, restarts, stamps, timeline
 from fastkm.files.formats import open_table
 from fastkm.files.sensors import stuck_sensors
 from fastkm.files.table import Table
@@ -30,11 +30,13 @@ class _Part:
 
     table: Table
     chosen: Sequence[int]
-    timed: Sequence[int]
+    timed: clocks.Parts
     times: list[list[Any]]
     values: Array
     ids: dict[str, list[str]]
     account: Account
+    selected: Sequence[int]
+    load: restarts.Loader
 
 
 def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
@@ -56,10 +58,15 @@ def _is_blank(batch: Sequence[Any]) -> Array:
 
 
 def _load(
-    table: Table, wanted: Sequence[int], where: Mapping[int, object], stamped: bool
+    table: Table,
+    wanted: Sequence[int],
+    where: Mapping[int, object],
+    stamped: bool,
+    more: Sequence[int] = (),
 ) -> tuple[dict[int, list[Any]], Account]:
     """The selected rows of some columns, in chunks. Without stamps, a bad row stays as a gap."""
     dropped: Counter[str] = Counter()
+    deciding, wanted = len(wanted), list(dict.fromkeys([*wanted, *more]))
     chunks: dict[int, list[Any]] = {k: [] for k in wanted}
     rows = misfits = 0
     for batch in table.batches(wanted, dropped):
@@ -68,7 +75,7 @@ def _load(
         misfit = batch[0].is_null().to_numpy(zero_copy_only=False) & bool(table.separator)
         keep, misfits = np.ones(size, bool), misfits + int(misfit.sum())
         if stamped:
-            keep = ~(blank := _is_blank(batch)) & ~misfit
+            keep = ~(blank := _is_blank(batch[:deciding])) & ~misfit
             dropped.update({"blank": int(blank.sum()), "wrong number of fields": int(misfit.sum())})
         for k, value in where.items():
             found = groups.matches(batch[wanted.index(k)], value).to_numpy(zero_copy_only=False)
@@ -76,6 +83,8 @@ def _load(
             dropped[f"{table.names[k]!r} is not {value!r}"] += int((keep & ~found).sum())
             keep &= found
         rows += int(keep.sum())
+        checks.whole(rows, f"The number of rows in {table.label}", 0, limits.TIME_SLOTS)
+        limits.check_memory(32 * rows * len(wanted), table.label, "Read fewer columns or rows.")
         for k, array in zip(wanted, batch, strict=True):
             chunks[k].append(array if keep.all() else array.filter(keep))
     total = rows + dropped.total()
@@ -95,24 +104,27 @@ def _read_part(
     time: Any,
     decimal: str | None,
     missing: Sequence[object],
+    backwards: bool,
 ) -> _Part:
-    timed, selected = (
-        timeline.time_columns(table, time),
-        {table.find(n): x for n, x in where.items()},
-    )
+    timed = clocks.time_columns(table, time, backwards)
+    selected = {table.find(n): x for n, x in where.items()}
     ids = groups.id_columns(table)
-    chosen = choose(table, [*timed, *selected, *ids])
+    chosen = choose(table, [*timed.values(), *selected, *ids])
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(
             f"Choose at least one column of numbers in {table.label}, and none twice. It has "
             f"{checks.listed(table.names, 40)}."
         )
-    if time is None and set(timed) & set(chosen):
-        timed = []
+    if time is None and set(timed.values()) & set(chosen):
+        timed = {}
     ids = [k for k in ids if k not in chosen and k not in selected]
-    chunks, account = _load(
-        table, list(dict.fromkeys([*timed, *chosen, *selected, *ids])), selected, bool(timed)
-    )
+    wanted = list(dict.fromkeys([*timed.values(), *chosen, *selected, *ids]))
+    chunks, account = _load(table, wanted, selected, bool(timed))
+
+    def load(more: Sequence[int]) -> dict[int, list[Any]]:
+        found = _load(table, wanted, selected, bool(timed), more)[0]
+        return {k: found[k] for k in more}
+
     names, columns = [table.names[k] for k in chosen], [chunks[k] for k in chosen]
     marks = (
         [decimal] * len(chosen)
@@ -129,7 +141,8 @@ def _read_part(
         table.names[k]: [x for x in groups.distinct(chunks[k]) if x != table.names[k]] for k in ids
     }
     values = np.column_stack([column for column, _ in converted])
-    return _Part(table, chosen, timed, [chunks[k] for k in timed], values, found, account)
+    times = [chunks[k] for k in timed.values()]
+    return _Part(table, chosen, timed, times, values, found, account, list(selected), load)
 
 
 def open_tables(source: Any, encoding: str | None = None, sheet: str | None = None) -> list[Table]:
@@ -148,7 +161,7 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
         ]
 
     for part in parts:
-        if layout(part) != layout(first) or len(part.timed) != len(first.timed):
+        if layout(part) != layout(first) or list(part.timed) != list(first.timed):
             raise InputError(
                 f"{part.table.label} has the columns {checks.listed(layout(part))} and "
                 f"{len(part.timed)} for time, but {first.table.label} has "
@@ -168,8 +181,55 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
     )
     account = sum((part.account for part in parts), Account())
     if sentinels:
-        account += numbers.remove_sentinels(values, names)
+        account += codes.remove_codes(values, names)
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        doubt = f"Several columns are called {checks.listed(twice)}. Choose them by position."
+        account += Account(warnings=(doubt,))
     return Series(values, names=names, units=units, account=account)
+
+
+def _by_time(
+    series: Series, parts: Sequence[_Part], dt: float | None, *settings: Any
+) -> Series:
+    first = parts[0]
+    columns = {
+        role: [chunk for part in parts for chunk in part.times[k]]
+        for k, role in enumerate(first.timed)
+    }
+    filled = np.isfinite(series.values).any(axis=1)
+    line = timeline.read_times(first.table, first.timed, columns, filled, *settings)
+    ends = np.cumsum([len(part.values) for part in parts])
+    for part, times in zip(parts, np.split(line.times, ends[:-1]), strict=True):
+        used = [*part.timed.values(), *part.selected]
+        restarts.refuse_groups(part.table, times, used, part.load)
+        if "time" in part.timed and part.table.kinds[part.timed["time"]] == "clock":
+            days = np.floor(times * (line.tick or 1) / 1e6 / 86400 + 1e-9)
+            doubts = restarts.midnight_doubts(part.table, days, used, part.load)
+            line = line._replace(account=line.account + Account(warnings=tuple(doubts)))
+    try:
+        return timeline.on_grid(series, line, dt)
+    except SharedStampsError as error:
+        raise InputError(
+            f"{error} If they are several series, read each by itself (--where NAME=VALUE). If "
+            "the stamps are too coarse, ignore them with --time none and give --dt."
+        ) from None
+
+
+def _in_order(
+    series: Series, table: Table, dt: float | None, asked: bool, backwards: bool
+) -> Series:
+    """`asked` is whether the user chose to go without time stamps."""
+    known = np.flatnonzero(np.isfinite(series.values).any(axis=1))
+    end = int(known[-1]) + 1 if known.size and table.separator else len(series)
+    step = "one step (give dt, --dt)" if dt is None else f"{dt:g} s"
+    order = "in reverse order" if backwards else "in order"
+    account = series.account + Account(
+        dropped={"blank": len(series) - end},
+        notes=(f"There are no time stamps, so the rows are taken {order}, {step} apart.",),
+        warnings=() if asked else tuple(clocks.overlooked_clocks(table))[:3],
+    )
+    values = series.values[:end][:: -1 if backwards else 1]
+    return series.replace(values=values, dt=dt, time_unit=None, account=account)
 
 
 def read_chosen(
@@ -186,6 +246,9 @@ def read_chosen(
     sentinels: bool = True,
     encoding: str | None = None,
     sheet: str | None = None,
+    backwards: bool = False,
+    since: Any = None,
+    until: Any = None,
 ) -> Series:
     """`read`, with the columns picked by a function. Its warnings are only in the account."""
     dt = None if dt is None else checks.positive(dt, "dt")
@@ -193,30 +256,16 @@ def read_chosen(
     date_order, where = stamps.checked_order(date_order), where or {}
     words = [missing] if isinstance(missing, str | int | float) else list(missing)
     parts = [
-        _read_part(table, choose, where, time, decimal, words)
+        _read_part(table, choose, where, time, decimal, words, backwards)
         for table in open_tables(source, encoding, sheet)
     ]
-    series, first = _joined(parts, where, sentinels), parts[0]
-    if first.timed:
-        times = [
-            [chunk for part in parts for chunk in part.times[k]] for k in range(len(first.timed))
-        ]
-        del parts
-        try:
-            series = timeline.on_grid(
-                series, first.table, first.timed, times, dt, date_order, timezone
-            )
-        except SharedStampsError as error:
-            raise groups.why_shared(
-                first.table, first.timed, [*first.timed, *first.chosen], error
-            ) from None
+    series = _joined(parts, where, sentinels)
+    if parts[0].timed:
+        series = _by_time(series, parts, dt, date_order, timezone, backwards)
     else:
-        known = np.flatnonzero(np.isfinite(series.values).any(axis=1))
-        end = int(known[-1]) + 1 if known.size and first.table.separator else len(series)
-        step = "one step (give dt, --dt)" if dt is None else f"{dt:g} s"
-        note = f"There are no time stamps, so the rows are taken in order, {step} apart."
-        account = series.account + Account(dropped={"blank": len(series) - end}, notes=(note,))
-        series = series.replace(values=series.values[:end], dt=dt, time_unit=None, account=account)
+        series = _in_order(series, parts[0].table, dt, time is not None, backwards)
+    if since is not None or until is not None:
+        series = series.between(since, until)
     return series.replace(account=series.account + Account(warnings=tuple(stuck_sensors(series))))
 
 
@@ -229,12 +278,26 @@ def without_empty(series: Series, optional: Sequence[int]) -> Series:
         return series
     kept = [k for k in range(len(series.names)) if k not in empty]
     note = f"Left out for holding no values: {checks.listed(series.names[k] for k in empty)}."
-    return series.replace(
-        values=series.values[:, kept],
-        names=[series.names[k] for k in kept],
-        units=[series.units[k] for k in kept],
-        account=series.account + Account(notes=(note,)),
-    )
+    return series.select(kept).replace(account=series.account + Account(notes=(note,)))
+
+
+def with_units(
+    series: Series, units: Sequence[str] | Mapping[Any, str] | None, roles: Sequence[str] = ()
+) -> Series:
+    """The series with the user's units: one for each variable in turn, or by name or role."""
+    if not units:
+        return series
+    if not isinstance(units, Mapping):
+        units = dict(enumerate([units] if isinstance(units, str) else units))
+    if len(units) > len(series.names):
+        raise InputError(f"There are {len(units)} units for {checks.listed(series.names)}.")
+    texts, notes = list(series.units), []
+    for name, unit in units.items():
+        k = positions([roles.index(name) if name in roles else name], series.names)[0]
+        if unit and texts[k] and texts[k] != unit:
+            notes.append(f"{series.names[k]!r} is in {unit}, as given, where the file says {texts[k]}.")
+        texts[k] = unit or texts[k]
+    return series.replace(units=texts, account=series.account + Account(notes=tuple(notes)))
 
 
 def announced(series: Series) -> Series:

@@ -11,8 +11,9 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from fastkm.core import limits
 from fastkm.core.errors import InputError
-from fastkm.files import cells
+from fastkm.files import cells, dialects
 from fastkm.files.header import COMMENT, Header, Row, filled, find_header, is_comment, usual_width
 from fastkm.files.streams import find_encoding, open_text
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
@@ -128,11 +129,20 @@ def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Bat
     return [column.combine_chunks() for column in table.columns]
 
 
-def _blocks(file: io.TextIOWrapper) -> Iterator[str]:
-    while text := file.read(BLOCK) + file.readline():
+def _line(file: io.TextIOWrapper, label: str) -> str:
+    if len(line := file.readline(limits.LINE)) == limits.LINE:
+        raise InputError(
+            f"{label} has a line of over {limits.LINE:,} characters, which is the limit. A table "
+            "needs a line for each time step."
+        )
+    return line
+
+
+def _blocks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
+    while text := file.read(BLOCK) + _line(file, label):
         for _ in range(20):  # to the end of a quoted cell with line breaks in it
             if '"' in text and text.count('"') % 2:
-                text += file.readline()
+                text += _line(file, label)
         yield text.replace("\0", "\ufffd").removesuffix("\x1a")
 
 
@@ -141,18 +151,24 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
     with open_text(path, encoding) as file:
         lines = [
             line.replace("\0", "\ufffd")
-            for line in islice(iter(lambda: file.readline(2**20), ""), _HEAD_LINES)
+            for line in islice(iter(lambda: _line(file, label), ""), _HEAD_LINES)
         ]
     if lines and re.fullmatch(r'"?sep=."?[;,\s]*', lines[0], re.IGNORECASE):
         lines[0] = "\n"
-    separator, rows, starts, header = _layout(lines, label)
+    if dialect := dialects.dialect_header(lines):
+        rows = [[] if line.lstrip().startswith("#") else line.split() for line in lines]
+        separator, starts, header = " ", list(range(len(lines))), dialect
+    else:
+        separator, rows, starts, header = _layout(lines, label)
     width = len(header.names)
 
     def batches(columns: Sequence[int], left_out: Counter[str]) -> Iterator[Batch]:
         with open_text(path, encoding) as file:
             for _ in range(starts[header.first]):
-                file.readline(2**20)
-            for text in _blocks(file):
+                _line(file, label)
+            for text in _blocks(file, label):
+                if dialect:
+                    dialects.check_restarts(text, header.names, label)
                 if (batch := _parse(text, separator, width, columns)) is None:
                     records = _records(io.StringIO(text).readlines(), separator, label)[0]
                     yield fitted(records, width, columns, left_out)
@@ -161,6 +177,8 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
                 yield batch
 
     body = [row for row in rows[header.first :] if len(row) == width][:PREVIEW_ROWS]
+    if not body:
+        raise InputError(f"{label} has no rows of {width} fields, as its header promises.")
     notes = header_notes(header, label)
     if separator not in (",", _NONE) or encoding != "utf-8":
         notes.insert(

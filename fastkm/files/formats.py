@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from fastkm.core import checks
+from fastkm.core import checks, limits
 from fastkm.core.errors import InputError
 from fastkm.core.frames import as_frame, holds_times, is_labelled
 from fastkm.files.delimited import fitted, header_notes, open_delimited
 from fastkm.files.header import find_header
+from fastkm.files.streams import check_expansion
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
 _BATCH = 2**18
@@ -102,7 +103,9 @@ def _from_parquet(path: Path) -> Table:
     from pyarrow import parquet
 
     with _reading(path):
-        stored = parquet.read_schema(path).names
+        stored, rows = parquet.read_schema(path).names, parquet.read_metadata(path).num_rows
+    checks.whole(rows, f"The number of rows in {path.name}", 0, limits.TIME_SLOTS)
+    check_expansion(path.name, path.stat().st_size, rows)
 
     def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
         with _reading(path), parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**16) as file:
@@ -200,6 +203,8 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
 
 
 def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
+    if isinstance(source, Table):
+        return source
     if is_labelled(source):
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
@@ -211,6 +216,8 @@ def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
     with _reading(path), path.open("rb") as file:
         magic = file.read(8)
         if magic.startswith(b"PK") and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
+            unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+            check_expansion(path.name, path.stat().st_size, unpacked)
             return _from_workbook(path, sheet)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")

@@ -4,8 +4,10 @@ import re
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,19 +18,19 @@ from fastkm.core import checks
 from fastkm.core.errors import InputError
 from fastkm.files.formats import as_text
 from fastkm.files.numbers import trimmed
-from fastkm.files.table import Table
+from fastkm.files.table import Batch, Table
 
 _MACHINE = (
-    r"(wind)?(turbine?a?|wtg|wt|wea|wka|anlagen?|eolienne|aerogenerador|aerogeneratore|asset)"
+    r"(wind)?(turb(ine?a?)?|wtg|wt|wea|wka|anlagen?|eolienne|aerogenerador|aerogeneratore|asset)"
 )
 _LABEL = r"(name|id|no|nr|num|number|nummer|code|nom|nombre|serial)"
-_MOST_GROUPS = 2000
+MOST_GROUPS = 2000
 
 
 def id_columns(table: Table) -> list[int]:
     """The columns whose names say that they tell machines apart."""
     names = (unicodedata.normalize("NFKD", name).lower() for name in table.names)
-    pattern = rf"{_LABEL}?{_MACHINE}{_LABEL}?|(unit|device|station|machine){_LABEL}"
+    pattern = rf"{_LABEL}?{_MACHINE}{_LABEL}?|(unit|device|stations?|machine){_LABEL}"
     named = [k for k, name in enumerate(names) if re.fullmatch(pattern, re.sub("[^a-z]", "", name))]
 
     def is_measured(k: int) -> bool:  # WT may as well be a water temperature
@@ -61,7 +63,7 @@ def distinct(chunks: Iterable[Any]) -> list[str]:
     seen: set[str] = set()
     for chunk in chunks:
         seen.update(filter(None, pc.unique(trimmed(as_text(chunk))).to_pylist()))
-        if len(seen) > _MOST_GROUPS:
+        if len(seen) > MOST_GROUPS:
             break
     return sorted(seen)
 
@@ -81,34 +83,26 @@ def several(name: str, values: Sequence[str]) -> InputError:
     )
 
 
-def why_shared(
-    table: Table, times: Sequence[int], used: Collection[int], error: InputError
-) -> InputError:
-    """Look for the column that tells apart the rows which share their time stamps."""
-    import pandas as pd
+def split(table: Table, column: int) -> dict[str, Table]:
+    """A table for each value of a column. Each of the other columns is read once for all."""
+    text = pa.concat_arrays(
+        [trimmed(as_text(batch[0])).fill_null("") for batch in table.batches([column], Counter())]
+    ).dictionary_encode()
+    names, codes = text.dictionary.to_pylist(), text.indices.to_numpy()
+    checks.whole(len(names), f"The number of values in {table.names[column]!r}", 1, MOST_GROUPS)
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    found = dict(zip(names, rows, strict=True))
+    unnamed = sum(len(found.pop(name, ())) for name in ("", table.names[column]))
+    notes = [f"Rows of {table.label} that name no {table.names[column]!r}: {unnamed:,}."]
+    loaded: dict[int, Any] = {}
 
-    others = [k for k in range(len(table.names)) if k not in used]
-    others = [
-        k
-        for k in others
-        if len(set(table.preview[k])) <= max(len(table.preview[k]) / 2, 1)
-        or table.kinds[k] == "text"
-    ]
-    others = sorted(others, key=lambda k: table.kinds[k] != "text")[:12]
-    batches = list(table.batches([*times, *others], Counter())) if others else []
-    codes = (
-        [
-            pd.factorize(pa.chunked_array([as_text(b[k]) for b in batches]).to_pandas())[0] + 1
-            for k in range(len(times) + len(others))
-        ]
-        if batches
-        else []
-    )
-    for k, code in zip(others, codes[len(times) :], strict=True):
-        pairs = pd.DataFrame(np.column_stack([*codes[: len(times)], code]))
-        if 1 < code.max() <= min(_MOST_GROUPS, code.size / 3) and pairs.duplicated().mean() < 0.02:
-            return several(table.names[k], values_of([table], table.names[k]))
-    return InputError(
-        f"{error} If they are several series, read each by itself (--where NAME=VALUE). If the "
-        "stamps are too coarse, ignore them with --time none and give --dt."
-    )
+    def batches(rows: Any, columns: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
+        if new := [k for k in columns if k not in loaded]:
+            chunks = zip(*table.batches(new, Counter()), strict=True)
+            loaded.update(zip(new, map(pa.concat_arrays, chunks), strict=True))
+        yield [loaded[k].take(rows) for k in columns]
+
+    parts = {name: copy(table) for name in sorted(found)}
+    for name, part in parts.items():
+        part.batches, part.notes = partial(batches, found[name]), table.notes + notes * (unnamed > 0)
+    return parts

@@ -1,5 +1,6 @@
 """Finding the names, the units and the first row of data among the top rows of a sheet."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -78,6 +79,21 @@ def _aligned(names: list[str], kinds: list[str], rows: Sequence[Row]) -> list[st
     return ["", *names] if numbered else names
 
 
+def _is_units(row: Row, over: Row) -> bool:
+    """Mostly known units; or some, under a row that is better at naming the columns."""
+    given, names = [cell for cell in row if cell], [cell for cell in over if cell]
+    better = len(set(names)) == len(names) == len(row) > len(set(given))
+    return _mostly(row, cells.is_unit) or (better and 4 * sum(map(cells.is_unit, given)) > len(row))
+
+
+def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
+    """Names that occur twice, told apart by the cells below them."""
+    return [
+        " ".join([name, *below]).strip() if names.count(name) > 1 else name
+        for name, *below in zip(names, *rows, strict=True)
+    ]
+
+
 def find_header(rows: Sequence[Row], label: str) -> Header:
     width = usual_width(rows)
     first, kinds = _first_data_row(rows, width, label)
@@ -86,6 +102,7 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
         (at, [cell.strip() for cell in row]) for at, row in enumerate(rows[:first]) if filled(row)
     ]
     names = units = statistics = blank = [""] * width
+    data, between = first, []
 
     def padded(row: list[str]) -> list[str]:
         return (row + blank)[:width]
@@ -107,9 +124,10 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
             and any(cells.kind(c) == "number" for c in row)
         ):
             first = at  # data with a broken time stamp, to be counted with the rest
+            between.insert(0, row)
         elif has_names and statistics is blank and _mostly(row, cells.is_statistic):
             statistics = padded(row)
-        elif has_names and units is blank and _mostly(row, cells.is_unit):
+        elif has_names and units is blank and _is_units(row, above[-1][1]):
             units = [cells.bare_unit(cell).strip("-") for cell in padded(row)]
         elif fits:
             names = padded(row)
@@ -123,7 +141,9 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
             above.append((at, row))
             break
 
-    if statistics is not blank and len(set(names)) < width:
+    if between and _qualified(names, between) != names and not re.search(r"\d", between[-1][0]):
+        names, first = _qualified(_spread(names), between), data
+    elif statistics is not blank and len(set(names)) < width:
         names = [
             f"{name} {what}".strip() for name, what in zip(_spread(names), statistics, strict=True)
         ]

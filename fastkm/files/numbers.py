@@ -14,13 +14,10 @@ from _fastkm_kernels.protocol import Array
 from fastkm.core.errors import InputError
 from fastkm.core.series import Account
 from fastkm.files.cells import MISSING_WORDS
+from fastkm.files.codes import equal
 
 _MOST_UNREADABLE = 0.05
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_NINES = [float(f"{'9' * n}{tail}") for n in range(2, 8) for tail in ("", ".9", ".99", ".999")]
-_SENTINELS = np.array(
-    [*_NINES[1:], *(-x for x in _NINES), -32768, -32767, 32767, 65535, -7999, -6999]
-)
 
 
 class Marks(NamedTuple):
@@ -152,50 +149,7 @@ def to_numbers(
         warnings.append(f"Cells of {name!r} that are not numbers, such as {example!r}: {count:,}.")
     codes = {_tidied(str(word), ".") for word in missing} - {None} | {np.inf, -np.inf}
     for code in sorted(code for code in codes if code is not None):
-        found = _equal(values, code)
+        found = equal(values, code)
         values[found] = np.nan
         changed[f"{name!r} is {code:g}, made missing"] = int(found.sum())
     return values, Account(changed=changed, warnings=tuple(warnings))
-
-
-def _equal(values: Array, code: float) -> Array:
-    """Also where the code has been through float32."""
-    with np.errstate(over="ignore"):
-        return (values == code) | (values == float(np.float32(code)))
-
-
-def remove_sentinels(values: Array, names: Sequence[str]) -> Account:
-    """Make missing, in place, the usual codes such as -9999 that lie apart from a column's data.
-
-    A code inside the data's range may be a measurement. It counts only in the rows where
-    another column has it as a code.
-    """
-    confirmed: dict[float, Array] = {}
-    for column in values.T:
-        present = {
-            code: found for code in _codes_in(column) if (found := _equal(column, code)).any()
-        }
-        others = column[~np.any([np.isnan(column), *present.values()], axis=0)]
-        lo, hi = (others.min(), others.max()) if others.size else (0.0, np.inf)
-        for code, found in present.items():
-            if code < lo - (0.02 * (hi - lo) if others.size else 0) or code > hi + (hi - lo) / 2:
-                confirmed[code] = confirmed.get(code, found) | found
-    changed = {}
-    for name, column in zip(names, values.T, strict=True):
-        for code, rows in confirmed.items():
-            found = rows & _equal(column, code)
-            column[found] = np.nan
-            changed[f"{name!r} holds the code {code:g}, made missing"] = int(found.sum())
-    return Account(changed=changed)
-
-
-def _codes_in(column: Array) -> list[float]:
-    with np.errstate(over="ignore"):
-        rounded = np.unique(
-            column[np.isin(column.astype(np.float32), _SENTINELS.astype(np.float32))].astype(
-                np.float32
-            )
-        )
-    usual = _SENTINELS[np.isin(_SENTINELS.astype(np.float32), rounded)]
-    huge = np.unique(column[np.abs(column) >= 1e30])  # the fill values of netCDF and of loggers
-    return [*usual.tolist(), *(huge.tolist() if huge.size <= 2 else [])]

@@ -180,36 +180,53 @@ def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamp
     return Stamps(readings[best[0]], np.concatenate(zoned), note)
 
 
+def later(times: Array, seconds: Array) -> Array:
+    known = (times != NO_TIME) & np.isfinite(seconds)
+    shift = np.rint(np.where(known, seconds, 0) * SECOND).astype(np.int64)
+    return np.where(known, times + shift, NO_TIME)
+
+
+def digit_seconds(clock: Array) -> Array:
+    """The time of day in digits such as 134500; NaN if there is none."""
+    hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+    return np.where((hour <= 24) & (minute < 60), 3600 * hour + 60 * minute + second, np.nan)
+
+
+def from_digits(values: Array) -> Array | None:
+    """The times of digits such as 20140110 or 201401100010, if nearly all of them are dates."""
+    known = values[np.isfinite(values)]
+    for digits in (0, 2, 4, 6) if known.size else ():
+        if 1900 <= np.median(known) / 10 ** (4 + digits) < 2200:
+            date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
+            times = from_calendar(date // 10**4, date // 100 % 100, date % 100, digit_seconds(clock))
+            if (times != NO_TIME).sum() >= 0.95 * known.size:
+                return times
+    return None
+
+
 def from_numbers(values: Array, name: str) -> Stamps | None:
     """Digits such as 201401100010, Unix time, or spreadsheet days; None for any other numbers."""
     known = np.isfinite(values)
     if not known.any():
         return None
     middle, naive = float(np.median(values[known])), np.zeros(values.size, bool)
-    for digits in (0, 2, 4, 6):
-        if 1900 <= middle / 10 ** (4 + digits) < 2200:
-            date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
-            hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
-            seconds = np.where(
-                (hour <= 24) & (minute < 60), 3600 * hour + 60 * minute + second, np.nan
-            )
-            times = from_calendar(date // 10**4, date // 100 % 100, date % 100, seconds)
-            if (times != NO_TIME).sum() >= 0.95 * known.sum():
-                return Stamps(times, naive)
+    if (times := from_digits(values)) is not None:
+        return Stamps(times, naive)
+    early = np.quantile(values[known], 0.02)  # an elapsed time passes through every range
 
     def scaled(numbers: Array, unit: int) -> Array:
         sane = known & (np.abs(numbers * unit) < 2**62)
         return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64) * unit, NO_TIME)
 
     for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
-        if 3e8 <= middle / 1000**power < 5e9:
+        if 3e8 <= middle / 1000**power < 5e9 and early > middle / 5:
             return Stamps(
                 scaled(values * 1000.0 ** (2 - power), 1),
                 ~naive,
                 f"Times were read as Unix {unit}.",
             )
     step = float(np.median(np.abs(np.diff(values[known])))) if known.sum() > 1 else 1.0
-    if 25569 < middle < 73051 and (step < 1 or "dat" in name.lower()):
+    if early > 25569 and middle < 73051 and (step < 1 or "dat" in name.lower()):
         unit_size = SECOND if step * 86400 > 30 else 1000
         return Stamps(
             scaled((values - 25569) * (DAY / unit_size), unit_size),

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from fastkm.core import checks
+from fastkm.core import checks, limits
 from fastkm.core.errors import InputError
 
 _MARKS = {
@@ -34,6 +34,31 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("fastkm-windows", _as_windows)
 
 
+def check_expansion(label: str, packed: int, unpacked: int) -> None:
+    if unpacked > max(limits.FREELY_EXPANDED, limits.EXPANSION * packed):
+        raise InputError(
+            f"{label} unpacks to over {limits.EXPANSION} times its size, which is the limit and "
+            "far more than measurements do. If it is sound, unpack it or save it as CSV first."
+        )
+
+
+class _Unpacking(io.RawIOBase):
+    """A decompressor that is stopped as soon as it expands beyond the limit."""
+
+    def __init__(self, unpacked: Any, packed: Any, label: str) -> None:
+        self._unpacked, self._packed, self._label, self._given = unpacked, packed, label, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._unpacked.read(min(len(buffer), 2**20))
+        self._given += len(data)
+        check_expansion(self._label, self._packed.tell(), self._given)
+        buffer[: len(data)] = data
+        return len(data)
+
+
 @contextmanager
 def open_bytes(path: Path) -> Iterator[Any]:
     """The uncompressed content. Any failure to read it becomes an `InputError`."""
@@ -44,7 +69,7 @@ def open_bytes(path: Path) -> Iterator[Any]:
                 raise InputError(
                     f"{path} is a pipe, and is read more than once. Save it to a file."
                 )
-            magic = file.peek(6)[:6]
+            magic, packed = file.peek(6)[:6], file
             if magic.startswith(b"\x1f\x8b"):
                 file = gzip.open(file)  # noqa: SIM115
             elif re.match(rb"BZh\d1A", magic):
@@ -66,7 +91,10 @@ def open_bytes(path: Path) -> Iterator[Any]:
                         "read."
                     )
                 file = archive.open(members[0])
-            yield stack.enter_context(file)
+            stack.enter_context(file)
+            if file is not packed:
+                file = io.BufferedReader(_Unpacking(file, packed, path.name), 2**18)
+            yield file
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."

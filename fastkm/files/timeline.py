@@ -1,8 +1,7 @@
-"""Which columns of a table tell the time, and the grid that they put its rows on."""
+"""From the columns that tell the time to a time for each row, and on to a grid."""
 
-import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,110 +10,87 @@ from pyarrow import compute as pc
 from _fastkm_kernels.protocol import Array
 from fastkm.core.errors import InputError
 from fastkm.core.series import Account, Series
-from fastkm.core.timegrid import NO_TIME, to_grid
-from fastkm.files import cells, numbers, stamps
+from fastkm.core.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
+from fastkm.files import clocks, numbers, stamps
 from fastkm.files.formats import as_text
 from fastkm.files.table import Table
 
-_TIME_NAME = re.compile(
-    r"(pc|utc|local|unix|epoch)*(t|ts|time|date|datetime|dateandtime|timestamp|tmstamp|epoch|unix"
-    r"|zeit|datum|datumzeit|zeitstempel|temps|horodatage|dateheure|tiempo|fecha|fechahora|tempo"
-    r"|data(e?h?ora)|tijd|tid|czas)(utc|local|unix|epoch|m?s|sec|seconds)?"
-)
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _MOST_UNREADABLE = 0.05
+Columns = Mapping[str, Sequence[Any]]
+"""The chunks of each column, by its role."""
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[^a-z]", "", cells.split_unit(name)[0].lower())
+class Timeline(NamedTuple):
+    """Each row's time: in microseconds if `tick` is None, and else in millionths of a tick."""
 
-
-def time_columns(table: Table, given: str | Sequence[str] | None) -> list[int]:
-    """One column; a date and a time of day; year, month, day and so on; or none."""
-    if given == "none" and "none" not in table.names:
-        return []
-    kinds, letters = table.kinds, [_letters(name) for name in table.names]
-    if given is not None:
-        several = isinstance(given, str) and "," in given and given not in table.names
-        names = (
-            str(given).split(",") if several else [given] if isinstance(given, str | int) else given
-        )
-        found = [table.find(name) for name in names]
-    else:
-        dated = [k for k, kind in enumerate(kinds) if kind in ("stamp", "date")]
-        # The column that changes most is the rows' own time, and UTC knows no clock changes.
-        dated.sort(key=lambda k: (-len(set(table.preview[k])), "utc" not in table.names[k].lower()))
-        named = [k for k, name in enumerate(letters) if _TIME_NAME.fullmatch(name)]
-        named = [
-            k for k in named if letters[k] not in ("t", "ts") or _runs_one_way(table.preview[k])
-        ]
-        calendar = [letters.index(unit) for unit in _CALENDAR if unit in letters]
-        if (
-            not dated
-            and len(calendar) >= 3
-            and [letters[k] for k in calendar] == list(_CALENDAR[: len(calendar)])
-        ):
-            return calendar
-        found = (dated or named or [k for k, kind in enumerate(kinds) if kind == "clock"])[:1]
-    if len(found) == 1 and _is_whole_days(table, found[0]):
-        clocks = [k for k, kind in enumerate(kinds) if kind == "clock"]
-        found += sorted(clocks, key=lambda k: abs(k - found[0] - 0.5))[:1]
-    return found
-
-
-def _runs_one_way(texts: Sequence[str]) -> bool:
-    """Unlike a temperature that is also called T."""
-    try:
-        steps = np.diff([float(text.replace(",", ".")) for text in texts if text.strip()])
-    except ValueError:
-        return False
-    return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > 0.95)
-
-
-def _is_whole_days(table: Table, column: int) -> bool:
-    texts = (text for text in table.preview[column] if cells.kind(text) == "stamp")
-    return table.kinds[column] in ("date", "stamp") and all(
-        re.search(r"00:00:00[.0]*$", t) for t in texts
-    )
+    times: Array
+    tick: float | None
+    unit: str
+    account: Account
 
 
 def _as_numbers(chunks: Sequence[Any], name: str) -> Array:
     return numbers.to_numbers(chunks, name, numbers.decimal_marks([chunks], [name], "")[0])[0]
 
 
-def _stamps(
-    table: Table, found: Sequence[int], columns: Sequence[Sequence[Any]], date_order: str | None
+def _clock_seconds(chunks: Sequence[Any]) -> Array:
+    return np.concatenate([stamps.clock_seconds(as_text(chunk)) for chunk in chunks])
+
+
+def _from_one(
+    table: Table, column: int, chunks: Sequence[Any], date_order: str | None
 ) -> stamps.Stamps | Array:
-    """Time stamps, or else plain numbers that count time."""
-    name, kind, chunks = table.names[found[0]], table.kinds[found[0]], columns[0]
-    if len(columns) > 2:
-        year, month, day, *clock = (_as_numbers(part, name) for part in columns)
-        seconds = sum((x * size for x, size in zip(clock, (3600, 60, 1), strict=False)), 0 * year)
-        return stamps.Stamps(
-            stamps.from_calendar(year, month, day, seconds), np.zeros(year.size, bool)
-        )
-    if len(columns) == 2:
-        days = (
-            pc.replace_substring_regex(as_text(day), r"[ T]00:00:00[.0]*$", "") for day in chunks
-        )
-        clocks = map(as_text, columns[1])
-        chunks = [
-            pc.binary_join_element_wise(*pair, " ") for pair in zip(days, clocks, strict=True)
-        ]
-    elif kind == "number":
+    name, kind = table.names[column], table.kinds[column]
+    if kind == "number":
         values = _as_numbers(chunks, name)
-        return (
-            (not table.units[found[0]] or np.nanmedian(values) > 1e8)
-            and stamps.from_numbers(values, name)
-        ) or values
-    elif kind == "clock":
-        seconds = np.concatenate([stamps.clock_seconds(as_text(chunk)) for chunk in chunks])
+        plain = (table.units[column] and np.nanmedian(values) <= 1e8) or clocks.is_age(name)
+        return (not plain and stamps.from_numbers(values, name)) or values
+    if kind == "clock":
+        seconds = _clock_seconds(chunks)
         seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=86400)
         return seconds
     if len({chunk.type for chunk in chunks}) > 1 or not pa.types.is_timestamp(chunks[0].type):
         chunks = list(map(as_text, chunks))
     return stamps.from_text(chunks, name, date_order)
+
+
+def _from_several(
+    table: Table, parts: clocks.Parts, columns: Columns, date_order: str | None
+) -> stamps.Stamps | Array:
+    def number(role: str) -> Any:
+        return _as_numbers(columns[role], table.names[parts[role]]) if role in parts else 0.0
+
+    if "date" in parts and "clock" in parts and table.kinds[parts["date"]] != "number":
+        joined = [  # as one text, since the clock may carry an offset
+            pc.binary_join_element_wise(
+                pc.replace_substring_regex(as_text(day), r"[ T]00:00:00[.0]*$", ""),
+                as_text(clock),
+                " ",
+            )
+            for day, clock in zip(columns["date"], columns["clock"], strict=True)
+        ]
+        return stamps.from_text(joined, table.names[parts["date"]], date_order)
+    seconds = 3600 * number("hour") + 60 * number("minute") + number("second")
+    if "clock" in parts:
+        seconds = _clock_seconds(columns["clock"])
+    elif "hhmm" in parts:
+        digits = number("hhmm")
+        seconds = stamps.digit_seconds(digits if np.nanmedian(digits) > 2400 else 100 * digits)
+    if "date" in parts:
+        days = _from_one(table, parts["date"], columns["date"], date_order)
+        if not isinstance(days, stamps.Stamps):
+            return days * 86400 + seconds
+        return days._replace(times=stamps.later(days.times, seconds))
+    if "year" not in parts:
+        return number("day") * 86400 + seconds
+    year, day = number("year"), number("day")
+    year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
+    if "month" in parts:
+        times = stamps.from_calendar(year, number("month"), day, seconds)
+    else:
+        seconds = np.where((day >= 1) & (day <= 366), (day - 1) * 86400 + seconds, np.nan)
+        times = stamps.from_calendar(year, np.ones(year.size), np.ones(year.size), seconds)
+    return stamps.Stamps(times, np.zeros(year.size, bool))
 
 
 def _clock_change(times: Array) -> bool:
@@ -127,20 +103,25 @@ def _clock_change(times: Array) -> bool:
     )
 
 
-def on_grid(
-    series: Series,
+def read_times(
     table: Table,
-    found: Sequence[int],
-    columns: Sequence[Sequence[Any]],
-    dt: float | None,
+    parts: clocks.Parts,
+    columns: Columns,
+    filled: Array,
     date_order: str | None,
     timezone: str | None,
-) -> Series:
-    """The rows of `series`, placed by their time columns."""
-    name = " and ".join(repr(table.names[k]) for k in found)
-    read, notes, warnings = _stamps(table, found, columns, date_order), [f"Time: {name}."], []
-    unit, size, tick = "s", 1.0, 1.0
+    backwards: bool,
+) -> Timeline:
+    """The time of each row. Those that are `filled` with values should have one."""
+    name, first = " and ".join(repr(table.names[k]) for k in parts.values()), next(iter(parts))
+    if "time" in parts:
+        read = _from_one(table, parts["time"], columns["time"], date_order)
+    else:
+        read = _from_several(table, parts, columns, date_order)
+    notes, warnings, unit, tick = [f"Time: {name}."], [], "s", None
     if isinstance(read, stamps.Stamps):
+        if backwards:
+            raise InputError(f"{name} holds dates, which cannot run backwards (--backwards).")
         times = read.times if timezone is None else stamps.in_utc(read, timezone)
         notes += [read.note] * bool(read.note)
         zoned = read.zoned[read.times != NO_TIME]
@@ -152,34 +133,37 @@ def on_grid(
             )
             warnings.append(f"{cause}. If the stamps are local time, give timezone (--timezone).")
     else:
-        given = "s" if table.kinds[found[0]] == "clock" else table.units[found[0]].lower()
-        unit, size = ("s", _SECONDS[given]) if given in _SECONDS else (given or "time unit", 1.0)
-        steps = np.diff(np.unique(read[np.isfinite(read)]))
-        tick = 10 ** np.floor(np.log10(np.median(steps))) if steps.size else 1.0
-        ticks = read / tick * 1e6
-        times = np.where(
-            abs(ticks) < 2**62,
-            np.rint(np.nan_to_num(ticks).clip(-(2**62), 2**62)).astype(np.int64),
-            NO_TIME,
-        )
+        in_seconds = first != "time" or table.kinds[parts["time"]] == "clock"
+        unit, size = elapsed_unit("s" if in_seconds else table.units[parts["time"]])
+        times, tick = elapsed_ticks(-read if backwards else read)
+        tick *= size
+        if backwards:
+            notes.append("It counts backwards, so its highest value comes first.")
+        elif clocks.is_age(table.names[parts[first]]):
+            warnings.append(
+                f"{name} is called an age, but was read as a time that runs forwards. If it "
+                "counts back from the present, give backwards (--backwards)."
+            )
 
-    lost = (times == NO_TIME) & np.isfinite(series.values).any(axis=1)
+    lost = (times == NO_TIME) & filled
     if lost.sum() > max(_MOST_UNREADABLE * lost.size, min(3, lost.size // 4)):
-        example = as_text(pa.chunked_array(columns[0]).slice(int(np.argmax(lost)), 1))[0].as_py()
+        cell = pa.chunked_array(columns[first]).slice(int(np.argmax(lost)), 1)
         raise InputError(
             f"{lost.sum():,} of {lost.size:,} time stamps in {name} cannot be read, such as "
-            f"{example!r}. Name another column with time (--time), or use 'none' there and give "
-            "dt (--dt)."
+            f"{as_text(cell)[0].as_py()!r}. Name another column with time (--time), or use 'none' "
+            "there and give dt (--dt)."
         )
-    dated = isinstance(read, stamps.Stamps)
-    values, start, step, account = to_grid(
-        times, series.values, dt and dt / size / tick, None if dated else tick
-    )
-    account = series.account + Account(notes=tuple(notes), warnings=tuple(warnings)) + account
+    return Timeline(times, tick, unit, Account(notes=tuple(notes), warnings=tuple(warnings)))
+
+
+def on_grid(series: Series, line: Timeline, dt: float | None) -> Series:
+    """The rows of `series`, placed by their times."""
+    tick = line.tick or 1.0
+    values, start, step, account = to_grid(line.times, series.values, dt and dt / tick, line.tick)
     return series.replace(
         values=values,
-        start=start if dated else None,
-        dt=step * tick * size,
-        time_unit=unit,
-        account=account,
+        start=start if line.tick is None else None,
+        dt=step * tick,
+        time_unit=line.unit,
+        account=series.account + line.account + account,
     )

@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from fastkm.analysis.fidelity import Comparison, Stationarity
 from fastkm.analysis.measured import axes_of
 from fastkm.core.chain import MarkovChain
-from fastkm.core.frames import positions
+from fastkm.core.series import positions
 from fastkm.core.series import Series
 from fastkm.report.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
 from fastkm.report.wording import clock, titled

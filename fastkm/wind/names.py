@@ -6,6 +6,7 @@ A name is split into known words, whatever its letter case and spacing. One word
 
 import re
 import unicodedata
+from collections.abc import Collection, Sequence
 from functools import cache
 
 from fastkm.files.cells import split_unit
@@ -16,7 +17,7 @@ _VOCABULARY = {
         "speed spd velocity vel geschwindigkeit geschw vitesse vit velocidad velocidade velocita "
         "snelheid hastighet hastighed fart predkosc nopeus rychlost скорость v u"
     ),
-    "wind speed": "ws wspd wdspd wsp wg ff vv",
+    "wind speed": "ws wspd wdspd wsp windsp vwind vw wg ff vv",
     "power": (
         "power pwr pow leistung puissance puiss potencia potenza vermogen effekt moc teho vykon "
         "мощность p"
@@ -31,7 +32,8 @@ _VOCABULARY = {
         "avg ave average averaged mean mw mittel mittelwert moy moyenne media medio med gem "
         "gemiddelde middel medel srednia средняя de du del do di la of at hub height value abs "
         "absolute amb ambient grid grd prod output measured electrical electric elektrische "
-        "electrique total turbine wtg wt wec wea t m ms mps s k kw w deg degrees lv true"
+        "electrique total turbine wtg wt wec wea t m ms mps s k kw w deg degrees lv true mit ac wtc "
+        "wmet wtur hor horiz horizontal scada ai"
     ),
     "never": (
         "reactive react reactiva reattiva reativa reactief reaktiv blind bierna lois jalovy "
@@ -54,6 +56,11 @@ _FOREIGN_UNITS = {
     "power": r".*(va|var|h)|%|[hk]?pa|m?bar|w/m.|m/s",
     "direction": r"%|°[cf]|m/s|[km]?w",
 }
+_OWN_UNITS = {
+    "speed": r"(.*[ _])?(m/s|mps|m_s|km/h)",
+    "power": r"(.*[ _])?[(\[]?kw[)\]]?([ _].*)?|mw|wtur[ _.]w([ _.].*)?",
+    "direction": "(?!)",
+}
 _QUALIFIER = {"speed": "wind", "power": "active", "direction": "wind"}
 
 
@@ -73,33 +80,48 @@ def _split(token: str, first: bool = True) -> tuple[str, ...] | None:
     return None
 
 
-def _meanings(name: str) -> list[str]:
-    plain = unicodedata.normalize("NFKD", split_unit(name)[0].casefold())
-    plain = re.sub(
-        r"10\W*min(utes?)?", " ", "".join(c for c in plain if not unicodedata.combining(c))
+def _loosely(token: str) -> list[str]:
+    """The meanings of the known words inside a token that is not made of them alone."""
+    inside = (
+        word
+        for word, kinds in _WORDS.items()
+        if (len(word) > 3 and word in token)
+        # "est" also ends test and west.
+        or (len(word) == 3 and kinds == ("never",) and token.endswith(word) and word != "est")
     )
-    found: list[str] = []
-    for token in re.findall(r"\d+|[^\W\d_]+", plain):
-        if token.isdigit():
-            found.append("number")
-        elif (known := _split(token)) is not None:
-            found += known
-        else:
-            inside = (
-                w
-                for w in _WORDS
-                if (len(w) > 3 and w in token)
-                or (len(w) == 3 and _WORDS[w] == ("never",) and token.endswith(w))
-            )
-            found += ["unknown", *(meaning for word in inside for meaning in _WORDS[word])]
-    return found
+    return ["unknown", *(meaning for word in inside for meaning in _WORDS[word])]
 
 
-def score(name: str, unit: str, role: str) -> int:
+def _tokens(name: str) -> list[str]:
+    plain = unicodedata.normalize("NFKD", split_unit(name)[0])
+    plain = "".join(c for c in plain if not unicodedata.combining(c))
+    return re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?i)10\W*min(utes?)?", " ", plain))
+
+
+def _token_meanings(token: str) -> Sequence[str]:
+    if token.isdigit():
+        return ["number"]
+    if (known := _split(token.casefold())) is not None:
+        return known
+    humps = [_split(word.casefold()) for word in re.split(r"(?<=[a-z])(?=[A-Z])", token)]
+    if None not in humps:
+        return [meaning for hump in humps for meaning in hump or ()]
+    return _loosely(token.casefold())
+
+
+def prefix_of(name: str) -> frozenset[str]:
+    """The words of a name that say nothing of what it measures, such as a site's."""
+    return frozenset(t for t in _tokens(name) if list(_token_meanings(t)) == ["unknown"])
+
+
+def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:
     """How surely a column is this role: 0 if it is not, 1 if in doubt, and higher the surer."""
-    found = _meanings(name)
+    found = [m for token in _tokens(name) if token not in ignored for m in _token_meanings(token)]
     others = {"speed", "power", "direction"} - {role}
-    bare_wind = role == "speed" and set(found) - {"plain", "number"} == {"wind"}
+    telling = set(found) - {"plain", "number"}
+    if not telling:
+        return 2 * any(re.fullmatch(_OWN_UNITS[role], text.lower()) for text in (unit, name))
+    bare_wind = role == "speed" and telling == {"wind"}
     if (role not in found and not bare_wind) or "never" in found or others & set(found):
         return 0
     if re.fullmatch(_FOREIGN_UNITS[role], unit.lower()):

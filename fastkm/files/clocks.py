@@ -1,0 +1,205 @@
+"""Which columns of a table tell the time, and what each of them counts."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.core.errors import InputError
+from fastkm.files import cells, stamps
+from fastkm.files.table import Table
+
+Parts = dict[str, int]
+"""Columns by role: "time" alone, or a day and a time of day. The day is a "date", a "day" number,
+or "year" with "month" and "day" or with "day" alone. The time of day is a "clock", "hhmm" digits,
+or "hour", "minute" and "second"."""
+
+_TIME_NAME = re.compile(
+    r"(pc|utc|local|unix|epoch)*(t|ts|time|date|datetime|dateandtime|timestamp|tmstamp|epoch|unix"
+    r"|zeit|datum|datumzeit|zeitstempel|temps|horodatage|dateheure|tiempo|fecha|fechahora|tempo"
+    r"|data(e?h?ora)|tijd|tid|czas)(utc|local|unix|epoch|[mnpf]?s|sec|seconds)?"
+)
+_CALENDAR = {
+    "year": ("year|yyyy|yy|yr|jahr|annee|an|ano|anno|jaar", 9999),
+    "month": ("month|mm|mo|mon|monat|mois|mes|mese|maand", 12),
+    "day": ("day|dd|dy|tag|jour|dia|giorno|dag|dayofmonth|dayno|daynumber", 10**6),
+    "hour": ("hours?|hh|hr|h|stunde|heure|hora|ora|uur", 24),
+    "minute": ("minutes?|mm|mn|mi|min|minuto", 59),
+    "second": ("seconds?|ss|sec|sekunde", 60),
+}
+_DAY_OF_YEAR = "doy|dayofyear|yday|jday|julian|julianday|jd"
+_HHMM = "hhmm|hrmn|hrmin|hourminute|hourmin|time|uhrzeit|zeit|heure|hora|hour"
+_AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECASE)
+_FEWEST_FOR_A_CLOCK = 20
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[^a-z]", "", cells.split_unit(name)[0].lower())
+
+
+def _numbers(table: Table, column: int) -> Array:
+    """The first values of a column; none if it holds anything but numbers."""
+    try:
+        texts = (text for text in table.preview[column] if cells.kind(text) != "missing")
+        return np.array([float(text.replace(",", ".")) for text in texts])
+    except ValueError:
+        return np.empty(0)
+
+
+def _runs_one_way(values: Array) -> bool:
+    """Unlike a temperature that is also called T."""
+    steps = np.diff(values)
+    return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > 0.95)
+
+
+def is_age(name: str) -> bool:
+    """Whether a column's name says that it counts backwards from the present."""
+    return bool(_AGE.search(re.sub(r"(?<=[a-z])(?=[A-Z]{2})", " ", name)))
+
+
+def _named(table: Table, pattern: str, most: int, taken: Collection[int]) -> int | None:
+    """The first column of such a name whose values are whole and at most `most`."""
+    for k, name in enumerate(table.names):
+        if k not in taken and re.fullmatch(pattern, _letters(name)):
+            values = _numbers(table, k)
+            if values.size and ((values % 1 == 0) & (values >= 0) & (values <= most)).mean() > 0.9:
+                return k
+    return None
+
+
+def _calendar(table: Table, roles: Sequence[str], parts: Parts) -> Parts:
+    """`parts`, with as many of these roles as follow one another."""
+    parts = dict(parts)
+    for role in roles:
+        if (found := _named(table, *_CALENDAR[role], parts.values())) is None:
+            break
+        parts[role] = found
+    return parts
+
+
+def _with_time_of_day(table: Table, day: Parts) -> Parts:
+    last = max(day.values())
+    if clocks := [k for k, kind in enumerate(table.kinds) if kind == "clock"]:
+        return day | {"clock": min(clocks, key=lambda k: abs(k - last - 0.5))}
+    days = list(zip(*(table.preview[k] for k in day.values()), strict=True))
+    if "date" in day and len(set(days)) == len(days):  # daily data: "hours" is a measurement
+        return day
+    digits = _named(table, _HHMM, 235959, day.values())
+    if digits is not None and _numbers(table, digits).max() > 24:
+        return day | {"hhmm": digits}
+    return _calendar(table, ("hour", "minute", "second"), day)
+
+
+def _is_whole_days(table: Table, column: int) -> bool:
+    if table.kinds[column] == "number":
+        return _is_compact(table, column, (8,))
+    texts = (text for text in table.preview[column] if cells.kind(text) == "stamp")
+    return table.kinds[column] in ("date", "stamp") and all(
+        re.search(r"00:00:00[.0]*$", t) for t in texts
+    )
+
+
+def _is_compact(table: Table, column: int, lengths: Collection[int]) -> bool:
+    """Whether a column holds stamps such as 202103140010."""
+    values = _numbers(table, column)
+    if not values.size or (values % 1).any() or len(f"{np.median(values):.0f}") not in lengths:
+        return False
+    return stamps.from_digits(values) is not None
+
+
+def _from_one(table: Table, column: int) -> Parts:
+    if _is_whole_days(table, column):
+        parts = _with_time_of_day(table, {"date": column})
+    elif table.kinds[column] == "clock":
+        day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", 10**6, ())
+        parts = {} if day is None else {"day": day, "clock": column}
+    else:
+        parts = {}
+    return parts if len(parts) > 1 else {"time": column}
+
+
+def _given(table: Table, given: str | int | Sequence[str]) -> Parts:
+    several = isinstance(given, str) and "," in given and given not in table.names
+    names = str(given).split(",") if several else [given] if isinstance(given, str | int) else given
+    found = [table.find(name) for name in names]
+    if not 1 <= len(found) <= 6:
+        raise InputError(f"time must name one to six columns, not {len(found)}.")
+    if len(found) == 1:
+        return _from_one(table, found[0])
+    if len(found) == 2:
+        dated = table.kinds[found[0]] != "number" or _is_compact(table, found[0], (8,))
+        roles = ["date" if dated else "day"]
+    elif re.fullmatch(_DAY_OF_YEAR, _letters(table.names[found[1]])):
+        roles = ["year", "day"]
+    else:
+        roles = ["year", "month", "day"]
+    if rest := found[len(roles) :]:
+        if table.kinds[rest[0]] != "number":
+            roles.append("clock")
+        elif len(rest) == 1 and _numbers(table, rest[0]).max(initial=0) > 24:
+            roles.append("hhmm")
+        else:
+            roles += ["hour", "minute", "second"]
+    return dict(zip(roles, found, strict=False))
+
+
+def time_columns(table: Table, given: str | Sequence[str] | None, backwards: bool) -> Parts:
+    """The columns that were named, or else those that names and content point to."""
+    if given is not None:
+        return {} if given == "none" and "none" not in table.names else _given(table, given)
+    kinds, columns = table.kinds, range(len(table.names))
+    if dated := [k for k in columns if kinds[k] in ("stamp", "date")]:
+        # The column that changes most is the rows' own time, and UTC knows no clock changes.
+        dated.sort(key=lambda k: (-len(set(table.preview[k])), "utc" not in table.names[k].lower()))
+        return _from_one(table, dated[0])
+    date = _calendar(table, ("year", "month", "day"), {})
+    if "year" in date and "day" not in date:
+        day = _named(table, _DAY_OF_YEAR if "month" in date else f"{_DAY_OF_YEAR}|day", 366, ())
+        date = {} if day is None else {"year": date["year"], "day": day}
+    if date:
+        return _with_time_of_day(table, date)
+
+    def is_time(k: int) -> bool:
+        letters = _letters(table.names[k])
+        if letters in ("t", "ts") or (backwards and is_age(table.names[k])):
+            return _runs_one_way(_numbers(table, k))
+        return bool(_TIME_NAME.fullmatch(letters))
+
+    def is_stamps(k: int) -> bool:
+        if re.search("dat|yyyymmdd", _letters(table.names[k])):
+            return _is_compact(table, k, (8, 10, 12, 14))
+        return len(set(table.preview[k])) > 1 and _is_compact(table, k, (10, 12, 14))
+
+    day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", 10**6, ())
+    if (found := next(filter(is_stamps, columns), None)) is not None:
+        return _from_one(table, found)
+    if day is not None and len(parts := _with_time_of_day(table, {"day": day})) > 1:
+        return parts
+    found = next(filter(is_time, columns), kinds.index("clock") if "clock" in kinds else None)
+    return {} if found is None else _from_one(table, found)
+
+
+def overlooked_clocks(table: Table) -> Iterator[str]:
+    """Warnings of columns that may tell the time, for a table that is read without."""
+    for k, name in enumerate(table.names):
+        values, texts = _numbers(table, k), table.preview[k]
+        if len(texts) < _FEWEST_FOR_A_CLOCK:
+            return
+        if is_age(name) and _runs_one_way(values):
+            yield (
+                f"{name!r} is called an age, so the rows may run backwards in time. If so, give "
+                "backwards (--backwards)."
+            )
+            continue
+        steps = np.diff(values)
+        steady = steps.size > 0 and np.median(steps) != 0
+        steady = steady and np.isclose(steps, np.median(steps), rtol=0.02, atol=0).mean() > 0.7
+        counting = table.unnamed[k] and not all(table.unnamed) and list(values[:1]) in ([0], [1])
+        stamped = table.kinds[k] == "text" and len(set(texts)) > len(texts) / 2
+        stamped = stamped and bool(re.search(r"\d:\d\d|(19|20)\d\d\D+\d", texts[len(texts) // 2]))
+        if (steady and not counting) or stamped:
+            yield (
+                f"{name!r} looks like a clock, but the rows were taken in their order, with no "
+                "gaps. Name it with time (--time), or use 'none' there."
+            )

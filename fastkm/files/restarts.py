@@ -1,0 +1,81 @@
+"""Noticing several series in one table from its clock, whatever their column is called."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from _fastkm_kernels.protocol import Array
+from fastkm.core.timegrid import NO_TIME
+from fastkm.files import groups
+from fastkm.files.formats import as_text
+from fastkm.files.table import Table
+
+Loader = Callable[[Sequence[int]], dict[int, list[Any]]]
+"""Gives more columns, for the same rows as the times."""
+_MOST_COLUMNS = 12
+_SHARED = 0.02
+
+
+def _labels(table: Table, skip: Collection[int], load: Loader) -> Iterator[tuple[int, Array, Any]]:
+    """Each column with few values: its position, each row's code, and the values."""
+    few = [
+        k
+        for k, (cells, kind) in enumerate(zip(table.preview, table.kinds, strict=True))
+        if k not in skip and (kind == "text" or len(set(cells)) <= max(len(cells) / 2, 1))
+    ]
+    few = sorted(few, key=lambda k: (table.kinds[k] != "text", len(set(table.preview[k]))))
+    for k, chunks in (load(few[:_MOST_COLUMNS]) if few else {}).items():
+        coded = pa.concat_arrays([as_text(c).fill_null("") for c in chunks]).dictionary_encode()
+        if 1 < len(coded.dictionary) <= min(groups.MOST_GROUPS, len(coded) / 3):
+            yield k, coded.indices.to_numpy(), chunks
+
+
+def _repeats(times: Array, codes: Array | None = None) -> int:
+    order = np.argsort(times, kind="stable") if codes is None else np.lexsort((times, codes))
+    same = np.diff(times[order]) == 0
+    return int((same if codes is None else same & (np.diff(codes[order]) == 0)).sum())
+
+
+def _blocks_overlap(times: Array, codes: Array) -> bool:
+    """Whether each value fills one stretch of rows, and two of them cover the same period."""
+    begins = np.flatnonzero(np.diff(codes, prepend=-1))
+    if begins.size != np.unique(codes).size or begins.size < 2:
+        return False
+    lo, hi = np.minimum.reduceat(times, begins), np.maximum.reduceat(times, begins)
+    shared = np.minimum(hi[1:], hi[:-1]) - np.maximum(lo[1:], lo[:-1])
+    return bool((shared > np.minimum((hi - lo)[1:], (hi - lo)[:-1]) / 2).any())
+
+
+def refuse_groups(table: Table, times: Array, skip: Collection[int], load: Loader) -> None:
+    """Refuse rows whose clock starts again, or repeats, with the values of some column."""
+    known = times != NO_TIME
+    times = times[known]
+    steps = np.diff(times)
+    against = steps < 0 if (steps < 0).sum() < (steps > 0).sum() else steps > 0
+    if not against.any() and steps.all():
+        return
+    repeats = _repeats(times)
+    shared = repeats > _SHARED * times.size
+    if not shared and not (np.abs(steps[against]) > 6 * np.median(np.abs(steps))).any():
+        return
+    for k, codes, chunks in _labels(table, skip, load):
+        codes = codes[known]
+        parted = shared and _repeats(times, codes) <= min(_SHARED * times.size, repeats / 10)
+        if (parted and repeats >= np.bincount(codes).min() / 2) or _blocks_overlap(times, codes):
+            name = table.names[k]
+            raise groups.several(name, [x for x in groups.distinct(chunks) if x != name])
+
+
+def midnight_doubts(table: Table, days: Array, skip: Collection[int], load: Loader) -> list[str]:
+    """For a clock without a date: warn of a column that changes only when the clock restarts."""
+    restart = np.diff(days) != 0
+    for k, codes, _ in _labels(table, skip, load) if restart.any() else ():
+        if not np.diff(codes)[~restart].any():
+            return [
+                f"The clock starts again when {table.names[k]!r} changes, and each restart was "
+                "taken as the next day. If that column tells series apart, choose one with "
+                "where (--where). If it counts days, name it and the clock with time (--time)."
+            ]
+    return []
