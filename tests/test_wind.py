@@ -16,9 +16,7 @@ def study():
 
 
 def rms(study, name):
-    return (
-        np.sqrt(np.nanmean((study.curves[name](SPEEDS) - study.curves["iec"](SPEEDS)) ** 2)) / 2050
-    )
+    return np.sqrt(np.mean((study.curves[name](SPEEDS) - study.curves["iec"](SPEEDS)) ** 2)) / 2050
 
 
 def test_the_curves_of_the_sample(study):

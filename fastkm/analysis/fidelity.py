@@ -12,8 +12,8 @@ from fastkm.core.axis import Axis, cell_numbers
 from fastkm.core.chain import MarkovChain
 from fastkm.core.errors import InputError
 from fastkm.core.fit import pair_codes
-from fastkm.core.series import positions
 from fastkm.core.run import Run
+from fastkm.core.series import positions
 
 _DAY = 86400
 

@@ -123,6 +123,8 @@ def ito_derivatives(of_x: Profile, of_y: Profile, sign: float) -> Derivatives:
 def _profile(km: Coefficients) -> Profile:
     need_variables(km, 1)
     known = km.diffusion[:, 0, 0] > 0
+    if np.isnan(km.diffusion).all():
+        raise InputError(f"There are too few rows: every bin of {km.names[0]!r} is masked.")
     if not known.any():
         raise InputError(f"No bin of {km.names[0]!r} has a positive diffusion.")
     x, drift, diffusion = km.centres[0][known], km.drift[known, 0], km.diffusion[known, 0, 0]

@@ -20,10 +20,10 @@ from fastkm.core.chain import MarkovChain
 from fastkm.core.coefficients import Coefficients, from_sums
 from fastkm.core.errors import InputError
 from fastkm.core.fit import largest_class, lookup, pair_codes
-from fastkm.core.series import positions
 from fastkm.core.likelihood import Likelihood
 from fastkm.core.request import Request
-from fastkm.core.samples import Labels, Samples
+from fastkm.core.samples import Labels, Samples, as_samples
+from fastkm.core.series import positions
 
 _EM_TOLERANCE = 1e-3
 _LAW_TOLERANCE = 1e-5
@@ -92,6 +92,11 @@ class Measurements:
 
     def __post_init__(self) -> None:
         self._span = binning.data_span(self.samples, backends.cpu(1))
+
+    @classmethod
+    def of(cls, data: Any) -> Measurements:
+        samples = as_samples(data)
+        return cls(samples, samples.joined(1), None)
 
     def axes(self, bins: binning.Bins, columns: tuple[int, ...]) -> tuple[Axis, ...]:
         entries = binning.per_variable(bins, len(columns))

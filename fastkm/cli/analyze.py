@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import numpy as np
 
 from fastkm.cli import options as shared
 from fastkm.core import checks
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from fastkm.core.series import Series
     from fastkm.wind import Study
 
+_PERIODS = {"year": "Y", "month": "M"}
 study_options = shared.group(
     shared.folder,
     click.option(
@@ -45,6 +48,12 @@ study_options = shared.group(
         type=float,
         metavar="P",
         help="In the file's unit.  [default: from the curve]",
+    ),
+    click.option(
+        "--reference",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="A power curve to draw beside the others: columns of speed and power.",
     ),
     shared.estimator,
     shared.resamples,
@@ -83,6 +92,46 @@ def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **p
     return study
 
 
+Reader = Callable[[], "Series"]
+
+
+def _periods(
+    files: tuple[Path, ...], by: str, reading: dict[str, Any]
+) -> dict[str, tuple[Reader, dict[str, Any]]]:
+    """How to read each year or month, and the options that would single it out."""
+    from fastkm import wind
+
+    series = wind.read_turbine(files, **reading)
+    if series.start is None:
+        raise InputError(f"--by {by} needs time stamps with dates.")
+    times = series.times[np.isfinite(series.values[:, :2]).all(axis=1)]
+    names = list(map(str, np.unique(times.astype(f"datetime64[{_PERIODS[by]}]"))))
+    ends = [{"since": name, "until": name} for name in names]
+    ends[0]["since"] = max(names[0], reading["since"] or "")
+    if (reading["until"] or "").startswith(names[-1]):
+        ends[-1]["until"] = reading["until"]
+    return {
+        name: (partial(series.between, name, name), period)
+        for name, period in zip(names, ends, strict=True)
+    }
+
+
+def _turbines(
+    files: tuple[Path, ...], by: str, reading: dict[str, Any]
+) -> dict[str, tuple[Reader, dict[str, Any]]]:
+    from fastkm.wind import park
+
+    def singled(member: park.Member) -> dict[str, Any]:
+        alone = {"files": (member.source,)} if isinstance(member.source, Path) else {}
+        where = reading["where"] | member.options.get("where", {})
+        return member.options | alone | {"where": where}
+
+    return {
+        name: (partial(park.read_member, member, reading), singled(member))
+        for name, member in park.find_members(files, by, reading).items()
+    }
+
+
 def _each(
     files: tuple[Path, ...],
     by: str,
@@ -91,33 +140,30 @@ def _each(
     force: bool,
     options: dict[str, Any],
 ) -> None:
-    from fastkm import wind
-    from fastkm.files import assemble, groups
+    from fastkm.files import assemble
     from fastkm.report import farm_report
     from fastkm.report.folder import Folder
 
-    names = groups.values_of(assemble.open_tables(files, reading["encoding"], reading["sheet"]), by)
-    checks.whole(len(names), f"The number of values in {by!r}", 1, 1000)
     folder, turbines, failures = Folder(out, force), {}, {}
     folder.check(farm_report.FARM_FILES)
-    for name, place in farm_report.folder_names(names).items():
+    first = assemble.open_tables(files[:1], reading["encoding"], reading["sheet"])[0]
+    kind = "Period" if by in _PERIODS and not first.has(by) else "Turbine"
+    parts = (_periods if kind == "Period" else _turbines)(files, by, reading)
+    checks.whole(len(parts), f"The number of values in {by!r}", 1, 1000)
+    for name, place in farm_report.folder_names(parts, kind).items():
         shared.status(f"Reading {name}")
-        where = reading["where"] | {by: name}
-        page = {
-            "title": f"Turbine analysis of {name}",
-            "command": shared.command_line(by=None, where=where),
-        }
+        read, singled = parts[name]
+        command = shared.command_line(by=None, **singled)
+        page = {"title": f"Turbine analysis of {name}", "command": command}
         try:
-            series = wind.read_turbine(files, **reading | {"where": where})
-            turbines[name] = farm_report.Turbine.of(
-                _report(series, out / place, force, options, **page), place
-            )
+            study = _report(read(), out / place, force, options, **page)
+            turbines[name] = farm_report.Turbine.of(study, place)
         except InputError as error:
             failures[name] = str(error)
     if not turbines:
         raise InputError(next(iter(failures.values())))
-    title = f"Turbines compared: {files[0].name}"
-    farm_report.write_farm_report(turbines, failures, folder, title, shared.command_line())
+    title = f"{kind}s compared: {files[0].name}"
+    farm_report.write_farm_report(turbines, failures, folder, title, shared.command_line(), kind)
     echo_statements((f"Not analysed: {name}.", why) for name, why in failures.items())
     click.echo(f"Comparison: {out / 'report.html'}")
 
@@ -126,7 +172,12 @@ def _each(
 @shared.files
 @shared.roles
 @click.option(
-    "--by", metavar="COLUMN", help="Analyse each turbine in this column, and compare them."
+    "--by",
+    metavar="COLUMN",
+    help=(
+        "Compare the turbines named in this column. 'turbine' also takes columns, or a file, for "
+        "each. 'year' and 'month' compare periods of one turbine."
+    ),
 )
 @shared.reading
 @study_options

@@ -12,9 +12,9 @@ from fastkm.cli import options as shared
 from fastkm.cli.tabular import grid_for, read_table
 from fastkm.core import export, storage
 from fastkm.core.errors import InputError
-from fastkm.core.series import positions
 from fastkm.core.labelled import extra
 from fastkm.core.ranges import restrict
+from fastkm.core.series import positions
 
 _PATH = click.Path(path_type=Path)
 

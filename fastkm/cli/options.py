@@ -117,6 +117,10 @@ READING = (
     "sentinels",
     "encoding",
     "sheet",
+    "units",
+    "since",
+    "until",
+    "backwards",
 )
 reading = group(
     click.option(
@@ -158,8 +162,16 @@ reading = group(
     ),
     click.option("--encoding", metavar="NAME", help="Of a text file.  [default: found]"),
     click.option("--sheet", metavar="NAME", help="Of a workbook with several tables."),
+    click.option(
+        "--units",
+        metavar="UNIT,UNIT,...",
+        help="In the order of the variables, or as NAME=UNIT,... Values are not converted.",
+    ),
+    click.option("--from", "since", metavar="TIME", help="The first time, such as 2014-03."),
+    click.option("--to", "until", metavar="TIME", help="The last time. A date counts in full."),
+    click.option("--backwards", is_flag=True, default=False, help="The time column is an age."),
 )
-ROLES = ("speed", "power", "direction")
+ROLES = ("speed", "power", "direction", "temperature", "pressure", "elevation")
 roles = group(
     click.option("--speed", metavar="COLUMN", help="The wind speed.  [default: found by name]"),
     click.option("--power", metavar="COLUMN", help="The active power.  [default: found by name]"),
@@ -167,6 +179,13 @@ roles = group(
         "--direction",
         metavar="COLUMN",
         help="The wind direction, or 'none'.  [default: found by name]",
+    ),
+    click.option(
+        "--temperature", metavar="COLUMN", help="Normalise speeds to the standard air density."
+    ),
+    click.option("--pressure", metavar="COLUMN", help="The air pressure, for that."),
+    click.option(
+        "--elevation", type=float, metavar="METRES", help="Or the hub's height above the sea."
     ),
 )
 columns = group(

@@ -14,9 +14,9 @@ from _fastkm_kernels.protocol import Array, Sums, terms
 from fastkm.core import checks, labelled, storage
 from fastkm.core.axis import Axis, shape_of
 from fastkm.core.errors import InputError
-from fastkm.core.series import positions
 from fastkm.core.request import Request
 from fastkm.core.samples import Labels
+from fastkm.core.series import positions
 
 Term = tuple[int, ...]
 

@@ -16,11 +16,11 @@ from fastkm.core.coefficients import Coefficients, from_sums
 from fastkm.core.ensemble import Ensemble
 from fastkm.core.errors import warn
 from fastkm.core.execution import Execution
-from fastkm.core.series import positions
 from fastkm.core.progress import progress_bar
 from fastkm.core.request import Request
 from fastkm.core.run import Run
 from fastkm.core.samples import Labels, as_samples
+from fastkm.core.series import positions
 from fastkm.core.storage import FilePath
 from fastkm.core.tally import Job
 

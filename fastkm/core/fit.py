@@ -16,6 +16,8 @@ from fastkm.core.samples import Samples, as_samples
 ESTIMATORS = ("two-step", "one-step")
 _BLOCK = 2**20
 _TOLERANCE = 1e-8
+_SOLVED_TRANSITIONS = 2**18
+_UNLIKE = 0.1
 
 
 def _tally(blocks: Iterable[Array]) -> tuple[Array, Array]:
@@ -78,6 +80,28 @@ def _state_means(samples: Samples, axes: tuple[Axis, ...], cells: Array, centres
         top = np.nextafter(axis.edges[at + 1], -np.inf)
         means[:, k] = np.clip(means[:, k], axis.edges[at], top)
     return means
+
+
+def _warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
+    """Warn if a long run would not visit some variable's values as often as the data did."""
+    seen = observations / observations.sum()
+    if observations.sum() < 200:
+        return
+    if chain.matrix.nnz <= _SOLVED_TRANSITIONS:
+        law = chain.stationary
+    else:  # how far the data's law moves in some steps, which is no further than it would in all
+        law, backwards = seen, chain.matrix.T.tocsr()
+        for _ in range(100):
+            law = backwards @ law
+    for name, values in zip(chain.names, chain.values.T, strict=True):
+        level = np.unique(values, return_inverse=True)[1]
+        if (gap := np.abs(np.cumsum(np.bincount(level, law - seen))).max()) > _UNLIKE:
+            warn(
+                f"The chain's long runs are unlike the data: the mean of {name!r} is "
+                f"{law @ values:.4g} for a measured {seen @ values:.4g}, and the distributions "
+                f"differ by {gap:.0%}. The record is in short pieces, has a trend, or is too short."
+            )
+            return
 
 
 def fit(
@@ -155,4 +179,6 @@ def fit(
         converged=converged,
     )
     matrix = type(one)((p, one.indices, one.indptr), shape=one.shape)
-    return MarkovChain(matrix, values, **vars(labels))._fitted(axes, one, two, account)
+    chain = MarkovChain(matrix, values, **vars(labels))._fitted(axes, one, two, account)
+    _warn_if_unlike(chain, observations[kept])
+    return chain

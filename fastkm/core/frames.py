@@ -40,7 +40,9 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
             f"The xarray object has the dimensions {checks.listed(dataset.sizes)}. "
             "Select one series with .sel(), so that only time is left."
         )
-    units = {str(name): str(item.attrs.get("units", "")) for name, item in dataset.variables.items()}
+    units = {
+        str(name): str(item.attrs.get("units", "")) for name, item in dataset.variables.items()
+    }
     return dataset.to_dataframe()[list(dataset.data_vars)], units
 
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastkm.core.axis import Axis
-from fastkm.core.series import positions
-from fastkm.core.series import Account, Series
+from fastkm.core.series import Account, Series, positions
 
 Ranges = Mapping[Any, tuple[float, float]]
 

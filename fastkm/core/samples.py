@@ -13,8 +13,7 @@ from _fastkm_kernels.rows import Rows, on_device
 from fastkm.core import checks, limits
 from fastkm.core.errors import InputError
 from fastkm.core.frames import frame_series, is_labelled
-from fastkm.core.series import positions
-from fastkm.core.series import Series, Trajectories, default_names
+from fastkm.core.series import Series, Trajectories, default_names, positions
 
 
 @dataclass(frozen=True)

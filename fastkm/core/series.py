@@ -187,7 +187,9 @@ class Series:
         try:
             if self.start is None:
                 slack = 1e-9 * self.dt * (1 if after else -1)
-                return int(np.searchsorted(self.times, checks.finite(float(time), "A time") + slack))
+                return int(
+                    np.searchsorted(self.times, checks.finite(float(time), "A time") + slack)
+                )
             time = str(time).strip()
             if re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", time):
                 time = str(datetime.fromisoformat(time).astimezone(UTC).replace(tzinfo=None))

@@ -188,9 +188,7 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
     return Series(values, names=names, units=units, account=account)
 
 
-def _by_time(
-    series: Series, parts: Sequence[_Part], dt: float | None, *settings: Any
-) -> Series:
+def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings: Any) -> Series:
     first = parts[0]
     columns = {
         role: [chunk for part in parts for chunk in part.times[k]]
@@ -287,15 +285,20 @@ def with_units(
     """The series with the user's units: one for each variable in turn, or by name or role."""
     if not units:
         return series
-    if not isinstance(units, Mapping):
-        units = dict(enumerate([units] if isinstance(units, str) else units))
+    if isinstance(units, str):  # as on the command line
+        parts = [part.strip().rpartition("=") for part in units.split(",")]
+        units = {name or k: unit for k, (name, _, unit) in enumerate(parts)}
+    elif not isinstance(units, Mapping):
+        units = dict(enumerate(units))
     if len(units) > len(series.names):
         raise InputError(f"There are {len(units)} units for {checks.listed(series.names)}.")
     texts, notes = list(series.units), []
     for name, unit in units.items():
         k = positions([roles.index(name) if name in roles else name], series.names)[0]
         if unit and texts[k] and texts[k] != unit:
-            notes.append(f"{series.names[k]!r} is in {unit}, as given, where the file says {texts[k]}.")
+            notes.append(
+                f"{series.names[k]!r} is in {unit}, as given, where the file says {texts[k]}."
+            )
         texts[k] = unit or texts[k]
     return series.replace(units=texts, account=series.account + Account(notes=tuple(notes)))
 

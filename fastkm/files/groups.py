@@ -104,5 +104,8 @@ def split(table: Table, column: int) -> dict[str, Table]:
 
     parts = {name: copy(table) for name in sorted(found)}
     for name, part in parts.items():
-        part.batches, part.notes = partial(batches, found[name]), table.notes + notes * (unnamed > 0)
+        part.batches, part.notes = (
+            partial(batches, found[name]),
+            table.notes + notes * (unnamed > 0),
+        )
     return parts

@@ -198,7 +198,9 @@ def from_digits(values: Array) -> Array | None:
     for digits in (0, 2, 4, 6) if known.size else ():
         if 1900 <= np.median(known) / 10 ** (4 + digits) < 2200:
             date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
-            times = from_calendar(date // 10**4, date // 100 % 100, date % 100, digit_seconds(clock))
+            times = from_calendar(
+                date // 10**4, date // 100 % 100, date % 100, digit_seconds(clock)
+            )
             if (times != NO_TIME).sum() >= 0.95 * known.size:
                 return times
     return None

@@ -49,6 +49,9 @@ class Table:
         """Each column's usual `cells.kind`."""
         return [commonest_kind(column[:: max(1, len(column) // 60)]) for column in self.preview]
 
+    def has(self, name: str) -> bool:
+        return name.casefold() in (cells.split_unit(own)[0].casefold() for own in self.names)
+
     def find(self, name: str | int) -> int:
         """The column of this name or position. Case and unit matter only if they must."""
         if not isinstance(name, str):

@@ -15,6 +15,7 @@ from fastkm.report.model_plots import (
     plot_state_boxes,
     plot_stationarity,
 )
+from fastkm.report.operation_report import plot_operation
 from fastkm.report.sweep_report import plot_binning_scores
 from fastkm.report.turbine_plots import plot_power_curves, plot_regions, plot_wind_climate
 from fastkm.report.turbine_report import write_report
@@ -27,6 +28,7 @@ __all__ = [
     "plot_drift_arrows",
     "plot_lag_dependence",
     "plot_map",
+    "plot_operation",
     "plot_pawula",
     "plot_power_curves",
     "plot_profile",

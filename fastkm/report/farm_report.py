@@ -1,8 +1,8 @@
-"""Several turbines side by side."""
+"""Several turbines, or several periods of one, side by side."""
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from fastkm.core.spreadsheet import csv_bytes
 from fastkm.report import statements, tables
 from fastkm.report.canvas import FAINT, label, legend, panels, png
 from fastkm.report.folder import Folder
+from fastkm.report.operation_report import YIELD_HEAD, yield_cells
 from fastkm.report.page import Page, Section, Table
-from fastkm.report.wording import amount, titled
-from fastkm.wind import PowerCurve, Study
+from fastkm.report.wording import amount, percent, titled
+from fastkm.wind import PowerCurve, Study, Yield
 
 FARM_FILES = ("report.html", "summary.json", "turbines.csv", "power_curves.png")
 _NUMBERS = {"rated_speed": 0, "rated_power": 1, "wind_mean": 0}
+_ENERGIES = [item.name for item in fields(Yield)][1:]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Turbine:
     iec: PowerCurve | None
     titles: tuple[str, str]
     units: tuple[str, ...]
+    yields: list[Yield]
 
     @classmethod
     def of(cls, study: Study, folder: str) -> "Turbine":
@@ -40,14 +43,15 @@ class Turbine:
             study.regions.rule if study.regions else "",
             (titled(study.series, 0), titled(study.series, 1)),
         )
-        return cls(folder, numbers, rule, study.curves.get("iec"), titles, study.series.units)
+        iec = study.curves.get("iec")
+        return cls(folder, numbers, rule, iec, titles, study.series.units, study.yields)
 
 
-def folder_names(names: Iterable[str]) -> dict[str, str]:
+def folder_names(names: Iterable[str], kind: str) -> dict[str, str]:
     """A safe folder for each name, distinct even where letter case is ignored."""
     folders: dict[str, str] = {}
     for name in names:
-        folder = "turbine-" + re.sub(r"[^\w-]+", "_", name)[:60]
+        folder = f"{kind.lower()}-" + re.sub(r"[^\w-]+", "_", name)[:60]
         while folder.casefold() in map(str.casefold, folders.values()):
             folder += "_"
         folders[name] = folder
@@ -89,6 +93,7 @@ def write_farm_report(
     folder: Folder,
     title: str,
     command: str,
+    kind: str,
 ) -> None:
     shown, exported = [], []
     for name, turbine in turbines.items():
@@ -103,20 +108,33 @@ def write_farm_report(
                 name,
                 *(y for x, ends in found for y in (x, *(ends or (np.nan, np.nan)))),
                 turbine.rule,
+                *(getattr(turbine.yields[-1], key) for key in _ENERGIES),
             ]
         )
     head = ["turbine", *(key + end for key in _NUMBERS for end in ("", "_low", "_high")), "rule"]
+    head += [key if key != "unit" else "energy_unit" for key in _ENERGIES]
+    produced = [
+        [name, each.period, percent(each.data_share, 3), *yield_cells(each)]
+        for name, turbine in turbines.items()
+        for each in turbine.yields
+    ]
     files = {"turbines.csv": csv_bytes([head, *exported]), "power_curves.png": _figure(turbines)}
     links = [f"{turbine.folder}/report.html" for turbine in turbines.values()]
     table = Table(
-        ["Turbine", "Rated speed", "Rated power", "Mean wind", "Rated speed from"], shown, links
+        [kind, "Rated speed", "Rated power", "Mean wind", "Rated speed from"], shown, links
     )
     caption = (
-        "Stops are left out. Each curve rests on the turbine's own anemometer, so a difference "
+        "Only normal operation counts. Each curve rests on the turbine's own anemometer, so a difference "
         "may lie in the sensor."
     )
     sections = [
         Section("Findings", table=table),
+        Section(
+            "Energy",
+            "Energies are summed over the rows that have data, so compare them only where the "
+            "time with data is alike. A gap does not count as zero in the rates.",
+            table=Table([kind, "Years", "Time with data", *YIELD_HEAD], produced),
+        ),
         Section("Power curves", caption, figure="power_curves.png"),
     ]
     if failures:
@@ -125,7 +143,7 @@ def write_farm_report(
         )
     page = Page(
         title,
-        "Each name leads to that turbine's own report, which also says why a finding is left "
+        "Each name leads to its own report, which also says why a finding is left "
         "out. Numbers are in the units of the file.",
         sections=[*sections, Section("To repeat this run", code=command)],
     )

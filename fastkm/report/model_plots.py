@@ -1,5 +1,7 @@
 """Plots of series, and of a chain beside its data."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
@@ -8,21 +10,23 @@ from matplotlib.collections import PolyCollection
 from fastkm.analysis.fidelity import Comparison, Stationarity
 from fastkm.analysis.measured import axes_of
 from fastkm.core.chain import MarkovChain
-from fastkm.core.series import positions
-from fastkm.core.series import Series
+from fastkm.core.series import Series, positions
 from fastkm.report.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
 from fastkm.report.wording import clock, titled
 
 _MOST_POINTS = 200_000
 
 
+def time_axis(series: Series) -> Any:
+    return series.times if series.start is not None else series.times / clock(series)[0]
+
+
 def plot_series(
     ax: Axes, series: Series, variable: int | str = 0, *, color: str = DATA, dots: bool = False
 ) -> None:
     """One variable over time. A long series is drawn as its range in each of 2,000 stretches."""
-    column, (size, per) = positions([variable], series.names)[0], clock(series)
-    values = series.values[:, column]
-    times = series.times if series.start is not None else series.times / size
+    column, per = positions([variable], series.names)[0], clock(series)[1]
+    values, times = series.values[:, column], time_axis(series)
     if dots:
         every = -(-len(series) // 5000)
         ax.plot(times[::every], values[::every], ".", ms=1.5, color=color)

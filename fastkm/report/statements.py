@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastkm import analysis
+from fastkm.report import operation_report
 from fastkm.report.field_plots import SUPPORTED
 from fastkm.report.wording import amount, between, duration, number, percent
 from fastkm.wind.rated import paper_points
 from fastkm.wind.study import Study
 
 Statement = tuple[str, str]
+_MISPLACED, _MEMORY_GAP, _CYCLE, _COVERED, _FEW_ROWS = 0.1, 0.1, 0.15, 0.8, 4000
 
 
 def curve_errors(study: Study) -> dict[str, float]:
@@ -41,8 +43,8 @@ def fixed_point_statement(name: str, unit: str, points: Sequence[analysis.FixedP
         return f"The data support no fixed point of {name}.", noise.strip()
     described = [
         f"{'stable (it returns there)' if point.stable else 'unstable (it moves away)'} near "
-        f"{amount(point.position, unit)}, between "
-        f"{between(point.bracket, unit).replace(' to ', ' and ')}"
+        + amount(point.position, unit, point.interval)
+        + (" (no interval: over a tenth of the resamples lack it)" * (point.interval is None))
         for point in significant
     ]
     count = "one fixed point" if len(significant) == 1 else f"{len(significant)} fixed points"
@@ -113,26 +115,48 @@ def findings(study: Study) -> Iterator[Statement]:
         yield (
             f"Regions: III below {amount(regions.transition, speed)}, II up to "
             f"{amount(regions.rated_speed, speed)}, I above.",
-            "The unstable and the upper stable fixed point of the speed divide them."
-            if regions.rule == "fixed points"
-            else (
-                "Three significant fixed points of the speed, the last near rated power, would "
+            "The paper numbers them in the reverse of the industry's order. "
+            + (
+                "The unstable and the upper stable fixed point of the speed divide them."
+                if regions.rule == "fixed points"
+                else "Three significant fixed points of the speed, the last near rated power, would "
                 "divide them, but these data do not show that. The limits are where the IEC "
                 "curve reaches 70 % and 95 % of rated power."
             ),
         )
-    left = (
-        "of everything but the wind climate"
-        if study.settings["leave_out_stops"]
-        else "of the IEC curve only"
-    )
-    yield (
-        f"Stops: {study.stops:,} rows ({percent(study.stops / len(study.series))}).",
-        f"A stop is a row without power in a good wind. Stops are left out {left}.",
-    )
+    yield from operation_report.findings(study)
+
+
+def _verdict(study: Study) -> Statement:
+    """What the chain can stand in for, from its distributions and its memory."""
+    checks, faults = study.checks, []
+    worst = max(checks[f"{role} density"].distance for role in ("speed", "power"))
+    if (check := checks.get("speed autocorrelation")) and check.distance > _MEMORY_GAP:
+        faults.append("its memory is not the wind's")
+    if (check := checks.get("speed daily cycle")) and check.distance > _CYCLE * np.nanstd(
+        study.series.values[:, 0]
+    ):
+        faults.append("it lacks the daily cycle")
+    if worst > _MISPLACED:
+        return (
+            "Verdict: no.",
+            f"The chain misplaces {percent(worst)} of the probability of speed or power, so its "
+            "runs and its fixed points are not this turbine's. The power curves do not rest on it.",
+        )
+    coverage = checks.get("held-out coverage")
+    if len(study.series) < _FEW_ROWS or (coverage and coverage.states < _COVERED):
+        faults.append("the record is too thin for these cells")
+    if faults:
+        return (
+            "Verdict: for single steps, yes; for long spells, no.",
+            "The chain has the data's distributions, and serves for drift and diffusion. Do not "
+            f"use its runs for lulls, storage or yearly energy: {', and '.join(faults)}.",
+        )
+    return "Verdict: yes.", "The chain has the data's distributions and memory, as far as checked."
 
 
 def model_checks(study: Study) -> Iterator[Statement]:
+    yield _verdict(study)
     checks, series = study.checks, study.series
     distances = [
         f"{name.removesuffix(' density')} {percent(check.distance)}"

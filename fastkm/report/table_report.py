@@ -115,12 +115,14 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         "arrays.npz": tables.arrays_npz(
             {"joint": joint} | {f"x{k}": km for k, km in enumerate(study.alone)}
         ),
-        "tables/fixed_points.csv": fixed_points_csv(study.points),
+        "tables/fixed_points.csv": fixed_points_csv(study.points, bool(study.spread)),
     }
     notes = study.findings() + [
         (f"{name} were left out.", why) for name, why in study.left_out.items()
     ]
-    sections = [Section("Findings", items=notes, table=fixed_point_table(study.points))]
+    sections = [
+        Section("Findings", items=notes, table=fixed_point_table(study.points, bool(study.spread)))
+    ]
     for k, km in enumerate(study.alone):
         files[f"tables/variable_{k}.csv"] = tables.coefficients_csv(km, study.uncertainty(k))
         files[name := f"figures/variable_{k}.png"] = _variable_figure(study, k)

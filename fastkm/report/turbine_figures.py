@@ -9,9 +9,17 @@ from fastkm.core.errors import InputError
 from fastkm.core.series import Series
 from fastkm.report import field_plots, model_plots, turbine_plots
 from fastkm.report.canvas import CHAIN, DATA, label, panels
+from fastkm.report.operation_report import plot_operation
 from fastkm.report.wording import clock, titled
 from fastkm.wind.conventions import ROLES
 from fastkm.wind.study import Study
+
+
+def operating_states(study: Study) -> Figure:
+    figure, grid = panels(1, 2, 4, width_ratios=[2, 3])
+    for over_time, ax in enumerate(grid[0]):
+        plot_operation(ax, study, over_time=bool(over_time))
+    return figure
 
 
 def series_and_densities(study: Study) -> Figure:
@@ -41,7 +49,7 @@ def state_boxes(study: Study) -> Figure:
 
 def _need_field(study: Study) -> None:
     if not np.isfinite(study.exact.joint.drift).any():
-        raise InputError("No speed-power cell holds five measurements. Use fewer bins (--bins).")
+        raise InputError("There are too few rows for a cell to hold five. Use fewer bins (--bins).")
 
 
 def maps(study: Study) -> Figure:
@@ -71,7 +79,7 @@ def diffusion_field(study: Study) -> Figure:
 
 def profiles(study: Study) -> Figure:
     if not any(np.isfinite(km.drift).any() for km in (study.exact.speed, study.exact.power)):
-        raise InputError("No bin holds 30 measurements. Use fewer bins (--bins).")
+        raise InputError("There are too few rows for a bin to hold 30. Use fewer bins (--bins).")
     figure, grid = panels(2, 2, 3.8)
     for role, column in zip(ROLES[:2], grid.T, strict=True):
         for quantity, ax in zip(("drift", "diffusion"), column, strict=True):
@@ -134,6 +142,12 @@ def data_checks(study: Study) -> Figure:
 
 FIGURES: list[tuple[Callable[[Study], Figure], str, str]] = [
     (
+        operating_states,
+        "Normal operation, stops and curtailment",
+        "Power curves, rated power and rated speed rest on the normal rows alone. A standstill "
+        "counts as stopped for all its length, calm hours included.",
+    ),
+    (
         series_and_densities,
         "The measured and the simulated series",
         "A Markov chain was fitted to the measurements. It should visit each level as often as "
@@ -176,7 +190,7 @@ FIGURES: list[tuple[Callable[[Study], Figure], str, str]] = [
         power_curves,
         "The power curve, five ways",
         "The reconstruction is integrated from the drift and diffusion of speed and of power, "
-        "starting at one measured point. It holds only where the two share their noise, and cannot "
+        "in normal operation, starting at one measured point. It holds only where the two share their noise, and cannot "
         "level off. Bands are 95 % intervals.",
     ),
     (

@@ -33,6 +33,10 @@ def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> No
                     iec(study.speeds) if iec else 0
                 )
                 ax.fill_between(study.speeds, low, high, color=colour, alpha=0.2, lw=0, zorder=2)
+    if given := study.reference:
+        power = given.power - (iec(given.speed) if iec else 0)
+        ax.plot(given.speed, power, "--", color="#666666", lw=1.3, label="reference", zorder=3)
+    ax.set_xlim(right=min(ax.get_xlim()[1], 1.05 * study.speeds[-1] + 1e-9))
     if study.relation and iec is None:
         ax.plot(*study.relation.anchor, "o", color=CHAIN, mfc="white", zorder=4, label="its anchor")
     if study.regions:

@@ -12,7 +12,7 @@ from fastkm import analysis
 from fastkm.analysis.fidelity import Comparison, Persistence
 from fastkm.core.spreadsheet import csv_bytes
 from fastkm.core.storage import FilePath, to_bytes
-from fastkm.report import statements, tables
+from fastkm.report import operation_report, statements, tables
 from fastkm.report.canvas import png
 from fastkm.report.folder import Folder
 from fastkm.report.page import Page, Section, Table, account_section
@@ -72,6 +72,12 @@ def _summary(study: Study, left_out: LeftOut, command: str) -> bytes:
             for name, x in study.numbers.items()
         },
         "stops": study.stops,
+        "rows": {
+            state: getattr(study.operation, state).sum()
+            for state in ("normal", "stopped", "curtailed")
+        },
+        "curtailment": operation_report.curtailment_records(study),
+        "energy": study.yields,
         "reconstruction": study.relation
         and {"anchor": study.relation.anchor, "range": study.relation.x[[0, -1]]},
         "rms_from_iec": statements.curve_errors(study),
@@ -86,13 +92,13 @@ def _summary(study: Study, left_out: LeftOut, command: str) -> bytes:
     return tables.summary_json("analysis", content)
 
 
-def fixed_point_table(points: dict[str, Sequence[analysis.FixedPoint]]) -> Table:
+def fixed_point_table(points: dict[str, Sequence[analysis.FixedPoint]], tested: bool) -> Table:
     rows = [
         [
             name,
             number(point.position),
             "stable" if point.stable else "unstable",
-            "yes" if point.significant else "no",
+            "yes" if point.significant else "no" if tested else "untested",
             between(point.bracket),
             between(point.interval) if point.interval else "",
             between(point.basin) if point.basin and point.significant else "",
@@ -106,7 +112,7 @@ def fixed_point_table(points: dict[str, Sequence[analysis.FixedPoint]]) -> Table
     )
 
 
-def fixed_points_csv(points: dict[str, Sequence[analysis.FixedPoint]]) -> bytes:
+def fixed_points_csv(points: dict[str, Sequence[analysis.FixedPoint]], tested: bool) -> bytes:
     ranges, none = ("bracket", "interval", "basin"), (np.nan, np.nan)
     head = [
         "variable",
@@ -120,7 +126,7 @@ def fixed_points_csv(points: dict[str, Sequence[analysis.FixedPoint]]) -> bytes:
             name,
             p.position,
             p.stable,
-            p.significant,
+            p.significant if tested else "untested",
             *(end for r in ranges for end in getattr(p, r) or none),
         ]
         for name, found in points.items()
@@ -140,7 +146,9 @@ def _data_files(study: Study) -> dict[str, bytes]:
     files = {
         "power_curve.csv": tables.columns_csv(curves),
         "tables/power_curve_intervals.csv": tables.columns_csv(details),
-        "tables/fixed_points.csv": fixed_points_csv(dict(study.fixed_points)),
+        "tables/fixed_points.csv": fixed_points_csv(
+            dict(study.fixed_points), bool(study.uncertainty)
+        ),
         "arrays.npz": tables.arrays_npz(
             {f"{s}_{n}": km for s, f in sources.items() for n, km in vars(f).items()}
         ),
@@ -157,7 +165,7 @@ def _data_files(study: Study) -> dict[str, bytes]:
         files["tables/reconstruction.csv"] = tables.columns_csv(
             {"speed": relation.x, "power": relation.y, **derivatives}
         )
-    return files
+    return files | operation_report.files(study)
 
 
 def _intro(study: Study, credit: str) -> str:
@@ -231,7 +239,7 @@ def write_report(
     if left_out:
         reasons = [(f"{name[0].upper()}{name[1:]}.", why) for name, why in left_out.items()]
         sections.append(Section("Left out", "The data cannot support these.", reasons))
-    sections += pictures[:-2]
+    sections += [*operation_report.sections(study), *pictures[:-2]]
     if any(study.fixed_points.values()):
         text = (
             "A zero counts as significant only between bins whose 95 % intervals exclude zero, "
@@ -240,7 +248,13 @@ def write_report(
         named: dict[str, Sequence[analysis.FixedPoint]] = {
             titled(study.series, k): found for k, found in enumerate(study.fixed_points.values())
         }
-        sections.append(Section("Every zero of the drifts", text, table=fixed_point_table(named)))
+        sections.append(
+            Section(
+                "Every zero of the drifts",
+                text,
+                table=fixed_point_table(named, bool(study.uncertainty)),
+            )
+        )
     sections += [
         Section("Is the model fit for use?", items=list(statements.model_checks(study))),
         *pictures[-2:],

@@ -22,8 +22,8 @@ def between(ends: tuple[float, float], unit: str = "") -> str:
     return f"{number(ends[0])} to {number(ends[1])} {unit}".strip()
 
 
-def percent(share: float) -> str:
-    return f"{number(100 * share, 2)} %"
+def percent(share: float, digits: int = 2) -> str:
+    return f"{number(100 * share, digits)} %"
 
 
 def clock(source: Any) -> tuple[float, str]:

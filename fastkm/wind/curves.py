@@ -1,19 +1,22 @@
 """Power curves: from the rows themselves, and from the speed-power field."""
 
+import os
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fixed_points import need_variables, zeros
+from fastkm.core import checks
 from fastkm.core.coefficients import Coefficients
 from fastkm.core.errors import InputError
 from fastkm.core.series import Series
-from fastkm.wind.conventions import speed_and_power, speed_step
+from fastkm.files import read
+from fastkm.wind.conventions import speed_bins
+from fastkm.wind.operation import classify
 
 _IEC_ROWS = 3
-_RUNNING = 0.15
-_MOST_BINS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,31 +44,6 @@ def _curve(speed: Array, power: Array, what: str, counts: Array | None = None) -
     return PowerCurve(speed, power, counts)
 
 
-def speed_bins(series: Series) -> Array:
-    """Each row's IEC bin, centred on multiples of the width, plus one; 0 if it has none."""
-    speed, power = speed_and_power(series)
-    number = np.floor(speed / speed_step(series) + 0.5)
-    usable = np.isfinite(power) & (number >= 0) & (number < _MOST_BINS)
-    return np.where(usable, number + 1, 0).astype(np.int64)
-
-
-def find_stops(series: Series) -> Array:
-    """True for rows without power in a wind at which the median is over 15 % of its highest."""
-    from scipy import ndimage
-
-    speed, power = speed_and_power(series)
-    some = slice(None, None, len(series) // 10**6 + 1)  # enough for a median
-    bins = speed_bins(series)[some]
-    filled = np.flatnonzero(np.bincount(bins)[1:] >= _IEC_ROWS) + 1
-    if filled.size < 2:
-        return np.zeros(len(series), bool)
-    medians = np.asarray(ndimage.median(np.nan_to_num(power[some]), bins, filled))
-    typical = PowerCurve((filled - 1) * speed_step(series), medians)
-    level = _RUNNING * medians.max()
-    lowest = typical.speed[0] if medians[0] >= level else typical.reaches(level)
-    return (speed > lowest) & (power <= 0) & (level > 0)
-
-
 def binned_means(series: Series, bins: Array, weights: Array) -> PowerCurve:
     """The method of bins, with each row counted `weights` times."""
     counts = np.bincount(bins, weights)[1:]
@@ -79,9 +57,20 @@ def binned_means(series: Series, bins: Array, weights: Array) -> PowerCurve:
 
 
 def iec_curve(series: Series) -> PowerCurve:
-    """The method of bins of IEC 61400-12-1: mean speed and power in 0.5 m/s bins with at least
-    three rows, stops left out. There is no correction for air density."""
-    return binned_means(series, speed_bins(series) * ~find_stops(series), np.ones(len(series)))
+    """The method of bins of IEC 61400-12-1, on the rows of normal operation.
+
+    Parameters
+    ----------
+    series : Series
+        Speed, power and optionally direction.
+
+    Returns
+    -------
+    PowerCurve
+        The mean speed and power in each 0.5 m/s bin that has at least three rows.
+    """
+    bins = speed_bins(series) * classify(series).unrestricted
+    return binned_means(series, bins, np.ones(len(series)))
 
 
 def mode_curve(field: Coefficients) -> PowerCurve:
@@ -109,3 +98,18 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
             points.append((speed, candidates[likeliest]))
     speeds, powers = np.reshape(points, (-1, 2)).T
     return _curve(speeds, powers, "have a power at which the drift vanishes")
+
+
+def as_curve(given: Any) -> PowerCurve:
+    """From a curve, a table of speed and power, or a file with those two columns."""
+    if isinstance(given, PowerCurve):
+        given = np.column_stack([given.speed, given.power])
+    elif isinstance(given, str | os.PathLike):
+        given = read(given, time="none").values
+    table = checks.real_array(given, "The reference curve")
+    if table.ndim != 2 or table.shape[1] != 2 or len(table) < 2 or not np.isfinite(table).all():
+        raise InputError(
+            "The reference curve needs two columns, speed and power, with two rows or more and no "
+            f"gaps. It has the shape {table.shape}."
+        )
+    return PowerCurve(*table[np.argsort(table[:, 0])].T)

@@ -7,17 +7,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.fixed_points import Range
-from fastkm.analysis.relation import Relation, functional_relation, major_axis_curve, valid_range
-from fastkm.analysis.resample import Resample
+from fastkm.analysis.relation import Relation, major_axis_curve
+from fastkm.analysis.resample import Measurements, Resample
+from fastkm.core.axis import Axis
 from fastkm.core.chain import MarkovChain
+from fastkm.core.coefficients import Coefficients
 from fastkm.core.errors import InputError
 from fastkm.core.estimate import estimate
 from fastkm.core.series import Series
 from fastkm.wind import curves, rated
 from fastkm.wind.climate import WindClimate, climate_of
-from fastkm.wind.conventions import speed_step
-from fastkm.wind.fields import Fields
+from fastkm.wind.conventions import speed_bins, speed_step
+from fastkm.wind.fields import FEWEST_IN_CELL, Fields
+from fastkm.wind.operation import Operation
+from fastkm.wind.reconstruction import Reconstructor
 
 Found = TypeVar("Found")
 
@@ -52,36 +55,39 @@ class Finder:
     """Holds what does not depend on the weights of the rows."""
 
     def __init__(
-        self, series: Series, every_row: Series, measured: Fields, rated_power: float | None
+        self, every_row: Series, operation: Operation, measured: Fields, rated_power: float | None
     ) -> None:
-        self.series, self.measured, self.rated_power = series, measured, rated_power
-        self.step, self.stops = speed_step(series), curves.find_stops(every_row)
-        self.bins = curves.speed_bins(series) * ~self.stops
+        self.measured, self.rated_power = measured, rated_power
+        self.step, self.bins = speed_step(every_row), speed_bins(every_row) * operation.unrestricted
+        values = np.where(operation.unrestricted[:, None], every_row.values[:, :2], np.nan)
+        self.series = every_row.select([0, 1]).replace(values=values)
         self.pair_bins = self.bins[:-1] * (self.bins[1:] > 0)
-        self.changes = np.nan_to_num(np.diff(series.values[:, :2], axis=0).T, posinf=0, neginf=0)
+        self.changes = np.nan_to_num(np.diff(values, axis=0).T)
         speed = every_row.values[:, 0]  # the wind blows during stops too
         self.has_speed = np.isfinite(speed)
         self.speeds, self.which_speed = np.unique(speed[self.has_speed], return_inverse=True)
-        self.grid = np.arange(max(self.bins.max(), 1)) * self.step
-        self.span: Range | None = None
-        self.anchor: float | None = None
+        # A spike stretches the chain's axis, and need not stretch the curves' too.
+        last = np.flatnonzero(np.append(1, np.bincount(self.bins)[1:] >= 3))[-1]
+        used = int(self.bins[self.bins <= 1.5 * last].max(initial=1))
+        self.grid = np.arange(used) * self.step
+        across, up = measured.joint.axes
+        if across.hi > 1.5 * used * self.step > 1.5 * across.lo:
+            across = Axis(across.bins, across.lo, used * self.step)
+        self.axes, self.normal = (across, up), Measurements.of(self.series)
+        self.reconstructor: Reconstructor | None = None
+        self.filled: Array | None = None
 
-    def _reconstruct(self, exact: Fields, iec: curves.PowerCurve, top: float | None) -> Relation:
-        """Range and anchor speed are chosen once, from the whole data."""
-        if self.span is None or self.anchor is None:
-            lo, hi = valid_range(exact.joint)
-            # The integration cannot level off, so it ends with the IEC bin of the rated speed.
-            hi = min(hi, iec.speed[-1], np.ceil((top or np.inf) / self.step) * self.step)
-            if hi <= (lo := max(lo, iec.speed[0])):
-                raise InputError("Speed and power share their noise only above the rated speed.")
-            self.span = lo, float(hi)
-            self.anchor = functional_relation(
-                exact.speed, exact.power, exact.joint, span=self.span
-            ).anchor[0]
-        anchor = self.anchor, float(iec(self.anchor))
-        return functional_relation(
-            exact.speed, exact.power, exact.joint, anchor=anchor, span=self.span
-        )
+    def _normal_field(self, weights: Array) -> Coefficients:
+        field = Resample(self.normal, weights).estimate(self.axes)
+        if self.filled is None:
+            self.filled = np.asarray(field.counts) >= FEWEST_IN_CELL
+        if not self.filled.any():
+            raise InputError("There are too few rows: no speed-power cell holds five.")
+        return field.where(self.filled)
+
+    def _reconstruct(self, weights: Array, iec: curves.PowerCurve, top: float | None) -> Relation:
+        self.reconstructor = self.reconstructor or Reconstructor(self.series, self.axes, iec, top)
+        return self.reconstructor.relation(weights, iec)
 
     def find(self, chain: MarkovChain, weights: Array) -> Findings:
         joint = estimate(chain, self.measured.joint.axes, variables=[0, 1], backend="cpu")
@@ -97,18 +103,22 @@ class Finder:
         )
         top = by_curve.rated_speed if by_curve else None
         relation = attempt(
-            "reconstructed curve", lambda: self._reconstruct(exact, need(iec, "IEC curve"), top)
+            "reconstructed curve", lambda: self._reconstruct(weights, need(iec, "IEC curve"), top)
         )
+        field = attempt("field of normal operation", lambda: self._normal_field(weights))
+
+        def normal() -> Coefficients:
+            return need(field, "field of normal operation")
 
         def along_major_axis() -> Relation:
-            start = need(relation, "reconstructed curve").anchor
-            return major_axis_curve(exact.joint, anchor=start, span=self.span)
+            like = need(relation, "reconstructed curve")
+            return major_axis_curve(normal(), anchor=like.anchor, span=(like.x[0], like.x[-1]))
 
         major = attempt("major-axis curve", along_major_axis)
         found = {
             "iec": iec,
-            "mode": attempt("mode curve", lambda: curves.mode_curve(exact.joint)),
-            "drift_zero": attempt("drift-zero curve", lambda: curves.drift_zero_curve(exact.joint)),
+            "mode": attempt("mode curve", lambda: curves.mode_curve(normal())),
+            "drift_zero": attempt("drift-zero curve", lambda: curves.drift_zero_curve(normal())),
             "reconstructed": relation and curves.PowerCurve(relation.x, relation.y),
             "major_axis": major and curves.PowerCurve(major.x, major.y),
         }

@@ -75,6 +75,7 @@ def _split(token: str, first: bool = True) -> tuple[str, ...] | None:
         allowed = (
             size > 2 or (first and len(token) - size != 1) or word in ("de", "du", "kw", "ms", "sd")
         )
+        allowed = allowed and (first or word != "est")  # as in test
         if word in _WORDS and allowed and (rest := _split(token[size:], False)) is not None:
             return _WORDS[word] + rest
     return None
@@ -112,6 +113,12 @@ def _token_meanings(token: str) -> Sequence[str]:
 def prefix_of(name: str) -> frozenset[str]:
     """The words of a name that say nothing of what it measures, such as a site's."""
     return frozenset(t for t in _tokens(name) if list(_token_meanings(t)) == ["unknown"])
+
+
+def could_label(text: str) -> bool:
+    """Whether part of a column's name could be a turbine's label, unlike "max" or "avg"."""
+    found = {meaning for token in _tokens(text) for meaning in _token_meanings(token)}
+    return len(text) == 1 or ("never" not in found and bool(found & {"number", "unknown"}))
 
 
 def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:

@@ -19,15 +19,18 @@ from fastkm.core.ranges import Ranges, ranged_bins, restrict
 from fastkm.core.run import Run
 from fastkm.core.series import Account, Series
 from fastkm.wind.climate import WindClimate
-from fastkm.wind.conventions import ROLES, compass, speed_and_power
-from fastkm.wind.curves import PowerCurve, find_stops
+from fastkm.wind.conventions import ROLES, compass, speed_and_power, with_evident_units
+from fastkm.wind.curves import PowerCurve, as_curve
 from fastkm.wind.fields import Fields
 from fastkm.wind.findings import Finder
 from fastkm.wind.model_checks import check_model
+from fastkm.wind.operation import Operation, classify
 from fastkm.wind.rated import Regions, paper_points
+from fastkm.wind.yields import Yield, yields
 
 STATE_GRID = (60, 80, 12)
 _BLOCK_SECONDS = 7 * 86400
+_RESTRICTED = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +62,11 @@ class Study:
     warnings: tuple[str, ...]
     settings: dict[str, Any]
     steps_per_second: float
+    every_row: Series
+    """`series`, with its stops even if the chain is without."""
+    operation: Operation
+    yields: list[Yield]
+    reference: PowerCurve | None = None
 
     def interval(self, name: str) -> tuple[float, float] | None:
         """The 95 % interval of one of `numbers`, if there is one."""
@@ -95,8 +103,7 @@ def fit_turbine(
     return fit(series, grid, estimator=estimator)
 
 
-def without_stops(series: Series) -> Series:
-    stops = find_stops(series)
+def _without(series: Series, stops: Array) -> Series:
     account = series.account + Account(dropped={"turbine stopped in good wind": int(stops.sum())})
     return series.replace(values=np.where(stops[:, None], np.nan, series.values), account=account)
 
@@ -114,6 +121,36 @@ def _block(series: Series) -> int | None:
     return min(week, most)
 
 
+def _warn_of_restrictions(operation: Operation, without_stops: bool) -> None:
+    complete = (operation.normal | operation.stopped | operation.curtailed).sum()
+    stopped, curtailed = operation.stopped.sum() / complete, operation.curtailed.sum() / complete
+    if stopped * (not without_stops) + curtailed > _RESTRICTED:
+        warn(
+            f"The turbine stands still in {stopped:.1%} of the rows, and is curtailed in "
+            f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
+            "chain, its fields and the power's fixed points include such rows."
+        )
+
+
+def _explain_missing_intervals(
+    numbers: dict[str, float],
+    points: dict[str, list[analysis.FixedPoint]],
+    spread: dict[str, Bootstrap],
+    left_out: dict[str, str],
+) -> None:
+    for name in (name for name in numbers if name in spread):
+        if np.isnan(spread[name].interval()[0]):
+            share = np.isnan(spread[name].samples).mean()
+            left_out[f"interval of the {name.replace('_', ' ')}"] = (
+                f"It could not be found in {share:.0%} of the resamples."
+            )
+    for role, found in points.items():
+        for point in (point for point in found if point.significant and not point.interval):
+            left_out[f"interval of the {role}'s fixed point at {point.position:.3g}"] = (
+                "Over a tenth of the resamples have no such point."
+            )
+
+
 def analyze(
     series: Series,
     *,
@@ -125,6 +162,7 @@ def analyze(
     estimator: str = "two-step",
     leave_out_stops: bool = False,
     rated_power: float | None = None,
+    reference: Any = None,
     backend: str = "auto",
     threads: int | None = None,
     progress: bool = False,
@@ -148,9 +186,10 @@ def analyze(
         "leave_out_stops": bool(leave_out_stops),
         "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
     }
+    curve = None if reference is None else as_curve(reference)
     with noting_warnings(series.account.warnings) as noted:
         parts = _study(series, ranges, settings, backend, threads, progress, status)
-    return Study(**parts, warnings=tuple(noted), settings=settings)
+    return Study(**parts, warnings=tuple(noted), settings=settings, reference=curve)
 
 
 def _study(
@@ -162,8 +201,10 @@ def _study(
     progress: bool,
     status: Callable[[str], object],
 ) -> dict[str, Any]:
-    every_row = restrict(every_row, by_role(every_row, ranges))
-    series = without_stops(every_row) if settings["leave_out_stops"] else every_row
+    every_row = with_evident_units(restrict(every_row, by_role(every_row, ranges)))
+    operation = classify(every_row)
+    _warn_of_restrictions(operation, settings["leave_out_stops"])
+    series = _without(every_row, operation.stops) if settings["leave_out_stops"] else every_row
     status("Fitting the chain")
     chain = fit_turbine(
         series, bins=settings["bins"], ranges=ranges, estimator=settings["estimator"]
@@ -179,9 +220,11 @@ def _study(
     rate = run.steps / (time.perf_counter() - began)
     measured = Fields.of(estimate(series, axes, errors=True, **options))
 
-    finder = Finder(series, every_row, measured, settings["rated_power"])
+    finder = Finder(every_row, operation, measured, settings["rated_power"])
     found = finder.find(chain, np.ones(len(series)))
     exact, left_out = found.exact, found.left_out
+    if finder.reconstructor and finder.reconstructor.caution:
+        warn(finder.reconstructor.caution)
 
     def resample() -> dict[str, Bootstrap]:
         if not settings["resamples"]:
@@ -204,6 +247,7 @@ def _study(
         role: analysis.fixed_points(getattr(exact, role), spread.get(f"{role}_drift"))
         for role in ROLES[:2]
     }
+    _explain_missing_intervals(found.numbers, points, spread, left_out)
     regions = None
     if three := paper_points(points["speed"], found.curves.get("iec")):
         regions = Regions(three[1].position, three[2].position, "fixed points")
@@ -226,7 +270,10 @@ def _study(
         "fixed_points": points,
         "fixed_regions": vanishing or [],
         "regions": regions,
-        "stops": int(finder.stops.sum()),
+        "stops": int(operation.stops.sum()),
+        "every_row": every_row,
+        "operation": operation,
+        "yields": yields(every_row, operation, found.numbers.get("rated_power")),
         "checks": check_model(series, run, left_out),
         "steps_per_second": rate,
     }
