@@ -22,11 +22,12 @@ PUBLIC = {
         fixed_points fixed_regions functional_relation held_out_coverage kernel_estimate
         major_axis_curve noise_matrix pawula_ratio principal_axes simulate_field simulate_sde
         stationarity sweep_states valid_range""",
-    "fastkm.wind": """Curtailment Operation PowerCurve Study Yield analyze classify
-        drift_zero_curve find_stops fit_turbine iec_curve load_sample mode_curve read_park read_turbine sample_path wind_climate""",
+    "fastkm.wind": """Curtailment Operation PowerCurve Study Yield analyze classify drift_zero_curve
+        find_stops fit_turbine iec_curve load_sample mode_curve read_park read_turbine sample_path
+        wind_climate""",
     "fastkm.report": """plot_binning_scores plot_comparison plot_density plot_diffusion_ellipses
-        plot_drift_arrows plot_lag_dependence plot_map plot_operation plot_pawula plot_power_curves plot_profile
-        plot_regions plot_series plot_state_boxes plot_stationarity plot_wind_climate
+        plot_drift_arrows plot_lag_dependence plot_map plot_operation plot_pawula plot_power_curves
+        plot_profile plot_regions plot_series plot_state_boxes plot_stationarity plot_wind_climate
         write_report""",
 }
 

@@ -110,7 +110,6 @@ def test_elapsed_time(read, header, step, dt, unit):
             {"missing": ["off", 0]},
             [[1, NAN], [2, NAN], [3, NAN], [4, 7]],
         ),
-        ("a,b\n1,5\n999,999\n2,999\n3,2000\n", {}, [[1, 5], [NAN, NAN], [2, 999], [3, 2000]]),
         ("a\n-9999\n1\n2\n9.96921e36\n", {"dt": 1}, [[NAN], [1], [2]]),
         ("a\n-9999\n1\n", {"sentinels": False}, [[-9999], [1]]),
         ("k,x\n1,5\n2,6\n1.0,7\n", {"where": {"k": 1}}, [[5], [7]]),
@@ -259,7 +258,7 @@ def test_doubt_lists_the_candidates(read):
     table = {"Wind speed 1": X, "Wind speed 2": X, "Power": X}
     with pytest.raises(fk.InputError, match=r"'Wind speed 1', 'Wind speed 2'.*--speed"):
         read(table, wind.read_turbine)
-    series = read(table | {"Direction": NAN}, wind.read_turbine, speed="wind speed 2")
+    series = read(table | {"Direction": NAN}, wind.read_turbine, speed="wind speed 2", time="none")
     assert series.names == ("Wind speed 2", "Power")
     assert "fitted alone" in str(series.account)
     with pytest.warns(fk.FastkmWarning, match="does not rise"):

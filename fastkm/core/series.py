@@ -205,7 +205,7 @@ class Series:
             raise InputError(f"Cannot read the time {time!r}. {form}") from None
 
     def _rows(self, begin: int, end: int) -> Series:
-        known = np.isfinite(self.values).any(axis=1)
+        known: Any = np.isfinite(self.values).any(axis=1)
         outside = {"outside the chosen period": int(known.sum() - known[begin:end].sum())}
         shift = np.timedelta64(round(begin * self.dt * 1e6) * (self.start is not None), "us")
         return self.replace(

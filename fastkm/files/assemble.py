@@ -1,7 +1,7 @@
 """From files or tables to one series, with an account of all that was done to them."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -194,7 +194,7 @@ def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings
         role: [chunk for part in parts for chunk in part.times[k]]
         for k, role in enumerate(first.timed)
     }
-    filled = np.isfinite(series.values).any(axis=1)
+    filled: Any = np.isfinite(series.values).any(axis=1)
     line = timeline.read_times(first.table, first.timed, columns, filled, *settings)
     ends = np.cumsum([len(part.values) for part in parts])
     for part, times in zip(parts, np.split(line.times, ends[:-1]), strict=True):
@@ -214,9 +214,9 @@ def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings
 
 
 def _in_order(
-    series: Series, table: Table, dt: float | None, asked: bool, backwards: bool
+    series: Series, table: Table, dt: float | None, sure: Collection[int], backwards: bool
 ) -> Series:
-    """`asked` is whether the user chose to go without time stamps."""
+    """The columns that are `sure` to be no clock earn no warning."""
     known = np.flatnonzero(np.isfinite(series.values).any(axis=1))
     end = int(known[-1]) + 1 if known.size and table.separator else len(series)
     step = "one step (give dt, --dt)" if dt is None else f"{dt:g} s"
@@ -224,7 +224,7 @@ def _in_order(
     account = series.account + Account(
         dropped={"blank": len(series) - end},
         notes=(f"There are no time stamps, so the rows are taken {order}, {step} apart.",),
-        warnings=() if asked else tuple(clocks.overlooked_clocks(table))[:3],
+        warnings=tuple(clocks.overlooked_clocks(table, sure))[:3],
     )
     values = series.values[:end][:: -1 if backwards else 1]
     return series.replace(values=values, dt=dt, time_unit=None, account=account)
@@ -261,7 +261,9 @@ def read_chosen(
     if parts[0].timed:
         series = _by_time(series, parts, dt, date_order, timezone, backwards)
     else:
-        series = _in_order(series, parts[0].table, dt, time is not None, backwards)
+        sure = () if choose is numeric_columns else parts[0].chosen
+        sure = sure if time is None else range(len(parts[0].table.names))
+        series = _in_order(series, parts[0].table, dt, sure, backwards)
     if since is not None or until is not None:
         series = series.between(since, until)
     return series.replace(account=series.account + Account(warnings=tuple(stuck_sensors(series))))

@@ -60,9 +60,10 @@ _UNIT = re.compile(
     r"m/s(ec)?|m s-1|m/s\^?2|km/h|kph|mph|kn|kts?|knots?|[kmg]?w|[kmg]?wh|[km]?var?h?|%|°[cf]?|º"
     r"|deg(rees?)?|deg ?[cf]|grad|rad|rpm|u/min|1/min|hz|k?v|a|k|[hk]?pa|m?bar|k?nm?|[mck]?m|m?s"
     r"|sec|min|h|d|kg/m.|w/m.|pu|-|ts|rn|utc|text|date|datetime|unit?s?|[dmyhjts:./ -]{5,}|м/с|квт"
-    r"|deg[._ ]?[tm]|deg(rees?)?[ _](true|north|[cf]|celsius)|celsius|kelvin|percent|[unpµμf]s|nmi|ft"
+    r"|deg[._ ]?[tm]|deg(rees?)?[ _](true|north|[cf]|celsius)|celsius|kelvin|percent"
+    r"|[unpµμf]s|nmi|ft|yr|mo|dy|hr|mn|hhmm"
     r"|(kilo|mega|milli|hecto)?(met(er|re)|watt|volt|amp(ere)?|pascal|bar|second|gram|mile)s?"
-    r"((/| per )(s(ec(ond)?)?|h(r|our)?))?|[kmuµμ]?[a-z]{1,3}/[a-z]{1,3}\^?[23²³]?|yr|mo|dy|hr|mn|hhmm"
+    r"((/| per )(s(ec(ond)?)?|h(r|our)?))?|[kmuµμ]?[a-z]{1,3}/[a-z]{1,3}\^?[23²³]?"
 )
 _STATISTIC = re.compile(r"avg|average|mean|smp|std|stdev|sd|min|max|tot|sum|wvc|count")
 

@@ -180,13 +180,13 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
     return {} if found is None else _from_one(table, found)
 
 
-def overlooked_clocks(table: Table) -> Iterator[str]:
+def overlooked_clocks(table: Table, skip: Collection[int]) -> Iterator[str]:
     """Warnings of columns that may tell the time, for a table that is read without."""
     for k, name in enumerate(table.names):
         values, texts = _numbers(table, k), table.preview[k]
         if len(texts) < _FEWEST_FOR_A_CLOCK:
             return
-        if is_age(name) and _runs_one_way(values):
+        if is_age(name) and _runs_one_way(values) and len(skip) < len(table.names):
             yield (
                 f"{name!r} is called an age, so the rows may run backwards in time. If so, give "
                 "backwards (--backwards)."
@@ -198,7 +198,7 @@ def overlooked_clocks(table: Table) -> Iterator[str]:
         counting = table.unnamed[k] and not all(table.unnamed) and list(values[:1]) in ([0], [1])
         stamped = table.kinds[k] == "text" and len(set(texts)) > len(texts) / 2
         stamped = stamped and bool(re.search(r"\d:\d\d|(19|20)\d\d\D+\d", texts[len(texts) // 2]))
-        if (steady and not counting) or stamped:
+        if k not in skip and ((steady and not counting) or stamped):
             yield (
                 f"{name!r} looks like a clock, but the rows were taken in their order, with no "
                 "gaps. Name it with time (--time), or use 'none' there."

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastkm.core.errors import InputError
 from fastkm.files import cells
@@ -102,7 +102,8 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
         (at, [cell.strip() for cell in row]) for at, row in enumerate(rows[:first]) if filled(row)
     ]
     names = units = statistics = blank = [""] * width
-    data, between = first, []
+    between: list[Any] = []
+    data = first
 
     def padded(row: list[str]) -> list[str]:
         return (row + blank)[:width]

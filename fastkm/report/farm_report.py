@@ -124,8 +124,8 @@ def write_farm_report(
         [kind, "Rated speed", "Rated power", "Mean wind", "Rated speed from"], shown, links
     )
     caption = (
-        "Only normal operation counts. Each curve rests on the turbine's own anemometer, so a difference "
-        "may lie in the sensor."
+        "Only normal operation counts. Each curve rests on the turbine's own anemometer, so a "
+        "difference may lie in the sensor."
     )
     sections = [
         Section("Findings", table=table),

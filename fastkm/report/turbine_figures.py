@@ -190,8 +190,8 @@ FIGURES: list[tuple[Callable[[Study], Figure], str, str]] = [
         power_curves,
         "The power curve, five ways",
         "The reconstruction is integrated from the drift and diffusion of speed and of power, "
-        "in normal operation, starting at one measured point. It holds only where the two share their noise, and cannot "
-        "level off. Bands are 95 % intervals.",
+        "in normal operation, starting at one measured point. It holds only where the two share "
+        "their noise, and cannot level off. Bands are 95 % intervals.",
     ),
     (
         chain_against_data,

@@ -32,8 +32,8 @@ _VOCABULARY = {
         "avg ave average averaged mean mw mittel mittelwert moy moyenne media medio med gem "
         "gemiddelde middel medel srednia средняя de du del do di la of at hub height value abs "
         "absolute amb ambient grid grd prod output measured electrical electric elektrische "
-        "electrique total turbine wtg wt wec wea t m ms mps s k kw w deg degrees lv true mit ac wtc "
-        "wmet wtur hor horiz horizontal scada ai"
+        "electrique total turbine wtg wt wec wea t m ms mps s k kw w deg degrees lv true mit ac "
+        "wtc wmet wtur hor horiz horizontal scada ai"
     ),
     "never": (
         "reactive react reactiva reattiva reativa reactief reaktiv blind bierna lois jalovy "

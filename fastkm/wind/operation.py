@@ -20,6 +20,8 @@ _FLAT = 0.01
 _SHORTFALL = 0.05
 
 _FEWEST_IN_BIN = 3
+_RECURRING = 5
+_RARE = 0.02
 _MOST_ROWS = 10**6
 
 
@@ -53,7 +55,8 @@ class Operation:
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
     unrestricted : ndarray of bool
-        The normal rows that no limit could have cut off. Curves rest on these.
+        The rows on which curves rest: normal ones that no limit could have cut off. If standstills
+        fill under 2 % of the time, their calm hours stay in.
     expected : ndarray
         The median power of normal operation at each row's speed.
     curtailments : tuple of Curtailment
@@ -141,7 +144,10 @@ def _curtailment(
     tolerance = np.clip(3 * power[flat & short & close].std(), 0.002 * top, 1.5 * _FLAT * top)
     at_level = np.abs(power - level) <= tolerance
     stretches = _runs(~(power > level + 2 * tolerance))
-    stretches = stretches[_count_in(at_level & flat & short, stretches) > 0]
+    shown = _count_in(at_level & flat & short, stretches) > 0
+    if shown.sum() >= _RECURRING:  # then a single row is evidence enough
+        shown = _count_in(at_level & short, stretches) > 0
+    stretches = stretches[shown]
     inside = _covered(stretches, power.size)
     in_force = inside & _near(np.flatnonzero(at_level & short & inside), 12 * hour, power.size)
     rows = np.flatnonzero(at_level & in_force)
@@ -199,10 +205,10 @@ def classify(series: Series) -> Operation:
     lasting = _count_in(idle & (expected > _SOME_WIND * top), standstills) >= max(hour, 3)
     stopped = stops | (idle & _covered(standstills[lasting], power.size))
     normal = known & ~stopped & ~curtailed
+    # The calm hours of a few standstills move a curve by less than its sampling error.
+    unrestricted = known & ~cut_off & ~(stops if stopped[known].mean() < _RARE else stopped)
     expected = _reference(speed, power, bins, normal & ~cut_off & (bins > 0), 0.5)
-    return Operation(
-        normal, stopped, curtailed, stops, normal & ~cut_off, expected, tuple(curtailments)
-    )
+    return Operation(normal, stopped, curtailed, stops, unrestricted, expected, tuple(curtailments))
 
 
 def find_stops(series: Series) -> Array:

@@ -7,6 +7,7 @@ integrating again on a power that follows the first result exactly, and is then 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Reconstructor:
     def __init__(
         self, normal: Series, axes: tuple[Axis, ...], iec: PowerCurve, rated_speed: float | None
     ) -> None:
-        known = np.isfinite(normal.values).all(axis=1)
+        known: Any = np.isfinite(normal.values).all(axis=1)
         pairs = int((known[:-LAG] & known[LAG:]).sum())
         if pairs < (needed := _FEWEST_PER_BIN * min(axes[0].bins, 60)):
             raise InputError(
@@ -74,13 +75,14 @@ class Reconstructor:
         if width(single) < np.ptp(loose) / 2:
             self.caution = (
                 "Speed and power share only part of their noise, as when the wind is measured at "
-                "a mast. Trust the reconstructed curve no further than it agrees with the IEC curve."
+                "a mast. Trust the reconstructed curve no further than it agrees with the IEC "
+                "curve."
             )
         return valid_range(joint) if width(joint) > np.ptp(loose) / 2 else loose
 
     def _fields(self, measured: Measurements, weights: Array) -> Fields:
         found = Fields.of(Resample(measured, weights).estimate(self.axes, lags=LAG))
-        speed, power = (km.counts >= FEWEST_IN_BIN for km in list(self.whole)[1:])  # type: ignore[operator]
+        speed, power = (np.asarray(km.counts) >= FEWEST_IN_BIN for km in list(self.whole)[1:])
         joint = found.joint.where(np.broadcast_to(speed[:, None], found.joint.shape))
         return Fields(joint, found.speed.where(speed), found.power.where(power))
 
