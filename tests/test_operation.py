@@ -47,10 +47,11 @@ def test_planted_restrictions(turbine, kind):
     series, when, state = planted(turbine, kind)
     study, lost = analyzed(series), np.nan_to_num(turbine.values[:, 1] - series.values[:, 1])
     flagged, before = getattr(study.operation, state), getattr(wind.classify(turbine), state)
+    slack = 2 if "80" in kind else 1  # a fifth of the days has few rows at full load
     assert flagged[lost > 100].mean() > 0.93
     assert (flagged & ~before)[~when & (turbine.values[:, 0] > 4)].mean() < 0.002
-    assert study.regions.rated_speed == pytest.approx(13.14, abs=0.4 if "80" in kind else 0.2)
-    assert study.numbers["rated_power"] == pytest.approx(2024, abs=20)
+    assert study.regions.rated_speed == pytest.approx(13.14, abs=0.2 * slack)
+    assert study.numbers["rated_power"] == pytest.approx(2024, abs=20 * slack)
     assert study.curves["iec"](10.0) == pytest.approx(1373, abs=15)
     assert statements.curve_errors(study)["reconstructed"] < 0.03
     whole = study.yields[-1]
@@ -119,7 +120,9 @@ def test_a_spike_and_a_single_week(turbine):
 def test_a_chain_unlike_its_data_is_warned_of():
     pieces = [[0] * 3 + [1] * 30] * 30 + [[1, 0]] * 300 + [[0] * 40]
     with pytest.warns(fk.FastkmWarning, match="unlike the data"):
-        fk.fit(fk.Trajectories([np.array(piece, float) for piece in pieces]), 2)
+        fk.fit(
+            fk.Trajectories([np.array(piece, float) for piece in pieces]), 2, estimator="one-step"
+        )
 
 
 def test_air_density():

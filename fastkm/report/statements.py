@@ -119,9 +119,9 @@ def findings(study: Study) -> Iterator[Statement]:
             + (
                 "The unstable and the upper stable fixed point of the speed divide them."
                 if regions.rule == "fixed points"
-                else "Three significant fixed points of the speed, the last near rated power, would "
-                "divide them, but these data do not show that. The limits are where the IEC "
-                "curve reaches 70 % and 95 % of rated power."
+                else "Three significant fixed points of the speed, the last near rated power, "
+                "would divide them, but these data do not show that. The limits are where the "
+                "IEC curve reaches 70 % and 95 % of rated power."
             ),
         )
     yield from operation_report.findings(study)

@@ -145,11 +145,13 @@ def _curtailment(
     at_level = np.abs(power - level) <= tolerance
     stretches = _runs(~(power > level + 2 * tolerance))
     shown = _count_in(at_level & flat & short, stretches) > 0
-    if shown.sum() >= _RECURRING:  # then a single row is evidence enough
-        shown = _count_in(at_level & short, stretches) > 0
+    evident = at_level & short
+    if shown.sum() >= _RECURRING:  # then a shortfall alone is evidence, and so is holding alone
+        evident |= _flat(np.where(at_level, power, np.nan), 3, np.inf)
+        shown = _count_in(evident, stretches) > 0
     stretches = stretches[shown]
     inside = _covered(stretches, power.size)
-    in_force = inside & _near(np.flatnonzero(at_level & short & inside), 12 * hour, power.size)
+    in_force = inside & _near(np.flatnonzero(evident & inside), 12 * hour, power.size)
     rows = np.flatnonzero(at_level & in_force)
     first = np.flatnonzero(np.diff(np.searchsorted(stretches[:, 0], rows, "right"), prepend=-1))
     periods = np.column_stack([rows[first], np.append(rows[first[1:] - 1], rows[-1:])])
