@@ -47,7 +47,7 @@ def plot_operation(ax: Axes, study: Study, *, over_time: bool = False) -> None:
     if not over_time:
         label_plane(ax, series)
         ax.set_xlim(right=min(ax.get_xlim()[1], 1.05 * study.speeds[-1] + 1e-9))
-        legend(ax, loc="upper left", markerscale=4)
+        legend(ax, loc="center right", markerscale=4)
 
 
 def _when(series: Series, rows: Array) -> list[str]:

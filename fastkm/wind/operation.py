@@ -192,6 +192,7 @@ def classify(series: Series) -> Operation:
     for _ in range(3):  # each round's curtailment cleans the standard for the next
         typical, low = (_reference(speed, power, bins, running & ~cut_off, q) for q in (0.5, 0.16))
         short = typical - power > np.clip(3 * (typical - low), _SHORTFALL * top, _GOOD_WIND * top)
+        short &= typical > 1.5 * _GOOD_WIND * top  # in a light wind, power is steady by itself
         curtailments, (curtailed, cut_off) = [], np.zeros((2, power.size), bool)
         for level in _levels(power[flat & short], _FLAT * top, 2 * window):
             each, in_force = _curtailment(level, power, flat, short, top, hour)
