@@ -17,6 +17,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 wheel: $(VENV)/.base
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .

@@ -1,25 +1,28 @@
 """Fast Kramers-Moyal analysis: fit a Markov chain, stream it, estimate drift and diffusion."""
 
-from fastkm.core.accumulator import Accumulator
-from fastkm.core.axis import Axis
-from fastkm.core.chain import MarkovChain
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.ensemble import Ensemble
-from fastkm.core.errors import FastkmWarning, InputError
-from fastkm.core.estimate import estimate
-from fastkm.core.fit import fit
-from fastkm.core.run import Run
-from fastkm.core.series import Series, Trajectories
-from fastkm.core.sweep import Sweep, sweep
-from fastkm.core.version import VERSION as __version__
+from fastkm.core.base.errors import FastkmWarning, InputError
+from fastkm.core.base.version import VERSION as __version__
+from fastkm.core.inputs.axis import Axis
+from fastkm.core.inputs.series import Account, Series, Trajectories
+from fastkm.core.models.chain import FitAccount, MarkovChain
+from fastkm.core.models.fit import fit
+from fastkm.core.models.run import Ensemble, Run
+from fastkm.core.moments.accumulator import Accumulator
+from fastkm.core.moments.coefficients import Coefficients
+from fastkm.core.moments.estimate import estimate
+from fastkm.core.moments.sweep import Sweep, sweep
 from fastkm.files import read
+from fastkm.saved import load
+from fastkm.stats.summary import summarize
 
 __all__ = [
+    "Account",
     "Accumulator",
     "Axis",
     "Coefficients",
     "Ensemble",
     "FastkmWarning",
+    "FitAccount",
     "InputError",
     "MarkovChain",
     "Run",
@@ -29,6 +32,8 @@ __all__ = [
     "__version__",
     "estimate",
     "fit",
+    "load",
     "read",
+    "summarize",
     "sweep",
 ]

@@ -9,7 +9,7 @@ import models
 import naive
 from _fastkm_kernels import draws
 from _fastkm_kernels.protocol import Key, Stretch
-from fastkm.core import backends
+from fastkm.core.stream import backends
 
 CHAINS = {
     "dense": lambda: models.random_chain(30, 1, density=1),
@@ -47,7 +47,7 @@ class Contract:
     def step_with(self, chain, bits):
         out = np.empty(1, np.int32)
         key = Key((unmix(bits) - 1) % 2**64, 1)
-        self.engine().walk(chain._transitions, Stretch(key, 0, 0, 1), out)
+        self.engine().walk(chain.walker.transitions, Stretch(key, 0, 0, 1), out)
         return out[0]
 
     @pytest.mark.parametrize("kind", CHAINS)
@@ -57,8 +57,8 @@ class Contract:
         expected = naive.walk(chain.matrix, self.steps, 5, 0, stream=2)
         np.testing.assert_array_equal(run.to_states(backend=self.backend), expected)
         counts = np.zeros(chain.matrix.nnz, np.int64)
-        stretch = Stretch(run._key, 0, 0, self.steps - 1)
-        assert self.engine().count(chain._transitions, stretch, counts) == expected[-1]
+        stretch = Stretch(draws.key_for(5, 2), 0, 0, self.steps - 1)
+        assert self.engine().count(chain.walker.transitions, stretch, counts) == expected[-1]
         seen = np.zeros(chain.matrix.shape, np.int64)
         np.add.at(seen, (expected[:-1], expected[1:]), 1)
         np.testing.assert_array_equal(counts, seen[chain.matrix.nonzero()])
@@ -82,10 +82,10 @@ class Contract:
     def test_step_numbers_and_counts_beyond_32_bits(self, at):
         chain, steps = CHAINS["dense"](), 20_000
         stretch, out = Stretch(draws.key_for(1, 0), at, 3, steps), np.empty(steps, np.int32)
-        self.engine().walk(chain._transitions, stretch, out)
+        self.engine().walk(chain.walker.transitions, stretch, out)
         np.testing.assert_array_equal(out, naive.walk(chain.matrix, steps + 1, 1, 3, at=at)[1:])
         counts = np.full(chain.matrix.nnz, 2**32 - 1)
-        self.engine().count(chain._transitions, stretch, counts)
+        self.engine().count(chain.walker.transitions, stretch, counts)
         assert counts.min() >= 2**32 - 1
         assert counts.sum() == (2**32 - 1) * counts.size + steps
 
@@ -103,8 +103,8 @@ class Contract:
         keys, starts = [draws.key_for(4, i) for i in range(members)], np.arange(members)
         out = np.zeros((members, steps + 1), np.int32)
         counts, seen = np.zeros(chain.matrix.nnz, np.int64), np.zeros(chain.matrix.shape, int)
-        self.engine().walk_many(chain._transitions, keys, starts, steps, out, None)
-        self.engine().walk_many(chain._transitions, keys, starts, steps, None, counts)
+        self.engine().walk_many(chain.walker.transitions, keys, starts, steps, out, None)
+        self.engine().walk_many(chain.walker.transitions, keys, starts, steps, None, counts)
         for member in range(members):
             expected = naive.walk(chain.matrix, steps + 1, 4, member, stream=member)
             np.testing.assert_array_equal(out[member, 1:], expected[1:])

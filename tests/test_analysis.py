@@ -7,8 +7,8 @@ import models
 from _fastkm_kernels.protocol import Sums
 from fastkm import analysis
 from fastkm.analysis import relation
-from fastkm.core.request import Request
-from fastkm.core.samples import Labels
+from fastkm.core.inputs.samples import Labels
+from fastkm.core.moments.request import Request
 
 CORRELATED = np.array([[1.0, 0.6], [0.6, 0.5]])
 

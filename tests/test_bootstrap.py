@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import signal
 
 import fastkm as fk
 import models
@@ -82,3 +83,20 @@ def test_refusals():
         analysis.bootstrap(x, np.size, seed=1, block=500)
     with pytest.raises(fk.InputError, match="not fitted to these data"):
         analysis.bootstrap(x[:900], np.size, seed=1, chain=fk.fit(x, 5))
+
+
+def test_a_resample_is_refitted_with_both_steps():
+    x = signal.lfilter([1], [1, -0.3, -0.6], np.random.default_rng(0).normal(size=20_000))
+    axis = [fk.Axis(3, -4.5, 4.5)]
+    one, two = (fk.fit(x, axis, estimator=name) for name in ("one-step", "two-step"))
+    boot = analysis.bootstrap(x, lambda r: r.chain.matrix.diagonal(), chain=two, seed=1)
+    gap = np.abs(two.matrix.diagonal() - one.matrix.diagonal())
+    assert (np.abs(boot.samples.mean(axis=0) - boot.estimate) < gap / 5).all()
+
+
+@pytest.mark.parametrize("size", [20_000, 600_000])
+def test_the_default_block_is_ten_memories(size):
+    x = models.ornstein_uhlenbeck(size, 1, 1, 0.03, seed=1)[:, 0]
+    x -= x.mean()
+    memory = next(k for k in range(1, 99) if (x[k:] * x[:-k]).mean() <= x.var() / np.e)
+    assert analysis.bootstrap(x, lambda r: 0.0, seed=1, resamples=39).block == 10 * memory

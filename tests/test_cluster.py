@@ -3,13 +3,17 @@
 import os
 import signal
 
+import dask.array as da
 import distributed
 import pytest
 
 import fastkm as fk
 import models
-from _fastkm_kernels.cpu.sampler import Pace
-from fastkm.core import cluster, tally
+from _fastkm_kernels.pace import Pace
+from fastkm import stats
+from fastkm.core.inputs import lazy
+from fastkm.core.moments.reducers import ByState
+from fastkm.core.stream import cluster
 
 CHAIN = models.random_chain(25, 1)
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
@@ -83,15 +87,15 @@ def test_the_command_with_a_checkpoint(client, cli, tmp_path):
 
 
 def test_a_worker_killed_mid_run(client, monkeypatch):
-    victims, absorb = list(client.run(os.getpid).values())[:1], tally.Tally.absorb
+    victims, absorb = list(client.run(os.getpid).values())[:1], ByState.merge
 
-    def absorb_and_kill(self, later):
-        absorb(self, later)
-        if victims and self.at > 10**7:
+    def absorb_and_kill(self, totals, later):
+        if victims and totals["counts"].sum() > 10**7:
             os.kill(victims.pop(), signal.SIGKILL)
+        return absorb(self, totals, later)
 
     monkeypatch.setattr(cluster, "SMALLEST_PIECE", 5 * 10**6)
-    monkeypatch.setattr(tally.Tally, "absorb", absorb_and_kill)
+    monkeypatch.setattr(ByState, "merge", absorb_and_kill)
     run = CHAIN.simulate(2 * 10**8, seed=3)
     models.assert_same(fk.estimate(run, 3, client=client), fk.estimate(run, 3), exactly=True)
     assert not victims
@@ -102,3 +106,54 @@ def test_only_runs_take_a_client():
         fk.estimate([0, 1, 2], 1, client=object())
     with pytest.raises(fk.InputError, match="Client, not str"):
         fk.estimate(CHAIN.simulate(9, seed=1), 1, client="address")
+
+
+def test_a_dask_array_is_summed_on_the_workers(client):
+    values = models.rough_series(30_000, 2, seed=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lazy, "WINDOW_VALUES", 8000)
+        spread = fk.estimate(da.from_array(values, 4000), 3, lags=[1, 5], client=client)
+    models.assert_same(spread, fk.estimate(values, 3, lags=[1, 5]))
+
+
+def test_statistics_have_the_same_bits(client):
+    run = CHAIN.simulate(10**7, seed=1)
+    wanted = {
+        "w": stats.Windows(0, 777_777),
+        "d": stats.Deficit(0, 5.2),
+        "s": stats.Spells(1, below=4),
+    }
+    spread, local = (fk.summarize(run, wanted, client=c) for c in (client, None))
+    assert all(spread[label].to_pandas().equals(local[label].to_pandas()) for label in wanted)
+
+
+def test_a_worker_with_another_version(client):
+    client.run(exec, "import fastkm; fastkm.__version__ += '.old'")
+    try:
+        with pytest.raises(fk.InputError, match=r"A worker has fastkm .*old.* Install the same"):
+            fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=client)
+    finally:
+        client.run(exec, "import fastkm; fastkm.__version__ = fastkm.__version__[:-4]")
+
+
+def test_workers_that_join_late_get_work(client, monkeypatch):
+    counts, submit, sent, merge, waiting = (
+        iter([0] * 15 + [1]),
+        client.submit,
+        [],
+        ByState.merge,
+        [],
+    )
+    monkeypatch.setattr(client, "nthreads", lambda: {"all": next(counts, 20)})
+    monkeypatch.setattr(client, "submit", lambda *a, **k: sent.append(1) or submit(*a, **k))
+    monkeypatch.setattr(ByState, "merge", lambda *a: waiting.append(len(sent)) or merge(*a))
+    with pytest.warns(fk.FastkmWarning, match="no workers"):
+        fk.estimate(CHAIN.simulate(5 * 10**6, seed=1), 3, client=client)
+    assert waiting[0] >= 40
+
+
+def test_a_lost_scheduler(client):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as other:
+        pass
+    with pytest.raises(fk.InputError, match="connection to the scheduler was lost"):
+        fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=other)

@@ -14,7 +14,7 @@ import fastkm as fk
 import models
 from _fastkm_kernels.cuda import device
 from contract import Contract
-from fastkm.core import backends, gpu
+from fastkm.core.stream import backends, gpu
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_the_stand_in_has_cupys_signatures(cupy):
     assert cupy.RawModule(code="", options=device.OPTIONS).options == device.OPTIONS
 
 
-LARGE = backends.Walks(models.birth_death(3)._transitions, 10**12)
+LARGE = backends.Walks(models.birth_death(3).walker.transitions, 10**12)
 
 
 def test_without_cupy(monkeypatch, cli):

@@ -15,7 +15,7 @@ from _fastkm_kernels.cuda import device, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
 from contract import CHAINS, Contract
 from cuda_host import HostCupy, LaunchError
-from fastkm.core import backends
+from fastkm.core.stream import backends
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux"
@@ -87,12 +87,12 @@ class TestLauncher:
 
     def test_auto_takes_the_gpu_for_large_jobs_that_merge(self, cupy, monkeypatch):
         def chosen(kind, steps):
-            work = backends.Walks(CHAINS[kind]()._transitions, steps)
+            work = backends.Walks(CHAINS[kind]().walker.transitions, steps)
             return backends.choose("auto", None, work).name
 
         assert chosen("dense", 10**10) == "gpu"
         assert chosen("dense", 10**7) == "cpu"
-        assert backends.Walks(CHAINS["never merging"]()._transitions, 10**10).is_large()
+        assert backends.Walks(CHAINS["never merging"]().walker.transitions, 10**10).is_large()
         assert chosen("never merging", 10**10) == "cpu"
         monkeypatch.setenv("FASTKM_BACKEND", "cpu")
         assert chosen("dense", 10**10) == "cpu"
@@ -176,7 +176,7 @@ def test_the_harness_refuses(tmp_path, change, message):
     ],
 )
 def test_a_faulty_device_is_not_trusted(tmp_path, old, new, message):
-    work = backends.Walks(CHAINS["dense"]()._transitions, 10**10)
+    work = backends.Walks(CHAINS["dense"]().walker.transitions, 10**10)
     with stand_in(tmp_path, "undefined", mutate=planted(old, new), memory=2**23):
         with pytest.warns(fk.FastkmWarning, match=f"{message}.*CPU is used"):
             assert backends.choose("auto", None, work).name == "cpu"

@@ -1,6 +1,5 @@
 """The manual's examples run, its links and options exist, and the public names are pinned."""
 
-import ast
 import importlib
 import os
 import re
@@ -67,14 +66,3 @@ def test_the_public_names(name):
     for public in module.__all__:
         assert hasattr(module, public)
         assert re.search(rf"`{public}\b", reference), public
-
-
-def test_imports_point_one_way():
-    layers = ["core", "files", "analysis", "wind", "report", "cli"]
-    for level, layer in enumerate(layers):
-        for path in (ROOT / "fastkm" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom):
-                    used = {f"{node.module}.{alias.name}." for alias in node.names}
-                    above = tuple(f"fastkm.{other}." for other in layers[level + 1 :])
-                    assert not any(name.startswith(above) for name in used), path

@@ -6,8 +6,7 @@ from scipy import optimize, special
 
 import fastkm as fk
 import models
-from fastkm.core import fit as fit_module
-from fastkm.core import likelihood
+from fastkm.core.models import likelihood, pairs
 
 COMPASS = fk.Axis(12, 0, 360, circular=True)
 
@@ -53,7 +52,7 @@ def test_two_step_matches_a_general_optimiser():
 def test_blocks_and_relisted_paths_change_nothing(monkeypatch):
     values = models.ornstein_uhlenbeck(3000, 1, np.eye(2), 0.1, seed=1)
     whole = fk.fit(values, 6, state_values="mean")
-    monkeypatch.setattr(fit_module, "_BLOCK", 7)
+    monkeypatch.setattr(pairs, "PIECE", 7)
     monkeypatch.setattr(likelihood, "_BLOCK", 200)
     monkeypatch.setattr(likelihood, "_KEPT_PATHS", 300)
     pieces = fk.fit(values, 6, state_values="mean")

@@ -15,7 +15,10 @@ import fastkm as fk
 import models
 import naive
 from fastkm import wind
-from fastkm.core import checkpoint, export, storage, tally
+from fastkm.core.base import storage
+from fastkm.core.moments.reducers import ByState
+from fastkm.core.stream import driver, export
+from fastkm.core.stream.protocols import Walker
 
 CHAIN = models.random_chain(25, 1)
 READERS = {".npy": np.load, ".csv": pd.read_csv, ".parquet": pd.read_parquet}
@@ -81,7 +84,7 @@ def interrupt(monkeypatch, after):
         def __exit__(self, *error):
             return False
 
-    monkeypatch.setattr(export, "progress_bar", lambda *_: Bar())
+    monkeypatch.setattr(driver, "progress_bar", lambda *_: Bar())
     return calls
 
 
@@ -90,8 +93,8 @@ def interrupt(monkeypatch, after):
 )
 @pytest.mark.parametrize("after", [1, 2, 6])
 def test_ctrl_c_in_the_middle_of_a_span(tmp_path, monkeypatch, source, after):
-    monkeypatch.setattr(tally, "PATH_SPAN", 1000)
-    add_path, calls = tally.Job._add_path, []
+    monkeypatch.setattr(Walker, "span", 1000)
+    add_path, calls = ByState.of, []
 
     def add_then_stop(job, *arguments):
         calls.append(add_path(job, *arguments))
@@ -100,12 +103,12 @@ def test_ctrl_c_in_the_middle_of_a_span(tmp_path, monkeypatch, source, after):
         return calls[-1]
 
     whole = fk.sweep(source, [3, 4], lags=[1, 5])
-    monkeypatch.setattr(tally.Job, "_add_path", add_then_stop)
+    monkeypatch.setattr(ByState, "of", add_then_stop)
     with pytest.raises(KeyboardInterrupt):
         fk.sweep(source, [3, 4], lags=[1, 5], checkpoint=tmp_path / "c")
     resumed = fk.sweep(source, [3, 4], lags=[1, 5], checkpoint=tmp_path / "c", threads=1)
     models.assert_same(resumed[1], whole[1], exactly=True)
-    assert len(calls) == 1 + (10 if isinstance(source, fk.Run) else 12)
+    assert len(calls) == 1 + (11 if isinstance(source, fk.Run) else 12)
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".csv"])
@@ -131,7 +134,8 @@ def test_a_command_survives_kills(tmp_path, cli, out, options):
     CHAIN.save(tmp_path / "model.npz")
     cli("simulate", "model.npz", *options, "-o", f"whole-{out}")
     program = (
-        "from fastkm.core import checkpoint as c; c.SECONDS = 0; import fastkm.cli as m; m.main()"
+        "from fastkm.core.stream import checkpoint as c; c.SECONDS = 0; "
+        "import fastkm.cli as m; m.main()"
     )
     command = [
         sys.executable,
@@ -161,7 +165,7 @@ def test_a_command_survives_kills(tmp_path, cli, out, options):
             while position() == before and process.poll() is None:
                 time.sleep(0.002)
             process.send_signal(sign)
-        assert process.returncode == -sign
+        assert process.returncode == (143 if sign == signal.SIGTERM else -sign)
         assert not (tmp_path / out).exists()
     cli(*command[3:])
     if out.endswith(".npy"):
@@ -199,7 +203,9 @@ def test_a_checkpoint_cannot_send_a_kernel_out_of_bounds(tmp_path):
     run = CHAIN.simulate(100, seed=1)
     fk.estimate(run, 3, checkpoint=tmp_path / "c")
     header, arrays = storage.load(tmp_path / "c", "checkpoint", lambda *parts: parts)
-    checkpoint.Checkpoint(tmp_path / "c", header["identity"]).write({"at": 5, "state": 99}, arrays)
+    storage.save(
+        tmp_path / "c", "checkpoint", header | {"progress": {"at": 5, "state": 99}}, arrays
+    )
     with pytest.raises(fk.InputError, match="state must be at most 24"):
         fk.estimate(run, 3, checkpoint=tmp_path / "c")
 

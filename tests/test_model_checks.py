@@ -73,3 +73,20 @@ def test_lags_and_the_fourth_coefficient_of_a_diffusion():
     np.testing.assert_allclose(analysis.diffusion_by_lag(km)[0], 2, rtol=0.02)
     assert analysis.diffusion_by_lag(km)[1, 0] < 1.92
     np.testing.assert_allclose(analysis.pawula_ratio(km.at_lag(1)), 0.005, rtol=0.04)
+
+
+def test_a_trend_and_an_offset_each_spoil_stationarity():
+    sweep = analysis.stationarity(models.cycle(2000).simulate(2000, seed=1, start=0))
+    assert sweep.means.mean() == pytest.approx(sweep.expected[0])
+    assert not sweep.stationary
+    stuck = fk.MarkovChain(models.two_wells(1e-12).matrix, np.arange(8))
+    assert not analysis.stationarity(stuck.simulate(10**5, seed=1, start=0)).stationary
+
+
+def test_directions_wrap_and_time_steps_must_agree():
+    noise = np.random.default_rng(0).normal(0, 20, 24_000)
+    series = fk.Series(noise % 360, dt=3600, start="2020")
+    chain = fk.fit(series, [fk.Axis(36, 0, 360, circular=True)])
+    assert analysis.compare_daily_cycle(chain.simulate(10**5, seed=1), series, 0).distance < 3
+    with pytest.raises(fk.InputError, match="time step of 600 s"):
+        analysis.compare_density(chain, series.replace(dt=600))

@@ -1,13 +1,17 @@
 """Forks, threads, Ctrl-C and caches, each in an interpreter of its own."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
+
+from _fastkm_kernels import jit
 
 JOB = """
 import numpy as np, fastkm as fk
@@ -99,3 +103,23 @@ n = 10**14; print(flush=True); {call}
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_the_cache_follows_every_source_and_survives_damage(python, tmp_path):
+    shutil.copytree(Path(jit.__file__).parent, tmp_path / "_fastkm_kernels")
+    (tmp_path / "_fastkm_kernels/part.py").write_text("VALUE = 1\n")
+    (tmp_path / "_fastkm_kernels/whole.py").write_text(
+        "from _fastkm_kernels import jit, part\n@jit.kernel\ndef value(): return part.VALUE\n"
+    )
+    code = "from _fastkm_kernels.whole import value as v; print(v(), len(v.stats.cache_hits))"
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    assert [python(code, env=env) for _ in "ab"] == ["1 0", "1 1"]
+    (tmp_path / "_fastkm_kernels/part.py").write_text("VALUE = 22\n")
+    assert python(code, env=env) == "22 0"
+    for suffix in "nbc", "nbi":
+        for file in (tmp_path / "cache").rglob(f"*.{suffix}"):
+            file.write_bytes(file.read_bytes()[:30])
+        assert python(code, env=env) == "22 0"
+    full = "import os; os.replace = lambda *_: open('/dev/full', 'wb', 0).write(b'x'); "
+    shutil.rmtree(tmp_path / "cache")
+    assert python(full + code, env=env) == "22 0"

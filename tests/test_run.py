@@ -8,18 +8,25 @@ from scipy import stats
 import fastkm as fk
 import models
 import naive
-from _fastkm_kernels import draws
-from _fastkm_kernels.cpu import sampler, steps, tables
+from _fastkm_kernels import draws, tables
+from _fastkm_kernels.cpu import sampler, steps
+from _fastkm_kernels.draws import key_for
 from _fastkm_kernels.protocol import Key
 from contract import CHAINS
-from fastkm.core import run as run_module
-from fastkm.core import tally
+from fastkm.core.stream.protocols import Walker
 
 
 def serial_walk(run):
     out = np.full(run.steps, run.start, np.int32)
-    lookup = tables.tables_for(run.chain._transitions)
-    steps.serial(lookup, *map(np.uint64, run._key), run.start, run.steps - 1, out[1:], None)
+    lookup = tables.tables_for(run.chain.walker.transitions)
+    steps.serial(
+        lookup,
+        *map(np.uint64, key_for(run.seed, run.stream)),
+        run.start,
+        run.steps - 1,
+        out[1:],
+        None,
+    )
     return out
 
 
@@ -50,7 +57,7 @@ def test_neighbouring_seeds_and_streams_are_unrelated():
 def test_chunks_and_threads_change_no_state(kind, length, size, threads, buffer, seed):
     run = CHAINS[kind]().simulate(length, seed=seed, start=0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run_module, "_BUFFER", buffer)
+        patch.setattr(Walker, "span", buffer)
         chunks = list(run.iter_states(size, threads=threads))
     assert {len(chunk) for chunk in chunks[:-1]} <= {size}
     np.testing.assert_array_equal(np.concatenate(chunks), serial_walk(run))
@@ -117,7 +124,7 @@ def test_a_run_converges_on_the_exact_result_as_one_over_root_n():
 
 @pytest.mark.parametrize("span", [5, 64, 2**22])
 def test_pairs_across_spans(span, monkeypatch):
-    monkeypatch.setattr(tally, "PATH_SPAN", span)
+    monkeypatch.setattr(Walker, "span", span)
     run = CHAINS["dense"]().simulate(641, seed=3)
     naive.check(fk.estimate(run, [3, 2], lags=[1, 2, 70]), run.to_values())
 

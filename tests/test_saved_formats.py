@@ -7,7 +7,8 @@ import pytest
 
 import fastkm as fk
 import models
-from fastkm.core import storage
+from fastkm.core.base import storage
+from fastkm.core.moments.reducers import ByState
 
 LOADERS = {
     "model": fk.MarkovChain.load,
@@ -52,8 +53,12 @@ def test_saved_results(saved, run):
     models.assert_same(results["a"], fk.estimate(run.chain, [3, 2]))
 
 
-def test_saved_checkpoints_resume(saved, run):
+def test_saved_checkpoints_resume(saved, run, monkeypatch):
+    sizes, of = [], ByState.of
+    monkeypatch.setattr(ByState, "of", lambda *a: sizes.append(a[1].size) or of(*a))
+    done = storage.load(saved / "checkpoint.npz", "checkpoint", lambda h, _: h["progress"]["at"])
     resumed = fk.estimate(run, [3, 2], lags=[1, 2], checkpoint=saved / "checkpoint.npz")
+    assert sum(sizes) == run.steps - done < run.steps
     models.assert_same(resumed, fk.estimate(run, [3, 2], lags=[1, 2]))
     short = run.chain.simulate(30, seed=5)
     short.write(saved / "series.csv", checkpoint=saved / "series-checkpoint.npz")
@@ -71,7 +76,7 @@ def test_saving_again_loses_nothing(saved, kind):
     np.testing.assert_equal(arrays, again)
 
 
-@pytest.mark.parametrize("kind", storage.FORMAT_VERSIONS)
+@pytest.mark.parametrize("kind", [*LOADERS, "checkpoint"])
 def test_truncated_damaged_and_newer_files(saved, run, kind):
     path = saved / f"{kind}.npz"
     load = LOADERS.get(kind, lambda path: fk.estimate(run, [3, 2], lags=[1, 2], checkpoint=path))

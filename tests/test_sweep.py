@@ -5,7 +5,7 @@ import pytest
 import fastkm as fk
 import models
 from fastkm import analysis, wind
-from fastkm.core import estimate
+from fastkm.core.stream import arrays
 
 CHAIN = models.random_chain(25, 1)
 BINNINGS = [[4, 5], 3, [fk.Axis(2, 0, 7, circular=True), [0, 1.5, 9]], [4, 5]]
@@ -14,7 +14,7 @@ CANDIDATES = [3, 5, 8, 12, 18, 27, 40, 60, 90, 135, 200]
 
 @pytest.mark.parametrize("kind", ["run", "ensemble", "chain", "file"])
 def test_each_result_equals_its_own_estimate(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(estimate, "_WINDOW", 1000)
+    monkeypatch.setattr(arrays, "WINDOW", 1000)
     np.save(tmp_path / "x.npy", models.rough_series(3500, 2, seed=1))
     source = {
         "run": CHAIN.simulate(5000, seed=1),

@@ -8,17 +8,22 @@ from typing import Any, overload
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.measured import correlation, samples_for
-from fastkm.analysis.resample import Measurements, Refitter, Resample
-from fastkm.core import backends, checks
-from fastkm.core.chain import MarkovChain
-from fastkm.core.errors import InputError
-from fastkm.core.progress import progress_bar
-from fastkm.core.samples import as_samples
+from fastkm import stats
+from fastkm.analysis.block_sums import Draw, Measurements
+from fastkm.analysis.measured import source_for
+from fastkm.analysis.resample import Refitter, Resample
+from fastkm.core.base import checks, limits
+from fastkm.core.base.errors import InputError
+from fastkm.core.base.progress import progress_bar
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.stream import backends
+from fastkm.stats.summary import summarize
 
 FEWEST_BLOCKS = 20
-FEWEST_RESAMPLES = 39  # the extremes of fewer span less than 95 %
 _MOST_MISSING = 0.1
+_HEAD = 2**18
+_SCANNED = 10**8
+_MOST_BLOCKS = 10**5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,11 +67,33 @@ class Bootstrap:
         )
 
 
-def _default_block(values: Array) -> int:
+def _first_below(data: Any, k: int, lags: Array) -> int:
+    """Which of these lags is the first at which the autocorrelation is 1/e or less."""
+    found = summarize(data, {"": stats.Autocorrelation(k, lags)})[""]
+    return int(np.append(found.correlations > 1 / np.e, False).argmin())
+
+
+def _default_block(shared: Measurements) -> int:
     """Ten times the lag at which the slowest variable's autocorrelation falls to 1/e."""
-    longest = max(1, len(values) // FEWEST_BLOCKS)
-    memory = [np.append(correlation(x, longest) > 1 / np.e, False).argmin() for x in values.T]
-    return int(np.clip(10 * max(memory), 1, longest))
+    longest, source, memory = max(1, shared.rows // FEWEST_BLOCKS), shared.source, 0
+    head = next(shared.driver.blocks(source, span=_HEAD)).rows.host(0, _HEAD)
+    for k in range(head.shape[1]):
+        # The first rows give a guess, and the whole data need only a few lags around it.
+        low, high = 0, min(longest // 10 + 1, limits.LAG)
+        guess = _first_below(head, k, np.arange(min(high, len(head) // 10) + 1))
+        if len(head) == source.size or (source.size > _SCANNED and guess < len(head) // 100):
+            low, high = guess - 1, guess
+        spread = np.append(guess * np.linspace(0.85, 1.15, 15), guess * np.array([0.25, 0.5, 2, 4]))
+        while high - low > 1:
+            lags = np.unique(np.clip(np.rint(spread).astype(np.int64), low + 1, high - 1))
+            low, high = np.concatenate([[low], lags, [high]])[_first_below(source, k, lags) :][:2]
+            spread = np.linspace(low, high, 18)
+        memory = max(memory, int(high))
+    return int(
+        np.clip(
+            max(10 * memory, shared.rows // _MOST_BLOCKS * (source.size > _SCANNED)), 1, longest
+        )
+    )
 
 
 @overload
@@ -94,40 +121,43 @@ def bootstrap(  # type: ignore[misc]
     It returns an array, or a dict of them for a dict of results. Give the `chain` that was fitted
     to `data` to use `resample.chain`. A resample on which it raises `InputError` counts as NaN.
     """
-    samples = as_samples(data, None, dt) if chain is None else samples_for(chain, data, dt)
-    values = checks.frozen(samples.joined(1))
-    count = checks.whole(resamples, "resamples", FEWEST_RESAMPLES, 10**6)
-    size = _default_block(values) if block is None else checks.whole(block, "block", 1)
-    workers = backends.thread_count(threads)
-    member = np.arange(len(values)) // size
-    used = np.unique(member[np.isfinite(values).any(axis=1)])
-    if used.size < 5:
+    count = checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES)
+    workers, entropy = backends.thread_count(threads), checks.whole(seed, "seed", 0)
+    shared = Measurements(data if chain is None else source_for(chain, data, dt), None, dt, workers)
+    size = _default_block(shared) if block is None else checks.whole(block, "block", 1)
+    if (used := shared.filled(size)).size < 5:
         raise InputError(
             f"The data fill only {used.size} blocks of {size:,} rows, and a bootstrap needs at "
             f"least 5, better {FEWEST_BLOCKS}. Use a shorter block or more data."
         )
-    shared = Measurements(samples, values, Refitter(chain, values) if chain else None)
-    seeds = np.random.SeedSequence(checks.whole(seed, "seed", 0)).spawn(count)
-    whole = statistic(Resample(shared, np.ones(len(values)), chain))
+    refitter, blocks = Refitter(chain, shared.values) if chain else None, -(-shared.rows // size)
+    seeds = np.random.SeedSequence(entropy).spawn(count)
+    whole = statistic(Resample(shared, None, refitter))
     estimates = dict(whole) if isinstance(whole, Mapping) else {"": whole}
 
-    def evaluate(child: np.random.SeedSequence) -> Mapping[str, Any]:
+    def weights(child: np.random.SeedSequence) -> Array:
         drawn = np.random.default_rng(child).choice(used, used.size)
-        weights = np.bincount(drawn, minlength=member[-1] + 1).astype(np.float64)[member]
+        return np.bincount(drawn, minlength=blocks).astype(np.uint8)
+
+    def evaluate(draw: Draw) -> Mapping[str, Any]:
         try:
-            result = statistic(Resample(shared, weights))
+            result = statistic(Resample(shared, draw, refitter))
         except InputError:
             return {}
         return result if isinstance(result, Mapping) else {"": result}
 
     stacks = {name: np.full((count, *np.shape(x)), np.nan) for name, x in estimates.items()}
     pool = ThreadPoolExecutor(workers)  # of its own, as a statistic may use the kernels' pool
+    together = int(np.clip(2**26 // blocks, 1, 256))
     try:
         with progress_bar(count, progress, "resamples") as advance:
-            for number, result in enumerate(pool.map(evaluate, seeds)):
-                for name, stack in stacks.items():
-                    stack[number] = result.get(name, np.nan)
-                advance(1)
+            for first in range(0, count, together):
+                batch = np.array(list(map(weights, seeds[first : first + together])))
+                draws = (Draw(batch, number, size) for number in range(len(batch)))
+                for number, result in enumerate(pool.map(evaluate, draws), first):
+                    for name, stack in stacks.items():
+                        stack[number] = result.get(name, np.nan)
+                    advance(1)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     out = {n: Bootstrap(np.asarray(estimates[n], np.float64), s, size) for n, s in stacks.items()}

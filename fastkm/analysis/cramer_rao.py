@@ -7,10 +7,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.measured import axes_of
-from fastkm.core import checks
-from fastkm.core.chain import MarkovChain
-from fastkm.core.likelihood import Likelihood
-from fastkm.core.structure import entry_rows
+from fastkm.core.base import checks
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.models.likelihood import Likelihood
+from fastkm.core.models.structure import entry_rows
 
 _EXACT_TRANSITIONS = 2000
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array, terms
-from fastkm.core import checks
-from fastkm.core.axis import Axis, wrap_change
+from fastkm.core.base import checks
+from fastkm.core.inputs.axis import Axis, wrap_change
 
 _MOST_BINS = 5000
 

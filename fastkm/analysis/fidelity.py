@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.measured import axes_of, correlation, samples_for
-from fastkm.core import checks
-from fastkm.core.axis import Axis, cell_numbers
-from fastkm.core.chain import MarkovChain
-from fastkm.core.errors import InputError
-from fastkm.core.fit import pair_codes
-from fastkm.core.run import Run
-from fastkm.core.series import positions
+from fastkm import stats
+from fastkm.analysis.measured import axes_of, correlation, source_for
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.axis import Axis, cell_numbers, wrap_change
+from fastkm.core.inputs.series import Series, positions
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.models.fit import pair_codes
+from fastkm.core.models.run import Run
+from fastkm.core.stream.sources import joined
+from fastkm.stats.summary import summarize
 
 _DAY = 86400
 
@@ -29,14 +32,21 @@ class Comparison:
     """Total variation for probabilities; otherwise the largest absolute difference."""
 
 
-def _compared(x: Array, data: Array, chain: Array) -> Comparison:
-    gaps = np.abs(data - chain)
+def _compared(x: Array, data: Array, chain: Array, period: float = 0) -> Comparison:
+    gaps = np.abs(wrap_change(data - chain, period))
     return Comparison(x, data, chain, float(np.nanmax(gaps)) if np.isfinite(gaps).any() else np.nan)
 
 
 def _one(chain: MarkovChain, variable: int | str) -> tuple[int, Axis]:
     column = positions([variable], chain.names)[0]
     return column, axes_of(chain)[column]
+
+
+def _components(values: Array, axis: Axis) -> list[Array]:
+    """A variable as itself, or as a unit vector if it is circular."""
+    if not axis.circular:
+        return [values]
+    return [wave(2 * np.pi / axis.period * values) for wave in (np.cos, np.sin)]
 
 
 def compare_density(chain: MarkovChain, data: Any, variables: Any = None) -> Comparison:
@@ -46,7 +56,7 @@ def compare_density(chain: MarkovChain, data: Any, variables: Any = None) -> Com
     axes = tuple(axes_of(chain)[column] for column in columns)
     centres = np.stack(np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), axis=-1)
     shape, laws = centres.shape[:-1], []
-    measured = samples_for(chain, data).joined(0)
+    measured = joined(source_for(chain, data), 0)
     for values, weights in ((measured, None), (chain.values, chain.stationary)):
         cells = cell_numbers(axes, values[:, columns]) + 1
         law = np.bincount(cells, weights, centres[..., 0].size + 1)[1:]
@@ -60,21 +70,21 @@ def compare_autocorrelation(
 ) -> Comparison:
     """At lags 0 to `lags`; exact for the chain. A circular variable counts as a unit vector."""
     (column, axis), most = _one(chain, variable), checks.whole(lags, "lags", 1, 10**6)
-    measured, values = samples_for(chain, data).joined(most)[:, column], chain.values[:, column]
+    measured, values = joined(source_for(chain, data), most)[:, column], chain.values[:, column]
     if axis.circular:
-        measured, values = (np.exp(2j * np.pi / axis.period * x) for x in (measured, values))
+        values = np.exp(2j * np.pi / axis.period * values)
     later = centred = values - chain.stationary @ values
     matrix, covariance = chain.matrix, np.empty(most + 1)
     for lag in range(most + 1):
         covariance[lag], later = np.vdot(chain.stationary * centred, later).real, matrix @ later
     with np.errstate(invalid="ignore"):
         modelled = covariance / covariance[0]
-    return _compared(np.arange(most + 1), correlation(measured, most), modelled)
+    return _compared(np.arange(most + 1), correlation(_components(measured, axis), most), modelled)
 
 
 @dataclass(frozen=True, eq=False)
 class Persistence:
-    """Spells during which a variable stays at or above `threshold`. Lengths are in steps."""
+    """Spells during which a variable stays at or above `threshold`, or below it, in steps."""
 
     threshold: float
     mean_data: float
@@ -83,63 +93,59 @@ class Persistence:
     """The share of spells that last at least `x` steps."""
 
 
-def _spells(values: Array, threshold: float, longest: int) -> tuple[float, Array]:
-    """The mean length, and the Kaplan-Meier survival: a gap hides a spell's end, not the spell."""
-    level = np.concatenate(
-        [[np.nan], np.where(np.isnan(values), np.nan, values >= threshold), [np.nan]]
-    )
-    inside = level == 1
-    begins, ends = (np.flatnonzero(np.diff(inside * 1) == step) for step in (1, -1))
-    finished, witnessed = level[ends + 1] == 0, level[begins] == 0
-    if not (finished & witnessed).any():
-        raise InputError(f"No spell above {threshold:g} is seen from its start to its end.")
-    mean = ((ends - begins).sum() - (~finished).sum()) / finished.sum()
-    lengths, finished = np.minimum(ends - begins, longest + 1)[witnessed], finished[witnessed]
-    at_risk = np.bincount(lengths - ~finished, minlength=longest + 2)[::-1].cumsum()[::-1]
-    stopped = np.bincount(lengths[finished], minlength=longest + 2)
-    return float(mean), np.cumprod(1 - stopped / np.maximum(at_risk, 1))[:longest]
+def _spells(data: Any, spells: stats.Spells, threshold: float) -> stats.SpellCounts:
+    found = summarize(data, {"": spells})[""]
+    if not found.counts.size:
+        raise InputError(f"No spell beyond {threshold:g} is seen from its start to its end.")
+    return found
 
 
 def compare_persistence(
-    run: Run, data: Any, variable: int | str, *, threshold: float | None = None, longest: int = 500
+    run: Run,
+    data: Any,
+    variable: int | str,
+    *,
+    threshold: float | None = None,
+    longest: int = 500,
+    lulls: bool = False,
 ) -> Persistence:
     """Spell lengths in a run and in the data; by default above the cell edge nearest the median."""
     (column, axis), longest = _one(run.chain, variable), checks.whole(longest, "longest", 1, 10**7)
-    measured = axis.wrap(samples_for(run.chain, data).joined(1)[:, column])
+    measured = axis.wrap(joined(source_for(run.chain, data), 1)[:, column])
     if threshold is None:
         threshold = axis.edges[np.argmin(np.abs(axis.edges - np.nanmedian(measured)))]
     threshold = checks.finite(threshold, "threshold")
-    mean_data, of_data = _spells(measured, threshold, longest)
-    mean_run, of_run = _spells(run.chain.values[run.to_states(), column], threshold, longest)
-    survival = _compared(np.arange(1, longest + 1), of_data, of_run)
-    return Persistence(threshold, mean_data, mean_run, survival)
+    side = {"below": threshold} if lulls else {"above": np.nextafter(threshold, -np.inf)}
+    of_data = _spells(measured, stats.Spells(0, **side), threshold)
+    of_run = _spells(run, stats.Spells(column, **side), threshold)
+    lengths = np.arange(1, longest + 1)
+    survival = _compared(lengths, of_data.survival(longest), of_run.survival(longest))
+    return Persistence(threshold, of_data.mean, of_run.mean, survival)
 
 
 def compare_daily_cycle(run: Run, data: Any, variable: int | str) -> Comparison:
     """The mean by hour of the day. The chain has no clock, so its cycle is flat."""
-    (column, axis), samples = _one(run.chain, variable), samples_for(run.chain, data)
-    if (
-        samples.start is None
-        or samples.labels.dt > _DAY / 4
-        or len(samples) * samples.labels.dt < _DAY
-    ):
+    (column, axis), source = _one(run.chain, variable), source_for(run.chain, data)
+    start, dt = source.begin(0), source.labels.dt
+    if start is None or source.members > 1 or dt > _DAY / 4 or source.size * dt < _DAY:
         raise InputError("A daily cycle needs time stamps, at least four a day, over a whole day.")
-    offset = (samples.start - samples.start.astype("datetime64[D]")) / np.timedelta64(1, "s")
 
-    def by_hour(values: Array) -> Array:
-        hour = ((offset + np.arange(values.size) * samples.labels.dt) % _DAY // 3600).astype(int)
-        hour, values = hour[np.isfinite(values)], values[np.isfinite(values)]
-        counts = np.bincount(hour, minlength=24)
-        if not axis.circular:
-            return np.bincount(hour, values, 24) / np.where(counts > 0, counts, np.nan)
-        angle = 2 * np.pi / axis.period * values
-        mean = np.arctan2(
-            np.bincount(hour, np.sin(angle), 24), np.bincount(hour, np.cos(angle), 24)
+    def by_hour(data: Any, width: int) -> Array:
+        found = summarize(data, {str(k): stats.Profile(k, "day") for k in range(width)})
+        means = [each.means for each in found.values()]
+        return (
+            axis.wrap(np.arctan2(*means[::-1]) * axis.period / (2 * np.pi))
+            if means[1:]
+            else means[0]
         )
-        return np.where(counts > 0, axis.wrap(mean * axis.period / (2 * np.pi)), np.nan)
 
-    simulated = run.chain.values[run.to_states(), column]
-    return _compared(np.arange(24) + 0.5, by_hour(samples.joined(0)[:, column]), by_hour(simulated))
+    parts = _components(joined(source, 0)[:, column], axis)
+    measured = by_hour(Series(np.column_stack(parts), start=start, dt=dt), len(parts))
+    values = np.column_stack(_components(run.chain.values[:, column], axis))
+    like = MarkovChain(run.chain.matrix, values, dt=dt, time_unit="s")
+    draws: dict[str, Any] = {"seed": run.seed, "stream": run.stream, "start": run.start}
+    simulated = by_hour(Run(like, run.steps, begin=start, **draws), len(parts))
+    return _compared(np.arange(24) + 0.5, measured, simulated, axis.period)
 
 
 @dataclass(frozen=True)
@@ -153,7 +159,7 @@ class Coverage:
 def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Coverage:
     """On the chain's cells, holding out each of `folds` contiguous stretches in turn."""
     count = checks.whole(folds, "folds", 2, 1000)
-    cells = cell_numbers(axes_of(chain), samples_for(chain, data).joined(1))
+    cells = cell_numbers(axes_of(chain), joined(source_for(chain, data), 1))
 
     def seen_elsewhere(codes: Array) -> float:
         codes = codes[codes >= 0]
@@ -183,13 +189,9 @@ def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
     from scipy.special import stdtrit
 
     count, chain = checks.whole(windows, "windows", 4, run.steps), run.chain
-    visits, size, done = np.zeros((count, len(chain.names))), run.steps // count, 0
-    for states in run.iter_states(2**22):
-        for window in range(done // size, min(-(-(done + states.size) // size), count)):
-            part = states[max(window * size - done, 0) : (window + 1) * size - done]
-            visits[window] += np.bincount(part, minlength=chain.states) @ chain.values
-        done += states.size
-    means, expected = visits / size, chain.stationary @ chain.values
+    windows_of = {str(k): stats.Windows(k, run.steps // count) for k in range(len(chain.names))}
+    means = np.column_stack([each.means[:count] for each in summarize(run, windows_of).values()])
+    expected = chain.stationary @ chain.values
     time = np.arange(count) - (count - 1) / 2
     slope = time @ means / (time @ time)
     scatter = np.sqrt(

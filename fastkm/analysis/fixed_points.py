@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.bootstrap import Bootstrap
-from fastkm.core import checks
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.moments.coefficients import Coefficients
 
 Range = tuple[float, float]
 

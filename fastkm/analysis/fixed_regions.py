@@ -8,8 +8,8 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.bootstrap import Bootstrap
 from fastkm.analysis.derivatives import local_fit
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
+from fastkm.core.base.errors import InputError
+from fastkm.core.moments.coefficients import Coefficients
 
 _KINDS = ("stable", "saddle", "unstable")
 

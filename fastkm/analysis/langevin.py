@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.noise import noise_matrix
-from fastkm.core import checks, limits
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
-from fastkm.core.series import Series
+from fastkm.core.base import checks, limits
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.series import Series
+from fastkm.core.moments.coefficients import Coefficients
 
 
 def _path(start: ArrayLike, steps: int) -> tuple[Array, Array]:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core import checks
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
-from fastkm.core.samples import as_samples
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.moments.coefficients import Coefficients
+from fastkm.core.stream.driver import Driver
+from fastkm.core.stream.protocols import Source
+from fastkm.core.stream.sources import as_source
 
 _MOST_TRIPLES = 200_000
 
@@ -32,6 +34,22 @@ def _quantile_cells(values: Array, reference: Array, per_variable: int) -> Array
     return np.unique(cells, return_inverse=True)[1]
 
 
+def _triples(source: Source, lag: int) -> Array:
+    """Complete triples of rows a lag apart, 3 x triples x K.
+
+    Their starts are a multiple of the lag apart, since overlapping steps would share their noise.
+    """
+    stride, found = lag * -(-source.size // (5 * _MOST_TRIPLES * lag)), []
+    for block in Driver().blocks(source, 2 * lag):
+        for piece in block.pieces(2**20, 2 * lag):
+            rows = piece.rows.host(0, len(piece.rows))
+            at = np.arange(-piece.at % stride, min(piece.size, len(rows) - 2 * lag), stride)
+            triples = rows[at + lag * np.arange(3)[:, None]]
+            found.append(triples[:, np.isfinite(triples).all(axis=(0, 2))])
+    triples = np.concatenate(found, axis=1)
+    return triples[:, :: max(-(-triples.shape[1] // _MOST_TRIPLES), 1)]
+
+
 def chapman_kolmogorov(
     data: Any, *, seed: int, variables: Any = None, lag: int = 1, shuffles: int = 99
 ) -> ChapmanKolmogorov:
@@ -43,32 +61,30 @@ def chapman_kolmogorov(
     from scipy.sparse import csr_array
 
     lag, shuffles = checks.whole(lag, "lag", 1, 10**7), checks.whole(shuffles, "shuffles", 1)
-    values = as_samples(data, variables).joined(lag)
-    known: Any = np.isfinite(values).all(axis=1)
-    at = np.flatnonzero(known[: -2 * lag] & known[lag:-lag] & known[2 * lag :])
-    if at.size < 200:
-        raise InputError(f"The test needs 200 complete triples of rows, and there are {at.size}.")
-    at, width = at[:: -(-at.size // _MOST_TRIPLES)], values.shape[1]
-    fine, coarse = (max(2, int(cells ** (1 / width))) for cells in (at.size / 5, 16))
-    middle = _quantile_cells(values[at + lag], values[at], fine)
-    at, middle = at[np.argsort(middle, kind="stable")], np.sort(middle)
-    first, last = (
-        _quantile_cells(values[at + shift], values[at], coarse) for shift in (0, 2 * lag)
-    )
+    triples = _triples(as_source(data, variables), lag)
+    _, size, width = triples.shape
+    if size < 200:
+        raise InputError(
+            f"The test needs 200 complete triples of rows, a lag apart, and has {size}."
+        )
+    fine, coarse = (max(2, int(cells ** (1 / width))) for cells in (size / 5, 16))
+    middle = _quantile_cells(triples[1], triples[0], fine)
+    triples, middle = triples[:, np.argsort(middle, kind="stable")], np.sort(middle)
+    first, last = (_quantile_cells(triples[k], triples[0], coarse) for k in (0, 2))
     arriving = csr_array((1 / np.bincount(middle)[middle], (first, middle)))
-    composed = (arriving @ csr_array((np.ones(at.size), (middle, last)))).toarray()
+    composed = (arriving @ csr_array((np.ones(size), (middle, last)))).toarray()
 
     def distance(ends: Array) -> float:
         seen = np.bincount(first * composed.shape[1] + ends, minlength=composed.size)
-        return float(np.abs(seen - composed.ravel()).sum() / (2 * at.size))
+        return float(np.abs(seen - composed.ravel()).sum() / (2 * size))
 
     rng = np.random.default_rng(checks.whole(seed, "seed", 0))
     null = np.array(
-        [distance(last[np.argsort(middle + rng.random(at.size))]) for _ in range(shuffles)]
+        [distance(last[np.argsort(middle + rng.random(size))]) for _ in range(shuffles)]
     )
     found = distance(last)
     p_value = (1 + (null >= found).sum()) / (1 + shuffles)
-    return ChapmanKolmogorov(found, float(null.mean()), float(p_value), at.size)
+    return ChapmanKolmogorov(found, float(null.mean()), float(p_value), size)
 
 
 def diffusion_by_lag(km: Coefficients) -> Array:

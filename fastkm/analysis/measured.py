@@ -1,16 +1,20 @@
 """Measurements seen through a fitted chain's cells."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core import checks
-from fastkm.core.axis import Axis, cell_numbers
-from fastkm.core.chain import MarkovChain
-from fastkm.core.errors import InputError
-from fastkm.core.fit import lookup
-from fastkm.core.samples import Samples, as_samples
+from fastkm import stats
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.axis import Axis, cell_numbers
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.models.fit import lookup
+from fastkm.core.stream.protocols import Source
+from fastkm.core.stream.sources import as_source
+from fastkm.stats.summary import summarize
 
 
 def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
@@ -19,13 +23,22 @@ def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
     return chain.axes
 
 
-def samples_for(chain: MarkovChain, data: Any, dt: float | None = None) -> Samples:
+def source_for(chain: MarkovChain, data: Any, dt: float | None = None) -> Source:
     """The columns of `data` that the chain was fitted to, found by name."""
     axes_of(chain)
     try:
-        return as_samples(data, list(chain.names), dt)
+        source = as_source(data, list(chain.names), dt)
     except InputError as error:
         raise InputError(f"The data must hold {checks.listed(chain.names)}. {error}") from None
+    own = source.labels
+    if "step" not in (own.time_unit, chain.time_unit) and not np.isclose(
+        own.dt, chain.dt, rtol=1e-6, atol=0
+    ):
+        raise InputError(
+            f"The data have a time step of {own.dt:g} {own.time_unit}, and the chain of "
+            f"{chain.dt:g} {chain.time_unit}. They cannot be compared."
+        )
+    return source
 
 
 def states_of(chain: MarkovChain, values: Array) -> Array:
@@ -34,20 +47,12 @@ def states_of(chain: MarkovChain, values: Array) -> Array:
     return lookup(cell_numbers(axes, chain.values), cell_numbers(axes, values))
 
 
-def correlation(values: Array, most: int) -> Array:
-    """The autocorrelation of one real or complex series at lags 0 to `most`, skipping gaps."""
-    from scipy import fft
-
-    known = np.isfinite(values)
-    size = fft.next_fast_len(values.size + most + 1)
-
-    def products(x: Array) -> Array:
-        return fft.ifft(np.abs(fft.fft(x, size)) ** 2)[: most + 1].real
-
-    pairs = np.rint(products(known))
-    if not known.any():
-        return pairs * np.nan
-    covariance = products(np.where(known, values - values[known].mean(), 0))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        covariance /= np.where(pairs > 0, pairs, np.nan)
-        return covariance / covariance[0]
+def correlation(parts: Sequence[Array], most: int) -> Array:
+    """The autocorrelation of a vector with these components, at lags 0 to `most`."""
+    found = [summarize(x, {"": stats.Autocorrelation(0, most)})[""] for x in parts]
+    variances = np.array([each.variance for each in found])
+    if not variances.sum() > 0:
+        return np.full(most + 1, np.nan)
+    return (
+        sum(each.correlations * each.variance for each in found if each.variance) / variances.sum()
+    )

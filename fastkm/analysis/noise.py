@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core import checks
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.moments.coefficients import Coefficients
 
 
 def _eigen(matrices: Array) -> tuple[Array, Array]:

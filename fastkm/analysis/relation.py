@@ -8,9 +8,9 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fixed_points import Range, need_variables
 from fastkm.analysis.noise import independence, principal_axes
-from fastkm.core import checks
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.moments.coefficients import Coefficients
 
 Profile = Callable[[float], tuple[float, float]]
 """A variable's drift and diffusion at a value."""

@@ -5,25 +5,25 @@ Joining blocks end to end would invent increments, and inflate the diffusion.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Sums
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.block_sums import Draw, Measurements
 from fastkm.analysis.measured import axes_of, states_of
-from fastkm.core import backends, binning, checks, structure
-from fastkm.core.axis import Axis, cell_numbers, shape_of, wrap_change
-from fastkm.core.chain import MarkovChain
-from fastkm.core.coefficients import Coefficients, from_sums
-from fastkm.core.errors import InputError
-from fastkm.core.fit import largest_class, lookup, pair_codes
-from fastkm.core.likelihood import Likelihood
-from fastkm.core.request import Request
-from fastkm.core.samples import Labels, Samples, as_samples
-from fastkm.core.series import positions
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs import binning
+from fastkm.core.inputs.samples import Labels
+from fastkm.core.inputs.series import positions
+from fastkm.core.models import structure
+from fastkm.core.models.chain import MarkovChain, fitted_chain
+from fastkm.core.models.fit import largest_class, lookup, pair_codes
+from fastkm.core.models.likelihood import Likelihood
+from fastkm.core.moments.coefficients import Coefficients, from_sums
+from fastkm.core.moments.request import Request
 
 _EM_TOLERANCE = 1e-3
 _LAW_TOLERANCE = 1e-5
@@ -66,73 +66,57 @@ class Refitter:
         p = self.likelihood.normalised(one)
         if account.estimator == "two-step":
             p = self.likelihood.minimise(one, two, _EM_TOLERANCE)[0]
-        matrix, labels = (
-            self._matrix(self.one, p, kept),
-            Labels.of(chain, positions(None, chain.names)),
-        )
-        out = MarkovChain(matrix, chain.values[kept], **vars(labels))._fitted(
+        matrix = self._matrix(self.one, p, kept)
+        pairs = (self.one, one), (self.two, two)
+        first, second = (self._matrix(like, data.astype(np.int64), kept) for like, data in pairs)
+        return fitted_chain(
+            matrix,
+            chain.values[kept],
+            Labels.of(chain),
             axes_of(chain),
-            self._matrix(self.one, one.astype(np.int64), kept),
-            self._matrix(self.two, two.astype(np.int64), kept),
+            (first, second),
             replace(account, states_kept=int(kept.sum())),
+            structure.stationary_law(matrix, _LAW_TOLERANCE),
         )
-        vars(out)["stationary"] = checks.frozen(structure.stationary_law(matrix, _LAW_TOLERANCE))
-        return out
-
-
-@dataclass(eq=False)
-class Measurements:
-    """What all resamples share. `values` has a missing row between trajectories."""
-
-    samples: Samples
-    values: Array
-    refitter: Refitter | None
-    _pairs: dict[object, tuple[Array, Array]] = field(default_factory=dict)
-    _span: binning.Span = field(init=False)
-
-    def __post_init__(self) -> None:
-        self._span = binning.data_span(self.samples, backends.cpu(1))
-
-    @classmethod
-    def of(cls, data: Any) -> Measurements:
-        samples = as_samples(data)
-        return cls(samples, samples.joined(1), None)
-
-    def axes(self, bins: binning.Bins, columns: tuple[int, ...]) -> tuple[Axis, ...]:
-        entries = binning.per_variable(bins, len(columns))
-        return binning.resolve(entries, lambda k: self._span(columns[k]))
-
-    def pairs(
-        self, axes: tuple[Axis, ...], columns: tuple[int, ...], lag: int
-    ) -> tuple[Array, Array]:
-        """Each pair's cell plus one (0 if it does not count), and its increments, K x pairs."""
-        if (key := (axes, columns, lag)) not in self._pairs:
-            values = self.values[:, columns]
-            changes = (values[lag:] - values[:-lag]).T
-            changes = np.array(
-                [wrap_change(c, a.period) for c, a in zip(changes, axes, strict=True)]
-            )
-            lengths = [len(part) + 1 for part in self.samples.parts]
-            part = np.repeat(np.arange(len(lengths)), lengths)[:-1]
-            counted = np.isfinite(changes).all(axis=0) & (part[lag:] == part[:-lag])
-            cells = (cell_numbers(axes, values[:-lag]) + 1) * counted
-            self._pairs[key] = cells, np.where(counted, changes, 0)
-        return self._pairs[key]
 
 
 class Resample:
     """What a bootstrap statistic is handed. Row i of `values` counts `weights[i]` times."""
 
-    def __init__(self, shared: Measurements, weights: Array, chain: MarkovChain | None = None):
-        self._shared, self._chain = shared, chain
-        self.values, self.weights = shared.values, weights
+    def __init__(self, shared: Measurements, draw: Draw | None, refitter: Refitter | None = None):
+        self._shared, self._draw, self._refitter = shared, draw, refitter
+        self._chain = refitter.chain if refitter and draw is None else None
+        self._weights: Array | None = None
+
+    @property
+    def values(self) -> Array:
+        """The data, with a missing row between trajectories."""
+        return self._shared.values
+
+    @property
+    def weights(self) -> Array:
+        """How often each row counts."""
+        if self._weights is None:
+            batch, number, block = self._draw or (np.ones((1, 1)), 0, self._shared.rows)
+            self._weights = np.repeat(batch[number].astype(np.float64), block)[: self._shared.rows]
+        return self._weights
+
+    def of(self, other: Measurements) -> Resample:
+        """The same weights on other data of the same rows.
+
+        Parameters
+        ----------
+        other : object
+            The engine's form of those data.
+        """
+        return Resample(other, self._draw)
 
     @property
     def chain(self) -> MarkovChain:
         """The bootstrap's chain, refitted on the same cells with the same estimator."""
-        if self._shared.refitter is None:
+        if self._refitter is None:
             raise TypeError("Resample.chain needs bootstrap(..., chain=...).")
-        self._chain = self._chain or self._shared.refitter.refit(self.weights)
+        self._chain = self._chain or self._refitter.refit(self.weights)
         return self._chain
 
     def estimate(
@@ -148,18 +132,9 @@ class Resample:
         """`fastkm.estimate` directly from the resample. Bin counts span the whole data."""
         request, labels = (
             Request.checked(lags, limit, order, False, min_count),
-            self._shared.samples.labels,
+            self._shared.source.labels,
         )
         columns = positions(variables, labels.names)
         axes = self._shared.axes(bins, columns)
-        plan, size = request.plan(axes), math.prod(shape_of(axes))
-        sums = Sums.zeros(plan, size)
-        for row, lag in enumerate(plan.lags):
-            cells, changes = self._shared.pairs(axes, columns, lag)
-            products: dict[tuple[int, ...], Array] = {(): self.weights[:-lag]}
-            sums.counts[row] = np.bincount(cells, products[()], size + 1)[1:]
-            for column, term in enumerate(plan.terms):
-                products[term] = products[term[:-1]] * changes[term[-1]]
-                sums.totals[row, :, column] = np.bincount(cells, products[term], size + 1)[1:]
-        counted = int(sums.counts[0].sum())
-        return from_sums(axes, Labels.of(labels, columns), request, sums, "cpu", counted)
+        sums = self._shared.sums(axes, columns, request.plan(axes), self._draw)
+        return from_sums(axes, Labels.of(labels, columns), request, sums, "cpu")

@@ -2,9 +2,9 @@
 
 import math
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,20 @@ from _fastkm_kernels.protocol import Array, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.analysis.fidelity import compare_autocorrelation, held_out_coverage
 from fastkm.analysis.measured import axes_of
-from fastkm.core import backends, binning, checks, limits
-from fastkm.core.axis import Axis, cell_numbers, shape_of, wrap_change
-from fastkm.core.errors import FastkmWarning, InputError
-from fastkm.core.fit import fit
-from fastkm.core.request import Request
-from fastkm.core.samples import Samples, as_samples
-from fastkm.core.sweep import listed_binnings, shape_labels
+from fastkm.core.base import checks, limits
+from fastkm.core.base.errors import FastkmWarning, InputError
+from fastkm.core.inputs import binning
+from fastkm.core.inputs.axis import Axis, cell_numbers, shape_of, wrap_change
+from fastkm.core.models.fit import fit
+from fastkm.core.moments.request import Request
+from fastkm.core.moments.sweep import listed_binnings, shape_labels
+from fastkm.core.stream import backends
+from fastkm.core.stream.driver import Driver
+from fastkm.core.stream.protocols import Source
+from fastkm.core.stream.sources import as_source, joined, spans
 
 _LEAST_COVERAGE = 0.9
 _BLOCK = 2**17
-_Piece = tuple[int, Rows, int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +41,19 @@ class BinningChoice:
     a binning with less than 90 % is not scored."""
 
 
-def _pieces(samples: Samples, folds: int, lag: int) -> Iterator[_Piece]:
-    """The fold, trajectory and range of each stretch of pair starts."""
-    sizes = [max(len(part) - lag, 0) for part in samples.parts]
-    cuts, offset = [sum(sizes) * fold // folds for fold in range(folds + 1)], 0
-    for part, size in zip(samples.parts, sizes, strict=True):
-        for fold, (begin, end) in enumerate(pairwise(cuts)):
-            stop = min(end - offset, size)
-            for first in range(max(begin - offset, 0), stop, _BLOCK):
-                yield fold, part, first, min(first + _BLOCK, stop)
-        offset += size
+def _pieces(
+    source: Source, folds: int, lag: int, driver: Driver
+) -> Iterator[tuple[int, Rows, int]]:
+    """The fold, rows and number of each stretch of pair starts."""
+    cuts, done = [source.pairs(lag) * fold // folds for fold in range(1, folds + 1)], 0
+    for block in driver.blocks(source, lag):
+        for piece in block.pieces(_BLOCK, lag):
+            begin, size = 0, min(piece.size, len(piece.rows) - lag)
+            while begin < size:
+                fold = bisect_right(cuts, done)
+                count = min(size - begin, cuts[fold] - done)
+                yield fold, piece.rows.between(begin, begin + count + lag), count
+                begin, done = begin + count, done + count
 
 
 def _coarsest_good(losses: Array, pairs: Array, cells: Array) -> tuple[Array, Array, int]:
@@ -75,11 +81,12 @@ def choose_bins(
     """
     import pandas as pd
 
-    samples, folds = as_samples(data, variables), checks.whole(folds, "folds", 3, 1000)
-    backend, width = backends.cpu(threads), len(samples.labels.names)
+    source, folds = as_source(data, variables), checks.whole(folds, "folds", 3, 1000)
+    backend, width = backends.cpu(threads), len(source.labels.names)
+    driver = Driver("cpu", threads)
     request, span = (
         Request.checked([lag], "slope", 2, False, 1),
-        binning.data_span(samples, backend),
+        spans(source, driver),
     )
     grids = [
         binning.resolve(binning.per_variable(bins, width), span)
@@ -92,11 +99,11 @@ def choose_bins(
     limits.check_memory(
         24 * folds * int(cells.sum()) * len(plan.terms), "The folds", "Use fewer bins."
     )
-    pieces, predictions, coverage = list(_pieces(samples, folds, lag)), {}, np.zeros(len(grids))
+    predictions, coverage = {}, np.zeros(len(grids))
     for number, axes in enumerate(grids):
         sums = [Sums.zeros(plan, cells[number]) for _ in range(folds)]
-        for fold, part, begin, end in pieces:
-            backend.add_rows(part, begin, end, [axis.edges for axis in axes], plan, sums[fold])
+        for fold, rows, count in _pieces(source, folds, lag, driver):
+            backend.add_rows(rows, 0, count, [axis.edges for axis in axes], plan, sums[fold])
         counts, totals = (np.concatenate(part) for part in zip(*sums, strict=True))
         rest = counts.sum(axis=0) - counts
         coverage[number] = counts[rest > 0].sum() / max(counts.sum(), 1)
@@ -112,8 +119,8 @@ def choose_bins(
     losses = np.full((len(grids), folds, len(plan.terms)), np.nan)
     losses[list(predictions)] = 0
     pairs, moments = np.zeros(folds), np.zeros((2, len(plan.terms)))
-    for fold, part, begin, end in pieces:
-        values = part.host(begin, end + lag).astype(np.float64)
+    for fold, rows, count in _pieces(source, folds, lag, driver):
+        values = rows.host(0, count + lag).astype(np.float64)
         values[np.isinf(values)] = np.nan
         changes = [
             wrap_change(x[lag:] - x[:-lag], p) for x, p in zip(values.T, plan.periods, strict=True)
@@ -164,7 +171,7 @@ def sweep_states(
     import pandas as pd
     from scipy.stats import wasserstein_distance
 
-    measured, rows, shapes = as_samples(data, variables).joined(0), [], []
+    measured, rows, shapes = joined(as_source(data, variables), 0), [], []
     for bins in listed_binnings(partitions):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*not connected", FastkmWarning)  # see rows_dropped

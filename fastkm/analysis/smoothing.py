@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array, Sums
 from fastkm.analysis.derivatives import along_axes
-from fastkm.core import backends, binning, checks
-from fastkm.core.axis import Axis, wrap_change
-from fastkm.core.coefficients import Coefficients, from_sums
-from fastkm.core.errors import InputError
-from fastkm.core.estimate import estimate
-from fastkm.core.request import Request
-from fastkm.core.samples import as_samples
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs import binning
+from fastkm.core.inputs.axis import Axis, shape_of, wrap_change
+from fastkm.core.moments.coefficients import Coefficients, from_sums
+from fastkm.core.moments.reducers import ByBin
+from fastkm.core.moments.request import Request
+from fastkm.core.stream.driver import Driver
+from fastkm.core.stream.sources import as_source, spans
 
 _REACH = {"epanechnikov": 1.0, "gaussian": 5.0}
 _FINE_SUMS = 2**25
@@ -51,12 +53,12 @@ def kernel_estimate(
     4 to 64 cells per bandwidth, the finest that fits, so the cost is that of `estimate`.
     """
     reach = _REACH[checks.one_of(kernel, "kernel", _REACH)]
-    request, samples = (
+    request, source = (
         Request.checked(lags, limit, order, False, 1),
-        as_samples(data, variables, dt),
+        as_source(data, variables, dt),
     )
-    width = len(samples.labels.names)
-    span = binning.data_span(samples, backends.cpu(threads))
+    width = len(source.labels.names)
+    span = spans(source, Driver(backend, threads))
     axes = binning.resolve(binning.per_variable(bins, width), span)
     given = checks.real_array(bandwidth, "bandwidth")
     if given.shape not in ((), (width,)):
@@ -70,9 +72,9 @@ def kernel_estimate(
             break
     else:
         raise InputError("The bandwidth is too narrow for this range. Widen it, or use estimate.")
-    binned = estimate(
-        data, fine, variables=variables, lags=lags, order=order, backend=backend, threads=threads
-    )
+    reducer = ByBin([tuple(fine)], [request.plan(tuple(fine))])
+    totals, made_by = Driver(backend, threads).run(source, reducer)
+    shape_of_fine = shape_of(tuple(fine))
     matrices = []
     for axis, grid, size in zip(axes, fine, sizes, strict=True):
         u = np.abs(wrap_change(grid.centres - axis.centres[:, None], axis.period)) / size
@@ -81,8 +83,8 @@ def kernel_estimate(
 
     def smoothed(sums: Array) -> Array:
         tail = sums.shape[2:]
-        lagged = [along_axes(row.reshape(binned.shape + tail) * 1.0, matrices) for row in sums]
+        lagged = [along_axes(row.reshape(shape_of_fine + tail) * 1.0, matrices) for row in sums]
         return np.reshape(lagged, (len(sums), -1, *tail))
 
-    sums = Sums(*map(smoothed, binned._sums))
-    return from_sums(axes, samples.labels, request, sums, binned.backend, 0)
+    sums = Sums(*map(smoothed, reducer.result(totals)[0]))
+    return from_sums(axes, source.labels, request, sums, made_by)

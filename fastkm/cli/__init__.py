@@ -8,8 +8,9 @@ from typing import Any
 import click
 
 from fastkm.cli import analyze, estimate, machine, models, sweep
-from fastkm.core.errors import FastkmWarning, InputError
-from fastkm.core.version import VERSION
+from fastkm.core.base.errors import FastkmWarning, InputError
+from fastkm.core.base.version import VERSION
+from fastkm.core.stream.signals import Terminated, orderly_termination
 
 
 class _Commands(click.Group):
@@ -24,16 +25,21 @@ class _Commands(click.Group):
                 click.echo(f"Warning: {message}", err=True)
 
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), orderly_termination(die=False):
                 warnings.simplefilter("always", FastkmWarning)
                 warnings.showwarning = show
                 return super().invoke(ctx)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
-        except KeyboardInterrupt:
+        except MemoryError:
+            click.echo(
+                "Error: There is not enough memory. Use fewer rows, bins or steps.", err=True
+            )
+            ctx.exit(2)
+        except KeyboardInterrupt as stop:
             click.echo("Stopped.", err=True)
-            ctx.exit(130)
+            ctx.exit(143 if isinstance(stop, Terminated) else 130)
 
 
 @click.group(

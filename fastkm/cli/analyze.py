@@ -12,11 +12,11 @@ import click
 import numpy as np
 
 from fastkm.cli import options as shared
-from fastkm.core import checks
-from fastkm.core.errors import InputError
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
 
 if TYPE_CHECKING:
-    from fastkm.core.series import Series
+    from fastkm.core.inputs.series import Series
     from fastkm.wind import Study
 
 _PERIODS = {"year": "Y", "month": "M"}

@@ -7,7 +7,7 @@ import click
 
 from fastkm.cli import options as shared
 from fastkm.cli.analyze import echo_statements
-from fastkm.cli.tabular import grid_for, read_table
+from fastkm.cli.tabular import grid_for, open_data
 
 
 @click.command()
@@ -33,9 +33,9 @@ def estimate(
     from fastkm.report.folder import Folder
     from fastkm.report.table_report import study_table, write_table_report
 
-    series = read_table(files, options, options["ranges"])
     folder = Folder(shared.default_folder(out, files[0], "-estimate"), force)
     folder.check(["report.html", "summary.json", "coefficients.csv"])
+    data, series = open_data(files, options)
     counts = bins or [max(1, min(30, int(10 ** (4 / len(series.names)))))]
     grid = grid_for(series, counts, options["ranges"], options["circular"])
     shared.status("Estimating")
@@ -43,7 +43,7 @@ def estimate(
         shared.take(options, *shared.MOMENTS),
         shared.take(options, "backend", "threads"),
     )
-    study = study_table(series, grid, moments, engine, options["seed"], options["resamples"])
+    study = study_table(data, series, grid, moments, engine, options["seed"], options["resamples"])
     title = f"Drift and diffusion of {files[0].name}"
     write_table_report(study, folder, title, shared.command_line(bins=counts))
     echo_statements(study.findings())

@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from fastkm.cli import options as shared
-from fastkm.core import backends, machine
+from fastkm.core.stream import backends
+from fastkm.report import machine
 
 
 @click.command()

@@ -10,11 +10,12 @@ import click
 import fastkm as fk
 from fastkm.cli import options as shared
 from fastkm.cli.tabular import grid_for, read_table
-from fastkm.core import export, storage
-from fastkm.core.errors import InputError
-from fastkm.core.labelled import extra
-from fastkm.core.ranges import restrict
-from fastkm.core.series import positions
+from fastkm.core.base import storage
+from fastkm.core.base.errors import InputError
+from fastkm.core.base.extras import extra
+from fastkm.core.inputs.ranges import restrict
+from fastkm.core.inputs.series import positions
+from fastkm.core.stream import export
 
 _PATH = click.Path(path_type=Path)
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from fastkm.core.backends import NAMES
+from fastkm.core.base import limits
+from fastkm.core.stream.backends import NAMES
 
 Decorator = Callable[[Any], Any]
 
@@ -46,6 +47,13 @@ def as_mapping(_: click.Context, option: click.Parameter, pairs: Any) -> dict[st
     if len(mapping := dict(pairs)) < len(pairs):
         raise click.BadParameter("a name is given twice", param=option)
     return mapping
+
+
+def _enough_resamples(_: click.Context, option: click.Parameter, count: int) -> int:
+    if count and not limits.FEWEST_RESAMPLES <= count <= limits.RESAMPLES:
+        least, most = limits.FEWEST_RESAMPLES, limits.RESAMPLES
+        raise click.BadParameter(f"give 0, or at least {least} and at most {most:,}", param=option)
+    return count
 
 
 def group(*decorators: Decorator) -> Decorator:
@@ -87,6 +95,7 @@ engine = group(
 resamples = click.option(
     "--resamples",
     type=int,
+    callback=_enough_resamples,
     default=200,
     metavar="N",
     help="Bootstrap resamples; 0 for no intervals.",

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from fastkm.cli import options as shared
-from fastkm.cli.tabular import grid_for, read_table
-from fastkm.core import checks
+from fastkm.cli.tabular import grid_for, open_data
+from fastkm.core.base import checks
 
 
 def candidates(text: str) -> list[int]:
@@ -55,9 +55,9 @@ def sweep(
     from fastkm.report.folder import Folder
     from fastkm.report.sweep_report import SWEEP_FILES, write_sweep_report
 
-    series = read_table(files, options, options["ranges"])
     folder = Folder(shared.default_folder(out, files[0], "-sweep"), force)
     folder.check(SWEEP_FILES)
+    data, series = open_data(files, options)
     usual = [n for n in (5, 10, 20, 40, 80) if n == 5 or n ** len(series.names) <= 10**5]
     lists = bins or (usual,)
     checks.whole(math.prod(map(len, lists)), "The number of binnings", 1, 10**4)
@@ -67,9 +67,9 @@ def sweep(
     ]
     shared.status(f"Comparing {len(grids)} binnings")
     if options["states"]:
-        table = analysis.sweep_states(series, grids, estimator=options["estimator"])
+        table = analysis.sweep_states(data, grids, estimator=options["estimator"])
     else:
-        table = analysis.choose_bins(series, grids, folds=options["folds"]).table
+        table = analysis.choose_bins(data, grids, folds=options["folds"]).table
     write_sweep_report(table, folder)
     choices = table.filter(like="_choice")
     click.echo(table.drop(columns=choices.columns).to_string(float_format="{:.6g}".format))

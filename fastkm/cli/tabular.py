@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from fastkm.cli import options as shared
-from fastkm.core.axis import Axis
-from fastkm.core.errors import InputError
-from fastkm.core.ranges import Ranges, by_position, ranged_bins, restrict
-from fastkm.core.series import Series
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.axis import Axis
+from fastkm.core.inputs.ranges import Ranges, by_position, ranged_bins, restrict
+from fastkm.core.inputs.series import Series
 from fastkm.files import read
 
 
@@ -18,6 +18,18 @@ def read_table(files: tuple[Path, ...], options: dict[str, Any], ranges: Ranges)
     series = restrict(read(files, columns=columns, **shared.take(options, *shared.READING)), ranges)
     click.echo(series.account)
     return series
+
+
+def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Series]:
+    """The data, and a series of them: all of it, or the first rows of a file that is streamed."""
+    from fastkm.files.large import open_large
+
+    reading = {key: options[key] for key in shared.READING} | {"ranges": options["ranges"]}
+    if large := open_large(files, list(options["columns"]) or None, reading):
+        click.echo(large.head.account)
+        return large, large.head
+    series = read_table(files, options, options["ranges"])
+    return series, series
 
 
 def grid_for(

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from fastkm.core import checks, limits
-from fastkm.core.errors import InputError
-from fastkm.core.frames import as_frame, holds_times, is_labelled
+from fastkm.core.base import checks, limits
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.frames import as_frame, holds_times, is_labelled
 from fastkm.files.delimited import fitted, header_notes, open_delimited
 from fastkm.files.header import find_header
+from fastkm.files.stores import is_store, open_store
 from fastkm.files.streams import check_expansion
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
@@ -202,6 +203,17 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
     )
 
 
+def _from_store(path: Path) -> Table:
+    store = open_store(path)
+    size = 24 * store.rows * sum(len(store.names(array)) for array in store.arrays)
+    limits.check_memory(size, path.name, "Hand its arrays to estimate, which streams them.")
+    table = _from_frame(store.frame(0, store.rows))
+    table.label = path.name
+    if store.left_out:
+        table.notes.append(f"Left out for their shape or type: {checks.listed(store.left_out)}.")
+    return table
+
+
 def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
     if isinstance(source, Table):
         return source
@@ -212,7 +224,8 @@ def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
             f"Cannot read a {type(source).__name__}. Give a path, a list of paths, or a pandas or "
             "xarray object. An array can go straight to fit and estimate."
         )
-    path = Path(source).expanduser()
+    if is_store(path := Path(source).expanduser()):
+        return _from_store(path)
     with _reading(path), path.open("rb") as file:
         magic = file.read(8)
         if magic.startswith(b"PK") and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from fastkm.core.machine import Timing
 from fastkm.report.canvas import label, legend, panels, png
 from fastkm.report.folder import Folder
+from fastkm.report.machine import Timing
 from fastkm.report.tables import summary_json
 
 

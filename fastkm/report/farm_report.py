@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from fastkm.core.spreadsheet import csv_bytes
+from fastkm.core.base.spreadsheet import csv_bytes
 from fastkm.report import statements, tables
 from fastkm.report.canvas import FAINT, label, legend, panels, png
 from fastkm.report.folder import Folder

@@ -10,9 +10,9 @@ from matplotlib.collections import PolyCollection
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
 from fastkm.analysis.fixed_points import need_variables
-from fastkm.core import checks
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.moments.coefficients import Coefficients
 from fastkm.report.canvas import (
     ACCENT,
     CHAIN,

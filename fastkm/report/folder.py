@@ -5,8 +5,8 @@ import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from fastkm.core.errors import InputError
-from fastkm.core.storage import FilePath, atomic
+from fastkm.core.base.errors import InputError
+from fastkm.core.base.storage import FilePath, atomic, check_writable
 
 _LIST = ".fastkm-files.json"
 
@@ -24,6 +24,7 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {self.path}: {error.strerror}.") from None
+        check_writable(self.path, self.path)
         try:
             listed = json.loads((self.path / _LIST).read_text())["files"]
             self._known = {name: list(hashes) for name, hashes in listed.items()}

@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 
 from fastkm.analysis.fidelity import Comparison, Stationarity
 from fastkm.analysis.measured import axes_of
-from fastkm.core.chain import MarkovChain
-from fastkm.core.series import Series, positions
+from fastkm.core.inputs.series import Series, positions
+from fastkm.core.models.chain import MarkovChain
 from fastkm.report.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
 from fastkm.report.wording import clock, titled
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.series import Series
-from fastkm.core.spreadsheet import csv_bytes
+from fastkm.core.base.spreadsheet import csv_bytes
+from fastkm.core.inputs.series import Series
 from fastkm.report.canvas import ACCENT, CHAIN, FAINT, label_plane, legend
 from fastkm.report.model_plots import plot_series, time_axis
 from fastkm.report.page import Section, Table

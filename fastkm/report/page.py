@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import jinja2
 
-from fastkm.core.series import Account
-from fastkm.core.version import VERSION
+from fastkm.core.base.version import VERSION
+from fastkm.core.inputs.series import Account
 
 
 @dataclass

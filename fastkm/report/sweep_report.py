@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fastkm.core.spreadsheet import csv_bytes
+from fastkm.core.base.spreadsheet import csv_bytes
 from fastkm.report.canvas import ACCENT, CHAIN, FAINT, label, legend, panels, png
 from fastkm.report.folder import Folder
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from fastkm import analysis
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError, noting_warnings
-from fastkm.core.estimate import estimate
-from fastkm.core.series import Series
-from fastkm.core.storage import to_bytes
+from fastkm.core.base.errors import InputError, noting_warnings
+from fastkm.core.base.storage import to_bytes
+from fastkm.core.inputs.series import Series
+from fastkm.core.moments.coefficients import Coefficients
+from fastkm.core.moments.estimate import estimate
+from fastkm.core.stream.sources import as_source
 from fastkm.report import field_plots, model_plots, statements, tables
 from fastkm.report.canvas import panels, png
 from fastkm.report.folder import Folder
@@ -34,6 +35,7 @@ class TableStudy:
     points: dict[str, Sequence[analysis.FixedPoint]]
     left_out: LeftOut
     warnings: list[str]
+    rows: int
 
     def uncertainty(self, k: int) -> dict[str, analysis.Bootstrap | None]:
         return {quantity: self.spread.get(f"{k} {quantity}") for quantity in ("drift", "diffusion")}
@@ -47,6 +49,7 @@ class TableStudy:
 
 
 def study_table(
+    data: Any,
     series: Series,
     bins: Any,
     moments: Mapping[str, Any],
@@ -54,11 +57,14 @@ def study_table(
     seed: int,
     resamples: int,
 ) -> TableStudy:
-    """`moments` and `engine` are options of `estimate`: what to sum, and where."""
+    """`moments` and `engine` are options of `estimate`: what to sum, and where.
+
+    `series` is the data, or their first rows if they are streamed.
+    """
     with noting_warnings(series.account.warnings) as noted:
-        joint = estimate(series, bins, **moments, **engine)
+        joint = estimate(data, bins, **moments, **engine)
     alone = [
-        estimate(series, [axis], variables=k, **moments, **engine)
+        estimate(data, [axis], variables=k, **moments, **engine) if joint.axes[1:] else joint
         for k, axis in enumerate(joint.axes)
     ]
 
@@ -77,7 +83,7 @@ def study_table(
         if not resamples:
             raise InputError("No resamples were asked for.")
         options = {"resamples": resamples, "threads": engine["threads"], "progress": True}
-        return analysis.bootstrap(series, statistic, seed=seed, **options)
+        return analysis.bootstrap(data, statistic, seed=seed, **options)
 
     left_out = LeftOut()
     spread = left_out.attempt("Intervals and significance", resample) or {}
@@ -85,7 +91,7 @@ def study_table(
         name: analysis.fixed_points(alone[k], spread.get(f"{k} drift"))
         for k, name in enumerate(series.names)
     }
-    return TableStudy(series, joint, alone, spread, points, left_out, noted)
+    return TableStudy(series, joint, alone, spread, points, left_out, noted, as_source(data).size)
 
 
 def _variable_figure(study: TableStudy, k: int) -> bytes:
@@ -110,7 +116,7 @@ def _plane_figure(km: Coefficients) -> bytes:
 def write_table_report(study: TableStudy, folder: Folder, title: str, command: str) -> None:
     series, joint = study.series, study.joint
     files = {
-        "coefficients.npz": to_bytes("coefficients", *joint._contents()),
+        "coefficients.npz": to_bytes("coefficients", *joint.contents()),
         "coefficients.csv": tables.coefficients_csv(joint, {}),
         "arrays.npz": tables.arrays_npz(
             {"joint": joint} | {f"x{k}": km for k, km in enumerate(study.alone)}
@@ -136,9 +142,9 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         sections.append(Section(f"{joint.names[i]} and {joint.names[j]} together", figure=name))
     sections += [account_section(series.account), Section("To repeat this run", code=command)]
     intro = (
-        f"{len(series):,} time slots in {' x '.join(map(str, joint.shape))} bins. Bins with fewer "
+        f"{study.rows:,} time slots in {' x '.join(map(str, joint.shape))} bins. Bins with fewer "
         f"than {joint.min_count} pairs are left out."
-    )
+    ) + f" The series are drawn for the first {len(series):,}." * (len(series) < study.rows)
     content = {
         "command": command,
         "columns": series.names,

@@ -11,9 +11,9 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array, terms
 from fastkm.analysis import Bootstrap
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.spreadsheet import csv_bytes
-from fastkm.core.version import VERSION
+from fastkm.core.base.spreadsheet import csv_bytes
+from fastkm.core.base.version import VERSION
+from fastkm.core.moments.coefficients import Coefficients
 from fastkm.report.wording import rate_unit, titled
 
 EXPORT_VERSION = 1

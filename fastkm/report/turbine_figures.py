@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastkm.core.errors import InputError
-from fastkm.core.series import Series
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.series import Series
 from fastkm.report import field_plots, model_plots, turbine_plots
 from fastkm.report.canvas import CHAIN, DATA, label, panels
 from fastkm.report.operation_report import plot_operation

@@ -10,8 +10,8 @@ import numpy as np
 
 from fastkm import analysis
 from fastkm.analysis.fidelity import Comparison, Persistence
-from fastkm.core.spreadsheet import csv_bytes
-from fastkm.core.storage import FilePath, to_bytes
+from fastkm.core.base.spreadsheet import csv_bytes
+from fastkm.core.base.storage import FilePath, to_bytes
 from fastkm.report import operation_report, statements, tables
 from fastkm.report.canvas import png
 from fastkm.report.folder import Folder
@@ -152,7 +152,7 @@ def _data_files(study: Study) -> dict[str, bytes]:
         "arrays.npz": tables.arrays_npz(
             {f"{s}_{n}": km for s, f in sources.items() for n, km in vars(f).items()}
         ),
-        "model.npz": to_bytes("model", *study.chain._contents(study.chain.stationary)),
+        "model.npz": to_bytes("model", *study.chain.contents()),
     }
     for name, km in vars(study.exact).items():
         spread = {q: study.uncertainty.get(f"{name}_{q}") for q in ("drift", "diffusion")}

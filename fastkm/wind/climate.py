@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.errors import InputError
-from fastkm.core.series import Series
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.series import Series
 from fastkm.wind.conventions import speed_and_power
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fixed_points import need_variables, zeros
-from fastkm.core import checks
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
-from fastkm.core.series import Series
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.series import Series
+from fastkm.core.moments.coefficients import Coefficients
 from fastkm.files import read
 from fastkm.wind.conventions import speed_bins
 from fastkm.wind.operation import classify

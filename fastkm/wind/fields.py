@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fastkm.core.coefficients import Coefficients
+from fastkm.core.moments.coefficients import Coefficients
 
 FEWEST_IN_CELL = 5
 FEWEST_IN_BIN = 30
@@ -27,5 +27,5 @@ class Fields:
     def backed_by(self, measured: Fields) -> Fields:
         """Without the bins that hold few measurements. A chain adds no knowledge of those."""
         least = (FEWEST_IN_CELL, FEWEST_IN_BIN, FEWEST_IN_BIN)
-        counts = (km._sums.counts[0].reshape(km.shape) for km in measured)
+        counts = (km.sums.counts[0].reshape(km.shape) for km in measured)
         return Fields(*(km.where(n >= few) for km, n, few in zip(self, counts, least, strict=True)))

@@ -7,14 +7,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.block_sums import Measurements
 from fastkm.analysis.relation import Relation, major_axis_curve
-from fastkm.analysis.resample import Measurements, Resample
-from fastkm.core.axis import Axis
-from fastkm.core.chain import MarkovChain
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
-from fastkm.core.estimate import estimate
-from fastkm.core.series import Series
+from fastkm.analysis.resample import Resample
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.axis import Axis
+from fastkm.core.inputs.series import Series
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.moments.coefficients import Coefficients
+from fastkm.core.moments.estimate import estimate
 from fastkm.wind import curves, rated
 from fastkm.wind.climate import WindClimate, climate_of
 from fastkm.wind.conventions import speed_bins, speed_step
@@ -73,23 +74,27 @@ class Finder:
         across, up = measured.joint.axes
         if across.hi > 1.5 * used * self.step > 1.5 * across.lo:
             across = Axis(across.bins, across.lo, used * self.step)
-        self.axes, self.normal = (across, up), Measurements.of(self.series)
+        self.axes, self.normal = (across, up), Measurements(self.series)
         self.reconstructor: Reconstructor | None = None
         self.filled: Array | None = None
 
-    def _normal_field(self, weights: Array) -> Coefficients:
-        field = Resample(self.normal, weights).estimate(self.axes)
+    def _normal_field(self, resample: Resample) -> Coefficients:
+        field = resample.of(self.normal).estimate(self.axes)
         if self.filled is None:
             self.filled = np.asarray(field.counts) >= FEWEST_IN_CELL
         if not self.filled.any():
             raise InputError("There are too few rows: no speed-power cell holds five.")
         return field.where(self.filled)
 
-    def _reconstruct(self, weights: Array, iec: curves.PowerCurve, top: float | None) -> Relation:
+    def _reconstruct(
+        self, resample: Resample, iec: curves.PowerCurve, top: float | None
+    ) -> Relation:
         self.reconstructor = self.reconstructor or Reconstructor(self.series, self.axes, iec, top)
-        return self.reconstructor.relation(weights, iec)
+        return self.reconstructor.relation(resample, iec)
 
-    def find(self, chain: MarkovChain, weights: Array) -> Findings:
+    def find(self, chain: MarkovChain, resample: Resample | None = None) -> Findings:
+        resample = resample or Resample(self.normal, None)
+        weights = resample.weights
         joint = estimate(chain, self.measured.joint.axes, variables=[0, 1], backend="cpu")
         exact, missing = Fields.of(joint).backed_by(self.measured), LeftOut()
         attempt, need = missing.attempt, missing.need
@@ -103,9 +108,9 @@ class Finder:
         )
         top = by_curve.rated_speed if by_curve else None
         relation = attempt(
-            "reconstructed curve", lambda: self._reconstruct(weights, need(iec, "IEC curve"), top)
+            "reconstructed curve", lambda: self._reconstruct(resample, need(iec, "IEC curve"), top)
         )
-        field = attempt("field of normal operation", lambda: self._normal_field(weights))
+        field = attempt("field of normal operation", lambda: self._normal_field(resample))
 
         def normal() -> Coefficients:
             return need(field, "field of normal operation")
@@ -146,7 +151,7 @@ class Finder:
         )
 
     def statistic(self, resample: Resample) -> dict[str, Any]:
-        found = self.find(resample.chain, resample.weights)
+        found = self.find(resample.chain, resample)
         out: dict[str, Any] = {name: curve(self.grid) for name, curve in found.curves.items()}
         for name, km in vars(found.exact).items():
             out |= {f"{name}_drift": km.drift, f"{name}_diffusion": km.diffusion}

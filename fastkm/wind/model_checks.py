@@ -3,10 +3,10 @@
 from typing import Any
 
 from fastkm import analysis
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.estimate import estimate
-from fastkm.core.run import Run
-from fastkm.core.series import Series
+from fastkm.core.inputs.series import Series
+from fastkm.core.models.run import Run
+from fastkm.core.moments.coefficients import Coefficients
+from fastkm.core.moments.estimate import estimate
 from fastkm.wind.conventions import ROLES
 from fastkm.wind.fields import FEWEST_IN_BIN
 from fastkm.wind.findings import LeftOut

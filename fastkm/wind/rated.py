@@ -7,7 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fixed_points import FixedPoint
-from fastkm.core.errors import InputError
+from fastkm.core.base.errors import InputError
 from fastkm.wind.curves import PowerCurve
 
 _WELL_FILLED = 30

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastkm.core import checks
-from fastkm.core.axis import wrap_change
-from fastkm.core.errors import InputError
-from fastkm.core.series import Account, Series
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.axis import wrap_change
+from fastkm.core.inputs.series import Account, Series
 from fastkm.wind import air
 from fastkm.wind.conventions import ROLES, compass, speed_and_power
 from fastkm.wind.names import prefix_of, score

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array
+from fastkm.analysis.block_sums import Measurements
 from fastkm.analysis.fixed_points import Range
 from fastkm.analysis.relation import Relation, functional_relation, valid_range
-from fastkm.analysis.resample import Measurements, Resample
-from fastkm.core.axis import Axis
-from fastkm.core.coefficients import Coefficients
-from fastkm.core.errors import InputError
-from fastkm.core.series import Series
+from fastkm.analysis.resample import Resample
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.axis import Axis
+from fastkm.core.inputs.series import Series
+from fastkm.core.moments.coefficients import Coefficients
 from fastkm.wind.conventions import speed_step
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.fields import FEWEST_IN_BIN, Fields
@@ -44,11 +44,12 @@ class Reconstructor:
             )
         most = max(10, pairs // _PAIRS_PER_BIN)
         self.axes = [Axis(min(axis.bins, most), axis.lo, axis.hi) for axis in axes]
-        self.measured, ones = Measurements.of(normal), np.ones(len(normal))
-        self.whole = Fields.of(Resample(self.measured, ones).estimate(self.axes, lags=LAG))
-        fields = self._fields(self.measured, ones)
+        self.measured = Measurements(normal)
+        whole = Resample(self.measured, None)
+        self.whole = Fields.of(whole.estimate(self.axes, lags=LAG))
+        fields = self._fields(whole)
         self.caution = ""
-        lo, hi = self._shared_range(fields.joint, Resample(self.measured, ones).estimate(self.axes))
+        lo, hi = self._shared_range(fields.joint, whole.estimate(self.axes))
         # The integration cannot level off, so it ends with the IEC bin of the rated speed.
         step = speed_step(normal)
         hi = min(hi, iec.speed[-1], np.ceil((rated_speed or np.inf) / step) * step)
@@ -59,7 +60,7 @@ class Reconstructor:
         first = self._integrate(fields, iec)
         speed = normal.values[:, 0]
         exact = normal.replace(values=np.column_stack([speed, _continued(first, iec)(speed)]))
-        again = self._integrate(self._fields(Measurements.of(exact), ones), iec)
+        again = self._integrate(self._fields(Resample(Measurements(exact), None)), iec)
         self.correction = first.y - again.y
 
     def _shared_range(self, joint: Coefficients, single: Coefficients) -> Range:
@@ -80,8 +81,8 @@ class Reconstructor:
             )
         return valid_range(joint) if width(joint) > np.ptp(loose) / 2 else loose
 
-    def _fields(self, measured: Measurements, weights: Array) -> Fields:
-        found = Fields.of(Resample(measured, weights).estimate(self.axes, lags=LAG))
+    def _fields(self, resample: Resample) -> Fields:
+        found = Fields.of(resample.estimate(self.axes, lags=LAG))
         speed, power = (np.asarray(km.counts) >= FEWEST_IN_BIN for km in list(self.whole)[1:])
         joint = found.joint.where(np.broadcast_to(speed[:, None], found.joint.shape))
         return Fields(joint, found.speed.where(speed), found.power.where(power))
@@ -92,8 +93,8 @@ class Reconstructor:
             fields.speed, fields.power, fields.joint, anchor=anchor, span=self.span
         )
 
-    def relation(self, weights: Array, iec: PowerCurve) -> Relation:
-        found = self._integrate(self._fields(self.measured, weights), iec)
+    def relation(self, resample: Resample, iec: PowerCurve) -> Relation:
+        found = self._integrate(self._fields(resample.of(self.measured)), iec)
         slope = found.slope + np.gradient(self.correction, found.x)
         return replace(found, y=found.y + self.correction, slope=slope)
 

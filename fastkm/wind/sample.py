@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fastkm.core.series import Series
+from fastkm.core.inputs.series import Series
 from fastkm.wind.reading import read_turbine
 
 SAMPLE_CREDIT = (

@@ -9,15 +9,16 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
-from fastkm.analysis.bootstrap import FEWEST_BLOCKS, FEWEST_RESAMPLES, Bootstrap
-from fastkm.core import backends, checks, limits
-from fastkm.core.chain import MarkovChain
-from fastkm.core.errors import InputError, noting_warnings, warn
-from fastkm.core.estimate import estimate
-from fastkm.core.fit import fit
-from fastkm.core.ranges import Ranges, ranged_bins, restrict
-from fastkm.core.run import Run
-from fastkm.core.series import Account, Series
+from fastkm.analysis.bootstrap import FEWEST_BLOCKS, Bootstrap
+from fastkm.core.base import checks, limits
+from fastkm.core.base.errors import InputError, noting_warnings, warn
+from fastkm.core.inputs.ranges import Ranges, ranged_bins, restrict
+from fastkm.core.inputs.series import Account, Series
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.models.fit import fit
+from fastkm.core.models.run import Run
+from fastkm.core.moments.estimate import estimate
+from fastkm.core.stream import backends
 from fastkm.wind.climate import WindClimate
 from fastkm.wind.conventions import ROLES, compass, speed_and_power, with_evident_units
 from fastkm.wind.curves import PowerCurve, as_curve
@@ -181,7 +182,8 @@ def analyze(
         "ranges": {str(name): list(ends) for name, ends in (ranges or {}).items()},
         "steps": checks.whole(steps, "steps", 2, limits.STEPS),
         "seed": checks.whole(seed, "seed", 0),
-        "resamples": resamples and checks.whole(resamples, "resamples", FEWEST_RESAMPLES, 10**6),
+        "resamples": resamples
+        and checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES),
         "estimator": estimator,
         "leave_out_stops": bool(leave_out_stops),
         "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
@@ -221,7 +223,7 @@ def _study(
     measured = Fields.of(estimate(series, axes, errors=True, **options))
 
     finder = Finder(every_row, operation, measured, settings["rated_power"])
-    found = finder.find(chain, np.ones(len(series)))
+    found = finder.find(chain)
     exact, left_out = found.exact, found.left_out
     if finder.reconstructor and finder.reconstructor.caution:
         warn(finder.reconstructor.caution)

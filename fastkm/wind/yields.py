@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.series import Series
+from fastkm.core.inputs.series import Series
 from fastkm.wind.conventions import energy_scale
 from fastkm.wind.operation import Operation
 

@@ -36,6 +36,10 @@ class Key(NamedTuple):
     def counter(self, step: int) -> int:
         return (self.origin + step * self.gamma) % 2**64
 
+    def words(self, step: int) -> tuple[np.uint64, np.uint64]:
+        """That step's counter, and the increment, as the kernels take them."""
+        return np.uint64(self.counter(step)), np.uint64(self.gamma)
+
 
 class Plan(NamedTuple):
     """Which moments to sum. A variable's period is 0 unless it is circular."""

@@ -1,12 +1,14 @@
 """Chosen columns of an array of any layout, served to the kernels a block at a time."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+
+NO_CUTS = np.empty(0, np.int64)
 
 
 def on_device(array: object) -> bool:
@@ -17,10 +19,22 @@ def on_device(array: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A 2-D NumPy or CuPy array of real numbers, and the columns in use."""
+    """A 2-D array of real numbers, or whatever gives one when sliced, and the columns in use."""
 
     array: Any
     columns: tuple[int, ...]
+    cuts: Array = field(default_factory=lambda: NO_CUTS)
+    """The rows, in rising order, at which another trajectory begins. No pair spans a cut."""
+
+    def between(self, begin: int, end: int) -> "Rows":
+        return Rows(self.array[begin:end], self.columns, self.cuts_in(begin, end))
+
+    def cuts_in(self, begin: int, end: int) -> Array:
+        """Those after row `begin` and before row `end`, counted from `begin`."""
+        if not self.cuts.size:
+            return NO_CUTS
+        first, stop = np.searchsorted(self.cuts, [begin + 1, end])
+        return self.cuts[first:stop] - begin
 
     def __len__(self) -> int:
         return int(self.array.shape[0])
@@ -39,7 +53,7 @@ class Rows:
         block = self.array[begin:end]
         if on_device(block):
             block = block.get()
-        data, mask = np.asarray(np.ma.getdata(block)), np.ma.getmask(block)
+        data, mask = np.asarray(block), np.ma.getmask(block)
         ready = data.flags.c_contiguous and data.flags.aligned and data.dtype == self.dtype
         if self.whole and ready and mask is np.ma.nomask:
             out = data.view()

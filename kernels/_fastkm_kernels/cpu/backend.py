@@ -57,14 +57,34 @@ def _add_blocks(
             moments.merge(table, *sums, first, first + merged)
 
 
-def add_path(path: Array, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:
+def add_path(path: Rows, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:
     """Add, by start state, the pairs that begin at the first `starts` states of a path."""
-    unsigned, flat, shape = path.view(np.uint32), values.reshape(-1), _shape_arguments(plan)
+    unsigned, flat, shape = path.array.view(np.uint32), values.reshape(-1), _shape_arguments(plan)
 
     def fill(begin: int, end: int, table: Array) -> None:
-        moments.add_states(unsigned[begin:], end - begin, flat, *shape, table)
+        cuts = path.cuts_in(begin, end + plan.lags[-1])
+        moments.add_states(unsigned[begin:], end - begin, cuts, flat, *shape, table)
 
     _add_blocks(fill, 0, starts, plan, sums, threads)
+
+
+def block_tables(
+    rows: Rows, bounds: Array, edges: Sequence[Array], plan: Plan, threads: int
+) -> Array:
+    """Between each two bounds, by lag and bin: the number of pairs, and then their sums."""
+    grid, shape = grid_for(edges), _shape_arguments(plan)
+    out = np.empty((bounds.size - 1, len(plan.lags), grid.cells, len(plan.terms) + 1))
+    step = max(1, len(out) * 2**18 // max(int(bounds[-1] - bounds[0]), 1))
+
+    def fill(first: int) -> None:
+        own = bounds[first : first + step + 1]
+        reach = int(own[0]), int(own[-1]) + plan.lags[-1]
+        table = _aligned_zeros((len(plan.lags), grid.cells + 1, row_width(len(edges), plan.order)))
+        samples, cuts = rows.host(*reach).reshape(-1), rows.cuts_in(*reach)
+        moments.add_blocks(samples, own - own[0], cuts, grid, *shape, table, out[first:])
+
+    list(ordered_map(fill, range(0, len(out), step), threads))
+    return out
 
 
 def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Array:
@@ -129,6 +149,7 @@ class CpuBackend:
 
         def fill(begin: int, end: int, table: Array) -> None:
             samples = rows.host(begin, end + plan.lags[-1]).reshape(-1)
-            moments.add_samples(samples, end - begin, grid, *shape, table)
+            cuts = rows.cuts_in(begin, end + plan.lags[-1])
+            moments.add_samples(samples, end - begin, cuts, grid, *shape, table)
 
         _add_blocks(fill, begin, end, plan, sums, self.threads)

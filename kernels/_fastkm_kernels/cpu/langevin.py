@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from _fastkm_kernels.cpu.jit import kernel
+from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
 DIVERGED, WRONG_SIZE, NOT_POSITIVE = 1, 2, 3

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy import float64, uint64
 
-from _fastkm_kernels.cpu.jit import inline, kernel
 from _fastkm_kernels.cpu.vectors import add_products, prefetch
 from _fastkm_kernels.grid import Grid
+from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 
-_BATCH = 512
-_STRAND = _BATCH // 8
+BATCH = 512
+_STRAND = BATCH // 8
 _UNSURE = 2**31 - 1
 Floats = tuple[float, ...]
 Ints = tuple[int, ...]
@@ -47,7 +47,7 @@ def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare:
 
 
 @inline
-def _find_cells(
+def find_cells(
     samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
 ) -> None:
     if not grid.even:
@@ -115,7 +115,7 @@ def _scatter(
 
     Meanwhile the next batch is fetched from memory.
     """
-    if size < _BATCH:
+    if size < BATCH:
         for sample in range(size):
             add_products(table, cells[sample], increments, sample, periods, orders)
         return
@@ -127,10 +127,23 @@ def _scatter(
             add_products(table, cells[at], increments, at, periods, orders)
 
 
+@inline
+def mask_cuts(
+    kept: Array, begin: int, size: int, lag: int, cuts: Array, first: int, spare: Any
+) -> None:
+    """Send the pairs of a batch that span a cut to the spare row."""
+    for number in range(first, cuts.size):
+        if cuts[number] - lag >= begin + size:
+            break
+        for i in range(max(cuts[number] - lag - begin, 0), min(cuts[number] - begin, size)):
+            kept[i] = spare
+
+
 @kernel
 def add_samples(
     samples: Array,
     starts: int,
+    cuts: Array,
     grid: Grid,
     lags: Array,
     periods: Floats,
@@ -143,13 +156,15 @@ def add_samples(
     """
     width = len(periods)
     rows, spare = samples.size // width, uint64(table.shape[1] - 1)
-    cells, kept = np.empty(_BATCH, np.uint32), np.empty(_BATCH, np.uint32)
-    increments = np.empty(_BATCH * width)
-    for begin in range(0, starts, _BATCH):
-        here, upcoming = samples[begin * width :], samples[(begin + 2 * _BATCH) * width :]
-        _find_cells(here, uint64(min(_BATCH, starts - begin)), grid, periods, spare, cells)
+    cells, kept = np.empty(BATCH, np.uint32), np.empty(BATCH, np.uint32)
+    increments, cut = np.empty(BATCH * width), 0
+    for begin in range(0, starts, BATCH):
+        while cut < cuts.size and cuts[cut] <= begin:
+            cut += 1
+        here, upcoming = samples[begin * width :], samples[(begin + 2 * BATCH) * width :]
+        find_cells(here, uint64(min(BATCH, starts - begin)), grid, periods, spare, cells)
         for number in range(lags.size):
-            size = uint64(max(0, min(_BATCH, starts - begin, rows - begin - lags[number])))
+            size = uint64(max(0, min(BATCH, starts - begin, rows - begin - lags[number])))
             later = samples[(begin + lags[number]) * width :]
             gaps = 0  # counted, as a flag would be packed into bytes at every step
             for at in range(size * uint64(width)):
@@ -162,15 +177,49 @@ def add_samples(
                     finite &= abs(later[i * uint64(len(periods)) + uint64(k)]) < np.inf
                 cell = cells[i]
                 kept[i] = cell if finite else np.uint32(spare)
+            if cut < cuts.size:
+                for i in range(uint64(0) if gaps else size):
+                    kept[i] = cells[i]
+                mask_cuts(kept, begin, np.int64(size), lags[number], cuts, cut, spare)
+                gaps = 1
             _wrap_all(increments, size, periods)
             targets = kept if gaps else cells
             _scatter(table[number], targets, increments, size, periods, orders, upcoming)
 
 
 @kernel
+def add_blocks(
+    samples: Array,
+    bounds: Array,
+    cuts: Array,
+    grid: Grid,
+    lags: Array,
+    periods: Floats,
+    orders: Ints,
+    table: Array,
+    out: Array,
+) -> None:
+    """As `add_samples`, into a row of `out` for the pairs between each two bounds."""
+    for number in range(bounds.size - 1):
+        begin, end = bounds[number], bounds[number + 1]
+        near = (
+            cuts[np.searchsorted(cuts, begin + 1) : np.searchsorted(cuts, end + lags[-1])] - begin
+        )
+        table[:] = 0.0
+        add_samples(
+            samples[begin * len(periods) :], end - begin, near, grid, lags, periods, orders, table
+        )
+        for lag in range(out.shape[1]):
+            for cell in range(out.shape[2]):
+                for m in range(out.shape[3]):
+                    out[number, lag, cell, m] = table[lag, cell, m]
+
+
+@kernel
 def add_states(
     path: Array,
     starts: int,
+    cuts: Array,
     values: Array,
     lags: Array,
     periods: Floats,
@@ -178,11 +227,13 @@ def add_states(
     table: Array,
 ) -> None:
     """As `add_samples`, for a path of states (uint32) whose cells are the states themselves."""
-    increments = np.empty(_BATCH * len(periods))
-    for begin in range(0, starts, _BATCH):
+    increments, kept, cut = np.empty(BATCH * len(periods)), np.empty(BATCH, np.uint32), 0
+    for begin in range(0, starts, BATCH):
+        while cut < cuts.size and cuts[cut] <= begin:
+            cut += 1
         here = path[begin:]
         for number in range(lags.size):
-            size = uint64(max(0, min(_BATCH, starts - begin, path.size - begin - lags[number])))
+            size = uint64(max(0, min(BATCH, starts - begin, path.size - begin - lags[number])))
             later = path[begin + lags[number] :]
             for i in range(size):
                 first = uint64(here[i]) * uint64(len(periods))
@@ -191,7 +242,10 @@ def add_states(
                     change = values[second + uint64(k)] - values[first + uint64(k)]
                     increments[i * uint64(len(periods)) + uint64(k)] = change
             _wrap_all(increments, size, periods)
-            _scatter(table[number], here, increments, size, periods, orders, increments)
+            for i in range(size):
+                kept[i] = here[i]
+            mask_cuts(kept, begin, np.int64(size), lags[number], cuts, cut, table.shape[1] - 1)
+            _scatter(table[number], kept, increments, size, periods, orders, increments)
 
 
 @kernel

@@ -13,58 +13,16 @@ from time import perf_counter
 import numpy as np
 
 from _fastkm_kernels.cpu import steps as kernels
-from _fastkm_kernels.cpu.tables import Tables, tables_for
-from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Key, Stretch, Transitions
+from _fastkm_kernels.tables import Tables, tables_for
 
 _WINDOW_SECONDS = 0.08  # a window whose segments all need redoing takes ten times as long
 _MIN_WINDOW = 2**19
 _MAX_WINDOW = 2**28  # keeps a window's counts within int32
 _MIN_SEGMENT = 256
 _MIN_STEPS_PER_THREAD = 2**16
-_TRIALS = 16
-
-
-def _at(key: Key, step: int) -> tuple[np.uint64, np.uint64]:
-    return np.uint64(key.counter(step)), np.uint64(key.gamma)
-
-
-@dataclass
-class Pace:
-    """What has been learnt of a chain's speed: how soon walks merge, and what a step costs."""
-
-    step_seconds: float
-    repaired: float = 0.0
-    merges: float = 0.0
-    trials: int = 0
-
-    @classmethod
-    def of(cls, chain: Transitions) -> "Pace":
-        """At first, a step is assumed to wait on memory unless the tables fit in cache."""
-        guess = 5e-7 if chain.targets.size > 2**18 else 1e-8
-        return chain.derived.setdefault(cls, cls(guess))
-
-    def record(self, repaired: int, merges: int) -> None:
-        self.repaired = self.repaired / 2 + repaired
-        self.merges = self.merges / 2 + merges
-
-    def merge_steps(self, chain: Transitions, state: int, budget: int) -> float:
-        """The mean steps to a merge, or inf. Spends up to `budget` steps if it is not known."""
-        if self.merges < 2:
-            self._probe(chain, state, budget)
-        return max(self.repaired / self.merges, 1.0) if self.merges >= 1 else np.inf
-
-    def _probe(self, chain: Transitions, state: int, budget: int) -> None:
-        tables, repaired, merges = tables_for(chain), 0, 0
-        away = -(-min(budget // (2 * _TRIALS), 2**12) // chain.period) * chain.period
-        while merges < _TRIALS and 0 < away < budget:
-            self.trials += 1
-            key = key_for(self.trials, -1)
-            other = kernels.serial(tables, *_at(key, 0), state, away, None, None)
-            used, end = kernels.repair(tables, *_at(key, away), state, other, budget, None, None)
-            repaired, merges, budget = repaired + used, merges + (end < 0), budget - used - away
-        self.record(repaired, merges)
 
 
 @dataclass
@@ -82,7 +40,7 @@ class _Piece:
         """Make this the walk from `start`, and return its last state."""
         key, at, guess, steps = self.stretch
         used, end = kernels.repair(
-            tables, *_at(key, at), guess, start, steps, self.out, self.counts
+            tables, *key.words(at), guess, start, steps, self.out, self.counts
         )
         self.repaired += used
         self.merges += end < 0
@@ -104,7 +62,7 @@ def _run_lanes(tables: Tables, piece: _Piece, lanes: int, length: int) -> _Piece
         done = lanes * length
     rest = None if piece.out is None else piece.out[done:]
     piece.end = kernels.serial(
-        tables, *_at(key, at + done), state, steps - done, rest, piece.counts
+        tables, *key.words(at + done), state, steps - done, rest, piece.counts
     )
     return piece
 

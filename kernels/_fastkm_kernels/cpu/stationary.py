@@ -6,7 +6,7 @@ slowly the chain mixes. Entry (i, j) of its matrix is `band[i, j - i + reach]`.
 
 import numpy as np
 
-from _fastkm_kernels.cpu.jit import kernel
+from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
 

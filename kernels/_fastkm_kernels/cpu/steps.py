@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
-from _fastkm_kernels.cpu.jit import inline, kernel
-from _fastkm_kernels.cpu.tables import Tables
 from _fastkm_kernels.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
+from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.tables import Tables
 
 LANES = 32
 

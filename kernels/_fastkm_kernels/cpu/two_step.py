@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from _fastkm_kernels.cpu.jit import kernel
+from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
 

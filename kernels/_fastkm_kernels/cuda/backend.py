@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,11 @@ class CudaBackend:
     def add_rows(
         self, rows: Rows, begin: int, end: int, edges: Sequence[Array], plan: Plan, sums: Sums
     ) -> None:
+        if rows.cuts.size:
+            for first, stop in pairwise([0, *rows.cuts.tolist(), len(rows)]):
+                if (low := max(begin, first)) < (high := min(end, stop)):
+                    self.add_rows(rows.between(low, stop), 0, high - low, edges, plan, sums)
+            return
         grid, width = grid_for(edges), len(plan.terms) + 1
         axes = np.column_stack([grid.lo, grid.hi, grid.scale, plan.periods])
         layout = np.column_stack([grid.bins, grid.first_edge, grid.first_guide]).astype(np.int64)

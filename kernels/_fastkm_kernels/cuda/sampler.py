@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy import int32, int64
 
-from _fastkm_kernels.cpu.sampler import Pace
-from _fastkm_kernels.cpu.tables import tables_for
 from _fastkm_kernels.cuda.device import Device
+from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.protocol import Array, Key, Stretch, Transitions
+from _fastkm_kernels.tables import tables_for
 
 LAUNCH_STEPS = 2**14
 LAUNCH_WORK = 2**28

@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, limits, and the container of saved files."""

@@ -1,0 +1,1 @@
+"""Measured data and the bins laid over them."""

@@ -1,0 +1,1 @@
+"""Models, their fits, and their lazy runs."""

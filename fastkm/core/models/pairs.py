@@ -1,0 +1,66 @@
+"""How often a source moves from each cell to each other, in one step and in two."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from _fastkm_kernels.grid import grid_for
+from _fastkm_kernels.pool import ordered_map
+from _fastkm_kernels.protocol import Array, Backend
+from fastkm.core.inputs.axis import Axis, shape_of
+from fastkm.core.stream.protocols import Block, Needs, Reducer, Totals
+
+PIECE = 2**20
+
+
+def added_counts(first: Array, second: Array) -> Array:
+    """Two tables of distinct, rising codes above their counts, as one."""
+    both = np.concatenate([first, second], axis=1)
+    both = both[:, np.argsort(both[0], kind="stable")]
+    begins = np.flatnonzero(np.diff(both[0], prepend=-1))
+    return np.array([both[0, begins], np.add.reduceat(both[1], begins)]) if begins.size else both
+
+
+def _listed(table: Array) -> Array:
+    slots = table.view(np.int64).reshape(-1, 2)
+    filled = np.flatnonzero(slots[:, 0])
+    filled = filled[np.argsort(slots[filled, 0])]
+    return np.array([slots[filled, 0] - 1, slots[filled, 1]])
+
+
+class Pairs(Reducer):
+    """A pair's code is start * (cells + 1) + end. The cell number `cells` stands for none."""
+
+    needs = Needs(2, span=2**23)
+
+    def __init__(self, axes: tuple[Axis, ...]) -> None:
+        self.axes, self.cells = axes, math.prod(shape_of(axes))
+
+    def empty(self) -> Totals:
+        return dict.fromkeys(["one", "two"], np.empty((2, 0), np.int64)) | {"outside": 0}
+
+    def of(self, block: Block, backend: Backend) -> Totals:
+        from _fastkm_kernels.cpu.counting import count_pairs
+
+        grid, rows = grid_for([axis.edges for axis in self.axes]), block.rows
+        layout = grid, tuple(axis.period for axis in self.axes), self.cells
+
+        def count(share: tuple[int, int]) -> Totals:
+            (one, two), tally = np.zeros((2, 2**16), np.uint64), np.zeros(3, np.int64)
+            for begin in range(*share, PIECE):
+                end = min(begin + PIECE, share[1])
+                samples, cuts = rows.host(begin, end + 2).reshape(-1), rows.cuts_in(begin, end + 2)
+                one, two = count_pairs(samples, end - begin, cuts, *layout, one, two, tally)
+            return {"one": _listed(one), "two": _listed(two), "outside": int(tally[2])}
+
+        threads = min(backend.threads, -(-block.size // PIECE))
+        shares = pairwise(block.size * k // threads for k in range(threads + 1))
+        totals, *others = ordered_map(count, shares, threads)
+        for other in others:
+            totals = self.merge(totals, other)
+        return totals
+
+    def merge(self, totals: Totals, later: Totals) -> Totals:
+        tables = {name: added_counts(totals[name], later[name]) for name in ("one", "two")}
+        return tables | {"outside": totals["outside"] + later["outside"]}

@@ -1,0 +1,1 @@
+"""Conditional moments, and the coefficients made of them."""

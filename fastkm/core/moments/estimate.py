@@ -1,0 +1,137 @@
+"""Coefficients from data, from a run, or exactly from a chain."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Sums
+from fastkm.core.base import limits
+from fastkm.core.base.errors import InputError, warn
+from fastkm.core.base.storage import FilePath
+from fastkm.core.inputs import binning
+from fastkm.core.inputs.axis import shape_of
+from fastkm.core.models.chain import MarkovChain
+from fastkm.core.moments import state_sums
+from fastkm.core.moments.coefficients import Coefficients, from_sums
+from fastkm.core.moments.reducers import ByBin, ByState, Grid
+from fastkm.core.moments.request import Request
+from fastkm.core.stream import backends
+from fastkm.core.stream.checkpoint import digest
+from fastkm.core.stream.driver import Driver
+from fastkm.core.stream.protocols import Source
+from fastkm.core.stream.runs import Simulated
+from fastkm.core.stream.sources import as_source, spans
+
+
+def estimate(
+    source: Any,
+    bins: binning.Bins,
+    *,
+    variables: Any = None,
+    lags: int | Sequence[int] = 1,
+    limit: str = "extrapolate",
+    order: int = 2,
+    errors: bool = False,
+    min_count: int = 1,
+    dt: float | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool = False,
+    checkpoint: FilePath | None = None,
+    client: Any = None,
+) -> Coefficients:
+    """Drift, diffusion and higher coefficients, D_k = M_k / (k! tau), in each bin.
+
+    `source` is an array (N or N x K), a pandas or xarray object, a `Series`, `Trajectories`, a
+    `Run`, an `Ensemble`, or a `MarkovChain` for the exact result of an infinite run. A pair counts
+    if both ends are finite and its start is in range.
+
+    `bins` is one count for all `variables` (positions or names), or for each a count, an `Axis`
+    or edges. Several `lags` are taken to tau = 0 by a straight line: `limit="extrapolate"` is the
+    intercept of M / tau, and `"slope"` the slope of M, which removes measurement noise.
+
+    A run or an ensemble can save to and resume from a `checkpoint` file, and be spread over the
+    workers of a dask.distributed `client`.
+    """
+    request = Request.checked(lags, limit, order, errors, min_count)
+    driver = Driver(backend, threads, progress, checkpoint, client)
+    return evaluate(source, [bins], variables, dt, request, driver)[0]
+
+
+def _check_total(grids: list[Grid], request: Request) -> None:
+    per_cell = 8 * len(request.lags) * math.comb(len(grids[0]) + request.order, request.order)
+    cells = sum(math.prod(shape_of(axes)) for axes in grids)
+    limits.check_memory(3 * cells * per_cell, "The results", "Use fewer bins or binnings.")
+
+
+def _warn_of_split_cells(source: Simulated, grids: list[Grid]) -> None:
+    complaints = [
+        complaint
+        for axes in grids
+        for k, axis in enumerate(axes)
+        if (cells := source.span(k))
+        and (complaint := binning.split_cells(axis, cells, source.labels.names[k]))
+    ]
+    if complaints:
+        more = f" {len(complaints) - 1} more axes split cells too." if complaints[1:] else ""
+        warn(complaints[0] + more)
+
+
+def _exact(chain: MarkovChain, reducer: ByState, driver: Driver) -> list[Sums]:
+    if driver.checkpoint is not None or driver.client is not None:
+        raise InputError("checkpoint= and client= apply only to a run or to data, not to a chain.")
+    backends.choose(driver.backend, driver.threads)
+    parts = chain.walker.transitions, chain.stationary, reducer.values
+    return reducer.binned({plan: state_sums.exact(*parts, plan) for plan in reducer.plans})
+
+
+def _job(source: Source, grids: list[Grid], request: Request) -> dict[str, Any]:
+    return {
+        "kind of job": "coefficients",
+        "choice of variables": source.columns
+        if isinstance(source, Simulated)
+        else source.labels.names,
+        "binning": digest(np.append(a.edges, a.circular) for axes in grids for a in axes),
+        "choice of lags": request.lags,
+        "order": request.order,
+    }
+
+
+def evaluate(
+    data: Any,
+    binnings: Sequence[binning.Bins],
+    variables: Any,
+    dt: float | None,
+    request: Request,
+    driver: Driver,
+) -> list[Coefficients]:
+    """One result for each binning, from one pass."""
+    exact = isinstance(data, MarkovChain)
+    source = as_source(data.simulate(1, seed=0, start=0) if exact else data, variables, dt)
+    labels = source.labels
+    wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
+    span = spans(source, driver)
+    grids = [binning.resolve(entries, span) for entries in wishes]
+    reducer: ByState | ByBin = ByBin(grids, [request.plan(axes) for axes in grids])
+    _check_total(grids, request)
+    if isinstance(source, Simulated):
+        _warn_of_split_cells(source, grids)
+        if len(source.walker.tables) == 1:
+            states = len(source.walker.tables[0])
+            reducer = ByState(source, grids, [request.plan(axes, states) for axes in grids])
+    if exact and isinstance(reducer, ByState):
+        sums, made_by = _exact(data, reducer, driver), "cpu"
+    else:
+        job = None if driver.checkpoint is None else _job(source, grids, request)
+        totals, made_by = driver.run(source, reducer, job)
+        sums = reducer.result(totals)
+    offered = [source.pairs(lag) for lag in request.lags]
+    results = [
+        from_sums(axes, labels, request, each, made_by, offered)
+        for axes, each in zip(grids, sums, strict=True)
+    ]
+    if source.walker is None:
+        binning.warn_if_stretched(wishes, grids, labels.names, [each.counts[0] for each in sums])
+    return results

@@ -1,0 +1,1 @@
+"""The driver, which takes any source through any reducer, and what it needs to do so."""

@@ -1,0 +1,63 @@
+"""Whether there is a GPU that can be trusted, and if not, why."""
+
+import os
+import warnings
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from _fastkm_kernels.quotas import usable_cores
+
+_INSTALL = 'In a clone of fastkm, run pip install ".[cuda12]" or ".[cuda13]" to match the driver.'
+
+
+class Status(NamedTuple):
+    cupy: Any
+    """The module, if its device works."""
+    problem: str = ""
+    faulty: bool = False
+    """Whether there is a device, but it failed its check."""
+
+
+def status() -> Status:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # CuPy warns of what is diagnosed below
+            cupy = import_module("cupy")
+    except Exception as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        cause = "is not installed" if absent else f"does not import ({str(error).strip()})"
+        return Status(None, f"CuPy {cause}. {_INSTALL}")
+    try:
+        cupy.cuda.runtime.getDeviceCount()
+        number = cupy.cuda.Device().id
+    except Exception as error:
+        cause = f"CuPy finds no working NVIDIA driver and device ({error})"
+        return Status(None, f"{cause}. Install the driver, and check that nvidia-smi lists a GPU.")
+    return _checked(cupy, number, os.getpid())
+
+
+@cache
+def _checked(cupy: Any, device: int, process: int) -> Status:
+    """Once for each device and process: CUDA does not survive a fork."""
+    from _fastkm_kernels.agreement import disagreement
+    from _fastkm_kernels.cpu.backend import CpuBackend
+    from _fastkm_kernels.cuda.backend import CudaBackend
+
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except Exception as error:
+        return Status(None, f"NVRTC, CUDA's compiler, is missing ({error}). {_INSTALL}", True)
+    try:
+        differs = disagreement(CudaBackend(cupy, 1), CpuBackend(usable_cores()))
+    except Exception as error:
+        return Status(None, f"The GPU failed its check ({type(error).__name__}: {error}).", True)
+    if differs:
+        return Status(None, f"The GPU failed its check: its {differs} differ from the CPU's.", True)
+    return Status(cupy)
+
+
+def device_names(cupy: Any) -> list[str]:
+    runtime = cupy.cuda.runtime
+    found = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
+    return [f"{d['name'].decode()} ({d['totalGlobalMem'] / 2**30:.0f} GiB)" for d in found]

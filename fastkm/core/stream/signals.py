@@ -1,0 +1,35 @@
+"""SIGTERM, handled as Ctrl-C is."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Terminated(KeyboardInterrupt):
+    """The process was asked to end."""
+
+
+def _raise(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not spoil the last save
+    raise Terminated
+
+
+@contextmanager
+def orderly_termination(die: bool = True) -> Iterator[None]:
+    """Let SIGTERM unwind the block before it ends the process, unless it has another handler."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, _raise)
+    try:
+        yield
+    except Terminated:
+        if die:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            os.kill(os.getpid(), signal.SIGTERM)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,76 @@
+"""A file of arrays that is too large to be read, as data that stream."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.rows import Rows
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.lazy import WINDOW_VALUES, Lazy
+from fastkm.core.inputs.samples import Labels
+from fastkm.core.inputs.series import Account, Series, positions
+from fastkm.core.stream.arrays import Measured
+from fastkm.core.stream.sources import Streamed
+from fastkm.files import read
+from fastkm.files.cells import split_unit
+from fastkm.files.stores import Store, is_store, open_store
+
+LARGE = 2**24
+"""The values from which on a file is streamed."""
+_HEAD = 2**17
+_STREAMABLE = ("time", "dt", "units")
+
+
+@dataclass(frozen=True, eq=False)
+class LargeFile(Streamed):
+    head: Series
+    """The first rows, read as any table is."""
+    table: Lazy
+    columns: tuple[int, ...]
+
+    def source(self, variables: Any = None) -> Measured:
+        kept = positions(variables, self.head.names)
+        rows = Rows(self.table, tuple(self.columns[k] for k in kept))
+        return Measured((rows,), Labels.of(self.head, kept), (self.head.start,))
+
+
+def _check_even(store: Store, name: str) -> None:
+    times = Lazy([store.arrays[name]], store.rows)
+    step = (times[store.rows - 1 : store.rows] - times[0:1])[0, 0] / (store.rows - 1)
+    for begin in range(0, store.rows - 1, WINDOW_VALUES):
+        if not (
+            abs(np.diff(times[begin : begin + WINDOW_VALUES + 1][:, 0]) - step) < step / 10
+        ).all():
+            raise InputError(
+                f"{name!r} does not rise evenly after row {begin:,}, and the file is too large to "
+                "be put on a grid. Fill its gaps with NaN, or ignore it with --time none."
+            )
+
+
+def open_large(paths: Any, columns: Any, options: Mapping[str, Any]) -> LargeFile | None:
+    """None unless this is one large file of arrays. `options` are those of `read`."""
+    if len(paths) > 1 or not is_store(paths[0]):
+        return None
+    store = open_store(paths[0])
+    owners = [(array, name) for array in store.arrays for name in store.names(array)]
+    if store.rows * len(owners) < LARGE:
+        return None
+    if given := [k for k, x in options.items() if x and k not in (*_STREAMABLE, "sentinels")]:
+        raise InputError(f"A file this large is streamed, and cannot take {checks.listed(given)}.")
+    chosen = {key: options[key] for key in _STREAMABLE}
+    head = read(store.frame(0, _HEAD), columns=columns, sentinels=False, **chosen)
+    timed = " ".join(note for note in head.account.notes if note.startswith("Time: "))
+    for array in store.arrays:
+        if f"'{array}'" in timed or f"'{array} (" in timed:
+            _check_even(store, array)
+    names = [name for _, name in owners]
+    wanted = [name if name in names else split_unit(name)[0] for name in head.names]
+    arrays = list(dict.fromkeys(owners[k][0] for k in positions(wanted, names)))
+    table = Lazy([store.arrays[array] for array in arrays], store.rows)
+    note = "The file is streamed. Its values are taken as they are, with NaN for missing."
+    account = Account(store.rows, notes=(*head.account.notes, note), warnings=head.account.warnings)
+    within = positions(wanted, [name for array in arrays for name in store.names(array)])
+    return LargeFile(head.replace(account=account), table, within)

@@ -1,0 +1,29 @@
+"""Opening whatever fastkm saved."""
+
+from typing import Any
+
+from fastkm.core.base import storage
+from fastkm.core.models.chain import rebuild_chain
+from fastkm.core.moments.coefficients import Coefficients
+from fastkm.core.moments.sweep import rebuild_sweep
+from fastkm.stats.summary import rebuild_summary
+
+MODELS: dict[str, Any] = {"model": rebuild_chain}
+
+
+def load(path: storage.FilePath) -> Any:
+    """Open a model or a result that fastkm saved.
+
+    Parameters
+    ----------
+    path : path
+        A file from any `save`. A checkpoint is not opened, but resumed by repeating its call.
+
+    Returns
+    -------
+    object
+        Of the kind that was saved.
+    """
+    results: dict[str, Any] = {"coefficients": Coefficients.from_contents, "sweep": rebuild_sweep}
+    results |= {"summary": rebuild_summary}
+    return storage.load_any(path, MODELS | results)

@@ -1,0 +1,25 @@
+"""Statistics that `fastkm.summarize` streams from any source, and their results."""
+
+from fastkm.stats.correlation import Autocorrelation, Correlations
+from fastkm.stats.distributions import Distribution, Histogram, Ramps
+from fastkm.stats.profiles import PhaseMeans, Profile
+from fastkm.stats.spells import SpellCounts, Spells
+from fastkm.stats.summary import Summary
+from fastkm.stats.windows import Deficit, Shortfall, WindowMeans, Windows
+
+__all__ = [
+    "Autocorrelation",
+    "Correlations",
+    "Deficit",
+    "Distribution",
+    "Histogram",
+    "PhaseMeans",
+    "Profile",
+    "Ramps",
+    "Shortfall",
+    "SpellCounts",
+    "Spells",
+    "Summary",
+    "WindowMeans",
+    "Windows",
+]
