@@ -6,7 +6,9 @@ from fastkm.core.inputs.axis import Axis
 from fastkm.core.inputs.series import Account, Series, Trajectories
 from fastkm.core.models.chain import FitAccount, MarkovChain
 from fastkm.core.models.fit import fit
+from fastkm.core.models.fit_steered import fit_coupled, fit_steered
 from fastkm.core.models.run import Ensemble, Run
+from fastkm.core.models.steered import CoupledChains, SteeredAccount, SteeredChain
 from fastkm.core.moments.accumulator import Accumulator
 from fastkm.core.moments.coefficients import Coefficients
 from fastkm.core.moments.estimate import estimate
@@ -20,6 +22,7 @@ __all__ = [
     "Accumulator",
     "Axis",
     "Coefficients",
+    "CoupledChains",
     "Ensemble",
     "FastkmWarning",
     "FitAccount",
@@ -27,11 +30,15 @@ __all__ = [
     "MarkovChain",
     "Run",
     "Series",
+    "SteeredAccount",
+    "SteeredChain",
     "Sweep",
     "Trajectories",
     "__version__",
     "estimate",
     "fit",
+    "fit_coupled",
+    "fit_steered",
     "load",
     "read",
     "summarize",

@@ -4,11 +4,12 @@ from typing import Any
 
 from fastkm.core.base import storage
 from fastkm.core.models.chain import rebuild_chain
+from fastkm.core.models.steered import REBUILDERS
 from fastkm.core.moments.coefficients import Coefficients
 from fastkm.core.moments.sweep import rebuild_sweep
 from fastkm.stats.summary import rebuild_summary
 
-MODELS: dict[str, Any] = {"model": rebuild_chain}
+MODELS: dict[str, Any] = {"model": rebuild_chain, **REBUILDERS}
 
 
 def load(path: storage.FilePath) -> Any:

@@ -131,7 +131,7 @@ def test_an_array_resumes_and_another_is_refused(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(Watched(VALUES), 3, **options)
     models.assert_same(fk.estimate(Watched(VALUES), 3, **options), whole, exactly=True)
-    assert len(calls) == 1 + 23
+    assert len(calls) == 1 + 24  # two blocks for each of twelve windows
     changed = VALUES.copy()
     changed[3000, 0] += 1e-6
     with pytest.raises(fk.InputError, match="another array"):

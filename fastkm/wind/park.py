@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError, warn
+from fastkm.core.base.errors import InputError, naming, warn
 from fastkm.core.inputs.series import Series
 from fastkm.core.inputs.timegrid import on_one_grid
 from fastkm.wind.conventions import ROLES
@@ -140,10 +140,8 @@ def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str,
     """
     park = {}
     for name, member in find_members(paths, by, options).items():
-        try:
+        with naming(name):
             park[name] = read_member(member, options)
-        except InputError as error:
-            raise InputError(f"Turbine {name!r}: {error}") from None
     if not park:
         raise InputError("There are no turbines to read.")
     return on_one_grid(park)

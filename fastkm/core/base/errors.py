@@ -35,3 +35,12 @@ def noting_warnings(earlier: tuple[str, ...]) -> Iterator[list[str]]:
     for message, category in {str(item.message): item.category for item in caught}.items():
         warnings.warn(message, category, stacklevel=4)
         noted += [message] * (category is FastkmWarning)
+
+
+@contextmanager
+def naming(member: object) -> Iterator[None]:
+    """Say which of several an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{member!r}: {error}") from None

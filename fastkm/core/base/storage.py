@@ -21,7 +21,9 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Header: TypeAlias = dict[str, Any]
 Loaded = TypeVar("Loaded")
 
-FORMAT_VERSIONS = {"model": 1, "coefficients": 1, "sweep": 1, "checkpoint": 1, "summary": 1}
+FORMAT_VERSIONS = dict.fromkeys(
+    ["model", "steered", "coupled", "coefficients", "sweep", "summary", "checkpoint"], 1
+)
 
 
 def check_free(path: FilePath, overwrite: bool) -> None:

@@ -156,13 +156,13 @@ def _several(data: Trajectories, variables: Any) -> Samples:
     return Samples(tuple(p.parts[0] for p in pieces), labels, tuple(p.starts[0] for p in pieces))
 
 
-def as_samples(data: Any, variables: Any, dt: float | None) -> Samples:
+def as_samples(data: Any, variables: Any, dt: float | None, fewest: int) -> Samples:
     samples = (_several if isinstance(data, Trajectories) else one_trajectory)(data, variables)
     width, lengths = samples.parts[0].array.shape[1], list(map(len, samples.parts))
-    if max(lengths) < 2:
+    if max(lengths) < fewest:
         what = "only one row" if max(lengths) else "no rows: they are empty"
         hint = " If that row is the series, transpose it." if max(lengths) and width > 1 else ""
         raise InputError(f"The data have {what}. An increment needs two.{hint}")
-    if sum(lengths) < width:
+    if fewest > 1 and sum(lengths) < width:
         raise _transposed((sum(lengths), width))
     return samples if dt is None else replace(samples, labels=samples.labels.with_dt(dt))

@@ -246,7 +246,7 @@ class Trajectories:
     parts: Any
 
     def __init__(self, parts: Any) -> None:
-        stacked = getattr(parts, "ndim", 0) > 1 and not hasattr(parts, "columns")
+        stacked = len(getattr(parts, "shape", ())) > 1 and not hasattr(parts, "columns")
         if not stacked:
             parts = tuple(parts) if isinstance(parts, Iterable) else ()
         if not (parts.shape[0] if stacked else len(parts)):

@@ -150,7 +150,7 @@ class Run(_Lazy):
     ) -> None:
         stream = checks.whole(stream, "stream", 0)
         self._adopt(chain, steps, seed, range(stream, stream + 1), start, begin, after)
-        if self.origin.carry is None:
+        if self.origin.carry is None and not self.origin.lead:
             keys = [key_for(self.seed, stream)]
             state = int(chain.walker.first(keys, self.origin, None)[0, 0])
             vars(self).update(start=state, origin=self.origin._replace(carry=(state,)))

@@ -25,14 +25,18 @@ class Streamed(ABC):
 
 
 def as_source(
-    data: Any, variables: Any = None, dt: float | None = None, widest: int = limits.VARIABLES
+    data: Any,
+    variables: Any = None,
+    dt: float | None = None,
+    widest: int = limits.VARIABLES,
+    fewest: int = 2,
 ) -> Source:
     if isinstance(data, Source):
         source = data.select(variables).with_dt(dt)
     elif isinstance(data, Streamed):
         source = data.source(variables).with_dt(dt)
     else:
-        source = Measured(**vars(as_samples(data, variables, dt)))
+        source = Measured(**vars(as_samples(data, variables, dt, fewest)))
     checks.whole(len(source.labels.names), "The number of variables", 1, widest)
     return source
 

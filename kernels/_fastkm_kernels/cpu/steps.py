@@ -20,7 +20,7 @@ LANES = 32
 
 
 @inline
-def _mix(z: Any) -> Any:
+def mix(z: Any) -> Any:
     z = (z ^ (z >> uint64(30))) * uint64(FIRST_MULTIPLIER)
     z = (z ^ (z >> uint64(27))) * uint64(SECOND_MULTIPLIER)
     return z ^ (z >> uint64(31))
@@ -94,7 +94,7 @@ def advance(
     for t in range(uint64(steps)):
         for lane in range(lanes):
             counters[lane] += gammas[lane]
-            draws[lane] = _mix(counters[lane])
+            draws[lane] = mix(counters[lane])
         for lane in range(lanes):
             entries[lane] = _look_up(tables, states[lane], draws[lane])
         for lane in range(lanes):
@@ -122,7 +122,7 @@ def serial(
     state = uint64(start)
     for t in range(uint64(steps)):
         counter += gamma
-        entry, state = step(tables, state, _mix(counter))
+        entry, state = step(tables, state, mix(counter))
         if out is not None:
             out[t] = state
         if counts is not None:
@@ -150,7 +150,7 @@ def repair(
         if wrong == right:
             return np.int64(t), -1  # type: ignore[return-value]
         counter += gamma
-        draw = _mix(counter)
+        draw = mix(counter)
         undone, wrong = step(tables, wrong, draw)
         entry, right = step(tables, right, draw)
         if out is not None:

@@ -1,0 +1,330 @@
+"""From measured series to a steered chain, or to several with one driver."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.steering import LONGEST_MEMORY
+from fastkm.core.base import checks
+from fastkm.core.base.errors import InputError, naming, warn
+from fastkm.core.base.progress import progress_bar
+from fastkm.core.inputs import binning
+from fastkm.core.models import calendar
+from fastkm.core.models.records import Record, common_record
+from fastkm.core.models.steered import CoupledChains, SteeredAccount, SteeredChain
+from fastkm.core.models.steered_calibration import ROUNDS, Judge, calibrated, centred
+from fastkm.core.models.steered_draft import FEWEST_STEPS, LEVEL, Draft, measured_track, memories_of
+from fastkm.core.models.steered_walk import SteeredWalker, driven, inputs_of
+from fastkm.core.models.tracks import MOST_MEMORIES, Track, held
+from fastkm.core.stream import backends
+from fastkm.core.stream.driver import Driver
+
+MEMORIES = (1800, 10_800, 86_400, 604_800)
+GUSTS = 7200
+_USUAL_STEP = 600
+_MEMORIES_IN_RECORD = 10
+_ROUND_STEPS = 7 * 10**6
+_JUDGED_ROWS = 2**21
+_MEMBER_ROUNDS = 14
+
+
+def _times(record: Record, memories: Sequence[Any] | None, gusts: Any) -> tuple[Array, list[str]]:
+    """The length in steps of the gust memory and of each other, and notes on any left out."""
+    dt, physical = record.labels.dt, record.labels.time_unit == "s"
+    longest = min(
+        LONGEST_MEMORY, np.isfinite(record.values).all(axis=1).sum() / _MEMORIES_IN_RECORD
+    )
+
+    def steps(given: Any, name: str) -> float:
+        if isinstance(given, str) and not physical:
+            raise InputError(f"The data have no time in seconds, so give {name} as a number.")
+        if not 1 < (length := checks.seconds(given, name) / dt) <= max(longest, FEWEST_STEPS / 10):
+            raise InputError(
+                f"{name} must last over one step and at most {longest:,.0f}, not {length:g}."
+            )
+        return length
+
+    step, notes = dt, []
+    if not physical or not any(1.5 <= time / dt <= longest for time in MEMORIES):
+        step = _USUAL_STEP  # the same numbers of steps as for ten-minute data
+    if memories is None:
+        times = [time / step for time in MEMORIES if 1.5 <= time / step <= max(longest, 3)]
+        if len(times) < len(MEMORIES) or step != dt:
+            notes.append(
+                f"The memories last {', '.join(f'{x:g}' for x in times)} steps, as the step and the length of the data allow."
+            )
+    else:
+        given = memories if binning.is_list(memories) else [memories]
+        checks.whole(len(given), "The number of memories", 1, MOST_MEMORIES)
+        times = sorted({steps(time, "A memory") for time in given})
+    gust = np.clip(GUSTS / step, 2, max(longest, 2)) if gusts is None else steps(gusts, "gusts")
+    return np.array([gust, *times]), notes
+
+
+def _account(
+    record: Record, track: Track, cycles: calendar.Calendar, notes: Sequence[str]
+) -> SteeredAccount:
+    complete = int(np.isfinite(record.values).all(axis=1).sum())
+    left_out = complete - int((track.states_of(record.values) >= 0).sum())
+    sizes = len(record.values), complete, left_out, len(track.values), int(track.counts.sum())
+    return SteeredAccount(*sizes, cycles.daily, cycles.annual, tuple(filter(None, notes)))
+
+
+def _correlator(seen: Array, lags: Array) -> Callable[[Array], Array]:
+    """The autocorrelation of values that are 0 where they are not seen."""
+    from _fastkm_kernels.cpu.statistics import lagged_products
+
+    mask, lags = seen.astype(np.float64), np.append(0, lags)
+    pairs = np.maximum(lagged_products(mask, mask, lags), 1)
+
+    def correlate(x: Array) -> Array:
+        centred = x - x.sum() / pairs[0] * mask
+        covariance = lagged_products(centred, centred, lags) / pairs
+        return covariance[1:] / max(covariance[0], 1e-12)
+
+    return correlate
+
+
+@dataclass
+class _Fit:
+    bins: binning.Bins
+    seed: int
+    threads: int
+    advance: Callable[[int], object]
+
+    def _keys(self, count: int, number: int) -> list[Any]:
+        """Streams below 0, which no run can have."""
+        return [key_for(self.seed, -2 - number * count - k) for k in range(count)]
+
+    def _records(self, steps: int, share: float = 1) -> int:
+        return int(np.clip(share * _ROUND_STEPS // steps, 16, 256))
+
+    def lead(
+        self, record: Record, track: Track, steps: int, count: int, number: int
+    ) -> tuple[Array, Array]:
+        """The first carries and the exits of some records like this one."""
+        walker = SteeredWalker(track, (), record.labels, record.begin, lambda _: ([], None))
+        keys, origin = self._keys(count, number), walker.origin(None, None, None)
+        carries = walker.first(keys, origin, backends.cpu(self.threads)).T
+        paths = np.empty((count, steps), np.int32)
+        walker.lead(keys, origin, 0, carries, steps, paths.reshape(-1), steps, True, self.threads)
+        return carries, paths
+
+    def chain(self, record: Record, memories: Any, gusts: Any) -> SteeredChain:
+
+        times, notes = _times(record, memories, gusts)
+        table = measured_track(record, self.bins, times, Driver("cpu", self.threads))
+        states, dt = table.states_of(record.values), record.labels.dt
+        exits = table.exits_of(states)
+        cycles = calendar.Calendar.of(record.begin, dt, exits >= 0)
+        cells, terms = calendar.cells(record.begin, dt, exits.size), cycles.terms
+        draft = Draft.regressed(table, states, terms[cells, 1:].T, exits >= 0, terms)
+
+        steps = min(exits.size, max(_JUDGED_ROWS, int(calendar.YEAR / dt) * cycles.annual))
+        seen, cells = exits[:steps] >= 0, cells[:steps]
+        of_level = _correlator(seen, np.unique(np.geomspace(2, times[1:].max(), 10).astype(int)))
+        of_gusts = _correlator(seen, np.unique(np.geomspace(1, times[0], 3).astype(int)))
+        visits = np.bincount(cells, seen, calendar.CELLS)
+        profile = np.linalg.pinv((terms.T * visits) @ terms, 1e-6) @ terms.T
+
+        def statistics(levels: Array, sizes: Array) -> Array:
+            by_cell = np.bincount(cells, levels, calendar.CELLS)
+            return np.concatenate(
+                [of_level(levels), of_gusts(sizes), np.einsum("ij,j", profile, by_cell)]
+            )
+
+        def sample(track: Track, number: int) -> Array:
+            return self.lead(record, track, steps, self._records(steps), number)[1]
+
+        judge = Judge(table, seen, statistics, self.threads)
+        measured = np.maximum(exits[:steps], 0).astype(np.int32)
+        draft = calibrated(
+            draft, sample, judge, measured, np.arange(draft.b.size), ROUNDS, self.advance
+        )
+        means = Judge(
+            table, seen, lambda levels, _: levels.sum(keepdims=True) / seen.sum(), self.threads
+        )
+        wanted = means(measured[None])[1].item()
+
+        def miss(track: Track, number: int) -> float:
+            found = [means(sample(track, ROUNDS + 3 * number + k))[1] for k in range(3)]
+            return float(np.mean(found)) - wanted
+
+        track = centred(draft, miss, 8).track()
+        if abs(off := miss(track, 9)) > 0.1:
+            notes.append(
+                f"The fit did not settle: the mean of its runs is {off:+.2f} standard deviations "
+                "from the data's. They may have a trend, or be too short."
+            )
+            warn(notes[-1])
+        return SteeredChain(
+            track,
+            record.labels,
+            record.begin,
+            _account(record, track, cycles, [cycles.note, *notes]),
+        )
+
+
+class _Members:
+    """Fits each member to the measured driver, and then centres it on simulated ones."""
+
+    def __init__(self, fit: _Fit, record: Record, driver: Track) -> None:
+        self.fit, self.driver = fit, driver
+        states = driver.states_of(record.values, nearest=True)
+        exits = driver.exits_of(states)
+        own, after = memories_of(driver, states, exits), driver.levels[held(states)[1:]]
+        self.inputs = np.vstack(
+            [np.append(driver.scores, 0)[exits], own[0], after, own[2:]]
+        ).astype(np.int16)
+        self.usable, self.steps = exits >= 0, min(exits.size, _JUDGED_ROWS)
+        self.count = fit._records(self.steps, 0.5)
+        carries, paths = fit.lead(record, driver, self.steps, self.count, 10**6)
+        self.simulated = inputs_of(driver, carries, paths)
+        # A week of its own would only slow a member's repairs. It sees the driver's.
+        self.times = driver.times[: max(driver.times.size - 1, min(driver.times.size, 4))]
+
+    def _sample(self, track: Track, inputs: Array, number: int) -> Array:
+        paths = np.empty((self.count, self.steps), np.int32)
+        start = np.abs(
+            track.levels[:, None] - np.resize(inputs[1, :: self.steps], self.count)
+        ).argmin(axis=0)
+        keys, how = self.fit._keys(self.count, number), (paths.reshape(-1), True, self.fit.threads)
+        driven(track, inputs, keys, 0, track.resting(start), self.steps, *how)
+        return paths
+
+    def track(self, record: Record) -> Track:
+        fit, steps = self.fit, self.steps
+        table = measured_track(record, fit.bins, self.times, Driver("cpu", fit.threads))
+        states = table.states_of(record.values)
+        exits = table.exits_of(states)
+        seen = (self.usable & (exits >= 0))[:steps]
+        if seen.sum() < FEWEST_STEPS:
+            raise InputError(f"It has only {seen.sum():,} steps beside the mean of all.")
+        draft = Draft.regressed(table, states, self.inputs, self.usable, None)
+        inputs = np.ascontiguousarray(self.inputs[:, :steps])
+        lead = inputs[2] / LEVEL * seen
+        apart = _correlator(seen, np.unique(np.geomspace(1, self.times[1:].max(), 6).astype(int)))
+        pairs = seen[1:] & seen[:-1]
+        moves = np.diff(lead) * pairs
+
+        def statistics(levels: Array, _: Array) -> Array:
+            gap, changes = levels - lead, np.diff(levels)
+            sizes = [gap.sum(), np.einsum("i,i", gap, gap), np.einsum("i,i", changes, moves)]
+            return np.append(np.array(sizes) / seen.sum(), apart(gap))
+
+        judge, measured = (
+            Judge(table, seen, statistics, fit.threads),
+            np.maximum(exits[:steps], 0).astype(np.int32),
+        )
+        free = np.append(np.arange(self.times.size + 2), draft.b.size - 2)
+        draft = calibrated(
+            draft,
+            lambda track, n: self._sample(track, inputs, n),
+            judge,
+            measured,
+            free,
+            _MEMBER_ROUNDS,
+            fit.advance,
+        )
+
+        means = Judge(
+            table, seen, lambda levels, _: levels.sum(keepdims=True) / seen.sum(), fit.threads
+        )
+        levels = table.levels[table.targets[measured[seen]]] / LEVEL
+        slope, intercept = np.polyfit(lead[seen], levels, 1)
+        leads = self.simulated[2].reshape(self.count, steps)
+        wanted = intercept + slope * leads.mean(axis=0)[seen].mean() / LEVEL
+
+        def miss(track: Track, number: int) -> float:
+            return float(means(self._sample(track, self.simulated, number))[1].mean() - wanted)
+
+        return centred(draft, miss, 2).track()
+
+
+def _checked(record: Record) -> Record:
+    if len(record.labels.names) > 3:
+        raise InputError(
+            "A steered chain takes one to three variables, not "
+            f"{checks.listed(record.labels.names)}. Choose some with variables=."
+        )
+    return record
+
+
+def fit_steered(
+    data: Any,
+    bins: binning.Bins,
+    *,
+    variables: Any = None,
+    dt: float | None = None,
+    memories: Sequence[Any] | None = None,
+    gusts: Any = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> SteeredChain:
+    """Fit a chain whose long runs have the data's memory, days and seasons.
+
+    It keeps the measured frequency of every step, as `fit` does, and so the drift and diffusion.
+
+    Parameters
+    ----------
+    data : data
+        One to three variables, none of them circular. They are held in memory.
+
+    Returns
+    -------
+    SteeredChain
+        Its `account` says which cycles and memories the data could not support.
+    """
+    record = _checked(Record.of(data, variables, dt))
+    with progress_bar(ROUNDS, progress, "rounds") as advance:
+        fit = _Fit(bins, checks.whole(seed, "seed", 0), backends.thread_count(threads), advance)
+        return fit.chain(record, memories, gusts)
+
+
+def fit_coupled(
+    members: Mapping[str, Any],
+    bins: binning.Bins,
+    *,
+    variables: Any = None,
+    dt: float | None = None,
+    memories: Sequence[Any] | None = None,
+    gusts: Any = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> CoupledChains:
+    """Fit a chain to each of several series that move together, such as the turbines of a park.
+
+    A steered chain of their mean drives them all, so the cost grows in proportion to their number.
+
+    Parameters
+    ----------
+    members : dict
+        Names, and the data of each. They need not report at the same times.
+
+    Returns
+    -------
+    CoupledChains
+    """
+    if not isinstance(members, Mapping) or len(members) < 2:
+        raise InputError("members must be a dict of two or more names and their series.")
+    records, tracks, accounts = {}, {}, {}
+    for name, data in members.items():
+        with naming(name):
+            records[str(name)] = _checked(Record.of(data, variables, dt))
+    mean, values, offsets = common_record(records)
+    with progress_bar(ROUNDS + _MEMBER_ROUNDS * len(records), progress, "rounds") as advance:
+        fit = _Fit(bins, checks.whole(seed, "seed", 0), backends.thread_count(threads), advance)
+        driver = fit.chain(mean, memories, gusts)
+        followers = _Members(fit, mean, driver.track)
+        cycles = calendar.Calendar(driver.account.daily, driver.account.annual, "")
+        for name, own in zip(records, values, strict=True):
+            with naming(name):
+                tracks[name] = followers.track(record := Record(own, mean.labels, mean.begin))
+            accounts[name] = _account(record, tracks[name], cycles, ())
+    return CoupledChains(driver, tracks, accounts, offsets)
