@@ -1,9 +1,13 @@
 """What can be read from coefficients, and how far to trust it, for any variables."""
 
-from fastkm.analysis.bias import finite_bin_error, finite_time_error
+from fastkm.analysis.bias import Bias, finite_bin_error, finite_time_error
 from fastkm.analysis.bootstrap import Bootstrap, bootstrap
-from fastkm.analysis.cramer_rao import cramer_rao
+from fastkm.analysis.cramer_rao import TransitionErrors, cramer_rao
 from fastkm.analysis.fidelity import (
+    Comparison,
+    Coverage,
+    Persistence,
+    Stationarity,
     compare_autocorrelation,
     compare_daily_cycle,
     compare_density,
@@ -14,19 +18,33 @@ from fastkm.analysis.fidelity import (
 from fastkm.analysis.fixed_points import FixedPoint, fixed_points
 from fastkm.analysis.fixed_regions import FixedRegion, fixed_regions
 from fastkm.analysis.langevin import simulate_field, simulate_sde
-from fastkm.analysis.markov import chapman_kolmogorov, diffusion_by_lag, pawula_ratio
-from fastkm.analysis.noise import noise_matrix, principal_axes
+from fastkm.analysis.markov import (
+    ChapmanKolmogorov,
+    chapman_kolmogorov,
+    diffusion_by_lag,
+    pawula_ratio,
+)
+from fastkm.analysis.noise import PrincipalAxes, noise_matrix, principal_axes
 from fastkm.analysis.relation import Relation, functional_relation, major_axis_curve, valid_range
 from fastkm.analysis.resample import Resample
-from fastkm.analysis.selection import choose_bins, sweep_states
+from fastkm.analysis.selection import BinningChoice, choose_bins, sweep_states
 from fastkm.analysis.smoothing import kernel_estimate
 
 __all__ = [
+    "Bias",
+    "BinningChoice",
     "Bootstrap",
+    "ChapmanKolmogorov",
+    "Comparison",
+    "Coverage",
     "FixedPoint",
     "FixedRegion",
+    "Persistence",
+    "PrincipalAxes",
     "Relation",
     "Resample",
+    "Stationarity",
+    "TransitionErrors",
     "bootstrap",
     "chapman_kolmogorov",
     "choose_bins",

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from fastkm.cli import analyze, estimate, machine, models, sweep
+from fastkm.cli import analyze, estimate, machine, models, risk, sweep
 from fastkm.core.base.errors import FastkmWarning, InputError
 from fastkm.core.base.version import VERSION
 from fastkm.core.stream.signals import Terminated, orderly_termination
@@ -61,6 +61,7 @@ for _command in (
     machine.bench,
     models.fit,
     models.simulate,
+    risk.risk,
     sweep.sweep,
 ):
     main.add_command(_command)

@@ -88,9 +88,12 @@ folder = group(
     ),
     force,
 )
+threads = click.option(
+    "--threads", type=int, metavar="N", help="CPU threads.  [default: all cores]"
+)
 engine = group(
     click.option("--backend", type=click.Choice(NAMES), default="auto", help="Where to compute."),
-    click.option("--threads", type=int, metavar="N", help="CPU threads.  [default: all cores]"),
+    threads,
 )
 resamples = click.option(
     "--resamples",

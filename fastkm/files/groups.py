@@ -75,12 +75,18 @@ def values_of(tables: Sequence[Table], name: str) -> list[str]:
     return [value for value in distinct(chunks) if value != name]
 
 
+class SeveralSeriesError(InputError):
+    column: str
+
+
 def several(name: str, values: Sequence[str]) -> InputError:
-    return InputError(
+    error = SeveralSeriesError(
         f"The data hold several series, by {name!r}: {checks.listed(values)}. Choose one with "
         f"--where {shlex.quote(f'{name}={values[0]}')} (in Python, "
         f"where={{{name!r}: {values[0]!r}}}), or analyse each with --by {shlex.quote(name)}."
     )
+    error.column = name
+    return error
 
 
 def split(table: Table, column: int) -> dict[str, Table]:

@@ -16,6 +16,7 @@ from fastkm.report.model_plots import (
     plot_stationarity,
 )
 from fastkm.report.operation_report import plot_operation
+from fastkm.report.risk_report import write_risk_report
 from fastkm.report.sweep_report import plot_binning_scores
 from fastkm.report.turbine_plots import plot_power_curves, plot_regions, plot_wind_climate
 from fastkm.report.turbine_report import write_report
@@ -38,4 +39,5 @@ __all__ = [
     "plot_stationarity",
     "plot_wind_climate",
     "write_report",
+    "write_risk_report",
 ]

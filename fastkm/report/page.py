@@ -22,12 +22,13 @@ class Table:
 class Section:
     title: str
     text: str = ""
-    items: Sequence[tuple[str, str]] = ()
-    """Short statements, each with a lead in bold."""
+    items: Sequence[tuple[str, ...]] = ()
+    """Short statements, each with a lead in bold, and perhaps a caution."""
     table: Table | None = None
     figure: str = ""
     """The name of a PNG among the page's files."""
     code: str = ""
+    caution: str = ""
 
 
 @dataclass
@@ -50,7 +51,9 @@ class Page:
         return html.encode(errors="replace")
 
 
-def account_section(account: Account, more: Sequence[Sequence[str]] = ()) -> Section:
+def account_section(
+    account: Account, more: Sequence[Sequence[str]] = (), name: str = ""
+) -> Section:
     rows = [
         ["read", f"{account.rows:,}"],
         *([f"dropped: {why}", f"{count:,}"] for why, count in account.dropped.items()),
@@ -58,5 +61,7 @@ def account_section(account: Account, more: Sequence[Sequence[str]] = ()) -> Sec
         *more,
     ]
     return Section(
-        "What was read and dropped", " ".join(account.notes), table=Table(["Rows", "Number"], rows)
+        f"What was read and dropped: {name}".removesuffix(": "),
+        " ".join(account.notes),
+        table=Table(["Rows", "Number"], rows),
     )

@@ -1,19 +1,32 @@
 """Wind turbines: power curves, wind climate, rated speed and working regions."""
 
-from fastkm.wind.climate import wind_climate
+from fastkm.wind.assessment import Risk, risk
+from fastkm.wind.climate import WindClimate, wind_climate
 from fastkm.wind.curves import PowerCurve, drift_zero_curve, iec_curve, mode_curve
+from fastkm.wind.fields import Fields
+from fastkm.wind.forecasts import Forecast
 from fastkm.wind.operation import Curtailment, Operation, classify, find_stops
+from fastkm.wind.outlook import Outlook
 from fastkm.wind.park import read_park
+from fastkm.wind.rated import Regions
 from fastkm.wind.reading import read_turbine
+from fastkm.wind.realism import Check
 from fastkm.wind.sample import load_sample, sample_path
 from fastkm.wind.study import Study, analyze, fit_turbine
 from fastkm.wind.yields import Yield
 
 __all__ = [
+    "Check",
     "Curtailment",
+    "Fields",
+    "Forecast",
     "Operation",
+    "Outlook",
     "PowerCurve",
+    "Regions",
+    "Risk",
     "Study",
+    "WindClimate",
     "Yield",
     "analyze",
     "classify",
@@ -25,6 +38,7 @@ __all__ = [
     "mode_curve",
     "read_park",
     "read_turbine",
+    "risk",
     "sample_path",
     "wind_climate",
 ]

@@ -92,6 +92,7 @@ def fit_turbine(
     bins: Sequence[int] = STATE_GRID,
     ranges: Ranges | None = None,
     estimator: str = "two-step",
+    state_values: str = "centre",
 ) -> MarkovChain:
     """The chain on speed x power x direction cells, with the direction circular."""
     speed_and_power(series)
@@ -101,7 +102,7 @@ def fit_turbine(
     grid = ranged_bins(series, bins[:width], by_role(series, ranges))
     if width == 3:
         grid[2] = compass(series, bins[2])
-    return fit(series, grid, estimator=estimator)
+    return fit(series, grid, estimator=estimator, state_values=state_values)
 
 
 def _without(series: Series, stops: Array) -> Series:

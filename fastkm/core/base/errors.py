@@ -43,4 +43,4 @@ def naming(member: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{member!r}: {error}") from None
+        raise InputError(f"{member!r}: {error}" if member != "" else str(error)) from None

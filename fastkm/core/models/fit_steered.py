@@ -1,6 +1,6 @@
 """From measured series to a steered chain, or to several with one driver."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,13 +23,13 @@ from fastkm.core.models.tracks import MOST_MEMORIES, Track, held
 from fastkm.core.stream import backends
 from fastkm.core.stream.driver import Driver
 
-MEMORIES = (1800, 10_800, 86_400, 604_800)
+MEMORIES = (1800, 10_800, 172_800)
 GUSTS = 7200
 _USUAL_STEP = 600
 _MEMORIES_IN_RECORD = 10
 _ROUND_STEPS = 7 * 10**6
 _JUDGED_ROWS = 2**21
-_MEMBER_ROUNDS = 14
+_MEMBER_ROUNDS = 18
 
 
 def _times(record: Record, memories: Sequence[Any] | None, gusts: Any) -> tuple[Array, list[str]]:
@@ -74,21 +74,6 @@ def _account(
     return SteeredAccount(*sizes, cycles.daily, cycles.annual, tuple(filter(None, notes)))
 
 
-def _correlator(seen: Array, lags: Array) -> Callable[[Array], Array]:
-    """The autocorrelation of values that are 0 where they are not seen."""
-    from _fastkm_kernels.cpu.statistics import lagged_products
-
-    mask, lags = seen.astype(np.float64), np.append(0, lags)
-    pairs = np.maximum(lagged_products(mask, mask, lags), 1)
-
-    def correlate(x: Array) -> Array:
-        centred = x - x.sum() / pairs[0] * mask
-        covariance = lagged_products(centred, centred, lags) / pairs
-        return covariance[1:] / max(covariance[0], 1e-12)
-
-    return correlate
-
-
 @dataclass
 class _Fit:
     bins: binning.Bins
@@ -101,7 +86,7 @@ class _Fit:
         return [key_for(self.seed, -2 - number * count - k) for k in range(count)]
 
     def _records(self, steps: int, share: float = 1) -> int:
-        return int(np.clip(share * _ROUND_STEPS // steps, 16, 256))
+        return 2 * int(np.clip(share * _ROUND_STEPS // (2 * steps), 8, 128))
 
     def lead(
         self, record: Record, track: Track, steps: int, count: int, number: int
@@ -126,29 +111,25 @@ class _Fit:
 
         steps = min(exits.size, max(_JUDGED_ROWS, int(calendar.YEAR / dt) * cycles.annual))
         seen, cells = exits[:steps] >= 0, cells[:steps]
-        of_level = _correlator(seen, np.unique(np.geomspace(2, times[1:].max(), 10).astype(int)))
-        of_gusts = _correlator(seen, np.unique(np.geomspace(1, times[0], 3).astype(int)))
         visits = np.bincount(cells, seen, calendar.CELLS)
         profile = np.linalg.pinv((terms.T * visits) @ terms, 1e-6) @ terms.T
 
-        def statistics(levels: Array, sizes: Array) -> Array:
-            by_cell = np.bincount(cells, levels, calendar.CELLS)
-            return np.concatenate(
-                [of_level(levels), of_gusts(sizes), np.einsum("ij,j", profile, by_cell)]
+        def statistics(levels: Array) -> Array:
+            return np.einsum(
+                "ij,j", profile, np.bincount(cells, levels.mean(axis=0), calendar.CELLS)
             )
 
         def sample(track: Track, number: int) -> Array:
             return self.lead(record, track, steps, self._records(steps), number)[1]
 
         judge = Judge(table, seen, statistics, self.threads)
-        measured = np.maximum(exits[:steps], 0).astype(np.int32)
-        draft = calibrated(
-            draft, sample, judge, measured, np.arange(draft.b.size), ROUNDS, self.advance
-        )
+        measured = np.tile(np.maximum(exits[:steps], 0).astype(np.int32), (2, 1))
+        target, free = judge(measured)[1][0], np.arange(times.size - 1, draft.b.size - 1)
+        draft = calibrated(draft, sample, judge, target, free, ROUNDS, self.advance)
         means = Judge(
-            table, seen, lambda levels, _: levels.sum(keepdims=True) / seen.sum(), self.threads
+            table, seen, lambda levels: np.array([levels.sum() / (2 * seen.sum())]), self.threads
         )
-        wanted = means(measured[None])[1].item()
+        wanted = means(measured)[1].item()
 
         def miss(track: Track, number: int) -> float:
             found = [means(sample(track, ROUNDS + 3 * number + k))[1] for k in range(3)]
@@ -169,78 +150,87 @@ class _Fit:
         )
 
 
-class _Members:
-    """Fits each member to the measured driver, and then centres it on simulated ones."""
+def _levels_after(table: Track, values: Array) -> Array:
+    return np.append(table.levels / LEVEL, np.nan)[table.states_of(values)[1:]]
 
-    def __init__(self, fit: _Fit, record: Record, driver: Track) -> None:
+
+class _Members:
+    """Fits each member to the measured driver, and then centres it on simulated ones.
+
+    The measured driver holds each member's own noise, so a member that followed it as closely as
+    in the data would be too like the others. Instead, two runs of a member under one driver are to
+    move together as it did with the others.
+    """
+
+    def __init__(self, fit: _Fit, record: Record, driver: Track, levels: Iterable[Array]) -> None:
         self.fit, self.driver = fit, driver
         states = driver.states_of(record.values, nearest=True)
         exits = driver.exits_of(states)
         own, after = memories_of(driver, states, exits), driver.levels[held(states)[1:]]
-        self.inputs = np.vstack(
-            [np.append(driver.scores, 0)[exits], own[0], after, own[2:]]
-        ).astype(np.int16)
+        scores = np.append(driver.scores, 0)[exits]
+        self.inputs = np.vstack([scores, own[0], after, own[2:]]).astype(np.int16)
         self.usable, self.steps = exits >= 0, min(exits.size, _JUDGED_ROWS)
-        self.count = fit._records(self.steps, 0.5)
-        carries, paths = fit.lead(record, driver, self.steps, self.count, 10**6)
-        self.simulated = inputs_of(driver, carries, paths)
-        # A week of its own would only slow a member's repairs. It sees the driver's.
-        self.times = driver.times[: max(driver.times.size - 1, min(driver.times.size, 4))]
+        self.count = fit._records(self.steps, 0.4)
+        self.simulated = inputs_of(driver, *fit.lead(record, driver, self.steps, self.count, 10**6))
+        self.lags = 1, max(round(2 * driver.times[1]), 2)
+        self.changes = [np.zeros((2, self.steps - lag)) for lag in self.lags]
+        for level in levels:
+            for sums, change in zip(self.changes, self._changes(level), strict=True):
+                sums += np.isfinite(change), np.nan_to_num(change)
+
+    def _changes(self, level: Array) -> list[Array]:
+        return [level[lag : self.steps] - level[: self.steps - lag] for lag in self.lags]
 
     def _sample(self, track: Track, inputs: Array, number: int) -> Array:
         paths = np.empty((self.count, self.steps), np.int32)
-        start = np.abs(
-            track.levels[:, None] - np.resize(inputs[1, :: self.steps], self.count)
-        ).argmin(axis=0)
-        keys, how = self.fit._keys(self.count, number), (paths.reshape(-1), True, self.fit.threads)
-        driven(track, inputs, keys, 0, track.resting(start), self.steps, *how)
+        first = np.resize(inputs[1, :: self.steps], self.count)
+        carries = track.resting(np.abs(track.levels[:, None] - first).argmin(axis=0))
+        keys, threads = self.fit._keys(self.count, number), self.fit.threads
+        driven(track, inputs, keys, 0, carries, self.steps, paths.reshape(-1), True, threads)
         return paths
 
-    def track(self, record: Record) -> Track:
-        fit, steps = self.fit, self.steps
-        table = measured_track(record, fit.bins, self.times, Driver("cpu", fit.threads))
-        states = table.states_of(record.values)
-        exits = table.exits_of(states)
-        seen = (self.usable & (exits >= 0))[:steps]
-        if seen.sum() < FEWEST_STEPS:
-            raise InputError(f"It has only {seen.sum():,} steps beside the mean of all.")
+    def _judge(self, table: Track, level: Array, seen: Array) -> tuple[Judge, Array]:
+        """Of the mean level, and of the correlation of two runs' changes at each lag."""
+        level, masks = np.where(seen, level[: self.steps], np.nan), []
+        target = [np.nanmean(level)]
+        for (count, total), change in zip(self.changes, self._changes(level), strict=True):
+            shared = np.isfinite(change) & (count > 1)
+            if shared.sum() < FEWEST_STEPS / 10:
+                raise InputError("It hardly ever reports together with another.")
+            others = (total - change)[shared] / (count[shared] - 1)
+            target.append(change[shared] @ others / (change[shared] @ change[shared]))
+            masks.append(shared * 1.0)
+
+        def statistics(levels: Array) -> Array:
+            found = [levels.sum() / (2 * seen.sum())]
+            for one, other, mask in zip(*map(self._changes, levels), masks, strict=True):
+                one *= mask
+                found.append(np.einsum("i,i", one, other) / max(np.einsum("i,i", one, one), 1e-12))
+            return np.array(found)
+
+        return Judge(table, seen, statistics, self.fit.threads), np.array(target)
+
+    def track(self, table: Track, values: Array) -> Track:
+        states, level = table.states_of(values), _levels_after(table, values)
+        seen = (self.usable & (table.exits_of(states) >= 0))[: self.steps]
+        judge, target = self._judge(table, level, seen)
         draft = Draft.regressed(table, states, self.inputs, self.usable, None)
-        inputs = np.ascontiguousarray(self.inputs[:, :steps])
-        lead = inputs[2] / LEVEL * seen
-        apart = _correlator(seen, np.unique(np.geomspace(1, self.times[1:].max(), 6).astype(int)))
-        pairs = seen[1:] & seen[:-1]
-        moves = np.diff(lead) * pairs
+        inputs, first = np.ascontiguousarray(self.inputs[:, : self.steps]), table.rates.size - 1
+        free = np.array([first, first + 1, draft.b.size - 2])  # its score, its level, a constant
 
-        def statistics(levels: Array, _: Array) -> Array:
-            gap, changes = levels - lead, np.diff(levels)
-            sizes = [gap.sum(), np.einsum("i,i", gap, gap), np.einsum("i,i", changes, moves)]
-            return np.append(np.array(sizes) / seen.sum(), apart(gap))
+        def sample(track: Track, number: int) -> Array:
+            return self._sample(track, inputs, number)
 
-        judge, measured = (
-            Judge(table, seen, statistics, fit.threads),
-            np.maximum(exits[:steps], 0).astype(np.int32),
+        draft = calibrated(draft, sample, judge, target, free, _MEMBER_ROUNDS, self.fit.advance)
+        line = np.polyfit(inputs[2, seen], level[: self.steps][seen], 1)
+        wanted = np.polyval(
+            line, self.simulated[2].reshape(self.count, -1).mean(axis=0)[seen].mean()
         )
-        free = np.append(np.arange(self.times.size + 2), draft.b.size - 2)
-        draft = calibrated(
-            draft,
-            lambda track, n: self._sample(track, inputs, n),
-            judge,
-            measured,
-            free,
-            _MEMBER_ROUNDS,
-            fit.advance,
-        )
-
-        means = Judge(
-            table, seen, lambda levels, _: levels.sum(keepdims=True) / seen.sum(), fit.threads
-        )
-        levels = table.levels[table.targets[measured[seen]]] / LEVEL
-        slope, intercept = np.polyfit(lead[seen], levels, 1)
-        leads = self.simulated[2].reshape(self.count, steps)
-        wanted = intercept + slope * leads.mean(axis=0)[seen].mean() / LEVEL
 
         def miss(track: Track, number: int) -> float:
-            return float(means(self._sample(track, self.simulated, number))[1].mean() - wanted)
+            return float(
+                judge(self._sample(track, self.simulated, number))[1][:, 0].mean() - wanted
+            )
 
         return centred(draft, miss, 2).track()
 
@@ -321,10 +311,16 @@ def fit_coupled(
     with progress_bar(ROUNDS + _MEMBER_ROUNDS * len(records), progress, "rounds") as advance:
         fit = _Fit(bins, checks.whole(seed, "seed", 0), backends.thread_count(threads), advance)
         driver = fit.chain(mean, memories, gusts)
-        followers = _Members(fit, mean, driver.track)
         cycles = calendar.Calendar(driver.account.daily, driver.account.annual, "")
         for name, own in zip(records, values, strict=True):
             with naming(name):
-                tracks[name] = followers.track(record := Record(own, mean.labels, mean.begin))
+                record = Record(own, mean.labels, mean.begin)
+                tracks[name] = measured_track(
+                    record, bins, driver.track.times, Driver("cpu", threads)
+                )
             accounts[name] = _account(record, tracks[name], cycles, ())
+        followers = _Members(fit, mean, driver.track, map(_levels_after, tracks.values(), values))
+        for name, own in zip(records, values, strict=True):
+            with naming(name):
+                tracks[name] = followers.track(tracks[name], own)
     return CoupledChains(driver, tracks, accounts, offsets)

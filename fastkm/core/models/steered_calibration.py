@@ -1,9 +1,10 @@
-"""Moving a draft until its runs have the measured frequencies, memory, cycles and mean.
+"""Moving a draft until its runs have the measured frequencies, cycles and mean.
 
 The regression behind a draft treats each step alone, while in a run the steering feeds on itself.
 So records like the measured one are simulated, with its dates and its gaps, and both are judged
-alike. The rows then move towards the measured frequencies of their exits, and the weights by a
-Gauss-Newton step on a few statistics, each weighted by its scatter between records.
+alike. The rows then move towards the measured frequencies of their exits, and some weights by a
+Newton step on as many statistics. The memories keep the weights of the regression: moving them too
+can tip a chain into regimes that last for months.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,8 @@ from fastkm.core.models.tracks import Track
 
 Sampler = Callable[[Track, int], Array]
 """The exits of some records, records x steps, for a number that seeds them."""
-Statistics = Callable[[Array, Array], Array]
-"""Those of one record, from its level after each step and its gusts, which are 0 in gaps."""
+Statistics = Callable[[Array], Array]
+"""Those of two records, from their level after each step, which is 0 in gaps."""
 
 ROUNDS = 36
 _FIRST_ROUNDS = 6
@@ -35,21 +36,26 @@ class Judge:
     threads: int
 
     def __call__(self, paths: Array) -> tuple[Array, Array]:
-        """The use of each exit, and the statistics of each record."""
+        """The use of each exit, and the statistics of each pair of records."""
         from _fastkm_kernels.cpu.steered_steps import tally_exits
 
         table, seen = self.table, self.seen.astype(np.uint8)
-        levels, gusts = table.levels[table.targets] / LEVEL, table.gusts / LEVEL
+        after = table.levels[table.targets] / LEVEL
 
         def judge(own: Array) -> tuple[Array, list[Array]]:
-            counts, both = np.zeros(gusts.size, np.int64), np.empty((2, seen.size))
+            counts, levels = np.zeros(table.targets.size, np.int64), np.empty((2, seen.size))
             found = []
-            for path in own:
-                tally_exits(path, seen, levels, gusts, counts, both)
-                found.append(self.statistics(*both))
+            for pair in own:
+                for path, along in zip(pair, levels, strict=True):
+                    tally_exits(path, seen, after, counts, along)
+                found.append(self.statistics(levels))
             return counts, found
 
-        parts = list(ordered_map(judge, np.array_split(paths, self.threads), self.threads))
+        parts = list(
+            ordered_map(
+                judge, np.array_split(paths.reshape(-1, 2, seen.size), self.threads), self.threads
+            )
+        )
         return sum(counts for counts, _ in parts), np.array([x for _, own in parts for x in own])
 
 
@@ -71,13 +77,12 @@ def calibrated(
     draft: Draft,
     sample: Sampler,
     judge: Judge,
-    measured: Array,
+    target: Array,
     free: Array,
     rounds: int,
     advance: Callable[[int], object],
 ) -> Draft:
-    """`measured` is the record's own exits, and `free` the positions in `b` that may move."""
-    target = judge(measured[None])[1][0]
+    """`target` is the measured statistics, and `free` the positions in `b` that may move."""
     spreads = np.sqrt(np.concatenate([np.diag(draft.covariance), [1, draft.gust_variance]]))
     # A lasting shift acts far more strongly than a brief one, so the trials are small.
     trials, solver = 0.01 / np.maximum(spreads[free], 0.02), None

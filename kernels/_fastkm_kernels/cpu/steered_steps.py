@@ -26,6 +26,9 @@ from _fastkm_kernels.steering import (
 )
 
 LANES = 32
+# The lanes' numbers lie at fixed places in two arrays, so the compiler sees that none overlap.
+_STATE, _LEVEL, _GUST, _GUSTY, _CALM, _NOISE, _DRAW, _ENTRY, _SUMS = range(0, 9 * LANES, LANES)
+_GAMMA, _PHASE_A, _PHASE_B, _PLACE, _INDEX = range(LANES, 6 * LANES, LANES)
 MARK = 256
 """The steps between the carries that a repair compares."""
 
@@ -46,65 +49,68 @@ def advance(
     out: Array,
     exits: bool,
 ) -> None:
-    """Move each lane on, and write its states to `out`, or its exits. An empty `out` takes none."""
+    """Move up to `LANES` lanes on, and write their states or exits to `out`, unless it is empty."""
     normal, levels, records, gusts, guide, bits, rates, weights = rule[:8]
-    lanes, count = uint64(carries.shape[1]), len(rates)
-    work = np.zeros((9, carries.shape[1]), int32)
-    level, gust, y, index, noise, entries = work[0], work[1], work[2], work[3], work[4], work[5]
-    pull, calm, cell = work[6], work[7], work[8]
-    states, gusty, sums = carries[0], carries[1], carries[2:]
-    counters, gammas, first, second, places = clocks[0], clocks[1], clocks[2], clocks[3], clocks[4]
-    means, shifts = np.empty((count, carries.shape[1]), int32), steering.shifts
-    for lane in range(lanes):
-        level[lane], calm[lane] = levels[states[lane]], _memory(gusty[lane], rule.gust_rate)
-        for k in range(count):
-            means[k, lane] = _memory(sums[k, lane], rates[k])
+    lanes, shifts = uint64(carries.shape[1]), steering.shifts
+    own, wide = np.zeros(_SUMS + 2 * LANES * len(rates), int32), np.zeros(_INDEX + LANES, uint64)
+    for lane in range(carries.shape[1]):
+        for row in range(5):
+            wide[row * LANES + lane] = clocks[row, lane]
+        own[_STATE + lane], own[_LEVEL + lane] = carries[0, lane], levels[carries[0, lane]]
+        own[_GUSTY + lane] = carries[1, lane]
+        own[_CALM + lane] = _memory(carries[1, lane], rule.gust_rate)
+        for k in range(len(rates)):
+            at = _SUMS + 2 * k * LANES + lane
+            own[at], own[at + LANES] = carries[2 + k, lane], _memory(carries[2 + k, lane], rates[k])
     floor, drop = int32(rule.spread // 10), int32(15 - bits)
     for t in range(uint64(steps)):
-        for lane in range(lanes):
-            a, b = first[lane], second[lane]
-            index[lane] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
-            first[lane], second[lane] = a + steering.step_a, b + steering.step_b
-        for lane in range(lanes):
-            counters[lane] += gammas[lane]
-            noise[lane] = normal[mix(counters[lane]) >> uint64(64 - NORMAL_BITS)]
-            y[lane] = shifts[uint32(index[lane])]
-        for lane in range(lanes):
-            pull[lane] = level[lane] * int32(rule.own_weight)
-        for k in range(count):
-            total, mean, rate, weight = sums[k], means[k], rates[k], int32(weights[k])
-            for lane in range(lanes):
-                grown = int32(total[lane] + level[lane] - mean[lane])
-                now = _memory(grown, rate)
-                total[lane], mean[lane] = grown, now
-                pull[lane] += int32(now * weight)
-        for lane in range(lanes):
-            wider = int32(int32(calm[lane] * int32(rule.gust_weight)) >> LEVEL_BITS)
-            spread = max(int32(rule.spread + wider), floor)
-            draw = int32(int32(noise[lane] * spread) >> DRAW_BITS)
-            draw = int32(y[lane] + draw + (pull[lane] >> LEVEL_BITS))
-            draw = min(max(draw, int32(-LAST_THRESHOLD - 1)), int32(LAST_THRESHOLD - 1))
-            y[lane] = int32(draw << 16) | int32(0xFFFF)
-            within = min(max(int32(draw + 2**14), int32(0)), int32(2**15 - 1))
-            cell[lane] = int32(states[lane] << int32(bits)) + int32(within >> drop)
-        for lane in range(lanes):
-            entries[lane] = guide[uint32(cell[lane])]
-        for lane in range(lanes):
-            entry = uint32(entries[lane])
-            entries[lane] = entry + uint32(records[entry] <= y[lane])
-        for lane in range(lanes):
-            entry = uint64(uint32(entries[lane]))
-            while records[entry] <= y[lane]:  # rare: a crowded guide cell
-                entry += uint64(1)
-            state = uint32(records[entry] & 0xFFFF)
-            states[lane], level[lane], gust[lane] = state, levels[state], gusts[entry]
+        for i in range(LANES):
+            a, b = wide[_PHASE_A + i], wide[_PHASE_B + i]
+            wide[_INDEX + i] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
+            wide[_PHASE_A + i], wide[_PHASE_B + i] = a + steering.step_a, b + steering.step_b
+        for u in range(lanes):
+            wide[u] = counter = wide[u] + wide[uint64(_GAMMA) + u]
+            own[uint64(_NOISE) + u] = normal[mix(counter) >> uint64(64 - NORMAL_BITS)]
+            own[uint64(_DRAW) + u] = shifts[wide[uint64(_INDEX) + u]]
+        for i in range(LANES):
+            level = own[_LEVEL + i]
+            pull = int32(level * int32(rule.own_weight))
+            for k in range(len(rates)):
+                at = _SUMS + 2 * k * LANES + i
+                own[at] = total = int32(own[at] + level - own[at + LANES])
+                own[at + LANES] = mean = _memory(total, rates[k])
+                pull = int32(pull + mean * int32(weights[k]))
+            wider = int32(int32(own[_CALM + i] * int32(rule.gust_weight)) >> LEVEL_BITS)
+            noise = int32(own[_NOISE + i] * max(int32(rule.spread + wider), floor))
+            y = int32(own[_DRAW + i] + (noise >> DRAW_BITS) + (pull >> LEVEL_BITS))
+            y = min(max(y, int32(-LAST_THRESHOLD - 1)), int32(LAST_THRESHOLD - 1))
+            own[_DRAW + i] = int32(y << 16) | int32(0xFFFF)
+            cell = uint32(min(max(int32(y + 2**14), int32(0)), int32(2**15 - 1)))
+            own[_ENTRY + i] = int32(own[_STATE + i] << (bits & 15)) + int32(cell >> (drop & 15))
+        for u in range(uint64(_ENTRY), uint64(_ENTRY) + lanes):
+            own[u] = guide[uint32(own[u])]
+        for u in range(lanes):
+            entry = uint32(own[uint64(_ENTRY) + u])
+            own[uint64(_ENTRY) + u] = entry + uint32(records[entry] <= own[uint64(_DRAW) + u])
+        for u in range(lanes):
+            taken = uint64(uint32(own[uint64(_ENTRY) + u]))
+            while records[taken] <= own[uint64(_DRAW) + u]:  # rare: a crowded guide cell
+                taken += uint64(1)
+            state = uint32(records[taken] & 0xFFFF)
+            own[u], own[uint64(_LEVEL) + u] = state, levels[state]
+            own[uint64(_GUST) + u] = gusts[taken]
             if out.size:
-                out[places[lane] + t] = uint32(entry) if exits else state
-        for lane in range(lanes):
-            grown = int32(gusty[lane] + gust[lane] - calm[lane])
-            gusty[lane], calm[lane] = grown, _memory(grown, rule.gust_rate)
-    for lane in range(lanes):
-        places[lane] += uint64(steps)
+                out[wide[uint64(_PLACE) + u] + t] = uint32(taken) if exits else state
+        for i in range(LANES):
+            own[_GUSTY + i] = total = int32(own[_GUSTY + i] + own[_GUST + i] - own[_CALM + i])
+            own[_CALM + i] = _memory(total, rule.gust_rate)
+    for lane in range(carries.shape[1]):
+        for row in range(4):
+            clocks[row, lane] = wide[row * LANES + lane]
+        clocks[4, lane] += uint64(steps)
+        carries[0, lane], carries[1, lane] = own[_STATE + lane], own[_GUSTY + lane]
+        for k in range(len(rates)):
+            carries[2 + k, lane] = own[_SUMS + 2 * k * LANES + lane]
 
 
 @kernel
@@ -179,11 +185,9 @@ def weighted_inputs(inputs: Array, weights: Array, shifts: Array) -> None:
 
 
 @kernel
-def tally_exits(
-    path: Array, seen: Array, levels: Array, gusts: Array, counts: Array, out: Array
-) -> None:
-    """Count the exits at the steps that are `seen`, and write their levels and gusts, or 0."""
+def tally_exits(path: Array, seen: Array, levels: Array, counts: Array, out: Array) -> None:
+    """Count the exits at the steps that are `seen`, and write their levels, or 0."""
     for t in range(uint64(path.size)):
         entry = uint32(path[t])
         counts[entry] += seen[t]
-        out[0, t], out[1, t] = levels[entry] * seen[t], gusts[entry] * seen[t]
+        out[t] = levels[entry] * seen[t]

@@ -1,0 +1,119 @@
+"""`fastkm risk`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastkm.cli import options as shared
+from fastkm.cli.analyze import echo_statements
+from fastkm.core.base.errors import InputError
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str, Any]) -> Any:
+    from fastkm import wind
+
+    try:
+        return (
+            wind.read_turbine(files, **reading)
+            if by is None
+            else wind.read_park(files, by=by, **reading)
+        )
+    except InputError as error:
+        if by is None:
+            try:
+                return wind.read_park(files, by=getattr(error, "column", None), **reading)
+            except InputError:
+                if hasattr(error, "column"):
+                    raise
+        raise error from None
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, type=click.Path(path_type=Path))
+@click.option(
+    "--sample", is_flag=True, default=False, help="Take the sample turbine, in place of a file."
+)
+@shared.roles
+@click.option(
+    "--by", metavar="COLUMN", help="The column that names a park's turbines.  [default: found]"
+)
+@shared.reading
+@shared.folder
+@click.option("--years", type=shared.whole_number, default=10_000, metavar="N", help="To simulate.")
+@click.option(
+    "--lull",
+    type=float,
+    default=0.1,
+    metavar="SHARE",
+    help="Of rated power, under which a lull lies.",
+)
+@click.option(
+    "--firm",
+    type=numbers,
+    default="0.5,0.8",
+    metavar="SHARE,...",
+    help="Of mean power, for storage to guarantee.",
+)
+@click.option(
+    "--ramp-hours",
+    type=numbers,
+    default="0.1667,1,4",
+    metavar="H,...",
+    help="The times over which ramps are taken.",
+)
+@click.option(
+    "--return-periods", type=numbers, default="1,10,100", metavar="YEARS,...", help="Of lulls."
+)
+@click.option(
+    "--bins", type=shared.counts, default="60,80", metavar="N,N", help="Cells of speed and power."
+)
+@shared.ranges
+@click.option(
+    "--leave-out-stops", is_flag=True, default=False, help="Make stopped and curtailed rows gaps."
+)
+@click.option(
+    "--rated-power", type=float, metavar="P", help="Of one turbine.  [default: from its curve]"
+)
+@shared.seed
+@shared.threads
+def risk(
+    files: tuple[Path, ...],
+    sample: bool,
+    by: str | None,
+    out: Path | None,
+    force: bool,
+    **options: Any,
+) -> None:
+    """Report how bad a year, a lull or a ramp can get, for a turbine or a park."""
+    from fastkm import report, wind
+    from fastkm.report.folder import Folder
+    from fastkm.report.risk_report import RISK_FILES
+    from fastkm.report.risk_statements import findings
+    from fastkm.wind.sample import SAMPLE_CREDIT
+
+    if bool(files) == sample:
+        raise click.UsageError("Give FILE..., or --sample.")
+    files = files or (wind.sample_path(),)
+    folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
+    Folder(folder, force).check(RISK_FILES)
+    data = _turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
+    for name, series in data.items() if isinstance(data, dict) else [("", data)]:
+        click.echo(f"{name}: {series.account}".removeprefix(": "))
+    found = wind.risk(data, progress=True, status=shared.status, **options)
+    shared.status("Drawing the report")
+    page = {
+        "title": f"Production risk of {'the sample turbine' if sample else files[0].name}",
+        "credit": SAMPLE_CREDIT * sample,
+    }
+    path = report.write_risk_report(
+        found, folder, command=shared.command_line(), overwrite=force, **page
+    )
+    click.echo(f"{found.model.account}\n")
+    echo_statements((lead, f"{rest} {mark}".strip()) for lead, rest, mark in findings(found))
+    echo_statements((f"Left out: {name}.", why) for name, why in found.left_out.items())
+    click.echo(f"\nReport: {path}")
