@@ -94,3 +94,14 @@ def turbine(speed, seed, cut_in=3.0, rated_speed=12.0, rated_power=3000.0):
 def weibull_wind(size, scale, seed):
     """Correlated speeds whose law is Weibull with shape 2."""
     return np.hypot(*ornstein_uhlenbeck(size, 1, np.eye(2) / 2, 0.01, seed).T) * scale
+
+
+def wind_park(count, size, seed):
+    """Turbines that share most of their wind, each silent for a tenth of the time in turn."""
+    common, park = weibull_wind(size, 9, seed), {}
+    for k in range(count):
+        local = ornstein_uhlenbeck(size, 1, 0.5, 0.3, 100 * seed + k)[:, 0]
+        series, _ = turbine(np.abs(common * (0.95 + 0.1 * k / count) + local), k)
+        silent = np.arange(size) * 10 // size == k % 10
+        park[f"T{k}"] = series.replace(values=np.where(silent[:, None], np.nan, series.values))
+    return park

@@ -2,6 +2,7 @@
 
 import hashlib
 from bisect import bisect_right
+from fractions import Fraction
 
 import numpy as np
 
@@ -12,14 +13,21 @@ def splitmix(z):
     return z ^ z >> 31
 
 
-def uniforms(seed, stream, first, count):
+def key_of(seed, stream):
     digest = hashlib.sha256(f"fastkm:{seed}:{stream}".encode()).digest()
-    origin = int.from_bytes(digest[:8], "little")
     gamma = int.from_bytes(digest[8:16], "little") | 1
     if bin(gamma ^ gamma >> 1).count("1") < 24:
         gamma ^= 0xAAAAAAAAAAAAAAAA
-    for t in range(first, first + count):
-        yield (splitmix((origin + t * gamma) % 2**64) >> 11) / 2**53
+    return int.from_bytes(digest[:8], "little"), gamma
+
+
+def bits(key, t):
+    return splitmix((key[0] + t * key[1]) % 2**64)
+
+
+def uniforms(seed, stream, first, count):
+    key = key_of(seed, stream)
+    return ((bits(key, t) >> 11) / 2**53 for t in range(first, first + count))
 
 
 def walk(matrix, steps, seed, start, stream=0, at=0):
@@ -82,3 +90,66 @@ def check(result, values, powers=()):
                 moment[cell], scale = products.mean(), max(scale, np.abs(products).mean())
             actual = result.moment(power, lag=lag)
             np.testing.assert_allclose(actual, moment, rtol=1e-10, atol=1e-12 * scale)
+
+
+def steered_walk(tables, seed, stream, begin, dt, steps, start=None):
+    """The states of a saved steered chain, as docs/steered.md defines them. `begin` is in µs."""
+    t = {name: array.tolist() for name, array in tables.items()}
+    key = key_of(seed, stream)
+    lead = 0 if start is not None else int(6 * 2**31 / min(t["rates"])) + 1000
+    if start is None:
+        visits = np.cumsum(t["counts"])
+        exit_ = bisect_right(visits, (bits(key, -lead) >> 11) / 2**53 * visits[-1])
+        start = bisect_right(t["indptr"], exit_) - 1
+    state, states = start, [start]
+    sums = [0, *(t["levels"][start] * round(2**31 / rate) for rate in t["rates"][1:])]
+    for row in range(-lead, steps - 1):
+        year, day = (
+            (begin * 2**64 // (period * 10**6) + row * round(Fraction(dt) / period * 2**64)) % 2**64
+            for period in (31_556_952, 86_400)
+        )
+        shift = t["shifts"][(year >> 57) * 64 + (day >> 58)]
+        state, _ = steered_step(t, state, sums, shift, bits(key, row + 1))
+        states.append(state)
+    return states[lead:]
+
+
+def steered_step(t, state, sums, shift, draw):
+    """The next state and the exit to it. `sums` is updated."""
+    level, (gust_rate, *rates) = t["levels"][state], t["rates"]
+    gust_weight, *weights, own, sigma = t["weights"]
+    pull = own * level
+    for k, (rate, weight) in enumerate(zip(rates, weights, strict=True), 1):
+        sums[k] += level - (sums[k] * rate >> 31)
+        pull += weight * (sums[k] * rate >> 31)
+    gust = sums[0] * gust_rate >> 31
+    spread = max(sigma + (gust * gust_weight >> 9), sigma // 10)
+    y = shift + (pull >> 9) + (t["normal"][draw >> 51] * spread >> 12)
+    y, exit_ = min(max(y, -32768), 32766), t["indptr"][state]
+    while t["thresholds"][exit_] <= y:
+        exit_ += 1
+    sums[0] += t["gusts"][exit_] - gust
+    return t["targets"][exit_], exit_
+
+
+def spells(members, inside):
+    """The lengths of the whole spells, and of those that touch a gap or an end."""
+    whole, cut = [], []
+    for x in members:
+        length, hidden = 0, True
+        for value in [*x, np.nan]:
+            if np.isfinite(value) and inside(value):
+                length += 1
+                continue
+            if length:
+                (cut if hidden or not np.isfinite(value) else whole).append(length)
+            length, hidden = 0, not np.isfinite(value)
+    return sorted(whole), sorted(cut)
+
+
+def deficit(x, demand):
+    short = worst = 0.0
+    for value in x[np.isfinite(x)]:
+        short = max(short + demand - value, 0)
+        worst = max(worst, short)
+    return worst

@@ -157,3 +157,10 @@ def test_a_lost_scheduler(client):
         pass
     with pytest.raises(fk.InputError, match="connection to the scheduler was lost"):
         fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=other)
+
+
+@pytest.mark.parametrize("name", ["steered", "coupled"])
+def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
+    run = fk.load(data_dir / f"v1/{name}.npz").simulate(10**6, seed=1)
+    monkeypatch.setattr(type(run.chain.walker), "merge_steps", lambda *_: 100.0)
+    models.assert_same(*(fk.estimate(run, 8, variables=1, client=c) for c in (client, None)))

@@ -17,7 +17,7 @@ import models
 from _fastkm_kernels import quotas
 from fastkm import stats
 from fastkm.core.base import storage
-from fastkm.core.stream import driver, export, protocols
+from fastkm.core.stream import checkpoint, driver, export, protocols
 
 ODD = [None, -1, 1e9, 0.5, float("nan"), "x", [], {}, [1], True, 10**30]
 GONE = object()
@@ -221,3 +221,23 @@ except fk.InputError as error:
 """
     limit = resource.RLIMIT_AS, (3 * 10**9,) * 2
     assert "would take 4.0 GB" in python(code, preexec_fn=lambda: resource.setrlimit(*limit))
+
+
+@pytest.mark.parametrize("kind", ["steered", "coupled", "summary"])
+def test_sealed_files(saved, kind):
+    def use():
+        found = fk.load(saved / f"{kind}.npz")
+        return repr(found) if kind == "summary" else found.simulate(50, seed=1).to_values().tolist()
+
+    expected = use()
+    assert all(each == expected for each in outcomes(saved / f"{kind}.npz", kind, use))
+
+
+def test_steered_tables_that_bear_a_new_seal(saved):
+    header, arrays = storage.load(saved / "steered.npz", "steered", lambda *parts: parts)
+    for name, value in ("targets", 999), ("thresholds", 32767), ("indptr", 5), ("rates", 0):
+        bad = arrays | {name: np.append(value, arrays[name][1:])}
+        sealed = header | {"seal": checkpoint.seal(header["model"], bad)}
+        storage.save(saved / "bad", "steered", sealed, bad)
+        with pytest.raises(fk.InputError, match="do not fit"):
+            fk.load(saved / "bad")

@@ -56,7 +56,9 @@ class Judge:
                 judge, np.array_split(paths.reshape(-1, 2, seen.size), self.threads), self.threads
             )
         )
-        return sum(counts for counts, _ in parts), np.array([x for _, own in parts for x in own])
+        return np.sum([counts for counts, _ in parts], axis=0), np.array(
+            [x for _, own in parts for x in own]
+        )
 
 
 def _whitener(statistics: Array) -> Array:

@@ -130,6 +130,9 @@ class Track:
 
     def arrays(self, prefix: str) -> dict[str, Array]:
         own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        own |= {
+            name: x.astype(np.int32) for name, x in own.items() if name not in ("values", "counts")
+        }
         return {prefix + name: x for name, x in (own | axes_arrays(self.axes)).items()}
 
     @classmethod
