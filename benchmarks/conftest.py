@@ -1,5 +1,7 @@
 """Races between fastkm and its peers, and the table of ratios that ends a run."""
 
+import timeit
+
 import pytest
 
 import workloads
@@ -25,6 +27,22 @@ def race(benchmark):
         benchmark.group = group
         benchmark.pedantic(call, rounds=rounds, warmup_rounds=0)
         SECONDS.setdefault(group, {})[name] = benchmark.stats.stats.min, size
+
+    return run
+
+
+@pytest.fixture
+def rivals():
+    """Time some warm calls in turn, round after round, so that other load hits all alike."""
+
+    def run(group, calls, rounds=7):
+        best = dict.fromkeys(calls, float("inf"))
+        for _ in range(rounds + 1):
+            for name, call in calls.items():
+                best[name] = min(best[name], timeit.timeit(call, number=1))
+        first, *others = best
+        cells = [f"{name} {best[name] / best[first]:.3g}x" for name in others]
+        NOTES.append(f"{group}: " + " | ".join([f"{first} {best[first] * 1e3:.3g} ms", *cells]))
 
     return run
 

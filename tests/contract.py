@@ -100,7 +100,7 @@ class Contract:
 
     def test_many_chains_at_once(self):
         chain, members, steps = CHAINS["sparse"](), 70, 300
-        keys, starts = [draws.key_for(4, i) for i in range(members)], np.arange(members)
+        keys, starts = draws.keys_for(4, range(members)), np.arange(members)
         out = np.zeros((members, steps + 1), np.int32)
         counts, seen = np.zeros(chain.matrix.nnz, np.int64), np.zeros(chain.matrix.shape, int)
         self.engine().walk_many(chain.walker.transitions, keys, starts, steps, out, None)

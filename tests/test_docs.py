@@ -13,21 +13,25 @@ from fastkm.cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = {
-    "fastkm": """Accumulator Axis Coefficients Ensemble FastkmWarning InputError MarkovChain Run
-        Series Sweep Trajectories __version__ estimate fit read sweep""",
-    "fastkm.analysis": """Bootstrap FixedPoint FixedRegion Relation Resample bootstrap
-        chapman_kolmogorov choose_bins compare_autocorrelation compare_daily_cycle compare_density
-        compare_persistence cramer_rao diffusion_by_lag finite_bin_error finite_time_error
-        fixed_points fixed_regions functional_relation held_out_coverage kernel_estimate
-        major_axis_curve noise_matrix pawula_ratio principal_axes simulate_field simulate_sde
-        stationarity sweep_states valid_range""",
-    "fastkm.wind": """Curtailment Operation PowerCurve Study Yield analyze classify drift_zero_curve
-        find_stops fit_turbine iec_curve load_sample mode_curve read_park read_turbine sample_path
-        wind_climate""",
+    "fastkm": """Account Accumulator Axis Coefficients CoupledChains Ensemble FastkmWarning
+        FitAccount InputError MarkovChain Run Series SteeredAccount SteeredChain Sweep Trajectories
+        __version__ estimate fit fit_coupled fit_steered load read summarize sweep""",
+    "fastkm.analysis": """Bias BinningChoice Bootstrap ChapmanKolmogorov Comparison Coverage
+        FixedPoint FixedRegion Persistence PrincipalAxes Relation Resample Stationarity
+        TransitionErrors bootstrap chapman_kolmogorov choose_bins compare_autocorrelation
+        compare_daily_cycle compare_density compare_persistence cramer_rao diffusion_by_lag
+        finite_bin_error finite_time_error fixed_points fixed_regions functional_relation
+        held_out_coverage kernel_estimate major_axis_curve noise_matrix pawula_ratio principal_axes
+        simulate_field simulate_sde stationarity sweep_states valid_range""",
+    "fastkm.stats": """Autocorrelation Correlations Deficit Distribution Histogram PhaseMeans
+        Profile Ramps Shortfall SpellCounts Spells Summary WindowMeans Windows""",
+    "fastkm.wind": """Check Curtailment Fields Forecast Operation Outlook PowerCurve Regions Risk
+        Study WindClimate Yield analyze classify drift_zero_curve find_stops fit_turbine iec_curve
+        load_sample mode_curve read_park read_turbine risk sample_path wind_climate""",
     "fastkm.report": """plot_binning_scores plot_comparison plot_density plot_diffusion_ellipses
         plot_drift_arrows plot_lag_dependence plot_map plot_operation plot_pawula plot_power_curves
         plot_profile plot_regions plot_series plot_state_boxes plot_stationarity plot_wind_climate
-        write_report""",
+        write_report write_risk_report""",
 }
 
 

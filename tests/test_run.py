@@ -10,7 +10,7 @@ import models
 import naive
 from _fastkm_kernels import draws, tables
 from _fastkm_kernels.cpu import sampler, steps
-from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.draws import key_for, keys_for
 from _fastkm_kernels.protocol import Key
 from contract import CHAINS
 from fastkm.core.stream.protocols import Walker
@@ -165,3 +165,9 @@ def test_a_real_count_passes_2_to_the_32():
 def test_bad_arguments(call, message):
     with pytest.raises(fk.InputError, match=message):
         call(models.cycle(7))
+
+
+@pytest.mark.parametrize(("seed", "first"), [(0, 0), (10**20, 10**17 - 2000)])
+def test_keys_in_bulk(seed, first):
+    streams = range(first, first + 5000)
+    assert keys_for(seed, streams).tolist() == [list(naive.key_of(seed, k)) for k in streams]

@@ -89,7 +89,9 @@ def test_a_member_follows_its_driver_as_in_the_manual(park):
         3000, seed=7, after={name: park.driver.simulate(50, seed=1) for name in park.members}
     )
     states, naive_key = run.to_states().tolist(), key_for(7, 0)
-    carry = park.walker.first([naive_key], run.origin, backends.cpu(1))[0].tolist()
+    carry = park.walker.first(np.array([naive_key], np.uint64), run.origin, backends.cpu(1))[
+        0
+    ].tolist()
     member, lead = (
         {k: x.tolist() for k, x in t.arrays("").items()}
         for t in (park.tracks["B"], park.driver.track)

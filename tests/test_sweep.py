@@ -4,7 +4,10 @@ import pytest
 
 import fastkm as fk
 import models
+import naive
 from fastkm import analysis, wind
+from fastkm.analysis import selection
+from fastkm.core.moments import unions
 from fastkm.core.stream import arrays
 
 CHAIN = models.random_chain(25, 1)
@@ -114,3 +117,51 @@ def test_the_command(cli, tmp_path):
 def test_bad_binnings(binnings, message):
     with pytest.raises(fk.InputError, match=message):
         fk.sweep(CHAIN, binnings)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_binnings_that_share_a_sum_give_their_own_results(width):
+    values, rng = models.rough_series(300_000, width, seed=width), np.random.default_rng(width)
+
+    def axis(k):
+        if k == 2:
+            return fk.Axis(rng.integers(1, 5), 1, 6, circular=True)
+        uneven = np.unique(np.append(rng.uniform(0, 9, 5).round(1), [-0.5, 9.5]))
+        even = fk.Axis(rng.integers(1, 12), rng.choice([0, 0.3]), rng.choice([10, 7.7, 3]))
+        return fk.Axis.from_edges(uneven) if rng.random() < 0.3 else even
+
+    grids = [[axis(k) for k in range(width)] for _ in range(25)]
+    assert len(list(unions.groups([tuple(grid) for grid in grids], len(values), 20))) < 8
+    for grid, result in zip(grids, fk.sweep(values, grids, lags=[1, 3]), strict=True):
+        models.assert_same(result, fk.estimate(values, grid, lags=[1, 3]))
+
+
+def test_scores_do_not_depend_on_the_way_of_summing(monkeypatch):
+    values = models.rough_series(20_000, 2, seed=1)
+    grids = [3, [5, 2], [fk.Axis(4, 0, 7.7), 6], 90]
+    tables = []
+    for room in 2**25, 0:
+        monkeypatch.setattr(selection, "_FINE_SUMS", room)
+        tables.append(analysis.choose_bins(values, grids, lag=2).table.astype(float))
+    np.testing.assert_allclose(*tables, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize(("window", "stride"), [("5h", "2h"), (70, None), (10, 45)])
+def test_sliding_windows(monkeypatch, window, stride):
+    monkeypatch.setattr(arrays, "WINDOW", 64)
+    values, axes = models.rough_series(500, 2, seed=1), [fk.Axis(3, 0, 10)] * 2
+    values[200:290] = np.nan
+    series = fk.Series(values, start="2020-01-01", dt=600)
+    results = fk.sweep(series, [axes], window=window, stride=stride, lags=2)
+    size, step = (30, 12) if window == "5h" else (window, stride or window)
+    assert results.labels[1] == str(series.times[step].astype("M8[s]"))
+    for start, result in zip(range(0, 501 - size, step), results, strict=True):
+        naive.check(result, values[start : start + size + 2])
+
+
+def test_bins_chosen_by_the_command(cli):
+    np.savetxt(
+        "x.csv", models.ornstein_uhlenbeck(20_000, 1, 1, 0.1, seed=1), header="x", comments=""
+    )
+    assert "favour" in cli("estimate", "x.csv", "--bins", "auto", "--resamples", "0").stdout
+    assert 6 <= fk.load("fastkm-x-estimate/coefficients.npz").shape[0] <= 45

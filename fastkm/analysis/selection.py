@@ -5,11 +5,11 @@ import warnings
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Sums
+from _fastkm_kernels.protocol import Array, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.analysis.fidelity import compare_autocorrelation, held_out_coverage
 from fastkm.analysis.measured import axes_of
@@ -20,6 +20,7 @@ from fastkm.core.inputs.axis import Axis, cell_numbers, shape_of, wrap_change
 from fastkm.core.models.fit import fit
 from fastkm.core.moments.request import Request
 from fastkm.core.moments.sweep import listed_binnings, shape_labels
+from fastkm.core.moments.unions import Grid, union
 from fastkm.core.stream import backends
 from fastkm.core.stream.driver import Driver
 from fastkm.core.stream.protocols import Source
@@ -27,6 +28,7 @@ from fastkm.core.stream.sources import as_source, joined, spans
 
 _LEAST_COVERAGE = 0.9
 _BLOCK = 2**17
+_FINE_SUMS = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +43,86 @@ class BinningChoice:
     a binning with less than 90 % is not scored."""
 
 
+class _Atoms(NamedTuple):
+    """Sets of pairs that start in one bin of every binning, in one fold."""
+
+    fold: int
+    places: Array
+    counts: Array
+    sums: Array
+    squares: Array
+
+
 def _pieces(
-    source: Source, folds: int, lag: int, driver: Driver
+    source: Source, folds: int, lag: int, driver: Driver, grain: int
 ) -> Iterator[tuple[int, Rows, int]]:
     """The fold, rows and number of each stretch of pair starts."""
     cuts, done = [source.pairs(lag) * fold // folds for fold in range(1, folds + 1)], 0
     for block in driver.blocks(source, lag):
-        for piece in block.pieces(_BLOCK, lag):
+        for piece in block.pieces(grain, lag):
             begin, size = 0, min(piece.size, len(piece.rows) - lag)
             while begin < size:
                 fold = bisect_right(cuts, done)
                 count = min(size - begin, cuts[fold] - done)
                 yield fold, piece.rows.between(begin, begin + count + lag), count
                 begin, done = begin + count, done + count
+
+
+def _cells_as_atoms(
+    source: Source, folds: int, fine: Grid, plan: Plan, driver: Driver
+) -> list[_Atoms]:
+    """The cells of the union of all edges, summed to the fourth order for the squares."""
+    higher, backend = plan._replace(order=4), backends.cpu(driver.threads)
+    sums = [Sums.zeros(higher, math.prod(shape_of(fine))) for _ in range(folds)]
+    for fold, rows, count in _pieces(source, folds, plan.lags[0], driver, limits.STEPS):
+        backend.add_rows(rows, 0, count, [axis.edges for axis in fine], higher, sums[fold])
+    squares = [higher.terms.index(tuple(sorted(term * 2))) for term in plan.terms]
+    atoms = []
+    for fold, ((counts,), (totals,)) in enumerate(sums):
+        filled = np.flatnonzero(counts)
+        index, totals = np.unravel_index(filled, shape_of(fine)), totals[filled]
+        corners = np.column_stack([axis.edges[at] for axis, at in zip(fine, index, strict=True)])
+        atoms.append(
+            _Atoms(fold, corners, counts[filled], totals[:, : len(squares)], totals[:, squares])
+        )
+    return atoms
+
+
+def _pairs_as_atoms(source: Source, folds: int, plan: Plan, driver: Driver) -> Iterator[_Atoms]:
+    """Where the union would be too large."""
+    (lag,) = plan.lags
+    for fold, rows, count in _pieces(source, folds, lag, driver, _BLOCK):
+        values = rows.host(0, count + lag).astype(np.float64)
+        values[np.isinf(values)] = np.nan
+        changes = [
+            wrap_change(x[lag:] - x[:-lag], p) for x, p in zip(values.T, plan.periods, strict=True)
+        ]
+        targets = np.column_stack([math.prod(changes[k] for k in term) for term in plan.terms])
+        whole: Any = np.isfinite(targets).all(axis=1)
+        yield _Atoms(
+            fold, values[:-lag][whole], np.ones(whole.sum()), targets[whole], targets[whole] ** 2
+        )
+
+
+def _predictions(
+    atoms: Iterable[_Atoms], grids: list[Grid], folds: int, terms: int
+) -> tuple[dict[int, Array], Array]:
+    """For each binning that covers enough, each bin's means without each fold; and the coverages."""
+    tables = [np.zeros((folds, 1 + terms, 1 + math.prod(shape_of(axes)))) for axes in grids]
+    for each in atoms:
+        for axes, table in zip(grids, tables, strict=True):
+            cells = cell_numbers(axes, each.places) + 1
+            for row, weights in zip(table[each.fold], (each.counts, *each.sums.T), strict=True):
+                row += np.bincount(cells, weights, row.size)
+    predictions, coverage = {}, np.zeros(len(grids))
+    for number, table in enumerate(tables):
+        table[:, :, 0] = 0  # what lies outside the axes
+        rest = table.sum(axis=0) - table
+        coverage[number] = table[:, 0][rest[:, 0] > 0].sum() / max(table[:, 0].sum(), 1)
+        if coverage[number] >= _LEAST_COVERAGE:
+            means = rest[:, 1:] / np.where(rest[:, :1] > 0, rest[:, :1], np.nan)
+            predictions[number] = means.transpose(0, 2, 1).copy()
+    return predictions, coverage
 
 
 def _coarsest_good(losses: Array, pairs: Array, cells: Array) -> tuple[Array, Array, int]:
@@ -82,7 +151,7 @@ def choose_bins(
     import pandas as pd
 
     source, folds = as_source(data, variables), checks.whole(folds, "folds", 3, 1000)
-    backend, width = backends.cpu(threads), len(source.labels.names)
+    width = len(source.labels.names)
     driver = Driver("cpu", threads)
     request, span = (
         Request.checked([lag], "slope", 2, False, 1),
@@ -95,22 +164,17 @@ def choose_bins(
     plan, *others = (request.plan(axes) for axes in grids)
     if any(other != plan for other in others):
         raise InputError("The binnings must agree on which variables are circular.")
-    cells, lag = np.array([math.prod(shape_of(axes)) for axes in grids]), plan.lags[0]
+    cells = np.array([math.prod(shape_of(axes)) for axes in grids])
     limits.check_memory(
         24 * folds * int(cells.sum()) * len(plan.terms), "The folds", "Use fewer bins."
     )
-    predictions, coverage = {}, np.zeros(len(grids))
-    for number, axes in enumerate(grids):
-        sums = [Sums.zeros(plan, cells[number]) for _ in range(folds)]
-        for fold, rows, count in _pieces(source, folds, lag, driver):
-            backend.add_rows(rows, 0, count, [axis.edges for axis in axes], plan, sums[fold])
-        counts, totals = (np.concatenate(part) for part in zip(*sums, strict=True))
-        rest = counts.sum(axis=0) - counts
-        coverage[number] = counts[rest > 0].sum() / max(counts.sum(), 1)
-        if coverage[number] >= _LEAST_COVERAGE:
-            means = (totals.sum(axis=0) - totals) / np.where(rest > 0, rest, np.nan)[..., None]
-            # A last row of NaN, for the cell number -1.
-            predictions[number] = np.pad(means, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+    fine = union(grids, min(_FINE_SUMS // (folds * math.comb(width + 4, 4)), source.size))
+    summed = fine and _cells_as_atoms(source, folds, fine, plan, driver)
+
+    def atoms() -> Iterable[_Atoms]:
+        return summed or _pairs_as_atoms(source, folds, plan, driver)
+
+    predictions, coverage = _predictions(atoms(), grids, folds, len(plan.terms))
     if not predictions:
         raise InputError(
             "Every binning leaves over a tenth of held-out pairs in empty bins. Try coarser ones."
@@ -119,23 +183,19 @@ def choose_bins(
     losses = np.full((len(grids), folds, len(plan.terms)), np.nan)
     losses[list(predictions)] = 0
     pairs, moments = np.zeros(folds), np.zeros((2, len(plan.terms)))
-    for fold, rows, count in _pieces(source, folds, lag, driver):
-        values = rows.host(0, count + lag).astype(np.float64)
-        values[np.isinf(values)] = np.nan
-        changes = [
-            wrap_change(x[lag:] - x[:-lag], p) for x, p in zip(values.T, plan.periods, strict=True)
-        ]
-        targets = np.column_stack([math.prod(changes[k] for k in term) for term in plan.terms])
-        found = {n: cell_numbers(grids[n], values[:-lag]) for n in predictions}
-        common = np.isfinite(targets).all(axis=1)
+    for fold, places, counts, sums, squares in atoms():
+        found = {n: cell_numbers(grids[n], places) + 1 for n in predictions}
+        common = np.all(
+            [np.isfinite(predictions[n][fold, at, 0]) for n, at in found.items()], axis=0
+        )
+        counts, sums, squared = counts[common, None], sums[common], squares[common].sum(axis=0)
+        pairs[fold] += counts.sum()
+        moments += [sums.sum(axis=0), squared]
         for number, cell in found.items():
-            common &= np.isfinite(predictions[number][fold, cell, 0])
-        targets = targets[common]
-        pairs[fold] += len(targets)
-        moments += [targets.sum(axis=0), (targets**2).sum(axis=0)]
-        for number, cell in found.items():
-            misses = targets - predictions[number][fold].take(cell[common], axis=0)
-            losses[number, fold] += np.einsum("ij,ij->j", misses, misses)
+            guess = predictions[number][fold].take(cell[common], axis=0)
+            losses[number, fold] += squared + np.einsum(
+                "ij,ij->j", guess, counts * guess - 2 * sums
+            )
     if np.count_nonzero(pairs) < 3:
         raise InputError("Fewer than three folds hold pairs that every binning covers.")
     variance = moments[1] / pairs.sum() - (moments[0] / pairs.sum()) ** 2

@@ -9,6 +9,26 @@ from fastkm.cli import options as shared
 from fastkm.cli.analyze import echo_statements
 from fastkm.cli.tabular import grid_for, open_data
 
+_CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
+
+
+def counts_or_auto(text: str) -> list[int] | str:
+    return text if text == "auto" else shared.counts(text)
+
+
+def _chosen(data: Any, series: Any, options: dict[str, Any]) -> list[int]:
+    """The finer of the counts that suit the drift and the diffusion."""
+    from fastkm import analysis
+
+    counts = [n for n in _CANDIDATES if n == 4 or n ** len(series.names) <= 10**4]
+    grids = [grid_for(series, [n], options["ranges"], options["circular"]) for n in counts]
+    choice = analysis.choose_bins(data, grids, lag=min(options["lags"]), threads=options["threads"])
+    drift, diffusion = choice.drift[0].bins, choice.diffusion[0].bins
+    click.echo(
+        f"Held-out data favour {drift} bins for the drift, and {diffusion} for the diffusion."
+    )
+    return [max(drift, diffusion)]
+
 
 @click.command()
 @shared.files
@@ -17,9 +37,12 @@ from fastkm.cli.tabular import grid_for, open_data
 @shared.folder
 @click.option(
     "--bins",
-    type=shared.counts,
+    type=counts_or_auto,
     metavar="N,N,...",
-    help="For all columns, or for each.  [default: 30, fewer for over two columns]",
+    help=(
+        "For all columns, for each, or 'auto' by cross-validation.  [default: 30, fewer for over "
+        "two columns]"
+    ),
 )
 @shared.ranges
 @shared.moments(min_count=20)
@@ -27,7 +50,7 @@ from fastkm.cli.tabular import grid_for, open_data
 @shared.seed
 @shared.engine
 def estimate(
-    files: tuple[Path, ...], out: Path | None, force: bool, bins: list[int] | None, **options: Any
+    files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
     """Estimate drift and diffusion from any table of series, and plot them."""
     from fastkm.report.folder import Folder
@@ -36,6 +59,7 @@ def estimate(
     folder = Folder(shared.default_folder(out, files[0], "-estimate"), force)
     folder.check(["report.html", "summary.json", "coefficients.csv"])
     data, series = open_data(files, options)
+    bins = _chosen(data, series, options) if bins == "auto" else bins
     counts = bins or [max(1, min(30, int(10 ** (4 / len(series.names)))))]
     grid = grid_for(series, counts, options["ranges"], options["circular"])
     shared.status("Estimating")

@@ -40,7 +40,7 @@ def _prepared(edges: Array) -> tuple[float, float, Array]:
     error = float(np.abs(offsets * scale - np.arange(bins + 1)).max())
     if error <= 0.01:
         return scale, 0.5 - error - 1e-15, np.maximum(np.arange(-1, bins), 0)
-    narrowest = max(np.diff(edges).min() / offsets[-1], 2.0**-16)
+    narrowest = max(np.diff(edges).min() / offsets[-1], 2.0**-12)
     cells = max(int(1 / narrowest), 4 * bins)
     scale = float(cells / offsets[-1])
     first_cells = np.minimum(offsets[1:-1] * scale, cells).astype(np.int64) + 1

@@ -124,13 +124,16 @@ class Backend(Protocol):
     def walk_many(
         self,
         chain: Transitions,
-        keys: Sequence[Key],
+        keys: Array,
         starts: Array,
         steps: int,
         out: Array | None,
         counts: Array | None,
     ) -> None:
-        """Move independent chains from position 0, into `out[:, 1:]` or into `counts`."""
+        """Move independent chains from position 0, into `out[:, 1:]` or into `counts`.
+
+        `keys` has a row of origin and increment for each.
+        """
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         """Each column's finite minimum and maximum; inf and -inf if it has none."""

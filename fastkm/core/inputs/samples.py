@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,18 @@ class Labels:
         names, units = (checks.labels(header[key], key, [""] * count) for key in ("names", "units"))
         step = checks.positive(header["dt"], "dt")
         return cls(names, units, step, checks.text(header["time_unit"], "time_unit"))
+
+    def steps(self, length: Any, name: str) -> int:
+        """A number of steps, from one or from a duration such as "1h"."""
+        if isinstance(length, str) and length.isdecimal():
+            length = int(length)
+        if not isinstance(length, Real) or isinstance(length, np.timedelta64):
+            if self.time_unit != "s":
+                raise InputError(f"The time step is not in seconds, so give {name} in steps.")
+            ratio = checks.seconds(length, name) / self.dt
+            if abs(ratio - (length := round(ratio))) > 1e-9 * ratio:
+                raise InputError(f"{name} must be a multiple of the step, {self.dt:g} s.")
+        return checks.whole(length, name, 1)
 
     def with_dt(self, dt: float | None) -> Labels:
         if dt is None:

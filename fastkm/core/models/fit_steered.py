@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import LONGEST_MEMORY
 from fastkm.core.base import checks
@@ -81,9 +81,9 @@ class _Fit:
     threads: int
     advance: Callable[[int], object]
 
-    def _keys(self, count: int, number: int) -> list[Any]:
+    def _keys(self, count: int, number: int) -> Array:
         """Streams below 0, which no run can have."""
-        return [key_for(self.seed, -2 - number * count - k) for k in range(count)]
+        return keys_for(self.seed, range(-2 - number * count, -2 - (number + 1) * count, -1))
 
     def _records(self, steps: int, share: float = 1) -> int:
         return 2 * int(np.clip(share * _ROUND_STEPS // (2 * steps), 8, 128))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import draw
+from _fastkm_kernels.draws import uniforms
 from _fastkm_kernels.protocol import Array, Backend, Key, Stretch, Transitions
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError
@@ -41,17 +41,18 @@ class PlainWalker(Walker):
         (state,) = carry
         return (checks.whole(state, "its state", 0, self.transitions.states - 1),)
 
-    def first(self, keys: Sequence[Key], origin: Origin, backend: Backend) -> Array:
+    def first(self, keys: Array, origin: Origin, backend: Backend) -> Array:
         """Unless it is given, the state that draw 0 picks from the stationary law."""
         if origin.carry is not None:
             return np.full((len(keys), 1), origin.carry[0])
         cumulative = np.cumsum(self._law())
-        uniforms = [(draw(key, 0) >> 11) / 2**53 for key in keys]
-        return np.searchsorted(cumulative / cumulative[-1], uniforms, side="right")[:, None]
+        return np.searchsorted(cumulative / cumulative[-1], uniforms(keys, 0), side="right")[
+            :, None
+        ]
 
     def walk(
         self,
-        keys: Sequence[Key],
+        keys: Array,
         origin: Origin,
         at: int,
         carries: Array,
@@ -65,7 +66,7 @@ class PlainWalker(Walker):
             path = None if out is None else out[0]
             backend.walk_many(chain, keys, carries[:, 0], steps, path, counts)
             return None
-        stretch = Stretch(keys[0], at, int(carries[0, 0]), steps)
+        stretch = Stretch(Key(*keys[0].tolist()), at, int(carries[0, 0]), steps)
         if out is not None:
             backend.walk(chain, stretch, out[0, 0, 1:], counts)
             return out[0, 0, -1:].astype(np.int64)

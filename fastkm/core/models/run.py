@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.protocol import Array
 from fastkm.core.base import checks, limits
 from fastkm.core.base.errors import InputError
@@ -151,7 +151,7 @@ class Run(_Lazy):
         stream = checks.whole(stream, "stream", 0)
         self._adopt(chain, steps, seed, range(stream, stream + 1), start, begin, after)
         if self.origin.carry is None and not self.origin.lead:
-            keys = [key_for(self.seed, stream)]
+            keys = keys_for(self.seed, self._streams)
             state = int(chain.walker.first(keys, self.origin, None)[0, 0])
             vars(self).update(start=state, origin=self.origin._replace(carry=(state,)))
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import draw
+from _fastkm_kernels.draws import draws, uniforms
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Backend, Key
+from _fastkm_kernels.protocol import Array, Backend
 from _fastkm_kernels.steering import Steering
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError
@@ -27,15 +27,15 @@ _WARMING_MEMORIES = 6
 _DRIVEN_ROWS = 2**22
 
 
-def member_keys(keys: Sequence[Key], member: int) -> list[Key]:
+def member_keys(keys: Array, member: int) -> Array:
     """A member draws from a place of its own, far along its run's stream."""
-    return [Key(draw(key, 2**63 + member), key.gamma) for key in keys]
+    return np.column_stack([draws(keys, 2**63 + member), keys[:, 1]])
 
 
 def driven(
     track: Track,
     inputs: Array,
-    keys: Sequence[Key],
+    keys: Array,
     at: int,
     carries: Array,
     steps: int,
@@ -138,19 +138,17 @@ class SteeredWalker(Walker):
             checks.whole(state, "its state", 0, len(track.values) - 1)
         return tuple(checks.whole(x, "its memory", -(2**31), 2**31 - 1) for x in carry)
 
-    def first(self, keys: Sequence[Key], origin: Origin, backend: Backend) -> Array:
+    def first(self, keys: Array, origin: Origin, backend: Backend) -> Array:
         if origin.carry is None:
-            uniforms = np.array([(draw(key, -origin.lead) >> 11) / 2**53 for key in keys])
-            carries = self._packed(
-                [track.resting(track.typical(uniforms)) for track in self.tracks]
-            )
+            chances = uniforms(keys, -origin.lead)
+            carries = self._packed([track.resting(track.typical(chances)) for track in self.tracks])
         else:
             carries = np.tile(origin.carry, (len(keys), 1))
         return self._move(keys, origin, -origin.lead, carries, origin.lead, None, backend.threads)
 
     def walk(
         self,
-        keys: Sequence[Key],
+        keys: Array,
         origin: Origin,
         at: int,
         carries: Array,
@@ -163,7 +161,7 @@ class SteeredWalker(Walker):
 
     def lead(
         self,
-        keys: Sequence[Key],
+        keys: Array,
         origin: Origin,
         at: int,
         carries: Array,
@@ -182,7 +180,7 @@ class SteeredWalker(Walker):
 
     def _move(
         self,
-        keys: Sequence[Key],
+        keys: Array,
         origin: Origin,
         at: int,
         carries: Array,
@@ -205,7 +203,7 @@ class SteeredWalker(Walker):
 
     def _together(
         self,
-        keys: Sequence[Key],
+        keys: Array,
         origin: Origin,
         at: int,
         carries: Array,

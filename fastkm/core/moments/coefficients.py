@@ -99,7 +99,7 @@ class Coefficients:
     def probability(self) -> Array:
         """The share of the pairs that start in each bin. It sums to 1."""
         weights = self.sums.counts[0]
-        return checks.frozen((weights / weights.sum()).reshape(self.shape))
+        return checks.frozen((weights / (weights.sum() or np.nan)).reshape(self.shape))
 
     @property
     def density(self) -> Array:
@@ -267,8 +267,8 @@ class Coefficients:
         shape = (len(request.lags), math.prod(shape_of(axes)), len(request.plan(axes).terms))
         counts = storage.stored(arrays, "counts", "if", shape[:2])
         skipped = [header["skipped"], *header.get("skipped_later", ())]
-        if (counts < 0).any() or not counts.any(axis=1).all() or len(skipped) not in (1, shape[0]):
-            raise InputError("its counts are negative, empty or not one for each lag")
+        if (counts < 0).any() or len(skipped) not in (1, shape[0]):
+            raise InputError("its counts are negative, or not one for each lag")
         skipped = [checks.whole(count, "skipped", 0) for count in skipped]
         return cls(
             axes,
@@ -305,10 +305,11 @@ def from_sums(
     sums: Sums,
     backend: str,
     offered: Sequence[int] = (),
+    may_be_empty: bool = False,
 ) -> Coefficients:
     """A result, unless there was nothing to estimate. At each lag, `offered` pairs could count."""
     for lag, weights in zip(request.lags, sums.counts, strict=True):
-        if not weights.any():
+        if not (may_be_empty or weights.any()):
             raise InputError(
                 f"No pair at lag {lag} counts: each has a missing (NaN) end or starts outside "
                 "the axes, or the series is too short for this lag."

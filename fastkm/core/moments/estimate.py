@@ -15,8 +15,10 @@ from fastkm.core.inputs.axis import shape_of
 from fastkm.core.models.chain import MarkovChain
 from fastkm.core.moments import state_sums
 from fastkm.core.moments.coefficients import Coefficients, from_sums
-from fastkm.core.moments.reducers import ByBin, ByState, Grid
+from fastkm.core.moments.reducers import ByBin, ByState
 from fastkm.core.moments.request import Request
+from fastkm.core.moments.sliding import Sliding
+from fastkm.core.moments.unions import Grid
 from fastkm.core.stream import backends
 from fastkm.core.stream.checkpoint import digest
 from fastkm.core.stream.driver import Driver
@@ -114,13 +116,16 @@ def evaluate(
     wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
     span = spans(source, driver)
     grids = [binning.resolve(entries, span) for entries in wishes]
-    reducer: ByState | ByBin = ByBin(grids, [request.plan(axes) for axes in grids])
+    by_state = source.walker and len(source.walker.tables) == 1 and len(source.walker.tables[0])
+    plans = [request.plan(axes, by_state or 0) for axes in grids]
     _check_total(grids, request)
+    reducer: ByState | ByBin
     if isinstance(source, Simulated):
         _warn_of_split_cells(source, grids)
-        if len(source.walker.tables) == 1:
-            states = len(source.walker.tables[0])
-            reducer = ByState(source, grids, [request.plan(axes, states) for axes in grids])
+    if isinstance(source, Simulated) and by_state:
+        reducer = ByState(source, grids, plans)
+    else:
+        reducer = ByBin(grids, plans, source.size)
     if exact and isinstance(reducer, ByState):
         sums, made_by = _exact(data, reducer, driver), "cpu"
     else:
@@ -134,4 +139,38 @@ def evaluate(
     ]
     if source.walker is None:
         binning.warn_if_stretched(wishes, grids, labels.names, [each.counts[0] for each in sums])
+    return results
+
+
+def evaluate_windows(
+    data: Any,
+    bins: binning.Bins,
+    variables: Any,
+    dt: float | None,
+    request: Request,
+    driver: Driver,
+    lengths: tuple[Any, Any],
+) -> dict[str, Coefficients]:
+    """One result for each window, by its start. `lengths` are those of the window and the stride."""
+    source = as_source(data, variables, dt)
+    labels = source.labels
+    window, stride = (
+        labels.steps(x, name) for x, name in zip(lengths, ("window", "stride"), strict=True)
+    )
+    axes = binning.resolve(binning.per_variable(bins, len(labels.names)), spans(source, driver))
+    if isinstance(source, Simulated):
+        _warn_of_split_cells(source, [axes])
+    reducer = Sliding(source, axes, request.plan(axes), window, stride)
+    job = _job(source, [axes], request) | {"kind of job": "windows", "window": [window, stride]}
+    results, begin = {}, source.begin(0)
+    for start, sums in zip(
+        reducer.starts, reducer.result(driver.run(source, reducer, job)[0]), strict=True
+    ):
+        offered = np.clip(source.size - start - np.array(request.lags), 0, window).tolist()
+        label = str(start)
+        if begin is not None:
+            label = str(begin + np.timedelta64(round(start * labels.dt * 1e6), "us")).removesuffix(
+                ".000000"
+            )
+        results[label] = from_sums(axes, labels, request, sums, "cpu", offered, may_be_empty=True)
     return results

@@ -9,12 +9,11 @@ from _fastkm_kernels.protocol import Array, Backend, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.core.base import checks, storage
 from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.axis import Axis, cell_numbers, shape_of
+from fastkm.core.inputs.axis import cell_numbers, shape_of
 from fastkm.core.moments import state_sums
+from fastkm.core.moments.unions import Grid, coarsened, groups
 from fastkm.core.stream.protocols import Block, Cursor, Needs, Reducer, Source, Totals
 from fastkm.core.stream.runs import Simulated
-
-Grid = tuple[Axis, ...]
 
 
 def _named(sums: Sequence[Sums]) -> Totals:
@@ -34,10 +33,11 @@ def _check_counts(totals: Totals, rows: int) -> None:
 class ByBin(Reducer):
     """For any source."""
 
-    def __init__(self, grids: Sequence[Grid], plans: Sequence[Plan]) -> None:
-        self.grids, self.plans = grids, plans
-        lags = plans[0].lags
+    def __init__(self, grids: Sequence[Grid], plans: Sequence[Plan], rows: int = 0) -> None:
+        lags, self.wanted = plans[0].lags, grids
         self.needs = Needs(lags[-1], sums=(len(plans[0].terms) + 1) * len(lags))
+        self.grids, self.served = zip(*groups(grids, rows, self.needs.sums), strict=True)
+        self.plans = [plans[own[0]] for own in self.served]
 
     def _zeros(self) -> list[Sums]:
         pairs = zip(self.plans, self.grids, strict=True)
@@ -60,7 +60,11 @@ class ByBin(Reducer):
         return totals, cursor
 
     def result(self, totals: Totals) -> list[Sums]:
-        return [_sums(totals, number) for number in range(len(self.grids))]
+        found: dict[int, Sums] = {}
+        for number, (fine, own) in enumerate(zip(self.grids, self.served, strict=True)):
+            each = coarsened(_sums(totals, number), fine, [self.wanted[n] for n in own])
+            found.update(zip(own, each, strict=True))
+        return [found[n] for n in range(len(self.wanted))]
 
 
 class ByState(Reducer):

@@ -15,7 +15,7 @@ from fastkm.core.base.errors import InputError
 from fastkm.core.base.extras import extra
 from fastkm.core.inputs import binning
 from fastkm.core.moments.coefficients import Coefficients
-from fastkm.core.moments.estimate import evaluate
+from fastkm.core.moments.estimate import evaluate, evaluate_windows
 from fastkm.core.moments.request import Request
 from fastkm.core.stream.driver import Driver
 
@@ -68,7 +68,7 @@ class Sweep(Sequence[Coefficients]):
 
     def __repr__(self) -> str:
         return (
-            f"<Sweep of {len(self)} binnings: "
+            f"<Sweep of {len(self)} results: "
             f"{', '.join(self.labels[:8])}{', ...' * (len(self) > 8)}>"
         )
 
@@ -104,6 +104,8 @@ def sweep(
     source: Any,
     binnings: Iterable[binning.Bins] | Mapping[str, binning.Bins],
     *,
+    window: Any = None,
+    stride: Any = None,
     variables: Any = None,
     lags: int | Sequence[int] = 1,
     limit: str = "extrapolate",
@@ -119,10 +121,18 @@ def sweep(
 ) -> Sweep:
     """`estimate` for each of `binnings`, in one pass. A dict's keys become the labels.
 
-    A run is sampled once, and further binnings cost next to nothing.
+    A run is sampled once, and further binnings cost next to nothing. Data are summed once on the
+    union of many binnings' edges. With a `window`, one binning is taken along the series instead,
+    and the labels are the windows' first time stamps or rows.
     """
     request = Request.checked(lags, limit, order, errors, min_count)
     driver = Driver(backend, threads, progress, checkpoint, client)
+    if window is not None or stride is not None:
+        if window is None or len(given := listed_binnings(binnings)) > 1:
+            raise InputError("Sliding windows need window=, and a list of just one binning.")
+        lengths = window, window if stride is None else stride
+        found = evaluate_windows(source, given[0], variables, dt, request, driver, lengths)
+        return Sweep(tuple(found), tuple(found.values()))
     results = tuple(evaluate(source, listed_binnings(binnings), variables, dt, request, driver))
     if isinstance(binnings, Mapping):
         return Sweep(tuple(map(str, binnings)), results)

@@ -123,18 +123,9 @@ class _Writer(Reducer):
 
 
 def _steps_in(every: Any, source: Simulated) -> int:
-    if every is None:
-        return 1
-    if isinstance(every, str) and every.isdecimal():
-        every = int(every)
-    if not isinstance(every, int | np.integer):
-        if source.labels.time_unit != "s":
-            raise InputError("The model's time step is not in seconds, so give every in steps.")
-        ratio = checks.seconds(every, "every") / source.labels.dt
-        if abs(ratio - round(ratio)) > 1e-9 * ratio:
-            raise InputError(f"every must be a multiple of the step, {source.labels.dt:g} s.")
-        every = round(ratio)
-    steps = checks.whole(every, "every", 1, limits.LAG)
+    steps = checks.whole(
+        source.labels.steps(1 if every is None else every, "every"), "every", 1, limits.LAG
+    )
     if rest := source.steps % steps:
         raise InputError(
             f"{source.steps:,} steps do not divide into means of {steps:,}. Take "

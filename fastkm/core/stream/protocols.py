@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Backend, Key, Transitions
+from _fastkm_kernels.protocol import Array, Backend, Transitions
 from _fastkm_kernels.rows import Rows
 from fastkm.core.base import checks, storage
 from fastkm.core.base.errors import InputError
@@ -55,13 +55,13 @@ class Walker(ABC):
         """A carry from a file, if no kernel could fail on it."""
 
     @abstractmethod
-    def first(self, keys: Sequence[Key], origin: Origin, backend: Backend) -> Array:
+    def first(self, keys: Array, origin: Origin, backend: Backend) -> Array:
         """The carry of each stream at its first row. It opens with the state of each track."""
 
     @abstractmethod
     def walk(
         self,
-        keys: Sequence[Key],
+        keys: Array,
         origin: Origin,
         at: int,
         carries: Array,

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Backend, Key
+from _fastkm_kernels.protocol import Array, Backend
 from _fastkm_kernels.rows import Rows
 from fastkm.core.base import checks
 from fastkm.core.base.errors import warn
@@ -153,8 +153,8 @@ class Simulated(Source):
             steps = min(steps, rows)
         return backends.choose(name, threads, backends.Walks(chain, steps, rows // steps))
 
-    def keys(self, member: int, count: int = 1) -> list[Key]:
-        return [key_for(self.seed, stream) for stream in self.streams[member : member + count]]
+    def keys(self, member: int, count: int = 1) -> Array:
+        return keys_for(self.seed, self.streams[member : member + count])
 
     def _counts(self, needs: Needs) -> Array | None:
         chain = self.walker.transitions

@@ -9,7 +9,7 @@ from _fastkm_kernels.cpu import moments, sampler
 from _fastkm_kernels.cpu.vectors import row_width
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Key, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Plan, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows
 
 _LIVE_TABLE_BYTES = 2**30
@@ -121,13 +121,13 @@ class CpuBackend:
     def walk_many(
         self,
         chain: Transitions,
-        keys: Sequence[Key],
+        keys: Array,
         starts: Array,
         steps: int,
         out: Array | None,
         counts: Array | None,
     ) -> None:
-        sampler.move_many(chain, list(keys), starts, steps, out, counts, self.threads)
+        sampler.move_many(chain, keys, starts, steps, out, counts, self.threads)
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         width = len(rows.columns)

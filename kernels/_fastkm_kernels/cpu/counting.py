@@ -18,7 +18,7 @@ from _fastkm_kernels.protocol import Array
 @kernel
 def histogram(x: Array, size: int, lag: int, grid: Grid, counts: Array) -> None:
     """Count the first `size` values, or their changes over a lag. The last count is the rest."""
-    cells, changes = np.empty(BATCH, np.uint32), np.empty(BATCH)
+    cells, changes = np.empty(2 * BATCH, np.uint32), np.empty(BATCH)
     for begin in range(0, size, BATCH):
         here, later, rows = x[begin:], x[begin + lag :], uint64(min(BATCH, size - begin))
         for i in range(rows):
@@ -69,12 +69,12 @@ def count_pairs(
     `tally` holds the codes in each table, and the complete rows that lie outside.
     """
     width, cut = len(periods), 0
-    cells, ends = np.empty(BATCH + 2, np.uint32), np.empty(BATCH, np.uint32)
+    cells, ends = np.empty(2 * BATCH + 4, np.uint32), np.empty(BATCH, np.uint32)
     for begin in range(0, starts, BATCH):
         size, here = min(BATCH, starts - begin), samples[begin * width :]
         known = min(size + 2, here.size // width)
         find_cells(here, uint64(known), grid, periods, uint64(spare), cells)
-        cells[known:] = spare
+        cells[known : size + 2] = spare
         while cut < cuts.size and cuts[cut] <= begin:
             cut += 1
         if 6 * (tally[0] + BATCH) > one.size:

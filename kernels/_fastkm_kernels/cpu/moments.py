@@ -47,13 +47,48 @@ def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare:
 
 
 @inline
+def _find_uneven(
+    samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
+) -> None:
+    """One axis at a time: a vectorised loop finds the guide cells, and another reads the guide.
+
+    The second half of `cells` is room for the first loop.
+    """
+    width, half = uint64(len(periods)), uint64(cells.size // 2)
+    beyond = np.uint32(0)
+    for k in range(len(periods)):
+        lo, hi, scale, bins = grid.lo[k], grid.hi[k], grid.scale[k], np.uint32(grid.bins[k])
+        guide, above = grid.guide[grid.first_guide[k] :], grid.edges[grid.first_edge[k] + 1 :]
+        outside = np.uint32(0)
+        for i in range(size):
+            x = float64(samples[i * width + uint64(k)])
+            inside = (x >= lo) & (x < hi)
+            cells[half + i] = np.int32((x - lo) * scale if inside else 0.0)
+            outside |= np.uint32(not inside)
+        for i in range(size):
+            x = float64(samples[i * width + uint64(k)])
+            found = uint64(guide[cells[half + i]])
+            if not outside or x < hi:
+                found += uint64(x >= above[found])
+                while x >= above[found]:  # rare: several edges in one guide cell
+                    found += uint64(1)
+            cells[i] = found if k == 0 else cells[i] * bins + found
+        beyond |= outside
+    for i in range(size if beyond else uint64(0)):
+        within: Any = True
+        for k in range(len(periods)):
+            x = float64(samples[i * width + uint64(k)])
+            within &= (x >= grid.lo[k]) & (x < grid.hi[k])
+        if not within:
+            cells[i] = _exact_cell(samples, i, grid, periods, spare)
+
+
+@inline
 def find_cells(
     samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
 ) -> None:
     if not grid.even:
-        for i in range(size):
-            cells[i] = _exact_cell(samples, i, grid, periods, spare)
-        return
+        return _find_uneven(samples, size, grid, periods, spare, cells)
     # One comparison per value: a position out of range, or NaN, is far from its clipped bin too.
     highest = np.uint32(0)
     for i in range(size):
@@ -156,7 +191,7 @@ def add_samples(
     """
     width = len(periods)
     rows, spare = samples.size // width, uint64(table.shape[1] - 1)
-    cells, kept = np.empty(BATCH, np.uint32), np.empty(BATCH, np.uint32)
+    cells, kept = np.empty(2 * BATCH, np.uint32), np.empty(BATCH, np.uint32)
     increments, cut = np.empty(BATCH * width), 0
     for begin in range(0, starts, BATCH):
         while cut < cuts.size and cuts[cut] <= begin:
@@ -287,6 +322,19 @@ def merge(table: Array, counts: Array, totals: Array, begin: int, end: int) -> N
                 counts[lag, cell] += np.int64(table[lag, cell, 0])
                 for m in range(totals.shape[2]):
                     totals[lag, cell, m] += table[lag, cell, m + 1]
+
+
+@kernel
+def add_up(table: Array, targets: Array, bins: int) -> Array:
+    """Add the middle axis of a table into `bins` bins, leaving out what has the target -1."""
+    out = np.zeros((table.shape[0], bins, table.shape[2]))
+    for outer in range(table.shape[0]):
+        for fine in range(table.shape[1]):
+            if targets[fine] >= 0:
+                source, target = table[outer, fine], out[outer, targets[fine]]
+                for i in range(uint64(source.size)):
+                    target[i] += source[i]
+    return out
 
 
 @kernel

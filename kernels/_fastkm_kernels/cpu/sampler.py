@@ -15,7 +15,7 @@ import numpy as np
 from _fastkm_kernels.cpu import steps as kernels
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Key, Stretch, Transitions
+from _fastkm_kernels.protocol import Array, Stretch, Transitions
 from _fastkm_kernels.tables import Tables, tables_for
 
 _WINDOW_SECONDS = 0.08  # a window whose segments all need redoing takes ten times as long
@@ -132,7 +132,7 @@ def move(
 
 def move_many(
     chain: Transitions,
-    keys: list[Key],
+    keys: Array,
     starts: Array,
     steps: int,
     out: Array | None,
@@ -141,26 +141,19 @@ def move_many(
 ) -> None:
     """Walk independent chains, one to a lane. Nothing needs repair."""
     tables = tables_for(chain)
-    counters, gammas = (np.array(column, np.uint64) for column in zip(*keys, strict=True))
+    counters, gammas = keys.T.copy()
     states = starts.astype(np.uint64)
     flat = None if out is None else out.reshape(-1)
     size = min(steps, _MIN_WINDOW // kernels.LANES)
-    group = min(-(-len(keys) // threads), _MIN_WINDOW // max(size, 1))
+    group = min(-(-len(keys) // threads), min(window_steps(chain), 2**22) // max(size, 1))
     for done in range(0, steps, max(size, 1)):
 
         def run(first: int, done: int = done) -> Array | None:
             private = None if counts is None else np.zeros(counts.size, np.int32)
-            last = min(first + group, len(keys))
-            for begin in range(first, last, kernels.LANES):
-                lanes = slice(begin, min(begin + kernels.LANES, last))
-                # Copies, so that two threads never write to one cache line.
-                counter, state = counters[lanes].copy(), states[lanes].copy()
-                part = None if flat is None else flat[begin * (steps + 1) + 1 + done :]
-                moves = min(size, steps - done)
-                kernels.advance(
-                    tables, counter, gammas[lanes], state, moves, part, steps + 1, private
-                )
-                counters[lanes], states[lanes] = counter, state
+            own, moves = slice(first, first + group), min(size, steps - done)
+            part = None if flat is None else flat[first * (steps + 1) + 1 + done :]
+            lanes = counters[own], gammas[own], states[own]
+            kernels.advance_all(tables, *lanes, moves, part, steps + 1, private)
             return private
 
         for private in ordered_map(run, range(0, len(keys), group), threads):

@@ -4,14 +4,14 @@ A segment starts from a guess and leaves marks of its carry. It is then walked a
 end of the one before, until it meets its own marks. All segments are repaired at once.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from _fastkm_kernels.cpu.steered_steps import LANES, MARK, advance, settle
+from _fastkm_kernels.draws import counters
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Key
+from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import Rule, Steering
 
 WINDOW = 2**24
@@ -20,9 +20,11 @@ _SEGMENT_MERGES = 3
 _CALL_MOVES = 2**22
 
 
-def clocks_for(keys: Sequence[Key], at: int, phases: tuple[int, int]) -> Array:
+def clocks_for(keys: Array, at: int, phases: tuple[int, int]) -> Array:
     """The clocks of some streams at a step, each with its place in `out` still at 0."""
-    return np.array([(key.counter(at), key.gamma, *phases, 0) for key in keys], np.uint64).T.copy()
+    clocks = np.repeat(np.array([0, 0, *phases, 0], np.uint64)[:, None], len(keys), axis=1)
+    clocks[0], clocks[1] = counters(keys, at), keys[:, 1]
+    return clocks
 
 
 def _later(clocks: Array, steering: Steering, steps: Array) -> Array:

@@ -109,6 +109,34 @@ def advance(
 
 
 @kernel
+def advance_all(
+    tables: Tables,
+    counters: Array,
+    gammas: Array,
+    states: Array,
+    steps: int,
+    out: Array | None,
+    stride: int,
+    counts: Array | None,
+) -> None:
+    """`advance`, for any number of lanes. It works on copies, which share no cache line with
+    another thread's."""
+    for begin in range(0, states.size, LANES):
+        end = min(begin + LANES, states.size)
+        counter, gamma, state = (
+            counters[begin:end].copy(),
+            gammas[begin:end],
+            states[begin:end].copy(),
+        )
+        if out is None:
+            advance(tables, counter, gamma, state, steps, None, stride, counts)
+        else:
+            advance(tables, counter, gamma, state, steps, out[begin * stride :], stride, counts)
+        for lane in range(begin, end):
+            counters[lane], states[lane] = counter[lane - begin], state[lane - begin]
+
+
+@kernel
 def serial(
     tables: Tables,
     counter: Any,

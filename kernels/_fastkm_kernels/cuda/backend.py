@@ -12,7 +12,7 @@ from numpy import int32, int64
 from _fastkm_kernels.cuda import sampler
 from _fastkm_kernels.cuda.device import RUN, Device, moment_defines
 from _fastkm_kernels.grid import grid_for
-from _fastkm_kernels.protocol import Array, Key, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Plan, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows, on_device
 
 _LAUNCH_SUMS = 2**28
@@ -63,7 +63,7 @@ class CudaBackend:
     def walk_many(
         self,
         chain: Transitions,
-        keys: Sequence[Key],
+        keys: Array,
         starts: Array,
         steps: int,
         out: Array | None,

@@ -1,14 +1,14 @@
 """Launching `walk.cu`: segments of one chain with their repair, or many chains at once."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy import int32, int64
 
 from _fastkm_kernels.cuda.device import Device
+from _fastkm_kernels.draws import counters
 from _fastkm_kernels.pace import Pace
-from _fastkm_kernels.protocol import Array, Key, Stretch, Transitions
+from _fastkm_kernels.protocol import Array, Stretch, Transitions
 from _fastkm_kernels.tables import tables_for
 
 LAUNCH_STEPS = 2**14
@@ -145,7 +145,7 @@ def move(
 def move_many(
     device: Device,
     chain: Transitions,
-    keys: Sequence[Key],
+    keys: Array,
     starts: Array,
     steps: int,
     out: Array | None,
@@ -158,7 +158,7 @@ def move_many(
         members = slice(first, first + group)
         states = starts[members]
         for done in range(0, steps, size):
-            moved = np.array([(key.counter(done), key.gamma) for key in keys[members]], np.uint64)
+            moved = np.column_stack([counters(keys[members], done), keys[members, 1]])
             length = min(size, steps - done)
             flags = out is not None, counts is not None
             lanes = _Lanes(device, chain, moved, length, length * len(moved), *flags)
