@@ -4,6 +4,7 @@ from itertools import combinations_with_replacement
 
 import boost_histogram as bh
 import kramersmoyal
+import numba
 import numpy as np
 import quantecon
 from scipy import sparse
@@ -101,3 +102,39 @@ def assert_same_law(chain, *paths):
         assert taken.min() > 0
         surplus = taken - expected[path[:-1][: 10**5]]
         assert abs(surplus.mean()) <= 5 * surplus.std() / surplus.size**0.5 + 1e-12
+
+
+@numba.njit
+def loop_walk(indptr, targets, cumulative, steps, rng):
+    """What an expert would write by hand: a binary search in each cumulative row."""
+    states = np.zeros(steps, np.int32)
+    for t in range(1, steps):
+        first, stop = indptr[states[t - 1]], indptr[states[t - 1] + 1]
+        states[t] = targets[
+            first + np.searchsorted(cumulative[first : stop - 1], rng.random(), "right")
+        ]
+    return states
+
+
+def cumulative_rows(matrix):
+    running = np.cumsum(matrix.data)
+    return running - np.repeat(np.append(0, running)[matrix.indptr[:-1]], np.diff(matrix.indptr))
+
+
+@numba.njit
+def _loop_sums(x, lo, scale, shape):
+    sums = np.zeros((shape[0] * shape[1], 6))
+    for t in range(len(x) - 1):
+        row = sums[int((x[t, 0] - lo[0]) * scale[0]) * shape[1] + int((x[t, 1] - lo[1]) * scale[1])]
+        a, b = x[t + 1, 0] - x[t, 0], x[t + 1, 1] - x[t, 1]
+        for k, value in enumerate((1.0, a, b, a * a, a * b, b * b)):
+            row[k] += value
+    return sums
+
+
+def loop_moments(x, edges):
+    """The same for two variables on even edges, with no check of the range."""
+    lo, scale, shape = zip(*((e[0], 1 / (e[1] - e[0]), len(e) - 1) for e in edges), strict=True)
+    counts, *sums = _loop_sums(x, lo, scale, shape).T
+    with np.errstate(invalid="ignore"):
+        return [counts, *(total / counts for total in sums)]

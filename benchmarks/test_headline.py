@@ -17,10 +17,12 @@ def array():
     return workloads.process(SAMPLES, 2)
 
 
-@pytest.mark.parametrize("who", ["fastkm", "QuantEcon"])
+@pytest.mark.parametrize("who", ["fastkm", "QuantEcon", "Numba loop"])
 def test_one_chain(race, chain, who):
     peer = peers.quantecon_chain(chain)
+    rows = chain.matrix.indptr, chain.matrix.indices, peers.cumulative_rows(chain.matrix)
     call = {
+        "Numba loop": lambda: peers.loop_walk(*rows, STEPS, np.random.default_rng(1)),
         "fastkm": lambda: chain.simulate(STEPS, seed=1).to_states(),
         "QuantEcon": lambda: peer.simulate_indices(STEPS, init=0, random_state=1),
     }[who]
@@ -33,25 +35,24 @@ def test_one_chain(race, chain, who):
     [
         "fastkm",
         "np.sum",
+        "Numba loop",
         "bincount",
         "boost-histogram",
         "boost-histogram, 1 thread",
-        "kramersmoyal",
     ],
 )
 def test_array_moments(race, array, who):
     call = {
         "fastkm": lambda: fk.estimate(array, EDGES).diffusion,
         "np.sum": array.sum,
+        "Numba loop": lambda: peers.loop_moments(array, EDGES),
         "bincount": lambda: peers.bincount(array, EDGES),
         "boost-histogram": lambda: peers.boost(array, EDGES),
         "boost-histogram, 1 thread": lambda: peers.boost(array, EDGES, threads=None),
-        "kramersmoyal": lambda: peers.kramers_moyal(array, EDGES),
     }[who]
     if who not in ("fastkm", "np.sum"):
         peers.assert_agrees(fk.estimate(array, EDGES), call())
-    rounds = 1 if who == "kramersmoyal" else 25
-    race("Moments of an array", who, call, SAMPLES, rounds)
+    race("Moments of an array", who, call, SAMPLES, rounds=9)
 
 
 @pytest.mark.parametrize("who", ["fastkm", "QuantEcon + bincount"])
@@ -70,3 +71,13 @@ def test_run_to_coefficients(race, chain, who):
     peers.assert_agrees(mine(10**6), peers.bincount(values[path], edges))
     call = (lambda: mine().diffusion) if who == "fastkm" else theirs
     race("Run to coefficients", who, call, STEPS, rounds=15)
+
+
+@pytest.mark.parametrize("who", ["fastkm", "kramersmoyal"])
+def test_against_kramersmoyal(race, array, who):
+    """Apart from the rest, as it is too slow for as many rounds."""
+    peers.assert_agrees(
+        fk.estimate(array[: 10**5], EDGES), peers.kramers_moyal(array[: 10**5], EDGES)
+    )
+    estimate = fk.estimate if who == "fastkm" else peers.kramers_moyal
+    race("Moments, two rounds", who, lambda: estimate(array, EDGES), SAMPLES, rounds=2)

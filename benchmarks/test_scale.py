@@ -1,12 +1,17 @@
 """Sweeps, memory, start-up and reading. Each process is measured by itself."""
 
 import os
+import shutil
 import subprocess
 import sys
 import warnings
+from contextlib import ExitStack
 
+import h5netcdf
+import h5py
 import pandas as pd
 import pytest
+import zarr
 
 import fastkm as fk
 import workloads
@@ -107,3 +112,32 @@ def test_reading(note, tmp_path, rows, extra):
         f"Reading {rows:.0e} rows of {4 + extra} columns: {seconds:.2f} s, peak {peak:.0f} MB "
         f"({seconds / peer[0]:.2f}x and {peak / peer[1]:.2f}x pandas.read_csv)"
     )
+
+
+@pytest.mark.parametrize("kind", ["h5py", "zarr", "dask", "netCDF"])
+def test_eight_gigabytes_on_disk(note, tmp_path, kind):
+    piece, path = workloads.process(5 * 10**6, 2), str(tmp_path / "x")
+    shape, layout = (100 * len(piece), 2), {"chunks": (10**6, 2), "dtype": "f8"}
+    with ExitStack() as stack:
+        if kind == "zarr":
+            array = zarr.create_array(path, shape=shape, compressors=None, **layout)
+        elif kind == "netCDF":
+            file = stack.enter_context(h5netcdf.File(path, "w"))
+            file.dimensions = {"time": shape[0], "k": 2}
+            array = file.create_variable("x", ("time", "k"), **layout)
+        else:
+            array = stack.enter_context(h5py.File(path, "w")).create_dataset("x", shape, **layout)
+        for begin in range(0, shape[0], len(piece)):
+            array[begin : begin + len(piece)] = piece
+    opened = {
+        "h5py": "import h5py; x = h5py.File(path)['x']",
+        "zarr": "import zarr; x = zarr.open(path)",
+        "dask": "import h5py, dask.array as da; x = da.from_array(h5py.File(path)['x'], (4 * 10**6, 2))",
+        "netCDF": "import xarray; x = xarray.open_dataset(path, engine='h5netcdf').x",
+    }[kind]
+    work = f"assert fk.estimate(x, [fk.Axis(60, -7, 7)] * 2).counts.sum() == {shape[0] - 1}"
+    try:
+        seconds, peak = in_new_process(f"import fastkm as fk; path = {path!r}\n{opened}", work)
+    finally:
+        shutil.rmtree(tmp_path)
+    note(f"8 GB through {kind}: {seconds:.0f} s, peak {peak:.0f} MB")

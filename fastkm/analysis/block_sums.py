@@ -5,7 +5,7 @@ Rows are numbered as in `joined(source, 1)`, with a missing one between trajecto
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -117,3 +117,31 @@ class Measurements:
                 self._summed[key] = draw.batch, first, self._weighted(*key, weights, draw.block)
             table = self._summed[key][2][draw.number - first]
         return Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())
+
+
+class RowSums:
+    """Sums of some columns by a code for each row, under the weights of any resample."""
+
+    def __init__(self, codes: Array, size: int, columns: Sequence[Array | None] = (None,)) -> None:
+        self.codes, self.size, self.columns = codes, size, columns
+        self._by_block: dict[int, Any] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, draw: Draw | None) -> Array:
+        """Columns x codes. A column of None counts the rows."""
+        from scipy import sparse
+
+        if draw is None:
+            return np.array(
+                [np.bincount(self.codes, x, self.size) for x in self.columns], np.float64
+            )
+        weights = draw.batch[draw.number].astype(np.float64)
+        with self._lock:
+            if draw.block not in self._by_block:
+                where = self.codes, np.arange(self.codes.size) // draw.block
+                ones, shape = np.ones(self.codes.size), (self.size, weights.size)
+                tables = [
+                    sparse.csr_array((ones if x is None else x, where), shape) for x in self.columns
+                ]
+                self._by_block[draw.block] = sparse.vstack(tables, "csr")
+        return (self._by_block[draw.block] @ weights).reshape(-1, self.size)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -24,6 +25,17 @@ _MOST_MISSING = 0.1
 _HEAD = 2**18
 _SCANNED = 10**8
 _MOST_BLOCKS = 10**5
+
+
+def _quantile(q: float, samples: Array) -> Array:
+    """`np.nanquantile(samples, q, axis=0, method="weibull")`, which loops over the columns."""
+    ordered, known = np.sort(samples, axis=0), (~np.isnan(samples)).sum(axis=0)
+    place = np.clip(q * (known + 1) - 1, 0, known - 1)
+    low, high = (
+        ordered[at(place).astype(int), np.arange(known.size)] for at in (np.floor, np.ceil)
+    )
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, low, low + (place % 1) * (high - low))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,10 +62,7 @@ class Bootstrap:
         tail = (1 - checks.fraction(level, "level")) / 2
         if tail * (len(self.samples) + 1) < 1 - 1e-9:
             raise InputError(f"A level of {level} needs {1 / tail - 1:.0f} resamples or more.")
-        return (
-            self._reduced(lambda x: np.nanquantile(x, tail, axis=0, method="weibull")),
-            self._reduced(lambda x: np.nanquantile(x, 1 - tail, axis=0, method="weibull")),
-        )
+        return self._reduced(partial(_quantile, tail)), self._reduced(partial(_quantile, 1 - tail))
 
     @property
     def error(self) -> Array:

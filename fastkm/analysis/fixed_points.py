@@ -45,7 +45,7 @@ def zeros(x: Array, drift: Array) -> tuple[Array, Array, Array]:
     x, drift = x[signed], drift[signed]
     at = np.flatnonzero((drift[:-1] > 0) != (drift[1:] > 0))
     position = x[at] + (x[at + 1] - x[at]) * drift[at] / (drift[at] - drift[at + 1])
-    return position, drift[at] > 0, np.column_stack([x[at], x[at + 1]])
+    return position, drift[at] > 0, np.array([x[at], x[at + 1]]).T
 
 
 def deepest_zero(x: Array, drift: Array, stable: bool, within: Range) -> float:

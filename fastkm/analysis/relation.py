@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError
 from fastkm.core.moments.coefficients import Coefficients
 
-Profile = Callable[[float], tuple[float, float]]
+Profile = Callable[[Any], tuple[Any, Any]]
 """A variable's drift and diffusion at a value."""
-Derivatives = Callable[[float, float], tuple[float, float]]
+Derivatives = Callable[[Any, Any], tuple[Any, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,7 @@ def _profile(km: Coefficients) -> Profile:
     if not known.any():
         raise InputError(f"No bin of {km.names[0]!r} has a positive diffusion.")
     x, drift, diffusion = km.centres[0][known], km.drift[known, 0], km.diffusion[known, 0, 0]
-    return lambda at: (float(np.interp(at, x, drift)), float(np.interp(at, x, diffusion)))
+    return lambda at: (np.interp(at, x, drift), np.interp(at, x, diffusion))
 
 
 def functional_relation(
@@ -155,8 +156,8 @@ def functional_relation(
     of_x = _profile(x)
     derivatives = ito_derivatives(of_x, _profile(y), sign)
     xs, ys = integrate(derivatives, anchor, span, step)
-    slope, curvature = np.array([derivatives(*point) for point in zip(xs, ys, strict=True)]).T
-    return Relation(xs, ys, slope, anchor, curvature * [of_x(at)[1] for at in xs])
+    slope, curvature = derivatives(xs, ys)
+    return Relation(xs, ys, slope, anchor, curvature * of_x(xs)[1])
 
 
 def major_axis_curve(
@@ -176,13 +177,12 @@ def major_axis_curve(
     major = np.nan_to_num(axes.vectors[..., 0, 0] + 1j * axes.vectors[..., 1, 0])
     doubled = (joint.probability * major**2).sum(axis=1)  # an axis has no sign
     known = doubled != 0
+    centres = joint.centres[0][known]
     slopes = np.tan(np.angle(doubled[known]) / 2) * axes.scale[1] / axes.scale[0]
 
     def derivatives(at: float, _: float) -> tuple[float, float]:
-        here, before, after = np.interp(
-            at + np.array([0, -step, step]), joint.centres[0][known], slopes
-        )
+        here, before, after = np.interp([at, at - step, at + step], centres, slopes)
         return here, (after - before) / (2 * step)
 
     xs, ys = integrate(derivatives, anchor, span, step)
-    return Relation(xs, ys, np.interp(xs, joint.centres[0][known], slopes), anchor)
+    return Relation(xs, ys, np.interp(xs, centres, slopes), anchor)

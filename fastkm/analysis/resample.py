@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.block_sums import Draw, Measurements
+from fastkm.analysis.block_sums import Draw, Measurements, RowSums
 from fastkm.analysis.measured import axes_of, states_of
 from fastkm.core.base.errors import InputError
 from fastkm.core.inputs import binning
@@ -26,7 +26,6 @@ from fastkm.core.moments.coefficients import Coefficients, from_sums
 from fastkm.core.moments.request import Request
 
 _EM_TOLERANCE = 1e-3
-_LAW_TOLERANCE = 1e-5
 
 
 class Refitter:
@@ -43,6 +42,8 @@ class Refitter:
                 raise InputError("The chain was not fitted to these data: its counts differ.")
             self.entries.append(entry)
         self.likelihood = Likelihood(self.one, self.two)
+        sizes = self.one.nnz + 1, self.two.nnz + 1, chain.states + 1
+        self.sums = list(map(RowSums, [*self.entries, self.states + 1], sizes))
 
     def _matrix(self, like: Any, data: Array, kept: Array | None = None) -> Any:
         matrix = like.copy()
@@ -50,22 +51,20 @@ class Refitter:
         matrix.eliminate_zeros()
         return matrix if kept is None else matrix[kept][:, kept]
 
-    def _counts(self, weights: Array, lag: int) -> Array:
-        size = (self.one if lag == 1 else self.two).nnz
-        return np.bincount(self.entries[lag - 1], weights, size + 1)[1:]
-
-    def refit(self, weights: Array) -> MarkovChain:
+    def refit(self, draw: Draw) -> MarkovChain:
         chain, account = self.chain, self.chain.account
         assert account is not None
-        seen = np.bincount(self.states + 1, weights, chain.states + 1)[1:]
-        kept = largest_class(self._matrix(self.one, self._counts(weights[:-1], 1)), seen)
-        inside = np.append(kept, False)[self.states]
-        steps = weights[:-1] * inside[:-1] * inside[1:]
+        one, two, seen = (each(draw)[0, 1:] for each in self.sums)
         # A two-step pair counts only as often as both its steps are in the resample.
-        one, two = self._counts(steps, 1), self._counts(np.minimum(steps[:-1], steps[1:]), 2)
+        seams = self.entries[1][draw.block - 1 :: draw.block]
+        falls = -np.diff(draw.batch[draw.number].astype(np.float64))[: seams.size]
+        two -= np.bincount(seams, np.maximum(falls, 0), two.size + 1)[1:]
+        kept = largest_class(self._matrix(self.one, one), seen)
+        for counts, like in (one, self.one), (two, self.two):
+            counts *= kept[like.indices] & np.repeat(kept, np.diff(like.indptr))
         p = self.likelihood.normalised(one)
         if account.estimator == "two-step":
-            p = self.likelihood.minimise(one, two, _EM_TOLERANCE)[0]
+            p = self.likelihood.refit(one, two, _EM_TOLERANCE)
         matrix = self._matrix(self.one, p, kept)
         pairs = (self.one, one), (self.two, two)
         first, second = (self._matrix(like, data.astype(np.int64), kept) for like, data in pairs)
@@ -76,7 +75,7 @@ class Refitter:
             axes_of(chain),
             (first, second),
             replace(account, states_kept=int(kept.sum())),
-            structure.stationary_law(matrix, _LAW_TOLERANCE),
+            structure.law_near(matrix, seen[kept] / seen[kept].sum()),
         )
 
 
@@ -84,8 +83,8 @@ class Resample:
     """What a bootstrap statistic is handed. Row i of `values` counts `weights[i]` times."""
 
     def __init__(self, shared: Measurements, draw: Draw | None, refitter: Refitter | None = None):
-        self._shared, self._draw, self._refitter = shared, draw, refitter
-        self._chain = refitter.chain if refitter and draw is None else None
+        self._shared, self.draw, self._refitter = shared, draw, refitter
+        self._chain: MarkovChain | None = None
         self._weights: Array | None = None
 
     @property
@@ -97,7 +96,7 @@ class Resample:
     def weights(self) -> Array:
         """How often each row counts."""
         if self._weights is None:
-            batch, number, block = self._draw or (np.ones((1, 1)), 0, self._shared.rows)
+            batch, number, block = self.draw or (np.ones((1, 1)), 0, self._shared.rows)
             self._weights = np.repeat(batch[number].astype(np.float64), block)[: self._shared.rows]
         return self._weights
 
@@ -109,14 +108,15 @@ class Resample:
         other : object
             The engine's form of those data.
         """
-        return Resample(other, self._draw)
+        return Resample(other, self.draw)
 
     @property
     def chain(self) -> MarkovChain:
         """The bootstrap's chain, refitted on the same cells with the same estimator."""
         if self._refitter is None:
             raise TypeError("Resample.chain needs bootstrap(..., chain=...).")
-        self._chain = self._chain or self._refitter.refit(self.weights)
+        if self._chain is None:
+            self._chain = self._refitter.refit(self.draw) if self.draw else self._refitter.chain
         return self._chain
 
     def estimate(
@@ -136,5 +136,5 @@ class Resample:
         )
         columns = positions(variables, labels.names)
         axes = self._shared.axes(bins, columns)
-        sums = self._shared.sums(axes, columns, request.plan(axes), self._draw)
+        sums = self._shared.sums(axes, columns, request.plan(axes), self.draw)
         return from_sums(axes, Labels.of(labels, columns), request, sums, "cpu")

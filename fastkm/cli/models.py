@@ -246,9 +246,8 @@ def simulate(
     if out.suffix.lower() in export.SUFFIXES:
         shared.refuse_given(list(options), "applies to coefficients, not to a series")
         source.write(out, every=every, overwrite=force, **how)
-        click.echo(
-            f"{f'{members:,} x ' if members else ''}{steps:,} steps of {checks.listed(chain.names)}: {out}"
-        )
+        size = f"{members:,} x {steps:,}" if members else f"{steps:,}"
+        click.echo(f"{size} steps of {checks.listed(chain.names)}: {out}")
         return
     if out.suffix.lower() != ".npz":
         raise InputError(

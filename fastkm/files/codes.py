@@ -39,7 +39,12 @@ def equal(values: Array, code: float) -> Array:
 def _codes_in(column: Array) -> list[float]:
     with np.errstate(over="ignore"):
         short = column[np.abs(column) >= 99].astype(np.float32)
-    usual = _USUAL[np.isin(_USUAL.astype(np.float32), np.unique(short))]
+    codes = _USUAL.astype(np.float32)
+    usual = _USUAL[
+        np.isin(
+            codes, short[np.isin(short.clip(-2e7, 2e7).astype(np.int32), codes.astype(np.int32))]
+        )
+    ]
     huge = np.unique(column[np.abs(column) >= 1e30])  # the fill values of netCDF and of loggers
     return [*usual.tolist(), *(huge.tolist() if huge.size <= 2 else [])]
 
@@ -53,15 +58,17 @@ def _suspects(column: Array) -> Iterator[_Suspect]:
     present = {code: rows for code in _codes_in(column) if (rows := equal(column, code)).any()}
     if not present:
         return
-    others = column[~np.any([np.isnan(column), *present.values()], axis=0)]
-    levels, counts = np.unique(others, return_counts=True)
+    others = column[~np.any([~np.isfinite(column), *present.values()], axis=0)]
+    ordered = np.sort(others)
+    begins = np.flatnonzero(np.diff(ordered, prepend=np.nan) != 0)
+    levels, counts = ordered[begins], np.diff(begins, append=ordered.size)
     for code, rows in present.items():
         if not others.size:
             yield _Suspect(code, rows, True, True, True)
             continue
         at = int(np.searchsorted(levels, code))
         spike = rows.sum() >= 3 + 4 * counts[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS].max()
-        lo, hi = np.quantile(others, [0.001, 0.999]) if spike else levels[[0, -1]]
+        lo, hi = np.quantile(ordered, [0.001, 0.999]) if spike else levels[[0, -1]]
         yield _Suspect(code, rows, _lies_apart(code, lo, hi), at in (0, levels.size), bool(spike))
 
 

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from fastkm.report.wording import titled
@@ -39,7 +40,8 @@ def legend(ax: Axes, **options: Any) -> None:
 
 def panels(rows: int, columns: int, height: float = 3.4, **options: Any) -> tuple[Figure, Any]:
     """A figure outside pyplot, so that it needs no display and changes no global state."""
-    figure = Figure(figsize=(11, height * rows), layout="constrained")
+    figure = Figure(figsize=(11, height * rows), dpi=120, layout="constrained")
+    FigureCanvasAgg(figure)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in grid.flat:
         ax.spines[["top", "right"]].set_visible(False)
@@ -51,5 +53,8 @@ def png(figure: Figure) -> bytes:
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes here, and properly in the page.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(out, format="png", dpi=120, metadata={"Software": None})
+        if engine := figure.get_layout_engine():  # left to savefig, this costs a second drawing
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(out, format="png", metadata={"Software": None})
     return out.getvalue()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.block_sums import RowSums
 from fastkm.analysis.fixed_points import need_variables, zeros
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError
@@ -44,15 +45,14 @@ def _curve(speed: Array, power: Array, what: str, counts: Array | None = None) -
     return PowerCurve(speed, power, counts)
 
 
-def binned_means(series: Series, bins: Array, weights: Array) -> PowerCurve:
-    """The method of bins, with each row counted `weights` times."""
-    counts = np.bincount(bins, weights)[1:]
-    filled = counts >= _IEC_ROWS
-    with np.errstate(invalid="ignore"):  # an infinite value, in the bin that is left out
-        speed, power = (
-            np.bincount(bins, weights * series.values[:, k])[1:][filled] for k in (0, 1)
-        )
-    counts = counts[filled]
+def row_sums(series: Series, bins: Array) -> RowSums:
+    """Of the rows, the speed and the power, by IEC bin."""
+    columns = np.where(bins > 0, series.values[:, :2].T, 0)
+    return RowSums(bins, int(bins.max()) + 1, [None, *columns])
+
+
+def binned_means(sums: Array) -> PowerCurve:
+    counts, speed, power = sums[:, 1:][:, sums[0, 1:] >= _IEC_ROWS]
     return _curve(speed / counts, power / counts, f"hold {_IEC_ROWS} rows", counts)
 
 
@@ -70,7 +70,7 @@ def iec_curve(series: Series) -> PowerCurve:
         The mean speed and power in each 0.5 m/s bin that has at least three rows.
     """
     bins = speed_bins(series) * classify(series).unrestricted
-    return binned_means(series, bins, np.ones(len(series)))
+    return binned_means(row_sums(series, bins)(None))
 
 
 def mode_curve(field: Coefficients) -> PowerCurve:
@@ -89,6 +89,8 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
     for speed, drift, mass in zip(
         field.centres[0], field.drift[..., 1], field.probability, strict=True
     ):
+        if np.isnan(drift).all():
+            continue
         position, stable, _ = zeros(field.centres[1], drift)
         if stable.any():
             basin = np.searchsorted(position[~stable], field.centres[1])

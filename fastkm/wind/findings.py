@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.block_sums import Measurements
+from fastkm.analysis.block_sums import Measurements, RowSums
 from fastkm.analysis.relation import Relation, major_axis_curve
 from fastkm.analysis.resample import Resample
 from fastkm.core.base.errors import InputError
@@ -62,11 +62,20 @@ class Finder:
         self.step, self.bins = speed_step(every_row), speed_bins(every_row) * operation.unrestricted
         values = np.where(operation.unrestricted[:, None], every_row.values[:, :2], np.nan)
         self.series = every_row.select([0, 1]).replace(values=values)
-        self.pair_bins = self.bins[:-1] * (self.bins[1:] > 0)
-        self.changes = np.nan_to_num(np.diff(values, axis=0).T)
+        self.by_bin, changes = (
+            curves.row_sums(self.series, self.bins),
+            np.nan_to_num(np.diff(values, axis=0).T),
+        )
+        pair_bins = self.bins[:-1] * (self.bins[1:] > 0)
+        self.responses = RowSums(pair_bins, self.by_bin.size, [None, *(changes[0] * changes)])
         speed = every_row.values[:, 0]  # the wind blows during stops too
-        self.has_speed = np.isfinite(speed)
-        self.speeds, self.which_speed = np.unique(speed[self.has_speed], return_inverse=True)
+        self.speeds, which = np.unique(
+            np.where(np.isfinite(speed), speed, np.inf), return_inverse=True
+        )
+        self.by_speed, self.speeds = (
+            RowSums(which, self.speeds.size),
+            self.speeds[self.speeds < np.inf],
+        )
         # A spike stretches the chain's axis, and need not stretch the curves' too.
         last = np.flatnonzero(np.append(1, np.bincount(self.bins)[1:] >= 3))[-1]
         used = int(self.bins[self.bins <= 1.5 * last].max(initial=1))
@@ -94,11 +103,11 @@ class Finder:
 
     def find(self, chain: MarkovChain, resample: Resample | None = None) -> Findings:
         resample = resample or Resample(self.normal, None)
-        weights = resample.weights
+        draw = resample.draw
         joint = estimate(chain, self.measured.joint.axes, variables=[0, 1], backend="cpu")
         exact, missing = Fields.of(joint).backed_by(self.measured), LeftOut()
         attempt, need = missing.attempt, missing.need
-        iec = attempt("IEC curve", lambda: curves.binned_means(self.series, self.bins, weights))
+        iec = attempt("IEC curve", lambda: curves.binned_means(self.by_bin(draw)))
         power = self.rated_power or attempt(
             "rated power", lambda: rated.plateau(need(iec, "IEC curve"))
         )
@@ -127,7 +136,7 @@ class Finder:
             "reconstructed": relation and curves.PowerCurve(relation.x, relation.y),
             "major_axis": major and curves.PowerCurve(major.x, major.y),
         }
-        counts = np.bincount(self.which_speed, weights[self.has_speed])
+        counts = self.by_speed(draw)[0, : self.speeds.size]
         climate = attempt("wind climate", lambda: climate_of(self.speeds, counts))
         numbers = {
             "rated_power": power,
@@ -135,9 +144,7 @@ class Finder:
             "transition_speed_by_curve": by_curve.transition if by_curve else None,
             "rated_speed_by_diffusion": attempt(
                 "rated speed from the diffusion",
-                lambda: rated.rated_by_diffusion(
-                    self.pair_bins, self.changes, weights[:-1], self.step
-                ),
+                lambda: rated.rated_by_diffusion(self.responses(draw), self.step),
             ),
             **({f"wind_{key}": x for key, x in asdict(climate).items()} if climate else {}),
         }

@@ -30,13 +30,12 @@ def rated_by_curve(iec: PowerCurve, rated_power: float) -> float:
     return speed
 
 
-def rated_by_diffusion(bins: Array, changes: Array, weights: Array, step: float) -> float:
+def rated_by_diffusion(sums: Array, step: float) -> float:
     """Where D2_vP / D2_vv, the power's response to a change in speed, falls to half its peak.
 
-    `bins` holds the IEC bin of each pair, and `changes` its two increments.
+    `sums` has, by IEC bin, the pairs and the sums of dv dv and of dv dP.
     """
-    products = (1, changes[0] ** 2, changes[0] * changes[1])
-    pairs, own, cross = (np.bincount(bins, weights * product)[1:] for product in products)
+    pairs, own, cross = sums[:, 1:]
     filled = np.flatnonzero((pairs >= _WELL_FILLED) & (own > 0))
     response = cross[filled] / own[filled]
     if filled.size and response.max() > 0:

@@ -1,6 +1,7 @@
 """Bin edges, prepared so that kernels can find a bin by arithmetic and still match the edges."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 from math import prod
 from typing import NamedTuple
@@ -48,6 +49,17 @@ def _prepared(edges: Array) -> tuple[float, float, Array]:
 
 
 def grid_for(axes: Sequence[Array]) -> Grid:
+    if sum(map(len, axes)) > 2**12:
+        return _grid(axes)
+    return _remembered(tuple(edges.tobytes() for edges in axes))
+
+
+@lru_cache(maxsize=64)
+def _remembered(axes: tuple[bytes, ...]) -> Grid:
+    return _grid([np.frombuffer(edges) for edges in axes])
+
+
+def _grid(axes: Sequence[Array]) -> Grid:
     scales, sures, guides = zip(*map(_prepared, axes), strict=True)
     return Grid(
         tuple(float(edges[0]) for edges in axes),

@@ -59,7 +59,7 @@ def real_array(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
-    return np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C")
+    return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
 
 
 def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) -> tuple[str, ...]:

@@ -102,6 +102,15 @@ def to_grid(
     def shown(time: int) -> str:
         return stamp(time) if tick is None else f"{time / 1e6 * tick:g}"
 
+    gaps = np.diff(times)
+    if (
+        gaps.size
+        and times[0] != NO_TIME
+        and gaps.min() == gaps.max() > 0
+        and dt in (None, gaps[0] / 1e6)
+    ):
+        return values, np.datetime64(int(times[0]), "us"), int(gaps[0]) / 1e6, Account()
+
     dropped = {"no readable time stamp": int((times == NO_TIME).sum())}
     notes, warnings = [], []
     order = np.flatnonzero(times != NO_TIME)

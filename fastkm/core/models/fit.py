@@ -10,8 +10,9 @@ from fastkm.core.base.errors import InputError, warn
 from fastkm.core.inputs import binning
 from fastkm.core.inputs.axis import Axis, cell_numbers, shape_of
 from fastkm.core.models.chain import FitAccount, MarkovChain, fitted_chain
-from fastkm.core.models.likelihood import Likelihood
+from fastkm.core.models.likelihood import Likelihood, objective
 from fastkm.core.models.pairs import Pairs
+from fastkm.core.models.structure import law_near
 from fastkm.core.stream.driver import Driver
 from fastkm.core.stream.protocols import Source
 from fastkm.core.stream.sources import as_source, spans
@@ -144,7 +145,7 @@ def _warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
     if observations.sum() < 200:
         return
     if chain.matrix.nnz <= _SOLVED_TRANSITIONS:
-        law = chain.stationary
+        law = law_near(chain.matrix, seen)
     else:  # how far the data's law moves in some steps, which is no further than it would in all
         law, backwards = seen, chain.matrix.T.tocsr()
         for _ in range(100):
@@ -185,22 +186,21 @@ def fit(
     one, two, values = counted.one, counted.two, counted.centres
     if state_values == "mean":
         values = state_means(source, counted.axes, counted.cells, values)
-    likelihood = Likelihood(one, two)
     c1, c2 = one.data.astype(np.float64), two.data.astype(np.float64)
-    p, iterations, converged = likelihood.normalised(c1), 0, True
+    p, iterations, converged = c1 / np.repeat(one.sum(axis=1), np.diff(one.indptr)), 0, True
     if estimator == "two-step":
-        p, iterations, converged = likelihood.minimise(c1, c2, _TOLERANCE)
+        p, iterations, converged = Likelihood(one, two).minimise(c1, c2, _TOLERANCE)
+    matrix = type(one)((p, one.indices, one.indptr), shape=one.shape)
     if not converged:
         warn(f"The two-step fit was still moving after {iterations:,} iterations.")
     account = FitAccount(
         estimator=estimator,
         state_values=state_values,
-        objective=likelihood.objective(p, c1, c2),
+        objective=objective(matrix, one, two),
         iterations=iterations,
         converged=converged,
         **counted.account,
     )
-    matrix = type(one)((p, one.indices, one.indptr), shape=one.shape)
     chain = fitted_chain(matrix, values, source.labels, counted.axes, (one, two), account)
     _warn_if_unlike(chain, counted.observations)
     return chain

@@ -14,6 +14,17 @@ _KEPT_PATHS = 2**27
 _MOST_ITERATIONS = 5000
 
 
+def objective(matrix: Any, one: Any, two: Any) -> float:
+    from _fastkm_kernels.cpu import two_step
+
+    parts = (x.astype(np.int64) for m in (matrix, two) for x in (m.indptr, m.indices))
+    chances, arrays = np.empty(two.nnz), (*parts, matrix.data)
+    rows = max(1, int(2**26 / (matrix.nnz / matrix.shape[0]) ** 2))  # for Ctrl-C
+    for begin in range(0, matrix.shape[0], rows):
+        two_step.chances(*arrays, begin, min(begin + rows, matrix.shape[0]), chances)
+    return float(-(one.data * np.log(matrix.data)).sum() - (two.data * np.log(chances)).sum())
+
+
 class Likelihood:
     """P lives on the transitions seen at one step. Counts are vectors over the CSR entries of
     the two matrices given here, so that a bootstrap can reweight them without listing the
@@ -68,9 +79,6 @@ class Likelihood:
             two_step.share_out(offsets, paths, two[pairs], p, credit, chance[pairs])
         return credit * p, chance
 
-    def objective(self, p: Array, one: Array, two: Array) -> float:
-        return float(-(one * np.log(p)).sum() - (two * np.log(self.expect(p, two)[1])).sum())
-
     def minimise(self, one: Array, two: Array, tolerance: float) -> tuple[Array, int, bool]:
         """EM with the middle state hidden, until no probability moves by more than `tolerance`."""
         p = self.normalised(one)
@@ -79,3 +87,11 @@ class Likelihood:
             if np.abs(p - before).max() <= tolerance:
                 return p, iteration, True
         return p, _MOST_ITERATIONS, False
+
+    def refit(self, one: Array, two: Array, tolerance: float) -> Array:
+        """As `minimise`, and faster where many counts are 0."""
+        from _fastkm_kernels.cpu import two_step
+
+        if len(self._blocks) != 1:
+            return self.minimise(one, two, tolerance)[0]
+        return two_step.refit(self.indptr, *self._kept[0][1:], one, two, tolerance, 200)

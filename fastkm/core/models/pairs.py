@@ -24,7 +24,7 @@ def added_counts(first: Array, second: Array) -> Array:
 
 def _listed(table: Array) -> Array:
     slots = table.view(np.int64).reshape(-1, 2)
-    filled = np.flatnonzero(slots[:, 0])
+    filled = np.flatnonzero(slots[:, 0] != 0)
     filled = filled[np.argsort(slots[filled, 0])]
     return np.array([slots[filled, 0] - 1, slots[filled, 1]])
 
@@ -32,7 +32,7 @@ def _listed(table: Array) -> Array:
 class Pairs(Reducer):
     """A pair's code is start * (cells + 1) + end. The cell number `cells` stands for none."""
 
-    needs = Needs(2, span=2**23)
+    needs = Needs(2, span=2**24)
 
     def __init__(self, axes: tuple[Axis, ...]) -> None:
         self.axes, self.cells = axes, math.prod(shape_of(axes))

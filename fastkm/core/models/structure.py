@@ -85,6 +85,17 @@ def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     return law / law.sum()
 
 
+def law_near(matrix: Any, guess: Array) -> Array:
+    """The stationary law to about 1e-6, from one that is like it, by BiCGSTAB."""
+    from _fastkm_kernels.cpu import stationary
+
+    if guess.size > 500 and matrix.nnz < 2**20:
+        entries = entry_rows(matrix.indptr), matrix.indices.astype(np.int32), matrix.data.copy()
+        if (law := stationary.bicgstab(*entries, guess, 1e-8, 300)).min() > -1e-8:
+            return np.maximum(law, 0) / np.maximum(law, 0).sum()
+    return stationary_law(matrix, 1e-5)
+
+
 def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array | None:
     """Run two different laws forward until they agree, which a stalled one would not show."""
     from _fastkm_kernels.cpu import stationary

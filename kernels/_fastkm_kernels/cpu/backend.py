@@ -13,6 +13,7 @@ from _fastkm_kernels.protocol import Array, Plan, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows
 
 _LIVE_TABLE_BYTES = 2**30
+_SHARED_TABLE_BYTES = 2**26
 
 
 def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
@@ -49,10 +50,13 @@ def _add_blocks(
 
     def work(first: int) -> Array:
         table = _aligned_zeros((lags, cells + 1, width))
-        fill(first, min(first + block, end), table)
+        for at in range(first, min(first + share, end), block):
+            fill(at, min(at + block, end), table)
         return table
 
-    for table in ordered_map(work, range(begin, end, block), threads):
+    # A table that takes longer to clear and merge than to fill serves all the blocks.
+    share = block if table_bytes < _SHARED_TABLE_BYTES else max(end - begin, 1)
+    for table in ordered_map(work, range(begin, end, share), threads):
         for first in range(0, cells, merged):
             moments.merge(table, *sums, first, first + merged)
 

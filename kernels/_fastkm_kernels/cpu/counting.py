@@ -29,9 +29,14 @@ def histogram(x: Array, size: int, lag: int, grid: Grid, counts: Array) -> None:
 
 
 @inline
+def _slot(code: Any, shift: Any) -> Any:
+    return (code * uint64(FIRST_MULTIPLIER) >> shift) << uint64(1)
+
+
+@inline
 def _add(table: Array, shift: Any, code: Any, count: Any) -> int:
     """`table` holds codes, which are not 0, and their counts in turn. Return 1 for a new code."""
-    slot = (code * uint64(FIRST_MULTIPLIER) >> shift) << uint64(1)
+    slot = _slot(code, shift)
     while table[slot] != code:
         if not table[slot]:
             table[slot], table[slot + uint64(1)] = code, count
@@ -69,6 +74,7 @@ def count_pairs(
     `tally` holds the codes in each table, and the complete rows that lie outside.
     """
     width, cut = len(periods), 0
+    codes, slots, found = np.empty(BATCH, uint64), np.empty(BATCH, uint64), np.empty(BATCH, uint64)
     cells, ends = np.empty(2 * BATCH + 4, np.uint32), np.empty(BATCH, np.uint32)
     for begin in range(0, starts, BATCH):
         size, here = min(BATCH, starts - begin), samples[begin * width :]
@@ -88,9 +94,18 @@ def count_pairs(
                 end = cells[i + uint64(lag)]
                 ends[i] = np.uint32(spare) if cells[i + uint64(1)] == spare else end
             mask_cuts(ends, begin, size, lag, cuts, cut, spare)
+            # Most codes are in their first slot. Those are counted without a branch, and no
+            # address waits for a load from the table.
             for i in range(uint64(size)):
-                code = uint64(cells[i]) * uint64(spare + 1) + uint64(ends[i]) + uint64(1)
-                new += _add(table, shift, code, uint64(1))
+                codes[i] = uint64(cells[i]) * uint64(spare + 1) + uint64(ends[i]) + uint64(1)
+                slots[i] = _slot(codes[i], shift)
+            for i in range(uint64(size)):
+                found[i] = table[slots[i]] == codes[i]
+            for i in range(uint64(size)):
+                table[slots[i] + uint64(1)] += found[i]
+            for i in range(uint64(size)):
+                if not found[i]:
+                    new += _add(table, shift, codes[i], uint64(1))
             tally[lag - 1] += new
         for i in range(size):
             if cells[i] == spare:

@@ -31,6 +31,39 @@ def iterate(indptr: Array, sources: Array, p: Array, laws: Array, rounds: int) -
 
 
 @kernel
+def _balance(rows: Array, targets: Array, p: Array, guess: Array, x: Array) -> Array:
+    out = x + guess * x.sum()
+    for entry in range(np.uint64(p.size)):
+        out[np.uint32(targets[entry])] -= p[entry] * x[np.uint32(rows[entry])]
+    return out
+
+
+@kernel
+def bicgstab(
+    rows: Array, targets: Array, p: Array, guess: Array, tolerance: float, rounds: int
+) -> Array:
+    """Solve x - x P + guess sum(x) = guess (van der Vorst, 1992); NaN if that fails.
+
+    SciPy's solver holds the GIL for most of its time, which stalls a bootstrap's other threads.
+    """
+    x = guess.copy()
+    rest = guess - _balance(rows, targets, p, guess, x)
+    first, direction, rho = rest.copy(), rest.copy(), (rest * rest).sum()
+    for _ in range(rounds):
+        if np.abs(rest).sum() < tolerance:
+            return x
+        moved = _balance(rows, targets, p, guess, direction)
+        alpha = rho / (first * moved).sum()
+        half = rest - alpha * moved
+        again = _balance(rows, targets, p, guess, half)
+        omega = (again * half).sum() / (again * again).sum()
+        x, rest = x + alpha * direction + omega * half, half - omega * again
+        rho, before = (first * rest).sum(), rho
+        direction = rest + rho / before * alpha / omega * (direction - omega * moved)
+    return x * np.nan
+
+
+@kernel
 def eliminate(band: Array, reach: int, first: int, stop: int) -> None:
     """Remove states `first` down to `stop + 1`, rerouting their transitions."""
     for state in range(first, stop, -1):

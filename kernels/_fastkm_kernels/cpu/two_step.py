@@ -60,6 +60,30 @@ def share_out(
 
 
 @kernel
+def chances(
+    indptr: Array,
+    targets: Array,
+    pair_ptr: Array,
+    ends: Array,
+    p: Array,
+    begin: int,
+    end: int,
+    out: Array,
+) -> None:
+    """The two-step probability of each pair that starts in some rows."""
+    row = np.zeros(indptr.size - 1)
+    for state in range(begin, end):
+        for pair in range(pair_ptr[state], pair_ptr[state + 1]):
+            row[ends[pair]] = 0.0
+        for first in range(indptr[state], indptr[state + 1]):
+            chance, middle = p[first], targets[first]
+            for second in range(np.uint64(indptr[middle]), np.uint64(indptr[middle + 1])):
+                row[np.uint64(targets[second])] += chance * p[second]
+        for pair in range(pair_ptr[state], pair_ptr[state + 1]):
+            out[pair] = row[ends[pair]]
+
+
+@kernel
 def normalise(indptr: Array, weights: Array) -> Array:
     """Scale each row to sum to 1. A row of zeros stays so."""
     out = np.zeros(weights.size)
@@ -72,3 +96,49 @@ def normalise(indptr: Array, weights: Array) -> Array:
             for entry in range(begin, end):
                 out[entry] = weights[entry] / total
     return out
+
+
+@kernel
+def refit(
+    indptr: Array,
+    offsets: Array,
+    paths: Array,
+    one: Array,
+    two: Array,
+    tolerance: float,
+    rounds: int,
+) -> Array:
+    """The whole of EM for a resample, in which most pairs have one path left, or none.
+
+    The others' paths are listed once, and are then walked without a branch. Each step is made
+    1.6 times as long, which reaches the same optimum sooner.
+    """
+    sure, weights = one.copy(), np.empty(two.size)
+    live, size, pairs = np.empty((len(paths), 3), np.uint32), 0, 0
+    for pair in range(two.size):
+        begin = size
+        for path in range(offsets[pair], offsets[pair + 1] if two[pair] else offsets[pair]):
+            live[size, 0], live[size, 1], live[size, 2] = paths[path, 0], paths[path, 1], pairs
+            size += (one[paths[path, 0]] > 0) & (one[paths[path, 1]] > 0)
+        if size == begin + 1:
+            sure[live[begin, 0]] += two[pair]
+            sure[live[begin, 1]] += two[pair]
+            size = begin
+        elif size > begin:
+            weights[pairs], pairs = two[pair], pairs + 1
+    p, chances = normalise(indptr, one), np.empty(size)
+    for _ in range(rounds):
+        totals, credit = np.zeros(pairs), sure.copy()
+        for i in range(np.uint64(size)):
+            chances[i] = p[live[i, 0]] * p[live[i, 1]]
+            totals[live[i, 2]] += chances[i]
+        totals = weights[:pairs] / totals
+        for i in range(np.uint64(size)):
+            share = chances[i] * totals[live[i, 2]]
+            credit[live[i, 0]] += share
+            credit[live[i, 1]] += share
+        new = normalise(indptr, credit)
+        if np.abs(new - p).max() <= tolerance:
+            return new
+        p = np.maximum(p + 1.6 * (new - p), new / 2)
+    return normalise(indptr, p)
