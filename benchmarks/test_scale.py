@@ -132,7 +132,7 @@ def test_eight_gigabytes_on_disk(note, tmp_path, kind):
     opened = {
         "h5py": "import h5py; x = h5py.File(path)['x']",
         "zarr": "import zarr; x = zarr.open(path)",
-        "dask": "import h5py, dask.array as da; x = da.from_array(h5py.File(path)['x'], (4 * 10**6, 2))",
+        "dask": "import h5py, dask.array as da; x = da.from_array(h5py.File(path)['x'], 2**22)",
         "netCDF": "import xarray; x = xarray.open_dataset(path, engine='h5netcdf').x",
     }[kind]
     work = f"assert fk.estimate(x, [fk.Axis(60, -7, 7)] * 2).counts.sum() == {shape[0] - 1}"

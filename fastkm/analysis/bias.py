@@ -12,7 +12,12 @@ from fastkm.core.moments.coefficients import Coefficients
 
 @dataclass(frozen=True, eq=False)
 class Bias:
-    """Estimate minus truth, shaped like the coefficients."""
+    """Estimate minus truth, shaped like the coefficients.
+
+    Attributes
+    ----------
+    drift, diffusion : ndarray
+    """
 
     drift: Array
     diffusion: Array
@@ -31,6 +36,17 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     drift: tau/2 L h_i;  diffusion: tau/2 (h_i h_j + D_ik d_k h_j + D_jk d_k h_i + L D_ij).
 
     Derivatives are smoothed over `width` bins.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    width : float
+        Over how many bins derivatives are smoothed.
+
+    Returns
+    -------
+    Bias
     """
     if len(km.lags) > 1:
         raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
@@ -49,6 +65,17 @@ def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     """The error of taking a bin's mean, int D p / int p, for the value at its centre.
 
     That is w^2/12 (D''/2 + D' p'/p) for each axis, with w the bin's width.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    width : float
+        Over how many bins derivatives are smoothed.
+
+    Returns
+    -------
+    Bias
     """
     with np.errstate(divide="ignore"):
         crowding = local_fit(km.axes, np.log(km.density), km.probability, 2, width).gradient

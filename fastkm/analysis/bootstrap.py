@@ -43,6 +43,11 @@ class Bootstrap:
     """A statistic of the data (`estimate`) and of each resample (`samples`, resamples first).
 
     An entry that is NaN in over a tenth of the resamples gets no interval and no error.
+
+    Attributes
+    ----------
+    estimate, samples : ndarray
+    block : int
     """
 
     estimate: Array
@@ -58,7 +63,13 @@ class Bootstrap:
         return out.reshape(self.estimate.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The percentile interval's lower and upper ends."""
+        """The percentile interval's lower and upper ends.
+
+        Parameters
+        ----------
+        level : float
+            The chance with which an interval is to hold.
+        """
         tail = (1 - checks.fraction(level, "level")) / 2
         if tail * (len(self.samples) + 1) < 1 - 1e-9:
             raise InputError(f"A level of {level} needs {1 / tail - 1:.0f} resamples or more.")
@@ -129,6 +140,36 @@ def bootstrap(  # type: ignore[misc]
 
     It returns an array, or a dict of them for a dict of results. Give the `chain` that was fitted
     to `data` to use `resample.chain`. A resample on which it raises `InputError` counts as NaN.
+
+    Parameters
+    ----------
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    statistic : callable
+        Takes a `Resample`, and returns a number, an array, or a dict of them.
+    seed : int
+        Of the random numbers.
+    chain : MarkovChain, optional
+        Fitted to `data`, for `resample.chain`.
+    resamples : int
+        At least 39.
+    block : int, optional
+        In rows. By default, ten times the lag at which the autocorrelation falls to 1/e.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+
+    Returns
+    -------
+    Bootstrap, or dict of them
+
+    References
+    ----------
+    H. R. Künsch, "The jackknife and the bootstrap for general stationary observations", Annals of
+    Statistics 17 (1989).
     """
     count = checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES)
     workers, entropy = backends.thread_count(threads), checks.whole(seed, "seed", 0)

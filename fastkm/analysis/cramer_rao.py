@@ -17,12 +17,21 @@ _EXACT_TRANSITIONS = 2000
 
 @dataclass(frozen=True, eq=False)
 class TransitionErrors:
+    """How uncertain a fitted chain's probabilities are.
+
+    Attributes
+    ----------
+    sigma : object
+        The bound on each probability's standard deviation, sparse like `chain.matrix`.
+    method : str
+        One of `one-step`, `two-step exact` and `two-step diagonal`.
+    single_exit : ndarray
+        True for states that were only ever left one way. Their sigma of 0 means nothing.
+    """
+
     sigma: Any
-    """The bound on each probability's standard deviation, sparse like `chain.matrix`."""
     method: str
-    """One of `one-step`, `two-step exact` and `two-step diagonal`."""
     single_exit: Array
-    """True for states that were only ever left one way. Their sigma of 0 means nothing."""
 
 
 def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
@@ -54,6 +63,17 @@ def cramer_rao(chain: MarkovChain, *, method: str = "auto") -> TransitionErrors:
 
     `method` is "exact", "diagonal" (of H), or "auto": exact up to 2,000 transitions. The two-step
     objective uses the data twice, so its bound is well below the real scatter.
+
+    Parameters
+    ----------
+    chain : MarkovChain
+        From `fit`.
+    method : {"auto", "exact", "diagonal"}
+        How the two-step Hessian is inverted.
+
+    Returns
+    -------
+    TransitionErrors
     """
     checks.one_of(method, "method", ("auto", "exact", "diagonal"))
     axes_of(chain)

@@ -23,13 +23,19 @@ _DAY = 86400
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """One quantity over `x`, for the `data` and for the `chain`."""
+    """One quantity over `x`, for the `data` and for the `chain`.
+
+    Attributes
+    ----------
+    x, data, chain : ndarray
+    distance : float
+        Total variation for probabilities; otherwise the largest absolute difference.
+    """
 
     x: Array
     data: Array
     chain: Array
     distance: float
-    """Total variation for probabilities; otherwise the largest absolute difference."""
 
 
 def _compared(x: Array, data: Array, chain: Array, period: float = 0) -> Comparison:
@@ -51,7 +57,21 @@ def _components(values: Array, axis: Axis) -> list[Array]:
 
 def compare_density(chain: MarkovChain, data: Any, variables: Any = None) -> Comparison:
     """The probability of each cell: a marginal for one variable, else the joint. `x` holds the
-    cell centres, with a last axis of K for several variables."""
+    cell centres, with a last axis of K for several variables.
+
+    Parameters
+    ----------
+    chain : MarkovChain
+        From `fit`.
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+
+    Returns
+    -------
+    Comparison
+    """
     columns = positions(variables, chain.names)
     axes = tuple(axes_of(chain)[column] for column in columns)
     centres = np.stack(np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), axis=-1)
@@ -68,7 +88,23 @@ def compare_density(chain: MarkovChain, data: Any, variables: Any = None) -> Com
 def compare_autocorrelation(
     chain: MarkovChain, data: Any, variable: int | str, *, lags: int = 144
 ) -> Comparison:
-    """At lags 0 to `lags`; exact for the chain. A circular variable counts as a unit vector."""
+    """At lags 0 to `lags`; exact for the chain. A circular variable counts as a unit vector.
+
+    Parameters
+    ----------
+    chain : MarkovChain
+        From `fit`.
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    variable : int or str
+        Its position or name.
+    lags : int
+        The longest, in steps.
+
+    Returns
+    -------
+    Comparison
+    """
     (column, axis), most = _one(chain, variable), checks.whole(lags, "lags", 1, 10**6)
     measured, values = joined(source_for(chain, data), most)[:, column], chain.values[:, column]
     if axis.circular:
@@ -84,13 +120,19 @@ def compare_autocorrelation(
 
 @dataclass(frozen=True, eq=False)
 class Persistence:
-    """Spells during which a variable stays at or above `threshold`, or below it, in steps."""
+    """Spells during which a variable stays at or above `threshold`, or below it, in steps.
+
+    Attributes
+    ----------
+    threshold, mean_data, mean_chain : float
+    survival : Comparison
+        The share of spells that last at least `x` steps.
+    """
 
     threshold: float
     mean_data: float
     mean_chain: float
     survival: Comparison
-    """The share of spells that last at least `x` steps."""
 
 
 def _spells(data: Any, spells: stats.Spells, threshold: float) -> stats.SpellCounts:
@@ -109,7 +151,27 @@ def compare_persistence(
     longest: int = 500,
     lulls: bool = False,
 ) -> Persistence:
-    """Spell lengths in a run and in the data; by default above the cell edge nearest the median."""
+    """Spell lengths in a run and in the data; by default above the cell edge nearest the median.
+
+    Parameters
+    ----------
+    run : Run
+        Of a fitted `MarkovChain`.
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    variable : int or str
+        Its position or name.
+    threshold : float, optional
+        In the variable's unit.
+    longest : int
+        The last length of the survival curves, in steps.
+    lulls : bool
+        Whether to take the spells below the threshold, and not those at or above it.
+
+    Returns
+    -------
+    Persistence
+    """
     (column, axis), longest = _one(run.chain, variable), checks.whole(longest, "longest", 1, 10**7)
     measured = axis.wrap(joined(source_for(run.chain, data), 1)[:, column])
     if threshold is None:
@@ -124,7 +186,21 @@ def compare_persistence(
 
 
 def compare_daily_cycle(run: Run, data: Any, variable: int | str) -> Comparison:
-    """The mean by hour of the day. The chain has no clock, so its cycle is flat."""
+    """The mean by hour of the day. The chain has no clock, so its cycle is flat.
+
+    Parameters
+    ----------
+    run : Run
+        Of a fitted `MarkovChain`.
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    variable : int or str
+        Its position or name.
+
+    Returns
+    -------
+    Comparison
+    """
     (column, axis), source = _one(run.chain, variable), source_for(run.chain, data)
     start, dt = source.begin(0), source.labels.dt
     if start is None or source.members > 1 or dt > _DAY / 4 or source.size * dt < _DAY:
@@ -150,14 +226,33 @@ def compare_daily_cycle(run: Run, data: Any, variable: int | str) -> Comparison:
 
 @dataclass(frozen=True)
 class Coverage:
-    """The share of held-out rows, and of held-out steps, that the rest of the data had seen."""
+    """The share of held-out rows, and of held-out steps, that the rest of the data had seen.
+
+    Attributes
+    ----------
+    states, transitions : float
+    """
 
     states: float
     transitions: float
 
 
 def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Coverage:
-    """On the chain's cells, holding out each of `folds` contiguous stretches in turn."""
+    """On the chain's cells, holding out each of `folds` contiguous stretches in turn.
+
+    Parameters
+    ----------
+    chain : MarkovChain
+        From `fit`.
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    folds : int
+        The number of stretches that are held out in turn.
+
+    Returns
+    -------
+    Coverage
+    """
     count = checks.whole(folds, "folds", 2, 1000)
     cells = cell_numbers(axes_of(chain), joined(source_for(chain, data), 1))
 
@@ -174,18 +269,40 @@ def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Cover
 
 @dataclass(frozen=True, eq=False)
 class Stationarity:
+    """How steady a run's means are.
+
+    Attributes
+    ----------
+    means : ndarray
+        Each window's mean, windows x K.
+    expected : ndarray
+        The mean under the stationary law.
+    score : float
+        The largest t statistic, over the variables, of a trend or of an offset from `expected`.
+    stationary : bool
+        Whether that is within chance at the 0.1 % level.
+    """
+
     means: Array
-    """Each window's mean, windows x K."""
     expected: Array
-    """The mean under the stationary law."""
     score: float
-    """The largest t statistic, over the variables, of a trend or of an offset from `expected`."""
     stationary: bool
-    """Whether that is within chance at the 0.1 % level."""
 
 
 def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
-    """Whether a run's window means hold steady at the stationary mean. Uses constant memory."""
+    """Whether a run's window means hold steady at the stationary mean. Uses constant memory.
+
+    Parameters
+    ----------
+    run : Run
+        Of a fitted `MarkovChain`.
+    windows : int
+        Into how many the run is cut.
+
+    Returns
+    -------
+    Stationarity
+    """
     from scipy.special import stdtrit
 
     count, chain = checks.whole(windows, "windows", 4, run.steps), run.chain

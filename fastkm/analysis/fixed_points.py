@@ -17,18 +17,27 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """On a circular axis, a range that passes the seam has an end beyond the axis."""
+    """On a circular axis, a range that passes the seam has an end beyond the axis.
+
+    Attributes
+    ----------
+    position : float
+    stable, significant : bool
+    bracket : tuple of float
+        The nearest bin centres on both sides where the drift has opposite signs: significantly so,
+        if the point is significant.
+    basin : tuple of float or None
+        For a stable point: out to its neighbours (significant ones, if it is), or the data's end.
+    interval : tuple of float or None
+        For a significant point: the bootstrap interval of `position`.
+    """
 
     position: float
     stable: bool
     significant: bool
     bracket: Range
-    """The nearest bin centres on both sides where the drift has opposite signs: significantly
-    so, if the point is significant."""
     basin: Range | None = None
-    """For a stable point: out to its neighbours (significant ones, if it is), or the data's end."""
     interval: Range | None = None
-    """For a significant point: the bootstrap interval of `position`."""
 
 
 def need_variables(km: Coefficients, count: int) -> None:
@@ -85,6 +94,19 @@ def fixed_points(
     One is significant only between bins whose intervals exclude zero with opposite signs.
     `uncertainty` is a bootstrap of `km.drift`, or its standard errors. The errors of a run are
     not that: they shrink with its length, while the measurements stay the same.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    uncertainty : Bootstrap or array, optional
+        Of `km.drift`. Without it, no point is significant.
+    level : float
+        The chance with which an interval is to hold.
+
+    Returns
+    -------
+    list of FixedPoint
     """
     need_variables(km, 1)
     axis, level = km.axes[0], checks.fraction(level, "level")

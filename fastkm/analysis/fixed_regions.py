@@ -16,13 +16,24 @@ _KINDS = ("stable", "saddle", "unstable")
 
 @dataclass(frozen=True, eq=False)
 class FixedRegion:
+    """Connected bins in which a drift field vanishes.
+
+    Attributes
+    ----------
+    centre : tuple of float
+    kind : str
+        `stable`, `saddle` or `unstable`, from the eigenvalues of the local Jacobian.
+    probability : float
+        The share of time spent in the region.
+    support : float or None
+        The share of resamples with a zero of the same kind in the region or next to it.
+    mask : ndarray
+    """
+
     centre: tuple[float, ...]
     kind: str
-    """`stable`, `saddle` or `unstable`, from the eigenvalues of the local Jacobian."""
     probability: float
-    """The share of time spent in the region."""
     support: float | None
-    """The share of resamples with a zero of the same kind in the region or next to it."""
     mask: Array = field(repr=False)
 
 
@@ -45,6 +56,19 @@ def fixed_regions(
     """Connected bins whose local linear drift has its zero within `width` bins, likeliest first.
 
     Mask thin bins beforehand (`min_count`, `where`). `uncertainty` is a bootstrap of `km.drift`.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    uncertainty : Bootstrap, optional
+        Of the quantity.
+    width : float
+        Over how many bins derivatives are smoothed.
+
+    Returns
+    -------
+    list of FixedRegion
     """
     from scipy import ndimage
 

@@ -49,6 +49,27 @@ def simulate_field(
 
     h and g are interpolated between bin centres, and the axes' limits reflect (or wrap). An empty
     bin takes the values of the nearest filled one, or is refused with `holes="refuse"`.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    steps : int
+        The rows of a run, its first included.
+    seed : int
+        Of the random numbers.
+    start : array, optional
+        A point inside the axes.
+    dt : float, optional
+        Between samples. By default, that of `km`.
+    substeps : int
+        The steps of the integration within each `dt`.
+    holes : {"nearest", "refuse"}
+        What becomes of empty bins.
+
+    Returns
+    -------
+    Series
     """
     from scipy import ndimage
 
@@ -103,6 +124,27 @@ def simulate_sde(
 
     With a scalar `start` both map a number to a number. Otherwise they take a vector of K, and
     return K drifts and the K x K matrix D2.
+
+    Parameters
+    ----------
+    drift : callable
+        h(x).
+    diffusion : callable
+        D2(x).
+    steps : int
+        The rows of a run, its first included.
+    start : float or array
+        The first sample.
+    dt : float
+        Between samples.
+    seed : int
+        Of the random numbers.
+    substeps : int
+        The steps of the integration within each `dt`.
+
+    Returns
+    -------
+    Series
     """
     from numba.core.errors import NumbaError
 

@@ -18,10 +18,20 @@ _MOST_TRIPLES = 200_000
 
 @dataclass(frozen=True)
 class ChapmanKolmogorov:
+    """The outcome of a test of the Markov property.
+
+    Attributes
+    ----------
+    distance : float
+        Total variation between pairs two lags apart and the composition of two single lags.
+    expected : float
+        The mean distance that sampling noise gives a Markov process.
+    p_value : float
+    triples : int
+    """
+
     distance: float
-    """Total variation between pairs two lags apart and the composition of two single lags."""
     expected: float
-    """The mean distance that sampling noise gives a Markov process."""
     p_value: float
     triples: int
 
@@ -57,6 +67,23 @@ def chapman_kolmogorov(
 
     The ends are binned coarsely, but the middle finely, as coarse bins would make even a Markov
     process fail. Shuffling x2 among triples with the same middle gives the null distribution.
+
+    Parameters
+    ----------
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    seed : int
+        Of the random numbers.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lag : int
+        In steps.
+    shuffles : int
+        From which the p-value comes.
+
+    Returns
+    -------
+    ChapmanKolmogorov
     """
     from scipy.sparse import csr_array
 
@@ -89,7 +116,17 @@ def chapman_kolmogorov(
 
 def diffusion_by_lag(km: Coefficients) -> Array:
     """The mean D2 of each variable at each of `km.lags`, lags x K. For a diffusion that is
-    sampled finely enough, it barely depends on the lag."""
+    sampled finely enough, it barely depends on the lag.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+
+    Returns
+    -------
+    ndarray
+    """
     stacked = np.array([np.diagonal(km.at_lag(lag).diffusion, 0, -2, -1) for lag in km.lags])
     shown = np.isfinite(stacked).all(axis=(0, -1))
     if not shown.any():
@@ -101,6 +138,20 @@ def pawula_ratio(km: Coefficients) -> Array:
     """D4 / D2^2 of each variable, bins x K, in units of time. It needs `order=4`.
 
     Gaussian increments over a lag tau give tau / 2. Much more means jumps or heavy tails.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+
+    Returns
+    -------
+    ndarray
+
+    References
+    ----------
+    R. F. Pawula, "Approximation of the linear Boltzmann equation by the Fokker-Planck equation",
+    Physical Review 162 (1967).
     """
     fourth = np.stack([km.coefficient(4 * row) for row in np.eye(len(km.axes), dtype=int)], -1)
     second = np.diagonal(km.diffusion, 0, -2, -1)

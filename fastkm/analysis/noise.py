@@ -24,6 +24,15 @@ def noise_matrix(km: Coefficients) -> Array:
     """g, the symmetric square root of the diffusion (bins x K x K), for noise of variance 2.
 
     A fit over several lags can give a negative eigenvalue, which has no root: that bin is NaN.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+
+    Returns
+    -------
+    ndarray
     """
     values, vectors = _eigen(km.diffusion)
     rounding = values >= -1e-12 * np.abs(values[..., :1])
@@ -41,22 +50,43 @@ def independence(diffusion: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PrincipalAxes:
-    """The diffusion of the variables divided by `scale`, diagonalised in each bin."""
+    """The diffusion of the variables divided by `scale`, diagonalised in each bin.
+
+    Attributes
+    ----------
+    values : ndarray
+        bins x K, largest first.
+    vectors : ndarray
+        bins x K x K; `vectors[..., :, i]` belongs to `values[..., i]`.
+    ratio : ndarray
+        Smallest over largest eigenvalue. Near 0, one source of noise drives all variables.
+    independence : ndarray
+        1 - rho^2, which says the same without depending on `scale`.
+    scale : ndarray
+    """
 
     values: Array
-    """bins x K, largest first."""
     vectors: Array
-    """bins x K x K; `vectors[..., :, i]` belongs to `values[..., i]`."""
     ratio: Array
-    """Smallest over largest eigenvalue. Near 0, one source of noise drives all variables."""
     independence: Array
-    """1 - rho^2, which says the same without depending on `scale`."""
     scale: Array
 
 
 def principal_axes(km: Coefficients, *, scale: ArrayLike | None = None) -> PrincipalAxes:
     """Eigenvalues depend on units, so by default each variable is divided by the largest
-    magnitude on its axis. `scale=1` keeps the units."""
+    magnitude on its axis. `scale=1` keeps the units.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    scale : float or list of float, optional
+        What each variable is divided by.
+
+    Returns
+    -------
+    PrincipalAxes
+    """
     largest = [max(abs(axis.lo), abs(axis.hi)) for axis in km.axes]
     sizes = checks.real_array(largest if scale is None else scale, "scale")
     if sizes.shape not in ((), (len(km.axes),)) or not (np.isfinite(sizes) & (sizes > 0)).all():

@@ -20,15 +20,23 @@ Derivatives = Callable[[Any, Any], tuple[Any, Any]]
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """y on rising values of x. Call it to interpolate; outside its range it is NaN."""
+    """y on rising values of x. Call it to interpolate; outside its range it is NaN.
+
+    Attributes
+    ----------
+    x, y : ndarray
+    slope : ndarray
+        dy/dx, which is g_y / g_x up to its sign.
+    anchor : tuple of float
+    time_derivative : ndarray or None
+        h_y - h_x dy/dx, the paper's dP/dt. It is the Ito term y'' D2_x, not a trend in time.
+    """
 
     x: Array
     y: Array
     slope: Array
-    """dy/dx, which is g_y / g_x up to its sign."""
     anchor: tuple[float, float]
     time_derivative: Array | None = None
-    """h_y - h_x dy/dx, the paper's dP/dt. It is the Ito term y'' D2_x, not a trend in time."""
 
     def __call__(self, x: Array | float) -> Array:
         return np.asarray(np.interp(x, self.x, self.y, np.nan, np.nan))
@@ -47,7 +55,19 @@ def _by_x(joint: Coefficients) -> tuple[Array, Array]:
 
 def valid_range(joint: Coefficients, *, threshold: float = 0.6) -> Range:
     """The likeliest unbroken range of x over which the diffusion is close to rank one, that is,
-    1 - rho^2 of the two increments stays below `threshold`."""
+    1 - rho^2 of the two increments stays below `threshold`.
+
+    Parameters
+    ----------
+    joint : Coefficients
+        Of both variables.
+    threshold : float
+        Between 0 and 1.
+
+    Returns
+    -------
+    tuple of float
+    """
     from scipy import ndimage
 
     mass, diffusion = _by_x(joint)
@@ -146,6 +166,30 @@ def functional_relation(
     `joint`, the field of both, gives the sign (that of the cross-diffusion), the default `span`
     (`valid_range`) and the default `anchor`, a well-sampled point of the measured curve. The
     paper starts from `anchor=(0, 0)`. `step` defaults to a quarter of a bin.
+
+    Parameters
+    ----------
+    x : Coefficients
+        Of the first variable alone.
+    y : Coefficients
+        Of the second alone.
+    joint : Coefficients
+        Of both variables.
+    anchor : tuple of float, optional
+        A point (x, y) of the curve. By default, a well-sampled one.
+    span : tuple of float, optional
+        The range of x. By default, `valid_range`.
+    step : float, optional
+        Of the integration. By default, a quarter of a bin.
+
+    Returns
+    -------
+    Relation
+
+    References
+    ----------
+    F. Raischel, T. Scholz, V. V. Lopes and P. G. Lind, "Uncovering wind turbine properties through
+    two-dimensional stochastic modeling of wind dynamics", Physical Review E 88 (2013).
     """
     mass, diffusion = _by_x(joint)
     if x.time_unit != y.time_unit:
@@ -170,6 +214,21 @@ def major_axis_curve(
     """The curve that follows the major axis of the normalised diffusion from the anchor.
 
     Each bin of x contributes the mean direction of its bins, weighted by their probability.
+
+    Parameters
+    ----------
+    joint : Coefficients
+        Of both variables.
+    anchor : tuple of float, optional
+        A point (x, y) of the curve. By default, a well-sampled one.
+    span : tuple of float, optional
+        The range of x. By default, `valid_range`.
+    step : float, optional
+        Of the integration. By default, a quarter of a bin.
+
+    Returns
+    -------
+    Relation
     """
     _by_x(joint)
     anchor, span, step = _setting(joint, anchor, span, step)

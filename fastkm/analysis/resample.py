@@ -80,7 +80,17 @@ class Refitter:
 
 
 class Resample:
-    """What a bootstrap statistic is handed. Row i of `values` counts `weights[i]` times."""
+    """What a bootstrap statistic is handed. Row i of `values` counts `weights[i]` times.
+
+    Parameters
+    ----------
+    shared : object
+        The data, as `bootstrap` holds them.
+    draw : object
+        The weight of each block; None for the data as they are.
+    refitter : object
+        What refits the chain.
+    """
 
     def __init__(self, shared: Measurements, draw: Draw | None, refitter: Refitter | None = None):
         self._shared, self.draw, self._refitter = shared, draw, refitter
@@ -129,7 +139,25 @@ class Resample:
         order: int = 2,
         min_count: int = 1,
     ) -> Coefficients:
-        """`fastkm.estimate` directly from the resample. Bin counts span the whole data."""
+        """`fastkm.estimate` directly from the resample. Bin counts span the whole data.
+
+        Parameters
+        ----------
+        bins : int, Axis, edges, or a list of them
+            One count for all variables, or an entry for each. A count spans the finite values, or a
+            fitted model's own axis. A flat list that holds a float is one variable's edges.
+        variables : int, str or list of them, optional
+            Positions or names. By default, all.
+        lags : int or list of int
+            In steps. Several are taken to zero by a straight line.
+        limit : {"extrapolate", "slope"}
+            The intercept of M / tau, or the slope of M. The slope takes white measurement noise out
+            of the diffusion, but not out of the drift.
+        order : int
+            The highest order of moments, mixed ones included.
+        min_count : int
+            Bins with fewer pairs are NaN.
+        """
         request, labels = (
             Request.checked(lags, limit, order, False, min_count),
             self._shared.source.labels,

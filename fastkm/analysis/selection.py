@@ -33,14 +33,23 @@ _FINE_SUMS = 2**25
 
 @dataclass(frozen=True, eq=False)
 class BinningChoice:
+    """What `choose_bins` recommends, and why.
+
+    Attributes
+    ----------
+    drift : tuple of Axis
+    diffusion : tuple of Axis
+        The recommended binnings, ready for `estimate`.
+    table : object
+        A DataFrame by label. `*_score` is the held-out squared error over the variance, so lower is
+        better and 1 is no better than a constant. `*_error` is the standard error of its difference
+        from the best. `coverage` is the share of held-out pairs whose bin the other folds had
+        filled; a binning with less than 90 % is not scored.
+    """
+
     drift: tuple[Axis, ...]
     diffusion: tuple[Axis, ...]
-    """The recommended binnings, ready for `estimate`."""
     table: Any
-    """A DataFrame by label. `*_score` is the held-out squared error over the variance, so lower is
-    better and 1 is no better than a constant. `*_error` is the standard error of its difference
-    from the best. `coverage` is the share of held-out pairs whose bin the other folds had filled;
-    a binning with less than 90 % is not scored."""
 
 
 class _Atoms(NamedTuple):
@@ -107,7 +116,7 @@ def _pairs_as_atoms(source: Source, folds: int, plan: Plan, driver: Driver) -> I
 def _predictions(
     atoms: Iterable[_Atoms], grids: list[Grid], folds: int, terms: int
 ) -> tuple[dict[int, Array], Array]:
-    """For each binning that covers enough, each bin's means without each fold; and the coverages."""
+    """Each bin's means without each fold, for the binnings that cover enough; and coverages."""
     tables = [np.zeros((folds, 1 + terms, 1 + math.prod(shape_of(axes)))) for axes in grids]
     for each in atoms:
         for axes, table in zip(grids, tables, strict=True):
@@ -147,6 +156,25 @@ def choose_bins(
     """Score binnings by cross-validation over contiguous folds, all on the same held-out pairs.
 
     Drift and diffusion are scored apart, as one binning seldom suits both.
+
+    Parameters
+    ----------
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    binnings : list or dict
+        A `bins`, as for `estimate`, for each.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lag : int
+        In steps.
+    folds : int
+        The number of stretches that are held out in turn.
+    threads : int, optional
+        By default, one for each usable core.
+
+    Returns
+    -------
+    BinningChoice
     """
     import pandas as pd
 
@@ -227,6 +255,23 @@ def sweep_states(
     `marginal_distance` is the Wasserstein distance over the standard deviation, which unlike a
     histogram's does not depend on the cells. `autocorrelation_distance` is the largest gap up to
     `lags`. Both are means over the variables. The coverages are those of `held_out_coverage`.
+
+    Parameters
+    ----------
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    partitions : list
+        A `bins`, as for `fit`, for each.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    estimator : {"two-step", "one-step"}
+        Whether pairs two steps apart count too.
+    lags : int
+        The longest at which autocorrelations are compared.
+
+    Returns
+    -------
+    DataFrame
     """
     import pandas as pd
     from scipy.stats import wasserstein_distance

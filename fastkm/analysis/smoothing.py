@@ -51,6 +51,37 @@ def kernel_estimate(
     `bandwidth` (one, or one per variable, in the data's units) is the half-width of the
     "epanechnikov" kernel or the sigma of the "gaussian". Pairs are first summed on a grid of
     4 to 64 cells per bandwidth, the finest that fits, so the cost is that of `estimate`.
+
+    Parameters
+    ----------
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    bins : int, Axis, edges, or a list of them
+        One count for all variables, or an entry for each. A count spans the finite values, or a
+        fitted model's own axis. A flat list that holds a float is one variable's edges.
+    bandwidth : float or list of float
+        In the units of the data.
+    kernel : {"epanechnikov", "gaussian"}
+        The shape of the weights.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lags : int or list of int
+        In steps. Several are taken to zero by a straight line.
+    limit : {"extrapolate", "slope"}
+        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
+        the diffusion, but not out of the drift.
+    order : int
+        The highest order of moments, mixed ones included.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
+
+    Returns
+    -------
+    Coefficients
     """
     reach = _REACH[checks.one_of(kernel, "kernel", _REACH)]
     request, source = (

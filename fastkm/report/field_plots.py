@@ -40,7 +40,19 @@ def _rate_title(km: Coefficients, quantity: str, variables: tuple[int, ...]) -> 
 def plot_map(
     ax: Axes, km: Coefficients, quantity: str, component: int | tuple[int, int] = 0
 ) -> None:
-    """A 2-D field's "drift" (component i), "diffusion" (i, j), "density" or eigenvalue "ratio"."""
+    """A 2-D field's "drift" (component i), "diffusion" (i, j), "density" or eigenvalue "ratio".
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    quantity : str
+        Which to draw.
+    component : int or tuple of int
+        Of the drift, or of the diffusion.
+    """
     need_variables(km, 2)
     checks.one_of(quantity, "quantity", ("drift", "diffusion", "density", "ratio"))
     norm: colors.Normalize | None = None
@@ -74,7 +86,15 @@ def plot_maps(axes: Sequence[Axes], km: Coefficients) -> None:
 
 
 def plot_density(ax: Axes, km: Coefficients) -> None:
-    """The probability density of a 1-D result."""
+    """The probability density of a 1-D result.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    """
     need_variables(km, 1)
     ax.stairs(km.density, km.edges[0], fill=True, color=FAINT, label="measured")
     label(ax, titled(km, 0), "probability density")
@@ -102,7 +122,17 @@ def _pooled(km: Coefficients, field: Array) -> tuple[Array, Array, Array]:
 def plot_drift_arrows(
     ax: Axes, km: Coefficients, regions: Sequence[analysis.FixedRegion] = ()
 ) -> None:
-    """The direction of the drift, darker where it is faster, and the regions where it vanishes."""
+    """The direction of the drift, darker where it is faster, and the regions where it vanishes.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    regions : list of FixedRegion
+        To mark.
+    """
     where, drift, spacing = _pooled(km, km.drift)
     pace = np.hypot(*(drift / spacing).T)
     if (moving := pace > 0).any():
@@ -141,7 +171,15 @@ def plot_drift_arrows(
 
 
 def plot_diffusion_ellipses(ax: Axes, km: Coefficients) -> None:
-    """The spread of one step's noise. The ellipses keep their shape, and share one scale."""
+    """The spread of one step's noise. The ellipses keep their shape, and share one scale.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    """
     where, diffusion, spacing = _pooled(km, km.diffusion)
     if len(where):
         values, vectors = np.linalg.eigh(diffusion / np.outer(spacing, spacing))
@@ -177,7 +215,25 @@ def plot_profile(
     points: Sequence[analysis.FixedPoint] = (),
 ) -> None:
     """A 1-D "drift" or "diffusion" with its 95 % band, and bars for the finite-time and
-    finite-bin errors. A run's and the data's own estimates can go beside it."""
+    finite-bin errors. A run's and the data's own estimates can go beside it.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    quantity : str
+        Which to draw.
+    uncertainty : Bootstrap, optional
+        Of the quantity.
+    simulated : Coefficients, optional
+        Those of a run.
+    measured : Coefficients, optional
+        Those of the data.
+    points : list of FixedPoint
+        The significant ones are marked.
+    """
     need_variables(km, 1)
     checks.one_of(quantity, "quantity", ("drift", "diffusion"))
     (size, per), x = clock(km), km.centres[0]
@@ -215,7 +271,15 @@ def plot_profile(
 
 
 def plot_lag_dependence(ax: Axes, km: Coefficients) -> None:
-    """The mean diffusion of the first variable at each of a result's lags."""
+    """The mean diffusion of the first variable at each of a result's lags.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    """
     size, per = clock(km)
     ax.plot(
         np.array(km.lags) * km.dt / size,
@@ -228,7 +292,15 @@ def plot_lag_dependence(ax: Axes, km: Coefficients) -> None:
 
 
 def plot_pawula(ax: Axes, km: Coefficients) -> None:
-    """D4 / D2^2 of a 1-D result at its shortest lag, relative to Gaussian increments."""
+    """D4 / D2^2 of a 1-D result at its shortest lag, relative to Gaussian increments.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    km : Coefficients
+        From `estimate`.
+    """
     need_variables(km, 1)
     ratio = analysis.pawula_ratio(km.at_lag(km.lags[0]))[:, 0] / (km.lags[0] * km.dt / 2)
     ax.plot(km.centres[0], ratio, "o-", color=DATA, ms=4, label="data")

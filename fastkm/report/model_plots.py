@@ -24,7 +24,21 @@ def time_axis(series: Series) -> Any:
 def plot_series(
     ax: Axes, series: Series, variable: int | str = 0, *, color: str = DATA, dots: bool = False
 ) -> None:
-    """One variable over time. A long series is drawn as its range in each of 2,000 stretches."""
+    """One variable over time. A long series is drawn as its range in each of 2,000 stretches.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    series : Series
+        What to draw.
+    variable : int or str
+        Its position or name.
+    color : str
+        Any that matplotlib knows.
+    dots : bool
+        Whether to draw dots and no line, as suits an angle.
+    """
     column, per = positions([variable], series.names)[0], clock(series)[1]
     values, times = series.values[:, column], time_axis(series)
     if dots:
@@ -57,7 +71,17 @@ def plot_rows(ax: Axes, series: Series) -> None:
 
 
 def plot_state_boxes(ax: Axes, chain: MarkovChain, series: Series) -> None:
-    """The cells of a fitted chain's first two variables that hold states, over the data."""
+    """The cells of a fitted chain's first two variables that hold states, over the data.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    chain : MarkovChain
+        From `fit`.
+    series : Series
+        The data that it was fitted to.
+    """
     plot_rows(ax, series)
     x, y = axes_of(chain)[:2]
     i, j = np.unique([x.index(chain.values[:, 0]), y.index(chain.values[:, 1])], axis=1)
@@ -74,7 +98,21 @@ def plot_state_boxes(ax: Axes, chain: MarkovChain, series: Series) -> None:
 def plot_comparison(
     ax: Axes, comparison: Comparison, *, xlabel: str = "", ylabel: str = "", xscale: float = 1.0
 ) -> None:
-    """Data and chain from one of the `compare_` functions, with x multiplied by `xscale`."""
+    """Data and chain from one of the `compare_` functions, with x multiplied by `xscale`.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    comparison : Comparison
+        What to draw.
+    xlabel : str
+        Under the plot.
+    ylabel : str
+        Beside the plot.
+    xscale : float
+        What x is multiplied by.
+    """
     ax.plot(comparison.x * xscale, comparison.data, color=DATA, lw=1.8, label="data")
     ax.plot(comparison.x * xscale, comparison.chain, "--", color="#3fa9e8", lw=1.6, label="chain")
     label(ax, xlabel, ylabel)
@@ -84,7 +122,19 @@ def plot_comparison(
 def plot_stationarity(
     ax: Axes, result: Stationarity, variable: int = 0, *, ylabel: str = ""
 ) -> None:
-    """A run's window means around the stationary mean."""
+    """A run's window means around the stationary mean.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    result : Stationarity
+        From `analysis.stationarity`.
+    variable : int or str
+        Its position or name.
+    ylabel : str
+        Beside the plot.
+    """
     ax.plot(
         np.arange(1, len(result.means) + 1),
         result.means[:, variable],

@@ -247,13 +247,14 @@ def _summary(risk: Risk, command: str) -> bytes:
 
 def _intro(risk: Risk, credit: str) -> str:
     series, count = risk.series, len(risk.turbines)
+    what = f"a park of {count} turbines" if count else "one turbine"
     dates = (
         ""
         if series.start is None
         else " from {} to {}".format(*series.times[[0, -1]].astype("M8[D]"))
     )
     return (
-        f"{risk.outlook.years:,} synthetic years of {f'a park of {count} turbines' if count else 'one turbine'}, "
+        f"{risk.outlook.years:,} synthetic years of {what}, "
         f"rated {amount(risk.outlook.rated_power, series.units[1])}, from a model of its "
         f"record{dates}. {credit}"
     )
@@ -274,6 +275,16 @@ def write_risk_report(
     ----------
     risk : Risk
         From `wind.risk`.
+    folder : path
+        For the results. It is made if need be.
+    title : str
+        Of the page.
+    credit : str
+        For the data, shown under the title.
+    command : str
+        That would repeat the run.
+    overwrite : bool
+        Whether files that fastkm did not write may be replaced.
 
     Returns
     -------

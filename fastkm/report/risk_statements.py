@@ -88,11 +88,10 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
         "lulls",
         f"Lulls: {lulls}.",
         f"A lull is unbroken time under {amount(settings['lull'] * outlook.rated_power, unit)}, "
-        f"{settings['lull']:.0%} of the rated power. The longest in the "
-        f"{number(record_years(risk), 2)} years of "
-        f"record lasted {number(risk.measured.lull_curve[0].max(initial=0))} h. Rarer ones come from the model, not from the data.{season}".replace(
-            "% of the rated", " % of the rated"
-        ),
+        f"{100 * settings['lull']:g} % of the rated power. The longest in the "
+        f"{number(record_years(risk), 2)} years of record lasted "
+        f"{number(risk.measured.lull_curve[0].max(initial=0))} h. Rarer ones come from the model, "
+        f"not from the data.{season}",
     )
     ramps = ", ".join(
         f"{amount(sizes[1], unit)} in {hours(h)}" for h, sizes in outlook.ramps.items()

@@ -20,7 +20,17 @@ def _name_points(ax: Axes, x: Any, y: Any) -> None:
 
 
 def plot_binning_scores(ax: Axes, table: Any, quantity: str) -> None:
-    """The held-out error of "drift" or "diffusion" above the best, in a `choose_bins` table."""
+    """The held-out error of "drift" or "diffusion" above the best, in a `choose_bins` table.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    table : DataFrame
+        From `choose_bins`.
+    quantity : str
+        Which to draw.
+    """
     excess = 100 * (table[f"{quantity}_score"] - table[f"{quantity}_score"].min())
     ax.errorbar(
         table["cells"], excess, 100 * table[f"{quantity}_error"], fmt="o", ms=4, color=CHAIN

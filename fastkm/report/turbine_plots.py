@@ -19,7 +19,17 @@ CURVES = {
 
 
 def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> None:
-    """Every power curve, over the data or as its difference from the IEC curve."""
+    """Every power curve, over the data or as its difference from the IEC curve.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    study : Study
+        From `wind.analyze`.
+    difference : bool
+        Whether to subtract the IEC curve.
+    """
     iec = study.curves.get("iec") if difference else None
     if iec is None:
         plot_rows(ax, study.series)
@@ -48,7 +58,15 @@ def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> No
 
 
 def plot_regions(ax: Axes, study: Study) -> None:
-    """Shade the regions I to III and draw the mode curve, on a plot with speed along x."""
+    """Shade the regions I to III and draw the mode curve, on a plot with speed along x.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    study : Study
+        From `wind.analyze`.
+    """
     axis, regions = study.exact.speed.axes[0], study.regions
     if regions:
         cuts = [axis.lo, regions.transition, regions.rated_speed, axis.hi]
@@ -71,7 +89,15 @@ def plot_regions(ax: Axes, study: Study) -> None:
 
 
 def plot_wind_climate(ax: Axes, study: Study) -> None:
-    """The measured speeds with their Weibull fit, mode, mean and threshold speed."""
+    """The measured speeds with their Weibull fit, mode, mean and threshold speed.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    study : Study
+        From `wind.analyze`.
+    """
     km, climate = study.measured.speed, study.climate
     plot_density(ax, km)
     if climate:

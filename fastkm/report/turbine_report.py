@@ -228,6 +228,25 @@ def write_report(
     """Write report.html with its figures, tables and arrays, and return the page's path.
 
     Earlier results in the folder are replaced. Other files there need `overwrite=True`.
+
+    Parameters
+    ----------
+    study : Study
+        From `wind.analyze`.
+    folder : path
+        For the results. It is made if need be.
+    title : str
+        Of the page.
+    credit : str
+        For the data, shown under the title.
+    command : str
+        That would repeat the run.
+    overwrite : bool
+        Whether files that fastkm did not write may be replaced.
+
+    Returns
+    -------
+    pathlib.Path
     """
     out, files, left_out = Folder(folder, overwrite), _data_files(study), LeftOut(study.left_out)
     pictures = []

@@ -20,6 +20,14 @@ class Correlations(Result):
 
     Attributes
     ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
     lags, correlations, pairs : ndarray
         Lags are in steps. One without pairs has the correlation NaN.
     mean, variance : float

@@ -27,6 +27,14 @@ class Distribution(Result):
 
     Attributes
     ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
     edges, counts : ndarray
     under, over : int
         The values beyond the first and the last edge.

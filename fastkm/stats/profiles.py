@@ -20,6 +20,14 @@ class PhaseMeans(Result):
 
     Attributes
     ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
     phases : ndarray
         Hours from 0, months from 1, or steps from 0.
     means, counts : ndarray

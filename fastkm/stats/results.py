@@ -67,7 +67,13 @@ class Result(ABC):
         return ax
 
     def save(self, path: storage.FilePath) -> None:
-        """Write the result to exactly this path, for `fastkm.load`."""
+        """Write the result to exactly this path, for `fastkm.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         save_results(path, {"": self}, True)
 
     def __repr__(self) -> str:

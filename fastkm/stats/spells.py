@@ -19,6 +19,14 @@ class SpellCounts(Result):
 
     Attributes
     ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
     lengths, counts : ndarray
         Of the spells seen from start to end. Lengths are in steps, distinct and rising.
     cut_lengths, cut_counts : ndarray

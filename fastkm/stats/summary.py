@@ -26,7 +26,13 @@ class Summary(dict[str, Any]):
     """The result of each statistic, by its label."""
 
     def save(self, path: storage.FilePath) -> None:
-        """Write all results to exactly this path, for `fastkm.load`."""
+        """Write all results to exactly this path, for `fastkm.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         save_results(path, self, False)
 
 
@@ -120,6 +126,18 @@ def summarize(
         Whatever `estimate` takes, apart from a bare model.
     statistics : dict
         Labels, and objects from `fastkm.stats`.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    checkpoint : path, optional
+        A file in which progress is saved, and from which the same call resumes.
+    client : distributed.Client, optional
+        A cluster to spread a run, an ensemble or a dask array over.
 
     Returns
     -------

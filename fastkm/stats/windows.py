@@ -30,6 +30,14 @@ class WindowMeans(Result):
 
     Attributes
     ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
     means : ndarray
         Of the known values; NaN if a window has too few.
     coverage : ndarray
@@ -54,6 +62,14 @@ class Shortfall(Result):
 
     Attributes
     ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
     each : ndarray
         For each whole window; or for each member, if no window was given.
     coverage : ndarray

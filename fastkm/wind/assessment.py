@@ -325,10 +325,20 @@ def risk(
         Of lulls, in years.
     bins : list of int
         The cells of speed and of power.
+    ranges : dict, optional
+        Limits of "speed" or "power", beyond which values count as missing.
     leave_out_stops : bool
         Whether stopped and curtailed rows become gaps. By default, they are simulated too.
     rated_power : float, optional
         Of one turbine. By default, where its curve levels off.
+    seed : int
+        Of the random numbers.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    status : callable
+        Is told of each stage as it begins.
 
     Returns
     -------

@@ -12,18 +12,37 @@ from fastkm.wind.conventions import speed_and_power
 
 @dataclass(frozen=True)
 class WindClimate:
+    """The distribution of the wind speed.
+
+    Attributes
+    ----------
+    shape : float
+    scale : float
+        With `shape`, the maximum-likelihood Weibull law of the speeds above zero.
+    mode : float
+        Of that law.
+    mean : float
+    threshold : float
+        The speed exceeded 3 % of the time.
+    calms : float
+        The share of speeds that are zero or less, which no Weibull law can hold.
+    """
+
     shape: float
     scale: float
-    """With `shape`, the maximum-likelihood Weibull law of the speeds above zero."""
     mode: float
-    """Of that law."""
     mean: float
     threshold: float
-    """The speed exceeded 3 % of the time."""
     calms: float
-    """The share of speeds that are zero or less, which no Weibull law can hold."""
 
     def density(self, speed: Array) -> Array:
+        """That of the fitted Weibull law, less the calms.
+
+        Parameters
+        ----------
+        speed : array
+            Where to evaluate it.
+        """
         x = np.maximum(speed, 1e-9 * self.scale) / self.scale
         weibull = self.shape / self.scale * x ** (self.shape - 1) * np.exp(-(x**self.shape))
         return (1 - self.calms) * weibull
@@ -58,6 +77,16 @@ def climate_of(speeds: Array, weights: Array) -> WindClimate:
 
 
 def wind_climate(series: Series) -> WindClimate:
-    """The Weibull fit, mode, mean and threshold speed of a turbine's series."""
+    """The Weibull fit, mode, mean and threshold speed of a turbine's series.
+
+    Parameters
+    ----------
+    series : Series
+        Speed, power and optionally direction.
+
+    Returns
+    -------
+    WindClimate
+    """
     speed = speed_and_power(series)[0]
     return climate_of(*np.unique(speed[np.isfinite(speed)], return_counts=True))

@@ -22,18 +22,30 @@ _IEC_ROWS = 3
 
 @dataclass(frozen=True, eq=False)
 class PowerCurve:
-    """Call it to interpolate; outside its range it is NaN."""
+    """Call it to interpolate; outside its range it is NaN.
+
+    Attributes
+    ----------
+    speed, power : ndarray
+    counts : ndarray or None
+        The rows behind each point, for the IEC curve.
+    """
 
     speed: Array
     power: Array
     counts: Array | None = None
-    """The rows behind each point, for the IEC curve."""
 
     def __call__(self, speed: Array | float) -> Array:
         return np.asarray(np.interp(speed, self.speed, self.power, np.nan, np.nan))
 
     def reaches(self, power: float) -> float:
-        """The lowest speed at which the curve rises to this power; NaN if it is not seen to."""
+        """The lowest speed at which the curve rises to this power; NaN if it is not seen to.
+
+        Parameters
+        ----------
+        power : float
+            In the curve's unit.
+        """
         at = int(np.argmax(self.power >= power))
         around = slice(at - 1, at + 1)
         return float(np.interp(power, self.power[around], self.speed[around])) if at else np.nan
@@ -74,7 +86,17 @@ def iec_curve(series: Series) -> PowerCurve:
 
 
 def mode_curve(field: Coefficients) -> PowerCurve:
-    """The likeliest power in each speed bin of a speed-power field."""
+    """The likeliest power in each speed bin of a speed-power field.
+
+    Parameters
+    ----------
+    field : Coefficients
+        Of speed and power.
+
+    Returns
+    -------
+    PowerCurve
+    """
     need_variables(field, 2)
     density = field.density * np.isfinite(field.drift[..., 1])
     filled = density.any(axis=1)
@@ -83,7 +105,17 @@ def mode_curve(field: Coefficients) -> PowerCurve:
 
 
 def drift_zero_curve(field: Coefficients) -> PowerCurve:
-    """In each speed bin, the stable zero of the power's drift around which most time is spent."""
+    """In each speed bin, the stable zero of the power's drift around which most time is spent.
+
+    Parameters
+    ----------
+    field : Coefficients
+        Of speed and power.
+
+    Returns
+    -------
+    PowerCurve
+    """
     need_variables(field, 2)
     points = []
     for speed, drift, mass in zip(

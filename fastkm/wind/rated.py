@@ -48,12 +48,18 @@ def rated_by_diffusion(sums: Array, step: float) -> float:
 
 @dataclass(frozen=True)
 class Regions:
-    """The paper's regions: III below `transition`, II from there to `rated_speed`, I above."""
+    """The paper's regions: III below `transition`, II from there to `rated_speed`, I above.
+
+    Attributes
+    ----------
+    transition, rated_speed : float
+    rule : str
+        `fixed points` or `power curve`.
+    """
 
     transition: float
     rated_speed: float
     rule: str
-    """`fixed points` or `power curve`."""
 
 
 def paper_points(points: Sequence[FixedPoint], iec: PowerCurve | None) -> list[FixedPoint]:

@@ -36,24 +36,52 @@ _RESTRICTED = 0.03
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """What `analyze` found. What the data cannot support is absent or None, and in `left_out`."""
+    """What `analyze` found. What the data cannot support is absent or None, and in `left_out`.
+
+    Attributes
+    ----------
+    series : Series
+    chain : MarkovChain
+    run : Run
+    exact : Fields
+        From the transition matrix. The fixed points rest on these.
+    simulated, measured : Fields
+    curves : dict
+        `iec`, `mode`, `drift_zero`, `reconstructed` and `major_axis`.
+    speeds : ndarray
+        The IEC bin centres, at which the curves' intervals are given.
+    relation : Relation or None
+    climate : WindClimate or None
+    numbers : dict
+    uncertainty : dict
+        For each of `numbers` and `curves`, and `speed_drift`, `joint_diffusion` and so on.
+    fixed_points : dict
+    fixed_regions : list of FixedRegion
+    regions : Regions or None
+    stops : int
+    checks, left_out : dict
+    warnings : tuple of str
+    settings : dict
+    steps_per_second : float
+    every_row : Series
+        `series`, with its stops even if the chain is without.
+    operation : Operation
+    yields : list of Yield
+    reference : PowerCurve or None
+    """
 
     series: Series
     chain: MarkovChain
     run: Run
     exact: Fields
-    """From the transition matrix. The findings rest on these."""
     simulated: Fields
     measured: Fields
     curves: dict[str, PowerCurve]
-    """`iec`, `mode`, `drift_zero`, `reconstructed` and `major_axis`."""
     speeds: Array
-    """The IEC bin centres, at which the curves' intervals are given."""
     relation: analysis.Relation | None
     climate: WindClimate | None
     numbers: dict[str, float]
     uncertainty: dict[str, Bootstrap]
-    """For each of `numbers` and `curves`, and `speed_drift`, `joint_diffusion` and so on."""
     fixed_points: dict[str, list[analysis.FixedPoint]]
     fixed_regions: list[analysis.FixedRegion]
     regions: Regions | None
@@ -64,13 +92,18 @@ class Study:
     settings: dict[str, Any]
     steps_per_second: float
     every_row: Series
-    """`series`, with its stops even if the chain is without."""
     operation: Operation
     yields: list[Yield]
     reference: PowerCurve | None = None
 
     def interval(self, name: str) -> tuple[float, float] | None:
-        """The 95 % interval of one of `numbers`, if there is one."""
+        """The 95 % interval of one of `numbers`, if there is one.
+
+        Parameters
+        ----------
+        name : str
+            A key of `numbers`.
+        """
         if name not in self.uncertainty:
             return None
         low, high = self.uncertainty[name].interval()
@@ -94,7 +127,25 @@ def fit_turbine(
     estimator: str = "two-step",
     state_values: str = "centre",
 ) -> MarkovChain:
-    """The chain on speed x power x direction cells, with the direction circular."""
+    """The chain on speed x power x direction cells, with the direction circular.
+
+    Parameters
+    ----------
+    series : Series
+        Speed, power and optionally direction.
+    bins : list of int
+        The cells of speed, power and direction.
+    ranges : dict, optional
+        Limits of "speed" or "power", beyond which values count as missing.
+    estimator : {"two-step", "one-step"}
+        Whether pairs two steps apart count too.
+    state_values : {"centre", "mean"}
+        What a state stands for: its cell's centre, or the mean of the data in it.
+
+    Returns
+    -------
+    MarkovChain
+    """
     speed_and_power(series)
     width = len(series.names)
     if not width <= len(bins) <= 3:
@@ -172,9 +223,42 @@ def analyze(
 ) -> Study:
     """Fit a chain to speed, power and direction, and find what it says of the turbine.
 
-    `ranges` maps "speed" or "power" to limits, beyond which values count as missing. With
-    `resamples=0` there are no intervals, and so no significant fixed points. `status` is told
-    of each stage as it begins.
+    With `resamples=0` there are no intervals, and so no significant fixed points.
+
+    Parameters
+    ----------
+    series : Series
+        Speed, power and optionally direction.
+    bins : list of int
+        The cells of speed, power and direction.
+    ranges : dict, optional
+        Limits of "speed" or "power", beyond which values count as missing.
+    steps : int
+        Of the synthetic chain.
+    seed : int
+        Of the random numbers.
+    resamples : int
+        For the intervals: 0, or at least 39.
+    estimator : {"two-step", "one-step"}
+        Whether pairs two steps apart count too.
+    leave_out_stops : bool
+        Whether the chain too is fitted without stops. The curves always are.
+    rated_power : float, optional
+        By default, where the curve levels off.
+    reference : PowerCurve, array or path, optional
+        A curve to draw beside the others: two columns, speed and power.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    status : callable
+        Is told of each stage as it begins.
+
+    Returns
+    -------
+    Study
     """
     speed_and_power(series)
     backends.choose(backend, threads)

@@ -20,6 +20,22 @@ class Axis:
 
     A circular axis has the period `hi - lo`. It wraps values onto itself, and increments into
     [-period / 2, period / 2).
+
+    Parameters
+    ----------
+    bins : int
+        Their number.
+    lo : float
+        The first edge.
+    hi : float
+        The last edge.
+    circular : bool
+        Whether values wrap around, with the period hi - lo.
+
+    Examples
+    --------
+    >>> Axis(4, 0, 360, circular=True).index([10, 350, -10]).tolist()
+    [0, 3, 3]
     """
 
     edges: Array
@@ -34,7 +50,15 @@ class Axis:
 
     @classmethod
     def from_edges(cls, edges: ArrayLike, *, circular: bool = False) -> Axis:
-        """An axis with these rising edges, evenly spaced or not."""
+        """An axis with these rising edges, evenly spaced or not.
+
+        Parameters
+        ----------
+        edges : array
+            Rising numbers.
+        circular : bool
+            Whether values wrap around, with the period hi - lo.
+        """
         axis = cls.__new__(cls)
         axis._adopt(checks.real_array(edges, "edges"), circular)
         return axis
@@ -60,14 +84,17 @@ class Axis:
 
     @property
     def bins(self) -> int:
+        """Their number."""
         return self.edges.size - 1
 
     @property
     def lo(self) -> float:
+        """The first edge."""
         return float(self.edges[0])
 
     @property
     def hi(self) -> float:
+        """The last edge."""
         return float(self.edges[-1])
 
     @property
@@ -77,14 +104,22 @@ class Axis:
 
     @property
     def centres(self) -> Array:
+        """The middle of each bin."""
         return self.edges[:-1] + self.widths / 2
 
     @property
     def widths(self) -> Array:
+        """That of each bin."""
         return np.diff(self.edges)
 
     def wrap(self, values: ArrayLike) -> Array:
-        """Values moved into [lo, hi) by whole periods; unchanged if the axis is not circular."""
+        """Values moved into [lo, hi) by whole periods; unchanged if the axis is not circular.
+
+        Parameters
+        ----------
+        values : array
+            Any numbers.
+        """
         x = np.asarray(values, np.float64)
         if not self.circular:
             return x
@@ -94,7 +129,13 @@ class Axis:
         return np.where((x >= self.lo) & (x < self.hi), x, moved)
 
     def index(self, values: ArrayLike) -> Array:
-        """Each value's bin, or -1 if it is missing or out of range."""
+        """Each value's bin, or -1 if it is missing or out of range.
+
+        Parameters
+        ----------
+        values : array
+            Any numbers.
+        """
         x = self.wrap(values)
         found = np.minimum(np.searchsorted(self.edges, x, side="right") - 1, self.bins - 1)
         return np.where((x >= self.lo) & (x <= self.hi), found, -1)

@@ -43,15 +43,24 @@ def positions(variables: Any, names: Sequence[str]) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Account:
-    """What reading did to the input. `rows` less all that were `dropped` are in the series."""
+    """What reading did to the input. `rows` less all that were `dropped` are in the series.
+
+    Attributes
+    ----------
+    rows : int
+    dropped : dict
+        Rows left out, by reason.
+    changed : dict
+        Rows kept but altered, by reason.
+    notes : tuple of str
+        How the input was understood.
+    warnings : tuple of str
+    """
 
     rows: int = 0
     dropped: Mapping[str, int] = field(default_factory=dict)
-    """Rows left out, by reason."""
     changed: Mapping[str, int] = field(default_factory=dict)
-    """Rows kept but altered, by reason."""
     notes: tuple[str, ...] = ()
-    """How the input was understood."""
     warnings: tuple[str, ...] = ()
 
     def __add__(self, later: Account) -> Account:
@@ -84,6 +93,23 @@ class Series:
 
     `start` is the first row's time (UTC, if the stamps had offsets), or None. `dt` is the step
     in `time_unit`, which is "s" for time stamps and "step" when no step is known.
+
+    Parameters
+    ----------
+    values : array
+        N or N x K, with time down the rows and NaN where missing.
+    names : list of str, optional
+        Of the variables. By default x0, x1 and so on.
+    units : list of str, optional
+        Of the variables.
+    start : str or datetime, optional
+        The time of the first row.
+    dt : float, optional
+        The time step; in seconds, unless `time_unit` says otherwise.
+    time_unit : str, optional
+        That of `dt`.
+    account : Account, optional
+        What was done to the rows on their way in.
     """
 
     values: Array
@@ -132,7 +158,13 @@ class Series:
         return self.start + np.rint(elapsed * 1e6).astype("timedelta64[us]")
 
     def replace(self, **changes: Any) -> Series:
-        """A copy with some constructor arguments changed."""
+        """A copy with some constructor arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of the constructor.
+        """
         return Series(**{**vars(self), **changes})
 
     def select(self, variables: Any) -> Series:
@@ -241,7 +273,13 @@ class Series:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Trajectories:
-    """Separate recordings of the same variables. No pair reaches from one to the next."""
+    """Separate recordings of the same variables. No pair reaches from one to the next.
+
+    Parameters
+    ----------
+    parts : list or array
+        The data of each recording, or one array of members x steps x K.
+    """
 
     parts: Any
 

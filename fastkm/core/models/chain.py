@@ -23,7 +23,18 @@ from fastkm.core.models.run import Ensemble, Run
 
 @dataclass(frozen=True)
 class FitAccount:
-    """How a chain was fitted, and how much of the data went into it."""
+    """How a chain was fitted, and how much of the data went into it.
+
+    Attributes
+    ----------
+    estimator, state_values : str
+    rows, complete_rows, rows_out_of_range, states_visited : int
+    states_kept, rows_in_dropped_states, one_step_pairs, two_step_pairs : int
+    objective : float
+        -sum C1 log P - sum C2 log (P P), for either estimator.
+    iterations : int
+    converged : bool
+    """
 
     estimator: str
     state_values: str
@@ -36,7 +47,6 @@ class FitAccount:
     one_step_pairs: int
     two_step_pairs: int
     objective: float
-    """-sum C1 log P - sum C2 log (P P), for either estimator."""
     iterations: int
     converged: bool
 
@@ -113,6 +123,26 @@ class MarkovChain:
     `values` (S or S x K) says what each state stands for; by default, its number. A chain made
     by `fit` also has `axes`, `counts`, `two_step_counts` and an `account`; otherwise they are
     None.
+
+    Parameters
+    ----------
+    matrix : array or sparse matrix
+        S x S, with rows that sum to 1.
+    values : array, optional
+        S or S x K.
+    dt : float
+        The time step.
+    names : list of str, optional
+        Of the variables. By default x0, x1 and so on.
+    units : list of str, optional
+        Of the variables.
+    time_unit : str, optional
+        That of `dt`.
+
+    Examples
+    --------
+    >>> MarkovChain([[0.9, 0.1], [0.3, 0.7]]).stationary.round(2).tolist()
+    [0.75, 0.25]
     """
 
     values: Array
@@ -216,6 +246,19 @@ class MarkovChain:
     ) -> Run:
         """A lazy run.
 
+        Parameters
+        ----------
+        steps : int
+            The rows of a run, its first included.
+        seed : int
+            Of the random numbers.
+        stream : int
+            Which of the seed's independent runs.
+        start : int, optional
+            The first state. By default, a typical one is drawn.
+        begin : str or datetime, optional
+            The time of the first row.
+
         Returns
         -------
         Run
@@ -226,6 +269,20 @@ class MarkovChain:
         self, members: int, steps: int, *, seed: int, start: int | None = None, begin: Any = None
     ) -> Ensemble:
         """Independent lazy runs. Member i is stream i of the seed.
+
+        Parameters
+        ----------
+        members : int
+            The number of runs.
+        steps : int
+            The rows of a run, its first included.
+        seed : int
+            Of the random numbers.
+        start : int or array, optional
+            The first state of all members, or for a `MarkovChain` of each. By default, typical ones
+            are drawn.
+        begin : str or datetime, optional
+            The time of the first row.
 
         Returns
         -------
@@ -247,12 +304,23 @@ class MarkovChain:
         """Write the chain to exactly this path, whole or not at all.
 
         The stationary law goes with it, so that a seed draws the same start on any machine.
+
+        Parameters
+        ----------
+        path : path
+            The file.
         """
         storage.save(path, "model", *self.contents())
 
     @classmethod
     def load(cls, path: storage.FilePath) -> MarkovChain:
-        """Read a chain that `save` wrote."""
+        """Read a chain that `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         return storage.load(path, "model", rebuild_chain)
 
     def __reduce__(self) -> tuple[Any, ...]:

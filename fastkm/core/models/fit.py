@@ -178,6 +178,36 @@ def fit(
     what that dropped. With C1 and C2 the counts of pairs one and two steps apart, "one-step" is
     C1 normalised, and "two-step" minimises -sum C1 log P - sum C2 log (P P) over the transitions
     seen at one step. A state's value is its cell's "centre", or the "mean" of its samples.
+
+    Parameters
+    ----------
+    data : data
+        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
+    bins : int, Axis, edges, or a list of them
+        One count for all variables, or an entry for each. A count spans the finite values, or a
+        fitted model's own axis. A flat list that holds a float is one variable's edges.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    estimator : {"two-step", "one-step"}
+        Whether pairs two steps apart count too.
+    state_values : {"centre", "mean"}
+        What a state stands for: its cell's centre, or the mean of the data in it.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+
+    Returns
+    -------
+    MarkovChain
+
+    Examples
+    --------
+    >>> chain = fit([0, 0, 1, 0, 0, 1, 0], 2, estimator="one-step")
+    >>> chain.matrix.toarray().tolist()
+    [[0.5, 0.5], [1.0, 0.0]]
     """
     checks.one_of(estimator, "estimator", ESTIMATORS)
     checks.one_of(state_values, "state_values", ("centre", "mean"))

@@ -54,9 +54,8 @@ def _times(record: Record, memories: Sequence[Any] | None, gusts: Any) -> tuple[
     if memories is None:
         times = [time / step for time in MEMORIES if 1.5 <= time / step <= max(longest, 3)]
         if len(times) < len(MEMORIES) or step != dt:
-            notes.append(
-                f"The memories last {', '.join(f'{x:g}' for x in times)} steps, as the step and the length of the data allow."
-            )
+            lengths = ", ".join(f"{time:g}" for time in times)
+            notes.append(f"The memories last {lengths} steps, as the data's step and length allow.")
     else:
         given = memories if binning.is_list(memories) else [memories]
         checks.whole(len(given), "The number of memories", 1, MOST_MEMORIES)
@@ -264,6 +263,25 @@ def fit_steered(
     ----------
     data : data
         One to three variables, none of them circular. They are held in memory.
+    bins : int, Axis, edges, or a list of them
+        One count for all variables, or an entry for each. A count spans the finite values, or a
+        fitted model's own axis. A flat list that holds a float is one variable's edges.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    memories : list, optional
+        The times over which the level is averaged: durations such as "3h", or numbers in the unit
+        of the time step. By default 30 minutes, 3 hours and 2 days, as far as the data allow;
+        without a time in seconds, 3, 18 and 288 steps.
+    gusts : str or float, optional
+        The time over which the size of the draws is averaged. By default 2 hours, or 12 steps.
+    seed : int
+        Of the random numbers.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
 
     Returns
     -------
@@ -296,6 +314,25 @@ def fit_coupled(
     ----------
     members : dict
         Names, and the data of each. They need not report at the same times.
+    bins : int, Axis, edges, or a list of them
+        One count for all variables, or an entry for each. A count spans the finite values, or a
+        fitted model's own axis. A flat list that holds a float is one variable's edges.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    memories : list, optional
+        The times over which the level is averaged: durations such as "3h", or numbers in the unit
+        of the time step. By default 30 minutes, 3 hours and 2 days, as far as the data allow;
+        without a time in seconds, 3, 18 and 288 steps.
+    gusts : str or float, optional
+        The time over which the size of the draws is averaged. By default 2 hours, or 12 steps.
+    seed : int
+        Of the random numbers.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
 
     Returns
     -------

@@ -76,6 +76,13 @@ class _Lazy(Streamed):
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the state numbers.
 
+        Parameters
+        ----------
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
+
         Returns
         -------
         ndarray of int32
@@ -86,6 +93,13 @@ class _Lazy(Streamed):
 
     def to_values(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the values.
+
+        Parameters
+        ----------
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
 
         Returns
         -------
@@ -119,8 +133,16 @@ class _Lazy(Streamed):
         every : int, str or timedelta, optional
             Write means over this many steps, or over a duration such as "1h". Each bears the
             time of its first step.
+        overwrite : bool
+            Whether an existing file may be replaced.
         checkpoint : path, optional
             With it, the same call resumes an interrupted .npy or .csv.
+        progress : bool
+            Whether to show a bar, on a terminal or in a notebook.
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
         """
         driver = Driver(backend, threads, progress, checkpoint)
         export.write(self.source(), path, every, overwrite, driver)
@@ -135,6 +157,24 @@ class Run(_Lazy):
 
     The states are the same for every backend, thread count and chunk size, and a shorter run is
     a prefix of a longer one.
+
+    Parameters
+    ----------
+    chain : model
+        A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin`.
+    steps : int
+        The rows of a run, its first included.
+    seed : int
+        Of the random numbers.
+    stream : int
+        Which of the seed's independent runs.
+    start : int, optional
+        The first state. By default, a typical one is drawn.
+    begin : str or datetime, optional
+        The time of the first row.
+    after : data, optional
+        A measured series that a steered model continues, from the step after its last row. Coupled
+        chains take a dict with one for each member.
     """
 
     def __init__(
@@ -187,6 +227,10 @@ class Run(_Lazy):
         ----------
         size : int
             The steps in a chunk. The last may have fewer.
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
         """
         chunks, own = self._chunks(size, backend, threads), 2 * size > self.chain.walker.span
         return (_by_row(chunk.states if own else chunk.states.copy()) for chunk in chunks)
@@ -200,6 +244,10 @@ class Run(_Lazy):
         ----------
         size : int
             The steps in a chunk, which is size x K. The last may have fewer.
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
         """
         count = backends.thread_count(threads)
         return (chunk.values(count) for chunk in self._chunks(size, backend, threads))
@@ -217,6 +265,25 @@ class Ensemble(_Lazy):
 
     Member i is `chain.simulate(steps, seed=seed, stream=i)`. Whatever takes data pools the
     members, and no pair reaches from one to the next.
+
+    Parameters
+    ----------
+    chain : model
+        A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin`.
+    members : int
+        The number of runs.
+    steps : int
+        The rows of a run, its first included.
+    seed : int
+        Of the random numbers.
+    start : int or array, optional
+        The first state of all members, or for a `MarkovChain` of each. By default, typical ones are
+        drawn.
+    begin : str or datetime, optional
+        The time of the first row.
+    after : data, optional
+        A measured series that a steered model continues, from the step after its last row. Coupled
+        chains take a dict with one for each member.
     """
 
     def __init__(

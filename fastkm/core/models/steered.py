@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -99,6 +99,22 @@ class _Steered:
     ) -> Run:
         """A lazy run. By default it begins at the data's first stamp, in a typical state.
 
+        Parameters
+        ----------
+        steps : int
+            The rows of a run, its first included.
+        seed : int
+            Of the random numbers.
+        stream : int
+            Which of the seed's independent runs.
+        start : int, optional
+            The first state. By default, a typical one is drawn.
+        begin : str or datetime, optional
+            The time of the first row.
+        after : data, optional
+            A measured series that a steered model continues, from the step after its last row.
+            Coupled chains take a dict with one for each member.
+
         Returns
         -------
         Run
@@ -117,6 +133,23 @@ class _Steered:
     ) -> Ensemble:
         """Independent lazy runs. With `after`, they are a probabilistic forecast.
 
+        Parameters
+        ----------
+        members : int
+            The number of runs.
+        steps : int
+            The rows of a run, its first included.
+        seed : int
+            Of the random numbers.
+        start : int or array, optional
+            The first state of all members, or for a `MarkovChain` of each. By default, typical ones
+            are drawn.
+        begin : str or datetime, optional
+            The time of the first row.
+        after : data, optional
+            A measured series that a steered model continues, from the step after its last row.
+            Coupled chains take a dict with one for each member.
+
         Returns
         -------
         Ensemble
@@ -124,12 +157,24 @@ class _Steered:
         return Ensemble(self, members, steps, seed, start, begin=begin, after=after)
 
     def save(self, path: storage.FilePath) -> None:
-        """Write the model to exactly this path, whole or not at all."""
+        """Write the model to exactly this path, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         storage.save(path, self.kind, *self.contents())
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Any:
-        """Read a model that `save` wrote."""
+        """Read a model that `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         return storage.load(path, cls.kind, REBUILDERS[cls.kind])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -161,13 +206,17 @@ class SteeredChain(_Steered):
 
     Attributes
     ----------
+    track : object
+        Its integer tables.
+    labels : object
+        The names, units and time step together.
     begin : numpy.datetime64 or None
         The data's first time stamp.
     account : SteeredAccount
     """
 
     track: Track
-    labels: Labels = field()
+    labels: Labels
     begin: np.datetime64 | None
     account: SteeredAccount
     kind = "steered"
@@ -256,15 +305,18 @@ class CoupledChains(_Steered):
     ----------
     driver : SteeredChain
         The chain of the mean over the members. Its runs are the driver's in these runs.
+    tracks : dict
+        The integer tables of each member.
     accounts : dict of str to SteeredAccount
         For each member.
+    offsets : ndarray
+        Members x variables: how far each lies from the mean.
     """
 
     driver: SteeredChain
     tracks: Mapping[str, Track]
     accounts: Mapping[str, SteeredAccount]
     offsets: Array
-    """Members x variables: how far each lies from the mean."""
     kind = "coupled"
 
     def __post_init__(self) -> None:

@@ -36,6 +36,30 @@ class Accumulator:
     """`estimate`, a chunk at a time. `bins` holds an `Axis` or edges for each variable.
 
     A chunk that is refused, or interrupted by Ctrl-C, leaves the sums as they were.
+
+    Parameters
+    ----------
+    bins : Axis, edges, or a list of them
+        One for each variable. A count will not do, as the range of the data is not known yet.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lags : int or list of int
+        In steps. Several are taken to zero by a straight line.
+    limit : {"extrapolate", "slope"}
+        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
+        the diffusion, but not out of the drift.
+    order : int
+        The highest order of moments, mixed ones included.
+    errors : bool
+        Whether to sum what the sampling errors need too.
+    min_count : int
+        Bins with fewer pairs are NaN.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
     """
 
     def __init__(

@@ -29,43 +29,60 @@ class Coefficients:
 
     Arrays have one axis per variable's bins, then the axes that their docstrings name. Bins with
     fewer than `min_count` pairs are NaN. Rates are per `time_unit`, the unit of `dt`.
+
+    Attributes
+    ----------
+    axes : tuple of Axis
+    labels : object
+        The names, units and time step together.
+    request : object
+        The lags, order and other options together.
+    sums : Sums
+        `counts` is int64 for counted pairs, and float64 for probabilities or kernel weights.
+    backend : str
+        What made the sums: "cpu", "gpu", or "cpu+gpu" if both did.
+    skipped : int
+        Pairs at the shortest lag that did not count: an end was missing, or the start outside.
     """
 
     axes: tuple[Axis, ...]
     labels: Labels
     request: Request
     sums: Sums
-    """`counts` is int64 for counted pairs, and float64 for probabilities or kernel weights."""
     backend: str
-    """What made the sums: "cpu", "gpu", or "cpu+gpu" if both did."""
     skipped: int = 0
-    """Pairs at the shortest lag that did not count: an end was missing, or the start outside."""
     _hidden: Array | None = None
     _skipped_later: tuple[int, ...] = ()
     """At the other lags."""
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Those of the variables."""
         return self.labels.names
 
     @property
     def units(self) -> tuple[str, ...]:
+        """Those of the variables."""
         return self.labels.units
 
     @property
     def dt(self) -> float:
+        """The time step, in `time_unit`."""
         return self.labels.dt
 
     @property
     def time_unit(self) -> str:
+        """What the rates are per."""
         return self.labels.time_unit
 
     @property
     def lags(self) -> tuple[int, ...]:
+        """In steps, rising."""
         return self.request.lags
 
     @property
     def limit(self) -> str:
+        """How several lags are taken to zero."""
         return self.request.limit
 
     @property
@@ -75,18 +92,22 @@ class Coefficients:
 
     @property
     def min_count(self) -> int:
+        """Bins with fewer pairs are NaN."""
         return self.request.min_count
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The number of bins of each variable."""
         return shape_of(self.axes)
 
     @property
     def edges(self) -> tuple[Array, ...]:
+        """Those of each variable's bins."""
         return tuple(axis.edges for axis in self.axes)
 
     @property
     def centres(self) -> tuple[Array, ...]:
+        """Those of each variable's bins."""
         return tuple(axis.centres for axis in self.axes)
 
     @property
@@ -127,16 +148,36 @@ class Coefficients:
         return self._field(self._error, 2)
 
     def moment(self, powers: ArrayLike, *, lag: int | None = None) -> Array:
-        """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag."""
+        """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag.
+
+        Parameters
+        ----------
+        powers : int or list of int
+            Of each variable's increment.
+        lag : int, optional
+            One of `lags`.
+        """
         row = 0 if lag is None else self._row(lag)
         return self._means(self._term(powers))[row].reshape(self.shape)
 
     def coefficient(self, powers: ArrayLike) -> Array:
-        """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4."""
+        """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4.
+
+        Parameters
+        ----------
+        powers : int or list of int
+            Of each variable's increment.
+        """
         return self._rate(self._term(powers))
 
     def at_lag(self, lag: int) -> Coefficients:
-        """The result at one of `lags` alone."""
+        """The result at one of `lags` alone.
+
+        Parameters
+        ----------
+        lag : int
+            One of `lags`.
+        """
         rows = [self._row(lag)]
         sums = Sums(self.sums.counts[rows], self.sums.totals[rows])
         request, skipped = replace(self.request, lags=(int(lag),)), self._skipped_at(rows[0])
@@ -150,7 +191,13 @@ class Coefficients:
         return max(offered - int(self.sums.counts[row].sum()), 0)
 
     def marginal(self, variables: Any) -> Coefficients:
-        """The result for some of the variables, from the same pairs. Masks are not kept."""
+        """The result for some of the variables, from the same pairs. Masks are not kept.
+
+        Parameters
+        ----------
+        variables : int, str or list of them, optional
+            Positions or names. By default, all.
+        """
         kept = positions(variables, self.names)
         known = terms(len(self.axes), self.order)
         wanted = [tuple(sorted(kept[k] for k in term)) for term in terms(len(kept), self.order)]
@@ -167,7 +214,13 @@ class Coefficients:
         return replace(self, axes=axes, labels=labels, sums=sums, _hidden=None)
 
     def where(self, keep: ArrayLike) -> Coefficients:
-        """A copy whose moments are NaN outside the bins marked True."""
+        """A copy whose moments are NaN outside the bins marked True.
+
+        Parameters
+        ----------
+        keep : array of bool
+            One for each bin.
+        """
         mask = np.asarray(keep)
         if mask.shape != self.shape or mask.dtype != bool:
             raise InputError(f"keep must be a boolean array of shape {self.shape}.")
@@ -282,11 +335,24 @@ class Coefficients:
         )
 
     def save(self, path: storage.FilePath) -> None:
-        """Write the result to exactly this path, whole or not at all."""
+        """Write the result to exactly this path, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         storage.save(path, "coefficients", *self.contents())
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Coefficients:
+        """Read a result that `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         return storage.load(path, "coefficients", cls.from_contents)
 
     def __repr__(self) -> str:

@@ -46,16 +46,53 @@ def estimate(
 ) -> Coefficients:
     """Drift, diffusion and higher coefficients, D_k = M_k / (k! tau), in each bin.
 
-    `source` is an array (N or N x K), a pandas or xarray object, a `Series`, `Trajectories`, a
-    `Run`, an `Ensemble`, or a `MarkovChain` for the exact result of an infinite run. A pair counts
-    if both ends are finite and its start is in range.
+    M_k is the mean k-th power of the increments over the lag tau, given the bin of their start. A
+    pair counts if both ends are finite and its start is in range.
 
-    `bins` is one count for all `variables` (positions or names), or for each a count, an `Axis`
-    or edges. Several `lags` are taken to tau = 0 by a straight line: `limit="extrapolate"` is the
-    intercept of M / tau, and `"slope"` the slope of M, which removes measurement noise.
+    Parameters
+    ----------
+    source : data
+        An array (N or N x K; also memory-mapped, masked, CuPy, h5py, zarr or dask), a pandas or
+        xarray object, a `Series`, `Trajectories`, a `Run` or an `Ensemble`. A `MarkovChain` gives
+        the exact result of an infinite run.
+    bins : int, Axis, edges, or a list of them
+        One count for all variables, or an entry for each. A count spans the finite values, or a
+        fitted model's own axis. A flat list that holds a float is one variable's edges.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lags : int or list of int
+        In steps. Several are taken to zero by a straight line.
+    limit : {"extrapolate", "slope"}
+        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
+        the diffusion, but not out of the drift.
+    order : int
+        The highest order of moments, mixed ones included.
+    errors : bool
+        Whether to sum what the sampling errors need too.
+    min_count : int
+        Bins with fewer pairs are NaN.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    checkpoint : path, optional
+        A file in which progress is saved, and from which the same call resumes.
+    client : distributed.Client, optional
+        A cluster to spread a run, an ensemble or a dask array over.
 
-    A run or an ensemble can save to and resume from a `checkpoint` file, and be spread over the
-    workers of a dask.distributed `client`.
+    Returns
+    -------
+    Coefficients
+
+    Examples
+    --------
+    >>> km = estimate([0, 1, 3, 2, 0], bins=1, dt=0.5)
+    >>> km.drift.item(), km.diffusion.item()
+    (0.0, 2.5)
     """
     request = Request.checked(lags, limit, order, errors, min_count)
     driver = Driver(backend, threads, progress, checkpoint, client)
@@ -151,7 +188,7 @@ def evaluate_windows(
     driver: Driver,
     lengths: tuple[Any, Any],
 ) -> dict[str, Coefficients]:
-    """One result for each window, by its start. `lengths` are those of the window and the stride."""
+    """One result for each window, by its start. `lengths` are the window and the stride."""
     source = as_source(data, variables, dt)
     labels = source.labels
     window, stride = (

@@ -22,7 +22,13 @@ from fastkm.core.stream.driver import Driver
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Sequence[Coefficients]):
-    """One result for each binning, by position or by label, such as "60x80"."""
+    """One result for each binning, by position or by label, such as "60x80".
+
+    Attributes
+    ----------
+    labels : tuple of str
+        One for each result.
+    """
 
     labels: tuple[str, ...]
     _results: tuple[Coefficients, ...]
@@ -57,13 +63,26 @@ class Sweep(Sequence[Coefficients]):
         return extra("xarray", "xarray").DataTree.from_dict(datasets)
 
     def save(self, path: storage.FilePath) -> None:
-        """Write all results to exactly this path, whole or not at all."""
+        """Write all results to exactly this path, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         headers, parts = zip(*(km.contents() for km in self), strict=True)
         arrays = {f"{n}.{name}": a for n, part in enumerate(parts) for name, a in part.items()}
         storage.save(path, "sweep", {"labels": self.labels, "results": headers}, arrays)
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Sweep:
+        """Read the results that `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         return storage.load(path, "sweep", rebuild_sweep)
 
     def __repr__(self) -> str:
@@ -124,6 +143,53 @@ def sweep(
     A run is sampled once, and further binnings cost next to nothing. Data are summed once on the
     union of many binnings' edges. With a `window`, one binning is taken along the series instead,
     and the labels are the windows' first time stamps or rows.
+
+    Parameters
+    ----------
+    source : data
+        An array (N or N x K; also memory-mapped, masked, CuPy, h5py, zarr or dask), a pandas or
+        xarray object, a `Series`, `Trajectories`, a `Run` or an `Ensemble`. A `MarkovChain` gives
+        the exact result of an infinite run.
+    binnings : list or dict
+        A `bins`, as for `estimate`, for each.
+    window : int, str or timedelta, optional
+        The steps of each window, or a duration such as "30d". It holds the pairs that start in it.
+    stride : int, str or timedelta, optional
+        From one window to the next. By default, a whole window.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lags : int or list of int
+        In steps. Several are taken to zero by a straight line.
+    limit : {"extrapolate", "slope"}
+        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
+        the diffusion, but not out of the drift.
+    order : int
+        The highest order of moments, mixed ones included.
+    errors : bool
+        Whether to sum what the sampling errors need too.
+    min_count : int
+        Bins with fewer pairs are NaN.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    checkpoint : path, optional
+        A file in which progress is saved, and from which the same call resumes.
+    client : distributed.Client, optional
+        A cluster to spread a run, an ensemble or a dask array over.
+
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> sweep([0, 1, 3, 2, 0, 1], [1, 2]).labels
+    ('1', '2')
     """
     request = Request.checked(lags, limit, order, errors, min_count)
     driver = Driver(backend, threads, progress, checkpoint, client)
