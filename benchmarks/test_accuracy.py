@@ -128,29 +128,26 @@ def crps(members, truth):
     )
 
 
-def test_forecasts(note):
-    """Fitted on the sample's 2014, from every 13th hour of 2015."""
-    series = wind.load_sample().select([0, 1])
-    past, power, leads = series["2014":"2014"], series.values[:, 1], np.array([1, 6, 36, 144])
-    forecaster, scores = Forecaster(fk.fit_steered(past, BINS), past), []
+def forecast_scores(series):
+    """Fitted on the first year, from every 13th hour of the rest."""
+    past, power, leads = series[:52_560], series.values[:, 1], np.array([1, 6, 36, 144])
+    forecaster = Forecaster(fk.fit_steered(past, BINS), past)
     climate = np.nanquantile(past.values[:, 1], (np.arange(400) + 0.5) / 400)[:, None]
     for end in range(len(past), len(series) - 144, 78):
         if np.isfinite(truth := power[end - 1 + leads]).all() and np.isfinite(power[end - 1]):
             members = forecaster.members(series[end - 3000 : end], 400, 144, end)[:, leads - 1]
             low, high = np.quantile(members, [0.05, 0.95], axis=0)
-            inside = 100 * ((low <= truth) & (truth <= high))
-            scores.append(
-                [
-                    inside,
-                    crps(members, truth),
-                    abs(truth - power[end - 1]),
-                    crps(climate + 0 * truth, truth),
-                ]
+            inside, change = (low <= truth) & (truth <= high), abs(truth - power[end - 1])
+            yield 100 * inside, crps(members, truth), change, crps(climate + 0 * truth, truth)
+
+
+def test_forecasts(note):
+    for name, series in turbines().items():
+        if len(series) > 1.5 * YEAR:
+            scores = list(forecast_scores(series))
+            covers, own, persistence, climate = np.mean(scores, axis=0).round(1)
+            note(
+                f"{name}, {len(scores)} forecasts, at 10 min, 1, 6 and 24 h: the 90 % band covers "
+                f"{covers}; CRPS {own}, persistence {persistence}, climatology {climate}"
             )
-    for name, row in zip(
-        ["90 % band covers", "CRPS", "persistence", "climatology"],
-        np.mean(scores, axis=0),
-        strict=True,
-    ):
-        note(f"{len(scores)} forecasts, at 10 min, 1, 6 and 24 h: {name} {row.round(1)}")
-    assert len(scores) > 600
+            assert (own < persistence).all()

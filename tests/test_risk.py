@@ -11,6 +11,7 @@ import naive
 from fastkm import report, wind
 from fastkm.core.models import fit_steered
 from fastkm.wind import assessment, realism
+from fastkm.wind.forecasts import Forecaster
 from test_report import HOSTILE, Page
 
 
@@ -102,3 +103,13 @@ def test_a_short_park_with_no_flag(cli, tmp_path):
     assert "'=cmd" in (tmp_path / "fastkm-park-risk/tables/turbines.csv").read_text("utf-8-sig")
     ramps = [x["ramps_by_hours"]["1"]["q999"] for x in (summary, *summary["turbines"].values())]
     assert ramps[0] < sum(ramps[1:])
+
+
+def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately():
+    past = wind.load_sample().select([0, 1])[:30_000]
+    forecaster, values = Forecaster(fk.fit_steered(past, [30, 40]), past), past.values.copy()
+    idle = values[:, 1] < 0
+    values[idle, 1] = -0.001  # in the same cell
+    end = np.flatnonzero(values[:, 0] < 1)[-1] + 1
+    lately = fk.Series(values[:end], names=past.names, units=past.units, dt=600, start=past.start)
+    assert np.median(forecaster.members(lately, 200, 1, seed=1)) == -0.001

@@ -84,7 +84,7 @@ def stream_keys(prefix: Array, first: int, count: int) -> Array:
                     8 * byte
                 )
             gamma |= uint64(1)
-            changes, rest = 0, gamma ^ (gamma >> uint64(1))
+            changes, rest = np.int64(0), gamma ^ (gamma >> uint64(1))
             for bit in range(64):
                 changes += np.int64(rest >> uint64(bit) & uint64(1))
             out[begin + i, 0] = origin
