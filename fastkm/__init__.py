@@ -7,6 +7,7 @@ from fastkm.core.inputs.series import Account, Series, Trajectories
 from fastkm.core.models.chain import FitAccount, MarkovChain
 from fastkm.core.models.fit import fit
 from fastkm.core.models.fit_steered import fit_coupled, fit_steered
+from fastkm.core.models.langevin import Langevin, Paths
 from fastkm.core.models.run import Ensemble, Run
 from fastkm.core.models.steered import CoupledChains, SteeredAccount, SteeredChain
 from fastkm.core.moments.accumulator import Accumulator
@@ -27,7 +28,9 @@ __all__ = [
     "FastkmWarning",
     "FitAccount",
     "InputError",
+    "Langevin",
     "MarkovChain",
+    "Paths",
     "Run",
     "Series",
     "SteeredAccount",

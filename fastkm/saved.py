@@ -25,6 +25,8 @@ def load(path: storage.FilePath) -> Any:
     object
         Of the kind that was saved.
     """
+    from fastkm.analysis.equations.equation import rebuild_equation
+
     results: dict[str, Any] = {"coefficients": Coefficients.from_contents, "sweep": rebuild_sweep}
-    results |= {"summary": rebuild_summary}
+    results |= {"summary": rebuild_summary, "equation": rebuild_equation}
     return storage.load_any(path, MODELS | results)

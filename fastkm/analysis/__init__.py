@@ -3,6 +3,9 @@
 from fastkm.analysis.bias import Bias, finite_bin_error, finite_time_error
 from fastkm.analysis.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.cramer_rao import TransitionErrors, cramer_rao
+from fastkm.analysis.equations.discovery import discover
+from fastkm.analysis.equations.equation import Equation
+from fastkm.analysis.equations.jumps import Jumps, jumps
 from fastkm.analysis.fidelity import (
     Comparison,
     Coverage,
@@ -17,7 +20,7 @@ from fastkm.analysis.fidelity import (
 )
 from fastkm.analysis.fixed_points import FixedPoint, fixed_points
 from fastkm.analysis.fixed_regions import FixedRegion, fixed_regions
-from fastkm.analysis.langevin import simulate_field, simulate_sde
+from fastkm.analysis.langevin import field_model, simulate_field, simulate_sde
 from fastkm.analysis.markov import (
     ChapmanKolmogorov,
     chapman_kolmogorov,
@@ -25,6 +28,13 @@ from fastkm.analysis.markov import (
     pawula_ratio,
 )
 from fastkm.analysis.noise import PrincipalAxes, noise_matrix, principal_axes
+from fastkm.analysis.passage import (
+    ClosedClass,
+    closed_classes,
+    committor,
+    passage_times,
+    relaxation_times,
+)
 from fastkm.analysis.relation import Relation, functional_relation, major_axis_curve, valid_range
 from fastkm.analysis.resample import Resample
 from fastkm.analysis.selection import BinningChoice, choose_bins, sweep_states
@@ -35,10 +45,13 @@ __all__ = [
     "BinningChoice",
     "Bootstrap",
     "ChapmanKolmogorov",
+    "ClosedClass",
     "Comparison",
     "Coverage",
+    "Equation",
     "FixedPoint",
     "FixedRegion",
+    "Jumps",
     "Persistence",
     "PrincipalAxes",
     "Relation",
@@ -48,23 +61,30 @@ __all__ = [
     "bootstrap",
     "chapman_kolmogorov",
     "choose_bins",
+    "closed_classes",
+    "committor",
     "compare_autocorrelation",
     "compare_daily_cycle",
     "compare_density",
     "compare_persistence",
     "cramer_rao",
     "diffusion_by_lag",
+    "discover",
+    "field_model",
     "finite_bin_error",
     "finite_time_error",
     "fixed_points",
     "fixed_regions",
     "functional_relation",
     "held_out_coverage",
+    "jumps",
     "kernel_estimate",
     "major_axis_curve",
     "noise_matrix",
+    "passage_times",
     "pawula_ratio",
     "principal_axes",
+    "relaxation_times",
     "simulate_field",
     "simulate_sde",
     "stationarity",

@@ -11,6 +11,8 @@ from fastkm.analysis.noise import noise_matrix
 from fastkm.core.base import checks, limits
 from fastkm.core.base.errors import InputError
 from fastkm.core.inputs.series import Series
+from fastkm.core.models.functions import Functions, compiling, failure
+from fastkm.core.models.langevin import Langevin
 from fastkm.core.moments.coefficients import Coefficients
 
 
@@ -33,6 +35,70 @@ def _pieces(out: Array, substeps: int, seed: int) -> Iterator[tuple[int, Array, 
     for begin in range(1, len(out), size):
         part = out[begin : begin + size]
         yield begin, rng.standard_normal((len(part), substeps, out.shape[1])), part
+
+
+def _filled(km: Coefficients, matrices: Array, holes: str) -> tuple[Array, Array, Array]:
+    """The nodes of all axes end to end, where each one's begin, and h and a matrix at each node."""
+    from scipy import ndimage
+
+    checks.one_of(holes, "holes", ("nearest", "refuse"))
+    checks.whole(len(km.axes), "For a simulation, the number of variables", 1, 10)
+    field = np.concatenate([km.drift, matrices.reshape(*km.shape, -1)], axis=-1)
+    empty = ~np.isfinite(field).all(axis=-1)
+    if empty.all() or (empty.any() and holes == "refuse"):
+        raise InputError(f"{empty.sum():,} of {empty.size:,} bins have no usable coefficients.")
+    field = field[tuple(ndimage.distance_transform_edt(empty, None, False, True))]
+    nodes = []
+    for k, axis in enumerate(km.axes):
+        padding = [(1, 1) if other == k else (0, 0) for other in range(field.ndim)]
+        field = np.pad(field, padding, "wrap" if axis.circular else "edge")
+        first, last = axis.centres[[-1, 0]] + [-axis.period, axis.period]
+        ends = (first, last) if axis.circular else (axis.lo, axis.hi)
+        nodes.append(np.concatenate([ends[:1], axis.centres, ends[1:]]))
+    return (
+        np.concatenate(nodes),
+        np.cumsum([0, *map(len, nodes)]),
+        field.reshape(-1, field.shape[-1]),
+    )
+
+
+def field_model(
+    km: Coefficients, *, dt: float | None = None, substeps: int = 1, holes: str = "nearest"
+) -> Langevin:
+    """A model from estimated coefficients, for lazy runs and ensembles.
+
+    h and D2 are interpolated between bin centres, and the axes' limits reflect (or wrap).
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    dt : float, optional
+        Between samples. By default, that of `km`.
+    substeps : int
+        The steps of the integration within each `dt`.
+    holes : {"nearest", "refuse"}
+        Whether an empty bin takes the values of the nearest filled one.
+
+    Returns
+    -------
+    Langevin
+    """
+    from _fastkm_kernels.cpu.langevin import interpolated
+
+    width, roots = len(km.axes), noise_matrix(km)
+    nodes, firsts, field = _filled(km, roots @ roots.swapaxes(-1, -2), holes)
+
+    def drift(x: Any) -> Array:
+        return interpolated(nodes, firsts, field, np.asarray(x).ravel())[:width]
+
+    def diffusion(x: Any) -> Array:
+        return interpolated(nodes, firsts, field, np.asarray(x).ravel())[width:]
+
+    step, labels = km.dt if dt is None else dt, vars(km.labels)
+    return Langevin(
+        drift, diffusion, substeps=substeps, axes=km.axes, clip=True, **labels | {"dt": step}
+    )
 
 
 def simulate_field(
@@ -71,24 +137,10 @@ def simulate_field(
     -------
     Series
     """
-    from scipy import ndimage
-
     from _fastkm_kernels.cpu import langevin
 
-    checks.one_of(holes, "holes", ("nearest", "refuse"))
-    width = checks.whole(len(km.axes), "For a simulation, the number of variables", 1, 10)
-    field = np.concatenate([km.drift, noise_matrix(km).reshape(*km.shape, -1)], axis=-1)
-    empty = ~np.isfinite(field).all(axis=-1)
-    if empty.all() or (empty.any() and holes == "refuse"):
-        raise InputError(f"{empty.sum():,} of {empty.size:,} bins have no usable coefficients.")
-    field = field[tuple(ndimage.distance_transform_edt(empty, None, False, True))]
-    nodes = []
-    for k, axis in enumerate(km.axes):
-        padding = [(1, 1) if other == k else (0, 0) for other in range(field.ndim)]
-        field = np.pad(field, padding, "wrap" if axis.circular else "edge")
-        first, last = axis.centres[[-1, 0]] + [-axis.period, axis.period]
-        ends = (first, last) if axis.circular else (axis.lo, axis.hi)
-        nodes.append(np.concatenate([ends[:1], axis.centres, ends[1:]]))
+    width = len(km.axes)
+    nodes, firsts, flat = _filled(km, noise_matrix(km), holes)
     if start is None:
         fullest = np.unravel_index(np.argmax(km.probability), km.shape)
         start = [centres[at] for centres, at in zip(km.centres, fullest, strict=True)]
@@ -98,11 +150,7 @@ def simulate_field(
         raise InputError(f"start must be a point inside the axes {list(km.axes)}.")
     step = km.dt if dt is None else checks.positive(dt, "dt")
     substeps = checks.whole(substeps, "substeps", 1, 10**6)
-    grid = np.concatenate(nodes), np.cumsum([0, *map(len, nodes)]), bounds
-    circular, flat = (
-        np.array([axis.circular for axis in km.axes]),
-        field.reshape(-1, field.shape[-1]),
-    )
+    grid, circular = (nodes, firsts, bounds), np.array([axis.circular for axis in km.axes])
     for _, noise, part in _pieces(out, substeps, seed):
         langevin.through_field(*grid, circular, flat, x, step / substeps, noise, part)
         if not np.isfinite(x).all():
@@ -146,23 +194,13 @@ def simulate_sde(
     -------
     Series
     """
-    from numba.core.errors import NumbaError
-
-    from _fastkm_kernels.cpu import langevin
-
     x, out = _path(start, steps)
-    step, substeps = checks.positive(dt, "dt"), checks.whole(substeps, "substeps", 1, 10**6)
-    causes = {
-        langevin.DIVERGED: "The path diverged. Use more substeps, or check the functions",
-        langevin.WRONG_SIZE: f"drift must give {x.size} values, and diffusion {x.size} x {x.size}",
-        langevin.NOT_POSITIVE: "The diffusion is not symmetric and positive semi-definite",
-    }
-    try:
-        h, d = (langevin.flat_function(f, np.ndim(start) == 0) for f in (drift, diffusion))
-        for begin, noise, part in _pieces(out, substeps, seed):
-            fault, row = langevin.through_functions(h, d, x, step / substeps, noise, part)
-            if fault:
-                raise InputError(f"{causes[fault]} (step {begin + row:,}, at {x.tolist()}).")
-    except (NumbaError, TypeError, IndexError) as error:
-        raise InputError(f"Numba cannot compile or run drift and diffusion: {error}") from error
-    return Series(out, dt=step, time_unit="time unit")
+    substeps = checks.whole(substeps, "substeps", 1, 10**6)
+    step = checks.positive(dt, "dt") / substeps
+    along = Functions([drift, diffusion], x, x.size * np.ndim(start)).stepper.along
+    for begin, noise, part in _pieces(out, substeps, seed):
+        with compiling():
+            fault, row = along(x, begin - 1, step, substeps, noise.reshape(-1), part)
+        if fault:
+            raise failure(fault, f"step {begin + row:,}", x)
+    return Series(out, dt=dt, time_unit="time unit")

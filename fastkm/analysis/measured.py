@@ -26,6 +26,11 @@ def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
 def source_for(chain: MarkovChain, data: Any, dt: float | None = None) -> Source:
     """The columns of `data` that the chain was fitted to, found by name."""
     axes_of(chain)
+    if chain.lag > 1:
+        raise InputError(
+            f"The chain was fitted at lag {chain.lag}, so its steps are not those of the data. For "
+            f"this, fit one to data[::{chain.lag}]."
+        )
     try:
         source = as_source(data, list(chain.names), dt)
     except InputError as error:

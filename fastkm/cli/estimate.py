@@ -1,5 +1,6 @@
 """`fastkm estimate`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,9 @@ def _chosen(data: Any, series: Any, options: dict[str, Any]) -> list[int]:
 )
 @shared.ranges
 @shared.moments(min_count=20)
+@click.option(
+    "--equation", is_flag=True, help="Also find a sparse equation, for one to three columns."
+)
 @shared.resamples
 @shared.seed
 @shared.engine
@@ -53,6 +57,7 @@ def estimate(
     files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
     """Estimate drift and diffusion from any table of series, and plot them."""
+    from fastkm.report.equation_report import LEFT_OUT, study_equation
     from fastkm.report.folder import Folder
     from fastkm.report.table_report import study_table, write_table_report
 
@@ -68,7 +73,16 @@ def estimate(
         shared.take(options, "backend", "threads"),
     )
     study = study_table(data, series, grid, moments, engine, options["seed"], options["resamples"])
+    if options["equation"]:
+        shared.status("Looking for an equation")
+        study = replace(study, equation=study_equation(data, study.left_out, engine["threads"]))
     title = f"Drift and diffusion of {files[0].name}"
     write_table_report(study, folder, title, shared.command_line(bins=counts))
     echo_statements(study.findings())
+    if options["equation"]:
+        click.echo(
+            study.equation.equation
+            if study.equation
+            else f"No equation: {study.left_out[LEFT_OUT]}"
+        )
     click.echo(f"Report: {folder.path / 'report.html'}")

@@ -16,6 +16,7 @@ from fastkm.core.moments.estimate import estimate
 from fastkm.core.stream.sources import as_source
 from fastkm.report import field_plots, model_plots, statements, tables
 from fastkm.report.canvas import panels, png
+from fastkm.report.equation_report import EquationStudy
 from fastkm.report.folder import Folder
 from fastkm.report.page import Page, Section, account_section
 from fastkm.report.turbine_report import fixed_point_table, fixed_points_csv
@@ -36,6 +37,7 @@ class TableStudy:
     left_out: LeftOut
     warnings: list[str]
     rows: int
+    equation: EquationStudy | None = None
 
     def uncertainty(self, k: int) -> dict[str, analysis.Bootstrap | None]:
         return {quantity: self.spread.get(f"{k} {quantity}") for quantity in ("drift", "diffusion")}
@@ -129,6 +131,7 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
     sections = [
         Section("Findings", items=notes, table=fixed_point_table(study.points, bool(study.spread)))
     ]
+    sections += study.equation.sections(files) if study.equation else []
     for k, km in enumerate(study.alone):
         files[f"tables/variable_{k}.csv"] = tables.coefficients_csv(km, study.uncertainty(k))
         files[name := f"figures/variable_{k}.png"] = _variable_figure(study, k)
@@ -159,7 +162,7 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         "fixed_points": study.points,
         "left_out": study.left_out,
         "warnings": study.warnings,
-    }
+    } | (study.equation.summary() if study.equation else {})
     page = Page(title, intro, study.warnings, sections).render(files)
     folder.write(
         files | {"summary.json": tables.summary_json("estimate", content), "report.html": page}

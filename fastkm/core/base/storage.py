@@ -22,7 +22,7 @@ Header: TypeAlias = dict[str, Any]
 Loaded = TypeVar("Loaded")
 
 FORMAT_VERSIONS = dict.fromkeys(
-    ["model", "steered", "coupled", "coefficients", "sweep", "summary", "checkpoint"], 1
+    ["model", "steered", "coupled", "coefficients", "sweep", "summary", "equation", "checkpoint"], 1
 )
 
 

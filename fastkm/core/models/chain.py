@@ -122,7 +122,7 @@ class MarkovChain:
 
     `values` (S or S x K) says what each state stands for; by default, its number. A chain made
     by `fit` also has `axes`, `counts`, `two_step_counts` and an `account`; otherwise they are
-    None.
+    None. `lag` is the number of measured rows in a step.
 
     Parameters
     ----------
@@ -152,6 +152,7 @@ class MarkovChain:
     time_unit: str
     axes: tuple[Axis, ...] | None = None
     account: FitAccount | None = None
+    lag: int = 1
     _sparse: dict[str, Array]
 
     def __init__(
@@ -266,7 +267,13 @@ class MarkovChain:
         return Run(self, steps, seed=seed, stream=stream, start=start, begin=begin)
 
     def ensemble(
-        self, members: int, steps: int, *, seed: int, start: int | None = None, begin: Any = None
+        self,
+        members: int,
+        steps: int,
+        *,
+        seed: int,
+        start: ArrayLike | None = None,
+        begin: Any = None,
     ) -> Ensemble:
         """Independent lazy runs. Member i is stream i of the seed.
 
@@ -292,6 +299,7 @@ class MarkovChain:
 
     def _contents(self, law: Array | None) -> tuple[storage.Header, dict[str, Array]]:
         header = asdict(Labels.of(self)) | {"account": self.account and asdict(self.account)}
+        header |= {"lag": self.lag} if self.lag > 1 else {}
         arrays = {**self._sparse, "values": self.values}
         arrays |= {} if law is None else {"stationary": law}
         return header, arrays | (axes_arrays(self.axes) if self.axes else {})
@@ -371,6 +379,7 @@ def rebuild_chain(header: storage.Header, arrays: dict[str, Array]) -> MarkovCha
             raise InputError("its axes or counts do not match its matrix")
         account = storage.record(FitAccount, header["account"])
         chain = fitted_chain(matrix, values, labels, axes, (one, two), account)
+        vars(chain)["lag"] = checks.whole(header.get("lag", 1), "its lag", 1)
     if "stationary" in arrays:
         law = storage.stored(arrays, "stationary", "f", (size,))
         if (law < 0).any() or abs(law.sum() - 1) > 1e-9:

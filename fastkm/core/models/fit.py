@@ -1,5 +1,6 @@
 """From measured series to a Markov chain."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,12 +97,12 @@ def _matrix(table: Array, number: Array) -> Any:
     return csr_array((table[1][kept], ends[kept], indptr), shape=(size, size))
 
 
-def count_steps(source: Source, bins: binning.Bins, driver: Driver) -> Counted:
+def count_steps(source: Source, bins: binning.Bins, driver: Driver, lag: int = 1) -> Counted:
     """A step's middle lies in the same connected set as its ends, so one pass is enough."""
     names = source.labels.names
     entries = binning.per_variable(bins, len(names))
     axes = binning.resolve(entries, spans(source, driver))
-    pairs = Pairs(axes)
+    pairs = Pairs(axes, lag)
     totals = driver.run(source, pairs)[0]
     starts, counts = totals["one"][0] // (pairs.cells + 1), totals["one"][1]
     begins = np.flatnonzero(np.diff(starts, prepend=-1))
@@ -167,6 +168,7 @@ def fit(
     *,
     variables: Any = None,
     dt: float | None = None,
+    lag: int = 1,
     estimator: str = "two-step",
     state_values: str = "centre",
     threads: int | None = None,
@@ -190,6 +192,8 @@ def fit(
         Positions or names. By default, all.
     dt : float, optional
         The time step. By default the data's own, or 1.
+    lag : int
+        The rows in one step of the chain, whose `dt` grows with it. Every row starts a pair.
     estimator : {"two-step", "one-step"}
         Whether pairs two steps apart count too.
     state_values : {"centre", "mean"}
@@ -212,7 +216,8 @@ def fit(
     checks.one_of(estimator, "estimator", ESTIMATORS)
     checks.one_of(state_values, "state_values", ("centre", "mean"))
     source = as_source(data, variables, dt)
-    counted = count_steps(source, bins, Driver("cpu", threads, progress))
+    lag = checks.whole(lag, "lag", 1, limits.LAG // 2)
+    counted = count_steps(source, bins, Driver("cpu", threads, progress), lag)
     one, two, values = counted.one, counted.two, counted.centres
     if state_values == "mean":
         values = state_means(source, counted.axes, counted.cells, values)
@@ -231,6 +236,8 @@ def fit(
         converged=converged,
         **counted.account,
     )
-    chain = fitted_chain(matrix, values, source.labels, counted.axes, (one, two), account)
+    labels = replace(source.labels, dt=source.labels.dt * lag)
+    chain = fitted_chain(matrix, values, labels, counted.axes, (one, two), account)
+    vars(chain)["lag"] = lag
     _warn_if_unlike(chain, counted.observations)
     return chain

@@ -1,6 +1,7 @@
 """How often a source moves from each cell to each other, in one step and in two."""
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Backend
+from _fastkm_kernels.rows import Rows
 from fastkm.core.inputs.axis import Axis, shape_of
 from fastkm.core.stream.protocols import Block, Needs, Reducer, Totals
 
@@ -32,13 +34,22 @@ def _listed(table: Array) -> Array:
 class Pairs(Reducer):
     """A pair's code is start * (cells + 1) + end. The cell number `cells` stands for none."""
 
-    needs = Needs(2, span=2**24)
-
-    def __init__(self, axes: tuple[Axis, ...]) -> None:
-        self.axes, self.cells = axes, math.prod(shape_of(axes))
+    def __init__(self, axes: tuple[Axis, ...], lag: int = 1) -> None:
+        self.axes, self.cells, self.lag = axes, math.prod(shape_of(axes)), lag
+        self.needs = Needs(2 * lag, span=2**24)
 
     def empty(self) -> Totals:
         return dict.fromkeys(["one", "two"], np.empty((2, 0), np.int64)) | {"outside": 0}
+
+    def _phases(self, rows: Rows, begin: int, size: int) -> Iterator[tuple[Array, int, Array]]:
+        """Every `lag`-th row, from each first one: the samples, the pairs' starts and the cuts."""
+        lag, end = self.lag, begin + size + 2 * self.lag
+        samples, cuts = rows.host(begin, end), rows.cuts_in(begin, end)
+        for phase in range(min(lag, size)):
+            own = np.ascontiguousarray(samples[phase::lag]).reshape(-1)
+            own.flags.writeable = False
+            later = cuts if lag == 1 else np.unique(-((phase - cuts[cuts > phase]) // lag))
+            yield own, -((phase - size) // lag), later
 
     def of(self, block: Block, backend: Backend) -> Totals:
         from _fastkm_kernels.cpu.counting import count_pairs
@@ -49,9 +60,9 @@ class Pairs(Reducer):
         def count(share: tuple[int, int]) -> Totals:
             (one, two), tally = np.zeros((2, 2**16), np.uint64), np.zeros(3, np.int64)
             for begin in range(*share, PIECE):
-                end = min(begin + PIECE, share[1])
-                samples, cuts = rows.host(begin, end + 2).reshape(-1), rows.cuts_in(begin, end + 2)
-                one, two = count_pairs(samples, end - begin, cuts, *layout, one, two, tally)
+                size = min(PIECE, share[1] - begin)
+                for samples, starts, cuts in self._phases(rows, begin, size):
+                    one, two = count_pairs(samples, starts, cuts, *layout, one, two, tally)
             return {"one": _listed(one), "two": _listed(two), "outside": int(tally[2])}
 
         threads = min(backend.threads, -(-block.size // PIECE))

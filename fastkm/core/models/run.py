@@ -30,6 +30,7 @@ class _Lazy(Streamed):
     start: int | None
     origin: Origin
     _streams: range
+    _starts: Array | None = None
 
     def _adopt(
         self, chain: Any, steps: int, seed: int, streams: range, start: Any, begin: Any, after: Any
@@ -61,9 +62,8 @@ class _Lazy(Streamed):
         """
         columns = positions(variables, self.chain.names)
         labels, single = Labels.of(self.chain, columns), isinstance(self, Run)
-        return Simulated(
-            self.chain, labels, columns, self.steps, self.seed, self._streams, self.origin, single
-        )
+        job = self.steps, self.seed, self._streams, self.origin, single, self._starts
+        return Simulated(self.chain, labels, columns, *job)
 
     def _states(self, backend: str, threads: int | None, width: int, remedy: str) -> Array:
         source, tracks = self.source(), len(self.chain.walker.tables)
@@ -161,7 +161,7 @@ class Run(_Lazy):
     Parameters
     ----------
     chain : model
-        A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin`.
+        A `MarkovChain`, a `SteeredChain` or `CoupledChains`.
     steps : int
         The rows of a run, its first included.
     seed : int
@@ -260,6 +260,17 @@ class Run(_Lazy):
         )
 
 
+def _own_starts(chain: Any, start: Any, members: int) -> Array:
+    if chain.walker.transitions is None:
+        raise InputError("Only the members of a MarkovChain can be given a start each.")
+    states = checks.real_array(start, "start")
+    if states.shape != (members,) or not np.isin(states, np.arange(chain.states)).all():
+        raise InputError(
+            f"start must be one state, or {members:,} of them, from 0 to {chain.states - 1:,}."
+        )
+    return states.astype(np.int64)
+
+
 class Ensemble(_Lazy):
     """Independent runs of one model, from one seed. `chain.ensemble` makes one.
 
@@ -269,7 +280,7 @@ class Ensemble(_Lazy):
     Parameters
     ----------
     chain : model
-        A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin`.
+        A `MarkovChain`, a `SteeredChain` or `CoupledChains`.
     members : int
         The number of runs.
     steps : int
@@ -292,14 +303,17 @@ class Ensemble(_Lazy):
         members: int,
         steps: int,
         seed: int,
-        start: int | None = None,
+        start: Any = None,
         *,
         begin: Any = None,
         after: Any = None,
     ) -> None:
         most = limits.STEPS // checks.whole(steps, "steps", 1, limits.STEPS)
         streams = range(checks.whole(members, "members", 1, most))
-        self._adopt(chain, steps, seed, streams, start, begin, after)
+        each = np.ndim(start) > 0
+        self._adopt(chain, steps, seed, streams, 0 if each else start, begin, after)
+        if each:
+            vars(self).update(start=None, _starts=_own_starts(chain, start, streams.stop))
 
     @property
     def members(self) -> int:
@@ -311,6 +325,11 @@ class Ensemble(_Lazy):
 
     def __getitem__(self, member: int) -> Run:
         stream = self._streams[member]
+        if self._starts is not None:
+            start = int(self._starts[stream])
+            return self.chain.simulate(
+                self.steps, seed=self.seed, stream=stream, start=start, begin=self.begin
+            )
         return Run(
             self.chain,
             self.steps,

@@ -30,6 +30,8 @@ def digest(arrays: Iterable[Array]) -> str:
 
 
 def seal(progress: storage.Header, arrays: Mapping[str, Array]) -> str:
+    if odd := [name for name, x in arrays.items() if np.asarray(x).dtype.kind not in "biufM"]:
+        raise InputError(f"its array {odd[0]!r} does not hold real numbers")
     text = np.frombuffer(json.dumps(progress, sort_keys=True).encode(), np.uint8)
     return digest([text, *(np.ravel(arrays[name]) for name in sorted(arrays))])
 

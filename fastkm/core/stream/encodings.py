@@ -11,7 +11,6 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.core.base.spreadsheet import csv_bytes
 from fastkm.core.stream.protocols import Block
-from fastkm.core.stream.runs import Simulated
 
 _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
 
@@ -20,7 +19,8 @@ _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
 class Encoding:
     """A run's values, as means over `every` steps, with their member and time."""
 
-    source: Simulated
+    source: Any
+    """The runs of a chain, or Langevin paths."""
     every: int
 
     @property
@@ -35,7 +35,8 @@ class Encoding:
         return [name + "_" * (name in self.source.labels.names) for name in names]
 
     def values(self, block: Block, threads: int) -> Array:
-        values = block.rows.array[: block.size].values(threads)
+        values = block.rows.array[: block.size]
+        values = values if block.states is None else values.values(threads)
         if self.every == 1:
             return values
         windows = values.reshape(-1, self.every, values.shape[1])
@@ -87,7 +88,7 @@ class Encoding:
 
     @property
     def csv_row_bytes(self) -> int:
-        if self.every > 1:
+        if self.every > 1 or not self.source.walker:
             return 25 * (len(self.source.columns) + len(self._index_names))
         longest = (max(map(len, lines.to_pylist())) + 1 for _, lines in self._lines)
         return sum(longest) + 20 * len(self._index_names)
@@ -124,6 +125,8 @@ class Encoding:
 
     @property
     def parquet_row_bytes(self) -> float:
+        if not self.source.walker:
+            return 10.0 * (len(self.source.columns) + len(self._index_names))
         levels = [np.unique(column).size for _, table in self.source.tables for column in table.T]
         coded = (np.log2(n) / 8 + 0.2 if n < 10**4 and self.every == 1 else 10 for n in levels)
         return float(sum(coded) + 8 * len(self._index_names))

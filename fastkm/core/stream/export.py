@@ -17,7 +17,6 @@ from fastkm.core.stream import backends
 from fastkm.core.stream.driver import Driver
 from fastkm.core.stream.encodings import Encoding
 from fastkm.core.stream.protocols import Block, Cursor, Needs, Reducer, Source, Totals
-from fastkm.core.stream.runs import Simulated
 from fastkm.core.stream.signals import orderly_termination
 
 SUFFIXES = (".npy", ".csv", ".parquet")
@@ -69,12 +68,11 @@ class _Writer(Reducer):
         return lambda *block: file.write((encoding.npy if plain else encoding.csv)(*block))
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        assert block.states is not None
         self._write = self._write or self._open(block)
         self._write(block, backend.threads)
         return {
             "bytes": self.file and self.file.tell(),
-            "state": int(block.states[0, block.size - 1]),
+            "state": 0 if block.states is None else int(block.states[0, block.size - 1]),
         }
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
@@ -83,7 +81,7 @@ class _Writer(Reducer):
     @property
     def _keeps_last_state(self) -> bool:
         """A plain run's checkpoint holds the last state written, in place of the next carry."""
-        return self.source.walker.transitions is not None
+        return bool(self.source.walker and self.source.walker.transitions)
 
     def save(self, totals: Totals, cursor: Cursor) -> tuple[storage.Header, dict[str, Array]]:
         if self.file:
@@ -122,7 +120,7 @@ class _Writer(Reducer):
         return {"bytes": good, "state": checks.whole(progress["state"], "its state", 0)}, cursor
 
 
-def _steps_in(every: Any, source: Simulated) -> int:
+def _steps_in(every: Any, source: Any) -> int:
     steps = checks.whole(
         source.labels.steps(1 if every is None else every, "every"), "every", 1, limits.LAG
     )
@@ -135,7 +133,7 @@ def _steps_in(every: Any, source: Simulated) -> int:
 
 
 def write(
-    source: Simulated, target: storage.FilePath, every: Any, overwrite: bool, driver: Driver
+    source: Any, target: storage.FilePath, every: Any, overwrite: bool, driver: Driver
 ) -> None:
     path = Path(os.path.realpath(target))
     suffix = checks.one_of(Path(target).suffix.lower(), "The file's suffix", SUFFIXES)

@@ -20,6 +20,7 @@ from fastkm.core.inputs.axis import Axis
 from fastkm.core.inputs.samples import Labels
 from fastkm.core.inputs.series import positions
 from fastkm.core.stream import backends
+from fastkm.core.stream.checkpoint import digest
 from fastkm.core.stream.protocols import Block, Cursor, Model, Needs, Origin, Source, Walker
 
 _BATCH = 2**16
@@ -89,6 +90,8 @@ class Simulated(Source):
     origin: Origin
     single: bool
     """Whether this is a `Run`, which its checkpoints tell from an ensemble of one."""
+    starts: Array | None = None
+    """The first state of each member, if they were given one each."""
 
     @property
     def walker(self) -> Walker:  # type: ignore[override]
@@ -132,13 +135,13 @@ class Simulated(Source):
 
     def identity(self) -> dict[str, Any]:
         carry, lead, begin = self.origin
-        plain = carry is not None and len(carry) == 1
+        start: Any = carry and (carry[0] if len(carry) == 1 else [*carry, lead])
         return {
             "model": self.walker.digest(),
             "seed": self.seed,
             "number of members": None if self.single else self.members,
             "stream": self.streams[0] if self.single else None,
-            "start": carry[0] if carry and plain else carry and [*carry, lead],
+            "start": start if self.starts is None else digest([self.starts]),
             "number of steps": self.steps,
             "first time stamp": None if begin is None else str(begin),
         }
@@ -156,6 +159,11 @@ class Simulated(Source):
     def keys(self, member: int, count: int = 1) -> Array:
         return keys_for(self.seed, self.streams[member : member + count])
 
+    def _first(self, member: int, keys: Array, backend: Backend) -> Array:
+        if self.starts is None:
+            return self.walker.first(keys, self.origin, backend)
+        return self.starts[member : member + len(keys), None].copy()
+
     def _counts(self, needs: Needs) -> Array | None:
         chain = self.walker.transitions
         return np.zeros(chain.targets.size, np.int64) if needs.counts and chain else None
@@ -165,7 +173,7 @@ class Simulated(Source):
     ) -> None:
         """Walk some members side by side. `out` is tracks x members x steps."""
         keys = self.keys(member, count)
-        carries = self.walker.first(keys, self.origin, backend)
+        carries = self._first(member, keys, backend)
         if out is not None:
             out[:, :, 0] = carries[:, : len(out)].T
         self.walker.walk(keys, self.origin, 0, carries, self.steps - 1, out, counts, backend)
@@ -182,7 +190,7 @@ class Simulated(Source):
         """The path of `size` rows of one member and those within reach, and the carry after it."""
         (member, row), walker = divmod(cursor.at, self.steps), self.walker
         keys, left = self.keys(member), self.steps - 1 - row
-        carry = np.array([cursor.carry]) if row else walker.first(keys, self.origin, backend)
+        carry = np.array([cursor.carry]) if row else self._first(member, keys, backend)
         moves, out = min(size, left), None
         beyond = min(max(needs.reach - 1, 0), left - moves)
         if needs.rows:
@@ -235,7 +243,7 @@ class Simulated(Source):
             return Cursor(at)
         keys, period = self.keys(member), self.walker.period
         first = max(row - lead, 0) // period * period  # in phase with the start
-        guess = self.walker.first(keys, self.origin, backend)
+        guess = self._first(member, keys, backend)
         end = self.walker.walk(keys, self.origin, first, guess, row - first, None, None, backend)
         return Cursor(at, tuple(np.asarray(end).tolist()))
 

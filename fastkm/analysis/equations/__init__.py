@@ -1,0 +1,1 @@
+"""From binned sums to a sparse equation."""
