@@ -223,11 +223,15 @@ except fk.InputError as error:
     assert "would take 4.0 GB" in python(code, preexec_fn=lambda: resource.setrlimit(*limit))
 
 
-@pytest.mark.parametrize("kind", ["steered", "coupled", "summary"])
+@pytest.mark.parametrize("kind", ["steered", "coupled", "summary", "equation"])
 def test_sealed_files(saved, kind):
     def use():
         found = fk.load(saved / f"{kind}.npz")
-        return repr(found) if kind == "summary" else found.simulate(50, seed=1).to_values().tolist()
+        return (
+            found.simulate(50, seed=1).to_values().tolist()
+            if hasattr(found, "simulate")
+            else repr(found)
+        )
 
     expected = use()
     assert all(each == expected for each in outcomes(saved / f"{kind}.npz", kind, use))

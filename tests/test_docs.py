@@ -14,14 +14,16 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = {
     "fastkm": """Account Accumulator Axis Coefficients CoupledChains Ensemble FastkmWarning
-        FitAccount InputError MarkovChain Run Series SteeredAccount SteeredChain Sweep Trajectories
-        __version__ estimate fit fit_coupled fit_steered load read summarize sweep""",
-    "fastkm.analysis": """Bias BinningChoice Bootstrap ChapmanKolmogorov Comparison Coverage
-        FixedPoint FixedRegion Persistence PrincipalAxes Relation Resample Stationarity
-        TransitionErrors bootstrap chapman_kolmogorov choose_bins compare_autocorrelation
-        compare_daily_cycle compare_density compare_persistence cramer_rao diffusion_by_lag
-        finite_bin_error finite_time_error fixed_points fixed_regions functional_relation
-        held_out_coverage kernel_estimate major_axis_curve noise_matrix pawula_ratio principal_axes
+        FitAccount InputError Langevin MarkovChain Paths Run Series SteeredAccount SteeredChain
+        Sweep Trajectories __version__ estimate fit fit_coupled fit_steered load read summarize
+        sweep""",
+    "fastkm.analysis": """Bias BinningChoice Bootstrap ChapmanKolmogorov ClosedClass Comparison
+        Coverage Equation FixedPoint FixedRegion Jumps Persistence PrincipalAxes Relation Resample
+        Stationarity TransitionErrors bootstrap chapman_kolmogorov choose_bins closed_classes
+        committor compare_autocorrelation compare_daily_cycle compare_density compare_persistence
+        cramer_rao diffusion_by_lag discover field_model finite_bin_error finite_time_error
+        fixed_points fixed_regions functional_relation held_out_coverage jumps kernel_estimate
+        major_axis_curve noise_matrix passage_times pawula_ratio principal_axes relaxation_times
         simulate_field simulate_sde stationarity sweep_states valid_range""",
     "fastkm.stats": """Autocorrelation Correlations Deficit Distribution Histogram PhaseMeans
         Profile Ramps Shortfall SpellCounts Spells Summary WindowMeans Windows""",

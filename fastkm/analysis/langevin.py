@@ -95,10 +95,8 @@ def field_model(
     def diffusion(x: Any) -> Array:
         return interpolated(nodes, firsts, field, np.asarray(x).ravel())[width:]
 
-    step, labels = km.dt if dt is None else dt, vars(km.labels)
-    return Langevin(
-        drift, diffusion, substeps=substeps, axes=km.axes, clip=True, **labels | {"dt": step}
-    )
+    labels: dict[str, Any] = vars(km.labels) | ({} if dt is None else {"dt": dt})
+    return Langevin(drift, diffusion, substeps=substeps, axes=km.axes, clip=True, **labels)
 
 
 def simulate_field(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
 from fastkm import analysis
 from fastkm.core.base.errors import noting_warnings
 from fastkm.core.base.storage import to_bytes
@@ -14,6 +15,10 @@ from fastkm.report.page import Section
 from fastkm.wind.findings import LeftOut
 
 LEFT_OUT = "The terms of an equation"
+
+
+def _across(equation: analysis.Equation) -> Array:
+    return np.linspace(equation.ranges[0, 0], equation.ranges[0, 1], 2001)
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class EquationStudy:
 
     def _landscape(self) -> bytes:
         figure, grid = panels(1, 2, 3.2)
-        x, equation = np.linspace(*self.equation.ranges[0], 400), self.equation
+        x, equation = _across(self.equation), self.equation
         curves = {"Density": equation.density(x), "Potential, -ln density": equation.potential(x)}
         for ax, (label, y) in zip(np.ravel(grid), curves.items(), strict=True):
             ax.plot(x, y)
@@ -73,7 +78,7 @@ class EquationStudy:
 
 
 def _passages(equation: analysis.Equation) -> list[dict[str, float]]:
-    x = np.linspace(*equation.ranges[0], 2001)
+    x = _across(equation)
     wells = x[1:-1][np.diff(np.sign(np.diff(equation.potential(x)))) > 0].tolist()
     return [
         {"start": a, "target": b, "time": equation.passage_time(a, b)}
@@ -86,7 +91,7 @@ def study_equation(data: Any, left_out: LeftOut, threads: int | None) -> Equatio
     with noting_warnings(()):  # the equation's notes say the same
         equation = left_out.attempt(LEFT_OUT, lambda: analysis.discover(data, threads=threads))
         if equation is None or len(equation.ranges) > 1:
-            return equation and EquationStudy(equation)
+            return None if equation is None else EquationStudy(equation)
         jumps = left_out.attempt("Jumps", lambda: analysis.jumps(data, threads=threads))
     passages = left_out.attempt("Wells", lambda: _passages(equation)) if equation.trusted else None
     return EquationStudy(equation, jumps, passages)

@@ -90,12 +90,12 @@ class Bins:
         table = np.zeros((count, *[order + 1] * width))
         for powers in monomials(width, order):
             own = self.km.moment(powers, lag=lag * self.unit)[self.filled] if any(powers) else 1
-            table[:, *powers] = own
+            np.moveaxis(table, 0, -1)[powers] = own
         steps = []
         for k, blur in enumerate(noise or [0.0] * width):
             mean = self.moment(lag, k, 1)
             rest = self.pooled(self.moment(lag, k, 2) - self.smoothed(mean) ** 2)
-            scale = np.sqrt(max(rest - blur, rest / 10, 1e-12 * self.pooled(mean**2), 1e-100))
+            scale = np.sqrt(np.max([rest - blur, rest / 10, 1e-12 * self.pooled(mean**2), 1e-100]))
             # Row n: the Hermite polynomial of (step - mean) / scale, in powers of the step.
             hermite = np.zeros((count, order + 1, order + 1))
             hermite[:, 0, 0] = 1

@@ -105,7 +105,7 @@ class Equation:
             Values of the one variable, or points along the last axis.
         """
         points, width = self._points(x), len(self.ranges)
-        pairs = product(range(width), repeat=2)
+        pairs = product(range(width), range(width))
         values = np.stack([total(self.diffusion_terms[p], points, self.basis) for p in pairs], -1)
         return values.reshape(*points.shape[:-1], width, width) if width > 1 else values[..., 0][()]
 
@@ -125,7 +125,8 @@ class Equation:
         """
         from numba import njit
 
-        self.drift(self.ranges[:, 0]), self.diffusion(self.ranges[:, 0])  # a loaded one's basis
+        for function in self.drift, self.diffusion:
+            function(self.ranges[:, 0])  # which fails if a loaded equation lacks its basis
         width, names = len(self.ranges), list(self.basis)
         step = self.labels.dt if dt is None else checks.positive(dt, "dt")
         scope = {
@@ -149,7 +150,8 @@ class Equation:
         )
         functions = (eval(f"lambda x: ({x})", scope) for x in (h, "(" + "), (".join(rows) + ")"))
         count = max(math.ceil(100 * self.rate * step), 1) if substeps is None else substeps
-        return Langevin(*functions, substeps=count, clip=True, **vars(self.labels) | {"dt": step})
+        labels: dict[str, Any] = vars(self.labels) | {"dt": step}
+        return Langevin(*functions, substeps=count, clip=True, **labels)
 
     def _landscape(self, points: Array) -> tuple[Array, Array, Array]:
         """A grid over the data and these points, and the diffusion and the potential on it."""
@@ -202,7 +204,7 @@ class Equation:
         order = slice(None, None, 1 if target >= start else -1)
         width, logs = grid[1] - grid[0], -potential[order]
         behind = np.append(-np.inf, np.logaddexp.accumulate(np.logaddexp(logs[1:], logs[:-1])))
-        path = np.linspace(*np.sort(ends), _NODES)
+        path = np.linspace(ends.min(), ends.max(), _NODES)
         with np.errstate(over="ignore"):
             slowness = np.exp(behind - logs)[order] * width / (2 * d)
         values = np.interp(path, grid, slowness)
@@ -297,7 +299,7 @@ class Equation:
                 for term, x in terms.items()
             ]
 
-        pairs = product(range(len(self.ranges)), repeat=2)
+        pairs = sorted(self.diffusion_terms)
         content = asdict(self.labels) | {
             "drift": list(map(listed, self.drift_terms, self.drift_errors)),
             "diffusion": [listed(self.diffusion_terms[p], self.diffusion_errors[p]) for p in pairs],

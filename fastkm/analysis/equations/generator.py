@@ -67,7 +67,7 @@ class _Step:
             else:
                 break
         parts = zip(*(np.split(x, 2) for x in (target, now, spread)), strict=True)
-        return sizes, slopes.T @ slopes, max(unexplained(bins, *part, 0) for part in parts)
+        return sizes, slopes.T @ slopes, max(unexplained(bins, a, b, c, 0) for a, b, c in parts)
 
 
 def exact_step(bins: Bins, guess: Fit) -> Fit:

@@ -43,7 +43,7 @@ class Jumps:
 def _cumulants(bins: Bins, lag: int, most: int) -> Array:
     """Orders x well-filled bins."""
     full = bins.counts >= _WELL_FILLED
-    moments = [1.0, *(bins.moment(lag, 0, n)[full] for n in range(1, most + 1))]
+    moments: list[Any] = [1.0, *(bins.moment(lag, 0, n)[full] for n in range(1, most + 1))]
     found = np.zeros((most + 1, full.sum()))
     for n in range(1, most + 1):
         lower = sum(math.comb(n - 1, k - 1) * found[k] * moments[n - k] for k in range(1, n))

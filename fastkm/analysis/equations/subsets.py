@@ -52,7 +52,7 @@ def sparsest(library: Library, sizes: Array, covariance: Array, scale: float = 0
     as one standard error, so that endless data do not find the method's own small errors.
     """
     count = len(sizes)
-    slack = _NEGLIGIBLE**2 * max(sizes @ sizes, scale**2) * np.eye(count)
+    slack = _NEGLIGIBLE**2 * max(float(sizes @ sizes), scale**2) * np.eye(count)
     columns, target = _whitened(library, sizes, covariance + slack)
     degrees = np.array([0 if isinstance(term, str) else sum(term) for term in library.terms])
     prices = 2 * np.log(count / _FALSE_TERMS) + 2 * degrees

@@ -27,7 +27,7 @@ def pace(bins: Bins, fit: Fit) -> float:
         ]
         for h in fit.drift
     ]
-    rates = abs(np.linalg.eigvals(np.moveaxis(slopes, -1, 0))).max(axis=1)
+    rates = abs(np.linalg.eigvals(np.moveaxis(np.array(slopes), -1, 0))).max(axis=1)
     return float(bins.pooled(rates) * bins.dt)
 
 

@@ -42,7 +42,7 @@ class Library:
     def __init__(self, wanted: int | Basis, points: Array, weights: Array, name: str) -> None:
         self.basis: Basis = wanted if isinstance(wanted, Mapping) else {}
         self.terms: Sequence[Term] = list(self.basis)
-        self._mean, self._scale = 0.0, 1.0
+        self._mean, self._scale = np.zeros(points.shape[1]), np.ones(points.shape[1])
         if not isinstance(wanted, Mapping):
             self.terms = monomials(points.shape[1], checks.whole(wanted, name, 0, 7))
             self._mean = np.average(points, 0, weights)

@@ -98,7 +98,8 @@ class Functions:
             for old in list(_steppers)[:-_KEPT]:
                 _steppers.pop(old, None)
             _steppers[self.key] = known
-        self.stepper, self._pickled = known
+        self.stepper: Any = known[0]
+        self._pickled: bytes = known[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """With the values that the functions saw when they were compiled."""

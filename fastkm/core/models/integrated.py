@@ -197,6 +197,7 @@ class Integrated(Source):
         held, marks = max(HELD_VALUES // width, 1), {}
         while cursor.at < stop:
             member, row = divmod(cursor.at, self.steps)
+            carry: tuple[int, ...]
             left = (stop - cursor.at) // self.steps
             together = min(max(held, needs.span) // self.steps, left, 2**16)
             if not row and together >= _FEWEST_TOGETHER:

@@ -49,7 +49,7 @@ def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Ar
     """Fill `out`, which is draws x streams laid flat, and move the streams' `counters` on."""
     (body, tail), lanes = tables, uint64(counters.size)
     for i in range(lanes):
-        counter, gamma, at = counters[i], gammas[i], i
+        counter, gamma, at = counters[i], gammas[i], uint64(i)
         while at < uint64(out.size):
             counter += gamma
             out[at] = normal_of(mix(counter), body, tail)
