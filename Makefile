@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench lint wheel clean
+.PHONY: demo test bench coverage lint wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/fastkm demo
@@ -11,7 +11,10 @@ test: $(VENV)/.with-test
 	$(BIN)/pytest -n 2 --dist loadfile --max-worker-restart 0 $(ARGS)
 
 bench: $(VENV)/.with-bench
-	$(BIN)/pytest benchmarks -q --benchmark-quiet $(ARGS)
+	$(BIN)/pytest benchmarks -q --benchmark-quiet --ignore benchmarks/test_coverage.py $(ARGS)
+
+coverage: $(VENV)/.with-bench
+	$(BIN)/pytest benchmarks/test_coverage.py -q --benchmark-quiet $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

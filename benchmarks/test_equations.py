@@ -11,10 +11,9 @@ import fastkm as fk
 import processes
 from fastkm import analysis
 
-N, SEEDS = 10**5, range(1000, 1020)
+N, SEEDS = 10**5, range(2000, 2020)
 WELL = [{(1,): 1, (3,): -1}], [{(0,): 0.2, (2,): 0.1}]
 OTHER = [{(1,): 2, (3,): -0.8}], [{(0,): 0.9, (2,): 0.25}]
-CYCLE = [{(0, 1): 1}, {(1, 0): -1, (0, 1): 1.5, (2, 1): -1.5}], [{(0, 0): 0.15}, {}, {(0, 0): 0.15}]
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -30,11 +29,21 @@ def noisy(share):
     return make
 
 
+def cycle(mu, d):
+    drift = [{(0, 1): 1}, {(1, 0): -1, (0, 1): mu, (2, 1): -mu}]
+    return (
+        lambda *how: processes.van_der_pol(*how, mu, d),
+        0.1,
+        (drift, [{(0, 0): d}, {}, {(0, 0): d}]),
+    )
+
+
 CASES = {
     **{f"Well, rate x dt {2 * dt}": (processes.well, dt, WELL) for dt in (0.01, 0.05, 0.25, 0.5)},
     **{f"Other well, rate x dt {4 * dt}": (other, dt, OTHER) for dt in (0.01, 0.05, 0.125, 0.25)},
     **{f"Well, noise {share}": (noisy(share), 0.01, WELL) for share in (0.1, 0.25, 0.5)},
-    "Van der Pol": (lambda *how: processes.van_der_pol(*how, 1.5, 0.15), 0.1, CYCLE),
+    "Van der Pol": cycle(1.0, 0.1),
+    "Other van der Pol": cycle(0.7, 0.25),
 }
 
 
@@ -116,7 +125,8 @@ def loop_with_moments(members, steps, rng):
         x = 1.0
         for _ in range(steps):
             dx = (x - x**3) * 0.01 + np.sqrt((0.2 + 0.1 * x**2) * 0.02) * rng.standard_normal()
-            if 0 <= (place := (x + 3) * 10) < 60:
+            place = (x + 3) * 10
+            if 0 <= place < 60:
                 sums[int(place), 0] += 1
                 sums[int(place), 1] += dx
                 sums[int(place), 2] += dx * dx

@@ -49,3 +49,18 @@ def relaxing(rows, dt, seed, rate=1.0, d=1.0, jumps=0.0, size=1.0):
     kicks += rng.normal(0, size, rows) * np.sqrt(rng.poisson(jumps * dt, rows) * kept)
     kicks[0] = rng.normal(0, np.sqrt(d / rate))
     return lfilter([1], [1, -kept], kicks)
+
+
+@njit
+def _spreading(rows, dt, rng):
+    out, x, step = np.empty(rows), 0.0, dt / 2
+    for row in range(rows):
+        for _ in range(2):
+            x += -x * step + np.sqrt(2 * (0.5 + 0.2 * x * x) * step) * rng.standard_normal()
+        out[row] = x
+    return out
+
+
+def spreading(rows, dt, seed):
+    """h = -x and D = 0.5 + 0.2 x^2, whose values follow Student's t with six degrees of freedom."""
+    return _spreading(rows, dt, np.random.default_rng(seed))

@@ -6,8 +6,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.derivatives import LocalFit, local_fit
-from fastkm.core.base.errors import InputError
+from fastkm.core.base.errors import InputError, warn
 from fastkm.core.moments.coefficients import Coefficients
+
+_LEADING = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +32,31 @@ def _fits(km: Coefficients, width: float) -> tuple[LocalFit, LocalFit]:
     )
 
 
+def leading_order(km: Coefficients, width: float = 3.0) -> tuple[Bias, float]:
+    """The finite-time error, and the share of a displacement that is undone within the lag."""
+    if len(km.lags) > 1:
+        raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
+    h, d = _fits(km, width)
+    half = km.lags[0] * km.dt / 2
+    known = np.isfinite(h.gradient).all(axis=(-2, -1))
+    rates, weights = abs(np.linalg.eigvals(h.gradient[known])).max(axis=1), km.probability[known]
+    lost = 2 * half * float(rates @ weights) / max(float(weights.sum()), 1e-300)
+    drift = np.einsum("...k,...ik->...i", h.value, h.gradient)
+    drift += np.einsum("...kl,...ikl->...i", d.value, h.hessian)
+    sheared = np.einsum("...ik,...jk->...ij", d.value, h.gradient)
+    diffusion = h.value[..., None] * h.value[..., None, :] + sheared + sheared.swapaxes(-1, -2)
+    diffusion += np.einsum("...k,...ijk->...ij", h.value, d.gradient)
+    diffusion += np.einsum("...kl,...ijkl->...ij", d.value, d.hessian)
+    return Bias(half * drift, half * diffusion), lost
+
+
 def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     """The error of using the lag tau in place of the limit. With L = h.d + D:dd,
 
     drift: tau/2 L h_i;  diffusion: tau/2 (h_i h_j + D_ik d_k h_j + D_jk d_k h_i + L D_ij).
 
-    Derivatives are smoothed over `width` bins.
+    Derivatives are smoothed over `width` bins. It warns where the lag is over a fifth of the
+    relaxation time, as it then understates the error.
 
     Parameters
     ----------
@@ -48,17 +69,13 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     -------
     Bias
     """
-    if len(km.lags) > 1:
-        raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
-    h, d = _fits(km, width)
-    half = km.lags[0] * km.dt / 2
-    drift = np.einsum("...k,...ik->...i", h.value, h.gradient)
-    drift += np.einsum("...kl,...ikl->...i", d.value, h.hessian)
-    sheared = np.einsum("...ik,...jk->...ij", d.value, h.gradient)
-    diffusion = h.value[..., None] * h.value[..., None, :] + sheared + sheared.swapaxes(-1, -2)
-    diffusion += np.einsum("...k,...ijk->...ij", h.value, d.gradient)
-    diffusion += np.einsum("...kl,...ijkl->...ij", d.value, d.hessian)
-    return Bias(half * drift, half * diffusion)
+    bias, lost = leading_order(km, width)
+    if lost > _LEADING:
+        warn(
+            f"The drift undoes {lost:.0%} of a displacement within the lag, so the finite-time "
+            "error is larger than its leading order says. analysis.discover corrects for it."
+        )
+    return bias
 
 
 def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:

@@ -14,7 +14,7 @@ from fastkm.analysis.block_sums import Draw, Measurements
 from fastkm.analysis.measured import source_for
 from fastkm.analysis.resample import Refitter, Resample
 from fastkm.core.base import checks, limits
-from fastkm.core.base.errors import InputError
+from fastkm.core.base.errors import InputError, warn
 from fastkm.core.base.progress import progress_bar
 from fastkm.core.models.chain import MarkovChain
 from fastkm.core.stream import backends
@@ -48,11 +48,15 @@ class Bootstrap:
     ----------
     estimate, samples : ndarray
     block : int
+    blocks : int or None
+        How many blocks hold data. With few, resamples vary less than records do, so intervals and
+        errors are widened as Student's t is.
     """
 
     estimate: Array
     samples: Array
     block: int
+    blocks: int | None = None
 
     def _reduced(self, reduce: Callable[[Array], Array]) -> Array:
         flat = self.samples.reshape(len(self.samples), -1)
@@ -70,15 +74,28 @@ class Bootstrap:
         level : float
             The chance with which an interval is to hold.
         """
+        from scipy.special import ndtri, stdtrit
+
         tail = (1 - checks.fraction(level, "level")) / 2
         if tail * (len(self.samples) + 1) < 1 - 1e-9:
             raise InputError(f"A level of {level} needs {1 / tail - 1:.0f} resamples or more.")
-        return self._reduced(partial(_quantile, tail)), self._reduced(partial(_quantile, 1 - tail))
+        low, mid, high = (self._reduced(partial(_quantile, q)) for q in (tail, 0.5, 1 - tail))
+        if self.blocks is None:
+            return low, high
+        more = self._unbiased * stdtrit(self.blocks - 1, tail) / ndtri(tail) - 1
+        with np.errstate(invalid="ignore"):
+            return tuple(
+                np.where(np.isfinite(x - mid), x + more * (x - mid), x) for x in (low, high)
+            )  # type: ignore[return-value]
+
+    @property
+    def _unbiased(self) -> float:
+        return (1 - 1 / self.blocks) ** -0.5 if self.blocks else 1.0
 
     @property
     def error(self) -> Array:
         """The standard deviation over the resamples."""
-        return self._reduced(lambda x: np.nanstd(x, axis=0, ddof=1))
+        return self._reduced(lambda x: self._unbiased * np.nanstd(x, axis=0, ddof=1))
 
     def __repr__(self) -> str:
         return (
@@ -109,6 +126,11 @@ def _default_block(shared: Measurements) -> int:
             low, high = np.concatenate([[low], lags, [high]])[_first_below(source, k, lags) :][:2]
             spread = np.linspace(low, high, 18)
         memory = max(memory, int(high))
+    if 10 * memory > longest:
+        warn(
+            f"The record is shorter than {10 * FEWEST_BLOCKS} of its correlation times, so its "
+            "intervals may be too narrow."
+        )
     return int(
         np.clip(
             max(10 * memory, shared.rows // _MOST_BLOCKS * (source.size > _SCANNED)), 1, longest
@@ -210,5 +232,8 @@ def bootstrap(  # type: ignore[misc]
                     advance(1)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    out = {n: Bootstrap(np.asarray(estimates[n], np.float64), s, size) for n, s in stacks.items()}
+    out = {
+        n: Bootstrap(np.asarray(estimates[n], np.float64), s, size, used.size)
+        for n, s in stacks.items()
+    }
     return out if isinstance(whole, Mapping) else out[""]

@@ -44,6 +44,15 @@ def _quantile_cells(values: Array, reference: Array, per_variable: int) -> Array
     return np.unique(cells, return_inverse=True)[1]
 
 
+def _from_the_centre(starts: Array, ends: Array, cells: Array) -> Array:
+    """The ends, less what the place of each start within its cell explains. Cells must rise."""
+    inside, sizes = starts - starts[np.searchsorted(cells, cells)], np.bincount(cells)
+    inside = inside - np.column_stack([np.bincount(cells, x) / sizes for x in inside.T])[cells]
+    inside = inside / np.maximum(np.linalg.norm(inside, axis=0), 1e-300)
+    later = ends - np.column_stack([np.bincount(cells, x) / sizes for x in ends.T])[cells]
+    return ends - inside @ np.linalg.lstsq(inside, later, rcond=None)[0]
+
+
 def _triples(source: Source, lag: int) -> Array:
     """Complete triples of rows a lag apart, 3 x triples x K.
 
@@ -66,7 +75,9 @@ def chapman_kolmogorov(
     """Test p(x2 | x0) = int p(x2 | x1) p(x1 | x0) dx1 on up to 200,000 evenly spread triples.
 
     The ends are binned coarsely, but the middle finely, as coarse bins would make even a Markov
-    process fail. Shuffling x2 among triples with the same middle gives the null distribution.
+    process fail, and x2 is cleared of what the place of x1 within its cell explains. Shuffling x2
+    among triples with the same middle gives the null distribution. With few triples for the number
+    of variables the cells are still coarse, and the test rejects too often.
 
     Parameters
     ----------
@@ -97,7 +108,8 @@ def chapman_kolmogorov(
     fine, coarse = (max(2, int(cells ** (1 / width))) for cells in (size / 5, 16))
     middle = _quantile_cells(triples[1], triples[0], fine)
     triples, middle = triples[:, np.argsort(middle, kind="stable")], np.sort(middle)
-    first, last = (_quantile_cells(triples[k], triples[0], coarse) for k in (0, 2))
+    first = _quantile_cells(triples[0], triples[0], coarse)
+    last = _quantile_cells(_from_the_centre(triples[1], triples[2], middle), triples[0], coarse)
     arriving = csr_array((1 / np.bincount(middle)[middle], (first, middle)))
     composed = (arriving @ csr_array((np.ones(size), (middle, last)))).toarray()
 

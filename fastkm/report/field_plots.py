@@ -9,6 +9,7 @@ from matplotlib.collections import PolyCollection
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
+from fastkm.analysis.bias import leading_order
 from fastkm.analysis.fixed_points import need_variables
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError
@@ -198,7 +199,7 @@ def plot_diffusion_ellipses(ax: Axes, km: Coefficients) -> None:
 
 def _bias(km: Coefficients, quantity: str) -> Array | None:
     try:
-        parts = analysis.finite_time_error(km), analysis.finite_bin_error(km)
+        parts = leading_order(km)[0], analysis.finite_bin_error(km)
     except InputError:
         return None
     return np.hypot(*(getattr(part, quantity).ravel() for part in parts))
@@ -243,7 +244,15 @@ def plot_profile(
         ax.fill_between(x, low, high, color=CHAIN, alpha=0.18, lw=0, label="95 % interval")
     ax.plot(x, y, color=CHAIN, lw=1.8, label="estimate" if measured is None else "from the matrix")
     if (bias := _bias(km, quantity)) is not None:
-        ax.errorbar(x, y, bias * size, fmt="none", color=CHAIN, lw=0.7, label="finite time and bin")
+        ax.errorbar(
+            x,
+            y,
+            bias * size,
+            fmt="none",
+            color=CHAIN,
+            lw=0.7,
+            label="finite time and bin, at first order",
+        )
     for other, marker, colour, name in (
         (simulated, "x", RUN, "from the run"),
         (measured, ".", DATA, "from the data directly"),

@@ -56,7 +56,7 @@ def findings(study: Study) -> Iterator[Statement]:
     numbers, regions = study.numbers, study.regions
 
     def told(name: str, unit: str) -> str:
-        return amount(numbers[name], unit, study.interval(name))
+        return amount(numbers[name], unit, study.interval(name), study.method_error(name))
 
     if "rated_power" in numbers:
         given = study.settings["rated_power"]
@@ -82,7 +82,11 @@ def findings(study: Study) -> Iterator[Statement]:
                 " The power's response to gusts falls to half its peak at "
                 f"{told('rated_speed_by_diffusion', speed)}."
             )
-        yield f"Rated speed: {amount(regions.rated_speed, speed, rated_interval(study))}.", rest
+        off = 0 if by_points else study.method_error("rated_speed_by_curve")
+        yield (
+            f"Rated speed: {amount(regions.rated_speed, speed, rated_interval(study), off)}.",
+            rest,
+        )
     if study.relation and "reconstructed" in (errors := curve_errors(study)):
         base = "rated" if "rated_power" in numbers else "the highest measured"
         yield (
@@ -127,6 +131,17 @@ def findings(study: Study) -> Iterator[Statement]:
     yield from operation_report.findings(study)
 
 
+def _long_spells(check: analysis.Persistence) -> list[float]:
+    """In the data and in the chain, the steps that one spell in a hundred outlasts."""
+    curves = check.survival
+    return [float(curves.x[min(np.sum(y > 0.01), y.size - 1)]) for y in (curves.data, curves.chain)]
+
+
+def _short_lulls(check: analysis.Persistence) -> bool:
+    measured, own = _long_spells(check)
+    return own < 0.8 * measured
+
+
 def _verdict(study: Study) -> Statement:
     """What the chain can stand in for, from its distributions and its memory."""
     checks, faults = study.checks, []
@@ -137,6 +152,8 @@ def _verdict(study: Study) -> Statement:
         study.series.values[:, 0]
     ):
         faults.append("it lacks the daily cycle")
+    if (check := checks.get("speed lulls")) and _short_lulls(check):
+        faults.append("its long lulls are too short")
     if worst > _MISPLACED:
         return (
             "Verdict: no.",
@@ -184,6 +201,15 @@ def model_checks(study: Study) -> Iterator[Statement]:
             f"A spell of wind above {amount(check.threshold, series.units[0])} lasts on average "
             f"{duration(series, check.mean_data)} in the data and "
             f"{duration(series, check.mean_chain)} in the chain.",
+        )
+    if check := checks.get("speed lulls"):
+        yield (
+            "Lulls.",
+            f"{'The chain ends them too soon' if _short_lulls(check) else 'The chain is like the data'}: "
+            f"one below {amount(check.threshold, series.units[0])} lasts on average "
+            f"{duration(series, check.mean_data)} in the data and "
+            f"{duration(series, check.mean_chain)} in the chain. The longest hundredth last over "
+            f"{' and '.join(duration(series, x) for x in _long_spells(check))}.",
         )
     if check := checks.get("speed daily cycle"):
         swing = np.nanmax(check.data) - np.nanmin(check.data)

@@ -19,6 +19,7 @@ from fastkm.report.canvas import panels, png
 from fastkm.report.equation_report import EquationStudy
 from fastkm.report.folder import Folder
 from fastkm.report.page import Page, Section, account_section
+from fastkm.report.table_checks import failed_checks
 from fastkm.report.turbine_report import fixed_point_table, fixed_points_csv
 from fastkm.wind.findings import LeftOut
 
@@ -37,13 +38,14 @@ class TableStudy:
     left_out: LeftOut
     warnings: list[str]
     rows: int
+    doubts: Sequence[statements.Statement] = ()
     equation: EquationStudy | None = None
 
     def uncertainty(self, k: int) -> dict[str, analysis.Bootstrap | None]:
         return {quantity: self.spread.get(f"{k} {quantity}") for quantity in ("drift", "diffusion")}
 
     def findings(self) -> list[statements.Statement]:
-        return [
+        return [*self.doubts] + [
             statements.fixed_point_statement(f"the variable {name}", unit, self.points[name])
             for name, unit in zip(self.series.names, self.series.units, strict=True)
             if self.spread
@@ -93,7 +95,8 @@ def study_table(
         name: analysis.fixed_points(alone[k], spread.get(f"{k} drift"))
         for k, name in enumerate(series.names)
     }
-    return TableStudy(series, joint, alone, spread, points, left_out, noted, as_source(data).size)
+    rows, doubts = as_source(data).size, list(failed_checks(series, joint, seed, left_out))
+    return TableStudy(series, joint, alone, spread, points, left_out, noted, rows, doubts)
 
 
 def _variable_figure(study: TableStudy, k: int) -> bytes:
@@ -137,7 +140,8 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         files[name := f"figures/variable_{k}.png"] = _variable_figure(study, k)
         text = (
             "The drift is the average change at each value, and the diffusion the strength of "
-            "the random change."
+            "the random change. Bands are 95 % intervals for their binned values at these lags, "
+            "which differ from the true coefficients if the sampling is coarse or noisy."
         )
         sections.append(Section(f"{km.names[0]} by itself", text, figure=name))
     for i, j in list(combinations(range(len(joint.axes)), 2))[:_MOST_PLANES]:
@@ -160,6 +164,7 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         "backend": joint.backend,
         "pairs_skipped": joint.skipped,
         "fixed_points": study.points,
+        "failed_checks": [" ".join(doubt) for doubt in study.doubts],
         "left_out": study.left_out,
         "warnings": study.warnings,
     } | (study.equation.summary() if study.equation else {})

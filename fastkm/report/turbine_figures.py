@@ -191,7 +191,8 @@ FIGURES: list[tuple[Callable[[Study], Figure], str, str]] = [
         "The power curve, five ways",
         "The reconstruction is integrated from the drift and diffusion of speed and of power, "
         "in normal operation, starting at one measured point. It holds only where the two share "
-        "their noise, and cannot level off. Bands are 95 % intervals.",
+        "their noise, and cannot level off. Bands are 95 % intervals from sampling alone. "
+        "Each method's own error is larger: it shows as the distance between the curves.",
     ),
     (
         chain_against_data,

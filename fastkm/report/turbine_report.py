@@ -68,7 +68,11 @@ def _summary(study: Study, left_out: LeftOut, command: str) -> bytes:
         },
         "regions": regions,
         **{
-            name: {"value": x, "interval": study.interval(name)}
+            name: {
+                "value": x,
+                "interval": study.interval(name),
+                "method_error": study.method_error(name),
+            }
             for name, x in study.numbers.items()
         },
         "stops": study.stops,
@@ -261,8 +265,9 @@ def write_report(
     sections += [*operation_report.sections(study), *pictures[:-2]]
     if any(study.fixed_points.values()):
         text = (
-            "A zero counts as significant only between bins whose 95 % intervals exclude zero, "
-            "with opposite signs."
+            "A zero counts as significant only between stretches of bins whose drifts clearly have "
+            "opposite signs, allowing for the number of bins. Its interval is for the zero of the "
+            "binned drift over one step."
         )
         named: dict[str, Sequence[analysis.FixedPoint]] = {
             titled(study.series, k): found for k, found in enumerate(study.fixed_points.values())

@@ -13,9 +13,18 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
 
 
-def amount(value: float, unit: str = "", interval: tuple[float, float] | None = None) -> str:
+def amount(
+    value: float, unit: str = "", interval: tuple[float, float] | None = None, method: float = 0
+) -> str:
+    """`method` is the error that more data would not remove."""
     text = f"{number(value)} {unit}".strip()
-    return f"{text} (95 % interval {between(interval)})" if interval else text
+    parts = (
+        [f"95 % interval {between(interval)}{' from sampling alone' * bool(method)}"]
+        if interval
+        else []
+    )
+    parts += [f"the method itself may be off by {method:.2g}"] * bool(method)
+    return f"{text} ({'; '.join(parts)})" if parts else text
 
 
 def between(ends: tuple[float, float], unit: str = "") -> str:

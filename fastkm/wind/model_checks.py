@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fastkm import analysis
 from fastkm.core.inputs.series import Series
 from fastkm.core.models.run import Run
@@ -20,7 +22,7 @@ def check_model(series: Series, run: Run, left_out: LeftOut) -> dict[str, Any]:
     chain, results = run.chain, {}
     short = chain.simulate(min(run.steps, _CHECK_STEPS), seed=run.seed)
     day = round(86400 / series.dt) if series.time_unit == "s" else 144
-    lags = max(1, min(max(day, 24), 2000, len(series) // 4))
+    lags = max(1, min(max(3 * day, 24), 2000, len(series) // 4))
 
     def check(name: str, function: Any, *arguments: Any, **options: Any) -> None:
         if (found := left_out.attempt(name, lambda: function(*arguments, **options))) is not None:
@@ -48,6 +50,10 @@ def check_model(series: Series, run: Run, left_out: LeftOut) -> dict[str, Any]:
             variables=k,
         )
         check(f"{role} by lag", by_lag, k)
+    edges = chain.axes[0].edges
+    calm = edges[np.abs(edges - np.nanquantile(series.values[:, 0], 0.25)).argmin()]
+    lulls = {"threshold": calm, "longest": max(7 * day, 100), "lulls": True}
+    check("speed lulls", analysis.compare_persistence, short, series, 0, **lulls)
     check("held-out coverage", analysis.held_out_coverage, chain, series)
     check("stationarity", analysis.stationarity, short)
     check("Cramer-Rao bound", analysis.cramer_rao, chain)

@@ -20,7 +20,7 @@ from fastkm.core.models.run import Run
 from fastkm.core.moments.estimate import estimate
 from fastkm.core.stream import backends
 from fastkm.wind.climate import WindClimate
-from fastkm.wind.conventions import ROLES, compass, speed_and_power, with_evident_units
+from fastkm.wind.conventions import ROLES, compass, speed_and_power, speed_step, with_evident_units
 from fastkm.wind.curves import PowerCurve, as_curve
 from fastkm.wind.fields import Fields
 from fastkm.wind.findings import Finder
@@ -32,6 +32,13 @@ from fastkm.wind.yields import Yield, yields
 STATE_GRID = (60, 80, 12)
 _BLOCK_SECONDS = 7 * 86400
 _RESTRICTED = 0.03
+
+_BINS_OFF = {
+    "rated_speed_by_curve": 0.5,
+    "transition_speed_by_curve": 0.5,
+    "rated_speed_by_diffusion": 1,
+}
+"""In IEC bins. A response is that of steps, which reach into the next bin."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +104,7 @@ class Study:
     reference: PowerCurve | None = None
 
     def interval(self, name: str) -> tuple[float, float] | None:
-        """The 95 % interval of one of `numbers`, if there is one.
+        """The 95 % interval of one of `numbers`, if there is one. It holds the sampling error alone.
 
         Parameters
         ----------
@@ -108,6 +115,16 @@ class Study:
             return None
         low, high = self.uncertainty[name].interval()
         return (float(low), float(high)) if np.isfinite(low) else None
+
+    def method_error(self, name: str) -> float:
+        """How far one of `numbers` may be off however long the record, as it is read from bins.
+
+        Parameters
+        ----------
+        name : str
+            A key of `numbers`.
+        """
+        return _BINS_OFF.get(name, 0.0) * speed_step(self.series)
 
     def __repr__(self) -> str:
         return f"<Study of {self.series!r}: {self.regions}, curves {checks.listed(self.curves)}>"

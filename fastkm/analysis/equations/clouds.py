@@ -1,5 +1,7 @@
 """Binned moments as weighted points, from which the mean of any function of a step follows."""
 
+from __future__ import annotations
+
 import math
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -55,6 +57,11 @@ class Bins:
             points.append((centres + widths[k] * np.clip(slope / 12, -0.4, 0.4))[self.filled])
         return np.column_stack(points)
 
+    def only(self, keep: Array) -> Bins:
+        mask = self.filled.copy()
+        mask[self.filled] = keep
+        return Bins(self.km.where(mask))
+
     def moment(self, lag: int, variable: int, power: int) -> Array:
         powers = power * np.eye(self.width, dtype=int)[variable]
         return self.km.moment(powers, lag=lag * self.unit)[self.filled]
@@ -72,6 +79,16 @@ class Bins:
 
     def smoothed(self, values: Array) -> Array:
         return self.smooth.here @ self.projected(values)
+
+    def fanning(self, motion: Array) -> Array:
+        """The covariance that a mean motion gives a step, as its start varies within the bin."""
+        sizes, slopes = self.projected(motion), []
+        for k, axis in enumerate(self.km.axes):
+            half = np.outer(axis.widths[np.nonzero(self.filled)[k]] / 2, np.eye(self.width)[k])
+            slopes.append(
+                (self.smooth.at(self.points + half) - self.smooth.at(self.points - half)) @ sizes
+            )
+        return np.einsum("kbi,kbj->bij", slopes, slopes) / 12
 
     def variance(self, squares: Array) -> Array:
         """A positive quadratic through some squared residuals."""

@@ -12,6 +12,7 @@ from fastkm.analysis.equations.generator import exact_step
 from fastkm.analysis.equations.terms import Basis, Library
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError, warn
+from fastkm.core.inputs.axis import Axis
 from fastkm.core.moments.coefficients import Coefficients
 from fastkm.core.moments.estimate import estimate
 from fastkm.core.stream.sources import as_source
@@ -19,8 +20,24 @@ from fastkm.core.stream.sources import as_source
 _GRIDS = {1: (256, 6), 2: (128, 4), 3: (32, 4)}
 """Bins and order, by the number of variables."""
 _FINE, _COARSE, _TOO_COARSE = 0.15, 0.5, 2.0
-_FEWEST_PAIRS = 200
+_FEWEST_PAIRS, _MOST_LEFT_OUT = 200, 0.5
+_RAREST = 50
+"""A bin counts unless it holds this many times less than the average one."""
 _PROFILE_BINS = 32
+
+
+def _bulk(km: Coefficients) -> Coefficients:
+    """Without the far excursions of a long record, which would decide a polynomial."""
+    return km.where(km.probability * _RAREST * km.probability.size >= 1)
+
+
+def _around_the_bulk(km: Coefficients) -> list[Axis]:
+    """Its axes, or tighter ones where a third of the bins would be wasted."""
+    axes, used = [], np.nonzero(np.isfinite(_bulk(km).drift[..., 0]))
+    for axis, at in zip(km.axes, used, strict=True):
+        tight = Axis(axis.bins, axis.edges[at.min()], axis.edges[at.max() + 1])
+        axes.append(tight if 3 * (np.ptp(at) + 1) < 2 * axis.bins else axis)
+    return axes
 
 
 def summed(
@@ -34,7 +51,7 @@ def summed(
     if isinstance(source, Coefficients):
         if dt is not None:
             raise InputError("Coefficients have their own dt. Give it to estimate.")
-        ready = Bins(source if variables is None else source.marginal(variables))
+        ready = Bins(_bulk(source if variables is None else source.marginal(variables)))
         return lambda lags: ready
     data = as_source(source, variables, dt)
     width = checks.whole(len(data.labels.names), "The number of variables", 1, max(grids))
@@ -44,9 +61,12 @@ def summed(
 
     def at(lags: Sequence[int]) -> Bins:
         kept = [lag for lag in lags if 2 * data.pairs(lag) >= data.pairs(5)]
-        km = estimate(data, axes, lags=kept, order=grids[width][1], **options)
-        axes[:] = km.axes
-        return Bins(km)
+        request = {"lags": kept, "order": grids[width][1], **options}
+        km = estimate(data, axes, **request)
+        if not isinstance(axes[0], Axis):
+            axes[:] = _around_the_bulk(km)
+            km = km if tuple(axes) == km.axes else estimate(data, axes, **request)
+        return Bins(_bulk(km))
 
     return at
 
@@ -180,12 +200,24 @@ def discover(
         rule = dynkin.SIMPSON if 2 in bins.lags else dynkin.TRAPEZOID
         fit = dynkin.dynkin(bins, libraries(bins), rule)
         how = "Simpson's rule" if 2 in bins.lags else "the trapezoid rule"
-        if bins.width == 1 and max(symptoms.pace(bins, fit), symptoms.forgetting(bins)) > _FINE:
+        if (
+            bins.width == 1
+            and max(bins.pooled(symptoms.paces(bins, fit)), symptoms.forgetting(bins)) > _FINE
+        ):
             fit, how = exact_step(bins, fit), ""
+        elif (
+            0 < (share := bins.pooled(fast := symptoms.paces(bins, fit) > _COARSE)) < _MOST_LEFT_OUT
+        ):
+            bins = bins.only(~fast)
+            fit = dynkin.dynkin(bins, libraries(bins), rule)
+            notes.append(
+                f"Where the drift is too fast for the step, {100 * share:.2g} % of the pairs were "
+                "left out."
+            )
         notes.append(
             f"The sampling step was corrected for by {how or 'solving the equation over it'}."
         )
-    pace, solved = symptoms.pace(bins, fit), "solving" in notes[-1]
+    pace, solved = float(bins.pooled(symptoms.paces(bins, fit))), "solving" in notes[-1]
     if pace > (_TOO_COARSE if solved else _COARSE) or (solved and symptoms.forgetting(bins) > 0.85):
         doubts.append("The sampling is too coarse: most of a displacement is gone within a step.")
     elif fit.misfit > 0.1:

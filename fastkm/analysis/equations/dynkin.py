@@ -97,7 +97,8 @@ def dynkin(
         misfits.append(misfit)
 
     pairs = list(combinations_with_replacement(range(width), 2))
-    targets = {pair: gained(*pair) for pair in pairs}
+    fanning = bins.fanning(means[last] - means[first])
+    targets = {(i, j): gained(i, j) - fanning[:, i, j] for i, j in pairs}
     for k, weight in rule.items():
         pulls = [
             bins.dt * libraries[0].function(h.orthonormal, bins.ends(clouds[k]))

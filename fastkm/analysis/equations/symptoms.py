@@ -16,8 +16,8 @@ def forgetting(bins: Bins) -> float:
     return 2 * float(max(shares))
 
 
-def pace(bins: Bins, fit: Fit) -> float:
-    """The drift's fastest local rate times the step, averaged over the data."""
+def paces(bins: Bins, fit: Fit) -> Array:
+    """The drift's fastest local rate times the step, in each bin."""
     nudges = np.diag(1e-4 * np.ptp(bins.points, axis=0))
     slopes = [
         [
@@ -28,7 +28,7 @@ def pace(bins: Bins, fit: Fit) -> float:
         for h in fit.drift
     ]
     rates = abs(np.linalg.eigvals(np.moveaxis(np.array(slopes), -1, 0))).max(axis=1)
-    return float(bins.pooled(rates) * bins.dt)
+    return rates * bins.dt
 
 
 def memory(bins: Bins) -> Array:

@@ -21,7 +21,8 @@ from fastkm.core.stream.sources import as_source, spans
 ESTIMATORS = ("two-step", "one-step")
 _TOLERANCE = 1e-8
 _SOLVED_TRANSITIONS = 2**18
-_UNLIKE = 0.1
+_UNLIKE, _WIDENED = 0.1, 1.5
+_PROBED_ROWS = 2**15
 
 
 def lookup(ordered: Array, numbers: Array) -> Array:
@@ -162,6 +163,24 @@ def _warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
             return
 
 
+def _warn_if_coarse(source: Source, axes: tuple[Axis, ...], lag: int) -> None:
+    """A chain moves by whole cells, which widens steps that are much smaller. Directions are left
+    alone, as a few sectors are what is wanted of them."""
+    rows = next(Driver().blocks(source, lag, span=_PROBED_ROWS)).rows
+    values, starts = rows.host(0, len(rows)).astype(np.float64), np.arange(len(rows) - lag)
+    member = np.searchsorted(rows.cuts, np.arange(len(rows)), "right")
+    for name, axis, x in zip(source.labels.names, axes, values.T, strict=True):
+        cells = axis.index(x)
+        at = starts[(cells[lag:] >= 0) & (cells[:-lag] >= 0) & (member[lag:] == member[:-lag])]
+        measured, own = (np.sum((y[at + lag] - y[at]) ** 2) for y in (x, axis.centres[cells]))
+        if at.size >= 1000 and not axis.circular and own > _WIDENED * measured:
+            warn(
+                f"The steps of {name!r} are small beside its cells, so the chain's diffusion is "
+                f"about {own / measured:.2g} times the data's, and its drift is off too. Use more "
+                "bins, or a longer lag=."
+            )
+
+
 def fit(
     data: Any,
     bins: binning.Bins,
@@ -240,4 +259,5 @@ def fit(
     chain = fitted_chain(matrix, values, labels, counted.axes, (one, two), account)
     vars(chain)["lag"] = lag
     _warn_if_unlike(chain, counted.observations)
+    _warn_if_coarse(source, counted.axes, lag)
     return chain

@@ -18,6 +18,7 @@ from fastkm.core.inputs.axis import Axis, axes_arrays, axes_from, shape_of
 from fastkm.core.inputs.samples import Labels
 from fastkm.core.inputs.series import positions
 from fastkm.core.moments import labelled
+from fastkm.core.moments.overlap import Overlap
 from fastkm.core.moments.request import Request
 
 Term = tuple[int, ...]
@@ -279,8 +280,17 @@ class Coefficients:
         if self.counts is None:
             return self._scaled(0 * variance, term)
         freedom = np.where(self._divisors > 1, self._divisors - 1, np.nan)
-        # Lags share their data, so their errors are added up in full: an upper bound.
-        return self._scaled(np.abs(self._lag_weights) * np.sqrt(variance / freedom), term)
+        errors = self._lag_weights * np.sqrt(variance / freedom)
+        if self.lags == (1,):
+            return self._scaled(errors, term)
+        return self._scaled(self._overlap.combined(errors, len(term))[None], term)
+
+    @cached_property
+    def _overlap(self) -> Overlap:
+        own = range(len(self.axes))
+        means = np.array([self._means((i,))[0] for i in own]).T
+        squares = np.array([[self._means((i, j))[0] for i in own] for j in own]).T
+        return Overlap(self.axes, self.lags, means, squares)
 
     def _field(self, part: Any, order: int) -> Array:
         out: Any = np.empty(self.shape + (len(self.axes),) * order)

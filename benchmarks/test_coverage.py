@@ -1,0 +1,110 @@
+"""How often each interval covers a known truth, and each test rejects, in per cent."""
+
+import numpy as np
+import pytest
+
+import models
+import processes
+import rates
+from fastkm import analysis, wind
+
+SEEDS = 300
+"""A rate of 95 % then has a standard error of 1.3."""
+pytestmark = pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+TERMS = {
+    "Ornstein-Uhlenbeck": ({(1,): -1}, {(0,): 1}),
+    "Double well": ({(1,): 1, (3,): -1}, {(0,): 0.4, (2,): 0.1}),
+    "Heavy-tailed": ({(1,): -1}, {(0,): 0.5, (2,): 0.2}),
+}
+
+
+def equation(name, rows, seed):
+    """Whether it has the right terms, the coverage of their errors if so, and a false doubt."""
+    found = analysis.discover(rates.PROCESSES[name][0](5 * rows, seed), dt=rates.DT, threads=1)
+    sizes = found.drift_terms[0], found.diffusion_terms[0, 0]
+    errors = found.drift_errors[0], found.diffusion_errors[0, 0]
+    parts = list(zip(sizes, errors, TERMS[name], strict=True))
+    if not (right := all(set(own) == set(true) for own, _, true in parts)):
+        return right, np.nan, not found.trusted
+    inside = [abs(own[k] - true[k]) < 1.96 * error[k] for own, error, true in parts for k in true]
+    return right, np.mean(inside), not found.trusted
+
+
+def jumps(name, rows, seed):
+    """Whether jumps are found in the process, and in one that has them."""
+    records = (
+        rates.PROCESSES[name][0](5 * rows, seed),
+        processes.relaxing(5 * rows, rates.DT, seed, jumps=1),
+    )
+    return [analysis.jumps(x, dt=rates.DT, threads=1).found for x in records]
+
+
+MEASURES = {
+    **{
+        f"errors at lags {lags}: drift, diffusion": (rates.errors, lags)
+        for lags in (1, 5, 20, (1, 2, 3))
+    },
+    "bootstrap: drift, diffusion, position; false points, found": (rates.bootstrap,),
+    **{f"fixed points in {n} bins: false, found": (rates.fixed_points, n) for n in (20, 200)},
+    **{f"Markov test at lag {lag}: false, power": (rates.markov, lag) for lag in (1, 5)},
+    "equation, five times the rows: right, coverage, doubted": (equation,),
+    "jumps, five times the rows: false, power": (jumps,),
+}
+
+
+@pytest.mark.parametrize("what", MEASURES)
+def test_rate(note, what):
+    measure, *options = MEASURES[what]
+    for rows in 2000, 20_000:
+        found = [rates.rate(measure, SEEDS, name, rows, *options) for name in rates.PROCESSES]
+        note(f"{what}; {rows} rows: " + " | ".join(str(x.round()) for x in found))
+        assert np.isfinite(found).all()
+
+
+def test_the_markov_test_in_a_plane(note):
+    for rows in 2000, 20_000:
+        found = rates.rate(rates.markov, SEEDS, "Van der Pol", rows, 1)
+        note(f"Markov test of van der Pol: false, power; {rows} rows: {found.round()}")
+        assert found[1] > found[0]
+
+
+def test_turbine_findings(note):
+    """Few seeds, as each is a whole analysis."""
+    inside = []
+    for seed in range(20):
+        series, curve = models.turbine(models.weibull_wind(52_560, 8.5, seed), seed)
+        study = wind.analyze(series.select([0, 1]), steps=10**5, resamples=39, seed=seed)
+        speeds = np.linspace(3, 12, 9001)
+        rated = np.interp(0.95 * 3000, curve(speeds), speeds)
+        true = {
+            "rated_speed_by_curve": rated,
+            "rated_power": 3000,
+            "wind_mean": 8.5 * np.sqrt(np.pi) / 2,
+        }
+        inside.append(
+            [
+                (low - off <= x <= high + off)
+                for name, x in true.items()
+                for low, high in [study.interval(name)]
+                for off in (0, study.method_error(name))
+            ]
+        )
+    shares = 100 * np.mean(inside, axis=0).reshape(-1, 2)
+    note(
+        "Turbine, without and with the method's error: "
+        f"{dict(zip(true, shares.tolist(), strict=True))}"
+    )
+    assert shares[0, 1] > 80
+
+
+def test_stationarity(note):
+    """It is meant to raise a false alarm in one run of 1,000. The other chain has not yet mixed."""
+    quick, slow = models.birth_death(10), models.birth_death(400)
+    runs = [
+        (quick.simulate(10**5, seed=k), slow.simulate(10**4, seed=k, start=0)) for k in range(SEEDS)
+    ]
+    found = 100 * np.mean(
+        [[not analysis.stationarity(x).stationary for x in pair] for pair in runs], 0
+    )
+    note(f"Stationarity: false, power: {found.round(1)}")
+    assert found[1] > found[0]
