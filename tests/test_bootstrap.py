@@ -6,6 +6,8 @@ import fastkm as fk
 import models
 from fastkm import analysis
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
+
 
 def test_intervals_cover_known_coefficients():
     axis, decay = fk.Axis(8, -1.6, 1.6), np.exp(-0.1)
@@ -82,7 +84,7 @@ def test_refusals():
     with pytest.raises(fk.InputError, match="only 2 blocks"):
         analysis.bootstrap(x, np.size, seed=1, block=500)
     with pytest.raises(fk.InputError, match="not fitted to these data"):
-        analysis.bootstrap(x[:900], np.size, seed=1, chain=fk.fit(x, 5))
+        analysis.bootstrap(x[:900], np.size, seed=1, block=20, chain=fk.fit(x, 5))
 
 
 def test_a_resample_is_refitted_with_both_steps():

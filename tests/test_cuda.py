@@ -5,6 +5,7 @@ import io
 import re
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,6 +51,28 @@ def test_nvrtc_compiles_every_kernel(cupy, arch):
         assert "add_pairs" in compiled(cupy, code, arch)
 
 
+def test_cupy_finds_its_headers_without_a_toolkit(cupy):
+    options = cupy._core.core.assemble_cupy_compiler_options(device.OPTIONS)
+    folders = [Path(option[2:]).resolve() for option in options if option.startswith("-I")]
+    assert all(
+        folder.is_relative_to(Path(cupy.__file__).resolve().parents[1]) for folder in folders
+    )
+    assert any((folder / "cuda_runtime.h").exists() for folder in folders)
+    program = cupy.cuda.compiler._NVRTCProgram(device.source("walk.cu", 256), method="cubin")
+    assert program.compile((*options, "-arch=sm_80"))[0]
+
+
+def test_a_forked_child_is_told_why(monkeypatch, tmp_path):
+    def refuse():
+        raise RuntimeError("cudaErrorInitializationError: initialization error")
+
+    monkeypatch.setitem(sys.modules, "cupy", cupy := cuda_host.HostCupy(tmp_path, ""))
+    monkeypatch.setattr(gpu, "parent_process", object)
+    cupy.cuda.runtime.getDeviceCount = refuse
+    with pytest.raises(fk.InputError, match="fork"):
+        backends.choose("gpu", None)
+
+
 def test_the_stand_in_has_cupys_signatures(cupy):
     def names(function):
         return list(inspect.signature(function).parameters)
@@ -64,7 +87,7 @@ def test_the_stand_in_has_cupys_signatures(cupy):
     )
     assert all(hasattr(cupy.cuda.runtime, f"cudaDevAttr{name}") for name in cuda_host.LIMITS)
     assert callable(cupy.cuda.Stream.synchronize)
-    assert callable(cupy.cuda.MemoryPool.free_bytes)
+    assert all(hasattr(cupy.cuda.MemoryPool, x) for x in ("free_bytes", "used_bytes", "get_limit"))
     assert callable(cupy.cuda.runtime.getDeviceProperties)
     assert cupy.RawModule(code="", options=device.OPTIONS).options == device.OPTIONS
 

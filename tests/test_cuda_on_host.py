@@ -14,7 +14,7 @@ from _fastkm_kernels import agreement
 from _fastkm_kernels.cuda import device, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
 from contract import CHAINS, Contract
-from cuda_host import HostCupy, LaunchError
+from cuda_host import LIMITS, HostCupy, LaunchError
 from fastkm.core.stream import backends
 
 pytestmark = pytest.mark.skipif(
@@ -66,6 +66,20 @@ class TestLauncher:
         results = (fk.estimate(run, 3, lags=[1, 2], backend=name) for name in ("cpu", "gpu"))
         models.assert_same(*results, exactly=True)
 
+    @pytest.mark.parametrize("kind", ["dense", "never merging", "periodic"])
+    def test_long_members_are_cut_into_segments(self, cupy, kind, monkeypatch):
+        backends.choose("gpu", None)
+        monkeypatch.setattr(sampler, "segment_length", lambda *_: 50)
+        monkeypatch.setitem(LIMITS, "MultiProcessorCount", 100)
+        runs, before = CHAINS[kind]().ensemble(16, 333, seed=2, start=0), len(cupy.launches)
+        np.testing.assert_array_equal(runs.to_states(backend="gpu"), runs.to_states())
+        assert cupy.launches[before].blocks * LIMITS["MaxThreadsPerBlock"] == 16 * 6
+        models.assert_same(*(fk.estimate(runs, 3, backend=b) for b in ("cpu", "gpu")), exactly=True)
+
+    def test_the_limit_of_cupys_pool(self, cupy, monkeypatch):
+        monkeypatch.setattr(cupy, "limit", 5000)
+        assert device.Device(cupy).free_bytes() == 5000
+
     def test_work_is_cut_to_the_free_memory(self, cupy, monkeypatch):
         backends.choose("gpu", None)
         monkeypatch.setattr(cupy, "free", 60_000)
@@ -88,11 +102,12 @@ class TestLauncher:
     def test_auto_takes_the_gpu_for_large_jobs_that_merge(self, cupy, monkeypatch):
         def chosen(kind, steps):
             work = backends.Walks(CHAINS[kind]().walker.transitions, steps)
-            return backends.choose("auto", None, work).name
+            return backends.choose("auto", 2, work).name
 
         assert chosen("dense", 10**10) == "gpu"
         assert chosen("dense", 10**7) == "cpu"
-        assert backends.Walks(CHAINS["never merging"]().walker.transitions, 10**10).is_large()
+        assert not backends.Walks(CHAINS["dense"]().walker.transitions, 10**10).is_large(64)
+        assert backends.Walks(CHAINS["never merging"]().walker.transitions, 10**10).is_large(2)
         assert chosen("never merging", 10**10) == "cpu"
         monkeypatch.setenv("FASTKM_BACKEND", "cpu")
         assert chosen("dense", 10**10) == "cpu"
@@ -179,6 +194,6 @@ def test_a_faulty_device_is_not_trusted(tmp_path, old, new, message):
     work = backends.Walks(CHAINS["dense"]().walker.transitions, 10**10)
     with stand_in(tmp_path, "undefined", mutate=planted(old, new), memory=2**23):
         with pytest.warns(fk.FastkmWarning, match=f"{message}.*CPU is used"):
-            assert backends.choose("auto", None, work).name == "cpu"
+            assert backends.choose("auto", 2, work).name == "cpu"
         with pytest.raises(fk.InputError, match=message):
             backends.choose("gpu", None)

@@ -173,5 +173,5 @@ def test_the_page(tmp_path):
     assert "x0^3" in result.output
     assert "From the well at" in (tmp_path / "out/report.html").read_text()
     summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert [x["time"] for x in summary["passage_times"]] == pytest.approx([13, 13], rel=0.15)
+    assert [x["time"] for x in summary["passage_times"]] == pytest.approx([14.13] * 2, rel=0.1)
     assert_is_the_well(fk.load(tmp_path / "out/equation.npz"), 0.1)

@@ -8,6 +8,8 @@ import fastkm as fk
 import models
 from fastkm.core.models import likelihood, pairs
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
+
 COMPASS = fk.Axis(12, 0, 360, circular=True)
 
 

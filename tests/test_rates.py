@@ -52,7 +52,7 @@ def test_a_fit_says_when_cells_widen_the_steps():
     with pytest.warns(fk.FastkmWarning, match=r"about \d.\d times the data's") as caught:
         chain = fk.fit(x, 60)
     km = fk.estimate(chain, 60)
-    factor = np.nansum(km.diffusion.ravel() * km.probability) / 0.005
+    factor = np.nansum(km.diffusion.ravel() * km.probability) / (0.005 * 0.001)
     assert float(str(caught[0].message).split("about ")[1][:3]) == pytest.approx(factor, rel=0.1)
     assert fk.fit(x, 60, lag=30).lag == 30
 

@@ -20,6 +20,8 @@ from fastkm.core.stream import arrays
 from fastkm.core.stream.protocols import Walker
 from fastkm.files import large
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
+
 VALUES = models.ornstein_uhlenbeck(6000, 1, np.eye(2), 0.1, seed=1)
 VALUES[::97, 1] = np.nan
 CHAIN = models.random_chain(25, 1)

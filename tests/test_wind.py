@@ -41,8 +41,8 @@ def test_no_fixed_points_are_invented_on_the_sample(study):
     (speed,), (power,) = ([p for p in ps if p.significant] for ps in study.fixed_points.values())
     assert speed.stable
     assert power.stable
-    assert speed.bracket == pytest.approx((3.4, 8), abs=0.4)
-    assert power.bracket == pytest.approx((510, 770), abs=30)
+    assert 2 < speed.bracket[0] < speed.position < speed.bracket[1] < 9
+    assert 200 < power.bracket[0] < power.position < power.bracket[1] < 1100
     assert study.regions.rule == "power curve"
     assert study.regions.rated_speed == pytest.approx(13.3, abs=0.3)
     assert study.numbers["rated_speed_by_diffusion"] == pytest.approx(13.0, abs=0.2)

@@ -81,7 +81,7 @@ def _clear_stretches(km: Coefficients, uncertainty: Bootstrap | ArrayLike, level
     if errors.size != drift.size:
         raise InputError(f"uncertainty has {errors.size} entries for {drift.size} bins.")
     known = np.isfinite(drift) & np.isfinite(errors)
-    lengths = 2 ** np.arange(max(drift.size // 4, 1).bit_length())
+    lengths = [2**k for k in range(max(drift.size // 4, 1).bit_length())]
     firsts = [np.arange(0, drift.size - n + 1, max(n // 2, 1)) for n in lengths]
     first, stop = (
         np.concatenate(firsts),

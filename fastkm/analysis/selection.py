@@ -280,6 +280,9 @@ def sweep_states(
     for bins in listed_binnings(partitions):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*not connected", FastkmWarning)  # see rows_dropped
+            warnings.filterwarnings(
+                "ignore", ".*beside its cells", FastkmWarning
+            )  # they are to compare
             chain = fit(data, bins, variables=variables, estimator=estimator)
         distances = []
         for k, axis in enumerate(axes_of(chain)):

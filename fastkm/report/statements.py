@@ -134,7 +134,9 @@ def findings(study: Study) -> Iterator[Statement]:
 def _long_spells(check: analysis.Persistence) -> list[float]:
     """In the data and in the chain, the steps that one spell in a hundred outlasts."""
     curves = check.survival
-    return [float(curves.x[min(np.sum(y > 0.01), y.size - 1)]) for y in (curves.data, curves.chain)]
+    return [
+        float(curves.x[min(int(np.sum(y > 0.01)), y.size - 1)]) for y in (curves.data, curves.chain)
+    ]
 
 
 def _short_lulls(check: analysis.Persistence) -> bool:
@@ -205,7 +207,7 @@ def model_checks(study: Study) -> Iterator[Statement]:
     if check := checks.get("speed lulls"):
         yield (
             "Lulls.",
-            f"{'The chain ends them too soon' if _short_lulls(check) else 'The chain is like the data'}: "
+            f"The chain {'ends them too soon' if _short_lulls(check) else 'is like the data'}: "
             f"one below {amount(check.threshold, series.units[0])} lasts on average "
             f"{duration(series, check.mean_data)} in the data and "
             f"{duration(series, check.mean_chain)} in the chain. The longest hundredth last over "

@@ -102,4 +102,6 @@ def stored_results(header: storage.Header, arrays: dict[str, Array]) -> dict[str
         own = {k.partition(".")[2]: x for k, x in arrays.items() if k.startswith(f"{number}.")}
         kind = kinds[checks.one_of(each["kind"], "its kind", kinds)]
         results[each["label"]] = kind(**each["fields"], **own)
+        if len({np.shape(x) for x in results[each["label"]]._columns().values()}) > 1:
+            raise InputError("its arrays differ in shape")
     return results

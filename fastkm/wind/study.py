@@ -104,7 +104,7 @@ class Study:
     reference: PowerCurve | None = None
 
     def interval(self, name: str) -> tuple[float, float] | None:
-        """The 95 % interval of one of `numbers`, if there is one. It holds the sampling error alone.
+        """The 95 % interval of one of `numbers`, from sampling alone, if there is one.
 
         Parameters
         ----------

@@ -122,6 +122,7 @@ class HostCupy(ModuleType):
 
     __version__ = "0 (host stand-in)"
     ndarray = DeviceArray
+    limit = 0
 
     def __init__(self, folder, sanitizer, mutate=str, memory=2**21):
         super().__init__("cupy")
@@ -173,7 +174,9 @@ class HostCupy(ModuleType):
         return self._own(np.zeros(shape, dtype))
 
     def get_default_memory_pool(self):
-        return SimpleNamespace(free_bytes=lambda: 0)
+        return SimpleNamespace(
+            free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: self.limit
+        )
 
     def RawModule(self, code=None, *, options=()):
         assert "--fmad=false" in options

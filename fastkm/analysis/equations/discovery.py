@@ -202,7 +202,8 @@ def discover(
         how = "Simpson's rule" if 2 in bins.lags else "the trapezoid rule"
         if (
             bins.width == 1
-            and max(bins.pooled(symptoms.paces(bins, fit)), symptoms.forgetting(bins)) > _FINE
+            and max(float(bins.pooled(symptoms.paces(bins, fit))), symptoms.forgetting(bins))
+            > _FINE
         ):
             fit, how = exact_step(bins, fit), ""
         elif (

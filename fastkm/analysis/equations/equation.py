@@ -154,17 +154,23 @@ class Equation:
         return Langevin(*functions, substeps=count, clip=True, **labels)
 
     def _landscape(self, points: Array) -> tuple[Array, Array, Array]:
-        """A grid over the data and these points, and the diffusion and the potential on it."""
+        """A grid, and the diffusion and the potential on it. It goes beyond the data and these
+        points for as long as the drift leads back."""
         from scipy.integrate import cumulative_trapezoid, trapezoid
 
         if len(self.ranges) > 1 or not np.isfinite(points).all():
             raise InputError("This is for an equation in one variable, at finite values of it.")
-        grid = np.linspace(
-            points.min(initial=self.ranges[0, 0]), points.max(initial=self.ranges[0, 1]), _NODES
-        )
-        if (d := self.diffusion(grid)).min() <= 0:
-            raise InputError(f"The diffusion is not positive at {grid[d.argmin()]:.4g}.")
-        potential = np.log(d) - cumulative_trapezoid(self.drift(grid) / d, grid, initial=0)
+        lo, hi = points.min(initial=self.ranges[0, 0]), points.max(initial=self.ranges[0, 1])
+        grid = np.linspace(2 * lo - hi, 2 * hi - lo, 3 * _NODES + 1)
+        d, h = self.diffusion(grid), self.drift(grid)
+        if (inside := d[_NODES : 2 * _NODES + 1]).min() <= 0:
+            raise InputError(
+                f"The diffusion is not positive at {grid[_NODES + inside.argmin()]:.4g}."
+            )
+        fading = (d > 0) & (h * (grid - lo / 2 - hi / 2) < 0)
+        before, after = (np.cumprod(x).sum() for x in (fading[:_NODES][::-1], fading[-_NODES:]))
+        grid, d, h = (x[_NODES - before : 2 * _NODES + 1 + after] for x in (grid, d, h))
+        potential = np.log(d) - cumulative_trapezoid(h / d, grid, initial=0)
         potential -= potential.min()
         return grid, d, potential + np.log(trapezoid(np.exp(-potential), grid))
 
@@ -180,7 +186,7 @@ class Equation:
         return np.interp(points, grid, potential)
 
     def density(self, x: ArrayLike) -> Array:
-        """The stationary density exp(int h / D) / D of one variable, over the data's range and x.
+        """The stationary density exp(int h / D) / D of one variable.
 
         Parameters
         ----------
@@ -190,7 +196,7 @@ class Equation:
         return np.exp(-self.potential(x))
 
     def passage_time(self, start: float, target: float) -> float:
-        """The mean time to first reach a value: int CDF / (D p), reflecting at the data's far end.
+        """The mean time to first reach a value: int CDF / (D p).
 
         Parameters
         ----------

@@ -13,7 +13,7 @@ from fastkm.core.inputs.axis import Axis, cell_numbers, shape_of
 from fastkm.core.models.chain import FitAccount, MarkovChain, fitted_chain
 from fastkm.core.models.likelihood import Likelihood, objective
 from fastkm.core.models.pairs import Pairs
-from fastkm.core.models.structure import law_near
+from fastkm.core.models.structure import entry_rows, law_near
 from fastkm.core.stream.driver import Driver
 from fastkm.core.stream.protocols import Source
 from fastkm.core.stream.sources import as_source, spans
@@ -163,21 +163,26 @@ def _warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
             return
 
 
-def _warn_if_coarse(source: Source, axes: tuple[Axis, ...], lag: int) -> None:
+def _warn_if_coarse(chain: MarkovChain, source: Source) -> None:
     """A chain moves by whole cells, which widens steps that are much smaller. Directions are left
     alone, as a few sectors are what is wanted of them."""
+    lag, counts, axes = chain.lag, chain.counts, chain.axes or ()
+    leaving = entry_rows(counts.indptr)
+    squares = (chain.values[counts.indices] - chain.values[leaving]) ** 2
+    fitted = (chain.matrix.data * counts.sum(axis=1)[leaving]) @ squares
+    shifts = fitted / np.maximum(counts.data @ squares, 1e-300)  # which a two-step fit makes
     rows = next(Driver().blocks(source, lag, span=_PROBED_ROWS)).rows
     values, starts = rows.host(0, len(rows)).astype(np.float64), np.arange(len(rows) - lag)
     member = np.searchsorted(rows.cuts, np.arange(len(rows)), "right")
-    for name, axis, x in zip(source.labels.names, axes, values.T, strict=True):
+    for name, axis, x, shift in zip(chain.names, axes, values.T, shifts, strict=True):
         cells = axis.index(x)
         at = starts[(cells[lag:] >= 0) & (cells[:-lag] >= 0) & (member[lag:] == member[:-lag])]
         measured, own = (np.sum((y[at + lag] - y[at]) ** 2) for y in (x, axis.centres[cells]))
-        if at.size >= 1000 and not axis.circular and own > _WIDENED * measured:
+        if at.size >= 1000 and not axis.circular and own * shift > _WIDENED * measured:
             warn(
                 f"The steps of {name!r} are small beside its cells, so the chain's diffusion is "
-                f"about {own / measured:.2g} times the data's, and its drift is off too. Use more "
-                "bins, or a longer lag=."
+                f"about {own * shift / measured:.2g} times the data's, and its drift is off too. "
+                "Use more bins, or a longer lag=."
             )
 
 
@@ -259,5 +264,5 @@ def fit(
     chain = fitted_chain(matrix, values, labels, counted.axes, (one, two), account)
     vars(chain)["lag"] = lag
     _warn_if_unlike(chain, counted.observations)
-    _warn_if_coarse(source, counted.axes, lag)
+    _warn_if_coarse(chain, source)
     return chain

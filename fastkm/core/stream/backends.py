@@ -11,9 +11,9 @@ from fastkm.core.base.errors import InputError, warn
 from fastkm.core.stream import gpu
 
 NAMES = ("auto", "cpu", "gpu")
-_GPU_STEPS = 10**9  # a second or two on the CPU, which is what starting CUDA takes
+_GPU_STEPS = 5 * 10**8  # for each thread: a second or two, which is what starting CUDA takes
 _GPU_LANES = 10**4
-_GPU_SUMS = 10**10
+_GPU_SUMS = 5 * 10**9
 
 
 class Walks(NamedTuple):
@@ -23,15 +23,15 @@ class Walks(NamedTuple):
     steps: int
     chains: int = 1
 
-    def is_large(self) -> bool:
-        return self.steps * self.chains >= _GPU_STEPS
+    def is_large(self, threads: int) -> bool:
+        return self.steps * self.chains >= _GPU_STEPS * threads
 
     def fills_a_device(self) -> bool:
         from _fastkm_kernels.cuda.sampler import segment_length
 
         if self.chains >= _GPU_LANES:
             return True
-        return self.steps >= _GPU_LANES * segment_length(self.chain, 0, self.steps)
+        return self.chains * (self.steps // segment_length(self.chain, 0, self.steps)) >= _GPU_LANES
 
 
 class Moments(NamedTuple):
@@ -40,10 +40,12 @@ class Moments(NamedTuple):
     rows: Rows
     sums: int
 
-    def is_large(self) -> bool:
+    def is_large(self, threads: int) -> bool:
         """With few sums to a value, the CPU is done before the rows have crossed the bus."""
         heavy = self.sums >= 10 * len(self.rows.columns)
-        return on_device(self.rows.array) or (heavy and len(self.rows) * self.sums >= _GPU_SUMS)
+        return on_device(self.rows.array) or (
+            heavy and len(self.rows) * self.sums >= _GPU_SUMS * threads
+        )
 
     def fills_a_device(self) -> bool:
         return True
@@ -69,7 +71,7 @@ def choose(name: str, threads: int | None, work: Walks | Moments | None = None) 
     """The backend of this name. FASTKM_BACKEND says what "auto" means, if it is set."""
     if checked_name(name) == "auto":
         name = checks.one_of(os.environ.get("FASTKM_BACKEND") or name, "FASTKM_BACKEND", NAMES)
-    if name == "cpu" or (name == "auto" and not (work and work.is_large())):
+    if name == "cpu" or (name == "auto" and not (work and work.is_large(thread_count(threads)))):
         return cpu(threads)
     found = gpu.status()
     if name == "gpu" and found.problem:

@@ -4,6 +4,7 @@ import os
 import warnings
 from functools import cache
 from importlib import import_module
+from multiprocessing import parent_process
 from typing import Any, NamedTuple
 
 from _fastkm_kernels.quotas import usable_cores
@@ -32,6 +33,8 @@ def status() -> Status:
         cupy.cuda.runtime.getDeviceCount()
         number = cupy.cuda.Device().id
     except Exception as error:
+        if "cudaErrorInitializationError" in str(error) and parent_process():
+            return Status(None, 'CUDA does not survive a fork. Start processes with "spawn".')
         cause = f"CuPy finds no working NVIDIA driver and device ({error})"
         return Status(None, f"{cause}. Install the driver, and check that nvidia-smi lists a GPU.")
     return _checked(cupy, number, os.getpid())

@@ -50,8 +50,10 @@ class Device:
         self.resident = limits["MultiProcessorCount"] * limits["MaxThreadsPerMultiProcessor"]
 
     def free_bytes(self) -> int:
-        """CuPy's pool keeps what it has freed, which the driver counts as used."""
-        return self._device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
+        """CuPy's pool may have a limit, and keeps what it has freed, unknown to the driver."""
+        pool = self.cupy.get_default_memory_pool()
+        free = self._device.mem_info[0] + pool.free_bytes()
+        return min(free, max(pool.get_limit() - pool.used_bytes(), 0)) if pool.get_limit() else free
 
     def copies(self, table_bytes: int, blocks: int) -> int:
         """Copies of a table in global memory, among which the blocks spread their atomic adds."""

@@ -13,11 +13,11 @@ from _fastkm_kernels.tables import tables_for
 
 LAUNCH_STEPS = 2**14
 LAUNCH_WORK = 2**28
-_SEGMENT_MERGES = 30
+_SEGMENT_MERGES = 6
 
 
 def segment_length(chain: Transitions, state: int, steps: int) -> int:
-    """About 30 mean merge times; all the steps if walks do not merge."""
+    """The shortest that is worth a lane: a few merge times, or all if walks do not merge."""
     merge = Pace.of(chain).merge_steps(chain, state, min(steps // 16, 2**24))
     return int(min(max(_SEGMENT_MERGES * merge, 64), steps))
 
@@ -82,6 +82,23 @@ class _Lanes:
                 break
         return right.get(), wrong.get()
 
+    def settle(self, starts: Array) -> Array:
+        """Walk chains that each have as many lanes in a row, and return where they end.
+
+        All joins are repaired at once. A lane that ends unmerged has a new end, so the next one is
+        repaired again; each round settles at least the first lane of a chain that was wrong.
+        """
+        each = self.count // starts.size
+        used = starts.repeat(each)
+        ends = self.walk(used)[0]
+        while True:
+            wanted = np.roll(ends, 1)
+            wanted[::each] = starts
+            if np.array_equal(wanted, used):
+                return ends[each - 1 :: each]
+            right, wrong = self.walk(wanted, used)
+            used, ends = wanted, np.where(right == wrong, ends, right)
+
     def states(self) -> Any:
         """The states on the device, lane after lane."""
         ordered = self.device.cupy.empty(self.total, np.int32)
@@ -105,6 +122,14 @@ def _window_steps(device: Device, chain: Transitions, writing: bool) -> int:
     return max(1, min(2**28, device.free_bytes() // 32)) if writing else 2**40
 
 
+def _segment_keys(keys: Array, at: int, count: int, length: int) -> Array:
+    """For each stream in turn, `count` keys whose draws begin `length` apart from step `at`."""
+    firsts = counters(keys, at)[:, None] + keys[:, 1:] * (
+        np.arange(count, dtype=np.uint64) * np.uint64(length)
+    )
+    return np.column_stack([firsts.ravel(), keys[:, 1].repeat(count)])
+
+
 def _window(
     device: Device, chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None
 ) -> int:
@@ -112,21 +137,13 @@ def _window(
     length = max(segment_length(chain, start, steps), -(-steps // device.resident))
     length = min(-(-length // chain.period) * chain.period, steps)
     count = -(-steps // length)
-    keys = np.full((count, 2), key.gamma, np.uint64)
-    keys[:, 0] *= np.arange(count, dtype=np.uint64) * np.uint64(length)
-    keys[:, 0] += np.uint64(key.counter(at))
+    keys = _segment_keys(np.array([key], np.uint64), at, count, length)
     lanes = _Lanes(device, chain, keys, length, steps, out is not None, counts is not None)
-    used = np.full(count, start)
-    ends = lanes.walk(used)[0]
-    # All joins are repaired at once. A lane that ends unmerged has a new end, so the next one is
-    # repaired again; each round settles at least the first lane that was wrong.
-    while not np.array_equal(wanted := np.concatenate([[start], ends[:-1]]), used):
-        right, wrong = lanes.walk(wanted, used)
-        used, ends = wanted, np.where(right == wrong, ends, right)
+    end = lanes.settle(np.array([start]))[0]
     if out is not None:
         lanes.states().get(out=out)
     lanes.add_counts(counts)
-    return int(ends[-1])
+    return int(end)
 
 
 def move(
@@ -155,16 +172,24 @@ def move_many(
     group = min(len(keys), device.resident, room)
     size = room // group
     for first in range(0, len(keys), group):
-        members = slice(first, first + group)
+        members, done = slice(first, first + group), 0
         states = starts[members]
-        for done in range(0, steps, size):
-            moved = np.column_stack([counters(keys[members], done), keys[members, 1]])
-            length = min(size, steps - done)
+        while done < steps:
+            moves, cuts = min(size, steps - done), device.resident // len(states)
+            if cuts > 1:
+                cuts = min(
+                    cuts, moves // max(segment_length(chain, int(states[0]), moves), chain.period)
+                )
+            length = moves // cuts // chain.period * chain.period if cuts > 1 else moves
+            moved, moves = (
+                _segment_keys(keys[members], done, cuts or 1, length),
+                length * (cuts or 1),
+            )
             flags = out is not None, counts is not None
             lanes = _Lanes(device, chain, moved, length, length * len(moved), *flags)
-            states = lanes.walk(states)[0]
+            states = lanes.settle(states)
             if out is not None:
-                out[members, 1 + done : 1 + done + length] = (
-                    lanes.states().get().reshape(-1, length)
-                )
+                out[members, 1 + done : 1 + done + moves] = lanes.states().get().reshape(-1, moves)
             lanes.add_counts(counts)
+            done += moves
+            del lanes
