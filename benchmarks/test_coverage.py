@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+import fastkm as fk
 import models
 import processes
 import rates
 from fastkm import analysis, wind
+from fastkm.wind import realism
 
 SEEDS = 300
 """A rate of 95 % then has a standard error of 1.3."""
@@ -108,3 +110,22 @@ def test_stationarity(note):
     )
     note(f"Stationarity: false, power: {found.round(1)}")
     assert found[1] > found[0]
+
+
+def test_the_checks_of_a_risk_report(note):
+    """Of sixteen statistics: how many fail on the model's own records, and on the plain chain's."""
+    model = fk.fit_steered(wind.load_sample(), [60, 80], variables=[0, 1])
+    for rows in 52_560, 105_120:
+
+        def records(chain, count, seed, rows=rows):
+            return (run.to_values()[:, 1] for run in chain.ensemble(count, rows, seed=seed))
+
+        checks = realism.judged(next(records(model, 1, 1)), records(model, 200, 2), 600, 2050)
+        low, high = np.array([(check.low, check.high) for check in checks]).T
+        found = [
+            np.array([realism.sixteen(x, 600, 2050) for x in records(chain, 100, 3)])
+            for chain in (model, model.table)
+        ]
+        false, power = (100 * np.mean((x < low) | (x > high)) for x in found)
+        note(f"Risk checks; {rows} rows: false {false:.1f}, power {power:.0f}")
+        assert power > false

@@ -271,3 +271,13 @@ def test_a_circular_field_wraps():
 def test_bad_functions(drift, diffusion, message):
     with pytest.raises(fk.InputError, match=message):
         analysis.simulate_sde(drift, diffusion, 1000, start=2.0, dt=1, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("signs", "kind"), [([-1, -1], "stable"), ([1, -1], "saddle"), ([1, 1], "unstable")]
+)
+def test_the_kind_of_a_fixed_region(signs, kind):
+    starts = np.random.default_rng(1).uniform(-1, 1, (10**4, 1, 2))
+    pairs = fk.Trajectories(np.hstack([starts, starts * (1 + 0.1 * np.array(signs))]))
+    (region,) = analysis.fixed_regions(fk.estimate(pairs, [fk.Axis(15, -1, 1)] * 2))
+    assert (region.kind, region.centre) == (kind, pytest.approx((0, 0), abs=0.02))

@@ -164,3 +164,13 @@ def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
     run = fk.load(data_dir / f"v1/{name}.npz").simulate(10**6, seed=1)
     monkeypatch.setattr(type(run.chain.walker), "merge_steps", lambda *_: 100.0)
     models.assert_same(*(fk.estimate(run, 8, variables=1, client=c) for c in (client, None)))
+
+
+def test_langevin_paths(client):
+    strength = 2.0
+    model = fk.Langevin(lambda x: -strength * x, lambda x: 1.0, dt=0.01)
+    runs, axes = model.ensemble(40, 10**4, seed=1, start=0), [fk.Axis(8, -2, 2)]
+    models.assert_same(*(fk.estimate(runs, axes, client=c) for c in (client, None)))
+    with pytest.warns(fk.FastkmWarning, match="serially"):
+        spread = fk.estimate(run := model.simulate(250_000, seed=1, start=0), axes, client=client)
+    models.assert_same(spread, fk.estimate(run, axes))

@@ -160,6 +160,7 @@ def test_jumps():
     found = analysis.jumps(processes.relaxing(10 * N, 0.01, 1, 1, 0.5, 2, 0.7), dt=0.01)
     assert found.found
     assert (found.rate, found.variance, found.diffusion) == pytest.approx((2, 0.49, 0.5), rel=0.1)
+    assert "noise" in str(analysis.jumps(processes.relaxing(N, 0.01, 1) + 0.2 * noise(2)))
     spiked = processes.relaxing(N, 0.01, 1) + noise(2) * (noise(3) > 2.5)
     for x in spiked, processes.well(N, 0.01, 1), processes.well(N, 0.3, 1):
         assert not analysis.jumps(x, dt=0.01).found

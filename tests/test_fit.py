@@ -114,3 +114,9 @@ def test_bins_that_split_cells_earn_a_warning(sample_chain):
 def test_nothing_to_fit(data, options, message):
     with pytest.raises(fk.InputError, match=message):
         fk.fit(data, 5, **options)
+
+
+def test_the_set_with_most_rows_is_kept_and_not_that_with_most_states():
+    with pytest.warns(fk.FastkmWarning, match="not connected"):
+        chain = fk.fit([0, 1, 2, 3] * 5 + [4, 5] * 50, [fk.Axis(6, -0.5, 5.5)])
+    assert chain.values.ravel().tolist() == [4, 5]

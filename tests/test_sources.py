@@ -18,6 +18,7 @@ from fastkm.core.inputs import frames, lazy
 from fastkm.core.moments.reducers import ByBin
 from fastkm.core.stream import arrays
 from fastkm.core.stream.protocols import Walker
+from fastkm.core.stream.sources import as_source, joined
 from fastkm.files import large
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
@@ -175,3 +176,15 @@ def test_one_rule_for_edges():
 def test_outliers_are_warned_of_in_any_binning():
     with pytest.warns(fk.FastkmWarning, match="outliers"):
         fk.sweep(np.insert(VALUES[:, 0], 9, 500), [40, fk.Axis(4, -2, 2)])
+
+
+def test_a_checkpoint_knows_where_trajectories_are_cut(tmp_path):
+    x, options = np.arange(600.0), {"bins": [fk.Axis(3, 0, 600)], "checkpoint": tmp_path / "c"}
+    fk.estimate(fk.Trajectories(x.reshape(200, 3)), **options)
+    with pytest.raises(fk.InputError, match="array"):
+        fk.estimate(fk.Trajectories(x.reshape(150, 4)), **options)
+
+
+def test_infinite_values_are_gaps_when_rows_are_joined():
+    rows = joined(as_source(fk.Trajectories([[1, np.inf], [-np.inf, 4]])), 1)
+    np.testing.assert_array_equal(rows.ravel(), [1, np.nan, np.nan, np.nan, 4])

@@ -53,7 +53,11 @@ class EquationStudy:
             "dots are not corrected for the sampling step or for noise, so they may lie off the "
             "line."
         )
-        items = [("Jumps.", str(self.jumps))] if self.jumps else []
+        items = (
+            [("Jumps.", str(self.jumps) if self.jumps.found else "None were found.")]
+            if self.jumps
+            else []
+        )
         found = [
             Section(
                 "The equation", text, items=items, code=str(equation), figure="figures/equation.png"

@@ -9,6 +9,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.discovery import summed
+from fastkm.analysis.equations.symptoms import memory
 from fastkm.core.base.errors import InputError
 
 _WELL_FILLED = 100
@@ -100,14 +101,19 @@ def jumps(
     decay = -np.log(kept) * np.arange(9) + 1e-12
     k = (plain * decay / -np.expm1(-decay) / bins.dt).tolist()
     error = np.linalg.norm(counts * (each[4] - plain[4])) / counts.sum()
+    notes = [
+        "Successive steps are correlated, as by measurement noise, so that is not the true one."
+    ]
+    notes *= bool(memory(bins).any())
     if plain[4] <= 3 * error:
-        return Jumps(False, 0.0, 0.0, k[2] / 2, ())
+        return Jumps(False, 0.0, 0.0, k[2] / 2, tuple(notes))
     growth = np.average(_cumulants(bins, 2, 4)[4], weights=counts) / plain[4]
     if not 1.5 < growth < 2.5 or k[6] <= 0:
         cause = "outliers" if growth <= 1.5 else "a varying diffusion and a coarse step"
-        return Jumps(False, 0.0, 0.0, k[2] / 2, (f"The steps have heavy tails, as from {cause}.",))
+        notes.append(f"The steps have heavy tails, as from {cause}.")
+        return Jumps(False, 0.0, 0.0, k[2] / 2, tuple(notes))
     variance = k[6] / (5 * k[4])
-    rate, notes = k[4] / (3 * variance**2), []
+    rate = k[4] / (3 * variance**2)
     if not 1.05 < k[8] * k[4] / k[6] ** 2 < 1.57 or rate * variance > k[2]:
         notes.append("The jumps are few or not normal, so the figures may be off several times.")
     return Jumps(True, rate, variance, max(k[2] - rate * variance, 0) / 2, tuple(notes))
