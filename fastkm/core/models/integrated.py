@@ -29,7 +29,7 @@ from fastkm.core.stream.protocols import Block, Cursor, Needs, Source
 
 HELD_VALUES = 2**24
 SEGMENT = 2**14
-_MARKED_VALUES = 2**22
+_CACHED_VALUES, _MARKED_VALUES = 2**21, 2**22
 _FEWEST_TOGETHER = 8
 _DRAWS_AT_ONCE = 2**22
 """In one call of a kernel, so that Ctrl-C gets through."""
@@ -200,6 +200,7 @@ class Integrated(Source):
             carry: tuple[int, ...]
             left = (stop - cursor.at) // self.steps
             together = min(max(held, needs.span) // self.steps, left, 2**16)
+            together = min(together, max(_CACHED_VALUES // (self.steps * width), 64))
             if not row and together >= _FEWEST_TOGETHER:
                 values = self.whole_members(member, together, threads).reshape(-1, width)
                 size, carry, cuts = len(values), (), np.arange(1, together) * self.steps
