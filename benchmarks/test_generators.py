@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numba import njit, uint64
 
-from _fastkm_kernels.cpu.steps import _mix
+from _fastkm_kernels.cpu.steps import mix
 
 LOW = uint64(2**32 - 1)
 
 
 @njit(inline="always")
 def splitmix64(t):
-    return _mix(t * uint64(0x9E3779B97F4A7C15))
+    return mix(t * uint64(0x9E3779B97F4A7C15))
 
 
 @njit(inline="always")

@@ -38,10 +38,15 @@ def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
     """Of -sum C1 log P - sum C2 log (P P), over the entries of P."""
     from scipy.sparse import csr_array
 
+    from _fastkm_kernels.cpu.two_step import add_curvature
+
     p, two = chain.matrix.data, chain.two_step_counts
     own = chain.counts.data / p**2
     hessian = own if diagonal else np.diag(own)
     for pairs, offsets, paths in Likelihood(chain.counts, two).paths():
+        if diagonal:
+            add_curvature(offsets, paths, two.data[pairs].astype(np.float64), p.copy(), hessian)
+            continue
         counts, (first, second) = two.data[pairs], paths.T.astype(np.int64)
         pair = entry_rows(offsets.astype(np.int64))
         chance = np.bincount(pair, p[first] * p[second], counts.size)
@@ -50,10 +55,7 @@ def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
         where = np.tile(pair, 2), np.concatenate([first, second])
         slopes = csr_array((entries, where), shape=(counts.size, p.size))
         bends = csr_array(((counts / chance)[pair], (first, second)), shape=(p.size, p.size))
-        if diagonal:
-            hessian += (slopes * slopes).sum(axis=0) - 2 * bends.diagonal()
-        else:
-            hessian += (slopes.T @ slopes - bends - bends.T).toarray()
+        hessian += (slopes.T @ slopes - bends - bends.T).toarray()
     return hessian
 
 

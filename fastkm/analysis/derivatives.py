@@ -27,11 +27,17 @@ class LocalFit(NamedTuple):
 
 
 def local_fit(
-    axes: tuple[Axis, ...], field: Array, weights: Array, degree: int, width: float
+    axes: tuple[Axis, ...],
+    field: Array,
+    weights: Array,
+    degree: int,
+    width: float,
+    at: Array | bool = True,
 ) -> LocalFit:
     """Fit a polynomial around each bin, with a Gaussian window whose sigma is `width` bins.
 
-    The result is NaN where the field is, or where too few bins are filled to fix a polynomial.
+    The result is NaN where the field is, where `at` is False, or where too few bins are filled to
+    fix a polynomial.
     """
     count, shape = len(axes), weights.shape
     checks.whole(max(shape), "For derivatives, the number of bins on an axis", 1, _MOST_BINS)
@@ -39,6 +45,7 @@ def local_fit(
     filled = np.isfinite(flat).all(axis=-1) & (weights > 0)
     weights = np.where(filled, weights, 0)[..., None]
     weighted = np.where(filled[..., None], flat, 0) * weights
+    filled &= at
     reach = [checks.positive(width, "width") * axis.widths.mean() for axis in axes]
     offsets = [
         wrap_change(axis.centres - axis.centres[:, None], axis.period) / size

@@ -258,11 +258,11 @@ def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Cover
 
     def seen_elsewhere(codes: Array) -> float:
         codes = codes[codes >= 0]
-        fold = np.arange(codes.size) * count // max(codes.size, 1)
-        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        last = np.zeros(first.size, np.int64)
-        np.maximum.at(last, which, fold)
-        return float((fold[first] != last)[which].sum() / max(codes.size, 1))
+        ends = -(-np.arange(1, count) * codes.size // count)
+        each = [np.unique(fold, return_counts=True) for fold in np.split(codes, ends)]
+        found, rows = map(np.concatenate, zip(*each, strict=True))
+        _, which, folds = np.unique(found, return_inverse=True, return_counts=True)
+        return float(rows[folds[which] > 1].sum() / max(codes.size, 1))
 
     return Coverage(seen_elsewhere(cells), seen_elsewhere(pair_codes(cells, cells.max() + 1, 1)))
 

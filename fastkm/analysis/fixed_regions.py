@@ -37,9 +37,11 @@ class FixedRegion:
     mask: Array = field(repr=False)
 
 
-def _local_zeros(km: Coefficients, drift: Array, width: float) -> tuple[Array, Array]:
+def _local_zeros(
+    km: Coefficients, drift: Array, width: float, at: Array | bool = True
+) -> tuple[Array, Array]:
     """Per bin, the kind of a zero that is near (or -1), and the step to it."""
-    fit = local_fit(km.axes, drift, km.probability, 1, width)
+    fit = local_fit(km.axes, drift, km.probability, 1, width, at)
     known: Any = np.isfinite(fit.gradient).all(axis=(-2, -1))
     known[known] = np.linalg.det(fit.gradient[known]) != 0
     jacobian, kinds, steps = fit.gradient[known], np.full(km.shape, -1), np.zeros(drift.shape)
@@ -73,15 +75,16 @@ def fixed_regions(
     from scipy import ndimage
 
     kinds, steps = _local_zeros(km, km.drift, width)
+    modes = ["wrap" if axis.circular else "constant" for axis in km.axes]
     resampled = None
     if uncertainty is not None:
         if uncertainty.estimate.shape != km.drift.shape:
             raise InputError(f"uncertainty must be a bootstrap of a drift of {km.drift.shape}.")
         shown = np.where(np.isfinite(km.drift), uncertainty.samples, np.nan)
-        resampled = np.array([_local_zeros(km, drift, width)[0] for drift in shown])
+        near = ndimage.maximum_filter(kinds >= 0, size=3, mode=modes)
+        resampled = np.array([_local_zeros(km, drift, width, near)[0] for drift in shown])
     targets = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1) + steps
     touching = np.ones((3,) * len(km.axes), bool)
-    modes = ["wrap" if axis.circular else "constant" for axis in km.axes]
     regions = []
     for kind, name in enumerate(_KINDS):
         label, count = ndimage.label(kinds == kind, touching)

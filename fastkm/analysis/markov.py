@@ -118,9 +118,8 @@ def chapman_kolmogorov(
         return float(np.abs(seen - composed.ravel()).sum() / (2 * size))
 
     rng = np.random.default_rng(checks.whole(seed, "seed", 0))
-    null = np.array(
-        [distance(last[np.argsort(middle + rng.random(size))]) for _ in range(shuffles)]
-    )
+    orders = (np.argsort(middle + rng.random(size), kind="stable") for _ in range(shuffles))
+    null = np.array([distance(last[order]) for order in orders])
     found = distance(last)
     p_value = (1 + (null >= found).sum()) / (1 + shuffles)
     return ChapmanKolmogorov(found, float(null.mean()), float(p_value), size)

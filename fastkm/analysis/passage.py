@@ -57,16 +57,10 @@ def _reaching(matrix: Any, goal: Array, barred: Array) -> Array:
 
 
 def _gathered(matrix: Any, free: Array, gains: Array) -> Array:
-    """The mean sum of the gains until the free states are left. No 1 - p is formed, so that rare
-    exits keep their digits."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    moves = matrix - sparse.diags_array(matrix.diagonal())
-    balance = (sparse.diags_array(moves.sum(axis=1)) - moves).tocsr()[free][:, free].tocsc()
+    """The mean sum of the gains until the free states are left."""
     if not free.any():
         return gains[free]
-    factors = splu(balance, permc_spec="MMD_AT_PLUS_A")
+    factors = structure.factorised(balance := structure.balance_of(matrix)[free][:, free])
     spread = np.abs(factors.solve(balance.diagonal())).max()
     if spread > 1e13:
         warn(f"Leaving takes some {spread:.0e} moves, so rounding may have spoilt the result.")

@@ -46,10 +46,12 @@ class Refitter:
         self.sums = list(map(RowSums, [*self.entries, self.states + 1], sizes))
 
     def _matrix(self, like: Any, data: Array, kept: Array | None = None) -> Any:
-        matrix = like.copy()
-        matrix.data = data.copy()
-        matrix.eliminate_zeros()
-        return matrix if kept is None else matrix[kept][:, kept]
+        """With `kept`, on those states alone. The data of the others must be 0."""
+        used = np.flatnonzero(data != 0)
+        indptr, indices = np.searchsorted(used, like.indptr), like.indices[used]
+        if kept is not None:
+            indptr, indices = indptr[np.append(kept, True)], (np.cumsum(kept) - 1)[indices]
+        return type(like)((data[used], indices, indptr), shape=(indptr.size - 1,) * 2)
 
     def refit(self, draw: Draw) -> MarkovChain:
         chain, account = self.chain, self.chain.account

@@ -5,6 +5,7 @@ import warnings
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -242,6 +243,19 @@ def choose_bins(
     return BinningChoice(chosen[0], chosen[1], table)
 
 
+def _wasserstein(ordered: Array, atoms: Array, weights: Array) -> float:
+    """The area between the quantile functions of a sorted sample and of some weighted values."""
+    order, centre, size = np.argsort(atoms), ordered[ordered.size // 2], ordered.size
+    ranks = np.append(0, np.cumsum(weights[order])) * (size / weights.sum())
+    crossings = np.clip(np.searchsorted(ordered, atoms[order]), ranks[:-1], ranks[1:])
+    sums, places = np.append(0, np.cumsum(ordered - centre)), np.arange(size + 1.0)
+    low, middle, high = (
+        np.interp(rank, places, sums) - rank * (atoms[order] - centre)
+        for rank in (ranks[:-1], crossings, ranks[1:])
+    )
+    return float((low - 2 * middle + high).sum() / size)
+
+
 def sweep_states(
     data: Any,
     partitions: Iterable[binning.Bins],
@@ -274,20 +288,23 @@ def sweep_states(
     DataFrame
     """
     import pandas as pd
-    from scipy.stats import wasserstein_distance
 
     measured, rows, shapes = joined(as_source(data, variables), 0), [], []
+
+    @cache
+    def ordered(k: int, circle: Axis | None) -> Array:
+        values = measured[np.isfinite(measured[:, k]), k]
+        return np.sort(circle.wrap(values) if circle else values)
+
     for bins in listed_binnings(partitions):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*not connected", FastkmWarning)  # see rows_dropped
-            warnings.filterwarnings(
-                "ignore", ".*beside its cells", FastkmWarning
-            )  # they are to compare
+            warnings.filterwarnings("ignore", ".*beside its cells", FastkmWarning)
             chain = fit(data, bins, variables=variables, estimator=estimator)
         distances = []
         for k, axis in enumerate(axes_of(chain)):
-            values = axis.wrap(measured[np.isfinite(measured[:, k]), k])
-            marginal = wasserstein_distance(values, chain.values[:, k], None, chain.stationary)
+            values = ordered(k, Axis(1, axis.lo, axis.hi, circular=True) if axis.circular else None)
+            marginal = _wasserstein(values, chain.values[:, k], chain.stationary)
             memory = compare_autocorrelation(chain, data, k, lags=lags).distance
             distances.append((marginal / (values.std() or 1), memory))
         coverage, (marginal, memory) = held_out_coverage(chain, data), np.mean(distances, axis=0)

@@ -1,5 +1,6 @@
 """The `fastkm` command. Each subcommand parses its arguments, calls the library and prints."""
 
+import gc
 import io
 import sys
 import warnings
@@ -48,6 +49,8 @@ class _Commands(click.Group):
 @click.version_option(VERSION, prog_name="fastkm")
 def main() -> None:
     """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
+    # Imports and figures make many objects that stay, which the default would scan again and again.
+    gc.set_threshold(10**5)
     # A column's name may not fit the terminal's encoding.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -56,5 +56,7 @@ def png(figure: Figure) -> bytes:
         if engine := figure.get_layout_engine():  # left to savefig, this costs a second drawing
             engine.execute(figure)
             figure.set_layout_engine(None)
-        figure.savefig(out, format="png", metadata={"Software": None})
+        figure.savefig(
+            out, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )
     return out.getvalue()

@@ -117,15 +117,13 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
     PowerCurve
     """
     need_variables(field, 2)
-    points = []
-    for speed, drift, mass in zip(
-        field.centres[0], field.drift[..., 1], field.probability, strict=True
-    ):
+    points, (across, up) = [], field.centres
+    for speed, drift, mass in zip(across, field.drift[..., 1], field.probability, strict=True):
         if np.isnan(drift).all():
             continue
-        position, stable, _ = zeros(field.centres[1], drift)
+        position, stable, _ = zeros(up, drift)
         if stable.any():
-            basin = np.searchsorted(position[~stable], field.centres[1])
+            basin = np.searchsorted(position[~stable], up)
             held = np.bincount(basin, mass, (~stable).sum() + 1)
             candidates = position[stable]
             likeliest = np.argmax(held[np.searchsorted(position[~stable], candidates)])

@@ -24,13 +24,16 @@ class Tables(NamedTuple):
     limits: Array
     short_rows: Array
     """Where each row begins, if the tables exceed the cache and rows are short; else empty."""
+    leaps: Array
+    """With those, per transition: the top half of the limit, then where the target's row begins,
+    and in 5 bits its length less one."""
 
 
 @kernel
 def _fill(
     indptr: Array, targets: Array, probabilities: Array, tables: Tables, begin: int, end: int
 ) -> None:
-    rows, guide, records, limits, _ = tables
+    rows, guide, records, limits = tables[:4]
     half = np.uint64(4 * records.itemsize)
     for state in range(begin, end):
         first, stop = indptr[state], indptr[state + 1]
@@ -45,6 +48,9 @@ def _fill(
             limits[entry] = (threshold << np.uint64(11)) - np.uint64(1)
             top = limits[entry] >> (np.uint64(64) - half)
             records[entry] = (top << half) | np.uint64(targets[entry])
+            if tables.leaps.size:
+                row, after = indptr[targets[entry]], indptr[targets[entry] + 1]
+                tables.leaps[entry] = (top << half) | np.uint64(32 * row + after - row - 1)
         offset, shift = np.int64(rows[state] >> 6), np.uint64(rows[state] & 63)
         entry = first
         for cell in range(1 << (64 - np.int64(shift))):
@@ -65,13 +71,14 @@ def tables_for(chain: Transitions) -> Tables:
         bits = np.maximum(bits - 1, 1)
     ends = np.cumsum(1 << bits)
     narrow = size <= 2**16
-    scan = size > 2**20 and np.diff(chain.indptr).max() <= 32
+    scan = 2**20 < size < 2**27 and np.diff(chain.indptr).max() <= 32
     tables = Tables(
         ((ends - (1 << bits)) * 64 + 64 - bits).astype(np.uint32),
         np.empty(ends[-1], np.uint16 if narrow else np.uint32),
         np.empty(size, np.uint32 if narrow else np.uint64),
         np.empty(size, np.uint64),
         chain.indptr.astype(np.uint32) if scan else np.empty(0, np.uint32),
+        np.empty(size * scan, np.uint64),
     )
     for begin, end in chain.row_blocks(2**22):
         _fill(chain.indptr, chain.targets, chain.probabilities, tables, begin, end)

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.protocol import Array
 from fastkm.core.base import checks, limits, storage
 from fastkm.core.base.errors import InputError
+
+_MANY = 2**16  # values that repay loading a kernel
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -110,7 +113,7 @@ class Axis:
     @property
     def widths(self) -> Array:
         """That of each bin."""
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     def wrap(self, values: ArrayLike) -> Array:
         """Values moved into [lo, hi) by whole periods; unchanged if the axis is not circular.
@@ -136,7 +139,14 @@ class Axis:
         values : array
             Any numbers.
         """
-        x = self.wrap(values)
+        if (x := np.asarray(values, np.float64)).size > max(_MANY, 8 * self.bins):
+            from _fastkm_kernels.cpu.counting import find_bins
+
+            flat, out = x.ravel(), np.empty(x.shape, np.int64)
+            flat.flags.writeable = False
+            find_bins(flat, grid_for([self.edges]), (self.period,), out.reshape(-1))
+            return out
+        x = self.wrap(x)
         found = np.minimum(np.searchsorted(self.edges, x, side="right") - 1, self.bins - 1)
         return np.where((x >= self.lo) & (x <= self.hi), found, -1)
 

@@ -29,6 +29,10 @@ def lookup(ordered: Array, numbers: Array) -> Array:
     """The position of each number in a sorted array, or -1."""
     if not ordered.size:
         return np.full(numbers.shape, -1)
+    if ordered[0] >= 0 and ordered[-1] < numbers.size:
+        table = np.full(ordered[-1] + 2, -1)
+        table[ordered] = np.arange(ordered.size)
+        return table[np.clip(numbers, -1, table.size - 1)]
     position = np.minimum(np.searchsorted(ordered, numbers), ordered.size - 1)
     return np.where(ordered[position] == numbers, position, -1)
 
@@ -59,7 +63,8 @@ def state_means(source: Source, axes: tuple[Axis, ...], cells: Array, centres: A
     for piece in Driver().blocks(source, span=2**20):
         block = piece.rows.host(0, piece.size).astype(np.float64, copy=False)
         states = lookup(cells, cell_numbers(axes, block))
-        block, states = block[states >= 0], states[states >= 0]
+        if states.min() < 0:
+            block, states = block.compress(states >= 0, axis=0), states[states >= 0]
         rows += np.bincount(states, minlength=cells.size)
         for k, axis in enumerate(axes):
             offset = axis.wrap(block[:, k]) - centres[states, k]

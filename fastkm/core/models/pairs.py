@@ -52,18 +52,21 @@ class Pairs(Reducer):
             yield own, -((phase - size) // lag), later
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        from _fastkm_kernels.cpu.counting import count_pairs
+        from _fastkm_kernels.cpu.counting import MOVES, count_pairs, listed_moves
 
         grid, rows = grid_for([axis.edges for axis in self.axes]), block.rows
         layout = grid, tuple(axis.period for axis in self.axes), self.cells
 
         def count(share: tuple[int, int]) -> Totals:
             (one, two), tally = np.zeros((2, 2**16), np.uint64), np.zeros(3, np.int64)
+            size = self.cells + 1 if 64 * self.cells < min(share[1] - share[0], 2**22) else 0
+            moves = np.zeros((2, 2 * size), np.uint8), np.zeros((2, size * MOVES), np.uint32)
             for begin in range(*share, PIECE):
                 size = min(PIECE, share[1] - begin)
                 for samples, starts, cuts in self._phases(rows, begin, size):
-                    one, two = count_pairs(samples, starts, cuts, *layout, one, two, tally)
-            return {"one": _listed(one), "two": _listed(two), "outside": int(tally[2])}
+                    one, two = count_pairs(samples, starts, cuts, *layout, one, two, tally, *moves)
+            one, two = map(added_counts, map(listed_moves, *moves), map(_listed, (one, two)))
+            return {"one": one, "two": two, "outside": int(tally[2])}
 
         threads = min(backend.threads, -(-block.size // PIECE))
         shares = pairwise(block.size * k // threads for k in range(threads + 1))

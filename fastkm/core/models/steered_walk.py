@@ -56,14 +56,14 @@ def driven(
     return track.walk.many(Steering.by_step(shifts), carries, clocks, steps, out, exits, threads)
 
 
-def inputs_of(driver: Track, carries: Array, paths: Array) -> Array:
+def inputs_of(driver: Track, carries: Array, paths: Array, threads: int = 1) -> Array:
     """What members see of their driver's exits, runs x steps, which become its states."""
-    from _fastkm_kernels.cpu.steered_steps import driver_inputs
+    from _fastkm_kernels.cpu.steered import list_inputs
 
     inputs = np.empty((2 + driver.rates.size, *paths.shape), np.int16)
     scores = driver.scores.astype(np.int16)
     for run, carry in enumerate(np.ascontiguousarray(carries.T, np.int32)):
-        driver_inputs(driver.walk.rule, scores, carry, paths[run], inputs[:, run])
+        list_inputs(driver.walk.rule, scores, carry, paths[run], inputs[:, run], threads)
     return inputs.reshape(len(inputs), -1)
 
 
@@ -225,7 +225,7 @@ class SteeredWalker(Walker):
 
         before, path = carries[:, self._rows[-1]].T, room(-1)
         ends = self.lead(keys, origin, at, before, steps, path, steps, True, threads)
-        inputs = inputs_of(self.driver, before, path.reshape(len(keys), steps))
+        inputs = inputs_of(self.driver, before, path.reshape(len(keys), steps), threads)
         keep(-1, path, ends)
         outer = threads if len(self.members) >= 2 * threads else 1
 

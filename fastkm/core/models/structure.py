@@ -85,13 +85,18 @@ def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     return law / law.sum()
 
 
+def _by_column(matrix: Any) -> tuple[Array, Array, Array]:
+    columns = matrix.tocsc()
+    return columns.indptr.astype(np.int64), columns.indices.astype(np.int32), columns.data
+
+
 def law_near(matrix: Any, guess: Array) -> Array:
     """The stationary law to about 1e-6, from one that is like it, by BiCGSTAB."""
     from _fastkm_kernels.cpu import stationary
 
     if guess.size > 500 and matrix.nnz < 2**20:
-        entries = entry_rows(matrix.indptr), matrix.indices.astype(np.int32), matrix.data.copy()
-        if (law := stationary.bicgstab(*entries, guess, 1e-8, 300)).min() > -1e-8:
+        law = stationary.bicgstab(*_by_column(matrix), guess, 1e-8, 300)
+        if law.min() > -1e-8:
             return np.maximum(law, 0) / np.maximum(law, 0).sum()
     return stationary_law(matrix, 1e-5)
 
@@ -100,8 +105,7 @@ def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array |
     """Run two different laws forward until they agree, which a stalled one would not show."""
     from _fastkm_kernels.cpu import stationary
 
-    columns, size = matrix.tocsc(), matrix.shape[0]
-    arrays = columns.indptr.astype(np.int64), columns.indices.astype(np.int32), columns.data
+    arrays, size = _by_column(matrix), matrix.shape[0]
     laws = np.column_stack([np.ones(size), np.random.default_rng(0).random(size) ** 8])
     batch = int(np.clip(2**25 // matrix.nnz, 1, 50))
     for _ in range(0, rounds, batch):
@@ -112,25 +116,38 @@ def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array |
     return None
 
 
-def _factorise(matrix: Any) -> Array:
+def balance_of(matrix: Any) -> Any:
+    """1 - P. No 1 - p is formed, so that rare exits keep their digits."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     moves = matrix - sparse.diags_array(matrix.diagonal())
-    balance = (sparse.diags_array(moves.sum(axis=1)) - moves).T.tocsc()
-    pinned = int(np.argmax(matrix.sum(axis=0)))
-    others = np.arange(matrix.shape[0]) != pinned
-    solved: Future[Array] = Future()
+    return (sparse.diags_array(moves.sum(axis=1)) - moves).tocsr()
+
+
+def factorised(balance: Any) -> Any:
+    """The LU factors of a part of a balance. Its diagonal dominates, so it needs no pivoting,
+    which would undo the ordering that keeps the factors sparse."""
+    from scipy.sparse.linalg import splu
+
+    solved: Future[Any] = Future()
 
     def solve() -> None:
         try:
-            factors = splu(balance[others][:, others], permc_spec="MMD_AT_PLUS_A")
-            solved.set_result(factors.solve(-balance[others][:, [pinned]].toarray()[:, 0]))
+            unpivoted = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+            solved.set_result(splu(balance.tocsc(), permc_spec="MMD_AT_PLUS_A", **unpivoted))
         except Exception as error:
             solved.set_exception(error)
 
     threading.Thread(target=solve, daemon=True).start()  # SuperLU cannot be interrupted
     while not solved.done():
         wait([solved], timeout=0.2)
-    law = np.insert(np.maximum(solved.result(), 0), pinned, 1.0)
+    return solved.result()
+
+
+def _factorise(matrix: Any) -> Array:
+    balance, pinned = balance_of(matrix).T, int(np.argmax(matrix.sum(axis=0)))
+    others = np.arange(matrix.shape[0]) != pinned
+    entering = -balance[others][:, [pinned]].toarray()[:, 0]
+    law = factorised(balance[others][:, others]).solve(entering)
+    law = np.insert(np.maximum(law, 0), pinned, 1.0)
     return law / law.sum()

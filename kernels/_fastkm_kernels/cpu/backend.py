@@ -1,5 +1,6 @@
 """The backend protocol on the CPU: cuts work into blocks and hands them to threads."""
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from _fastkm_kernels.rows import Rows
 
 _LIVE_TABLE_BYTES = 2**30
 _SHARED_TABLE_BYTES = 2**26
+_REUSED_TABLE_BYTES = 2**22
+_own = threading.local()
 
 
 def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
@@ -24,6 +27,14 @@ def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
         raw[at : at + 2**22] = 0
     skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + size].reshape(shape)
+
+
+def _reused_zeros(shape: tuple[int, int, int]) -> Array:
+    """This thread's last table again, as fresh memory takes longer than a small array does."""
+    if getattr(_own, "shape", None) != shape:
+        _own.table, _own.shape = _aligned_zeros(shape), shape
+    _own.table[:] = 0
+    return _own.table
 
 
 def _shape_arguments(plan: Plan) -> tuple[Array, tuple[float, ...], tuple[int, ...]]:
@@ -49,7 +60,8 @@ def _add_blocks(
     merged = max(1, 2**23 // (lags * width))
 
     def work(first: int) -> Array:
-        table = _aligned_zeros((lags, cells + 1, width))
+        small = end - begin <= block and table_bytes <= _REUSED_TABLE_BYTES
+        table = (_reused_zeros if small else _aligned_zeros)((lags, cells + 1, width))
         for at in range(first, min(first + share, end), block):
             fill(at, min(at + block, end), table)
         return table

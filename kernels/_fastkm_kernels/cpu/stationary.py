@@ -31,31 +31,42 @@ def iterate(indptr: Array, sources: Array, p: Array, laws: Array, rounds: int) -
 
 
 @kernel
-def _balance(rows: Array, targets: Array, p: Array, guess: Array, x: Array) -> Array:
-    out = x + guess * x.sum()
-    for entry in range(np.uint64(p.size)):
-        out[np.uint32(targets[entry])] -= p[entry] * x[np.uint32(rows[entry])]
-    return out
+def _balance(indptr: Array, sources: Array, p: Array, guess: Array, x: Array) -> Array:
+    swept = x.copy()
+    for state in range(np.uint64(x.size)):
+        total = 0.0
+        for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + np.uint64(1)])):
+            total += p[entry] * swept[np.uint32(sources[entry])]
+        swept[state] = total
+    return x - swept + guess * x.sum()
 
 
 @kernel
 def bicgstab(
-    rows: Array, targets: Array, p: Array, guess: Array, tolerance: float, rounds: int
+    indptr: Array, sources: Array, p: Array, guess: Array, tolerance: float, rounds: int
 ) -> Array:
-    """Solve x - x P + guess sum(x) = guess (van der Vorst, 1992); NaN if that fails.
+    """Solve x - G x + guess sum(x) = guess (van der Vorst, 1992); NaN if that fails.
 
-    SciPy's solver holds the GIL for most of its time, which stalls a bootstrap's other threads.
+    G is a Gauss-Seidel sweep over a chain in CSC form. SciPy's solver holds the GIL for most of its
+    time, which stalls a bootstrap's other threads.
     """
-    x = guess.copy()
-    rest = guess - _balance(rows, targets, p, guess, x)
+    p, x = p.copy(), guess.copy()
+    for state in range(x.size):
+        leaving = 1.0
+        for entry in range(indptr[state], indptr[state + 1]):
+            if sources[entry] == state:
+                leaving, p[entry] = 1 - p[entry], 0.0
+        for entry in range(indptr[state], indptr[state + 1]):
+            p[entry] /= leaving
+    rest = guess - _balance(indptr, sources, p, guess, x)
     first, direction, rho = rest.copy(), rest.copy(), (rest * rest).sum()
     for _ in range(rounds):
         if np.abs(rest).sum() < tolerance:
             return x
-        moved = _balance(rows, targets, p, guess, direction)
+        moved = _balance(indptr, sources, p, guess, direction)
         alpha = rho / (first * moved).sum()
         half = rest - alpha * moved
-        again = _balance(rows, targets, p, guess, half)
+        again = _balance(indptr, sources, p, guess, half)
         omega = (again * half).sum() / (again * again).sum()
         x, rest = x + alpha * direction + omega * half, half - omega * again
         rho, before = (first * rest).sum(), rho

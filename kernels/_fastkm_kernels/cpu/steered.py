@@ -8,16 +8,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from _fastkm_kernels.cpu.steered_steps import LANES, MARK, advance, settle
+from _fastkm_kernels.cpu.steered_steps import (
+    LANES,
+    MARK,
+    advance,
+    driver_inputs,
+    leaky_sums,
+    settle,
+)
 from _fastkm_kernels.draws import counters
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.steering import Rule, Steering
+from _fastkm_kernels.steering import RATE_BITS, Rule, Steering
 
 WINDOW = 2**24
 NOWHERE = np.empty(0, np.int32)
 _SEGMENT_MERGES = 3
 _CALL_MOVES = 2**22
+_THREAD_ROWS = 2**16
 
 
 def clocks_for(keys: Array, at: int, phases: tuple[int, int]) -> Array:
@@ -30,6 +38,36 @@ def clocks_for(keys: Array, at: int, phases: tuple[int, int]) -> Array:
 def _later(clocks: Array, steering: Steering, steps: Array) -> Array:
     rates = np.array([clocks[1, 0], 0, steering.step_a, steering.step_b, 1], np.uint64)
     return clocks + rates[:, None] * steps.astype(np.uint64)
+
+
+def list_inputs(
+    rule: Rule, scores: Array, carry: Array, path: Array, inputs: Array, threads: int
+) -> None:
+    """What members see of their driver's exits: those of `driver_inputs`, and then its memories.
+
+    Memories forget, so each thread warms up its own. A part that began wrongly is done again.
+    """
+    warming = (40 << RATE_BITS) // min(rule.rates)
+    count = max(1, min(threads, path.size // max(4 * warming, _THREAD_ROWS)))
+    parts = [slice(path.size * k // count, path.size * (k + 1) // count) for k in range(count)]
+    states = [carry[0], *(rule.records[path[part.start - 1]] & 0xFFFF for part in parts[1:])]
+
+    def look_up(k: int) -> None:
+        driver_inputs(rule, scores, int(states[k]), path[parts[k]], inputs[:, parts[k]])
+
+    def remember(part: slice, sums: Array) -> Array:
+        leaky_sums(inputs[1, part], rule.rates, sums := sums.copy(), inputs[3:, part])
+        return sums
+
+    def guess(part: slice) -> tuple[Array, Array]:
+        before, sums = inputs[1, max(part.start - warming, 0) : part.start], carry[2:].copy()
+        leaky_sums(before, rule.rates, sums, np.empty((sums.size, before.size), np.int16))
+        return sums, remember(part, sums)
+
+    list(ordered_map(look_up, range(count), threads))
+    sums = carry[2:]
+    for part, (first, last) in zip(parts, ordered_map(guess, parts, threads), strict=True):
+        sums = last if np.array_equal(first, sums) else remember(part, sums)
 
 
 @dataclass

@@ -13,6 +13,7 @@ import numpy as np
 from numpy import int32, int64, uint32, uint64
 
 from _fastkm_kernels.cpu.steps import mix
+from _fastkm_kernels.cpu.vectors import prefetch
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import (
@@ -68,6 +69,10 @@ def advance(
             a, b = wide[_PHASE_A + i], wide[_PHASE_B + i]
             wide[_INDEX + i] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
             wide[_PHASE_A + i], wide[_PHASE_B + i] = a + steering.step_a, b + steering.step_b
+        # The processor cannot follow this many streams by itself. Each lane has a turn per line.
+        for u in (t % uint64(16), t % uint64(16) + uint64(16)):
+            prefetch(shifts, wide[uint64(_INDEX) + u] + uint64(32))
+            prefetch(out, wide[uint64(_PLACE) + u] + t + uint64(32))
         for u in range(lanes):
             wide[u] = counter = wide[u] + wide[uint64(_GAMMA) + u]
             own[uint64(_NOISE) + u] = normal[mix(counter) >> uint64(64 - NORMAL_BITS)]
@@ -148,26 +153,30 @@ def settle(
 @kernel
 def leaky_sums(x: Array, rates: tuple[int, ...], sums: Array, means: Array) -> None:
     """Take `sums` through the values `x`, and write each one's mean after every step."""
-    own = sums.astype(int64)
-    for t in range(uint64(x.size)):
-        for k in range(len(rates)):
-            own[k] += x[t] - (own[k] * rates[k] >> RATE_BITS)
-            means[k, t] = own[k] * rates[k] >> RATE_BITS
-    for k in range(len(rates)):
-        sums[k] = own[k]
+    for i in range(0, len(rates), 3):  # three at a time, in registers
+        j, k = min(i + 1, len(rates) - 1), min(i + 2, len(rates) - 1)
+        a, b, c = int64(sums[i]), int64(sums[j]), int64(sums[k])
+        p, q, r = rates[i], rates[j], rates[k]
+        for t in range(uint64(x.size)):
+            a += x[t] - (a * p >> RATE_BITS)
+            b += x[t] - (b * q >> RATE_BITS)
+            c += x[t] - (c * r >> RATE_BITS)
+            means[i, t], means[j, t], means[k, t] = (
+                a * p >> RATE_BITS,
+                b * q >> RATE_BITS,
+                c * r >> RATE_BITS,
+            )
+        sums[i], sums[j], sums[k] = a, b, c
 
 
 @kernel
-def driver_inputs(rule: Rule, scores: Array, carry: Array, path: Array, inputs: Array) -> None:
-    """Turn a driver's exits into states, and list what its members see at each step: its exit's
-    score, its level before and after, and its memories."""
-    state = carry[0]
+def driver_inputs(rule: Rule, scores: Array, state: int, path: Array, inputs: Array) -> None:
+    """Turn a driver's exits into states, and list each exit's score and the levels around it."""
     for t in range(uint64(path.size)):
         entry = uint32(path[t])
         inputs[0, t], inputs[1, t] = scores[entry], rule.levels[uint32(state)]
         path[t] = state = rule.records[entry] & 0xFFFF
         inputs[2, t] = rule.levels[uint32(state)]
-    leaky_sums(inputs[1], rule.rates, carry[2:].copy(), inputs[3:])
 
 
 @kernel

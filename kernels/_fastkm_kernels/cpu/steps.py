@@ -74,6 +74,19 @@ def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
     return _settle(tables, entry, draw)
 
 
+@inline
+def _leap(tables: Tables, leap: Any, draw: Any) -> Any:
+    """The transition after the one that gave `leap`, with a single wait for memory."""
+    entry = first = (leap & uint64(2**32 - 1)) >> uint64(5)
+    top = _top(tables, draw)
+    for candidate in range(first, first + (leap & uint64(31))):
+        entry += uint64(tables.leaps[candidate] < top)
+    if tables.leaps[entry] <= top | uint64(2**32 - 1):  # a tie in the top bits
+        while tables.limits[entry] < draw:
+            entry += uint64(1)
+    return entry
+
+
 @kernel
 def advance(
     tables: Tables,
@@ -147,10 +160,15 @@ def serial(
     counts: Array | None,
 ) -> int:
     """The plain walk. Return its last state."""
-    state = uint64(start)
+    state, leap = uint64(start), uint64(0)
     for t in range(uint64(steps)):
         counter += gamma
-        entry, state = step(tables, state, mix(counter))
+        if _half(tables) == 32 and tables.leaps.size:
+            entry = _leap(tables, leap, mix(counter)) if t else step(tables, state, mix(counter))[0]
+            leap = tables.leaps[entry]
+            state = uint64(tables.records[entry]) & uint64(2**32 - 1)
+        else:
+            entry, state = step(tables, state, mix(counter))
         if out is not None:
             out[t] = state
         if counts is not None:

@@ -60,6 +60,27 @@ def share_out(
 
 
 @kernel
+def add_curvature(offsets: Array, paths: Array, counts: Array, p: Array, out: Array) -> None:
+    """Add the second derivative of -sum C2 log (P P) in each transition's probability."""
+    slopes = np.zeros(p.size)
+    for pair in range(counts.size):
+        begin, end, total = np.uint64(offsets[pair]), np.uint64(offsets[pair + 1]), 0.0
+        for path in range(begin, end):
+            first, second = paths[path, 0], paths[path, 1]
+            total += p[first] * p[second]
+            slopes[first] += p[second]
+            slopes[second] += p[first]
+        weight = counts[pair] / total**2
+        for path in range(begin, end):
+            first, second = paths[path, 0], paths[path, 1]
+            for entry in (first, second):
+                out[entry] += weight * slopes[entry] ** 2
+                slopes[entry] = 0.0
+            if first == second:
+                out[first] -= 2 * weight * total
+
+
+@kernel
 def chances(
     indptr: Array,
     targets: Array,
@@ -127,18 +148,26 @@ def refit(
         elif size > begin:
             weights[pairs], pairs = two[pair], pairs + 1
     p, chances = normalise(indptr, one), np.empty(size)
+    totals, credit = np.empty(pairs), np.empty(p.size)
     for _ in range(rounds):
-        totals, credit = np.zeros(pairs), sure.copy()
+        total, last = 0.0, np.uint32(0)
         for i in range(np.uint64(size)):
-            chances[i] = p[live[i, 0]] * p[live[i, 1]]
-            totals[live[i, 2]] += chances[i]
-        totals = weights[:pairs] / totals
+            chances[i] = chance = p[live[i, 0]] * p[live[i, 1]]
+            total, last = total * (live[i, 2] == last) + chance, live[i, 2]
+            totals[last] = total
+        for pair in range(np.uint64(pairs)):
+            totals[pair] = weights[pair] / totals[pair]
+        for entry in range(np.uint64(p.size)):
+            credit[entry] = sure[entry]
         for i in range(np.uint64(size)):
             share = chances[i] * totals[live[i, 2]]
             credit[live[i, 0]] += share
             credit[live[i, 1]] += share
-        new = normalise(indptr, credit)
-        if np.abs(new - p).max() <= tolerance:
+        new, moving = normalise(indptr, credit), 0
+        for entry in range(np.uint64(p.size)):
+            change = new[entry] - p[entry]
+            moving += abs(change) > tolerance
+            p[entry] = max(p[entry] + 1.6 * change, new[entry] / 2)
+        if not moving:
             return new
-        p = np.maximum(p + 1.6 * (new - p), new / 2)
     return normalise(indptr, p)
