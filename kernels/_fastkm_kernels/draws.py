@@ -36,7 +36,7 @@ def draw(key: Key, step: int) -> int:
 def keys_for(seed: int, streams: range) -> Array:
     """The key of each stream, as a row of origin and increment."""
     prefix = f"fastkm:{seed}:".encode()
-    if len(streams) < 2**12 or len(prefix) > 36 or streams.stop > 10**18:
+    if len(streams) < 2**7 or len(prefix) > 36 or streams.stop > 10**18:
         return np.array([key_for(seed, stream) for stream in streams], np.uint64)
 
     from _fastkm_kernels.cpu.keys import stream_keys

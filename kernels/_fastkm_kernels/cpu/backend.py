@@ -1,5 +1,6 @@
 """The backend protocol on the CPU: cuts work into blocks and hands them to threads."""
 
+import itertools
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -68,7 +69,15 @@ def _add_blocks(
 
     # A table that takes longer to clear and merge than to fill serves all the blocks.
     share = block if table_bytes < _SHARED_TABLE_BYTES else max(end - begin, 1)
-    for table in ordered_map(work, range(begin, end, share), threads):
+    # Waking a thread can take as long as a short block does, so it gets several at a time.
+    firsts = range(begin, end, share)
+    each = max(
+        1, min(2**20 // share, -(-len(firsts) // threads), _REUSED_TABLE_BYTES // table_bytes)
+    )
+    jobs = (firsts[k : k + each] for k in range(0, len(firsts), each))
+    for table in itertools.chain.from_iterable(
+        ordered_map(lambda own: [*map(work, own)], jobs, threads)
+    ):
         for first in range(0, cells, merged):
             moments.merge(table, *sums, first, first + merged)
 

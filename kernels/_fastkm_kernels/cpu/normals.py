@@ -48,10 +48,14 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
 def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Array) -> None:
     """Fill `out`, which is draws x streams laid flat, and move the streams' `counters` on."""
     (body, tail), lanes = tables, uint64(counters.size)
-    for i in range(lanes):
-        counter, gamma, at = counters[i], gammas[i], uint64(i)
-        while at < uint64(out.size):
-            counter += gamma
-            out[at] = normal_of(mix(counter), body, tail)
-            at += lanes
-        counters[i] = counter
+    bits, each = out.view(uint64), uint64(out.size) // lanes
+    if lanes == 1:
+        for t in range(each):
+            bits[t] = mix(counters[0] + (t + uint64(1)) * gammas[0])
+        counters[0] += each * gammas[0]
+    for t in range(each if lanes > 1 else uint64(0)):
+        for i in range(lanes):
+            counters[i] += gammas[i]
+            bits[t * lanes + i] = mix(counters[i])
+    for at in range(uint64(out.size)):
+        out[at] = normal_of(bits[at], body, tail)
