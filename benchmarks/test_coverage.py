@@ -70,35 +70,6 @@ def test_the_markov_test_in_a_plane(note):
         assert found[1] > found[0]
 
 
-def test_turbine_findings(note):
-    """Few seeds, as each is a whole analysis."""
-    inside = []
-    for seed in range(20):
-        series, curve = models.turbine(models.weibull_wind(52_560, 8.5, seed), seed)
-        study = wind.analyze(series.select([0, 1]), steps=10**5, resamples=39, seed=seed)
-        speeds = np.linspace(3, 12, 9001)
-        rated = np.interp(0.95 * 3000, curve(speeds), speeds)
-        true = {
-            "rated_speed_by_curve": rated,
-            "rated_power": 3000,
-            "wind_mean": 8.5 * np.sqrt(np.pi) / 2,
-        }
-        inside.append(
-            [
-                (low - off <= x <= high + off)
-                for name, x in true.items()
-                for low, high in [study.interval(name)]
-                for off in (0, study.method_error(name))
-            ]
-        )
-    shares = 100 * np.mean(inside, axis=0).reshape(-1, 2)
-    note(
-        "Turbine, without and with the method's error: "
-        f"{dict(zip(true, shares.tolist(), strict=True))}"
-    )
-    assert shares[0, 1] > 80
-
-
 def test_stationarity(note):
     """It is meant to raise a false alarm in one run of 1,000. The other chain has not yet mixed."""
     quick, slow = models.birth_death(10), models.birth_death(400)

@@ -82,7 +82,7 @@ def findings(study: Study) -> Iterator[Statement]:
                 " The power's response to gusts falls to half its peak at "
                 f"{told('rated_speed_by_diffusion', speed)}."
             )
-        off = 0 if by_points else study.method_error("rated_speed_by_curve")
+        off = 0.0 if by_points else study.method_error("rated_speed_by_curve")
         yield (
             f"Rated speed: {amount(regions.rated_speed, speed, rated_interval(study), off)}.",
             rest,

@@ -146,6 +146,7 @@ def _data_files(study: Study) -> dict[str, bytes]:
         details[name] = _on_grid(study, name)
         if name in study.uncertainty:
             details[f"{name}_low"], details[f"{name}_high"] = study.uncertainty[name].interval()
+    details |= {f"{name}_method_error": study.method_error(name) for name in study.curves}
     sources = {"exact": study.exact, "simulated": study.simulated, "measured": study.measured}
     files = {
         "power_curve.csv": tables.columns_csv(curves),

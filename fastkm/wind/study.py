@@ -116,15 +116,31 @@ class Study:
         low, high = self.uncertainty[name].interval()
         return (float(low), float(high)) if np.isfinite(low) else None
 
-    def method_error(self, name: str) -> float:
-        """How far one of `numbers` may be off however long the record, as it is read from bins.
+    def method_error(self, name: str) -> Any:
+        """How far a finding may be off however long the record.
+
+        A speed is read from bins. The IEC curve cuts its bends, by up to an eighth of its second
+        difference. Any other curve is off by that and by its distance from the IEC curve. An error
+        of the sensors is not included.
 
         Parameters
         ----------
         name : str
-            A key of `numbers`.
+            A key of `numbers` or of `curves`.
+
+        Returns
+        -------
+        float, or ndarray
+            For a curve, at each of `speeds`; NaN where there is no IEC curve.
         """
-        return _BINS_OFF.get(name, 0.0) * speed_step(self.series)
+        if name not in self.curves:
+            checks.one_of(name, "name", [*self.numbers, *self.curves])
+            return _BINS_OFF.get(name, 0.0) * speed_step(self.series)
+        if "iec" not in self.curves:
+            return self.speeds * np.nan
+        iec = self.curves["iec"](self.speeds)
+        bends = np.nan_to_num(np.diff(iec, 2, prepend=np.nan, append=np.nan))
+        return np.abs(bends) / 8 + np.abs(self.curves[name](self.speeds) - iec)
 
     def __repr__(self) -> str:
         return f"<Study of {self.series!r}: {self.regions}, curves {checks.listed(self.curves)}>"
