@@ -11,10 +11,10 @@ test: $(VENV)/.with-test
 	$(BIN)/pytest -n 2 --dist loadfile --max-worker-restart 0 $(ARGS)
 
 bench: $(VENV)/.with-bench
-	$(BIN)/pytest benchmarks -q --benchmark-quiet --ignore-glob '*_coverage*' $(ARGS)
+	$(BIN)/pytest benchmarks -q --benchmark-quiet -o faulthandler_timeout=0 --ignore-glob '*_coverage*' $(ARGS)
 
 coverage: $(VENV)/.with-bench
-	$(BIN)/pytest benchmarks/test_coverage*.py -q --benchmark-quiet $(ARGS)
+	$(BIN)/pytest benchmarks/test_coverage*.py -q --benchmark-quiet -o faulthandler_timeout=0 $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

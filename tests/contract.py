@@ -165,3 +165,46 @@ class Contract:
         result = fk.estimate(run, axes, variables=[1, 0], lags=lags, order=4, backend=self.backend)
         naive.check(result, run.to_values(backend="cpu")[:, ::-1], [[1, 3]])
         assert result.backend == self.backend
+
+    def test_short_trajectories(self):
+        parts = np.array_split(
+            models.rough_series(4000, 2, seed=1), [1, 3, 4, 9, 700, 701, 2000, 3999]
+        )
+        found = fk.estimate(
+            fk.Trajectories(parts), [EVEN, ROUND], lags=[1, 3], backend=self.backend
+        )
+        naive.check(found, np.vstack([np.vstack([x, np.full((3, 2), np.nan)]) for x in parts]))
+
+    @pytest.mark.parametrize("name", ["steered", "coupled"])
+    def test_steered_runs(self, data_dir, name):
+        """tests/test_steered.py holds the CPU's states against a naive walk."""
+        model = fk.load(data_dir / f"v1/{name}.npz")
+        for track in model.walker.tracks:
+            track.walk.merge = 100.0  # too short, so that repairs run on into the next segments
+        axes, last = model.axes[-2:], model.names[-2:]
+        for runs in (
+            model.simulate(self.steps, seed=1, begin="1969"),
+            model.ensemble(17, 900, seed=2),
+        ):
+            found = runs.to_states(backend=self.backend)
+            np.testing.assert_array_equal(found, runs.to_states(backend="cpu", threads=1))
+            counted = fk.estimate(runs, axes, variables=last, backend=self.backend)
+            values = runs.to_values(backend="cpu")[..., -2:].reshape(-1, runs.steps, 2)
+            summed = fk.estimate(fk.Trajectories(values), axes, dt=model.dt, backend="cpu")
+            np.testing.assert_array_equal(counted.counts, summed.counts)
+            np.testing.assert_allclose(counted.diffusion, summed.diffusion, rtol=1e-9, atol=1e-12)
+            assert counted.backend == self.backend
+
+    @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
+    def test_a_run_in_blocks(self, data_dir, name):
+        model = fk.load(data_dir / f"v1/{name}.npz")
+        run, model.walker.span = model.simulate(self.steps, seed=4), 5003
+        found = np.concatenate(list(run.iter_states(5003, backend=self.backend)))
+        np.testing.assert_array_equal(found, run.to_states(backend="cpu"))
+        options = {
+            "bins": [model.axes[0], model.axes[-1]],
+            "variables": [0, len(model.names) - 1],
+            "lags": [1, 2, 5],
+        }
+        results = (fk.estimate(run, backend=b, **options) for b in ("cpu", self.backend))
+        models.assert_same(*results, exactly=True)

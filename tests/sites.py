@@ -42,7 +42,7 @@ def limit(site):
 
 
 def findings(site, rows, seed):
-    """Whether each interval holds its method's long-run value, and with `method_error` the truth."""
+    """Whether each interval holds its method's long-run value, and, widened, the truth."""
     (numbers, curves, curve), found = limit(site), {}
     study, speeds = analysed(record(site, rows, seed)[0], 39, seed), np.linspace(3, 12, 9001)
     true = {

@@ -3,6 +3,9 @@
 import shutil
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import groupby
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,12 +17,13 @@ from _fastkm_kernels import agreement
 from _fastkm_kernels.cuda import device, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
 from contract import CHAINS, Contract
-from cuda_host import LIMITS, HostCupy, LaunchError
-from fastkm.core.stream import backends
+from cuda_host import LIMITS, AtOnce, HostCupy, LaunchError
+from fastkm.core.stream import backends, cluster
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux"
 )
+FILES = "model.cuh", "steered.cuh", "walk.cu", "deliver.cu", "moments.cu"
 ADDRESS, THREAD = "address,undefined", "thread"
 
 
@@ -71,10 +75,20 @@ class TestLauncher:
         backends.choose("gpu", None)
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 50)
         monkeypatch.setitem(LIMITS, "MultiProcessorCount", 100)
-        runs, before = CHAINS[kind]().ensemble(16, 333, seed=2, start=0), len(cupy.launches)
+        runs, before = CHAINS[kind]().ensemble(16, 289, seed=2, start=0), len(cupy.launches)
         np.testing.assert_array_equal(runs.to_states(backend="gpu"), runs.to_states())
         assert cupy.launches[before].blocks * LIMITS["MaxThreadsPerBlock"] == 16 * 6
         models.assert_same(*(fk.estimate(runs, 3, backend=b) for b in ("cpu", "gpu")), exactly=True)
+
+    @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
+    def test_later_blocks_need_no_walk(self, cupy, data_dir, name, monkeypatch):
+        monkeypatch.setattr(sampler, "segment_length", lambda *_: 2048)
+        model = fk.load(data_dir / f"v1/{name}.npz")
+        run, model.walker.span = model.simulate(10**4, seed=1), 2048
+        blocks = run.iter_states(2048, backend="gpu")
+        found, before = [next(blocks)], len(cupy.launches)
+        np.testing.assert_array_equal(np.concatenate([*found, *blocks]), run.to_states())
+        assert [launch.name for launch in cupy.launches[before:]] == ["deliver"] * 4
 
     def test_the_limit_of_cupys_pool(self, cupy, monkeypatch):
         monkeypatch.setattr(cupy, "limit", 5000)
@@ -99,6 +113,47 @@ class TestLauncher:
         assert cupy.fetched - before < values.nbytes / 100
         models.assert_same(result, fk.estimate(values[view], 3, variables=variables))
 
+    @pytest.mark.parametrize("way", ["DLPack", "array interface"])
+    def test_a_foreign_array_is_not_copied(self, cupy, way):
+        values = np.random.default_rng(0).random((20, 1000, 2))
+
+        def foreign(x):
+            if way != "DLPack":
+                return SimpleNamespace(__cuda_array_interface__=x, shape=x.shape)
+            detached = SimpleNamespace(__dlpack_device__=lambda: (2, 0), __dlpack__=lambda: x)
+            return SimpleNamespace(requires_grad=True, detach=lambda: detached, shape=x.shape)
+
+        backends.choose("gpu", None)
+        for wrap, x in (lambda x: x, values.reshape(-1, 2)), (fk.Trajectories, values):
+            before = cupy.fetched + cupy.uploaded
+            result = fk.estimate(wrap(foreign(x)), 3)
+            assert cupy.fetched + cupy.uploaded - before < values.nbytes / 50
+            models.assert_same(result, fk.estimate(wrap(x), 3))
+
+    def test_members_with_fewer_memories_than_their_driver(self, cupy, data_dir):
+        park = fk.load(data_dir / "v1/coupled.npz")
+        track = park.tracks[name := next(iter(park.tracks))]
+        short = {"rates": track.rates[:-1], "weights": np.delete(track.weights, -3)}
+        tracks = park.tracks | {name: replace(track, **short)}
+        vars(park)["tracks"] = tracks
+        run = park.simulate(3000, seed=1)
+        assert len({track.rates.size for track in park.walker.tracks}) == 2
+        np.testing.assert_array_equal(run.to_states(backend="gpu"), run.to_states())
+
+    def test_the_pieces_of_a_cluster_take_each_device_in_turn(self, cupy, monkeypatch):
+        monkeypatch.setattr(cupy, "devices", 3)
+        monkeypatch.setattr(cluster, "SMALLEST_PIECE", 10**4)
+        monkeypatch.setattr(backends, "_STARTING", 10**5)  # which no piece repays by itself
+        monkeypatch.setattr(backends, "_GPU_LANES", 16)
+        run = CHAINS["dense"]().simulate(6 * 10**4, seed=1)
+        for turn in range(3):
+            backends.choose("gpu", None, turn=turn)
+        before, found = len(cupy.launches), fk.estimate(run, 3, client=AtOnce())
+        assert found.backend == "gpu"
+        devices = [number for number, _ in groupby(x.device for x in cupy.launches[before:])]
+        assert devices == [0, 1, 2, 0, 1, 2]
+        models.assert_same(found, fk.estimate(run, 3, backend="cpu"), exactly=True)
+
     def test_auto_takes_the_gpu_for_large_jobs_that_merge(self, cupy, monkeypatch):
         def chosen(kind, steps):
             work = backends.Walks(CHAINS[kind]().walker.transitions, steps)
@@ -117,14 +172,16 @@ class TestLauncher:
 
     def test_info_and_bench_see_the_device(self, cupy, cli):
         assert "host stand-in" in cli("info").stdout
-        assert cli("bench", "--sizes", "500", "--threads", "1").stdout.count(" gpu ") == 3
+        text = cli("bench", "--sizes", "500", "--threads", "1").stdout
+        assert text.count(" gpu ") == 3
+        assert text.count("The GPU does not overtake") == 3
 
 
 def planted(old, new):
     def mutate(code):
         return code.replace(old, new)
 
-    assert any(old in device.source(name, 4) for name in ("walk.cu", "moments.cu"))
+    assert any(old in device.source([name], 4) for name in FILES)
     return mutate
 
 
@@ -138,7 +195,7 @@ def planted(old, new):
             "e <= entries; e += BLOCK) table",
             "heap-buffer-overflow",
         ),
-        (THREAD, "__syncthreads();  // loaded", "", "data race"),
+        (THREAD, "__syncthreads();  // counted", "", "data race"),
         (
             THREAD,
             "atomicAdd(counter.shared + counter.entry, change)",
@@ -153,7 +210,7 @@ def test_the_harness_catches(tmp_path, sanitizer, old, new, report):
         stand_in(tmp_path, sanitizer, mutate=planted(old, new)) as cupy,
         pytest.raises(LaunchError, match=report),
     ):
-        agreement.disagreement(CudaBackend(cupy, 1), backends.cpu(1))
+        agreement.disagreement(CudaBackend(cupy, 1), backends.cpu(1), cupy.asarray)
 
 
 @pytest.mark.parametrize(
@@ -176,10 +233,11 @@ def test_the_harness_refuses(tmp_path, change, message):
     } | change
     with stand_in(tmp_path, "undefined") as cupy:
         gpu, array = device.Device(cupy), cupy.asarray(launch["array"])
-        arguments = array, cupy.empty(8, np.int32), np.int64(2), np.int64(4), launch["size"]
+        arrays = cupy.zeros(8, np.uint32), array, cupy.empty(8, np.int32), cupy.zeros(1, np.uint64)
+        arguments = *arrays, np.int64(1), np.int32(0), *np.array([2, 2, 4, 0]), launch["size"]
         with pytest.raises(LaunchError, match=message):
             gpu.launch(
-                gpu.kernel("walk.cu", "transpose"), launch["blocks"], arguments, launch["shared"]
+                gpu.kernel(["deliver.cu"], "deliver"), launch["blocks"], arguments, launch["shared"]
             )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Plan, Sums
+from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.analysis.fidelity import compare_autocorrelation, held_out_coverage
 from fastkm.analysis.measured import axes_of
@@ -85,7 +85,7 @@ def _cells_as_atoms(
     higher, backend = plan._replace(order=4), backends.cpu(driver.threads)
     sums = [Sums.zeros(higher, math.prod(shape_of(fine))) for _ in range(folds)]
     for fold, rows, count in _pieces(source, folds, plan.lags[0], driver, limits.STEPS):
-        backend.add_rows(rows, 0, count, [axis.edges for axis in fine], higher, sums[fold])
+        backend.add_rows(rows, count, [Binning([axis.edges for axis in fine], higher, sums[fold])])
     squares = [higher.terms.index(tuple(sorted(term * 2))) for term in plan.terms]
     atoms = []
     for fold, ((counts,), (totals,)) in enumerate(sums):

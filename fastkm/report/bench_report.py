@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from fastkm.report.canvas import label, legend, panels, png
 from fastkm.report.folder import Folder
-from fastkm.report.machine import Timing
 from fastkm.report.tables import summary_json
+from fastkm.report.timing import Timing, crossovers
 
 
 def setup_name(timing: Timing) -> str:
@@ -20,11 +20,16 @@ def write_bench_report(
     for task, ax in zip(tasks, grid[0], strict=True):
         for setup in dict.fromkeys(map(setup_name, timings)):
             line = [t for t in timings if (t.task, setup_name(t)) == (task, setup)]
-            ax.semilogx(
-                [t.size for t in line], [t.size / t.seconds / 1e6 for t in line], "o-", label=setup
+            sizes = [t.size for t in line]
+            low, middle, high = (
+                [t.size / getattr(t, name) / 1e6 for t in line]
+                for name in ("slowest", "seconds", "fastest")
             )
+            (drawn,) = ax.semilogx(sizes, middle, "o-", label=setup)
+            ax.fill_between(sizes, low, high, color=drawn.get_color(), alpha=0.2, lw=0)
         label(ax, "steps", "million steps a second", task.capitalize())
         legend(ax)
     grid[0, 0].set_ylim(0, None)
-    summary = summary_json("bench", {"machine": machine, "timings": timings})
+    content = {"machine": machine, "timings": timings, "gpu_overtakes_at": crossovers(timings)}
+    summary = summary_json("bench", content)
     folder.write({"bench.json": summary, "bench.png": png(figure)})

@@ -1,9 +1,12 @@
 """A short job on which two backends must agree before one of them is trusted."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from _fastkm_kernels.draws import key_for
-from _fastkm_kernels.protocol import Array, Backend, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Backend, Binning, Plan, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows
 
 STEPS = 2**22
@@ -21,28 +24,29 @@ def _sticky_chain(states: int) -> Transitions:
     return Transitions(*arrays, period=1)
 
 
-def _results(backend: Backend) -> dict[str, Array]:
+def _results(backend: Backend, place: Callable[[Array], Any]) -> dict[str, Array]:
     results: dict[str, Array] = {}
     for states in (3, 128):  # counts that fit in shared memory, and counts that do not
         chain, stretch = _sticky_chain(states), Stretch(key_for(0, 0), 2**32 - 99, 0, STEPS)
         path, counts = np.empty(STEPS, np.int32), np.zeros(states**2, np.int64)
         backend.walk(chain, stretch, path, counts)
+        backend.count(chain, stretch, counts)
         results |= {f"states of {states}": path, f"counts of {states}": counts}
     values = np.random.default_rng(0).normal(size=(ROWS, 2)).round(2)
     values[::1000] = np.nan
     rows, plan = Rows(values, (0, 1)), Plan((1, 3), 2, (0.0, 4.0))
-    results["extremes"] = np.array(backend.extremes(rows))
+    results["extremes"] = np.array(backend.extremes(Rows(place(values), (0, 1))))
     for bins in (2, 100):
         sums = Sums.zeros(plan, bins**2)
         edges = [np.linspace(-half, half, bins + 1) for half in (3, 2)]
-        backend.add_rows(rows, 0, ROWS, edges, plan, sums)
+        backend.add_rows(rows, ROWS, [Binning(edges, plan, sums)])
         results |= {f"counts in {bins} bins": sums.counts, f"sums in {bins} bins": sums.totals}
     return results
 
 
-def disagreement(first: Backend, second: Backend) -> str | None:
-    """What differs between the two, if anything does."""
-    one, other = _results(first), _results(second)
+def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]) -> str | None:
+    """What differs between the two, if anything does. `upload` moves an array to the first."""
+    one, other = _results(first, upload), _results(second, np.asarray)
     for name, array in one.items():
         rounding = 1e-9 * np.abs(array).max() if name.startswith("sums") else 0
         if not np.abs(array - other[name]).max() <= rounding:

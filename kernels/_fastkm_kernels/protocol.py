@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from _fastkm_kernels.rows import Rows
+    from _fastkm_kernels.steering import Coupling, Start
 
 Array: TypeAlias = NDArray[Any]
 
@@ -67,6 +68,14 @@ class Sums(NamedTuple):
     def absorb(self, other: Sums) -> None:
         np.add(self.counts, other.counts, out=self.counts)
         np.add(self.totals, other.totals, out=self.totals)
+
+
+class Binning(NamedTuple):
+    """Each variable's edges, what to sum between them, and where to add it."""
+
+    edges: Sequence[Array]
+    plan: Plan
+    sums: Sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +144,16 @@ class Backend(Protocol):
         `keys` has a row of origin and increment for each.
         """
 
+    def steer(
+        self, park: Coupling, start: Start, steps: int, out: Array | None, counts: Array | None
+    ) -> list[Array]:
+        """Move steered runs, into `out[:, :, 1:]` or into `counts`, and return their carries.
+
+        `out` is tracks x runs x (1 + steps). `counts` has the exits of each track in turn.
+        """
+
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         """Each column's finite minimum and maximum; inf and -inf if it has none."""
 
-    def add_rows(
-        self, rows: Rows, begin: int, end: int, edges: Sequence[Array], plan: Plan, sums: Sums
-    ) -> None:
-        """Add, by bin, the pairs that start in rows `begin` to `end`."""
+    def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
+        """Add, by bin, the pairs that begin in the first `starts` rows."""

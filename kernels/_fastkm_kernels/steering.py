@@ -3,10 +3,13 @@
 Saved models depend on these constants. They must never change.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels.draws import draws
 from _fastkm_kernels.protocol import Array
 
 LEVEL_BITS = 9
@@ -62,6 +65,42 @@ class Steering(NamedTuple):
     @classmethod
     def by_step(cls, shifts: Array) -> "Steering":
         return cls(shifts, *map(np.uint64, (1, 0, 0, 0, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Steered tracks that move together: some members, or none, and last their driver."""
+
+    walks: Sequence[Any]
+    """Each has its `rule`, and the steps in which it has been seen to `merge`."""
+    weights: Sequence[Array]
+    """For each member: a constant, and the weights of its driver's inputs."""
+    scores: Array
+    steering: Steering
+    derived: dict[object, Any] = field(default_factory=dict)
+    period = 1
+
+    @property
+    def merge(self) -> float:
+        return self.walks[-1].merge + max((walk.merge for walk in self.walks[:-1]), default=0)
+
+    def later(self, phases: tuple[int, int], steps: int) -> tuple[int, int]:
+        year, day = int(self.steering.step_a), int(self.steering.step_b)
+        return (phases[0] + steps * year) % 2**64, (phases[1] + steps * day) % 2**64
+
+
+class Start(NamedTuple):
+    """Some runs at one row: the calendar's phases, and each track's carries in columns."""
+
+    keys: Array
+    at: int
+    phases: tuple[int, int]
+    carries: Sequence[Array]
+
+
+def member_keys(keys: Array, member: int) -> Array:
+    """A member draws from a place of its own, far along its run's stream."""
+    return np.column_stack([draws(keys, 2**63 + member), keys[:, 1]])
 
 
 def exit_tables(indptr: Array, targets: Array, thresholds: Array) -> tuple[Array, Array, int]:

@@ -28,6 +28,7 @@ class DeviceArray:
     def __init__(self, data, cupy):
         self._data, self._cupy = data, cupy
         self.shape, self.ndim, self.dtype = data.shape, data.ndim, data.dtype
+        self.size = data.size
         self.device = cupy.cuda.Device()
 
     def __array__(self, *arguments, **options):
@@ -41,6 +42,9 @@ class DeviceArray:
 
     def __setitem__(self, index, other):
         self._data[index] = other._data
+
+    def reshape(self, *shape):
+        return DeviceArray(self._data.reshape(*shape), self._cupy)
 
     def get(self, *, out=None):
         self._cupy.fetched += self._data.nbytes
@@ -57,6 +61,10 @@ class Program:
 
     def __init__(self, cupy, code):
         self.cupy, self.names = cupy, re.findall(r"^KERNEL (\w+)", code, re.MULTILINE)
+        self.code = code
+        self.build(cupy, code)
+
+    def build(self, cupy, code):
         self.folder = Path(tempfile.mkdtemp(dir=cupy.folder))
         defines = "\n".join(re.findall(r"^#define BLOCK .*", code, re.MULTILINE))
         calls = "".join(f'if (name == "{name}") run({name}, launch);' for name in self.names)
@@ -86,9 +94,12 @@ class Program:
 
     def get_function(self, name):
         assert name in self.names
-        return lambda grid, block, args, *, shared_mem=0: self.launch(
-            name, grid, block, args, shared_mem
-        )
+
+        def function(grid, block, args, *, shared_mem=0):
+            self.launch(name, grid, block, args, shared_mem)
+
+        function.kernel = SimpleNamespace(ptr=(name, self.code))
+        return function
 
     def launch(self, name, grid, block, arguments, shared):
         (blocks,), (threads,) = grid, block
@@ -101,13 +112,17 @@ class Program:
             if not isinstance(argument, DeviceArray | np.generic):
                 raise LaunchError(f"refused: an argument of type {type(argument).__name__}")
             pointer = isinstance(argument, DeviceArray)
+            if pointer and argument.device.id != self.cupy.current:
+                raise LaunchError("refused: an array on another device")
             arrays.append(data := argument._data if pointer else np.array(argument))
             if not data.flags.c_contiguous:
                 raise LaunchError("refused: a strided array")
             request += (
                 f"{data.dtype.str[1:]}{'*' * pointer} {data.nbytes}\n".encode() + data.tobytes()
             )
-        self.cupy.launches.append(SimpleNamespace(name=name, blocks=blocks))
+        self.cupy.launches.append(
+            SimpleNamespace(name=name, blocks=blocks, device=self.cupy.current)
+        )
         self.process.stdin.write(request)
         self.process.stdin.flush()
         for data in arrays:
@@ -121,34 +136,47 @@ class HostCupy(ModuleType):
     """Goes into `sys.modules["cupy"]`. `mutate` may plant a fault in the kernels' source."""
 
     __version__ = "0 (host stand-in)"
-    ndarray = DeviceArray
-    limit = 0
+    ndarray, limits = DeviceArray, LIMITS
+    limit, devices, current = 0, 1, 0
 
     def __init__(self, folder, sanitizer, mutate=str, memory=2**21):
         super().__init__("cupy")
         self.folder, self.sanitizer, self.mutate, self.free = folder, sanitizer, mutate, memory
         self.programs, self.launches, self.fetched = [], [], 0
+        self.uploaded = self.waits = 0
         owner = self
 
         class Device:
-            id, attributes = 0, LIMITS
+            attributes = property(lambda _: owner.limits)
             mem_info = property(lambda _: (owner.free, memory))
 
+            def __init__(self, device=None):
+                self.id, self.before = owner.current if device is None else device, []
+
             def __enter__(self):
+                self.before.append(owner.current)
+                owner.current = self.id
                 return self
 
             def __exit__(self, *error):
-                return False
+                owner.current = self.before.pop()
 
         self.cuda = SimpleNamespace(
             Device=Device,
-            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+            get_current_stream=lambda: SimpleNamespace(synchronize=self._wait),
+            driver=SimpleNamespace(occupancyMaxActiveBlocksPerMultiprocessor=self._occupancy),
             nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
             runtime=SimpleNamespace(
-                getDeviceCount=lambda: 1,
+                getDeviceCount=lambda: self.devices,
                 getDeviceProperties=lambda _: {"name": b"host stand-in", "totalGlobalMem": memory},
             ),
         )
+
+    def _wait(self):
+        self.waits += 1
+
+    def _occupancy(self, function, block, shared):
+        return self.limits["MaxThreadsPerMultiProcessor"] // block
 
     def _release(self, size):
         self.free += size
@@ -160,7 +188,13 @@ class HostCupy(ModuleType):
         weakref.finalize(data, self._release, data.nbytes)
         return DeviceArray(data, self)
 
+    def from_dlpack(self, array):
+        return DeviceArray(np.from_dlpack(array.__dlpack__()), self)
+
     def asarray(self, a):
+        if hasattr(a, "__cuda_array_interface__"):
+            return DeviceArray(a.__cuda_array_interface__, self)
+        self.uploaded += a.nbytes
         return self._own(np.array(a, order="K"))
 
     def ascontiguousarray(self, a, dtype=None):
@@ -185,3 +219,19 @@ class HostCupy(ModuleType):
     def close(self):
         for program in self.programs:
             program.close()
+
+
+class AtOnce:
+    """A dask client with one thread, which runs each task here as it is submitted."""
+
+    status = "closed"
+
+    def nthreads(self):
+        return {"": 1}
+
+    def run(self, function):
+        return {"": function()}
+
+    def submit(self, task, held, pure):
+        result = task(held)
+        return SimpleNamespace(result=lambda _: result)

@@ -12,6 +12,7 @@ import numpy as np
 from _fastkm_kernels.rows import Rows, on_device
 from fastkm.core.base import checks, limits
 from fastkm.core.base.errors import InputError
+from fastkm.core.inputs.devices import shared_with_cupy
 from fastkm.core.inputs.frames import frame_series, is_labelled, lazy_columns
 from fastkm.core.inputs.lazy import Lazy, is_lazy
 from fastkm.core.inputs.series import Series, Trajectories, default_names, positions
@@ -72,6 +73,7 @@ class Samples:
 
 
 def _table(data: Any) -> Any:
+    data = shared_with_cupy(data)
     if isinstance(data, list | tuple | range):
         if any(np.ndim(item) for item in data[:1]):
             raise InputError(
@@ -129,7 +131,7 @@ def _transposed(shape: tuple[int, ...]) -> InputError:
 
 def _end_to_end(parts: Any) -> tuple[Any, Any] | None:
     """Short plain arrays as one, and the length of each."""
-    if type(parts) is np.ndarray:
+    if type(parts) is np.ndarray or on_device(parts):
         if parts.ndim > 3 or not parts.size or (parts.shape[1] > _SHORT):
             return None
         return parts.reshape(-1, *parts.shape[2:]), np.full(len(parts), parts.shape[1])
@@ -146,6 +148,7 @@ def _end_to_end(parts: Any) -> tuple[Any, Any] | None:
 
 
 def _several(data: Trajectories, variables: Any) -> Samples:
+    data = Trajectories(shared_with_cupy(data.parts))
     if packed := _end_to_end(data.parts):
         samples = one_trajectory(packed[0], variables)
         return replace(samples, parts=(replace(samples.parts[0], cuts=np.cumsum(packed[1])[:-1]),))

@@ -18,7 +18,7 @@ from fastkm.core.models.records import Record, common_record
 from fastkm.core.models.steered import CoupledChains, SteeredAccount, SteeredChain
 from fastkm.core.models.steered_calibration import ROUNDS, Judge, calibrated, centred
 from fastkm.core.models.steered_draft import FEWEST_STEPS, LEVEL, Draft, measured_track, memories_of
-from fastkm.core.models.steered_walk import SteeredWalker, driven, inputs_of
+from fastkm.core.models.steered_walk import SteeredWalker
 from fastkm.core.models.tracks import MOST_MEMORIES, Track, held
 from fastkm.core.stream import backends
 from fastkm.core.stream.driver import Driver
@@ -91,12 +91,15 @@ class _Fit:
         self, record: Record, track: Track, steps: int, count: int, number: int
     ) -> tuple[Array, Array]:
         """The first carries and the exits of some records like this one."""
+        from _fastkm_kernels.cpu.coupled import lead
+
         walker = SteeredWalker(track, (), record.labels, record.begin, lambda _: ([], None))
         keys, origin = self._keys(count, number), walker.origin(None, None, None)
-        carries = walker.first(keys, origin, backends.cpu(self.threads)).T
+        carries = walker.first(keys, origin, backends.cpu(self.threads))
         paths = np.empty((count, steps), np.int32)
-        walker.lead(keys, origin, 0, carries, steps, paths.reshape(-1), steps, True, self.threads)
-        return carries, paths
+        start = walker.start(keys, origin, 0, carries)
+        lead(walker.kernel_model, start, steps, paths.reshape(-1), steps, True, self.threads)
+        return carries.T, paths
 
     def chain(self, record: Record, memories: Any, gusts: Any) -> SteeredChain:
 
@@ -162,6 +165,8 @@ class _Members:
     """
 
     def __init__(self, fit: _Fit, record: Record, driver: Track, levels: Iterable[Array]) -> None:
+        from _fastkm_kernels.cpu.coupled import inputs_of
+
         self.fit, self.driver = fit, driver
         states = driver.states_of(record.values, nearest=True)
         exits = driver.exits_of(states)
@@ -170,7 +175,8 @@ class _Members:
         self.inputs = np.vstack([scores, own[0], after, own[2:]]).astype(np.int16)
         self.usable, self.steps = exits >= 0, min(exits.size, _JUDGED_ROWS)
         self.count = fit._records(self.steps, 0.4)
-        self.simulated = inputs_of(driver, *fit.lead(record, driver, self.steps, self.count, 10**6))
+        runs = fit.lead(record, driver, self.steps, self.count, 10**6)
+        self.simulated = inputs_of(driver.walk, driver.scores, *runs)
         self.lags = 1, max(round(2 * driver.times[1]), 2)
         self.changes = [np.zeros((2, self.steps - lag)) for lag in self.lags]
         for level in levels:
@@ -181,11 +187,14 @@ class _Members:
         return [level[lag : self.steps] - level[: self.steps - lag] for lag in self.lags]
 
     def _sample(self, track: Track, inputs: Array, number: int) -> Array:
+        from _fastkm_kernels.cpu.coupled import driven
+
         paths = np.empty((self.count, self.steps), np.int32)
         first = np.resize(inputs[1, :: self.steps], self.count)
         carries = track.resting(np.abs(track.levels[:, None] - first).argmin(axis=0))
         keys, threads = self.fit._keys(self.count, number), self.fit.threads
-        driven(track, inputs, keys, 0, carries, self.steps, paths.reshape(-1), True, threads)
+        moves = keys, 0, carries, self.steps, paths.reshape(-1)
+        driven(track.walk, track.shifts, inputs, *moves, True, threads)
         return paths
 
     def _judge(self, table: Track, level: Array, seen: Array) -> tuple[Judge, Array]:

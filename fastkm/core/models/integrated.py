@@ -23,7 +23,6 @@ from fastkm.core.inputs.axis import Axis
 from fastkm.core.inputs.samples import Labels
 from fastkm.core.inputs.series import positions
 from fastkm.core.models.functions import Functions, compiling, failure
-from fastkm.core.stream import backends
 from fastkm.core.stream.checkpoint import digest
 from fastkm.core.stream.protocols import Block, Cursor, Needs, Source
 
@@ -80,9 +79,8 @@ class Integrated(Source):
             "number of steps": self.steps,
         }
 
-    def backend(self, name: str, threads: int | None, needs: Needs, rows: int) -> Backend:
-        backends.choose(name, threads)
-        return backends.cpu(threads)
+    def work(self, needs: Needs, rows: int) -> None:
+        return None
 
     def _begun(self, member: int, count: int) -> tuple[Array, Array]:
         """The keys and starts of some members."""

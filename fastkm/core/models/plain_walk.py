@@ -20,6 +20,7 @@ class PlainWalker(Walker):
         self, transitions: Transitions, values: Array, law: Callable[[], Array], timed: bool
     ) -> None:
         self.transitions, self.tables, self.period = transitions, [values], transitions.period
+        self.kernel_model, self.exits = transitions, [transitions]
         self._law, self._timed = law, timed
 
     def digest(self) -> str:

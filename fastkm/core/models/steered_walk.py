@@ -5,14 +5,14 @@ of each track, and then the sums of each.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import draws, uniforms
-from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Backend
-from _fastkm_kernels.steering import Steering
+from _fastkm_kernels.draws import uniforms
+from _fastkm_kernels.protocol import Array, Backend, Transitions
+from _fastkm_kernels.steering import Coupling, Start, Steering
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError
 from fastkm.core.inputs.samples import Labels
@@ -24,47 +24,6 @@ from fastkm.core.stream.protocols import Carry, Origin, Walker
 Recent = Callable[[Any], tuple[list[Array], np.datetime64 | None]]
 """Turns `after=` into the measured values of each track, and the time of the row after them."""
 _WARMING_MEMORIES = 6
-_DRIVEN_ROWS = 2**22
-
-
-def member_keys(keys: Array, member: int) -> Array:
-    """A member draws from a place of its own, far along its run's stream."""
-    return np.column_stack([draws(keys, 2**63 + member), keys[:, 1]])
-
-
-def driven(
-    track: Track,
-    inputs: Array,
-    keys: Array,
-    at: int,
-    carries: Array,
-    steps: int,
-    out: Array,
-    exits: bool,
-    threads: int,
-) -> Array:
-    """Move a member of some runs. Their driver's `inputs` lie end to end, or serve them all."""
-    from _fastkm_kernels.cpu.steered import clocks_for
-    from _fastkm_kernels.cpu.steered_steps import weighted_inputs
-
-    weighted_inputs(
-        inputs, track.shifts.astype(np.int32), shifts := np.empty(inputs.shape[1], np.int32)
-    )
-    clocks = clocks_for(keys, at, (0, 0))
-    clocks[4] = np.arange(len(keys)) * steps
-    clocks[2] = clocks[4] * (shifts.size > steps)
-    return track.walk.many(Steering.by_step(shifts), carries, clocks, steps, out, exits, threads)
-
-
-def inputs_of(driver: Track, carries: Array, paths: Array, threads: int = 1) -> Array:
-    """What members see of their driver's exits, runs x steps, which become its states."""
-    from _fastkm_kernels.cpu.steered import list_inputs
-
-    inputs = np.empty((2 + driver.rates.size, *paths.shape), np.int16)
-    scores = driver.scores.astype(np.int16)
-    for run, carry in enumerate(np.ascontiguousarray(carries.T, np.int32)):
-        list_inputs(driver.walk.rule, scores, carry, paths[run], inputs[:, run], threads)
-    return inputs.reshape(len(inputs), -1)
 
 
 class SteeredWalker(Walker):
@@ -82,9 +41,17 @@ class SteeredWalker(Walker):
         self.span = max(2**24 >> max(len(members) // 3, 0).bit_length() + bool(members), 2**20)
         ends = np.cumsum([len(self.tracks), *(track.rates.size for track in self.tracks)])
         self._rows = [np.array([k, *range(ends[k], ends[k + 1])]) for k in range(len(self.tracks))]
-        self._steering = Steering.by_calendar(
-            driver.shifts.astype(np.int32), calendar.phase_steps(labels.dt)
-        )
+
+    @cached_property
+    def kernel_model(self) -> Coupling:  # type: ignore[override]
+        steps = calendar.phase_steps(self.labels.dt)
+        steering = Steering.by_calendar(self.driver.shifts.astype(np.int32), steps)
+        weights = [track.shifts for track in self.members]
+        return Coupling([t.walk for t in self.tracks], weights, self.driver.scores, steering)
+
+    @cached_property
+    def exits(self) -> list[Transitions]:  # type: ignore[override]
+        return [Transitions(t.indptr, t.targets, t.counts, 1) for t in self.tracks]
 
     def digest(self) -> str:
         arrays = (x for track in self.tracks for x in track.arrays("").values())
@@ -144,7 +111,8 @@ class SteeredWalker(Walker):
             carries = self._packed([track.resting(track.typical(chances)) for track in self.tracks])
         else:
             carries = np.tile(origin.carry, (len(keys), 1))
-        return self._move(keys, origin, -origin.lead, carries, origin.lead, None, backend.threads)
+        start = self.start(keys, origin, -origin.lead, carries)
+        return self._packed(backend.steer(self.kernel_model, start, origin.lead, None, None))
 
     def walk(
         self,
@@ -157,84 +125,12 @@ class SteeredWalker(Walker):
         counts: Array | None,
         backend: Backend,
     ) -> Array:
-        return self._move(keys, origin, at, carries, steps, out, backend.threads)[0]
+        start = self.start(keys, origin, at, carries)
+        return self._packed(backend.steer(self.kernel_model, start, steps, out, counts))[0]
 
-    def lead(
-        self,
-        keys: Array,
-        origin: Origin,
-        at: int,
-        carries: Array,
-        steps: int,
-        out: Array,
-        stride: int,
-        exits: bool,
-        threads: int,
-    ) -> Array:
-        """Move the driver of some runs. Each writes to the flat `out`, `stride` after the last."""
-        from _fastkm_kernels.cpu.steered import clocks_for
-
-        clocks = clocks_for(keys, at, calendar.phases(origin.begin, self.labels.dt, at))
-        clocks[4] = np.arange(len(keys)) * stride
-        return self.driver.walk.many(self._steering, carries, clocks, steps, out, exits, threads)
-
-    def _move(
-        self,
-        keys: Array,
-        origin: Origin,
-        at: int,
-        carries: Array,
-        steps: int,
-        out: Array | None,
-        threads: int,
-    ) -> Array:
-        if not self.members:
-            flat = np.empty(0, np.int32) if out is None else out.reshape(-1)[1:]
-            return self.lead(keys, origin, at, carries.T, steps, flat, steps + 1, False, threads).T
-        carries, group = carries.copy(), min(len(keys), 2**8)
-        size = max(self.span, _DRIVEN_ROWS) // group
-        for first in range(0, len(keys), group):
-            runs = slice(first, first + group)
-            for done in range(0, steps, size):
-                moves = min(size, steps - done)
-                part = None if out is None else out[:, runs, 1 + done : 1 + done + moves]
-                self._together(keys[runs], origin, at + done, carries[runs], moves, part, threads)
-        return carries
-
-    def _together(
-        self,
-        keys: Array,
-        origin: Origin,
-        at: int,
-        carries: Array,
-        steps: int,
-        out: Array | None,
-        threads: int,
-    ) -> None:
-        """Move the driver and then each member, and update `carries`."""
-
-        def room(track: int) -> Array:
-            if out is not None and len(keys) == 1:
-                return out[track, 0]
-            return np.empty(len(keys) * steps * (out is not None or track < 0), np.int32)
-
-        def keep(track: int, path: Array, ends: Array) -> None:
-            carries[:, self._rows[track]] = ends.T
-            if out is not None and len(keys) > 1:
-                out[track] = path.reshape(len(keys), steps)
-
-        before, path = carries[:, self._rows[-1]].T, room(-1)
-        ends = self.lead(keys, origin, at, before, steps, path, steps, True, threads)
-        inputs = inputs_of(self.driver, before, path.reshape(len(keys), steps), threads)
-        keep(-1, path, ends)
-        outer = threads if len(self.members) >= 2 * threads else 1
-
-        def follow(k: int) -> None:
-            own, path = carries[:, self._rows[k]].T, room(k)
-            how = at, own, steps, path, False, threads // outer
-            keep(k, path, driven(self.members[k], inputs, member_keys(keys, k), *how))
-
-        list(ordered_map(follow, range(len(self.members)), outer))
+    def start(self, keys: Array, origin: Origin, at: int, carries: Array) -> Start:
+        phases = calendar.phases(origin.begin, self.labels.dt, at)
+        return Start(keys, at, phases, [carries[:, rows].T for rows in self._rows])
 
     def merge_steps(self, carry: Carry, budget: int) -> float:
-        return self.driver.walk.merge + max((track.walk.merge for track in self.members), default=0)
+        return self.kernel_model.merge

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Sums
+from _fastkm_kernels.protocol import Array, Binning, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.core.base import checks, limits
 from fastkm.core.base.errors import InputError
@@ -100,7 +100,9 @@ class Accumulator:
             return 0
         work = backends.Moments(rows, (len(self._plan.terms) + 1) * len(self._plan.lags))
         backend = backends.choose(self._backend, self._threads, work)
-        backend.add_rows(rows, 0, starts, [axis.edges for axis in self.axes], self._plan, sums)
+        backend.add_rows(
+            rows, starts, [Binning([axis.edges for axis in self.axes], self._plan, sums)]
+        )
         self._made_by.add(backend.name)
         return np.clip(len(rows) - np.array(self._plan.lags), 0, starts)
 

@@ -153,7 +153,9 @@ def evaluate(
     wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
     span = spans(source, driver)
     grids = [binning.resolve(entries, span) for entries in wishes]
-    by_state = source.walker and len(source.walker.tables) == 1 and len(source.walker.tables[0])
+    by_state = (
+        isinstance(source, Simulated) and len(source.tables) == 1 and len(source.tables[0][1])
+    )
     plans = [request.plan(axes, by_state or 0) for axes in grids]
     _check_total(grids, request)
     reducer: ByState | ByBin

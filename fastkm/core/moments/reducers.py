@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Backend, Plan, Sums
+from _fastkm_kernels.protocol import Array, Backend, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.core.base import checks, storage
 from fastkm.core.base.errors import InputError
 from fastkm.core.inputs.axis import cell_numbers, shape_of
 from fastkm.core.moments import state_sums
 from fastkm.core.moments.unions import Grid, coarsened, groups
+from fastkm.core.stream import backends
 from fastkm.core.stream.protocols import Block, Cursor, Needs, Reducer, Source, Totals
 from fastkm.core.stream.runs import Simulated
 
@@ -31,12 +32,13 @@ def _check_counts(totals: Totals, rows: int) -> None:
 
 
 class ByBin(Reducer):
-    """For any source."""
+    """For any source. The host sums a run, whose values it has to look up anyway."""
 
     def __init__(self, grids: Sequence[Grid], plans: Sequence[Plan], rows: int = 0) -> None:
         lags, self.wanted = plans[0].lags, grids
-        self.needs = Needs(lags[-1], sums=(len(plans[0].terms) + 1) * len(lags))
-        self.grids, self.served = zip(*groups(grids, rows, self.needs.sums), strict=True)
+        sums = (len(plans[0].terms) + 1) * len(lags)
+        self.grids, self.served = zip(*groups(grids, rows, sums), strict=True)
+        self.needs = Needs(lags[-1], sums=sums * len(self.grids))
         self.plans = [plans[own[0]] for own in self.served]
 
     def _zeros(self) -> list[Sums]:
@@ -48,8 +50,9 @@ class ByBin(Reducer):
 
     def of(self, block: Block, backend: Backend) -> Totals:
         sums = self._zeros()
-        for axes, plan, each in zip(self.grids, self.plans, sums, strict=True):
-            backend.add_rows(block.rows, 0, block.size, [a.edges for a in axes], plan, each)
+        edges = ([axis.edges for axis in axes] for axes in self.grids)
+        summing = backend if block.states is None else backends.cpu(backend.threads)
+        summing.add_rows(block.rows, block.size, list(map(Binning, edges, self.plans, sums)))
         return _named(sums)
 
     def restore(
@@ -68,10 +71,16 @@ class ByBin(Reducer):
 
 
 class ByState(Reducer):
-    """For runs on one track. Lag 1 needs only the use of each transition, if that is counted."""
+    """For variables on one track of a run. Lag 1 needs only the use of each transition.
+
+    A steered run is counted only if no other lag needs its path.
+    """
 
     def __init__(self, source: Simulated, grids: Sequence[Grid], plans: Sequence[Plan]) -> None:
-        self.grids, self.wanted, self.chain = grids, plans, source.walker.transitions
+        self.grids, self.wanted, self.track = grids, plans, source.tables[0][0]
+        exits, self.plain = source.walker.exits, source.walker.transitions is not None
+        self.chain = exits[self.track] if self.plain or plans[0].lags == (1,) else None
+        self.own = slice(*np.cumsum([0, *(x.targets.size for x in exits)])[self.track :][:2])
         self.steps, self.values = source.steps, checks.frozen(source.tables[0][1].copy())
         self.plans = tuple(dict.fromkeys(plans))  # binnings differ only in which variables wrap
         lags = tuple(lag for lag in plans[0].lags if lag > 1 or not self.chain)
@@ -90,26 +99,27 @@ class ByState(Reducer):
         from _fastkm_kernels.cpu.backend import add_path
 
         assert block.states is not None
-        sums, path = self._zeros(), Rows(block.states[0], (0,), block.rows.cuts)
+        counts = {} if block.counts is None else {"counts": block.counts[self.own]}
+        sums, path = self._zeros(), Rows(block.states[self.track], (0,), block.rows.cuts)
         for plan, each in zip(self.on_path, sums, strict=True):
             add_path(path, block.size, self.values, plan, each, backend.threads)
-        return ({"counts": block.counts} if self.chain else {}) | _named(sums)
+        return counts | _named(sums)
 
     def save(self, totals: Totals, cursor: Cursor) -> tuple[storage.Header, dict[str, Array]]:
         """A plain chain's position is saved in moves, of which a member has one less than rows."""
-        if not self.chain:
+        if not self.plain:
             return super().save(totals, cursor)
         return {"at": cursor.at - cursor.at // self.steps, "state": (*cursor.carry, 0)[0]}, totals
 
     def restore(
         self, progress: storage.Header, arrays: dict[str, Array], source: Source
     ) -> tuple[Totals, Cursor]:
-        if self.chain:
+        if self.plain:
             moves = checks.whole(progress["at"], "its position", 0, source.pairs(1))
             state = checks.whole(progress["state"], "its state", 0, len(self.values) - 1)
             progress = {"at": moves + moves // max(self.steps - 1, 1), "carry": [state]}
         totals, cursor = super().restore(progress, arrays, source)
-        if self.chain and sum(totals["counts"].tolist()) != moves:
+        if self.chain and sum(totals["counts"].tolist()) != cursor.at - cursor.at // self.steps:
             raise InputError("its counts do not add up to its position")
         _check_counts(totals, cursor.at)
         return totals, cursor

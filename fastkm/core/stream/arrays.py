@@ -86,8 +86,8 @@ class Measured(Source):
             crc = _checksum(part, crc)
         return {"number of rows": self.size, "array": f"{crc:08x}", "start": str(self.starts[0])}
 
-    def backend(self, name: str, threads: int | None, needs: Needs, rows: int) -> Backend:
-        return backends.choose(name, threads, backends.Moments(self.parts[0], needs.sums))
+    def work(self, needs: Needs, rows: int) -> backends.Moments:
+        return backends.Moments(self.parts[0], needs.sums)
 
     def blocks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend

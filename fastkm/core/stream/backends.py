@@ -6,32 +6,43 @@ from typing import NamedTuple
 from _fastkm_kernels.protocol import Backend, Transitions
 from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.rows import Rows, on_device
+from _fastkm_kernels.steering import Coupling
 from fastkm.core.base import checks, limits
 from fastkm.core.base.errors import InputError, warn
 from fastkm.core.stream import gpu
 
 NAMES = ("auto", "cpu", "gpu")
-_GPU_STEPS = 5 * 10**8  # for each thread: a second or two, which is what starting CUDA takes
+_STARTING = 1.5e9  # the nanoseconds that starting CUDA takes
+_STEP, _STEERED_STEP, _FETCHED_STEP = 3, 8, 1  # nanoseconds on a thread, and twice the bus's
 _GPU_LANES = 10**4
 _GPU_SUMS = 5 * 10**9
 
 
 class Walks(NamedTuple):
-    """`steps` moves at a time, of each of `chains` independent chains."""
+    """Runs of `steps` moves, `chains` of them at a time, and `total` moves in all."""
 
-    chain: Transitions
+    model: Transitions | Coupling
     steps: int
     chains: int = 1
+    total: int = 0
+    fetched: bool = False
+    """Whether the host needs the states."""
+
+    @property
+    def _tracks(self) -> int:
+        return 1 if isinstance(self.model, Transitions) else len(self.model.walks)
 
     def is_large(self, threads: int) -> bool:
-        return self.steps * self.chains >= _GPU_STEPS * threads
+        each = (_STEP if isinstance(self.model, Transitions) else _STEERED_STEP) / threads
+        moves = (self.total or self.steps * self.chains) * self._tracks
+        return moves * (each - _FETCHED_STEP * self.fetched) >= _STARTING
 
     def fills_a_device(self) -> bool:
         from _fastkm_kernels.cuda.sampler import segment_length
 
-        if self.chains >= _GPU_LANES:
+        if (chains := self.chains * self._tracks) >= _GPU_LANES:
             return True
-        return self.chains * (self.steps // segment_length(self.chain, 0, self.steps)) >= _GPU_LANES
+        return chains * (self.steps // segment_length(self.model, 0, self.steps)) >= _GPU_LANES
 
 
 class Moments(NamedTuple):
@@ -51,6 +62,9 @@ class Moments(NamedTuple):
         return True
 
 
+Work = Walks | Moments
+
+
 def thread_count(threads: int | None) -> int:
     return (
         usable_cores() if threads is None else checks.whole(threads, "threads", 1, limits.THREADS)
@@ -67,13 +81,29 @@ def cpu(threads: int | None) -> Backend:
     return CpuBackend(thread_count(threads))
 
 
-def choose(name: str, threads: int | None, work: Walks | Moments | None = None) -> Backend:
-    """The backend of this name. FASTKM_BACKEND says what "auto" means, if it is set."""
-    if checked_name(name) == "auto":
-        name = checks.one_of(os.environ.get("FASTKM_BACKEND") or name, "FASTKM_BACKEND", NAMES)
-    if name == "cpu" or (name == "auto" and not (work and work.is_large(thread_count(threads)))):
+def meant(name: str) -> str:
+    """FASTKM_BACKEND says what "auto" means, if it is set."""
+    if checked_name(name) != "auto":
+        return name
+    return checks.one_of(os.environ.get("FASTKM_BACKEND") or name, "FASTKM_BACKEND", NAMES)
+
+
+def choose(
+    name: str,
+    threads: int | None,
+    work: Work | None = None,
+    large: bool = False,
+    turn: int | None = None,
+) -> Backend:
+    """The backend of this name.
+
+    For a piece of a job, `large` says that the whole repays a GPU, and the machine's devices are
+    taken in `turn`.
+    """
+    name, count = meant(name), thread_count(threads)
+    if name == "cpu" or (name == "auto" and not (work and (large or work.is_large(count)))):
         return cpu(threads)
-    found = gpu.status()
+    found = gpu.status(turn)
     if name == "gpu" and found.problem:
         raise InputError(f"The GPU backend is unavailable. {found.problem}")
     if found.faulty:
@@ -82,5 +112,7 @@ def choose(name: str, threads: int | None, work: Walks | Moments | None = None) 
         return cpu(threads)
 
     from _fastkm_kernels.cuda.backend import CudaBackend
+    from _fastkm_kernels.cuda.sampler import Sampler
 
-    return CudaBackend(found.cupy, thread_count(threads))
+    ahead = work.steps - 1 if isinstance(work, Walks) else 0
+    return CudaBackend(found.cupy, count, found.number, Sampler(ahead))

@@ -20,7 +20,7 @@ from itertools import islice
 from typing import Any
 
 from fastkm.core.base.errors import InputError, warn
-from fastkm.core.stream import backends
+from fastkm.core.stream import backends, gpu
 from fastkm.core.stream.protocols import Cursor, Reducer, Source, Totals
 
 SMALLEST_PIECE = 2**24
@@ -28,6 +28,7 @@ PATIENCE = 600.0
 """The seconds to wait for a first worker."""
 _LARGEST_PIECE = 2**33
 _LARGEST_UNMERGED = 2**28
+_DEVICE_PIECE = 2**32
 _SAME = "Install the same fastkm on the scheduler and on every worker."
 _unpickled = lru_cache(maxsize=1)(pickle.loads)
 
@@ -42,9 +43,11 @@ def _piece(
     """Runs on a worker, from a cursor or from a row. Returns where it began, and its steps."""
     if _version() != version:
         raise InputError(f"A worker has fastkm {_version()}, and this is {version}. {_SAME}")
-    source, reducer, lead, name, threads = _unpickled(job)
+    source, reducer, lead, size, name, threads, large = _unpickled(job)
     source, begin = held or source, cursor if isinstance(cursor, int) else cursor.at
-    backend = source.backend(name, threads, reducer.needs, end - begin)
+    work = source.work(reducer.needs, end - begin)
+    backend = backends.choose(name, threads, work, large, begin // size)
+    backend = backend if work else backends.cpu(threads)
     first = source.seek(begin, lead, backend) if isinstance(cursor, int) else cursor
     made: list[tuple[Totals, Cursor, str]] = []
     for block, after in source.blocks(first, end, reducer.needs, backend):
@@ -89,22 +92,40 @@ def _threads(client: Any) -> int:
     return int(count)
 
 
+def _has_gpu() -> bool:
+    return not gpu.status().problem
+
+
+def _repays_gpus(work: backends.Work | None, client: Any, backend: str) -> bool:
+    """Whether the workers have devices, and the whole job is large enough for them."""
+    if work is None or backend == "cpu" or not (backend == "gpu" or work.is_large(1)):
+        return False
+    with _explained(client):
+        large = work.is_large(_threads(client)) or backend == "gpu"
+        return large and any(client.run(_has_gpu).values())
+
+
 def steps(
     source: Source, reducer: Reducer, cursor: Cursor, client: Any, backend: str, threads: int | None
 ) -> Iterator[tuple[Totals, Cursor, str]]:
-    """Pieces have fixed places, whatever the number of workers."""
+    """Pieces have fixed places, whatever the number of workers. Only counts, which are exact
+    anyway, are made in larger ones for GPUs."""
     size = min(max(source.size // 256, SMALLEST_PIECE), _LARGEST_PIECE)
+    work, known = source.work(reducer.needs, source.size), hasattr(client, "nthreads")
+    large = known and _repays_gpus(work, client, backends.meant(backend))
+    if large and not reducer.needs.rows:
+        size = max(size, min(source.size // 16, _DEVICE_PIECE))
     if not reducer.regroups:  # whole blocks, so that the totals merge just as on one machine
         span = reducer.needs.span
         size = max(min(size, _LARGEST_UNMERGED) // span, 1) * span
     size, lead = source.spread(reducer.needs, size)
-    if not hasattr(client, "nthreads"):
+    if not known:
         raise InputError(f"client must be a dask.distributed Client, not {type(client).__name__}.")
     options = (
         backends.checked_name(backend),
         backends.thread_count(1 if threads is None else threads),
     )
-    job = pickle.dumps((source.portable(), reducer, int(min(lead, size)), *options))
+    job = pickle.dumps((source.portable(), reducer, int(min(lead, size)), size, *options, large))
 
     def submit(start: Cursor | int) -> Any:
         begin = start if isinstance(start, int) else start.at

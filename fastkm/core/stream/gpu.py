@@ -18,9 +18,11 @@ class Status(NamedTuple):
     problem: str = ""
     faulty: bool = False
     """Whether there is a device, but it failed its check."""
+    number: int = 0
 
 
-def status() -> Status:
+def status(turn: int | None = None) -> Status:
+    """Of CuPy's current device, or of the one whose turn this is."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # CuPy warns of what is diagnosed below
@@ -30,8 +32,8 @@ def status() -> Status:
         cause = "is not installed" if absent else f"does not import ({str(error).strip()})"
         return Status(None, f"CuPy {cause}. {_INSTALL}")
     try:
-        cupy.cuda.runtime.getDeviceCount()
-        number = cupy.cuda.Device().id
+        count = cupy.cuda.runtime.getDeviceCount()
+        number = cupy.cuda.Device().id if turn is None else turn % count
     except Exception as error:
         if "cudaErrorInitializationError" in str(error) and parent_process():
             return Status(None, 'CUDA does not survive a fork. Start processes with "spawn".')
@@ -52,12 +54,13 @@ def _checked(cupy: Any, device: int, process: int) -> Status:
     except Exception as error:
         return Status(None, f"NVRTC, CUDA's compiler, is missing ({error}). {_INSTALL}", True)
     try:
-        differs = disagreement(CudaBackend(cupy, 1), CpuBackend(usable_cores()))
+        with cupy.cuda.Device(device):
+            differs = disagreement(CudaBackend(cupy, 1), CpuBackend(usable_cores()), cupy.asarray)
     except Exception as error:
         return Status(None, f"The GPU failed its check ({type(error).__name__}: {error}).", True)
     if differs:
         return Status(None, f"The GPU failed its check: its {differs} differ from the CPU's.", True)
-    return Status(cupy)
+    return Status(cupy, number=device)
 
 
 def device_names(cupy: Any) -> list[str]:

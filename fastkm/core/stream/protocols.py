@@ -12,10 +12,12 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array, Backend, Transitions
 from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.steering import Coupling
 from fastkm.core.base import checks, storage
 from fastkm.core.base.errors import InputError
 from fastkm.core.inputs.axis import Axis
 from fastkm.core.inputs.samples import Labels
+from fastkm.core.stream import backends
 
 Carry: TypeAlias = tuple[int, ...]
 """All that a walk needs to go on: a state, and whatever the model remembers."""
@@ -36,8 +38,12 @@ class Walker(ABC):
 
     tables: Sequence[Array]
     """For each track, the values of each state. The model's columns are theirs in turn."""
+    exits: Sequence[Transitions]
+    """For each track, the moves that `walk` can count."""
+    kernel_model: Transitions | Coupling
+    """What a backend is handed."""
     transitions: Transitions | None = None
-    """If moves can be counted without keeping the path."""
+    """Those of a plain chain, whose state is all that it remembers."""
     span: int = 2**22
     """The steps of a path that are worth sampling at a time."""
     period: int = 1
@@ -128,7 +134,7 @@ class Block:
     states: Array | None = None
     """Of a run: tracks x rows."""
     counts: Array | None = None
-    """The use of each transition from these rows."""
+    """The use of each exit from these rows, for each track in turn."""
 
     def pieces(self, grain: int, reach: int) -> Iterator[Block]:
         """Blocks within one member each, that end at multiples of `grain` in it."""
@@ -165,8 +171,13 @@ class Source(ABC):
         """By name, what must be the same for a checkpoint to be this source's."""
 
     @abstractmethod
+    def work(self, needs: Needs, rows: int) -> backends.Work | None:
+        """What this many rows ask of a backend, or None if only the host can do it."""
+
     def backend(self, name: str, threads: int | None, needs: Needs, rows: int) -> Backend:
-        """The backend for this many rows."""
+        work = self.work(needs, rows)
+        chosen = backends.choose(name, threads, work)
+        return chosen if work else backends.cpu(threads)
 
     @abstractmethod
     def blocks(

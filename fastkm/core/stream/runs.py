@@ -146,15 +146,11 @@ class Simulated(Source):
             "first time stamp": None if begin is None else str(begin),
         }
 
-    def backend(self, name: str, threads: int | None, needs: Needs, rows: int) -> Backend:
-        if (chain := self.walker.transitions) is None:
-            backends.choose(name, threads)
-            return backends.cpu(threads)
+    def work(self, needs: Needs, rows: int) -> backends.Walks:
+        span = min(rows, needs.span or self.walker.span) if needs.rows else rows
+        together = span // self.steps if span >= _FEWEST_TOGETHER * self.steps else 1
         steps = max(1, min(rows, self.steps))
-        if needs.rows:
-            rows = min(rows, needs.span or self.walker.span)
-            steps = min(steps, rows)
-        return backends.choose(name, threads, backends.Walks(chain, steps, rows // steps))
+        return backends.Walks(self.walker.kernel_model, steps, together, rows, needs.rows)
 
     def keys(self, member: int, count: int = 1) -> Array:
         return keys_for(self.seed, self.streams[member : member + count])
@@ -165,8 +161,8 @@ class Simulated(Source):
         return self.starts[member : member + len(keys), None].copy()
 
     def _counts(self, needs: Needs) -> Array | None:
-        chain = self.walker.transitions
-        return np.zeros(chain.targets.size, np.int64) if needs.counts and chain else None
+        size = sum(track.targets.size for track in self.walker.exits) if needs.counts else 0
+        return np.zeros(size, np.int64) if size else None
 
     def whole_members(
         self, member: int, count: int, out: Array | None, counts: Array | None, backend: Backend

@@ -4,15 +4,17 @@ import itertools
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from _fastkm_kernels.cpu import moments, sampler
+from _fastkm_kernels.cpu import coupled, moments, sampler
 from _fastkm_kernels.cpu.vectors import row_width
-from _fastkm_kernels.grid import grid_for
+from _fastkm_kernels.grid import Grid, grid_for
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Binning, Plan, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.steering import Coupling, Start
 
 _LIVE_TABLE_BYTES = 2**30
 _SHARED_TABLE_BYTES = 2**26
@@ -154,6 +156,11 @@ class CpuBackend:
     ) -> None:
         sampler.move_many(chain, keys, starts, steps, out, counts, self.threads)
 
+    def steer(
+        self, park: Coupling, start: Start, steps: int, out: Array | None, counts: Array | None
+    ) -> list[Array]:
+        return coupled.move(park, start, steps, out, counts, self.threads)
+
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         width = len(rows.columns)
         block = 2**20 // width
@@ -167,14 +174,11 @@ class CpuBackend:
             hi = np.maximum(hi, high.reshape(-1, width).max(axis=0))
         return lo, hi
 
-    def add_rows(
-        self, rows: Rows, begin: int, end: int, edges: Sequence[Array], plan: Plan, sums: Sums
-    ) -> None:
-        grid, shape = grid_for(edges), _shape_arguments(plan)
-
-        def fill(begin: int, end: int, table: Array) -> None:
+    def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
+        def fill(grid: Grid, plan: Plan, begin: int, end: int, table: Array) -> None:
             samples = rows.host(begin, end + plan.lags[-1]).reshape(-1)
             cuts = rows.cuts_in(begin, end + plan.lags[-1])
-            moments.add_samples(samples, end - begin, cuts, grid, *shape, table)
+            moments.add_samples(samples, end - begin, cuts, grid, *_shape_arguments(plan), table)
 
-        _add_blocks(fill, begin, end, plan, sums, self.threads)
+        for edges, plan, sums in binnings:
+            _add_blocks(partial(fill, grid_for(edges), plan), 0, starts, plan, sums, self.threads)

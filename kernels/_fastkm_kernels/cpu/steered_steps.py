@@ -70,9 +70,9 @@ def advance(
             wide[_INDEX + i] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
             wide[_PHASE_A + i], wide[_PHASE_B + i] = a + steering.step_a, b + steering.step_b
         # The processor cannot follow this many streams by itself. Each lane has a turn per line.
-        for u in (t % uint64(16), t % uint64(16) + uint64(16)):
-            prefetch(shifts, wide[uint64(_INDEX) + u] + uint64(32))
-            prefetch(out, wide[uint64(_PLACE) + u] + t + uint64(32))
+        for turn in (t % uint64(16), t % uint64(16) + uint64(16)):
+            prefetch(shifts, wide[uint64(_INDEX) + turn] + uint64(32))
+            prefetch(out, wide[uint64(_PLACE) + turn] + t + uint64(32))
         for u in range(lanes):
             wide[u] = counter = wide[u] + wide[uint64(_GAMMA) + u]
             own[uint64(_NOISE) + u] = normal[mix(counter) >> uint64(64 - NORMAL_BITS)]
@@ -191,6 +191,12 @@ def weighted_inputs(inputs: Array, weights: Array, shifts: Array) -> None:
                 part[t] += int32(int32(row[t]) * weight)
         for t in range(uint64(part.size)):
             part[t] >>= LEVEL_BITS
+
+
+@kernel
+def count_exits(path: Array, counts: Array) -> None:
+    for t in range(uint64(path.size)):
+        counts[uint32(path[t])] += 1
 
 
 @kernel

@@ -1,19 +1,21 @@
 """The backend protocol on a CUDA device."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from itertools import pairwise
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy import int32, int64
 
-from _fastkm_kernels.cuda import sampler
+from _fastkm_kernels.cpu.backend import CpuBackend
+from _fastkm_kernels.cuda import models
 from _fastkm_kernels.cuda.device import RUN, Device, moment_defines
+from _fastkm_kernels.cuda.sampler import Sampler
 from _fastkm_kernels.grid import grid_for
-from _fastkm_kernels.protocol import Array, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Binning, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows, on_device
+from _fastkm_kernels.steering import Coupling, Start
 
 _LAUNCH_SUMS = 2**28
 
@@ -36,29 +38,76 @@ def _chunk(device: Device, rows: Rows, width: int) -> int:
     return max(1, min(_LAUNCH_SUMS // width, device.free_bytes() // (32 * len(rows.columns))))
 
 
-def _blocks(device: Device, items: int, per_thread: int) -> int:
-    return max(1, min(-(-items // per_thread // device.block), device.resident // device.block))
+def _blocks(device: Device, kernel: Any, shared: int, rows: int) -> int:
+    return max(1, min(-(-rows // RUN // device.block), device.resident(kernel, shared)))
+
+
+class _Tables:
+    """One binning on the device."""
+
+    def __init__(self, device: Device, binning: Binning, rows: Rows, starts: int) -> None:
+        (edges, self.plan, self.sums), self.device = binning, device
+        grid, width = grid_for(edges), len(self.plan.terms) + 1
+        axes = np.column_stack([grid.lo, grid.hi, grid.scale])
+        layout = np.column_stack([grid.bins, grid.first_edge, grid.first_guide]).astype(np.int64)
+        self.bins = tuple(map(device.cupy.asarray, (axes, layout, grid.edges, grid.guide)))
+        defines = moment_defines(self.plan.periods, self.plan.order, rows.dtype == np.float32)
+        self.kernel = device.kernel(["moments.cu"], "add_pairs", **defines)
+        size, tile_bytes = grid.cells * width, 4 * device.block * RUN
+        in_shared = 8 * size + tile_bytes <= device.shared_bytes
+        self.shared = tile_bytes + 8 * size * in_shared
+        copies = device.copies(8 * size, _blocks(device, self.kernel, self.shared, starts))
+        self.tables = device.cupy.zeros(
+            (len(self.plan.lags), copies, grid.cells, width), np.float64
+        )
+        self.target = int64(size), int32(copies), int32(in_shared)
+
+    def add(self, samples: Any, starts: int, cuts: tuple[Any, int64]) -> None:
+        for number, lag in enumerate(self.plan.lags):
+            if (pairs := min(starts, samples.shape[0] - lag)) > 0:
+                blocks = _blocks(self.device, self.kernel, self.shared, pairs)
+                inputs = samples, int64(pairs), int64(lag), *cuts, *self.bins
+                arguments = *inputs, self.tables[number], *self.target
+                self.device.launch(self.kernel, blocks, arguments, self.shared)
+
+    def fetch(self) -> None:
+        total = self.tables.get().sum(axis=1)
+        self.sums.absorb(Sums(total[:, :, 0].astype(np.int64), total[:, :, 1:]))
 
 
 @dataclass
 class CudaBackend:
     cupy: Any
     threads: int
+    number: int | None = None
+    """Of the device. By default, CuPy's current one."""
+    sampler: Sampler = field(default_factory=Sampler)
     name = "gpu"
-    span = 2**32
+    span = 2**33
 
     @contextmanager
-    def _device_of(self, rows: Rows) -> Iterator[Device]:
-        with rows.array.device if on_device(rows.array) else nullcontext():
+    def _device(self, array: Any = None) -> Iterator[Device]:
+        with array.device if on_device(array) else self.cupy.cuda.Device(self.number):
             yield Device(self.cupy)
+
+    def _move(self, model: Transitions | Coupling, *how: Any) -> Array:
+        with self._device() as device:
+            return self.sampler.move(device, models.program_for(device, model), *how)
+
+    def _one(
+        self, chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None
+    ) -> int:
+        clocks = models.plain_clocks(np.array([stretch.key], np.uint64), stretch.at)
+        start = np.full((1, 1, 1), stretch.state)
+        return self._move(chain, clocks, start, stretch.steps, out, counts).item()
 
     def walk(
         self, chain: Transitions, stretch: Stretch, out: Array, counts: Array | None = None
     ) -> None:
-        sampler.move(Device(self.cupy), chain, stretch, out, counts)
+        self._one(chain, stretch, out[None, None], counts)
 
     def count(self, chain: Transitions, stretch: Stretch, counts: Array) -> int:
-        return sampler.move(Device(self.cupy), chain, stretch, None, counts)
+        return self._one(chain, stretch, None, counts)
 
     def walk_many(
         self,
@@ -69,57 +118,46 @@ class CudaBackend:
         out: Array | None,
         counts: Array | None,
     ) -> None:
-        sampler.move_many(Device(self.cupy), chain, keys, starts, steps, out, counts)
+        path = None if out is None else out[None, :, 1:]
+        self._move(chain, models.plain_clocks(keys, 0), starts[None, None], steps, path, counts)
+
+    def steer(
+        self, park: Coupling, start: Start, steps: int, out: Array | None, counts: Array | None
+    ) -> list[Array]:
+        clocks = models.steered_clocks(park, start.keys, start.at, start.phases)
+        carries, path = models.packed(park, start.carries), None if out is None else out[..., 1:]
+        return models.unpacked(park, self._move(park, clocks, carries, steps, path, counts))
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
+        if not on_device(rows.array):  # the host has read them before they could cross the bus
+            return CpuBackend(self.threads).extremes(rows)
         width = len(rows.columns)
         lo, hi = np.full(width, np.inf), np.full(width, -np.inf)
-        with self._device_of(rows) as device:
-            defines = moment_defines(width, 2, rows.dtype == np.float32)
-            kernel, size = (
-                device.kernel("moments.cu", "extremes", **defines),
-                _chunk(device, rows, width),
-            )
+        with self._device(rows.array) as device:
+            defines = moment_defines([0] * width, 2, rows.dtype == np.float32)
+            kernel = device.kernel(["moments.cu"], "extremes", **defines)
+            size, shared = _chunk(device, rows, width), 16 * device.block
             for begin in range(0, len(rows), size):
                 samples = _block(device, rows, begin, begin + size)
-                blocks = _blocks(device, samples.shape[0], RUN)
+                blocks = _blocks(device, kernel, shared, samples.shape[0])
                 out = self.cupy.empty((blocks, width, 2), np.float64)
-                device.launch(
-                    kernel, blocks, (samples, int64(samples.shape[0]), out), 16 * device.block
-                )
+                device.launch(kernel, blocks, (samples, int64(samples.shape[0]), out), shared)
                 found = out.get()
                 lo = np.minimum(lo, found[:, :, 0].min(axis=0))
                 hi = np.maximum(hi, found[:, :, 1].max(axis=0))
         return lo, hi
 
-    def add_rows(
-        self, rows: Rows, begin: int, end: int, edges: Sequence[Array], plan: Plan, sums: Sums
-    ) -> None:
-        if rows.cuts.size:
-            for first, stop in pairwise([0, *rows.cuts.tolist(), len(rows)]):
-                if (low := max(begin, first)) < (high := min(end, stop)):
-                    self.add_rows(rows.between(low, stop), 0, high - low, edges, plan, sums)
-            return
-        grid, width = grid_for(edges), len(plan.terms) + 1
-        axes = np.column_stack([grid.lo, grid.hi, grid.scale, plan.periods])
-        layout = np.column_stack([grid.bins, grid.first_edge, grid.first_guide]).astype(np.int64)
-        with self._device_of(rows) as device:
-            defines = moment_defines(len(edges), plan.order, rows.dtype == np.float32)
-            kernel = device.kernel("moments.cu", "add_pairs", **defines)
-            bins = tuple(map(self.cupy.asarray, (axes, layout, grid.edges, grid.guide)))
-            size, tile_bytes = grid.cells * width, 4 * device.block * RUN
-            in_shared = 8 * size + tile_bytes <= device.shared_bytes
-            copies = device.copies(8 * size, _blocks(device, end - begin, RUN))
-            tables = [self.cupy.zeros((copies, grid.cells, width), np.float64) for _ in plan.lags]
-            chunk = _chunk(device, rows, width)
-            for first in range(begin, end, chunk):
-                starts = min(chunk, end - first)
-                samples = _block(device, rows, first, first + starts + plan.lags[-1])
-                for lag, table in zip(plan.lags, tables, strict=True):
-                    if (pairs := min(starts, samples.shape[0] - lag)) > 0:
-                        target = table, int64(size), int32(copies), int32(in_shared)
-                        arguments = samples, int64(pairs), int64(lag), *bins, *target
-                        shared = tile_bytes + 8 * size * in_shared
-                        device.launch(kernel, _blocks(device, pairs, RUN), arguments, shared)
-            total = np.array([table.get().sum(axis=0) for table in tables])
-        sums.absorb(Sums(total[:, :, 0].astype(np.int64), total[:, :, 1:]))
+    def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
+        with self._device(rows.array) as device:
+            tables = [_Tables(device, binning, rows, starts) for binning in binnings]
+            reach = max(each.plan.lags[-1] for each in binnings)
+            chunk = _chunk(device, rows, max(len(each.plan.terms) + 1 for each in binnings))
+            for first in range(0, starts, chunk):
+                size = min(chunk, starts - first)
+                samples = _block(device, rows, first, first + size + reach)
+                cuts = rows.cuts_in(first, first + size + reach)
+                uploaded = self.cupy.asarray(np.append(cuts, 0).astype(np.int64)), int64(cuts.size)
+                for each in tables:
+                    each.add(samples, size, uploaded)
+            for each in tables:
+                each.fetch()

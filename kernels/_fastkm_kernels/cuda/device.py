@@ -1,5 +1,6 @@
 """The current CUDA device: its limits, and compiling and launching kernels on it."""
 
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,22 +11,27 @@ OPTIONS = ("--fmad=false",)  # a fused multiply-add could round a value into ano
 RUN = 15
 
 
-def source(name: str, block: int, **defines: object) -> str:
-    """A kernel file as it is compiled."""
+@cache
+def _text(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()
+
+
+def source(names: Sequence[str], block: int, **defines: object) -> str:
+    """Kernel files as they are compiled."""
     lines = [f"#define {macro} {text}" for macro, text in {"BLOCK": block, **defines}.items()]
-    files = (Path(__file__).with_name(file).read_text() for file in ("common.cuh", name))
-    return "\n".join([*lines, *files])
+    return "\n".join([*lines, *map(_text, ("common.cuh", *names))])
 
 
-def moment_defines(variables: int, order: int, single: bool) -> dict[str, object]:
-    products = terms(variables, order)
+def moment_defines(periods: Sequence[float], order: int, single: bool) -> dict[str, object]:
+    products = terms(len(periods), order)
     steps = (
         f"p[{m}] = {f'p[{products.index(term[:-1])}] * ' if term[1:] else ''}d[{term[-1]}]"
         for m, term in enumerate(products)
     )
     return {
         "SAMPLE": "float" if single else "double",
-        "K": variables,
+        "K": len(periods),
+        "PERIODS": ", ".join(float(period).hex() for period in periods),
         "TERMS": len(products),
         "RUN": RUN,
         "PRODUCTS(d, p)": "; ".join(steps),
@@ -47,7 +53,12 @@ class Device:
         self.number = self._device.id
         self.block = min(256, limits["MaxThreadsPerBlock"])
         self.shared_bytes = limits["MaxSharedMemoryPerBlock"]
-        self.resident = limits["MultiProcessorCount"] * limits["MaxThreadsPerMultiProcessor"]
+        self._processors = limits["MultiProcessorCount"]
+
+    def resident(self, kernel: Any, shared: int) -> int:
+        """The blocks that run at once, given the kernel's registers and shared memory."""
+        occupancy = self.cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
+        return self._processors * max(occupancy(kernel.kernel.ptr, self.block, shared), 1)
 
     def free_bytes(self) -> int:
         """CuPy's pool may have a limit, and keeps what it has freed, unknown to the driver."""
@@ -59,8 +70,8 @@ class Device:
         """Copies of a table in global memory, among which the blocks spread their atomic adds."""
         return max(1, min(blocks, 16, min(2**22, self.free_bytes() // 8) // table_bytes))
 
-    def kernel(self, file: str, name: str, **defines: object) -> Any:
-        return _module(self.cupy, source(file, self.block, **defines)).get_function(name)
+    def kernel(self, files: Sequence[str], name: str, **defines: object) -> Any:
+        return _module(self.cupy, source(files, self.block, **defines)).get_function(name)
 
     def launch(self, kernel: Any, blocks: int, arguments: tuple[Any, ...], shared: int) -> None:
         """Wait for each launch: they are short, so Ctrl-C gets through between them."""

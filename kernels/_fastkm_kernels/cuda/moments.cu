@@ -19,13 +19,30 @@ INLINE double widen(float x) {
 
 INLINE bool is_finite(double x) { return fabs(x) <= 1.7976931348623157e308; }
 
-// `axes` has lo, hi, scale and period for each variable; `layout` bins, first edge and first guide.
+// 0 unless the variable is circular. As a constant, it leaves no trace in the code of the others.
+INLINE double period_of(int k) {
+    const double periods[K] = {PERIODS};
+    return periods[k];
+}
+
+// Whether another trajectory begins after row `first`, up to row `last`.
+INLINE bool is_cut(const i64 *cuts, i64 count, i64 first, i64 last) {
+    i64 low = 0;
+    for (i64 high = count; low < high;) {
+        const i64 middle = (low + high) / 2;
+        if (cuts[middle] <= first) low = middle + 1;
+        else high = middle;
+    }
+    return low < count && cuts[low] <= last;
+}
+
+// `axes` has lo, hi and scale for each variable; `layout` bins, first edge and first guide.
 INLINE u32 cell_of(const SAMPLE *row, const double *axes, const i64 *layout, const double *edges,
                    const u32 *guide) {
     u32 cell = 0;
 #pragma unroll
     for (int k = 0; k < K; k++) {
-        const double lo = axes[4 * k], hi = axes[4 * k + 1], period = axes[4 * k + 3];
+        const double lo = axes[3 * k], hi = axes[3 * k + 1], period = period_of(k);
         double x = widen(row[k]);
         if (!(lo <= x && x < hi)) {
             if (period > 0 && is_finite(x)) {
@@ -38,7 +55,7 @@ INLINE u32 cell_of(const SAMPLE *row, const double *axes, const i64 *layout, con
         }
         const u32 bins = (u32)layout[3 * k];
         const double *above = edges + layout[3 * k + 1] + 1;
-        u32 bin = guide[layout[3 * k + 2] + (i64)((x - lo) * axes[4 * k + 2])];
+        u32 bin = guide[layout[3 * k + 2] + (i64)((x - lo) * axes[3 * k + 2])];
         while (bin + 1 < bins && x >= above[bin]) bin++;
         cell = cell * bins + bin;
     }
@@ -55,6 +72,7 @@ INLINE void add_row(double *table, u32 cell, double (&sums)[TERMS + 1]) {
 
 // Adds `pairs` pairs at one lag to one of the `copies` tables, by way of shared memory if it fits.
 KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
+                 const i64 *__restrict__ cuts, i64 cut_count,
                  const double *__restrict__ axes, const i64 *__restrict__ layout,
                  const double *__restrict__ edges, const u32 *__restrict__ guide,
                  double *tables, i64 size, int copies, int in_shared) {
@@ -68,7 +86,7 @@ KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
     u32 current = NO_CELL;
     for (i64 first = (i64)blockIdx.x * BLOCK * RUN; first < pairs; first += (i64)gridDim.x * BLOCK * RUN) {
         for (int i = threadIdx.x; i < BLOCK * RUN; i += BLOCK) {
-            bool counts = first + i < pairs;
+            bool counts = first + i < pairs && !is_cut(cuts, cut_count, first + i, first + i + lag);
 #pragma unroll
             for (int k = 0; k < K; k++)
                 counts = counts && is_finite(widen(samples[(first + i + lag) * K + k]));
@@ -85,7 +103,7 @@ KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
             double d[K], p[TERMS];
 #pragma unroll
             for (int k = 0; k < K; k++) {
-                const double period = axes[4 * k + 3];
+                const double period = period_of(k);
                 d[k] = widen(samples[(first + i + lag) * K + k]) - widen(samples[(first + i) * K + k]);
                 if (period > 0 && (d[k] < -period / 2 || d[k] >= period / 2))
                     d[k] -= period * floor(d[k] / period + 0.5);

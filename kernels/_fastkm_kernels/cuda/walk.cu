@@ -1,27 +1,7 @@
-// Chains on the device: one thread to a lane, which is a segment of one chain or a chain of its own.
+// Chains on the device: one thread to a lane. Each chain makes `steps` moves in `each` lanes, of
+// which lane j makes min(length, steps - j * length). One launch does a lane's moves [begin, end).
 //
-// Lane i makes min(length, total - i * length) moves, of which one launch does [begin, end).
-// States go to out[t * lanes + i], so a warp's writes coalesce; `transpose` then orders them.
-
-INLINE u64 mix(u64 z) {
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL;
-    return z ^ (z >> 31);
-}
-
-struct Chain {
-    const u32 *rows, *guide;
-    const u64 *limits;
-    const int *targets;
-};
-
-// The first transition of the state's row whose limit is at least the draw.
-INLINE u32 pick(const Chain &chain, int state, u64 draw) {
-    const u32 row = chain.rows[state];
-    u32 entry = chain.guide[(row >> 6) + (draw >> (row & 63))];
-    while (chain.limits[entry] < draw) entry++;
-    return entry;
-}
+// Transitions go to out[t * lanes + lane], so a warp's writes coalesce; `deliver` then orders them.
 
 // Counts a run of equal transitions in a register, so a sticky state costs one atomic add. It goes
 // to the block's table in shared memory if there is one, and else to a copy in global memory.
@@ -47,14 +27,21 @@ INLINE void note(Counter &counter, u32 entry) {
     counter.repeats++;
 }
 
-// With `repairing`, the walk from `wrong` is taken back and the one from `right` put in its place,
-// until the two meet. `copies` is 0 if nothing is counted, and `writing` 0 if nothing is written.
-KERNEL walk(const u32 *__restrict__ rows, const u32 *__restrict__ guide,
-            const u64 *__restrict__ limits, const int *__restrict__ targets,
-            const u64 *__restrict__ counters, const u64 *__restrict__ gammas,
-            int *right, int *wrong, int repairing,
-            i64 lanes, i64 length, i64 total, i64 begin, i64 end,
-            int *out, int writing, u64 *counts, i64 entries, int copies, int in_shared) {
+INLINE bool differ(const Carry &one, const Carry &other) {
+    bool found = false;
+#pragma unroll
+    for (int k = 0; k < WIDTH; k++) found |= one.kept[k] != other.kept[k];
+    return found;
+}
+
+// If REPAIRING, the walk from `wrong` is taken back and the one from `right` put in its place, until
+// the two meet; `apart` counts the lanes in which they have not. A walk is written if `copies` is 0,
+// unless `writing` is 0 too, and is otherwise counted.
+KERNEL walk(const u64 *__restrict__ records, const u32 *__restrict__ guide,
+            const int *__restrict__ by_state, const int *__restrict__ constants,
+            const u64 *__restrict__ clocks, int *right, int *wrong, int *apart,
+            i64 lanes, i64 each, i64 length, i64 steps, i64 begin, i64 end,
+            u32 *out, int writing, u64 *counts, i64 entries, int copies, int in_shared) {
     SHARED_MEMORY(memory);
     int *table = in_shared ? (int *)memory : 0;
     u64 *copy = copies ? counts + (i64)(blockIdx.x % copies) * entries : 0;
@@ -65,53 +52,42 @@ KERNEL walk(const u32 *__restrict__ rows, const u32 *__restrict__ guide,
 
     const i64 lane = (i64)blockIdx.x * BLOCK + threadIdx.x;
     if (lane < lanes) {
-        const Chain chain = {rows, guide, limits, targets};
+        const Tables tables = {records, guide, by_state, constants};
+        const i64 first = lane % each * length, stop = steps - first < end ? steps - first : end;
+        Clock clock = clock_at(tables, {clocks + lane / each, lanes / each, (u64)(first + begin)});
         Counter added = {table, copy, 1, 0, 0}, removed = {table, copy, -1, 0, 0};
-        const u64 gamma = gammas[lane];
-        const i64 left = total - lane * length, stop = left < end ? left : end;
-        u64 counter = counters[lane] + (u64)begin * gamma;
-        int state = right[lane], other = repairing ? wrong[lane] : -1;
-        for (i64 t = begin; t < stop && state != other; t++) {
-            const u64 draw = mix(counter += gamma);
-            const u32 entry = pick(chain, state, draw);
-            state = targets[entry];
-            if (writing) out[t * lanes + lane] = state;
+        Carry carry, other;
+#pragma unroll
+        for (int k = 0; k < WIDTH; k++) {
+            carry.kept[k] = right[k * lanes + lane];
+            if (REPAIRING) other.kept[k] = wrong[k * lanes + lane];
+        }
+        prepare(tables, clock, carry);
+        if (REPAIRING) prepare(tables, clock, other);
+#pragma unroll 1
+        for (i64 t = begin; t < stop && (!REPAIRING || differ(carry, other)); t++) {
+            tick(tables, clock);
+            const u32 entry = step(tables, clock, carry);
+            if (writing) out[t * lanes + lane] = entry;
             if (copies) note(added, entry);
-            if (repairing) {
-                const u32 undone = pick(chain, other, draw);
-                other = targets[undone];
+            if (REPAIRING) {
+                const u32 undone = step(tables, clock, other);
                 if (copies) note(removed, undone);
             }
         }
         flush(added);
         flush(removed);
-        right[lane] = state;
-        if (repairing) wrong[lane] = other;
+#pragma unroll
+        for (int k = 0; k < WIDTH; k++) {
+            right[k * lanes + lane] = carry.kept[k];
+            if (REPAIRING) wrong[k * lanes + lane] = other.kept[k];
+        }
+        if (REPAIRING && stop == end && differ(carry, other)) atomicAdd(apart, 1);
     }
 
     if (in_shared) {
         __syncthreads();  // counted
         for (i64 e = threadIdx.x; e < entries; e += BLOCK)
             if (table[e]) atomicAdd(copy + e, (u64)(i64)table[e]);
-    }
-}
-
-// out[i * length + t] = in[t * lanes + i], through 32 x 33 tiles so that both sides coalesce.
-KERNEL transpose(const int *__restrict__ in, int *out, i64 lanes, i64 length, i64 total) {
-    SHARED_MEMORY(memory);
-    int *tile = (int *)memory;
-    const i64 across = (lanes + 31) / 32, tiles = across * ((length + 31) / 32);
-    for (i64 number = blockIdx.x; number < tiles; number += gridDim.x) {
-        const i64 first_lane = number % across * 32, first_step = number / across * 32;
-        for (int k = threadIdx.x; k < 1024; k += BLOCK) {
-            const i64 lane = first_lane + k % 32, t = first_step + k / 32;
-            if (t < length && lane * length + t < total) tile[k / 32 * 33 + k % 32] = in[t * lanes + lane];
-        }
-        __syncthreads();  // loaded
-        for (int k = threadIdx.x; k < 1024; k += BLOCK) {
-            const i64 lane = first_lane + k / 32, t = first_step + k % 32;
-            if (t < length && lane * length + t < total) out[lane * length + t] = tile[k % 32 * 33 + k / 32];
-        }
-        __syncthreads();  // stored
     }
 }

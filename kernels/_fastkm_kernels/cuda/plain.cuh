@@ -1,0 +1,30 @@
+// The step of a plain chain, for walk.cu.
+//
+// A transition's record holds its limit, its target, and where the target's guide lies. So a step
+// waits for two loads, the guide's and the record's, and for one more in a crowded guide cell.
+
+#define WIDTH 1
+
+struct alignas(16) Record { u64 limit, next; };
+struct Clock { u64 counter, gamma, draw; };
+struct Carry { int kept[WIDTH]; u32 row; };
+
+INLINE Clock clock_at(const Tables &, const Clocks &clocks) {
+    return {value(clocks, 0), increment(clocks, 0), 0};
+}
+
+INLINE void tick(const Tables &, Clock &clock) { clock.draw = mix(clock.counter += clock.gamma); }
+
+INLINE void prepare(const Tables &tables, const Clock &, Carry &carry) {
+    carry.row = (u32)tables.by_state[carry.kept[0]];
+}
+
+// The first transition of the state's row whose limit is at least the draw.
+INLINE u32 step(const Tables &tables, const Clock &clock, Carry &carry) {
+    u32 entry = tables.guide[(carry.row >> 6) + (clock.draw >> (carry.row & 63))];
+    Record record = ((const Record *)tables.records)[entry];
+    while (record.limit < clock.draw) record = ((const Record *)tables.records)[++entry];
+    carry.kept[0] = (int)(u32)record.next;
+    carry.row = (u32)(record.next >> 32);
+    return entry;
+}

@@ -1,0 +1,93 @@
+// The step of a steered chain with MEMORIES memories, for walk.cu. See docs/steered.md.
+//
+// If COUPLED, a member's thread also moves a copy of the driver. That doubles its arithmetic, but
+// nothing has to be stored between the two, and all members run in one launch.
+//
+// `constants` opens with the calendar's shifts. A `Rule` for each track follows, the driver's
+// first, and then their tables of normal numbers. `by_state` has the levels.
+
+#define OWN (2 + MEMORIES)
+#define WIDTH (OWN * (1 + COUPLED))
+
+struct alignas(16) Record { int packed, gust, level, score; };  // packed: threshold and target
+struct Rule {
+    int first_guide, first_state, first_normal, bits, own_weight, gust_rate, gust_weight, spread;
+    int rates[MEMORIES], weights[MEMORIES], inputs[4 + MEMORIES];
+};
+struct Clock {
+    u64 counter, gamma, year, year_step, day, day_step, member_counter;
+    Rule driver, member;
+    bool follows;
+    int shift, normal, member_normal;
+};
+struct Carry { int kept[WIDTH], level, member_level; };
+
+// Sums and products wrap, as they do on the host.
+INLINE int plus(int a, int b) { return (int)((u32)a + (u32)b); }
+INLINE int times(int a, int b) { return (int)((u32)a * (u32)b); }
+INLINE int within(int x, int lo, int hi) { return x < lo ? lo : x > hi ? hi : x; }
+INLINE int mean(int sum, int rate) { return (int)(((i64)sum * rate) >> 31); }
+INLINE int leaked(int sum, int rate, int added) { return (int)((i64)sum + added - mean(sum, rate)); }
+
+INLINE Clock clock_at(const Tables &tables, const Clocks &clocks) {
+    const Rule *rules = (const Rule *)(tables.constants + 8192);
+    const u64 member = value(clocks, 4);
+    return {value(clocks, 0), increment(clocks, 0), value(clocks, 1), increment(clocks, 1),
+            value(clocks, 2), increment(clocks, 2), value(clocks, 3),
+            rules[0], rules[member], COUPLED && member > 0, 0, 0, 0};
+}
+
+INLINE void tick(const Tables &tables, Clock &clock) {
+    const int *constants = tables.constants;
+    clock.shift = constants[(clock.year >> 57 << 6) + (clock.day >> 58)];
+    clock.year += clock.year_step;
+    clock.day += clock.day_step;
+    clock.normal = constants[clock.driver.first_normal + (mix(clock.counter += clock.gamma) >> 51)];
+    if (clock.follows)
+        clock.member_normal =
+            constants[clock.member.first_normal + (mix(clock.member_counter += clock.gamma) >> 51)];
+}
+
+INLINE void prepare(const Tables &tables, const Clock &clock, Carry &carry) {
+    carry.level = tables.by_state[clock.driver.first_state + carry.kept[0]];
+    carry.member_level = tables.by_state[clock.member.first_state + carry.kept[WIDTH - OWN]];
+}
+
+// Moves one track. `own` holds its state, its gust sum and its memories' sums.
+INLINE u32 move(const Tables &tables, const Rule &rule, int shift, int normal, int *own, int &level,
+                int &score) {
+    int pull = times(level, rule.own_weight);
+#pragma unroll
+    for (int k = 0; k < MEMORIES; k++) {
+        own[2 + k] = leaked(own[2 + k], rule.rates[k], level);
+        pull = plus(pull, times(mean(own[2 + k], rule.rates[k]), rule.weights[k]));
+    }
+    const int spread = plus(rule.spread, times(mean(own[1], rule.gust_rate), rule.gust_weight) >> 9);
+    const int least = rule.spread / 10 - (rule.spread % 10 < 0);
+    const int noise = times(normal, spread > least ? spread : least);
+    const int y = within(plus(shift, (noise >> 12) + (pull >> 9)), -32768, 32766);
+    const int cell = within(y + 16384, 0, 32767) >> (15 - rule.bits);
+    u32 entry = tables.guide[rule.first_guide + (own[0] << rule.bits) + cell];
+    Record record = ((const Record *)tables.records)[entry];
+    while (record.packed >> 16 <= y) record = ((const Record *)tables.records)[++entry];
+    own[0] = record.packed & 0xFFFF;
+    own[1] = leaked(own[1], rule.gust_rate, record.gust);
+    level = record.level;
+    score = record.score;
+    return entry;
+}
+
+INLINE u32 step(const Tables &tables, const Clock &clock, Carry &carry) {
+    const int before = carry.level, *weights = clock.member.inputs;
+    int score;
+    const u32 entry =
+        move(tables, clock.driver, clock.shift, clock.normal, carry.kept, carry.level, score);
+    if (!clock.follows) return entry;
+    int shift = plus(times(weights[0], 512), times(score, weights[1]));
+    shift = plus(shift, plus(times(before, weights[2]), times(carry.level, weights[3])));
+#pragma unroll
+    for (int k = 0; k < MEMORIES; k++)
+        shift = plus(shift, times((short)mean(carry.kept[2 + k], clock.driver.rates[k]), weights[4 + k]));
+    return move(tables, clock.member, shift >> 9, clock.member_normal, carry.kept + WIDTH - OWN,
+                carry.member_level, score);
+}
