@@ -60,7 +60,7 @@ class Card(HostCupy):
 def card(request, monkeypatch):
     card = Card(*CARDS[request.param])
     monkeypatch.setitem(sys.modules, "cupy", card)
-    monkeypatch.setattr(gpu, "status", lambda turn=None: gpu.Status(card))
+    monkeypatch.setattr(gpu, "status", lambda *_: gpu.Status(card))
     return card
 
 

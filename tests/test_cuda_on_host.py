@@ -174,7 +174,7 @@ class TestLauncher:
         assert "host stand-in" in cli("info").stdout
         text = cli("bench", "--sizes", "500", "--threads", "1").stdout
         assert text.count(" gpu ") == 3
-        assert text.count("The GPU does not overtake") == 3
+        assert text.count("the GPU does not overtake") == 3
 
 
 def planted(old, new):
@@ -255,3 +255,14 @@ def test_a_faulty_device_is_not_trusted(tmp_path, old, new, message):
             assert backends.choose("auto", 2, work).name == "cpu"
         with pytest.raises(fk.InputError, match=message):
             backends.choose("gpu", None)
+
+
+def test_a_faulty_steered_kernel_is_not_trusted(tmp_path, data_dir):
+    run = fk.load(data_dir / "v1/steered.npz").simulate(100, seed=1)
+    with (
+        stand_in(
+            tmp_path, "undefined", mutate=planted("(noise >> 12)", "(noise >> 11)"), memory=2**23
+        ),
+        pytest.raises(fk.InputError, match="steered states differ"),
+    ):
+        run.to_states(backend="gpu")

@@ -9,8 +9,10 @@ from click.testing import CliRunner
 import fastkm as fk
 import processes
 import rates
-from fastkm import analysis
+import sites
+from fastkm import analysis, wind
 from fastkm.cli import main
+from fastkm.report import statements
 
 OU = "Ornstein-Uhlenbeck"
 
@@ -73,3 +75,31 @@ def test_failed_checks_lead_the_page(tmp_path, noise, jumps, expected):
     assert CliRunner().invoke(main, ["estimate", str(tmp_path / "x.npy"), *options]).exit_code == 0
     failed = json.loads((tmp_path / "out/summary.json").read_text())["failed_checks"]
     assert all(word in text for word, text in zip(expected, failed, strict=True))
+
+
+def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
+    series, curve = sites.record("Weibull", sites.YEAR, 1)
+    study, speeds = sites.analysed(series, 39, 1), np.linspace(3, 12, 9001)
+    inside = (study.speeds >= 4) & (study.speeds <= 11)
+    for name in "iec", "reconstructed":
+        (low, high), off = study.uncertainty[name].interval(), study.method_error(name)
+        beyond = np.maximum(low - curve(study.speeds), curve(study.speeds) - high)[inside]
+        assert np.mean(beyond > 0) > 0.5
+        assert (beyond <= off[inside]).all()
+        assert off[inside].max() < 0.03 * sites.RATED
+    low, high = study.interval("rated_speed_by_curve")
+    miss = np.interp(0.95 * sites.RATED, curve(speeds), speeds) - (low + high) / 2
+    assert (high - low) / 2 < abs(miss) < study.method_error("rated_speed_by_curve") == 0.25
+    assert "may be off by 0.25" in " ".join(lead for lead, _ in statements.findings(study))
+    with pytest.raises(fk.InputError, match="rated_power"):
+        study.method_error("rated")
+
+
+def test_the_papers_chain_is_said_to_end_lulls_too_soon(sample):
+    study = wind.analyze(sample, steps=10**6, resamples=0)
+    said = dict(statements.model_checks(study))
+    assert (
+        "long lulls are too short" in said["Verdict: for single steps, yes; for long spells, no."]
+    )
+    assert said["Lulls."].startswith("The chain ends them too soon")
+    assert "forgets too soon: after 72.0 h" in said["Memory."]

@@ -83,5 +83,5 @@ def bench(
     click.echo()
     for task, size in timing.crossovers(timings).items():
         verdict = f"overtakes the CPU from {size:,} steps" if size else "does not overtake the CPU"
-        click.echo(f"{task.capitalize()}: The GPU {verdict}, once it has started.")
+        click.echo(f"{task.capitalize()}: the GPU {verdict}, once it has started.")
     click.echo(f"All results agreed. Timings and plot: {folder.path}")

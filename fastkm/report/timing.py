@@ -61,7 +61,7 @@ def _filling(model: Any) -> int:
 def model_tasks(model: Any, sizes: Sequence[int] | None, with_array: bool) -> list[Task]:
     """Sampling, and coefficients of the first two variables."""
     if not hasattr(model, "walker"):
-        raise InputError(f"A benchmark needs a chain, not {model!r:.60}.")
+        raise InputError(f"A benchmark needs a chain, not {type(model).__name__}.")
     held = streamed = _checked(sizes or SIZES)
     tracks, width = len(model.walker.tables), min(len(model.names), 2)
     if not sizes:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.draws import key_for, keys_for
 from _fastkm_kernels.protocol import Array, Backend, Binning, Plan, Stretch, Sums, Transitions
 from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.steering import Coupling, Start
 
 STEPS = 2**22
 ROWS = 2**19
@@ -52,3 +53,16 @@ def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]
         if not np.abs(array - other[name]).max() <= rounding:
             return name
     return None
+
+
+def steer_alike(first: Backend, second: Backend, park: Coupling) -> bool:
+    """A steered model has kernels of its own, so each is checked by itself."""
+    carries = [np.zeros((2 + len(walk.rule.rates), 1), np.int32) for walk in park.walks]
+    start, steps = Start(keys_for(0, range(1)), 2**32 - 99, (2**63, 2**62), carries), STEPS // 16
+    found = []
+    for backend in first, second:
+        path = np.zeros((len(carries), 1, 1 + steps), np.int32)
+        counts = np.zeros(sum(walk.rule.records.size for walk in park.walks), np.int64)
+        backend.steer(park, start, steps, path, None)
+        found.append([path, counts, *backend.steer(park, start, steps, None, counts)])
+    return all(map(np.array_equal, *found))

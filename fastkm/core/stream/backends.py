@@ -103,7 +103,7 @@ def choose(
     name, count = meant(name), thread_count(threads)
     if name == "cpu" or (name == "auto" and not (work and (large or work.is_large(count)))):
         return cpu(threads)
-    found = gpu.status(turn)
+    found = gpu.status(turn, work.model if isinstance(work, Walks) else None)
     if name == "gpu" and found.problem:
         raise InputError(f"The GPU backend is unavailable. {found.problem}")
     if found.faulty:

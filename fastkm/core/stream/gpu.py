@@ -7,7 +7,9 @@ from importlib import import_module
 from multiprocessing import parent_process
 from typing import Any, NamedTuple
 
+from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.quotas import usable_cores
+from _fastkm_kernels.steering import Coupling
 
 _INSTALL = 'In a clone of fastkm, run pip install ".[cuda12]" or ".[cuda13]" to match the driver.'
 
@@ -21,8 +23,8 @@ class Status(NamedTuple):
     number: int = 0
 
 
-def status(turn: int | None = None) -> Status:
-    """Of CuPy's current device, or of the one whose turn this is."""
+def status(turn: int | None = None, model: Transitions | Coupling | None = None) -> Status:
+    """Of CuPy's current device, or of the one whose turn this is, and for a model to walk."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # CuPy warns of what is diagnosed below
@@ -39,23 +41,36 @@ def status(turn: int | None = None) -> Status:
             return Status(None, 'CUDA does not survive a fork. Start processes with "spawn".')
         cause = f"CuPy finds no working NVIDIA driver and device ({error})"
         return Status(None, f"{cause}. Install the driver, and check that nvidia-smi lists a GPU.")
-    return _checked(cupy, number, os.getpid())
+    found = _checked(cupy, number, os.getpid())
+    if found.problem or not isinstance(model, Coupling):
+        return found
+    if (key := (Status, cupy, number)) not in model.derived:
+        model.derived[key] = _compared(cupy, number, model)
+    return model.derived[key]
 
 
 @cache
 def _checked(cupy: Any, device: int, process: int) -> Status:
     """Once for each device and process: CUDA does not survive a fork."""
-    from _fastkm_kernels.agreement import disagreement
-    from _fastkm_kernels.cpu.backend import CpuBackend
-    from _fastkm_kernels.cuda.backend import CudaBackend
-
     try:
         cupy.cuda.nvrtc.getVersion()
     except Exception as error:
         return Status(None, f"NVRTC, CUDA's compiler, is missing ({error}). {_INSTALL}", True)
+    return _compared(cupy, device, None)
+
+
+def _compared(cupy: Any, device: int, park: Coupling | None) -> Status:
+    from _fastkm_kernels.agreement import disagreement, steer_alike
+    from _fastkm_kernels.cpu.backend import CpuBackend
+    from _fastkm_kernels.cuda.backend import CudaBackend
+
+    both = CudaBackend(cupy, 1), CpuBackend(usable_cores())
     try:
         with cupy.cuda.Device(device):
-            differs = disagreement(CudaBackend(cupy, 1), CpuBackend(usable_cores()), cupy.asarray)
+            if park is None:
+                differs = disagreement(*both, cupy.asarray)
+            else:
+                differs = None if steer_alike(*both, park) else "steered states"
     except Exception as error:
         return Status(None, f"The GPU failed its check ({type(error).__name__}: {error}).", True)
     if differs:
