@@ -141,3 +141,15 @@ def test_eight_gigabytes_on_disk(note, tmp_path, kind):
     finally:
         shutil.rmtree(tmp_path)
     note(f"8 GB through {kind}: {seconds:.0f} s, peak {peak:.0f} MB")
+
+
+@pytest.mark.parametrize("times", [1, 95])
+def test_a_whole_analysis(note, times):
+    setup = (
+        "import warnings, workloads; from fastkm import wind; warnings.simplefilter('ignore')\n"
+        f"series = workloads.turbine({times})"
+    )
+    seconds, peak = in_new_process(
+        setup, "wind.analyze(series)", PYTHONPATH=os.path.dirname(__file__)
+    )
+    note(f"wind.analyze of {times} x the sample's rows: {seconds:.0f} s, peak {peak:.0f} MB")

@@ -94,7 +94,7 @@ def runs(times, folder):
     return 24 * steps, {
         "to_values": run.to_values,
         **{
-            f"write {kind}": lambda kind=kind: run.write(folder / f"x.{kind}")
+            f"write {kind}": lambda kind=kind: run.write(folder / f"x.{kind}", overwrite=True)
             for kind in ("npy", "parquet", "csv")
         },
         "estimate, five lags": lambda: fk.estimate(run, 20, lags=[1, 2, 3, 4, 5]),
@@ -106,15 +106,8 @@ def runs(times, folder):
     }
 
 
-def turbine_of(times):
-    sample = wind.load_sample()
-    values = np.tile(sample.values, (times, 1))
-    values *= 1 + np.random.default_rng(0).normal(0, 1e-3, values.shape)
-    return sample.replace(values=values.round(2))
-
-
 def turbines(times, folder):
-    series = turbine_of(times)
+    series = workloads.turbine(times)
     calls = [wind.classify, wind.find_stops, wind.iec_curve, wind.wind_climate, wind.fit_turbine]
     study = wind.analyze(series, resamples=0)
     return series.values.nbytes, {
@@ -126,7 +119,7 @@ def turbines(times, folder):
 
 
 def commands(times, folder):
-    series, path = turbine_of(times), folder / "turbine.csv"
+    series, path = workloads.turbine(times), folder / "turbine.csv"
     table = pd.DataFrame(series.values, series.times, ["speed", "power", "direction"])
     table.to_csv(path, index_label="time")
 

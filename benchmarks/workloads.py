@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal, sparse
 
 import fastkm as fk
-from fastkm.wind.sample import sample_path
+from fastkm.wind.sample import load_sample, sample_path
 
 GRID = [60, 80, fk.Axis(12, 0, 360, circular=True)]
 
@@ -14,6 +14,14 @@ GRID = [60, 80, fk.Axis(12, 0, 360, circular=True)]
 @cache
 def sample_chain():
     return fk.fit(fk.read(sample_path()), GRID)
+
+
+def turbine(times):
+    """The sample, repeated with a little noise."""
+    sample = load_sample()
+    values = np.tile(sample.values, (times, 1))
+    values *= 1 + np.random.default_rng(0).normal(0, 1e-3, values.shape)
+    return sample.replace(values=values.round(2))
 
 
 def process(size, width):

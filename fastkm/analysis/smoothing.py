@@ -50,7 +50,8 @@ def kernel_estimate(
 
     `bandwidth` (one, or one per variable, in the data's units) is the half-width of the
     "epanechnikov" kernel or the sigma of the "gaussian". Pairs are first summed on a grid of
-    4 to 64 cells per bandwidth, the finest that fits, so the cost is that of `estimate`.
+    4 to 64 cells per bandwidth, the finest that fits. That costs as much as `estimate` for one
+    variable, and about ten times as much for two.
 
     Parameters
     ----------

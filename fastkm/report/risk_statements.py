@@ -176,7 +176,12 @@ def limits(risk: Risk) -> list[Statement]:
         ),
         (
             "Rare events are the model's.",
-            "The record cannot confirm a return period far beyond its own length.",
+            "The record cannot confirm a return period far beyond its own length. On a test site "
+            "with slow weather, the ten-year lull came out 30 % too short, and the store too small.",
+        ),
+        (
+            "Only annual energy allows for the record's own error.",
+            "The range of a month, lulls and storage take the record's climate to be the true one.",
         ),
         (
             f"Stops and curtailment are {stops}.",

@@ -192,7 +192,8 @@ FIGURES: list[tuple[Callable[[Study], Figure], str, str]] = [
         "The reconstruction is integrated from the drift and diffusion of speed and of power, "
         "in normal operation, starting at one measured point. It holds only where the two share "
         "their noise, and cannot level off. Bands are 95 % intervals from sampling alone. "
-        "Each method's own error is larger: it shows as the distance between the curves.",
+        "Each method's own error is larger: it shows as the distance between the curves, and is "
+        "listed in tables/power_curve_intervals.csv.",
     ),
     (
         chain_against_data,

@@ -1,6 +1,7 @@
 """A steered chain, alone or as the driver of members. The driver moves first, and they follow."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -45,7 +46,9 @@ def driven(
     threads: int,
 ) -> Array:
     """Move a member of some runs. Their driver's `inputs` lie end to end, or serve them all."""
-    weighted_inputs(inputs, weights.astype(np.int32), shifts := np.empty(inputs.shape[1], np.int32))
+    shifts, size = np.empty(inputs.shape[1], np.int32), max(-(-inputs.shape[1] // threads), 2**18)
+    weigh = partial(weighted_inputs, inputs, weights.astype(np.int32), shifts, size=size)
+    list(ordered_map(weigh, range(0, shifts.size, size), threads))
     clocks = clocks_for(keys, at, (0, 0))
     clocks[4] = np.arange(len(keys)) * steps
     clocks[2] = clocks[4] * (shifts.size > steps)

@@ -180,10 +180,10 @@ def driver_inputs(rule: Rule, scores: Array, state: int, path: Array, inputs: Ar
 
 
 @kernel
-def weighted_inputs(inputs: Array, weights: Array, shifts: Array) -> None:
-    """A member's shift at each step."""
-    for begin in range(0, shifts.size, 2048):
-        part = shifts[begin : begin + 2048]
+def weighted_inputs(inputs: Array, weights: Array, shifts: Array, first: int, size: int) -> None:
+    """A member's shift at each of some steps."""
+    for begin in range(first, min(first + size, shifts.size), 2048):
+        part = shifts[begin : min(begin + 2048, first + size)]
         part[:] = weights[0] << LEVEL_BITS
         for k in range(len(inputs)):
             row, weight = inputs[k, begin:], weights[k + 1]
