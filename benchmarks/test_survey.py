@@ -1,4 +1,4 @@
-"""Every public function and command at its usual size and at ten times that, to find cliffs.
+"""The functions and commands that compute, at their usual size and at ten times that.
 
 Each is set against one `np.sum` of the bytes that it must read or write.
 """

@@ -177,7 +177,7 @@ def limits(risk: Risk) -> list[Statement]:
         (
             "Rare events are the model's.",
             "The record cannot confirm a return period far beyond its own length. On a test site "
-            "with slow weather, the ten-year lull came out 30 % too short, and the store too small.",
+            "with slow weather, the ten-year lull came out 30 % too short, and storage too low.",
         ),
         (
             "Only annual energy allows for the record's own error.",
