@@ -1,10 +1,13 @@
 """A strict stand-in for the few CuPy calls that fastkm makes. Kernels run in a host program."""
 
+import atexit
 import re
+import shutil
 import subprocess
 import tempfile
 import weakref
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -56,6 +59,24 @@ class DeviceArray:
         return out
 
 
+@cache
+def scratch():
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp(), ignore_errors=True)
+    return folder
+
+
+@cache
+def built(code, sanitizer, linked=True):
+    """The server is compiled once, as it takes several times as long as a kernel file."""
+    folder = Path(tempfile.mkdtemp(dir=scratch()))
+    (folder / "main.cpp").write_text(code)
+    flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-pthread", "-fno-sanitize-recover=all"]
+    flags += [f"-fsanitize={sanitizer}", f"-I{Path(__file__).parent}"]
+    flags += [built('#include "server.cpp"', sanitizer, False) if linked else "-c"]
+    subprocess.run(["g++", *flags, "main.cpp", "-o", "main.o"], cwd=folder, check=True)
+    return folder / "main.o"
+
+
 class Program:
     """One compiled kernel file, in a subprocess."""
 
@@ -66,18 +87,17 @@ class Program:
 
     def build(self, cupy, code):
         self.folder = Path(tempfile.mkdtemp(dir=cupy.folder))
-        defines = "\n".join(re.findall(r"^#define BLOCK .*", code, re.MULTILINE))
-        calls = "".join(f'if (name == "{name}") run({name}, launch);' for name in self.names)
-        (self.folder / "main.cpp").write_text(
-            f'{defines}\n#include "runtime.h"\n{cupy.mutate(code)}\n'
-            f"void dispatch(const std::string &name, const Launch &launch) {{ {calls} }}"
+        calls = "".join(
+            f'if (!strcmp(name, "{x}")) run<{x}>({x}, launch, BLOCK);' for x in self.names
         )
-        flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-pthread", "-fno-sanitize-recover=all"]
-        flags += [f"-fsanitize={cupy.sanitizer}", f"-I{Path(__file__).parent}"]
-        subprocess.run(["g++", *flags, "main.cpp", "-o", "main"], cwd=self.folder, check=True)
+        program = built(
+            f'#include "runtime.h"\n{cupy.mutate(code)}\n'
+            f"void dispatch(const char *name, const Launch &launch) {{ {calls} }}",
+            cupy.sanitizer,
+        )
         with (self.folder / "log").open("w") as log:
             self.process = subprocess.Popen(
-                [self.folder / "main"],
+                [program],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
