@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/fastkm demo
 
+# Two workers that first import QuantEcon at the same time corrupt its Numba cache.
 test: $(VENV)/.with-test
+	$(BIN)/python -c "import quantecon"
 	$(BIN)/pytest -n 2 --dist loadfile --max-worker-restart 0 $(ARGS)
 
 bench: $(VENV)/.with-bench
