@@ -8,7 +8,7 @@ then each alone, with its segments side by side.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,10 @@ from _fastkm_kernels.protocol import Array, Backend
 from _fastkm_kernels.rows import Rows
 from fastkm.core.base import checks
 from fastkm.core.base.errors import InputError, warn
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.inputs.samples import Labels
-from fastkm.core.inputs.series import positions
 from fastkm.core.models.functions import Functions, compiling, failure
 from fastkm.core.stream.checkpoint import digest
-from fastkm.core.stream.protocols import Block, Cursor, Needs, Source
+from fastkm.core.stream.protocols import Block, Cursor, Needs
+from fastkm.core.stream.runs import Streams
 
 HELD_VALUES = 2**24
 SEGMENT = 2**14
@@ -35,39 +33,14 @@ _DRAWS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Integrated(Source):
-    model: Any
-    labels: Labels
-    columns: tuple[int, ...]
-    steps: int
-    seed: int
-    streams: range
+class Integrated(Streams):
     starts: Array
     """One row for all members, or one for each."""
     functions: Functions
     single: bool
 
-    @property
-    def members(self) -> int:  # type: ignore[override]
-        return self.streams.stop - self.streams.start
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return self.members * self.steps
-
-    def select(self, variables: Any) -> Integrated:
-        kept = positions(variables, self.labels.names)
-        columns = tuple(self.columns[k] for k in kept)
-        return replace(self, labels=Labels.of(self.labels, kept), columns=columns)
-
-    def pairs(self, lag: int) -> int:
-        return self.members * max(self.steps - lag, 0)
-
     def begin(self, member: int) -> None:
         return None
-
-    def span(self, variable: int) -> Axis | None:
-        return self.model.axes[self.columns[variable]] if self.model.axes else None
 
     def identity(self) -> dict[str, Any]:
         return {

@@ -45,9 +45,7 @@ def _piece(
         raise InputError(f"A worker has fastkm {_version()}, and this is {version}. {_SAME}")
     source, reducer, lead, size, name, threads, large = _unpickled(job)
     source, begin = held or source, cursor if isinstance(cursor, int) else cursor.at
-    work = source.work(reducer.needs, end - begin)
-    backend = backends.choose(name, threads, work, large, begin // size)
-    backend = backend if work else backends.cpu(threads)
+    backend = source.backend(name, threads, reducer.needs, end - begin, large, begin // size)
     first = source.seek(begin, lead, backend) if isinstance(cursor, int) else cursor
     made: list[tuple[Totals, Cursor, str]] = []
     for block, after in source.blocks(first, end, reducer.needs, backend):

@@ -174,9 +174,18 @@ class Source(ABC):
     def work(self, needs: Needs, rows: int) -> backends.Work | None:
         """What this many rows ask of a backend, or None if only the host can do it."""
 
-    def backend(self, name: str, threads: int | None, needs: Needs, rows: int) -> Backend:
+    def backend(
+        self,
+        name: str,
+        threads: int | None,
+        needs: Needs,
+        rows: int,
+        large: bool = False,
+        turn: int | None = None,
+    ) -> Backend:
+        """The backend for this many rows. `large` and `turn` are those of `backends.choose`."""
         work = self.work(needs, rows)
-        chosen = backends.choose(name, threads, work)
+        chosen = backends.choose(name, threads, work, large, turn)
         return chosen if work else backends.cpu(threads)
 
     @abstractmethod

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -80,13 +80,39 @@ class Decoded:
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated(Source):
-    model: Model
+class Streams(Source):
+    """Some columns of a model, over `steps` rows for each of some streams of a seed."""
+
+    model: Any
     labels: Labels
     columns: tuple[int, ...]
     steps: int
     seed: int
     streams: range
+
+    @property
+    def members(self) -> int:  # type: ignore[override]
+        return self.streams.stop - self.streams.start
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.members * self.steps
+
+    def select(self, variables: Any) -> Self:
+        kept = positions(variables, self.labels.names)
+        columns = tuple(self.columns[k] for k in kept)
+        return replace(self, labels=Labels.of(self.labels, kept), columns=columns)
+
+    def pairs(self, lag: int) -> int:
+        return self.members * max(self.steps - lag, 0)
+
+    def span(self, variable: int) -> Axis | None:
+        return self.model.axes[self.columns[variable]] if self.model.axes else None
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated(Streams):
+    model: Model
     origin: Origin
     single: bool
     """Whether this is a `Run`, which its checkpoints tell from an ensemble of one."""
@@ -96,14 +122,6 @@ class Simulated(Source):
     @property
     def walker(self) -> Walker:  # type: ignore[override]
         return self.model.walker
-
-    @property
-    def members(self) -> int:  # type: ignore[override]
-        return self.streams.stop - self.streams.start
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return self.members * self.steps
 
     @cached_property
     def tables(self) -> list[tuple[int, Array]]:
@@ -115,19 +133,8 @@ class Simulated(Source):
             for track, group in groupby((every[c] for c in self.columns), lambda each: each[0])
         ]
 
-    def select(self, variables: Any) -> Simulated:
-        kept = positions(variables, self.labels.names)
-        columns = tuple(self.columns[k] for k in kept)
-        return replace(self, labels=Labels.of(self.labels, kept), columns=columns)
-
-    def pairs(self, lag: int) -> int:
-        return self.members * max(self.steps - lag, 0)
-
     def begin(self, member: int) -> np.datetime64 | None:
         return self.origin.begin
-
-    def span(self, variable: int) -> Axis | None:
-        return self.model.axes[self.columns[variable]] if self.model.axes else None
 
     def extremes(self, variable: int) -> tuple[float, float]:
         values = [column for _, table in self.tables for column in table.T][variable]
