@@ -9,10 +9,10 @@ import pytest
 
 import fastkm as fk
 from fastkm import stats, wind
-from fastkm.core.inputs.axis import cell_numbers
-from fastkm.report.statements import curve_errors
-from fastkm.wind.forecasts import Forecaster
-from fastkm.wind.realism import judged
+from fastkm.data.axis import cell_numbers
+from fastkm.report.turbine.statements import curve_errors
+from fastkm.wind.risk.forecasts import Forecaster
+from fastkm.wind.risk.realism import judged
 
 SITES = [path for path in os.environ.get("FASTKM_SITES", "").split(os.pathsep) if path]
 RATED, BINS, YEAR = 2050, [60, 80], 52_596

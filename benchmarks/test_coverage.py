@@ -8,7 +8,7 @@ import models
 import processes
 import rates
 from fastkm import analysis, wind
-from fastkm.wind import realism
+from fastkm.wind.risk import realism
 
 SEEDS = 300
 """A rate of 95 % then has a standard error of 1.3."""

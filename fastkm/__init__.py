@@ -1,20 +1,20 @@
 """Fast Kramers-Moyal analysis: fit a Markov chain, stream it, estimate drift and diffusion."""
 
-from fastkm.core.base.errors import FastkmWarning, InputError
-from fastkm.core.base.version import VERSION as __version__
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.inputs.series import Account, Series, Trajectories
-from fastkm.core.models.chain import FitAccount, MarkovChain
-from fastkm.core.models.fit import fit
-from fastkm.core.models.fit_steered import fit_coupled, fit_steered
-from fastkm.core.models.langevin import Langevin, Paths
-from fastkm.core.models.run import Ensemble, Run
-from fastkm.core.models.steered import CoupledChains, SteeredAccount, SteeredChain
-from fastkm.core.moments.accumulator import Accumulator
-from fastkm.core.moments.coefficients import Coefficients
-from fastkm.core.moments.estimate import estimate
-from fastkm.core.moments.sweep import Sweep, sweep
+from fastkm.base.errors import FastkmWarning, InputError
+from fastkm.base.version import VERSION as __version__
+from fastkm.data.axis import Axis
+from fastkm.data.series import Account, Series, Trajectories
 from fastkm.files import read
+from fastkm.models.chain.fit import fit
+from fastkm.models.chain.model import FitAccount, MarkovChain
+from fastkm.models.langevin.model import Langevin, Paths
+from fastkm.models.run import Ensemble, Run
+from fastkm.models.steered.fit import fit_coupled, fit_steered
+from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
+from fastkm.moments.accumulator import Accumulator
+from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.estimate import estimate
+from fastkm.moments.sweep import Sweep, sweep
 from fastkm.saved import load
 from fastkm.stats.summary import summarize
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from fastkm.core.base import storage
-from fastkm.core.models.chain import rebuild_chain
-from fastkm.core.models.steered import REBUILDERS
-from fastkm.core.moments.coefficients import Coefficients
-from fastkm.core.moments.sweep import rebuild_sweep
+from fastkm.base import storage
+from fastkm.models.chain.model import rebuild_chain
+from fastkm.models.steered.model import REBUILDERS
+from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.sweep import rebuild_sweep
 from fastkm.stats.summary import rebuild_summary
 
 MODELS: dict[str, Any] = {"model": rebuild_chain, **REBUILDERS}

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import pytest
 from numpydoc.docscrape import NumpyDocString
-
 from test_docs import PUBLIC
 
 

@@ -1,12 +1,6 @@
 """What can be read from coefficients, and how far to trust it, for any variables."""
 
-from fastkm.analysis.bias import Bias, finite_bin_error, finite_time_error
-from fastkm.analysis.bootstrap import Bootstrap, bootstrap
-from fastkm.analysis.cramer_rao import TransitionErrors, cramer_rao
-from fastkm.analysis.equations.discovery import discover
-from fastkm.analysis.equations.equation import Equation
-from fastkm.analysis.equations.jumps import Jumps, jumps
-from fastkm.analysis.fidelity import (
+from fastkm.analysis.checks.fidelity import (
     Comparison,
     Coverage,
     Persistence,
@@ -18,16 +12,30 @@ from fastkm.analysis.fidelity import (
     held_out_coverage,
     stationarity,
 )
-from fastkm.analysis.fixed_points import FixedPoint, fixed_points
-from fastkm.analysis.fixed_regions import FixedRegion, fixed_regions
-from fastkm.analysis.langevin import field_model, simulate_field, simulate_sde
-from fastkm.analysis.markov import (
+from fastkm.analysis.checks.markov import (
     ChapmanKolmogorov,
     chapman_kolmogorov,
     diffusion_by_lag,
     pawula_ratio,
 )
-from fastkm.analysis.noise import PrincipalAxes, noise_matrix, principal_axes
+from fastkm.analysis.equations.discovery import discover
+from fastkm.analysis.equations.equation import Equation
+from fastkm.analysis.equations.jumps import Jumps, jumps
+from fastkm.analysis.fields.fixed_points import FixedPoint, fixed_points
+from fastkm.analysis.fields.fixed_regions import FixedRegion, fixed_regions
+from fastkm.analysis.fields.noise import PrincipalAxes, noise_matrix, principal_axes
+from fastkm.analysis.fields.relation import (
+    Relation,
+    functional_relation,
+    major_axis_curve,
+    valid_range,
+)
+from fastkm.analysis.fields.simulation import field_model, simulate_field, simulate_sde
+from fastkm.analysis.fields.smoothing import kernel_estimate
+from fastkm.analysis.intervals.bias import Bias, finite_bin_error, finite_time_error
+from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
+from fastkm.analysis.intervals.cramer_rao import TransitionErrors, cramer_rao
+from fastkm.analysis.intervals.resample import Resample
 from fastkm.analysis.passage import (
     ClosedClass,
     closed_classes,
@@ -35,10 +43,7 @@ from fastkm.analysis.passage import (
     passage_times,
     relaxation_times,
 )
-from fastkm.analysis.relation import Relation, functional_relation, major_axis_curve, valid_range
-from fastkm.analysis.resample import Resample
 from fastkm.analysis.selection import BinningChoice, choose_bins, sweep_states
-from fastkm.analysis.smoothing import kernel_estimate
 
 __all__ = [
     "Bias",

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError, warn
-from fastkm.core.models import structure
-from fastkm.core.models.chain import MarkovChain
+from fastkm.base import checks
+from fastkm.base.errors import InputError, warn
+from fastkm.models.chain import structure
+from fastkm.models.chain.model import MarkovChain
 
 _DENSE_STATES = 500
 

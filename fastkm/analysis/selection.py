@@ -12,20 +12,20 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
-from fastkm.analysis.fidelity import compare_autocorrelation, held_out_coverage
-from fastkm.analysis.measured import axes_of
-from fastkm.core.base import checks, limits
-from fastkm.core.base.errors import FastkmWarning, InputError
-from fastkm.core.inputs import binning
-from fastkm.core.inputs.axis import Axis, cell_numbers, shape_of, wrap_change
-from fastkm.core.models.fit import fit
-from fastkm.core.moments.request import Request
-from fastkm.core.moments.sweep import listed_binnings, shape_labels
-from fastkm.core.moments.unions import Grid, union
-from fastkm.core.stream import backends
-from fastkm.core.stream.driver import Driver
-from fastkm.core.stream.protocols import Source
-from fastkm.core.stream.sources import as_source, joined, spans
+from fastkm.analysis.checks.fidelity import compare_autocorrelation, held_out_coverage
+from fastkm.analysis.checks.measured import axes_of
+from fastkm.base import checks, limits
+from fastkm.base.errors import FastkmWarning, InputError
+from fastkm.data import binning
+from fastkm.data.axis import Axis, cell_numbers, shape_of, wrap_change
+from fastkm.engine import backends
+from fastkm.engine.driver import Driver
+from fastkm.engine.protocols import Source
+from fastkm.engine.sources import as_source, joined, spans
+from fastkm.models.chain.fit import fit
+from fastkm.moments.request import Request
+from fastkm.moments.sweep import listed_binnings, shape_labels
+from fastkm.moments.unions import Grid, union
 
 _LEAST_COVERAGE = 0.9
 _BLOCK = 2**17

@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
+from fastkm.base.errors import FastkmWarning, InputError
+from fastkm.base.version import VERSION
 from fastkm.cli import analyze, estimate, machine, models, risk, sweep
-from fastkm.core.base.errors import FastkmWarning, InputError
-from fastkm.core.base.version import VERSION
-from fastkm.core.stream.signals import Terminated, orderly_termination
+from fastkm.engine.signals import Terminated, orderly_termination
 
 
 class _Commands(click.Group):

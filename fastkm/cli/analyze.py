@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
+from fastkm.base import checks
+from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
 
 if TYPE_CHECKING:
-    from fastkm.core.inputs.series import Series
+    from fastkm.data.series import Series
     from fastkm.wind import Study
 
 _PERIODS = {"year": "Y", "month": "M"}
@@ -69,9 +69,10 @@ def echo_statements(statements: Iterable[tuple[str, str]]) -> None:
 
 def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> Study:
     from fastkm import report, wind
-    from fastkm.report import statements, wording
-    from fastkm.report.folder import Folder
-    from fastkm.report.turbine_report import MAIN_FILES
+    from fastkm.report.page import wording
+    from fastkm.report.page.folder import Folder
+    from fastkm.report.turbine import statements
+    from fastkm.report.turbine.report import MAIN_FILES
 
     Folder(out, force).check(MAIN_FILES)
     click.echo(series.account)
@@ -141,8 +142,8 @@ def _each(
     options: dict[str, Any],
 ) -> None:
     from fastkm.files import assemble
-    from fastkm.report import farm_report
-    from fastkm.report.folder import Folder
+    from fastkm.report.page.folder import Folder
+    from fastkm.report.turbine import farm as farm_report
 
     folder, turbines, failures = Folder(out, force), {}, {}
     folder.check(farm_report.FARM_FILES)

@@ -57,9 +57,9 @@ def estimate(
     files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
     """Estimate drift and diffusion from any table of series, and plot them."""
-    from fastkm.report.equation_report import LEFT_OUT, study_equation
-    from fastkm.report.folder import Folder
-    from fastkm.report.table_report import study_table, write_table_report
+    from fastkm.report.page.folder import Folder
+    from fastkm.report.table.equation import LEFT_OUT, study_equation
+    from fastkm.report.table.report import study_table, write_table_report
 
     folder = Folder(shared.default_folder(out, files[0], "-estimate"), force)
     folder.check(["report.html", "summary.json", "coefficients.csv"])

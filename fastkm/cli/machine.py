@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
+from fastkm.bench import machine
 from fastkm.cli import options as shared
-from fastkm.core.stream import backends
-from fastkm.report import machine
+from fastkm.engine import backends
 
 
 @click.command()
@@ -60,9 +60,9 @@ def bench(
 ) -> None:
     """Check that the backends agree, and time them on the sample turbine or on your own work."""
     from fastkm import files, saved, wind
-    from fastkm.report import timing
-    from fastkm.report.bench_report import setup_name, write_bench_report
-    from fastkm.report.folder import Folder
+    from fastkm.bench import timing
+    from fastkm.bench.report import setup_name, write_bench_report
+    from fastkm.report.page.folder import Folder
 
     folder, facts, timings = Folder(out or "fastkm-bench", force), machine.describe(), []
     folder.check(["bench.json", "bench.png"])

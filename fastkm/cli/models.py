@@ -8,14 +8,14 @@ from typing import Any
 import click
 
 import fastkm as fk
+from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
+from fastkm.base.extras import extra
 from fastkm.cli import options as shared
 from fastkm.cli.tabular import grid_for
-from fastkm.core.base import checks, storage
-from fastkm.core.base.errors import InputError
-from fastkm.core.base.extras import extra
-from fastkm.core.inputs.ranges import restrict
-from fastkm.core.inputs.series import positions
-from fastkm.core.stream import export
+from fastkm.data.ranges import restrict
+from fastkm.data.series import positions
+from fastkm.engine import export
 from fastkm.saved import MODELS
 
 _PATH = click.Path(path_type=Path)
@@ -29,7 +29,7 @@ def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Any]:
     """The series by name. A single one has none."""
     from fastkm import wind
     from fastkm.files import assemble, groups
-    from fastkm.wind.study import by_role
+    from fastkm.wind.turbine.study import by_role
 
     by, columns, reading = (
         options["by"],
@@ -111,7 +111,7 @@ def fit(
 ) -> None:
     """Fit a model to a turbine's data, or to the columns given with --column."""
     from fastkm import wind
-    from fastkm.wind.study import STATE_GRID, by_role
+    from fastkm.wind.turbine.study import STATE_GRID, by_role
 
     storage.check_free(out, force)
     if steered:

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from fastkm.core.base import limits
-from fastkm.core.stream.backends import NAMES
+from fastkm.base import limits
+from fastkm.engine.backends import NAMES
 
 Decorator = Callable[[Any], Any]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
 from fastkm.cli.analyze import echo_statements
-from fastkm.core.base.errors import InputError
 
 
 def numbers(text: str) -> list[float]:
@@ -91,9 +91,9 @@ def risk(
 ) -> None:
     """Report how bad a year, a lull or a ramp can get, for a turbine or a park."""
     from fastkm import report, wind
-    from fastkm.report.folder import Folder
-    from fastkm.report.risk_report import RISK_FILES
-    from fastkm.report.risk_statements import findings
+    from fastkm.report.page.folder import Folder
+    from fastkm.report.risk.report import RISK_FILES
+    from fastkm.report.risk.statements import findings
     from fastkm.wind.sample import SAMPLE_CREDIT
 
     if bool(files) == sample:

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from fastkm.base import checks
 from fastkm.cli import options as shared
 from fastkm.cli.tabular import grid_for, open_data
-from fastkm.core.base import checks
 
 
 def candidates(text: str) -> list[int]:
@@ -52,8 +52,8 @@ def sweep(
 ) -> None:
     """Compare bin counts on held-out data, and write a table and a plot."""
     from fastkm import analysis
-    from fastkm.report.folder import Folder
-    from fastkm.report.sweep_report import SWEEP_FILES, write_sweep_report
+    from fastkm.report.page.folder import Folder
+    from fastkm.report.table.sweep import SWEEP_FILES, write_sweep_report
 
     folder = Folder(shared.default_folder(out, files[0], "-sweep"), force)
     folder.check(SWEEP_FILES)

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
+from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.inputs.ranges import Ranges, by_position, ranged_bins, restrict
-from fastkm.core.inputs.series import Series
+from fastkm.data.axis import Axis
+from fastkm.data.ranges import Ranges, by_position, ranged_bins, restrict
+from fastkm.data.series import Series
 from fastkm.files import read
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fastkm.core.inputs.series import Series
+from fastkm.data.series import Series
 
 
 def read(

@@ -10,10 +10,10 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks, limits
-from fastkm.core.base.errors import InputError, warn
-from fastkm.core.inputs.series import Account, Series, positions
-from fastkm.core.inputs.timegrid import SharedStampsError
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError, warn
+from fastkm.data.series import Account, Series, positions
+from fastkm.data.timegrid import SharedStampsError
 from fastkm.files import clocks, codes, groups, numbers, restarts, stamps, timeline
 from fastkm.files.formats import open_table
 from fastkm.files.sensors import stuck_sensors

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base.errors import InputError
+from fastkm.base.errors import InputError
 from fastkm.files import cells, stamps
 from fastkm.files.table import Table
 

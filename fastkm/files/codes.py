@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.inputs.series import Account
+from fastkm.data.series import Account
 
 _NINES = [float(f"{'9' * n}{tail}") for n in range(2, 8) for tail in ("", ".9", ".99", ".999")]
 _USUAL = np.array([*_NINES, *(-x for x in _NINES), -32768, -32767, 32767, 65535, -7999, -6999])

@@ -11,8 +11,8 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from fastkm.core.base import limits
-from fastkm.core.base.errors import InputError
+from fastkm.base import limits
+from fastkm.base.errors import InputError
 from fastkm.files import cells, dialects
 from fastkm.files.header import COMMENT, Header, Row, filled, find_header, is_comment, usual_width
 from fastkm.files.streams import find_encoding, open_text

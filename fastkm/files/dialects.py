@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from fastkm.core.base.errors import InputError
+from fastkm.base.errors import InputError
 from fastkm.files.header import Header
 
 _FIELDS = re.compile(r"^#! *FIELDS[ \t]+(.*)$", re.MULTILINE)

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from fastkm.core.base import checks, limits
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.frames import as_frame, holds_times, is_labelled
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
+from fastkm.data.frames import as_frame, holds_times, is_labelled
 from fastkm.files.delimited import fitted, header_notes, open_delimited
 from fastkm.files.header import find_header
 from fastkm.files.stores import is_store, open_store

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute as pc
 
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
+from fastkm.base import checks
+from fastkm.base.errors import InputError
 from fastkm.files.formats import as_text
 from fastkm.files.numbers import trimmed
 from fastkm.files.table import Batch, Table

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from fastkm.core.base.errors import InputError
+from fastkm.base.errors import InputError
 from fastkm.files import cells
 from fastkm.files.table import commonest_kind
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.rows import Rows
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.lazy import WINDOW_VALUES, Lazy
-from fastkm.core.inputs.samples import Labels
-from fastkm.core.inputs.series import Account, Series, positions
-from fastkm.core.stream.arrays import Measured
-from fastkm.core.stream.sources import Streamed
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.lazy import WINDOW_VALUES, Lazy
+from fastkm.data.samples import Labels
+from fastkm.data.series import Account, Series, positions
+from fastkm.engine.measured import Measured
+from fastkm.engine.sources import Streamed
 from fastkm.files import read
 from fastkm.files.cells import split_unit
 from fastkm.files.stores import Store, is_store, open_store

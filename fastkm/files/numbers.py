@@ -11,8 +11,8 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.series import Account
+from fastkm.base.errors import InputError
+from fastkm.data.series import Account
 from fastkm.files.cells import MISSING_WORDS
 from fastkm.files.codes import equal
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.inputs.timegrid import NO_TIME
+from fastkm.data.timegrid import NO_TIME
 from fastkm.files import groups
 from fastkm.files.formats import as_text
 from fastkm.files.table import Table

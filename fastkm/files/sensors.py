@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastkm.core.inputs.series import Series
+from fastkm.data.series import Series
 
 _SHORTEST = 36
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.timegrid import NO_TIME, stamp
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.timegrid import NO_TIME, stamp
 from fastkm.files import cells
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.base.extras import extra
-from fastkm.core.inputs.lazy import Lazy
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.base.extras import extra
+from fastkm.data.lazy import Lazy
 
 _HDF5, _NETCDF = b"\x89HDF", b"CDF"
 

@@ -13,8 +13,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from fastkm.core.base import checks, limits
-from fastkm.core.base.errors import InputError
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

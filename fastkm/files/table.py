@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
+from fastkm.base import checks
+from fastkm.base.errors import InputError
 from fastkm.files import cells
 
 PREVIEW_ROWS = 300

@@ -8,9 +8,9 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.series import Account, Series
-from fastkm.core.inputs.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
+from fastkm.base.errors import InputError
+from fastkm.data.series import Account, Series
+from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
 from fastkm.files import clocks, numbers, stamps
 from fastkm.files.formats import as_text
 from fastkm.files.table import Table

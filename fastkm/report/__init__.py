@@ -15,11 +15,11 @@ from fastkm.report.model_plots import (
     plot_state_boxes,
     plot_stationarity,
 )
-from fastkm.report.operation_report import plot_operation
-from fastkm.report.risk_report import write_risk_report
-from fastkm.report.sweep_report import plot_binning_scores
-from fastkm.report.turbine_plots import plot_power_curves, plot_regions, plot_wind_climate
-from fastkm.report.turbine_report import write_report
+from fastkm.report.risk.report import write_risk_report
+from fastkm.report.table.sweep import plot_binning_scores
+from fastkm.report.turbine.operation import plot_operation
+from fastkm.report.turbine.plots import plot_power_curves, plot_regions, plot_wind_climate
+from fastkm.report.turbine.report import write_report
 
 __all__ = [
     "plot_binning_scores",

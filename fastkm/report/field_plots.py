@@ -9,12 +9,12 @@ from matplotlib.collections import PolyCollection
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
-from fastkm.analysis.bias import leading_order
-from fastkm.analysis.fixed_points import need_variables
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.moments.coefficients import Coefficients
-from fastkm.report.canvas import (
+from fastkm.analysis.fields.fixed_points import need_variables
+from fastkm.analysis.intervals.bias import leading_order
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.moments.coefficients import Coefficients
+from fastkm.report.page.canvas import (
     ACCENT,
     CHAIN,
     DATA,
@@ -26,7 +26,7 @@ from fastkm.report.canvas import (
     label_plane,
     legend,
 )
-from fastkm.report.wording import clock, rate_unit, titled
+from fastkm.report.page.wording import clock, rate_unit, titled
 
 SUPPORTED = 0.95
 _GLYPHS_ACROSS = 30

@@ -7,12 +7,12 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from fastkm.analysis.fidelity import Comparison, Stationarity
-from fastkm.analysis.measured import axes_of
-from fastkm.core.inputs.series import Series, positions
-from fastkm.core.models.chain import MarkovChain
-from fastkm.report.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
-from fastkm.report.wording import clock, titled
+from fastkm.analysis.checks.fidelity import Comparison, Stationarity
+from fastkm.analysis.checks.measured import axes_of
+from fastkm.data.series import Series, positions
+from fastkm.models.chain.model import MarkovChain
+from fastkm.report.page.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
+from fastkm.report.page.wording import clock, titled
 
 _MOST_POINTS = 200_000
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks, limits
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs import binning
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.stream.protocols import Block, Totals
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
+from fastkm.data import binning
+from fastkm.data.axis import Axis
+from fastkm.engine.protocols import Block, Totals
 from fastkm.stats.results import Result
 from fastkm.stats.statistic import Signal, Statistic, Tracker
 

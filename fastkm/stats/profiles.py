@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks, limits
-from fastkm.core.stream.protocols import Block, Totals
+from fastkm.base import checks, limits
+from fastkm.engine.protocols import Block, Totals
 from fastkm.stats.results import Result
 from fastkm.stats.statistic import Clock, Signal, Statistic, Tracker
 

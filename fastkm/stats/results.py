@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks, storage
-from fastkm.core.base.errors import InputError
-from fastkm.core.stream.checkpoint import seal
+from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
+from fastkm.engine.checkpoint import seal
 
 
 @dataclass(frozen=True, eq=False, repr=False)

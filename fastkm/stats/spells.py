@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.models.pairs import added_counts
-from fastkm.core.stream.protocols import Block, Totals
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.engine.protocols import Block, Totals
+from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
 from fastkm.stats.statistic import Signal, Statistic, Tracker
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.stream.protocols import Block, Source, Totals
+from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
+from fastkm.engine.protocols import Block, Source, Totals
 from fastkm.stats.results import Result
 
 

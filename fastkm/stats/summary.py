@@ -8,13 +8,13 @@ import numpy as np
 
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Backend
-from fastkm.core.base import checks, storage
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.series import positions
-from fastkm.core.stream.driver import Driver
-from fastkm.core.stream.protocols import Block, Cursor, Needs, Reducer, Source, Totals
-from fastkm.core.stream.runs import Decoded
-from fastkm.core.stream.sources import as_source, spans
+from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
+from fastkm.data.series import positions
+from fastkm.engine.driver import Driver
+from fastkm.engine.protocols import Block, Cursor, Needs, Reducer, Source, Totals
+from fastkm.engine.runs import Decoded
+from fastkm.engine.sources import as_source, spans
 from fastkm.stats.results import save_results, stored_results
 from fastkm.stats.statistic import Signal, Statistic, Tracker
 

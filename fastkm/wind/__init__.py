@@ -1,19 +1,19 @@
 """Wind turbines: power curves, wind climate, rated speed and working regions."""
 
-from fastkm.wind.assessment import Risk, risk
-from fastkm.wind.climate import WindClimate, wind_climate
 from fastkm.wind.curves import PowerCurve, drift_zero_curve, iec_curve, mode_curve
-from fastkm.wind.fields import Fields
-from fastkm.wind.forecasts import Forecast
 from fastkm.wind.operation import Curtailment, Operation, classify, find_stops
-from fastkm.wind.outlook import Outlook
 from fastkm.wind.park import read_park
 from fastkm.wind.rated import Regions
 from fastkm.wind.reading import read_turbine
-from fastkm.wind.realism import Check
+from fastkm.wind.risk.assessment import Risk, risk
+from fastkm.wind.risk.forecasts import Forecast
+from fastkm.wind.risk.outlook import Outlook
+from fastkm.wind.risk.realism import Check
 from fastkm.wind.sample import load_sample, sample_path
-from fastkm.wind.study import Study, analyze, fit_turbine
-from fastkm.wind.yields import Yield
+from fastkm.wind.turbine.climate import WindClimate, wind_climate
+from fastkm.wind.turbine.fields import Fields
+from fastkm.wind.turbine.study import Study, analyze, fit_turbine
+from fastkm.wind.turbine.yields import Yield
 
 __all__ = [
     "Check",

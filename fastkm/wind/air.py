@@ -3,9 +3,9 @@
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.series import Account, Series
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.series import Account, Series
 
 STANDARD_DENSITY = 1.225
 _DRY_AIR = 287.05  # J / (kg K)

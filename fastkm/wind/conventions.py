@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.inputs.series import Account, Series
+from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
+from fastkm.data.series import Account, Series
 
 ROLES = ("speed", "power", "direction")
 _PER_METRE_PER_SECOND = {"kmh": 3.6, "kph": 3.6, "mph": 2.236936, "cms": 100.0, "fts": 3.28084}

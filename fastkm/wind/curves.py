@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.block_sums import RowSums
-from fastkm.analysis.fixed_points import need_variables, zeros
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.series import Series
-from fastkm.core.moments.coefficients import Coefficients
+from fastkm.analysis.fields.fixed_points import need_variables, zeros
+from fastkm.analysis.intervals.block_sums import RowSums
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.series import Series
 from fastkm.files import read
+from fastkm.moments.coefficients import Coefficients
 from fastkm.wind.conventions import speed_bins
 from fastkm.wind.operation import classify
 

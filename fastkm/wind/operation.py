@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.inputs.series import Series
+from fastkm.data.series import Series
 from fastkm.wind.conventions import speed_and_power, speed_bins
 
 # Shares of the turbine's top power.

@@ -9,10 +9,10 @@ from itertools import combinations_with_replacement, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError, naming, warn
-from fastkm.core.inputs.series import Series
-from fastkm.core.inputs.timegrid import on_one_grid
+from fastkm.base import checks
+from fastkm.base.errors import InputError, naming, warn
+from fastkm.data.series import Series
+from fastkm.data.timegrid import on_one_grid
 from fastkm.wind.conventions import ROLES
 from fastkm.wind.names import could_label, score
 from fastkm.wind.reading import read_turbine

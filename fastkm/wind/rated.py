@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.fixed_points import FixedPoint
-from fastkm.core.base.errors import InputError
+from fastkm.analysis.fields.fixed_points import FixedPoint
+from fastkm.base.errors import InputError
 from fastkm.wind.curves import PowerCurve
 
 _WELL_FILLED = 30

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.axis import wrap_change
-from fastkm.core.inputs.series import Account, Series
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.axis import wrap_change
+from fastkm.data.series import Account, Series
 from fastkm.wind import air
 from fastkm.wind.conventions import ROLES, compass, speed_and_power
 from fastkm.wind.names import prefix_of, score

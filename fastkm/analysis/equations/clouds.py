@@ -11,9 +11,9 @@ from numpy.polynomial import hermite_e
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.terms import Library, monomials
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
-from fastkm.core.moments.coefficients import Coefficients
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.moments.coefficients import Coefficients
 
 
 class Cloud(NamedTuple):

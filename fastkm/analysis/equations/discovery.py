@@ -10,12 +10,12 @@ from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.generator import exact_step
 from fastkm.analysis.equations.terms import Basis, Library
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError, warn
-from fastkm.core.inputs.axis import Axis
-from fastkm.core.moments.coefficients import Coefficients
-from fastkm.core.moments.estimate import estimate
-from fastkm.core.stream.sources import as_source
+from fastkm.base import checks
+from fastkm.base.errors import InputError, warn
+from fastkm.data.axis import Axis
+from fastkm.engine.sources import as_source
+from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.estimate import estimate
 
 _GRIDS = {1: (256, 6), 2: (128, 4), 3: (32, 4)}
 """Bins and order, by the number of variables."""

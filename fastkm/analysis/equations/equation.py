@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.terms import Basis, Term, total
-from fastkm.core.base import checks, storage
-from fastkm.core.base.errors import InputError
-from fastkm.core.inputs.samples import Labels
-from fastkm.core.models.langevin import Langevin
-from fastkm.core.stream.checkpoint import seal
+from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
+from fastkm.data.samples import Labels
+from fastkm.engine.checkpoint import seal
+from fastkm.models.langevin.model import Langevin
 
 Terms = dict[Term, float]
 _NODES = 20_001

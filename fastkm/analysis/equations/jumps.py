@@ -10,7 +10,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.discovery import summed
 from fastkm.analysis.equations.symptoms import memory
-from fastkm.core.base.errors import InputError
+from fastkm.base.errors import InputError
 
 _WELL_FILLED = 100
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.core.base import checks
-from fastkm.core.base.errors import InputError
+from fastkm.base import checks
+from fastkm.base.errors import InputError
 
 Term: TypeAlias = tuple[int, ...] | str
 Basis: TypeAlias = Mapping[str, Callable[[Any], Any]]

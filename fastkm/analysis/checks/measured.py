@@ -1,0 +1,63 @@
+"""Measurements seen through a fitted chain's cells."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm import stats
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis, cell_numbers
+from fastkm.engine.protocols import Source
+from fastkm.engine.sources import as_source
+from fastkm.models.chain.fit import lookup
+from fastkm.models.chain.model import MarkovChain
+from fastkm.stats.summary import summarize
+
+
+def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
+    if not isinstance(chain, MarkovChain) or chain.axes is None:
+        raise InputError("This needs a chain made by fastkm.fit, with its axes and counts.")
+    return chain.axes
+
+
+def source_for(chain: MarkovChain, data: Any, dt: float | None = None) -> Source:
+    """The columns of `data` that the chain was fitted to, found by name."""
+    axes_of(chain)
+    if chain.lag > 1:
+        raise InputError(
+            f"The chain was fitted at lag {chain.lag}, so its steps are not those of the data. For "
+            f"this, fit one to data[::{chain.lag}]."
+        )
+    try:
+        source = as_source(data, list(chain.names), dt)
+    except InputError as error:
+        raise InputError(f"The data must hold {checks.listed(chain.names)}. {error}") from None
+    own = source.labels
+    if "step" not in (own.time_unit, chain.time_unit) and not np.isclose(
+        own.dt, chain.dt, rtol=1e-6, atol=0
+    ):
+        raise InputError(
+            f"The data have a time step of {own.dt:g} {own.time_unit}, and the chain of "
+            f"{chain.dt:g} {chain.time_unit}. They cannot be compared."
+        )
+    return source
+
+
+def states_of(chain: MarkovChain, values: Array) -> Array:
+    """Each row's state, or -1 if it is incomplete or its cell is not one."""
+    axes = axes_of(chain)
+    return lookup(cell_numbers(axes, chain.values), cell_numbers(axes, values))
+
+
+def correlation(parts: Sequence[Array], most: int) -> Array:
+    """The autocorrelation of a vector with these components, at lags 0 to `most`."""
+    found = [summarize(x, {"": stats.Autocorrelation(0, most)})[""] for x in parts]
+    variances = np.array([each.variance for each in found])
+    if not variances.sum() > 0:
+        return np.full(most + 1, np.nan)
+    return (
+        sum(each.correlations * each.variance for each in found if each.variance) / variances.sum()
+    )

@@ -1,0 +1,204 @@
+"""Euler-Maruyama simulation of dx = h(x) dt + g(x) dW, with g g' = D2 and <dW dW> = 2 dt."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.fields.noise import noise_matrix
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
+from fastkm.data.series import Series
+from fastkm.models.langevin.functions import Functions, compiling, failure
+from fastkm.models.langevin.model import Langevin
+from fastkm.moments.coefficients import Coefficients
+
+
+def _path(start: ArrayLike, steps: int) -> tuple[Array, Array]:
+    """The moving state, and the output with that state in its first row."""
+    x = np.atleast_1d(checks.real_array(start, "start"))
+    if x.ndim != 1 or not x.size or not np.isfinite(x).all():
+        raise InputError("start must be a finite number, or one for each variable.")
+    rows = checks.whole(steps, "steps", 1)
+    limits.check_memory(16 * rows * x.size, "The path", "Simulate fewer steps.")
+    out = np.empty((rows, x.size))
+    out[0] = x
+    return x, out
+
+
+def _pieces(out: Array, substeps: int, seed: int) -> Iterator[tuple[int, Array, Array]]:
+    """Short stretches of the output, so that Ctrl-C gets through, each with its noise."""
+    rng = np.random.default_rng(checks.whole(seed, "seed", 0))
+    size = max(1, 2**19 // (substeps << min(out.shape[1], 19)))
+    for begin in range(1, len(out), size):
+        part = out[begin : begin + size]
+        yield begin, rng.standard_normal((len(part), substeps, out.shape[1])), part
+
+
+def _filled(km: Coefficients, matrices: Array, holes: str) -> tuple[Array, Array, Array]:
+    """The nodes of all axes end to end, where each one's begin, and h and a matrix at each node."""
+    from scipy import ndimage
+
+    checks.one_of(holes, "holes", ("nearest", "refuse"))
+    checks.whole(len(km.axes), "For a simulation, the number of variables", 1, 10)
+    field = np.concatenate([km.drift, matrices.reshape(*km.shape, -1)], axis=-1)
+    empty = ~np.isfinite(field).all(axis=-1)
+    if empty.all() or (empty.any() and holes == "refuse"):
+        raise InputError(f"{empty.sum():,} of {empty.size:,} bins have no usable coefficients.")
+    field = field[tuple(ndimage.distance_transform_edt(empty, None, False, True))]
+    nodes = []
+    for k, axis in enumerate(km.axes):
+        padding = [(1, 1) if other == k else (0, 0) for other in range(field.ndim)]
+        field = np.pad(field, padding, "wrap" if axis.circular else "edge")
+        first, last = axis.centres[[-1, 0]] + [-axis.period, axis.period]
+        ends = (first, last) if axis.circular else (axis.lo, axis.hi)
+        nodes.append(np.concatenate([ends[:1], axis.centres, ends[1:]]))
+    return (
+        np.concatenate(nodes),
+        np.cumsum([0, *map(len, nodes)]),
+        field.reshape(-1, field.shape[-1]),
+    )
+
+
+def field_model(
+    km: Coefficients, *, dt: float | None = None, substeps: int = 1, holes: str = "nearest"
+) -> Langevin:
+    """A model from estimated coefficients, for lazy runs and ensembles.
+
+    h and D2 are interpolated between bin centres, and the axes' limits reflect (or wrap).
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    dt : float, optional
+        Between samples. By default, that of `km`.
+    substeps : int
+        The steps of the integration within each `dt`.
+    holes : {"nearest", "refuse"}
+        Whether an empty bin takes the values of the nearest filled one.
+
+    Returns
+    -------
+    Langevin
+    """
+    from _fastkm_kernels.cpu.langevin import interpolated
+
+    width, roots = len(km.axes), noise_matrix(km)
+    nodes, firsts, field = _filled(km, roots @ roots.swapaxes(-1, -2), holes)
+
+    def drift(x: Any) -> Array:
+        return interpolated(nodes, firsts, field, np.asarray(x).ravel())[:width]
+
+    def diffusion(x: Any) -> Array:
+        return interpolated(nodes, firsts, field, np.asarray(x).ravel())[width:]
+
+    labels: dict[str, Any] = vars(km.labels) | ({} if dt is None else {"dt": dt})
+    return Langevin(drift, diffusion, substeps=substeps, axes=km.axes, clip=True, **labels)
+
+
+def simulate_field(
+    km: Coefficients,
+    steps: int,
+    *,
+    seed: int,
+    start: ArrayLike | None = None,
+    dt: float | None = None,
+    substeps: int = 1,
+    holes: str = "nearest",
+) -> Series:
+    """`steps` samples, `dt` apart, from estimated coefficients; by default from the fullest bin.
+
+    h and g are interpolated between bin centres, and the axes' limits reflect (or wrap). An empty
+    bin takes the values of the nearest filled one, or is refused with `holes="refuse"`.
+
+    Parameters
+    ----------
+    km : Coefficients
+        From `estimate`.
+    steps : int
+        The rows of a run, its first included.
+    seed : int
+        Of the random numbers.
+    start : array, optional
+        A point inside the axes.
+    dt : float, optional
+        Between samples. By default, that of `km`.
+    substeps : int
+        The steps of the integration within each `dt`.
+    holes : {"nearest", "refuse"}
+        What becomes of empty bins.
+
+    Returns
+    -------
+    Series
+    """
+    from _fastkm_kernels.cpu import langevin
+
+    width = len(km.axes)
+    nodes, firsts, flat = _filled(km, noise_matrix(km), holes)
+    if start is None:
+        fullest = np.unravel_index(np.argmax(km.probability), km.shape)
+        start = [centres[at] for centres, at in zip(km.centres, fullest, strict=True)]
+    x, out = _path(start, steps)
+    bounds = np.array([(axis.lo, axis.hi) for axis in km.axes])
+    if x.size != width or ((x < bounds[:, 0]) | (x > bounds[:, 1])).any():
+        raise InputError(f"start must be a point inside the axes {list(km.axes)}.")
+    step = km.dt if dt is None else checks.positive(dt, "dt")
+    substeps = checks.whole(substeps, "substeps", 1, 10**6)
+    grid, circular = (nodes, firsts, bounds), np.array([axis.circular for axis in km.axes])
+    for _, noise, part in _pieces(out, substeps, seed):
+        langevin.through_field(*grid, circular, flat, x, step / substeps, noise, part)
+        if not np.isfinite(x).all():
+            raise InputError("The path overflowed. Use a smaller dt.")
+    return Series(out, names=km.names, units=km.units, dt=step, time_unit=km.time_unit)
+
+
+def simulate_sde(
+    drift: Callable[[Any], Any],
+    diffusion: Callable[[Any], Any],
+    steps: int,
+    *,
+    start: ArrayLike,
+    dt: float,
+    seed: int,
+    substeps: int = 1,
+) -> Series:
+    """`steps` samples, `dt` apart, from functions that Numba can compile.
+
+    With a scalar `start` both map a number to a number. Otherwise they take a vector of K, and
+    return K drifts and the K x K matrix D2.
+
+    Parameters
+    ----------
+    drift : callable
+        h(x).
+    diffusion : callable
+        D2(x).
+    steps : int
+        The rows of a run, its first included.
+    start : float or array
+        The first sample.
+    dt : float
+        Between samples.
+    seed : int
+        Of the random numbers.
+    substeps : int
+        The steps of the integration within each `dt`.
+
+    Returns
+    -------
+    Series
+    """
+    x, out = _path(start, steps)
+    substeps = checks.whole(substeps, "substeps", 1, 10**6)
+    step = checks.positive(dt, "dt") / substeps
+    along = Functions([drift, diffusion], x, x.size * np.ndim(start)).stepper.along
+    for begin, noise, part in _pieces(out, substeps, seed):
+        with compiling():
+            fault, row = along(x, begin - 1, step, substeps, noise.reshape(-1), part)
+        if fault:
+            raise failure(fault, f"step {begin + row:,}", x)
+    return Series(out, dt=dt, time_unit="time unit")

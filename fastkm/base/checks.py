@@ -1,0 +1,121 @@
+"""Checks of single arguments, each returning the value in its working type."""
+
+import math
+import re
+from collections.abc import Collection, Iterable
+from datetime import UTC, datetime, timedelta
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError
+
+
+def whole(value: object, name: str, least: int, most: int | None = None) -> int:
+    """A whole number. A float such as 1e9 will do."""
+    if isinstance(value, bool) or not (
+        isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    ):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    number = int(value)  # type: ignore[call-overload]
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number:,}.")
+    if most is not None and number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {number:,}.")
+    return number
+
+
+def finite(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(value: object, name: str) -> float:
+    if (number := finite(value, name)) <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}.")
+    return number
+
+
+def fraction(value: object, name: str) -> float:
+    if not 0 < (number := finite(value, name)) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+    return number
+
+
+def one_of(value: object, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {listed(options)}, not {value!r}.")
+    return value
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A C-ordered float64 copy, with NaN for masked entries."""
+    try:
+        array: Any = value if type(value) is np.ndarray else np.ma.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
+
+
+def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) -> tuple[str, ...]:
+    """One text per variable."""
+    fallback = tuple(default)
+    if value is None:
+        return fallback
+    texts = (value,) if isinstance(value, str) else tuple(map(str, value))
+    if len(texts) != len(fallback):
+        raise InputError(f"{name} has {len(texts)} entries for {len(fallback)} variables.")
+    return texts
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """Items for a message, quoted, and cut short if there are many."""
+    texts = [repr(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def text(value: object, name: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be text, not {value!r}.")
+    return value
+
+
+def stamp(value: Any, name: str) -> np.datetime64:
+    """A date or time, to the microsecond. One with an offset becomes UTC."""
+    try:
+        if isinstance(value, str) and re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", value):
+            value = datetime.fromisoformat(value)
+        if getattr(value, "tzinfo", None):
+            value = value.astimezone(UTC).replace(tzinfo=None)
+        if isinstance(value, Real) or np.isnat(time := np.datetime64(value, "us")):
+            raise ValueError
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be a time such as 2014-03-09T12:00, not {value!r}."
+        ) from None
+    return time
+
+
+def seconds(value: Any, name: str) -> float:
+    """A duration: a number of seconds, a timedelta, or text such as "30min", "3h" or "7d"."""
+    if isinstance(value, timedelta | np.timedelta64):
+        value = np.timedelta64(value) / np.timedelta64(1, "s")
+    elif isinstance(value, str):
+        found = re.fullmatch(r"([\d.]*\d)? *(s|min|h|d|w)", value.strip().lower())
+        if not found or (found[1] or "").count(".") > 1:
+            raise InputError(f"{name} must be a duration such as 30min, 3h or 7d, not {value!r}.")
+        value = (
+            float(found[1] or 1) * {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}[found[2]]
+        )
+    return positive(value, name)

@@ -1,0 +1,34 @@
+"""The sizes that fastkm refuses at once, rather than run out of memory or time later."""
+
+from _fastkm_kernels.quotas import usable_memory
+from fastkm.base.errors import InputError
+
+AXIS_BINS = 10**7
+CELLS = 10**8
+SUMS = 2**28
+VARIABLES = 32
+ORDER = 8
+TERMS = 2000
+LAG = 10**7
+LAGS = 1000
+STATES = 2**24
+TRANSITIONS = 2**31 - 1
+STEPS = 2**62
+TIME_SLOTS = 5 * 10**8
+WINDOWS = 5 * 10**7
+RESAMPLES = 10**6
+FEWEST_RESAMPLES = 39  # the extremes of fewer span less than 95 %
+THREADS = 1024
+LINE = 2**20
+EXPANSION = 200
+"""How many times its size a compressed file may unpack to, once it passes `FREELY_EXPANDED`."""
+FREELY_EXPANDED = 2**25
+
+
+def check_memory(size: int, what: str, remedy: str) -> None:
+    """Refuse an allocation of `size` bytes that this process may not have."""
+    if size > 2**24 and size > (memory := usable_memory()):
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
+            f"{memory / 1e9:,.1f} GB for this process. {remedy}"
+        )

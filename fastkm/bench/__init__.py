@@ -1,0 +1,1 @@
+"""Timing the backends on this machine, for `fastkm bench`."""

@@ -1,1 +1,0 @@
-"""The engine: axes, series, chains, runs and coefficients, for any variables."""

@@ -1,0 +1,204 @@
+"""One variable's bins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastkm_kernels.grid import grid_for
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks, limits, storage
+from fastkm.base.errors import InputError
+
+_MANY = 2**16  # values that repay loading a kernel
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Axis:
+    """`bins` equal bins from `lo` to `hi`. Each is half-open, and the last one closed.
+
+    A circular axis has the period `hi - lo`. It wraps values onto itself, and increments into
+    [-period / 2, period / 2).
+
+    Parameters
+    ----------
+    bins : int
+        Their number.
+    lo : float
+        The first edge.
+    hi : float
+        The last edge.
+    circular : bool
+        Whether values wrap around, with the period hi - lo.
+
+    Examples
+    --------
+    >>> Axis(4, 0, 360, circular=True).index([10, 350, -10]).tolist()
+    [0, 3, 3]
+    """
+
+    edges: Array
+    circular: bool
+
+    def __init__(self, bins: int, lo: float, hi: float, *, circular: bool = False) -> None:
+        count = checks.whole(bins, "The number of bins", 1, limits.AXIS_BINS)
+        lo, hi = checks.finite(lo, "lo"), checks.finite(hi, "hi")
+        if not 0 < hi - lo < np.inf:
+            raise InputError(f"An axis needs lo < hi and a finite width, not {lo} to {hi}.")
+        self._adopt(np.linspace(lo, hi, count + 1), circular)
+
+    @classmethod
+    def from_edges(cls, edges: ArrayLike, *, circular: bool = False) -> Axis:
+        """An axis with these rising edges, evenly spaced or not.
+
+        Parameters
+        ----------
+        edges : array
+            Rising numbers.
+        circular : bool
+            Whether values wrap around, with the period hi - lo.
+        """
+        axis = cls.__new__(cls)
+        axis._adopt(checks.real_array(edges, "edges"), circular)
+        return axis
+
+    def _adopt(self, edges: Array, circular: bool) -> None:
+        if edges.ndim != 1 or not 2 <= edges.size <= limits.AXIS_BINS + 1:
+            raise InputError(
+                f"edges must be a flat list of 2 to {limits.AXIS_BINS + 1:,} numbers, "
+                f"not of shape {edges.shape}."
+            )
+        if not np.isfinite(edges).all():
+            raise InputError("edges must all be finite.")
+        if not (rising := edges[1:] > edges[:-1]).all():
+            at = int(np.argmin(rising))
+            raise InputError(
+                f"edges must rise, but {float(edges[at])} is followed by {float(edges[at + 1])}. "
+                "Sort them, or use fewer bins if the range is too narrow to divide."
+            )
+        if not 1e-290 < float(edges[-1]) - float(edges[0]) < 1e290:
+            raise InputError("The axis is too narrow or too wide for float64. Rescale the data.")
+        object.__setattr__(self, "edges", checks.frozen(edges))
+        object.__setattr__(self, "circular", bool(circular))
+
+    @property
+    def bins(self) -> int:
+        """Their number."""
+        return self.edges.size - 1
+
+    @property
+    def lo(self) -> float:
+        """The first edge."""
+        return float(self.edges[0])
+
+    @property
+    def hi(self) -> float:
+        """The last edge."""
+        return float(self.edges[-1])
+
+    @property
+    def period(self) -> float:
+        """`hi - lo` if circular, and otherwise 0."""
+        return self.hi - self.lo if self.circular else 0.0
+
+    @property
+    def centres(self) -> Array:
+        """The middle of each bin."""
+        return self.edges[:-1] + self.widths / 2
+
+    @property
+    def widths(self) -> Array:
+        """That of each bin."""
+        return self.edges[1:] - self.edges[:-1]
+
+    def wrap(self, values: ArrayLike) -> Array:
+        """Values moved into [lo, hi) by whole periods; unchanged if the axis is not circular.
+
+        Parameters
+        ----------
+        values : array
+            Any numbers.
+        """
+        x = np.asarray(values, np.float64)
+        if not self.circular:
+            return x
+        with np.errstate(invalid="ignore"):
+            moved = self.lo + (x - self.lo) % self.period
+        moved = np.where(moved >= self.hi, self.lo, moved)
+        return np.where((x >= self.lo) & (x < self.hi), x, moved)
+
+    def index(self, values: ArrayLike) -> Array:
+        """Each value's bin, or -1 if it is missing or out of range.
+
+        Parameters
+        ----------
+        values : array
+            Any numbers.
+        """
+        if (x := np.asarray(values, np.float64)).size > max(_MANY, 8 * self.bins):
+            from _fastkm_kernels.cpu.counting import find_bins
+
+            flat, out = x.ravel(), np.empty(x.shape, np.int64)
+            flat.flags.writeable = False
+            find_bins(flat, grid_for([self.edges]), (self.period,), out.reshape(-1))
+            return out
+        x = self.wrap(x)
+        found = np.minimum(np.searchsorted(self.edges, x, side="right") - 1, self.bins - 1)
+        return np.where((x >= self.lo) & (x <= self.hi), found, -1)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Axis):
+            return NotImplemented
+        return self.circular == other.circular and np.array_equal(self.edges, other.edges)
+
+    def __hash__(self) -> int:
+        return hash((self.bins, self.lo, self.hi, self.circular))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._adopt(state["edges"], state["circular"])
+
+    def __repr__(self) -> str:
+        tail = ", circular=True)" if self.circular else ")"
+        if np.array_equal(self.edges, np.linspace(self.lo, self.hi, self.bins + 1)):
+            return f"Axis({self.bins}, {self.lo!r}, {self.hi!r}{tail}"
+        return f"Axis.from_edges({np.array2string(self.edges, threshold=8, separator=', ')}{tail}"
+
+
+def wrap_change(change: Array, period: float) -> Array:
+    """Increments as the kernels wrap them. A period of 0 leaves them alone."""
+    if not period:
+        return change
+    inside = (change >= -period / 2) & (change < period / 2)
+    with np.errstate(invalid="ignore"):
+        return np.where(inside, change, change - period * np.floor(change / period + 0.5))
+
+
+def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:
+    """The C-order cell of each row of `values`, or -1 if it has none."""
+    cells, inside = np.zeros(len(values), np.int64), np.ones(len(values), bool)
+    for axis, column in zip(axes, values.T, strict=True):
+        found = axis.index(column)
+        inside &= found >= 0
+        cells = cells * axis.bins + found
+    return np.where(inside, cells, -1)
+
+
+def shape_of(axes: tuple[Axis, ...]) -> tuple[int, ...]:
+    return tuple(axis.bins for axis in axes)
+
+
+def axes_arrays(axes: Sequence[Axis]) -> dict[str, Array]:
+    edges = {f"edges{k}": axis.edges for k, axis in enumerate(axes)}
+    return {"circular": np.array([axis.circular for axis in axes]), **edges}
+
+
+def axes_from(arrays: Mapping[str, Array]) -> tuple[Axis, ...]:
+    checks.whole(arrays["circular"].size, "The number of axes", 1, limits.VARIABLES)
+    return tuple(
+        Axis.from_edges(arrays[f"edges{k}"], circular=circular)
+        for k, circular in enumerate(storage.stored(arrays, "circular", "b", (-1,)))
+    )

@@ -1,0 +1,36 @@
+"""Limits on the values of a series' variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastkm.data.axis import Axis
+from fastkm.data.series import Account, Series, positions
+
+Ranges = Mapping[Any, tuple[float, float]]
+
+
+def by_position(series: Series, ranges: Ranges | None) -> dict[int, Axis]:
+    return {
+        positions([name], series.names)[0]: Axis(1, *ends) for name, ends in (ranges or {}).items()
+    }
+
+
+def restrict(series: Series, ranges: Ranges | None) -> Series:
+    """The series with values outside their range made missing, and counted in its account."""
+    if not ranges:
+        return series
+    values, changed = series.values.copy(), {}
+    for k, axis in by_position(series, ranges).items():
+        outside = (values[:, k] < axis.lo) | (values[:, k] > axis.hi)
+        values[outside, k] = np.nan
+        why = f"{series.names[k]!r} outside {axis.lo:g} to {axis.hi:g}, made missing"
+        changed[why] = int(outside.sum())
+    return series.replace(values=values, account=series.account + Account(changed=changed))
+
+
+def ranged_bins(series: Series, counts: Sequence[int], ranges: Ranges | None) -> list[int | Axis]:
+    """The bin counts, turned into axes for the variables that have a range."""
+    given = by_position(series, ranges)
+    return [Axis(n, given[k].lo, given[k].hi) if k in given else n for k, n in enumerate(counts)]

@@ -1,0 +1,1 @@
+"""The plain Markov chain: the model, its fit and its walk."""

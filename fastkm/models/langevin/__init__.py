@@ -1,0 +1,1 @@
+"""Langevin equations: the model, its functions and its walk."""

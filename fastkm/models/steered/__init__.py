@@ -1,0 +1,1 @@
+"""Steered and coupled chains: the models, their fits and their walk."""

@@ -1,0 +1,402 @@
+"""Chains whose draws are steered by a calendar, by their own past, or by a common driver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.steering import DRAW_BITS
+from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
+from fastkm.data.samples import Labels
+from fastkm.engine.checkpoint import seal
+from fastkm.models.chain.model import MarkovChain
+from fastkm.models.chain.structure import entry_rows
+from fastkm.models.run import Ensemble, Run
+from fastkm.models.steered import calendar
+from fastkm.models.steered.records import common_record, record_for
+from fastkm.models.steered.tracks import Track
+from fastkm.models.steered.walker import SteeredWalker
+
+
+@dataclass(frozen=True)
+class SteeredAccount:
+    """How much of the data went into a steered chain, and what they could not support.
+
+    Attributes
+    ----------
+    rows, complete_rows, rows_left_out, states, steps : int
+        Complete rows are left out if they are out of range, or not connected to the rest.
+    daily, annual : bool
+        Whether the chain has such a cycle.
+    notes : tuple of str
+    """
+
+    rows: int
+    complete_rows: int
+    rows_left_out: int
+    states: int
+    steps: int
+    daily: bool
+    annual: bool
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return " ".join(
+            [
+                f"Steered fit of {self.states:,} states to {self.steps:,} steps. Rows left out: "
+                f"{self.rows - self.complete_rows:,} incomplete, and {self.rows_left_out:,} out of "
+                "range or not connected to the rest.",
+                *self.notes,
+            ]
+        )
+
+
+class _Steered:
+    """What the two models share."""
+
+    kind: str
+    labels: Labels
+
+    def contents(self) -> tuple[storage.Header, dict[str, Array]]:
+        raise NotImplementedError
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the variables."""
+        return self.labels.names
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """Those of the variables."""
+        return self.labels.units
+
+    @property
+    def dt(self) -> float:
+        """The time step, in `time_unit`."""
+        return self.labels.dt
+
+    @property
+    def time_unit(self) -> str:
+        """It is "s" if the data had time stamps."""
+        return self.labels.time_unit
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        seed: int,
+        stream: int = 0,
+        start: int | None = None,
+        begin: Any = None,
+        after: Any = None,
+    ) -> Run:
+        """A lazy run. By default it begins at the data's first stamp, in a typical state.
+
+        Parameters
+        ----------
+        steps : int
+            The rows of a run, its first included.
+        seed : int
+            Of the random numbers.
+        stream : int
+            Which of the seed's independent runs.
+        start : int, optional
+            The first state. By default, a typical one is drawn.
+        begin : str or datetime, optional
+            The time of the first row.
+        after : data, optional
+            A measured series that a steered model continues, from the step after its last row.
+            Coupled chains take a dict with one for each member.
+
+        Returns
+        -------
+        Run
+        """
+        return Run(self, steps, seed=seed, stream=stream, start=start, begin=begin, after=after)
+
+    def ensemble(
+        self,
+        members: int,
+        steps: int,
+        *,
+        seed: int,
+        start: int | None = None,
+        begin: Any = None,
+        after: Any = None,
+    ) -> Ensemble:
+        """Independent lazy runs. With `after`, they are a probabilistic forecast.
+
+        Parameters
+        ----------
+        members : int
+            The number of runs.
+        steps : int
+            The rows of a run, its first included.
+        seed : int
+            Of the random numbers.
+        start : int or array, optional
+            The first state of all members, or for a `MarkovChain` of each. By default, typical ones
+            are drawn.
+        begin : str or datetime, optional
+            The time of the first row.
+        after : data, optional
+            A measured series that a steered model continues, from the step after its last row.
+            Coupled chains take a dict with one for each member.
+
+        Returns
+        -------
+        Ensemble
+        """
+        return Ensemble(self, members, steps, seed, start, begin=begin, after=after)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the model to exactly this path, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
+        storage.save(path, self.kind, *self.contents())
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> Any:
+        """Read a model that `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
+        return storage.load(path, cls.kind, REBUILDERS[cls.kind])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return REBUILDERS[self.kind], self.contents()
+
+
+def _sealed(
+    content: storage.Header, arrays: dict[str, Array]
+) -> tuple[storage.Header, dict[str, Array]]:
+    return {"model": content, "seal": seal(content, arrays)}, arrays
+
+
+def _unsealed(header: storage.Header, arrays: dict[str, Array]) -> storage.Header:
+    if header["seal"] != seal(header["model"], arrays):
+        raise InputError("its content has changed since it was written")
+    return header["model"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteeredChain(_Steered):
+    """A chain with days, seasons and a long memory. `fit_steered` makes one.
+
+    Each step takes the first exit of its row whose threshold exceeds
+
+        y = c(t) + sum_k b_k (m_k - s) + sigma max(1 + gamma h, 0.1) e,
+
+    where e is standard normal, s is the state's level, the m_k are its means over the `memories`,
+    h is the recent size of the draws, and c is the calendar.
+
+    Attributes
+    ----------
+    track : object
+        Its integer tables.
+    labels : object
+        The names, units and time step together.
+    begin : numpy.datetime64 or None
+        The data's first time stamp.
+    account : SteeredAccount
+    """
+
+    track: Track
+    labels: Labels
+    begin: np.datetime64 | None
+    account: SteeredAccount
+    kind = "steered"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.track, Track):
+            raise InputError("A SteeredChain comes from fit_steered, or from load.")
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The cells."""
+        return self.track.axes
+
+    @property
+    def values(self) -> Array:
+        """The mean of the data in each state's cell. States are in the order of their level."""
+        return self.track.values
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return len(self.values)
+
+    @property
+    def memories(self) -> Array:
+        """The time over which each memory averages, in `time_unit`."""
+        return self.track.times[1:] * self.dt
+
+    @property
+    def weights(self) -> Array:
+        """b: how strongly each memory pulls."""
+        return self.track.weights[1:-2] / 2**DRAW_BITS
+
+    @property
+    def gustiness(self) -> float:
+        """gamma: how much large draws widen the next ones."""
+        return float(self.track.weights[0] / self.track.weights[-1])
+
+    @cached_property
+    def table(self) -> MarkovChain:
+        """The plain chain of the measured steps, whose frequencies the runs keep."""
+        from scipy.sparse import csr_array
+
+        track = self.track
+        p = (
+            track.counts
+            / np.add.reduceat(track.counts, track.indptr[:-1])[entry_rows(track.indptr)]
+        )
+        matrix = csr_array((p, track.targets, track.indptr), shape=(self.states,) * 2)
+        return MarkovChain(matrix, self.values, **vars(self.labels))
+
+    @cached_property
+    def walker(self) -> SteeredWalker:
+        """The form in which the engine walks it."""
+
+        def recent(after: Any) -> tuple[list[Array], np.datetime64 | None]:
+            record = record_for(after, self.labels)
+            return [record.values], record.following
+
+        return SteeredWalker(self.track, (), self.labels, self.begin, recent)
+
+    def _content(self) -> storage.Header:
+        begin = None if self.begin is None else str(self.begin)
+        return asdict(self.labels) | {"begin": begin, "account": asdict(self.account)}
+
+    def contents(self) -> tuple[storage.Header, dict[str, Array]]:
+        """The header and the arrays of its file."""
+        return _sealed(self._content(), self.track.arrays(""))
+
+    def __repr__(self) -> str:
+        cycles = ["daily"] * self.account.daily + ["annual"] * self.account.annual
+        return (
+            f"<SteeredChain of {checks.listed(self.names)}: {self.states:,} states, "
+            f"{self.memories.size} memories, {' and '.join(cycles) or 'no'} cycle, dt = "
+            f"{self.dt:g} {self.time_unit}>"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoupledChains(_Steered):
+    """Several steered chains that follow one driver. `fit_coupled` makes them.
+
+    Columns are member by member, and are called "MEMBER VARIABLE".
+
+    Attributes
+    ----------
+    driver : SteeredChain
+        The chain of the mean over the members. Its runs are the driver's in these runs.
+    tracks : dict
+        The integer tables of each member.
+    accounts : dict of str to SteeredAccount
+        For each member.
+    offsets : ndarray
+        Members x variables: how far each lies from the mean.
+    """
+
+    driver: SteeredChain
+    tracks: Mapping[str, Track]
+    accounts: Mapping[str, SteeredAccount]
+    offsets: Array
+    kind = "coupled"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.driver, SteeredChain):
+            raise InputError("CoupledChains come from fit_coupled, or from load.")
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(self.tracks)
+
+    @property
+    def labels(self) -> Labels:  # type: ignore[override]
+        """The names, units and time step together."""
+        own = self.driver.labels
+        names = tuple(f"{member} {name}" for member in self.tracks for name in own.names)
+        return Labels(names, own.units * len(self.tracks), own.dt, own.time_unit)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The cells of each column."""
+        return tuple(axis for track in self.tracks.values() for axis in track.axes)
+
+    @property
+    def begin(self) -> np.datetime64 | None:
+        """The data's first time stamp."""
+        return self.driver.begin
+
+    @property
+    def account(self) -> str:
+        """The accounts of the driver and of each member, as text."""
+        lines = {"Driver": self.driver.account, **self.accounts}
+        return "\n".join(f"{name}: {account}" for name, account in lines.items())
+
+    @cached_property
+    def walker(self) -> SteeredWalker:
+        """The form in which the engine walks them."""
+
+        def recent(after: Any) -> tuple[list[Array], np.datetime64 | None]:
+            if not isinstance(after, Mapping) or set(map(str, after)) != set(self.tracks):
+                raise InputError(f"after= must be a dict of {checks.listed(self.tracks)}.")
+            given = {str(name): data for name, data in after.items()}
+            records = {name: record_for(given[name], self.driver.labels) for name in self.tracks}
+            mean, members, _ = common_record(records, self.offsets)
+            return [*members, mean.values], mean.following
+
+        members = list(self.tracks.values())
+        return SteeredWalker(self.driver.track, members, self.labels, self.begin, recent)
+
+    def contents(self) -> tuple[storage.Header, dict[str, Array]]:
+        """The header and the arrays of its file."""
+        arrays = self.driver.track.arrays("driver.") | {"offsets": self.offsets}
+        for number, track in enumerate(self.tracks.values()):
+            arrays |= track.arrays(f"{number}.")
+        accounts = [[name, asdict(account)] for name, account in self.accounts.items()]
+        return _sealed(self.driver._content() | {"members": accounts}, arrays)
+
+    def __repr__(self) -> str:
+        return f"<CoupledChains of {checks.listed(self.members, 5)}, driven by {self.driver!r}>"
+
+
+def _chain(content: storage.Header, arrays: dict[str, Array], prefix: str) -> SteeredChain:
+    track = Track.stored(arrays, prefix, calendar.CELLS)
+    begin = None if content["begin"] is None else checks.stamp(content["begin"], "begin")
+    labels, account = Labels.stored(content, len(track.axes)), content["account"]
+    return SteeredChain(track, labels, begin, storage.record(SteeredAccount, account))
+
+
+def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
+    return _chain(_unsealed(header, arrays), arrays, "")
+
+
+def rebuild_coupled(header: storage.Header, arrays: dict[str, Array]) -> CoupledChains:
+    content = _unsealed(header, arrays)
+    driver = _chain(content, arrays, "driver.")
+    accounts = {name: storage.record(SteeredAccount, x) for name, x in content["members"]}
+    inputs = 3 + driver.track.rates.size
+    tracks = {name: Track.stored(arrays, f"{k}.", inputs) for k, name in enumerate(accounts)}
+    offsets = storage.stored(arrays, "offsets", "f", (len(tracks), len(driver.names)))
+    return CoupledChains(driver, tracks, accounts, offsets)
+
+
+REBUILDERS: dict[str, Any] = {"steered": rebuild_steered, "coupled": rebuild_coupled}

@@ -1,0 +1,205 @@
+"""Many binnings from one pass."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
+from fastkm.base.extras import extra
+from fastkm.data import binning
+from fastkm.engine.driver import Driver
+from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.estimate import evaluate, evaluate_windows
+from fastkm.moments.request import Request
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Sequence[Coefficients]):
+    """One result for each binning, by position or by label, such as "60x80".
+
+    Attributes
+    ----------
+    labels : tuple of str
+        One for each result.
+    """
+
+    labels: tuple[str, ...]
+    _results: tuple[Coefficients, ...]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @overload
+    def __getitem__(self, key: int | str) -> Coefficients: ...
+    @overload
+    def __getitem__(self, key: slice) -> Sweep: ...
+    def __getitem__(self, key: int | str | slice) -> Coefficients | Sweep:
+        if isinstance(key, slice):
+            return Sweep(self.labels[key], self._results[key])
+        return self._by_label()[key] if isinstance(key, str) else self._results[key]
+
+    def _by_label(self) -> dict[str, Coefficients]:
+        return dict(zip(self.labels, self._results, strict=True))
+
+    def to_pandas(self) -> Any:
+        """The tables of all results, one below the other, with a column `binning`."""
+        import pandas as pd
+
+        tables = {label: km.to_pandas() for label, km in self._by_label().items()}
+        return pd.concat(tables, names=["binning"]).reset_index(0).reset_index(drop=True)
+
+    def to_xarray(self) -> Any:
+        """A DataTree with a Dataset for each label, since their grids differ."""
+        datasets = {
+            label.replace("/", "|"): km.to_xarray() for label, km in self._by_label().items()
+        }
+        return extra("xarray", "xarray").DataTree.from_dict(datasets)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write all results to exactly this path, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
+        headers, parts = zip(*(km.contents() for km in self), strict=True)
+        arrays = {f"{n}.{name}": a for n, part in enumerate(parts) for name, a in part.items()}
+        storage.save(path, "sweep", {"labels": self.labels, "results": headers}, arrays)
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> Sweep:
+        """Read the results that `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
+        return storage.load(path, "sweep", rebuild_sweep)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Sweep of {len(self)} results: "
+            f"{', '.join(self.labels[:8])}{', ...' * (len(self) > 8)}>"
+        )
+
+
+def rebuild_sweep(header: storage.Header, arrays: dict[str, Array]) -> Sweep:
+    parts: list[dict[str, Array]] = [{} for _ in header["labels"]]
+    for key, array in arrays.items():
+        number, _, name = key.partition(".")
+        parts[int(number)][name] = array
+    results = (Coefficients.from_contents(*p) for p in zip(header["results"], parts, strict=True))
+    return Sweep(tuple(checks.text(x, "A label") for x in header["labels"]), tuple(results))
+
+
+def shape_labels(shapes: Iterable[tuple[int, ...]]) -> tuple[str, ...]:
+    """Like "60x80". A shape that recurs is numbered: "60x80 (2)"."""
+    seen: Counter[str] = Counter()
+    labels = []
+    for label in ("x".join(map(str, shape)) for shape in shapes):
+        seen[label] += 1
+        labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return tuple(labels)
+
+
+def listed_binnings(binnings: Any) -> list[binning.Bins]:
+    if not isinstance(binnings, Iterable) or np.isscalar(binnings):
+        raise InputError("binnings must be a list with one `bins` for each, such as [10, 20, 40].")
+    if not (given := list(binnings.values() if isinstance(binnings, Mapping) else binnings)):
+        raise InputError("binnings is empty.")
+    return given
+
+
+def sweep(
+    source: Any,
+    binnings: Iterable[binning.Bins] | Mapping[str, binning.Bins],
+    *,
+    window: Any = None,
+    stride: Any = None,
+    variables: Any = None,
+    lags: int | Sequence[int] = 1,
+    limit: str = "extrapolate",
+    order: int = 2,
+    errors: bool = False,
+    min_count: int = 1,
+    dt: float | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool = False,
+    checkpoint: storage.FilePath | None = None,
+    client: Any = None,
+) -> Sweep:
+    """`estimate` for each of `binnings`, in one pass. A dict's keys become the labels.
+
+    A run is sampled once, and further binnings cost next to nothing. Data are summed once on the
+    union of many binnings' edges. With a `window`, one binning is taken along the series instead,
+    and the labels are the windows' first time stamps or rows.
+
+    Parameters
+    ----------
+    source : data
+        An array (N or N x K; also memory-mapped, masked, CuPy, h5py, zarr or dask), a pandas or
+        xarray object, a `Series`, `Trajectories`, a `Run` or an `Ensemble`. A `MarkovChain` gives
+        the exact result of an infinite run.
+    binnings : list or dict
+        A `bins`, as for `estimate`, for each.
+    window : int, str or timedelta, optional
+        The steps of each window, or a duration such as "30d". It holds the pairs that start in it.
+    stride : int, str or timedelta, optional
+        From one window to the next. By default, a whole window.
+    variables : int, str or list of them, optional
+        Positions or names. By default, all.
+    lags : int or list of int
+        In steps. Several are taken to zero by a straight line.
+    limit : {"extrapolate", "slope"}
+        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
+        the diffusion, but not out of the drift.
+    order : int
+        The highest order of moments, mixed ones included.
+    errors : bool
+        Whether to sum what the sampling errors need too.
+    min_count : int
+        Bins with fewer pairs are NaN.
+    dt : float, optional
+        The time step. By default the data's own, or 1.
+    backend : {"auto", "cpu", "gpu"}
+        Where to compute.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    checkpoint : path, optional
+        A file in which progress is saved, and from which the same call resumes.
+    client : distributed.Client, optional
+        A cluster to spread a run, an ensemble or a dask array over.
+
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> sweep([0, 1, 3, 2, 0, 1], [1, 2]).labels
+    ('1', '2')
+    """
+    request = Request.checked(lags, limit, order, errors, min_count)
+    driver = Driver(backend, threads, progress, checkpoint, client)
+    if window is not None or stride is not None:
+        if window is None or len(given := listed_binnings(binnings)) > 1:
+            raise InputError("Sliding windows need window=, and a list of just one binning.")
+        lengths = window, window if stride is None else stride
+        found = evaluate_windows(source, given[0], variables, dt, request, driver, lengths)
+        return Sweep(tuple(found), tuple(found.values()))
+    results = tuple(evaluate(source, listed_binnings(binnings), variables, dt, request, driver))
+    if isinstance(binnings, Mapping):
+        return Sweep(tuple(map(str, binnings)), results)
+    return Sweep(shape_labels(km.shape for km in results), results)

@@ -1,0 +1,1 @@
+"""What every report is made of: a folder, a page, figures, tables and wording."""

@@ -1,0 +1,67 @@
+"""A folder of results. It replaces fastkm's own earlier output, and nothing of the user's."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from fastkm.base.errors import InputError
+from fastkm.base.storage import FilePath, atomic, check_writable
+
+_LIST = ".fastkm-files.json"
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+class Folder:
+    """Remembers the files that it wrote by their hashes, so an edited one counts as the user's."""
+
+    def __init__(self, path: FilePath, overwrite: bool) -> None:
+        self.path, self.overwrite = Path(path), overwrite
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {self.path}: {error.strerror}.") from None
+        check_writable(self.path, self.path)
+        try:
+            listed = json.loads((self.path / _LIST).read_text())["files"]
+            self._known = {name: list(hashes) for name, hashes in listed.items()}
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            self._known = {}
+
+    def _is_ours(self, name: str) -> bool:
+        file = self.path / name
+        inside = file.resolve().is_relative_to(self.path.resolve())
+        return inside and file.is_file() and _digest(file.read_bytes()) in self._known.get(name, ())
+
+    def check(self, names: Iterable[str] = ()) -> None:
+        """Refuse now what would be refused after a long analysis."""
+        for name in names:
+            if (self.path / name).exists() and not self.overwrite and not self._is_ours(name):
+                raise InputError(
+                    f"{self.path / name} exists, and fastkm did not write it as it is. Choose "
+                    "another folder, or allow overwriting (--force)."
+                )
+
+    def _put(self, name: str, content: bytes) -> None:
+        (self.path / name).parent.mkdir(exist_ok=True)
+        with atomic(self.path / name) as scratch:
+            scratch.write_bytes(content)
+
+    def _remember(self, hashes: dict[str, list[str]]) -> None:
+        self._known = hashes
+        self._put(_LIST, json.dumps({"version": 1, "files": hashes}).encode())
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        self.check(files)
+        stale = [name for name in self._known if name not in files and self._is_ours(name)]
+        new = {name: [_digest(content)] for name, content in files.items()}
+        # Both generations are listed meanwhile, in case the writing is cut short.
+        self._remember(self._known | {n: h + self._known.get(n, []) for n, h in new.items()})
+        for name, content in files.items():
+            self._put(name, content)
+        for name in stale:
+            (self.path / name).unlink()
+        self._remember(new)

@@ -1,0 +1,172 @@
+"""The figures of a risk assessment."""
+
+import calendar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from _fastkm_kernels.protocol import Array
+from fastkm import stats
+from fastkm.report.model_plots import plot_series
+from fastkm.report.page.canvas import ACCENT, CHAIN, DATA, FAINT, label, legend, panels
+from fastkm.report.page.wording import number, titled
+from fastkm.report.risk.statements import record_years
+from fastkm.stats.summary import summarize
+from fastkm.wind import Risk
+from fastkm.wind.conventions import energy_scale
+from fastkm.wind.risk.realism import MEANINGS, steps_in
+
+
+def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
+    """The record's months or years that are nine tenths full, and their energy with gaps filled."""
+    series = risk.series
+    found = summarize(series, {"": stats.Windows(1, period, cover=0.9)})[""]
+    known = np.isfinite(found.means)
+    energies = found.means * found.lengths * energy_scale(series)[0]
+    return series.times[found.starts[known]].astype(f"M8[{period[0].upper()}]"), energies[known]
+
+
+def energy(risk: Risk) -> Figure:
+    figure, ((years, months),) = panels(1, 2, 3.8)
+    table, unit = np.asarray(risk.outlook.months), risk.energy_unit
+    years.hist(
+        table.sum(axis=1),
+        60 if len(table) > 999 else 15,
+        color=CHAIN,
+        alpha=0.45,
+        label="synthetic years",
+    )
+    for (name, value), style in zip(risk.annual_energy.items(), ("-", "--", ":"), strict=True):
+        years.axvline(value, color=ACCENT, ls=style, label=f"{name.upper()}, {number(value)}")
+    _, measured = measured_energies(risk, "year")
+    years.plot(
+        measured,
+        0 * measured,
+        "^",
+        color=DATA,
+        ms=9,
+        clip_on=False,
+        zorder=5,
+        label="measured years" if measured.size else None,
+    )
+    label(years, f"energy of a year ({unit})", "years", "Years")
+    legend(years, loc="upper right")
+    for share, alpha in ((0.98, 0.15), (0.8, 0.3)):
+        low, high = np.quantile(table, [(1 - share) / 2, (1 + share) / 2], axis=0)
+        months.bar(
+            range(12),
+            high - low,
+            0.8,
+            low,
+            color=CHAIN,
+            alpha=alpha,
+            label=f"{100 * share:g} % of years",
+        )
+    months.plot(np.median(table, axis=0), "_", ms=22, color=CHAIN, label="median")
+    when, measured = measured_energies(risk, "month")
+    months.plot(when.astype(int) % 12, measured, "o", ms=4, color=DATA, label="measured")
+    months.set_xticks(range(12), calendar.month_abbr[1:])
+    months.set_ylim(0, None)
+    label(months, "", f"energy of a month ({unit})", "Months")
+    legend(months, loc="best")
+    return figure
+
+
+def lulls(risk: Risk) -> Figure:
+    figure, ((ax,),) = panels(1, 1, 3.8)
+    for outlook, style, colour, name in (
+        (risk.outlook, "-", CHAIN, "synthetic"),
+        (risk.measured, "o", DATA, "measured"),
+    ):
+        hours, rate = outlook.lull_curve
+        shown = (rate <= 100) & (rate >= 5 / outlook.years if style == "-" else True)
+        ax.plot(1 / rate[shown], hours[shown], style, ms=3.5, color=colour, label=name)
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}")
+    left, right = ax.get_xlim()
+    ax.axvspan(
+        record_years(risk),
+        max(right, record_years(risk)),
+        color="#f0f0f0",
+        zorder=0,
+        label="beyond the record",
+    )
+    ax.set(xlim=(left, right), ylim=(0, None))
+    label(ax, "once in so many years", "length of the lull (h)")
+    legend(ax, loc="upper left")
+    return figure
+
+
+def forecast(risk: Risk) -> Figure:
+    figure, ((ax,),) = panels(1, 1, 3.6)
+    series, fan = risk.series, risk.forecast
+    end = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1] + 1
+    past = series.values[max(end - steps_in(36, series.dt), 0) : end, 1]
+    ax.plot(
+        np.arange(1 - past.size, 1) * series.dt / 3600, past, color=DATA, lw=1, label="measured"
+    )
+    for k, alpha in ((0, 0.18), (1, 0.35)):
+        share = f"{100 * (fan.levels[-1 - k] - fan.levels[k]):.0f} % band"
+        ax.fill_between(
+            fan.hours,
+            fan.quantiles[k],
+            fan.quantiles[-1 - k],
+            color=CHAIN,
+            alpha=alpha,
+            lw=0,
+            label=share,
+        )
+    ax.plot(fan.hours, fan.quantiles[2], color=CHAIN, label="median")
+    last = (
+        "the last row"
+        if series.start is None
+        else str(series.times[end - 1].astype("M8[m]")).replace("T", " ")
+    )
+    label(ax, f"hours from {last}", titled(series, 1))
+    legend(ax, loc="upper left")
+    return figure
+
+
+def _plot_checks(ax: Axes, risk: Risk) -> None:
+    shown = [check for check in risk.checks if check.passed or check.failed]
+    for row, check in enumerate(shown):
+        side = (
+            check.high - check.median if check.measured > check.median else check.median - check.low
+        )
+        place = np.clip((check.measured - check.median) / max(side, 1e-12), -2.4, 2.4)
+        ax.plot(
+            place,
+            row,
+            "X" if check.failed else "o",
+            ms=8 if check.failed else 6,
+            color=ACCENT if check.failed else DATA,
+        )
+    ax.axvspan(-1, 1, color=CHAIN, alpha=0.15, lw=0)
+    ax.axvline(0, color=FAINT, lw=0.8, zorder=0)
+    ax.set_yticks(range(len(shown)), [MEANINGS[check.name].split(", ")[0] for check in shown])
+    ax.set_xticks([-1, 0, 1], ["2.5 %", "median", "97.5 %"])
+    ax.set(xlim=(-2.5, 2.5), ylim=(len(shown) - 0.5, -0.5))
+    label(ax, "the record, among synthetic records", "")
+
+
+def checks(risk: Risk) -> Figure:
+    figure, ((ax,),) = panels(1, 1, 4.8)
+    _plot_checks(ax, risk)
+    return figure
+
+
+def records(risk: Risk) -> Figure:
+    figure, grid = panels(2, 1, 2.2, sharey=True)
+    daily = steps_in(24, risk.series.dt) if record_years(risk) > 0.3 else 1
+    for ax, series, colour, title in zip(
+        grid[:, 0],
+        (risk.series.select(1), risk.example),
+        (DATA, CHAIN),
+        ("Measured", "Synthetic"),
+        strict=True,
+    ):
+        means = summarize(series, {"": stats.Windows(0, daily)})[""].means
+        plot_series(ax, series.replace(values=means, dt=series.dt * daily), color=colour)
+        ax.set_title(title + ", daily means" * (daily > 1), loc="left", fontsize=11)
+    return figure

@@ -1,0 +1,198 @@
+"""The findings of a risk assessment in plain words, each marked if its check failed."""
+
+import calendar
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastkm.models.steered.calendar import YEAR
+from fastkm.report.page.wording import amount, number, percent
+from fastkm.wind import Outlook, Risk
+from fastkm.wind.risk.realism import MEANINGS
+
+Statement = tuple[str, str]
+RESTS_ON = {
+    "energy": ("mean", "cv month"),
+    "months": ("cv month",),
+    "lulls": ("mean lull", "lulls > 24 h", "lulls > 48 h", "acf 24 h", "acf 72 h"),
+    "ramps": ("ramp 10 min", "ramp 1 h", "ramp 4 h"),
+    "storage": ("storage 50 %", "storage 80 %", "cv week"),
+    "forecast": ("acf 1 h", "acf 6 h", "acf 24 h", "cv day"),
+}
+
+
+def caution(risk: Risk, figure: str) -> str:
+    """Empty, or what the model gets wrong among the statistics behind a figure."""
+    failed = [
+        f"“{MEANINGS[check.name]}” is {number(check.measured)} in the record, and "
+        f"{number(check.low)} to {number(check.high)} in synthetic ones"
+        for check in risk.checks
+        if check.failed and check.name in RESTS_ON[figure]
+    ]
+    return f"Check failed: {'; '.join(failed)}." if failed else ""
+
+
+def hours(value: float) -> str:
+    return f"{value * 60:.3g} min" if value < 1 else f"{value:.3g} h"
+
+
+def record_years(risk: Risk) -> float:
+    return float(np.isfinite(risk.series.values[:, 1]).sum() * risk.series.dt / YEAR)
+
+
+def _exceeded(energy: dict[str, float]) -> str:
+    return ", ".join(f"{name.upper()} {number(value)}" for name, value in energy.items())
+
+
+def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
+    outlook, unit = risk.outlook, risk.energy_unit
+    if outlook.months is None:
+        return
+    one = outlook.energy()
+    yield (
+        "energy",
+        f"Annual energy: {_exceeded(one)} {unit}.",
+        f"Nine years in ten make more than {amount(one['p90'], unit)}. That allows for the "
+        "weather, and for the mean of so short a record being off by "
+        f"{percent(outlook.record_error)}. With the weather alone, P90 is "
+        f"{amount(outlook.energy(weather_only=True)['p90'], unit)}.",
+    )
+    yield (
+        "energy",
+        f"Averaged over ten years: {_exceeded(outlook.energy(10))} {unit} a year.",
+        "With the weather alone, P90 is "
+        f"{amount(outlook.energy(10, weather_only=True)['p90'], unit)}.",
+    )
+    low, middle, high = np.quantile(outlook.months, [0.1, 0.5, 0.9], axis=0)
+    worst, best = (
+        f"{calendar.month_name[k + 1]} makes {number(low[k])} to {amount(high[k], unit)}"
+        for k in (middle.argmin(), middle.argmax())
+    )
+    yield (
+        "months",
+        "Months.",
+        f"In eight years of ten, the weakest, {worst.replace(' makes', ', makes')}, and the "
+        f"strongest, {best.replace(' makes', ', makes')}.",
+    )
+
+
+def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
+    outlook, unit, settings = risk.outlook, risk.series.units[1], risk.settings
+    yield from _annual(risk)
+    lulls = ", ".join(
+        f"{number(length)} h once {'a year' if period == 1 else f'in {period:g} years'}"
+        for period, length in outlook.lulls.items()
+    )
+    season = "" if outlook.months is not None else " They hold for the weather of this record only."
+    yield (
+        "lulls",
+        f"Lulls: {lulls}.",
+        f"A lull is unbroken time under {amount(settings['lull'] * outlook.rated_power, unit)}, "
+        f"{100 * settings['lull']:g} % of the rated power. The longest in the "
+        f"{number(record_years(risk), 2)} years of record lasted "
+        f"{number(risk.measured.lull_curve[0].max(initial=0))} h. Rarer ones come from the model, "
+        f"not from the data.{season}",
+    )
+    ramps = ", ".join(
+        f"{amount(sizes[1], unit)} in {hours(h)}" for h, sizes in outlook.ramps.items()
+    )
+    yield (
+        "ramps",
+        f"Ramps: {ramps}.",
+        "One change in a thousand, up or down, is larger. The chain makes no single step that "
+        "was not measured.",
+    )
+    for share, stores in outlook.storage.items():
+        mean = outlook.mean_power
+        hour = (
+            outlook.months.sum(axis=1).mean() * 3600 / YEAR
+            if outlook.months is not None
+            else np.nan
+        )
+        enough = np.quantile(stores, 0.9)
+        yield (
+            "storage",
+            f"Storage to firm {100 * share:g} % of the mean power ({amount(share * mean, unit)}): "
+            f"{amount(enough, risk.energy_unit)}.",
+            f"That is {number(enough / hour)} h of mean power, and is enough in nine years of ten. "
+            "The store has no losses, and is full on 1 January.",
+        )
+
+
+def smoothing(risk: Risk) -> dict[str, tuple[float, float]]:
+    """Some figures relative to size: for the mean turbine, and for the park."""
+
+    def relative(outlook: Outlook) -> dict[str, float]:
+        out = {
+            f"ramps over {hours(h)}": x[1] / outlook.rated_power for h, x in outlook.ramps.items()
+        }
+        if outlook.months is not None:
+            annual = outlook.months.sum(axis=1)
+            out["the spread of annual energy"] = annual.std() / annual.mean()
+        return out
+
+    each = [relative(outlook) for outlook in risk.turbines.values()]
+    return {
+        name: (float(np.mean([own[name] for own in each])), float(value))
+        for name, value in relative(risk.outlook).items()
+    }
+
+
+def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
+    """Each with its lead, its text and its caution."""
+    for figure, lead, rest in _figures(risk):
+        yield lead, rest, caution(risk, figure)
+    if risk.turbines:
+        gains = (
+            f"{name}, {percent(park)} against {percent(one)}"
+            for name, (one, park) in smoothing(risk).items()
+        )
+        yield (
+            "The park against a single turbine:",
+            f"{'; '.join(gains)}. Ramps are shares of the rated power.",
+            "",
+        )
+        other = next(way for way in risk.passed if way != risk.total_from)
+        yield (
+            f"The park's total comes from {risk.total_from}.",
+            f"That passes {risk.passed[risk.total_from]} checks, and {other} {risk.passed[other]}.",
+            "",
+        )
+    made = [check for check in risk.checks if check.passed or check.failed]
+    yield (
+        f"The model passes {sum(check.passed for check in made)} of {len(made)} checks.",
+        "Each sets a statistic of the record beside synthetic records. A right model fails about "
+        "one in twenty by chance.",
+        "",
+    )
+
+
+def limits(risk: Risk) -> list[Statement]:
+    stops = "left out" if risk.settings["leave_out_stops"] else "part of what is simulated"
+    found = [
+        (
+            "No long-term correction.",
+            "The years vary about this record's mean. A P50 from it is not a bankable one.",
+        ),
+        (
+            "Rare events are the model's.",
+            "The record cannot confirm a return period far beyond its own length. On a test site "
+            "with slow weather, the ten-year lull came out 30 % too short, and storage too low.",
+        ),
+        (
+            "Only annual energy allows for the record's own error.",
+            "The range of a month, lulls and storage take the record's climate to be the true one.",
+        ),
+        (
+            f"Stops and curtailment are {stops}.",
+            "Gaps in the record count as ordinary time, not as zero power.",
+        ),
+    ]
+    if risk.turbines:
+        found.append(
+            (
+                "A turbine without data counts as the others do.",
+                "So the measured total is that of the whole park.",
+            )
+        )
+    return found

@@ -1,0 +1,1 @@
+"""The report of a turbine, or of several side by side."""

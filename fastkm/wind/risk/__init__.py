@@ -1,0 +1,1 @@
+"""The risk in the production of a turbine or a park."""

@@ -1,0 +1,148 @@
+"""What many synthetic years say of one power: energy, lulls, ramps and storage."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm import stats
+from fastkm.stats.statistic import Statistic
+from fastkm.wind.risk.realism import HOUR, steps_in
+
+EXCEEDED = {"p50": 0.5, "p90": 0.1, "p99": 0.01}
+RAMP_SHARES = (0.99, 0.999)
+STORAGE_PERIODS = (2, 10, 100)
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    lull: float
+    firm: tuple[float, ...]
+    ramp_hours: tuple[float, ...]
+    return_periods: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A turbine or a park. Its power is `factor` times the sum of some columns of a run."""
+
+    columns: Sequence[int]
+    factor: float
+    measured: Array
+    rated: float
+
+    def statistics(self, thresholds: Thresholds, dt: float, dated: bool) -> dict[str, Statistic]:
+        power, mean = list(self.columns), np.nanmean(self.measured) / self.factor
+        wanted: dict[str, Statistic] = {
+            "lulls": stats.Spells(power, below=thresholds.lull * self.rated / self.factor),
+            **{f"ramp {h}": stats.Ramps(power, steps_in(h, dt)) for h in thresholds.ramp_hours},
+        }
+        if dated:
+            wanted["months"] = stats.Windows(power, "month", cover=0.9)
+            for share in thresholds.firm:
+                wanted[f"firm {share}"] = stats.Deficit(power, share * mean, window="year")
+        return wanted
+
+
+def with_record_error(energies: Array, error: float) -> dict[str, float]:
+    """The energies exceeded with each chance, if all may be off by a normal relative error."""
+    from scipy.special import ndtri
+
+    shifts = error * energies.mean() * ndtri((np.arange(101) + 0.5) / 101)
+    spread = np.quantile(energies, (np.arange(2000) + 0.5) / 2000)[:, None] + shifts
+    return {name: float(np.quantile(spread, q)) for name, q in EXCEEDED.items()}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outlook:
+    """The figures of one power: a turbine's, or a park's total. Hours are real hours.
+
+    Attributes
+    ----------
+    rated_power, mean_power : float
+        The mean is the record's.
+    years : int
+        Those that were simulated.
+    months : ndarray or None
+        The energy of each, years x 12. None if the record cannot support annual figures.
+    record_error : float
+        The relative standard deviation of the mean of a record like the measured one.
+    lulls : dict
+        By return period in years, the hours of a lull.
+    lull_curve : tuple of ndarray
+        Hours, and how many lulls a year last at least so long.
+    ramps : dict
+        By hours, the change that 99 % and 99.9 % of them stay within.
+    storage : dict
+        By share of the mean power, the energy that firms it in each year.
+    """
+
+    rated_power: float
+    mean_power: float
+    years: int
+    months: Array | None
+    record_error: float
+    lulls: dict[float, float]
+    lull_curve: tuple[Array, Array]
+    ramps: dict[float, Array]
+    storage: dict[float, Array]
+
+    def energy(self, years: int = 1, *, weather_only: bool = False) -> dict[str, float]:
+        """P50, P90 and P99: the annual energies that are exceeded with these chances.
+
+        Parameters
+        ----------
+        years : int
+            Over how many the energy is averaged.
+        weather_only : bool
+            Whether to take the record's mean as the true one, which narrows the range.
+
+        Returns
+        -------
+        dict
+            Empty if there are no annual figures.
+        """
+        if self.months is None or not 1 <= years <= self.years // 2:
+            return {}
+        annual = np.convolve(self.months.sum(axis=1), np.full(years, 1 / years), "valid")
+        return with_record_error(annual, 0 if weather_only else self.record_error)
+
+    def __repr__(self) -> str:
+        return f"<Outlook of {self.years:,} years: annual energy {self.energy() or 'left out'}>"
+
+
+def outlook_of(
+    subject: Subject,
+    found: Mapping[str, Any],
+    thresholds: Thresholds,
+    years: float,
+    energy: float,
+    error: float,
+) -> Outlook:
+    """`energy` is that of one step of unit power."""
+    lulls, factor = found["lulls"], subject.factor
+    hours, rate = lulls.lengths * lulls.dt / HOUR, lulls.counts[::-1].cumsum()[::-1] / years
+    periods = (period for period in thresholds.return_periods if period <= years / 2)
+    months = found.get("months")
+    if months is not None:
+        months = months.means * months.lengths * factor * energy
+    return Outlook(
+        subject.rated,
+        float(np.nanmean(subject.measured)),
+        round(years),
+        months if months is None or months.size % 12 else months.reshape(-1, 12),
+        error,
+        {period: float(hours[rate >= 1 / period].max(initial=0)) for period in periods},
+        (hours, rate),
+        {
+            h: found[f"ramp {h}"].magnitude.quantile(RAMP_SHARES) * factor
+            for h in thresholds.ramp_hours
+        },
+        {
+            share: found[f"firm {share}"].largest * factor * energy
+            for share in thresholds.firm
+            if f"firm {share}" in found
+        },
+    )

@@ -1,0 +1,1 @@
+"""The study of one turbine: its curves, climate, energy and checks."""

@@ -1,0 +1,105 @@
+"""Quick versions of benchmarks/test_coverage.py, and the warnings beyond a method's range."""
+
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import fastkm as fk
+import processes
+import rates
+import sites
+from fastkm import analysis, wind
+from fastkm.cli import main
+from fastkm.report.turbine import statements
+
+OU = "Ornstein-Uhlenbeck"
+
+
+@pytest.mark.parametrize("lags", [1, 5, 20, (1, 2, 3)])
+def test_errors_cover(lags):
+    assert rates.rate(rates.errors, 60, OU, 10**4, lags) == pytest.approx([95, 95], abs=2.5)
+
+
+@pytest.mark.parametrize("bins", [20, 200])
+def test_fixed_points_allow_for_the_bins(bins):
+    false, found = rates.rate(rates.fixed_points, 60, OU, 2 * 10**4, bins)
+    assert (false <= 5, found >= 95) == (True, True)
+
+
+def test_the_bootstrap_covers():
+    *coverage, false, found = rates.rate(rates.bootstrap, 30, OU, 2 * 10**4)
+    assert coverage[:2] == pytest.approx([95, 95], abs=3)
+    assert (false, found) == (0, 100)
+
+
+def test_few_blocks_widen_an_interval():
+    samples = np.linspace(-1, 1, 199)
+    plain, few = (analysis.Bootstrap(np.array(0.0), samples, 1, n).interval() for n in (None, 5))
+    np.testing.assert_allclose(few, np.multiply(plain, 2.7764 / 1.96 * np.sqrt(5 / 4)), rtol=1e-4)
+    with pytest.warns(fk.FastkmWarning, match="too narrow"):
+        analysis.bootstrap(processes.relaxing(2000, 0.02, 1), lambda r: r.estimate(5).drift, seed=1)
+
+
+@pytest.mark.parametrize(("name", "lag"), [("Van der Pol", 1), (OU, 1), (OU, 10)])
+def test_the_markov_test(name, lag):
+    false, power = rates.rate(rates.markov, 60, name, 5000, lag)
+    assert false < 12
+    assert power > 90 or lag > 1
+
+
+def test_a_fit_says_when_cells_widen_the_steps():
+    x = processes.relaxing(10**6, 0.001, 1, 0.3, 0.005)
+    with pytest.warns(fk.FastkmWarning, match=r"about \d.\d times the data's") as caught:
+        chain = fk.fit(x, 60)
+    km = fk.estimate(chain, 60)
+    factor = np.nansum(km.diffusion.ravel() * km.probability) / (0.005 * 0.001)
+    assert float(str(caught[0].message).split("about ")[1][:3]) == pytest.approx(factor, rel=0.1)
+    assert fk.fit(x, 60, lag=30).lag == 30
+
+
+def test_the_finite_time_error_beyond_its_range():
+    km = fk.estimate(processes.relaxing(10**5, 0.5, 1), 30, dt=0.5, min_count=50)
+    with pytest.warns(fk.FastkmWarning, match="undoes (3[7-9]|4[01])%"):
+        analysis.finite_time_error(km)
+
+
+@pytest.mark.parametrize(
+    ("noise", "jumps", "expected"), [(0, 0, []), (0.15, 0, ["lag", "memory"]), (0, 1, ["jumps"])]
+)
+def test_failed_checks_lead_the_page(tmp_path, noise, jumps, expected):
+    x = processes.relaxing(10**5, 0.01, 1, jumps=jumps)
+    np.save(tmp_path / "x.npy", x + np.random.default_rng(2).normal(0, noise, x.size))
+    options = ["--resamples", "0", "--out", str(tmp_path / "out")]
+    assert CliRunner().invoke(main, ["estimate", str(tmp_path / "x.npy"), *options]).exit_code == 0
+    failed = json.loads((tmp_path / "out/summary.json").read_text())["failed_checks"]
+    assert all(word in text for word, text in zip(expected, failed, strict=True))
+
+
+def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
+    series, curve = sites.record("Weibull", sites.YEAR, 1)
+    study, speeds = sites.analysed(series, 39, 1), np.linspace(3, 12, 9001)
+    inside = (study.speeds >= 4) & (study.speeds <= 11)
+    for name in "iec", "reconstructed":
+        (low, high), off = study.uncertainty[name].interval(), study.method_error(name)
+        beyond = np.maximum(low - curve(study.speeds), curve(study.speeds) - high)[inside]
+        assert np.mean(beyond > 0) > 0.5
+        assert (beyond <= off[inside]).all()
+        assert off[inside].max() < 0.03 * sites.RATED
+    low, high = study.interval("rated_speed_by_curve")
+    miss = np.interp(0.95 * sites.RATED, curve(speeds), speeds) - (low + high) / 2
+    assert (high - low) / 2 < abs(miss) < study.method_error("rated_speed_by_curve") == 0.25
+    assert "may be off by 0.25" in " ".join(lead for lead, _ in statements.findings(study))
+    with pytest.raises(fk.InputError, match="rated_power"):
+        study.method_error("rated")
+
+
+def test_the_papers_chain_is_said_to_end_lulls_too_soon(sample):
+    study = wind.analyze(sample, steps=10**6, resamples=0)
+    said = dict(statements.model_checks(study))
+    assert (
+        "long lulls are too short" in said["Verdict: for single steps, yes; for long spells, no."]
+    )
+    assert said["Lulls."].startswith("The chain ends them too soon")
+    assert "forgets too soon: after 72.0 h" in said["Memory."]

@@ -1,0 +1,247 @@
+"""Whatever is done to a field of a saved file, the outcome is a sound result or an InputError."""
+
+import copy
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+
+import fastkm as fk
+import models
+from _fastkm_kernels import quotas
+from fastkm import stats
+from fastkm.base import storage
+from fastkm.engine import checkpoint, driver, export, protocols
+
+ODD = [None, -1, 1e9, 0.5, float("nan"), "x", [], {}, [1], True, 10**30]
+GONE = object()
+
+
+def paths(value, path=()):
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(min(len(value), 2)):
+            yield (*path, key)
+            yield from paths(value[key], (*path, key))
+
+
+def damaged(header, arrays, rng):
+    for *parents, key in paths(header):
+        for value in [GONE, *ODD]:
+            place = changed = copy.deepcopy(header)
+            for parent in parents:
+                place = place[parent]
+            place.pop(key) if value is GONE else place.__setitem__(key, value)
+            yield changed, arrays
+    for name, array in arrays.items():
+        yield header, {other: x for other, x in arrays.items() if other != name}
+        variants = (
+            [array[1:], array[None], array[:0], array.astype(str), array.astype(complex)]
+            if array.ndim
+            else []
+        )
+        for value in (-1, 10**9, np.nan, 0.5) if array.size else ():
+            variants.append(array.astype(np.result_type(array, np.array(value))))
+            variants[-1].flat[rng.integers(array.size)] = value
+        yield from ((header, arrays | {name: variant}) for variant in variants)
+
+
+def outcomes(path, kind, use):
+    """What `use` gives for each damaged copy of a file that it does not refuse."""
+    header, arrays = storage.load(path, kind, lambda *parts: parts)
+    results, refused = [], 0
+    for bad in damaged(header, arrays, np.random.default_rng(0)):
+        path.write_bytes(storage.to_bytes(kind, *bad))
+        try:
+            results.append(use())
+        except fk.InputError:
+            refused += 1
+    assert refused > 20
+    return results
+
+
+@pytest.fixture
+def saved(data_dir, tmp_path):
+    return shutil.copytree(data_dir / "v1", tmp_path / "v1")
+
+
+def test_a_model(saved):
+    def use():
+        chain = fk.load(saved / "model.npz")
+        repr(chain), str(chain.account)
+        return chain.simulate(500, seed=1).to_states()
+
+    expected = use()
+    assert all(
+        np.array_equal(each, expected) for each in outcomes(saved / "model.npz", "model", use)
+    )
+
+
+@pytest.mark.parametrize("kind", ["coefficients", "sweep"])
+def test_results(saved, kind):
+    def use():
+        found = fk.load(saved / f"{kind}.npz")
+        km = found[0] if kind == "sweep" else found
+        repr(found), km.at_lag(km.lags[-1]).marginal(0).diffusion
+        return km.probability
+
+    for probability in outcomes(saved / f"{kind}.npz", kind, use):
+        assert probability.min() >= 0
+        assert probability.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("job", ["coefficients", "series", "statistics"])
+def test_checkpoints(tmp_path, monkeypatch, job):
+
+    monkeypatch.setattr(protocols.Walker, "span", 100)
+    monkeypatch.setattr(export, "CHUNK", 100)
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    run, path = models.random_chain(6, 1).simulate(350, seed=1), tmp_path / "c"
+
+    def use():
+        if job == "coefficients":
+            return fk.estimate(run, 2, lags=[1, 2], checkpoint=path).drift
+        if job == "statistics":
+            return fk.summarize(run, {"w": stats.Windows(0, 70)}, checkpoint=path)["w"].means
+        for name, content in unfinished.items():
+            name.write_bytes(content)
+        run.write(tmp_path / "s.npy", checkpoint=path, overwrite=True)
+        return np.load(tmp_path / "s.npy")
+
+    def stop(_):
+        raise KeyboardInterrupt
+
+    unfinished = {}
+    expected = use()
+    path.unlink(missing_ok=True)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(driver, "progress_bar", lambda *_: nullcontext(stop))
+        use()
+    unfinished = {name: name.read_bytes() for name in tmp_path.glob("*.partial")}
+    for result in outcomes(path, "checkpoint", use):
+        np.testing.assert_array_equal(result, expected)
+
+
+@pytest.mark.parametrize("change", [np.nan, -1, 5])
+def test_the_counts_of_a_first_checkpoint_must_add_up(saved, change):
+    run = fk.load(saved / "model.npz").simulate(10**7, seed=5, stream=2)
+    header, arrays = storage.load(path := saved / "checkpoint.npz", "checkpoint", lambda *p: p)
+    counts = np.append(change, arrays["counts"][1:])
+    storage.save(path, "checkpoint", header, arrays | {"counts": counts})
+    with pytest.raises(fk.InputError, match="damaged"):
+        fk.estimate(run, [3, 2], lags=[1, 2], checkpoint=path)
+
+
+def test_a_law_that_is_not_stationary(saved):
+    header, arrays = storage.load(path := saved / "model.npz", "model", lambda *p: p)
+    storage.save(path, "model", header, arrays | {"stationary": arrays["stationary"][::-1]})
+    with pytest.raises(fk.InputError, match="not that of its matrix"):
+        fk.load(path)
+
+
+@pytest.mark.parametrize("arguments", [(20, 100, 1, 2), (0, 9, 1), (2, -1, 1), (2, 9, None)])
+def test_constructors_check_their_arguments(arguments):
+    with pytest.raises(fk.InputError):
+        fk.Ensemble(models.cycle(2), *arguments)
+    with pytest.raises(fk.InputError, match="needs a model"):
+        fk.Run(np.eye(2), 9, seed=1)
+
+
+def test_a_checkpoint_has_one_user_while_that_lives(cli, tmp_path):
+    models.random_chain(9, 1).save("m")
+    command = ["simulate", "m", "--steps", "1e14", "--checkpoint", "c"]
+    with subprocess.Popen([sys.executable, "-m", "fastkm", *command]) as first:
+        try:
+            while not (tmp_path / "c").exists() and first.poll() is None:
+                time.sleep(0.01)
+            assert "Another run" in cli(*command, status=2).stderr
+        finally:
+            first.kill()
+    assert "another seed" in cli(*command, "--seed", "1", status=2).stderr
+
+
+def test_faults_are_found_before_the_work(cli, monkeypatch):
+    assert "at least 39" in cli("estimate", "absent.csv", "--resamples", "19", status=2).stderr
+
+    def refuse(**_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(storage.tempfile, "TemporaryFile", refuse)  # root ignores permissions
+    assert "Permission denied" in cli("estimate", "absent.csv", status=2).stderr
+    assert "Permission denied" in cli("fit", "absent.csv", "-o", "m", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        (
+            "0::/a/b",
+            {
+                "a/cpu.max": "100000 100000",
+                "a/b/cpu.max": "max 100000",
+                "a/memory.max": "2000000000",
+            },
+        ),
+        (
+            "3:cpu,memory:/",
+            {
+                "cpu,memory/cpu.cfs_quota_us": "50000",
+                "cpu,memory/cpu.cfs_period_us": "100000",
+                "cpu,memory/memory.limit_in_bytes": "2000000000",
+            },
+        ),
+    ],
+)
+def test_the_limits_of_a_control_group(tmp_path, monkeypatch, request, line, files):
+    for name, text in (files | {"own": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(quotas, "ROOT", tmp_path)
+    monkeypatch.setattr(quotas, "MEMBERSHIP", tmp_path / "own")
+    for cached in quotas._cores, quotas._memory:
+        cached.cache_clear()
+        request.addfinalizer(cached.cache_clear)
+    assert quotas.usable_cores() == 1
+    with pytest.raises(fk.InputError, match="GB for this process"):
+        models.cycle(2).simulate(6 * 10**8, seed=1).to_states()
+
+
+def test_a_limit_on_the_address_space(python):
+    code = """
+import fastkm as fk
+try:
+    fk.MarkovChain([[1.0]]).simulate(10**9, seed=1).to_states()
+except fk.InputError as error:
+    print(error)
+"""
+    limit = resource.RLIMIT_AS, (3 * 10**9,) * 2
+    assert "would take 4.0 GB" in python(code, preexec_fn=lambda: resource.setrlimit(*limit))
+
+
+@pytest.mark.parametrize("kind", ["steered", "coupled", "summary", "equation"])
+def test_sealed_files(saved, kind):
+    def use():
+        found = fk.load(saved / f"{kind}.npz")
+        return (
+            found.simulate(50, seed=1).to_values().tolist()
+            if hasattr(found, "simulate")
+            else repr(found)
+        )
+
+    expected = use()
+    assert all(each == expected for each in outcomes(saved / f"{kind}.npz", kind, use))
+
+
+def test_steered_tables_that_bear_a_new_seal(saved):
+    header, arrays = storage.load(saved / "steered.npz", "steered", lambda *parts: parts)
+    for name, value in ("targets", 999), ("thresholds", 32767), ("indptr", 5), ("rates", 0):
+        bad = arrays | {name: np.append(value, arrays[name][1:])}
+        sealed = header | {"seal": checkpoint.seal(header["model"], bad)}
+        storage.save(saved / "bad", "steered", sealed, bad)
+        with pytest.raises(fk.InputError, match="do not fit"):
+            fk.load(saved / "bad")

@@ -1,0 +1,176 @@
+"""A real cluster of worker processes on the loopback interface."""
+
+import os
+import signal
+
+import dask.array as da
+import distributed
+import pytest
+
+import fastkm as fk
+import models
+from _fastkm_kernels.pace import Pace
+from fastkm import stats
+from fastkm.data import lazy
+from fastkm.engine import cluster
+from fastkm.moments.reducers import ByState
+
+CHAIN = models.random_chain(25, 1)
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        distributed.Client(workers) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 100_003)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        CHAIN.simulate(10**6, seed=1),
+        models.periodic(3).simulate(10**6, seed=1),
+        CHAIN.ensemble(500, 1000, seed=1),
+        CHAIN.ensemble(3, 250_000, seed=1),
+    ],
+    ids=["run", "periodic", "short members", "long members"],
+)
+def test_a_cluster_gives_the_local_result(client, source):
+    models.assert_same(fk.estimate(source, 3, client=client), fk.estimate(source, 3), exactly=True)
+    spread, local = (fk.sweep(source, [2, 5], lags=[1, 4], client=c)[1] for c in (client, None))
+    models.assert_same(spread, local)
+    models.assert_same(spread.at_lag(1), local.at_lag(1), exactly=True)
+
+
+def test_wrong_joins_are_repaired(client, monkeypatch):
+    monkeypatch.setattr(Pace, "merge_steps", lambda *_: 1.0)
+    run = models.birth_death(300).simulate(10**6, seed=1)
+    models.assert_same(fk.estimate(run, 300, client=client), fk.estimate(run, 300), exactly=True)
+
+
+def test_a_chain_that_does_not_merge_runs_serially(client):
+    run = models.never_merging().simulate(500_000, seed=1)
+    with pytest.warns(fk.FastkmWarning, match="runs serially"):
+        spread = fk.estimate(run, 100, client=client)
+    models.assert_same(spread, fk.estimate(run, 100), exactly=True)
+
+
+def test_the_command_with_a_checkpoint(client, cli, tmp_path):
+    CHAIN.save(tmp_path / "m.npz")
+    cli(
+        "simulate",
+        "m.npz",
+        "--steps",
+        "1e6",
+        "--checkpoint",
+        "c",
+        "--scheduler",
+        client.scheduler.address,
+    )
+    expected = fk.estimate(CHAIN.simulate(10**6, seed=0), 30)
+    models.assert_same(
+        fk.Coefficients.load(tmp_path / "m-coefficients.npz"), expected, exactly=True
+    )
+
+
+def test_a_worker_killed_mid_run(client, monkeypatch):
+    victims, absorb = list(client.run(os.getpid).values())[:1], ByState.merge
+
+    def absorb_and_kill(self, totals, later):
+        if victims and totals["counts"].sum() > 10**7:
+            os.kill(victims.pop(), signal.SIGKILL)
+        return absorb(self, totals, later)
+
+    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 5 * 10**6)
+    monkeypatch.setattr(ByState, "merge", absorb_and_kill)
+    run = CHAIN.simulate(2 * 10**8, seed=3)
+    models.assert_same(fk.estimate(run, 3, client=client), fk.estimate(run, 3), exactly=True)
+    assert not victims
+
+
+def test_only_runs_take_a_client():
+    with pytest.raises(fk.InputError, match="only to a run"):
+        fk.estimate([0, 1, 2], 1, client=object())
+    with pytest.raises(fk.InputError, match="Client, not str"):
+        fk.estimate(CHAIN.simulate(9, seed=1), 1, client="address")
+
+
+def test_a_dask_array_is_summed_on_the_workers(client):
+    values = models.rough_series(30_000, 2, seed=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lazy, "WINDOW_VALUES", 8000)
+        spread = fk.estimate(da.from_array(values, 4000), 3, lags=[1, 5], client=client)
+    models.assert_same(spread, fk.estimate(values, 3, lags=[1, 5]))
+
+
+def test_statistics_have_the_same_bits(client):
+    run = CHAIN.simulate(10**7, seed=1)
+    wanted = {
+        "w": stats.Windows(0, 777_777),
+        "d": stats.Deficit(0, 5.2),
+        "s": stats.Spells(1, below=4),
+    }
+    spread, local = (fk.summarize(run, wanted, client=c) for c in (client, None))
+    assert all(spread[label].to_pandas().equals(local[label].to_pandas()) for label in wanted)
+
+
+def test_a_worker_with_another_version(client):
+    client.run(exec, "import fastkm; fastkm.__version__ += '.old'")
+    try:
+        with pytest.raises(fk.InputError, match=r"A worker has fastkm .*old.* Install the same"):
+            fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=client)
+    finally:
+        client.run(exec, "import fastkm; fastkm.__version__ = fastkm.__version__[:-4]")
+
+
+def test_workers_that_join_late_get_work(client, monkeypatch):
+    counts, submit, sent, merge, waiting = (
+        iter([0] * 15 + [1]),
+        client.submit,
+        [],
+        ByState.merge,
+        [],
+    )
+    monkeypatch.setattr(client, "nthreads", lambda: {"all": next(counts, 20)})
+    monkeypatch.setattr(client, "submit", lambda *a, **k: sent.append(1) or submit(*a, **k))
+    monkeypatch.setattr(ByState, "merge", lambda *a: waiting.append(len(sent)) or merge(*a))
+    with pytest.warns(fk.FastkmWarning, match="no workers"):
+        fk.estimate(CHAIN.simulate(5 * 10**6, seed=1), 3, client=client)
+    assert waiting[0] >= 40
+
+
+def test_a_lost_scheduler(client):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as other:
+        pass
+    with pytest.raises(fk.InputError, match="connection to the scheduler was lost"):
+        fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=other)
+
+
+@pytest.mark.parametrize("name", ["steered", "coupled"])
+def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
+    run = fk.load(data_dir / f"v1/{name}.npz").simulate(10**6, seed=1)
+    monkeypatch.setattr(type(run.chain.walker), "merge_steps", lambda *_: 100.0)
+    models.assert_same(*(fk.estimate(run, 8, variables=1, client=c) for c in (client, None)))
+
+
+def test_langevin_paths(client):
+    strength = 2.0
+    model = fk.Langevin(lambda x: -strength * x, lambda x: 1.0, dt=0.01)
+    runs, axes = model.ensemble(40, 10**4, seed=1, start=0), [fk.Axis(8, -2, 2)]
+    models.assert_same(*(fk.estimate(runs, axes, client=c) for c in (client, None)))
+    with pytest.warns(fk.FastkmWarning, match="serially"):
+        spread = fk.estimate(run := model.simulate(250_000, seed=1, start=0), axes, client=client)
+    models.assert_same(spread, fk.estimate(run, axes))

@@ -1,0 +1,256 @@
+import io
+import itertools
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastkm as fk
+import models
+import naive
+from fastkm import wind
+from fastkm.base import storage
+from fastkm.engine import driver, export
+from fastkm.engine.protocols import Walker
+from fastkm.moments.reducers import ByState
+
+CHAIN = models.random_chain(25, 1)
+READERS = {".npy": np.load, ".csv": pd.read_csv, ".parquet": pd.read_parquet}
+
+
+@pytest.mark.parametrize(
+    ("members", "steps", "start"),
+    [(70, 50, None), (3, 70_000, 4), (19, 1, None), (17, 20_000, None)],
+)
+def test_each_member_is_reproducible_alone(members, steps, start):
+    ensemble = CHAIN.ensemble(members, steps, seed=7, start=start)
+    alone = [
+        CHAIN.simulate(steps, seed=7, stream=i, start=start).to_values() for i in range(members)
+    ]
+    np.testing.assert_array_equal(ensemble.to_values(threads=3), alone)
+    np.testing.assert_array_equal([run.to_values() for run in ensemble], alone)
+
+
+@pytest.mark.parametrize("lags", [1, [1, 3]])
+def test_an_ensemble_pools_separate_trajectories(lags):
+    ensemble = CHAIN.ensemble(40, 60, seed=7)
+    result = fk.estimate(ensemble, 3, lags=lags)
+    naive.check(
+        result,
+        np.pad(ensemble.to_values(), [(0, 0), (0, 3), (0, 0)], constant_values=np.nan).reshape(
+            -1, 2
+        ),
+    )
+    assert result.skipped == 0
+
+
+@pytest.mark.parametrize("suffix", READERS)
+def test_writing_a_series(tmp_path, suffix, monkeypatch):
+    monkeypatch.setattr(export, "CHUNK", 999)
+    run, path = CHAIN.simulate(5000, seed=1), tmp_path / f"x{suffix}"
+    run.write(path)
+    np.testing.assert_allclose(
+        READERS[suffix](path), run.to_values(), rtol=1e-15 * (suffix == ".csv")
+    )
+    with pytest.raises(fk.InputError, match="exists"):
+        run.write(path)
+    before = path.read_bytes()
+    with pytest.raises(fk.InputError, match="GB are free"):
+        CHAIN.simulate(10**16, seed=1).write(path, overwrite=True)
+    interrupt(monkeypatch, 2)
+    with pytest.raises(KeyboardInterrupt):
+        CHAIN.simulate(5000, seed=2).write(path, overwrite=True)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+def interrupt(monkeypatch, after):
+    """Make the writer's progress bar raise KeyboardInterrupt once, and count its calls."""
+    calls = itertools.count()
+
+    class Bar:
+        def __enter__(self):
+            def advance(_):
+                if next(calls) == after:
+                    raise KeyboardInterrupt
+
+            return advance
+
+        def __exit__(self, *error):
+            return False
+
+    monkeypatch.setattr(driver, "progress_bar", lambda *_: Bar())
+    return calls
+
+
+@pytest.mark.parametrize(
+    "source", [CHAIN.simulate(10_001, seed=1), CHAIN.ensemble(4, 2501, seed=1)]
+)
+@pytest.mark.parametrize("after", [1, 2, 6])
+def test_ctrl_c_in_the_middle_of_a_span(tmp_path, monkeypatch, source, after):
+    monkeypatch.setattr(Walker, "span", 1000)
+    add_path, calls = ByState.of, []
+
+    def add_then_stop(job, *arguments):
+        calls.append(add_path(job, *arguments))
+        if len(calls) == after:
+            raise KeyboardInterrupt
+        return calls[-1]
+
+    whole = fk.sweep(source, [3, 4], lags=[1, 5])
+    monkeypatch.setattr(ByState, "of", add_then_stop)
+    with pytest.raises(KeyboardInterrupt):
+        fk.sweep(source, [3, 4], lags=[1, 5], checkpoint=tmp_path / "c")
+    resumed = fk.sweep(source, [3, 4], lags=[1, 5], checkpoint=tmp_path / "c", threads=1)
+    models.assert_same(resumed[1], whole[1], exactly=True)
+    assert len(calls) == 1 + (11 if isinstance(source, fk.Run) else 12)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".csv"])
+def test_resuming_a_series(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(export, "CHUNK", 500)
+    run, (whole, resumed) = CHAIN.simulate(5000, seed=1), (tmp_path / f"{n}{suffix}" for n in "ab")
+    run.write(whole)
+    calls = interrupt(monkeypatch, 3)
+    with pytest.raises(KeyboardInterrupt):
+        run.write(resumed, checkpoint=tmp_path / "c")
+    with next(tmp_path.glob("*.partial")).open("ab") as file:
+        file.write(b"written after the last checkpoint")
+    run.write(resumed, checkpoint=tmp_path / "c")
+    assert (resumed.read_bytes(), next(calls)) == (whole.read_bytes(), 10)
+    assert sorted(tmp_path.iterdir()) == [whole, resumed]
+
+
+@pytest.mark.parametrize(
+    ("out", "options"),
+    [("r.npz", ["--steps", "3e8", "--lags", "1,2"]), ("r.npy", ["--steps", "3e7"])],
+)
+def test_a_command_survives_kills(tmp_path, cli, out, options):
+    CHAIN.save(tmp_path / "model.npz")
+    cli("simulate", "model.npz", *options, "-o", f"whole-{out}")
+    program = (
+        "from fastkm.engine import checkpoint as c; c.SECONDS = 0; import fastkm.cli as m; m.main()"
+    )
+    command = [
+        sys.executable,
+        "-c",
+        program,
+        "simulate",
+        "model.npz",
+        *options,
+        "-o",
+        out,
+        "--checkpoint",
+        "c",
+    ]
+
+    def position():
+        if not (tmp_path / "c").exists():
+            return 0
+        return storage.load(
+            tmp_path / "c",
+            "checkpoint",
+            lambda h, _: h["progress"].get("at") or h["progress"].get("rows", 0),
+        )
+
+    for sign in (signal.SIGKILL, signal.SIGTERM):
+        before = position()
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            while position() == before and process.poll() is None:
+                time.sleep(0.002)
+            process.send_signal(sign)
+        assert process.returncode == (143 if sign == signal.SIGTERM else -sign)
+        assert not (tmp_path / out).exists()
+    cli(*command[3:])
+    if out.endswith(".npy"):
+        assert np.array_equal(np.load(tmp_path / out), np.load(tmp_path / f"whole-{out}"))
+    else:
+        models.assert_same(
+            *(fk.Coefficients.load(tmp_path / n) for n in (out, f"whole-{out}")), exactly=True
+        )
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"chain": models.random_chain(25, 2)}, "model"),
+        ({"seed": 2}, r"seed \(1, not 2\)"),
+        ({"bins": 4}, "binning"),
+        ({"steps": 200}, "number of steps"),
+        ({"lags": 2}, "choice of lags"),
+    ],
+)
+def test_a_checkpoint_of_another_job_is_refused(tmp_path, change, name):
+    def run(chain=CHAIN, seed=1, bins=3, steps=100, lags=1):
+        return fk.estimate(
+            chain.simulate(steps, seed=seed), bins, lags=lags, checkpoint=tmp_path / "c"
+        )
+
+    first, saved = run(), (tmp_path / "c").read_bytes()
+    with pytest.raises(fk.InputError, match=f"another {name}"):
+        run(**change)
+    assert (tmp_path / "c").read_bytes() == saved
+    models.assert_same(run(), first, exactly=True)
+
+
+def test_a_checkpoint_cannot_send_a_kernel_out_of_bounds(tmp_path):
+    run = CHAIN.simulate(100, seed=1)
+    fk.estimate(run, 3, checkpoint=tmp_path / "c")
+    header, arrays = storage.load(tmp_path / "c", "checkpoint", lambda *parts: parts)
+    storage.save(
+        tmp_path / "c", "checkpoint", header | {"progress": {"at": 5, "state": 99}}, arrays
+    )
+    with pytest.raises(fk.InputError, match="state must be at most 24"):
+        fk.estimate(run, 3, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("place", "options", "shown"),
+    [
+        ("terminal", {"progress": True}, True),
+        ("notebook", {"progress": True}, True),
+        ("pipe", {"progress": True}, False),
+        ("terminal", {}, False),
+    ],
+)
+def test_progress(monkeypatch, place, options, shown):
+    class Screen(io.StringIO):
+        def isatty(self):
+            return place == "terminal"
+
+    monkeypatch.setattr(sys, "stderr", screen := Screen())
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    fk.estimate(CHAIN.simulate(10**5, seed=1), 3, **options)
+    assert ("steps/s" in screen.getvalue()) == bool(screen.getvalue()) == shown
+
+
+def test_fit_then_simulate(cli, tmp_path, sample_chain):
+    assert "4,684 states" in cli("fit", wind.sample_path(), "-o", "m.npz").stdout
+    assert "exists" in cli("fit", wind.sample_path(), "-o", "m.npz", status=2).stderr
+    cli(
+        "simulate", "m.npz", "--steps", "1e4", "--members", "3", "--column", "P_avg", "--bins", "20"
+    )
+    expected = fk.estimate(sample_chain.ensemble(3, 10**4, seed=0), 20, variables=1)
+    models.assert_same(
+        fk.Coefficients.load(tmp_path / "m-coefficients.npz"), expected, exactly=True
+    )
+    cli(
+        "fit", wind.sample_path(), "-o", "w.npz", "--column", "Wa_avg", "--circular", "Wa_avg=0:360"
+    )
+    assert fk.MarkovChain.load(tmp_path / "w.npz").axes == (fk.Axis(30, 0, 360, circular=True),)
+    shutil.copy(tmp_path / "m.npz", tmp_path / "mine")
+    for arguments, message in [
+        (["-o", "m.npz", "--force"], "different files"),
+        (["-o", "x.txt"], "must end in"),
+        (["-o", "x.npy", "--lags", "2"], "--lags applies to coefficients"),
+        (["-o", "x.parquet", "--checkpoint", "c"], "cannot be resumed"),
+        (["-o", "x.npz", "--checkpoint", "mine"], "not a checkpoint"),
+        (["-o", "absent/x.npz"], "folder does not exist"),
+    ]:
+        assert message in cli("simulate", "m.npz", "--steps", "9", *arguments, status=2).stderr

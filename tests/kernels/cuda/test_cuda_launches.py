@@ -1,0 +1,150 @@
+"""What the launcher asks of a large and of a small card. No kernel runs, so nothing is repaired."""
+
+import sys
+from contextlib import suppress
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import fastkm as fk
+from _fastkm_kernels.cuda.sampler import segment_length
+from cuda_host import AtOnce, DeviceArray, HostCupy, Program
+from fastkm.bench import timing
+from fastkm.engine import gpu
+
+CARDS = {"H100": (132, 2048, 228, 78 * 2**30), "GTX 1650": (14, 1024, 64, 3 * 2**30)}
+"""Multiprocessors, the threads and the KiB of shared memory of each, and the free memory."""
+
+
+class Idle(Program):
+    def build(self, cupy, code):
+        pass
+
+    def launch(self, name, grid, block, arguments, shared):
+        assert shared <= 48 * 1024
+        fit = self.cupy._occupancy((name, self.code), block[0], shared) * self.cupy.processors
+        self.cupy.launches.append(
+            SimpleNamespace(name=name, share=grid[0] / fit, threads=grid[0] * block[0])
+        )
+
+
+class Card(HostCupy):
+    def __init__(self, processors, threads, shared, memory):
+        super().__init__(None, "", memory=memory)
+        self.processors, self.threads, self.shared = processors, threads, shared
+        self.limits = {
+            "MaxThreadsPerBlock": 1024,
+            "MaxSharedMemoryPerBlock": 48 * 1024,
+            "MultiProcessorCount": processors,
+        }
+
+    def _occupancy(self, function, block, shared):
+        """Of 65,536 registers, a steered walk takes about 80 a thread, and the others 40."""
+        registers = 80 if "#define MEMORIES" in function[1] else 40
+        by_memory = self.shared * 1024 // (shared + 1024)
+        return min(self.threads // block, 65_536 // (registers * block), by_memory)
+
+    def empty(self, shape, dtype):
+        return self._own(np.broadcast_to(np.zeros((), dtype), shape))
+
+    def RawModule(self, code=None, *, options=()):
+        return Idle(self, code)
+
+    def shares(self, name):
+        """Of the device, for each launch of a kernel."""
+        return np.array([launch.share for launch in self.launches if launch.name == name])
+
+
+@pytest.fixture(params=CARDS)
+def card(request, monkeypatch):
+    card = Card(*CARDS[request.param])
+    monkeypatch.setitem(sys.modules, "cupy", card)
+    monkeypatch.setattr(gpu, "status", lambda *_: gpu.Status(card))
+    return card
+
+
+@pytest.fixture(params=["plain", "steered", "coupled"])
+def model(request, sample_chain, data_dir):
+    plain = request.param == "plain"
+    model = sample_chain if plain else fk.load(data_dir / f"v1/{request.param}.npz")
+    yield model
+    for key in [key for key in model.walker.kernel_model.derived if isinstance(key, tuple)]:
+        del model.walker.kernel_model.derived[key]
+
+
+def estimate(source, bins, **options):
+    """Nothing is counted here, which is an error once all has been launched."""
+    with pytest.raises(fk.InputError, match="No pair"):
+        fk.sweep(source, bins, **options)
+
+
+@pytest.mark.parametrize(
+    ("members", "steps"), [(1, 2**34), (20, 2 * 10**8), (10**4, 10**6), (10**6, 8000)]
+)
+def test_counting_fills_the_device(card, model, members, steps):
+    runs = model.ensemble(members, steps, seed=1) if members > 1 else model.simulate(steps, seed=1)
+    estimate(runs, [model.axes[:2]], variables=[0, 1], threads=2)
+    shares = card.shares("walk")
+    assert shares.max() <= 1
+    assert np.median(shares) > 0.5  # each chain has a whole number of lanes
+    assert card.waits == shares.size < members * steps * len(model.walker.tables) / 3e7
+    assert card.uploaded + card.fetched < 0.1 * members * steps * len(model.walker.tables)
+
+
+def test_blocks_of_a_path_come_from_one_walk(card, model):
+    blocks = model.simulate(2**34, seed=1).iter_states(model.walker.span, backend="gpu")
+    fetched = sum(next(blocks).nbytes for _ in range(4))
+    longest = max(launch.threads for launch in card.launches if launch.name == "walk")
+    segment = segment_length(model.walker.kernel_model, 0, 2**34)
+    fills_the_memory = 4 * longest * segment > card.cuda.Device().mem_info[1] / 5
+    assert card.shares("walk").max() > 0.99 or fills_the_memory or longest * segment >= 2**32
+    assert card.shares("deliver").tolist() == [1] * 4
+    assert [launch.name for launch in card.launches[-4:]] == ["deliver"] * 4
+    assert card.waits < 50
+    assert fetched <= card.fetched < fetched + 200 * longest
+
+
+@pytest.mark.parametrize("binnings", [[60], [10, 23, 57, 311, 997]])
+def test_an_array_is_uploaded_once(card, binnings):
+    values = np.random.default_rng(0).random((2 * 10**7, 2), np.float32)
+    estimate(values, binnings, backend="gpu")
+    assert values.nbytes <= card.uploaded < 1.01 * values.nbytes
+    assert card.shares("add_pairs").max() == 1
+    assert card.waits <= 2 * len(binnings)
+
+
+def test_short_trajectories_take_one_launch(card):
+    values = np.random.default_rng(0).random((20_000, 100, 2))
+    estimate(fk.Trajectories(values), [20], backend="gpu")
+    assert card.waits == 1
+
+
+def test_a_device_array_is_not_fetched(card):
+    values = DeviceArray(np.zeros((2**24, 2), np.float32), card)
+    with suppress(fk.InputError):
+        fk.estimate(values, [fk.Axis(60, 0, 1)] * 2)
+    assert (card.waits, card.uploaded < 10**4, card.fetched < 2**23) == (1, True, True)
+
+
+def test_the_pieces_of_a_cluster_fill_the_device(card, sample_chain):
+    run = sample_chain.simulate(4 * 10**10, seed=1)
+    estimate(run, [[60, 80]], variables=[0, 1], client=AtOnce())
+    assert np.median(card.shares("walk")) > 0.9
+
+
+def test_the_benchmark_fills_the_device(card, model):
+    task = timing.model_tasks(model, None, False)[-1]
+    with suppress(fk.InputError):
+        task.prepare(task.sizes[-1])(backend="gpu")
+    assert card.shares("walk").max() > 0.9
+
+
+def test_where_the_gpu_overtakes():
+    seconds = {("a", 10): 0.9, ("a", 20): 1.1, ("a", 30): 0.5, ("a", 40): 0.1, ("b", 10): 1.5}
+    timings = [
+        timing.Timing(task, backend, threads, size, x, 0, x, x)
+        for (task, size), own in seconds.items()
+        for backend, threads, x in (("cpu", 1, 2), ("cpu", 2, 1), ("gpu", 2, own))
+    ]
+    assert timing.crossovers(timings) == {"a": 30, "b": None}

@@ -1,0 +1,210 @@
+"""What every backend must do. A test module subclasses `Contract` and names its backend."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import fastkm as fk
+import models
+import naive
+from _fastkm_kernels import draws
+from _fastkm_kernels.protocol import Key, Stretch
+from fastkm.engine import backends
+
+CHAINS = {
+    "dense": lambda: models.random_chain(30, 1, density=1),
+    "sparse": lambda: models.random_chain(200, 2, density=0.03),
+    "wide tables": lambda: models.random_chain(300, 3, density=1),
+    "slow": lambda: models.birth_death(60),
+    "two wells": lambda: models.two_wells(1e-3),
+    "cycle": lambda: models.cycle(7),
+    "periodic": lambda: models.periodic(3),
+    "never merging": models.never_merging,
+    "reducible": lambda: fk.MarkovChain([[0.999, 5e-4, 5e-4], [0, 1, 0], [0, 0, 1]]),
+    "one state": lambda: fk.MarkovChain([[1.0]]),
+}
+EVEN = fk.Axis(10, 0, 10)
+UNEVEN = fk.Axis.from_edges([0, 0.1, 0.1001, 0.1002, 3, 3.5, 9.9])
+ROUND = fk.Axis(4, 1, 6, circular=True)
+ROUND_UNEVEN = fk.Axis.from_edges([2, 2.5, 7], circular=True)
+
+
+def unmix(bits):
+    """The counter whose draw has these 64 bits."""
+    for shift, multiplier in ((31, draws.SECOND_MULTIPLIER), (27, draws.FIRST_MULTIPLIER), (30, 1)):
+        bits ^= bits >> shift ^ bits >> 2 * shift
+        bits = bits * pow(multiplier, -1, 2**64) % 2**64
+    return bits
+
+
+class Contract:
+    backend = None
+    steps = 150_000
+
+    def engine(self):
+        return backends.choose(self.backend, None)
+
+    def step_with(self, chain, bits):
+        out = np.empty(1, np.int32)
+        key = Key((unmix(bits) - 1) % 2**64, 1)
+        self.engine().walk(chain.walker.transitions, Stretch(key, 0, 0, 1), out)
+        return out[0]
+
+    @pytest.mark.parametrize("kind", CHAINS)
+    def test_states_and_counts_are_those_of_a_plain_walk(self, kind):
+        chain = CHAINS[kind]()
+        run = chain.simulate(self.steps, seed=5, stream=2, start=0)
+        expected = naive.walk(chain.matrix, self.steps, 5, 0, stream=2)
+        np.testing.assert_array_equal(run.to_states(backend=self.backend), expected)
+        counts = np.zeros(chain.matrix.nnz, np.int64)
+        stretch = Stretch(draws.key_for(5, 2), 0, 0, self.steps - 1)
+        assert self.engine().count(chain.walker.transitions, stretch, counts) == expected[-1]
+        seen = np.zeros(chain.matrix.shape, np.int64)
+        np.add.at(seen, (expected[:-1], expected[1:]), 1)
+        np.testing.assert_array_equal(counts, seen[chain.matrix.nonzero()])
+
+    @pytest.mark.parametrize(
+        ("row", "bits", "state"),
+        [
+            ([0.5, 0.5 - 1e-9, 0], 2**64 - 1, 1),
+            ([0, 1, 0], 0, 1),
+            ([0.5, 0.25, 0.25], 2**63, 1),
+            ([0.5, 0.25, 0.25], 2**63 - 1, 0),
+            ([2.0**-50, 2.0**-50, 1 - 2.0**-49], 2**14 - 1, 0),
+            ([2.0**-50, 2.0**-50, 1 - 2.0**-49], 2**14, 1),
+            ([2.0**-50, 2.0**-50, 1 - 2.0**-49], 2**15, 2),
+        ],
+    )
+    def test_a_chosen_draw(self, row, bits, state):
+        assert self.step_with(fk.MarkovChain([row] * 3), bits) == state
+
+    @pytest.mark.parametrize("at", [2**31 - 2000, 2**32 - 2000, 2**61])
+    def test_step_numbers_and_counts_beyond_32_bits(self, at):
+        chain, steps = CHAINS["dense"](), 20_000
+        stretch, out = Stretch(draws.key_for(1, 0), at, 3, steps), np.empty(steps, np.int32)
+        self.engine().walk(chain.walker.transitions, stretch, out)
+        np.testing.assert_array_equal(out, naive.walk(chain.matrix, steps + 1, 1, 3, at=at)[1:])
+        counts = np.full(chain.matrix.nnz, 2**32 - 1)
+        self.engine().count(chain.walker.transitions, stretch, counts)
+        assert counts.min() >= 2**32 - 1
+        assert counts.sum() == (2**32 - 1) * counts.size + steps
+
+    def test_more_than_65535_states(self):
+        size = 70_000
+        targets = np.random.default_rng(0).integers(0, size, 2 * size)
+        entries = (np.full(2 * size, 0.5), (np.arange(2 * size) // 2, targets))
+        chain = fk.MarkovChain(sparse.coo_array(entries, shape=(size, size)))
+        states = chain.simulate(1500, seed=1, start=size - 1).to_states(backend=self.backend)
+        np.testing.assert_array_equal(states, naive.walk(chain.matrix, 1500, 1, size - 1))
+        assert states[1:].max() > 65_535
+
+    def test_many_chains_at_once(self):
+        chain, members, steps = CHAINS["sparse"](), 70, 300
+        keys, starts = draws.keys_for(4, range(members)), np.arange(members)
+        out = np.zeros((members, steps + 1), np.int32)
+        counts, seen = np.zeros(chain.matrix.nnz, np.int64), np.zeros(chain.matrix.shape, int)
+        self.engine().walk_many(chain.walker.transitions, keys, starts, steps, out, None)
+        self.engine().walk_many(chain.walker.transitions, keys, starts, steps, None, counts)
+        for member in range(members):
+            expected = naive.walk(chain.matrix, steps + 1, 4, member, stream=member)
+            np.testing.assert_array_equal(out[member, 1:], expected[1:])
+            np.add.at(seen, (expected[:-1], expected[1:]), 1)
+        np.testing.assert_array_equal(counts, seen[chain.matrix.nonzero()])
+
+    @pytest.mark.parametrize(
+        ("axes", "order", "powers"),
+        [
+            ([EVEN], 2, []),
+            ([UNEVEN], 4, [[3], [4]]),
+            ([ROUND], 2, []),
+            ([EVEN, fk.Axis(7, 0.3, 9.1)], 2, []),
+            ([fk.Axis(60, 0, 10), fk.Axis(80, 0, 10)], 2, []),
+            ([ROUND_UNEVEN, EVEN], 4, [[3, 1], [2, 2], [0, 4], [1, 2]]),
+            ([EVEN, ROUND, fk.Axis(3, 0, 12)], 2, []),
+            ([fk.Axis(2, 0, 10)] * 5, 3, [[1, 0, 1, 0, 1]]),
+        ],
+    )
+    def test_moments_of_arrays(self, axes, order, powers):
+        values = models.rough_series(2500, len(axes), seed=order)
+        result = fk.estimate(values, axes, lags=[1, 2, 600], order=order, backend=self.backend)
+        naive.check(result, values, powers)
+        assert result.backend == self.backend
+        assert result.skipped == len(values) - 1 - result.counts.sum()
+
+    def test_float32_and_ranges_from_the_data(self):
+        values = models.rough_series(3000, 2, seed=1).astype(np.float32)
+        result = fk.estimate(values, [5, 6], backend=self.backend)
+        naive.check(result, values)
+        for axis, column in zip(result.axes, values.T, strict=True):
+            finite = column[np.isfinite(column)]
+            assert (axis.lo, axis.hi) == (finite.min(), finite.max())
+
+    @pytest.mark.parametrize(
+        "axis", [fk.Axis(100, 0, 100), fk.Axis(37, 0.1, 0.7), fk.Axis(50, 1e9, 1e9 + 1e-3), UNEVEN]
+    )
+    def test_bins_agree_with_the_published_edges(self, axis):
+        around = [np.nextafter(axis.edges, -np.inf), axis.edges, np.nextafter(axis.edges, np.inf)]
+        values = np.concatenate([*around, [axis.lo]])
+        counts = fk.estimate(values, [axis], backend=self.backend).counts
+        np.testing.assert_array_equal(counts, np.histogram(values[:-1], axis.edges)[0])
+
+    def test_subnormal_float32(self):
+        values = np.array([[-3, 1], [5, 2], [1, 3]], np.float32) * np.float32(2.0**-149)
+        naive.check(fk.estimate(values, 2, backend=self.backend), values)
+
+    def test_north(self):
+        compass = [fk.Axis(12, 0, 360, circular=True)]
+        assert fk.estimate([0, 360, -1e-20, 720, 5], compass, backend=self.backend).counts[0] == 4
+        assert fk.estimate([359, 1], compass, backend=self.backend).drift[11, 0] == 2
+        assert fk.estimate([0, 180], compass, backend=self.backend).drift[0, 0] == -180
+
+    @pytest.mark.parametrize("lags", [1, 3, [1, 2, 7]])
+    def test_a_run_is_its_values(self, lags):
+        run = CHAINS["dense"]().simulate(4000, seed=3)
+        axes = [ROUND, fk.Axis(4, 1, 9)]
+        result = fk.estimate(run, axes, variables=[1, 0], lags=lags, order=4, backend=self.backend)
+        naive.check(result, run.to_values(backend="cpu")[:, ::-1], [[1, 3]])
+        assert result.backend == self.backend
+
+    def test_short_trajectories(self):
+        parts = np.array_split(
+            models.rough_series(4000, 2, seed=1), [1, 3, 4, 9, 700, 701, 2000, 3999]
+        )
+        found = fk.estimate(
+            fk.Trajectories(parts), [EVEN, ROUND], lags=[1, 3], backend=self.backend
+        )
+        naive.check(found, np.vstack([np.vstack([x, np.full((3, 2), np.nan)]) for x in parts]))
+
+    @pytest.mark.parametrize("name", ["steered", "coupled"])
+    def test_steered_runs(self, data_dir, name):
+        """test_steered.py holds the CPU's states against a naive walk."""
+        model = fk.load(data_dir / f"v1/{name}.npz")
+        for track in model.walker.tracks:
+            track.walk.merge = 100.0  # too short, so that repairs run on into the next segments
+        axes, last = model.axes[-2:], model.names[-2:]
+        for runs in (
+            model.simulate(self.steps, seed=1, begin="1969"),
+            model.ensemble(17, 900, seed=2),
+        ):
+            found = runs.to_states(backend=self.backend)
+            np.testing.assert_array_equal(found, runs.to_states(backend="cpu", threads=1))
+            counted = fk.estimate(runs, axes, variables=last, backend=self.backend)
+            values = runs.to_values(backend="cpu")[..., -2:].reshape(-1, runs.steps, 2)
+            summed = fk.estimate(fk.Trajectories(values), axes, dt=model.dt, backend="cpu")
+            np.testing.assert_array_equal(counted.counts, summed.counts)
+            np.testing.assert_allclose(counted.diffusion, summed.diffusion, rtol=1e-9, atol=1e-12)
+            assert counted.backend == self.backend
+
+    @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
+    def test_a_run_in_blocks(self, data_dir, name):
+        model = fk.load(data_dir / f"v1/{name}.npz")
+        run, model.walker.span = model.simulate(self.steps, seed=4), 5003
+        found = np.concatenate(list(run.iter_states(5003, backend=self.backend)))
+        np.testing.assert_array_equal(found, run.to_states(backend="cpu"))
+        options = {
+            "bins": [model.axes[0], model.axes[-1]],
+            "variables": [0, len(model.names) - 1],
+            "lags": [1, 2, 5],
+        }
+        results = (fk.estimate(run, backend=b, **options) for b in ("cpu", self.backend))
+        models.assert_same(*results, exactly=True)

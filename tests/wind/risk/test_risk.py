@@ -1,0 +1,115 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastkm as fk
+import models
+import naive
+from fastkm import report, wind
+from fastkm.models.steered import fit as fit_steered
+from fastkm.wind.risk import assessment, realism
+from fastkm.wind.risk.forecasts import Forecaster
+from pages import HOSTILE, Page
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fit_steered, "_ROUND_STEPS", 10**6)
+        patch.setattr(assessment, "RECORDS", 40)
+        yield
+
+
+@pytest.fixture(scope="module")
+def risk():
+    return wind.risk(wind.load_sample(), years=200, seed=1)
+
+
+def test_the_figures_are_those_of_the_stored_years(risk):
+    times = np.arange("2014", "2214", 10, dtype="M8[m]")
+    run = risk.model.simulate(times.size, seed=1, stream=assessment.RECORDS, begin="2014")
+    power = run.to_values()[:, 1]
+    annual = np.bincount(times.astype("M8[Y]").astype(int) - 44, power) / 6000
+    expected = np.quantile(annual, [0.5, 0.1, 0.01])
+    np.testing.assert_allclose(
+        list(risk.outlook.energy(weather_only=True).values()), expected, rtol=2e-3
+    )
+    assert risk.annual_energy["p50"] == pytest.approx((3151 + 3800) / 2, rel=0.03)
+    both = np.hypot(annual.std(), risk.outlook.record_error * annual.mean())
+    assert risk.annual_energy["p90"] == pytest.approx(annual.mean() - 1.28 * both, rel=0.015)
+    assert risk.outlook.record_error == pytest.approx(
+        annual.std() / annual.mean() / 2**0.5, rel=0.3
+    )
+    edges = np.flatnonzero(np.diff(power < 0.1 * risk.outlook.rated_power, prepend=0, append=0))
+    assert risk.outlook.lulls[10] == pytest.approx(np.sort(np.diff(edges)[::2])[-20] / 6, rel=0.02)
+    assert risk.outlook.ramps[1][1] == pytest.approx(
+        np.quantile(abs(power[6:] - power[:-6]), 0.999), abs=1
+    )
+    first = naive.deficit(power[:52_560], 0.5 * risk.outlook.mean_power) / 6000
+    assert risk.outlook.storage[0.5][0] == pytest.approx(first)
+
+
+def test_the_sixteen_of_a_square_wave():
+    power = np.tile(np.repeat([0.0, 100.0], 36 * 6), 2 * 122)
+    found = dict(zip(realism.MEANINGS, realism.sixteen(power, 600, 100), strict=True))
+    expected = {
+        "mean": 50,
+        "acf 6 h": 2 / 3,
+        "acf 72 h": 1,
+        "mean lull": 36,
+        "lulls > 24 h": 8760 / 72,
+    }
+    expected |= {"lulls > 48 h": 0, "ramp 1 h": 100, "storage 50 %": 18, "storage 80 %": 28.8}
+    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_failed_check_marks_its_figure(risk, tmp_path):
+    checks = [
+        wind.Check(c.name, 9 if c.name == "lulls > 48 h" else 1, 0, 1, 2) for c in risk.checks
+    ]
+    page = Page(report.write_risk_report(replace(risk, checks=checks), tmp_path))
+    assert page.text.count("Check failed: “Lulls over 48 h") == page.text.count("Check failed") == 2
+    assert page.text.index("Lulls: ") < page.text.index("Check failed") < page.text.index("Ramps: ")
+    assert all(x["src"].startswith("data:") for _, x in page.tags if "src" in x)
+    energy = json.loads((tmp_path / "summary.json").read_text())["annual_energy"]
+    assert energy["unit"] == "MWh"
+    assert energy["p99"] < energy["p90"] < energy["weather_only"]["p90"] < energy["p50"]
+    assert fk.load(tmp_path / "model.npz").walker.digest() == risk.model.walker.digest()
+
+
+def test_a_broken_record_gets_no_annual_figures():
+    series = wind.load_sample()
+    broken = series.replace(
+        values=np.where(np.arange(len(series))[:, None] % 40 < 18, np.nan, series.values)
+    )
+    found = wind.risk(broken, years=20, bins=(20, 20))
+    assert not found.annual_energy
+    assert "too broken" in str(found.left_out)
+
+
+def test_a_short_park_with_no_flag(cli, tmp_path):
+    park = dict(zip(HOSTILE, models.wind_park(3, 6000, seed=1).values(), strict=True))
+    tables = {name: pd.DataFrame(s.values, s.times, s.names) for name, s in park.items()}
+    pd.concat(tables, names=["unit", "time"]).to_csv("park.csv")
+    assert "total comes from" in cli("risk", "park.csv", "--years", "20", "--bins", "12,12").stdout
+    summary = json.loads((tmp_path / "fastkm-park-risk/summary.json").read_text())
+    assert (summary["annual_energy"], set(summary["turbines"])) == (None, set(HOSTILE))
+    page = Page(tmp_path / "fastkm-park-risk/report.html")
+    assert "days of data" in page.text
+    assert "script" not in {tag for tag, _ in page.tags}
+    assert "'=cmd" in (tmp_path / "fastkm-park-risk/tables/turbines.csv").read_text("utf-8-sig")
+    ramps = [x["ramps_by_hours"]["1"]["q999"] for x in (summary, *summary["turbines"].values())]
+    assert ramps[0] < sum(ramps[1:])
+
+
+def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately():
+    past = wind.load_sample().select([0, 1])[:30_000]
+    forecaster, values = Forecaster(fk.fit_steered(past, [30, 40]), past), past.values.copy()
+    idle = values[:, 1] < 0
+    values[idle, 1] = -0.001  # in the same cell
+    end = np.flatnonzero(values[:, 0] < 1)[-1] + 1
+    lately = fk.Series(values[:end], names=past.names, units=past.units, dt=600, start=past.start)
+    assert np.median(forecaster.members(lately, 200, 1, seed=1)) == -0.001
