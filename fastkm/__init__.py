@@ -7,8 +7,8 @@ from fastkm.data.series import Account, Series, Trajectories
 from fastkm.files import read
 from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import FitAccount, MarkovChain
-from fastkm.models.langevin.model import Langevin, Paths
-from fastkm.models.run import Ensemble, Run
+from fastkm.models.langevin.model import Langevin
+from fastkm.models.run import Ensemble, Paths, Run
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
 from fastkm.moments.accumulator import Accumulator

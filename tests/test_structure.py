@@ -5,11 +5,21 @@ import graphlib
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-TREES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
-    for path in ROOT.glob("fastkm/**/*.py")
-}
-OF_NAMED_TUPLES = {"_replace", "_asdict", "_getframe"}
+
+
+def trees(folder, package):
+    """By the name of each module in a package, its syntax."""
+    found = {}
+    for path in (folder / package).rglob("*.py"):
+        name = ".".join(path.relative_to(folder).with_suffix("").parts)
+        found[name] = ast.parse(path.read_text("utf-8"))
+    return found
+
+
+TREES = trees(ROOT, "fastkm") | trees(ROOT / "kernels", "_fastkm_kernels")
+OF_NUMBA = {"_cache", "_cache_file", "_data_name", "_source_stamp"}
+"""jit.py mends its cache through these, and a test of its own watches them."""
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_getframe", "_make", "_field_defaults"}
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -36,5 +46,5 @@ def test_private_names_stay_in_their_file():
         own |= {n.attr for n in attributes if getattr(n.value, "id", "") == "self"}
         used = {n.attr for n in attributes} | {n.name for n in nodes if isinstance(n, ast.alias)}
         private = {x for x in used if x[0] == "_" and not x.startswith(("__", "_fastkm"))}
-        strays += [(name, x) for x in private - own - OF_NAMED_TUPLES]
+        strays += [(name, x) for x in private - own - OF_NAMED_TUPLES - OF_NUMBA]
     assert strays == []

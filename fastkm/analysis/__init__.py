@@ -1,16 +1,13 @@
 """What can be read from coefficients, and how far to trust it, for any variables."""
 
+from fastkm.analysis.checks.coverage import Coverage, held_out_coverage
 from fastkm.analysis.checks.fidelity import (
     Comparison,
-    Coverage,
     Persistence,
-    Stationarity,
     compare_autocorrelation,
     compare_daily_cycle,
     compare_density,
     compare_persistence,
-    held_out_coverage,
-    stationarity,
 )
 from fastkm.analysis.checks.markov import (
     ChapmanKolmogorov,
@@ -18,6 +15,7 @@ from fastkm.analysis.checks.markov import (
     diffusion_by_lag,
     pawula_ratio,
 )
+from fastkm.analysis.checks.stationarity import Stationarity, stationarity
 from fastkm.analysis.equations.discovery import discover
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps

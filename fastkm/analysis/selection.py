@@ -12,16 +12,17 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
-from fastkm.analysis.checks.fidelity import compare_autocorrelation, held_out_coverage
+from fastkm.analysis.checks.coverage import held_out_coverage
+from fastkm.analysis.checks.fidelity import compare_autocorrelation
 from fastkm.analysis.checks.measured import axes_of
 from fastkm.base import checks, limits
 from fastkm.base.errors import FastkmWarning, InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, cell_numbers, shape_of, wrap_change
 from fastkm.engine import backends
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Source
-from fastkm.engine.sources import as_source, joined, spans
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source, joined, whole_axes
 from fastkm.models.chain.fit import fit
 from fastkm.moments.request import Request
 from fastkm.moments.sweep import listed_binnings, shape_labels
@@ -64,11 +65,11 @@ class _Atoms(NamedTuple):
 
 
 def _pieces(
-    source: Source, folds: int, lag: int, driver: Driver, grain: int
+    source: Source, folds: int, lag: int, executor: Executor, grain: int
 ) -> Iterator[tuple[int, Rows, int]]:
     """The fold, rows and number of each stretch of pair starts."""
     cuts, done = [source.pairs(lag) * fold // folds for fold in range(1, folds + 1)], 0
-    for block in driver.blocks(source, lag):
+    for block in executor.blocks(source, lag):
         for piece in block.pieces(grain, lag):
             begin, size = 0, min(piece.size, len(piece.rows) - lag)
             while begin < size:
@@ -79,12 +80,12 @@ def _pieces(
 
 
 def _cells_as_atoms(
-    source: Source, folds: int, fine: Grid, plan: Plan, driver: Driver
+    source: Source, folds: int, fine: Grid, plan: Plan, executor: Executor
 ) -> list[_Atoms]:
     """The cells of the union of all edges, summed to the fourth order for the squares."""
-    higher, backend = plan._replace(order=4), backends.cpu(driver.threads)
+    higher, backend = plan._replace(order=4), backends.cpu(executor.threads)
     sums = [Sums.zeros(higher, math.prod(shape_of(fine))) for _ in range(folds)]
-    for fold, rows, count in _pieces(source, folds, plan.lags[0], driver, limits.STEPS):
+    for fold, rows, count in _pieces(source, folds, plan.lags[0], executor, limits.STEPS):
         backend.add_rows(rows, count, [Binning([axis.edges for axis in fine], higher, sums[fold])])
     squares = [higher.terms.index(tuple(sorted(term * 2))) for term in plan.terms]
     atoms = []
@@ -98,10 +99,10 @@ def _cells_as_atoms(
     return atoms
 
 
-def _pairs_as_atoms(source: Source, folds: int, plan: Plan, driver: Driver) -> Iterator[_Atoms]:
+def _pairs_as_atoms(source: Source, folds: int, plan: Plan, executor: Executor) -> Iterator[_Atoms]:
     """Where the union would be too large."""
     (lag,) = plan.lags
-    for fold, rows, count in _pieces(source, folds, lag, driver, _BLOCK):
+    for fold, rows, count in _pieces(source, folds, lag, executor, _BLOCK):
         values = rows.host(0, count + lag).astype(np.float64)
         values[np.isinf(values)] = np.nan
         changes = [
@@ -181,10 +182,10 @@ def choose_bins(
 
     source, folds = as_source(data, variables), checks.whole(folds, "folds", 3, 1000)
     width = len(source.labels.names)
-    driver = Driver("cpu", threads)
+    executor = Executor("cpu", threads)
     request, span = (
         Request.checked([lag], "slope", 2, False, 1),
-        spans(source, driver),
+        whole_axes(source, executor),
     )
     grids = [
         binning.resolve(binning.per_variable(bins, width), span)
@@ -198,10 +199,10 @@ def choose_bins(
         24 * folds * int(cells.sum()) * len(plan.terms), "The folds", "Use fewer bins."
     )
     fine = union(grids, min(_FINE_SUMS // (folds * math.comb(width + 4, 4)), source.size))
-    summed = fine and _cells_as_atoms(source, folds, fine, plan, driver)
+    summed = fine and _cells_as_atoms(source, folds, fine, plan, executor)
 
     def atoms() -> Iterable[_Atoms]:
-        return summed or _pairs_as_atoms(source, folds, plan, driver)
+        return summed or _pairs_as_atoms(source, folds, plan, executor)
 
     predictions, coverage = _predictions(atoms(), grids, folds, len(plan.terms))
     if not predictions:

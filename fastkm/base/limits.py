@@ -1,12 +1,20 @@
 """The sizes that fastkm refuses at once, rather than run out of memory or time later."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
 from _fastkm_kernels.quotas import usable_memory
 from fastkm.base.errors import InputError
+
+Item = TypeVar("Item")
 
 AXIS_BINS = 10**7
 CELLS = 10**8
 SUMS = 2**28
 VARIABLES = 32
+COLUMNS = 10**4
+"""Of data from which variables are chosen, or summed."""
 ORDER = 8
 TERMS = 2000
 LAG = 10**7
@@ -14,6 +22,9 @@ LAGS = 1000
 STATES = 2**24
 TRANSITIONS = 2**31 - 1
 STEPS = 2**62
+SUBSTEPS = 10**6
+DATED_SECONDS = 8e12
+"""250,000 years, within the reach of int64 microseconds."""
 TIME_SLOTS = 5 * 10**8
 WINDOWS = 5 * 10**7
 RESAMPLES = 10**6
@@ -23,12 +34,28 @@ LINE = 2**20
 EXPANSION = 200
 """How many times its size a compressed file may unpack to, once it passes `FREELY_EXPANDED`."""
 FREELY_EXPANDED = 2**25
+_UNCHECKED_BYTES = 2**24
+"""Asking the system takes longer than a small job does."""
 
 
 def check_memory(size: int, what: str, remedy: str) -> None:
     """Refuse an allocation of `size` bytes that this process may not have."""
-    if size > 2**24 and size > (memory := usable_memory()):
+    if size > _UNCHECKED_BYTES and size > (memory := usable_memory()):
         raise InputError(
             f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
             f"{memory / 1e9:,.1f} GB for this process. {remedy}"
         )
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """For what `check_memory` cannot foresee, such as memory that others take meanwhile."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(f"There is not enough memory: {error}.") from None
+
+
+def each_within_memory(items: Iterator[Item]) -> Iterator[Item]:
+    with within_memory():
+        yield from items

@@ -14,16 +14,26 @@ from typing import Any, BinaryIO, TypeAlias, TypeVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base import seals
 from fastkm.base.errors import InputError
 from fastkm.base.version import VERSION
 
 FilePath: TypeAlias = str | os.PathLike[str]
 Header: TypeAlias = dict[str, Any]
 Loaded = TypeVar("Loaded")
+Builder: TypeAlias = Callable[[Header, dict[str, Array]], Loaded]
+"""Checks the content of a file, and makes the object."""
 
-FORMAT_VERSIONS = dict.fromkeys(
-    ["model", "steered", "coupled", "coefficients", "sweep", "summary", "equation", "checkpoint"], 1
-)
+FORMAT_VERSIONS = {
+    "model": 1,
+    "steered": 1,
+    "coupled": 1,
+    "coefficients": 1,
+    "sweep": 1,
+    "summary": 1,
+    "equation": 1,
+    "checkpoint": 2,
+}
 
 
 def check_free(path: FilePath, overwrite: bool) -> None:
@@ -52,6 +62,17 @@ def stored(arrays: Mapping[str, Array], name: str, kinds: str, shape: tuple[int,
     if not fits or array.dtype.kind not in kinds or not np.isfinite(array).all():
         raise InputError(f"its array {name!r} has the wrong shape, type or values")
     return array.astype({"f": np.float64, "b": bool}.get(array.dtype.kind, np.int64), order="C")
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """The arrays of one part of a file, named so that they can lie beside those of the others."""
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """The inverse of `prefixed`."""
+    own = (name for name in arrays if name.startswith(prefix))
+    return {name.removeprefix(prefix): arrays[name] for name in own}
 
 
 def record(kind: Callable[..., Loaded], fields: Header) -> Loaded:
@@ -95,47 +116,62 @@ def atomic(path: FilePath, overwrite: bool = True) -> Iterator[Path]:
 
 def _write(file: BinaryIO, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
     stamp = {"format": f"fastkm-{kind}", "version": FORMAT_VERSIONS[kind], "written_by": VERSION}
-    text = json.dumps({**stamp, **header}).encode()
+    as_read = json.loads(json.dumps(stamp | header))
+    text = json.dumps(as_read | {"seal": seals.seal_of(as_read, arrays)}).encode()
     np.savez(file, header=np.frombuffer(text, np.uint8), **arrays)
+    seals.add_checksum(file)
 
 
 def save(path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
-    with atomic(path) as scratch, scratch.open("wb") as file:
+    with atomic(path) as scratch, scratch.open("wb+") as file:
         _write(file, kind, header, arrays)
 
 
 def to_bytes(kind: str, header: Header, arrays: Mapping[str, Any]) -> bytes:
-    _write(file := io.BytesIO(), kind, header, arrays)
+    file = io.BytesIO()
+    _write(file, kind, header, arrays)
     return file.getvalue()
 
 
-def load(path: FilePath, kind: str, build: Callable[[Header, dict[str, Array]], Loaded]) -> Loaded:
-    """Read a file of this kind, and have `build` check its content and make the object."""
+def _read_array(archive: zipfile.ZipFile, member: str) -> Array:
+    with archive.open(member) as stream:
+        array = np.lib.format.read_array(stream)
+        # zipfile checks a member's CRC only once it has been read to its end.
+        if stream.read(1):
+            raise InputError(f"{member} is longer than its shape")
+    return array
+
+
+def _read(path: FilePath) -> tuple[Header, dict[str, Array]]:
+    with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        seals.check_checksum(file, archive)
+        arrays = {
+            member.removesuffix(".npy"): _read_array(archive, member)
+            for member in archive.namelist()
+        }
+    return json.loads(arrays.pop("header").tobytes()), arrays
+
+
+def load(path: FilePath, kind: str, build: Builder[Loaded]) -> Loaded:
+    """Read a file of this kind. Every format is checked for damage here."""
     return load_any(path, {kind: build})
 
 
-def load_any(
-    path: FilePath, builders: Mapping[str, Callable[[Header, dict[str, Array]], Loaded]]
-) -> Loaded:
+def load_any(path: FilePath, builders: Mapping[str, Builder[Loaded]]) -> Loaded:
     """As `load`, for a file of any of several kinds."""
-    kind = " or ".join(builders)
     name = os.fspath(path)
-    damaged = f"{name} is truncated, damaged or not a fastkm {kind} file"
+    wanted = " or ".join(builders)
+    damaged = f"{name} is truncated, damaged or not a fastkm {wanted} file"
     try:
-        with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
-            arrays = {
-                member.removesuffix(".npy"): np.lib.format.read_array(archive.open(member))
-                for member in archive.namelist()
-            }
-        header = json.loads(arrays.pop("header").tobytes())
-        found, version = str(header["format"]).removeprefix("fastkm-"), int(header["version"])
+        header, arrays = _read(path)
+        kind = str(header["format"]).removeprefix("fastkm-")
+        version = int(header["version"])
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from None
     except Exception as error:  # zipfile, NumPy and json each fail in many ways on a bad file
         raise InputError(f"{damaged} ({error}).") from None
-    if found not in builders:
-        raise InputError(f"{name} is a {found} file, not a {kind} file.")
-    kind = found
+    if kind not in builders:
+        raise InputError(f"{name} is a {kind} file, not a {wanted} file.")
     if version > FORMAT_VERSIONS[kind]:
         raise InputError(
             f"{name} has the newer {kind} format version {version}; this fastkm reads up to "
@@ -143,6 +179,7 @@ def load_any(
         )
     try:
         with np.errstate(all="ignore"):
+            seals.check_seal(header, arrays)
             return builders[kind](header, arrays)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{damaged} ({error}).") from None

@@ -13,6 +13,9 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.engine import backends, gpu
+from fastkm.engine.source import Needs
+from fastkm.engine.sources import as_source
+from fastkm.models.model import Model
 from fastkm.moments.estimate import estimate
 
 SIZES = (10**5, 10**6, 10**7, 5 * 10**7)
@@ -48,28 +51,23 @@ def _checked(sizes: Sequence[int]) -> list[int]:
     return sorted({checks.whole(size, "A size", 100) for size in sizes})
 
 
-def _filling(model: Any) -> int:
-    """The steps of one run that give every thread of the GPU a segment; 0 if there is none."""
-    if (found := gpu.status()).problem:
-        return 0
-
-    from _fastkm_kernels.cuda.sampler import filling_steps
-
-    return filling_steps(found.cupy, model.walker.kernel_model, _LONGEST)
-
-
 def model_tasks(model: Any, sizes: Sequence[int] | None, with_array: bool) -> list[Task]:
     """Sampling, and coefficients of the first two variables."""
-    if not hasattr(model, "walker"):
+    if not isinstance(model, Model):
         raise InputError(f"A benchmark needs a chain, not {type(model).__name__}.")
     held = streamed = _checked(sizes or SIZES)
-    tracks, width = len(model.walker.tables), min(len(model.names), 2)
+    chain: Any = model
+    longest = as_source(chain.simulate(_LONGEST, seed=0))
+    walks = longest.work(Needs(rows=False), _LONGEST)
+    assert isinstance(walks, backends.Walks)
+    tracks = walks.model.tracks
+    width = min(len(chain.names), 2)
     if not sizes:
-        full = _filling(model)
+        full = walks.filling_steps()
         streamed = _checked([*held, *(n for n in (full // 8, full) if n > held[-1])])
         held = [n for n in streamed if n * tracks <= _HELD_STEPS]
     limits.check_memory(held[-1] * (12 * tracks + 48 * with_array), "The largest size", "Use less.")
-    bins, run = model.axes[:width] if model.axes else 20, partial(model.simulate, seed=0)
+    bins, run = chain.axes[:width] if chain.axes else 20, partial(chain.simulate, seed=0)
 
     def moments(size: int) -> Callable[..., Any]:
         values = run(size).to_values(backend="cpu")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastkm_kernels import host
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, storage
@@ -140,11 +141,9 @@ class Axis:
             Any numbers.
         """
         if (x := np.asarray(values, np.float64)).size > max(_MANY, 8 * self.bins):
-            from _fastkm_kernels.cpu.counting import find_bins
-
             flat, out = x.ravel(), np.empty(x.shape, np.int64)
             flat.flags.writeable = False
-            find_bins(flat, grid_for([self.edges]), (self.period,), out.reshape(-1))
+            host.find_bins(flat, grid_for([self.edges]), (self.period,), out.reshape(-1))
             return out
         x = self.wrap(x)
         found = np.minimum(np.searchsorted(self.edges, x, side="right") - 1, self.bins - 1)
@@ -175,6 +174,17 @@ def wrap_change(change: Array, period: float) -> Array:
     inside = (change >= -period / 2) & (change < period / 2)
     with np.errstate(invalid="ignore"):
         return np.where(inside, change, change - period * np.floor(change / period + 0.5))
+
+
+def on_circle(axis: Axis, values: Array, wave: np.ufunc) -> Array:
+    """The cosine or the sine of a circular variable: one coordinate of its unit vector."""
+    with np.errstate(invalid="ignore"):  # an infinite value is a gap
+        return wave(2 * np.pi / axis.period * values)
+
+
+def from_circle(axis: Axis, cosines: Array, sines: Array) -> Array:
+    """The value of a circular variable in the direction of a vector, such as a mean one."""
+    return axis.wrap(np.arctan2(sines, cosines) * axis.period / (2 * np.pi))
 
 
 def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ class Lazy:
     rows: int
     lead: tuple[int, ...] = ()
     offset: int = 0
+    path: Path | None = None
+    """The file or folder that the arrays were opened from, if fastkm opened it."""
     dtype = np.dtype(np.float64)
 
     @property

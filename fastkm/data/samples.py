@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -54,6 +55,12 @@ class Labels:
             if abs(ratio - (length := round(ratio))) > 1e-9 * ratio:
                 raise InputError(f"{name} must be a multiple of the step, {self.dt:g} s.")
         return checks.whole(length, name, 1)
+
+    def elapsed(self, rows: int) -> np.timedelta64:
+        """The time that some rows take, if the step is in seconds."""
+        if rows * self.dt > limits.DATED_SECONDS:
+            raise InputError("Time stamps reach only 250,000 years ahead.")
+        return np.timedelta64(round(rows * Fraction(self.dt) * 10**6), "us")
 
     def with_dt(self, dt: float | None) -> Labels:
         if dt is None:
@@ -172,8 +179,12 @@ def _several(data: Trajectories, variables: Any) -> Samples:
     return Samples(tuple(p.parts[0] for p in pieces), labels, tuple(p.starts[0] for p in pieces))
 
 
-def as_samples(data: Any, variables: Any, dt: float | None, fewest: int) -> Samples:
-    samples = (_several if isinstance(data, Trajectories) else one_trajectory)(data, variables)
+def as_samples(data: Any, variables: Any, fewest: int, step: float | None = None) -> Samples:
+    """With `fewest` rows at least. `step` is that of a table's time stamps, if it is known."""
+    if isinstance(data, Trajectories):
+        samples = _several(data, variables)
+    else:
+        samples = one_trajectory(data, variables, step)
     width, lengths = samples.parts[0].array.shape[1], list(map(len, samples.parts))
     if max(lengths) < fewest:
         what = "only one row" if max(lengths) else "no rows: they are empty"
@@ -181,4 +192,4 @@ def as_samples(data: Any, variables: Any, dt: float | None, fewest: int) -> Samp
         raise InputError(f"The data have {what}. An increment needs two.{hint}")
     if fewest > 1 and sum(lengths) < width:
         raise _transposed((sum(lengths), width))
-    return samples if dt is None else replace(samples, labels=samples.labels.with_dt(dt))
+    return samples

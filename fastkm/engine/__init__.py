@@ -1,1 +1,1 @@
-"""The driver, which takes any source through any reducer, and what it needs to do so."""
+"""Taking a source of rows through a reducer, on any backend, resumably or on a cluster."""

@@ -3,7 +3,9 @@
 import os
 from typing import NamedTuple
 
-from _fastkm_kernels.protocol import Backend, Transitions
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.rows import Rows, on_device
 from _fastkm_kernels.steering import Coupling
@@ -12,37 +14,59 @@ from fastkm.base.errors import InputError, warn
 from fastkm.engine import gpu
 
 NAMES = ("auto", "cpu", "gpu")
-_STARTING = 1.5e9  # the nanoseconds that starting CUDA takes
-_STEP, _STEERED_STEP, _FETCHED_STEP = 3, 8, 1  # nanoseconds on a thread, and twice the bus's
+
+# In nanoseconds: starting CUDA, a step on one thread, and twice a state's trip over the bus.
+_STARTING = 1.5e9
+_PLAIN_STEP = 3
+_STEERED_STEP = 8
+_FETCHED_STEP = 1
+
 _GPU_LANES = 10**4
+"""With fewer walks side by side, a device mostly waits for its memory."""
 _GPU_SUMS = 5 * 10**9
+"""One thread makes this many while CUDA starts."""
+_HEAVY_SUMS = 10
+"""With fewer sums to a value, the CPU is done before the rows have crossed the bus."""
 
 
 class Walks(NamedTuple):
-    """Runs of `steps` moves, `chains` of them at a time, and `total` moves in all."""
+    """Runs of `steps` moves, `abreast` of them at a time, and `total` moves in all."""
 
     model: Transitions | Coupling
     steps: int
-    chains: int = 1
+    abreast: int = 1
     total: int = 0
     fetched: bool = False
     """Whether the host needs the states."""
 
-    @property
-    def _tracks(self) -> int:
-        return 1 if isinstance(self.model, Transitions) else len(self.model.walks)
-
     def is_large(self, threads: int) -> bool:
-        each = (_STEP if isinstance(self.model, Transitions) else _STEERED_STEP) / threads
-        moves = (self.total or self.steps * self.chains) * self._tracks
-        return moves * (each - _FETCHED_STEP * self.fetched) >= _STARTING
+        """Whether a device would save more time than it takes to start."""
+        step = _PLAIN_STEP if isinstance(self.model, Transitions) else _STEERED_STEP
+        saved = step / threads - (_FETCHED_STEP if self.fetched else 0)
+        moves = (self.total or self.steps * self.abreast) * self.model.tracks
+        return moves * saved >= _STARTING
 
     def fills_a_device(self) -> bool:
         from _fastkm_kernels.cuda.sampler import segment_length
 
-        if (chains := self.chains * self._tracks) >= _GPU_LANES:
+        lanes = self.abreast * self.model.tracks
+        if lanes >= _GPU_LANES:
             return True
-        return chains * (self.steps // segment_length(self.model, 0, self.steps)) >= _GPU_LANES
+        segments = self.steps // segment_length(self.model, 0, self.steps)
+        return lanes * segments >= _GPU_LANES
+
+    def filling_steps(self) -> int:
+        """The shortest run that gives each thread of the GPU a segment.
+
+        It is 0 if there is no GPU, or if that takes more than `steps`.
+        """
+        found = gpu.status()
+        if found.problem:
+            return 0
+
+        from _fastkm_kernels.cuda.sampler import filling_steps
+
+        return filling_steps(found.cupy, self.model, self.steps)
 
 
 class Moments(NamedTuple):
@@ -52,11 +76,10 @@ class Moments(NamedTuple):
     sums: int
 
     def is_large(self, threads: int) -> bool:
-        """With few sums to a value, the CPU is done before the rows have crossed the bus."""
-        heavy = self.sums >= 10 * len(self.rows.columns)
-        return on_device(self.rows.array) or (
-            heavy and len(self.rows) * self.sums >= _GPU_SUMS * threads
-        )
+        if on_device(self.rows.array):
+            return True
+        is_heavy = self.sums >= _HEAVY_SUMS * len(self.rows.columns)
+        return is_heavy and len(self.rows) * self.sums >= _GPU_SUMS * threads
 
     def fills_a_device(self) -> bool:
         return True
@@ -66,9 +89,9 @@ Work = Walks | Moments
 
 
 def thread_count(threads: int | None) -> int:
-    return (
-        usable_cores() if threads is None else checks.whole(threads, "threads", 1, limits.THREADS)
-    )
+    if threads is None:
+        return usable_cores()
+    return checks.whole(threads, "threads", 1, limits.THREADS)
 
 
 def checked_name(name: str) -> str:
@@ -76,9 +99,7 @@ def checked_name(name: str) -> str:
 
 
 def cpu(threads: int | None) -> Backend:
-    from _fastkm_kernels.cpu.backend import CpuBackend
-
-    return CpuBackend(thread_count(threads))
+    return host.CpuBackend(thread_count(threads))
 
 
 def meant(name: str) -> str:
@@ -100,8 +121,11 @@ def choose(
     For a piece of a job, `large` says that the whole repays a GPU, and the machine's devices are
     taken in `turn`.
     """
-    name, count = meant(name), thread_count(threads)
-    if name == "cpu" or (name == "auto" and not (work and (large or work.is_large(count)))):
+    name = meant(name)
+    count = thread_count(threads)
+    if name == "cpu":
+        return cpu(threads)
+    if name == "auto" and (work is None or not (large or work.is_large(count))):
         return cpu(threads)
     found = gpu.status(turn, work.model if isinstance(work, Walks) else None)
     if name == "gpu" and found.problem:

@@ -2,114 +2,109 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
 import time
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
-from fastkm.base.errors import InputError
-from fastkm.engine.protocols import Cursor, Reducer, Source, Totals
+from fastkm.base.errors import InputError, warn
+from fastkm.engine.identity import Identity, Vague
+from fastkm.engine.lock import locked
+from fastkm.engine.progress import Progress
+from fastkm.engine.reducer import Reducer, Saved
+from fastkm.engine.source import Source
 
 SECONDS = 5.0
+"""Between two saves, at least."""
+_WORK_TO_SAVING = 20
+"""Saving takes at most a twentieth of the time."""
+_KIND = "kind of job"
 
 
-def digest(arrays: Iterable[Array]) -> str:
-    """A hash of the numbers, whatever their types and byte order."""
-    hashed = hashlib.sha256()
-    for array in arrays:
-        hashed.update(str(array.shape).encode())
-        hashed.update(np.ascontiguousarray(array, "<f8").data)
-    return hashed.hexdigest()[:16]
+class _OtherJob(NamedTuple):
+    difference: str
 
 
-def seal(progress: storage.Header, arrays: Mapping[str, Array]) -> str:
-    if odd := [name for name, x in arrays.items() if np.asarray(x).dtype.kind not in "biufM"]:
-        raise InputError(f"its array {odd[0]!r} does not hold real numbers")
-    text = np.frombuffer(json.dumps(progress, sort_keys=True).encode(), np.uint8)
-    return digest([text, *(np.ravel(arrays[name]) for name in sorted(arrays))])
+def _as_saved(entry: Any) -> Any:
+    """With lists for tuples, as JSON has them."""
+    return json.loads(json.dumps(entry))
 
 
 class Checkpoint:
-    """`identity` names each thing that must be the same for a job to be the same.
+    """That of one source and reducer. As a context, it holds the lock."""
 
-    As a context, it holds a lock that the system drops if the process dies.
-    """
-
-    def __init__(self, path: storage.FilePath, identity: Mapping[str, Any]) -> None:
-        self.path, self.identity = path, json.loads(json.dumps(identity))
-        self._lock_path, self._next = f"{os.path.realpath(path)}.lock", 0.0
+    def __init__(self, path: storage.FilePath, source: Source, reducer: Reducer) -> None:
+        self.path = path
+        self.source = source
+        self.reducer = reducer
+        self._lock = locked(path)
+        self._next_save = 0.0
+        storage.check_free(path, overwrite=True)
+        of_reducer = reducer.identity()
+        # The kind comes first, as it is the difference that a refusal should name.
+        self.identity = {_KIND: of_reducer[_KIND]} | source.identity() | of_reducer
 
     def __enter__(self) -> Checkpoint:
-        storage.check_free(self.path, True)
-        while True:
-            with storage.writing(self.path):
-                self._lock = open(self._lock_path, "ab")
-            try:
-                import fcntl
+        self._lock.__enter__()
+        return self
 
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self._lock.close()
-                raise InputError(
-                    f"Another run is using the checkpoint {os.fspath(self.path)}. Wait for it, "
-                    "stop it, or use another file."
-                ) from None
-            except (ImportError, OSError):  # a system or a network disk without locks
-                return self
-            with suppress(FileNotFoundError):  # its last holder may have just removed it
-                if os.path.samestat(os.fstat(self._lock.fileno()), os.stat(self._lock_path)):
-                    return self
-            self._lock.close()
+    def __exit__(self, *error: Any) -> None:
+        self._lock.__exit__(*error)
 
-    def __exit__(self, *_: object) -> None:
-        with suppress(OSError):
-            os.unlink(self._lock_path)
-        self._lock.close()
+    def _identity_in(self, version: int) -> Identity:
+        if version > 1:
+            return self.identity
+        revised = self.source.identity_in_version_1() | self.reducer.identity_in_version_1()
+        return self.identity | revised
 
-    def read(
-        self, source: Source, reducer: Reducer
-    ) -> tuple[Totals, Cursor, frozenset[str]] | None:
-        """The saved totals, cursor and backends, or None if there is no file yet."""
-        if not os.path.lexists(self.path):
-            return None
+    def _restore(self, header: storage.Header, arrays: dict[str, Array]) -> Progress | _OtherJob:
+        saved = dict(header["identity"])
+        identity = self._identity_in(header["version"])
+        for what in identity | saved:
+            entry = identity.get(what)
+            wanted = _as_saved(entry.entry if isinstance(entry, Vague) else entry)
+            if saved.get(what) != wanted:
+                return _OtherJob(f"another {what} ({saved.get(what)}, not {wanted})")
 
-        def restore(header: storage.Header, arrays: dict[str, Array]) -> Any:
-            saved, progress = dict(header["identity"]), header["progress"]
-            for what, mine in self.identity.items():
-                if saved.get(what) != mine:
-                    return f"another {what} ({saved.get(what)}, not {mine})"
-            names = (
-                checks.one_of(x, "a backend", ("cpu", "gpu")) for x in progress.get("backends", ())
+        progress = header["progress"]
+        if header["version"] == 1:
+            cursor = self.source.cursor_in_version_1(progress)
+        else:
+            cursor = self.source.stored_cursor(progress["at"], progress["carry"])
+        names = progress.get("backends", ())
+        backends = frozenset(checks.one_of(name, "a backend", ("cpu", "gpu")) for name in names)
+        totals = self.reducer.restore(Saved(arrays, progress), cursor)
+        if totals is None or not cursor.at:
+            return Progress()
+        if vague := [what for what, entry in identity.items() if isinstance(entry, Vague)]:
+            warn(
+                f"The checkpoint {os.fspath(self.path)} is from an earlier fastkm, which recorded "
+                f"only part of the {' and the '.join(vague)}. It is resumed. If that has changed "
+                "since, delete it and run again."
             )
-            state = *reducer.restore(progress, arrays, source), frozenset(names)
-            if "seal" in header and header["seal"] != seal(progress, arrays):
-                raise InputError("its content has changed since it was written")
-            return state
+        return Progress(totals, cursor, backends)
 
-        if isinstance(found := storage.load(self.path, "checkpoint", restore), str):
+    def read(self) -> Progress:
+        """What has been done, which is nothing if there is no file yet."""
+        if not os.path.lexists(self.path):
+            return Progress()
+        found = storage.load(self.path, "checkpoint", self._restore)
+        if isinstance(found, _OtherJob):
             raise InputError(
-                f"The checkpoint {os.fspath(self.path)} is from {found}. Repeat its settings, or "
-                "use another file."
+                f"The checkpoint {os.fspath(self.path)} is from {found.difference}. Repeat its "
+                "settings, or use another file."
             )
         return found
 
     def is_due(self) -> bool:
-        return time.monotonic() >= self._next
+        return time.monotonic() >= self._next_save
 
-    def write(
-        self, reducer: Reducer, totals: Totals | None, cursor: Cursor, backends: frozenset[str]
-    ) -> None:
+    def write(self, done: Progress) -> None:
         began = time.monotonic()
-        progress, arrays = reducer.save(reducer.empty() if totals is None else totals, cursor)
-        progress |= {"backends": sorted(backends)}
-        header = {"identity": self.identity, "progress": progress, "seal": seal(progress, arrays)}
-        storage.save(self.path, "checkpoint", header, arrays)
-        # Saving takes at most a twentieth of the time.
-        self._next = began + max(SECONDS, 20 * (time.monotonic() - began))
+        saved = self.reducer.save(done.totals_for(self.reducer))
+        progress = saved.header | done.cursor._asdict() | {"backends": sorted(done.backends)}
+        header = {"identity": self.identity, "progress": progress}
+        storage.save(self.path, "checkpoint", header, saved.arrays)
+        self._next_save = began + max(SECONDS, _WORK_TO_SAVING * (time.monotonic() - began))

@@ -10,109 +10,149 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.spreadsheet import csv_bytes
-from fastkm.engine.protocols import Block
+from fastkm.engine.block import Block
+from fastkm.engine.runs import Runs
 
 _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
+"""Arrow cannot write a later stamp as text."""
+_MICROSECONDS = 1e6
+
+# Upper bounds of the bytes that a cell takes, to refuse a file that the disk cannot hold.
+_CSV_NUMBER_BYTES = 25
+_CSV_INDEX_BYTES = 20
+_PARQUET_NUMBER_BYTES = 10
+_PARQUET_INDEX_BYTES = 8
+_PARQUET_CODED_LEVELS = 10**4
+"""Parquet stores a column with fewer distinct values as short codes."""
+_PARQUET_CODE_OVERHEAD = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """A run's values, as means over `every` steps, with their member and time."""
 
-    source: Any
-    """The runs of a chain, or Langevin paths."""
+    source: Runs
     every: int
 
     @property
     def rows(self) -> int:
         return self.source.size // self.every
 
+    @property
+    def _is_of_states(self) -> bool:
+        """Whether each row is that of a state, so that there are few distinct ones."""
+        return self.every == 1 and bool(self.source.tables)
+
     @cached_property
     def _index_names(self) -> list[str]:
-        names = ["member"] * (not self.source.single) + ["time"] * (
-            self.source.begin(0) is not None
-        )
-        return [name + "_" * (name in self.source.labels.names) for name in names]
+        names = []
+        if not self.source.single:
+            names.append("member")
+        if self.source.begin(0) is not None:
+            names.append("time")
+        return [f"{name}_" if name in self.source.labels.names else name for name in names]
 
     def values(self, block: Block, threads: int) -> Array:
-        values = block.rows.array[: block.size]
-        values = values if block.states is None else values.values(threads)
+        values = block.values(threads)
         if self.every == 1:
             return values
         windows = values.reshape(-1, self.every, values.shape[1])
         means = windows.mean(axis=1)
-        for k, axis in enumerate(self.source.model.axes or ()):
-            if axis.circular:
-                turns = np.exp(2j * np.pi / axis.period * windows[:, :, k]).mean(axis=1)
-                means[:, k] = axis.wrap(np.angle(turns) * axis.period / (2 * np.pi))
+        for k, axis in enumerate(self.source.axes):
+            if axis and axis.circular:  # the direction of the mean unit vector
+                vectors = np.exp(2j * np.pi / axis.period * windows[:, :, k]).mean(axis=1)
+                means[:, k] = axis.wrap(np.angle(vectors) * axis.period / (2 * np.pi))
         return means
+
+    def _times(self, begin: np.datetime64, rows: Array) -> Array:
+        step = self.source.labels.dt * _MICROSECONDS
+        # Whole numbers stay exact beyond 2**53, which is some 300 years.
+        elapsed = rows * int(step) if step.is_integer() else np.rint(rows * step).astype(np.int64)
+        times = begin + elapsed.astype("timedelta64[us]")
+        in_seconds = step % _MICROSECONDS == 0 and begin == begin.astype("datetime64[s]")
+        return times.astype("datetime64[s]") if in_seconds else times
 
     def _index(self, block: Block) -> list[Array]:
         if not self._index_names:
             return []
-        member, row = np.divmod(block.at + np.arange(0, block.size, self.every), self.source.steps)
-        index = [] if self.source.single else [member + block.member]
-        if (begin := self.source.begin(0)) is not None:
-            step = self.source.labels.dt * 1e6
-            elapsed = row * int(step) if step.is_integer() else np.rint(row * step).astype(np.int64)
-            times = begin + elapsed.astype("timedelta64[us]")
-            whole = step % 1e6 == 0 and begin == begin.astype("datetime64[s]")
-            index.append(times.astype("datetime64[s]") if whole else times)
+        firsts = block.at + np.arange(0, block.size, self.every)
+        members, rows = np.divmod(firsts, self.source.steps)
+        index = []
+        if not self.source.single:
+            streams = self.source.streams
+            index.append(streams.start + streams.step * (block.member + members))
+        begin = self.source.begin(0)
+        if begin is not None:
+            index.append(self._times(begin, rows))
         return index
 
+    # NumPy
+
     def npy_header(self) -> bytes:
-        source, header = self.source, io.BytesIO()
-        shape = source.members, source.steps // self.every, len(source.columns)
-        layout = {"descr": "<f8", "fortran_order": False, "shape": shape[source.single :]}
+        source = self.source
+        shape = [source.steps // self.every, len(source.columns)]
+        if not source.single:
+            shape.insert(0, source.members)
+        header = io.BytesIO()
+        layout = {"descr": "<f8", "fortran_order": False, "shape": tuple(shape)}
         np.lib.format.write_array_header_1_0(header, layout)
         return header.getvalue()
 
     def npy(self, block: Block, threads: int) -> Any:
         return self.values(block, threads).astype("<f8", copy=False).data
 
+    @property
+    def npy_row_bytes(self) -> int:
+        return 8 * len(self.source.columns)
+
+    # CSV
+
     def csv_header(self) -> bytes:
         return csv_bytes([[*self._index_names, *self.source.labels.names]])
 
     @cached_property
-    def _lines(self) -> list[tuple[int, Any]]:
-        """The text of each state, since writing a number takes ten times as long as copying it."""
+    def _state_texts(self) -> list[Any]:
+        """For each table, since writing a number takes ten times as long as copying it."""
         import pyarrow as pa
 
-        return [
-            (
-                track,
-                pa.array([",".join(map(repr, row)) for row in table.tolist()], pa.large_string()),
-            )
-            for track, table in self.source.tables
-        ]
+        texts = []
+        for table in self.source.tables:
+            lines = [",".join(map(repr, row)) for row in table.values.tolist()]
+            texts.append(pa.array(lines, pa.large_string()))
+        return texts
 
     @property
     def csv_row_bytes(self) -> int:
-        if self.every > 1 or not self.source.walker:
-            return 25 * (len(self.source.columns) + len(self._index_names))
-        longest = (max(map(len, lines.to_pylist())) + 1 for _, lines in self._lines)
-        return sum(longest) + 20 * len(self._index_names)
+        if not self._is_of_states:
+            return _CSV_NUMBER_BYTES * (len(self.source.columns) + len(self._index_names))
+        longest = [max(map(len, texts.to_pylist())) + 1 for texts in self._state_texts]
+        return sum(longest) + _CSV_INDEX_BYTES * len(self._index_names)
+
+    def _csv_cells(self, block: Block, threads: int) -> list[Any]:
+        import pyarrow as pa
+
+        cells = []
+        for column in self._index(block):
+            is_far = column.dtype.kind == "M" and column.max() > _LAST_PLAIN_YEAR
+            cells.append(pa.array(np.datetime_as_string(column) if is_far else column))
+        if self._is_of_states and block.states is not None:
+            for table, texts in zip(self.source.tables, self._state_texts, strict=True):
+                cells.append(texts.take(block.states[table.track, : block.size]))
+        else:
+            cells.extend(map(pa.array, self.values(block, threads).T))
+        return [cell.cast(pa.large_string()) for cell in cells]
 
     def csv(self, block: Block, threads: int) -> Any:
         import pyarrow as pa
-        from pyarrow import compute as pc
+        from pyarrow.compute import binary_join_element_wise as join
 
-        cells = [
-            pa.array(
-                np.datetime_as_string(x)
-                if x.dtype.kind == "M" and x.max() > _LAST_PLAIN_YEAR
-                else x
-            )
-            for x in self._index(block)
-        ]
-        if self.every == 1 and block.states is not None:
-            cells += [lines.take(block.states[track, : block.size]) for track, lines in self._lines]
-        else:
-            cells += list(map(pa.array, self.values(block, threads).T))
-        comma, newline, nothing = (pa.scalar(x, pa.large_string()) for x in (",", "\n", ""))
-        rows = pc.binary_join_element_wise(*(c.cast(pa.large_string()) for c in cells), comma)
-        _, offsets, text = pc.binary_join_element_wise(rows, nothing, newline).buffers()
-        return text[: np.frombuffer(offsets, np.int64)[len(rows)]]
+        comma, newline, nothing = (pa.scalar(text, pa.large_string()) for text in (",", "\n", ""))
+        lines = join(join(*self._csv_cells(block, threads), comma), nothing, newline)
+        # Arrow keeps an array's texts end to end, so its buffer is the file's content.
+        _, offsets, text = lines.buffers()
+        return text[: np.frombuffer(offsets, np.int64)[len(lines)]]
+
+    # Parquet
 
     def arrow(self, block: Block, threads: int) -> Any:
         import pyarrow as pa
@@ -123,10 +163,16 @@ class Encoding:
         names = [*self._index_names, *labels.names]
         return pa.table(columns, names=names, metadata={"fastkm": json.dumps(about)})
 
+    def _parquet_bytes(self, variable: int) -> float:
+        levels = self.source.levels(variable)
+        if levels is None or self.every > 1:
+            return _PARQUET_NUMBER_BYTES
+        distinct = np.unique(levels).size
+        if distinct >= _PARQUET_CODED_LEVELS:
+            return _PARQUET_NUMBER_BYTES
+        return np.log2(distinct) / 8 + _PARQUET_CODE_OVERHEAD
+
     @property
     def parquet_row_bytes(self) -> float:
-        if not self.source.walker:
-            return 10.0 * (len(self.source.columns) + len(self._index_names))
-        levels = [np.unique(column).size for _, table in self.source.tables for column in table.T]
-        coded = (np.log2(n) / 8 + 0.2 if n < 10**4 and self.every == 1 else 10 for n in levels)
-        return float(sum(coded) + 8 * len(self._index_names))
+        values = sum(map(self._parquet_bytes, range(len(self.source.columns))))
+        return values + _PARQUET_INDEX_BYTES * len(self._index_names)

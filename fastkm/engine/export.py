@@ -5,125 +5,144 @@ import re
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
-
-from _fastkm_kernels.protocol import Array, Backend
+from _fastkm_kernels.backend import Backend
 from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError, warn
-from fastkm.engine import backends
-from fastkm.engine.driver import Driver
+from fastkm.engine.block import Block
 from fastkm.engine.encodings import Encoding
-from fastkm.engine.protocols import Block, Cursor, Needs, Reducer, Source, Totals
+from fastkm.engine.executor import Executor
+from fastkm.engine.identity import Identity
+from fastkm.engine.reducer import Reducer, Saved, Totals
+from fastkm.engine.runs import Runs
 from fastkm.engine.signals import orderly_termination
+from fastkm.engine.source import Cursor, Needs
 
 SUFFIXES = (".npy", ".csv", ".parquet")
-CHUNK = 2**21
+_BLOCK_ROWS = 2**21
+_BLOCK_VALUES = 3 * _BLOCK_ROWS
+"""As text, a block then takes some 150 MB."""
 
-
-def _check_disk(path: Path, size: float) -> None:
-    with storage.writing(path):
-        free = shutil.disk_usage(path.parent).free
-    if size > free:
-        raise InputError(
-            f"{path} needs up to {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. Write "
-            "fewer steps, or estimate from the run without storing it."
-        )
+_Write = Callable[[Block, int], object]
 
 
 class _Writer(Reducer):
     """Its totals say how much of the unfinished file is good. Blocks must come in order."""
 
-    def __init__(self, encoding: Encoding, path: Path, suffix: str, stack: ExitStack) -> None:
-        self.encoding, self.path, self.suffix, self.stack = encoding, path, suffix, stack
-        self.source, self.scratch = encoding.source, storage.scratch_for(path)
-        span = CHUNK * 3 // max(len(self.source.columns), 3)
-        self.needs = Needs(span=max(span // encoding.every, 1) * encoding.every)
-        self.file: BinaryIO | None = None
-        self.good = self.rows = 0
-        self._write: Callable[[Block, int], object] | None = None
+    def __init__(self, encoding: Encoding, path: Path, suffix: str, files: ExitStack) -> None:
+        self.encoding = encoding
+        self.path = path
+        self.suffix = suffix
+        self.scratch = storage.scratch_for(path)
+        self._files = files
+        self._file: BinaryIO | None = None
+        self._write: _Write | None = None
+        self._resumed_bytes = 0
+        self._resumed_rows = 0
+
+        source = encoding.source
+        rows = min(_BLOCK_ROWS, _BLOCK_VALUES // len(source.columns), source.block_rows)
+        whole_means = max(rows // encoding.every, 1)
+        self.needs = Needs(block_rows=whole_means * encoding.every)
+
+    def _check_disk(self, row_bytes: float) -> None:
+        size = row_bytes * (self.encoding.rows - self._resumed_rows)
+        free = shutil.disk_usage(self.path.parent).free
+        if size > free:
+            raise InputError(
+                f"{self.path} needs up to {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. "
+                "Write fewer steps, or estimate from the run without storing it."
+            )
+
+    def _open_parquet(self, first: Block) -> _Write:
+        from pyarrow import parquet
+
+        self._check_disk(self.encoding.parquet_row_bytes)
+        schema = self.encoding.arrow(first, 1).schema
+        writer = self._files.enter_context(parquet.ParquetWriter(self.scratch, schema))
+        return lambda block, threads: writer.write_table(self.encoding.arrow(block, threads))
+
+    def _open_stream(self, header: bytes, row_bytes: int, encode: _Write) -> _Write:
+        self._check_disk(row_bytes)
+        mode = "rb+" if self._resumed_bytes else "wb"
+        file: Any = self._files.enter_context(self.scratch.open(mode))
+        self._file = file
+        file.seek(self._resumed_bytes)
+        file.truncate()  # what was written after the last checkpoint
+        if not self._resumed_bytes:
+            file.write(header)
+        return lambda block, threads: file.write(encode(block, threads))
+
+    def _open(self, first: Block) -> _Write:
+        encoding = self.encoding
+        if self.suffix == ".parquet":
+            return self._open_parquet(first)
+        if self.suffix == ".npy":
+            return self._open_stream(encoding.npy_header(), encoding.npy_row_bytes, encoding.npy)
+        return self._open_stream(encoding.csv_header(), encoding.csv_row_bytes, encoding.csv)
 
     def empty(self) -> Totals:
-        return {"bytes": 0, "state": -1}
-
-    def _open(self, block: Block) -> Callable[[Block, int], object]:
-        encoding, left = self.encoding, self.encoding.rows - self.rows // self.encoding.every
-        if self.suffix == ".parquet":
-            from pyarrow import parquet
-
-            _check_disk(self.path, left * encoding.parquet_row_bytes)
-            schema = encoding.arrow(block, 1).schema
-            writer = self.stack.enter_context(parquet.ParquetWriter(self.scratch, schema))
-            return lambda *block: writer.write_table(encoding.arrow(*block))
-        plain = self.suffix == ".npy"
-        _check_disk(
-            self.path, left * (8 * len(self.source.columns) if plain else encoding.csv_row_bytes)
-        )
-        file = self.file = self.stack.enter_context(self.scratch.open("rb+" if self.good else "wb"))
-        file.truncate(file.seek(self.good))
-        if not self.good:
-            file.write(encoding.npy_header() if plain else encoding.csv_header())
-        return lambda *block: file.write((encoding.npy if plain else encoding.csv)(*block))
+        return {"bytes": 0}
 
     def of(self, block: Block, backend: Backend) -> Totals:
         self._write = self._write or self._open(block)
         self._write(block, backend.threads)
-        return {
-            "bytes": self.file and self.file.tell(),
-            "state": 0 if block.states is None else int(block.states[0, block.size - 1]),
-        }
+        return {"bytes": self._file.tell() if self._file else 0}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return later
 
-    @property
-    def _keeps_last_state(self) -> bool:
-        """A plain run's checkpoint holds the last state written, in place of the next carry."""
-        return bool(self.source.walker and self.source.walker.transitions)
+    def identity(self) -> Identity:
+        every = self.encoding.every
+        shows_labels = self.suffix != ".npy"
+        return {
+            "kind of job": "series",
+            "output file": self.path.name,
+            "averaging": every if every > 1 else None,
+            "labelling": asdict(self.encoding.source.labels) if shows_labels else None,
+        }
 
-    def save(self, totals: Totals, cursor: Cursor) -> tuple[storage.Header, dict[str, Array]]:
-        if self.file:
-            self.file.flush()
-            os.fsync(self.file.fileno())
-        progress = {"token": self.scratch.suffixes[-2][1:], "rows": cursor.at, **totals}
-        return progress | ({} if self._keeps_last_state else {"carry": cursor.carry}), {}
+    def identity_in_version_1(self) -> Identity:
+        return {"choice of variables": None, "labelling": None}
 
-    def restore(
-        self, progress: storage.Header, arrays: dict[str, Array], source: Source
-    ) -> tuple[Totals, Cursor]:
-        rows = checks.whole(progress["rows"], "its position", 0, source.size)
-        good = checks.whole(progress["bytes"], "its length", int(rows > 0))
-        if not re.fullmatch("[0-9a-f]{8}", progress["token"]) or rows % self.encoding.every:
+    def save(self, totals: Totals) -> Saved:
+        if self._file:  # a checkpoint must never know more than the disk does
+            self._file.flush()
+            os.fsync(self._file.fileno())
+        token = self.scratch.suffixes[-2].removeprefix(".")
+        return Saved({}, {"token": token, "bytes": totals["bytes"]})
+
+    def restore(self, saved: Saved, cursor: Cursor) -> Totals | None:
+        encoding = self.encoding
+        token = saved.header["token"]
+        rows, rest = divmod(cursor.at, encoding.every)
+        good_bytes = checks.whole(saved.header["bytes"], "its length", 1 if rows else 0)
+        if rest or not re.fullmatch("[0-9a-f]{8}", token):
             raise InputError("its file name or position is not one that fastkm writes")
-        self.scratch = storage.scratch_for(self.path, progress["token"])
+        self.scratch = storage.scratch_for(self.path, token)
         if not rows:
-            return self.empty(), Cursor()
-        if self.suffix == ".npy":
-            row_bytes = 8 * len(self.source.columns)
-            if good != len(self.encoding.npy_header()) + rows // self.encoding.every * row_bytes:
-                raise InputError("its position and its length disagree")
-        carry = progress.get("carry")
-        if self._keeps_last_state:
-            walker, (member, row) = self.source.walker, divmod(rows - 1, self.source.steps)
-            last, keys = np.array([walker.checked([progress["state"]])]), self.source.keys(member)
-            carry = walker.walk(keys, self.source.origin, row, last, 1, None, None, backends.cpu(1))
-        cursor = source.checked(rows, carry)
-        if not self.scratch.is_file() or self.scratch.stat().st_size < good:
+            return None
+        npy_bytes = len(encoding.npy_header()) + rows * encoding.npy_row_bytes
+        if self.suffix == ".npy" and good_bytes != npy_bytes:
+            raise InputError("its position and its length disagree")
+        if not self.scratch.is_file() or self.scratch.stat().st_size < good_bytes:
             warn(
                 f"The unfinished file {self.scratch} is missing or cut short, so the run starts "
                 "again."
             )
-            return self.empty(), Cursor()
-        self.good, self.rows = good, rows
-        return {"bytes": good, "state": checks.whole(progress["state"], "its state", 0)}, cursor
+            return None
+        self._resumed_bytes = good_bytes
+        self._resumed_rows = rows
+        return {"bytes": good_bytes}
 
 
-def _steps_in(every: Any, source: Any) -> int:
-    steps = checks.whole(
-        source.labels.steps(1 if every is None else every, "every"), "every", 1, limits.LAG
-    )
+def _steps_in_a_mean(every: Any, source: Runs) -> int:
+    if every is None:
+        return 1
+    steps = checks.whole(source.labels.steps(every, "every"), "every", 1, limits.LAG)
     if rest := source.steps % steps:
         raise InputError(
             f"{source.steps:,} steps do not divide into means of {steps:,}. Take "
@@ -132,30 +151,36 @@ def _steps_in(every: Any, source: Any) -> int:
     return steps
 
 
+def _check_checkpoint(checkpoint: storage.FilePath, path: Path, suffix: str) -> None:
+    if suffix == ".parquet":
+        raise InputError("A Parquet file cannot be resumed. With a checkpoint, write .npy or .csv.")
+    if Path(os.path.realpath(checkpoint)) == path:
+        raise InputError("The checkpoint and the output must be different files.")
+
+
 def write(
-    source: Any, target: storage.FilePath, every: Any, overwrite: bool, driver: Driver
+    source: Runs, target: storage.FilePath, every: Any, overwrite: bool, executor: Executor
 ) -> None:
     path = Path(os.path.realpath(target))
     suffix = checks.one_of(Path(target).suffix.lower(), "The file's suffix", SUFFIXES)
     storage.check_free(path, overwrite)
-    encoding, checkpoint = Encoding(source, _steps_in(every, source)), driver.checkpoint
-    if checkpoint is not None and suffix == ".parquet":
-        raise InputError("A Parquet file cannot be resumed. With a checkpoint, write .npy or .csv.")
-    if checkpoint is not None and Path(os.path.realpath(checkpoint)) == path:
-        raise InputError("The checkpoint and the output must be different files.")
-    if source.begin(0) is not None and suffix != ".npy" and source.steps * source.labels.dt > 8e12:
+    encoding = Encoding(source, _steps_in_a_mean(every, source))
+    checkpoint = executor.checkpoint
+    if checkpoint is not None:
+        _check_checkpoint(checkpoint, path, suffix)
+    has_stamps = source.begin(0) is not None and suffix != ".npy"
+    if has_stamps and source.steps * source.labels.dt > limits.DATED_SECONDS:
         raise InputError("Time stamps reach only 250,000 years ahead. Write .npy, which has none.")
-    job = {"kind of job": "series", "output file": path.name}
-    job |= {"averaging": encoding.every if encoding.every > 1 else None}  # type: ignore[dict-item]
+
     with orderly_termination(), storage.writing(path), ExitStack() as cleanup:
         with ExitStack() as files:
             writer = _Writer(encoding, path, suffix, files)
-            if checkpoint is None:
+            if checkpoint is None:  # nothing could go on with it
                 cleanup.callback(writer.scratch.unlink, missing_ok=True)
-            driver.run(source, writer, job)
+            executor.run(source, writer)
         with writer.scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        storage.check_free(path, overwrite)
+        storage.check_free(path, overwrite)  # another program may have made it meanwhile
         writer.scratch.replace(path)
         if checkpoint is not None:
             os.unlink(checkpoint)

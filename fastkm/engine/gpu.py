@@ -7,6 +7,7 @@ from importlib import import_module
 from multiprocessing import parent_process
 from typing import Any, NamedTuple
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.steering import Coupling
@@ -21,6 +22,10 @@ class Status(NamedTuple):
     faulty: bool = False
     """Whether there is a device, but it failed its check."""
     number: int = 0
+
+
+def _faulty(problem: str) -> Status:
+    return Status(None, problem, faulty=True)
 
 
 def status(turn: int | None = None, model: Transitions | Coupling | None = None) -> Status:
@@ -44,7 +49,8 @@ def status(turn: int | None = None, model: Transitions | Coupling | None = None)
     found = _checked(cupy, number, os.getpid())
     if found.problem or not isinstance(model, Coupling):
         return found
-    if (key := (Status, cupy, number)) not in model.derived:
+    key = Status, cupy, number  # a steered model has kernels of its own, checked once for each
+    if key not in model.derived:
         model.derived[key] = _compared(cupy, number, model)
     return model.derived[key]
 
@@ -55,26 +61,26 @@ def _checked(cupy: Any, device: int, process: int) -> Status:
     try:
         cupy.cuda.nvrtc.getVersion()
     except Exception as error:
-        return Status(None, f"NVRTC, CUDA's compiler, is missing ({error}). {_INSTALL}", True)
+        return _faulty(f"NVRTC, CUDA's compiler, is missing ({error}). {_INSTALL}")
     return _compared(cupy, device, None)
 
 
 def _compared(cupy: Any, device: int, park: Coupling | None) -> Status:
     from _fastkm_kernels.agreement import disagreement, steer_alike
-    from _fastkm_kernels.cpu.backend import CpuBackend
     from _fastkm_kernels.cuda.backend import CudaBackend
 
-    both = CudaBackend(cupy, 1), CpuBackend(usable_cores())
+    on_device = CudaBackend(cupy, 1)
+    on_host = host.CpuBackend(usable_cores())
     try:
         with cupy.cuda.Device(device):
             if park is None:
-                differs = disagreement(*both, cupy.asarray)
+                differs = disagreement(on_device, on_host, cupy.asarray)
             else:
-                differs = None if steer_alike(*both, park) else "steered states"
+                differs = None if steer_alike(on_device, on_host, park) else "steered states"
     except Exception as error:
-        return Status(None, f"The GPU failed its check ({type(error).__name__}: {error}).", True)
+        return _faulty(f"The GPU failed its check ({type(error).__name__}: {error}).")
     if differs:
-        return Status(None, f"The GPU failed its check: its {differs} differ from the CPU's.", True)
+        return _faulty(f"The GPU failed its check: its {differs} differ from the CPU's.")
     return Status(cupy, number=device)
 
 

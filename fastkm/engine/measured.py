@@ -2,89 +2,74 @@
 
 from __future__ import annotations
 
-import os
-import zlib
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Backend
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
+from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.data.lazy import Lazy, Windows, is_dask
-from fastkm.data.samples import Labels
-from fastkm.data.series import positions
-from fastkm.engine import backends
-from fastkm.engine.protocols import Block, Cursor, Needs, Source
+from fastkm.data.samples import Samples
+from fastkm.engine import backends, checksums
+from fastkm.engine.block import Block
+from fastkm.engine.identity import Identity, Vague
+from fastkm.engine.source import Cursor, Needs, Source, Spread
 
-WINDOW = 2**24
+BLOCK_ROWS = 2**24
 """The rows in memory that every binning of a sweep sees before the next are read."""
-_HASHED_VALUES = 2**28
+_PIECES_IN_A_BLOCK = 16
+"""Enough for the threads, while progress and checkpoints still come often."""
 
 
-def _checksum(part: Rows, crc: int) -> int:
-    """Of all values; or of 16 stretches and the file's age, if reading all would take long."""
-    lazy, size = isinstance(part.array, Lazy), max(2**16 // len(part.columns), 1)
-    stride = size
-    if len(part) * len(part.columns) > _HASHED_VALUES // (16 if lazy else 1):
-        stride, array = len(part) // 16, part.array.arrays[0] if lazy else part.array
-        name = getattr(getattr(array, "file", array), "filename", None)
-        if isinstance(name, str | os.PathLike) and os.path.isfile(name):
-            crc = zlib.crc32(str(os.stat(name).st_mtime_ns).encode(), crc)
-    for begin in [*range(0, len(part), stride), max(len(part) - size, 0)]:
-        crc = zlib.crc32(part.host(begin, begin + size).tobytes(), crc)
-    return zlib.crc32(part.cuts.tobytes(), crc)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Measured(Source):
     parts: tuple[Rows, ...]
-    labels: Labels
-    starts: tuple[np.datetime64 | None, ...]
+    """One for each member; or a single one, with all members end to end."""
+
+    @classmethod
+    def of(cls, samples: Samples) -> Measured:
+        return cls(
+            parts=samples.parts,
+            labels=samples.labels,
+            axes=(None,) * len(samples.labels.names),
+            begins=samples.starts,
+            block_rows=BLOCK_ROWS,
+        )
 
     @cached_property
-    def _ends(self) -> list[int]:
+    def _rows_before(self) -> list[int]:
+        """Each part, and the end."""
         return list(accumulate(map(len, self.parts), initial=0))
 
     @cached_property
-    def _firsts(self) -> list[int]:
-        """The first member of each part."""
+    def _members_before(self) -> list[int]:
+        """Each part, and the end."""
         return list(accumulate((part.cuts.size + 1 for part in self.parts), initial=0))
 
     @property
-    def size(self) -> int:  # type: ignore[override]
-        return self._ends[-1]
+    def size(self) -> int:
+        return self._rows_before[-1]
 
     @property
-    def members(self) -> int:  # type: ignore[override]
-        return self._firsts[-1]
-
-    def select(self, variables: Any) -> Measured:
-        kept = positions(variables, self.labels.names)
-        parts = (replace(p, columns=tuple(p.columns[k] for k in kept)) for p in self.parts)
-        return Measured(tuple(parts), Labels.of(self.labels, kept), self.starts)
+    def members(self) -> int:
+        return self._members_before[-1]
 
     def pairs(self, lag: int) -> int:
-        return sum(
-            int(np.maximum(np.diff(part.cuts, prepend=0, append=len(part)) - lag, 0).sum())
-            if part.cuts.size
-            else max(len(part) - lag, 0)
-            for part in self.parts
-        )
+        return sum(_pairs_in(part, lag) for part in self.parts)
 
-    def begin(self, member: int) -> np.datetime64 | None:
-        return self.starts[bisect_right(self._firsts, member) - 1]
+    def _with_columns(self, kept: tuple[int, ...]) -> Self:
+        parts = [replace(part, columns=tuple(part.columns[k] for k in kept)) for part in self.parts]
+        return replace(self, parts=tuple(parts))
 
-    def identity(self) -> dict[str, Any]:
-        crc = 0
-        for part in self.parts:
-            crc = _checksum(part, crc)
-        return {"number of rows": self.size, "array": f"{crc:08x}", "start": str(self.starts[0])}
+    # Serving blocks
 
     def work(self, needs: Needs, rows: int) -> backends.Moments:
         return backends.Moments(self.parts[0], needs.sums)
@@ -92,32 +77,60 @@ class Measured(Source):
     def blocks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
     ) -> Iterator[tuple[Block, Cursor]]:
-        span = needs.span or WINDOW
-        for number in range(bisect_right(self._ends, cursor.at) - 1, len(self.parts)):
-            part, offset = self.parts[number], self._ends[number]
-            row, end = max(cursor.at - offset, 0), min(stop - offset, len(part))
+        block_rows = needs.block_rows or self.block_rows
+        if needs.grain:
+            block_rows = min(block_rows, _PIECES_IN_A_BLOCK * needs.grain)
+        for number in range(bisect_right(self._rows_before, cursor.at) - 1, len(self.parts)):
+            part = self.parts[number]
+            offset = self._rows_before[number]
             windows = Windows(part.array, needs.reach) if isinstance(part.array, Lazy) else None
+            row = max(cursor.at - offset, 0)
+            end = min(stop - offset, len(part))
             while row < end:
-                until = min(row - row % span + span, end)
+                until = min(row - row % block_rows + block_rows, end)
                 if windows:
                     until = min(until, windows.next_end(row))
                     rows = Rows(windows.read(row, until + needs.reach), part.columns)
                 else:
                     rows = part.between(row, until + needs.reach)
-                inside, at, last = _locate(part.cuts, row, until)
-                last = last or until == len(part)
-                yield (
-                    Block(self._firsts[number] + inside, at, until - row, last, rows),
-                    Cursor(offset + until),
-                )
+                member, at = _locate(part.cuts, row)
+                member += self._members_before[number]
+                last = until == len(part) or until in part.cuts
+                yield Block(member, at, until - row, last, rows), Cursor(offset + until)
                 row = until
-                del rows
+                del rows  # before the next are read
 
-    def spread(self, needs: Needs, size: int) -> tuple[int, float]:
+    # Resuming
+
+    def _begins_differ(self) -> bool:
+        return len(set(self.begins)) > 1
+
+    def identity(self) -> Identity:
+        start = str(self.begins[0])
+        if self._begins_differ():
+            start = digest([np.frombuffer(" ".join(map(str, self.begins)).encode(), np.uint8)])
+        return {
+            "number of rows": self.size,
+            "array": checksums.of_content(self.parts),
+            "start": start,
+            "choice of variables": self.labels.names,
+        }
+
+    def identity_in_version_1(self) -> Identity:
+        start = str(self.begins[0])
+        return {
+            "array": checksums.in_version_1(self.parts),
+            "start": Vague(start) if self._begins_differ() else start,
+        }
+
+    # On a cluster
+
+    def spread(self, needs: Needs, piece_rows: int) -> Spread:
         table = self.parts[0].array
-        if self.parts[1:] or not (isinstance(table, Lazy) and all(map(is_dask, table.arrays))):
+        of_dask = isinstance(table, Lazy) and all(map(is_dask, table.arrays))
+        if len(self.parts) > 1 or not of_dask:
             raise InputError("client= applies only to a run, an ensemble or one dask array.")
-        return Windows(table, needs.reach).size, 0
+        return Spread(Windows(table, needs.reach).size, lead=0)
 
     def portable(self) -> None:
         return None
@@ -127,19 +140,29 @@ class Measured(Source):
         from dask.delayed import delayed
 
         table = self.parts[0].array
-        bare = replace(self, parts=(replace(self.parts[0], array=replace(table, arrays=())),))
+        bare = _with_table(self, replace(table, arrays=()))
         with_rows = delayed(partial(_with_rows, task, bare, begin), pure=False)
         return client.compute(with_rows(table.slices(begin, end)))
 
 
+def _with_table(source: Measured, table: Lazy) -> Measured:
+    return replace(source, parts=(replace(source.parts[0], array=table),))
+
+
 def _with_rows(task: Callable[..., Any], bare: Measured, begin: int, arrays: list[Array]) -> Any:
     table = replace(bare.parts[0].array, arrays=arrays, lead=(), offset=begin)
-    return task(replace(bare, parts=(replace(bare.parts[0], array=table),)))
+    return task(_with_table(bare, table))
 
 
-def _locate(cuts: Array, row: int, until: int) -> tuple[int, int, bool]:
-    """A row's member within its part, its place there, and whether a member ends at `until`."""
-    if not cuts.size:
-        return 0, row, False
-    inside = int(np.searchsorted(cuts, row, side="right"))
-    return inside, row - int(cuts[inside - 1] if inside else 0), bool(until in cuts)
+def _pairs_in(part: Rows, lag: int) -> int:
+    if not part.cuts.size:
+        return max(len(part) - lag, 0)
+    lengths = np.diff(part.cuts, prepend=0, append=len(part))
+    return int(np.maximum(lengths - lag, 0).sum())
+
+
+def _locate(cuts: Array, row: int) -> tuple[int, int]:
+    """A row's member within its part, and its place in that member."""
+    member = int(np.searchsorted(cuts, row, side="right"))
+    member_begins = int(cuts[member - 1]) if member else 0
+    return member, row - member_begins

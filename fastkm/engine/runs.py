@@ -1,4 +1,4 @@
-"""The runs of a model as a source. A single run is an ensemble of one."""
+"""The runs of any model as a source. A single run is an ensemble of one."""
 
 from __future__ import annotations
 
@@ -10,246 +10,311 @@ from typing import Any, Self
 
 import numpy as np
 
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.draws import keys_for
-from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Backend
-from _fastkm_kernels.rows import Rows
-from fastkm.base import checks
+from _fastkm_kernels.dynamics import Dynamics
+from _fastkm_kernels.protocol import Array, Marks, Outputs, Start
+from _fastkm_kernels.rows import NO_CUTS, Rows
+from fastkm.base import checks, storage
 from fastkm.base.errors import warn
-from fastkm.data.axis import Axis
-from fastkm.data.samples import Labels
-from fastkm.data.series import positions
 from fastkm.engine import backends
-from fastkm.engine.checkpoint import digest
-from fastkm.engine.protocols import Block, Cursor, Model, Needs, Origin, Source, Walker
+from fastkm.engine.block import Block
+from fastkm.engine.decoded import Decoded, StateValues
+from fastkm.engine.faults import explaining_faults
+from fastkm.engine.identity import Identity
+from fastkm.engine.source import Carry, Cursor, Needs, Source, Spread, States
+from fastkm.engine.walker import Origin, Walker
 
-_BATCH = 2**16
-_FEWEST_TOGETHER = 16  # fewer members are faster one by one, each cut into segments
+_MOST_ABREAST = 2**16
+"""Members in one walk, which bounds the memory of their keys and carries."""
 _LEAD_MERGES = 30
-_DECODED_ROWS = 2**18
+"""A guess is still wrong after this many mean merge times with a chance of about e^-30."""
+_LONGEST_PROBE = 2**24
+"""The steps that may be spent on finding the merge time."""
+_MARKS_IN_A_BLOCK = 256
+"""Segments for four threads, with 64 lanes each."""
+_MARKED_FOR_A_THREAD = 64
+_MOST_MARKS = 2**22
+_FILLING_MEMBERS = 16
+"""Where only members can fill the lanes, a cluster's piece has this many, if there are enough."""
 
 
-@dataclass(frozen=True, eq=False)
-class Decoded:
-    """The values of a path, which are looked up only when they are asked for."""
-
-    states: Array
-    tables: Sequence[tuple[int, Array]]
-    """For each stretch of columns on one track: the track, and the values of its states."""
-    dtype = np.dtype(np.float64)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.states.shape[1], sum(table.shape[1] for _, table in self.tables)
-
-    def __getitem__(self, rows: slice) -> Decoded:
-        return Decoded(self.states[:, rows], self.tables)
-
-    def fill(self, out: Array) -> Array:
-        from _fastkm_kernels.cpu.lookup import decode
-
-        first = 0
-        for track, table in self.tables:
-            width = (0,) * table.shape[1]
-            decode(self.states[track], table.ravel(), width, out.reshape(-1), first, out.shape[1])
-            first += table.shape[1]
-        return out
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return self.fill(np.empty(self.shape))
-
-    def values(self, threads: int) -> Array:
-        out = np.empty(self.shape)
-
-        def fill(begin: int) -> None:
-            self[begin : begin + _DECODED_ROWS].fill(out[begin : begin + _DECODED_ROWS])
-
-        list(ordered_map(fill, range(0, len(out), _DECODED_ROWS), threads))
-        return out
-
-    def total(self, columns: Sequence[int]) -> Array:
-        """The sum of some columns."""
-        from _fastkm_kernels.cpu.lookup import add_decoded
-
-        every = [(track, column) for track, table in self.tables for column in table.T]
-        chosen = [(every[k][0], np.ascontiguousarray(every[k][1])) for k in columns]
-        out = Decoded(self.states, [(chosen[0][0], chosen[0][1][:, None])]).__array__()[:, 0]
-        for track, column in chosen[1:]:
-            add_decoded(self.states[track], column, out)
-        return out
-
-
-@dataclass(frozen=True, eq=False)
-class Streams(Source):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Runs(Source):
     """Some columns of a model, over `steps` rows for each of some streams of a seed."""
 
-    model: Any
-    labels: Labels
+    walker: Walker
+    origin: Origin
     columns: tuple[int, ...]
     steps: int
     seed: int
     streams: range
+    single: bool
+    """Whether this is a `Run`, which its files tell from an ensemble of one."""
+    skipped: int = 0
+    """The rows of each run that come before those of this source."""
 
     @property
-    def members(self) -> int:  # type: ignore[override]
-        return self.streams.stop - self.streams.start
+    def members(self) -> int:
+        return len(self.streams)
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return self.members * self.steps
-
-    def select(self, variables: Any) -> Self:
-        kept = positions(variables, self.labels.names)
-        columns = tuple(self.columns[k] for k in kept)
-        return replace(self, labels=Labels.of(self.labels, kept), columns=columns)
 
     def pairs(self, lag: int) -> int:
         return self.members * max(self.steps - lag, 0)
 
-    def span(self, variable: int) -> Axis | None:
-        return self.model.axes[self.columns[variable]] if self.model.axes else None
-
-
-@dataclass(frozen=True, eq=False)
-class Simulated(Streams):
-    model: Model
-    origin: Origin
-    single: bool
-    """Whether this is a `Run`, which its checkpoints tell from an ensemble of one."""
-    starts: Array | None = None
-    """The first state of each member, if they were given one each."""
-
-    @property
-    def walker(self) -> Walker:  # type: ignore[override]
-        return self.model.walker
+    def _with_columns(self, kept: tuple[int, ...]) -> Self:
+        return replace(self, columns=tuple(self.columns[k] for k in kept))
 
     @cached_property
-    def tables(self) -> list[tuple[int, Array]]:
-        every = [
-            (t, k) for t, table in enumerate(self.walker.tables) for k in range(table.shape[1])
-        ]
-        return [
-            (track, np.ascontiguousarray(self.walker.tables[track][:, [k for _, k in group]]))
-            for track, group in groupby((every[c] for c in self.columns), lambda each: each[0])
-        ]
+    def tables(self) -> Sequence[StateValues]:
+        whole = self.walker.tables
+        if not whole:
+            return ()
+        homes = [(track, k) for track, table in enumerate(whole) for k in range(table.shape[1])]
+        chosen = [homes[column] for column in self.columns]
+        tables = []
+        for track, neighbours in groupby(chosen, lambda home: home[0]):
+            columns = [column for _, column in neighbours]
+            tables.append(StateValues(track, np.ascontiguousarray(whole[track][:, columns])))
+        return tables
 
-    def begin(self, member: int) -> np.datetime64 | None:
-        return self.origin.begin
+    @property
+    def states(self) -> States | None:
+        if len(self.tables) != 1:
+            return None
+        track, values = self.tables[0]
+        exits = self.walker.exits
+        first = sum(earlier.targets.size for earlier in exits[:track])
+        counted_at = slice(first, first + exits[track].targets.size)
+        return States(track, values, exits[track], counted_at, self.walker.counts_beside_rows)
 
-    def extremes(self, variable: int) -> tuple[float, float]:
-        values = [column for _, table in self.tables for column in table.T][variable]
-        return values.min(), values.max()
+    # Walking. Its rows count from the first of the whole run, the skipped ones included.
 
-    def identity(self) -> dict[str, Any]:
-        carry, lead, begin = self.origin
-        start: Any = carry and (carry[0] if len(carry) == 1 else [*carry, lead])
-        return {
-            "model": self.walker.digest(),
-            "seed": self.seed,
-            "number of members": None if self.single else self.members,
-            "stream": self.streams[0] if self.single else None,
-            "start": start if self.starts is None else digest([self.starts]),
-            "number of steps": self.steps,
-            "first time stamp": None if begin is None else str(begin),
-        }
+    def _walk(
+        self, backend: Backend, member: int, start: Start, steps: int, outputs: Outputs
+    ) -> Array:
+        """Move the members from this one on, and return their new carries."""
+        if outputs.path is not None:
+            outputs.path[:, :, 0] = self.walker.first_row(start.carries)
+        with explaining_faults(None if self.single else self.streams[member:]):
+            return backend.walk(self.walker.kernel_model, start, steps, outputs)
 
-    def work(self, needs: Needs, rows: int) -> backends.Walks:
-        span = min(rows, needs.span or self.walker.span) if needs.rows else rows
-        together = span // self.steps if span >= _FEWEST_TOGETHER * self.steps else 1
-        steps = max(1, min(rows, self.steps))
-        return backends.Walks(self.walker.kernel_model, steps, together, rows, needs.rows)
+    def _moved(self, backend: Backend, member: int, start: Start, row: int) -> Start:
+        if row == start.row:
+            return start
+        carries = self._walk(backend, member, start, row - start.row, Outputs())
+        return start._replace(row=row, carries=carries)
 
-    def keys(self, member: int, count: int = 1) -> Array:
+    def _keys(self, member: int, count: int) -> Array:
         return keys_for(self.seed, self.streams[member : member + count])
 
-    def _first(self, member: int, keys: Array, backend: Backend) -> Array:
-        if self.starts is None:
-            return self.walker.first(keys, self.origin, backend)
-        return self.starts[member : member + len(keys), None].copy()
+    @cached_property
+    def _phases(self) -> tuple[int, int]:
+        return self.walker.phases(self.origin.begin)
 
-    def _counts(self, needs: Needs) -> Array | None:
-        size = sum(track.targets.size for track in self.walker.exits) if needs.counts else 0
-        return np.zeros(size, np.int64) if size else None
+    def _at_origin(self, member: int, count: int) -> Start:
+        keys = self._keys(member, count)
+        origin = self.origin.of_members(slice(member, member + count))
+        if origin.carries is None:
+            carries = self.walker.drawn(keys, origin)
+        else:
+            carries = np.broadcast_to(origin.carries, (len(keys), origin.carries.shape[-1]))
+        return Start(keys, -origin.lead, carries, self._phases)
 
-    def whole_members(
-        self, member: int, count: int, out: Array | None, counts: Array | None, backend: Backend
-    ) -> None:
-        """Walk some members side by side. `out` is tracks x members x steps."""
-        keys = self.keys(member, count)
-        carries = self._first(member, keys, backend)
-        if out is not None:
-            out[:, :, 0] = carries[:, : len(out)].T
-        self.walker.walk(keys, self.origin, 0, carries, self.steps - 1, out, counts, backend)
+    def _at_first_row(self, backend: Backend, member: int, count: int) -> Start:
+        return self._moved(backend, member, self._at_origin(member, count), self.skipped)
 
-    def fill(self, out: Array, backend: Backend) -> None:
-        """All the states: tracks x members x steps."""
-        together = _BATCH if self.members >= _FEWEST_TOGETHER else 1
-        for first in range(0, self.members, together):
-            self.whole_members(first, together, out[:, first : first + together], None, backend)
+    def _at_cursor(self, backend: Backend, cursor: Cursor) -> Start:
+        member, row = divmod(cursor.at, self.steps)
+        if not row:
+            return self._at_first_row(backend, member, 1)
+        carries = np.array([cursor.carry], np.int64)
+        return Start(self._keys(member, 1), self.skipped + row, carries, self._phases)
+
+    def fill(self, path: Array, backend: Backend) -> None:
+        """Walk all members into the walker's `empty_path`."""
+        abreast = _MOST_ABREAST if self.members >= self.walker.fewest_abreast else 1
+        for member in range(0, self.members, abreast):
+            start = self._at_first_row(backend, member, abreast)
+            own = Outputs(path[:, member : member + abreast])
+            self._walk(backend, member, start, self.steps - 1, own)
+
+    # Serving blocks
+
+    def work(self, needs: Needs, rows: int) -> backends.Walks | None:
+        model = self.walker.kernel_model
+        if isinstance(model, Dynamics):  # a user's functions are compiled for the host alone
+            return None
+        block_rows = min(rows, needs.block_rows or self.block_rows) if needs.rows else rows
+        abreast = self._abreast(block_rows, self.members)
+        steps = max(1, min(rows, self.steps))
+        return backends.Walks(model, steps, abreast or 1, total=rows, fetched=needs.rows)
+
+    def _abreast(self, block_rows: int, members: int) -> int:
+        """How many of these members to walk side by side, or 0 if they go one by one."""
+        count = min(self.walker.most_abreast(self.steps, block_rows), members)
+        return count if count >= self.walker.fewest_abreast else 0
+
+    def _outputs(self, needs: Needs, runs: int, rows: int) -> Outputs:
+        path = self.walker.empty_path(runs, rows) if needs.rows else None
+        if not needs.counts:
+            return Outputs(path)
+        exits = sum(track.targets.size for track in self.walker.exits)
+        return Outputs(path, np.zeros(exits, np.int64))
+
+    def _block(self, at: int, size: int, outputs: Outputs, cuts: Array) -> Block:
+        member, row = divmod(at, self.steps)
+        path = self.walker.empty_path(0, 0) if outputs.path is None else outputs.path
+        tracks, runs, length = path.shape[:3]
+        end_to_end = path.reshape(tracks, runs * length, *path.shape[3:])
+        if self.tables:
+            states = end_to_end
+            rows = Rows(Decoded(states, self.tables), tuple(range(len(self.columns))), cuts)
+        else:
+            states = None
+            rows = Rows(end_to_end[0], self.columns, cuts)
+        last = (row + size) % self.steps == 0
+        return Block(member, row, size, last, rows, states, outputs.counts)
+
+    def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Block:
+        outputs = self._outputs(needs, count, self.steps)
+        start = self._at_first_row(backend, member, count)
+        self._walk(backend, member, start, self.steps - 1, outputs)
+        cuts = np.arange(1, count) * self.steps if needs.rows else NO_CUTS
+        return self._block(member * self.steps, count * self.steps, outputs, cuts)
 
     def _stretch(
-        self, cursor: Cursor, size: int, needs: Needs, counts: Array | None, backend: Backend
-    ) -> tuple[Array | None, tuple[int, ...]]:
-        """The path of `size` rows of one member and those within reach, and the carry after it."""
-        (member, row), walker = divmod(cursor.at, self.steps), self.walker
-        keys, left = self.keys(member), self.steps - 1 - row
-        carry = np.array([cursor.carry]) if row else self._first(member, keys, backend)
-        moves, out = min(size, left), None
-        beyond = min(max(needs.reach - 1, 0), left - moves)
-        if needs.rows:
-            out = np.empty((len(walker.tables), 1, 1 + moves + beyond), np.int32)
-            out[:, 0, 0] = carry[0, : len(out)]
-        own = None if out is None else out[:, :, : 1 + moves]
-        end = walker.walk(keys, self.origin, row, carry, moves, own, counts, backend)
-        assert end is not None
-        if out is not None and beyond:
-            ahead = out[:, :, moves:]
-            walker.walk(keys, self.origin, row + moves, end[None], beyond, ahead, None, backend)
-        return out, tuple(end.tolist()) if size <= left else ()
+        self, cursor: Cursor, size: int, needs: Needs, marks: Marks | None, backend: Backend
+    ) -> tuple[Block, Carry]:
+        """`size` rows of one member, and the carry at the row after them if it has one."""
+        member, row = divmod(cursor.at, self.steps)
+        moves_left = self.steps - 1 - row
+        moves = min(size, moves_left)
+        # The last move makes the first row beyond the block. Any others are not counted, and are
+        # made again for the next block.
+        beyond = min(max(needs.reach - 1, 0), moves_left - moves) if needs.rows else 0
+        path, counts = outputs = self._outputs(needs, 1, 1 + moves + beyond)
+        start = self._at_cursor(backend, cursor)._replace(marks=marks)
+        own = None if path is None else path[:, :, : 1 + moves]
+        carries = self._walk(backend, member, start, moves, Outputs(own, counts))
+        if path is not None and beyond:
+            end = start._replace(row=start.row + moves, carries=carries)
+            self._walk(backend, member, end, beyond, Outputs(path[:, :, moves:]))
+        carry = tuple(carries[0].tolist()) if size <= moves_left else ()
+        return self._block(cursor.at, size, outputs, NO_CUTS), carry
+
+    def _marks(self, member: int, members: int, backend: Backend) -> dict[int, Marks]:
+        """For long members that do not merge: their carries along the way, from a walk abreast.
+
+        Blocks come member by member, and one such member alone is serial. Walking all of them
+        twice, first side by side and then each with its segments side by side, is faster.
+        """
+        spacing = max(self.block_rows // _MARKS_IN_A_BLOCK, 1)
+        fitting = _MOST_MARKS * spacing // self.steps
+        count = min(members, _MARKED_FOR_A_THREAD * backend.threads, fitting)
+        if self.walker.merges or count < self.walker.fewest_abreast:
+            return {}
+        start = self._at_first_row(backend, member, count)
+        carries = [start.carries]
+        for row in range(spacing, self.steps, spacing):
+            start = self._moved(backend, member, start, self.skipped + row)
+            carries.append(start.carries)
+        by_member = enumerate(np.stack(carries, axis=1), member)
+        return {number: Marks(self.skipped, spacing, own) for number, own in by_member}
 
     def blocks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
     ) -> Iterator[tuple[Block, Cursor]]:
-        span = needs.span or (self.walker.span if needs.rows else backend.span)
-        tracks = len(self.walker.tables)
+        block_rows = needs.block_rows or (self.block_rows if needs.rows else backend.counted_rows)
+        marks: dict[int, Marks] = {}
         while cursor.at < stop:
-            (member, row), counts = divmod(cursor.at, self.steps), self._counts(needs)
-            together = min(min(span, stop - cursor.at) // self.steps, _BATCH)
-            if not row and together >= _FEWEST_TOGETHER:
-                size, carry = together * self.steps, ()
-                out = np.empty((tracks, together, self.steps), np.int32) if needs.rows else None
-                self.whole_members(member, together, out, counts, backend)
-                cuts = np.arange(1, together * needs.rows) * self.steps
+            member, row = divmod(cursor.at, self.steps)
+            whole_members = 0 if row else (stop - cursor.at) // self.steps
+            carry: Carry = ()
+            if abreast := self._abreast(block_rows, min(whole_members, _MOST_ABREAST)):
+                block = self._whole_members(member, abreast, needs, backend)
             else:
-                size = min(span - row % span, self.steps - row, stop - cursor.at)
-                out, carry = self._stretch(cursor, size, needs, counts, backend)  # type: ignore[assignment]
-                cuts = np.empty(0, np.int64)
-            states = np.empty((tracks, 0), np.int32) if out is None else out.reshape(tracks, -1)
-            rows = Rows(Decoded(states, self.tables), tuple(range(len(self.columns))), cuts)
-            cursor = Cursor(cursor.at + size, carry)
-            yield Block(member, row, size, not carry, rows, states, counts), cursor
+                if whole_members and member not in marks:
+                    marks = self._marks(member, whole_members, backend)
+                size = min(block_rows - row % block_rows, self.steps - row, stop - cursor.at)
+                block, carry = self._stretch(cursor, size, needs, marks.get(member), backend)
+            cursor = Cursor(cursor.at + block.size, carry)
+            yield block, cursor
+            del block  # before the next is made
 
-    def spread(self, needs: Needs, size: int) -> tuple[int, float]:
-        if self.steps <= size:
-            return size - size % self.steps, 0  # whole members, which need no joining
-        carry = self.walker.first(self.keys(0), self.origin, backends.cpu(1))[0]
-        lead = _LEAD_MERGES * self.walker.merge_steps(tuple(carry), min(size // 4, 2**24))
-        if lead > size and self.members > 1:
-            return self.steps, 0
-        if lead > size:
-            warn("Walks of this chain do not merge, so it cannot be split. It runs serially.")
-        return size, lead
+    # Resuming
+
+    def identity(self) -> Identity:
+        streams = self.streams
+        is_slice = not self.single and streams != range(self.members)
+        begin = self.begin(0)
+        return self.walker.identity(self.origin) | {
+            "seed": self.seed,
+            "number of members": None if self.single else self.members,
+            "choice of members": [streams.start, streams.step] if is_slice else None,
+            "stream": streams.start if self.single else None,
+            "number of steps": self.steps,
+            "first row": self.skipped or None,
+            "first time stamp": None if begin is None else str(begin),
+            "choice of variables": self.columns,
+        }
+
+    def identity_in_version_1(self) -> Identity:
+        return self.walker.identity_in_version_1(self.labels.names, self.streams)
+
+    def stored_cursor(self, at: Any, carry: Any) -> Cursor:
+        rows = checks.whole(at, "its position", 0, self.size)
+        return Cursor(rows, self.walker.stored_carry(carry) if rows % self.steps else ())
+
+    def cursor_in_version_1(self, progress: storage.Header) -> Cursor:
+        """A plain chain's had a state in place of a carry, in two ways."""
+        if "carry" in progress:
+            return super().cursor_in_version_1(progress)
+        if "at" in progress:  # in moves, of which a member has one less than rows
+            moves = checks.whole(progress["at"], "its position", 0, self.pairs(1))
+            return self.stored_cursor(moves + moves // max(self.steps - 1, 1), [progress["state"]])
+        rows = checks.whole(progress["rows"], "its position", 0, self.size)
+        member, row = divmod(rows, self.steps)
+        if not row:
+            return Cursor(rows)
+        last_written = np.array([self.walker.stored_carry([progress["state"]])])
+        start = Start(self._keys(member, 1), row - 1, last_written)
+        return self._cursor_at(backends.cpu(1), rows, start)
+
+    # On a cluster
+
+    def spread(self, needs: Needs, piece_rows: int) -> Spread:
+        fitting = piece_rows // self.steps
+        if not self.walker.merges and self.members > 1:
+            filling = min(_FILLING_MEMBERS, self.members // _FILLING_MEMBERS)
+            return Spread(max(fitting, filling, 1) * self.steps, lead=0)
+        if fitting:  # whole members, which need no joining
+            return Spread(fitting * self.steps, lead=0)
+        carry = tuple(self._at_origin(0, 1).carries[0].tolist())
+        lead = _LEAD_MERGES * self.walker.merge_steps(carry, min(piece_rows // 4, _LONGEST_PROBE))
+        if lead <= piece_rows:
+            return Spread(piece_rows, lead)
+        if self.members > 1:
+            return Spread(self.steps, lead=0)
+        warn(
+            "Walks of this model do not merge, so one run cannot be split. It runs serially. An "
+            "ensemble would use the whole cluster."
+        )
+        return Spread(piece_rows, np.inf)
+
+    def _cursor_at(self, backend: Backend, at: int, earlier: Start) -> Cursor:
+        member, row = divmod(at, self.steps)
+        start = self._moved(backend, member, earlier, self.skipped + row)
+        return Cursor(at, tuple(start.carries[0].tolist()))
 
     def seek(self, at: int, lead: int, backend: Backend) -> Cursor:
         member, row = divmod(at, self.steps)
         if not row:
             return Cursor(at)
-        keys, period = self.keys(member), self.walker.period
-        first = max(row - lead, 0) // period * period  # in phase with the start
-        guess = self._first(member, keys, backend)
-        end = self.walker.walk(keys, self.origin, first, guess, row - first, None, None, backend)
-        return Cursor(at, tuple(np.asarray(end).tolist()))
-
-    def checked(self, at: Any, carry: Any) -> Cursor:
-        row = checks.whole(at, "its position", 0, self.size)
-        return Cursor(row, self.walker.checked(carry) if row % self.steps else ())
+        guess = self._moved(backend, member, self._at_origin(member, 1), 0)
+        guessed_row = max(self.skipped + row - lead, 0)
+        in_phase = guessed_row - guessed_row % self.walker.period
+        return self._cursor_at(backend, at, guess._replace(row=in_phase))

@@ -2,55 +2,83 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Backend
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis
 from fastkm.data.samples import as_samples
-from fastkm.engine.driver import Driver
+from fastkm.data.series import Trajectories
+from fastkm.engine.block import Block
+from fastkm.engine.executor import Executor
 from fastkm.engine.measured import Measured
-from fastkm.engine.protocols import Block, Reducer, Source, Totals
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Source
+
+_JOINED_ROWS = 2**20
+"""At a time, so that the copy in passing stays small."""
+_CONSTANT_MARGIN = 1e-6
+"""Of its size, on each side of a constant: narrow, yet wide enough to be cut into bins."""
 
 
 class Streamed(ABC):
-    """Something that makes its own source, as a run does."""
+    """Something that has a source of its own, as a run does."""
 
     @abstractmethod
-    def source(self, variables: Any = None) -> Source: ...
+    def _source(self) -> Source: ...
+
+
+def _refuse_several_runs(data: Any) -> None:
+    """As arrays they would be held in memory, and would lose their names and time step."""
+    parts = data.parts if isinstance(data, Trajectories) else data
+    if isinstance(parts, list | tuple) and any(
+        issubclass(kind, Streamed) for kind in set(map(type, parts))
+    ):
+        raise InputError("Several runs cannot be pooled. Use an ensemble, or a slice of one.")
 
 
 def as_source(
     data: Any,
     variables: Any = None,
     dt: float | None = None,
-    widest: int = limits.VARIABLES,
-    fewest: int = 2,
+    *,
+    most_variables: int = limits.VARIABLES,
+    fewest_rows: int = 2,
+    stamp_step: float | None = None,
 ) -> Source:
+    """`stamp_step` is that of a table's time stamps, if it is known from the rows before them."""
+    if isinstance(data, Streamed):
+        data = data._source()
     if isinstance(data, Source):
-        source = data.select(variables).with_dt(dt)
-    elif isinstance(data, Streamed):
-        source = data.source(variables).with_dt(dt)
+        source = data.select(variables)
     else:
-        source = Measured(**vars(as_samples(data, variables, dt, fewest)))
-    checks.whole(len(source.labels.names), "The number of variables", 1, widest)
-    return source
+        _refuse_several_runs(data)
+        source = Measured.of(as_samples(data, variables, fewest_rows, stamp_step))
+    checks.whole(len(source.labels.names), "The number of variables", 1, most_variables)
+    return source.with_dt(dt)
 
 
 def joined(source: Source, gap: int) -> Array:
     """All rows as one float64 array, with `gap` missing rows between members and NaN for inf."""
-    shape = source.size + gap * (source.members - 1), len(source.labels.names)
-    limits.check_memory(16 * shape[0] * shape[1], "The data", "Use a part of them.")
-    values, done = np.full(shape, np.nan), 0
-    for block in Driver().blocks(source, span=2**20):
-        rows, first = block.rows.host(0, block.size), done + gap * block.member
+    size = source.size + gap * (source.members - 1)
+    width = len(source.labels.names)
+    limits.check_memory(2 * 8 * size * width, "The data", "Use a part of them.")
+    values = np.full((size, width), np.nan)
+    done = 0
+    for block in Executor().blocks(source, block_rows=_JOINED_ROWS):
+        rows = block.rows.host(0, block.size)
+        first = done + gap * block.member
         if gap and block.rows.cuts.size:
-            number = np.arange(block.size)
-            values[first + number + gap * np.searchsorted(block.rows.cuts, number, "right")] = rows
+            numbers = np.arange(block.size)
+            gaps_before = np.searchsorted(block.rows.cuts, numbers, "right")
+            values[first + numbers + gap * gaps_before] = rows
         else:
             values[first : first + block.size] = rows
         done += block.size
@@ -63,7 +91,8 @@ class _Extremes(Reducer):
         return {"lo": np.inf, "hi": -np.inf}
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        return dict(zip(("lo", "hi"), backend.extremes(block.rows), strict=True))
+        lo, hi = backend.extremes(block.rows)
+        return {"lo": lo, "hi": hi}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {
@@ -72,19 +101,27 @@ class _Extremes(Reducer):
         }
 
 
-def spans(source: Source, driver: Driver, constant: bool = False) -> Callable[[int], Axis]:
-    """Each variable's whole range. Measured data are scanned once, and only if one is asked for.
+def whole_axes(
+    source: Source, executor: Executor, allow_constant: bool = False
+) -> Callable[[int], Axis]:
+    """What gives an axis over all values of a variable.
 
-    With `constant`, a variable that has a single value gets a narrow range around it.
+    Where the source does not know them, it is scanned: once, and only if an axis is asked for.
     """
-    scan = Driver(driver.backend, driver.threads, driver.progress, None, driver.client)
-    extremes = cache(lambda: scan.run(source, _Extremes())[0])
 
-    def span(k: int) -> Axis:
-        if known := source.span(k):
+    @cache
+    def scanned() -> Totals:
+        return replace(executor, checkpoint=None).run(source, _Extremes()).result
+
+    def whole_axis(variable: int) -> Axis:
+        if known := source.axes[variable]:
             return known
-        lo, hi = source.extremes(k) or (extremes()["lo"][k], extremes()["hi"][k])
-        room = 1e-6 * (abs(lo) or 1) if constant and lo == hi else 0
-        return binning.spanning(source.labels.names[k], lo - room, hi + room)
+        levels = source.levels(variable)
+        if levels is None:
+            lo, hi = scanned()["lo"][variable], scanned()["hi"][variable]
+        else:
+            lo, hi = levels.min(), levels.max()
+        margin = _CONSTANT_MARGIN * (abs(lo) or 1) if allow_constant and lo == hi else 0
+        return binning.spanning(source.labels.names[variable], lo - margin, hi + margin)
 
-    return span
+    return whole_axis

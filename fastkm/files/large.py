@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from _fastkm_kernels.rows import Rows
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.lazy import WINDOW_VALUES, Lazy
-from fastkm.data.samples import Labels
+from fastkm.data.samples import Labels, Samples
 from fastkm.data.series import Account, Series, positions
 from fastkm.engine.measured import Measured
 from fastkm.engine.sources import Streamed
-from fastkm.files import read
+from fastkm.files import clocks, read
+from fastkm.files.assemble import open_tables
 from fastkm.files.cells import split_unit
 from fastkm.files.stores import Store, is_store, open_store
 
@@ -31,10 +33,9 @@ class LargeFile(Streamed):
     table: Lazy
     columns: tuple[int, ...]
 
-    def source(self, variables: Any = None) -> Measured:
-        kept = positions(variables, self.head.names)
-        rows = Rows(self.table, tuple(self.columns[k] for k in kept))
-        return Measured((rows,), Labels.of(self.head, kept), (self.head.start,))
+    def _source(self) -> Measured:
+        rows = Rows(self.table, self.columns)
+        return Measured.of(Samples((rows,), Labels.of(self.head), (self.head.start,)))
 
 
 def _check_even(store: Store, name: str) -> None:
@@ -50,6 +51,14 @@ def _check_even(store: Store, name: str) -> None:
             )
 
 
+def _check_clock(store: Store, first_rows: Any, time: Any) -> None:
+    """The arrays that tell the time in the first rows must go on evenly in all the others."""
+    (table,) = open_tables(first_rows)
+    owners = [array for array in store.arrays for _ in store.names(array)]
+    for column in clocks.time_columns(table, time, False).values():
+        _check_even(store, owners[column])
+
+
 def open_large(paths: Any, columns: Any, options: Mapping[str, Any]) -> LargeFile | None:
     """None unless this is one large file of arrays. `options` are those of `read`."""
     if len(paths) > 1 or not is_store(paths[0]):
@@ -61,15 +70,13 @@ def open_large(paths: Any, columns: Any, options: Mapping[str, Any]) -> LargeFil
     if given := [k for k, x in options.items() if x and k not in (*_STREAMABLE, "sentinels")]:
         raise InputError(f"A file this large is streamed, and cannot take {checks.listed(given)}.")
     chosen = {key: options[key] for key in _STREAMABLE}
-    head = read(store.frame(0, _HEAD), columns=columns, sentinels=False, **chosen)
-    timed = " ".join(note for note in head.account.notes if note.startswith("Time: "))
-    for array in store.arrays:
-        if f"'{array}'" in timed or f"'{array} (" in timed:
-            _check_even(store, array)
+    first_rows = store.frame(0, _HEAD)
+    head = read(first_rows, columns=columns, sentinels=False, **chosen)
+    _check_clock(store, first_rows, options["time"])
     names = [name for _, name in owners]
     wanted = [name if name in names else split_unit(name)[0] for name in head.names]
     arrays = list(dict.fromkeys(owners[k][0] for k in positions(wanted, names)))
-    table = Lazy([store.arrays[array] for array in arrays], store.rows)
+    table = Lazy([store.arrays[array] for array in arrays], store.rows, path=Path(paths[0]))
     note = "The file is streamed. Its values are taken as they are, with NaN for missing."
     account = Account(store.rows, notes=(*head.account.notes, note), warnings=head.account.warnings)
     within = positions(wanted, [name for array in arrays for name in store.names(array)])

@@ -1,10 +1,11 @@
-"""Runs and ensembles: simulations that are sampled only when they are used."""
+"""Runs and ensembles of any model: simulations that are sampled only when they are used."""
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,68 +14,122 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.base.storage import FilePath
-from fastkm.data.samples import Labels
-from fastkm.data.series import positions
 from fastkm.engine import backends, export
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Block, Needs, Origin, Walker
-from fastkm.engine.runs import Decoded, Simulated
+from fastkm.engine.block import Block
+from fastkm.engine.decoded import Decoded
+from fastkm.engine.executor import Executor
+from fastkm.engine.runs import Runs
+from fastkm.engine.source import Needs
 from fastkm.engine.sources import Streamed
+from fastkm.models.model import Options, setup_of
+
+_STATE_BYTES = 4
+_VALUE_BYTES = 8
+
+
+def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options) -> Runs:
+    walker, origin, labels, axes = setup_of(model, options)
+    width = len(labels.names)
+    return Runs(
+        labels=labels,
+        axes=axes or (None,) * width,
+        begins=(origin.begin,),
+        block_rows=walker.block_rows,
+        walker=walker,
+        origin=origin,
+        columns=tuple(range(width)),
+        steps=checks.whole(steps, "steps", 1, limits.STEPS),
+        seed=checks.whole(seed, "seed", 0),
+        streams=streams,
+        single=options.members is None,
+    )
+
+
+def _with_known_start(runs: Runs) -> Runs:
+    """A single run whose start is only a draw away makes it at once, so that it can be shown."""
+    origin = runs.origin
+    if not runs.single or origin.carries is not None or origin.lead:
+        return runs
+    carry = runs.walker.drawn(keys_for(runs.seed, runs.streams), origin)[0]
+    return replace(runs, origin=origin._replace(carries=carry, law=None))
+
+
+def _by_row(states: Array) -> Array:
+    """With the tracks on the last axis, or without one for a single track."""
+    return states[0] if len(states) == 1 else np.moveaxis(states, 0, -1)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class _Lazy(Streamed):
-    chain: Any
-    steps: int
-    seed: int
-    start: int | None
-    origin: Origin
-    _streams: range
-    _starts: Array | None = None
+class Paths(Streamed):
+    """A `Run` or an `Ensemble`, of any model: what the two have in common.
 
-    def _adopt(
-        self, chain: Any, steps: int, seed: int, streams: range, start: Any, begin: Any, after: Any
-    ) -> None:
-        if not isinstance(getattr(chain, "walker", None), Walker):
-            raise InputError(f"A run needs a model, such as a MarkovChain, not {chain!r:.60}.")
-        origin = after if isinstance(after, Origin) else chain.walker.origin(start, begin, after)
-        vars(self).update(
-            chain=chain,
-            steps=checks.whole(steps, "steps", 1, limits.STEPS),
-            seed=checks.whole(seed, "seed", 0),
-            start=None if start is None else int(start),
-            origin=origin,
-            _streams=streams,
-        )
+    Whatever takes data takes it, and `numpy.asarray` gives its values.
+
+    Attributes
+    ----------
+    chain : model
+        What it is a simulation of.
+    """
+
+    chain: Any
+    _runs: Runs
+
+    def _adopt(self, model: Any, runs: Runs) -> Self:
+        vars(self).update(chain=model, _runs=_with_known_start(runs))
+        return self
+
+    def _source(self) -> Runs:
+        return self._runs
+
+    @property
+    def steps(self) -> int:
+        """The rows of each member."""
+        return self._runs.steps
+
+    @property
+    def members(self) -> int:
+        """The number of runs."""
+        return self._runs.members
+
+    @property
+    def seed(self) -> int:
+        """Of the random numbers."""
+        return self._runs.seed
+
+    @property
+    def start(self) -> Any:
+        """The state or the point in the first row, if all members are known to have the same."""
+        runs = self._runs
+        origin = runs.origin
+        if origin.carries is None or origin.is_by_member or origin.lead or runs.skipped:
+            return None
+        return runs.walker.shown(origin.carries)
 
     @property
     def begin(self) -> np.datetime64 | None:
         """The time of the first row, if the run has a clock."""
-        return self.origin.begin
+        return self._runs.begin(0)
 
-    def source(self, variables: Any = None) -> Simulated:
-        """The form in which the engine reads it.
+    def __len__(self) -> int:
+        return self.steps if self._runs.single else self.members
 
-        Parameters
-        ----------
-        variables : int, str or list of them, optional
-            Positions or names. By default, all.
-        """
-        columns = positions(variables, self.chain.names)
-        labels, single = Labels.of(self.chain, columns), isinstance(self, Run)
-        job = self.steps, self.seed, self._streams, self.origin, single, self._starts
-        return Simulated(self.chain, labels, columns, *job)
+    def __getitem__(self, key: Any) -> Paths:
+        raise NotImplementedError
 
-    def _states(self, backend: str, threads: int | None, width: int, remedy: str) -> Array:
-        source, tracks = self.source(), len(self.chain.walker.tables)
-        what = "The values" if width else "The states"
-        limits.check_memory(source.size * (4 * tracks + 8 * width), what, remedy)
-        out = np.empty((tracks, source.members, self.steps), np.int32)
-        source.fill(out, source.backend(backend, threads, Needs(span=source.size), source.size))
-        return out[:, 0] if source.single else out
+    def _check_has_states(self) -> None:
+        if not self._runs.tables:
+            raise InputError(f"{self.chain!r} has no states, only values. Use to_values.")
+
+    def _row_bytes(self, with_values: bool) -> int:
+        states = _STATE_BYTES * len(self._runs.walker.tables)
+        return states + (_VALUE_BYTES * len(self._runs.columns) if with_values else 0)
+
+    def _fill(self, path: Array, backend: str, threads: int | None) -> None:
+        runs = self._runs
+        runs.fill(path, runs.backend(backend, threads, Needs(block_rows=runs.size), runs.size))
 
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
-        """All the state numbers.
+        """All the state numbers. A Langevin run has none.
 
         Parameters
         ----------
@@ -87,9 +142,16 @@ class _Lazy(Streamed):
         -------
         ndarray of int32
             Steps, or members x steps. Coupled chains add a last axis: each member's state, and
-            then the driver's.
+            then the executor's.
         """
-        return _by_row(self._states(backend, threads, 0, "Use iter_states, or estimate(run)."))
+        self._check_has_states()
+        runs = self._runs
+        size = runs.size * self._row_bytes(with_values=False)
+        limits.check_memory(size, "The states", "Use iter_states, or estimate(run).")
+        with limits.within_memory():
+            path = runs.walker.empty_path(runs.members, runs.steps)
+            self._fill(path, backend, threads)
+        return _by_row(path[:, 0] if runs.single else path)
 
     def to_values(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the values.
@@ -106,10 +168,81 @@ class _Lazy(Streamed):
         ndarray
             Steps x K, or members x steps x K.
         """
-        remedy = "Use iter_values, or estimate(run)."
-        states = self._states(backend, threads, len(self.chain.names), remedy)
-        decoded = Decoded(states.reshape(len(states), -1), self.source().tables)
-        return decoded.values(backends.thread_count(threads)).reshape(*states.shape[1:], -1)
+        runs = self._runs
+        size = runs.size * self._row_bytes(with_values=True)
+        limits.check_memory(size, "The values", "Use iter_values, or estimate(run).")
+        with limits.within_memory():
+            # All the room is taken before the work, so that a lack of it shows at once.
+            path = runs.walker.empty_path(runs.members, runs.steps)
+            shape = runs.members, runs.steps, len(runs.columns)
+            values = np.empty(shape) if runs.tables else path[0]
+            self._fill(path, backend, threads)
+            if runs.tables:
+                decoded = Decoded(path.reshape(len(path), -1), runs.tables)
+                decoded.values(backends.thread_count(threads), values.reshape(decoded.shape))
+        return values[0] if runs.single else values
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_values(), dtype)
+
+    def _chunks(
+        self, size: int, row_bytes: int, backend: str, threads: int | None
+    ) -> Iterator[Block]:
+        runs = self._runs
+        if not runs.single:
+            raise InputError("Take one member of the ensemble first, as in ensemble[0].")
+        size = min(checks.whole(size, "size", 1), self.steps)
+        # The caller still holds one chunk while the next is made.
+        held = min(2 * size, self.steps)
+        limits.check_memory(held * row_bytes, "One chunk and the next", "Use a smaller size.")
+        # A short block has no room for segments. A walk that cannot have any goes no further than
+        # it is asked to, as it may diverge later.
+        chunks_in_a_block = max(runs.block_rows // size, 1) if runs.walker.merges else 1
+        blocks = Executor(backend, threads).blocks(runs, block_rows=size * chunks_in_a_block)
+        return (chunk for block in blocks for chunk in block.pieces(size, reach=0))
+
+    def iter_states(
+        self, size: int, *, backend: str = "auto", threads: int | None = None
+    ) -> Iterator[Array]:
+        """The state numbers of one run, a chunk at a time.
+
+        Parameters
+        ----------
+        size : int
+            The steps in a chunk. The last may have fewer.
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
+        """
+        self._check_has_states()
+        chunks = self._chunks(size, self._row_bytes(with_values=False), backend, threads)
+        # A view of a short chunk would keep its whole block alive.
+        is_short = 2 * size <= self._runs.block_rows
+
+        def states_of(chunk: Block) -> Array:
+            states = chunk.rows.array.states
+            return _by_row(states.copy() if is_short else states)
+
+        return limits.each_within_memory(map(states_of, chunks))
+
+    def iter_values(
+        self, size: int, *, backend: str = "auto", threads: int | None = None
+    ) -> Iterator[Array]:
+        """The values of one run, a chunk at a time.
+
+        Parameters
+        ----------
+        size : int
+            The steps in a chunk, which is size x K. The last may have fewer.
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
+        """
+        chunks = self._chunks(size, self._row_bytes(with_values=True), backend, threads)
+        count = backends.thread_count(threads)
+        return limits.each_within_memory(chunk.values(count) for chunk in chunks)
 
     def write(
         self,
@@ -144,32 +277,28 @@ class _Lazy(Streamed):
         threads : int, optional
             By default, one for each usable core.
         """
-        driver = Driver(backend, threads, progress, checkpoint)
-        export.write(self.source(), path, every, overwrite, driver)
+        executor = Executor(backend, threads, progress, checkpoint)
+        export.write(self._runs, path, every, overwrite, executor)
 
 
-def _by_row(states: Array) -> Array:
-    return states[0] if len(states) == 1 else np.moveaxis(states, 0, -1)
+class Run(Paths):
+    """Some steps of a model, sampled only when they are used. `model.simulate` makes one.
 
-
-class Run(_Lazy):
-    """Some steps of a model, sampled only when they are used. `chain.simulate` makes one.
-
-    The states are the same for every backend, thread count and chunk size, and a shorter run is
-    a prefix of a longer one.
+    The values are the same for every backend, thread count, chunk size, cluster and resume. A
+    shorter run is a prefix of a longer one. `run[i:j]` is the lazy run of those rows.
 
     Parameters
     ----------
     chain : model
-        A `MarkovChain`, a `SteeredChain` or `CoupledChains`.
+        A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin` equation.
     steps : int
         The rows of a run, its first included.
     seed : int
         Of the random numbers.
     stream : int
         Which of the seed's independent runs.
-    start : int, optional
-        The first state. By default, a typical one is drawn.
+    start : int, float or array, optional
+        A chain's first state; by default, a typical one is drawn. Or an equation's first point.
     begin : str or datetime, optional
         The time of the first row.
     after : data, optional
@@ -184,112 +313,78 @@ class Run(_Lazy):
         *,
         seed: int,
         stream: int = 0,
-        start: int | None = None,
+        start: Any = None,
         begin: Any = None,
         after: Any = None,
     ) -> None:
         stream = checks.whole(stream, "stream", 0)
-        self._adopt(chain, steps, seed, range(stream, stream + 1), start, begin, after)
-        if self.origin.carry is None and not self.origin.lead:
-            keys = keys_for(self.seed, self._streams)
-            state = int(chain.walker.first(keys, self.origin, None)[0, 0])
-            vars(self).update(start=state, origin=self.origin._replace(carry=(state,)))
+        options = Options(start, begin, after, members=None)
+        self._adopt(chain, _runs_of(chain, steps, seed, range(stream, stream + 1), options))
 
     @property
     def stream(self) -> int:
         """Which of the seed's independent runs this is."""
-        return self._streams.start
+        return self._runs.streams.start
 
-    def __len__(self) -> int:
-        return self.steps
-
-    def _chunks(self, size: int, backend: str, threads: int | None) -> Iterator[Decoded]:
-        size, source = min(checks.whole(size, "size", 1), self.steps), self.source()
-        limits.check_memory(
-            4 * size * len(source.walker.tables), "One chunk", "Use a smaller size."
-        )
-        span = size * max(1, source.walker.span // size)  # a short one has no segments
-
-        def cut(block: Block) -> Iterator[Decoded]:
-            path = block.rows.array[: block.size]
-            return (path[at : at + size] for at in range(0, block.size, size))
-
-        return (
-            x for block in Driver(backend, threads).blocks(source, span=span) for x in cut(block)
-        )
-
-    def iter_states(
-        self, size: int, *, backend: str = "auto", threads: int | None = None
-    ) -> Iterator[Array]:
-        """The state numbers, a chunk at a time.
-
-        Parameters
-        ----------
-        size : int
-            The steps in a chunk. The last may have fewer.
-        backend : {"auto", "cpu", "gpu"}
-            Where to compute.
-        threads : int, optional
-            By default, one for each usable core.
-        """
-        chunks, own = self._chunks(size, backend, threads), 2 * size > self.chain.walker.span
-        return (_by_row(chunk.states if own else chunk.states.copy()) for chunk in chunks)
-
-    def iter_values(
-        self, size: int, *, backend: str = "auto", threads: int | None = None
-    ) -> Iterator[Array]:
-        """The values, a chunk at a time.
-
-        Parameters
-        ----------
-        size : int
-            The steps in a chunk, which is size x K. The last may have fewer.
-        backend : {"auto", "cpu", "gpu"}
-            Where to compute.
-        threads : int, optional
-            By default, one for each usable core.
-        """
-        count = backends.thread_count(threads)
-        return (chunk.values(count) for chunk in self._chunks(size, backend, threads))
+    def __getitem__(self, rows: Any) -> Run:
+        runs = self._runs
+        if not isinstance(rows, slice) and not runs.tables:
+            return [self][rows]  # a Langevin path is also its own only member
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise InputError(
+                f"A run takes a slice of rows without a step, such as run[:100], not {rows!r}. The "
+                "numbers themselves come from to_values()."
+            )
+        kept = _sliced(range(runs.steps), rows, "rows")
+        skipped = runs.skipped + kept.start
+        begin = runs.origin.begin
+        if begin is not None:
+            begin += runs.labels.elapsed(skipped)
+        part = replace(runs, steps=len(kept), skipped=skipped, begins=(begin,))
+        return Run.__new__(Run)._adopt(self.chain, part)
 
     def __repr__(self) -> str:
-        start = "" if self.start is None else f" from state {self.start}"
+        if self._runs.skipped:
+            origin = f" from row {self._runs.skipped:,}"
+        elif self.start is None:
+            origin = ""
+        else:
+            origin = f" from {'state ' if self._runs.tables else ''}{self.start}"
         return (
-            f"<Run of {self.steps:,} steps{start}, seed {self.seed}, stream {self.stream}, on "
+            f"<Run of {self.steps:,} steps{origin}, seed {self.seed}, stream {self.stream}, on "
             f"{self.chain!r}>"
         )
 
 
-def _own_starts(chain: Any, start: Any, members: int) -> Array:
-    if chain.walker.transitions is None:
-        raise InputError("Only the members of a MarkovChain can be given a start each.")
-    states = checks.real_array(start, "start")
-    if states.shape != (members,) or not np.isin(states, np.arange(chain.states)).all():
-        raise InputError(
-            f"start must be one state, or {members:,} of them, from 0 to {chain.states - 1:,}."
-        )
-    return states.astype(np.int64)
+def _sliced(numbers: range, key: slice, what: str) -> range:
+    try:
+        kept = numbers[key]
+    except (TypeError, ValueError):
+        raise InputError(f"A slice of {what} takes whole numbers, not {key!r}.") from None
+    if not kept:
+        raise InputError(f"{key!r} leaves none of the {len(numbers):,} {what}.")
+    return kept
 
 
-class Ensemble(_Lazy):
-    """Independent runs of one model, from one seed. `chain.ensemble` makes one.
+class Ensemble(Paths):
+    """Independent runs of one model, from one seed. `model.ensemble` makes one.
 
-    Member i is `chain.simulate(steps, seed=seed, stream=i)`. Whatever takes data pools the
-    members, and no pair reaches from one to the next.
+    `ensemble[i]` is `model.simulate(steps, seed=seed, stream=i)`, and `ensemble[i:j]` is the lazy
+    ensemble of those members. Whatever takes data pools the members, and no pair reaches from one
+    to the next.
 
     Parameters
     ----------
     chain : model
-        A `MarkovChain`, a `SteeredChain` or `CoupledChains`.
+        A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin` equation.
     members : int
         The number of runs.
     steps : int
         The rows of a run, its first included.
     seed : int
         Of the random numbers.
-    start : int or array, optional
-        The first state of all members, or for a `MarkovChain` of each. By default, typical ones are
-        drawn.
+    start : int, float or array, optional
+        The first state or point of all members, or of each. By default, a chain draws typical ones.
     begin : str or datetime, optional
         The time of the first row.
     after : data, optional
@@ -309,41 +404,30 @@ class Ensemble(_Lazy):
         after: Any = None,
     ) -> None:
         most = limits.STEPS // checks.whole(steps, "steps", 1, limits.STEPS)
-        streams = range(checks.whole(members, "members", 1, most))
-        each = np.ndim(start) > 0
-        self._adopt(chain, steps, seed, streams, 0 if each else start, begin, after)
-        if each:
-            vars(self).update(start=None, _starts=_own_starts(chain, start, streams.stop))
+        members = checks.whole(members, "members", 1, most)
+        options = Options(start, begin, after, members)
+        self._adopt(chain, _runs_of(chain, steps, seed, range(members), options))
 
-    @property
-    def members(self) -> int:
-        """The number of runs."""
-        return self._streams.stop
-
-    def __len__(self) -> int:
-        return self.members
-
-    def __getitem__(self, member: int) -> Run:
-        stream = self._streams[member]
-        if self._starts is not None:
-            start = int(self._starts[stream])
-            return self.chain.simulate(
-                self.steps, seed=self.seed, stream=stream, start=start, begin=self.begin
-            )
-        return Run(
-            self.chain,
-            self.steps,
-            seed=self.seed,
-            stream=stream,
-            start=self.start,
-            after=self.origin,
-        )
+    def __getitem__(self, members: Any) -> Any:
+        runs = self._runs
+        if isinstance(members, slice):
+            streams = _sliced(runs.streams, members, "members")
+            part = replace(runs, streams=streams, origin=runs.origin.of_members(members))
+            return Ensemble.__new__(Ensemble)._adopt(self.chain, part)
+        member = operator.index(members)
+        stream = runs.streams[member]
+        origin = runs.origin.of_members(member)
+        one = replace(runs, streams=range(stream, stream + 1), origin=origin, single=True)
+        return Run.__new__(Run)._adopt(self.chain, one)
 
     def __iter__(self) -> Iterator[Run]:
-        return map(self.__getitem__, self._streams)
+        return (self[member] for member in range(self.members))
 
     def __repr__(self) -> str:
+        streams = self._runs.streams
+        is_slice = streams != range(self.members)
+        chosen = f", streams {streams[0]:,} to {streams[-1]:,}" if is_slice else ""
         return (
-            f"<Ensemble of {self.members:,} x {self.steps:,} steps, seed {self.seed}, on "
+            f"<Ensemble of {self.members:,} x {self.steps:,} steps, seed {self.seed}{chosen}, on "
             f"{self.chain!r}>"
         )

@@ -15,12 +15,10 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
-from fastkm.data.samples import Labels, one_trajectory
-from fastkm.data.series import Trajectories
+from fastkm.data.samples import Labels
 from fastkm.engine import backends
-from fastkm.engine.driver import Driver
-from fastkm.engine.measured import Measured
-from fastkm.engine.sources import Streamed, as_source
+from fastkm.engine.executor import Executor
+from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.request import Request
 
@@ -141,16 +139,14 @@ class Accumulator:
             This one.
         """
         step = self._labels.dt if self._labels and self._labels.time_unit == "s" else None
-        if isinstance(chunk, Streamed | Trajectories):
-            source = as_source(chunk, self._variables)
-        else:  # which may be a single row, or none
-            source = Measured(**vars(one_trajectory(chunk, self._variables, step)))
+        # A chunk may be a single row, or none.
+        source = as_source(chunk, self._variables, fewest_rows=0, stamp_step=step)
         if not source.size:
             return self
         self._check_labels(labels := source.labels)
         work = copy.copy(self)
         work._sums, work._labels, work._offered = self._zeros(), labels, self._offered.copy()
-        for block in Driver(self._backend, self._threads).blocks(source):
+        for block in Executor(self._backend, self._threads).blocks(source):
             for piece in block.pieces(limits.STEPS, 0):
                 if piece.member and not piece.at:
                     work.cut()

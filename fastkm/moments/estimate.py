@@ -6,18 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Sums
 from fastkm.base import limits
 from fastkm.base.errors import InputError, warn
 from fastkm.base.storage import FilePath
 from fastkm.data import binning
 from fastkm.data.axis import shape_of
 from fastkm.engine import backends
-from fastkm.engine.checkpoint import digest
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Source
-from fastkm.engine.runs import Simulated
-from fastkm.engine.sources import as_source, spans
+from fastkm.engine.executor import Executor, Finished
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source, whole_axes
 from fastkm.models.chain.model import MarkovChain
 from fastkm.moments import state_sums
 from fastkm.moments.coefficients import Coefficients, from_sums
@@ -25,6 +22,9 @@ from fastkm.moments.reducers import ByBin, ByState
 from fastkm.moments.request import Request
 from fastkm.moments.sliding import Sliding
 from fastkm.moments.unions import Grid
+
+_COPIES_OF_A_RESULT = 3
+"""Its sums are held in a block's totals, in the merged ones and in the result."""
 
 
 def estimate(
@@ -95,47 +95,50 @@ def estimate(
     (0.0, 2.5)
     """
     request = Request.checked(lags, limit, order, errors, min_count)
-    driver = Driver(backend, threads, progress, checkpoint, client)
-    return evaluate(source, [bins], variables, dt, request, driver)[0]
+    executor = Executor(backend, threads, progress, checkpoint, client)
+    return evaluate(source, [bins], variables, dt, request, executor)[0]
 
 
 def _check_total(grids: list[Grid], request: Request) -> None:
-    per_cell = 8 * len(request.lags) * math.comb(len(grids[0]) + request.order, request.order)
+    moments = math.comb(len(grids[0]) + request.order, request.order)
     cells = sum(math.prod(shape_of(axes)) for axes in grids)
-    limits.check_memory(3 * cells * per_cell, "The results", "Use fewer bins or binnings.")
+    size = _COPIES_OF_A_RESULT * 8 * cells * moments * len(request.lags)
+    limits.check_memory(size, "The results", "Use fewer bins or binnings.")
 
 
-def _warn_of_split_cells(source: Simulated, grids: list[Grid]) -> None:
-    complaints = [
-        complaint
-        for axes in grids
-        for k, axis in enumerate(axes)
-        if (cells := source.span(k))
-        and (complaint := binning.split_cells(axis, cells, source.labels.names[k]))
-    ]
-    if complaints:
-        more = f" {len(complaints) - 1} more axes split cells too." if complaints[1:] else ""
-        warn(complaints[0] + more)
+def _warn_of_split_cells(source: Source, grids: list[Grid]) -> None:
+    complaints = []
+    for axes in grids:
+        for k, (axis, name) in enumerate(zip(axes, source.labels.names, strict=True)):
+            cells = source.cells(k)
+            if cells and (complaint := binning.split_cells(axis, cells, name)):
+                complaints.append(complaint)
+    if len(complaints) > 1:
+        warn(f"{complaints[0]} {len(complaints) - 1} more axes split cells too.")
+    elif complaints:
+        warn(complaints[0])
 
 
-def _exact(chain: MarkovChain, reducer: ByState, driver: Driver) -> list[Sums]:
-    if driver.checkpoint is not None or driver.client is not None:
+def _reducer(source: Source, grids: list[Grid], request: Request) -> ByState | ByBin:
+    states = source.states
+    plans = [request.plan(axes, len(states.values) if states else 0) for axes in grids]
+    _check_total(grids, request)
+    if states:
+        return ByState(states, source.size // source.members, grids, plans)
+    return ByBin(grids, plans, source.size)
+
+
+def _exact(chain: MarkovChain, reducer: Any, executor: Executor) -> Finished:
+    """The sums of an infinite run, per step."""
+    if executor.checkpoint is not None or executor.client is not None:
         raise InputError("checkpoint= and client= apply only to a run or to data, not to a chain.")
-    backends.choose(driver.backend, driver.threads)
-    parts = chain.walker.transitions, chain.stationary, reducer.values
-    return reducer.binned({plan: state_sums.exact(*parts, plan) for plan in reducer.plans})
-
-
-def _job(source: Source, grids: list[Grid], request: Request) -> dict[str, Any]:
-    return {
-        "kind of job": "coefficients",
-        "choice of variables": source.columns
-        if isinstance(source, Simulated)
-        else source.labels.names,
-        "binning": digest(np.append(a.edges, a.circular) for axes in grids for a in axes),
-        "choice of lags": request.lags,
-        "order": request.order,
+    backends.choose(executor.backend, executor.threads)  # which checks them
+    states = reducer.states
+    by_plan = {
+        plan: state_sums.exact(states.exits, chain.stationary, states.values, plan)
+        for plan in reducer.distinct
     }
+    return Finished(reducer.binned(by_plan), "cpu")
 
 
 def evaluate(
@@ -144,41 +147,34 @@ def evaluate(
     variables: Any,
     dt: float | None,
     request: Request,
-    driver: Driver,
+    executor: Executor,
 ) -> list[Coefficients]:
     """One result for each binning, from one pass."""
-    exact = isinstance(data, MarkovChain)
-    source = as_source(data.simulate(1, seed=0, start=0) if exact else data, variables, dt)
+    # A bare chain is no source. Any run of it tells its variables and its states.
+    is_exact = isinstance(data, MarkovChain)
+    source = as_source(data.simulate(1, seed=0, start=0) if is_exact else data, variables, dt)
     labels = source.labels
     wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
-    span = spans(source, driver)
-    grids = [binning.resolve(entries, span) for entries in wishes]
-    by_state = (
-        isinstance(source, Simulated) and len(source.tables) == 1 and len(source.tables[0][1])
-    )
-    plans = [request.plan(axes, by_state or 0) for axes in grids]
-    _check_total(grids, request)
-    reducer: ByState | ByBin
-    if isinstance(source, Simulated):
-        _warn_of_split_cells(source, grids)
-    if isinstance(source, Simulated) and by_state:
-        reducer = ByState(source, grids, plans)
-    else:
-        reducer = ByBin(grids, plans, source.size)
-    if exact and isinstance(reducer, ByState):
-        sums, made_by = _exact(data, reducer, driver), "cpu"
-    else:
-        job = None if driver.checkpoint is None else _job(source, grids, request)
-        totals, made_by = driver.run(source, reducer, job)
-        sums = reducer.result(totals)
+    whole_axis = whole_axes(source, executor)
+    grids = [binning.resolve(entries, whole_axis) for entries in wishes]
+    reducer = _reducer(source, grids, request)
+    _warn_of_split_cells(source, grids)
+    sums, backend = _exact(data, reducer, executor) if is_exact else executor.run(source, reducer)
     offered = [source.pairs(lag) for lag in request.lags]
     results = [
-        from_sums(axes, labels, request, each, made_by, offered)
-        for axes, each in zip(grids, sums, strict=True)
+        from_sums(axes, labels, request, own, backend, offered)
+        for axes, own in zip(grids, sums, strict=True)
     ]
-    if source.walker is None:
-        binning.warn_if_stretched(wishes, grids, labels.names, [each.counts[0] for each in sums])
+    if not source.tables:  # the values of states are no outliers, however rare they are
+        binning.warn_if_stretched(wishes, grids, labels.names, [own.counts[0] for own in sums])
     return results
+
+
+def _window_label(source: Source, first_row: int) -> str:
+    begin = source.begin(0)
+    if begin is None:
+        return str(first_row)
+    return str(begin + source.labels.elapsed(first_row)).removesuffix(".000000")
 
 
 def evaluate_windows(
@@ -187,29 +183,24 @@ def evaluate_windows(
     variables: Any,
     dt: float | None,
     request: Request,
-    driver: Driver,
-    lengths: tuple[Any, Any],
+    executor: Executor,
+    *,
+    window: Any,
+    stride: Any,
 ) -> dict[str, Coefficients]:
-    """One result for each window, by its start. `lengths` are the window and the stride."""
+    """One result for each window, by its first time stamp or row."""
     source = as_source(data, variables, dt)
     labels = source.labels
-    window, stride = (
-        labels.steps(x, name) for x, name in zip(lengths, ("window", "stride"), strict=True)
-    )
-    axes = binning.resolve(binning.per_variable(bins, len(labels.names)), spans(source, driver))
-    if isinstance(source, Simulated):
-        _warn_of_split_cells(source, [axes])
+    window = labels.steps(window, "window")
+    stride = labels.steps(stride, "stride")
+    entries = binning.per_variable(bins, len(labels.names))
+    axes = binning.resolve(entries, whole_axes(source, executor))
+    _warn_of_split_cells(source, [axes])
     reducer = Sliding(source, axes, request.plan(axes), window, stride)
-    job = _job(source, [axes], request) | {"kind of job": "windows", "window": [window, stride]}
-    results, begin = {}, source.begin(0)
-    for start, sums in zip(
-        reducer.starts, reducer.result(driver.run(source, reducer, job)[0]), strict=True
-    ):
-        offered = np.clip(source.size - start - np.array(request.lags), 0, window).tolist()
-        label = str(start)
-        if begin is not None:
-            label = str(begin + np.timedelta64(round(start * labels.dt * 1e6), "us")).removesuffix(
-                ".000000"
-            )
-        results[label] = from_sums(axes, labels, request, sums, "cpu", offered, may_be_empty=True)
+    by_window = executor.run(source, reducer).result
+    results = {}
+    for first_row, sums in zip(reducer.starts.tolist(), by_window, strict=True):
+        offered = np.clip(source.size - first_row - np.array(request.lags), 0, window).tolist()
+        result = from_sums(axes, labels, request, sums, "cpu", offered, may_be_empty=True)
+        results[_window_label(source, first_row)] = result
     return results

@@ -5,65 +5,76 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Backend, Plan, Sums
-from fastkm.base import checks, limits, storage
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Plan, Sums
+from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.axis import shape_of
-from fastkm.engine.protocols import Block, Cursor, Needs, Reducer, Source, Totals
+from fastkm.engine.block import Block
+from fastkm.engine.identity import Identity
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Needs, Source
+from fastkm.moments.reducers import identity_of
 from fastkm.moments.unions import Grid
+
+_MOST_WINDOWS = 10**6
+_BYTES_FOR_A_SUM = 6 * 8
+"""A window has up to two stretches, each held in a block's totals, in the merged ones and in the
+result."""
+_PIECE_ROWS = 2**19
+"""Longer stretches are summed in pieces, to use every thread and to hear Ctrl-C."""
 
 
 class Sliding(Reducer):
-    """Its totals are a table for each stretch between two edges of windows."""
+    """Its totals are a table for each stretch between two edges of windows, and the number of the
+    first of those stretches. The result yields the sums of each window."""
 
-    def __init__(self, source: Source, axes: Grid, plan: Plan, window: int, stride: int) -> None:
+    def __init__(self, source: Source, grid: Grid, plan: Plan, window: int, stride: int) -> None:
         if source.members > 1:
             raise InputError("Windows slide along one series, not along several trajectories.")
         checks.whole(window, "The steps of a window", 2, source.size)
-        count = checks.whole(
-            (source.size - window) // stride + 1, "The number of windows", 1, 10**6
-        )
-        self.shape = len(plan.lags), math.prod(shape_of(axes)), len(plan.terms) + 1
-        limits.check_memory(
-            48 * count * math.prod(self.shape), "The windows", "Use a longer stride."
-        )
-        self.starts, self.window = np.arange(count) * stride, window
+        count = (source.size - window) // stride + 1
+        checks.whole(count, "The number of windows", 1, _MOST_WINDOWS)
+        self.shape = len(plan.lags), math.prod(shape_of(grid)), len(plan.terms) + 1
+        size = _BYTES_FOR_A_SUM * count * math.prod(self.shape)
+        limits.check_memory(size, "The windows", "Use a longer stride.")
+        self.grid = grid
+        self.plan = plan
+        self.window = window
+        self.stride = stride
+        self.starts = np.arange(count) * stride
         self.bounds = np.union1d(self.starts, self.starts + window)
-        self.edges, self.plan, self.needs = (
-            [axis.edges for axis in axes],
-            plan,
-            Needs(plan.lags[-1]),
-        )
+        self.needs = Needs(reach=plan.lags[-1])
 
     def empty(self) -> Totals:
         return {"first": np.array(0), "tables": np.empty((0, *self.shape))}
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        from _fastkm_kernels.cpu.backend import block_tables
-
         first = int(np.searchsorted(self.bounds, block.at, side="right")) - 1
-        stop = int(np.searchsorted(self.bounds, block.at + block.size))
-        bounds = np.clip(self.bounds[first : stop + 1] - block.at, 0, block.size)
-        # Long stretches go in pieces, to use every thread and to hear Ctrl-C.
-        pieces = np.union1d(bounds, np.arange(0, bounds[-1], 2**19))
-        tables = block_tables(block.rows, pieces, self.edges, self.plan, backend.threads)
+        last = int(np.searchsorted(self.bounds, block.at + block.size))
+        bounds = np.clip(self.bounds[first : last + 1] - block.at, 0, block.size)
+        pieces = np.union1d(bounds, np.arange(0, bounds[-1], _PIECE_ROWS))
+        edges = [axis.edges for axis in self.grid]
+        tables = host.block_tables(block.rows, pieces, edges, self.plan, backend.threads)
         if pieces.size > bounds.size:
             tables = np.add.reduceat(tables, np.searchsorted(pieces, bounds[:-1]))
         return {"first": np.array(first), "tables": tables}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
-        before, after, at = totals["tables"], later["tables"], later["first"] - totals["first"]
-        tables = np.concatenate([before[:at], after])
-        tables[at : len(before)] += before[at:]
+        before = totals["tables"]
+        seam = later["first"] - totals["first"]
+        tables = np.concatenate([before[:seam], later["tables"]])
+        tables[seam : len(before)] += before[seam:]  # a stretch that the two share
         return totals | {"tables": tables}
 
-    def restore(
-        self, progress: storage.Header, arrays: dict[str, Array], source: Source
-    ) -> tuple[Totals, Cursor]:
-        tables = storage.stored(arrays, "tables", "f", (-1, *self.shape))
-        return self.empty() | {"tables": tables}, source.checked(progress["at"], progress["carry"])
-
     def result(self, totals: Totals) -> Iterator[Sums]:
-        for ends in np.searchsorted(self.bounds, self.starts[:, None] + [0, self.window]):
-            table = totals["tables"][slice(*ends)].sum(axis=0)
+        firsts = np.searchsorted(self.bounds, self.starts)
+        stops = np.searchsorted(self.bounds, self.starts + self.window)
+        for first, stop in zip(firsts, stops, strict=True):
+            table = totals["tables"][first:stop].sum(axis=0)
             yield Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())
+
+    def identity(self) -> Identity:
+        own = {"kind of job": "windows", "window": [self.window, self.stride]}
+        return identity_of([self.grid], self.plan) | own

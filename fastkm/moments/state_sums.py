@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, Plan, Sums, Transitions
 from fastkm.data.axis import wrap_change
 from fastkm.models.chain.structure import entry_rows
@@ -14,9 +15,7 @@ from fastkm.models.chain.structure import entry_rows
 
 def from_transitions(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Sums:
     """Lag-1 sums from a count, or a probability, for each transition."""
-    from _fastkm_kernels.cpu.backend import transition_sums
-
-    totals = transition_sums(chain, weights, values, plan)[:, 1:]
+    totals = host.transition_sums(chain, weights, values, plan)[:, 1:]
     return Sums(np.add.reduceat(weights, chain.indptr[:-1])[None], totals[None])
 
 

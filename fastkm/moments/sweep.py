@@ -14,7 +14,7 @@ from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.base.extras import extra
 from fastkm.data import binning
-from fastkm.engine.driver import Driver
+from fastkm.engine.executor import Executor
 from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import evaluate, evaluate_windows
 from fastkm.moments.request import Request
@@ -192,14 +192,16 @@ def sweep(
     ('1', '2')
     """
     request = Request.checked(lags, limit, order, errors, min_count)
-    driver = Driver(backend, threads, progress, checkpoint, client)
+    executor = Executor(backend, threads, progress, checkpoint, client)
     if window is not None or stride is not None:
         if window is None or len(given := listed_binnings(binnings)) > 1:
             raise InputError("Sliding windows need window=, and a list of just one binning.")
-        lengths = window, window if stride is None else stride
-        found = evaluate_windows(source, given[0], variables, dt, request, driver, lengths)
+        stride = window if stride is None else stride
+        found = evaluate_windows(
+            source, given[0], variables, dt, request, executor, window=window, stride=stride
+        )
         return Sweep(tuple(found), tuple(found.values()))
-    results = tuple(evaluate(source, listed_binnings(binnings), variables, dt, request, driver))
+    results = tuple(evaluate(source, listed_binnings(binnings), variables, dt, request, executor))
     if isinstance(binnings, Mapping):
         return Sweep(tuple(map(str, binnings)), results)
     return Sweep(shape_labels(km.shape for km in results), results)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, Sums
 from fastkm.data.axis import Axis, shape_of
 
@@ -60,8 +61,6 @@ def groups(grids: Sequence[Grid], rows: int, width: int) -> Iterator[tuple[Grid,
 
 def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
     """The sums on each grid. Those that share their first axes share the work on them."""
-    from _fastkm_kernels.cpu.moments import add_up
-
     if len(grids) == 1:
         yield sums
         return
@@ -73,6 +72,6 @@ def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
         tables, last = tables[: shared + 1], grid
         for k in range(shared, len(grid)):
             table = tables[-1].reshape(lags * math.prod(shape_of(grid[:k])), fine[k].bins, -1)
-            tables.append(add_up(table, grid[k].index(fine[k].edges[:-1]), grid[k].bins))
+            tables.append(host.add_up(table, grid[k].index(fine[k].edges[:-1]), grid[k].bins))
         table = tables[-1].reshape(lags, -1, both.shape[2])
         yield Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())

@@ -1,11 +1,12 @@
 """Statistics that `fastkm.summarize` streams from any source, and their results."""
 
 from fastkm.stats.correlation import Autocorrelation, Correlations
+from fastkm.stats.deficits import Deficit, Shortfall
 from fastkm.stats.distributions import Distribution, Histogram, Ramps
 from fastkm.stats.profiles import PhaseMeans, Profile
 from fastkm.stats.spells import SpellCounts, Spells
 from fastkm.stats.summary import Summary
-from fastkm.stats.windows import Deficit, Shortfall, WindowMeans, Windows
+from fastkm.stats.windows import WindowMeans, Windows
 
 __all__ = [
     "Autocorrelation",

@@ -1,17 +1,24 @@
 """The autocorrelation of a variable, over the pairs that its gaps leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.engine.protocols import Block, Totals
+from fastkm.data.axis import Axis, from_circle
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Tracker
+from fastkm.stats.statistic import AsUnitVector, Signal, Statistic, Variable
 
 _MOST_DIRECT = 64
+"""With more lags, a Fourier transform is faster than a sum for each."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +38,8 @@ class Correlations(Result):
     lags, correlations, pairs : ndarray
         Lags are in steps. One without pairs has the correlation NaN.
     mean, variance : float
-        Of all known values.
+        Of all known values. A circular variable has its mean direction, and the variance of its
+        unit vector.
     """
 
     lags: Array
@@ -53,7 +61,7 @@ class Correlations(Result):
 class Autocorrelation(Statistic):
     """The mean of (x[t] - m)(x[t + lag] - m) over the variance, m being the mean of all values.
 
-    Its result is a `Correlations`.
+    A circular variable counts as a unit vector. The result is a `Correlations`.
 
     Parameters
     ----------
@@ -74,65 +82,104 @@ class Autocorrelation(Statistic):
         checks.whole(len(self.lags), "The number of lags", 1)
         return np.array([checks.whole(lag, "A lag", 0, limits.LAG) for lag in self.lags])
 
-    def tracker(self, signal: Signal) -> Tracker:
-        return _Products(np.append(0, self._listed()))
+    def _reducer(self, signal: Signal) -> Reducer:
+        reducer = partial(_Products, lags=np.append(0, self._listed()))
+        if signal.variable.circle:
+            return AsUnitVector(signal.variable, reducer, _of_unit_vector)
+        return reducer(signal.variable)
 
 
-def _products(early: Array, late: Array, lags: Array) -> Array:
+def _of_unit_vector(circle: Axis, of_cosine: Correlations, of_sine: Correlations) -> Correlations:
+    """The covariances of its coordinates add up, as a scalar product does."""
+    varying = [part for part in (of_cosine, of_sine) if part.variance > 0]
+    variance = of_cosine.variance + of_sine.variance
+    correlations = of_cosine.correlations
+    if varying:
+        correlations = sum(part.correlations * part.variance for part in varying) / variance  # type: ignore[assignment]
+    mean = float(from_circle(circle, np.array(of_cosine.mean), np.array(of_sine.mean)))
+    return replace(of_cosine, correlations=correlations, mean=mean, variance=variance)
+
+
+def _lagged_products(early: Array, late: Array, lags: Array) -> Array:
+    """For each lag, the sum of early[i] * late[i + lag]."""
     from scipy import fft
 
-    from _fastkm_kernels.cpu.statistics import lagged_products
-
     if lags.size <= _MOST_DIRECT:
-        return lagged_products(early, late, lags)
-    size = fft.next_fast_len(early.size + int(lags.max()) + 1, real=True)
+        return host.lagged_products(early, late, lags)
+    size = fft.next_fast_len(early.size + int(lags.max()) + 1, real=True)  # so that none wraps
     return fft.irfft(np.conj(fft.rfft(early, size)) * fft.rfft(late, size), size)[lags]
 
 
-class _Products(Tracker):
-    """At each lag: the pairs, the sum of both their ends, and of their products, all measured from
-    a `centre` near the values so that a large mean costs no digits. The first lag is 0."""
+def _without_gaps(values: Array, starts: int, lags: Array) -> tuple[Array, Array]:
+    """At each lag, the pairs that begin in the first `starts` values, and the sum of their ends."""
+    pairs = np.clip(values.size - lags, 0, starts)
+    running = np.concatenate([[0], np.cumsum(values)])
+    first_ends = np.minimum(lags, values.size)
+    return pairs, running[pairs] + running[first_ends + pairs] - running[first_ends]
 
-    def __init__(self, lags: Array) -> None:
-        self.lags, self.reach = lags, int(lags.max())
+
+def _with_gaps(values: Array, known: Array, starts: int, lags: Array) -> tuple[Array, Array]:
+    """Likewise, for values that are 0 where they are not known."""
+    mask = known.astype(np.float64)
+    pairs = np.rint(_lagged_products(mask[:starts], mask, lags))
+    early = _lagged_products(values[:starts], mask, lags)
+    late = _lagged_products(mask[:starts], values, lags)
+    return pairs, early + late
+
+
+def _about(totals: Totals, centre: float) -> Array:
+    """The sums, as they would be if measured from another centre."""
+    pairs, ends, products = totals["sums"]
+    shift = totals["centre"] - centre
+    return np.array([pairs, ends + 2 * shift * pairs, products + shift * (ends + shift * pairs)])
+
+
+class _Products(Reducer):
+    """At each lag: the pairs, the sum of both their ends, and the sum of their products.
+
+    All are measured from a `centre` near the values, so that a large mean costs no digits. The
+    first lag is 0, which gives the mean and the variance.
+    """
+
+    def __init__(self, variable: Variable, lags: Array) -> None:
+        self.variable = variable
+        self.lags = lags
+        self.needs = Needs(reach=int(lags.max()))
 
     def empty(self) -> Totals:
         return {"centre": 0.0, "sums": np.zeros((3, self.lags.size))}
 
-    def of(self, x: Array, piece: Block) -> Totals:
-        x, lags, size = x[: piece.size + self.reach], self.lags, piece.size
-        if not (known := np.isfinite(x)).any():
+    def of(self, piece: Block, backend: Backend) -> Totals:
+        values = self.variable.values(piece)[: piece.size + self.needs.reach]
+        known = np.isfinite(values)
+        if not known.any():
             return self.empty()
-        centre = float(x[np.argmax(known)])
+        centre = float(values[np.argmax(known)])
+        centred = values - centre
         if known.all():
-            x, pairs = x - centre, np.clip(x.size - lags, 0, size)
-            running = np.concatenate([[0], np.cumsum(x)])
-            begins = np.minimum(lags, x.size)
-            ends = running[pairs] + running[begins + pairs] - running[begins]
+            pairs, ends = _without_gaps(centred, piece.size, self.lags)
         else:
-            x, mask = np.where(known, x - centre, 0), known.astype(np.float64)
-            pairs = np.rint(_products(mask[:size], mask, lags))
-            ends = _products(x[:size], mask, lags) + _products(mask[:size], x, lags)
-        return {"centre": centre, "sums": np.array([pairs, ends, _products(x[:size], x, lags)])}
-
-    @staticmethod
-    def _about(totals: Totals, centre: float) -> Array:
-        (pairs, ends, products), shift = totals["sums"], totals["centre"] - centre
-        return np.array(
-            [pairs, ends + 2 * shift * pairs, products + shift * (ends + shift * pairs)]
-        )
+            centred[~known] = 0
+            pairs, ends = _with_gaps(centred, known, piece.size, self.lags)
+        products = _lagged_products(centred[: piece.size], centred, self.lags)
+        return {"centre": centre, "sums": np.array([pairs, ends, products])}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
-        if not totals["sums"][0, 0]:
+        if not totals["sums"][0, 0]:  # no value yet, and so no centre
             return later
-        return totals | {"sums": totals["sums"] + self._about(later, totals["centre"])}
+        return totals | {"sums": totals["sums"] + _about(later, totals["centre"])}
 
-    def result(self, totals: Totals, labels: tuple[str, str, float, str]) -> Correlations:
-        pairs = np.where(totals["sums"][0] > 0, totals["sums"][0], np.nan)
-        mean = float(totals["centre"] + totals["sums"][1, 0] / (2 * pairs[0]))
-        covariance = self._about(totals, mean)[2] / pairs
-        correlations = covariance[1:] / (covariance[0] if covariance[0] > 0 else np.nan)
-        counted = totals["sums"][0, 1:].astype(np.int64)
+    def result(self, totals: Totals) -> Correlations:
+        pairs, ends, _ = totals["sums"]
+        divisors = np.where(pairs > 0, pairs, np.nan)
+        mean = float(totals["centre"] + ends[0] / (2 * divisors[0]))
+        covariances = _about(totals, mean)[2] / divisors
+        variance = float(covariances[0])
         return Correlations(
-            *labels, self.lags[1:], correlations, counted, mean, float(covariance[0])
+            *self.variable.caption,
+            lags=self.lags[1:],
+            correlations=covariances[1:] / (variance if variance > 0 else np.nan),
+            pairs=pairs[1:].astype(np.int64),
+            mean=mean,
+            variance=variance,
         )

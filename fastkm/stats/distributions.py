@@ -8,17 +8,22 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
-from fastkm.data.axis import Axis
-from fastkm.engine.protocols import Block, Totals
+from fastkm.data.axis import Axis, wrap_change
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Tracker
+from fastkm.stats.statistic import Signal, Statistic, Variable
 
 _BINS = 2**14 - 1  # odd, so that no change at all lies in the middle of a bin
+_ASYMMETRY = 1e-9  # of their range: what rounding may leave of symmetric edges
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,25 +72,31 @@ class Distribution(Result):
         shares = checks.real_array(q, "q")
         if not ((shares >= 0) & (shares <= 1)).all():
             raise InputError(f"q must lie between 0 and 1, not {q!r}.")
-        if not (filled := np.flatnonzero(self.counts)).size:
+        filled = np.flatnonzero(self.counts)
+        if not filled.size:
             return (shares * np.nan)[()]
-        counts, below = self.counts[filled], self.counts[filled].cumsum()
-        rank = shares * (below[-1] + self.under + self.over) - self.under
-        at = np.minimum(np.searchsorted(below, rank), filled.size - 1)
-        found = (
-            self.edges[filled + 1][at]
-            - np.diff(self.edges)[filled][at] * (below[at] - rank) / counts[at]
-        )
-        return np.where((rank >= 0) & (rank <= below[-1]), found, np.nan)[()]
+        counts = self.counts[filled]
+        through = counts.cumsum()
+        inside = through[-1]
+        ranks = shares * (inside + self.under + self.over) - self.under
+        found = np.minimum(np.searchsorted(through, ranks), filled.size - 1)
+        # Within its bin, the values are taken to be spread evenly.
+        tops = self.edges[filled + 1][found]
+        widths = np.diff(self.edges)[filled][found]
+        values = tops - widths * (through[found] - ranks) / counts[found]
+        return np.where((ranks >= 0) & (ranks <= inside), values, np.nan)[()]
 
     @property
     def magnitude(self) -> Distribution:
         """The distribution of the absolute values. The edges must be symmetric about 0."""
-        if not np.allclose(self.edges, -self.edges[::-1], rtol=0, atol=1e-9 * np.ptp(self.edges)):
+        if not np.allclose(
+            self.edges, -self.edges[::-1], rtol=0, atol=_ASYMMETRY * np.ptp(self.edges)
+        ):
             raise InputError("The magnitude needs edges that are symmetric about 0.")
-        half, odd = divmod(self.counts.size, 2)
+        half, has_middle = divmod(self.counts.size, 2)
         counts = (self.counts + self.counts[::-1])[half:]
-        counts[0] //= 1 + odd
+        if has_middle:  # which is its own mirror image
+            counts[0] //= 2
         edges = np.append(0, self.edges[half + 1 :])
         return replace(self, edges=edges, counts=counts, under=0, over=self.under + self.over)
 
@@ -110,15 +121,21 @@ class Histogram(Statistic):
 
     bins: Any = _BINS
 
-    def tracker(self, signal: Signal) -> Tracker:
-        return _Counts(self.bins, signal, 0)
+    _wraps: ClassVar[bool] = False
+
+    def _reducer(self, signal: Signal) -> Reducer:
+        (bins,) = binning.per_variable([self.bins], 1)
+        if isinstance(bins, Axis):
+            return _Counts(signal.variable, bins, lag=0, holds_all=False)
+        return _Counts(signal.variable, Axis(bins, *signal.limits()), lag=0, holds_all=True)
 
 
 @dataclass(frozen=True)
 class Ramps(Statistic):
     """The distribution of the changes x[t + lag] - x[t]. Its result is a `Distribution`.
 
-    Falls are negative; the result's `magnitude` takes rises and falls together.
+    Falls are negative; the result's `magnitude` takes rises and falls together. A circular
+    variable changes the shorter way round.
 
     Parameters
     ----------
@@ -137,35 +154,55 @@ class Ramps(Statistic):
     def __post_init__(self) -> None:
         checks.whole(self.lag, "lag", 1, limits.LAG)
 
-    def tracker(self, signal: Signal) -> Tracker:
-        return _Counts(self.bins, signal, int(self.lag))
+    def _reducer(self, signal: Signal) -> Reducer:
+        variable = signal.variable
+        (bins,) = binning.per_variable([self.bins], 1)
+        if isinstance(bins, Axis):
+            return _Counts(variable, bins, int(self.lag), holds_all=False)
+        lo, hi = signal.limits()
+        largest = (hi - lo) / 2 if variable.circle else hi - lo
+        return _Counts(variable, Axis(bins, -largest, largest), int(self.lag), holds_all=True)
 
 
-class _Counts(Tracker):
-    def __init__(self, bins: Any, signal: Signal, lag: int) -> None:
-        (entry,) = binning.per_variable([bins], 1)
-        self.reach, self.holds_all = lag, not isinstance(entry, Axis)
-        if not isinstance(entry, Axis):
-            lo, hi = signal.range()
-            entry = Axis(entry, lo - hi, hi - lo) if lag else Axis(entry, lo, hi)
-        self.axis, self.grid = entry, grid_for([entry.edges])
+class _Counts(Reducer):
+    """Of the changes over a lag, or with a lag of 0 of the values themselves."""
+
+    def __init__(self, variable: Variable, axis: Axis, lag: int, holds_all: bool) -> None:
+        self.variable = variable
+        self.axis = axis
+        self.lag = lag
+        self.needs = Needs(reach=lag)
+        self._grid = grid_for([axis.edges])
+        # The kernel can take the changes itself, if none needs wrapping or may lie beyond the axis.
+        self._is_direct = holds_all and not (lag and variable.circle)
 
     def empty(self) -> Totals:
         return {"counts": np.zeros(self.axis.bins, np.int64), "beyond": np.zeros(2, np.int64)}
 
-    def of(self, x: Array, piece: Block) -> Totals:
-        from _fastkm_kernels.cpu.counting import histogram
+    def _counted(self, values: Array, size: int) -> Array:
+        if not self.lag:
+            return self.axis.wrap(values[:size])
+        circle = self.variable.circle
+        with np.errstate(invalid="ignore"):  # inf - inf is a gap, as each of them was
+            changes = values[self.lag : self.lag + size] - values[:size]
+        return self.axis.wrap(wrap_change(changes, circle.period) if circle else changes)
 
-        lag, axis, beyond = self.reach, self.axis, np.zeros(2, np.int64)
-        size, counts = max(min(piece.size, x.size - lag), 0), np.zeros(axis.bins + 1, np.int64)
-        if not self.holds_all:
-            with np.errstate(invalid="ignore"):
-                x = axis.wrap(x[lag : lag + size] - x[:size] if lag else x[:size])
-            lag, known = 0, x[np.isfinite(x)]
-            beyond[:] = (known < axis.lo).sum(), (known > axis.hi).sum()
-        histogram(x, size, lag, self.grid, counts)
+    def of(self, piece: Block, backend: Backend) -> Totals:
+        values = self.variable.values(piece)
+        size = max(min(piece.size, values.size - self.lag), 0)
+        counts = np.zeros(self.axis.bins + 1, np.int64)  # the last is for all that have no bin
+        beyond = np.zeros(2, np.int64)
+        if self._is_direct:
+            host.histogram(values, size, self.lag, self._grid, counts)
+        else:
+            counted = self._counted(values, size)
+            host.histogram(counted, size, 0, self._grid, counts)
+            known = counted[np.isfinite(counted)]
+            beyond[:] = (known < self.axis.lo).sum(), (known > self.axis.hi).sum()
         return {"counts": counts[:-1], "beyond": beyond}
 
-    def result(self, totals: Totals, labels: tuple[str, str, float, str]) -> Distribution:
+    def result(self, totals: Totals) -> Distribution:
         under, over = totals["beyond"].tolist()
-        return Distribution(*labels, self.axis.edges, totals["counts"], under, over, self.reach)
+        return Distribution(
+            *self.variable.caption, self.axis.edges, totals["counts"], under, over, self.lag
+        )

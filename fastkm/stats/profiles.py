@@ -1,17 +1,31 @@
 """The mean of a variable by the phase of a day, a year or any other cycle."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.engine.protocols import Block, Totals
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.stats.clock import Clock
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Clock, Signal, Statistic, Tracker
+from fastkm.stats.statistic import AsUnitVector, Signal, Statistic, Variable, mean_directions
 
-_CYCLES = {"day": ("h", 24, "hour", 0), "year": ("M", 12, "month", 1)}
+
+class _Cycle(NamedTuple):
+    phases: int
+    phase_name: str
+    unit: str = ""
+    """NumPy's for a phase, if it is one of the calendar."""
+    first_phase: int = 0
+
+
+_CYCLES = {"day": _Cycle(24, "hour", "h"), "year": _Cycle(12, "month", "M", first_phase=1)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +68,8 @@ class PhaseMeans(Result):
 class Profile(Statistic):
     """The mean of a variable by the phase of a cycle. Its result is a `PhaseMeans`.
 
+    The mean of a circular variable is the direction of its mean unit vector.
+
     Parameters
     ----------
     variable : int, str or list of them
@@ -70,37 +86,47 @@ class Profile(Statistic):
         else:
             checks.whole(self.period, "period", 1, limits.AXIS_BINS)
 
-    def tracker(self, signal: Signal) -> Tracker:
+    def _reducer(self, signal: Signal) -> Reducer:
         if isinstance(self.period, str):
             clock = Clock.of(signal.source, f"The profile of a {self.period}")
-            return _Phases(clock, *_CYCLES[self.period])
-        return _Phases(None, "", int(self.period), "step", 0)
+            reducer = partial(_Phases, cycle=_CYCLES[self.period], clock=clock)
+        else:
+            reducer = partial(_Phases, cycle=_Cycle(int(self.period), "step"), clock=None)
+        if signal.variable.circle:
+            return AsUnitVector(signal.variable, reducer, mean_directions)
+        return reducer(signal.variable)
 
 
 @dataclass
-class _Phases(Tracker):
+class _Phases(Reducer):
+    """Its totals are the number of known values at each phase, above their sum."""
+
+    variable: Variable
+    cycle: _Cycle
     clock: Clock | None
-    unit: str
-    count: int
-    name: str
-    first: int
 
     def empty(self) -> Totals:
-        return {"sums": np.zeros((2, self.count))}
+        return {"sums": np.zeros((2, self.cycle.phases))}
 
-    def of(self, x: Array, piece: Block) -> Totals:
-        from _fastkm_kernels.cpu.statistics import segment_sums
-
+    def of(self, piece: Block, backend: Backend) -> Totals:
         if self.clock:
-            periods, rows = self.clock.periods(piece, self.unit)
+            periods, first_rows = self.clock.periods(piece, self.cycle.unit)
         else:
-            rows = piece.at + np.arange(piece.size + 1)
-            periods = rows[:-1]
-        sums = segment_sums(x, np.clip(rows - piece.at, 0, piece.size)).T
-        phases = periods.astype(np.int64) % self.count
-        return {"sums": np.array([np.bincount(phases, each, self.count) for each in sums])}
+            first_rows = piece.at + np.arange(piece.size + 1)
+            periods = first_rows[:-1]
+        bounds = np.clip(first_rows - piece.at, 0, piece.size)
+        by_period = host.segment_sums(self.variable.values(piece), bounds)
+        # NumPy counts periods from the midnight that begins 1970, so their phase is a remainder.
+        phases = periods.astype(np.int64) % self.cycle.phases
+        by_phase = [np.bincount(phases, column, self.cycle.phases) for column in by_period.T]
+        return {"sums": np.array(by_phase)}
 
-    def result(self, totals: Totals, labels: tuple[str, str, float, str]) -> PhaseMeans:
+    def result(self, totals: Totals) -> PhaseMeans:
         counts, sums = totals["sums"]
-        means, phases = sums / np.where(counts > 0, counts, np.nan), np.arange(self.count)
-        return PhaseMeans(*labels, phases + self.first, means, counts.astype(np.int64), self.name)
+        return PhaseMeans(
+            *self.variable.caption,
+            phases=self.cycle.first_phase + np.arange(self.cycle.phases),
+            means=sums / np.where(counts > 0, counts, np.nan),
+            counts=counts.astype(np.int64),
+            phase_name=self.cycle.phase_name,
+        )

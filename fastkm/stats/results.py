@@ -12,7 +12,6 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
-from fastkm.engine.checkpoint import seal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +61,7 @@ class Result(ABC):
         (across, x), (up, y), *_ = self._columns().items()
         ax.plot(x, y, **self._style | style)
         ax.set_yscale(self._scale if np.any(y > 0) else "linear")
-        ax.set_xlabel(across, parse_math=False)
+        ax.set_xlabel(across, parse_math=False)  # a $ in a name is not mathematics
         ax.set_ylabel(up, parse_math=False)
         return ax
 
@@ -74,7 +73,7 @@ class Result(ABC):
         path : path
             The file.
         """
-        save_results(path, {"": self}, True)
+        save_results(path, {"": self}, single=True)
 
     def __repr__(self) -> str:
         (_, x), (what, _), *_ = self._columns().items()
@@ -82,26 +81,28 @@ class Result(ABC):
 
 
 def save_results(path: storage.FilePath, results: Mapping[str, Result], single: bool) -> None:
+    """`single` says that the file is of one result, which is loaded without a dict around it."""
     arrays: dict[str, Array] = {}
     described = []
     for number, (label, result) in enumerate(results.items()):
-        own = {field.name: getattr(result, field.name) for field in fields(result)}
-        arrays |= {f"{number}.{k}": x for k, x in own.items() if isinstance(x, np.ndarray)}
-        plain = {k: x for k, x in own.items() if not isinstance(x, np.ndarray)}
+        plain = {}
+        for field in fields(result):
+            value = getattr(result, field.name)
+            if isinstance(value, np.ndarray):
+                arrays[f"{number}.{field.name}"] = value
+            else:
+                plain[field.name] = value
         described.append({"label": str(label), "kind": type(result).__name__, "fields": plain})
-    content = {"single": single, "results": described}
-    storage.save(path, "summary", content | {"seal": seal(content, arrays)}, arrays)
+    storage.save(path, "summary", {"single": single, "results": described}, arrays)
 
 
 def stored_results(header: storage.Header, arrays: dict[str, Array]) -> dict[str, Result]:
-    if header["seal"] != seal({key: header[key] for key in ("single", "results")}, arrays):
-        raise InputError("its content has changed since it was written")
     kinds: dict[str, Any] = {kind.__name__: kind for kind in Result.__subclasses__()}
     results = {}
-    for number, each in enumerate(header["results"]):
-        own = {k.partition(".")[2]: x for k, x in arrays.items() if k.startswith(f"{number}.")}
-        kind = kinds[checks.one_of(each["kind"], "its kind", kinds)]
-        results[each["label"]] = kind(**each["fields"], **own)
-        if len({np.shape(x) for x in results[each["label"]]._columns().values()}) > 1:
+    for number, described in enumerate(header["results"]):
+        kind = kinds[checks.one_of(described["kind"], "its kind", kinds)]
+        result = kind(**described["fields"], **storage.under(f"{number}.", arrays))
+        if len({np.shape(column) for column in result._columns().values()}) > 1:
             raise InputError("its arrays differ in shape")
+        results[described["label"]] = result
     return results

@@ -1,16 +1,25 @@
 """Spells during which a variable stays beyond a threshold."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.engine.protocols import Block, Totals
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Totals
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Tracker
+from fastkm.stats.statistic import Signal, Statistic, Variable
+
+# A spell's code is `_CODES` times its length, plus one of these for each side that is hidden.
+_END_HIDDEN = 1
+_START_HIDDEN = 2
+_CODES = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,9 +56,12 @@ class SpellCounts(Result):
     @property
     def mean(self) -> float:
         """The mean length in steps: the steps inside, over the number of ends that were seen."""
-        ends = self.counts.sum() + self.cut_counts[:, 1].sum()
+        without_end, without_start, without_both = self.cut_counts.sum(axis=0)
+        ends = self.counts.sum() + without_start
         inside = self.lengths @ self.counts + self.cut_lengths @ self.cut_counts.sum(axis=1)
-        return float((inside - self.cut_counts[:, [0, 2]].sum()) / ends) if ends else np.nan
+        # Whether a spell ended with its last step before a gap is not known, so that step is out.
+        at_risk = inside - without_end - without_both
+        return float(at_risk / ends) if ends else np.nan
 
     def survival(self, longest: int) -> Array:
         """The share of spells that last at least 1, 2, ... steps (Kaplan and Meier, 1958).
@@ -59,11 +71,14 @@ class SpellCounts(Result):
         longest : int
             The last length. A gap hides a spell's end, not the spell.
         """
-        size = checks.whole(longest, "longest", 1) + 2
-        stopped = np.bincount(np.minimum(self.lengths, size - 1), self.counts, size)
-        lost = np.bincount(np.minimum(self.cut_lengths, size - 1) - 1, self.cut_counts[:, 0], size)
-        at_risk = (stopped + lost)[::-1].cumsum()[::-1]
-        return np.cumprod(1 - stopped / np.maximum(at_risk, 1))[: size - 2]
+        longest = checks.whole(longest, "longest", 1)
+        size = longest + 2  # the last entry takes all that are longer
+        ended = np.bincount(np.minimum(self.lengths, size - 1), self.counts, size)
+        # A spell that is cut after n steps is known not to have ended in its first n - 1.
+        seen_through = np.minimum(self.cut_lengths, size - 1) - 1
+        lost = np.bincount(seen_through, self.cut_counts[:, 0], size)
+        at_risk = (ended + lost)[::-1].cumsum()[::-1]
+        return np.cumprod(1 - ended / np.maximum(at_risk, 1))[:longest]
 
     def _columns(self) -> dict[str, Array]:
         return {
@@ -92,6 +107,8 @@ class Spells(Statistic):
     below: float | None = None
     above: float | None = None
 
+    _wraps: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         above, below = self._limits()
         if above >= below or (self.below is None and self.above is None):
@@ -103,60 +120,104 @@ class Spells(Statistic):
             np.inf if self.below is None else checks.finite(self.below, "below"),
         )
 
-    def tracker(self, signal: Signal) -> Tracker:
-        return _Spells(*self._limits())
+    def _reducer(self, signal: Signal) -> Reducer:
+        return _Spells(signal.variable, *self._limits())
+
+
+class _Edges(NamedTuple):
+    """The spells at the two ends of some rows, which may go on beyond them. A length may be 0."""
+
+    first_length: int
+    first_end_hidden: int
+    last_length: int
+    last_start_hidden: int
+    is_one_spell: int
+
+
+def _edges_of(lengths: Array, kinds: Array) -> _Edges:
+    begins_inside = kinds[0] == host.INSIDE
+    ends_inside = kinds[-1] == host.INSIDE
+    if begins_inside and kinds.size == 1:
+        return _Edges(lengths[0], False, lengths[0], False, is_one_spell=True)
+    after_first = kinds[1] if begins_inside else kinds[0]
+    before_last = kinds[-2] if ends_inside else kinds[-1]
+    return _Edges(
+        first_length=lengths[0] if begins_inside else 0,
+        first_end_hidden=after_first == host.GAP,
+        last_length=lengths[-1] if ends_inside else 0,
+        last_start_hidden=before_last == host.GAP,
+        is_one_spell=False,
+    )
+
+
+def _code(length: Any, start_hidden: Any, end_hidden: Any) -> Any:
+    return _CODES * length + _START_HIDDEN * start_hidden + _END_HIDDEN * end_hidden
 
 
 @dataclass
-class _Spells(Tracker):
-    """A spell's code is 4 x its length, + 2 if its start is hidden, + 1 if its end is.
+class _Spells(Reducer):
+    """Its totals are the codes of the closed spells above their counts, the `_Edges`, and the
+    number of known steps."""
 
-    `edges` describes the spells that may go on beyond some rows: the first one's length and
-    whether its end is hidden, the last one's and whether its start is, and whether the two are one.
-    """
-
+    variable: Variable
     above: float
     below: float
 
     def empty(self) -> Totals:
-        return {"codes": np.empty((2, 0), np.int64), "edges": np.array([0, 1, 0, 1, 0]), "known": 0}
+        edges = _Edges(0, True, 0, True, is_one_spell=False)
+        return {"codes": np.empty((2, 0), np.int64), "edges": np.array(edges), "known": 0}
 
-    def of(self, x: Array, piece: Block) -> Totals:
-        from _fastkm_kernels.cpu.statistics import GAP, INSIDE, stretches
-
-        lengths, kinds = stretches(x[: piece.size], self.above, self.below)
-        known, opens, closes = (
-            piece.size - int(lengths[kinds == GAP].sum()),
-            not piece.at,
-            piece.last,
-        )
-        lengths = np.concatenate([np.zeros(int(opens), int), lengths, np.zeros(int(closes), int)])
-        kinds = np.concatenate([np.full(int(opens), GAP), kinds, np.full(int(closes), GAP)])
-        inside, hidden = kinds == INSIDE, kinds == GAP
-        closed = np.flatnonzero(inside[1:-1]) + 1
-        codes = 4 * lengths[closed] + 2 * hidden[closed - 1] + hidden[closed + 1]
-        edges = [lengths[0], 0, lengths[0], 0, 1]
-        if kinds.size > 1 or not inside[0]:
-            head, tail = int(inside[0]), int(inside[-1])
-            edges = [lengths[0] * head, hidden[head], lengths[-1] * tail, hidden[-1 - tail], 0]
-        counted = np.array(np.unique(codes, return_counts=True), np.int64)
-        return {"codes": counted, "edges": np.array(edges, np.int64), "known": known}
+    def of(self, piece: Block, backend: Backend) -> Totals:
+        values = self.variable.values(piece)[: piece.size]
+        lengths, kinds = host.stretches(values, self.above, self.below)
+        known = piece.size - int(lengths[kinds == host.GAP].sum())
+        # The ends of a member hide as a gap does.
+        if piece.at == 0:
+            lengths = np.append(0, lengths)
+            kinds = np.append(host.GAP, kinds)
+        if piece.last:
+            lengths = np.append(lengths, 0)
+            kinds = np.append(kinds, host.GAP)
+        hidden = kinds == host.GAP
+        closed = np.flatnonzero(kinds[1:-1] == host.INSIDE) + 1
+        codes = _code(lengths[closed], hidden[closed - 1], hidden[closed + 1])
+        return {
+            "codes": np.array(np.unique(codes, return_counts=True), np.int64),
+            "edges": np.array(_edges_of(lengths, kinds), np.int64),
+            "known": known,
+        }
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
-        (head, end, tail, start, one), after = totals["edges"].tolist(), later["edges"].tolist()
-        joint, codes = tail + after[0], added_counts(totals["codes"], later["codes"])
-        if joint and not (one or after[4]):
-            codes = added_counts(codes, np.array([[4 * joint + 2 * start + after[1]], [1]]))
-        first = [joint, after[1]] if one else [head, end]
-        last = [joint, start] if after[4] else after[2:4]
-        edges = np.array([*first, *last, one and after[4]], np.int64)
-        return {"codes": codes, "edges": edges, "known": totals["known"] + later["known"]}
+        before = _Edges(*totals["edges"].tolist())
+        after = _Edges(*later["edges"].tolist())
+        codes = added_counts(totals["codes"], later["codes"])
+        joint = before.last_length + after.first_length
+        if joint and not before.is_one_spell and not after.is_one_spell:
+            code = _code(joint, before.last_start_hidden, after.first_end_hidden)
+            codes = added_counts(codes, np.array([[code], [1]]))
+        # Rows that are all one spell pass the joint one on, as it is still open on their side.
+        edges = _Edges(
+            first_length=joint if before.is_one_spell else before.first_length,
+            first_end_hidden=(after if before.is_one_spell else before).first_end_hidden,
+            last_length=joint if after.is_one_spell else after.last_length,
+            last_start_hidden=(before if after.is_one_spell else after).last_start_hidden,
+            is_one_spell=before.is_one_spell and after.is_one_spell,
+        )
+        known = totals["known"] + later["known"]
+        return {"codes": codes, "edges": np.array(edges, np.int64), "known": known}
 
-    def result(self, totals: Totals, labels: tuple[str, str, float, str]) -> SpellCounts:
-        (lengths, kinds), counts = np.divmod(totals["codes"][0], 4), totals["codes"][1]
-        cut = kinds > 0
-        cut_lengths, row = np.unique(lengths[cut], return_inverse=True)
-        cut_counts = np.zeros((cut_lengths.size, 3), np.int64)
-        cut_counts[row, kinds[cut] - 1] = counts[cut]
-        known = int(totals["known"])
-        return SpellCounts(*labels, lengths[~cut], counts[~cut], cut_lengths, cut_counts, known)
+    def result(self, totals: Totals) -> SpellCounts:
+        codes, counts = totals["codes"]
+        lengths, hidden_sides = np.divmod(codes, _CODES)
+        is_cut = hidden_sides > 0
+        cut_lengths, rows = np.unique(lengths[is_cut], return_inverse=True)
+        cut_counts = np.zeros((cut_lengths.size, _CODES - 1), np.int64)
+        cut_counts[rows, hidden_sides[is_cut] - 1] = counts[is_cut]
+        return SpellCounts(
+            *self.variable.caption,
+            lengths=lengths[~is_cut],
+            counts=counts[~is_cut],
+            cut_lengths=cut_lengths,
+            cut_counts=cut_counts,
+            known=int(totals["known"]),
+        )

@@ -1,106 +1,147 @@
-"""What a statistic does: it is a reducer of one variable, a piece of one member at a time."""
+"""A statistic: a reducer of one variable, which takes a piece of one member at a time."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
-from fastkm.data.axis import Axis
-from fastkm.engine.protocols import Block, Source, Totals
-from fastkm.stats.results import Result
+from fastkm.data.axis import Axis, from_circle, on_circle
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Together, Totals
+from fastkm.engine.source import Source
+
+_MOST_NAMED = 3
+"""The name of a longer sum shows only its ends."""
+_SUM_ROUNDING = 1e-12
+"""How far, for its size, a sum may pass the sum of its terms' limits."""
+
+
+class Caption(NamedTuple):
+    """The first fields of every result."""
+
+    name: str
+    unit: str
+    dt: float
+    time_unit: str
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One column of a source, or the sum of several: all that a reducer keeps of that source."""
+
+    columns: tuple[int, ...]
+    caption: Caption
+    circle: Axis | None = None
+    """Its axis, if it is circular."""
+    wave: np.ufunc | None = None
+    """Cosine or sine, if it stands for that coordinate of a circular variable's unit vector."""
+
+    @classmethod
+    def of(cls, source: Source, columns: tuple[int, ...]) -> Variable:
+        labels = source.labels
+        names = [labels.names[k] for k in columns]
+        units = {labels.units[k] for k in columns} - {""}
+        circles = [axis for k in columns if (axis := source.axes[k]) and axis.circular]
+        if len(units) > 1:
+            raise InputError(f"Variables in {' and '.join(sorted(units))} cannot be summed.")
+        if len(names) > _MOST_NAMED:
+            names = [names[0], "...", names[-1]]
+        name = " + ".join(names)
+        if circles and len(columns) > 1:
+            raise InputError(f"{name} holds a circular variable, which cannot be summed.")
+        caption = Caption(name, units.pop() if units else "", labels.dt, labels.time_unit)
+        return cls(columns, caption, circles[0] if circles else None)
+
+    def values(self, piece: Block) -> Array:
+        """In the piece's rows, and in those within reach after them. NaN and inf are gaps."""
+        values = piece.total(self.columns)
+        return on_circle(self.circle, values, self.wave) if self.circle and self.wave else values
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """One variable of a source, or the sum of several."""
+    """A variable within its source: what a statistic makes its reducer from."""
 
+    variable: Variable
     source: Source
-    columns: tuple[int, ...]
-    spans: Callable[[int], Axis]
+    whole_axis: Callable[[int], Axis]
 
-    @property
-    def labels(self) -> tuple[str, str, float, str]:
-        labels = self.source.labels
-        names, units = ([texts[k] for k in self.columns] for texts in (labels.names, labels.units))
-        if len(set(filter(None, units))) > 1:
-            raise InputError(f"Variables in {' and '.join(sorted(set(units)))} cannot be summed.")
-        name = " + ".join(names if len(names) < 4 else [names[0], "...", names[-1]])
-        return name, max(units), labels.dt, labels.time_unit
-
-    def range(self) -> tuple[float, float]:
-        """Limits that hold every value. Measured data are scanned for them."""
-        axes = [self.spans(k) for k in self.columns]
-        lo, hi = sum(axis.lo for axis in axes), sum(axis.hi for axis in axes)
-        rounding = 1e-12 * max(abs(lo), abs(hi)) * (len(axes) > 1)
-        return lo - rounding, hi + rounding
+    def limits(self) -> tuple[float, float]:
+        """They hold every value. Measured data are scanned for them."""
+        axes = [self.whole_axis(k) for k in self.variable.columns]
+        lo = sum(axis.lo for axis in axes)
+        hi = sum(axis.hi for axis in axes)
+        margin = _SUM_ROUNDING * max(abs(lo), abs(hi)) if len(axes) > 1 else 0
+        return lo - margin, hi + margin
 
 
-@dataclass(frozen=True)
-class Clock:
-    """The time of each member's first row, for statistics that follow the calendar."""
+class AsUnitVector(Together):
+    """A statistic of a circular variable, from the same one of its cosine and of its sine."""
 
-    begins: tuple[np.datetime64, ...]
-    dt: float
+    def __init__(
+        self,
+        variable: Variable,
+        reducer: Callable[[Variable], Reducer],
+        combined: Callable[[Axis, Any, Any], Any],
+    ) -> None:
+        super().__init__([reducer(replace(variable, wave=wave)) for wave in (np.cos, np.sin)])
+        assert variable.circle
+        self.circle = variable.circle
+        self.combined = combined
 
-    @classmethod
-    def of(cls, source: Source, what: str) -> Clock:
-        count = 1 if source.walker or source.begin(0) is None else source.members
-        begins = tuple(source.begin(member) for member in range(count))
-        if any(begin is None for begin in begins) or source.labels.time_unit != "s":
-            raise InputError(
-                f"{what} needs time stamps. Give a number of steps instead, or a run its begin=."
-            )
-        return cls(begins, source.labels.dt)  # type: ignore[arg-type]
-
-    def periods(self, piece: Block, unit: str) -> tuple[Array, Array]:
-        """The hours, days, months or years that a piece touches, and the member's row at which
-        each of them and the next begins."""
-        begin = self.begins[min(piece.member, len(self.begins) - 1)]
-        whole = begin.astype("datetime64[s]")
-        rest = (begin - whole) / np.timedelta64(1, "s")
-        rows = np.array([piece.at, piece.at + piece.size - 1])
-        ends = whole + np.floor(rows * self.dt + rest + 1e-6).astype("timedelta64[s]")
-        first, last = ends.astype(f"datetime64[{unit}]")
-        periods = np.arange(first, last + 2)
-        seconds = (periods.astype("datetime64[s]") - whole).astype(np.int64) - rest
-        return periods[:-1], np.ceil((seconds - 1e-6) / self.dt).astype(np.int64)
+    def result(self, totals: Totals) -> Any:
+        return self.combined(self.circle, *super().result(totals))
 
 
-class Tracker(ABC):
-    """A statistic that is ready for one source."""
-
-    reach = 0
-
-    @abstractmethod
-    def empty(self) -> Totals: ...
-
-    @abstractmethod
-    def of(self, x: Array, piece: Block) -> Totals:
-        """`x` holds the piece's values, and up to `reach` more."""
-
-    def merge(self, totals: Totals, later: Totals) -> Totals:
-        return {name: array + later[name] for name, array in totals.items()}
-
-    @abstractmethod
-    def result(self, totals: Totals, labels: tuple[str, str, float, str]) -> Result: ...
+def mean_directions(circle: Axis, of_cosine: Any, of_sine: Any) -> Any:
+    """For a result that has `means`."""
+    return replace(of_cosine, means=from_circle(circle, of_cosine.means, of_sine.means))
 
 
 @dataclass(frozen=True)
 class Statistic(ABC):
     variable: Any
 
-    @abstractmethod
-    def tracker(self, signal: Signal) -> Tracker:
-        """The form in which the engine follows it.
+    _wraps: ClassVar[bool] = True
+    """Whether it treats a circular variable otherwise than a plain one."""
 
-        Parameters
-        ----------
-        signal : object
-            The variable within its source.
-        """
+    @abstractmethod
+    def _reducer(self, signal: Signal) -> Reducer: ...
+
+
+def reducer_of(statistic: Statistic, signal: Signal) -> Reducer:
+    return statistic._reducer(signal)
+
+
+def wraps(statistic: Statistic, variable: Variable) -> bool:
+    return statistic._wraps and variable.circle is not None
+
+
+def _content(setting: Any) -> Any:
+    if isinstance(setting, Axis):
+        return [digest([setting.edges]), setting.circular]
+    if isinstance(setting, str | None):
+        return setting
+    if isinstance(setting, Real):
+        return float(setting)
+    return digest([np.asarray(setting, np.float64)])
+
+
+def identity_of(statistic: Statistic, variable: Variable) -> list[Any]:
+    """Its kind, its columns and its settings, with a digest for each list of numbers."""
+    settings = (getattr(statistic, field.name) for field in fields(statistic)[1:])
+    return [type(statistic).__name__, variable.columns, *map(_content, settings)]
+
+
+def is_shown_in_full(statistic: Statistic) -> bool:
+    """Whether its `repr` has all of it. That of an array is rounded, and cut short if long."""
+    settings = [getattr(statistic, field.name) for field in fields(statistic)]
+    return not any("array(" in repr(own) or "from_edges(" in repr(own) for own in settings)

@@ -1,25 +1,34 @@
 """Any number of statistics from one pass over a source."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Backend
-from fastkm.base import checks, storage
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks, limits, storage
+from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.data.series import positions
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Block, Cursor, Needs, Reducer, Source, Totals
-from fastkm.engine.runs import Decoded
-from fastkm.engine.sources import as_source, spans
+from fastkm.engine.executor import Executor
+from fastkm.engine.identity import Identity, Vague
+from fastkm.engine.reducer import Together
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source, whole_axes
 from fastkm.stats.results import save_results, stored_results
-from fastkm.stats.statistic import Signal, Statistic, Tracker
+from fastkm.stats.statistic import (
+    Signal,
+    Statistic,
+    Variable,
+    identity_of,
+    is_shown_in_full,
+    reducer_of,
+    wraps,
+)
 
 GRAIN = 2**18
-"""The rows of a piece. Pieces have fixed places, so that their rounding always repeats."""
+"""The rows of a piece: 2 MB, which stay in cache from one statistic to the next. Pieces have fixed
+places, so that their rounding always repeats."""
 
 
 class Summary(dict[str, Any]):
@@ -33,7 +42,7 @@ class Summary(dict[str, Any]):
         path : path
             The file.
         """
-        save_results(path, self, False)
+        save_results(path, self, single=False)
 
 
 def rebuild_summary(header: storage.Header, arrays: dict[str, Array]) -> Any:
@@ -41,68 +50,50 @@ def rebuild_summary(header: storage.Header, arrays: dict[str, Array]) -> Any:
     return results[""] if header["single"] else Summary(results)
 
 
-def _values(piece: Block, columns: tuple[int, ...]) -> Array:
-    if isinstance(piece.rows.array, Decoded):
-        return piece.rows.array.total(columns)
-    rows = piece.rows.host(0, len(piece.rows))
-    total = rows[:, columns[0]].astype(np.float64)
-    with np.errstate(invalid="ignore"):
-        for column in columns[1:]:
-            total += rows[:, column]
-    return total
+class _Statistics(Together):
+    def __init__(self, statistics: Sequence[Statistic], signals: Sequence[Signal]) -> None:
+        super().__init__(list(map(reducer_of, statistics, signals)))
+        self.needs = self.needs._replace(grain=GRAIN)
+        self.statistics = statistics
+        self.variables = [signal.variable for signal in signals]
+        self.labels = signals[0].source.labels
+        self.axes = signals[0].source.axes
 
-
-class _Trackers(Reducer):
-    """Its totals are those of each tracker, by position."""
-
-    regroups = False
-
-    def __init__(self, trackers: Sequence[Tracker], columns: Sequence[tuple[int, ...]], span: int):
-        self.trackers, self.columns = trackers, columns
-        self.needs = Needs(max(tracker.reach for tracker in trackers), span=span)
-
-    def empty(self) -> Totals:
-        return {str(k): tracker.empty() for k, tracker in enumerate(self.trackers)}
-
-    def _of_piece(self, piece: Block) -> Totals:
-        totals = {}
-        for columns in dict.fromkeys(self.columns):
-            x = _values(piece, columns)
-            for k, tracker in enumerate(self.trackers):
-                if self.columns[k] == columns:
-                    totals[str(k)] = tracker.of(x, piece)
-        return totals
-
-    def of(self, block: Block, backend: Backend) -> Totals:
-        pieces = block.pieces(GRAIN, self.needs.reach)
-        threads = backend.threads if block.size > 2**14 * (block.rows.cuts.size + 1) else 1
-        return reduce(self.merge, ordered_map(self._of_piece, pieces, threads))
-
-    def merge(self, totals: Totals, later: Totals) -> Totals:
-        return {k: self.trackers[int(k)].merge(own, later[k]) for k, own in totals.items()}
-
-    def save(self, totals: Totals, cursor: Cursor) -> tuple[storage.Header, dict[str, Array]]:
-        arrays = {
-            f"{k}.{name}": np.concatenate(x) if isinstance(x, list) else np.asarray(x)
-            for k, own in totals.items()
-            for name, x in own.items()
+    def identity(self) -> Identity:
+        known = [np.array([axis.lo, axis.hi, axis.circular]) for axis in self.axes if axis]
+        return {
+            "kind of job": "statistics",
+            "set of statistics": list(map(identity_of, self.statistics, self.variables)),
+            "time step": self.labels.dt,
+            "range of values": digest(known),
         }
-        return super().save(arrays, cursor)
 
-    def restore(
-        self, progress: storage.Header, arrays: dict[str, Array], source: Source
-    ) -> tuple[Totals, Cursor]:
-        def restored(name: str, like: Any) -> Any:
-            if isinstance(like, list):
-                return [storage.stored(arrays, name, "f", (-1, *like[0].shape[1:]))]
-            shape = tuple(length or -1 for length in np.shape(like))
-            return storage.stored(arrays, name, np.asarray(like).dtype.kind, shape)
-
-        totals = {
-            k: {name: restored(f"{k}.{name}", like) for name, like in own.items()}
-            for k, own in self.empty().items()
+    def identity_in_version_1(self) -> Identity:
+        shown = checks.listed(self.statistics, len(self.statistics))
+        is_whole = all(map(is_shown_in_full, self.statistics))
+        # Its totals took a circular variable for a plain one, so they cannot be continued.
+        is_circular = any(map(wraps, self.statistics, self.variables))
+        return {
+            "set of statistics": shown if is_whole else Vague(shown),
+            "choice of variables": str(self.labels.names),
+            "time step": str(self.labels.dt),
+            "range of values": None,
+            "treatment of circular variables": "wrapped" if is_circular else None,
         }
-        return totals, source.checked(progress["at"], progress["carry"])
+
+
+def _selected(
+    data: Any, statistics: Sequence[Statistic], dt: float | None
+) -> tuple[Source, list[tuple[int, ...]]]:
+    """The source of the variables that are used, and the columns of each statistic in it."""
+    terms = [[own.variable] if np.ndim(own.variable) == 0 else own.variable for own in statistics]
+    used = list(dict.fromkeys(term for own in terms for term in own))
+    # A name and a position may mean the same variable, so with both, all are kept.
+    is_mixed = len({isinstance(term, str) for term in used}) > 1
+    source = as_source(data, None if is_mixed else used, dt, most_variables=limits.COLUMNS)
+    if not is_mixed:
+        terms = [[used.index(term) for term in own] for own in terms]
+    return source, [positions(own, source.labels.names) for own in terms]
 
 
 def summarize(
@@ -154,24 +145,9 @@ def summarize(
     given = list(statistics.values()) if isinstance(statistics, Mapping) else []
     if not given or not all(isinstance(each, Statistic) for each in given):
         raise InputError('statistics must be a dict such as {"lulls": stats.Spells(0, below=3)}.')
-    wanted = [[each.variable] if np.ndim(each.variable) == 0 else each.variable for each in given]
-    used: Any = list(dict.fromkeys(variable for each in wanted for variable in each))
-    if len({isinstance(variable, str) for variable in used}) > 1:
-        used = None
-    stream = as_source(source, used, dt, widest=10**4)
-    driver = Driver(backend, threads, progress, checkpoint, client)
-    names, ranges = stream.labels.names, spans(stream, driver, constant=True)
-    signals = [
-        Signal(stream, positions([used.index(v) for v in each] if used else each, names), ranges)
-        for each in wanted
-    ]
-    labels = [signal.labels for signal in signals]
-    trackers = [each.tracker(signal) for each, signal in zip(given, signals, strict=True)]
-    span = stream.walker.span if stream.walker else 16 * GRAIN
-    job = {"kind of job": "statistics", "set of statistics": checks.listed(given, len(given))}
-    job |= {"choice of variables": str(names), "time step": str(stream.labels.dt)}
-    reducer = _Trackers(trackers, [signal.columns for signal in signals], span)
-    totals = driver.run(stream, reducer, job)[0]
-    return Summary(
-        (label, trackers[k].result(totals[str(k)], labels[k])) for k, label in enumerate(statistics)
-    )
+    selected, columns = _selected(source, given, dt)
+    executor = Executor(backend, threads, progress, checkpoint, client)
+    whole_axis = whole_axes(selected, executor, allow_constant=True)
+    signals = [Signal(Variable.of(selected, own), selected, whole_axis) for own in columns]
+    results = executor.run(selected, _Statistics(given, signals)).result
+    return Summary(zip(statistics, results, strict=True))

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.draws import key_for, keys_for
-from _fastkm_kernels.protocol import Array, Backend, Binning, Plan, Stretch, Sums, Transitions
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.draws import keys_for
+from _fastkm_kernels.protocol import Array, Binning, Outputs, Plan, Start, Sums, Transitions
 from _fastkm_kernels.rows import Rows
-from _fastkm_kernels.steering import Coupling, Start
+from _fastkm_kernels.steering import Coupling, by_run
 
 STEPS = 2**22
 ROWS = 2**19
+_FIRST_ROW = 2**32 - 99
+"""So that the walks pass the row at which a 32-bit number would wrap."""
 
 
 def _sticky_chain(states: int) -> Transitions:
@@ -20,18 +23,18 @@ def _sticky_chain(states: int) -> Transitions:
     row[0] = 0.8
     indptr = np.arange(states + 1, dtype=np.int32) * states
     arrays = indptr, np.tile(np.arange(states, dtype=np.int32), states), np.tile(row, states)
-    for array in arrays:
-        array.flags.writeable = False
     return Transitions(*arrays, period=1)
 
 
 def _results(backend: Backend, place: Callable[[Array], Any]) -> dict[str, Array]:
     results: dict[str, Array] = {}
     for states in (3, 128):  # counts that fit in shared memory, and counts that do not
-        chain, stretch = _sticky_chain(states), Stretch(key_for(0, 0), 2**32 - 99, 0, STEPS)
-        path, counts = np.empty(STEPS, np.int32), np.zeros(states**2, np.int64)
-        backend.walk(chain, stretch, path, counts)
-        backend.count(chain, stretch, counts)
+        chain = _sticky_chain(states)
+        start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
+        path = np.zeros((1, 1, 1 + STEPS), np.int32)
+        counts = np.zeros(states**2, np.int64)
+        backend.walk(chain, start, STEPS, Outputs(path, counts))
+        backend.walk(chain, start, STEPS, Outputs(counts=counts))
         results |= {f"states of {states}": path, f"counts of {states}": counts}
     values = np.random.default_rng(0).normal(size=(ROWS, 2)).round(2)
     values[::1000] = np.nan
@@ -58,11 +61,13 @@ def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]
 def steer_alike(first: Backend, second: Backend, park: Coupling) -> bool:
     """A steered model has kernels of its own, so each is checked by itself."""
     carries = [np.zeros((2 + len(walk.rule.rates), 1), np.int32) for walk in park.walks]
-    start, steps = Start(keys_for(0, range(1)), 2**32 - 99, (2**63, 2**62), carries), STEPS // 16
+    start = Start(keys_for(0, range(1)), _FIRST_ROW, by_run(carries), phases=(2**63, 2**62))
+    steps = STEPS // 16
     found = []
     for backend in first, second:
         path = np.zeros((len(carries), 1, 1 + steps), np.int32)
         counts = np.zeros(sum(walk.rule.records.size for walk in park.walks), np.int64)
-        backend.steer(park, start, steps, path, None)
-        found.append([path, counts, *backend.steer(park, start, steps, None, counts)])
+        backend.walk(park, start, steps, Outputs(path=path))
+        ends = backend.walk(park, start, steps, Outputs(counts=counts))
+        found.append([path, counts, ends])
     return all(map(np.array_equal, *found))

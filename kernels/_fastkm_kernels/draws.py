@@ -12,6 +12,11 @@ from _fastkm_kernels.protocol import Array, Key
 FIRST_MULTIPLIER = 0xBF58476D1CE4E5B9
 SECOND_MULTIPLIER = 0x94D049BB133111EB
 
+_FEWEST_IN_BULK = 2**7
+_STREAMS_IN_BULK = 10**18
+_LONGEST_PREFIX = 36
+"""With a stream's digits, it must fit the 55 bytes that SHA-256 hashes in one block."""
+
 
 def key_for(seed: int, stream: int) -> Key:
     """Hash a seed and a stream to an origin and an increment of their own.
@@ -33,15 +38,22 @@ def draw(key: Key, step: int) -> int:
     return z ^ (z >> 31)
 
 
+def _repays_bulk(prefix: bytes, streams: range) -> bool:
+    """Whether there are many streams, whose texts the kernel can write: it knows no minus sign."""
+    if len(streams) < _FEWEST_IN_BULK or len(prefix) > _LONGEST_PREFIX:
+        return False
+    return all(0 <= end < _STREAMS_IN_BULK for end in (streams[0], streams[-1]))
+
+
 def keys_for(seed: int, streams: range) -> Array:
     """The key of each stream, as a row of origin and increment."""
     prefix = f"fastkm:{seed}:".encode()
-    if len(streams) < 2**7 or len(prefix) > 36 or streams.stop > 10**18:
-        return np.array([key_for(seed, stream) for stream in streams], np.uint64)
+    if _repays_bulk(prefix, streams):
+        from _fastkm_kernels.cpu.keys import stream_keys
 
-    from _fastkm_kernels.cpu.keys import stream_keys
-
-    return stream_keys(np.frombuffer(prefix, np.uint8), streams.start, len(streams))
+        text = np.frombuffer(prefix, np.uint8)
+        return stream_keys(text, streams.start, streams.step, len(streams))
+    return np.array([key_for(seed, stream) for stream in streams], np.uint64)
 
 
 def counters(keys: Array, step: int) -> Array:

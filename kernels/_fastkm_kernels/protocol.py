@@ -1,4 +1,4 @@
-"""What a backend does, and the plain data that it is handed."""
+"""The plain data that kernels are handed. `backend.py` says what a backend does with them."""
 
 from __future__ import annotations
 
@@ -6,14 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-
-if TYPE_CHECKING:
-    from _fastkm_kernels.rows import Rows
-    from _fastkm_kernels.steering import Coupling, Start
 
 Array: TypeAlias = NDArray[Any]
 
@@ -91,6 +87,16 @@ class Transitions:
     probabilities: Array
     period: int
     derived: dict[object, Any] = field(default_factory=dict)
+    tracks = 1
+
+    def __post_init__(self) -> None:
+        # Numba compiles once for read-only arrays and once more for writable ones.
+        for array in (self.indptr, self.targets, self.probabilities):
+            array.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What a backend derived stays in its process."""
+        return Transitions, (self.indptr, self.targets, self.probabilities, self.period)
 
     @property
     def states(self) -> int:
@@ -111,49 +117,49 @@ class Stretch(NamedTuple):
     steps: int
 
 
-class Backend(Protocol):
-    """States and counts are the same on every backend; float sums agree to rounding.
+class Marks(NamedTuple):
+    """The carries of one run at some evenly spaced rows, known from an earlier walk."""
 
-    No method blocks for long in native code, so Ctrl-C always gets through.
-    """
+    first_row: int
+    spacing: int
+    carries: Array
 
-    name: str
-    threads: int
-    span: int
-    """The number of steps worth handing over in one call of `count`."""
 
-    def walk(
-        self, chain: Transitions, stretch: Stretch, out: Array, counts: Array | None = None
-    ) -> None:
-        """Write the state after each move to `out` (int32, contiguous), and count if asked."""
+class Start(NamedTuple):
+    """Some runs of one model, all at the same row."""
 
-    def count(self, chain: Transitions, stretch: Stretch, counts: Array) -> int:
-        """Add the use of each transition to `counts` (int64). Return the last state."""
+    keys: Array
+    """For each run, the origin and the increment of its draws."""
+    row: int
+    """Negative while a run warms up."""
+    carries: Array
+    """For each run, the int64 numbers that it needs to go on."""
+    phases: tuple[int, int] = (0, 0)
+    """Those of the year and of the day at row 0, for a model that follows the calendar."""
+    marks: Marks | None = None
+    """With these, a single run whose walks never merge can still be cut into segments."""
 
-    def walk_many(
-        self,
-        chain: Transitions,
-        keys: Array,
-        starts: Array,
-        steps: int,
-        out: Array | None,
-        counts: Array | None,
-    ) -> None:
-        """Move independent chains from position 0, into `out[:, 1:]` or into `counts`.
 
-        `keys` has a row of origin and increment for each.
-        """
+class Outputs(NamedTuple):
+    """What a walk leaves behind, beside its last carries."""
 
-    def steer(
-        self, park: Coupling, start: Start, steps: int, out: Array | None, counts: Array | None
-    ) -> list[Array]:
-        """Move steered runs, into `out[:, :, 1:]` or into `counts`, and return their carries.
+    path: Array | None = None
+    """Tracks x runs x (1 + steps) int32 states. The first of each run is the caller's to fill.
+    A Langevin equation has one track, and a last axis for the float64 coordinates of a point."""
+    counts: Array | None = None
+    """The use of each exit is added here (int64), for each track in turn."""
 
-        `out` is tracks x runs x (1 + steps). `counts` has the exits of each track in turn.
-        """
 
-    def extremes(self, rows: Rows) -> tuple[Array, Array]:
-        """Each column's finite minimum and maximum; inf and -inf if it has none."""
+class FunctionError(Exception):
+    """A user's function cannot be compiled, or has failed."""
 
-    def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
-        """Add, by bin, the pairs that begin in the first `starts` rows."""
+
+class PathError(Exception):
+    """A run cannot go on from a `point`. `run` is its position in the `Start`."""
+
+    def __init__(self, cause: str, run: int, row: int, point: Array) -> None:
+        super().__init__(cause, run, row, point)
+        self.cause = cause
+        self.run = run
+        self.row = row
+        self.point = point

@@ -5,12 +5,13 @@ Saved models depend on these constants. They must never change.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.draws import draws
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import Array, Start
 
 LEVEL_BITS = 9
 """Levels, scores and memories are in 512ths of a standard deviation."""
@@ -84,13 +85,39 @@ class Coupling:
     def merge(self) -> float:
         return self.walks[-1].merge + max((walk.merge for walk in self.walks[:-1]), default=0)
 
+    @property
+    def tracks(self) -> int:
+        return len(self.walks)
+
     def later(self, phases: tuple[int, int], steps: int) -> tuple[int, int]:
         year, day = int(self.steering.step_a), int(self.steering.step_b)
         return (phases[0] + steps * year) % 2**64, (phases[1] + steps * day) % 2**64
 
+    @cached_property
+    def _places(self) -> list[list[int]]:
+        """Where each track's numbers lie in a run's carry: all states first, then all sums."""
+        places = []
+        first = self.tracks
+        for track, walk in enumerate(self.walks):
+            sums = 1 + len(walk.rule.rates)
+            places.append([track, *range(first, first + sums)])
+            first += sums
+        return places
 
-class Start(NamedTuple):
-    """Some runs at one row: the calendar's phases, and each track's carries in columns."""
+    def by_track(self, start: Start) -> "TrackStart":
+        carries = [start.carries[:, places].T for places in self._places]
+        return TrackStart(start.keys, start.row, self.later(start.phases, start.row), carries)
+
+
+def by_run(carries: Sequence[Array]) -> Array:
+    """The carries of each track, which have a column for each run, as one row for each run."""
+    states = [own[:1] for own in carries]
+    sums = [own[1:] for own in carries]
+    return np.vstack([*states, *sums], dtype=np.int64).T
+
+
+class TrackStart(NamedTuple):
+    """A `Start` as the kernels take it: the phases at its row, and each track's carries apart."""
 
     keys: Array
     at: int

@@ -7,17 +7,17 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
+import archives
 import fastkm as fk
 import models
 from _fastkm_kernels import quotas
+from blocks import in_blocks, interrupted
 from fastkm import stats
 from fastkm.base import storage
-from fastkm.engine import checkpoint, driver, export, protocols
 
 ODD = [None, -1, 1e9, 0.5, float("nan"), "x", [], {}, [1], True, 10**30]
 GONE = object()
@@ -56,7 +56,7 @@ def outcomes(path, kind, use):
     header, arrays = storage.load(path, kind, lambda *parts: parts)
     results, refused = [], 0
     for bad in damaged(header, arrays, np.random.default_rng(0)):
-        path.write_bytes(storage.to_bytes(kind, *bad))
+        archives.pack(path, *bad)
         try:
             results.append(use())
         except fk.InputError:
@@ -97,13 +97,10 @@ def test_results(saved, kind):
 
 @pytest.mark.parametrize("job", ["coefficients", "series", "statistics"])
 def test_checkpoints(tmp_path, monkeypatch, job):
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # which would take most of the time
+    whole, path = in_blocks(models.random_chain(6, 1).simulate(350, seed=1), 100), tmp_path / "c"
 
-    monkeypatch.setattr(protocols.Walker, "span", 100)
-    monkeypatch.setattr(export, "CHUNK", 100)
-    monkeypatch.setattr(os, "fsync", lambda _: None)
-    run, path = models.random_chain(6, 1).simulate(350, seed=1), tmp_path / "c"
-
-    def use():
+    def use(run=whole):
         if job == "coefficients":
             return fk.estimate(run, 2, lags=[1, 2], checkpoint=path).drift
         if job == "statistics":
@@ -113,15 +110,11 @@ def test_checkpoints(tmp_path, monkeypatch, job):
         run.write(tmp_path / "s.npy", checkpoint=path, overwrite=True)
         return np.load(tmp_path / "s.npy")
 
-    def stop(_):
-        raise KeyboardInterrupt
-
     unfinished = {}
     expected = use()
     path.unlink(missing_ok=True)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(driver, "progress_bar", lambda *_: nullcontext(stop))
-        use()
+    with pytest.raises(KeyboardInterrupt):
+        use(interrupted(whole, after=1))
     unfinished = {name: name.read_bytes() for name in tmp_path.glob("*.partial")}
     for result in outcomes(path, "checkpoint", use):
         np.testing.assert_array_equal(result, expected)
@@ -132,7 +125,7 @@ def test_the_counts_of_a_first_checkpoint_must_add_up(saved, change):
     run = fk.load(saved / "model.npz").simulate(10**7, seed=5, stream=2)
     header, arrays = storage.load(path := saved / "checkpoint.npz", "checkpoint", lambda *p: p)
     counts = np.append(change, arrays["counts"][1:])
-    storage.save(path, "checkpoint", header, arrays | {"counts": counts})
+    archives.pack(path, header, arrays | {"counts": counts})
     with pytest.raises(fk.InputError, match="damaged"):
         fk.estimate(run, [3, 2], lags=[1, 2], checkpoint=path)
 
@@ -241,7 +234,6 @@ def test_steered_tables_that_bear_a_new_seal(saved):
     header, arrays = storage.load(saved / "steered.npz", "steered", lambda *parts: parts)
     for name, value in ("targets", 999), ("thresholds", 32767), ("indptr", 5), ("rates", 0):
         bad = arrays | {name: np.append(value, arrays[name][1:])}
-        sealed = header | {"seal": checkpoint.seal(header["model"], bad)}
-        storage.save(saved / "bad", "steered", sealed, bad)
+        storage.save(saved / "bad", "steered", header, bad)
         with pytest.raises(fk.InputError, match="do not fit"):
             fk.load(saved / "bad")

@@ -5,10 +5,11 @@ import shutil
 import numpy as np
 import pytest
 
+import archives
 import fastkm as fk
 import models
+from blocks import Log, logged
 from fastkm.base import storage
-from fastkm.moments.reducers import ByState
 
 LOADERS = {
     "model": fk.MarkovChain.load,
@@ -53,12 +54,11 @@ def test_saved_results(saved, run):
     models.assert_same(results["a"], fk.estimate(run.chain, [3, 2]))
 
 
-def test_saved_checkpoints_resume(saved, run, monkeypatch):
-    sizes, of = [], ByState.of
-    monkeypatch.setattr(ByState, "of", lambda *a: sizes.append(a[1].size) or of(*a))
-    done = storage.load(saved / "checkpoint.npz", "checkpoint", lambda h, _: h["progress"]["at"])
-    resumed = fk.estimate(run, [3, 2], lags=[1, 2], checkpoint=saved / "checkpoint.npz")
-    assert sum(sizes) == run.steps - done < run.steps
+def test_saved_checkpoints_resume(saved, run):
+    path, log = saved / "checkpoint.npz", Log()
+    done = archives.opened(path)[0]["progress"]["at"]
+    resumed = fk.estimate(logged(run, log), [3, 2], lags=[1, 2], checkpoint=path)
+    assert sum(log.sizes) == run.steps - done < run.steps
     models.assert_same(resumed, fk.estimate(run, [3, 2], lags=[1, 2]))
     short = run.chain.simulate(30, seed=5)
     short.write(saved / "series.csv", checkpoint=saved / "series-checkpoint.npz")
@@ -72,7 +72,7 @@ def test_saving_again_loses_nothing(saved, kind):
     (old, arrays), (new, again) = (
         storage.load(saved / n, kind, lambda *p: p) for n in (f"{kind}.npz", "no-suffix")
     )
-    assert old | {"written_by": ""} == new | {"written_by": ""}
+    assert old | {"written_by": "", "seal": ""} == new | {"written_by": "", "seal": ""}
     np.testing.assert_equal(arrays, again)
 
 
@@ -101,9 +101,7 @@ def test_truncated_damaged_and_newer_files(saved, run, kind):
 )
 def test_a_model_is_checked_as_it_loads(saved, change):
     header, arrays = storage.load(saved / "model.npz", "model", lambda *p: p)
-    storage.save(
-        saved / "bad", "model", header, arrays | {n: f(arrays[n]) for n, f in change.items()}
-    )
+    archives.pack(saved / "bad", header, arrays | {n: f(arrays[n]) for n, f in change.items()})
     with pytest.raises(fk.InputError, match="damaged"):
         fk.MarkovChain.load(saved / "bad")
 

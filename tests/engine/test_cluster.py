@@ -10,6 +10,7 @@ import pytest
 import fastkm as fk
 import models
 from _fastkm_kernels.pace import Pace
+from blocks import walker_of
 from fastkm import stats
 from fastkm.data import lazy
 from fastkm.engine import cluster
@@ -162,7 +163,7 @@ def test_a_lost_scheduler(client):
 @pytest.mark.parametrize("name", ["steered", "coupled"])
 def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
     run = fk.load(data_dir / f"v1/{name}.npz").simulate(10**6, seed=1)
-    monkeypatch.setattr(type(run.chain.walker), "merge_steps", lambda *_: 100.0)
+    monkeypatch.setattr(type(walker_of(run.chain)), "merge_steps", lambda *_: 100.0)
     models.assert_same(*(fk.estimate(run, 8, variables=1, client=c) for c in (client, None)))
 
 

@@ -1,5 +1,4 @@
 import io
-import itertools
 import shutil
 import signal
 import subprocess
@@ -14,11 +13,9 @@ import pytest
 import fastkm as fk
 import models
 import naive
+from blocks import Log, in_blocks, interrupted, logged
 from fastkm import wind
 from fastkm.base import storage
-from fastkm.engine import driver, export
-from fastkm.engine.protocols import Walker
-from fastkm.moments.reducers import ByState
 
 CHAIN = models.random_chain(25, 1)
 READERS = {".npy": np.load, ".csv": pd.read_csv, ".parquet": pd.read_parquet}
@@ -51,9 +48,8 @@ def test_an_ensemble_pools_separate_trajectories(lags):
 
 
 @pytest.mark.parametrize("suffix", READERS)
-def test_writing_a_series(tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr(export, "CHUNK", 999)
-    run, path = CHAIN.simulate(5000, seed=1), tmp_path / f"x{suffix}"
+def test_writing_a_series(tmp_path, suffix):
+    run, path = in_blocks(CHAIN.simulate(5000, seed=1), 999), tmp_path / f"x{suffix}"
     run.write(path)
     np.testing.assert_allclose(
         READERS[suffix](path), run.to_values(), rtol=1e-15 * (suffix == ".csv")
@@ -63,66 +59,39 @@ def test_writing_a_series(tmp_path, suffix, monkeypatch):
     before = path.read_bytes()
     with pytest.raises(fk.InputError, match="GB are free"):
         CHAIN.simulate(10**16, seed=1).write(path, overwrite=True)
-    interrupt(monkeypatch, 2)
+    other = interrupted(in_blocks(CHAIN.simulate(5000, seed=2), 999), after=3)
     with pytest.raises(KeyboardInterrupt):
-        CHAIN.simulate(5000, seed=2).write(path, overwrite=True)
+        other.write(path, overwrite=True)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
-
-
-def interrupt(monkeypatch, after):
-    """Make the writer's progress bar raise KeyboardInterrupt once, and count its calls."""
-    calls = itertools.count()
-
-    class Bar:
-        def __enter__(self):
-            def advance(_):
-                if next(calls) == after:
-                    raise KeyboardInterrupt
-
-            return advance
-
-        def __exit__(self, *error):
-            return False
-
-    monkeypatch.setattr(driver, "progress_bar", lambda *_: Bar())
-    return calls
 
 
 @pytest.mark.parametrize(
     "source", [CHAIN.simulate(10_001, seed=1), CHAIN.ensemble(4, 2501, seed=1)]
 )
 @pytest.mark.parametrize("after", [1, 2, 6])
-def test_ctrl_c_in_the_middle_of_a_span(tmp_path, monkeypatch, source, after):
-    monkeypatch.setattr(Walker, "span", 1000)
-    add_path, calls = ByState.of, []
-
-    def add_then_stop(job, *arguments):
-        calls.append(add_path(job, *arguments))
-        if len(calls) == after:
-            raise KeyboardInterrupt
-        return calls[-1]
-
+def test_ctrl_c_between_blocks(tmp_path, source, after):
+    source, log = in_blocks(source, 1000), Log(stop_after=after - 1)
     whole = fk.sweep(source, [3, 4], lags=[1, 5])
-    monkeypatch.setattr(ByState, "of", add_then_stop)
+    options = {"lags": [1, 5], "checkpoint": tmp_path / "c"}
     with pytest.raises(KeyboardInterrupt):
-        fk.sweep(source, [3, 4], lags=[1, 5], checkpoint=tmp_path / "c")
-    resumed = fk.sweep(source, [3, 4], lags=[1, 5], checkpoint=tmp_path / "c", threads=1)
+        fk.sweep(logged(source, log), [3, 4], **options)
+    resumed = fk.sweep(logged(source, log), [3, 4], threads=1, **options)
     models.assert_same(resumed[1], whole[1], exactly=True)
-    assert len(calls) == 1 + (11 if isinstance(source, fk.Run) else 12)
+    assert len(log.sizes) == (11 if isinstance(source, fk.Run) else 12)
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".csv"])
-def test_resuming_a_series(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(export, "CHUNK", 500)
-    run, (whole, resumed) = CHAIN.simulate(5000, seed=1), (tmp_path / f"{n}{suffix}" for n in "ab")
-    run.write(whole)
-    calls = interrupt(monkeypatch, 3)
+def test_resuming_a_series(tmp_path, suffix):
+    log = Log(stop_after=4)
+    whole, resumed = (tmp_path / f"{name}{suffix}" for name in "ab")
+    CHAIN.simulate(5000, seed=1).write(whole)
+    run = logged(in_blocks(CHAIN.simulate(5000, seed=1), 500), log)
     with pytest.raises(KeyboardInterrupt):
         run.write(resumed, checkpoint=tmp_path / "c")
     with next(tmp_path.glob("*.partial")).open("ab") as file:
         file.write(b"written after the last checkpoint")
     run.write(resumed, checkpoint=tmp_path / "c")
-    assert (resumed.read_bytes(), next(calls)) == (whole.read_bytes(), 10)
+    assert (resumed.read_bytes(), len(log.sizes)) == (whole.read_bytes(), 10)
     assert sorted(tmp_path.iterdir()) == [whole, resumed]
 
 
@@ -155,7 +124,7 @@ def test_a_command_survives_kills(tmp_path, cli, out, options):
         return storage.load(
             tmp_path / "c",
             "checkpoint",
-            lambda h, _: h["progress"].get("at") or h["progress"].get("rows", 0),
+            lambda h, _: h["progress"]["at"],
         )
 
     for sign in (signal.SIGKILL, signal.SIGTERM):
@@ -203,7 +172,7 @@ def test_a_checkpoint_cannot_send_a_kernel_out_of_bounds(tmp_path):
     fk.estimate(run, 3, checkpoint=tmp_path / "c")
     header, arrays = storage.load(tmp_path / "c", "checkpoint", lambda *parts: parts)
     storage.save(
-        tmp_path / "c", "checkpoint", header | {"progress": {"at": 5, "state": 99}}, arrays
+        tmp_path / "c", "checkpoint", header | {"progress": {"at": 5, "carry": [99]}}, arrays
     )
     with pytest.raises(fk.InputError, match="state must be at most 24"):
         fk.estimate(run, 3, checkpoint=tmp_path / "c")

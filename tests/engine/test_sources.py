@@ -13,13 +13,11 @@ import zarr
 import fastkm as fk
 import models
 import naive
+from blocks import Log, in_blocks, logged
 from fastkm import analysis
 from fastkm.data import frames, lazy
-from fastkm.engine import measured as arrays
-from fastkm.engine.protocols import Walker
 from fastkm.engine.sources import as_source, joined
 from fastkm.files import large
-from fastkm.moments.reducers import ByBin
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
 
@@ -33,7 +31,6 @@ AXES = [fk.Axis(4, 0, 10)] * 2
 def small_blocks(monkeypatch):
     monkeypatch.setattr(lazy, "WINDOW_VALUES", 1000)
     monkeypatch.setattr(frames, "LONG", 2000)
-    monkeypatch.setattr(Walker, "span", 700)
 
 
 class Watched:
@@ -73,6 +70,7 @@ def test_lazy_arrays(tmp_path, kind):
     [CHAIN.simulate(5000, seed=1), CHAIN.ensemble(90, 40, seed=1), CHAIN.ensemble(3, 1500, seed=1)],
 )
 def test_every_verb_takes_a_run(source):
+    source = in_blocks(source, 700)
     values = source.to_values()
     stored = fk.Trajectories(values) if values.ndim == 3 else values
     mine, theirs = (fk.fit(x, AXES, state_values="mean") for x in (source, stored))
@@ -89,12 +87,11 @@ def test_every_verb_takes_a_run(source):
     models.assert_same(added, fk.estimate(stored, AXES, lags=[1, 3]))
 
 
-def test_short_trajectories_laid_end_to_end(monkeypatch):
-    monkeypatch.setattr(arrays, "WINDOW", 1100)
+def test_short_trajectories_laid_end_to_end():
     lengths = np.random.default_rng(0).integers(1, 90, 100)
     parts = np.split(VALUES[: lengths.sum()], lengths.cumsum()[:-1])
     gapped = np.concatenate([x for part in parts for x in (part, np.full((9, 2), np.nan))])
-    result = fk.estimate(fk.Trajectories(parts), 3, lags=[1, 9])
+    result = fk.estimate(in_blocks(fk.Trajectories(parts), 1100), 3, lags=[1, 9])
     naive.check(result, gapped)
     for lag in result.lags:
         offered = np.maximum(lengths - lag, 0).sum()
@@ -120,25 +117,19 @@ def test_a_stack_of_members():
         models.assert_same(fk.estimate(fk.Trajectories(array), 3, lags=2), expected)
 
 
-def test_an_array_resumes_and_another_is_refused(tmp_path, monkeypatch):
-    whole, of, calls = fk.estimate(Watched(VALUES), 3, lags=[1, 2]), ByBin.of, []
-
-    def stopping(*arguments):
-        calls.append(1)
-        if len(calls) == 5:
-            raise KeyboardInterrupt
-        return of(*arguments)
-
-    monkeypatch.setattr(ByBin, "of", stopping)
+def test_an_array_resumes_and_another_is_refused(tmp_path):
+    axes, log = [fk.Axis(3, -3, 3)] * 2, Log(stop_after=4)
+    whole = fk.estimate(Watched(VALUES), axes, lags=[1, 2])
     options = {"lags": [1, 2], "checkpoint": tmp_path / "c"}
     with pytest.raises(KeyboardInterrupt):
-        fk.estimate(Watched(VALUES), 3, **options)
-    models.assert_same(fk.estimate(Watched(VALUES), 3, **options), whole, exactly=True)
-    assert len(calls) == 1 + 24  # two blocks for each of twelve windows
+        fk.estimate(logged(Watched(VALUES), log), axes, **options)
+    resumed = fk.estimate(logged(Watched(VALUES), log), axes, **options)
+    models.assert_same(resumed, whole, exactly=True)
+    assert len(log.sizes) == 24  # two blocks for each of twelve windows, and none twice
     changed = VALUES.copy()
     changed[3000, 0] += 1e-6
     with pytest.raises(fk.InputError, match="another array"):
-        fk.estimate(changed, 3, **options)
+        fk.estimate(changed, axes, **options)
 
 
 @pytest.mark.parametrize("name", ["x.h5", "x.nc", "x.zarr"])

@@ -9,7 +9,8 @@ import models
 import naive
 from _fastkm_kernels.cpu import steered
 from _fastkm_kernels.draws import key_for
-from _fastkm_kernels.protocol import Key, Stretch
+from _fastkm_kernels.protocol import Key
+from blocks import walked, walker_of
 from contract import EVEN, ROUND, ROUND_UNEVEN, UNEVEN, unmix
 from fastkm import analysis
 from fastkm.analysis.intervals.cramer_rao import _hessian
@@ -49,20 +50,19 @@ def test_a_chain_too_large_for_the_cache():
     matrix = sparse.csr_array((rng.random(indptr[-1]), rng.integers(0, size, indptr[-1]), indptr))
     matrix.data[:3], matrix.indices[:3] = [0.5, 2.0**-50, 0.5 - 2.0**-50], [0, 1, 2]
     matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(indptr))
-    chain, out = fk.MarkovChain(matrix), np.empty(3000, np.int32)
+    chain = fk.MarkovChain(matrix)
     assert chain.matrix.nnz > 2**20
-    backends.cpu(1).walk(chain.walker.transitions, Stretch(key_for(1, 0), 0, 9, out.size), out)
+    out = walked(backends.cpu(1), chain, key_for(1, 0), 0, 9, 3000)
     np.testing.assert_array_equal(out, naive.walk(chain.matrix, out.size + 1, 1, 9)[1:])
     for bits, state in (2**63 - 1, 0), (2**63, 1), (2**63 + 2**14, 2):  # ties in the top half
         key = Key(-unmix(bits) % 2**64, unmix(bits))  # its first draw is 0
-        backends.cpu(1).walk(chain.walker.transitions, Stretch(key, 0, 0, 2), out[:2])
-        assert out[:2].tolist() == [0, state]
+        assert walked(backends.cpu(1), chain, key, 0, 0, 2).tolist() == [0, state]
 
 
 @pytest.mark.parametrize("level", [None, 0])
 def test_a_drivers_memories_on_several_threads(data_dir, level):
     """Under a constant level, sums stop short of each other, so a guess is wrong."""
-    track = fk.load(data_dir / "v1/coupled.npz").walker.driver
+    track = walker_of(fk.load(data_dir / "v1/coupled.npz")).driver
     exits = np.random.default_rng(0).integers(0, track.targets.size, 300_000).astype(np.int32)
     if level is not None:
         exits[:9000], exits[9000:] = track.levels[track.targets].argmax(), exits[0]

@@ -12,13 +12,13 @@ from _fastkm_kernels import draws, tables
 from _fastkm_kernels.cpu import sampler, steps
 from _fastkm_kernels.draws import key_for, keys_for
 from _fastkm_kernels.protocol import Key
+from blocks import in_blocks, walker_of
 from contract import CHAINS
-from fastkm.engine.protocols import Walker
 
 
 def serial_walk(run):
     out = np.full(run.steps, run.start, np.int32)
-    lookup = tables.tables_for(run.chain.walker.transitions)
+    lookup = tables.tables_for(walker_of(run.chain).transitions)
     steps.serial(
         lookup,
         *map(np.uint64, key_for(run.seed, run.stream)),
@@ -56,9 +56,7 @@ def test_neighbouring_seeds_and_streams_are_unrelated():
 )
 def test_chunks_and_threads_change_no_state(kind, length, size, threads, buffer, seed):
     run = CHAINS[kind]().simulate(length, seed=seed, start=0)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Walker, "span", buffer)
-        chunks = list(run.iter_states(size, threads=threads))
+    chunks = list(in_blocks(run, buffer).iter_states(size, threads=threads))
     assert {len(chunk) for chunk in chunks[:-1]} <= {size}
     np.testing.assert_array_equal(np.concatenate(chunks), serial_walk(run))
 
@@ -123,9 +121,8 @@ def test_a_run_converges_on_the_exact_result_as_one_over_root_n():
 
 
 @pytest.mark.parametrize("span", [5, 64, 2**22])
-def test_pairs_across_spans(span, monkeypatch):
-    monkeypatch.setattr(Walker, "span", span)
-    run = CHAINS["dense"]().simulate(641, seed=3)
+def test_pairs_across_spans(span):
+    run = in_blocks(CHAINS["dense"]().simulate(641, seed=3), span)
     naive.check(fk.estimate(run, [3, 2], lags=[1, 2, 70]), run.to_values())
 
 
@@ -167,7 +164,12 @@ def test_bad_arguments(call, message):
         call(models.cycle(7))
 
 
-@pytest.mark.parametrize(("seed", "first"), [(0, 0), (10**20, 10**17 - 2000)])
-def test_keys_in_bulk(seed, first):
-    streams = range(first, first + 5000)
+@pytest.mark.parametrize("seed", [0, 10**20, 10**40])
+@pytest.mark.parametrize("count", [127, 128, 5000])
+@pytest.mark.parametrize(
+    ("first", "step"),
+    [(0, 1), (10**17 - 2000, 1), (10**18 - 100, 1), (-257, -1), (99, -1), (7, 13)],
+)
+def test_keys_in_bulk(seed, count, first, step):
+    streams = range(first, first + count * step, step)
     assert keys_for(seed, streams).tolist() == [list(naive.key_of(seed, k)) for k in streams]

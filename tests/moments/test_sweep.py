@@ -5,9 +5,9 @@ import pytest
 import fastkm as fk
 import models
 import naive
+from blocks import in_blocks
 from fastkm import analysis, wind
 from fastkm.analysis import selection
-from fastkm.engine import measured as arrays
 from fastkm.moments import unions
 
 CHAIN = models.random_chain(25, 1)
@@ -16,14 +16,13 @@ CANDIDATES = [3, 5, 8, 12, 18, 27, 40, 60, 90, 135, 200]
 
 
 @pytest.mark.parametrize("kind", ["run", "ensemble", "chain", "file"])
-def test_each_result_equals_its_own_estimate(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "WINDOW", 1000)
+def test_each_result_equals_its_own_estimate(kind, tmp_path):
     np.save(tmp_path / "x.npy", models.rough_series(3500, 2, seed=1))
     source = {
         "run": CHAIN.simulate(5000, seed=1),
         "ensemble": CHAIN.ensemble(5, 500, seed=1),
         "chain": CHAIN,
-        "file": np.load(tmp_path / "x.npy", mmap_mode="r"),
+        "file": in_blocks(np.load(tmp_path / "x.npy", mmap_mode="r"), 1000),
     }[kind]
     results = fk.sweep(source, BINNINGS, lags=[1, 3])
     assert results.labels == ("4x5", "3x3", "2x2", "4x5 (2)")
@@ -147,12 +146,11 @@ def test_scores_do_not_depend_on_the_way_of_summing(monkeypatch):
 
 
 @pytest.mark.parametrize(("window", "stride"), [("5h", "2h"), (70, None), (10, 45)])
-def test_sliding_windows(monkeypatch, window, stride):
-    monkeypatch.setattr(arrays, "WINDOW", 64)
+def test_sliding_windows(window, stride):
     values, axes = models.rough_series(500, 2, seed=1), [fk.Axis(3, 0, 10)] * 2
     values[200:290] = np.nan
     series = fk.Series(values, start="2020-01-01", dt=600)
-    results = fk.sweep(series, [axes], window=window, stride=stride, lags=2)
+    results = fk.sweep(in_blocks(series, 64), [axes], window=window, stride=stride, lags=2)
     size, step = (30, 12) if window == "5h" else (window, stride or window)
     assert results.labels[1] == str(series.times[step].astype("M8[s]"))
     for start, result in zip(range(0, 501 - size, step), results, strict=True):

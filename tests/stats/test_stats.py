@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 import fastkm as fk
 import models
 import naive
+from blocks import Log, in_blocks, logged
 from fastkm import stats
-from fastkm.engine.protocols import Walker
 from fastkm.stats import summary
 
 SLOW = models.ornstein_uhlenbeck(6000, 1, np.eye(2), 0.005, seed=3)
@@ -42,7 +42,6 @@ WANTED = {
 @pytest.fixture(autouse=True)
 def short_pieces(monkeypatch):
     monkeypatch.setattr(summary, "GRAIN", 64)
-    monkeypatch.setattr(Walker, "span", 1024)
 
 
 def members_of(source):
@@ -57,7 +56,7 @@ def windows(members, size):
 
 @pytest.mark.parametrize("name", SOURCES)
 def test_against_plain_loops(name):
-    found, members = fk.summarize(SOURCES[name], WANTED), members_of(SOURCES[name])
+    found, members = fk.summarize(in_blocks(SOURCES[name], 1024), WANTED), members_of(SOURCES[name])
     first, sums = [x[:, 0] for x in members], [x.sum(axis=1) for x in members]
     for label, series, inside in (
         ("low", first, lambda v: v < 0),
@@ -113,17 +112,14 @@ def assert_identical(first, second):
         np.testing.assert_equal(vars(first[label]), vars(second[label]))
 
 
-def test_threads_a_resume_and_a_file_change_no_bit(tmp_path, monkeypatch):
-    run, of, calls = CHAIN.simulate(40_000, seed=2), summary._Trackers.of, []
-    monkeypatch.setattr(Walker, "span", 2**15)
+def test_threads_a_resume_and_a_file_change_no_bit(tmp_path):
+    run, log = in_blocks(CHAIN.simulate(40_000, seed=2), 2**15), Log(stop_after=1)
     whole = fk.summarize(run, WANTED, threads=1)
-    monkeypatch.setattr(
-        summary._Trackers, "of", lambda *a: 1 / (len(calls.append(1) or calls) - 2) and of(*a)
-    )
-    with pytest.raises(ZeroDivisionError):
-        fk.summarize(run, WANTED, checkpoint=tmp_path / "c")
-    assert_identical(fk.summarize(run, WANTED, checkpoint=tmp_path / "c", threads=3), whole)
-    assert len(calls) == 3
+    with pytest.raises(KeyboardInterrupt):
+        fk.summarize(logged(run, log), WANTED, checkpoint=tmp_path / "c")
+    resumed = fk.summarize(logged(run, log), WANTED, checkpoint=tmp_path / "c", threads=3)
+    assert_identical(resumed, whole)
+    assert log.sizes == [2**15, 40_000 - 2**15]
     with pytest.raises(fk.InputError, match="another set of statistics"):
         fk.summarize(run, {"low": stats.Spells(0, below=1)}, checkpoint=tmp_path / "c")
     whole.save(tmp_path / "s")

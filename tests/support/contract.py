@@ -8,8 +8,10 @@ import fastkm as fk
 import models
 import naive
 from _fastkm_kernels import draws
-from _fastkm_kernels.protocol import Key, Stretch
+from _fastkm_kernels.protocol import Key, Outputs, Start
+from blocks import in_blocks, walked, walker_of
 from fastkm.engine import backends
+from fastkm.engine.sources import as_source
 
 CHAINS = {
     "dense": lambda: models.random_chain(30, 1, density=1),
@@ -45,10 +47,14 @@ class Contract:
         return backends.choose(self.backend, None)
 
     def step_with(self, chain, bits):
-        out = np.empty(1, np.int32)
         key = Key((unmix(bits) - 1) % 2**64, 1)
-        self.engine().walk(chain.walker.transitions, Stretch(key, 0, 0, 1), out)
-        return out[0]
+        return walked(self.engine(), chain, key, 0, 0, 1)[0]
+
+    def counted(self, chain, key, row, state, steps, counts):
+        """The last state of a walk that only counts."""
+        start = Start(np.array([key], np.uint64), row, np.array([[state]]))
+        model = walker_of(chain).kernel_model
+        return self.engine().walk(model, start, steps, Outputs(counts=counts)).item()
 
     @pytest.mark.parametrize("kind", CHAINS)
     def test_states_and_counts_are_those_of_a_plain_walk(self, kind):
@@ -57,8 +63,8 @@ class Contract:
         expected = naive.walk(chain.matrix, self.steps, 5, 0, stream=2)
         np.testing.assert_array_equal(run.to_states(backend=self.backend), expected)
         counts = np.zeros(chain.matrix.nnz, np.int64)
-        stretch = Stretch(draws.key_for(5, 2), 0, 0, self.steps - 1)
-        assert self.engine().count(chain.walker.transitions, stretch, counts) == expected[-1]
+        last = self.counted(chain, draws.key_for(5, 2), 0, 0, self.steps - 1, counts)
+        assert last == expected[-1]
         seen = np.zeros(chain.matrix.shape, np.int64)
         np.add.at(seen, (expected[:-1], expected[1:]), 1)
         np.testing.assert_array_equal(counts, seen[chain.matrix.nonzero()])
@@ -81,11 +87,11 @@ class Contract:
     @pytest.mark.parametrize("at", [2**31 - 2000, 2**32 - 2000, 2**61])
     def test_step_numbers_and_counts_beyond_32_bits(self, at):
         chain, steps = CHAINS["dense"](), 20_000
-        stretch, out = Stretch(draws.key_for(1, 0), at, 3, steps), np.empty(steps, np.int32)
-        self.engine().walk(chain.walker.transitions, stretch, out)
+        key = draws.key_for(1, 0)
+        out = walked(self.engine(), chain, key, at, 3, steps)
         np.testing.assert_array_equal(out, naive.walk(chain.matrix, steps + 1, 1, 3, at=at)[1:])
         counts = np.full(chain.matrix.nnz, 2**32 - 1)
-        self.engine().count(chain.walker.transitions, stretch, counts)
+        self.counted(chain, key, at, 3, steps, counts)
         assert counts.min() >= 2**32 - 1
         assert counts.sum() == (2**32 - 1) * counts.size + steps
 
@@ -103,10 +109,13 @@ class Contract:
         keys, starts = draws.keys_for(4, range(members)), np.arange(members)
         out = np.zeros((members, steps + 1), np.int32)
         counts, seen = np.zeros(chain.matrix.nnz, np.int64), np.zeros(chain.matrix.shape, int)
-        self.engine().walk_many(chain.walker.transitions, keys, starts, steps, out, None)
-        self.engine().walk_many(chain.walker.transitions, keys, starts, steps, None, counts)
+        model = walker_of(chain).kernel_model
+        start = Start(keys, 17, starts[:, None])
+        for outputs in Outputs(path=out[None]), Outputs(counts=counts):
+            ends = self.engine().walk(model, start, steps, outputs)
+            np.testing.assert_array_equal(ends, out[:, -1:])
         for member in range(members):
-            expected = naive.walk(chain.matrix, steps + 1, 4, member, stream=member)
+            expected = naive.walk(chain.matrix, steps + 1, 4, member, stream=member, at=17)
             np.testing.assert_array_equal(out[member, 1:], expected[1:])
             np.add.at(seen, (expected[:-1], expected[1:]), 1)
         np.testing.assert_array_equal(counts, seen[chain.matrix.nonzero()])
@@ -179,7 +188,7 @@ class Contract:
     def test_steered_runs(self, data_dir, name):
         """test_steered.py holds the CPU's states against a naive walk."""
         model = fk.load(data_dir / f"v1/{name}.npz")
-        for track in model.walker.tracks:
+        for track in walker_of(model).tracks:
             track.walk.merge = 100.0  # too short, so that repairs run on into the next segments
         axes, last = model.axes[-2:], model.names[-2:]
         for runs in (
@@ -196,9 +205,29 @@ class Contract:
             assert counted.backend == self.backend
 
     @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
+    @pytest.mark.parametrize("runs", [1, 3])
+    def test_a_path_and_its_counts_from_one_walk(self, data_dir, name, runs):
+        source = as_source(fk.load(data_dir / f"v1/{name}.npz").ensemble(runs, 1, seed=1))
+        walker, steps = source.walker, 700
+        keys = draws.keys_for(1, range(runs))
+        start = Start(keys, 0, walker.drawn(keys, source.origin))
+        path = walker.empty_path(runs, 1 + steps)
+        path[:, :, 0] = walker.first_row(start.carries)
+        counts = np.zeros(sum(exits.targets.size for exits in walker.exits), np.int64)
+        self.engine().walk(walker.kernel_model, start, steps, Outputs(path, counts))
+        expected = []
+        for states, exits in zip(path, walker.exits, strict=True):
+            seen = np.zeros((exits.states,) * 2, int)
+            np.add.at(seen, (states[:, :-1], states[:, 1:]), 1)
+            leaving = np.repeat(range(exits.states), np.diff(exits.indptr))
+            expected.extend(seen[leaving, exits.targets])
+        assert counts.tolist() == expected
+        assert counts.sum() == len(path) * runs * steps
+
+    @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
     def test_a_run_in_blocks(self, data_dir, name):
         model = fk.load(data_dir / f"v1/{name}.npz")
-        run, model.walker.span = model.simulate(self.steps, seed=4), 5003
+        run = in_blocks(model.simulate(self.steps, seed=4), 5003)
         found = np.concatenate(list(run.iter_states(5003, backend=self.backend)))
         np.testing.assert_array_equal(found, run.to_states(backend="cpu"))
         options = {

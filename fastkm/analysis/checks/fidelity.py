@@ -1,24 +1,32 @@
-"""Does a fitted chain behave like the data that it was fitted to?"""
+"""Does a model behave like the data that it was fitted to?"""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
-from fastkm.analysis.checks.measured import axes_of, correlation, source_for
-from fastkm.base import checks
+from fastkm.analysis.checks.measured import axes_of, source_like
+from fastkm.analysis.checks.stationarity import Stationarity as Stationarity
+from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
-from fastkm.data.axis import Axis, cell_numbers, wrap_change
-from fastkm.data.series import Series, positions
-from fastkm.engine.sources import joined
-from fastkm.models.chain.fit import pair_codes
+from fastkm.data.axis import Axis, cell_numbers, shape_of, wrap_change
+from fastkm.data.series import positions
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source, joined
 from fastkm.models.chain.model import MarkovChain
-from fastkm.models.run import Run
+from fastkm.models.run import Paths
 from fastkm.stats.summary import summarize
 
-_DAY = 86400
+_DAY = 86_400
+_HOURS = 24
+_FEWEST_IN_A_DAY = 4
+_MOST_LAGS = 10**6
+_BATCH_ROWS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +51,65 @@ def _compared(x: Array, data: Array, chain: Array, period: float = 0) -> Compari
     return Comparison(x, data, chain, float(np.nanmax(gaps)) if np.isfinite(gaps).any() else np.nan)
 
 
-def _one(chain: MarkovChain, variable: int | str) -> tuple[int, Axis]:
-    column = positions([variable], chain.names)[0]
-    return column, axes_of(chain)[column]
+class _Sources(NamedTuple):
+    """The same variables of a run and of the data. Both have the model's axes."""
+
+    simulated: Source
+    measured: Source
+
+    @classmethod
+    def of(cls, run: Any, data: Any, variables: Any) -> "_Sources":
+        if not isinstance(run, Paths):
+            raise InputError(
+                "This needs a run, from the model's simulate or ensemble, not "
+                f"{type(run).__name__}."
+            )
+        simulated = as_source(run, variables, most_variables=limits.COLUMNS)
+        measured = source_like(run.chain, simulated.labels, data)
+        return cls(simulated, replace(measured, axes=simulated.axes))
+
+    @classmethod
+    def of_either(cls, chain: Any, data: Any, variables: Any) -> "_Sources":
+        """A bare chain has exact results, so any run will do to tell its variables."""
+        if not isinstance(chain, MarkovChain):
+            return cls.of(chain, data, variables)
+        axes_of(chain)
+        return cls.of(chain.simulate(1, seed=0, start=0), data, variables)
+
+    @property
+    def circle(self) -> Axis | None:
+        """The axis of the first variable, if that is circular."""
+        axis = self.simulated.axes[0]
+        return axis if axis and axis.circular else None
 
 
-def _components(values: Array, axis: Axis) -> list[Array]:
-    """A variable as itself, or as a unit vector if it is circular."""
-    if not axis.circular:
-        return [values]
-    return [wave(2 * np.pi / axis.period * values) for wave in (np.cos, np.sin)]
+def _result(source: Any, statistic: Any) -> Any:
+    return summarize(source, {"": statistic})[""]
 
 
-def compare_density(chain: MarkovChain, data: Any, variables: Any = None) -> Comparison:
+def _shares(axes: tuple[Axis, ...], batches: Iterable[tuple[Array, Array | None]]) -> Array:
+    """Of each cell, among the values that have one. A batch is some values, and their weights."""
+    shape = shape_of(axes)
+    size = math.prod(shape)
+    totals = np.zeros(size)
+    for values, weights in batches:
+        totals += np.bincount(cell_numbers(axes, values) + 1, weights, size + 1)[1:]
+    return (totals / (totals.sum() or 1)).reshape(shape)
+
+
+def _batches(source: Source) -> Iterator[tuple[Array, None]]:
+    for block in Executor().blocks(source, block_rows=_BATCH_ROWS):
+        yield block.rows.host(0, block.size), None
+
+
+def compare_density(chain: MarkovChain | Paths, data: Any, variables: Any = None) -> Comparison:
     """The probability of each cell: a marginal for one variable, else the joint. `x` holds the
     cell centres, with a last axis of K for several variables.
 
     Parameters
     ----------
-    chain : MarkovChain
-        From `fit`.
+    chain : MarkovChain or Run
+        A chain from `fit`, for the exact result; or a run of any model that has axes.
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     variables : int, str or list of them, optional
@@ -72,28 +119,43 @@ def compare_density(chain: MarkovChain, data: Any, variables: Any = None) -> Com
     -------
     Comparison
     """
-    columns = positions(variables, chain.names)
-    axes = tuple(axes_of(chain)[column] for column in columns)
+    simulated, measured = _Sources.of_either(chain, data, variables)
+    axes = tuple(axis for axis in simulated.axes if axis)
+    if len(axes) < len(simulated.axes):
+        raise InputError("The model has no axes, and so no cells. Use stats.Histogram instead.")
+    of_data = _shares(axes, _batches(measured))
+    if isinstance(chain, MarkovChain):
+        values = chain.values[:, positions(variables, chain.names)]
+        of_model = _shares(axes, [(values, chain.stationary)])
+    else:
+        of_model = _shares(axes, _batches(simulated))
     centres = np.stack(np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), axis=-1)
-    shape, laws = centres.shape[:-1], []
-    measured = joined(source_for(chain, data), 0)
-    for values, weights in ((measured, None), (chain.values, chain.stationary)):
-        cells = cell_numbers(axes, values[:, columns]) + 1
-        law = np.bincount(cells, weights, centres[..., 0].size + 1)[1:]
-        laws.append((law / max(law.sum(), 1e-300)).reshape(shape))
-    distance = float(np.abs(laws[0] - laws[1]).sum() / 2)
-    return Comparison(centres if columns[1:] else centres[:, 0], laws[0], laws[1], distance)
+    distance = float(np.abs(of_data - of_model).sum() / 2)
+    return Comparison(centres if len(axes) > 1 else centres[:, 0], of_data, of_model, distance)
+
+
+def _exact_correlations(chain: MarkovChain, values: Array, lags: int) -> Array:
+    """Of a value for each state, which may be complex."""
+    centred = values - chain.stationary @ values
+    expected = centred  # a lag later, from each state
+    matrix = chain.matrix
+    covariances = np.empty(lags + 1)
+    for lag in range(lags + 1):
+        covariances[lag] = np.vdot(chain.stationary * centred, expected).real
+        expected = matrix @ expected
+    with np.errstate(invalid="ignore"):  # a constant has none
+        return covariances / covariances[0]
 
 
 def compare_autocorrelation(
-    chain: MarkovChain, data: Any, variable: int | str, *, lags: int = 144
+    chain: MarkovChain | Paths, data: Any, variable: int | str, *, lags: int = 144
 ) -> Comparison:
-    """At lags 0 to `lags`; exact for the chain. A circular variable counts as a unit vector.
+    """At lags 0 to `lags`. A circular variable counts as a unit vector.
 
     Parameters
     ----------
-    chain : MarkovChain
-        From `fit`.
+    chain : MarkovChain or Run
+        A chain from `fit`, for the exact result; or a run of any model.
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     variable : int or str
@@ -105,17 +167,18 @@ def compare_autocorrelation(
     -------
     Comparison
     """
-    (column, axis), most = _one(chain, variable), checks.whole(lags, "lags", 1, 10**6)
-    measured, values = joined(source_for(chain, data), most)[:, column], chain.values[:, column]
-    if axis.circular:
-        values = np.exp(2j * np.pi / axis.period * values)
-    later = centred = values - chain.stationary @ values
-    matrix, covariance = chain.matrix, np.empty(most + 1)
-    for lag in range(most + 1):
-        covariance[lag], later = np.vdot(chain.stationary * centred, later).real, matrix @ later
-    with np.errstate(invalid="ignore"):
-        modelled = covariance / covariance[0]
-    return _compared(np.arange(most + 1), correlation(_components(measured, axis), most), modelled)
+    lags = checks.whole(lags, "lags", 1, _MOST_LAGS)
+    sources = _Sources.of_either(chain, data, [variable])
+    statistic = stats.Autocorrelation(0, lags)
+    if isinstance(chain, MarkovChain):
+        values = chain.values[:, positions([variable], chain.names)[0]]
+        if sources.circle:
+            values = np.exp(2j * np.pi / sources.circle.period * values)
+        of_model = _exact_correlations(chain, values, lags)
+    else:
+        of_model = _result(sources.simulated, statistic).correlations
+    of_data = _result(sources.measured, statistic).correlations
+    return _compared(np.arange(lags + 1), of_data, of_model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,14 +199,14 @@ class Persistence:
 
 
 def _spells(data: Any, spells: stats.Spells, threshold: float) -> stats.SpellCounts:
-    found = summarize(data, {"": spells})[""]
+    found = _result(data, spells)
     if not found.counts.size:
         raise InputError(f"No spell beyond {threshold:g} is seen from its start to its end.")
     return found
 
 
 def compare_persistence(
-    run: Run,
+    run: Paths,
     data: Any,
     variable: int | str,
     *,
@@ -155,8 +218,8 @@ def compare_persistence(
 
     Parameters
     ----------
-    run : Run
-        Of a fitted `MarkovChain`.
+    run : Run or Ensemble
+        Of any model.
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     variable : int or str
@@ -172,26 +235,35 @@ def compare_persistence(
     -------
     Persistence
     """
-    (column, axis), longest = _one(run.chain, variable), checks.whole(longest, "longest", 1, 10**7)
-    measured = axis.wrap(joined(source_for(run.chain, data), 1)[:, column])
+    longest = checks.whole(longest, "longest", 1, limits.LAG)
+    sources = _Sources.of(run, data, [variable])
+    measured = joined(sources.measured, 1)[:, 0]
+    if sources.circle:
+        measured = sources.circle.wrap(measured)
     if threshold is None:
-        threshold = axis.edges[np.argmin(np.abs(axis.edges - np.nanmedian(measured)))]
+        threshold = np.nanmedian(measured)
+        # Inside a cell, a threshold would part its measured values but not its state.
+        if cells := sources.simulated.cells(0):
+            threshold = cells.edges[np.argmin(np.abs(cells.edges - threshold))]
     threshold = checks.finite(threshold, "threshold")
-    side = {"below": threshold} if lulls else {"above": np.nextafter(threshold, -np.inf)}
-    of_data = _spells(measured, stats.Spells(0, **side), threshold)
-    of_run = _spells(run, stats.Spells(column, **side), threshold)
+    if lulls:
+        spells = stats.Spells(0, below=threshold)
+    else:
+        spells = stats.Spells(0, above=np.nextafter(threshold, -np.inf))
+    of_data = _spells(measured, spells, threshold)
+    of_run = _spells(sources.simulated, spells, threshold)
     lengths = np.arange(1, longest + 1)
     survival = _compared(lengths, of_data.survival(longest), of_run.survival(longest))
     return Persistence(threshold, of_data.mean, of_run.mean, survival)
 
 
-def compare_daily_cycle(run: Run, data: Any, variable: int | str) -> Comparison:
-    """The mean by hour of the day. The chain has no clock, so its cycle is flat.
+def compare_daily_cycle(run: Paths, data: Any, variable: int | str) -> Comparison:
+    """The mean by hour of the day. A run without a clock takes that of the data.
 
     Parameters
     ----------
-    run : Run
-        Of a fitted `MarkovChain`.
+    run : Run or Ensemble
+        Of any model.
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     variable : int or str
@@ -201,123 +273,16 @@ def compare_daily_cycle(run: Run, data: Any, variable: int | str) -> Comparison:
     -------
     Comparison
     """
-    (column, axis), source = _one(run.chain, variable), source_for(run.chain, data)
-    start, dt = source.begin(0), source.labels.dt
-    if start is None or source.members > 1 or dt > _DAY / 4 or source.size * dt < _DAY:
+    sources = _Sources.of(run, data, [variable])
+    simulated, measured = sources
+    begin = measured.begin(0)
+    dt = measured.labels.dt
+    is_dated = begin is not None and measured.members == 1
+    if not is_dated or dt > _DAY / _FEWEST_IN_A_DAY or measured.size * dt < _DAY:
         raise InputError("A daily cycle needs time stamps, at least four a day, over a whole day.")
-
-    def by_hour(data: Any, width: int) -> Array:
-        found = summarize(data, {str(k): stats.Profile(k, "day") for k in range(width)})
-        means = [each.means for each in found.values()]
-        return (
-            axis.wrap(np.arctan2(*means[::-1]) * axis.period / (2 * np.pi))
-            if means[1:]
-            else means[0]
-        )
-
-    parts = _components(joined(source, 0)[:, column], axis)
-    measured = by_hour(Series(np.column_stack(parts), start=start, dt=dt), len(parts))
-    values = np.column_stack(_components(run.chain.values[:, column], axis))
-    like = MarkovChain(run.chain.matrix, values, dt=dt, time_unit="s")
-    draws: dict[str, Any] = {"seed": run.seed, "stream": run.stream, "start": run.start}
-    simulated = by_hour(Run(like, run.steps, begin=start, **draws), len(parts))
-    return _compared(np.arange(24) + 0.5, measured, simulated, axis.period)
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """The share of held-out rows, and of held-out steps, that the rest of the data had seen.
-
-    Attributes
-    ----------
-    states, transitions : float
-    """
-
-    states: float
-    transitions: float
-
-
-def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Coverage:
-    """On the chain's cells, holding out each of `folds` contiguous stretches in turn.
-
-    Parameters
-    ----------
-    chain : MarkovChain
-        From `fit`.
-    data : data
-        An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
-    folds : int
-        The number of stretches that are held out in turn.
-
-    Returns
-    -------
-    Coverage
-    """
-    count = checks.whole(folds, "folds", 2, 1000)
-    cells = cell_numbers(axes_of(chain), joined(source_for(chain, data), 1))
-
-    def seen_elsewhere(codes: Array) -> float:
-        codes = codes[codes >= 0]
-        ends = -(-np.arange(1, count) * codes.size // count)
-        each = [np.unique(fold, return_counts=True) for fold in np.split(codes, ends)]
-        found, rows = map(np.concatenate, zip(*each, strict=True))
-        _, which, folds = np.unique(found, return_inverse=True, return_counts=True)
-        return float(rows[folds[which] > 1].sum() / max(codes.size, 1))
-
-    return Coverage(seen_elsewhere(cells), seen_elsewhere(pair_codes(cells, cells.max() + 1, 1)))
-
-
-@dataclass(frozen=True, eq=False)
-class Stationarity:
-    """How steady a run's means are.
-
-    Attributes
-    ----------
-    means : ndarray
-        Each window's mean, windows x K.
-    expected : ndarray
-        The mean under the stationary law.
-    score : float
-        The largest t statistic, over the variables, of a trend or of an offset from `expected`.
-    stationary : bool
-        Whether that is within chance at the 0.1 % level.
-    """
-
-    means: Array
-    expected: Array
-    score: float
-    stationary: bool
-
-
-def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
-    """Whether a run's window means hold steady at the stationary mean. Uses constant memory.
-
-    Parameters
-    ----------
-    run : Run
-        Of a fitted `MarkovChain`.
-    windows : int
-        Into how many the run is cut.
-
-    Returns
-    -------
-    Stationarity
-    """
-    from scipy.special import stdtrit
-
-    count, chain = checks.whole(windows, "windows", 4, run.steps), run.chain
-    windows_of = {str(k): stats.Windows(k, run.steps // count) for k in range(len(chain.names))}
-    means = np.column_stack([each.means[:count] for each in summarize(run, windows_of).values()])
-    expected = chain.stationary @ chain.values
-    time = np.arange(count) - (count - 1) / 2
-    slope = time @ means / (time @ time)
-    scatter = np.sqrt(
-        ((means - means.mean(axis=0) - np.outer(time, slope)) ** 2).sum(axis=0) / (count - 2)
-    )
-    shift = np.maximum(
-        abs(slope) * np.sqrt(time @ time), abs(means.mean(axis=0) - expected) * count**0.5
-    )
-    floor = 1e-9 * np.abs(chain.values).max(axis=0) + 1e-300
-    score = float((shift / np.maximum(scatter, floor)).max())
-    bound = stdtrit(count - 2, 1 - 0.001 / (4 * len(expected)))
-    return Stationarity(means, expected, score, bool(score < bound))
+    if simulated.begin(0) is None:
+        labels = replace(simulated.labels, dt=dt, time_unit="s")
+        simulated = replace(simulated, begins=(begin,), labels=labels)
+    of_data, of_run = (_result(own, stats.Profile(0, "day")).means for own in (measured, simulated))
+    period = sources.circle.period if sources.circle else 0
+    return _compared(np.arange(_HOURS) + 0.5, of_data, of_run, period)

@@ -8,8 +8,8 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Source
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients
 
@@ -59,7 +59,7 @@ def _triples(source: Source, lag: int) -> Array:
     Their starts are a multiple of the lag apart, since overlapping steps would share their noise.
     """
     stride, found = lag * -(-source.size // (5 * _MOST_TRIPLES * lag)), []
-    for block in Driver().blocks(source, 2 * lag):
+    for block in Executor().blocks(source, 2 * lag):
         for piece in block.pieces(2**20, 2 * lag):
             rows = piece.rows.host(0, len(piece.rows))
             at = np.arange(-piece.at % stride, min(piece.size, len(rows) - 2 * lag), stride)

@@ -10,10 +10,12 @@ from fastkm import stats
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, cell_numbers
-from fastkm.engine.protocols import Source
+from fastkm.data.samples import Labels
+from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source
 from fastkm.models.chain.fit import lookup
 from fastkm.models.chain.model import MarkovChain
+from fastkm.models.matching import check_step, matched
 from fastkm.stats.summary import summarize
 
 
@@ -23,27 +25,26 @@ def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
     return chain.axes
 
 
+def source_like(model: Any, labels: Labels, data: Any, dt: float | None = None) -> Source:
+    """The variables of a model in some data. `labels` are those of its runs."""
+    lag = getattr(model, "lag", 1)
+    if lag > 1:
+        raise InputError(
+            f"The chain was fitted at lag {lag}, so its steps are not those of the data. For this, "
+            f"fit one to data[::{lag}]."
+        )
+    try:
+        source = as_source(data, list(labels.names), dt)
+    except InputError as error:
+        raise InputError(f"The data must hold {checks.listed(labels.names)}. {error}") from None
+    check_step(source.labels, labels, "The series", "the model")
+    return matched(source, labels, "The series", "the model")
+
+
 def source_for(chain: MarkovChain, data: Any, dt: float | None = None) -> Source:
     """The columns of `data` that the chain was fitted to, found by name."""
     axes_of(chain)
-    if chain.lag > 1:
-        raise InputError(
-            f"The chain was fitted at lag {chain.lag}, so its steps are not those of the data. For "
-            f"this, fit one to data[::{chain.lag}]."
-        )
-    try:
-        source = as_source(data, list(chain.names), dt)
-    except InputError as error:
-        raise InputError(f"The data must hold {checks.listed(chain.names)}. {error}") from None
-    own = source.labels
-    if "step" not in (own.time_unit, chain.time_unit) and not np.isclose(
-        own.dt, chain.dt, rtol=1e-6, atol=0
-    ):
-        raise InputError(
-            f"The data have a time step of {own.dt:g} {own.time_unit}, and the chain of "
-            f"{chain.dt:g} {chain.time_unit}. They cannot be compared."
-        )
-    return source
+    return source_like(chain, Labels.of(chain), data, dt)
 
 
 def states_of(chain: MarkovChain, values: Array) -> Array:

@@ -57,7 +57,7 @@ def summed(
     width = checks.whole(len(data.labels.names), "The number of variables", 1, max(grids))
     if data.pairs(5) < _FEWEST_PAIRS:
         raise InputError(f"This needs {_FEWEST_PAIRS} pairs of rows that are five steps apart.")
-    axes: list[Any] = [(data.walker and data.span(k)) or grids[width][0] for k in range(width)]
+    axes: list[Any] = [data.cells(k) or grids[width][0] for k in range(width)]
 
     def at(lags: Sequence[int]) -> Bins:
         kept = [lag for lag in lags if 2 * data.pairs(lag) >= data.pairs(5)]

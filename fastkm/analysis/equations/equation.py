@@ -17,7 +17,6 @@ from fastkm.analysis.equations.terms import Basis, Term, total
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.samples import Labels
-from fastkm.engine.checkpoint import seal
 from fastkm.models.langevin.model import Langevin
 
 Terms = dict[Term, float]
@@ -314,7 +313,7 @@ class Equation:
             "rate": self.rate,
         }
         arrays = {"noise": self.noise, "ranges": self.ranges, "profiles": self.profiles}
-        return {"equation": content, "seal": seal(content, arrays)}, arrays
+        return {"equation": content}, arrays
 
     def save(self, path: storage.FilePath) -> None:
         """Write the equation to exactly this path. Of your own functions, only the names are kept.
@@ -341,8 +340,7 @@ class Equation:
 
 
 def rebuild_equation(header: storage.Header, arrays: dict[str, Array]) -> Equation:
-    if header["seal"] != seal(content := header["equation"], arrays):
-        raise InputError("its content has changed since it was written")
+    content = header["equation"]
     width = len(ranges := storage.stored(arrays, "ranges", "f", (-1, 2)))
 
     def parts(column: int) -> tuple[list[Terms], dict[tuple[int, int], Terms]]:

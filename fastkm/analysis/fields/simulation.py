@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastkm_kernels import host
+from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.noise import noise_matrix
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
-from fastkm.models.langevin.functions import Functions, compiling, failure
+from fastkm.engine.faults import explaining_faults
+from fastkm.models.langevin.functions import Form, Functions
 from fastkm.models.langevin.model import Langevin
+from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.moments.coefficients import Coefficients
 
 
@@ -84,8 +88,7 @@ def field_model(
     -------
     Langevin
     """
-    from _fastkm_kernels.cpu.langevin import interpolated
-
+    interpolated = host.interpolated
     width, roots = len(km.axes), noise_matrix(km)
     nodes, firsts, field = _filled(km, roots @ roots.swapaxes(-1, -2), holes)
 
@@ -135,8 +138,6 @@ def simulate_field(
     -------
     Series
     """
-    from _fastkm_kernels.cpu import langevin
-
     width = len(km.axes)
     nodes, firsts, flat = _filled(km, noise_matrix(km), holes)
     if start is None:
@@ -150,7 +151,7 @@ def simulate_field(
     substeps = checks.whole(substeps, "substeps", 1, 10**6)
     grid, circular = (nodes, firsts, bounds), np.array([axis.circular for axis in km.axes])
     for _, noise, part in _pieces(out, substeps, seed):
-        langevin.through_field(*grid, circular, flat, x, step / substeps, noise, part)
+        host.through_field(*grid, circular, flat, x, step / substeps, noise, part)
         if not np.isfinite(x).all():
             raise InputError("The path overflowed. Use a smaller dt.")
     return Series(out, names=km.names, units=km.units, dt=step, time_unit=km.time_unit)
@@ -194,11 +195,10 @@ def simulate_sde(
     """
     x, out = _path(start, steps)
     substeps = checks.whole(substeps, "substeps", 1, 10**6)
-    step = checks.positive(dt, "dt") / substeps
-    along = Functions([drift, diffusion], x, x.size * np.ndim(start)).stepper.along
+    dt = checks.positive(dt, "dt")
+    form = Form(x.size, takes_points=np.ndim(start) > 0)
+    model = Dynamics(Functions(Snapshot([drift, diffusion]), form, x).stepper, dt, substeps)
     for begin, noise, part in _pieces(out, substeps, seed):
-        with compiling():
-            fault, row = along(x, begin - 1, step, substeps, noise.reshape(-1), part)
-        if fault:
-            raise failure(fault, f"step {begin + row:,}", x)
+        with explaining_faults():
+            host.along(model, 0, begin - 1, x, noise.reshape(-1), part)
     return Series(out, dt=dt, time_unit="time unit")

@@ -13,8 +13,8 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of, wrap_change
-from fastkm.engine.driver import Driver
-from fastkm.engine.sources import as_source, spans
+from fastkm.engine.executor import Executor
+from fastkm.engine.sources import as_source, whole_axes
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.reducers import ByBin
 from fastkm.moments.request import Request
@@ -90,7 +90,7 @@ def kernel_estimate(
         as_source(data, variables, dt),
     )
     width = len(source.labels.names)
-    span = spans(source, Driver(backend, threads))
+    span = whole_axes(source, Executor(backend, threads))
     axes = binning.resolve(binning.per_variable(bins, width), span)
     given = checks.real_array(bandwidth, "bandwidth")
     if given.shape not in ((), (width,)):
@@ -105,7 +105,7 @@ def kernel_estimate(
     else:
         raise InputError("The bandwidth is too narrow for this range. Widen it, or use estimate.")
     reducer = ByBin([tuple(fine)], [request.plan(tuple(fine))])
-    totals, made_by = Driver(backend, threads).run(source, reducer)
+    (fine_sums,), made_by = Executor(backend, threads).run(source, reducer)
     shape_of_fine = shape_of(tuple(fine))
     matrices = []
     for axis, grid, size in zip(axes, fine, sizes, strict=True):
@@ -118,5 +118,5 @@ def kernel_estimate(
         lagged = [along_axes(row.reshape(shape_of_fine + tail) * 1.0, matrices) for row in sums]
         return np.reshape(lagged, (len(sums), -1, *tail))
 
-    sums = Sums(*map(smoothed, reducer.result(totals)[0]))
+    sums = Sums(*map(smoothed, fine_sums))
     return from_sums(axes, source.labels, request, sums, made_by)

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.base import checks, limits
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.engine import backends
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Block
-from fastkm.engine.sources import as_source, joined, spans
+from fastkm.engine.block import Block
+from fastkm.engine.executor import Executor
+from fastkm.engine.sources import as_source, joined, whole_axes
 
 _TABLE_VALUES = 2**22
 _HELD_VALUES = 2**25
@@ -39,9 +40,9 @@ class Measurements:
     def __init__(
         self, data: Any, variables: Any = None, dt: float | None = None, threads: int | None = None
     ) -> None:
-        self.source, self.driver = as_source(data, variables, dt), Driver("cpu", threads)
+        self.source, self.executor = as_source(data, variables, dt), Executor("cpu", threads)
         self.rows = self.source.size + self.source.members - 1
-        self._span, self._lock = spans(self.source, self.driver), threading.Lock()
+        self._span, self._lock = whole_axes(self.source, self.executor), threading.Lock()
         self._summed: dict[object, tuple[Array, int, Array]] = {}
 
     @cached_property
@@ -55,7 +56,7 @@ class Measurements:
     def _stretches(self, size: int, reach: int) -> Iterator[tuple[Block, int, Array]]:
         """Each stretch of the source, its first block, and its rows at which blocks meet."""
         done = 0
-        for each in self.driver.blocks(self.source, reach, 2**22):
+        for each in self.executor.blocks(self.source, reach, 2**22):
             cuts, first = each.rows.cuts_in(0, each.size), done + each.member
             marks = np.arange(first // size + 1, (first + each.size - 1 + cuts.size) // size + 1)
             inner = marks * size - first
@@ -80,20 +81,18 @@ class Measurements:
         weights: Array,
         size: int,
     ) -> Array:
-        from _fastkm_kernels.cpu.backend import block_tables
-
         shape = len(plan.lags), math.prod(shape_of(axes)), len(plan.terms) + 1
         out, group = (
             np.zeros((len(weights), math.prod(shape))),
             max(_TABLE_VALUES // math.prod(shape), 1),
         )
-        edges, threads = [axis.edges for axis in axes], backends.thread_count(self.driver.threads)
+        edges, threads = [axis.edges for axis in axes], backends.thread_count(self.executor.threads)
         for each, first, bounds in self._stretches(size, plan.lags[-1]):
             rows = Rows(
                 each.rows.array, tuple(each.rows.columns[k] for k in columns), each.rows.cuts
             )
             for at in range(0, bounds.size - 1, group):
-                tables = block_tables(rows, bounds[at : at + group + 1], edges, plan, threads)
+                tables = host.block_tables(rows, bounds[at : at + group + 1], edges, plan, threads)
                 own = weights[:, first + at : first + at + len(tables)].astype(np.float64)
                 out += own @ tables.reshape(len(tables), -1)
         return out.reshape(-1, *shape)

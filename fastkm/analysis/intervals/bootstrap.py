@@ -113,7 +113,7 @@ def _first_below(data: Any, k: int, lags: Array) -> int:
 def _default_block(shared: Measurements) -> int:
     """Ten times the lag at which the slowest variable's autocorrelation falls to 1/e."""
     longest, source, memory = max(1, shared.rows // FEWEST_BLOCKS), shared.source, 0
-    head = next(shared.driver.blocks(source, span=_HEAD)).rows.host(0, _HEAD)
+    head = next(shared.executor.blocks(source, block_rows=_HEAD)).rows.host(0, _HEAD)
     for k in range(head.shape[1]):
         # The first rows give a guess, and the whole data need only a few lags around it.
         low, high = 0, min(longest // 10 + 1, limits.LAG)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.measured import axes_of
 from fastkm.base import checks
@@ -38,14 +39,14 @@ def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
     """Of -sum C1 log P - sum C2 log (P P), over the entries of P."""
     from scipy.sparse import csr_array
 
-    from _fastkm_kernels.cpu.two_step import add_curvature
-
     p, two = chain.matrix.data, chain.two_step_counts
     own = chain.counts.data / p**2
     hessian = own if diagonal else np.diag(own)
     for pairs, offsets, paths in Likelihood(chain.counts, two).paths():
         if diagonal:
-            add_curvature(offsets, paths, two.data[pairs].astype(np.float64), p.copy(), hessian)
+            host.add_curvature(
+                offsets, paths, two.data[pairs].astype(np.float64), p.copy(), hessian
+            )
             continue
         counts, (first, second) = two.data[pairs], paths.T.astype(np.int64)
         pair = entry_rows(offsets.astype(np.int64))

@@ -10,9 +10,9 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, warn
 from fastkm.data import binning
 from fastkm.data.axis import Axis, cell_numbers, shape_of
-from fastkm.engine.driver import Driver
-from fastkm.engine.protocols import Source
-from fastkm.engine.sources import as_source, spans
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source, whole_axes
 from fastkm.models.chain.likelihood import Likelihood, objective
 from fastkm.models.chain.model import FitAccount, MarkovChain, fitted_chain
 from fastkm.models.chain.pairs import Pairs
@@ -60,7 +60,7 @@ def largest_class(counts: Any, observations: Array) -> Array:
 
 def state_means(source: Source, axes: tuple[Axis, ...], cells: Array, centres: Array) -> Array:
     offsets, rows = np.zeros(centres.shape), np.zeros(cells.size)
-    for piece in Driver().blocks(source, span=2**20):
+    for piece in Executor().blocks(source, block_rows=2**20):
         block = piece.rows.host(0, piece.size).astype(np.float64, copy=False)
         states = lookup(cells, cell_numbers(axes, block))
         if states.min() < 0:
@@ -103,13 +103,13 @@ def _matrix(table: Array, number: Array) -> Any:
     return csr_array((table[1][kept], ends[kept], indptr), shape=(size, size))
 
 
-def count_steps(source: Source, bins: binning.Bins, driver: Driver, lag: int = 1) -> Counted:
+def count_steps(source: Source, bins: binning.Bins, executor: Executor, lag: int = 1) -> Counted:
     """A step's middle lies in the same connected set as its ends, so one pass is enough."""
     names = source.labels.names
     entries = binning.per_variable(bins, len(names))
-    axes = binning.resolve(entries, spans(source, driver))
+    axes = binning.resolve(entries, whole_axes(source, executor))
     pairs = Pairs(axes, lag)
-    totals = driver.run(source, pairs)[0]
+    totals = executor.run(source, pairs).result
     starts, counts = totals["one"][0] // (pairs.cells + 1), totals["one"][1]
     begins = np.flatnonzero(np.diff(starts, prepend=-1))
     cells, observations = starts[begins], np.add.reduceat(counts, begins)
@@ -176,7 +176,7 @@ def _warn_if_coarse(chain: MarkovChain, source: Source) -> None:
     squares = (chain.values[counts.indices] - chain.values[leaving]) ** 2
     fitted = (chain.matrix.data * counts.sum(axis=1)[leaving]) @ squares
     shifts = fitted / np.maximum(counts.data @ squares, 1e-300)  # which a two-step fit makes
-    rows = next(Driver().blocks(source, lag, span=_PROBED_ROWS)).rows
+    rows = next(Executor().blocks(source, lag, block_rows=_PROBED_ROWS)).rows
     values, starts = rows.host(0, len(rows)).astype(np.float64), np.arange(len(rows) - lag)
     member = np.searchsorted(rows.cuts, np.arange(len(rows)), "right")
     for name, axis, x, shift in zip(chain.names, axes, values.T, shifts, strict=True):
@@ -246,7 +246,7 @@ def fit(
     checks.one_of(state_values, "state_values", ("centre", "mean"))
     source = as_source(data, variables, dt)
     lag = checks.whole(lag, "lag", 1, limits.LAG // 2)
-    counted = count_steps(source, bins, Driver("cpu", threads, progress), lag)
+    counted = count_steps(source, bins, Executor("cpu", threads, progress), lag)
     one, two, values = counted.one, counted.two, counted.centres
     if state_values == "mean":
         values = state_means(source, counted.axes, counted.cells, values)

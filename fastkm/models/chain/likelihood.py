@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.models.chain.structure import entry_rows
 
@@ -15,13 +16,11 @@ _MOST_ITERATIONS = 5000
 
 
 def objective(matrix: Any, one: Any, two: Any) -> float:
-    from _fastkm_kernels.cpu import two_step
-
     parts = (x.astype(np.int64) for m in (matrix, two) for x in (m.indptr, m.indices))
     chances, arrays = np.empty(two.nnz), (*parts, matrix.data)
     rows = max(1, int(2**26 / (matrix.nnz / matrix.shape[0]) ** 2))  # for Ctrl-C
     for begin in range(0, matrix.shape[0], rows):
-        two_step.chances(*arrays, begin, min(begin + rows, matrix.shape[0]), chances)
+        host.chances(*arrays, begin, min(begin + rows, matrix.shape[0]), chances)
     return float(-(one.data * np.log(matrix.data)).sum() - (two.data * np.log(chances)).sum())
 
 
@@ -52,10 +51,8 @@ class Likelihood:
             listed += len(self._kept[-1][2])
 
     def _list(self, pairs: slice) -> tuple[slice, Array, Array]:
-        from _fastkm_kernels.cpu import two_step
-
         most = int(self._work[pairs.stop] - self._work[pairs.start])
-        offsets, paths = two_step.list_paths(
+        offsets, paths = host.list_paths(
             self.indptr, self.targets, *self._columns, self._starts[pairs], self._ends[pairs], most
         )
         return pairs, offsets, paths
@@ -66,17 +63,13 @@ class Likelihood:
         yield from map(self._list, self._blocks[len(self._kept) :])
 
     def normalised(self, weights: Array) -> Array:
-        from _fastkm_kernels.cpu import two_step
-
-        return two_step.normalise(self.indptr, weights)
+        return host.normalise(self.indptr, weights)
 
     def expect(self, p: Array, two: Array) -> tuple[Array, Array]:
         """The expected use of each transition by the two-step pairs, and each pair's chance."""
-        from _fastkm_kernels.cpu import two_step
-
         credit, chance = np.zeros(p.size), np.ones(two.size)
         for pairs, offsets, paths in self.paths():
-            two_step.share_out(offsets, paths, two[pairs], p, credit, chance[pairs])
+            host.share_out(offsets, paths, two[pairs], p, credit, chance[pairs])
         return credit * p, chance
 
     def minimise(self, one: Array, two: Array, tolerance: float) -> tuple[Array, int, bool]:
@@ -90,8 +83,6 @@ class Likelihood:
 
     def refit(self, one: Array, two: Array, tolerance: float) -> Array:
         """As `minimise`, and faster where many counts are 0."""
-        from _fastkm_kernels.cpu import two_step
-
         if len(self._blocks) != 1:
             return self.minimise(one, two, tolerance)[0]
-        return two_step.refit(self.indptr, *self._kept[0][1:], one, two, tolerance, 200)
+        return host.refit(self.indptr, *self._kept[0][1:], one, two, tolerance, 200)

@@ -16,8 +16,10 @@ from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, axes_arrays, axes_from, cell_numbers
 from fastkm.data.samples import Labels
 from fastkm.data.series import default_names
+from fastkm.engine.walker import Origin
 from fastkm.models.chain import structure
 from fastkm.models.chain.walker import PlainWalker
+from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 
 
@@ -117,7 +119,7 @@ def _stochastic(matrix: Any) -> Any:
     return copy
 
 
-class MarkovChain:
+class MarkovChain(Model):
     """An immutable chain. `matrix[i, j]` is the probability of a step from state i to state j.
 
     `values` (S or S x K) says what each state stands for; by default, its number. A chain made
@@ -216,16 +218,28 @@ class MarkovChain:
         return structure.closed_classes(self.matrix)
 
     @cached_property
-    def walker(self) -> PlainWalker:
-        """The form in which the engine walks it."""
+    def _walker(self) -> PlainWalker:
         matrix = self.matrix
         transitions = Transitions(
-            checks.frozen(matrix.indptr.astype(np.int32, copy=False)),
-            checks.frozen(matrix.indices.astype(np.int32, copy=False)),
+            matrix.indptr.astype(np.int32, copy=False),
+            matrix.indices.astype(np.int32, copy=False),
             matrix.data,
             structure.common_period(matrix, self._classes),
         )
-        return PlainWalker(transitions, self.values, lambda: self.stationary, self.time_unit == "s")
+        return PlainWalker(transitions, self.values)
+
+    def _setup(self, options: Options) -> Setup:
+        if options.after is not None:
+            raise InputError("after= needs a steered chain. Give a MarkovChain a state as start=.")
+        begin = checked_begin(options.begin, self.time_unit)
+        if options.start is None:
+            origin = Origin(begin=begin, law=self.stationary)
+        else:
+            origin = Origin(checked_states(options, self.states)[..., None], begin=begin)
+        return Setup(self._walker, origin, Labels.of(self), self.axes)
+
+    def _long_run_means(self) -> Array:
+        return self.stationary @ self.values
 
     @cached_property
     def stationary(self) -> Array:
@@ -286,8 +300,7 @@ class MarkovChain:
         seed : int
             Of the random numbers.
         start : int or array, optional
-            The first state of all members, or for a `MarkovChain` of each. By default, typical ones
-            are drawn.
+            The first state of all members, or of each. By default, typical ones are drawn.
         begin : str or datetime, optional
             The time of the first row.
 

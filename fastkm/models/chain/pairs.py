@@ -6,12 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
+from _fastkm_kernels import host
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Backend
+from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
 from fastkm.data.axis import Axis, shape_of
-from fastkm.engine.protocols import Block, Needs, Reducer, Totals
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Needs
 
 PIECE = 2**20
 
@@ -36,7 +40,7 @@ class Pairs(Reducer):
 
     def __init__(self, axes: tuple[Axis, ...], lag: int = 1) -> None:
         self.axes, self.cells, self.lag = axes, math.prod(shape_of(axes)), lag
-        self.needs = Needs(2 * lag, span=2**24)
+        self.needs = Needs(2 * lag, block_rows=2**24)
 
     def empty(self) -> Totals:
         return dict.fromkeys(["one", "two"], np.empty((2, 0), np.int64)) | {"outside": 0}
@@ -52,20 +56,20 @@ class Pairs(Reducer):
             yield own, -((phase - size) // lag), later
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        from _fastkm_kernels.cpu.counting import MOVES, count_pairs, listed_moves
-
         grid, rows = grid_for([axis.edges for axis in self.axes]), block.rows
         layout = grid, tuple(axis.period for axis in self.axes), self.cells
 
         def count(share: tuple[int, int]) -> Totals:
             (one, two), tally = np.zeros((2, 2**16), np.uint64), np.zeros(3, np.int64)
             size = self.cells + 1 if 64 * self.cells < min(share[1] - share[0], 2**22) else 0
-            moves = np.zeros((2, 2 * size), np.uint8), np.zeros((2, size * MOVES), np.uint32)
+            moves = np.zeros((2, 2 * size), np.uint8), np.zeros((2, size * host.MOVES), np.uint32)
             for begin in range(*share, PIECE):
                 size = min(PIECE, share[1] - begin)
                 for samples, starts, cuts in self._phases(rows, begin, size):
-                    one, two = count_pairs(samples, starts, cuts, *layout, one, two, tally, *moves)
-            one, two = map(added_counts, map(listed_moves, *moves), map(_listed, (one, two)))
+                    one, two = host.count_pairs(
+                        samples, starts, cuts, *layout, one, two, tally, *moves
+                    )
+            one, two = map(added_counts, map(host.listed_moves, *moves), map(_listed, (one, two)))
             return {"one": one, "two": two, "outside": int(tally[2])}
 
         threads = min(backend.threads, -(-block.size // PIECE))

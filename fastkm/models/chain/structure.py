@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 
 _BAND_ENTRIES = 2**27
@@ -74,14 +75,12 @@ def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     if work > _SLOW_WORK:
         return _factorise(matrix)
 
-    from _fastkm_kernels.cpu import stationary
-
     band = np.zeros((size, 2 * reach + 1))
     band[rows, columns - rows + reach] = matrix.data
     block = max(1, 2**28 // (reach**2 + 1))
     for first in range(size - 1, 0, -block):
-        stationary.eliminate(band, reach, first, max(first - block, 0))
-    law = stationary.substitute(band, reach)[place]
+        host.eliminate(band, reach, first, max(first - block, 0))
+    law = host.substitute(band, reach)[place]
     return law / law.sum()
 
 
@@ -92,10 +91,8 @@ def _by_column(matrix: Any) -> tuple[Array, Array, Array]:
 
 def law_near(matrix: Any, guess: Array) -> Array:
     """The stationary law to about 1e-6, from one that is like it, by BiCGSTAB."""
-    from _fastkm_kernels.cpu import stationary
-
     if guess.size > 500 and matrix.nnz < 2**20:
-        law = stationary.bicgstab(*_by_column(matrix), guess, 1e-8, 300)
+        law = host.bicgstab(*_by_column(matrix), guess, 1e-8, 300)
         if law.min() > -1e-8:
             return np.maximum(law, 0) / np.maximum(law, 0).sum()
     return stationary_law(matrix, 1e-5)
@@ -103,14 +100,12 @@ def law_near(matrix: Any, guess: Array) -> Array:
 
 def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array | None:
     """Run two different laws forward until they agree, which a stalled one would not show."""
-    from _fastkm_kernels.cpu import stationary
-
     arrays, size = _by_column(matrix), matrix.shape[0]
     laws = np.column_stack([np.ones(size), np.random.default_rng(0).random(size) ** 8])
     batch = int(np.clip(2**25 // matrix.nnz, 1, 50))
     for _ in range(0, rounds, batch):
         before = laws / laws.sum(axis=0)
-        laws = stationary.iterate(*arrays, before, batch)
+        laws = host.iterate(*arrays, before, batch)
         if np.abs(laws[:, 0] - laws[:, 1]).sum() + np.abs(laws - before).sum() < tolerance:
             return laws[:, 0] / laws[:, 0].sum()
     return None

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from fastkm.models.chain.structure import entry_rows
@@ -37,8 +38,6 @@ class Judge:
 
     def __call__(self, paths: Array) -> tuple[Array, Array]:
         """The use of each exit, and the statistics of each pair of records."""
-        from _fastkm_kernels.cpu.steered_steps import tally_exits
-
         table, seen = self.table, self.seen.astype(np.uint8)
         after = table.levels[table.targets] / LEVEL
 
@@ -47,7 +46,7 @@ class Judge:
             found = []
             for pair in own:
                 for path, along in zip(pair, levels, strict=True):
-                    tally_exits(path, seen, after, counts, along)
+                    host.tally_exits(path, seen, after, counts, along)
                 found.append(self.statistics(levels))
             return counts, found
 

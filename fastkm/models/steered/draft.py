@@ -7,11 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from _fastkm_kernels import steering
+from _fastkm_kernels import host, steering
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data import binning
-from fastkm.engine.driver import Driver
+from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
 from fastkm.models.chain.fit import count_steps, state_means
 from fastkm.models.chain.structure import entry_rows
@@ -51,12 +51,12 @@ def _levels(values: Array, visits: Array) -> Array:
     return centred @ loadings / np.sqrt(sizes[-1])
 
 
-def measured_track(record: Record, bins: binning.Bins, times: Array, driver: Driver) -> Track:
+def measured_track(record: Record, bins: binning.Bins, times: Array, executor: Executor) -> Track:
     """The table of a record's steps, with nothing that steers it yet."""
     from scipy.special import ndtri
 
     source = as_source(record.series)
-    counted = count_steps(source, bins, driver)
+    counted = count_steps(source, bins, executor)
     for axis, name in zip(counted.axes, record.labels.names, strict=True):
         if axis.circular:
             raise InputError(
@@ -108,13 +108,11 @@ def measured_track(record: Record, bins: binning.Bins, times: Array, driver: Dri
 
 def memories_of(track: Track, states: Array, exits: Array) -> Array:
     """Along a measured path, at each step: the level, the gust memory, and each other memory."""
-    from _fastkm_kernels.cpu.steered_steps import leaky_sums
-
     out = np.zeros((1 + track.rates.size, exits.size), np.int16)
     out[0], rates = track.levels[held(states)[:-1]], tuple(track.rates.tolist())
     gusts = np.append(0, np.append(track.gusts, 0)[exits[:-1]]).astype(np.int16)
-    leaky_sums(gusts, rates[:1], np.zeros(1, np.int32), out[1:2])
-    leaky_sums(out[0], rates[1:], np.zeros(len(rates) - 1, np.int32), out[2:])
+    host.leaky_sums(gusts, rates[:1], np.zeros(1, np.int32), out[1:2])
+    host.leaky_sums(out[0], rates[1:], np.zeros(len(rates) - 1, np.int32), out[2:])
     return out
 
 

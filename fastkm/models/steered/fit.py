@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.draws import keys_for
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import Array, Outputs, Start
 from _fastkm_kernels.steering import LONGEST_MEMORY
 from fastkm.base import checks
 from fastkm.base.errors import InputError, naming, warn
 from fastkm.base.progress import progress_bar
 from fastkm.data import binning
 from fastkm.engine import backends
-from fastkm.engine.driver import Driver
+from fastkm.engine.executor import Executor
 from fastkm.models.steered import calendar
 from fastkm.models.steered.calibration import ROUNDS, Judge, calibrated, centred
 from fastkm.models.steered.draft import FEWEST_STEPS, LEVEL, Draft, measured_track, memories_of
 from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
-from fastkm.models.steered.records import Record, common_record
+from fastkm.models.steered.records import Record, common_record, refuse_copies
 from fastkm.models.steered.tracks import MOST_MEMORIES, Track, held
 from fastkm.models.steered.walker import SteeredWalker
 
@@ -91,20 +92,21 @@ class _Fit:
         self, record: Record, track: Track, steps: int, count: int, number: int
     ) -> tuple[Array, Array]:
         """The first carries and the exits of some records like this one."""
-        from _fastkm_kernels.cpu.coupled import lead
-
-        walker = SteeredWalker(track, (), record.labels, record.begin, lambda _: ([], None))
-        keys, origin = self._keys(count, number), walker.origin(None, None, None)
-        carries = walker.first(keys, origin, backends.cpu(self.threads))
+        walker = SteeredWalker(track, (), record.labels.dt)
+        model = walker.kernel_model
+        keys = self._keys(count, number)
+        origin = walker.typical_origin(record.begin)
+        cold = Start(keys, -origin.lead, walker.drawn(keys, origin), walker.phases(record.begin))
+        carries = backends.cpu(self.threads).walk(model, cold, origin.lead, Outputs())
+        start = model.by_track(cold._replace(row=0, carries=carries))
         paths = np.empty((count, steps), np.int32)
-        start = walker.start(keys, origin, 0, carries)
-        lead(walker.kernel_model, start, steps, paths.reshape(-1), steps, True, self.threads)
+        host.lead(model, start, steps, paths.reshape(-1), steps, True, self.threads)
         return carries.T, paths
 
     def chain(self, record: Record, memories: Any, gusts: Any) -> SteeredChain:
 
         times, notes = _times(record, memories, gusts)
-        table = measured_track(record, self.bins, times, Driver("cpu", self.threads))
+        table = measured_track(record, self.bins, times, Executor("cpu", self.threads))
         states, dt = table.states_of(record.values), record.labels.dt
         exits = table.exits_of(states)
         cycles = calendar.Calendar.of(record.begin, dt, exits >= 0)
@@ -165,8 +167,6 @@ class _Members:
     """
 
     def __init__(self, fit: _Fit, record: Record, driver: Track, levels: Iterable[Array]) -> None:
-        from _fastkm_kernels.cpu.coupled import inputs_of
-
         self.fit, self.driver = fit, driver
         states = driver.states_of(record.values, nearest=True)
         exits = driver.exits_of(states)
@@ -176,7 +176,7 @@ class _Members:
         self.usable, self.steps = exits >= 0, min(exits.size, _JUDGED_ROWS)
         self.count = fit._records(self.steps, 0.4)
         runs = fit.lead(record, driver, self.steps, self.count, 10**6)
-        self.simulated = inputs_of(driver.walk, driver.scores, *runs)
+        self.simulated = host.inputs_of(driver.walk, driver.scores, *runs)
         self.lags = 1, max(round(2 * driver.times[1]), 2)
         self.changes = [np.zeros((2, self.steps - lag)) for lag in self.lags]
         for level in levels:
@@ -187,14 +187,12 @@ class _Members:
         return [level[lag : self.steps] - level[: self.steps - lag] for lag in self.lags]
 
     def _sample(self, track: Track, inputs: Array, number: int) -> Array:
-        from _fastkm_kernels.cpu.coupled import driven
-
         paths = np.empty((self.count, self.steps), np.int32)
         first = np.resize(inputs[1, :: self.steps], self.count)
         carries = track.resting(np.abs(track.levels[:, None] - first).argmin(axis=0))
         keys, threads = self.fit._keys(self.count, number), self.fit.threads
         moves = keys, 0, carries, self.steps, paths.reshape(-1)
-        driven(track.walk, track.shifts, inputs, *moves, True, threads)
+        host.driven(track.walk, track.shifts, inputs, *moves, True, threads)
         return paths
 
     def _judge(self, table: Track, level: Array, seen: Array) -> tuple[Judge, Array]:
@@ -354,6 +352,7 @@ def fit_coupled(
         with naming(name):
             records[str(name)] = _checked(Record.of(data, variables, dt))
     mean, values, offsets = common_record(records)
+    refuse_copies(dict(zip(records, values, strict=True)))
     with progress_bar(ROUNDS + _MEMBER_ROUNDS * len(records), progress, "rounds") as advance:
         fit = _Fit(bins, checks.whole(seed, "seed", 0), backends.thread_count(threads), advance)
         driver = fit.chain(mean, memories, gusts)
@@ -362,7 +361,7 @@ def fit_coupled(
             with naming(name):
                 record = Record(own, mean.labels, mean.begin)
                 tracks[name] = measured_track(
-                    record, bins, driver.track.times, Driver("cpu", threads)
+                    record, bins, driver.track.times, Executor("cpu", threads)
                 )
             accounts[name] = _account(record, tracks[name], cycles, ())
         followers = _Members(fit, mean, driver.track, map(_levels_after, tracks.values(), values))

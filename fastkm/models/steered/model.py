@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -15,9 +16,10 @@ from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.samples import Labels
-from fastkm.engine.checkpoint import seal
+from fastkm.engine.walker import Origin
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.chain.structure import entry_rows
+from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 from fastkm.models.steered import calendar
 from fastkm.models.steered.records import common_record, record_for
@@ -58,14 +60,49 @@ class SteeredAccount:
         )
 
 
-class _Steered:
+class _Steered(Model):
     """What the two models share."""
 
     kind: str
     labels: Labels
+    begin: np.datetime64 | None
+    axes: tuple[Axis, ...]
+    _walker: SteeredWalker
 
-    def contents(self) -> tuple[storage.Header, dict[str, Array]]:
-        raise NotImplementedError
+    @abstractmethod
+    def contents(self) -> tuple[storage.Header, dict[str, Array]]: ...
+
+    @abstractmethod
+    def _recent(self, after: Any) -> tuple[list[Array], np.datetime64 | None]:
+        """`after=` as the measured values of each track, and the time of the row after them."""
+
+    def _origin_after(self, after: Any, begin: np.datetime64 | None) -> Origin:
+        measured, following = self._recent(after)
+        if following is not None and begin is not None and begin != following:
+            raise InputError(f"A run after these data begins at {following}, not at {begin}.")
+        begin = following if begin is None else begin
+        if begin is None and self.begin is not None:
+            raise InputError(
+                "The data have no time stamps, so say when the run begins with begin=."
+            )
+        return self._walker.origin_after(measured, begin)
+
+    def _origin(self, options: Options) -> Origin:
+        walker = self._walker
+        given = checked_begin(options.begin, self.time_unit)
+        if options.after is not None:
+            if options.start is not None:
+                raise InputError("Give start or after, not both.")
+            return self._origin_after(options.after, given)
+        begin = self.begin if given is None else given
+        if options.start is None:
+            return walker.typical_origin(begin)
+        if walker.followers:
+            raise InputError("Coupled chains have no single state to start in. Use after=.")
+        return walker.resting_origin(checked_states(options, len(walker.driver.values)), begin)
+
+    def _setup(self, options: Options) -> Setup:
+        return Setup(self._walker, self._origin(options), self.labels, self.axes)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -142,8 +179,7 @@ class _Steered:
         seed : int
             Of the random numbers.
         start : int or array, optional
-            The first state of all members, or for a `MarkovChain` of each. By default, typical ones
-            are drawn.
+            The first state of all members, or of each. By default, typical ones are drawn.
         begin : str or datetime, optional
             The time of the first row.
         after : data, optional
@@ -181,18 +217,6 @@ class _Steered:
         return REBUILDERS[self.kind], self.contents()
 
 
-def _sealed(
-    content: storage.Header, arrays: dict[str, Array]
-) -> tuple[storage.Header, dict[str, Array]]:
-    return {"model": content, "seal": seal(content, arrays)}, arrays
-
-
-def _unsealed(header: storage.Header, arrays: dict[str, Array]) -> storage.Header:
-    if header["seal"] != seal(header["model"], arrays):
-        raise InputError("its content has changed since it was written")
-    return header["model"]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class SteeredChain(_Steered):
     """A chain with days, seasons and a long memory. `fit_steered` makes one.
@@ -226,7 +250,7 @@ class SteeredChain(_Steered):
             raise InputError("A SteeredChain comes from fit_steered, or from load.")
 
     @property
-    def axes(self) -> tuple[Axis, ...]:
+    def axes(self) -> tuple[Axis, ...]:  # type: ignore[override]
         """The cells."""
         return self.track.axes
 
@@ -269,14 +293,12 @@ class SteeredChain(_Steered):
         return MarkovChain(matrix, self.values, **vars(self.labels))
 
     @cached_property
-    def walker(self) -> SteeredWalker:
-        """The form in which the engine walks it."""
+    def _walker(self) -> SteeredWalker:  # type: ignore[override]
+        return SteeredWalker(self.track, (), self.dt)
 
-        def recent(after: Any) -> tuple[list[Array], np.datetime64 | None]:
-            record = record_for(after, self.labels)
-            return [record.values], record.following
-
-        return SteeredWalker(self.track, (), self.labels, self.begin, recent)
+    def _recent(self, after: Any) -> tuple[list[Array], np.datetime64 | None]:
+        record = record_for(after, self.labels)
+        return [record.values], record.following
 
     def _content(self) -> storage.Header:
         begin = None if self.begin is None else str(self.begin)
@@ -284,7 +306,7 @@ class SteeredChain(_Steered):
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
-        return _sealed(self._content(), self.track.arrays(""))
+        return {"model": self._content()}, self.track.arrays("")
 
     def __repr__(self) -> str:
         cycles = ["daily"] * self.account.daily + ["annual"] * self.account.annual
@@ -336,12 +358,12 @@ class CoupledChains(_Steered):
         return Labels(names, own.units * len(self.tracks), own.dt, own.time_unit)
 
     @property
-    def axes(self) -> tuple[Axis, ...]:
+    def axes(self) -> tuple[Axis, ...]:  # type: ignore[override]
         """The cells of each column."""
         return tuple(axis for track in self.tracks.values() for axis in track.axes)
 
     @property
-    def begin(self) -> np.datetime64 | None:
+    def begin(self) -> np.datetime64 | None:  # type: ignore[override]
         """The data's first time stamp."""
         return self.driver.begin
 
@@ -352,19 +374,16 @@ class CoupledChains(_Steered):
         return "\n".join(f"{name}: {account}" for name, account in lines.items())
 
     @cached_property
-    def walker(self) -> SteeredWalker:
-        """The form in which the engine walks them."""
+    def _walker(self) -> SteeredWalker:  # type: ignore[override]
+        return SteeredWalker(self.driver.track, list(self.tracks.values()), self.dt)
 
-        def recent(after: Any) -> tuple[list[Array], np.datetime64 | None]:
-            if not isinstance(after, Mapping) or set(map(str, after)) != set(self.tracks):
-                raise InputError(f"after= must be a dict of {checks.listed(self.tracks)}.")
-            given = {str(name): data for name, data in after.items()}
-            records = {name: record_for(given[name], self.driver.labels) for name in self.tracks}
-            mean, members, _ = common_record(records, self.offsets)
-            return [*members, mean.values], mean.following
-
-        members = list(self.tracks.values())
-        return SteeredWalker(self.driver.track, members, self.labels, self.begin, recent)
+    def _recent(self, after: Any) -> tuple[list[Array], np.datetime64 | None]:
+        if not isinstance(after, Mapping) or set(map(str, after)) != set(self.tracks):
+            raise InputError(f"after= must be a dict of {checks.listed(self.tracks)}.")
+        given = {str(name): data for name, data in after.items()}
+        records = {name: record_for(given[name], self.driver.labels) for name in self.tracks}
+        mean, followers, _ = common_record(records, self.offsets)
+        return [*followers, mean.values], mean.following
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
@@ -372,7 +391,7 @@ class CoupledChains(_Steered):
         for number, track in enumerate(self.tracks.values()):
             arrays |= track.arrays(f"{number}.")
         accounts = [[name, asdict(account)] for name, account in self.accounts.items()]
-        return _sealed(self.driver._content() | {"members": accounts}, arrays)
+        return {"model": self.driver._content() | {"members": accounts}}, arrays
 
     def __repr__(self) -> str:
         return f"<CoupledChains of {checks.listed(self.members, 5)}, driven by {self.driver!r}>"
@@ -386,11 +405,11 @@ def _chain(content: storage.Header, arrays: dict[str, Array], prefix: str) -> St
 
 
 def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
-    return _chain(_unsealed(header, arrays), arrays, "")
+    return _chain(header["model"], arrays, "")
 
 
 def rebuild_coupled(header: storage.Header, arrays: dict[str, Array]) -> CoupledChains:
-    content = _unsealed(header, arrays)
+    content = header["model"]
     driver = _chain(content, arrays, "driver.")
     accounts = {name: storage.record(SteeredAccount, x) for name, x in content["members"]}
     inputs = 3 + driver.track.rates.size

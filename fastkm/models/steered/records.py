@@ -1,18 +1,26 @@
 """The measured records that steered chains are fitted to, and go on from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks
+from fastkm.base import limits
 from fastkm.base.errors import InputError
 from fastkm.data.samples import Labels
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.engine.sources import as_source, joined
+from fastkm.models.matching import check_step, matched
+
+_OFFSET_ROUNDS = 5
+"""The offsets and the mean depend on each other only through gaps, so they settle fast."""
+_COPY_CORRELATION = 0.9995
+"""Steps that are so alike differ by 3 % of their size: by rounding, and not by a second sensor."""
+_FEWEST_SHARED_STEPS = 100
+"""Fewer could be that alike by chance, as in a calm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,68 +32,100 @@ class Record:
     begin: np.datetime64 | None
 
     @classmethod
-    def of(cls, data: Any, variables: Any, dt: float | None) -> "Record":
+    def of(cls, data: Any, variables: Any = None, dt: float | None = None) -> "Record":
         source = as_source(data, variables, dt)
-        dated = source.members == 1 and source.labels.time_unit == "s"
-        return cls(joined(source, 1), source.labels, source.begin(0) if dated else None)
+        is_dated = source.members == 1 and source.labels.time_unit == "s"
+        return cls(joined(source, 1), source.labels, source.begin(0) if is_dated else None)
+
+    @property
+    def complete(self) -> Any:
+        """Which rows have all their values."""
+        return np.isfinite(self.values).all(axis=1)
 
     @property
     def following(self) -> np.datetime64 | None:
         """The time of the row after the last."""
-        length = np.timedelta64(round(len(self.values) * self.labels.dt * 1e6), "us")
-        return None if self.begin is None else self.begin + length
+        return None if self.begin is None else self.begin + self.labels.elapsed(len(self.values))
 
     @property
     def series(self) -> Series:
         return Series(self.values, start=self.begin, **vars(self.labels))
 
 
-def record_for(data: Any, model: Labels) -> Record:
-    """The model's variables in some data: by name, or else in order if there are just as many."""
-    source = as_source(data, widest=10**4, fewest=1)
-    names, own = source.labels.names, source.labels
-    if not set(model.names) <= set(names) and len(names) != len(model.names):
-        raise InputError(
-            f"after= must hold {checks.listed(model.names)}, not {checks.listed(names)}."
-        )
-    if "step" not in (own.time_unit, model.time_unit) and abs(own.dt / model.dt - 1) > 1e-6:
-        raise InputError(f"after= has a time step of {own.dt:g}, and the model of {model.dt:g}.")
-    record = Record.of(source, model.names if set(model.names) <= set(names) else None, None)
+def record_for(after: Any, model: Labels) -> Record:
+    """The model's variables in the data that a run is to go on from."""
+    source = as_source(after, most_variables=limits.COLUMNS, fewest_rows=1)
+    check_step(source.labels, model, "after=", "the model")
+    record = Record.of(matched(source, model, "after=", "the model"))
     return Record(record.values, model, record.begin if model.time_unit == "s" else None)
 
 
-def common_record(
-    records: Mapping[str, Record], offsets: Array | None = None
-) -> tuple[Record, list[Array], Array]:
-    """The mean over some members, their values on its grid, and each one's offset from it.
+class Common(NamedTuple):
+    """Several records on one time grid."""
 
-    A member that is silent counts as the mean of the others, moved by the offsets. So the mean
-    does not jump when a member with a high level falls silent.
-    """
+    mean: Record
+    values: list[Array]
+    offsets: Array
+    """Records x variables: how far each lies from the mean."""
+
+
+def _like_the_first(records: Mapping[str, Record]) -> dict[str, Series]:
+    """Each with the variables of the first, in their order."""
     first_name, first = next(iter(records.items()))
+    labels = first.labels
+    alike = {}
     for name, record in records.items():
-        if len(record.labels.names) != len(first.labels.names) or any(
-            a and b and a != b for a, b in zip(record.labels.units, first.labels.units, strict=True)
-        ):
-            raise InputError(
-                f"{name!r} has {checks.listed(record.labels.names)} in {record.labels.units}, but "
-                f"{first_name!r} has {checks.listed(first.labels.names)} in {first.labels.units}."
-            )
-    grid = list(on_one_grid({name: record.series for name, record in records.items()}).values())
-    values = np.array([series.values for series in grid])
+        source = as_source(record.series, fewest_rows=1)
+        own = matched(source, labels, repr(name), repr(first_name)).labels
+        alike[name] = record.series if own == record.labels else record.series.select(own.names)
+        # A unit that the first lacks must still agree among the others.
+        units = tuple(known or unit for known, unit in zip(labels.units, own.units, strict=True))
+        labels = replace(labels, units=units)
+    return alike
+
+
+def common_record(records: Mapping[str, Record], offsets: Array | None = None) -> Common:
+    """The mean over some records. Their `offsets` are found, unless they are given.
+
+    One that is silent counts as the mean of the others, moved by the offsets. So the mean does not
+    jump when one with a high level falls silent.
+    """
+    on_grid = list(on_one_grid(_like_the_first(records)).values())
+    values = np.array([series.values for series in on_grid])
     known: Any = np.isfinite(values).all(axis=2, keepdims=True)
-    for name in (name for name, rows in zip(records, known, strict=True) if not rows.any()):
-        if offsets is None:
-            raise InputError(f"{name!r} has no complete row.")
-    present, filled = known.sum(axis=0), np.where(known, values, 0)
+    present = known.sum(axis=0)
+    filled = np.where(known, values, 0)
 
     def mean_with(offsets: Array) -> Array:
         return (filled - known * offsets[:, None]).sum(axis=0) / np.maximum(present, 1)
 
     if offsets is None:
+        for name, rows in zip(records, known, strict=True):
+            if not rows.any():
+                raise InputError(f"{name!r} has no complete row.")
         offsets = np.zeros((len(values), values.shape[2]))
-        for _ in range(5):
+        for _ in range(_OFFSET_ROUNDS):
             offsets = (filled - known * mean_with(offsets)).sum(axis=1) / known.sum(axis=1)
             offsets -= offsets.mean(axis=0)
     mean = np.where(present > 0, mean_with(offsets), np.nan)
-    return Record(mean, first.labels, grid[0].start), list(values), offsets
+    labels = next(iter(records.values())).labels
+    return Common(Record(mean, labels, on_grid[0].start), list(values), offsets)
+
+
+def refuse_copies(values: Mapping[str, Array]) -> None:
+    """Of records on one grid. A copy, even a scaled one, would pass its noise off as common."""
+    names = list(values)
+    width = values[names[0]].shape[1]
+    are_alike = np.triu(np.ones((len(names), len(names)), bool), 1)
+    for variable in range(width):
+        steps = np.array([np.diff(own[:, variable]) for own in values.values()])
+        known = np.isfinite(steps).astype(np.float64)
+        steps = np.nan_to_num(steps)
+        squares = steps**2 @ known.T  # of each record, where each other is known too
+        are_alike &= known @ known.T >= _FEWEST_SHARED_STEPS
+        are_alike &= steps @ steps.T > _COPY_CORRELATION * np.sqrt(squares * squares.T)
+    for one, other in np.argwhere(are_alike):
+        raise InputError(
+            f"{names[one]!r} and {names[other]!r} are copies of each other: they take the same "
+            "steps. Leave one of them out."
+        )

@@ -5,20 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels import steering
+from _fastkm_kernels import host, steering
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, axes_arrays, axes_from, cell_numbers
 from fastkm.models.chain.fit import lookup
 from fastkm.models.chain.structure import entry_rows
-
-if TYPE_CHECKING:
-    from _fastkm_kernels.cpu.steered import Walk
 
 MOST_MEMORIES = 6
 
@@ -56,9 +53,7 @@ class Track:
         return 2.0**steering.RATE_BITS / self.rates
 
     @cached_property
-    def walk(self) -> Walk:
-        from _fastkm_kernels.cpu.steered import Walk
-
+    def walk(self) -> Any:
         records, guide, bits = steering.exit_tables(self.indptr, self.targets, self.thresholds)
         normal, levels, gusts = (x.astype(np.int16) for x in (self.normal, self.levels, self.gusts))
         (gust_rate, *rates), (gust, *weights, own, spread) = (
@@ -79,7 +74,7 @@ class Track:
             gust,
             spread,
         )
-        return Walk(rule, 20 * self.times.max() + 1000)
+        return host.Walk(rule, 20 * self.times.max() + 1000)
 
     def resting(self, states: Array) -> Array:
         """The carries, in columns, of walks that have been in these states for ever."""
@@ -113,8 +108,6 @@ class Track:
 
     def remembering(self, states: Array) -> Array:
         """The carry at the end of a measured path, whose last state is known."""
-        from _fastkm_kernels.cpu.steered_steps import leaky_sums
-
         carry = self.resting(held(states)[:1])[:, 0]
         gusts, levels = (
             np.append(self.gusts, 0)[self.exits_of(states)],
@@ -122,7 +115,7 @@ class Track:
         )
         for x, part in ((gusts, slice(1, 2)), (levels, slice(2, None))):
             rates = tuple(np.append(0, self.rates)[part].tolist())
-            leaky_sums(
+            host.leaky_sums(
                 x.astype(np.int16), rates, carry[part], np.empty((len(rates), x.size), np.int16)
             )
         carry[0] = states[-1]

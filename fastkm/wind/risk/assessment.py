@@ -13,7 +13,8 @@ from fastkm.base.errors import InputError, naming, noting_warnings, warn
 from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Account, Series
 from fastkm.data.timegrid import on_one_grid
-from fastkm.engine.driver import Driver
+from fastkm.engine.executor import Executor
+from fastkm.engine.sources import as_source
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredChain
@@ -29,6 +30,8 @@ from fastkm.wind.risk.realism import Check, judged, steps_in
 from fastkm.wind.turbine.study import by_role
 
 RECORDS = 100
+_BLOCK_STATES = 2**24
+"""Those of the synthetic records that are held at a time: 64 MB."""
 _OWN_CHAIN, _SUM = "its own chain", "the sum of its turbines"
 
 
@@ -155,11 +158,15 @@ class _Simulations:
 
     def records(self, model: Any, subjects: Sequence[Subject]) -> Iterator[list[Array]]:
         """Each subject's power in each synthetic record."""
-        source = model.ensemble(RECORDS, len(self.series), seed=self.seed).source()
-        span = max(2**24 // (len(self.series) * len(source.walker.tables)), 1) * len(self.series)
-        for block in Driver("cpu", self.options["threads"]).blocks(source, span=span):
-            for piece in block.pieces(limits.STEPS, 0):
-                yield [piece.rows.array.total(each.columns) * each.factor for each in subjects]
+        rows = len(self.series)
+        source = as_source(
+            model.ensemble(RECORDS, rows, seed=self.seed), most_variables=limits.COLUMNS
+        )
+        whole_records = max(_BLOCK_STATES // (rows * len(source.tables)), 1)
+        executor = Executor("cpu", self.options["threads"])
+        for block in executor.blocks(source, block_rows=whole_records * rows):
+            for record in block.pieces(limits.STEPS, reach=0):
+                yield [record.total(tuple(each.columns)) * each.factor for each in subjects]
 
     def judged(self, model: Any, subject: Subject) -> list[Check]:
         records = (powers[0] for powers in self.records(model, [subject]))

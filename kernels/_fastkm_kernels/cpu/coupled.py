@@ -9,13 +9,19 @@ from _fastkm_kernels.cpu.steered import NOWHERE, Walk, clocks_for, list_inputs
 from _fastkm_kernels.cpu.steered_steps import count_exits, weighted_inputs
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.steering import Coupling, Start, Steering, member_keys
+from _fastkm_kernels.steering import Coupling, Steering, TrackStart, member_keys
 
 DRIVEN_ROWS = 2**22
 
 
 def lead(
-    park: Coupling, start: Start, steps: int, out: Array, stride: int, exits: bool, threads: int
+    park: Coupling,
+    start: TrackStart,
+    steps: int,
+    out: Array,
+    stride: int,
+    exits: bool,
+    threads: int,
 ) -> Array:
     """Move the driver of some runs. Each writes to the flat `out`, `stride` after the last."""
     clocks = clocks_for(start.keys, start.at, start.phases)
@@ -57,7 +63,7 @@ def driven(
 
 def _together(
     park: Coupling,
-    start: Start,
+    start: TrackStart,
     steps: int,
     out: Array | None,
     counts: Sequence[Array],
@@ -70,7 +76,9 @@ def _together(
             return out[track, 0]
         return np.empty(runs * steps * bool(out is not None or counts or track < 0), np.int32)
 
-    def keep(track: int, path: Array) -> None:
+    def keep(track: int, path: Array, as_exits: bool = False) -> None:
+        if out is not None and as_exits:
+            path[:] = park.walks[track].rule.records[path] & 0xFFFF
         if out is not None and runs > 1:
             out[track] = path.reshape(runs, steps)
 
@@ -79,13 +87,14 @@ def _together(
         ends = driven(park.walks[k], park.weights[k], inputs, *own, bool(counts), threads // outer)
         if counts:
             count_exits(path, counts[k])
-        keep(k, path)
+        keep(k, path, as_exits=bool(counts))
         return ends
 
     ends = lead(park, start, steps, path := room(-1), steps, True, threads)
     if counts:
         count_exits(path, counts[-1])
     if not members:
+        keep(-1, path, as_exits=True)
         return [ends]
     inputs = inputs_of(
         park.walks[-1], park.scores, start.carries[-1], path.reshape(runs, -1), threads
@@ -96,7 +105,12 @@ def _together(
 
 
 def move(
-    park: Coupling, start: Start, steps: int, out: Array | None, counts: Array | None, threads: int
+    park: Coupling,
+    start: TrackStart,
+    steps: int,
+    out: Array | None,
+    counts: Array | None,
+    threads: int,
 ) -> list[Array]:
     if not park.weights and counts is None:
         flat = NOWHERE if out is None else out.reshape(-1)[1:]
@@ -111,7 +125,9 @@ def move(
         for done in range(0, steps, size):
             moves = min(size, steps - done)
             part = None if out is None else out[:, runs, 1 + done : 1 + done + moves]
-            now = Start(start.keys[runs], start.at + done, park.later(start.phases, done), carries)
+            now = TrackStart(
+                start.keys[runs], start.at + done, park.later(start.phases, done), carries
+            )
             carries = _together(park, now, moves, part, by_track, threads)
         found.append(carries)
     return [np.hstack(own) for own in zip(*found, strict=True)]

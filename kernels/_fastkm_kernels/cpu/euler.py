@@ -5,7 +5,8 @@ registers, and the compiler can move several paths in the lanes of a vector.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from numba.core.errors import NumbaError
 from numpy import uint64
 
 from _fastkm_kernels.cpu.normals import normals
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import Array, FunctionError
 
 DIVERGED, WRONG_SIZE, NOT_POSITIVE = 1, 2, 3
 LANES = 64
@@ -24,6 +25,40 @@ Wall = tuple[float, float, bool]
 """A variable's limits, and whether they wrap instead of reflecting."""
 _compiled: Any = njit(nogil=True, error_model="numpy")
 _inlined: Any = njit(error_model="numpy", forceinline=True, boundscheck=True)
+
+
+def cause_of(fault: int, width: int) -> str:
+    return {
+        DIVERGED: "The path diverged. Use more substeps, or check the functions",
+        WRONG_SIZE: f"drift must give {width} values, and diffusion {width} x {width}",
+        NOT_POSITIVE: "The diffusion is not symmetric and positive semi-definite",
+    }[fault]
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn the pages that Numba has to say about a user's function into their first lines."""
+    try:
+        yield
+    except (NumbaError, TypeError, IndexError, ValueError) as error:
+        lines = [line.strip() for line in str(error).splitlines()]
+        cause = [line for line in lines if line and not line.startswith("Failed in nopython")]
+        raise FunctionError(
+            f"Numba cannot compile or run drift and diffusion: {' '.join(cause[:3]):.300}"
+        ) from error
+
+
+def compiled_stepper(
+    functions: Sequence[Callable[..., Any]],
+    point: Array,
+    takes_points: bool,
+    walls: Sequence[Wall],
+    clip: bool,
+) -> "Stepper":
+    """The loops for a drift and a diffusion. One is compiled now, so that a fault shows at once."""
+    stepper = Stepper(functions, point, point.size if takes_points else 0, walls, clip)
+    stepper.along(point.copy(), 0, 1.0, 1, np.empty(0), np.empty((0, point.size)))
+    return stepper
 
 
 def _timed(function: Callable[..., Any]) -> bool:

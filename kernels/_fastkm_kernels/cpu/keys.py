@@ -24,7 +24,7 @@ def _turned(x: uint32, bits: int) -> uint32:
 
 
 @kernel
-def stream_keys(prefix: Array, first: int, count: int) -> Array:
+def stream_keys(prefix: Array, first: int, step: int, count: int) -> Array:
     """Origin and increment for the texts `prefix` + number, of 55 bytes at most (FIPS 180-4)."""
     out, text = np.empty((count, 2), uint64), np.empty(64, np.uint8)
     # Round r reads the working variables from rows r to r + 3 of `a` and `e`, and adds a row.
@@ -35,7 +35,7 @@ def stream_keys(prefix: Array, first: int, count: int) -> Array:
     )
     for begin in range(0, count, _SIDE):
         for i in range(min(_SIDE, count - begin)):
-            number, end = first + begin + i, prefix.size + 1
+            number, end = first + (begin + i) * step, prefix.size + 1
             while end - prefix.size < 19 and number >= 10 ** (end - prefix.size):
                 end += 1
             for at in range(64):

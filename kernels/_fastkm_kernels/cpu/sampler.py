@@ -12,6 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
+from _fastkm_kernels import draws
 from _fastkm_kernels.cpu import steps as kernels
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.pool import ordered_map
@@ -133,15 +134,17 @@ def move(
 def move_many(
     chain: Transitions,
     keys: Array,
+    at: int,
     starts: Array,
     steps: int,
     out: Array | None,
     counts: Array | None,
     threads: int,
-) -> None:
-    """Walk independent chains, one to a lane. Nothing needs repair."""
+) -> Array:
+    """Walk independent chains, one to a lane, and return their last states."""
     tables = tables_for(chain)
-    counters, gammas = keys.T.copy()
+    counters = draws.counters(keys, at)
+    gammas = keys[:, 1].copy()
     states = starts.astype(np.uint64)
     flat = None if out is None else out.reshape(-1)
     size = min(steps, _MIN_WINDOW // kernels.LANES)
@@ -159,3 +162,4 @@ def move_many(
         for private in ordered_map(run, range(0, len(keys), group), threads):
             if counts is not None and private is not None:
                 np.add(counts, private, out=counts)
+    return states.astype(np.int64)

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from numpy import int32, int64
 
+from _fastkm_kernels.backend import KernelModel
 from _fastkm_kernels.cpu.backend import CpuBackend
 from _fastkm_kernels.cuda import models
 from _fastkm_kernels.cuda.device import RUN, Device, moment_defines
 from _fastkm_kernels.cuda.sampler import Sampler
+from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.grid import grid_for
-from _fastkm_kernels.protocol import Array, Binning, Stretch, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Binning, Outputs, Start, Sums
 from _fastkm_kernels.rows import Rows, on_device
-from _fastkm_kernels.steering import Coupling, Start
 
 _LAUNCH_SUMS = 2**28
 
@@ -83,50 +84,22 @@ class CudaBackend:
     """Of the device. By default, CuPy's current one."""
     sampler: Sampler = field(default_factory=Sampler)
     name = "gpu"
-    span = 2**33
+    counted_rows = 2**33
 
     @contextmanager
     def _device(self, array: Any = None) -> Iterator[Device]:
         with array.device if on_device(array) else self.cupy.cuda.Device(self.number):
             yield Device(self.cupy)
 
-    def _move(self, model: Transitions | Coupling, *how: Any) -> Array:
+    def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
+        if isinstance(model, Dynamics):  # a user's functions are compiled for the host alone
+            return CpuBackend(self.threads).walk(model, start, steps, outputs)
+        clocks, carries = models.lanes_at(model, start)
+        path = None if outputs.path is None else outputs.path[..., 1:]
         with self._device() as device:
-            return self.sampler.move(device, models.program_for(device, model), *how)
-
-    def _one(
-        self, chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None
-    ) -> int:
-        clocks = models.plain_clocks(np.array([stretch.key], np.uint64), stretch.at)
-        start = np.full((1, 1, 1), stretch.state)
-        return self._move(chain, clocks, start, stretch.steps, out, counts).item()
-
-    def walk(
-        self, chain: Transitions, stretch: Stretch, out: Array, counts: Array | None = None
-    ) -> None:
-        self._one(chain, stretch, out[None, None], counts)
-
-    def count(self, chain: Transitions, stretch: Stretch, counts: Array) -> int:
-        return self._one(chain, stretch, None, counts)
-
-    def walk_many(
-        self,
-        chain: Transitions,
-        keys: Array,
-        starts: Array,
-        steps: int,
-        out: Array | None,
-        counts: Array | None,
-    ) -> None:
-        path = None if out is None else out[None, :, 1:]
-        self._move(chain, models.plain_clocks(keys, 0), starts[None, None], steps, path, counts)
-
-    def steer(
-        self, park: Coupling, start: Start, steps: int, out: Array | None, counts: Array | None
-    ) -> list[Array]:
-        clocks = models.steered_clocks(park, start.keys, start.at, start.phases)
-        carries, path = models.packed(park, start.carries), None if out is None else out[..., 1:]
-        return models.unpacked(park, self._move(park, clocks, carries, steps, path, counts))
+            program = models.program_for(device, model)
+            ends = self.sampler.move(device, program, clocks, carries, steps, path, outputs.counts)
+        return models.carries_of(model, ends)
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         if not on_device(rows.array):  # the host has read them before they could cross the bus

@@ -7,8 +7,8 @@ import numpy as np
 
 from _fastkm_kernels.cuda.device import Device
 from _fastkm_kernels.draws import counters
-from _fastkm_kernels.protocol import Array, Transitions
-from _fastkm_kernels.steering import Coupling, member_keys
+from _fastkm_kernels.protocol import Array, Start, Transitions
+from _fastkm_kernels.steering import Coupling, by_run, member_keys
 from _fastkm_kernels.tables import tables_for
 
 
@@ -98,3 +98,18 @@ def unpacked(park: Coupling, ends: Array) -> list[Array]:
     firsts = [len(ends) // 2] * len(park.weights) + [0]
     pairs = enumerate(zip(firsts, park.walks, strict=True))
     return [ends[first:, k][: 2 + len(walk.rule.rates)] for k, (first, walk) in pairs]
+
+
+def lanes_at(model: Transitions | Coupling, start: Start) -> tuple[Array, Array]:
+    """The clocks and the carries of some runs, as the device's kernels take them."""
+    if isinstance(model, Transitions):
+        return plain_clocks(start.keys, start.row), start.carries.T[:, None]
+    keys, at, phases, carries = model.by_track(start)
+    return steered_clocks(model, keys, at, phases), packed(model, carries)
+
+
+def carries_of(model: Transitions | Coupling, ends: Array) -> Array:
+    """The device's carries, as one row for each run."""
+    if isinstance(model, Transitions):
+        return ends[:, 0].T.astype(np.int64)
+    return by_run(unpacked(model, ends))

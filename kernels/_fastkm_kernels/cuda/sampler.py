@@ -147,8 +147,8 @@ class _Lanes:
 
 def filling_steps(cupy: Any, model: Transitions | Coupling, most: int) -> int:
     """The shortest run that has a segment for every thread; 0 if that is more than `most`."""
-    device, tracks = Device(cupy), 1 if isinstance(model, Transitions) else len(model.walks)
-    lanes = _Walker(device, program_for(device, model), False, True).resident // tracks
+    device = Device(cupy)
+    lanes = _Walker(device, program_for(device, model), False, True).resident // model.tracks
     steps = max(lanes, 1) * segment_length(model, 0, most)
     return steps * (steps <= most)
 

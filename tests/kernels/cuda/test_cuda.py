@@ -14,6 +14,7 @@ import cuda_host
 import fastkm as fk
 import models
 from _fastkm_kernels.cuda import device
+from blocks import walker_of
 from contract import Contract
 from fastkm.data.devices import shared_with_cupy
 from fastkm.engine import backends, gpu
@@ -121,7 +122,7 @@ def test_the_stand_in_has_cupys_signatures(cupy):
     assert cupy.RawModule(code="", options=device.OPTIONS).options == device.OPTIONS
 
 
-LARGE = backends.Walks(models.birth_death(3).walker.transitions, 10**12)
+LARGE = backends.Walks(walker_of(models.birth_death(3)).transitions, 10**12)
 
 
 def test_without_cupy(monkeypatch, cli):

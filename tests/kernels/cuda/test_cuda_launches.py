@@ -9,6 +9,7 @@ import pytest
 
 import fastkm as fk
 from _fastkm_kernels.cuda.sampler import segment_length
+from blocks import walker_of
 from cuda_host import AtOnce, DeviceArray, HostCupy, Program
 from fastkm.bench import timing
 from fastkm.engine import gpu
@@ -69,8 +70,8 @@ def model(request, sample_chain, data_dir):
     plain = request.param == "plain"
     model = sample_chain if plain else fk.load(data_dir / f"v1/{request.param}.npz")
     yield model
-    for key in [key for key in model.walker.kernel_model.derived if isinstance(key, tuple)]:
-        del model.walker.kernel_model.derived[key]
+    for key in [key for key in walker_of(model).kernel_model.derived if isinstance(key, tuple)]:
+        del walker_of(model).kernel_model.derived[key]
 
 
 def estimate(source, bins, **options):
@@ -88,15 +89,15 @@ def test_counting_fills_the_device(card, model, members, steps):
     shares = card.shares("walk")
     assert shares.max() <= 1
     assert np.median(shares) > 0.5  # each chain has a whole number of lanes
-    assert card.waits == shares.size < members * steps * len(model.walker.tables) / 3e7
-    assert card.uploaded + card.fetched < 0.1 * members * steps * len(model.walker.tables)
+    assert card.waits == shares.size < members * steps * len(walker_of(model).tables) / 3e7
+    assert card.uploaded + card.fetched < 0.1 * members * steps * len(walker_of(model).tables)
 
 
 def test_blocks_of_a_path_come_from_one_walk(card, model):
-    blocks = model.simulate(2**34, seed=1).iter_states(model.walker.span, backend="gpu")
+    blocks = model.simulate(2**34, seed=1).iter_states(walker_of(model).block_rows, backend="gpu")
     fetched = sum(next(blocks).nbytes for _ in range(4))
     longest = max(launch.threads for launch in card.launches if launch.name == "walk")
-    segment = segment_length(model.walker.kernel_model, 0, 2**34)
+    segment = segment_length(walker_of(model).kernel_model, 0, 2**34)
     fills_the_memory = 4 * longest * segment > card.cuda.Device().mem_info[1] / 5
     assert card.shares("walk").max() > 0.99 or fills_the_memory or longest * segment >= 2**32
     assert card.shares("deliver").tolist() == [1] * 4

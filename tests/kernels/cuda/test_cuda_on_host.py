@@ -16,6 +16,7 @@ import naive
 from _fastkm_kernels import agreement
 from _fastkm_kernels.cuda import device, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
+from blocks import in_blocks, walker_of
 from contract import CHAINS, Contract
 from cuda_host import LIMITS, AtOnce, HostCupy, LaunchError
 from fastkm.engine import backends, cluster
@@ -84,7 +85,7 @@ class TestLauncher:
     def test_later_blocks_need_no_walk(self, cupy, data_dir, name, monkeypatch):
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 2048)
         model = fk.load(data_dir / f"v1/{name}.npz")
-        run, model.walker.span = model.simulate(10**4, seed=1), 2048
+        run = in_blocks(model.simulate(10**4, seed=1), 2048)
         blocks = run.iter_states(2048, backend="gpu")
         found, before = [next(blocks)], len(cupy.launches)
         np.testing.assert_array_equal(np.concatenate([*found, *blocks]), run.to_states())
@@ -137,7 +138,7 @@ class TestLauncher:
         tracks = park.tracks | {name: replace(track, **short)}
         vars(park)["tracks"] = tracks
         run = park.simulate(3000, seed=1)
-        assert len({track.rates.size for track in park.walker.tracks}) == 2
+        assert len({track.rates.size for track in walker_of(park).tracks}) == 2
         np.testing.assert_array_equal(run.to_states(backend="gpu"), run.to_states())
 
     def test_the_pieces_of_a_cluster_take_each_device_in_turn(self, cupy, monkeypatch):
@@ -156,13 +157,13 @@ class TestLauncher:
 
     def test_auto_takes_the_gpu_for_large_jobs_that_merge(self, cupy, monkeypatch):
         def chosen(kind, steps):
-            work = backends.Walks(CHAINS[kind]().walker.transitions, steps)
+            work = backends.Walks(walker_of(CHAINS[kind]()).transitions, steps)
             return backends.choose("auto", 2, work).name
 
         assert chosen("dense", 10**10) == "gpu"
         assert chosen("dense", 10**7) == "cpu"
-        assert not backends.Walks(CHAINS["dense"]().walker.transitions, 10**10).is_large(64)
-        assert backends.Walks(CHAINS["never merging"]().walker.transitions, 10**10).is_large(2)
+        assert not backends.Walks(walker_of(CHAINS["dense"]()).transitions, 10**10).is_large(64)
+        assert backends.Walks(walker_of(CHAINS["never merging"]()).transitions, 10**10).is_large(2)
         assert chosen("never merging", 10**10) == "cpu"
         monkeypatch.setenv("FASTKM_BACKEND", "cpu")
         assert chosen("dense", 10**10) == "cpu"
@@ -249,7 +250,7 @@ def test_the_harness_refuses(tmp_path, change, message):
     ],
 )
 def test_a_faulty_device_is_not_trusted(tmp_path, old, new, message):
-    work = backends.Walks(CHAINS["dense"]().walker.transitions, 10**10)
+    work = backends.Walks(walker_of(CHAINS["dense"]()).transitions, 10**10)
     with stand_in(tmp_path, "undefined", mutate=planted(old, new), memory=2**23):
         with pytest.warns(fk.FastkmWarning, match=f"{message}.*CPU is used"):
             assert backends.choose("auto", 2, work).name == "cpu"

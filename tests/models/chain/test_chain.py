@@ -7,6 +7,7 @@ from scipy import sparse
 import fastkm as fk
 import models
 import naive
+from blocks import walker_of
 from fastkm.models.chain import structure
 
 
@@ -70,9 +71,12 @@ def test_the_law_of_two_barely_joined_wells():
 
 def test_periodic_and_reducible_chains():
     np.testing.assert_allclose(models.cycle(5).stationary, 0.2)
-    assert [c.walker.transitions.period for c in (models.cycle(5), models.periodic(4))] == [5, 4]
+    assert [walker_of(c).transitions.period for c in (models.cycle(5), models.periodic(4))] == [
+        5,
+        4,
+    ]
     split = fk.MarkovChain(sparse.block_diag([models.cycle(2).matrix, models.cycle(3).matrix]))
-    assert split.walker.transitions.period == 6
+    assert walker_of(split).transitions.period == 6
     for call in (lambda: split.simulate(5, seed=1), lambda: fk.estimate(split, 2)):
         with pytest.raises(fk.InputError, match=r"2 closed classes.*start="):
             call()

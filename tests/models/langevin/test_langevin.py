@@ -9,10 +9,9 @@ import fastkm as fk
 import processes
 from _fastkm_kernels import draws
 from _fastkm_kernels.cpu import normals
+from blocks import Log, in_blocks, logged
 from fastkm import analysis, stats
-from fastkm.engine import checkpoint
 from fastkm.models.langevin import functions
-from fastkm.models.langevin import walker as integrated
 
 WELL = fk.Langevin(lambda x: x - x**3, lambda x: 0.2 + 0.1 * x**2, dt=0.02, substeps=2)
 PLANE = fk.Langevin(
@@ -65,11 +64,10 @@ def test_the_weak_order_is_one():
 
 
 @pytest.mark.parametrize(("model", "start"), [(WELL, 1.0), (PLANE, [0, 1])])
-@pytest.mark.parametrize("held", [2**24, 2**13])
-def test_every_way_gives_the_same_values(monkeypatch, tmp_path, model, start, held):
-    monkeypatch.setattr(integrated, "HELD_VALUES", held)
-    monkeypatch.setattr(integrated, "SEGMENT", 37)
-    runs = model.ensemble(75, 3000, seed=2, start=start)
+@pytest.mark.parametrize("block_rows", [2**22, 2**11])
+def test_every_way_gives_the_same_values(tmp_path, model, start, block_rows):
+    """In the shorter blocks, members are marked abreast and then moved in segments."""
+    runs = in_blocks(model.ensemble(75, 3000, seed=2, start=start), block_rows)
     alone = np.stack(
         [model.simulate(3000, seed=2, stream=k, start=start).to_values() for k in range(75)]
     )
@@ -97,23 +95,10 @@ def test_tables_and_a_start_for_each(tmp_path):
         np.testing.assert_allclose(table["x0"][-2:], runs[8].to_values().reshape(2, 2).mean(1))
 
 
-def test_a_resume(monkeypatch, tmp_path):
-    monkeypatch.setattr(integrated, "HELD_VALUES", 2**12)
-    monkeypatch.setattr(checkpoint, "SECONDS", 0)
-    runs, stretch, calls = (
-        WELL.ensemble(9, 3000, seed=1, start=1),
-        integrated.Integrated._stretch,
-        [],
-    )
-    whole = fk.estimate(runs, [AXIS])
-
-    def counted(*arguments):
-        calls.append(arguments)
-        if len(calls) == 11:
-            raise KeyboardInterrupt
-        return stretch(*arguments)
-
-    monkeypatch.setattr(integrated.Integrated, "_stretch", counted)
+def test_a_resume(tmp_path):
+    log = Log(stop_after=10)
+    whole = fk.estimate(in_blocks(WELL.ensemble(9, 3000, seed=1, start=1), 2**10), [AXIS])
+    runs = logged(in_blocks(WELL.ensemble(9, 3000, seed=1, start=1), 2**10), log)
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(runs, [AXIS], checkpoint=tmp_path / "c")
     other = fk.Langevin(lambda x: -x, WELL.diffusion, dt=0.02, substeps=2)
@@ -121,7 +106,7 @@ def test_a_resume(monkeypatch, tmp_path):
         fk.estimate(other.ensemble(9, 3000, seed=1, start=1), [AXIS], checkpoint=tmp_path / "c")
     resumed = fk.estimate(runs, [AXIS], checkpoint=tmp_path / "c")
     np.testing.assert_array_equal(resumed.drift, whole.drift)
-    assert len(calls) == 28
+    assert len(log.sizes) == 27
 
 
 def test_functions_compile_once_but_not_with_old_values(monkeypatch):

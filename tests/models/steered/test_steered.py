@@ -1,7 +1,6 @@
 """Steered and coupled chains: their step, the promises of their runs, and their fits."""
 
 import pickle
-from contextlib import nullcontext
 from itertools import pairwise
 
 import numpy as np
@@ -13,8 +12,11 @@ import models
 import naive
 from _fastkm_kernels.cpu import steered as kernels
 from _fastkm_kernels.draws import key_for
+from _fastkm_kernels.protocol import Outputs, Start
+from blocks import in_blocks, interrupted, walker_of
 from fastkm import stats, wind
-from fastkm.engine import backends, driver, export
+from fastkm.engine import backends
+from fastkm.engine.sources import as_source
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import realism
 
@@ -89,9 +91,10 @@ def test_a_member_follows_its_driver_as_in_the_manual(park):
         3000, seed=7, after={name: park.driver.simulate(50, seed=1) for name in park.members}
     )
     states, naive_key = run.to_states().tolist(), key_for(7, 0)
-    carry = park.walker.first(np.array([naive_key], np.uint64), run.origin, backends.cpu(1))[
-        0
-    ].tolist()
+    origin, model = as_source(run).origin, walker_of(park).kernel_model
+    keys, phases = np.array([naive_key], np.uint64), walker_of(park).phases(run.begin)
+    start = Start(keys, -origin.lead, origin.carries[None], phases)
+    carry = backends.cpu(1).walk(model, start, origin.lead, Outputs())[0].tolist()
     member, lead = (
         {k: x.tolist() for k, x in t.arrays("").items()}
         for t in (park.tracks["B"], park.driver.track)
@@ -117,16 +120,16 @@ def test_a_member_follows_its_driver_as_in_the_manual(park):
 
 def test_states_do_not_depend_on_how_they_are_cut(model, monkeypatch):
     run = model.simulate(200_000, seed=3)
-    for track in model.walker.tracks:
+    for track in walker_of(model).tracks:
         track.walk.merge = 1e18
     serial = run.to_states(threads=1)
     monkeypatch.setattr(kernels, "WINDOW", 70_000)
     for threads, merge in (1, 1.0), (2, 3000.0), (3, 100.0):
-        for track in model.walker.tracks:
+        for track in walker_of(model).tracks:
             track.walk.merge = merge  # too short, so that repairs run on into the next segments
         np.testing.assert_array_equal(run.to_states(threads=threads), serial)
-    model.walker.span = 2**14
-    np.testing.assert_array_equal(np.concatenate(list(run.iter_states(5001))), serial)
+    chunks = in_blocks(run, 2**14).iter_states(5001)
+    np.testing.assert_array_equal(np.concatenate(list(chunks)), serial)
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(model)).simulate(999, seed=3).to_states(), serial[:999]
     )
@@ -143,17 +146,16 @@ def test_each_member_of_an_ensemble_is_reproducible_alone(model):
 
 
 def test_coefficients_are_those_of_the_values(model):
-    model.walker.span, run = 1000, model.simulate(4000, seed=1)
+    run = in_blocks(model.simulate(4000, seed=1), 1000)
     columns = [len(model.names) - 1, 0]
     for result in fk.sweep(run, [2, [4, 2]], variables=columns, lags=[1, 3]):
         naive.check(result, run.to_values()[:, columns])
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".npy"])
-def test_written_series_have_stamps_means_and_members(model, tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(export, "CHUNK", 100)
+def test_written_series_have_stamps_means_and_members(model, tmp_path, suffix):
     ensemble, path = model.ensemble(3, 360, seed=1, begin="2024-02-28"), tmp_path / f"x{suffix}"
-    ensemble.write(path, every="1h")
+    in_blocks(ensemble, 100).write(path, every="1h")
     hourly = ensemble.to_values().reshape(3, 60, 6, -1).mean(axis=2)
     if suffix == ".npy":
         return np.testing.assert_allclose(np.load(path), hourly)
@@ -168,24 +170,17 @@ def test_written_series_have_stamps_means_and_members(model, tmp_path, monkeypat
         model.simulate(10, seed=1).write(tmp_path / "y.csv", every="1h")
 
 
-def test_a_run_resumes(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(export, "CHUNK", 700)
-    run, bar = model.simulate(3000, seed=1), driver.progress_bar
+def test_a_run_resumes(model, tmp_path):
+    run = in_blocks(model.simulate(3000, seed=1), 700)
     run.write(tmp_path / "a.csv")
-    monkeypatch.setattr(driver, "progress_bar", lambda *_: nullcontext(stop))
     with pytest.raises(KeyboardInterrupt):
-        run.write(tmp_path / "b.csv", checkpoint=tmp_path / "c")
-    monkeypatch.setattr(driver, "progress_bar", bar)
+        interrupted(run, after=1).write(tmp_path / "b.csv", checkpoint=tmp_path / "c")
     with pytest.raises(fk.InputError, match="another first time stamp"):
         model.simulate(3000, seed=1, begin="2020").write(
             tmp_path / "b.csv", checkpoint=tmp_path / "c"
         )
     run.write(tmp_path / "b.csv", checkpoint=tmp_path / "c")
     assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "b.csv").read_bytes()
-
-
-def stop(_):
-    raise KeyboardInterrupt
 
 
 def test_the_sample_behaves_like_its_record(turbine, fitted):
@@ -260,7 +255,7 @@ def test_another_process_without_stamps(quick_fits):
     )
     model = fk.fit_steered(x, 30, seed=3)
     assert "no calendar" in str(model.account)
-    assert model.walker.digest() == fk.fit_steered(x, 30, seed=3, threads=1).walker.digest()
+    assert walker_of(model).digest() == walker_of(fk.fit_steered(x, 30, seed=3, threads=1)).digest()
     memory = {"": stats.Autocorrelation(0, [1, 10, 100])}
     mine, measured, plain = (
         fk.summarize(source, memory)[""].correlations

@@ -8,6 +8,7 @@ import pytest
 import fastkm as fk
 import models
 import naive
+from blocks import walker_of
 from fastkm import report, wind
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import assessment, realism
@@ -77,7 +78,7 @@ def test_a_failed_check_marks_its_figure(risk, tmp_path):
     energy = json.loads((tmp_path / "summary.json").read_text())["annual_energy"]
     assert energy["unit"] == "MWh"
     assert energy["p99"] < energy["p90"] < energy["weather_only"]["p90"] < energy["p50"]
-    assert fk.load(tmp_path / "model.npz").walker.digest() == risk.model.walker.digest()
+    assert walker_of(fk.load(tmp_path / "model.npz")).digest() == walker_of(risk.model).digest()
 
 
 def test_a_broken_record_gets_no_annual_figures():

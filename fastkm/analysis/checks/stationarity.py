@@ -1,0 +1,91 @@
+"""Whether the means of a run hold steady."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm import stats
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
+from fastkm.engine.sources import as_source
+from fastkm.models.model import long_run_means
+from fastkm.models.run import Run
+from fastkm.stats.summary import summarize
+
+_FEWEST_WINDOWS = 4
+"""A line through them must leave some scatter to judge it by."""
+_LEVEL = 0.001
+_TESTS_OF_A_VARIABLE = 4
+"""A trend and an offset, each in two directions. They share the level."""
+_ROUNDING = 1e-9
+"""Of a variable's size: the least scatter that is assumed, so that a constant counts as steady."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stationarity:
+    """How steady a run's means are.
+
+    Attributes
+    ----------
+    means : ndarray
+        Each window's mean, windows x K.
+    expected : ndarray
+        The mean under the stationary law. A steered chain or an equation has no known one, so it
+        is the run's own mean, and only a trend can show.
+    score : float
+        The largest t statistic, over the variables, of a trend or of an offset from `expected`.
+    stationary : bool
+        Whether that is within chance at the 0.1 % level.
+    """
+
+    means: Array
+    expected: Array
+    score: float
+    stationary: bool
+
+
+def _window_means(run: Run, windows: int) -> Array:
+    source = as_source(run, most_variables=limits.COLUMNS)
+    width = len(source.labels.names)
+    # Any function of a steady run is steady, so a direction's plain mean serves as well.
+    plain = replace(source, axes=(None,) * width)
+    wanted = {str(k): stats.Windows(k, run.steps // windows) for k in range(width)}
+    return np.column_stack([own.means[:windows] for own in summarize(plain, wanted).values()])
+
+
+def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
+    """Whether a run's window means hold steady at the stationary mean. Uses constant memory.
+
+    Parameters
+    ----------
+    run : Run
+        Of any model.
+    windows : int
+        Into how many the run is cut.
+
+    Returns
+    -------
+    Stationarity
+    """
+    from scipy.special import stdtrit
+
+    if not isinstance(run, Run):
+        raise InputError(f"stationarity needs a single run, such as ensemble[0], not {run!r:.60}.")
+    windows = checks.whole(windows, "windows", _FEWEST_WINDOWS, run.steps)
+    means = _window_means(run, windows)
+    overall = means.mean(axis=0)
+    known = long_run_means(run.chain)
+    expected = overall if known is None else known
+
+    time = np.arange(windows) - (windows - 1) / 2
+    slope = time @ means / (time @ time)
+    freedom = windows - 2
+    scatter = np.sqrt(((means - overall - np.outer(time, slope)) ** 2).sum(axis=0) / freedom)
+    least_scatter = _ROUNDING * np.abs(means).max(axis=0) + np.finfo(float).tiny
+    # Each is scaled so that, over the scatter, it follows Student's t.
+    trend = abs(slope) * np.sqrt(time @ time)
+    offset = abs(overall - expected) * windows**0.5
+    score = float((np.maximum(trend, offset) / np.maximum(scatter, least_scatter)).max())
+    bound = stdtrit(freedom, 1 - _LEVEL / (_TESTS_OF_A_VARIABLE * len(expected)))
+    return Stationarity(means, expected, score, bool(score < bound))

@@ -1,0 +1,86 @@
+"""What shows that a saved file is still as it was written.
+
+The *seal* in the header is a hash of the content, so it shows an edit, also in a file that was
+packed anew. The *checksum* in the archive's comment is of every byte before it, so it shows damage
+anywhere, also in the parts of a zip that no CRC of its own covers.
+"""
+
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.digest import digest
+from fastkm.base.errors import InputError
+
+_UNSEALED_KEYS = ("format", "version", "written_by", "seal")
+_SEALED_PART = {
+    ("fastkm-steered", 1): "model",
+    ("fastkm-coupled", 1): "model",
+    ("fastkm-equation", 1): "equation",
+    ("fastkm-checkpoint", 1): "progress",
+}
+"""These formats seal one entry of their header. All others seal the whole."""
+_ONCE_UNSEALED = {
+    ("fastkm-model", 1),
+    ("fastkm-coefficients", 1),
+    ("fastkm-sweep", 1),
+    ("fastkm-checkpoint", 1),
+}
+"""Early releases wrote these without a seal."""
+_BYTES_AT_ONCE = 2**22
+
+
+def seal_of(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> str:
+    for name, array in arrays.items():
+        if np.asarray(array).dtype.kind not in "biufM":
+            raise InputError(f"its array {name!r} does not hold real numbers")
+    if part := _SEALED_PART.get((header["format"], header["version"])):
+        content = header[part]
+    else:
+        content = {key: entry for key, entry in header.items() if key not in _UNSEALED_KEYS}
+    text = np.frombuffer(json.dumps(content, sort_keys=True).encode(), np.uint8)
+    return digest([text, *(np.ravel(arrays[name]) for name in sorted(arrays))])
+
+
+def check_seal(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    if "seal" not in header and (header["format"], header["version"]) in _ONCE_UNSEALED:
+        return
+    if header.get("seal") != seal_of(header, arrays):
+        raise InputError("its content has changed since it was written")
+
+
+def _comment(crc: int) -> bytes:
+    return f"fastkm crc32 {crc:08x}".encode()
+
+
+def _checksum(file: BinaryIO) -> bytes:
+    """The comment that belongs at the end of this archive."""
+    size = file.seek(0, io.SEEK_END) - len(_comment(0))
+    file.seek(0)
+    crc = 0
+    for done in range(0, size, _BYTES_AT_ONCE):
+        crc = zlib.crc32(file.read(min(_BYTES_AT_ONCE, size - done)), crc)
+    return _comment(crc)
+
+
+def add_checksum(file: BinaryIO) -> None:
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.comment = _comment(0)  # first its length is written, which the checksum covers
+    checksum = _checksum(file)
+    file.seek(-len(checksum), io.SEEK_END)
+    file.write(checksum)
+
+
+def check_checksum(file: BinaryIO, archive: zipfile.ZipFile) -> None:
+    """An archive without a comment is from an early release, or was packed anew."""
+    if archive.comment and archive.comment != _checksum(file):
+        raise InputError("its checksum is wrong")
+    # A damaged length makes the rest of the directory a member's comment, and hides those arrays.
+    if any(member.comment for member in archive.infolist()):
+        raise InputError("its directory is damaged")

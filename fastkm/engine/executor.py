@@ -1,0 +1,81 @@
+"""Taking a source through a reducer: backends, progress, signals, checkpoints and clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from fastkm.base import limits
+from fastkm.base.progress import progress_bar
+from fastkm.base.storage import FilePath
+from fastkm.engine import cluster
+from fastkm.engine.block import Block
+from fastkm.engine.checkpoint import Checkpoint
+from fastkm.engine.progress import Progress, through_blocks
+from fastkm.engine.reducer import Reducer
+from fastkm.engine.signals import orderly_termination
+from fastkm.engine.source import Cursor, Needs, Source
+
+
+class Finished(NamedTuple):
+    result: Any
+    backend: str
+    """What made it: "cpu", "gpu" or "cpu+gpu"."""
+
+
+@dataclass(frozen=True)
+class Executor:
+    """The options that say how a job is done, and not what it computes."""
+
+    backend: str = "cpu"
+    threads: int | None = None
+    progress: bool = False
+    checkpoint: FilePath | None = None
+    client: Any = None
+
+    def blocks(self, source: Source, reach: int = 0, block_rows: int = 0) -> Iterator[Block]:
+        """Every block in order, for a caller that keeps its own totals."""
+        needs = Needs(reach, block_rows=block_rows)
+        backend = source.backend(self.backend, self.threads, needs, source.size)
+        return (block for block, _ in source.blocks(Cursor(), source.size, needs, backend))
+
+    def _parts(
+        self, source: Source, reducer: Reducer, cursor: Cursor
+    ) -> Generator[Progress, None, None]:
+        """The rest of the job, a block or a piece at a time."""
+        if self.client is None:
+            backend = source.backend(self.backend, self.threads, reducer.needs, source.size)
+            yield from through_blocks(source, reducer, cursor, source.size, backend)
+        else:
+            workers = cluster.Workers(self.client, self.backend, self.threads)
+            yield from workers.parts(source, reducer, cursor)
+
+    def run(self, source: Source, reducer: Reducer) -> Finished:
+        # One value, so that Ctrl-C can never leave the totals and their cursor at odds.
+        done = Progress()
+        checkpoint = None
+        with ExitStack() as stack:
+            stack.enter_context(limits.within_memory())
+            if self.checkpoint is not None:
+                stack.enter_context(orderly_termination())
+                checkpoint = stack.enter_context(Checkpoint(self.checkpoint, source, reducer))
+                done = checkpoint.read()
+                checkpoint.write(done)  # so that a path that cannot be written shows at once
+            parts = stack.enter_context(closing(self._parts(source, reducer, done.cursor)))
+            bar = progress_bar(source.size, self.progress, "steps", done.cursor.at)
+            advance = stack.enter_context(bar)
+            try:
+                for part in parts:
+                    new_rows = part.cursor.at - done.cursor.at
+                    done = done.followed_by(part, reducer)
+                    advance(new_rows)
+                    if checkpoint and checkpoint.is_due():
+                        checkpoint.write(done)
+            finally:
+                if checkpoint:
+                    checkpoint.write(done)
+        with limits.within_memory():
+            result = reducer.result(done.totals_for(reducer))
+        return Finished(result, "+".join(sorted(done.backends)))

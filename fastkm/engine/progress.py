@@ -1,0 +1,38 @@
+"""How far a job has come."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from _fastkm_kernels.backend import Backend
+from fastkm.engine.reducer import Reducer, Totals, reduced
+from fastkm.engine.source import Cursor, Source
+
+
+class Progress(NamedTuple):
+    """The totals of some rows, the cursor after them, and the backends that made them."""
+
+    totals: Totals | None = None
+    """None for no rows, which saves adding the first totals to zeros."""
+    cursor: Cursor = Cursor()
+    backends: frozenset[str] = frozenset()
+
+    def totals_for(self, reducer: Reducer) -> Totals:
+        return reducer.empty() if self.totals is None else self.totals
+
+    def followed_by(self, later: Progress, reducer: Reducer) -> Progress:
+        totals = later.totals_for(reducer)
+        if self.totals is not None:
+            totals = reducer.merge(self.totals, totals)
+        return Progress(totals, later.cursor, self.backends | later.backends)
+
+
+def through_blocks(
+    source: Source, reducer: Reducer, cursor: Cursor, stop: int, backend: Backend
+) -> Iterator[Progress]:
+    """That of each block by itself, from a cursor to row `stop`."""
+    for block, after in source.blocks(cursor, stop, reducer.needs, backend):
+        totals = reduced(reducer, block, backend)
+        del block  # before the next is made
+        yield Progress(totals, after, frozenset([backend.name]))

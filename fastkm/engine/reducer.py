@@ -1,0 +1,121 @@
+"""A reducer: it turns each block into totals, which merge in order, and those into a result."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.pool import ordered_map
+from _fastkm_kernels.protocol import Array
+from fastkm.base import storage
+from fastkm.base.errors import InputError
+from fastkm.engine.block import Block
+from fastkm.engine.identity import Identity
+from fastkm.engine.source import Cursor, Needs
+
+Totals: TypeAlias = dict[str, Any]
+
+_SHORTEST_THREADED_PIECE = 2**14
+"""Shorter pieces are mostly Python, for which threads would only wait on each other."""
+
+
+class Saved(NamedTuple):
+    """Totals as a checkpoint holds them."""
+
+    arrays: dict[str, Array]
+    header: storage.Header
+
+
+class Reducer(ABC):
+    """No method changes the totals that it is given, so an interrupted job can always be saved.
+
+    It is pickled for a cluster, so it keeps what it needs of a source, and not the source.
+    """
+
+    needs: Needs = Needs()
+
+    @abstractmethod
+    def empty(self) -> Totals:
+        """The totals of no rows. An axis of length 0 is one that grows."""
+
+    @abstractmethod
+    def of(self, block: Block, backend: Backend) -> Totals: ...
+
+    def merge(self, totals: Totals, later: Totals) -> Totals:
+        return {name: array + later[name] for name, array in totals.items()}
+
+    def result(self, totals: Totals) -> Any:
+        return totals
+
+    def identity(self) -> Identity:
+        """What a checkpoint must share with this job, beside the source."""
+        raise NotImplementedError(f"{type(self).__name__} takes no checkpoint.")
+
+    def identity_in_version_1(self) -> Identity:
+        """The entries, also the source's, that version 1 of the checkpoint wrote differently."""
+        return {}
+
+    def save(self, totals: Totals) -> Saved:
+        return Saved({name: np.asarray(total) for name, total in totals.items()}, {})
+
+    def restore(self, saved: Saved, cursor: Cursor) -> Totals | None:
+        """What `save` was given, or None to start again. It raises if they cannot be that."""
+        totals = {}
+        for name, empty in self.empty().items():
+            like = np.asarray(empty)
+            shape = tuple(length or -1 for length in like.shape)
+            totals[name] = storage.stored(saved.arrays, name, like.dtype.kind, shape)
+            if like.dtype.kind == "i" and (totals[name] < 0).any():
+                raise InputError("it has negative counts")
+        return totals
+
+
+def reduced(reducer: Reducer, block: Block, backend: Backend) -> Totals:
+    """The totals of a block, from pieces on several threads if the reducer needs a grain."""
+    needs = reducer.needs
+    if not needs.grain:
+        return reducer.of(block, backend)
+    members = block.rows.cuts.size + 1
+    threads = backend.threads if block.size > _SHORTEST_THREADED_PIECE * members else 1
+    pieces = block.pieces(needs.grain, needs.reach)
+    return reduce(reducer.merge, ordered_map(partial(reducer.of, backend=backend), pieces, threads))
+
+
+class Together(Reducer):
+    """Several reducers of rows in one pass. Totals are by position, and the result is a list."""
+
+    def __init__(self, reducers: Sequence[Reducer]) -> None:
+        self.parts = {str(position): reducer for position, reducer in enumerate(reducers)}
+        self.needs = Needs(
+            reach=max(reducer.needs.reach for reducer in reducers),
+            grain=max(reducer.needs.grain for reducer in reducers),
+        )
+
+    def empty(self) -> Totals:
+        return {key: part.empty() for key, part in self.parts.items()}
+
+    def of(self, block: Block, backend: Backend) -> Totals:
+        return {key: part.of(block, backend) for key, part in self.parts.items()}
+
+    def merge(self, totals: Totals, later: Totals) -> Totals:
+        return {key: part.merge(totals[key], later[key]) for key, part in self.parts.items()}
+
+    def result(self, totals: Totals) -> Any:
+        return [part.result(totals[key]) for key, part in self.parts.items()]
+
+    def save(self, totals: Totals) -> Saved:
+        arrays: dict[str, Array] = {}
+        for key, part in self.parts.items():
+            arrays |= storage.prefixed(f"{key}.", part.save(totals[key]).arrays)
+        return Saved(arrays, {})
+
+    def restore(self, saved: Saved, cursor: Cursor) -> Totals:
+        return {
+            key: part.restore(Saved(storage.under(f"{key}.", saved.arrays), {}), cursor)
+            for key, part in self.parts.items()
+        }

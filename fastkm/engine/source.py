@@ -1,0 +1,192 @@
+"""A source: rows of some variables, served in blocks from any place.
+
+A source says what it can give, and a reducer what it needs. Nobody asks which kind it has.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Array, Transitions
+from fastkm.base import checks, storage
+from fastkm.data.axis import Axis
+from fastkm.data.samples import Labels
+from fastkm.data.series import positions
+from fastkm.engine import backends
+from fastkm.engine.block import Block
+from fastkm.engine.decoded import StateValues, by_column
+from fastkm.engine.identity import Identity
+
+Carry: TypeAlias = tuple[int, ...]
+"""All that a run needs to go on: its state or point, and whatever its model remembers."""
+
+
+class Cursor(NamedTuple):
+    """A place in a source: the rows of all members before it, and a run's carry there."""
+
+    at: int = 0
+    carry: Carry = ()
+
+
+class Needs(NamedTuple):
+    """What a reducer asks of each block."""
+
+    reach: int = 0
+    """Rows beyond the block's own, for the pairs that start in it."""
+    rows: bool = True
+    counts: bool = False
+    """The use of each exit. Only a source with `states` has it."""
+    sums: int = 0
+    """For each row, if a backend other than the host could make them."""
+    block_rows: int = 0
+    """The length of blocks, if it matters."""
+    grain: int = 0
+    """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
+
+
+class States(NamedTuple):
+    """The one track whose states decide all the variables of a source."""
+
+    track: int
+    values: Array
+    exits: Transitions
+    counted_at: slice
+    """Where its exits lie in a block's `counts`."""
+    counted_beside_rows: bool
+    """Whether counting exits costs next to nothing while the states are written too."""
+
+
+class Spread(NamedTuple):
+    """How a source is cut for a cluster."""
+
+    piece_rows: int
+    lead: float
+    """The steps in which a guess finds the true start of a piece; inf if it never does."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(ABC):
+    """Rows of some variables, in members that are separate trajectories."""
+
+    labels: Labels
+    axes: tuple[Axis | None, ...]
+    """For each variable, an axis over all that it can be, if that is known without looking."""
+    begins: tuple[np.datetime64 | None, ...]
+    """The time of the first row: one for all members, or one for each."""
+    block_rows: int
+    """The rows that are worth making or reading at a time."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The rows of all members."""
+
+    @property
+    @abstractmethod
+    def members(self) -> int: ...
+
+    @abstractmethod
+    def pairs(self, lag: int) -> int:
+        """How many rows have another `lag` later in their member."""
+
+    def begin(self, member: int) -> np.datetime64 | None:
+        return self.begins[member if len(self.begins) > 1 else 0]
+
+    @property
+    def tables(self) -> Sequence[StateValues]:
+        """The values of each state, if its rows are those of states."""
+        return ()
+
+    @property
+    def states(self) -> States | None:
+        return None
+
+    def levels(self, variable: int) -> Array | None:
+        """All the values that a variable can take, if they are few and known without looking."""
+        return by_column(self.tables)[variable].values[:, 0] if self.tables else None
+
+    def cells(self, variable: int) -> Axis | None:
+        """The cells of a fitted model, in each of which a variable has one value or a few."""
+        return self.axes[variable] if self.tables else None
+
+    def select(self, variables: Any) -> Self:
+        """The source of some of its variables."""
+        if variables is None:
+            return self
+        kept = positions(variables, self.labels.names)
+        labels = Labels.of(self.labels, kept)
+        axes = tuple(self.axes[k] for k in kept)
+        return replace(self._with_columns(kept), labels=labels, axes=axes)
+
+    @abstractmethod
+    def _with_columns(self, kept: tuple[int, ...]) -> Self: ...
+
+    def with_dt(self, dt: float | None) -> Self:
+        return self if dt is None else replace(self, labels=self.labels.with_dt(dt))
+
+    # Serving blocks
+
+    @abstractmethod
+    def work(self, needs: Needs, rows: int) -> backends.Work | None:
+        """What this many rows ask of a backend, or None if only the host can do it."""
+
+    def backend(
+        self,
+        name: str,
+        threads: int | None,
+        needs: Needs,
+        rows: int,
+        large: bool = False,
+        turn: int | None = None,
+    ) -> Backend:
+        """The backend for this many rows. `large` and `turn` are those of `backends.choose`."""
+        work = self.work(needs, rows)
+        chosen = backends.choose(name, threads, work, large, turn)
+        return chosen if work else backends.cpu(threads)
+
+    @abstractmethod
+    def blocks(
+        self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
+    ) -> Iterator[tuple[Block, Cursor]]:
+        """The blocks from a cursor to row `stop`, each with the cursor after it."""
+
+    # Resuming
+
+    @abstractmethod
+    def identity(self) -> Identity: ...
+
+    def identity_in_version_1(self) -> Identity:
+        """The entries of `identity` that version 1 of the checkpoint wrote differently."""
+        return {}
+
+    def stored_cursor(self, at: Any, carry: Any) -> Cursor:
+        """A cursor from a file, if no kernel could fail on it."""
+        return Cursor(checks.whole(at, "its position", 0, self.size))
+
+    def cursor_in_version_1(self, progress: storage.Header) -> Cursor:
+        at = progress["at"] if "at" in progress else progress["rows"]
+        return self.stored_cursor(at, progress["carry"])
+
+    # On a cluster
+
+    @abstractmethod
+    def spread(self, needs: Needs, piece_rows: int) -> Spread:
+        """Pieces of about this many rows."""
+
+    def portable(self) -> Source | None:
+        """What every worker is sent."""
+        return self
+
+    def submit(self, client: Any, task: Callable[..., Any], begin: int, end: int) -> Any:
+        """Start `task(None)` on a cluster; or `task(source)`, with one that holds these rows."""
+        return client.submit(task, None, pure=False)
+
+    def seek(self, at: int, lead: int, backend: Backend) -> Cursor:
+        """The cursor at a row, or for a run a guess that `lead` steps have very likely mended."""
+        return Cursor(at)

@@ -1,0 +1,246 @@
+"""Copies of a user's functions that keep the values which they read now, with a digest of them.
+
+Numba freezes the values that a function reads into its machine code, whenever it comes to compile
+it, and a function that it has compiled never looks again. So the engine compiles only such copies,
+in which the user's own compiled functions are fresh ones too.
+"""
+
+import builtins
+import dis
+import enum
+import hashlib
+import pickle
+import secrets
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Number
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_LIBRARIES = {"numpy", "scipy", "numba", "_fastkm_kernels", *sys.stdlib_module_names} - {"__main__"}
+"""What these offer is known by its name, as no user changes it."""
+
+
+class _Copy(NamedTuple):
+    value: Any
+    content: Any
+    """Plain data, in nested lists, that differ whenever the value would compile differently."""
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    """A function's code, and that of the functions and comprehensions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)
+
+
+def _names(code: CodeType, *instructions: str) -> list[str]:
+    every = (each for own in _codes(code) for each in dis.get_instructions(own))
+    return sorted({each.argval for each in every if each.opname in instructions})
+
+
+def _code_content(code: Any) -> Any:
+    if isinstance(code, frozenset):  # whose order changes from one process to the next
+        return sorted(map(repr, code))
+    if not isinstance(code, CodeType):
+        return repr(code)
+    arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    constants = list(map(_code_content, code.co_consts))
+    return [code.co_code, code.co_names, code.co_argcount, arguments, constants]
+
+
+def _is_of_a_library(value: Any) -> bool:
+    if isinstance(value, np.ufunc):  # which knows no module
+        homes = np, sys.modules.get("scipy.special")
+        return any(getattr(home, value.__name__, None) is value for home in homes)
+    if isinstance(value, ModuleType):
+        return value.__name__.partition(".")[0] in _LIBRARIES
+    home = sys.modules.get(getattr(value, "__module__", None) or "")
+    if home is None or not _is_of_a_library(home):
+        return False
+    return getattr(home, getattr(value, "__name__", ""), None) is value
+
+
+def _has_own_overload(function: FunctionType) -> bool:
+    """Whether Numba was given another implementation of it, by `numba.extending.overload`."""
+    from numba.core.registry import cpu_target
+
+    cpu_target.typing_context.refresh()
+    try:
+        templates = cpu_target.typing_context.resolve_value_type(function).templates
+    except Exception:  # it is not known to Numba at all
+        return False
+    # `register_jitable` is an overload too, but with the function itself.
+    sources = (getattr(template, "_overload_func", None) for template in templates)
+    return not all("register_jitable" in getattr(own, "__qualname__", "") for own in sources)
+
+
+class Snapshot:
+    """Of some functions.
+
+    Attributes
+    ----------
+    digest : str
+        Of their code and all that they read. It is random if some of that is `unknown`.
+    readings : dict
+        By name, a digest of each value that they read themselves.
+    unknown : list of str
+        The kinds of object that they use and whose content cannot be digested.
+    """
+
+    def __init__(self, functions: Sequence[Callable[..., Any]]) -> None:
+        self.readings: dict[str, str] = {}
+        self.unknown: list[str] = []
+        self._being_copied: list[tuple[Any, Any]] = []
+        self._fixed: list[tuple[Any, Callable[[Any], object], list[Any]]] = []
+        copies = [self._outermost(function) for function in functions]
+        self._copies = [copy.value for copy in copies]
+        self.digest = secrets.token_hex(8) if self.unknown else _hashed([c.content for c in copies])
+
+    def copies(self) -> list[Callable[..., Any]]:
+        """Only now are those with fixed signatures compiled, as the digest alone often will do."""
+        for compiled, add, signatures in self._fixed:
+            for signature in signatures:
+                add(signature)
+            if signatures:
+                compiled.disable_compile()
+        self._fixed.clear()
+        return self._copies
+
+    def __getstate__(self) -> dict[str, Any]:
+        from numba import cloudpickle  # which, unlike pickle, takes a lambda
+
+        copies = cloudpickle.dumps(self.copies())
+        return vars(self) | {"_copies": copies}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _copies=pickle.loads(state["_copies"]))
+
+    def _outermost(self, function: Callable[..., Any]) -> _Copy:
+        """It is compiled into the engine's loop, so only its Python counts."""
+        plain = getattr(function, "py_func", function)
+        if isinstance(plain, FunctionType):
+            return self._function(plain, function, lambda copy: copy)
+        return self._copy(function, ())
+
+    def _copy(self, value: Any, attributes: Sequence[str]) -> _Copy:
+        """`attributes` are the names that may be looked up on it."""
+        from numba.core.dispatcher import Dispatcher
+        from numba.core.types import Type
+        from numba.np.ufunc.dufunc import DUFunc
+
+        for depth, (original, copy) in enumerate(self._being_copied):
+            if value is original:  # a function that calls itself, or modules that hold each other
+                return _Copy(copy, ["again", depth])
+        if isinstance(value, enum.Enum):
+            own = self._copy(value.value, attributes).content
+            return _Copy(value, [self._copy(type(value), attributes).content, value.name, own])
+        if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            content = [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
+            return _Copy(value.copy(), content)
+        if isinstance(value, Number | str | bytes | np.dtype | Type | slice | None):
+            return _Copy(value, repr(value))
+        if isinstance(value, tuple):
+            return self._tuple(value, attributes)
+        if _is_of_a_library(value):
+            return _Copy(value, [getattr(value, "__module__", None), value.__name__])
+        if isinstance(value, type) and issubclass(value, enum.Enum):
+            members = tuple((name, member.value) for name, member in value.__members__.items())
+            return _Copy(value, [value.__name__, self._copy(members, attributes).content])
+        if isinstance(value, type) and hasattr(value, "_fields"):  # a class of named tuples
+            defaults = self._copy(tuple(value._field_defaults.values()), attributes)  # type: ignore[attr-defined]
+            return _Copy(value, [value._fields, defaults.content])
+        if isinstance(value, ModuleType):
+            return self._module(value, attributes)
+        if isinstance(value, Dispatcher):
+            return self._jitted(value)
+        if isinstance(value, DUFunc):
+            return self._vectorized(value)
+        if isinstance(value, FunctionType) and not _has_own_overload(value):
+            return self._function(value, value, _compiler({}))
+        self.unknown.append(type(value).__name__)
+        return _Copy(value, id(value))
+
+    def _tuple(self, value: Any, attributes: Sequence[str]) -> _Copy:
+        items = [self._copy(item, attributes) for item in value]
+        fields = getattr(value, "_fields", None)
+        make = tuple if fields is None else value._make
+        return _Copy(make(item.value for item in items), [fields, [i.content for i in items]])
+
+    def _module(self, module: ModuleType, attributes: Sequence[str]) -> _Copy:
+        # Under its own name, a pickle would refer to the original.
+        copy = ModuleType(f"{module.__name__} as it was")
+        self._being_copied.append((module, copy))
+        used = [name for name in attributes if name in vars(module)]
+        copies = {name: self._copy(vars(module)[name], attributes) for name in used}
+        self._being_copied.pop()
+        vars(copy).update({name: own.value for name, own in copies.items()})
+        return _Copy(copy, [[name, own.content] for name, own in copies.items()])
+
+    def _jitted(self, jitted: Any) -> _Copy:
+        # Signatures that the user gave decide its arithmetic, unlike those that calls have added.
+        is_fixed = not getattr(jitted, "_can_compile", True)
+        signatures = list(jitted.nopython_signatures) if is_fixed else []
+        options = jitted.targetoptions | {"locals": jitted.locals}
+        copy = self._function(jitted.py_func, jitted, _compiler(options))
+        self._fixed.append((copy.value, copy.value.compile, signatures))
+        settings = {key: _code_content(_frozen(option)) for key, option in options.items()}
+        return _Copy(copy.value, [copy.content, sorted(settings.items()), str(signatures)])
+
+    def _vectorized(self, ufunc: Any) -> _Copy:
+        import numba
+
+        types = list(ufunc.types) if getattr(ufunc, "_frozen", False) else []
+        signatures = []
+        for codes in types:  # such as "dd->d"
+            *arguments, result = map(numba.from_dtype, map(np.dtype, codes.replace("->", "")))
+            signatures.append(result(*arguments))
+        copy = self._function(ufunc.__wrapped__, ufunc, numba.vectorize)
+        self._fixed.append((copy.value, copy.value.add, signatures))
+        return _Copy(copy.value, ["vectorized", copy.content, types])
+
+    def _function(self, function: Any, original: Any, compiler: Callable[[Any], Any]) -> _Copy:
+        """`original` is how other functions hold it, and `compiler` makes the copy like that."""
+        code = function.__code__
+        attributes = _names(code, "LOAD_ATTR", "LOAD_METHOD")
+        scope = {"__name__": function.__module__, "__builtins__": builtins}
+        cells = tuple(CellType() for _ in code.co_freevars)
+        defaults = self._copy(function.__defaults__, attributes)
+        keywords = self._copy(tuple((function.__kwdefaults__ or {}).items()), attributes)
+        copy = FunctionType(code, scope, function.__name__, defaults.value, cells)
+        copy.__kwdefaults__ = dict(keywords.value) or None
+        compiled = compiler(copy)
+
+        self._being_copied.append((original, compiled))
+        read = {}
+        for name in _names(code, "LOAD_GLOBAL"):
+            if name in function.__globals__:
+                read[name] = self._copy(function.__globals__[name], attributes)
+                scope[name] = read[name].value
+        for name, old, new in zip(code.co_freevars, function.__closure__ or (), cells, strict=True):
+            if old != CellType():  # which a name that is yet to be set is
+                read[name] = self._copy(old.cell_contents, attributes)
+                new.cell_contents = read[name].value
+        self._being_copied.pop()
+
+        if not self._being_copied:
+            self.readings |= {name: _hashed(own.content) for name, own in read.items()}
+        contents = [[name, own.content] for name, own in read.items()]
+        return _Copy(compiled, [_code_content(code), defaults.content, keywords.content, contents])
+
+
+def _compiler(options: dict[str, Any]) -> Callable[[Any], Any]:
+    import numba
+
+    return numba.jit(**options | {"nopython": True})
+
+
+def _frozen(option: Any) -> Any:
+    return frozenset(option) if isinstance(option, set) else option
+
+
+def _hashed(content: Any) -> str:
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]

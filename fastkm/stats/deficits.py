@@ -1,0 +1,129 @@
+"""The shortfall of a store that is to meet a steady demand."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from _fastkm_kernels import host
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Source
+from fastkm.stats.results import Result
+from fastkm.stats.statistic import Signal, Statistic, Variable
+from fastkm.stats.windowed import KNOWN, SEEN, SUM, Windowed, check_window
+
+# After `SUM`, of demand - x: its greatest over first rows, over last rows, and over any stretch.
+_HEAD = SUM + 1
+_TAIL = SUM + 2
+_WORST = SUM + 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shortfall(Result):
+    """The size of store that would just have met a demand, in value x steps.
+
+    Attributes
+    ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
+    each : ndarray
+        For each whole window; or for each member, if no window was given.
+    coverage : ndarray
+        The share of each one's steps that have a value.
+    demand : float
+    windowed : bool
+    """
+
+    each: Array
+    coverage: Array
+    demand: float
+    windowed: bool
+
+    _style: ClassVar[dict[str, Any]] = {"marker": ".", "linestyle": ""}
+
+    @property
+    def largest(self) -> Any:
+        """One for each window; or one number, the greatest of all, if no window was given."""
+        return self.each if self.windowed else float(np.fmax.reduce(self.each))
+
+    def _columns(self) -> dict[str, Array]:
+        return {
+            "window" if self.windowed else "member": np.arange(self.each.size),
+            self._titled("largest shortfall of", "steps"): self.each,
+            "coverage": self.coverage,
+        }
+
+
+@dataclass(frozen=True)
+class Deficit(Statistic):
+    """The greatest running shortfall of a lossless store that starts full.
+
+    With d = max(0, d + demand - x) at each step, it is the largest d. Gaps are passed over. Its
+    result is a `Shortfall`.
+
+    Parameters
+    ----------
+    variable : int, str or list of them
+        A list means their sum.
+    demand : float
+        What is drawn at every step, in the variable's unit.
+    window : int or {"day", "month", "year"}, optional
+        The store starts full in each. By default, in each member.
+    """
+
+    demand: float
+    _: KW_ONLY
+    window: int | str | None = None
+
+    def __post_init__(self) -> None:
+        checks.finite(self.demand, "demand")
+        if self.window is not None:
+            check_window(self.window, "window")
+
+    def _reducer(self, signal: Signal) -> Reducer:
+        variable = signal.variable
+        if variable.circle:
+            raise InputError(f"{variable.caption.name!r} is circular, so it cannot fill a store.")
+        return _Store(variable, signal.source, self.window, float(self.demand))
+
+
+class _Store(Windowed):
+    """The largest shortfall is the greatest sum of demand - x over any stretch of rows."""
+
+    width = _WORST + 1
+
+    def __init__(
+        self, variable: Variable, source: Source, window: int | str | None, demand: float
+    ) -> None:
+        super().__init__(variable, source, window)
+        self.demand = demand
+
+    def summed(self, values: Array, bounds: Array) -> Array:
+        return host.shortfalls(values, bounds, self.demand)
+
+    def joined(self, first: Array, second: Array) -> Array:
+        """The worst stretch lies in one of the parts, or across their seam."""
+        both = super().joined(first, second)
+        both[_HEAD] = max(first[_HEAD], first[SUM] + second[_HEAD])
+        both[_TAIL] = max(second[_TAIL], first[_TAIL] + second[SUM])
+        both[_WORST] = max(first[_WORST], second[_WORST], first[_TAIL] + second[_HEAD])
+        return both
+
+    def result(self, totals: Totals) -> Shortfall:
+        table = self.whole_windows(totals)
+        return Shortfall(
+            *self.variable.caption,
+            each=np.where(table[:, KNOWN] > 0, table[:, _WORST], np.nan),
+            coverage=table[:, KNOWN] / table[:, SEEN],
+            demand=self.demand,
+            windowed=self.window is not None,
+        )

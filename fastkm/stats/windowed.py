@@ -1,0 +1,118 @@
+"""What the statistics share that have one number for each window of time."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks, limits, storage
+from fastkm.base.errors import InputError
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Saved, Totals
+from fastkm.engine.source import Cursor, Source
+from fastkm.stats.clock import Clock
+from fastkm.stats.statistic import Variable
+
+_DAY = 86_400
+_CALENDAR = {"day": ("D", _DAY), "month": ("M", 28 * _DAY), "year": ("Y", 365 * _DAY)}
+"""NumPy's unit for each period, and its seconds when it is shortest."""
+_SMALL_TABLE = 1000
+"""Rows that are cheaper to copy than to keep apart."""
+_BYTES_FOR_A_NUMBER = 3 * 8
+"""It is held in the totals, in their concatenation, and in the result."""
+
+# The columns of a table of windows. A statistic's own begin at `SUM`.
+FIRST = 0
+LENGTH = 1
+SEEN = 2
+KNOWN = 3
+SUM = 4
+
+
+def check_window(window: Any, name: str) -> None:
+    if isinstance(window, str):
+        checks.one_of(window, name, _CALENDAR)
+    else:
+        checks.whole(window, name, 1, limits.STEPS)
+
+
+class Windowed(Reducer):
+    """Its totals hold a row for each window or part of one, and whether the first began earlier.
+
+    The rows lie in a few tables of falling length, so that a merge seldom copies many of them.
+    A `window` of None is a whole member.
+    """
+
+    width: int
+
+    def __init__(self, variable: Variable, source: Source, window: int | str | None) -> None:
+        self.variable = variable
+        self.window = window
+        self.clock = None
+        shortest: float = limits.STEPS
+        if isinstance(window, str):
+            self.clock = Clock.of(source, f"A window of a {window}")
+            shortest = _CALENDAR[window][1] / self.clock.dt
+            if shortest < 1:
+                raise InputError(f"A {window} is shorter than a step.")
+        elif window is not None:
+            shortest = window
+        count = int(source.size // shortest) + source.members
+        checks.whole(count, "The number of windows", 0, limits.WINDOWS)
+        size = _BYTES_FOR_A_NUMBER * self.width * count
+        limits.check_memory(size, "The windows", "Use longer ones.")
+
+    @abstractmethod
+    def summed(self, values: Array, bounds: Array) -> Array:
+        """The columns from `KNOWN` on, between each two bounds."""
+
+    def joined(self, first: Array, second: Array) -> Array:
+        """The row of a window, from those of two parts."""
+        return np.concatenate([first[:SEEN], first[SEEN:] + second[SEEN:]])
+
+    def _first_rows(self, piece: Block) -> Array:
+        """Of each window that a piece touches, and of the next, within their member."""
+        if self.clock and isinstance(self.window, str):
+            return self.clock.periods(piece, _CALENDAR[self.window][0])[1]
+        steps = int(self.window or limits.STEPS)
+        last_row = piece.at + piece.size - 1
+        return np.arange(piece.at // steps, last_row // steps + 2) * steps
+
+    def empty(self) -> Totals:
+        return {"rows": [np.empty((0, self.width))], "goes on": False}
+
+    def of(self, piece: Block, backend: Backend) -> Totals:
+        first_rows = self._first_rows(piece)
+        bounds = np.clip(first_rows - piece.at, 0, piece.size)
+        sums = self.summed(self.variable.values(piece), bounds)
+        table = np.column_stack([first_rows[:-1], np.diff(first_rows), np.diff(bounds), sums])
+        # A period of the calendar may have begun before its member did.
+        return {"rows": [table], "goes on": bool(max(first_rows[0], 0) < piece.at)}
+
+    def merge(self, totals: Totals, later: Totals) -> Totals:
+        before = list(totals["rows"])
+        after = list(later["rows"])
+        if later["goes on"]:
+            shared = self.joined(before[-1][-1], after[0][0])
+            before[-1] = before[-1][:-1]
+            before.append(shared[None])
+            after[0] = after[0][1:]
+        tables: list[Array] = []
+        for table in filter(len, before + after):
+            while tables and len(tables[-1]) <= max(2 * len(table), _SMALL_TABLE):
+                table = np.concatenate([tables.pop(), table])
+            tables.append(table)
+        return {"rows": tables, "goes on": totals["goes on"]}
+
+    def whole_windows(self, totals: Totals) -> Array:
+        table = np.concatenate(totals["rows"])
+        return table if self.window is None else table[table[:, SEEN] == table[:, LENGTH]]
+
+    def save(self, totals: Totals) -> Saved:
+        return super().save(totals | {"rows": np.concatenate(totals["rows"])})
+
+    def restore(self, saved: Saved, cursor: Cursor) -> Totals:
+        table = storage.stored(saved.arrays, "rows", "f", (-1, self.width))
+        return {"rows": [table], "goes on": bool(storage.stored(saved.arrays, "goes on", "b", ()))}

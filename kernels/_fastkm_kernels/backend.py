@@ -1,0 +1,33 @@
+"""What a backend does."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias
+
+from _fastkm_kernels.dynamics import Dynamics
+from _fastkm_kernels.protocol import Array, Binning, Outputs, Start, Transitions
+from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.steering import Coupling
+
+KernelModel: TypeAlias = Transitions | Coupling | Dynamics
+"""A plain chain, steered chains, or a Langevin equation."""
+
+
+class Backend(Protocol):
+    """States and counts are the same on every backend; float sums agree to rounding.
+
+    No method blocks for long in native code, so Ctrl-C always gets through.
+    """
+
+    name: str
+    threads: int
+    counted_rows: int
+    """The steps worth handing over in one walk that only counts."""
+
+    def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
+        """Move some runs on by `steps`, fill the outputs, and return the runs' new carries."""
+
+    def extremes(self, rows: Rows) -> tuple[Array, Array]:
+        """Each column's finite minimum and maximum; inf and -inf if it has none."""
+
+    def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
+        """Add, by bin, the pairs that begin in the first `starts` rows."""

@@ -1,0 +1,42 @@
+"""The one door to the kernels that only the host has, whichever backend walks and sums.
+
+`host.decode` is `cpu.lookup.decode`. A module is imported when one of its names is first used, so
+that importing fastkm does not import Numba.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_OFFERED = {
+    "cpu.backend": ["CpuBackend"],
+    "cpu.sums": ["add_path", "block_tables", "transition_sums"],
+    "cpu.moments": ["add_up"],
+    "cpu.lookup": ["add_decoded", "decode"],
+    "cpu.counting": ["MOVES", "count_pairs", "find_bins", "histogram", "listed_moves"],
+    "cpu.statistics": [
+        "GAP",
+        "INSIDE",
+        "lagged_products",
+        "segment_sums",
+        "shortfalls",
+        "stretches",
+    ],
+    "cpu.stationary": ["bicgstab", "eliminate", "iterate", "substitute"],
+    "cpu.two_step": ["add_curvature", "chances", "list_paths", "normalise", "refit", "share_out"],
+    "cpu.steered": ["Walk"],
+    "cpu.steered_steps": ["leaky_sums", "tally_exits"],
+    "cpu.coupled": ["driven", "inputs_of", "lead"],
+    "cpu.euler": ["compiled_stepper", "explained"],
+    "cpu.paths": ["along"],
+    "cpu.langevin": ["interpolated", "through_field"],
+    "pace": ["Pace"],
+}
+_HOMES = {name: module for module, names in _OFFERED.items() for name in names}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"The host has no kernel {name!r}.")
+    found = getattr(import_module(f"_fastkm_kernels.{_HOMES[name]}"), name)
+    globals()[name] = found
+    return found
