@@ -7,13 +7,34 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
+from fastkm.data.ranges import Ranges
 from fastkm.data.series import Account, Series
 
 ROLES = ("speed", "power", "direction")
+SPEED, POWER, DIRECTION = range(len(ROLES))
+"""The column of each role."""
+
+SECONDS_PER_HOUR = 3600
+SECONDS_PER_DAY = 86400
+TOP_QUANTILE = 0.999
+"""The quantile that counts as a turbine's top power. Unlike the maximum, a spike cannot set it."""
+NO_BIN = 0
+"""What `speed_bins` gives a row that is in none."""
+
+_IEC_WIDTH = 0.5  # m/s
+_MOST_BINS = 2000
 _PER_METRE_PER_SECOND = {"kmh": 3.6, "kph": 3.6, "mph": 2.236936, "cms": 100.0, "fts": 3.28084}
 _PER_METRE_PER_SECOND |= dict.fromkeys(["kn", "kt", "kts", "knot", "knots"], 1.943844)
 _MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
-_MOST_BINS = 2000
+
+_STRONG_QUANTILE = 0.99
+_STRONG_WIND = (3, 50)
+"""Where that quantile of the speeds can lie, if they are in m/s."""
+_BINS_OF_UNKNOWN_UNIT = 30
+_HALF_POWER_WIND = (4, 12)
+"""The speeds, in m/s, at which a turbine can give half its top power."""
+_TOP_POWERS = {"kW": (120, 2e4), "W": (1e5, 2e7)}
+"""What a turbine's top power can be. Below 120 it could be MW, a percentage or a small one's kW."""
 
 
 def speed_and_power(series: Series) -> tuple[Array, Array]:
@@ -22,10 +43,17 @@ def speed_and_power(series: Series) -> tuple[Array, Array]:
             "This needs a Series of speed, power and optionally direction, in that order, as "
             "fastkm.wind.read_turbine gives."
         )
-    speed, power = series.values[:, 0], series.values[:, 1]
+    speed = series.values[:, SPEED]
+    power = series.values[:, POWER]
     if not (np.isfinite(speed) & np.isfinite(power)).any():
         raise InputError(f"No row has both {series.names[0]!r} and {series.names[1]!r}.")
     return speed, power
+
+
+def by_role(series: Series, ranges: Ranges | None) -> Ranges:
+    """Ranges may name a role in place of a column."""
+    columns = {role: k for k, role in enumerate(ROLES[: len(series.names)])}
+    return {columns.get(name, name): ends for name, ends in (ranges or {}).items()}
 
 
 def speed_step(series: Series) -> float:
@@ -33,51 +61,72 @@ def speed_step(series: Series) -> float:
 
     Speeds with no known unit are taken as m/s if they could be, and else get 30 or so bins.
     """
-    unit = re.sub(r"[^a-z]", "", series.units[0].lower())
+    unit = re.sub(r"[^a-z]", "", series.units[SPEED].lower())
     if unit in _PER_METRE_PER_SECOND:
-        return 0.5 * _PER_METRE_PER_SECOND[unit]
-    speed = speed_and_power(series)[0]
-    high = float(np.quantile(speed[np.isfinite(speed)], 0.99))
-    return 0.5 if unit == "ms" or 3 < high < 50 or high <= 0 else float(f"{high / 30:.1g}")
+        return _IEC_WIDTH * _PER_METRE_PER_SECOND[unit]
+    speed, _ = speed_and_power(series)
+    strong = float(np.quantile(speed[np.isfinite(speed)], _STRONG_QUANTILE))
+    low, high = _STRONG_WIND
+    if unit == "ms" or low < strong < high or strong <= 0:
+        return _IEC_WIDTH
+    return float(f"{strong / _BINS_OF_UNKNOWN_UNIT:.1g}")  # rounded to one digit
 
 
 def compass(series: Series, bins: int) -> Axis:
-    full_turn = 2 * np.pi if series.units[2].lower().startswith("rad") else 360
+    """The circular axis of the direction, in degrees unless its unit is radians."""
+    full_turn = 2 * np.pi if series.units[DIRECTION].lower().startswith("rad") else 360
     return Axis(bins, 0, full_turn, circular=True)
 
 
 def speed_bins(series: Series) -> Array:
-    """Each row's IEC bin, centred on multiples of the width, plus one; 0 if it has none."""
+    """Each row's IEC bin, centred on multiples of the width, plus one; or `NO_BIN`."""
     speed, power = speed_and_power(series)
     number = np.floor(speed / speed_step(series) + 0.5)
     usable = np.isfinite(power) & (number >= 0) & (number < _MOST_BINS)
-    return np.where(usable, number + 1, 0).astype(np.int64)
+    return np.where(usable, number + 1, NO_BIN).astype(np.int64)
 
 
-def energy_scale(series: Series, column: int = 1) -> tuple[float, str]:
+def energy_scale(series: Series, column: int = POWER) -> tuple[float, str]:
     """The energy of one row of unit power, and its unit: MWh wherever that can be known."""
     unit = series.units[column]
     if series.time_unit != "s":
         return series.dt, f"{unit or 'power'} x {series.time_unit}"
+    hours = series.dt / SECONDS_PER_HOUR
     if unit.lower() in _MEGAWATTS:
-        return series.dt / 3600 * _MEGAWATTS[unit.lower()], "MWh"
-    return series.dt / 3600, f"{unit or 'power'} x h"
+        return hours * _MEGAWATTS[unit.lower()], "MWh"
+    return hours, f"{unit or 'power'} x h"
+
+
+def _speed_at_half_power(speed: Array, power: Array, top: float) -> float:
+    """The median speed of the rows at 40 to 60 % of the top power; NaN if there are none."""
+    halfway = speed[np.abs(power - top / 2) < top / 10]
+    return float(np.median(halfway)) if halfway.size else np.nan
+
+
+def _power_unit(top: float) -> str | None:
+    for unit, (low, high) in _TOP_POWERS.items():
+        if low < top < high:
+            return unit
+    return None
 
 
 def with_evident_units(series: Series) -> Series:
     """The series with the units that its numbers leave no doubt of, and a note for each."""
     speed, power = speed_and_power(series)
-    both = np.isfinite(speed + power)
-    units, notes, top = list(series.units), [], float(np.quantile(power[both], 0.999))
-    halfway = speed[both][np.abs(power[both] - top / 2) < top / 10]
-    if not units[0] and halfway.size and 4 < (middle := np.median(halfway)) < 12:
-        units[0] = "m/s"
-        notes.append(f"m/s for the speed, as half the top power comes at {middle:.1f}")
-    # Below 120 it could be MW, a percentage or a small turbine's kW.
-    if not units[1] and (120 < top < 2e4 or 1e5 < top < 2e7):
-        units[1] = "kW" if top < 2e4 else "W"
-        notes.append(f"{units[1]} for the power, as it reaches {top:,.0f}")
-    if not notes:
+    complete = np.isfinite(speed + power)
+    top = float(np.quantile(power[complete], TOP_QUANTILE))
+    units = list(series.units)
+    reasons = []
+    if not units[SPEED]:
+        halfway = _speed_at_half_power(speed[complete], power[complete], top)
+        low, high = _HALF_POWER_WIND
+        if low < halfway < high:
+            units[SPEED] = "m/s"
+            reasons.append(f"m/s for the speed, as half the top power comes at {halfway:.1f}")
+    if not units[POWER] and (unit := _power_unit(top)):
+        units[POWER] = unit
+        reasons.append(f"{unit} for the power, as it reaches {top:,.0f}")
+    if not reasons:
         return series
-    note = f"Units were inferred: {'; '.join(notes)}. Give others with units (--units)."
+    note = f"Units were inferred: {'; '.join(reasons)}. Give others with units (--units)."
     return series.replace(units=units, account=series.account + Account(notes=(note,)))

@@ -1,6 +1,7 @@
 """Power curves: from the rows themselves, and from the speed-power field."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,11 @@ from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.files import read
 from fastkm.moments.coefficients import Coefficients
-from fastkm.wind.conventions import speed_bins
-from fastkm.wind.operation import classify
+from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins
+from fastkm.wind.operation import Operation, classify
 
-_IEC_ROWS = 3
+FEWEST_IEC_ROWS = 3
+"""In a bin of the IEC curve: half an hour of ten-minute means."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class PowerCurve:
     counts: Array | None = None
 
     def __call__(self, speed: Array | float) -> Array:
-        return np.asarray(np.interp(speed, self.speed, self.power, np.nan, np.nan))
+        return np.asarray(np.interp(speed, self.speed, self.power, left=np.nan, right=np.nan))
 
     def reaches(self, power: float) -> float:
         """The lowest speed at which the curve rises to this power; NaN if it is not seen to.
@@ -46,9 +48,11 @@ class PowerCurve:
         power : float
             In the curve's unit.
         """
-        at = int(np.argmax(self.power >= power))
-        around = slice(at - 1, at + 1)
-        return float(np.interp(power, self.power[around], self.speed[around])) if at else np.nan
+        first = int(np.argmax(self.power >= power))
+        if first == 0:  # it starts there, or never gets there
+            return np.nan
+        around = slice(first - 1, first + 1)
+        return float(np.interp(power, self.power[around], self.speed[around]))
 
 
 def _curve(speed: Array, power: Array, what: str, counts: Array | None = None) -> PowerCurve:
@@ -57,15 +61,23 @@ def _curve(speed: Array, power: Array, what: str, counts: Array | None = None) -
     return PowerCurve(speed, power, counts)
 
 
+def unrestricted_bins(series: Series, operation: Operation) -> Array:
+    """The IEC bin of each row on which the curves rest, and `NO_BIN` for the others."""
+    return np.where(operation.unrestricted, speed_bins(series), NO_BIN)
+
+
 def row_sums(series: Series, bins: Array) -> RowSums:
     """Of the rows, the speed and the power, by IEC bin."""
-    columns = np.where(bins > 0, series.values[:, :2].T, 0)
-    return RowSums(bins, int(bins.max()) + 1, [None, *columns])
+    speed, power = np.where(bins != NO_BIN, series.values[:, :2].T, 0)
+    return RowSums(bins, int(bins.max()) + 1, [None, speed, power])
 
 
 def binned_means(sums: Array) -> PowerCurve:
-    counts, speed, power = sums[:, 1:][:, sums[0, 1:] >= _IEC_ROWS]
-    return _curve(speed / counts, power / counts, f"hold {_IEC_ROWS} rows", counts)
+    """The IEC curve, from what `row_sums` gives."""
+    in_bins = sums[:, 1:]  # the first column is of the rows in no bin
+    filled = in_bins[0] >= FEWEST_IEC_ROWS
+    counts, speed, power = in_bins[:, filled]
+    return _curve(speed / counts, power / counts, f"hold {FEWEST_IEC_ROWS} rows", counts)
 
 
 def iec_curve(series: Series) -> PowerCurve:
@@ -81,8 +93,8 @@ def iec_curve(series: Series) -> PowerCurve:
     PowerCurve
         The mean speed and power in each 0.5 m/s bin that has at least three rows.
     """
-    bins = speed_bins(series) * classify(series).unrestricted
-    return binned_means(row_sums(series, bins)(None))
+    sums = row_sums(series, unrestricted_bins(series, classify(series)))
+    return binned_means(sums(draw=None))
 
 
 def mode_curve(field: Coefficients) -> PowerCurve:
@@ -98,10 +110,26 @@ def mode_curve(field: Coefficients) -> PowerCurve:
     PowerCurve
     """
     need_variables(field, 2)
-    density = field.density * np.isfinite(field.drift[..., 1])
+    speeds, powers = field.centres
+    unmasked = np.isfinite(field.drift[..., POWER])
+    density = field.density * unmasked
     filled = density.any(axis=1)
-    power = field.centres[1][density[filled].argmax(axis=1)]
-    return _curve(field.centres[0][filled], power, "are well filled")
+    likeliest = density[filled].argmax(axis=1)
+    return _curve(speeds[filled], powers[likeliest], "are well filled")
+
+
+def _likeliest_zero(powers: Array, drift: Array, probability: Array) -> float | None:
+    """The stable zero of a drift whose basin holds the most probability, if it has one."""
+    if np.isnan(drift).all():
+        return None
+    positions, stable, _ = zeros(powers, drift)
+    if not stable.any():
+        return None
+    candidates = positions[stable]
+    divides = positions[~stable]  # unstable zeros part the basins
+    basins = np.searchsorted(divides, powers)
+    held = np.bincount(basins, probability, minlength=divides.size + 1)
+    return candidates[np.argmax(held[np.searchsorted(divides, candidates)])]
 
 
 def drift_zero_curve(field: Coefficients) -> PowerCurve:
@@ -117,19 +145,22 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
     PowerCurve
     """
     need_variables(field, 2)
-    points, (across, up) = [], field.centres
-    for speed, drift, mass in zip(across, field.drift[..., 1], field.probability, strict=True):
-        if np.isnan(drift).all():
-            continue
-        position, stable, _ = zeros(up, drift)
-        if stable.any():
-            basin = np.searchsorted(position[~stable], up)
-            held = np.bincount(basin, mass, (~stable).sum() + 1)
-            candidates = position[stable]
-            likeliest = np.argmax(held[np.searchsorted(position[~stable], candidates)])
-            points.append((speed, candidates[likeliest]))
-    speeds, powers = np.reshape(points, (-1, 2)).T
-    return _curve(speeds, powers, "have a power at which the drift vanishes")
+    drifts = field.drift[..., POWER]
+    speeds = []
+    powers = []
+    for speed, drift, probability in zip(
+        field.centres[SPEED], drifts, field.probability, strict=True
+    ):
+        power = _likeliest_zero(field.centres[POWER], drift, probability)
+        if power is not None:
+            speeds.append(speed)
+            powers.append(power)
+    return _curve(np.array(speeds), np.array(powers), "have a power at which the drift vanishes")
+
+
+def median_power(curves: Sequence[PowerCurve], speeds: Array) -> Array:
+    """At each speed, the median of the curves that reach it."""
+    return np.ma.median(np.ma.masked_invalid([curve(speeds) for curve in curves]), axis=0)
 
 
 def as_curve(given: Any) -> PowerCurve:
@@ -144,4 +175,5 @@ def as_curve(given: Any) -> PowerCurve:
             "The reference curve needs two columns, speed and power, with two rows or more and no "
             f"gaps. It has the shape {table.shape}."
         )
-    return PowerCurve(*table[np.argsort(table[:, 0])].T)
+    speed, power = table[np.argsort(table[:, SPEED])].T
+    return PowerCurve(speed, power)

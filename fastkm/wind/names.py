@@ -10,6 +10,7 @@ from collections.abc import Collection, Sequence
 from functools import cache
 
 from fastkm.files.cells import split_unit
+from fastkm.wind.conventions import ROLES
 
 _VOCABULARY = {
     "wind": "wind wnd vent viento vento vind wiatru wiatr tuulen vetru ветра",
@@ -48,6 +49,7 @@ _VOCABULARY = {
         "status flag quality count kvar kva kwh mwh aux consumption supply vertical"
     ),
 }
+"""The words for each meaning. "plain" ones say nothing, and "never" ones rule a column out."""
 _WORDS = {
     word: tuple(kind.split()) for kind, words in _VOCABULARY.items() for word in words.split()
 }
@@ -56,12 +58,40 @@ _FOREIGN_UNITS = {
     "power": r".*(va|var|h)|%|[hk]?pa|m?bar|w/m.|m/s",
     "direction": r"%|°[cf]|m/s|[km]?w",
 }
+"""Units that rule a role out."""
 _OWN_UNITS = {
     "speed": r"(.*[ _])?(m/s|mps|m_s|km/h)",
     "power": r"(.*[ _])?[(\[]?kw[)\]]?([ _].*)?|mw|wtur[ _.]w([ _.].*)?",
-    "direction": "(?!)",
+    "direction": "(?!)",  # matches nothing
 }
+"""Units, or names that are units, which give the role of a column whose name does not."""
 _QUALIFIER = {"speed": "wind", "power": "active", "direction": "wind"}
+"""The meaning that sets each role apart from its look-alikes, such as the rotor's speed."""
+
+_LONGEST_ABBREVIATION = 2
+_ABBREVIATIONS_ANYWHERE = ("de", "du", "kw", "ms", "sd")
+_ONLY_FIRST = "est"
+"""It stands for estimated, but also ends test and west."""
+_SHORTEST_FOUND_ANYWHERE = 4
+"""The letters that a word needs to be recognised among unknown ones."""
+
+# How surely a column is a role.
+RULED_OUT = 0
+DOUBTFUL = 1
+_LIKELY = 2
+_ALL_WORDS_KNOWN = 3
+_QUALIFIED_BONUS = 2
+_UNNUMBERED_BONUS = 1
+
+
+def _may_stand(word: str, rest: str, first: bool) -> bool:
+    """Whether a word counts at its place in a token: at the start or not, and before `rest`."""
+    if word == _ONLY_FIRST:
+        return first
+    if len(word) > _LONGEST_ABBREVIATION or word in _ABBREVIATIONS_ANYWHERE:
+        return True
+    # Inside a token, an abbreviation could be any two letters of another word.
+    return first and len(rest) != 1
 
 
 @cache
@@ -69,34 +99,39 @@ def _split(token: str, first: bool = True) -> tuple[str, ...] | None:
     """The meanings of the words that make up a token, if all are known."""
     if not token:
         return ()
-    for size in range(len(token), 0, -1):
-        word = token[:size]
-        # Inside a token, an abbreviation could be any two letters of another word.
-        allowed = (
-            size > 2 or (first and len(token) - size != 1) or word in ("de", "du", "kw", "ms", "sd")
-        )
-        allowed = allowed and (first or word != "est")  # as in test
-        if word in _WORDS and allowed and (rest := _split(token[size:], False)) is not None:
-            return _WORDS[word] + rest
+    for size in range(len(token), 0, -1):  # the longest word first
+        word, rest = token[:size], token[size:]
+        if word in _WORDS and _may_stand(word, rest, first):
+            later = _split(rest, first=False)
+            if later is not None:
+                return _WORDS[word] + later
     return None
+
+
+def _shows_in(token: str, word: str) -> bool:
+    if len(word) >= _SHORTEST_FOUND_ANYWHERE:
+        return word in token
+    # Of the shorter words, only endings such as "max" and "std" count.
+    if len(word) <= _LONGEST_ABBREVIATION or word == _ONLY_FIRST:
+        return False
+    return _WORDS[word] == ("never",) and token.endswith(word)
 
 
 def _loosely(token: str) -> list[str]:
     """The meanings of the known words inside a token that is not made of them alone."""
-    inside = (
-        word
-        for word, kinds in _WORDS.items()
-        if (len(word) > 3 and word in token)
-        # "est" also ends test and west.
-        or (len(word) == 3 and kinds == ("never",) and token.endswith(word) and word != "est")
-    )
-    return ["unknown", *(meaning for word in inside for meaning in _WORDS[word])]
+    meanings = ["unknown"]
+    for word, own in _WORDS.items():
+        if _shows_in(token, word):
+            meanings += own
+    return meanings
 
 
 def _tokens(name: str) -> list[str]:
-    plain = unicodedata.normalize("NFKD", split_unit(name)[0])
-    plain = "".join(c for c in plain if not unicodedata.combining(c))
-    return re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?i)10\W*min(utes?)?", " ", plain))
+    """The runs of digits and of letters in a name, less its unit, accents and any "10 min"."""
+    decomposed = unicodedata.normalize("NFKD", split_unit(name)[0])
+    plain = "".join(c for c in decomposed if not unicodedata.combining(c))
+    plain = re.sub(r"(?i)10\W*min(utes?)?", " ", plain)  # which is no minimum
+    return re.findall(r"\d+|[^\W\d_]+", plain)
 
 
 def _token_meanings(token: str) -> Sequence[str]:
@@ -104,10 +139,16 @@ def _token_meanings(token: str) -> Sequence[str]:
         return ["number"]
     if (known := _split(token.casefold())) is not None:
         return known
+    # Capitals may show where the words begin, as in CamelCase.
     humps = [_split(word.casefold()) for word in re.split(r"(?<=[a-z])(?=[A-Z])", token)]
     if None not in humps:
         return [meaning for hump in humps for meaning in hump or ()]
     return _loosely(token.casefold())
+
+
+def _meanings(name: str, ignored: Collection[str] = ()) -> set[str]:
+    tokens = [token for token in _tokens(name) if token not in ignored]
+    return {meaning for token in tokens for meaning in _token_meanings(token)}
 
 
 def prefix_of(name: str) -> frozenset[str]:
@@ -117,25 +158,37 @@ def prefix_of(name: str) -> frozenset[str]:
 
 def could_label(text: str) -> bool:
     """Whether part of a column's name could be a turbine's label, unlike "max" or "avg"."""
-    found = {meaning for token in _tokens(text) for meaning in _token_meanings(token)}
-    return len(text) == 1 or ("never" not in found and bool(found & {"number", "unknown"}))
+    if len(text) == 1:
+        return True
+    meanings = _meanings(text)
+    return "never" not in meanings and bool(meanings & {"number", "unknown"})
 
 
 def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:
-    """How surely a column is this role: 0 if it is not, 1 if in doubt, and higher the surer."""
-    found = [m for token in _tokens(name) if token not in ignored for m in _token_meanings(token)]
-    others = {"speed", "power", "direction"} - {role}
-    telling = set(found) - {"plain", "number"}
+    """How surely a column is this role: `RULED_OUT`, `DOUBTFUL`, or higher the surer."""
+    meanings = _meanings(name, ignored)
+    telling = meanings - {"plain", "number"}
     if not telling:
-        return 2 * any(re.fullmatch(_OWN_UNITS[role], text.lower()) for text in (unit, name))
+        has_own_unit = any(re.fullmatch(_OWN_UNITS[role], text.lower()) for text in (unit, name))
+        return _LIKELY if has_own_unit else RULED_OUT
+
     bare_wind = role == "speed" and telling == {"wind"}
-    if (role not in found and not bare_wind) or "never" in found or others & set(found):
-        return 0
+    if role not in meanings and not bare_wind:
+        return RULED_OUT
+    other_roles = set(ROLES) - {role}
+    if "never" in meanings or meanings & other_roles:
+        return RULED_OUT
     if re.fullmatch(_FOREIGN_UNITS[role], unit.lower()):
-        return 0
-    qualified = _QUALIFIER[role] in found and not bare_wind
-    if "nacelle" in found and not qualified:
-        return 0
-    if "unknown" in found:
-        return 2 if qualified else 1
-    return 3 + 2 * qualified + ("number" not in found)
+        return RULED_OUT
+    qualified = _QUALIFIER[role] in meanings and not bare_wind
+    if "nacelle" in meanings and not qualified:
+        return RULED_OUT
+    if "unknown" in meanings:
+        return _LIKELY if qualified else DOUBTFUL
+
+    points = _ALL_WORDS_KNOWN
+    if qualified:
+        points += _QUALIFIED_BONUS
+    if "number" not in meanings:
+        points += _UNNUMBERED_BONUS
+    return points

@@ -5,24 +5,56 @@ while the wind should give more. What the wind should give is learnt from the ot
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
-from fastkm.wind.conventions import speed_and_power, speed_bins
+from fastkm.wind.conventions import (
+    NO_BIN,
+    SECONDS_PER_HOUR,
+    TOP_QUANTILE,
+    speed_and_power,
+    speed_bins,
+)
+from fastkm.wind.stretches import count_in, covered, near, steady, stretches_of
 
 # Shares of the turbine's top power.
-_IDLE = 0.01
-_GOOD_WIND = 0.15
-_SOME_WIND = 0.05
-_FLAT = 0.01
-_SHORTFALL = 0.05
+_IDLE = 0.01  # up to this, the turbine gives no power
+_SOME_WIND = 0.05  # a wind that should give this is no calm
+_GOOD_WIND = 0.15  # in a wind that should give this, an idle row is a stop
+_LIGHT_WIND = 1.5 * _GOOD_WIND  # in a wind that should give less, power is steady by itself
+_FLAT = 0.01  # power that varies by less holds a level
+_FULL_LOAD = 0.9  # a level above this may be the rated power
+_FULL_LOAD_SPREAD = 2 * _FLAT  # a level this close to that one is the same
+_SHORTFALL_LIMITS = (0.05, _GOOD_WIND)  # of how far under the expected power is short of it
+_TOLERANCE_LIMITS = (0.002, 1.5 * _FLAT)  # of how far from a level is still at it
+
+_MEDIAN = 0.5
+_ONE_SIGMA_BELOW = 0.16
+"""The quantile that lies a standard deviation under the median of a normal law."""
+_SIGMAS = 3
+"""The standard deviations beyond which a difference is not taken for scatter."""
 
 _FEWEST_IN_BIN = 3
-_RECURRING = 5
-_RARE = 0.02
+"""The rows that an IEC bin needs to say what its wind should give."""
 _MOST_ROWS = 10**6
+"""What the wind should give is learnt from so many evenly spaced rows, as they must be sorted."""
+_FEWEST_IN_A_ROW = 3
+"""The rows that a held level or a standstill takes at least, however long the step."""
+_USUAL_ROWS_PER_HOUR = 6
+"""A series without a clock is taken to hold ten-minute means."""
+_LEVEL_CLEARANCE = 1.5
+"""In widths of a cluster: values this close to a level cannot form another."""
+_HOURS_IN_FORCE = 12
+"""A limit is in force for so long before and after a row that shows it."""
+_RECURRING = 5
+"""A limit that is seen in so many separate stretches needs less evidence in the others."""
+_ROUNDS = 3
+"""At most, of the search for curtailment."""
+_RARE = 0.02
+"""The calm hours of standstills this rare move a curve by less than its sampling error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,84 +110,160 @@ class Operation:
         )
 
 
-def _reference(speed: Array, power: Array, bins: Array, rows: Array, q: float) -> Array:
-    """The q-quantile of some rows' power at every row's speed, made to rise with the speed."""
-    chosen = np.flatnonzero(rows)
-    chosen = chosen[:: chosen.size // _MOST_ROWS + 1]
-    chosen = chosen[np.lexsort((power[chosen], bins[chosen]))]
-    _, first, counts = np.unique(bins[chosen], return_index=True, return_counts=True)
-    if (filled := counts >= _FEWEST_IN_BIN).sum() < 2:
-        return np.zeros(speed.size)
-    centres = (np.add.reduceat(speed[chosen], first) / counts)[filled]
-    levels = power[chosen[first + np.rint(q * (counts - 1)).astype(int)]][filled]
-    return np.interp(speed, centres, np.maximum.accumulate(levels), left=0.0)
+def complete_rows(operation: Operation) -> Array:
+    """The mask of the rows that have a speed and a power, and so a state."""
+    return operation.normal | operation.stopped | operation.curtailed
 
 
-def _runs(mask: Array) -> Array:
-    """Where each run of True begins, and where it has ended."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+class _Record:
+    """A turbine's rows, and what can be said of each before the curtailment is known."""
+
+    def __init__(self, series: Series) -> None:
+        speed, power = speed_and_power(series)
+        self.complete = np.isfinite(speed) & np.isfinite(power)
+        self.speed = speed
+        self.power = np.where(self.complete, power, np.nan)
+        self.bins = speed_bins(series)
+        top = float(np.quantile(power[self.complete], TOP_QUANTILE, method="lower"))
+        self.top = max(top, 1e-300)  # positive, even if the turbine never runs
+
+        self.rows_per_hour = _USUAL_ROWS_PER_HOUR
+        if series.time_unit == "s":
+            self.rows_per_hour = max(1, round(SECONDS_PER_HOUR / series.dt))
+        # Half an hour, made odd so that it has a middle row.
+        self.window = max(_FEWEST_IN_A_ROW, self.rows_per_hour // 2) | 1
+
+        self.idle = self.power <= _IDLE * self.top
+        self.running = (self.power > _IDLE * self.top) & (self.bins != NO_BIN)
+        self.flat = self.running & steady(self.power, self.window, _FLAT * self.top)
+
+    def quantile_curve(self, mask: Array, q: float) -> Array:
+        """The q-quantile of some rows' power at every row's speed, made to rise with the speed."""
+        rows = np.flatnonzero(mask)
+        rows = rows[:: rows.size // _MOST_ROWS + 1]
+        rows = rows[np.lexsort((self.power[rows], self.bins[rows]))]  # by bin, then by power
+        _, first, counts = np.unique(self.bins[rows], return_index=True, return_counts=True)
+        filled = counts >= _FEWEST_IN_BIN
+        if filled.sum() < 2:
+            return np.zeros(self.speed.size)
+        speeds = np.add.reduceat(self.speed[rows], first) / counts
+        ranks = np.rint(q * (counts - 1)).astype(int)
+        powers = self.power[rows[first + ranks]]
+        rising = np.maximum.accumulate(powers[filled])
+        return np.interp(self.speed, speeds[filled], rising, left=0.0)
+
+    def levels(self, mask: Array) -> list[float]:
+        """The powers around which two windows' worth of these rows cluster, fullest first."""
+        width = _FLAT * self.top
+        rest = np.sort(self.power[mask])
+        levels = []
+        while rest.size:
+            # For each value, how many lie from it up to one width above it.
+            sizes = np.searchsorted(rest, rest + width, side="right") - np.arange(rest.size)
+            fullest = int(np.argmax(sizes))
+            if sizes[fullest] < 2 * self.window:
+                break
+            level = float(np.median(rest[fullest : fullest + sizes[fullest]]))
+            levels.append(level)
+            rest = rest[np.abs(rest - level) > _LEVEL_CLEARANCE * width]
+        return levels
+
+    def clip(self, power: Array, shares: tuple[float, float]) -> Array:
+        """A power, kept between two shares of the top."""
+        low, high = shares
+        return np.clip(power, low * self.top, high * self.top)
 
 
-def _covered(runs: Array, size: int) -> Array:
-    marks = np.bincount(runs[:, 0], minlength=size + 1) - np.bincount(
-        runs[:, 1], minlength=size + 1
-    )
-    return np.cumsum(marks[:-1]) > 0
+def _periods(rows: Array, stretches: Array) -> Array:
+    """The first and the last of these rows in each stretch that has any."""
+    stretch_of_row = np.searchsorted(stretches[:, 0], rows, "right")
+    first = np.flatnonzero(np.diff(stretch_of_row, prepend=-1))
+    last_rows = np.append(rows[first[1:] - 1], rows[-1:])
+    return np.column_stack([rows[first], last_rows])
 
 
-def _count_in(mask: Array, runs: Array) -> Array:
-    return np.diff(np.concatenate([[0], np.cumsum(mask)])[runs])[:, 0]
-
-
-def _flat(power: Array, window: int, tolerance: float) -> Array:
-    """Rows in some window of known values that differ by less than the tolerance."""
-    from scipy.ndimage import maximum_filter1d, minimum_filter1d
-
-    known = np.isfinite(power)
-    high = maximum_filter1d(np.where(known, power, np.inf), window, mode="constant", cval=np.inf)
-    low = minimum_filter1d(np.where(known, power, 0), window)
-    return maximum_filter1d(high - low < tolerance, window)
-
-
-def _levels(power: Array, width: float, fewest: int) -> list[float]:
-    """The values around which at least `fewest` of these cluster, fullest first."""
-    rest, found = np.sort(power), []
-    while rest.size:
-        reach = np.searchsorted(rest, rest + width, side="right") - np.arange(rest.size)
-        if reach[best := int(np.argmax(reach))] < fewest:
-            break
-        found.append(float(np.median(rest[best : best + reach[best]])))
-        rest = rest[np.abs(rest - found[-1]) > 1.5 * width]
-    return found
-
-
-def _near(rows: Array, reach: int, size: int) -> Array:
-    return _covered(np.clip(rows[:, None] + np.array([-reach, reach + 1]), 0, size), size)
-
-
-def _curtailment(
-    level: float, power: Array, flat: Array, short: Array, top: float, hour: int
-) -> tuple[Curtailment, Array]:
+def _curtailment(record: _Record, level: float, short: Array) -> tuple[Curtailment, Array]:
     """The rows at a level, and those at which its limit may be in force.
 
     It is in force for half a day around rows that show it, unless the power exceeds it sooner.
+    `short` marks the rows that give less than their wind should.
     """
-    close = np.abs(power - level) <= _FLAT * top
-    tolerance = np.clip(3 * power[flat & short & close].std(), 0.002 * top, 1.5 * _FLAT * top)
-    at_level = np.abs(power - level) <= tolerance
-    stretches = _runs(~(power > level + 2 * tolerance))
-    shown = _count_in(at_level & flat & short, stretches) > 0
+    power = record.power
+    distance = np.abs(power - level)
+    held_short = record.flat & short
+    scatter = power[held_short & (distance <= _FLAT * record.top)].std()
+    tolerance = record.clip(_SIGMAS * scatter, _TOLERANCE_LIMITS)
+    at_level = distance <= tolerance
+
+    exceeded = power > level + 2 * tolerance
+    stretches = stretches_of(~exceeded)  # a gap does not end one
+    shown = count_in(at_level & held_short, stretches) > 0
     evident = at_level & short
     if shown.sum() >= _RECURRING:  # then a shortfall alone is evidence, and so is holding alone
-        evident |= _flat(np.where(at_level, power, np.nan), 3, np.inf)
-        shown = _count_in(evident, stretches) > 0
+        evident |= steady(np.where(at_level, power, np.nan), _FEWEST_IN_A_ROW, np.inf)
+        shown = count_in(evident, stretches) > 0
     stretches = stretches[shown]
-    inside = _covered(stretches, power.size)
-    in_force = inside & _near(np.flatnonzero(evident & inside), 12 * hour, power.size)
+
+    inside = covered(stretches, power.size)
+    in_force = inside & near(evident & inside, _HOURS_IN_FORCE * record.rows_per_hour)
     rows = np.flatnonzero(at_level & in_force)
-    first = np.flatnonzero(np.diff(np.searchsorted(stretches[:, 0], rows, "right"), prepend=-1))
-    periods = np.column_stack([rows[first], np.append(rows[first[1:] - 1], rows[-1:])])
-    return Curtailment(level, rows, periods), in_force
+    return Curtailment(level, rows, _periods(rows, stretches)), in_force
+
+
+def _suspects(record: _Record) -> Array:
+    """The rows that hold a level below full load. Any of them may be curtailed."""
+    highest = max(record.levels(record.flat), default=0.0)
+    ceiling = np.inf
+    if highest > _FULL_LOAD * record.top:
+        ceiling = highest - _FULL_LOAD_SPREAD * record.top
+    return record.flat & (record.power > _SOME_WIND * record.top) & (record.power < ceiling)
+
+
+class _Limits(NamedTuple):
+    curtailments: list[Curtailment]
+    curtailed: Array
+    cut_off: Array
+    """The curtailed rows, and those in a wind at which a limit in force could bite."""
+
+
+def _limits_against(record: _Record, standard: Array) -> _Limits:
+    """The limits that show, if the rows marked as `standard` say what the wind should give."""
+    typical = record.quantile_curve(standard, _MEDIAN)
+    low = record.quantile_curve(standard, _ONE_SIGMA_BELOW)
+    high = 3 * typical - 2 * low  # two standard deviations above the median
+    margin = record.clip(_SIGMAS * (typical - low), _SHORTFALL_LIMITS)
+    short = (typical - record.power > margin) & (typical > _LIGHT_WIND * record.top)
+
+    curtailments = []
+    curtailed = np.zeros(record.power.size, bool)
+    could_bite = np.zeros(record.power.size, bool)
+    for level in record.levels(record.flat & short):
+        curtailment, in_force = _curtailment(record, level, short)
+        if curtailment.rows.size:
+            curtailments.append(curtailment)
+        curtailed[curtailment.rows] = True
+        could_bite |= in_force & (high > level)
+    curtailments.sort(key=lambda each: -each.rows.size)
+    return _Limits(curtailments, curtailed, cut_off=curtailed | could_bite)
+
+
+def _limits(record: _Record) -> _Limits:
+    """Curtailed rows must not set the standard, so each round cleans it for the next."""
+    cut_off = _suspects(record)
+    for _ in range(_ROUNDS):
+        limits = _limits_against(record, standard=record.running & ~cut_off)
+        if not limits.curtailments:
+            break
+        cut_off = limits.cut_off
+    return limits
+
+
+def _standstills(record: _Record, expected: Array) -> Array:
+    """The rows of the idle stretches that hold an hour of some wind. A gap does not end one."""
+    stretches = stretches_of(record.idle | ~record.complete)
+    idle_in_wind = record.idle & (expected > _SOME_WIND * record.top)
+    lasting = count_in(idle_in_wind, stretches) >= max(record.rows_per_hour, _FEWEST_IN_A_ROW)
+    return record.idle & covered(stretches[lasting], record.power.size)
 
 
 def classify(series: Series) -> Operation:
@@ -176,42 +284,26 @@ def classify(series: Series) -> Operation:
     should give 5 % of the top power more. A limit that follows the wind, or that never lifts, is
     not seen.
     """
-    speed, power = speed_and_power(series)
-    known, bins = np.isfinite(speed) & np.isfinite(power), speed_bins(series)
-    power = np.where(known, power, np.nan)
-    top = max(float(np.quantile(power[known], 0.999, method="lower")), 1e-300)
-    hour = max(1, round(3600 / series.dt)) if series.time_unit == "s" else 6
-    window = max(3, hour // 2) | 1
-    idle, running = power <= _IDLE * top, (power > _IDLE * top) & (bins > 0)
-    flat = running & _flat(power, window, _FLAT * top)
+    record = _Record(series)
+    curtailments, curtailed, cut_off = _limits(record)
 
-    # Whatever holds a level below the highest one may be curtailed, so it sets no standard.
-    highest = max(_levels(power[flat], _FLAT * top, 2 * window), default=0.0)
-    ceiling = highest - 2 * _FLAT * top if highest > 0.9 * top else np.inf
-    cut_off = flat & (power > _SOME_WIND * top) & (power < ceiling)
-    for _ in range(3):  # each round's curtailment cleans the standard for the next
-        typical, low = (_reference(speed, power, bins, running & ~cut_off, q) for q in (0.5, 0.16))
-        short = typical - power > np.clip(3 * (typical - low), _SHORTFALL * top, _GOOD_WIND * top)
-        short &= typical > 1.5 * _GOOD_WIND * top  # in a light wind, power is steady by itself
-        curtailments, (curtailed, cut_off) = [], np.zeros((2, power.size), bool)
-        for level in _levels(power[flat & short], _FLAT * top, 2 * window):
-            each, in_force = _curtailment(level, power, flat, short, top, hour)
-            curtailments += [each] * bool(each.rows.size)
-            curtailed[each.rows] = True
-            cut_off |= curtailed | (in_force & (3 * typical - 2 * low > level))
-        if not curtailments:
-            break
-    curtailments.sort(key=lambda each: -each.rows.size)
+    # Until the stops are known, only rows with power can say what the wind should give.
+    when_running = record.quantile_curve(record.running & ~cut_off, _MEDIAN)
+    stops = record.idle & (when_running > _GOOD_WIND * record.top)
+    stopped = stops | _standstills(record, when_running)
+    normal = record.complete & ~stopped & ~curtailed
 
-    expected = _reference(speed, power, bins, running & ~cut_off, 0.5)
-    stops, standstills = idle & (expected > _GOOD_WIND * top), _runs(idle | ~known)
-    lasting = _count_in(idle & (expected > _SOME_WIND * top), standstills) >= max(hour, 3)
-    stopped = stops | (idle & _covered(standstills[lasting], power.size))
-    normal = known & ~stopped & ~curtailed
-    # The calm hours of a few standstills move a curve by less than its sampling error.
-    unrestricted = known & ~cut_off & ~(stops if stopped[known].mean() < _RARE else stopped)
-    expected = _reference(speed, power, bins, normal & ~cut_off & (bins > 0), 0.5)
-    return Operation(normal, stopped, curtailed, stops, unrestricted, expected, tuple(curtailments))
+    rarely_stopped = stopped[record.complete].mean() < _RARE
+    left_out = stops if rarely_stopped else stopped
+    return Operation(
+        normal=normal,
+        stopped=stopped,
+        curtailed=curtailed,
+        stops=stops,
+        unrestricted=record.complete & ~cut_off & ~left_out,
+        expected=record.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), _MEDIAN),
+        curtailments=tuple(curtailments),
+    )
 
 
 def find_stops(series: Series) -> Array:

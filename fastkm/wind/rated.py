@@ -10,24 +10,33 @@ from fastkm.analysis.fields.fixed_points import FixedPoint
 from fastkm.base.errors import InputError
 from fastkm.wind.curves import PowerCurve
 
-_WELL_FILLED = 30
+BY_FIXED_POINTS = "fixed points"
+BY_POWER_CURVE = "power curve"
+"""The two values of `Regions.rule`."""
+
+# Shares of the rated power, which the IEC curve reaches at the limits of the regions.
+RATED_SHARE = 0.95
+TRANSITION_SHARE = 0.7  # the paper's transition lies at 60 to 80 %
+
+# Shares of the IEC curve's top.
+_LEVELLED = 0.95  # the curve has levelled off if `_FEWEST_LEVELLED` points are this high
+_PLATEAU = 0.98  # the points that give the rated power
+_NEAR_TOP = 0.8  # the least at a fixed point that is to be the rated speed
+
+_FEWEST_LEVELLED = 4
+_FEWEST_PAIRS = 30
+"""In an IEC bin, for its response to count."""
 
 
 def plateau(iec: PowerCurve) -> float:
     """The rated power: the median of the points within 2 % of the IEC curve's top."""
     top = iec.power.max()
-    if top <= 0 or (iec.power >= 0.95 * top).sum() < 4:
+    if top <= 0 or (iec.power >= _LEVELLED * top).sum() < _FEWEST_LEVELLED:
         raise InputError(
             "The power curve does not level off within the measured speeds. If you know the "
             "rated power, give it with rated_power (--rated-power)."
         )
-    return float(np.median(iec.power[iec.power >= 0.98 * top]))
-
-
-def rated_by_curve(iec: PowerCurve, rated_power: float) -> float:
-    if np.isnan(speed := iec.reaches(0.95 * rated_power)):
-        raise InputError(f"The power curve is not seen to rise to 95 % of {rated_power:g}.")
-    return speed
+    return float(np.median(iec.power[iec.power >= _PLATEAU * top]))
 
 
 def rated_by_diffusion(sums: Array, step: float) -> float:
@@ -35,12 +44,14 @@ def rated_by_diffusion(sums: Array, step: float) -> float:
 
     `sums` has, by IEC bin, the pairs and the sums of dv dv and of dv dP.
     """
-    pairs, own, cross = sums[:, 1:]
-    filled = np.flatnonzero((pairs >= _WELL_FILLED) & (own > 0))
+    pairs, own, cross = sums[:, 1:]  # the first column is of the rows in no bin
+    filled = np.flatnonzero((pairs >= _FEWEST_PAIRS) & (own > 0))
     response = cross[filled] / own[filled]
     if filled.size and response.max() > 0:
         peak = int(np.argmax(response))
-        speed = PowerCurve(filled[peak:] * step, -response[peak:]).reaches(-response[peak] / 2)
+        # `reaches` finds where a curve rises to a level, so the fall is turned upside down.
+        inverted = PowerCurve(filled[peak:] * step, -response[peak:])
+        speed = inverted.reaches(-response[peak] / 2)
         if np.isfinite(speed):
             return speed
     raise InputError("The power still follows the wind at the highest well-sampled speeds.")
@@ -71,12 +82,20 @@ def paper_points(points: Sequence[FixedPoint], iec: PowerCurve | None) -> list[F
     three = [point for point in points if point.significant]
     if iec is None or [point.stable for point in three] != [True, False, True]:
         return []
-    return three if iec(three[2].position) >= 0.8 * iec.power.max() else []
+    near_top = iec(three[-1].position) >= _NEAR_TOP * iec.power.max()
+    return three if near_top else []
 
 
 def regions_by_curve(iec: PowerCurve, rated_power: float) -> Regions:
-    """The paper's transition lies at 60 to 80 % of rated power, so take 70 %."""
-    rated_speed = rated_by_curve(iec, rated_power)
-    if np.isnan(transition := iec.reaches(0.7 * rated_power)):
-        raise InputError("The power curve starts above 70 % of rated power.")
-    return Regions(transition, rated_speed, "power curve")
+    """For a turbine that lacks the paper's fixed points."""
+    rated_speed = iec.reaches(RATED_SHARE * rated_power)
+    if np.isnan(rated_speed):
+        raise InputError(
+            f"The power curve is not seen to rise to {100 * RATED_SHARE:g} % of {rated_power:g}."
+        )
+    transition = iec.reaches(TRANSITION_SHARE * rated_power)
+    if np.isnan(transition):
+        raise InputError(
+            f"The power curve starts above {100 * TRANSITION_SHARE:g} % of rated power."
+        )
+    return Regions(transition, rated_speed, BY_POWER_CURVE)

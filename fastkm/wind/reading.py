@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,62 +13,158 @@ from fastkm.base.errors import InputError
 from fastkm.data.axis import wrap_change
 from fastkm.data.series import Account, Series
 from fastkm.wind import air
-from fastkm.wind.conventions import ROLES, compass, speed_and_power
-from fastkm.wind.names import prefix_of, score
+from fastkm.wind.conventions import (
+    DIRECTION,
+    POWER,
+    ROLES,
+    SECONDS_PER_DAY,
+    SPEED,
+    compass,
+    speed_and_power,
+)
+from fastkm.wind.names import DOUBTFUL, RULED_OUT, prefix_of, score
 
 if TYPE_CHECKING:
     from fastkm.files.table import Table
 
+NO_DIRECTION = "none"
+"""Given as the direction's column, to go without."""
+MOST_LISTED = 40
+"""Of a table's columns, in a message."""
+
+_MOST_DIRECTIONS_MISSING = 0.2
+"""The share of rows that may lack the direction without a warning."""
+
+# A direction is relative to the nacelle if this share of it is within a twelfth of a turn of 0.
+_MOSTLY = 0.9
+_SECTORS = 12
+# The wind itself can blow from the north for some days, but not for longer than either of these.
+_NORTHERLY_SECONDS = 10 * SECONDS_PER_DAY
+_NORTHERLY_ROWS = 1000
+
 
 def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]) -> int | None:
+    """The one free column that is named most like a role. Only the direction may have none."""
     scores = {k: score(table.names[k], table.units[k], role, ignored) for k in free}
-    best = max(scores.values(), default=0)
+    best = max(scores.values(), default=RULED_OUT)
     leaders = [k for k, points in scores.items() if points == best]
-    if best > 1 and len(leaders) == 1:
+    if best > DOUBTFUL and len(leaders) == 1:
         return leaders[0]
-    if best == 0 and role == "direction":
+    if best == RULED_OUT and role == "direction":
         return None
-    if best:
-        candidates = checks.listed(table.names[k] for k, points in scores.items() if points)
-        cause = (
-            f"It is not clear which column of {table.label} is the {role}. Candidates: "
-            f"{candidates}."
-        )
-    else:
-        numeric = checks.listed((table.names[k] for k in free if table.kinds[k] == "number"), 40)
+
+    if best == RULED_OUT:
+        numeric = [table.names[k] for k in free if table.kinds[k] == "number"]
         cause = (
             f"No column of {table.label} is named like a {role}. Those with numbers: "
-            f"{numeric or 'none'}."
+            f"{checks.listed(numeric, MOST_LISTED) or 'none'}."
+        )
+    else:
+        candidates = [table.names[k] for k in free if scores[k] != RULED_OUT]
+        cause = (
+            f"It is not clear which column of {table.label} is the {role}. Candidates: "
+            f"{checks.listed(candidates)}."
         )
     without = ", or go without with --direction none" if role == "direction" else ""
     raise InputError(f"{cause} Choose one with --{role} NAME (in Python, {role}=){without}.")
 
 
+def _choose_columns(
+    given: Mapping[str, str | int | None],
+    weather: Sequence[str | int],
+    table: Table,
+    taken: Sequence[int],
+) -> list[int]:
+    """The column of each role, as given or else as found, and then those of the weather."""
+    roles = list(ROLES)
+    if given["direction"] == NO_DIRECTION and NO_DIRECTION not in table.names:
+        roles.remove("direction")
+    named = {role: table.find(name) for role in roles if (name := given[role]) is not None}
+    weather_columns = [table.find(name) for name in weather]
+    used = {*taken, *named.values(), *weather_columns}
+    free = [k for k in range(len(table.names)) if k not in used]
+
+    columns = []
+    site: Collection[str] = ()
+    for role in roles:
+        column = named[role] if role in named else _find(table, role, free, ignored=site)
+        if column is None:
+            continue
+        columns.append(column)
+        if role == "speed":  # unknown words in its name do not count against the other columns
+            site = prefix_of(table.names[column])
+    return columns + weather_columns
+
+
+def _has_direction(series: Series) -> bool:
+    return len(series.names) > DIRECTION
+
+
 def _doubts(series: Series) -> list[str]:
     speed, power = speed_and_power(series)
-    both, doubts = np.isfinite(speed + power), []
-    windy = speed[both] > np.median(speed[both])
-    if windy.any() and not np.median(power[both][windy]) > np.median(power[both][~windy]):
+    complete = np.isfinite(speed + power)
+    speed = speed[complete]
+    power = power[complete]
+    doubts = []
+    windy = speed > np.median(speed)
+    if windy.any() and not np.median(power[windy]) > np.median(power[~windy]):
         doubts.append(
-            f"{series.names[1]!r} does not rise with {series.names[0]!r}. Are these the right "
-            "columns?"
+            f"{series.names[POWER]!r} does not rise with {series.names[SPEED]!r}. Are these the "
+            "right columns?"
         )
-    if len(series.names) == 3 and (lost := np.isnan(series.values[both, 2]).mean()) > 0.2:
-        doubts.append(
-            f"The direction is missing in {lost:.0%} of the rows, which the chain then leaves "
-            "out. To keep them, use --direction none."
-        )
+    if _has_direction(series):
+        missing = np.isnan(series.values[complete, DIRECTION]).mean()
+        if missing > _MOST_DIRECTIONS_MISSING:
+            doubts.append(
+                f"The direction is missing in {missing:.0%} of the rows, which the chain then "
+                "leaves out. To keep them, use --direction none."
+            )
     return doubts
 
 
 def _is_relative(series: Series) -> bool:
     """Whether the direction stays near 0, as one measured from the nacelle does."""
     turn = compass(series, 1).period
-    angles = series.values[np.isfinite(series.values[:, 2]), 2]
-    near = np.abs(wrap_change(angles, turn)) <= turn / 12
-    # The wind itself can blow from the north for some days.
-    lasting = series.time_unit == "s" and angles.size * series.dt > 10 * 86400
-    return bool(near.mean() > 0.9 and (lasting or (angles < 0).any() or angles.size > 1000))
+    angles = series.values[:, DIRECTION]
+    angles = angles[np.isfinite(angles)]
+    near_zero = np.abs(wrap_change(angles, turn)) <= turn / _SECTORS
+    if not near_zero.mean() > _MOSTLY:
+        return False
+    signed = bool((angles < 0).any())  # which a bearing is not
+    lasting = series.time_unit == "s" and angles.size * series.dt > _NORTHERLY_SECONDS
+    return signed or lasting or angles.size > _NORTHERLY_ROWS
+
+
+def _without_relative_direction(series: Series) -> tuple[Series, list[str]]:
+    """The series, and a note if it lost its direction."""
+    if not (_has_direction(series) and _is_relative(series)):
+        return series, []
+    note = (
+        f"{series.names[DIRECTION]!r} stays near 0, as a direction relative to the nacelle does, "
+        "and was not taken. To take it, name it with direction (--direction)."
+    )
+    return series.select([SPEED, POWER]), [note]
+
+
+def _account_of_roles(series: Series, remarks: Sequence[str]) -> Account:
+    """Which columns were taken, and what is doubtful about them."""
+    taken = zip(ROLES, series.names, strict=False)
+    notes = [" ".join(f"{role.capitalize()}: {name!r}." for role, name in taken), *remarks]
+    if not _has_direction(series):
+        notes.append("There is no direction, so speed and power are fitted alone.")
+    return Account(notes=tuple(notes), warnings=tuple(_doubts(series)))
+
+
+def _check_air_options(
+    temperature: str | int | None, pressure: str | int | None, elevation: float | None
+) -> None:
+    pressures = [option for option in (pressure, elevation) if option is not None]
+    needed = 0 if temperature is None else 1
+    if len(pressures) != needed:
+        raise InputError(
+            "The air density needs temperature (--temperature), and one of pressure (--pressure) "
+            "and elevation (--elevation)."
+        )
 
 
 def read_turbine(
@@ -110,41 +207,20 @@ def read_turbine(
     """
     from fastkm.files import assemble
 
+    _check_air_options(temperature, pressure, elevation)
+    given = {"speed": speed, "power": power, "direction": direction}
     weather = [name for name in (temperature, pressure) if name is not None]
-    if (pressure is not None) + (elevation is not None) != (temperature is not None):
-        raise InputError(
-            "The air density needs temperature (--temperature), and one of pressure (--pressure) "
-            "and elevation (--elevation)."
-        )
+    columns = assemble.read_chosen(path, partial(_choose_columns, given, weather), **options)
 
-    def choose(table: Table, taken: Sequence[int]) -> list[int]:
-        given = dict(zip(ROLES, (speed, power, direction), strict=True))
-        if direction == "none" and "none" not in table.names:
-            del given["direction"]
-        named = {role: table.find(name) for role, name in given.items() if name is not None}
-        more = [table.find(name) for name in weather]
-        free = [k for k in range(len(table.names)) if k not in (*taken, *named.values(), *more)]
-        first = named["speed"] if "speed" in named else _find(table, "speed", free, ())
-        site = prefix_of(table.names[first or 0])
-        rest = (named[r] if r in named else _find(table, r, free, site) for r in list(given)[1:])
-        return [k for k in (first, *rest, *more) if k is not None]
+    width = len(columns.names) - len(weather)
+    series = assemble.with_units(columns.select(range(width)), units, ROLES)
+    series = assemble.without_empty(series, range(DIRECTION, width))
+    if temperature is not None:
+        pressures = None if pressure is None else columns.select(width + 1)
+        series = air.normalised(series, columns.select(width), pressures, elevation)
 
-    series = assemble.read_chosen(path, choose, **options)
-    width = len(series.names) - len(weather)
-    columns = [series.select(k) for k in range(width, len(series.names))]
-    series = assemble.with_units(series.select(range(width)), units, ROLES)
-    series, notes = assemble.without_empty(series, range(2, width)), []
-    if columns:
-        series = air.normalised(series, columns[0], columns[1] if columns[1:] else None, elevation)
-    if len(series.names) == 3 and direction is None and _is_relative(series):
-        notes.append(
-            f"{series.names[2]!r} stays near 0, as a direction relative to the nacelle does, and "
-            "was not taken. To take it, name it with direction (--direction)."
-        )
-        series = series.select([0, 1])
-    taken = zip(ROLES, series.names, strict=False)
-    notes.insert(0, " ".join(f"{role.capitalize()}: {name!r}." for role, name in taken))
-    if len(series.names) == 2:
-        notes.append("There is no direction, so speed and power are fitted alone.")
-    account = series.account + Account(notes=tuple(notes), warnings=tuple(_doubts(series)))
+    remarks: list[str] = []
+    if direction is None:
+        series, remarks = _without_relative_direction(series)
+    account = series.account + _account_of_roles(series, remarks)
     return assemble.announced(series.replace(account=account))
