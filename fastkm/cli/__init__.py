@@ -2,6 +2,7 @@
 
 import gc
 import io
+import signal
 import sys
 import warnings
 from typing import Any
@@ -10,8 +11,15 @@ import click
 
 from fastkm.base.errors import FastkmWarning, InputError
 from fastkm.base.version import VERSION
-from fastkm.cli import analyze, estimate, machine, models, risk, sweep
+from fastkm.cli import analyze, estimate, fit, machine, risk, simulate, sweep
 from fastkm.engine.signals import Terminated, orderly_termination
+
+_BAD_INPUT = 2
+"""The exit status that click gives a bad option."""
+_SIGNALLED = 128
+"""A shell reports a process that a signal ended as this plus the signal's number."""
+_OBJECTS_BETWEEN_COLLECTIONS = 10**5
+"""Imports and figures make many objects that stay, which the default would scan again and again."""
 
 
 class _Commands(click.Group):
@@ -32,15 +40,16 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
-            ctx.exit(2)
+            ctx.exit(_BAD_INPUT)
         except MemoryError:
             click.echo(
                 "Error: There is not enough memory. Use fewer rows, bins or steps.", err=True
             )
-            ctx.exit(2)
+            ctx.exit(_BAD_INPUT)
         except KeyboardInterrupt as stop:
             click.echo("Stopped.", err=True)
-            ctx.exit(143 if isinstance(stop, Terminated) else 130)
+            cause = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
+            ctx.exit(_SIGNALLED + cause)
 
 
 @click.group(
@@ -49,8 +58,7 @@ class _Commands(click.Group):
 @click.version_option(VERSION, prog_name="fastkm")
 def main() -> None:
     """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
-    # Imports and figures make many objects that stay, which the default would scan again and again.
-    gc.set_threshold(10**5)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # A column's name may not fit the terminal's encoding.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -62,8 +70,8 @@ for _command in (
     estimate.estimate,
     machine.info,
     machine.bench,
-    models.fit,
-    models.simulate,
+    fit.fit,
+    simulate.simulate,
     risk.risk,
     sweep.sweep,
 ):

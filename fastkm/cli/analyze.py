@@ -6,20 +6,22 @@ import textwrap
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
-import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
+from fastkm.data.series import Account, Series
 
 if TYPE_CHECKING:
-    from fastkm.data.series import Series
     from fastkm.wind import Study
 
-_PERIODS = {"year": "Y", "month": "M"}
+_LINE_WIDTH = 100
+_MOST_COMPARED = 1000
+"""Turbines or periods, each of which gets a report of its own."""
+
 study_options = shared.group(
     shared.folder,
     click.option(
@@ -64,14 +66,38 @@ study_options = shared.group(
 
 def echo_statements(statements: Iterable[tuple[str, str]]) -> None:
     for lead, rest in statements:
-        click.echo(textwrap.fill(f"- {lead} {rest}", 100, subsequent_indent="  "))
+        click.echo(textwrap.fill(f"- {lead} {rest}", _LINE_WIDTH, subsequent_indent="  "))
+
+
+def _echo_additions(earlier: Account, later: Account) -> None:
+    """What the analysis added to an account that has been printed."""
+    added = Account(
+        dropped={why: n for why, n in later.dropped.items() if earlier.dropped.get(why) != n},
+        changed={why: n for why, n in later.changed.items() if earlier.changed.get(why) != n},
+        notes=tuple(note for note in later.notes if note not in earlier.notes),
+    )
+    _rows_read, *lines = str(added).splitlines()
+    for line in lines:
+        click.echo(line)
+
+
+def _echo_study(study: Study) -> None:
+    from fastkm.report.page.wording import number
+    from fastkm.report.turbine.statements import findings
+
+    click.echo(study.chain.account)
+    click.echo(
+        f"Streamed {study.run.steps:,} steps at {number(study.steps_per_second / 1e6)} million a "
+        f"second ({study.simulated.joint.backend}).\n"
+    )
+    echo_statements(findings(study))
+    echo_statements((f"Left out: {name}.", why) for name, why in study.left_out.items())
 
 
 def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> Study:
+    """Analyse one turbine. `options` are those of `wind.analyze`, and `page` of `write_report`."""
     from fastkm import report, wind
-    from fastkm.report.page import wording
     from fastkm.report.page.folder import Folder
-    from fastkm.report.turbine import statements
     from fastkm.report.turbine.report import MAIN_FILES
 
     Folder(out, force).check(MAIN_FILES)
@@ -79,92 +105,104 @@ def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **p
     study = wind.analyze(series, progress=True, status=shared.status, **options)
     shared.status("Drawing the report")
     path = report.write_report(study, out, overwrite=force, **page)
-    earlier = str(series.account).splitlines()
-    more = [line for line in str(study.series.account).splitlines() if line not in earlier]
-    click.echo("\n".join([*more, str(study.chain.account)]))
-    click.echo(
-        f"Streamed {study.run.steps:,} steps at "
-        f"{wording.number(study.steps_per_second / 1e6)} million a second "
-        f"({study.simulated.joint.backend}).\n"
-    )
-    echo_statements(statements.findings(study))
-    echo_statements((f"Left out: {name}.", why) for name, why in study.left_out.items())
+    _echo_additions(series.account, study.series.account)
+    _echo_study(study)
     click.echo(f"\nReport: {path}")
     return study
 
 
-Reader = Callable[[], "Series"]
+class _Part(NamedTuple):
+    """One of the turbines or periods that are compared."""
+
+    read: Callable[[], Series]
+    selection: dict[str, Any]
+    """The parameters with which the command would analyse it alone."""
 
 
-def _periods(
-    files: tuple[Path, ...], by: str, reading: dict[str, Any]
-) -> dict[str, tuple[Reader, dict[str, Any]]]:
-    """How to read each year or month, and the options that would single it out."""
+def _means_period(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> bool:
+    """A column that is called "year" or "month" goes before the calendar."""
+    from fastkm.files import assemble
+    from fastkm.wind.periods import PERIODS
+
+    first = assemble.open_tables(files[:1], reading["encoding"], reading["sheet"])[0]
+    return by in PERIODS and not first.has(by)
+
+
+def _periods(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict[str, _Part]:
     from fastkm import wind
+    from fastkm.wind.periods import periods_with_data
 
     series = wind.read_turbine(files, **reading)
     if series.start is None:
         raise InputError(f"--by {by} needs time stamps with dates.")
-    times = series.times[np.isfinite(series.values[:, :2]).all(axis=1)]
-    names = list(map(str, np.unique(times.astype(f"datetime64[{_PERIODS[by]}]"))))
-    ends = [{"since": name, "until": name} for name in names]
-    ends[0]["since"] = max(names[0], reading["since"] or "")
-    if (reading["until"] or "").startswith(names[-1]):
-        ends[-1]["until"] = reading["until"]
-    return {
-        name: (partial(series.between, name, name), period)
-        for name, period in zip(names, ends, strict=True)
+    names = periods_with_data(series, by)
+    parts = {
+        name: _Part(partial(series.between, name, name), {"since": name, "until": name})
+        for name in names
     }
+    # --from and --to may cut into the first and the last period. ISO dates sort as text.
+    first, last = names[0], names[-1]
+    if reading["since"]:
+        parts[first].selection["since"] = max(first, reading["since"])
+    if reading["until"] and reading["until"].startswith(last):
+        parts[last].selection["until"] = reading["until"]
+    return parts
 
 
-def _turbines(
-    files: tuple[Path, ...], by: str, reading: dict[str, Any]
-) -> dict[str, tuple[Reader, dict[str, Any]]]:
-    from fastkm.wind import park
+def _turbines(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict[str, _Part]:
+    from fastkm.wind.park import find_turbines
 
-    def singled(member: park.Member) -> dict[str, Any]:
-        alone = {"files": (member.source,)} if isinstance(member.source, Path) else {}
-        where = reading["where"] | member.options.get("where", {})
-        return member.options | alone | {"where": where}
-
-    return {
-        name: (partial(park.read_member, member, reading), singled(member))
-        for name, member in park.find_members(files, by, reading).items()
-    }
+    parts = {}
+    for name, turbine in find_turbines(files, by, reading).items():
+        selection = turbine.own_options(reading)
+        if isinstance(turbine.source, Path):
+            selection["files"] = (turbine.source,)
+        parts[name] = _Part(partial(turbine.read, reading), selection)
+    return parts
 
 
-def _each(
+def _compare(
     files: tuple[Path, ...],
     by: str,
     reading: dict[str, Any],
+    *,
     out: Path,
     force: bool,
     options: dict[str, Any],
 ) -> None:
-    from fastkm.files import assemble
+    """A report for each turbine or period, and a page that has them side by side."""
     from fastkm.report.page.folder import Folder
-    from fastkm.report.turbine import farm as farm_report
+    from fastkm.report.turbine import comparison
 
-    folder, turbines, failures = Folder(out, force), {}, {}
-    folder.check(farm_report.FARM_FILES)
-    first = assemble.open_tables(files[:1], reading["encoding"], reading["sheet"])[0]
-    kind = "Period" if by in _PERIODS and not first.has(by) else "Turbine"
-    parts = (_periods if kind == "Period" else _turbines)(files, by, reading)
-    checks.whole(len(parts), f"The number of values in {by!r}", 1, 1000)
-    for name, place in farm_report.folder_names(parts, kind).items():
+    folder = Folder(out, force)
+    folder.check(comparison.COMPARISON_FILES)
+    if _means_period(files, by, reading):
+        noun = "Period"
+        parts = _periods(files, by, reading)
+    else:
+        noun = "Turbine"
+        parts = _turbines(files, by, reading)
+    checks.whole(len(parts), f"The number of values in {by!r}", 1, _MOST_COMPARED)
+
+    turbines = {}
+    failures = {}
+    for name, subfolder in comparison.folder_names(parts, noun).items():
         shared.status(f"Reading {name}")
-        read, singled = parts[name]
-        command = shared.command_line(by=None, **singled)
-        page = {"title": f"Turbine analysis of {name}", "command": command}
+        title = f"Turbine analysis of {name}"
+        command = shared.command_line(by=None, **parts[name].selection)
         try:
-            study = _report(read(), out / place, force, options, **page)
-            turbines[name] = farm_report.Turbine.of(study, place)
+            series = parts[name].read()
+            study = _report(series, out / subfolder, force, options, title=title, command=command)
+            turbines[name] = comparison.Turbine.of(study, subfolder)
         except InputError as error:
             failures[name] = str(error)
     if not turbines:
         raise InputError(next(iter(failures.values())))
-    title = f"{kind}s compared: {files[0].name}"
-    farm_report.write_farm_report(turbines, failures, folder, title, shared.command_line(), kind)
+
+    title = f"{noun}s compared: {files[0].name}"
+    comparison.write_comparison(
+        turbines, failures, folder, title=title, command=shared.command_line(), noun=noun
+    )
     echo_statements((f"Not analysed: {name}.", why) for name, why in failures.items())
     click.echo(f"Comparison: {out / 'report.html'}")
 
@@ -191,7 +229,7 @@ def analyze(
     reading = shared.take(options, *shared.ROLES, *shared.READING)
     folder = shared.default_folder(out, files[0])
     if by is not None:
-        _each(files, by, reading, folder, force, options)
+        _compare(files, by, reading, out=folder, force=force, options=options)
         return
     series = wind.read_turbine(files, **reading)
     title = " ".join([f"Turbine analysis of {files[0].name}", *reading["where"].values()])

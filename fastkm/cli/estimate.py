@@ -1,6 +1,5 @@
 """`fastkm estimate`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,27 +7,37 @@ import click
 
 from fastkm.cli import options as shared
 from fastkm.cli.analyze import echo_statements
-from fastkm.cli.tabular import grid_for, open_data
+from fastkm.cli.tabular import DEFAULT_BINS, counts_within, grid_for, open_data
+from fastkm.data.series import Series
 
 _CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
+"""The counts that --bins auto tries, each about half as large again as the last."""
+_CELL_DIGITS = 4
+"""Unless bins are given, all the columns together make at most 10 to this power of cells."""
 
 
 def counts_or_auto(text: str) -> list[int] | str:
     return text if text == "auto" else shared.counts(text)
 
 
-def _chosen(data: Any, series: Any, options: dict[str, Any]) -> list[int]:
+def _default_count(width: int) -> int:
+    within_limit = int(10 ** (_CELL_DIGITS / width))
+    return max(1, min(DEFAULT_BINS, within_limit))
+
+
+def _cross_validated_count(data: Any, series: Series, options: dict[str, Any]) -> int:
     """The finer of the counts that suit the drift and the diffusion."""
     from fastkm import analysis
 
-    counts = [n for n in _CANDIDATES if n == 4 or n ** len(series.names) <= 10**4]
+    counts = counts_within(_CANDIDATES, len(series.names), most_cells=10**_CELL_DIGITS)
     grids = [grid_for(series, [n], options["ranges"], options["circular"]) for n in counts]
     choice = analysis.choose_bins(data, grids, lag=min(options["lags"]), threads=options["threads"])
-    drift, diffusion = choice.drift[0].bins, choice.diffusion[0].bins
+    drift = choice.drift[0].bins
+    diffusion = choice.diffusion[0].bins
     click.echo(
         f"Held-out data favour {drift} bins for the drift, and {diffusion} for the diffusion."
     )
-    return [max(drift, diffusion)]
+    return max(drift, diffusion)
 
 
 @click.command()
@@ -57,32 +66,39 @@ def estimate(
     files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
     """Estimate drift and diffusion from any table of series, and plot them."""
+    from fastkm.analysis.checks.table import study_equation, study_table
     from fastkm.report.page.folder import Folder
-    from fastkm.report.table.equation import LEFT_OUT, study_equation
-    from fastkm.report.table.report import study_table, write_table_report
+    from fastkm.report.table.report import TABLE_FILES, write_table_report
+    from fastkm.report.table.statements import findings
 
     folder = Folder(shared.default_folder(out, files[0], "-estimate"), force)
-    folder.check(["report.html", "summary.json", "coefficients.csv"])
+    folder.check(TABLE_FILES)
     data, series = open_data(files, options)
-    bins = _chosen(data, series, options) if bins == "auto" else bins
-    counts = bins or [max(1, min(30, int(10 ** (4 / len(series.names)))))]
-    grid = grid_for(series, counts, options["ranges"], options["circular"])
+    if bins == "auto":
+        bins = [_cross_validated_count(data, series, options)]
+    elif bins is None:
+        bins = [_default_count(len(series.names))]
+    grid = grid_for(series, bins, options["ranges"], options["circular"])
+
     shared.status("Estimating")
-    moments, engine = (
-        shared.take(options, *shared.MOMENTS),
-        shared.take(options, "backend", "threads"),
+    study = study_table(
+        data,
+        series,
+        grid,
+        moments=shared.take(options, *shared.MOMENTS),
+        seed=options["seed"],
+        resamples=options["resamples"],
+        backend=options["backend"],
+        threads=options["threads"],
     )
-    study = study_table(data, series, grid, moments, engine, options["seed"], options["resamples"])
+    search = None
     if options["equation"]:
         shared.status("Looking for an equation")
-        study = replace(study, equation=study_equation(data, study.left_out, engine["threads"]))
+        search = study_equation(data, options["threads"])
+
     title = f"Drift and diffusion of {files[0].name}"
-    write_table_report(study, folder, title, shared.command_line(bins=counts))
-    echo_statements(study.findings())
-    if options["equation"]:
-        click.echo(
-            study.equation.equation
-            if study.equation
-            else f"No equation: {study.left_out[LEFT_OUT]}"
-        )
+    write_table_report(study, search, folder, title=title, command=shared.command_line(bins=bins))
+    echo_statements(findings(study))
+    if search is not None:
+        click.echo(search.equation or f"No equation: {search.refusal}")
     click.echo(f"Report: {folder.path / 'report.html'}")

@@ -14,12 +14,17 @@ from fastkm.engine.backends import NAMES
 
 Decorator = Callable[[Any], Any]
 
+_LARGEST_NUMBER = 10**40
+"""A number such as 1e999999 is refused before it is written out as an integer."""
+_NOT_REPEATED = ("out", "force")
+"""They say where results go, and not what those are."""
+
 
 def whole_number(text: object) -> int:
     """Accepts 1e9 and 1_000, exactly."""
     try:
         number = Decimal(str(text))
-        if number == number.to_integral_value() and abs(number) < 10**40:
+        if number == number.to_integral_value() and abs(number) < _LARGEST_NUMBER:
             return int(number)
     except InvalidOperation:
         pass
@@ -27,6 +32,7 @@ def whole_number(text: object) -> int:
 
 
 def counts(text: str) -> list[int]:
+    """Such as 60,80 or 60x80."""
     return [whole_number(part) for part in re.split(r"[,x]", text)]
 
 
@@ -38,25 +44,30 @@ def assignment(text: str) -> tuple[str, str]:
 
 
 def named_range(text: str) -> tuple[str, tuple[float, float]]:
-    if not (match := re.fullmatch(r"(.+)=([^=:]+):([^=:]+)", text)):
+    match = re.fullmatch(r"(.+)=([^=:]+):([^=:]+)", text)
+    if not match:
         raise ValueError(f"{text!r} is not NAME=LOW:HIGH")
-    return match[1], (float(match[2]), float(match[3]))
+    name, low, high = match.groups()
+    return name, (float(low), float(high))
 
 
 def as_mapping(_: click.Context, option: click.Parameter, pairs: Any) -> dict[str, Any]:
-    if len(mapping := dict(pairs)) < len(pairs):
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
         raise click.BadParameter("a name is given twice", param=option)
     return mapping
 
 
 def _enough_resamples(_: click.Context, option: click.Parameter, count: int) -> int:
-    if count and not limits.FEWEST_RESAMPLES <= count <= limits.RESAMPLES:
-        least, most = limits.FEWEST_RESAMPLES, limits.RESAMPLES
+    least, most = limits.FEWEST_RESAMPLES, limits.RESAMPLES
+    if count and not least <= count <= most:
         raise click.BadParameter(f"give 0, or at least {least} and at most {most:,}", param=option)
     return count
 
 
 def group(*decorators: Decorator) -> Decorator:
+    """Several options as one, which show in this order."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -249,31 +260,47 @@ def moments(min_count: int) -> Decorator:
 
 
 def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
-    return out or Path(f"fastkm-{first.name.partition('.')[0] or 'results'}{suffix}")
+    """`out`, or else a folder named after the first file."""
+    stem = first.name.partition(".")[0] or "results"
+    return out or Path(f"fastkm-{stem}{suffix}")
+
+
+def _pair_text(name: str, value: str | tuple[float, float]) -> str:
+    """The inverse of `assignment` and `named_range`."""
+    if isinstance(value, str):
+        return f"{name}={value}"
+    low, high = value
+    return f"{name}={low}:{high}"
+
+
+def _value_text(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _words(parameter: click.Parameter, value: Any) -> list[str]:
+    """What to type for a parameter to take this value. A tuple is of one that is repeated."""
+    values = value if isinstance(value, tuple) else (value,)
+    if isinstance(parameter, click.Argument):
+        return [str(each) for each in values]
+    flag = parameter.opts[0]
+    if isinstance(value, bool):
+        return [] if value == parameter.default else [flag]
+    if isinstance(value, dict):
+        texts = [_pair_text(name, each) for name, each in value.items()]
+    else:
+        texts = [_value_text(each) for each in values]
+    return [word for text in texts for word in (flag, text)]
 
 
 def command_line(**changes: Any) -> str:
     """The running command, with every setting spelt out so that it can be repeated."""
     context = click.get_current_context()
+    values = context.params | changes
     words = ["fastkm", context.info_name or ""]
     for parameter in context.command.params:
-        value = {**context.params, **changes}.get(parameter.name or "")
-        flag = parameter.opts[0]
-        if parameter.name in ("out", "force") or value is None:
-            continue
-        if isinstance(parameter, click.Argument):
-            words += map(str, value if isinstance(value, tuple) else [value])
-        elif isinstance(value, bool):
-            words += [flag] * (value != parameter.default)
-        elif isinstance(value, dict):
-            for name, item in value.items():
-                words += [
-                    flag,
-                    f"{name}={item if isinstance(item, str) else ':'.join(map(str, item))}",
-                ]
-        else:
-            for item in value if isinstance(value, tuple) else [value]:
-                words += [flag, ",".join(map(str, item)) if isinstance(item, list) else str(item)]
+        value = values.get(parameter.name or "")
+        if value is not None and parameter.name not in _NOT_REPEATED:
+            words += _words(parameter, value)
     return shlex.join(words)
 
 

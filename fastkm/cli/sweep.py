@@ -9,19 +9,34 @@ import click
 
 from fastkm.base import checks
 from fastkm.cli import options as shared
-from fastkm.cli.tabular import grid_for, open_data
+from fastkm.cli.tabular import counts_within, grid_for, open_data
+
+_DEFAULT_COUNTS = (5, 10, 20, 40, 80)
+_MOST_DEFAULT_CELLS = 10**5
+"""A default count that would make more, over all the columns, is not tried."""
+_LONGEST_RANGE = 1000
+_MOST_BINNINGS = 10**4
+_QUANTITIES = ("drift", "diffusion")
+
+
+def _inclusive_range(first: int, last: int | None = None, step: int = 1) -> range:
+    return range(first, (first if last is None else last) + 1, step)
 
 
 def candidates(text: str) -> list[int]:
     """Numbers and FIRST:LAST[:STEP] ranges, separated by commas."""
     counts: list[int] = []
     for part in text.split(","):
-        first, *rest = map(shared.whole_number, part.split(":", 2))
-        span = range(first, rest[0] + 1, *rest[1:]) if rest else range(first, first + 1)
-        if not 0 < len(span[:1001]) <= 1000:
-            raise ValueError(f"the range {part} must hold 1 to 1,000 numbers")
-        counts += span
+        numbers = _inclusive_range(*map(shared.whole_number, part.split(":", 2)))
+        # Sliced, since the length of a huge range overflows.
+        if not numbers or numbers[_LONGEST_RANGE:]:
+            raise ValueError(f"the range {part} must hold 1 to {_LONGEST_RANGE:,} numbers")
+        counts += numbers
     return counts
+
+
+def _echo_table(table: Any) -> None:
+    click.echo(table.to_string(float_format="{:.6g}".format))
 
 
 @click.command()
@@ -53,14 +68,18 @@ def sweep(
     """Compare bin counts on held-out data, and write a table and a plot."""
     from fastkm import analysis
     from fastkm.report.page.folder import Folder
-    from fastkm.report.table.sweep import SWEEP_FILES, write_sweep_report
+    from fastkm.report.table.sweep import (
+        SWEEP_FILES,
+        recommended,
+        write_bins_sweep,
+        write_states_sweep,
+    )
 
     folder = Folder(shared.default_folder(out, files[0], "-sweep"), force)
     folder.check(SWEEP_FILES)
     data, series = open_data(files, options)
-    usual = [n for n in (5, 10, 20, 40, 80) if n == 5 or n ** len(series.names) <= 10**5]
-    lists = bins or (usual,)
-    checks.whole(math.prod(map(len, lists)), "The number of binnings", 1, 10**4)
+    lists = bins or (counts_within(_DEFAULT_COUNTS, len(series.names), _MOST_DEFAULT_CELLS),)
+    checks.whole(math.prod(map(len, lists)), "The number of binnings", 1, _MOST_BINNINGS)
     grids = [
         grid_for(series, list(counts), options["ranges"], options["circular"])
         for counts in product(*lists)
@@ -68,11 +87,12 @@ def sweep(
     shared.status(f"Comparing {len(grids)} binnings")
     if options["states"]:
         table = analysis.sweep_states(data, grids, estimator=options["estimator"])
+        write_states_sweep(table, folder)
+        _echo_table(table)
     else:
         table = analysis.choose_bins(data, grids, folds=options["folds"]).table
-    write_sweep_report(table, folder)
-    choices = table.filter(like="_choice")
-    click.echo(table.drop(columns=choices.columns).to_string(float_format="{:.6g}".format))
-    for name, column in choices.items():
-        click.echo(f"Recommended for the {name.removesuffix('_choice')}: {column.idxmax()} bins")
+        write_bins_sweep(table, folder)
+        _echo_table(table.drop(columns=[f"{quantity}_choice" for quantity in _QUANTITIES]))
+        for quantity in _QUANTITIES:
+            click.echo(f"Recommended for the {quantity}: {recommended(table, quantity)} bins")
     click.echo(f"Table and plot: {folder.path}")

@@ -1,6 +1,8 @@
 """Plots of coefficients."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colors
@@ -25,17 +27,83 @@ from fastkm.report.page.canvas import (
     label,
     label_plane,
     legend,
+    zero_line,
 )
 from fastkm.report.page.wording import clock, rate_unit, titled
 
 SUPPORTED = 0.95
+"""The share of the resamples in which a fixed region must recur, to be shown."""
+_REGION_MARKERS = {"stable": "o", "saddle": "D", "unstable": "s"}
+
+_COLOUR_QUANTILE = 0.97
+"""Where a colour scale ends, so that a few wild bins do not set it."""
+_HIGHEST_RATIO = 0.2
+"""Where that of the eigenvalues' ratio ends. What matters is whether it is near zero."""
+
 _GLYPHS_ACROSS = 30
+"""The most arrows or ellipses along an axis."""
+_ARROW_LENGTH = 0.9  # in spacings of the glyphs, so that neighbours do not touch
+# Ellipses are scaled so that this quantile of their long radii goes so often into a spacing.
+_RADIUS_QUANTILE = 0.8
+_RADII_PER_SPACING = 1.2
+_OUTLINE_POINTS = 32
+
+_MAPS: list[tuple[str, int | tuple[int, int]]] = [
+    ("drift", 0),
+    ("drift", 1),
+    ("diffusion", (0, 0)),
+    ("diffusion", (0, 1)),
+    ("diffusion", (1, 1)),
+    ("density", 0),
+]
 
 
 def _rate_title(km: Coefficients, quantity: str, variables: tuple[int, ...]) -> str:
-    return (
-        f"{quantity.capitalize()} of {' and '.join(km.names[k] for k in dict.fromkeys(variables))}"
-    )
+    names = [km.names[k] for k in dict.fromkeys(variables)]
+    return f"{quantity.capitalize()} of {' and '.join(names)}"
+
+
+def _variables_of(quantity: str, component: int | tuple[int, int]) -> tuple[int, ...]:
+    """One for a drift, and two for a diffusion, of which a single number means the diagonal."""
+    count = 1 if quantity == "drift" else 2
+    return tuple(np.resize(component, count).tolist())
+
+
+class _Map(NamedTuple):
+    """What a map shows, and in which colours."""
+
+    values: Array
+    title: str
+    unit: str
+    norm: colors.Normalize | None = None
+    palette: str = "viridis"
+    extend: str = "neither"
+    """The ends of the colour bar beyond which values may lie."""
+
+
+def _density_map(km: Coefficients) -> _Map:
+    positive = np.where(km.density > 0, km.density, np.nan)
+    return _Map(positive, "Joint density", "probability density", norm=colors.LogNorm())
+
+
+def _ratio_map(km: Coefficients) -> _Map:
+    ratio = analysis.principal_axes(km).ratio
+    norm = colors.Normalize(0, _HIGHEST_RATIO)
+    return _Map(ratio, "Ratio of the eigenvalues", "smaller / larger", norm=norm, extend="max")
+
+
+def _rate_map(km: Coefficients, quantity: str, variables: tuple[int, ...]) -> _Map:
+    size, per = clock(km)
+    values = getattr(km, quantity)[(..., *variables)] * size
+    title = _rate_title(km, quantity, variables)
+    unit = rate_unit(km, variables, per)
+    top = np.nanquantile(np.abs(values), _COLOUR_QUANTILE) if np.isfinite(values).any() else 0
+    if not top > 0:
+        return _Map(values, title, unit)
+    if quantity == "diffusion" and variables[0] == variables[1]:  # a variance, so it has no sign
+        return _Map(values, title, unit, norm=colors.Normalize(0, top), extend="max")
+    norm = colors.Normalize(-top, top)
+    return _Map(values, title, unit, norm=norm, palette="coolwarm", extend="both")
 
 
 def plot_map(
@@ -56,33 +124,23 @@ def plot_map(
     """
     need_variables(km, 2)
     checks.one_of(quantity, "quantity", ("drift", "diffusion", "density", "ratio"))
-    norm: colors.Normalize | None = None
-    palette, extend = "viridis", "neither"
     if quantity == "density":
-        values, norm = np.where(km.density > 0, km.density, np.nan), colors.LogNorm()
-        title, unit = "Joint density", "probability density"
+        shown = _density_map(km)
     elif quantity == "ratio":
-        values, norm, extend = analysis.principal_axes(km).ratio, colors.Normalize(0, 0.2), "max"
-        title, unit = "Ratio of the eigenvalues", "smaller / larger"
+        shown = _ratio_map(km)
     else:
-        index = tuple(np.resize(component, 1 if quantity == "drift" else 2).tolist())
-        size, per = clock(km)
-        values = getattr(km, quantity)[(..., *index)] * size
-        title, unit = _rate_title(km, quantity, index), rate_unit(km, index, per)
-        if np.isfinite(values).any() and (top := np.nanquantile(np.abs(values), 0.97)) > 0:
-            signed = quantity == "drift" or index[0] != index[1]
-            norm = colors.Normalize(-top if signed else 0, top)
-            palette, extend = ("coolwarm", "both") if signed else (palette, "max")
-    mesh = ax.pcolormesh(*km.edges, values.T, norm=norm, cmap=palette, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, extend=extend).set_label(unit, **PLAIN)
-    label_plane(ax, km, title)
+        shown = _rate_map(km, quantity, _variables_of(quantity, component))
+    x_edges, y_edges = km.edges
+    mesh = ax.pcolormesh(
+        x_edges, y_edges, shown.values.T, norm=shown.norm, cmap=shown.palette, rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, extend=shown.extend).set_label(shown.unit, **PLAIN)
+    label_plane(ax, km, shown.title)
 
 
 def plot_maps(axes: Sequence[Axes], km: Coefficients) -> None:
     """Both drifts, the three diffusions and the density, on six axes."""
-    quantities = ["drift"] * 2 + ["diffusion"] * 3 + ["density"]
-    components: list[int | tuple[int, int]] = [0, 1, (0, 0), (0, 1), (1, 1), 0]
-    for ax, quantity, component in zip(axes, quantities, components, strict=True):
+    for ax, (quantity, component) in zip(axes, _MAPS, strict=True):
         plot_map(ax, km, quantity, component)
 
 
@@ -101,23 +159,71 @@ def plot_density(ax: Axes, km: Coefficients) -> None:
     label(ax, titled(km, 0), "probability density")
 
 
+def _block_sums(values: Array, strides: Sequence[int]) -> Array:
+    """Over blocks of so many bins along each of the leading axes."""
+    for k, stride in enumerate(strides):
+        values = np.add.reduceat(values, np.arange(0, values.shape[k], stride), axis=k)
+    return values
+
+
 def _pooled(km: Coefficients, field: Array) -> tuple[Array, Array, Array]:
     """Positions, values and spacing of a field averaged over blocks of bins, to be legible."""
     need_variables(km, 2)
-    flat = field.reshape(*km.shape, -1)
-    weights = km.probability * np.isfinite(flat).all(axis=-1)
-    where = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1)
-    total = (
-        np.concatenate([np.ones((*km.shape, 1)), where, np.nan_to_num(flat)], -1)
-        * weights[..., None]
-    )
-    strides = [-(-bins // _GLYPHS_ACROSS) for bins in km.shape]
-    for k, stride in enumerate(strides):
-        total = np.add.reduceat(total, np.arange(0, km.shape[k], stride), axis=k)
-    total = total[total[..., 0] > 0]
-    means = total[:, 1:] / total[:, :1]
+    strides = [math.ceil(bins / _GLYPHS_ACROSS) for bins in km.shape]
+    components = field.reshape(*km.shape, -1)
+    unmasked = np.isfinite(components).all(axis=-1)
+    weights = np.where(unmasked, km.probability, 0)[..., None]
+    block_weights = _block_sums(weights, strides)
+    filled = block_weights[..., 0] > 0
+
+    def block_means(values: Array) -> Array:
+        return _block_sums(values * weights, strides)[filled] / block_weights[filled]
+
+    centres = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1)
+    means = block_means(np.nan_to_num(components)).reshape(-1, *field.shape[2:])
     spacing = np.array([axis.widths.mean() for axis in km.axes]) * strides
-    return means[:, :2], means[:, 2:].reshape(-1, *field.shape[2:]), spacing
+    return block_means(centres), means, spacing
+
+
+def _draw_arrows(ax: Axes, positions: Array, drift: Array, spacing: Array) -> None:
+    """All of one length. The shade goes by the rank of their pace."""
+    pace = np.hypot(*(drift / spacing).T)  # in spacings, as the two axes have different units
+    moving = pace > 0
+    if not moving.any():
+        return
+    x, y = positions[moving].T
+    dx, dy = (drift[moving] / pace[moving, None] * _ARROW_LENGTH).T
+    ranks = np.argsort(np.argsort(pace[moving]))
+    ax.quiver(
+        x,
+        y,
+        dx,
+        dy,
+        ranks / moving.sum(),
+        cmap="Blues",
+        clim=(-0.7, 1),  # from below zero, so that the slowest is not white
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        pivot="middle",
+        width=0.0035,
+        zorder=3,
+    )
+
+
+def _mark_region(ax: Axes, region: analysis.FixedRegion) -> None:
+    entry = f"drift vanishes ({region.kind})"
+    _, entries = ax.get_legend_handles_labels()
+    ax.plot(
+        *region.centre,
+        _REGION_MARKERS[region.kind],
+        ms=17,
+        mfc="none",
+        mew=2,
+        color=ACCENT,
+        zorder=4,
+        label=None if entry in entries else entry,  # the legend has each once
+    )
 
 
 def plot_drift_arrows(
@@ -134,41 +240,26 @@ def plot_drift_arrows(
     regions : list of FixedRegion
         To mark.
     """
-    where, drift, spacing = _pooled(km, km.drift)
-    pace = np.hypot(*(drift / spacing).T)
-    if (moving := pace > 0).any():
-        arrows = (drift[moving] / pace[moving, None] * 0.9).T
-        shade = np.argsort(np.argsort(pace[moving])) / moving.sum()
-        ax.quiver(
-            *where[moving].T,
-            *arrows,
-            shade,
-            cmap="Blues",
-            clim=(-0.7, 1),
-            angles="xy",
-            scale_units="xy",
-            scale=1,
-            pivot="middle",
-            width=0.0035,
-            zorder=3,
-        )
+    positions, drift, spacing = _pooled(km, km.drift)
+    _draw_arrows(ax, positions, drift, spacing)
     for region in regions:
         if region.support is None or region.support >= SUPPORTED:
-            name = f"drift vanishes ({region.kind})"
-            known = name in ax.get_legend_handles_labels()[1]
-            marker = {"stable": "o", "saddle": "D", "unstable": "s"}[region.kind]
-            ax.plot(
-                *region.centre,
-                marker,
-                ms=17,
-                mfc="none",
-                mew=2,
-                color=ACCENT,
-                zorder=4,
-                label=None if known else name,
-            )
+            _mark_region(ax, region)
     label_plane(ax, km, "Direction of the drift")
     legend(ax, loc="best")
+
+
+def _ellipses(positions: Array, diffusion: Array, spacing: Array) -> Array:
+    """Their outlines, as ellipses x points x 2."""
+    # The axes of each are the eigenvectors, and its radii the roots of the eigenvalues. Both are
+    # taken in spacings, as the two variables have different units.
+    variances, directions = np.linalg.eigh(diffusion / np.outer(spacing, spacing))
+    radii = np.sqrt(np.maximum(variances, 0))
+    large = max(np.quantile(radii[:, 1], _RADIUS_QUANTILE), 1e-300)  # never zero
+    radii /= large * _RADII_PER_SPACING
+    angles = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    return np.einsum("nij,nj,aj->nai", directions, radii, circle) * spacing + positions[:, None]
 
 
 def plot_diffusion_ellipses(ax: Axes, km: Coefficients) -> None:
@@ -181,28 +272,45 @@ def plot_diffusion_ellipses(ax: Axes, km: Coefficients) -> None:
     km : Coefficients
         From `estimate`.
     """
-    where, diffusion, spacing = _pooled(km, km.diffusion)
-    if len(where):
-        values, vectors = np.linalg.eigh(diffusion / np.outer(spacing, spacing))
-        radii = np.sqrt(np.maximum(values, 0))
-        radii /= max(np.quantile(radii[:, 1], 0.8), 1e-300) * 1.2
-        angle = np.linspace(0, 2 * np.pi, 32)
-        circle = np.column_stack([np.cos(angle), np.sin(angle)])
-        outlines = np.einsum("nij,nj,aj->nai", vectors, radii, circle) * spacing + where[:, None]
+    positions, diffusion, spacing = _pooled(km, km.diffusion)
+    if len(positions):
+        outlines = list(_ellipses(positions, diffusion, spacing))
+        translucent = f"{CHAIN}30"
         ax.add_collection(
-            PolyCollection(list(outlines), facecolors="#0072b230", edgecolors=CHAIN, lw=0.7)
+            PolyCollection(outlines, facecolors=translucent, edgecolors=CHAIN, lw=0.7)
         )
-    ax.set(xlim=km.edges[0][[0, -1]] + spacing[0] * np.array([-1, 1]))
-    ax.set(ylim=km.edges[1][[0, -1]] + spacing[1] * np.array([-1, 1]))
+    x_edges, y_edges = km.edges
+    x_margin, y_margin = spacing
+    ax.set_xlim(x_edges[0] - x_margin, x_edges[-1] + x_margin)
+    ax.set_ylim(y_edges[0] - y_margin, y_edges[-1] + y_margin)
     label_plane(ax, km, "Diffusion ellipses")
 
 
 def _bias(km: Coefficients, quantity: str) -> Array | None:
+    """The finite-time and finite-bin errors in quadrature, if they can be had."""
     try:
-        parts = leading_order(km)[0], analysis.finite_bin_error(km)
+        finite_time, _ = leading_order(km)
+        finite_bin = analysis.finite_bin_error(km)
     except InputError:
         return None
-    return np.hypot(*(getattr(part, quantity).ravel() for part in parts))
+    return np.hypot(getattr(finite_time, quantity).ravel(), getattr(finite_bin, quantity).ravel())
+
+
+def _mark_fixed_points(ax: Axes, points: Sequence[analysis.FixedPoint], *, stable: bool) -> None:
+    """The significant ones of one kind: filled if stable, and else hollow."""
+    positions = [p.position for p in points if p.significant and p.stable == stable]
+    if not positions:
+        return
+    ax.plot(
+        positions,
+        np.zeros(len(positions)),
+        "o",
+        ms=9,
+        color=ACCENT,
+        mfc=ACCENT if stable else "white",
+        zorder=5,
+        label="stable fixed point" if stable else "unstable fixed point",
+    )
 
 
 def plot_profile(
@@ -237,45 +345,30 @@ def plot_profile(
     """
     need_variables(km, 1)
     checks.one_of(quantity, "quantity", ("drift", "diffusion"))
-    (size, per), x = clock(km), km.centres[0]
-    y = getattr(km, quantity).ravel() * size
+    size, per = clock(km)
+
+    def profile(of: Coefficients) -> tuple[Array, Array]:
+        return of.centres[0], getattr(of, quantity).ravel() * size
+
+    x, y = profile(km)
     if uncertainty is not None:
         low, high = (end.ravel() * size for end in uncertainty.interval())
         ax.fill_between(x, low, high, color=CHAIN, alpha=0.18, lw=0, label="95 % interval")
     ax.plot(x, y, color=CHAIN, lw=1.8, label="estimate" if measured is None else "from the matrix")
-    if (bias := _bias(km, quantity)) is not None:
-        ax.errorbar(
-            x,
-            y,
-            bias * size,
-            fmt="none",
-            color=CHAIN,
-            lw=0.7,
-            label="finite time and bin, at first order",
-        )
-    for other, marker, colour, name in (
-        (simulated, "x", RUN, "from the run"),
-        (measured, ".", DATA, "from the data directly"),
-    ):
-        if other is not None:
-            values = getattr(other, quantity).ravel() * size
-            ax.plot(other.centres[0], values, marker, ms=4, color=colour, label=name)
-    ax.axhline(0, color=FAINT, lw=0.8, zorder=0)
-    for stable, name in ((True, "stable"), (False, "unstable")):
-        if found := [p.position for p in points if p.significant and p.stable == stable]:
-            fill = ACCENT if stable else "white"
-            ax.plot(
-                found,
-                [0] * len(found),
-                "o",
-                ms=9,
-                color=ACCENT,
-                mfc=fill,
-                zorder=5,
-                label=f"{name} fixed point",
-            )
-    index = (0,) if quantity == "drift" else (0, 0)
-    label(ax, titled(km, 0), rate_unit(km, index, per), _rate_title(km, quantity, index))
+    bias = _bias(km, quantity)
+    if bias is not None:
+        entry = "finite time and bin, at first order"
+        ax.errorbar(x, y, bias * size, fmt="none", color=CHAIN, lw=0.7, label=entry)
+    if simulated is not None:
+        ax.plot(*profile(simulated), "x", ms=4, color=RUN, label="from the run")
+    if measured is not None:
+        ax.plot(*profile(measured), ".", ms=4, color=DATA, label="from the data directly")
+    zero_line(ax)
+    _mark_fixed_points(ax, points, stable=True)
+    _mark_fixed_points(ax, points, stable=False)
+
+    variables = _variables_of(quantity, 0)
+    label(ax, titled(km, 0), rate_unit(km, variables, per), _rate_title(km, quantity, variables))
     legend(ax)
 
 
@@ -290,12 +383,9 @@ def plot_lag_dependence(ax: Axes, km: Coefficients) -> None:
         From `estimate`.
     """
     size, per = clock(km)
-    ax.plot(
-        np.array(km.lags) * km.dt / size,
-        analysis.diffusion_by_lag(km)[:, 0] * size,
-        "o-",
-        color=DATA,
-    )
+    lags = np.array(km.lags) * km.dt / size
+    diffusion = analysis.diffusion_by_lag(km)[:, 0] * size
+    ax.plot(lags, diffusion, "o-", color=DATA)
     ax.set(xlim=(0, None), ylim=(0, None))
     label(ax, f"lag ({per})", rate_unit(km, (0, 0), per), f"Mean diffusion of {km.names[0]} by lag")
 
@@ -311,14 +401,11 @@ def plot_pawula(ax: Axes, km: Coefficients) -> None:
         From `estimate`.
     """
     need_variables(km, 1)
-    ratio = analysis.pawula_ratio(km.at_lag(km.lags[0]))[:, 0] / (km.lags[0] * km.dt / 2)
+    lag = km.lags[0]
+    gaussian = lag * km.dt / 2  # D4 / D2² of Gaussian increments over that lag
+    ratio = analysis.pawula_ratio(km.at_lag(lag))[:, 0] / gaussian
     ax.plot(km.centres[0], ratio, "o-", color=DATA, ms=4, label="data")
     ax.axhline(1, color=VIOLET, ls="--", label="Gaussian steps")
     ax.set_ylim(0, None)
-    label(
-        ax,
-        titled(km, 0),
-        "D4 / D2², relative",
-        f"Tails of the steps of {km.names[0]}",
-    )
+    label(ax, titled(km, 0), "D4 / D2², relative", f"Tails of the steps of {km.names[0]}")
     legend(ax)

@@ -1,5 +1,6 @@
 """Plots of series, and of a chain beside its data."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,27 @@ from fastkm.models.chain.model import MarkovChain
 from fastkm.report.page.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
 from fastkm.report.page.wording import clock, titled
 
-_MOST_POINTS = 200_000
+_MOST_DOTS_IN_PLANE = 200_000
+_MOST_DOTS_OVER_TIME = 5000
+_STRETCHES = 2000
+"""Of a long series, each drawn as its range. That is more than a figure has pixels across."""
+_YEAR = np.timedelta64(365, "D")
 
 
 def time_axis(series: Series) -> Any:
-    return series.times if series.start is not None else series.times / clock(series)[0]
+    """The time of each row: its date, or else a number in the unit that times are shown in."""
+    if series.start is not None:
+        return series.times
+    size, _ = clock(series)
+    return series.times / size
+
+
+def _tick_dates(ax: Axes, times: Any) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    # Over a year or more, the ticks name the years themselves.
+    formatter = dates.ConciseDateFormatter(locator, show_offset=np.ptp(times) < _YEAR)
+    ax.xaxis.set_major_formatter(formatter)
 
 
 def plot_series(
@@ -39,31 +56,32 @@ def plot_series(
     dots : bool
         Whether to draw dots and no line, as suits an angle.
     """
-    column, per = positions([variable], series.names)[0], clock(series)[1]
-    values, times = series.values[:, column], time_axis(series)
+    (column,) = positions([variable], series.names)
+    values = series.values[:, column]
+    times = time_axis(series)
     if dots:
-        every = -(-len(series) // 5000)
+        every = math.ceil(len(series) / _MOST_DOTS_OVER_TIME)
         ax.plot(times[::every], values[::every], ".", ms=1.5, color=color)
-    elif len(series) > 4000:
-        cuts = np.arange(0, len(series), len(series) // 2000)
-        low, high = np.fmin.reduceat(values, cuts), np.fmax.reduceat(values, cuts)
-        ax.fill_between(times[cuts], low, high, color=color, lw=0.3)
+    elif len(series) > 2 * _STRETCHES:
+        starts = np.arange(0, len(series), len(series) // _STRETCHES)
+        low = np.fmin.reduceat(values, starts)
+        high = np.fmax.reduceat(values, starts)
+        ax.fill_between(times[starts], low, high, color=color, lw=0.3)
     else:
         ax.plot(times, values, color=color, lw=0.7)
-    if series.start is not None:
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(
-                locator, show_offset=np.ptp(times) < np.timedelta64(365, "D")
-            )
-        )
-    label(ax, "" if series.start is not None else f"time ({per})", titled(series, column))
+
+    if series.start is None:
+        _, unit = clock(series)
+        label(ax, f"time ({unit})", titled(series, column))
+    else:
+        _tick_dates(ax, times)
+        label(ax, "", titled(series, column))
 
 
 def plot_rows(ax: Axes, series: Series) -> None:
     """The first two variables against each other, thinned evenly to 200,000 dots."""
-    x, y = series.values[:: -(-len(series) // _MOST_POINTS), :2].T
+    every = math.ceil(len(series) / _MOST_DOTS_IN_PLANE)
+    x, y = series.values[::every, :2].T
     ax.plot(
         x, y, ".", ms=1.5, mew=0, color="#909090", rasterized=True, zorder=1, label="measurements"
     )
@@ -83,10 +101,13 @@ def plot_state_boxes(ax: Axes, chain: MarkovChain, series: Series) -> None:
         The data that it was fitted to.
     """
     plot_rows(ax, series)
-    x, y = axes_of(chain)[:2]
-    i, j = np.unique([x.index(chain.values[:, 0]), y.index(chain.values[:, 1])], axis=1)
-    corners = [(x.edges[i + a], y.edges[j + b]) for a, b in ((0, 0), (1, 0), (1, 1), (0, 1))]
-    boxes = list(np.transpose(corners, (2, 0, 1)))
+    x_axis, y_axis = axes_of(chain)[:2]
+    cells = [x_axis.index(chain.values[:, 0]), y_axis.index(chain.values[:, 1])]
+    i, j = np.unique(cells, axis=1)  # states that differ in a third variable share a box
+    left, right = x_axis.edges[i], x_axis.edges[i + 1]
+    bottom, top = y_axis.edges[j], y_axis.edges[j + 1]
+    corners = np.array([(left, bottom), (right, bottom), (right, top), (left, top)])
+    boxes = list(np.moveaxis(corners, -1, 0))  # each is corners x 2
     ax.add_collection(
         PolyCollection(
             boxes, facecolors="none", edgecolors=CHAIN, lw=0.4, label="cells with states"
@@ -135,13 +156,8 @@ def plot_stationarity(
     ylabel : str
         Beside the plot.
     """
-    ax.plot(
-        np.arange(1, len(result.means) + 1),
-        result.means[:, variable],
-        "o",
-        color=CHAIN,
-        label="run",
-    )
+    parts = np.arange(1, len(result.means) + 1)
+    ax.plot(parts, result.means[:, variable], "o", color=CHAIN, label="run")
     ax.axhline(result.expected[variable], color=FAINT, label="stationary mean")
     ax.locator_params(axis="x", integer=True)
     label(ax, "part of the run", ylabel)

@@ -10,9 +10,10 @@ from fastkm.wind.risk.forecasts import Forecast
 from fastkm.wind.risk.outlook import Outlook
 from fastkm.wind.risk.realism import Check
 from fastkm.wind.sample import load_sample, sample_path
+from fastkm.wind.turbine.chain import fit_turbine
 from fastkm.wind.turbine.climate import WindClimate, wind_climate
 from fastkm.wind.turbine.fields import Fields
-from fastkm.wind.turbine.study import Study, analyze, fit_turbine
+from fastkm.wind.turbine.study import Study, analyze
 from fastkm.wind.turbine.yields import Yield
 
 __all__ = [

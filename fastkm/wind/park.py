@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from itertools import combinations_with_replacement, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,111 +13,175 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError, naming, warn
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
-from fastkm.wind.conventions import ROLES
-from fastkm.wind.names import could_label, score
-from fastkm.wind.reading import read_turbine
+from fastkm.wind.names import DOUBTFUL, could_label, score
+from fastkm.wind.reading import MOST_LISTED, NO_DIRECTION, read_turbine
 
 if TYPE_CHECKING:
     from fastkm.files.table import Table
 
-Template = tuple[str, str]
-"""What stands before and after a turbine's label in a column's name."""
+_ANY_LAYOUT = "turbine"
+"""Given as `by`, it leaves the layout to be found, unless a column is called that."""
+
+_WORD = re.compile(r"\d+|[A-Z][a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
+"""Digits, a capitalised word, a run of capitals, or any other letters."""
+_MOST_WORDS = 12
+"""Of a column's name, to look for a label in. The ways to pick one grow as the square."""
+_SUFFIXES = re.compile(r"(\.\w{2,7}){1,2}$")
+"""Of a file, such as .csv or .csv.gz."""
 
 
-class Member(NamedTuple):
+class TurbineInput(NamedTuple):
     """Where one turbine is, and the options of `read_turbine` that single it out."""
 
     source: Any
     options: dict[str, Any]
 
+    def own_options(self, shared: Mapping[str, Any]) -> dict[str, Any]:
+        """Its options, with the rows chosen for the whole park added to its `where`."""
+        where = {**(shared.get("where") or {}), **self.options.get("where", {})}
+        return self.options | {"where": where}
 
-def _readings(name: str) -> Iterator[tuple[Template, str]]:
-    words = list(re.finditer(r"\d+|[A-Z][a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+", name))[:12]
+    def read(self, shared: Mapping[str, Any]) -> Series:
+        """`shared` are the options of `read_turbine` for the whole park."""
+        return read_turbine(self.source, **{**shared, **self.own_options(shared)})
+
+
+class _Template(NamedTuple):
+    """What stands before and after a turbine's label in a column's name."""
+
+    before: str
+    after: str
+
+    def sets_label_apart(self) -> bool:
+        return not (self.before[-1:].isalnum() or self.after[:1].isalnum())
+
+
+_Columns = dict[_Template, dict[str, int]]
+"""For each template, the column of each label."""
+
+
+def _readings(name: str) -> Iterator[tuple[_Template, str]]:
+    """Each way to take some neighbouring words of a name as a label."""
+    words = list(_WORD.finditer(name))[:_MOST_WORDS]
     for first, last in combinations_with_replacement(words, 2):
-        yield (name[: first.start()], name[last.end() :]), name[first.start() : last.end()]
+        start, end = first.start(), last.end()
+        yield _Template(name[:start], name[end:]), name[start:end]
 
 
-def _wide(table: Table) -> dict[str, dict[str, Any]]:
-    """Each turbine's columns, if their names differ only in a label."""
-    columns: dict[Template, dict[str, int]] = defaultdict(dict)
+def _recurring_columns(table: Table) -> _Columns:
+    """The templates that fit the names of several columns."""
+    columns: _Columns = defaultdict(dict)
     for k, name in enumerate(table.names):
         for template, label in _readings(name):
             if could_label(label):
                 columns[template][label] = k
+    return {template: labelled for template, labelled in columns.items() if len(labelled) > 1}
 
-    def fitting(role: str) -> dict[Template, int]:
-        points = {
-            template: score(" ".join(template), table.units[min(found.values())], role)
-            for template, found in columns.items()
-            if len(found) > 1
-        }
-        return {template: x for template, x in points.items() if x > 1}
 
-    speeds, powers, directions = map(fitting, ROLES)
+def _scores(table: Table, columns: _Columns, role: str) -> dict[_Template, int]:
+    """The templates that are named like a role, and how surely."""
+    scores = {}
+    for template, labelled in columns.items():
+        unit = table.units[min(labelled.values())]
+        points = score(" ".join(template), unit, role)
+        if points > DOUBTFUL:
+            scores[template] = points
+    return scores
 
-    def merit(pair: tuple[Template, Template]) -> tuple[int, ...]:
-        labels, (before, after) = columns[pair[0]].keys() & columns[pair[1]].keys(), pair[0]
-        whole_word = not (before[-1:].isalnum() or after[:1].isalnum())
-        return len(labels), whole_word, speeds[pair[0]] + powers[pair[1]], len(before + after)
+
+def _speed_and_power(table: Table, columns: _Columns) -> tuple[_Template, _Template] | None:
+    """The best pair of templates, if it is shared by two turbines or more."""
+    speeds = _scores(table, columns, "speed")
+    powers = _scores(table, columns, "power")
+
+    def turbines(pair: tuple[_Template, _Template]) -> int:
+        speed, power = pair
+        return len(columns[speed].keys() & columns[power].keys())
+
+    def merit(pair: tuple[_Template, _Template]) -> tuple[int, ...]:
+        """Most turbines, then labels that are whole words, sure names, and short labels."""
+        speed, power = pair
+        sureness = speeds[speed] + powers[power]
+        return turbines(pair), speed.sets_label_apart(), sureness, len(speed.before + speed.after)
 
     best = max(product(speeds, powers), key=merit, default=None)
-    if best is None or merit(best)[0] < 2:
+    return best if best is not None and turbines(best) > 1 else None
+
+
+def _directions(table: Table, columns: _Columns, labels: Set[str]) -> dict[str, int]:
+    """The columns of the surest direction that any of these turbines has."""
+    scores = _scores(table, columns, "direction")
+    fitting = [template for template in scores if columns[template].keys() & labels]
+    if not fitting:
         return {}
-    speed, power = (columns[template] for template in best)
+    return columns[max(fitting, key=lambda template: scores[template])]
+
+
+def _wide(table: Table) -> dict[str, dict[str, Any]]:
+    """Each turbine's columns by role, if their names differ only in a label."""
+    columns = _recurring_columns(table)
+    templates = _speed_and_power(table, columns)
+    if templates is None:
+        return {}
+    speed, power = (columns[template] for template in templates)
     if halves := sorted(speed.keys() ^ power.keys()):
         warn(f"Left out for having a speed or a power, but not both: {checks.listed(halves)}.")
-    shared = [template for template in directions if columns[template].keys() & speed.keys()]
-    direction = columns[max(shared, key=directions.__getitem__)] if shared else {}
+    direction = _directions(table, columns, speed.keys())
     return {
         label: {
             "speed": table.names[speed[label]],
             "power": table.names[power[label]],
-            "direction": table.names[direction[label]] if label in direction else "none",
+            "direction": table.names[direction[label]] if label in direction else NO_DIRECTION,
         }
         for label in speed
         if label in power
     }
 
 
-def _long(tables: Sequence[Table], by: str) -> dict[str, Member]:
+def _long(tables: Sequence[Table], by: str) -> dict[str, TurbineInput]:
+    """The turbines that the column `by` names."""
     from fastkm.files import groups
 
     parts: dict[str, list[Table]] = defaultdict(list)
     for table in tables:
         for name, part in groups.split(table, table.find(by)).items():
             parts[name].append(part)
-    return {name: Member(parts[name], {"where": {by: name}}) for name in sorted(parts)}
+    return {name: TurbineInput(parts[name], {"where": {by: name}}) for name in sorted(parts)}
 
 
-def find_members(paths: Any, by: str | None, options: Mapping[str, Any]) -> dict[str, Member]:
-    """`by` may also be "turbine", if no column is called that, for any layout."""
+def _file_each(tables: Sequence[Table], paths: Any) -> dict[str, TurbineInput]:
+    """A turbine for each file, named after it."""
+    names = [_SUFFIXES.sub("", Path(table.label).name) for table in tables]
+    if len(set(names)) < len(names):
+        raise InputError("Two of the files have one name. Give a dict of turbine name to file.")
+    return {name: TurbineInput(path, {}) for name, path in zip(names, paths, strict=True)}
+
+
+def find_turbines(
+    paths: Any, by: str | None, options: Mapping[str, Any]
+) -> dict[str, TurbineInput]:
+    """Where each turbine is. The arguments are those of `read_park`."""
     from fastkm.files import assemble, groups
 
     if isinstance(paths, Mapping):
-        return {str(name): Member(source, {}) for name, source in paths.items()}
+        return {str(name): TurbineInput(source, {}) for name, source in paths.items()}
     tables = assemble.open_tables(paths, options.get("encoding"), options.get("sheet"))
-    if by is not None and (by != "turbine" or tables[0].has(by)):
+    first = tables[0]
+    if by is not None and (by != _ANY_LAYOUT or first.has(by)):
         return _long(tables, by)
-    if ids := groups.id_columns(tables[0]):
-        return _long(tables, tables[0].names[ids[0]])
-    if not any(map(options.get, ROLES[:2])) and (found := _wide(tables[0])):
-        keep = {"direction": options["direction"]} if options.get("direction") else {}
-        return {label: Member(tables, roles | keep) for label, roles in found.items()}
+    if ids := groups.id_columns(first):
+        return _long(tables, first.names[ids[0]])
+    columns_given = options.get("speed") or options.get("power")
+    if not columns_given and (wide := _wide(first)):
+        given = {"direction": options["direction"]} if options.get("direction") else {}
+        return {label: TurbineInput(tables, roles | given) for label, roles in wide.items()}
     if len(tables) == 1:
         raise InputError(
-            f"No column of {tables[0].label} is named like a turbine's label, and no columns recur "
+            f"No column of {first.label} is named like a turbine's label, and no columns recur "
             f"for several turbines. Name the column with by (--by). It has "
-            f"{checks.listed(tables[0].names, 40)}."
+            f"{checks.listed(first.names, MOST_LISTED)}."
         )
-    names = [re.sub(r"(\.\w{2,7}){1,2}$", "", Path(table.label).name) for table in tables]
-    if len(set(names)) < len(names):
-        raise InputError("Two of the files have one name. Give a dict of turbine name to file.")
-    return {name: Member(path, {}) for name, path in zip(names, paths, strict=True)}
-
-
-def read_member(member: Member, options: Mapping[str, Any]) -> Series:
-    where = {**(options.get("where") or {}), **member.options.get("where", {})}
-    return read_turbine(member.source, **{**options, **member.options, "where": where})
+    return _file_each(tables, paths)
 
 
 def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str, Series]:
@@ -139,9 +203,9 @@ def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str,
         All have the same start, step and length, with gaps where a turbine did not report.
     """
     park = {}
-    for name, member in find_members(paths, by, options).items():
+    for name, turbine in find_turbines(paths, by, options).items():
         with naming(name):
-            park[name] = read_member(member, options)
+            park[name] = turbine.read(options)
     if not park:
         raise InputError("There are no turbines to read.")
     return on_one_grid(park)

@@ -10,37 +10,59 @@ from matplotlib.figure import Figure
 
 from fastkm.report.page.wording import titled
 
-DATA, CHAIN, RUN, ACCENT, VIOLET, FAINT = (
-    "#222222",
-    "#0072b2",
-    "#e69f00",
-    "#d55e00",
-    "#a04f9e",
-    "#b8b8b8",
-)
+DATA = "#222222"  # what was measured
+CHAIN = "#0072b2"  # what a model gives
+RUN = "#e69f00"  # what one of its runs gives
+ACCENT = "#d55e00"  # a finding
+VIOLET = "#a04f9e"
+GREY = "#666666"
+FAINT = "#b8b8b8"  # the background to the rest
+
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""For any text with a column's name in it, where a dollar sign is not mathematics."""
+
+_WIDTH_INCHES = 11
+_DOTS_PER_INCH = 120
+_TITLE_POINTS = 11
+_PNG_COMPRESSION = 3  # of 9: faster than the default
+
+
+def heading(ax: Axes, title: str) -> None:
+    ax.set_title(title, loc="left", fontsize=_TITLE_POINTS, **PLAIN)
 
 
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(x, **PLAIN)
     ax.set_ylabel(y, **PLAIN)
     if title:
-        ax.set_title(title, loc="left", fontsize=11, **PLAIN)
+        heading(ax, title)
 
 
 def label_plane(ax: Axes, source: Any, title: str = "") -> None:
+    """With the first two variables of a series or a result."""
     label(ax, titled(source, 0), titled(source, 1), title)
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    if ax.get_legend_handles_labels()[0]:
+    """If anything has a label."""
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
         for text in ax.legend(fontsize=8.5, framealpha=0.9, **options).get_texts():
             text.set(**PLAIN)
 
 
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color=FAINT, lw=0.8, zorder=0)
+
+
 def panels(rows: int, columns: int, height: float = 3.4, **options: Any) -> tuple[Figure, Any]:
-    """A figure outside pyplot, so that it needs no display and changes no global state."""
-    figure = Figure(figsize=(11, height * rows), dpi=120, layout="constrained")
+    """A figure outside pyplot, so that it needs no display and changes no global state.
+
+    It comes with its axes, as rows x columns. `height` is that of one row, in inches.
+    """
+    figure = Figure(
+        figsize=(_WIDTH_INCHES, height * rows), dpi=_DOTS_PER_INCH, layout="constrained"
+    )
     FigureCanvasAgg(figure)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in grid.flat:
@@ -57,6 +79,9 @@ def png(figure: Figure) -> bytes:
             engine.execute(figure)
             figure.set_layout_engine(None)
         figure.savefig(
-            out, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+            out,
+            format="png",
+            metadata={"Software": None},
+            pil_kwargs={"compress_level": _PNG_COMPRESSION},
         )
     return out.getvalue()

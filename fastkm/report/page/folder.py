@@ -15,26 +15,34 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def _listed_hashes(file: Path) -> dict[str, list[str]]:
+    """The hashes that each file may have. A missing or damaged list vouches for nothing."""
+    try:
+        listed = json.loads(file.read_text())["files"]
+        return {name: list(hashes) for name, hashes in listed.items()}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}
+
+
 class Folder:
     """Remembers the files that it wrote by their hashes, so an edited one counts as the user's."""
 
     def __init__(self, path: FilePath, overwrite: bool) -> None:
-        self.path, self.overwrite = Path(path), overwrite
+        self.path = Path(path)
+        self.overwrite = overwrite
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {self.path}: {error.strerror}.") from None
         check_writable(self.path, self.path)
-        try:
-            listed = json.loads((self.path / _LIST).read_text())["files"]
-            self._known = {name: list(hashes) for name, hashes in listed.items()}
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            self._known = {}
+        self._known = _listed_hashes(self.path / _LIST)
 
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
-        inside = file.resolve().is_relative_to(self.path.resolve())
-        return inside and file.is_file() and _digest(file.read_bytes()) in self._known.get(name, ())
+        # The list is read from the disk, so a name in it could lead anywhere.
+        if not file.resolve().is_relative_to(self.path.resolve()):
+            return False
+        return file.is_file() and _digest(file.read_bytes()) in self._known.get(name, ())
 
     def check(self, names: Iterable[str] = ()) -> None:
         """Refuse now what would be refused after a long analysis."""
@@ -55,11 +63,13 @@ class Folder:
         self._put(_LIST, json.dumps({"version": 1, "files": hashes}).encode())
 
     def write(self, files: Mapping[str, bytes]) -> None:
+        """Write these, and remove what an earlier run wrote beyond them."""
         self.check(files)
         stale = [name for name in self._known if name not in files and self._is_ours(name)]
         new = {name: [_digest(content)] for name, content in files.items()}
         # Both generations are listed meanwhile, in case the writing is cut short.
-        self._remember(self._known | {n: h + self._known.get(n, []) for n, h in new.items()})
+        both = {name: hashes + self._known.get(name, []) for name, hashes in new.items()}
+        self._remember(self._known | both)
         for name, content in files.items():
             self._put(name, content)
         for name in stale:

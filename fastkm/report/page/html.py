@@ -54,14 +54,14 @@ class Page:
 def account_section(
     account: Account, more: Sequence[Sequence[str]] = (), name: str = ""
 ) -> Section:
+    """`more` are further lines of its table, and `name` says whose account it is."""
     rows = [
         ["read", f"{account.rows:,}"],
         *([f"dropped: {why}", f"{count:,}"] for why, count in account.dropped.items()),
         *([f"changed: {why}", f"{count:,}"] for why, count in account.changed.items()),
         *more,
     ]
-    return Section(
-        f"What was read and dropped: {name}".removesuffix(": "),
-        " ".join(account.notes),
-        table=Table(["Rows", "Number"], rows),
-    )
+    title = "What was read and dropped"
+    if name:
+        title += f": {name}"
+    return Section(title, " ".join(account.notes), table=Table(["Rows", "Number"], rows))

@@ -3,7 +3,7 @@
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from typing import Any
 
@@ -17,6 +17,10 @@ from fastkm.moments.coefficients import Coefficients
 from fastkm.report.page.wording import rate_unit, titled
 
 EXPORT_VERSION = 1
+"""Of the layout of summary.json and arrays.npz."""
+
+Uncertainty = Mapping[str, Bootstrap | None]
+"""It may hold "drift" and "diffusion"."""
 
 
 def columns_csv(columns: Mapping[str, Any]) -> bytes:
@@ -24,38 +28,65 @@ def columns_csv(columns: Mapping[str, Any]) -> bytes:
     return csv_bytes([list(columns), *zip(*cells, strict=True)])
 
 
-def coefficients_csv(km: Coefficients, spread: Mapping[str, Bootstrap | None]) -> bytes:
-    """A row for each bin that is not masked. `spread` may hold "drift" and "diffusion"."""
-    shown = np.isfinite(km.drift[..., 0])
-    grids = np.meshgrid(*km.centres, indexing="ij")
-    head, columns = [titled(km, k) for k in range(len(grids))], [*grids]
-    for name in ("probability", "counts"):
-        if (values := getattr(km, name)) is not None:
-            head.append(name)
-            columns.append(values)
-    for term in terms(len(km.axes), 2):
-        quantity = "drift" if len(term) == 1 else "diffusion"
-        index: Any = (..., *term)
-        name = f"{quantity} {' x '.join(km.names[k] for k in term)}"
-        head.append(f"{name} ({rate_unit(km, term, km.time_unit)})")
-        columns.append(getattr(km, quantity)[index])
-        if boot := spread.get(quantity):
-            head += [f"{name} low", f"{name} high"]
-            columns += [end[index] for end in boot.interval()]
+def records_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
+    """A line for each of some records with the same keys."""
+    head = list(records[0])
+    lines = [list(record.values()) for record in records]
+    return csv_bytes([head, *lines])
+
+
+def _bin_columns(km: Coefficients) -> Iterator[tuple[str, Array]]:
+    for k, centres in enumerate(np.meshgrid(*km.centres, indexing="ij")):
+        yield titled(km, k), centres
+    yield "probability", km.probability
+    if km.counts is not None:
+        yield "counts", km.counts
+
+
+def _drift_and_diffusion_columns(
+    km: Coefficients, uncertainty: Uncertainty
+) -> Iterator[tuple[str, Array]]:
+    for variables in terms(len(km.axes), 2):
+        quantity = "drift" if len(variables) == 1 else "diffusion"
+        index: Any = (..., *variables)
+        name = f"{quantity} {' x '.join(km.names[k] for k in variables)}"
+        yield f"{name} ({rate_unit(km, variables, km.time_unit)})", getattr(km, quantity)[index]
+        if resampled := uncertainty.get(quantity):
+            low, high = resampled.interval()
+            yield f"{name} low", low[index]
+            yield f"{name} high", high[index]
+
+
+def _higher_order_columns(km: Coefficients) -> Iterator[tuple[str, Array]]:
+    """Of each variable alone, without the mixed ones."""
     for order in range(3, km.order + 1):
         for k, powers in enumerate(order * np.eye(len(km.axes), dtype=int)):
-            head.append(f"D{order} {km.names[k]} (per {km.time_unit})")
-            columns.append(km.coefficient(powers))
-    return csv_bytes([head, *zip(*(column[shown].tolist() for column in columns), strict=True)])
+            yield f"D{order} {km.names[k]} (per {km.time_unit})", km.coefficient(powers)
+
+
+def coefficients_csv(km: Coefficients, uncertainty: Uncertainty) -> bytes:
+    """A line for each bin that is not masked."""
+    columns = [
+        *_bin_columns(km),
+        *_drift_and_diffusion_columns(km, uncertainty),
+        *_higher_order_columns(km),
+    ]
+    shown = np.isfinite(km.drift[..., 0])
+    head = [title for title, _ in columns]
+    cells = [values[shown].tolist() for _, values in columns]
+    return csv_bytes([head, *zip(*cells, strict=True)])
 
 
 def arrays_npz(fields: Mapping[str, Coefficients]) -> bytes:
     """Plain arrays named like `exact_joint_drift`, for use without fastkm."""
     arrays: dict[str, Any] = {"version": np.array(EXPORT_VERSION)}
     for prefix, km in fields.items():
-        own: dict[str, Array | None] = {f"edges{k}": edges for k, edges in enumerate(km.edges)}
-        own |= {name: getattr(km, name) for name in ("drift", "diffusion", "probability", "counts")}
-        arrays |= {f"{prefix}_{name}": array for name, array in own.items() if array is not None}
+        for k, edges in enumerate(km.edges):
+            arrays[f"{prefix}_edges{k}"] = edges
+        for name in ("drift", "diffusion", "probability", "counts"):
+            values = getattr(km, name)
+            if values is not None:
+                arrays[f"{prefix}_{name}"] = values
         arrays["rates_per"] = np.array(km.time_unit)
     out = io.BytesIO()
     np.savez_compressed(out, **arrays)
@@ -63,6 +94,7 @@ def arrays_npz(fields: Mapping[str, Coefficients]) -> bytes:
 
 
 def _plain(value: Any) -> Any:
+    """In the types that JSON has."""
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, np.ndarray | np.generic):
@@ -71,10 +103,13 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def summary_json(kind: str, content: Mapping[str, Any]) -> bytes:
     """Strict JSON, with null for NaN."""
     stamp = {"format": f"fastkm-{kind}", "version": EXPORT_VERSION, "written_by": VERSION}
-    return (json.dumps(_plain({**stamp, **content}), indent=1, allow_nan=False) + "\n").encode()
+    text = json.dumps(_plain({**stamp, **content}), indent=1, allow_nan=False)
+    return f"{text}\n".encode()

@@ -3,14 +3,33 @@
 import math
 from typing import Any
 
+Statement = tuple[str, str]
+"""A lead, which a page sets in bold, and the rest."""
+
+# Numbers beyond these limits are written with an exponent.
+_SMALLEST_PLAIN = 1e-4
+_LARGEST_PLAIN = 1e12
+
+# In seconds.
+_MINUTE = 60.0
+_HOUR = 3600.0
+_DAY = 86400.0
+
+
+def capitalized(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves the other letters as they are."""
+    return text[0].upper() + text[1:]
+
 
 def number(value: float, digits: int = 3) -> str:
     """Rounded to significant digits, but never in its whole part."""
     if not math.isfinite(value):
         return "n/a"
-    if value == 0 or not 1e-4 <= abs(value) < 1e12:
+    if not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
         return f"{value:.{digits}g}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    whole_digits = math.floor(math.log10(abs(value))) + 1
+    decimals = max(0, digits - whole_digits)
+    return f"{value:,.{decimals}f}"
 
 
 def amount(
@@ -18,13 +37,13 @@ def amount(
 ) -> str:
     """`method` is the error that more data would not remove."""
     text = f"{number(value)} {unit}".strip()
-    parts = (
-        [f"95 % interval {between(interval)}{' from sampling alone' * bool(method)}"]
-        if interval
-        else []
-    )
-    parts += [f"the method itself may be off by {method:.2g}"] * bool(method)
-    return f"{text} ({'; '.join(parts)})" if parts else text
+    remarks = []
+    if interval:
+        origin = " from sampling alone" if method else ""
+        remarks.append(f"95 % interval {between(interval)}{origin}")
+    if method:
+        remarks.append(f"the method itself may be off by {method:.2g}")
+    return f"{text} ({'; '.join(remarks)})" if remarks else text
 
 
 def between(ends: tuple[float, float], unit: str = "") -> str:
@@ -37,20 +56,26 @@ def percent(share: float, digits: int = 2) -> str:
 
 def clock(source: Any) -> tuple[float, str]:
     """The unit that times are shown in, as a multiple of the source's own, and its name."""
-    if source.time_unit == "s" and source.dt >= 60:
-        return (86400.0, "day") if source.dt >= 86400 else (3600.0, "h")
-    return 1.0, source.time_unit
+    if source.time_unit != "s" or source.dt < _MINUTE:
+        return 1.0, source.time_unit
+    if source.dt < _DAY:
+        return _HOUR, "h"
+    return _DAY, "day"
 
 
 def duration(source: Any, steps: float) -> str:
-    size, name = clock(source)
-    return f"{number(steps * source.dt / size)} {name}{'' if name in ('s', 'h') else 's'}"
+    size, unit = clock(source)
+    plural = unit if unit in ("s", "h") else f"{unit}s"
+    return f"{number(steps * source.dt / size)} {plural}"
 
 
 def titled(source: Any, variable: int) -> str:
     """A variable's name, with its unit unless the name has it already."""
-    name, unit = source.names[variable], source.units[variable]
-    return f"{name} ({unit})" if unit and not name.rstrip(")] ").endswith(unit) else name
+    name = source.names[variable]
+    unit = source.units[variable]
+    if not unit or name.rstrip(")] ").endswith(unit):
+        return name
+    return f"{name} ({unit})"
 
 
 def rate_unit(source: Any, variables: tuple[int, ...], per: str) -> str:
@@ -60,5 +85,6 @@ def rate_unit(source: Any, variables: tuple[int, ...], per: str) -> str:
         return f"per {per}"
     if len(units) == 2:
         units = [f"({unit})" if "/" in unit else unit for unit in units]
-        units = [f"{units[0]}²"] if units[0] == units[1] else units
+        if units[0] == units[1]:
+            units = [f"{units[0]}²"]
     return f"{' '.join(units)} per {per}"

@@ -1,160 +1,116 @@
 """Coefficients of any table of series, as a page, figures and tables."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, islice
 from typing import Any
 
-import numpy as np
-
-from fastkm import analysis
-from fastkm.base.errors import InputError, noting_warnings
+from fastkm.analysis.checks.table import EquationStudy, TableStudy
 from fastkm.base.storage import to_bytes
-from fastkm.data.series import Series
-from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients
-from fastkm.moments.estimate import estimate
 from fastkm.report import field_plots, model_plots
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import panels, png
+from fastkm.report.page.fixed_points import PointsByName, fixed_point_table, fixed_points_csv
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Page, Section, account_section
-from fastkm.report.table.checks import failed_checks
-from fastkm.report.table.equation import EquationStudy
-from fastkm.report.turbine import statements
-from fastkm.report.turbine.report import fixed_point_table, fixed_points_csv
-from fastkm.wind.turbine.findings import LeftOut
+from fastkm.report.table import statements
+from fastkm.report.table.equation import equation_files, equation_sections, equation_summary
 
+TABLE_FILES = ("report.html", "summary.json", "coefficients.csv")
+"""What is checked for being in the way before the work begins."""
 _MOST_PLANES = 6
+"""The pairs of variables that are drawn: all of them, for up to four variables."""
 
 
-@dataclass(frozen=True)
-class TableStudy:
-    """The field of all the variables, and of each alone with its bootstrap and fixed points."""
-
-    series: Series
-    joint: Coefficients
-    alone: list[Coefficients]
-    spread: dict[str, analysis.Bootstrap]
-    points: dict[str, Sequence[analysis.FixedPoint]]
-    left_out: LeftOut
-    warnings: list[str]
-    rows: int
-    doubts: Sequence[statements.Statement] = ()
-    equation: EquationStudy | None = None
-
-    def uncertainty(self, k: int) -> dict[str, analysis.Bootstrap | None]:
-        return {quantity: self.spread.get(f"{k} {quantity}") for quantity in ("drift", "diffusion")}
-
-    def findings(self) -> list[statements.Statement]:
-        return [*self.doubts] + [
-            statements.fixed_point_statement(f"the variable {name}", unit, self.points[name])
-            for name, unit in zip(self.series.names, self.series.units, strict=True)
-            if self.spread
-        ]
-
-
-def study_table(
-    data: Any,
-    series: Series,
-    bins: Any,
-    moments: Mapping[str, Any],
-    engine: Mapping[str, Any],
-    seed: int,
-    resamples: int,
-) -> TableStudy:
-    """`moments` and `engine` are options of `estimate`: what to sum, and where.
-
-    `series` is the data, or their first rows if they are streamed.
-    """
-    with noting_warnings(series.account.warnings) as noted:
-        joint = estimate(data, bins, **moments, **engine)
-    alone = [
-        estimate(data, [axis], variables=k, **moments, **engine) if joint.axes[1:] else joint
-        for k, axis in enumerate(joint.axes)
-    ]
-
-    def statistic(resample: analysis.Resample) -> dict[str, Any]:
-        options = {**moments, "order": 2, "min_count": 1}
-        found = [
-            resample.estimate([axis], variables=k, **options) for k, axis in enumerate(joint.axes)
-        ]
-        return {
-            f"{k} {quantity}": getattr(km.where(np.isfinite(alone[k].drift[:, 0])), quantity)
-            for k, km in enumerate(found)
-            for quantity in ("drift", "diffusion")
-        }
-
-    def resample() -> dict[str, analysis.Bootstrap]:
-        if not resamples:
-            raise InputError("No resamples were asked for.")
-        options = {"resamples": resamples, "threads": engine["threads"], "progress": True}
-        return analysis.bootstrap(data, statistic, seed=seed, **options)
-
-    left_out = LeftOut()
-    spread = left_out.attempt("Intervals and significance", resample) or {}
-    points: dict[str, Sequence[analysis.FixedPoint]] = {
-        name: analysis.fixed_points(alone[k], spread.get(f"{k} drift"))
-        for k, name in enumerate(series.names)
-    }
-    rows, doubts = as_source(data).size, list(failed_checks(series, joint, seed, left_out))
-    return TableStudy(series, joint, alone, spread, points, left_out, noted, rows, doubts)
+def _fixed_points(study: TableStudy) -> PointsByName:
+    named = zip(study.series.names, study.variables, strict=True)
+    return {name: variable.fixed_points for name, variable in named}
 
 
 def _variable_figure(study: TableStudy, k: int) -> bytes:
-    figure, grid = panels(2, 2, 3.2)
-    km = study.alone[k]
-    model_plots.plot_series(grid[0, 0], study.series, k, dots=km.axes[0].circular)
-    field_plots.plot_density(grid[0, 1], km)
-    for (quantity, boot), ax in zip(study.uncertainty(k).items(), grid[1], strict=True):
-        points = study.points[km.names[0]] if quantity == "drift" else ()
-        field_plots.plot_profile(ax, km, quantity, uncertainty=boot, points=points)
+    figure, ((over_time, density), (drift, diffusion)) = panels(2, 2, height=3.2)
+    variable = study.variables[k]
+    km = variable.coefficients
+    model_plots.plot_series(over_time, study.series, k, dots=km.axes[0].circular)
+    field_plots.plot_density(density, km)
+    field_plots.plot_profile(
+        drift,
+        km,
+        "drift",
+        uncertainty=variable.uncertainty.get("drift"),
+        points=variable.fixed_points,
+    )
+    field_plots.plot_profile(
+        diffusion, km, "diffusion", uncertainty=variable.uncertainty.get("diffusion")
+    )
     return png(figure)
 
 
 def _plane_figure(km: Coefficients) -> bytes:
     figure, grid = panels(4, 2)
-    field_plots.plot_maps(grid.flat[:6], km)
-    field_plots.plot_drift_arrows(grid[3, 0], km)
-    field_plots.plot_diffusion_ellipses(grid[3, 1], km)
+    arrows, ellipses = grid[-1]
+    field_plots.plot_maps(grid[:-1].ravel(), km)
+    field_plots.plot_drift_arrows(arrows, km)
+    field_plots.plot_diffusion_ellipses(ellipses, km)
     return png(figure)
 
 
-def write_table_report(study: TableStudy, folder: Folder, title: str, command: str) -> None:
-    series, joint = study.series, study.joint
+def _figures(study: TableStudy) -> tuple[list[Section], dict[str, bytes]]:
+    """A section for each variable and for pairs of them, and the files that those show."""
+    names = study.joint.names
+    caption = (
+        "The drift is the average change at each value, and the diffusion the strength of the "
+        "random change. Bands are 95 % intervals for their binned values at these lags, which "
+        "differ from the true coefficients if the sampling is coarse or noisy."
+    )
+    sections = []
+    files = {}
+    for k, name in enumerate(names):
+        file = f"figures/variable_{k}.png"
+        files[file] = _variable_figure(study, k)
+        sections.append(Section(f"{name} by itself", caption, figure=file))
+    for i, j in islice(combinations(range(len(names)), 2), _MOST_PLANES):
+        file = f"figures/variables_{i}_{j}.png"
+        files[file] = _plane_figure(study.joint.marginal([i, j]))
+        sections.append(Section(f"{names[i]} and {names[j]} together", figure=file))
+    return sections, files
+
+
+def _data_files(study: TableStudy) -> dict[str, bytes]:
+    alone = {f"x{k}": variable.coefficients for k, variable in enumerate(study.variables)}
     files = {
-        "coefficients.npz": to_bytes("coefficients", *joint.contents()),
-        "coefficients.csv": tables.coefficients_csv(joint, {}),
-        "arrays.npz": tables.arrays_npz(
-            {"joint": joint} | {f"x{k}": km for k, km in enumerate(study.alone)}
-        ),
-        "tables/fixed_points.csv": fixed_points_csv(study.points, bool(study.spread)),
+        "coefficients.npz": to_bytes("coefficients", *study.joint.contents()),
+        "coefficients.csv": tables.coefficients_csv(study.joint, {}),
+        "arrays.npz": tables.arrays_npz({"joint": study.joint} | alone),
+        "tables/fixed_points.csv": fixed_points_csv(_fixed_points(study), tested=study.resampled),
     }
-    notes = study.findings() + [
-        (f"{name} were left out.", why) for name, why in study.left_out.items()
-    ]
-    sections = [
-        Section("Findings", items=notes, table=fixed_point_table(study.points, bool(study.spread)))
-    ]
-    sections += study.equation.sections(files) if study.equation else []
-    for k, km in enumerate(study.alone):
-        files[f"tables/variable_{k}.csv"] = tables.coefficients_csv(km, study.uncertainty(k))
-        files[name := f"figures/variable_{k}.png"] = _variable_figure(study, k)
-        text = (
-            "The drift is the average change at each value, and the diffusion the strength of "
-            "the random change. Bands are 95 % intervals for their binned values at these lags, "
-            "which differ from the true coefficients if the sampling is coarse or noisy."
-        )
-        sections.append(Section(f"{km.names[0]} by itself", text, figure=name))
-    for i, j in list(combinations(range(len(joint.axes)), 2))[:_MOST_PLANES]:
-        files[name := f"figures/variables_{i}_{j}.png"] = _plane_figure(joint.marginal([i, j]))
-        sections.append(Section(f"{joint.names[i]} and {joint.names[j]} together", figure=name))
-    sections += [account_section(series.account), Section("To repeat this run", code=command)]
-    intro = (
-        f"{study.rows:,} time slots in {' x '.join(map(str, joint.shape))} bins. Bins with fewer "
-        f"than {joint.min_count} pairs are left out."
-    ) + f" The series are drawn for the first {len(series):,}." * (len(series) < study.rows)
-    content = {
+    for k, variable in enumerate(study.variables):
+        table = tables.coefficients_csv(variable.coefficients, variable.uncertainty)
+        files[f"tables/variable_{k}.csv"] = table
+    return files
+
+
+def _intro(study: TableStudy) -> str:
+    shape = " x ".join(map(str, study.joint.shape))
+    text = (
+        f"{study.rows:,} time slots in {shape} bins. Bins with fewer than "
+        f"{study.joint.min_count} pairs are left out."
+    )
+    if len(study.series) < study.rows:
+        text += f" The series are drawn for the first {len(study.series):,}."
+    return text
+
+
+def _findings_section(study: TableStudy, left_out: dict[str, str]) -> Section:
+    items = list(statements.findings(study))
+    items += [(f"{name} were left out.", why) for name, why in left_out.items()]
+    table = fixed_point_table(_fixed_points(study), tested=study.resampled)
+    return Section("Findings", items=items, table=table)
+
+
+def _summary(study: TableStudy, left_out: dict[str, str], command: str) -> dict[str, Any]:
+    series = study.series
+    joint = study.joint
+    return {
         "command": command,
         "columns": series.names,
         "units": series.units,
@@ -165,12 +121,34 @@ def write_table_report(study: TableStudy, folder: Folder, title: str, command: s
         "lags": joint.lags,
         "backend": joint.backend,
         "pairs_skipped": joint.skipped,
-        "fixed_points": study.points,
-        "failed_checks": [" ".join(doubt) for doubt in study.doubts],
-        "left_out": study.left_out,
+        "fixed_points": _fixed_points(study),
+        "failed_checks": [" ".join(statement) for statement in statements.failed_checks(study)],
+        "left_out": left_out,
         "warnings": study.warnings,
-    } | (study.equation.summary() if study.equation else {})
-    page = Page(title, intro, study.warnings, sections).render(files)
-    folder.write(
-        files | {"summary.json": tables.summary_json("estimate", content), "report.html": page}
-    )
+    }
+
+
+def write_table_report(
+    study: TableStudy, equation: EquationStudy | None, folder: Folder, *, title: str, command: str
+) -> None:
+    """`equation` is None if none was looked for."""
+    left_out = dict(study.left_out)
+    if equation is not None:
+        left_out |= equation.left_out
+    files = _data_files(study)
+    sections = [_findings_section(study, left_out)]
+    summary = _summary(study, left_out, command)
+    if equation is not None:
+        files |= equation_files(equation)
+        sections += equation_sections(equation)
+        summary |= equation_summary(equation)
+
+    figure_sections, figure_files = _figures(study)
+    files |= figure_files
+    sections += figure_sections
+    sections.append(account_section(study.series.account))
+    sections.append(Section("To repeat this run", code=command))
+
+    files["summary.json"] = tables.summary_json("estimate", summary)
+    files["report.html"] = Page(title, _intro(study), study.warnings, sections).render(files)
+    folder.write(files)

@@ -4,19 +4,31 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from fastkm.base.spreadsheet import csv_bytes
-from fastkm.report.page.canvas import ACCENT, CHAIN, FAINT, label, legend, panels, png
+from fastkm.report.page.canvas import ACCENT, CHAIN, label, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
 
 SWEEP_FILES = ("sweep.csv", "sweep.png")
+_MOST_NAMED = 12
+"""With more binnings than this, the points go without their names."""
+_COVERAGE_TOP = 1.08
+"""Of the axis of a share, with room for the names above 1."""
 
 
 def _name_points(ax: Axes, x: Any, y: Any) -> None:
-    for name in x.index[np.isfinite(y)] if len(x) <= 12 else []:
-        ax.annotate(name, (x[name], y[name]), (4, 5), textcoords="offset points", fontsize=8)
+    """`x` and `y` are columns of a table, whose index has the names. The x axis becomes log."""
+    if len(x) <= _MOST_NAMED:
+        for name in x.index[np.isfinite(y)]:
+            ax.annotate(name, (x[name], y[name]), (4, 5), textcoords="offset points", fontsize=8)
     ax.set_xscale("log")
     ax.margins(0.12)
+
+
+def recommended(table: Any, quantity: str) -> str:
+    """The name of the binning that a `choose_bins` table marks for "drift" or "diffusion"."""
+    return table[f"{quantity}_choice"].idxmax()
 
 
 def plot_binning_scores(ax: Axes, table: Any, quantity: str) -> None:
@@ -31,48 +43,49 @@ def plot_binning_scores(ax: Axes, table: Any, quantity: str) -> None:
     quantity : str
         Which to draw.
     """
-    excess = 100 * (table[f"{quantity}_score"] - table[f"{quantity}_score"].min())
-    ax.errorbar(
-        table["cells"], excess, 100 * table[f"{quantity}_error"], fmt="o", ms=4, color=CHAIN
-    )
-    best = table[f"{quantity}_choice"].idxmax()
-    ax.plot(
-        table["cells"][best],
-        excess[best],
-        "o",
-        ms=14,
-        mfc="none",
-        color=ACCENT,
-        label=f"recommended: {best}",
-    )
-    ax.axhline(0, color=FAINT, lw=0.8, zorder=0)
-    _name_points(ax, table["cells"], excess)
+    cells = table["cells"]
+    scores = table[f"{quantity}_score"]
+    excess = 100 * (scores - scores.min())
+    ax.errorbar(cells, excess, 100 * table[f"{quantity}_error"], fmt="o", ms=4, color=CHAIN)
+    best = recommended(table, quantity)
+    entry = f"recommended: {best}"
+    ax.plot(cells[best], excess[best], "o", ms=14, mfc="none", color=ACCENT, label=entry)
+    zero_line(ax)
+    _name_points(ax, cells, excess)
     label(ax, "bins in all", "error above the best (% of variance)", quantity.capitalize())
     legend(ax, markerscale=0.6)
 
 
-def write_sweep_report(table: Any, folder: Folder) -> None:
-    """For the table of `choose_bins`, or that of `sweep_states`."""
-    figure, (axes,) = panels(1, 3, 4)
-    if "states" in table:
-        x, xlabel = table["states"], "states"
-        curves = {
-            "marginal_distance": "distance of the marginals",
-            "autocorrelation_distance": "largest gap in autocorrelation",
-            "transition_coverage": "share of held-out steps seen",
-        }
-    else:
-        plot_binning_scores(axes[0], table, "drift")
-        plot_binning_scores(axes[1], table, "diffusion")
-        x, xlabel, curves = (
-            table["cells"],
-            "bins in all",
-            {"coverage": "share of held-out pairs covered"},
-        )
-    for ax, (column, text) in zip(axes[-len(curves) :], curves.items(), strict=True):
-        ax.plot(x, table[column], "o", ms=4, color=CHAIN)
-        _name_points(ax, x, table[column])
-        ax.set_ylim(0, 1.08 if "coverage" in column else None)
-        label(ax, xlabel, text, "Coverage" if "coverage" in column else "Chain against data")
-    rows = [[table.index.name, *table.columns], *table.itertuples()]
-    folder.write(dict(zip(SWEEP_FILES, (csv_bytes(rows), png(figure)), strict=True)))
+def _plot_points(ax: Axes, x: Any, y: Any, *, top: float | None = None) -> None:
+    ax.plot(x, y, "o", ms=4, color=CHAIN)
+    _name_points(ax, x, y)
+    ax.set_ylim(0, top)
+
+
+def _write(table: Any, figure: Figure, folder: Folder) -> None:
+    table_file, figure_file = SWEEP_FILES
+    lines = [[table.index.name, *table.columns], *table.itertuples()]
+    folder.write({table_file: csv_bytes(lines), figure_file: png(figure)})
+
+
+def write_bins_sweep(table: Any, folder: Folder) -> None:
+    """For the table of `choose_bins`."""
+    figure, ((drift, diffusion, coverage),) = panels(1, 3, height=4)
+    plot_binning_scores(drift, table, "drift")
+    plot_binning_scores(diffusion, table, "diffusion")
+    _plot_points(coverage, table["cells"], table["coverage"], top=_COVERAGE_TOP)
+    label(coverage, "bins in all", "share of held-out pairs covered", "Coverage")
+    _write(table, figure, folder)
+
+
+def write_states_sweep(table: Any, folder: Folder) -> None:
+    """For the table of `sweep_states`."""
+    figure, ((marginals, memory, coverage),) = panels(1, 3, height=4)
+    states = table["states"]
+    _plot_points(marginals, states, table["marginal_distance"])
+    label(marginals, "states", "distance of the marginals", "Chain against data")
+    _plot_points(memory, states, table["autocorrelation_distance"])
+    label(memory, "states", "largest gap in autocorrelation", "Chain against data")
+    _plot_points(coverage, states, table["transition_coverage"], top=_COVERAGE_TOP)
+    label(coverage, "states", "share of held-out steps seen", "Coverage")
+    _write(table, figure, folder)

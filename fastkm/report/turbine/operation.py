@@ -1,8 +1,7 @@
 """Stops, curtailment and energy, in words, a figure and tables."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,12 +12,36 @@ from fastkm.data.series import Series
 from fastkm.report.model_plots import plot_series, time_axis
 from fastkm.report.page.canvas import ACCENT, CHAIN, FAINT, label_plane, legend
 from fastkm.report.page.html import Section, Table
-from fastkm.report.page.wording import amount, number, percent
+from fastkm.report.page.tables import records_csv
+from fastkm.report.page.wording import Statement, amount, number, percent
+from fastkm.report.turbine.plots import hide_speed_spikes
 from fastkm.wind import Study, Yield
+from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.operation import complete_rows
 from fastkm.wind.turbine.yields import lost_energy
 
-_MOST_POINTS = 100_000
-YIELD_HEAD = ("Energy", "Capacity factor", "Availability", "Lost to stops", "Lost to curtailment")
+YIELD_HEAD = (
+    "Time with data",
+    "Energy",
+    "Capacity factor",
+    "Availability",
+    "Lost to stops",
+    "Lost to curtailment",
+)
+
+_MOST_DOTS = 100_000
+"""Of each state."""
+# The findings name so many, and leave more to the tables.
+_MOST_YEARS_NAMED = 4
+_MOST_LEVELS_NAMED = 5
+
+
+def _draw_state(ax: Axes, study: Study, x: Array, state: str, colour: str) -> None:
+    rows = np.flatnonzero(getattr(study.operation, state))
+    entry = f"{state}: {rows.size:,} rows"
+    drawn = rows[:: rows.size // _MOST_DOTS + 1]
+    power = study.every_row.values[drawn, POWER]
+    ax.plot(x[drawn], power, ".", label=entry, ms=2.5, mew=0, color=colour, rasterized=True)
 
 
 def plot_operation(ax: Axes, study: Study, *, over_time: bool = False) -> None:
@@ -33,112 +56,165 @@ def plot_operation(ax: Axes, study: Study, *, over_time: bool = False) -> None:
     over_time : bool
         Whether to draw the power against time, and not against the speed.
     """
-    series, operation = study.every_row, study.operation
-    x = time_axis(series) if over_time else series.values[:, 0]
+    series = study.every_row
     if over_time:
-        plot_series(ax, series, 1, color=FAINT)
-    for name, colour in (("normal", FAINT), ("stopped", ACCENT), ("curtailed", CHAIN))[over_time:]:
-        rows = np.flatnonzero(getattr(operation, name))
-        text, rows = f"{name}: {rows.size:,} rows", rows[:: rows.size // _MOST_POINTS + 1]
-        style: dict[str, Any] = {"ms": 2.5, "mew": 0, "color": colour, "rasterized": True}
-        ax.plot(x[rows], series.values[rows, 1], ".", label=text, **style)
-    for each in operation.curtailments:
-        ax.axhline(each.level, color=CHAIN, lw=0.6, ls=":")
+        x = time_axis(series)
+        plot_series(ax, series, POWER, color=FAINT)
+    else:
+        x = series.values[:, SPEED]
+        _draw_state(ax, study, x, "normal", FAINT)
+    _draw_state(ax, study, x, "stopped", ACCENT)
+    _draw_state(ax, study, x, "curtailed", CHAIN)
+    for curtailment in study.operation.curtailments:
+        ax.axhline(curtailment.level, color=CHAIN, lw=0.6, ls=":")
     if not over_time:
         label_plane(ax, series)
-        ax.set_xlim(right=min(ax.get_xlim()[1], 1.05 * study.speeds[-1] + 1e-9))
+        hide_speed_spikes(ax, study)
         legend(ax, loc="center right", markerscale=4)
 
 
 def _when(series: Series, rows: Array) -> list[str]:
+    """The times of some rows, to the minute, or their numbers if there are no dates."""
     if series.start is None:
         return [f"row {row}" for row in rows]
-    times = series.start + np.rint(rows * series.dt * 1e6).astype("timedelta64[us]")
+    microseconds = np.rint(rows * series.dt * 1e6)
+    times = series.start + microseconds.astype("timedelta64[us]")
     return [str(time).replace("T", " ") for time in times.astype("datetime64[m]")]
 
 
-def curtailment_records(study: Study) -> list[dict[str, Any]]:
+@dataclass(frozen=True)
+class CurtailmentRecord:
+    """One level of curtailment, as summary.json has it."""
+
+    level: float
+    rows: int
+    lost_energy: float
+    periods: list[list[str]]
+    """The first and the last time of each."""
+
+    @property
+    def first(self) -> str:
+        return self.periods[0][0]
+
+    @property
+    def last(self) -> str:
+        return self.periods[-1][1]
+
+
+def curtailment_records(study: Study) -> list[CurtailmentRecord]:
     series = study.every_row
     return [
-        {
-            "level": each.level,
-            "rows": each.rows.size,
-            "lost_energy": lost_energy(series, study.operation, each.rows),
-            "periods": [_when(series, period) for period in each.periods],
-        }
-        for each in study.operation.curtailments
-    ]
-
-
-def findings(study: Study) -> Iterator[tuple[str, str]]:
-    whole, operation = study.yields[-1], study.operation
-    complete = (operation.normal | operation.stopped | operation.curtailed).sum()
-    rest = f"Data cover {percent(whole.data_share, 3)} of the time, and gaps add no energy."
-    if np.isfinite(whole.capacity_factor):
-        rest = f"The capacity factor is {percent(whole.capacity_factor, 3)}. {rest}"
-    years = [f"{amount(each.energy)} in {each.period}" for each in study.yields[:-1]]
-    by_year = f" ({', '.join(years)})" if 0 < len(years) < 5 else ""
-    yield f"Energy: {amount(whole.energy, whole.unit)}{by_year}.", rest
-    chain = " and of the chain" * study.settings["leave_out_stops"]
-    yield (
-        f"Stops: {study.stops:,} rows ({percent(study.stops / complete)}).",
-        "A stop is a row without power in a good wind. With the calm hours of each standstill, "
-        f"the availability is {percent(whole.availability, 3)}, and "
-        f"{amount(whole.lost_to_stops, whole.unit)} were lost. Stops are left out of the curves"
-        f"{chain}.",
-    )
-    for each in curtailment_records(study)[:5]:
-        periods = each["periods"]
-        count = "one period" if len(periods) == 1 else f"{len(periods):,} periods"
-        yield (
-            f"Curtailed to {amount(each['level'], study.series.units[1])}: {each['rows']:,} rows "
-            f"({percent(each['rows'] / complete)}).",
-            f"In {count} between {periods[0][0]} and {periods[-1][1]}, "
-            f"{amount(each['lost_energy'], whole.unit)} were lost. These rows are left out of the "
-            "curves.",
+        CurtailmentRecord(
+            level=curtailment.level,
+            rows=curtailment.rows.size,
+            lost_energy=lost_energy(series, study.operation, curtailment.rows),
+            periods=[_when(series, period) for period in curtailment.periods],
         )
-
-
-def yield_cells(each: Yield) -> list[str]:
-    return [
-        amount(each.energy, each.unit),
-        percent(each.capacity_factor, 3) if np.isfinite(each.capacity_factor) else "no rated power",
-        percent(each.availability, 3),
-        amount(each.lost_to_stops, each.unit),
-        amount(each.lost_to_curtailment, each.unit),
+        for curtailment in study.operation.curtailments
     ]
 
 
-def sections(study: Study) -> Iterator[Section]:
-    rows = [[y.period, percent(y.data_share, 3), *yield_cells(y)] for y in study.yields]
-    yield Section(
+def _share_of_rows(study: Study, count: int) -> str:
+    share = count / complete_rows(study.operation).sum()
+    return f"{count:,} rows ({percent(share)})"
+
+
+def _energy_statement(study: Study) -> Statement:
+    *years, whole = study.yields
+    energy = amount(whole.energy, whole.unit)
+    if 0 < len(years) <= _MOST_YEARS_NAMED:
+        by_year = [f"{amount(year.energy)} in {year.period}" for year in years]
+        energy += f" ({', '.join(by_year)})"
+    rest = f"Data cover {percent(whole.data_share, digits=3)} of the time, and gaps add no energy."
+    if np.isfinite(whole.capacity_factor):
+        rest = f"The capacity factor is {percent(whole.capacity_factor, digits=3)}. {rest}"
+    return f"Energy: {energy}.", rest
+
+
+def _stops_statement(study: Study) -> Statement:
+    whole = study.yields[-1]
+    without = "the curves and of the chain" if study.settings["leave_out_stops"] else "the curves"
+    return (
+        f"Stops: {_share_of_rows(study, study.stops)}.",
+        "A stop is a row without power in a good wind. With the calm hours of each standstill, "
+        f"the availability is {percent(whole.availability, digits=3)}, and "
+        f"{amount(whole.lost_to_stops, whole.unit)} were lost. Stops are left out of {without}.",
+    )
+
+
+def _curtailment_statement(study: Study, record: CurtailmentRecord) -> Statement:
+    level = amount(record.level, study.series.units[POWER])
+    periods = "one period" if len(record.periods) == 1 else f"{len(record.periods):,} periods"
+    lost = amount(record.lost_energy, study.yields[-1].unit)
+    return (
+        f"Curtailed to {level}: {_share_of_rows(study, record.rows)}.",
+        f"In {periods} between {record.first} and {record.last}, {lost} were lost. These rows are "
+        "left out of the curves.",
+    )
+
+
+def findings(study: Study) -> Iterator[Statement]:
+    yield _energy_statement(study)
+    yield _stops_statement(study)
+    for record in curtailment_records(study)[:_MOST_LEVELS_NAMED]:
+        yield _curtailment_statement(study, record)
+
+
+def yield_cells(period: Yield) -> list[str]:
+    """What goes under `YIELD_HEAD`."""
+    capacity_factor = "no rated power"
+    if np.isfinite(period.capacity_factor):
+        capacity_factor = percent(period.capacity_factor, digits=3)
+    return [
+        percent(period.data_share, digits=3),
+        amount(period.energy, period.unit),
+        capacity_factor,
+        percent(period.availability, digits=3),
+        amount(period.lost_to_stops, period.unit),
+        amount(period.lost_to_curtailment, period.unit),
+    ]
+
+
+def _energy_section(study: Study) -> Section:
+    rows = [[each.period, *yield_cells(each)] for each in study.yields]
+    return Section(
         "Energy",
         "Energies are summed over the rows that have data. Rates are of those rows, so a gap "
         "does not count as zero. A loss is the shortfall from the median power at the same speed.",
-        table=Table(["Period", "Time with data", *YIELD_HEAD], rows),
+        table=Table(["Period", *YIELD_HEAD], rows),
     )
+
+
+def _curtailment_section(study: Study) -> Section:
+    head = ["Level", "Rows", "Periods", "First", "Last", "Lost"]
     rows = [
         [
-            amount(each["level"], study.series.units[1]),
-            f"{each['rows']:,}",
-            f"{len(each['periods']):,}",
-            each["periods"][0][0],
-            each["periods"][-1][1],
-            f"{number(each['lost_energy'])} {study.yields[-1].unit}",
+            amount(record.level, study.series.units[POWER]),
+            f"{record.rows:,}",
+            f"{len(record.periods):,}",
+            record.first,
+            record.last,
+            f"{number(record.lost_energy)} {study.yields[-1].unit}",
         ]
-        for each in curtailment_records(study)
+        for record in curtailment_records(study)
     ]
-    if rows:
-        head = ["Level", "Rows", "Periods", "First", "Last", "Lost"]
-        yield Section(
-            "Curtailment", "tables/curtailment.csv lists each period.", table=Table(head, rows)
-        )
+    text = "tables/curtailment.csv lists each period."
+    return Section("Curtailment", text, table=Table(head, rows))
+
+
+def sections(study: Study) -> Iterator[Section]:
+    yield _energy_section(study)
+    if study.operation.curtailments:
+        yield _curtailment_section(study)
 
 
 def files(study: Study) -> dict[str, bytes]:
-    energy = [asdict(each) for each in study.yields]
-    periods = [[r["level"], *ends] for r in curtailment_records(study) for ends in r["periods"]]
+    periods = [
+        [record.level, first, last]
+        for record in curtailment_records(study)
+        for first, last in record.periods
+    ]
     return {
-        "tables/energy.csv": csv_bytes([list(energy[0]), *(list(row.values()) for row in energy)]),
+        "tables/energy.csv": records_csv([asdict(each) for each in study.yields]),
         "tables/curtailment.csv": csv_bytes([["level", "first", "last"], *periods]),
     }

@@ -9,6 +9,18 @@ from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.wind.conventions import speed_and_power
 
+_THRESHOLD_QUANTILE = 0.97
+
+# What a Weibull fit needs, of speeds above zero.
+_FEWEST_SPEEDS = 30
+_FEWEST_DISTINCT = 5
+
+_SHAPE_LIMITS = (0.02, 200)
+"""The shape is sought between these. A wind's is about 2."""
+_SHAPE_TOLERANCE = 1e-10
+_NEAR_ZERO = 1e-9
+"""In scales. With a shape under 1, the density is infinite at zero itself."""
+
 
 @dataclass(frozen=True)
 class WindClimate:
@@ -43,35 +55,53 @@ class WindClimate:
         speed : array
             Where to evaluate it.
         """
-        x = np.maximum(speed, 1e-9 * self.scale) / self.scale
+        x = np.maximum(speed, _NEAR_ZERO * self.scale) / self.scale
         weibull = self.shape / self.scale * x ** (self.shape - 1) * np.exp(-(x**self.shape))
         return (1 - self.calms) * weibull
 
 
-def climate_of(speeds: Array, weights: Array) -> WindClimate:
-    """From sorted speeds, and how often each counts."""
+def _weibull_fit(speeds: Array, weights: Array) -> tuple[float, float]:
+    """The maximum-likelihood shape and scale, from sorted speeds above zero."""
     from scipy.optimize import brentq
 
-    windy = (speeds > 0) & (weights > 0)
-    if windy.sum() < 5 or weights[windy].sum() < 30:
-        raise InputError("A Weibull fit needs 30 speeds above zero, with five different values.")
-    top, share = speeds[windy][-1], weights[windy] / weights[windy].sum()
-    logs = np.log(speeds[windy] / top)
+    if speeds.size < _FEWEST_DISTINCT or weights.sum() < _FEWEST_SPEEDS:
+        raise InputError(
+            f"A Weibull fit needs {_FEWEST_SPEEDS} speeds above zero, with five different values."
+        )
+    shares = weights / weights.sum()
+    highest = speeds[-1]
+    logs = np.log(speeds / highest)  # at most 0, so that no power of a speed overflows
 
     def score(shape: float) -> float:
-        powers = share * np.exp(shape * logs)
-        return (powers * logs).sum() / powers.sum() - 1 / shape - (share * logs).sum()
+        """With k the shape, the likelihood peaks where <v^k ln v> / <v^k> - 1 / k = <ln v>."""
+        powers = shares * np.exp(shape * logs)
+        return (powers * logs).sum() / powers.sum() - 1 / shape - (shares * logs).sum()
 
-    if score(0.02) * score(200) > 0:
+    low, high = _SHAPE_LIMITS
+    if score(low) * score(high) > 0:
         raise InputError("The speeds are too nearly constant for a Weibull fit.")
-    shape = brentq(score, 0.02, 200, xtol=1e-10)
-    scale = top * (share * np.exp(shape * logs)).sum() ** (1 / shape)
+    shape = brentq(score, low, high, xtol=_SHAPE_TOLERANCE)
+    scale = highest * (shares * np.exp(shape * logs)).sum() ** (1 / shape)  # <v^k>^(1 / k)
+    return shape, float(scale)
+
+
+def _weibull_mode(shape: float, scale: float) -> float:
+    if shape <= 1:  # the density only falls
+        return 0.0
+    return float(scale * (1 - 1 / shape) ** (1 / shape))
+
+
+def climate_of(speeds: Array, weights: Array) -> WindClimate:
+    """From sorted speeds, and how often each counts."""
+    windy = (speeds > 0) & (weights > 0)
+    shape, scale = _weibull_fit(speeds[windy], weights[windy])
+    at_threshold = np.searchsorted(np.cumsum(weights), _THRESHOLD_QUANTILE * weights.sum())
     return WindClimate(
         shape=shape,
-        scale=float(scale),
-        mode=float(scale * (1 - 1 / shape) ** (1 / shape)) if shape > 1 else 0.0,
+        scale=scale,
+        mode=_weibull_mode(shape, scale),
         mean=float(np.average(speeds, weights=weights)),
-        threshold=float(speeds[np.searchsorted(np.cumsum(weights), 0.97 * weights.sum())]),
+        threshold=float(speeds[at_threshold]),
         calms=float(weights[speeds <= 0].sum() / weights.sum()),
     )
 
@@ -88,5 +118,6 @@ def wind_climate(series: Series) -> WindClimate:
     -------
     WindClimate
     """
-    speed = speed_and_power(series)[0]
-    return climate_of(*np.unique(speed[np.isfinite(speed)], return_counts=True))
+    speed, _ = speed_and_power(series)
+    distinct, counts = np.unique(speed[np.isfinite(speed)], return_counts=True)
+    return climate_of(distinct, counts)

@@ -7,8 +7,14 @@ from dataclasses import dataclass
 
 from fastkm.moments.coefficients import Coefficients
 
-FEWEST_IN_CELL = 5
-FEWEST_IN_BIN = 30
+# The measured pairs below which a coefficient is masked.
+FEWEST_IN_CELL = 5  # of speed and power together
+FEWEST_IN_BIN = 30  # of either alone
+
+
+def _masked(km: Coefficients, measured: Coefficients, fewest: int) -> Coefficients:
+    pairs = measured.sums.counts[0].reshape(measured.shape)
+    return km.where(pairs >= fewest)
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class Fields:
         measured : Fields
             Of the data themselves.
         """
-        least = (FEWEST_IN_CELL, FEWEST_IN_BIN, FEWEST_IN_BIN)
-        counts = (km.sums.counts[0].reshape(km.shape) for km in measured)
-        return Fields(*(km.where(n >= few) for km, n, few in zip(self, counts, least, strict=True)))
+        return Fields(
+            joint=_masked(self.joint, measured.joint, FEWEST_IN_CELL),
+            speed=_masked(self.speed, measured.speed, FEWEST_IN_BIN),
+            power=_masked(self.power, measured.power, FEWEST_IN_BIN),
+        )

@@ -1,12 +1,12 @@
 """The numbers of a turbine that get intervals: computed for the data, and for each resample."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.checks.table import LeftOut
 from fastkm.analysis.fields.relation import Relation, major_axis_curve
 from fastkm.analysis.intervals.block_sums import Measurements, RowSums
 from fastkm.analysis.intervals.resample import Resample
@@ -17,149 +17,208 @@ from fastkm.models.chain.model import MarkovChain
 from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import estimate
 from fastkm.wind import curves, rated
-from fastkm.wind.conventions import speed_bins, speed_step
+from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_step
+from fastkm.wind.curves import PowerCurve
 from fastkm.wind.operation import Operation
 from fastkm.wind.turbine.climate import WindClimate, climate_of
 from fastkm.wind.turbine.fields import FEWEST_IN_CELL, Fields
 from fastkm.wind.turbine.reconstruction import Reconstructor
 
+_SPIKE = 1.5
+"""A speed over this many times the highest well-measured one is taken for a spike."""
+
+# The findings that others build on, as `left_out` calls them.
+_IEC = "IEC curve"
+_RATED_POWER = "rated power"
+_RECONSTRUCTED = "reconstructed curve"
+_NORMAL_FIELD = "field of normal operation"
+
 Found = TypeVar("Found")
 
 
-class LeftOut(dict[str, str]):
-    """Why each finding that the data cannot support is missing."""
+def _need(found: Found | None, name: str) -> Found:
+    if found is None:
+        raise InputError(f"It needs the {name}, which was left out.")
+    return found
 
-    def attempt(self, name: str, find: Callable[[], Found]) -> Found | None:
-        try:
-            return find()
-        except InputError as error:
-            self[name] = str(error)
-            return None
 
-    def need(self, found: Found | None, name: str) -> Found:
-        if found is None:
-            raise InputError(f"It needs the {name}, which was left out.")
-        return found
+def _without_missing(found: dict[str, Found | None]) -> dict[str, Found]:
+    return {name: each for name, each in found.items() if each is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
+    """Of the data, or of one resample. The fields are those of a `Study`."""
+
     exact: Fields
-    curves: dict[str, curves.PowerCurve]
+    curves: dict[str, PowerCurve]
     relation: Relation | None
     climate: WindClimate | None
     numbers: dict[str, float]
     left_out: LeftOut = field(repr=False)
 
 
+def _response_sums(normal: Series, bins: Array, size: int) -> RowSums:
+    """Of the pairs, dv dv and dv dP, by the IEC bin in which a pair starts."""
+    speed_change, power_change = np.nan_to_num(np.diff(normal.values, axis=0).T)
+    pair_bins = np.where(bins[1:] != NO_BIN, bins[:-1], NO_BIN)
+    products = [speed_change * speed_change, speed_change * power_change]
+    return RowSums(pair_bins, size, [None, *products])
+
+
+def _speed_counts(speed: Array) -> tuple[Array, RowSums]:
+    """The distinct speeds in order, and the rows at each. Missing ones are counted last."""
+    distinct, codes = np.unique(np.where(np.isfinite(speed), speed, np.inf), return_inverse=True)
+    return distinct[distinct < np.inf], RowSums(codes, distinct.size)
+
+
+def _bins_without_spikes(bins: Array) -> int:
+    """How many IEC bins it takes to hold all the speeds but spikes."""
+    filled = np.flatnonzero(np.bincount(bins) >= curves.FEWEST_IEC_ROWS)
+    highest_filled = filled.max(initial=NO_BIN)
+    return int(bins[bins <= _SPIKE * highest_filled].max(initial=1))
+
+
+def _curve_of(relation: Relation | None) -> PowerCurve | None:
+    return None if relation is None else PowerCurve(relation.x, relation.y)
+
+
+def _field_curves(
+    normal_field: Coefficients | None, relation: Relation | None, left_out: LeftOut
+) -> dict[str, PowerCurve | None]:
+    """The curves that are read from drift and diffusion."""
+
+    def normal() -> Coefficients:
+        return _need(normal_field, _NORMAL_FIELD)
+
+    def along_major_axis() -> Relation:
+        like = _need(relation, _RECONSTRUCTED)
+        return major_axis_curve(normal(), anchor=like.anchor, span=(like.x[0], like.x[-1]))
+
+    major_axis = left_out.attempt("major-axis curve", along_major_axis)
+    mode = left_out.attempt("mode curve", lambda: curves.mode_curve(normal()))
+    drift_zero = left_out.attempt("drift-zero curve", lambda: curves.drift_zero_curve(normal()))
+    return {
+        "mode": mode,
+        "drift_zero": drift_zero,
+        "reconstructed": _curve_of(relation),
+        "major_axis": _curve_of(major_axis),
+    }
+
+
 class Finder:
-    """Holds what does not depend on the weights of the rows."""
+    """Holds what does not depend on the weights of the rows.
+
+    It is first given the whole data. They settle the reconstruction and which cells are filled,
+    for all the resamples after them.
+    """
 
     def __init__(
         self, every_row: Series, operation: Operation, measured: Fields, rated_power: float | None
     ) -> None:
-        self.measured, self.rated_power = measured, rated_power
-        self.step, self.bins = speed_step(every_row), speed_bins(every_row) * operation.unrestricted
+        self._measured = measured
+        self._given_power = rated_power
+        self._step = speed_step(every_row)
+
         values = np.where(operation.unrestricted[:, None], every_row.values[:, :2], np.nan)
-        self.series = every_row.select([0, 1]).replace(values=values)
-        self.by_bin, changes = (
-            curves.row_sums(self.series, self.bins),
-            np.nan_to_num(np.diff(values, axis=0).T),
-        )
-        pair_bins = self.bins[:-1] * (self.bins[1:] > 0)
-        self.responses = RowSums(pair_bins, self.by_bin.size, [None, *(changes[0] * changes)])
-        speed = every_row.values[:, 0]  # the wind blows during stops too
-        self.speeds, which = np.unique(
-            np.where(np.isfinite(speed), speed, np.inf), return_inverse=True
-        )
-        self.by_speed, self.speeds = (
-            RowSums(which, self.speeds.size),
-            self.speeds[self.speeds < np.inf],
-        )
+        self._normal = every_row.select([SPEED, POWER]).replace(values=values)
+        self._measurements = Measurements(self._normal)
+        bins = curves.unrestricted_bins(every_row, operation)
+        self._by_bin = curves.row_sums(self._normal, bins)
+        self._responses = _response_sums(self._normal, bins, self._by_bin.size)
+        # The wind blows during stops too, so its climate takes every row.
+        self._distinct_speeds, self._by_speed = _speed_counts(every_row.values[:, SPEED])
+
         # A spike stretches the chain's axis, and need not stretch the curves' too.
-        last = np.flatnonzero(np.append(1, np.bincount(self.bins)[1:] >= 3))[-1]
-        used = int(self.bins[self.bins <= 1.5 * last].max(initial=1))
-        self.grid = np.arange(used) * self.step
-        across, up = measured.joint.axes
-        if across.hi > 1.5 * used * self.step > 1.5 * across.lo:
-            across = Axis(across.bins, across.lo, used * self.step)
-        self.axes, self.normal = (across, up), Measurements(self.series)
-        self.reconstructor: Reconstructor | None = None
-        self.filled: Array | None = None
+        count = _bins_without_spikes(bins)
+        self.speeds = np.arange(count) * self._step
+        speed_axis, power_axis = measured.joint.axes
+        if speed_axis.hi > _SPIKE * count * self._step > _SPIKE * speed_axis.lo:
+            speed_axis = Axis(speed_axis.bins, speed_axis.lo, count * self._step)
+        self._axes = (speed_axis, power_axis)
+
+        self._reconstructor: Reconstructor | None = None
+        self._filled: Array | None = None
+
+    @property
+    def noise_partly_shared(self) -> bool:
+        """Whether the reconstruction found speed and power to share only part of their noise."""
+        return self._reconstructor is not None and self._reconstructor.noise_partly_shared
+
+    def _exact(self, chain: MarkovChain) -> Fields:
+        axes = self._measured.joint.axes
+        joint = estimate(chain, axes, variables=[SPEED, POWER], backend="cpu")
+        return Fields.of(joint).backed_by(self._measured)
 
     def _normal_field(self, resample: Resample) -> Coefficients:
-        field = resample.of(self.normal).estimate(self.axes)
-        if self.filled is None:
-            self.filled = np.asarray(field.counts) >= FEWEST_IN_CELL
-        if not self.filled.any():
+        joint = resample.of(self._measurements).estimate(self._axes)
+        if self._filled is None:
+            self._filled = np.asarray(joint.counts) >= FEWEST_IN_CELL
+        if not self._filled.any():
             raise InputError("There are too few rows: no speed-power cell holds five.")
-        return field.where(self.filled)
+        return joint.where(self._filled)
 
     def _reconstruct(
-        self, resample: Resample, iec: curves.PowerCurve, top: float | None
+        self, resample: Resample, iec: PowerCurve, rated_speed: float | None
     ) -> Relation:
-        self.reconstructor = self.reconstructor or Reconstructor(self.series, self.axes, iec, top)
-        return self.reconstructor.relation(resample, iec)
+        if self._reconstructor is None:
+            self._reconstructor = Reconstructor(self._normal, self._axes, iec, rated_speed)
+        return self._reconstructor.relation(resample, iec)
+
+    def _climate(self, resample: Resample) -> WindClimate:
+        counts = self._by_speed(resample.draw)[0, : self._distinct_speeds.size]
+        return climate_of(self._distinct_speeds, counts)
 
     def find(self, chain: MarkovChain, resample: Resample | None = None) -> Findings:
-        resample = resample or Resample(self.normal, None)
-        draw = resample.draw
-        joint = estimate(chain, self.measured.joint.axes, variables=[0, 1], backend="cpu")
-        exact, missing = Fields.of(joint).backed_by(self.measured), LeftOut()
-        attempt, need = missing.attempt, missing.need
-        iec = attempt("IEC curve", lambda: curves.binned_means(self.by_bin(draw)))
-        power = self.rated_power or attempt(
-            "rated power", lambda: rated.plateau(need(iec, "IEC curve"))
-        )
-        by_curve = attempt(
+        """Of a resample and the chain fitted to it. By default, of the whole data."""
+        if resample is None:
+            resample = Resample(self._measurements, None)
+        exact = self._exact(chain)
+        left_out = LeftOut()
+
+        iec = left_out.attempt(_IEC, lambda: curves.binned_means(self._by_bin(resample.draw)))
+        rated_power = self._given_power
+        if rated_power is None:
+            rated_power = left_out.attempt(_RATED_POWER, lambda: rated.plateau(_need(iec, _IEC)))
+        regions = left_out.attempt(
             "rated speed and regions from the power curve",
-            lambda: rated.regions_by_curve(need(iec, "IEC curve"), need(power, "rated power")),
+            lambda: rated.regions_by_curve(_need(iec, _IEC), _need(rated_power, _RATED_POWER)),
         )
-        top = by_curve.rated_speed if by_curve else None
-        relation = attempt(
-            "reconstructed curve", lambda: self._reconstruct(resample, need(iec, "IEC curve"), top)
+        rated_speed = regions.rated_speed if regions else None
+
+        relation = left_out.attempt(
+            _RECONSTRUCTED, lambda: self._reconstruct(resample, _need(iec, _IEC), rated_speed)
         )
-        field = attempt("field of normal operation", lambda: self._normal_field(resample))
+        normal_field = left_out.attempt(_NORMAL_FIELD, lambda: self._normal_field(resample))
+        power_curves = {"iec": iec} | _field_curves(normal_field, relation, left_out)
 
-        def normal() -> Coefficients:
-            return need(field, "field of normal operation")
-
-        def along_major_axis() -> Relation:
-            like = need(relation, "reconstructed curve")
-            return major_axis_curve(normal(), anchor=like.anchor, span=(like.x[0], like.x[-1]))
-
-        major = attempt("major-axis curve", along_major_axis)
-        found = {
-            "iec": iec,
-            "mode": attempt("mode curve", lambda: curves.mode_curve(normal())),
-            "drift_zero": attempt("drift-zero curve", lambda: curves.drift_zero_curve(normal())),
-            "reconstructed": relation and curves.PowerCurve(relation.x, relation.y),
-            "major_axis": major and curves.PowerCurve(major.x, major.y),
-        }
-        counts = self.by_speed(draw)[0, : self.speeds.size]
-        climate = attempt("wind climate", lambda: climate_of(self.speeds, counts))
+        climate = left_out.attempt("wind climate", lambda: self._climate(resample))
+        by_diffusion = left_out.attempt(
+            "rated speed from the diffusion",
+            lambda: rated.rated_by_diffusion(self._responses(resample.draw), self._step),
+        )
         numbers = {
-            "rated_power": power,
-            "rated_speed_by_curve": top,
-            "transition_speed_by_curve": by_curve.transition if by_curve else None,
-            "rated_speed_by_diffusion": attempt(
-                "rated speed from the diffusion",
-                lambda: rated.rated_by_diffusion(self.responses(draw), self.step),
-            ),
-            **({f"wind_{key}": x for key, x in asdict(climate).items()} if climate else {}),
+            "rated_power": rated_power,
+            "rated_speed_by_curve": rated_speed,
+            "transition_speed_by_curve": regions.transition if regions else None,
+            "rated_speed_by_diffusion": by_diffusion,
         }
+        if climate:
+            numbers |= {f"wind_{name}": number for name, number in asdict(climate).items()}
         return Findings(
-            exact,
-            {name: curve for name, curve in found.items() if curve},
-            relation,
-            climate,
-            {name: number for name, number in numbers.items() if number is not None},
-            missing,
+            exact=exact,
+            curves=_without_missing(power_curves),
+            relation=relation,
+            climate=climate,
+            numbers=_without_missing(numbers),
+            left_out=left_out,
         )
 
     def statistic(self, resample: Resample) -> dict[str, Any]:
+        """What the bootstrap collects, under the keys of `Study.uncertainty`."""
         found = self.find(resample.chain, resample)
-        out: dict[str, Any] = {name: curve(self.grid) for name, curve in found.curves.items()}
+        values: dict[str, Any] = {name: curve(self.speeds) for name, curve in found.curves.items()}
         for name, km in vars(found.exact).items():
-            out |= {f"{name}_drift": km.drift, f"{name}_diffusion": km.diffusion}
-        return out | found.numbers
+            values[f"{name}_drift"] = km.drift
+            values[f"{name}_diffusion"] = km.diffusion
+        return values | found.numbers

@@ -1,60 +1,115 @@
-"""The checks of a turbine's chain and data, gathered for the report."""
+"""The checks of a turbine's chain and data."""
 
+from collections.abc import Callable, Iterator
+from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastkm import analysis
+from fastkm.analysis.checks.table import LeftOut
 from fastkm.data.series import Series
 from fastkm.models.run import Run
 from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import estimate
-from fastkm.wind.conventions import ROLES
+from fastkm.wind.conventions import POWER, ROLES, SECONDS_PER_DAY, SPEED
 from fastkm.wind.turbine.fields import FEWEST_IN_BIN
-from fastkm.wind.turbine.findings import LeftOut
 
 _CHECK_STEPS = 2 * 10**6
+"""The checks take at most this much of the run: as much as the paper simulates."""
+_USUAL_ROWS_PER_DAY = 144
+"""A series without a clock is taken to hold ten-minute means."""
+
+# The autocorrelation is followed for three days, but within these limits, and no further than a
+# quarter of the record.
+_MEMORY_DAYS = 3
+_FEWEST_MEMORY_LAGS = 24
+_MOST_MEMORY_LAGS = 2000
+
+# A lull is a spell in the calmest quarter of the speeds. It is followed for a week at least.
+_LULL_QUANTILE = 0.25
+_LULL_DAYS = 7
+_FEWEST_LULL_STEPS = 100
+
+# The coefficients whose dependence on the lag is shown.
 _LAGS = [1, 2, 3, 4, 6]
+_LAG_BINS = 20
+_PAWULA_ORDER = 4
+
+
+class CheckKind(Enum):
+    """What a check in `Study.checks` is about."""
+
+    DENSITY = "density"
+    AUTOCORRELATION = "autocorrelation"
+    PERSISTENCE = "persistence"
+    DAILY_CYCLE = "daily cycle"
+    MARKOV = "Chapman-Kolmogorov"
+    BY_LAG = "by lag"
+    LULLS = "lulls"
+    COVERAGE = "held-out coverage"
+    STATIONARITY = "stationarity"
+    CRAMER_RAO = "Cramer-Rao bound"
+
+    def key(self, subject: str = "") -> str:
+        """Its key there: for a role or "joint", or with no subject for the whole chain."""
+        return f"{subject} {self.value}" if subject else self.value
+
+
+def _by_lag(series: Series, k: int) -> Coefficients:
+    km = estimate(
+        series, _LAG_BINS, variables=k, lags=_LAGS, order=_PAWULA_ORDER, min_count=FEWEST_IN_BIN
+    )
+    analysis.diffusion_by_lag(km)  # refuses data in which no bin is well filled
+    return km
+
+
+def _lulls(series: Series, run: Run, rows_per_day: int) -> analysis.Persistence:
+    # At the edge of a cell, the threshold parts the chain's states as it does the data.
+    edges = run.chain.axes[SPEED].edges
+    calm = np.nanquantile(series.values[:, SPEED], _LULL_QUANTILE)
+    threshold = edges[np.abs(edges - calm).argmin()]
+    longest = max(_LULL_DAYS * rows_per_day, _FEWEST_LULL_STEPS)
+    return analysis.compare_persistence(
+        run, series, SPEED, threshold=threshold, longest=longest, lulls=True
+    )
+
+
+def _checks(series: Series, run: Run) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """The key of each check, and how to make it."""
+    chain = run.chain
+    rows_per_day = _USUAL_ROWS_PER_DAY
+    if series.time_unit == "s":
+        rows_per_day = round(SECONDS_PER_DAY / series.dt)
+    lags = max(_MEMORY_DAYS * rows_per_day, _FEWEST_MEMORY_LAGS)
+    lags = max(1, min(lags, _MOST_MEMORY_LAGS, len(series) // 4))
+
+    density = partial(analysis.compare_density, chain, series)
+    for k, role in enumerate(ROLES[: len(series.names)]):
+        yield CheckKind.DENSITY.key(role), partial(density, k)
+    yield CheckKind.DENSITY.key("joint"), partial(density, [SPEED, POWER])
+    for k in (SPEED, POWER):
+        role = ROLES[k]
+        memory = partial(analysis.compare_autocorrelation, chain, series, k, lags=lags)
+        markov = partial(analysis.chapman_kolmogorov, series, seed=run.seed, variables=k)
+        yield CheckKind.AUTOCORRELATION.key(role), memory
+        yield CheckKind.PERSISTENCE.key(role), partial(analysis.compare_persistence, run, series, k)
+        yield CheckKind.DAILY_CYCLE.key(role), partial(analysis.compare_daily_cycle, run, series, k)
+        yield CheckKind.MARKOV.key(role), markov
+        yield CheckKind.BY_LAG.key(role), partial(_by_lag, series, k)
+    yield CheckKind.LULLS.key("speed"), partial(_lulls, series, run, rows_per_day)
+    yield CheckKind.COVERAGE.key(), partial(analysis.held_out_coverage, chain, series)
+    yield CheckKind.STATIONARITY.key(), partial(analysis.stationarity, run)
+    yield CheckKind.CRAMER_RAO.key(), partial(analysis.cramer_rao, chain)
 
 
 def check_model(series: Series, run: Run, left_out: LeftOut) -> dict[str, Any]:
-    """Each check's result by name. One that cannot be made goes into `left_out`."""
-    chain, results = run.chain, {}
-    short = chain.simulate(min(run.steps, _CHECK_STEPS), seed=run.seed)
-    day = round(86400 / series.dt) if series.time_unit == "s" else 144
-    lags = max(1, min(max(3 * day, 24), 2000, len(series) // 4))
-
-    def check(name: str, function: Any, *arguments: Any, **options: Any) -> None:
-        if (found := left_out.attempt(name, lambda: function(*arguments, **options))) is not None:
-            results[name] = found
-
-    def by_lag(k: int) -> Coefficients:
-        km = estimate(series, 20, variables=k, lags=_LAGS, order=4, min_count=FEWEST_IN_BIN)
-        analysis.diffusion_by_lag(km)  # refuses data in which no bin is well filled
-        return km
-
-    for k, role in enumerate(ROLES[: len(series.names)]):
-        check(f"{role} density", analysis.compare_density, chain, series, k)
-    check("joint density", analysis.compare_density, chain, series, [0, 1])
-    for k, role in enumerate(ROLES[:2]):
-        check(
-            f"{role} autocorrelation", analysis.compare_autocorrelation, chain, series, k, lags=lags
-        )
-        check(f"{role} persistence", analysis.compare_persistence, short, series, k)
-        check(f"{role} daily cycle", analysis.compare_daily_cycle, short, series, k)
-        check(
-            f"{role} Chapman-Kolmogorov",
-            analysis.chapman_kolmogorov,
-            series,
-            seed=run.seed,
-            variables=k,
-        )
-        check(f"{role} by lag", by_lag, k)
-    edges = chain.axes[0].edges
-    calm = edges[np.abs(edges - np.nanquantile(series.values[:, 0], 0.25)).argmin()]
-    lulls = {"threshold": calm, "longest": max(7 * day, 100), "lulls": True}
-    check("speed lulls", analysis.compare_persistence, short, series, 0, **lulls)
-    check("held-out coverage", analysis.held_out_coverage, chain, series)
-    check("stationarity", analysis.stationarity, short)
-    check("Cramer-Rao bound", analysis.cramer_rao, chain)
+    """Each check's result by its key. One that cannot be made goes into `left_out`."""
+    short = run.chain.simulate(min(run.steps, _CHECK_STEPS), seed=run.seed)
+    results = {}
+    for key, check in _checks(series, short):
+        result = left_out.attempt(key, check)
+        if result is not None:
+            results[key] = result
     return results

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.fixed_points import Range
 from fastkm.analysis.fields.relation import Relation, functional_relation, valid_range
 from fastkm.analysis.intervals.block_sums import Measurements
@@ -19,14 +20,88 @@ from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.series import Series
 from fastkm.moments.coefficients import Coefficients
-from fastkm.wind.conventions import speed_step
+from fastkm.wind.conventions import SPEED, speed_step
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.turbine.fields import FEWEST_IN_BIN, Fields
 
-LAG = 2
+_LAG = 2
+
+# An axis is coarsened until its bins hold this many pairs on average, but keeps some bins.
 _PAIRS_PER_BIN = 150
+_FEWEST_BINS = 10
+# The data are refused below this many pairs for each speed bin, up to the default number of bins.
 _FEWEST_PER_BIN = 25
+_MOST_BINS_COUNTED = 60
+
 _LOOSELY_SHARED = 0.85
+"""The 1 - rho² of the two increments below which they share some of their noise."""
+
+_FAR = 1e3
+"""In widths of the relation's range: further than any speed."""
+_CONTINUED_POINTS = 1000
+
+
+def _coarsened(normal: Series, axes: tuple[Axis, ...]) -> list[Axis]:
+    """The axes, with no more bins than the data can fill."""
+    complete: Any = np.isfinite(normal.values).all(axis=1)
+    pairs = int((complete[:-_LAG] & complete[_LAG:]).sum())
+    speed_bins = axes[SPEED].bins
+    needed = _FEWEST_PER_BIN * min(speed_bins, _MOST_BINS_COUNTED)
+    if pairs < needed:
+        raise InputError(
+            f"There are too few rows: {pairs:,} steps of normal operation, where "
+            f"{speed_bins} speed bins need {needed:,}."
+        )
+    most = max(_FEWEST_BINS, pairs // _PAIRS_PER_BIN)
+    return [Axis(min(axis.bins, most), axis.lo, axis.hi) for axis in axes]
+
+
+def _shared_width(joint: Coefficients, shown: Array) -> float:
+    """The width of the range of speeds in which the noise is closely shared."""
+    try:
+        return float(np.ptp(valid_range(joint.where(shown))))
+    except InputError:
+        return 0.0
+
+
+def _shared_range(joint: Coefficients, one_step: Coefficients) -> tuple[Range, bool]:
+    """Where the noise is shared over the lag, and whether it hardly is over one step.
+
+    Close sharing counts only if it holds over half the range of loose sharing.
+    """
+    shown = np.isfinite(joint.drift[..., SPEED])
+    loose = valid_range(joint, threshold=_LOOSELY_SHARED)
+    enough = np.ptp(loose) / 2
+    partly = bool(_shared_width(one_step, shown) < enough)
+    if _shared_width(joint, shown) > enough:
+        return valid_range(joint), partly
+    return loose, partly
+
+
+def _below_rated(shared: Range, iec: PowerCurve, rated_speed: float | None, step: float) -> Range:
+    """The part of a range that the IEC curve covers, up to the rated speed."""
+    low = max(shared[0], iec.speed[0])
+    high = min(shared[1], iec.speed[-1])
+    if rated_speed:
+        # The integration cannot level off, so it ends with the IEC bin of the rated speed.
+        high = min(high, np.ceil(rated_speed / step) * step)
+    if high <= low:
+        raise InputError("Speed and power share their noise only above the rated speed.")
+    return float(low), float(high)
+
+
+def _continued(relation: Relation, iec: PowerCurve) -> PowerCurve:
+    """The relation at every speed: straight on beyond its ends, within the measured powers."""
+    x, y, slope = relation.x, relation.y, relation.slope
+    reach = _FAR * (x[-1] - x[0])
+    speeds = np.concatenate([[x[0] - reach], x, [x[-1] + reach]])
+    powers = np.concatenate([[y[0] - reach * slope[0]], y, [y[-1] + reach * slope[-1]]])
+
+    measured = np.linspace(iec.speed[0], iec.speed[-1], _CONTINUED_POINTS)
+    clipped = np.clip(np.interp(measured, speeds, powers), iec.power.min(), iec.power.max())
+    # Beyond the speeds of the IEC curve, it stays level.
+    everywhere = np.concatenate([speeds[:1], measured, speeds[-1:]])
+    return PowerCurve(everywhere, np.pad(clipped, 1, "edge"))
 
 
 class Reconstructor:
@@ -35,76 +110,49 @@ class Reconstructor:
     def __init__(
         self, normal: Series, axes: tuple[Axis, ...], iec: PowerCurve, rated_speed: float | None
     ) -> None:
-        known: Any = np.isfinite(normal.values).all(axis=1)
-        pairs = int((known[:-LAG] & known[LAG:]).sum())
-        if pairs < (needed := _FEWEST_PER_BIN * min(axes[0].bins, 60)):
-            raise InputError(
-                f"There are too few rows: {pairs:,} steps of normal operation, where "
-                f"{axes[0].bins} speed bins need {needed:,}."
-            )
-        most = max(10, pairs // _PAIRS_PER_BIN)
-        self.axes = [Axis(min(axis.bins, most), axis.lo, axis.hi) for axis in axes]
-        self.measured = Measurements(normal)
-        whole = Resample(self.measured, None)
-        self.whole = Fields.of(whole.estimate(self.axes, lags=LAG))
+        self._axes = _coarsened(normal, axes)
+        self._measurements = Measurements(normal)
+        whole = Resample(self._measurements, None)
+        unmasked = Fields.of(whole.estimate(self._axes, lags=_LAG))
+        self._filled_speeds = np.asarray(unmasked.speed.counts) >= FEWEST_IN_BIN
+        self._filled_powers = np.asarray(unmasked.power.counts) >= FEWEST_IN_BIN
         fields = self._fields(whole)
-        self.caution = ""
-        lo, hi = self._shared_range(fields.joint, whole.estimate(self.axes))
-        # The integration cannot level off, so it ends with the IEC bin of the rated speed.
-        step = speed_step(normal)
-        hi = min(hi, iec.speed[-1], np.ceil((rated_speed or np.inf) / step) * step)
-        if hi <= (lo := max(lo, iec.speed[0])):
-            raise InputError("Speed and power share their noise only above the rated speed.")
-        self.span = float(lo), float(hi)
-        self.anchor = self._integrate(fields, None).anchor[0]
-        first = self._integrate(fields, iec)
-        speed = normal.values[:, 0]
-        exact = normal.replace(values=np.column_stack([speed, _continued(first, iec)(speed)]))
-        again = self._integrate(self._fields(Resample(Measurements(exact), None)), iec)
-        self.correction = first.y - again.y
 
-    def _shared_range(self, joint: Coefficients, single: Coefficients) -> Range:
-        """Where the noise is shared at `LAG`; with a caution if it hardly is over one step."""
-
-        def width(field: Coefficients) -> float:
-            try:
-                return float(np.ptp(valid_range(field.where(np.isfinite(joint.drift[..., 0])))))
-            except InputError:
-                return 0.0
-
-        loose = valid_range(joint, threshold=_LOOSELY_SHARED)
-        if width(single) < np.ptp(loose) / 2:
-            self.caution = (
-                "Speed and power share only part of their noise, as when the wind is measured at "
-                "a mast. Trust the reconstructed curve no further than it agrees with the IEC "
-                "curve."
-            )
-        return valid_range(joint) if width(joint) > np.ptp(loose) / 2 else loose
+        shared, self.noise_partly_shared = _shared_range(fields.joint, whole.estimate(self._axes))
+        self._limits = _below_rated(shared, iec, rated_speed, speed_step(normal))
+        # Given no anchor, the integration picks the speed from which its errors shrink.
+        self._anchor_speed = self._integrate(fields, anchor=None).anchor[0]
+        self._correction = self._step_correction(normal, self._anchored(fields, iec), iec)
 
     def _fields(self, resample: Resample) -> Fields:
-        found = Fields.of(resample.estimate(self.axes, lags=LAG))
-        speed, power = (np.asarray(km.counts) >= FEWEST_IN_BIN for km in list(self.whole)[1:])
-        joint = found.joint.where(np.broadcast_to(speed[:, None], found.joint.shape))
-        return Fields(joint, found.speed.where(speed), found.power.where(power))
-
-    def _integrate(self, fields: Fields, iec: PowerCurve | None) -> Relation:
-        anchor = (self.anchor, float(iec(self.anchor))) if iec else None
-        return functional_relation(
-            fields.speed, fields.power, fields.joint, anchor=anchor, span=self.span
+        """Masked where the whole data are thin."""
+        found = Fields.of(resample.estimate(self._axes, lags=_LAG))
+        filled_cells = np.broadcast_to(self._filled_speeds[:, None], found.joint.shape)
+        return Fields(
+            joint=found.joint.where(filled_cells),
+            speed=found.speed.where(self._filled_speeds),
+            power=found.power.where(self._filled_powers),
         )
 
+    def _integrate(self, fields: Fields, anchor: tuple[float, float] | None) -> Relation:
+        return functional_relation(
+            fields.speed, fields.power, fields.joint, anchor=anchor, span=self._limits
+        )
+
+    def _anchored(self, fields: Fields, iec: PowerCurve) -> Relation:
+        """Integrated from the measured power at the anchor speed."""
+        return self._integrate(fields, anchor=(self._anchor_speed, float(iec(self._anchor_speed))))
+
+    def _step_correction(self, normal: Series, first: Relation, iec: PowerCurve) -> Array:
+        """What the integration loses of a power that follows its first result exactly."""
+        speed = normal.values[:, SPEED]
+        power = _continued(first, iec)(speed)
+        noiseless = normal.replace(values=np.column_stack([speed, power]))
+        fields = self._fields(Resample(Measurements(noiseless), None))
+        return first.y - self._anchored(fields, iec).y
+
     def relation(self, resample: Resample, iec: PowerCurve) -> Relation:
-        found = self._integrate(self._fields(resample.of(self.measured)), iec)
-        slope = found.slope + np.gradient(self.correction, found.x)
-        return replace(found, y=found.y + self.correction, slope=slope)
-
-
-def _continued(relation: Relation, iec: PowerCurve) -> PowerCurve:
-    """The relation at every speed: straight on beyond its ends, within the measured powers."""
-    reach = 1e3 * (relation.x[-1] - relation.x[0])
-    low, high = relation.y[[0, -1]] + np.array([-reach, reach]) * relation.slope[[0, -1]]
-    speeds = np.concatenate([[relation.x[0] - reach], relation.x, [relation.x[-1] + reach]])
-    powers = np.concatenate([[low], relation.y, [high]])
-    fine = np.linspace(iec.speed[0], iec.speed[-1], 1000)
-    inside = np.clip(np.interp(fine, speeds, powers), iec.power.min(), iec.power.max())
-    return PowerCurve(np.concatenate([speeds[:1], fine, speeds[-1:]]), np.pad(inside, 1, "edge"))
+        """The corrected curve of a resample, whose own IEC curve is `iec`."""
+        found = self._anchored(self._fields(resample.of(self._measurements)), iec)
+        slope = found.slope + np.gradient(self._correction, found.x)
+        return replace(found, y=found.y + self._correction, slope=slope)

@@ -2,36 +2,52 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
+from fastkm.analysis.checks.measured import axes_of
+from fastkm.analysis.checks.table import LeftOut
 from fastkm.analysis.intervals.bootstrap import FEWEST_BLOCKS, Bootstrap
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, noting_warnings, warn
-from fastkm.data.ranges import Ranges, ranged_bins, restrict
+from fastkm.data.axis import Axis
+from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Account, Series
 from fastkm.engine import backends
-from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.run import Run
+from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import estimate
-from fastkm.wind.conventions import ROLES, compass, speed_and_power, speed_step, with_evident_units
+from fastkm.wind.conventions import (
+    POWER,
+    SECONDS_PER_DAY,
+    SPEED,
+    speed_and_power,
+    speed_step,
+    with_evident_units,
+)
+from fastkm.wind.conventions import by_role as by_role
 from fastkm.wind.curves import PowerCurve, as_curve
-from fastkm.wind.operation import Operation, classify
-from fastkm.wind.rated import Regions, paper_points
+from fastkm.wind.operation import Operation, classify, complete_rows
+from fastkm.wind.rated import BY_FIXED_POINTS, BY_POWER_CURVE, Regions, paper_points
+from fastkm.wind.turbine.chain import STATE_GRID, fit_turbine
 from fastkm.wind.turbine.climate import WindClimate
 from fastkm.wind.turbine.fields import Fields
-from fastkm.wind.turbine.findings import Finder
+from fastkm.wind.turbine.findings import Finder, Findings
 from fastkm.wind.turbine.model_checks import check_model
 from fastkm.wind.turbine.yields import Yield, yields
 
-STATE_GRID = (60, 80, 12)
-_BLOCK_SECONDS = 7 * 86400
-_RESTRICTED = 0.03
+_BLOCK_SECONDS = 7 * SECONDS_PER_DAY
+"""Of the bootstrap. A week outlasts most weather."""
+_MOST_RESTRICTED = 0.03
+"""The share of stopped and curtailed rows that the chain may hold without a warning."""
+_WARM_UP_STEPS = 10**6
+"""Of a run that compiles the kernels, so that the real one is timed without that."""
 
 _BINS_OFF = {
     "rated_speed_by_curve": 0.5,
@@ -140,77 +156,44 @@ class Study:
             return self.speeds * np.nan
         iec = self.curves["iec"](self.speeds)
         bends = np.nan_to_num(np.diff(iec, 2, prepend=np.nan, append=np.nan))
+        # A chord misses the middle of a parabola by an eighth of its second difference.
         return np.abs(bends) / 8 + np.abs(self.curves[name](self.speeds) - iec)
 
     def __repr__(self) -> str:
         return f"<Study of {self.series!r}: {self.regions}, curves {checks.listed(self.curves)}>"
 
 
-def by_role(series: Series, ranges: Ranges | None) -> Ranges:
-    """Ranges may name a role in place of a column."""
-    roles = {role: k for k, role in enumerate(ROLES[: len(series.names)])}
-    return {roles.get(name, name): ends for name, ends in (ranges or {}).items()}
+@dataclass(frozen=True)
+class _Execution:
+    """The arguments of `analyze` that do not change what it finds."""
+
+    backend: str
+    threads: int | None
+    progress: bool
+    status: Callable[[str], object]
+
+    def joint_field(self, source: Any, axes: Sequence[Axis], *, errors: bool) -> Coefficients:
+        return estimate(
+            source,
+            axes,
+            variables=[SPEED, POWER],
+            errors=errors,
+            backend=self.backend,
+            threads=self.threads,
+        )
 
 
-def fit_turbine(
-    series: Series,
-    *,
-    bins: Sequence[int] = STATE_GRID,
-    ranges: Ranges | None = None,
-    estimator: str = "two-step",
-    state_values: str = "centre",
-) -> MarkovChain:
-    """The chain on speed x power x direction cells, with the direction circular.
-
-    Parameters
-    ----------
-    series : Series
-        Speed, power and optionally direction.
-    bins : list of int
-        The cells of speed, power and direction.
-    ranges : dict, optional
-        Limits of "speed" or "power", beyond which values count as missing.
-    estimator : {"two-step", "one-step"}
-        Whether pairs two steps apart count too.
-    state_values : {"centre", "mean"}
-        What a state stands for: its cell's centre, or the mean of the data in it.
-
-    Returns
-    -------
-    MarkovChain
-    """
-    speed_and_power(series)
-    width = len(series.names)
-    if not width <= len(bins) <= 3:
-        raise InputError(f"bins needs a count for each of {checks.listed(ROLES[:width])}.")
-    grid = ranged_bins(series, bins[:width], by_role(series, ranges))
-    if width == 3:
-        grid[2] = compass(series, bins[2])
-    return fit(series, grid, estimator=estimator, state_values=state_values)
-
-
-def _without(series: Series, stops: Array) -> Series:
+def _without_stops(series: Series, stops: Array) -> Series:
     account = series.account + Account(dropped={"turbine stopped in good wind": int(stops.sum())})
     return series.replace(values=np.where(stops[:, None], np.nan, series.values), account=account)
 
 
-def _block(series: Series) -> int | None:
-    """A week, which outlasts most weather, unless that leaves too few blocks."""
-    if series.time_unit != "s":
-        return None
-    week, most = max(1, round(_BLOCK_SECONDS / series.dt)), max(1, len(series) // FEWEST_BLOCKS)
-    if most < week:
-        warn(
-            f"The series covers only {len(series) * series.dt / 86400:.3g} days. Its intervals "
-            "show the scatter within that time, and are too narrow for the site's climate."
-        )
-    return min(week, most)
-
-
-def _warn_of_restrictions(operation: Operation, without_stops: bool) -> None:
-    complete = (operation.normal | operation.stopped | operation.curtailed).sum()
-    stopped, curtailed = operation.stopped.sum() / complete, operation.curtailed.sum() / complete
-    if stopped * (not without_stops) + curtailed > _RESTRICTED:
+def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
+    complete = complete_rows(operation).sum()
+    stopped = operation.stopped.sum() / complete
+    curtailed = operation.curtailed.sum() / complete
+    in_chain = curtailed if leave_out_stops else stopped + curtailed
+    if in_chain > _MOST_RESTRICTED:
         warn(
             f"The turbine stands still in {stopped:.1%} of the rows, and is curtailed in "
             f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
@@ -218,23 +201,165 @@ def _warn_of_restrictions(operation: Operation, without_stops: bool) -> None:
         )
 
 
+def _stream(run: Run, axes: Sequence[Axis], execution: _Execution) -> tuple[Fields, float]:
+    """The fields of a run, and its steps per second."""
+    warm_up = run.chain.simulate(min(run.steps, _WARM_UP_STEPS), seed=0)
+    execution.joint_field(warm_up, axes, errors=False)
+    began = time.perf_counter()
+    joint = execution.joint_field(run, axes, errors=True)
+    seconds = time.perf_counter() - began
+    return Fields.of(joint), run.steps / seconds
+
+
+def _block(series: Series) -> int | None:
+    """The rows of a week, unless that leaves too few blocks. None if there is no clock."""
+    if series.time_unit != "s":
+        return None
+    week = max(1, round(_BLOCK_SECONDS / series.dt))
+    longest = max(1, len(series) // FEWEST_BLOCKS)
+    if longest < week:
+        days = len(series) * series.dt / SECONDS_PER_DAY
+        warn(
+            f"The series covers only {days:.3g} days. Its intervals show the scatter within that "
+            "time, and are too narrow for the site's climate."
+        )
+    return min(week, longest)
+
+
+def _uncertainty(
+    series: Series,
+    chain: MarkovChain,
+    finder: Finder,
+    settings: dict[str, Any],
+    execution: _Execution,
+) -> dict[str, Bootstrap]:
+    resamples = settings["resamples"]
+    if not resamples:
+        raise InputError("No resamples were asked for.")
+    execution.status(f"Refitting to {resamples} resamples for the intervals")
+    return analysis.bootstrap(
+        series,
+        finder.statistic,
+        seed=settings["seed"],
+        chain=chain,
+        resamples=resamples,
+        block=_block(series),
+        threads=execution.threads,
+        progress=execution.progress,
+    )
+
+
 def _explain_missing_intervals(
     numbers: dict[str, float],
     points: dict[str, list[analysis.FixedPoint]],
-    spread: dict[str, Bootstrap],
-    left_out: dict[str, str],
+    uncertainty: dict[str, Bootstrap],
+    left_out: LeftOut,
 ) -> None:
-    for name in (name for name in numbers if name in spread):
-        if np.isnan(spread[name].interval()[0]):
-            share = np.isnan(spread[name].samples).mean()
-            left_out[f"interval of the {name.replace('_', ' ')}"] = (
-                f"It could not be found in {share:.0%} of the resamples."
-            )
-    for role, found in points.items():
-        for point in (point for point in found if point.significant and not point.interval):
-            left_out[f"interval of the {role}'s fixed point at {point.position:.3g}"] = (
-                "Over a tenth of the resamples have no such point."
-            )
+    for name in numbers:
+        if name not in uncertainty:
+            continue
+        low, _ = uncertainty[name].interval()
+        if np.isnan(low):
+            share = np.isnan(uncertainty[name].samples).mean()
+            what = f"interval of the {name.replace('_', ' ')}"
+            left_out[what] = f"It could not be found in {share:.0%} of the resamples."
+    for role, own_points in points.items():
+        for point in own_points:
+            if point.significant and not point.interval:
+                what = f"interval of the {role}'s fixed point at {point.position:.3g}"
+                left_out[what] = "Over a tenth of the resamples have no such point."
+
+
+def _regions(speed_points: Sequence[analysis.FixedPoint], found: Findings) -> Regions | None:
+    """From the paper's three fixed points, or else from the power curve."""
+    if three := paper_points(speed_points, found.curves.get("iec")):
+        _, unstable, upper = three
+        return Regions(unstable.position, upper.position, BY_FIXED_POINTS)
+    if "rated_speed_by_curve" in found.numbers:
+        return Regions(
+            transition=found.numbers["transition_speed_by_curve"],
+            rated_speed=found.numbers["rated_speed_by_curve"],
+            rule=BY_POWER_CURVE,
+        )
+    return None
+
+
+def _study(
+    given: Series, ranges: Ranges | None, settings: dict[str, Any], execution: _Execution
+) -> Study:
+    """All of a study but its warnings and its reference curve."""
+    every_row = with_evident_units(restrict(given, by_role(given, ranges)))
+    operation = classify(every_row)
+    _warn_of_restrictions(operation, settings["leave_out_stops"])
+    series = every_row
+    if settings["leave_out_stops"]:
+        series = _without_stops(every_row, operation.stops)
+
+    execution.status("Fitting the chain")
+    chain = fit_turbine(
+        series, bins=settings["bins"], ranges=ranges, estimator=settings["estimator"]
+    )
+    axes = axes_of(chain)[:2]
+
+    execution.status(f"Streaming {settings['steps']:,} steps")
+    run = chain.simulate(settings["steps"], seed=settings["seed"])
+    simulated, steps_per_second = _stream(run, axes, execution)
+    measured = Fields.of(execution.joint_field(series, axes, errors=True))
+
+    finder = Finder(every_row, operation, measured, settings["rated_power"])
+    found = finder.find(chain)
+    if finder.noise_partly_shared:
+        warn(
+            "Speed and power share only part of their noise, as when the wind is measured at a "
+            "mast. Trust the reconstructed curve no further than it agrees with the IEC curve."
+        )
+    left_out = found.left_out
+    resample = partial(_uncertainty, series, chain, finder, settings, execution)
+    uncertainty = left_out.attempt("intervals and significance", resample) or {}
+
+    execution.status("Finding fixed points, and checking the model")
+    points = {
+        "speed": analysis.fixed_points(found.exact.speed, uncertainty.get("speed_drift")),
+        "power": analysis.fixed_points(found.exact.power, uncertainty.get("power_drift")),
+    }
+    _explain_missing_intervals(found.numbers, points, uncertainty, left_out)
+    fixed_regions = left_out.attempt(
+        "fixed-point regions",
+        lambda: analysis.fixed_regions(found.exact.joint, uncertainty.get("joint_drift")),
+    )
+    model_checks = check_model(series, run, left_out)
+    return Study(
+        series=series,
+        chain=chain,
+        run=run,
+        exact=found.exact,
+        simulated=simulated.backed_by(measured),
+        measured=measured.backed_by(measured),
+        curves=found.curves,
+        speeds=finder.speeds,
+        relation=found.relation,
+        climate=found.climate,
+        numbers=found.numbers,
+        uncertainty=uncertainty,
+        fixed_points=points,
+        fixed_regions=fixed_regions or [],
+        regions=_regions(points["speed"], found),
+        stops=int(operation.stops.sum()),
+        checks=model_checks,
+        left_out=left_out,
+        warnings=(),
+        settings=settings,
+        steps_per_second=steps_per_second,
+        every_row=every_row,
+        operation=operation,
+        yields=yields(every_row, operation, found.numbers.get("rated_power")),
+    )
+
+
+def _checked_resamples(resamples: int) -> int:
+    if not resamples:
+        return resamples
+    return checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES)
 
 
 def analyze(
@@ -294,106 +419,19 @@ def analyze(
     Study
     """
     speed_and_power(series)
-    backends.choose(backend, threads)
+    backends.choose(backend, threads)  # refuses now what it would refuse after the fit
     settings: dict[str, Any] = {
         "bins": [checks.whole(count, "The number of bins", 1) for count in bins],
         "ranges": {str(name): list(ends) for name, ends in (ranges or {}).items()},
         "steps": checks.whole(steps, "steps", 2, limits.STEPS),
         "seed": checks.whole(seed, "seed", 0),
-        "resamples": resamples
-        and checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES),
+        "resamples": _checked_resamples(resamples),
         "estimator": estimator,
         "leave_out_stops": bool(leave_out_stops),
         "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
     }
     curve = None if reference is None else as_curve(reference)
+    execution = _Execution(backend, threads, progress, status)
     with noting_warnings(series.account.warnings) as noted:
-        parts = _study(series, ranges, settings, backend, threads, progress, status)
-    return Study(**parts, warnings=tuple(noted), settings=settings, reference=curve)
-
-
-def _study(
-    every_row: Series,
-    ranges: Ranges | None,
-    settings: dict[str, Any],
-    backend: str,
-    threads: int | None,
-    progress: bool,
-    status: Callable[[str], object],
-) -> dict[str, Any]:
-    every_row = with_evident_units(restrict(every_row, by_role(every_row, ranges)))
-    operation = classify(every_row)
-    _warn_of_restrictions(operation, settings["leave_out_stops"])
-    series = _without(every_row, operation.stops) if settings["leave_out_stops"] else every_row
-    status("Fitting the chain")
-    chain = fit_turbine(
-        series, bins=settings["bins"], ranges=ranges, estimator=settings["estimator"]
-    )
-    axes = (chain.axes or ())[:2]
-    options: dict[str, Any] = {"variables": [0, 1], "backend": backend, "threads": threads}
-
-    status(f"Streaming {settings['steps']:,} steps")
-    run = chain.simulate(settings["steps"], seed=settings["seed"])
-    estimate(chain.simulate(min(run.steps, 10**6), seed=0), axes, **options)  # compiles
-    began = time.perf_counter()
-    simulated = estimate(run, axes, errors=True, **options)
-    rate = run.steps / (time.perf_counter() - began)
-    measured = Fields.of(estimate(series, axes, errors=True, **options))
-
-    finder = Finder(every_row, operation, measured, settings["rated_power"])
-    found = finder.find(chain)
-    exact, left_out = found.exact, found.left_out
-    if finder.reconstructor and finder.reconstructor.caution:
-        warn(finder.reconstructor.caution)
-
-    def resample() -> dict[str, Bootstrap]:
-        if not settings["resamples"]:
-            raise InputError("No resamples were asked for.")
-        status(f"Refitting to {settings['resamples']} resamples for the intervals")
-        return analysis.bootstrap(
-            series,
-            finder.statistic,
-            seed=run.seed,
-            chain=chain,
-            resamples=settings["resamples"],
-            block=_block(series),
-            threads=threads,
-            progress=progress,
-        )
-
-    spread = left_out.attempt("intervals and significance", resample) or {}
-    status("Finding fixed points, and checking the model")
-    points = {
-        role: analysis.fixed_points(getattr(exact, role), spread.get(f"{role}_drift"))
-        for role in ROLES[:2]
-    }
-    _explain_missing_intervals(found.numbers, points, spread, left_out)
-    regions = None
-    if three := paper_points(points["speed"], found.curves.get("iec")):
-        regions = Regions(three[1].position, three[2].position, "fixed points")
-    elif "rated_speed_by_curve" in found.numbers:
-        ends = (found.numbers[f"{name}_speed_by_curve"] for name in ("transition", "rated"))
-        regions = Regions(next(ends), next(ends), "power curve")
-    vanishing = left_out.attempt(
-        "fixed-point regions",
-        lambda: analysis.fixed_regions(exact.joint, spread.get("joint_drift")),
-    )
-    return {
-        **vars(found),
-        "series": series,
-        "chain": chain,
-        "run": run,
-        "simulated": Fields.of(simulated).backed_by(measured),
-        "measured": measured.backed_by(measured),
-        "speeds": finder.grid,
-        "uncertainty": spread,
-        "fixed_points": points,
-        "fixed_regions": vanishing or [],
-        "regions": regions,
-        "stops": int(operation.stops.sum()),
-        "every_row": every_row,
-        "operation": operation,
-        "yields": yields(every_row, operation, found.numbers.get("rated_power")),
-        "checks": check_model(series, run, left_out),
-        "steps_per_second": rate,
-    }
+        study = _study(series, ranges, settings, execution)
+    return replace(study, warnings=tuple(noted), reference=curve)

@@ -6,8 +6,8 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
-from fastkm.wind.conventions import energy_scale
-from fastkm.wind.operation import Operation
+from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, energy_scale
+from fastkm.wind.operation import Operation, complete_rows
 
 
 @dataclass(frozen=True)
@@ -41,32 +41,45 @@ class Yield:
 
 
 def lost_energy(series: Series, operation: Operation, rows: Array) -> float:
-    shortfall = operation.expected[rows] - series.values[rows, 1]
-    return float(np.maximum(shortfall, 0).sum() * energy_scale(series)[0])
+    """What these rows lack of the expected power. One above it makes up for no other."""
+    scale, _ = energy_scale(series)
+    shortfall = operation.expected[rows] - series.values[rows, POWER]
+    return float(np.maximum(shortfall, 0).sum() * scale)
+
+
+def _slots_in(year: np.datetime64, dt: float) -> float:
+    """The rows that a calendar year has room for."""
+    first_day, next_first_day = np.array([year, year + 1]).astype("datetime64[D]")
+    days = (next_first_day - first_day).astype(int)
+    return float(days * SECONDS_PER_DAY / dt)
 
 
 def yields(series: Series, operation: Operation, rated_power: float | None) -> list[Yield]:
     """One for each calendar year, if there are several, and one for the whole series."""
-    power, (scale, unit) = series.values[:, 1], energy_scale(series)
-    known, complete = np.isfinite(power), operation.normal | operation.stopped | operation.curtailed
+    power = series.values[:, POWER]
+    has_power = np.isfinite(power)
+    complete = complete_rows(operation)
+    scale, unit = energy_scale(series)
 
-    def of(period: str, rows: Array, slots: float) -> Yield:
-        measured = power[rows & known]
+    def yield_of(period: str, rows: Array, slots: float) -> Yield:
+        measured = power[rows & has_power]
         return Yield(
-            period,
-            min(measured.size / slots, 1.0),
-            float(measured.sum() * scale),
-            lost_energy(series, operation, rows & operation.stopped),
-            lost_energy(series, operation, rows & operation.curtailed),
-            unit,
-            float(measured.mean() / (rated_power or np.nan)),
-            float(1 - operation.stopped[rows].sum() / complete[rows].sum()),
+            period=period,
+            data_share=min(measured.size / slots, 1.0),
+            energy=float(measured.sum() * scale),
+            lost_to_stops=lost_energy(series, operation, rows & operation.stopped),
+            lost_to_curtailment=lost_energy(series, operation, rows & operation.curtailed),
+            unit=unit,
+            capacity_factor=float(measured.mean() / (rated_power or np.nan)),
+            availability=float(1 - operation.stopped[rows].sum() / complete[rows].sum()),
         )
 
     found = []
     if series.start is not None:
-        years = series.times.astype("datetime64[Y]")
-        for year in np.unique(years[complete]):
-            days = np.diff(np.array([year, year + 1]).astype("datetime64[D]")).astype(int)[0]
-            found.append(of(str(year), years == year, float(days * 86400 / series.dt)))
-    return [*(found if found[1:] else []), of("all", np.ones(power.size, bool), power.size)]
+        year_of_row = series.times.astype("datetime64[Y]")
+        years = np.unique(year_of_row[complete])
+        if len(years) > 1:
+            for year in years:
+                found.append(yield_of(str(year), year_of_row == year, _slots_in(year, series.dt)))
+    found.append(yield_of("all", np.ones(power.size, bool), power.size))
+    return found

@@ -1,0 +1,266 @@
+"""The study of any table of series: its coefficients, whether to trust them, and its equation.
+
+Everything here is a value. What the data cannot support is left out, with the reason.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.checks.markov import ChapmanKolmogorov, chapman_kolmogorov, diffusion_by_lag
+from fastkm.analysis.equations.discovery import discover
+from fastkm.analysis.equations.equation import Equation
+from fastkm.analysis.equations.jumps import Jumps, jumps
+from fastkm.analysis.fields.fixed_points import FixedPoint, fixed_points
+from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
+from fastkm.analysis.intervals.resample import Resample
+from fastkm.base.errors import InputError, noting_warnings
+from fastkm.data.axis import Axis
+from fastkm.data.series import Series
+from fastkm.engine.sources import as_source
+from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.estimate import estimate
+
+_QUANTITIES = ("drift", "diffusion")
+
+# The diffusion depends on the lag if it changes by this share between one step and two, and by
+# more than chance could make it in N rows: this many times 1 / sqrt(N).
+_LAG_CHANGE = 0.15
+_CHANCE_CHANGE = 5
+_MARKOV_LEVEL = 0.01
+"""The p-value up to which the data count as having memory."""
+_POTENTIAL_POINTS = 2001
+"""Wells are placed to a 2,000th of the data's range."""
+
+Found = TypeVar("Found")
+
+
+class LeftOut(dict[str, str]):
+    """Why each finding that the data cannot support is missing."""
+
+    def attempt(self, name: str, find: Callable[[], Found]) -> Found | None:
+        """What `find` returns. If it refuses the data, None, and its reason is kept."""
+        try:
+            return find()
+        except InputError as error:
+            self[name] = str(error)
+            return None
+
+
+@dataclass(frozen=True)
+class VariableStudy:
+    """One variable of a table, by itself."""
+
+    coefficients: Coefficients
+    uncertainty: dict[str, Bootstrap]
+    """Of "drift" and "diffusion". Empty without resamples."""
+    fixed_points: Sequence[FixedPoint]
+    lag_dependence: float | None
+    """The diffusion over two steps as a share of that over one, if the two clearly differ."""
+    jumps: Jumps | None
+    """If any were found."""
+
+
+@dataclass(frozen=True)
+class TableStudy:
+    """The field of all the variables together, and each variable by itself."""
+
+    series: Series
+    """The data, or their first rows if they are streamed."""
+    rows: int
+    """Of all the data."""
+    joint: Coefficients
+    variables: list[VariableStudy]
+    resampled: bool
+    """Without resamples there are no intervals, and no fixed point is tested."""
+    memory: ChapmanKolmogorov | None
+    """The test of the Markov property, if the data fail it."""
+    left_out: LeftOut
+    warnings: list[str]
+
+
+def _uncertainties(
+    data: Any,
+    alone: Sequence[Coefficients],
+    moments: Mapping[str, Any],
+    *,
+    seed: int,
+    resamples: int,
+    threads: int | None,
+) -> list[dict[str, Bootstrap]]:
+    """For each variable, the bootstraps of its drift and diffusion."""
+    if not resamples:
+        raise InputError("No resamples were asked for.")
+    # The data settle which bins are shown, so a resample masks none by its own counts.
+    options = {**moments, "order": 2, "min_count": 1}
+
+    def statistic(resample: Resample) -> dict[str, Array]:
+        values = {}
+        for k, whole in enumerate(alone):
+            shown = np.isfinite(whole.drift[:, 0])
+            km = resample.estimate(list(whole.axes), variables=k, **options).where(shown)
+            for quantity in _QUANTITIES:
+                values[f"{k} {quantity}"] = getattr(km, quantity)
+        return values
+
+    found = bootstrap(
+        data, statistic, seed=seed, resamples=resamples, threads=threads, progress=True
+    )
+    return [
+        {quantity: found[f"{k} {quantity}"] for quantity in _QUANTITIES} for k in range(len(alone))
+    ]
+
+
+def _lag_dependence(series: Series, k: int, axis: Axis) -> float | None:
+    km = estimate(series, [axis], variables=k, lags=[1, 2])
+    one_step, two_steps = diffusion_by_lag(km)[:, 0]
+    if not one_step or not two_steps:
+        return None
+    ratio = float(two_steps / one_step)
+    least_change = max(_LAG_CHANGE, _CHANCE_CHANGE / np.sqrt(len(series)))
+    return ratio if abs(ratio - 1) > least_change else None
+
+
+def _found_jumps(series: Series, k: int, axis: Axis) -> Jumps | None:
+    if axis.circular:
+        return None
+    try:
+        test = jumps(series, variables=k)
+    except InputError:
+        return None
+    return test if test.found else None
+
+
+def _memory(series: Series, seed: int) -> ChapmanKolmogorov | None:
+    test = chapman_kolmogorov(series, seed=seed)
+    return test if test.p_value <= _MARKOV_LEVEL else None
+
+
+def _study_variable(
+    series: Series, k: int, km: Coefficients, uncertainty: dict[str, Bootstrap], left_out: LeftOut
+) -> VariableStudy:
+    (axis,) = km.axes
+    points = fixed_points(km, uncertainty.get("drift"))
+    with noting_warnings(()):
+        lag_dependence = left_out.attempt(
+            f"Lag checks of {series.names[k]}", partial(_lag_dependence, series, k, axis)
+        )
+        found_jumps = _found_jumps(series, k, axis)
+    return VariableStudy(km, uncertainty, points, lag_dependence, found_jumps)
+
+
+def study_table(
+    data: Any,
+    series: Series,
+    bins: Any,
+    moments: Mapping[str, Any],
+    *,
+    seed: int,
+    resamples: int,
+    backend: str,
+    threads: int | None,
+) -> TableStudy:
+    """Estimate the coefficients, and check whether they can be read as those of a diffusion.
+
+    `series` is the data, or their first rows if they are streamed: the checks use only those.
+    `moments` are the options of `estimate` that say what to sum.
+    """
+    options = {**moments, "backend": backend, "threads": threads}
+    with noting_warnings(series.account.warnings) as noted:
+        joint = estimate(data, bins, **options)
+    if len(joint.axes) == 1:
+        alone = [joint]
+    else:
+        alone = [
+            estimate(data, [axis], variables=k, **options) for k, axis in enumerate(joint.axes)
+        ]
+
+    left_out = LeftOut()
+    uncertainties = left_out.attempt(
+        "Intervals and significance",
+        lambda: _uncertainties(
+            data, alone, moments, seed=seed, resamples=resamples, threads=threads
+        ),
+    )
+    variables = []
+    for k, km in enumerate(alone):
+        uncertainty = uncertainties[k] if uncertainties else {}
+        variables.append(_study_variable(series, k, km, uncertainty, left_out))
+    memory = left_out.attempt("Markov checks", partial(_memory, series, seed))
+    return TableStudy(
+        series=series,
+        rows=as_source(data).size,
+        joint=joint,
+        variables=variables,
+        resampled=uncertainties is not None,
+        memory=memory,
+        left_out=left_out,
+        warnings=noted,
+    )
+
+
+@dataclass(frozen=True)
+class Passage:
+    """The mean time from one well to a neighbour."""
+
+    start: float
+    target: float
+    time: float
+
+
+@dataclass(frozen=True)
+class EquationStudy:
+    """The equation of a table, and for one variable its jumps and wells."""
+
+    equation: Equation | None
+    left_out: LeftOut
+    refusal: str = ""
+    """Why there is no equation."""
+    jumps: Jumps | None = None
+    passages: list[Passage] | None = None
+    """None if there is no potential to be trusted."""
+
+
+def across_range(equation: Equation) -> Array:
+    """Evenly spaced values over the range of an equation's only variable."""
+    low, high = equation.ranges[0]
+    return np.linspace(low, high, _POTENTIAL_POINTS)
+
+
+def _wells(equation: Equation) -> list[float]:
+    """Where the potential turns from falling to rising."""
+    x = across_range(equation)
+    slope_signs = np.sign(np.diff(equation.potential(x)))
+    turns_up = np.diff(slope_signs) > 0
+    return x[1:-1][turns_up].tolist()
+
+
+def _passages(equation: Equation) -> list[Passage]:
+    passages = []
+    for lower, upper in pairwise(_wells(equation)):
+        passages.append(Passage(lower, upper, equation.passage_time(lower, upper)))
+        passages.append(Passage(upper, lower, equation.passage_time(upper, lower)))
+    return passages
+
+
+def study_equation(data: Any, threads: int | None) -> EquationStudy:
+    """Look for a sparse equation, and for what follows from it."""
+    left_out = LeftOut()
+    with noting_warnings(()):  # not kept, as the equation's notes say the same
+        try:
+            equation = discover(data, threads=threads)
+        except InputError as error:
+            left_out["The terms of an equation"] = str(error)
+            return EquationStudy(None, left_out, refusal=str(error))
+        if len(equation.ranges) > 1:
+            return EquationStudy(equation, left_out)
+        jump_test = left_out.attempt("Jumps", lambda: jumps(data, threads=threads))
+    passages = None
+    if equation.trusted:
+        passages = left_out.attempt("Wells", partial(_passages, equation))
+    return EquationStudy(equation, left_out, jumps=jump_test, passages=passages)
