@@ -16,14 +16,12 @@ QUICK = ("--steps", "1e4", "--resamples", "39")
 
 
 def write(path, size, names=("speed", "power", "direction"), change=lambda values: values):
+    """Write a made-up turbine, and return the flags that name its columns."""
     series, _ = models.turbine(models.weibull_wind(size, 9, seed=1), 1)
     table = pd.DataFrame(change(series.values.copy()), series.times, list(names))
     table.to_csv(path, index_label="time")
-    return [
-        word
-        for pair in zip(("--speed", "--power", "--direction"), names, strict=True)
-        for word in pair
-    ]
+    speed, power, direction = names
+    return ["--speed", speed, "--power", power, "--direction", direction]
 
 
 def test_the_demo(cli, tmp_path):

@@ -10,6 +10,10 @@ import fastkm as fk
 import models
 from fastkm import wind
 from fastkm.report.turbine import statements
+from fastkm.report.turbine.checks import model_checks
+from fastkm.wind.turbine.derived import curve_errors
+
+ROWS_PER_DAY = 144
 
 
 @pytest.fixture(scope="module")
@@ -26,14 +30,16 @@ def analyzed(series, **options):
 def planted(series, kind):
     """The series with a restriction, and the state of the rows that it changed."""
     speed, power, direction = series.values.T
-    day, rng = np.arange(len(series)) // 144, np.random.default_rng(1)
+    day = np.arange(len(series)) // ROWS_PER_DAY
+    at_night = np.arange(len(series)) % ROWS_PER_DAY < ROWS_PER_DAY // 3
+    rng = np.random.default_rng(1)
     when, limit, state = {
         "stopped 55 %": ((rng.random(800) < 0.55)[day], -2, "stopped"),
         "stopped 80 %": ((rng.random(800) < 0.8)[day], -2, "stopped"),
         "idling": (day % 5 == 0, rng.uniform(1, 3, day.size), "stopped"),
         "every fifth day": (day % 5 == 0, 800 + speed / 10, "curtailed"),
         "two months": (day < 60, 1200, "curtailed"),
-        "every night": (np.arange(day.size) % 144 < 48, rng.normal(1400, 3, day.size), "curtailed"),
+        "every night": (at_night, rng.normal(1400, 3, day.size), "curtailed"),
     }[kind]
     changed = np.where(when, np.minimum(power, limit), power)
     return series.replace(values=np.column_stack([speed, changed, direction])), when, state
@@ -45,24 +51,28 @@ def planted(series, kind):
 )
 def test_planted_restrictions(turbine, kind):
     series, when, state = planted(turbine, kind)
-    study, lost = analyzed(series), np.nan_to_num(turbine.values[:, 1] - series.values[:, 1])
-    flagged, before = getattr(study.operation, state), getattr(wind.classify(turbine), state)
+    study = analyzed(series)
+    lost = np.nan_to_num(turbine.values[:, 1] - series.values[:, 1])
+    flagged = getattr(study.operation, state)
+    before = getattr(wind.classify(turbine), state)
     slack = 2 if "80" in kind else 1  # a fifth of the days has few rows at full load
     assert flagged[lost > 100].mean() > 0.93
     assert (flagged & ~before)[~when & (turbine.values[:, 0] > 4)].mean() < 0.002
     assert study.regions.rated_speed == pytest.approx(13.14, abs=0.2 * slack)
     assert study.numbers["rated_power"] == pytest.approx(2024, abs=20 * slack)
     assert study.curves["iec"](10.0) == pytest.approx(1373, abs=15)
-    assert statements.curve_errors(study)["reconstructed"] < 0.03
+    assert curve_errors(study)["reconstructed"] < 0.03
     whole = study.yields[-1]
-    found = whole.lost_to_stops - 72 if state == "stopped" else whole.lost_to_curtailment
-    assert found == pytest.approx(lost.sum() / 6000, rel=0.12)
+    own_stops = 72  # the MWh that the sample loses as it is
+    found = whole.lost_to_stops - own_stops if state == "stopped" else whole.lost_to_curtailment
+    planted_loss = lost.sum() / 6000  # from kW for ten minutes to MWh
+    assert found == pytest.approx(planted_loss, rel=0.12)
 
 
 def test_levels_and_periods(turbine):
     (found,) = wind.classify(planted(turbine, "two months")[0]).curtailments
     assert found.level == 1200
-    assert found.periods.max() < 60 * 144 + 72
+    assert found.periods.max() < 60.5 * ROWS_PER_DAY
     assert wind.find_stops(planted(turbine, "stopped 55 %")[0]).sum() > 19_000
 
 
@@ -75,13 +85,13 @@ def test_the_clean_sample_and_its_energy(turbine):
     assert study.yields[-1].capacity_factor == pytest.approx(
         np.nanmean(turbine.values[:, 1]) / study.numbers["rated_power"]
     )
-    assert next(statements.model_checks(study))[0].startswith("Verdict: for single steps")
+    assert next(model_checks(study))[0].startswith("Verdict: for single steps")
 
 
 def test_gaps_are_not_zeros(turbine):
     values = planted(turbine, "idling")[0].values.copy()
     whole = analyzed(turbine.replace(values=values))
-    values[np.arange(len(values)) // 720 % 2 == 1] = np.nan
+    values[np.arange(len(values)) // (5 * ROWS_PER_DAY) % 2 == 1] = np.nan
     half = analyzed(turbine.replace(values=values))
     assert half.yields[-1].data_share == pytest.approx(0.5, abs=0.01)
     assert half.yields[-1].availability == pytest.approx(whole.yields[-1].availability, abs=0.01)
@@ -95,7 +105,8 @@ def test_made_up_turbines(data_dir):
         night = analyzed(wind.read_turbine(data_dir / "cases/night-derated.csv"))
     assert night.numbers["rated_power"] == 3000
     assert [each.level for each in night.operation.curtailments] == [2500]
-    mast, speeds = analyzed(wind.read_turbine(data_dir / "cases/mast-wind.csv")), np.arange(4, 11.5)
+    mast = analyzed(wind.read_turbine(data_dir / "cases/mast-wind.csv"))
+    speeds = np.arange(4, 11.5)
     assert "share only part of their noise" in mast.warnings[0]
     assert np.abs(mast.curves["reconstructed"](speeds) - 2000 * (speeds / 12) ** 3).max() < 50
 

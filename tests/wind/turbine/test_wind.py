@@ -8,6 +8,7 @@ from fastkm import analysis, wind
 from fastkm.wind import rated
 
 SPEEDS = np.arange(4, 13.01, 0.5)
+NAMEPLATE = 2050  # kW, of the sample turbine
 
 
 @pytest.fixture(scope="module")
@@ -15,18 +16,20 @@ def study():
     return wind.analyze(wind.load_sample(), steps=10**6)
 
 
-def rms(study, name):
-    return np.sqrt(np.mean((study.curves[name](SPEEDS) - study.curves["iec"](SPEEDS)) ** 2)) / 2050
+def rms(study, curve):
+    """The distance from the IEC curve, as a share of the nameplate power."""
+    gaps = curve(SPEEDS) - study.curves["iec"](SPEEDS)
+    return np.sqrt(np.mean(gaps**2)) / NAMEPLATE
 
 
 def test_the_curves_of_the_sample(study):
     iec = wind.iec_curve(study.series)(np.array([4, 6, 8, 10, 12, 13]))
     np.testing.assert_allclose(iec, [32, 297, 851, 1373, 1790, 1912], atol=1)
     assert np.isfinite(study.curves["reconstructed"](SPEEDS)).all()
-    assert rms(study, "reconstructed") < 0.02
-    assert rms(study, "mode") < 0.01
-    assert rms(study, "drift_zero") < 0.06
-    assert rms(study, "major_axis") < 0.04
+    assert rms(study, study.curves["reconstructed"]) < 0.02
+    assert rms(study, study.curves["mode"]) < 0.01
+    assert rms(study, study.curves["drift_zero"]) < 0.06
+    assert rms(study, study.curves["major_axis"]) < 0.04
     low, high = study.uncertainty["reconstructed"].interval()
     assert (low < high)[np.isin(study.speeds, SPEEDS)].all()
 
@@ -34,11 +37,12 @@ def test_the_curves_of_the_sample(study):
 def test_the_papers_start_misses_the_curve(study):
     exact = study.exact
     paper = analysis.functional_relation(exact.speed, exact.power, exact.joint, anchor=(0, 0))
-    assert np.sqrt(np.mean((paper(SPEEDS) - study.curves["iec"](SPEEDS)) ** 2)) / 2050 > 0.2
+    assert rms(study, paper) > 0.2
 
 
 def test_no_fixed_points_are_invented_on_the_sample(study):
-    (speed,), (power,) = ([p for p in ps if p.significant] for ps in study.fixed_points.values())
+    (speed,) = [point for point in study.fixed_points["speed"] if point.significant]
+    (power,) = [point for point in study.fixed_points["power"] if point.significant]
     assert speed.stable
     assert power.stable
     assert 2 < speed.bracket[0] < speed.position < speed.bracket[1] < 9
@@ -106,7 +110,8 @@ def test_stops_and_ranges_are_counted():
     series, _ = models.turbine(models.weibull_wind(30_000, 9, seed=1), 1)
     values = series.values.copy()
     stopped = np.flatnonzero(values[:, 0] > 9)[:200]
-    values[stopped, 1], values[5, 0] = -5, 90
+    values[stopped, 1] = -5
+    values[5, 0] = 90  # a spike
     series = series.replace(values=values)
     assert np.flatnonzero(wind.find_stops(series)).tolist() == stopped.tolist()
     study = wind.analyze(
