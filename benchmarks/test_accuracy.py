@@ -10,9 +10,9 @@ import pytest
 import fastkm as fk
 from fastkm import stats, wind
 from fastkm.data.axis import cell_numbers
-from fastkm.report.turbine.statements import curve_errors
 from fastkm.wind.risk.forecasts import Forecaster
 from fastkm.wind.risk.realism import judged
+from fastkm.wind.turbine.derived import curve_errors
 
 SITES = [path for path in os.environ.get("FASTKM_SITES", "").split(os.pathsep) if path]
 RATED, BINS, YEAR = 2050, [60, 80], 52_596

@@ -8,8 +8,9 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from fastkm.analysis.checks.fidelity import Comparison, Stationarity
+from fastkm.analysis.checks.fidelity import Comparison
 from fastkm.analysis.checks.measured import axes_of
+from fastkm.analysis.checks.stationarity import Stationarity
 from fastkm.data.series import Series, positions
 from fastkm.models.chain.model import MarkovChain
 from fastkm.report.page.canvas import CHAIN, DATA, FAINT, label, label_plane, legend

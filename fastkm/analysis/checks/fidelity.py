@@ -10,7 +10,6 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.analysis.checks.measured import axes_of, source_like
-from fastkm.analysis.checks.stationarity import Stationarity as Stationarity
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, cell_numbers, shape_of, wrap_change

@@ -6,10 +6,8 @@ from fastkm.report.field_plots import SUPPORTED
 from fastkm.report.page.fixed_points import fixed_point_statement
 from fastkm.report.page.wording import Statement, amount, between, percent
 from fastkm.report.turbine import operation as operation_report
-from fastkm.report.turbine.checks import model_checks as model_checks
 from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.rated import BY_FIXED_POINTS, RATED_SHARE, TRANSITION_SHARE, Regions
-from fastkm.wind.turbine.derived import curve_errors as curve_errors
 from fastkm.wind.turbine.derived import rated_interval
 from fastkm.wind.turbine.study import Study
 

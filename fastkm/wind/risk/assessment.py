@@ -21,13 +21,12 @@ from fastkm.models.steered.model import CoupledChains, SteeredChain
 from fastkm.models.steered.records import Record, common_record
 from fastkm.stats.summary import summarize
 from fastkm.wind import rated
-from fastkm.wind.conventions import energy_scale, speed_and_power, with_evident_units
+from fastkm.wind.conventions import by_role, energy_scale, speed_and_power, with_evident_units
 from fastkm.wind.curves import iec_curve
 from fastkm.wind.operation import classify
 from fastkm.wind.risk.forecasts import Forecast, Forecaster
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds, outlook_of
 from fastkm.wind.risk.realism import Check, judged, steps_in
-from fastkm.wind.turbine.study import by_role
 
 RECORDS = 100
 _BLOCK_STATES = 2**24

@@ -27,11 +27,11 @@ from fastkm.wind.conventions import (
     POWER,
     SECONDS_PER_DAY,
     SPEED,
+    by_role,
     speed_and_power,
     speed_step,
     with_evident_units,
 )
-from fastkm.wind.conventions import by_role as by_role
 from fastkm.wind.curves import PowerCurve, as_curve
 from fastkm.wind.operation import Operation, classify, complete_rows
 from fastkm.wind.rated import BY_FIXED_POINTS, BY_POWER_CURVE, Regions, paper_points

@@ -12,7 +12,7 @@ import rates
 import sites
 from fastkm import analysis, wind
 from fastkm.cli import main
-from fastkm.report.turbine import statements
+from fastkm.report.turbine import checks as turbine_checks
 
 OU = "Ornstein-Uhlenbeck"
 
@@ -97,7 +97,7 @@ def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
 
 def test_the_papers_chain_is_said_to_end_lulls_too_soon(sample):
     study = wind.analyze(sample, steps=10**6, resamples=0)
-    said = dict(statements.model_checks(study))
+    said = dict(turbine_checks.model_checks(study))
     assert (
         "long lulls are too short" in said["Verdict: for single steps, yes; for long spells, no."]
     )
