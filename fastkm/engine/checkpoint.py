@@ -21,6 +21,8 @@ SECONDS = 5.0
 _WORK_TO_SAVING = 20
 """Saving takes at most a twentieth of the time."""
 _KIND = "kind of job"
+_LONGEST_SHOWN = 120
+"""The characters of two entries that a refusal still quotes."""
 
 
 class _OtherJob(NamedTuple):
@@ -30,6 +32,20 @@ class _OtherJob(NamedTuple):
 def _as_saved(entry: Any) -> Any:
     """With lists for tuples, as JSON has them."""
     return json.loads(json.dumps(entry))
+
+
+def _differences(saved: Identity, identity: Identity) -> list[str]:
+    found = []
+    for what in identity | saved:
+        entry = identity.get(what)
+        wanted = _as_saved(entry.entry if isinstance(entry, Vague) else entry)
+        if saved.get(what) == wanted:
+            continue
+        both = f"{saved.get(what)}, not {wanted}"
+        found.append(f"another {what}" + (f" ({both})" if len(both) <= _LONGEST_SHOWN else ""))
+        if what == _KIND:  # then all the rest differs too
+            break
+    return found
 
 
 class Checkpoint:
@@ -43,7 +59,7 @@ class Checkpoint:
         self._next_save = 0.0
         storage.check_free(path, overwrite=True)
         of_reducer = reducer.identity()
-        # The kind comes first, as it is the difference that a refusal should name.
+        # The kind is compared first.
         self.identity = {_KIND: of_reducer[_KIND]} | source.identity() | of_reducer
 
     def __enter__(self) -> Checkpoint:
@@ -62,11 +78,8 @@ class Checkpoint:
     def _restore(self, header: storage.Header, arrays: dict[str, Array]) -> Progress | _OtherJob:
         saved = dict(header["identity"])
         identity = self._identity_in(header["version"])
-        for what in identity | saved:
-            entry = identity.get(what)
-            wanted = _as_saved(entry.entry if isinstance(entry, Vague) else entry)
-            if saved.get(what) != wanted:
-                return _OtherJob(f"another {what} ({saved.get(what)}, not {wanted})")
+        if differences := _differences(saved, identity):
+            return _OtherJob(" and ".join(differences))
 
         progress = header["progress"]
         if header["version"] == 1:

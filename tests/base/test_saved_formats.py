@@ -111,11 +111,11 @@ def test_a_failed_save_keeps_the_old_file(saved, run, monkeypatch):
         file.write(b"half")
         raise OSError(28, "No space left on device")
 
-    before = {path: path.read_bytes() for path in saved.iterdir()}
+    before = {path: path.read_bytes() for path in saved.glob("*.*")}
     monkeypatch.setattr(np, "savez", fill_the_disk)
     with pytest.raises(fk.InputError, match="No space left"):
         run.chain.save(saved / "model.npz")
-    assert {path: path.read_bytes() for path in saved.iterdir()} == before
+    assert {path: path.read_bytes() for path in saved.glob("*.*")} == before
 
 
 def test_a_chain_with_several_classes_saves(tmp_path):

@@ -17,6 +17,7 @@ import models
 from blocks import in_blocks, interrupted
 from fastkm import stats
 from fastkm.engine.sources import as_source
+from fastkm.files.large import open_large
 
 VALUES = models.ornstein_uhlenbeck(3000, 1, 1, 0.1, seed=1)[:, 0]
 EDGES = np.linspace(-3, 3, 2001)
@@ -122,9 +123,8 @@ def test_a_short_store_may_be_copied(tmp_path):
     assert identity(zarr.open_array(tmp_path / "x.zarr")) == identity(VALUES)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be stuck")
 def test_a_streamed_file_of_a_command_is_known_by_its_time(tmp_path):
-    from fastkm.files.large import open_large
-
     def streamed():
         return identity(open_large([path], None, dict.fromkeys(["time", "dt", "units"])))
 

@@ -11,6 +11,7 @@ import enum
 import hashlib
 import pickle
 import secrets
+import site
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Number
@@ -64,18 +65,18 @@ def _is_of_a_library(value: Any) -> bool:
     return getattr(home, getattr(value, "__name__", ""), None) is value
 
 
-def _has_own_overload(function: FunctionType) -> bool:
-    """Whether Numba was given another implementation of it, by `numba.extending.overload`."""
+def _is_compiled_from_its_code(function: FunctionType) -> bool:
+    """Not if Numba was given another implementation of it, or if it is some package's Python."""
     from numba.core.registry import cpu_target
 
     cpu_target.typing_context.refresh()
     try:
         templates = cpu_target.typing_context.resolve_value_type(function).templates
     except Exception:  # it is not known to Numba at all
-        return False
+        return not function.__code__.co_filename.startswith(tuple(site.getsitepackages()))
     # `register_jitable` is an overload too, but with the function itself.
     sources = (getattr(template, "_overload_func", None) for template in templates)
-    return not all("register_jitable" in getattr(own, "__qualname__", "") for own in sources)
+    return all("register_jitable" in getattr(own, "__qualname__", "") for own in sources)
 
 
 class Snapshot:
@@ -95,14 +96,16 @@ class Snapshot:
         self.readings: dict[str, str] = {}
         self.unknown: list[str] = []
         self._being_copied: list[tuple[Any, Any]] = []
-        self._fixed: list[tuple[Any, Callable[[Any], object], list[Any]]] = []
+        self._done: dict[Any, _Copy] = {}
+        self._fixed: dict[Any, tuple[Callable[[Any], object], list[Any]]] = {}
         copies = [self._outermost(function) for function in functions]
+        self._done.clear()
         self._copies = [copy.value for copy in copies]
         self.digest = secrets.token_hex(8) if self.unknown else _hashed([c.content for c in copies])
 
     def copies(self) -> list[Callable[..., Any]]:
         """Only now are those with fixed signatures compiled, as the digest alone often will do."""
-        for compiled, add, signatures in self._fixed:
+        for compiled, (add, signatures) in self._fixed.items():
             for signature in signatures:
                 add(signature)
             if signatures:
@@ -157,9 +160,9 @@ class Snapshot:
             return self._module(value, attributes)
         if isinstance(value, Dispatcher):
             return self._jitted(value)
-        if isinstance(value, DUFunc):
-            return self._vectorized(value)
-        if isinstance(value, FunctionType) and not _has_own_overload(value):
+        if isinstance(value, DUFunc) and (inner := getattr(value, "_dispatcher", None)):
+            return self._vectorized(value, inner.py_func)
+        if isinstance(value, FunctionType) and _is_compiled_from_its_code(value):
             return self._function(value, value, _compiler({}))
         self.unknown.append(type(value).__name__)
         return _Copy(value, id(value))
@@ -186,11 +189,11 @@ class Snapshot:
         signatures = list(jitted.nopython_signatures) if is_fixed else []
         options = jitted.targetoptions | {"locals": jitted.locals}
         copy = self._function(jitted.py_func, jitted, _compiler(options))
-        self._fixed.append((copy.value, copy.value.compile, signatures))
+        self._fixed[copy.value] = copy.value.compile, signatures
         settings = {key: _code_content(_frozen(option)) for key, option in options.items()}
         return _Copy(copy.value, [copy.content, sorted(settings.items()), str(signatures)])
 
-    def _vectorized(self, ufunc: Any) -> _Copy:
+    def _vectorized(self, ufunc: Any, function: FunctionType) -> _Copy:
         import numba
 
         types = list(ufunc.types) if getattr(ufunc, "_frozen", False) else []
@@ -198,12 +201,14 @@ class Snapshot:
         for codes in types:  # such as "dd->d"
             *arguments, result = map(numba.from_dtype, map(np.dtype, codes.replace("->", "")))
             signatures.append(result(*arguments))
-        copy = self._function(ufunc.__wrapped__, ufunc, numba.vectorize)
-        self._fixed.append((copy.value, copy.value.add, signatures))
+        copy = self._function(function, ufunc, numba.vectorize)
+        self._fixed[copy.value] = copy.value.add, signatures
         return _Copy(copy.value, ["vectorized", copy.content, types])
 
     def _function(self, function: Any, original: Any, compiler: Callable[[Any], Any]) -> _Copy:
         """`original` is how other functions hold it, and `compiler` makes the copy like that."""
+        if self._being_copied and original in self._done:  # so that it is compiled only once
+            return self._done[original]
         code = function.__code__
         attributes = _names(code, "LOAD_ATTR", "LOAD_METHOD")
         scope = {"__name__": function.__module__, "__builtins__": builtins}
@@ -226,10 +231,13 @@ class Snapshot:
                 new.cell_contents = read[name].value
         self._being_copied.pop()
 
-        if not self._being_copied:
-            self.readings |= {name: _hashed(own.content) for name, own in read.items()}
         contents = [[name, own.content] for name, own in read.items()]
-        return _Copy(compiled, [_code_content(code), defaults.content, keywords.content, contents])
+        content = _hashed([_code_content(code), defaults.content, keywords.content, contents])
+        if self._being_copied:
+            self._done[original] = _Copy(compiled, content)
+        else:
+            self.readings |= {name: _hashed(own.content) for name, own in read.items()}
+        return _Copy(compiled, content)
 
 
 def _compiler(options: dict[str, Any]) -> Callable[[Any], Any]:

@@ -8,7 +8,7 @@ from fastkm.report.page.wording import Statement, amount, between, percent
 from fastkm.report.turbine import operation as operation_report
 from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.rated import BY_FIXED_POINTS, RATED_SHARE, TRANSITION_SHARE, Regions
-from fastkm.wind.turbine.derived import rated_interval
+from fastkm.wind.turbine.derived import curve_errors, rated_interval
 from fastkm.wind.turbine.study import Study
 
 

@@ -13,6 +13,7 @@ import sites
 from fastkm import analysis, wind
 from fastkm.cli import main
 from fastkm.report.turbine import checks as turbine_checks
+from fastkm.report.turbine import statements
 
 OU = "Ornstein-Uhlenbeck"
 
