@@ -20,7 +20,18 @@ from fastkm.moments.estimate import estimate
 
 SIZES = (10**5, 10**6, 10**7, 5 * 10**7)
 ROUNDS = 5
-_HELD_STEPS, _LONGEST = 2**28, 2**34
+_SMALLEST = 100
+_HELD_STATES = 2**28
+"""A run that is stored is no longer: 1 GB."""
+_LONGEST = 2**34
+_PARTLY_FILLING = 8
+"""A GPU is also timed on this fraction of the run that fills it."""
+_BYTES_FOR_A_STATE = 12
+"""Three results are alive at once: the one to agree with, the last and the next."""
+_BYTES_FOR_A_ROW = 48
+"""Of the array whose moments are timed, and of the values from which it is cut."""
+_DEFAULT_BINS = 20
+_ROUNDING = 1e-9
 _PATIENCE = 2.0
 """The seconds of a call beyond which only the CPU's best setup is timed."""
 
@@ -48,7 +59,7 @@ class Timing:
 
 
 def _checked(sizes: Sequence[int]) -> list[int]:
-    return sorted({checks.whole(size, "A size", 100) for size in sizes})
+    return sorted({checks.whole(size, "A size", _SMALLEST) for size in sizes})
 
 
 def model_tasks(model: Any, sizes: Sequence[int] | None, with_array: bool) -> list[Task]:
@@ -64,22 +75,27 @@ def model_tasks(model: Any, sizes: Sequence[int] | None, with_array: bool) -> li
     width = min(len(chain.names), 2)
     if not sizes:
         full = walks.filling_steps()
-        streamed = _checked([*held, *(n for n in (full // 8, full) if n > held[-1])])
-        held = [n for n in streamed if n * tracks <= _HELD_STEPS]
-    limits.check_memory(held[-1] * (12 * tracks + 48 * with_array), "The largest size", "Use less.")
-    bins, run = chain.axes[:width] if chain.axes else 20, partial(chain.simulate, seed=0)
+        longer = [size for size in (full // _PARTLY_FILLING, full) if size > held[-1]]
+        streamed = _checked([*held, *longer])
+        held = [size for size in streamed if size * tracks <= _HELD_STATES]
+    row_bytes = _BYTES_FOR_A_STATE * tracks + (_BYTES_FOR_A_ROW if with_array else 0)
+    limits.check_memory(held[-1] * row_bytes, "The largest size", "Use less.")
+    bins = chain.axes[:width] if chain.axes else _DEFAULT_BINS
+
+    def sampling(size: int) -> Callable[..., Any]:
+        return chain.simulate(size, seed=0).to_states
 
     def moments(size: int) -> Callable[..., Any]:
-        values = run(size).to_values(backend="cpu")
+        values = chain.simulate(size, seed=0).to_values(backend="cpu")
         return partial(estimate, np.ascontiguousarray(values[:, :width]), bins)
 
-    return [
-        Task("sampling", held, lambda size: run(size).to_states),
-        *[Task("array moments", _checked(sizes or SIZES), moments)] * with_array,
-        Task(
-            "fused run", streamed, lambda n: partial(estimate, run(n), bins, variables=range(width))
-        ),
-    ]
+    def fused(size: int) -> Callable[..., Any]:
+        return partial(estimate, chain.simulate(size, seed=0), bins, variables=range(width))
+
+    tasks = [Task("sampling", held, sampling)]
+    if with_array:
+        tasks.append(Task("array moments", _checked(sizes or SIZES), moments))
+    return [*tasks, Task("fused run", streamed, fused)]
 
 
 def array_task(values: Array, bins: Sequence[int], sizes: Sequence[int] | None) -> Task:
@@ -99,35 +115,52 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def _agree(first: Any, second: Any) -> bool:
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second)
-    rounding = 1e-9 * np.nanmax(np.abs(first.diffusion))
-    close = np.allclose(first.diffusion, second.diffusion, 1e-9, rounding, equal_nan=True)
+    rounding = _ROUNDING * np.nanmax(np.abs(first.diffusion))
+    close = np.allclose(first.diffusion, second.diffusion, _ROUNDING, rounding, equal_nan=True)
     return close and np.array_equal(first.counts, second.counts)
+
+
+class _Setup(NamedTuple):
+    backend: str
+    threads: int
+
+
+def _at_one_size(task: Task, size: int, setups: Sequence[_Setup]) -> Iterator[Timing]:
+    function = task.prepare(size)
+    expected = None
+    for backend, threads in setups:
+        call = partial(function, backend=backend, threads=threads)
+        first, result = _timed(call)
+        expected = result if expected is None else expected
+        if not _agree(expected, result):
+            raise InputError(f"The {backend} backend ({threads} threads) disagrees on {task.name}.")
+        del result
+        rounds = [_timed(call)[0] for _ in range(ROUNDS)]
+        seconds = statistics.median(rounds)
+        yield Timing(
+            task=task.name,
+            backend=backend,
+            threads=threads,
+            size=size,
+            seconds=seconds,
+            startup_seconds=max(first - seconds, 0),
+            fastest=min(rounds),
+            slowest=max(rounds),
+        )
 
 
 def benchmark(tasks: Sequence[Task], threads: Sequence[int]) -> Iterator[Timing]:
     """Time each available backend, once its result has matched the first's."""
-    every = [("cpu", backends.thread_count(count)) for count in threads]
-    every += [] if gpu.status().problem else [("gpu", every[-1][1])]
+    on_cpu = [_Setup("cpu", backends.thread_count(count)) for count in threads]
+    on_gpu = [] if gpu.status().problem else [_Setup("gpu", on_cpu[-1].threads)]
     for task in tasks:
-        paces = dict.fromkeys(every, 0.0)
+        step_seconds = dict.fromkeys(on_cpu + on_gpu, 0.0)
         for size in task.sizes:
-            function, expected = task.prepare(size), None
-            bound = max(_PATIENCE / size, min(paces[x] for x in every if x[0] == "cpu"))
-            for backend, count in [x for x in every if x[0] == "gpu" or paces[x] <= bound]:
-                call = partial(function, backend=backend, threads=count)
-                first, result = _timed(call)
-                expected = result if expected is None else expected
-                if not _agree(expected, result):
-                    raise InputError(
-                        f"The {backend} backend ({count} threads) disagrees on {task.name}."
-                    )
-                del result
-                rounds = sorted(_timed(call)[0] for _ in range(ROUNDS))
-                seconds = statistics.median(rounds)
-                paces[backend, count], startup = seconds / size, max(first - seconds, 0)
-                yield Timing(
-                    task.name, backend, count, size, seconds, startup, rounds[0], rounds[-1]
-                )
+            slowest = max(_PATIENCE / size, min(step_seconds[setup] for setup in on_cpu))
+            quick = [setup for setup in on_cpu if step_seconds[setup] <= slowest]
+            for timing in _at_one_size(task, size, quick + on_gpu):
+                step_seconds[_Setup(timing.backend, timing.threads)] = timing.seconds / size
+                yield timing
 
 
 def crossovers(timings: Sequence[Timing]) -> dict[str, int | None]:

@@ -64,7 +64,9 @@ def bench(
     from fastkm.bench.report import setup_name, write_bench_report
     from fastkm.report.page.folder import Folder
 
-    folder, facts, timings = Folder(out or "fastkm-bench", force), machine.describe(), []
+    folder = Folder(out or "fastkm-bench", force)
+    facts = machine.describe()
+    timings = []
     folder.check(["bench.json", "bench.png"])
     click.echo(f"cpu: {facts['cpu']}\ngpu: {facts['gpu']}\n")
     tasks = []

@@ -1,5 +1,6 @@
 """`fastkm risk`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +16,20 @@ def numbers(text: str) -> list[float]:
 
 
 def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str, Any]) -> Any:
+    """Without `by`, files are a park only if they cannot be read as one turbine."""
     from fastkm import wind
+    from fastkm.files.groups import SeveralSeriesError
 
+    if by is not None:
+        return wind.read_park(files, by=by, **reading)
     try:
-        return (
-            wind.read_turbine(files, **reading)
-            if by is None
-            else wind.read_park(files, by=by, **reading)
-        )
-    except InputError as error:
-        if by is None:
-            try:
-                return wind.read_park(files, by=getattr(error, "column", None), **reading)
-            except InputError:
-                if hasattr(error, "column"):
-                    raise
-        raise error from None
+        return wind.read_turbine(files, **reading)
+    except SeveralSeriesError as several:
+        return wind.read_park(files, by=several.column, **reading)
+    except InputError:
+        with suppress(InputError):
+            return wind.read_park(files, **reading)
+        raise
 
 
 @click.command()
@@ -102,16 +101,18 @@ def risk(
     folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
     Folder(folder, force).check(RISK_FILES)
     data = _turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
-    for name, series in data.items() if isinstance(data, dict) else [("", data)]:
-        click.echo(f"{name}: {series.account}".removeprefix(": "))
+    turbines = data if isinstance(data, dict) else {"": data}
+    for name, series in turbines.items():
+        click.echo(f"{name}: {series.account}" if name else series.account)
     found = wind.risk(data, progress=True, status=shared.status, **options)
     shared.status("Drawing the report")
-    page = {
-        "title": f"Production risk of {'the sample turbine' if sample else files[0].name}",
-        "credit": SAMPLE_CREDIT * sample,
-    }
     path = report.write_risk_report(
-        found, folder, command=shared.command_line(), overwrite=force, **page
+        found,
+        folder,
+        title=f"Production risk of {'the sample turbine' if sample else files[0].name}",
+        credit=SAMPLE_CREDIT if sample else "",
+        command=shared.command_line(),
+        overwrite=force,
     )
     click.echo(f"{found.model.account}\n")
     echo_statements((lead, f"{rest} {mark}".strip()) for lead, rest, mark in findings(found))

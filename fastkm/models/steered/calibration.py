@@ -2,13 +2,14 @@
 
 The regression behind a draft treats each step alone, while in a run the steering feeds on itself.
 So records like the measured one are simulated, with its dates and its gaps, and both are judged
-alike. The rows then move towards the measured frequencies of their exits, and some weights by a
+alike. The chances then move towards the measured frequencies of the exits, and some weights by a
 Newton step on as many statistics. The memories keep the weights of the regression: moving them too
 can tip a chain into regimes that last for months.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,62 +17,100 @@ from _fastkm_kernels import host
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from fastkm.models.chain.structure import entry_rows
-from fastkm.models.steered.draft import LEVEL, Draft
-from fastkm.models.steered.tracks import Track
+from fastkm.models.steered.draft import CONSTANT, Draft
+from fastkm.models.steered.tracks import LEVEL, Track
 
 Sampler = Callable[[Track, int], Array]
-"""The exits of some records, records x steps, for a number that seeds them."""
+"""The exits of some records, records x steps, for the number of a round that seeds them."""
 Statistics = Callable[[Array], Array]
 """Those of two records, from their level after each step, which is 0 in gaps."""
 
 ROUNDS = 36
-_FIRST_ROUNDS = 6
-_FULL_ROUNDS = 16
+_ROUNDS_BEFORE_NEWTON = 6
+"""Of that many, these move the chances alone, so that slopes are taken near the end result."""
+_ROUNDS_BEFORE_AVERAGING = 16
+"""After these, and `_FULL_STEPS` more, steps shrink as 1 / n, which averages out their noise."""
+_FULL_STEPS = 3
+_DAMPING_OF_CHANCES = 0.7
+_DAMPING_OF_WEIGHTS = 0.5
+_PRIOR_COUNT = 5
+"""Added to both counts of an exit, so that a rare one is not moved by its noise."""
+_TRIAL = 0.01
+"""In standard deviations of a draw. A lasting shift acts far more strongly than a brief one."""
+_LEAST_SPREAD = 0.02
+"""A feature that hardly varies would otherwise get a huge trial."""
+_MOST_TRIALS_IN_A_STEP = 5
+"""Slopes hold only near where they were taken."""
+_RIDGE = 1e-3
+_SHARED_SCATTER = 0.8
+_INDEPENDENT_SCATTER = 0.2
+"""There are few records for a whole covariance, so a part of it is taken to be diagonal."""
+_LEAST_VARIANCE = 1e-12
+_CENTRING_TRIAL = 0.005
+_LARGEST_CENTRING = 0.1
+
+
+class Verdict(NamedTuple):
+    counts: Array
+    """The use of each exit."""
+    statistics: Array
+    """Pairs of records x statistics."""
 
 
 @dataclass(eq=False)
 class Judge:
+    """Looks at records only in the steps that were `seen` in the measured one."""
+
     table: Track
     seen: Array
     statistics: Statistics
     threads: int
 
-    def __call__(self, paths: Array) -> tuple[Array, Array]:
-        """The use of each exit, and the statistics of each pair of records."""
-        table, seen = self.table, self.seen.astype(np.uint8)
-        after = table.levels[table.targets] / LEVEL
+    def __call__(self, paths: Array) -> Verdict:
+        table = self.table
+        seen = self.seen.astype(np.uint8)
+        next_levels = table.levels[table.targets] / LEVEL
 
-        def judge(own: Array) -> tuple[Array, list[Array]]:
-            counts, levels = np.zeros(table.targets.size, np.int64), np.empty((2, seen.size))
+        def judge(pairs: Array) -> tuple[Array, list[Array]]:
+            counts = np.zeros(table.targets.size, np.int64)
+            levels = np.empty((2, seen.size))
             found = []
-            for pair in own:
+            for pair in pairs:
                 for path, along in zip(pair, levels, strict=True):
-                    host.tally_exits(path, seen, after, counts, along)
+                    host.tally_exits(path, seen, next_levels, counts, along)
                 found.append(self.statistics(levels))
             return counts, found
 
-        parts = list(
-            ordered_map(
-                judge, np.array_split(paths.reshape(-1, 2, seen.size), self.threads), self.threads
-            )
-        )
-        return np.sum([counts for counts, _ in parts], axis=0), np.array(
-            [x for _, own in parts for x in own]
+        shares = np.array_split(paths.reshape(-1, 2, seen.size), self.threads)
+        counts, statistics = zip(*ordered_map(judge, shares, self.threads), strict=True)
+        return Verdict(
+            np.sum(counts, axis=0), np.array([own for part in statistics for own in part])
         )
 
 
 def _whitener(statistics: Array) -> Array:
-    """Scales misses by their scatter between records, with a fifth of it taken as independent."""
+    """Scales misses by their scatter between records."""
     covariance = np.atleast_2d(np.cov(statistics.T))
-    covariance = 0.8 * covariance + np.diag(0.2 * np.diag(covariance) + 1e-12)
-    return np.linalg.inv(np.linalg.cholesky(covariance))
+    independent = np.diag(_INDEPENDENT_SCATTER * np.diag(covariance) + _LEAST_VARIANCE)
+    return np.linalg.inv(np.linalg.cholesky(_SHARED_SCATTER * covariance + independent))
 
 
-def _with_frequencies(draft: Draft, counts: Array, power: float) -> Draft:
-    table, rows = draft.table, entry_rows(draft.table.indptr)
-    wanted = table.counts * (np.bincount(rows, counts) / np.bincount(rows, table.counts))[rows]
-    p = draft.p * ((wanted + 5) / (counts + 5)) ** power
-    return replace(draft, p=p / np.bincount(rows, p)[rows])
+def _solver(slopes: Array, statistics: Array) -> Array:
+    """What turns misses of the statistics into the change that best removes them, in trials."""
+    whitener = _whitener(statistics)
+    scaled = whitener @ slopes
+    ridge = _RIDGE * np.eye(scaled.shape[1])
+    return np.linalg.solve(scaled.T @ scaled + ridge, scaled.T @ whitener)
+
+
+def _with_frequencies(draft: Draft, counts: Array, damping: float) -> Draft:
+    """Each chance is scaled by how much too seldom its exit was taken, to the power `damping`."""
+    table = draft.table
+    states = entry_rows(table.indptr)
+    visits_for_each_measured = np.bincount(states, counts) / np.bincount(states, table.counts)
+    wanted = table.counts * visits_for_each_measured[states]
+    chances = draft.chances * ((wanted + _PRIOR_COUNT) / (counts + _PRIOR_COUNT)) ** damping
+    return replace(draft, chances=chances / np.bincount(states, chances)[states])
 
 
 def calibrated(
@@ -83,39 +122,39 @@ def calibrated(
     rounds: int,
     advance: Callable[[int], object],
 ) -> Draft:
-    """`target` is the measured statistics, and `free` the positions in `b` that may move."""
+    """`target` is the measured statistics, and `free` the places of the weights that may move."""
     spreads = np.sqrt(np.concatenate([np.diag(draft.covariance), [1, draft.gust_variance]]))
-    # A lasting shift acts far more strongly than a brief one, so the trials are small.
-    trials, solver = 0.01 / np.maximum(spreads[free], 0.02), None
+    trials = _TRIAL / np.maximum(spreads[free], _LEAST_SPREAD)
+    newton_begins = _ROUNDS_BEFORE_NEWTON * rounds // ROUNDS
+    averaging_begins = _ROUNDS_BEFORE_AVERAGING * rounds // ROUNDS
+    solver = None
     for number in range(rounds):
         counts, statistics = judge(sample(draft.track(), number))
         mean = statistics.mean(axis=0)
-        if number == _FIRST_ROUNDS * rounds // ROUNDS:
-            changes = (np.eye(draft.b.size)[k] * size for k, size in zip(free, trials, strict=True))
-            slopes = [
-                judge(sample(draft.moved(x).track(), number))[1].mean(axis=0) - mean
-                for x in changes
-            ]
-            whiten = _whitener(statistics)
-            scaled = whiten @ np.transpose(slopes)
-            ridge = 1e-3 * np.eye(free.size)
-            solver = np.linalg.solve(scaled.T @ scaled + ridge, scaled.T @ whiten)
-        pace = 3 / max(number - _FULL_ROUNDS * rounds // ROUNDS, 3)
-        draft = _with_frequencies(draft, counts, 0.7 * pace)
+        if number == newton_begins:
+            # The same round has the same draws, so their noise drops out of each difference.
+            tried = (draft.moved(place, trial) for place, trial in zip(free, trials, strict=True))
+            means = [judge(sample(own.track(), number)).statistics.mean(axis=0) for own in tried]
+            solver = _solver(np.transpose(means - mean), statistics)
+        pace = _FULL_STEPS / max(number - averaging_begins, _FULL_STEPS)
+        draft = _with_frequencies(draft, counts, _DAMPING_OF_CHANCES * pace)
         if solver is not None:
-            step, change = 0.5 * pace * solver @ (target - mean), np.zeros(draft.b.size)
-            change[free] = trials * step / max(np.abs(step).max() / 5, 1)
-            draft = draft.moved(change)
+            step = _DAMPING_OF_WEIGHTS * pace * solver @ (target - mean)
+            excess = max(np.abs(step).max() / _MOST_TRIALS_IN_A_STEP, 1)
+            draft = draft.moved(free, trials * step / excess)
         advance(1)
     return draft
 
 
 def centred(draft: Draft, miss: Callable[[Track, int], float], rounds: int) -> Draft:
     """Move the constant alone, until a run's mean level is the measured one."""
-    unit = np.eye(draft.b.size)[-2]
-    first = miss(draft.track(), 0)
-    slope = (miss(draft.moved(0.005 * unit).track(), 0) - first) / 0.005
-    for number in range(rounds if slope > 0 else 0):
-        change = -(miss(draft.track(), number) if number else first) / slope / max(number, 1)
-        draft = draft.moved(np.clip(change, -0.1, 0.1) * unit)
+    first_miss = miss(draft.track(), 0)
+    tried = draft.moved(CONSTANT, _CENTRING_TRIAL)
+    slope = (miss(tried.track(), 0) - first_miss) / _CENTRING_TRIAL
+    if not slope > 0:  # the constant has no hold on the mean
+        return draft
+    for number in range(rounds):
+        missed = miss(draft.track(), number) if number else first_miss
+        change = -missed / slope / max(number, 1)  # later rounds average out their noise
+        draft = draft.moved(CONSTANT, np.clip(change, -_LARGEST_CENTRING, _LARGEST_CENTRING))
     return draft

@@ -11,19 +11,17 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.steering import DRAW_BITS
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.samples import Labels
 from fastkm.engine.walker import Origin
 from fastkm.models.chain.model import MarkovChain
-from fastkm.models.chain.structure import entry_rows
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 from fastkm.models.steered import calendar
 from fastkm.models.steered.records import common_record, record_for
-from fastkm.models.steered.tracks import Track
+from fastkm.models.steered.tracks import DRAW, Track
 from fastkm.models.steered.walker import SteeredWalker
 
 
@@ -272,7 +270,7 @@ class SteeredChain(_Steered):
     @property
     def weights(self) -> Array:
         """b: how strongly each memory pulls."""
-        return self.track.weights[1:-2] / 2**DRAW_BITS
+        return self.track.weights[1:-2] / DRAW
 
     @property
     def gustiness(self) -> float:
@@ -285,11 +283,8 @@ class SteeredChain(_Steered):
         from scipy.sparse import csr_array
 
         track = self.track
-        p = (
-            track.counts
-            / np.add.reduceat(track.counts, track.indptr[:-1])[entry_rows(track.indptr)]
-        )
-        matrix = csr_array((p, track.targets, track.indptr), shape=(self.states,) * 2)
+        exits = track.chances, track.targets, track.indptr
+        matrix = csr_array(exits, shape=(self.states, self.states))
         return MarkovChain(matrix, self.values, **vars(self.labels))
 
     @cached_property
@@ -309,7 +304,7 @@ class SteeredChain(_Steered):
         return {"model": self._content()}, self.track.arrays("")
 
     def __repr__(self) -> str:
-        cycles = ["daily"] * self.account.daily + ["annual"] * self.account.annual
+        cycles = [name for name in ("daily", "annual") if getattr(self.account, name)]
         return (
             f"<SteeredChain of {checks.listed(self.names)}: {self.states:,} states, "
             f"{self.memories.size} memories, {' and '.join(cycles) or 'no'} cycle, dt = "
@@ -397,11 +392,18 @@ class CoupledChains(_Steered):
         return f"<CoupledChains of {checks.listed(self.members, 5)}, driven by {self.driver!r}>"
 
 
+_FIXED_INPUTS = 3
+"""A follower weighs its driver's score, its level before and after a step, and its memories."""
+
+
 def _chain(content: storage.Header, arrays: dict[str, Array], prefix: str) -> SteeredChain:
     track = Track.stored(arrays, prefix, calendar.CELLS)
-    begin = None if content["begin"] is None else checks.stamp(content["begin"], "begin")
-    labels, account = Labels.stored(content, len(track.axes)), content["account"]
-    return SteeredChain(track, labels, begin, storage.record(SteeredAccount, account))
+    return SteeredChain(
+        track=track,
+        labels=Labels.stored(content, len(track.axes)),
+        begin=None if content["begin"] is None else checks.stamp(content["begin"], "begin"),
+        account=storage.record(SteeredAccount, content["account"]),
+    )
 
 
 def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
@@ -411,9 +413,12 @@ def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> Steered
 def rebuild_coupled(header: storage.Header, arrays: dict[str, Array]) -> CoupledChains:
     content = header["model"]
     driver = _chain(content, arrays, "driver.")
-    accounts = {name: storage.record(SteeredAccount, x) for name, x in content["members"]}
-    inputs = 3 + driver.track.rates.size
-    tracks = {name: Track.stored(arrays, f"{k}.", inputs) for k, name in enumerate(accounts)}
+    shifts = 1 + _FIXED_INPUTS + driver.memories.size  # the first is a constant
+    tracks = {}
+    accounts = {}
+    for number, (name, account) in enumerate(content["members"]):
+        tracks[name] = Track.stored(arrays, f"{number}.", shifts)
+        accounts[name] = storage.record(SteeredAccount, account)
     offsets = storage.stored(arrays, "offsets", "f", (len(tracks), len(driver.names)))
     return CoupledChains(driver, tracks, accounts, offsets)
 

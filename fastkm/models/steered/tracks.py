@@ -18,6 +18,25 @@ from fastkm.models.chain.fit import lookup
 from fastkm.models.chain.structure import entry_rows
 
 MOST_MEMORIES = 6
+LEVEL = 2**steering.LEVEL_BITS
+DRAW = 2**steering.DRAW_BITS
+"""What one standard deviation is in the integers of levels, and in those of draws and weights."""
+
+_MERGE_MEMORIES = 20
+_MERGE_STEPS = 1000
+"""Until walks have been seen to merge, they are taken to need this many of their longest memory,
+for integer sums to agree to the last bit, and these steps."""
+
+
+def fixed_point(numbers: Array, unit: int, most: float = np.inf) -> Array:
+    return np.rint(np.clip(numbers * unit, -most, most)).astype(np.int64)
+
+
+def held(states: Array) -> Array:
+    """A path with each gap in the state before it, or a first gap in the one after."""
+    known = states >= 0
+    last_known = np.where(known, np.arange(states.size), np.argmax(known))
+    return states[np.maximum.accumulate(last_known)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +46,22 @@ class Track:
     """The mean of each state's cell. States are in the order of their `levels`."""
     levels: Array
     indptr: Array
+    """Where the exits of each state begin. The next five have an entry for each exit."""
     targets: Array
     counts: Array
     thresholds: Array
     scores: Array
+    """The mean normal draw that takes it."""
     gusts: Array
+    """How much larger that draw is than is usual in its state."""
     normal: Array
+    """Equally likely normal draws."""
     rates: Array
     """Of the gust memory, and then of each memory of the level."""
     weights: Array
     """Likewise; then that of the level itself, and the spread of the draws."""
     shifts: Array
-    """The calendar's table; or for a member, a constant and the weights of its driver's inputs."""
+    """The calendar's table; or for a follower, a constant and the weights of its inputs."""
 
     def __post_init__(self) -> None:
         for field in fields(self)[1:]:
@@ -52,51 +75,58 @@ class Track:
         """The length of each memory in steps, the gusts' first."""
         return 2.0**steering.RATE_BITS / self.rates
 
+    @property
+    def chances(self) -> Array:
+        """How often each exit was taken from its state."""
+        states = entry_rows(self.indptr)
+        return self.counts / np.bincount(states, self.counts)[states]
+
     @cached_property
     def walk(self) -> Any:
+        """The form in which the kernels take it."""
         records, guide, bits = steering.exit_tables(self.indptr, self.targets, self.thresholds)
-        normal, levels, gusts = (x.astype(np.int16) for x in (self.normal, self.levels, self.gusts))
-        (gust_rate, *rates), (gust, *weights, own, spread) = (
-            self.rates.tolist(),
-            self.weights.tolist(),
-        )
+        gust_rate, *rates = self.rates.tolist()
+        gust_weight, *weights, own_weight, spread = self.weights.tolist()
         rule = steering.Rule(
-            normal,
-            levels,
-            records,
-            gusts,
-            guide,
-            bits,
-            tuple(rates),
-            tuple(weights),
-            own,
-            gust_rate,
-            gust,
-            spread,
+            normal=self.normal.astype(np.int16),
+            levels=self.levels.astype(np.int16),
+            records=records,
+            gusts=self.gusts.astype(np.int16),
+            guide=guide,
+            guide_bits=bits,
+            rates=tuple(rates),
+            weights=tuple(weights),
+            own_weight=own_weight,
+            gust_rate=gust_rate,
+            gust_weight=gust_weight,
+            spread=spread,
         )
-        return host.Walk(rule, 20 * self.times.max() + 1000)
+        return host.Walk(rule, _MERGE_MEMORIES * self.times.max() + _MERGE_STEPS)
 
     def resting(self, states: Array) -> Array:
         """The carries, in columns, of walks that have been in these states for ever."""
-        sums = self.levels[states] * np.append(0, np.rint(self.times[1:]))[:, None]
-        return np.vstack([states, sums]).astype(np.int32)
+        no_gusts = np.zeros(states.size)
+        sums = self.levels[states] * np.rint(self.times[1:])[:, None]
+        return np.vstack([states, no_gusts, sums]).astype(np.int32)
 
     def typical(self, uniforms: Array) -> Array:
         """States, as often as the data were in them."""
-        visits = np.cumsum(self.counts)
-        return entry_rows(self.indptr)[np.searchsorted(visits, uniforms * visits[-1], side="right")]
+        through = np.cumsum(self.counts)
+        exits = np.searchsorted(through, uniforms * through[-1], side="right")
+        return entry_rows(self.indptr)[exits]
 
     def states_of(self, values: Array, nearest: bool = False) -> Array:
         """Each row's state, or -1. With `nearest`, every complete row has one."""
         cells = cell_numbers(self.axes, self.values)
         order = np.argsort(cells)
-        states = np.append(order, -1)[lookup(cells[order], cell_numbers(self.axes, values))]
+        in_order = lookup(cells[order], cell_numbers(self.axes, values))
+        states = np.append(order, -1)[in_order]
         strays = (states < 0) & np.isfinite(values).all(axis=1)
         if nearest and strays.any():
             from scipy.spatial import KDTree
 
-            sizes = [axis.hi - axis.lo for axis in self.axes]
-            states[strays] = KDTree(self.values / sizes).query(values[strays] / sizes)[1]
+            ranges = [axis.hi - axis.lo for axis in self.axes]
+            _, states[strays] = KDTree(self.values / ranges).query(values[strays] / ranges)
         return states
 
     def exits_of(self, states: Array) -> Array:
@@ -106,61 +136,81 @@ class Track:
         known = (states[:-1] >= 0) & (states[1:] >= 0)
         return lookup(codes, np.where(known, states[:-1] * size + states[1:], -1))
 
+    def _through_memories(self, gusts: Array, levels: Array, sums: Array) -> Array:
+        """Take the `sums` of the gusts and the memories through some steps. Return their means."""
+        rates = tuple(self.rates.tolist())
+        means = np.empty((len(rates), levels.size), np.int16)
+        host.leaky_sums(gusts.astype(np.int16), rates[:1], sums[:1], means[:1])
+        host.leaky_sums(levels.astype(np.int16), rates[1:], sums[1:], means[1:])
+        return means
+
+    def _gusts_of(self, exits: Array) -> Array:
+        return np.append(self.gusts, 0)[exits]  # a gap, whose exit is -1, has none
+
+    def memories_along(self, states: Array, exits: Array) -> Array:
+        """At each step of a measured path: the level, the gust memory, and each other memory."""
+        levels = self.levels[held(states)[:-1]].astype(np.int16)
+        # A step's own gust comes too late to steer it.
+        earlier_gusts = np.append(0, self._gusts_of(exits[:-1]))
+        sums = np.zeros(self.rates.size, np.int32)
+        return np.vstack([levels, self._through_memories(earlier_gusts, levels, sums)])
+
     def remembering(self, states: Array) -> Array:
         """The carry at the end of a measured path, whose last state is known."""
-        carry = self.resting(held(states)[:1])[:, 0]
-        gusts, levels = (
-            np.append(self.gusts, 0)[self.exits_of(states)],
-            self.levels[held(states)[:-1]],
-        )
-        for x, part in ((gusts, slice(1, 2)), (levels, slice(2, None))):
-            rates = tuple(np.append(0, self.rates)[part].tolist())
-            host.leaky_sums(
-                x.astype(np.int16), rates, carry[part], np.empty((len(rates), x.size), np.int16)
-            )
+        filled = held(states)
+        carry = self.resting(filled[:1])[:, 0]
+        gusts = self._gusts_of(self.exits_of(states))
+        self._through_memories(gusts, self.levels[filled[:-1]], sums=carry[1:])
         carry[0] = states[-1]
         return carry
 
     def arrays(self, prefix: str) -> dict[str, Array]:
-        own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        own |= {
-            name: x.astype(np.int32) for name, x in own.items() if name not in ("values", "counts")
-        }
-        return {prefix + name: x for name, x in (own | axes_arrays(self.axes)).items()}
+        own = {}
+        for field in fields(self)[1:]:
+            array = getattr(self, field.name)
+            is_wide = field.name in ("values", "counts")
+            own[field.name] = array if is_wide else array.astype(np.int32)
+        return storage.prefixed(prefix, own | axes_arrays(self.axes))
 
     @classmethod
     def stored(cls, arrays: Mapping[str, Array], prefix: str, shifts: int) -> Track:
-        """From a file, if no kernel could fail on it."""
-        own = {
-            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
-        }
+        """From a file, if no kernel could fail on it. It must have this many `shifts`."""
+        own = storage.under(prefix, arrays)
         axes = axes_from(own)
         values = storage.stored(own, "values", "f", (-1, len(axes)))
-        size, exits, rates = len(values), own["targets"].size, own["rates"].size
-        lengths = dict.fromkeys(["targets", "counts", "thresholds", "scores", "gusts"], exits)
-        lengths |= {"levels": size, "indptr": size + 1, "normal": 2**steering.NORMAL_BITS}
-        lengths |= {"rates": rates, "weights": rates + 2, "shifts": shifts}
-        track = cls(
-            axes, values, **{k: storage.stored(own, k, "i", (n,)) for k, n in lengths.items()}
-        )
-        ends, last = track.indptr[1:] - 1, steering.LAST_THRESHOLD
-        sound = (
-            0 < size <= steering.MOST_STATES
-            and 1 < rates <= MOST_MEMORIES + 1
-            and (track.indptr[0], track.indptr[-1]) == (0, exits)
-            and (np.diff(track.indptr) > 0).all()
-            and ((track.targets >= 0) & (track.targets < size) & (track.counts > 0)).all()
-            and ((track.rates >= 2**31 // steering.LONGEST_MEMORY) & (track.rates < 2**31)).all()
-            and (track.thresholds[ends] == last).all()
-            and track.thresholds.min() >= -last
-            and (np.delete(np.diff(track.thresholds), ends[:-1]) >= 0).all()
-        )
-        if not sound:
+        of_exits = "targets", "counts", "thresholds", "scores", "gusts"
+        lengths = dict.fromkeys(of_exits, own["targets"].size) | {
+            "levels": len(values),
+            "indptr": len(values) + 1,
+            "normal": 2**steering.NORMAL_BITS,
+            "rates": own["rates"].size,
+            "weights": own["rates"].size + 2,
+            "shifts": shifts,
+        }
+        tables = {name: storage.stored(own, name, "i", (size,)) for name, size in lengths.items()}
+        track = cls(axes, values, **tables)
+        if not (track._has_sound_exits() and track._has_sound_steering()):
             raise InputError("its tables do not fit each other")
         return track
 
+    def _has_sound_exits(self) -> bool:
+        states = len(self.values)
+        return bool(
+            0 < states <= steering.MOST_STATES
+            and (self.indptr[0], self.indptr[-1]) == (0, self.targets.size)
+            and (np.diff(self.indptr) > 0).all()
+            and ((self.targets >= 0) & (self.targets < states) & (self.counts > 0)).all()
+        )
 
-def held(states: Array) -> Array:
-    """A path with each gap in the state before it, or a first gap in the one after."""
-    known = states >= 0
-    return states[np.maximum.accumulate(np.where(known, np.arange(states.size), np.argmax(known)))]
+    def _has_sound_steering(self) -> bool:
+        """The thresholds of a state must rise to the last, or a search would run past them."""
+        last_exits = self.indptr[1:] - 1
+        rises_within_states = np.delete(np.diff(self.thresholds), last_exits[:-1])
+        whole = 2**steering.RATE_BITS
+        return bool(
+            1 < self.rates.size <= MOST_MEMORIES + 1
+            and ((self.rates >= whole // steering.LONGEST_MEMORY) & (self.rates < whole)).all()
+            and (self.thresholds[last_exits] == steering.LAST_THRESHOLD).all()
+            and self.thresholds.min() >= -steering.LAST_THRESHOLD
+            and (rises_within_states >= 0).all()
+        )

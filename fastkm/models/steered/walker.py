@@ -71,7 +71,7 @@ class SteeredWalker(StateWalker):
         return digest([np.array([self.dt]), *arrays])
 
     def phases(self, begin: np.datetime64 | None) -> tuple[int, int]:
-        return calendar.phases(begin, self.dt, 0)
+        return calendar.phases(begin)
 
     def typical_origin(self, begin: np.datetime64 | None) -> Origin:
         lead = int(_WARMING_MEMORIES * self.driver.times.max()) + _WARMING_STEPS

@@ -14,14 +14,26 @@ from fastkm.report.page.wording import number, titled
 from fastkm.report.risk.statements import record_years
 from fastkm.stats.summary import summarize
 from fastkm.wind import Risk
-from fastkm.wind.conventions import energy_scale
-from fastkm.wind.risk.realism import MEANINGS, steps_in
+from fastkm.wind.conventions import POWER, energy_scale
+from fastkm.wind.risk.outlook import MONTH_COVER
+from fastkm.wind.risk.realism import HOUR, MEANINGS, steps_in
+
+_MANY_YEARS = 1000
+_BARS_FOR_MANY = 60
+_BARS_FOR_FEW = 15
+_MOST_LULLS_IN_A_YEAR = 100
+_FEWEST_SYNTHETIC_LULLS = 5
+"""The curve of fewer is mostly chance."""
+_PAST_HOURS = 36
+_FURTHEST_CHECK = 2.4
+"""In half widths of the synthetic range. A check that is further out is drawn there."""
+_YEARS_FOR_DAILY_MEANS = 0.3
 
 
 def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
     """The record's months or years that are nine tenths full, and their energy with gaps filled."""
     series = risk.series
-    found = summarize(series, {"": stats.Windows(1, period, cover=0.9)})[""]
+    found = summarize(series, {"": stats.Windows(POWER, period, cover=MONTH_COVER)})[""]
     known = np.isfinite(found.means)
     energies = found.means * found.lengths * energy_scale(series)[0]
     return series.times[found.starts[known]].astype(f"M8[{period[0].upper()}]"), energies[known]
@@ -29,10 +41,11 @@ def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
 
 def energy(risk: Risk) -> Figure:
     figure, ((years, months),) = panels(1, 2, 3.8)
-    table, unit = np.asarray(risk.outlook.months), risk.energy_unit
+    table = np.asarray(risk.outlook.months)
+    unit = risk.energy_unit
     years.hist(
         table.sum(axis=1),
-        60 if len(table) > 999 else 15,
+        _BARS_FOR_MANY if len(table) >= _MANY_YEARS else _BARS_FOR_FEW,
         color=CHAIN,
         alpha=0.45,
         label="synthetic years",
@@ -42,7 +55,7 @@ def energy(risk: Risk) -> Figure:
     _, measured = measured_energies(risk, "year")
     years.plot(
         measured,
-        0 * measured,
+        np.zeros(measured.size),
         "^",
         color=DATA,
         ms=9,
@@ -80,7 +93,9 @@ def lulls(risk: Risk) -> Figure:
         (risk.measured, "o", DATA, "measured"),
     ):
         hours, rate = outlook.lull_curve
-        shown = (rate <= 100) & (rate >= 5 / outlook.years if style == "-" else True)
+        shown = rate <= _MOST_LULLS_IN_A_YEAR
+        if outlook is risk.outlook:
+            shown &= rate >= _FEWEST_SYNTHETIC_LULLS / outlook.years
         ax.plot(1 / rate[shown], hours[shown], style, ms=3.5, color=colour, label=name)
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}")
@@ -100,11 +115,12 @@ def lulls(risk: Risk) -> Figure:
 
 def forecast(risk: Risk) -> Figure:
     figure, ((ax,),) = panels(1, 1, 3.6)
-    series, fan = risk.series, risk.forecast
+    series = risk.series
+    fan = risk.forecast
     end = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1] + 1
-    past = series.values[max(end - steps_in(36, series.dt), 0) : end, 1]
+    past = series.values[max(end - steps_in(_PAST_HOURS, series.dt), 0) : end, POWER]
     ax.plot(
-        np.arange(1 - past.size, 1) * series.dt / 3600, past, color=DATA, lw=1, label="measured"
+        np.arange(1 - past.size, 1) * series.dt / HOUR, past, color=DATA, lw=1, label="measured"
     )
     for k, alpha in ((0, 0.18), (1, 0.35)):
         share = f"{100 * (fan.levels[-1 - k] - fan.levels[k]):.0f} % band"
@@ -123,7 +139,7 @@ def forecast(risk: Risk) -> Figure:
         if series.start is None
         else str(series.times[end - 1].astype("M8[m]")).replace("T", " ")
     )
-    label(ax, f"hours from {last}", titled(series, 1))
+    label(ax, f"hours from {last}", titled(series, POWER))
     legend(ax, loc="upper left")
     return figure
 
@@ -134,7 +150,9 @@ def _plot_checks(ax: Axes, risk: Risk) -> None:
         side = (
             check.high - check.median if check.measured > check.median else check.median - check.low
         )
-        place = np.clip((check.measured - check.median) / max(side, 1e-12), -2.4, 2.4)
+        place = np.clip(
+            (check.measured - check.median) / max(side, 1e-12), -_FURTHEST_CHECK, _FURTHEST_CHECK
+        )
         ax.plot(
             place,
             row,
@@ -158,15 +176,15 @@ def checks(risk: Risk) -> Figure:
 
 def records(risk: Risk) -> Figure:
     figure, grid = panels(2, 1, 2.2, sharey=True)
-    daily = steps_in(24, risk.series.dt) if record_years(risk) > 0.3 else 1
+    daily = steps_in(24, risk.series.dt) if record_years(risk) > _YEARS_FOR_DAILY_MEANS else 1
     for ax, series, colour, title in zip(
         grid[:, 0],
-        (risk.series.select(1), risk.example),
+        (risk.series.select(POWER), risk.example),
         (DATA, CHAIN),
         ("Measured", "Synthetic"),
         strict=True,
     ):
         means = summarize(series, {"": stats.Windows(0, daily)})[""].means
         plot_series(ax, series.replace(values=means, dt=series.dt * daily), color=colour)
-        ax.set_title(title + ", daily means" * (daily > 1), loc="left", fontsize=11)
+        ax.set_title(f"{title}, daily means" if daily > 1 else title, loc="left", fontsize=11)
     return figure

@@ -8,9 +8,13 @@ import numpy as np
 from fastkm.models.steered.calendar import YEAR
 from fastkm.report.page.wording import amount, number, percent
 from fastkm.wind import Outlook, Risk
-from fastkm.wind.risk.realism import MEANINGS
+from fastkm.wind.conventions import POWER
+from fastkm.wind.risk.realism import HOUR, MEANINGS
 
 Statement = tuple[str, str]
+DECADE = 10
+STORE_SUFFICES = 0.9
+"""The share of the years in which the store that is quoted is enough."""
 RESTS_ON = {
     "energy": ("mean", "cv month"),
     "months": ("cv month",),
@@ -19,6 +23,7 @@ RESTS_ON = {
     "storage": ("storage 50 %", "storage 80 %", "cv week"),
     "forecast": ("acf 1 h", "acf 6 h", "acf 24 h", "cv day"),
 }
+"""For each figure, the checks whose failure casts doubt on it."""
 
 
 def caution(risk: Risk, figure: str) -> str:
@@ -37,7 +42,7 @@ def hours(value: float) -> str:
 
 
 def record_years(risk: Risk) -> float:
-    return float(np.isfinite(risk.series.values[:, 1]).sum() * risk.series.dt / YEAR)
+    return float(np.isfinite(risk.series.values[:, POWER]).sum() * risk.series.dt / YEAR)
 
 
 def _exceeded(energy: dict[str, float]) -> str:
@@ -45,7 +50,8 @@ def _exceeded(energy: dict[str, float]) -> str:
 
 
 def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
-    outlook, unit = risk.outlook, risk.energy_unit
+    outlook = risk.outlook
+    unit = risk.energy_unit
     if outlook.months is None:
         return
     one = outlook.energy()
@@ -59,25 +65,27 @@ def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
     )
     yield (
         "energy",
-        f"Averaged over ten years: {_exceeded(outlook.energy(10))} {unit} a year.",
+        f"Averaged over ten years: {_exceeded(outlook.energy(DECADE))} {unit} a year.",
         "With the weather alone, P90 is "
-        f"{amount(outlook.energy(10, weather_only=True)['p90'], unit)}.",
+        f"{amount(outlook.energy(DECADE, weather_only=True)['p90'], unit)}.",
     )
     low, middle, high = np.quantile(outlook.months, [0.1, 0.5, 0.9], axis=0)
     worst, best = (
-        f"{calendar.month_name[k + 1]} makes {number(low[k])} to {amount(high[k], unit)}"
+        f"{calendar.month_name[k + 1]}, makes {number(low[k])} to {amount(high[k], unit)}"
         for k in (middle.argmin(), middle.argmax())
     )
     yield (
         "months",
         "Months.",
-        f"In eight years of ten, the weakest, {worst.replace(' makes', ', makes')}, and the "
-        f"strongest, {best.replace(' makes', ', makes')}.",
+        f"In eight years of ten, the weakest, {worst}, and the strongest, {best}.",
     )
 
 
 def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
-    outlook, unit, settings = risk.outlook, risk.series.units[1], risk.settings
+    """Each as the figure that it is about, its lead and its text."""
+    outlook = risk.outlook
+    unit = risk.series.units[POWER]
+    settings = risk.settings
     yield from _annual(risk)
     lulls = ", ".join(
         f"{number(length)} h once {'a year' if period == 1 else f'in {period:g} years'}"
@@ -102,14 +110,12 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
         "One change in a thousand, up or down, is larger. The chain makes no single step that "
         "was not measured.",
     )
+    if outlook.months is None:
+        return
+    mean = outlook.mean_power
+    hour = outlook.months.sum(axis=1).mean() * HOUR / YEAR  # the energy of an hour at that mean
     for share, stores in outlook.storage.items():
-        mean = outlook.mean_power
-        hour = (
-            outlook.months.sum(axis=1).mean() * 3600 / YEAR
-            if outlook.months is not None
-            else np.nan
-        )
-        enough = np.quantile(stores, 0.9)
+        enough = np.quantile(stores, STORE_SUFFICES)
         yield (
             "storage",
             f"Storage to firm {100 * share:g} % of the mean power ({amount(share * mean, unit)}): "

@@ -14,6 +14,14 @@ from fastkm.wind.risk.realism import HOUR, steps_in
 EXCEEDED = {"p50": 0.5, "p90": 0.1, "p99": 0.01}
 RAMP_SHARES = (0.99, 0.999)
 STORAGE_PERIODS = (2, 10, 100)
+MONTH_COVER = 0.9
+"""The share of a month that must have been measured for it to have an energy."""
+_MONTHS = 12
+_FEWEST_RETURNS = 2
+"""A return period is given if the years that were simulated hold it this often."""
+_ERROR_NODES = 101
+_WEATHER_NODES = 2000
+"""Equally likely values of each, whose sums are the law of the two together."""
 
 
 @dataclass(frozen=True)
@@ -34,24 +42,30 @@ class Subject:
     rated: float
 
     def statistics(self, thresholds: Thresholds, dt: float, dated: bool) -> dict[str, Statistic]:
-        power, mean = list(self.columns), np.nanmean(self.measured) / self.factor
+        """What to ask of a run. Only `dated` ones need a year's seasons."""
+        power = list(self.columns)
+        mean = np.nanmean(self.measured) / self.factor
         wanted: dict[str, Statistic] = {
             "lulls": stats.Spells(power, below=thresholds.lull * self.rated / self.factor),
             **{f"ramp {h}": stats.Ramps(power, steps_in(h, dt)) for h in thresholds.ramp_hours},
         }
         if dated:
-            wanted["months"] = stats.Windows(power, "month", cover=0.9)
+            wanted["months"] = stats.Windows(power, "month", cover=MONTH_COVER)
             for share in thresholds.firm:
                 wanted[f"firm {share}"] = stats.Deficit(power, share * mean, window="year")
         return wanted
+
+
+def _midpoints(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
 
 
 def with_record_error(energies: Array, error: float) -> dict[str, float]:
     """The energies exceeded with each chance, if all may be off by a normal relative error."""
     from scipy.special import ndtri
 
-    shifts = error * energies.mean() * ndtri((np.arange(101) + 0.5) / 101)
-    spread = np.quantile(energies, (np.arange(2000) + 0.5) / 2000)[:, None] + shifts
+    shifts = error * energies.mean() * ndtri(_midpoints(_ERROR_NODES))
+    spread = np.quantile(energies, _midpoints(_WEATHER_NODES))[:, None] + shifts
     return {name: float(np.quantile(spread, q)) for name, q in EXCEEDED.items()}
 
 
@@ -104,7 +118,7 @@ class Outlook:
         dict
             Empty if there are no annual figures.
         """
-        if self.months is None or not 1 <= years <= self.years // 2:
+        if self.months is None or not 1 <= years <= self.years // _FEWEST_RETURNS:
             return {}
         annual = np.convolve(self.months.sum(axis=1), np.full(years, 1 / years), "valid")
         return with_record_error(annual, 0 if weather_only else self.record_error)
@@ -121,28 +135,37 @@ def outlook_of(
     energy: float,
     error: float,
 ) -> Outlook:
-    """`energy` is that of one step of unit power."""
-    lulls, factor = found["lulls"], subject.factor
-    hours, rate = lulls.lengths * lulls.dt / HOUR, lulls.counts[::-1].cumsum()[::-1] / years
-    periods = (period for period in thresholds.return_periods if period <= years / 2)
-    months = found.get("months")
-    if months is not None:
-        months = months.means * months.lengths * factor * energy
+    """From the results of the subject's statistics. `energy` is that of one step of unit power."""
+    factor = subject.factor
+    lulls = found["lulls"]
+    hours = lulls.lengths * lulls.dt / HOUR
+    as_long_in_a_year = lulls.counts[::-1].cumsum()[::-1] / years
+    by_period = {
+        period: float(hours[as_long_in_a_year >= 1 / period].max(initial=0))
+        for period in thresholds.return_periods
+        if period <= years / _FEWEST_RETURNS
+    }
+    ramps = {
+        ramp_hours: found[f"ramp {ramp_hours}"].magnitude.quantile(RAMP_SHARES) * factor
+        for ramp_hours in thresholds.ramp_hours
+    }
+    storage = {
+        share: found[f"firm {share}"].largest * factor * energy
+        for share in thresholds.firm
+        if f"firm {share}" in found
+    }
+    months = None
+    if "months" in found:
+        by_month = found["months"].means * found["months"].lengths * factor * energy
+        months = by_month.reshape(-1, _MONTHS)
     return Outlook(
-        subject.rated,
-        float(np.nanmean(subject.measured)),
-        round(years),
-        months if months is None or months.size % 12 else months.reshape(-1, 12),
-        error,
-        {period: float(hours[rate >= 1 / period].max(initial=0)) for period in periods},
-        (hours, rate),
-        {
-            h: found[f"ramp {h}"].magnitude.quantile(RAMP_SHARES) * factor
-            for h in thresholds.ramp_hours
-        },
-        {
-            share: found[f"firm {share}"].largest * factor * energy
-            for share in thresholds.firm
-            if f"firm {share}" in found
-        },
+        rated_power=subject.rated,
+        mean_power=float(np.nanmean(subject.measured)),
+        years=round(years),
+        months=months,
+        record_error=error,
+        lulls=by_period,
+        lull_curve=(hours, as_long_in_a_year),
+        ramps=ramps,
+        storage=storage,
     )

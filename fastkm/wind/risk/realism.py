@@ -12,12 +12,26 @@ from fastkm.stats.summary import summarize
 
 HOUR = 3600
 LULL = 0.1
+"""Of the rated power."""
+_YEAR_HOURS = 8760
+_MEMORY_HOURS = (1, 6, 24, 72)
+_WINDOW_HOURS = {"day": 24, "week": 168, "month": 730}
+_FEWEST_WINDOWS = 5
+_LONG_LULL_HOURS = (24, 48)
+_RAMP_SHARES = {1 / 6: 0.999, 1: 0.99, 4: 0.99}
+"""By hours, the share of the changes that are smaller than the one that is compared."""
+_RAMP_BINS = 2**13 + 1
+_LARGEST_RAMP = 1.5
+"""Of the rated power, which a turbine may exceed a little."""
+_FIRM_FOR_A_YEAR = 0.5
+_FIRM_FOR_THE_RECORD = 0.8
+_PERCENTILES = (2.5, 50, 97.5)
 MEANINGS = {
     "mean": "Mean power, % of rated",
-    **{f"acf {h} h": f"Autocorrelation after {h} h" for h in (1, 6, 24, 72)},
-    **{f"cv {x}": f"Spread of a {x}'s energy, % of its mean" for x in ("day", "week", "month")},
+    **{f"acf {h} h": f"Autocorrelation after {h} h" for h in _MEMORY_HOURS},
+    **{f"cv {x}": f"Spread of a {x}'s energy, % of its mean" for x in _WINDOW_HOURS},
     "mean lull": "Mean lull under 10 % of rated, h",
-    **{f"lulls > {h} h": f"Lulls over {h} h, a year" for h in (24, 48)},
+    **{f"lulls > {h} h": f"Lulls over {h} h, a year" for h in _LONG_LULL_HOURS},
     "ramp 10 min": "Largest 0.1 % of changes in 10 min, % of rated",
     **{f"ramp {h} h": f"Largest 1 % of changes in {h} h, % of rated" for h in (1, 4)},
     "storage 50 %": "Storage to firm 50 % for a year, h of mean power",
@@ -58,50 +72,61 @@ def steps_in(hours: float, dt: float) -> int:
     return max(round(hours * HOUR / dt), 1)
 
 
-def sixteen(power: Array, dt: float, rated: float) -> Array:
-    """In the order of `MEANINGS`. For lulls and storage, the gaps are closed up."""
-    seen, year = power[np.isfinite(power)], min(steps_in(8760, dt), power.size)
-    mean, bins = seen.mean(), Axis(2**13 + 1, -1.5 * rated, 1.5 * rated)
-    found = summarize(
-        power,
-        {
-            "acf": stats.Autocorrelation(0, [steps_in(hours, dt) for hours in (1, 6, 24, 72)]),
-            **{f"cv {h}": stats.Windows(0, steps_in(h, dt)) for h in (24, 168, 730)},
-            **{f"ramp {h}": stats.Ramps(0, steps_in(h, dt), bins=bins) for h in (1 / 6, 1, 4)},
-            "store": stats.Deficit(0, 0.5 * mean, window=year),
-        },
-        threads=1,
-    )
-    closed = {"lulls": stats.Spells(0, below=LULL * rated), "store": stats.Deficit(0, 0.8 * mean)}
-    lulls, store = summarize(seen, closed, threads=1).values()
-    hours = np.append(lulls.lengths, lulls.cut_lengths) * dt / HOUR
+def _spread(means: Array) -> float:
+    """In per cent of their mean."""
+    if np.isfinite(means).sum() < _FEWEST_WINDOWS:
+        return np.nan
+    return 100 * np.nanstd(means, ddof=1) / np.nanmean(means)
+
+
+def _lull_figures(lulls: stats.SpellCounts) -> list[float]:
+    """The mean hours of a lull, and how many long ones come in a year."""
+    hours = np.append(lulls.lengths, lulls.cut_lengths) * lulls.dt / HOUR
     counts = np.append(lulls.counts, lulls.cut_counts.sum(axis=1))
-    means = (found[f"cv {h}"].means for h in (24, 168, 730))
-    ramps = (
-        found[f"ramp {h}"].magnitude.quantile(q) for h, q in ((1 / 6, 0.999), (1, 0.99), (4, 0.99))
-    )
-    yearly = found["store"].largest
+    years = lulls.known * lulls.dt / HOUR / _YEAR_HOURS
+    mean = hours @ counts / counts.sum() if counts.size else 0
+    return [mean, *(counts[hours > long].sum() / years for long in _LONG_LULL_HOURS)]
+
+
+def sixteen(power: Array, dt: float, rated: float) -> Array:
+    """In the order of `MEANINGS`. For lulls and the record's storage, the gaps are closed up."""
+    closed_up = power[np.isfinite(power)]
+    mean = closed_up.mean()
+    year = min(steps_in(_YEAR_HOURS, dt), power.size)
+    bins = Axis(_RAMP_BINS, -_LARGEST_RAMP * rated, _LARGEST_RAMP * rated)
+    wanted = {
+        "memory": stats.Autocorrelation(0, [steps_in(hours, dt) for hours in _MEMORY_HOURS]),
+        **{name: stats.Windows(0, steps_in(h, dt)) for name, h in _WINDOW_HOURS.items()},
+        **{f"ramp {h}": stats.Ramps(0, steps_in(h, dt), bins=bins) for h in _RAMP_SHARES},
+        "store": stats.Deficit(0, _FIRM_FOR_A_YEAR * mean, window=year),
+    }
+    found = summarize(power, wanted, threads=1)
+    without_gaps = {
+        "lulls": stats.Spells(0, below=LULL * rated),
+        "store": stats.Deficit(0, _FIRM_FOR_THE_RECORD * mean),
+    }
+    lulls, store = summarize(closed_up, without_gaps, dt=dt, threads=1).values()
+    ramps = [found[f"ramp {h}"].magnitude.quantile(share) for h, share in _RAMP_SHARES.items()]
+    stores = found["store"].largest
+    stores = stores[np.isfinite(stores)]
+    yearly_store = stores.mean() if stores.size else np.nan
     return np.array(
         [
             100 * mean / rated,
-            *found["acf"].correlations,
-            *(
-                100 * np.nanstd(x, ddof=1) / np.nanmean(x) if np.isfinite(x).sum() > 4 else np.nan
-                for x in means
-            ),
-            hours @ counts / counts.sum() if counts.size else 0,
-            *(counts[hours > h].sum() / (seen.size * dt / HOUR / 8760) for h in (24, 48)),
+            *found["memory"].correlations,
+            *(_spread(found[name].means) for name in _WINDOW_HOURS),
+            *_lull_figures(lulls),
             *(100 * ramp / rated for ramp in ramps),
-            yearly[np.isfinite(yearly)].mean() / mean * dt / HOUR
-            if np.isfinite(yearly).any()
-            else np.nan,
+            yearly_store / mean * dt / HOUR,
             store.largest / mean * dt / HOUR,
         ]
     )
 
 
 def judged(measured: Array, records: Iterable[Array], dt: float, rated: float) -> list[Check]:
+    """Each synthetic record is given the gaps of the measured one."""
     gaps = ~np.isfinite(measured)
     synthetic = [sixteen(np.where(gaps, np.nan, record), dt, rated) for record in records]
-    columns = sixteen(measured, dt, rated), *np.percentile(synthetic, [2.5, 50, 97.5], axis=0)
-    return [Check(name, *map(float, row)) for name, *row in zip(MEANINGS, *columns, strict=True)]
+    ranges = np.percentile(synthetic, _PERCENTILES, axis=0).T
+    rows = zip(MEANINGS, sixteen(measured, dt, rated), ranges, strict=True)
+    return [Check(name, float(value), *own.tolist()) for name, value, own in rows]

@@ -1,0 +1,73 @@
+"""How long the memories of a steered chain last."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.steering import LONGEST_MEMORY
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data import binning
+from fastkm.models.steered.records import Record
+from fastkm.models.steered.tracks import MOST_MEMORIES
+
+MEMORIES = (1800, 10_800, 172_800)
+"""In seconds: half an hour, three hours and two days."""
+GUSTS = 7200
+_USUAL_STEP = 600
+"""Data whose step gives no use for those seconds get the steps that ten-minute data would."""
+_MEMORIES_IN_RECORD = 10
+"""A record must hold a memory this often to show its weight."""
+_SHORTEST_DEFAULT = 1.5
+"""In steps. A shorter memory would be nearly the level itself."""
+_SHORTEST_GUSTS = 2
+_ALWAYS_DEFAULT = 3
+_ALWAYS_ALLOWED = 100
+"""These many steps pass in any record, so that one that is too short is refused for that."""
+
+
+class Memories(NamedTuple):
+    times: Array
+    """In steps: of the gusts, and then of each memory of the level."""
+    notes: list[str]
+
+
+def _given_steps(given: Any, name: str, record: Record, longest: float) -> float:
+    if isinstance(given, str) and record.labels.time_unit != "s":
+        raise InputError(f"The data have no time in seconds, so give {name} as a number.")
+    steps = checks.seconds(given, name) / record.labels.dt
+    if not 1 < steps <= max(longest, _ALWAYS_ALLOWED):
+        raise InputError(
+            f"{name} must last over one step and at most {longest:,.0f}, not {steps:g}."
+        )
+    return steps
+
+
+def _defaults(step: float, longest: float) -> list[float]:
+    every = (seconds / step for seconds in MEMORIES)
+    return [steps for steps in every if _SHORTEST_DEFAULT <= steps <= longest]
+
+
+def memories_for(record: Record, memories: Sequence[Any] | None, gusts: Any) -> Memories:
+    """The user's, or else the defaults as far as the record allows."""
+    dt = record.labels.dt
+    longest = min(LONGEST_MEMORY, record.complete.sum() / _MEMORIES_IN_RECORD)
+    is_usable = record.labels.time_unit == "s" and _defaults(dt, longest)
+    step = dt if is_usable else _USUAL_STEP
+    notes = []
+    if memories is None:
+        times = _defaults(step, max(longest, _ALWAYS_DEFAULT))
+        if len(times) < len(MEMORIES) or step != dt:
+            lengths = ", ".join(f"{time:g}" for time in times)
+            notes.append(f"The memories last {lengths} steps, as the data's step and length allow.")
+    else:
+        given = memories if binning.is_list(memories) else [memories]
+        checks.whole(len(given), "The number of memories", 1, MOST_MEMORIES)
+        times = sorted({_given_steps(time, "A memory", record, longest) for time in given})
+    if gusts is None:
+        of_gusts = np.clip(GUSTS / step, _SHORTEST_GUSTS, max(longest, _SHORTEST_GUSTS))
+    else:
+        of_gusts = _given_steps(gusts, "gusts", record, longest)
+    return Memories(np.array([of_gusts, *times]), notes)
