@@ -10,6 +10,7 @@ from fastkm.moments.sweep import rebuild_sweep
 from fastkm.stats.summary import rebuild_summary
 
 MODELS: dict[str, Any] = {"model": rebuild_chain, **REBUILDERS}
+"""By the kind of a model's file, what rebuilds it."""
 
 
 def load(path: storage.FilePath) -> Any:
@@ -27,6 +28,10 @@ def load(path: storage.FilePath) -> Any:
     """
     from fastkm.analysis.equations.equation import rebuild_equation
 
-    results: dict[str, Any] = {"coefficients": Coefficients.from_contents, "sweep": rebuild_sweep}
-    results |= {"summary": rebuild_summary, "equation": rebuild_equation}
+    results: dict[str, Any] = {
+        "coefficients": Coefficients.from_contents,
+        "sweep": rebuild_sweep,
+        "summary": rebuild_summary,
+        "equation": rebuild_equation,
+    }
     return storage.load_any(path, MODELS | results)

@@ -12,12 +12,17 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 
+REAL_KINDS = "biuf"
+"""NumPy's kinds of real number: booleans, signed and unsigned integers, and floats."""
+_UNIT_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+
 
 def whole(value: object, name: str, least: int, most: int | None = None) -> int:
     """A whole number. A float such as 1e9 will do."""
-    if isinstance(value, bool) or not (
-        isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    ):
+    is_whole = isinstance(value, Integral) or (
+        isinstance(value, Real) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not is_whole:
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     number = int(value)  # type: ignore[call-overload]
     if number < least:
@@ -34,13 +39,15 @@ def finite(value: object, name: str) -> float:
 
 
 def positive(value: object, name: str) -> float:
-    if (number := finite(value, name)) <= 0:
+    number = finite(value, name)
+    if number <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
     return number
 
 
 def fraction(value: object, name: str) -> float:
-    if not 0 < (number := finite(value, name)) < 1:
+    number = finite(value, name)
+    if not 0 < number < 1:
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
     return number
 
@@ -57,7 +64,7 @@ def real_array(value: Any, name: str) -> Array:
         array: Any = value if type(value) is np.ndarray else np.ma.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in REAL_KINDS:
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
     return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
 
@@ -74,6 +81,7 @@ def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) ->
 
 
 def frozen(array: Array) -> Array:
+    """The same array, made read-only."""
     array.flags.writeable = False
     return array
 
@@ -91,14 +99,22 @@ def text(value: object, name: str) -> str:
     return value
 
 
+def has_offset(time: str) -> bool:
+    """Whether a written time ends in Z, or in an offset such as +01:00."""
+    return bool(re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", time))
+
+
 def stamp(value: Any, name: str) -> np.datetime64:
     """A date or time, to the microsecond. One with an offset becomes UTC."""
     try:
-        if isinstance(value, str) and re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", value):
+        if isinstance(value, str) and has_offset(value):
             value = datetime.fromisoformat(value)
         if getattr(value, "tzinfo", None):
             value = value.astimezone(UTC).replace(tzinfo=None)
-        if isinstance(value, Real) or np.isnat(time := np.datetime64(value, "us")):
+        if isinstance(value, Real):  # which NumPy would count from 1970
+            raise ValueError
+        time = np.datetime64(value, "us")
+        if np.isnat(time):
             raise ValueError
     except (TypeError, ValueError, OverflowError):
         raise InputError(
@@ -107,15 +123,18 @@ def stamp(value: Any, name: str) -> np.datetime64:
     return time
 
 
+def _written_seconds(written: str, name: str) -> float:
+    found = re.fullmatch(r"((?:\d*\.)?\d+)? *(s|min|h|d|w)", written.strip().lower())
+    if not found:
+        raise InputError(f"{name} must be a duration such as 30min, 3h or 7d, not {written!r}.")
+    number, unit = found.groups()
+    return float(number or 1) * _UNIT_SECONDS[unit]
+
+
 def seconds(value: Any, name: str) -> float:
     """A duration: a number of seconds, a timedelta, or text such as "30min", "3h" or "7d"."""
     if isinstance(value, timedelta | np.timedelta64):
         value = np.timedelta64(value) / np.timedelta64(1, "s")
     elif isinstance(value, str):
-        found = re.fullmatch(r"([\d.]*\d)? *(s|min|h|d|w)", value.strip().lower())
-        if not found or (found[1] or "").count(".") > 1:
-            raise InputError(f"{name} must be a duration such as 30min, 3h or 7d, not {value!r}.")
-        value = (
-            float(found[1] or 1) * {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}[found[2]]
-        )
+        value = _written_seconds(value, name)
     return positive(value, name)

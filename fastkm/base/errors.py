@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
+_CALLER_OF_THE_BLOCK = 4
+"""The stack level above `noting_warnings`, contextlib and the function with the `with`."""
 
 
 class InputError(ValueError):
@@ -19,9 +21,11 @@ class FastkmWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first line outside fastkm, which is the one the user can change."""
-    level, frame = 1, sys._getframe()
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, FastkmWarning, stacklevel=level)
 
 
@@ -32,15 +36,18 @@ def noting_warnings(earlier: tuple[str, ...]) -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FastkmWarning)
         yield noted
-    for message, category in {str(item.message): item.category for item in caught}.items():
-        warnings.warn(message, category, stacklevel=4)
-        noted += [message] * (category is FastkmWarning)
+    distinct = {str(warning.message): warning.category for warning in caught}
+    for message, category in distinct.items():
+        warnings.warn(message, category, stacklevel=_CALLER_OF_THE_BLOCK)
+        if category is FastkmWarning:
+            noted.append(message)
 
 
 @contextmanager
 def naming(member: object) -> Iterator[None]:
-    """Say which of several an error is about."""
+    """Say which of several an error is about. The only one has the name "", and needs none."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{member!r}: {error}" if member != "" else str(error)) from None
+        prefix = "" if member == "" else f"{member!r}: "
+        raise InputError(f"{prefix}{error}") from None

@@ -5,22 +5,30 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
 
 def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-    return "" if isinstance(value, float) and math.isnan(value) else value
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    return value
+
+
+def _needs_quotes(cell: object) -> bool:
+    """A spreadsheet set to semicolons or tabs would start a new cell inside unquoted text."""
+    return isinstance(cell, str) and (";" in cell or "\t" in cell)
 
 
 def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
     """NaN becomes an empty cell. Text that would run as a formula gets a leading apostrophe."""
     out = io.StringIO()
-    # A spreadsheet set to semicolons would start a new cell inside unquoted text.
-    plain, quoted = (
-        csv.writer(out, quoting=how, lineterminator="\n") for how in (0, csv.QUOTE_NONNUMERIC)
-    )
+    plain = csv.writer(out, quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
+    quoting = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for row in rows:
-        risky = any(isinstance(cell, str) and {";", "\t"} & set(cell) for cell in row)
-        (quoted if risky else plain).writerow(map(_cell, row))
+        writer = quoting if any(map(_needs_quotes, row)) else plain
+        writer.writerow(map(_cell, row))
     text = out.getvalue()
+    # Without a byte order mark, Excel does not take a file for UTF-8.
     return text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace")
