@@ -15,7 +15,15 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
 
-_MANY = 2**16  # values that repay loading a kernel
+_VALUES_FOR_A_KERNEL = 2**16
+"""More than these repay loading the kernel that finds bins."""
+_VALUES_FOR_A_BIN = 8
+"""More than these in each bin repay building its grid."""
+_NARROWEST = 1e-290
+_WIDEST = 1e290
+"""Between these, an axis's width and its bins per unit both stay well within float64."""
+_SHOWN_EDGES = 8
+"""A `repr` shortens a longer list."""
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -47,7 +55,8 @@ class Axis:
 
     def __init__(self, bins: int, lo: float, hi: float, *, circular: bool = False) -> None:
         count = checks.whole(bins, "The number of bins", 1, limits.AXIS_BINS)
-        lo, hi = checks.finite(lo, "lo"), checks.finite(hi, "hi")
+        lo = checks.finite(lo, "lo")
+        hi = checks.finite(hi, "hi")
         if not 0 < hi - lo < np.inf:
             raise InputError(f"An axis needs lo < hi and a finite width, not {lo} to {hi}.")
         self._adopt(np.linspace(lo, hi, count + 1), circular)
@@ -75,13 +84,14 @@ class Axis:
             )
         if not np.isfinite(edges).all():
             raise InputError("edges must all be finite.")
-        if not (rising := edges[1:] > edges[:-1]).all():
+        rising = edges[1:] > edges[:-1]
+        if not rising.all():
             at = int(np.argmin(rising))
             raise InputError(
                 f"edges must rise, but {float(edges[at])} is followed by {float(edges[at + 1])}. "
                 "Sort them, or use fewer bins if the range is too narrow to divide."
             )
-        if not 1e-290 < float(edges[-1]) - float(edges[0]) < 1e290:
+        if not _NARROWEST < float(edges[-1]) - float(edges[0]) < _WIDEST:
             raise InputError("The axis is too narrow or too wide for float64. Rescale the data.")
         object.__setattr__(self, "edges", checks.frozen(edges))
         object.__setattr__(self, "circular", bool(circular))
@@ -129,8 +139,9 @@ class Axis:
             return x
         with np.errstate(invalid="ignore"):
             moved = self.lo + (x - self.lo) % self.period
-        moved = np.where(moved >= self.hi, self.lo, moved)
-        return np.where((x >= self.lo) & (x < self.hi), x, moved)
+        moved = np.where(moved >= self.hi, self.lo, moved)  # which only rounding can reach
+        inside = (x >= self.lo) & (x < self.hi)  # these keep their last digits
+        return np.where(inside, x, moved)
 
     def index(self, values: ArrayLike) -> Array:
         """Each value's bin, or -1 if it is missing or out of range.
@@ -140,14 +151,19 @@ class Axis:
         values : array
             Any numbers.
         """
-        if (x := np.asarray(values, np.float64)).size > max(_MANY, 8 * self.bins):
-            flat, out = x.ravel(), np.empty(x.shape, np.int64)
-            flat.flags.writeable = False
-            host.find_bins(flat, grid_for([self.edges]), (self.period,), out.reshape(-1))
-            return out
+        x = np.asarray(values, np.float64)
+        if x.size > max(_VALUES_FOR_A_KERNEL, _VALUES_FOR_A_BIN * self.bins):
+            return self._index_by_kernel(x)
         x = self.wrap(x)
-        found = np.minimum(np.searchsorted(self.edges, x, side="right") - 1, self.bins - 1)
+        found = np.searchsorted(self.edges, x, side="right") - 1
+        found = np.minimum(found, self.bins - 1)  # the last bin is closed
         return np.where((x >= self.lo) & (x <= self.hi), found, -1)
+
+    def _index_by_kernel(self, x: Array) -> Array:
+        found = np.empty(x.shape, np.int64)
+        flat = checks.frozen(x.ravel())  # so that the kernel is compiled for one type of array
+        host.find_bins(flat, grid_for([self.edges]), (self.period,), found.reshape(-1))
+        return found
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Axis):
@@ -164,7 +180,8 @@ class Axis:
         tail = ", circular=True)" if self.circular else ")"
         if np.array_equal(self.edges, np.linspace(self.lo, self.hi, self.bins + 1)):
             return f"Axis({self.bins}, {self.lo!r}, {self.hi!r}{tail}"
-        return f"Axis.from_edges({np.array2string(self.edges, threshold=8, separator=', ')}{tail}"
+        edges = np.array2string(self.edges, threshold=_SHOWN_EDGES, separator=", ")
+        return f"Axis.from_edges({edges}{tail}"
 
 
 def wrap_change(change: Array, period: float) -> Array:
@@ -189,7 +206,8 @@ def from_circle(axis: Axis, cosines: Array, sines: Array) -> Array:
 
 def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:
     """The C-order cell of each row of `values`, or -1 if it has none."""
-    cells, inside = np.zeros(len(values), np.int64), np.ones(len(values), bool)
+    cells = np.zeros(len(values), np.int64)
+    inside = np.ones(len(values), bool)
     for axis, column in zip(axes, values.T, strict=True):
         found = axis.index(column)
         inside &= found >= 0
@@ -202,11 +220,13 @@ def shape_of(axes: tuple[Axis, ...]) -> tuple[int, ...]:
 
 
 def axes_arrays(axes: Sequence[Axis]) -> dict[str, Array]:
+    """Axes as the arrays of a file."""
     edges = {f"edges{k}": axis.edges for k, axis in enumerate(axes)}
     return {"circular": np.array([axis.circular for axis in axes]), **edges}
 
 
 def axes_from(arrays: Mapping[str, Array]) -> tuple[Axis, ...]:
+    """The inverse of `axes_arrays`, checked."""
     checks.whole(arrays["circular"].size, "The number of axes", 1, limits.VARIABLES)
     return tuple(
         Axis.from_edges(arrays[f"edges{k}"], circular=circular)

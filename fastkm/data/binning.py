@@ -13,8 +13,20 @@ from fastkm.base.errors import InputError, warn
 from fastkm.data.axis import Axis, shape_of
 
 Bins: TypeAlias = int | Axis | Array | Sequence[Any]
-Span: TypeAlias = Callable[[int], Axis]
+Wish: TypeAlias = int | Axis
+"""One variable's entry in `bins`: an axis, or a number of bins over its whole range."""
+WholeAxis: TypeAlias = Callable[[int], Axis]
 """Given a variable's position, an axis over its whole range."""
+
+_ROWS_FOR_AN_OUTLIER = 1000
+_STRAY_OUTLIERS = 3
+_ROWS_FOR_A_STRAY_OUTLIER = 100
+"""Outliers are few if they are one in 1,000 rows; or up to three, and at most one in 100."""
+_EMPTY_SHARE = 1 / 4
+_FEWEST_EMPTY_BINS = 2
+"""The gap that sets outliers apart: a share of the axis, and some bins at least."""
+_EDGE_ROUNDING = 1e-6
+"""Of a cell's width. An edge this near to the cell's own does not split it."""
 
 
 def is_list(value: object) -> TypeGuard[Sequence[Any]]:
@@ -28,41 +40,47 @@ def are_edges(bins: Any) -> bool:
     return isinstance(bins, np.ndarray) or not all(isinstance(x, Integral) for x in bins)
 
 
-def per_variable(bins: Bins, count: int) -> list[int | Axis]:
+def _checked_wish(entry: Any) -> Wish:
+    if isinstance(entry, Axis):
+        return entry
+    if is_list(entry):
+        return Axis.from_edges(entry)
+    return checks.whole(entry, "The number of bins", 1, limits.AXIS_BINS)
+
+
+def per_variable(bins: Bins, count: int) -> list[Wish]:
     """One bin count or axis for each of `count` variables."""
-    flat = count == 1 and are_edges(bins)
-    given: list[Any] = list(bins) if is_list(bins) and not flat else [bins] * count
+    is_one_axis = count == 1 and are_edges(bins)
+    given: list[Any] = list(bins) if is_list(bins) and not is_one_axis else [bins] * count
     if len(given) != count:
         raise InputError(
             f"bins has {len(given)} entries for {count} variables. Give one for each, or choose "
             "the variables with variables=. Write one variable's edges as floats."
         )
-    entries = [
-        entry
-        if isinstance(entry, Axis)
-        else Axis.from_edges(entry)
-        if is_list(entry)
-        else checks.whole(entry, "The number of bins", 1, limits.AXIS_BINS)
-        for entry in given
-    ]
-    cells = math.prod(entry.bins if isinstance(entry, Axis) else entry for entry in entries)
+    wishes = [_checked_wish(entry) for entry in given]
+    cells = math.prod(wish.bins if isinstance(wish, Axis) else wish for wish in wishes)
     if cells > limits.CELLS:
         raise InputError(f"{cells:,} bins in all exceed the limit of {limits.CELLS:,}. Use fewer.")
-    return entries
+    return wishes
 
 
-def resolve(entries: Sequence[int | Axis], span: Span) -> tuple[Axis, ...]:
-    axes = []
-    for position, entry in enumerate(entries):
-        if not isinstance(entry, Axis):
-            whole = span(position)
-            same = whole.bins == entry and np.allclose(whole.widths / whole.widths[0], 1)
-            entry = whole if same else Axis(entry, whole.lo, whole.hi, circular=whole.circular)
-        axes.append(entry)
-    return tuple(axes)
+def _divided(whole: Axis, bins: int) -> Axis:
+    """Equal bins over an axis. One that has them already is kept, with its exact edges."""
+    if whole.bins == bins and np.allclose(whole.widths / whole.widths[0], 1):
+        return whole
+    return Axis(bins, whole.lo, whole.hi, circular=whole.circular)
+
+
+def resolve(wishes: Sequence[Wish], whole_axis: WholeAxis) -> tuple[Axis, ...]:
+    """An axis for each variable. `whole_axis` is asked only about those that have a count."""
+    return tuple(
+        wish if isinstance(wish, Axis) else _divided(whole_axis(k), wish)
+        for k, wish in enumerate(wishes)
+    )
 
 
 def spanning(name: str, lo: float, hi: float) -> Axis:
+    """One bin from a variable's least finite value to its greatest."""
     if lo > hi:
         raise InputError(f"{name!r} has no finite values: all are NaN, infinite or masked.")
     if lo == hi:
@@ -75,10 +93,15 @@ def spanning(name: str, lo: float, hi: float) -> Axis:
 
 def stretched(counts: Array) -> bool:
     """Whether a quarter of an axis lies empty between the bulk and a few outliers."""
+    total = counts.sum()
+    strays = min(_STRAY_OUTLIERS, total // _ROWS_FOR_A_STRAY_OUTLIER)
+    few = max(total // _ROWS_FOR_AN_OUTLIER, strays)
+    # For each gap between two filled bins:
     filled = np.flatnonzero(counts)
-    total, below = counts.sum(), np.cumsum(counts[filled])[:-1]
-    few = np.minimum(below, total - below) <= max(total // 1000, min(3, total // 100))
-    return bool((few & (np.diff(filled) - 1 >= max(counts.size / 4, 2))).any())
+    rows_below = np.cumsum(counts[filled])[:-1]
+    parts_few = np.minimum(rows_below, total - rows_below) <= few
+    is_wide = np.diff(filled) - 1 >= max(_EMPTY_SHARE * counts.size, _FEWEST_EMPTY_BINS)
+    return bool((parts_few & is_wide).any())
 
 
 def warn_of_outliers(name: str, axis: Axis) -> None:
@@ -89,31 +112,38 @@ def warn_of_outliers(name: str, axis: Axis) -> None:
 
 
 def warn_if_stretched(
-    wishes: Sequence[Sequence[int | Axis]],
+    wishes: Sequence[Sequence[Wish]],
     grids: Sequence[tuple[Axis, ...]],
     names: Sequence[str],
     counts: Sequence[Array],
 ) -> None:
     """Warn once of each variable whose range came from outliers, as its finest bins show."""
     for k, name in enumerate(names):
-        counted = [n for n, entries in enumerate(wishes) if not isinstance(entries[k], Axis)]
-        if counted:
-            finest = max(counted, key=lambda n: grids[n][k].bins)
-            others = tuple(other for other in range(len(names)) if other != k)
-            if stretched(counts[finest].reshape(shape_of(grids[finest])).sum(axis=others)):
-                warn_of_outliers(name, grids[finest][k])
+        by_count = [n for n, own in enumerate(wishes) if not isinstance(own[k], Axis)]
+        if not by_count:
+            continue
+        finest = max(by_count, key=lambda n: grids[n][k].bins)
+        others = tuple(other for other in range(len(names)) if other != k)
+        marginal = counts[finest].reshape(shape_of(grids[finest])).sum(axis=others)
+        if stretched(marginal):
+            warn_of_outliers(name, grids[finest][k])
+
+
+def _nearest_divisors(number: int, target: int) -> list[int]:
+    """The divisor of a number at or below a target, and the one above, if there is one."""
+    candidates = np.arange(1, number + 1)
+    divisors = candidates[number % candidates == 0]
+    return [*divisors[divisors <= target][-1:], *divisors[divisors > target][:1]]
 
 
 def split_cells(axis: Axis, cells: Axis, name: str) -> str | None:
     """A complaint if `axis` has edges inside a fitted chain's cells."""
     inner = axis.edges[(axis.edges > cells.lo) & (axis.edges < cells.hi)]
     above = np.searchsorted(cells.edges, inner)
-    off = np.minimum(cells.edges[above] - inner, inner - cells.edges[above - 1])
-    if (off <= 1e-6 * cells.widths[above - 1]).all():
+    to_nearest_edge = np.minimum(cells.edges[above] - inner, inner - cells.edges[above - 1])
+    if (to_nearest_edge <= _EDGE_ROUNDING * cells.widths[above - 1]).all():
         return None
-    counts = np.arange(1, cells.bins + 1)
-    divisors = counts[cells.bins % counts == 0]
-    nearest = [*divisors[divisors <= axis.bins][-1:], *divisors[divisors > axis.bins][:1]]
+    nearest = _nearest_divisors(cells.bins, axis.bins)
     return (
         f"{axis.bins} bins of {name!r} split the chain's {cells.bins} cells, which distorts the "
         f"coefficients. Over the chain's range, {' or '.join(map(str, nearest))} bins do not."

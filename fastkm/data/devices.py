@@ -9,7 +9,9 @@ import numpy as np
 from _fastkm_kernels.rows import on_device
 from fastkm.base.errors import InputError
 
-_CUDA, _CUDA_MANAGED = 2, 13  # as DLPack numbers them
+_CUDA = 2
+_CUDA_MANAGED = 13
+"""Kinds of device, as DLPack numbers them."""
 
 
 def shared_with_cupy(data: Any) -> Any:

@@ -1,24 +1,53 @@
 """pandas and xarray objects as series."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError, warn
+from fastkm.data.account import Account
 from fastkm.data.lazy import Lazy
-from fastkm.data.series import Account, Series, positions
+from fastkm.data.series import Series
 from fastkm.data.timegrid import SharedStampsError, elapsed_ticks, elapsed_unit, to_grid
+from fastkm.data.variables import positions
 
 LONG = 2**22
+"""An xarray object of this many rows is read as it is needed, and not at once."""
+_HEAD_ROWS = 100
+"""Its names, units and time step are taken from this many first rows."""
+_STEP_PARTS = 1e4
+"""Its times are evenly spaced if no step is off by one part in this many."""
+
+
+class _Clock(NamedTuple):
+    """The times of a table's rows, as `to_grid` takes them."""
+
+    times: Array
+    tick: float | None
+    unit: str
+    has_dates: bool
 
 
 def is_labelled(data: object) -> bool:
     """Whether this is a pandas or xarray object, found out without importing either."""
     homes = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
     return bool(homes & {"pandas", "xarray"})
+
+
+def _as_dataset(data: Any) -> Any:
+    """An xarray object as a Dataset. A 2-D array's variables lie across its time."""
+    if hasattr(data, "data_vars"):
+        return data
+    if data.ndim != 2:
+        return data.to_dataset(name=data.name or "x0")
+    stamped = [dim for dim in data.dims if dim in data.coords and data[dim].dtype.kind in "mM"]
+    named = [dim for dim in data.dims if str(dim).lower() in ("t", "time")]
+    time = [*stamped, *named, data.dims[0]][0]
+    across = next(dim for dim in reversed(data.dims) if dim != time)
+    return data.assign_coords({across: data[across].values}).to_dataset(dim=across)
 
 
 def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
@@ -29,15 +58,7 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
         return data, {}
     if not hasattr(data, "dims"):
         return pd.Series(data).to_frame(getattr(data, "name", None) or "x0"), {}
-    if hasattr(data, "data_vars"):
-        dataset = data
-    elif data.ndim == 2:
-        timed = [dim for dim in data.dims if dim in data.coords and data[dim].dtype.kind in "mM"]
-        timed += [dim for dim in data.dims if str(dim).lower() in ("t", "time")]
-        across = next(dim for dim in reversed(data.dims) if dim not in timed[:1])
-        dataset = data.assign_coords({across: data[across].values}).to_dataset(dim=across)
-    else:
-        dataset = data.to_dataset(name=data.name or "x0")
+    dataset = _as_dataset(data)
     if len(dataset.sizes) != 1:
         raise InputError(
             f"The xarray object has the dimensions {checks.listed(dataset.sizes)}. "
@@ -49,7 +70,7 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
     return dataset.to_dataframe()[list(dataset.data_vars)], units
 
 
-def microseconds(stamps: Any) -> Array:
+def _microseconds(stamps: Any) -> Array:
     """pandas time stamps or durations as int64, in UTC where they have a zone."""
     import pandas as pd
 
@@ -69,46 +90,90 @@ def _counts_time(index: Any) -> bool:
     return bool(named) and index.dtype.kind in "iuf"
 
 
-def frame_series(data: Any, variables: Any, step: float | None = None) -> Series:
-    """The chosen columns. With time stamps, as index or as a column, they go on a grid."""
-    frame, units = as_frame(data)
-    stamps = frame.index if holds_times(frame.index) else None
+def _column_names(frame: Any) -> list[str]:
+    return list(map(str, frame.columns))
+
+
+def _without_stamps(frame: Any) -> tuple[Any, Any]:
+    """The frame's other columns, and its stamps: the index, the only column of times, or None."""
+    if holds_times(frame.index):
+        return frame, frame.index
     timed = np.array([holds_times(column) for _, column in frame.items()], bool)
-    if stamps is None and timed.sum() == 1:
-        stamps, frame = frame.iloc[:, int(np.argmax(timed))], frame.loc[:, ~timed]
-    elapsed = stamps is None and _counts_time(frame.index)
-    frame = frame.iloc[:, list(positions(variables, list(map(str, frame.columns))))]
-    names = list(map(str, frame.columns))
+    if timed.sum() == 1:
+        return frame.loc[:, ~timed], frame.iloc[:, int(np.argmax(timed))]
+    return frame, None
+
+
+def _in_row_order(frame: Any, units: dict[str, str]) -> Series:
+    names = _column_names(frame)
     for name, dtype in zip(names, frame.dtypes, strict=True):
-        if dtype.kind not in "biuf":
+        if dtype.kind not in checks.REAL_KINDS:
             raise InputError(
                 f"Column {name!r} holds {dtype}, not numbers. Choose others with variables=, "
                 "or let fastkm.read interpret the table."
             )
     values = frame.to_numpy(np.float64, na_value=np.nan)
-    series = Series(values, names=names, units=[units.get(name, "") for name in names])
-    if not len(values) or (stamps is None and not (elapsed and len(values) > 1)):
-        return series
-    if stamps is None:
-        name = str(frame.index.name)
-        unit, size = elapsed_unit(units.get(name) or "".join(re.findall(r"[(\[](.*)[)\]]", name)))
-        times, tick = elapsed_ticks(frame.index.to_numpy(np.float64))
-        tick, step = tick * size, None
-    else:
-        times, tick, unit = microseconds(stamps), None, "s"
+    return Series(values, names=names, units=[units.get(name, "") for name in names])
+
+
+def _elapsed_clock(index: Any, units: dict[str, str]) -> _Clock:
+    name = str(index.name)
+    in_brackets = "".join(re.findall(r"[(\[](.*)[)\]]", name))
+    unit, unit_size = elapsed_unit(units.get(name) or in_brackets)
+    times, tick = elapsed_ticks(index.to_numpy(np.float64))
+    return _Clock(times, tick * unit_size, unit, has_dates=False)
+
+
+def _on_grid(series: Series, clock: _Clock, step: float | None) -> Series:
     try:
-        grid, start, dt, account = to_grid(times, values, step, tick)
+        values, start, dt, account = to_grid(clock.times, series.values, step, clock.tick)
     except SharedStampsError as error:
         raise InputError(f"{error} Select one series from the table first.") from None
     if account.dropped or account.changed:
-        warn("; ".join(str(Account(len(values)) + account).splitlines()))
+        warn("; ".join(str(Account(len(series)) + account).splitlines()))
     return series.replace(
-        values=grid,
-        start=None if stamps is None or stamps.dtype.kind == "m" else start,
-        dt=dt * (tick or 1),
-        time_unit=unit,
+        values=values,
+        start=start if clock.has_dates else None,
+        dt=dt * (clock.tick or 1),
+        time_unit=clock.unit,
         account=series.account + account,
     )
+
+
+def frame_series(data: Any, variables: Any, step: float | None = None) -> Series:
+    """The chosen columns. With time stamps, as index or as a column, they go on a grid."""
+    frame, units = as_frame(data)
+    frame, stamps = _without_stamps(frame)
+    chosen = positions(variables, _column_names(frame))
+    series = _in_row_order(frame.iloc[:, list(chosen)], units)
+    if stamps is not None and len(series) > 0:
+        are_durations = stamps.dtype.kind == "m"
+        clock = _Clock(_microseconds(stamps), tick=None, unit="s", has_dates=not are_durations)
+        return _on_grid(series, clock, step)
+    if _counts_time(frame.index) and len(series) > 1:
+        return _on_grid(series, _elapsed_clock(frame.index, units), step=None)
+    return series
+
+
+def _evenly_spaced(times: Array) -> bool:
+    step = (times[-1] - times[0]) / (times.size - 1)
+    for begin in range(0, times.size - 1, LONG):  # in blocks, to bound the memory
+        steps = np.diff(times[begin : begin + LONG + 1])
+        if not (abs(steps - step) < step / _STEP_PARTS).all():
+            return False
+    return True
+
+
+def _dataset_arrays(dataset: Any, names: tuple[str, ...]) -> list[Any]:
+    by_name = {str(name): item.variable for name, item in dataset.items()}
+    return [by_name[name] for name in names]
+
+
+def _array_columns(array: Any, time: Any, variables: Any, names: list[str]) -> list[Any]:
+    whole = array.transpose(time, ...).variable
+    if variables is None or whole.ndim == 1:
+        return [whole]
+    return [whole[:, k] for k in positions(variables, names)]
 
 
 def lazy_columns(data: Any, variables: Any) -> tuple[Lazy, Series] | None:
@@ -116,22 +181,17 @@ def lazy_columns(data: Any, variables: Any) -> tuple[Lazy, Series] | None:
     if not hasattr(data, "dims") or max(data.sizes.values(), default=0) < LONG:
         return None
     time = max(data.sizes, key=data.sizes.get)
-    if time in data.indexes:
-        times = data.indexes[time].values
-        step = (times[-1] - times[0]) / (times.size - 1)
-        for begin in range(0, times.size - 1, LONG):
-            if not (abs(np.diff(times[begin : begin + LONG + 1]) - step) < step / 1e4).all():
-                return None
-    first = data.isel({time: slice(100)})
-    head, frame = frame_series(first, variables), as_frame(first)[0]
+    if time in data.indexes and not _evenly_spaced(data.indexes[time].values):
+        return None
+    first_rows = data.isel({time: slice(_HEAD_ROWS)})
+    head = frame_series(first_rows, variables)
+    frame, _ = as_frame(first_rows)
     if hasattr(data, "data_vars"):
-        if any(map(holds_times, (column for _, column in frame.items()))):
-            return None
-        arrays = [item.variable for name, item in data.items() if str(name) in head.names]
-        order = [name for name in map(str, data) if name in head.names]
-        arrays = [arrays[order.index(name)] for name in head.names]
+        if any(holds_times(column) for _, column in frame.items()):
+            return None  # its stamps may be in that variable, whose spacing is unknown
+        arrays = _dataset_arrays(data, head.names)
     else:
-        whole, names = data.transpose(time, ...).variable, list(map(str, frame.columns))
-        columns = positions(variables, names)
-        arrays = [whole] if variables is None or whole.ndim == 1 else [whole[:, k] for k in columns]
-    return Lazy([a.data if a.chunks else a for a in arrays], data.sizes[time]), head
+        arrays = _array_columns(data, time, variables, _column_names(frame))
+    # A dask array is taken out of its wrapper, so that a cluster can be given its chunks.
+    arrays = [array.data if array.chunks else array for array in arrays]
+    return Lazy(arrays, data.sizes[time]), head

@@ -13,13 +13,16 @@ from _fastkm_kernels.rows import on_device
 from fastkm.base.errors import InputError
 
 WINDOW_VALUES = 2**22
+"""About as many are read at a time: 32 MiB of float64."""
 _LARGEST_CHUNK = 2**24
+"""A chunk of more values is not held whole, though it then has to be decoded several times."""
+_NO_ROWS: Array = np.empty((0, 0))
 
 
 def is_lazy(data: object) -> bool:
     sliceable = all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
-    known = isinstance(data, np.ndarray) or on_device(data)
-    return sliceable and not known and isinstance(getattr(data, "dtype", None), np.dtype)
+    in_memory = isinstance(data, np.ndarray) or on_device(data)
+    return sliceable and not in_memory and isinstance(getattr(data, "dtype", None), np.dtype)
 
 
 def is_dask(data: object) -> bool:
@@ -44,16 +47,23 @@ class Lazy:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.rows, sum(math.prod(a.shape[len(self.lead) + 1 :]) for a in self.arrays)
+        after_time = len(self.lead) + 1
+        return self.rows, sum(math.prod(array.shape[after_time:]) for array in self.arrays)
 
     @property
     def window(self) -> int:
         """The rows to read at a time: whole chunks, so that none is decoded twice."""
-        rows, chunks = max(WINDOW_VALUES // self.shape[1], 1), getattr(self.arrays[0], "chunks", ())
-        chunk = int(np.max(chunks[len(self.lead)])) if chunks else 1
-        return rows if chunk * self.shape[1] > _LARGEST_CHUNK else chunk * max(rows // chunk, 1)
+        columns = self.shape[1]
+        rows = max(WINDOW_VALUES // columns, 1)
+        chunks = getattr(self.arrays[0], "chunks", ())
+        # Along each axis, dask lists the length of every chunk, and the stores give one length.
+        chunk_rows = int(np.max(chunks[len(self.lead)])) if chunks else 1
+        if chunk_rows * columns > _LARGEST_CHUNK:
+            return rows
+        return chunk_rows * max(rows // chunk_rows, 1)
 
     def slices(self, begin: int, end: int) -> list[Any]:
+        """These rows of each array. Those of a dask array are still lazy."""
         rows = slice(begin - self.offset, min(end, self.rows) - self.offset)
         return [array[(*self.lead, rows)] for array in self.arrays]
 
@@ -65,33 +75,40 @@ class Lazy:
         tables = [part[:, None] if part.ndim == 1 else part for part in parts]
         if len(tables) == 1:
             return tables[0]
-        return np.column_stack(
-            [np.ma.filled(t.astype(np.float64, copy=False), np.nan) for t in tables]
-        )
+        unmasked = [np.ma.filled(table.astype(np.float64, copy=False), np.nan) for table in tables]
+        return np.column_stack(unmasked)
 
 
 class Windows:
     """Reads a lazy table in rising order, holding one window at a time."""
 
     def __init__(self, table: Lazy, reach: int) -> None:
-        self.table, self.reach = table, reach
-        self.size = table.window * -(-(2 * reach + 1) // table.window)
-        self._held: tuple[int, Array] | None = None
+        self.table = table
+        self.reach = reach
+        # A multiple of the table's own, long enough that most pairs end where they start.
+        self.size = table.window * math.ceil((2 * reach + 1) / table.window)
+        self._held = _NO_ROWS
+        self._held_from = 0
+
+    def _edge_after(self, row: int) -> int:
+        return row - row % self.size + self.size
 
     def next_end(self, row: int) -> int:
         """A block ends where its pairs would leave the window, and the next one at its edge."""
-        edge = row - row % self.size + self.size
-        return edge - self.reach if row < edge - self.reach < self.table.rows else edge
+        edge = self._edge_after(row)
+        first_leaving = edge - self.reach
+        return first_leaving if row < first_leaving < self.table.rows else edge
 
     def read(self, begin: int, end: int) -> Array:
         pieces: list[Array] = []
         end = min(end, self.table.rows)
         while begin < end:
-            edge = begin - begin % self.size + self.size
-            if self._held is None or not 0 <= begin - self._held[0] < len(self._held[1]):
-                pieces, self._held = [piece.copy() for piece in pieces], None
-                self._held = begin, self.table[begin:edge]
-            first, rows = self._held
-            pieces.append(rows[begin - first : end - first])
+            if not 0 <= begin - self._held_from < len(self._held):
+                # Let go of this window, and of all views of it, before the next one is read.
+                pieces = [piece.copy() for piece in pieces]
+                self._held = _NO_ROWS
+                self._held = self.table[begin : self._edge_after(begin)]
+                self._held_from = begin
+            pieces.append(self._held[begin - self._held_from : end - self._held_from])
             begin += len(pieces[-1])
         return pieces[0] if len(pieces) == 1 else np.ma.concatenate(pieces)

@@ -5,23 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from fastkm.data.account import Account
 from fastkm.data.axis import Axis
-from fastkm.data.series import Account, Series, positions
+from fastkm.data.series import Series
+from fastkm.data.variables import positions
 
 Ranges = Mapping[Any, tuple[float, float]]
 
 
 def by_position(series: Series, ranges: Ranges | None) -> dict[int, Axis]:
-    return {
-        positions([name], series.names)[0]: Axis(1, *ends) for name, ends in (ranges or {}).items()
-    }
+    """Each range as an axis of one bin, which checks it, by the position of its variable."""
+    axes = {}
+    for variable, ends in (ranges or {}).items():
+        (position,) = positions([variable], series.names)
+        axes[position] = Axis(1, *ends)
+    return axes
 
 
 def restrict(series: Series, ranges: Ranges | None) -> Series:
     """The series with values outside their range made missing, and counted in its account."""
     if not ranges:
         return series
-    values, changed = series.values.copy(), {}
+    values = series.values.copy()
+    changed = {}
     for k, axis in by_position(series, ranges).items():
         outside = (values[:, k] < axis.lo) | (values[:, k] > axis.hi)
         values[outside, k] = np.nan
@@ -33,4 +39,7 @@ def restrict(series: Series, ranges: Ranges | None) -> Series:
 def ranged_bins(series: Series, counts: Sequence[int], ranges: Ranges | None) -> list[int | Axis]:
     """The bin counts, turned into axes for the variables that have a range."""
     given = by_position(series, ranges)
-    return [Axis(n, given[k].lo, given[k].hi) if k in given else n for k, n in enumerate(counts)]
+    return [
+        Axis(count, given[k].lo, given[k].hi) if k in given else count
+        for k, count in enumerate(counts)
+    ]

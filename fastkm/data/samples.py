@@ -2,72 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from fractions import Fraction
-from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows, on_device
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.devices import shared_with_cupy
 from fastkm.data.frames import frame_series, is_labelled, lazy_columns
+from fastkm.data.labels import Labels as Labels
 from fastkm.data.lazy import Lazy, is_lazy
-from fastkm.data.series import Series, Trajectories, default_names, positions
+from fastkm.data.series import Series
+from fastkm.data.trajectories import Trajectories
+from fastkm.data.variables import default_names, positions
 
 _SHORT = 2**15
 """Trajectories of fewer rows are laid end to end, since each call of a kernel has its price."""
-
-
-@dataclass(frozen=True)
-class Labels:
-    """What the variables and the time step are called."""
-
-    names: tuple[str, ...]
-    units: tuple[str, ...]
-    dt: float
-    time_unit: str
-
-    @classmethod
-    def of(cls, source: Any, columns: Sequence[int] | None = None) -> Labels:
-        """Those of some columns of a series, a chain or a result."""
-        kept = range(len(source.names)) if columns is None else columns
-        names, units = (tuple(texts[c] for c in kept) for texts in (source.names, source.units))
-        return cls(names, units, source.dt, source.time_unit)
-
-    @classmethod
-    def stored(cls, header: dict[str, Any], count: int) -> Labels:
-        names, units = (checks.labels(header[key], key, [""] * count) for key in ("names", "units"))
-        step = checks.positive(header["dt"], "dt")
-        return cls(names, units, step, checks.text(header["time_unit"], "time_unit"))
-
-    def steps(self, length: Any, name: str) -> int:
-        """A number of steps, from one or from a duration such as "1h"."""
-        if isinstance(length, str) and length.isdecimal():
-            length = int(length)
-        if not isinstance(length, Real) or isinstance(length, np.timedelta64):
-            if self.time_unit != "s":
-                raise InputError(f"The time step is not in seconds, so give {name} in steps.")
-            ratio = checks.seconds(length, name) / self.dt
-            if abs(ratio - (length := round(ratio))) > 1e-9 * ratio:
-                raise InputError(f"{name} must be a multiple of the step, {self.dt:g} s.")
-        return checks.whole(length, name, 1)
-
-    def elapsed(self, rows: int) -> np.timedelta64:
-        """The time that some rows take, if the step is in seconds."""
-        if rows * self.dt > limits.DATED_SECONDS:
-            raise InputError("Time stamps reach only 250,000 years ahead.")
-        return np.timedelta64(round(rows * Fraction(self.dt) * 10**6), "us")
-
-    def with_dt(self, dt: float | None) -> Labels:
-        if dt is None:
-            return self
-        step = checks.positive(dt, "dt")
-        same = step == self.dt and self.time_unit != "step"
-        return self if same else replace(self, dt=step, time_unit="time unit")
+_FEWEST_JOINED = 8
+"""Fewer separate arrays are left as they are, since laying them end to end copies them."""
+_STACKED_DIMENSIONS = 3
+"""Members x steps x K."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,117 +37,177 @@ class Samples:
     starts: tuple[np.datetime64 | None, ...]
 
 
-def _table(data: Any) -> Any:
+class _Joined(NamedTuple):
+    """Trajectories laid end to end."""
+
+    array: Any
+    lengths: Array
+
+
+def _as_array(data: Any) -> Any:
+    """An array on the host, on a device or in a store."""
     data = shared_with_cupy(data)
     if isinstance(data, list | tuple | range):
-        if any(np.ndim(item) for item in data[:1]):
+        if data and np.ndim(data[0]):
             raise InputError(
                 "A list of arrays could mean variables or trajectories. Use "
                 "numpy.column_stack([...]) for variables, or fastkm.Trajectories([...])."
             )
-        data = checks.real_array(data, "The data")
-    elif not (isinstance(data, np.ndarray) or on_device(data) or is_lazy(data)):
-        if not hasattr(data, "__array__"):
-            hint = " Open a file with fastkm.read." if isinstance(data, str) else ""
-            raise InputError(
-                "The data must be an array, a pandas or xarray object, a Series, Trajectories or "
-                f"a run, not {type(data).__name__}.{hint}"
-            )
-        data = np.asarray(data)
-    if data.dtype.kind not in "biuf":
-        raise InputError(f"The data must be real numbers, not {data.dtype}.")
-    if len(data.shape) not in (1, 2) or 0 in data.shape[1:]:
-        hint = " For members x steps x K, use fastkm.Trajectories(array)." * (len(data.shape) == 3)
-        raise InputError(f"The data must have the shape N or N x K, not {data.shape}.{hint}")
-    if np.isnan(data.shape[0]):
+        return checks.real_array(data, "The data")
+    if isinstance(data, np.ndarray) or on_device(data) or is_lazy(data):
+        return data
+    if not hasattr(data, "__array__"):
+        hint = " Open a file with fastkm.read." if isinstance(data, str) else ""
+        raise InputError(
+            "The data must be an array, a pandas or xarray object, a Series, Trajectories or "
+            f"a run, not {type(data).__name__}.{hint}"
+        )
+    return np.asarray(data)
+
+
+def _as_table(data: Any) -> Any:
+    """An N x K array of real numbers."""
+    array = _as_array(data)
+    shape = array.shape
+    if array.dtype.kind not in checks.REAL_KINDS:
+        raise InputError(f"The data must be real numbers, not {array.dtype}.")
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
+        hint = ""
+        if len(shape) == _STACKED_DIMENSIONS:
+            hint = " For members x steps x K, use fastkm.Trajectories(array)."
+        raise InputError(f"The data must have the shape N or N x K, not {shape}.{hint}")
+    if np.isnan(shape[0]):
         raise InputError("The dask array's length is unknown. Call compute_chunk_sizes() first.")
-    if is_lazy(data):
-        return data if isinstance(data, Lazy) else Lazy([data], data.shape[0])
-    return data[:, None] if data.ndim == 1 else data
+    if is_lazy(array):
+        return array if isinstance(array, Lazy) else Lazy([array], shape[0])
+    return array[:, None] if array.ndim == 1 else array
 
 
-def one_trajectory(data: Any, variables: Any, step: float | None = None) -> Samples:
-    """Samples of any length, even none. `step` is that of the time stamps, if it is known."""
-    if is_labelled(data):
-        if large := lazy_columns(data, variables):
-            table, head = large
-            return Samples(
-                (Rows(table, positions(None, head.names)),), Labels.of(head), (head.start,)
-            )
-        data, variables = frame_series(data, variables, step), None
-    if isinstance(data, Series):
-        columns = positions(variables, data.names)
-        return Samples((Rows(data.values, columns),), Labels.of(data, columns), (data.start,))
-    table = _table(data)
-    if table.shape[1] > max(table.shape[0], 10**4):
-        raise _transposed(table.shape)
-    names = default_names(table.shape[1])
-    columns = positions(variables, names)
-    labels = Labels(tuple(names[c] for c in columns), ("",) * len(columns), 1.0, "step")
-    return Samples((Rows(table, columns),), labels, (None,))
-
-
-def _transposed(shape: tuple[int, ...]) -> InputError:
+def _transposed(rows: int, columns: int) -> InputError:
     return InputError(
-        f"The data have {shape[0]:,} rows and {shape[1]:,} columns. Time must run down the rows "
+        f"The data have {rows:,} rows and {columns:,} columns. Time must run down the rows "
         "(N x K): transpose the array."
     )
 
 
-def _end_to_end(parts: Any) -> tuple[Any, Any] | None:
-    """Short plain arrays as one, and the length of each."""
-    if type(parts) is np.ndarray or on_device(parts):
-        if parts.ndim > 3 or not parts.size or (parts.shape[1] > _SHORT):
-            return None
-        return parts.reshape(-1, *parts.shape[2:]), np.full(len(parts), parts.shape[1])
-    if not isinstance(parts, tuple) or set(map(type, parts)) != {np.ndarray} or len(parts) < 8:
+def _of_series(series: Series, variables: Any) -> Samples:
+    columns = positions(variables, series.names)
+    return Samples((Rows(series.values, columns),), Labels.of(series, columns), (series.start,))
+
+
+def _of_labelled(data: Any, variables: Any, step: float | None) -> Samples:
+    """Of a pandas or xarray object."""
+    lazy = lazy_columns(data, variables)
+    if lazy is None:
+        return _of_series(frame_series(data, variables, step), None)
+    table, head = lazy
+    rows = Rows(table, positions(None, head.names))
+    return Samples((rows,), Labels.of(head), (head.start,))
+
+
+def _of_array(data: Any, variables: Any) -> Samples:
+    table = _as_table(data)
+    rows, width = table.shape
+    if width > max(rows, limits.COLUMNS):
+        raise _transposed(rows, width)
+    names = default_names(width)
+    columns = positions(variables, names)
+    labels = Labels(tuple(names[k] for k in columns), ("",) * len(columns), 1.0, "step")
+    return Samples((Rows(table, columns),), labels, (None,))
+
+
+def _one_member(data: Any, variables: Any, step: float | None = None) -> Samples:
+    """Samples of any length, even none. `step` is that of the time stamps, if it is known."""
+    if is_labelled(data):
+        return _of_labelled(data, variables, step)
+    if isinstance(data, Series):
+        return _of_series(data, variables)
+    return _of_array(data, variables)
+
+
+def _joined_stack(stack: Any) -> _Joined | None:
+    if stack.ndim > _STACKED_DIMENSIONS or not stack.size or stack.shape[1] > _SHORT:
         return None
+    members, rows = stack.shape[:2]
+    return _Joined(stack.reshape(-1, *stack.shape[2:]), np.full(members, rows))
+
+
+def _joined_arrays(arrays: tuple[Array, ...]) -> _Joined | None:
     try:
-        lengths = np.fromiter(map(len, parts), np.int64, len(parts))
+        lengths = np.fromiter(map(len, arrays), np.int64, len(arrays))
         if lengths.mean() > _SHORT or not lengths.all():
             return None
-        limits.check_memory(int(lengths.sum()) * parts[0][:1].nbytes, "The data", "Use fewer.")
-        return np.concatenate(parts), lengths
+        row_bytes = arrays[0][:1].nbytes
+        limits.check_memory(int(lengths.sum()) * row_bytes, "The data", "Use fewer.")
+        return _Joined(np.concatenate(arrays), lengths)
     except (TypeError, ValueError):  # unlike each other, which is explained one by one
         return None
 
 
-def _several(data: Trajectories, variables: Any) -> Samples:
+def _joined(parts: Any) -> _Joined | None:
+    """Short plain arrays as one; None for any other trajectories."""
+    if type(parts) is np.ndarray or on_device(parts):
+        return _joined_stack(parts)
+    are_many = isinstance(parts, tuple) and len(parts) >= _FEWEST_JOINED
+    if are_many and set(map(type, parts)) == {np.ndarray}:
+        return _joined_arrays(parts)
+    return None
+
+
+def _members(data: Trajectories) -> Iterable[Any]:
+    stack = data.parts
+    if is_lazy(stack) and not is_labelled(stack) and len(stack.shape) <= _STACKED_DIMENSIONS:
+        # Indexing a store would read the whole member.
+        return (Lazy([stack], stack.shape[1], lead=(k,)) for k in range(len(data)))
+    return data
+
+
+def _check_alike(number: int, labels: Labels, first: Labels) -> None:
+    if labels.names != first.names or labels.units != first.units:
+        raise InputError(
+            f"Trajectory {number} has the variables {checks.listed(labels.names)} in "
+            f"{labels.units}, but the first has {checks.listed(first.names)} in {first.units}."
+        )
+    if labels.dt != first.dt:
+        raise InputError(
+            f"Trajectory {number} has a time step of {labels.dt:g}, but the first has "
+            f"{first.dt:g}. Analyse them separately."
+        )
+
+
+def _several_members(data: Trajectories, variables: Any) -> Samples:
     data = Trajectories(shared_with_cupy(data.parts))
-    if packed := _end_to_end(data.parts):
-        samples = one_trajectory(packed[0], variables)
-        return replace(samples, parts=(replace(samples.parts[0], cuts=np.cumsum(packed[1])[:-1]),))
-    members: Any = data
-    if is_lazy(data.parts) and not is_labelled(data.parts) and len(data.parts.shape) < 4:
-        members = (Lazy([data.parts], data.parts.shape[1], (k,)) for k in range(len(data)))
-    pieces = [one_trajectory(member, variables) for member in members]
-    labels = pieces[0].labels
-    for number, piece in enumerate(pieces):
-        if piece.labels.names != labels.names or piece.labels.units != labels.units:
-            raise InputError(
-                f"Trajectory {number} has the variables {checks.listed(piece.labels.names)} in "
-                f"{piece.labels.units}, but the first has {checks.listed(labels.names)} in "
-                f"{labels.units}."
-            )
-        if piece.labels.dt != labels.dt:
-            raise InputError(
-                f"Trajectory {number} has a time step of {piece.labels.dt:g}, but the first has "
-                f"{labels.dt:g}. Analyse them separately."
-            )
-    return Samples(tuple(p.parts[0] for p in pieces), labels, tuple(p.starts[0] for p in pieces))
+    joined = _joined(data.parts)
+    if joined is not None:
+        samples = _one_member(joined.array, variables)
+        rows = replace(samples.parts[0], cuts=np.cumsum(joined.lengths)[:-1])
+        return replace(samples, parts=(rows,))
+    members = [_one_member(member, variables) for member in _members(data)]
+    labels = members[0].labels
+    for number, member in enumerate(members):
+        _check_alike(number, member.labels, labels)
+    parts = tuple(member.parts[0] for member in members)
+    starts = tuple(member.starts[0] for member in members)
+    return Samples(parts, labels, starts)
+
+
+def _too_short(rows: int, width: int) -> InputError:
+    if not rows:
+        return InputError("The data have no rows: they are empty. An increment needs two.")
+    hint = " If that row is the series, transpose it." if width > 1 else ""
+    return InputError(f"The data have only one row. An increment needs two.{hint}")
 
 
 def as_samples(data: Any, variables: Any, fewest: int, step: float | None = None) -> Samples:
     """With `fewest` rows at least. `step` is that of a table's time stamps, if it is known."""
     if isinstance(data, Trajectories):
-        samples = _several(data, variables)
+        samples = _several_members(data, variables)
     else:
-        samples = one_trajectory(data, variables, step)
-    width, lengths = samples.parts[0].array.shape[1], list(map(len, samples.parts))
+        samples = _one_member(data, variables, step)
+    width = samples.parts[0].array.shape[1]
+    lengths = list(map(len, samples.parts))
     if max(lengths) < fewest:
-        what = "only one row" if max(lengths) else "no rows: they are empty"
-        hint = " If that row is the series, transpose it." if max(lengths) and width > 1 else ""
-        raise InputError(f"The data have {what}. An increment needs two.{hint}")
-    if fewest > 1 and sum(lengths) < width:
-        raise _transposed((sum(lengths), width))
+        raise _too_short(max(lengths), width)
+    if fewest > 1 and sum(lengths) < width:  # only a chunk may be wider than it is long
+        raise _transposed(sum(lengths), width)
     return samples

@@ -1,0 +1,79 @@
+"""The names and units of some variables, and their time step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastkm.base import checks, limits
+from fastkm.base.errors import InputError
+
+_ROUNDING = 1e-9
+"""A duration within this share of a whole number of steps is taken to be that number."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the variables and the time step are called."""
+
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    dt: float
+    time_unit: str
+
+    @classmethod
+    def of(cls, source: Any, columns: Sequence[int] | None = None) -> Labels:
+        """Those of some columns of a series, a chain or a result."""
+        kept = range(len(source.names)) if columns is None else columns
+        names = tuple(source.names[k] for k in kept)
+        units = tuple(source.units[k] for k in kept)
+        return cls(names, units, source.dt, source.time_unit)
+
+    @classmethod
+    def stored(cls, header: dict[str, Any], count: int) -> Labels:
+        """Those of `count` variables in a file, checked."""
+        blank = [""] * count
+        return cls(
+            names=checks.labels(header["names"], "names", blank),
+            units=checks.labels(header["units"], "units", blank),
+            dt=checks.positive(header["dt"], "dt"),
+            time_unit=checks.text(header["time_unit"], "time_unit"),
+        )
+
+    def steps(self, length: Any, name: str) -> int:
+        """A number of steps, from one or from a duration such as "1h"."""
+        if isinstance(length, str) and length.isdecimal():
+            length = int(length)
+        # NumPy counts its durations among the integers.
+        if not isinstance(length, Real) or isinstance(length, np.timedelta64):
+            length = self._steps_in(length, name)
+        return checks.whole(length, name, 1)
+
+    def _steps_in(self, duration: Any, name: str) -> int:
+        if self.time_unit != "s":
+            raise InputError(f"The time step is not in seconds, so give {name} in steps.")
+        steps = checks.seconds(duration, name) / self.dt
+        if abs(steps - round(steps)) > _ROUNDING * steps:
+            raise InputError(f"{name} must be a multiple of the step, {self.dt:g} s.")
+        return round(steps)
+
+    def elapsed(self, rows: int) -> np.timedelta64:
+        """The time that some rows take, if the step is in seconds."""
+        if rows * self.dt > limits.DATED_SECONDS:
+            raise InputError("Time stamps reach only 250,000 years ahead.")
+        seconds = rows * Fraction(self.dt)  # a float would lose microseconds in a long run
+        return np.timedelta64(round(seconds * 10**6), "us")
+
+    def with_dt(self, dt: float | None) -> Labels:
+        """With the user's time step. Its unit is unknown, unless it repeats the known one."""
+        if dt is None:
+            return self
+        step = checks.positive(dt, "dt")
+        if step == self.dt and self.time_unit != "step":
+            return self
+        return replace(self, dt=step, time_unit="time unit")

@@ -1,0 +1,15 @@
+"""Times are kept in whole microseconds, and time steps in seconds."""
+
+import numpy as np
+
+SECOND = 1e6
+"""In microseconds."""
+
+
+def duration(seconds: float) -> np.timedelta64:
+    """To the nearest microsecond, rounded as `Series.times` is."""
+    return np.timedelta64(round(seconds * SECOND), "us")
+
+
+def seconds_in(elapsed: np.timedelta64) -> float:
+    return float(elapsed / np.timedelta64(1, "us") / SECOND)

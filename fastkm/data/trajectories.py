@@ -1,0 +1,41 @@
+"""Several recordings as one set of data."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from fastkm.base.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Trajectories:
+    """Separate recordings of the same variables. No pair reaches from one to the next.
+
+    Parameters
+    ----------
+    parts : list or array
+        The data of each recording, or one array of members x steps x K.
+    """
+
+    parts: Any
+
+    def __init__(self, parts: Any) -> None:
+        is_frame = hasattr(parts, "columns")
+        is_stacked = len(getattr(parts, "shape", ())) > 1 and not is_frame
+        if is_stacked:
+            members = parts.shape[0]
+        else:
+            parts = tuple(parts) if isinstance(parts, Iterable) else ()
+            members = len(parts)
+        if not members:
+            raise InputError("Trajectories needs a list with at least one array or series in it.")
+        object.__setattr__(self, "parts", parts)
+
+    def __len__(self) -> int:
+        return len(self.parts) if isinstance(self.parts, tuple) else int(self.parts.shape[0])
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self.parts[k] for k in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<Trajectories: {len(self):,} parts>"
