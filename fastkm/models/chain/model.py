@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -17,106 +17,31 @@ from fastkm.data.axis import Axis, axes_arrays, axes_from, cell_numbers
 from fastkm.data.samples import Labels
 from fastkm.data.series import default_names
 from fastkm.engine.walker import Origin
-from fastkm.models.chain import structure
+from fastkm.models.chain import matrices, structure
+from fastkm.models.chain.account import FitAccount as FitAccount
 from fastkm.models.chain.walker import PlainWalker
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 
-
-@dataclass(frozen=True)
-class FitAccount:
-    """How a chain was fitted, and how much of the data went into it.
-
-    Attributes
-    ----------
-    estimator, state_values : str
-    rows, complete_rows, rows_out_of_range, states_visited : int
-    states_kept, rows_in_dropped_states, one_step_pairs, two_step_pairs : int
-    objective : float
-        -sum C1 log P - sum C2 log (P P), for either estimator.
-    iterations : int
-    converged : bool
-    """
-
-    estimator: str
-    state_values: str
-    rows: int
-    complete_rows: int
-    rows_out_of_range: int
-    states_visited: int
-    states_kept: int
-    rows_in_dropped_states: int
-    one_step_pairs: int
-    two_step_pairs: int
-    objective: float
-    iterations: int
-    converged: bool
-
-    def __str__(self) -> str:
-        return (
-            f"{self.estimator.capitalize()} fit of {self.states_kept:,} states to "
-            f"{self.one_step_pairs:,} steps. Rows left out: {self.rows - self.complete_rows:,} "
-            f"incomplete, {self.rows_out_of_range:,} out of range, and "
-            f"{self.rows_in_dropped_states:,} in states that are not connected to the rest."
-        )
+_LAW_SUM_TOLERANCE = 1e-9
+"""How far from 1 the stationary law in a file may add up."""
+_LAW_STEP_TOLERANCE = 1e-4
+"""How far one step may move it. This leaves room for a law from `structure.law_near`."""
 
 
-def _csr_arrays(matrix: Any, prefix: str) -> dict[str, Array]:
-    return {f"{prefix}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
-
-
-def _csr_from(arrays: dict[str, Array], prefix: str, size: int) -> Any:
-    from scipy.sparse import csr_array
-
-    parts = tuple(checks.frozen(arrays[f"{prefix}_{p}"]) for p in ("data", "indices", "indptr"))
-    return csr_array(parts, shape=(size, size))
-
-
-def _checked_copy(matrix: Any) -> Any:
-    """A canonical CSR copy: sorted columns, no duplicates and no stored zeros."""
-    from scipy import sparse
-
-    if not sparse.issparse(matrix):
-        matrix = checks.real_array(matrix, "The matrix")
-    elif matrix.dtype.kind not in "biuf":
-        raise InputError(f"The matrix must hold real numbers, not {matrix.dtype}.")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"The matrix must be square, not of shape {matrix.shape}.")
-    checks.whole(matrix.shape[0], "The number of states", 1, limits.STATES)
-    try:
-        copy = matrix.copy() if sparse.issparse(matrix) else matrix
-        if hasattr(copy, "check_format"):
-            copy.check_format(full_check=True)
-            if (np.diff(copy.indptr) < 0).any():
-                raise ValueError("its index pointer falls")
-        elif getattr(copy, "format", None) == "coo":
-            copy = sparse.coo_array((copy.data, copy.coords), shape=copy.shape)
-        copy = sparse.csr_array(copy, dtype=np.float64)
-    except ValueError as error:
-        raise InputError(f"The sparse matrix is malformed: {error}.") from None
-    copy.has_canonical_format = copy.has_sorted_indices = False
-    copy.sum_duplicates()
-    copy.eliminate_zeros()
-    checks.whole(copy.nnz, "The number of transitions", 0, limits.TRANSITIONS)
-    return copy
-
-
-def _stochastic(matrix: Any) -> Any:
-    copy = _checked_copy(matrix)
-    if not (good := np.isfinite(copy.data) & (copy.data > 0)).all():
-        entry = int(np.argmin(good))
-        row = np.searchsorted(copy.indptr, entry, side="right") - 1
+def _checked_values(values: ArrayLike | None, states: int) -> Array:
+    table = checks.real_array(np.arange(states) if values is None else values, "values")
+    if table.ndim == 1:
+        table = table[:, None]
+    if table.ndim != 2 or len(table) != states or not 1 <= table.shape[1] <= limits.VARIABLES:
         raise InputError(
-            f"The matrix holds {copy.data[entry]} in row {row}. Probabilities must be finite "
-            "and not negative."
+            f"values must have one row for each of the {states:,} states and 1 to "
+            f"{limits.VARIABLES} columns, not the shape {table.shape}."
         )
-    totals = copy.sum(axis=1)
-    if (bad := np.flatnonzero(np.abs(totals - 1) > 1e-6)).size:
-        raise InputError(
-            f"In the matrix, row {bad[0]} sums to {totals[bad[0]]:.9g}. Each row must sum to 1 "
-            f"within 1e-6, and {bad.size:,} do not. Normalise the rows, or transpose the matrix."
-        )
-    return copy
+    finite = np.isfinite(table).all(axis=1)
+    if not finite.all():
+        raise InputError(f"The values of state {np.argmin(finite)} are not finite.")
+    return checks.frozen(table)
 
 
 class MarkovChain(Model):
@@ -156,6 +81,7 @@ class MarkovChain(Model):
     account: FitAccount | None = None
     lag: int = 1
     _sparse: dict[str, Array]
+    """The arrays of its matrices, under the names that they have in its file."""
 
     def __init__(
         self,
@@ -167,24 +93,17 @@ class MarkovChain(Model):
         units: Iterable[str] | None = None,
         time_unit: str | None = None,
     ) -> None:
-        csr = _stochastic(matrix)
-        size = csr.shape[0]
-        table = checks.real_array(np.arange(size) if values is None else values, "values")
-        table = table[:, None] if table.ndim == 1 else table
-        if table.ndim != 2 or len(table) != size or not 1 <= table.shape[1] <= limits.VARIABLES:
-            raise InputError(
-                f"values must have one row for each of the {size:,} states and 1 to "
-                f"{limits.VARIABLES} columns, not the shape {table.shape}."
-            )
-        if not (good := np.isfinite(table).all(axis=1)).all():
-            raise InputError(f"The values of state {np.argmin(good)} are not finite.")
+        checked = matrices.stochastic(matrix)
+        table = _checked_values(values, checked.shape[0])
+        variables = table.shape[1]
+        default_time_unit = "step" if dt == 1 else "time unit"
         vars(self).update(
-            _sparse=_csr_arrays(csr, "matrix"),
-            values=checks.frozen(table),
-            names=checks.labels(names, "names", default_names(table.shape[1])),
-            units=checks.labels(units, "units", [""] * table.shape[1]),
+            _sparse=matrices.as_arrays(checked, "matrix"),
+            values=table,
+            names=checks.labels(names, "names", default_names(variables)),
+            units=checks.labels(units, "units", [""] * variables),
             dt=checks.positive(dt, "dt"),
-            time_unit=checks.text(time_unit or ("step" if dt == 1 else "time unit"), "time_unit"),
+            time_unit=checks.text(time_unit or default_time_unit, "time_unit"),
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -201,17 +120,17 @@ class MarkovChain(Model):
     @property
     def matrix(self) -> Any:
         """The transition probabilities, as a read-only `scipy.sparse.csr_array`."""
-        return _csr_from(self._sparse, "matrix", self.states)
+        return matrices.from_arrays(self._sparse, "matrix", self.states)
 
     @property
     def counts(self) -> Any:
         """C1: how often each transition was measured."""
-        return _csr_from(self._sparse, "counts", self.states) if self.account else None
+        return matrices.from_arrays(self._sparse, "counts", self.states) if self.account else None
 
     @property
     def two_step_counts(self) -> Any:
         """C2: how often each pair of states was measured two steps apart."""
-        return _csr_from(self._sparse, "two", self.states) if self.account else None
+        return matrices.from_arrays(self._sparse, "two", self.states) if self.account else None
 
     @cached_property
     def _classes(self) -> Array:
@@ -244,16 +163,18 @@ class MarkovChain(Model):
     @cached_property
     def stationary(self) -> Array:
         """The law pi with pi P = pi. Transient states have probability 0."""
-        if (count := int(self._classes.max()) + 1) > 1:
+        count = int(self._classes.max()) + 1
+        if count > 1:
             raise InputError(
                 f"The chain has {count:,} closed classes, so it has no single stationary law. "
                 "Simulate it from a given start=, and estimate from that run."
             )
-        closed, matrix = self._classes == 0, self.matrix
+        closed = self._classes == 0
+        matrix = self.matrix
+        if not closed.all():
+            matrix = matrix[closed][:, closed]
         law = np.zeros(self.states)
-        law[closed] = structure.stationary_law(
-            matrix if closed.all() else matrix[closed][:, closed]
-        )
+        law[closed] = structure.stationary_law(matrix)
         return checks.frozen(law)
 
     def simulate(
@@ -311,15 +232,21 @@ class MarkovChain(Model):
         return Ensemble(self, members, steps, seed, start, begin=begin)
 
     def _contents(self, law: Array | None) -> tuple[storage.Header, dict[str, Array]]:
-        header = asdict(Labels.of(self)) | {"account": self.account and asdict(self.account)}
-        header |= {"lag": self.lag} if self.lag > 1 else {}
+        header = asdict(Labels.of(self))
+        header["account"] = asdict(self.account) if self.account else None
+        if self.lag > 1:
+            header["lag"] = self.lag
         arrays = {**self._sparse, "values": self.values}
-        arrays |= {} if law is None else {"stationary": law}
-        return header, arrays | (axes_arrays(self.axes) if self.axes else {})
+        if law is not None:
+            arrays["stationary"] = law
+        if self.axes:
+            arrays |= axes_arrays(self.axes)
+        return header, arrays
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
-        return self._contents(self.stationary if self._classes.max() == 0 else None)
+        has_one_law = self._classes.max() == 0
+        return self._contents(self.stationary if has_one_law else None)
 
     def save(self, path: storage.FilePath) -> None:
         """Write the chain to exactly this path, whole or not at all.
@@ -345,7 +272,8 @@ class MarkovChain(Model):
         return storage.load(path, "model", rebuild_chain)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild_chain, self._contents(vars(self).get("stationary"))
+        law_if_known = vars(self).get("stationary")
+        return rebuild_chain, self._contents(law_if_known)
 
     def __repr__(self) -> str:
         how = f", {self.account.estimator} fit" if self.account else ""
@@ -363,41 +291,61 @@ def fitted_chain(
     counts: tuple[Any, Any],
     account: FitAccount,
     law: Array | None = None,
+    lag: int = 1,
 ) -> MarkovChain:
     """A chain with what a fit knows of it. `counts` are those at one and at two steps."""
+    one, two = counts
     chain = MarkovChain(matrix, values, **vars(labels))
-    chain._sparse.update(_csr_arrays(counts[0], "counts") | _csr_arrays(counts[1], "two"))
-    vars(chain).update(axes=axes, account=account)
-    vars(chain).update({} if law is None else {"stationary": checks.frozen(law)})
+    chain._sparse.update(matrices.as_arrays(one, "counts"))
+    chain._sparse.update(matrices.as_arrays(two, "two"))
+    vars(chain).update(axes=axes, account=account, lag=lag)
+    if law is not None:
+        _adopt_law(chain, law)
     return chain
 
 
-def _stored_csr(arrays: dict[str, Array], prefix: str, size: int, kinds: str) -> Any:
-    shapes = {"data": (kinds, (-1,)), "indices": ("i", (-1,)), "indptr": ("i", (size + 1,))}
-    for part, (kind, shape) in shapes.items():
-        if (storage.stored(arrays, f"{prefix}_{part}", kind, shape) < 0).any():
-            raise InputError(f"its {prefix} hold negative numbers")
-    return _checked_copy(_csr_from(arrays, prefix, size))
+def _adopt_law(chain: MarkovChain, law: Array) -> None:
+    """Fill the cache of `stationary`, so that it is never computed."""
+    vars(chain)["stationary"] = checks.frozen(law)
+
+
+def _with_stored_fit(
+    chain: MarkovChain, labels: Labels, header: storage.Header, arrays: dict[str, Array]
+) -> MarkovChain:
+    axes = axes_from(arrays)
+    matrix = chain.matrix
+    one = matrices.stored(arrays, "counts", chain.states, "i").astype(np.int64)
+    two = matrices.stored(arrays, "two", chain.states, "i").astype(np.int64)
+    fits = (
+        np.array_equal(one.indices, matrix.indices)
+        and len(axes) == len(chain.names)
+        # Each state has a cell to itself, and states are in C order of their cells.
+        and (np.diff(cell_numbers(axes, chain.values), prepend=-1) > 0).all()
+    )
+    if not fits:
+        raise InputError("its axes or counts do not match its matrix")
+    account = storage.record(FitAccount, header["account"])
+    lag = checks.whole(header.get("lag", 1), "its lag", 1)
+    return fitted_chain(matrix, chain.values, labels, axes, (one, two), account, lag=lag)
+
+
+def _stored_law(chain: MarkovChain, arrays: dict[str, Array]) -> Array:
+    law = storage.stored(arrays, "stationary", "f", (chain.states,))
+    if (law < 0).any() or abs(law.sum() - 1) > _LAW_SUM_TOLERANCE:
+        raise InputError("its stationary law is not a probability law")
+    if np.abs(law @ chain.matrix - law).sum() > _LAW_STEP_TOLERANCE:
+        raise InputError("its stationary law is not that of its matrix")
+    return law
 
 
 def rebuild_chain(header: storage.Header, arrays: dict[str, Array]) -> MarkovChain:
+    """The inverse of `MarkovChain.contents`, with every field checked."""
     values = storage.stored(arrays, "values", "f", (-1, -1))
-    size, labels = len(values), Labels.stored(header, values.shape[1])
-    chain = MarkovChain(_stored_csr(arrays, "matrix", size, "f"), values, **vars(labels))
+    states, variables = values.shape
+    labels = Labels.stored(header, variables)
+    chain = MarkovChain(matrices.stored(arrays, "matrix", states, "f"), values, **vars(labels))
     if header["account"]:
-        axes, matrix = axes_from(arrays), chain.matrix
-        one, two = (_stored_csr(arrays, n, size, "i").astype(np.int64) for n in ("counts", "two"))
-        alike = np.array_equal(one.indices, matrix.indices) and len(axes) == values.shape[1]
-        if not alike or (np.diff(cell_numbers(axes, values), prepend=-1) <= 0).any():
-            raise InputError("its axes or counts do not match its matrix")
-        account = storage.record(FitAccount, header["account"])
-        chain = fitted_chain(matrix, values, labels, axes, (one, two), account)
-        vars(chain)["lag"] = checks.whole(header.get("lag", 1), "its lag", 1)
+        chain = _with_stored_fit(chain, labels, header, arrays)
     if "stationary" in arrays:
-        law = storage.stored(arrays, "stationary", "f", (size,))
-        if (law < 0).any() or abs(law.sum() - 1) > 1e-9:
-            raise InputError("its stationary law is not a probability law")
-        if np.abs(law @ chain.matrix - law).sum() > 1e-4:
-            raise InputError("its stationary law is not that of its matrix")
-        vars(chain)["stationary"] = checks.frozen(law)
+        _adopt_law(chain, _stored_law(chain, arrays))
     return chain

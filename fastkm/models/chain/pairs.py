@@ -1,14 +1,19 @@
-"""How often a source moves from each cell to each other, in one step and in two."""
+"""How often a source moves from each cell to each other, in one step and in two.
+
+A table of counts is 2 x N: the distinct codes of some pairs, rising, above their counts.
+"""
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.grid import grid_for
+from _fastkm_kernels.grid import Grid, grid_for
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
@@ -18,63 +23,118 @@ from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 
 PIECE = 2**20
+"""The rows that a kernel is given at a time, and the fewest that are worth another thread."""
+_BLOCK_ROWS = 2**24
+"""Enough pieces for 16 threads."""
+_FIRST_HASH_WORDS = 2**16
+"""The kernel grows a hash table that fills up."""
+_ROWS_FOR_A_CELL = 64
+"""A table by move has a line for every cell, to be cleared and read. It takes this many rows in
+each to repay that."""
+_MOST_CELLS_BY_MOVE = 2**16
+"""At about 1 KB for each, in two tables for each thread."""
+
+
+class _Phase(NamedTuple):
+    """Every `lag`-th row of a piece, from some first one. Its neighbours are one step apart."""
+
+    samples: Array
+    starts: int
+    """How many of its rows start a pair."""
+    cuts: Array
 
 
 def added_counts(first: Array, second: Array) -> Array:
-    """Two tables of distinct, rising codes above their counts, as one."""
+    """Two tables of counts as one."""
     both = np.concatenate([first, second], axis=1)
-    both = both[:, np.argsort(both[0], kind="stable")]
-    begins = np.flatnonzero(np.diff(both[0], prepend=-1))
-    return np.array([both[0, begins], np.add.reduceat(both[1], begins)]) if begins.size else both
+    if not both.size:
+        return both
+    codes, counts = both[:, np.argsort(both[0], kind="stable")]
+    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
+    return np.array([codes[firsts], np.add.reduceat(counts, firsts)])
 
 
-def _listed(table: Array) -> Array:
-    slots = table.view(np.int64).reshape(-1, 2)
+def _listed(hashed: Array) -> Array:
+    """The table of counts in a hash table. A slot holds code + 1, or 0 if free, and a count."""
+    slots = hashed.view(np.int64).reshape(-1, 2)
     filled = np.flatnonzero(slots[:, 0] != 0)
     filled = filled[np.argsort(slots[filled, 0])]
     return np.array([slots[filled, 0] - 1, slots[filled, 1]])
 
 
+def _phases(rows: Rows, begin: int, size: int, lag: int) -> Iterator[_Phase]:
+    end = begin + size + 2 * lag
+    samples = rows.host(begin, end)
+    cuts = rows.cuts_in(begin, end)
+    for first in range(min(lag, size)):
+        own = np.ascontiguousarray(samples[first::lag]).reshape(-1)
+        own.flags.writeable = False
+        own_cuts = cuts
+        if lag > 1:  # each moves to the first row of the phase at or after it
+            own_cuts = np.unique((cuts[cuts > first] - first + lag - 1) // lag)
+        yield _Phase(own, len(range(first, size, lag)), own_cuts)
+
+
 class Pairs(Reducer):
-    """A pair's code is start * (cells + 1) + end. The cell number `cells` stands for none."""
+    """Its totals are the tables of counts "one" and "two", and the complete rows "outside".
+
+    A pair's code is start * (cells + 1) + end. The cell number `cells` stands for none.
+    """
 
     def __init__(self, axes: tuple[Axis, ...], lag: int = 1) -> None:
-        self.axes, self.cells, self.lag = axes, math.prod(shape_of(axes)), lag
-        self.needs = Needs(2 * lag, block_rows=2**24)
+        self.axes = axes
+        self.cells = math.prod(shape_of(axes))
+        self.lag = lag
+        self.needs = Needs(reach=2 * lag, block_rows=_BLOCK_ROWS)
 
     def empty(self) -> Totals:
-        return dict.fromkeys(["one", "two"], np.empty((2, 0), np.int64)) | {"outside": 0}
+        no_counts = np.empty((2, 0), np.int64)
+        return {"one": no_counts, "two": no_counts, "outside": 0}
 
-    def _phases(self, rows: Rows, begin: int, size: int) -> Iterator[tuple[Array, int, Array]]:
-        """Every `lag`-th row, from each first one: the samples, the pairs' starts and the cuts."""
-        lag, end = self.lag, begin + size + 2 * self.lag
-        samples, cuts = rows.host(begin, end), rows.cuts_in(begin, end)
-        for phase in range(min(lag, size)):
-            own = np.ascontiguousarray(samples[phase::lag]).reshape(-1)
-            own.flags.writeable = False
-            later = cuts if lag == 1 else np.unique(-((phase - cuts[cuts > phase]) // lag))
-            yield own, -((phase - size) // lag), later
+    def _tables_by_move(self, rows: int) -> tuple[Array, Array]:
+        """For one step and for two: the column of each move, and the counts by start and column.
+
+        A move is end - start. Common ones are counted here, which saves hashing them. Empty
+        tables tell the kernel to hash every pair.
+        """
+        is_repaid = _ROWS_FOR_A_CELL * self.cells < rows and self.cells < _MOST_CELLS_BY_MOVE
+        starts = self.cells + 1 if is_repaid else 0
+        return np.zeros((2, 2 * starts), np.uint8), np.zeros((2, starts * host.MOVES), np.uint32)
+
+    def _count(self, rows: Rows, grid: Grid, share: tuple[int, int]) -> Totals:
+        """The totals of the pairs that start in one thread's share of the rows."""
+        first, stop = share
+        periods = tuple(axis.period for axis in self.axes)
+        one, two = np.zeros((2, _FIRST_HASH_WORDS), np.uint64)
+        tally = np.zeros(3, np.int64)  # the codes in `one` and in `two`, and the rows outside
+        columns, by_move = self._tables_by_move(stop - first)
+        for begin in range(first, stop, PIECE):
+            size = min(PIECE, stop - begin)
+            for samples, starts, cuts in _phases(rows, begin, size, self.lag):
+                one, two = host.count_pairs(
+                    samples,
+                    starts,
+                    cuts,
+                    grid,
+                    periods,
+                    self.cells,
+                    one,
+                    two,
+                    tally,
+                    columns,
+                    by_move,
+                )
+        return {
+            "one": added_counts(host.listed_moves(columns[0], by_move[0]), _listed(one)),
+            "two": added_counts(host.listed_moves(columns[1], by_move[1]), _listed(two)),
+            "outside": int(tally[2]),
+        }
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        grid, rows = grid_for([axis.edges for axis in self.axes]), block.rows
-        layout = grid, tuple(axis.period for axis in self.axes), self.cells
-
-        def count(share: tuple[int, int]) -> Totals:
-            (one, two), tally = np.zeros((2, 2**16), np.uint64), np.zeros(3, np.int64)
-            size = self.cells + 1 if 64 * self.cells < min(share[1] - share[0], 2**22) else 0
-            moves = np.zeros((2, 2 * size), np.uint8), np.zeros((2, size * host.MOVES), np.uint32)
-            for begin in range(*share, PIECE):
-                size = min(PIECE, share[1] - begin)
-                for samples, starts, cuts in self._phases(rows, begin, size):
-                    one, two = host.count_pairs(
-                        samples, starts, cuts, *layout, one, two, tally, *moves
-                    )
-            one, two = map(added_counts, map(host.listed_moves, *moves), map(_listed, (one, two)))
-            return {"one": one, "two": two, "outside": int(tally[2])}
-
-        threads = min(backend.threads, -(-block.size // PIECE))
+        grid = grid_for([axis.edges for axis in self.axes])
+        threads = min(backend.threads, math.ceil(block.size / PIECE))
         shares = pairwise(block.size * k // threads for k in range(threads + 1))
-        totals, *others = ordered_map(count, shares, threads)
+        totals, *others = ordered_map(partial(self._count, block.rows, grid), shares, threads)
         for other in others:
             totals = self.merge(totals, other)
         return totals

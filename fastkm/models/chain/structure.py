@@ -1,4 +1,7 @@
-"""A chain's closed classes, period and stationary law."""
+"""A chain's closed classes, period and stationary law.
+
+Matrices are CSR. Their rows are start states here, and not time steps.
+"""
 
 import math
 import threading
@@ -9,17 +12,63 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError
 
-_BAND_ENTRIES = 2**27
-_QUICK_WORK = 3e8
-_SLOW_WORK = 1e11
-_ITERATION_WORK = 5e9
+_LONGEST_PERIOD = 2**24
+"""A longer one is of no practical use to the sampler."""
+
 _TOLERANCE = 1e-12
+"""How closely two iterated laws must agree, summed over the states."""
+_LARGE_TRANSITIONS = 2**22
+_TRIAL_ROUNDS = 200
+"""A large chain is iterated this often before its states are even ordered into a band."""
+_BAND_ENTRIES = 2**27
+"""The largest band that is allocated: 1 GiB."""
+_QUICK_WORK = 3e8
+"""An elimination of up to this many operations is done without trying to iterate first."""
+_SLOW_WORK = 1e11
+"""One of more than this many gives way to the sparse LU factorisation."""
+_ITERATION_WORK = 5e9
+"""The visits to a transition after which iteration is given up."""
+_ROUND_OVERHEAD = 10**4
+"""Added to the transitions of a round, which bounds the rounds of a small chain."""
+_ELIMINATION_CALL_WORK = 2**28
+_ITERATION_CALL_WORK = 2**25
+"""The work in one call of each kernel, so that Ctrl-C is heard."""
+_MOST_ROUNDS_IN_A_CALL = 50
+"""Agreement is tested only between calls."""
+_SKEW = 8
+"""Uniform draws to this power make a law that is far from the even one."""
+
+_NEAR_FEWEST_STATES = 500
+_NEAR_MOST_TRANSITIONS = 2**20
+"""`law_near` uses BiCGSTAB between these two sizes."""
+_NEAR_RESIDUAL = 1e-8
+_NEAR_ROUNDS = 300
+_NEAR_TOLERANCE = 1e-5
+"""Stands in for `_TOLERANCE` where BiCGSTAB is not used, or fails."""
+_WAKE_SECONDS = 0.2
+"""How often a wait is broken, so that Ctrl-C is heard."""
 
 
 def entry_rows(indptr: Array) -> Array:
     """The row of each entry of a CSR matrix."""
     return np.repeat(np.arange(indptr.size - 1, dtype=np.int32), np.diff(indptr))
+
+
+def largest_class(counts: Any, observations: Array) -> Array:
+    """Which states form the strongly connected set with the most observations."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, label = connected_components(counts, connection="strong")
+    # A state alone in its set is returned to only if it steps to itself.
+    recurrent = (np.bincount(label)[label] > 1) | (counts.diagonal() > 0)
+    if not recurrent.any():
+        raise InputError(
+            "The series never returns to a state that it has left, so no chain can be fitted. "
+            "Use fewer bins or a longer series, with consecutive complete rows."
+        )
+    return label == np.argmax(np.bincount(label, np.where(recurrent, observations, 0)))
 
 
 def closed_classes(matrix: Any) -> Array:
@@ -30,7 +79,8 @@ def closed_classes(matrix: Any) -> Array:
     closed = np.ones(count, bool)
     if count > 1:
         leaving = label[entry_rows(matrix.indptr)]
-        closed[leaving[leaving != label[matrix.indices]]] = False
+        entered = label[matrix.indices]
+        closed[leaving[leaving != entered]] = False
     return np.where(closed, np.cumsum(closed) - 1, -1)[label]
 
 
@@ -38,17 +88,55 @@ def common_period(matrix: Any, classes: Array) -> int:
     """The least common multiple of the closed classes' periods, or 1 if that is impractical."""
     from scipy.sparse.csgraph import dijkstra
 
-    if np.unique(classes[(matrix.diagonal() > 0) & (classes >= 0)]).size > classes.max():
+    stays = (matrix.diagonal() > 0) & (classes >= 0)
+    if np.unique(classes[stays]).size > classes.max():  # each class has a cycle of one step
         return 1
-    found, roots = np.unique(classes, return_index=True)
-    depth = dijkstra(matrix, indices=roots[found >= 0], unweighted=True, min_only=True)
-    rows = entry_rows(matrix.indptr)
-    inside = classes[rows] >= 0
-    slack = (depth[rows[inside]] + 1 - depth[matrix.indices[inside]]).astype(np.int64)
+
+    # With a state's depth its distance from the root of its class, the period is the greatest
+    # common divisor of depth(start) + 1 - depth(end) over the class's transitions.
+    numbers, roots = np.unique(classes, return_index=True)
+    depth = dijkstra(matrix, indices=roots[numbers >= 0], unweighted=True, min_only=True)
+    starts = entry_rows(matrix.indptr)
+    inside = classes[starts] >= 0
+    starts = starts[inside]
+    ends = matrix.indices[inside]
+    slack = (depth[starts] + 1 - depth[ends]).astype(np.int64)
     periods = np.zeros(classes.max() + 1, np.int64)
-    np.gcd.at(periods, classes[rows[inside]], slack)
+    np.gcd.at(periods, classes[starts], slack)
     period = math.lcm(*np.unique(periods).tolist())
-    return period if period <= 2**24 else 1
+    return period if period <= _LONGEST_PERIOD else 1
+
+
+class _Band:
+    """A chain whose states are renumbered, so that its transitions lie near the diagonal."""
+
+    def __init__(self, matrix: Any, starts: Array) -> None:
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        self.states = matrix.shape[0]
+        self.probabilities = matrix.data
+        self.place = np.argsort(reverse_cuthill_mckee(matrix))
+        self.starts = self.place[starts]
+        self.moves = self.place[matrix.indices] - self.starts
+        self.reach = int(np.abs(self.moves).max())
+        self.width = 2 * self.reach + 1
+
+    @property
+    def work(self) -> float:
+        """The operations of an elimination; inf if the band is too large to hold."""
+        if self.states * self.width > _BAND_ENTRIES:
+            return np.inf
+        return self.states * self.reach**2
+
+    def law(self) -> Array:
+        """By state reduction (GTH): states are removed from the last down, and then put back."""
+        band = np.zeros((self.states, self.width))
+        band[self.starts, self.moves + self.reach] = self.probabilities
+        states_in_a_call = max(1, _ELIMINATION_CALL_WORK // (self.reach**2 + 1))
+        for first in range(self.states - 1, 0, -states_in_a_call):
+            host.eliminate(band, self.reach, first, max(first - states_in_a_call, 0))
+        law = host.substitute(band, self.reach)[self.place]
+        return law / law.sum()
 
 
 def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
@@ -57,56 +145,51 @@ def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     Elimination is exact however slowly the chain mixes, but needs a narrow band. Iteration needs
     fast mixing. A sparse LU factorisation takes what is left.
     """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    size = matrix.shape[0]
     matrix = matrix.copy()
-    rows = entry_rows(matrix.indptr)
-    matrix.data /= np.add.reduceat(matrix.data, matrix.indptr[:-1])[rows]
-    if matrix.nnz > 2**22 and (law := _iterate(matrix, 200, tolerance)) is not None:
-        return law
-    place = np.argsort(reverse_cuthill_mckee(matrix))
-    rows, columns = place[rows], place[matrix.indices]
-    reach = int(np.abs(rows - columns).max())
-    work = size * reach**2 if size * (2 * reach + 1) <= _BAND_ENTRIES else np.inf
-    rounds = int(_ITERATION_WORK / (matrix.nnz + 10**4))
-    if work > _QUICK_WORK and (law := _iterate(matrix, rounds, tolerance)) is not None:
-        return law
-    if work > _SLOW_WORK:
-        return _factorise(matrix)
-
-    band = np.zeros((size, 2 * reach + 1))
-    band[rows, columns - rows + reach] = matrix.data
-    block = max(1, 2**28 // (reach**2 + 1))
-    for first in range(size - 1, 0, -block):
-        host.eliminate(band, reach, first, max(first - block, 0))
-    law = host.substitute(band, reach)[place]
-    return law / law.sum()
+    starts = entry_rows(matrix.indptr)
+    matrix.data /= np.add.reduceat(matrix.data, matrix.indptr[:-1])[starts]
+    if matrix.nnz > _LARGE_TRANSITIONS:
+        law = _iterate(matrix, _TRIAL_ROUNDS, tolerance)
+        if law is not None:
+            return law
+    band = _Band(matrix, starts)
+    if band.work > _QUICK_WORK:
+        rounds = int(_ITERATION_WORK / (matrix.nnz + _ROUND_OVERHEAD))
+        law = _iterate(matrix, rounds, tolerance)
+        if law is not None:
+            return law
+    return _factorise(matrix) if band.work > _SLOW_WORK else band.law()
 
 
 def _by_column(matrix: Any) -> tuple[Array, Array, Array]:
+    """The CSC form: where each state's entries begin, their start states and probabilities."""
     columns = matrix.tocsc()
     return columns.indptr.astype(np.int64), columns.indices.astype(np.int32), columns.data
 
 
 def law_near(matrix: Any, guess: Array) -> Array:
     """The stationary law to about 1e-6, from one that is like it, by BiCGSTAB."""
-    if guess.size > 500 and matrix.nnz < 2**20:
-        law = host.bicgstab(*_by_column(matrix), guess, 1e-8, 300)
-        if law.min() > -1e-8:
-            return np.maximum(law, 0) / np.maximum(law, 0).sum()
-    return stationary_law(matrix, 1e-5)
+    if guess.size > _NEAR_FEWEST_STATES and matrix.nnz < _NEAR_MOST_TRANSITIONS:
+        indptr, sources, p = _by_column(matrix)
+        law = host.bicgstab(indptr, sources, p, guess, _NEAR_RESIDUAL, _NEAR_ROUNDS)
+        if law.min() > -_NEAR_RESIDUAL:  # which the NaN of a failure is not
+            law = np.maximum(law, 0)
+            return law / law.sum()
+    return stationary_law(matrix, _NEAR_TOLERANCE)
 
 
 def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array | None:
     """Run two different laws forward until they agree, which a stalled one would not show."""
-    arrays, size = _by_column(matrix), matrix.shape[0]
-    laws = np.column_stack([np.ones(size), np.random.default_rng(0).random(size) ** 8])
-    batch = int(np.clip(2**25 // matrix.nnz, 1, 50))
-    for _ in range(0, rounds, batch):
+    indptr, sources, p = _by_column(matrix)
+    states = matrix.shape[0]
+    laws = np.column_stack([np.ones(states), np.random.default_rng(0).random(states) ** _SKEW])
+    rounds_in_a_call = int(np.clip(_ITERATION_CALL_WORK // matrix.nnz, 1, _MOST_ROUNDS_IN_A_CALL))
+    for _ in range(0, rounds, rounds_in_a_call):
         before = laws / laws.sum(axis=0)
-        laws = host.iterate(*arrays, before, batch)
-        if np.abs(laws[:, 0] - laws[:, 1]).sum() + np.abs(laws - before).sum() < tolerance:
+        laws = host.iterate(indptr, sources, p, before, rounds_in_a_call)
+        apart = np.abs(laws[:, 0] - laws[:, 1]).sum()
+        moved = np.abs(laws - before).sum()
+        if apart + moved < tolerance:
             return laws[:, 0] / laws[:, 0].sum()
     return None
 
@@ -135,12 +218,14 @@ def factorised(balance: Any) -> Any:
 
     threading.Thread(target=solve, daemon=True).start()  # SuperLU cannot be interrupted
     while not solved.done():
-        wait([solved], timeout=0.2)
+        wait([solved], timeout=_WAKE_SECONDS)
     return solved.result()
 
 
 def _factorise(matrix: Any) -> Array:
-    balance, pinned = balance_of(matrix).T, int(np.argmax(matrix.sum(axis=0)))
+    """Solve pi (1 - P) = 0. That is singular, so the state most entered is pinned at weight 1."""
+    balance = balance_of(matrix).T
+    pinned = int(np.argmax(matrix.sum(axis=0)))
     others = np.arange(matrix.shape[0]) != pinned
     entering = -balance[others][:, [pinned]].toarray()[:, 0]
     law = factorised(balance[others][:, others]).solve(entering)

@@ -1,0 +1,43 @@
+"""The record that a fitted chain keeps of its fit."""
+
+from __future__ import annotations  # `storage.record` reads the annotations as text
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class FitAccount:
+    """How a chain was fitted, and how much of the data went into it.
+
+    Attributes
+    ----------
+    estimator, state_values : str
+    rows, complete_rows, rows_out_of_range, states_visited : int
+    states_kept, rows_in_dropped_states, one_step_pairs, two_step_pairs : int
+    objective : float
+        -sum C1 log P - sum C2 log (P P), for either estimator.
+    iterations : int
+    converged : bool
+    """
+
+    estimator: str
+    state_values: str
+    rows: int
+    complete_rows: int
+    rows_out_of_range: int
+    states_visited: int
+    states_kept: int
+    rows_in_dropped_states: int
+    one_step_pairs: int
+    two_step_pairs: int
+    objective: float
+    iterations: int
+    converged: bool
+
+    def __str__(self) -> str:
+        return (
+            f"{self.estimator.capitalize()} fit of {self.states_kept:,} states to "
+            f"{self.one_step_pairs:,} steps. Rows left out: {self.rows - self.complete_rows:,} "
+            f"incomplete, {self.rows_out_of_range:,} out of range, and "
+            f"{self.rows_in_dropped_states:,} in states that are not connected to the rest."
+        )

@@ -1,0 +1,95 @@
+"""A chain's sparse matrices: checking those that are given, and keeping them as plain arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks, limits, storage
+from fastkm.base.errors import InputError
+
+_CSR_PARTS = ("data", "indices", "indptr")
+_SUM_TOLERANCE = 1e-6
+"""How far from 1 a state's probabilities may add up. Those rounded to float32 pass."""
+
+
+def as_arrays(matrix: Any, name: str) -> dict[str, Array]:
+    return {f"{name}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
+
+
+def from_arrays(arrays: dict[str, Array], name: str, states: int) -> Any:
+    """The inverse of `as_arrays`: a read-only CSR matrix on the same memory."""
+    from scipy.sparse import csr_array
+
+    parts = tuple(checks.frozen(arrays[f"{name}_{part}"]) for part in _CSR_PARTS)
+    return csr_array(parts, shape=(states, states))
+
+
+def _csr_copy(matrix: Any) -> Any:
+    """In float64. SciPy's conversions trust the indices, so those are checked first."""
+    from scipy import sparse
+
+    if sparse.issparse(matrix):
+        matrix = matrix.copy()
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("its index pointer falls")
+    elif getattr(matrix, "format", None) == "coo":  # which only its constructor checks
+        matrix = sparse.coo_array((matrix.data, matrix.coords), shape=matrix.shape)
+    return sparse.csr_array(matrix, dtype=np.float64)
+
+
+def _canonical(matrix: Any) -> Any:
+    """A CSR copy of a square matrix, with sorted columns, no duplicates and no stored zeros."""
+    from scipy import sparse
+
+    if not sparse.issparse(matrix):
+        matrix = checks.real_array(matrix, "The matrix")
+    elif matrix.dtype.kind not in checks.REAL_KINDS:
+        raise InputError(f"The matrix must hold real numbers, not {matrix.dtype}.")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"The matrix must be square, not of shape {matrix.shape}.")
+    checks.whole(matrix.shape[0], "The number of states", 1, limits.STATES)
+    try:
+        copy = _csr_copy(matrix)
+    except ValueError as error:
+        raise InputError(f"The sparse matrix is malformed: {error}.") from None
+    copy.has_canonical_format = copy.has_sorted_indices = False  # whatever the original claimed
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    checks.whole(copy.nnz, "The number of transitions", 0, limits.TRANSITIONS)
+    return copy
+
+
+def stochastic(matrix: Any) -> Any:
+    """A canonical CSR copy, if the matrix holds each state's transition probabilities."""
+    copy = _canonical(matrix)
+    valid = np.isfinite(copy.data) & (copy.data > 0)
+    if not valid.all():
+        entry = int(np.argmin(valid))
+        state = np.searchsorted(copy.indptr, entry, side="right") - 1
+        raise InputError(
+            f"The matrix holds {copy.data[entry]} in row {state}. Probabilities must be finite "
+            "and not negative."
+        )
+    totals = copy.sum(axis=1)
+    bad = np.flatnonzero(np.abs(totals - 1) > _SUM_TOLERANCE)
+    if bad.size:
+        raise InputError(
+            f"In the matrix, row {bad[0]} sums to {totals[bad[0]]:.9g}. Each row must sum to 1 "
+            f"within 1e-6, and {bad.size:,} do not. Normalise the rows, or transpose the matrix."
+        )
+    return copy
+
+
+def stored(arrays: dict[str, Array], name: str, states: int, kinds: str) -> Any:
+    """A canonical matrix from a file, whose entries are of these NumPy kinds."""
+    for part, part_kinds, length in (
+        ("data", kinds, -1),
+        ("indices", "i", -1),
+        ("indptr", "i", states + 1),
+    ):
+        if (storage.stored(arrays, f"{name}_{part}", part_kinds, (length,)) < 0).any():
+            raise InputError(f"its {name} hold negative numbers")
+    return _canonical(from_arrays(arrays, name, states))
