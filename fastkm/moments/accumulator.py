@@ -15,15 +15,25 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
+from fastkm.data.times import duration, seconds_in
 from fastkm.engine import backends
 from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.request import Request
 
+_OFF_GRID = 0.1
+"""Of a step: how far a chunk's first time stamp may lie from a slot of the series."""
 
-def _no_span(position: int) -> Axis:
+
+def _variables_in(bins: binning.Bins) -> int:
+    if binning.is_list(bins) and not binning.are_edges(bins):
+        return max(len(bins), 1)
+    return 1
+
+
+def _no_whole_axis(position: int) -> Axis:
     raise InputError(
         "An Accumulator cannot know the range of data still to come. Give it an Axis or edges "
         f"for each variable, not a number of bins (variable {position})."
@@ -75,34 +85,38 @@ class Accumulator:
         threads: int | None = None,
     ) -> None:
         self._request = Request.checked(lags, limit, order, errors, min_count)
-        count = max(len(bins), 1) if binning.is_list(bins) and not binning.are_edges(bins) else 1
-        self.axes = binning.resolve(binning.per_variable(bins, count), _no_span)
+        wishes = binning.per_variable(bins, _variables_in(bins))
+        self.axes = binning.resolve(wishes, _no_whole_axis)
         self._plan = self._request.plan(self.axes)
-        self._variables, self._backend, self._threads = variables, backend, threads
+        self._variables = variables
         self._dt = None if dt is None else checks.positive(dt, "dt")
-        backends.choose(backend, threads)
+        self._backend = backend
+        self._threads = threads
+        backends.choose(backend, threads)  # which checks them
+
         self._sums = self._zeros()
-        self._waiting = np.empty((0, count))  # rows whose longest pair has no end yet
-        self._labels: Labels | None = None
-        self._next: np.datetime64 | None = None
-        self._offered = np.zeros(len(self._plan.lags), np.int64)
-        self._made_by: set[str] = set()
+        self._offered = np.zeros(len(self._plan.lags), np.int64)  # pairs that could have counted
+        self._made_by: set[str] = set()  # the names of backends
+        self._labels: Labels | None = None  # those of the chunks so far
+        self._waiting = np.empty((0, len(self.axes)))  # rows whose longest pair has no end yet
+        self._next_time: np.datetime64 | None = None  # that of the row after them
 
     def _zeros(self) -> Sums:
         return Sums.zeros(self._plan, math.prod(shape_of(self.axes)))
 
-    def _sum(self, rows: Rows | Array, starts: int, sums: Sums) -> Any:
-        """Add the pairs of the first `starts` rows, and return how many could count at each lag."""
-        rows = rows if isinstance(rows, Rows) else Rows(rows, tuple(range(len(self.axes))))
+    def _add_pairs(self, rows: Rows | Array, starts: int) -> None:
+        """Add the pairs that start in the first `starts` rows."""
         if starts <= 0:
-            return 0
-        work = backends.Moments(rows, (len(self._plan.terms) + 1) * len(self._plan.lags))
+            return
+        if not isinstance(rows, Rows):
+            rows = Rows(rows, tuple(range(len(self.axes))))
+        sums_in_a_cell = (len(self._plan.terms) + 1) * len(self._plan.lags)
+        work = backends.Moments(rows, sums_in_a_cell)
         backend = backends.choose(self._backend, self._threads, work)
-        backend.add_rows(
-            rows, starts, [Binning([axis.edges for axis in self.axes], self._plan, sums)]
-        )
+        edges = [axis.edges for axis in self.axes]
+        backend.add_rows(rows, starts, [Binning(edges, self._plan, self._sums)])
         self._made_by.add(backend.name)
-        return np.clip(len(rows) - np.array(self._plan.lags), 0, starts)
+        self._offered += np.clip(len(rows) - np.array(self._plan.lags), 0, starts)
 
     def _check_labels(self, labels: Labels) -> None:
         if len(labels.names) != len(self.axes):
@@ -115,15 +129,15 @@ class Accumulator:
 
     def _gap_before(self, start: np.datetime64 | None, dt: float) -> int:
         """The missing rows that time stamps show between the last chunk and this one."""
-        if self._next is None or start is None:
+        if self._next_time is None or start is None:
             return 0
-        gap = (start - self._next) / np.timedelta64(1, "us") / 1e6 / dt
-        if gap < -0.1 or abs(gap - round(gap)) > 0.1:
+        gap = seconds_in(start - self._next_time) / dt
+        if gap < -_OFF_GRID or abs(gap - round(gap)) > _OFF_GRID:
             raise InputError(
                 f"The chunk starts at {start}, which does not follow on the series (next "
-                f"slot: {self._next}). Call cut() first if it is a new trajectory."
+                f"slot: {self._next_time}). Call cut() first if it is a new trajectory."
             )
-        return min(round(float(gap)), self._plan.lags[-1])
+        return min(round(gap), self._plan.lags[-1])  # no pair reaches across more
 
     def add(self, chunk: Any) -> Accumulator:
         """Continue the series with more rows.
@@ -143,48 +157,59 @@ class Accumulator:
         source = as_source(chunk, self._variables, fewest_rows=0, stamp_step=step)
         if not source.size:
             return self
-        self._check_labels(labels := source.labels)
-        work = copy.copy(self)
-        work._sums, work._labels, work._offered = self._zeros(), labels, self._offered.copy()
+        labels = source.labels
+        self._check_labels(labels)
+
+        # A draft takes the chunk, and is adopted only once it has all of it.
+        draft = copy.copy(self)
+        draft._sums = self._zeros()
+        draft._offered = self._offered.copy()
+        draft._labels = labels
         for block in Executor(self._backend, self._threads).blocks(source):
-            for piece in block.pieces(limits.STEPS, 0):
-                if piece.member and not piece.at:
-                    work.cut()
+            for piece in block.pieces(limits.STEPS, 0):  # one for each member in the block
+                if piece.member > 0 and piece.at == 0:
+                    draft.cut()
                 start = source.begin(piece.member)
                 if start is not None:
-                    start += np.timedelta64(round(piece.at * labels.dt * 1e6), "us")
-                work._continue(piece.rows, start, labels.dt)
-        work._sums.absorb(self._sums)
-        vars(self).update(vars(work))
+                    start += duration(piece.at * labels.dt)
+                draft._continue(piece.rows, start, labels.dt)
+        draft._sums.absorb(self._sums)
+        vars(self).update(vars(draft))
         return self
 
     def _continue(self, rows: Rows, start: np.datetime64 | None, dt: float) -> None:
+        """Add every pair that now has all its ends: those across the seam, then those within."""
         reach = self._plan.lags[-1]
         gap = np.full((self._gap_before(start, dt), len(self.axes)), np.nan)
         seam = np.concatenate([self._waiting, gap, rows.host(0, reach)])
-        self._offered += self._sum(seam, len(seam) - reach, self._sums)
-        self._offered += self._sum(rows, len(rows) - reach, self._sums)
+        self._add_pairs(seam, len(seam) - reach)
+        self._add_pairs(rows, len(rows) - reach)
         waiting = rows.host(len(rows) - reach, len(rows)) if len(rows) > reach else seam[-reach:]
         self._waiting = waiting.astype(np.float64)
-        length = np.timedelta64(round(len(rows) * dt * 1e6), "us")
-        self._next = None if start is None else start + length
+        self._next_time = None if start is None else start + duration(len(rows) * dt)
 
     def cut(self) -> Accumulator:
         """End the trajectory: the next chunk starts a new one."""
-        self._offered += self._sum(self._waiting, len(self._waiting), self._sums)
-        self._waiting, self._next = self._waiting[:0], None
+        self._add_pairs(self._waiting, len(self._waiting))
+        self._waiting = self._waiting[:0]
+        self._next_time = None
         return self
 
     def __add__(self, other: Accumulator) -> Accumulator:
         """A new accumulator that holds both, as separate and finished trajectories."""
         if not isinstance(other, Accumulator):
             return NotImplemented
-        for what in ("axes", "_request", "_dt"):
-            if (mine := getattr(self, what)) != (theirs := getattr(other, what)):
+        for mine, theirs in (
+            (self.axes, other.axes),
+            (self._request, other._request),
+            (self._dt, other._dt),
+        ):
+            if mine != theirs:
                 raise InputError(f"Only like accumulators merge, but {mine} is not {theirs}.")
         if other._labels:
             self._check_labels(other._labels)
-        merged, added = copy.deepcopy(self).cut(), copy.deepcopy(other).cut()
+        merged = copy.deepcopy(self).cut()
+        added = copy.deepcopy(other).cut()
         merged._sums.absorb(added._sums)
         merged._offered += added._offered
         merged._made_by |= added._made_by
@@ -196,9 +221,13 @@ class Accumulator:
         if self._labels is None:
             raise InputError("The accumulator is empty. Add data first.")
         done = copy.deepcopy(self).cut()
-        labels, made_by = self._labels.with_dt(self._dt), "+".join(sorted(done._made_by))
         return from_sums(
-            self.axes, labels, self._request, done._sums, made_by, done._offered.tolist()
+            self.axes,
+            self._labels.with_dt(self._dt),
+            self._request,
+            done._sums,
+            backend="+".join(sorted(done._made_by)),
+            offered=done._offered.tolist(),
         )
 
     def __repr__(self) -> str:

@@ -18,10 +18,8 @@ from fastkm.data.axis import Axis, axes_arrays, axes_from, shape_of
 from fastkm.data.samples import Labels
 from fastkm.data.series import positions
 from fastkm.moments import labelled
-from fastkm.moments.overlap import Overlap
+from fastkm.moments.rates import Rates, Term, are_counted
 from fastkm.moments.request import Request
-
-Term = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,8 +51,9 @@ class Coefficients:
     backend: str
     skipped: int = 0
     _hidden: Array | None = None
+    """The cells that `where` has masked."""
     _skipped_later: tuple[int, ...] = ()
-    """At the other lags."""
+    """As `skipped`, at the other lags, if that is known."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,39 +113,46 @@ class Coefficients:
     @property
     def counts(self) -> Array | None:
         """Pairs per bin at the shortest lag; None for exact or kernel-weighted results."""
-        weights = self.sums.counts[0].reshape(self.shape)
-        return checks.frozen(weights) if weights.dtype.kind == "i" else None
+        if not are_counted(self.sums):
+            return None
+        return checks.frozen(self.sums.counts[0].reshape(self.shape))
 
     @cached_property
     def probability(self) -> Array:
         """The share of the pairs that start in each bin. It sums to 1."""
         weights = self.sums.counts[0]
-        return checks.frozen((weights / (weights.sum() or np.nan)).reshape(self.shape))
+        total = weights.sum() or np.nan  # a sliding window may be empty
+        return checks.frozen((weights / total).reshape(self.shape))
 
     @property
     def density(self) -> Array:
         """The joint probability density: `probability` over each bin's volume."""
-        return self.probability / reduce(np.multiply.outer, [axis.widths for axis in self.axes])
+        volumes = reduce(np.multiply.outer, [axis.widths for axis in self.axes])
+        return self.probability / volumes
+
+    @cached_property
+    def _rates(self) -> Rates:
+        return Rates(self.axes, self.request, self.sums, self.dt, self._hidden)
 
     @cached_property
     def drift(self) -> Array:
         """D1_i = M_i / tau, bins x K."""
-        return self._field(self._rate, 1)
+        return self._rates.field(self._rates.rate, order=1)
 
     @cached_property
     def diffusion(self) -> Array:
         """D2_ij = M_ij / (2 tau), bins x K x K."""
-        return self._field(self._rate, 2)
+        return self._rates.field(self._rates.rate, order=2)
 
     @cached_property
     def drift_error(self) -> Array:
         """The standard error of `drift` if pairs were independent. Needs `errors=True`."""
-        return self._field(self._error, 1)
+        return self._rates.field(self._rates.error, order=1)
 
     @cached_property
     def diffusion_error(self) -> Array:
         """The standard error of `diffusion` if pairs were independent. Needs `errors=True`."""
-        return self._field(self._error, 2)
+        return self._rates.field(self._rates.error, order=2)
 
     def moment(self, powers: ArrayLike, *, lag: int | None = None) -> Array:
         """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag.
@@ -158,8 +164,8 @@ class Coefficients:
         lag : int, optional
             One of `lags`.
         """
-        row = 0 if lag is None else self._row(lag)
-        return self._means(self._term(powers))[row].reshape(self.shape)
+        position = 0 if lag is None else self._position_of(lag)
+        return self._rates.moment(self._term(powers))[position].reshape(self.shape)
 
     def coefficient(self, powers: ArrayLike) -> Array:
         """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4.
@@ -169,7 +175,7 @@ class Coefficients:
         powers : int or list of int
             Of each variable's increment.
         """
-        return self._rate(self._term(powers))
+        return self._rates.rate(self._term(powers))
 
     def at_lag(self, lag: int) -> Coefficients:
         """The result at one of `lags` alone.
@@ -179,17 +185,27 @@ class Coefficients:
         lag : int
             One of `lags`.
         """
-        rows = [self._row(lag)]
-        sums = Sums(self.sums.counts[rows], self.sums.totals[rows])
-        request, skipped = replace(self.request, lags=(int(lag),)), self._skipped_at(rows[0])
-        return replace(self, request=request, sums=sums, skipped=skipped, _skipped_later=())
+        position = self._position_of(lag)
+        return replace(
+            self,
+            request=replace(self.request, lags=(int(lag),)),
+            sums=Sums(self.sums.counts[[position]], self.sums.totals[[position]]),
+            skipped=self._skipped_at(position),
+            _skipped_later=(),
+        )
 
-    def _skipped_at(self, row: int) -> int:
-        if self._skipped_later or not row or self.counts is None:
-            return (self.skipped, *self._skipped_later)[row * bool(self._skipped_later)]
+    def _skipped_at(self, position: int) -> int:
+        """The skipped pairs at the lag in this position."""
+        if position == 0:
+            return self.skipped
+        if self._skipped_later:
+            return self._skipped_later[position - 1]
+        if self.counts is None:
+            return self.skipped
         # Files may hold the count of the shortest lag alone. This is exact for one trajectory.
-        offered = self.skipped + int(self.counts.sum()) + self.lags[0] - self.lags[row]
-        return max(offered - int(self.sums.counts[row].sum()), 0)
+        offered_at_shortest = self.skipped + int(self.counts.sum())
+        offered = offered_at_shortest - (self.lags[position] - self.lags[0])
+        return max(offered - int(self.sums.counts[position].sum()), 0)
 
     def marginal(self, variables: Any) -> Coefficients:
         """The result for some of the variables, from the same pairs. Masks are not kept.
@@ -200,19 +216,23 @@ class Coefficients:
             Positions or names. By default, all.
         """
         kept = positions(variables, self.names)
-        known = terms(len(self.axes), self.order)
+        held = terms(len(self.axes), self.order)
         wanted = [tuple(sorted(kept[k] for k in term)) for term in terms(len(kept), self.order)]
+        totals = self.sums.totals[:, :, [held.index(term) for term in wanted]]
+        sums = Sums(
+            counts=self._summed_onto(kept, self.sums.counts)[:, :, 0],
+            totals=self._summed_onto(kept, totals),
+        )
+        axes = tuple(self.axes[k] for k in kept)
+        return replace(self, axes=axes, labels=Labels.of(self, kept), sums=sums, _hidden=None)
 
-        def summed(array: Array) -> Array:
-            grid = array.reshape(len(self.lags), *self.shape, -1)
-            last = grid.ndim - 1
-            out = np.einsum(grid, list(range(grid.ndim)), [0, *(k + 1 for k in kept), last])
-            return out.reshape(len(self.lags), -1, grid.shape[-1])
-
-        totals = summed(self.sums.totals[:, :, [known.index(term) for term in wanted]])
-        sums = Sums(summed(self.sums.counts)[:, :, 0], totals)
-        axes, labels = tuple(self.axes[k] for k in kept), Labels.of(self, kept)
-        return replace(self, axes=axes, labels=labels, sums=sums, _hidden=None)
+    def _summed_onto(self, kept: Sequence[int], table: Array) -> Array:
+        """A table of lags x cells x terms, added up over the bins of the other variables."""
+        by_bin = table.reshape(len(self.lags), *self.shape, -1)
+        dimensions = list(range(by_bin.ndim))
+        of_lags, *of_variables, of_terms = dimensions
+        left = [of_lags, *(of_variables[k] for k in kept), of_terms]
+        return np.einsum(by_bin, dimensions, left).reshape(len(self.lags), -1, by_bin.shape[-1])
 
     def where(self, keep: ArrayLike) -> Coefficients:
         """A copy whose moments are NaN outside the bins marked True.
@@ -226,9 +246,11 @@ class Coefficients:
         if mask.shape != self.shape or mask.dtype != bool:
             raise InputError(f"keep must be a boolean array of shape {self.shape}.")
         hidden = ~mask.reshape(-1)
-        return replace(self, _hidden=hidden if self._hidden is None else hidden | self._hidden)
+        if self._hidden is not None:
+            hidden |= self._hidden
+        return replace(self, _hidden=hidden)
 
-    def _row(self, lag: int) -> int:
+    def _position_of(self, lag: int) -> int:
         if lag not in self.lags:
             raise InputError(f"Lag {lag!r} was not estimated. The lags are {list(self.lags)}.")
         return self.lags.index(lag)
@@ -237,67 +259,13 @@ class Coefficients:
         given = np.atleast_1d(powers).tolist()
         if len(given) != len(self.axes):
             raise InputError(f"powers needs one entry for each of {checks.listed(self.names)}.")
-        counts = [checks.whole(power, "A power", 0) for power in given]
-        if not 1 <= sum(counts) <= self.order:
+        checked = [checks.whole(power, "A power", 0) for power in given]
+        if not 1 <= sum(checked) <= self.order:
             raise InputError(
-                f"The powers sum to {sum(counts)}, but orders 1 to {self.order} were estimated. "
+                f"The powers sum to {sum(checked)}, but orders 1 to {self.order} were estimated. "
                 "Estimate again with a higher order=."
             )
-        return tuple(k for k, count in enumerate(counts) for _ in range(count))
-
-    @cached_property
-    def _divisors(self) -> Array:
-        weights = self.sums.counts
-        shown = weights > 0 if self.counts is None else weights >= self.min_count
-        return np.where(shown if self._hidden is None else shown & ~self._hidden, weights, np.nan)
-
-    def _means(self, term: Term) -> Array:
-        column = terms(len(self.axes), self.order).index(tuple(sorted(term)))
-        return self.sums.totals[:, :, column] / self._divisors
-
-    @cached_property
-    def _lag_weights(self) -> Array:
-        """w with D_k = sum(w M_k) / k!: least-squares lines are linear in the moments."""
-        lags = np.array(self.lags, np.float64)
-        if lags.size == 1:
-            return 1 / lags[:, None]
-        slope = (lags - lags.mean()) / ((lags - lags.mean()) ** 2).sum()
-        if self.limit == "slope":
-            return slope[:, None]
-        return ((1 / lags.size - lags.mean() * slope) / lags)[:, None]
-
-    def _scaled(self, by_lag: Array, term: Term) -> Array:
-        total = by_lag.sum(axis=0) if len(by_lag) > 1 else by_lag[0]
-        return total.reshape(self.shape) / (math.factorial(len(term)) * self.dt)
-
-    def _rate(self, term: Term) -> Array:
-        return self._scaled(self._lag_weights * self._means(term), term)
-
-    def _error(self, term: Term) -> Array:
-        if not self.request.errors:
-            raise InputError("Sampling errors were not summed. Estimate again with errors=True.")
-        variance = np.maximum(self._means(term * 2) - self._means(term) ** 2, 0)
-        if self.counts is None:
-            return self._scaled(0 * variance, term)
-        freedom = np.where(self._divisors > 1, self._divisors - 1, np.nan)
-        errors = self._lag_weights * np.sqrt(variance / freedom)
-        if self.lags == (1,):
-            return self._scaled(errors, term)
-        return self._scaled(self._overlap.combined(errors, len(term))[None], term)
-
-    @cached_property
-    def _overlap(self) -> Overlap:
-        own = range(len(self.axes))
-        means = np.array([self._means((i,))[0] for i in own]).T
-        squares = np.array([[self._means((i, j))[0] for i in own] for j in own]).T
-        return Overlap(self.axes, self.lags, means, squares)
-
-    def _field(self, part: Any, order: int) -> Array:
-        out: Any = np.empty(self.shape + (len(self.axes),) * order)
-        for term in terms(len(self.axes), 2):
-            if len(term) == order:
-                out[(..., *term)] = out[(..., *term[::-1])] = part(term)
-        return checks.frozen(out)
+        return tuple(k for k, power in enumerate(checked) for _ in range(power))
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`."""
@@ -310,10 +278,14 @@ class Coefficients:
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
         header = {**asdict(self.labels), **asdict(self.request)}
+        if self._skipped_later:
+            header["skipped_later"] = self._skipped_later
+        header["backend"] = self.backend
+        header["skipped"] = self.skipped
         arrays = {**axes_arrays(self.axes), **self.sums._asdict()}
-        arrays |= {} if self._hidden is None else {"hidden": self._hidden}
-        header |= {"skipped_later": self._skipped_later} if self._skipped_later else {}
-        return header | {"backend": self.backend, "skipped": self.skipped}, arrays
+        if self._hidden is not None:
+            arrays["hidden"] = self._hidden
+        return header, arrays
 
     @classmethod
     def from_contents(cls, header: storage.Header, arrays: dict[str, Array]) -> Coefficients:
@@ -325,23 +297,32 @@ class Coefficients:
             As `contents` gives them.
         """
         axes = axes_from(arrays)
-        options = ("lags", "limit", "order", "errors", "min_count")
-        request = Request.checked(*(header[option] for option in options))
-        shape = (len(request.lags), math.prod(shape_of(axes)), len(request.plan(axes).terms))
-        counts = storage.stored(arrays, "counts", "if", shape[:2])
+        request = Request.checked(
+            lags=header["lags"],
+            limit=header["limit"],
+            order=header["order"],
+            errors=header["errors"],
+            min_count=header["min_count"],
+        )
+        lag_count = len(request.lags)
+        cells = math.prod(shape_of(axes))
+        term_count = len(request.plan(axes).terms)
+        counts = storage.stored(arrays, "counts", "if", (lag_count, cells))
         skipped = [header["skipped"], *header.get("skipped_later", ())]
-        if (counts < 0).any() or len(skipped) not in (1, shape[0]):
+        if (counts < 0).any() or len(skipped) not in (1, lag_count):
             raise InputError("its counts are negative, or not one for each lag")
         skipped = [checks.whole(count, "skipped", 0) for count in skipped]
         return cls(
-            axes,
-            Labels.stored(header, len(axes)),
-            request,
-            Sums(counts, storage.stored(arrays, "totals", "f", shape)),
-            checks.text(header["backend"], "backend"),
-            skipped[0],
-            storage.stored(arrays, "hidden", "b", shape[1:2]) if "hidden" in arrays else None,
-            tuple(skipped[1:]),
+            axes=axes,
+            labels=Labels.stored(header, len(axes)),
+            request=request,
+            sums=Sums(
+                counts, storage.stored(arrays, "totals", "f", (lag_count, cells, term_count))
+            ),
+            backend=checks.text(header["backend"], "backend"),
+            skipped=skipped[0],
+            _hidden=storage.stored(arrays, "hidden", "b", (cells,)) if "hidden" in arrays else None,
+            _skipped_later=tuple(skipped[1:]),
         )
 
     def save(self, path: storage.FilePath) -> None:
@@ -367,7 +348,9 @@ class Coefficients:
 
     def __repr__(self) -> str:
         pairs = "uncounted" if self.counts is None else f"{self.counts.sum():,} pairs"
-        lags = f"lags {list(self.lags)} ({self.limit})" if self.lags[1:] else f"lag {self.lags[0]}"
+        lags = f"lag {self.lags[0]}"
+        if len(self.lags) > 1:
+            lags = f"lags {list(self.lags)} ({self.limit})"
         return (
             f"<Coefficients of {checks.listed(self.names)}: {' x '.join(map(str, self.shape))} "
             f"bins, {pairs}, {lags}, rates per {self.time_unit}, backend {self.backend}>"
@@ -395,6 +378,8 @@ def from_sums(
             f"Increments to the power {request.order} overflow float64. Rescale the data, or "
             "remove the huge values."
         )
-    counted = sums.counts.sum(axis=1).tolist() if sums.counts.dtype.kind == "i" and offered else []
-    skipped = [could - did for could, did in zip(offered, counted, strict=False)] or [0]
-    return Coefficients(axes, labels, request, sums, backend, skipped[0], None, tuple(skipped[1:]))
+    if not (offered and are_counted(sums)):
+        return Coefficients(axes, labels, request, sums, backend)
+    counted = sums.counts.sum(axis=1).tolist()
+    skipped, *later = (could - did for could, did in zip(offered, counted, strict=True))
+    return Coefficients(axes, labels, request, sums, backend, skipped, _skipped_later=tuple(later))

@@ -3,33 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import terms
 from fastkm.base.extras import extra
 
-_RESERVED = ("binning", "probability", "counts", "drift", "diffusion", "i", "j")
+_RESERVED = (
+    "binning",
+    "probability",
+    "counts",
+    "drift",
+    "diffusion",
+    "drift_error",
+    "diffusion_error",
+    "i",
+    "j",
+)
+"""The names that an exported result or sweep may use for itself."""
 
 
 def _distinct(name: str, taken: Collection[str]) -> str:
-    return _distinct(name + "_", taken) if name in taken else name
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _dimensions(km: Any) -> list[str]:
     """The variables' names, with an underscore added to one that is taken."""
     names: list[str] = []
     for name in km.names:
-        names.append(_distinct(name, [*names, *_RESERVED, "drift_error", "diffusion_error"]))
+        names.append(_distinct(name, [*names, *_RESERVED]))
     return names
 
 
 def _quantities(km: Any) -> dict[str, int]:
-    """Each array to export, with its number of trailing axes."""
-    found = {"probability": 0} | ({} if km.counts is None else {"counts": 0})
-    found |= {"drift": 1, "diffusion": 2}
-    return found | ({"drift_error": 1, "diffusion_error": 2} if km.request.errors else {})
+    """Each array to export, with its rank: the number of its axes after those of the bins."""
+    ranks = {"probability": 0}
+    if km.counts is not None:
+        ranks["counts"] = 0
+    ranks |= {"drift": 1, "diffusion": 2}
+    if km.request.errors:
+        ranks |= {"drift_error": 1, "diffusion_error": 2}
+    return ranks
 
 
 def _attributes(km: Any) -> dict[str, Any]:
@@ -42,10 +59,10 @@ def to_pandas(km: Any) -> Any:
     grids = np.meshgrid(*km.centres, indexing="ij")
     columns = {name: grid.ravel() for name, grid in zip(_dimensions(km), grids, strict=True)}
     for quantity, rank in _quantities(km).items():
-        for term in [(), *terms(len(km.axes), 2)]:
-            if len(term) == rank:
-                name = _distinct("_".join([quantity, *(km.names[k] for k in term)]), columns)
-                columns[name] = getattr(km, quantity)[(..., *term)].ravel()
+        # The diffusion is symmetric, so one triangle of it is enough.
+        for component in combinations_with_replacement(range(len(km.axes)), rank):
+            name = "_".join([quantity, *(km.names[k] for k in component)])
+            columns[_distinct(name, columns)] = getattr(km, quantity)[(..., *component)].ravel()
     table = pd.DataFrame(columns)
     table.attrs = _attributes(km)
     return table
@@ -57,7 +74,7 @@ def to_xarray(km: Any) -> Any:
     for name, axis, unit in zip(dimensions, km.axes, km.units, strict=True):
         coordinates[name] = (name, axis.centres, {"units": unit, "edges": axis.edges})
     arrays = {
-        quantity: ([*dimensions, *"ij"[:rank]], getattr(km, quantity).copy())
+        quantity: ([*dimensions, *("i", "j")[:rank]], getattr(km, quantity).copy())
         for quantity, rank in _quantities(km).items()
     }
     return extra("xarray", "xarray").Dataset(arrays, coordinates, _attributes(km))

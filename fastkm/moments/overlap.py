@@ -14,46 +14,70 @@ from _fastkm_kernels.protocol import Array
 from fastkm.data.axis import Axis
 
 _DELAYS = 48
+"""The sum over k is an integral through at most this many delays, evenly spaced in log k."""
+_LEAST_VARIANCE = 1e-12
+"""In squared widths of a bin. A variable that follows from others would leave 0 to divide by."""
 
 
 def _staying(mean: Array, spread: Array) -> Array:
-    """The chance that a normal step, in widths, ends in the bin in which it began."""
+    """The chance that a normal step, in widths, ends in the bin in which it began.
+
+    From a start anywhere in the bin, a step s stays with the chance max(1 - |s|, 0). That triangle
+    is the second difference of three ramps, and a ramp's mean is spread (z Phi(z) + phi(z)).
+    """
     from scipy.special import ndtr
 
-    z = (np.add.outer([1, 0, -1], -abs(mean))) / spread
+    z = np.add.outer([1, 0, -1], -abs(mean)) / spread
     ramps = z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     return np.clip(spread * (ramps[0] - 2 * ramps[1] + ramps[2]), 0, 1)
 
 
-class Overlap:
-    """`means` and `squares` are those of the first lag: bins x K, and bins x K x K."""
+def _conditional_variances(covariance: Array, widths: Array) -> list[Array]:
+    """That of each variable's step, given the steps of those before it.
 
-    def __init__(self, axes: Sequence[Axis], lags: Sequence[int], means: Array, squares: Array):
+    Unlike the plain variances, these give chances of staying that can be multiplied.
+    """
+    variances = []
+    rest = covariance
+    for k in range(widths.shape[1]):
+        variance = np.maximum(rest[:, k, k], _LEAST_VARIANCE * widths[:, k] ** 2)
+        rest = rest - rest[:, :, k, None] * rest[:, None, k] / variance[:, None, None]
+        variances.append(variance)
+    return variances
+
+
+class Overlap:
+    """`means` and `squares` are the moments of the first lag: cells x K, and cells x K x K."""
+
+    def __init__(
+        self, axes: Sequence[Axis], lags: Sequence[int], means: Array, squares: Array
+    ) -> None:
+        by_variable = np.meshgrid(*(axis.widths for axis in axes), indexing="ij")
+        widths = np.stack([each.ravel() for each in by_variable], axis=1)
+        covariance = squares - means[:, :, None] * means[:, None]
         self.lags = np.array(lags, np.float64)
-        widths = np.stack(
-            [w.ravel() for w in np.meshgrid(*(a.widths for a in axes), indexing="ij")], 1
-        )
-        rest = squares - means[:, :, None] * means[:, None]
-        variances = []
-        for k in range(len(axes)):  # of each variable, given those before it
-            variances.append(np.maximum(rest[:, k, k], 1e-12 * widths[:, k] ** 2))
-            rest = rest - rest[:, :, k, None] * rest[:, None, k] / variances[-1][:, None, None]
-        self.means, self.spreads = means / widths, np.sqrt(variances).T / widths
+        self.means = means / widths
+        self.spreads = np.sqrt(_conditional_variances(covariance, widths)).T / widths
+
+    def _same_bin_after(self, delay: float) -> Array:
+        """The chance of each cell to be met again: means grow as time, and spreads as its root."""
+        time = delay / self.lags[0]
+        return _staying(self.means * time, self.spreads * np.sqrt(time)).prod(axis=1)
 
     def combined(self, errors: Array, power: int) -> Array:
-        """The error of a sum over lags, from those (lags x bins, signed) of independent pairs."""
+        """The error of a sum over lags, from those (lags x cells, signed) of independent pairs."""
         lags = self.lags
-        scaled, last = errors / lags[:, None] ** (power / 2), lags[-1]
+        scaled = errors / lags[:, None] ** (power / 2)  # the correlation's divisor, shared out
 
-        def shared(delay: float) -> Array:
-            steps = np.maximum(np.minimum.outer(lags - delay, lags), 0) ** power
-            return (scaled * (steps @ scaled)).sum(axis=0)
+        def covariance(delay: float) -> Array:
+            shared_steps = np.maximum(np.minimum.outer(lags - delay, lags), 0)
+            return (scaled * (shared_steps**power @ scaled)).sum(axis=0)
 
-        delays = np.unique(np.geomspace(1, last, _DELAYS).round())
-        gaps = np.diff(delays, prepend=0, append=last)
-        total = shared(0)
-        for delay, weight in zip(delays, gaps[1:] + gaps[:-1], strict=True):
-            share = delay / lags[0]
-            again = _staying(self.means * share, self.spreads * np.sqrt(share)).prod(axis=1)
-            total = total + weight * again * shared(delay)
-        return np.sqrt(np.maximum(total, 0))
+        # The trapezoid rule, doubled because either of two pairs may be the earlier one.
+        delays = np.unique(np.geomspace(1, lags[-1], _DELAYS).round())
+        gaps = np.diff(delays, prepend=0, append=lags[-1])
+        weights = gaps[1:] + gaps[:-1]
+        variance = covariance(0)
+        for delay, weight in zip(delays, weights, strict=True):
+            variance = variance + weight * self._same_bin_after(delay) * covariance(delay)
+        return np.sqrt(np.maximum(variance, 0))

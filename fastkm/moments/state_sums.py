@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,67 +12,105 @@ from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, Plan, Sums, Transitions
 from fastkm.data.axis import wrap_change
 from fastkm.models.chain.structure import entry_rows
+from fastkm.moments.rates import Term
 
 
 def from_transitions(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Sums:
     """Lag-1 sums from a count, or a probability, for each transition."""
+    counts = np.add.reduceat(weights, chain.indptr[:-1])  # in the type of the weights
     totals = host.transition_sums(chain, weights, values, plan)[:, 1:]
-    return Sums(np.add.reduceat(weights, chain.indptr[:-1])[None], totals[None])
+    return Sums(counts[None], totals[None])
 
 
 def exact(chain: Transitions, law: Array, values: Array, plan: Plan) -> Sums:
     """The sums of an infinite run, per step."""
-    rows = entry_rows(chain.indptr)
-    p = chain.probabilities / np.add.reduceat(chain.probabilities, chain.indptr[:-1])[rows]
+    starts = entry_rows(chain.indptr)
+    # The sampler also divides each state's probabilities by their total.
+    p = chain.probabilities / np.add.reduceat(chain.probabilities, chain.indptr[:-1])[starts]
     if plan.lags == (1,):
-        return from_transitions(chain, law[rows] * p, values, plan)
-    means = _lagged_means(chain, p, values, plan)
-    return Sums(np.tile(law, (len(plan.lags), 1)), means * law[:, None])
+        return from_transitions(chain, law[starts] * p, values, plan)
+    moments = _lagged_moments(chain, p, values, plan)
+    return Sums(np.tile(law, (len(plan.lags), 1)), moments * law[:, None])
 
 
-def _lagged_means(chain: Transitions, p: Array, values: Array, plan: Plan) -> Array:
+class _Summand(NamedTuple):
+    """The part of the binomial expansion in which the first step supplies one given product."""
+
+    weighted: Any
+    """The transition matrix, times that product of each transition's step."""
+    binomials: Array
+    """By the product that the later steps supply, and by the whole: the ways to split it so."""
+
+
+def _binomials(first: Term, products: Sequence[Term]) -> Array:
+    table = np.zeros((len(products), len(products)))
+    for position, whole in enumerate(products):
+        ways = list(combinations(whole, len(first))).count(first)
+        if ways:
+            rest = tuple((Counter(whole) - Counter(first)).elements())
+            table[products.index(rest), position] = ways
+    return table
+
+
+def _expansion(
+    chain: Transitions, p: Array, values: Array, products: Sequence[Term], circular: Array
+) -> list[_Summand]:
+    from scipy.sparse import csr_array
+
+    steps = values[chain.targets] - values[entry_rows(chain.indptr)]
+    summands = []
+    for first in products:
+        if not circular[list(first)].any():
+            entries = p * steps[:, first].prod(axis=1)
+            weighted = csr_array(
+                (entries, chain.targets, chain.indptr), shape=(chain.states, chain.states)
+            )
+            summands.append(_Summand(weighted, _binomials(first, products)))
+    return summands
+
+
+def _moments_at_lag_zero(
+    values: Array, origin: Array, periods: Sequence[float], products: Sequence[Term]
+) -> Array:
+    """By end state, where no step is left: the increment is 0, or the turn from `origin`."""
+    increments = np.zeros(values.shape)
+    for k, period in enumerate(periods):
+        if period:
+            increments[:, k] = wrap_change(values[:, k] - origin[k], period)
+    return np.column_stack([increments[:, term].prod(axis=1) for term in products])
+
+
+def _lagged_moments(chain: Transitions, p: Array, values: Array, plan: Plan) -> Array:
     """Conditional moments at each lag, without forming the dense powers of the matrix.
 
     An increment is the first step plus the rest, so the binomial theorem gives lag n from lag
     n - 1, with no cancellation. A wrapped increment does not add up like that. It is a function
     of the end state, so it needs one pass for each value that the circular variables take.
     """
-    from scipy.sparse import csr_array
-
-    products, circular = [(), *plan.terms], np.array(plan.periods) > 0
-    steps = values[chain.targets] - values[entry_rows(chain.indptr)]
-    expansion: list[tuple[Any, Array]] = []
-    for first in (term for term in products if not circular[list(term)].any()):
-        weighted = (p * steps[:, first].prod(axis=1), chain.targets, chain.indptr)
-        mix = np.zeros((len(products), len(products)))
-        for column, term in enumerate(products):
-            if ways := list(combinations(term, len(first))).count(first):
-                rest = tuple((Counter(term) - Counter(first)).elements())
-                mix[products.index(rest), column] = ways
-        expansion.append((csr_array(weighted, shape=(chain.states,) * 2), mix))
-
+    products = [(), *plan.terms]  # the empty product is 1
+    circular = np.array(plan.periods) > 0
+    expansion = _expansion(chain, p, values, products, circular)
+    origins, origin_of_state = np.unique(np.where(circular, values, 0), axis=0, return_inverse=True)
     out = np.empty((len(plan.lags), chain.states, len(plan.terms)))
-    origins, group = np.unique(values * circular, axis=0, return_inverse=True)
     for number, origin in enumerate(origins):
-        turns = np.zeros(values.shape)
-        for k in np.flatnonzero(circular):
-            turns[:, k] = wrap_change(values[:, k] - origin[k], plan.periods[k])
-        means: Any = np.column_stack([turns[:, term].prod(axis=1) for term in products])
-        members = group.reshape(-1) == number
+        starts_there = origin_of_state.reshape(-1) == number
+        moments: Any = _moments_at_lag_zero(values, origin, plan.periods, products)
         for lag in range(1, plan.lags[-1] + 1):
-            means = sum(matrix @ means @ mix for matrix, mix in expansion)
+            moments = sum(weighted @ moments @ binomials for weighted, binomials in expansion)
             if lag in plan.lags:
-                out[plan.lags.index(lag), members] = means[members, 1:]
+                out[plan.lags.index(lag), starts_there] = moments[starts_there, 1:]
     return out
 
 
 def by_bin(sums: Sums, cells: Array, shape: tuple[int, ...]) -> Sums:
     """Add up the states of each bin. `cells` is each state's bin, or -1."""
-    size, (lags, _, width) = math.prod(shape), sums.totals.shape
-    target = np.where(cells < 0, size, cells)
-    counts, totals = np.zeros((lags, size + 1), sums.counts.dtype), np.empty((lags, size, width))
-    for lag in range(lags):
-        np.add.at(counts[lag], target, sums.counts[lag])
-        for term in range(width):
+    size = math.prod(shape)
+    lag_count, _, term_count = sums.totals.shape
+    target = np.where(cells < 0, size, cells)  # a spare last cell takes the states outside
+    counts = np.zeros((lag_count, size + 1), sums.counts.dtype)
+    totals = np.empty((lag_count, size, term_count))
+    for lag in range(lag_count):
+        np.add.at(counts[lag], target, sums.counts[lag])  # bincount would make them floats
+        for term in range(term_count):
             totals[lag, :, term] = np.bincount(target, sums.totals[lag, :, term], size + 1)[:size]
     return Sums(counts[:, :size].copy(), totals)

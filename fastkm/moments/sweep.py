@@ -19,6 +19,9 @@ from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import evaluate, evaluate_windows
 from fastkm.moments.request import Request
 
+_SHOWN_LABELS = 8
+"""In the `repr` of a sweep."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Sequence[Coefficients]):
@@ -43,7 +46,9 @@ class Sweep(Sequence[Coefficients]):
     def __getitem__(self, key: int | str | slice) -> Coefficients | Sweep:
         if isinstance(key, slice):
             return Sweep(self.labels[key], self._results[key])
-        return self._by_label()[key] if isinstance(key, str) else self._results[key]
+        if isinstance(key, str):
+            return self._by_label()[key]
+        return self._results[key]
 
     def _by_label(self) -> dict[str, Coefficients]:
         return dict(zip(self.labels, self._results, strict=True))
@@ -57,7 +62,7 @@ class Sweep(Sequence[Coefficients]):
 
     def to_xarray(self) -> Any:
         """A DataTree with a Dataset for each label, since their grids differ."""
-        datasets = {
+        datasets = {  # a slash would start another level of the tree
             label.replace("/", "|"): km.to_xarray() for label, km in self._by_label().items()
         }
         return extra("xarray", "xarray").DataTree.from_dict(datasets)
@@ -70,8 +75,12 @@ class Sweep(Sequence[Coefficients]):
         path : path
             The file.
         """
-        headers, parts = zip(*(km.contents() for km in self), strict=True)
-        arrays = {f"{n}.{name}": a for n, part in enumerate(parts) for name, a in part.items()}
+        headers = []
+        arrays: dict[str, Array] = {}
+        for number, km in enumerate(self):
+            header, own = km.contents()
+            headers.append(header)
+            arrays |= storage.prefixed(f"{number}.", own)
         storage.save(path, "sweep", {"labels": self.labels, "results": headers}, arrays)
 
     @classmethod
@@ -86,26 +95,32 @@ class Sweep(Sequence[Coefficients]):
         return storage.load(path, "sweep", rebuild_sweep)
 
     def __repr__(self) -> str:
-        return (
-            f"<Sweep of {len(self)} results: "
-            f"{', '.join(self.labels[:8])}{', ...' * (len(self) > 8)}>"
-        )
+        shown = ", ".join(self.labels[:_SHOWN_LABELS])
+        if len(self) > _SHOWN_LABELS:
+            shown += ", ..."
+        return f"<Sweep of {len(self)} results: {shown}>"
 
 
 def rebuild_sweep(header: storage.Header, arrays: dict[str, Array]) -> Sweep:
-    parts: list[dict[str, Array]] = [{} for _ in header["labels"]]
+    # One pass sorts the arrays. `storage.under` would take one for each of up to 1e6 results.
+    by_result: list[dict[str, Array]] = [{} for _ in header["labels"]]
     for key, array in arrays.items():
         number, _, name = key.partition(".")
-        parts[int(number)][name] = array
-    results = (Coefficients.from_contents(*p) for p in zip(header["results"], parts, strict=True))
-    return Sweep(tuple(checks.text(x, "A label") for x in header["labels"]), tuple(results))
+        by_result[int(number)][name] = array
+    labels = tuple(checks.text(label, "A label") for label in header["labels"])
+    results = tuple(
+        Coefficients.from_contents(own_header, own_arrays)
+        for own_header, own_arrays in zip(header["results"], by_result, strict=True)
+    )
+    return Sweep(labels, results)
 
 
 def shape_labels(shapes: Iterable[tuple[int, ...]]) -> tuple[str, ...]:
     """Like "60x80". A shape that recurs is numbered: "60x80 (2)"."""
     seen: Counter[str] = Counter()
     labels = []
-    for label in ("x".join(map(str, shape)) for shape in shapes):
+    for shape in shapes:
+        label = "x".join(map(str, shape))
         seen[label] += 1
         labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
     return tuple(labels)
@@ -114,7 +129,8 @@ def shape_labels(shapes: Iterable[tuple[int, ...]]) -> tuple[str, ...]:
 def listed_binnings(binnings: Any) -> list[binning.Bins]:
     if not isinstance(binnings, Iterable) or np.isscalar(binnings):
         raise InputError("binnings must be a list with one `bins` for each, such as [10, 20, 40].")
-    if not (given := list(binnings.values() if isinstance(binnings, Mapping) else binnings)):
+    given = list(binnings.values() if isinstance(binnings, Mapping) else binnings)
+    if not given:
         raise InputError("binnings is empty.")
     return given
 
@@ -194,13 +210,15 @@ def sweep(
     request = Request.checked(lags, limit, order, errors, min_count)
     executor = Executor(backend, threads, progress, checkpoint, client)
     if window is not None or stride is not None:
-        if window is None or len(given := listed_binnings(binnings)) > 1:
+        given = [] if window is None else listed_binnings(binnings)
+        if len(given) != 1:
             raise InputError("Sliding windows need window=, and a list of just one binning.")
-        stride = window if stride is None else stride
-        found = evaluate_windows(
+        if stride is None:
+            stride = window
+        by_label = evaluate_windows(
             source, given[0], variables, dt, request, executor, window=window, stride=stride
         )
-        return Sweep(tuple(found), tuple(found.values()))
+        return Sweep(tuple(by_label), tuple(by_label.values()))
     results = tuple(evaluate(source, listed_binnings(binnings), variables, dt, request, executor))
     if isinstance(binnings, Mapping):
         return Sweep(tuple(map(str, binnings)), results)

@@ -11,6 +11,9 @@ from fastkm.data.axis import Axis, shape_of
 
 Grid = tuple[Axis, ...]
 _MOST_SUMS = 2**21
+"""In the table of one union: 16 MiB."""
+_FEWEST_ROWS_IN_A_CELL = 4
+"""On average. Adding up the cells of a union has to cost less than a pass over the rows."""
 _UNEVEN_COST = 3
 """A pass over uneven edges, in passes over even ones."""
 
@@ -22,41 +25,57 @@ def _edges(axes: Sequence[Axis]) -> Array:
     return np.unique(np.concatenate([*(axis.edges for axis in axes), slivers]))
 
 
-def _turns(grid: Grid) -> list[object]:
-    return [axis.circular and (axis.lo, axis.hi) for axis in grid]
+def _wrapping(grid: Grid) -> list[tuple[float, float] | None]:
+    """The limits of each axis that is circular."""
+    return [(axis.lo, axis.hi) if axis.circular else None for axis in grid]
 
 
 def union(grids: Sequence[Grid], most: int) -> Grid | None:
     """None if it has over `most` cells, or if the grids wrap differently."""
+    first = grids[0]
     if len(grids) == 1:
-        return grids[0]
-    edges = [_edges(list(dict.fromkeys(axes))) for axes in zip(*grids, strict=True)]
-    if math.prod(each.size - 1 for each in edges) > most:
+        return first
+    distinct_axes = [list(dict.fromkeys(axes)) for axes in zip(*grids, strict=True)]
+    edges = [_edges(axes) for axes in distinct_axes]
+    if math.prod(own.size - 1 for own in edges) > most:
         return None
-    if any(_turns(grid) != _turns(grids[0]) for grid in grids):
+    if any(_wrapping(grid) != _wrapping(first) for grid in grids):
         return None
-    return tuple(
-        Axis.from_edges(e, circular=a.circular) for e, a in zip(edges, grids[0], strict=True)
-    )
+    return tuple(Axis.from_edges(edges[k], circular=axis.circular) for k, axis in enumerate(first))
+
+
+def _how_many_unite(grids: Sequence[Grid], most: int) -> int:
+    """The number of first grids that have a union, by bisection. It may be one more than all."""
+    count = 1
+    step = len(grids)
+    while step:
+        if count + step <= len(grids) + 1 and union(grids[: count + step], most):
+            count += step
+        step //= 2
+    return count
 
 
 def groups(grids: Sequence[Grid], rows: int, width: int) -> Iterator[tuple[Grid, list[int]]]:
     """The grids to sum on, each with the binnings that it serves. A cell has `width` sums."""
-    most = min(_MOST_SUMS // width, rows // 4)
-    left = sorted(range(len(grids)), key=lambda n: shape_of(grids[n]))
+    most_cells = min(_MOST_SUMS // width, rows // _FEWEST_ROWS_IN_A_CELL)
+    left = sorted(range(len(grids)), key=lambda position: shape_of(grids[position]))
     while left:
-        count, step = 1, len(left)
-        while step:  # the longest run of them that fits, by bisection
-            if count + step <= len(left) + 1 and union(
-                [grids[n] for n in left[: count + step]], most
-            ):
-                count += step
-            step //= 2
-        own, left = left[:count], left[count:]
-        if len(own) > _UNEVEN_COST and (joint := union([grids[n] for n in own], most)):
-            yield joint, own
+        candidates = [grids[position] for position in left]
+        count = _how_many_unite(candidates, most_cells)
+        served, left = left[:count], left[count:]
+        if len(served) > _UNEVEN_COST and (joint := union(candidates[:count], most_cells)):
+            yield joint, served
         else:
-            yield from ((grids[n], [n]) for n in own)
+            for position in served:
+                yield grids[position], [position]
+
+
+def _common_axes(first: Grid, second: Grid) -> int:
+    """How many axes two grids begin with alike."""
+    for k, axis in enumerate(first):
+        if axis != second[k]:
+            return k
+    return len(first)
 
 
 def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
@@ -64,14 +83,18 @@ def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
     if len(grids) == 1:
         yield sums
         return
-    lags = len(sums.counts)
+    lag_count = len(sums.counts)
     both = np.concatenate([sums.counts[..., None], sums.totals], axis=2)  # counts stay exact
-    tables, last = [both], fine[:0]
+    tables = [both]  # table k has the first k axes of the latest grid, and the rest are fine
+    latest: Grid = ()
     for grid in grids:
-        shared = next((k for k, axis in enumerate(last) if axis != grid[k]), len(last))
-        tables, last = tables[: shared + 1], grid
-        for k in range(shared, len(grid)):
-            table = tables[-1].reshape(lags * math.prod(shape_of(grid[:k])), fine[k].bins, -1)
-            tables.append(host.add_up(table, grid[k].index(fine[k].edges[:-1]), grid[k].bins))
-        table = tables[-1].reshape(lags, -1, both.shape[2])
+        common = _common_axes(latest, grid)
+        del tables[common + 1 :]
+        for k in range(common, len(grid)):
+            leading = lag_count * math.prod(shape_of(grid[:k]))
+            table = tables[-1].reshape(leading, fine[k].bins, -1)
+            coarse_bins = grid[k].index(fine[k].edges[:-1])  # a bin holds its lower edge
+            tables.append(host.add_up(table, coarse_bins, grid[k].bins))
+        latest = grid
+        table = tables[-1].reshape(lag_count, -1, both.shape[2])
         yield Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())
