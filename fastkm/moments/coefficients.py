@@ -15,8 +15,8 @@ from _fastkm_kernels.protocol import Array, Sums, terms
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, axes_arrays, axes_from, shape_of
-from fastkm.data.samples import Labels
-from fastkm.data.series import positions
+from fastkm.data.labels import Labels
+from fastkm.data.variables import positions
 from fastkm.moments import labelled
 from fastkm.moments.rates import Rates, Term, are_counted
 from fastkm.moments.request import Request

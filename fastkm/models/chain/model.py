@@ -14,8 +14,8 @@ from _fastkm_kernels.protocol import Array, Transitions
 from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, axes_arrays, axes_from, cell_numbers
-from fastkm.data.samples import Labels
-from fastkm.data.series import default_names
+from fastkm.data.labels import Labels
+from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.chain import matrices, structure
 from fastkm.models.chain.account import FitAccount as FitAccount
