@@ -12,16 +12,25 @@ from pyarrow import compute as pc
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, warn
-from fastkm.data.series import Account, Series, positions
+from fastkm.data.account import Account
+from fastkm.data.series import Series
 from fastkm.data.timegrid import SharedStampsError
+from fastkm.data.variables import positions
 from fastkm.files import clocks, codes, groups, numbers, restarts, stamps, timeline
 from fastkm.files.formats import open_table
 from fastkm.files.sensors import stuck_sensors
-from fastkm.files.table import Table
+from fastkm.files.table import LISTED_COLUMNS, Table
 
 Chooser = Callable[[Table, Sequence[int]], Sequence[int]]
 """Picks the columns of values from a table, given those that serve another purpose."""
 _MOST_MISFITS = 0.05
+_MISFITS_FORGIVEN = 3
+"""Rows with the wrong number of fields are an error if they exceed that share and this number."""
+_BYTES_FOR_A_CELL = 32
+"""Allowed for its text and for the numbers that are made of it."""
+_MOST_CLOCK_WARNINGS = 3
+_DAY_ROUNDING = 1e-9
+"""Of a day, so that midnight does not round to the day before."""
 
 
 @dataclass
@@ -66,16 +75,21 @@ def _load(
 ) -> tuple[dict[int, list[Any]], Account]:
     """The selected rows of some columns, in chunks. Without stamps, a bad row stays as a gap."""
     dropped: Counter[str] = Counter()
-    deciding, wanted = len(wanted), list(dict.fromkeys([*wanted, *more]))
+    deciding = len(wanted)
+    wanted = list(dict.fromkeys([*wanted, *more]))
     chunks: dict[int, list[Any]] = {k: [] for k in wanted}
     rows = misfits = 0
     for batch in table.batches(wanted, dropped):
         batch = [numbers.trimmed(array) for array in batch]
         size = len(batch[0])
-        misfit = batch[0].is_null().to_numpy(zero_copy_only=False) & bool(table.separator)
-        keep, misfits = np.ones(size, bool), misfits + int(misfit.sum())
+        misfit = np.zeros(size, bool)
+        if table.separator:
+            misfit = batch[0].is_null().to_numpy(zero_copy_only=False)
+        misfits += int(misfit.sum())
+        keep = np.ones(size, bool)
         if stamped:
-            keep = ~(blank := _is_blank(batch[:deciding])) & ~misfit
+            blank = _is_blank(batch[:deciding])
+            keep = ~blank & ~misfit
             dropped.update({"blank": int(blank.sum()), "wrong number of fields": int(misfit.sum())})
         for k, value in where.items():
             found = groups.matches(batch[wanted.index(k)], value).to_numpy(zero_copy_only=False)
@@ -84,11 +98,12 @@ def _load(
             keep &= found
         rows += int(keep.sum())
         checks.whole(rows, f"The number of rows in {table.label}", 0, limits.TIME_SLOTS)
-        limits.check_memory(32 * rows * len(wanted), table.label, "Read fewer columns or rows.")
+        needed = _BYTES_FOR_A_CELL * rows * len(wanted)
+        limits.check_memory(needed, table.label, "Read fewer columns or rows.")
         for k, array in zip(wanted, batch, strict=True):
             chunks[k].append(array if keep.all() else array.filter(keep))
     total = rows + dropped.total()
-    if misfits > max(_MOST_MISFITS * total, 3):
+    if misfits > max(_MOST_MISFITS * total, _MISFITS_FORGIVEN):
         raise InputError(
             f"{misfits:,} of the {total:,} rows of {table.label} do not have {len(table.names)} "
             "fields like the rest. Look for separators inside cells that are not quoted."
@@ -113,7 +128,7 @@ def _read_part(
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(
             f"Choose at least one column of numbers in {table.label}, and none twice. It has "
-            f"{checks.listed(table.names, 40)}."
+            f"{checks.listed(table.names, LISTED_COLUMNS)}."
         )
     if time is None and set(timed.values()) & set(chosen):
         timed = {}
@@ -125,7 +140,8 @@ def _read_part(
         found = _load(table, wanted, selected, bool(timed), more)[0]
         return {k: found[k] for k in more}
 
-    names, columns = [table.names[k] for k in chosen], [chunks[k] for k in chosen]
+    names = [table.names[k] for k in chosen]
+    columns = [chunks[k] for k in chosen]
     marks = (
         [decimal] * len(chosen)
         if decimal
@@ -176,9 +192,8 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
         tables = [part.table for part in parts]
         held = (f"{name!r} is {checks.listed(groups.values_of(tables, name))}" for name in where)
         raise InputError(f"No row of {first.table.label} matches {dict(where)}: {'; '.join(held)}.")
-    names, units = (
-        [texts[k] for k in first.chosen] for texts in (first.table.names, first.table.units)
-    )
+    names = [first.table.names[k] for k in first.chosen]
+    units = [first.table.units[k] for k in first.chosen]
     account = sum((part.account for part in parts), Account())
     if sentinels:
         account += codes.remove_codes(values, names)
@@ -201,7 +216,8 @@ def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings
         used = [*part.timed.values(), *part.selected]
         restarts.refuse_groups(part.table, times, used, part.load)
         if "time" in part.timed and part.table.kinds[part.timed["time"]] == "clock":
-            days = np.floor(times * (line.tick or 1) / 1e6 / 86400 + 1e-9)
+            seconds = times * (line.tick or 1) / stamps.SECOND
+            days = np.floor(seconds / stamps.DAY_SECONDS + _DAY_ROUNDING)
             doubts = restarts.midnight_doubts(part.table, days, used, part.load)
             line = line._replace(account=line.account + Account(warnings=tuple(doubts)))
     try:
@@ -224,7 +240,7 @@ def _in_order(
     account = series.account + Account(
         dropped={"blank": len(series) - end},
         notes=(f"There are no time stamps, so the rows are taken {order}, {step} apart.",),
-        warnings=tuple(clocks.overlooked_clocks(table, sure))[:3],
+        warnings=tuple(clocks.overlooked_clocks(table, sure))[:_MOST_CLOCK_WARNINGS],
     )
     values = series.values[:end][:: -1 if backwards else 1]
     return series.replace(values=values, dt=dt, time_unit=None, account=account)
@@ -251,7 +267,8 @@ def read_chosen(
     """`read`, with the columns picked by a function. Its warnings are only in the account."""
     dt = None if dt is None else checks.positive(dt, "dt")
     decimal = None if decimal is None else checks.one_of(decimal, "decimal", (".", ","))
-    date_order, where = stamps.checked_order(date_order), where or {}
+    date_order = stamps.checked_order(date_order)
+    where = where or {}
     words = [missing] if isinstance(missing, str | int | float) else list(missing)
     parts = [
         _read_part(table, choose, where, time, decimal, words, backwards)
@@ -294,7 +311,8 @@ def with_units(
         units = dict(enumerate(units))
     if len(units) > len(series.names):
         raise InputError(f"There are {len(units)} units for {checks.listed(series.names)}.")
-    texts, notes = list(series.units), []
+    texts = list(series.units)
+    notes = []
     for name, unit in units.items():
         k = positions([roles.index(name) if name in roles else name], series.names)[0]
         if unit and texts[k] and texts[k] != unit:

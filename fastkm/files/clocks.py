@@ -20,10 +20,12 @@ _TIME_NAME = re.compile(
     r"|zeit|datum|datumzeit|zeitstempel|temps|horodatage|dateheure|tiempo|fecha|fechahora|tempo"
     r"|data(e?h?ora)|tijd|tid|czas)(utc|local|unix|epoch|[mnpf]?s|sec|seconds)?"
 )
+_LAST_DAY_NUMBER = 10**6
+_LAST_HHMMSS = 235959
 _CALENDAR = {
     "year": ("year|yyyy|yy|yr|jahr|annee|an|ano|anno|jaar", 9999),
     "month": ("month|mm|mo|mon|monat|mois|mes|mese|maand", 12),
-    "day": ("day|dd|dy|tag|jour|dia|giorno|dag|dayofmonth|dayno|daynumber", 10**6),
+    "day": ("day|dd|dy|tag|jour|dia|giorno|dag|dayofmonth|dayno|daynumber", _LAST_DAY_NUMBER),
     "hour": ("hours?|hh|hr|h|stunde|heure|hora|ora|uur", 24),
     "minute": ("minutes?|mm|mn|mi|min|minuto", 59),
     "second": ("seconds?|ss|sec|sekunde", 60),
@@ -32,6 +34,16 @@ _DAY_OF_YEAR = "doy|dayofyear|yday|jday|julian|julianday|jd"
 _HHMM = "hhmm|hrmn|hrmin|hourminute|hourmin|time|uhrzeit|zeit|heure|hora|hour"
 _AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECASE)
 _FEWEST_FOR_A_CLOCK = 20
+_ONE_WAY_SHARE = 0.95
+"""Over this share of a time's steps have the same sign."""
+_VALID_SHARE = 0.9
+"""Over this share of the values in a part of a date are possible ones."""
+_STEADY_SHARE = 0.7
+_STEADY_TOLERANCE = 0.02
+"""A column looks like a clock if over that share of its steps are this near to their median."""
+_DATE_DIGITS = (8,)
+_STAMP_DIGITS = (10, 12, 14)
+"""Of 20210314; and of that with the hour, the minute and the second."""
 
 
 def _letters(name: str) -> str:
@@ -50,7 +62,7 @@ def _numbers(table: Table, column: int) -> Array:
 def _runs_one_way(values: Array) -> bool:
     """Unlike a temperature that is also called T."""
     steps = np.diff(values)
-    return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > 0.95)
+    return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > _ONE_WAY_SHARE)
 
 
 def is_age(name: str) -> bool:
@@ -63,7 +75,8 @@ def _named(table: Table, pattern: str, most: int, taken: Collection[int]) -> int
     for k, name in enumerate(table.names):
         if k not in taken and re.fullmatch(pattern, _letters(name)):
             values = _numbers(table, k)
-            if values.size and ((values % 1 == 0) & (values >= 0) & (values <= most)).mean() > 0.9:
+            valid = (values % 1 == 0) & (values >= 0) & (values <= most)
+            if values.size and valid.mean() > _VALID_SHARE:
                 return k
     return None
 
@@ -85,7 +98,7 @@ def _with_time_of_day(table: Table, day: Parts) -> Parts:
     days = list(zip(*(table.preview[k] for k in day.values()), strict=True))
     if "date" in day and len(set(days)) == len(days):  # daily data: "hours" is a measurement
         return day
-    digits = _named(table, _HHMM, 235959, day.values())
+    digits = _named(table, _HHMM, _LAST_HHMMSS, day.values())
     if digits is not None and _numbers(table, digits).max() > 24:
         return day | {"hhmm": digits}
     return _calendar(table, ("hour", "minute", "second"), day)
@@ -93,7 +106,7 @@ def _with_time_of_day(table: Table, day: Parts) -> Parts:
 
 def _is_whole_days(table: Table, column: int) -> bool:
     if table.kinds[column] == "number":
-        return _is_compact(table, column, (8,))
+        return _is_compact(table, column, _DATE_DIGITS)
     texts = (text for text in table.preview[column] if cells.kind(text) == "stamp")
     return table.kinds[column] in ("date", "stamp") and all(
         re.search(r"00:00:00[.0]*$", t) for t in texts
@@ -112,7 +125,7 @@ def _from_one(table: Table, column: int) -> Parts:
     if _is_whole_days(table, column):
         parts = _with_time_of_day(table, {"date": column})
     elif table.kinds[column] == "clock":
-        day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", 10**6, ())
+        day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", _LAST_DAY_NUMBER, ())
         parts = {} if day is None else {"day": day, "clock": column}
     else:
         parts = {}
@@ -120,15 +133,18 @@ def _from_one(table: Table, column: int) -> Parts:
 
 
 def _given(table: Table, given: str | int | Sequence[str]) -> Parts:
-    several = isinstance(given, str) and "," in given and given not in table.names
-    names = str(given).split(",") if several else [given] if isinstance(given, str | int) else given
+    names: Sequence[str | int]
+    if isinstance(given, str) and "," in given and given not in table.names:
+        names = given.split(",")
+    else:
+        names = [given] if isinstance(given, str | int) else given
     found = [table.find(name) for name in names]
     if not 1 <= len(found) <= 6:
         raise InputError(f"time must name one to six columns, not {len(found)}.")
     if len(found) == 1:
         return _from_one(table, found[0])
     if len(found) == 2:
-        dated = table.kinds[found[0]] != "number" or _is_compact(table, found[0], (8,))
+        dated = table.kinds[found[0]] != "number" or _is_compact(table, found[0], _DATE_DIGITS)
         roles = ["date" if dated else "day"]
     elif re.fullmatch(_DAY_OF_YEAR, _letters(table.names[found[1]])):
         roles = ["year", "day"]
@@ -148,7 +164,8 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
     """The columns that were named, or else those that names and content point to."""
     if given is not None:
         return {} if given == "none" and "none" not in table.names else _given(table, given)
-    kinds, columns = table.kinds, range(len(table.names))
+    kinds = table.kinds
+    columns = range(len(table.names))
     if dated := [k for k in columns if kinds[k] in ("stamp", "date")]:
         # The column that changes most is the rows' own time, and UTC knows no clock changes.
         dated.sort(key=lambda k: (-len(set(table.preview[k])), "utc" not in table.names[k].lower()))
@@ -168,10 +185,10 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
 
     def is_stamps(k: int) -> bool:
         if re.search("dat|yyyymmdd", _letters(table.names[k])):
-            return _is_compact(table, k, (8, 10, 12, 14))
-        return len(set(table.preview[k])) > 1 and _is_compact(table, k, (10, 12, 14))
+            return _is_compact(table, k, _DATE_DIGITS + _STAMP_DIGITS)
+        return len(set(table.preview[k])) > 1 and _is_compact(table, k, _STAMP_DIGITS)
 
-    day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", 10**6, ())
+    day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", _LAST_DAY_NUMBER, ())
     if (found := next(filter(is_stamps, columns), None)) is not None:
         return _from_one(table, found)
     if day is not None and len(parts := _with_time_of_day(table, {"day": day})) > 1:
@@ -183,7 +200,8 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
 def overlooked_clocks(table: Table, skip: Collection[int]) -> Iterator[str]:
     """Warnings of columns that may tell the time, for a table that is read without."""
     for k, name in enumerate(table.names):
-        values, texts = _numbers(table, k), table.preview[k]
+        values = _numbers(table, k)
+        texts = table.preview[k]
         if len(texts) < _FEWEST_FOR_A_CLOCK:
             return
         if is_age(name) and _runs_one_way(values) and len(skip) < len(table.names):
@@ -194,7 +212,9 @@ def overlooked_clocks(table: Table, skip: Collection[int]) -> Iterator[str]:
             continue
         steps = np.diff(values)
         steady = steps.size > 0 and np.median(steps) != 0
-        steady = steady and np.isclose(steps, np.median(steps), rtol=0.02, atol=0).mean() > 0.7
+        if steady:
+            usual = np.isclose(steps, np.median(steps), rtol=_STEADY_TOLERANCE, atol=0)
+            steady = usual.mean() > _STEADY_SHARE
         counting = table.unnamed[k] and not all(table.unnamed) and list(values[:1]) in ([0], [1])
         stamped = table.kinds[k] == "text" and len(set(texts)) > len(texts) / 2
         stamped = stamped and bool(re.search(r"\d:\d\d|(19|20)\d\d\D+\d", texts[len(texts) // 2]))

@@ -6,11 +6,32 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.data.series import Account
+from fastkm.data.account import Account
 
 _NINES = [float(f"{'9' * n}{tail}") for n in range(2, 8) for tail in ("", ".9", ".99", ".999")]
 _USUAL = np.array([*_NINES, *(-x for x in _NINES), -32768, -32767, 32767, 65535, -7999, -6999])
+_SMALLEST_USUAL = 99
+_BEYOND_USUAL = 2e7
+"""The usual codes lie between these in size, and values clipped to the second fit int32."""
+_FILL_VALUE = 1e30
+_MOST_FILL_VALUES = 2
+"""Values of that size are the fill values of netCDF or of a logger, if there are only so many."""
+_DISTINCTIVE_BELOW = -99.9
+_DISTINCTIVE_ABOVE = 9999
+"""From these outwards, a usual code is unlikely to be a measurement."""
+_ROOM_BELOW = 0.02
+_ROOM_ABOVE = 0.5
+"""Of the data's range: how far beyond it a code lies apart."""
 _NEIGHBOURS = 10
+_SPIKE_RATIO = 4
+_FEWEST_REPEATS = 3
+"""A spike has that many times the rows of any of its neighbours on either side, and these more.
+An unknown code has these at least."""
+_BULK = [0.001, 0.999]
+"""The quantiles that stand for the data's range beside a spike."""
+_SAMPLED_VALUES = 1000
+_FEWEST_LEVELS = 10
+"""Unknown codes are looked for only if a sample of that size has this many distinct values."""
 _ADVICE = "If it means missing, name it with missing (--missing)."
 
 
@@ -27,7 +48,7 @@ class _Suspect(NamedTuple):
 
     @property
     def distinctive(self) -> bool:
-        return self.code <= -99.9 or self.code >= 9999
+        return self.code <= _DISTINCTIVE_BELOW or self.code >= _DISTINCTIVE_ABOVE
 
 
 def equal(values: Array, code: float) -> Array:
@@ -38,20 +59,17 @@ def equal(values: Array, code: float) -> Array:
 
 def _codes_in(column: Array) -> list[float]:
     with np.errstate(over="ignore"):
-        short = column[np.abs(column) >= 99].astype(np.float32)
+        short = column[np.abs(column) >= _SMALLEST_USUAL].astype(np.float32)
     codes = _USUAL.astype(np.float32)
-    usual = _USUAL[
-        np.isin(
-            codes, short[np.isin(short.clip(-2e7, 2e7).astype(np.int32), codes.astype(np.int32))]
-        )
-    ]
-    huge = np.unique(column[np.abs(column) >= 1e30])  # the fill values of netCDF and of loggers
-    return [*usual.tolist(), *(huge.tolist() if huge.size <= 2 else [])]
+    whole = short.clip(-_BEYOND_USUAL, _BEYOND_USUAL).astype(np.int32)
+    usual = _USUAL[np.isin(codes, short[np.isin(whole, codes.astype(np.int32))])]
+    huge = np.unique(column[np.abs(column) >= _FILL_VALUE])
+    return [*usual.tolist(), *(huge.tolist() if huge.size <= _MOST_FILL_VALUES else [])]
 
 
 def _lies_apart(code: float, lo: float, hi: float) -> bool:
     """Measurements have a floor more often than a ceiling, so less room is needed below."""
-    return bool(code < lo - 0.02 * (hi - lo) or code > hi + (hi - lo) / 2)
+    return bool(code < lo - _ROOM_BELOW * (hi - lo) or code > hi + _ROOM_ABOVE * (hi - lo))
 
 
 def _suspects(column: Array) -> Iterator[_Suspect]:
@@ -61,14 +79,16 @@ def _suspects(column: Array) -> Iterator[_Suspect]:
     others = column[~np.any([~np.isfinite(column), *present.values()], axis=0)]
     ordered = np.sort(others)
     begins = np.flatnonzero(np.diff(ordered, prepend=np.nan) != 0)
-    levels, counts = ordered[begins], np.diff(begins, append=ordered.size)
+    levels = ordered[begins]
+    counts = np.diff(begins, append=ordered.size)
     for code, rows in present.items():
         if not others.size:
-            yield _Suspect(code, rows, True, True, True)
+            yield _Suspect(code, rows, apart=True, beyond=True, spike=True)
             continue
         at = int(np.searchsorted(levels, code))
-        spike = rows.sum() >= 3 + 4 * counts[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS].max()
-        lo, hi = np.quantile(ordered, [0.001, 0.999]) if spike else levels[[0, -1]]
+        nearby = counts[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS].max()
+        spike = rows.sum() >= _FEWEST_REPEATS + _SPIKE_RATIO * nearby
+        lo, hi = np.quantile(ordered, _BULK) if spike else levels[[0, -1]]
         yield _Suspect(code, rows, _lies_apart(code, lo, hi), at in (0, levels.size), bool(spike))
 
 
@@ -77,7 +97,8 @@ def _unknown_codes(column: Array) -> Iterator[tuple[float, int]]:
     known = column[np.isfinite(column)]
     for extreme in {known.min(), known.max()} if known.size else ():
         rest = known[known != extreme]
-        if known.size - rest.size >= 3 and np.unique(rest[:: rest.size // 1000 + 1]).size >= 10:
+        sample = rest[:: rest.size // _SAMPLED_VALUES + 1]
+        if known.size - rest.size >= _FEWEST_REPEATS and np.unique(sample).size >= _FEWEST_LEVELS:
             lo, hi = rest.min(), rest.max()
             if max(lo - extreme, extreme - hi) > hi - lo:
                 yield float(extreme), known.size - rest.size
@@ -89,7 +110,8 @@ def remove_codes(values: Array, names: Sequence[str]) -> Account:
     confirmed: dict[float, Array] = {}
     for s in (s for found in suspects for s in found if s.apart):
         confirmed[s.code] = confirmed.get(s.code, s.rows) | s.rows
-    changed, warnings = {}, []
+    changed = {}
+    warnings = []
     for name, column, found in zip(names, values.T, suspects, strict=True):
         for s in found:
             gone = s.rows & confirmed.get(s.code, False)

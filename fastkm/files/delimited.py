@@ -19,6 +19,7 @@ from fastkm.files.streams import find_encoding, open_text
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
 BLOCK = 2**23
+"""The characters that are parsed at a time."""
 _NONE = "\x1f"  # as the separator of a file with one column
 _SEPARATORS = {
     "\t": "tabs",
@@ -29,6 +30,14 @@ _SEPARATORS = {
     _NONE: "",
 }
 _HEAD_LINES = 1000
+"""The header is looked for in these."""
+_TRIAL_LINES = 25
+"""Each separator is tried on this many last ones of them."""
+_NEAR_THE_BEST = 0.9
+"""A separator stays a candidate with this share of the best score."""
+_MOST_HEADER_CELL_LINES = 5
+_MOST_LINES_TO_CLOSE_A_QUOTE = 20
+"""By which a block is made longer."""
 
 
 def _split(lines: Iterable[str], separator: str, label: str) -> Iterator[list[str]]:
@@ -44,15 +53,19 @@ def _split(lines: Iterable[str], separator: str, label: str) -> Iterator[list[st
 
 def _records(lines: Sequence[str], separator: str, label: str) -> tuple[list[list[str]], list[int]]:
     """The rows, and the line at which each begins. Only a header cell may span a few lines."""
-    rows, starts, at = [], [], 0
+    rows = []
+    starts = []
+    at = 0
+    lengths = range(1, _MOST_HEADER_CELL_LINES + 1)
     while at < len(lines):
-        span = next((n for n in range(1, 6) if "".join(lines[at : at + n]).count('"') % 2 == 0), 1)
-        found = list(_split(lines[at : at + span], separator, label))
+        length = next((n for n in lengths if "".join(lines[at : at + n]).count('"') % 2 == 0), 1)
+        found = list(_split(lines[at : at + length], separator, label))
         if len(found) > 1:
-            span, found = 1, list(_split(lines[at : at + 1], separator, label))
+            length = 1
+            found = list(_split(lines[at : at + 1], separator, label))
         rows.append([" ".join(cell.split("\n")) for cell in found[0]])
         starts.append(at)
-        at += span
+        at += length
     return rows, starts
 
 
@@ -65,15 +78,16 @@ def _digits_explained(lines: Sequence[str], separator: str, label: str) -> int:
 
 
 def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[int], Header]:
-    tail = [line for line in lines if line.strip()][-25:]
+    tail = [line for line in lines if line.strip()][-_TRIAL_LINES:]
     present = [mark for mark in _SEPARATORS if mark == _NONE or any(mark in line for line in tail)]
     scores = {mark: _digits_explained(tail, mark, label) for mark in present}
     # A usual separator that also splits a header wins, even if a space would explain more digits.
     usual = max((score for mark, score in scores.items() if mark not in (" ", _NONE)), default=0)
-    fallback, failure = None, None
+    fallback = None
+    failure = None
     for separator, score in scores.items():
-        leading = score >= 0.9 * max(scores.values())
-        if not leading and (separator in (" ", _NONE) or score < 0.9 * usual):
+        leading = score >= _NEAR_THE_BEST * max(scores.values())
+        if not leading and (separator in (" ", _NONE) or score < _NEAR_THE_BEST * usual):
             continue
         rows, starts = _records(lines, separator, label)
         try:
@@ -112,7 +126,8 @@ def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Bat
     if '"' in text and (separator == " " or f'{separator} "' in text or text.count('"') % 2):
         return None
     if separator == " ":
-        text, separator = "\n".join("\t".join(line.split()) for line in text.split("\n")), "\t"
+        text = "\n".join("\t".join(line.split()) for line in text.split("\n"))
+        separator = "\t"
     names = [str(k) for k in range(width)]
     try:
         table = arrow_csv.read_csv(
@@ -140,14 +155,17 @@ def _line(file: io.TextIOWrapper, label: str) -> str:
 
 def _blocks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
     while text := file.read(BLOCK) + _line(file, label):
-        for _ in range(20):  # to the end of a quoted cell with line breaks in it
+        for _ in range(
+            _MOST_LINES_TO_CLOSE_A_QUOTE
+        ):  # to the end of a quoted cell with line breaks in it
             if '"' in text and text.count('"') % 2:
                 text += _line(file, label)
         yield text.replace("\0", "\ufffd").removesuffix("\x1a")
 
 
 def open_delimited(path: Path, encoding: str | None) -> Table:
-    label, encoding = path.name, find_encoding(path, encoding)
+    label = path.name
+    encoding = find_encoding(path, encoding)
     with open_text(path, encoding) as file:
         lines = [
             line.replace("\0", "\ufffd")
@@ -157,7 +175,9 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
         lines[0] = "\n"
     if dialect := dialects.dialect_header(lines):
         rows = [[] if line.lstrip().startswith("#") else line.split() for line in lines]
-        separator, starts, header = " ", list(range(len(lines))), dialect
+        separator = " "
+        starts = list(range(len(lines)))
+        header = dialect
     else:
         separator, rows, starts, header = _layout(lines, label)
     width = len(header.names)
@@ -173,7 +193,10 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
                     records = _records(io.StringIO(text).readlines(), separator, label)[0]
                     yield fitted(records, width, columns, left_out)
                     continue
-                left_out["blank"] += text.count("\n") + (text[-1:] != "\n") - len(batch[0])
+                line_count = text.count("\n")
+                if not text.endswith("\n"):
+                    line_count += 1
+                left_out["blank"] += line_count - len(batch[0])
                 yield batch
 
     body = [row for row in rows[header.first :] if len(row) == width][:PREVIEW_ROWS]
@@ -190,11 +213,9 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
 
 
 def header_notes(header: Header, label: str) -> list[str]:
-    notes = (
-        []
-        if any(header.names)
-        else [f"{label} has no header, so its columns are x0, x1 and so on."]
-    )
-    return notes + [f"Lines passed over above the table in {label}: {header.above}."] * bool(
-        header.above
-    )
+    notes = []
+    if not any(header.names):
+        notes.append(f"{label} has no header, so its columns are x0, x1 and so on.")
+    if header.above:
+        notes.append(f"Lines passed over above the table in {label}: {header.above}.")
+    return notes

@@ -34,7 +34,8 @@ def dialect_header(lines: Sequence[str]) -> Header | None:
     head = "".join(lines[:first])
     if fields := _FIELDS.search(head):
         names = fields[1].split()
-        return Header(names, ["time unit" * (name == "time") for name in names], first, 0)
+        units = ["time unit" if name == "time" else "" for name in names]
+        return Header(names, units, first, 0)
     if re.search(r"^@\s*(TYPE|[xy]axis|s\d+ )", head, re.MULTILINE):
         return Header(*_grace(head, len(lines[first].split())), first, 0)
     return None

@@ -24,6 +24,14 @@ from fastkm.files.streams import check_expansion
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
 _BATCH = 2**18
+_SHEET_BATCH = 2000
+"""The rows that are converted at a time: as arrays, and as a workbook's Python strings."""
+_PARQUET_BUFFER = 2**16
+"""In bytes. With a buffer, a column is streamed and not read whole."""
+_LONG_SHEET = 30
+"""A sheet with this many rows of data is preferred to those with fewer."""
+_BYTES_FOR_A_STORED_VALUE = 3 * 8
+"""Allowed for the copies that reading a store makes."""
 
 
 @contextmanager
@@ -104,12 +112,16 @@ def _from_parquet(path: Path) -> Table:
     from pyarrow import parquet
 
     with _reading(path):
-        stored, rows = parquet.read_schema(path).names, parquet.read_metadata(path).num_rows
+        stored = parquet.read_schema(path).names
+        rows = parquet.read_metadata(path).num_rows
     checks.whole(rows, f"The number of rows in {path.name}", 0, limits.TIME_SLOTS)
     check_expansion(path.name, path.stat().st_size, rows)
 
     def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
-        with _reading(path), parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**16) as file:
+        with (
+            _reading(path),
+            parquet.ParquetFile(path, pre_buffer=False, buffer_size=_PARQUET_BUFFER) as file,
+        ):
             for batch in file.iter_batches(size, columns=[stored[k] for k in columns]):
                 yield [batch.column(stored[k]) for k in columns]
 
@@ -121,7 +133,8 @@ def _from_npy(path: Path) -> Table:
     with _reading(path):
         array = np.load(path, mmap_mode="r")
     if fields := array.dtype.names:
-        names, parts = list(fields), [array[name].reshape(-1) for name in fields]
+        names = list(fields)
+        parts = [array[name].reshape(-1) for name in fields]
     elif array.ndim == 1 or (array.ndim == 2 and len(array) >= array.shape[1]):
         parts = list(array.T) if array.ndim == 2 else [array]
         names = [""] * len(parts)
@@ -163,7 +176,8 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
         for row in page.iter_rows(values_only=True):
             yield [*map(_cell_text, row), *[""] * (width - len(row))]
 
-    found, problems = {}, []
+    found = {}
+    problems = []
     with workbook() as book:
         if sheet is not None:
             checks.one_of(sheet, f"The sheet of {path.name}", book.sheetnames)
@@ -175,7 +189,9 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
                 found[page.title] = top, find_header(top, path.name)
             except InputError as error:
                 problems.append(error)
-    long = [title for title, (top, header) in found.items() if len(top) - header.first >= 30]
+    long = [
+        title for title, (top, header) in found.items() if len(top) - header.first >= _LONG_SHEET
+    ]
     if not found:
         raise problems[0]
     if len(titles := long or list(found)) > 1:
@@ -189,7 +205,7 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
     def batches(columns: Sequence[int], left_out: Counter[str]) -> Iterator[Batch]:
         with workbook() as book:
             body = (row[:width] for row in islice(rows(book[titles[0]], width), header.first, None))
-            while block := list(islice(body, 2000)):
+            while block := list(islice(body, _SHEET_BATCH)):
                 yield fitted(block, width, columns, left_out)
 
     notes = [f"Read the sheet {titles[0]!r} of {path.name}.", *header_notes(header, path.name)]
@@ -205,7 +221,8 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
 
 def _from_store(path: Path) -> Table:
     store = open_store(path)
-    size = 24 * store.rows * sum(len(store.names(array)) for array in store.arrays)
+    columns = sum(len(store.names(array)) for array in store.arrays)
+    size = _BYTES_FOR_A_STORED_VALUE * store.rows * columns
     limits.check_memory(size, path.name, "Hand its arrays to estimate, which streams them.")
     table = _from_frame(store.frame(0, store.rows))
     table.label = path.name

@@ -25,6 +25,7 @@ _MACHINE = (
 )
 _LABEL = r"(name|id|no|nr|num|number|nummer|code|nom|nombre|serial)"
 MOST_GROUPS = 2000
+"""A column with more distinct values does not tell series apart."""
 
 
 def id_columns(table: Table) -> list[int]:
@@ -94,12 +95,15 @@ def split(table: Table, column: int) -> dict[str, Table]:
     text = pa.concat_arrays(
         [trimmed(as_text(batch[0])).fill_null("") for batch in table.batches([column], Counter())]
     ).dictionary_encode()
-    names, codes = text.dictionary.to_pylist(), text.indices.to_numpy()
+    names = text.dictionary.to_pylist()
+    codes = text.indices.to_numpy()
     checks.whole(len(names), f"The number of values in {table.names[column]!r}", 1, MOST_GROUPS)
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     found = dict(zip(names, rows, strict=True))
     unnamed = sum(len(found.pop(name, ())) for name in ("", table.names[column]))
-    notes = [f"Rows of {table.label} that name no {table.names[column]!r}: {unnamed:,}."]
+    notes = []
+    if unnamed:
+        notes.append(f"Rows of {table.label} that name no {table.names[column]!r}: {unnamed:,}.")
     loaded: dict[int, Any] = {}
 
     def batches(rows: Any, columns: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
@@ -110,8 +114,6 @@ def split(table: Table, column: int) -> dict[str, Table]:
 
     parts = {name: copy(table) for name in sorted(found)}
     for name, part in parts.items():
-        part.batches, part.notes = (
-            partial(batches, found[name]),
-            table.notes + notes * (unnamed > 0),
-        )
+        part.batches = partial(batches, found[name])
+        part.notes = table.notes + notes
     return parts

@@ -12,6 +12,13 @@ from fastkm.files.table import commonest_kind
 Row = Sequence[str]
 COMMENT = ("#", "//", "%", "```")
 _VALUES = ("number", "stamp", "date", "clock")
+_WIDTH_ROWS = 60
+_KIND_ROWS = 40
+"""The table's width and its columns' kinds are judged from this many last rows."""
+_NAME_ROWS = 3
+"""A row of units or statistics needs names within this many rows above it."""
+_SOME_UNITS = 1 / 4
+"""Over this share of known units make a row of units, under a better row of names."""
 
 
 class Header(NamedTuple):
@@ -34,14 +41,14 @@ def is_comment(row: Row) -> bool:
 
 def usual_width(rows: Sequence[Row]) -> int:
     """The commonest length among the last rows that hold a value."""
-    tail = [row for row in rows if filled(row) and not is_comment(row)][-60:]
+    tail = [row for row in rows if filled(row) and not is_comment(row)][-_WIDTH_ROWS:]
     valued = [row for row in tail if any(cells.kind(cell) in _VALUES for cell in row)]
     return Counter(map(len, reversed(valued or tail))).most_common(1)[0][0] if tail else 0
 
 
 def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, list[str]]:
     body = [row for row in rows if len(row) == width and not is_comment(row)]
-    body = [row for row in body[-40:] if any(cells.kind(cell) in _VALUES for cell in row)]
+    body = [row for row in body[-_KIND_ROWS:] if any(cells.kind(cell) in _VALUES for cell in row)]
     kinds = [commonest_kind(column) for column in zip(*body, strict=True)]
     valued = [k for k, kind in enumerate(kinds) if kind in _VALUES]
     dated = [k for k in valued if kinds[k] in ("stamp", "date")]
@@ -81,9 +88,12 @@ def _aligned(names: list[str], kinds: list[str], rows: Sequence[Row]) -> list[st
 
 def _is_units(row: Row, over: Row) -> bool:
     """Mostly known units; or some, under a row that is better at naming the columns."""
-    given, names = [cell for cell in row if cell], [cell for cell in over if cell]
+    given = [cell for cell in row if cell]
+    names = [cell for cell in over if cell]
     better = len(set(names)) == len(names) == len(row) > len(set(given))
-    return _mostly(row, cells.is_unit) or (better and 4 * sum(map(cells.is_unit, given)) > len(row))
+    if _mostly(row, cells.is_unit):
+        return True
+    return better and sum(map(cells.is_unit, given)) > _SOME_UNITS * len(row)
 
 
 def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
@@ -116,7 +126,8 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
         if filled(row) == needed - 1 >= len(row) and not commented:
             row = _aligned(row, kinds, rows[first:])
         fits = needed <= len(row) and filled(row) <= width and 2 * sum(map(bool, row)) >= needed
-        has_names = any(sum(map(bool, other)) >= max(1, needed / 2) for _, other in above[-3:])
+        nearby = above[-_NAME_ROWS:]
+        has_names = any(sum(map(bool, other)) >= max(1, needed / 2) for _, other in nearby)
         has_names = has_names and (width > 1 or row[0][:1] in "([" or "/" in row[0])
         if (
             has_names
@@ -143,7 +154,8 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
             break
 
     if between and _qualified(names, between) != names and not re.search(r"\d", between[-1][0]):
-        names, first = _qualified(_spread(names), between), data
+        names = _qualified(_spread(names), between)
+        first = data
     elif statistics is not blank and len(set(names)) < width:
         names = [
             f"{name} {what}".strip() for name, what in zip(_spread(names), statistics, strict=True)

@@ -12,11 +12,18 @@ from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
-from fastkm.data.series import Account
+from fastkm.data.account import Account
 from fastkm.files.cells import MISSING_WORDS
 from fastkm.files.codes import equal
 
 _MOST_UNREADABLE = 0.05
+_UNREADABLE_FORGIVEN = 3
+"""Cells that are not numbers may be that share of a column, or this many of a short one."""
+_ENOUGH_EVIDENCE = 100
+"""Once more cells show a decimal mark, no more are searched for it."""
+_SURE_RATIO = 20
+"""A mark is sure with over this many times the other's cells."""
+_SHOWN_CHARACTERS = 40
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -39,9 +46,10 @@ def _marks(chunks: Sequence[Any]) -> Marks:
     marks = Marks(Counter(), {})
     for chunk in chunks:
         for mark, other in (".,", ",.") if pa.types.is_string(chunk.type) else ():
-            if marks.sure[mark] > 100 or not len(
-                marked := chunk.filter(pc.match_substring(chunk, mark))
-            ):
+            if marks.sure[mark] > _ENOUGH_EVIDENCE:
+                continue
+            marked = chunk.filter(pc.match_substring(chunk, mark))
+            if not len(marked):
                 continue
             grouped = pc.match_substring_regex(marked, rf"^\D?[1-9]\d{{0,2}}(\{mark}\d{{3}})+\D?$")
             last = pc.match_substring_regex(
@@ -55,7 +63,7 @@ def _marks(chunks: Sequence[Any]) -> Marks:
 
 def _sure_mark(sure: Counter[str]) -> str | None:
     """The mark that nearly all the evidence is for."""
-    return next((m for m, other in (".,", ",.") if sure[m] > 20 * sure[other]), None)
+    return next((m for m, other in (".,", ",.") if sure[m] > _SURE_RATIO * sure[other]), None)
 
 
 def decimal_marks(
@@ -64,7 +72,8 @@ def decimal_marks(
     """Each column's mark: from its own cells, else from the other columns', else from the only
     mark that it has, if that reading is safe."""
     found = [_marks(chunks) for chunks in columns]
-    shared, chosen = _sure_mark(sum((marks.sure for marks in found), Counter())), []
+    shared = _sure_mark(sum((marks.sure for marks in found), Counter()))
+    chosen = []
     for name, chunks, marks in zip(names, columns, found, strict=True):
         mark = _sure_mark(marks.sure) or (None if marks.sure.total() else shared)
         if mark is None and not marks.sure.total() and len(marks.doubtful) <= 1:
@@ -113,7 +122,8 @@ def _convert(chunk: Any, mark: str, words: frozenset[str], odd: Counter[str]) ->
         pc.if_else(plain, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
     )
     rest = chunk.filter(pc.invert(plain)).dictionary_encode()
-    texts, which = rest.dictionary.to_pylist(), rest.indices.to_numpy()
+    texts = rest.dictionary.to_pylist()
+    which = rest.indices.to_numpy()
     numbers = [None if cell.lower() in words else _tidied(cell, mark) for cell in texts]
     odd.update(
         {
@@ -139,8 +149,9 @@ def to_numbers(
     changed = {f"{name!r} has a word for missing": odd.total() - unreadable.total()}
     warnings = []
     if count := unreadable.total():
-        example = unreadable.most_common(1)[0][0][:40]
-        if count > max(_MOST_UNREADABLE * values.size, min(3, np.isfinite(values).sum() / 2)):
+        example = unreadable.most_common(1)[0][0][:_SHOWN_CHARACTERS]
+        forgiven = min(_UNREADABLE_FORGIVEN, np.isfinite(values).sum() / 2)
+        if count > max(_MOST_UNREADABLE * values.size, forgiven):
             raise InputError(
                 f"Column {name!r} has {count:,} cells that are not numbers, such as {example!r}. "
                 "If that means missing, name it with missing (--missing)."

@@ -15,7 +15,15 @@ from fastkm.files.table import Table
 Loader = Callable[[Sequence[int]], dict[int, list[Any]]]
 """Gives more columns, for the same rows as the times."""
 _MOST_COLUMNS = 12
+"""Only so many are loaded to see whether they tell series apart."""
+_FEWEST_ROWS_IN_A_GROUP = 3
+"""On average."""
 _SHARED = 0.02
+"""If over this share of the stamps repeat, several series may share the clock."""
+_FEWER_REPEATS = 10
+"""A column explains those repeats if this many times fewer are left within its groups."""
+_RESTART_STEPS = 6
+"""A clock starts again if it goes back by more than this many usual steps."""
 
 
 def _labels(table: Table, skip: Collection[int], load: Loader) -> Iterator[tuple[int, Array, Any]]:
@@ -28,7 +36,8 @@ def _labels(table: Table, skip: Collection[int], load: Loader) -> Iterator[tuple
     few = sorted(few, key=lambda k: (table.kinds[k] != "text", len(set(table.preview[k]))))
     for k, chunks in (load(few[:_MOST_COLUMNS]) if few else {}).items():
         coded = pa.concat_arrays([as_text(c).fill_null("") for c in chunks]).dictionary_encode()
-        if 1 < len(coded.dictionary) <= min(groups.MOST_GROUPS, len(coded) / 3):
+        most = min(groups.MOST_GROUPS, len(coded) / _FEWEST_ROWS_IN_A_GROUP)
+        if 1 < len(coded.dictionary) <= most:
             yield k, coded.indices.to_numpy(), chunks
 
 
@@ -58,11 +67,15 @@ def refuse_groups(table: Table, times: Array, skip: Collection[int], load: Loade
         return
     repeats = _repeats(times)
     shared = repeats > _SHARED * times.size
-    if not shared and not (np.abs(steps[against]) > 6 * np.median(np.abs(steps))).any():
+    if (
+        not shared
+        and not (np.abs(steps[against]) > _RESTART_STEPS * np.median(np.abs(steps))).any()
+    ):
         return
+    most_left = min(_SHARED * times.size, repeats / _FEWER_REPEATS)
     for k, codes, chunks in _labels(table, skip, load):
         codes = codes[known]
-        parted = shared and _repeats(times, codes) <= min(_SHARED * times.size, repeats / 10)
+        parted = shared and _repeats(times, codes) <= most_left
         if (parted and repeats >= np.bincount(codes).min() / 2) or _blocks_overlap(times, codes):
             name = table.names[k]
             raise groups.several(name, [x for x in groups.distinct(chunks) if x != name])

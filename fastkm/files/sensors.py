@@ -7,26 +7,39 @@ import numpy as np
 from fastkm.data.series import Series
 
 _SHORTEST = 36
+"""The fewest rows in which a sensor is called stuck: six hours of ten-minute data."""
+_TIMES_THE_USUAL = 20
+_USUAL_QUANTILE = 0.9
+"""It must also hold its value that many times as long as this quantile of all holds."""
+_FEWEST_HOLDS = 10
+_CHANGES_FOR_A_HOLD = 20
+"""The resolution explains holds only if there are over that many, and one for so many changes."""
+_END_OF_THE_RANGE = 0.02
+_TIMES_AT_AN_END = 8
+"""Within that share of the range from either end, a hold must be this many times as long."""
 
 
 def stuck_sensors(series: Series) -> Iterator[str]:
     """A warning for each variable that holds one value far longer than its resolution explains.
 
-    Calms, stops and full load rest at an end of the range, so there it must last 8 times as long.
+    Calms, stops and full load rest at an end of the range, so there it must last longer.
     """
     for name, values in zip(series.names, series.values.T, strict=True):
         same = values[1:] == values[:-1]
         if same.sum() < _SHORTEST:
             continue
         bounds = np.flatnonzero(np.diff(same, prepend=False, append=False)).reshape(-1, 2)
-        lengths, held = bounds[:, 1] - bounds[:, 0] + 1, values[bounds[:, 0]]
+        lengths = bounds[:, 1] - bounds[:, 0] + 1
+        held = values[bounds[:, 0]]
         lo, hi = np.nanmin(values), np.nanmax(values)
         changes = np.isfinite(values).sum() - same.sum()
-        usual = np.quantile(lengths, 0.9) if len(lengths) > max(10, changes / 20) else 1
-        at_end = np.minimum(held - lo, hi - held) <= 0.02 * (hi - lo)
-        stuck = lengths >= max(_SHORTEST, 20 * usual) * np.where(at_end, 8, 1)
+        often_holds = len(lengths) > max(_FEWEST_HOLDS, changes / _CHANGES_FOR_A_HOLD)
+        usual = np.quantile(lengths, _USUAL_QUANTILE) if often_holds else 1
+        shortest = max(_SHORTEST, _TIMES_THE_USUAL * usual)
+        at_end = np.minimum(held - lo, hi - held) <= _END_OF_THE_RANGE * (hi - lo)
+        stuck = lengths >= np.where(at_end, _TIMES_AT_AN_END * shortest, shortest)
         if stuck.any():
-            worst = np.argmax(lengths * stuck)
+            worst = np.argmax(np.where(stuck, lengths, 0))
             row = bounds[worst, 0]
             since = (
                 f"row {row:,}"

@@ -13,11 +13,35 @@ from pyarrow import compute as pc
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data.timegrid import NO_TIME, stamp
+from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
 from fastkm.files import cells
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-SECOND, DAY = 10**6, 86400 * 10**6
+DAY_SECONDS = 86400
+SECOND = 10**6
+DAY = DAY_SECONDS * SECOND
+CENTURY_PIVOT = 69
+"""A year of two digits is in the 2000s if it is below this, as in POSIX."""
+_MOST_TYPING_ERRORS = 3
+_DATES_FOR_A_TYPING_ERROR = 200
+"""An order of day and month stays a candidate with so many more impossible dates than the best."""
+_FIRST_DIGIT_YEAR = 1900
+_END_OF_DIGIT_YEARS = 2200
+_DIGIT_DATE_SHARE = 0.95
+"""Digits are stamps if their median begins with such a year, and this share of them are dates."""
+_FIRST_UNIX_TIME = 3e8
+_LAST_UNIX_TIME = 5e9
+"""In seconds: 1979 to 2128."""
+_EARLY_QUANTILE = 0.02
+_MIDDLE_OVER_EARLY = 5
+"""Unix times begin far from 0: their median is under this many times that quantile."""
+_SPREADSHEET_1970 = 25569
+_SPREADSHEET_2100 = 73051
+"""The day numbers with which those years begin."""
+_COARSE_STEP_SECONDS = 30
+"""Spreadsheet days with longer steps are rounded to seconds, and others to milliseconds."""
+_FARTHEST_LOCAL_TIME = 2**52
+"""From 1970: about 140 years. A time zone is not applied beyond."""
 _MONTHS = (
     "jan ene gen sty",
     "feb fev lut",
@@ -82,7 +106,7 @@ def _time_of_day(parts: Any) -> Array:
     half = _field(parts, "half", lambda text: "_ap".index(text[:1] or "_"))
     hour = np.where(half > 0, np.where(hour <= 12, hour % 12 + 12 * (half - 1), np.nan), hour)
     seconds = 3600 * hour + 60 * minute + second
-    return np.where((minute < 60) & (second < 61) & (seconds <= 86400), seconds, np.nan)
+    return np.where((minute < 60) & (second < 61) & (seconds <= DAY_SECONDS), seconds, np.nan)
 
 
 def clock_seconds(chunk: Any) -> Array:
@@ -129,15 +153,17 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     parts = pc.extract_regex(text, f"^{cells.STAMP}$")
     a, b, c = (_field(parts, name, _number_or_month) for name in "abc")
     full_a, full_c = (
-        _field(parts, name, lambda text: len(text) * text.isdigit()) == 4 for name in "ac"
+        _field(parts, name, lambda text: len(text) if text.isdigit() else 0) == 4 for name in "ac"
     )
     offset = _field(parts, "zone", _offset_seconds)
-    seconds, readings = _time_of_day(parts) - np.where(np.isinf(offset), 0, offset), {}
+    seconds = _time_of_day(parts) - np.where(np.isinf(offset), 0, offset)
+    readings = {}
     for order in DATE_ORDERS:
         year_first = full_a | (~full_c & (a > 0) & (b > 0) & (order == "ymd"))
         month_first = ~year_first & ((a < 0) | ((b > 0) & (order == "mdy")))
         year = np.where(year_first, a, c)
-        year += np.where(np.where(year_first, full_a, full_c), 0, np.where(year < 69, 2000, 1900))
+        has_century = np.where(year_first, full_a, full_c)
+        year += np.where(has_century, 0, np.where(year < CENTURY_PIVOT, 2000, 1900))
         day = np.where(year_first, c, np.where(month_first, b, a))
         readings[order] = from_calendar(year, np.abs(np.where(month_first, a, b)), day, seconds)
     return readings, np.isfinite(offset)
@@ -162,14 +188,14 @@ def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamp
         if not any(np.array_equal(times, other) for other in readings.values()):
             readings[order] = times
     invalid = {order: int((times == NO_TIME).sum()) for order, times in readings.items()}
-    slack = min(3, times.size // 200)  # for typing errors
+    slack = min(_MOST_TYPING_ERRORS, times.size // _DATES_FOR_A_TYPING_ERROR)
     faults = {
         order: _irregularity(readings[order]) + n
         for order, n in invalid.items()
         if n <= min(invalid.values()) + slack
     }
     best = [order for order, count in faults.items() if count == min(faults.values())]
-    if best[1:]:
+    if len(best) > 1:
         at = int(np.argmax(readings[best[0]] != readings[best[1]]))
         options = " or ".join(f"{stamp(readings[order][at])[:10]} ({order})" for order in best)
         raise InputError(
@@ -196,12 +222,12 @@ def from_digits(values: Array) -> Array | None:
     """The times of digits such as 20140110 or 201401100010, if nearly all of them are dates."""
     known = values[np.isfinite(values)]
     for digits in (0, 2, 4, 6) if known.size else ():
-        if 1900 <= np.median(known) / 10 ** (4 + digits) < 2200:
+        if _FIRST_DIGIT_YEAR <= np.median(known) / 10 ** (4 + digits) < _END_OF_DIGIT_YEARS:
             date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
             times = from_calendar(
                 date // 10**4, date // 100 % 100, date % 100, digit_seconds(clock)
             )
-            if (times != NO_TIME).sum() >= 0.95 * known.size:
+            if (times != NO_TIME).sum() >= _DIGIT_DATE_SHARE * known.size:
                 return times
     return None
 
@@ -211,27 +237,31 @@ def from_numbers(values: Array, name: str) -> Stamps | None:
     known = np.isfinite(values)
     if not known.any():
         return None
-    middle, naive = float(np.median(values[known])), np.zeros(values.size, bool)
+    middle = float(np.median(values[known]))
+    naive = np.zeros(values.size, bool)
     if (times := from_digits(values)) is not None:
         return Stamps(times, naive)
-    early = np.quantile(values[known], 0.02)  # an elapsed time passes through every range
+    # An elapsed time passes through every range, so the early values must fit too.
+    early = np.quantile(values[known], _EARLY_QUANTILE)
 
     def scaled(numbers: Array, unit: int) -> Array:
-        sane = known & (np.abs(numbers * unit) < 2**62)
+        sane = known & (np.abs(numbers * unit) < FARTHEST_TIME)
         return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64) * unit, NO_TIME)
 
     for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
-        if 3e8 <= middle / 1000**power < 5e9 and early > middle / 5:
+        in_range = _FIRST_UNIX_TIME <= middle / 1000**power < _LAST_UNIX_TIME
+        if in_range and early > middle / _MIDDLE_OVER_EARLY:
             return Stamps(
                 scaled(values * 1000.0 ** (2 - power), 1),
                 ~naive,
                 f"Times were read as Unix {unit}.",
             )
     step = float(np.median(np.abs(np.diff(values[known])))) if known.sum() > 1 else 1.0
-    if early > 25569 and middle < 73051 and (step < 1 or "dat" in name.lower()):
-        unit_size = SECOND if step * 86400 > 30 else 1000
+    could_be_days = early > _SPREADSHEET_1970 and middle < _SPREADSHEET_2100
+    if could_be_days and (step < 1 or "dat" in name.lower()):
+        unit_size = SECOND if step * DAY_SECONDS > _COARSE_STEP_SECONDS else SECOND // 1000
         return Stamps(
-            scaled((values - 25569) * (DAY / unit_size), unit_size),
+            scaled((values - _SPREADSHEET_1970) * (DAY / unit_size), unit_size),
             naive,
             "Times were read as spreadsheet days.",
         )
@@ -248,7 +278,7 @@ def in_utc(stamps: Stamps, timezone: str) -> Array:
         raise InputError(
             f"{timezone!r} is not a time zone. Use a name such as Europe/Paris."
         ) from None
-    sane = (stamps.times > -(2**52)) & (stamps.times < 2**52)
+    sane = (stamps.times > -_FARTHEST_LOCAL_TIME) & (stamps.times < _FARTHEST_LOCAL_TIME)
     local = np.flatnonzero(~stamps.zoned & sane)
     if local.size > 1 and np.median(np.diff(stamps.times[local])) < 0:
         local = local[::-1]
@@ -257,9 +287,12 @@ def in_utc(stamps: Stamps, timezone: str) -> Array:
     twice = np.flatnonzero(
         index.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
     )
-    summer, clock = np.ones(local.size, bool), stamps.times[local[twice]]
+    summer = np.ones(local.size, bool)
+    clock = stamps.times[local[twice]]
     for day in np.unique(clock // DAY):
-        rows, times = twice[clock // DAY == day], clock[clock // DAY == day]
+        that_day = clock // DAY == day
+        rows = twice[that_day]
+        times = clock[that_day]
         steps = np.diff(times, prepend=times[0] - 1)
         summer[rows] = np.cumsum(steps < 0) == 0 if (steps < 0).any() else steps != 0
     times = stamps.times.copy()

@@ -13,7 +13,11 @@ from fastkm.base.errors import InputError
 from fastkm.base.extras import extra
 from fastkm.data.lazy import Lazy
 
-_HDF5, _NETCDF = b"\x89HDF", b"CDF"
+_HDF5 = b"\x89HDF"
+_NETCDF = b"CDF"
+"""The bytes with which such files begin."""
+_NOTABLE_VALUES = 100
+"""An array that is left out is mentioned only if it holds more."""
 
 
 def is_store(path: object) -> bool:
@@ -115,8 +119,7 @@ def open_store(source: Any) -> Store:
     texts = {
         k: x.decode(errors="replace") if isinstance(x, bytes) else str(x) for k, x in units.items()
     }
-    return Store(
-        kept,
-        texts,
-        [name for name in found if name not in kept and np.prod(found[name].shape) > 100],
-    )
+    left_out = [
+        name for name, x in found.items() if name not in kept and np.prod(x.shape) > _NOTABLE_VALUES
+    ]
+    return Store(kept, texts, left_out)

@@ -23,6 +23,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UNPACKED_AT_A_TIME = 2**20
+"""The most bytes between two checks of the expansion."""
+_BUFFER = 2**18
+_HEAD = 2**16
+"""The encoding is told from this many first bytes."""
+_UTF16_ZERO_SHARE = 1 / 4
+_UTF16_ZERO_RATIO = 10
+"""UTF-16 without a mark has over that share of zero bytes in the even places or in the odd ones,
+and this many times as many as in the others."""
+_BYTES_FOR_A_CONTROL = 100
+"""Text has at most one control character in so many."""
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
@@ -46,13 +57,16 @@ class _Unpacking(io.RawIOBase):
     """A decompressor that is stopped as soon as it expands beyond the limit."""
 
     def __init__(self, unpacked: Any, packed: Any, label: str) -> None:
-        self._unpacked, self._packed, self._label, self._given = unpacked, packed, label, 0
+        self._unpacked = unpacked
+        self._packed = packed
+        self._label = label
+        self._given = 0
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._unpacked.read(min(len(buffer), 2**20))
+        data = self._unpacked.read(min(len(buffer), _UNPACKED_AT_A_TIME))
         self._given += len(data)
         check_expansion(self._label, self._packed.tell(), self._given)
         buffer[: len(data)] = data
@@ -69,7 +83,8 @@ def open_bytes(path: Path) -> Iterator[Any]:
                 raise InputError(
                     f"{path} is a pipe, and is read more than once. Save it to a file."
                 )
-            magic, packed = file.peek(6)[:6], file
+            packed = file
+            magic = file.peek(6)[:6]
             if magic.startswith(b"\x1f\x8b"):
                 file = gzip.open(file)  # noqa: SIM115
             elif re.match(rb"BZh\d1A", magic):
@@ -93,7 +108,7 @@ def open_bytes(path: Path) -> Iterator[Any]:
                 file = archive.open(members[0])
             stack.enter_context(file)
             if file is not packed:
-                file = io.BufferedReader(_Unpacking(file, packed, path.name), 2**18)
+                file = io.BufferedReader(_Unpacking(file, packed, path.name), _BUFFER)
             yield file
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(
@@ -109,13 +124,13 @@ def find_encoding(path: Path, given: str | None) -> str:
             raise InputError(f"{given!r} is not an encoding. Try utf-8 or cp1252.") from None
         return given
     with open_bytes(path) as file:
-        head = file.read(2**16)
+        head = file.read(_HEAD)
     if found := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return found
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > max(len(head) / 4, 10 * min(even, odd)):
+    if max(even, odd) > max(_UTF16_ZERO_SHARE * len(head), _UTF16_ZERO_RATIO * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 100:
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / _BYTES_FOR_A_CONTROL:
         raise InputError(f"{path} is not text, Parquet, .xlsx or .npy. Export it as CSV.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)

@@ -11,6 +11,11 @@ from fastkm.base.errors import InputError
 from fastkm.files import cells
 
 PREVIEW_ROWS = 300
+"""A table's layout is judged from this many first rows."""
+_KIND_CELLS = 60
+"""A column's kind is judged from about this many of them."""
+LISTED_COLUMNS = 40
+"""The most that a message names."""
 Batch = list[Any]
 """Equally long pyarrow arrays. A row that is null throughout could not be split into fields."""
 
@@ -47,7 +52,8 @@ class Table:
     @cached_property
     def kinds(self) -> list[str]:
         """Each column's usual `cells.kind`."""
-        return [commonest_kind(column[:: max(1, len(column) // 60)]) for column in self.preview]
+        samples = (column[:: max(1, len(column) // _KIND_CELLS)] for column in self.preview)
+        return [commonest_kind(sample) for sample in samples]
 
     def has(self, name: str) -> bool:
         return name.casefold() in (cells.split_unit(own)[0].casefold() for own in self.names)
@@ -74,6 +80,5 @@ class Table:
                 )
         if name.isdecimal() and int(name) < len(self.names):
             return int(name)
-        raise InputError(
-            f"{self.label} has no column {name!r}. It has {checks.listed(self.names, 40)}."
-        )
+        listed = checks.listed(self.names, LISTED_COLUMNS)
+        raise InputError(f"{self.label} has no column {name!r}. It has {listed}.")

@@ -9,13 +9,25 @@ from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
-from fastkm.data.series import Account, Series
+from fastkm.data.account import Account
+from fastkm.data.series import Series
 from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
 from fastkm.files import clocks, numbers, stamps
 from fastkm.files.formats import as_text
+from fastkm.files.stamps import DAY, DAY_SECONDS
 from fastkm.files.table import Table
 
 _MOST_UNREADABLE = 0.05
+_UNREADABLE_FORGIVEN = 3
+_STAMPS_FOR_A_FORGIVEN_ONE = 4
+"""Stamps that cannot be read may be 5 % of all; or three, if that is at most one in four."""
+_LONGEST_ELAPSED = 1e8
+"""A column with a unit and a median up to this is an elapsed time. Unix times are larger."""
+_LAST_HHMM = 2400
+"""Larger digits include the seconds."""
+_SUNDAY = 3
+"""Counted from 1 January 1970, a Thursday."""
+_SMALL_HOURS = DAY // 6
 Columns = Mapping[str, Sequence[Any]]
 """The chunks of each column, by its role."""
 
@@ -40,14 +52,17 @@ def _clock_seconds(chunks: Sequence[Any]) -> Array:
 def _from_one(
     table: Table, column: int, chunks: Sequence[Any], date_order: str | None
 ) -> stamps.Stamps | Array:
-    name, kind = table.names[column], table.kinds[column]
+    name = table.names[column]
+    kind = table.kinds[column]
     if kind == "number":
         values = _as_numbers(chunks, name)
-        plain = (table.units[column] and np.nanmedian(values) <= 1e8) or clocks.is_age(name)
-        return (not plain and stamps.from_numbers(values, name)) or values
+        is_elapsed = table.units[column] and np.nanmedian(values) <= _LONGEST_ELAPSED
+        if is_elapsed or clocks.is_age(name):
+            return values
+        return stamps.from_numbers(values, name) or values
     if kind == "clock":
         seconds = _clock_seconds(chunks)
-        seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=86400)
+        seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY_SECONDS)
         return seconds
     if len({chunk.type for chunk in chunks}) > 1 or not pa.types.is_timestamp(chunks[0].type):
         chunks = list(map(as_text, chunks))
@@ -75,20 +90,23 @@ def _from_several(
         seconds = _clock_seconds(columns["clock"])
     elif "hhmm" in parts:
         digits = number("hhmm")
-        seconds = stamps.digit_seconds(digits if np.nanmedian(digits) > 2400 else 100 * digits)
+        seconds = stamps.digit_seconds(
+            digits if np.nanmedian(digits) > _LAST_HHMM else 100 * digits
+        )
     if "date" in parts:
         days = _from_one(table, parts["date"], columns["date"], date_order)
         if not isinstance(days, stamps.Stamps):
-            return days * 86400 + seconds
+            return days * DAY_SECONDS + seconds
         return days._replace(times=stamps.later(days.times, seconds))
     if "year" not in parts:
-        return number("day") * 86400 + seconds
-    year, day = number("year"), number("day")
-    year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
+        return number("day") * DAY_SECONDS + seconds
+    year = number("year")
+    day = number("day")
+    year += np.where(year < stamps.CENTURY_PIVOT, 2000, np.where(year < 100, 1900, 0))
     if "month" in parts:
         times = stamps.from_calendar(year, number("month"), day, seconds)
     else:
-        seconds = np.where((day >= 1) & (day <= 366), (day - 1) * 86400 + seconds, np.nan)
+        seconds = np.where((day >= 1) & (day <= 366), (day - 1) * DAY_SECONDS + seconds, np.nan)
         times = stamps.from_calendar(year, np.ones(year.size), np.ones(year.size), seconds)
     return stamps.Stamps(times, np.zeros(year.size, bool))
 
@@ -97,10 +115,8 @@ def _clock_change(times: Array) -> bool:
     """Whether a Sunday's small hours come twice."""
     ordered = np.sort(times[times != NO_TIME])
     twice = ordered[1:][np.diff(ordered) == 0]
-    return bool(
-        twice.size
-        and ((twice // stamps.DAY % 7 == 3) & (twice % stamps.DAY <= stamps.DAY // 6)).mean() > 0.5
-    )
+    on_sunday_night = (twice // DAY % 7 == _SUNDAY) & (twice % DAY <= _SMALL_HOURS)
+    return bool(twice.size and on_sunday_night.mean() > 0.5)
 
 
 def read_times(
@@ -113,17 +129,22 @@ def read_times(
     backwards: bool,
 ) -> Timeline:
     """The time of each row. Those that are `filled` with values should have one."""
-    name, first = " and ".join(repr(table.names[k]) for k in parts.values()), next(iter(parts))
+    name = " and ".join(repr(table.names[k]) for k in parts.values())
+    first = next(iter(parts))
     if "time" in parts:
         read = _from_one(table, parts["time"], columns["time"], date_order)
     else:
         read = _from_several(table, parts, columns, date_order)
-    notes, warnings, unit, tick = [f"Time: {name}."], [], "s", None
+    notes = [f"Time: {name}."]
+    warnings = []
+    unit = "s"
+    tick = None
     if isinstance(read, stamps.Stamps):
         if backwards:
             raise InputError(f"{name} holds dates, which cannot run backwards (--backwards).")
         times = read.times if timezone is None else stamps.in_utc(read, timezone)
-        notes += [read.note] * bool(read.note)
+        if read.note:
+            notes.append(read.note)
         zoned = read.zoned[read.times != NO_TIME]
         if timezone is None and not zoned.all() and (zoned.any() or _clock_change(times)):
             cause = (
@@ -146,7 +167,8 @@ def read_times(
             )
 
     lost = (times == NO_TIME) & filled
-    if lost.sum() > max(_MOST_UNREADABLE * lost.size, min(3, lost.size // 4)):
+    forgiven = min(_UNREADABLE_FORGIVEN, lost.size // _STAMPS_FOR_A_FORGIVEN_ONE)
+    if lost.sum() > max(_MOST_UNREADABLE * lost.size, forgiven):
         cell = pa.chunked_array(columns[first]).slice(int(np.argmax(lost)), 1)
         raise InputError(
             f"{lost.sum():,} of {lost.size:,} time stamps in {name} cannot be read, such as "
