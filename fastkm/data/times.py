@@ -8,6 +8,8 @@ SECOND = 1e6
 
 def duration(seconds: float) -> np.timedelta64:
     """To the nearest microsecond, rounded as `Series.times` is."""
+    if float(seconds).is_integer():  # exactly, also beyond the 285 years that a float can count
+        return np.timedelta64(int(seconds) * int(SECOND), "us")
     return np.timedelta64(round(seconds * SECOND), "us")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -113,8 +114,8 @@ class Paths(Streamed):
     def __len__(self) -> int:
         return self.steps if self._runs.single else self.members
 
-    def __getitem__(self, key: Any) -> Paths:
-        raise NotImplementedError
+    @abstractmethod
+    def __getitem__(self, key: Any) -> Paths: ...
 
     def _check_has_states(self) -> None:
         if not self._runs.tables:

@@ -7,7 +7,7 @@ jobs by these very numbers and functions, so none of them may change.
 import numpy as np
 
 import fastkm as fk
-from fastkm import stats
+from fastkm import analysis, stats
 
 WELL = fk.Langevin(lambda x: x - x**3, lambda x: 0.2 + 0.1 * x**2, dt=0.02)
 AXIS = fk.Axis(8, -2, 2)
@@ -72,6 +72,19 @@ def langevin_ensemble(folder, checkpoint):
     return of_coefficients(fk.estimate(runs, [AXIS], checkpoint=checkpoint))
 
 
+def langevin_of_a_field(folder, checkpoint):
+    """The functions of this model and the next are fastkm's, and are known by their code too."""
+    km = fk.load(folder / "coefficients.npz").marginal(0)
+    runs = analysis.field_model(km, dt=1.0).ensemble(300, 10**4, seed=3, start=5.0)
+    return of_coefficients(fk.estimate(runs, km.axes, checkpoint=checkpoint))
+
+
+def langevin_of_an_equation(folder, checkpoint):
+    equation = fk.load(folder / "equation.npz")
+    runs = equation.model(dt=0.01, substeps=1).ensemble(300, 10**4, seed=3, start=1.0)
+    return of_coefficients(fk.estimate(runs, [AXIS], checkpoint=checkpoint))
+
+
 def statistics(folder, checkpoint):
     run = fk.load(folder / "steered.npz").simulate(2 * 10**7, seed=3)
     wanted = every_statistic("P_avg", 200.0, 15) | {"months": stats.Profile("P_avg", "year")}
@@ -113,6 +126,8 @@ JOBS = [
     ensemble,
     langevin,
     langevin_ensemble,
+    langevin_of_a_field,
+    langevin_of_an_equation,
     statistics,
     langevin_statistics,
     array_statistics,
