@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.data.times import duration
 
 _ROUNDING = 1e-9
 """A duration within this share of a whole number of steps is taken to be that number."""
@@ -66,8 +66,7 @@ class Labels:
         """The time that some rows take, if the step is in seconds."""
         if rows * self.dt > limits.DATED_SECONDS:
             raise InputError("Time stamps reach only 250,000 years ahead.")
-        seconds = rows * Fraction(self.dt)  # a float would lose microseconds in a long run
-        return np.timedelta64(round(seconds * 10**6), "us")
+        return duration(rows * self.dt)
 
     def with_dt(self, dt: float | None) -> Labels:
         """With the user's time step. Its unit is unknown, unless it repeats the known one."""

@@ -68,10 +68,11 @@ class Lazy:
         return [array[(*self.lead, rows)] for array in self.arrays]
 
     def __getitem__(self, rows: slice) -> Array:
+        first = rows.start or 0
         try:
-            parts = [np.asanyarray(part) for part in self.slices(rows.start or 0, rows.stop)]
+            parts = [np.asanyarray(part) for part in self.slices(first, rows.stop)]
         except (OSError, RuntimeError, ValueError, KeyError) as error:
-            raise InputError(f"Cannot read the array from row {rows.start:,}: {error}") from error
+            raise InputError(f"Cannot read the array from row {first:,}: {error}") from error
         tables = [part[:, None] if part.ndim == 1 else part for part in parts]
         if len(tables) == 1:
             return tables[0]

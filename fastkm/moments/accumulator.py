@@ -115,7 +115,7 @@ class Accumulator:
         backend = backends.choose(self._backend, self._threads, work)
         edges = [axis.edges for axis in self.axes]
         backend.add_rows(rows, starts, [Binning(edges, self._plan, self._sums)])
-        self._made_by.add(backend.name)
+        self._made_by = self._made_by | {backend.name}  # a new set, as a draft shares the old
         self._offered += np.clip(len(rows) - np.array(self._plan.lags), 0, starts)
 
     def _check_labels(self, labels: Labels) -> None:

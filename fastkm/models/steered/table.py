@@ -10,7 +10,8 @@ from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
-from fastkm.models.chain.fit import Counted, count_steps, state_means
+from fastkm.models.chain.counting import Counted, count_steps
+from fastkm.models.chain.states import state_means
 from fastkm.models.chain.structure import entry_rows
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.tracks import DRAW, LEVEL, Track, fixed_point
