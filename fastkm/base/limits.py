@@ -38,12 +38,15 @@ _UNCHECKED_BYTES = 2**24
 """Asking the system takes longer than a small job does."""
 
 
-def check_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse an allocation of `size` bytes that this process may not have."""
-    if size > _UNCHECKED_BYTES and size > (memory := usable_memory()):
+def check_memory(size: int, what: str, remedy: str, beside: int = 0) -> None:
+    """Refuse an allocation of `size` bytes that this process may not have, `beside` some more."""
+    if size <= _UNCHECKED_BYTES:
+        return
+    room = max(usable_memory() - beside, 0)
+    if size > room:
         raise InputError(
-            f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
-            f"{memory / 1e9:,.1f} GB for this process. {remedy}"
+            f"{what} would take {size / 1e9:,.1f} GB, and this machine has {room / 1e9:,.1f} GB "
+            f"for this process. {remedy}"
         )
 
 
@@ -53,7 +56,8 @@ def within_memory() -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        raise InputError(f"There is not enough memory: {error}.") from None
+        cause = f": {error}" if str(error) else ""
+        raise InputError(f"There is not enough memory{cause}.") from None
 
 
 def each_within_memory(items: Iterator[Item]) -> Iterator[Item]:

@@ -26,6 +26,12 @@ from fastkm.models.model import Options, setup_of
 
 _STATE_BYTES = 4
 _VALUE_BYTES = 8
+_WALKING_BYTES = 2**29
+"""What a long walk needs beside its output: the compiler, its libraries, threads and scratch."""
+
+
+def _check_room(size: int, what: str, remedy: str) -> None:
+    limits.check_memory(size, what, remedy, beside=min(size, _WALKING_BYTES))
 
 
 def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options) -> Runs:
@@ -148,7 +154,7 @@ class Paths(Streamed):
         self._check_has_states()
         runs = self._runs
         size = runs.size * self._row_bytes(with_values=False)
-        limits.check_memory(size, "The states", "Use iter_states, or estimate(run).")
+        _check_room(size, "The states", "Use iter_states, or estimate(run).")
         with limits.within_memory():
             path = runs.walker.empty_path(runs.members, runs.steps)
             self._fill(path, backend, threads)
@@ -171,7 +177,7 @@ class Paths(Streamed):
         """
         runs = self._runs
         size = runs.size * self._row_bytes(with_values=True)
-        limits.check_memory(size, "The values", "Use iter_values, or estimate(run).")
+        _check_room(size, "The values", "Use iter_values, or estimate(run).")
         with limits.within_memory():
             # All the room is taken before the work, so that a lack of it shows at once.
             path = runs.walker.empty_path(runs.members, runs.steps)
@@ -195,7 +201,7 @@ class Paths(Streamed):
         size = min(checks.whole(size, "size", 1), self.steps)
         # The caller still holds one chunk while the next is made.
         held = min(2 * size, self.steps)
-        limits.check_memory(held * row_bytes, "One chunk and the next", "Use a smaller size.")
+        _check_room(held * row_bytes, "One chunk and the next", "Use a smaller size.")
         # A short block has no room for segments. A walk that cannot have any goes no further than
         # it is asked to, as it may diverge later.
         chunks_in_a_block = max(runs.block_rows // size, 1) if runs.walker.merges else 1
