@@ -1,56 +1,92 @@
-"""How every kernel is compiled."""
+"""How every kernel is compiled.
 
+Numba's cache has three faults, which are mended here through its private names. Those may move in
+any release. A cache that is half mended could serve stale machine code, so if one name has moved,
+kernels are not cached at all.
+"""
+
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from hashlib import sha256
+from operator import attrgetter
 from pathlib import Path
 from secrets import randbits
 from typing import Any
 
 from numba import njit
 
+_PATCHED: dict[str, list[str] | None] = {
+    "_cache.flush": [],
+    "_cache.load_overload": ["sig", "target_context"],
+    "_cache.save_overload": ["sig", "data"],
+    "_cache._cache_file._data_name": ["number"],
+    "_cache._cache_file._source_stamp": None,
+}
+"""What `_mend` calls or replaces in a cached function, with the parameters of each method."""
+_FILE_NUMBER_BITS = 48
+"""So many that two processes never draw the same number."""
+
 
 @cache
 def _sources() -> str:
+    """A digest of every Python file of the kernels."""
     files = sorted(Path(__file__).parent.rglob("*.py"))
     return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def _harden(store: Any) -> None:
-    """Mend three faults of Numba's cache, through its private names."""
-    files, load, save = store._cache_file, store.load_overload, store.save_overload
-    # It watches only a kernel's own file, and not those that it inlines.
+def _is_in_place(compiled: Any, name: str, parameters: list[str] | None) -> bool:
+    try:
+        found = attrgetter(name)(compiled)
+        return parameters is None or list(inspect.signature(found).parameters) == parameters
+    except (AttributeError, TypeError, ValueError):  # absent, or no longer a method
+        return False
+
+
+def moved_names(compiled: Any) -> list[str]:
+    """The patched names that a function with `cache=True` lacks, or has in another form."""
+    return [name for name, form in _PATCHED.items() if not _is_in_place(compiled, name, form)]
+
+
+def _mend(store: Any) -> None:
+    files = store._cache_file
+    # Numba watches only a kernel's own file, and not those that it inlines.
     files._source_stamp = _sources()
+
     # It numbers a function's files without a lock, so two processes on a cold cache can file one
     # signature's machine code under another's.
     numbered = files._data_name
-    files._data_name = lambda _: numbered(randbits(48))
+    files._data_name = lambda number: numbered(randbits(_FILE_NUMBER_BITS))
 
     # It lets a damaged file or a full disk stop the program.
-    def load_or_forget(*arguments: Any) -> Any:
+    load = store.load_overload
+    save = store.save_overload
+
+    def load_or_forget(sig: Any, target_context: Any) -> Any:
         try:
-            return load(*arguments)
+            return load(sig, target_context)
         except Exception:
             with suppress(OSError):
                 store.flush()
             return None
 
-    def save_if_possible(*arguments: Any) -> None:
+    def save_if_possible(sig: Any, data: Any) -> None:
         with suppress(Exception):
-            save(*arguments)
+            save(sig, data)
 
-    store.load_overload, store.save_overload = load_or_forget, save_if_possible
+    store.load_overload = load_or_forget
+    store.save_overload = save_if_possible
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, and cache the result if there is anywhere to write it."""
-    try:
-        compiled = njit(nogil=True, error_model="numpy", cache=True)(function)
-        _harden(compiled._cache)
-    except (RuntimeError, AttributeError):
-        return njit(nogil=True, error_model="numpy")(function)
-    return compiled
+    """Compile without the GIL, and cache the result where that can be done safely."""
+    with suppress(RuntimeError, AttributeError):  # nowhere to write; a name that cannot be set
+        cached = njit(nogil=True, error_model="numpy", cache=True)(function)
+        if not moved_names(cached):
+            _mend(cached._cache)
+            return cached
+    return njit(nogil=True, error_model="numpy")(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
