@@ -7,13 +7,16 @@ from hashlib import sha256
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Key
+from _fastkm_kernels.protocol import ALTERNATING_BITS, FEWEST_BIT_CHANGES, Array, Key
 
 FIRST_MULTIPLIER = 0xBF58476D1CE4E5B9
 SECOND_MULTIPLIER = 0x94D049BB133111EB
+UNIFORM_BITS = 53
+"""The top bits of a draw that make its uniform number: all that a float64 holds."""
 
 _FEWEST_IN_BULK = 2**7
 _STREAMS_IN_BULK = 10**18
+"""The kernel's numbers are int64."""
 _LONGEST_PREFIX = 36
 """With a stream's digits, it must fit the 55 bytes that SHA-256 hashes in one block."""
 
@@ -25,8 +28,8 @@ def key_for(seed: int, stream: int) -> Key:
     """
     digest = sha256(f"fastkm:{seed}:{stream}".encode()).digest()
     gamma = int.from_bytes(digest[8:16], "little") | 1
-    if (gamma ^ (gamma >> 1)).bit_count() < 24:  # SplitMix's guard against regular increments
-        gamma ^= 0xAAAAAAAAAAAAAAAA
+    if (gamma ^ (gamma >> 1)).bit_count() < FEWEST_BIT_CHANGES:
+        gamma ^= ALTERNATING_BITS
     return Key(int.from_bytes(digest[:8], "little"), gamma)
 
 
@@ -46,7 +49,7 @@ def _repays_bulk(prefix: bytes, streams: range) -> bool:
 
 
 def keys_for(seed: int, streams: range) -> Array:
-    """The key of each stream, as a row of origin and increment."""
+    """The key of each stream, as streams x (origin, increment)."""
     prefix = f"fastkm:{seed}:".encode()
     if _repays_bulk(prefix, streams):
         from _fastkm_kernels.cpu.keys import stream_keys
@@ -61,7 +64,7 @@ def counters(keys: Array, step: int) -> Array:
 
 
 def draws(keys: Array, step: int) -> Array:
-    """`draw`, for each row of keys."""
+    """`draw`, for each of the keys."""
     z = counters(keys, step)
     z = (z ^ (z >> 30)) * np.uint64(FIRST_MULTIPLIER)
     z = (z ^ (z >> 27)) * np.uint64(SECOND_MULTIPLIER)
@@ -69,4 +72,4 @@ def draws(keys: Array, step: int) -> Array:
 
 
 def uniforms(keys: Array, step: int) -> Array:
-    return (draws(keys, step) >> 11) / 2**53
+    return (draws(keys, step) >> (64 - UNIFORM_BITS)) / 2**UNIFORM_BITS

@@ -10,6 +10,16 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 
+_EVEN_ERROR = 0.01
+"""In bins: how far the edges of an axis may lie from even ones, for it to count as even."""
+_ROUNDING = 1e-15
+"""Allows for the rounding of a position's distance from the middle of its cell."""
+_FINEST_GUIDE = 2.0**-12
+"""The narrowest guide cell that a narrow bin may ask for, as a share of its axis."""
+_GUIDE_CELLS_IN_A_BIN = 4
+"""At least, on average."""
+_MOST_REMEMBERED_EDGES = 2**12
+
 
 class Grid(NamedTuple):
     """Tuples hold one entry per axis. `edges` and `guide` hold all the axes, end to end."""
@@ -33,25 +43,60 @@ class Grid(NamedTuple):
         return prod(self.bins)
 
 
-def _prepared(edges: Array) -> tuple[float, float, Array]:
-    """An axis's scale, sure distance and guide."""
-    bins, offsets = edges.size - 1, edges - edges[0]
+class _Axis(NamedTuple):
+    """One axis's share of the fields of a `Grid`."""
+
+    scale: float
+    sure: float
+    guide: Array
+
+
+def _uneven_axis(edges: Array) -> _Axis:
+    """Guide cells are as narrow as the narrowest bin, so that one seldom holds two edges."""
+    bins = edges.size - 1
+    offsets = edges - edges[0]
+    narrowest = max(np.diff(edges).min() / offsets[-1], _FINEST_GUIDE)
+    cells = max(int(1 / narrowest), _GUIDE_CELLS_IN_A_BIN * bins)
+    scale = float(cells / offsets[-1])
+    # A bin is the lowest one from the cell after that of its lower edge.
+    first_cells = np.minimum(offsets[1:-1] * scale, cells).astype(np.int64) + 1
+    cells_by_bin = np.diff(first_cells, prepend=0, append=cells + 1)
+    return _Axis(scale, sure=0.0, guide=np.repeat(np.arange(bins), cells_by_bin))
+
+
+def _axis(edges: Array) -> _Axis:
+    bins = edges.size - 1
+    offsets = edges - edges[0]
     scale = float(bins / offsets[-1])
     # The position never falls as x grows, so its error at the edges bounds it everywhere.
     error = float(np.abs(offsets * scale - np.arange(bins + 1)).max())
-    if error <= 0.01:
-        return scale, 0.5 - error - 1e-15, np.maximum(np.arange(-1, bins), 0)
-    narrowest = max(np.diff(edges).min() / offsets[-1], 2.0**-12)
-    cells = max(int(1 / narrowest), 4 * bins)
-    scale = float(cells / offsets[-1])
-    first_cells = np.minimum(offsets[1:-1] * scale, cells).astype(np.int64) + 1
-    return scale, 0.0, np.repeat(np.arange(bins), np.diff(first_cells, prepend=0, append=cells + 1))
+    if error <= _EVEN_ERROR:
+        # That error can put a value in the cell after its bin, and no further.
+        guide = np.maximum(np.arange(-1, bins), 0)
+        return _Axis(scale, sure=0.5 - error - _ROUNDING, guide=guide)
+    return _uneven_axis(edges)
 
 
-def grid_for(axes: Sequence[Array]) -> Grid:
-    if sum(map(len, axes)) > 2**12:
-        return _grid(axes)
-    return _remembered(tuple(edges.tobytes() for edges in axes))
+def _firsts(parts: Sequence[Array]) -> tuple[int, ...]:
+    """Where each begins, once they lie end to end."""
+    return tuple(accumulate(map(len, parts[:-1]), initial=0))
+
+
+def _grid(axes: Sequence[Array]) -> Grid:
+    prepared = [_axis(edges) for edges in axes]
+    guides = [axis.guide for axis in prepared]
+    return Grid(
+        lo=tuple(float(edges[0]) for edges in axes),
+        hi=tuple(float(edges[-1]) for edges in axes),
+        scale=tuple(axis.scale for axis in prepared),
+        sure=tuple(axis.sure for axis in prepared),
+        bins=tuple(edges.size - 1 for edges in axes),
+        first_edge=_firsts(axes),
+        first_guide=_firsts(guides),
+        edges=np.concatenate(axes),
+        guide=np.concatenate(guides).astype(np.uint32),
+        even=all(axis.sure > 0 for axis in prepared),
+    )
 
 
 @lru_cache(maxsize=64)
@@ -59,17 +104,8 @@ def _remembered(axes: tuple[bytes, ...]) -> Grid:
     return _grid([np.frombuffer(edges) for edges in axes])
 
 
-def _grid(axes: Sequence[Array]) -> Grid:
-    scales, sures, guides = zip(*map(_prepared, axes), strict=True)
-    return Grid(
-        tuple(float(edges[0]) for edges in axes),
-        tuple(float(edges[-1]) for edges in axes),
-        scales,
-        sures,
-        tuple(edges.size - 1 for edges in axes),
-        tuple(accumulate(map(len, axes[:-1]), initial=0)),
-        tuple(accumulate(map(len, guides[:-1]), initial=0)),
-        np.concatenate(axes),
-        np.concatenate(guides).astype(np.uint32),
-        all(sures),
-    )
+def grid_for(axes: Sequence[Array]) -> Grid:
+    """The grid with these edges on each axis. Small ones are remembered."""
+    if sum(map(len, axes)) > _MOST_REMEMBERED_EDGES:
+        return _grid(axes)
+    return _remembered(tuple(edges.tobytes() for edges in axes))

@@ -24,7 +24,7 @@ _OFFERED = {
     "cpu.stationary": ["bicgstab", "eliminate", "iterate", "substitute"],
     "cpu.two_step": ["add_curvature", "chances", "list_paths", "normalise", "refit", "share_out"],
     "cpu.steered": ["Walk"],
-    "cpu.steered_steps": ["leaky_sums", "tally_exits"],
+    "cpu.steered_paths": ["leaky_sums", "tally_exits"],
     "cpu.coupled": ["driven", "inputs_of", "lead"],
     "cpu.euler": ["compiled_stepper", "explained"],
     "cpu.paths": ["along"],

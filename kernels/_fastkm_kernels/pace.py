@@ -9,7 +9,17 @@ from _fastkm_kernels.draws import key_for
 from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.tables import tables_for
 
-_TRIALS = 16
+_CACHED_EXITS = 2**18
+"""The tables of a chain with more exits are assumed not to fit in cache."""
+_STEP_SECONDS_IN_CACHE = 1e-8
+_STEP_SECONDS_IN_MEMORY = 5e-7
+_TRUSTED_MERGES = 2
+"""With fewer on record, the chain is probed."""
+_PROBED_MERGES = 16
+_LONGEST_WANDER = 2**12
+"""The steps that take a probe's second walk away from its first."""
+_PROBE_STREAM = -1
+"""No run has it."""
 
 
 @dataclass
@@ -18,32 +28,48 @@ class Pace:
 
     step_seconds: float
     repaired: float = 0.0
+    """The moves that repairs took, for `merges` merges."""
     merges: float = 0.0
     trials: int = 0
+    """The pairs of walks tried so far. Each has draws of its own."""
 
     @classmethod
     def of(cls, chain: Transitions) -> "Pace":
         """At first, a step is assumed to wait on memory unless the tables fit in cache."""
-        guess = 5e-7 if chain.targets.size > 2**18 else 1e-8
+        in_cache = chain.targets.size <= _CACHED_EXITS
+        guess = _STEP_SECONDS_IN_CACHE if in_cache else _STEP_SECONDS_IN_MEMORY
         return chain.derived.setdefault(cls, cls(guess))
 
     def record(self, repaired: int, merges: int) -> None:
+        """What came before is halved, so that the latest repairs count most."""
         self.repaired = self.repaired / 2 + repaired
         self.merges = self.merges / 2 + merges
 
     def merge_steps(self, chain: Transitions, state: int, budget: int) -> float:
         """The mean steps to a merge, or inf. Spends up to `budget` steps if it is not known."""
-        if self.merges < 2:
+        if self.merges < _TRUSTED_MERGES:
             self._probe(chain, state, budget)
-        return max(self.repaired / self.merges, 1.0) if self.merges >= 1 else np.inf
+        if self.merges < 1:
+            return np.inf
+        return max(self.repaired / self.merges, 1.0)
 
     def _probe(self, chain: Transitions, state: int, budget: int) -> None:
-        tables, repaired, merges = tables_for(chain), 0, 0
-        away = -(-min(budget // (2 * _TRIALS), 2**12) // chain.period) * chain.period
-        while merges < _TRIALS and 0 < away < budget:
+        """Let a walk wander away from `state`, and see when it meets one that starts there."""
+        tables = tables_for(chain)
+        # Wandering gets half the budget. It takes whole periods, as walks out of phase never meet.
+        wander = min(budget // (2 * _PROBED_MERGES), _LONGEST_WANDER)
+        wander = -(-wander // chain.period) * chain.period
+        repaired = 0
+        merges = 0
+        while merges < _PROBED_MERGES and 0 < wander < budget:
             self.trials += 1
-            key = key_for(self.trials, -1)
-            other = kernels.serial(tables, *key.words(0), state, away, None, None)
-            used, end = kernels.repair(tables, *key.words(away), state, other, budget, None, None)
-            repaired, merges, budget = repaired + used, merges + (end < 0), budget - used - away
+            key = key_for(self.trials, _PROBE_STREAM)
+            counter, gamma = key.words(0)
+            other = kernels.serial(tables, counter, gamma, state, wander, None, None)
+            counter, gamma = key.words(wander)
+            used, end = kernels.repair(tables, counter, gamma, state, other, budget, None, None)
+            repaired += used
+            budget -= used + wander
+            if end == kernels.MERGED:
+                merges += 1
         self.record(repaired, merges)

@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+FEWEST_BIT_CHANGES = 24
+ALTERNATING_BITS = 0xAAAAAAAAAAAAAAAA
+"""SplitMix's guard for a `Key`: an increment with fewer changes from bit to bit is XORed with
+these. Saved models depend on both numbers."""
+
 
 @cache
 def terms(variables: int, order: int) -> tuple[tuple[int, ...], ...]:
@@ -76,7 +81,7 @@ class Binning(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """A chain in CSR form: sorted columns, positive entries, no empty row.
+    """A chain in CSR form: sorted columns, positive entries, no state without an exit.
 
     `period` is a multiple of the period of each closed class, where that is practical.
     Backends keep what they derive from the chain in `derived`.
@@ -102,17 +107,17 @@ class Transitions:
     def states(self) -> int:
         return self.indptr.size - 1
 
-    def row_blocks(self, entries: int) -> list[tuple[int, int]]:
-        """Ranges of rows with about this many entries each, to keep one kernel call short."""
-        cuts = np.searchsorted(self.indptr, np.arange(0, self.targets.size, entries)).tolist()
+    def state_blocks(self, exits: int) -> list[tuple[int, int]]:
+        """Ranges of states with about this many exits each, to keep one kernel call short."""
+        cuts = np.searchsorted(self.indptr, np.arange(0, self.targets.size, exits)).tolist()
         return list(zip(cuts, [*cuts[1:], self.states], strict=True))
 
 
 class Stretch(NamedTuple):
-    """The `steps` moves that follow position `at` of a run, where it is in `state`."""
+    """The `steps` moves that follow a `row` of a run, where it is in `state`."""
 
     key: Key
-    at: int
+    row: int
     state: int
     steps: int
 

@@ -35,8 +35,9 @@ def _cores() -> float:
 
 
 def usable_cores() -> int:
-    known = hasattr(os, "sched_getaffinity")
-    return int(min(len(os.sched_getaffinity(0)) if known else os.cpu_count() or 1, _cores()))
+    if hasattr(os, "sched_getaffinity"):
+        return int(min(len(os.sched_getaffinity(0)), _cores()))
+    return int(min(os.cpu_count() or 1, _cores()))
 
 
 @cache
@@ -55,5 +56,6 @@ def usable_memory() -> float:
         pages = Path("/proc/self/statm").read_text().split()
         mapped, resident = (int(count) * resource.getpagesize() for count in pages[:2])
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        return max(min(_memory() - resident, limit - mapped if limit >= 0 else math.inf), 0)
+        unmapped = limit - mapped if limit >= 0 else math.inf
+        return max(min(_memory() - resident, unmapped), 0)
     return _memory()

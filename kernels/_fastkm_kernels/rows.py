@@ -24,7 +24,7 @@ class Rows:
     array: Any
     columns: tuple[int, ...]
     cuts: Array = field(default_factory=lambda: NO_CUTS)
-    """The rows, in rising order, at which another trajectory begins. No pair spans a cut."""
+    """The rows, in rising order, at which another trajectory begins. No pair crosses a cut."""
 
     def between(self, begin: int, end: int) -> "Rows":
         return Rows(self.array[begin:end], self.columns, self.cuts_in(begin, end))
@@ -53,7 +53,8 @@ class Rows:
         block = self.array[begin:end]
         if on_device(block):
             block = block.get()
-        data, mask = np.asarray(block), np.ma.getmask(block)
+        data = np.asarray(block)
+        mask = np.ma.getmask(block)
         ready = data.flags.c_contiguous and data.flags.aligned and data.dtype == self.dtype
         if self.whole and ready and mask is np.ma.nomask:
             out = data.view()

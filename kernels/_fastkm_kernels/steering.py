@@ -1,6 +1,6 @@
 """The tables of a steered chain. Its step is all in integers, so it is the same everywhere.
 
-Saved models depend on these constants. They must never change.
+Saved models depend on these constants. They must never change. docs/steered.md defines the step.
 """
 
 from collections.abc import Sequence
@@ -18,27 +18,53 @@ LEVEL_BITS = 9
 DRAW_BITS = 12
 """Draws and thresholds are in 4,096ths, and so are the weights."""
 RATE_BITS = 31
+"""A rate is the share of its sum that a memory loses in a step, in 2**31sts."""
 NORMAL_BITS = 13
-SEASON_BITS, HOUR_BITS = 7, 6
+"""The top bits of a draw, which pick its normal number from a table."""
+SEASON_BITS = 7
+HOUR_BITS = 6
+"""The top bits of the year's phase and of the day's, which pick a calendar's shift."""
 LARGEST_LEVEL = 2**12 - 1
-LAST_THRESHOLD = 2**15 - 1
 LONGEST_MEMORY = 2**18
-MOST_STATES = 2**16
+"""In steps. Its sum of the largest levels still fits in an int32."""
+LAST_THRESHOLD = 2**15 - 1
+"""That of each state's last exit. Draws are kept below it."""
+TARGET_BITS = 16
+"""The low half of a record, which holds a state."""
+TARGET_MASK = 2**TARGET_BITS - 1
+MOST_STATES = 2**TARGET_BITS
+GUIDED_BITS = 15
+"""A state's guide divides 2**15 draws evenly: those from -4 to 4 standard deviations."""
+LOWEST_GUIDED = -(2 ** (GUIDED_BITS - 1))
+
+# The numbers in a track's carry. The memories' sums come last.
+STATE = 0
+GUST_SUM = 1
+FIRST_SUM = 2
+
+_FINE_GUIDE_BITS = 8
+_COARSE_GUIDE_BITS = 5
+_MOST_FINELY_GUIDED = 2**12
+"""In states. More get coarse guides, which keeps all of them within 2**21 cells."""
+_FIRST_FOLLOWER_DRAW = 2**63
 
 
 class Rule(NamedTuple):
-    """A carry is the state, the gust sum, and a sum for each of `rates`."""
+    """How one track steps. Its carry is the state, the gust sum, and a sum for each of `rates`."""
 
     normal: Array
     levels: Array
+    """Per state."""
     records: Array
     """Per exit: its threshold times 2**16, plus its target."""
     gusts: Array
+    """Per exit: what it adds to the gust sum."""
     guide: Array
     """Per state and cell of the draw, the first exit that it can take."""
     guide_bits: int
     rates: tuple[int, ...]
     weights: tuple[int, ...]
+    """Like `rates`, one for each memory."""
     own_weight: int
     gust_rate: int
     gust_weight: int
@@ -61,37 +87,51 @@ class Steering(NamedTuple):
 
     @classmethod
     def by_calendar(cls, table: Array, steps: tuple[int, int]) -> "Steering":
-        return cls(table, *map(np.uint64, (*steps, 64 - SEASON_BITS, 64 - HOUR_BITS, HOUR_BITS)))
+        year_step, day_step = steps
+        return cls(
+            shifts=table,
+            step_a=np.uint64(year_step),
+            step_b=np.uint64(day_step),
+            drop_a=np.uint64(64 - SEASON_BITS),
+            drop_b=np.uint64(64 - HOUR_BITS),
+            width=np.uint64(HOUR_BITS),
+        )
 
     @classmethod
     def by_step(cls, shifts: Array) -> "Steering":
-        return cls(shifts, *map(np.uint64, (1, 0, 0, 0, 0)))
+        zero = np.uint64(0)
+        return cls(shifts, step_a=np.uint64(1), step_b=zero, drop_a=zero, drop_b=zero, width=zero)
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """Steered tracks that move together: some members, or none, and last their driver."""
+    """Steered tracks that move together: some followers, or none, and last their driver."""
 
     walks: Sequence[Any]
     """Each has its `rule`, and the steps in which it has been seen to `merge`."""
     weights: Sequence[Array]
-    """For each member: a constant, and the weights of its driver's inputs."""
+    """For each follower: a constant, and the weights of its driver's inputs."""
     scores: Array
+    """Per exit of the driver: the mean normal draw that takes it."""
     steering: Steering
     derived: dict[object, Any] = field(default_factory=dict)
     period = 1
 
     @property
     def merge(self) -> float:
-        return self.walks[-1].merge + max((walk.merge for walk in self.walks[:-1]), default=0)
+        """The steps until all tracks have merged. Followers can only once their driver has."""
+        *followers, driver = self.walks
+        return driver.merge + max((walk.merge for walk in followers), default=0)
 
     @property
     def tracks(self) -> int:
         return len(self.walks)
 
     def later(self, phases: tuple[int, int], steps: int) -> tuple[int, int]:
-        year, day = int(self.steering.step_a), int(self.steering.step_b)
-        return (phases[0] + steps * year) % 2**64, (phases[1] + steps * day) % 2**64
+        """The phases of the year and of the day, some steps on."""
+        year = phases[0] + steps * int(self.steering.step_a)
+        day = phases[1] + steps * int(self.steering.step_b)
+        return year % 2**64, day % 2**64
 
     @cached_property
     def _places(self) -> list[list[int]]:
@@ -110,7 +150,7 @@ class Coupling:
 
 
 def by_run(carries: Sequence[Array]) -> Array:
-    """The carries of each track, which have a column for each run, as one row for each run."""
+    """The carries of each track, which have a column for each run, as runs x carry."""
     states = [own[:1] for own in carries]
     sums = [own[1:] for own in carries]
     return np.vstack([*states, *sums], dtype=np.int64).T
@@ -120,24 +160,31 @@ class TrackStart(NamedTuple):
     """A `Start` as the kernels take it: the phases at its row, and each track's carries apart."""
 
     keys: Array
-    at: int
+    row: int
     phases: tuple[int, int]
     carries: Sequence[Array]
 
 
-def member_keys(keys: Array, member: int) -> Array:
-    """A member draws from a place of its own, far along its run's stream."""
-    return np.column_stack([draws(keys, 2**63 + member), keys[:, 1]])
+def follower_keys(keys: Array, follower: int) -> Array:
+    """A follower draws from a place of its own, far along its run's stream."""
+    origins = draws(keys, _FIRST_FOLLOWER_DRAW + follower)
+    return np.column_stack([origins, keys[:, 1]])
+
+
+def _guide(indptr: Array, thresholds: Array, bits: int) -> Array:
+    """Per state and guide cell, the first exit whose threshold exceeds the cell's lowest draw."""
+    lowest_draws = LOWEST_GUIDED + (np.arange(2**bits) << (GUIDED_BITS - bits))
+    lowest_draws[0] = -LAST_THRESHOLD - 1  # the first cell also takes all the draws below it
+    # Each state's 16-bit thresholds are lifted clear of those before, so one search serves all.
+    lifts = np.arange(indptr.size - 1, dtype=np.int64) << 17
+    rising = np.repeat(lifts, np.diff(indptr)) + thresholds
+    guide = np.searchsorted(rising, (lifts[:, None] + lowest_draws).ravel(), side="right")
+    return guide.astype(np.uint16 if thresholds.size <= 2**16 else np.uint32)
 
 
 def exit_tables(indptr: Array, targets: Array, thresholds: Array) -> tuple[Array, Array, int]:
-    """A rule's records, guide and guide bits. Guide cells divide the draws from -4 to 4 evenly."""
+    """A rule's records, guide and guide bits."""
     states = indptr.size - 1
-    bits = 8 if states <= 2**12 else 5
-    lows = (np.arange(2**bits) << (15 - bits)) - 2**14
-    lows[0] = -(2**15)
-    rows = np.arange(states, dtype=np.int64) << 17
-    ordered = np.repeat(rows, np.diff(indptr)) + thresholds
-    guide = np.searchsorted(ordered, (rows[:, None] + lows).ravel(), side="right")
-    records = (thresholds.astype(np.int32) << 16) | targets.astype(np.int32)
-    return records, guide.astype(np.uint16 if targets.size <= 2**16 else np.uint32), bits
+    bits = _FINE_GUIDE_BITS if states <= _MOST_FINELY_GUIDED else _COARSE_GUIDE_BITS
+    records = (thresholds.astype(np.int32) << TARGET_BITS) | targets.astype(np.int32)
+    return records, _guide(indptr, thresholds, bits), bits

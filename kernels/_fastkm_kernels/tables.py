@@ -1,86 +1,129 @@
-"""The lookup tables that turn a draw into a transition.
+"""The lookup tables that turn a draw into an exit of a plain chain.
 
-A step takes the first transition of its row whose limit is at least the 64-bit draw. The rest
-only finds it sooner: a guide maps the draw's top bits to the first candidate, and a record packs
-the top of a candidate's limit with its target, so that one load both decides and moves.
+A step takes the first exit of its state whose limit is at least the 64-bit draw. The rest only
+finds it sooner: a guide maps the draw's top bits to the first candidate, and a record packs the
+top of a candidate's limit with its target, so that one load both decides and moves.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels.draws import UNIFORM_BITS
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array, Transitions
 
-_MAX_GUIDE = 2**26  # a row's guide offset shares 32 bits with a 6-bit shift
+SHIFT_BITS = 6
+"""The low bits of a guide's place, which hold a shift of up to 63."""
+SHIFT_MASK = 2**SHIFT_BITS - 1
+LENGTH_BITS = 5
+"""The low bits of a leap, which hold a number of exits less one."""
+_MOST_GUIDE_CELLS = 2 ** (32 - SHIFT_BITS)
+"""A guide's offset shares 32 bits with its shift."""
+_TINY_GUIDE_CELLS = 2**13
+_MOST_SPARE_BITS = 5
+_MOST_NARROW_EXITS = 2**16
+"""Up to here, the number of an exit or of a state fits in 16 bits."""
+_MOST_GUIDED_EXITS = 2**20
+"""Beyond, the tables exceed the cache, and the guide would be one more wait for memory."""
+_MOST_SCANNED_EXITS = 2 ** (32 - LENGTH_BITS)
+"""The number of an exit shares the low half of a leap with a length."""
+_EXITS_AT_ONCE = 2**22
+"""In one call of the kernel, so that Ctrl-C gets through."""
+_UNIFORMS = 2.0**UNIFORM_BITS
+_UNUSED_BITS = 64 - UNIFORM_BITS
 
 
 class Tables(NamedTuple):
-    rows: Array
-    """Per state: the guide offset, times 64, plus the shift from a draw to its guide cell."""
+    guide_places: Array
+    """Per state: the offset of its guide, and below it the shift from a draw to its guide cell."""
     guide: Array
     records: Array
-    """Per transition: the top half is that of the limit, the bottom half the target."""
+    """Per exit: the top half is that of the limit, the bottom half the target."""
     limits: Array
-    short_rows: Array
-    """Where each row begins, if the tables exceed the cache and rows are short; else empty."""
+    first_exits: Array
+    """Per state, if the tables exceed the cache and no state has many exits; else empty."""
     leaps: Array
-    """With those, per transition: the top half of the limit, then where the target's row begins,
-    and in 5 bits its length less one."""
+    """With those, per exit: the top half of the limit, then the target's first exit, and last the
+    number of its exits less one."""
 
 
 @kernel
 def _fill(
     indptr: Array, targets: Array, probabilities: Array, tables: Tables, begin: int, end: int
 ) -> None:
-    rows, guide, records, limits = tables[:4]
-    half = np.uint64(4 * records.itemsize)
+    """All the tables of some states, from their `guide_places`."""
+    records = tables.records
+    limits = tables.limits
+    half = np.uint64(8 * records.itemsize // 2)  # of a record, in bits
     for state in range(begin, end):
-        first, stop = indptr[state], indptr[state + 1]
+        first = indptr[state]
+        stop = indptr[state + 1]
         total = 0.0
         for entry in range(first, stop):
             total += probabilities[entry]
         running = 0.0
         for entry in range(first, stop):
             running += probabilities[entry]
-            threshold = np.uint64(np.ceil(running / total * 2.0**53))
-            # A threshold of 2**53 wraps to the largest limit, which closes the row.
-            limits[entry] = (threshold << np.uint64(11)) - np.uint64(1)
+            # The limit is the largest draw whose uniform number is below running / total. The
+            # last threshold, 2**53, wraps to the largest limit of all, so no draw can pass it.
+            threshold = np.uint64(np.ceil(running / total * _UNIFORMS))
+            limits[entry] = (threshold << np.uint64(_UNUSED_BITS)) - np.uint64(1)
             top = limits[entry] >> (np.uint64(64) - half)
-            records[entry] = (top << half) | np.uint64(targets[entry])
+            target = targets[entry]
+            records[entry] = (top << half) | np.uint64(target)
             if tables.leaps.size:
-                row, after = indptr[targets[entry]], indptr[targets[entry] + 1]
-                tables.leaps[entry] = (top << half) | np.uint64(32 * row + after - row - 1)
-        offset, shift = np.int64(rows[state] >> 6), np.uint64(rows[state] & 63)
+                onward = indptr[target]
+                length = indptr[target + 1] - onward
+                exits = (onward << LENGTH_BITS) + length - 1
+                tables.leaps[entry] = (top << half) | np.uint64(exits)
+        offset = np.int64(tables.guide_places[state] >> SHIFT_BITS)
+        shift = np.uint64(tables.guide_places[state] & SHIFT_MASK)
         entry = first
         for cell in range(1 << (64 - np.int64(shift))):
-            while limits[entry] < np.uint64(cell) << shift:
+            lowest_draw = np.uint64(cell) << shift
+            while limits[entry] < lowest_draw:
                 entry += 1
-            guide[offset + cell] = entry
+            tables.guide[offset + cell] = entry
+
+
+def _guide_bits(exits_by_state: Array, exits: int) -> Array:
+    """For each state, the top bits of a draw that choose its guide cell."""
+    # Two to four cells an exit, and more while the guide is tiny anyway.
+    spare = int(np.clip(np.log2(_TINY_GUIDE_CELLS / exits), 1, _MOST_SPARE_BITS))
+    bits = np.ceil(np.log2(exits_by_state)).astype(np.int64) + spare
+    while (1 << bits).sum() > _MOST_GUIDE_CELLS:
+        bits = np.maximum(bits - 1, 1)
+    return bits
+
+
+def _unfilled(chain: Transitions) -> Tables:
+    """Small chains get narrow tables, to stay in cache."""
+    exits = chain.targets.size
+    exits_by_state = np.diff(chain.indptr)
+    bits = _guide_bits(exits_by_state, exits)
+    cells = 1 << bits
+    offsets = np.cumsum(cells) - cells
+    shifts = 64 - bits
+    narrow = exits <= _MOST_NARROW_EXITS
+    scanned = (
+        _MOST_GUIDED_EXITS < exits < _MOST_SCANNED_EXITS and exits_by_state.max() <= 2**LENGTH_BITS
+    )
+    return Tables(
+        guide_places=((offsets << SHIFT_BITS) + shifts).astype(np.uint32),
+        guide=np.empty(cells.sum(), np.uint16 if narrow else np.uint32),
+        records=np.empty(exits, np.uint32 if narrow else np.uint64),
+        limits=np.empty(exits, np.uint64),
+        first_exits=chain.indptr.astype(np.uint32) if scanned else np.empty(0, np.uint32),
+        leaps=np.empty(exits if scanned else 0, np.uint64),
+    )
 
 
 def tables_for(chain: Transitions) -> Tables:
-    """The chain's tables, built on first use. Small chains get narrow ones, to stay in cache."""
-    if Tables in chain.derived:
-        return chain.derived[Tables]
-    size = chain.targets.size
-    # Two to four cells a transition, and more while the guide is tiny anyway.
-    spare = int(np.clip(np.log2(2**13 / size), 1, 5))
-    bits = np.ceil(np.log2(np.diff(chain.indptr))).astype(np.int64) + spare
-    while (1 << bits).sum() > _MAX_GUIDE:
-        bits = np.maximum(bits - 1, 1)
-    ends = np.cumsum(1 << bits)
-    narrow = size <= 2**16
-    scan = 2**20 < size < 2**27 and np.diff(chain.indptr).max() <= 32
-    tables = Tables(
-        ((ends - (1 << bits)) * 64 + 64 - bits).astype(np.uint32),
-        np.empty(ends[-1], np.uint16 if narrow else np.uint32),
-        np.empty(size, np.uint32 if narrow else np.uint64),
-        np.empty(size, np.uint64),
-        chain.indptr.astype(np.uint32) if scan else np.empty(0, np.uint32),
-        np.empty(size * scan, np.uint64),
-    )
-    for begin, end in chain.row_blocks(2**22):
-        _fill(chain.indptr, chain.targets, chain.probabilities, tables, begin, end)
-    chain.derived[Tables] = tables
-    return tables
+    """The chain's tables, built on first use."""
+    if Tables not in chain.derived:
+        tables = _unfilled(chain)
+        for begin, end in chain.state_blocks(_EXITS_AT_ONCE):
+            _fill(chain.indptr, chain.targets, chain.probabilities, tables, begin, end)
+        chain.derived[Tables] = tables
+    return chain.derived[Tables]

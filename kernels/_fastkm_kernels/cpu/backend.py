@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.backend import KernelModel
-from _fastkm_kernels.cpu import coupled, moments, paths, sampler, sums
+from _fastkm_kernels.cpu import coupled, paths, sampler, sums
+from _fastkm_kernels.cpu.extremes import finite_extremes
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Binning, Key, Outputs, Start, Stretch, Transitions
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.steering import Coupling, by_run
+
+_SCANNED_VALUES = 2**20
+"""In one call of the kernel that finds extremes."""
 
 
 def _walk_plain(
@@ -41,17 +45,18 @@ class CpuBackend:
         if isinstance(model, Dynamics):
             return paths.move(model, start, steps, outputs.path, self.threads)
         if isinstance(model, Coupling):
-            return by_run(coupled.move(model, model.by_track(start), steps, *outputs, self.threads))
+            return by_run(coupled.move(model, model.by_track(start), steps, outputs, self.threads))
         return _walk_plain(model, start, steps, outputs, self.threads)
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         width = len(rows.columns)
-        block = 2**20 // width
+        block = _SCANNED_VALUES // width
 
         def scan(begin: int) -> tuple[Array, Array]:
-            return moments.extremes(rows.host(begin, begin + block).reshape(-1), width)
+            return finite_extremes(rows.host(begin, begin + block).reshape(-1), width)
 
-        lo, hi = np.full(width, np.inf), np.full(width, -np.inf)
+        lo = np.full(width, np.inf)
+        hi = np.full(width, -np.inf)
         for low, high in ordered_map(scan, range(0, len(rows), block), self.threads):
             lo = np.minimum(lo, low.reshape(-1, width).min(axis=0))
             hi = np.maximum(hi, high.reshape(-1, width).max(axis=0))

@@ -1,7 +1,9 @@
 """Kernels that count rows by cell: histograms, and the pairs from which a chain is fitted.
 
 A grid can have far more pairs of cells than a series visits, so those are counted in a hash table.
-Most steps of a long series make one of a few moves, and those get a column in a plain table.
+It holds codes, which are never 0, and their counts in turn, and a code takes the first free slot
+from that of its hash. Most steps of a long series make one of a few moves (end - start), and those
+get a column in a plain table.
 """
 
 from typing import Any
@@ -9,19 +11,29 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
-from _fastkm_kernels.cpu.moments import BATCH, Floats, find_cells, mask_cuts
+from _fastkm_kernels.cpu.cells import BATCH, Floats, find_cells, mask_cuts
 from _fastkm_kernels.draws import FIRST_MULTIPLIER
 from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 
-MOVES = 240  # an odd number of cache lines
+MOVES = 240
+"""The columns of the plain table. They fill an odd number of cache lines, and a byte numbers them.
+Column 0 takes the moves that have none of their own, and is never read."""
+_NUMBERS_FOR_A_CODE = 6
+"""A hash table has two numbers to a slot, and is kept at most a third full."""
+
+# What `tally` holds.
+_CODES_IN_ONE = 0
+_CODES_IN_TWO = 1
+_ROWS_OUTSIDE = 2
 
 
 @kernel
 def find_bins(x: Array, grid: Grid, periods: Floats, out: Array) -> None:
     """Each value's bin on one axis, or -1."""
-    cells, spare = np.empty(2 * BATCH, np.uint32), uint64(grid.bins[0])
+    cells = np.empty(2 * BATCH, np.uint32)
+    spare = uint64(grid.bins[0])
     for begin in range(0, x.size, BATCH):
         part = out[begin : begin + BATCH]
         find_cells(x[begin:], uint64(part.size), grid, periods, spare, cells)
@@ -32,9 +44,12 @@ def find_bins(x: Array, grid: Grid, periods: Floats, out: Array) -> None:
 @kernel
 def histogram(x: Array, size: int, lag: int, grid: Grid, counts: Array) -> None:
     """Count the first `size` values, or their changes over a lag. The last count is the rest."""
-    cells, changes = np.empty(2 * BATCH, np.uint32), np.empty(BATCH)
+    cells = np.empty(2 * BATCH, np.uint32)
+    changes = np.empty(BATCH)
     for begin in range(0, size, BATCH):
-        here, later, rows = x[begin:], x[begin + lag :], uint64(min(BATCH, size - begin))
+        here = x[begin:]
+        later = x[begin + lag :]
+        rows = uint64(min(BATCH, size - begin))
         for i in range(rows):
             changes[i] = later[i] - here[i] if lag else here[i]
         find_cells(changes, rows, grid, (0.0,), uint64(counts.size - 1), cells)
@@ -44,16 +59,18 @@ def histogram(x: Array, size: int, lag: int, grid: Grid, counts: Array) -> None:
 
 @inline
 def _slot(code: Any, shift: Any) -> Any:
+    """Where a code is first looked for: by the top bits of a product, which all its bits stir."""
     return (code * uint64(FIRST_MULTIPLIER) >> shift) << uint64(1)
 
 
 @inline
 def _add(table: Array, shift: Any, code: Any, count: Any) -> int:
-    """`table` holds codes, which are not 0, and their counts in turn. Return 1 for a new code."""
+    """Add to a code's count in a hash table. Return the number of new codes, 0 or 1."""
     slot = _slot(code, shift)
     while table[slot] != code:
         if not table[slot]:
-            table[slot], table[slot + uint64(1)] = code, count
+            table[slot] = code
+            table[slot + uint64(1)] = count
             return 1
         slot = (slot + uint64(2)) & uint64(table.size - 1)
     table[slot + uint64(1)] += count
@@ -63,7 +80,8 @@ def _add(table: Array, shift: Any, code: Any, count: Any) -> int:
 @kernel
 def _grown(table: Array) -> Array:
     larger = np.zeros(2 * table.size, uint64)
-    shift = uint64(65 - int(np.log2(larger.size) + 0.5))
+    slot_bits = int(np.log2(larger.size) + 0.5) - 1  # two numbers to a slot
+    shift = uint64(64 - slot_bits)
     for slot in range(0, table.size, 2):
         if table[slot]:
             _add(larger, shift, table[slot], table[slot + 1])
@@ -74,7 +92,8 @@ def _grown(table: Array) -> Array:
 def _count_moves(
     cells: Array, ends: Array, size: Any, spare: Any, columns: Array, table: Array, rest: Array
 ) -> Any:
-    """Count in `table`, and list in `rest` the pairs whose move has no column but the first.
+    """Count in the plain `table`. List in `rest` the pairs whose move has no column, and return
+    how many they are. Such a move gets one for later batches, while any is free.
 
     `columns` is by end - start + spare, and closes with the number of those in use.
     """
@@ -112,33 +131,45 @@ def count_pairs(
 
     An end that is missing, outside or beyond a cut is `spare`, and so is one after such a row.
     `tally` holds the codes in each table, and the complete rows that lie outside. Pairs are
-    counted `by_move` instead where they can be, unless it is empty.
+    counted `by_move` instead where they can be, unless it is empty. Return the hash tables `one`
+    and `two`, which may have grown.
+
+    A batch goes through short loops that each do one thing, so that their waits for memory overlap.
     """
-    width, cut = len(periods), 0
-    codes, slots, found = np.empty(BATCH, uint64), np.empty(BATCH, uint64), np.empty(BATCH, uint64)
-    cells, ends = np.empty(2 * BATCH + 4, np.uint32), np.empty(BATCH, np.uint32)
+    width = len(periods)
+    cut = 0  # the first one after the batch's first row
+    codes = np.empty(BATCH, uint64)
+    slots = np.empty(BATCH, uint64)
+    found = np.empty(BATCH, uint64)  # first the pairs left to hash, then which were in their slot
+    cells = np.empty(2 * (BATCH + 2), np.uint32)  # the last pair ends two rows after the batch
+    ends = np.empty(BATCH, np.uint32)
     for begin in range(0, starts, BATCH):
-        size, here = min(BATCH, starts - begin), samples[begin * width :]
+        size = min(BATCH, starts - begin)
+        here = samples[begin * width :]
         known = min(size + 2, here.size // width)
         find_cells(here, uint64(known), grid, periods, uint64(spare), cells)
         cells[known : size + 2] = spare
         while cut < cuts.size and cuts[cut] <= begin:
             cut += 1
-        if 6 * (tally[0] + BATCH) > one.size:
+        # Make room, in case every pair of the batch is new.
+        if _NUMBERS_FOR_A_CODE * (tally[_CODES_IN_ONE] + BATCH) > one.size:
             one = _grown(one)
-        if 6 * (tally[1] + BATCH) > two.size:
+        if _NUMBERS_FOR_A_CODE * (tally[_CODES_IN_TWO] + BATCH) > two.size:
             two = _grown(two)
         for lag in (1, 2):
-            table, new = one if lag == 1 else two, 0
-            shift = uint64(65 - int(np.log2(table.size) + 0.5))
+            table = one if lag == 1 else two
+            new = 0
+            slot_bits = int(np.log2(table.size) + 0.5) - 1  # two numbers to a slot
+            shift = uint64(64 - slot_bits)
             for i in range(uint64(size)):
                 end = cells[i + uint64(lag)]
                 ends[i] = np.uint32(spare) if cells[i + uint64(1)] == spare else end
             mask_cuts(ends, begin, size, lag, cuts, cut, spare)
             left = uint64(size)
             if by_move.size:
-                own = columns[lag - 1], by_move[lag - 1]
-                left = _count_moves(cells, ends, left, uint64(spare), own[0], own[1], found)
+                own_columns = columns[lag - 1]
+                own_table = by_move[lag - 1]
+                left = _count_moves(cells, ends, left, uint64(spare), own_columns, own_table, found)
             # Most codes are in their first slot. Those are counted without a branch, and no
             # address waits for a load from the table.
             for i in range(left):
@@ -153,6 +184,7 @@ def count_pairs(
                 if not found[i]:
                     new += _add(table, shift, codes[i], uint64(1))
             tally[lag - 1] += new
+        # A row without a cell lies outside, unless it has a gap. These sums do not branch.
         lost = 0
         for i in range(uint64(size)):
             lost += cells[i] == np.uint32(spare)
@@ -161,19 +193,23 @@ def count_pairs(
                 complete = True
                 for k in range(width):
                     complete &= abs(here[i * width + k]) < np.inf
-                tally[2] += complete
+                tally[_ROWS_OUTSIDE] += complete
     return one, two
 
 
 @kernel
 def listed_moves(columns: Array, table: Array) -> Array:
     """What `_count_moves` counted, as rising codes start * (spare + 1) + end above their counts."""
-    moves, spare = np.flatnonzero(columns[:-1]), columns.size // 2 - 1
-    out, found = np.empty((2, np.count_nonzero(table)), np.int64), 0
+    moves = np.flatnonzero(columns[:-1])
+    spare = columns.size // 2 - 1
+    out = np.empty((2, np.count_nonzero(table)), np.int64)
+    found = 0
     for start in range(spare + 1):
         for move in moves:
             count = table[start * MOVES + np.int64(columns[move])]
             if count:
-                out[0, found], out[1, found] = start * (spare + 2) + move - spare, count
+                end = start + move - spare
+                out[0, found] = start * (spare + 1) + end
+                out[1, found] = count
                 found += 1
     return out[:, :found]

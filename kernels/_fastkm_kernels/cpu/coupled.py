@@ -1,21 +1,37 @@
-"""A steered chain, alone or as the driver of members. The driver moves first, and they follow."""
+"""A steered chain, alone or as the driver of followers.
+
+The driver moves first, and leaves its exits. Those give the followers' inputs, and the inputs give
+each follower a shift for every step. It can then move as any steered track does.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from _fastkm_kernels.cpu.steered import NOWHERE, Walk, clocks_for, list_inputs
-from _fastkm_kernels.cpu.steered_steps import count_exits, weighted_inputs
+from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inputs
+from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
+from _fastkm_kernels.cpu.steered_steps import PHASE_A, PLACE
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.steering import Coupling, Steering, TrackStart, member_keys
+from _fastkm_kernels.protocol import Array, Outputs
+from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
 
-DRIVEN_ROWS = 2**22
+_DRIVEN_ROWS = 2**22
+"""In a batch, over all its runs. It bounds the memory of the exits, inputs and shifts."""
+_UNFOLLOWED_ROWS = 4 * _DRIVEN_ROWS
+"""The same without followers, where there are only exits."""
+_MOST_RUNS_IN_A_BATCH = 2**8
+_FEWEST_SHIFTS_FOR_A_THREAD = 2**18
+_FEWEST_FOLLOWERS_FOR_A_THREAD = 2
+"""With fewer, the threads share each follower in turn."""
+_DRIVER = -1
+"""Its place among the tracks."""
+_NOWHERE = np.empty(0, np.int32)
 
 
 def lead(
-    park: Coupling,
+    coupling: Coupling,
     start: TrackStart,
     steps: int,
     out: Array,
@@ -24,19 +40,27 @@ def lead(
     threads: int,
 ) -> Array:
     """Move the driver of some runs. Each writes to the flat `out`, `stride` after the last."""
-    clocks = clocks_for(start.keys, start.at, start.phases)
-    clocks[4] = np.arange(len(start.keys)) * stride
-    return park.walks[-1].many(park.steering, start.carries[-1], clocks, steps, out, exits, threads)
+    driver = coupling.walks[_DRIVER]
+    clocks = clocks_for(start.keys, start.row, start.phases, stride)
+    to = Destination(out, exits)
+    return driver.move(coupling.steering, start.carries[_DRIVER], clocks, steps, to, threads)
 
 
 def inputs_of(driver: Walk, scores: Array, carries: Array, paths: Array, threads: int = 1) -> Array:
-    """What members see of their driver's exits, runs x steps, which become its states."""
-    inputs = np.empty((3 + len(driver.rule.rates), *paths.shape), np.int16)
+    """What followers see of their driver's exits, runs x steps, which become its states."""
+    inputs = np.empty((FIRST_MEMORY + len(driver.rule.rates), *paths.shape), np.int16)
+    scores = scores.astype(np.int16)
     for run, carry in enumerate(np.ascontiguousarray(carries.T, np.int32)):
-        list_inputs(
-            driver.rule, scores.astype(np.int16), carry, paths[run], inputs[:, run], threads
-        )
+        list_inputs(driver.rule, scores, carry, paths[run], inputs[:, run], threads)
     return inputs.reshape(len(inputs), -1)
+
+
+def _shifts(inputs: Array, weights: Array, threads: int) -> Array:
+    shifts = np.empty(inputs.shape[1], np.int32)
+    size = max(-(-shifts.size // threads), _FEWEST_SHIFTS_FOR_A_THREAD)
+    weigh = partial(weighted_inputs, inputs, weights.astype(np.int32), shifts, size=size)
+    list(ordered_map(weigh, range(0, shifts.size, size), threads))
+    return shifts
 
 
 def driven(
@@ -51,83 +75,123 @@ def driven(
     exits: bool,
     threads: int,
 ) -> Array:
-    """Move a member of some runs. Their driver's `inputs` lie end to end, or serve them all."""
-    shifts, size = np.empty(inputs.shape[1], np.int32), max(-(-inputs.shape[1] // threads), 2**18)
-    weigh = partial(weighted_inputs, inputs, weights.astype(np.int32), shifts, size=size)
-    list(ordered_map(weigh, range(0, shifts.size, size), threads))
-    clocks = clocks_for(keys, at, (0, 0))
-    clocks[4] = np.arange(len(keys)) * steps
-    clocks[2] = clocks[4] * (shifts.size > steps)
-    return walk.many(Steering.by_step(shifts), carries, clocks, steps, out, exits, threads)
+    """Move a follower of some runs on from row `at`.
+
+    Their driver's `inputs` lie end to end, or are those of one run and serve them all.
+    """
+    shifts = _shifts(inputs, weights, threads)
+    clocks = clocks_for(keys, at, phases=(0, 0), stride=steps)
+    if shifts.size > steps:  # each run finds its own shifts where it writes its own path
+        clocks[PHASE_A] = clocks[PLACE]
+    to = Destination(out, exits)
+    return walk.move(Steering.by_step(shifts), carries, clocks, steps, to, threads)
 
 
-def _together(
-    park: Coupling,
-    start: TrackStart,
-    steps: int,
-    out: Array | None,
-    counts: Sequence[Array],
-    threads: int,
-) -> list[Array]:
-    runs, members = len(start.keys), len(park.weights)
+@dataclass
+class _Batch:
+    """Some steps of some runs, through which all the tracks move."""
 
-    def room(track: int) -> Array:
-        if out is not None and runs == 1:
-            return out[track, 0]
-        return np.empty(runs * steps * bool(out is not None or counts or track < 0), np.int32)
+    coupling: Coupling
+    start: TrackStart
+    steps: int
+    out: Array | None
+    """Tracks x runs x steps."""
+    counts: Sequence[Array] | None
+    """For each track."""
 
-    def keep(track: int, path: Array, as_exits: bool = False) -> None:
-        if out is not None and as_exits:
-            path[:] = park.walks[track].rule.records[path] & 0xFFFF
-        if out is not None and runs > 1:
-            out[track] = path.reshape(runs, steps)
+    @property
+    def _runs(self) -> int:
+        return len(self.start.keys)
 
-    def follow(k: int) -> Array:
-        own = member_keys(start.keys, k), start.at, start.carries[k], steps, (path := room(k))
-        ends = driven(park.walks[k], park.weights[k], inputs, *own, bool(counts), threads // outer)
-        if counts:
-            count_exits(path, counts[k])
-        keep(k, path, as_exits=bool(counts))
+    def _room(self, track: int) -> Array:
+        """For a track's flat path. Only a single run can be written straight to `out`."""
+        if self.out is not None and self._runs == 1:
+            return self.out[track, 0]
+        if self.out is None and self.counts is None and track != _DRIVER:
+            return _NOWHERE
+        return np.empty(self._runs * self.steps, np.int32)
+
+    def _keep_states(self, track: int, path: Array) -> None:
+        if self.out is not None and self._runs > 1:
+            self.out[track] = path.reshape(self._runs, self.steps)
+
+    def _keep_exits(self, track: int, path: Array) -> None:
+        if self.out is not None:
+            path[:] = self.coupling.walks[track].rule.records[path] & TARGET_MASK
+            self._keep_states(track, path)
+
+    def _follow(self, inputs: Array, threads: int, track: int) -> Array:
+        path = self._room(track)
+        ends = driven(
+            walk=self.coupling.walks[track],
+            weights=self.coupling.weights[track],
+            inputs=inputs,
+            keys=follower_keys(self.start.keys, track),
+            at=self.start.row,
+            carries=self.start.carries[track],
+            steps=self.steps,
+            out=path,
+            exits=self.counts is not None,
+            threads=threads,
+        )
+        if self.counts is None:
+            self._keep_states(track, path)
+        else:
+            count_exits(path, self.counts[track])
+            self._keep_exits(track, path)
         return ends
 
-    ends = lead(park, start, steps, path := room(-1), steps, True, threads)
-    if counts:
-        count_exits(path, counts[-1])
-    if not members:
-        keep(-1, path, as_exits=True)
-        return [ends]
-    inputs = inputs_of(
-        park.walks[-1], park.scores, start.carries[-1], path.reshape(runs, -1), threads
-    )
-    keep(-1, path)
-    outer = threads if members >= 2 * threads else 1
-    return [*ordered_map(follow, range(members), outer), ends]
+    def move(self, threads: int) -> list[Array]:
+        """Return each track's new carries."""
+        coupling = self.coupling
+        path = self._room(_DRIVER)
+        ends = lead(
+            coupling, self.start, self.steps, path, stride=self.steps, exits=True, threads=threads
+        )
+        if self.counts is not None:
+            count_exits(path, self.counts[_DRIVER])
+        followers = len(coupling.weights)
+        if not followers:
+            self._keep_exits(_DRIVER, path)
+            return [ends]
+        driver = coupling.walks[_DRIVER]
+        paths = path.reshape(self._runs, -1)
+        inputs = inputs_of(driver, coupling.scores, self.start.carries[_DRIVER], paths, threads)
+        self._keep_states(_DRIVER, path)
+        # A job of the pool may not use the pool, so threads go either across followers or within.
+        across = threads if followers >= _FEWEST_FOLLOWERS_FOR_A_THREAD * threads else 1
+        follow = partial(self._follow, inputs, threads // across)
+        return [*ordered_map(follow, range(followers), across), ends]
+
+
+def _counts_by_track(coupling: Coupling, counts: Array | None) -> list[Array] | None:
+    if counts is None:
+        return None
+    ends = np.cumsum([walk.rule.records.size for walk in coupling.walks])
+    return np.split(counts, ends[:-1])
 
 
 def move(
-    park: Coupling,
-    start: TrackStart,
-    steps: int,
-    out: Array | None,
-    counts: Array | None,
-    threads: int,
+    coupling: Coupling, start: TrackStart, steps: int, outputs: Outputs, threads: int
 ) -> list[Array]:
-    if not park.weights and counts is None:
-        flat = NOWHERE if out is None else out.reshape(-1)[1:]
-        return [lead(park, start, steps, flat, steps + 1, False, threads)]
-    ends = np.cumsum([walk.rule.records.size for walk in park.walks])
-    by_track = [] if counts is None else np.split(counts, ends[:-1])
-    group, found = min(len(start.keys), 2**8), []
-    size = DRIVEN_ROWS * (1 if park.weights else 4) // group
+    """Move some runs on, and return each track's new carries."""
+    out = outputs.path
+    if not coupling.weights and outputs.counts is None:
+        # Nothing needs the exits, so the states go straight to their places.
+        flat = _NOWHERE if out is None else out.reshape(-1)[1:]
+        return [lead(coupling, start, steps, flat, stride=1 + steps, exits=False, threads=threads)]
+    counts = _counts_by_track(coupling, outputs.counts)
+    group = min(len(start.keys), _MOST_RUNS_IN_A_BATCH)
+    size = (_DRIVEN_ROWS if coupling.weights else _UNFOLLOWED_ROWS) // group
+    by_group = []
     for first in range(0, len(start.keys), group):
         runs = slice(first, first + group)
         carries = [own[:, runs] for own in start.carries]
         for done in range(0, steps, size):
             moves = min(size, steps - done)
             part = None if out is None else out[:, runs, 1 + done : 1 + done + moves]
-            now = TrackStart(
-                start.keys[runs], start.at + done, park.later(start.phases, done), carries
-            )
-            carries = _together(park, now, moves, part, by_track, threads)
-        found.append(carries)
-    return [np.hstack(own) for own in zip(*found, strict=True)]
+            phases = coupling.later(start.phases, done)
+            now = TrackStart(start.keys[runs], start.row + done, phases, carries)
+            carries = _Batch(coupling, now, moves, part, counts).move(threads)
+        by_group.append(carries)
+    return [np.hstack(of_a_track) for of_a_track in zip(*by_group, strict=True)]

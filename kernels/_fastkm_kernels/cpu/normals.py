@@ -14,8 +14,18 @@ from _fastkm_kernels.cpu.steps import mix
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 
-_BITS, _TAIL_CELLS, _TAIL_NODES = 11, 8, 128
-_REST = 64 - _BITS
+_CELL_BITS = 11
+"""The top bits of a draw, which choose its cell of the body. The rest are its place in that."""
+_PLACE_BITS = 64 - _CELL_BITS
+_TAIL_CELLS = 8
+"""The cells at each end that are left to the tails."""
+_TAIL_DRAWS = _TAIL_CELLS << _PLACE_BITS
+_TAIL_NODES = 128
+"""In each unit of sqrt(-2 ln u)."""
+_TAIL_UNITS = 10
+"""The least u is 2**-65, at 9.5 units."""
+_LEAST_CHANCE = 1e-9
+"""It only keeps the body's outer nodes finite. They belong to the tails, and are never used."""
 
 
 @cache
@@ -23,20 +33,24 @@ def normal_tables() -> tuple[Array, Array]:
     """Values and slopes of the body and the tail, in float32 so that all machines have the same."""
     from scipy.special import ndtri
 
-    body = ndtri(np.clip(np.arange(2**_BITS + 1) / 2**_BITS, 1e-9, 1 - 1e-9))
-    tail = ndtri(np.exp(-0.5 * (np.arange(10 * _TAIL_NODES).clip(1) / _TAIL_NODES) ** 2))
+    chances = np.arange(2**_CELL_BITS + 1) / 2**_CELL_BITS
+    body = ndtri(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+    places = np.arange(_TAIL_UNITS * _TAIL_NODES).clip(1) / _TAIL_NODES
+    tail = ndtri(np.exp(-0.5 * places**2))
     return (
-        np.column_stack([body[:-1], np.diff(body) / 2**_REST]).astype(np.float32),
+        np.column_stack([body[:-1], np.diff(body) / 2**_PLACE_BITS]).astype(np.float32),
         np.column_stack([tail[:-1], np.diff(tail)]).astype(np.float32),
     )
 
 
 @inline
 def normal_of(bits: Any, body: Array, tail: Array) -> Any:
-    if bits + uint64(_TAIL_CELLS << _REST) >= uint64(2 * _TAIL_CELLS << _REST):
-        cell, share = bits >> uint64(_REST), np.int64(bits & uint64(2**_REST - 1))
+    # The sum wraps the upper tail round to below the lower, so one comparison excludes both.
+    if bits + uint64(_TAIL_DRAWS) >= uint64(2 * _TAIL_DRAWS):
+        cell = bits >> uint64(_PLACE_BITS)
+        share = np.int64(bits & uint64(2**_PLACE_BITS - 1))
         return body[cell, 0] + share * np.float64(body[cell, 1])
-    upper = bits >> uint64(63)
+    upper = bits >> uint64(63)  # the upper tail mirrors the lower
     chance = (np.int64(~bits if upper else bits) + 0.5) * 2.0**-64
     place = np.sqrt(-2 * np.log(chance)) * _TAIL_NODES
     node = uint64(place)
@@ -46,9 +60,15 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
 
 @kernel
 def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Array) -> None:
-    """Fill `out`, which is draws x streams laid flat, and move the streams' `counters` on."""
-    (body, tail), lanes = tables, uint64(counters.size)
-    bits, each = out.view(uint64), uint64(out.size) // lanes
+    """Fill `out`, which is draws x streams laid flat, and move the streams' `counters` on.
+
+    All the bits are drawn first, into `out` itself, in a loop that vectorises: across the streams,
+    or along a single one. The look-ups, which branch, follow.
+    """
+    body, tail = tables
+    lanes = uint64(counters.size)
+    bits = out.view(uint64)
+    each = uint64(out.size) // lanes
     if lanes == 1:
         for t in range(each):
             bits[t] = mix(counters[0] + (t + uint64(1)) * gammas[0])

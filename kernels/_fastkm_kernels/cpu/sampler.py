@@ -6,110 +6,152 @@ a stretch is cut changes its speed, never its states.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from math import sqrt
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels import draws
 from _fastkm_kernels.cpu import steps as kernels
+from _fastkm_kernels.cpu.cache_lines import in_odd_lines
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Stretch, Transitions
 from _fastkm_kernels.tables import Tables, tables_for
 
-_WINDOW_SECONDS = 0.08  # a window whose segments all need redoing takes ten times as long
+_WINDOW_SECONDS = 0.08
+"""A window is what is cut and joined in one go. If all its segments need redoing it takes ten times
+as long, and Ctrl-C must still be heard within a second."""
 _MIN_WINDOW = 2**19
-_MAX_WINDOW = 2**28  # keeps a window's counts within int32
+_MAX_WINDOW = 2**28
+"""Keeps a window's counts within int32."""
+_MOST_SPEED_UP = 8
+"""From one window to the next, so that one quick window does not make the next too long."""
+_STEPS_FOR_A_PROBED_STEP = 32
+"""Finding the merge time may add one step in this many."""
 _MIN_SEGMENT = 256
+_MIN_TRIMMED_SEGMENT = 64 * _MIN_SEGMENT
+"""What is trimmed off the segments is walked serially, which only long ones repay."""
 _MIN_STEPS_PER_THREAD = 2**16
+_MOVES_AT_ONCE = 2**22
+"""In one call of the kernel for independent chains."""
+
+
+class _Cut(NamedTuple):
+    """How a window is shared out: each thread has `lanes` segments of this `length`."""
+
+    threads: int
+    lanes: int
+    length: int
 
 
 @dataclass
 class _Piece:
-    """A valid walk from `stretch.state`, which may yet turn out to be the wrong start."""
+    """A thread's share: a valid walk from `stretch.state`, which may yet be the wrong start."""
 
     stretch: Stretch
-    end: int
     out: Array | None
     counts: Array | None
+    end: int = -1
     repaired: int = 0
     merges: int = 0
 
-    def follow(self, tables: Tables, start: int) -> int:
-        """Make this the walk from `start`, and return its last state."""
-        key, at, guess, steps = self.stretch
+    def walk(self, tables: Tables, lanes: int, length: int) -> None:
+        """Move some segments abreast, and then what is left over."""
+        key, row, state, steps = self.stretch
+        done = 0
+        if lanes > 1:
+            state = self._abreast(tables, lanes, length)
+            done = lanes * length
+        rest = None if self.out is None else self.out[done:]
+        counter, gamma = key.words(row + done)
+        self.end = kernels.serial(tables, counter, gamma, state, steps - done, rest, self.counts)
+
+    def _abreast(self, tables: Tables, lanes: int, length: int) -> int:
+        """Walk each segment from the same guess, join them, and return the last state."""
+        key, row, guess, _ = self.stretch
+        counters = np.array([key.counter(row + i * length) for i in range(lanes)], np.uint64)
+        gammas = np.full(lanes, key.gamma, np.uint64)
+        ends = np.full(lanes, guess, np.uint64)
+        moving = counters.copy()
+        kernels.advance(tables, moving, gammas, ends, length, self.out, length, self.counts)
+        state, self.repaired, self.merges = kernels.join(
+            tables, counters, np.uint64(key.gamma), guess, ends, length, self.out, self.counts
+        )
+        return state
+
+    def repair(self, tables: Tables, start: int) -> None:
+        """Make this the walk from `start`."""
+        key, row, guess, steps = self.stretch
+        counter, gamma = key.words(row)
         used, end = kernels.repair(
-            tables, *key.words(at), guess, start, steps, self.out, self.counts
+            tables, counter, gamma, guess, start, steps, self.out, self.counts
         )
         self.repaired += used
-        self.merges += end < 0
-        return self.end if end < 0 else end
+        if end == kernels.MERGED:
+            self.merges += 1
+        else:
+            self.end = end
 
 
-def _run_lanes(tables: Tables, piece: _Piece, lanes: int, length: int) -> _Piece:
-    key, at, guess, steps = piece.stretch
-    done, state = 0, guess
-    if lanes > 1:
-        counters = np.array([key.counter(at + i * length) for i in range(lanes)], np.uint64)
-        ends = np.full(lanes, guess, np.uint64)
-        gammas = np.full(lanes, key.gamma, np.uint64)
-        firsts = counters.copy()
-        kernels.advance(tables, counters, gammas, ends, length, piece.out, length, piece.counts)
-        state, piece.repaired, piece.merges = kernels.join(
-            tables, firsts, np.uint64(key.gamma), guess, ends, length, piece.out, piece.counts
-        )
-        done = lanes * length
-    rest = None if piece.out is None else piece.out[done:]
-    piece.end = kernels.serial(
-        tables, *key.words(at + done), state, steps - done, rest, piece.counts
-    )
-    return piece
+def _cut(chain: Transitions, stretch: Stretch, threads: int) -> _Cut:
+    steps = stretch.steps
+    merge = Pace.of(chain).merge_steps(chain, stretch.state, steps // _STEPS_FOR_A_PROBED_STEP)
+    # m segments cost about steps / m + m * merge serial steps, which is least at this m.
+    segments = int(sqrt(steps / merge))
+    segments = min(segments, steps // max(_MIN_SEGMENT, chain.period))
+    threads = max(1, min(threads, segments, steps // _MIN_STEPS_PER_THREAD))
+    lanes = max(1, min(kernels.LANES, segments // threads))
+    length = steps // (lanes * threads)
+    if length > _MIN_TRIMMED_SEGMENT and chain.period == 1:
+        length = in_odd_lines(length)
+    length -= length % chain.period  # whole periods keep each guess in the right phase
+    return _Cut(threads, lanes, length)
+
+
+def _private(counts: Array | None) -> Array | None:
+    """Counts for one thread alone."""
+    return None if counts is None else np.zeros(counts.size, np.int32)
 
 
 def _window(
     chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None, threads: int
 ) -> int:
-    key, at, state, steps = stretch
-    tables, pace = tables_for(chain), Pace.of(chain)
-    # m segments cost about steps / m + m * merge serial steps, which is least at this m.
-    segments = int(sqrt(steps / pace.merge_steps(chain, state, steps // 32)))
-    segments = min(segments, steps // max(_MIN_SEGMENT, chain.period))
-    threads = max(1, min(threads, segments, steps // _MIN_STEPS_PER_THREAD))
-    lanes = max(1, min(kernels.LANES, segments // threads))
-    # Whole periods keep each guess in the right phase. An odd number of cache lines keeps the
-    # lanes' writes out of each other's cache sets.
-    length = steps // (lanes * threads)
-    if length > 64 * _MIN_SEGMENT and chain.period == 1:
-        length -= (length - 16) % 32
-    length -= length % chain.period
-    cuts = [*(i * lanes * length for i in range(threads)), steps]
+    tables = tables_for(chain)
+    cut = _cut(chain, stretch, threads)
+    begins = [thread * cut.lanes * cut.length for thread in range(cut.threads)]
 
-    def run(bounds: tuple[int, int]) -> _Piece:
+    def walked(bounds: tuple[int, int]) -> _Piece:
         begin, end = bounds
-        piece = _Piece(
-            Stretch(key, at + begin, stretch.state, end - begin),
-            -1,
-            None if out is None else out[begin:end],
-            None if counts is None else np.zeros(counts.size, np.int32),
-        )
-        return _run_lanes(tables, piece, lanes, length)
+        own = Stretch(stretch.key, stretch.row + begin, stretch.state, end - begin)
+        piece = _Piece(own, None if out is None else out[begin:end], _private(counts))
+        piece.walk(tables, cut.lanes, cut.length)
+        return piece
 
-    repaired = merges = 0
-    for number, piece in enumerate(ordered_map(run, pairwise(cuts), threads)):
-        state = piece.follow(tables, state) if number else piece.end
-        repaired, merges = repaired + piece.repaired, merges + piece.merges
+    state = stretch.state
+    repaired = 0
+    merges = 0
+    pieces = ordered_map(walked, pairwise([*begins, stretch.steps]), cut.threads)
+    for number, piece in enumerate(pieces):
+        if number > 0:
+            piece.repair(tables, state)
+        state = piece.end
+        repaired += piece.repaired
+        merges += piece.merges
         if counts is not None:
             counts += piece.counts
-    if lanes * threads > 1:
+    pace = Pace.of(chain)
+    if cut.lanes * cut.threads > 1:
         pace.record(repaired, merges)
     else:
         pace.merges /= 2  # so that segments get tried again
     return state
 
 
-def window_steps(chain: Transitions) -> int:
+def _window_steps(chain: Transitions) -> int:
     """As many steps as can run without holding up Ctrl-C."""
     return int(np.clip(_WINDOW_SECONDS / Pace.of(chain).step_seconds, _MIN_WINDOW, _MAX_WINDOW))
 
@@ -118,15 +160,17 @@ def move(
     chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None, threads: int
 ) -> int:
     """Walk a stretch into `out` or `counts`, and return its last state."""
-    key, at, state, steps = stretch
-    pace, done = Pace.of(chain), 0
+    key, row, state, steps = stretch
+    pace = Pace.of(chain)
+    done = 0
     while done < steps:
-        size = min(window_steps(chain), steps - done)
+        size = min(_window_steps(chain), steps - done)
         part = None if out is None else out[done : done + size]
         began = perf_counter()
-        state = _window(chain, Stretch(key, at + done, state, size), part, counts, threads)
+        state = _window(chain, Stretch(key, row + done, state, size), part, counts, threads)
         if size >= _MIN_WINDOW:
-            pace.step_seconds = max((perf_counter() - began) / size, pace.step_seconds / 8)
+            measured = (perf_counter() - began) / size
+            pace.step_seconds = max(measured, pace.step_seconds / _MOST_SPEED_UP)
         done += size
     return state
 
@@ -134,32 +178,40 @@ def move(
 def move_many(
     chain: Transitions,
     keys: Array,
-    at: int,
+    row: int,
     starts: Array,
     steps: int,
     out: Array | None,
     counts: Array | None,
     threads: int,
 ) -> Array:
-    """Walk independent chains, one to a lane, and return their last states."""
+    """Walk independent runs, one to a lane, and return their last states.
+
+    `out` is runs x (1 + steps).
+    """
     tables = tables_for(chain)
-    counters = draws.counters(keys, at)
+    counters = draws.counters(keys, row)
     gammas = keys[:, 1].copy()
     states = starts.astype(np.uint64)
     flat = None if out is None else out.reshape(-1)
-    size = min(steps, _MIN_WINDOW // kernels.LANES)
-    group = min(-(-len(keys) // threads), min(window_steps(chain), 2**22) // max(size, 1))
-    for done in range(0, steps, max(size, 1)):
+    stride = 1 + steps
+    # One call moves a group of runs by a batch of steps, and is no longer than a window.
+    batch = max(min(steps, _MIN_WINDOW // kernels.LANES), 1)
+    runs_in_a_call = min(_window_steps(chain), _MOVES_AT_ONCE) // batch
+    group = min(-(-len(keys) // threads), runs_in_a_call)
 
-        def run(first: int, done: int = done) -> Array | None:
-            private = None if counts is None else np.zeros(counts.size, np.int32)
-            own, moves = slice(first, first + group), min(size, steps - done)
-            part = None if flat is None else flat[first * (steps + 1) + 1 + done :]
-            lanes = counters[own], gammas[own], states[own]
-            kernels.advance_all(tables, *lanes, moves, part, steps + 1, private)
-            return private
+    def move_group(done: int, first: int) -> Array | None:
+        own = slice(first, first + group)
+        moves = min(batch, steps - done)
+        part = None if flat is None else flat[first * stride + 1 + done :]
+        private = _private(counts)
+        kernels.advance_all(
+            tables, counters[own], gammas[own], states[own], moves, part, stride, private
+        )
+        return private
 
-        for private in ordered_map(run, range(0, len(keys), group), threads):
+    for done in range(0, steps, batch):
+        for private in ordered_map(partial(move_group, done), range(0, len(keys), group), threads):
             if counts is not None and private is not None:
                 np.add(counts, private, out=counts)
     return states.astype(np.int64)

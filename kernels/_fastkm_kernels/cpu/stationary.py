@@ -9,29 +9,33 @@ import numpy as np
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
+_MOVING = 0.9
+_STANDING = 0.1
+"""Standing still some of the time leaves the stationary law alone, and damps any period."""
+
 
 @kernel
 def iterate(indptr: Array, sources: Array, p: Array, laws: Array, rounds: int) -> Array:
-    """Move two laws (S x 2) forward under a chain in CSC form.
-
-    Standing still a tenth of the time leaves the stationary law alone, and damps any period.
-    """
-    laws, after = laws.copy(), np.empty_like(laws)
+    """Move two laws (S x 2) forward under a chain in CSC form."""
+    laws = laws.copy()
+    after = np.empty_like(laws)
     for _ in range(rounds):
         for state in range(len(laws)):
-            first = second = 0.0
+            first = 0.0
+            second = 0.0
             for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
                 source = np.uint64(np.uint32(sources[entry]))
                 first += p[entry] * laws[source, 0]
                 second += p[entry] * laws[source, 1]
-            after[state, 0] = 0.9 * first + 0.1 * laws[state, 0]
-            after[state, 1] = 0.9 * second + 0.1 * laws[state, 1]
+            after[state, 0] = _MOVING * first + _STANDING * laws[state, 0]
+            after[state, 1] = _MOVING * second + _STANDING * laws[state, 1]
         laws, after = after, laws
     return laws
 
 
 @kernel
 def _balance(indptr: Array, sources: Array, p: Array, guess: Array, x: Array) -> Array:
+    """The left side of the equation that `bicgstab` solves."""
     swept = x.copy()
     for state in range(np.uint64(x.size)):
         total = 0.0
@@ -50,16 +54,21 @@ def bicgstab(
     G is a Gauss-Seidel sweep over a chain in CSC form. SciPy's solver holds the GIL for most of its
     time, which stalls a bootstrap's other threads.
     """
-    p, x = p.copy(), guess.copy()
+    p = p.copy()
+    x = guess.copy()
+    # A sweep solves each state's balance for that state, so its step to itself is divided out.
     for state in range(x.size):
         leaving = 1.0
         for entry in range(indptr[state], indptr[state + 1]):
             if sources[entry] == state:
-                leaving, p[entry] = 1 - p[entry], 0.0
+                leaving = 1 - p[entry]
+                p[entry] = 0.0
         for entry in range(indptr[state], indptr[state + 1]):
             p[entry] /= leaving
     rest = guess - _balance(indptr, sources, p, guess, x)
-    first, direction, rho = rest.copy(), rest.copy(), (rest * rest).sum()
+    first = rest.copy()
+    direction = rest.copy()
+    rho = (rest * rest).sum()
     for _ in range(rounds):
         if np.abs(rest).sum() < tolerance:
             return x
@@ -68,8 +77,10 @@ def bicgstab(
         half = rest - alpha * moved
         again = _balance(indptr, sources, p, guess, half)
         omega = (again * half).sum() / (again * again).sum()
-        x, rest = x + alpha * direction + omega * half, half - omega * again
-        rho, before = (first * rest).sum(), rho
+        x = x + alpha * direction + omega * half
+        rest = half - omega * again
+        before = rho
+        rho = (first * rest).sum()
         direction = rest + rho / before * alpha / omega * (direction - omega * moved)
     return x * np.nan
 
@@ -85,23 +96,26 @@ def eliminate(band: Array, reach: int, first: int, stop: int) -> None:
             share = band[i, state - i + reach] / total
             band[i, state - i + reach] = share
             if share > 0:
-                row = band[i, low - i + reach :]
+                rerouted = band[i, low - i + reach :]
                 for j in range(np.uint64(leaving.size)):
-                    row[j] += share * leaving[j]
+                    rerouted[j] += share * leaving[j]
 
 
 @kernel
 def substitute(band: Array, reach: int) -> Array:
-    """The unnormalised law. Weights carry their own exponents, as they can span any range."""
+    """The unnormalised law. Weights carry their own exponents, as they can differ by any factor."""
     size = band.shape[0]
-    law, exponent = np.ones(size), np.zeros(size, np.int64)
+    law = np.ones(size)
+    exponent = np.zeros(size, np.int64)
     for state in range(1, size):
         low = max(0, state - reach)
-        top, total = exponent[low:state].max(), 0.0
+        top = exponent[low:state].max()
+        total = 0.0
         for i in range(low, state):
             total += law[i] * 2.0 ** float(exponent[i] - top) * band[i, state - i + reach]
         shift = int(np.floor(np.log2(total))) if total > 0 else 0
-        law[state], exponent[state] = total / 2.0 ** float(shift), top + shift
+        law[state] = total / 2.0 ** float(shift)
+        exponent[state] = top + shift
     top = exponent.max()
     for state in range(size):
         law[state] *= 2.0 ** float(exponent[state] - top)

@@ -6,7 +6,17 @@ from numpy import uint64
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
-OUTSIDE, GAP, INSIDE = 0, 1, 2
+# The kinds of stretch.
+OUTSIDE = 0
+GAP = 1
+INSIDE = 2
+
+# A single sum waits for itself at every value, so several go side by side, which vectorises. How
+# many decides how they round.
+_SUMS_ABREAST = 16
+_PRODUCTS_ABREAST = 512
+_SHORTEST_ABREAST = 128
+"""A shorter segment does not repay clearing its sums and adding them up."""
 
 
 @kernel
@@ -16,7 +26,8 @@ def stretches(x: Array, above: float, below: float) -> tuple[Array, Array]:
     for i in range(uint64(x.size)):
         kind = INSIDE if (x[i] > above) & (x[i] < below) else OUTSIDE
         kinds[i] = kind if abs(x[i]) < np.inf else GAP
-    begins, found = np.empty(x.size + 1, np.int32), uint64(1)
+    begins = np.empty(x.size + 1, np.int32)
+    found = uint64(1)
     begins[0] = 0
     for i in range(uint64(1), uint64(x.size)):  # no branch, as changes come at random
         begins[found] = i
@@ -29,22 +40,28 @@ def stretches(x: Array, above: float, below: float) -> tuple[Array, Array]:
 def segment_sums(x: Array, bounds: Array) -> Array:
     """The number of known values between each two bounds, and their sum."""
     out = np.zeros((bounds.size - 1, 2))
-    sums, counts = np.empty(16), np.empty(16)  # side by side, so that the loop vectorises
+    sums = np.empty(_SUMS_ABREAST)
+    counts = np.empty(_SUMS_ABREAST)
     for number in range(len(out)):
-        part, total, known = x[bounds[number] : bounds[number + 1]], 0.0, 0.0
-        whole = part.size - part.size % 16 if part.size >= 128 else 0
+        part = x[bounds[number] : bounds[number + 1]]
+        total = 0.0
+        known = 0.0
+        whole = part.size - part.size % _SUMS_ABREAST if part.size >= _SHORTEST_ABREAST else 0
         if whole:
-            sums[:], counts[:] = 0.0, 0.0
-            for begin in range(uint64(0), uint64(whole), uint64(16)):
+            sums[:] = 0.0
+            counts[:] = 0.0
+            for begin in range(uint64(0), uint64(whole), uint64(_SUMS_ABREAST)):
                 for i in range(uint64(sums.size)):
                     value = part[begin + i]
                     sums[i] += value if abs(value) < np.inf else 0.0
                     counts[i] += 1.0 if abs(value) < np.inf else 0.0
-            total, known = sums.sum(), counts.sum()
+            total = sums.sum()
+            known = counts.sum()
         for value in part[whole:]:
             total += value if abs(value) < np.inf else 0.0
-            known += abs(value) < np.inf
-        out[number, 0], out[number, 1] = known, total
+            known += abs(value) < np.inf  # without a branch
+        out[number, 0] = known
+        out[number, 1] = total
     return out
 
 
@@ -54,7 +71,12 @@ def shortfalls(x: Array, bounds: Array, demand: float) -> Array:
     the worst first ones, over the worst last ones, and over the worst stretch."""
     out = np.zeros((bounds.size - 1, 5))
     for number in range(len(out)):
-        gaps, total, highest, lowest, worst = 0, 0.0, 0.0, 0.0, 0.0
+        # The worst stretch is the largest rise of the running total from an earlier low.
+        gaps = 0
+        total = 0.0
+        highest = 0.0
+        lowest = 0.0
+        worst = 0.0
         for i in range(uint64(bounds[number]), uint64(bounds[number + 1])):
             if abs(x[i]) < np.inf:
                 total += demand - x[i]
@@ -63,20 +85,25 @@ def shortfalls(x: Array, bounds: Array, demand: float) -> Array:
                 worst = total - lowest if total - lowest > worst else worst
             else:
                 gaps += 1
-        out[number, 0], out[number, 1] = bounds[number + 1] - bounds[number] - gaps, total
-        out[number, 2], out[number, 3], out[number, 4] = highest, total - lowest, worst
+        out[number, 0] = bounds[number + 1] - bounds[number] - gaps
+        out[number, 1] = total
+        out[number, 2] = highest
+        out[number, 3] = total - lowest
+        out[number, 4] = worst
     return out
 
 
 @kernel
 def lagged_products(early: Array, late: Array, lags: Array) -> Array:
     """For each lag, the sum of early[i] * late[i + lag]."""
-    out, sums = np.zeros(lags.size), np.empty(512)
+    out = np.zeros(lags.size)
+    sums = np.empty(_PRODUCTS_ABREAST)
     for number in range(lags.size):
         size = min(early.size, late.size - lags[number])
         sums[:] = 0.0
         for begin in range(0, size, sums.size):
-            here, later = early[begin:], late[begin + lags[number] :]
+            here = early[begin:]
+            later = late[begin + lags[number] :]
             for i in range(uint64(min(sums.size, size - begin))):
                 sums[i] += here[i] * later[i]
         out[number] = sums.sum()

@@ -1,73 +1,80 @@
-"""Steered chains side by side, or one cut into segments and repaired exactly.
+"""One steered track: its runs side by side, or one run cut into segments and repaired exactly.
 
 A segment starts from a guess and leaves marks of its carry. It is then walked again from the true
 end of the one before, until it meets its own marks. All segments are repaired at once.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels.cpu.cache_lines import in_odd_lines
+from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, LEVEL_BEFORE, driver_inputs, leaky_sums
 from _fastkm_kernels.cpu.steered_steps import (
+    CLOCKS,
+    COUNTER,
+    GAMMA,
     LANES,
     MARK,
+    PHASE_A,
+    PHASE_B,
+    PLACE,
     advance,
-    driver_inputs,
-    leaky_sums,
     settle,
 )
 from _fastkm_kernels.draws import counters
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.steering import RATE_BITS, Rule, Steering
+from _fastkm_kernels.steering import FIRST_SUM, RATE_BITS, STATE, TARGET_MASK, Rule, Steering
 
 WINDOW = 2**24
-NOWHERE = np.empty(0, np.int32)
+"""The most steps of one run that are cut into segments in one go."""
 _SEGMENT_MERGES = 3
-_CALL_MOVES = 2**22
-_THREAD_ROWS = 2**16
+"""The merge times in the shortest segment. Each is walked again for about one."""
+_FORGETTING_WINDOWS = 20
+"""Over this many serial windows the merge time falls by e, so that segments get tried again."""
+_FEWEST_LANES_FOR_A_THREAD = 4
+_MOVES_AT_ONCE = 2**22
+"""In one job of a thread, so that Ctrl-C gets through."""
+_NO_MARK = -1
+"""No state has this number, so a first walk never meets its marks."""
+_WARMING_MEMORIES = 40
+"""After this many times its length, a memory has forgotten all but e^-40 of its start."""
+_PART_WARMINGS = 4
+"""A thread's part is at least this many times as long as its warming up."""
+_FEWEST_ROWS_FOR_A_THREAD = 2**16
 
 
-def clocks_for(keys: Array, at: int, phases: tuple[int, int]) -> Array:
-    """The clocks of some streams at a step, each with its place in `out` still at 0."""
-    clocks = np.repeat(np.array([0, 0, *phases, 0], np.uint64)[:, None], len(keys), axis=1)
-    clocks[0], clocks[1] = counters(keys, at), keys[:, 1]
+class Destination(NamedTuple):
+    """Where the lanes write, each from its place on."""
+
+    out: Array
+    """Flat, or empty if nothing is to be written."""
+    exits: bool
+    """Whether they write the exits that they take, in place of the states that those lead to."""
+
+
+def clocks_for(keys: Array, row: int, phases: tuple[int, int], stride: int) -> Array:
+    """The clocks of some runs at a row, with their places `stride` apart."""
+    clocks = np.empty((CLOCKS, len(keys)), np.uint64)
+    clocks[COUNTER] = counters(keys, row)
+    clocks[GAMMA] = keys[:, 1]
+    clocks[PHASE_A], clocks[PHASE_B] = phases
+    clocks[PLACE] = np.arange(len(keys)) * stride
     return clocks
 
 
-def _later(clocks: Array, steering: Steering, steps: Array) -> Array:
-    rates = np.array([clocks[1, 0], 0, steering.step_a, steering.step_b, 1], np.uint64)
-    return clocks + rates[:, None] * steps.astype(np.uint64)
-
-
-def list_inputs(
-    rule: Rule, scores: Array, carry: Array, path: Array, inputs: Array, threads: int
-) -> None:
-    """What members see of their driver's exits: those of `driver_inputs`, and then its memories.
-
-    Memories forget, so each thread warms up its own. A part that began wrongly is done again.
-    """
-    warming = (40 << RATE_BITS) // min(rule.rates)
-    count = max(1, min(threads, path.size // max(4 * warming, _THREAD_ROWS)))
-    parts = [slice(path.size * k // count, path.size * (k + 1) // count) for k in range(count)]
-    states = [carry[0], *(rule.records[path[part.start - 1]] & 0xFFFF for part in parts[1:])]
-
-    def look_up(k: int) -> None:
-        driver_inputs(rule, scores, int(states[k]), path[parts[k]], inputs[:, parts[k]])
-
-    def remember(part: slice, sums: Array) -> Array:
-        leaky_sums(inputs[1, part], rule.rates, sums := sums.copy(), inputs[3:, part])
-        return sums
-
-    def guess(part: slice) -> tuple[Array, Array]:
-        before, sums = inputs[1, max(part.start - warming, 0) : part.start], carry[2:].copy()
-        leaky_sums(before, rule.rates, sums, np.empty((sums.size, before.size), np.int16))
-        return sums, remember(part, sums)
-
-    list(ordered_map(look_up, range(count), threads))
-    sums = carry[2:]
-    for part, (first, last) in zip(parts, ordered_map(guess, parts, threads), strict=True):
-        sums = last if np.array_equal(first, sums) else remember(part, sums)
+def _later(clock: Array, steering: Steering, steps: Array) -> Array:
+    """One lane's clocks after each of several numbers of steps."""
+    in_a_step = np.zeros((CLOCKS, 1), np.uint64)
+    in_a_step[COUNTER] = clock[GAMMA]
+    in_a_step[PHASE_A] = steering.step_a
+    in_a_step[PHASE_B] = steering.step_b
+    in_a_step[PLACE] = 1
+    return clock + in_a_step * steps.astype(np.uint64)
 
 
 @dataclass
@@ -77,89 +84,158 @@ class Walk:
     rule: Rule
     merge: float
 
-    def many(
+    def move(
         self,
         steering: Steering,
         carries: Array,
         clocks: Array,
         steps: int,
-        out: Array,
-        exits: bool,
+        to: Destination,
         threads: int,
     ) -> Array:
-        """Move a lane for each column of `carries` and `clocks`, and return the new carries."""
+        """Move a run for each column of `carries` and `clocks`, and return the new carries."""
         if carries.shape[1] == 1:
-            return self._one(steering, carries, clocks, steps, out, exits, threads)
-        size = min(LANES, -(-carries.shape[1] // threads))
-        groups = [
-            (
-                carries[:, at : at + size].astype(np.int32, order="C"),
-                clocks[:, at : at + size].copy(),
-            )
-            for at in range(0, carries.shape[1], size)
-        ]
-        share = max(1, min(_CALL_MOVES // (size * max(steps, 1)), len(groups) // threads))
-        for done in range(0, steps, _CALL_MOVES // LANES):
+            return self._alone(steering, carries, clocks, steps, to, threads)
+        return self._abreast(steering, carries, clocks, steps, to, threads)
 
-            def run(first: int, moves: int = min(_CALL_MOVES // LANES, steps - done)) -> None:
-                for group in groups[first : first + share]:
-                    advance(self.rule, steering, *group, moves, out, exits)
+    def _abreast(
+        self,
+        steering: Steering,
+        carries: Array,
+        clocks: Array,
+        steps: int,
+        to: Destination,
+        threads: int,
+    ) -> Array:
+        """Several runs, in groups that fit the lanes."""
+        runs = carries.shape[1]
+        lanes = min(LANES, -(-runs // threads))
+        groups = [slice(first, first + lanes) for first in range(0, runs, lanes)]
+        own_carries = [carries[:, group].astype(np.int32, order="C") for group in groups]
+        own_clocks = [clocks[:, group].copy() for group in groups]
+        # Short runs go several groups to a job, as long as each thread still has one.
+        fitting = _MOVES_AT_ONCE // (lanes * max(steps, 1))
+        share = max(1, min(fitting, len(groups) // threads))
 
-            list(ordered_map(run, range(0, len(groups), share), threads))
-        return np.concatenate([own for own, _ in groups], axis=1)
+        def move_groups(moves: int, first: int) -> None:
+            for k in range(first, min(first + share, len(groups))):
+                advance(self.rule, steering, own_carries[k], own_clocks[k], moves, to.out, to.exits)
 
-    def _one(
+        batch = _MOVES_AT_ONCE // LANES
+        for done in range(0, steps, batch):
+            job = partial(move_groups, min(batch, steps - done))
+            list(ordered_map(job, range(0, len(groups), share), threads))
+        return np.concatenate(own_carries, axis=1)
+
+    def _alone(
         self,
         steering: Steering,
         carry: Array,
         clock: Array,
         steps: int,
-        out: Array,
-        exits: bool,
+        to: Destination,
         threads: int,
     ) -> Array:
-        carry, done = carry.astype(np.int32, order="C"), 0
+        """One run, a window at a time: in segments if they would merge in time, else serially."""
+        carry = carry.astype(np.int32, order="C")
+        done = 0
         while done < steps:
-            size, now = min(steps - done, WINDOW), _later(clock, steering, np.array([done]))
-            count = min(int(size / (_SEGMENT_MERGES * self.merge)), size // MARK, LANES * threads)
-            if count < 2:
-                size = min(size, _CALL_MOVES)
-                advance(self.rule, steering, carry, now, size, out, exits)
-                self.merge *= 1 - size / (20 * WINDOW)  # so that segments get tried again
+            window = min(steps - done, WINDOW)
+            now = _later(clock, steering, np.array([done]))
+            merging = int(window / (_SEGMENT_MERGES * self.merge))
+            segments = min(merging, window // MARK, LANES * threads)
+            if segments > 1:
+                length = in_odd_lines(window // segments)
+                clocks = _later(now, steering, np.arange(segments) * length)
+                carry = self._in_segments(steering, carry, clocks, length, to, threads)
+                done += segments * length
             else:
-                # An odd number of cache lines keeps the lanes' writes out of each other's sets.
-                length = size // count - (size // count - 16) % 32
-                clocks = _later(now, steering, np.arange(count) * length)
-                carry, size = (
-                    self._segments(steering, carry, clocks, length, out, exits, threads),
-                    count * length,
-                )
-            done += size
+                moves = min(window, _MOVES_AT_ONCE)
+                advance(self.rule, steering, carry, now, moves, to.out, to.exits)
+                self.merge *= 1 - moves / (_FORGETTING_WINDOWS * WINDOW)
+                done += moves
         return carry
 
-    def _segments(
+    def _in_segments(
         self,
         steering: Steering,
         carry: Array,
         clocks: Array,
         length: int,
-        out: Array,
-        exits: bool,
+        to: Destination,
         threads: int,
     ) -> Array:
-        count = clocks.shape[1]
-        starts, lanes = np.repeat(carry, count, axis=1), np.arange(count)
-        marks = np.full((count, -(-length // MARK), len(carry)), -1, np.int32)
+        """A segment for each column of `clocks`. The run's carry is every segment's first guess."""
+        segments = clocks.shape[1]
+        starts = np.repeat(carry, segments, axis=1)
+        marks = np.full((segments, -(-length // MARK), len(carry)), _NO_MARK, np.int32)
 
-        def run(own: Array) -> int:
-            return settle(self.rule, steering, starts, clocks, own, length, marks, out, exits)
+        def walk(own: Array) -> int:
+            return settle(self.rule, steering, starts, clocks, own, length, marks, to.out, to.exits)
 
-        moves = -count * length
-        while lanes.size:
-            shares = np.array_split(lanes, max(min(threads, lanes.size // 4), 1))
-            moves += sum(ordered_map(run, shares, threads))
+        unsettled = np.arange(segments)
+        moves = 0
+        while unsettled.size:
+            jobs = max(min(threads, unsettled.size // _FEWEST_LANES_FOR_A_THREAD), 1)
+            moves += sum(ordered_map(walk, np.array_split(unsettled, jobs), threads))
+            # A segment is settled once it started where the one before it ends.
             ends = marks[:-1, -1].T
-            lanes = np.flatnonzero((ends != starts[:, 1:]).any(axis=0)) + 1
+            unsettled = np.flatnonzero((ends != starts[:, 1:]).any(axis=0)) + 1
             starts[:, 1:] = ends
-        self.merge = (self.merge + max(moves / (count - 1), MARK)) / 2
+        repaired_at_a_join = (moves - segments * length) / (segments - 1)
+        self.merge = (self.merge + max(repaired_at_a_join, MARK)) / 2
         return marks[-1, -1][:, None].copy()
+
+
+def _list_levels(
+    rule: Rule,
+    scores: Array,
+    state: int,
+    path: Array,
+    inputs: Array,
+    parts: list[slice],
+    threads: int,
+) -> None:
+    """`driver_inputs`, with a thread for each part."""
+    # These are read first, since the threads overwrite the exits.
+    states = [state] + [rule.records[path[part.start - 1]] & TARGET_MASK for part in parts[1:]]
+
+    def look_up(k: int) -> None:
+        driver_inputs(rule, scores, int(states[k]), path[parts[k]], inputs[:, parts[k]])
+
+    list(ordered_map(look_up, range(len(parts)), threads))
+
+
+def _list_memories(
+    rule: Rule, first_sums: Array, inputs: Array, parts: list[slice], warming: int, threads: int
+) -> None:
+    """Memories forget, so each thread warms up its own. A part that began wrongly is done again."""
+    levels = inputs[LEVEL_BEFORE]
+
+    def sums_after(part: slice, before: Array) -> Array:
+        sums = before.copy()
+        leaky_sums(levels[part], rule.rates, sums, inputs[FIRST_MEMORY:, part])
+        return sums
+
+    def from_a_guess(part: slice) -> tuple[Array, Array]:
+        earlier = levels[max(part.start - warming, 0) : part.start]
+        guess = first_sums.copy()
+        leaky_sums(earlier, rule.rates, guess, np.empty((guess.size, earlier.size), np.int16))
+        return guess, sums_after(part, guess)
+
+    sums = first_sums
+    for part, (guess, end) in zip(parts, ordered_map(from_a_guess, parts, threads), strict=True):
+        sums = end if np.array_equal(guess, sums) else sums_after(part, sums)
+
+
+def list_inputs(
+    rule: Rule, scores: Array, carry: Array, path: Array, inputs: Array, threads: int
+) -> None:
+    """Fill in what followers see of one run of their driver, and turn its exits into states."""
+    warming = (_WARMING_MEMORIES << RATE_BITS) // min(rule.rates)
+    shortest = max(_PART_WARMINGS * warming, _FEWEST_ROWS_FOR_A_THREAD)
+    count = max(1, min(threads, path.size // shortest))
+    bounds = [path.size * k // count for k in range(count + 1)]
+    parts = [slice(begin, end) for begin, end in pairwise(bounds)]
+    _list_levels(rule, scores, carry[STATE], path, inputs, parts, threads)
+    _list_memories(rule, carry[FIRST_SUM:], inputs, parts, warming, threads)

@@ -1,10 +1,6 @@
-"""The kernels that move steered chains.
+"""The kernels that move steered chains. docs/steered.md defines the step and its symbols.
 
-As for a plain chain, each stage of a step is a short loop over independent lanes. The stages that
-only compute are vectorised, and those that look something up overlap their waits.
-
-`carries` has a column for each lane. `clocks` has too: its rows are the counter of the draws, that
-counter's increment, the two phases of the steering, and the place in `out`.
+`carries` and `clocks` have a column for each lane.
 """
 
 from typing import Any
@@ -12,26 +8,57 @@ from typing import Any
 import numpy as np
 from numpy import int32, int64, uint32, uint64
 
+from _fastkm_kernels.cpu.cache_lines import INT32S_IN_A_LINE
 from _fastkm_kernels.cpu.steps import mix
 from _fastkm_kernels.cpu.vectors import prefetch
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import (
     DRAW_BITS,
+    FIRST_SUM,
+    GUIDED_BITS,
+    GUST_SUM,
     LAST_THRESHOLD,
     LEVEL_BITS,
+    LOWEST_GUIDED,
     NORMAL_BITS,
     RATE_BITS,
+    STATE,
+    TARGET_BITS,
+    TARGET_MASK,
     Rule,
     Steering,
 )
 
-LANES = 32
-# The lanes' numbers lie at fixed places in two arrays, so the compiler sees that none overlap.
-_STATE, _LEVEL, _GUST, _GUSTY, _CALM, _NOISE, _DRAW, _ENTRY, _SUMS = range(0, 9 * LANES, LANES)
-_GAMMA, _PHASE_A, _PHASE_B, _PLACE, _INDEX = range(LANES, 6 * LANES, LANES)
+LANES = 2 * INT32S_IN_A_LINE
 MARK = 256
 """The steps between the carries that a repair compares."""
+
+# A lane's clocks: the counter of its draws and that counter's increment, the two phases of the
+# steering, and its place in `out`.
+CLOCKS = 5
+COUNTER, GAMMA, PHASE_A, PHASE_B, PLACE = range(CLOCKS)
+
+# Where `advance` keeps the lanes' 64-bit numbers, in `wide`: the clocks, and then the index of
+# this step's shift.
+_COUNTER, _GAMMA, _PHASE_A, _PHASE_B, _PLACE, _INDEX = range(0, (CLOCKS + 1) * LANES, LANES)
+
+# Where it keeps their 32-bit numbers, in `own`.
+_STATE = 0
+_LEVEL = 1 * LANES
+_GUST = 2 * LANES  # that of the exit just taken
+_GUST_SUM = 3 * LANES  # H
+_GUST_MEAN = 4 * LANES  # h
+_NOISE = 5 * LANES  # e
+_DRAW = 6 * LANES  # the shift, and then y in the form of a record
+_ENTRY = 7 * LANES  # the guide cell, and then the candidate exit
+_SUMS = 8 * LANES  # for each memory: the lanes' sums S_k, and then their means m_k
+
+_LEAST_SPREAD_DIVISOR = 10
+"""However calm it has been, a draw keeps a tenth of its spread."""
+_FETCHED_AHEAD = 2 * INT32S_IN_A_LINE
+_SHORT_SHIFT = 15
+"""A mask that changes no shift of a guide, but shows the compiler that it is within an int32."""
 
 
 @inline
@@ -50,72 +77,124 @@ def advance(
     out: Array,
     exits: bool,
 ) -> None:
-    """Move up to `LANES` lanes on, and write their states or exits to `out`, unless it is empty."""
-    normal, levels, records, gusts, guide, bits, rates, weights = rule[:8]
-    lanes, shifts = uint64(carries.shape[1]), steering.shifts
-    own, wide = np.zeros(_SUMS + 2 * LANES * len(rates), int32), np.zeros(_INDEX + LANES, uint64)
+    """Move up to `LANES` lanes on, and write their states or exits to `out`, unless it is empty.
+
+    As for a plain chain, each stage of a step is a short loop over independent lanes. The stages
+    that only compute (over `i`) take all `LANES`, used or not, and are vectorised. Those that look
+    something up (over `u`) take the lanes in use, and overlap their waits.
+
+    The lanes' numbers lie at fixed places in two arrays, so the compiler sees that none overlap.
+    Numba widens all arithmetic to 64 bits, and the many casts bring it back to 32.
+    """
+    normal = rule.normal
+    levels = rule.levels
+    records = rule.records
+    gusts = rule.gusts
+    guide = rule.guide
+    rates = rule.rates
+    weights = rule.weights
+    lanes = uint64(carries.shape[1])
+    shifts = steering.shifts
+
+    own = np.zeros(_SUMS + 2 * LANES * len(rates), int32)
+    wide = np.zeros(_INDEX + LANES, uint64)
     for lane in range(carries.shape[1]):
-        for row in range(5):
-            wide[row * LANES + lane] = clocks[row, lane]
-        own[_STATE + lane], own[_LEVEL + lane] = carries[0, lane], levels[carries[0, lane]]
-        own[_GUSTY + lane] = carries[1, lane]
-        own[_CALM + lane] = _memory(carries[1, lane], rule.gust_rate)
+        for clock in range(CLOCKS):
+            wide[clock * LANES + lane] = clocks[clock, lane]
+        first_state = carries[STATE, lane]
+        first_level = levels[first_state]
+        own[_STATE + lane] = first_state
+        own[_LEVEL + lane] = first_level
+        own[_GUST_SUM + lane] = carries[GUST_SUM, lane]
+        own[_GUST_MEAN + lane] = _memory(carries[GUST_SUM, lane], rule.gust_rate)
         for k in range(len(rates)):
             at = _SUMS + 2 * k * LANES + lane
-            own[at], own[at + LANES] = carries[2 + k, lane], _memory(carries[2 + k, lane], rates[k])
-    floor, drop = int32(rule.spread // 10), int32(15 - bits)
+            first_sum = carries[FIRST_SUM + k, lane]
+            own[at] = first_sum
+            own[at + LANES] = _memory(first_sum, rates[k])
+    least_spread = int32(rule.spread // _LEAST_SPREAD_DIVISOR)
+    cell_bits = int32(GUIDED_BITS - rule.guide_bits)
+
     for t in range(uint64(steps)):
+        # Find this step's shift, and move the phases on.
         for i in range(LANES):
-            a, b = wide[_PHASE_A + i], wide[_PHASE_B + i]
+            a = wide[_PHASE_A + i]
+            b = wide[_PHASE_B + i]
             wide[_INDEX + i] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
-            wide[_PHASE_A + i], wide[_PHASE_B + i] = a + steering.step_a, b + steering.step_b
-        # The processor cannot follow this many streams by itself. Each lane has a turn per line.
-        for turn in (t % uint64(16), t % uint64(16) + uint64(16)):
-            prefetch(shifts, wide[uint64(_INDEX) + turn] + uint64(32))
-            prefetch(out, wide[uint64(_PLACE) + turn] + t + uint64(32))
+            wide[_PHASE_A + i] = a + steering.step_a
+            wide[_PHASE_B + i] = b + steering.step_b
+
+        # The processor cannot follow this many streams by itself. With two lanes a step, each has
+        # a turn for every cache line that it fills.
+        first_turn = t % uint64(INT32S_IN_A_LINE)
+        for turn in (first_turn, first_turn + uint64(INT32S_IN_A_LINE)):
+            prefetch(shifts, wide[uint64(_INDEX) + turn] + uint64(_FETCHED_AHEAD))
+            prefetch(out, wide[uint64(_PLACE) + turn] + t + uint64(_FETCHED_AHEAD))
+
+        # Look up the normal number and the shift.
         for u in range(lanes):
-            wide[u] = counter = wide[u] + wide[uint64(_GAMMA) + u]
+            counter = wide[uint64(_COUNTER) + u] + wide[uint64(_GAMMA) + u]
+            wide[uint64(_COUNTER) + u] = counter
             own[uint64(_NOISE) + u] = normal[mix(counter) >> uint64(64 - NORMAL_BITS)]
             own[uint64(_DRAW) + u] = shifts[wide[uint64(_INDEX) + u]]
+
+        # Update the memories, and add shift, noise and pull to y.
         for i in range(LANES):
             level = own[_LEVEL + i]
             pull = int32(level * int32(rule.own_weight))
             for k in range(len(rates)):
                 at = _SUMS + 2 * k * LANES + i
-                own[at] = total = int32(own[at] + level - own[at + LANES])
-                own[at + LANES] = mean = _memory(total, rates[k])
+                total = int32(own[at] + level - own[at + LANES])
+                own[at] = total
+                mean = _memory(total, rates[k])
+                own[at + LANES] = mean
                 pull = int32(pull + mean * int32(weights[k]))
-            wider = int32(int32(own[_CALM + i] * int32(rule.gust_weight)) >> LEVEL_BITS)
-            noise = int32(own[_NOISE + i] * max(int32(rule.spread + wider), floor))
+            wider = int32(int32(own[_GUST_MEAN + i] * int32(rule.gust_weight)) >> LEVEL_BITS)
+            noise = int32(own[_NOISE + i] * max(int32(rule.spread + wider), least_spread))
             y = int32(own[_DRAW + i] + (noise >> DRAW_BITS) + (pull >> LEVEL_BITS))
             y = min(max(y, int32(-LAST_THRESHOLD - 1)), int32(LAST_THRESHOLD - 1))
-            own[_DRAW + i] = int32(y << 16) | int32(0xFFFF)
-            cell = uint32(min(max(int32(y + 2**14), int32(0)), int32(2**15 - 1)))
-            own[_ENTRY + i] = int32(own[_STATE + i] << (bits & 15)) + int32(cell >> (drop & 15))
+            # With the highest target, this is at least every record whose threshold y has reached.
+            own[_DRAW + i] = int32(y << TARGET_BITS) | int32(TARGET_MASK)
+            guided = uint32(min(max(int32(y - LOWEST_GUIDED), int32(0)), int32(2**GUIDED_BITS - 1)))
+            first_cell = int32(own[_STATE + i] << (rule.guide_bits & _SHORT_SHIFT))
+            own[_ENTRY + i] = first_cell + int32(guided >> (cell_bits & _SHORT_SHIFT))
+
+        # Look up the first candidate.
         for u in range(uint64(_ENTRY), uint64(_ENTRY) + lanes):
             own[u] = guide[uint32(own[u])]
+
+        # Pass it if y has reached its threshold. That comes at random, so this must not branch.
         for u in range(lanes):
             entry = uint32(own[uint64(_ENTRY) + u])
             own[uint64(_ENTRY) + u] = entry + uint32(records[entry] <= own[uint64(_DRAW) + u])
+
+        # Take the exit.
         for u in range(lanes):
             taken = uint64(uint32(own[uint64(_ENTRY) + u]))
             while records[taken] <= own[uint64(_DRAW) + u]:  # rare: a crowded guide cell
                 taken += uint64(1)
-            state = uint32(records[taken] & 0xFFFF)
-            own[u], own[uint64(_LEVEL) + u] = state, levels[state]
+            state = uint32(records[taken] & TARGET_MASK)
+            next_level = levels[state]
+            own[uint64(_STATE) + u] = state
+            own[uint64(_LEVEL) + u] = next_level
             own[uint64(_GUST) + u] = gusts[taken]
             if out.size:
                 out[wide[uint64(_PLACE) + u] + t] = uint32(taken) if exits else state
+
+        # Remember its gust.
         for i in range(LANES):
-            own[_GUSTY + i] = total = int32(own[_GUSTY + i] + own[_GUST + i] - own[_CALM + i])
-            own[_CALM + i] = _memory(total, rule.gust_rate)
+            total = int32(own[_GUST_SUM + i] + own[_GUST + i] - own[_GUST_MEAN + i])
+            own[_GUST_SUM + i] = total
+            own[_GUST_MEAN + i] = _memory(total, rule.gust_rate)
+
     for lane in range(carries.shape[1]):
-        for row in range(4):
-            clocks[row, lane] = wide[row * LANES + lane]
-        clocks[4, lane] += uint64(steps)
-        carries[0, lane], carries[1, lane] = own[_STATE + lane], own[_GUSTY + lane]
+        for clock in range(PLACE):
+            clocks[clock, lane] = wide[clock * LANES + lane]
+        clocks[PLACE, lane] += uint64(steps)
+        carries[STATE, lane] = own[_STATE + lane]
+        carries[GUST_SUM, lane] = own[_GUST_SUM + lane]
         for k in range(len(rates)):
-            carries[2 + k, lane] = own[_SUMS + 2 * k * LANES + lane]
+            carries[FIRST_SUM + k, lane] = own[_SUMS + 2 * k * LANES + lane]
 
 
 @kernel
@@ -134,7 +213,10 @@ def settle(
 
     `marks` is lanes x marks x carry, and its last ones are the ends. Return the moves made.
     """
-    carries, clocks, moves = starts[:, lanes].copy(), clocks[:, lanes].copy(), 0
+    # The copies are in C order, so that `advance` is compiled only once.
+    carries = starts[:, lanes].copy()
+    clocks = clocks[:, lanes].copy()
+    moves = 0
     for mark in range(marks.shape[1]):
         advance(rule, steering, carries, clocks, min(MARK, steps - mark * MARK), out, exits)
         apart = np.zeros(lanes.size, np.bool_)
@@ -146,63 +228,7 @@ def settle(
         if not apart.any():
             break
         if not apart.all():
-            carries, clocks, lanes = carries[:, apart].copy(), clocks[:, apart].copy(), lanes[apart]
+            carries = carries[:, apart].copy()
+            clocks = clocks[:, apart].copy()
+            lanes = lanes[apart]
     return moves
-
-
-@kernel
-def leaky_sums(x: Array, rates: tuple[int, ...], sums: Array, means: Array) -> None:
-    """Take `sums` through the values `x`, and write each one's mean after every step."""
-    for i in range(0, len(rates), 3):  # three at a time, in registers
-        j, k = min(i + 1, len(rates) - 1), min(i + 2, len(rates) - 1)
-        a, b, c = int64(sums[i]), int64(sums[j]), int64(sums[k])
-        p, q, r = rates[i], rates[j], rates[k]
-        for t in range(uint64(x.size)):
-            a += x[t] - (a * p >> RATE_BITS)
-            b += x[t] - (b * q >> RATE_BITS)
-            c += x[t] - (c * r >> RATE_BITS)
-            means[i, t], means[j, t], means[k, t] = (
-                a * p >> RATE_BITS,
-                b * q >> RATE_BITS,
-                c * r >> RATE_BITS,
-            )
-        sums[i], sums[j], sums[k] = a, b, c
-
-
-@kernel
-def driver_inputs(rule: Rule, scores: Array, state: int, path: Array, inputs: Array) -> None:
-    """Turn a driver's exits into states, and list each exit's score and the levels around it."""
-    for t in range(uint64(path.size)):
-        entry = uint32(path[t])
-        inputs[0, t], inputs[1, t] = scores[entry], rule.levels[uint32(state)]
-        path[t] = state = rule.records[entry] & 0xFFFF
-        inputs[2, t] = rule.levels[uint32(state)]
-
-
-@kernel
-def weighted_inputs(inputs: Array, weights: Array, shifts: Array, first: int, size: int) -> None:
-    """A member's shift at each of some steps."""
-    for begin in range(first, min(first + size, shifts.size), 2048):
-        part = shifts[begin : min(begin + 2048, first + size)]
-        part[:] = weights[0] << LEVEL_BITS
-        for k in range(len(inputs)):
-            row, weight = inputs[k, begin:], weights[k + 1]
-            for t in range(uint64(part.size)):
-                part[t] += int32(int32(row[t]) * weight)
-        for t in range(uint64(part.size)):
-            part[t] >>= LEVEL_BITS
-
-
-@kernel
-def count_exits(path: Array, counts: Array) -> None:
-    for t in range(uint64(path.size)):
-        counts[uint32(path[t])] += 1
-
-
-@kernel
-def tally_exits(path: Array, seen: Array, levels: Array, counts: Array, out: Array) -> None:
-    """Count the exits at the steps that are `seen`, and write their levels, or 0."""
-    for t in range(uint64(path.size)):
-        entry = uint32(path[t])
-        counts[entry] += seen[t]
-        out[t] = levels[entry] * seen[t]

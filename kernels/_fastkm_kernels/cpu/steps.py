@@ -14,13 +14,21 @@ from numpy import uint64
 from _fastkm_kernels.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.tables import Tables
+from _fastkm_kernels.tables import LENGTH_BITS, SHIFT_BITS, SHIFT_MASK, Tables
 
 LANES = 32
+MERGED = -1
+"""In place of the last state of a repair: it met the walk that it was replacing."""
+_WIDE_HALF = 32
+"""The bits in half a wide record. Only chains with those can have leaps, and as the width is a
+type, the others' machine code has no trace of them."""
+_LOW_HALF = 2**_WIDE_HALF - 1
+_LENGTH_MASK = 2**LENGTH_BITS - 1
 
 
 @inline
 def mix(z: Any) -> Any:
+    """The draw at a counter, as in `draws.draw`."""
     z = (z ^ (z >> uint64(30))) * uint64(FIRST_MULTIPLIER)
     z = (z ^ (z >> uint64(27))) * uint64(SECOND_MULTIPLIER)
     return z ^ (z >> uint64(31))
@@ -28,6 +36,7 @@ def mix(z: Any) -> Any:
 
 @inline
 def _half(tables: Tables) -> Any:
+    """The bits in half a record."""
     return uint64(32) if isinstance(tables.records[0], uint64) else uint64(16)  # type: ignore[misc]
 
 
@@ -39,19 +48,22 @@ def _top(tables: Tables, draw: Any) -> Any:
 
 @inline
 def _look_up(tables: Tables, state: Any, draw: Any) -> Any:
-    row = uint64(tables.rows[state])
-    return uint64(tables.guide[(row >> uint64(6)) + (draw >> (row & uint64(63)))])
+    """The first exit that the draw can take, going by its top bits."""
+    place = uint64(tables.guide_places[state])
+    offset = place >> uint64(SHIFT_BITS)
+    shift = place & uint64(SHIFT_MASK)
+    return uint64(tables.guide[offset + (draw >> shift)])
 
 
 @inline
 def _correct(tables: Tables, entry: Any, draw: Any) -> Any:
-    """Pass one transition without a branch, if the draw is surely beyond it."""
+    """Pass one exit without a branch, if the draw is surely beyond it."""
     return entry + uint64(uint64(tables.records[entry]) < _top(tables, draw))
 
 
 @inline
 def _settle(tables: Tables, entry: Any, draw: Any) -> tuple[Any, Any]:
-    """The transition that the draw picks, which is `entry` or later, and its target."""
+    """The exit that the draw picks, which is `entry` or later, and its target."""
     low = (uint64(1) << _half(tables)) - uint64(1)
     record = uint64(tables.records[entry])
     if record <= _top(tables, draw) | low:  # rare: a crowded guide cell, or a tie in the top bits
@@ -63,12 +75,13 @@ def _settle(tables: Tables, entry: Any, draw: Any) -> tuple[Any, Any]:
 
 @inline
 def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
-    """A step by itself. Outside the cache, a short row is scanned: the guide would be one more
-    wait for memory, while the row's records arrive together."""
-    if _half(tables) == 32 and tables.short_rows.size:
-        entry, top = uint64(tables.short_rows[state]), _top(tables, draw)
-        for candidate in range(entry, uint64(tables.short_rows[state + uint64(1)])):
-            entry += uint64(uint64(tables.records[candidate]) < top)
+    """A step by itself. Outside the cache, a state's few exits are scanned: the guide would be one
+    more wait for memory, while their records arrive together."""
+    if _half(tables) == _WIDE_HALF and tables.first_exits.size:
+        entry = uint64(tables.first_exits[state])
+        top = _top(tables, draw)
+        for candidate in range(entry, uint64(tables.first_exits[state + uint64(1)])):
+            entry += uint64(uint64(tables.records[candidate]) < top)  # without a branch
     else:
         entry = _correct(tables, _look_up(tables, state, draw), draw)
     return _settle(tables, entry, draw)
@@ -76,12 +89,13 @@ def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
 
 @inline
 def _leap(tables: Tables, leap: Any, draw: Any) -> Any:
-    """The transition after the one that gave `leap`, with a single wait for memory."""
-    entry = first = (leap & uint64(2**32 - 1)) >> uint64(5)
+    """The exit after the one that gave `leap`, with a single wait for memory."""
+    first = (leap & uint64(_LOW_HALF)) >> uint64(LENGTH_BITS)
+    entry = first
     top = _top(tables, draw)
-    for candidate in range(first, first + (leap & uint64(31))):
-        entry += uint64(tables.leaps[candidate] < top)
-    if tables.leaps[entry] <= top | uint64(2**32 - 1):  # a tie in the top bits
+    for candidate in range(first, first + (leap & uint64(_LENGTH_MASK))):
+        entry += uint64(tables.leaps[candidate] < top)  # without a branch
+    if tables.leaps[entry] <= top | uint64(_LOW_HALF):  # a tie in the top bits
         while tables.limits[entry] < draw:
             entry += uint64(1)
     return entry
@@ -103,7 +117,8 @@ def advance(
     Lane i writes its states to `out` from `i * stride` on.
     """
     lanes = uint64(states.size)
-    draws, entries = np.empty(states.size, uint64), np.empty(states.size, uint64)
+    draws = np.empty(states.size, uint64)
+    entries = np.empty(states.size, uint64)
     for t in range(uint64(steps)):
         for lane in range(lanes):
             counters[lane] += gammas[lane]
@@ -136,17 +151,16 @@ def advance_all(
     another thread's."""
     for begin in range(0, states.size, LANES):
         end = min(begin + LANES, states.size)
-        counter, gamma, state = (
-            counters[begin:end].copy(),
-            gammas[begin:end],
-            states[begin:end].copy(),
-        )
+        counter = counters[begin:end].copy()
+        gamma = gammas[begin:end]
+        state = states[begin:end].copy()
         if out is None:
             advance(tables, counter, gamma, state, steps, None, stride, counts)
         else:
             advance(tables, counter, gamma, state, steps, out[begin * stride :], stride, counts)
         for lane in range(begin, end):
-            counters[lane], states[lane] = counter[lane - begin], state[lane - begin]
+            counters[lane] = counter[lane - begin]
+            states[lane] = state[lane - begin]
 
 
 @kernel
@@ -160,13 +174,15 @@ def serial(
     counts: Array | None,
 ) -> int:
     """The plain walk. Return its last state."""
-    state, leap = uint64(start), uint64(0)
+    state = uint64(start)
+    leap = uint64(0)
     for t in range(uint64(steps)):
         counter += gamma
-        if _half(tables) == 32 and tables.leaps.size:
+        if _half(tables) == _WIDE_HALF and tables.leaps.size:
+            # The first step has no leap to go by.
             entry = _leap(tables, leap, mix(counter)) if t else step(tables, state, mix(counter))[0]
             leap = tables.leaps[entry]
-            state = uint64(tables.records[entry]) & uint64(2**32 - 1)
+            state = uint64(tables.records[entry]) & uint64(_LOW_HALF)
         else:
             entry, state = step(tables, state, mix(counter))
         if out is not None:
@@ -189,12 +205,13 @@ def repair(
 ) -> tuple[int, int]:
     """Replace the walk from `guess` by the one from `start`, until the two meet.
 
-    Return the moves made, and -1 if the walks met or else the true last state.
+    Return the moves made, and `MERGED` if the walks met or else the true last state.
     """
-    wrong, right = uint64(guess), uint64(start)
+    wrong = uint64(guess)
+    right = uint64(start)
     for t in range(uint64(steps)):
         if wrong == right:
-            return np.int64(t), -1  # type: ignore[return-value]
+            return np.int64(t), MERGED  # type: ignore[return-value]
         counter += gamma
         draw = mix(counter)
         undone, wrong = step(tables, wrong, draw)
@@ -204,7 +221,7 @@ def repair(
         if counts is not None:
             counts[undone] -= 1
             counts[entry] += 1
-    return steps, -1 if wrong == right else np.int64(right)  # type: ignore[return-value]
+    return steps, MERGED if wrong == right else np.int64(right)  # type: ignore[return-value]
 
 
 @kernel
@@ -219,7 +236,9 @@ def join(
     counts: Array | None,
 ) -> tuple[int, int, int]:
     """Join lanes that all began at `guess`. Return the last state, moves redone and merges."""
-    state, repaired, merges = np.int64(ends[0]), 0, 0
+    state = np.int64(ends[0])
+    repaired = 0
+    merges = 0
     for lane in range(1, ends.size):
         if out is None:
             used, end = repair(tables, counters[lane], gamma, guess, state, length, None, counts)
@@ -227,6 +246,9 @@ def join(
             head = out[lane * length :]
             used, end = repair(tables, counters[lane], gamma, guess, state, length, head, counts)
         repaired += used
-        merges += end < 0
-        state = np.int64(ends[lane]) if end < 0 else end
+        if end == MERGED:
+            merges += 1
+            state = np.int64(ends[lane])
+        else:
+            state = end
     return state, repaired, merges  # type: ignore[return-value]

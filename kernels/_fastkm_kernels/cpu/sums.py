@@ -1,114 +1,195 @@
-"""Sums of increments on the CPU: cuts rows into blocks and hands them to threads."""
+"""Sums of increments on the CPU: cuts rows into blocks and hands them to threads.
+
+The kernels add to a table of lags x (cells + 1) x `cell_width` doubles.
+"""
 
 import itertools
+import math
 import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from _fastkm_kernels.cpu import moments
-from _fastkm_kernels.cpu.vectors import row_width
+from _fastkm_kernels.cpu.cache_lines import DOUBLES_IN_A_LINE, LINE_BYTES
+from _fastkm_kernels.cpu.vectors import cell_width
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums, Transitions
 from _fastkm_kernels.rows import Rows
 
+# A block must be long enough to repay clearing and merging its table. Its length decides how the
+# sums round, so it depends on nothing but the table's shape.
+_USUAL_BLOCK = 2**17
+_BLOCK_ROWS_FOR_A_CELL = 128
+_SHORTEST_BLOCK = 2**10
+
+# The most for one call, in rows and then in doubles, so that Ctrl-C gets through.
+_ROWS_AT_ONCE = 2**22
+_ADDED_AT_ONCE = 2**28
+_MERGED_AT_ONCE = 2**23
+_CLEARED_AT_ONCE = 2**22
+_PRODUCTS_AT_ONCE = 2**25
+
+_JOB_ROWS = 2**20
+"""Waking a thread can take as long as a short block does, so it gets up to this many at a time."""
+_BOUNDED_JOB_ROWS = 2**18
+"""The same, on average, where the caller gives the blocks' bounds."""
+
 _LIVE_TABLE_BYTES = 2**30
+"""Of all threads together."""
 _SHARED_TABLE_BYTES = 2**26
-_REUSED_TABLE_BYTES = 2**22
+"""Such a table takes longer to clear and merge than to fill, so one serves all the blocks."""
+_SMALL_TABLE_BYTES = 2**22
+"""What a thread may keep for its next call, or fill in a job of several blocks."""
+
+_Shape = tuple[int, int, int]
 _own = threading.local()
 
 
-def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
-    """Zeros that start on a cache line, so that no row's vector straddles two."""
-    size = shape[0] * shape[1] * shape[2]
-    raw = np.empty(size + 8)
-    for at in range(0, raw.size, 2**22):  # fresh memory is slow to touch, and Ctrl-C must be heard
-        raw[at : at + 2**22] = 0
-    skip = -raw.ctypes.data % 64 // 8
+def _table_shape(plan: Plan, cells: int) -> _Shape:
+    return len(plan.lags), cells + 1, cell_width(len(plan.periods), plan.order)
+
+
+def _aligned_zeros(shape: _Shape) -> Array:
+    """Zeros that start on a cache line, so that no cell's vector straddles two."""
+    size = math.prod(shape)
+    raw = np.empty(size + DOUBLES_IN_A_LINE)
+    for at in range(0, raw.size, _CLEARED_AT_ONCE):  # fresh memory is slow to touch
+        raw[at : at + _CLEARED_AT_ONCE] = 0
+    skip = (-raw.ctypes.data % LINE_BYTES) // raw.itemsize
     return raw[skip : skip + size].reshape(shape)
 
 
-def _reused_zeros(shape: tuple[int, int, int]) -> Array:
+def _reused_zeros(shape: _Shape) -> Array:
     """This thread's last table again, as fresh memory takes longer than a small array does."""
     if getattr(_own, "shape", None) != shape:
-        _own.table, _own.shape = _aligned_zeros(shape), shape
+        _own.table = _aligned_zeros(shape)
+        _own.shape = shape
     _own.table[:] = 0
     return _own.table
 
 
-def _shape_arguments(plan: Plan) -> tuple[Array, tuple[float, ...], tuple[int, ...]]:
-    return np.array(plan.lags, np.int64), plan.periods, tuple(range(1, plan.order + 1))
+def _lags(plan: Plan) -> Array:
+    return np.array(plan.lags, np.int64)
+
+
+def _orders(plan: Plan) -> tuple[int, ...]:
+    """The order as the kernels take it: the length of a tuple."""
+    return tuple(range(1, plan.order + 1))
+
+
+def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
+    repaying = max(_USUAL_BLOCK, _BLOCK_ROWS_FOR_A_CELL * cells)
+    longest = min(_ROWS_AT_ONCE, _ADDED_AT_ONCE // doubles_in_a_cell)
+    return max(min(repaying, longest), _SHORTEST_BLOCK)
+
+
+def _merge(table: Array, sums: Sums) -> None:
+    lags, _, width = table.shape
+    batch = max(1, _MERGED_AT_ONCE // (lags * width))
+    for first in range(0, sums.counts.shape[1], batch):
+        moments.merge(table, sums.counts, sums.totals, first, first + batch)
 
 
 def _add_blocks(
-    fill: Callable[[int, int, Array], None],
-    begin: int,
-    end: int,
-    plan: Plan,
-    sums: Sums,
-    threads: int,
+    fill: Callable[[int, int, Array], None], starts: int, plan: Plan, sums: Sums, threads: int
 ) -> None:
-    """Give fixed blocks private tables and merge them in order: threads then change no bit."""
-    lags, cells = sums.counts.shape
-    width = row_width(len(plan.periods), plan.order)
-    # Long enough to repay its table, and short enough for Ctrl-C.
-    block = max(2**17, 128 * cells)
-    block = max(min(block, 2**22, 2**28 // (lags * width)), 2**10)
-    table_bytes = 8 * lags * (cells + 1) * width
-    threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
-    merged = max(1, 2**23 // (lags * width))
+    """Give fixed blocks private tables and merge them in order: threads then change no bit.
 
-    def work(first: int) -> Array:
-        small = end - begin <= block and table_bytes <= _REUSED_TABLE_BYTES
-        table = (_reused_zeros if small else _aligned_zeros)((lags, cells + 1, width))
-        for at in range(first, min(first + share, end), block):
-            fill(at, min(at + block, end), table)
+    `fill(begin, end, table)` adds the pairs that begin in those rows.
+    """
+    cells = sums.counts.shape[1]
+    shape = _table_shape(plan, cells)
+    lags, _, width = shape
+    table_bytes = 8 * math.prod(shape)
+    block = _block_rows(cells, lags * width)
+    rows_for_a_table = block if table_bytes < _SHARED_TABLE_BYTES else max(starts, 1)
+    is_small = starts <= block and table_bytes <= _SMALL_TABLE_BYTES
+
+    def filled(first: int) -> Array:
+        table = _reused_zeros(shape) if is_small else _aligned_zeros(shape)
+        for begin in range(first, min(first + rows_for_a_table, starts), block):
+            fill(begin, min(begin + block, starts), table)
         return table
 
-    # A table that takes longer to clear and merge than to fill serves all the blocks.
-    share = block if table_bytes < _SHARED_TABLE_BYTES else max(end - begin, 1)
-    # Waking a thread can take as long as a short block does, so it gets several at a time.
-    firsts = range(begin, end, share)
-    each = max(
-        1, min(2**20 // share, -(-len(firsts) // threads), _REUSED_TABLE_BYTES // table_bytes)
-    )
-    jobs = (firsts[k : k + each] for k in range(0, len(firsts), each))
-    for table in itertools.chain.from_iterable(
-        ordered_map(lambda own: [*map(work, own)], jobs, threads)
-    ):
-        for first in range(0, cells, merged):
-            moments.merge(table, *sums, first, first + merged)
+    def job(own: range) -> list[Array]:
+        return [filled(first) for first in own]
+
+    # The pool keeps two results alive for each thread.
+    threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
+    firsts = range(0, starts, rows_for_a_table)
+    even_share = -(-len(firsts) // threads)
+    fitting = min(_JOB_ROWS // rows_for_a_table, _SMALL_TABLE_BYTES // table_bytes)
+    tables_in_a_job = max(1, min(even_share, fitting))
+    jobs = [firsts[k : k + tables_in_a_job] for k in range(0, len(firsts), tables_in_a_job)]
+    for table in itertools.chain.from_iterable(ordered_map(job, jobs, threads)):
+        _merge(table, sums)
+
+
+def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
+    """Add, by bin, the pairs that begin in the first `starts` rows."""
+    edges, plan, sums = binning
+    grid = grid_for(edges)
+    lags = _lags(plan)
+    orders = _orders(plan)
+
+    def fill(begin: int, end: int, table: Array) -> None:
+        reach = end + plan.lags[-1]
+        samples = rows.host(begin, reach).reshape(-1)
+        cuts = rows.cuts_in(begin, reach)
+        moments.add_samples(samples, end - begin, cuts, grid, lags, plan.periods, orders, table)
+
+    _add_blocks(fill, starts, plan, sums, threads)
 
 
 def add_path(path: Rows, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:
     """Add, by start state, the pairs that begin at the first `starts` states of a path."""
-    unsigned, flat, shape = path.array.view(np.uint32), values.reshape(-1), _shape_arguments(plan)
+    states = path.array.view(np.uint32)
+    flat = values.reshape(-1)
+    lags = _lags(plan)
+    orders = _orders(plan)
 
     def fill(begin: int, end: int, table: Array) -> None:
         cuts = path.cuts_in(begin, end + plan.lags[-1])
-        moments.add_states(unsigned[begin:], end - begin, cuts, flat, *shape, table)
+        own = states[begin:]
+        moments.add_states(own, end - begin, cuts, flat, lags, plan.periods, orders, table)
 
-    _add_blocks(fill, 0, starts, plan, sums, threads)
+    _add_blocks(fill, starts, plan, sums, threads)
 
 
 def block_tables(
     rows: Rows, bounds: Array, edges: Sequence[Array], plan: Plan, threads: int
 ) -> Array:
     """Between each two bounds, by lag and bin: the number of pairs, and then their sums."""
-    grid, shape = grid_for(edges), _shape_arguments(plan)
-    out = np.empty((bounds.size - 1, len(plan.lags), grid.cells, len(plan.terms) + 1))
-    step = max(1, len(out) * 2**18 // max(int(bounds[-1] - bounds[0]), 1))
+    grid = grid_for(edges)
+    lags = _lags(plan)
+    orders = _orders(plan)
+    blocks = bounds.size - 1
+    out = np.empty((blocks, len(plan.lags), grid.cells, 1 + len(plan.terms)))
+    all_rows = max(int(bounds[-1] - bounds[0]), 1)
+    blocks_in_a_job = max(1, blocks * _BOUNDED_JOB_ROWS // all_rows)
 
     def fill(first: int) -> None:
-        own = bounds[first : first + step + 1]
-        reach = int(own[0]), int(own[-1]) + plan.lags[-1]
-        table = _aligned_zeros((len(plan.lags), grid.cells + 1, row_width(len(edges), plan.order)))
-        samples, cuts = rows.host(*reach).reshape(-1), rows.cuts_in(*reach)
-        moments.add_blocks(samples, own - own[0], cuts, grid, *shape, table, out[first:])
+        own = bounds[first : first + blocks_in_a_job + 1]
+        begin = int(own[0])
+        reach = int(own[-1]) + plan.lags[-1]
+        table = _aligned_zeros(_table_shape(plan, grid.cells))
+        samples = rows.host(begin, reach).reshape(-1)
+        cuts = rows.cuts_in(begin, reach)
+        moments.add_blocks(
+            samples, own - own[0], cuts, grid, lags, plan.periods, orders, table, out[first:]
+        )
 
-    list(ordered_map(fill, range(0, len(out), step), threads))
+    list(ordered_map(fill, range(0, blocks, blocks_in_a_job), threads))
     return out
+
+
+def _factors(plan: Plan) -> Array:
+    """Each product as an earlier one and a variable. The first is the empty product, 1."""
+    number_of = {term: number for number, term in enumerate([(), *plan.terms])}
+    factors = [(number_of[term[:-1]], term[-1]) for term in plan.terms]
+    return np.array([(0, 0), *factors], np.uint32)
 
 
 def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Array:
@@ -116,26 +197,12 @@ def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Pla
 
     Every backend's counts pass through here, which makes lag-1 results agree bit for bit.
     """
-    products = [(), *plan.terms]
-    position = {term: number for number, term in enumerate(products)}
-    factors = np.array([(0, 0), *((position[t[:-1]], t[-1]) for t in plan.terms)], np.uint32)
-    out = np.zeros((chain.states, len(products)))
-    weights, periods = weights.astype(np.float64), np.array(plan.periods)
-    for begin, end in chain.row_blocks(2**25 // len(products)):
+    factors = _factors(plan)
+    weights = weights.astype(np.float64)
+    periods = np.array(plan.periods)
+    out = np.zeros((chain.states, len(factors)))
+    for begin, end in chain.state_blocks(_PRODUCTS_AT_ONCE // len(factors)):
         moments.add_transitions(
             chain.indptr, chain.targets, weights, values, periods, factors, begin, end, out
         )
     return out
-
-
-def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
-    """Add, by bin, the pairs that begin in the first `starts` rows."""
-    edges, plan, sums = binning
-    grid = grid_for(edges)
-
-    def fill(begin: int, end: int, table: Array) -> None:
-        samples = rows.host(begin, end + plan.lags[-1]).reshape(-1)
-        cuts = rows.cuts_in(begin, end + plan.lags[-1])
-        moments.add_samples(samples, end - begin, cuts, grid, *_shape_arguments(plan), table)
-
-    _add_blocks(fill, 0, starts, plan, sums, threads)

@@ -5,6 +5,9 @@ import numpy as np
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
+_OVER_RELAXATION = 1.6
+"""A resample's EM steps are made this much longer, which reaches the same optimum sooner."""
+
 
 @kernel
 def list_paths(
@@ -19,7 +22,8 @@ def list_paths(
 ) -> tuple[Array, Array]:
     """For pairs sorted by start: where each one's paths begin, and each path's two transitions."""
     leaving = np.full(indptr.size - 1, -1, np.int64)
-    offsets, paths = np.zeros(starts.size + 1, np.uint32), np.empty((most, 2), np.uint32)
+    offsets = np.zeros(starts.size + 1, np.uint32)
+    paths = np.empty((most, 2), np.uint32)
     found = 0
     for pair in range(starts.size):
         start = starts[pair]
@@ -28,8 +32,9 @@ def list_paths(
                 leaving[targets[entry]] = entry
         for at in range(column_ptr[ends[pair]], column_ptr[ends[pair] + 1]):
             first = leaving[sources[at]]
-            if first >= indptr[start]:  # entries of earlier rows are smaller
-                paths[found, 0], paths[found, 1] = first, column_entries[at]
+            if first >= indptr[start]:  # entries of earlier states are smaller
+                paths[found, 0] = first
+                paths[found, 1] = column_entries[at]
                 found += 1
         offsets[pair + 1] = found
     return offsets, paths[:found].copy()
@@ -47,14 +52,16 @@ def share_out(
     for pair in range(np.uint64(counts.size)):
         if counts[pair] == 0:
             continue
-        begin, end = np.uint64(offsets[pair]), np.uint64(offsets[pair + np.uint64(1)])
+        begin = np.uint64(offsets[pair])
+        end = np.uint64(offsets[pair + np.uint64(1)])
         total = 0.0
         for path in range(begin, end):
             total += p[paths[path, 0]] * p[paths[path, 1]]
         chance[pair] = total
         weight = counts[pair] / total
         for path in range(begin, end):
-            first, second = paths[path, 0], paths[path, 1]
+            first = paths[path, 0]
+            second = paths[path, 1]
             credit[first] += weight * p[second]
             credit[second] += weight * p[first]
 
@@ -64,19 +71,23 @@ def add_curvature(offsets: Array, paths: Array, counts: Array, p: Array, out: Ar
     """Add the second derivative of -sum C2 log (P P) in each transition's probability."""
     slopes = np.zeros(p.size)
     for pair in range(counts.size):
-        begin, end, total = np.uint64(offsets[pair]), np.uint64(offsets[pair + 1]), 0.0
+        begin = np.uint64(offsets[pair])
+        end = np.uint64(offsets[pair + 1])
+        total = 0.0
         for path in range(begin, end):
-            first, second = paths[path, 0], paths[path, 1]
+            first = paths[path, 0]
+            second = paths[path, 1]
             total += p[first] * p[second]
             slopes[first] += p[second]
             slopes[second] += p[first]
         weight = counts[pair] / total**2
         for path in range(begin, end):
-            first, second = paths[path, 0], paths[path, 1]
+            first = paths[path, 0]
+            second = paths[path, 1]
             for entry in (first, second):
                 out[entry] += weight * slopes[entry] ** 2
-                slopes[entry] = 0.0
-            if first == second:
+                slopes[entry] = 0.0  # so that it counts once, and is clear for the next pair
+            if first == second:  # only p squared has a second derivative of its own
                 out[first] -= 2 * weight * total
 
 
@@ -91,25 +102,27 @@ def chances(
     end: int,
     out: Array,
 ) -> None:
-    """The two-step probability of each pair that starts in some rows."""
-    row = np.zeros(indptr.size - 1)
+    """The two-step probability of each pair that starts in some states."""
+    reached = np.zeros(indptr.size - 1)
     for state in range(begin, end):
         for pair in range(pair_ptr[state], pair_ptr[state + 1]):
-            row[ends[pair]] = 0.0
+            reached[ends[pair]] = 0.0
         for first in range(indptr[state], indptr[state + 1]):
-            chance, middle = p[first], targets[first]
+            chance = p[first]
+            middle = targets[first]
             for second in range(np.uint64(indptr[middle]), np.uint64(indptr[middle + 1])):
-                row[np.uint64(targets[second])] += chance * p[second]
+                reached[np.uint64(targets[second])] += chance * p[second]
         for pair in range(pair_ptr[state], pair_ptr[state + 1]):
-            out[pair] = row[ends[pair]]
+            out[pair] = reached[ends[pair]]
 
 
 @kernel
 def normalise(indptr: Array, weights: Array) -> Array:
-    """Scale each row to sum to 1. A row of zeros stays so."""
+    """Scale each state's weights to sum to 1. If all are zero, they stay so."""
     out = np.zeros(weights.size)
     for state in range(indptr.size - 1):
-        begin, end = np.uint64(indptr[state]), np.uint64(indptr[state + 1])
+        begin = np.uint64(indptr[state])
+        end = np.uint64(indptr[state + 1])
         total = 0.0
         for entry in range(begin, end):
             total += weights[entry]
@@ -131,30 +144,44 @@ def refit(
 ) -> Array:
     """The whole of EM for a resample, in which most pairs have one path left, or none.
 
-    The others' paths are listed once, and are then walked without a branch. Each step is made
-    1.6 times as long, which reaches the same optimum sooner.
+    A pair with one path is as `sure` as the counts of one step. The others' paths are listed once,
+    in `live`, as their two transitions and their pair. They are then walked without a branch.
     """
-    sure, weights = one.copy(), np.empty(two.size)
-    live, size, pairs = np.empty((len(paths), 3), np.uint32), 0, 0
+    sure = one.copy()
+    weights = np.empty(two.size)
+    live = np.empty((len(paths), 3), np.uint32)
+    size = 0
+    pairs = 0
     for pair in range(two.size):
         begin = size
         for path in range(offsets[pair], offsets[pair + 1] if two[pair] else offsets[pair]):
-            live[size, 0], live[size, 1], live[size, 2] = paths[path, 0], paths[path, 1], pairs
+            live[size, 0] = paths[path, 0]
+            live[size, 1] = paths[path, 1]
+            live[size, 2] = pairs
+            # It is overwritten, unless the resample has both its steps.
             size += (one[paths[path, 0]] > 0) & (one[paths[path, 1]] > 0)
         if size == begin + 1:
             sure[live[begin, 0]] += two[pair]
             sure[live[begin, 1]] += two[pair]
             size = begin
         elif size > begin:
-            weights[pairs], pairs = two[pair], pairs + 1
-    p, chances = normalise(indptr, one), np.empty(size)
-    totals, credit = np.empty(pairs), np.empty(p.size)
+            weights[pairs] = two[pair]
+            pairs = pairs + 1
+    p = normalise(indptr, one)
+    chances = np.empty(size)
+    totals = np.empty(pairs)
+    credit = np.empty(p.size)
     for _ in range(rounds):
-        total, last = 0.0, np.uint32(0)
+        total = 0.0
+        last = np.uint32(0)
         for i in range(np.uint64(size)):
-            chances[i] = chance = p[live[i, 0]] * p[live[i, 1]]
-            total, last = total * (live[i, 2] == last) + chance, live[i, 2]
+            chance = p[live[i, 0]] * p[live[i, 1]]
+            chances[i] = chance
+            # The total starts again with each pair, by a product in place of a branch.
+            total = total * (live[i, 2] == last) + chance
+            last = live[i, 2]
             totals[last] = total
+        # The E step: divide each pair's count among its paths.
         for pair in range(np.uint64(pairs)):
             totals[pair] = weights[pair] / totals[pair]
         for entry in range(np.uint64(p.size)):
@@ -163,11 +190,13 @@ def refit(
             share = chances[i] * totals[live[i, 2]]
             credit[live[i, 0]] += share
             credit[live[i, 1]] += share
-        new, moving = normalise(indptr, credit), 0
+        # The M step, made longer, but never to below half of where it would have led.
+        new = normalise(indptr, credit)
+        moving = 0
         for entry in range(np.uint64(p.size)):
             change = new[entry] - p[entry]
-            moving += abs(change) > tolerance
-            p[entry] = max(p[entry] + 1.6 * change, new[entry] / 2)
+            moving += abs(change) > tolerance  # without a branch
+            p[entry] = max(p[entry] + _OVER_RELAXATION * change, new[entry] / 2)
         if not moving:
             return new
     return normalise(indptr, p)

@@ -9,6 +9,13 @@ from _fastkm_kernels.protocol import terms
 
 OPTIONS = ("--fmad=false",)  # a fused multiply-add could round a value into another bin
 RUN = 15
+"""The consecutive pairs that a thread of moments.cu sums. An odd number avoids bank conflicts."""
+_BLOCK = 256
+"""The threads in a block, if the device allows so many."""
+_MOST_COPIES = 16
+_MOST_COPIED_BYTES = 2**22
+_FREE_BYTES_FOR_A_COPIED_ONE = 8
+"""These bound the copies of a table, all of which are cleared, fetched and added up."""
 
 
 @cache
@@ -22,19 +29,25 @@ def source(names: Sequence[str], block: int, **defines: object) -> str:
     return "\n".join([*lines, *map(_text, ("common.cuh", *names))])
 
 
+def _products_code(products: tuple[tuple[int, ...], ...]) -> str:
+    """C that sets each product p: an increment d, or an earlier product times one."""
+    statements = []
+    for m, term in enumerate(products):
+        earlier = f"p[{products.index(term[:-1])}] * " if len(term) > 1 else ""
+        statements.append(f"p[{m}] = {earlier}d[{term[-1]}]")
+    return "; ".join(statements)
+
+
 def moment_defines(periods: Sequence[float], order: int, single: bool) -> dict[str, object]:
+    """The macros of moments.cu. `single` is for samples of float32."""
     products = terms(len(periods), order)
-    steps = (
-        f"p[{m}] = {f'p[{products.index(term[:-1])}] * ' if term[1:] else ''}d[{term[-1]}]"
-        for m, term in enumerate(products)
-    )
     return {
         "SAMPLE": "float" if single else "double",
         "K": len(periods),
         "PERIODS": ", ".join(float(period).hex() for period in periods),
         "TERMS": len(products),
         "RUN": RUN,
-        "PRODUCTS(d, p)": "; ".join(steps),
+        "PRODUCTS(d, p)": _products_code(products),
     }
 
 
@@ -48,10 +61,11 @@ class Device:
     the exact width, and contiguous arrays."""
 
     def __init__(self, cupy: Any) -> None:
-        self.cupy, self._device = cupy, cupy.cuda.Device()
+        self.cupy = cupy
+        self._device = cupy.cuda.Device()
         limits = self._device.attributes
         self.number = self._device.id
-        self.block = min(256, limits["MaxThreadsPerBlock"])
+        self.block = min(_BLOCK, limits["MaxThreadsPerBlock"])
         self.shared_bytes = limits["MaxSharedMemoryPerBlock"]
         self._processors = limits["MultiProcessorCount"]
 
@@ -64,11 +78,15 @@ class Device:
         """CuPy's pool may have a limit, and keeps what it has freed, unknown to the driver."""
         pool = self.cupy.get_default_memory_pool()
         free = self._device.mem_info[0] + pool.free_bytes()
-        return min(free, max(pool.get_limit() - pool.used_bytes(), 0)) if pool.get_limit() else free
+        limit = pool.get_limit()
+        if not limit:
+            return free
+        return min(free, max(limit - pool.used_bytes(), 0))
 
     def copies(self, table_bytes: int, blocks: int) -> int:
         """Copies of a table in global memory, among which the blocks spread their atomic adds."""
-        return max(1, min(blocks, 16, min(2**22, self.free_bytes() // 8) // table_bytes))
+        room = min(_MOST_COPIED_BYTES, self.free_bytes() // _FREE_BYTES_FOR_A_COPIED_ONE)
+        return max(1, min(blocks, _MOST_COPIES, room // table_bytes))
 
     def kernel(self, files: Sequence[str], name: str, **defines: object) -> Any:
         return _module(self.cupy, source(files, self.block, **defines)).get_function(name)

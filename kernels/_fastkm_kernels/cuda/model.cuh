@@ -14,7 +14,7 @@ struct Tables {
     const int *by_state, *constants;
 };
 
-// A chain's clocks, after `steps` moves. Each has a row of values and one of increments.
+// A chain's clocks, after `steps` moves. Each has all chains' values, then their increments.
 struct Clocks {
     const u64 *own;
     i64 chains;

@@ -1,6 +1,7 @@
-"""Models as `plain.cuh` and `steered.cuh` read them."""
+"""Models, and their runs' clocks and carries, as `plain.cuh` and `steered.cuh` read them."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,42 @@ import numpy as np
 from _fastkm_kernels.cuda.device import Device
 from _fastkm_kernels.draws import counters
 from _fastkm_kernels.protocol import Array, Start, Transitions
-from _fastkm_kernels.steering import Coupling, by_run, member_keys
+from _fastkm_kernels.steering import (
+    FIRST_SUM,
+    GUST_SUM,
+    STATE,
+    TARGET_MASK,
+    Coupling,
+    Rule,
+    TrackStart,
+    by_run,
+    follower_keys,
+)
 from _fastkm_kernels.tables import tables_for
+
+# The two numbers of a clock.
+VALUE = 0
+INCREMENT = 1
+
+# The clocks, in the order of `clock_at`. A plain chain has only the first. The last never moves:
+# its value is the number of a follower's rule, or 0 for the driver.
+_STEERED_CLOCKS = 5
+_DRAWS, _YEAR, _DAY, _FOLLOWER_DRAWS, _RULE = range(_STEERED_CLOCKS)
+
+_RULE_HEAD = 8
+"""The numbers of a `Rule` of steered.cuh that come before its arrays."""
+_INPUTS_HEAD = 4
+"""Its `inputs` before those of the memories: a constant, the score and two levels."""
+
+
+class DeviceTables(NamedTuple):
+    """The `Tables` of model.cuh, and the state that each exit leads to."""
+
+    records: Any
+    guide: Any
+    by_state: Any
+    constants: Any
+    targets: Any
 
 
 class Program(NamedTuple):
@@ -18,98 +53,165 @@ class Program(NamedTuple):
     model: Transitions | Coupling
     file: str
     defines: dict[str, int]
-    tables: tuple[Any, ...]
-    targets: Any
+    tables: DeviceTables
 
 
-def _plain(chain: Transitions) -> tuple[str, dict[str, int], Sequence[Array]]:
-    host = tables_for(chain)
-    following = host.rows[chain.targets].astype(np.uint64) << 32 | chain.targets.astype(np.uint64)
-    records, guide = np.column_stack([host.limits, following]), host.guide.astype(np.uint32)
-    tables = records, guide, host.rows.view(np.int32), np.zeros(1, np.int32), chain.targets
-    return "plain.cuh", {}, tables
-
-
-def _memories(park: Coupling) -> int:
-    return max(len(walk.rule.rates) for walk in park.walks)
-
-
-def _steered(park: Coupling) -> tuple[str, dict[str, int], Sequence[Array]]:
-    """A track with fewer memories than the others repeats its own, without a weight."""
-    rules, most = [walk.rule for walk in park.walks], _memories(park)
-    firsts = np.cumsum(
-        [(0, 0, 0), *((r.records.size, r.guide.size, r.levels.size) for r in rules)], 0
+def _plain_tables(chain: Transitions) -> DeviceTables:
+    tables = tables_for(chain)
+    # The second word of a record: the place of the target's guide, above the target.
+    places = tables.guide_places[chain.targets].astype(np.uint64)
+    following = (places << 32) | chain.targets.astype(np.uint64)
+    return DeviceTables(
+        records=np.column_stack([tables.limits, following]),
+        guide=tables.guide.astype(np.uint32),
+        by_state=tables.guide_places.view(np.int32),
+        constants=np.zeros(1, np.int32),
+        targets=chain.targets,
     )
-    rows, records = np.zeros((len(rules), 12 + 3 * most), np.int32), []
-    for k, (rule, row) in enumerate(zip(rules, rows, strict=True)):
-        normal = park.steering.shifts.size + rows.size + k * rule.normal.size
-        sizes = rule.guide_bits, rule.own_weight, rule.gust_rate, rule.gust_weight, rule.spread
-        row[: 8 + most] = *firsts[k, 1:], normal, *sizes, *np.resize(rule.rates, most)
-        row[8 + most :][: len(rule.weights)] = rule.weights
-        if k < len(park.weights):
-            row[8 + 2 * most :][: park.weights[k].size] = park.weights[k]
-        scores = np.resize(park.scores, rule.records.size)  # only the driver's are used
-        records.append([rule.records, rule.gusts, rule.levels[rule.records & 0xFFFF], scores])
-    joined = np.concatenate(records, axis=1)
-    constants = [park.steering.shifts, np.roll(rows, 1, 0).ravel(), *(r.normal for r in rules)]
-    tables = (
-        np.ascontiguousarray(joined.T, np.int32).view(np.uint64),
-        np.concatenate(
-            [r.guide + first for r, first in zip(rules, firsts[:, 0], strict=False)]
-        ).astype(np.uint32),
-        np.concatenate([r.levels for r in rules], dtype=np.int32),
-        np.concatenate(constants, dtype=np.int32),
-        (joined[0] & 0xFFFF).astype(np.int32),
+
+
+def _memories(coupling: Coupling) -> int:
+    """Those of every track on the device. One with fewer repeats its own, without a weight."""
+    return max(len(walk.rule.rates) for walk in coupling.walks)
+
+
+def _firsts(parts: Sequence[Array], begin: int = 0) -> list[int]:
+    """Where each begins, once they lie end to end."""
+    return list(accumulate((part.size for part in parts[:-1]), initial=begin))
+
+
+def _padded(values: Sequence[int] | Array, size: int) -> Array:
+    out = np.zeros(size, np.int32)
+    out[: len(values)] = values
+    return out
+
+
+def _rule_structs(coupling: Coupling) -> list[list[int]]:
+    """For each track, the numbers of its `Rule` in steered.cuh."""
+    rules = [walk.rule for walk in coupling.walks]
+    memories = _memories(coupling)
+    struct_size = _RULE_HEAD + _INPUTS_HEAD + 3 * memories
+    before_normals = coupling.steering.shifts.size + len(rules) * struct_size
+    first_guides = _firsts([rule.guide for rule in rules])
+    first_states = _firsts([rule.levels for rule in rules])
+    first_normals = _firsts([rule.normal for rule in rules], before_normals)
+    inputs: list[Any] = [*coupling.weights, ()]  # the driver has none
+    return [
+        [
+            first_guides[track],
+            first_states[track],
+            first_normals[track],
+            rule.guide_bits,
+            rule.own_weight,
+            rule.gust_rate,
+            rule.gust_weight,
+            rule.spread,
+            *np.resize(rule.rates, memories),
+            *_padded(rule.weights, memories),
+            *_padded(inputs[track], _INPUTS_HEAD + memories),
+        ]
+        for track, rule in enumerate(rules)
+    ]
+
+
+def _records(rule: Rule, scores: Array) -> Array:
+    """For each exit, its `Record` in steered.cuh."""
+    levels = rule.levels[rule.records & TARGET_MASK]
+    own_scores = np.resize(scores, rule.records.size)  # only the driver's are used
+    return np.column_stack([rule.records, rule.gusts, levels, own_scores]).astype(np.int32)
+
+
+def _steered_tables(coupling: Coupling) -> DeviceTables:
+    """Those of all tracks, end to end."""
+    rules = [walk.rule for walk in coupling.walks]
+    records = np.concatenate([_records(rule, coupling.scores) for rule in rules])
+    first_exits = _firsts([rule.records for rule in rules])
+    guides = [
+        rule.guide.astype(np.uint32) + first for rule, first in zip(rules, first_exits, strict=True)
+    ]
+    *of_followers, of_driver = _rule_structs(coupling)
+    structs = np.array([of_driver, *of_followers], np.int32).ravel()
+    normals = [rule.normal for rule in rules]
+    return DeviceTables(
+        records=records.view(np.uint64),
+        guide=np.concatenate(guides),
+        by_state=np.concatenate([rule.levels for rule in rules], dtype=np.int32),
+        constants=np.concatenate([coupling.steering.shifts, structs, *normals], dtype=np.int32),
+        targets=records[:, 0] & TARGET_MASK,
     )
-    return "steered.cuh", {"MEMORIES": most, "COUPLED": int(len(rules) > 1)}, tables
 
 
 def program_for(device: Device, model: Transitions | Coupling) -> Program:
-    if (key := (device.cupy, device.number)) not in model.derived:
-        file, defines, tables = _plain(model) if isinstance(model, Transitions) else _steered(model)
-        model.derived[key] = file, defines, tuple(map(device.cupy.asarray, tables))
-    file, defines, uploaded = model.derived[key]
-    return Program(model, file, defines, uploaded[:-1], uploaded[-1])
+    """A model's tables are uploaded once to each device."""
+    key = device.cupy, device.number
+    if key not in model.derived:
+        tables = _plain_tables(model) if isinstance(model, Transitions) else _steered_tables(model)
+        model.derived[key] = DeviceTables._make(map(device.cupy.asarray, tables))
+    if isinstance(model, Transitions):
+        return Program(model, "plain.cuh", {}, model.derived[key])
+    defines = {"MEMORIES": _memories(model), "COUPLED": int(model.tracks > 1)}
+    return Program(model, "steered.cuh", defines, model.derived[key])
 
 
-def plain_clocks(keys: Array, at: int) -> Array:
-    """Clocks x (value, increment) x tracks x runs."""
-    return np.array([[[counters(keys, at)], [keys[:, 1]]]])
+def _clock_of_draws(keys: Array, row: int) -> Array:
+    """(value, increment) x runs."""
+    return np.array([counters(keys, row), keys[:, 1]])
 
 
-def steered_clocks(park: Coupling, keys: Array, at: int, phases: tuple[int, int]) -> Array:
-    """The driver's draws, the year, the day, a member's draws, and its place among the rules."""
-    clocks = np.zeros((5, 2, len(park.walks), len(keys)), np.uint64)
-    clocks[:1], steps = plain_clocks(keys, at), (park.steering.step_a, park.steering.step_b)
-    clocks[1:3] = np.array([phases, steps], np.uint64).T[:, :, None, None]
-    for k in range(len(park.weights)):
-        clocks[3, :, k], clocks[4, 0, k] = plain_clocks(member_keys(keys, k), at)[0, :, 0], k + 1
+def _steered_clocks(coupling: Coupling, start: TrackStart) -> Array:
+    """Every track has the driver's clocks, as a follower's thread moves a copy of the driver."""
+    clocks = np.zeros((_STEERED_CLOCKS, 2, coupling.tracks, len(start.keys)), np.uint64)
+    clocks[_DRAWS] = _clock_of_draws(start.keys, start.row)[:, None]
+    clocks[_YEAR, VALUE], clocks[_DAY, VALUE] = start.phases
+    clocks[_YEAR, INCREMENT] = coupling.steering.step_a
+    clocks[_DAY, INCREMENT] = coupling.steering.step_b
+    for follower in range(len(coupling.weights)):
+        keys = follower_keys(start.keys, follower)
+        clocks[_FOLLOWER_DRAWS, :, follower] = _clock_of_draws(keys, start.row)
+        clocks[_RULE, VALUE, follower] = 1 + follower
     return clocks
 
 
-def packed(park: Coupling, carries: Sequence[Array]) -> Array:
-    """Carry x tracks x runs. Each holds the driver's and then, in a park, a member's own."""
-    full = [own[[0, 1, *np.resize(range(2, len(own)), _memories(park))]] for own in carries]
-    pairs = [np.vstack([full[-1], own]) for own in [*full[:-1], 0 * full[-1]]] if full[1:] else full
-    return np.stack(pairs, axis=1).astype(np.int32)
+def _with_memories(carries: Array, memories: int) -> Array:
+    """A track's carries, with its sums repeated until there are this many."""
+    sums = np.resize(range(FIRST_SUM, len(carries)), memories)
+    return carries[[STATE, GUST_SUM, *sums]]
 
 
-def unpacked(park: Coupling, ends: Array) -> list[Array]:
-    firsts = [len(ends) // 2] * len(park.weights) + [0]
-    pairs = enumerate(zip(firsts, park.walks, strict=True))
-    return [ends[first:, k][: 2 + len(walk.rule.rates)] for k, (first, walk) in pairs]
+def _packed(coupling: Coupling, carries: Sequence[Array]) -> Array:
+    """With followers, each track's carry is the driver's and then its own, or else zeros."""
+    memories = _memories(coupling)
+    *followers, driver = (_with_memories(own, memories) for own in carries)
+    if followers:
+        by_track = [np.vstack([driver, own]) for own in [*followers, np.zeros_like(driver)]]
+    else:
+        by_track = [driver]
+    return np.stack(by_track, axis=1).astype(np.int32)
+
+
+def _unpacked(coupling: Coupling, ends: Array) -> list[Array]:
+    carries = []
+    for track, walk in enumerate(coupling.walks):
+        is_follower = track < len(coupling.weights)
+        first = len(ends) // 2 if is_follower else 0
+        carries.append(ends[first : first + FIRST_SUM + len(walk.rule.rates), track])
+    return carries
 
 
 def lanes_at(model: Transitions | Coupling, start: Start) -> tuple[Array, Array]:
-    """The clocks and the carries of some runs, as the device's kernels take them."""
+    """The clocks and the carries of some runs, as the device's kernels take them.
+
+    They are clocks x (value, increment) x tracks x runs, and carry x tracks x runs.
+    """
     if isinstance(model, Transitions):
-        return plain_clocks(start.keys, start.row), start.carries.T[:, None]
-    keys, at, phases, carries = model.by_track(start)
-    return steered_clocks(model, keys, at, phases), packed(model, carries)
+        clocks = _clock_of_draws(start.keys, start.row)[None, :, None]
+        return clocks, start.carries.T[:, None]
+    by_track = model.by_track(start)
+    return _steered_clocks(model, by_track), _packed(model, by_track.carries)
 
 
 def carries_of(model: Transitions | Coupling, ends: Array) -> Array:
-    """The device's carries, as one row for each run."""
+    """The device's carries, as runs x carry."""
     if isinstance(model, Transitions):
         return ends[:, 0].T.astype(np.int64)
-    return by_run(unpacked(model, ends))
+    return by_run(_unpacked(model, ends))

@@ -1,6 +1,6 @@
 // Moments of an array of SAMPLE (float or double), with K variables to a row.
 //
-// A cell's row of the table holds its count and TERMS sums, and PRODUCTS(d, p) fills p with the
+// A cell of the table holds its count and TERMS sums, and PRODUCTS(d, p) fills p with the
 // products of the increments d. Neighbours in a correlated series share a cell, so adding them one
 // to a thread would pile a warp onto one address. Instead a block finds a tile's cells with
 // coalesced loads, and then each thread sums RUN consecutive pairs in registers, adding to the
@@ -62,7 +62,7 @@ INLINE u32 cell_of(const SAMPLE *row, const double *axes, const i64 *layout, con
     return cell;
 }
 
-INLINE void add_row(double *table, u32 cell, double (&sums)[TERMS + 1]) {
+INLINE void add_to_cell(double *table, u32 cell, double (&sums)[TERMS + 1]) {
 #pragma unroll
     for (int m = 0; m <= TERMS; m++) {
         atomicAdd(table + (i64)cell * (TERMS + 1) + m, sums[m]);
@@ -96,8 +96,8 @@ KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
         for (int i = threadIdx.x * RUN; i < (int)(threadIdx.x + 1) * RUN; i++) {
             if (cells[i] == NO_CELL) continue;
             if (cells[i] != current && current != NO_CELL) {
-                if (in_shared) add_row(memory, current, sums);
-                else add_row(copy, current, sums);
+                if (in_shared) add_to_cell(memory, current, sums);
+                else add_to_cell(copy, current, sums);
             }
             current = cells[i];
             double d[K], p[TERMS];
@@ -115,7 +115,7 @@ KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
         }
         __syncthreads();  // summed
     }
-    if (current != NO_CELL) add_row(copy, current, sums);
+    if (current != NO_CELL) add_to_cell(copy, current, sums);
     if (in_shared && (i64)blockIdx.x * BLOCK * RUN < pairs)
         for (i64 e = threadIdx.x; e < size; e += BLOCK)
             if (memory[e] != 0) atomicAdd(copy + e, memory[e]);

@@ -1,109 +1,185 @@
 """Launching `walk.cu`: chains in segments, with their repair.
 
 `clocks` is clocks x (value, increment) x tracks x runs, and `carries` is carry x tracks x runs.
+Each track of each run is a chain, and each of its segments is a lane: one thread of the device.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import int32, int64
 
 from _fastkm_kernels.cuda.device import Device
-from _fastkm_kernels.cuda.models import Program, program_for
+from _fastkm_kernels.cuda.models import INCREMENT, VALUE, Program, program_for
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.protocol import Array, Transitions
 from _fastkm_kernels.steering import Coupling
 
 LAUNCH_STEPS = 2**14
-LAUNCH_WORK = 2**30
-"""Moves times the numbers in a carry, as a longer carry makes a slower step."""
-_WRITTEN = 2**32
+"""Of a lane in one launch, so that Ctrl-C gets through."""
+_LAUNCH_WORK = 2**30
+"""Likewise, moves times the numbers in a carry, as a longer carry makes a slower step."""
+_MOST_WRITTEN = 2**32
+_FREE_BYTES_FOR_A_STATE = 16
+"""A written state takes up to 12 bytes of the device."""
+_UNLIMITED = 2**62
+
+_SEGMENT_MERGES = 4
+_SHORTEST_SEGMENT = 64
+_STEPS_FOR_A_PROBED_STEP = 16
+"""Finding the merge time may take one step, on the host, for this many."""
+_LONGEST_PROBE = 2**24
+
+_SHARED_COUNT_BYTES = 4
+_GLOBAL_COUNT_BYTES = 8
+_TILE = 32
+"""`deliver.cu` turns tiles of this many lanes and steps."""
+_TILE_BYTES = 4 * _TILE * (_TILE + 1)
 
 
 def segment_length(model: Transitions | Coupling, state: int, steps: int) -> int:
     """The shortest that is worth a lane: the power of two within 4 to 8 merge times, so that blocks
     end where lanes do; or all the steps, if walks do not merge."""
     if isinstance(model, Transitions):
-        merge = Pace.of(model).merge_steps(model, state, min(steps // 16, 2**24))
+        budget = min(steps // _STEPS_FOR_A_PROBED_STEP, _LONGEST_PROBE)
+        merge = Pace.of(model).merge_steps(model, state, budget)
     else:
         merge = model.merge
-    return int(min(2 ** np.ceil(np.log2(max(4 * merge, 64))), steps))
+    shortest = max(_SEGMENT_MERGES * merge, _SHORTEST_SEGMENT)
+    return int(min(2 ** np.ceil(np.log2(shortest)), steps))
 
 
 def _later(clocks: Array, steps: int) -> Array:
     later = clocks.copy()
-    later[:, 0] += np.uint64(steps) * clocks[:, 1]
+    later[:, VALUE] += np.uint64(steps) * clocks[:, INCREMENT]
     return later
 
 
-@dataclass
-class _Walker:
-    """The kernels of a program, for walks that are written, counted or neither."""
+class _Tally(NamedTuple):
+    """Counts of the exits on the device: the kernels' three arguments of these names."""
 
-    device: Device
-    program: Program
-    writing: bool
-    counting: bool
+    counts: Any
+    entries: int64
+    copies: int32
+    """0 if nothing is counted."""
 
-    def __post_init__(self) -> None:
-        program, self.entries = self.program, self.program.targets.shape[0]
-        files = "model.cuh", program.file, "walk.cu"
-        self.kernels = [
-            self.device.kernel(files, "walk", REPAIRING=k, **program.defines) for k in (0, 1)
-        ]
-        fits = self.counting and 4 * self.entries <= self.device.shared_bytes
-        self.shared = 4 * self.entries * fits
-        self.resident = self.device.resident(self.kernels[0], self.shared) * self.device.block
-
-    def tally(self, counting: bool, blocks: int) -> tuple[Any, int64, int32]:
-        """The kernels' arguments `counts`, `entries` and `copies`."""
-        copies = self.device.copies(8 * self.entries, blocks) if counting else 0
-        counts = self.device.cupy.zeros(max(1, copies * self.entries), np.uint64)
-        return counts, int64(self.entries), int32(copies)
-
-    def add(self, tally: tuple[Any, int64, int32], counts: Array | None) -> None:
+    def add_to(self, counts: Array | None) -> None:
         if counts is not None:
-            counts += tally[0].get().view(np.int64).reshape(-1, self.entries).sum(axis=0)
+            # A repair takes counts back, so one copy by itself can be negative.
+            by_copy = self.counts.get().view(np.int64).reshape(-1, self.entries)
+            counts += by_copy.sum(axis=0)
 
-    def segment(self, carries: Array, steps: int) -> int:
+
+class _Kernels:
+    """Those of a program, for walks that are written, counted or neither."""
+
+    def __init__(self, device: Device, program: Program, *, writing: bool, counting: bool) -> None:
+        self.device = device
+        self.program = program
+        self.writing = writing
+        self.counting = counting
+        self.entries = program.tables.targets.shape[0]
+        files = "model.cuh", program.file, "walk.cu"
+        self.walk = device.kernel(files, "walk", REPAIRING=0, **program.defines)
+        self.repair = device.kernel(files, "walk", REPAIRING=1, **program.defines)
+        table_bytes = _SHARED_COUNT_BYTES * self.entries
+        self.in_shared = counting and table_bytes <= device.shared_bytes
+        self.shared = table_bytes if self.in_shared else 0
+        self.resident_lanes = device.resident(self.walk, self.shared) * device.block
+
+    def tally(self, counting: bool, blocks: int) -> _Tally:
+        copies = self.device.copies(_GLOBAL_COUNT_BYTES * self.entries, blocks) if counting else 0
+        counts = self.device.cupy.zeros(max(1, copies * self.entries), np.uint64)
+        return _Tally(counts, int64(self.entries), int32(copies))
+
+    def filling_lanes(self, chains: int) -> int:
+        """For each of some chains, so that together they fill the device."""
+        return max(self.resident_lanes // chains, 1)
+
+    def shortest_segment(self, carries: Array, steps: int) -> int:
         return segment_length(self.program.model, int(carries.flat[0]), steps)
 
 
 class _Lanes:
     """Some chains, each moved `steps` times in as many lanes as are worth it and fit."""
 
-    def __init__(self, walker: _Walker, clocks: Array, carries: Array, steps: int) -> None:
-        self.walker, self.clocks, self.steps, device = walker, clocks, steps, walker.device
-        chains, period = carries[0].size, walker.program.model.period
-        length = max(walker.segment(carries, steps), -(-steps // max(walker.resident // chains, 1)))
-        self.length = min(-(-length // period) * period, steps)
-        each = -(-steps // self.length)
-        self.blocks = -(-chains * each // device.block)
-        self.layout = tuple(map(int64, (chains * each, each, self.length)))
-        self.uploaded = device.cupy.asarray(np.ascontiguousarray(clocks))
-        self.out = device.cupy.empty(
-            chains * each * self.length if walker.writing else 1, np.uint32
-        )
-        self.tally = walker.tally(walker.counting, self.blocks)
-        self.starts, self.ends = self._settle(carries[..., None].repeat(each, axis=-1))
+    def __init__(self, kernels: _Kernels, clocks: Array, carries: Array, steps: int) -> None:
+        self.kernels = kernels
+        self.clocks = clocks
+        self.steps = steps
+        device = kernels.device
+        chains = carries[0].size
 
-    def _walk(self, *carries: Array) -> list[Array]:
-        """Walk from some carries, or replace the walks from a second lot. Return where all stop."""
-        walker, cupy, repairing = self.walker, self.walker.device.cupy, len(carries) - 1
-        moved = [cupy.asarray(np.ascontiguousarray(own, np.int32)) for own in carries]
-        size = max(1, min(LAUNCH_STEPS, LAUNCH_WORK // carries[0].size))
-        for begin in range(0, self.length, size):
-            apart = cupy.zeros(1, np.int32)
-            span = map(int64, (self.steps, begin, min(begin + size, self.length)))
-            wrong = moved[1] if repairing else apart  # which is then not read
-            inputs = *walker.program.tables, self.uploaded, moved[0], wrong, apart
-            outputs = self.out, int32(walker.writing), *self.tally, int32(walker.shared > 0)
-            arguments = *inputs, *self.layout, *span, *outputs
-            walker.device.launch(walker.kernels[repairing], self.blocks, arguments, walker.shared)
-            if repairing and not apart.get()[0]:
+        filling = -(-steps // kernels.filling_lanes(chains))
+        length = max(kernels.shortest_segment(carries, steps), filling)
+        period = kernels.program.model.period  # whole periods keep each guess in the right phase
+        self.length = min(-(-length // period) * period, steps)
+        self.segments = -(-steps // self.length)
+        self.count = chains * self.segments
+        self.blocks = -(-self.count // device.block)
+
+        self.device_clocks = device.cupy.asarray(np.ascontiguousarray(clocks))
+        self.out = device.cupy.empty(self.count * self.length if kernels.writing else 1, np.uint32)
+        self.tally = kernels.tally(kernels.counting, self.blocks)
+        guesses = carries[..., None].repeat(self.segments, axis=-1)
+        self.starts, self.ends = self._settle(guesses)
+
+    def _uploaded(self, carries: Array) -> Any:
+        return self.kernels.device.cupy.asarray(np.ascontiguousarray(carries, np.int32))
+
+    def _launches(self, carries: Array) -> list[tuple[int, int]]:
+        """The moves of a lane that each launch makes."""
+        size = max(1, min(LAUNCH_STEPS, _LAUNCH_WORK // carries.size))
+        return [(begin, min(begin + size, self.length)) for begin in range(0, self.length, size)]
+
+    def _launch(
+        self, kernel: Any, right: Any, wrong: Any, apart: Any, begin: int, end: int
+    ) -> None:
+        kernels = self.kernels
+        tables = kernels.program.tables
+        arguments = (
+            tables.records,
+            tables.guide,
+            tables.by_state,
+            tables.constants,
+            self.device_clocks,
+            right,
+            wrong,
+            apart,
+            int64(self.count),
+            int64(self.segments),
+            int64(self.length),
+            int64(self.steps),
+            int64(begin),
+            int64(end),
+            self.out,
+            int32(kernels.writing),
+            *self.tally,
+            int32(kernels.in_shared),
+        )
+        kernels.device.launch(kernel, self.blocks, arguments, kernels.shared)
+
+    def _walk(self, starts: Array) -> Array:
+        """Walk each lane from its start, and return its end."""
+        moving = self._uploaded(starts)
+        unread = self.kernels.device.cupy.zeros(1, np.int32)
+        for begin, end in self._launches(starts):
+            self._launch(self.kernels.walk, moving, unread, unread, begin, end)
+        return moving.get()
+
+    def _repair(self, starts: Array, old_starts: Array, old_ends: Array) -> Array:
+        """Replace the lanes' old walks by those from `starts`, and return their ends."""
+        right = self._uploaded(starts)
+        wrong = self._uploaded(old_starts)
+        for begin, end in self._launches(starts):
+            apart = self.kernels.device.cupy.zeros(1, np.int32)
+            self._launch(self.kernels.repair, right, wrong, apart, begin, end)
+            if not apart.get()[0]:
                 break
-        return [own.get() for own in moved]
+        stops = right.get()
+        merged = (stops == wrong.get()).all(axis=0)
+        return np.where(merged, old_ends, stops)
 
     def _settle(self, starts: Array) -> tuple[Array, Array]:
         """The true start of each lane, and the end of each chain.
@@ -111,51 +187,95 @@ class _Lanes:
         All joins are repaired at once. A lane that ends unmerged has a new end, so the next one is
         repaired again; each round settles at least the first lane of a chain that was wrong.
         """
-        (ends,) = self._walk(starts)
+        ends = self._walk(starts)
         while not np.array_equal(starts[..., 1:], ends[..., :-1]):
             wanted = np.concatenate([starts[..., :1], ends[..., :-1]], axis=-1)
-            right, wrong = self._walk(wanted, starts)
-            starts, ends = wanted, np.where((right == wrong).all(axis=0), ends, right)
+            ends = self._repair(wanted, starts, ends)
+            starts = wanted
         return starts, ends[..., -1]
 
     def carries_after(self, moves: int) -> Array:
-        lane, rest = divmod(moves, self.length)
-        if moves == self.steps or not rest:
-            return self.ends if moves == self.steps else self.starts[..., lane]
-        idle = _Walker(self.walker.device, self.walker.program, False, False)
-        return _Lanes(idle, _later(self.clocks, moves - rest), self.starts[..., lane], rest).ends
+        """They are known where a lane begins. From there, the rest is walked again."""
+        if moves == self.steps:
+            return self.ends
+        segment, rest = divmod(moves, self.length)
+        carries = self.starts[..., segment]
+        if not rest:
+            return carries
+        idle = _Kernels(self.kernels.device, self.kernels.program, writing=False, counting=False)
+        return _Lanes(idle, _later(self.clocks, moves - rest), carries, rest).ends
 
     def deliver(self, first: int, out: Array, counts: Array | None) -> None:
         """Fetch the states after the moves from `first` on, and count those moves."""
-        walker, device, tile = self.walker, self.walker.device, 32 * 33 * 4
+        device = self.kernels.device
         kernel = device.kernel(["deliver.cu"], "deliver")
-        blocks = min(-(-out.size // 1024), device.resident(kernel, tile))
-        states, tally = (
-            device.cupy.empty(out.shape, np.int32),
-            walker.tally(counts is not None, blocks),
+        tiles = -(-out.size // _TILE**2)
+        blocks = min(tiles, device.resident(kernel, _TILE_BYTES))
+        states = device.cupy.empty(out.shape, np.int32)
+        tally = self.kernels.tally(counts is not None, blocks)
+        arguments = (
+            self.out,
+            self.kernels.program.tables.targets,
+            states,
+            *tally,
+            int64(self.count),
+            int64(self.segments),
+            int64(self.length),
+            int64(first),
+            int64(out.shape[-1]),
         )
-        span = int64(first), int64(out.shape[-1])
-        arguments = self.out, walker.program.targets, states, *tally, *self.layout, *span
-        device.launch(kernel, blocks, arguments, tile)
+        device.launch(kernel, blocks, arguments, _TILE_BYTES)
         for track, part in enumerate(out):
             if part.flags.c_contiguous:
                 states[track].get(out=part)
             else:
                 part[...] = states[track].get()
-        walker.add(tally, counts)
+        tally.add_to(counts)
 
 
 def filling_steps(cupy: Any, model: Transitions | Coupling, most: int) -> int:
     """The shortest run that has a segment for every thread; 0 if that is more than `most`."""
     device = Device(cupy)
-    lanes = _Walker(device, program_for(device, model), False, True).resident // model.tracks
-    steps = max(lanes, 1) * segment_length(model, 0, most)
-    return steps * (steps <= most)
+    kernels = _Kernels(device, program_for(device, model), writing=False, counting=True)
+    steps = kernels.filling_lanes(model.tracks) * segment_length(model, 0, most)
+    return steps if steps <= most else 0
 
 
 def _room(device: Device) -> int:
-    """The states that may be written at a time. Each takes up to 12 bytes of the device."""
-    return max(1, min(_WRITTEN, device.free_bytes() // 16))
+    """The states that may be written at a time."""
+    return max(1, min(_MOST_WRITTEN, device.free_bytes() // _FREE_BYTES_FOR_A_STATE))
+
+
+def _move_in_batches(
+    kernels: _Kernels,
+    clocks: Array,
+    carries: Array,
+    steps: int,
+    out: Array | None,
+    counts: Array | None,
+) -> None:
+    """Move `carries` on, with as many runs and steps at a time as the device has room for."""
+    tracks, runs = carries.shape[1:]
+    room = _UNLIMITED if out is None else _room(kernels.device)
+    fitting_runs = min(kernels.resident_lanes, room) // tracks
+    group = max(min(runs, fitting_runs), 1)
+    size = max(room // (group * tracks), 1)
+    for first in range(0, runs, group):
+        own = slice(first, first + group)
+        for done in range(0, steps, size):
+            moves = min(size, steps - done)
+            lanes = _Lanes(kernels, _later(clocks[..., own], done), carries[..., own], moves)
+            if out is None:
+                lanes.tally.add_to(counts)
+            else:
+                lanes.deliver(0, out[:, own, done : done + moves], counts)
+            carries[..., own] = lanes.ends
+            del lanes  # before the next are allocated
+
+
+def _fingerprint(clocks: Array, carries: Array) -> bytes:
+    """All that decides how some chains go on."""
+    return clocks.tobytes() + carries.tobytes()
 
 
 @dataclass
@@ -166,23 +286,42 @@ class Sampler:
     ahead: int = 0
     _held: _Lanes | None = None
     _resumes: dict[bytes, int] = field(default_factory=dict)
-    """By the clocks and carries at the end of each block that was served, its place."""
+    """By the fingerprint at the end of each block that was served, its place in the held moves."""
+
+    def _place_of(self, program: Program, clocks: Array, carries: Array, steps: int) -> int | None:
+        """Where these moves begin among the held ones, if all of them are there."""
+        if self._held is None or self._held.kernels.program.model is not program.model:
+            return None
+        first = self._resumes.get(_fingerprint(clocks, carries))
+        if first is None or first + steps > self._held.steps:
+            return None
+        return first
+
+    def _hold(self, kernels: _Kernels, clocks: Array, carries: Array, steps: int) -> None:
+        """Let the held moves go, and make new ones if they could outlast a block of `steps`."""
+        self._held = None
+        self._resumes = {}
+        chains = carries[0].size
+        filling = kernels.filling_lanes(chains) * kernels.shortest_segment(carries, self.ahead)
+        size = min(self.ahead, filling, _room(kernels.device) // chains)
+        if size > steps:
+            self._held = _Lanes(kernels, clocks, carries, size)
 
     def _from_held(
-        self, walker: _Walker, clocks: Array, carries: Array, out: Array, counts: Array | None
+        self, kernels: _Kernels, clocks: Array, carries: Array, out: Array, counts: Array | None
     ) -> Array | None:
-        steps, chains = out.shape[-1], carries[0].size
-        first = self._resumes.get(clocks.tobytes() + carries.tobytes())
-        known = self._held and self._held.walker.program.model is walker.program.model
-        if not (self._held and known and first is not None and first + steps <= self._held.steps):
-            self._held, self._resumes, first = None, {}, 0
-            filling = max(walker.resident // chains, 1) * walker.segment(carries, self.ahead)
-            if (size := min(self.ahead, filling, _room(walker.device) // chains)) <= steps:
-                return None
-            self._held = _Lanes(walker, clocks, carries, size)
+        """Serve a block and return the new carries, unless holding moves would not help."""
+        steps = out.shape[-1]
+        first = self._place_of(kernels.program, clocks, carries, steps)
+        if first is None:
+            self._hold(kernels, clocks, carries, steps)
+            first = 0
+        if self._held is None:
+            return None
         self._held.deliver(first, out, counts)
-        ends = out[None, :, :, -1] if len(carries) == 1 else self._held.carries_after(first + steps)
-        self._resumes[_later(clocks, steps).tobytes() + ends.tobytes()] = first + steps
+        is_plain = len(carries) == 1  # so its carry is its last state
+        ends = out[None, :, :, -1] if is_plain else self._held.carries_after(first + steps)
+        self._resumes[_fingerprint(_later(clocks, steps), ends)] = first + steps
         return ends.copy()
 
     def move(
@@ -196,25 +335,14 @@ class Sampler:
         counts: Array | None,
     ) -> Array:
         """Move some chains, and return their new carries. `out` is tracks x runs x steps."""
-        walker = _Walker(device, program, out is not None, out is None and counts is not None)
-        carries, (tracks, runs) = carries.astype(np.int32), carries.shape[1:]
-        in_blocks = runs == 1 and 0 < steps < self.ahead
-        if out is not None and in_blocks:
-            ends = self._from_held(walker, clocks, carries, out, counts)
+        # Moves that are written are counted as they are delivered.
+        counting = out is None and counts is not None
+        kernels = _Kernels(device, program, writing=out is not None, counting=counting)
+        carries = carries.astype(np.int32)
+        is_a_block = carries.shape[-1] == 1 and 0 < steps < self.ahead
+        if out is not None and is_a_block:
+            ends = self._from_held(kernels, clocks, carries, out, counts)
             if ends is not None:
                 return ends
-        room = 2**62 if out is None else _room(device)
-        group = max(min(runs, min(walker.resident, room) // tracks), 1)
-        size = max(room // (group * tracks), 1)
-        for first in range(0, runs, group):
-            some = np.s_[..., first : first + group]
-            for done in range(0, steps, size):
-                moves = min(size, steps - done)
-                lanes = _Lanes(walker, _later(clocks[some], done), carries[some], moves)
-                if out is None:
-                    walker.add(lanes.tally, counts)
-                else:
-                    lanes.deliver(0, out[:, some[1], done : done + moves], counts)
-                carries[some] = lanes.ends
-                del lanes
+        _move_in_batches(kernels, clocks, carries, steps, out, counts)
         return carries

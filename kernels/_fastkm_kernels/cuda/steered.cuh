@@ -1,7 +1,7 @@
 // The step of a steered chain with MEMORIES memories, for walk.cu. See docs/steered.md.
 //
-// If COUPLED, a member's thread also moves a copy of the driver. That doubles its arithmetic, but
-// nothing has to be stored between the two, and all members run in one launch.
+// If COUPLED, a follower's thread also moves a copy of the driver. That doubles its arithmetic,
+// but nothing has to be stored between the two, and all followers run in one launch.
 //
 // `constants` opens with the calendar's shifts. A `Rule` for each track follows, the driver's
 // first, and then their tables of normal numbers. `by_state` has the levels.
@@ -15,12 +15,12 @@ struct Rule {
     int rates[MEMORIES], weights[MEMORIES], inputs[4 + MEMORIES];
 };
 struct Clock {
-    u64 counter, gamma, year, year_step, day, day_step, member_counter;
-    Rule driver, member;
+    u64 counter, gamma, year, year_step, day, day_step, follower_counter;
+    Rule driver, follower;
     bool follows;
-    int shift, normal, member_normal;
+    int shift, normal, follower_normal;
 };
-struct Carry { int kept[WIDTH], level, member_level; };
+struct Carry { int kept[WIDTH], level, follower_level; };
 
 // Sums and products wrap, as they do on the host.
 INLINE int plus(int a, int b) { return (int)((u32)a + (u32)b); }
@@ -31,10 +31,10 @@ INLINE int leaked(int sum, int rate, int added) { return (int)((i64)sum + added 
 
 INLINE Clock clock_at(const Tables &tables, const Clocks &clocks) {
     const Rule *rules = (const Rule *)(tables.constants + 8192);
-    const u64 member = value(clocks, 4);
+    const u64 follower = value(clocks, 4);
     return {value(clocks, 0), increment(clocks, 0), value(clocks, 1), increment(clocks, 1),
             value(clocks, 2), increment(clocks, 2), value(clocks, 3),
-            rules[0], rules[member], COUPLED && member > 0, 0, 0, 0};
+            rules[0], rules[follower], COUPLED && follower > 0, 0, 0, 0};
 }
 
 INLINE void tick(const Tables &tables, Clock &clock) {
@@ -44,13 +44,13 @@ INLINE void tick(const Tables &tables, Clock &clock) {
     clock.day += clock.day_step;
     clock.normal = constants[clock.driver.first_normal + (mix(clock.counter += clock.gamma) >> 51)];
     if (clock.follows)
-        clock.member_normal =
-            constants[clock.member.first_normal + (mix(clock.member_counter += clock.gamma) >> 51)];
+        clock.follower_normal = constants[clock.follower.first_normal +
+                                          (mix(clock.follower_counter += clock.gamma) >> 51)];
 }
 
 INLINE void prepare(const Tables &tables, const Clock &clock, Carry &carry) {
     carry.level = tables.by_state[clock.driver.first_state + carry.kept[0]];
-    carry.member_level = tables.by_state[clock.member.first_state + carry.kept[WIDTH - OWN]];
+    carry.follower_level = tables.by_state[clock.follower.first_state + carry.kept[WIDTH - OWN]];
 }
 
 // Moves one track. `own` holds its state, its gust sum and its memories' sums.
@@ -78,7 +78,7 @@ INLINE u32 move(const Tables &tables, const Rule &rule, int shift, int normal, i
 }
 
 INLINE u32 step(const Tables &tables, const Clock &clock, Carry &carry) {
-    const int before = carry.level, *weights = clock.member.inputs;
+    const int before = carry.level, *weights = clock.follower.inputs;
     int score;
     const u32 entry =
         move(tables, clock.driver, clock.shift, clock.normal, carry.kept, carry.level, score);
@@ -88,6 +88,6 @@ INLINE u32 step(const Tables &tables, const Clock &clock, Carry &carry) {
 #pragma unroll
     for (int k = 0; k < MEMORIES; k++)
         shift = plus(shift, times((short)mean(carry.kept[2 + k], clock.driver.rates[k]), weights[4 + k]));
-    return move(tables, clock.member, shift >> 9, clock.member_normal, carry.kept + WIDTH - OWN,
-                carry.member_level, score);
+    return move(tables, clock.follower, shift >> 9, clock.follower_normal, carry.kept + WIDTH - OWN,
+                carry.follower_level, score);
 }

@@ -1,0 +1,170 @@
+"""The Euler-Maruyama step and its loops, written out as Python for a number of variables.
+
+With a name for every number, the Cholesky factor lies in registers, and the compiler can move
+several paths in the lanes of a vector. In the text, x0, x1, ... is the point, y0, ... the next one
+and z0, ... the normal draws. h is the drift, d the diffusion, and g{i}_{j} its Cholesky factor.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+# What can go wrong in a step. 0 is that nothing did.
+DIVERGED = 1
+WRONG_SIZE = 2
+NOT_POSITIVE = 3
+
+# Rounding is not a fault. Each tolerance is relative to the diffusion's diagonal.
+_NEGATIVE_PIVOT = 1e-9
+_ZERO_PIVOT = 1e-14
+_SQUARED_ASYMMETRY = 1e-18
+_SQUARED_BESIDE_ZERO_PIVOT = 1e-12
+
+Wall = tuple[float, float, bool]
+"""A variable's limits, and whether they wrap instead of reflecting."""
+
+
+class Calls(NamedTuple):
+    """How the user's functions are called."""
+
+    takes_points: bool
+    """If not, there is one variable, and they map a number to a number."""
+    needs_arrays: bool
+    """If so, a point is an array, and what they give is flattened and checked at every step."""
+    timed: tuple[bool, bool]
+    """Whether the drift and the diffusion take the time too."""
+
+
+def _each(pattern: str, width: int) -> str:
+    """The pattern for each variable k, every one with a comma so that a single one is a tuple."""
+    return "".join(pattern.format(k=k) + ", " for k in range(width))
+
+
+def _function(head: str, lines: Sequence[str]) -> str:
+    return "\n    ".join([f"def {head}:", *lines])
+
+
+def _coefficients(width: int, calls: Calls) -> list[str]:
+    """Lines that set h and d."""
+    xs = _each("x{k}", width)
+    if not calls.takes_points:
+        point = "x0"
+    elif calls.needs_arrays:
+        point = f"np.array([{xs}])"
+    else:
+        point = f"({xs})"
+    drift_is_timed, diffusion_is_timed = calls.timed
+    drift = f"drift({point}, t)" if drift_is_timed else f"drift({point})"
+    diffusion = f"diffusion({point}, t)" if diffusion_is_timed else f"diffusion({point})"
+    if calls.needs_arrays:
+        return [
+            f"h = np.asarray({drift}).ravel()",
+            f"d = np.asarray({diffusion}).ravel()",
+            f"if h.size != {width} or d.size != {width**2}: return {WRONG_SIZE}, {xs}",
+        ]
+    if calls.takes_points:
+        return [f"h = {drift}", f"d = {diffusion}"]
+    return [f"h = ({drift},)", f"d = (({diffusion},),)"]
+
+
+def _diagonal(i: int, entry: Callable[[int, int], str]) -> list[str]:
+    return [
+        f"bad |= rest < -{_NEGATIVE_PIVOT} * abs({entry(i, i)})",
+        f"rest = 0.0 if rest < {_ZERO_PIVOT} * abs({entry(i, i)}) else rest",
+        f"g{i}_{i} = np.sqrt(rest)",
+    ]
+
+
+def _below_diagonal(i: int, j: int, entry: Callable[[int, int], str]) -> list[str]:
+    pivot = f"g{j}_{j}"
+    return [
+        f"scale = abs({entry(i, i)} * {entry(j, j)})",
+        f"bad |= ({entry(i, j)} - {entry(j, i)}) ** 2 > {_SQUARED_ASYMMETRY} * scale",
+        f"bad |= ({pivot} == 0) & (rest * rest > {_SQUARED_BESIDE_ZERO_PIVOT} * scale)",
+        f"g{i}_{j} = rest / {pivot} if {pivot} > 0 else 0.0",
+    ]
+
+
+def _cholesky(width: int, flat: bool) -> list[str]:
+    """Lines that set g, allowing zero pivots, and `bad` if there is no such factor."""
+
+    def entry(i: int, j: int) -> str:
+        return f"d[{i * width + j}]" if flat else f"d[{i}][{j}]"
+
+    lines = ["bad = False"]
+    for i in range(width):
+        for j in range(i + 1):
+            explained = "".join(f" - g{i}_{m} * g{j}_{m}" for m in range(j))
+            lines.append(f"rest = float({entry(i, j)}{explained})")
+            lines += _diagonal(i, entry) if i == j else _below_diagonal(i, j, entry)
+    return lines
+
+
+def _walled(x: str, wall: Wall) -> str:
+    """A line that brings a variable back between its limits."""
+    lo, hi, wraps = wall
+    length = hi - lo
+    if wraps:
+        inside = f"{lo} + ({x} - {lo}) % {length}"
+    else:  # any number of reflections make a triangle wave
+        inside = f"{lo} + {length} - abs(({x} - {lo}) % {2 * length} - {length})"
+    return f"if not 0 <= {x} - {lo} < {length}: {x} = {inside}"
+
+
+def move(width: int, calls: Calls, walls: Sequence[Wall], clip: bool) -> str:
+    """One step, x + h dt + g z root, with root = sqrt(2 dt). It returns its fault and the point.
+
+    With `clip`, any diffusion is accepted, and a negative pivot counts as zero.
+    """
+    xs = _each("x{k}", width)
+    zs = _each("z{k}", width)
+    lines = _coefficients(width, calls) + _cholesky(width, flat=calls.needs_arrays)
+    if clip:
+        lines.append("bad = False")
+    for i in range(width):
+        kicks = "".join(f" + g{i}_{j} * root * z{j}" for j in range(i + 1))
+        lines.append(f"x{i} = x{i} + h[{i}] * dt{kicks}")
+    lines += [_walled(f"x{k}", wall) for k, wall in enumerate(walls)]
+    lines.append(f"return {NOT_POSITIVE} * bad, {xs}")  # a product, as lanes cannot branch
+    return _function(f"move({xs}{zs}t, dt, root)", lines)
+
+
+def along(width: int) -> str:
+    """One path, through the rows of `out`. After a fault, `x` is its last good point."""
+    xs = _each("x{k}", width)
+    ys = _each("y{k}", width)
+    stored = _each("x[{k}]", width)
+    draws = _each("z[at + {k}]", width)
+    written = _each("out[row, {k}]", width)
+    finite = " and ".join(f"abs(y{k}) < np.inf" for k in range(width))
+    lines = [
+        f"{xs}= {stored}",
+        "root = np.sqrt(2 * dt)",
+        "at = 0",
+        "for row in range(len(out)):",
+        "    for sub in range(substeps):",
+        "        t = ((first + row) * float(substeps) + sub) * dt",
+        f"        fault, {ys}= move({xs}{draws}t, dt, root)",
+        f"        if fault or not ({finite}):",
+        f"            {stored}= {xs}",
+        f"            return fault or {DIVERGED}, row",
+        f"        {xs}= {ys}",
+        f"        at = at + {width}",
+        f"    {written}= {xs}",
+        f"{stored}= {xs}",
+        "return 0, 0",
+    ]
+    return _function("along(x, first, dt, substeps, z, out)", lines)
+
+
+def step(width: int, most_lanes: int) -> str:
+    """One step of each lane. `x` is variables x `most_lanes`, and `z` variables x `lanes`."""
+    stored = _each(f"x[i + uint64({{k}} * {most_lanes})]", width)
+    draws = _each("z[at + uint64({k}) * lanes + i]", width)
+    ys = _each("y{k}", width)
+    ys_or_nan = _each("np.nan if fault else y{k}", width)
+    lines = [
+        "for i in range(lanes):",
+        f"    fault, {ys}= move({stored}{draws}(times[i] + sub) * dt, dt, root)",
+        f"    {stored}= {ys_or_nan}",
+    ]
+    return _function("step(x, z, at, lanes, times, sub, dt, root)", lines)

@@ -1,0 +1,88 @@
+"""The kernels that read a steered track's path: for its followers, and for counts of its exits."""
+
+from numpy import int32, int64, uint32, uint64
+
+from _fastkm_kernels.jit import kernel
+from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.steering import LEVEL_BITS, RATE_BITS, TARGET_MASK, Rule
+
+# The inputs that followers have from each step of their driver. Its memories come last.
+SCORE = 0
+LEVEL_BEFORE = 1
+LEVEL_AFTER = 2
+FIRST_MEMORY = 3
+
+_CACHED_SHIFTS = 2048
+"""The shifts that are summed at a time, so that they stay in cache from input to input."""
+
+
+@kernel
+def leaky_sums(x: Array, rates: tuple[int, ...], sums: Array, means: Array) -> None:
+    """Take `sums` through the values `x`, and write each one's mean after every step.
+
+    Each step of a sum waits for the one before, so three go side by side, in registers. Where
+    fewer are left, the last one is repeated.
+    """
+    for i in range(0, len(rates), 3):
+        j = min(i + 1, len(rates) - 1)
+        k = min(i + 2, len(rates) - 1)
+        sum_i = int64(sums[i])
+        sum_j = int64(sums[j])
+        sum_k = int64(sums[k])
+        rate_i = rates[i]
+        rate_j = rates[j]
+        rate_k = rates[k]
+        for t in range(uint64(x.size)):
+            sum_i += x[t] - (sum_i * rate_i >> RATE_BITS)
+            sum_j += x[t] - (sum_j * rate_j >> RATE_BITS)
+            sum_k += x[t] - (sum_k * rate_k >> RATE_BITS)
+            means[i, t] = sum_i * rate_i >> RATE_BITS
+            means[j, t] = sum_j * rate_j >> RATE_BITS
+            means[k, t] = sum_k * rate_k >> RATE_BITS
+        sums[i] = sum_i
+        sums[j] = sum_j
+        sums[k] = sum_k
+
+
+@kernel
+def driver_inputs(rule: Rule, scores: Array, state: int, path: Array, inputs: Array) -> None:
+    """Turn a driver's exits into states, and list each exit's score and the levels around it."""
+    for t in range(uint64(path.size)):
+        entry = uint32(path[t])
+        score = scores[entry]
+        level = rule.levels[uint32(state)]
+        inputs[SCORE, t] = score
+        inputs[LEVEL_BEFORE, t] = level
+        state = rule.records[entry] & TARGET_MASK
+        path[t] = state
+        inputs[LEVEL_AFTER, t] = rule.levels[uint32(state)]
+
+
+@kernel
+def weighted_inputs(inputs: Array, weights: Array, shifts: Array, first: int, size: int) -> None:
+    """A follower's shift at each of some steps. Its first weight is a constant."""
+    for begin in range(first, min(first + size, shifts.size), _CACHED_SHIFTS):
+        part = shifts[begin : min(begin + _CACHED_SHIFTS, first + size)]
+        part[:] = weights[0] << LEVEL_BITS
+        for k in range(len(inputs)):
+            values = inputs[k, begin:]
+            weight = weights[k + 1]
+            for t in range(uint64(part.size)):
+                part[t] += int32(int32(values[t]) * weight)
+        for t in range(uint64(part.size)):
+            part[t] >>= LEVEL_BITS
+
+
+@kernel
+def count_exits(path: Array, counts: Array) -> None:
+    for t in range(uint64(path.size)):
+        counts[uint32(path[t])] += 1
+
+
+@kernel
+def tally_exits(path: Array, seen: Array, levels: Array, counts: Array, out: Array) -> None:
+    """Count the exits at the steps that are `seen`, and write their levels, or 0."""
+    for t in range(uint64(path.size)):
+        entry = uint32(path[t])
+        counts[entry] += seen[t]  # as 0 or 1, so that the loop does not branch
+        out[t] = levels[entry] * seen[t]
