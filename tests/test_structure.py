@@ -19,7 +19,7 @@ def trees(folder, package):
 TREES = trees(ROOT, "fastkm") | trees(ROOT / "kernels", "_fastkm_kernels")
 OF_NUMBA = {"_cache", "_cache_file", "_data_name", "_source_stamp"}
 """jit.py mends its cache through these, and a test of its own watches them."""
-OF_NAMED_TUPLES = {"_replace", "_asdict", "_getframe", "_make", "_field_defaults"}
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_getframe", "_make", "_fields", "_field_defaults"}
 
 
 def test_no_files_import_each_other_in_a_circle():

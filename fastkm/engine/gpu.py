@@ -65,7 +65,7 @@ def _checked(cupy: Any, device: int, process: int) -> Status:
     return _compared(cupy, device, None)
 
 
-def _compared(cupy: Any, device: int, park: Coupling | None) -> Status:
+def _compared(cupy: Any, device: int, coupling: Coupling | None) -> Status:
     from _fastkm_kernels.agreement import disagreement, steer_alike
     from _fastkm_kernels.cuda.backend import CudaBackend
 
@@ -73,10 +73,10 @@ def _compared(cupy: Any, device: int, park: Coupling | None) -> Status:
     on_host = host.CpuBackend(usable_cores())
     try:
         with cupy.cuda.Device(device):
-            if park is None:
+            if coupling is None:
                 differs = disagreement(on_device, on_host, cupy.asarray)
             else:
-                differs = None if steer_alike(on_device, on_host, park) else "steered states"
+                differs = None if steer_alike(on_device, on_host, coupling) else "steered states"
     except Exception as error:
         return _faulty(f"The GPU failed its check ({type(error).__name__}: {error}).")
     if differs:

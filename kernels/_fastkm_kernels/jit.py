@@ -16,6 +16,7 @@ from secrets import randbits
 from typing import Any
 
 from numba import njit
+from numba.core import cpu
 
 _PATCHED: dict[str, list[str] | None] = {
     "_cache.flush": [],
@@ -89,12 +90,18 @@ def kernel(function: Callable[..., Any]) -> Any:
     return njit(nogil=True, error_model="numpy")(function)
 
 
+def without_references() -> dict[str, bool]:
+    """Numba's private option to count no references to arrays, if it still has it."""
+    has_option = hasattr(getattr(cpu, "CPUTargetOptions", None), "_nrt")
+    return {"_nrt": False} if has_option else {}
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a piece of a kernel. It may not allocate, so it counts no array references."""
+    """Compile a piece of a kernel. It may not allocate, so it need not count references."""
     return njit(
         error_model="numpy",
         forceinline=True,
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
-        _nrt=False,
+        **without_references(),
     )(function)

@@ -20,6 +20,7 @@ def cache_folder(tmp_path, monkeypatch):
 def test_no_patched_name_has_moved():
     """If this fails, kernels still work but are compiled in every process. Update jit.py."""
     assert jit.moved_names(numba.njit(cache=True)(doubled)) == []
+    assert jit.without_references()
 
 
 def test_numba_still_reads_the_patched_names(cache_folder, monkeypatch):

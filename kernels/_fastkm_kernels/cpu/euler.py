@@ -43,7 +43,7 @@ def explained() -> Iterator[None]:
         yield
     except (NumbaError, TypeError, IndexError, ValueError) as error:
         lines = [line.strip() for line in str(error).splitlines()]
-        cause = [line for line in lines if line and not line.startswith("Failed in nopython")]
+        cause = [line for line in lines if line and not line.startswith("Failed in ")]
         raise FunctionError(
             f"Numba cannot compile or run drift and diffusion: {' '.join(cause[:3]):.300}"
         ) from error
