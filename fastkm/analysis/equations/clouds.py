@@ -15,6 +15,19 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
+_MOST_VARIABLES = 3
+_FEWEST_NODES = 5
+"""Along each variable. They give the means of a normal step's powers up to the ninth."""
+_PSEUDO_COUNT = 0.5
+"""Added to each bin, so that an empty one has a logarithm."""
+_FURTHEST_SHIFT = 0.4
+"""In bin widths from the centre, so that a bin's point stays inside it."""
+_SMOOTHING_DEGREE_OF_ONE = 5
+_SMOOTHING_DEGREE_OF_SEVERAL = 3
+_LEAST_VARIANCE = 0.2
+"""Of the mean one. Bins are weighted by the inverse, so none may come near 0."""
+_TINY = 1e-300
+
 
 class Cloud(NamedTuple):
     """Gauss-Hermite nodes, with weights that give each bin its measured moments.
@@ -27,107 +40,161 @@ class Cloud(NamedTuple):
     weights: Array
 
     def mean(self, values: Array) -> Array:
+        """In each bin, of values at its nodes."""
         return np.einsum("bq,bq...->b...", self.weights, values)
+
+
+def _hermite_in_powers(mean: Array, scale: float, noise: float, order: int) -> Array:
+    """Bins x n x powers: the Hermite polynomial n of (step - mean) / scale, in powers of the step.
+
+    The recurrence is He[n+1] = z He[n] - n v He[n-1]. With v above 1 by the variance of the noise,
+    the mean over noisy steps is that of the usual polynomial over clean ones.
+    """
+    hermite = np.zeros((len(mean), order + 1, order + 1))
+    hermite[:, 0, 0] = 1
+    for n in range(order):
+        hermite[:, n + 1, 1:] = hermite[:, n, :-1] / scale
+        hermite[:, n + 1] -= hermite[:, n] * (mean / scale)[:, None]
+        hermite[:, n + 1] -= n * (1 + noise / scale**2) * hermite[:, max(n - 1, 0)]
+    return hermite
 
 
 class Bins:
     """The filled bins of some coefficients. Lags count in multiples of their first."""
 
     def __init__(self, km: Coefficients) -> None:
-        self.width = checks.whole(len(km.axes), "For an equation, the number of variables", 1, 3)
+        self.width = checks.whole(
+            len(km.axes), "For an equation, the number of variables", 1, _MOST_VARIABLES
+        )
         if km.counts is None or km.order < 2:
             raise InputError("This needs counted moments to order 2, from data or from a run.")
         if any(axis.circular for axis in km.axes):
             raise InputError("This does not take a circular variable. Unwrap it first.")
-        self.km, self.unit, self.dt = km, km.lags[0], km.dt * km.lags[0]
-        self.lags = [lag // self.unit for lag in km.lags if lag % self.unit == 0]
-        first = np.eye(self.width, dtype=int)[0]
-        self.filled = np.all([np.isfinite(km.moment(first, lag=k)) for k in km.lags], axis=0)
-        self.counts = km.counts[self.filled].astype(float)
+        self.km = km
+        self._first_lag = km.lags[0]
+        self.dt = km.dt * self._first_lag
+        self.lags = [lag // self._first_lag for lag in km.lags if lag % self._first_lag == 0]
+        mean_step = np.eye(self.width, dtype=int)[0]
+        known = [np.isfinite(km.moment(mean_step, lag=lag)) for lag in km.lags]
+        self._filled = np.all(known, axis=0)
+        self._all_counts = km.counts
+        self.counts = km.counts[self._filled].astype(float)
         self.cloud = cache(self._cloud)
 
     @cached_property
     def points(self) -> Array:
         """Where each bin's samples lie on average, going by the slope of the density."""
-        km, points = self.km, []
+        km = self.km
         widths = np.meshgrid(*(axis.widths for axis in km.axes), indexing="ij")
-        logs = np.log((km.counts + 0.5) / math.prod(widths))  # type: ignore[operator]
+        log_density = np.log((self._all_counts + _PSEUDO_COUNT) / math.prod(widths))
+        points = []
         for k, centres in enumerate(np.meshgrid(*km.centres, indexing="ij")):
-            slope = np.gradient(logs, axis=k) if km.shape[k] > 1 else 0
-            points.append((centres + widths[k] * np.clip(slope / 12, -0.4, 0.4))[self.filled])
+            slope = np.gradient(log_density, axis=k) if km.shape[k] > 1 else 0
+            # A gentle slope moves the mean by itself times the variance within a bin, 1/12.
+            shift = np.clip(slope / 12, -_FURTHEST_SHIFT, _FURTHEST_SHIFT)
+            points.append((centres + widths[k] * shift)[self._filled])
         return np.column_stack(points)
 
     def only(self, keep: Array) -> Bins:
-        mask = self.filled.copy()
-        mask[self.filled] = keep
+        """Those of the bins that a mask keeps."""
+        mask = self._filled.copy()
+        mask[self._filled] = keep
         return Bins(self.km.where(mask))
 
     def moment(self, lag: int, variable: int, power: int) -> Array:
+        """In each bin, the mean power of one variable's step."""
         powers = power * np.eye(self.width, dtype=int)[variable]
-        return self.km.moment(powers, lag=lag * self.unit)[self.filled]
+        return self.km.moment(powers, lag=lag * self._first_lag)[self._filled]
 
     def pooled(self, values: Array) -> Array:
+        """The mean over all pairs of some values of the bins."""
         return np.average(values, 0, self.counts)
 
     @cached_property
     def smooth(self) -> Library:
-        return Library(5 if self.width == 1 else 3, self.points, self.counts, "drift")
+        """The polynomials by which values of the bins are smoothed."""
+        degree = _SMOOTHING_DEGREE_OF_ONE if self.width == 1 else _SMOOTHING_DEGREE_OF_SEVERAL
+        return Library(degree, self.points, self.counts, "drift")
 
     def projected(self, values: Array, library: Library | None = None) -> Array:
         """The sizes of the orthonormal functions that fit some values of the bins best."""
-        return (library or self.smooth).here.T @ (values.T * self.counts).T / self.counts.sum()
+        functions = (library or self.smooth).here
+        weighted = (values.T * self.counts).T
+        return functions.T @ weighted / self.counts.sum()
 
     def smoothed(self, values: Array) -> Array:
         return self.smooth.here @ self.projected(values)
 
     def fanning(self, motion: Array) -> Array:
         """The covariance that a mean motion gives a step, as its start varies within the bin."""
-        sizes, slopes = self.projected(motion), []
+        sizes = self.projected(motion)
+        places = np.nonzero(self._filled)
+        rises = []
         for k, axis in enumerate(self.km.axes):
-            half = np.outer(axis.widths[np.nonzero(self.filled)[k]] / 2, np.eye(self.width)[k])
-            slopes.append(
-                (self.smooth.at(self.points + half) - self.smooth.at(self.points - half)) @ sizes
-            )
-        return np.einsum("kbi,kbj->bij", slopes, slopes) / 12
+            half = np.outer(axis.widths[places[k]] / 2, np.eye(self.width)[k])
+            across = self.smooth.at(self.points + half) - self.smooth.at(self.points - half)
+            rises.append(across @ sizes)
+        # What rises evenly by r across a bin has a variance of r^2 / 12.
+        return np.einsum("kbi,kbj->bij", rises, rises) / 12
 
     def variance(self, squares: Array) -> Array:
         """A positive quadratic through some squared residuals."""
-        library = Library(2, self.points, self.counts, "diffusion")
-        least = 0.2 * abs(self.pooled(squares)) + 1e-300
-        return np.maximum(library.here @ self.projected(squares, library), least)
-
-    def _cloud(self, lag: int, noise: tuple[float, ...] = ()) -> Cloud:
-        """The steps over a lag, without the variances `noise` that blur their ends."""
-        count, width, order = len(self.counts), self.width, self.km.order
-        if not lag:
-            return Cloud(np.zeros((count, 1, width)), np.ones((count, 1)))
-        nodes, chances = hermite_e.hermegauss(max(order, 4) + 1)
-        factorials = np.cumprod([1, *range(1, order + 1)])
-        at_nodes = hermite_e.hermevander(nodes, order).T * chances / chances.sum()
-        table = np.zeros((count, *[order + 1] * width))
-        for powers in monomials(width, order):
-            own = self.km.moment(powers, lag=lag * self.unit)[self.filled] if any(powers) else 1
-            np.moveaxis(table, 0, -1)[powers] = own
-        steps = []
-        for k, blur in enumerate(noise or [0.0] * width):
-            mean = self.moment(lag, k, 1)
-            rest = self.pooled(self.moment(lag, k, 2) - self.smoothed(mean) ** 2)
-            scale = np.sqrt(np.max([rest - blur, rest / 10, 1e-12 * self.pooled(mean**2), 1e-100]))
-            # Row n: the Hermite polynomial of (step - mean) / scale, in powers of the step.
-            hermite = np.zeros((count, order + 1, order + 1))
-            hermite[:, 0, 0] = 1
-            for n in range(order):
-                hermite[:, n + 1, 1:] = hermite[:, n, :-1] / scale
-                hermite[:, n + 1] -= hermite[:, n] * (mean / scale)[:, None]
-                hermite[:, n + 1] -= n * (1 + blur / scale**2) * hermite[:, max(n - 1, 0)]
-            table = np.einsum("bp...,bnp->b...n", table, hermite)
-            steps.append(mean[:, None] + scale * nodes)
-        table *= np.indices(table.shape[1:]).sum(axis=0) <= order
-        for _ in range(width):
-            table = np.einsum("bn...,nq->b...q", table, at_nodes / factorials[:, None])
-        grid = np.indices(table.shape[1:]).reshape(width, -1)
-        places = np.stack([own[:, at] for own, at in zip(steps, grid, strict=True)], axis=-1)
-        return Cloud(places, table.reshape(count, -1))
+        quadratics = Library(2, self.points, self.counts, "diffusion")
+        least = _LEAST_VARIANCE * abs(self.pooled(squares)) + _TINY
+        return np.maximum(quadratics.here @ self.projected(squares, quadratics), least)
 
     def ends(self, cloud: Cloud) -> Array:
+        """Where the steps of a cloud lead: bins x nodes x variables."""
         return self.points[:, None] + cloud.steps
+
+    def _moment_table(self, lag: int) -> Array:
+        """Bins x the power of each variable: all mixed moments, and 0 beyond their order."""
+        order = self.km.order
+        table = np.zeros((len(self.counts),) + (order + 1,) * self.width)
+        by_powers = np.moveaxis(table, 0, -1)
+        constant, *others = monomials(self.width, order)
+        by_powers[constant] = 1
+        for powers in others:
+            by_powers[powers] = self.km.moment(powers, lag=lag * self._first_lag)[self._filled]
+        return table
+
+    def _node_scale(self, lag: int, variable: int, mean: Array, noise: float) -> float:
+        """The standard deviation of a clean step about its mean, over all bins."""
+        variance = self.pooled(self.moment(lag, variable, 2) - self.smoothed(mean) ** 2)
+        # The nodes must stay apart even if the steps are all noise, all drift, or all 0.
+        floors = [variance / 10, 1e-12 * self.pooled(mean**2), 1e-100]
+        return np.sqrt(np.max([variance - noise, *floors]))
+
+    def _cloud(self, lag: int, noise: tuple[float, ...] = ()) -> Cloud:
+        """The steps over a lag, without the variances `noise` that blur their ends.
+
+        The weights are those of a Gram-Charlier series: the normal law's, times the sum over n of
+        E[He_n] He_n(node) / n!.
+        """
+        count = len(self.counts)
+        order = self.km.order
+        if not lag:
+            return Cloud(np.zeros((count, 1, self.width)), np.ones((count, 1)))
+        nodes, chances = hermite_e.hermegauss(max(order + 1, _FEWEST_NODES))
+
+        # One variable after another, the means of powers become those of Hermite polynomials.
+        table = self._moment_table(lag)
+        steps = []
+        for k in range(self.width):
+            blur = noise[k] if noise else 0.0
+            mean = self.moment(lag, k, 1)
+            scale = self._node_scale(lag, k, mean, blur)
+            hermite = _hermite_in_powers(mean, scale, blur, order)
+            table = np.einsum("bp...,bnp->b...n", table, hermite)
+            steps.append(mean[:, None] + scale * nodes)
+        measured = np.indices(table.shape[1:]).sum(axis=0) <= order
+        table *= measured
+
+        # And in the same way, those become the weights of the nodes.
+        factorials = np.cumprod([1, *range(1, order + 1)])
+        at_nodes = hermite_e.hermevander(nodes, order).T * chances / chances.sum()
+        for _ in range(self.width):
+            table = np.einsum("bn...,nq->b...q", table, at_nodes / factorials[:, None])
+        grid = np.indices(table.shape[1:]).reshape(self.width, -1)
+        places = np.stack([along[:, at] for along, at in zip(steps, grid, strict=True)], axis=-1)
+        return Cloud(places, table.reshape(count, -1))

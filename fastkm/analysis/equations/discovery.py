@@ -1,109 +1,184 @@
-"""Choosing the method that the data allow, and saying what was done."""
+"""Choosing the method that the data allow, and fitting an equation by it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkm.analysis.equations import dynkin, symptoms
 from fastkm.analysis.equations.clouds import Bins
+from fastkm.analysis.equations.dynkin import Fit
 from fastkm.analysis.equations.equation import Equation
+from fastkm.analysis.equations.findings import (
+    Findings,
+    Method,
+    Symptoms,
+    Treatment,
+    doubts,
+    remarks,
+)
 from fastkm.analysis.equations.generator import exact_step
-from fastkm.analysis.equations.terms import Basis, Library
-from fastkm.base import checks
+from fastkm.analysis.equations.profiles import profiles_of
+from fastkm.analysis.equations.sums import FEWEST_PAIRS, Resolution, SumsAt, summed
+from fastkm.analysis.equations.terms import Basis, Libraries, Library
 from fastkm.base.errors import InputError, warn
-from fastkm.data.axis import Axis
-from fastkm.engine.sources import as_source
-from fastkm.moments.coefficients import Coefficients
-from fastkm.moments.estimate import estimate
 
-_GRIDS = {1: (256, 6), 2: (128, 4), 3: (32, 4)}
-"""Bins and order, by the number of variables."""
-_FINE, _COARSE, _TOO_COARSE = 0.15, 0.5, 2.0
-_FEWEST_PAIRS, _MOST_LEFT_OUT = 200, 0.5
-_RAREST = 50
-"""A bin counts unless it holds this many times less than the average one."""
-_PROFILE_BINS = 32
+_RESOLUTIONS = {
+    1: Resolution(bins=256, order=6),
+    2: Resolution(bins=128, order=4),
+    3: Resolution(bins=32, order=4),
+}
+"""By the number of variables."""
+_LAGS_AGAINST_NOISE = 12
+"""At most this many are summed, evenly spread up to the reach of the integral."""
 
-
-def _bulk(km: Coefficients) -> Coefficients:
-    """Without the far excursions of a long record, which would decide a polynomial."""
-    return km.where(km.probability * _RAREST * km.probability.size >= 1)
-
-
-def _around_the_bulk(km: Coefficients) -> list[Axis]:
-    """Its axes, or tighter ones where a third of the bins would be wasted."""
-    axes, used = [], np.nonzero(np.isfinite(_bulk(km).drift[..., 0]))
-    for axis, at in zip(km.axes, used, strict=True):
-        tight = Axis(axis.bins, axis.edges[at.min()], axis.edges[at.max() + 1])
-        axes.append(tight if 3 * (np.ptp(at) + 1) < 2 * axis.bins else axis)
-    return axes
+# A pace is the drift's rate of relaxation times the step.
+_FINE_PACE = 0.15
+"""Above it, the step of one variable is solved for exactly."""
+_FASTEST_FOR_A_RULE = 0.5
+"""The pace up to which a rule of integration is trusted."""
+_FASTEST_FOR_EXACT_STEP = 2.0
+_MOST_FORGETTING = 0.85
+"""About what that pace undoes of a displacement, 1 - exp(-2), but measured without a fit."""
+_MOST_LEFT_OUT = 0.5
+"""Bins that are too fast are left out only if they hold less than this share of the pairs."""
 
 
-def summed(
-    source: Any,
-    variables: Any,
-    dt: float | None,
-    grids: dict[int, tuple[int, int]],
-    **options: Any,
-) -> Callable[[Sequence[int]], Bins]:
-    """What gives the sums at some lags. Ready coefficients have only their own."""
-    if isinstance(source, Coefficients):
-        if dt is not None:
-            raise InputError("Coefficients have their own dt. Give it to estimate.")
-        ready = Bins(_bulk(source if variables is None else source.marginal(variables)))
-        return lambda lags: ready
-    data = as_source(source, variables, dt)
-    width = checks.whole(len(data.labels.names), "The number of variables", 1, max(grids))
-    if data.pairs(5) < _FEWEST_PAIRS:
-        raise InputError(f"This needs {_FEWEST_PAIRS} pairs of rows that are five steps apart.")
-    axes: list[Any] = [data.cells(k) or grids[width][0] for k in range(width)]
+class _Candidates(NamedTuple):
+    """The terms that the drift and the diffusion may have: a highest degree, or functions."""
 
-    def at(lags: Sequence[int]) -> Bins:
-        kept = [lag for lag in lags if 2 * data.pairs(lag) >= data.pairs(5)]
-        request = {"lags": kept, "order": grids[width][1], **options}
-        km = estimate(data, axes, **request)
-        if not isinstance(axes[0], Axis):
-            axes[:] = _around_the_bulk(km)
-            km = km if tuple(axes) == km.axes else estimate(data, axes, **request)
-        return Bins(_bulk(km))
+    drift: int | Basis
+    diffusion: int | Basis
 
-    return at
-
-
-def _white_noise(bins: Bins, memory: np.ndarray) -> tuple[tuple[float, ...], int] | None:
-    """Its variances and the lag up to which to integrate, if it explains the memory."""
-    variances, reach, longest = [], 3.0, 200.0
-    for k, excess in enumerate(memory):
-        (early, rise), (late, _) = (
-            symptoms.intercept(bins, k, bins.lags[a : a + 4]) for a in (0, 1)
+    def on(self, bins: Bins) -> Libraries:
+        return Libraries(
+            Library(self.drift, bins.points, bins.counts, "drift"),
+            Library(self.diffusion, bins.points, bins.counts, "diffusion"),
         )
-        spread = np.cov(bins.points[:, k], aweights=bins.counts) - early
-        if excess and not (
-            0 < -0.7 * excess < early < -3 * excess
-            and late < 1.25 * early
-            and min(rise, spread) > 0
-        ):
-            return None
-        variances.append(early if excess else 0.0)
-        if excess:  # where the diffusion's error is least, within a tenth of the relaxation time
-            reach = max(reach, 2 + 2.5 * (early / rise) ** (2 / 3))
-            longest = min(longest, 0.1 * spread / rise)
-    return tuple(variances), max(round(min(reach, longest)), 3)
 
 
-def _profiles(bins: Bins, fit: dynkin.Fit) -> np.ndarray:
-    """For each variable, along it: position, drift and diffusion as binned, and as fitted."""
-    out = np.full((bins.width, 5, _PROFILE_BINS), np.nan)
-    for k, x in enumerate(bins.points.T):
-        place = np.minimum((x - x.min()) / np.ptp(x) * _PROFILE_BINS, _PROFILE_BINS - 1).astype(int)
-        rows = [x, bins.moment(1, k, 1) / bins.dt, bins.moment(1, k, 2) / (2 * bins.dt)]
-        rows += [f.library.here @ f.orthonormal for f in (fit.drift[k], fit.diffusion[k, k])]
-        counts = np.bincount(place, bins.counts, _PROFILE_BINS)
-        for row, values in zip(out[k], rows, strict=True):
-            sums = np.bincount(place, bins.counts * values, _PROFILE_BINS)
-            np.divide(sums, counts, out=row, where=counts >= 20)
-    return out
+_DEGREES_OF_ONE = _Candidates(drift=5, diffusion=4)
+_DEGREES_OF_SEVERAL = _Candidates(drift=3, diffusion=2)
+
+
+class _Outcome(NamedTuple):
+    """A fit, the bins that it rests on, and how it was made."""
+
+    fit: Fit
+    bins: Bins
+    treatment: Treatment
+
+
+def _symptoms(bins: Bins) -> Symptoms:
+    two_lags = 2 in bins.lags
+    return Symptoms(
+        memory=symptoms.memory(bins) if two_lags else np.zeros(bins.width),
+        kurtosis=symptoms.heavy_tails(bins),
+        memory_tested=two_lags,
+        noise_testable=len(bins.lags) >= symptoms.LAGS_FOR_NOISE,
+    )
+
+
+def _pace(bins: Bins, fit: Fit) -> float:
+    return float(bins.pooled(symptoms.paces(bins, fit)))
+
+
+def _fit_clean(bins: Bins, candidates: _Candidates) -> _Outcome:
+    """Of a diffusion that is measured without noise."""
+    method = Method.SIMPSON if 2 in bins.lags else Method.TRAPEZOID
+    rule = dynkin.SIMPSON if method is Method.SIMPSON else dynkin.TRAPEZOID
+    fit = dynkin.dynkin(bins, candidates.on(bins), rule)
+    if bins.width == 1 and max(_pace(bins, fit), symptoms.forgetting(bins)) > _FINE_PACE:
+        return _Outcome(exact_step(bins, fit), bins, Treatment(Method.EXACT_STEP))
+
+    too_fast = symptoms.paces(bins, fit) > _FASTEST_FOR_A_RULE
+    share = float(bins.pooled(too_fast))
+    if not 0 < share < _MOST_LEFT_OUT:
+        return _Outcome(fit, bins, Treatment(method))
+    slow = bins.only(~too_fast)
+    fit = dynkin.dynkin(slow, candidates.on(slow), rule)
+    return _Outcome(fit, slow, Treatment(method, too_fast=share))
+
+
+def _fit_noisy(sums_at: SumsAt, noise: symptoms.WhiteNoise, candidates: _Candidates) -> _Outcome:
+    """From a second pass, at longer lags."""
+    wanted = np.linspace(1, noise.reach, _LAGS_AGAINST_NOISE).round().astype(int)
+    bins = sums_at(np.unique(wanted).tolist())
+    # Ready coefficients have lags of their own, of which an integral needs at least two.
+    reach = max(noise.reach, bins.lags[1])
+    lags = [lag for lag in bins.lags if lag <= reach]
+    fit = dynkin.dynkin(bins, candidates.on(bins), dynkin.trapezoid(lags), noise.variances)
+    treatment = Treatment(Method.WITHOUT_NOISE, noise=noise.variances, last_lag=lags[-1])
+    return _Outcome(fit, bins, treatment)
+
+
+def _fit(bins: Bins, sums_at: SumsAt, seen: Symptoms, candidates: _Candidates) -> _Outcome:
+    """By the method that the symptoms allow."""
+    if not seen.kurtosis:
+        if not seen.memory.any():
+            return _fit_clean(bins, candidates)
+        if seen.noise_testable and (noise := symptoms.white_noise(bins, seen.memory)):
+            return _fit_noisy(sums_at, noise, candidates)
+    fit = dynkin.dynkin(bins, candidates.on(bins), dynkin.TRAPEZOID, robust=True)
+    return _Outcome(fit, bins, Treatment(Method.SINGLE_STEPS))
+
+
+def _too_coarse(outcome: _Outcome, pace: float) -> bool:
+    if outcome.treatment.method is not Method.EXACT_STEP:
+        return pace > _FASTEST_FOR_A_RULE
+    return pace > _FASTEST_FOR_EXACT_STEP or symptoms.forgetting(outcome.bins) > _MOST_FORGETTING
+
+
+def find_equation(
+    source: Any,
+    *,
+    variables: Any = None,
+    dt: float | None = None,
+    drift: int | Basis | None = None,
+    diffusion: int | Basis | None = None,
+    **engine: Any,
+) -> tuple[Equation, Findings]:
+    """What `discover` finds, for a caller that shows the notes itself and so wants no warning."""
+    sums_at = summed(source, variables, dt, _RESOLUTIONS, **engine)
+    all_bins = sums_at(range(1, symptoms.LAGS_FOR_NOISE + 1))
+    pairs = all_bins.counts.sum()
+    if pairs < FEWEST_PAIRS:
+        raise InputError(f"This needs {FEWEST_PAIRS} complete pairs, not {pairs:.0f}.")
+    default = _DEGREES_OF_ONE if all_bins.width == 1 else _DEGREES_OF_SEVERAL
+    candidates = _Candidates(
+        drift=default.drift if drift is None else drift,
+        diffusion=default.diffusion if diffusion is None else diffusion,
+    )
+
+    seen = _symptoms(all_bins)
+    outcome = _fit(all_bins, sums_at, seen, candidates)
+    fit, bins, treatment = outcome
+    pace = _pace(bins, fit)
+    findings = Findings(
+        symptoms=seen,
+        treatment=treatment,
+        too_coarse=_too_coarse(outcome, pace),
+        misfit=fit.misfit,
+        has_drift=any(h.kept for h in fit.drift),
+        has_rivals=any(each.close for each in (*fit.drift, *fit.diffusion.values())),
+    )
+
+    failed = doubts(findings)
+    symmetric = fit.diffusion | {(j, i): d for (i, j), d in fit.diffusion.items()}
+    equation = Equation(
+        drift_terms=[h.by_term(h.sizes) for h in fit.drift],
+        diffusion_terms={pair: d.by_term(d.sizes) for pair, d in symmetric.items()},
+        drift_errors=[h.by_term(h.errors) for h in fit.drift],
+        diffusion_errors={pair: d.by_term(d.errors) for pair, d in symmetric.items()},
+        noise=np.sqrt(treatment.noise) if treatment.noise else np.zeros(bins.width),
+        trusted=not failed,
+        notes=(*failed, *remarks(findings)),
+        labels=all_bins.km.labels,
+        ranges=np.column_stack([all_bins.points.min(axis=0), all_bins.points.max(axis=0)]),
+        profiles=profiles_of(bins, fit),
+        rate=pace / bins.dt,
+        basis={**fit.drift[0].library.basis, **fit.diffusion[0, 0].library.basis},
+    )
+    return equation, findings
 
 
 def discover(
@@ -148,102 +223,16 @@ def discover(
     -------
     Equation
     """
-    sums = summed(source, variables, dt, _GRIDS, threads=threads, progress=progress, client=client)
-    bins = finest = sums(range(1, 6))
-    if bins.counts.sum() < _FEWEST_PAIRS:
-        raise InputError(f"This needs {_FEWEST_PAIRS} complete pairs, not {bins.counts.sum():.0f}.")
-    degrees = (5, 4) if bins.width == 1 else (3, 2)
-
-    def libraries(own: Bins) -> tuple[Library, Library]:
-        h = Library(degrees[0] if drift is None else drift, own.points, own.counts, "drift")
-        d = degrees[1] if diffusion is None else diffusion
-        return h, Library(d, own.points, own.counts, "diffusion")
-
-    notes, doubts, noise = [], [], (0.0,) * bins.width
-    memory = symptoms.memory(bins) if 2 in bins.lags else np.zeros(bins.width)
-    if 2 not in bins.lags:
-        notes.append("Without a second lag, measurement noise could not be looked for.")
-    if kurtosis := symptoms.heavy_tails(bins):
-        doubts.append(
-            f"The steps have heavy tails (excess kurtosis {kurtosis:.2g}), so they are not those "
-            "of a diffusion. Look for outliers, or try analysis.jumps."
-        )
-    white = _white_noise(bins, memory) if memory.any() and bins.lags[4:] else None
-    if white and not doubts:
-        noise, reach = white
-        bins = sums(np.unique(np.linspace(1, reach, 12).round().astype(int)).tolist())
-        lags = [lag for lag in bins.lags if lag <= max(reach, bins.lags[1])]
-        fit = dynkin.dynkin(bins, libraries(bins), dynkin.trapezoid(lags), noise)
-        sizes = ", ".join(f"{x:.3g}" for x in np.sqrt(noise))
-        notes.append(
-            f"White measurement noise of sd {sizes} was removed, over lags 1 to {lags[-1]}."
-        )
-    elif memory.any() or doubts:
-        if (memory < 0).any():
-            doubts.append(
-                "Each step partly undoes the last, and white noise on a finely sampled process "
-                "could not be shown to explain it. Noise may be correlated, or a variable hidden."
-                if bins.lags[4:]
-                else (
-                    "There seems to be measurement noise. To remove it, give the data, or five "
-                    "lags."
-                )
-            )
-        if (memory > 0).any():
-            doubts.append(
-                "Each step partly goes on with the last, so at this step the data are not a "
-                "diffusion. They may be smoothed, or a variable hidden. Try every n-th row."
-            )
-        fit = dynkin.dynkin(bins, libraries(bins), dynkin.TRAPEZOID, robust=True)
-        notes.append("These terms describe single steps, by the trapezoid rule.")
-    else:
-        rule = dynkin.SIMPSON if 2 in bins.lags else dynkin.TRAPEZOID
-        fit = dynkin.dynkin(bins, libraries(bins), rule)
-        how = "Simpson's rule" if 2 in bins.lags else "the trapezoid rule"
-        if (
-            bins.width == 1
-            and max(float(bins.pooled(symptoms.paces(bins, fit))), symptoms.forgetting(bins))
-            > _FINE
-        ):
-            fit, how = exact_step(bins, fit), ""
-        elif (
-            0 < (share := bins.pooled(fast := symptoms.paces(bins, fit) > _COARSE)) < _MOST_LEFT_OUT
-        ):
-            bins = bins.only(~fast)
-            fit = dynkin.dynkin(bins, libraries(bins), rule)
-            notes.append(
-                f"Where the drift is too fast for the step, {100 * share:.2g} % of the pairs were "
-                "left out."
-            )
-        notes.append(
-            f"The sampling step was corrected for by {how or 'solving the equation over it'}."
-        )
-    pace, solved = float(bins.pooled(symptoms.paces(bins, fit))), "solving" in notes[-1]
-    if pace > (_TOO_COARSE if solved else _COARSE) or (solved and symptoms.forgetting(bins) > 0.85):
-        doubts.append("The sampling is too coarse: most of a displacement is gone within a step.")
-    elif fit.misfit > 0.1:
-        doubts.append(
-            f"The terms leave {fit.misfit:.0%} of the drift or diffusion unexplained. Try a higher "
-            f"degree, or functions of your own{', or sample more finely' * solved}."
-        )
-    if not any(each.kept for each in fit.drift):
-        notes.append("No drift stands out from chance. A longer record may show one.")
-    if any(each.close for each in (*fit.drift, *fit.diffusion.values())):
-        notes.append("Other terms fit nearly as well, so the functions are surer than their form.")
-    if doubts:
-        warn(f"This equation is not to be trusted. {' '.join(doubts)}")
-    both = fit.diffusion | {(j, i): each for (i, j), each in fit.diffusion.items()}
-    return Equation(
-        [each.by_term(each.sizes) for each in fit.drift],
-        {pair: each.by_term(each.sizes) for pair, each in both.items()},
-        [each.by_term(each.errors) for each in fit.drift],
-        {pair: each.by_term(each.errors) for pair, each in both.items()},
-        np.sqrt(noise),
-        not doubts,
-        (*doubts, *notes),
-        finest.km.labels,
-        np.column_stack([finest.points.min(axis=0), finest.points.max(axis=0)]),
-        _profiles(bins, fit),
-        pace / bins.dt,
-        {**fit.drift[0].library.basis, **fit.diffusion[0, 0].library.basis},
+    equation, findings = find_equation(
+        source,
+        variables=variables,
+        dt=dt,
+        drift=drift,
+        diffusion=diffusion,
+        threads=threads,
+        progress=progress,
+        client=client,
     )
+    if not equation.trusted:
+        warn(f"This equation is not to be trusted. {' '.join(doubts(findings))}")
+    return equation

@@ -1,102 +1,175 @@
 """A 1-D equation whose exact step has the measured mean and variance, however coarse it is."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.dynkin import Fit, unexplained
-from fastkm.analysis.equations.subsets import Sparse, restricted, sparsest
-from fastkm.analysis.equations.terms import Library
+from fastkm.analysis.equations.subsets import ROUNDING, Sparse, restricted, sparsest
+from fastkm.analysis.equations.terms import Libraries, Library
 
-_NODES, _MARGIN = 100, 0.1
-_ROUNDS, _PARTS = 20, 2**16
+_NODES = 100
+_MARGIN = 0.1
+"""Of the data's range: how far the grid goes beyond each end, so that steps have room there."""
+_PARTS = 2**16
+"""Into how many a step is cut. Sixteen squarings put them together again."""
+_LEAST_DIFFUSION = 0.1
+"""Of the drift's rate between nodes, as a trial's diffusion may well be negative."""
+_WILDEST_CHANCE = 2
+"""A bad trial gives chances that are none. Bounded, it is merely a bad fit."""
+_LEAST_VARIANCE = 0.1
+"""Of the mean squared residual. Bins are weighted by the inverse, so none may come near 0."""
+_ROUNDS = 20
+_NUDGE = 1e-6
+"""Of the sizes: the step of a numerical derivative."""
+_SETTLED = 0.01
+"""The gain in chi^2 below which a fit stops: a move of a tenth of a standard error."""
+_HALVINGS = 8
+"""How many ever shorter moves are tried before a fit gives up."""
+
+
+class _Solution(NamedTuple):
+    sizes: Array
+    """Of the drift's orthonormal functions, and then the diffusion's."""
+    precision: Array
+    misfit: float
+
+    def covariance(self) -> Array:
+        return np.linalg.pinv(self.precision, ROUNDING, hermitian=True)
 
 
 class _Step:
     """The generator by central differences, on a grid that reflects beyond the data."""
 
-    def __init__(self, bins: Bins, libraries: tuple[Library, Library]) -> None:
-        self.bins, x = bins, bins.points[:, 0]
+    def __init__(self, bins: Bins, libraries: Libraries) -> None:
+        self.bins = bins
+        x = bins.points[:, 0]
         self.grid = x.min() + np.ptp(x) * np.linspace(-_MARGIN, 1 + _MARGIN, _NODES)
+        # Beyond the data a polynomial says nothing, so it keeps its last value.
         inside = np.clip(self.grid, x.min(), x.max())[:, None]
-        self.fields = [library.at(inside) for library in libraries]
-        self.measured = bins.moment(1, 0, 1), bins.moment(1, 0, 2)
+        self.drifts = libraries.drift.at(inside)
+        self.diffusions = libraries.diffusion.at(inside)
+        self.mean_step = bins.moment(1, 0, 1)
+        self.mean_square = bins.moment(1, 0, 2)
 
-    def moments(self, sizes: Array) -> tuple[Array, Array]:
-        """The mean and variance of the step from each bin."""
-        from scipy.interpolate import CubicSpline
-
-        count, width = self.fields[0].shape[1], self.grid[1] - self.grid[0]
-        h, d = self.fields[0] @ sizes[:count] / (2 * width), self.fields[1] @ sizes[count:]
-        d = np.maximum(d / width**2, 0.1 * abs(h))
+    def _chances(self, sizes: Array) -> Array:
+        """Of going from each node to each other within a step."""
+        count = self.drifts.shape[1]
+        spacing = self.grid[1] - self.grid[0]
+        h = self.drifts @ sizes[:count] / (2 * spacing)
+        d = self.diffusions @ sizes[count:] / spacing**2
+        d = np.maximum(d, _LEAST_DIFFUSION * abs(h))
         rates = np.diag((d + h)[:-1], 1) + np.diag((d - h)[1:], -1)
         # At this size scipy's expm takes five times as long, as its threads meet NumPy's.
         short = (rates - np.diag(rates.sum(axis=1))) * self.bins.dt / _PARTS
         with np.errstate(all="ignore"):
             chances = np.linalg.matrix_power(np.eye(_NODES) + short + short @ short / 2, _PARTS)
-        steps = self.grid - self.grid[:, None]
-        chances = np.nan_to_num(chances).clip(-2, 2)
-        mean = (chances * steps).sum(axis=1)
-        both = [mean, (chances * steps**2).sum(axis=1) - mean**2]
-        return tuple(CubicSpline(self.grid, both, axis=1)(self.bins.points[:, 0]))
+        return np.nan_to_num(chances).clip(-_WILDEST_CHANCE, _WILDEST_CHANCE)
 
-    def fitted(self, columns: Array, sizes: Array) -> tuple[Array, Array, float]:
-        """Gauss-Newton within the span of some orthonormal columns: sizes, precision and misfit."""
-        bins, (one, two) = self.bins, self.measured
-        sizes, nudge = columns @ (columns.T @ sizes), 1e-6 * np.linalg.norm(sizes)
+    def moments(self, sizes: Array) -> Array:
+        """The mean of the step from each bin, and after those, its variance."""
+        from scipy.interpolate import CubicSpline
+
+        chances = self._chances(sizes)
+        steps = self.grid - self.grid[:, None]
+        mean = (chances * steps).sum(axis=1)
+        variance = (chances * steps**2).sum(axis=1) - mean**2
+        spline = CubicSpline(self.grid, [mean, variance], axis=1)
+        return np.concatenate(spline(self.bins.points[:, 0]))
+
+    def _measured(self, moments: Array) -> tuple[Array, Array]:
+        """The data's counterparts of some moments, and their variances for one pair."""
+        mean, variance = np.split(moments, 2)
+        squares = self.mean_square - 2 * self.mean_step * mean + mean**2
+        variance = np.maximum(variance, _LEAST_VARIANCE * self.bins.pooled(squares))
+        # The square of a normal residual of variance v has a variance of 2 v^2.
+        variances = np.concatenate([variance, 2 * variance**2])
+        return np.concatenate([self.mean_step, squares]), variances
+
+    def fitted(self, columns: Array, guess: Array) -> _Solution:
+        """Gauss-Newton, among the sums of some orthonormal columns."""
+        nudge = _NUDGE * np.linalg.norm(guess)
+        sizes = columns @ (columns.T @ guess)
         for _ in range(_ROUNDS):
-            mean, variance = self.moments(sizes)
-            squares = two - 2 * one * mean + mean**2
-            safe = np.maximum(variance, 0.1 * bins.pooled(squares))
-            spread = np.concatenate([safe, 2 * safe**2])
-            weights = np.sqrt(np.tile(bins.counts, 2) / spread)
-            target, now = np.concatenate([one, squares]), np.concatenate([mean, variance])
-            nudged = [np.concatenate(self.moments(sizes + nudge * own)) for own in columns.T]
-            slopes, left = ((nudged - now) * weights / nudge).T, (target - now) * weights
-            move = np.linalg.lstsq(slopes, left, rcond=None)[0]
-            if np.sum((slopes @ move) ** 2) < 0.01:
+            moments = self.moments(sizes)
+            measured, variances = self._measured(moments)
+            weights = np.sqrt(np.tile(self.bins.counts, 2) / variances)
+            residuals = (measured - moments) * weights
+            nudged = np.array([self.moments(sizes + nudge * column) for column in columns.T])
+            slopes = ((nudged - moments) * weights / nudge).T
+            move = np.linalg.lstsq(slopes, residuals, rcond=None)[0]
+            if np.sum((slopes @ move) ** 2) < _SETTLED:
                 break
-            for share in 0.5 ** np.arange(8):
+            for share in 0.5 ** np.arange(_HALVINGS):
                 tried = sizes + share * columns @ move
-                if (
-                    np.sum(((target - np.concatenate(self.moments(tried))) * weights) ** 2)
-                    < left @ left
-                ):
+                chi_squared = np.sum(((measured - self.moments(tried)) * weights) ** 2)
+                if chi_squared < residuals @ residuals:
                     sizes = tried
                     break
             else:
                 break
-        parts = zip(*(np.split(x, 2) for x in (target, now, spread)), strict=True)
-        return sizes, slopes.T @ slopes, max(unexplained(bins, a, b, c, 0) for a, b, c in parts)
+        count = len(self.bins.counts)
+        misfit = max(
+            unexplained(self.bins, measured[part], moments[part], variances[part])
+            for part in (slice(count), slice(count, None))
+        )
+        return _Solution(sizes, slopes.T @ slopes, misfit)
 
 
-def exact_step(bins: Bins, guess: Fit) -> Fit:
-    """Choose the terms from a fit with all of them, and fit those again."""
+def _first_guess(step: _Step, libraries: Libraries) -> Array:
+    """The drift as binned, and a constant diffusion."""
+    bins = step.bins
+    drift = step.mean_step / bins.dt
+    diffusion = np.full(bins.counts.size, bins.pooled(step.mean_square) / (2 * bins.dt))
+    return np.append(
+        bins.projected(drift, libraries.drift), bins.projected(diffusion, libraries.diffusion)
+    )
+
+
+def _kept_directions(chosen: Sparse) -> Array:
+    """Orthonormal columns whose sums are those of the kept terms."""
+    return np.linalg.qr(chosen.library.columns[:, chosen.kept])[0]
+
+
+def exact_step(bins: Bins, rough: Fit) -> Fit:
+    """Choose the terms from a fit with all of them, and fit those again.
+
+    `rough` gives the libraries, and is returned as a total misfit if no diffusion is found.
+    """
     from scipy.linalg import block_diag
 
-    guesses = guess.drift[0], guess.diffusion[0, 0]
-    libraries = guesses[0].library, guesses[1].library
-    step, count = _Step(bins, libraries), len(libraries[0].terms)
-    parts = slice(count), slice(count, None)
-    level = bins.pooled(step.measured[1]) / (2 * bins.dt) + 0 * bins.counts
-    sizes = np.append(
-        bins.projected(step.measured[0] / bins.dt, libraries[0]),
-        bins.projected(level, libraries[1]),
+    libraries = Libraries(rough.drift[0].library, rough.diffusion[0, 0].library)
+    step = _Step(bins, libraries)
+    of_drift = slice(len(libraries.drift.terms))
+    of_diffusion = slice(of_drift.stop, None)
+
+    guess = _first_guess(step, libraries)
+    identity = np.eye(guess.size)
+    full = step.fitted(identity, guess)
+    full_covariance = full.covariance()
+
+    def chosen(part: slice, library: Library) -> Sparse:
+        return sparsest(library, full.sizes[part], full_covariance[part, part])
+
+    drift = chosen(of_drift, libraries.drift)
+    diffusion = chosen(of_diffusion, libraries.diffusion)
+    if not diffusion.kept:
+        return rough._replace(misfit=1.0)
+
+    columns = block_diag(_kept_directions(drift), _kept_directions(diffusion))
+    final = step.fitted(columns, np.append(drift.orthonormal, diffusion.orthonormal))
+    covariance = columns @ final.covariance() @ columns.T
+    # The dropped directions get a variance too, so that the covariance can be inverted.
+    covariance += (identity - columns @ columns.T) * covariance.trace()
+
+    def refitted(part: slice, before: Sparse) -> Sparse:
+        after = restricted(before.library, final.sizes[part], covariance[part, part], before.kept)
+        return after._replace(close=before.close)
+
+    return Fit(
+        drift=[refitted(of_drift, drift)],
+        diffusion={(0, 0): refitted(of_diffusion, diffusion)},
+        misfit=final.misfit,
     )
-    sizes, precision, _ = step.fitted(np.eye(sizes.size), sizes)
-    covariance = np.linalg.pinv(precision, 1e-14, hermitian=True)
-    found: list[Sparse] = [
-        sparsest(library, sizes[own], covariance[own, own])
-        for library, own in zip(libraries, parts, strict=True)
-    ]
-    if not found[1].kept:
-        return guess._replace(misfit=1.0)
-    columns = block_diag(*(np.linalg.qr(x.library.columns[:, x.kept])[0] for x in found))
-    sizes, precision, misfit = step.fitted(columns, np.append(*(x.orthonormal for x in found)))
-    covariance = columns @ np.linalg.pinv(precision, 1e-14, hermitian=True) @ columns.T
-    covariance += (np.eye(sizes.size) - columns @ columns.T) * covariance.trace()
-    h, d = (
-        restricted(x.library, sizes[own], covariance[own, own], x.kept)._replace(close=x.close)
-        for x, own in zip(found, parts, strict=True)
-    )
-    return Fit([h], {(0, 0): d}, misfit)

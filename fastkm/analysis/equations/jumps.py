@@ -8,11 +8,27 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
-from fastkm.analysis.equations.discovery import summed
+from fastkm.analysis.equations.sums import Resolution, summed
 from fastkm.analysis.equations.symptoms import memory
 from fastkm.base.errors import InputError
 
+_ORDER = 8
+"""Cumulants 4 and 6 give the jumps, and the eighth tells whether they are normal."""
+_RESOLUTIONS = {1: Resolution(bins=100, order=_ORDER)}
 _WELL_FILLED = 100
+"""The pairs that a bin needs for its cumulants to be used."""
+_FEWEST_BINS = 5
+_LEAST_KEPT = 0.3
+"""The share of a displacement that must outlast a step, for relaxation to be corrected for."""
+_NO_DECAY = 1e-12
+"""Added to a decay, so that the correction for none is 1 and not 0 / 0."""
+_STANDARD_ERRORS = 3
+# From one lag to two, the fourth cumulant of jumps doubles. That of outliers stays as it is.
+_LEAST_GROWTH = 1.5
+_MOST_GROWTH = 2.5
+# For normal jumps, k8 k4 / k6^2 is 105 * 3 / 15^2 = 1.4. For jumps of one size it is 1.
+_LEAST_SHAPE = 1.05
+_MOST_SHAPE = 1.57
 
 
 @dataclass(frozen=True)
@@ -41,15 +57,38 @@ class Jumps:
         return " ".join([head, f"The continuous diffusion is {self.diffusion:.3g}.", *self.notes])
 
 
-def _cumulants(bins: Bins, lag: int, most: int) -> Array:
-    """Orders x well-filled bins."""
-    full = bins.counts >= _WELL_FILLED
-    moments: list[Any] = [1.0, *(bins.moment(lag, 0, n)[full] for n in range(1, most + 1))]
-    found = np.zeros((most + 1, full.sum()))
-    for n in range(1, most + 1):
-        lower = sum(math.comb(n - 1, k - 1) * found[k] * moments[n - k] for k in range(1, n))
+def _no_jumps(diffusion: float, notes: list[str]) -> Jumps:
+    return Jumps(found=False, rate=0.0, variance=0.0, diffusion=diffusion, notes=tuple(notes))
+
+
+def _cumulants(bins: Bins, used: Array, lag: int, order: int) -> Array:
+    """Orders x used bins, by the recursion k_n = m_n - sum_j C(n-1, j-1) k_j m_(n-j)."""
+    moments = {n: bins.moment(lag, 0, n)[used] for n in range(1, order + 1)}
+    found = np.zeros((order + 1, used.sum()))
+    for n in range(1, order + 1):
+        lower = sum(math.comb(n - 1, j - 1) * found[j] * moments[n - j] for j in range(1, n))
         found[n] = moments[n] - lower
     return found
+
+
+def _per_unit_of_time(cumulants: Array, kept: float, dt: float) -> list[float]:
+    """Without the relaxation within a step, under which cumulant n decays n times as fast."""
+    decay = -np.log(kept) * np.arange(len(cumulants)) + _NO_DECAY
+    return (cumulants * decay / -np.expm1(-decay) / dt).tolist()
+
+
+def _normal_jumps(k: list[float], notes: list[str]) -> Jumps:
+    """Those with these cumulants: k4 = 3 rate variance^2, and k6 = 15 rate variance^3."""
+    variance = k[6] / (5 * k[4])
+    rate = k[4] / (3 * variance**2)
+    shape = k[8] * k[4] / k[6] ** 2
+    if not _LEAST_SHAPE < shape < _MOST_SHAPE or rate * variance > k[2]:
+        notes = [
+            *notes,
+            "The jumps are few or not normal, so the figures may be off several times.",
+        ]
+    diffusion = max(k[2] - rate * variance, 0) / 2
+    return Jumps(found=True, rate=rate, variance=variance, diffusion=diffusion, notes=tuple(notes))
 
 
 def jumps(
@@ -87,33 +126,39 @@ def jumps(
     -------
     Jumps
     """
-    engine = {"threads": threads, "progress": progress, "client": client}
-    bins = summed(source, variables, dt, {1: (100, 8)}, **engine)([1, 2])
-    if bins.width > 1 or bins.km.order < 8 or 2 not in bins.lags:
+    sums_at = summed(
+        source, variables, dt, _RESOLUTIONS, threads=threads, progress=progress, client=client
+    )
+    bins = sums_at([1, 2])
+    if bins.width > 1 or bins.km.order < _ORDER or 2 not in bins.lags:
         raise InputError("Jumps need the moments of one variable to order 8, at lags 1 and 2.")
-    if (full := bins.counts >= _WELL_FILLED).sum() < 5:
+    used = bins.counts >= _WELL_FILLED
+    if used.sum() < _FEWEST_BINS:
         raise InputError(f"Jumps need five bins with {_WELL_FILLED} pairs each. Give more data.")
-    counts, each = bins.counts[full], _cumulants(bins, 1, 8)
-    kept = 1 + np.polyfit(bins.points[full, 0], each[1], 1, w=np.sqrt(counts))[0]
-    plain = np.average(each, 1, counts)
-    if kept < 0.3:
-        return Jumps(False, 0.0, 0.0, math.nan, ("The sampling is too coarse to tell.",))
-    decay = -np.log(kept) * np.arange(9) + 1e-12
-    k = (plain * decay / -np.expm1(-decay) / bins.dt).tolist()
-    error = np.linalg.norm(counts * (each[4] - plain[4])) / counts.sum()
-    notes = [
-        "Successive steps are correlated, as by measurement noise, so that is not the true one."
-    ]
-    notes *= bool(memory(bins).any())
-    if plain[4] <= 3 * error:
-        return Jumps(False, 0.0, 0.0, k[2] / 2, tuple(notes))
-    growth = np.average(_cumulants(bins, 2, 4)[4], weights=counts) / plain[4]
-    if not 1.5 < growth < 2.5 or k[6] <= 0:
-        cause = "outliers" if growth <= 1.5 else "a varying diffusion and a coarse step"
+    counts = bins.counts[used]
+    by_bin = _cumulants(bins, used, lag=1, order=_ORDER)
+    pooled = np.average(by_bin, 1, counts)
+
+    # The slope of the mean step is minus the share of a displacement that a step undoes.
+    slope, _ = np.polyfit(bins.points[used, 0], by_bin[1], 1, w=np.sqrt(counts))
+    kept = 1 + slope
+    if kept < _LEAST_KEPT:
+        return _no_jumps(math.nan, ["The sampling is too coarse to tell."])
+    k = _per_unit_of_time(pooled, kept, bins.dt)
+
+    notes = []
+    if memory(bins).any():
+        notes.append(
+            "Successive steps are correlated, as by measurement noise, so that is not the true one."
+        )
+    error = np.linalg.norm(counts * (by_bin[4] - pooled[4])) / counts.sum()
+    if pooled[4] <= _STANDARD_ERRORS * error:
+        return _no_jumps(k[2] / 2, notes)
+
+    over_two_lags = np.average(_cumulants(bins, used, lag=2, order=4)[4], weights=counts)
+    growth = over_two_lags / pooled[4]
+    if not _LEAST_GROWTH < growth < _MOST_GROWTH or k[6] <= 0:
+        cause = "outliers" if growth <= _LEAST_GROWTH else "a varying diffusion and a coarse step"
         notes.append(f"The steps have heavy tails, as from {cause}.")
-        return Jumps(False, 0.0, 0.0, k[2] / 2, tuple(notes))
-    variance = k[6] / (5 * k[4])
-    rate = k[4] / (3 * variance**2)
-    if not 1.05 < k[8] * k[4] / k[6] ** 2 < 1.57 or rate * variance > k[2]:
-        notes.append("The jumps are few or not normal, so the figures may be off several times.")
-    return Jumps(True, rate, variance, max(k[2] - rate * variance, 0) / 2, tuple(notes))
+        return _no_jumps(k[2] / 2, notes)
+    return _normal_jumps(k, notes)

@@ -6,15 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.equations.terms import Library, Term
+from fastkm.analysis.equations.terms import Library, Terms
 
 _FALSE_TERMS = 1e-3
+"""Roughly the chance that any term is kept by accident. It sets the price of a term."""
 _NEGLIGIBLE = 0.01
+"""The share of a function whose misfit counts as one standard error, however long the record."""
 _EXHAUSTIVE = 11
+"""Up to this many terms (2,048 subsets), all small subsets are tried as well."""
 _CLOSE = 6.0
+"""A rival within this much chi^2 is nearly as good: at least a twentieth as likely."""
+ROUNDING = 1e-14
+"""Eigenvalues of a covariance that are below this share of the largest are lost to rounding."""
+_TINY = 1e-300
 
 
 class Sparse(NamedTuple):
+    """A function made of some of a library's terms."""
+
     library: Library
     kept: list[int]
     sizes: Array
@@ -24,16 +33,22 @@ class Sparse(NamedTuple):
 
     @property
     def orthonormal(self) -> Array:
+        """The same function, as sizes of the library's orthonormal ones."""
         return self.library.columns[:, self.kept] @ self.sizes
 
-    def by_term(self, values: Array) -> dict[Term, float]:
+    def at(self, points: Array) -> Array:
+        return self.library.function(self.orthonormal, points)
+
+    def by_term(self, values: Array) -> Terms:
         return {self.library.terms[k]: float(x) for k, x in zip(self.kept, values, strict=True)}
 
 
 def _whitened(library: Library, sizes: Array, covariance: Array) -> tuple[Array, Array]:
+    """The terms and the fit, in coordinates in which squared distance is the Wald chi^2."""
     variances, directions = np.linalg.eigh(covariance)
-    white = directions.T / np.sqrt(np.maximum(variances, 1e-14 * variances[-1] + 1e-300))[:, None]
-    return white @ library.columns, white @ sizes
+    variances = np.maximum(variances, ROUNDING * variances[-1] + _TINY)
+    whitening = directions.T / np.sqrt(variances)[:, None]
+    return whitening @ library.columns, whitening @ sizes
 
 
 def restricted(library: Library, sizes: Array, covariance: Array, kept: list[int]) -> Sparse:
@@ -41,7 +56,7 @@ def restricted(library: Library, sizes: Array, covariance: Array, kept: list[int
     columns, target = _whitened(library, sizes, covariance)
     q, r = np.linalg.qr(columns[:, kept])
     inverse = np.linalg.inv(r)
-    return Sparse(library, kept, inverse @ q.T @ target, np.linalg.norm(inverse, axis=1))
+    return Sparse(library, kept, inverse @ q.T @ target, errors=np.linalg.norm(inverse, axis=1))
 
 
 def sparsest(library: Library, sizes: Array, covariance: Array, scale: float = 0) -> Sparse:
@@ -58,23 +73,28 @@ def sparsest(library: Library, sizes: Array, covariance: Array, scale: float = 0
     prices = 2 * np.log(count / _FALSE_TERMS) + 2 * degrees
 
     def cost(kept: frozenset[int]) -> float:
-        explained = np.linalg.qr(columns[:, sorted(kept)])[0].T @ target
+        """Less the chi^2 of no terms at all, which is the same for every subset."""
+        directions, _ = np.linalg.qr(columns[:, sorted(kept)])
+        explained = directions.T @ target
         return float(prices[sorted(kept)].sum() - explained @ explained)
 
     def rival(kept: frozenset[int]) -> frozenset[int]:
         """The best with one term added, dropped or swapped."""
-        near = [kept ^ {a, b} for a in kept for b in range(count) if b not in kept]
-        return min([*near, *(kept ^ {k} for k in range(count))], key=cost)
+        swapped = [kept ^ {old, new} for old in kept for new in range(count) if new not in kept]
+        added_or_dropped = [kept ^ {k} for k in range(count)]
+        return min(swapped + added_or_dropped, key=cost)
 
     def descended(kept: frozenset[int]) -> frozenset[int]:
         while cost(better := rival(kept)) < cost(kept):
             kept = better
         return kept
 
-    found = [descended(frozenset()), descended(frozenset(range(count)))]
+    # A descent can stop short of the best, so one starts from no terms and one from all.
+    candidates = [descended(frozenset()), descended(frozenset(range(count)))]
     if count <= _EXHAUSTIVE:
-        most = min(map(len, found))
-        found += [frozenset(x) for n in range(1, most + 1) for x in combinations(range(count), n)]
-    best = min(found, key=cost)
+        most = min(map(len, candidates))
+        for size in range(1, most + 1):
+            candidates += map(frozenset, combinations(range(count), size))
+    best = min(candidates, key=cost)
     close = cost(rival(best)) < cost(best) + _CLOSE
     return restricted(library, sizes, covariance, sorted(best))._replace(close=close)

@@ -1,14 +1,45 @@
 """Signs that binned steps are not those of a finely sampled, cleanly measured diffusion."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.dynkin import Fit
 
+_NUDGE = 1e-4
+"""Of a variable's range: the step of a numerical derivative."""
+
+# Memory is clear above a share of the mean square step. That has a fixed part, one that grows with
+# the coarseness of the step, and one for chance in N pairs: so many times 1 / sqrt(N).
+_LEAST_MEMORY = 0.004
+_MEMORY_OF_COARSE_STEPS = 0.02
+_MEMORY_BY_CHANCE = 5
+
+_NORMAL_KURTOSIS = 3
+_LEAST_EXCESS_KURTOSIS = 1
+_KURTOSIS_BY_CHANCE = 25
+"""Times 1 / sqrt(N): five standard errors, as that of N normal numbers is sqrt(24 / N)."""
+
+_RELAXATION_RATES = np.arange(1, 500) / 1000
+"""Per lag: those that are tried for the rise of the mean square step."""
+_LAGS_OF_AN_INTERCEPT = 4
+LAGS_FOR_NOISE = _LAGS_OF_AN_INTERCEPT + 1
+"""The intercept is taken twice, the second time from one lag later."""
+# White noise makes the intercept about minus the memory. These ratios are accepted.
+_LEAST_INTERCEPT = 0.7
+_MOST_INTERCEPT = 3
+_MOST_INTERCEPT_GROWTH = 1.25
+"""Correlated noise is still building up at lag 1, so later lags give it a larger intercept."""
+_SHORTEST_REACH = 3
+_LONGEST_REACH = 200
+_REACH_IN_RELAXATION_TIMES = 0.1
+
 
 def forgetting(bins: Bins) -> float:
     """The share of a displacement that is gone after one step: 1 for independent samples."""
+    # If a linear drift undoes a share f, the mean step accounts for f / 2 of the mean square.
     shares = [
         bins.pooled(bins.smoothed(bins.moment(1, k, 1)) ** 2) / bins.pooled(bins.moment(1, k, 2))
         for k in range(bins.width)
@@ -18,59 +49,113 @@ def forgetting(bins: Bins) -> float:
 
 def paces(bins: Bins, fit: Fit) -> Array:
     """The drift's fastest local rate times the step, in each bin."""
-    nudges = np.diag(1e-4 * np.ptp(bins.points, axis=0))
+    points = bins.points
+    nudges = np.diag(_NUDGE * np.ptp(points, axis=0))
     slopes = [
-        [
-            np.subtract(*(h.library.function(h.orthonormal, bins.points + x) for x in (e, -e)))
-            / (2 * e.sum())
-            for e in nudges
-        ]
+        [(h.at(points + nudge) - h.at(points - nudge)) / (2 * nudge.sum()) for nudge in nudges]
         for h in fit.drift
     ]
-    rates = abs(np.linalg.eigvals(np.moveaxis(np.array(slopes), -1, 0))).max(axis=1)
+    jacobians = np.moveaxis(np.array(slopes), -1, 0)
+    rates = abs(np.linalg.eigvals(jacobians)).max(axis=1)
     return rates * bins.dt
 
 
 def memory(bins: Bins) -> Array:
     """For each variable, the covariance of successive steps that a Markov process would not have,
     or 0 if it is not clear. White measurement noise makes it about minus its variance."""
-    cloud, found = bins.cloud(1), np.zeros(bins.width)
-    tolerance = 0.004 + 0.02 * min(forgetting(bins), 1) + 5 / np.sqrt(bins.counts.sum())
+    cloud = bins.cloud(1)
+    ends = bins.ends(cloud)
+    tolerance = (
+        _LEAST_MEMORY
+        + _MEMORY_OF_COARSE_STEPS * min(forgetting(bins), 1)
+        + _MEMORY_BY_CHANCE / np.sqrt(bins.counts.sum())
+    )
+    found = np.zeros(bins.width)
     for k in range(bins.width):
-        mean, square = (
-            bins.smooth.function(bins.projected(bins.moment(1, k, power)), bins.ends(cloud))
-            for power in (1, 2)
-        )
-        expected = bins.moment(1, k, 2) + cloud.mean(2 * cloud.steps[..., k] * mean + square)
+        square = bins.moment(1, k, 2)
+        # E[(a + b)^2] of two steps, if the second depends only on where the first ends.
+        next_mean = bins.smooth.function(bins.projected(bins.moment(1, k, 1)), ends)
+        next_square = bins.smooth.function(bins.projected(square), ends)
+        expected = square + cloud.mean(2 * cloud.steps[..., k] * next_mean + next_square)
         excess = bins.pooled(bins.moment(2, k, 2) - expected) / 2
-        found[k] = excess * (abs(excess) > tolerance * bins.pooled(bins.moment(1, k, 2)))
+        found[k] = 0 if abs(excess) <= tolerance * bins.pooled(square) else excess
     return found
 
 
-def intercept(bins: Bins, variable: int, lags: list[int]) -> tuple[float, float]:
-    """Half the mean square step at lag 0, and its rise per lag: on a parabola if it bends up,
-    and else on a relaxing exponential."""
-    squares = np.array([bins.pooled(bins.moment(lag, variable, 2)) / 2 for lag in lags])
-    fits, times = [], np.array(lags)
-    shapes = [[times, times**2]] + [[-np.expm1(-g * times) / g] for g in np.arange(1, 500) / 1000]
-    for shape in shapes:
-        design = np.column_stack([np.ones(len(lags)), *shape])
-        sizes, left, *_ = np.linalg.lstsq(design, squares, rcond=None)
-        fits.append((left.sum(), *sizes))
-    best = fits[0] if fits[0][-1] > 0 else min(fits[1:])
-    return float(best[1]), float(best[2])
-
-
 def heavy_tails(bins: Bins) -> float:
-    """The largest excess kurtosis of a step about its mean, if that is clear."""
-    cloud, found = bins.cloud(1), [0.0]
-    for k in range(bins.width * (bins.km.order >= 4)):
+    """The largest excess kurtosis of a step about its mean, or 0 if none is clear."""
+    if bins.km.order < 4:
+        return 0.0
+    cloud = bins.cloud(1)
+    clear = _LEAST_EXCESS_KURTOSIS + _KURTOSIS_BY_CHANCE / np.sqrt(bins.counts.sum())
+    largest = 0.0
+    for k in range(bins.width):
         rest = cloud.steps[..., k] - bins.smoothed(bins.moment(1, k, 1))[:, None]
         squares = cloud.mean(rest**2)
+        # Each bin is scaled by its own variance, or a varying diffusion would look like tails.
         variance = np.maximum(bins.smoothed(squares), bins.variance(squares))
-        excess = (
-            bins.pooled(cloud.mean(rest**4) / variance**2) / bins.pooled(squares / variance) ** 2
-            - 3
-        )
-        found.append(excess * (excess > 1 + 25 / np.sqrt(bins.counts.sum())))
-    return float(max(found))
+        fourth = bins.pooled(cloud.mean(rest**4) / variance**2)
+        second = bins.pooled(squares / variance)
+        excess = fourth / second**2 - _NORMAL_KURTOSIS
+        if excess > clear:
+            largest = max(largest, float(excess))
+    return largest
+
+
+class _Growth(NamedTuple):
+    """A curve through half the mean square step at some lags."""
+
+    misfit: float
+    intercept: float
+    """At lag 0: the variance of white noise."""
+    rise: float
+    """Per lag, at lag 0: the diffusion times the step."""
+
+
+def _growth(bins: Bins, variable: int, lags: list[int]) -> _Growth:
+    """A parabola if that bends up, and else the best relaxing exponential."""
+    squares = np.array([bins.pooled(bins.moment(lag, variable, 2)) / 2 for lag in lags])
+    times = np.array(lags)
+
+    def fitted(*shapes: Array) -> tuple[_Growth, Array]:
+        design = np.column_stack([np.ones(len(lags)), *shapes])
+        sizes, residuals, *_ = np.linalg.lstsq(design, squares, rcond=None)
+        return _Growth(residuals.sum(), float(sizes[0]), float(sizes[1])), sizes
+
+    parabola, (_, _, bend) = fitted(times, times**2)
+    if bend > 0:
+        return parabola
+    return min(fitted(-np.expm1(-rate * times) / rate)[0] for rate in _RELAXATION_RATES)
+
+
+class WhiteNoise(NamedTuple):
+    """Measurement noise that is independent from row to row."""
+
+    variances: tuple[float, ...]
+    reach: int
+    """The lag up to which to integrate."""
+
+
+def white_noise(bins: Bins, memories: Array) -> WhiteNoise | None:
+    """The noise that explains each variable's `memory`, if any does."""
+    variances = []
+    best_reach: float = _SHORTEST_REACH
+    longest_reach: float = _LONGEST_REACH
+    for k, excess in enumerate(memories):
+        if not excess:
+            variances.append(0.0)
+            continue
+        _, noise, rise = _growth(bins, k, bins.lags[:_LAGS_OF_AN_INTERCEPT])
+        later = _growth(bins, k, bins.lags[1:LAGS_FOR_NOISE])
+        clean_variance = np.cov(bins.points[:, k], aweights=bins.counts) - noise
+        explains = 0 < -_LEAST_INTERCEPT * excess < noise < -_MOST_INTERCEPT * excess
+        white = later.intercept < _MOST_INTERCEPT_GROWTH * noise
+        if not (explains and white and min(rise, clean_variance) > 0):
+            return None
+        variances.append(noise)
+        # Where the diffusion's error is least: noise swamps short stretches, and long ones are few.
+        best_reach = max(best_reach, 2 + 2.5 * (noise / rise) ** (2 / 3))
+        # The relaxation time, in lags, is the variance over the rise.
+        longest_reach = min(longest_reach, _REACH_IN_RELAXATION_TIMES * clean_variance / rise)
+    reach = max(round(min(best_reach, longest_reach)), _SHORTEST_REACH)
+    return WhiteNoise(tuple(variances), reach)

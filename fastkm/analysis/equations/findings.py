@@ -1,0 +1,141 @@
+"""What the search for an equation did and noticed, and the words for that."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+
+_LARGEST_MISFIT = 0.1
+"""The share of a function that a trusted equation may leave unexplained."""
+
+
+class Method(Enum):
+    """How the terms were fitted."""
+
+    SIMPSON = auto()
+    TRAPEZOID = auto()
+    """In place of Simpson's rule, where there is no second lag."""
+    EXACT_STEP = auto()
+    WITHOUT_NOISE = auto()
+    SINGLE_STEPS = auto()
+    """For data that are not a diffusion at their step."""
+
+
+_CORRECTIONS = {
+    Method.SIMPSON: "Simpson's rule",
+    Method.TRAPEZOID: "the trapezoid rule",
+    Method.EXACT_STEP: "solving the equation over it",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Symptoms:
+    """What the steps show before any fit."""
+
+    kurtosis: float
+    """The excess kurtosis, or 0 if it is not clear."""
+    memory: Array
+    """For each variable, or 0 if it is not clear."""
+    memory_tested: bool
+    noise_testable: bool
+    """Whether there are enough lags to tell white noise from other memory."""
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What was done about the symptoms."""
+
+    method: Method
+    noise: tuple[float, ...] = ()
+    """The variances of the measurement noise, if that was removed."""
+    last_lag: int = 0
+    """Of the integral by which it was."""
+    too_fast: float = 0.0
+    """The share of the pairs that were left out, as the drift is too fast for them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that an equation's notes are made from."""
+
+    symptoms: Symptoms
+    treatment: Treatment
+    too_coarse: bool
+    misfit: float
+    has_drift: bool
+    has_rivals: bool
+    """Whether other terms fit nearly as well."""
+
+
+def _memory_doubts(symptoms: Symptoms) -> list[str]:
+    texts = []
+    if (symptoms.memory < 0).any():
+        if symptoms.noise_testable:
+            texts.append(
+                "Each step partly undoes the last, and white noise on a finely sampled process "
+                "could not be shown to explain it. Noise may be correlated, or a variable hidden."
+            )
+        else:
+            texts.append(
+                "There seems to be measurement noise. To remove it, give the data, or five lags."
+            )
+    if (symptoms.memory > 0).any():
+        texts.append(
+            "Each step partly goes on with the last, so at this step the data are not a "
+            "diffusion. They may be smoothed, or a variable hidden. Try every n-th row."
+        )
+    return texts
+
+
+def doubts(findings: Findings) -> list[str]:
+    """A note for each check that failed. An equation is trusted if there is none."""
+    method = findings.treatment.method
+    texts = []
+    if kurtosis := findings.symptoms.kurtosis:
+        texts.append(
+            f"The steps have heavy tails (excess kurtosis {kurtosis:.2g}), so they are not those "
+            "of a diffusion. Look for outliers, or try analysis.jumps."
+        )
+    if method is Method.SINGLE_STEPS:
+        texts += _memory_doubts(findings.symptoms)
+    if findings.too_coarse:
+        texts.append("The sampling is too coarse: most of a displacement is gone within a step.")
+    elif findings.misfit > _LARGEST_MISFIT:
+        remedies = "a higher degree, or functions of your own"
+        if method is Method.EXACT_STEP:
+            remedies += ", or sample more finely"
+        texts.append(
+            f"The terms leave {findings.misfit:.0%} of the drift or diffusion unexplained. "
+            f"Try {remedies}."
+        )
+    return texts
+
+
+def _method_remark(treatment: Treatment) -> str:
+    if treatment.method is Method.WITHOUT_NOISE:
+        sizes = ", ".join(f"{x:.3g}" for x in np.sqrt(treatment.noise))
+        lags = f"1 to {treatment.last_lag}"
+        return f"White measurement noise of sd {sizes} was removed, over lags {lags}."
+    if treatment.method is Method.SINGLE_STEPS:
+        return "These terms describe single steps, by the trapezoid rule."
+    return f"The sampling step was corrected for by {_CORRECTIONS[treatment.method]}."
+
+
+def remarks(findings: Findings) -> list[str]:
+    """The notes that cast no doubt: what was done, and what the data leave open."""
+    texts = []
+    if not findings.symptoms.memory_tested:
+        texts.append("Without a second lag, measurement noise could not be looked for.")
+    if share := findings.treatment.too_fast:
+        texts.append(
+            f"Where the drift is too fast for the step, {100 * share:.2g} % of the pairs were "
+            "left out."
+        )
+    texts.append(_method_remark(findings.treatment))
+    if not findings.has_drift:
+        texts.append("No drift stands out from chance. A longer record may show one.")
+    if findings.has_rivals:
+        texts.append("Other terms fit nearly as well, so the functions are surer than their form.")
+    return texts

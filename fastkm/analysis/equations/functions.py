@@ -1,0 +1,47 @@
+"""An equation's terms as Python functions that Numba can compile."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from fastkm.analysis.equations.terms import Basis, Term, Terms
+
+Function = Callable[[Any], Any]
+
+
+def _compilable(function: Function) -> Function:
+    """A ufunc such as np.sin has no code, and is known to Numba as it is."""
+    from numba import njit
+
+    if not hasattr(function, "__code__"):
+        return function
+    return njit(getattr(function, "py_func", function))
+
+
+def as_functions(
+    drift: Sequence[Terms], diffusion: Mapping[tuple[int, int], Terms], basis: Basis
+) -> tuple[Function, Function]:
+    """h(x) and D(x), written out and evaluated. No name of a user's enters their source."""
+    width = len(drift)
+    variables = ["x"] if width == 1 else [f"x[{k}]" for k in range(width)]
+    aliases = {name: f"f{n}" for n, name in enumerate(basis)}
+    scope = {aliases[name]: _compilable(function) for name, function in basis.items()}
+
+    def product(size: float, term: Term) -> str:
+        factors = [repr(float(size))]
+        if isinstance(term, str):
+            factors.append(f"{aliases[term]}(x)")
+        else:
+            for k, power in enumerate(term):
+                factors += [variables[k]] * power
+        return " * ".join(factors)
+
+    def total(terms: Terms) -> str:
+        return " + ".join(product(size, term) for term, size in terms.items()) or "0.0"
+
+    def listed(entries: list[str]) -> str:
+        """A tuple, or of one entry, that entry."""
+        return f"({', '.join(entries)})"
+
+    h = listed([total(terms) for terms in drift])
+    d = listed([listed([total(diffusion[i, j]) for j in range(width)]) for i in range(width)])
+    return eval(f"lambda x: {h}", scope), eval(f"lambda x: {d}", scope)

@@ -1,0 +1,87 @@
+"""Summing data in the fine bins that equations are read from."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkm.analysis.equations.clouds import Bins
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
+from fastkm.engine.sources import as_source
+from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.estimate import estimate
+
+FEWEST_PAIRS = 200
+_NEEDED_LAG = 5
+"""The longest of the first pass. Longer lags are used if they have half as many pairs."""
+_RAREST = 50
+"""A bin counts unless it holds this many times less than the average one."""
+
+SumsAt = Callable[[Sequence[int]], Bins]
+"""What gives the sums at some lags."""
+
+
+class Resolution(NamedTuple):
+    """The bins of each variable, and the highest order of moments."""
+
+    bins: int
+    order: int
+
+
+def _bulk(km: Coefficients) -> Coefficients:
+    """Without the far excursions of a long record, which would decide a polynomial."""
+    return km.where(km.probability * _RAREST * km.probability.size >= 1)
+
+
+def _around_the_bulk(km: Coefficients) -> list[Axis]:
+    """Its axes, or tighter ones where a third of the bins would be wasted."""
+    used = np.nonzero(np.isfinite(_bulk(km).drift[..., 0]))
+    axes = []
+    for axis, at in zip(km.axes, used, strict=True):
+        first = at.min()
+        stop = at.max() + 1
+        if 3 * (stop - first) < 2 * axis.bins:
+            axes.append(Axis(axis.bins, axis.edges[first], axis.edges[stop]))
+        else:
+            axes.append(axis)
+    return axes
+
+
+def summed(
+    source: Any,
+    variables: Any,
+    dt: float | None,
+    resolutions: Mapping[int, Resolution],
+    **engine: Any,
+) -> SumsAt:
+    """What gives the sums at some lags. Ready coefficients have only their own.
+
+    `resolutions` are by the number of variables, and `engine` holds options of `estimate`.
+    """
+    if isinstance(source, Coefficients):
+        if dt is not None:
+            raise InputError("Coefficients have their own dt. Give it to estimate.")
+        ready = Bins(_bulk(source if variables is None else source.marginal(variables)))
+        return lambda lags: ready
+
+    data = as_source(source, variables, dt)
+    width = checks.whole(len(data.labels.names), "The number of variables", 1, max(resolutions))
+    if data.pairs(_NEEDED_LAG) < FEWEST_PAIRS:
+        raise InputError(f"This needs {FEWEST_PAIRS} pairs of rows that are five steps apart.")
+    resolution = resolutions[width]
+    axes: list[Any] = [data.cells(k) or resolution.bins for k in range(width)]
+
+    def sums_at(lags: Sequence[int]) -> Bins:
+        nonlocal axes
+        kept = [lag for lag in lags if 2 * data.pairs(lag) >= data.pairs(_NEEDED_LAG)]
+        options = {"lags": kept, "order": resolution.order, **engine}
+        km = estimate(data, axes, **options)
+        if not isinstance(axes[0], Axis):  # the first pass settles the axes for all later ones
+            axes = _around_the_bulk(km)
+            if tuple(axes) != km.axes:
+                km = estimate(data, axes, **options)
+        return Bins(_bulk(km))
+
+    return sums_at
