@@ -1,21 +1,23 @@
-"""The study of any table of series: its coefficients, whether to trust them, and its equation.
+"""The study of any table of series: its coefficients, and whether to trust them.
 
 Everything here is a value. What the data cannot support is left out, with the reason.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.checks.left_out import LeftOut as LeftOut
 from fastkm.analysis.checks.markov import ChapmanKolmogorov, chapman_kolmogorov, diffusion_by_lag
-from fastkm.analysis.equations.discovery import discover
-from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps
+from fastkm.analysis.equations.study import EquationStudy as EquationStudy
+from fastkm.analysis.equations.study import Passage as Passage
+from fastkm.analysis.equations.study import across_range as across_range
+from fastkm.analysis.equations.study import study_equation as study_equation
 from fastkm.analysis.fields.fixed_points import FixedPoint, fixed_points
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.intervals.resample import Resample
@@ -34,22 +36,6 @@ _LAG_CHANGE = 0.15
 _CHANCE_CHANGE = 5
 _MARKOV_LEVEL = 0.01
 """The p-value up to which the data count as having memory."""
-_POTENTIAL_POINTS = 2001
-"""Wells are placed to a 2,000th of the data's range."""
-
-Found = TypeVar("Found")
-
-
-class LeftOut(dict[str, str]):
-    """Why each finding that the data cannot support is missing."""
-
-    def attempt(self, name: str, find: Callable[[], Found]) -> Found | None:
-        """What `find` returns. If it refuses the data, None, and its reason is kept."""
-        try:
-            return find()
-        except InputError as error:
-            self[name] = str(error)
-            return None
 
 
 @dataclass(frozen=True)
@@ -129,10 +115,7 @@ def _lag_dependence(series: Series, k: int, axis: Axis) -> float | None:
 def _found_jumps(series: Series, k: int, axis: Axis) -> Jumps | None:
     if axis.circular:
         return None
-    try:
-        test = jumps(series, variables=k)
-    except InputError:
-        return None
+    test = jumps(series, variables=k)
     return test if test.found else None
 
 
@@ -146,11 +129,13 @@ def _study_variable(
 ) -> VariableStudy:
     (axis,) = km.axes
     points = fixed_points(km, uncertainty.get("drift"))
-    with noting_warnings(()):
-        lag_dependence = left_out.attempt(
-            f"Lag checks of {series.names[k]}", partial(_lag_dependence, series, k, axis)
-        )
-        found_jumps = _found_jumps(series, k, axis)
+    name = series.names[k]
+    lag_dependence = left_out.attempt(
+        f"Lag checks of {name}", partial(_lag_dependence, series, k, axis)
+    )
+    # The study of an equation tests a lone variable too. Under one name, a refusal shows once.
+    jump_test = "Jumps" if len(series.names) == 1 else f"Jumps of {name}"
+    found_jumps = left_out.attempt(jump_test, partial(_found_jumps, series, k, axis))
     return VariableStudy(km, uncertainty, points, lag_dependence, found_jumps)
 
 
@@ -202,65 +187,3 @@ def study_table(
         left_out=left_out,
         warnings=noted,
     )
-
-
-@dataclass(frozen=True)
-class Passage:
-    """The mean time from one well to a neighbour."""
-
-    start: float
-    target: float
-    time: float
-
-
-@dataclass(frozen=True)
-class EquationStudy:
-    """The equation of a table, and for one variable its jumps and wells."""
-
-    equation: Equation | None
-    left_out: LeftOut
-    refusal: str = ""
-    """Why there is no equation."""
-    jumps: Jumps | None = None
-    passages: list[Passage] | None = None
-    """None if there is no potential to be trusted."""
-
-
-def across_range(equation: Equation) -> Array:
-    """Evenly spaced values over the range of an equation's only variable."""
-    low, high = equation.ranges[0]
-    return np.linspace(low, high, _POTENTIAL_POINTS)
-
-
-def _wells(equation: Equation) -> list[float]:
-    """Where the potential turns from falling to rising."""
-    x = across_range(equation)
-    slope_signs = np.sign(np.diff(equation.potential(x)))
-    turns_up = np.diff(slope_signs) > 0
-    return x[1:-1][turns_up].tolist()
-
-
-def _passages(equation: Equation) -> list[Passage]:
-    passages = []
-    for lower, upper in pairwise(_wells(equation)):
-        passages.append(Passage(lower, upper, equation.passage_time(lower, upper)))
-        passages.append(Passage(upper, lower, equation.passage_time(upper, lower)))
-    return passages
-
-
-def study_equation(data: Any, threads: int | None) -> EquationStudy:
-    """Look for a sparse equation, and for what follows from it."""
-    left_out = LeftOut()
-    with noting_warnings(()):  # not kept, as the equation's notes say the same
-        try:
-            equation = discover(data, threads=threads)
-        except InputError as error:
-            left_out["The terms of an equation"] = str(error)
-            return EquationStudy(None, left_out, refusal=str(error))
-        if len(equation.ranges) > 1:
-            return EquationStudy(equation, left_out)
-        jump_test = left_out.attempt("Jumps", lambda: jumps(data, threads=threads))
-    passages = None
-    if equation.trusted:
-        passages = left_out.attempt("Wells", partial(_passages, equation))
-    return EquationStudy(equation, left_out, jumps=jump_test, passages=passages)
