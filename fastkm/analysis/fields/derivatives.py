@@ -9,6 +9,11 @@ from fastkm.base import checks
 from fastkm.data.axis import Axis, wrap_change
 
 _MOST_BINS = 5000
+"""On an axis, whose windows are a matrix of bins x bins."""
+_WINDOW_SIGMAS = 3.5
+"""Where a window is cut off, at 0.2 % of its height."""
+_LEAST_EIGENVALUE = 1e-9
+"""Of the largest: below it, the filled bins in a window do not fix a polynomial."""
 
 
 def along_axes(array: Array, matrices: list[Array]) -> Array:
@@ -19,11 +24,39 @@ def along_axes(array: Array, matrices: list[Array]) -> Array:
 
 
 class LocalFit(NamedTuple):
+    """A smoothed field and its derivatives, in each bin."""
+
     value: Array
     gradient: Array
     """The field's shape, then K."""
     hessian: Array
     """The field's shape, then K x K. Zero if the fit is linear."""
+
+
+def _solved(normal: Array, right: Array) -> Array:
+    """Each bin's normal equations. NaN where they are singular."""
+    spectrum = np.linalg.eigvalsh(normal)
+    solvable = spectrum[:, 0] > _LEAST_EIGENVALUE * spectrum[:, -1]
+    solutions = np.full(right.shape, np.nan)
+    solutions[solvable] = np.linalg.solve(normal[solvable], right[solvable])
+    return solutions
+
+
+def _derivatives(polynomials: dict[tuple[int, ...], Array], sigmas: list[float]) -> LocalFit:
+    """At the centre of each bin's polynomial. A term lists its variables, in units of `sigmas`."""
+    value = polynomials[()]
+    gradient = np.zeros((*value.shape, len(sigmas)))
+    hessian = np.zeros((*value.shape, len(sigmas), len(sigmas)))
+    for term, size in polynomials.items():
+        if len(term) == 1:
+            (i,) = term
+            gradient[..., i] = size / sigmas[i]
+        elif len(term) == 2:
+            i, j = term
+            part = size / (sigmas[i] * sigmas[j])
+            hessian[..., i, j] += part
+            hessian[..., j, i] += part  # so a square counts twice, as it must
+    return LocalFit(value, gradient, hessian)
 
 
 def local_fit(
@@ -39,40 +72,32 @@ def local_fit(
     The result is NaN where the field is, where `at` is False, or where too few bins are filled to
     fix a polynomial.
     """
-    count, shape = len(axes), weights.shape
+    variables = len(axes)
+    shape = weights.shape
     checks.whole(max(shape), "For derivatives, the number of bins on an axis", 1, _MOST_BINS)
-    flat = field.reshape(*shape, -1)
-    filled = np.isfinite(flat).all(axis=-1) & (weights > 0)
+    components = field.reshape(*shape, -1)
+    filled = np.isfinite(components).all(axis=-1) & (weights > 0)
     weights = np.where(filled, weights, 0)[..., None]
-    weighted = np.where(filled[..., None], flat, 0) * weights
-    filled &= at
-    reach = [checks.positive(width, "width") * axis.widths.mean() for axis in axes]
+    weighted = np.where(filled[..., None], components, 0) * weights
+    wanted = filled & at
+
+    sigmas = [checks.positive(width, "width") * axis.widths.mean() for axis in axes]
     offsets = [
-        wrap_change(axis.centres - axis.centres[:, None], axis.period) / size
-        for axis, size in zip(axes, reach, strict=True)
+        wrap_change(axis.centres - axis.centres[:, None], axis.period) / sigma
+        for axis, sigma in zip(axes, sigmas, strict=True)
     ]
-    windows = [np.exp(-(u**2) / 2) * (np.abs(u) <= 3.5) for u in offsets]
+    windows = [np.where(np.abs(u) <= _WINDOW_SIGMAS, np.exp(-(u**2) / 2), 0) for u in offsets]
 
     def summed(array: Array, term: tuple[int, ...]) -> Array:
-        factors = [windows[k] * offsets[k] ** term.count(k) for k in range(count)]
-        return along_axes(array, factors)[filled]
+        """Over the window of each wanted bin, times a term. Both factor by axis."""
+        factors = [windows[k] * offsets[k] ** term.count(k) for k in range(variables)]
+        return along_axes(array, factors)[wanted]
 
-    basis = [(), *terms(count, degree)]
-    moments = {term: summed(weights, term)[:, 0] for term in [(), *terms(count, 2 * degree)]}
+    basis = [(), *terms(variables, degree)]
+    moments = {term: summed(weights, term)[:, 0] for term in [(), *terms(variables, 2 * degree)]}
     normal = np.array([[moments[tuple(sorted(a + b))] for a in basis] for b in basis]).T
     right = np.stack([summed(weighted, term) for term in basis], axis=1)
-    spectrum = np.linalg.eigvalsh(normal)
-    solvable = spectrum[:, 0] > 1e-9 * spectrum[:, -1]
-    right[solvable], right[~solvable] = np.linalg.solve(normal[solvable], right[solvable]), np.nan
-    fitted = np.full((*shape, *right.shape[1:]), np.nan)
-    fitted[filled] = right
-
-    gradient, hessian = np.zeros((*field.shape, count)), np.zeros((*field.shape, count, count))
-    for number, term in enumerate(basis[1:], 1):
-        part = fitted[..., number, :].reshape(field.shape) / np.prod([reach[k] for k in term])
-        if len(term) == 1:
-            gradient[..., term[0]] = part
-        else:
-            hessian[..., term[0], term[1]] += part
-            hessian[..., term[1], term[0]] += part
-    return LocalFit(fitted[..., 0, :].reshape(field.shape), gradient, hessian)
+    sizes = np.full((*shape, *right.shape[1:]), np.nan)
+    sizes[wanted] = _solved(normal, right)
+    polynomials = {term: sizes[..., n, :].reshape(field.shape) for n, term in enumerate(basis)}
+    return _derivatives(polynomials, sigmas)

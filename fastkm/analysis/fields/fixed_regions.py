@@ -1,5 +1,6 @@
 """The regions where a drift field of several variables vanishes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +10,14 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import local_fit
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
 from fastkm.moments.coefficients import Coefficients
 
-_KINDS = ("stable", "saddle", "unstable")
+_NO_ZERO = -1
+_STABLE = 0
+_SADDLE = 1
+_UNSTABLE = 2
+_NAMES = {_STABLE: "stable", _SADDLE: "saddle", _UNSTABLE: "unstable"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +43,72 @@ class FixedRegion:
     mask: Array = field(repr=False)
 
 
+def _kinds(jacobians: Array) -> Array:
+    rising = np.linalg.eigvals(jacobians).real > 0
+    kinds = np.full(len(jacobians), _STABLE)
+    kinds[rising.any(axis=1)] = _SADDLE
+    kinds[rising.all(axis=1)] = _UNSTABLE
+    return kinds
+
+
 def _local_zeros(
     km: Coefficients, drift: Array, width: float, at: Array | bool = True
 ) -> tuple[Array, Array]:
-    """Per bin, the kind of a zero that is near (or -1), and the step to it."""
-    fit = local_fit(km.axes, drift, km.probability, 1, width, at)
+    """Per bin, the kind of a zero that is near, and Newton's step to it."""
+    fit = local_fit(km.axes, drift, km.probability, degree=1, width=width, at=at)
     known: Any = np.isfinite(fit.gradient).all(axis=(-2, -1))
     known[known] = np.linalg.det(fit.gradient[known]) != 0
-    jacobian, kinds, steps = fit.gradient[known], np.full(km.shape, -1), np.zeros(drift.shape)
-    steps[known] = -np.linalg.solve(jacobian, fit.value[known][..., None])[..., 0]
-    rising = np.linalg.eigvals(jacobian).real > 0
-    kinds[known] = rising.any(axis=1) * 1 + rising.all(axis=1)
+    jacobians = fit.gradient[known]
+    steps = np.zeros(drift.shape)
+    steps[known] = -np.linalg.solve(jacobians, fit.value[known][..., None])[..., 0]
+    kinds = np.full(km.shape, _NO_ZERO)
+    kinds[known] = _kinds(jacobians)
     near = (np.abs(steps) <= [width * axis.widths.mean() for axis in km.axes]).all(axis=-1)
-    return np.where(near, kinds, -1), steps
+    return np.where(near, kinds, _NO_ZERO), steps
+
+
+def _with_neighbours(mask: Array, axes: tuple[Axis, ...]) -> Array:
+    from scipy import ndimage
+
+    modes = ["wrap" if axis.circular else "constant" for axis in axes]
+    return ndimage.maximum_filter(mask, size=3, mode=modes)
+
+
+def _resampled_kinds(km: Coefficients, uncertainty: Bootstrap, kinds: Array, width: float) -> Array:
+    """Resamples x bins. Zeros are sought only where the data have one, and next to that."""
+    if uncertainty.estimate.shape != km.drift.shape:
+        raise InputError(f"uncertainty must be a bootstrap of a drift of {km.drift.shape}.")
+    drifts = np.where(np.isfinite(km.drift), uncertainty.samples, np.nan)
+    near = _with_neighbours(kinds != _NO_ZERO, km.axes)
+    return np.array([_local_zeros(km, drift, width, near)[0] for drift in drifts])
+
+
+def _connected(mask: Array, axes: tuple[Axis, ...]) -> Iterator[Array]:
+    """The parts of a mask whose bins touch at least at a corner, or face each other at a seam."""
+    from scipy import ndimage
+
+    labels, count = ndimage.label(mask, np.ones((3,) * len(axes), bool))
+    for k, axis in enumerate(axes):
+        if not axis.circular:
+            continue
+        for place in np.ndindex(labels.take(0, k).shape):
+            first = labels.take(0, k)[place]
+            last = labels.take(-1, k)[place]
+            if first and last:
+                labels[labels == last] = first
+    for number in range(1, count + 1):
+        if number in labels:
+            yield labels == number
+
+
+def _centre(points: Array, weights: Array, axes: tuple[Axis, ...]) -> tuple[float, ...]:
+    centre = []
+    for axis, along in zip(axes, points.T, strict=True):
+        # On a circle, each point is first brought within half a turn of the first.
+        turns = np.rint((along - along[0]) / axis.period) if axis.circular else 0
+        mean = np.average(along - turns * axis.period, weights=weights)
+        centre.append(float(axis.wrap(mean)))
+    return tuple(centre)
 
 
 def fixed_regions(
@@ -72,37 +131,17 @@ def fixed_regions(
     -------
     list of FixedRegion
     """
-    from scipy import ndimage
-
     kinds, steps = _local_zeros(km, km.drift, width)
-    modes = ["wrap" if axis.circular else "constant" for axis in km.axes]
-    resampled = None
-    if uncertainty is not None:
-        if uncertainty.estimate.shape != km.drift.shape:
-            raise InputError(f"uncertainty must be a bootstrap of a drift of {km.drift.shape}.")
-        shown = np.where(np.isfinite(km.drift), uncertainty.samples, np.nan)
-        near = ndimage.maximum_filter(kinds >= 0, size=3, mode=modes)
-        resampled = np.array([_local_zeros(km, drift, width, near)[0] for drift in shown])
-    targets = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1) + steps
-    touching = np.ones((3,) * len(km.axes), bool)
+    resampled = None if uncertainty is None else _resampled_kinds(km, uncertainty, kinds, width)
+    zeros = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1) + steps
     regions = []
-    for kind, name in enumerate(_KINDS):
-        label, count = ndimage.label(kinds == kind, touching)
-        for k in (k for k, axis in enumerate(km.axes) if axis.circular):
-            for side in np.ndindex(label.take(0, k).shape):
-                first, last = label.take(0, k)[side], label.take(-1, k)[side]
-                if first and last:
-                    label[label == last] = first
-        for mask in (label == number for number in range(1, count + 1) if number in label):
-            weights, points = km.probability[mask], targets[mask]
-            centre = []
-            for axis, along in zip(km.axes, points.T, strict=True):
-                turns = np.rint((along - along[0]) / axis.period) if axis.circular else 0
-                mean = np.average(along - turns * axis.period, weights=weights)
-                centre.append(float(axis.wrap(mean)))
-            around = ndimage.maximum_filter(mask, size=3, mode=modes)
+    for kind, name in _NAMES.items():
+        for mask in _connected(kinds == kind, km.axes):
+            weights = km.probability[mask]
+            centre = _centre(zeros[mask], weights, km.axes)
             support = None
             if resampled is not None:
-                support = float((resampled[:, around] == kind).any(axis=1).mean())
-            regions.append(FixedRegion(tuple(centre), name, float(weights.sum()), support, mask))
+                around = resampled[:, _with_neighbours(mask, km.axes)]
+                support = float((around == kind).any(axis=1).mean())
+            regions.append(FixedRegion(centre, name, float(weights.sum()), support, mask))
     return sorted(regions, key=lambda region: -region.probability)

@@ -10,14 +10,20 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
+_ROUNDING = 1e-12
+"""An eigenvalue that is negative by less than this share of the largest counts as 0."""
+
 
 def _eigen(matrices: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors in columns. NaN bins stay NaN."""
     filled = np.isfinite(matrices).all(axis=(-2, -1))
-    values, vectors = np.full(matrices.shape[:-1], np.nan), np.full(matrices.shape, np.nan)
+    values = np.full(matrices.shape[:-1], np.nan)
+    vectors = np.full(matrices.shape, np.nan)
     values[filled], vectors[filled] = np.linalg.eigh(matrices[filled])
     vectors = vectors[..., ::-1]
-    return values[..., ::-1], vectors * np.where(vectors[..., :1, :] < 0, -1, 1)
+    # The sign of an eigenvector is free. Each is turned so that its first entry is not negative.
+    signs = np.where(vectors[..., :1, :] < 0, -1, 1)
+    return values[..., ::-1], vectors * signs
 
 
 def noise_matrix(km: Coefficients) -> Array:
@@ -35,8 +41,8 @@ def noise_matrix(km: Coefficients) -> Array:
     ndarray
     """
     values, vectors = _eigen(km.diffusion)
-    rounding = values >= -1e-12 * np.abs(values[..., :1])
-    roots = np.sqrt(np.where(rounding, np.maximum(values, 0), np.nan))
+    has_root = values >= -_ROUNDING * np.abs(values[..., :1])
+    roots = np.sqrt(np.where(has_root, np.maximum(values, 0), np.nan))
     return (vectors * roots[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 

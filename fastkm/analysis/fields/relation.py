@@ -16,6 +16,16 @@ from fastkm.moments.coefficients import Coefficients
 Profile = Callable[[Any], tuple[Any, Any]]
 """A variable's drift and diffusion at a value."""
 Derivatives = Callable[[Any, Any], tuple[Any, Any]]
+"""y' and y'' at a point (x, y)."""
+Point = tuple[float, float]
+
+_FEWEST_BINS = 3
+_WELL_SAMPLED = 0.2
+"""Of the probability of the fullest bin: what a bin needs to hold the anchor."""
+_STEPS_IN_A_BIN = 4
+_MOST_STEPS = 10**6
+_ROUNDING = 1e-9
+"""Keeps a whole number of steps from being rounded up to one more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +52,17 @@ class Relation:
         return np.asarray(np.interp(x, self.x, self.y, np.nan, np.nan))
 
 
-def _by_x(joint: Coefficients) -> tuple[Array, Array]:
-    """Per bin of x: its probability, and the diffusion matrix averaged over y."""
+def _check_joint(joint: Coefficients) -> None:
     need_variables(joint, 2)
     if any(axis.circular for axis in joint.axes):
         raise InputError("A functional relation needs two variables that are not circular.")
-    weights = joint.probability * np.isfinite(joint.diffusion).all(axis=(2, 3))
+
+
+def _by_x(joint: Coefficients) -> tuple[Array, Array]:
+    """Per bin of x: its probability, and the diffusion matrix averaged over y."""
+    _check_joint(joint)
+    known = np.isfinite(joint.diffusion).all(axis=(2, 3))
+    weights = np.where(known, joint.probability, 0)
     mass = weights.sum(axis=1)
     total = np.einsum("xy,xyij->xij", weights, np.nan_to_num(joint.diffusion))
     return mass, total / np.where(mass > 0, mass, np.nan)[:, None, None]
@@ -72,9 +87,11 @@ def valid_range(joint: Coefficients, *, threshold: float = 0.6) -> Range:
 
     mass, diffusion = _by_x(joint)
     good = independence(diffusion) < checks.fraction(threshold, "threshold")
-    label, count = ndimage.label(good | ndimage.binary_closing(good))
-    best = np.flatnonzero(label == 1 + np.argmax(np.bincount(label, mass, count + 2)[1:]))
-    if best.size < 3:
+    bridged = good | ndimage.binary_closing(good)  # a gap of a bin or two breaks no range
+    labels, count = ndimage.label(bridged)
+    masses = np.bincount(labels, mass, count + 2)[1:]  # at least one, even if no bin is good
+    best = np.flatnonzero(labels == 1 + np.argmax(masses))
+    if best.size < _FEWEST_BINS:
         raise InputError(
             f"{joint.names[0]!r} and {joint.names[1]!r} do not share one source of noise over "
             "three well-filled bins in a row, so no function can be recovered."
@@ -82,59 +99,75 @@ def valid_range(joint: Coefficients, *, threshold: float = 0.6) -> Range:
     return float(joint.edges[0][best[0]]), float(joint.edges[0][best[-1] + 1])
 
 
-def _default_anchor(joint: Coefficients, span: Range) -> tuple[float, float]:
+def _default_anchor(joint: Coefficients, limits: Range) -> Point:
     """The median y where y's noise is strongest among well-sampled x.
 
     An error in y is carried along in proportion to g_y, so from here it shrinks both ways.
     """
     mass, diffusion = _by_x(joint)
-    mass = mass * (joint.centres[0] >= span[0]) * (joint.centres[0] <= span[1])
+    low, high = limits
+    x = joint.centres[0]
+    mass = np.where((x >= low) & (x <= high), mass, 0)
     if not mass.any():
-        raise InputError(f"There are no data between {span[0]:g} and {span[1]:g}.")
-    at = int(np.argmax(np.where(mass >= 0.2 * mass.max(), diffusion[:, 1, 1], -np.inf)))
+        raise InputError(f"There are no data between {low:g} and {high:g}.")
+    well_sampled = mass >= _WELL_SAMPLED * mass.max()
+    at = int(np.argmax(np.where(well_sampled, diffusion[:, 1, 1], -np.inf)))
     cumulative = np.concatenate([[0], np.cumsum(joint.probability[at])])
-    return float(joint.centres[0][at]), float(
-        np.interp(cumulative[-1] / 2, cumulative, joint.edges[1])
-    )
+    median = np.interp(cumulative[-1] / 2, cumulative, joint.edges[1])
+    return float(x[at]), float(median)
 
 
 def _setting(
-    joint: Coefficients, anchor: tuple[float, float] | None, span: Range | None, step: float | None
-) -> tuple[tuple[float, float], Range, float]:
-    if span is None:
-        span = valid_range(joint)
+    joint: Coefficients, anchor: Point | None, limits: Range | None, step: float | None
+) -> tuple[Point, Range, float]:
+    """The anchor, limits and step of an integration: checked, or else their defaults."""
+    if limits is None:
+        limits = valid_range(joint)
         if anchor is not None:
-            span = min(span[0], anchor[0]), max(span[1], anchor[0])
-    span = checks.finite(span[0], "span"), checks.finite(span[1], "span")
-    x, y = _default_anchor(joint, span) if anchor is None else anchor
-    if not span[0] <= checks.finite(x, "anchor") <= span[1]:
-        raise InputError(f"The anchor at {x:g} lies outside the span {span[0]:g} to {span[1]:g}.")
-    size = joint.axes[0].widths.mean() / 4 if step is None else checks.positive(step, "step")
-    checks.whole(np.ceil((span[1] - span[0]) / size), "The number of steps", 1, 10**6)
-    return (float(x), checks.finite(y, "anchor")), span, float(size)
+            limits = min(limits[0], anchor[0]), max(limits[1], anchor[0])
+    low = checks.finite(limits[0], "span")
+    high = checks.finite(limits[1], "span")
+    x, y = _default_anchor(joint, (low, high)) if anchor is None else anchor
+    if not low <= checks.finite(x, "anchor") <= high:
+        raise InputError(f"The anchor at {x:g} lies outside the span {low:g} to {high:g}.")
+    if step is None:
+        step = float(joint.axes[0].widths.mean() / _STEPS_IN_A_BIN)
+    else:
+        step = checks.positive(step, "step")
+    checks.whole(np.ceil((high - low) / step), "The number of steps", 1, _MOST_STEPS)
+    return (float(x), checks.finite(y, "anchor")), (low, high), step
+
+
+def _outwards(derivatives: Derivatives, anchor: Point, end: float, step: float) -> list[Point]:
+    """From the anchor to one end, in equal steps of at most `step`."""
+    x, y = anchor
+    count = int(np.ceil(abs(end - x) / step - _ROUNDING))
+    points = [anchor]
+    for target in np.linspace(x, end, count + 1)[1:]:
+        slope, curvature = derivatives(x, y)
+        y = y + slope * (target - x) + curvature * (target - x) ** 2 / 2
+        x = target
+        points.append((x, y))
+    return points
 
 
 def integrate(
-    derivatives: Derivatives, anchor: tuple[float, float], span: Range, step: float
+    derivatives: Derivatives, anchor: Point, limits: Range, step: float
 ) -> tuple[Array, Array]:
-    """y + y' d + y'' d^2 / 2, from the anchor out to both ends of the span."""
-    sides = []
-    for end in span:
-        points, count = [anchor], int(np.ceil(abs(end - anchor[0]) / step - 1e-9))
-        for target in np.linspace(anchor[0], end, count + 1)[1:]:
-            x, y = points[-1]
-            slope, curvature = derivatives(x, y)
-            points.append((target, y + slope * (target - x) + curvature * (target - x) ** 2 / 2))
-        sides.append(points)
-    x_values, y_values = np.array(sides[0][:0:-1] + sides[1]).T
-    return x_values, y_values
+    """y + y' d + y'' d^2 / 2, from the anchor out to both limits."""
+    low, high = limits
+    below = _outwards(derivatives, anchor, low, step)[1:]
+    above = _outwards(derivatives, anchor, high, step)
+    x, y = np.array(below[::-1] + above).T
+    return x, y
 
 
 def ito_derivatives(of_x: Profile, of_y: Profile, sign: float) -> Derivatives:
     """y' = g_y / g_x, and y'' from h_y = y' h_x + y'' D2_x."""
 
     def derivatives(x: float, y: float) -> tuple[float, float]:
-        (drift_x, diffusion_x), (drift_y, diffusion_y) = of_x(x), of_y(y)
+        drift_x, diffusion_x = of_x(x)
+        drift_y, diffusion_y = of_y(y)
         slope = sign * (diffusion_y / diffusion_x) ** 0.5
         return slope, (drift_y - slope * drift_x) / diffusion_x
 
@@ -142,14 +175,25 @@ def ito_derivatives(of_x: Profile, of_y: Profile, sign: float) -> Derivatives:
 
 
 def _profile(km: Coefficients) -> Profile:
+    """Interpolated between the bins whose diffusion is positive."""
     need_variables(km, 1)
     known = km.diffusion[:, 0, 0] > 0
     if np.isnan(km.diffusion).all():
         raise InputError(f"There are too few rows: every bin of {km.names[0]!r} is masked.")
     if not known.any():
         raise InputError(f"No bin of {km.names[0]!r} has a positive diffusion.")
-    x, drift, diffusion = km.centres[0][known], km.drift[known, 0], km.diffusion[known, 0, 0]
+    x = km.centres[0][known]
+    drift = km.drift[known, 0]
+    diffusion = km.diffusion[known, 0, 0]
     return lambda at: (np.interp(at, x, drift), np.interp(at, x, diffusion))
+
+
+def _sign_of_slope(joint: Coefficients, limits: Range) -> float:
+    """That of the mean cross-diffusion between the limits."""
+    mass, diffusion = _by_x(joint)
+    low, high = limits
+    inside = (joint.edges[0][1:] > low) & (joint.edges[0][:-1] < high)
+    return -1.0 if np.nansum((mass * diffusion[:, 0, 1])[inside]) < 0 else 1.0
 
 
 def functional_relation(
@@ -191,17 +235,27 @@ def functional_relation(
     F. Raischel, T. Scholz, V. V. Lopes and P. G. Lind, "Uncovering wind turbine properties through
     two-dimensional stochastic modeling of wind dynamics", Physical Review E 88 (2013).
     """
-    mass, diffusion = _by_x(joint)
+    _check_joint(joint)
     if x.time_unit != y.time_unit:
         raise InputError(f"x has rates per {x.time_unit}, but y per {y.time_unit}.")
-    anchor, span, step = _setting(joint, anchor, span, step)
-    inside = (joint.edges[0][1:] > span[0]) & (joint.edges[0][:-1] < span[1])
-    sign = -1.0 if np.nansum((mass * diffusion[:, 0, 1])[inside]) < 0 else 1.0
+    anchor, limits, step = _setting(joint, anchor, span, step)
     of_x = _profile(x)
-    derivatives = ito_derivatives(of_x, _profile(y), sign)
-    xs, ys = integrate(derivatives, anchor, span, step)
+    derivatives = ito_derivatives(of_x, _profile(y), _sign_of_slope(joint, limits))
+    xs, ys = integrate(derivatives, anchor, limits, step)
     slope, curvature = derivatives(xs, ys)
-    return Relation(xs, ys, slope, anchor, curvature * of_x(xs)[1])
+    _, diffusion = of_x(xs)
+    return Relation(xs, ys, slope, anchor, time_derivative=curvature * diffusion)
+
+
+def _major_slopes(joint: Coefficients) -> tuple[Array, Array]:
+    """The centres of the bins of x that have a major axis, and its mean slope in each."""
+    principal = principal_axes(joint)
+    major = np.nan_to_num(principal.vectors[..., 0, 0] + 1j * principal.vectors[..., 1, 0])
+    # An axis has no sign. Squared as a complex number, both its directions are the same.
+    doubled = (joint.probability * major**2).sum(axis=1)
+    known = doubled != 0
+    x_scale, y_scale = principal.scale
+    return joint.centres[0][known], np.tan(np.angle(doubled[known]) / 2) * y_scale / x_scale
 
 
 def major_axis_curve(
@@ -230,18 +284,13 @@ def major_axis_curve(
     -------
     Relation
     """
-    _by_x(joint)
-    anchor, span, step = _setting(joint, anchor, span, step)
-    axes = principal_axes(joint)
-    major = np.nan_to_num(axes.vectors[..., 0, 0] + 1j * axes.vectors[..., 1, 0])
-    doubled = (joint.probability * major**2).sum(axis=1)  # an axis has no sign
-    known = doubled != 0
-    centres = joint.centres[0][known]
-    slopes = np.tan(np.angle(doubled[known]) / 2) * axes.scale[1] / axes.scale[0]
+    _check_joint(joint)
+    anchor, limits, step = _setting(joint, anchor, span, step)
+    centres, slopes = _major_slopes(joint)
 
     def derivatives(at: float, _: float) -> tuple[float, float]:
         here, before, after = np.interp([at, at - step, at + step], centres, slopes)
         return here, (after - before) / (2 * step)
 
-    xs, ys = integrate(derivatives, anchor, span, step)
+    xs, ys = integrate(derivatives, anchor, limits, step)
     return Relation(xs, ys, np.interp(xs, centres, slopes), anchor)

@@ -1,7 +1,7 @@
 """Euler-Maruyama simulation of dx = h(x) dt + g(x) dW, with g g' = D2 and <dW dW> = 2 dt."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,21 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.noise import noise_matrix
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
 from fastkm.data.series import Series
 from fastkm.engine.faults import explaining_faults
 from fastkm.models.langevin.functions import Form, Functions
 from fastkm.models.langevin.model import Langevin
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.moments.coefficients import Coefficients
+
+_MOST_VARIABLES = 10
+"""An interpolation reads the 2^K corners of a cell."""
+_MOST_SUBSTEPS = 10**6
+_CORNERS_IN_A_PIECE = 2**19
+"""The work between two chances for Ctrl-C."""
+_BYTES_FOR_A_VALUE = 16
+"""Room for the path, and for one copy of it."""
 
 
 def _path(start: ArrayLike, steps: int) -> tuple[Array, Array]:
@@ -26,7 +35,7 @@ def _path(start: ArrayLike, steps: int) -> tuple[Array, Array]:
     if x.ndim != 1 or not x.size or not np.isfinite(x).all():
         raise InputError("start must be a finite number, or one for each variable.")
     rows = checks.whole(steps, "steps", 1)
-    limits.check_memory(16 * rows * x.size, "The path", "Simulate fewer steps.")
+    limits.check_memory(_BYTES_FOR_A_VALUE * rows * x.size, "The path", "Simulate fewer steps.")
     out = np.empty((rows, x.size))
     out[0] = x
     return x, out
@@ -35,34 +44,51 @@ def _path(start: ArrayLike, steps: int) -> tuple[Array, Array]:
 def _pieces(out: Array, substeps: int, seed: int) -> Iterator[tuple[int, Array, Array]]:
     """Short stretches of the output, so that Ctrl-C gets through, each with its noise."""
     rng = np.random.default_rng(checks.whole(seed, "seed", 0))
-    size = max(1, 2**19 // (substeps << min(out.shape[1], 19)))
+    width = out.shape[1]
+    size = max(1, _CORNERS_IN_A_PIECE // (substeps * 2**width))
     for begin in range(1, len(out), size):
         part = out[begin : begin + size]
-        yield begin, rng.standard_normal((len(part), substeps, out.shape[1])), part
+        yield begin, rng.standard_normal((len(part), substeps, width)), part
 
 
-def _filled(km: Coefficients, matrices: Array, holes: str) -> tuple[Array, Array, Array]:
-    """The nodes of all axes end to end, where each one's begin, and h and a matrix at each node."""
+class _Field(NamedTuple):
+    """Coefficients without holes, as the kernels interpolate them."""
+
+    nodes: Array
+    """Those of all axes, end to end."""
+    firsts: Array
+    """Where the nodes of each axis begin, and last, their number."""
+    values: Array
+    """At each point of the grid, h and then the entries of a matrix."""
+
+
+def _nodes(axis: Axis) -> Array:
+    """The centres, and one more at each end: the limit, or the next centre around the circle."""
+    centres = axis.centres
+    if axis.circular:
+        return np.concatenate([[centres[-1] - axis.period], centres, [centres[0] + axis.period]])
+    return np.concatenate([[axis.lo], centres, [axis.hi]])
+
+
+def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
     from scipy import ndimage
 
     checks.one_of(holes, "holes", ("nearest", "refuse"))
-    checks.whole(len(km.axes), "For a simulation, the number of variables", 1, 10)
-    field = np.concatenate([km.drift, matrices.reshape(*km.shape, -1)], axis=-1)
-    empty = ~np.isfinite(field).all(axis=-1)
+    checks.whole(len(km.axes), "For a simulation, the number of variables", 1, _MOST_VARIABLES)
+    values = np.concatenate([km.drift, matrices.reshape(*km.shape, -1)], axis=-1)
+    empty = ~np.isfinite(values).all(axis=-1)
     if empty.all() or (empty.any() and holes == "refuse"):
         raise InputError(f"{empty.sum():,} of {empty.size:,} bins have no usable coefficients.")
-    field = field[tuple(ndimage.distance_transform_edt(empty, None, False, True))]
-    nodes = []
+    nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+    values = values[tuple(nearest)]
     for k, axis in enumerate(km.axes):
-        padding = [(1, 1) if other == k else (0, 0) for other in range(field.ndim)]
-        field = np.pad(field, padding, "wrap" if axis.circular else "edge")
-        first, last = axis.centres[[-1, 0]] + [-axis.period, axis.period]
-        ends = (first, last) if axis.circular else (axis.lo, axis.hi)
-        nodes.append(np.concatenate([ends[:1], axis.centres, ends[1:]]))
-    return (
-        np.concatenate(nodes),
-        np.cumsum([0, *map(len, nodes)]),
-        field.reshape(-1, field.shape[-1]),
+        padding = [(1, 1) if other == k else (0, 0) for other in range(values.ndim)]
+        values = np.pad(values, padding, "wrap" if axis.circular else "edge")
+    nodes = [_nodes(axis) for axis in km.axes]
+    return _Field(
+        nodes=np.concatenate(nodes),
+        firsts=np.cumsum([0, *map(len, nodes)]),
+        values=values.reshape(-1, values.shape[-1]),
     )
 
 
@@ -88,9 +114,11 @@ def field_model(
     -------
     Langevin
     """
+    roots = noise_matrix(km)
+    # Numba compiles the two functions below, so what they see is plain arrays and a kernel.
+    nodes, firsts, field = _field(km, roots @ roots.swapaxes(-1, -2), holes)
     interpolated = host.interpolated
-    width, roots = len(km.axes), noise_matrix(km)
-    nodes, firsts, field = _filled(km, roots @ roots.swapaxes(-1, -2), holes)
+    width = len(km.axes)
 
     def drift(x: Any) -> Array:
         return interpolated(nodes, firsts, field, np.asarray(x).ravel())[:width]
@@ -98,7 +126,7 @@ def field_model(
     def diffusion(x: Any) -> Array:
         return interpolated(nodes, firsts, field, np.asarray(x).ravel())[width:]
 
-    labels: dict[str, Any] = vars(km.labels) | ({} if dt is None else {"dt": dt})
+    labels: dict[str, Any] = vars(km.labels) | {"dt": km.dt if dt is None else dt}
     return Langevin(drift, diffusion, substeps=substeps, axes=km.axes, clip=True, **labels)
 
 
@@ -138,23 +166,22 @@ def simulate_field(
     -------
     Series
     """
-    width = len(km.axes)
-    nodes, firsts, flat = _filled(km, noise_matrix(km), holes)
+    nodes, firsts, field = _field(km, noise_matrix(km), holes)
     if start is None:
         fullest = np.unravel_index(np.argmax(km.probability), km.shape)
         start = [centres[at] for centres, at in zip(km.centres, fullest, strict=True)]
     x, out = _path(start, steps)
     bounds = np.array([(axis.lo, axis.hi) for axis in km.axes])
-    if x.size != width or ((x < bounds[:, 0]) | (x > bounds[:, 1])).any():
+    if x.size != len(km.axes) or ((x < bounds[:, 0]) | (x > bounds[:, 1])).any():
         raise InputError(f"start must be a point inside the axes {list(km.axes)}.")
-    step = km.dt if dt is None else checks.positive(dt, "dt")
-    substeps = checks.whole(substeps, "substeps", 1, 10**6)
-    grid, circular = (nodes, firsts, bounds), np.array([axis.circular for axis in km.axes])
+    dt = km.dt if dt is None else checks.positive(dt, "dt")
+    substeps = checks.whole(substeps, "substeps", 1, _MOST_SUBSTEPS)
+    circular = np.array([axis.circular for axis in km.axes])
     for _, noise, part in _pieces(out, substeps, seed):
-        host.through_field(*grid, circular, flat, x, step / substeps, noise, part)
+        host.through_field(nodes, firsts, bounds, circular, field, x, dt / substeps, noise, part)
         if not np.isfinite(x).all():
             raise InputError("The path overflowed. Use a smaller dt.")
-    return Series(out, names=km.names, units=km.units, dt=step, time_unit=km.time_unit)
+    return Series(out, names=km.names, units=km.units, dt=dt, time_unit=km.time_unit)
 
 
 def simulate_sde(
@@ -194,10 +221,11 @@ def simulate_sde(
     Series
     """
     x, out = _path(start, steps)
-    substeps = checks.whole(substeps, "substeps", 1, 10**6)
+    substeps = checks.whole(substeps, "substeps", 1, _MOST_SUBSTEPS)
     dt = checks.positive(dt, "dt")
     form = Form(x.size, takes_points=np.ndim(start) > 0)
-    model = Dynamics(Functions(Snapshot([drift, diffusion]), form, x).stepper, dt, substeps)
+    functions = Functions(Snapshot([drift, diffusion]), form, x)
+    model = Dynamics(functions.stepper, dt, substeps)
     for begin, noise, part in _pieces(out, substeps, seed):
         with explaining_faults():
             host.along(model, 0, begin - 1, x, noise.reshape(-1), part)

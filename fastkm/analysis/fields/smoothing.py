@@ -1,8 +1,8 @@
 """Kernel-weighted (Nadaraya-Watson) estimates of the coefficients."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,17 +19,74 @@ from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.reducers import ByBin
 from fastkm.moments.request import Request
 
-_REACH = {"epanechnikov": 1.0, "gaussian": 5.0}
 _FINE_SUMS = 2**25
+"""The most numbers (256 MB) in the sums on the fine grid, or in the weights along an axis."""
 _CELLS_PER_BANDWIDTH = (64, 32, 16, 8, 4)
+"""The first that fits is taken."""
+_MOST_CELLS = 10**7
+"""On one axis of the fine grid."""
+
+
+class _Kernel(NamedTuple):
+    """Weights by the distance in bandwidths, which are 0 from `reach` on."""
+
+    weight: Callable[[Array], Array]
+    reach: float
+
+
+_KERNELS = {
+    "epanechnikov": _Kernel(lambda u: 1 - u**2, reach=1.0),
+    "gaussian": _Kernel(lambda u: np.exp(-(u**2) / 2), reach=5.0),
+}
+
+
+def _bandwidths(bandwidth: ArrayLike, width: int) -> list[float]:
+    given = checks.real_array(bandwidth, "bandwidth")
+    if given.shape not in ((), (width,)):
+        raise InputError(f"bandwidth must be one number, or one for each of {width} variables.")
+    return [checks.positive(size, "bandwidth") for size in np.broadcast_to(given, width).tolist()]
 
 
 def _fine_axis(axis: Axis, bandwidth: float, reach: float, cells: int) -> Axis:
-    lo, hi = axis.centres[0] - reach * bandwidth, axis.centres[-1] + reach * bandwidth
+    """With `cells` in a bandwidth, as far as the kernels of the outer bins reach."""
     if axis.circular:
-        lo, hi = axis.lo, axis.hi
+        lo = axis.lo
+        hi = axis.hi
+    else:
+        lo = axis.centres[0] - reach * bandwidth
+        hi = axis.centres[-1] + reach * bandwidth
     bins = max(math.ceil((hi - lo) / bandwidth * cells), cells)
-    return Axis(min(bins, 10**7), lo, hi, circular=axis.circular)
+    return Axis(min(bins, _MOST_CELLS), lo, hi, circular=axis.circular)
+
+
+def _fine_grid(
+    axes: tuple[Axis, ...], bandwidths: list[float], reach: float, sums_in_a_cell: int
+) -> tuple[Axis, ...]:
+    """The finest that fits."""
+    for cells in _CELLS_PER_BANDWIDTH:
+        grid = tuple(
+            _fine_axis(axis, bandwidth, reach, cells)
+            for axis, bandwidth in zip(axes, bandwidths, strict=True)
+        )
+        sums = math.prod(shape_of(grid)) * sums_in_a_cell
+        weights = max(fine.bins * axis.bins for fine, axis in zip(grid, axes, strict=True))
+        if max(sums, weights) <= _FINE_SUMS:
+            return grid
+    raise InputError("The bandwidth is too narrow for this range. Widen it, or use estimate.")
+
+
+def _weights(kernel: _Kernel, axis: Axis, fine: Axis, bandwidth: float) -> Array:
+    """Bins x fine cells. They grow with a bin's width, as its count would."""
+    distance = np.abs(wrap_change(fine.centres - axis.centres[:, None], axis.period)) / bandwidth
+    return np.where(distance < kernel.reach, kernel.weight(distance), 0) * axis.widths[:, None]
+
+
+def _smoothed(sums: Array, fine: tuple[Axis, ...], weights: list[Array]) -> Array:
+    """Lags x bins, from lags x fine cells. Any further axis is kept."""
+    further = sums.shape[2:]
+    on_grid = sums.reshape(len(sums), *shape_of(fine), *further)
+    by_lag = [along_axes(one_lag.astype(float), weights) for one_lag in on_grid]
+    return np.reshape(by_lag, (len(sums), -1, *further))
 
 
 def kernel_estimate(
@@ -84,39 +141,20 @@ def kernel_estimate(
     -------
     Coefficients
     """
-    reach = _REACH[checks.one_of(kernel, "kernel", _REACH)]
-    request, source = (
-        Request.checked(lags, limit, order, False, 1),
-        as_source(data, variables, dt),
-    )
+    chosen = _KERNELS[checks.one_of(kernel, "kernel", _KERNELS)]
+    request = Request.checked(lags, limit, order, errors=False, min_count=1)
+    source = as_source(data, variables, dt)
+    executor = Executor(backend, threads)
     width = len(source.labels.names)
-    span = whole_axes(source, Executor(backend, threads))
-    axes = binning.resolve(binning.per_variable(bins, width), span)
-    given = checks.real_array(bandwidth, "bandwidth")
-    if given.shape not in ((), (width,)):
-        raise InputError(f"bandwidth must be one number, or one for each of {width} variables.")
-    sizes = [checks.positive(size, "bandwidth") for size in np.broadcast_to(given, width).tolist()]
-    per_cell = (len(request.plan(axes).terms) + 1) * len(request.lags)
-    for cells in _CELLS_PER_BANDWIDTH:
-        fine = [_fine_axis(a, size, reach, cells) for a, size in zip(axes, sizes, strict=True)]
-        weights = max(f.bins * a.bins for f, a in zip(fine, axes, strict=True))
-        if max(math.prod(f.bins for f in fine) * per_cell, weights) <= _FINE_SUMS:
-            break
-    else:
-        raise InputError("The bandwidth is too narrow for this range. Widen it, or use estimate.")
-    reducer = ByBin([tuple(fine)], [request.plan(tuple(fine))])
-    (fine_sums,), made_by = Executor(backend, threads).run(source, reducer)
-    shape_of_fine = shape_of(tuple(fine))
-    matrices = []
-    for axis, grid, size in zip(axes, fine, sizes, strict=True):
-        u = np.abs(wrap_change(grid.centres - axis.centres[:, None], axis.period)) / size
-        shape = 1 - u**2 if kernel == "epanechnikov" else np.exp(-(u**2) / 2)
-        matrices.append(shape * (u < reach) * axis.widths[:, None])
+    axes = binning.resolve(binning.per_variable(bins, width), whole_axes(source, executor))
+    bandwidths = _bandwidths(bandwidth, width)
 
-    def smoothed(sums: Array) -> Array:
-        tail = sums.shape[2:]
-        lagged = [along_axes(row.reshape(shape_of_fine + tail) * 1.0, matrices) for row in sums]
-        return np.reshape(lagged, (len(sums), -1, *tail))
-
-    sums = Sums(*map(smoothed, fine_sums))
+    sums_in_a_cell = (1 + len(request.plan(axes).terms)) * len(request.lags)
+    fine = _fine_grid(axes, bandwidths, chosen.reach, sums_in_a_cell)
+    (fine_sums,), made_by = executor.run(source, ByBin([fine], [request.plan(fine)]))
+    weights = [_weights(chosen, axes[k], fine[k], bandwidths[k]) for k in range(width)]
+    sums = Sums(
+        counts=_smoothed(fine_sums.counts, fine, weights),
+        totals=_smoothed(fine_sums.totals, fine, weights),
+    )
     return from_sums(axes, source.labels, request, sums, made_by)
