@@ -9,7 +9,10 @@ from fastkm.analysis.fields.derivatives import LocalFit, local_fit
 from fastkm.base.errors import InputError, warn
 from fastkm.moments.coefficients import Coefficients
 
-_LEADING = 0.2
+_MOST_UNDONE = 0.2
+"""The share of a displacement that a lag may undo, for the leading order to be enough."""
+_TINY = 1e-300
+"""Keeps a field without any known slope from dividing by 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,29 +28,35 @@ class Bias:
     diffusion: Array
 
 
-def _fits(km: Coefficients, width: float) -> tuple[LocalFit, LocalFit]:
-    return (
-        local_fit(km.axes, km.drift, km.probability, 2, width),
-        local_fit(km.axes, km.diffusion, km.probability, 2, width),
-    )
+def _quadratic(km: Coefficients, field: Array, width: float) -> LocalFit:
+    return local_fit(km.axes, field, km.probability, degree=2, width=width)
+
+
+def _typical_rate_times(tau: float, km: Coefficients, drift: LocalFit) -> float:
+    """The mean over the bins of the drift's fastest local rate, times tau."""
+    known = np.isfinite(drift.gradient).all(axis=(-2, -1))
+    rates = abs(np.linalg.eigvals(drift.gradient[known])).max(axis=1)
+    weights = km.probability[known]
+    return tau * float(rates @ weights) / max(float(weights.sum()), _TINY)
 
 
 def leading_order(km: Coefficients, width: float = 3.0) -> tuple[Bias, float]:
     """The finite-time error, and the share of a displacement that is undone within the lag."""
     if len(km.lags) > 1:
         raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
-    h, d = _fits(km, width)
-    half = km.lags[0] * km.dt / 2
-    known = np.isfinite(h.gradient).all(axis=(-2, -1))
-    rates, weights = abs(np.linalg.eigvals(h.gradient[known])).max(axis=1), km.probability[known]
-    lost = 2 * half * float(rates @ weights) / max(float(weights.sum()), 1e-300)
+    h = _quadratic(km, km.drift, width)
+    d = _quadratic(km, km.diffusion, width)
+    tau = km.lags[0] * km.dt
+
+    # L h_i, with the generator L = h_k d_k + D_kl d_k d_l.
     drift = np.einsum("...k,...ik->...i", h.value, h.gradient)
     drift += np.einsum("...kl,...ikl->...i", d.value, h.hessian)
+    # h_i h_j + D_ik d_k h_j + D_jk d_k h_i, and then L D_ij.
     sheared = np.einsum("...ik,...jk->...ij", d.value, h.gradient)
     diffusion = h.value[..., None] * h.value[..., None, :] + sheared + sheared.swapaxes(-1, -2)
     diffusion += np.einsum("...k,...ijk->...ij", h.value, d.gradient)
     diffusion += np.einsum("...kl,...ijkl->...ij", d.value, d.hessian)
-    return Bias(half * drift, half * diffusion), lost
+    return Bias(tau / 2 * drift, tau / 2 * diffusion), _typical_rate_times(tau, km, h)
 
 
 def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
@@ -69,10 +78,10 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     -------
     Bias
     """
-    bias, lost = leading_order(km, width)
-    if lost > _LEADING:
+    bias, undone = leading_order(km, width)
+    if undone > _MOST_UNDONE:
         warn(
-            f"The drift undoes {lost:.0%} of a displacement within the lag, so the finite-time "
+            f"The drift undoes {undone:.0%} of a displacement within the lag, so the finite-time "
             "error is larger than its leading order says. analysis.discover corrects for it."
         )
     return bias
@@ -95,13 +104,16 @@ def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     Bias
     """
     with np.errstate(divide="ignore"):
-        crowding = local_fit(km.axes, np.log(km.density), km.probability, 2, width).gradient
-    spread = np.stack(np.meshgrid(*(a.widths**2 / 12 for a in km.axes), indexing="ij"), axis=-1)
+        crowding = _quadratic(km, np.log(km.density), width).gradient  # p' / p
+    variances = np.meshgrid(*(axis.widths**2 / 12 for axis in km.axes), indexing="ij")
+    within_bin = np.stack(variances, axis=-1)
 
-    def bias(fit: LocalFit) -> Array:
-        per_bin = km.shape + (1,) * (fit.value.ndim - len(km.shape)) + (len(km.axes),)
+    def bias(field: Array) -> Array:
+        fit = _quadratic(km, field, width)
+        # Bins x K, with room for the field's own components in between.
+        shape = km.shape + (1,) * (field.ndim - len(km.shape)) + (len(km.axes),)
         curvature = np.diagonal(fit.hessian, axis1=-2, axis2=-1)
-        change = curvature / 2 + fit.gradient * crowding.reshape(per_bin)
-        return (spread.reshape(per_bin) * change).sum(axis=-1)
+        change = curvature / 2 + fit.gradient * crowding.reshape(shape)
+        return (within_bin.reshape(shape) * change).sum(axis=-1)
 
-    return Bias(*map(bias, _fits(km, width)))
+    return Bias(bias(km.drift), bias(km.diffusion))

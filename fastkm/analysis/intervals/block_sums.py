@@ -22,8 +22,16 @@ from fastkm.engine.block import Block
 from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source, joined, whole_axes
 
+_STRETCH_ROWS = 2**22
+"""How many are read at a time."""
 _TABLE_VALUES = 2**22
+"""The most sums (32 MB) of single blocks that exist at a time."""
 _HELD_VALUES = 2**25
+"""The most sums (256 MB) that are kept for resamples to come, for each binning."""
+_BYTES_FOR_A_SUM = 24
+"""Three floats: a block's, a resample's, and the copy that is handed out."""
+_BLOCK_OF_WHOLE_DATA = 2**18
+"""Where all weights are 1, any length serves."""
 
 
 class Draw(NamedTuple):
@@ -32,6 +40,33 @@ class Draw(NamedTuple):
     batch: Array
     number: int
     block: int
+    """In rows."""
+
+    @property
+    def weights(self) -> Array:
+        """How often each block counts in this one."""
+        return self.batch[self.number].astype(np.float64)
+
+
+class _Wanted(NamedTuple):
+    """What to sum, of which variables, and in which bins."""
+
+    axes: tuple[Axis, ...]
+    columns: tuple[int, ...]
+    plan: Plan
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Lags x cells x (the count, then the terms)."""
+        return len(self.plan.lags), math.prod(shape_of(self.axes)), 1 + len(self.plan.terms)
+
+
+class _Held(NamedTuple):
+    """The sums of some resamples of a batch, from number `first` on."""
+
+    batch: Array
+    first: int
+    tables: Array
 
 
 class Measurements:
@@ -40,81 +75,87 @@ class Measurements:
     def __init__(
         self, data: Any, variables: Any = None, dt: float | None = None, threads: int | None = None
     ) -> None:
-        self.source, self.executor = as_source(data, variables, dt), Executor("cpu", threads)
+        self.source = as_source(data, variables, dt)
+        self.executor = Executor("cpu", threads)
         self.rows = self.source.size + self.source.members - 1
-        self._span, self._lock = whole_axes(self.source, self.executor), threading.Lock()
-        self._summed: dict[object, tuple[Array, int, Array]] = {}
+        self._whole_axis = whole_axes(self.source, self.executor)
+        self._held: dict[_Wanted, _Held] = {}
+        self._lock = threading.Lock()
 
     @cached_property
     def values(self) -> Array:
         return checks.frozen(joined(self.source, 1))
 
     def axes(self, bins: binning.Bins, columns: tuple[int, ...]) -> tuple[Axis, ...]:
+        """Those of some variables. A count of bins covers the whole data."""
         entries = binning.per_variable(bins, len(columns))
-        return binning.resolve(entries, lambda k: self._span(columns[k]))
+        return binning.resolve(entries, lambda k: self._whole_axis(columns[k]))
 
-    def _stretches(self, size: int, reach: int) -> Iterator[tuple[Block, int, Array]]:
+    def blocks(self, block: int) -> int:
+        """How many blocks of this many rows there are. The last may be short."""
+        return -(-self.rows // block)
+
+    def _stretches(self, block: int, reach: int) -> Iterator[tuple[Block, int, Array]]:
         """Each stretch of the source, its first block, and its rows at which blocks meet."""
         done = 0
-        for each in self.executor.blocks(self.source, reach, 2**22):
-            cuts, first = each.rows.cuts_in(0, each.size), done + each.member
-            marks = np.arange(first // size + 1, (first + each.size - 1 + cuts.size) // size + 1)
-            inner = marks * size - first
-            inner -= np.searchsorted(cuts + np.arange(cuts.size), inner)
-            yield each, first // size, np.concatenate([[0], inner, [each.size]])
-            done += each.size
+        for stretch in self.executor.blocks(self.source, reach, _STRETCH_ROWS):
+            cuts = stretch.rows.cuts_in(0, stretch.size)
+            # Blocks count the missing row before each member, which a stretch does not hold.
+            first_row = done + stretch.member
+            last_row = first_row + stretch.size - 1 + cuts.size
+            first_block = first_row // block
+            seams = np.arange(first_block + 1, last_row // block + 1) * block - first_row
+            missing_rows = cuts + np.arange(cuts.size)
+            seams -= np.searchsorted(missing_rows, seams)
+            yield stretch, first_block, np.concatenate([[0], seams, [stretch.size]])
+            done += stretch.size
 
-    def filled(self, size: int) -> Array:
+    def filled(self, block: int) -> Array:
         """The blocks that hold any value."""
-        found = np.zeros(-(-self.rows // size), bool)
-        for each, first, bounds in self._stretches(size, 0):
-            known: Any = np.isfinite(each.rows.host(0, each.size)).any(axis=1)
+        found = np.zeros(self.blocks(block), bool)
+        for stretch, first, bounds in self._stretches(block, 0):
+            known: Any = np.isfinite(stretch.rows.host(0, stretch.size)).any(axis=1)
+            # For an empty part, reduceat gives the row after it, which must exist but not count.
             some = np.logical_or.reduceat(np.append(known, False), bounds[:-1])
             found[first : first + some.size] |= some & (np.diff(bounds) > 0)
         return np.flatnonzero(found)
 
-    def _weighted(
-        self,
-        axes: tuple[Axis, ...],
-        columns: tuple[int, ...],
-        plan: Plan,
-        weights: Array,
-        size: int,
-    ) -> Array:
-        shape = len(plan.lags), math.prod(shape_of(axes)), len(plan.terms) + 1
-        out, group = (
-            np.zeros((len(weights), math.prod(shape))),
-            max(_TABLE_VALUES // math.prod(shape), 1),
-        )
-        edges, threads = [axis.edges for axis in axes], backends.thread_count(self.executor.threads)
-        for each, first, bounds in self._stretches(size, plan.lags[-1]):
-            rows = Rows(
-                each.rows.array, tuple(each.rows.columns[k] for k in columns), each.rows.cuts
-            )
-            for at in range(0, bounds.size - 1, group):
-                tables = host.block_tables(rows, bounds[at : at + group + 1], edges, plan, threads)
-                own = weights[:, first + at : first + at + len(tables)].astype(np.float64)
-                out += own @ tables.reshape(len(tables), -1)
-        return out.reshape(-1, *shape)
+    def _weighted(self, wanted: _Wanted, weights: Array, block: int) -> Array:
+        """The sums of each of some resamples, from one pass over the data."""
+        size = math.prod(wanted.shape)
+        at_once = max(_TABLE_VALUES // size, 1)
+        edges = [axis.edges for axis in wanted.axes]
+        threads = backends.thread_count(self.executor.threads)
+        out = np.zeros((len(weights), size))
+        for stretch, first, bounds in self._stretches(block, wanted.plan.lags[-1]):
+            columns = tuple(stretch.rows.columns[k] for k in wanted.columns)
+            rows = Rows(stretch.rows.array, columns, stretch.rows.cuts)
+            for at in range(0, bounds.size - 1, at_once):
+                own_bounds = bounds[at : at + at_once + 1]
+                tables = host.block_tables(rows, own_bounds, edges, wanted.plan, threads)
+                own_weights = weights[:, first + at : first + at + len(tables)].astype(np.float64)
+                out += own_weights @ tables.reshape(len(tables), -1)
+        return out.reshape(-1, *wanted.shape)
 
     def sums(
         self, axes: tuple[Axis, ...], columns: tuple[int, ...], plan: Plan, draw: Draw | None
     ) -> Sums:
         """Those of the whole data if there is no draw. One pass serves many of a batch."""
-        size = len(plan.lags) * math.prod(shape_of(axes)) * (len(plan.terms) + 1)
-        limits.check_memory(24 * size, "The sums", "Use fewer bins.")
-        draw = draw or Draw(np.ones((1, -(-self.rows // 2**18))), 0, 2**18)
-        held = max(_HELD_VALUES // size, 1)
-        first, key = draw.number // held * held, (axes, columns, plan)
+        wanted = _Wanted(axes, columns, plan)
+        size = math.prod(wanted.shape)
+        limits.check_memory(_BYTES_FOR_A_SUM * size, "The sums", "Use fewer bins.")
+        if draw is None:
+            ones = np.ones((1, self.blocks(_BLOCK_OF_WHOLE_DATA)))
+            draw = Draw(ones, number=0, block=_BLOCK_OF_WHOLE_DATA)
+        together = max(_HELD_VALUES // size, 1)
+        first = draw.number // together * together
         with self._lock:
-            if (
-                key not in self._summed
-                or self._summed[key][0] is not draw.batch
-                or self._summed[key][1] != first
-            ):
-                weights = draw.batch[first : first + held]
-                self._summed[key] = draw.batch, first, self._weighted(*key, weights, draw.block)
-            table = self._summed[key][2][draw.number - first]
+            held = self._held.get(wanted)
+            if held is None or held.batch is not draw.batch or held.first != first:
+                tables = self._weighted(wanted, draw.batch[first : first + together], draw.block)
+                held = _Held(draw.batch, first, tables)
+                self._held[wanted] = held
+        table = held.tables[draw.number - first]
         return Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())
 
 
@@ -122,25 +163,31 @@ class RowSums:
     """Sums of some columns by a code for each row, under the weights of any resample."""
 
     def __init__(self, codes: Array, size: int, columns: Sequence[Array | None] = (None,)) -> None:
-        self.codes, self.size, self.columns = codes, size, columns
+        self.codes = codes
+        self.size = size
+        self.columns = columns
         self._by_block: dict[int, Any] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, draw: Draw | None) -> Array:
-        """Columns x codes. A column of None counts the rows."""
+    def _of_each_block(self, block: int, blocks: int) -> Any:
+        """Sparse, (columns x codes) x blocks."""
         from scipy import sparse
 
+        where = self.codes, np.arange(self.codes.size) // block
+        ones = np.ones(self.codes.size)
+        tables = [
+            sparse.csr_array((ones if column is None else column, where), (self.size, blocks))
+            for column in self.columns
+        ]
+        return sparse.vstack(tables, "csr")
+
+    def __call__(self, draw: Draw | None) -> Array:
+        """Columns x codes. A column of None counts the rows."""
         if draw is None:
-            return np.array(
-                [np.bincount(self.codes, x, self.size) for x in self.columns], np.float64
-            )
-        weights = draw.batch[draw.number].astype(np.float64)
+            sums = [np.bincount(self.codes, column, self.size) for column in self.columns]
+            return np.array(sums, np.float64)
+        weights = draw.weights
         with self._lock:
             if draw.block not in self._by_block:
-                where = self.codes, np.arange(self.codes.size) // draw.block
-                ones, shape = np.ones(self.codes.size), (self.size, weights.size)
-                tables = [
-                    sparse.csr_array((ones if x is None else x, where), shape) for x in self.columns
-                ]
-                self._by_block[draw.block] = sparse.vstack(tables, "csr")
+                self._by_block[draw.block] = self._of_each_block(draw.block, weights.size)
         return (self._by_block[draw.block] @ weights).reshape(-1, self.size)

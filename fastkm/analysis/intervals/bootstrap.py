@@ -1,6 +1,6 @@
 """The block bootstrap of the measurements: the uncertainty that a longer run cannot reduce."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -9,33 +9,48 @@ from typing import Any, overload
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm import stats
 from fastkm.analysis.checks.measured import source_for
+from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS as FEWEST_BLOCKS
+from fastkm.analysis.intervals.block_length import default_block
 from fastkm.analysis.intervals.block_sums import Draw, Measurements
-from fastkm.analysis.intervals.resample import Refitter, Resample
+from fastkm.analysis.intervals.refit import Refitter
+from fastkm.analysis.intervals.resample import Resample
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base.errors import InputError
 from fastkm.base.progress import progress_bar
 from fastkm.engine import backends
 from fastkm.models.chain.model import MarkovChain
-from fastkm.stats.summary import summarize
 
-FEWEST_BLOCKS = 20
+_FEWEST_FILLED_BLOCKS = 5
 _MOST_MISSING = 0.1
-_HEAD = 2**18
-_SCANNED = 10**8
-_MOST_BLOCKS = 10**5
+"""The share of the resamples that may lack an entry, for it to get an interval."""
+_ROUNDING = 1e-9
+"""Lets 39 resamples serve a level of 0.95, whose tail is not exactly 1 / 40."""
+_LARGEST_BATCH = 256
+"""The resamples that share a pass over the data."""
+_BATCH_WEIGHTS = 2**26
+"""The most weights (64 MB) in a batch."""
+_UNNAMED = ""
+"""The key of a statistic that is not a dict."""
 
 
 def _quantile(q: float, samples: Array) -> Array:
     """`np.nanquantile(samples, q, axis=0, method="weibull")`, which loops over the columns."""
-    ordered, known = np.sort(samples, axis=0), (~np.isnan(samples)).sum(axis=0)
+    ordered = np.sort(samples, axis=0)  # NaN last
+    known = (~np.isnan(samples)).sum(axis=0)
     place = np.clip(q * (known + 1) - 1, 0, known - 1)
-    low, high = (
-        ordered[at(place).astype(int), np.arange(known.size)] for at in (np.floor, np.ceil)
-    )
-    with np.errstate(invalid="ignore"):
+    columns = np.arange(known.size)
+    low = ordered[np.floor(place).astype(int), columns]
+    high = ordered[np.ceil(place).astype(int), columns]
+    with np.errstate(invalid="ignore"):  # between equal infinities, which stay as they are
         return np.where(low == high, low, low + (place % 1) * (high - low))
+
+
+def _widened(end: Array, median: Array, share: float) -> Array:
+    """The end of an interval, further out by a share of its distance from the median."""
+    with np.errstate(invalid="ignore"):
+        distance = end - median
+        return np.where(np.isfinite(distance), end + share * distance, end)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +74,7 @@ class Bootstrap:
     blocks: int | None = None
 
     def _reduced(self, reduce: Callable[[Array], Array]) -> Array:
+        """Over the resamples, for each entry that enough of them have."""
         flat = self.samples.reshape(len(self.samples), -1)
         known = (np.isnan(flat).mean(axis=0) <= _MOST_MISSING) & np.isfinite(self.estimate.ravel())
         out = np.full(known.size, np.nan)
@@ -77,19 +93,20 @@ class Bootstrap:
         from scipy.special import ndtri, stdtrit
 
         tail = (1 - checks.fraction(level, "level")) / 2
-        if tail * (len(self.samples) + 1) < 1 - 1e-9:
+        if tail * (len(self.samples) + 1) < 1 - _ROUNDING:
             raise InputError(f"A level of {level} needs {1 / tail - 1:.0f} resamples or more.")
-        low, mid, high = (self._reduced(partial(_quantile, q)) for q in (tail, 0.5, 1 - tail))
+        low = self._reduced(partial(_quantile, tail))
+        high = self._reduced(partial(_quantile, 1 - tail))
         if self.blocks is None:
             return low, high
-        more = self._unbiased * stdtrit(self.blocks - 1, tail) / ndtri(tail) - 1
-        with np.errstate(invalid="ignore"):
-            return tuple(
-                np.where(np.isfinite(x - mid), x + more * (x - mid), x) for x in (low, high)
-            )  # type: ignore[return-value]
+        median = self._reduced(partial(_quantile, 0.5))
+        # The spread is itself estimated from the blocks, so Student's t replaces the normal law.
+        share = self._unbiased * stdtrit(self.blocks - 1, tail) / ndtri(tail) - 1
+        return _widened(low, median, share), _widened(high, median, share)
 
     @property
     def _unbiased(self) -> float:
+        """Resamples of n blocks have (n - 1) / n of the variance that records have."""
         return (1 - 1 / self.blocks) ** -0.5 if self.blocks else 1.0
 
     @property
@@ -104,38 +121,24 @@ class Bootstrap:
         )
 
 
-def _first_below(data: Any, k: int, lags: Array) -> int:
-    """Which of these lags is the first at which the autocorrelation is 1/e or less."""
-    found = summarize(data, {"": stats.Autocorrelation(k, lags)})[""]
-    return int(np.append(found.correlations > 1 / np.e, False).argmin())
+def _by_name(result: Any) -> Mapping[str, Any]:
+    return result if isinstance(result, Mapping) else {_UNNAMED: result}
 
 
-def _default_block(shared: Measurements) -> int:
-    """Ten times the lag at which the slowest variable's autocorrelation falls to 1/e."""
-    longest, source, memory = max(1, shared.rows // FEWEST_BLOCKS), shared.source, 0
-    head = next(shared.executor.blocks(source, block_rows=_HEAD)).rows.host(0, _HEAD)
-    for k in range(head.shape[1]):
-        # The first rows give a guess, and the whole data need only a few lags around it.
-        low, high = 0, min(longest // 10 + 1, limits.LAG)
-        guess = _first_below(head, k, np.arange(min(high, len(head) // 10) + 1))
-        if len(head) == source.size or (source.size > _SCANNED and guess < len(head) // 100):
-            low, high = guess - 1, guess
-        spread = np.append(guess * np.linspace(0.85, 1.15, 15), guess * np.array([0.25, 0.5, 2, 4]))
-        while high - low > 1:
-            lags = np.unique(np.clip(np.rint(spread).astype(np.int64), low + 1, high - 1))
-            low, high = np.concatenate([[low], lags, [high]])[_first_below(source, k, lags) :][:2]
-            spread = np.linspace(low, high, 18)
-        memory = max(memory, int(high))
-    if 10 * memory > longest:
-        warn(
-            f"The record is shorter than {10 * FEWEST_BLOCKS} of its correlation times, so its "
-            "intervals may be too narrow."
-        )
-    return int(
-        np.clip(
-            max(10 * memory, shared.rows // _MOST_BLOCKS * (source.size > _SCANNED)), 1, longest
-        )
-    )
+def _batches(seed: int, count: int, filled: Array, blocks: int) -> Iterator[Array]:
+    """Resamples x blocks: how often each counts, among as many as are filled.
+
+    Each resample has a seed of its own, so the size of a batch changes none of them.
+    """
+
+    def weights(own_seed: np.random.SeedSequence) -> Array:
+        drawn = np.random.default_rng(own_seed).choice(filled, filled.size)
+        return np.bincount(drawn, minlength=blocks).astype(np.uint8)
+
+    seeds = np.random.SeedSequence(seed).spawn(count)
+    size = int(np.clip(_BATCH_WEIGHTS // blocks, 1, _LARGEST_BATCH))
+    for first in range(0, count, size):
+        yield np.array([weights(each) for each in seeds[first : first + size]])
 
 
 @overload
@@ -194,46 +197,45 @@ def bootstrap(  # type: ignore[misc]
     Statistics 17 (1989).
     """
     count = checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES)
-    workers, entropy = backends.thread_count(threads), checks.whole(seed, "seed", 0)
-    shared = Measurements(data if chain is None else source_for(chain, data, dt), None, dt, workers)
-    size = _default_block(shared) if block is None else checks.whole(block, "block", 1)
-    if (used := shared.filled(size)).size < 5:
+    workers = backends.thread_count(threads)
+    seed = checks.whole(seed, "seed", 0)
+    if chain is not None:
+        data = source_for(chain, data, dt)
+    measurements = Measurements(data, dt=dt, threads=workers)
+    block = default_block(measurements) if block is None else checks.whole(block, "block", 1)
+    filled = measurements.filled(block)
+    if filled.size < _FEWEST_FILLED_BLOCKS:
         raise InputError(
-            f"The data fill only {used.size} blocks of {size:,} rows, and a bootstrap needs at "
-            f"least 5, better {FEWEST_BLOCKS}. Use a shorter block or more data."
+            f"The data fill only {filled.size} blocks of {block:,} rows, and a bootstrap needs at "
+            f"least {_FEWEST_FILLED_BLOCKS}, better {FEWEST_BLOCKS}. Use a shorter block or more "
+            "data."
         )
-    refitter, blocks = Refitter(chain, shared.values) if chain else None, -(-shared.rows // size)
-    seeds = np.random.SeedSequence(entropy).spawn(count)
-    whole = statistic(Resample(shared, None, refitter))
-    estimates = dict(whole) if isinstance(whole, Mapping) else {"": whole}
-
-    def weights(child: np.random.SeedSequence) -> Array:
-        drawn = np.random.default_rng(child).choice(used, used.size)
-        return np.bincount(drawn, minlength=blocks).astype(np.uint8)
+    refitter = None if chain is None else Refitter(chain, measurements.values)
+    whole = statistic(Resample(measurements, None, refitter))
+    estimates = dict(_by_name(whole))
+    samples = {name: np.full((count, *np.shape(x)), np.nan) for name, x in estimates.items()}
 
     def evaluate(draw: Draw) -> Mapping[str, Any]:
         try:
-            result = statistic(Resample(shared, draw, refitter))
+            return _by_name(statistic(Resample(measurements, draw, refitter)))
         except InputError:
             return {}
-        return result if isinstance(result, Mapping) else {"": result}
 
-    stacks = {name: np.full((count, *np.shape(x)), np.nan) for name, x in estimates.items()}
     pool = ThreadPoolExecutor(workers)  # of its own, as a statistic may use the kernels' pool
-    together = int(np.clip(2**26 // blocks, 1, 256))
     try:
         with progress_bar(count, progress, "resamples") as advance:
-            for first in range(0, count, together):
-                batch = np.array(list(map(weights, seeds[first : first + together])))
-                draws = (Draw(batch, number, size) for number in range(len(batch)))
-                for number, result in enumerate(pool.map(evaluate, draws), first):
-                    for name, stack in stacks.items():
-                        stack[number] = result.get(name, np.nan)
+            done = 0
+            for batch in _batches(seed, count, filled, measurements.blocks(block)):
+                draws = (Draw(batch, number, block) for number in range(len(batch)))
+                for result in pool.map(evaluate, draws):
+                    for name, stack in samples.items():
+                        stack[done] = result.get(name, np.nan)
+                    done += 1
                     advance(1)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    out = {
-        n: Bootstrap(np.asarray(estimates[n], np.float64), s, size, used.size)
-        for n, s in stacks.items()
+    results = {
+        name: Bootstrap(np.asarray(estimate, np.float64), samples[name], block, filled.size)
+        for name, estimate in estimates.items()
     }
-    return out if isinstance(whole, Mapping) else out[""]
+    return results if isinstance(whole, Mapping) else results[_UNNAMED]

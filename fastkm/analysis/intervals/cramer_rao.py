@@ -13,7 +13,9 @@ from fastkm.models.chain.likelihood import Likelihood
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.chain.structure import entry_rows
 
-_EXACT_TRANSITIONS = 2000
+# The exact bound solves a dense system, with an unknown for each transition.
+_EXACT_BY_DEFAULT = 2000
+_EXACT_AT_MOST = 10**4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,29 +37,65 @@ class TransitionErrors:
     single_exit: Array
 
 
-def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
-    """Of -sum C1 log P - sum C2 log (P P), over the entries of P."""
+def _two_step_curvature(p: Array, counts: Array, offsets: Array, paths: Array) -> Array:
+    """The Hessian of -sum C log q over some pairs, where q sums p[first] p[second] over a pair's
+    paths: sum C (q' q'^T / q^2 - q'' / q)."""
     from scipy.sparse import csr_array
 
-    p, two = chain.matrix.data, chain.two_step_counts
-    own = chain.counts.data / p**2
-    hessian = own if diagonal else np.diag(own)
+    first, second = paths.T.astype(np.int64)
+    pair = entry_rows(offsets.astype(np.int64))
+    q = np.bincount(pair, p[first] * p[second], counts.size)
+    weight = (np.sqrt(counts) / q)[pair]
+    entries = np.concatenate([p[second] * weight, p[first] * weight])
+    where = np.tile(pair, 2), np.concatenate([first, second])
+    slopes = csr_array((entries, where), shape=(counts.size, p.size))
+    bends = csr_array(((counts / q)[pair], (first, second)), shape=(p.size, p.size))
+    return (slopes.T @ slopes - bends - bends.T).toarray()
+
+
+def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
+    """Of -sum C1 log P - sum C2 log (P P), over the entries of P. Or only its diagonal."""
+    p = chain.matrix.data
+    two = chain.two_step_counts
+    of_one_step = chain.counts.data / p**2
+    hessian = of_one_step if diagonal else np.diag(of_one_step)
     for pairs, offsets, paths in Likelihood(chain.counts, two).paths():
+        counts = two.data[pairs]
         if diagonal:
-            host.add_curvature(
-                offsets, paths, two.data[pairs].astype(np.float64), p.copy(), hessian
-            )
-            continue
-        counts, (first, second) = two.data[pairs], paths.T.astype(np.int64)
-        pair = entry_rows(offsets.astype(np.int64))
-        chance = np.bincount(pair, p[first] * p[second], counts.size)
-        weight = (np.sqrt(counts) / chance)[pair]
-        entries = np.concatenate([p[second] * weight, p[first] * weight])
-        where = np.tile(pair, 2), np.concatenate([first, second])
-        slopes = csr_array((entries, where), shape=(counts.size, p.size))
-        bends = csr_array(((counts / chance)[pair], (first, second)), shape=(p.size, p.size))
-        hessian += (slopes.T @ slopes - bends - bends.T).toarray()
+            host.add_curvature(offsets, paths, counts.astype(np.float64), p.copy(), hessian)
+        else:
+            hessian += _two_step_curvature(p, counts, offsets, paths)
     return hessian
+
+
+def _one_step_variances(chain: MarkovChain) -> Array:
+    p = chain.matrix.data
+    departures = chain.counts.sum(axis=1)
+    return p * (1 - p) / departures[entry_rows(chain.matrix.indptr)]
+
+
+def _exact_variances(chain: MarkovChain) -> Array:
+    """The diagonal of U (U' H U)^-1 U'."""
+    size = chain.matrix.data.size
+    checks.whole(size, "For the exact bound, the number of transitions", 1, _EXACT_AT_MOST)
+    # Each column of U raises one probability at the cost of its state's first, so sums stay 1.
+    state = entry_rows(chain.matrix.indptr)
+    firsts = chain.matrix.indptr[:-1]
+    free = np.setdiff1d(np.arange(size), firsts)
+    columns = np.arange(free.size)
+    u = np.zeros((size, free.size))
+    u[free, columns] = 1
+    u[firsts[state[free]], columns] = -1
+    reduced = u.T @ _hessian(chain, diagonal=False) @ u
+    return (u * np.linalg.solve(reduced, u.T).T).sum(axis=1)
+
+
+def _diagonal_variances(chain: MarkovChain) -> Array:
+    """The same for a diagonal H: independent variances, given that each state's sum is fixed."""
+    indptr = chain.matrix.indptr
+    free = 1 / _hessian(chain, diagonal=True)
+    of_state = np.add.reduceat(free, indptr[:-1])
+    return free * (1 - free / of_state[entry_rows(indptr)])
 
 
 def cramer_rao(chain: MarkovChain, *, method: str = "auto") -> TransitionErrors:
@@ -79,23 +117,17 @@ def cramer_rao(chain: MarkovChain, *, method: str = "auto") -> TransitionErrors:
     TransitionErrors
     """
     checks.one_of(method, "method", ("auto", "exact", "diagonal"))
-    axes_of(chain)
+    axes_of(chain)  # which refuses a chain that was not fitted
     matrix = chain.matrix
-    p, rows, begins = matrix.data, entry_rows(matrix.indptr), matrix.indptr[:-1]
     if chain.account and chain.account.estimator == "one-step":
-        label, variance = "one-step", p * (1 - p) / chain.counts.sum(axis=1)[rows]
-    elif method == "exact" or (method == "auto" and p.size <= _EXACT_TRANSITIONS):
-        checks.whole(p.size, "For the exact bound, the number of transitions", 1, 10**4)
-        free = np.setdiff1d(np.arange(p.size), begins)
-        basis = np.zeros((p.size, free.size))
-        basis[free, np.arange(free.size)], basis[begins[rows[free]], np.arange(free.size)] = 1, -1
-        reduced = basis.T @ _hessian(chain, diagonal=False) @ basis
+        label = "one-step"
+        variance = _one_step_variances(chain)
+    elif method == "exact" or (method == "auto" and matrix.data.size <= _EXACT_BY_DEFAULT):
         label = "two-step exact"
-        variance = (basis * np.linalg.solve(reduced, basis.T).T).sum(axis=1)
+        variance = _exact_variances(chain)
     else:
-        loose = 1 / _hessian(chain, diagonal=True)
         label = "two-step diagonal"
-        variance = loose * (1 - loose / np.add.reduceat(loose, begins)[rows])
+        variance = _diagonal_variances(chain)
     sigma = matrix.copy()
     sigma.data = np.sqrt(np.maximum(variance, 0))
-    return TransitionErrors(sigma, label, np.diff(matrix.indptr) == 1)
+    return TransitionErrors(sigma, label, single_exit=np.diff(matrix.indptr) == 1)

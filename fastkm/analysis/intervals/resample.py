@@ -6,79 +6,19 @@ Joining blocks end to end would invent increments, and inflate the diffusion.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.checks.measured import axes_of, states_of
-from fastkm.analysis.intervals.block_sums import Draw, Measurements, RowSums
-from fastkm.base.errors import InputError
+from fastkm.analysis.intervals.block_sums import Draw, Measurements
+from fastkm.analysis.intervals.refit import Refitter
 from fastkm.data import binning
 from fastkm.data.samples import Labels
 from fastkm.data.series import positions
-from fastkm.models.chain import structure
-from fastkm.models.chain.fit import largest_class, lookup, pair_codes
-from fastkm.models.chain.likelihood import Likelihood
-from fastkm.models.chain.model import MarkovChain, fitted_chain
+from fastkm.models.chain.model import MarkovChain
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.request import Request
-
-_EM_TOLERANCE = 1e-3
-
-
-class Refitter:
-    """Refits a chain to reweighted rows, with its pairs and two-step paths listed only once."""
-
-    def __init__(self, chain: MarkovChain, values: Array) -> None:
-        self.chain, self.states = chain, states_of(chain, values)
-        self.one, self.two = chain.counts, chain.two_step_counts
-        self.entries = []
-        for lag, counts in ((1, self.one), (2, self.two)):
-            codes = structure.entry_rows(counts.indptr) * np.int64(chain.states) + counts.indices
-            entry = lookup(codes, pair_codes(self.states, chain.states, lag)) + 1
-            if not np.array_equal(np.bincount(entry, minlength=counts.nnz + 1)[1:], counts.data):
-                raise InputError("The chain was not fitted to these data: its counts differ.")
-            self.entries.append(entry)
-        self.likelihood = Likelihood(self.one, self.two)
-        sizes = self.one.nnz + 1, self.two.nnz + 1, chain.states + 1
-        self.sums = list(map(RowSums, [*self.entries, self.states + 1], sizes))
-
-    def _matrix(self, like: Any, data: Array, kept: Array | None = None) -> Any:
-        """With `kept`, on those states alone. The data of the others must be 0."""
-        used = np.flatnonzero(data != 0)
-        indptr, indices = np.searchsorted(used, like.indptr), like.indices[used]
-        if kept is not None:
-            indptr, indices = indptr[np.append(kept, True)], (np.cumsum(kept) - 1)[indices]
-        return type(like)((data[used], indices, indptr), shape=(indptr.size - 1,) * 2)
-
-    def refit(self, draw: Draw) -> MarkovChain:
-        chain, account = self.chain, self.chain.account
-        assert account is not None
-        one, two, seen = (each(draw)[0, 1:] for each in self.sums)
-        # A two-step pair counts only as often as both its steps are in the resample.
-        seams = self.entries[1][draw.block - 1 :: draw.block]
-        falls = -np.diff(draw.batch[draw.number].astype(np.float64))[: seams.size]
-        two -= np.bincount(seams, np.maximum(falls, 0), two.size + 1)[1:]
-        kept = largest_class(self._matrix(self.one, one), seen)
-        for counts, like in (one, self.one), (two, self.two):
-            counts *= kept[like.indices] & np.repeat(kept, np.diff(like.indptr))
-        p = self.likelihood.normalised(one)
-        if account.estimator == "two-step":
-            p = self.likelihood.refit(one, two, _EM_TOLERANCE)
-        matrix = self._matrix(self.one, p, kept)
-        pairs = (self.one, one), (self.two, two)
-        first, second = (self._matrix(like, data.astype(np.int64), kept) for like, data in pairs)
-        return fitted_chain(
-            matrix,
-            chain.values[kept],
-            Labels.of(chain),
-            axes_of(chain),
-            (first, second),
-            replace(account, states_kept=int(kept.sum())),
-            structure.law_near(matrix, seen[kept] / seen[kept].sum()),
-        )
 
 
 class Resample:
@@ -95,7 +35,9 @@ class Resample:
     """
 
     def __init__(self, shared: Measurements, draw: Draw | None, refitter: Refitter | None = None):
-        self._shared, self.draw, self._refitter = shared, draw, refitter
+        self._shared = shared
+        self.draw = draw
+        self._refitter = refitter
         self._chain: MarkovChain | None = None
         self._weights: Array | None = None
 
@@ -108,8 +50,11 @@ class Resample:
     def weights(self) -> Array:
         """How often each row counts."""
         if self._weights is None:
-            batch, number, block = self.draw or (np.ones((1, 1)), 0, self._shared.rows)
-            self._weights = np.repeat(batch[number].astype(np.float64), block)[: self._shared.rows]
+            rows = self._shared.rows
+            if self.draw is None:
+                self._weights = np.ones(rows)
+            else:
+                self._weights = np.repeat(self.draw.weights, self.draw.block)[:rows]
         return self._weights
 
     def of(self, other: Measurements) -> Resample:
@@ -160,10 +105,8 @@ class Resample:
         min_count : int
             Bins with fewer pairs are NaN.
         """
-        request, labels = (
-            Request.checked(lags, limit, order, False, min_count),
-            self._shared.source.labels,
-        )
+        request = Request.checked(lags, limit, order, errors=False, min_count=min_count)
+        labels = self._shared.source.labels
         columns = positions(variables, labels.names)
         axes = self._shared.axes(bins, columns)
         sums = self._shared.sums(axes, columns, request.plan(axes), self.draw)

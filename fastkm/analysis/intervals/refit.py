@@ -1,0 +1,104 @@
+"""Fitting a chain again, to a resample of its data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.checks.measured import axes_of, states_of
+from fastkm.analysis.intervals.block_sums import Draw, RowSums
+from fastkm.base.errors import InputError
+from fastkm.data.samples import Labels
+from fastkm.models.chain import structure
+from fastkm.models.chain.fit import largest_class, lookup, pair_codes
+from fastkm.models.chain.likelihood import Likelihood
+from fastkm.models.chain.model import MarkovChain, fitted_chain
+
+_EM_TOLERANCE = 1e-3
+"""Far looser than that of a fit, as there is one of these for each resample."""
+
+
+class _Pairs:
+    """The pairs at one lag, by their entry in a chain's sparse counts."""
+
+    def __init__(self, counts: Any, states: Array, lag: int) -> None:
+        self.counts = counts
+        size = counts.shape[0]
+        codes = structure.entry_rows(counts.indptr) * np.int64(size) + counts.indices
+        self.entries = lookup(codes, pair_codes(states, size, lag)) + 1
+        """Of the pair that starts at each row, counted from 1. It is 0 if there is none."""
+        if not np.array_equal(np.bincount(self.entries, minlength=counts.nnz + 1)[1:], counts.data):
+            raise InputError("The chain was not fitted to these data: its counts differ.")
+        self._sums = RowSums(self.entries, counts.nnz + 1)
+
+    def counted(self, draw: Draw) -> Array:
+        """How many of each entry start in a resample."""
+        return self._sums(draw)[0, 1:]
+
+    def among(self, kept: Array) -> Array:
+        """Which entries lead from a kept state to another."""
+        return kept[self.counts.indices] & np.repeat(kept, np.diff(self.counts.indptr))
+
+    def matrix(self, data: Array, kept: Array | None = None) -> Any:
+        """With these entries. With `kept`, on those states alone: the others' data must be 0."""
+        used = np.flatnonzero(data != 0)
+        indptr = np.searchsorted(used, self.counts.indptr)
+        indices = self.counts.indices[used]
+        if kept is not None:
+            new_numbers = np.cumsum(kept) - 1
+            indptr = indptr[np.append(kept, True)]
+            indices = new_numbers[indices]
+        size = indptr.size - 1
+        return type(self.counts)((data[used], indices, indptr), shape=(size, size))
+
+
+class Refitter:
+    """Refits a chain to reweighted rows, with its pairs and two-step paths listed only once."""
+
+    def __init__(self, chain: MarkovChain, values: Array) -> None:
+        self.chain = chain
+        states = states_of(chain, values)
+        self._one = _Pairs(chain.counts, states, lag=1)
+        self._two = _Pairs(chain.two_step_counts, states, lag=2)
+        self._visits = RowSums(states + 1, chain.states + 1)
+        self._likelihood = Likelihood(self._one.counts, self._two.counts)
+
+    def _two_step_counts(self, draw: Draw) -> Array:
+        """A pair counts only as often as both its steps are in the resample.
+
+        So one that starts in the last row of a block takes the lesser weight of the two blocks.
+        """
+        counts = self._two.counted(draw)
+        at_seams = self._two.entries[draw.block - 1 :: draw.block]
+        falls = -np.diff(draw.weights)[: at_seams.size]
+        counts -= np.bincount(at_seams, np.maximum(falls, 0), counts.size + 1)[1:]
+        return counts
+
+    def refit(self, draw: Draw) -> MarkovChain:
+        """On the resample's own strongly connected set, with the chain's estimator."""
+        chain = self.chain
+        assert chain.account is not None
+        one = self._one.counted(draw)
+        two = self._two_step_counts(draw)
+        visits = self._visits(draw)[0, 1:]
+        kept = largest_class(self._one.matrix(one), visits)
+        one *= self._one.among(kept)
+        two *= self._two.among(kept)
+        if chain.account.estimator == "two-step":
+            probabilities = self._likelihood.refit(one, two, _EM_TOLERANCE)
+        else:
+            probabilities = self._likelihood.normalised(one)
+        matrix = self._one.matrix(probabilities, kept)
+        return fitted_chain(
+            matrix,
+            chain.values[kept],
+            Labels.of(chain),
+            axes_of(chain),
+            counts=(
+                self._one.matrix(one.astype(np.int64), kept),
+                self._two.matrix(two.astype(np.int64), kept),
+            ),
+            account=replace(chain.account, states_kept=int(kept.sum())),
+            law=structure.law_near(matrix, visits[kept] / visits[kept].sum()),
+        )
