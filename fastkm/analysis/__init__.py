@@ -34,6 +34,7 @@ from fastkm.analysis.intervals.bias import Bias, finite_bin_error, finite_time_e
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.intervals.cramer_rao import TransitionErrors, cramer_rao
 from fastkm.analysis.intervals.resample import Resample
+from fastkm.analysis.partitions import sweep_states
 from fastkm.analysis.passage import (
     ClosedClass,
     closed_classes,
@@ -41,7 +42,7 @@ from fastkm.analysis.passage import (
     passage_times,
     relaxation_times,
 )
-from fastkm.analysis.selection import BinningChoice, choose_bins, sweep_states
+from fastkm.analysis.selection import BinningChoice, choose_bins
 
 __all__ = [
     "Bias",

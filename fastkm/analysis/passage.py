@@ -12,6 +12,16 @@ from fastkm.models.chain import structure
 from fastkm.models.chain.model import MarkovChain
 
 _DENSE_STATES = 500
+"""Up to this many, all eigenvalues are computed."""
+_MOST_MOVES = 1e13
+"""Rounding errors grow with the moves that it takes to leave. These leave three digits."""
+_FEWEST_ARNOLDI_VECTORS = 40
+_MOST_RESTARTS = 300
+_EIGENVALUE_TOLERANCE = 1e-12
+_SHIFT = 1 + 1e-9
+"""Just off the eigenvalue 1, at which the shifted matrix could not be inverted."""
+_ROUNDING = 1e-14
+"""An eigenvalue whose size is this near to 1 never relaxes."""
 
 
 class ClosedClass(NamedTuple):
@@ -35,9 +45,14 @@ def _matrix(chain: MarkovChain) -> Any:
 
 
 def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
+    """Some states, given by their numbers or as a mask."""
     given = np.atleast_1d(states)
-    mask = given if given.dtype == bool else np.isin(np.arange(chain.states), given)
-    known = given.dtype == bool or np.unique(given).size == mask.sum()
+    if given.dtype == bool:
+        mask = given
+        known = True
+    else:
+        mask = np.isin(np.arange(chain.states), given)
+        known = np.unique(given).size == mask.sum()
     if not known or mask.shape != (chain.states,) or not mask.any():
         raise InputError(
             f"{name} must be states from 0 to {chain.states - 1:,}, or a mask of some."
@@ -51,19 +66,22 @@ def _reaching(matrix: Any, goal: Array, barred: Array) -> Array:
 
     if not goal.any():
         return goal
-    ways = matrix.multiply(~barred[:, None]).T.tocsr()
-    ways.eliminate_zeros()
-    return np.isfinite(dijkstra(ways, indices=np.flatnonzero(goal), unweighted=True, min_only=True))
+    backwards = matrix.multiply(~barred[:, None]).T.tocsr()
+    backwards.eliminate_zeros()
+    moves = dijkstra(backwards, indices=np.flatnonzero(goal), unweighted=True, min_only=True)
+    return np.isfinite(moves)
 
 
 def _gathered(matrix: Any, free: Array, gains: Array) -> Array:
     """The mean sum of the gains until the free states are left."""
     if not free.any():
         return gains[free]
-    factors = structure.factorised(balance := structure.balance_of(matrix)[free][:, free])
-    spread = np.abs(factors.solve(balance.diagonal())).max()
-    if spread > 1e13:
-        warn(f"Leaving takes some {spread:.0e} moves, so rounding may have spoilt the result.")
+    balance = structure.balance_of(matrix)[free][:, free]
+    factors = structure.factorised(balance)
+    # The diagonal is each state's chance to move, so its sum along the way counts the moves.
+    moves = np.abs(factors.solve(balance.diagonal())).max()
+    if moves > _MOST_MOVES:
+        warn(f"Leaving takes some {moves:.0e} moves, so rounding may have spoilt the result.")
     return factors.solve(gains[free])
 
 
@@ -80,13 +98,36 @@ def closed_classes(chain: MarkovChain) -> list[ClosedClass]:
     list of ClosedClass
         In the order of their first states.
     """
-    labels = structure.closed_classes(matrix := _matrix(chain))
-    order = np.flatnonzero(labels >= 0)[np.argsort(labels[labels >= 0], kind="stable")]
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    return [
-        ClosedClass(x, structure.stationary_law(matrix[x][:, x]) if x.size > 1 else np.ones(1))
-        for x in sorted(groups, key=min)
-    ]
+    matrix = _matrix(chain)
+    labels = structure.closed_classes(matrix)
+    closed = np.flatnonzero(labels >= 0)
+    by_class = closed[np.argsort(labels[closed], kind="stable")]
+    groups = np.split(by_class, np.flatnonzero(np.diff(labels[by_class])) + 1)
+    classes = []
+    for states in sorted(groups, key=min):
+        law = structure.stationary_law(matrix[states][:, states]) if states.size > 1 else np.ones(1)
+        classes.append(ClosedClass(states, law))
+    return classes
+
+
+def _leading_eigenvalues(matrix: Any, count: int) -> Array:
+    """At least the `count` largest, in any order."""
+    from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+    states = matrix.shape[0]
+    if states <= max(_DENSE_STATES, 4 * count):  # iterating pays only for a small part of them
+        return np.linalg.eigvals(matrix.toarray())
+    options = {
+        "k": count + 1,  # the last may be one of a complex pair
+        "v0": np.random.default_rng(0).random(states),  # so that the result repeats
+        "ncv": max(3 * count, _FEWEST_ARNOLDI_VECTORS),
+        "return_eigenvectors": False,
+    }
+    try:
+        return eigs(matrix, maxiter=_MOST_RESTARTS, tol=_EIGENVALUE_TOLERANCE, **options)
+    except ArpackNoConvergence:
+        warn("The chain mixes slowly, so only modes that do not oscillate fast were sought.")
+        return eigs(matrix.tocsc(), sigma=_SHIFT, **options)
 
 
 def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
@@ -104,22 +145,13 @@ def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
     ndarray
         In the chain's `time_unit`, falling. What never relaxes has inf.
     """
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
-    matrix, wanted = _matrix(chain), checks.whole(count, "count", 1) + 1
-    if chain.states <= max(_DENSE_STATES, 4 * wanted):
-        values = np.linalg.eigvals(matrix.toarray())
-    else:
-        start = np.random.default_rng(0).random(chain.states)
-        options = {"v0": start, "return_eigenvectors": False, "ncv": max(3 * wanted, 40)}
-        try:
-            values = eigs(matrix, wanted + 1, maxiter=300, tol=1e-12, **options)
-        except ArpackNoConvergence:
-            warn("The chain mixes slowly, so only modes that do not oscillate fast were sought.")
-            values = eigs(matrix.tocsc(), wanted + 1, sigma=1 + 1e-9, **options)
-    sizes = np.sort(abs(values))[::-1][1:wanted]
+    matrix = _matrix(chain)
+    with_stationary = checks.whole(count, "count", 1) + 1
+    falling = np.sort(abs(_leading_eigenvalues(matrix, with_stationary)))[::-1]
+    sizes = falling[1:with_stationary]
+    sizes = np.where(sizes > 1 - _ROUNDING, 1, sizes)
     with np.errstate(divide="ignore"):
-        return chain.dt / abs(np.log(np.where(sizes > 1 - 1e-14, 1, sizes)))
+        return chain.dt / abs(np.log(sizes))
 
 
 def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
@@ -142,9 +174,13 @@ def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
     >>> passage_times(MarkovChain([[0.9, 0.1], [0.3, 0.7]]), 1).round(6).tolist()
     [10.0, 0.0]
     """
-    matrix, goal = _matrix(chain), _mask(chain, target, "target")
-    lost = _reaching(matrix, ~_reaching(matrix, goal, goal), goal)
-    times, free = np.where(lost, np.inf, 0), ~lost & ~goal
+    matrix = _matrix(chain)
+    goal = _mask(chain, target, "target")
+    cut_off = ~_reaching(matrix, goal, barred=goal)
+    # Any chance of being cut off before the target makes the mean infinite.
+    lost = _reaching(matrix, cut_off, barred=goal)
+    free = ~lost & ~goal
+    times = np.where(lost, np.inf, 0)
     times[free] = _gathered(matrix, free, np.full(chain.states, chain.dt))
     return times
 
@@ -165,13 +201,13 @@ def committor(chain: MarkovChain, source: ArrayLike, target: ArrayLike) -> Array
     -------
     ndarray
     """
-    matrix, goal, home = (
-        _matrix(chain),
-        _mask(chain, target, "target"),
-        _mask(chain, source, "source"),
-    )
+    matrix = _matrix(chain)
+    goal = _mask(chain, target, "target")
+    home = _mask(chain, source, "source")
     if (goal & home).any():
         raise InputError(f"State {np.argmax(goal & home)} is both a source and a target.")
-    chances, free = goal.astype(float), _reaching(matrix, goal, home) & ~goal
-    chances[free] = np.clip(_gathered(matrix, free, matrix @ chances), 0, 1)
+    free = _reaching(matrix, goal, barred=home) & ~goal
+    chances = goal.astype(float)
+    arriving_next = matrix @ chances
+    chances[free] = np.clip(_gathered(matrix, free, arriving_next), 0, 1)
     return chances

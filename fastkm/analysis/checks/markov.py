@@ -1,5 +1,6 @@
 """Do the data themselves behave like a Markov diffusion?"""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,18 @@ from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients
 
+_FEWEST_TRIPLES = 200
 _MOST_TRIPLES = 200_000
+"""Each shuffle sorts them all, so this bounds the time."""
+_SPARE_STARTS = 5
+"""This many times as many starts are read, as gaps may spoil most of them."""
+_PIECE_ROWS = 2**20
+_LONGEST_LAG = 10**7
+_TRIPLES_IN_A_MIDDLE_CELL = 5
+"""Few, so that the cells are fine, but enough to shuffle."""
+_CELLS_OF_AN_END = 16
+_TINY = 1e-300
+"""Keeps a variable that is constant within each cell from dividing by 0."""
 
 
 @dataclass(frozen=True)
@@ -36,21 +48,33 @@ class ChapmanKolmogorov:
     triples: int
 
 
-def _quantile_cells(values: Array, reference: Array, per_variable: int) -> Array:
+def _quantile_cells(values: Array, reference: Array, most: float) -> Array:
+    """Each row's cell, numbered without gaps, on a grid of the reference's quantiles.
+
+    The grid has `most` cells at most, unless that leaves a variable fewer than two.
+    """
+    per_variable = max(2, int(most ** (1 / values.shape[1])))
     cells = np.zeros(len(values), np.int64)
-    for column, spread in zip(values.T, reference.T, strict=True):
-        cuts = np.quantile(spread, np.arange(1, per_variable) / per_variable)
+    for column, sample in zip(values.T, reference.T, strict=True):
+        cuts = np.quantile(sample, np.arange(1, per_variable) / per_variable)
         cells = cells * per_variable + np.searchsorted(cuts, column)
     return np.unique(cells, return_inverse=True)[1]
 
 
+def _less_cell_means(values: Array, cells: Array) -> Array:
+    sizes = np.bincount(cells)
+    means = np.column_stack([np.bincount(cells, column) / sizes for column in values.T])
+    return values - means[cells]
+
+
 def _from_the_centre(starts: Array, ends: Array, cells: Array) -> Array:
     """The ends, less what the place of each start within its cell explains. Cells must rise."""
-    inside, sizes = starts - starts[np.searchsorted(cells, cells)], np.bincount(cells)
-    inside = inside - np.column_stack([np.bincount(cells, x) / sizes for x in inside.T])[cells]
-    inside = inside / np.maximum(np.linalg.norm(inside, axis=0), 1e-300)
-    later = ends - np.column_stack([np.bincount(cells, x) / sizes for x in ends.T])[cells]
-    return ends - inside @ np.linalg.lstsq(inside, later, rcond=None)[0]
+    # Measured from the first of their cell, equal starts give exactly 0 and not rounding errors.
+    first_of_cell = starts[np.searchsorted(cells, cells)]
+    places = _less_cell_means(starts - first_of_cell, cells)
+    places = places / np.maximum(np.linalg.norm(places, axis=0), _TINY)
+    slopes = np.linalg.lstsq(places, _less_cell_means(ends, cells), rcond=None)[0]
+    return ends - places @ slopes
 
 
 def _triples(source: Source, lag: int) -> Array:
@@ -58,15 +82,40 @@ def _triples(source: Source, lag: int) -> Array:
 
     Their starts are a multiple of the lag apart, since overlapping steps would share their noise.
     """
-    stride, found = lag * -(-source.size // (5 * _MOST_TRIPLES * lag)), []
-    for block in Executor().blocks(source, 2 * lag):
-        for piece in block.pieces(2**20, 2 * lag):
+    stride = lag * math.ceil(source.size / (_SPARE_STARTS * _MOST_TRIPLES * lag))
+    reach = 2 * lag
+    offsets = lag * np.arange(3)[:, None]
+    found = []
+    for block in Executor().blocks(source, reach):
+        for piece in block.pieces(_PIECE_ROWS, reach):
             rows = piece.rows.host(0, len(piece.rows))
-            at = np.arange(-piece.at % stride, min(piece.size, len(rows) - 2 * lag), stride)
-            triples = rows[at + lag * np.arange(3)[:, None]]
-            found.append(triples[:, np.isfinite(triples).all(axis=(0, 2))])
+            starts = np.arange(-piece.at % stride, min(piece.size, len(rows) - reach), stride)
+            triples = rows[starts + offsets]
+            complete = np.isfinite(triples).all(axis=(0, 2))
+            found.append(triples[:, complete])
     triples = np.concatenate(found, axis=1)
-    return triples[:, :: max(-(-triples.shape[1] // _MOST_TRIPLES), 1)]
+    thinning = max(math.ceil(triples.shape[1] / _MOST_TRIPLES), 1)
+    return triples[:, ::thinning]
+
+
+def _cells(triples: Array) -> tuple[Array, Array, Array]:
+    """The first, middle and last cell of each triple, in the order of the middle ones."""
+    middle = _quantile_cells(triples[1], triples[0], triples.shape[1] / _TRIPLES_IN_A_MIDDLE_CELL)
+    order = np.argsort(middle, kind="stable")
+    middle = middle[order]
+    x0, x1, x2 = triples[:, order]
+    first = _quantile_cells(x0, x0, _CELLS_OF_AN_END)
+    last = _quantile_cells(_from_the_centre(x1, x2, middle), x0, _CELLS_OF_AN_END)
+    return first, middle, last
+
+
+def _composed(first: Array, middle: Array, last: Array) -> Array:
+    """First x last cells: the counts to expect if the last depends only on the middle."""
+    from scipy.sparse import csr_array
+
+    arriving = csr_array((1 / np.bincount(middle)[middle], (first, middle)))
+    leaving = csr_array((np.ones(middle.size), (middle, last)))
+    return (arriving @ leaving).toarray()
 
 
 def chapman_kolmogorov(
@@ -96,33 +145,35 @@ def chapman_kolmogorov(
     -------
     ChapmanKolmogorov
     """
-    from scipy.sparse import csr_array
-
-    lag, shuffles = checks.whole(lag, "lag", 1, 10**7), checks.whole(shuffles, "shuffles", 1)
+    lag = checks.whole(lag, "lag", 1, _LONGEST_LAG)
+    shuffles = checks.whole(shuffles, "shuffles", 1)
     triples = _triples(as_source(data, variables), lag)
-    _, size, width = triples.shape
-    if size < 200:
+    size = triples.shape[1]
+    if size < _FEWEST_TRIPLES:
         raise InputError(
-            f"The test needs 200 complete triples of rows, a lag apart, and has {size}."
+            f"The test needs {_FEWEST_TRIPLES} complete triples of rows, a lag apart, and has "
+            f"{size}."
         )
-    fine, coarse = (max(2, int(cells ** (1 / width))) for cells in (size / 5, 16))
-    middle = _quantile_cells(triples[1], triples[0], fine)
-    triples, middle = triples[:, np.argsort(middle, kind="stable")], np.sort(middle)
-    first = _quantile_cells(triples[0], triples[0], coarse)
-    last = _quantile_cells(_from_the_centre(triples[1], triples[2], middle), triples[0], coarse)
-    arriving = csr_array((1 / np.bincount(middle)[middle], (first, middle)))
-    composed = (arriving @ csr_array((np.ones(size), (middle, last)))).toarray()
+    first, middle, last = _cells(triples)
+    composed = _composed(first, middle, last)
 
     def distance(ends: Array) -> float:
         seen = np.bincount(first * composed.shape[1] + ends, minlength=composed.size)
         return float(np.abs(seen - composed.ravel()).sum() / (2 * size))
 
     rng = np.random.default_rng(checks.whole(seed, "seed", 0))
+    # A random fraction reorders the triples within each middle cell, and never across two.
     orders = (np.argsort(middle + rng.random(size), kind="stable") for _ in range(shuffles))
     null = np.array([distance(last[order]) for order in orders])
     found = distance(last)
+    # The data count as one more shuffle, so the p-value is never 0.
     p_value = (1 + (null >= found).sum()) / (1 + shuffles)
     return ChapmanKolmogorov(found, float(null.mean()), float(p_value), size)
+
+
+def _own_diffusions(km: Coefficients) -> Array:
+    """D2 of each variable with itself, bins x K."""
+    return np.diagonal(km.diffusion, axis1=-2, axis2=-1)
 
 
 def diffusion_by_lag(km: Coefficients) -> Array:
@@ -138,7 +189,7 @@ def diffusion_by_lag(km: Coefficients) -> Array:
     -------
     ndarray
     """
-    stacked = np.array([np.diagonal(km.at_lag(lag).diffusion, 0, -2, -1) for lag in km.lags])
+    stacked = np.array([_own_diffusions(km.at_lag(lag)) for lag in km.lags])
     shown = np.isfinite(stacked).all(axis=(0, -1))
     if not shown.any():
         raise InputError("No bin has enough pairs at every lag.")
@@ -164,6 +215,7 @@ def pawula_ratio(km: Coefficients) -> Array:
     R. F. Pawula, "Approximation of the linear Boltzmann equation by the Fokker-Planck equation",
     Physical Review 162 (1967).
     """
-    fourth = np.stack([km.coefficient(4 * row) for row in np.eye(len(km.axes), dtype=int)], -1)
-    second = np.diagonal(km.diffusion, 0, -2, -1)
+    fourth_powers = 4 * np.eye(len(km.axes), dtype=int)
+    fourth = np.stack([km.coefficient(powers) for powers in fourth_powers], axis=-1)
+    second = _own_diffusions(km)
     return fourth / np.where(second != 0, second, np.nan) ** 2

@@ -1,12 +1,8 @@
 """Measurements seen through a fitted chain's cells."""
 
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from _fastkm_kernels.protocol import Array
-from fastkm import stats
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, cell_numbers
@@ -16,10 +12,10 @@ from fastkm.engine.sources import as_source
 from fastkm.models.chain.fit import lookup
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.matching import check_step, matched
-from fastkm.stats.summary import summarize
 
 
 def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
+    """The axes on which a chain was fitted. Anything else is refused."""
     if not isinstance(chain, MarkovChain) or chain.axes is None:
         raise InputError("This needs a chain made by fastkm.fit, with its axes and counts.")
     return chain.axes
@@ -51,14 +47,3 @@ def states_of(chain: MarkovChain, values: Array) -> Array:
     """Each row's state, or -1 if it is incomplete or its cell is not one."""
     axes = axes_of(chain)
     return lookup(cell_numbers(axes, chain.values), cell_numbers(axes, values))
-
-
-def correlation(parts: Sequence[Array], most: int) -> Array:
-    """The autocorrelation of a vector with these components, at lags 0 to `most`."""
-    found = [summarize(x, {"": stats.Autocorrelation(0, most)})[""] for x in parts]
-    variances = np.array([each.variance for each in found])
-    if not variances.sum() > 0:
-        return np.full(most + 1, np.nan)
-    return (
-        sum(each.correlations * each.variance for each in found if each.variance) / variances.sum()
-    )

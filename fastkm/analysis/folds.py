@@ -1,0 +1,108 @@
+"""The pairs of some data in contiguous folds, summed as far as several binnings allow."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
+from _fastkm_kernels.rows import Rows
+from fastkm.base import limits
+from fastkm.data.axis import shape_of, wrap_change
+from fastkm.engine import backends
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
+from fastkm.moments.unions import Grid
+
+ORDER_OF_SQUARES = 4
+"""The squared error of a second moment needs the fourth."""
+_PAIRS_AT_ONCE = 2**17
+"""Where each is an atom, with all its products in memory."""
+
+
+class Atoms(NamedTuple):
+    """Sets of pairs that start in one bin of every binning, in one fold."""
+
+    fold: int
+    places: Array
+    """A point of each set, which tells its bins."""
+    counts: Array
+    sums: Array
+    """Sets x terms: the summed products of increments."""
+    squares: Array
+    """The summed squares of those products."""
+
+
+def _pieces(
+    source: Source, folds: int, lag: int, executor: Executor, most: int
+) -> Iterator[tuple[int, Rows, int]]:
+    """The fold, rows and number of each stretch of at most `most` pair starts."""
+    fold_ends = [source.pairs(lag) * fold // folds for fold in range(1, folds + 1)]
+    done = 0
+    for block in executor.blocks(source, lag):
+        for piece in block.pieces(most, lag):
+            starts = min(piece.size, len(piece.rows) - lag)
+            begin = 0
+            while begin < starts:
+                fold = bisect_right(fold_ends, done)
+                count = min(starts - begin, fold_ends[fold] - done)
+                yield fold, piece.rows.between(begin, begin + count + lag), count
+                begin += count
+                done += count
+
+
+def cells_as_atoms(
+    source: Source, folds: int, fine: Grid, plan: Plan, executor: Executor
+) -> list[Atoms]:
+    """The filled cells of the union of all edges."""
+    (lag,) = plan.lags
+    higher = plan._replace(order=ORDER_OF_SQUARES)
+    shape = shape_of(fine)
+    edges = [axis.edges for axis in fine]
+    backend = backends.cpu(executor.threads)
+    by_fold = [Sums.zeros(higher, math.prod(shape)) for _ in range(folds)]
+    for fold, rows, count in _pieces(source, folds, lag, executor, limits.STEPS):
+        backend.add_rows(rows, count, [Binning(edges, higher, by_fold[fold])])
+
+    # A term lists its variables, so its square lists each of them twice.
+    squares = [higher.terms.index(tuple(sorted(term * 2))) for term in plan.terms]
+    atoms = []
+    for fold, sums in enumerate(by_fold):
+        filled = np.flatnonzero(sums.counts[0])
+        totals = sums.totals[0][filled]
+        index = np.unravel_index(filled, shape)
+        corners = np.column_stack([along[at] for along, at in zip(edges, index, strict=True)])
+        atoms.append(
+            Atoms(
+                fold=fold,
+                places=corners,
+                counts=sums.counts[0][filled],
+                sums=totals[:, : len(plan.terms)],
+                squares=totals[:, squares],
+            )
+        )
+    return atoms
+
+
+def pairs_as_atoms(source: Source, folds: int, plan: Plan, executor: Executor) -> Iterator[Atoms]:
+    """Each complete pair by itself, for where the union would be too large."""
+    (lag,) = plan.lags
+    for fold, rows, count in _pieces(source, folds, lag, executor, _PAIRS_AT_ONCE):
+        values = rows.host(0, count + lag).astype(np.float64)
+        values[np.isinf(values)] = np.nan
+        changes = [
+            wrap_change(x[lag:] - x[:-lag], period)
+            for x, period in zip(values.T, plan.periods, strict=True)
+        ]
+        products = np.column_stack([math.prod(changes[k] for k in term) for term in plan.terms])
+        complete: Any = np.isfinite(products).all(axis=1)
+        products = products[complete]
+        yield Atoms(
+            fold=fold,
+            places=values[:-lag][complete],
+            counts=np.ones(len(products)),
+            sums=products,
+            squares=products**2,
+        )
