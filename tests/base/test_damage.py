@@ -2,11 +2,7 @@
 
 import copy
 import os
-import resource
 import shutil
-import subprocess
-import sys
-import time
 
 import numpy as np
 import pytest
@@ -14,7 +10,6 @@ import pytest
 import archives
 import fastkm as fk
 import models
-from _fastkm_kernels import quotas
 from blocks import in_blocks, interrupted
 from fastkm import stats
 from fastkm.base import storage
@@ -143,77 +138,6 @@ def test_constructors_check_their_arguments(arguments):
         fk.Ensemble(models.cycle(2), *arguments)
     with pytest.raises(fk.InputError, match="needs a model"):
         fk.Run(np.eye(2), 9, seed=1)
-
-
-def test_a_checkpoint_has_one_user_while_that_lives(cli, tmp_path):
-    models.random_chain(9, 1).save("m")
-    command = ["simulate", "m", "--steps", "1e14", "--checkpoint", "c"]
-    with subprocess.Popen([sys.executable, "-m", "fastkm", *command]) as first:
-        try:
-            while not (tmp_path / "c").exists() and first.poll() is None:
-                time.sleep(0.01)
-            assert "Another run" in cli(*command, status=2).stderr
-        finally:
-            first.kill()
-    assert "another seed" in cli(*command, "--seed", "1", status=2).stderr
-
-
-def test_faults_are_found_before_the_work(cli, monkeypatch):
-    assert "at least 39" in cli("estimate", "absent.csv", "--resamples", "19", status=2).stderr
-
-    def refuse(**_):
-        raise PermissionError(13, "Permission denied")
-
-    monkeypatch.setattr(storage.tempfile, "TemporaryFile", refuse)  # root ignores permissions
-    assert "Permission denied" in cli("estimate", "absent.csv", status=2).stderr
-    assert "Permission denied" in cli("fit", "absent.csv", "-o", "m", status=2).stderr
-
-
-@pytest.mark.parametrize(
-    ("line", "files"),
-    [
-        (
-            "0::/a/b",
-            {
-                "a/cpu.max": "100000 100000",
-                "a/b/cpu.max": "max 100000",
-                "a/memory.max": "2000000000",
-            },
-        ),
-        (
-            "3:cpu,memory:/",
-            {
-                "cpu,memory/cpu.cfs_quota_us": "50000",
-                "cpu,memory/cpu.cfs_period_us": "100000",
-                "cpu,memory/memory.limit_in_bytes": "2000000000",
-            },
-        ),
-    ],
-)
-def test_the_limits_of_a_control_group(tmp_path, monkeypatch, request, line, files):
-    for name, text in (files | {"own": line}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(quotas, "ROOT", tmp_path)
-    monkeypatch.setattr(quotas, "MEMBERSHIP", tmp_path / "own")
-    for cached in quotas._cores, quotas._memory:
-        cached.cache_clear()
-        request.addfinalizer(cached.cache_clear)
-    assert quotas.usable_cores() == 1
-    with pytest.raises(fk.InputError, match="GB for this process"):
-        models.cycle(2).simulate(6 * 10**8, seed=1).to_states()
-
-
-def test_a_limit_on_the_address_space(python):
-    code = """
-import fastkm as fk
-try:
-    fk.MarkovChain([[1.0]]).simulate(10**9, seed=1).to_states()
-except fk.InputError as error:
-    print(error)
-"""
-    limit = resource.RLIMIT_AS, (3 * 10**9,) * 2
-    assert "would take 4.0 GB" in python(code, preexec_fn=lambda: resource.setrlimit(*limit))
 
 
 @pytest.mark.parametrize("kind", ["steered", "coupled", "summary", "equation"])

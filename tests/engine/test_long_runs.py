@@ -1,9 +1,5 @@
 import io
-import shutil
-import signal
-import subprocess
 import sys
-import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +10,6 @@ import fastkm as fk
 import models
 import naive
 from blocks import Log, in_blocks, interrupted, logged
-from fastkm import wind
 from fastkm.base import storage
 
 CHAIN = models.random_chain(25, 1)
@@ -96,55 +91,6 @@ def test_resuming_a_series(tmp_path, suffix):
 
 
 @pytest.mark.parametrize(
-    ("out", "options"),
-    [("r.npz", ["--steps", "3e8", "--lags", "1,2"]), ("r.npy", ["--steps", "3e7"])],
-)
-def test_a_command_survives_kills(tmp_path, cli, out, options):
-    CHAIN.save(tmp_path / "model.npz")
-    cli("simulate", "model.npz", *options, "-o", f"whole-{out}")
-    program = (
-        "from fastkm.engine import checkpoint as c; c.SECONDS = 0; import fastkm.cli as m; m.main()"
-    )
-    command = [
-        sys.executable,
-        "-c",
-        program,
-        "simulate",
-        "model.npz",
-        *options,
-        "-o",
-        out,
-        "--checkpoint",
-        "c",
-    ]
-
-    def position():
-        if not (tmp_path / "c").exists():
-            return 0
-        return storage.load(
-            tmp_path / "c",
-            "checkpoint",
-            lambda h, _: h["progress"]["at"],
-        )
-
-    for sign in (signal.SIGKILL, signal.SIGTERM):
-        before = position()
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            while position() == before and process.poll() is None:
-                time.sleep(0.002)
-            process.send_signal(sign)
-        assert process.returncode == (143 if sign == signal.SIGTERM else -sign)
-        assert not (tmp_path / out).exists()
-    cli(*command[3:])
-    if out.endswith(".npy"):
-        assert np.array_equal(np.load(tmp_path / out), np.load(tmp_path / f"whole-{out}"))
-    else:
-        models.assert_same(
-            *(fk.Coefficients.load(tmp_path / n) for n in (out, f"whole-{out}")), exactly=True
-        )
-
-
-@pytest.mark.parametrize(
     ("change", "name"),
     [
         ({"chain": models.random_chain(25, 2)}, "model"),
@@ -197,29 +143,3 @@ def test_progress(monkeypatch, place, options, shown):
         monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
     fk.estimate(CHAIN.simulate(10**5, seed=1), 3, **options)
     assert ("steps/s" in screen.getvalue()) == bool(screen.getvalue()) == shown
-
-
-def test_fit_then_simulate(cli, tmp_path, sample_chain):
-    assert "4,684 states" in cli("fit", wind.sample_path(), "-o", "m.npz").stdout
-    assert "exists" in cli("fit", wind.sample_path(), "-o", "m.npz", status=2).stderr
-    cli(
-        "simulate", "m.npz", "--steps", "1e4", "--members", "3", "--column", "P_avg", "--bins", "20"
-    )
-    expected = fk.estimate(sample_chain.ensemble(3, 10**4, seed=0), 20, variables=1)
-    models.assert_same(
-        fk.Coefficients.load(tmp_path / "m-coefficients.npz"), expected, exactly=True
-    )
-    cli(
-        "fit", wind.sample_path(), "-o", "w.npz", "--column", "Wa_avg", "--circular", "Wa_avg=0:360"
-    )
-    assert fk.MarkovChain.load(tmp_path / "w.npz").axes == (fk.Axis(30, 0, 360, circular=True),)
-    shutil.copy(tmp_path / "m.npz", tmp_path / "mine")
-    for arguments, message in [
-        (["-o", "m.npz", "--force"], "different files"),
-        (["-o", "x.txt"], "must end in"),
-        (["-o", "x.npy", "--lags", "2"], "--lags applies to coefficients"),
-        (["-o", "x.parquet", "--checkpoint", "c"], "cannot be resumed"),
-        (["-o", "x.npz", "--checkpoint", "mine"], "not a checkpoint"),
-        (["-o", "absent/x.npz"], "folder does not exist"),
-    ]:
-        assert message in cli("simulate", "m.npz", "--steps", "9", *arguments, status=2).stderr

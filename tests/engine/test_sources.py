@@ -1,11 +1,8 @@
 """Whatever takes data takes any source, and gives what it gives for the stored values."""
 
-import json
-
 import dask.array as da
 import h5py
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -17,7 +14,6 @@ from blocks import Log, in_blocks, logged
 from fastkm import analysis
 from fastkm.data import frames, lazy
 from fastkm.engine.sources import as_source, joined
-from fastkm.files import large
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
 
@@ -130,30 +126,6 @@ def test_an_array_resumes_and_another_is_refused(tmp_path):
     changed[3000, 0] += 1e-6
     with pytest.raises(fk.InputError, match="another array"):
         fk.estimate(changed, axes, **options)
-
-
-@pytest.mark.parametrize("name", ["x.h5", "x.nc", "x.zarr"])
-@pytest.mark.parametrize("streamed", [False, True])
-def test_files_of_arrays_in_commands(cli, tmp_path, monkeypatch, name, streamed):
-    monkeypatch.setattr(large, "LARGE", 100 if streamed else 10**9)
-    monkeypatch.setattr(large, "_HEAD", 500)
-    if name == "x.nc":
-        times = pd.date_range("2020", periods=len(VALUES), freq="2s")
-        table = xr.Dataset({f"x{k}": ("time", VALUES[:, k]) for k in (0, 1)}, {"time": times})
-        table.to_netcdf(name, engine="h5netcdf")
-    elif name == "x.h5":
-        with h5py.File(name, "w") as file:
-            file["run/positions"] = VALUES
-    else:
-        zarr.save_array(name, VALUES)
-    step = [] if name == "x.nc" else ["--dt", "2"]
-    cli("estimate", name, "--column", "x1", "--bins", "5", "--resamples", "39", "--out", "o", *step)
-    expected = fk.estimate(VALUES[:, 1], 5, dt=2, min_count=20)
-    models.assert_same(fk.load("o/coefficients.npz"), expected)
-    assert (
-        "streamed" in json.dumps(json.loads((tmp_path / "o/summary.json").read_text()))
-    ) == streamed
-    assert "Recommended" in cli("sweep", name, "--bins", "2,4").stdout
 
 
 def test_one_rule_for_edges():

@@ -1,7 +1,6 @@
 """Layouts that are easily misread: one file of each kind, and seeded variations on them."""
 
 import gzip
-import json
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,6 @@ from hypothesis import strategies as st
 import fastkm as fk
 import models
 from fastkm import wind
-
-QUICK = ("--steps", "1e3", "--resamples", "0", "--bins", "12,12,2")
 
 
 @pytest.fixture(scope="module")
@@ -150,22 +147,13 @@ def test_slices(sample):
         sample["2020":]
 
 
-def park_table(names, seed):
-    parts = {}
-    for k, name in enumerate(names):
-        series, _ = models.turbine(models.weibull_wind(300, 9, seed=seed + k), k)
-        table = pd.DataFrame(series.values.round(2), series.times, series.names)
-        parts[name] = table[5 * k :].rename_axis("time")
-    return parts
-
-
 @given(
     st.sampled_from([["T01", "T02", "T10"], ["R80711", "R80721"], ["A", "B", "C"], ["1", "2"]]),
     st.sampled_from(["long", "files", "{t}_{v}", "{v}_{t}", "{t} {v} avg"]),
     st.integers(0, 99),
 )
 def test_parks_read_back(folder, names, layout, seed):
-    parts = park_table(names, seed)
+    parts = models.park_table(names, seed)
     if layout == "files":
         source = [folder / f"{name}.csv" for name in names]
         for path, part in zip(source, parts.values(), strict=True):
@@ -187,14 +175,3 @@ def test_one_turbine_is_no_park():
     table = pd.DataFrame({"ws avg": [3, 9], "ws max": [4, 11], "P avg": [0, 9], "P max": [1, 12]})
     with pytest.raises(fk.InputError, match="--by"):
         wind.read_park(table)
-
-
-@pytest.mark.parametrize(("by", "names"), [("turbine", ["T1", "T2"]), ("month", ["2020-01"])])
-def test_comparisons(cli, tmp_path, by, names):
-    wide = pd.concat(park_table(["T1", "T2"], 1), axis=1, sort=True)
-    wide.columns = [" ".join(name) for name in wide.columns]
-    wide.iloc[:, : 6 if by == "turbine" else 3].to_csv(tmp_path / "p.csv")
-    cli("analyze", "p.csv", "--by", by, "--units", "m/s,kW", "--to", "2020-01-02", *QUICK)
-    rows = json.loads((tmp_path / "fastkm-p/summary.json").read_text())["turbines"]
-    assert [row["turbine"] for row in rows] == names
-    assert rows[0]["energy"] == pytest.approx(wide["T1 power"][:288].sum() / 6000)

@@ -1,15 +1,11 @@
 """Input that could be misread: it is read rightly and accounted for, or refused by its cause."""
 
-import json
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import fastkm as fk
 from fastkm import wind
-from fastkm.wind import names
 
 NAN = np.nan
 TIMES = pd.date_range("2021-03-01", periods=200, freq="10min")
@@ -170,90 +166,6 @@ def test_files_of_one_series_must_match():
         fk.read([pd.DataFrame({f"power ({unit})": X}) for unit in ("kW", "MW")])
 
 
-@pytest.mark.parametrize(
-    ("role", "accepted", "refused"),
-    [
-        (
-            "speed",
-            [
-                "WindSpeed",
-                "wInD sPeEd",
-                "Ws_avg",
-                "Wspd",
-                "Amb_WindSpeed_Avg",
-                "Windsnelheid",
-                "Velocità vento",
-                "Vindhastighet",
-                "Prędkość wiatru",
-                "Скорость ветра",
-                "Wind (m/s)",
-                "Nacelle wind speed",
-                "wind_speed_10min_avg",
-                "Velocidade do vento",
-                "T01 wind speed 80m",
-            ],
-            [
-                "Rotor speed",
-                "ROTORSPEED",
-                "Gen_RPM_Avg",
-                "Speed (rpm)",
-                "Ws_std",
-                "Wind speed max",
-                "Wind speed (std)",
-                "Va_avg",
-                "Rs_avg",
-                "Vitesse rotor",
-                "Wind direction",
-                "Wind_turbine_name",
-                "Pump speed",
-                "V (V)",
-                "Vitesse du vent écart-type",
-            ],
-        ),
-        (
-            "power",
-            [
-                "LV ActivePower (kW)",
-                "P_avg",
-                "Patv",
-                "Leistung",
-                "Potenza attiva",
-                "Vermogen",
-                "Grd_Prod_Pwr_Avg",
-                "power_kw",
-                "Moc czynna",
-            ],
-            [
-                "Reactive power",
-                "REACTIVEPOWER",
-                "Blindleistung",
-                "Puissance réactive",
-                "Theoretical_Power_Curve (KWh)",
-                "Power (kvar)",
-                "Power factor",
-                "Power, Standard deviation (kW)",
-                "P_max",
-                "Q_avg",
-                "p (hPa)",
-                "Pitch",
-                "Possible power",
-                "Scheinleistung",
-            ],
-        ),
-        (
-            "direction",
-            ["Wa_avg", "Wdir", "Windrichtung", "Direção do vento", "WindDirection", "Vindriktning"],
-            ["Nacelle direction", "Yaw direction", "Ya_avg", "Relative wind direction", "wd_std"],
-        ),
-    ],
-)
-def test_names(role, accepted, refused):
-    def taken(name):
-        return names.score(name, names.split_unit(name)[1], role) > 1
-
-    assert [name for name in accepted + refused if taken(name)] == accepted
-
-
 def test_doubt_lists_the_candidates(read):
     table = {"Wind speed 1": X, "Wind speed 2": X, "Power": X}
     with pytest.raises(fk.InputError, match=r"'Wind speed 1', 'Wind speed 2'.*--speed"):
@@ -285,35 +197,3 @@ print(fk.read("wide.csv", columns=["c0"]).values.sum(), pa.default_memory_pool()
     total, peak = python(code).split()
     assert float(total) == sum(range(60_000))
     assert int(peak) < 60_000 * 300 * 6 / 2
-
-
-def test_analyze_by_turbine(cli, data_dir, tmp_path):
-    table = pd.read_csv(data_dir / "layouts/four-turbines-dst.csv.gz")
-    table = table[table["Wind_turbine_name"] < "R8073"].replace("R80721", "../<b>$x{$")
-    table.loc[len(table) * 9] = ["lone", *table.iloc[0, 1:]]
-    table.to_csv("farm.csv", index=False)
-    message = cli("analyze", "farm.csv", status=2).stderr
-    assert (message.count("\n"), "--by Wind_turbine_name" in message) == (1, True)
-    result = cli(
-        "analyze",
-        "farm.csv",
-        "--by",
-        "Wind_turbine_name",
-        "--direction",
-        "none",
-        "--steps",
-        "1e4",
-        "--resamples",
-        "0",
-    )
-    assert "Speed: 'Ws_avg'. Power: 'P_avg'." in result.stdout
-    out = tmp_path / "fastkm-farm"
-    page, summary = (
-        (out / "report.html").read_text(),
-        json.loads((out / "summary.json").read_text()),
-    )
-    assert "<b>" not in page
-    assert list(summary["failures"]) == ["lone"]
-    assert [(out / link).is_file() for link in re.findall(r'<a href="(.*?)"', page)] == [True, True]
-    own = wind.read_turbine("farm.csv", where={"Wind_turbine_name": "R80711"})
-    assert summary["turbines"][1]["wind_mean"] == pytest.approx(np.nanmean(own.values[:, 0]))

@@ -1,12 +1,11 @@
 import numpy as np
-import pandas as pd
 import pytest
 
 import fastkm as fk
 import models
 import naive
 from blocks import in_blocks
-from fastkm import analysis, wind
+from fastkm import analysis
 from fastkm.analysis import selection
 from fastkm.moments import unions
 
@@ -98,20 +97,6 @@ def test_finer_states_fit_better_and_cover_less(sample):
     assert fine["transition_coverage"] < coarse["transition_coverage"] <= 1
 
 
-def test_the_command(cli, tmp_path):
-    columns = ("--column", "Ws_avg", "--column", "P_avg")
-    result = cli(
-        "sweep", wind.sample_path(), *columns, "--bins", "10:30:10", "--bins", "5,9", "--out", "a"
-    )
-    table = pd.read_csv(tmp_path / "a/sweep.csv", index_col=0)
-    assert list(table.index) == ["10x5", "10x9", "20x5", "20x9", "30x5", "30x9"]
-    assert f"for the drift: {table['drift_choice'].idxmax()} bins" in result.stdout
-    cli("sweep", wind.sample_path(), *columns, "--states", "--bins", "4,8", "--out", "a")
-    assert "transition_coverage" in pd.read_csv(tmp_path / "a/sweep.csv")
-    assert (tmp_path / "a/sweep.png").read_bytes().startswith(b"\x89PNG")
-    assert "range 9:3" in cli("sweep", "x.csv", "--bins", "9:3", status=2).stderr
-
-
 @pytest.mark.parametrize(("binnings", "message"), [([], "empty"), (5, "must be a list")])
 def test_bad_binnings(binnings, message):
     with pytest.raises(fk.InputError, match=message):
@@ -155,11 +140,3 @@ def test_sliding_windows(window, stride):
     assert results.labels[1] == str(series.times[step].astype("M8[s]"))
     for start, result in zip(range(0, 501 - size, step), results, strict=True):
         naive.check(result, values[start : start + size + 2])
-
-
-def test_bins_chosen_by_the_command(cli):
-    np.savetxt(
-        "x.csv", models.ornstein_uhlenbeck(20_000, 1, 1, 0.1, seed=1), header="x", comments=""
-    )
-    assert "favour" in cli("estimate", "x.csv", "--bins", "auto", "--resamples", "0").stdout
-    assert 6 <= fk.load("fastkm-x-estimate/coefficients.npz").shape[0] <= 45

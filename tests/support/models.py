@@ -1,6 +1,7 @@
 """Chains and processes with known properties, and a way to compare results."""
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, signal, sparse
 
 import fastkm as fk
@@ -105,3 +106,12 @@ def wind_park(count, size, seed):
         silent = np.arange(size) * 10 // size == k % 10
         park[f"T{k}"] = series.replace(values=np.where(silent[:, None], np.nan, series.values))
     return park
+
+
+def park_table(names, seed):
+    parts = {}
+    for k, name in enumerate(names):
+        series, _ = turbine(weibull_wind(300, 9, seed=seed + k), k)
+        table = pd.DataFrame(series.values.round(2), series.times, series.names)
+        parts[name] = table[5 * k :].rename_axis("time")
+    return parts

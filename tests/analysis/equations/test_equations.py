@@ -1,9 +1,7 @@
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from matplotlib.figure import Figure
 from scipy.integrate import quad
 from scipy.signal import lfilter
@@ -11,10 +9,9 @@ from scipy.signal import lfilter
 import fastkm as fk
 import processes
 from fastkm import analysis
-from fastkm.cli import main
+from wells import DIFFUSION, DRIFT, assert_is_the_well
 
 N = 10**5
-DRIFT, DIFFUSION = {(1,): 1, (3,): -1}, {(0,): 0.2, (2,): 0.1}
 
 
 def noise(seed, shape=N):
@@ -24,12 +21,6 @@ def noise(seed, shape=N):
 @pytest.fixture(scope="module")
 def found():
     return analysis.discover(processes.well(4 * N, 0.05, 1), dt=0.05)
-
-
-def assert_is_the_well(equation, within):
-    assert equation.trusted
-    assert equation.drift_terms == [pytest.approx(DRIFT, rel=within)]
-    assert equation.diffusion_terms == {(0, 0): pytest.approx(DIFFUSION, rel=within)}
 
 
 def test_a_double_well(found):
@@ -165,14 +156,3 @@ def test_jumps():
     for x in spiked, processes.well(N, 0.01, 1), processes.well(N, 0.3, 1):
         assert not analysis.jumps(x, dt=0.01).found
     assert analysis.jumps(processes.relaxing(N, 0.3, 1), dt=0.3).diffusion == pytest.approx(1, 0.02)
-
-
-def test_the_page(tmp_path):
-    np.save(tmp_path / "x.npy", processes.well(N, 0.05, 1))
-    options = ["--dt", "0.05", "--equation", "--resamples", "0", "--out", str(tmp_path / "out")]
-    result = CliRunner().invoke(main, ["estimate", str(tmp_path / "x.npy"), *options])
-    assert "x0^3" in result.output
-    assert "From the well at" in (tmp_path / "out/report.html").read_text()
-    summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert [x["time"] for x in summary["passage_times"]] == pytest.approx([14.13] * 2, rel=0.1)
-    assert_is_the_well(fk.load(tmp_path / "out/equation.npz"), 0.1)

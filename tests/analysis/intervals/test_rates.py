@@ -1,17 +1,13 @@
 """Quick versions of benchmarks/test_coverage.py, and the warnings beyond a method's range."""
 
-import json
-
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import fastkm as fk
 import processes
 import rates
 import sites
 from fastkm import analysis, wind
-from fastkm.cli import main
 from fastkm.report.turbine import checks as turbine_checks
 from fastkm.report.turbine import statements
 
@@ -64,18 +60,6 @@ def test_the_finite_time_error_beyond_its_range():
     km = fk.estimate(processes.relaxing(10**5, 0.5, 1), 30, dt=0.5, min_count=50)
     with pytest.warns(fk.FastkmWarning, match="undoes (3[7-9]|4[01])%"):
         analysis.finite_time_error(km)
-
-
-@pytest.mark.parametrize(
-    ("noise", "jumps", "expected"), [(0, 0, []), (0.15, 0, ["lag", "memory"]), (0, 1, ["jumps"])]
-)
-def test_failed_checks_lead_the_page(tmp_path, noise, jumps, expected):
-    x = processes.relaxing(10**5, 0.01, 1, jumps=jumps)
-    np.save(tmp_path / "x.npy", x + np.random.default_rng(2).normal(0, noise, x.size))
-    options = ["--resamples", "0", "--out", str(tmp_path / "out")]
-    assert CliRunner().invoke(main, ["estimate", str(tmp_path / "x.npy"), *options]).exit_code == 0
-    failed = json.loads((tmp_path / "out/summary.json").read_text())["failed_checks"]
-    assert all(word in text for word, text in zip(expected, failed, strict=True))
 
 
 def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():

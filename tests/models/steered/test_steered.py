@@ -299,32 +299,3 @@ def test_a_park_of_57_that_never_all_report(monkeypatch):
             for x in (simulated, power)
         )
         assert mine == pytest.approx(measured, abs=0.07)
-
-
-def test_the_commands(cli, tmp_path, quick_fits):
-    park = models.wind_park(2, 5000, seed=2)
-    tables = {name: pd.DataFrame(s.values, s.times, s.names) for name, s in park.items()}
-    pd.concat(tables, names=["id", "time"]).to_csv("park.csv")
-    assert (
-        "T1: Steered fit"
-        in cli("fit", "park.csv", "--steered", "--by", "id", "--bins", "9", "-o", "m").stdout
-    )
-    cli("simulate", "m", "--steps", "144", "--members", "2", "--every", "1h", "-o", "s.csv")
-    assert pd.read_csv("s.csv").iloc[-1, :2].tolist() == [1, "2020-01-01 23:00:00"]
-    cli("simulate", "m", "--steps", "1e4", "--column", "T0 power")
-    assert fk.load("m-coefficients.npz").counts.sum() == 9999
-    cli(
-        "fit",
-        "park.csv",
-        "--where",
-        "id=T0",
-        "--bins",
-        "9,9,2",
-        "--state-values",
-        "mean",
-        "-o",
-        "p",
-    )
-    cli("simulate", "p", "--steps", "9", "--begin", "2030-01-01", "-o", "p.csv")
-    assert fk.read("p.csv").start == np.datetime64("2030")
-    assert "needs --steered" in cli("fit", "park.csv", "--by", "id", "-o", "q", status=2).stderr

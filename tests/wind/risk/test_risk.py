@@ -2,18 +2,16 @@ import json
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import fastkm as fk
-import models
 import naive
 from blocks import walker_of
 from fastkm import report, wind
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import assessment, realism
 from fastkm.wind.risk.forecasts import Forecaster
-from pages import HOSTILE, Page
+from pages import Page
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -89,21 +87,6 @@ def test_a_broken_record_gets_no_annual_figures():
     found = wind.risk(broken, years=20, bins=(20, 20))
     assert not found.annual_energy
     assert "too broken" in str(found.left_out)
-
-
-def test_a_short_park_with_no_flag(cli, tmp_path):
-    park = dict(zip(HOSTILE, models.wind_park(3, 6000, seed=1).values(), strict=True))
-    tables = {name: pd.DataFrame(s.values, s.times, s.names) for name, s in park.items()}
-    pd.concat(tables, names=["unit", "time"]).to_csv("park.csv")
-    assert "total comes from" in cli("risk", "park.csv", "--years", "20", "--bins", "12,12").stdout
-    summary = json.loads((tmp_path / "fastkm-park-risk/summary.json").read_text())
-    assert (summary["annual_energy"], set(summary["turbines"])) == (None, set(HOSTILE))
-    page = Page(tmp_path / "fastkm-park-risk/report.html")
-    assert "days of data" in page.text
-    assert "script" not in {tag for tag, _ in page.tags}
-    assert "'=cmd" in (tmp_path / "fastkm-park-risk/tables/turbines.csv").read_text("utf-8-sig")
-    ramps = [x["ramps_by_hours"]["1"]["q999"] for x in (summary, *summary["turbines"].values())]
-    assert ramps[0] < sum(ramps[1:])
 
 
 def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately():
