@@ -2,15 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench coverage lint wheel clean
+.PHONY: demo test test-slow bench coverage lint wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/fastkm demo
 
-# Two workers that first import QuantEcon at the same time corrupt its Numba cache.
-test: $(VENV)/.with-test
-	$(BIN)/python -c "import quantecon"
-	$(BIN)/pytest -n 2 --dist loadfile --max-worker-restart 0 $(ARGS)
+# Two workers fill two cores, so BLAS gets no threads. tests/conftest.py orders the files.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest \
+	-n 2 --dist loadfile --no-loadscope-reorder --max-worker-restart 0
+
+test: $(VENV)/.quantecon
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.quantecon
+	$(PYTEST) -m slow $(ARGS)
 
 bench: $(VENV)/.with-bench
 	$(BIN)/pytest benchmarks -q --benchmark-quiet -o faulthandler_timeout=0 --ignore-glob '*_coverage*' $(ARGS)
@@ -34,6 +39,11 @@ $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	@echo "Installing fastkm and its dependencies into $(VENV) ..."
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	@touch $@
+
+# Two workers that first import QuantEcon at the same time corrupt its Numba cache.
+$(VENV)/.quantecon: $(VENV)/.with-test
+	$(BIN)/python -c "import quantecon"
 	@touch $@
 
 $(VENV)/.with-%: $(VENV)/.base

@@ -1,14 +1,22 @@
+import fcntl
+import gc
+import hashlib
+import pickle
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import fastkm as fk
+from fastkm import analysis
 from fastkm.cli import main
-from fastkm.wind.sample import sample_path
+from fastkm.wind.sample import load_sample, sample_path
 
 settings.register_profile(
     "seeded",
@@ -19,6 +27,30 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+LONGEST_FIRST = [
+    "test_cuda_on_host.py",
+    "test_docs.py",
+    "test_steered_fit.py",
+    "test_analyze_command.py",
+    "test_processes.py",
+    "test_read_layouts.py",
+    "test_cluster.py",
+    "test_wind.py",
+    "test_equations.py",
+]
+"""Workers take whole files in turn. A long one at the end would leave the other worker idle."""
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking through all that was imported, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
 
 
 @pytest.fixture(scope="session")
@@ -34,6 +66,70 @@ def sample():
 @pytest.fixture(scope="session")
 def sample_chain(sample):
     return fk.fit(sample, [60, 80, fk.Axis(12, 0, 360, circular=True)])
+
+
+@pytest.fixture(scope="session")
+def sample_turbine():
+    return load_sample()
+
+
+@pytest.fixture(scope="session")
+def fit_steered_once(tmp_path_factory, request):
+    """`fk.fit_steered` for a Series. Workers share the result of a call with the same arguments."""
+    folder, fit_steered = tmp_path_factory.getbasetemp(), fk.fit_steered
+    if hasattr(request.config, "workerinput"):
+        folder = folder.parent
+
+    def fit(series, *arguments, **options):
+        call = repr((series.names, series.units, series.start, series.dt, arguments, options))
+        key = hashlib.sha256(series.values.tobytes() + call.encode()).hexdigest()
+        path = folder / f"{key}.pickle"
+        with path.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not path.exists():
+                path.write_bytes(pickle.dumps(fit_steered(series, *arguments, **options)))
+        return pickle.loads(path.read_bytes())
+
+    return fit
+
+
+def draw_only(monkeypatch, is_wanted):
+    """Other figures are built, but neither laid out nor drawn, which takes a second or two."""
+    save, lay_out = Figure.savefig, ConstrainedLayoutEngine.execute
+
+    def save_if_wanted(figure, *arguments, **options):
+        return save(figure, *arguments, **options) if is_wanted(figure) else None
+
+    def lay_out_if_wanted(engine, figure):
+        return lay_out(engine, figure) if is_wanted(figure) else None
+
+    monkeypatch.setattr(Figure, "savefig", save_if_wanted)
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lay_out_if_wanted)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For a test that looks at no figure, where another test draws figures of the same kinds."""
+    draw_only(monkeypatch, lambda figure: False)
+
+
+@pytest.fixture
+def drawn_once(monkeypatch):
+    """For a test that writes several reports: of figures with the same labels, the first."""
+    first = {}
+
+    def is_first(figure):
+        labels = [(ax.get_title("left"), ax.get_xlabel(), ax.get_ylabel()) for ax in figure.axes]
+        return first.setdefault(tuple(labels), figure) is figure
+
+    draw_only(monkeypatch, is_first)
+
+
+@pytest.fixture
+def few_shuffles(monkeypatch):
+    """For a study whose Markov test is not looked at. Its shuffles take nearly half of the time."""
+    test = partial(analysis.chapman_kolmogorov, shuffles=2)
+    monkeypatch.setattr(analysis, "chapman_kolmogorov", test)
 
 
 @pytest.fixture

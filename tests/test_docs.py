@@ -1,17 +1,20 @@
 """The manual's examples run, its links and options exist, and the public names are pinned."""
 
 import importlib
-import os
 import re
 import shlex
 from pathlib import Path
 
+import matplotlib
 import pytest
+from matplotlib import pyplot
 
+import fastkm as fk
 from fastkm.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG = {"README.md", "scale.md", "steered.md", "tutorial-risk.md", "tutorial-turbine.md"}
 PUBLIC = {
     "fastkm": """Account Accumulator Axis Coefficients CoupledChains Ensemble FastkmWarning
         FitAccount InputError Langevin MarkovChain Paths Run Series SteeredAccount SteeredChain
@@ -41,11 +44,28 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_examples_run(page, python):
-    strict = "import warnings, fastkm; warnings.simplefilter('error', fastkm.FastkmWarning)"
-    code = "\n".join([strict, *blocks(page, "python"), "print('finished')"])
-    assert python(code, env=os.environ | {"MPLBACKEND": "agg"}).endswith("finished")
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # of dask's cluster
+@pytest.mark.usefixtures("undrawn")
+def test_examples_run(page, tmp_path, monkeypatch, fit_steered_once):
+    """A page's examples share their names, and a warning is an error as in any test."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fk, "fit_steered", fit_steered_once)
+    matplotlib.use("agg")
+    code = "\n".join([*blocks(page, "python"), "finished = True"])
+    names = {"__name__": "__main__"}
+    try:
+        exec(compile(code, f"<the examples of {page.name}>", "exec"), names)
+    finally:
+        pyplot.close("all")
+    assert names["finished"]
 
 
 def test_command_lines_parse():

@@ -140,7 +140,9 @@ def test_constructors_check_their_arguments(arguments):
         fk.Run(np.eye(2), 9, seed=1)
 
 
-@pytest.mark.parametrize("kind", ["steered", "coupled", "summary", "equation"])
+@pytest.mark.parametrize(
+    "kind", ["steered", pytest.param("coupled", marks=pytest.mark.slow), "summary", "equation"]
+)
 def test_sealed_files(saved, kind):
     def use():
         found = fk.load(saved / f"{kind}.npz")

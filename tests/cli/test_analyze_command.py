@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import exports
 import fastkm as fk
 import models
 from fastkm import wind
@@ -46,8 +47,12 @@ def test_the_demo(cli, tmp_path):
     with np.load(out / "arrays.npz") as arrays:
         expected = fk.estimate(run, [60, 80], variables=[0, 1]).counts
         np.testing.assert_array_equal(arrays["simulated_joint_counts"], expected)
+    exports.assert_keeps_keys(out / "summary.json", "analyze-summary.json")
+    exports.assert_keeps_arrays(out / "arrays.npz", "analyze-arrays.npz")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("drawn_once", "few_shuffles")
 @pytest.mark.parametrize("command", ["analyze", "estimate"])
 def test_names_stay_text_and_the_printed_command_repeats_the_run(cli, tmp_path, command):
     flags = write(tmp_path / "a b.csv", 25_000, HOSTILE)
@@ -62,6 +67,10 @@ def test_names_stay_text_and_the_printed_command_repeats_the_run(cli, tmp_path, 
     ]
     assert any(cell.startswith("'=cmd") for head in heads for cell in head)
     assert not any(cell.startswith("=") for head in heads for cell in head)
+    if command == "estimate":
+        summary, arrays = tmp_path / "one/summary.json", tmp_path / "one/arrays.npz"
+        exports.assert_keeps_keys(summary, "estimate-summary.json", by_data=["fixed_points"])
+        exports.assert_keeps_arrays(arrays, "estimate-arrays.npz")
 
     again = shlex.split(json.loads((tmp_path / "one/summary.json").read_text())["command"])
     cli(*again[1:], "--out", "two")
@@ -74,6 +83,7 @@ def shuffled_power(values):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "change"), [(120, np.array), (430, np.array), (4000, shuffled_power)]
 )
@@ -102,6 +112,7 @@ def test_bad_commands(cli, arguments, message):
     assert message in cli(*arguments, status=2).stderr
 
 
+@pytest.mark.usefixtures("undrawn", "few_shuffles")
 @pytest.mark.parametrize(("by", "names"), [("turbine", ["T1", "T2"]), ("month", ["2020-01"])])
 def test_comparisons(cli, tmp_path, by, names):
     wide = pd.concat(models.park_table(["T1", "T2"], 1), axis=1, sort=True)
@@ -114,6 +125,8 @@ def test_comparisons(cli, tmp_path, by, names):
     assert rows[0]["energy"] == pytest.approx(wide["T1 power"][:288].sum() / 6000)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("drawn_once", "few_shuffles")
 def test_analyze_by_turbine(cli, data_dir, tmp_path):
     table = pd.read_csv(data_dir / "layouts/four-turbines-dst.csv.gz")
     table = table[table["Wind_turbine_name"] < "R8073"].replace("R80721", "../<b>$x{$")

@@ -18,6 +18,7 @@ from fastkm.files import large
 from wells import assert_is_the_well
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_only_fastkms_own_files_are_replaced(cli, tmp_path):
     np.savetxt(tmp_path / "x.csv", np.sin(np.arange(300)), header="x", comments="")
     command = ("estimate", "x.csv", "--out", ".", "--resamples", "0", "--bins", "4")
@@ -41,6 +42,7 @@ def test_faults_are_found_before_the_work(cli, monkeypatch):
     assert "Permission denied" in cli("fit", "absent.csv", "-o", "m", status=2).stderr
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_bins_chosen_by_the_command(cli):
     np.savetxt(
         "x.csv", models.ornstein_uhlenbeck(20_000, 1, 1, 0.1, seed=1), header="x", comments=""
@@ -49,6 +51,7 @@ def test_bins_chosen_by_the_command(cli):
     assert 6 <= fk.load("fastkm-x-estimate/coefficients.npz").shape[0] <= 45
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize(
     ("noise", "jumps", "expected"), [(0, 0, []), (0.15, 0, ["lag", "memory"]), (0, 1, ["jumps"])]
 )
@@ -72,6 +75,7 @@ def test_the_page_of_an_equation(cli, tmp_path):
     assert_is_the_well(fk.load(tmp_path / "out/equation.npz"), 0.1)
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("name", ["x.h5", "x.nc", "x.zarr"])
 @pytest.mark.parametrize("streamed", [False, True])
 def test_files_of_arrays_in_commands(cli, tmp_path, monkeypatch, name, streamed):

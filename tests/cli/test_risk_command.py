@@ -11,7 +11,7 @@ from pages import HOSTILE, Page
 
 
 def test_a_short_park_with_no_flag(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(fit_steered, "_ROUND_STEPS", 10**6)
+    monkeypatch.setattr(fit_steered, "_ROUND_STEPS", 2 * 10**5)
     monkeypatch.setattr(assessment, "RECORDS", 40)
     park = dict(zip(HOSTILE, models.wind_park(3, 6000, seed=1).values(), strict=True))
     tables = {name: pd.DataFrame(s.values, s.times, s.names) for name, s in park.items()}

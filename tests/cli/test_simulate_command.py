@@ -75,6 +75,7 @@ def test_steered_models(cli, tmp_path, monkeypatch):
     assert "needs --steered" in cli("fit", "park.csv", "--by", "id", "-o", "q", status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("out", "options"),
     [("r.npz", ["--steps", "3e8", "--lags", "1,2"]), ("r.npy", ["--steps", "3e7"])],
@@ -124,6 +125,7 @@ def test_a_command_survives_kills(tmp_path, cli, out, options):
         )
 
 
+@pytest.mark.slow
 def test_a_checkpoint_has_one_user_while_that_lives(cli, tmp_path):
     models.random_chain(9, 1).save("m")
     command = ["simulate", "m", "--steps", "1e14", "--checkpoint", "c"]

@@ -17,7 +17,7 @@ from fastkm.engine import cluster
 from fastkm.moments.reducers import ByState
 
 CHAIN = models.random_chain(25, 1)
-pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ResourceWarning")]
 
 
 @pytest.fixture(scope="module")

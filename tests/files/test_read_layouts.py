@@ -227,6 +227,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     seed=st.integers(0, 10**6),

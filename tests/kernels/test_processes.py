@@ -21,6 +21,8 @@ def job(_=None):
     run = fk.estimate(chain.simulate(10**6, seed=1), 9, threads=2)
     return run.drift.tolist(), fk.estimate(noise, 9, threads=2).drift.tolist()
 """
+UNOPTIMISED = {**os.environ, "NUMBA_OPT": "0"}
+"""It compiles sooner. Only for a process that does not write to the shared cache."""
 
 
 def test_import_loads_nothing_heavy(python):
@@ -39,8 +41,9 @@ print(list(futures.ThreadPoolExecutor(4).map(job, range(8))) == [first] * 8)
     assert python(JOB + code).split() == ["True", "True"]
 
 
+@pytest.mark.slow
 def test_two_processes_on_one_cold_cache(python, tmp_path):
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    env = {**UNOPTIMISED, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     command = [sys.executable, "-c", JOB + "print(job())"]
     racers = [subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) for _ in "ab"]
     outputs = {racer.communicate(timeout=300)[0].strip() for racer in racers}
@@ -48,6 +51,7 @@ def test_two_processes_on_one_cold_cache(python, tmp_path):
     assert outputs == {python(JOB + "print(job())", env=env)}
 
 
+@pytest.mark.slow
 def test_both_forms_of_the_vector_add_give_the_same_bits(python, tmp_path):
     code = """
 import numpy as np, fastkm as fk
@@ -66,6 +70,7 @@ print(*fk.estimate(noise, 2, order=3).diffusion.flat)
     assert float(blended.split()[0]) == pytest.approx((change[:, 0] * change[:, 2] ** 2).mean())
 
 
+@pytest.mark.slow
 def test_nowhere_to_write_a_cache(python):
     code = """
 import tempfile
@@ -76,9 +81,10 @@ import fastkm as fk
 from _fastkm_kernels.cpu import moments
 print(fk.estimate([0, 1, 2, 3], 1).drift[0, 0], type(moments.add_samples._cache).__name__)
 """
-    assert python(code) == "1.0 NullCache"
+    assert python(code, env=UNOPTIMISED) == "1.0 NullCache"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
@@ -105,6 +111,7 @@ n = 10**14; print(flush=True); {call}
             process.kill()
 
 
+@pytest.mark.slow
 def test_the_cache_follows_every_source_and_survives_damage(python, tmp_path):
     shutil.copytree(Path(jit.__file__).parent, tmp_path / "_fastkm_kernels")
     (tmp_path / "_fastkm_kernels/part.py").write_text("VALUE = 1\n")

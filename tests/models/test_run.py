@@ -135,6 +135,7 @@ def test_threads_change_no_bit_of_a_run(sample_chain):
     models.assert_same(one.at_lag(1), fk.estimate(run, [30, 20], variables=[0, 1]), exactly=True)
 
 
+@pytest.mark.slow
 def test_a_real_count_passes_2_to_the_32():
     chain, length = fk.MarkovChain(np.full((2, 2), 0.5)), 2**32 + 10
     result = fk.estimate(chain.simulate(length, seed=1), 1)

@@ -46,10 +46,12 @@ def test_pandas_and_xarray():
 def true_errors(x, quantity, truth, dt):
     results = fk.sweep(x, CANDIDATES, dt=dt)
     points = x[:-1:7, 0]
+    true = truth(points)
     fields = (getattr(km, quantity).ravel()[km.axes[0].index(points)] for km in results)
-    return np.array([np.sqrt(np.mean((field - truth(points)) ** 2)) for field in fields])
+    return np.array([np.sqrt(np.mean((field - true) ** 2)) for field in fields])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A few outliers")
 @pytest.mark.parametrize("process", ["Ornstein-Uhlenbeck", "double well"])
 def test_the_recommendation_is_nearly_the_best(process, record_property):

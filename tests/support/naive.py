@@ -1,10 +1,13 @@
 """The slow, obvious reference that every backend must match. It imports nothing from fastkm."""
 
 import hashlib
+import math
 from bisect import bisect_right
 from fractions import Fraction
+from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 
 
 def splitmix(z):
@@ -31,22 +34,21 @@ def uniforms(seed, stream, first, count):
 
 
 def walk(matrix, steps, seed, start, stream=0, at=0):
-    rows = {}
+    matrix, rows = sparse.csr_array(matrix).sorted_indices(), {}
     states = [start]
     for u in uniforms(seed, stream, at + 1, steps - 1):
         if states[-1] not in rows:
-            row = matrix[[states[-1]]]
-            running = np.cumsum(row.toarray() if hasattr(row, "toarray") else row)
+            row = slice(*matrix.indptr[states[-1] : states[-1] + 2])
+            running, columns = np.cumsum(matrix.data[row]), matrix.indices[row]
             rises = np.flatnonzero(np.diff(running, prepend=0))
-            rows[states[-1]] = (running[rises] / running[-1]).tolist(), rises.tolist()
+            rows[states[-1]] = (running[rises] / running[-1]).tolist(), columns[rises].tolist()
         cumulative, targets = rows[states[-1]]
         states.append(targets[bisect_right(cumulative, u)])
     return np.array(states)
 
 
-def bin_of(x, axis):
-    edges = list(axis.edges)
-    if axis.circular and not edges[0] <= x < edges[-1]:
+def bin_of(x, edges, circular):
+    if circular and not edges[0] <= x < edges[-1]:
         x = edges[0] + (x - edges[0]) % (edges[-1] - edges[0])
         x = edges[0] if x >= edges[-1] else x
     if not edges[0] <= x <= edges[-1]:
@@ -57,15 +59,15 @@ def bin_of(x, axis):
 def increments(values, axes, lag):
     """The increments of the pairs that count, listed by the bin of their start."""
     values = np.asarray(values, float).reshape(len(values), -1)
-    found = {}
-    for start, end in zip(values, values[lag:], strict=False):
-        if not (np.isfinite(start).all() and np.isfinite(end).all()):
+    rows, grid, found = values.tolist(), [(a.edges.tolist(), a.circular) for a in axes], {}
+    for start, end in zip(rows, rows[lag:], strict=False):
+        if not all(map(math.isfinite, start + end)):
             continue
-        cell = tuple(bin_of(x, axis) for x, axis in zip(start, axes, strict=True))
-        change = end - start
-        for k, axis in enumerate(axes):
-            period = axis.edges[-1] - axis.edges[0]
-            while axis.circular and not -period / 2 <= change[k] < period / 2:
+        cell = tuple(bin_of(x, *axis) for x, axis in zip(start, grid, strict=True))
+        change = [b - a for a, b in zip(start, end, strict=True)]
+        for k, (edges, circular) in enumerate(grid):
+            period = edges[-1] - edges[0]
+            while circular and not -period / 2 <= change[k] < period / 2:
                 change[k] -= period * np.sign(change[k])
         if None not in cell:
             found.setdefault(cell, []).append(change)
@@ -76,18 +78,20 @@ def check(result, values, powers=()):
     """Assert that a result's counts and moments are those of `values`, at each of its lags."""
     width = len(result.axes)
     unit = np.eye(width, dtype=int)
-    wanted = [*unit, *(a + b for a in unit for b in unit), *map(np.array, powers)]
+    squares = (a + b for a, b in combinations_with_replacement(unit, 2))
+    wanted = np.array([*unit, *squares, *powers])
     for lag in result.lags:
         found = increments(values, result.axes, lag)
         counts = np.zeros(result.shape, np.int64)
         for cell, changes in found.items():
             counts[cell] = len(changes)
         np.testing.assert_array_equal(result.at_lag(lag).counts, counts)
-        for power in wanted:
-            moment, scale = np.full(result.shape, np.nan), 0.0
-            for cell, changes in found.items():
-                products = (changes**power).prod(axis=1)
-                moment[cell], scale = products.mean(), max(scale, np.abs(products).mean())
+        moments, scales = np.full((len(wanted), *result.shape), np.nan), np.zeros(len(wanted))
+        for cell, changes in found.items():
+            products = (changes ** wanted[:, None]).prod(axis=2)  # powers x pairs
+            moments[:, *cell] = products.mean(axis=1)
+            scales = np.maximum(scales, np.abs(products).mean(axis=1))
+        for power, moment, scale in zip(wanted, moments, scales, strict=True):
             actual = result.moment(power, lag=lag)
             np.testing.assert_allclose(actual, moment, rtol=1e-10, atol=1e-12 * scale)
 

@@ -4,8 +4,11 @@ import numpy as np
 from numba import njit
 from scipy.signal import lfilter
 
+# Each is called with one signature only, as workers that fill a cache at once can mix up several.
+_compiled = njit(cache=True)
 
-@njit
+
+@_compiled
 def _well(rows, dt, rng, a, b, d0, d2):
     parts = max(2, round(dt * a / 0.005))
     out, x, step = np.empty(rows), np.sqrt(a / b), dt / parts
@@ -21,10 +24,10 @@ def _well(rows, dt, rng, a, b, d0, d2):
 
 def well(rows, dt, seed, a=1.0, b=1.0, d0=0.2, d2=0.1):
     """h = a x - b x^3 and D = d0 + d2 x^2. In a well it relaxes at the rate 2 a."""
-    return _well(rows, dt, np.random.default_rng(seed), a, b, d0, d2)
+    return _well(rows, float(dt), np.random.default_rng(seed), *map(float, (a, b, d0, d2)))
 
 
-@njit
+@_compiled
 def _van_der_pol(rows, dt, rng, mu, d):
     parts = max(2, round(dt / 0.005))
     out, x, y, step = np.empty((rows, 2)), 2.0, 0.0, dt / parts
@@ -39,7 +42,7 @@ def _van_der_pol(rows, dt, rng, mu, d):
 
 
 def van_der_pol(rows, dt, seed, mu=1.0, d=0.1):
-    return _van_der_pol(rows, dt, np.random.default_rng(seed), mu, d)
+    return _van_der_pol(rows, float(dt), np.random.default_rng(seed), float(mu), float(d))
 
 
 def relaxing(rows, dt, seed, rate=1.0, d=1.0, jumps=0.0, size=1.0):
@@ -51,7 +54,7 @@ def relaxing(rows, dt, seed, rate=1.0, d=1.0, jumps=0.0, size=1.0):
     return lfilter([1], [1, -kept], kicks)
 
 
-@njit
+@_compiled
 def _spreading(rows, dt, rng):
     out, x, step = np.empty(rows), 0.0, dt / 2
     for row in range(rows):
@@ -63,4 +66,4 @@ def _spreading(rows, dt, rng):
 
 def spreading(rows, dt, seed):
     """h = -x and D = 0.5 + 0.2 x^2, whose values follow Student's t with six degrees of freedom."""
-    return _spreading(rows, dt, np.random.default_rng(seed))
+    return _spreading(rows, float(dt), np.random.default_rng(seed))

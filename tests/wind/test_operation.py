@@ -1,6 +1,7 @@
 """Stops and curtailment planted in the sample, and what a turbine's findings make of them."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,13 @@ ROWS_PER_DAY = 144
 
 
 @pytest.fixture(scope="module")
-def turbine():
-    return wind.load_sample()
+def turbine(sample_turbine):
+    return sample_turbine
+
+
+@pytest.fixture(scope="module")
+def unrestricted(turbine):
+    return wind.classify(turbine)
 
 
 def analyzed(series, **options):
@@ -45,16 +51,22 @@ def planted(series, kind):
     return series.replace(values=np.column_stack([speed, changed, direction])), when, state
 
 
+@pytest.fixture(scope="module")
+def study_of(turbine):
+    return cache(lambda kind: analyzed(planted(turbine, kind)[0]))
+
+
+@pytest.mark.usefixtures("few_shuffles")
 @pytest.mark.parametrize(
     "kind",
     ["stopped 55 %", "stopped 80 %", "idling", "every fifth day", "two months", "every night"],
 )
-def test_planted_restrictions(turbine, kind):
+def test_planted_restrictions(turbine, unrestricted, study_of, kind):
     series, when, state = planted(turbine, kind)
-    study = analyzed(series)
+    study = study_of(kind)
     lost = np.nan_to_num(turbine.values[:, 1] - series.values[:, 1])
     flagged = getattr(study.operation, state)
-    before = getattr(wind.classify(turbine), state)
+    before = getattr(unrestricted, state)
     slack = 2 if "80" in kind else 1  # a fifth of the days has few rows at full load
     assert flagged[lost > 100].mean() > 0.93
     assert (flagged & ~before)[~when & (turbine.values[:, 0] > 4)].mean() < 0.002
@@ -88,9 +100,10 @@ def test_the_clean_sample_and_its_energy(turbine):
     assert next(model_checks(study))[0].startswith("Verdict: for single steps")
 
 
-def test_gaps_are_not_zeros(turbine):
+@pytest.mark.usefixtures("few_shuffles")
+def test_gaps_are_not_zeros(turbine, study_of):
     values = planted(turbine, "idling")[0].values.copy()
-    whole = analyzed(turbine.replace(values=values))
+    whole = study_of("idling")
     values[np.arange(len(values)) // (5 * ROWS_PER_DAY) % 2 == 1] = np.nan
     half = analyzed(turbine.replace(values=values))
     assert half.yields[-1].data_share == pytest.approx(0.5, abs=0.01)
@@ -100,6 +113,7 @@ def test_gaps_are_not_zeros(turbine):
     )
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_made_up_turbines(data_dir):
     with pytest.warns(fk.FastkmWarning, match="stuck"):
         night = analyzed(wind.read_turbine(data_dir / "cases/night-derated.csv"))
@@ -111,6 +125,7 @@ def test_made_up_turbines(data_dir):
     assert np.abs(mast.curves["reconstructed"](speeds) - 2000 * (speeds / 12) ** 3).max() < 50
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_an_anemometer_that_feels_more_than_the_rotor():
     speed = models.weibull_wind(100_000, 9, seed=2)
     series, curve = models.turbine(speed, 2)
@@ -121,6 +136,7 @@ def test_an_anemometer_that_feels_more_than_the_rotor():
     assert np.sqrt(np.mean(error**2)) < 0.01 * 3000
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_a_spike_and_a_single_week(turbine):
     values = turbine.values.copy()
     values[500, 0] = 90

@@ -9,6 +9,7 @@ from fastkm import analysis
 pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
 
 
+@pytest.mark.slow
 def test_intervals_cover_known_coefficients():
     axis, decay = fk.Axis(8, -1.6, 1.6), np.exp(-0.1)
     x = axis.edges[:-1, None] + np.linspace(0, 0.4, 401)
@@ -27,6 +28,7 @@ def test_intervals_cover_known_coefficients():
     assert np.mean(covered, axis=(0, 2)) == pytest.approx([0.95, 0.95], abs=0.03)
 
 
+@pytest.mark.slow
 def test_intervals_through_a_refit_cover_a_known_chain():
     truth, covered = models.birth_death(6, 0.3, 0.25), []
     axis = [fk.Axis(6, -0.5, 5.5)]

@@ -7,8 +7,7 @@ import fastkm as fk
 import processes
 import rates
 import sites
-from fastkm import analysis, wind
-from fastkm.report.turbine import checks as turbine_checks
+from fastkm import analysis
 from fastkm.report.turbine import statements
 
 OU = "Ornstein-Uhlenbeck"
@@ -25,6 +24,7 @@ def test_fixed_points_allow_for_the_bins(bins):
     assert (false <= 5, found >= 95) == (True, True)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_covers():
     *coverage, false, found = rates.rate(rates.bootstrap, 30, OU, 2 * 10**4)
     assert coverage[:2] == pytest.approx([95, 95], abs=3)
@@ -39,6 +39,7 @@ def test_few_blocks_widen_an_interval():
         analysis.bootstrap(processes.relaxing(2000, 0.02, 1), lambda r: r.estimate(5).drift, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lag"), [("Van der Pol", 1), (OU, 1), (OU, 10)])
 def test_the_markov_test(name, lag):
     false, power = rates.rate(rates.markov, 60, name, 5000, lag)
@@ -62,6 +63,7 @@ def test_the_finite_time_error_beyond_its_range():
         analysis.finite_time_error(km)
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
     series, curve = sites.record("Weibull", sites.YEAR, 1)
     study, speeds = sites.analysed(series, 39, 1), np.linspace(3, 12, 9001)
@@ -78,13 +80,3 @@ def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
     assert "may be off by 0.25" in " ".join(lead for lead, _ in statements.findings(study))
     with pytest.raises(fk.InputError, match="rated_power"):
         study.method_error("rated")
-
-
-def test_the_papers_chain_is_said_to_end_lulls_too_soon(sample):
-    study = wind.analyze(sample, steps=10**6, resamples=0)
-    said = dict(turbine_checks.model_checks(study))
-    assert (
-        "long lulls are too short" in said["Verdict: for single steps, yes; for long spells, no."]
-    )
-    assert said["Lulls."].startswith("The chain ends them too soon")
-    assert "forgets too soon: after 72.0 h" in said["Memory."]

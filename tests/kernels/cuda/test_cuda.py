@@ -44,6 +44,7 @@ def moments(periods, order=2, single=False):
     return device.source(["moments.cu"], 256, **device.moment_defines(periods, order, single))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arch", [75, 80, 90])
 def test_nvrtc_compiles_every_kernel(cupy, arch):
     lean = [device.source(["deliver.cu"], 256)]

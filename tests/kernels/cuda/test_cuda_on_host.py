@@ -21,9 +21,12 @@ from contract import CHAINS, Contract
 from cuda_host import LIMITS, AtOnce, HostCupy, LaunchError
 from fastkm.engine import backends, cluster
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux"
+    ),
+]
 FILES = "model.cuh", "steered.cuh", "walk.cu", "deliver.cu", "moments.cu"
 ADDRESS, THREAD = "address,undefined", "thread"
 
@@ -171,7 +174,7 @@ class TestLauncher:
         assert chosen("dense", 10) == "gpu"
         assert backends.choose("cpu", None).name == "cpu"
 
-    def test_info_and_bench_see_the_device(self, cupy, cli):
+    def test_info_and_bench_see_the_device(self, cupy, cli, undrawn):
         assert "host stand-in" in cli("info").stdout
         text = cli("bench", "--sizes", "500", "--threads", "1").stdout
         assert text.count(" gpu ") == 3

@@ -101,7 +101,10 @@ def test_exact_coefficients_against_dense_matrix_powers():
     assert result.counts is None
     change = chain.values[None] - chain.values[:, None]
     change[..., 1] = (change[..., 1] + 3.5) % 7 - 3.5
-    cells = [tuple(map(naive.bin_of, row, axes)) for row in chain.values]
+    cells = [
+        tuple(naive.bin_of(x, a.edges, a.circular) for x, a in zip(row, axes, strict=True))
+        for row in chain.values
+    ]
     for lag in result.lags:
         flow = chain.stationary[:, None] * np.linalg.matrix_power(chain.matrix.toarray(), lag)
         for powers in ([1, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 1], [0, 0, 4], [0, 3, 0]):

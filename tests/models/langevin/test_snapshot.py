@@ -61,6 +61,7 @@ def test_the_digest_follows_the_value_alone(kind):
     assert not one.unknown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["typed vectorize", "enum", "module"])
 def test_a_function_that_is_defined_anew(kind, tmp_path):
     first, second = (steady(defined(kind, value)["drift"]) for value in (2.0, 3.0))
@@ -70,6 +71,7 @@ def test_a_function_that_is_defined_anew(kind, tmp_path):
         fk.estimate(second.simulate(9, seed=1, start=0), AXIS, checkpoint=tmp_path / "c")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", READ_LATE)
 def test_a_global_of_a_function_that_is_called(kind):
     scope = defined(kind, 2.0)

@@ -65,16 +65,27 @@ def scratch():
     return folder
 
 
-@cache
-def built(code, sanitizer, linked=True):
-    """The server is compiled once, as it takes several times as long as a kernel file."""
+def compiled(sanitizer, code, out, *options):
+    """The file `out`, in a folder of its own."""
     folder = Path(tempfile.mkdtemp(dir=scratch()))
     (folder / "main.cpp").write_text(code)
     flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-pthread", "-fno-sanitize-recover=all"]
-    flags += [f"-fsanitize={sanitizer}", f"-I{Path(__file__).parent}"]
-    flags += [built('#include "server.cpp"', sanitizer, False) if linked else "-c"]
-    subprocess.run(["g++", *flags, "main.cpp", "-o", "main.o"], cwd=folder, check=True)
-    return folder / "main.o"
+    flags += [f"-fsanitize={sanitizer}", *options, f"-I{Path(__file__).parent}"]
+    subprocess.run(["g++", *flags, "main.cpp", "-o", out], cwd=folder, check=True)
+    return folder / out
+
+
+@cache
+def common_options(sanitizer):
+    """The server and the header take longer than a kernel file, so they are compiled once."""
+    server = compiled(sanitizer, '#include "server.cpp"', "server.o", "-c")
+    header = compiled(sanitizer, '#include "runtime.h"', "runtime.h.gch", "-xc++-header")
+    return server, f"-I{header.parent}"
+
+
+@cache
+def built(code, sanitizer):
+    return compiled(sanitizer, code, "main", *common_options(sanitizer))
 
 
 class Program:

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import exports
 import fastkm as fk
 import naive
 from blocks import walker_of
@@ -23,8 +24,8 @@ def quick():
 
 
 @pytest.fixture(scope="module")
-def risk():
-    return wind.risk(wind.load_sample(), years=200, seed=1)
+def risk(sample_turbine):
+    return wind.risk(sample_turbine, years=200, seed=1)
 
 
 def test_the_figures_are_those_of_the_stored_years(risk):
@@ -76,11 +77,12 @@ def test_a_failed_check_marks_its_figure(risk, tmp_path):
     energy = json.loads((tmp_path / "summary.json").read_text())["annual_energy"]
     assert energy["unit"] == "MWh"
     assert energy["p99"] < energy["p90"] < energy["weather_only"]["p90"] < energy["p50"]
+    exports.assert_keeps_keys(tmp_path / "summary.json", "risk-summary.json")
     assert walker_of(fk.load(tmp_path / "model.npz")).digest() == walker_of(risk.model).digest()
 
 
-def test_a_broken_record_gets_no_annual_figures():
-    series = wind.load_sample()
+def test_a_broken_record_gets_no_annual_figures(sample_turbine):
+    series = sample_turbine
     broken = series.replace(
         values=np.where(np.arange(len(series))[:, None] % 40 < 18, np.nan, series.values)
     )
@@ -89,8 +91,8 @@ def test_a_broken_record_gets_no_annual_figures():
     assert "too broken" in str(found.left_out)
 
 
-def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately():
-    past = wind.load_sample().select([0, 1])[:30_000]
+def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately(sample_turbine):
+    past = sample_turbine.select([0, 1])[:30_000]
     forecaster, values = Forecaster(fk.fit_steered(past, [30, 40]), past), past.values.copy()
     idle = values[:, 1] < 0
     values[idle, 1] = -0.001  # in the same cell

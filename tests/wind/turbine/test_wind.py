@@ -5,6 +5,7 @@ from scipy import stats
 import fastkm as fk
 import models
 from fastkm import analysis, wind
+from fastkm.report.turbine import checks as turbine_checks
 from fastkm.wind import rated
 
 SPEEDS = np.arange(4, 13.01, 0.5)
@@ -12,8 +13,8 @@ NAMEPLATE = 2050  # kW, of the sample turbine
 
 
 @pytest.fixture(scope="module")
-def study():
-    return wind.analyze(wind.load_sample(), steps=10**6)
+def study(sample_turbine):
+    return wind.analyze(sample_turbine, steps=10**6)
 
 
 def rms(study, curve):
@@ -58,6 +59,15 @@ def test_the_bootstrap_dwarfs_the_error_of_a_run(study):
     assert np.nanmedian(ratio) == pytest.approx(np.sqrt(10**6 / 104_593), rel=0.3)
 
 
+def test_the_papers_chain_is_said_to_end_lulls_too_soon(study):
+    said = dict(turbine_checks.model_checks(study))
+    assert (
+        "long lulls are too short" in said["Verdict: for single steps, yes; for long spells, no."]
+    )
+    assert said["Lulls."].startswith("The chain ends them too soon")
+    assert "forgets too soon: after 72.0 h" in said["Memory."]
+
+
 def test_the_weibull_fit_against_scipy(study):
     speed = study.series.values[:, 0]
     shape, _, scale = stats.weibull_min.fit(speed[speed > 0], floc=0)
@@ -69,6 +79,7 @@ def test_the_weibull_fit_against_scipy(study):
     assert climate.mode == pytest.approx(grid[np.argmax(climate.density(grid))], abs=1e-3)
 
 
+@pytest.mark.usefixtures("few_shuffles")
 @pytest.mark.parametrize(
     ("scale", "cut_in", "rated_speed", "rated_power"),
     [(9, 3, 12, 3000), (7, 2.5, 10, 0.8), (11, 4, 16, 8e6)],
@@ -84,6 +95,7 @@ def test_other_turbines(scale, cut_in, rated_speed, rated_power):
     assert curve(study.regions.rated_speed) == pytest.approx(0.95 * rated_power, rel=0.01)
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_three_fixed_points_are_found_where_they_exist():
     speed = analysis.simulate_sde(
         lambda v: -0.003 * (v - 4) * (v - 9) * (v - 13),
@@ -106,6 +118,7 @@ def test_three_fixed_points_at_partial_load_give_no_rated_speed(study):
     assert rated.paper_points(points, study.curves["iec"]) == []
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_stops_and_ranges_are_counted():
     series, _ = models.turbine(models.weibull_wind(30_000, 9, seed=1), 1)
     values = series.values.copy()
@@ -128,6 +141,7 @@ def test_the_iec_bins_follow_the_unit():
     np.testing.assert_allclose(wind.iec_curve(scaled).power, wind.iec_curve(series).power)
 
 
+@pytest.mark.usefixtures("few_shuffles")
 def test_a_turbine_that_never_reaches_rated_power():
     series, _ = models.turbine(models.weibull_wind(30_000, 3, seed=1), 1)
     study = wind.analyze(series, steps=100, resamples=0)
