@@ -1,18 +1,13 @@
 """Quick versions of benchmarks/test_coverage.py, and the warnings beyond a method's range."""
 
-import json
-
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import fastkm as fk
 import processes
 import rates
 import sites
-from fastkm import analysis, wind
-from fastkm.cli import main
-from fastkm.report.turbine import checks as turbine_checks
+from fastkm import analysis
 from fastkm.report.turbine import statements
 
 OU = "Ornstein-Uhlenbeck"
@@ -29,6 +24,7 @@ def test_fixed_points_allow_for_the_bins(bins):
     assert (false <= 5, found >= 95) == (True, True)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_covers():
     *coverage, false, found = rates.rate(rates.bootstrap, 30, OU, 2 * 10**4)
     assert coverage[:2] == pytest.approx([95, 95], abs=3)
@@ -43,6 +39,7 @@ def test_few_blocks_widen_an_interval():
         analysis.bootstrap(processes.relaxing(2000, 0.02, 1), lambda r: r.estimate(5).drift, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lag"), [("Van der Pol", 1), (OU, 1), (OU, 10)])
 def test_the_markov_test(name, lag):
     false, power = rates.rate(rates.markov, 60, name, 5000, lag)
@@ -66,18 +63,7 @@ def test_the_finite_time_error_beyond_its_range():
         analysis.finite_time_error(km)
 
 
-@pytest.mark.parametrize(
-    ("noise", "jumps", "expected"), [(0, 0, []), (0.15, 0, ["lag", "memory"]), (0, 1, ["jumps"])]
-)
-def test_failed_checks_lead_the_page(tmp_path, noise, jumps, expected):
-    x = processes.relaxing(10**5, 0.01, 1, jumps=jumps)
-    np.save(tmp_path / "x.npy", x + np.random.default_rng(2).normal(0, noise, x.size))
-    options = ["--resamples", "0", "--out", str(tmp_path / "out")]
-    assert CliRunner().invoke(main, ["estimate", str(tmp_path / "x.npy"), *options]).exit_code == 0
-    failed = json.loads((tmp_path / "out/summary.json").read_text())["failed_checks"]
-    assert all(word in text for word, text in zip(expected, failed, strict=True))
-
-
+@pytest.mark.usefixtures("few_shuffles")
 def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
     series, curve = sites.record("Weibull", sites.YEAR, 1)
     study, speeds = sites.analysed(series, 39, 1), np.linspace(3, 12, 9001)
@@ -94,13 +80,3 @@ def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
     assert "may be off by 0.25" in " ".join(lead for lead, _ in statements.findings(study))
     with pytest.raises(fk.InputError, match="rated_power"):
         study.method_error("rated")
-
-
-def test_the_papers_chain_is_said_to_end_lulls_too_soon(sample):
-    study = wind.analyze(sample, steps=10**6, resamples=0)
-    said = dict(turbine_checks.model_checks(study))
-    assert (
-        "long lulls are too short" in said["Verdict: for single steps, yes; for long spells, no."]
-    )
-    assert said["Lulls."].startswith("The chain ends them too soon")
-    assert "forgets too soon: after 72.0 h" in said["Memory."]

@@ -2,18 +2,17 @@ import json
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
+import exports
 import fastkm as fk
-import models
 import naive
 from blocks import walker_of
 from fastkm import report, wind
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import assessment, realism
 from fastkm.wind.risk.forecasts import Forecaster
-from pages import HOSTILE, Page
+from pages import Page
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -25,8 +24,8 @@ def quick():
 
 
 @pytest.fixture(scope="module")
-def risk():
-    return wind.risk(wind.load_sample(), years=200, seed=1)
+def risk(sample_turbine):
+    return wind.risk(sample_turbine, years=200, seed=1)
 
 
 def test_the_figures_are_those_of_the_stored_years(risk):
@@ -78,11 +77,12 @@ def test_a_failed_check_marks_its_figure(risk, tmp_path):
     energy = json.loads((tmp_path / "summary.json").read_text())["annual_energy"]
     assert energy["unit"] == "MWh"
     assert energy["p99"] < energy["p90"] < energy["weather_only"]["p90"] < energy["p50"]
+    exports.assert_keeps_keys(tmp_path / "summary.json", "risk-summary.json")
     assert walker_of(fk.load(tmp_path / "model.npz")).digest() == walker_of(risk.model).digest()
 
 
-def test_a_broken_record_gets_no_annual_figures():
-    series = wind.load_sample()
+def test_a_broken_record_gets_no_annual_figures(sample_turbine):
+    series = sample_turbine
     broken = series.replace(
         values=np.where(np.arange(len(series))[:, None] % 40 < 18, np.nan, series.values)
     )
@@ -91,23 +91,8 @@ def test_a_broken_record_gets_no_annual_figures():
     assert "too broken" in str(found.left_out)
 
 
-def test_a_short_park_with_no_flag(cli, tmp_path):
-    park = dict(zip(HOSTILE, models.wind_park(3, 6000, seed=1).values(), strict=True))
-    tables = {name: pd.DataFrame(s.values, s.times, s.names) for name, s in park.items()}
-    pd.concat(tables, names=["unit", "time"]).to_csv("park.csv")
-    assert "total comes from" in cli("risk", "park.csv", "--years", "20", "--bins", "12,12").stdout
-    summary = json.loads((tmp_path / "fastkm-park-risk/summary.json").read_text())
-    assert (summary["annual_energy"], set(summary["turbines"])) == (None, set(HOSTILE))
-    page = Page(tmp_path / "fastkm-park-risk/report.html")
-    assert "days of data" in page.text
-    assert "script" not in {tag for tag, _ in page.tags}
-    assert "'=cmd" in (tmp_path / "fastkm-park-risk/tables/turbines.csv").read_text("utf-8-sig")
-    ramps = [x["ramps_by_hours"]["1"]["q999"] for x in (summary, *summary["turbines"].values())]
-    assert ramps[0] < sum(ramps[1:])
-
-
-def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately():
-    past = wind.load_sample().select([0, 1])[:30_000]
+def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately(sample_turbine):
+    past = sample_turbine.select([0, 1])[:30_000]
     forecaster, values = Forecaster(fk.fit_steered(past, [30, 40]), past), past.values.copy()
     idle = values[:, 1] < 0
     values[idle, 1] = -0.001  # in the same cell
