@@ -2,11 +2,14 @@
 
 from fastkm.base.errors import FastkmWarning, InputError
 from fastkm.base.version import VERSION as __version__
+from fastkm.data.account import Account
 from fastkm.data.axis import Axis
-from fastkm.data.series import Account, Series, Trajectories
+from fastkm.data.series import Series
+from fastkm.data.trajectories import Trajectories
 from fastkm.files import read
+from fastkm.models.chain.account import FitAccount
 from fastkm.models.chain.fit import fit
-from fastkm.models.chain.model import FitAccount, MarkovChain
+from fastkm.models.chain.model import MarkovChain
 from fastkm.models.langevin.model import Langevin
 from fastkm.models.run import Ensemble, Paths, Run
 from fastkm.models.steered.fit import fit_coupled, fit_steered

@@ -11,7 +11,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.coverage import held_out_coverage
 from fastkm.analysis.checks.fidelity import compare_autocorrelation
 from fastkm.analysis.checks.measured import axes_of
-from fastkm.base.errors import FastkmWarning
+from fastkm.base.errors import PartitionWarning
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.engine.sources import as_source, joined
@@ -45,8 +45,7 @@ def _wasserstein(ordered: Array, values: Array, weights: Array) -> float:
 def _quiet_fit(data: Any, bins: binning.Bins, variables: Any, estimator: str) -> MarkovChain:
     """Without the warnings of too many or too few cells, which a sweep tries on purpose."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not connected", FastkmWarning)
-        warnings.filterwarnings("ignore", ".*beside its cells", FastkmWarning)
+        warnings.simplefilter("ignore", PartitionWarning)
         return fit(data, bins, variables=variables, estimator=estimator)
 
 

@@ -19,14 +19,18 @@ class FastkmWarning(UserWarning):
     """The result stands, but deserves a look."""
 
 
-def warn(message: str) -> None:
+class PartitionWarning(FastkmWarning):
+    """A chain's cells do not suit its data. A comparison of partitions shows that in figures."""
+
+
+def warn(message: str, category: type[FastkmWarning] = FastkmWarning) -> None:
     """Warn at the first line outside fastkm, which is the one the user can change."""
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, FastkmWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
@@ -39,7 +43,7 @@ def noting_warnings(earlier: tuple[str, ...]) -> Iterator[list[str]]:
     distinct = {str(warning.message): warning.category for warning in caught}
     for message, category in distinct.items():
         warnings.warn(message, category, stacklevel=_CALLER_OF_THE_BLOCK)
-        if category is FastkmWarning:
+        if issubclass(category, FastkmWarning):
             noted.append(message)
 
 

@@ -13,7 +13,8 @@ import click
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
-from fastkm.data.series import Account, Series
+from fastkm.data.account import Account
+from fastkm.data.series import Series
 
 if TYPE_CHECKING:
     from fastkm.wind import Study

@@ -66,7 +66,8 @@ def estimate(
     files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
     """Estimate drift and diffusion from any table of series, and plot them."""
-    from fastkm.analysis.checks.table import study_equation, study_table
+    from fastkm.analysis.checks.table import study_table
+    from fastkm.analysis.equations.study import study_equation
     from fastkm.report.page.folder import Folder
     from fastkm.report.table.report import TABLE_FILES, write_table_report
     from fastkm.report.table.statements import findings

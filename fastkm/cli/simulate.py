@@ -13,7 +13,7 @@ from fastkm.base.errors import InputError
 from fastkm.base.extras import extra
 from fastkm.cli import options as shared
 from fastkm.cli.tabular import DEFAULT_BINS
-from fastkm.data.series import positions
+from fastkm.data.variables import positions
 from fastkm.engine import export
 from fastkm.saved import MODELS
 

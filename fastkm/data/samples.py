@@ -14,7 +14,7 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.devices import shared_with_cupy
 from fastkm.data.frames import frame_series, is_labelled, lazy_columns
-from fastkm.data.labels import Labels as Labels
+from fastkm.data.labels import Labels
 from fastkm.data.lazy import Lazy, is_lazy
 from fastkm.data.series import Series
 from fastkm.data.trajectories import Trajectories

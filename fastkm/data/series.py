@@ -15,11 +15,9 @@ from numpy.typing import ArrayLike
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data.account import Account as Account
+from fastkm.data.account import Account
 from fastkm.data.times import SECOND, duration
-from fastkm.data.trajectories import Trajectories as Trajectories
-from fastkm.data.variables import default_names as default_names
-from fastkm.data.variables import positions as positions
+from fastkm.data.variables import default_names, positions
 
 _ROUNDING = 1e-9
 """Of a step. A row this near to an end of a period is taken to be at that end."""

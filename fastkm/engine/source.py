@@ -16,8 +16,8 @@ from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array, Transitions
 from fastkm.base import checks, storage
 from fastkm.data.axis import Axis
-from fastkm.data.samples import Labels
-from fastkm.data.series import positions
+from fastkm.data.labels import Labels
+from fastkm.data.variables import positions
 from fastkm.engine import backends
 from fastkm.engine.block import Block
 from fastkm.engine.decoded import StateValues, by_column

@@ -15,7 +15,7 @@ from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis
 from fastkm.data.samples import as_samples
-from fastkm.data.series import Trajectories
+from fastkm.data.trajectories import Trajectories
 from fastkm.engine.block import Block
 from fastkm.engine.executor import Executor
 from fastkm.engine.measured import Measured

@@ -10,9 +10,12 @@ import numpy as np
 from _fastkm_kernels.rows import Rows
 from fastkm.base import checks
 from fastkm.base.errors import InputError
+from fastkm.data.account import Account
+from fastkm.data.labels import Labels
 from fastkm.data.lazy import WINDOW_VALUES, Lazy
-from fastkm.data.samples import Labels, Samples
-from fastkm.data.series import Account, Series, positions
+from fastkm.data.samples import Samples
+from fastkm.data.series import Series
+from fastkm.data.variables import positions
 from fastkm.engine.measured import Measured
 from fastkm.engine.sources import Streamed
 from fastkm.files import clocks, read

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.engine.source import Source
 
 _SAME_STEP = 1e-6

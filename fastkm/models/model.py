@@ -9,7 +9,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.engine.walker import Origin, Walker
 
 

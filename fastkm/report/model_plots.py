@@ -11,7 +11,8 @@ from matplotlib.collections import PolyCollection
 from fastkm.analysis.checks.fidelity import Comparison
 from fastkm.analysis.checks.measured import axes_of
 from fastkm.analysis.checks.stationarity import Stationarity
-from fastkm.data.series import Series, positions
+from fastkm.data.series import Series
+from fastkm.data.variables import positions
 from fastkm.models.chain.model import MarkovChain
 from fastkm.report.page.canvas import CHAIN, DATA, FAINT, label, label_plane, legend
 from fastkm.report.page.wording import clock, titled

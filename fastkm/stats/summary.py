@@ -9,7 +9,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
-from fastkm.data.series import positions
+from fastkm.data.variables import positions
 from fastkm.engine.executor import Executor
 from fastkm.engine.identity import Identity, Vague
 from fastkm.engine.reducer import Together

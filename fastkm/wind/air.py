@@ -5,7 +5,8 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data.series import Account, Series
+from fastkm.data.account import Account
+from fastkm.data.series import Series
 
 STANDARD_DENSITY = 1.225  # kg / m³
 _GAS_CONSTANT = 287.05  # J / (kg K), of dry air

@@ -6,9 +6,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
+from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges
-from fastkm.data.series import Account, Series
+from fastkm.data.series import Series
 
 ROLES = ("speed", "power", "direction")
 SPEED, POWER, DIRECTION = range(len(ROLES))

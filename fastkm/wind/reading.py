@@ -10,8 +10,9 @@ import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.errors import InputError
+from fastkm.data.account import Account
 from fastkm.data.axis import wrap_change
-from fastkm.data.series import Account, Series
+from fastkm.data.series import Series
 from fastkm.wind import air
 from fastkm.wind.conventions import (
     DIRECTION,

@@ -10,8 +10,8 @@ from fastkm.analysis.checks.measured import axes_of, source_for
 from fastkm.base import checks
 from fastkm.data.axis import cell_numbers
 from fastkm.engine.sources import joined
-from fastkm.models.chain.fit import pair_codes
 from fastkm.models.chain.model import MarkovChain
+from fastkm.models.chain.states import pair_codes
 
 _MOST_FOLDS = 1000
 

@@ -13,7 +13,7 @@ from fastkm.analysis.checks.measured import axes_of, source_like
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, cell_numbers, shape_of, wrap_change
-from fastkm.data.series import positions
+from fastkm.data.variables import positions
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, joined

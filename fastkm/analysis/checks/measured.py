@@ -6,11 +6,11 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, cell_numbers
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source
-from fastkm.models.chain.fit import lookup
 from fastkm.models.chain.model import MarkovChain
+from fastkm.models.chain.states import lookup
 from fastkm.models.matching import check_step, matched
 
 

@@ -11,13 +11,9 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.checks.left_out import LeftOut as LeftOut
+from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.checks.markov import ChapmanKolmogorov, chapman_kolmogorov, diffusion_by_lag
 from fastkm.analysis.equations.jumps import Jumps, jumps
-from fastkm.analysis.equations.study import EquationStudy as EquationStudy
-from fastkm.analysis.equations.study import Passage as Passage
-from fastkm.analysis.equations.study import across_range as across_range
-from fastkm.analysis.equations.study import study_equation as study_equation
 from fastkm.analysis.fields.fixed_points import FixedPoint, fixed_points
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.intervals.resample import Resample

@@ -19,7 +19,7 @@ from fastkm.analysis.equations.profiles import draw_profile
 from fastkm.analysis.equations.terms import Basis, Terms, total
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.models.langevin.model import Langevin
 
 _SUBSTEPS_IN_A_RELAXATION = 100

@@ -10,8 +10,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.measured import source_for
-from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS as FEWEST_BLOCKS
-from fastkm.analysis.intervals.block_length import default_block
+from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS, default_block
 from fastkm.analysis.intervals.block_sums import Draw, Measurements
 from fastkm.analysis.intervals.refit import Refitter
 from fastkm.analysis.intervals.resample import Resample

@@ -9,11 +9,12 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.measured import axes_of, states_of
 from fastkm.analysis.intervals.block_sums import Draw, RowSums
 from fastkm.base.errors import InputError
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.models.chain import structure
-from fastkm.models.chain.fit import largest_class, lookup, pair_codes
 from fastkm.models.chain.likelihood import Likelihood
 from fastkm.models.chain.model import MarkovChain, fitted_chain
+from fastkm.models.chain.states import lookup, pair_codes
+from fastkm.models.chain.structure import largest_class
 
 _EM_TOLERANCE = 1e-3
 """Far looser than that of a fit, as there is one of these for each resample."""

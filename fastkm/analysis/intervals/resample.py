@@ -14,8 +14,8 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.intervals.block_sums import Draw, Measurements
 from fastkm.analysis.intervals.refit import Refitter
 from fastkm.data import binning
-from fastkm.data.samples import Labels
-from fastkm.data.series import positions
+from fastkm.data.labels import Labels
+from fastkm.data.variables import positions
 from fastkm.models.chain.model import MarkovChain
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.request import Request

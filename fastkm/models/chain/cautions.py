@@ -3,7 +3,7 @@
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import warn
+from fastkm.base.errors import PartitionWarning, warn
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.models.chain.model import MarkovChain
@@ -92,5 +92,6 @@ def warn_if_coarse(chain: MarkovChain, source: Source) -> None:
             warn(
                 f"The steps of {chain.names[k]!r} are small beside its cells, so the chain's "
                 f"diffusion is about {fitted / measured:.2g} times the data's, and its drift is "
-                "off too. Use more bins, or a longer lag=."
+                "off too. Use more bins, or a longer lag=.",
+                PartitionWarning,
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base.errors import InputError, PartitionWarning, warn
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.engine.executor import Executor
@@ -83,7 +83,8 @@ def _warn_if_many_lost(lost: int, rows: int) -> None:
     if lost > max(_NOTABLE_LOST_SHARE * rows, _NOTABLE_LOST_ROWS):
         warn(
             f"{lost:,} of {rows:,} rows lie in states that are not connected to "
-            "the rest, and are left out of the chain. Fewer bins would keep more."
+            "the rest, and are left out of the chain. Fewer bins would keep more.",
+            PartitionWarning,
         )
 
 

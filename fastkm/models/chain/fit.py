@@ -12,13 +12,10 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
 from fastkm.models.chain.account import FitAccount
 from fastkm.models.chain.cautions import warn_if_coarse, warn_if_unlike
-from fastkm.models.chain.counting import count_steps as count_steps
+from fastkm.models.chain.counting import count_steps
 from fastkm.models.chain.likelihood import Estimate, Likelihood, objective
 from fastkm.models.chain.model import MarkovChain, fitted_chain
-from fastkm.models.chain.states import lookup as lookup
-from fastkm.models.chain.states import pair_codes as pair_codes
-from fastkm.models.chain.states import state_means as state_means
-from fastkm.models.chain.structure import largest_class as largest_class
+from fastkm.models.chain.states import state_means
 
 ESTIMATORS = ("two-step", "one-step")
 _TOLERANCE = 1e-8

@@ -18,7 +18,7 @@ from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.chain import matrices, structure
-from fastkm.models.chain.account import FitAccount as FitAccount
+from fastkm.models.chain.account import FitAccount
 from fastkm.models.chain.walker import PlainWalker
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run

@@ -13,8 +13,8 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, warn
 from fastkm.data.axis import Axis
-from fastkm.data.samples import Labels
-from fastkm.data.series import default_names
+from fastkm.data.labels import Labels
+from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Form, Functions, walls_of

@@ -14,7 +14,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.engine.walker import Origin
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states

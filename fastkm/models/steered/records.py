@@ -9,7 +9,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import limits
 from fastkm.base.errors import InputError
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.engine.sources import as_source, joined

@@ -14,7 +14,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, axes_arrays, axes_from, cell_numbers
-from fastkm.models.chain.fit import lookup
+from fastkm.models.chain.states import lookup
 from fastkm.models.chain.structure import entry_rows
 
 MOST_MEMORIES = 6

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import jinja2
 
 from fastkm.base.version import VERSION
-from fastkm.data.series import Account
+from fastkm.data.account import Account
 
 
 @dataclass

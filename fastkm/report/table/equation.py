@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastkm.analysis import Equation, Jumps
-from fastkm.analysis.checks.table import EquationStudy, Passage, across_range
+from fastkm.analysis.equations.study import EquationStudy, Passage, across_range
 from fastkm.base.storage import to_bytes
 from fastkm.report.page.canvas import panels, png
 from fastkm.report.page.html import Section

@@ -3,7 +3,8 @@
 from itertools import combinations, islice
 from typing import Any
 
-from fastkm.analysis.checks.table import EquationStudy, TableStudy
+from fastkm.analysis.checks.table import TableStudy
+from fastkm.analysis.equations.study import EquationStudy
 from fastkm.base.storage import to_bytes
 from fastkm.moments.coefficients import Coefficients
 from fastkm.report import field_plots, model_plots

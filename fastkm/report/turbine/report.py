@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from fastkm.analysis.checks.table import LeftOut
+from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.base.storage import FilePath
 from fastkm.report.page.canvas import png
 from fastkm.report.page.fixed_points import fixed_point_table

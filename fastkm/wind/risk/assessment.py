@@ -8,8 +8,9 @@ import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.errors import naming, noting_warnings
+from fastkm.data.account import Account
 from fastkm.data.ranges import Ranges
-from fastkm.data.series import Account, Series
+from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredChain

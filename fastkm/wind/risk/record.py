@@ -5,8 +5,9 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.base.errors import InputError, warn
+from fastkm.data.account import Account
 from fastkm.data.ranges import Ranges, restrict
-from fastkm.data.series import Account, Series
+from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.models.steered.model import SteeredChain
 from fastkm.stats.summary import summarize

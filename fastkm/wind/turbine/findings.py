@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.checks.table import LeftOut
+from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.fields.relation import Relation, major_axis_curve
 from fastkm.analysis.intervals.block_sums import Measurements, RowSums
 from fastkm.analysis.intervals.resample import Resample

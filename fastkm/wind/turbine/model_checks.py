@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastkm import analysis
-from fastkm.analysis.checks.table import LeftOut
+from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.data.series import Series
 from fastkm.models.run import Run
 from fastkm.moments.coefficients import Coefficients

@@ -10,14 +10,16 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
+from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.checks.measured import axes_of
-from fastkm.analysis.checks.table import LeftOut
-from fastkm.analysis.intervals.bootstrap import FEWEST_BLOCKS, Bootstrap
+from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS
+from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, noting_warnings, warn
+from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges, restrict
-from fastkm.data.series import Account, Series
+from fastkm.data.series import Series
 from fastkm.engine import backends
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.run import Run

@@ -7,7 +7,7 @@ import models
 from _fastkm_kernels.protocol import Sums
 from fastkm import analysis
 from fastkm.analysis.fields import relation
-from fastkm.data.samples import Labels
+from fastkm.data.labels import Labels
 from fastkm.moments.request import Request
 
 CORRELATED = np.array([[1.0, 0.6], [0.6, 0.5]])
