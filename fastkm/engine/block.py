@@ -10,6 +10,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.scratch import Scratch
 from fastkm.engine.decoded import Decoded
 
 
@@ -28,6 +29,8 @@ class Block:
     """Tracks x rows, if the source has states."""
     counts: Array | None = None
     """The use of each exit from these rows, for each track in turn, if that was asked for."""
+    scratch: Scratch = field(default_factory=Scratch)
+    """Its pieces share it, so a thread must be done with one before it takes the next."""
     _last_total: dict[tuple[int, ...], Array] = field(default_factory=dict)
 
     def values(self, threads: int) -> Array:
@@ -39,7 +42,7 @@ class Block:
         return self.rows.host(0, self.size)
 
     def total(self, columns: tuple[int, ...]) -> Array:
-        """The sum of some columns in all rows, as float64. It is shared, so it must not be changed.
+        """The sum of some columns in all rows, as float64. It must be neither changed nor kept.
 
         The last one is kept, as several statistics in a row tend to be of one variable.
         """
@@ -49,10 +52,11 @@ class Block:
         return self._last_total[columns]
 
     def _summed(self, columns: tuple[int, ...]) -> Array:
+        total = self.scratch.array("total", (len(self.rows),), np.float64)
         if isinstance(self.rows.array, Decoded):
-            return self.rows.array.total(columns)
+            return self.rows.array.total(columns, total)
         rows = self.rows.host(0, len(self.rows))
-        total = rows[:, columns[0]].astype(np.float64)
+        total[:] = rows[:, columns[0]]
         with np.errstate(invalid="ignore"):  # inf - inf is a gap, as each of them was
             for column in columns[1:]:
                 total += rows[:, column]
@@ -69,6 +73,7 @@ class Block:
             while first < end:
                 size = min(grain - at % grain, end - first)
                 rows = self.rows.between(first, min(first + size + reach, member_ends))
-                yield Block(self.member + number, at, size, ends_here and first + size == end, rows)
+                last = ends_here and first + size == end
+                yield Block(self.member + number, at, size, last, rows, scratch=self.scratch)
                 first += size
                 at += size

@@ -73,11 +73,11 @@ class Decoded:
         list(ordered_map(fill, range(0, len(values), _ROWS_FOR_A_THREAD), threads))
         return values
 
-    def total(self, columns: Sequence[int]) -> Array:
-        """The sum of some columns."""
+    def total(self, columns: Sequence[int], total: Array) -> Array:
+        """Write the sum of some columns to `total`, and return that."""
         tables = by_column(self.tables)
         first, *others = (tables[column] for column in columns)
-        total = np.asarray(Decoded(self.states, [first]))[:, 0]
+        Decoded(self.states, [first])._fill(total[:, None])
         for track, values in others:
             host.add_decoded(self.states[track], values.ravel(), total)
         return total
