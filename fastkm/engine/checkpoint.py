@@ -107,7 +107,7 @@ class Checkpoint:
         if isinstance(found, _OtherJob):
             raise InputError(
                 f"The checkpoint {os.fspath(self.path)} is from {found.difference}. Repeat its "
-                "settings, or use another file."
+                "settings to resume it. To start afresh, delete it or use another file."
             )
         return found
 

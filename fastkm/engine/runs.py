@@ -12,7 +12,6 @@ import numpy as np
 
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.draws import keys_for
-from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows
 from fastkm.base import checks, storage
@@ -145,8 +144,8 @@ class Runs(Source):
     # Serving blocks
 
     def work(self, needs: Needs, rows: int) -> backends.Walks | None:
-        model = self.walker.kernel_model
-        if isinstance(model, Dynamics):  # a user's functions are compiled for the host alone
+        model = self.walker.device_model
+        if model is None:
             return None
         block_rows = min(rows, needs.block_rows or self.block_rows) if needs.rows else rows
         abreast = self._abreast(block_rows, self.members)

@@ -9,12 +9,28 @@ from fastkm.engine.source import Source
 
 _SAME_STEP = 1e-6
 """How far two time steps may differ, for their size, from rounding alone."""
+_SPELLINGS = {
+    "m/s": ("ms-1", "ms**-1", "ms^-1", "ms⁻¹", "m.s-1", "m/sec", "mps"),
+    "km/h": ("kmh", "kph", "kmh-1"),
+    "kn": ("kt", "kts", "knot", "knots"),
+    "w": ("watt", "watts"),
+    "kw": ("kilowatt", "kilowatts"),
+    "MW": ("Mw", "mw", "megawatt", "megawatts", "Megawatt"),
+    "°": ("deg", "degree", "degrees"),
+}
+_USUAL_SPELLING = {other: usual for usual, others in _SPELLINGS.items() for other in others}
 
 
 def _spelling(unit: str) -> str:
     """Case and spaces do not count, but for the case that tells milli from mega."""
     compact = unit.replace(" ", "")
-    return compact if compact[:1] in "mM" and "/" not in compact else compact.lower()
+    written = compact if compact[:1] in "mM" and "/" not in compact else compact.lower()
+    return _USUAL_SPELLING.get(written, written)
+
+
+def same_unit(one: str, other: str) -> bool:
+    """One that is not known is taken to be the other."""
+    return not (one and other) or _spelling(one) == _spelling(other)
 
 
 def _columns(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[str] | list[int] | None:
@@ -44,7 +60,7 @@ def matched(source: Source, wanted: Labels, data: str, other: str) -> Source:
     chosen = source.select(columns)
     own = chosen.labels
     for name, unit, expected in zip(own.names, own.units, wanted.units, strict=True):
-        if unit and expected and _spelling(unit) != _spelling(expected):
+        if not same_unit(unit, expected):
             raise InputError(
                 f"{data} has {name!r} in {unit}, but {other} has it in {expected}. Convert the "
                 "values, or if the two mean the same, change the name with replace(units=)."

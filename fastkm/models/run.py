@@ -336,7 +336,10 @@ class Run(Paths):
     def __getitem__(self, rows: Any) -> Run:
         runs = self._runs
         if not isinstance(rows, slice) and not runs.tables:
-            return [self][rows]  # a Langevin path is also its own only member
+            # A run without states also counts as an ensemble of one, which has only itself.
+            if operator.index(rows) not in (0, -1):
+                raise IndexError("A single run has one member.")
+            return self
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise InputError(
                 f"A run takes a slice of rows without a step, such as run[:100], not {rows!r}. The "

@@ -151,3 +151,9 @@ def summarize(
     signals = [Signal(Variable.of(selected, own), selected, whole_axis) for own in columns]
     results = executor.run(selected, _Statistics(given, signals)).result
     return Summary(zip(statistics, results, strict=True))
+
+
+def result_of(source: Any, statistic: Statistic) -> Any:
+    """`summarize`, for a single statistic."""
+    (result,) = summarize(source, {"only": statistic}).values()
+    return result

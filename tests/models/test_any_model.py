@@ -140,6 +140,14 @@ def test_the_checks_of_a_run(make, tmp_path):
     np.testing.assert_allclose(found.means, data.values.reshape(10, 500, -1).mean(axis=1))
 
 
+def test_a_random_walk_is_seldom_called_stationary():
+    walks = fk.Langevin(lambda x: 0.0, lambda x: 1.0, dt=1).ensemble(40, 2000, seed=1, start=0)
+    assert sum(analysis.stationarity(run).stationary for run in walks) < 10
+    np.testing.assert_array_equal(
+        analysis.stationarity(walks).means, analysis.stationarity(walks[0]).means
+    )
+
+
 def test_stationarity_of_an_equation():
     assert analysis.stationarity(SLOW.simulate(10**5, seed=1, start=0)).stationary
     climbing = fk.Langevin(lambda x: 0.01, lambda x: 1e-4, dt=1)

@@ -19,7 +19,7 @@ from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, joined
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.run import Paths
-from fastkm.stats.summary import summarize
+from fastkm.stats.summary import result_of
 
 _DAY = 86_400
 _HOURS = 24
@@ -83,7 +83,7 @@ class _Sources(NamedTuple):
 
 
 def _result(source: Any, statistic: Any) -> Any:
-    return summarize(source, {"": statistic})[""]
+    return result_of(source, statistic)
 
 
 def _shares(axes: tuple[Axis, ...], batches: Iterable[tuple[Array, Array | None]]) -> Array:

@@ -10,7 +10,7 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.engine.sources import as_source
 from fastkm.models.model import long_run_means
-from fastkm.models.run import Run
+from fastkm.models.run import Paths
 from fastkm.stats.summary import summarize
 
 _FEWEST_WINDOWS = 4
@@ -36,7 +36,8 @@ class Stationarity:
     score : float
         The largest t statistic, over the variables, of a trend or of an offset from `expected`.
     stationary : bool
-        Whether that is within chance at the 0.1 % level.
+        Whether that is within chance at the 0.1 % level. Where the stationary mean is not known,
+        neighbouring windows must also be no more alike than chance allows.
     """
 
     means: Array
@@ -45,7 +46,7 @@ class Stationarity:
     stationary: bool
 
 
-def _window_means(run: Run, windows: int) -> Array:
+def _window_means(run: Paths, windows: int) -> Array:
     source = as_source(run, most_variables=limits.COLUMNS)
     width = len(source.labels.names)
     # Any function of a steady run is steady, so a direction's plain mean serves as well.
@@ -54,13 +55,26 @@ def _window_means(run: Run, windows: int) -> Array:
     return np.column_stack([own.means[:windows] for own in summarize(plain, wanted).values()])
 
 
-def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
+def _wanders(means: Array) -> bool:
+    """Whether neighbouring means are alike, as a random walk's are (von Neumann's ratio)."""
+    from scipy.special import ndtri
+
+    count, width = means.shape
+    squares = ((means - means.mean(axis=0)) ** 2).sum(axis=0)
+    steps = (np.diff(means, axis=0) ** 2).sum(axis=0)
+    varies = squares > count * (_ROUNDING * np.abs(means).max(axis=0)) ** 2
+    alikeness = 1 - steps[varies] / (2 * squares[varies])
+    by_chance = np.sqrt((count - 2) / (count**2 - 1))
+    return bool((alikeness > ndtri(1 - _LEVEL / width) * by_chance).any())
+
+
+def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
     """Whether a run's window means hold steady at the stationary mean. Uses constant memory.
 
     Parameters
     ----------
     run : Run
-        Of any model.
+        Of any model. Of an ensemble, the first member is judged.
     windows : int
         Into how many the run is cut.
 
@@ -70,8 +84,8 @@ def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
     """
     from scipy.special import stdtrit
 
-    if not isinstance(run, Run):
-        raise InputError(f"stationarity needs a single run, such as ensemble[0], not {run!r:.60}.")
+    if not isinstance(run, Paths):
+        raise InputError(f"stationarity needs a run of a model, not {run!r:.60}.")
     windows = checks.whole(windows, "windows", _FEWEST_WINDOWS, run.steps)
     means = _window_means(run, windows)
     overall = means.mean(axis=0)
@@ -88,4 +102,5 @@ def stationarity(run: Run, *, windows: int = 20) -> Stationarity:
     offset = abs(overall - expected) * windows**0.5
     score = float((np.maximum(trend, offset) / np.maximum(scatter, least_scatter)).max())
     bound = stdtrit(freedom, 1 - _LEVEL / (_TESTS_OF_A_VARIABLE * len(expected)))
-    return Stationarity(means, expected, score, bool(score < bound))
+    is_steady = score < bound and (known is not None or not _wanders(means))
+    return Stationarity(means, expected, score, bool(is_steady))

@@ -10,7 +10,7 @@ from fastkm.analysis.intervals.block_sums import Measurements
 from fastkm.base import limits
 from fastkm.base.errors import warn
 from fastkm.engine.source import Source
-from fastkm.stats.summary import summarize
+from fastkm.stats.summary import result_of
 
 FEWEST_BLOCKS = 20
 """A default block is shortened to leave this many."""
@@ -33,7 +33,7 @@ def _first_below(data: Any, k: int, lags: Array) -> int:
 
     If none is, their number.
     """
-    found = summarize(data, {"": stats.Autocorrelation(k, lags)})[""]
+    found = result_of(data, stats.Autocorrelation(k, lags))
     return int(np.append(found.correlations > 1 / np.e, False).argmin())
 
 

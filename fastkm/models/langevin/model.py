@@ -124,11 +124,11 @@ class Langevin(Model):
         first = self._first_readings
         changed = [name for name, now in snapshot.readings.items() if first.get(name, now) != now]
         if changed:
-            name = changed[0]
             warn(
                 f"drift or diffusion reads {checks.listed(changed)}, which has changed since the "
-                "model was made. This run uses the value that it has now. To keep a value with "
-                f"a model, make it a default, as in lambda x, {name}={name}: ..."
+                "model was made, or reads a value that has. This run uses the value as it is now. "
+                "To keep a number with a model, make it a default, as in lambda x, a=a: ..., and "
+                "pass it on to the functions that need it."
             )
 
     def _walker(self, form: Form, point: Array) -> LangevinWalker:

@@ -13,15 +13,25 @@ import pickle
 import secrets
 import site
 import sys
+import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Number
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-_LIBRARIES = {"numpy", "scipy", "numba", "_fastkm_kernels", *sys.stdlib_module_names} - {"__main__"}
-"""What these offer is known by its name, as no user changes it."""
+from fastkm.base.errors import InputError
+
+_LIBRARIES = {"numpy", "scipy", "numba", "_fastkm_kernels"}
+"""What these and Python's own modules offer is known by its name, as no user changes it."""
+_PYTHONS_OWN = (
+    sysconfig.get_path("stdlib"),
+    sysconfig.get_config_var("DESTSHARED") or sys.base_prefix,
+)
+_first_seen: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+"""For each object whose machine code Numba keeps for ever, a digest of what that was made from."""
 
 
 class _Copy(NamedTuple):
@@ -53,34 +63,64 @@ def _code_content(code: Any) -> Any:
     return [code.co_code, code.co_names, code.co_argcount, arguments, constants]
 
 
+def _looked_up(code: CodeType) -> set[str]:
+    """The names that it may look up on a module: as attributes, or as texts for `getattr`."""
+    texts = {own for part in _codes(code) for own in part.co_consts if isinstance(own, str)}
+    return texts.union(_names(code, "LOAD_ATTR", "LOAD_METHOD"))
+
+
+def _is_a_library(module: ModuleType) -> bool:
+    package = module.__name__.partition(".")[0]
+    if package not in sys.stdlib_module_names:
+        return package in _LIBRARIES
+    # A user's own wave.py or profile.py has such a name too.
+    spec = module.__spec__
+    return bool(spec) and (not spec.has_location or spec.origin.startswith(_PYTHONS_OWN))  # type: ignore[union-attr]
+
+
 def _is_of_a_library(value: Any) -> bool:
     if isinstance(value, np.ufunc):  # which knows no module
         homes = np, sys.modules.get("scipy.special")
         return any(getattr(home, value.__name__, None) is value for home in homes)
     if isinstance(value, ModuleType):
-        return value.__name__.partition(".")[0] in _LIBRARIES
+        return _is_a_library(value)
     home = sys.modules.get(getattr(value, "__module__", None) or "")
     if home is None or not _is_of_a_library(home):
         return False
     return getattr(home, getattr(value, "__name__", ""), None) is value
 
 
-def _is_compiled_from_its_code(function: FunctionType) -> bool:
-    """Not if Numba was given another implementation of it, or if it is some package's Python."""
+def _overloads(function: FunctionType) -> list[Any]:
+    """The functions that give Numba its implementations of this one."""
     from numba.core.registry import cpu_target
 
     cpu_target.typing_context.refresh()
     try:
         templates = cpu_target.typing_context.resolve_value_type(function).templates
     except Exception:  # it is not known to Numba at all
+        return []
+    return [getattr(template, "_overload_func", None) for template in templates]
+
+
+def _is_compiled_from_its_code(function: FunctionType) -> bool:
+    """Not if Numba was given another implementation of it, or if it is some package's Python."""
+    overloads = _overloads(function)
+    if not overloads:
         return not function.__code__.co_filename.startswith(tuple(site.getsitepackages()))
     # `register_jitable` is an overload too, but with the function itself.
-    sources = (getattr(template, "_overload_func", None) for template in templates)
-    return all("register_jitable" in getattr(own, "__qualname__", "") for own in sources)
+    return all("register_jitable" in getattr(own, "__qualname__", "") for own in overloads)
+
+
+def _kept_by_numba(value: Any) -> list[FunctionType]:
+    """The Python behind a jitclass or an overload, of which no fresh copy can be compiled."""
+    if isinstance(value, FunctionType):
+        return [own for own in _overloads(value) if isinstance(own, FunctionType)]
+    methods = getattr(getattr(value, "class_type", None), "jit_methods", {})
+    return [method.py_func for method in methods.values()]
 
 
 class Snapshot:
-    """Of some functions.
+    """Of some functions, which may lie `within` jitclasses or overloads that are being looked at.
 
     Attributes
     ----------
@@ -92,16 +132,29 @@ class Snapshot:
         The kinds of object that they use and whose content cannot be digested.
     """
 
-    def __init__(self, functions: Sequence[Callable[..., Any]]) -> None:
+    def __init__(
+        self, functions: Sequence[Callable[..., Any]], within: tuple[Any, ...] = ()
+    ) -> None:
+        self._within = within
         self.readings: dict[str, str] = {}
         self.unknown: list[str] = []
         self._being_copied: list[tuple[Any, Any]] = []
         self._done: dict[Any, _Copy] = {}
         self._fixed: dict[Any, tuple[Callable[[Any], object], list[Any]]] = {}
+        self._attributes: set[str] = set()
+        self._has_modules = False
         copies = [self._outermost(function) for function in functions]
+        # A module may be handed on to a function that was met later, and looks up more on it.
+        known = 0
+        while self._has_modules and known < len(self._attributes):
+            known = len(self._attributes)
+            self._done.clear()
+            self._fixed.clear()
+            copies = [self._outermost(function) for function in functions]
         self._done.clear()
         self._copies = [copy.value for copy in copies]
-        self.digest = secrets.token_hex(8) if self.unknown else _hashed([c.content for c in copies])
+        self._content = _hashed([copy.content for copy in copies])
+        self.digest = secrets.token_hex(8) if self.unknown else self._content
 
     def copies(self) -> list[Callable[..., Any]]:
         """Only now are those with fixed signatures compiled, as the digest alone often will do."""
@@ -127,10 +180,9 @@ class Snapshot:
         plain = getattr(function, "py_func", function)
         if isinstance(plain, FunctionType):
             return self._function(plain, function, lambda copy: copy)
-        return self._copy(function, ())
+        return self._copy(function)
 
-    def _copy(self, value: Any, attributes: Sequence[str]) -> _Copy:
-        """`attributes` are the names that may be looked up on it."""
+    def _copy(self, value: Any) -> _Copy:
         from numba.core.dispatcher import Dispatcher
         from numba.core.types import Type
         from numba.np.ufunc.dufunc import DUFunc
@@ -139,25 +191,25 @@ class Snapshot:
             if value is original:  # a function that calls itself, or modules that hold each other
                 return _Copy(copy, ["again", depth])
         if isinstance(value, enum.Enum):
-            own = self._copy(value.value, attributes).content
-            return _Copy(value, [self._copy(type(value), attributes).content, value.name, own])
+            own = self._copy(value.value).content
+            return _Copy(value, [self._copy(type(value)).content, value.name, own])
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             content = [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
             return _Copy(value.copy(), content)
         if isinstance(value, Number | str | bytes | np.dtype | Type | slice | None):
             return _Copy(value, repr(value))
         if isinstance(value, tuple):
-            return self._tuple(value, attributes)
+            return self._tuple(value)
         if _is_of_a_library(value):
             return _Copy(value, [getattr(value, "__module__", None), value.__name__])
         if isinstance(value, type) and issubclass(value, enum.Enum):
             members = tuple((name, member.value) for name, member in value.__members__.items())
-            return _Copy(value, [value.__name__, self._copy(members, attributes).content])
+            return _Copy(value, [value.__name__, self._copy(members).content])
         if isinstance(value, type) and hasattr(value, "_fields"):  # a class of named tuples
-            defaults = self._copy(tuple(value._field_defaults.values()), attributes)  # type: ignore[attr-defined]
+            defaults = self._copy(tuple(value._field_defaults.values()))  # type: ignore[attr-defined]
             return _Copy(value, [value._fields, defaults.content])
         if isinstance(value, ModuleType):
-            return self._module(value, attributes)
+            return self._module(value)
         if isinstance(value, Dispatcher):
             return self._jitted(value)
         if isinstance(value, DUFunc) and (inner := getattr(value, "_dispatcher", None)):
@@ -165,20 +217,35 @@ class Snapshot:
         if isinstance(value, FunctionType) and _is_compiled_from_its_code(value):
             return self._function(value, value, _compiler({}))
         self.unknown.append(type(value).__name__)
+        self._refuse_if_stale(value)
         return _Copy(value, id(value))
 
-    def _tuple(self, value: Any, attributes: Sequence[str]) -> _Copy:
-        items = [self._copy(item, attributes) for item in value]
+    def _refuse_if_stale(self, value: Any) -> None:
+        functions = _kept_by_numba(value)
+        if not functions:
+            return
+        if value in self._within:  # a method that names its own class
+            return
+        content = Snapshot(functions, (*self._within, value))._content
+        if _first_seen.setdefault(value, content) != content:
+            raise InputError(
+                f"{value.__name__} reads a value that has changed since a model first used it, and "
+                "Numba would run its old machine code. Define it anew, or pass the value to it."
+            )
+
+    def _tuple(self, value: Any) -> _Copy:
+        items = [self._copy(item) for item in value]
         fields = getattr(value, "_fields", None)
         make = tuple if fields is None else value._make
         return _Copy(make(item.value for item in items), [fields, [i.content for i in items]])
 
-    def _module(self, module: ModuleType, attributes: Sequence[str]) -> _Copy:
+    def _module(self, module: ModuleType) -> _Copy:
         # Under its own name, a pickle would refer to the original.
         copy = ModuleType(f"{module.__name__} as it was")
         self._being_copied.append((module, copy))
-        used = [name for name in attributes if name in vars(module)]
-        copies = {name: self._copy(vars(module)[name], attributes) for name in used}
+        self._has_modules = True
+        used = sorted(self._attributes & vars(module).keys())
+        copies = {name: self._copy(vars(module)[name]) for name in used}
         self._being_copied.pop()
         vars(copy).update({name: own.value for name, own in copies.items()})
         return _Copy(copy, [[name, own.content] for name, own in copies.items()])
@@ -210,11 +277,11 @@ class Snapshot:
         if self._being_copied and original in self._done:  # so that it is compiled only once
             return self._done[original]
         code = function.__code__
-        attributes = _names(code, "LOAD_ATTR", "LOAD_METHOD")
+        self._attributes |= _looked_up(code)
         scope = {"__name__": function.__module__, "__builtins__": builtins}
         cells = tuple(CellType() for _ in code.co_freevars)
-        defaults = self._copy(function.__defaults__, attributes)
-        keywords = self._copy(tuple((function.__kwdefaults__ or {}).items()), attributes)
+        defaults = self._copy(function.__defaults__)
+        keywords = self._copy(tuple((function.__kwdefaults__ or {}).items()))
         copy = FunctionType(code, scope, function.__name__, defaults.value, cells)
         copy.__kwdefaults__ = dict(keywords.value) or None
         compiled = compiler(copy)
@@ -223,11 +290,11 @@ class Snapshot:
         read = {}
         for name in _names(code, "LOAD_GLOBAL"):
             if name in function.__globals__:
-                read[name] = self._copy(function.__globals__[name], attributes)
+                read[name] = self._copy(function.__globals__[name])
                 scope[name] = read[name].value
         for name, old, new in zip(code.co_freevars, function.__closure__ or (), cells, strict=True):
             if old != CellType():  # which a name that is yet to be set is
-                read[name] = self._copy(old.cell_contents, attributes)
+                read[name] = self._copy(old.cell_contents)
                 new.cell_contents = read[name].value
         self._being_copied.pop()
 

@@ -34,6 +34,7 @@ class LangevinWalker(Walker):
     model_in_version_1: Any
 
     merges = False
+    device_model = None  # a user's functions are compiled for the host alone
     fewest_abreast = FEWEST_ABREAST
 
     def __post_init__(self) -> None:

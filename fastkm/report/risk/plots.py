@@ -12,7 +12,7 @@ from fastkm.report.model_plots import plot_series
 from fastkm.report.page.canvas import ACCENT, CHAIN, DATA, FAINT, label, legend, panels
 from fastkm.report.page.wording import number, titled
 from fastkm.report.risk.statements import record_years
-from fastkm.stats.summary import summarize
+from fastkm.stats.summary import result_of
 from fastkm.wind import Risk
 from fastkm.wind.conventions import POWER, energy_scale
 from fastkm.wind.risk.outlook import MONTH_COVER
@@ -33,7 +33,7 @@ _YEARS_FOR_DAILY_MEANS = 0.3
 def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
     """The record's months or years that are nine tenths full, and their energy with gaps filled."""
     series = risk.series
-    found = summarize(series, {"": stats.Windows(POWER, period, cover=MONTH_COVER)})[""]
+    found = result_of(series, stats.Windows(POWER, period, cover=MONTH_COVER))
     known = np.isfinite(found.means)
     energies = found.means * found.lengths * energy_scale(series)[0]
     return series.times[found.starts[known]].astype(f"M8[{period[0].upper()}]"), energies[known]
@@ -184,7 +184,7 @@ def records(risk: Risk) -> Figure:
         ("Measured", "Synthetic"),
         strict=True,
     ):
-        means = summarize(series, {"": stats.Windows(0, daily)})[""].means
+        means = result_of(series, stats.Windows(0, daily)).means
         plot_series(ax, series.replace(values=means, dt=series.dt * daily), color=colour)
         ax.set_title(f"{title}, daily means" if daily > 1 else title, loc="left", fontsize=11)
     return figure

@@ -10,7 +10,7 @@ from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.models.steered.model import SteeredChain
-from fastkm.stats.summary import summarize
+from fastkm.stats.summary import result_of
 from fastkm.wind import rated
 from fastkm.wind.conventions import POWER, SPEED, by_role, speed_and_power, with_evident_units
 from fastkm.wind.curves import iec_curve
@@ -59,7 +59,7 @@ def rated_power_of(series: Series) -> float:
 def _daily_coverage(known: Array, dt: float) -> Array:
     """The share of each day's rows that are known."""
     day = min(steps_in(24, dt), known.size)
-    return summarize(known, {"": stats.Windows(0, day)})[""].means
+    return result_of(known, stats.Windows(0, day)).means
 
 
 def doubt(series: Series, chain: SteeredChain, mean: Check) -> str:

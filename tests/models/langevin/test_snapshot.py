@@ -1,6 +1,7 @@
 """A run has the values that its functions read when it was made, and never older machine code."""
 
 import enum
+import importlib.util
 import pickle
 import types
 from collections import namedtuple
@@ -90,7 +91,7 @@ def test_a_loop_that_is_compiled_later_has_the_values_of_its_run():
 
 def test_models_that_are_made_in_a_loop():
     late = [steady(lambda x: rate) for rate in (2.0, 3.0)]  # noqa: B023
-    with pytest.warns(fk.FastkmWarning, match=r"'rate', which has changed.*rate=rate"):
+    with pytest.warns(fk.FastkmWarning, match=r"'rate', which has changed.*a=a"):
         assert second_row(late[0]) == 3
     assert second_row(late[1]) == 3
     bound = [steady(lambda x, rate=rate: rate) for rate in (2.0, 3.0)]
@@ -129,3 +130,39 @@ f = numba.njit(fastmath={"nsz", "arcp", "afn"})(lambda x: x in {"a", "b", "c"})
 print(Snapshot([lambda x: f(np.cos(sin(x)))]).digest)
 """
     assert python(code) == python(code)
+
+
+def test_a_module_that_is_named_like_one_of_pythons(tmp_path):
+    (tmp_path / "wave.py").write_text("rate = 2.0")
+    own = importlib.util.module_from_spec(
+        importlib.util.spec_from_file_location("wave", tmp_path / "wave.py")
+    )
+    digests = set()
+    for own.rate in 2.0, 3.0:
+        digests.add(Snapshot([lambda x: own.rate]).digest)
+    assert len(digests) == 2
+
+
+def test_a_module_that_is_handed_on():
+    own = types.ModuleType("own")
+    helper = numba.njit(lambda module: module.rate)
+    for own.rate in 2.0, 3.0:
+        assert second_row(steady(lambda x: helper(own))) == own.rate
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "def stub(x): ...\noverload(stub)(lambda x: lambda x: VALUE)\ndrift = lambda x: stub(x)",
+        "@jitclass\nclass J:\n def __init__(self): J\n def f(self): return VALUE\n"
+        "drift = lambda x: J().f()",
+    ],
+)
+def test_code_that_numba_keeps_is_refused_once_it_is_stale(code):
+    scope = TOOLS | {"VALUE": 2.0, "overload": overload, "jitclass": numba.experimental.jitclass}
+    exec(code, scope)
+    steady(scope["drift"])
+    steady(scope["drift"])
+    scope["VALUE"] = 3.0
+    with pytest.raises(fk.InputError, match="old machine code"):
+        steady(scope["drift"])

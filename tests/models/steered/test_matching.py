@@ -6,6 +6,7 @@ import pytest
 import fastkm as fk
 import models
 from fastkm import analysis
+from fastkm.models.matching import same_unit
 from fastkm.models.steered.records import Record, common_record
 
 PARK = {name: series.select([0, 1]) for name, series in models.wind_park(3, 3000, seed=1).items()}
@@ -59,3 +60,11 @@ def test_the_data_that_a_run_goes_on_from(data_dir):
     ):
         with pytest.raises(fk.InputError, match="'P_avg' in MW, but the model has it in kW"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "is_same"),
+    [("m s-1", "m/s", True), ("kilowatt", "kW", True), ("MW", "mW", False), ("kt", "m/s", False)],
+)
+def test_spellings_of_units(one, other, is_same):
+    assert same_unit(one, other) is is_same
