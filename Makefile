@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow bench coverage lint wheel clean
+.PHONY: demo test test-slow bench backtest coverage lint wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/fastkm demo
@@ -18,7 +18,10 @@ test-slow: $(VENV)/.quantecon
 	$(PYTEST) -m slow $(ARGS)
 
 bench: $(VENV)/.with-bench
-	$(BIN)/pytest benchmarks -q --benchmark-quiet -o faulthandler_timeout=0 --ignore-glob '*_coverage*' $(ARGS)
+	$(BIN)/pytest benchmarks -q --benchmark-quiet -o faulthandler_timeout=0 --ignore-glob '*_coverage*' --ignore-glob '*_backtest*' $(ARGS)
+
+backtest: $(VENV)/.with-bench
+	FASTKM_RECORDS=$(RECORDS) OPENBLAS_NUM_THREADS=1 $(BIN)/pytest benchmarks/test_backtest.py -q -o faulthandler_timeout=0 $(ARGS)
 
 coverage: $(VENV)/.with-bench
 	$(BIN)/pytest benchmarks/test_coverage*.py -q --benchmark-quiet -o faulthandler_timeout=0 $(ARGS)

@@ -26,8 +26,8 @@ Builder: TypeAlias = Callable[[Header, dict[str, Array]], Loaded]
 
 FORMAT_VERSIONS = {
     "model": 1,
-    "steered": 1,
-    "coupled": 1,
+    "steered": 2,
+    "coupled": 2,
     "coefficients": 1,
     "sweep": 1,
     "summary": 1,

@@ -42,6 +42,13 @@ def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str,
     "--by", metavar="COLUMN", help="The column that names a park's turbines.  [default: found]"
 )
 @shared.reading
+@click.option(
+    "--long-term",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Many years of wind, such as a reanalysis: a speed, or u and v. Repeat for its parts.",
+)
 @shared.folder
 @click.option("--years", type=shared.whole_number, default=10_000, metavar="N", help="To simulate.")
 @click.option(
@@ -78,12 +85,20 @@ def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str,
 @click.option(
     "--rated-power", type=float, metavar="P", help="Of one turbine.  [default: from its curve]"
 )
+@click.option(
+    "--annual-spread",
+    type=float,
+    default=0.045,
+    metavar="SHARE",
+    help="The least standard deviation of the annual mean speed, as a share of it.",
+)
 @shared.seed
 @shared.threads
 def risk(
     files: tuple[Path, ...],
     sample: bool,
     by: str | None,
+    long_term: tuple[Path, ...],
     out: Path | None,
     force: bool,
     **options: Any,
@@ -93,24 +108,31 @@ def risk(
     from fastkm.report.page.folder import Folder
     from fastkm.report.risk.report import RISK_FILES
     from fastkm.report.risk.statements import findings
-    from fastkm.wind.sample import SAMPLE_CREDIT
+    from fastkm.wind.sample import LONG_TERM_CREDIT, SAMPLE_CREDIT, sample_path
 
     if bool(files) == sample:
         raise click.UsageError("Give FILE..., or --sample.")
-    files = files or (wind.sample_path(),)
+    files = files or (sample_path(),)
     folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
     Folder(folder, force).check(RISK_FILES)
     data = _turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
     turbines = data if isinstance(data, dict) else {"": data}
     for name, series in turbines.items():
         click.echo(f"{name}: {series.account}" if name else series.account)
-    found = wind.risk(data, progress=True, status=shared.status, **options)
+    found = wind.risk(
+        data, long_term=long_term or None, progress=True, status=shared.status, **options
+    )
+    if found.long_term:
+        click.echo(f"Long-term record: {found.long_term.reference.account}")
     shared.status("Drawing the report")
+    credits = [SAMPLE_CREDIT] if sample else []
+    if sample_path(long_term=True).name in {path.name for path in long_term}:
+        credits.append(LONG_TERM_CREDIT)
     path = report.write_risk_report(
         found,
         folder,
         title=f"Production risk of {'the sample turbine' if sample else files[0].name}",
-        credit=SAMPLE_CREDIT if sample else "",
+        credit=" ".join(credits),
         command=shared.command_line(),
         overwrite=force,
     )

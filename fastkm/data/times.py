@@ -1,5 +1,7 @@
 """Times are kept in whole microseconds, and time steps in seconds."""
 
+from typing import Any
+
 import numpy as np
 
 SECOND = 1e6
@@ -13,5 +15,5 @@ def duration(seconds: float) -> np.timedelta64:
     return np.timedelta64(round(seconds * SECOND), "us")
 
 
-def seconds_in(elapsed: np.timedelta64) -> float:
+def seconds_in(elapsed: Any) -> float:
     return float(elapsed / np.timedelta64(1, "us") / SECOND)

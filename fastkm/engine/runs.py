@@ -12,7 +12,7 @@ import numpy as np
 
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.draws import keys_for
-from _fastkm_kernels.protocol import Array, Marks, Outputs, Start
+from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows
 from fastkm.base import checks, storage
 from fastkm.base.errors import warn
@@ -111,7 +111,7 @@ class Runs(Source):
         return keys_for(self.seed, self.streams[member : member + count])
 
     @cached_property
-    def _phases(self) -> tuple[int, int]:
+    def _phases(self) -> Phases:
         return self.walker.phases(self.origin.begin)
 
     def _at_origin(self, member: int, count: int) -> Start:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.backend import KernelModel
-from _fastkm_kernels.protocol import Array, Transitions
+from _fastkm_kernels.protocol import Array, Phases, Transitions
 from fastkm.base.digest import digest
 from fastkm.engine.identity import Identity
 from fastkm.engine.source import Carry
@@ -65,9 +65,9 @@ class Walker(ABC):
         """For each track, the moves that a walk can count."""
         return ()
 
-    def phases(self, begin: np.datetime64 | None) -> tuple[int, int]:
-        """Those of the year and the day at a run's first row, if the model follows them."""
-        return 0, 0
+    def phases(self, begin: np.datetime64 | None) -> Phases:
+        """Those at a run's first row, if the model follows the calendar."""
+        return Phases()
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
         """A carry for each stream, if its model lets an origin leave them open."""

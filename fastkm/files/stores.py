@@ -94,6 +94,7 @@ def _variables(path: Path) -> dict[str, Any]:
         dataset = extra("xarray", "stores").open_dataset(path, cache=False, **options)
     except ImportError:
         raise InputError('This needs h5netcdf. In a clone, run pip install ".[stores]".') from None
+    dataset = dataset.squeeze()  # such as the one cell of a grid
     time = max(dataset.sizes, key=dataset.sizes.get, default=None)
     return {
         str(name): x.transpose(time, ...) if time in x.dims else x

@@ -14,13 +14,16 @@ from fastkm.engine.walker import Origin, Walker
 
 
 class Options(NamedTuple):
-    """How the user wants some runs to begin. None of it has been checked."""
+    """How the user wants some runs to begin. A model checks them."""
 
     start: Any
     begin: Any
     after: Any
     members: int | None
     """None for a single run."""
+    covariate: Any = None
+    steps: int = 1
+    """The rows of a run, which have been checked."""
 
 
 class Setup(NamedTuple):

@@ -35,7 +35,8 @@ def _check_room(size: int, what: str, remedy: str) -> None:
 
 
 def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options) -> Runs:
-    walker, origin, labels, axes = setup_of(model, options)
+    steps = checks.whole(steps, "steps", 1, limits.STEPS)
+    walker, origin, labels, axes = setup_of(model, options._replace(steps=steps))
     width = len(labels.names)
     return Runs(
         labels=labels,
@@ -45,7 +46,7 @@ def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options
         walker=walker,
         origin=origin,
         columns=tuple(range(width)),
-        steps=checks.whole(steps, "steps", 1, limits.STEPS),
+        steps=steps,
         seed=checks.whole(seed, "seed", 0),
         streams=streams,
         single=options.members is None,
@@ -149,7 +150,7 @@ class Paths(Streamed):
         -------
         ndarray of int32
             Steps, or members x steps. Coupled chains add a last axis: each member's state, and
-            then the executor's.
+            then the driver's.
         """
         self._check_has_states()
         runs = self._runs
@@ -311,6 +312,8 @@ class Run(Paths):
     after : data, optional
         A measured series that a steered model continues, from the step after its last row. Coupled
         chains take a dict with one for each member.
+    covariate : Series, optional
+        For a model that was fitted with one: another, which steers the runs in its place.
     """
 
     def __init__(
@@ -323,9 +326,10 @@ class Run(Paths):
         start: Any = None,
         begin: Any = None,
         after: Any = None,
+        covariate: Any = None,
     ) -> None:
         stream = checks.whole(stream, "stream", 0)
-        options = Options(start, begin, after, members=None)
+        options = Options(start, begin, after, members=None, covariate=covariate)
         self._adopt(chain, _runs_of(chain, steps, seed, range(stream, stream + 1), options))
 
     @property
@@ -400,6 +404,8 @@ class Ensemble(Paths):
     after : data, optional
         A measured series that a steered model continues, from the step after its last row. Coupled
         chains take a dict with one for each member.
+    covariate : Series, optional
+        For a model that was fitted with one: another, which steers the runs in its place.
     """
 
     def __init__(
@@ -412,10 +418,11 @@ class Ensemble(Paths):
         *,
         begin: Any = None,
         after: Any = None,
+        covariate: Any = None,
     ) -> None:
         most = limits.STEPS // checks.whole(steps, "steps", 1, limits.STEPS)
         members = checks.whole(members, "members", 1, most)
-        options = Options(start, begin, after, members)
+        options = Options(start, begin, after, members, covariate)
         self._adopt(chain, _runs_of(chain, steps, seed, range(members), options))
 
     def __getitem__(self, members: Any) -> Any:

@@ -5,10 +5,13 @@ from fastkm.wind.operation import Curtailment, Operation, classify, find_stops
 from fastkm.wind.park import read_park
 from fastkm.wind.rated import Regions
 from fastkm.wind.reading import read_turbine
-from fastkm.wind.risk.assessment import Risk, risk
 from fastkm.wind.risk.forecasts import Forecast
+from fastkm.wind.risk.long_term import LongTerm
 from fastkm.wind.risk.outlook import Outlook
 from fastkm.wind.risk.realism import Check
+from fastkm.wind.risk.record import Outage
+from fastkm.wind.risk.request import risk
+from fastkm.wind.risk.result import Risk
 from fastkm.wind.sample import load_sample, sample_path
 from fastkm.wind.turbine.chain import fit_turbine
 from fastkm.wind.turbine.climate import WindClimate, wind_climate
@@ -21,7 +24,9 @@ __all__ = [
     "Curtailment",
     "Fields",
     "Forecast",
+    "LongTerm",
     "Operation",
+    "Outage",
     "Outlook",
     "PowerCurve",
     "Regions",

@@ -7,7 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.draws import keys_for
-from _fastkm_kernels.protocol import Array, Binning, Outputs, Plan, Start, Sums, Transitions
+from _fastkm_kernels.protocol import Array, Binning, Outputs, Phases, Plan, Start, Sums, Transitions
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.steering import FIRST_SUM, Coupling, by_run
 
@@ -75,7 +75,8 @@ def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]
 def _steered(backend: Backend, coupling: Coupling) -> list[Array]:
     rules = [walk.rule for walk in coupling.walks]
     carries = [np.zeros((FIRST_SUM + len(rule.rates), 1), np.int32) for rule in rules]
-    start = Start(keys_for(0, range(1)), _FIRST_ROW, by_run(carries), phases=(2**63, 2**62))
+    phases = Phases(year=2**63, day=2**62, era=2**61, covariate=2**60)
+    start = Start(keys_for(0, range(1)), _FIRST_ROW, by_run(carries), phases)
     steps = STEPS // 16
     path = np.zeros((coupling.tracks, 1, 1 + steps), np.int32)
     counts = np.zeros(sum(rule.records.size for rule in rules), np.int64)

@@ -130,6 +130,17 @@ class Marks(NamedTuple):
     carries: Array
 
 
+class Phases(NamedTuple):
+    """Where a steered run is in each cycle that steers it, in 2**64ths of that cycle."""
+
+    year: int = 0
+    day: int = 0
+    era: int = 0
+    """An era is 2**16 years, so the top bits of this phase number the years."""
+    covariate: int = 0
+    """The cycle is the whole years through which a covariate goes in turn."""
+
+
 class Start(NamedTuple):
     """Some runs of one model, all at the same row."""
 
@@ -139,8 +150,8 @@ class Start(NamedTuple):
     """Negative while a run warms up."""
     carries: Array
     """For each run, the int64 numbers that it needs to go on."""
-    phases: tuple[int, int] = (0, 0)
-    """Those of the year and of the day at row 0, for a model that follows the calendar."""
+    phases: Phases = Phases()
+    """Those at row 0, for a model that follows the calendar."""
     marks: Marks | None = None
     """With these, a single run whose walks never merge can still be cut into segments."""
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.draws import draws
-from _fastkm_kernels.protocol import Array, Start
+from _fastkm_kernels.draws import counters, draws
+from _fastkm_kernels.protocol import Array, Phases, Start
 
 LEVEL_BITS = 9
 """Levels, scores and memories are in 512ths of a standard deviation."""
@@ -24,6 +24,12 @@ NORMAL_BITS = 13
 SEASON_BITS = 7
 HOUR_BITS = 6
 """The top bits of the year's phase and of the day's, which pick a calendar's shift."""
+ERA_BITS = 16
+"""The top bits of the era's phase, which number a year. The next ones are its season."""
+YEARLY_BITS = 16
+"""The weights of a year's draws are in 2**16ths."""
+MOST_YEARLY_DRAWS = 16
+"""The draws that are set aside for each year."""
 LARGEST_LEVEL = 2**12 - 1
 LONGEST_MEMORY = 2**18
 """In steps. Its sum of the largest levels still fits in an int32."""
@@ -46,6 +52,7 @@ _FINE_GUIDE_BITS = 8
 _COARSE_GUIDE_BITS = 5
 _MOST_FINELY_GUIDED = 2**12
 """In states. More get coarse guides, which keeps all of them within 2**21 cells."""
+_FIRST_YEARLY_DRAW = 2**62
 _FIRST_FOLLOWER_DRAW = 2**63
 
 
@@ -71,36 +78,48 @@ class Rule(NamedTuple):
     spread: int
 
 
-class Steering(NamedTuple):
-    """Where each step finds its shift: at `shifts[(a >> drop_a << width) + (b >> drop_b)]`.
+NO_YEARS = np.empty((0, 2**SEASON_BITS), np.int32)
+NO_COVARIATE = np.empty(0, np.int16)
 
-    For a calendar, a and b are the phases of the year and of the day in 2**64ths. For shifts that
-    are listed step by step, a is the step and b is 0.
+
+class Steering(NamedTuple):
+    """Where each step finds the parts of its shift.
+
+    The first is at `shifts[(a >> drop_a << width) + (b >> drop_b)]`. For a calendar, a and b are
+    the phases of the year and of the day. For shifts that are listed step by step, a is the step
+    and b is 0.
     """
 
     shifts: Array
-    step_a: np.uint64
-    step_b: np.uint64
     drop_a: np.uint64
     drop_b: np.uint64
     width: np.uint64
+    years: Array
+    """Draws x seasons: what each of a year's own normal draws adds to the shift."""
+    covariate: Array
+    """What a covariate adds, in each of some equal parts of its cycle."""
+    steps: Array
+    """What a step adds to each of the `Phases`."""
 
     @classmethod
-    def by_calendar(cls, table: Array, steps: tuple[int, int]) -> "Steering":
-        year_step, day_step = steps
+    def by_calendar(
+        cls, table: Array, steps: Phases, years: Array = NO_YEARS, covariate: Array = NO_COVARIATE
+    ) -> "Steering":
         return cls(
-            shifts=table,
-            step_a=np.uint64(year_step),
-            step_b=np.uint64(day_step),
+            shifts=table.astype(np.int32),
             drop_a=np.uint64(64 - SEASON_BITS),
             drop_b=np.uint64(64 - HOUR_BITS),
             width=np.uint64(HOUR_BITS),
+            years=years.astype(np.int32, order="C"),
+            covariate=covariate.astype(np.int16),
+            steps=np.array(steps, np.uint64),
         )
 
     @classmethod
     def by_step(cls, shifts: Array) -> "Steering":
         zero = np.uint64(0)
-        return cls(shifts, step_a=np.uint64(1), step_b=zero, drop_a=zero, drop_b=zero, width=zero)
+        steps = np.array(Phases(year=1), np.uint64)
+        return cls(shifts, zero, zero, zero, NO_YEARS, NO_COVARIATE, steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +146,10 @@ class Coupling:
     def tracks(self) -> int:
         return len(self.walks)
 
-    def later(self, phases: tuple[int, int], steps: int) -> tuple[int, int]:
-        """The phases of the year and of the day, some steps on."""
-        year = phases[0] + steps * int(self.steering.step_a)
-        day = phases[1] + steps * int(self.steering.step_b)
-        return year % 2**64, day % 2**64
+    def later(self, phases: Phases, steps: int) -> Phases:
+        """The phases, some steps on."""
+        in_a_step = zip(phases, self.steering.steps.tolist(), strict=True)
+        return Phases(*((phase + steps * step) % 2**64 for phase, step in in_a_step))
 
     @cached_property
     def _places(self) -> list[list[int]]:
@@ -161,8 +179,13 @@ class TrackStart(NamedTuple):
 
     keys: Array
     row: int
-    phases: tuple[int, int]
+    phases: Phases
     carries: Sequence[Array]
+
+
+def yearly_counters(keys: Array) -> Array:
+    """For each run, the counter of the first draw of year 0, far along its stream."""
+    return counters(keys, _FIRST_YEARLY_DRAW)
 
 
 def follower_keys(keys: Array, follower: int) -> Array:

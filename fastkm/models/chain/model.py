@@ -148,6 +148,8 @@ class MarkovChain(Model):
         return PlainWalker(transitions, self.values)
 
     def _setup(self, options: Options) -> Setup:
+        if options.covariate is not None:
+            raise InputError("covariate= needs a steered chain that was fitted with one.")
         if options.after is not None:
             raise InputError("after= needs a steered chain. Give a MarkovChain a state as start=.")
         begin = checked_begin(options.begin, self.time_unit)

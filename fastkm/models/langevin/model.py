@@ -143,6 +143,8 @@ class Langevin(Model):
         )
 
     def _setup(self, options: Options) -> Setup:
+        if options.covariate is not None:
+            raise InputError("covariate= needs a steered chain that was fitted with one.")
         if options.after is not None:
             raise InputError("after= needs a steered chain. Give an equation its point as start=.")
         points, takes_points = _points(options)

@@ -11,7 +11,9 @@ from _fastkm_kernels.steering import HOUR_BITS, SEASON_BITS
 DAY = 86_400
 YEAR = 31_556_952
 """The mean year of the Gregorian calendar, in seconds. Seasons keep their dates for ever."""
-CELLS = 2 ** (SEASON_BITS + HOUR_BITS)
+SEASONS = 2**SEASON_BITS
+HOURS = 2**HOUR_BITS
+CELLS = SEASONS * HOURS
 
 _TURN = 2**64
 """A phase is a 64-bit integer, which wraps as the day or the year does."""
@@ -20,32 +22,46 @@ _PARTS_OF_A_DAY = 8
 _DAYS_FOR_DAILY_TERMS = 14
 """Each part of the day must have been measured on so many."""
 _MONTHS = 12
-_DAYS_FOR_ANNUAL_TERMS = 360
+_DAYS_FOR_ANNUAL_TERMS = 330
+"""From the first step to the last."""
 _LEAST_OF_A_MONTH = 0.2
 """All months but one must have so much data."""
 _FEWEST_STEPS_IN_A_YEAR = 24
-_YEARS_OF_A_CLIMATE = 1.5
+
+MOST_ANNUAL_WAVES = 6
+_WEATHER_WAVES = 30
+"""The waves beyond the annual ones, up to this many a year, show the size of mere weather."""
+_STANDING_OUT = 6 / np.log(2)
+"""A wave of weather has an exponential power, which passes this many medians with chance e^-6."""
+_GAPS_IN_A_WAVE = 4
+"""A wave is at least this many times as long as the longest season without data."""
+_SINGULAR = 1e-6
+"""Terms that a record's dates cannot tell apart this well get no weight."""
 
 
-def phase_steps(dt: float) -> tuple[int, int]:
-    """What a step adds to the phases of the year and of the day."""
-    year, day = (round(Fraction(dt) / period * _TURN) % _TURN for period in (YEAR, DAY))
-    return year, day
+def phase_step(dt: float, period: int) -> int:
+    """What a step adds to the phase of a cycle. Both are in seconds."""
+    return round(Fraction(dt) / period * _TURN) % _TURN
 
 
-def phases(begin: np.datetime64 | None) -> tuple[int, int]:
-    """Those of the year and of the day. Both are 0 at the start of 1970."""
-    microseconds = 0 if begin is None else int(begin.astype("datetime64[us]").astype(np.int64))
-    year, day = (microseconds * _TURN // (period * 10**6) % _TURN for period in (YEAR, DAY))
-    return year, day
+def phase(time: np.datetime64 | None, period: int, zero: np.datetime64 | None = None) -> int:
+    """That of a cycle which begins at `zero`, or else at the start of 1970."""
+    since = _microseconds(time) - _microseconds(zero)
+    return since * _TURN // (period * 10**6) % _TURN
+
+
+def _microseconds(time: np.datetime64 | None) -> int:
+    return 0 if time is None else int(time.astype("datetime64[us]").astype(np.int64))
+
+
+def phases_along(first: int, step: int, rows: int) -> Array:
+    return np.uint64(first) + np.arange(rows, dtype=np.uint64) * np.uint64(step)
 
 
 def cells(begin: np.datetime64 | None, dt: float, rows: int) -> Array:
     """The cell of the calendar's table at each row: the top bits of the two phases."""
-    numbers = np.arange(rows, dtype=np.uint64)
     year, day = (
-        np.uint64(first) + numbers * np.uint64(step)
-        for first, step in zip(phases(begin), phase_steps(dt), strict=True)
+        phases_along(phase(begin, period), phase_step(dt, period), rows) for period in (YEAR, DAY)
     )
     season = year >> (64 - SEASON_BITS)
     hour = day >> (64 - HOUR_BITS)
@@ -59,9 +75,46 @@ def _waves(bits: int, count: int) -> Array:
     return np.column_stack([np.ones(2**bits), *harmonics])
 
 
-def _times_measured(phase: Array, bits: int, parts: int, dt: float, period: int) -> Array:
+def _times_measured(cell: Array, bits: int, parts: int, dt: float, period: int) -> Array:
     """How often each of some equal parts of a cycle was measured, from the cell of each step."""
-    return np.bincount((phase * parts) >> bits, minlength=parts) * dt * parts / period
+    return np.bincount((cell * parts) >> bits, minlength=parts) * dt * parts / period
+
+
+def _longest_unmeasured(season: Array) -> int:
+    """The most seasons in a row, around the year, in which there is no step."""
+    measured = np.unique(season)
+    return int(np.diff(measured, append=measured[0] + SEASONS).max()) - 1
+
+
+def _annual_waves(season: Array, level: Array, dt: float) -> int:
+    """Up to the last one that stands out of the weather in the level's periodogram."""
+    if dt > YEAR / (2 * _WEATHER_WAVES):  # too coarse to show the weather's waves
+        return 1
+    by_season = np.bincount(season, level - level.mean(), SEASONS)
+    power = np.abs(np.fft.rfft(by_season)[1 : _WEATHER_WAVES + 1]) ** 2
+    stands_out = power[:MOST_ANNUAL_WAVES] > _STANDING_OUT * np.median(power[MOST_ANNUAL_WAVES:])
+    shown = 1 + np.flatnonzero(stands_out).max(initial=0)
+    # A wave that fits into a gap could do anything there.
+    supported = SEASONS // max(_GAPS_IN_A_WAVE * _longest_unmeasured(season), 1)
+    return int(max(min(shown, supported), 1))
+
+
+def why_not_annual(begin: np.datetime64 | None, dt: float, seen: Array) -> str:
+    """Empty, if a record with these rows can have annual terms."""
+    if begin is None:
+        return "the record has no dates"
+    rows = np.flatnonzero(seen)
+    season = cells(begin, dt, seen.size)[rows] // HOURS
+    days = (np.ptp(rows) + 1) * dt / DAY
+    by_month = _times_measured(season, SEASON_BITS, _MONTHS, dt, YEAR)
+    months = int((by_month >= _LEAST_OF_A_MONTH).sum())
+    if days < _DAYS_FOR_ANNUAL_TERMS:
+        return f"the record spans {days:.0f} days, and they need {_DAYS_FOR_ANNUAL_TERMS}"
+    if dt > YEAR / _FEWEST_STEPS_IN_A_YEAR:
+        return f"they need {_FEWEST_STEPS_IN_A_YEAR} steps in a year"
+    if months < _MONTHS - 1:
+        return f"{months} months of the year have six days of data, and they need {_MONTHS - 1}"
+    return ""
 
 
 @dataclass(frozen=True)
@@ -69,38 +122,52 @@ class Calendar:
     """Which cycles a record can support, and why not the others."""
 
     daily: bool
-    annual: bool
-    note: str
+    annual_waves: int
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, begin: np.datetime64 | None, dt: float, seen: Array) -> "Calendar":
-        """`seen` marks the steps that were measured."""
+    def of(cls, begin: np.datetime64 | None, dt: float, level: Array) -> "Calendar":
+        """`level` is that after each step, or NaN where the step was not measured."""
         if begin is None:
             note = "There is no calendar, as the data have no single run of time stamps."
-            return cls(daily=False, annual=False, note=note)
-        rows = np.flatnonzero(seen)
-        season, hour = np.divmod(cells(begin, dt, seen.size)[rows], 2**HOUR_BITS)
+            return cls(daily=False, annual_waves=0, notes=(note,))
+        rows = np.flatnonzero(np.isfinite(level))
+        season, hour = np.divmod(cells(begin, dt, level.size)[rows], HOURS)
         by_hour = _times_measured(hour, HOUR_BITS, _PARTS_OF_A_DAY, dt, DAY)
-        by_month = _times_measured(season, SEASON_BITS, _MONTHS, dt, YEAR)
-        first_to_last = (np.ptp(rows) + 2) * dt  # n steps touch n + 1 rows
-        daily = dt <= DAY / _PARTS_OF_A_DAY and by_hour.min() >= _DAYS_FOR_DAILY_TERMS
-        annual = (
-            first_to_last >= _DAYS_FOR_ANNUAL_TERMS * DAY
-            and np.sort(by_month)[1] >= _LEAST_OF_A_MONTH
-            and dt <= YEAR / _FEWEST_STEPS_IN_A_YEAR
-        )
+        daily = bool(dt <= DAY / _PARTS_OF_A_DAY and by_hour.min() >= _DAYS_FOR_DAILY_TERMS)
         notes = []
         if not daily:
             notes.append("There are no daily terms: they need 14 days with eight steps each.")
-        if not annual:
-            notes.append("There are no annual terms: they need a year, with data in 11 months.")
-        elif rows.size * dt < _YEARS_OF_A_CLIMATE * YEAR:
-            notes.append("The annual terms take one year's weather for the climate.")
-        return cls(bool(daily), bool(annual), " ".join(notes))
+        if reason := why_not_annual(begin, dt, np.isfinite(level)):
+            notes.append(f"There are no annual terms: {reason}.")
+            return cls(daily, annual_waves=0, notes=tuple(notes))
+        return cls(daily, _annual_waves(season, level[rows], dt), tuple(notes))
+
+    @property
+    def slow_terms(self) -> Array:
+        """The constant and the annual waves, in each season."""
+        return _waves(SEASON_BITS, self.annual_waves)
+
+    @property
+    def daily_terms(self) -> Array:
+        """{1, the first annual wave} x {two daily waves}, in each cell."""
+        of_year = _waves(SEASON_BITS, min(self.annual_waves, 1))
+        of_day = _waves(HOUR_BITS, _DAILY_WAVES if self.daily else 0)[:, 1:]
+        return np.kron(of_year, of_day)
 
     @property
     def terms(self) -> Array:
-        """{1, annual wave} x {1, two daily waves} in each cell, the constant first."""
-        of_year = _waves(SEASON_BITS, 1 if self.annual else 0)
-        of_day = _waves(HOUR_BITS, _DAILY_WAVES if self.daily else 0)
-        return np.kron(of_year, of_day)
+        """The slow terms and then the daily ones, in each cell."""
+        return np.hstack([self.slow_terms.repeat(HOURS, axis=0), self.daily_terms])
+
+
+def fitted_weights(terms: Array, cells: Array, values: Array) -> Array:
+    """Those of some terms of the calendar, by least squares on the values that are known."""
+    known = np.isfinite(values)
+    visits = np.bincount(cells[known], minlength=CELLS)
+    return projection(terms, visits) @ np.bincount(cells[known], values[known], CELLS)
+
+
+def projection(terms: Array, visits: Array) -> Array:
+    """What turns the sums of some values in each cell into the weights of a least-squares fit."""
+    return np.linalg.pinv((terms.T * visits) @ terms, _SINGULAR) @ terms.T

@@ -57,7 +57,8 @@ class Draft:
     def regressed(
         cls, table: Track, states: Array, outer: Array, usable: Array, terms: Array | None
     ) -> Draft:
-        """From the measured steps. `outer` has the calendar's terms, or the driver's inputs."""
+        """From the measured steps. `outer` has the calendar's terms and then a covariate's
+        features, or else the driver's inputs."""
         exits = table.exits_of(states)
         level, gusts, *memories = table.memories_along(states, exits) / LEVEL
         if terms is None:  # a driver's levels pull as memories do, by how far they are from its own
@@ -102,6 +103,12 @@ class Draft:
         """The place of the first outer feature among the weights."""
         return self.table.rates.size - 1
 
+    @property
+    def calendar_places(self) -> Array:
+        """Those of the weights of the calendar's terms, the constant first."""
+        assert self.terms is not None
+        return np.append(CONSTANT, self.first_outer + np.arange(self.terms.shape[1] - 1))
+
     def moved(self, places: Array | int, change: Array | float) -> Draft:
         weights = self.weights.copy()
         weights[places] += change
@@ -136,7 +143,7 @@ class Draft:
             shifts = fixed_point(outer, DRAW)
             of_level -= shifts[1 + FIRST_LEVEL_INPUT :].sum()
         else:
-            shifts = fixed_point(self.terms @ outer, DRAW)
+            shifts = fixed_point(self.terms @ outer[: self.terms.shape[1]], DRAW)
         return replace(
             self.table,
             thresholds=self._thresholds(of_features),

@@ -7,9 +7,11 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError, naming
 from fastkm.base.progress import progress_bar
 from fastkm.data import binning
+from fastkm.data.series import Series
 from fastkm.engine import backends
 from fastkm.models.steered.calendar import Calendar
 from fastkm.models.steered.calibration import ROUNDS
+from fastkm.models.steered.covariate import checked_covariate
 from fastkm.models.steered.fit_chain import account_of, fitted_chain
 from fastkm.models.steered.fit_followers import FOLLOWER_ROUNDS, Followers, next_levels
 from fastkm.models.steered.memories import memories_for
@@ -20,6 +22,7 @@ from fastkm.models.steered.table import measured_track
 
 _ROUND_STEPS = 7 * 10**6
 """Simulated in each round of a calibration: some 130 years of ten-minute data."""
+_LARGEST_ANNUAL_SPREAD = 0.25
 _MOST_VARIABLES = 3
 """The exits of a state are put in one order, which stands for more variables less and less."""
 
@@ -32,6 +35,15 @@ def _record_of(data: Any, variables: Any, dt: float | None) -> Record:
             f"{checks.listed(record.labels.names)}. Choose some with variables=."
         )
     return record
+
+
+def _how_years_differ(covariate: Any, annual_spread: float) -> tuple[Series | None, float]:
+    if not 0 <= checks.finite(annual_spread, "annual_spread") <= _LARGEST_ANNUAL_SPREAD:
+        raise InputError(
+            f"annual_spread is a share from 0 to {_LARGEST_ANNUAL_SPREAD}, such as 0.045, not "
+            f"{annual_spread!r}."
+        )
+    return None if covariate is None else checked_covariate(covariate), float(annual_spread)
 
 
 def _sampling(seed: int, threads: int | None, advance: Callable[[int], object]) -> Sampling:
@@ -50,6 +62,8 @@ def fit_steered(
     seed: int = 0,
     threads: int | None = None,
     progress: bool = False,
+    covariate: Any = None,
+    annual_spread: float = 0.0,
 ) -> SteeredChain:
     """Fit a chain whose long runs have the data's memory, days and seasons.
 
@@ -68,8 +82,8 @@ def fit_steered(
         The time step. By default the data's own, or 1.
     memories : list, optional
         The times over which the level is averaged: durations such as "3h", or numbers in the unit
-        of the time step. By default 30 minutes, 3 hours and 2 days, as far as the data allow;
-        without a time in seconds, 3, 18 and 288 steps.
+        of the time step. By default 30 minutes, 3 hours and 2 days, but at least 2, 6 and 18
+        steps; without a time in seconds, 3, 18 and 288 steps.
     gusts : str or float, optional
         The time over which the size of the draws is averaged. By default 2 hours, or 12 steps.
     seed : int
@@ -78,6 +92,13 @@ def fit_steered(
         By default, one for each usable core.
     progress : bool
         Whether to show a bar, on a terminal or in a notebook.
+    covariate : Series, optional
+        A longer series that overlaps the data and moves with them, such as a reanalysis of the
+        wind. Its first variable shifts each step, and runs take its years in turn. Its clock may be
+        off by up to 14 hours.
+    annual_spread : float
+        The least standard deviation of the first variable's annual means, as a share of its mean.
+        A short record cannot show it, so it is an assumption. It needs annual terms.
 
     Returns
     -------
@@ -85,9 +106,11 @@ def fit_steered(
         Its `account` says which cycles and memories the data could not support.
     """
     record = _record_of(data, variables, dt)
+    years = _how_years_differ(covariate, annual_spread)
     with progress_bar(ROUNDS, progress, "rounds") as advance:
         sampling = _sampling(seed, threads, advance)
-        return fitted_chain(record, bins, memories_for(record, memories, gusts), sampling)
+        lengths = memories_for(record, memories, gusts)
+        return fitted_chain(record, bins, lengths, sampling, *years)
 
 
 def _with_followers(
@@ -98,7 +121,7 @@ def _with_followers(
     sampling: Sampling,
 ) -> CoupledChains:
     mean = common.mean
-    cycles = Calendar(driver.account.daily, driver.account.annual, note="")
+    cycles = Calendar(driver.account.daily, annual_waves=int(driver.account.annual))
     tables = {}
     accounts = {}
     for name, values in zip(names, common.values, strict=True):
@@ -107,7 +130,7 @@ def _with_followers(
             tables[name] = measured_track(record, bins, driver.track.times, sampling.threads)
         accounts[name] = account_of(record, tables[name], cycles)
     levels = map(next_levels, tables.values(), common.values)
-    followers = Followers(sampling, mean, driver.track, levels)
+    followers = Followers(sampling, mean, driver.track, driver.climate.as_measured(), levels)
     tracks = {}
     for name, values in zip(names, common.values, strict=True):
         with naming(name):
@@ -126,6 +149,8 @@ def fit_coupled(
     seed: int = 0,
     threads: int | None = None,
     progress: bool = False,
+    covariate: Any = None,
+    annual_spread: float = 0.0,
 ) -> CoupledChains:
     """Fit a chain to each of several series that move together, such as the turbines of a park.
 
@@ -145,8 +170,8 @@ def fit_coupled(
         The time step. By default the data's own, or 1.
     memories : list, optional
         The times over which the level is averaged: durations such as "3h", or numbers in the unit
-        of the time step. By default 30 minutes, 3 hours and 2 days, as far as the data allow;
-        without a time in seconds, 3, 18 and 288 steps.
+        of the time step. By default 30 minutes, 3 hours and 2 days, but at least 2, 6 and 18
+        steps; without a time in seconds, 3, 18 and 288 steps.
     gusts : str or float, optional
         The time over which the size of the draws is averaged. By default 2 hours, or 12 steps.
     seed : int
@@ -155,6 +180,13 @@ def fit_coupled(
         By default, one for each usable core.
     progress : bool
         Whether to show a bar, on a terminal or in a notebook.
+    covariate : Series, optional
+        A longer series that overlaps the data and moves with them, such as a reanalysis of the
+        wind. Its first variable shifts each step, and runs take its years in turn. Its clock may be
+        off by up to 14 hours.
+    annual_spread : float
+        The least standard deviation of the first variable's annual means, as a share of its mean.
+        A short record cannot show it, so it is an assumption. It needs annual terms.
 
     Returns
     -------
@@ -166,10 +198,11 @@ def fit_coupled(
     for name, data in members.items():
         with naming(name):
             records[str(name)] = _record_of(data, variables, dt)
+    years = _how_years_differ(covariate, annual_spread)
     common = common_record(records)
     refuse_copies(dict(zip(records, common.values, strict=True)))
     with progress_bar(ROUNDS + FOLLOWER_ROUNDS * len(records), progress, "rounds") as advance:
         sampling = _sampling(seed, threads, advance)
         lengths = memories_for(common.mean, memories, gusts)
-        driver = fitted_chain(common.mean, bins, lengths, sampling)
+        driver = fitted_chain(common.mean, bins, lengths, sampling, *years)
         return _with_followers(driver, common, list(records), bins, sampling)

@@ -1,31 +1,46 @@
 """Fitting one steered chain to a record: a table, a regression, and their calibration."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import warn
+from fastkm.base.errors import InputError, warn
 from fastkm.data import binning
-from fastkm.models.steered import calendar
+from fastkm.data.series import Series
+from fastkm.models.steered import alignment, calendar, survey
 from fastkm.models.steered.calendar import Calendar
 from fastkm.models.steered.calibration import ROUNDS, Judge, Statistics, calibrated, centred
-from fastkm.models.steered.draft import Draft
+from fastkm.models.steered.climate import Climate
+from fastkm.models.steered.covariate import FEATURES, Laid
+from fastkm.models.steered.draft import CONSTANT, Draft
 from fastkm.models.steered.memories import Memories
 from fastkm.models.steered.model import SteeredAccount, SteeredChain
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.sampling import JUDGED_STEPS, Sampling
+from fastkm.models.steered.soundness import GRAVE, Flaw, flaws_of
+from fastkm.models.steered.survey import Survey, Surveyor
 from fastkm.models.steered.table import measured_track
-from fastkm.models.steered.tracks import Track
+from fastkm.models.steered.tracks import LEVEL, Track
+from fastkm.models.steered.yearly import with_yearly_draws
 
 _CENTRING_ROUNDS = 8
 _SAMPLES_FOR_A_MEAN = 3
 """The mean is what users notice first, so it gets this many times the records of a round."""
-_LARGEST_MISS = 0.1
-"""Of the mean level, in standard deviations."""
-_SINGULAR = 1e-6
-"""Terms of the calendar that the record's dates cannot tell apart this well are not judged."""
+_SAMPLES_FOR_A_SURVEY = 4
+_NOTABLE_UNCOVERED = 0.02
+_LIKELY_CAUSES = (
+    "Fewer memories do not mend it. A steered chain cannot follow a trend, a state that lasts for "
+    "much of the record, a cycle other than days and years, or steps that are lost in its bins."
+)
+
+# The first of the round numbers that seed each stage, so that none is judged on another's draws.
+_FIRST_CENTRING = ROUNDS
+_FIRST_SURVEY = 100
+_FIRST_CHECK = 200
 
 
 def account_of(
@@ -40,69 +55,209 @@ def account_of(
         states=len(track.values),
         steps=int(track.counts.sum()),
         daily=cycles.daily,
-        annual=cycles.annual,
+        annual=cycles.annual_waves > 0,
         notes=tuple(filter(None, notes)),
     )
 
 
-def _cycles_of_the_level(terms: Array, cells: Array, seen: Array) -> Statistics:
-    """The coefficients of a least-squares fit of the calendar's terms to the level."""
-    visits = np.bincount(cells, seen, calendar.CELLS)
-    projection = np.linalg.pinv((terms.T * visits) @ terms, _SINGULAR) @ terms.T
+class _Candidate(NamedTuple):
+    chain: SteeredChain
+    flaws: list[Flaw]
 
-    def statistics(levels: Array) -> Array:
-        by_cell = np.bincount(cells, levels.mean(axis=0), calendar.CELLS)
-        # Unlike @, this starts no threads of BLAS inside those of the judge.
-        return np.einsum("ij,j", projection, by_cell)
-
-    return statistics
+    @property
+    def worst(self) -> float:
+        return self.flaws[0].size if self.flaws else 0.0
 
 
-def fitted_chain(
-    record: Record, bins: binning.Bins, memories: Memories, sampling: Sampling
-) -> SteeredChain:
+@dataclass(frozen=True, eq=False)
+class _Trials:
+    """Records like the measured one, with its dates and its gaps, and what is looked at in them."""
+
+    record: Record
+    table: Track
+    exits: Array
+    """Those of the steps that are imitated, or -1."""
+    cycles: Calendar
+    climate: Climate
+    sampling: Sampling
+
+    @cached_property
+    def _seen(self) -> Array:
+        return self.exits >= 0
+
+    @cached_property
+    def _cells(self) -> Array:
+        return calendar.cells(self.record.begin, self.record.labels.dt, self.exits.size)
+
+    @cached_property
+    def _measured_pair(self) -> Array:
+        return np.tile(np.maximum(self.exits, 0).astype(np.int32), (2, 1))
+
+    @cached_property
+    def _lags(self) -> list[int]:
+        """One step, and each memory's length."""
+        lags = {1, *np.rint(self.table.times[1:]).astype(int).tolist()}
+        return sorted(lag for lag in lags if lag < self.exits.size)
+
+    @cached_property
+    def _surveyor(self) -> Surveyor:
+        seasons = self._cells // calendar.HOURS
+        slow_terms = self.cycles.slow_terms
+        threads = self.sampling.threads
+        return Surveyor(self.table, self._seen, seasons, slow_terms, self._lags, threads)
+
+    def _sample(self, track: Track, number: int) -> Array:
+        steps = self.exits.size
+        records = self.sampling.records(steps)
+        return self.sampling.walks(self.record, track, self.climate, steps, records, number).exits
+
+    def _surveyed(self, draft: Draft, first: int, samples: int) -> Survey:
+        track = draft.track()
+        numbers = range(first, first + samples)
+        return survey.joined([self._surveyor(self._sample(track, own)) for own in numbers])
+
+    def _cycles_of_the_level(self) -> Statistics:
+        """The coefficients of a least-squares fit of the calendar's terms to the level."""
+        visits = np.bincount(self._cells, self._seen, calendar.CELLS)
+        projection = calendar.projection(self.cycles.terms, visits)
+
+        def statistics(levels: Array) -> Array:
+            by_cell = np.bincount(self._cells, levels.mean(axis=0), calendar.CELLS)
+            # Unlike @, this starts no threads of BLAS inside those of the judge.
+            return np.einsum("ij,j", projection, by_cell)
+
+        return statistics
+
+    def centred(self, draft: Draft) -> Draft:
+        steps = 2 * self._seen.sum()
+        judge = Judge(
+            self.table, self._seen, lambda levels: levels.sum() / steps, self.sampling.threads
+        )
+        measured = judge(self._measured_pair).statistics.item()
+
+        def miss(track: Track, number: int) -> float:
+            first = _FIRST_CENTRING + _SAMPLES_FOR_A_MEAN * number
+            numbers = range(first, first + _SAMPLES_FOR_A_MEAN)
+            means = [judge(self._sample(track, own)).statistics for own in numbers]
+            return float(np.mean(means)) - measured
+
+        return centred(draft, miss, _CENTRING_ROUNDS)
+
+    def calibrated(self, draft: Draft) -> Draft:
+        judge = Judge(self.table, self._seen, self._cycles_of_the_level(), self.sampling.threads)
+        target = judge(self._measured_pair).statistics[0]
+        free = draft.calendar_places
+        return calibrated(draft, self._sample, judge, target, free, ROUNDS, self.sampling.advance)
+
+    def flaws(self, draft: Draft) -> list[Flaw]:
+        measured = self._surveyor(self._measured_pair[:1])
+        runs = self._surveyed(draft, _FIRST_CHECK, _SAMPLES_FOR_A_SURVEY)
+        return flaws_of(measured, runs, self.record.labels.names, self._lags)
+
+    def with_yearly_draws(self, draft: Draft, annual_spread: float, steps: int) -> Climate:
+        """`steps` were measured in all."""
+        years_in_a_step = self.record.labels.dt / calendar.YEAR
+        slow_terms = self.cycles.slow_terms
+        return with_yearly_draws(
+            self.climate,
+            draft,
+            draft.calendar_places[: slow_terms.shape[1]],
+            slow_terms,
+            survey=lambda tried: self._surveyed(tried, _FIRST_SURVEY, samples=1),
+            records=self._surveyed(draft, _FIRST_SURVEY, _SAMPLES_FOR_A_SURVEY),
+            surveyed_years=self._seen.sum() * years_in_a_step,
+            measured_years=steps * years_in_a_step,
+            annual_spread=annual_spread,
+        )
+
+
+def _regressed(
+    record: Record, table: Track, states: Array, cycles: Calendar, covariate: Series | None
+) -> tuple[Draft, Climate]:
+    dt = record.labels.dt
+    usable = table.exits_of(states) >= 0
+    terms = cycles.terms
+    outer = terms[calendar.cells(record.begin, dt, usable.size), 1:].T
+    if covariate is None or record.begin is None:
+        return Draft.regressed(table, states, outer, usable, terms), Climate()
+    level = np.append(table.levels / LEVEL, np.nan)[states]
+    laid = Laid(alignment.aligned(record, level, cycles, covariate), covariate, record.begin, dt)
+    daily = laid.own_daily_cycle()
+    cells = laid.cells(record.begin, dt, usable.size)
+    outer = np.vstack([outer, *(feature[cells] for feature in laid.features(daily))])
+    draft = Draft.regressed(table, states, outer, usable, terms)
+    weights = draft.weights[CONSTANT - FEATURES : CONSTANT]
+    return draft, Climate(covariate=laid.weighted(daily, weights))
+
+
+def _covered(record: Record, covariate: Series | None) -> tuple[Record, str]:
+    """The rows that have a value of the covariate, and a note of the others."""
+    if covariate is None:
+        return record, ""
+    covered, lost = alignment.within(record, covariate)
+    if not lost:
+        return record, ""
+    note = f"{lost:,} rows are left out, as the covariate has no value there."
+    if lost > _NOTABLE_UNCOVERED * record.complete.sum():
+        warn(note)
+    return covered, note
+
+
+def _candidate(
+    record: Record,
+    bins: binning.Bins,
+    memories: Memories,
+    sampling: Sampling,
+    covariate: Series | None,
+    annual_spread: float,
+) -> _Candidate:
     dt = record.labels.dt
     table = measured_track(record, bins, memories.times, sampling.threads)
     states = table.states_of(record.values)
     exits = table.exits_of(states)
-    cycles = Calendar.of(record.begin, dt, exits >= 0)
-    terms = cycles.terms
-    cells = calendar.cells(record.begin, dt, exits.size)
-    draft = Draft.regressed(table, states, terms[cells, 1:].T, exits >= 0, terms)
+    next_level = np.append(table.levels[table.targets] / LEVEL, np.nan)[exits]
+    cycles = Calendar.of(record.begin, dt, next_level)
+    draft, climate = _regressed(record, table, states, cycles, covariate)
 
-    year = int(calendar.YEAR / dt) if cycles.annual else 0
-    steps = min(exits.size, max(JUDGED_STEPS, year))
-    seen = exits[:steps] >= 0
-    as_a_pair = np.tile(np.maximum(exits[:steps], 0).astype(np.int32), (2, 1))
+    a_year = int(calendar.YEAR / dt) if cycles.annual_waves else 0
+    imitated = exits[: max(JUDGED_STEPS, a_year)]
+    trials = _Trials(record, table, imitated, cycles, climate, sampling)
+    draft = trials.calibrated(draft)
+    if cycles.annual_waves:
+        climate = trials.with_yearly_draws(draft, annual_spread, int((exits >= 0).sum()))
+        trials = replace(trials, climate=climate)
+    draft = trials.centred(draft)
 
-    def sample(track: Track, number: int) -> Array:
-        return sampling.walks(record, track, steps, sampling.records(steps), number).exits
+    track = draft.track()
+    account = account_of(record, track, cycles, [*cycles.notes, *memories.notes])
+    chain = SteeredChain(track, record.labels, record.begin, account, climate)
+    return _Candidate(chain, trials.flaws(draft))
 
-    of_cycles = _cycles_of_the_level(terms, cells[:steps], seen)
-    judge = Judge(table, seen, of_cycles, sampling.threads)
-    target = judge(as_a_pair).statistics[0]
-    calendar_and_constant = np.arange(draft.first_outer, draft.weights.size - 1)
-    draft = calibrated(
-        draft, sample, judge, target, calendar_and_constant, ROUNDS, sampling.advance
-    )
 
-    of_mean = replace(judge, statistics=lambda levels: np.array([levels.sum() / (2 * seen.sum())]))
-    measured_mean = of_mean(as_a_pair).statistics.item()
+def fitted_chain(
+    whole: Record,
+    bins: binning.Bins,
+    memories: Memories,
+    sampling: Sampling,
+    covariate: Series | None,
+    annual_spread: float,
+) -> SteeredChain:
+    """One whose runs are unlike the record is fitted again with fewer memories, or refused."""
+    record, of_covariate = _covered(whole, covariate)
+    candidates = []
+    for own in memories.simpler():
+        candidates.append(_candidate(record, bins, own, sampling, covariate, annual_spread))
+        if not candidates[-1].flaws:
+            break
+        sampling = replace(sampling, advance=lambda _: None)  # the bar is full
+    best = min(candidates, key=lambda candidate: candidate.worst)
 
-    def miss(track: Track, number: int) -> float:
-        first = ROUNDS + _SAMPLES_FOR_A_MEAN * number
-        numbers = range(first, first + _SAMPLES_FOR_A_MEAN)
-        means = [of_mean(sample(track, own)).statistics for own in numbers]
-        return float(np.mean(means)) - measured_mean
-
-    track = centred(draft, miss, _CENTRING_ROUNDS).track()
-    notes = [cycles.note, *memories.notes]
-    last_miss = miss(track, _CENTRING_ROUNDS + 1)  # on draws that the centring has not seen
-    if abs(last_miss) > _LARGEST_MISS:
-        notes.append(
-            f"The fit did not settle: the mean of its runs is {last_miss:+.2f} standard deviations "
-            "from the data's. They may have a trend, or be too short."
-        )
-        warn(notes[-1])
-    account = account_of(record, track, cycles, notes)
-    return SteeredChain(track, record.labels, record.begin, account)
+    notes = [of_covariate] if of_covariate else []
+    if best.flaws:
+        unlike = f"The fitted chain is unlike the data: {'; '.join(f.text for f in best.flaws)}."
+        if best.worst > GRAVE:
+            raise InputError(f"{unlike} {_LIKELY_CAUSES}")
+        notes.append(unlike)
+        warn(f"{unlike} {_LIKELY_CAUSES}")
+    account = best.chain.account
+    return replace(best.chain, account=replace(account, notes=(*account.notes, *notes)))

@@ -14,6 +14,7 @@ from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.models.steered.calibration import Judge, calibrated, centred
+from fastkm.models.steered.climate import Climate
 from fastkm.models.steered.draft import CONSTANT, Draft
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.sampling import JUDGED_STEPS, Sampling
@@ -47,7 +48,12 @@ def _measured_inputs(driver: Track, states: Array, exits: Array) -> Array:
 
 class Followers:
     def __init__(
-        self, sampling: Sampling, mean: Record, driver: Track, levels: Iterable[Array]
+        self,
+        sampling: Sampling,
+        mean: Record,
+        driver: Track,
+        climate: Climate,
+        levels: Iterable[Array],
     ) -> None:
         """`levels` are the `next_levels` of every follower."""
         self.sampling = sampling
@@ -57,7 +63,7 @@ class Followers:
         self.usable = exits >= 0
         self.steps = min(exits.size, JUDGED_STEPS)
         self.records = sampling.records(self.steps, _SHARE_OF_A_ROUND)
-        walks = sampling.walks(mean, driver, self.steps, self.records, _DRIVERS_ROUND)
+        walks = sampling.walks(mean, driver, climate, self.steps, self.records, _DRIVERS_ROUND)
         self.simulated_inputs = host.inputs_of(driver.walk, driver.scores, *walks)
 
         # Moving together is judged over one step, and over twice the shortest memory.

@@ -1,6 +1,6 @@
 """How long the memories of a steered chain last."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,8 @@ _USUAL_STEP = 600
 """Data whose step gives no use for those seconds get the steps that ten-minute data would."""
 _MEMORIES_IN_RECORD = 10
 """A record must hold a memory this often to show its weight."""
-_SHORTEST_DEFAULT = 1.5
-"""In steps. A shorter memory would be nearly the level itself."""
+_SHORTEST_DEFAULTS = (2, 6, 18)
+"""In steps. A shorter memory would be nearly the level itself, or the memory before it."""
 _SHORTEST_GUSTS = 2
 _ALWAYS_DEFAULT = 3
 _ALWAYS_ALLOWED = 100
@@ -32,6 +32,18 @@ class Memories(NamedTuple):
     times: Array
     """In steps: of the gusts, and then of each memory of the level."""
     notes: list[str]
+
+    def simpler(self) -> Iterator["Memories"]:
+        """These, and then those to fall back on: without the longest, the shortest, or both."""
+        gusts, *times = self.times.tolist()
+        yield self
+        for kept in dict.fromkeys(map(tuple, (times[:-1], times[1:], times[1:-1]))):
+            if kept:
+                lengths = ", ".join(f"{time:g}" for time in kept)
+                note = (
+                    f"The fit failed with all its memories, so it keeps those of {lengths} steps."
+                )
+                yield Memories(np.array([gusts, *kept]), [note])
 
 
 def _given_steps(given: Any, name: str, record: Record, longest: float) -> float:
@@ -46,8 +58,9 @@ def _given_steps(given: Any, name: str, record: Record, longest: float) -> float
 
 
 def _defaults(step: float, longest: float) -> list[float]:
-    every = (seconds / step for seconds in MEMORIES)
-    return [steps for steps in every if _SHORTEST_DEFAULT <= steps <= longest]
+    pairs = zip(MEMORIES, _SHORTEST_DEFAULTS, strict=True)
+    every = (max(seconds / step, least) for seconds, least in pairs)
+    return [steps for steps in every if steps <= longest]
 
 
 def memories_for(record: Record, memories: Sequence[Any] | None, gusts: Any) -> Memories:

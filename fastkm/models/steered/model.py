@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,8 @@ from fastkm.models.chain.model import MarkovChain
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 from fastkm.models.steered import calendar
+from fastkm.models.steered.climate import Climate
+from fastkm.models.steered.covariate import Covariate, checked_covariate, longest_run, with_series
 from fastkm.models.steered.records import common_record, record_for
 from fastkm.models.steered.tracks import DRAW, Track
 from fastkm.models.steered.walker import SteeredWalker
@@ -85,22 +87,50 @@ class _Steered(Model):
             )
         return self._walker.origin_after(measured, begin)
 
-    def _origin(self, options: Options) -> Origin:
+    def _origin(self, options: Options, usual_begin: np.datetime64 | None) -> Origin:
         walker = self._walker
         given = checked_begin(options.begin, self.time_unit)
         if options.after is not None:
             if options.start is not None:
                 raise InputError("Give start or after, not both.")
             return self._origin_after(options.after, given)
-        begin = self.begin if given is None else given
+        begin = usual_begin if given is None else given
         if options.start is None:
             return walker.typical_origin(begin)
         if walker.followers:
             raise InputError("Coupled chains have no single state to start in. Use after=.")
         return walker.resting_origin(checked_states(options, len(walker.driver.values)), begin)
 
+    def _check_covered(self, covariate: Covariate, begin: Any, steps: int) -> None:
+        if (steps - 1) * self.dt > longest_run(covariate, begin):
+            raise InputError(
+                f"The covariate lasts {covariate.seconds / calendar.DAY:.3g} days from "
+                f"{covariate.first.astype('datetime64[h]')}, and the run does not lie within them. "
+                "Only whole years can be taken in turn. Give a longer one with covariate=."
+            )
+
     def _setup(self, options: Options) -> Setup:
-        return Setup(self._walker, self._origin(options), self.labels, self.axes)
+        walker = self._walker
+        covariate = self.covariate
+        if options.covariate is None:
+            origin = self._origin(options, self.begin)
+        elif covariate is None:
+            raise InputError("covariate= needs a model that was fitted with one.")
+        else:
+            series = checked_covariate(options.covariate)
+            origin = self._origin(options, series.start)
+            assert origin.begin is not None
+            covariate = with_series(covariate, series, origin.begin, self.dt)
+            climate = walker.climate.with_covariate(covariate)
+            walker = SteeredWalker(walker.driver, walker.followers, self.dt, climate)
+        if covariate:
+            self._check_covered(covariate, origin.begin, options.steps)
+        return Setup(walker, origin, self.labels, self.axes)
+
+    @property
+    def covariate(self) -> Covariate | None:
+        """How it follows the covariate that it was fitted with, if there was one."""
+        return self._walker.climate.covariate
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -131,6 +161,7 @@ class _Steered(Model):
         start: int | None = None,
         begin: Any = None,
         after: Any = None,
+        covariate: Any = None,
     ) -> Run:
         """A lazy run. By default it begins at the data's first stamp, in a typical state.
 
@@ -149,12 +180,24 @@ class _Steered(Model):
         after : data, optional
             A measured series that a steered model continues, from the step after its last row.
             Coupled chains take a dict with one for each member.
+        covariate : Series, optional
+            For a model that was fitted with one: another, which steers the run in its place. By
+            default the run then begins at its first stamp.
 
         Returns
         -------
         Run
         """
-        return Run(self, steps, seed=seed, stream=stream, start=start, begin=begin, after=after)
+        return Run(
+            self,
+            steps,
+            seed=seed,
+            stream=stream,
+            start=start,
+            begin=begin,
+            after=after,
+            covariate=covariate,
+        )
 
     def ensemble(
         self,
@@ -165,6 +208,7 @@ class _Steered(Model):
         start: int | None = None,
         begin: Any = None,
         after: Any = None,
+        covariate: Any = None,
     ) -> Ensemble:
         """Independent lazy runs. With `after`, they are a probabilistic forecast.
 
@@ -183,12 +227,17 @@ class _Steered(Model):
         after : data, optional
             A measured series that a steered model continues, from the step after its last row.
             Coupled chains take a dict with one for each member.
+        covariate : Series, optional
+            For a model that was fitted with one: another, which steers the run in its place. By
+            default the run then begins at its first stamp.
 
         Returns
         -------
         Ensemble
         """
-        return Ensemble(self, members, steps, seed, start, begin=begin, after=after)
+        return Ensemble(
+            self, members, steps, seed, start, begin=begin, after=after, covariate=covariate
+        )
 
     def save(self, path: storage.FilePath) -> None:
         """Write the model to exactly this path, whole or not at all.
@@ -224,7 +273,8 @@ class SteeredChain(_Steered):
         y = c(t) + sum_k b_k (m_k - s) + sigma max(1 + gamma h, 0.1) e,
 
     where e is standard normal, s is the state's level, the m_k are its means over the `memories`,
-    h is the recent size of the draws, and c is the calendar.
+    h is the recent size of the draws, and c is the calendar. To that, each year adds draws of its
+    own, and a covariate its part.
 
     Attributes
     ----------
@@ -235,12 +285,15 @@ class SteeredChain(_Steered):
     begin : numpy.datetime64 or None
         The data's first time stamp.
     account : SteeredAccount
+    climate : object
+        The tables of the yearly draws and of the covariate.
     """
 
     track: Track
     labels: Labels
     begin: np.datetime64 | None
     account: SteeredAccount
+    climate: Climate = field(default_factory=Climate)
     kind = "steered"
 
     def __post_init__(self) -> None:
@@ -289,19 +342,18 @@ class SteeredChain(_Steered):
 
     @cached_property
     def _walker(self) -> SteeredWalker:  # type: ignore[override]
-        return SteeredWalker(self.track, (), self.dt)
+        return SteeredWalker(self.track, (), self.dt, self.climate)
 
     def _recent(self, after: Any) -> tuple[list[Array], np.datetime64 | None]:
         record = record_for(after, self.labels)
         return [record.values], record.following
 
-    def _content(self) -> storage.Header:
-        begin = None if self.begin is None else str(self.begin)
-        return asdict(self.labels) | {"begin": begin, "account": asdict(self.account)}
-
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
-        return {"model": self._content()}, self.track.arrays("")
+        header, arrays = self.climate.contents()
+        begin = None if self.begin is None else str(self.begin)
+        header |= asdict(self.labels) | {"begin": begin, "account": asdict(self.account)}
+        return {"model": header}, self.track.arrays("") | arrays
 
     def __repr__(self) -> str:
         cycles = [name for name in ("daily", "annual") if getattr(self.account, name)]
@@ -370,7 +422,9 @@ class CoupledChains(_Steered):
 
     @cached_property
     def _walker(self) -> SteeredWalker:  # type: ignore[override]
-        return SteeredWalker(self.driver.track, list(self.tracks.values()), self.dt)
+        return SteeredWalker(
+            self.driver.track, list(self.tracks.values()), self.dt, self.driver.climate
+        )
 
     def _recent(self, after: Any) -> tuple[list[Array], np.datetime64 | None]:
         if not isinstance(after, Mapping) or set(map(str, after)) != set(self.tracks):
@@ -382,37 +436,49 @@ class CoupledChains(_Steered):
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
-        arrays = self.driver.track.arrays("driver.") | {"offsets": self.offsets}
+        header, of_driver = self.driver.contents()
+        arrays = storage.prefixed("driver.", of_driver) | {"offsets": self.offsets}
         for number, track in enumerate(self.tracks.values()):
             arrays |= track.arrays(f"{number}.")
         accounts = [[name, asdict(account)] for name, account in self.accounts.items()]
-        return {"model": self.driver._content() | {"members": accounts}}, arrays
+        return {"model": header["model"] | {"members": accounts}}, arrays
 
     def __repr__(self) -> str:
         return f"<CoupledChains of {checks.listed(self.members, 5)}, driven by {self.driver!r}>"
+
+
+def as_measured(model: Any) -> Any:
+    """A model without its yearly draws, whose runs have the record's own climate."""
+    if isinstance(model, CoupledChains):
+        return replace(model, driver=as_measured(model.driver))
+    return replace(model, climate=model.climate.as_measured())
 
 
 _FIXED_INPUTS = 3
 """A follower weighs its driver's score, its level before and after a step, and its memories."""
 
 
-def _chain(content: storage.Header, arrays: dict[str, Array], prefix: str) -> SteeredChain:
-    track = Track.stored(arrays, prefix, calendar.CELLS)
+def _chain(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
+    content = header["model"]
+    track = Track.stored(arrays, "", calendar.CELLS)
+    variables = len(track.axes)
+    is_version_1 = "covariate" not in content
     return SteeredChain(
         track=track,
-        labels=Labels.stored(content, len(track.axes)),
+        labels=Labels.stored(content, variables),
         begin=None if content["begin"] is None else checks.stamp(content["begin"], "begin"),
         account=storage.record(SteeredAccount, content["account"]),
+        climate=Climate() if is_version_1 else Climate.stored(content, arrays, variables),
     )
 
 
 def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
-    return _chain(header["model"], arrays, "")
+    return _chain(header, arrays)
 
 
 def rebuild_coupled(header: storage.Header, arrays: dict[str, Array]) -> CoupledChains:
     content = header["model"]
-    driver = _chain(content, arrays, "driver.")
+    driver = _chain(header, storage.under("driver.", arrays))
     shifts = 1 + _FIXED_INPUTS + driver.memories.size  # the first is a constant
     tracks = {}
     accounts = {}

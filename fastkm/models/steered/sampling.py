@@ -10,6 +10,7 @@ from _fastkm_kernels import host
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.protocol import Array, Outputs, Start
 from fastkm.engine import backends
+from fastkm.models.steered.climate import Climate
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.tracks import Track
 from fastkm.models.steered.walker import SteeredWalker
@@ -48,9 +49,11 @@ class Sampling:
         first = _FIRST_STREAM - number * records
         return keys_for(self.seed, range(first, first - records, -1))
 
-    def walks(self, record: Record, track: Track, steps: int, records: int, number: int) -> Walks:
+    def walks(
+        self, record: Record, track: Track, climate: Climate, steps: int, records: int, number: int
+    ) -> Walks:
         """Of a chain that follows the calendar, from the first date of a record."""
-        walker = SteeredWalker(track, (), record.labels.dt)
+        walker = SteeredWalker(track, (), record.labels.dt, climate)
         model = walker.kernel_model
         keys = self.keys(records, number)
         origin = walker.typical_origin(record.begin)

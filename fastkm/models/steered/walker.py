@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.draws import uniforms
-from _fastkm_kernels.protocol import Array, Transitions
-from _fastkm_kernels.steering import Coupling, Steering, by_run
+from _fastkm_kernels.protocol import Array, Phases, Transitions
+from _fastkm_kernels.steering import Coupling, by_run
 from fastkm.base import checks
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.engine.source import Carry
 from fastkm.engine.walker import Origin, StateWalker
-from fastkm.models.steered import calendar
+from fastkm.models.steered.climate import Climate
 from fastkm.models.steered.tracks import Track
 
 _WARMING_MEMORIES = 6
@@ -39,7 +39,10 @@ def _block_rows(followers: int) -> int:
 
 
 class SteeredWalker(StateWalker):
-    def __init__(self, driver: Track, followers: Sequence[Track], dt: float) -> None:
+    def __init__(
+        self, driver: Track, followers: Sequence[Track], dt: float, climate: Climate
+    ) -> None:
+        self.climate = climate
         self.driver = driver
         self.followers = followers
         self.tracks = [*followers, driver]
@@ -50,16 +53,15 @@ class SteeredWalker(StateWalker):
         self.block_rows = _block_rows(len(followers))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SteeredWalker, (self.driver, self.followers, self.dt)
+        return SteeredWalker, (self.driver, self.followers, self.dt, self.climate)
 
     @cached_property
     def kernel_model(self) -> Coupling:
-        shifts = self.driver.shifts.astype(np.int32)
         return Coupling(
             walks=[track.walk for track in self.tracks],
             weights=[track.shifts for track in self.followers],
             scores=self.driver.scores,
-            steering=Steering.by_calendar(shifts, calendar.phase_steps(self.dt)),
+            steering=self.climate.steering_for(self.driver.shifts, self.dt),
         )
 
     @cached_property
@@ -68,10 +70,10 @@ class SteeredWalker(StateWalker):
 
     def digest(self) -> str:
         arrays = (array for track in self.tracks for array in track.arrays("").values())
-        return digest([np.array([self.dt]), *arrays])
+        return digest([np.array([self.dt]), *arrays, *self.climate.deciding()])
 
-    def phases(self, begin: np.datetime64 | None) -> tuple[int, int]:
-        return calendar.phases(begin)
+    def phases(self, begin: np.datetime64 | None) -> Phases:
+        return self.climate.phases(begin)
 
     def typical_origin(self, begin: np.datetime64 | None) -> Origin:
         lead = int(_WARMING_MEMORIES * self.driver.times.max()) + _WARMING_STEPS

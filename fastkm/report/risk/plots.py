@@ -50,7 +50,9 @@ def energy(risk: Risk) -> Figure:
         alpha=0.45,
         label="synthetic years",
     )
-    for (name, value), style in zip(risk.annual_energy.items(), ("-", "--", ":"), strict=True):
+    for (name, value), style in zip(
+        risk.annual_energy.items(), ("-", "-.", "--", ":"), strict=True
+    ):
         years.axvline(value, color=ACCENT, ls=style, label=f"{name.upper()}, {number(value)}")
     _, measured = measured_energies(risk, "year")
     years.plot(
@@ -86,6 +88,20 @@ def energy(risk: Risk) -> Figure:
     return figure
 
 
+def long_term(risk: Risk) -> Figure:
+    figure, ((ax,),) = panels(1, 1, 3.2)
+    found = risk.long_term
+    assert found is not None
+    ax.plot(found.periods.keys(), found.periods.values(), "o-", color=CHAIN, label="other years")
+    measured = found.periods[found.measured_year]
+    ax.plot(found.measured_year, measured, "o", ms=11, color=DATA, label="measured")
+    ax.axhline(measured / found.windiness, color=FAINT, lw=0.8, label="mean")
+    ax.locator_params(axis="x", integer=True)
+    label(ax, "year in which the period begins", f"mean {titled(found.reference, 0)}")
+    legend(ax, loc="best")
+    return figure
+
+
 def lulls(risk: Risk) -> Figure:
     figure, ((ax,),) = panels(1, 1, 3.8)
     for outlook, style, colour, name in (
@@ -97,6 +113,8 @@ def lulls(risk: Risk) -> Figure:
         if outlook is risk.outlook:
             shown &= rate >= _FEWEST_SYNTHETIC_LULLS / outlook.years
         ax.plot(1 / rate[shown], hours[shown], style, ms=3.5, color=colour, label=name)
+    stated = risk.outlook.lulls
+    ax.plot(stated.keys(), stated.values(), "D", ms=5, color=ACCENT, label="stated")
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}")
     left, right = ax.get_xlim()

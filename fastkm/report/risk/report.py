@@ -16,10 +16,12 @@ from fastkm.report.page.wording import amount, number
 from fastkm.report.risk import plots as risk_plots
 from fastkm.report.risk import statements as risk_statements
 from fastkm.report.risk import tables as risk_tables
+from fastkm.report.risk import track_record
 from fastkm.report.risk.statements import RESTS_ON, caution
 from fastkm.report.risk.summary import summary_of
 from fastkm.wind import Risk
 from fastkm.wind.conventions import POWER
+from fastkm.wind.risk.lulls import BRIDGED_HOURS
 
 RISK_FILES = ("report.html", "summary.json", "model.npz")
 
@@ -60,19 +62,26 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
         yield section(
             "energy",
             "Annual energy",
-            "P90 is the energy that is exceeded with a chance of 90 %. The bars show the weather "
-            "alone. The lines also allow for the record's mean being off, so they lie further out.",
+            "P90 is the energy that is exceeded with a chance of 90 %. The synthetic years "
+            "allow for the weather, and for the record's climate being off.",
             risk_plots.energy,
             risk_tables.energy,
         )
+        yield section("months", "The range of each month", "", table=risk_tables.months)
+    if risk.long_term:
         yield section(
-            "months", "The range of each month", "For the weather alone.", table=risk_tables.months
+            "long_term",
+            "The measured period among the years",
+            "The long-term record's mean speed on the days that were measured, and on the same "
+            "days of its other years.",
+            risk_plots.long_term,
         )
     yield section(
         "lulls",
         "Lulls",
         "How long the power stays low without a break. One step above the limit ends a lull, and "
-        "a measured one that touches a gap is not counted.",
+        f"so does a gap of over {BRIDGED_HOURS} h. The synthetic lulls are stretched to match the "
+        "record's longest. A stated one is no shorter than the record's own lulls suggest.",
         risk_plots.lulls,
         risk_tables.lulls,
     )
@@ -96,8 +105,8 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
             "turbines",
             "Each turbine",
             f"From {years:,} years of the coupled chains. Ramps are exceeded once in 1,000 "
-            "changes, and storage is enough in nine years of ten. The checks below are of the "
-            "total only.",
+            "changes, and storage is enough in nine years of ten. Figures that a turbine's record "
+            "cannot support are left out.",
             table=risk_tables.turbines,
         )
     yield section(
@@ -111,7 +120,8 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
     yield section(
         "records",
         "The record, and a synthetic one",
-        "A synthetic record has the same seasons as the measured one, and its own weather.",
+        "A synthetic record has the same seasons as the measured one. Its weather "
+        + ("follows the long-term record." if risk.long_term else "is its own."),
         risk_plots.records,
     )
     yield section(
@@ -177,6 +187,7 @@ def write_risk_report(
         reasons = [(f"{name[0].upper()}{name[1:]}.", why) for name, why in risk.left_out.items()]
         sections.append(Section("Left out", "The data cannot support these.", reasons))
     sections.append(Section("What these figures may claim", items=risk_statements.limits(risk)))
+    sections.append(track_record.section())
     sections.extend(_sections(risk, files))
     sections.extend(account_section(own, name=name) for name, own in risk.accounts.items())
     title_of_model = "The model, and how to repeat this run"

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastkm.models.steered.calendar import YEAR
+from fastkm.models.steered.yearly import DECADES
 from fastkm.report.page.wording import amount, number, percent
-from fastkm.wind import Outlook, Risk
+from fastkm.wind import LongTerm, Outlook, Risk
 from fastkm.wind.conventions import POWER
 from fastkm.wind.risk.realism import HOUR, MEANINGS
 
@@ -49,6 +50,48 @@ def _exceeded(energy: dict[str, float]) -> str:
     return ", ".join(f"{name.upper()} {number(value)}" for name, value in energy.items())
 
 
+def _long_term(risk: Risk, found: LongTerm) -> Statement:
+    after = risk.annual_energy.get("p50", np.nan)
+    lead = "Corrected to the long term."
+    if np.isfinite(after + found.p50_before):
+        change = f"from {number(found.p50_before)} to {amount(after, risk.energy_unit)}"
+        lead = f"The long term moves P50 {change}."
+    years = found.reference.times[[0, -1]].astype("datetime64[Y]")
+    which_way = "ahead of" if found.offset_hours >= 0 else "behind"
+    return (
+        lead,
+        f"The measured period had {percent(found.windiness, 3)} of the usual wind of {years[0]}-"
+        f"{years[1]}, and ranks {found.rank} of {len(found.periods)} such periods, the windiest "
+        f"first. The long-term record's clock is {abs(found.offset_hours):g} h {which_way} the "
+        f"turbine's. At that offset their correlation is {found.correlation:.2f}, and "
+        f"{found.daily_correlation:.2f} from day to day.",
+    )
+
+
+def _outages(risk: Risk) -> Statement:
+    longest = max(risk.outages, key=lambda outage: outage.days)
+    whose = f" of {longest.turbine}" if longest.turbine else ""
+    when = "" if longest.begin is None else f" from {longest.begin.astype('datetime64[D]')}"
+    count = len(risk.outages)
+    text = (
+        f"The {'longest' if count > 1 else 'outage'}{whose} lasted {number(longest.days, 2)} days"
+        f"{when}, and cost {percent(longest.lost)} of its energy. The figures take such stops to "
+        f"come as often as they did here: {count} in {number(record_years(risk), 2)} years."
+    )
+    if risk.without_stops is not None:
+        if energy := risk.without_stops.energy():
+            text += f" Without stops, the annual energy is {_exceeded(energy)} {risk.energy_unit}."
+        text += f" Without stops, lulls last {_lulls(risk.without_stops)}."
+    return "The record has a long outage, and the figures repeat it.", text
+
+
+def _lulls(outlook: Outlook) -> str:
+    return ", ".join(
+        f"{number(length)} h once {'a year' if period == 1 else f'in {period:g} years'}"
+        for period, length in outlook.lulls.items()
+    )
+
+
 def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
     outlook = risk.outlook
     unit = risk.energy_unit
@@ -59,7 +102,7 @@ def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
         "energy",
         f"Annual energy: {_exceeded(one)} {unit}.",
         f"Nine years in ten make more than {amount(one['p90'], unit)}. That allows for the "
-        "weather, and for the mean of so short a record being off by "
+        "weather, and for the long-run mean being off by "
         f"{percent(outlook.record_error)}. With the weather alone, P90 is "
         f"{amount(outlook.energy(weather_only=True)['p90'], unit)}.",
     )
@@ -87,19 +130,17 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
     unit = risk.series.units[POWER]
     settings = risk.settings
     yield from _annual(risk)
-    lulls = ", ".join(
-        f"{number(length)} h once {'a year' if period == 1 else f'in {period:g} years'}"
-        for period, length in outlook.lulls.items()
-    )
+    longest = risk.measured.lull_curve[0].max(initial=0)
+    exceeded = [period for period, length in outlook.lulls.items() if length < longest]
+    luck = f" That is longer than the {max(exceeded):g}-year lull." if exceeded else ""
     season = "" if outlook.months is not None else " They hold for the weather of this record only."
     yield (
         "lulls",
-        f"Lulls: {lulls}.",
+        f"Lulls: {_lulls(outlook)}.",
         f"A lull is unbroken time under {amount(settings['lull'] * outlook.rated_power, unit)}, "
         f"{100 * settings['lull']:g} % of the rated power. The longest in the "
         f"{number(record_years(risk), 2)} years of record lasted "
-        f"{number(risk.measured.lull_curve[0].max(initial=0))} h. Rarer ones come from the model, "
-        f"not from the data.{season}",
+        f"{number(longest)} h.{luck} Rarer ones are extrapolated.{season}",
     )
     ramps = ", ".join(
         f"{amount(sizes[1], unit)} in {hours(h)}" for h, sizes in outlook.ramps.items()
@@ -139,15 +180,21 @@ def smoothing(risk: Risk) -> dict[str, tuple[float, float]]:
 
     each = [relative(outlook) for outlook in risk.turbines.values()]
     return {
-        name: (float(np.mean([own[name] for own in each])), float(value))
+        name: (float(np.mean([own[name] for own in each if name in own])), float(value))
         for name, value in relative(risk.outlook).items()
+        if any(name in own for own in each)
     }
 
 
 def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
     """Each with its lead, its text and its caution."""
-    for figure, lead, rest in _figures(risk):
-        yield lead, rest, caution(risk, figure)
+    first, *others = ((lead, rest, caution(risk, name)) for name, lead, rest in _figures(risk))
+    yield first
+    if risk.long_term:
+        yield *_long_term(risk, risk.long_term), ""
+    if risk.outages:
+        yield *_outages(risk), ""
+    yield from others
     if risk.turbines:
         gains = (
             f"{name}, {percent(park)} against {percent(one)}"
@@ -175,19 +222,29 @@ def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
 
 def limits(risk: Risk) -> list[Statement]:
     stops = "left out" if risk.settings["leave_out_stops"] else "part of what is simulated"
-    found = [
-        (
+    spread = risk.settings["annual_spread"]
+    if risk.long_term:
+        long_term = (
+            "The past stands for the future.",
+            "The years follow the long-term record. A trend in the wind, or in how that record was "
+            "made, is not corrected.",
+        )
+    else:
+        long_term = (
             "No long-term correction.",
-            "The years vary about this record's mean. A P50 from it is not a bankable one.",
+            "The years vary about this record's mean. A P50 from it is not a bankable one. Give "
+            "many years of a reanalysis with --long-term.",
+        )
+    found = [
+        long_term,
+        (
+            "How much years differ is an assumption.",
+            f"Their mean speeds are taken to have a standard deviation of {percent(spread)} at "
+            f"least (--annual-spread), and those of decades {percent(DECADES * spread)}.",
         ),
         (
-            "Rare events are the model's.",
-            "The record cannot confirm a return period far beyond its own length. On a test site "
-            "with slow weather, the ten-year lull came out 30 % too short, and storage too low.",
-        ),
-        (
-            "Only annual energy allows for the record's own error.",
-            "The range of a month, lulls and storage take the record's climate to be the true one.",
+            "Rare events are extrapolated.",
+            "The record cannot confirm a return period far beyond its own length.",
         ),
         (
             f"Stops and curtailment are {stops}.",

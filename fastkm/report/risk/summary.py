@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkm.report.page import tables
 from fastkm.report.risk.statements import DECADE
-from fastkm.wind import Outlook, Risk
+from fastkm.wind import LongTerm, Outlook, Risk
 from fastkm.wind.risk.outlook import STORAGE_PERIODS
 
 
@@ -35,10 +35,24 @@ def _figures(outlook: Outlook, unit: str) -> dict[str, Any]:
         "years": outlook.years,
         "rated_power": outlook.rated_power,
         "mean_power": outlook.mean_power,
+        "coverage": outlook.coverage,
         "annual_energy": _annual_energy(outlook, unit),
         "lull_hours_by_return_period": outlook.lulls,
         "ramps_by_hours": ramps,
         "storage_by_share": storage,
+    }
+
+
+def _long_term(found: LongTerm) -> dict[str, Any]:
+    return {
+        "name": found.reference.names[0],
+        "offset_hours": found.offset_hours,
+        "correlation": found.correlation,
+        "daily_correlation": found.daily_correlation,
+        "mean_speed_by_period": found.periods,
+        "windiness": found.windiness,
+        "rank": found.rank,
+        "p50_before": found.p50_before,
     }
 
 
@@ -49,6 +63,9 @@ def summary_of(risk: Risk, command: str) -> bytes:
         "units": risk.series.units,
         "dt": risk.series.dt,
         **_figures(risk.outlook, risk.energy_unit),
+        "long_term": risk.long_term and _long_term(risk.long_term),
+        "outages": [vars(own) | {"begin": own.begin and str(own.begin)} for own in risk.outages],
+        "without_stops": risk.without_stops and _figures(risk.without_stops, risk.energy_unit),
         "total_from": risk.total_from or None,
         "turbines": {name: _figures(x, risk.energy_unit) for name, x in risk.turbines.items()},
         "checks": {c.name: vars(c) | {"passed": c.passed, "failed": c.failed} for c in risk.checks},

@@ -25,6 +25,8 @@ def energy(risk: Risk) -> Rows:
         alone = risk.outlook.energy(years, weather_only=True)
         rows.append([length, "weather, and the record's error", *with_error.values()])
         rows.append([length, "weather alone", *alone.values()])
+    if risk.without_stops and (unstopped := risk.without_stops.energy()):
+        rows.append(["one year", "both, without stops", *unstopped.values()])
     return rows
 
 
@@ -39,7 +41,7 @@ def lulls(risk: Risk) -> Rows:
     measured_years = risk_statements.record_years(risk)
     rows: Rows = [["Once in (years)", "Length (h)", "Rests on"]]
     for period, length in risk.outlook.lulls.items():
-        basis = "record and model" if period <= measured_years else "the model alone"
+        basis = "record and model" if period <= measured_years else "their extrapolation"
         rows.append([f"{period:g}", length, basis])
     return rows
 
@@ -70,7 +72,10 @@ def storage(risk: Risk) -> Rows:
 def _main_figures(risk: Risk, outlook: Outlook) -> dict[str, float]:
     unit = risk.energy_unit
     power = risk.series.units[POWER] or "power"
-    figures = {f"Rated ({power})": outlook.rated_power}
+    figures = {
+        f"Rated ({power})": outlook.rated_power,
+        "Rows with data (%)": 100 * outlook.coverage,
+    }
     for name, value in outlook.energy().items():
         figures[f"{name.upper()} ({unit})"] = value
     if DECADE in outlook.lulls:
@@ -83,9 +88,15 @@ def _main_figures(risk: Risk, outlook: Outlook) -> dict[str, float]:
 
 
 def turbines(risk: Risk) -> Rows:
+    """A figure that is withheld is NaN."""
     named = [*risk.turbines.items(), ("Whole park", risk.outlook)]
-    head = ["Turbine", *_main_figures(risk, named[0][1])]
-    return [head, *([name, *_main_figures(risk, own).values()] for name, own in named)]
+    head = list(_main_figures(risk, risk.outlook))
+    rows: Rows = [["Turbine", *head, "Checks passed"]]
+    for name, outlook in named:
+        figures = _main_figures(risk, outlook)
+        passed = risk.passed[risk.total_from if outlook is risk.outlook else name]
+        rows.append([name, *(figures.get(title, np.nan) for title in head), str(passed)])
+    return rows
 
 
 def _outcome(check: Check) -> str:

@@ -8,10 +8,12 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
+from fastkm.models.steered.calendar import YEAR
 from fastkm.stats.statistic import Statistic
-from fastkm.wind.risk.realism import HOUR, steps_in
+from fastkm.wind.risk.lulls import Curve
+from fastkm.wind.risk.realism import steps_in
 
-EXCEEDED = {"p50": 0.5, "p90": 0.1, "p99": 0.01}
+EXCEEDED = {"p50": 0.5, "p75": 0.25, "p90": 0.1, "p99": 0.01}
 RAMP_SHARES = (0.99, 0.999)
 STORAGE_PERIODS = (2, 10, 100)
 MONTH_COVER = 0.9
@@ -22,6 +24,8 @@ _FEWEST_RETURNS = 2
 _ERROR_NODES = 101
 _WEATHER_NODES = 2000
 """Equally likely values of each, whose sums are the law of the two together."""
+_LEAST_WEATHER = 0.1
+"""The share of the variance that stays with the weather, however few years were simulated."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Subject:
     factor: float
     measured: Array
     rated: float
+
+    def years(self, dt: float) -> float:
+        """Those that were measured."""
+        return float(np.isfinite(self.measured).sum() * dt / YEAR)
 
     def statistics(self, thresholds: Thresholds, dt: float, dated: bool) -> dict[str, Statistic]:
         """What to ask of a run. Only `dated` ones need a year's seasons."""
@@ -80,9 +88,11 @@ class Outlook:
     years : int
         Those that were simulated.
     months : ndarray or None
-        The energy of each, years x 12. None if the record cannot support annual figures.
+        The energy of each, years x 12. None if the record cannot support annual figures. Each year
+        has a `record_error` of its own.
     record_error : float
-        The relative standard deviation of the mean of a record like the measured one.
+        How far the long-run mean may be off, as a relative standard deviation: as the record is
+        short, and as decades differ.
     lulls : dict
         By return period in years, the hours of a lull.
     lull_curve : tuple of ndarray
@@ -91,6 +101,8 @@ class Outlook:
         By hours, the change that 99 % and 99.9 % of them stay within.
     storage : dict
         By share of the mean power, the energy that firms it in each year.
+    coverage : float
+        The share of the record's rows that have this power.
     """
 
     rated_power: float
@@ -102,9 +114,10 @@ class Outlook:
     lull_curve: tuple[Array, Array]
     ramps: dict[float, Array]
     storage: dict[float, Array]
+    coverage: float = 1.0
 
     def energy(self, years: int = 1, *, weather_only: bool = False) -> dict[str, float]:
-        """P50, P90 and P99: the annual energies that are exceeded with these chances.
+        """P50, P75, P90 and P99: the annual energies that are exceeded with these chances.
 
         Parameters
         ----------
@@ -120,8 +133,16 @@ class Outlook:
         """
         if self.months is None or not 1 <= years <= self.years // _FEWEST_RETURNS:
             return {}
-        annual = np.convolve(self.months.sum(axis=1), np.full(years, 1 / years), "valid")
-        return with_record_error(annual, 0 if weather_only else self.record_error)
+        annual = self.months.sum(axis=1)
+        if years == 1 and not weather_only:
+            return with_record_error(annual, 0)
+        # The simulated years each drew the error anew, but real ones share it. So it is taken out
+        # before they are averaged, and put back after.
+        mean = annual.mean()
+        of_error = (self.record_error * mean) ** 2 / (annual.var() or np.inf)
+        weather = mean + (annual - mean) * np.sqrt(max(1 - of_error, _LEAST_WEATHER))
+        averaged = np.convolve(weather, np.full(years, 1 / years), "valid")
+        return with_record_error(averaged, 0 if weather_only else self.record_error)
 
     def __repr__(self) -> str:
         return f"<Outlook of {self.years:,} years: annual energy {self.energy() or 'left out'}>"
@@ -130,21 +151,14 @@ class Outlook:
 def outlook_of(
     subject: Subject,
     found: Mapping[str, Any],
+    lulls: Curve,
     thresholds: Thresholds,
     years: float,
     energy: float,
-    error: float,
 ) -> Outlook:
     """From the results of the subject's statistics. `energy` is that of one step of unit power."""
     factor = subject.factor
-    lulls = found["lulls"]
-    hours = lulls.lengths * lulls.dt / HOUR
-    as_long_in_a_year = lulls.counts[::-1].cumsum()[::-1] / years
-    by_period = {
-        period: float(hours[as_long_in_a_year >= 1 / period].max(initial=0))
-        for period in thresholds.return_periods
-        if period <= years / _FEWEST_RETURNS
-    }
+    periods = [own for own in thresholds.return_periods if own <= years / _FEWEST_RETURNS]
     ramps = {
         ramp_hours: found[f"ramp {ramp_hours}"].magnitude.quantile(RAMP_SHARES) * factor
         for ramp_hours in thresholds.ramp_hours
@@ -163,9 +177,10 @@ def outlook_of(
         mean_power=float(np.nanmean(subject.measured)),
         years=round(years),
         months=months,
-        record_error=error,
-        lulls=by_period,
-        lull_curve=(hours, as_long_in_a_year),
+        record_error=0.0,
+        lulls={period: lulls.once_in(period) for period in periods},
+        lull_curve=lulls,
         ramps=ramps,
         storage=storage,
+        coverage=float(np.isfinite(subject.measured).mean()),
     )

@@ -1,6 +1,6 @@
 """Sixteen statistics of a power record, on which synthetic records are judged."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.data.axis import Axis
 from fastkm.stats.summary import summarize
+from fastkm.wind.risk.lulls import lulls_in
 
 HOUR = 3600
 LULL = 0.1
@@ -79,19 +80,17 @@ def _spread(means: Array) -> float:
     return 100 * np.nanstd(means, ddof=1) / np.nanmean(means)
 
 
-def _lull_figures(lulls: stats.SpellCounts) -> list[float]:
+def _lull_figures(hours: Array, known_hours: float) -> list[float]:
     """The mean hours of a lull, and how many long ones come in a year."""
-    hours = np.append(lulls.lengths, lulls.cut_lengths) * lulls.dt / HOUR
-    counts = np.append(lulls.counts, lulls.cut_counts.sum(axis=1))
-    years = lulls.known * lulls.dt / HOUR / _YEAR_HOURS
-    mean = hours @ counts / counts.sum() if counts.size else 0
-    return [mean, *(counts[hours > long].sum() / years for long in _LONG_LULL_HOURS)]
+    years = known_hours / _YEAR_HOURS
+    mean = hours.mean() if hours.size else 0
+    return [mean, *((hours > long).sum() / years for long in _LONG_LULL_HOURS)]
 
 
 def sixteen(power: Array, dt: float, rated: float) -> Array:
-    """In the order of `MEANINGS`. For lulls and the record's storage, the gaps are closed up."""
-    closed_up = power[np.isfinite(power)]
-    mean = closed_up.mean()
+    """In the order of `MEANINGS`."""
+    known = power[np.isfinite(power)]
+    mean = known.mean()
     year = min(steps_in(_YEAR_HOURS, dt), power.size)
     bins = Axis(_RAMP_BINS, -_LARGEST_RAMP * rated, _LARGEST_RAMP * rated)
     wanted = {
@@ -99,13 +98,9 @@ def sixteen(power: Array, dt: float, rated: float) -> Array:
         **{name: stats.Windows(0, steps_in(h, dt)) for name, h in _WINDOW_HOURS.items()},
         **{f"ramp {h}": stats.Ramps(0, steps_in(h, dt), bins=bins) for h in _RAMP_SHARES},
         "store": stats.Deficit(0, _FIRM_FOR_A_YEAR * mean, window=year),
+        "whole store": stats.Deficit(0, _FIRM_FOR_THE_RECORD * mean),
     }
     found = summarize(power, wanted, threads=1)
-    without_gaps = {
-        "lulls": stats.Spells(0, below=LULL * rated),
-        "store": stats.Deficit(0, _FIRM_FOR_THE_RECORD * mean),
-    }
-    lulls, store = summarize(closed_up, without_gaps, dt=dt, threads=1).values()
     ramps = [found[f"ramp {h}"].magnitude.quantile(share) for h, share in _RAMP_SHARES.items()]
     stores = found["store"].largest
     stores = stores[np.isfinite(stores)]
@@ -115,18 +110,23 @@ def sixteen(power: Array, dt: float, rated: float) -> Array:
             100 * mean / rated,
             *found["memory"].correlations,
             *(_spread(found[name].means) for name in _WINDOW_HOURS),
-            *_lull_figures(lulls),
+            *_lull_figures(lulls_in(power, dt, LULL * rated), known.size * dt / HOUR),
             *(100 * ramp / rated for ramp in ramps),
             yearly_store / mean * dt / HOUR,
-            store.largest / mean * dt / HOUR,
+            found["whole store"].largest / mean * dt / HOUR,
         ]
     )
+
+
+def placed(measured: Array, synthetic: Sequence[Array]) -> list[Check]:
+    """From the sixteen of the measured record, and those of each synthetic one."""
+    ranges = np.percentile(synthetic, _PERCENTILES, axis=0).T
+    rows = zip(MEANINGS, measured, ranges, strict=True)
+    return [Check(name, float(value), *own.tolist()) for name, value, own in rows]
 
 
 def judged(measured: Array, records: Iterable[Array], dt: float, rated: float) -> list[Check]:
     """Each synthetic record is given the gaps of the measured one."""
     gaps = ~np.isfinite(measured)
     synthetic = [sixteen(np.where(gaps, np.nan, record), dt, rated) for record in records]
-    ranges = np.percentile(synthetic, _PERCENTILES, axis=0).T
-    rows = zip(MEANINGS, sixteen(measured, dt, rated), ranges, strict=True)
-    return [Check(name, float(value), *own.tolist()) for name, value, own in rows]
+    return placed(sixteen(measured, dt, rated), synthetic)

@@ -1,29 +1,46 @@
 """A turbine's record, made ready for a risk assessment, and what it can support."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 
-from _fastkm_kernels.protocol import Array
-from fastkm import stats
 from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Series
-from fastkm.models.steered.calendar import DAY, YEAR
-from fastkm.models.steered.model import SteeredChain
-from fastkm.stats.summary import result_of
+from fastkm.models.steered.calendar import DAY
 from fastkm.wind import rated
 from fastkm.wind.conventions import POWER, SPEED, by_role, speed_and_power, with_evident_units
 from fastkm.wind.curves import iec_curve
 from fastkm.wind.operation import classify
-from fastkm.wind.risk.realism import HOUR, Check, steps_in
+from fastkm.wind.risk.realism import HOUR
+from fastkm.wind.stretches import count_in, stretches_of
 
-_LEAST_OF_A_YEAR = 0.75
-_NEARLY_WHOLE = 0.7
-_LEAST_IN_WHOLE_DAYS = 0.5
-"""The share of the rows that must lie in nearly whole days, for a memory of days to be fitted."""
-_MOST_LEFT_OUT = 0.05
-_LARGEST_MISS = 0.05
-"""Of the mean power."""
+_LONG_STOP_DAYS = 3
+_NOTABLE_LOSS = 0.01
+"""Long stops that cost this share of the energy are weighed apart."""
+_NOTABLE_SILENCE_DAYS = 30
+
+
+@dataclass(frozen=True)
+class Outage:
+    """A stop of days, which a model of the record repeats as often as the record has it.
+
+    Attributes
+    ----------
+    turbine : str
+        Empty for a single one.
+    begin : numpy.datetime64 or None
+    days : float
+    lost : float
+        The share of that turbine's energy that it cost.
+    """
+
+    turbine: str
+    begin: np.datetime64 | None
+    days: float
+    lost: float
 
 
 def prepared(series: Series, ranges: Ranges | None, leave_out: bool) -> Series:
@@ -34,8 +51,10 @@ def prepared(series: Series, ranges: Ranges | None, leave_out: bool) -> Series:
             "give the step in seconds with dt (--dt)."
         )
     series = with_evident_units(restrict(series, by_role(series, ranges)).select([SPEED, POWER]))
-    if not leave_out:
-        return series
+    return without_stops(series) if leave_out else series
+
+
+def without_stops(series: Series) -> Series:
     operation = classify(series)
     gone = operation.stopped | operation.curtailed
     account = series.account + Account(dropped={"stopped or curtailed": int(gone.sum())})
@@ -56,34 +75,36 @@ def rated_power_of(series: Series) -> float:
         return top
 
 
-def _daily_coverage(known: Array, dt: float) -> Array:
-    """The share of each day's rows that are known."""
-    day = min(steps_in(24, dt), known.size)
-    return result_of(known, stats.Windows(0, day)).means
+def outages_of(name: str, series: Series) -> list[Outage]:
+    """Its long stops, if together they cost a notable share of its energy."""
+    operation = classify(series)
+    power = series.values[:, POWER]
+    shortfall = np.where(operation.stopped, operation.expected - power, 0)
+    possible = np.nansum(power) + shortfall.sum()
+    # A gap does not end a stop, and is no part of its length.
+    stretches = stretches_of(operation.stopped | ~np.isfinite(series.values).all(axis=1))
+    days = count_in(operation.stopped, stretches) * series.dt / DAY
+    outages = []
+    for (first, end), length in zip(stretches, days.tolist(), strict=True):
+        if length >= _LONG_STOP_DAYS:
+            begin = series[int(first) :].start
+            outages.append(
+                Outage(name, begin, length, float(shortfall[first:end].sum() / possible))
+            )
+    return outages if sum(own.lost for own in outages) >= _NOTABLE_LOSS else []
 
 
-def doubt(series: Series, chain: SteeredChain, mean: Check) -> str:
-    """Why the record cannot support annual figures, or nothing if it can."""
-    known = np.isfinite(series.values).all(axis=1)
-    seconds = known.sum() * series.dt
-    if not chain.account.annual or seconds < _LEAST_OF_A_YEAR * YEAR:
-        dates = ", without dates" if series.start is None else ""
-        return (
-            f"The record has {seconds / DAY:.0f} days of data{dates}. Annual figures need a dated "
-            "year, three quarters full, with data in 11 months."
+def warn_of_silent_ends(park: Mapping[str, Series]) -> None:
+    """Name each turbine that begins long after the park, or ends long before it."""
+    silent = []
+    for name, series in park.items():
+        rows = np.flatnonzero(np.isfinite(series.values).all(axis=1))
+        for which, missing in ("first", rows[0]), ("last", len(series) - 1 - rows[-1]):
+            days = missing * series.dt / DAY
+            if days >= _NOTABLE_SILENCE_DAYS:
+                silent.append(f"{name} has no data for the {which} {days:,.0f} days")
+    if silent and len(park) > 1:
+        warn(
+            f"{'; '.join(silent)}. The park's figures count it as producing throughout, like the "
+            "others. If it was not there, leave it out."
         )
-    days = _daily_coverage(np.asarray(known), series.dt)
-    in_whole_days = days[days >= _NEARLY_WHOLE].sum() / days.sum()
-    if in_whole_days < _LEAST_IN_WHOLE_DAYS:
-        return (
-            f"The record is too broken: only {in_whole_days:.0%} of its rows lie in nearly whole "
-            "days."
-        )
-    left_out = chain.account.rows_left_out / known.sum()
-    power = mean.median / mean.measured
-    if left_out > _MOST_LEFT_OUT or abs(power - 1) > _LARGEST_MISS:
-        return (
-            f"The record is too broken: the chain holds {1 - left_out:.0%} of its rows, and gives "
-            f"{power:.0%} of its mean power."
-        )
-    return ""

@@ -1,8 +1,8 @@
 """The synthetic records and years behind a risk assessment."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +11,30 @@ from fastkm.base import limits
 from fastkm.data.series import Series
 from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
-from fastkm.models.run import Run
-from fastkm.models.steered.calendar import YEAR
+from fastkm.models.run import Ensemble, Run
+from fastkm.models.steered.calendar import DAY, YEAR
+from fastkm.models.steered.model import as_measured
 from fastkm.stats.summary import summarize
 from fastkm.wind.conventions import POWER, energy_scale
+from fastkm.wind.risk.lulls import Curve, corrected, least_lull, lulls_in
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds, outlook_of
-from fastkm.wind.risk.realism import Check, judged
+from fastkm.wind.risk.realism import HOUR, Check, placed, sixteen
 
 _BLOCK_STATES = 2**24
 """Those of the synthetic records that are held at a time: 64 MB."""
+
+
+class Comparison(NamedTuple):
+    """A subject's record, beside synthetic records with the same dates and gaps."""
+
+    subject: Subject
+    checks: list[Check]
+    lulls: Array
+    synthetic_lulls: list[Array]
+
+    @property
+    def passed(self) -> int:
+        return sum(check.passed for check in self.checks)
 
 
 @dataclass(frozen=True)
@@ -34,19 +49,58 @@ class Simulations:
     threads: int | None
     progress: bool
 
-    def powers(self, model: Any, subjects: Sequence[Subject]) -> Iterator[list[Array]]:
-        """Each subject's power, in each synthetic record."""
-        rows = len(self.series)
-        records = model.ensemble(self.records, rows, seed=self.seed)
+    def _powers_in(self, records: Ensemble, subjects: Sequence[Subject]) -> Iterator[list[Array]]:
+        rows = records.steps
         source = as_source(records, most_variables=limits.COLUMNS)
         at_a_time = max(_BLOCK_STATES // (rows * len(source.tables)), 1)
         for block in Executor("cpu", self.threads).blocks(source, block_rows=at_a_time * rows):
             for record in block.pieces(rows, reach=0):
                 yield [record.total(tuple(own.columns)) * own.factor for own in subjects]
 
-    def checks(self, model: Any, subject: Subject) -> list[Check]:
-        records = (power for (power,) in self.powers(model, [subject]))
-        return judged(subject.measured, records, self.series.dt, subject.rated)
+    def powers(
+        self, model: Any, subjects: Sequence[Subject], years: int = 1
+    ) -> Iterator[list[Array]]:
+        """Each subject's power, in each synthetic record. Those have the record's own climate.
+
+        They begin in so many `years` in turn, which matters only under a covariate.
+        """
+        measured = as_measured(model)
+        for year in range(min(years, self.records)):
+            begin = self.series.start
+            if begin is not None:
+                begin += np.timedelta64(round(year * YEAR / DAY), "D")
+            records = measured.ensemble(self.records, len(self.series), seed=self.seed, begin=begin)
+            yield from self._powers_in(records[year::years], subjects)
+
+    def _with_gaps(
+        self, model: Any, subjects: Sequence[Subject], years: int
+    ) -> Iterator[tuple[int, Array]]:
+        """Each subject's number with its power, record after record."""
+        for powers in self.powers(model, subjects, years):
+            for number, (subject, power) in enumerate(zip(subjects, powers, strict=True)):
+                power[~np.isfinite(subject.measured)] = np.nan
+                yield number, power
+
+    def _lulls(self, subject: Subject, power: Array) -> Array:
+        return lulls_in(power, self.series.dt, self.thresholds.lull * subject.rated)
+
+    def compared(self, model: Any, subjects: Sequence[Subject]) -> list[Comparison]:
+        dt = self.series.dt
+        statistics: list[list[Array]] = [[] for _ in subjects]
+        lulls: list[list[Array]] = [[] for _ in subjects]
+        # Under the measured years of a covariate, records would all be alike. Yet lulls are best
+        # corrected by such records, as they share the record's luck.
+        years = model.covariate.years if model.covariate else 1
+        for number, power in self._with_gaps(model, subjects, years):
+            statistics[number].append(sixteen(power, dt, subjects[number].rated))
+        for number, power in self._with_gaps(model, subjects, years=1):
+            lulls[number].append(self._lulls(subjects[number], power))
+        comparisons = []
+        for subject, of_records, their_lulls in zip(subjects, statistics, lulls, strict=True):
+            checks = placed(sixteen(subject.measured, dt, subject.rated), of_records)
+            own_lulls = self._lulls(subject, subject.measured)
+            comparisons.append(Comparison(subject, checks, own_lulls, their_lulls))
+        return comparisons
 
     def _long_run(self, model: Any, years: int) -> Run:
         """With dates, of whole calendar years from that of the record's first row on."""
@@ -59,22 +113,26 @@ class Simulations:
         steps = int(np.ceil(seconds / self.series.dt))
         return model.simulate(steps, seed=self.seed, stream=self.records, begin=begin)
 
-    def _record_errors(self, model: Any, subjects: Sequence[Subject]) -> Array:
-        """For each, the relative scatter of the mean power among records with its gaps."""
-        known = [np.isfinite(subject.measured) for subject in subjects]
-        means = np.array(
-            [
-                [power[rows].mean() for power, rows in zip(powers, known, strict=True)]
-                for powers in self.powers(model, subjects)
-            ]
-        )
-        return means.std(axis=0, ddof=1) / means.mean(axis=0)
+    def _outlook(self, comparison: Comparison, found: dict[str, Any], years: int) -> Outlook:
+        subject, _, measured, synthetic = comparison
+        measured_years = subject.years(self.series.dt)
+        spells = found["lulls"]
+        curve = Curve.of(spells.lengths * spells.dt / HOUR, spells.counts, years)
+        curve = corrected(curve, measured, synthetic, measured_years)
+        energy, _ = energy_scale(self.series)
+        outlook = outlook_of(subject, found, curve, self.thresholds, years, energy)
+        lulls = {
+            period: max(hours, least_lull(measured, measured_years, period))
+            for period, hours in outlook.lulls.items()
+        }
+        return replace(outlook, lulls=lulls)
 
     def outlooks(
-        self, model: Any, subjects: Sequence[Subject], years: int, annual: bool
+        self, model: Any, comparisons: Sequence[Comparison], years: int, annual: bool
     ) -> list[Outlook]:
-        """Of all subjects, from one run."""
-        wanted = [own.statistics(self.thresholds, self.series.dt, annual) for own in subjects]
+        """Of all their subjects, from one run."""
+        dt = self.series.dt
+        wanted = [own.subject.statistics(self.thresholds, dt, annual) for own in comparisons]
         together = {
             f"{number}:{label}": statistic
             for number, own in enumerate(wanted)
@@ -82,12 +140,10 @@ class Simulations:
         }
         run = self._long_run(model, years)
         found = summarize(run, together, threads=self.threads, progress=self.progress)
-        errors = self._record_errors(model, subjects)
-        energy, _ = energy_scale(self.series)
         outlooks = []
-        for number, (subject, error) in enumerate(zip(subjects, errors.tolist(), strict=True)):
+        for number, comparison in enumerate(comparisons):
             own = {label: found[f"{number}:{label}"] for label in wanted[number]}
-            outlooks.append(outlook_of(subject, own, self.thresholds, years, energy, error))
+            outlooks.append(self._outlook(comparison, own, years))
         return outlooks
 
     def of_record(self, subject: Subject, annual: bool) -> Outlook:
@@ -96,6 +152,11 @@ class Simulations:
         measured = Subject([POWER], 1, subject.measured, subject.rated)
         wanted = measured.statistics(self.thresholds, series.dt, annual)
         wanted.pop("months", None)
-        years = np.isfinite(measured.measured).sum() * series.dt / YEAR
+        del wanted["lulls"]
+        years = measured.years(series.dt)
+        hours = self._lulls(measured, measured.measured)
+        lulls = Curve.of(hours, np.ones(hours.size), years)
         energy, _ = energy_scale(series)
-        return outlook_of(measured, summarize(series, wanted), self.thresholds, years, energy, 0)
+        return outlook_of(
+            measured, summarize(series, wanted), lulls, self.thresholds, years, energy
+        )

@@ -14,7 +14,7 @@ from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inpu
 from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
 from _fastkm_kernels.cpu.steered_steps import PHASE_A, PLACE
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Outputs
+from _fastkm_kernels.protocol import Array, Outputs, Phases
 from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
 
 _DRIVEN_ROWS = 2**22
@@ -80,7 +80,7 @@ def driven(
     Their driver's `inputs` lie end to end, or are those of one run and serve them all.
     """
     shifts = _shifts(inputs, weights, threads)
-    clocks = clocks_for(keys, at, phases=(0, 0), stride=steps)
+    clocks = clocks_for(keys, at, Phases(), stride=steps)
     if shifts.size > steps:  # each run finds its own shifts where it writes its own path
         clocks[PHASE_A] = clocks[PLACE]
     to = Destination(out, exits)

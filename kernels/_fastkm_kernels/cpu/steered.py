@@ -19,16 +19,24 @@ from _fastkm_kernels.cpu.steered_steps import (
     GAMMA,
     LANES,
     MARK,
-    PHASE_A,
-    PHASE_B,
+    PHASES,
     PLACE,
+    YEARLY_COUNTER,
     advance,
     settle,
 )
 from _fastkm_kernels.draws import counters
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.steering import FIRST_SUM, RATE_BITS, STATE, TARGET_MASK, Rule, Steering
+from _fastkm_kernels.protocol import Array, Phases
+from _fastkm_kernels.steering import (
+    FIRST_SUM,
+    RATE_BITS,
+    STATE,
+    TARGET_MASK,
+    Rule,
+    Steering,
+    yearly_counters,
+)
 
 WINDOW = 2**24
 """The most steps of one run that are cut into segments in one go."""
@@ -57,12 +65,13 @@ class Destination(NamedTuple):
     """Whether they write the exits that they take, in place of the states that those lead to."""
 
 
-def clocks_for(keys: Array, row: int, phases: tuple[int, int], stride: int) -> Array:
+def clocks_for(keys: Array, row: int, phases: Phases, stride: int) -> Array:
     """The clocks of some runs at a row, with their places `stride` apart."""
     clocks = np.empty((CLOCKS, len(keys)), np.uint64)
     clocks[COUNTER] = counters(keys, row)
     clocks[GAMMA] = keys[:, 1]
-    clocks[PHASE_A], clocks[PHASE_B] = phases
+    clocks[YEARLY_COUNTER] = yearly_counters(keys)
+    clocks[PHASES] = np.array(phases, np.uint64)[:, None]
     clocks[PLACE] = np.arange(len(keys)) * stride
     return clocks
 
@@ -71,8 +80,7 @@ def _later(clock: Array, steering: Steering, steps: Array) -> Array:
     """One lane's clocks after each of several numbers of steps."""
     in_a_step = np.zeros((CLOCKS, 1), np.uint64)
     in_a_step[COUNTER] = clock[GAMMA]
-    in_a_step[PHASE_A] = steering.step_a
-    in_a_step[PHASE_B] = steering.step_b
+    in_a_step[PHASES, 0] = steering.steps
     in_a_step[PLACE] = 1
     return clock + in_a_step * steps.astype(np.uint64)
 

@@ -15,17 +15,21 @@ from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import (
     DRAW_BITS,
+    ERA_BITS,
     FIRST_SUM,
     GUIDED_BITS,
     GUST_SUM,
     LAST_THRESHOLD,
     LEVEL_BITS,
     LOWEST_GUIDED,
+    MOST_YEARLY_DRAWS,
     NORMAL_BITS,
     RATE_BITS,
+    SEASON_BITS,
     STATE,
     TARGET_BITS,
     TARGET_MASK,
+    YEARLY_BITS,
     Rule,
     Steering,
 )
@@ -34,14 +38,22 @@ LANES = 2 * INT32S_IN_A_LINE
 MARK = 256
 """The steps between the carries that a repair compares."""
 
-# A lane's clocks: the counter of its draws and that counter's increment, the two phases of the
-# steering, and its place in `out`.
-CLOCKS = 5
-COUNTER, GAMMA, PHASE_A, PHASE_B, PLACE = range(CLOCKS)
+# A lane's clocks: the counter of its draws, that counter's increment, the counter of its first
+# yearly draw, the four phases of the steering, and its place in `out`.
+CLOCKS = 8
+COUNTER, GAMMA, YEARLY_COUNTER, PHASE_A, PHASE_B, ERA, PHASE_C, PLACE = range(CLOCKS)
+PHASES = slice(PHASE_A, PLACE)
 
-# Where `advance` keeps the lanes' 64-bit numbers, in `wide`: the clocks, and then the index of
-# this step's shift.
-_COUNTER, _GAMMA, _PHASE_A, _PHASE_B, _PLACE, _INDEX = range(0, (CLOCKS + 1) * LANES, LANES)
+# Where `advance` keeps the lanes' 64-bit numbers, in `wide`. The clocks come first.
+_COUNTER = COUNTER * LANES
+_GAMMA = GAMMA * LANES
+_PHASE_A = PHASE_A * LANES
+_PHASE_B = PHASE_B * LANES
+_PHASE_C = PHASE_C * LANES
+_PLACE = PLACE * LANES
+_INDEX = CLOCKS * LANES  # of this step's shift
+_COVARIATE_INDEX = _INDEX + LANES
+_NEW_SEASON = _COVARIATE_INDEX + LANES  # the step in which the lane's next season begins
 
 # Where it keeps their 32-bit numbers, in `own`.
 _STATE = 0
@@ -52,19 +64,54 @@ _GUST_MEAN = 4 * LANES  # h
 _NOISE = 5 * LANES  # e
 _DRAW = 6 * LANES  # the shift, and then y in the form of a record
 _ENTRY = 7 * LANES  # the guide cell, and then the candidate exit
-_SUMS = 8 * LANES  # for each memory: the lanes' sums S_k, and then their means m_k
+_YEARLY = 8 * LANES  # the year's part of the shift, in this season
+_SUMS = 9 * LANES  # for each memory: the lanes' sums S_k, and then their means m_k
 
 _LEAST_SPREAD_DIVISOR = 10
 """However calm it has been, a draw keeps a tenth of its spread."""
 _FETCHED_AHEAD = 2 * INT32S_IN_A_LINE
 _SHORT_SHIFT = 15
 """A mask that changes no shift of a guide, but shows the compiler that it is within an int32."""
+_SEASON_OF_AN_ERA = 2 ** (64 - ERA_BITS - SEASON_BITS)
+_NEVER = 2**63
 
 
 @inline
 def _memory(total: Any, rate: Any) -> Any:
     """A leaky sum's mean, which is also what it loses in a step."""
     return int32((int64(total) * int64(int32(rate))) >> RATE_BITS)
+
+
+@inline
+def _yearly_shift(normal: Array, years: Array, counter: Any, gamma: Any, era: Any) -> Any:
+    """What its year's own draws add to a run's shift, at a phase of the era."""
+    year = era >> uint64(64 - ERA_BITS)
+    season = era // uint64(_SEASON_OF_AN_ERA) % uint64(2**SEASON_BITS)
+    counter += year * uint64(MOST_YEARLY_DRAWS) * gamma
+    total = 0
+    for k in range(len(years)):
+        total += int64(normal[mix(counter) >> uint64(64 - NORMAL_BITS)]) * years[k, season]
+        counter += gamma
+    return int32(total >> YEARLY_BITS)
+
+
+@inline
+def _begin_seasons(
+    normal: Array, steering: Steering, clocks: Array, t: Any, own: Array, wide: Array
+) -> Any:
+    """Renew the yearly shift of each lane whose season begins in step t. Return the next such t."""
+    step = steering.steps[ERA - PHASE_A]
+    soonest = uint64(_NEVER)
+    for lane in range(clocks.shape[1]):
+        if wide[_NEW_SEASON + lane] == t:
+            era = clocks[ERA, lane] + t * step
+            counter = clocks[YEARLY_COUNTER, lane]
+            gamma = clocks[GAMMA, lane]
+            own[_YEARLY + lane] = _yearly_shift(normal, steering.years, counter, gamma, era)
+            left = uint64(_SEASON_OF_AN_ERA - 1) - era % uint64(_SEASON_OF_AN_ERA)
+            wide[_NEW_SEASON + lane] = t + left // step + uint64(1)
+        soonest = min(soonest, wide[_NEW_SEASON + lane])
+    return soonest
 
 
 @kernel
@@ -95,9 +142,11 @@ def advance(
     weights = rule.weights
     lanes = uint64(carries.shape[1])
     shifts = steering.shifts
+    covariate = steering.covariate
+    step_a, step_b, _, step_c = steering.steps
 
     own = np.zeros(_SUMS + 2 * LANES * len(rates), int32)
-    wide = np.zeros(_INDEX + LANES, uint64)
+    wide = np.zeros(_NEW_SEASON + LANES, uint64)
     for lane in range(carries.shape[1]):
         for clock in range(CLOCKS):
             wide[clock * LANES + lane] = clocks[clock, lane]
@@ -114,15 +163,19 @@ def advance(
             own[at + LANES] = _memory(first_sum, rates[k])
     least_spread = int32(rule.spread // _LEAST_SPREAD_DIVISOR)
     cell_bits = int32(GUIDED_BITS - rule.guide_bits)
+    new_season = uint64(0) if len(steering.years) else uint64(_NEVER)
 
     for t in range(uint64(steps)):
+        if t == new_season:
+            new_season = _begin_seasons(normal, steering, clocks, t, own, wide)
+
         # Find this step's shift, and move the phases on.
         for i in range(LANES):
             a = wide[_PHASE_A + i]
             b = wide[_PHASE_B + i]
             wide[_INDEX + i] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
-            wide[_PHASE_A + i] = a + steering.step_a
-            wide[_PHASE_B + i] = b + steering.step_b
+            wide[_PHASE_A + i] = a + step_a
+            wide[_PHASE_B + i] = b + step_b
 
         # The processor cannot follow this many streams by itself. With two lanes a step, each has
         # a turn for every cache line that it fills.
@@ -138,6 +191,18 @@ def advance(
             own[uint64(_NOISE) + u] = normal[mix(counter) >> uint64(64 - NORMAL_BITS)]
             own[uint64(_DRAW) + u] = shifts[wide[uint64(_INDEX) + u]]
 
+        # Add the covariate's part.
+        if covariate.size:
+            for i in range(LANES):
+                c = wide[_PHASE_C + i]
+                cells = uint64(uint32(covariate.size))
+                wide[_COVARIATE_INDEX + i] = (c >> uint64(32)) * cells >> uint64(32)
+                wide[_PHASE_C + i] = c + step_c
+            ahead = wide[uint64(_COVARIATE_INDEX) + t % uint64(LANES)] + uint64(2 * _FETCHED_AHEAD)
+            prefetch(covariate, ahead)
+            for u in range(lanes):
+                own[uint64(_DRAW) + u] += covariate[wide[uint64(_COVARIATE_INDEX) + u]]
+
         # Update the memories, and add shift, noise and pull to y.
         for i in range(LANES):
             level = own[_LEVEL + i]
@@ -151,7 +216,8 @@ def advance(
                 pull = int32(pull + mean * int32(weights[k]))
             wider = int32(int32(own[_GUST_MEAN + i] * int32(rule.gust_weight)) >> LEVEL_BITS)
             noise = int32(own[_NOISE + i] * max(int32(rule.spread + wider), least_spread))
-            y = int32(own[_DRAW + i] + (noise >> DRAW_BITS) + (pull >> LEVEL_BITS))
+            shift = int32(own[_DRAW + i] + own[_YEARLY + i])
+            y = int32(shift + (noise >> DRAW_BITS) + (pull >> LEVEL_BITS))
             y = min(max(y, int32(-LAST_THRESHOLD - 1)), int32(LAST_THRESHOLD - 1))
             # With the highest target, this is at least every record whose threshold y has reached.
             own[_DRAW + i] = int32(y << TARGET_BITS) | int32(TARGET_MASK)
@@ -188,8 +254,9 @@ def advance(
             own[_GUST_MEAN + i] = _memory(total, rule.gust_rate)
 
     for lane in range(carries.shape[1]):
-        for clock in range(PLACE):
-            clocks[clock, lane] = wide[clock * LANES + lane]
+        clocks[COUNTER, lane] = wide[_COUNTER + lane]
+        for phase in range(steering.steps.size):
+            clocks[PHASE_A + phase, lane] += uint64(steps) * steering.steps[phase]
         clocks[PLACE, lane] += uint64(steps)
         carries[STATE, lane] = own[_STATE + lane]
         carries[GUST_SUM, lane] = own[_GUST_SUM + lane]

@@ -19,6 +19,7 @@ from _fastkm_kernels.steering import (
     TrackStart,
     by_run,
     follower_keys,
+    yearly_counters,
 )
 from _fastkm_kernels.tables import tables_for
 
@@ -26,10 +27,14 @@ from _fastkm_kernels.tables import tables_for
 VALUE = 0
 INCREMENT = 1
 
-# The clocks, in the order of `clock_at`. A plain chain has only the first. The last never moves:
-# its value is the number of a follower's rule, or 0 for the driver.
-_STEERED_CLOCKS = 5
-_DRAWS, _YEAR, _DAY, _FOLLOWER_DRAWS, _RULE = range(_STEERED_CLOCKS)
+# The clocks, in the order of `clock_at`. A plain chain has only the first. The last two never move:
+# they are the counter of the first yearly draw, and the number of a follower's rule, or 0.
+_STEERED_CLOCKS = 8
+_DRAWS = 0
+_PHASES = slice(1, 5)
+_FOLLOWER_DRAWS = 5
+_YEARLY_DRAWS = 6
+_RULE = 7
 
 _RULE_HEAD = 8
 """The numbers of a `Rule` of steered.cuh that come before its arrays."""
@@ -86,12 +91,18 @@ def _padded(values: Sequence[int] | Array, size: int) -> Array:
     return out
 
 
+def _steering_constants(coupling: Coupling) -> Array:
+    steering = coupling.steering
+    parts = steering.shifts, steering.years.ravel(), steering.covariate
+    return np.concatenate(parts, dtype=np.int32)
+
+
 def _rule_structs(coupling: Coupling) -> list[list[int]]:
     """For each track, the numbers of its `Rule` in steered.cuh."""
     rules = [walk.rule for walk in coupling.walks]
     memories = _memories(coupling)
     struct_size = _RULE_HEAD + _INPUTS_HEAD + 3 * memories
-    before_normals = coupling.steering.shifts.size + len(rules) * struct_size
+    before_normals = _steering_constants(coupling).size + len(rules) * struct_size
     first_guides = _firsts([rule.guide for rule in rules])
     first_states = _firsts([rule.levels for rule in rules])
     first_normals = _firsts([rule.normal for rule in rules], before_normals)
@@ -136,7 +147,9 @@ def _steered_tables(coupling: Coupling) -> DeviceTables:
         records=records.view(np.uint64),
         guide=np.concatenate(guides),
         by_state=np.concatenate([rule.levels for rule in rules], dtype=np.int32),
-        constants=np.concatenate([coupling.steering.shifts, structs, *normals], dtype=np.int32),
+        constants=np.concatenate(
+            [_steering_constants(coupling), structs, *normals], dtype=np.int32
+        ),
         targets=records[:, 0] & TARGET_MASK,
     )
 
@@ -149,7 +162,12 @@ def program_for(device: Device, model: Transitions | Coupling) -> Program:
         model.derived[key] = DeviceTables._make(map(device.cupy.asarray, tables))
     if isinstance(model, Transitions):
         return Program(model, "plain.cuh", {}, model.derived[key])
-    defines = {"MEMORIES": _memories(model), "COUPLED": int(model.tracks > 1)}
+    defines = {
+        "MEMORIES": _memories(model),
+        "COUPLED": int(model.tracks > 1),
+        "YEARLY_DRAWS": len(model.steering.years),
+        "COVARIATE_CELLS": model.steering.covariate.size,
+    }
     return Program(model, "steered.cuh", defines, model.derived[key])
 
 
@@ -162,9 +180,9 @@ def _steered_clocks(coupling: Coupling, start: TrackStart) -> Array:
     """Every track has the driver's clocks, as a follower's thread moves a copy of the driver."""
     clocks = np.zeros((_STEERED_CLOCKS, 2, coupling.tracks, len(start.keys)), np.uint64)
     clocks[_DRAWS] = _clock_of_draws(start.keys, start.row)[:, None]
-    clocks[_YEAR, VALUE], clocks[_DAY, VALUE] = start.phases
-    clocks[_YEAR, INCREMENT] = coupling.steering.step_a
-    clocks[_DAY, INCREMENT] = coupling.steering.step_b
+    clocks[_PHASES, VALUE] = np.array(start.phases, np.uint64)[:, None, None]
+    clocks[_PHASES, INCREMENT] = coupling.steering.steps[:, None, None]
+    clocks[_YEARLY_DRAWS, VALUE] = yearly_counters(start.keys)
     for follower in range(len(coupling.weights)):
         keys = follower_keys(start.keys, follower)
         clocks[_FOLLOWER_DRAWS, :, follower] = _clock_of_draws(keys, start.row)

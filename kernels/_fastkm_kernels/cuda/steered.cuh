@@ -3,8 +3,15 @@
 // If COUPLED, a follower's thread also moves a copy of the driver. That doubles its arithmetic,
 // but nothing has to be stored between the two, and all followers run in one launch.
 //
-// `constants` opens with the calendar's shifts. A `Rule` for each track follows, the driver's
-// first, and then their tables of normal numbers. `by_state` has the levels.
+// `constants` opens with the calendar's shifts, the weights of a year's YEARLY_DRAWS in each season,
+// and a covariate's shifts in COVARIATE_CELLS. A `Rule` for each track follows, the driver's first,
+// and then their tables of normal numbers. `by_state` has the levels.
+
+#define SEASONS 128
+#define FIRST_YEARLY (SEASONS * 64)
+#define FIRST_COVARIATE (FIRST_YEARLY + SEASONS * YEARLY_DRAWS)
+#define FIRST_RULE (FIRST_COVARIATE + COVARIATE_CELLS)
+#define NO_SEASON 0xFFFFFFFFu
 
 #define OWN (2 + MEMORIES)
 #define WIDTH (OWN * (1 + COUPLED))
@@ -15,10 +22,12 @@ struct Rule {
     int rates[MEMORIES], weights[MEMORIES], inputs[4 + MEMORIES];
 };
 struct Clock {
-    u64 counter, gamma, year, year_step, day, day_step, follower_counter;
+    u64 counter, gamma, year, year_step, day, day_step, era, era_step, covariate, covariate_step;
+    u64 follower_counter, yearly_counter;
     Rule driver, follower;
     bool follows;
-    int shift, normal, follower_normal;
+    u32 season;  // counted through the era
+    int yearly, shift, normal, follower_normal;
 };
 struct Carry { int kept[WIDTH], level, follower_level; };
 
@@ -30,16 +39,44 @@ INLINE int mean(int sum, int rate) { return (int)(((i64)sum * rate) >> 31); }
 INLINE int leaked(int sum, int rate, int added) { return (int)((i64)sum + added - mean(sum, rate)); }
 
 INLINE Clock clock_at(const Tables &tables, const Clocks &clocks) {
-    const Rule *rules = (const Rule *)(tables.constants + 8192);
-    const u64 follower = value(clocks, 4);
+    const Rule *rules = (const Rule *)(tables.constants + FIRST_RULE);
+    const u64 follower = value(clocks, 7);
     return {value(clocks, 0), increment(clocks, 0), value(clocks, 1), increment(clocks, 1),
-            value(clocks, 2), increment(clocks, 2), value(clocks, 3),
-            rules[0], rules[follower], COUPLED && follower > 0, 0, 0, 0};
+            value(clocks, 2), increment(clocks, 2), value(clocks, 3), increment(clocks, 3),
+            value(clocks, 4), increment(clocks, 4), value(clocks, 5), value(clocks, 6),
+            rules[0], rules[follower], COUPLED && follower > 0, NO_SEASON, 0, 0, 0, 0};
+}
+
+// What its year's own draws add to a run's shift, in the clock's season.
+INLINE int yearly_shift(const int *constants, const Clock &clock) {
+    const int *weights = constants + FIRST_YEARLY + clock.season % SEASONS;
+    u64 counter = clock.yearly_counter + 16ULL * (clock.season / SEASONS) * clock.gamma;
+    i64 total = 0;
+#pragma unroll 1
+    for (int k = 0; k < YEARLY_DRAWS; k++) {
+        const i64 normal = constants[clock.driver.first_normal + (mix(counter) >> 51)];
+        total += normal * weights[k * SEASONS];
+        counter += clock.gamma;
+    }
+    return (int)(total >> 16);
 }
 
 INLINE void tick(const Tables &tables, Clock &clock) {
     const int *constants = tables.constants;
     clock.shift = constants[(clock.year >> 57 << 6) + (clock.day >> 58)];
+    if (YEARLY_DRAWS) {
+        if (clock.season != clock.era >> 41) {
+            clock.season = (u32)(clock.era >> 41);
+            clock.yearly = yearly_shift(constants, clock);
+        }
+        clock.shift = plus(clock.shift, clock.yearly);
+        clock.era += clock.era_step;
+    }
+    if (COVARIATE_CELLS) {
+        const u64 cell = (clock.covariate >> 32) * COVARIATE_CELLS >> 32;
+        clock.shift = plus(clock.shift, constants[FIRST_COVARIATE + cell]);
+        clock.covariate += clock.covariate_step;
+    }
     clock.year += clock.year_step;
     clock.day += clock.day_step;
     clock.normal = constants[clock.driver.first_normal + (mix(clock.counter += clock.gamma) >> 51)];

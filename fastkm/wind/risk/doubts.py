@@ -1,0 +1,98 @@
+"""Why a record, or the model of it, cannot support annual figures."""
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm import stats
+from fastkm.data.series import Series
+from fastkm.models.steered.calendar import DAY, YEAR, why_not_annual
+from fastkm.models.steered.model import SteeredAccount
+from fastkm.stats.summary import result_of
+from fastkm.wind.conventions import POWER, energy_scale
+from fastkm.wind.risk.outlook import Outlook
+from fastkm.wind.risk.realism import Check, steps_in
+
+_LEAST_OF_A_YEAR = 0.75
+_NEARLY_WHOLE = 0.7
+_LEAST_IN_WHOLE_DAYS = 0.5
+"""The share of the rows that must lie in nearly whole days, for a memory of days to be fitted."""
+_MOST_LEFT_OUT = 0.05
+_LARGEST_MISS = 0.05
+"""Of the mean power."""
+_BY_CHANCE = 3
+"""Standard errors of a simulated mean, by which it may miss beyond that."""
+_MONTHS = 12
+
+
+def _daily_coverage(known: Array, dt: float) -> Array:
+    """The share of each day's rows that are known."""
+    day = min(steps_in(24, dt), known.size)
+    return result_of(known, stats.Windows(0, day)).means
+
+
+def of_record(series: Series) -> str:
+    """Empty, if it has enough of a year."""
+    known = np.asarray(np.isfinite(series.values).all(axis=1))
+    if reason := why_not_annual(series.start, series.dt, known):
+        return f"Annual figures need seasons, but {reason}."
+    seconds = known.sum() * series.dt
+    if seconds < _LEAST_OF_A_YEAR * YEAR:
+        return (
+            f"The record has {seconds / DAY:.0f} days of data, and annual figures need "
+            f"{np.ceil(_LEAST_OF_A_YEAR * YEAR / DAY):.0f}."
+        )
+    days = _daily_coverage(known, series.dt)
+    in_whole_days = days[days >= _NEARLY_WHOLE].sum() / days.sum()
+    if in_whole_days < _LEAST_IN_WHOLE_DAYS:
+        return (
+            f"The record is too broken: only {in_whole_days:.0%} of its rows lie in nearly whole "
+            "days."
+        )
+    return ""
+
+
+def of_model(account: SteeredAccount, checks: list[Check]) -> str:
+    """Empty, if synthetic records are enough like the measured one."""
+    if not account.annual:
+        return " ".join(account.notes)
+    left_out = account.rows_left_out / account.complete_rows
+    if left_out > _MOST_LEFT_OUT:
+        return (
+            f"The chain holds only {1 - left_out:.0%} of the rows. The others are out of range, or "
+            "not connected to the rest."
+        )
+    failed = sum(check.failed for check in checks)
+    passed = sum(check.passed for check in checks)
+    if failed > passed:
+        return f"The model is unlike the record: it fails {failed} of {failed + passed} checks."
+    return ""
+
+
+def of_mean(mean: Check) -> str:
+    """Empty, if synthetic records have about the measured mean power."""
+    if mean.failed and abs(mean.median - mean.measured) > _LARGEST_MISS * abs(mean.measured):
+        return _contradicted(mean.median / mean.measured)
+    return ""
+
+
+def _contradicted(share: float) -> str:
+    return f"The record contradicts the model, which gives {share:.0%} of its mean power."
+
+
+def of_years(series: Series, outlook: Outlook) -> str:
+    """Empty, if the simulated years make about what the record did, in the months that it has.
+
+    A long run may settle elsewhere than one of the record's length.
+    """
+    assert outlook.months is not None
+    power = series.values[:, POWER]
+    known = np.isfinite(power)
+    month_of_row = series.times[known].astype("datetime64[M]")
+    days = (month_of_row + 1).astype("datetime64[D]") - month_of_row.astype("datetime64[D]")
+    share_of_its_month = series.dt / (days.astype(np.int64) * DAY)
+    times_measured = np.bincount(month_of_row.astype(int) % _MONTHS, share_of_its_month, _MONTHS)
+    simulated = outlook.months @ times_measured
+    measured = power[known].sum() * energy_scale(series)[0]
+    allowed = _LARGEST_MISS * abs(measured) + _BY_CHANCE * simulated.std() / simulated.size**0.5
+    is_contradicted = abs(simulated.mean() - measured) > allowed
+    return _contradicted(simulated.mean() / measured) if is_contradicted else ""

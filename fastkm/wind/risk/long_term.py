@@ -1,0 +1,155 @@
+"""Setting a record among the years of a long reference."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError, warn
+from fastkm.data.account import Account
+from fastkm.data.series import Series
+from fastkm.data.times import seconds_in
+from fastkm.models.steered.alignment import LARGEST_OFFSET, covered_rows, period_of
+from fastkm.models.steered.calendar import DAY, YEAR
+from fastkm.models.steered.covariate import Covariate, values_at
+from fastkm.models.steered.records import Record
+from fastkm.wind.risk import doubts
+from fastkm.wind.risk.realism import HOUR
+
+_FEWEST_YEARS = 3
+_ENOUGH_YEARS = 10
+_NOTABLE_UNCOVERED = 0.02
+_LEAST_CORRELATION = 0.5
+"""Under this, a reference explains less than a quarter of the weather."""
+_GOOD_CORRELATION = 0.8
+_LEAST_OF_A_PERIOD = 0.9
+"""Another year's period is compared with the measured one if the reference has this much of it."""
+_MOST_COMPARED = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class LongTerm:
+    """How the record lies among the years of a long reference.
+
+    Attributes
+    ----------
+    reference : Series
+        Its wind speed.
+    offset_hours : float
+        By how much its clock is ahead of the record's.
+    correlation : float
+        With the record, row by row.
+    daily_correlation : float
+        That of their daily means, without the seasons.
+    periods : dict
+        The reference's mean speed in the measured period, and in the same period of its other
+        years, by the year in which each begins.
+    measured_year : int
+        The key of the measured period.
+    p50_before : float
+        That of the record alone. NaN if it has no annual figures.
+    """
+
+    reference: Series
+    offset_hours: float
+    correlation: float
+    daily_correlation: float
+    periods: dict[int, float]
+    measured_year: int
+    p50_before: float
+
+    @property
+    def windiness(self) -> float:
+        """The measured period's mean speed, as a share of the mean over all `periods`."""
+        return self.periods[self.measured_year] / float(np.mean(list(self.periods.values())))
+
+    @property
+    def rank(self) -> int:
+        """That of the measured period, with 1 for the windiest."""
+        return sum(mean >= self.periods[self.measured_year] for mean in self.periods.values())
+
+
+def _check_length(reference: Series) -> None:
+    years = np.isfinite(reference.values).sum() * reference.dt / YEAR
+    if years < _FEWEST_YEARS:
+        raise InputError(
+            f"The long-term record has {years:.1f} years of data. It needs {_FEWEST_YEARS}, and "
+            "twenty are usual."
+        )
+    if round(years) < _ENOUGH_YEARS:
+        warn(
+            f"The long-term record has only {years:.0f} years, so its own mean is uncertain. The "
+            "figures allow for that. Twenty are usual."
+        )
+
+
+def _only(series: Series, rows: Array) -> Series:
+    lost = int((np.isfinite(series.values).any(axis=1) & ~rows).sum())
+    account = series.account + Account(dropped={"outside the long-term record": lost})
+    return series.replace(values=np.where(rows[:, None], series.values, np.nan), account=account)
+
+
+def overlapping(park: Mapping[str, Series], reference: Series) -> dict[str, Series]:
+    """The turbines, with gaps where the reference has no value."""
+    _check_length(reference)
+    first = next(iter(park.values()))
+    if first.start is None:
+        raise InputError("A long-term record needs a turbine's record with time stamps.")
+    reports = np.any([np.isfinite(own.values).all(axis=1) for own in park.values()], axis=0)
+    whole = first.replace(values=np.where(reports, 0, np.nan), names=None, units=None)
+    covered = covered_rows(Record.of(whole), reference)
+    days = covered.sum() * first.dt / DAY
+    lost = 1 - covered.sum() / reports.sum()
+    if not lost:
+        return dict(park)
+    overlap = (
+        f"The long-term record ({period_of(reference)}) overlaps the turbine's "
+        f"({period_of(first)}) on {days:,.0f} days"
+    )
+    if lost > _NOTABLE_UNCOVERED:
+        if not days or doubts.of_record(_only(whole, covered)):
+            raise InputError(f"{overlap}. It must cover all of it, or at least a year.")
+        warn(f"{overlap}. The other {lost:.0%} of the turbine's rows are left out.")
+    return {name: _only(series, covered) for name, series in park.items()}
+
+
+def check_match(covariate: Covariate) -> None:
+    correlation = covariate.weather_correlation
+    found = (
+        f"From day to day, the long-term record has a correlation of {correlation:.2f} with the "
+        "turbine's."
+    )
+    if correlation < _LEAST_CORRELATION:
+        raise InputError(
+            f"{found} It needs {_LEAST_CORRELATION}. Check that it is of the same place, and that "
+            "the dates of both are right."
+        )
+    if correlation < _GOOD_CORRELATION:
+        warn(
+            f"{found} That is poor, so it corrects only a part of the record's luck, and the "
+            "ranges stay nearly as wide as without it."
+        )
+    if abs(covariate.offset) >= LARGEST_OFFSET:
+        warn("The two clocks differ by 14 hours or more, which no time zone explains.")
+
+
+def long_term_of(record: Series, reference: Series, covariate: Covariate, p50: float) -> LongTerm:
+    rows = np.flatnonzero(np.isfinite(record.values).all(axis=1))
+    rows = rows[:: rows.size // _MOST_COMPARED + 1]
+    times = seconds_in(record.times[0] - reference.start) + rows * record.dt + covariate.offset
+    measured_year = int(str(record.times[rows[0]].astype("datetime64[Y]")))
+    periods = {}
+    for later in range(-covariate.years, covariate.years + 1):
+        speeds = values_at(reference, times + round(later * YEAR / DAY) * DAY)
+        if not later or np.isfinite(speeds).mean() >= _LEAST_OF_A_PERIOD:
+            periods[measured_year + later] = float(np.nanmean(speeds))
+    return LongTerm(
+        reference=reference,
+        offset_hours=covariate.offset / HOUR,
+        correlation=covariate.correlation,
+        daily_correlation=covariate.weather_correlation,
+        periods=periods,
+        measured_year=measured_year,
+        p50_before=p50,
+    )

@@ -1,0 +1,144 @@
+"""`wind.risk`: its arguments, checked."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastkm.base import checks
+from fastkm.base.errors import naming, noting_warnings
+from fastkm.data.ranges import Ranges
+from fastkm.data.series import Series
+from fastkm.data.timegrid import on_one_grid
+from fastkm.wind.risk.assessment import Assessment
+from fastkm.wind.risk.long_term import overlapping
+from fastkm.wind.risk.outlook import Thresholds
+from fastkm.wind.risk.realism import HOUR, steps_in
+from fastkm.wind.risk.record import prepared, warn_of_silent_ends
+from fastkm.wind.risk.reference import reference_speed
+from fastkm.wind.risk.result import Risk
+
+ANNUAL_SPREAD = 0.045
+"""An assumption: annual mean speeds have standard deviations of 3 to 6 % in most of the world."""
+_FEWEST_YEARS = 20
+_MOST_YEARS = 200_000
+_MOST_THRESHOLDS = 20
+
+
+def _park_of(data: Any, ranges: Ranges | None, leave_out_stops: bool) -> dict[str, Series]:
+    given = data if isinstance(data, Mapping) else {"": data}
+    checks.whole(len(given), "The number of turbines", 1)
+    park = {}
+    for name, series in given.items():
+        with naming(name):
+            park[str(name)] = prepared(series, ranges, leave_out_stops)
+    return on_one_grid(park)
+
+
+def _warnings_of_reading(park: Mapping[str, Series]) -> tuple[str, ...]:
+    return tuple(
+        f"{name}: {warning}" if name else warning
+        for name, series in park.items()
+        for warning in series.account.warnings
+    )
+
+
+def _several(values: Any, name: str, check: Callable[[Any, str], float]) -> tuple[float, ...]:
+    given = [values] if np.ndim(values) == 0 else list(values)
+    checks.whole(len(given), f"The number of {name}", 1, _MOST_THRESHOLDS)
+    return tuple(sorted({check(value, name) for value in given}))
+
+
+def risk(
+    data: Series | Mapping[str, Series],
+    *,
+    years: int = 10_000,
+    lull: float = 0.1,
+    firm: Sequence[float] = (0.5, 0.8),
+    ramp_hours: Sequence[float] = (1 / 6, 1, 4),
+    return_periods: Sequence[float] = (1, 10, 100),
+    bins: Sequence[int] = (60, 80),
+    ranges: Ranges | None = None,
+    leave_out_stops: bool = False,
+    rated_power: float | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool = False,
+    status: Callable[[str], object] = lambda _: None,
+    long_term: Any = None,
+    annual_spread: float = ANNUAL_SPREAD,
+) -> Risk:
+    """Fit a steered chain to a turbine or a park, and ask many synthetic years how bad it can get.
+
+    Without `long_term`, the years vary about the record's own mean.
+
+    Parameters
+    ----------
+    data : Series, or dict of str to Series
+        From `read_turbine` or `read_park`.
+    years : int
+        To simulate. Each turbine of a park gets a share of them, and 200 at least.
+    lull : float
+        A lull is a spell under this share of the rated power.
+    firm : list of float
+        The shares of the mean power that a store is to guarantee.
+    ramp_hours : list of float
+        The times over which changes are taken. Each is rounded to whole steps.
+    return_periods : list of float
+        Of lulls, in years.
+    bins : list of int
+        The cells of speed and of power.
+    ranges : dict, optional
+        Limits of "speed" or "power", beyond which values count as missing.
+    leave_out_stops : bool
+        Whether stopped and curtailed rows become gaps. By default, they are simulated too.
+    rated_power : float, optional
+        Of one turbine. By default, where its curve levels off.
+    seed : int
+        Of the random numbers.
+    threads : int, optional
+        By default, one for each usable core.
+    progress : bool
+        Whether to show a bar, on a terminal or in a notebook.
+    status : callable
+        Is told of each stage as it begins.
+    long_term : Series or path, optional
+        Many years of wind that include the record's, such as a reanalysis. Of a Series, the first
+        variable is taken; of a file, the highest speed, or u and v. Its years steer the simulated
+        ones in turn.
+    annual_spread : float
+        The least standard deviation of the annual mean speed, as a share of its mean. A year or two
+        cannot show it, so it is an assumption.
+
+    Returns
+    -------
+    Risk
+    """
+    park = _park_of(data, ranges, leave_out_stops)
+    dt = next(iter(park.values())).dt
+    ramp_steps = [steps_in(h, dt) for h in _several(ramp_hours, "ramp_hours", checks.positive)]
+    thresholds = Thresholds(
+        lull=checks.fraction(lull, "lull"),
+        firm=_several(firm, "firm", checks.fraction),
+        ramp_hours=tuple(steps * dt / HOUR for steps in dict.fromkeys(ramp_steps)),
+        return_periods=_several(return_periods, "return_periods", checks.positive),
+    )
+    settings = {
+        "years": checks.whole(years, "years", _FEWEST_YEARS, _MOST_YEARS),
+        **vars(thresholds),
+        "bins": [checks.whole(count, "The number of bins", 1) for count in bins],
+        "ranges": {str(name): list(ends) for name, ends in (ranges or {}).items()},
+        "leave_out_stops": bool(leave_out_stops),
+        "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
+        "seed": checks.whole(seed, "seed", 0),
+        "annual_spread": checks.finite(annual_spread, "annual_spread"),
+    }
+    with noting_warnings(_warnings_of_reading(park)) as noted:
+        warn_of_silent_ends(park)
+        reference = None if long_term is None else reference_speed(long_term)
+        if reference is not None:
+            park = overlapping(park, reference)
+        assessment = Assessment(park, reference, settings, thresholds, threads, progress, status)
+        found = assessment.result()
+    return replace(found, warnings=tuple(noted))
