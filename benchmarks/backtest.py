@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import fastkm as fk
-from fastkm import wind
+from fastkm import stats, wind
 
 RATED = 2000.0
 CUT_IN, RATED_SPEED, CUT_OUT = 3.0, 11.5, 25.0
@@ -107,6 +107,13 @@ def p90_by_the_rule(speed):
     return np.nanmean(power_at(scale * speed.to_numpy())) * YEAR_HOURS / 1000
 
 
+def mean_error(risk):
+    """That of the model's mean power in per cent, from a run so long that chance adds 0.15."""
+    run = risk.model.simulate(10 * SIMULATED_YEARS * YEAR_HOURS, seed=1)
+    (mean,) = fk.summarize(run, {"all": stats.Windows(1, run.steps)}, threads=1)["all"].means
+    return 100 * abs(mean / risk.outlook.mean_power - 1)
+
+
 def judged(path, year, reference=None, reference_until=None):
     """The measures of one fit. If the reference is cut short, only later years are the truth."""
     speed = speeds(path)[str(year) : str(year)]
@@ -119,7 +126,7 @@ def judged(path, year, reference=None, reference_until=None):
     if reference:
         long_term = as_series(speeds(reference)[: str(reference_until or 2200)])
     with warnings.catch_warnings(action="ignore", category=fk.FastkmWarning):
-        outlook = wind.risk(
+        risk = wind.risk(
             as_series(speed),
             long_term=long_term,
             years=SIMULATED_YEARS,
@@ -127,7 +134,8 @@ def judged(path, year, reference=None, reference_until=None):
             firm=[FIRM],
             rated_power=RATED,
             threads=1,
-        ).outlook
+        )
+    outlook = risk.outlook
     energies = np.array([own.energy for own in others])
     lulls = np.concatenate([own.lulls for own in others])
     length = sum(np.isfinite(own.power).sum() for own in others) / YEAR_HOURS
@@ -149,8 +157,7 @@ def judged(path, year, reference=None, reference_until=None):
         "loss": pinball_loss(said["p90"], energies),
         "margin": 100 * (1 - said["p90"] / said["p50"]),
         "p50 error": 100 * abs(said["p50"] / energies.mean() - 1),
-        "mean error": 100
-        * abs(outlook.months.sum(axis=1).mean() * 1000 / YEAR_HOURS / outlook.mean_power - 1),
+        "mean error": mean_error(risk),
     }
 
 

@@ -10,6 +10,7 @@ import pytest
 import fastkm as fk
 from fastkm import stats, wind
 from fastkm.data.axis import cell_numbers
+from fastkm.models.steered.model import as_measured
 from fastkm.wind.risk.forecasts import Forecaster
 from fastkm.wind.risk.realism import judged
 from fastkm.wind.turbine.derived import curve_errors
@@ -29,8 +30,13 @@ def turbines():
     return {name: x.select([0, 1]) for name, x in (found or {"sample": wind.load_sample()}).items()}
 
 
+def own_climate(model):
+    """The yearly draws would widen the ranges, and make the checks easier."""
+    return model if isinstance(model, fk.MarkovChain) else as_measured(model)
+
+
 def passed(power, model, columns=(1,), **options):
-    runs = model.ensemble(100, len(power), seed=1, **options)
+    runs = own_climate(model).ensemble(100, len(power), seed=1, **options)
     records = (run.to_values()[:, columns].mean(axis=1) for run in runs)
     return sum(check.passed for check in judged(power, records, 600, RATED))
 

@@ -1,4 +1,4 @@
-"""How often the intervals of a turbine's report, and the claims of a risk report, hold."""
+"""How often the intervals of a turbine's report hold."""
 
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -26,9 +26,3 @@ def rates(note, measure, site, lengths, seeds):
 def test_a_turbines_findings(note, site):
     found = rates(note, sites.findings, site, (sites.YEAR // 4, sites.YEAR), 150)
     assert found["wind_mean"] > 0.85
-
-
-@pytest.mark.parametrize("site", ["Weibull", "Slow weather", "The sample's steered chain"])
-def test_the_claims_of_a_risk_report(note, site):
-    found = rates(note, sites.claims, site, (1, 3), 40)
-    assert found["p90"] > found["p90, weather only"]

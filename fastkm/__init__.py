@@ -12,6 +12,7 @@ from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.langevin.model import Langevin
 from fastkm.models.run import Ensemble, Paths, Run
+from fastkm.models.steered.covariate import Covariate
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
 from fastkm.moments.accumulator import Accumulator
@@ -27,6 +28,7 @@ __all__ = [
     "Axis",
     "Coefficients",
     "CoupledChains",
+    "Covariate",
     "Ensemble",
     "FastkmWarning",
     "FitAccount",

@@ -16,10 +16,10 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG = {"README.md", "scale.md", "steered.md", "tutorial-risk.md", "tutorial-turbine.md"}
 PUBLIC = {
-    "fastkm": """Account Accumulator Axis Coefficients CoupledChains Ensemble FastkmWarning
-        FitAccount InputError Langevin MarkovChain Paths Run Series SteeredAccount SteeredChain
-        Sweep Trajectories __version__ estimate fit fit_coupled fit_steered load read summarize
-        sweep""",
+    "fastkm": """Account Accumulator Axis Coefficients CoupledChains Covariate Ensemble
+        FastkmWarning FitAccount InputError Langevin MarkovChain Paths Run Series SteeredAccount
+        SteeredChain Sweep Trajectories __version__ estimate fit fit_coupled fit_steered load read
+        summarize sweep""",
     "fastkm.analysis": """Bias BinningChoice Bootstrap ChapmanKolmogorov ClosedClass Comparison
         Coverage Equation FixedPoint FixedRegion Jumps Persistence PrincipalAxes Relation Resample
         Stationarity TransitionErrors bootstrap chapman_kolmogorov choose_bins closed_classes
@@ -30,9 +30,10 @@ PUBLIC = {
         simulate_field simulate_sde stationarity sweep_states valid_range""",
     "fastkm.stats": """Autocorrelation Correlations Deficit Distribution Histogram PhaseMeans
         Profile Ramps Shortfall SpellCounts Spells Summary WindowMeans Windows""",
-    "fastkm.wind": """Check Curtailment Fields Forecast Operation Outlook PowerCurve Regions Risk
-        Study WindClimate Yield analyze classify drift_zero_curve find_stops fit_turbine iec_curve
-        load_sample mode_curve read_park read_turbine risk sample_path wind_climate""",
+    "fastkm.wind": """Check Curtailment Fields Forecast LongTerm Operation Outage Outlook PowerCurve
+        Regions Risk Study WindClimate Yield analyze classify drift_zero_curve find_stops
+        fit_turbine iec_curve load_sample mode_curve read_park read_turbine risk sample_path
+        wind_climate""",
     "fastkm.report": """plot_binning_scores plot_comparison plot_density plot_diffusion_ellipses
         plot_drift_arrows plot_lag_dependence plot_map plot_operation plot_pawula plot_power_curves
         plot_profile plot_regions plot_series plot_state_boxes plot_stationarity plot_wind_climate

@@ -20,7 +20,7 @@ def test_a_short_park_with_no_flag(cli, tmp_path, monkeypatch):
     summary = json.loads((tmp_path / "fastkm-park-risk/summary.json").read_text())
     assert (summary["annual_energy"], set(summary["turbines"])) == (None, set(HOSTILE))
     page = Page(tmp_path / "fastkm-park-risk/report.html")
-    assert "days of data" in page.text
+    assert "the record spans" in page.text
     assert "script" not in {tag for tag, _ in page.tags}
     assert "'=cmd" in (tmp_path / "fastkm-park-risk/tables/turbines.csv").read_text("utf-8-sig")
     ramps = [x["ramps_by_hours"]["1"]["q999"] for x in (summary, *summary["turbines"].values())]

@@ -160,9 +160,9 @@ def test_a_lost_scheduler(client):
         fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=other)
 
 
-@pytest.mark.parametrize("name", ["steered", "coupled"])
+@pytest.mark.parametrize("name", ["v1/steered", "v1/coupled", "v2/coupled"])
 def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
-    run = fk.load(data_dir / f"v1/{name}.npz").simulate(10**6, seed=1)
+    run = fk.load(data_dir / f"{name}.npz").simulate(10**6, seed=1)
     monkeypatch.setattr(type(walker_of(run.chain)), "merge_steps", lambda *_: 100.0)
     models.assert_same(*(fk.estimate(run, 8, variables=1, client=c) for c in (client, None)))
 

@@ -13,6 +13,7 @@ from blocks import in_blocks, walked, walker_of
 from fastkm.engine import backends
 from fastkm.engine.sources import as_source
 
+STEERED = ["v1/steered", "v1/coupled", "v2/steered", "v2/coupled"]
 CHAINS = {
     "dense": lambda: models.random_chain(30, 1, density=1),
     "sparse": lambda: models.random_chain(200, 2, density=0.03),
@@ -184,10 +185,10 @@ class Contract:
         )
         naive.check(found, np.vstack([np.vstack([x, np.full((3, 2), np.nan)]) for x in parts]))
 
-    @pytest.mark.parametrize("name", ["steered", "coupled"])
+    @pytest.mark.parametrize("name", STEERED)
     def test_steered_runs(self, data_dir, name):
         """test_steered.py holds the CPU's states against a naive walk."""
-        model = fk.load(data_dir / f"v1/{name}.npz")
+        model = fk.load(data_dir / f"{name}.npz")
         for track in walker_of(model).tracks:
             track.walk.merge = 100.0  # too short, so that repairs run on into the next segments
         axes, last = model.axes[-2:], model.names[-2:]
@@ -204,10 +205,10 @@ class Contract:
             np.testing.assert_allclose(counted.diffusion, summed.diffusion, rtol=1e-9, atol=1e-12)
             assert counted.backend == self.backend
 
-    @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
+    @pytest.mark.parametrize("name", ["v1/model", *STEERED])
     @pytest.mark.parametrize("runs", [1, 3])
     def test_a_path_and_its_counts_from_one_walk(self, data_dir, name, runs):
-        source = as_source(fk.load(data_dir / f"v1/{name}.npz").ensemble(runs, 1, seed=1))
+        source = as_source(fk.load(data_dir / f"{name}.npz").ensemble(runs, 1, seed=1))
         walker, steps = source.walker, 700
         keys = draws.keys_for(1, range(runs))
         start = Start(keys, 0, walker.drawn(keys, source.origin))
@@ -224,9 +225,9 @@ class Contract:
         assert counts.tolist() == expected
         assert counts.sum() == len(path) * runs * steps
 
-    @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
+    @pytest.mark.parametrize("name", ["v1/model", *STEERED])
     def test_a_run_in_blocks(self, data_dir, name):
-        model = fk.load(data_dir / f"v1/{name}.npz")
+        model = fk.load(data_dir / f"{name}.npz")
         run = in_blocks(model.simulate(self.steps, seed=4), 5003)
         found = np.concatenate(list(run.iter_states(5003, backend=self.backend)))
         np.testing.assert_array_equal(found, run.to_states(backend="cpu"))

@@ -96,8 +96,18 @@ def check(result, values, powers=()):
             np.testing.assert_allclose(actual, moment, rtol=1e-10, atol=1e-12 * scale)
 
 
-def steered_walk(tables, seed, stream, begin, dt, steps, start=None):
-    """The states of a saved steered chain, as docs/steered.md defines them. `begin` is in µs."""
+YEAR = 31_556_952
+
+
+def phase(since, row, dt, period):
+    return (since * 2**64 // (period * 10**6) + row * round(Fraction(dt) / period * 2**64)) % 2**64
+
+
+def steered_walk(tables, seed, stream, begin, dt, steps, start=None, covariate=None):
+    """The states of a saved steered chain, as docs/steered.md defines them. `begin` is in µs.
+
+    `covariate` is its first time in µs, and its number of years.
+    """
     t = {name: array.tolist() for name, array in tables.items()}
     key = key_of(seed, stream)
     lead = 0 if start is not None else int(6 * 2**31 / min(t["rates"])) + 1000
@@ -108,11 +118,17 @@ def steered_walk(tables, seed, stream, begin, dt, steps, start=None):
     state, states = start, [start]
     sums = [0, *(t["levels"][start] * round(2**31 / rate) for rate in t["rates"][1:])]
     for row in range(-lead, steps - 1):
-        year, day = (
-            (begin * 2**64 // (period * 10**6) + row * round(Fraction(dt) / period * 2**64)) % 2**64
-            for period in (31_556_952, 86_400)
-        )
+        year, day, era = (phase(begin, row, dt, period) for period in (YEAR, 86_400, 2**16 * YEAR))
         shift = t["shifts"][(year >> 57) * 64 + (day >> 58)]
+        total = 0
+        for k, weights in enumerate(t.get("years", ())):
+            normal = t["normal"][bits(key, 2**62 + 16 * (era >> 48) + k) >> 51]
+            total += normal * weights[(era >> 41) % 128]
+        shift += total >> 16
+        if covariate:
+            first, years = covariate
+            turn = phase(begin - first, row, dt, years * YEAR)
+            shift += t["covariate.shifts"][(turn >> 32) * len(t["covariate.shifts"]) >> 32]
         state, _ = steered_step(t, state, sums, shift, bits(key, row + 1))
         states.append(state)
     return states[lead:]

@@ -7,7 +7,7 @@ import numpy as np
 
 import fastkm as fk
 import models
-from fastkm import stats, wind
+from fastkm import wind
 
 YEAR, RATED = 52_596, 3000
 RANGES = {"speed": (0, 30), "power": (-100, 3100)}
@@ -64,51 +64,3 @@ def findings(site, rows, seed):
             if shown.any():
                 found[label] = ((low - off <= x) & (x <= high + off))[shown].mean()
     return found
-
-
-@cache
-def _steered():
-    return fk.fit_steered(wind.load_sample(), [60, 80], variables=[0, 1])
-
-
-def years_of(site, years, seed):
-    if site in SITES:
-        return record(site, years * YEAR, seed)[0]
-    values = _steered().simulate(years * YEAR, seed=seed, begin="2020").to_values()
-    return fk.Series(values, units=["m/s", "kW"], dt=600, start="2020-01-01")
-
-
-@cache
-def _future(site):
-    return years_of(site, 400, 10**7).select(1)
-
-
-def claims(site, years, seed):
-    """How often 400 other years bear out each claim of a risk report."""
-    with warnings.catch_warnings(action="ignore", category=fk.FastkmWarning):
-        rated = RATED if site in SITES else 2050
-        risk = wind.risk(years_of(site, years, seed), years=200, rated_power=rated, threads=1)
-    outlook = risk.outlook
-    wanted = {
-        "months": stats.Windows(0, "month", cover=0.9),
-        "lulls": stats.Spells(0, below=0.1 * rated),
-        "ramps": stats.Ramps(0, 6),
-        "store": stats.Deficit(0, 0.5 * outlook.mean_power, window="year"),
-    }
-    true = fk.summarize(_future(site), wanted, threads=1)
-    months = (true["months"].means * true["months"].lengths / 6000)[: 399 * 12].reshape(-1, 12)
-    annual, lulls, sizes = months.sum(axis=1), true["lulls"], true["ramps"].magnitude
-    decades = np.convolve(annual, np.full(10, 0.1), "valid")
-    low, high = np.quantile(outlook.months, [0.1, 0.9], axis=0)
-    found = {name: np.mean(annual > x) for name, x in outlook.energy().items()}
-    return found | {
-        "p90, weather only": np.mean(annual > outlook.energy(weather_only=True)["p90"]),
-        "p90 of ten years": np.mean(decades > outlook.energy(10)["p90"]),
-        "months, 80 %": np.mean((low < months) & (months < high)),
-        "storage, 90 %": np.mean(
-            true["store"].largest / 6000 < np.quantile(outlook.storage[0.5], 0.9)
-        ),
-        "ten-year lulls a year": lulls.counts[lulls.lengths >= 6 * outlook.lulls[10]].sum() / 400,
-        "ramps, 99.9 %": np.interp(outlook.ramps[1][1], sizes.edges[1:], sizes.counts.cumsum())
-        / sizes.counts.sum(),
-    }

@@ -21,6 +21,7 @@ from fastkm.models.steered.tracks import DRAW, fixed_point
 DECADES = 0.4
 """How far the mean of the years to come lies from that of the past, for each unit of the spread
 between single years."""
+_DECADE = 10
 _TRIAL = 0.005
 _LARGEST_SPREAD = 0.5
 """Of a shift, in standard deviations of a draw. The slopes hold only for small ones."""
@@ -57,10 +58,15 @@ def _assumed_variances(
     covariate = climate.covariate
     explained = covariate.weather_correlation**2 if covariate else 0.0
     of_a_year = _lacking(floor, own + of_covariate)
-    # A covariate shows a part of how the record's years differed, and has only so many of its own.
+    of_a_decade = DECADES**2 * floor
+    # A covariate shows a part of how the record's years differed from the past.
     of_record = _lacking(floor * (1 - explained), own) / years
-    of_past = max(floor * explained, of_covariate) / covariate.years if covariate else 0.0
-    return of_a_year, of_record + of_past + DECADES**2 * floor
+    # That past has only so many years, and so many decades.
+    of_past = 0.0
+    if covariate:
+        of_years = max(floor * explained, of_covariate) / covariate.years
+        of_past = of_years + explained * of_a_decade / max(covariate.years / _DECADE, 1)
+    return of_a_year, of_record + of_past + of_a_decade
 
 
 def with_yearly_draws(

@@ -20,12 +20,12 @@ class Claim(NamedTuple):
 
 
 CLAIMS = {
-    "p90": Claim("Years above P90, %", 90, 0, 0, 0),
-    "p99": Claim("Years above P99, %", 99, 0, 0, 0),
-    "months": Claim("Months within their range, %", 80, 0, 0, 0),
-    "store": Claim("Years in which the store for 80 % sufficed, %", 90, 0, 0, 0),
-    "lull_1": Claim("Lulls as long as the one-year lull, a year", 1, 0, 0, 0),
-    "lull_10": Claim("Lulls as long as the ten-year lull, a decade", 1, 0, 0, 0),
+    "p90": Claim("Years above P90, %", 90, 92, 87, 97),
+    "p99": Claim("Years above P99, %", 99, 99, 97, 100),
+    "months": Claim("Months within their range, %", 80, 78, 75, 80),
+    "store": Claim("Years in which the store for 80 % sufficed, %", 90, 93, 86, 96),
+    "lull_1": Claim("Lulls as long as the one-year lull, a year", 1, 1.1, 0.9, 1.3),
+    "lull_10": Claim("Lulls as long as the ten-year lull, a decade", 1, 1.5, 0.6, 2.4),
 }
 
 

@@ -48,9 +48,11 @@ def moments(periods, order=2, single=False):
 @pytest.mark.parametrize("arch", [75, 80, 90])
 def test_nvrtc_compiles_every_kernel(cupy, arch):
     lean = [device.source(["deliver.cu"], 256)]
+    alike = {"YEARLY_DRAWS": 0, "COVARIATE_CELLS": 0}
+    differing = {"YEARLY_DRAWS": 13, "COVARIATE_CELLS": 10**6}
     for k in (0, 1):
-        lean += [walk("plain.cuh", k), walk("steered.cuh", k, MEMORIES=3, COUPLED=0)]
-        lean += [walk("steered.cuh", k, MEMORIES=most, COUPLED=1) for most in (3, 6)]
+        lean += [walk("plain.cuh", k), walk("steered.cuh", k, MEMORIES=3, COUPLED=0, **alike)]
+        lean += [walk("steered.cuh", k, MEMORIES=most, COUPLED=1, **differing) for most in (3, 6)]
         lean += [moments([0, 0, 360][:variables], single=k) for variables in (1, 2, 3)]
     for code in lean:
         assert "#include" not in code

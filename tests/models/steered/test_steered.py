@@ -26,9 +26,37 @@ def park(data_dir):
     return fk.load(data_dir / "v1/coupled.npz")
 
 
-@pytest.fixture(params=["chain", "park"])
-def model(request):
-    return request.getfixturevalue(request.param)
+@pytest.fixture(params=["v1/steered", "v1/coupled", "v2/steered", "v2/coupled"])
+def model(request, data_dir):
+    return fk.load(data_dir / f"{request.param}.npz")
+
+
+def test_saved_models_of_version_2_give_the_same_states(data_dir):
+    chain, park = (fk.load(data_dir / f"v2/{name}.npz") for name in ("steered", "coupled"))
+    states = chain.simulate(10**6, seed=5, stream=2).to_states()[:: 10**5]
+    assert states.tolist() == [6, 6, 2, 2, 4, 12, 6, 6, 6, 12]
+    assert park.simulate(10**6, seed=5, stream=2).to_states()[-2:].tolist() == [
+        [4, 4, 3],
+        [8, 4, 3],
+    ]
+
+
+def test_a_model_that_is_saved_again_keeps_its_states(model, tmp_path):
+    model.save(tmp_path / "again")
+    again = fk.load(tmp_path / "again")
+    np.testing.assert_array_equal(*(x.simulate(30_000, seed=1).to_states() for x in (model, again)))
+
+
+@pytest.mark.parametrize("begin", ["2014", "1903-07-05T11:20"])
+def test_the_years_and_the_covariate_are_those_of_the_manual(data_dir, begin):
+    chain = fk.load(data_dir / "v2/steered.npz")
+    chain.track.walk.merge = 300
+    time, first = (
+        np.datetime64(x, "us").astype(int).item() for x in (begin, chain.covariate.first)
+    )
+    expected = naive.steered_walk(chain.contents()[1], 7, 1, time, 3600, 40_000, None, (first, 3))
+    states = chain.simulate(40_000, seed=7, stream=1, begin=begin).to_states()
+    np.testing.assert_array_equal(states, expected)
 
 
 def test_saved_models_give_the_same_states(chain, park):
@@ -123,6 +151,7 @@ def test_each_member_of_an_ensemble_is_reproducible_alone(model):
         )
 
 
+@pytest.mark.filterwarnings("ignore:4 bins of")
 def test_coefficients_are_those_of_the_values(model):
     run = in_blocks(model.simulate(4000, seed=1), 1000)
     columns = [len(model.names) - 1, 0]
@@ -130,6 +159,7 @@ def test_coefficients_are_those_of_the_values(model):
         naive.check(result, run.to_values()[:, columns])
 
 
+@pytest.mark.parametrize("model", ["v1/steered", "v1/coupled"], indirect=True)
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".npy"])
 def test_written_series_have_stamps_means_and_members(model, tmp_path, suffix):
     ensemble, path = model.ensemble(3, 360, seed=1, begin="2024-02-28"), tmp_path / f"x{suffix}"

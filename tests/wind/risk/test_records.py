@@ -1,0 +1,131 @@
+"""Records as they come, and long references."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastkm as fk
+from fastkm import report, wind
+from fastkm.models.steered import fit as fit_steered
+from fastkm.wind.risk import assessment, doubts
+from fastkm.wind.risk.reference import reference_speed
+from pages import Page
+from winds import YEAR, hourly, site, turbine
+
+REFERENCE, SPEED = site(12, seed=4)
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fit_steered, "_ROUND_STEPS", 10**6)
+        patch.setattr(assessment, "RECORDS", 30)
+        yield
+
+
+def risk_of(data, **options):
+    return wind.risk(data, years=600, rated_power=2000, **options)
+
+
+def annual_energy(series):
+    return np.nanmean(series.values[:, 1]) * YEAR / 1000
+
+
+def test_a_year_with_data_on_349_days():
+    record = turbine(SPEED[: 349 * 24])
+    found = risk_of(record)
+    assert list(found.annual_energy) == ["p50", "p75", "p90", "p99"]
+    assert found.annual_energy["p50"] == pytest.approx(annual_energy(record), rel=0.03)
+    assert found.outlook.lulls[10] >= found.measured.lull_curve[0].max()
+    # Ten years share the record's error, so it does not average out.
+    decade = found.outlook.energy(10)
+    assert 1 - decade["p90"] / decade["p50"] > 1.28 * found.outlook.record_error
+    assert "spans 300 days" in doubts.of_record(record[: 300 * 24 - 1])
+
+
+def test_years_that_the_record_contradicts():
+    record = turbine(SPEED[:YEAR])
+    months = np.full((100, 12), annual_energy(record) / 12)
+    outlook = wind.Outlook(2000, 0, 100, months, 0, {}, ((), ()), {}, {})
+    assert not doubts.of_years(record, outlook)
+    assert "160%" in doubts.of_years(record.replace(values=record.values / 1.6), outlook)
+
+
+def test_an_outage_of_sixty_days(tmp_path):
+    whole = turbine(SPEED[: 2 * YEAR])
+    values = whole.values.copy()
+    values[3000 : 3000 + 60 * 24, 1] = 0
+    found = risk_of(whole.replace(values=values))
+    (outage,) = found.outages
+    assert outage.days == pytest.approx(60, abs=1)
+    assert found.without_stops.energy()["p50"] == pytest.approx(annual_energy(whole), rel=0.04)
+    assert found.annual_energy["p50"] < 0.95 * annual_energy(whole)
+    assert "Without stops, the annual" in Page(report.write_risk_report(found, tmp_path)).text
+
+
+def test_a_turbine_that_ends_early(tmp_path):
+    noise = np.random.default_rng(1).normal(0, 0.4, (3, YEAR))
+    park = {name: turbine(SPEED[:YEAR] + own) for name, own in zip("ABC", noise, strict=True)}
+    park["C"] = park["C"][: YEAR // 4]
+    with pytest.warns(fk.FastkmWarning, match="C has no data for the last 274 days"):
+        found = risk_of(park, bins=(20, 20))
+    assert found.turbines["C"].coverage == pytest.approx(0.25, abs=0.01)
+    assert not found.turbines["C"].energy()
+    assert found.turbines["A"].energy()["p50"] == pytest.approx(annual_energy(park["A"]), rel=0.04)
+    assert "Annual figures of C" in Page(report.write_risk_report(found, tmp_path)).text
+
+
+def test_a_reference_corrects_the_calmest_year(tmp_path):
+    calmest = int(SPEED.reshape(12, -1).mean(axis=1).argmin())
+    record = turbine(SPEED)[calmest * YEAR : (calmest + 1) * YEAR]
+    found = risk_of(record, long_term=hourly(REFERENCE, start="1999-12-31T21:00"))
+    true = annual_energy(turbine(SPEED))
+    assert found.long_term.p50_before < 0.87 * true
+    assert found.annual_energy["p50"] == pytest.approx(true, rel=0.06)
+    assert found.long_term.offset_hours == -3
+    assert found.long_term.rank == len(found.long_term.periods) == 12
+    assert "3 h behind" in Page(report.write_risk_report(found, tmp_path)).text
+    assert json.loads((tmp_path / "summary.json").read_text())["long_term"]["windiness"] < 0.96
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"),
+    [
+        (hourly(REFERENCE, start="2005"), "on 0 days"),
+        (hourly(REFERENCE, start="2000-09"), "on 12. days"),
+        (hourly(REFERENCE[: 2 * YEAR]), "has 2.0 years"),
+        (hourly(REFERENCE - 6), "negative"),
+        (hourly(REFERENCE[::-1]), "has a correlation of"),
+    ],
+)
+def test_a_reference_that_cannot_serve(reference, message):
+    with pytest.raises(fk.InputError, match=message):
+        risk_of(turbine(SPEED[:YEAR]), long_term=reference, bins=(20, 20))
+
+
+@pytest.mark.parametrize(
+    ("east", "north", "lower"),
+    [
+        ("u100", "v100", ["u10", "v10"]),
+        ("U50M", "V50M", ["T2M"]),
+        ("100m_u_component_of_wind", "100m_v_component_of_wind", ["10m_wind_speed"]),
+        ("eastward_wind", "northward_wind", []),
+    ],
+)
+@pytest.mark.parametrize("suffix", [".csv", ".nc"])
+def test_a_reference_as_it_is_downloaded(tmp_path, east, north, lower, suffix):
+    speed = REFERENCE[:500]
+    columns = dict.fromkeys(lower, speed / 2) | {east: 0.6 * speed, north: -0.8 * speed}
+    table = pd.DataFrame(columns, pd.date_range("2001", periods=500, freq="h", name="valid_time"))
+    path = tmp_path / f"era5{suffix}"
+    if suffix == ".csv":
+        table.to_csv(path)
+    else:
+        cell = table.to_xarray().expand_dims(latitude=[48.5], longitude=[5.5], axis=[1, 2])
+        cell.to_netcdf(path, engine="h5netcdf")
+    found = reference_speed(path)
+    np.testing.assert_allclose(found.values[:, 0], speed)
+    assert (found.start, found.dt) == (np.datetime64("2001"), 3600)
