@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import fastkm as fk
-from fastkm import stats, wind
+from fastkm import wind
 
 RATED = 2000.0
 CUT_IN, RATED_SPEED, CUT_OUT = 3.0, 11.5, 25.0
@@ -108,10 +108,12 @@ def p90_by_the_rule(speed):
 
 
 def mean_error(risk):
-    """That of the model's mean power in per cent, from a run so long that chance adds 0.15."""
-    run = risk.model.simulate(10 * SIMULATED_YEARS * YEAR_HOURS, seed=1)
-    (mean,) = fk.summarize(run, {"all": stats.Windows(1, run.steps)}, threads=1)["all"].means
-    return 100 * abs(mean / risk.outlook.mean_power - 1)
+    """That of the model's mean power in the rows that were measured, in per cent."""
+    power = risk.series.values[:, 1]
+    known = np.isfinite(power)
+    runs = risk.model.ensemble(4 * SIMULATED_YEARS, power.size, seed=1)  # chance adds 0.25
+    states = runs.to_states(threads=1)[:, known]
+    return 100 * abs(risk.model.values[states, 1].mean() / power[known].mean() - 1)
 
 
 def judged(path, year, reference=None, reference_until=None):

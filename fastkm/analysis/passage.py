@@ -44,9 +44,31 @@ def _matrix(chain: MarkovChain) -> Any:
     return chain.matrix
 
 
+def _states_at(chain: MarkovChain, values: Array, name: str) -> Array:
+    """Those whose cells hold some values; or for a chain without cells, that have those values."""
+    if chain.values.shape[1] > 1:
+        raise InputError(
+            f"{name} must be whole numbers of states, or a mask such as chain.values[:, 0] > 20. A "
+            "value means a state only if the chain has one variable."
+        )
+    if chain.axes:
+        (axis,) = chain.axes
+        matches = axis.index(values)[:, None] == axis.index(chain.values[:, 0])
+    else:
+        matches = np.isclose(values[:, None], chain.values[:, 0], atol=0)
+    for value in values[~matches.any(axis=1)]:
+        raise InputError(
+            f"No state has the value {value:g}. As ints, {name} takes states from 0 "
+            f"to {chain.states - 1:,}."
+        )
+    return matches.any(axis=0)
+
+
 def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
-    """Some states, given by their numbers or as a mask."""
+    """Some states, given by their numbers, by their values as floats, or as a mask."""
     given = np.atleast_1d(states)
+    if given.dtype.kind == "f" and given.size:
+        given = _states_at(chain, given.ravel(), name)
     if given.dtype == bool:
         mask = given
         known = True
@@ -161,8 +183,9 @@ def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
     ----------
     chain : MarkovChain
         Fitted or given.
-    target : int, list of int, or mask
-        The states to reach, such as `chain.values[:, 0] > 20`.
+    target : int, float, list of them, or mask
+        The states to reach, such as `chain.values[:, 0] > 20`. An int is a state's number, and a
+        float a value of the one variable.
 
     Returns
     -------
@@ -192,9 +215,9 @@ def committor(chain: MarkovChain, source: ArrayLike, target: ArrayLike) -> Array
     ----------
     chain : MarkovChain
         Fitted or given.
-    source : int, list of int, or mask
+    source : int, float, list of them, or mask
         The states in which it is 0.
-    target : int, list of int, or mask
+    target : int, float, list of them, or mask
         Those in which it is 1.
 
     Returns

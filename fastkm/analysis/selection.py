@@ -188,7 +188,7 @@ def choose_bins(
     request = Request.checked([lag], limit="slope", order=2, errors=False, min_count=1)
     whole_axis = whole_axes(source, executor)
     grids = [
-        binning.resolve(binning.per_variable(bins, width), whole_axis)
+        binning.resolve(binning.per_variable(bins, width), whole_axis, source.axes)
         for bins in listed_binnings(binnings)
     ]
     plan, *others = (request.plan(axes) for axes in grids)

@@ -31,7 +31,7 @@ FORMAT_VERSIONS = {
     "coefficients": 1,
     "sweep": 1,
     "summary": 1,
-    "equation": 1,
+    "equation": 2,
     "checkpoint": 2,
 }
 

@@ -25,6 +25,8 @@ _ROWS_FOR_A_STRAY_OUTLIER = 100
 _EMPTY_SHARE = 1 / 4
 _FEWEST_EMPTY_BINS = 2
 """The gap that sets outliers apart: a share of the axis, and some bins at least."""
+_PERIOD_ROUNDING = 1e-3
+"""So that 3.14 will do for pi."""
 _EDGE_ROUNDING = 1e-6
 """Of a cell's width. An edge this near to the cell's own does not split it."""
 
@@ -71,12 +73,33 @@ def _divided(whole: Axis, bins: int) -> Axis:
     return Axis(bins, whole.lo, whole.hi, circular=whole.circular)
 
 
-def resolve(wishes: Sequence[Wish], whole_axis: WholeAxis) -> tuple[Axis, ...]:
-    """An axis for each variable. `whole_axis` is asked only about those that have a count."""
-    return tuple(
-        wish if isinstance(wish, Axis) else _divided(whole_axis(k), wish)
-        for k, wish in enumerate(wishes)
+def _wrapping(given: Axis, known: Axis | None) -> Axis:
+    """Bins that go once around a circular variable wrap, whether or not they were told to."""
+    if given.circular or known is None or not known.circular:
+        return given
+    if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING):
+        return Axis.from_edges(given.edges, circular=True)
+    warn(
+        f"A variable wraps from {known.hi:g} to {known.lo:g}, but its bins do not go once around. "
+        "Steps across that seam then count in full."
     )
+    return given
+
+
+def resolve(
+    wishes: Sequence[Wish], whole_axis: WholeAxis, known: Sequence[Axis | None] = ()
+) -> tuple[Axis, ...]:
+    """An axis for each variable. `whole_axis` is asked only about those that have a count.
+
+    `known` are the axes that the source has without looking.
+    """
+    axes = []
+    for k, wish in enumerate(wishes):
+        if isinstance(wish, Axis):
+            axes.append(_wrapping(wish, known[k] if known else None))
+        else:
+            axes.append(_divided(whole_axis(k), wish))
+    return tuple(axes)
 
 
 def spanning(name: str, lo: float, hi: float) -> Axis:

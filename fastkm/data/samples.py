@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ class Samples:
     parts: tuple[Rows, ...]
     labels: Labels
     starts: tuple[np.datetime64 | None, ...]
+    circles: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The ends of the variables that wrap around."""
 
 
 class _Joined(NamedTuple):
@@ -92,7 +94,8 @@ def _transposed(rows: int, columns: int) -> InputError:
 
 def _of_series(series: Series, variables: Any) -> Samples:
     columns = positions(variables, series.names)
-    return Samples((Rows(series.values, columns),), Labels.of(series, columns), (series.start,))
+    rows = Rows(series.values, columns)
+    return Samples((rows,), Labels.of(series, columns), (series.start,), series.circular)
 
 
 def _of_labelled(data: Any, variables: Any, step: float | None) -> Samples:
@@ -188,7 +191,8 @@ def _several_members(data: Trajectories, variables: Any) -> Samples:
         _check_alike(number, member.labels, labels)
     parts = tuple(member.parts[0] for member in members)
     starts = tuple(member.starts[0] for member in members)
-    return Samples(parts, labels, starts)
+    circles = {name: ends for member in members for name, ends in member.circles.items()}
+    return Samples(parts, labels, starts, circles)
 
 
 def _too_short(rows: int, width: int) -> InputError:

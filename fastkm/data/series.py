@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from numbers import Integral
@@ -16,6 +16,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
+from fastkm.data.axis import Axis
 from fastkm.data.times import SECOND, duration
 from fastkm.data.variables import default_names, positions
 
@@ -49,6 +50,18 @@ def _checked_date(time: Any) -> np.datetime64:
         ) from None
 
 
+def _checked_circles(circular: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+    circular = circular or {}
+    if not isinstance(circular, Mapping) or any(np.shape(x) != (2,) for x in circular.values()):
+        raise InputError(f'circular must be a dict such as {{"phi": (0, 360)}}, not {circular!r}.')
+    circles = {}
+    for variable, ends in circular.items():
+        (position,) = positions([variable], names)
+        axis = Axis(1, *ends, circular=True)
+        circles[names[position]] = axis.lo, axis.hi
+    return circles
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Series:
     """Variables on a regular time grid: `values` is N x K float64, with NaN where missing.
@@ -72,6 +85,8 @@ class Series:
         That of `dt`.
     account : Account, optional
         What was done to the rows on their way in.
+    circular : dict, optional
+        The variables that wrap around, such as `{"phi": (-pi, pi)}`. Every verb treats them so.
     """
 
     values: Array
@@ -81,6 +96,7 @@ class Series:
     dt: float
     time_unit: str
     account: Account
+    circular: dict[str, tuple[float, float]]
 
     def __init__(
         self,
@@ -92,6 +108,7 @@ class Series:
         dt: float | None = None,
         time_unit: str | None = None,
         account: Account | None = None,
+        circular: Mapping[Any, tuple[float, float]] | None = None,
     ) -> None:
         table = checks.real_array(values, "values")
         if table.ndim == 1:
@@ -109,6 +126,7 @@ class Series:
             time_unit=time_unit or default_time_unit,
             account=account or Account(len(table)),
         )
+        vars(self).update(circular=_checked_circles(circular, self.names))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -129,7 +147,21 @@ class Series:
         **changes
             Arguments of the constructor.
         """
-        return Series(**{**vars(self), **changes})
+        kept: dict[str, Any] = vars(self) | {"circular": None}
+        series = Series(**kept | changes)
+        if "circular" not in changes:
+            vars(series).update(circular=self._circles_among(series.names))
+        return series
+
+    def _circles_among(self, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+        """A variable stays circular under its name, or in its place if that is renamed."""
+        circles = {}
+        for place, name in enumerate(names):
+            is_renamed = name not in self.names and len(names) == len(self.names)
+            former = self.names[place] if is_renamed else name
+            if former in self.circular:
+                circles[name] = self.circular[former]
+        return circles
 
     def select(self, variables: Any) -> Series:
         """Some of the variables. `series["power"]` and `series[["speed", "power"]]` do the same.

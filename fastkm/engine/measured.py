@@ -16,6 +16,7 @@ from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
 from fastkm.data.lazy import Lazy, Windows, is_dask
 from fastkm.data.samples import Samples
 from fastkm.engine import backends, checksums
@@ -36,10 +37,11 @@ class Measured(Source):
 
     @classmethod
     def of(cls, samples: Samples) -> Measured:
+        ends = map(samples.circles.get, samples.labels.names)
         return cls(
             parts=samples.parts,
             labels=samples.labels,
-            axes=(None,) * len(samples.labels.names),
+            axes=tuple(own and Axis(1, *own, circular=True) for own in ends),
             begins=samples.starts,
             block_rows=BLOCK_ROWS,
         )

@@ -200,7 +200,10 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         doubt = f"Several columns are called {checks.listed(twice)}. Choose them by position."
         account += Account(warnings=(doubt,))
-    return Series(values, names=names, units=units, account=account)
+    circles = {name: ends for name, ends in first.table.circles.items() if name in names}
+    if circles:
+        account += Account(notes=(f"Circular, as the header says: {checks.listed(circles)}.",))
+    return Series(values, names=names, units=units, account=account, circular=circles)
 
 
 def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings: Any) -> Series:

@@ -207,9 +207,9 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
         notes.insert(
             0, f"{label} is {encoding} text, separated by {_SEPARATORS[separator] or 'lines'}."
         )
-    return Table(
-        label, header.names, header.units, list(zip(*body, strict=True)), batches, notes, separator
-    )
+    preview = list(zip(*body, strict=True))
+    circles = dialects.circles_in(lines)
+    return Table(label, header.names, header.units, preview, batches, notes, separator, circles)
 
 
 def header_notes(header: Header, label: str) -> list[str]:

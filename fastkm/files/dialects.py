@@ -1,5 +1,6 @@
 """Simulation programs that name their columns in comments of their own: PLUMED and GROMACS."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -7,6 +8,8 @@ from fastkm.base.errors import InputError
 from fastkm.files.header import Header
 
 _FIELDS = re.compile(r"^#! *FIELDS[ \t]+(.*)$", re.MULTILINE)
+_LIMIT = re.compile(r"^#! *SET +(min|max)_(\S+) +([+-]?)([\d.]*)\*?(pi)?\s*$", re.MULTILINE)
+"""PLUMED gives limits only to a periodic variable, as numbers or multiples of pi."""
 
 
 def _name_and_unit(text: str) -> tuple[str, str]:
@@ -39,6 +42,16 @@ def dialect_header(lines: Sequence[str]) -> Header | None:
     if re.search(r"^@\s*(TYPE|[xy]axis|s\d+ )", head, re.MULTILINE):
         return Header(*_grace(head, len(lines[first].split())), first, 0)
     return None
+
+
+def circles_in(lines: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """The variables that PLUMED's header calls periodic, with their ends."""
+    limits = {
+        (name, end): float(sign + (number or "1")) * (math.pi if pi else 1)
+        for end, name, sign, number, pi in _LIMIT.findall("".join(lines))
+    }
+    names = [name for name, end in limits if end == "min" and (name, "max") in limits]
+    return {name: (limits[name, "min"], limits[name, "max"]) for name in names}
 
 
 def check_restarts(text: str, names: Sequence[str], label: str) -> None:

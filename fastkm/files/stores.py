@@ -96,6 +96,13 @@ def _variables(path: Path) -> dict[str, Any]:
         raise InputError('This needs h5netcdf. In a clone, run pip install ".[stores]".') from None
     dataset = dataset.squeeze()  # such as the one cell of a grid
     time = max(dataset.sizes, key=dataset.sizes.get, default=None)
+    if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
+        others = [name for name in dataset.sizes if name != time]
+        cell = ", ".join(f"{name}=0" for name in others)
+        raise InputError(
+            f"{path.name} holds a grid, {dict(dataset.sizes)}, and a series is one cell. Pick "
+            f"that with xarray.open_dataset(path).isel({cell}), and pass it on or save it."
+        )
     return {
         str(name): x.transpose(time, ...) if time in x.dims else x
         for name, x in dataset.variables.items()

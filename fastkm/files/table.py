@@ -40,6 +40,8 @@ class Table:
     """Yields the given columns, and counts by reason the rows that it leaves out."""
     notes: list[str] = field(default_factory=list)
     separator: str = ""
+    circles: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The ends of the columns that the file calls periodic."""
 
     def __post_init__(self) -> None:
         self.unnamed = [not name.strip() for name in self.names]

@@ -32,7 +32,7 @@ class Setup(NamedTuple):
     walker: Walker
     origin: Origin
     labels: Labels
-    axes: tuple[Axis, ...] | None
+    axes: tuple[Axis | None, ...] | None
 
 
 class Model(ABC):

@@ -159,6 +159,9 @@ class Accumulator:
             return self
         labels = source.labels
         self._check_labels(labels)
+        for name, known, own in zip(labels.names, source.axes, self.axes, strict=True):
+            if known and known.circular and not own.circular:
+                raise InputError(f"{name!r} is circular, so its Axis needs circular=True.")
 
         # A draft takes the chunk, and is adopted only once it has all of it.
         draft = copy.copy(self)

@@ -156,7 +156,7 @@ def evaluate(
     labels = source.labels
     wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
     whole_axis = whole_axes(source, executor)
-    grids = [binning.resolve(entries, whole_axis) for entries in wishes]
+    grids = [binning.resolve(entries, whole_axis, source.axes) for entries in wishes]
     reducer = _reducer(source, grids, request)
     _warn_of_split_cells(source, grids)
     sums, backend = _exact(data, reducer, executor) if is_exact else executor.run(source, reducer)
@@ -194,7 +194,7 @@ def evaluate_windows(
     window = labels.steps(window, "window")
     stride = labels.steps(stride, "stride")
     entries = binning.per_variable(bins, len(labels.names))
-    axes = binning.resolve(entries, whole_axes(source, executor))
+    axes = binning.resolve(entries, whole_axes(source, executor), source.axes)
     _warn_of_split_cells(source, [axes])
     reducer = Sliding(source, axes, request.plan(axes), window, stride)
     by_window = executor.run(source, reducer).result

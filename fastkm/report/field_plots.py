@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -313,6 +314,18 @@ def _mark_fixed_points(ax: Axes, points: Sequence[analysis.FixedPoint], *, stabl
     )
 
 
+def _band(
+    km: Coefficients, quantity: str, uncertainty: analysis.Bootstrap | None
+) -> tuple[Array, Array] | None:
+    """The 95 % interval of a quantity: the bootstrap's, or else from the result's own errors."""
+    if uncertainty is not None:
+        return uncertainty.interval()
+    if not km.request.errors:
+        return None
+    half = NormalDist().inv_cdf(0.975) * getattr(km, f"{quantity}_error")
+    return getattr(km, quantity) - half, getattr(km, quantity) + half
+
+
 def plot_profile(
     ax: Axes,
     km: Coefficients,
@@ -335,7 +348,7 @@ def plot_profile(
     quantity : str
         Which to draw.
     uncertainty : Bootstrap, optional
-        Of the quantity.
+        Of the quantity. By default the errors of `km`, if it has them.
     simulated : Coefficients, optional
         Those of a run.
     measured : Coefficients, optional
@@ -351,8 +364,8 @@ def plot_profile(
         return of.centres[0], getattr(of, quantity).ravel() * size
 
     x, y = profile(km)
-    if uncertainty is not None:
-        low, high = (end.ravel() * size for end in uncertainty.interval())
+    if band := _band(km, quantity, uncertainty):
+        low, high = (end.ravel() * size for end in band)
         ax.fill_between(x, low, high, color=CHAIN, alpha=0.18, lw=0, label="95 % interval")
     ax.plot(x, y, color=CHAIN, lw=1.8, label="estimate" if measured is None else "from the matrix")
     bias = _bias(km, quantity)

@@ -3,6 +3,7 @@
 from fastkm.stats.correlation import Autocorrelation, Correlations
 from fastkm.stats.deficits import Deficit, Shortfall
 from fastkm.stats.distributions import Distribution, Histogram, Ramps
+from fastkm.stats.passages import PassageCounts, Passages
 from fastkm.stats.profiles import PhaseMeans, Profile
 from fastkm.stats.spells import SpellCounts, Spells
 from fastkm.stats.summary import Summary
@@ -14,6 +15,8 @@ __all__ = [
     "Deficit",
     "Distribution",
     "Histogram",
+    "PassageCounts",
+    "Passages",
     "PhaseMeans",
     "Profile",
     "Ramps",

@@ -13,3 +13,5 @@ class Dynamics(NamedTuple):
     """The compiled loops around the user's functions: a `cpu.euler.Stepper`."""
     dt: float
     substeps: int
+    values: tuple[float, ...] = ()
+    """Those of the functions' parameters."""

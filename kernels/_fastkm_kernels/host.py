@@ -27,6 +27,7 @@ _OFFERED = {
     "cpu.steered_paths": ["leaky_sums", "tally_exits"],
     "cpu.coupled": ["driven", "inputs_of", "lead"],
     "cpu.euler": ["compiled_stepper", "explained"],
+    "cpu.equations": ["add_by_bin", "through_table"],
     "cpu.paths": ["along"],
     "cpu.langevin": ["interpolated", "through_field"],
     "pace": ["Pace"],

@@ -83,3 +83,12 @@ def test_a_start_for_each_member(members):
     np.testing.assert_array_equal(streamed.counts, stored.counts)
     with pytest.raises(fk.InputError, match="from 0 to 49"):
         chain.ensemble(2, 5, seed=1, start=[0, 50])
+
+
+def test_a_float_is_a_value():
+    chain = fk.MarkovChain([[0.9, 0.1, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]], [-1.0, 0, 1])
+    np.testing.assert_array_equal(
+        analysis.passage_times(chain, 1.0), analysis.passage_times(chain, 2)
+    )
+    with pytest.raises(fk.InputError, match="No state has the value 2"):
+        analysis.passage_times(chain, 2.0)

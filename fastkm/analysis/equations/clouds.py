@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.equations.terms import Library, monomials
+from fastkm.analysis.equations.terms import Basis, Chart, Library, monomials
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
@@ -26,6 +26,10 @@ _SMOOTHING_DEGREE_OF_ONE = 5
 _SMOOTHING_DEGREE_OF_SEVERAL = 3
 _LEAST_VARIANCE = 0.2
 """Of the mean one. Bins are weighted by the inverse, so none may come near 0."""
+_GROUPS = {1: 20, 2: 7, 3: 4}
+"""Along each variable, by their number."""
+_FAR_FROM_ZERO = 8
+"""In standard deviations. Further out, powers of a variable are too alike to be told apart."""
 _TINY = 1e-300
 
 
@@ -68,8 +72,6 @@ class Bins:
         )
         if km.counts is None or km.order < 2:
             raise InputError("This needs counted moments to order 2, from data or from a run.")
-        if any(axis.circular for axis in km.axes):
-            raise InputError("This does not take a circular variable. Unwrap it first.")
         self.km = km
         self._first_lag = km.lags[0]
         self.dt = km.dt * self._first_lag
@@ -95,6 +97,49 @@ class Bins:
             points.append((centres + widths[k] * shift)[self._filled])
         return np.column_stack(points)
 
+    @cached_property
+    def spreads(self) -> Array:
+        """The standard deviation of each variable."""
+        return np.sqrt(self.pooled((self.points - self.pooled(self.points)) ** 2))
+
+    @cached_property
+    def chart(self) -> Chart:
+        """A variable that lies far from 0 is taken about a round number near its mean."""
+        periods = tuple(axis.period if axis.circular else 0.0 for axis in self.km.axes)
+        centre = []
+        for mean, spread, period in zip(
+            self.pooled(self.points), self.spreads, periods, strict=True
+        ):
+            if period or not 0 < _FAR_FROM_ZERO * spread < abs(mean):
+                centre.append(0.0)
+            else:
+                centre.append(round(float(mean), -math.floor(math.log10(2 * spread))))
+        return Chart(tuple(centre), periods)
+
+    @cached_property
+    def coarseness(self) -> float:
+        """The variance within a bin, as a share of that of the data."""
+        widths = np.array([axis.widths.max() for axis in self.km.axes])
+        return float(np.max((widths / self.spreads) ** 2) / 12)
+
+    @cached_property
+    def groups(self) -> Array:
+        """For each bin, one of some larger cells, along each variable about equally filled."""
+        count = _GROUPS[self.width]
+        groups = np.zeros(len(self.counts), int)
+        for places in np.nonzero(self._filled):
+            filling = np.bincount(places, self.counts)
+            below = (filling.cumsum() - filling / 2) / filling.sum()
+            groups = groups * count + np.minimum(below * count, count - 1).astype(int)[places]
+        return groups
+
+    def library(self, wanted: int | Basis, name: str) -> Library:
+        return Library(wanted, self.points, self.counts, name, self.chart)
+
+    def numbers(self) -> Array:
+        """For each cell, its place among the filled bins, or -1."""
+        return np.where(self._filled.ravel(), np.cumsum(self._filled) - 1, -1)
+
     def only(self, keep: Array) -> Bins:
         """Those of the bins that a mask keeps."""
         mask = self._filled.copy()
@@ -114,7 +159,7 @@ class Bins:
     def smooth(self) -> Library:
         """The polynomials by which values of the bins are smoothed."""
         degree = _SMOOTHING_DEGREE_OF_ONE if self.width == 1 else _SMOOTHING_DEGREE_OF_SEVERAL
-        return Library(degree, self.points, self.counts, "drift")
+        return self.library(degree, "drift")
 
     def projected(self, values: Array, library: Library | None = None) -> Array:
         """The sizes of the orthonormal functions that fit some values of the bins best."""
@@ -137,9 +182,13 @@ class Bins:
         # What rises evenly by r across a bin has a variance of r^2 / 12.
         return np.einsum("kbi,kbj->bij", rises, rises) / 12
 
+    @cached_property
+    def _quadratics(self) -> Library:
+        return self.library(2, "diffusion")
+
     def variance(self, squares: Array) -> Array:
         """A positive quadratic through some squared residuals."""
-        quadratics = Library(2, self.points, self.counts, "diffusion")
+        quadratics = self._quadratics
         least = _LEAST_VARIANCE * abs(self.pooled(squares)) + _TINY
         return np.maximum(quadratics.here @ self.projected(squares, quadratics), least)
 

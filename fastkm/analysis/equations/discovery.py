@@ -1,26 +1,41 @@
 """Choosing the method that the data allow, and fitting an equation by it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkm.analysis.equations import dynkin, symptoms
+from fastkm.analysis.equations import binned, symptoms
+from fastkm.analysis.equations.assembly import equation_of
+from fastkm.analysis.equations.binned import BinnedStretch
 from fastkm.analysis.equations.clouds import Bins
-from fastkm.analysis.equations.dynkin import Fit
+from fastkm.analysis.equations.dynkin import Fit, Stretch, dynkin
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.findings import (
     Findings,
     Method,
+    Outcome,
     Symptoms,
     Treatment,
-    doubts,
-    remarks,
 )
+from fastkm.analysis.equations.forward import checked_forwards
 from fastkm.analysis.equations.generator import exact_step
-from fastkm.analysis.equations.profiles import profiles_of
-from fastkm.analysis.equations.sums import FEWEST_PAIRS, Resolution, SumsAt, summed
-from fastkm.analysis.equations.terms import Basis, Libraries, Library
+from fastkm.analysis.equations.pathwise import PathStretch
+from fastkm.analysis.equations.sums import (
+    FEWEST_PAIRS,
+    Resolution,
+    SumsAt,
+    check_periods,
+    summed,
+    with_periods,
+)
+from fastkm.analysis.equations.terms import Basis, Libraries
 from fastkm.base.errors import InputError, warn
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source
+from fastkm.moments.coefficients import Coefficients
 
 _RESOLUTIONS = {
     1: Resolution(bins=256, order=6),
@@ -41,6 +56,8 @@ _MOST_FORGETTING = 0.85
 """About what that pace undoes of a displacement, 1 - exp(-2), but measured without a fit."""
 _MOST_LEFT_OUT = 0.5
 """Bins that are too fast are left out only if they hold less than this share of the pairs."""
+_LEAST_UNBROKEN = 0.5
+"""The share of the pairs that must begin five rows without a gap, for terms to be taken at rows."""
 
 
 class _Candidates(NamedTuple):
@@ -51,8 +68,7 @@ class _Candidates(NamedTuple):
 
     def on(self, bins: Bins) -> Libraries:
         return Libraries(
-            Library(self.drift, bins.points, bins.counts, "drift"),
-            Library(self.diffusion, bins.points, bins.counts, "diffusion"),
+            bins.library(self.drift, "drift"), bins.library(self.diffusion, "diffusion")
         )
 
 
@@ -60,12 +76,19 @@ _DEGREES_OF_ONE = _Candidates(drift=5, diffusion=4)
 _DEGREES_OF_SEVERAL = _Candidates(drift=3, diffusion=2)
 
 
-class _Outcome(NamedTuple):
+class _Solved(NamedTuple):
     """A fit, the bins that it rests on, and how it was made."""
 
     fit: Fit
     bins: Bins
     treatment: Treatment
+    leniently: Callable[[], Fit]
+    """Gives the same with every term that the data hint at."""
+
+
+def _by_dynkin(stretch: Stretch, libraries: Libraries, treatment: Treatment) -> _Solved:
+    fit = partial(dynkin, stretch, libraries)
+    return _Solved(fit(), stretch.bins, treatment, partial(fit, lenient=True))
 
 
 def _symptoms(bins: Bins) -> Symptoms:
@@ -79,67 +102,108 @@ def _symptoms(bins: Bins) -> Symptoms:
 
 
 def _pace(bins: Bins, fit: Fit) -> float:
-    return float(bins.pooled(symptoms.paces(bins, fit)))
+    return float(bins.pooled(symptoms.paces(bins, fit.drift)))
 
 
-def _fit_clean(bins: Bins, candidates: _Candidates) -> _Outcome:
-    """Of a diffusion that is measured without noise."""
-    method = Method.SIMPSON if 2 in bins.lags else Method.TRAPEZOID
-    rule = dynkin.SIMPSON if method is Method.SIMPSON else dynkin.TRAPEZOID
-    fit = dynkin.dynkin(bins, candidates.on(bins), rule)
-    if bins.width == 1 and max(_pace(bins, fit), symptoms.forgetting(bins)) > _FINE_PACE:
-        return _Outcome(exact_step(bins, fit), bins, Treatment(Method.EXACT_STEP))
+class _Search(NamedTuple):
+    """The ways to fit some data. Ready coefficients have no `source`."""
 
-    too_fast = symptoms.paces(bins, fit) > _FASTEST_FOR_A_RULE
-    share = float(bins.pooled(too_fast))
-    if not 0 < share < _MOST_LEFT_OUT:
-        return _Outcome(fit, bins, Treatment(method))
-    slow = bins.only(~too_fast)
-    fit = dynkin.dynkin(slow, candidates.on(slow), rule)
-    return _Outcome(fit, slow, Treatment(method, too_fast=share))
+    source: Source | None
+    executor: Executor
+    sums_at: SumsAt
+    candidates: _Candidates
+
+    def _by_a_rule(self, bins: Bins, too_fast: float = 0.0) -> _Solved:
+        libraries = self.candidates.on(bins)
+        if 2 not in bins.lags:
+            treatment = Treatment(Method.TRAPEZOID, too_fast=too_fast)
+            return _by_dynkin(BinnedStretch(bins, binned.TRAPEZOID), libraries, treatment)
+        treatment = Treatment(Method.SIMPSON, too_fast=too_fast)
+        if self.source and bins.width > 1:
+            stretch = PathStretch(self.source, self.executor, bins, libraries)
+            if stretch.counts.sum() > _LEAST_UNBROKEN * bins.counts.sum():
+                return _by_dynkin(stretch, libraries, treatment)
+        return _by_dynkin(BinnedStretch(bins, binned.SIMPSON), libraries, treatment)
+
+    def _clean(self, bins: Bins) -> _Solved:
+        """Of a diffusion that is measured without noise."""
+        solved = self._by_a_rule(bins)
+        pace = max(_pace(bins, solved.fit), symptoms.forgetting(bins))
+        if bins.width == 1 and pace > _FINE_PACE:
+            fit = partial(exact_step, bins, solved.fit, pace)
+            return _Solved(fit(), bins, Treatment(Method.EXACT_STEP), partial(fit, lenient=True))
+        too_fast = symptoms.paces(bins, solved.fit.drift) > _FASTEST_FOR_A_RULE
+        share = float(bins.pooled(too_fast))
+        return (
+            self._by_a_rule(bins.only(~too_fast), share) if 0 < share < _MOST_LEFT_OUT else solved
+        )
+
+    def _noisy(self, noise: symptoms.WhiteNoise) -> _Solved:
+        """From a second pass, at longer lags."""
+        wanted = np.linspace(1, noise.reach, _LAGS_AGAINST_NOISE).round().astype(int)
+        bins = self.sums_at(np.unique(wanted).tolist())
+        # Ready coefficients have lags of their own, of which an integral needs at least two.
+        reach = max(noise.reach, bins.lags[1])
+        lags = [lag for lag in bins.lags if lag <= reach]
+        stretch = BinnedStretch(bins, binned.trapezoid(lags), noise.variances)
+        treatment = Treatment(Method.WITHOUT_NOISE, noise=noise.variances, last_lag=lags[-1])
+        return _by_dynkin(stretch, self.candidates.on(bins), treatment)
+
+    def solved(self, bins: Bins, seen: Symptoms) -> _Solved:
+        """By the method that the symptoms allow."""
+        if not seen.kurtosis:
+            if not seen.memory.any():
+                return self._clean(bins)
+            if seen.noise_testable and (noise := symptoms.white_noise(bins, seen.memory)):
+                return self._noisy(noise)
+        stretch = BinnedStretch(bins, binned.TRAPEZOID, robust=True)
+        return _by_dynkin(stretch, self.candidates.on(bins), Treatment(Method.SINGLE_STEPS))
+
+    def checked(self, solved: _Solved) -> tuple[Fit, Outcome]:
+        """If its run fails, weak terms are let in, and stay if the run then passes."""
+        fit, bins, treatment, leniently = solved
+
+        def run(own: Fit) -> Outcome:
+            return checked_forwards(own, bins, treatment.noise, self.source, self.executor.threads)
+
+        outcome = run(fit)
+        if outcome.passed or treatment.method is Method.SINGLE_STEPS:
+            return fit, outcome
+        fuller = leniently()
+        if _terms_of(fuller) != _terms_of(fit) and (second := run(fuller)).passed:
+            return fuller, second
+        return fit, outcome
 
 
-def _fit_noisy(sums_at: SumsAt, noise: symptoms.WhiteNoise, candidates: _Candidates) -> _Outcome:
-    """From a second pass, at longer lags."""
-    wanted = np.linspace(1, noise.reach, _LAGS_AGAINST_NOISE).round().astype(int)
-    bins = sums_at(np.unique(wanted).tolist())
-    # Ready coefficients have lags of their own, of which an integral needs at least two.
-    reach = max(noise.reach, bins.lags[1])
-    lags = [lag for lag in bins.lags if lag <= reach]
-    fit = dynkin.dynkin(bins, candidates.on(bins), dynkin.trapezoid(lags), noise.variances)
-    treatment = Treatment(Method.WITHOUT_NOISE, noise=noise.variances, last_lag=lags[-1])
-    return _Outcome(fit, bins, treatment)
+def _terms_of(fit: Fit) -> list[list[int]]:
+    return [own.kept for own in (*fit.drift, *fit.diffusion.values())]
 
 
-def _fit(bins: Bins, sums_at: SumsAt, seen: Symptoms, candidates: _Candidates) -> _Outcome:
-    """By the method that the symptoms allow."""
-    if not seen.kurtosis:
-        if not seen.memory.any():
-            return _fit_clean(bins, candidates)
-        if seen.noise_testable and (noise := symptoms.white_noise(bins, seen.memory)):
-            return _fit_noisy(sums_at, noise, candidates)
-    fit = dynkin.dynkin(bins, candidates.on(bins), dynkin.TRAPEZOID, robust=True)
-    return _Outcome(fit, bins, Treatment(Method.SINGLE_STEPS))
-
-
-def _too_coarse(outcome: _Outcome, pace: float) -> bool:
-    if outcome.treatment.method is not Method.EXACT_STEP:
+def _too_coarse(solved: _Solved, pace: float) -> bool:
+    if solved.treatment.method is not Method.EXACT_STEP:
         return pace > _FASTEST_FOR_A_RULE
-    return pace > _FASTEST_FOR_EXACT_STEP or symptoms.forgetting(outcome.bins) > _MOST_FORGETTING
+    return pace > _FASTEST_FOR_EXACT_STEP or symptoms.forgetting(solved.bins) > _MOST_FORGETTING
 
 
 def find_equation(
-    source: Any,
+    data: Any,
     *,
     variables: Any = None,
     dt: float | None = None,
     drift: int | Basis | None = None,
     diffusion: int | Basis | None = None,
+    period: Any = None,
     **engine: Any,
-) -> tuple[Equation, Findings]:
+) -> Equation:
     """What `discover` finds, for a caller that shows the notes itself and so wants no warning."""
-    sums_at = summed(source, variables, dt, _RESOLUTIONS, **engine)
+    if isinstance(data, Coefficients):
+        source = None
+        sums_at = summed(data, variables, dt, _RESOLUTIONS)
+    else:
+        source = with_periods(as_source(data, variables, dt), period)
+        sums_at = summed(source, None, None, _RESOLUTIONS, **engine)
     all_bins = sums_at(range(1, symptoms.LAGS_FOR_NOISE + 1))
+    check_periods(all_bins.km, period)
     pairs = all_bins.counts.sum()
     if pairs < FEWEST_PAIRS:
         raise InputError(f"This needs {FEWEST_PAIRS} complete pairs, not {pairs:.0f}.")
@@ -149,36 +213,24 @@ def find_equation(
         diffusion=default.diffusion if diffusion is None else diffusion,
     )
 
+    search = _Search(source, Executor(**engine), sums_at, candidates)
     seen = _symptoms(all_bins)
-    outcome = _fit(all_bins, sums_at, seen, candidates)
-    fit, bins, treatment = outcome
-    pace = _pace(bins, fit)
+    solved = search.solved(all_bins, seen)
+    fit, forward = search.checked(solved)
+    pace = _pace(solved.bins, fit)
     findings = Findings(
         symptoms=seen,
-        treatment=treatment,
-        too_coarse=_too_coarse(outcome, pace),
+        treatment=solved.treatment,
+        too_coarse=_too_coarse(solved, pace),
         misfit=fit.misfit,
         has_drift=any(h.kept for h in fit.drift),
-        has_rivals=any(each.close for each in (*fit.drift, *fit.diffusion.values())),
+        vagueness=fit.vagueness,
+        lead=min(own.lead for own in (*fit.drift, *fit.diffusion.values())),
+        forward=forward,
+        needed_terms=fit is not solved.fit,
+        names=all_bins.km.names,
     )
-
-    failed = doubts(findings)
-    symmetric = fit.diffusion | {(j, i): d for (i, j), d in fit.diffusion.items()}
-    equation = Equation(
-        drift_terms=[h.by_term(h.sizes) for h in fit.drift],
-        diffusion_terms={pair: d.by_term(d.sizes) for pair, d in symmetric.items()},
-        drift_errors=[h.by_term(h.errors) for h in fit.drift],
-        diffusion_errors={pair: d.by_term(d.errors) for pair, d in symmetric.items()},
-        noise=np.sqrt(treatment.noise) if treatment.noise else np.zeros(bins.width),
-        trusted=not failed,
-        notes=(*failed, *remarks(findings)),
-        labels=all_bins.km.labels,
-        ranges=np.column_stack([all_bins.points.min(axis=0), all_bins.points.max(axis=0)]),
-        profiles=profiles_of(bins, fit),
-        rate=pace / bins.dt,
-        basis={**fit.drift[0].library.basis, **fit.diffusion[0, 0].library.basis},
-    )
-    return equation, findings
+    return equation_of(fit, solved.bins, all_bins, findings, rate=pace / all_bins.dt)
 
 
 def discover(
@@ -191,11 +243,13 @@ def discover(
     threads: int | None = None,
     progress: bool = False,
     client: Any = None,
+    period: Any = None,
 ) -> Equation:
     """The sparse equation dx = h dt + sqrt(2 D) dW that binned sums support, in 1 to 3 variables.
 
-    It corrects for the sampling step, and finds and removes white measurement noise. Where the
-    data are beyond it, it warns, and the result is not `trusted`. docs/equations.md has the method.
+    It corrects for the sampling step, and finds and removes white measurement noise. Then it
+    runs the equation beside the data. Where the two differ, or the data are beyond it, it warns,
+    and the result is not `trusted`. docs/equations.md has the method.
 
     Parameters
     ----------
@@ -218,12 +272,15 @@ def discover(
         Whether to show a bar, on a terminal or in a notebook.
     client : distributed.Client, optional
         A cluster to spread a run, an ensemble or a dask array over.
+    period : float, or list of float or None, optional
+        Of all variables, or of each. The terms of a periodic one are sines and cosines. By default,
+        that of a circular axis or of the series.
 
     Returns
     -------
     Equation
     """
-    equation, findings = find_equation(
+    equation = find_equation(
         source,
         variables=variables,
         dt=dt,
@@ -232,7 +289,8 @@ def discover(
         threads=threads,
         progress=progress,
         client=client,
+        period=period,
     )
     if not equation.trusted:
-        warn(f"This equation is not to be trusted. {' '.join(doubts(findings))}")
+        warn(f"This equation is not to be trusted. {' '.join(equation.doubts)}")
     return equation

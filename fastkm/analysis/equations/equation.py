@@ -5,32 +5,42 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from itertools import product
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.equations.formulas import Latex, PlainText
+from fastkm.analysis.equations.formulas import Functions, Latex, PlainText
 from fastkm.analysis.equations.functions import as_functions
-from fastkm.analysis.equations.landscape import Landscape, landscape
-from fastkm.analysis.equations.profiles import draw_profile
-from fastkm.analysis.equations.terms import Basis, Terms, total
+from fastkm.analysis.equations.landscape import Landscape, Ring, landscape
+from fastkm.analysis.equations.listing import as_lists, entries, from_lists
+from fastkm.analysis.equations.profiles import draw_densities, draw_doubts, draw_profile
+from fastkm.analysis.equations.terms import Basis, Chart, Terms, total
 from fastkm.base import checks, storage
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, warn
+from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.models.langevin.model import Langevin
 
 _SUBSTEPS_IN_A_RELAXATION = 100
 """Euler's rule is then off by about 1 %."""
+_FALSE_GROWTH = 0.02
+"""Euler's rule blows an oscillation up. That is kept under this share of its damping."""
+_MOST_SUBSTEPS = 1000
+_NOTABLE_BEYOND = 0.05
+"""The share of a passage time that may come from beyond the data without a warning."""
+_NUDGE = 0.1
+"""Of a term's standard error: the step of a numerical derivative."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equation:
     """dx = h dt + sqrt(2 D) dW, with few terms. `discover` makes one.
 
-    A term is a tuple with the power of each variable, or the name of a function of your own.
+    A term is a tuple with the power of each variable, or the name of a function of your own. For a
+    periodic variable, n stands for the cosine of n turns in a period, and -n for the sine.
 
     Attributes
     ----------
@@ -56,6 +66,19 @@ class Equation:
         The drift's typical rate of relaxation.
     basis : dict
         The functions of your own.
+    doubts : tuple of str
+        The notes that say what failed.
+    periods : tuple of float
+        Of each variable, or 0.
+    centre : tuple of float
+        For a variable that lies far from 0, a round number near its mean; else 0.
+    centred : object or None
+        If there is a centre: the first four attributes, in powers of the distance from it. The
+        equation is printed and evaluated in those, as the rounding of the others can outweigh it.
+    covariance : ndarray or None
+        For one variable: that of the drift's terms and then the diffusion's, about the centre.
+    densities : ndarray or None
+        Those of the data and of the equation's run, which `plot` draws.
     """
 
     drift_terms: list[Terms]
@@ -70,6 +93,27 @@ class Equation:
     profiles: Array
     rate: float
     basis: Basis
+    doubts: tuple[str, ...] = ()
+    periods: tuple[float, ...] = ()
+    centre: tuple[float, ...] = ()
+    centred: Functions | None = None
+    covariance: Array | None = None
+    densities: Array | None = None
+
+    @property
+    def _chart(self) -> Chart:
+        zeros = (0.0,) * self._width
+        return Chart(self.centre or zeros, self.periods or zeros)
+
+    @property
+    def _about_zero(self) -> Functions:
+        return Functions(
+            self.drift_terms, self.diffusion_terms, self.drift_errors, self.diffusion_errors
+        )
+
+    @property
+    def _functions(self) -> Functions:
+        return self.centred or self._about_zero
 
     @property
     def _width(self) -> int:
@@ -93,7 +137,9 @@ class Equation:
             Values of the one variable, or points along the last axis.
         """
         points = self._points(x)
-        values = [total(terms, points, self.basis) for terms in self.drift_terms]
+        values = [
+            total(own, points, self.basis, self._chart) for own in self._functions.drift_terms
+        ]
         if self._width == 1:
             return values[0][()]  # a number for a number
         return np.stack(values, axis=-1)
@@ -108,7 +154,8 @@ class Equation:
         """
         points = self._points(x)
         width = self._width
-        values = [total(self.diffusion_terms[pair], points, self.basis) for pair in _pairs(width)]
+        terms = self._functions.diffusion_terms
+        values = [total(terms[pair], points, self.basis, self._chart) for pair in entries(width)]
         if width == 1:
             return values[0][()]
         return np.stack(values, axis=-1).reshape(*points.shape[:-1], width, width)
@@ -116,12 +163,15 @@ class Equation:
     def model(self, *, dt: float | None = None, substeps: int | None = None) -> Langevin:
         """The equation as a model, without the noise. A negative diffusion counts as none.
 
+        A periodic variable wraps.
+
         Parameters
         ----------
         dt : float, optional
             Between samples. By default, that of the data.
         substeps : int, optional
-            By default, enough for each to last 1 % of the relaxation time at most.
+            By default, enough for each to last 1 % of the relaxation time at most, and more for an
+            oscillation that is weakly damped.
 
         Returns
         -------
@@ -131,17 +181,51 @@ class Equation:
             function(self.ranges[:, 0])  # which fails if a loaded equation lacks its basis
         dt = self.labels.dt if dt is None else checks.positive(dt, "dt")
         if substeps is None:
-            substeps = max(math.ceil(_SUBSTEPS_IN_A_RELAXATION * self.rate * dt), 1)
-        drift, diffusion = as_functions(self.drift_terms, self.diffusion_terms, self.basis)
+            substeps = max(math.ceil(self._substeps_in_a_time_unit() * dt), 1)
+        functions = self._functions
+        drift, diffusion = as_functions(
+            functions.drift_terms, functions.diffusion_terms, self.basis, self._chart
+        )
+        axes = [
+            Axis(1, lo, lo + period, circular=True) if period else None
+            for (lo, _), period in zip(self.ranges, self._chart.periods, strict=True)
+        ]
         labels: dict[str, Any] = vars(self.labels) | {"dt": dt}
-        return Langevin(drift, diffusion, substeps=substeps, clip=True, **labels)
+        return Langevin(
+            drift,
+            diffusion,
+            substeps=substeps,
+            axes=axes if any(axes) else None,
+            clip=True,
+            **labels,
+        )
 
-    def _landscape(self, points: Array) -> Landscape:
-        """One that covers both the data and these points."""
+    def _substeps_in_a_time_unit(self) -> float:
+        """A step of length s makes a mode with the eigenvalue z grow at the rate s |z|^2 / 2."""
+        usual = _SUBSTEPS_IN_A_RELAXATION * self.rate
+        if self._width == 1:
+            return usual
+        middle = self.ranges.mean(axis=1)
+        nudges = np.diag(1e-4 * np.ptp(self.ranges, axis=1))
+        slopes = (self.drift(middle + nudges) - self.drift(middle - nudges)) / (
+            2 * nudges.sum(axis=1)[:, None]
+        )
+        needed = [
+            abs(z) ** 2 / (2 * _FALSE_GROWTH * -z.real)
+            for z in np.linalg.eigvals(slopes)
+            if z.imag and z.real < 0
+        ]
+        return max(usual, min(max(needed, default=0), _MOST_SUBSTEPS * self.rate * 10))
+
+    def _check_alone(self, points: Array) -> None:
         if self._width > 1 or not np.isfinite(points).all():
             raise InputError("This is for an equation in one variable, at finite values of it.")
+
+    def _landscape(self, points: Array, beyond: bool = True) -> Landscape:
+        """One that covers both the data and these points."""
         lo, hi = self.ranges[0]
-        return landscape(self.drift, self.diffusion, points.min(initial=lo), points.max(initial=hi))
+        ends = points.min(initial=lo), points.max(initial=hi)
+        return landscape(self.drift, self.diffusion, *ends, beyond)
 
     def potential(self, x: ArrayLike) -> Array:
         """Minus the logarithm of the density, for one variable.
@@ -152,6 +236,10 @@ class Equation:
             Its values.
         """
         points = checks.real_array(x, "x")
+        self._check_alone(points)
+        if period := self._chart.periods[0]:
+            ring = Ring.of(self.drift, self.diffusion, 0, period)
+            return np.interp(points % period, ring.grid, ring.potential)
         around = self._landscape(points)
         return np.interp(points, around.grid, around.potential)
 
@@ -165,8 +253,28 @@ class Equation:
         """
         return np.exp(-self.potential(x))
 
+    def _passage_time(self, start: float, target: float, beyond: bool = True) -> float:
+        if period := self._chart.periods[0]:
+            ring = Ring.of(self.drift, self.diffusion, target, period)
+            return ring.time_to_either_end(target + (start - target) % period)
+        return self._landscape(np.array([start, target]), beyond).passage_time(start, target)
+
+    def _rests_on_unmeasured(self, start: float, target: float, time: float) -> bool:
+        lo, hi = self.ranges[0]
+        x = self.profiles[0, 0]
+        if self._chart.periods[0]:
+            return bool(np.isnan(x).any() or np.ptp(x) < (1 - 2 / x.size) * (hi - lo))
+        low, high = sorted([start, target])
+        places = np.linspace(lo, hi, x.size)
+        if low < lo or high > hi or np.isnan(x[(low < places) & (places < high)]).any():
+            return True
+        return abs(self._passage_time(start, target, beyond=False) - time) > _NOTABLE_BEYOND * time
+
     def passage_time(self, start: float, target: float) -> float:
         """The mean time to first reach a value: int CDF / (D p).
+
+        It warns if that rests on the drift where there were no data. A periodic variable may reach
+        the value either way round.
 
         Parameters
         ----------
@@ -177,30 +285,100 @@ class Equation:
         """
         start = checks.finite(start, "start")
         target = checks.finite(target, "target")
-        return self._landscape(np.array([start, target])).passage_time(start, target)
+        self._check_alone(np.array([start, target]))
+        time = self._passage_time(start, target)
+        if self._rests_on_unmeasured(start, target, time):
+            lo, hi = self.ranges[0]
+            warn(
+                f"The passage from {start:g} to {target:g} rests on the drift beyond the data "
+                f"({lo:.4g} to {hi:.4g}), or in a gap between them. It may be far off, and "
+                "its interval does not allow for that."
+            )
+        return time
+
+    def _with_sizes(self, sizes: Array) -> Equation:
+        """In the order of the `covariance`."""
+        functions = self._functions
+        (drift,) = functions.drift_terms
+        of_drift, of_diffusion = np.split(sizes, [len(drift)])
+        moved = functions._replace(
+            drift_terms=[dict(zip(drift, of_drift, strict=True))],
+            diffusion_terms={
+                (0, 0): dict(zip(functions.diffusion_terms[0, 0], of_diffusion, strict=True))
+            },
+        )
+        return replace(self, centred=moved)
+
+    def passage_interval(
+        self, start: float, target: float, *, level: float = 0.95
+    ) -> tuple[float, float]:
+        """The interval of `passage_time`, given that these are the right terms.
+
+        Parameters
+        ----------
+        start : float
+            Where the one variable begins.
+        target : float
+            The value to reach.
+        level : float
+            The chance with which it is to hold.
+
+        Returns
+        -------
+        tuple of float
+            Low and high. The logarithm of the time is nearly linear in the terms, so it is
+            symmetric in that.
+        """
+        deviations = NormalDist().inv_cdf((1 + checks.fraction(level, "level")) / 2)
+        time = self.passage_time(start, target)
+        if self.covariance is None:
+            raise InputError("This equation was saved without its covariance. Discover it again.")
+        if not 0 < time < np.inf:
+            return time, time
+        functions = self._functions
+        sizes = np.array(
+            [*functions.drift_terms[0].values(), *functions.diffusion_terms[0, 0].values()]
+        )
+        # Along each of the independent directions of the error.
+        errors = np.sqrt(np.diag(self.covariance))
+        variances, directions = np.linalg.eigh(self.covariance / np.outer(errors, errors))
+        moves = errors * (directions * np.sqrt(np.maximum(variances, 0))).T
+        times = [
+            self._with_sizes(sizes + _NUDGE * own)._passage_time(start, target) for own in moves
+        ]
+        error = np.linalg.norm(np.log(np.divide(times, time))) / _NUDGE
+        factor = math.exp(deviations * error)
+        return time / factor, time * factor
 
     def _formulas(self, writer: PlainText) -> Iterator[tuple[str, str]]:
         """Both sides of each. D is symmetric, so its lower half is left out."""
-        for k, terms in enumerate(self.drift_terms):
-            yield writer.left("h", [k]), writer.right(terms, self.drift_errors[k])
-        for i, j in sorted(self.diffusion_terms):
+        functions = self._functions
+        for k, terms in enumerate(functions.drift_terms):
+            yield writer.left("h", [k]), writer.right(terms, functions.drift_errors[k])
+        for (i, j), terms in sorted(functions.diffusion_terms.items()):
             if i <= j:
-                right = writer.right(self.diffusion_terms[i, j], self.diffusion_errors[i, j])
-                yield writer.left("D", [i, j]), right
+                yield (
+                    writer.left("D", [i, j]),
+                    writer.right(terms, functions.diffusion_errors[i, j]),
+                )
 
     def latex(self) -> str:
         """The formulas, as an `aligned` environment."""
-        lines = (f"{left} &= {right}" for left, right in self._formulas(Latex(self.labels.names)))
+        formulas = self._formulas(Latex(self.labels.names, self._chart))
+        lines = (f"{left} &= {right}" for left, right in formulas)
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
     def __repr__(self) -> str:
         lines = [] if self.trusted else ["Not to be trusted:"]
-        for left, right in self._formulas(PlainText(self.labels.names)):
+        for left, right in self._formulas(PlainText(self.labels.names, self._chart)):
             lines.append(f"{left} = {right}")
         return "\n".join([*lines, *self.notes])
 
     def plot(self, axes: Any = None) -> Any:
         """Draw each variable's drift and diffusion along it, over the uncorrected binned ones.
+
+        Under the diffusion lie the densities of the data and of the equation's run. What failed
+        stands above.
 
         Parameters
         ----------
@@ -222,22 +400,27 @@ class Equation:
             pairs_of_axes, self.profiles, self.labels.names, strict=True
         ):
             draw_profile(pair, profile, name, self.trusted)
+        if self.densities is not None:
+            for (_, ax), densities in zip(pairs_of_axes, self.densities, strict=True):
+                draw_densities(ax, densities)
+        draw_doubts(pairs_of_axes[0, 0], self.doubts)
         return axes
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
-        diffusion = [
-            _listed(self.diffusion_terms[pair], self.diffusion_errors[pair])
-            for pair in sorted(self.diffusion_terms)
-        ]
-        content = asdict(self.labels) | {
-            "drift": list(map(_listed, self.drift_terms, self.drift_errors)),
-            "diffusion": diffusion,
+        content = asdict(self.labels) | as_lists(self._about_zero)
+        content |= {
             "trusted": self.trusted,
             "notes": self.notes,
             "rate": self.rate,
+            "doubts": self.doubts,
+            "periods": self._chart.periods,
+            "centre": self._chart.centre,
+            "centred": self.centred and as_lists(self.centred),
         }
         arrays = {"noise": self.noise, "ranges": self.ranges, "profiles": self.profiles}
+        optional = {"covariance": self.covariance, "densities": self.densities}
+        arrays |= {name: array for name, array in optional.items() if array is not None}
         return {"equation": content}, arrays
 
     def save(self, path: storage.FilePath) -> None:
@@ -264,47 +447,15 @@ class Equation:
         return replace(storage.load(path, "equation", rebuild_equation), basis=dict(basis or {}))
 
 
-def _pairs(width: int) -> Iterator[tuple[int, int]]:
-    """The entries of the diffusion, in C order."""
-    return product(range(width), range(width))
-
-
-def _listed(terms: Terms, errors: Terms) -> list[Any]:
-    """A function as a file holds it: [term, size, error] for each term."""
-    return [
-        [term if isinstance(term, str) else list(term), size, errors[term]]
-        for term, size in terms.items()
-    ]
-
-
-def _unlisted(functions: list[Any]) -> tuple[list[Terms], list[Terms]]:
-    """The sizes and the errors of some listed functions."""
-    all_sizes = []
-    all_errors = []
-    for entries in functions:
-        sizes: Terms = {}
-        errors: Terms = {}
-        for entry in entries:
-            term = entry[0] if isinstance(entry[0], str) else tuple(map(int, entry[0]))
-            sizes[term] = float(entry[1])
-            errors[term] = float(entry[2])
-        all_sizes.append(sizes)
-        all_errors.append(errors)
-    return all_sizes, all_errors
-
-
 def rebuild_equation(header: storage.Header, arrays: dict[str, Array]) -> Equation:
     """The equation whose `contents` these are, without a basis."""
     content = header["equation"]
     ranges = storage.stored(arrays, "ranges", "f", (-1, 2))
     width = len(ranges)
-    drift_terms, drift_errors = _unlisted(content["drift"])
-    diffusion_terms, diffusion_errors = _unlisted(content["diffusion"])
+    # Version 1 has none of what may be missing here.
+    centred = content.get("centred")
     return Equation(
-        drift_terms=drift_terms,
-        diffusion_terms=dict(zip(_pairs(width), diffusion_terms, strict=True)),
-        drift_errors=drift_errors,
-        diffusion_errors=dict(zip(_pairs(width), diffusion_errors, strict=True)),
+        **from_lists(content, width)._asdict(),
         noise=storage.stored(arrays, "noise", "f", (width,)),
         trusted=bool(content["trusted"]),
         notes=tuple(content["notes"]),
@@ -313,4 +464,10 @@ def rebuild_equation(header: storage.Header, arrays: dict[str, Array]) -> Equati
         profiles=arrays["profiles"].astype(float),
         rate=float(content["rate"]),
         basis={},
+        doubts=tuple(content.get("doubts", ())),
+        periods=tuple(map(float, content.get("periods", [0] * width))),
+        centre=tuple(map(float, content.get("centre", [0] * width))),
+        centred=centred and from_lists(centred, width),
+        covariance=arrays.get("covariance"),
+        densities=arrays.get("densities"),
     )

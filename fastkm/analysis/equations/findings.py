@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,10 @@ from _fastkm_kernels.protocol import Array
 
 _LARGEST_MISFIT = 0.1
 """The share of a function that a trusted equation may leave unexplained."""
+_LARGEST_VAGUENESS = 0.2
+"""The sampling error of a drift that leaves room for terms which would matter."""
+_LEAST_LEAD = 6
+"""In chi^2, over the best other terms. Those are then a twentieth as likely."""
 
 
 class Method(Enum):
@@ -56,6 +61,41 @@ class Treatment:
     """The share of the pairs that were left out, as the drift is too fast for them."""
 
 
+class Quantity(Enum):
+    """What is compared between an equation's run and its data."""
+
+    SHARE_BELOW = auto()
+    VARIANCE = auto()
+    CORRELATION = auto()
+    SQUARED_CHANGE = auto()
+    """Over a lag, in variances: 2 (1 - the autocorrelation)."""
+    MEMORY = auto()
+    """The correlation of the next change with the mean over a lag, given the present."""
+
+
+class Mismatch(NamedTuple):
+    """A difference that chance does not explain."""
+
+    quantity: Quantity
+    variables: tuple[int, ...]
+    where: float
+    """The value or the lag, if the quantity has one."""
+    measured: float
+    simulated: float
+
+
+class Outcome(NamedTuple):
+    """That of running an equation beside its data."""
+
+    mismatches: list[Mismatch]
+    runs_away: bool
+    densities: Array
+
+    @property
+    def passed(self) -> bool:
+        return not self.mismatches and not self.runs_away
+
+
 @dataclass(frozen=True, eq=False)
 class Findings:
     """All that an equation's notes are made from."""
@@ -65,8 +105,44 @@ class Findings:
     too_coarse: bool
     misfit: float
     has_drift: bool
-    has_rivals: bool
-    """Whether other terms fit nearly as well."""
+    vagueness: float
+    lead: float
+    """The least by which a function's terms are better than any others, in chi^2."""
+    forward: Outcome
+    needed_terms: bool
+    """Whether terms were added because the run failed without them."""
+    names: tuple[str, ...]
+
+
+def _mismatch_text(mismatch: Mismatch, names: tuple[str, ...]) -> str:
+    quantity, variables, where, measured, simulated = mismatch
+    name = " and ".join(names[k] for k in variables)
+    if quantity is Quantity.SHARE_BELOW:
+        return (
+            f"in its stationary law, {name} is under {where:.4g} for {simulated:.0%} of the time "
+            f"and not {measured:.0%}"
+        )
+    if quantity is Quantity.VARIANCE:
+        return f"the variance of {name} is {simulated / measured:.3g} times the data's"
+    if quantity is Quantity.CORRELATION:
+        return f"the correlation of {name} is {simulated:.2f} and not {measured:.2f}"
+    if quantity is Quantity.MEMORY:
+        return (
+            f"the changes of {name} depend on its last {where:,.0f} steps in another way, so a "
+            "variable may be hidden"
+        )
+    return (
+        f"its autocorrelation is off, as over {where:,.0f} steps the squared change of {name} is "
+        f"{simulated / measured:.3g} times the data's"
+    )
+
+
+def _forward_doubts(findings: Findings) -> list[str]:
+    forward = findings.forward
+    texts = [_mismatch_text(own, findings.names) for own in forward.mismatches]
+    if forward.runs_away:
+        texts.append("it leaves the data's range, where its drift leads further out")
+    return [f"Run forwards, it is unlike the data: {'; '.join(texts)}."] if texts else []
 
 
 def _memory_doubts(symptoms: Symptoms) -> list[str]:
@@ -110,7 +186,14 @@ def doubts(findings: Findings) -> list[str]:
             f"The terms leave {findings.misfit:.0%} of the drift or diffusion unexplained. "
             f"Try {remedies}."
         )
-    return texts
+    if findings.vagueness > _LARGEST_VAGUENESS:
+        texts.append(
+            "The record is too short to show the terms of the drift: chance alone moves it by "
+            f"{min(findings.vagueness, 9.99):.0%}. The diffusion is far better known."
+        )
+    elif findings.lead < _LEAST_LEAD:
+        texts.append("Other terms fit nearly as well, so the functions are surer than their form.")
+    return texts + _forward_doubts(findings)
 
 
 def _method_remark(treatment: Treatment) -> str:
@@ -136,6 +219,6 @@ def remarks(findings: Findings) -> list[str]:
     texts.append(_method_remark(findings.treatment))
     if not findings.has_drift:
         texts.append("No drift stands out from chance. A longer record may show one.")
-    if findings.has_rivals:
-        texts.append("Other terms fit nearly as well, so the functions are surer than their form.")
+    if findings.needed_terms:
+        texts.append("Some terms are weak, and are kept because a run fails without them.")
     return texts

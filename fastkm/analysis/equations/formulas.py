@@ -1,20 +1,34 @@
 """An equation's terms as plain text, or as LaTeX."""
 
+import math
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from fastkm.analysis.equations.terms import Term, Terms
+from fastkm.analysis.equations.terms import Chart, Term, Terms
 
 _ESCAPES = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
 """The special characters for which a backslash in front does not do."""
+
+
+class Functions(NamedTuple):
+    """The sizes and the errors of an equation's terms."""
+
+    drift_terms: list[Terms]
+    diffusion_terms: dict[tuple[int, int], Terms]
+    drift_errors: list[Terms]
+    diffusion_errors: dict[tuple[int, int], Terms]
 
 
 class PlainText:
     """Writes both sides of a formula in variables of these names."""
 
     times = " "
+    pi = "π"
+    waves = "cos", "sin"
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], chart: Chart) -> None:
+        self.chart = chart
         self.names = [self.name(name) for name in names]
 
     def name(self, text: str) -> str:
@@ -29,11 +43,24 @@ class PlainText:
     def number(self, size: float, error: float) -> str:
         return f"{size:.4g} ± {error:.2g}"
 
+    def _wave(self, name: str, turns: int, period: float) -> str:
+        wave = self.waves[0] if turns > 0 else self.waves[1]
+        if math.isclose(period, 2 * math.pi, rel_tol=1e-6):
+            return f"{wave}({name})" if abs(turns) == 1 else f"{wave}({abs(turns)} {name})"
+        return f"{wave}({2 * abs(turns)}{self.pi} {name} / {period:.6g})"
+
+    def _factor(self, k: int, n: int) -> str:
+        name = self.names[k]
+        if period := self.chart.periods[k]:
+            return self._wave(name, n, period)
+        if centre := self.chart.centre[k]:
+            name = f"({name} {'-' if centre > 0 else '+'} {abs(centre):.15g})"
+        return name if n == 1 else self.power(name, n)
+
     def _factors(self, term: Term) -> list[str]:
         if isinstance(term, str):
             return [self.name(term)]
-        powers = zip(self.names, term, strict=True)
-        return [name if n == 1 else self.power(name, n) for name, n in powers if n]
+        return [self._factor(k, n) for k, n in enumerate(term) if n]
 
     def left(self, symbol: str, variables: Sequence[int]) -> str:
         """Such as h or D[x, y]."""
@@ -55,6 +82,8 @@ class Latex(PlainText):
     """The same in math mode."""
 
     times = r"\,"
+    pi = r"\pi"
+    waves = r"\cos", r"\sin"
 
     def name(self, text: str) -> str:
         if re.fullmatch(r"[A-Za-z]", text):

@@ -1,9 +1,10 @@
 """An equation's terms as Python functions that Numba can compile."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from fastkm.analysis.equations.terms import Basis, Term, Terms
+from fastkm.analysis.equations.terms import Basis, Chart, Term, Terms
 
 Function = Callable[[Any], Any]
 
@@ -18,13 +19,22 @@ def _compilable(function: Function) -> Function:
 
 
 def as_functions(
-    drift: Sequence[Terms], diffusion: Mapping[tuple[int, int], Terms], basis: Basis
+    drift: Sequence[Terms], diffusion: Mapping[tuple[int, int], Terms], basis: Basis, chart: Chart
 ) -> tuple[Function, Function]:
     """h(x) and D(x), written out and evaluated. No name of a user's enters their source."""
     width = len(drift)
     variables = ["x"] if width == 1 else [f"x[{k}]" for k in range(width)]
     aliases = {name: f"f{n}" for n, name in enumerate(basis)}
     scope = {aliases[name]: _compilable(function) for name, function in basis.items()}
+    scope |= {"cos": math.cos, "sin": math.sin}
+
+    def factors_of(k: int, n: int) -> list[str]:
+        if n and (period := chart.periods[k]):
+            return [
+                f"{'cos' if n > 0 else 'sin'}({2 * math.pi * abs(n) / period!r} * {variables[k]})"
+            ]
+        centre = chart.centre[k]
+        return [f"({variables[k]} - {centre!r})" if centre else variables[k]] * n
 
     def product(size: float, term: Term) -> str:
         factors = [repr(float(size))]
@@ -32,7 +42,7 @@ def as_functions(
             factors.append(f"{aliases[term]}(x)")
         else:
             for k, power in enumerate(term):
-                factors += [variables[k]] * power
+                factors += factors_of(k, power)
         return " * ".join(factors)
 
     def total(terms: Terms) -> str:

@@ -6,9 +6,16 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
-from fastkm.analysis.equations.dynkin import Fit, unexplained
+from fastkm.analysis.equations.dynkin import (
+    ERROR_OF_A_STEP,
+    ERROR_OF_BINS,
+    Fit,
+    unexplained,
+    vagueness,
+)
 from fastkm.analysis.equations.subsets import ROUNDING, Sparse, restricted, sparsest
 from fastkm.analysis.equations.terms import Libraries, Library
+from fastkm.data.axis import wrap_change
 
 _NODES = 100
 _MARGIN = 0.1
@@ -41,14 +48,23 @@ class _Solution(NamedTuple):
 
 
 class _Step:
-    """The generator by central differences, on a grid that reflects beyond the data."""
+    """The generator by central differences, on a grid that reflects beyond the data, or wraps."""
 
     def __init__(self, bins: Bins, libraries: Libraries) -> None:
         self.bins = bins
         x = bins.points[:, 0]
-        self.grid = x.min() + np.ptp(x) * np.linspace(-_MARGIN, 1 + _MARGIN, _NODES)
-        # Beyond the data a polynomial says nothing, so it keeps its last value.
-        inside = np.clip(self.grid, x.min(), x.max())[:, None]
+        (self.period,) = bins.chart.periods
+        if self.period:
+            self.grid = bins.km.axes[0].lo + self.period * np.arange(_NODES) / _NODES
+            inside = self.grid[:, None]
+        else:
+            self.grid = x.min() + np.ptp(x) * np.linspace(-_MARGIN, 1 + _MARGIN, _NODES)
+            # Beyond the data a polynomial says nothing, so it keeps its last value.
+            inside = np.clip(self.grid, x.min(), x.max())[:, None]
+        self.spacing = self.grid[1] - self.grid[0]
+        self.steps = self.grid - self.grid[:, None]
+        if self.period:
+            self.steps = wrap_change(self.steps, self.period)
         self.drifts = libraries.drift.at(inside)
         self.diffusions = libraries.diffusion.at(inside)
         self.mean_step = bins.moment(1, 0, 1)
@@ -57,11 +73,14 @@ class _Step:
     def _chances(self, sizes: Array) -> Array:
         """Of going from each node to each other within a step."""
         count = self.drifts.shape[1]
-        spacing = self.grid[1] - self.grid[0]
+        spacing = self.spacing
         h = self.drifts @ sizes[:count] / (2 * spacing)
         d = self.diffusions @ sizes[count:] / spacing**2
         d = np.maximum(d, _LEAST_DIFFUSION * abs(h))
         rates = np.diag((d + h)[:-1], 1) + np.diag((d - h)[1:], -1)
+        if self.period:
+            rates[-1, 0] = d[-1] + h[-1]
+            rates[0, -1] = d[0] - h[0]
         # At this size scipy's expm takes five times as long, as its threads meet NumPy's.
         short = (rates - np.diag(rates.sum(axis=1))) * self.bins.dt / _PARTS
         with np.errstate(all="ignore"):
@@ -73,7 +92,7 @@ class _Step:
         from scipy.interpolate import CubicSpline
 
         chances = self._chances(sizes)
-        steps = self.grid - self.grid[:, None]
+        steps = self.steps
         mean = (chances * steps).sum(axis=1)
         variance = (chances * steps**2).sum(axis=1) - mean**2
         spline = CubicSpline(self.grid, [mean, variance], axis=1)
@@ -112,7 +131,7 @@ class _Step:
                 break
         count = len(self.bins.counts)
         misfit = max(
-            unexplained(self.bins, measured[part], moments[part], variances[part])
+            unexplained(self.bins, self.bins.counts, measured[part], moments[part], variances[part])
             for part in (slice(count), slice(count, None))
         )
         return _Solution(sizes, slopes.T @ slopes, misfit)
@@ -133,7 +152,13 @@ def _kept_directions(chosen: Sparse) -> Array:
     return np.linalg.qr(chosen.library.columns[:, chosen.kept])[0]
 
 
-def exact_step(bins: Bins, rough: Fit) -> Fit:
+def _to_terms(chosen: Sparse) -> Array:
+    """What turns sizes of the orthonormal functions into those of the kept terms."""
+    q, r = np.linalg.qr(chosen.library.columns[:, chosen.kept])
+    return np.linalg.solve(r, q.T)
+
+
+def exact_step(bins: Bins, rough: Fit, pace: float, lenient: bool = False) -> Fit:
     """Choose the terms from a fit with all of them, and fit those again.
 
     `rough` gives the libraries, and is returned as a total misfit if no diffusion is found.
@@ -150,8 +175,12 @@ def exact_step(bins: Bins, rough: Fit) -> Fit:
     full = step.fitted(identity, guess)
     full_covariance = full.covariance()
 
+    of_grid = (step.spacing / bins.spreads[0]) ** 2 / 12
+    share = ERROR_OF_A_STEP * pace + ERROR_OF_BINS * (bins.coarseness + of_grid)
+
     def chosen(part: slice, library: Library) -> Sparse:
-        return sparsest(library, full.sizes[part], full_covariance[part, part])
+        own_error = share * float(np.linalg.norm(full.sizes[part]))
+        return sparsest(library, full.sizes[part], full_covariance[part, part], own_error, lenient)
 
     drift = chosen(of_drift, libraries.drift)
     diffusion = chosen(of_diffusion, libraries.diffusion)
@@ -161,15 +190,21 @@ def exact_step(bins: Bins, rough: Fit) -> Fit:
     columns = block_diag(_kept_directions(drift), _kept_directions(diffusion))
     final = step.fitted(columns, np.append(drift.orthonormal, diffusion.orthonormal))
     covariance = columns @ final.covariance() @ columns.T
+    to_terms = block_diag(*map(_to_terms, (drift, diffusion)))
+    joint = to_terms @ covariance @ to_terms.T
     # The dropped directions get a variance too, so that the covariance can be inverted.
     covariance += (identity - columns @ columns.T) * covariance.trace()
 
     def refitted(part: slice, before: Sparse) -> Sparse:
         after = restricted(before.library, final.sizes[part], covariance[part, part], before.kept)
-        return after._replace(close=before.close)
+        return after._replace(lead=before.lead)
 
     return Fit(
         drift=[refitted(of_drift, drift)],
         diffusion={(0, 0): refitted(of_diffusion, diffusion)},
         misfit=final.misfit,
+        vagueness=vagueness(
+            bins, 0, full.sizes[of_drift], full_covariance[of_drift, of_drift], diffusion
+        ),
+        joint=joint,
     )

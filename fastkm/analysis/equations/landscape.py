@@ -8,6 +8,8 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 
+Function = Callable[[Array], Array]
+
 _NODES = 20_001
 """Of an integral, across the range that is asked for."""
 
@@ -34,27 +36,71 @@ class Landscape(NamedTuple):
         return float((along[1:] + along[:-1]).sum() * (path[1] - path[0]) / 2)
 
 
+class Ring(NamedTuple):
+    """The same of a periodic variable, on one turn of an even grid with both its ends."""
+
+    grid: Array
+    diffusion: Array
+    work: Array
+    """The integral of h / D. If it does not come back to 0, a current flows around."""
+
+    @classmethod
+    def of(cls, drift: Function, diffusion: Function, lo: float, period: float) -> "Ring":
+        from scipy.integrate import cumulative_trapezoid
+
+        grid = lo + np.linspace(0, period, _NODES)
+        d = _positive(diffusion(grid), grid)
+        return cls(grid, d, cumulative_trapezoid(drift(grid) / d, grid, initial=0))
+
+    def _integrals(self) -> tuple[Array, Array]:
+        """The logarithms of the integral of exp(-work) up to each node, and on from it."""
+        parts = np.logaddexp(-self.work[1:], -self.work[:-1]) + np.log(np.diff(self.grid) / 2)
+        before = np.append(-np.inf, np.logaddexp.accumulate(parts))
+        after = np.append(np.logaddexp.accumulate(parts[::-1])[::-1], -np.inf)
+        return before, after
+
+    @property
+    def potential(self) -> Array:
+        """The density is exp(work) / D, times the integral of exp(-work) over the next turn."""
+        before, after = self._integrals()
+        potential = np.log(self.diffusion) - self.work - np.logaddexp(after, before - self.work[-1])
+        potential -= potential.min()
+        return potential + np.log(np.trapezoid(np.exp(-potential), self.grid))
+
+    def time_to_either_end(self, start: float) -> float:
+        """From the Green's function of the turn, with both its ends absorbing."""
+        before, after = self._integrals()
+        at = round((start - self.grid[0]) / (self.grid[1] - self.grid[0]))
+        is_below = np.arange(self.grid.size) < at
+        green = np.where(is_below, before + after[at], before[at] + after) - after[0]
+        with np.errstate(over="ignore"):
+            return float(np.trapezoid(np.exp(green + self.work) / self.diffusion, self.grid))
+
+
+def _positive(diffusion: Array, grid: Array) -> Array:
+    if diffusion.min() <= 0:
+        raise InputError(f"The diffusion is not positive at {grid[diffusion.argmin()]:.4g}.")
+    return diffusion
+
+
 def _leading(mask: Array) -> int:
     """How many are true before the first that is not."""
     return np.cumprod(mask).sum()
 
 
 def landscape(
-    drift: Callable[[Array], Array], diffusion: Callable[[Array], Array], lo: float, hi: float
+    drift: Function, diffusion: Function, lo: float, hi: float, beyond: bool = True
 ) -> Landscape:
-    """From lo to hi, and up to as far again on each side, for as long as the drift leads back."""
+    """From lo to hi; and `beyond`, up to as far again on each side, while the drift leads back."""
     from scipy.integrate import cumulative_trapezoid, trapezoid
 
     grid = np.linspace(2 * lo - hi, 2 * hi - lo, 3 * _NODES + 1)
     middle = slice(_NODES, 2 * _NODES + 1)
     d = diffusion(grid)
     h = drift(grid)
-    if d[middle].min() <= 0:
-        raise InputError(
-            f"The diffusion is not positive at {grid[middle][d[middle].argmin()]:.4g}."
-        )
+    _positive(d[middle], grid[middle])
 
-    leads_back = (d > 0) & (h * (grid - lo / 2 - hi / 2) < 0)
+    leads_back = (d > 0) & (h * (grid - lo / 2 - hi / 2) < 0) & beyond
     below = _leading(leads_back[: middle.start][::-1])
     above = _leading(leads_back[middle.stop :])
     kept = slice(middle.start - below, middle.stop + above)

@@ -1,5 +1,7 @@
 """Drift and diffusion along each variable, as binned and as fitted, and their plot."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,10 @@ from fastkm.analysis.equations.dynkin import Fit
 _POINTS = 32
 _FEWEST_PAIRS = 20
 """A point with fewer is not drawn."""
+_FOOT = 0.25
+"""The share of an axes' height that densities take."""
+_LINE = 60
+"""In characters."""
 
 
 def _profile(bins: Bins, fit: Fit, k: int) -> Array:
@@ -53,3 +59,18 @@ def draw_profile(axes: Any, profile: Array, name: str, trusted: bool) -> None:
     draw(left, "Drift", binned_drift, drift)
     draw(right, "Diffusion", binned_diffusion, diffusion)
     left.legend()
+
+
+def draw_densities(ax: Any, densities: Array) -> None:
+    """Those of the data and of the equation's run, along the foot of an axes."""
+    x, *both = densities
+    data, run = _FOOT * np.array(both) / np.max(both)
+    place = {"transform": ax.get_xaxis_transform(), "zorder": 0}
+    ax.fill_between(x, data, step="mid", color="0.88", label="Density of the data", **place)
+    ax.step(x, run, where="mid", color="C1", lw=1, label="Density of its run", **place)
+    ax.legend(fontsize="small")
+
+
+def draw_doubts(ax: Any, doubts: Sequence[str]) -> None:
+    text = textwrap.fill(" ".join(doubts), _LINE)
+    ax.set_title(text, loc="left", fontsize="x-small", color="C3", parse_math=False)

@@ -1,5 +1,6 @@
 """The equation of any table of series, and what follows from it."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -12,7 +13,7 @@ from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.equations.discovery import find_equation
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps
-from fastkm.base.errors import InputError
+from fastkm.base.errors import FastkmWarning, InputError
 
 _POTENTIAL_POINTS = 2001
 """Wells are placed to a 2,000th of the data's range."""
@@ -25,6 +26,10 @@ class Passage:
     start: float
     target: float
     time: float
+    low: float
+    high: float
+    """The ends of its 95 % interval."""
+    cautions: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -54,11 +59,19 @@ def _wells(equation: Equation) -> list[float]:
     return x[1:-1][turns_up].tolist()
 
 
+def _passage(equation: Equation, start: float, target: float) -> Passage:
+    with warnings.catch_warnings(record=True, action="always", category=FastkmWarning) as caught:
+        time = equation.passage_time(start, target)
+        low, high = equation.passage_interval(start, target)
+    cautions = tuple({str(warning.message) for warning in caught})
+    return Passage(start, target, time, low, high, cautions)
+
+
 def _passages(equation: Equation) -> list[Passage]:
     passages = []
     for lower, upper in pairwise(_wells(equation)):
-        passages.append(Passage(lower, upper, equation.passage_time(lower, upper)))
-        passages.append(Passage(upper, lower, equation.passage_time(upper, lower)))
+        passages.append(_passage(equation, lower, upper))
+        passages.append(_passage(equation, upper, lower))
     return passages
 
 
@@ -66,7 +79,7 @@ def study_equation(data: Any, threads: int | None) -> EquationStudy:
     """Look for a sparse equation, and for what follows from it."""
     left_out = LeftOut()
     try:
-        equation, _ = find_equation(data, threads=threads)
+        equation = find_equation(data, threads=threads)
     except InputError as error:
         left_out["The terms of an equation"] = str(error)
         return EquationStudy(None, left_out, refusal=str(error))

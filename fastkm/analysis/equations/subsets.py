@@ -1,21 +1,20 @@
 """Which terms a fit supports."""
 
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.equations.terms import Library, Terms
+from fastkm.analysis.equations.terms import Library, degree_of
 
 _FALSE_TERMS = 1e-3
 """Roughly the chance that any term is kept by accident. It sets the price of a term."""
-_NEGLIGIBLE = 0.01
-"""The share of a function whose misfit counts as one standard error, however long the record."""
+_FALSE_TERMS_IF_NEEDED = 0.1
+"""The same, when the terms that were chosen at that price have failed the check."""
 _EXHAUSTIVE = 11
 """Up to this many terms (2,048 subsets), all small subsets are tried as well."""
-_CLOSE = 6.0
-"""A rival within this much chi^2 is nearly as good: at least a twentieth as likely."""
 ROUNDING = 1e-14
 """Eigenvalues of a covariance that are below this share of the largest are lost to rounding."""
 _TINY = 1e-300
@@ -27,9 +26,9 @@ class Sparse(NamedTuple):
     library: Library
     kept: list[int]
     sizes: Array
-    errors: Array
-    close: bool = False
-    """Whether one term more, less or other is nearly as good."""
+    covariance: Array
+    lead: float = np.inf
+    """By how much chi^2 it is better than any with one term more, less or other."""
 
     @property
     def orthonormal(self) -> Array:
@@ -38,9 +37,6 @@ class Sparse(NamedTuple):
 
     def at(self, points: Array) -> Array:
         return self.library.function(self.orthonormal, points)
-
-    def by_term(self, values: Array) -> Terms:
-        return {self.library.terms[k]: float(x) for k, x in zip(self.kept, values, strict=True)}
 
 
 def _whitened(library: Library, sizes: Array, covariance: Array) -> tuple[Array, Array]:
@@ -56,22 +52,27 @@ def restricted(library: Library, sizes: Array, covariance: Array, kept: list[int
     columns, target = _whitened(library, sizes, covariance)
     q, r = np.linalg.qr(columns[:, kept])
     inverse = np.linalg.inv(r)
-    return Sparse(library, kept, inverse @ q.T @ target, errors=np.linalg.norm(inverse, axis=1))
+    return Sparse(library, kept, inverse @ q.T @ target, inverse @ inverse.T)
 
 
-def sparsest(library: Library, sizes: Array, covariance: Array, scale: float = 0) -> Sparse:
+def sparsest(
+    library: Library, sizes: Array, covariance: Array, own_error: float, lenient: bool
+) -> Sparse:
     """The subset with the least Wald chi^2 plus 2 ln(terms / 0.001) for each term (Gerardos and
     Ronceray, 2025).
 
-    Twice a term's degree adds to its price. A misfit of 1 % of the function, or of `scale`, counts
-    as one standard error, so that endless data do not find the method's own small errors.
+    Twice a term's degree adds to its price. The method's `own_error` counts beside the sampling
+    error, in any direction, so that endless data do not find terms in it. If `lenient`, it does
+    not, and terms are cheaper.
     """
     count = len(sizes)
-    slack = _NEGLIGIBLE**2 * max(float(sizes @ sizes), scale**2) * np.eye(count)
+    slack = 0 if lenient else own_error**2 * np.eye(count)
     columns, target = _whitened(library, sizes, covariance + slack)
-    degrees = np.array([0 if isinstance(term, str) else sum(term) for term in library.terms])
-    prices = 2 * np.log(count / _FALSE_TERMS) + 2 * degrees
+    degrees = np.array([degree_of(term) for term in library.terms])
+    by_accident = _FALSE_TERMS_IF_NEEDED if lenient else _FALSE_TERMS
+    prices = 2 * np.log(count / by_accident) + 2 * degrees
 
+    @cache
     def cost(kept: frozenset[int]) -> float:
         """Less the chi^2 of no terms at all, which is the same for every subset."""
         directions, _ = np.linalg.qr(columns[:, sorted(kept)])
@@ -96,5 +97,5 @@ def sparsest(library: Library, sizes: Array, covariance: Array, scale: float = 0
         for size in range(1, most + 1):
             candidates += map(frozenset, combinations(range(count), size))
     best = min(candidates, key=cost)
-    close = cost(rival(best)) < cost(best) + _CLOSE
-    return restricted(library, sizes, covariance, sorted(best))._replace(close=close)
+    lead = cost(rival(best)) - cost(best)
+    return restricted(library, sizes, covariance, sorted(best))._replace(lead=lead)

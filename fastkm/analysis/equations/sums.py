@@ -1,6 +1,7 @@
 """Summing data in the fine bins that equations are read from."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from fastkm.analysis.equations.clouds import Bins
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
+from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import estimate
@@ -42,11 +44,39 @@ def _around_the_bulk(km: Coefficients) -> list[Axis]:
     for axis, at in zip(km.axes, used, strict=True):
         first = at.min()
         stop = at.max() + 1
-        if 3 * (stop - first) < 2 * axis.bins:
+        if 3 * (stop - first) < 2 * axis.bins and not axis.circular:
             axes.append(Axis(axis.bins, axis.edges[first], axis.edges[stop]))
         else:
             axes.append(axis)
     return axes
+
+
+def _checked_periods(period: Any, width: int) -> list[float | None]:
+    given = [period] * width if np.ndim(np.array(period, object)) == 0 else list(period)
+    if len(given) != width:
+        raise InputError(
+            f"period has {len(given)} entries for {width} variables. Use None for one without."
+        )
+    return [None if own is None else checks.positive(own, "period") for own in given]
+
+
+def with_periods(source: Source, period: Any) -> Source:
+    """The source, with its variables circular as `period` says."""
+    if period is None:
+        return source
+    axes = list(source.axes)
+    for k, own in enumerate(_checked_periods(period, len(axes))):
+        known = axes[k]
+        if own and not (known and known.circular and np.isclose(known.period, own)):
+            # Only the seam's place is left open, and it does not matter.
+            axes[k] = Axis(1, -own / 2, own / 2, circular=True)
+    return replace(source, axes=tuple(axes))
+
+
+def check_periods(km: Coefficients, period: Any) -> None:
+    for axis, own in zip(km.axes, _checked_periods(period, len(km.axes)), strict=True):
+        if own and not (axis.circular and np.isclose(axis.period, own)):
+            raise InputError("Coefficients have their own periods. Give estimate a circular Axis.")
 
 
 def summed(

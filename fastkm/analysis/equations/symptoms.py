@@ -6,7 +6,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.clouds import Bins
-from fastkm.analysis.equations.dynkin import Fit
+from fastkm.analysis.equations.subsets import Sparse
 
 _NUDGE = 1e-4
 """Of a variable's range: the step of a numerical derivative."""
@@ -47,13 +47,13 @@ def forgetting(bins: Bins) -> float:
     return 2 * float(max(shares))
 
 
-def paces(bins: Bins, fit: Fit) -> Array:
+def paces(bins: Bins, drift: list[Sparse]) -> Array:
     """The drift's fastest local rate times the step, in each bin."""
     points = bins.points
     nudges = np.diag(_NUDGE * np.ptp(points, axis=0))
     slopes = [
         [(h.at(points + nudge) - h.at(points - nudge)) / (2 * nudge.sum()) for nudge in nudges]
-        for h in fit.drift
+        for h in drift
     ]
     jacobians = np.moveaxis(np.array(slopes), -1, 0)
     rates = abs(np.linalg.eigvals(jacobians)).max(axis=1)

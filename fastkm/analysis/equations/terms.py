@@ -1,6 +1,7 @@
-"""The terms that an equation may have: powers of the variables, or a user's own functions."""
+"""The terms that an equation may have: powers, sines and cosines, or a user's own functions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +12,8 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 
 Term: TypeAlias = tuple[int, ...] | str
-"""The power of each variable, or the name of a function in a basis."""
+"""The power of each variable, or the name of a function in a basis. For a periodic variable, n
+stands for the cosine of n turns in a period, and -n for the sine."""
 Terms: TypeAlias = dict[Term, float]
 Basis: TypeAlias = Mapping[str, Callable[[Any], Any]]
 
@@ -28,31 +30,68 @@ def monomials(width: int, degree: int) -> list[tuple[int, ...]]:
     return sorted((powers for powers in every if sum(powers) <= degree), key=sum)
 
 
-def _value(term: Term, points: Array, basis: Basis) -> Array:
-    """At points whose last axis is that of the variables."""
-    out = np.ones(points.shape[:-1])
-    if not isinstance(term, str):
-        for k in np.repeat(np.arange(len(term)), term):
-            out *= points[..., k]
-        return out
-    if term not in basis:
-        raise InputError(f"A file cannot hold the function {term!r}. Use Equation.load(basis=).")
-    x = np.moveaxis(points, -1, 0) if points.shape[-1] > 1 else points[..., 0]
-    return out * basis[term](x)  # in full shape, even if the function returns a constant
+class Chart(NamedTuple):
+    """How terms take each variable: as a power of its distance from a centre, or as a wave."""
+
+    centre: tuple[float, ...]
+    periods: tuple[float, ...]
+    """0 for a variable that has none."""
+
+    def terms(self, degree: int) -> list[tuple[int, ...]]:
+        """All up to a total degree, lowest first."""
+        terms: list[tuple[int, ...]] = []
+        for powers in monomials(len(self.periods), degree):
+            pairs = zip(powers, self.periods, strict=True)
+            terms += product(*((n, -n) if n and period else (n,) for n, period in pairs))
+        return terms
 
 
-def total(terms: Mapping[Term, float], points: Array, basis: Basis) -> Array:
+def degree_of(term: Term) -> int:
+    return 0 if isinstance(term, str) else sum(map(abs, term))
+
+
+def values_of(
+    terms: Sequence[Term], points: Array, basis: Basis, chart: Chart, scale: Array | None = None
+) -> Iterator[Array]:
+    """Each term, at points whose last axis is the variables'. Powers are in units of `scale`."""
+    factors: dict[tuple[int, int], Array] = {}
+
+    def factor(k: int, n: int) -> Array:
+        if (k, n) not in factors:
+            if period := chart.periods[k]:
+                angle = 2 * np.pi * abs(n) / period * points[..., k]
+                factors[k, n] = np.cos(angle) if n > 0 else np.sin(angle)
+            elif n > 1:
+                factors[k, n] = factor(k, n - 1) * factor(k, 1)
+            else:
+                factors[k, n] = (points[..., k] - chart.centre[k]) / (
+                    1 if scale is None else scale[k]
+                )
+        return factors[k, n]
+
+    for term in terms:
+        if not isinstance(term, str):
+            parts = [factor(k, n) for k, n in enumerate(term) if n]
+            yield reduce(np.multiply, parts) if parts else np.ones(points.shape[:-1])
+        elif term in basis:
+            x = np.moveaxis(points, -1, 0) if points.shape[-1] > 1 else points[..., 0]
+            yield np.ones(points.shape[:-1]) * basis[term](x)  # even if it returns a constant
+        else:
+            raise InputError(
+                f"A file cannot hold the function {term!r}. Use Equation.load(basis=)."
+            )
+
+
+def total(terms: Mapping[Term, float], points: Array, basis: Basis, chart: Chart) -> Array:
     """The sum of some terms, at points whose last axis is that of the variables."""
-    parts = (size * _value(term, points, basis) for term, size in terms.items())
+    values = values_of(list(terms), points, basis, chart)
+    parts = (size * value for size, value in zip(terms.values(), values, strict=True))
     return sum(parts, np.zeros(points.shape[:-1]))
 
 
-def _check_usable(columns: Array, name: str) -> None:
-    if not np.isfinite(columns).all():
-        raise InputError(f"The terms of the {name} are not finite on all of the data.")
+def _is_dependent(columns: Array) -> bool:
     lengths = np.maximum(np.linalg.norm(columns, axis=0), _TINY)
-    if np.linalg.cond(columns / lengths) > _WORST_CONDITION:
-        raise InputError(f"On these data, one term of the {name} is a sum of the others.")
+    return bool(np.linalg.cond(columns / lengths) > _WORST_CONDITION)
 
 
 class Library:
@@ -61,9 +100,10 @@ class Library:
     Fits are made in the orthonormal functions, which are well conditioned as powers are not.
     """
 
-    def __init__(self, wanted: int | Basis, points: Array, weights: Array, name: str) -> None:
-        width = points.shape[1]
-        self.basis: Basis
+    def __init__(
+        self, wanted: int | Basis, points: Array, weights: Array, name: str, chart: Chart
+    ) -> None:
+        self.basis: Basis = {}
         self.terms: Sequence[Term]
         if isinstance(wanted, Mapping):
             named = all(isinstance(key, str) and callable(f) for key, f in wanted.items())
@@ -71,14 +111,12 @@ class Library:
                 raise InputError(f'{name} must be a degree, or a dict such as {{"sin x": np.sin}}.')
             self.basis = wanted
             self.terms = list(wanted)
-            self._mean = np.zeros(width)
-            self._scale = np.ones(width)
         else:
-            self.basis = {}
-            self.terms = monomials(width, checks.whole(wanted, name, 0, _HIGHEST_DEGREE))
-            # Powers of the standardised variables make the same polynomials, with less rounding.
-            self._mean = np.average(points, 0, weights)
-            self._scale = np.sqrt(np.average((points - self._mean) ** 2, 0, weights))
+            self.terms = chart.terms(checks.whole(wanted, name, 0, _HIGHEST_DEGREE))
+        # Powers of the standardised variables make the same polynomials, with less rounding.
+        mean = np.average(points, 0, weights)
+        self._standard = chart._replace(centre=tuple(mean))
+        self._scale = np.sqrt(np.average((points - mean) ** 2, 0, weights))
         if len(points) < 2 * len(self.terms) or not np.all(self._scale):
             raise InputError(
                 f"{len(points)} bins hold data, too few for {len(self.terms)} terms. Each variable "
@@ -86,30 +124,40 @@ class Library:
             )
 
         share = weights / weights.sum()
-        self._mixing = np.eye(len(self.terms))  # so that `at` gives the terms themselves
-        unmixed = self.at(points) * np.sqrt(share)[:, None]
-        _check_usable(unmixed, name)
-        self._mixing = np.linalg.inv(np.linalg.qr(unmixed, mode="r"))
+        unmixed = np.column_stack(list(self.unmixed(points))) * np.sqrt(share)[:, None]
+        if not np.isfinite(unmixed).all():
+            raise InputError(f"The terms of the {name} are not finite on all of the data.")
+        # On a small part of a circle, the higher waves cannot be told from the lower.
+        while any(chart.periods) and degree_of(self.terms[-1]) > 1 and _is_dependent(unmixed):
+            self.terms = chart.terms(degree_of(self.terms[-1]) - 1)
+            unmixed = unmixed[:, : len(self.terms)]
+        if _is_dependent(unmixed):
+            raise InputError(f"On these data, one term of the {name} is a sum of the others.")
+        self.mixing = np.linalg.inv(np.linalg.qr(unmixed, mode="r"))
+        """What turns the `unmixed` functions into the orthonormal ones."""
 
         self.here = self.at(points)
         """The orthonormal functions at the library's own points."""
-        raw = np.column_stack([_value(term, points, self.basis) for term in self.terms])
+        raw = np.column_stack(list(values_of(self.terms, points, self.basis, chart)))
         self.columns = self.here.T @ (raw * share[:, None])
         """Each term, in the orthonormal functions."""
 
+    def unmixed(self, points: Array) -> Iterator[Array]:
+        """The terms, of the standardised variables."""
+        return values_of(self.terms, points, self.basis, self._standard, self._scale)
+
     def at(self, points: Array, weights: Array | None = None) -> Array:
         """The orthonormal functions; or their weighted sums over the points' second axis."""
-        scaled = (points - self._mean) / self._scale
-        columns = []
-        for term in self.terms:
-            values = _value(term, scaled, self.basis)
-            columns.append(values if weights is None else np.einsum("bq,bq->b", values, weights))
-        return np.stack(columns, axis=-1) @ self._mixing
+        columns = [
+            values if weights is None else np.einsum("bq,bq->b", values, weights)
+            for values in self.unmixed(points)
+        ]
+        return np.stack(columns, axis=-1) @ self.mixing
 
     def function(self, sizes: Array, points: Array) -> Array:
         """A sum of the orthonormal functions."""
-        terms = dict(zip(self.terms, self._mixing @ sizes, strict=True))
-        return total(terms, (points - self._mean) / self._scale, self.basis)
+        pairs = zip(self.mixing @ sizes, self.unmixed(points), strict=True)
+        return sum((size * values for size, values in pairs), np.zeros(points.shape[:-1]))
 
 
 class Libraries(NamedTuple):

@@ -117,7 +117,8 @@ def fixed_points(
     km : Coefficients
         From `estimate`.
     uncertainty : Bootstrap or array, optional
-        Of `km.drift`. Without it, no point is significant.
+        Of `km.drift`. By default its own errors, if it was estimated with them. Without any, no
+        point is significant.
     level : float
         The chance with which an interval is to hold.
 
@@ -128,6 +129,8 @@ def fixed_points(
     need_variables(km, 1)
     (axis,) = km.axes
     level = checks.fraction(level, "level")
+    if uncertainty is None and km.request.errors:
+        uncertainty = km.drift_error
     stretches = [] if uncertainty is None else clear_stretches(km, uncertainty, level)
 
     # A circle is laid out three times, so that the middle turn has neighbours on both sides.

@@ -146,7 +146,8 @@ def kernel_estimate(
     source = as_source(data, variables, dt)
     executor = Executor(backend, threads)
     width = len(source.labels.names)
-    axes = binning.resolve(binning.per_variable(bins, width), whole_axes(source, executor))
+    wishes = binning.per_variable(bins, width)
+    axes = binning.resolve(wishes, whole_axes(source, executor), source.axes)
     bandwidths = _bandwidths(bandwidth, width)
 
     sums_in_a_cell = (1 + len(request.plan(axes).terms)) * len(request.lags)

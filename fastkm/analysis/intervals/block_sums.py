@@ -89,7 +89,8 @@ class Measurements:
     def axes(self, bins: binning.Bins, columns: tuple[int, ...]) -> tuple[Axis, ...]:
         """Those of some variables. A count of bins covers the whole data."""
         entries = binning.per_variable(bins, len(columns))
-        return binning.resolve(entries, lambda k: self._whole_axis(columns[k]))
+        known = [self.source.axes[column] for column in columns]
+        return binning.resolve(entries, lambda k: self._whole_axis(columns[k]), known)
 
     def blocks(self, block: int) -> int:
         """How many blocks of this many rows there are. The last may be short."""

@@ -95,7 +95,7 @@ def count_steps(source: Source, bins: binning.Bins, executor: Executor, lag: int
     """
     names = source.labels.names
     wishes = binning.per_variable(bins, len(names))
-    axes = binning.resolve(wishes, whole_axes(source, executor))
+    axes = binning.resolve(wishes, whole_axes(source, executor), source.axes)
     pairs = Pairs(axes, lag)
     totals = executor.run(source, pairs).result
 

@@ -1,6 +1,6 @@
 """A user's drift and diffusion, compiled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from _fastkm_kernels import host
@@ -11,7 +11,7 @@ from fastkm.models.langevin.snapshot import Snapshot
 
 _KEPT = 64
 """Compiled pairs that are remembered. Each holds some megabytes."""
-_steppers: dict[tuple[str, "Form"], Any] = {}
+_steppers: dict[tuple[str, "Form", tuple[str, ...]], Any] = {}
 
 
 class Form(NamedTuple):
@@ -21,34 +21,44 @@ class Form(NamedTuple):
     """The number of variables."""
     takes_points: bool
     """Whether the functions are given a point, and not a number."""
-    walls: tuple[tuple[float, float, bool], ...] = ()
+    walls: tuple[tuple[float, float, bool] | None, ...] = ()
     """Each variable's limits, and whether they wrap."""
     clip: bool = False
 
 
-def walls_of(axes: Sequence[Axis] | None) -> tuple[tuple[float, float, bool], ...]:
-    return tuple((axis.lo, axis.hi, axis.circular) for axis in axes or ())
+def walls_of(axes: Sequence[Axis | None] | None) -> tuple[tuple[float, float, bool] | None, ...]:
+    return tuple((axis.lo, axis.hi, axis.circular) if axis else None for axis in axes or ())
 
 
 class Functions:
     """Those with the same code and values are compiled once, however often they are defined."""
 
-    def __init__(self, snapshot: Snapshot, form: Form, point: Array) -> None:
-        """They are tried out at `point`."""
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        form: Form,
+        point: Array,
+        params: Mapping[str, float] | None = None,
+    ) -> None:
+        """They are tried out at `point`. Only the names of the `params` are compiled in."""
         self.snapshot = snapshot
         self.form = form
+        self.params = dict(params or {})
         self._point = point
-        self.stepper = _steppers.get((snapshot.digest, form)) or self._compile()
+        self._key = snapshot.digest, form, tuple(self.params)
+        self.stepper = _steppers.get(self._key) or self._compile()
 
     def _compile(self) -> Any:
         _, takes_points, walls, clip = self.form
         with explaining_faults(), host.explained():
             copies = self.snapshot.copies()
-            stepper = host.compiled_stepper(copies, self._point, takes_points, walls, clip)
+            stepper = host.compiled_stepper(
+                copies, self._point, takes_points, walls, clip, self.params
+            )
         for oldest in list(_steppers)[:-_KEPT]:
             _steppers.pop(oldest, None)
-        _steppers[self.snapshot.digest, self.form] = stepper
+        _steppers[self._key] = stepper
         return stepper
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Functions, (self.snapshot, self.form, self._point)
+        return Functions, (self.snapshot, self.form, self._point, self.params)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import pickle
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Form, Functions, walls_of
+from fastkm.models.langevin.parameters import Term, as_term, checked_params
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.models.langevin.walker import LangevinWalker
 from fastkm.models.model import Model, Options, Setup, checked_begin
@@ -49,24 +51,25 @@ class Langevin(Model):
 
     It is integrated by the Euler-Maruyama rule, whose averages are off in proportion to
     `dt / substeps`. For one variable the functions map a number to a number. For K they take a
-    point, and return K drifts and K x K diffusions; tuples are much faster than arrays. A second
-    argument is given the time since the first row.
+    point, and return K drifts and K x K diffusions; tuples are much faster than arrays. A diffusion
+    may also be its diagonal alone, or one number for all of that. An argument that is named in
+    `params` is given that value, and another second argument the time since the first row.
 
     Numba compiles them with the values that they read when a run is made. If one of those has
     changed since the model was made, a warning says so.
 
     Parameters
     ----------
-    drift : callable
-        h(x) or h(x, t).
-    diffusion : callable
-        D2(x) or D2(x, t).
+    drift : callable, or numbers
+        h(x) or h(x, t), or a constant.
+    diffusion : callable, or numbers
+        D2(x) or D2(x, t), or a constant.
     dt : float
         Between rows.
     substeps : int
         The steps of the integration within each `dt`.
     axes : list of Axis, optional
-        For each variable, limits that reflect, or wrap if the axis is circular.
+        For each variable, limits that reflect, or wrap if the axis is circular; or None.
     clip : bool
         Whether a negative diffusion counts as none. By default it is an error.
     names : list of str, optional
@@ -75,6 +78,8 @@ class Langevin(Model):
         Of the variables.
     time_unit : str
         That of `dt`.
+    params : dict, optional
+        Numbers by name. `with_params` changes them without compiling again.
 
     Examples
     --------
@@ -85,39 +90,73 @@ class Langevin(Model):
 
     def __init__(
         self,
-        drift: Callable[..., Any],
-        diffusion: Callable[..., Any],
+        drift: Any,
+        diffusion: Any,
         *,
         dt: float,
         substeps: int = 1,
-        axes: Sequence[Axis] | None = None,
+        axes: Sequence[Axis | None] | None = None,
         clip: bool = False,
         names: Iterable[str] | None = None,
         units: Iterable[str] | None = None,
         time_unit: str = "time unit",
+        params: Mapping[str, float] | None = None,
     ) -> None:
-        if not (callable(drift) and callable(diffusion)):
-            raise InputError("drift and diffusion must be functions, such as lambda x: 0.5.")
         self.drift = drift
         self.diffusion = diffusion
+        self.params = checked_params(params or {}, self._terms)
         self.dt = checks.positive(dt, "dt")
         self.substeps = checks.whole(substeps, "substeps", 1, limits.SUBSTEPS)
         self.axes = (axes,) if isinstance(axes, Axis) else tuple(axes or ()) or None
-        if not all(isinstance(axis, Axis) for axis in self.axes or ()):
-            raise InputError("axes must hold an Axis for each variable.")
+        if not all(isinstance(axis, Axis | None) for axis in self.axes or ()):
+            raise InputError("axes must hold an Axis or None for each variable.")
         self.clip = bool(clip)
         # The number of variables is known only from the start of a run.
         self.names = _texts(names)
         self.units = _texts(units)
         self.time_unit = checks.text(time_unit, "time_unit")
-        self._first_readings = Snapshot([drift, diffusion]).readings
+        self._first_readings = Snapshot([term.function for term in self._terms]).readings
 
-    def _check_inside(self, points: Array) -> None:
+    @property
+    def _terms(self) -> tuple[Term, Term]:
+        return as_term(self.drift, "drift", 1), as_term(self.diffusion, "diffusion", 2)
+
+    def with_params(self, **changes: float) -> Langevin:
+        """The same equation with other values of some `params`. Nothing is compiled again.
+
+        Parameters
+        ----------
+        **changes
+            Numbers by name.
+
+        Returns
+        -------
+        Langevin
+        """
+        if unknown := [name for name in changes if name not in self.params]:
+            raise InputError(
+                f"The model has no parameter {checks.listed(unknown)}. Its params are "
+                f"{checks.listed(self.params) or 'none'}."
+            )
+        changed = copy.copy(self)
+        changed.params = checked_params(self.params | changes, self._terms)
+        return changed
+
+    def _inside(self, points: Array) -> Array:
+        """The points, with those of circular variables brought onto their axes."""
         if not self.axes:
-            return
-        lo, hi = np.array([(axis.lo, axis.hi) for axis in self.axes]).T
+            return points
+        points = points.copy()
+        for k, axis in enumerate(self.axes[: points.shape[-1]]):
+            if axis and axis.circular:
+                own = points[..., k]
+                own[...] = np.where(own == axis.hi, own, axis.wrap(own))
+        lo, hi = np.array(
+            [(axis.lo, axis.hi) if axis else (-np.inf, np.inf) for axis in self.axes]
+        ).T
         if points.shape[-1] != lo.size or ((points < lo) | (points > hi)).any():
             raise InputError(f"start must be a point inside the axes {list(self.axes)}.")
+        return points
 
     def _warn_of_changes(self, snapshot: Snapshot) -> None:
         """Models made in a loop all see its last value, which is seldom what was meant."""
@@ -132,11 +171,13 @@ class Langevin(Model):
             )
 
     def _walker(self, form: Form, point: Array) -> LangevinWalker:
-        pair = self.drift, self.diffusion
+        drift, diffusion = self._terms
+        pair = drift.function, diffusion.function
+        params = self.params | drift.constants | diffusion.constants
         snapshot = Snapshot(pair)
         self._warn_of_changes(snapshot)
         return LangevinWalker(
-            functions=Functions(snapshot, form, point),
+            functions=Functions(snapshot, form, point, params),
             dt=self.dt,
             substeps=self.substeps,
             model_in_version_1=version_1.model_entry(pair, form, self.dt, self.substeps),
@@ -148,7 +189,7 @@ class Langevin(Model):
         if options.after is not None:
             raise InputError("after= needs a steered chain. Give an equation its point as start=.")
         points, takes_points = _points(options)
-        self._check_inside(points)
+        points = self._inside(points)
         width = points.shape[-1]
         labels = Labels(
             names=checks.labels(self.names, "names", default_names(width)),

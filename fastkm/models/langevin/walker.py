@@ -43,7 +43,8 @@ class LangevinWalker(Walker):
 
     @property
     def kernel_model(self) -> Dynamics:
-        return Dynamics(self.functions.stepper, self.dt, self.substeps)
+        values = tuple(self.functions.params.values())
+        return Dynamics(self.functions.stepper, self.dt, self.substeps, values)
 
     def most_abreast(self, steps: int, block_rows: int) -> int:
         held_rows = max(block_rows, _HELD_BLOCKS * min(block_rows, self.block_rows))
@@ -78,6 +79,7 @@ class LangevinWalker(Walker):
             )
         return {
             "model": [snapshot.digest, *self.functions.form, self.dt, self.substeps],
+            "set of parameters": self.functions.params or None,
             "start": digest([np.atleast_2d(origin.carries).view(np.float64)]),
         }
 

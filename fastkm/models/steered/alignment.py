@@ -14,7 +14,7 @@ from fastkm.models.steered.covariate import Covariate, values_at
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.table import FEWEST_STEPS
 
-LARGEST_OFFSET = 14 * 3600
+_LARGEST_OFFSET = 14 * 3600
 """In seconds. No time zone is further from UTC."""
 _OFFSET_STEP = 1800
 """Time zones differ by half hours, and so do stamps at the start and in the middle of an hour."""
@@ -22,6 +22,11 @@ _MOST_COMPARED = 2**16
 """Rows, evenly spaced, on which each offset is tried."""
 _STEPS_OF_WEATHER = 24
 _QUANTILES = 257
+
+
+def largest_offset(step: float) -> int:
+    """That is tried. Means over a step may bear the stamp of its start, its middle or its end."""
+    return _LARGEST_OFFSET + _OFFSET_STEP * int(min(step, calendar.DAY) / 2 // _OFFSET_STEP + 1)
 
 
 def _correlation(one: Array, other: Array) -> float:
@@ -83,7 +88,8 @@ def aligned(record: Record, level: Array, cycles: Calendar, series: Series) -> C
     own_weather = weather(level)
     compared = slice(None, None, level.size // _MOST_COMPARED + 1)
     # The smallest offsets come first, so that they win a tie.
-    offsets = sorted(range(-LARGEST_OFFSET, LARGEST_OFFSET + 1, _OFFSET_STEP), key=abs)
+    reach = largest_offset(step)
+    offsets = sorted(range(-reach, reach + 1, _OFFSET_STEP), key=abs)
     matches = [
         abs(_correlation(own_weather[compared], values_at(series, times[compared] + offset)))
         for offset in offsets

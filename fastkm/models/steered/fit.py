@@ -1,6 +1,7 @@
 """From measured series to a steered chain, or to several with one driver."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fastkm.base import checks
@@ -18,6 +19,7 @@ from fastkm.models.steered.memories import memories_for
 from fastkm.models.steered.model import CoupledChains, SteeredChain
 from fastkm.models.steered.records import Common, Record, common_record, refuse_copies
 from fastkm.models.steered.sampling import Sampling
+from fastkm.models.steered.soundness import announced
 from fastkm.models.steered.table import measured_track
 
 _ROUND_STEPS = 7 * 10**6
@@ -130,11 +132,14 @@ def _with_followers(
             tables[name] = measured_track(record, bins, driver.track.times, sampling.threads)
         accounts[name] = account_of(record, tables[name], cycles)
     levels = map(next_levels, tables.values(), common.values)
-    followers = Followers(sampling, mean, driver.track, driver.climate.as_measured(), levels)
+    followers = Followers(sampling, mean, driver.track, driver.climate, levels)
     tracks = {}
     for name, values in zip(names, common.values, strict=True):
         with naming(name):
             tracks[name] = followers.track(tables[name], values)
+        flaws = followers.flaws(tracks[name], values, mean.labels.names)
+        notes = announced(flaws, f"The chain of {name!r}")
+        accounts[name] = replace(accounts[name], notes=tuple(notes))
     return CoupledChains(driver, tracks, accounts, common.offsets)
 
 

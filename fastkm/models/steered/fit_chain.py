@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, warn
+from fastkm.base.errors import warn
 from fastkm.data import binning
 from fastkm.data.series import Series
 from fastkm.models.steered import alignment, calendar, survey
@@ -21,7 +21,7 @@ from fastkm.models.steered.memories import Memories
 from fastkm.models.steered.model import SteeredAccount, SteeredChain
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.sampling import JUDGED_STEPS, Sampling
-from fastkm.models.steered.soundness import GRAVE, Flaw, flaws_of
+from fastkm.models.steered.soundness import Flaw, announced, flaws_of
 from fastkm.models.steered.survey import Survey, Surveyor
 from fastkm.models.steered.table import measured_track
 from fastkm.models.steered.tracks import LEVEL, Track
@@ -32,10 +32,9 @@ _SAMPLES_FOR_A_MEAN = 3
 """The mean is what users notice first, so it gets this many times the records of a round."""
 _SAMPLES_FOR_A_SURVEY = 4
 _NOTABLE_UNCOVERED = 0.02
-_LIKELY_CAUSES = (
-    "Fewer memories do not mend it. A steered chain cannot follow a trend, a state that lasts for "
-    "much of the record, a cycle other than days and years, or steps that are lost in its bins."
-)
+_CURVATURE = 3
+"""Years that differ by a share s raise the mean of a variable's cube by 3 s^2, as they do a
+turbine's power. So the means of all variables cannot be kept at once."""
 
 # The first of the round numbers that seed each stage, so that none is judged on another's draws.
 _FIRST_CENTRING = ROUNDS
@@ -94,17 +93,11 @@ class _Trials:
         return np.tile(np.maximum(self.exits, 0).astype(np.int32), (2, 1))
 
     @cached_property
-    def _lags(self) -> list[int]:
-        """One step, and each memory's length."""
-        lags = {1, *np.rint(self.table.times[1:]).astype(int).tolist()}
-        return sorted(lag for lag in lags if lag < self.exits.size)
-
-    @cached_property
     def _surveyor(self) -> Surveyor:
         seasons = self._cells // calendar.HOURS
         slow_terms = self.cycles.slow_terms
         threads = self.sampling.threads
-        return Surveyor(self.table, self._seen, seasons, slow_terms, self._lags, threads)
+        return Surveyor(self.table, self._seen, seasons, slow_terms, threads)
 
     def _sample(self, track: Track, number: int) -> Array:
         steps = self.exits.size
@@ -149,10 +142,10 @@ class _Trials:
         free = draft.calendar_places
         return calibrated(draft, self._sample, judge, target, free, ROUNDS, self.sampling.advance)
 
-    def flaws(self, draft: Draft) -> list[Flaw]:
+    def flaws(self, draft: Draft, leeway: float) -> list[Flaw]:
         measured = self._surveyor(self._measured_pair[:1])
         runs = self._surveyed(draft, _FIRST_CHECK, _SAMPLES_FOR_A_SURVEY)
-        return flaws_of(measured, runs, self.record.labels.names, self._lags)
+        return flaws_of(measured, runs, self.record.labels.names, self._surveyor.lags, leeway)
 
     def with_yearly_draws(self, draft: Draft, annual_spread: float, steps: int) -> Climate:
         """`steps` were measured in all."""
@@ -231,7 +224,7 @@ def _candidate(
     track = draft.track()
     account = account_of(record, track, cycles, [*cycles.notes, *memories.notes])
     chain = SteeredChain(track, record.labels, record.begin, account, climate)
-    return _Candidate(chain, trials.flaws(draft))
+    return _Candidate(chain, trials.flaws(draft, leeway=_CURVATURE * annual_spread**2))
 
 
 def fitted_chain(
@@ -253,11 +246,6 @@ def fitted_chain(
     best = min(candidates, key=lambda candidate: candidate.worst)
 
     notes = [of_covariate] if of_covariate else []
-    if best.flaws:
-        unlike = f"The fitted chain is unlike the data: {'; '.join(f.text for f in best.flaws)}."
-        if best.worst > GRAVE:
-            raise InputError(f"{unlike} {_LIKELY_CAUSES}")
-        notes.append(unlike)
-        warn(f"{unlike} {_LIKELY_CAUSES}")
+    notes += announced(best.flaws, "With any of its memories, the fitted chain")
     account = best.chain.account
     return replace(best.chain, account=replace(account, notes=(*account.notes, *notes)))

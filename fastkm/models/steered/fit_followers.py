@@ -6,26 +6,31 @@ others. Instead, two runs of a follower under one driver are to move together as
 others.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
+from fastkm.models.steered import calendar
 from fastkm.models.steered.calibration import Judge, calibrated, centred
 from fastkm.models.steered.climate import Climate
 from fastkm.models.steered.draft import CONSTANT, Draft
 from fastkm.models.steered.records import Record
 from fastkm.models.steered.sampling import JUDGED_STEPS, Sampling
+from fastkm.models.steered.soundness import Flaw, flaws_of
+from fastkm.models.steered.survey import Survey, Surveyor
 from fastkm.models.steered.tracks import LEVEL, Track, held
 
 FOLLOWER_ROUNDS = 18
-_CENTRING_ROUNDS = 2
+_CENTRING_ROUNDS = 4
 _SHARE_OF_A_ROUND = 0.4
 """Under one measured driver, records scatter less, so fewer will do."""
 _DRIVERS_ROUND = 10**6
 """The number that seeds the simulated drivers, far from those of any calibration."""
+_CHECKING_ROUND = 200
+_BY_CHANCE = 3
 _FEWEST_SHARED_STEPS = 100
 _LEAST_VARIANCE = 1e-12
 
@@ -122,6 +127,27 @@ class Followers:
         line = np.polyfit(of_driver[seen], level[: self.steps][seen], 1)
         simulated = self.simulated_inputs[_LEVEL_AFTER].reshape(self.records, -1)
         return float(np.polyval(line, simulated.mean(axis=0)[seen].mean()))
+
+    def flaws(self, track: Track, values: Array, names: Sequence[str]) -> list[Flaw]:
+        """Of its runs under simulated drivers, against all its complete rows."""
+        states = track.states_of(values[: self.steps + 1], nearest=True)
+        exits = track.exits_of(states)
+        seen = self.usable[: self.steps] & (states[1:] >= 0)
+        no_seasons = np.zeros(self.steps, int)
+        constant = np.ones((calendar.SEASONS, 1))
+        threads = self.sampling.threads
+        surveyor = Surveyor(track, seen & (exits >= 0), no_seasons, constant, threads)
+        (_, _, slow, memory) = surveyor(np.maximum(exits, 0).astype(np.int32)[None])
+        rows = values[1 : self.steps + 1][seen]
+        measured = Survey(rows.mean(axis=0)[None], rows.std(axis=0)[None], slow, memory)
+        runs = surveyor(self._sample(track, self.simulated_inputs, _CHECKING_ROUND))
+        # Only its driver's mean was fitted, over all the driver's steps, and few runs are made.
+        scatter = runs.means.std(axis=0) / np.maximum(abs(runs.means), runs.spreads).mean(
+            axis=0
+        ).clip(1e-300)
+        unshared = 1 - seen.sum() / self.usable[: self.steps].sum()
+        leeway = _BY_CHANCE * scatter.max() * np.sqrt(unshared + 1 / self.records)
+        return flaws_of(measured, runs, names, surveyor.lags, float(leeway))
 
     def track(self, table: Track, values: Array) -> Track:
         states = table.states_of(values)

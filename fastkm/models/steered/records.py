@@ -34,6 +34,12 @@ class Record:
     @classmethod
     def of(cls, data: Any, variables: Any = None, dt: float | None = None) -> "Record":
         source = as_source(data, variables, dt)
+        for name, axis in zip(source.labels.names, source.axes, strict=True):
+            if axis and axis.circular:
+                raise InputError(
+                    f"{name!r} is circular, and a steered chain needs states that have an order. "
+                    "Leave it out with variables=."
+                )
         is_dated = source.members == 1 and source.labels.time_unit == "s"
         return cls(joined(source, 1), source.labels, source.begin(0) if is_dated else None)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError, warn
 from fastkm.models.steered.survey import Survey
 
 _MEAN = 0.02
@@ -17,8 +18,16 @@ _MEMORY = 0.15
 _BY_CHANCE = 3
 """A record's spread and memory may also be off by this many of their standard deviations among
 synthetic records. Its mean may not, as that was fitted."""
-GRAVE = 3
+_GRAVE = 3
 """A fit that is off by so many tolerances is of no use."""
+_LIKELY_CAUSES = (
+    "A steered chain cannot follow a trend, a state that lasts for much of the record, a cycle "
+    "other than days and years, or steps that are lost in its bins."
+)
+
+
+class UnsoundFitError(InputError):
+    """The runs of a fitted chain are far from its data."""
 
 
 class Flaw(NamedTuple):
@@ -37,8 +46,10 @@ def _flaws(
             yield Flaw(abs(of_runs - own) / tolerance, text)
 
 
-def flaws_of(record: Survey, runs: Survey, names: Sequence[str], lags: Sequence[int]) -> list[Flaw]:
-    """The gravest first."""
+def flaws_of(
+    record: Survey, runs: Survey, names: Sequence[str], lags: Sequence[int], leeway: float
+) -> list[Flaw]:
+    """The gravest first. The means may be off by a further share, the `leeway`."""
     (means,), (spreads,), _, (memory,) = record
     rounding = 1e-9 * np.abs(means) + np.finfo(float).tiny  # all that a constant may be off by
     found = [
@@ -46,7 +57,7 @@ def flaws_of(record: Survey, runs: Survey, names: Sequence[str], lags: Sequence[
             [f"the mean of {name!r}" for name in names],
             means,
             runs.means,
-            _MEAN * np.maximum(np.abs(means), spreads) + rounding,
+            (_MEAN + leeway) * np.maximum(np.abs(means), spreads) + rounding,
         ),
         *_flaws(
             [f"the standard deviation of {name!r}" for name in names],
@@ -62,3 +73,14 @@ def flaws_of(record: Survey, runs: Survey, names: Sequence[str], lags: Sequence[
         ),
     ]
     return sorted(found, reverse=True)
+
+
+def announced(flaws: list[Flaw], chain: str) -> list[str]:
+    """The note of a chain's flaws, if it has any. It is a warning too, or if grave, an error."""
+    if not flaws:
+        return []
+    note = f"{chain} is unlike the data: {'; '.join(flaw.text for flaw in flaws)}."
+    if flaws[0].size > _GRAVE:
+        raise UnsoundFitError(f"{note} {_LIKELY_CAUSES}")
+    warn(f"{note} {_LIKELY_CAUSES}")
+    return [note]

@@ -37,7 +37,6 @@ class Surveyor:
         seen: Array,
         seasons: Array,
         slow_terms: Array,
-        lags: Sequence[int],
         threads: int,
     ) -> None:
         self._seen = seen.astype(np.uint8)
@@ -46,7 +45,9 @@ class Surveyor:
         self._season_starts = np.flatnonzero(np.diff(seasons, prepend=-1))
         visits = np.bincount(seasons, seen, calendar.SEASONS)
         self._projection = calendar.projection(slow_terms, visits)[:, seasons[self._season_starts]]
-        self.lags = lags
+        lengths = {1, *np.rint(table.times[1:]).astype(int).tolist()}
+        self.lags = lags = sorted(lag for lag in lengths if lag < seen.size)
+        """One step, and each memory's length."""
         self._pairs = np.maximum([np.sum(seen[lag:] & seen[:-lag]) for lag in lags], 1)
         self._threads = threads
 

@@ -137,7 +137,7 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
 
 def _intro(risk: Risk, credit: str) -> str:
     series = risk.series
-    what = f"a park of {len(risk.turbines)} turbines" if risk.turbines else "one turbine"
+    what = f"a park of {len(risk.accounts)} turbines" if len(risk.accounts) > 1 else "one turbine"
     rated = amount(risk.outlook.rated_power, series.units[POWER])
     dates = ""
     if series.start is not None:

@@ -37,6 +37,7 @@ def section() -> Section:
     return Section(
         "How often such figures held",
         f"At {SITES} sites with 16 to 27 years of hourly wind, each year in turn was fitted, and "
-        "the figures were judged on all the others. Those sites had no stops, wakes or ageing.",
+        "the figures were judged on all the others. Those sites had no stops, wakes or ageing, "
+        "and no long-term record was used. With one, lulls came out somewhat too long.",
         table=Table(["Claim", "Stated", "Held", "By site"], rows),
     )

@@ -10,7 +10,7 @@ from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 from fastkm.data.times import seconds_in
-from fastkm.models.steered.alignment import LARGEST_OFFSET, covered_rows, period_of
+from fastkm.models.steered.alignment import covered_rows, largest_offset, period_of
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.models.steered.covariate import Covariate, values_at
 from fastkm.models.steered.records import Record
@@ -111,6 +111,9 @@ def overlapping(park: Mapping[str, Series], reference: Series) -> dict[str, Seri
         if not days or doubts.of_record(_only(whole, covered)):
             raise InputError(f"{overlap}. It must cover all of it, or at least a year.")
         warn(f"{overlap}. The other {lost:.0%} of the turbine's rows are left out.")
+    for name, series in park.items():
+        if not np.isfinite(series.values[covered]).all(axis=1).any():
+            raise InputError(f"{overlap}, and {name!r} has no data on those. Leave it out.")
     return {name: _only(series, covered) for name, series in park.items()}
 
 
@@ -130,8 +133,11 @@ def check_match(covariate: Covariate) -> None:
             f"{found} That is poor, so it corrects only a part of the record's luck, and the "
             "ranges stay nearly as wide as without it."
         )
-    if abs(covariate.offset) >= LARGEST_OFFSET:
-        warn("The two clocks differ by 14 hours or more, which no time zone explains.")
+    if abs(covariate.offset) >= largest_offset(covariate.step):
+        raise InputError(
+            "The clocks of the long-term record and of the turbine differ by over 14 hours, which "
+            "no time zone explains. Check the dates of both."
+        )
 
 
 def long_term_of(record: Series, reference: Series, covariate: Covariate, p50: float) -> LongTerm:

@@ -44,6 +44,12 @@ class Subject:
     factor: float
     measured: Array
     rated: float
+    long_term_mean: float | None = None
+
+    @property
+    def mean(self) -> float:
+        """The power of which a store is to firm a share."""
+        return self.long_term_mean or float(np.nanmean(self.measured))
 
     def years(self, dt: float) -> float:
         """Those that were measured."""
@@ -52,7 +58,7 @@ class Subject:
     def statistics(self, thresholds: Thresholds, dt: float, dated: bool) -> dict[str, Statistic]:
         """What to ask of a run. Only `dated` ones need a year's seasons."""
         power = list(self.columns)
-        mean = np.nanmean(self.measured) / self.factor
+        mean = self.mean / self.factor
         wanted: dict[str, Statistic] = {
             "lulls": stats.Spells(power, below=thresholds.lull * self.rated / self.factor),
             **{f"ramp {h}": stats.Ramps(power, steps_in(h, dt)) for h in thresholds.ramp_hours},
@@ -84,7 +90,7 @@ class Outlook:
     Attributes
     ----------
     rated_power, mean_power : float
-        The mean is the record's.
+        The mean is the record's, or with a reference that of the long term.
     years : int
         Those that were simulated.
     months : ndarray or None
@@ -174,7 +180,7 @@ def outlook_of(
         months = by_month.reshape(-1, _MONTHS)
     return Outlook(
         rated_power=subject.rated,
-        mean_power=float(np.nanmean(subject.measured)),
+        mean_power=subject.mean,
         years=round(years),
         months=months,
         record_error=0.0,

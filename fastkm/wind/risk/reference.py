@@ -1,28 +1,38 @@
 """A long record of the wind, such as a reanalysis, as users download it."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.series import Series
-from fastkm.files import read
 from fastkm.models.steered.calendar import DAY
 from fastkm.models.steered.covariate import checked_covariate
 from fastkm.wind.names import DOUBTFUL, score
+from fastkm.wind.stretches import steady
 
-_EASTWARD = re.compile(r"(?i)(?<![a-z])(u|eastward)(?=[^a-z]|$|wnd|wind|grd|as?\b)")
+if TYPE_CHECKING:
+    from fastkm.files.table import Table
+
+_EASTWARD = re.compile(r"(?i)(?<![a-z])(u|eastward)(?=[^a-z]|$|wnd|wind|grd|a(?![a-z]))")
 """As in u100, U50M, uwnd, 100m_u_component_of_wind and eastward_wind."""
 _NORTHWARD = {"u": "v", "eastward": "northward"}
 _ERA5_SPEED = re.compile(r"(?i)(si|ws)\d+m?")
+_HIGHEST = 300
+"""In metres. A larger number in a name, as in U850, is a pressure level far above a hub."""
+_STUCK_STEPS = 24
+"""A value that repeats so often, and for a day, is a filled gap or a frozen sensor."""
 
 
 def _height(name: str) -> float:
-    return max(map(float, re.findall(r"\d+", name)), default=0)
+    number = max(map(float, re.findall(r"\d+", name)), default=0)
+    return number if number <= _HIGHEST else -1 / number
 
 
 def _components(names: Sequence[str]) -> list[list[str]]:
@@ -44,24 +54,40 @@ def _speed_of(series: Series, columns: list[str]) -> Series:
     return chosen.replace(values=np.hypot(*chosen.values.T), names=[name], units=chosen.units[:1])
 
 
-def _highest_wind(series: Series) -> Series:
-    """Of all that a file offers, as that is nearest to a hub."""
+def _highest_wind(table: Table, taken: Sequence[int]) -> list[int]:
+    """The columns of that wind in a file which is nearest to a hub."""
+    from fastkm.files import assemble
+
+    units = {table.names[k]: table.units[k] for k in assemble.numeric_columns(table, taken)}
+    components = _components(list(units))
     speeds = [
         [name]
-        for name, unit in zip(series.names, series.units, strict=True)
+        for name, unit in units.items()
         if score(name, unit, "speed") > DOUBTFUL or _ERA5_SPEED.fullmatch(name)
+        if not any(name in pair for pair in components)
     ]
-    components = _components(series.names)
-    speeds = [own for own in speeds if not any(own[0] in pair for pair in components)]
     candidates = speeds + components
-    if not candidates and len(series.names) > 1:
+    if not candidates and len(units) > 1:
         raise InputError(
             "The long-term record has no column that is named like a wind speed, and no u and v: "
-            f"{checks.listed(series.names)}. Rename its speed to 'speed'."
+            f"{checks.listed(units)}. Rename its speed to 'speed'."
         )
-    columns = max(candidates, key=lambda own: _height(own[0]), default=list(series.names))
-    wind = _speed_of(series, columns)
-    return wind.replace(account=wind.account + Account(notes=(f"Speed: {wind.names[0]!r}.",)))
+    names = max(candidates, key=lambda own: _height(own[0]), default=list(units))
+    return [table.find(name) for name in names]
+
+
+def _without_stuck(speed: Series) -> Series:
+    values = speed.values[:, 0]
+    window = max(_STUCK_STEPS, round(DAY / speed.dt)) | 1  # odd, so that it has a middle
+    is_stuck = steady(values, window, np.finfo(float).tiny)
+    if not is_stuck.any():
+        return speed
+    warn(
+        f"The long-term record holds one value for a day or more, in {is_stuck.sum():,} rows. That "
+        "is no wind, so they count as missing."
+    )
+    account = speed.account + Account(changed={"stuck, made missing": int(is_stuck.sum())})
+    return speed.replace(values=np.where(is_stuck, np.nan, values), account=account)
 
 
 def reference_speed(data: Any) -> Series:
@@ -70,7 +96,14 @@ def reference_speed(data: Any) -> Series:
         pairs = [pair for pair in _components(data.names) if data.names[0] in pair]
         speed = _speed_of(data, pairs[0] if pairs else [data.names[0]])
     else:
-        speed = _highest_wind(read(data))
+        from fastkm.files import assemble
+
+        columns = assemble.announced(assemble.read_chosen(data, _highest_wind))
+        speed = _speed_of(columns, list(columns.names))
+        speed = speed.replace(
+            account=speed.account + Account(notes=(f"Speed: {speed.names[0]!r}.",))
+        )
+    speed = _without_stuck(speed) if speed.start is not None else speed
     known = checked_covariate(speed, "The long-term record").replace(account=speed.account)
     if known.dt > DAY:
         raise InputError(

@@ -11,6 +11,7 @@ from fastkm.base.errors import naming, noting_warnings
 from fastkm.data.ranges import Ranges
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
+from fastkm.models.steered.soundness import UnsoundFitError
 from fastkm.wind.risk.assessment import Assessment
 from fastkm.wind.risk.long_term import overlapping
 from fastkm.wind.risk.outlook import Thresholds
@@ -140,5 +141,11 @@ def risk(
         if reference is not None:
             park = overlapping(park, reference)
         assessment = Assessment(park, reference, settings, thresholds, threads, progress, status)
-        found = assessment.result()
+        try:
+            found = assessment.result()
+        except UnsoundFitError as error:
+            if len(park) == 1:
+                raise
+            found = replace(assessment, with_turbines=False).result()
+            found.left_out["the figures of each turbine"] = str(error)
     return replace(found, warnings=tuple(noted))

@@ -15,6 +15,7 @@ from fastkm.models.run import Ensemble, Run
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.models.steered.model import as_measured
 from fastkm.stats.summary import summarize
+from fastkm.stats.windows import Windows
 from fastkm.wind.conventions import POWER, energy_scale
 from fastkm.wind.risk.lulls import Curve, corrected, least_lull, lulls_in
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds, outlook_of
@@ -22,6 +23,8 @@ from fastkm.wind.risk.realism import HOUR, Check, placed, sixteen
 
 _BLOCK_STATES = 2**24
 """Those of the synthetic records that are held at a time: 64 MB."""
+_YEARS_FOR_A_MEAN = 1000
+"""It is then right to 0.3 %."""
 
 
 class Comparison(NamedTuple):
@@ -84,7 +87,8 @@ class Simulations:
     def _lulls(self, subject: Subject, power: Array) -> Array:
         return lulls_in(power, self.series.dt, self.thresholds.lull * subject.rated)
 
-    def compared(self, model: Any, subjects: Sequence[Subject]) -> list[Comparison]:
+    def compared(self, model: Any, subjects: list[Subject]) -> list[Comparison]:
+        subjects = self._with_long_term_means(model, subjects)
         dt = self.series.dt
         statistics: list[list[Array]] = [[] for _ in subjects]
         lulls: list[list[Array]] = [[] for _ in subjects]
@@ -112,6 +116,18 @@ class Simulations:
             seconds = int((end - begin).astype(np.int64))
         steps = int(np.ceil(seconds / self.series.dt))
         return model.simulate(steps, seed=self.seed, stream=self.records, begin=begin)
+
+    def _with_long_term_means(self, model: Any, subjects: list[Subject]) -> list[Subject]:
+        if model.covariate is None:
+            return subjects
+        turns = -(-_YEARS_FOR_A_MEAN // model.covariate.years)
+        run = self._long_run(model, turns * model.covariate.years)
+        wanted = {str(k): Windows(list(own.columns), run.steps) for k, own in enumerate(subjects)}
+        found = summarize(run, wanted, threads=self.threads).values()
+        return [
+            replace(own, long_term_mean=float(whole.means[0] * own.factor))
+            for own, whole in zip(subjects, found, strict=True)
+        ]
 
     def _outlook(self, comparison: Comparison, found: dict[str, Any], years: int) -> Outlook:
         subject, _, measured, synthetic = comparison
@@ -149,7 +165,7 @@ class Simulations:
     def of_record(self, subject: Subject, annual: bool) -> Outlook:
         """The same figures of the measured series, but for months: they need not fill years."""
         series = self.series
-        measured = Subject([POWER], 1, subject.measured, subject.rated)
+        measured = replace(subject, columns=[POWER], factor=1)
         wanted = measured.statistics(self.thresholds, series.dt, annual)
         wanted.pop("months", None)
         del wanted["lulls"]
@@ -157,6 +173,6 @@ class Simulations:
         hours = self._lulls(measured, measured.measured)
         lulls = Curve.of(hours, np.ones(hours.size), years)
         energy, _ = energy_scale(series)
-        return outlook_of(
-            measured, summarize(series, wanted), lulls, self.thresholds, years, energy
-        )
+        found = summarize(series, wanted)
+        own_mean = replace(measured, long_term_mean=None)
+        return outlook_of(own_mean, found, lulls, self.thresholds, years, energy)

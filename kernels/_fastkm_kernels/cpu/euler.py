@@ -1,9 +1,10 @@
 """Euler-Maruyama steps through a user's functions, which are compiled into the loops."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numba.core.errors import NumbaError
 from numpy import uint64
 
 from _fastkm_kernels.cpu import euler_text
-from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, Calls, Wall
+from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, Calls, Shape, Wall
 from _fastkm_kernels.cpu.normals import normals
 from _fastkm_kernels.protocol import Array, FunctionError
 
@@ -31,7 +32,7 @@ _as_step: Any = njit(error_model="numpy", inline="always")
 def cause_of(fault: int, width: int) -> str:
     return {
         DIVERGED: "The path diverged. Use more substeps, or check the functions",
-        WRONG_SIZE: f"drift must give {width} values, and diffusion {width} x {width}",
+        WRONG_SIZE: f"drift must give {width} values, and diffusion 1, {width} or {width**2}",
         NOT_POSITIVE: "The diffusion is not symmetric and positive semi-definite",
     }[fault]
 
@@ -49,34 +50,49 @@ def explained() -> Iterator[None]:
         ) from error
 
 
-def _is_timed(function: Callable[..., Any]) -> bool:
-    """Whether it wants a second argument."""
-    parameters = inspect.signature(_uncompiled(function)).parameters.values()
-    required = [each for each in parameters if each.default is each.empty]
-    return len(required) > 1
-
-
 def _uncompiled(function: Any) -> Callable[..., Any]:
     return getattr(function, "py_func", function)
 
 
-def _shape_at(compiled: Any, point: float | tuple[float, ...]) -> tuple[int, ...]:
-    if _is_timed(compiled):
-        return np.shape(compiled(point, 0.0))
-    return np.shape(compiled(point))
+def _arguments(function: Any, names: Sequence[str]) -> str:
+    """Those after the point: the time if it wants one more, and the parameters that it names."""
+    _, *later = inspect.signature(_uncompiled(function)).parameters.values()
+    text = ""
+    for each in later:
+        if each.name in names:
+            text += f", {each.name}=p[{names.index(each.name)}]"
+        elif each.default is each.empty:
+            text += f", {each.name}=t"
+    return text
 
 
-def _needs_arrays(drift: Any, diffusion: Any, start: Array, takes_points: bool) -> bool:
+def _shapes_at(
+    functions: Sequence[Any], names: Sequence[str], point: Any, values: tuple[float, ...]
+) -> list[tuple[int, ...]]:
+    scope = {"x": point, "t": 0.0, "p": values}
+    calls = (eval(f"f(x{_arguments(f, names)})", scope | {"f": f}) for f in functions)
+    return list(map(np.shape, calls))
+
+
+def _calls(
+    functions: Sequence[Any], start: Array, takes_points: bool, params: Mapping[str, float]
+) -> Calls:
     """A tuple needs no memory, so it serves as a point if the functions give the right shapes."""
-    point = tuple(start.tolist()) if takes_points else float(start[0])
-    try:
-        drift_shape = _shape_at(drift, point)
-        diffusion_shape = _shape_at(diffusion, point)
-    except (NumbaError, ValueError, IndexError):
-        return True
+    names = list(params)
+    values = tuple(params.values())
+    arguments = _arguments(functions[0], names), _arguments(functions[1], names)
+    width = start.size
+    shapes: dict[tuple[int, ...], Shape] = {(): Shape.NUMBER}
     if takes_points:
-        return drift_shape != (start.size,) or diffusion_shape != (start.size, start.size)
-    return drift_shape != () or diffusion_shape != ()
+        shapes |= {(width,): Shape.DIAGONAL, (width, width): Shape.MATRIX}
+    point = tuple(start.tolist()) if takes_points else float(start[0])
+    with suppress(NumbaError, ValueError, IndexError):
+        of_drift, of_diffusion = _shapes_at(functions, names, point, values)
+        if of_drift == ((width,) if takes_points else ()) and of_diffusion in shapes:
+            return Calls(takes_points, False, arguments, shapes[of_diffusion])
+    _, of_diffusion = _shapes_at(functions, names, start if takes_points else point, values)
+    by_size = {shape.size(width): shape for shape in Shape}
+    return Calls(takes_points, True, arguments, by_size.get(prod(of_diffusion), Shape.MATRIX))
 
 
 def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
@@ -92,6 +108,7 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
         tables: tuple[Array, Array],
         out: Array,
         places: Array,
+        p: tuple[float, ...],
     ) -> None:
         lanes = uint64(firsts.size)
         times = firsts * float(substeps)  # in substeps, like `done`
@@ -111,7 +128,7 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
                     if at == z.size:
                         normals(counters, gammas, tables, z)
                         at = uint64(0)
-                    step(x, z, at, lanes, times, done, dt, root)
+                    step(x, z, at, lanes, times, done, dt, root, p)
                     at = at + draws_in_a_step
                     done = done + 1
                 for k in range(width if out.size else 0):
@@ -136,19 +153,19 @@ class Stepper:
         start: Array,
         *,
         takes_points: bool,
-        walls: Sequence[Wall],
+        walls: Sequence[Wall | None],
         clip: bool,
+        params: Mapping[str, float],
     ) -> None:
-        """The functions are tried at `start`. Unless they take points, they map numbers."""
+        """The functions are tried at `start`, with these values of the `params`.
+
+        Unless they take points, they map numbers.
+        """
         # Those that the user has compiled already are compiled again, to be inlined.
         drift, diffusion = (_as_users_function(_uncompiled(f)) for f in functions)
         self.width = start.size if takes_points else 1
         self._names = {"np": np, "uint64": uint64, "drift": drift, "diffusion": diffusion}
-        calls = Calls(
-            takes_points=takes_points,
-            needs_arrays=_needs_arrays(drift, diffusion, start, takes_points),
-            timed=(_is_timed(drift), _is_timed(diffusion)),
-        )
+        calls = _calls((drift, diffusion), start, takes_points, params)
         self._define("move", euler_text.move(self.width, calls, walls, clip), _as_move)
 
     def _define(self, name: str, text: str, decorator: Any) -> Any:
@@ -158,7 +175,7 @@ class Stepper:
         return self._names[name]
 
     @cached_property
-    def along(self) -> Callable[[Array, int, float, int, Array, Array], tuple[int, int]]:
+    def along(self) -> Callable[..., tuple[int, int]]:
         """Move one path, and return 0 or what went wrong, and the row at which it did."""
         return self._define("along", euler_text.along(self.width), _as_loop)
 
@@ -177,12 +194,15 @@ def compiled_stepper(
     functions: Sequence[Callable[..., Any]],
     point: Array,
     takes_points: bool,
-    walls: Sequence[Wall],
+    walls: Sequence[Wall | None],
     clip: bool,
+    params: Mapping[str, float],
 ) -> Stepper:
     """The loops for a drift and a diffusion. One is compiled now, so that a fault shows at once."""
-    stepper = Stepper(functions, point, takes_points=takes_points, walls=walls, clip=clip)
+    stepper = Stepper(
+        functions, point, takes_points=takes_points, walls=walls, clip=clip, params=params
+    )
     no_draws = np.empty(0)
     no_rows = np.empty((0, point.size))
-    stepper.along(point.copy(), 0, 1.0, 1, no_draws, no_rows)
+    stepper.along(point.copy(), 0, 1.0, 1, no_draws, no_rows, tuple(params.values()))
     return stepper

@@ -3,9 +3,11 @@
 With a name for every number, the Cholesky factor lies in registers, and the compiler can move
 several paths in the lanes of a vector. In the text, x0, x1, ... is the point, y0, ... the next one
 and z0, ... the normal draws. h is the drift, d the diffusion, and g{i}_{j} its Cholesky factor.
+p holds the parameters.
 """
 
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 # What can go wrong in a step. 0 is that nothing did.
@@ -23,6 +25,18 @@ Wall = tuple[float, float, bool]
 """A variable's limits, and whether they wrap instead of reflecting."""
 
 
+class Shape(Enum):
+    """What a diffusion gives."""
+
+    NUMBER = auto()
+    """The same for each variable, with independent noises."""
+    DIAGONAL = auto()
+    MATRIX = auto()
+
+    def size(self, width: int) -> int:
+        return {Shape.NUMBER: 1, Shape.DIAGONAL: width, Shape.MATRIX: width**2}[self]
+
+
 class Calls(NamedTuple):
     """How the user's functions are called."""
 
@@ -30,8 +44,9 @@ class Calls(NamedTuple):
     """If not, there is one variable, and they map a number to a number."""
     needs_arrays: bool
     """If so, a point is an array, and what they give is flattened and checked at every step."""
-    timed: tuple[bool, bool]
-    """Whether the drift and the diffusion take the time too."""
+    arguments: tuple[str, str]
+    """What the drift and the diffusion take after the point, such as ", t, a=p[0]"."""
+    shape: Shape
 
 
 def _each(pattern: str, width: int) -> str:
@@ -52,18 +67,17 @@ def _coefficients(width: int, calls: Calls) -> list[str]:
         point = f"np.array([{xs}])"
     else:
         point = f"({xs})"
-    drift_is_timed, diffusion_is_timed = calls.timed
-    drift = f"drift({point}, t)" if drift_is_timed else f"drift({point})"
-    diffusion = f"diffusion({point}, t)" if diffusion_is_timed else f"diffusion({point})"
+    drift = f"drift({point}{calls.arguments[0]})"
+    diffusion = f"diffusion({point}{calls.arguments[1]})"
     if calls.needs_arrays:
         return [
             f"h = np.asarray({drift}).ravel()",
             f"d = np.asarray({diffusion}).ravel()",
-            f"if h.size != {width} or d.size != {width**2}: return {WRONG_SIZE}, {xs}",
+            f"if (h.size, d.size) != {width, calls.shape.size(width)}: return {WRONG_SIZE}, {xs}",
         ]
     if calls.takes_points:
         return [f"h = {drift}", f"d = {diffusion}"]
-    return [f"h = ({drift},)", f"d = (({diffusion},),)"]
+    return [f"h = ({drift},)", f"d = {diffusion}"]
 
 
 def _diagonal(i: int, entry: Callable[[int, int], str]) -> list[str]:
@@ -84,16 +98,25 @@ def _below_diagonal(i: int, j: int, entry: Callable[[int, int], str]) -> list[st
     ]
 
 
-def _cholesky(width: int, flat: bool) -> list[str]:
+def _shared(i: int, calls: Calls) -> range:
+    """The normal draws that move variable i."""
+    return range(0 if calls.shape is Shape.MATRIX else i, i + 1)
+
+
+def _cholesky(width: int, calls: Calls) -> list[str]:
     """Lines that set g, allowing zero pivots, and `bad` if there is no such factor."""
 
     def entry(i: int, j: int) -> str:
-        return f"d[{i * width + j}]" if flat else f"d[{i}][{j}]"
+        if calls.shape is Shape.MATRIX:
+            return f"d[{i * width + j}]" if calls.needs_arrays else f"d[{i}][{j}]"
+        if calls.shape is Shape.DIAGONAL:
+            return f"d[{i}]"
+        return "d[0]" if calls.needs_arrays else "d"
 
     lines = ["bad = False"]
     for i in range(width):
-        for j in range(i + 1):
-            explained = "".join(f" - g{i}_{m} * g{j}_{m}" for m in range(j))
+        for j in _shared(i, calls):
+            explained = "".join(f" - g{i}_{m} * g{j}_{m}" for m in _shared(j, calls)[:-1])
             lines.append(f"rest = float({entry(i, j)}{explained})")
             lines += _diagonal(i, entry) if i == j else _below_diagonal(i, j, entry)
     return lines
@@ -110,22 +133,22 @@ def _walled(x: str, wall: Wall) -> str:
     return f"if not 0 <= {x} - {lo} < {length}: {x} = {inside}"
 
 
-def move(width: int, calls: Calls, walls: Sequence[Wall], clip: bool) -> str:
+def move(width: int, calls: Calls, walls: Sequence[Wall | None], clip: bool) -> str:
     """One step, x + h dt + g z root, with root = sqrt(2 dt). It returns its fault and the point.
 
     With `clip`, any diffusion is accepted, and a negative pivot counts as zero.
     """
     xs = _each("x{k}", width)
     zs = _each("z{k}", width)
-    lines = _coefficients(width, calls) + _cholesky(width, flat=calls.needs_arrays)
+    lines = _coefficients(width, calls) + _cholesky(width, calls)
     if clip:
         lines.append("bad = False")
     for i in range(width):
-        kicks = "".join(f" + g{i}_{j} * root * z{j}" for j in range(i + 1))
+        kicks = "".join(f" + g{i}_{j} * root * z{j}" for j in _shared(i, calls))
         lines.append(f"x{i} = x{i} + h[{i}] * dt{kicks}")
-    lines += [_walled(f"x{k}", wall) for k, wall in enumerate(walls)]
+    lines += [_walled(f"x{k}", wall) for k, wall in enumerate(walls) if wall]
     lines.append(f"return {NOT_POSITIVE} * bad, {xs}")  # a product, as lanes cannot branch
-    return _function(f"move({xs}{zs}t, dt, root)", lines)
+    return _function(f"move({xs}{zs}t, dt, root, p)", lines)
 
 
 def along(width: int) -> str:
@@ -143,7 +166,7 @@ def along(width: int) -> str:
         "for row in range(len(out)):",
         "    for sub in range(substeps):",
         "        t = ((first + row) * float(substeps) + sub) * dt",
-        f"        fault, {ys}= move({xs}{draws}t, dt, root)",
+        f"        fault, {ys}= move({xs}{draws}t, dt, root, p)",
         f"        if fault or not ({finite}):",
         f"            {stored}= {xs}",
         f"            return fault or {DIVERGED}, row",
@@ -153,7 +176,7 @@ def along(width: int) -> str:
         f"{stored}= {xs}",
         "return 0, 0",
     ]
-    return _function("along(x, first, dt, substeps, z, out)", lines)
+    return _function("along(x, first, dt, substeps, z, out, p)", lines)
 
 
 def step(width: int, most_lanes: int) -> str:
@@ -164,7 +187,7 @@ def step(width: int, most_lanes: int) -> str:
     ys_or_nan = _each("np.nan if fault else y{k}", width)
     lines = [
         "for i in range(lanes):",
-        f"    fault, {ys}= move({stored}{draws}(times[i] + sub) * dt, dt, root)",
+        f"    fault, {ys}= move({stored}{draws}(times[i] + sub) * dt, dt, root, p)",
         f"    {stored}= {ys_or_nan}",
     ]
-    return _function("step(x, z, at, lanes, times, sub, dt, root)", lines)
+    return _function("step(x, z, at, lanes, times, sub, dt, root, p)", lines)

@@ -47,7 +47,7 @@ def along(model: Dynamics, run: int, row: int, point: Array, draws: Array, out: 
     """Move one path's `point` on from a row with these normal draws, once for each row of `out`."""
     with euler.explained():
         fault, moved = model.stepper.along(
-            point, row, model.dt / model.substeps, model.substeps, draws, out
+            point, row, model.dt / model.substeps, model.substeps, draws, out, model.values
         )
     if fault:
         raise PathError(euler.cause_of(fault, point.size), run, row + moved + 1, point)
@@ -100,6 +100,7 @@ def _abreast(model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, thre
             tables,
             flat,
             lanes.places[own] + done,
+            model.values,
         )
         lanes.points[own] = by_variable[:, : rows.size].T
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import integrate, linalg
 
 import fastkm as fk
 import models
+import processes
 from _fastkm_kernels.protocol import Sums
-from fastkm import analysis
+from fastkm import analysis, report
 from fastkm.analysis.fields import relation
 from fastkm.data.labels import Labels
 from fastkm.moments.request import Request
@@ -281,3 +283,12 @@ def test_the_kind_of_a_fixed_region(signs, kind):
     pairs = fk.Trajectories(np.hstack([starts, starts * (1 + 0.1 * np.array(signs))]))
     (region,) = analysis.fixed_regions(fk.estimate(pairs, [fk.Axis(15, -1, 1)] * 2))
     assert (region.kind, region.centre) == (kind, pytest.approx((0, 0), abs=0.02))
+
+
+def test_a_results_own_errors_are_used():
+    km = fk.estimate(processes.well(10**5, 0.05, 1), 30, dt=0.05, errors=True)
+    found = [point.position for point in analysis.fixed_points(km) if point.significant]
+    assert found == pytest.approx([-1, 0, 1], abs=0.1)
+    ax = Figure().subplots()
+    report.plot_profile(ax, km, "drift")
+    assert "95 % interval" in ax.get_legend_handles_labels()[1]

@@ -148,7 +148,7 @@ def test_from_coefficients():
     [
         (lambda x: x**3, lambda x: 1.0, 2, r"diverged.*member 0, step \d"),
         (lambda x: -x, lambda x: x, 1, "positive semi-definite"),
-        (lambda x: -x, lambda x: 1.0, [1, 1], "must give 2"),
+        (lambda x: -x, lambda x: np.ones(3), [1, 1], "must give 2"),
         (lambda x: pd.isna(x), lambda x: 1.0, 0, r"^Numba cannot compile[^\n]*isna[^\n]*$"),
         (lambda x: x, lambda x: 1.0, np.nan, "finite"),
         (lambda x: x, lambda x: 1.0, np.zeros((3, 1)), "16 x K"),

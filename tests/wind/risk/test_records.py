@@ -9,6 +9,7 @@ import pytest
 import fastkm as fk
 from fastkm import report, wind
 from fastkm.models.steered import fit as fit_steered
+from fastkm.models.steered.soundness import UnsoundFitError
 from fastkm.wind.risk import assessment, doubts
 from fastkm.wind.risk.reference import reference_speed
 from pages import Page
@@ -85,6 +86,7 @@ def test_a_reference_corrects_the_calmest_year(tmp_path):
     true = annual_energy(turbine(SPEED))
     assert found.long_term.p50_before < 0.87 * true
     assert found.annual_energy["p50"] == pytest.approx(true, rel=0.06)
+    assert found.outlook.mean_power * YEAR / 1000 == pytest.approx(true, rel=0.06)
     assert found.long_term.offset_hours == -3
     assert found.long_term.rank == len(found.long_term.periods) == 12
     assert "3 h behind" in Page(report.write_risk_report(found, tmp_path)).text
@@ -97,6 +99,7 @@ def test_a_reference_corrects_the_calmest_year(tmp_path):
         (hourly(REFERENCE, start="2005"), "on 0 days"),
         (hourly(REFERENCE, start="2000-09"), "on 12. days"),
         (hourly(REFERENCE[: 2 * YEAR]), "has 2.0 years"),
+        (hourly(REFERENCE, start="1999-12-31T04:00"), "over 14 hours"),
         (hourly(REFERENCE - 6), "negative"),
         (hourly(REFERENCE[::-1]), "has a correlation of"),
     ],
@@ -110,7 +113,8 @@ def test_a_reference_that_cannot_serve(reference, message):
     ("east", "north", "lower"),
     [
         ("u100", "v100", ["u10", "v10"]),
-        ("U50M", "V50M", ["T2M"]),
+        ("U50M", "V50M", ["T2M", "U850", "V850"]),
+        ("ua100m", "va100m", []),
         ("100m_u_component_of_wind", "100m_v_component_of_wind", ["10m_wind_speed"]),
         ("eastward_wind", "northward_wind", []),
     ],
@@ -129,3 +133,34 @@ def test_a_reference_as_it_is_downloaded(tmp_path, east, north, lower, suffix):
     found = reference_speed(path)
     np.testing.assert_allclose(found.values[:, 0], speed)
     assert (found.start, found.dt) == (np.datetime64("2001"), 3600)
+
+
+def test_a_reference_that_is_filled_with_zeros():
+    speed = REFERENCE.copy()
+    speed[5000:7000] = 0
+    with pytest.warns(fk.FastkmWarning, match="in 2,000 rows"):
+        found = reference_speed(hourly(speed))
+    assert np.isnan(found.values).sum() == 2000
+
+
+def test_a_turbine_that_dies_is_named():
+    noise = np.random.default_rng(1).normal(0, 0.4, (3, 2 * YEAR))
+    park = {name: turbine(SPEED[: 2 * YEAR] + own) for name, own in zip("ABC", noise, strict=True)}
+    values = park["C"].values.copy()
+    values[YEAR // 2 :, 1] = 0
+    park["C"] = park["C"].replace(values=values)
+    with pytest.raises(fk.InputError, match="'C' is unlike the data: the mean of 'power'"):
+        fk.fit_coupled(park, [30, 30])
+
+
+def test_a_park_whose_turbines_cannot_be_fitted_keeps_its_total(monkeypatch):
+    def refuse(*_, **__):
+        raise UnsoundFitError("The chain of 'B' is unlike the data.")
+
+    monkeypatch.setattr(assessment, "fit_coupled", refuse)
+    park = {"A": turbine(SPEED[:YEAR]), "B": turbine(1.1 * SPEED[:YEAR])}
+    found = risk_of(park, bins=(30, 30))
+    assert found.annual_energy["p50"] == pytest.approx(
+        sum(map(annual_energy, park.values())), rel=0.04
+    )
+    assert "'B'" in found.left_out["the figures of each turbine"]

@@ -1,0 +1,41 @@
+"""How often a trusted equation is right, and how often a passage's interval holds."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy.integrate import cumulative_trapezoid
+
+from fastkm import analysis
+from systems import SYSTEMS, record, verdicts
+
+SEEDS = range(1000, 1020)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_trust(note, name):
+    found = verdicts(SYSTEMS[name], SEEDS)
+    note(f"{name}: {dict(found)}")
+    assert found["wrong"] < 0.05 * len(SEEDS)
+    assert found["right"] >= 0.9 * len(SEEDS) or not SYSTEMS[name].within_range
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("Short: 10,000 rows", 50_000), ("Coarse steps", 10_000), ("Measurement noise", 200_000)],
+)
+def test_passage_intervals(note, name, rows):
+    system = SYSTEMS[name]._replace(rows=rows)
+    x = np.linspace(-4, 1, 50_001)
+    weight = np.exp((x**2 / 2 - x**4 / 4) / 0.25)
+    slowness = cumulative_trapezoid(weight, x, initial=0) / weight / 0.25
+    true = np.trapezoid(slowness[x >= -1], x[x >= -1])
+    covered = []
+    with warnings.catch_warnings(action="ignore"):
+        for seed in range(400):
+            low, high = analysis.discover(record(system, seed), dt=system.dt).passage_interval(
+                -1, 1
+            )
+            covered.append(low < true < high)
+    note(f"Passage times, dt {system.dt}, noise {system.noise}: {100 * np.mean(covered):.1f} %")
+    assert 0.93 <= np.mean(covered) <= 0.97

@@ -1,0 +1,302 @@
+"""Running an equation beside its data.
+
+The data are cut into segments, and the equation is run from the first row of each. If it is right,
+a segment and its run are two draws from one law. So each statistic's differences are symmetric
+about 0, and their sum is judged against their own size. That needs no model of the sampling error,
+and holds for data that are not stationary too.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels import host
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.equations.clouds import Bins
+from fastkm.analysis.equations.dynkin import Fit
+from fastkm.analysis.equations.findings import Mismatch, Outcome, Quantity
+from fastkm.analysis.equations.symptoms import paces
+from fastkm.data.axis import Axis
+from fastkm.engine.executor import Executor
+from fastkm.engine.source import Source
+
+_STEPS = 2**17
+"""The most that a run takes. Of a longer record, only the beginning is compared."""
+_SEGMENTS = 64
+_FEWEST_IN_A_SEGMENT = 16
+_PACE_OF_A_STEP = 0.1
+"""Heun's rule is then right to 0.2 %."""
+_MOST_SUBSTEPS = 64
+_NODES = {1: 2048, 2: 128, 3: 33}
+"""Along each variable of the equation's table, by their number."""
+_MARGIN = 0.5
+"""Of the data's range: how far the table goes beyond each end."""
+_READ_ROWS = 2**18
+
+_MOST_RUNS = 4
+"""From each segment's start, as far as the steps allow. Their own scatter then counts less."""
+_FALSE_ALARMS = 0.02
+_SHARES_BELOW = (0.05, 0.25, 0.5, 0.75, 0.95)
+_LAG_FACTOR = 4
+_NOTABLE_SHARE = 0.01
+_NOTABLE_MOMENT = 0.04
+"""A difference of less is within the error of the run's own steps, or of binned data."""
+_NOTABLE_MEMORY = 0.1
+"""Of the drift: what the past may add to it."""
+_SORTED_ROWS = 2**14
+_DENSITY_POINTS = 32
+
+
+class _Sample(NamedTuple):
+    """Every `stride`-th row of some data."""
+
+    values: Array
+    bounds: Array
+    """Those of its segments, each of which begins with a complete row."""
+    is_a_path: bool = True
+    """If not, the rows are independent draws from the data's histogram."""
+    runs: int = 1
+    """How often the rows are repeated, once for each run."""
+
+    def repeated(self, runs: int) -> "_Sample":
+        size = len(self.values)
+        firsts = self.bounds[:-1] + size * np.arange(runs)[:, None]
+        return _Sample(
+            np.tile(self.values, (runs, 1)), np.append(firsts, runs * size), self.is_a_path, runs
+        )
+
+
+def _segments(values: Array, members: Array) -> _Sample:
+    rows = np.arange(len(values))
+    length = max(len(values) // _SEGMENTS, _FEWEST_IN_A_SEGMENT)
+    member_begins = np.maximum.accumulate(np.where(np.diff(members, prepend=-1) != 0, rows, 0))
+    begins = np.flatnonzero((rows - member_begins) % length == 0)
+    complete = np.isfinite(values).all(axis=1)
+    values[~complete] = np.nan
+    known = np.flatnonzero(complete)
+    firsts = np.unique(known[np.searchsorted(known, begins[begins <= known[-1]])])
+    return _Sample(values[firsts[0] :], np.append(firsts, len(values)) - firsts[0])
+
+
+def _read(source: Source, threads: int | None, stride: int, wanted: int) -> _Sample | None:
+    parts = []
+    members = []
+    done = 0
+    for block in Executor(threads=threads).blocks(source, block_rows=_READ_ROWS):
+        rows = np.arange(-done % stride, block.size, stride)
+        values = block.rows.host(0, block.size)[rows].astype(np.float64)
+        done += block.size
+        if np.isfinite(values).all(axis=1).any():
+            parts.append(values)
+            members.append(block.member + np.searchsorted(block.rows.cuts, rows, "right"))
+        elif parts:  # a gap, which needs no more than one row
+            parts.append(values[:1] * np.nan)
+            members.append(np.full(len(parts[-1]), -1))
+        if sum(map(len, parts)) >= wanted:
+            break
+    if not parts:
+        return None
+    return _segments(np.concatenate(parts)[:wanted], np.concatenate(members)[:wanted])
+
+
+def _drawn(bins: Bins, rows: int, rng: np.random.Generator) -> _Sample:
+    km = bins.km
+    assert km.counts is not None
+    cells = np.unravel_index(
+        rng.choice(km.counts.size, rows, p=km.counts.ravel() / km.counts.sum()), km.shape
+    )
+    columns = [
+        axis.edges[at] + axis.widths[at] * rng.random(rows)
+        for axis, at in zip(km.axes, cells, strict=True)
+    ]
+    return _segments(np.column_stack(columns), np.zeros(rows, int))._replace(is_a_path=False)
+
+
+def _table(fit: Fit, axes: tuple[Axis, ...], values: Array, dt: float) -> tuple[Array, Array]:
+    """The equation and its grid, as the kernel takes them."""
+    width = len(axes)
+    lowest = np.nanmin(values, axis=0)
+    extent = np.nanmax(values, axis=0) - lowest
+    wraps = [axis.circular for axis in axes]
+    lowest = np.where(wraps, [axis.lo for axis in axes], lowest - _MARGIN * extent)
+    extent = np.where(wraps, [axis.hi - axis.lo for axis in axes], (1 + 2 * _MARGIN) * extent)
+    nodes = _NODES[width]
+    spacing = np.maximum(extent / (nodes - 1), np.finfo(float).tiny)
+    points = lowest + spacing * np.indices((nodes,) * width).reshape(width, -1).T
+
+    roots = np.zeros((width, width, len(points)))
+    with np.errstate(all="ignore"):  # a user's terms may have no value beyond the data
+        drift = np.array([h.at(points) for h in fit.drift])
+        # Cholesky's factor, in which a negative diffusion counts as none.
+        for j, i in sorted(fit.diffusion):
+            rest = 2 * dt * fit.diffusion[j, i].at(points) - (roots[i, :j] * roots[j, :j]).sum(
+                axis=0
+            )
+            if i == j:
+                roots[i, i] = np.sqrt(np.maximum(rest, 0))
+            else:
+                roots[i, j] = np.where(roots[j, j] > 0, rest / roots[j, j], 0)
+        table = np.vstack([dt * drift, roots.reshape(width * width, -1)]).T
+    grid = np.array([lowest, spacing, [nodes] * width, wraps], np.float64)
+    return np.ascontiguousarray(np.nan_to_num(table, posinf=0, neginf=0)), grid
+
+
+class _Terms(NamedTuple):
+    """What each row adds to a statistic, in the data and in the run."""
+
+    quantity: Quantity
+    variables: tuple[int, ...]
+    where: float
+    """The value or the lag, if the statistic has one."""
+    both: Array
+    counted: int
+    notable: float
+    """The least difference that counts."""
+
+
+def _coordinates(both: Array, axis: Axis) -> Array:
+    """Coordinates x (data, run) x rows, in which the data have no mean and unit variance."""
+    if axis.circular:
+        angles = 2 * np.pi * both / axis.period
+        coordinates = np.array([np.cos(angles), np.sin(angles)])
+    else:
+        coordinates = both[None].copy()
+    coordinates -= np.nanmean(coordinates[:, :1], axis=-1, keepdims=True)
+    spread = np.sqrt(np.nanmean(coordinates[:, 0] ** 2, axis=-1).sum())
+    return np.nan_to_num(coordinates / (spread or 1), copy=False).astype(np.float32)
+
+
+def _apart_from(present: Array, values: Array) -> Array:
+    """What a line on the present leaves of some values, in the data and in the run."""
+    slopes = np.einsum("bt,bt->b", present, values) / np.einsum("bt,bt->b", present, present).clip(
+        1e-30
+    )
+    return values - slopes[:, None] * present
+
+
+def _over_lags(k: int, own: Array, known: Array, bounds: Array) -> Iterator[_Terms]:
+    """Those of one variable's coordinates that compare rows within a segment."""
+    lengths = np.diff(bounds)
+    since_start = np.arange(known.size) - bounds[:-1].repeat(lengths)
+    changes = np.zeros_like(own)
+    changes[..., :-1] = np.diff(own) * (known[1:] & known[:-1] & (since_start[1:] > 0))
+    surprises = [_apart_from(*pair) for pair in zip(own, changes, strict=True)]
+    of_a_step = float(np.mean(changes[:, 0] ** 2) * len(own)) or 1.0
+    totals = np.cumsum(own, axis=-1, dtype=np.float64)
+    lag = 1
+    while 2 * lag <= lengths.max():
+        is_paired = known[lag:] & known[:-lag] & (since_start[lag:] >= lag)
+        pairs = max(int(is_paired.sum()), 1)
+        terms = np.zeros(own.shape[1:], np.float32)
+        terms[:, lag:] = ((own[..., lag:] - own[..., :-lag]) ** 2).sum(axis=0) * is_paired
+        notable = _NOTABLE_MOMENT * terms[0].sum() / pairs
+        yield _Terms(Quantity.SQUARED_CHANGE, (k,), lag, terms, pairs, notable)
+        if lag > 1:
+            terms = np.zeros_like(terms)
+            for present, total, surprise in zip(own, totals, surprises, strict=True):
+                past = (total[:, lag:] - total[:, :-lag]).astype(np.float32) * is_paired
+                past = _apart_from(present[:, lag:] * is_paired, past)
+                terms[:, lag:] += past * surprise[:, lag:] / (past[0].std() or 1)
+            # In these units, a drift that holds the variable moves it by half its squared step.
+            yield _Terms(Quantity.MEMORY, (k,), lag, terms, pairs, _NOTABLE_MEMORY * of_a_step / 2)
+        lag *= _LAG_FACTOR
+
+
+def _statistics(sample: _Sample, both: Array, axes: tuple[Axis, ...]) -> Iterator[_Terms]:
+    """`both` is variables x (data, run) x rows, with NaN in the data's gaps."""
+    known = np.isfinite(both[0, 0])
+    count = int(known.sum())
+    coordinates = list(map(_coordinates, both, axes))
+    for k, own in enumerate(coordinates):
+        for value in np.quantile(both[k, 0, known][:: count // _SORTED_ROWS + 1], _SHARES_BELOW):
+            yield _Terms(Quantity.SHARE_BELOW, (k,), value, both[k] < value, count, _NOTABLE_SHARE)
+        yield _Terms(Quantity.VARIANCE, (k,), 0, (own**2).sum(axis=0), count, _NOTABLE_MOMENT)
+        if sample.is_a_path:
+            yield from _over_lags(k, own, known, sample.bounds)
+    for i, j in combinations(range(len(axes)), 2):
+        products = coordinates[i][0] * coordinates[j][0]
+        yield _Terms(Quantity.CORRELATION, (i, j), 0, products, count, _NOTABLE_MOMENT)
+
+
+def _mismatches(
+    sample: _Sample, both: Array, axes: tuple[Axis, ...], stride: int
+) -> list[Mismatch]:
+    """The clearest of each quantity."""
+    found = []
+    tests = 0
+    for quantity, variables, where, terms, counted, notable in _statistics(sample, both, axes):
+        tests += 1
+        of_data, of_run = np.add.reduceat(terms, sample.bounds[:-1], axis=1, dtype=np.float64)
+        differences = (of_run - of_data).reshape(sample.runs, -1).sum(axis=0)
+        # Draws from a histogram lack the data's own sampling error, which is like the run's.
+        variance = differences @ differences * (1 if sample.is_a_path else 1 + sample.runs)
+        measured = of_data.sum() / counted
+        simulated = of_run.sum() / counted
+        if abs(simulated - measured) > notable:
+            score = abs(differences.sum()) / np.sqrt(variance)
+            where *= stride if quantity is not Quantity.SHARE_BELOW else 1
+            found.append((score, Mismatch(quantity, variables, where, measured, simulated)))
+    bound = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * tests))
+    clearest_last = sorted((own for own in found if own[0] > bound), key=lambda own: own[0])
+    return list({own.quantity: own for _, own in clearest_last}.values())
+
+
+def _densities(both: Array) -> Array:
+    """Variables x (position, the data's density, the run's) x points."""
+    densities = []
+    for pair in both:
+        known = pair[:, np.isfinite(pair[0])]
+        limits = known.min(), known.max()
+        (data, edges), (run, _) = (
+            np.histogram(own, _DENSITY_POINTS, limits, density=True) for own in known
+        )
+        densities.append([(edges[1:] + edges[:-1]) / 2, data, run])
+    return np.array(densities)
+
+
+def _stepping(bins: Bins, fit: Fit, source: Source | None) -> tuple[int, int]:
+    """How many rows lie between two that are compared, and the substeps for that."""
+    of_drift = np.quantile(paces(bins, fit.drift), 0.9, weights=bins.counts, method="inverted_cdf")
+    squares = [bins.pooled(bins.moment(1, k, 2)) for k in range(bins.width)]
+    pace = max(of_drift, np.max(squares / bins.spreads**2) / 2)
+    in_a_member = source.size / source.members if source else np.inf
+    in_a_segment = min(in_a_member, bins.counts.sum() / _SEGMENTS)
+    stride = max(int(min(_PACE_OF_A_STEP / pace, in_a_segment / _FEWEST_IN_A_SEGMENT)), 1)
+    return stride, min(math.ceil(stride * pace / _PACE_OF_A_STEP), _MOST_SUBSTEPS)
+
+
+def checked_forwards(
+    fit: Fit, bins: Bins, noise: tuple[float, ...], source: Source | None, threads: int | None
+) -> Outcome:
+    """Without a `source`, only the stationary law is compared, with the counts of the bins."""
+    rng = np.random.default_rng(0)
+    axes = bins.km.axes
+    stride, substeps = _stepping(bins, fit, source)
+    rows = _STEPS // substeps
+    sample = source and _read(source, threads, stride, rows)
+    sample = sample or _drawn(bins, min(rows, int(bins.counts.sum()) // stride), rng)
+    sample = sample.repeated(int(np.clip(rows // len(sample.values), 1, _MOST_RUNS)))
+
+    run = sample.values.copy()
+    if noise:  # the starts are blurred, which would add to the variance
+        mean = bins.pooled(bins.points)
+        kept = np.sqrt(np.maximum(1 - noise / bins.spreads**2, 0))
+        run = mean + (run - mean) * np.where(bins.chart.periods, 1, kept)
+    table, grid = _table(fit, axes, sample.values, stride * bins.dt / substeps)
+    kicks = rng.standard_normal((len(run), substeps, bins.width), np.float32)
+    escapes = host.through_table(table, grid, (0,) * bins.width, kicks, sample.bounds, run)
+    if noise:
+        run += np.sqrt(noise) * rng.standard_normal(run.shape)
+
+    run[np.isnan(sample.values)] = np.nan
+    both = np.array(
+        [
+            axis.wrap(own)
+            for axis, own in zip(axes, np.stack([sample.values.T, run.T], axis=1), strict=True)
+        ]
+    )
+    return Outcome(_mismatches(sample, both, axes, stride), bool(escapes), _densities(both))

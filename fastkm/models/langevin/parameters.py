@@ -1,0 +1,76 @@
+"""The numbers of a Langevin equation that may change without compiling it again."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+
+
+class Term(NamedTuple):
+    """A drift or a diffusion as a function, with the parameters that stand for a constant one."""
+
+    function: Callable[..., Any]
+    constants: dict[str, float]
+
+
+def _written(names: Array) -> str:
+    """Nested tuples."""
+    return str(names) if names.ndim == 0 else f"({''.join(_written(own) + ', ' for own in names)})"
+
+
+@cache
+def _returning(role: str, shape: tuple[int, ...]) -> tuple[Callable[..., Any], list[str]]:
+    """A function that gives its parameters in some shape, and their names."""
+    names = [f"_{role}_{number}" for number in range(int(np.prod(shape)))]
+    return eval(f"lambda x, {', '.join(names)}: {_written(np.reshape(names, shape))}", {}), names
+
+
+def as_term(given: Any, role: str, most_dimensions: int) -> Term:
+    if callable(given):
+        return Term(given, {})
+    refusal = (
+        f"{role} must be a function, such as lambda x: 0.5, or finite numbers, not {given!r:.60}."
+    )
+    try:
+        numbers = checks.real_array(given, role)
+    except InputError:
+        raise InputError(refusal) from None
+    if numbers.ndim > most_dimensions or not numbers.size or not np.isfinite(numbers).all():
+        raise InputError(refusal)
+    function, names = _returning(role, numbers.shape)
+    return Term(function, dict(zip(names, numbers.ravel().tolist(), strict=True)))
+
+
+def _later_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(getattr(function, "py_func", function)).parameters.values())[
+            1:
+        ]
+    except ValueError:  # such as a ufunc, which is explained when it is compiled
+        return []
+
+
+def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
+    """In the order of their names. A misspelt one would leave its argument to be the time."""
+    if not isinstance(params, Mapping):
+        raise InputError(f'params must be a dict such as {{"a": 1.0}}, not {params!r:.60}.')
+    taken = set()
+    for function, constants in terms:
+        arguments = _later_arguments(function)
+        taken |= {each.name for each in arguments}
+        required = [each.name for each in arguments if each.default is each.empty]
+        unset = [name for name in required if name not in params and name not in constants]
+        if len(unset) > 1:
+            raise InputError(
+                f"drift or diffusion takes {checks.listed(unset)}, and only one of them can be the "
+                "time. Give the others in params."
+            )
+    if unused := [name for name in params if name not in taken]:
+        raise InputError(f"Neither drift nor diffusion has an argument {checks.listed(unused)}.")
+    return {name: checks.finite(params[name], name) for name in sorted(params)}

@@ -1,0 +1,245 @@
+"""How long a variable takes from one value to another."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.axis import wrap_change
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Needs
+from fastkm.models.chain.pairs import added_counts
+from fastkm.stats.results import Result
+from fastkm.stats.statistic import Signal, Statistic, Variable
+
+_CODES = 2
+"""A passage's code is this times its steps, plus 1 if it was cut."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassageCounts(Result):
+    """How often passages of each length came.
+
+    Attributes
+    ----------
+    name : str
+        Of the variable.
+    unit : str
+        Of the variable.
+    dt : float
+        The time step.
+    time_unit : str
+        That of `dt`.
+    lengths, counts : ndarray
+        Of the passages that arrived. Lengths are in steps, distinct and rising.
+    cut_lengths, cut_counts : ndarray
+        Of those that a gap or an end cut, which took more than so many steps.
+    """
+
+    lengths: Array
+    counts: Array
+    cut_lengths: Array
+    cut_counts: Array
+
+    _scale = "log"
+
+    @property
+    def mean(self) -> float:
+        """The mean length in steps, allowing for those that were cut. NaN if none arrived.
+
+        It is the area under the curve of Kaplan and Meier. Beyond the longest that was seen,
+        passages are taken to arrive at the rate of the longer half.
+        """
+        return self._mean_and_error()[0]
+
+    @property
+    def error(self) -> float:
+        """The standard error of `mean`, by Greenwood's formula."""
+        return self._mean_and_error()[1]
+
+    def _mean_and_error(self) -> tuple[float, float]:
+        if not self.counts.size:
+            return np.nan, np.nan
+        lengths = np.append(self.lengths, self.cut_lengths)
+        counts = np.append(self.counts, self.cut_counts)
+        order = np.argsort(lengths, kind="stable")
+        at_least = counts[order][::-1].cumsum()[::-1]
+        under_way = at_least[np.searchsorted(lengths[order], self.lengths)]
+        surviving = np.cumprod(1 - self.counts / under_way)
+
+        middle = np.searchsorted(self.counts.cumsum(), self.counts.sum() / 2)
+        halfway = self.lengths[middle - 1] if middle else 0
+        late_arrivals = self.counts[middle:].sum()
+        still_to_go = np.maximum(lengths - halfway, 0) @ counts / late_arrivals
+        tail = surviving[-1] * still_to_go
+
+        areas = surviving * np.diff(self.lengths, append=lengths.max())
+        beyond = areas[::-1].cumsum()[::-1] + tail
+        left = np.maximum(under_way - self.counts, 1)
+        variance = np.sum(beyond**2 * self.counts / under_way / left) + tail**2 / late_arrivals
+        error = np.sqrt(variance) if self.counts.sum() > 1 else np.nan
+        return float(self.lengths[0] + beyond[0]), float(error)
+
+    def _columns(self) -> dict[str, Array]:
+        return {
+            f"length ({self.time_unit})": self.lengths * self.dt,
+            "passages at least as long": self.counts[::-1].cumsum()[::-1],
+            "passages": self.counts,
+            "steps": self.lengths,
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"<PassageCounts of {self.name!r}: {self.counts.sum():,} arrived and "
+            f"{self.cut_counts.sum():,} cut, mean {self.mean * self.dt:.4g} ± "
+            f"{self.error * self.dt:.2g} {self.time_unit}>"
+        )
+
+
+@dataclass(frozen=True)
+class Passages(Statistic):
+    """The times from one value to another. Its result is a `PassageCounts`.
+
+    A passage runs from the first row at or beyond `start` to the next at or beyond `target`. Then
+    the next one may begin. Beyond means on the side away from the other value. A circular variable
+    is at a value when a step passes it, either way round.
+
+    Parameters
+    ----------
+    variable : int, str or list of them
+        A list means their sum.
+    start : float
+        Where a passage begins.
+    target : float
+        Where it ends. A brief visit between two rows is missed, so fine steps are best.
+    """
+
+    _: KW_ONLY
+    start: float
+    target: float
+
+    def __post_init__(self) -> None:
+        if checks.finite(self.start, "start") == checks.finite(self.target, "target"):
+            raise InputError("start and target must differ.")
+
+    def _reducer(self, signal: Signal) -> Reducer:
+        return _Passages(signal.variable, float(self.start), float(self.target))
+
+
+class _Edges(NamedTuple):
+    """What some rows need of their neighbours. A stop is a row at the target, a gap or an end.
+
+    Rows are counted from 1, so that 0 can mean none.
+    """
+
+    size: int
+    first_stop: int
+    first_is_cut: int
+    start_before_it: int
+    """The first row at the start, before the first stop."""
+    open_start: int
+    """The first row at the start, after the last stop."""
+
+
+def _codes(starts: Array, stops: Array, is_cut: Array) -> Array:
+    """A passage that is cut was last seen in the row before its stop."""
+    codes = _CODES * (stops - starts - is_cut) + is_cut
+    return np.array(np.unique(codes, return_counts=True), np.int64)
+
+
+class _Passages(Reducer):
+    """Its totals are the codes of the closed passages above their counts, and the `_Edges`."""
+
+    def __init__(self, variable: Variable, start: float, target: float) -> None:
+        self.variable = variable
+        self.start = start
+        self.target = target
+        self.needs = Needs(reach=1 if variable.circle else 0)
+
+    def empty(self) -> Totals:
+        return {"codes": np.empty((2, 0), np.int64), "edges": np.zeros(len(_Edges._fields), int)}
+
+    def _marks(self, values: Array, size: int) -> tuple[Array, Array]:
+        """The rows at the start, and those at the target."""
+        if not self.variable.circle:
+            own = values[:size]
+            if self.start < self.target:
+                return own <= self.start, own >= self.target
+            return own >= self.start, own <= self.target
+        period = self.variable.circle.period
+        known = np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[: size + 1]
+        steps = wrap_change(np.diff(known), period)
+
+        def passes(value: float) -> Array:
+            ahead = wrap_change(value - known[:-1], period)
+            return ahead * (steps - ahead) >= 0
+
+        return passes(self.start), passes(self.target)
+
+    def of(self, piece: Block, backend: Backend) -> Totals:
+        values = self.variable.values(piece)
+        at_start, at_target = self._marks(values, piece.size)
+        is_gap = ~np.isfinite(values[: piece.size])
+        is_stop = at_target | is_gap
+        at_start &= ~is_stop
+        # Only the first of each run of starts or of stops can begin or end a passage.
+        kinds = at_start.view(np.int8) - is_stop.view(np.int8)
+        rows = np.flatnonzero(np.diff(kinds, prepend=np.int8(0)).astype(bool) & (kinds != 0))
+        stops = is_stop[rows]
+        cuts = is_gap[rows]
+        if piece.last:
+            rows = np.append(rows, piece.size)
+            stops = np.append(stops, True)
+            cuts = np.append(cuts, True)
+        turns = np.diff(stops, prepend=~stops[:1])
+        rows = rows[turns] + 1
+        stops = stops[turns]
+        cuts = cuts[turns].astype(np.int64)
+
+        ends = np.flatnonzero(stops)
+        first_start = int(rows[0]) if rows.size and not stops[0] else 0
+        open_start = int(rows[-1]) if rows.size and not stops[-1] else 0
+        first_stop, first_is_cut = (rows[ends[0]], cuts[ends[0]]) if ends.size else (0, 0)
+        edges = _Edges(piece.size, first_stop, first_is_cut, first_start, open_start)
+        closed = ends[1:]
+        return {
+            "codes": _codes(rows[closed - 1], rows[closed], cuts[closed]),
+            "edges": np.array(edges),
+        }
+
+    def merge(self, totals: Totals, later: Totals) -> Totals:
+        before = _Edges(*totals["edges"].tolist())
+        after = _Edges(*later["edges"].tolist())
+        codes = added_counts(totals["codes"], later["codes"])
+
+        def moved(row: int) -> int:
+            return row and before.size + row
+
+        begun = before.open_start or moved(after.start_before_it)
+        stop = moved(after.first_stop)
+        if before.first_stop and begun and stop:
+            joint = _codes(np.array([begun]), np.array([stop]), np.array([after.first_is_cut]))
+            codes = added_counts(codes, joint)
+        edges = _Edges(
+            size=before.size + after.size,
+            first_stop=before.first_stop or stop,
+            first_is_cut=(before if before.first_stop else after).first_is_cut,
+            start_before_it=before.start_before_it if before.first_stop else begun,
+            open_start=moved(after.open_start) if stop else begun,
+        )
+        return {"codes": codes, "edges": np.array(edges)}
+
+    def result(self, totals: Totals) -> PassageCounts:
+        # A stop before the first row closes the first passage too.
+        stop = {"codes": self.empty()["codes"], "edges": np.array(_Edges(1, 1, 1, 0, 0))}
+        codes, counts = self.merge(stop, totals)["codes"]
+        lengths, is_cut = np.divmod(codes, _CODES)
+        cut = is_cut.astype(bool)
+        return PassageCounts(
+            *self.variable.caption, lengths[~cut], counts[~cut], lengths[cut], counts[cut]
+        )
