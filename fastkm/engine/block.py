@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
@@ -29,6 +28,8 @@ class Block:
     """Tracks x rows, if the source has states."""
     counts: Array | None = None
     """The use of each exit from these rows, for each track in turn, if that was asked for."""
+    interleaved: int = 1
+    """In a slab, this many members take turns row by row, so a lag is as many times as long."""
     scratch: Scratch = field(default_factory=Scratch)
     """Its pieces share it, so a thread must be done with one before it takes the next."""
     _last_total: dict[tuple[int, ...], Array] = field(default_factory=dict)
@@ -62,12 +63,28 @@ class Block:
                 total += rows[:, column]
         return total
 
-    def pieces(self, grain: int, reach: int) -> Iterator[Block]:
-        """Blocks within one member each, that end at multiples of `grain` in it."""
-        bounds = [0, *self.rows.cuts.tolist(), len(self.rows)]
-        for number, (member_begins, member_ends) in enumerate(pairwise(bounds)):
+    def pieces(self, grain: int, reach: int, batched: bool = False) -> Iterator[Block]:
+        """Blocks within one member each, that end at multiples of `grain` in it.
+
+        If `batched`, whole members stay together as far as they fit a grain.
+        """
+        self._last_total.clear()  # the pieces will write over it
+        bounds = np.concatenate([[0], self.rows.cuts, [len(self.rows)]])
+        last_whole_end = self.size if self.last else self.size - 1
+        number = 0
+        while number + 1 < bounds.size and bounds[number] < self.size:
             at = self.at if number == 0 else 0
-            first = member_begins
+            first = int(bounds[number])
+            if batched and not at:
+                fitting = np.searchsorted(bounds, min(first + grain, last_whole_end), "right") - 1
+                if fitting > number + 1:
+                    rows = self.rows.between(first, int(bounds[fitting]))
+                    yield Block(
+                        self.member + number, 0, len(rows), True, rows, scratch=self.scratch
+                    )
+                    number = int(fitting)
+                    continue
+            member_ends = int(bounds[number + 1])
             end = min(member_ends, self.size)
             ends_here = end < self.size or self.last
             while first < end:
@@ -77,3 +94,24 @@ class Block:
                 yield Block(self.member + number, at, size, last, rows, scratch=self.scratch)
                 first += size
                 at += size
+            number += 1
+
+    @property
+    def member_lengths(self) -> Array:
+        """Of a batch of whole members."""
+        return np.diff(self.rows.cuts, prepend=0, append=self.size)
+
+    def spaced(self, columns: tuple[int, ...], gap: int) -> Block:
+        """A batch as one member, with some missing rows after each. It has only that `total`."""
+        total = self.total(columns)
+        lengths = self.member_lengths
+        values = self.scratch.array("spaced", (self.size + gap * lengths.size, 1), np.float64)
+        if np.ptp(lengths):
+            values[:, 0] = np.insert(total, np.repeat(lengths.cumsum(), gap), np.nan)
+        else:
+            by_member = values.reshape(lengths.size, -1)
+            by_member[:, :-gap] = total.reshape(lengths.size, -1)
+            by_member[:, -gap:] = np.nan
+        one = Block(self.member, 0, len(values), True, Rows(values, (0,)))
+        one._last_total[columns] = values[:, 0]
+        return one

@@ -3,11 +3,12 @@
 A worker finds the start of its piece by walking up to it from a guess, and returns its totals with
 the cursors at both ends. A piece that did not start where the one before ended is done again.
 
-Every task carries the whole job. If tasks fetched it from each other, one whose supplier had just
-died would wait out Dask's connect timeout of 30 seconds.
+The client sends the job to each worker once, and a task only names it. If workers fetched it from
+each other, one whose supplier had just died would wait out Dask's connect timeout of 30 seconds.
 """
 
 import pickle
+import secrets
 import sys
 import time
 import warnings
@@ -16,7 +17,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -26,11 +27,14 @@ from fastkm.engine.progress import Progress, through_blocks
 from fastkm.engine.reducer import Reducer
 from fastkm.engine.source import Cursor, Source, Spread
 
-SMALLEST_PIECE = 2**24
-"""Its rows take longer than the scheduler does for a task."""
+SMALLEST_PIECE = 2**30
+"""In steps of a plain chain, which take over a second. The client spends milliseconds on a piece,
+so it can then keep hundreds of workers busy."""
+_COST_OF_STATISTICS = 2
+"""Likewise, for each row."""
 _LARGEST_PIECE = 2**33
 """So that progress is saved, and little is lost with a worker."""
-_LARGEST_UNMERGED = 2**28
+_LARGEST_UNMERGED = 2**29
 """A piece that returns the totals of each of its blocks must have few."""
 _PIECES = 256
 _DEVICE_PIECE = 2**32
@@ -46,11 +50,15 @@ _SILENT_WAIT = 2.0
 _POLL = 0.2
 _FIRST_TIMEOUT = 1.0
 _SAME = "Install the same fastkm on the scheduler and on every worker."
-_unpickled = lru_cache(maxsize=1)(pickle.loads)
+_ROLL_CALL = 1.0
+"""The seconds after which the client asks again which workers there are."""
+
+_jobs: dict[str, Any] = {}
+"""On a worker: those that it has been sent, pickled until their first piece."""
 
 
 class _Job(NamedTuple):
-    """What every task carries."""
+    """What every worker is sent."""
 
     source: Source | None
     reducer: Reducer
@@ -74,13 +82,26 @@ def _row_of(start: Cursor | int) -> int:
     return start if isinstance(start, int) else start.at
 
 
+def _take_job(name: str, pickled: bytes) -> None:
+    _jobs[name] = pickled
+
+
+def _drop_job(name: str) -> None:
+    _jobs.pop(name, None)
+
+
 def _do_piece(
-    version: str, pickled: bytes, start: Cursor | int, end: int, held: Source | None
-) -> _Piece:
-    """Runs on a worker, from a known cursor or from a guess at a row."""
+    version: str, name: str, start: Cursor | int, end: int, held: Source | None
+) -> _Piece | None:
+    """Runs on a worker, from a known cursor or from a guess at a row. None if it lacks the job."""
     if _version() != version:
         raise InputError(f"A worker has fastkm {_version()}, and this is {version}. {_SAME}")
-    job = _unpickled(pickled)
+    job = _jobs.get(name)
+    if job is None:
+        time.sleep(_ROLL_CALL)  # in which it is sent, before this worker fails every waiting task
+        return None
+    if isinstance(job, bytes):
+        job = _jobs[name] = pickle.loads(job)
     source = held or job.source
     reducer = job.reducer
     begin = _row_of(start)
@@ -100,6 +121,36 @@ def _do_piece(
 
 def _has_gpu() -> bool:
     return not gpu.status().problem
+
+
+class _Delivery:
+    """Sends a job to each worker once, also to one that joins later."""
+
+    def __init__(self, client: Any, job: _Job) -> None:
+        self.name = secrets.token_hex(8)
+        self._client = client
+        self._pickled = pickle.dumps(job)
+        self._served: set[str] = set()
+        self._next_call = 0.0
+        self._threads = 0
+
+    def threads(self, anew: bool = False) -> int:
+        """Those of all workers, which then have the job."""
+        if anew or time.monotonic() >= self._next_call:
+            workers = self._client.nthreads()
+            if new := list(workers.keys() - self._served):
+                # One that dies meanwhile is no reason to stop, and other faults show in its tasks.
+                self._served |= self._client.run(
+                    _take_job, self.name, self._pickled, workers=new, on_error="ignore"
+                ).keys()
+            self._threads = sum(workers.values())
+            self._next_call = time.monotonic() + _ROLL_CALL
+        return self._threads
+
+    def close(self) -> None:
+        alive = list(self._served & self._client.nthreads().keys())
+        if alive:
+            self._client.run(_drop_job, self.name, workers=alive, on_error="ignore")
 
 
 @dataclass(frozen=True)
@@ -160,7 +211,9 @@ class Workers:
         Only counts, which are exact anyway, are made in larger ones for GPUs.
         """
         needs = reducer.needs
-        rows = min(max(source.size // _PIECES, SMALLEST_PIECE), _LARGEST_PIECE)
+        cost = source.row_cost + (_COST_OF_STATISTICS if needs.grain else 0)
+        smallest = max(int(SMALLEST_PIECE / cost), 1)
+        rows = min(max(source.size // _PIECES, smallest), _LARGEST_PIECE)
         if repays_gpus and not needs.rows:
             rows = max(rows, min(source.size // _DEVICE_PIECES, _DEVICE_PIECE))
         if needs.grain:  # whole blocks, so that the totals merge just as on one machine
@@ -168,7 +221,7 @@ class Workers:
             rows = blocks * source.block_rows
         return source.spread(needs, rows)
 
-    def _result(self, future: Any) -> _Piece:
+    def _result(self, future: Any, delivery: _Delivery) -> _Piece | None:
         timeout = _FIRST_TIMEOUT
         with self._explained():
             while True:
@@ -177,7 +230,8 @@ class Workers:
                     return future.result(timeout)
                 if future.done():  # the fetch itself is slow
                     timeout *= 2
-                self._all_threads()
+                if not delivery.threads():
+                    self._all_threads()
 
     def parts(self, source: Source, reducer: Reducer, cursor: Cursor) -> Iterator[Progress]:
         """The progress of each piece from a cursor on, in order."""
@@ -196,14 +250,14 @@ class Workers:
             threads=backends.thread_count(1 if self.threads is None else self.threads),
             repays_gpus=repays_gpus,
         )
-        pickled = pickle.dumps(job)
+        delivery = _Delivery(self.client, job)
 
         def end_of_piece(row: int) -> int:
             return min(row - row % piece_rows + piece_rows, source.size)
 
         def submit(start: Cursor | int) -> Any:
             end = end_of_piece(_row_of(start))
-            task = partial(_do_piece, _version(), pickled, start, end)
+            task = partial(_do_piece, _version(), delivery.name, start, end)
             with self._explained():
                 return source.submit(self.client, task, _row_of(start), end + reducer.needs.reach)
 
@@ -213,12 +267,17 @@ class Workers:
         try:
             while cursor.at < source.size:
                 with self._explained():
-                    ahead = _PIECES_FOR_A_THREAD * max(self._all_threads(), _FEWEST_THREADS)
+                    if not delivery.threads():
+                        self._all_threads()
+                    ahead = _PIECES_FOR_A_THREAD * max(delivery.threads(), _FEWEST_THREADS)
                 if not pending:
                     pending.append(submit(cursor))
                 pending.extend(map(submit, islice(guessed, max(0, ahead - len(pending)))))
-                piece = self._result(pending[0])
-                if piece.began != cursor:
+                piece = self._result(pending[0], delivery)
+                if piece is None:
+                    with self._explained():
+                        delivery.threads(anew=True)
+                if piece is None or piece.began != cursor:
                     pending[0] = submit(cursor)
                     continue
                 pending.popleft()
@@ -228,3 +287,4 @@ class Workers:
             with suppress(Exception):  # whatever ended the job may have ended the client too
                 if self.client.status == "running":
                     self.client.cancel(list(pending))
+                    delivery.close()

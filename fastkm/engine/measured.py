@@ -26,7 +26,7 @@ from fastkm.engine.source import Cursor, Needs, Source, Spread
 
 BLOCK_ROWS = 2**24
 """The rows in memory that every binning of a sweep sees before the next are read."""
-_PIECES_IN_A_BLOCK = 16
+_PIECES_IN_A_BLOCK = 32
 """Enough for the threads, while progress and checkpoints still come often."""
 
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 from _fastkm_kernels.backend import Backend
+from fastkm.engine import backends
+from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals, reduced
 from fastkm.engine.source import Cursor, Source
 
@@ -32,6 +35,14 @@ def through_blocks(
     source: Source, reducer: Reducer, cursor: Cursor, stop: int, backend: Backend
 ) -> Iterator[Progress]:
     """That of each block by itself, from a cursor to row `stop`."""
+    of_a_thread = backends.cpu(1)
+
+    def work(slabs: Iterator[Block]) -> Totals:
+        return reduce(reducer.merge, (reducer.of(slab, of_a_thread) for slab in slabs))
+
+    for parts, after in source.in_slabs(cursor, stop, reducer.needs, backend.threads, work):
+        cursor = after
+        yield Progress(reduce(reducer.merge, parts), after, frozenset([backend.name]))
     for block, after in source.blocks(cursor, stop, reducer.needs, backend):
         totals = reduced(reducer, block, backend)
         del block  # before the next is made

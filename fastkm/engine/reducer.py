@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,8 +20,8 @@ from fastkm.engine.source import Cursor, Needs
 
 Totals: TypeAlias = dict[str, Any]
 
-_SHORTEST_THREADED_PIECE = 2**14
-"""Shorter pieces are mostly Python, for which threads would only wait on each other."""
+_PIECES_IN_A_JOB = 2
+"""A thread merges these itself, which spares the calling thread. It decides how sums round."""
 
 
 class Saved(NamedTuple):
@@ -45,6 +45,11 @@ class Reducer(ABC):
 
     @abstractmethod
     def of(self, block: Block, backend: Backend) -> Totals: ...
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        """With a grain: those of several whole members. Short ones are faster taken together."""
+        pieces = batch.pieces(batch.size, reach=0)
+        return reduce(self.merge, (self.of(piece, backend) for piece in pieces))
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {name: array + later[name] for name, array in totals.items()}
@@ -80,10 +85,17 @@ def reduced(reducer: Reducer, block: Block, backend: Backend) -> Totals:
     needs = reducer.needs
     if not needs.grain:
         return reducer.of(block, backend)
-    members = block.rows.cuts.size + 1
-    threads = backend.threads if block.size > _SHORTEST_THREADED_PIECE * members else 1
-    pieces = block.pieces(needs.grain, needs.reach)
-    return reduce(reducer.merge, ordered_map(partial(reducer.of, backend=backend), pieces, threads))
+    pieces = list(block.pieces(needs.grain, needs.reach, batched=True))
+
+    def of_piece(piece: Block) -> Totals:
+        is_batch = piece.rows.cuts.size > 0
+        return (reducer.of_members if is_batch else reducer.of)(piece, backend)
+
+    def job(first: int) -> Totals:
+        return reduce(reducer.merge, map(of_piece, pieces[first : first + _PIECES_IN_A_JOB]))
+
+    jobs = range(0, len(pieces), _PIECES_IN_A_JOB)
+    return reduce(reducer.merge, ordered_map(job, jobs, backend.threads))
 
 
 class Together(Reducer):
@@ -101,6 +113,9 @@ class Together(Reducer):
 
     def of(self, block: Block, backend: Backend) -> Totals:
         return {key: part.of(block, backend) for key, part in self.parts.items()}
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        return {key: part.of_members(batch, backend) for key, part in self.parts.items()}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {key: part.merge(totals[key], later[key]) for key, part in self.parts.items()}

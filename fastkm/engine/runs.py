@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, Self
 
 import numpy as np
@@ -16,12 +16,12 @@ from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows
 from fastkm.base import checks, storage
 from fastkm.base.errors import warn
-from fastkm.engine import backends
+from fastkm.engine import backends, slabs
 from fastkm.engine.block import Block
 from fastkm.engine.decoded import Decoded, StateValues
 from fastkm.engine.faults import explaining_faults
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Carry, Cursor, Needs, Source, Spread, States
+from fastkm.engine.source import Carry, Cursor, Needs, SlabWork, Source, Spread, States
 from fastkm.engine.walker import Origin, Walker
 
 _MOST_ABREAST = 2**16
@@ -195,10 +195,11 @@ class Runs(Source):
         # The last move makes the first row beyond the block. Any others are not counted, and are
         # made again for the next block.
         beyond = min(max(needs.reach - 1, 0), moves_left - moves) if needs.rows else 0
-        path, counts = outputs = self._outputs(needs, 1, 1 + moves + beyond)
+        outputs = self._outputs(needs, 1, 1 + moves + beyond)
+        path = outputs.path
         start = self._at_cursor(backend, cursor)._replace(marks=marks)
         own = None if path is None else path[:, :, : 1 + moves]
-        carries = self._walk(backend, member, start, moves, Outputs(own, counts))
+        carries = self._walk(backend, member, start, moves, Outputs(own, outputs.counts))
         if path is not None and beyond:
             end = start._replace(row=start.row + moves, carries=carries)
             self._walk(backend, member, end, beyond, Outputs(path[:, :, moves:]))
@@ -244,6 +245,32 @@ class Runs(Source):
             yield block, cursor
             del block  # before the next is made
 
+    def _fill_slab(self, member: int, start: Start, slab: Array) -> None:
+        self._walk(backends.cpu(1), member, start, len(slab) - 1, Outputs(slab=slab))
+
+    def _is_in_a_team(self, carry: Sequence[Any]) -> bool:
+        return bool(self.walker.slab_width) and len(carry) > self.walker.slab_width
+
+    def in_slabs(
+        self, cursor: Cursor, stop: int, needs: Needs, threads: int, work: SlabWork
+    ) -> Iterator[tuple[list[Any], Cursor]]:
+        while self.walker.slab_width and cursor.at < stop:
+            if self._is_in_a_team(cursor.carry):
+                team = slabs.Team.at(cursor, self.steps, self.walker.slab_width)
+                start = Start(self._keys(team.first, len(team.carries)), self.skipped, team.carries)
+            else:
+                member, row = divmod(cursor.at, self.steps)
+                size = 0 if row else slabs.team_size((stop - cursor.at) // self.steps, needs)
+                if not size:
+                    return
+                start = self._at_first_row(backends.cpu(threads), member, size)
+                team = slabs.Team(member, 0, start.carries.copy())
+            block_rows = max(int(self.block_rows / self.row_cost), 1)
+            turns = slabs.Turns(self.steps, self.columns, needs, block_rows, start, self._fill_slab)
+            for parts, after in turns.taken(team, threads, work):
+                cursor = after
+                yield parts, after
+
     # Resuming
 
     def identity(self) -> Identity:
@@ -264,8 +291,19 @@ class Runs(Source):
     def identity_in_version_1(self) -> Identity:
         return self.walker.identity_in_version_1(self.labels.names, self.streams)
 
+    def _stored_team(self, at: int, carry: Sequence[Any]) -> Cursor:
+        width = self.walker.slab_width
+        carries = [
+            self.walker.stored_carry(carry[k : k + width]) for k in range(1, len(carry), width)
+        ]
+        first = checks.whole(carry[0], "its first member", 0, self.members - len(carries))
+        checks.whole((at - first * self.steps) / len(carries), "its row", 1, self.steps - 1)
+        return Cursor(at, (first, *chain.from_iterable(carries)))
+
     def stored_cursor(self, at: Any, carry: Any) -> Cursor:
         rows = checks.whole(at, "its position", 0, self.size)
+        if self._is_in_a_team(carry):
+            return self._stored_team(rows, carry)
         return Cursor(rows, self.walker.stored_carry(carry) if rows % self.steps else ())
 
     def cursor_in_version_1(self, progress: storage.Header) -> Cursor:
@@ -284,6 +322,10 @@ class Runs(Source):
         return self._cursor_at(backends.cpu(1), rows, start)
 
     # On a cluster
+
+    @property
+    def row_cost(self) -> float:
+        return self.walker.row_cost
 
     def spread(self, needs: Needs, piece_rows: int) -> Spread:
         fitting = piece_rows // self.steps

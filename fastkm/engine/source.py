@@ -25,6 +25,7 @@ from fastkm.engine.identity import Identity
 
 Carry: TypeAlias = tuple[int, ...]
 """All that a run needs to go on: its state or point, and whatever its model remembers."""
+SlabWork: TypeAlias = Callable[[Iterator[Block]], Any]
 
 
 class Cursor(NamedTuple):
@@ -48,6 +49,8 @@ class Needs(NamedTuple):
     """The length of blocks, if it matters."""
     grain: int = 0
     """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
+    slab_rows: int = 0
+    """If not 0, it takes rows in any order, as slabs of about this many from several members."""
 
 
 class States(NamedTuple):
@@ -156,6 +159,13 @@ class Source(ABC):
     ) -> Iterator[tuple[Block, Cursor]]:
         """The blocks from a cursor to row `stop`, each with the cursor after it."""
 
+    def in_slabs(
+        self, cursor: Cursor, stop: int, needs: Needs, threads: int, work: SlabWork
+    ) -> Iterator[tuple[list[Any], Cursor]]:
+        """Where that is faster than `blocks`: what threads `work` out of slabs that they make
+        themselves, with the cursor after those. It may leave the last rows, or all, to `blocks`."""
+        return iter(())
+
     # Resuming
 
     @abstractmethod
@@ -178,6 +188,11 @@ class Source(ABC):
     @abstractmethod
     def spread(self, needs: Needs, piece_rows: int) -> Spread:
         """Pieces of about this many rows."""
+
+    @property
+    def row_cost(self) -> float:
+        """About what making a row costs, in steps of a plain chain."""
+        return 1
 
     def portable(self) -> Source | None:
         """What every worker is sent."""

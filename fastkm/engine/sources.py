@@ -20,7 +20,7 @@ from fastkm.engine.block import Block
 from fastkm.engine.executor import Executor
 from fastkm.engine.measured import Measured
 from fastkm.engine.reducer import Reducer, Totals
-from fastkm.engine.source import Source
+from fastkm.engine.source import Needs, Source
 
 _JOINED_ROWS = 2**20
 """At a time, so that the copy in passing stays small."""
@@ -87,6 +87,8 @@ def joined(source: Source, gap: int) -> Array:
 
 
 class _Extremes(Reducer):
+    needs = Needs(slab_rows=2**18)
+
     def empty(self) -> Totals:
         return {"lo": np.inf, "hi": -np.inf}
 

@@ -48,6 +48,10 @@ class Walker(ABC):
     """Whether two walks that share their draws may meet, so that one run can be cut anywhere."""
     fewest_abreast = 16
     """Fewer members are faster one by one, each cut into segments."""
+    slab_width = 0
+    """If not 0, its carry is the bits of a row of so many values, and it can fill a slab."""
+    row_cost: float = 1
+    """About what a row costs, in steps of a plain chain."""
     counts_beside_rows = False
     """Whether counting exits costs next to nothing while the states are written too."""
 

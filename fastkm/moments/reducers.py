@@ -21,6 +21,11 @@ from fastkm.engine.source import Cursor, Needs, States
 from fastkm.moments import state_sums
 from fastkm.moments.unions import Grid, coarsened, groups
 
+_SLAB_ROWS_FOR_A_CELL = 64
+"""So that a slab repays clearing and merging its table."""
+_SMALLEST_SLAB = 2**18
+_LARGEST_SLAB = 2**22
+
 
 def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
     """What decides the sums. The rest of a request only says what is made of them."""
@@ -63,7 +68,11 @@ class ByBin(Reducer):
         self.grids = grids
         self.summed, self.served = zip(*groups(grids, rows, sums_in_a_cell), strict=True)
         self.plans = [plans[served[0]] for served in self.served]
-        self.needs = Needs(reach=lags[-1], sums=sums_in_a_cell * len(self.summed))
+        cells = max(math.prod(shape_of(grid)) for grid in self.summed)
+        slab_rows = int(np.clip(_SLAB_ROWS_FOR_A_CELL * cells, _SMALLEST_SLAB, _LARGEST_SLAB))
+        self.needs = Needs(
+            reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=slab_rows
+        )
 
     def _zeros(self) -> list[Sums]:
         pairs = zip(self.plans, self.summed, strict=True)
@@ -77,7 +86,11 @@ class ByBin(Reducer):
             backend = backends.cpu(backend.threads)
         tables = self._zeros()
         edges = ([axis.edges for axis in grid] for grid in self.summed)
-        backend.add_rows(block.rows, block.size, list(map(Binning, edges, self.plans, tables)))
+        plans = (
+            own._replace(lags=tuple(block.interleaved * lag for lag in own.lags))
+            for own in self.plans
+        )
+        backend.add_rows(block.rows, block.size, list(map(Binning, edges, plans, tables)))
         return _as_totals(tables)
 
     def result(self, totals: Totals) -> list[Sums]:

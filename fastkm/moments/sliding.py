@@ -71,9 +71,20 @@ class Sliding(Reducer):
     def result(self, totals: Totals) -> Iterator[Sums]:
         firsts = np.searchsorted(self.bounds, self.starts)
         stops = np.searchsorted(self.bounds, self.starts + self.window)
-        for first, stop in zip(firsts, stops, strict=True):
-            table = totals["tables"][first:stop].sum(axis=0)
-            yield Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())
+        tables = totals["tables"]
+        # A window is the stretches before a pivot plus those from it on. Both are running sums, so
+        # its length costs nothing. No sum is ever subtracted, which would lose digits.
+        pivot = 0
+        for first, stop in zip(firsts.tolist(), stops.tolist(), strict=True):
+            if first >= pivot:
+                pivot = added = stop
+                tails = np.cumsum(tables[first:pivot][::-1], axis=0)
+                head = np.zeros(self.shape)
+            for table in tables[added:stop]:
+                head += table
+            added = stop
+            window = tails[pivot - 1 - first] + head
+            yield Sums(window[..., 0].astype(np.int64), window[..., 1:].copy())
 
     def identity(self) -> Identity:
         own = {"kind of job": "windows", "window": [self.window, self.stride]}

@@ -15,7 +15,7 @@ from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import AsUnitVector, Signal, Statistic, Variable
+from fastkm.stats.statistic import AsUnitVector, EndsLikeGaps, Signal, Statistic, Variable
 
 _MOST_DIRECT = 64
 """With more lags, a Fourier transform is faster than a sum for each."""
@@ -134,7 +134,7 @@ def _about(totals: Totals, centre: float) -> Array:
     return np.array([pairs, ends + 2 * shift * pairs, products + shift * (ends + shift * pairs)])
 
 
-class _Products(Reducer):
+class _Products(EndsLikeGaps):
     """At each lag: the pairs, the sum of both their ends, and the sum of their products.
 
     All are measured from a `centre` near the values, so that a large mean costs no digits. The

@@ -20,7 +20,7 @@ from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Variable
+from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
 
 _BINS = 2**14 - 1  # odd, so that no change at all lies in the middle of a bin
 _ASYMMETRY = 1e-9  # of their range: what rounding may leave of symmetric edges
@@ -164,7 +164,7 @@ class Ramps(Statistic):
         return _Counts(variable, Axis(bins, -largest, largest), int(self.lag), holds_all=True)
 
 
-class _Counts(Reducer):
+class _Counts(EndsLikeGaps):
     """Of the changes over a lag, or with a lag of 0 of the values themselves."""
 
     def __init__(self, variable: Variable, axis: Axis, lag: int, holds_all: bool) -> None:

@@ -15,7 +15,7 @@ from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Variable
+from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
 
 _CODES = 2
 """A passage's code is this times its steps, plus 1 if it was cut."""
@@ -152,7 +152,7 @@ def _codes(starts: Array, stops: Array, is_cut: Array) -> Array:
     return np.array(np.unique(codes, return_counts=True), np.int64)
 
 
-class _Passages(Reducer):
+class _Passages(EndsLikeGaps):
     """Its totals are the codes of the closed passages above their counts, and the `_Edges`."""
 
     def __init__(self, variable: Variable, start: float, target: float) -> None:

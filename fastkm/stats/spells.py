@@ -14,7 +14,7 @@ from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Variable
+from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
 
 # A spell's code is `_CODES` times its length, plus one of these for each side that is hidden.
 _END_HIDDEN = 1
@@ -155,7 +155,7 @@ def _code(length: Any, start_hidden: Any, end_hidden: Any) -> Any:
 
 
 @dataclass
-class _Spells(Reducer):
+class _Spells(EndsLikeGaps):
     """Its totals are the codes of the closed spells above their counts, the `_Edges`, and the
     number of known steps."""
 

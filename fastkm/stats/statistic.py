@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
@@ -81,6 +82,18 @@ class Signal:
         hi = sum(axis.hi for axis in axes)
         margin = _SUM_ROUNDING * max(abs(lo), abs(hi)) if len(axes) > 1 else 0
         return lo - margin, hi + margin
+
+
+class EndsLikeGaps(Reducer):
+    """A statistic to which the end of a member is the same as a long gap."""
+
+    variable: Variable
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        gap = max(self.needs.reach, 1)
+        if gap * batch.rows.cuts.size > batch.size:  # it would be mostly gaps
+            return super().of_members(batch, backend)
+        return self.of(batch.spaced(self.variable.columns, gap), backend)
 
 
 class AsUnitVector(Together):

@@ -26,8 +26,8 @@ from fastkm.stats.statistic import (
     wraps,
 )
 
-GRAIN = 2**18
-"""The rows of a piece: 2 MB, which stay in cache from one statistic to the next. Pieces have fixed
+GRAIN = 2**19
+"""The rows of a piece: 4 MB, which stay in cache from one statistic to the next. Pieces have fixed
 places, so that their rounding always repeats."""
 
 

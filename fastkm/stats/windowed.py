@@ -1,6 +1,7 @@
 """What the statistics share that have one number for each window of time."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,19 @@ class Windowed(Reducer):
         table = np.column_stack([first_rows[:-1], np.diff(first_rows), np.diff(bounds), sums])
         # A period of the calendar may have begun before its member did.
         return {"rows": [table], "goes on": bool(max(first_rows[0], 0) < piece.at)}
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        """Members of one length and one clock have their windows in the same places."""
+        lengths = batch.member_lengths
+        if np.ptp(lengths) or (self.clock and len(self.clock.begins) > 1):
+            return super().of_members(batch, backend)
+        length = int(lengths[0])
+        first_rows = self._first_rows(replace(batch, size=length))
+        within = np.clip(first_rows, 0, length)
+        bounds = np.append(within[:-1] + length * np.arange(lengths.size)[:, None], batch.size)
+        of_one = np.column_stack([first_rows[:-1], np.diff(first_rows), np.diff(within)])
+        sums = self.summed(self.variable.values(batch), bounds)
+        return {"rows": [np.hstack([np.tile(of_one, (lengths.size, 1)), sums])], "goes on": False}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         before = list(totals["rows"])

@@ -83,7 +83,7 @@ def _mend(store: Any) -> None:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, and cache the result where that can be done safely."""
     with suppress(RuntimeError, AttributeError):  # nowhere to write; a name that cannot be set
-        cached = njit(nogil=True, error_model="numpy", cache=True)(function)
+        cached = njit(nogil=True, error_model="numpy", cache=True, no_cfunc_wrapper=True)(function)
         if not moved_names(cached):
             _mend(cached._cache)
             return cached

@@ -164,6 +164,9 @@ class Outputs(NamedTuple):
     A Langevin equation has one track, and a last axis for the float64 coordinates of a point."""
     counts: Array | None = None
     """The use of each exit is added here (int64), for each track in turn."""
+    slab: Array | None = None
+    """For a Langevin equation, in place of a path: (1 + steps) x runs x coordinates. The runs must
+    fit the lanes of one call."""
 
 
 class FunctionError(Exception):

@@ -66,6 +66,9 @@ class Rule(NamedTuple):
     """Per exit: its threshold times 2**16, plus its target."""
     gusts: Array
     """Per exit: what it adds to the gust sum."""
+    outcomes: Array
+    """Per exit, for one load: from the top, 16 bits of its gust, 16 of its target's level, and its
+    record."""
     guide: Array
     """Per state and cell of the draw, the first exit that it can take."""
     guide_bits: int
@@ -211,3 +214,10 @@ def exit_tables(indptr: Array, targets: Array, thresholds: Array) -> tuple[Array
     bits = _FINE_GUIDE_BITS if states <= _MOST_FINELY_GUIDED else _COARSE_GUIDE_BITS
     records = (thresholds.astype(np.int32) << TARGET_BITS) | targets.astype(np.int32)
     return records, _guide(indptr, thresholds, bits), bits
+
+
+def outcomes_of(records: Array, gusts: Array, levels: Array) -> Array:
+    gust_and_level = (gusts.astype(np.int64) << 16) | (
+        levels[records & TARGET_MASK].astype(np.int64) & 0xFFFF
+    )
+    return (gust_and_level << 32) | records.view(np.uint32)

@@ -18,6 +18,10 @@ SHIFT_BITS = 6
 SHIFT_MASK = 2**SHIFT_BITS - 1
 LENGTH_BITS = 5
 """The low bits of a leap, which hold a number of exits less one."""
+LINE = 16
+"""The 32-bit numbers in a cache line."""
+_MOST_LINED_STATES = 2**22
+"""Their numbers leave ten bits of a limit, so that few draws tie with one."""
 _MOST_GUIDE_CELLS = 2 ** (32 - SHIFT_BITS)
 """A guide's offset shares 32 bits with its shift."""
 _TINY_GUIDE_CELLS = 2**13
@@ -46,6 +50,10 @@ class Tables(NamedTuple):
     leaps: Array
     """With those, per exit: the top half of the limit, then the target's first exit, and last the
     number of its exits less one."""
+    lines: Array
+    """In place of leaps, if no state has more exits than fit a cache line: such a line for each
+    state. Per exit, it has the top of the limit above the target."""
+    target_bits: int
 
 
 @kernel
@@ -72,6 +80,10 @@ def _fill(
             top = limits[entry] >> (np.uint64(64) - half)
             target = targets[entry]
             records[entry] = (top << half) | np.uint64(target)
+            if tables.lines.size:
+                bits = np.uint64(tables.target_bits)
+                in_line = limits[entry] >> (np.uint64(32) + bits) << bits | np.uint64(target)
+                tables.lines[LINE * state + entry - first] = in_line
             if tables.leaps.size:
                 onward = indptr[target]
                 length = indptr[target + 1] - onward
@@ -97,6 +109,13 @@ def _guide_bits(exits_by_state: Array, exits: int) -> Array:
     return bits
 
 
+def _empty_lines(count: int) -> Array:
+    """Each begins on a cache line, and no draw passes a place that has no exit."""
+    room = np.full(LINE * (count + 1), np.iinfo(np.uint32).max, np.uint32)
+    skipped = -room.ctypes.data // room.itemsize % LINE
+    return room[skipped : skipped + LINE * count]
+
+
 def _unfilled(chain: Transitions) -> Tables:
     """Small chains get narrow tables, to stay in cache."""
     exits = chain.targets.size
@@ -109,13 +128,16 @@ def _unfilled(chain: Transitions) -> Tables:
     scanned = (
         _MOST_GUIDED_EXITS < exits < _MOST_SCANNED_EXITS and exits_by_state.max() <= 2**LENGTH_BITS
     )
+    lined = scanned and exits_by_state.max() <= LINE and chain.states <= _MOST_LINED_STATES
     return Tables(
         guide_places=((offsets << SHIFT_BITS) + shifts).astype(np.uint32),
         guide=np.empty(cells.sum(), np.uint16 if narrow else np.uint32),
         records=np.empty(exits, np.uint32 if narrow else np.uint64),
         limits=np.empty(exits, np.uint64),
         first_exits=chain.indptr.astype(np.uint32) if scanned else np.empty(0, np.uint32),
-        leaps=np.empty(exits if scanned else 0, np.uint64),
+        leaps=np.empty(exits if scanned and not lined else 0, np.uint64),
+        lines=_empty_lines(chain.states if lined else 0),
+        target_bits=(chain.states - 1).bit_length(),
     )
 
 

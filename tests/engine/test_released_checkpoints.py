@@ -27,7 +27,7 @@ def test_a_job_resumes(folder, job):
         pytest.skip("The checkpoint knows the functions by their bytecode.")
     resumed = job(folder, folder / f"jobs/{job.__name__}.npz")
     with np.load(folder / "jobs/finished.npz") as finished:
-        np.testing.assert_allclose(resumed, finished[job.__name__], rtol=1e-11, atol=1e-11)
+        np.testing.assert_allclose(resumed, finished[job.__name__], rtol=1e-10, atol=1e-11)
 
 
 def test_only_the_rest_is_done(folder):

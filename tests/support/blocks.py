@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -60,6 +61,13 @@ class _LoggedRuns(Runs):
 
     def blocks(self, *arguments):
         return self.log.served(super().blocks(*arguments))
+
+    def in_slabs(self, cursor, *arguments):
+        for parts, after in super().in_slabs(cursor, *arguments):
+            turn = SimpleNamespace(size=after.at - cursor.at)
+            list(self.log.served([(turn, after)]))
+            cursor = after
+            yield parts, after
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -40,6 +40,8 @@ class LangevinWalker(Walker):
     def __post_init__(self) -> None:
         self.width = self.functions.form.width
         self.block_rows = _BLOCK_VALUES // self.width
+        self.slab_width = self.width
+        self.row_cost = self.width * self.substeps
 
     @property
     def kernel_model(self) -> Dynamics:

@@ -92,6 +92,7 @@ class Track:
             levels=self.levels.astype(np.int16),
             records=records,
             gusts=self.gusts.astype(np.int16),
+            outcomes=steering.outcomes_of(records, self.gusts, self.levels),
             guide=guide,
             guide_bits=bits,
             rates=tuple(rates),

@@ -30,6 +30,7 @@ _LONGEST_BLOCK = 2**24
 _SHORTEST_BLOCK = 2**20
 _FOLLOWERS_IN_A_BLOCK = 3
 """A block is halved for the first follower, and again as often as this number doubles."""
+_STEP_COST = 2
 _INT32 = np.iinfo(np.int32)
 
 
@@ -51,6 +52,7 @@ class SteeredWalker(StateWalker):
         shown = driver.values[:, :0] if followers else driver.values
         self.tables = [*(track.values for track in followers), shown]
         self.block_rows = _block_rows(len(followers))
+        self.row_cost = _STEP_COST * len(self.tracks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SteeredWalker, (self.driver, self.followers, self.dt, self.climate)

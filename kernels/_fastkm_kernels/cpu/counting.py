@@ -197,12 +197,15 @@ def count_pairs(
     return one, two
 
 
-@kernel
 def listed_moves(columns: Array, table: Array) -> Array:
     """What `_count_moves` counted, as rising codes start * (spare + 1) + end above their counts."""
-    moves = np.flatnonzero(columns[:-1])
-    spare = columns.size // 2 - 1
     out = np.empty((2, np.count_nonzero(table)), np.int64)
+    return out[:, : _list_moves(columns, table, np.flatnonzero(columns[:-1]), out)]
+
+
+@kernel
+def _list_moves(columns: Array, table: Array, moves: Array, out: Array) -> int:
+    spare = columns.size // 2 - 1
     found = 0
     for start in range(spare + 1):
         for move in moves:
@@ -212,4 +215,4 @@ def listed_moves(columns: Array, table: Array) -> Array:
                 out[0, found] = start * (spare + 1) + end
                 out[1, found] = count
                 found += 1
-    return out[:, :found]
+    return found

@@ -12,7 +12,7 @@ import numpy as np
 
 from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inputs
 from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
-from _fastkm_kernels.cpu.steered_steps import PHASE_A, PLACE
+from _fastkm_kernels.cpu.steered_stages import PHASE_A, PLACE
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Outputs, Phases
 from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
@@ -58,7 +58,7 @@ def inputs_of(driver: Walk, scores: Array, carries: Array, paths: Array, threads
 def _shifts(inputs: Array, weights: Array, threads: int) -> Array:
     shifts = np.empty(inputs.shape[1], np.int32)
     size = max(-(-shifts.size // threads), _FEWEST_SHIFTS_FOR_A_THREAD)
-    weigh = partial(weighted_inputs, inputs, weights.astype(np.int32), shifts, size=size)
+    weigh = partial(weighted_inputs, inputs, tuple(weights.astype(np.int32)), shifts, size=size)
     list(ordered_map(weigh, range(0, shifts.size, size), threads))
     return shifts
 
@@ -85,6 +85,16 @@ def driven(
         clocks[PHASE_A] = clocks[PLACE]
     to = Destination(out, exits)
     return walk.move(Steering.by_step(shifts), carries, clocks, steps, to, threads)
+
+
+def _count(path: Array, counts: Array, threads: int) -> None:
+    def counted(part: Array) -> Array:
+        own = np.zeros_like(counts)
+        count_exits(part, own)
+        return own
+
+    parts = np.array_split(path, min(threads, path.size // _FEWEST_SHIFTS_FOR_A_THREAD + 1))
+    counts += sum(ordered_map(counted, parts, threads))
 
 
 @dataclass
@@ -137,7 +147,7 @@ class _Batch:
         if self.counts is None:
             self._keep_states(track, path)
         else:
-            count_exits(path, self.counts[track])
+            _count(path, self.counts[track], threads)
             self._keep_exits(track, path)
         return ends
 
@@ -149,7 +159,7 @@ class _Batch:
             coupling, self.start, self.steps, path, stride=self.steps, exits=True, threads=threads
         )
         if self.counts is not None:
-            count_exits(path, self.counts[_DRIVER])
+            _count(path, self.counts[_DRIVER], threads)
         followers = len(coupling.weights)
         if not followers:
             self._keep_exits(_DRIVER, path)

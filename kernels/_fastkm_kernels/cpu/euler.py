@@ -131,10 +131,16 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
                     step(x, z, at, lanes, times, done, dt, root, p)
                     at = at + draws_in_a_step
                     done = done + 1
+                if not places.size:
+                    first = uint64(begin + row) * draws_in_a_step
+                    for i in range(lanes):
+                        for k in range(width):
+                            out[first + i * uint64(width) + uint64(k)] = x[uint64(k * LANES) + i]
+                    continue
                 for k in range(width if out.size else 0):
                     for i in range(uint64(k * LANES), uint64(k * LANES) + lanes):
                         kept[row, i] = x[i]
-            for i in range(lanes if out.size else uint64(0)):
+            for i in range(uint64(places.size if out.size else 0)):
                 place = uint64((places[i] + begin) * width)
                 for u in range(uint64(count)):
                     for k in range(width):
@@ -182,6 +188,8 @@ class Stepper:
     @cached_property
     def beside(self) -> Callable[..., None]:
         """Move `LANES` paths at most, and write each to `out` from its place on, if it has rows.
+
+        Without places, the paths are interleaved in `out`, row by row.
 
         `x` is variables x `LANES`, laid flat, so that a vector holds one variable of several paths.
         A vector cannot stop for one lane, so a path that goes wrong becomes NaN, and stays so.

@@ -220,14 +220,15 @@ def add_transitions(
 
 
 @kernel
-def merge(table: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
-    """Add a block's table to the running sums. A block's counts are exact as doubles."""
-    for lag in range(totals.shape[0]):
-        for cell in range(begin, min(end, totals.shape[1])):
-            if table[lag, cell, 0] != 0:
-                counts[lag, cell] += np.int64(table[lag, cell, 0])
-                for m in range(totals.shape[2]):
-                    totals[lag, cell, m] += table[lag, cell, m + 1]
+def merge(tables: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
+    """Add some blocks' tables to the running sums. A block's counts are exact as doubles."""
+    for block in range(len(tables)):
+        for lag in range(totals.shape[0]):
+            for cell in range(uint64(begin), uint64(min(end, totals.shape[1]))):
+                if tables[block, lag, cell, 0] != 0:
+                    counts[lag, cell] += np.int64(tables[block, lag, cell, 0])
+                    for m in range(uint64(totals.shape[2])):
+                        totals[lag, cell, m] += tables[block, lag, cell, m + uint64(1)]
 
 
 @kernel
@@ -235,10 +236,9 @@ def add_up(table: Array, targets: Array, bins: int) -> Array:
     """Add the middle axis of a table into `bins` bins, leaving out what has the target -1."""
     out = np.zeros((table.shape[0], bins, table.shape[2]))
     for outer in range(table.shape[0]):
-        for fine in range(table.shape[1]):
+        for fine in range(uint64(table.shape[1])):
             if targets[fine] >= 0:
-                source = table[outer, fine]
-                target = out[outer, targets[fine]]
-                for i in range(uint64(source.size)):
-                    target[i] += source[i]
+                coarse = uint64(targets[fine])
+                for i in range(uint64(table.shape[2])):
+                    out[outer, coarse, i] += table[outer, fine, i]
     return out

@@ -19,6 +19,8 @@ _CACHED_DRAWS = 2**15
 """The draws of one path that are made at a time, so that they are still in cache when used."""
 _DRAWS_AT_ONCE = 2**22
 """In one call of a kernel, so that Ctrl-C gets through."""
+_INTERLEAVED = np.empty(0, np.int64)
+"""In place of the paths' places in the output."""
 _VECTOR = 8
 """The doubles in the widest vector. Groups of paths are multiples of it."""
 
@@ -139,6 +141,31 @@ def _in_segments(
         point[:] = lanes.points[-1]
         done = head + marks.spacing * segments
     _alone(model, 0, key, start.row + done, point, steps - done, out[1 + done :])
+
+
+def fill_slab(model: Dynamics, start: Start, slab: Array) -> Array:
+    """Move some paths on from the first row of a slab through the others. Return their carries."""
+    count, width = slab.shape[1:]
+    rows = np.full(count, start.row)
+    by_variable = np.zeros((width, euler.LANES))
+    by_variable[:, :count] = slab[0].T
+    with euler.explained():
+        model.stepper.beside(
+            by_variable.reshape(-1),
+            _clocks(model, start.keys, rows),
+            rows,
+            len(slab) - 1,
+            model.dt / model.substeps,
+            model.substeps,
+            normal_tables(),
+            slab[1:].reshape(-1),
+            _INTERLEAVED,
+            model.values,
+        )
+    if not np.isfinite(slab[-1]).all():  # moved again alone, a path raises with the cause
+        run = int(np.argmin(np.isfinite(slab[-1]).all(axis=1)))
+        _alone(model, run, start.keys[run], start.row, slab[0, run].copy(), len(slab) - 1, None)
+    return slab[-1].view(np.int64)
 
 
 def move(model: Dynamics, start: Start, steps: int, path: Array | None, threads: int) -> Array:

@@ -1,8 +1,12 @@
 """Kernels of the streamed statistics. Each sees one variable, in which NaN and inf are gaps."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 from numpy import uint64
 
+from _fastkm_kernels.cpu.simd import Memory, Vector, on_vectors, transposed
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
@@ -11,81 +15,156 @@ OUTSIDE = 0
 GAP = 1
 INSIDE = 2
 
-# A single sum waits for itself at every value, so several go side by side, which vectorises. How
-# many decides how they round.
-_SUMS_ABREAST = 16
+# A single sum waits for itself at every value, so several go side by side, in the lanes of a
+# vector. How many decides how they round.
+_LANES = 8
 _PRODUCTS_ABREAST = 512
-_SHORTEST_ABREAST = 128
-"""A shorter segment does not repay clearing its sums and adding them up."""
+_WORD = 64
+"""The values that are looked at in one go: for spells, a bit for each."""
+
+# What is known of the shortfall over some rows. The worst stretch is the largest rise of the
+# running total from an earlier low.
+_KNOWN, _TOTAL, _HIGHEST, _LOWEST, _WORST = range(5)
+
+
+def _is_known(x: Vector) -> Vector:
+    return x - x <= 0  # for NaN and inf that is NaN
+
+
+@on_vectors
+def _inside_bits(x: Memory, at: Vector, above: Vector, below: Vector) -> Vector:
+    values = x[at, _WORD]
+    return ((values > above) & (values < below)).as_bits()
+
+
+@on_vectors
+def _known_bits(x: Memory, at: Vector) -> Vector:
+    return _is_known(x[at, _WORD]).as_bits()
+
+
+@on_vectors
+def _lowest_bit(bits: Vector) -> Vector:
+    """Its place, which is the number of zeros below it."""
+    return (bits ^ (bits - 1)).ones() - 1
 
 
 @kernel
+def _find_stretches(x: Array, above: float, below: float, begins: Array, kinds: Array) -> int:
+    found = 0
+    last_word = np.empty(_WORD)
+    was_inside = 0
+    was_known = 0
+    for at in range(0, x.size, _WORD):
+        values = x
+        place = at
+        if at + _WORD > x.size:  # the last value is repeated, which begins no stretch
+            for k in range(_WORD):
+                last_word[k] = x[min(at + k, x.size - 1)]
+            values = last_word
+            place = 0
+        inside = _inside_bits(values, place, above, below)
+        known = _known_bits(values, place)
+        changes = inside ^ (inside << 1 | was_inside)
+        changes |= known ^ (known << 1 | was_known)
+        changes |= at == 0
+        was_inside = inside >> (_WORD - 1) & 1
+        was_known = known >> (_WORD - 1) & 1
+        while changes:
+            bit = _lowest_bit(changes)
+            changes &= changes - 1
+            begins[found] = at + bit
+            kinds[found] = INSIDE * (inside >> bit & 1) + GAP * (~known >> bit & 1)
+            found += 1
+    return found
+
+
 def stretches(x: Array, above: float, below: float) -> tuple[Array, Array]:
     """The length and kind of each stretch that is inside the limits, outside them, or a gap."""
-    kinds = np.empty(x.size, np.uint8)
-    for i in range(uint64(x.size)):
-        kind = INSIDE if (x[i] > above) & (x[i] < below) else OUTSIDE
-        kinds[i] = kind if abs(x[i]) < np.inf else GAP
     begins = np.empty(x.size + 1, np.int32)
-    found = uint64(1)
-    begins[0] = 0
-    for i in range(uint64(1), uint64(x.size)):  # no branch, as changes come at random
-        begins[found] = i
-        found += uint64(kinds[i] != kinds[i - uint64(1)])
+    kinds = np.empty(x.size, np.uint8)
+    found = _find_stretches(x, above, below, begins, kinds)
     begins[found] = x.size
-    return np.diff(begins[: np.int64(found) + 1]), kinds[begins[:found]]
+    return begins[1 : found + 1] - begins[:found], kinds[:found]
+
+
+@on_vectors
+def _add_word(x: Memory, at: Vector, sums: Memory) -> Vector:
+    """Add its known values to the lanes of `sums`, and return how many they are."""
+    parts = [x[at + first, _LANES] for first in range(0, _WORD, _LANES)]
+    known = [_is_known(part).where(part, 0) for part in parts]
+    sums[0] = sums[0, _LANES] + reduce(add, known)
+    return _is_known(x[at, _WORD]).as_bits().ones()
 
 
 @kernel
 def segment_sums(x: Array, bounds: Array) -> Array:
     """The number of known values between each two bounds, and their sum."""
-    out = np.zeros((bounds.size - 1, 2))
-    sums = np.empty(_SUMS_ABREAST)
-    counts = np.empty(_SUMS_ABREAST)
+    out = np.empty((bounds.size - 1, 2))
+    sums = np.zeros(_LANES)
     for number in range(len(out)):
-        part = x[bounds[number] : bounds[number + 1]]
+        begin = bounds[number]
+        end = bounds[number + 1]
+        rest = end - (end - begin) % _WORD
         total = 0.0
-        known = 0.0
-        whole = part.size - part.size % _SUMS_ABREAST if part.size >= _SHORTEST_ABREAST else 0
-        if whole:
-            sums[:] = 0.0
-            counts[:] = 0.0
-            for begin in range(uint64(0), uint64(whole), uint64(_SUMS_ABREAST)):
-                for i in range(uint64(sums.size)):
-                    value = part[begin + i]
-                    sums[i] += value if abs(value) < np.inf else 0.0
-                    counts[i] += 1.0 if abs(value) < np.inf else 0.0
-            total = sums.sum()
-            known = counts.sum()
-        for value in part[whole:]:
-            total += value if abs(value) < np.inf else 0.0
-            known += abs(value) < np.inf  # without a branch
+        known = 0
+        for at in range(begin, rest, _WORD):
+            known += _add_word(x, at, sums)
+        for lane in range(_LANES if rest > begin else 0):
+            total += sums[lane]
+            sums[lane] = 0.0
+        for i in range(uint64(rest), uint64(end)):
+            total += x[i] if abs(x[i]) < np.inf else 0.0
+            known += abs(x[i]) < np.inf  # without a branch
         out[number, 0] = known
         out[number, 1] = total
     return out
+
+
+@on_vectors
+def _draw_on_strands(
+    x: Memory, at: Vector, length: Vector, demand: Vector, strands: Memory
+) -> None:
+    """The next few rows of each of some strands, which lie `length` apart, one to a lane."""
+    known, total, highest, lowest, worst = (strands[k * _LANES, _LANES] for k in range(_WORST + 1))
+    for values in transposed([x[at + length * lane, _LANES] for lane in range(_LANES)]):
+        is_known = _is_known(values)
+        known = is_known.where(known + 1, known)
+        total = total + is_known.where(demand - values, 0)
+        highest = highest.at_least(total)
+        lowest = lowest.at_most(total)
+        worst = worst.at_least(total - lowest)
+    for k, vector in enumerate((known, total, highest, lowest, worst)):
+        strands[k * _LANES] = vector
 
 
 @kernel
 def shortfalls(x: Array, bounds: Array, demand: float) -> Array:
     """Between each two bounds: the known values, and the sum of demand - x over all rows, over
     the worst first ones, over the worst last ones, and over the worst stretch."""
-    out = np.zeros((bounds.size - 1, 5))
+    out = np.empty((bounds.size - 1, _WORST + 1))
     for number in range(len(out)):
-        # The worst stretch is the largest rise of the running total from an earlier low.
-        gaps = 0
-        total = 0.0
-        highest = 0.0
-        lowest = 0.0
-        worst = 0.0
-        for i in range(uint64(bounds[number]), uint64(bounds[number + 1])):
+        begin = bounds[number]
+        length = (bounds[number + 1] - begin) // _WORD * _LANES
+        known = total = highest = lowest = worst = 0.0
+        if length:
+            strands = np.zeros((_WORST + 1, _LANES))
+            for at in range(begin, begin + length, _LANES):
+                _draw_on_strands(x, at, length, demand, strands)
+            for lane in range(_LANES):
+                top = total + strands[_HIGHEST, lane]
+                worst = max(worst, strands[_WORST, lane], top - lowest)
+                highest = max(highest, top)
+                lowest = min(lowest, total + strands[_LOWEST, lane])
+                total += strands[_TOTAL, lane]
+                known += strands[_KNOWN, lane]
+        for i in range(uint64(begin + _LANES * length), uint64(bounds[number + 1])):
             if abs(x[i]) < np.inf:
+                known += 1
                 total += demand - x[i]
-                highest = total if total > highest else highest
-                lowest = total if total < lowest else lowest
-                worst = total - lowest if total - lowest > worst else worst
-            else:
-                gaps += 1
-        out[number, 0] = bounds[number + 1] - bounds[number] - gaps
+                highest = max(highest, total)
+                lowest = min(lowest, total)
+                worst = max(worst, total - lowest)
+        out[number, 0] = known
         out[number, 1] = total
         out[number, 2] = highest
         out[number, 3] = total - lowest

@@ -1,7 +1,7 @@
 """One steered track: its runs side by side, or one run cut into segments and repaired exactly.
 
-A segment starts from a guess and leaves marks of its carry. It is then walked again from the true
-end of the one before, until it meets its own marks. All segments are repaired at once.
+A segment starts from a guess, and leaves marks of its carry at ever wider distances. It is then
+walked again from the end of the one before, until it meets its own marks.
 """
 
 from dataclasses import dataclass
@@ -13,18 +13,17 @@ import numpy as np
 
 from _fastkm_kernels.cpu.cache_lines import in_odd_lines
 from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, LEVEL_BEFORE, driver_inputs, leaky_sums
-from _fastkm_kernels.cpu.steered_steps import (
+from _fastkm_kernels.cpu.steered_stages import (
     CLOCKS,
     COUNTER,
     GAMMA,
+    GROUP,
     LANES,
-    MARK,
     PHASES,
     PLACE,
     YEARLY_COUNTER,
-    advance,
-    settle,
 )
+from _fastkm_kernels.cpu.steered_steps import advance
 from _fastkm_kernels.draws import counters
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Phases
@@ -44,7 +43,11 @@ _SEGMENT_MERGES = 3
 """The merge times in the shortest segment. Each is walked again for about one."""
 _FORGETTING_WINDOWS = 20
 """Over this many serial windows the merge time falls by e, so that segments get tried again."""
-_FEWEST_LANES_FOR_A_THREAD = 4
+_FIRST_MARK = 512
+_MARK_GROWTH = 1.4
+"""A repair goes on for a fifth too long on average, and marks are few."""
+_SEGMENT_FOR_ALL_LANES = 30
+"""In merge times. Shorter segments lose more to repairs than further lanes gain."""
 _MOVES_AT_ONCE = 2**22
 """In one job of a thread, so that Ctrl-C gets through."""
 _NO_MARK = -1
@@ -85,6 +88,14 @@ def _later(clock: Array, steering: Steering, steps: Array) -> Array:
     return clock + in_a_step * steps.astype(np.uint64)
 
 
+def _marked_rows(length: int) -> list[int]:
+    """From 0 to the end of a segment, in whole tiles."""
+    rows = [0, _FIRST_MARK]
+    while rows[-1] < length:
+        rows.append(int(rows[-1] * _MARK_GROWTH) // GROUP * GROUP)
+    return [*(row for row in rows if row < length), length]
+
+
 @dataclass
 class Walk:
     """A rule, and the steps that its walks have been seen to need to merge."""
@@ -117,7 +128,7 @@ class Walk:
     ) -> Array:
         """Several runs, in groups that fit the lanes."""
         runs = carries.shape[1]
-        lanes = min(LANES, -(-runs // threads))
+        lanes = min(LANES, -(-runs // (threads * GROUP)) * GROUP)
         groups = [slice(first, first + lanes) for first in range(0, runs, lanes)]
         own_carries = [carries[:, group].astype(np.int32, order="C") for group in groups]
         own_clocks = [clocks[:, group].copy() for group in groups]
@@ -151,7 +162,9 @@ class Walk:
             window = min(steps - done, WINDOW)
             now = _later(clock, steering, np.array([done]))
             merging = int(window / (_SEGMENT_MERGES * self.merge))
-            segments = min(merging, window // MARK, LANES * threads)
+            repaying = int(window / (_SEGMENT_FOR_ALL_LANES * self.merge * threads))
+            lanes = min(max(repaying // GROUP, 2) * GROUP, LANES)
+            segments = min(merging, window // _FIRST_MARK, lanes * threads)
             if segments > 1:
                 length = in_odd_lines(window // segments)
                 clocks = _later(now, steering, np.arange(segments) * length)
@@ -176,23 +189,39 @@ class Walk:
         """A segment for each column of `clocks`. The run's carry is every segment's first guess."""
         segments = clocks.shape[1]
         starts = np.repeat(carry, segments, axis=1)
-        marks = np.full((segments, -(-length // MARK), len(carry)), _NO_MARK, np.int32)
+        rows = _marked_rows(length)
+        marks = np.full((len(rows) - 1, len(carry), segments), _NO_MARK, np.int32)
 
-        def walk(own: Array) -> int:
-            return settle(self.rule, steering, starts, clocks, own, length, marks, to.out, to.exits)
+        def walk(lanes: Array) -> int:
+            """Each until it meets the walk that left its marks. Return the moves made."""
+            carries = np.ascontiguousarray(starts[:, lanes])
+            own_clocks = np.ascontiguousarray(clocks[:, lanes])
+            moves = 0
+            for mark, (begin, end) in zip(marks, pairwise(rows), strict=True):
+                advance(self.rule, steering, carries, own_clocks, end - begin, to.out, to.exits)
+                moves += (end - begin) * lanes.size
+                apart = (mark[:, lanes] != carries).any(axis=0)
+                mark[:, lanes] = carries
+                if not apart.all():
+                    lanes = lanes[apart]
+                    carries = np.ascontiguousarray(carries[:, apart])
+                    own_clocks = np.ascontiguousarray(own_clocks[:, apart])
+                if not lanes.size:
+                    break
+            return moves
 
         unsettled = np.arange(segments)
         moves = 0
         while unsettled.size:
-            jobs = max(min(threads, unsettled.size // _FEWEST_LANES_FOR_A_THREAD), 1)
+            jobs = min(threads, -(-unsettled.size // GROUP))
             moves += sum(ordered_map(walk, np.array_split(unsettled, jobs), threads))
             # A segment is settled once it started where the one before it ends.
-            ends = marks[:-1, -1].T
+            ends = marks[-1, :, :-1]
             unsettled = np.flatnonzero((ends != starts[:, 1:]).any(axis=0)) + 1
             starts[:, 1:] = ends
         repaired_at_a_join = (moves - segments * length) / (segments - 1)
-        self.merge = (self.merge + max(repaired_at_a_join, MARK)) / 2
-        return marks[-1, -1][:, None].copy()
+        self.merge = (self.merge + max(repaired_at_a_join, _FIRST_MARK)) / 2
+        return marks[-1, :, -1:].copy()
 
 
 def _list_levels(

@@ -1,5 +1,7 @@
 """The kernels that read a steered track's path: for its followers, and for counts of its exits."""
 
+from typing import Any
+
 from numpy import int32, int64, uint32, uint64
 
 from _fastkm_kernels.jit import kernel
@@ -11,9 +13,6 @@ SCORE = 0
 LEVEL_BEFORE = 1
 LEVEL_AFTER = 2
 FIRST_MEMORY = 3
-
-_CACHED_SHIFTS = 2048
-"""The shifts that are summed at a time, so that they stay in cache from input to input."""
 
 
 @kernel
@@ -59,18 +58,18 @@ def driver_inputs(rule: Rule, scores: Array, state: int, path: Array, inputs: Ar
 
 
 @kernel
-def weighted_inputs(inputs: Array, weights: Array, shifts: Array, first: int, size: int) -> None:
-    """A follower's shift at each of some steps. Its first weight is a constant."""
-    for begin in range(first, min(first + size, shifts.size), _CACHED_SHIFTS):
-        part = shifts[begin : min(begin + _CACHED_SHIFTS, first + size)]
-        part[:] = weights[0] << LEVEL_BITS
-        for k in range(len(inputs)):
-            values = inputs[k, begin:]
-            weight = weights[k + 1]
-            for t in range(uint64(part.size)):
-                part[t] += int32(int32(values[t]) * weight)
-        for t in range(uint64(part.size)):
-            part[t] >>= LEVEL_BITS
+def weighted_inputs(
+    inputs: Array, weights: tuple[Any, ...], shifts: Array, first: int, size: int
+) -> None:
+    """A follower's shift at each of some steps. Its first weight is a constant.
+
+    The length of a tuple is a constant too, so the inner loop unrolls and the outer one vectorises.
+    """
+    for t in range(uint64(first), uint64(min(first + size, shifts.size))):
+        total = int32(weights[0] << LEVEL_BITS)
+        for k in range(len(weights) - 1):
+            total = int32(total + int32(inputs[k, t]) * weights[k + 1])
+        shifts[t] = total >> LEVEL_BITS
 
 
 @kernel

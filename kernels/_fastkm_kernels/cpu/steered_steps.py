@@ -1,85 +1,46 @@
-"""The kernels that move steered chains. docs/steered.md defines the step and its symbols.
-
-`carries` and `clocks` have a column for each lane.
-"""
+"""The kernels that move steered chains. `carries` and `clocks` have a column for each lane."""
 
 from typing import Any
 
 import numpy as np
 from numpy import int32, int64, uint32, uint64
 
-from _fastkm_kernels.cpu.cache_lines import INT32S_IN_A_LINE
+from _fastkm_kernels.cpu import steered_stages as stages
+from _fastkm_kernels.cpu.steered_stages import (
+    CLOCKS,
+    COUNTER,
+    ERA,
+    GAMMA,
+    GROUP,
+    LANES,
+    PHASE_A,
+    PLACE,
+    YEARLY_COUNTER,
+)
 from _fastkm_kernels.cpu.steps import mix
 from _fastkm_kernels.cpu.vectors import prefetch
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import (
-    DRAW_BITS,
     ERA_BITS,
     FIRST_SUM,
-    GUIDED_BITS,
     GUST_SUM,
-    LAST_THRESHOLD,
-    LEVEL_BITS,
-    LOWEST_GUIDED,
     MOST_YEARLY_DRAWS,
     NORMAL_BITS,
     RATE_BITS,
     SEASON_BITS,
     STATE,
-    TARGET_BITS,
-    TARGET_MASK,
     YEARLY_BITS,
     Rule,
     Steering,
 )
 
-LANES = 2 * INT32S_IN_A_LINE
-MARK = 256
-"""The steps between the carries that a repair compares."""
-
-# A lane's clocks: the counter of its draws, that counter's increment, the counter of its first
-# yearly draw, the four phases of the steering, and its place in `out`.
-CLOCKS = 8
-COUNTER, GAMMA, YEARLY_COUNTER, PHASE_A, PHASE_B, ERA, PHASE_C, PLACE = range(CLOCKS)
-PHASES = slice(PHASE_A, PLACE)
-
-# Where `advance` keeps the lanes' 64-bit numbers, in `wide`. The clocks come first.
-_COUNTER = COUNTER * LANES
-_GAMMA = GAMMA * LANES
-_PHASE_A = PHASE_A * LANES
-_PHASE_B = PHASE_B * LANES
-_PHASE_C = PHASE_C * LANES
-_PLACE = PLACE * LANES
-_INDEX = CLOCKS * LANES  # of this step's shift
-_COVARIATE_INDEX = _INDEX + LANES
-_NEW_SEASON = _COVARIATE_INDEX + LANES  # the step in which the lane's next season begins
-
-# Where it keeps their 32-bit numbers, in `own`.
-_STATE = 0
-_LEVEL = 1 * LANES
-_GUST = 2 * LANES  # that of the exit just taken
-_GUST_SUM = 3 * LANES  # H
-_GUST_MEAN = 4 * LANES  # h
-_NOISE = 5 * LANES  # e
-_DRAW = 6 * LANES  # the shift, and then y in the form of a record
-_ENTRY = 7 * LANES  # the guide cell, and then the candidate exit
-_YEARLY = 8 * LANES  # the year's part of the shift, in this season
-_SUMS = 9 * LANES  # for each memory: the lanes' sums S_k, and then their means m_k
-
 _LEAST_SPREAD_DIVISOR = 10
 """However calm it has been, a draw keeps a tenth of its spread."""
-_FETCHED_AHEAD = 2 * INT32S_IN_A_LINE
-_SHORT_SHIFT = 15
-"""A mask that changes no shift of a guide, but shows the compiler that it is within an int32."""
+_FETCHED_AHEAD = 2 * GROUP
+_LINE_BYTES = 64
 _SEASON_OF_AN_ERA = 2 ** (64 - ERA_BITS - SEASON_BITS)
-_NEVER = 2**63
-
-
-@inline
-def _memory(total: Any, rate: Any) -> Any:
-    """A leaky sum's mean, which is also what it loses in a step."""
-    return int32((int64(total) * int64(int32(rate))) >> RATE_BITS)
+_NEVER = 2**62
 
 
 @inline
@@ -97,21 +58,64 @@ def _yearly_shift(normal: Array, years: Array, counter: Any, gamma: Any, era: An
 
 @inline
 def _begin_seasons(
-    normal: Array, steering: Steering, clocks: Array, t: Any, own: Array, wide: Array
-) -> Any:
+    normal: Array, steering: Steering, t: int, used: int, own: Array, wide: Array
+) -> int:
     """Renew the yearly shift of each lane whose season begins in step t. Return the next such t."""
     step = steering.steps[ERA - PHASE_A]
-    soonest = uint64(_NEVER)
-    for lane in range(clocks.shape[1]):
-        if wide[_NEW_SEASON + lane] == t:
-            era = clocks[ERA, lane] + t * step
-            counter = clocks[YEARLY_COUNTER, lane]
-            gamma = clocks[GAMMA, lane]
-            own[_YEARLY + lane] = _yearly_shift(normal, steering.years, counter, gamma, era)
+    soonest = _NEVER
+    for lane in range(uint64(used)):
+        at = uint64(stages.NEW_SEASON) + lane
+        if int64(wide[at]) == t:
+            era = wide[uint64(ERA * LANES) + lane] + uint64(t) * step
+            counter = wide[uint64(YEARLY_COUNTER * LANES) + lane]
+            gamma = wide[uint64(GAMMA * LANES) + lane]
+            shift = _yearly_shift(normal, steering.years, counter, gamma, era)
+            own[uint64(stages.YEARLY) + lane] = shift
             left = uint64(_SEASON_OF_AN_ERA - 1) - era % uint64(_SEASON_OF_AN_ERA)
-            wide[_NEW_SEASON + lane] = t + left // step + uint64(1)
-        soonest = min(soonest, wide[_NEW_SEASON + lane])
+            wide[at] += left // step + uint64(1)
+        soonest = min(soonest, int(int64(wide[at])))
     return soonest
+
+
+@inline
+def _load(rule: Rule, carries: Array, clocks: Array, used: int, own: Array, wide: Array) -> None:
+    """The lanes that only fill the last group repeat the last real one, and write what it does."""
+    for lane in range(used):
+        real = min(lane, carries.shape[1] - 1)
+        for clock in range(CLOCKS):
+            wide[clock * LANES + lane] = clocks[clock, real]
+        own[stages.STATE + lane] = carries[STATE, real]
+        own[stages.LEVEL + lane] = rule.levels[carries[STATE, real]]
+        own[stages.GUST_SUM + lane] = carries[GUST_SUM, real]
+        own[stages.GUST_MEAN + lane] = carries[GUST_SUM, real] * rule.gust_rate >> RATE_BITS
+        for k in range(len(rule.rates)):
+            at = stages.SUMS + 2 * k * LANES + lane
+            own[at] = carries[FIRST_SUM + k, real]
+            own[at + LANES] = own[at] * rule.rates[k] >> RATE_BITS
+
+
+@inline
+def _store(steering: Steering, steps: int, own: Array, carries: Array, clocks: Array) -> None:
+    for lane in range(carries.shape[1]):
+        clocks[COUNTER, lane] += uint64(steps) * clocks[GAMMA, lane]
+        for phase in range(steering.steps.size):
+            clocks[PHASE_A + phase, lane] += uint64(steps) * steering.steps[phase]
+        clocks[PLACE, lane] += uint64(steps)
+        carries[STATE, lane] = own[stages.STATE + lane]
+        carries[GUST_SUM, lane] = own[stages.GUST_SUM + lane]
+        for k in range(len(carries) - FIRST_SUM):
+            carries[FIRST_SUM + k, lane] = own[stages.SUMS + 2 * k * LANES + lane]
+
+
+@inline
+def _pass_further(outcomes: Array, first: int, own: Array, wide: Array) -> None:
+    """In a crowded guide cell."""
+    for lane in range(uint64(first), uint64(first + GROUP)):
+        entry = uint32(own[uint64(stages.ENTRY) + lane])
+        while int32(outcomes[entry]) <= own[uint64(stages.DRAW) + lane]:
+            entry = uint32(entry + 1)
+        own[uint64(stages.ENTRY) + lane] = entry
+        wide[uint64(stages.OUTCOME) + lane] = outcomes[entry]
 
 
 @kernel
@@ -126,176 +130,68 @@ def advance(
 ) -> None:
     """Move up to `LANES` lanes on, and write their states or exits to `out`, unless it is empty.
 
-    As for a plain chain, each stage of a step is a short loop over independent lanes. The stages
-    that only compute (over `i`) take all `LANES`, used or not, and are vectorised. Those that look
-    something up (over `u`) take the lanes in use, and overlap their waits.
-
-    The lanes' numbers lie at fixed places in two arrays, so the compiler sees that none overlap.
-    Numba widens all arithmetic to 64 bits, and the many casts bring it back to 32.
+    Each stage goes through all groups of lanes before the next begins, so that their waits overlap.
+    The steps come in tiles, at whose end each lane writes a whole cache line.
     """
+    used = -(-carries.shape[1] // GROUP) * GROUP
+    # A vector that straddles two cache lines costs double, so both arrays begin on one.
+    room = np.zeros(2 * stages.WIDE_SIZE + stages.SUMS + 2 * LANES * len(rule.rates) + GROUP, int32)
+    room = room[-int64(room.ctypes.data) % _LINE_BYTES // room.itemsize :]
+    wide = room[: 2 * stages.WIDE_SIZE].view(uint64)
+    own = room[2 * stages.WIDE_SIZE :]
+    _load(rule, carries, clocks, used, own, wide)
     normal = rule.normal
-    levels = rule.levels
-    records = rule.records
-    gusts = rule.gusts
-    guide = rule.guide
-    rates = rule.rates
-    weights = rule.weights
-    lanes = uint64(carries.shape[1])
+    outcomes = rule.outcomes
     shifts = steering.shifts
     covariate = steering.covariate
-    step_a, step_b, _, step_c = steering.steps
+    least_spread = rule.spread // _LEAST_SPREAD_DIVISOR
+    new_season = 0 if len(steering.years) else _NEVER
 
-    own = np.zeros(_SUMS + 2 * LANES * len(rates), int32)
-    wide = np.zeros(_NEW_SEASON + LANES, uint64)
-    for lane in range(carries.shape[1]):
-        for clock in range(CLOCKS):
-            wide[clock * LANES + lane] = clocks[clock, lane]
-        first_state = carries[STATE, lane]
-        first_level = levels[first_state]
-        own[_STATE + lane] = first_state
-        own[_LEVEL + lane] = first_level
-        own[_GUST_SUM + lane] = carries[GUST_SUM, lane]
-        own[_GUST_MEAN + lane] = _memory(carries[GUST_SUM, lane], rule.gust_rate)
-        for k in range(len(rates)):
-            at = _SUMS + 2 * k * LANES + lane
-            first_sum = carries[FIRST_SUM + k, lane]
-            own[at] = first_sum
-            own[at + LANES] = _memory(first_sum, rates[k])
-    least_spread = int32(rule.spread // _LEAST_SPREAD_DIVISOR)
-    cell_bits = int32(GUIDED_BITS - rule.guide_bits)
-    new_season = uint64(0) if len(steering.years) else uint64(_NEVER)
-
-    for t in range(uint64(steps)):
-        if t == new_season:
-            new_season = _begin_seasons(normal, steering, clocks, t, own, wide)
-
-        # Find this step's shift, and move the phases on.
-        for i in range(LANES):
-            a = wide[_PHASE_A + i]
-            b = wide[_PHASE_B + i]
-            wide[_INDEX + i] = (a >> steering.drop_a << steering.width) + (b >> steering.drop_b)
-            wide[_PHASE_A + i] = a + step_a
-            wide[_PHASE_B + i] = b + step_b
-
-        # The processor cannot follow this many streams by itself. With two lanes a step, each has
-        # a turn for every cache line that it fills.
-        first_turn = t % uint64(INT32S_IN_A_LINE)
-        for turn in (first_turn, first_turn + uint64(INT32S_IN_A_LINE)):
-            prefetch(shifts, wide[uint64(_INDEX) + turn] + uint64(_FETCHED_AHEAD))
-            prefetch(out, wide[uint64(_PLACE) + turn] + t + uint64(_FETCHED_AHEAD))
-
-        # Look up the normal number and the shift.
-        for u in range(lanes):
-            counter = wide[uint64(_COUNTER) + u] + wide[uint64(_GAMMA) + u]
-            wide[uint64(_COUNTER) + u] = counter
-            own[uint64(_NOISE) + u] = normal[mix(counter) >> uint64(64 - NORMAL_BITS)]
-            own[uint64(_DRAW) + u] = shifts[wide[uint64(_INDEX) + u]]
-
-        # Add the covariate's part.
-        if covariate.size:
-            for i in range(LANES):
-                c = wide[_PHASE_C + i]
-                cells = uint64(uint32(covariate.size))
-                wide[_COVARIATE_INDEX + i] = (c >> uint64(32)) * cells >> uint64(32)
-                wide[_PHASE_C + i] = c + step_c
-            ahead = wide[uint64(_COVARIATE_INDEX) + t % uint64(LANES)] + uint64(2 * _FETCHED_AHEAD)
-            prefetch(covariate, ahead)
-            for u in range(lanes):
-                own[uint64(_DRAW) + u] += covariate[wide[uint64(_COVARIATE_INDEX) + u]]
-
-        # Update the memories, and add shift, noise and pull to y.
-        for i in range(LANES):
-            level = own[_LEVEL + i]
-            pull = int32(level * int32(rule.own_weight))
-            for k in range(len(rates)):
-                at = _SUMS + 2 * k * LANES + i
-                total = int32(own[at] + level - own[at + LANES])
-                own[at] = total
-                mean = _memory(total, rates[k])
-                own[at + LANES] = mean
-                pull = int32(pull + mean * int32(weights[k]))
-            wider = int32(int32(own[_GUST_MEAN + i] * int32(rule.gust_weight)) >> LEVEL_BITS)
-            noise = int32(own[_NOISE + i] * max(int32(rule.spread + wider), least_spread))
-            shift = int32(own[_DRAW + i] + own[_YEARLY + i])
-            y = int32(shift + (noise >> DRAW_BITS) + (pull >> LEVEL_BITS))
-            y = min(max(y, int32(-LAST_THRESHOLD - 1)), int32(LAST_THRESHOLD - 1))
-            # With the highest target, this is at least every record whose threshold y has reached.
-            own[_DRAW + i] = int32(y << TARGET_BITS) | int32(TARGET_MASK)
-            guided = uint32(min(max(int32(y - LOWEST_GUIDED), int32(0)), int32(2**GUIDED_BITS - 1)))
-            first_cell = int32(own[_STATE + i] << (rule.guide_bits & _SHORT_SHIFT))
-            own[_ENTRY + i] = first_cell + int32(guided >> (cell_bits & _SHORT_SHIFT))
-
-        # Look up the first candidate.
-        for u in range(uint64(_ENTRY), uint64(_ENTRY) + lanes):
-            own[u] = guide[uint32(own[u])]
-
-        # Pass it if y has reached its threshold. That comes at random, so this must not branch.
-        for u in range(lanes):
-            entry = uint32(own[uint64(_ENTRY) + u])
-            own[uint64(_ENTRY) + u] = entry + uint32(records[entry] <= own[uint64(_DRAW) + u])
-
-        # Take the exit.
-        for u in range(lanes):
-            taken = uint64(uint32(own[uint64(_ENTRY) + u]))
-            while records[taken] <= own[uint64(_DRAW) + u]:  # rare: a crowded guide cell
-                taken += uint64(1)
-            state = uint32(records[taken] & TARGET_MASK)
-            next_level = levels[state]
-            own[uint64(_STATE) + u] = state
-            own[uint64(_LEVEL) + u] = next_level
-            own[uint64(_GUST) + u] = gusts[taken]
-            if out.size:
-                out[wide[uint64(_PLACE) + u] + t] = uint32(taken) if exits else state
-
-        # Remember its gust.
-        for i in range(LANES):
-            total = int32(own[_GUST_SUM + i] + own[_GUST + i] - own[_GUST_MEAN + i])
-            own[_GUST_SUM + i] = total
-            own[_GUST_MEAN + i] = _memory(total, rule.gust_rate)
-
-    for lane in range(carries.shape[1]):
-        clocks[COUNTER, lane] = wide[_COUNTER + lane]
-        for phase in range(steering.steps.size):
-            clocks[PHASE_A + phase, lane] += uint64(steps) * steering.steps[phase]
-        clocks[PLACE, lane] += uint64(steps)
-        carries[STATE, lane] = own[_STATE + lane]
-        carries[GUST_SUM, lane] = own[_GUST_SUM + lane]
-        for k in range(len(rates)):
-            carries[FIRST_SUM + k, lane] = own[_SUMS + 2 * k * LANES + lane]
-
-
-@kernel
-def settle(
-    rule: Rule,
-    steering: Steering,
-    starts: Array,
-    clocks: Array,
-    lanes: Array,
-    steps: int,
-    marks: Array,
-    out: Array,
-    exits: bool,
-) -> int:
-    """Walk some lanes from `starts`, each until it meets the walk that left its `marks`.
-
-    `marks` is lanes x marks x carry, and its last ones are the ends. Return the moves made.
-    """
-    # The copies are in C order, so that `advance` is compiled only once.
-    carries = starts[:, lanes].copy()
-    clocks = clocks[:, lanes].copy()
-    moves = 0
-    for mark in range(marks.shape[1]):
-        advance(rule, steering, carries, clocks, min(MARK, steps - mark * MARK), out, exits)
-        apart = np.zeros(lanes.size, np.bool_)
-        for i in range(lanes.size):
-            for k in range(len(carries)):
-                apart[i] |= marks[lanes[i], mark, k] != carries[k, i]
-                marks[lanes[i], mark, k] = carries[k, i]
-        moves += MARK * lanes.size
-        if not apart.any():
-            break
-        if not apart.all():
-            carries = carries[:, apart].copy()
-            clocks = clocks[:, apart].copy()
-            lanes = lanes[apart]
-    return moves
+    for done in range(0, steps, GROUP):
+        tile = min(GROUP, steps - done)
+        is_listed = tile == GROUP and not steering.drop_a
+        for first in range(0, used if is_listed else 0, GROUP):
+            stages.fetch_shifts(shifts, own, wide, first)
+        for step in range(tile):
+            if done + step == new_season:
+                new_season = _begin_seasons(normal, steering, new_season, used, own, wide)
+            for first in range(0, used, GROUP):
+                stages.draw(own, wide, first)
+                # The processor cannot follow this many streams, so each lane has a turn in a tile.
+                lane = uint64(first + step)
+                prefetch(out, wide[uint64(PLACE * LANES) + lane] + uint64(done + _FETCHED_AHEAD))
+                if is_listed:
+                    prefetch(shifts, wide[uint64(PHASE_A * LANES) + lane] + uint64(_FETCHED_AHEAD))
+                else:
+                    stages.place_shifts(steering, own, wide, first)
+                if covariate.size:
+                    stages.place_covariate(steering, covariate.size, own, wide, first)
+                    prefetch(covariate, own[uint64(stages.COVARIATE) + lane] + 2 * _FETCHED_AHEAD)
+            for first in range(0, used, GROUP):
+                stages.look_up(normal, own, stages.NOISE + first, stages.NOISE + first)
+                if not is_listed:
+                    in_tile = stages.SHIFT_TILE + step * LANES + first
+                    stages.look_up(shifts, own, stages.INDEX + first, in_tile)
+                if covariate.size:
+                    stages.look_up(
+                        covariate, own, stages.COVARIATE + first, stages.COVARIATE + first
+                    )
+            for first in range(0, used, GROUP):
+                stages.aim(rule, least_spread, own, first, step)
+            for first in range(0, used, GROUP):
+                stages.look_up_guides(rule, own, first)
+            for first in range(0, used, GROUP):
+                stages.pass_exits(rule, own, wide, first)
+            for first in range(0, used, GROUP):
+                if stages.with_further_to_go(own, wide, first):
+                    _pass_further(outcomes, first, own, wide)
+                stages.take_exits(rule, own, wide, first, step, exits)
+        if out.size and tile == GROUP:
+            for first in range(0, used, GROUP):
+                stages.write_tile(own, wide, first, done, out)
+        elif out.size:
+            for each in range(used):
+                place = int64(wide[PLACE * LANES + each]) + done
+                for step in range(tile):
+                    out[place + step] = own[stages.PATH_TILE + step * LANES + each]
+    _store(steering, steps, own, carries, clocks)

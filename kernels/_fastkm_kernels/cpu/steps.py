@@ -11,12 +11,17 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
+from _fastkm_kernels.cpu.simd import INT32, Memory, Vector, on_vectors
+from _fastkm_kernels.cpu.vectors import prefetch
 from _fastkm_kernels.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.tables import LENGTH_BITS, SHIFT_BITS, SHIFT_MASK, Tables
+from _fastkm_kernels.tables import LENGTH_BITS, LINE, SHIFT_BITS, SHIFT_MASK, Tables
 
 LANES = 32
+_LANES_FOR_LINES = 64
+"""Enough for a line to arrive from memory before its lane has its next turn."""
+_TOP_BIT = -(2**31)
 MERGED = -1
 """In place of the last state of a repair: it met the walk that it was replacing."""
 _WIDE_HALF = 32
@@ -101,6 +106,40 @@ def _leap(tables: Tables, leap: Any, draw: Any) -> Any:
     return entry
 
 
+@on_vectors
+def _passed(lines: Memory, at: Vector, top: Vector) -> Vector:
+    """How many exits of a line a draw is surely beyond. Turning the top bits makes both signed."""
+    return ((lines[at, LINE] ^ _TOP_BIT) < (top.to(INT32) ^ _TOP_BIT)).as_bits().ones()
+
+
+@inline
+def _by_line(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
+    """Which of its state's exits a draw picks, and its target, from a single cache line."""
+    bits = uint64(tables.target_bits)
+    low = (uint64(1) << bits) - uint64(1)
+    top = draw >> (uint64(32) + bits) << bits
+    line = state * uint64(LINE)
+    place = uint64(_passed(tables.lines, line, top))
+    if tables.lines[line + place] <= top | low:  # a tie in the top bits
+        while tables.limits[tables.first_exits[state] + place] < draw:
+            place += uint64(1)
+    return place, tables.lines[line + place] & low
+
+
+@inline
+def _step_by_lines(
+    tables: Tables, draws: Array, states: Array, entries: Array, counting: bool
+) -> None:
+    """Each lane asks for its next line, which arrives while the others have their turns."""
+    for lane in range(uint64(states.size)):
+        place, state = _by_line(tables, states[lane], draws[lane])
+        prefetch(tables.lines, state * uint64(LINE))
+        if counting:
+            entries[lane] = tables.first_exits[states[lane]] + place
+            prefetch(tables.first_exits, state)
+        states[lane] = state
+
+
 @kernel
 def advance(
     tables: Tables,
@@ -123,6 +162,14 @@ def advance(
         for lane in range(lanes):
             counters[lane] += gammas[lane]
             draws[lane] = mix(counters[lane])
+        if _half(tables) == _WIDE_HALF and tables.lines.size:
+            _step_by_lines(tables, draws, states, entries, counts is not None)
+            for lane in range(lanes):
+                if out is not None:
+                    out[t + lane * uint64(stride)] = states[lane]
+                if counts is not None:
+                    counts[entries[lane]] += 1
+            continue
         for lane in range(lanes):
             entries[lane] = _look_up(tables, states[lane], draws[lane])
         for lane in range(lanes):
@@ -149,8 +196,9 @@ def advance_all(
 ) -> None:
     """`advance`, for any number of lanes. It works on copies, which share no cache line with
     another thread's."""
-    for begin in range(0, states.size, LANES):
-        end = min(begin + LANES, states.size)
+    lanes = _LANES_FOR_LINES if tables.lines.size else LANES
+    for begin in range(0, states.size, lanes):
+        end = min(begin + lanes, states.size)
         counter = counters[begin:end].copy()
         gamma = gammas[begin:end]
         state = states[begin:end].copy()
@@ -178,7 +226,12 @@ def serial(
     leap = uint64(0)
     for t in range(uint64(steps)):
         counter += gamma
-        if _half(tables) == _WIDE_HALF and tables.leaps.size:
+        if _half(tables) == _WIDE_HALF and tables.lines.size:
+            entry, target = _by_line(tables, state, mix(counter))
+            if counts is not None:
+                entry += tables.first_exits[state]
+            state = target
+        elif _half(tables) == _WIDE_HALF and tables.leaps.size:
             # The first step has no leap to go by.
             entry = _leap(tables, leap, mix(counter)) if t else step(tables, state, mix(counter))[0]
             leap = tables.leaps[entry]

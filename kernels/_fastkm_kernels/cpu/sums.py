@@ -3,7 +3,6 @@
 The kernels add to a table of lags x (cells + 1) x `cell_width` doubles.
 """
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -19,10 +18,11 @@ from _fastkm_kernels.protocol import Array, Binning, Plan, Sums, Transitions
 from _fastkm_kernels.rows import Rows
 
 # A block must be long enough to repay clearing and merging its table. Its length decides how the
-# sums round, so it depends on nothing but the table's shape.
+# sums round, so it depends on nothing but the table's shape and the number of rows.
 _USUAL_BLOCK = 2**17
 _BLOCK_ROWS_FOR_A_CELL = 128
 _SHORTEST_BLOCK = 2**10
+_EVEN_BLOCKS = 16
 
 # The most for one call, in rows and then in doubles, so that Ctrl-C gets through.
 _ROWS_AT_ONCE = 2**22
@@ -31,7 +31,7 @@ _MERGED_AT_ONCE = 2**23
 _CLEARED_AT_ONCE = 2**22
 _PRODUCTS_AT_ONCE = 2**25
 
-_JOB_ROWS = 2**20
+_JOB_ROWS = 2**22
 """Waking a thread can take as long as a short block does, so it gets up to this many at a time."""
 _BOUNDED_JOB_ROWS = 2**18
 """The same, on average, where the caller gives the blocks' bounds."""
@@ -41,7 +41,11 @@ _LIVE_TABLE_BYTES = 2**30
 _SHARED_TABLE_BYTES = 2**26
 """Such a table takes longer to clear and merge than to fill, so one serves all the blocks."""
 _SMALL_TABLE_BYTES = 2**22
-"""What a thread may keep for its next call, or fill in a job of several blocks."""
+"""What a thread may keep for its next call."""
+_HELD_TABLE_BYTES = 2**24
+"""Of small tables that wait to be merged."""
+_FEWEST_MERGED = 2**17
+"""The doubles that repay waking a thread."""
 
 _Shape = tuple[int, int, int]
 _own = threading.local()
@@ -51,14 +55,19 @@ def _table_shape(plan: Plan, cells: int) -> _Shape:
     return len(plan.lags), cells + 1, cell_width(len(plan.periods), plan.order)
 
 
-def _aligned_zeros(shape: _Shape) -> Array:
-    """Zeros that start on a cache line, so that no cell's vector straddles two."""
+def _aligned_empty(shape: tuple[int, ...]) -> Array:
+    """It starts on a cache line, so that no cell's vector straddles two."""
     size = math.prod(shape)
     raw = np.empty(size + DOUBLES_IN_A_LINE)
-    for at in range(0, raw.size, _CLEARED_AT_ONCE):  # fresh memory is slow to touch
-        raw[at : at + _CLEARED_AT_ONCE] = 0
     skip = (-raw.ctypes.data % LINE_BYTES) // raw.itemsize
     return raw[skip : skip + size].reshape(shape)
+
+
+def _aligned_zeros(shape: _Shape) -> Array:
+    table = _aligned_empty(shape)
+    for at in range(0, table.size, _CLEARED_AT_ONCE):  # fresh memory is slow to touch
+        table.reshape(-1)[at : at + _CLEARED_AT_ONCE] = 0
+    return table
 
 
 def _reused_zeros(shape: _Shape) -> Array:
@@ -85,11 +94,44 @@ def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
     return max(min(repaying, longest), _SHORTEST_BLOCK)
 
 
+def _evenly(block: int, rows: int) -> int:
+    """A block of about this length, of which many threads get equal numbers."""
+    rounds = round(rows / (block * _EVEN_BLOCKS))
+    return -(-rows // (rounds * _EVEN_BLOCKS)) if rounds else block
+
+
+def _merge_on_threads(tables: Array, sums: Sums, threads: int) -> None:
+    """Each thread takes some of the cells through all tables, in their order."""
+    cells = sums.counts.shape[1]
+    share = max(-(-cells // threads), _FEWEST_MERGED // (tables.size // cells))
+
+    def merge(first: int) -> None:
+        moments.merge(tables, sums.counts, sums.totals, first, first + share)
+
+    list(ordered_map(merge, range(0, cells, share), threads))
+
+
 def _merge(table: Array, sums: Sums) -> None:
     lags, _, width = table.shape
     batch = max(1, _MERGED_AT_ONCE // (lags * width))
     for first in range(0, sums.counts.shape[1], batch):
-        moments.merge(table, sums.counts, sums.totals, first, first + batch)
+        moments.merge(table[None], sums.counts, sums.totals, first, first + batch)
+
+
+def _on_threads(
+    filled: Callable[[int, Array], Array], firsts: range, shape: _Shape, threads: int
+) -> Array:
+    """A table for each of some blocks."""
+    tables = _aligned_empty((len(firsts), *shape))
+    in_a_job = max(min(-(-len(firsts) // threads), _JOB_ROWS // firsts.step), 1)
+
+    def job(begin: int) -> None:
+        for first, table in zip(firsts[begin : begin + in_a_job], tables[begin:], strict=False):
+            table[:] = 0
+            filled(first, table)
+
+    list(ordered_map(job, range(0, len(firsts), in_a_job), threads))
+    return tables
 
 
 def _add_blocks(
@@ -103,28 +145,31 @@ def _add_blocks(
     shape = _table_shape(plan, cells)
     lags, _, width = shape
     table_bytes = 8 * math.prod(shape)
-    block = _block_rows(cells, lags * width)
+    block = _evenly(_block_rows(cells, lags * width), starts)
     rows_for_a_table = block if table_bytes < _SHARED_TABLE_BYTES else max(starts, 1)
-    is_small = starts <= block and table_bytes <= _SMALL_TABLE_BYTES
 
-    def filled(first: int) -> Array:
-        table = _reused_zeros(shape) if is_small else _aligned_zeros(shape)
+    def filled(first: int, table: Array) -> Array:
         for begin in range(first, min(first + rows_for_a_table, starts), block):
             fill(begin, min(begin + block, starts), table)
         return table
 
-    def job(own: range) -> list[Array]:
-        return [filled(first) for first in own]
-
-    # The pool keeps two results alive for each thread.
-    threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
     firsts = range(0, starts, rows_for_a_table)
-    even_share = -(-len(firsts) // threads)
-    fitting = min(_JOB_ROWS // rows_for_a_table, _SMALL_TABLE_BYTES // table_bytes)
-    tables_in_a_job = max(1, min(even_share, fitting))
-    jobs = [firsts[k : k + tables_in_a_job] for k in range(0, len(firsts), tables_in_a_job)]
-    for table in itertools.chain.from_iterable(ordered_map(job, jobs, threads)):
-        _merge(table, sums)
+    if table_bytes > _SMALL_TABLE_BYTES:
+        # The pool keeps two results alive for each thread.
+        threads = max(1, min(threads, _LIVE_TABLE_BYTES // (2 * table_bytes)))
+        for table in ordered_map(
+            lambda first: filled(first, _aligned_zeros(shape)), firsts, threads
+        ):
+            _merge(table, sums)
+    elif threads == 1 or len(firsts) == 1:
+        for first in firsts:
+            _merge(filled(first, _reused_zeros(shape)), sums)
+    else:
+        at_once = max(threads, _HELD_TABLE_BYTES // table_bytes)
+        for done in range(0, len(firsts), at_once):
+            _merge_on_threads(
+                _on_threads(filled, firsts[done : done + at_once], shape, threads), sums, threads
+            )
 
 
 def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:

@@ -106,7 +106,7 @@ def test_a_resume(tmp_path):
         fk.estimate(other.ensemble(9, 3000, seed=1, start=1), [AXIS], checkpoint=tmp_path / "c")
     resumed = fk.estimate(runs, [AXIS], checkpoint=tmp_path / "c")
     np.testing.assert_array_equal(resumed.drift, whole.drift)
-    assert len(log.sizes) == 27
+    assert sum(log.sizes) == 9 * 3000
 
 
 def test_functions_compile_once_but_not_with_old_values(monkeypatch):

@@ -260,8 +260,8 @@ class AtOnce:
     def nthreads(self):
         return {"": 1}
 
-    def run(self, function):
-        return {"": function()}
+    def run(self, function, *arguments, **options):
+        return {"": function(*arguments)}
 
     def submit(self, task, held, pure):
         result = task(held)

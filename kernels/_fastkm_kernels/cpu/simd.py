@@ -1,0 +1,182 @@
+"""Explicit vectors, for the few loops that the compiler does not vectorise well by itself.
+
+A function under `on_vectors` reads like NumPy, but runs only while a kernel is compiled: each of
+its operations writes an instruction. So its `for` loops are unrolled, and it has no `if` on values.
+Its arrays arrive as `Memory`, and its numbers as a `Vector` of no length. The code is portable
+LLVM, which splits a vector to fit the processor, so it serves AVX-512, AVX2 and Arm alike.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+INT16, INT32, INT64 = map(ir.IntType, (16, 32, 64))
+
+
+def _arithmetic(of_integers: str, of_floats: str = "") -> Callable[[Vector, Any], Vector]:
+    def operation(self: Vector, other: Any) -> Vector:
+        instruction = getattr(self.builder, of_integers if self.is_integer else of_floats)
+        return self._new(instruction(*self._beside(other)))
+
+    return operation
+
+
+def _comparison(sign: str) -> Callable[[Vector, Any], Vector]:
+    def operation(self: Vector, other: Any) -> Vector:
+        compare = self.builder.icmp_signed if self.is_integer else self.builder.fcmp_ordered
+        return self._new(compare(sign, *self._beside(other)))
+
+    return operation
+
+
+class Vector:
+    """Some numbers of one type, or a single one. Integers are signed, and wrap.
+
+    In an operation, the right side takes the type of the left, and a single number is repeated.
+    """
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder = builder
+        self.value = value
+        self.length = getattr(value.type, "count", 0)
+        self.type = value.type.element if self.length else value.type
+        self.is_integer = isinstance(self.type, ir.IntType)
+
+    def _new(self, value: Any) -> Vector:
+        return Vector(self.builder, value)
+
+    def _beside(self, other: Any) -> tuple[Any, Any]:
+        other = other.to(self.type) if isinstance(other, Vector) else self._new(self.type(other))
+        return self.repeated(other.length).value, other.repeated(self.length).value
+
+    def repeated(self, length: int) -> Vector:
+        if self.length or not length:
+            return self
+        empty = ir.VectorType(self.type, length)(ir.Undefined)
+        first = self._new(self.builder.insert_element(empty, self.value, INT32(0)))
+        return first.picked([0] * length)
+
+    def picked(self, places: Iterable[int], more: Vector | None = None) -> Vector:
+        """Of its own numbers, and after them those of `more`."""
+        listed = list(places)
+        mask = ir.VectorType(INT32, len(listed))(listed)
+        return self._new(self.builder.shuffle_vector(self.value, (more or self).value, mask))
+
+    def to(self, kind: Any) -> Vector:
+        """Integers of another width."""
+        if kind == self.type:
+            return self
+        convert = self.builder.trunc if kind.width < self.type.width else self.builder.sext
+        return self._new(
+            convert(self.value, ir.VectorType(kind, self.length) if self.length else kind)
+        )
+
+    def where(self, yes: Vector, no: Any) -> Vector:
+        """Of a comparison."""
+        return self._new(self.builder.select(self.value, *yes.repeated(self.length)._beside(no)))
+
+    def at_least(self, other: Any) -> Vector:
+        return (self > other).where(self, other)
+
+    def at_most(self, other: Any) -> Vector:
+        return (self < other).where(self, other)
+
+    def as_bits(self) -> Vector:
+        """A comparison as one int64, with the first lane lowest."""
+        bits = self.builder.bitcast(self.value, ir.IntType(self.length))
+        return self._new(bits if self.length == INT64.width else self.builder.zext(bits, INT64))
+
+    def ones(self) -> Vector:
+        """The bits of an integer that are set."""
+        return self._new(self.builder.ctpop(self.value))
+
+    def unsigned(self) -> Vector:
+        """Integers of 0 and up, as int64."""
+        wide = ir.VectorType(INT64, self.length) if self.length else INT64
+        return self._new(self.builder.zext(self.value, wide))
+
+    __add__ = _arithmetic("add", "fadd")
+    __sub__ = _arithmetic("sub", "fsub")
+    __mul__ = _arithmetic("mul", "fmul")
+    __and__ = _arithmetic("and_")
+    __or__ = _arithmetic("or_")
+    __xor__ = _arithmetic("xor")
+    __lshift__ = _arithmetic("shl")
+    __rshift__ = _arithmetic("ashr")
+    shifted_down = _arithmetic("lshr")
+    """As `>>` does for integers without a sign."""
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+
+
+class Memory:
+    """A flat array. `x[at]` is one item, and `x[at, n]` a vector of n. Nothing is checked."""
+
+    def __init__(self, builder: Any, data: Any) -> None:
+        self._builder = builder
+        self._data = data
+
+    def _pointer(self, at: Vector | int, kind: Any) -> Any:
+        offset = at.to(INT64).value if isinstance(at, Vector) else INT64(at)
+        return self._builder.bitcast(self._builder.gep(self._data, [offset]), kind.as_pointer())
+
+    def __getitem__(self, key: Any) -> Vector:
+        kind = self._data.type.pointee
+        if isinstance(key, tuple):
+            key, length = key
+            kind = ir.VectorType(kind, length)
+        return Vector(self._builder, self._builder.load(self._pointer(key, kind), align=1))
+
+    def __setitem__(self, at: Vector | int, vector: Vector) -> None:
+        self._builder.store(vector.value, self._pointer(at, vector.value.type), align=1)
+
+    def keep_apart(self) -> None:
+        """Stop the compiler from joining the loads on both sides into a slower gather."""
+        self._builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], True)
+
+
+def transposed(rows: list[Vector]) -> list[Vector]:
+    """Of a square whose side is a power of two. Each round interleaves its two halves."""
+    half = len(rows) // 2
+    first_halves = [place for k in range(half) for place in (k, len(rows) + k)]
+    second_halves = [place + half for place in first_halves]
+    for _ in range(half.bit_length()):
+        pairs = zip(rows[:half], rows[half:], strict=True)
+        rows = [
+            one.picked(places, other)
+            for one, other in pairs
+            for places in (first_halves, second_halves)
+        ]
+    return rows
+
+
+def _wrapped(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return Memory(builder, context.make_array(kind)(context, builder, value).data)
+    if not isinstance(kind, types.BaseTuple):
+        return Vector(builder, value)
+    fields = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+    items = [_wrapped(context, builder, *field) for field in fields]
+    return kind.instance_class(*items) if isinstance(kind, types.BaseNamedTuple) else items
+
+
+def on_vectors(function: Callable[..., Vector | None]) -> Any:
+    """Let kernels call a function of `Vector` and `Memory`. It gives an int64, or 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = zip(signature.args, values, strict=True)
+        result = function(*(_wrapped(context, builder, *argument) for argument in arguments))
+        return INT64(0) if result is None else result.value
+
+    # Numba reads the number of an intrinsic's arguments from its signature.
+    names = ", ".join(inspect.signature(function).parameters)
+    scope = {"int64": types.int64, "generate": generate}
+    return intrinsic(eval(f"lambda _, {names}: (int64({names}), generate)", scope))
