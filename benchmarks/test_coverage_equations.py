@@ -9,15 +9,20 @@ from scipy.integrate import cumulative_trapezoid
 from fastkm import analysis
 from systems import SYSTEMS, record, verdicts
 
-SEEDS = range(1000, 1020)
+FIRST_SEED = 1000
+SEEDS_OF_SEVERAL = 20
+SEEDS_OF_ONE = 100
+"""Systems of one variable are quick, and twenty seeds cannot tell 1 % from 5 %."""
+SEEDS_OF_INTERVALS = 1000
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_trust(note, name):
-    found = verdicts(SYSTEMS[name], SEEDS)
+    count = SEEDS_OF_ONE if len(SYSTEMS[name].start) == 1 else SEEDS_OF_SEVERAL
+    found = verdicts(SYSTEMS[name], range(FIRST_SEED, FIRST_SEED + count))
     note(f"{name}: {dict(found)}")
-    assert found["wrong"] < 0.05 * len(SEEDS)
-    assert found["right"] >= 0.9 * len(SEEDS) or not SYSTEMS[name].within_range
+    assert found["wrong"] < 0.05 * count
+    assert found["right"] >= 0.9 * count or not SYSTEMS[name].within_range
 
 
 @pytest.mark.parametrize(
@@ -32,7 +37,7 @@ def test_passage_intervals(note, name, rows):
     true = np.trapezoid(slowness[x >= -1], x[x >= -1])
     covered = []
     with warnings.catch_warnings(action="ignore"):
-        for seed in range(400):
+        for seed in range(SEEDS_OF_INTERVALS):
             low, high = analysis.discover(record(system, seed), dt=system.dt).passage_interval(
                 -1, 1
             )

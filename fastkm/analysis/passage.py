@@ -68,7 +68,11 @@ def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
     """Some states, given by their numbers, by their values as floats, or as a mask."""
     given = np.atleast_1d(states)
     if given.dtype.kind == "f" and given.size:
+        as_numbers = np.isin(np.arange(chain.states), given)
+        could_be_numbers = np.unique(given).size == as_numbers.sum()
         given = _states_at(chain, given.ravel(), name)
+        if could_be_numbers and (as_numbers != given).any():
+            warn(f"Floats in {name} are taken as values. For numbers of states, give ints.")
     if given.dtype == bool:
         mask = given
         known = True

@@ -142,6 +142,8 @@ class Series:
     def replace(self, **changes: Any) -> Series:
         """A copy with some constructor arguments changed.
 
+        A circular variable stays so, unless it gets new values along with another name or unit.
+
         Parameters
         ----------
         **changes
@@ -150,18 +152,17 @@ class Series:
         kept: dict[str, Any] = vars(self) | {"circular": None}
         series = Series(**kept | changes)
         if "circular" not in changes:
-            vars(series).update(circular=self._circles_among(series.names))
+            vars(series).update(circular=self._circles_in(series, "values" in changes))
         return series
 
-    def _circles_among(self, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-        """A variable stays circular under its name, or in its place if that is renamed."""
-        circles = {}
-        for place, name in enumerate(names):
-            is_renamed = name not in self.names and len(names) == len(self.names)
-            former = self.names[place] if is_renamed else name
-            if former in self.circular:
-                circles[name] = self.circular[former]
-        return circles
+    def _circles_in(self, changed: Series, has_new_values: bool) -> dict[str, tuple[float, float]]:
+        if not has_new_values:
+            renamed = zip(self.names, changed.names, strict=True)
+            return {new: self.circular[old] for old, new in renamed if old in self.circular}
+        alike = {*zip(self.names, self.units, strict=True)} & {
+            *zip(changed.names, changed.units, strict=True)
+        }
+        return {name: ends for name, ends in self.circular.items() if name in dict(alike)}
 
     def select(self, variables: Any) -> Series:
         """Some of the variables. `series["power"]` and `series[["speed", "power"]]` do the same.

@@ -159,13 +159,13 @@ class Accumulator:
             return self
         labels = source.labels
         self._check_labels(labels)
-        for name, known, own in zip(labels.names, source.axes, self.axes, strict=True):
-            if known and known.circular and not own.circular:
-                raise InputError(f"{name!r} is circular, so its Axis needs circular=True.")
 
         # A draft takes the chunk, and is adopted only once it has all of it.
         draft = copy.copy(self)
-        draft._sums = self._zeros()
+        if self._labels is None:  # only data can say that a variable is circular
+            draft.axes = binning.resolve(self.axes, _no_whole_axis, source.axes)
+            draft._plan = self._request.plan(draft.axes)
+        draft._sums = draft._zeros()
         draft._offered = self._offered.copy()
         draft._labels = labels
         for block in Executor(self._backend, self._threads).blocks(source):

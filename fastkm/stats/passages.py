@@ -8,7 +8,7 @@ import numpy as np
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, warn
 from fastkm.data.axis import wrap_change
 from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
@@ -19,6 +19,10 @@ from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
 
 _CODES = 2
 """A passage's code is this times its steps, plus 1 if it was cut."""
+_FEWEST_FOLLOWED = 10
+"""With fewer passages under way, the curve of Kaplan and Meier says little."""
+_MOST_UNFOLLOWED = 0.25
+"""The share of the passages that may last beyond that without a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,15 +66,33 @@ class PassageCounts(Result):
         """The standard error of `mean`, by Greenwood's formula."""
         return self._mean_and_error()[1]
 
-    def _mean_and_error(self) -> tuple[float, float]:
-        if not self.counts.size:
-            return np.nan, np.nan
+    def _curve(self) -> tuple[Array, Array]:
+        """At each of the `lengths`: how many are under way, and the share that lasts longer."""
         lengths = np.append(self.lengths, self.cut_lengths)
         counts = np.append(self.counts, self.cut_counts)
         order = np.argsort(lengths, kind="stable")
         at_least = counts[order][::-1].cumsum()[::-1]
         under_way = at_least[np.searchsorted(lengths[order], self.lengths)]
-        surviving = np.cumprod(1 - self.counts / under_way)
+        return under_way, np.cumprod(1 - self.counts / under_way)
+
+    def _warn_if_extrapolated(self) -> None:
+        if not 0 < self.counts.sum() < self.cut_counts.sum():
+            return
+        under_way, surviving = self._curve()
+        unfollowed = surviving[under_way >= _FEWEST_FOLLOWED].min(initial=1)
+        if unfollowed > _MOST_UNFOLLOWED:
+            warn(
+                f"Gaps or ends cut most passages of {self.name!r}, and {unfollowed:.0%} last "
+                "longer than could be followed. Their mean is an extrapolation, and may be off by "
+                "far more than its error. Fill short gaps, or use longer runs."
+            )
+
+    def _mean_and_error(self) -> tuple[float, float]:
+        if not self.counts.size:
+            return np.nan, np.nan
+        lengths = np.append(self.lengths, self.cut_lengths)
+        counts = np.append(self.counts, self.cut_counts)
+        under_way, surviving = self._curve()
 
         middle = np.searchsorted(self.counts.cumsum(), self.counts.sum() / 2)
         halfway = self.lengths[middle - 1] if middle else 0
@@ -240,6 +262,8 @@ class _Passages(EndsLikeGaps):
         codes, counts = self.merge(stop, totals)["codes"]
         lengths, is_cut = np.divmod(codes, _CODES)
         cut = is_cut.astype(bool)
-        return PassageCounts(
+        found = PassageCounts(
             *self.variable.caption, lengths[~cut], counts[~cut], lengths[cut], counts[cut]
         )
+        found._warn_if_extrapolated()
+        return found

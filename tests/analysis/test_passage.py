@@ -87,8 +87,11 @@ def test_a_start_for_each_member(members):
 
 def test_a_float_is_a_value():
     chain = fk.MarkovChain([[0.9, 0.1, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]], [-1.0, 0, 1])
+    with pytest.warns(fk.FastkmWarning, match="taken as values"):  # 1 is also a state's number
+        by_value = analysis.passage_times(chain, 1.0)
+    np.testing.assert_array_equal(by_value, analysis.passage_times(chain, 2))
     np.testing.assert_array_equal(
-        analysis.passage_times(chain, 1.0), analysis.passage_times(chain, 2)
+        analysis.passage_times(chain, -1.0), analysis.passage_times(chain, 0)
     )
     with pytest.raises(fk.InputError, match="No state has the value 2"):
         analysis.passage_times(chain, 2.0)

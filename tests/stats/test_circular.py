@@ -60,3 +60,20 @@ def test_they_resume(run, tmp_path):
 def test_what_a_direction_cannot_give(statistic):
     with pytest.raises(fk.InputError, match="circular"):
         fk.summarize(CHAIN.simulate(99, seed=1), {"": statistic})
+
+
+ANGLES = fk.Series(TURNS + 3, names=["phi"], circular={"phi": (-np.pi, np.pi)})
+
+
+def test_other_values_under_another_label_are_not_circular():
+    assert ANGLES.replace(names=["psi"]).circular == {"psi": (-np.pi, np.pi)}
+    assert ANGLES.replace(values=ANGLES.values[::2]).circular == ANGLES.circular
+    assert not ANGLES.replace(values=np.degrees(ANGLES.values), units=["deg"]).circular
+    assert not ANGLES.replace(values=np.cos(ANGLES.values), names=["cosine"]).circular
+
+
+def test_an_accumulator_wraps_as_estimate_does():
+    axes = [fk.Axis(10, -np.pi, np.pi)]
+    found = fk.Accumulator(axes).add(ANGLES).result()
+    assert found.axes[0].circular
+    np.testing.assert_allclose(found.diffusion, fk.estimate(ANGLES, axes).diffusion)

@@ -58,3 +58,12 @@ def test_without_cuts_it_is_the_plain_mean():
     assert found.mean == 3
     assert found.error == pytest.approx(np.std([1, 3, 5]) / 3**0.5)
     assert np.isnan(passages([0, 0.5, 0.2], 0, 1).mean)
+
+
+def test_a_mean_that_gaps_leave_to_extrapolation_warns():
+    well = fk.Langevin(lambda x: x - x**3, 0.25, dt=0.01)
+    x = well.simulate(10**6, seed=1, start=-1.0).to_values()
+    assert passages(x, -1, 1).counts.sum() > 100
+    x[np.random.default_rng(1).random(len(x)) < 0.01] = np.nan
+    with pytest.warns(fk.FastkmWarning, match="extrapolation"):
+        passages(x, -1, 1)

@@ -153,6 +153,14 @@ SYSTEMS = {
         lambda x: ((0.1, 0.0), (0.0, 0.6)),
         (0, 0), 0.05, 2 * 10**5, [{(0, 1)}, {(-1, 0), (0, 1)}], period=(2 * np.pi, None),
     ),
+    "Periodic: a fast rotor": System(
+        lambda x: (2 - 0.5 * np.sin(x[0]),), lambda x: ((0.1**0.5,),),
+        (0,), 0.05, 2 * 10**5, [{(0,), (-1,)}], period=2 * np.pi,
+    ),
+    "Logistic growth, far from 0": System(
+        lambda x: (x[0] * (1 - x[0]),), lambda x: ((0.05**0.5 * x[0],),),
+        (1,), 0.05, 2 * 10**5, [{(1,), (2,)}], within_range=False,
+    ),
     "Not polynomial: tanh": System(
         lambda x: (-np.tanh(3 * x[0]),), lambda x: ((0.5**0.5,),),
         (0,), 0.02, 2 * 10**5, within_range=False,

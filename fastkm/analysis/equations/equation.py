@@ -31,6 +31,8 @@ _FALSE_GROWTH = 0.02
 _MOST_SUBSTEPS = 1000
 _NOTABLE_BEYOND = 0.05
 """The share of a passage time that may come from beyond the data without a warning."""
+_WIDE_GAP = 2
+"""In points of a profile that goes all round a circle: a gap in which one is missing."""
 _NUDGE = 0.1
 """Of a term's standard error: the step of a numerical derivative."""
 
@@ -259,11 +261,30 @@ class Equation:
             return ring.time_to_either_end(target + (start - target) % period)
         return self._landscape(np.array([start, target]), beyond).passage_time(start, target)
 
+    def _rests_on_unmeasured_arc(self, start: float, target: float, time: float) -> bool:
+        """The measured part of a circle begins after its widest gap, and is taken as a line."""
+        period = self._chart.periods[0]
+        x = self.profiles[0, 0]
+        wide = _WIDE_GAP * period / x.size
+        measured = np.sort(x[np.isfinite(x)] % period)
+        if not measured.size:
+            return True
+        gaps = np.diff(measured, prepend=measured[-1] - period)
+        if gaps.max() < wide:
+            return False
+        lo = measured[gaps.argmax()]
+        hi = lo + period - gaps.max()
+        start, target = lo + (np.array([start, target]) - lo) % period
+        if max(start, target) > hi or np.sum(gaps >= wide) > 1:
+            return True
+        within = landscape(self.drift, self.diffusion, lo, hi, beyond=False)
+        return abs(within.passage_time(start, target) - time) > _NOTABLE_BEYOND * time
+
     def _rests_on_unmeasured(self, start: float, target: float, time: float) -> bool:
         lo, hi = self.ranges[0]
         x = self.profiles[0, 0]
         if self._chart.periods[0]:
-            return bool(np.isnan(x).any() or np.ptp(x) < (1 - 2 / x.size) * (hi - lo))
+            return self._rests_on_unmeasured_arc(start, target, time)
         low, high = sorted([start, target])
         places = np.linspace(lo, hi, x.size)
         if low < lo or high > hi or np.isnan(x[(low < places) & (places < high)]).any():
@@ -289,10 +310,11 @@ class Equation:
         time = self._passage_time(start, target)
         if self._rests_on_unmeasured(start, target, time):
             lo, hi = self.ranges[0]
+            extent = "" if self._chart.periods[0] else f" ({lo:.4g} to {hi:.4g})"
             warn(
-                f"The passage from {start:g} to {target:g} rests on the drift beyond the data "
-                f"({lo:.4g} to {hi:.4g}), or in a gap between them. It may be far off, and "
-                "its interval does not allow for that."
+                f"The passage from {start:g} to {target:g} rests on the drift beyond the data"
+                f"{extent}, or in a gap between them. It may be far off, and its interval does "
+                "not allow for that."
             )
         return time
 

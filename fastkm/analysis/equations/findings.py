@@ -88,12 +88,14 @@ class Outcome(NamedTuple):
     """That of running an equation beside its data."""
 
     mismatches: list[Mismatch]
+    changes: bool
+    """Whether early and late parts of the record differ from the run in opposite ways."""
     runs_away: bool
     densities: Array
 
     @property
     def passed(self) -> bool:
-        return not self.mismatches and not self.runs_away
+        return not (self.mismatches or self.changes or self.runs_away)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +133,9 @@ def _mismatch_text(mismatch: Mismatch, names: tuple[str, ...]) -> str:
             f"the changes of {name} depend on its last {where:,.0f} steps in another way, so a "
             "variable may be hidden"
         )
+    lag = "one step" if where == 1 else f"{where:,.0f} steps"
     return (
-        f"its autocorrelation is off, as over {where:,.0f} steps the squared change of {name} is "
+        f"its autocorrelation is off, as over {lag} the squared change of {name} is "
         f"{simulated / measured:.3g} times the data's"
     )
 
@@ -140,6 +143,8 @@ def _mismatch_text(mismatch: Mismatch, names: tuple[str, ...]) -> str:
 def _forward_doubts(findings: Findings) -> list[str]:
     forward = findings.forward
     texts = [_mismatch_text(own, findings.names) for own in forward.mismatches]
+    if forward.changes:
+        texts.append("they change along the record, so try its parts one by one")
     if forward.runs_away:
         texts.append("it leaves the data's range, where its drift leads further out")
     return [f"Run forwards, it is unlike the data: {'; '.join(texts)}."] if texts else []

@@ -3,7 +3,8 @@
 The data are cut into segments, and the equation is run from the first row of each. If it is right,
 a segment and its run are two draws from one law. So each statistic's differences are symmetric
 about 0, and their sum is judged against their own size. That needs no model of the sampling error,
-and holds for data that are not stationary too.
+and holds for data that start far from rest too. If the differences lean one way early and the other
+way late, the process itself has changed.
 """
 
 import math
@@ -40,6 +41,7 @@ _READ_ROWS = 2**18
 _MOST_RUNS = 4
 """From each segment's start, as far as the steps allow. Their own scatter then counts less."""
 _FALSE_ALARMS = 0.02
+_FALSE_CHANGES = 0.01
 _SHARES_BELOW = (0.05, 0.25, 0.5, 0.75, 0.95)
 _LAG_FACTOR = 4
 _NOTABLE_SHARE = 0.01
@@ -222,16 +224,27 @@ def _statistics(sample: _Sample, both: Array, axes: tuple[Axis, ...]) -> Iterato
         yield _Terms(Quantity.CORRELATION, (i, j), 0, products, count, _NOTABLE_MOMENT)
 
 
-def _mismatches(
+def _change(differences: Array, notable: float) -> float:
+    """The chance that the segments' differences lean as much, if the process stays the same.
+
+    Their running sum, less its mean course, is then a Brownian bridge. `notable` is for their sum.
+    """
+    largest = abs(np.cumsum(differences - differences.mean())).max()
+    if largest <= notable / 2:  # as when each half is off by that share of it
+        return 1.0
+    return float(2 * np.exp(-2 * largest**2 / (differences @ differences)))
+
+
+def _compared(
     sample: _Sample, both: Array, axes: tuple[Axis, ...], stride: int
-) -> list[Mismatch]:
-    """The clearest of each quantity."""
+) -> tuple[list[Mismatch], bool]:
+    """The clearest mismatch of each quantity, and whether the process changes along the record."""
     found = []
-    tests = 0
+    changes = []
     for quantity, variables, where, terms, counted, notable in _statistics(sample, both, axes):
-        tests += 1
         of_data, of_run = np.add.reduceat(terms, sample.bounds[:-1], axis=1, dtype=np.float64)
         differences = (of_run - of_data).reshape(sample.runs, -1).sum(axis=0)
+        changes.append(_change(differences, notable * counted))
         # Draws from a histogram lack the data's own sampling error, which is like the run's.
         variance = differences @ differences * (1 if sample.is_a_path else 1 + sample.runs)
         measured = of_data.sum() / counted
@@ -240,9 +253,11 @@ def _mismatches(
             score = abs(differences.sum()) / np.sqrt(variance)
             where *= stride if quantity is not Quantity.SHARE_BELOW else 1
             found.append((score, Mismatch(quantity, variables, where, measured, simulated)))
+    tests = len(changes)
     bound = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * tests))
     clearest_last = sorted((own for own in found if own[0] > bound), key=lambda own: own[0])
-    return list({own.quantity: own for _, own in clearest_last}.values())
+    mismatches = list({own.quantity: own for _, own in clearest_last}.values())
+    return mismatches, min(changes) < _FALSE_CHANGES / tests
 
 
 def _densities(both: Array) -> Array:
@@ -299,4 +314,5 @@ def checked_forwards(
             for axis, own in zip(axes, np.stack([sample.values.T, run.T], axis=1), strict=True)
         ]
     )
-    return Outcome(_mismatches(sample, both, axes, stride), bool(escapes), _densities(both))
+    mismatches, changes = _compared(sample, both, axes, stride)
+    return Outcome(mismatches, changes, bool(escapes), _densities(both))

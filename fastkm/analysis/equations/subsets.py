@@ -1,6 +1,5 @@
 """Which terms a fit supports."""
 
-from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -28,7 +27,7 @@ class Sparse(NamedTuple):
     sizes: Array
     covariance: Array
     lead: float = np.inf
-    """By how much chi^2 it is better than any with one term more, less or other."""
+    """By how much chi^2 it is better than any other choice of terms that was tried."""
 
     @property
     def orthonormal(self) -> Array:
@@ -72,12 +71,15 @@ def sparsest(
     by_accident = _FALSE_TERMS_IF_NEEDED if lenient else _FALSE_TERMS
     prices = 2 * np.log(count / by_accident) + 2 * degrees
 
-    @cache
+    tried: dict[frozenset[int], float] = {}
+
     def cost(kept: frozenset[int]) -> float:
         """Less the chi^2 of no terms at all, which is the same for every subset."""
-        directions, _ = np.linalg.qr(columns[:, sorted(kept)])
-        explained = directions.T @ target
-        return float(prices[sorted(kept)].sum() - explained @ explained)
+        if kept not in tried:
+            directions, _ = np.linalg.qr(columns[:, sorted(kept)])
+            explained = directions.T @ target
+            tried[kept] = float(prices[sorted(kept)].sum() - explained @ explained)
+        return tried[kept]
 
     def rival(kept: frozenset[int]) -> frozenset[int]:
         """The best with one term added, dropped or swapped."""
@@ -97,5 +99,7 @@ def sparsest(
         for size in range(1, most + 1):
             candidates += map(frozenset, combinations(range(count), size))
     best = min(candidates, key=cost)
-    lead = cost(rival(best)) - cost(best)
+    rival(rival(best))  # so that some which are two changes away have been tried too
+    best, second = sorted(tried, key=cost)[:2]
+    lead = cost(second) - cost(best)
     return restricted(library, sizes, covariance, sorted(best))._replace(lead=lead)

@@ -67,7 +67,10 @@ def with_periods(source: Source, period: Any) -> Source:
     axes = list(source.axes)
     for k, own in enumerate(_checked_periods(period, len(axes))):
         known = axes[k]
-        if own and not (known and known.circular and np.isclose(known.period, own)):
+        is_circular = known is not None and known.circular
+        if not own and is_circular:
+            axes[k] = None
+        elif own and not (known and is_circular and np.isclose(known.period, own)):
             # Only the seam's place is left open, and it does not matter.
             axes[k] = Axis(1, -own / 2, own / 2, circular=True)
     return replace(source, axes=tuple(axes))

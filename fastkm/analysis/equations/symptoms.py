@@ -37,14 +37,23 @@ _LONGEST_REACH = 200
 _REACH_IN_RELAXATION_TIMES = 0.1
 
 
+def _forgetting_of(bins: Bins, k: int) -> float:
+    steps = bins.moment(1, k, 1)
+    # If a linear drift undoes a share f, the mean step accounts for f / 2 of the mean square.
+    share = 2 * bins.pooled(bins.smoothed(steps) ** 2) / bins.pooled(bins.moment(1, k, 2))
+    if not bins.chart.periods[k]:
+        return float(share)
+    # A phase can have a large mean step and forget nothing. But f is also that step's slope.
+    nudge = _NUDGE * bins.chart.periods[k] * np.eye(bins.width)[k]
+    sizes = bins.projected(steps)
+    ahead = bins.smooth.function(sizes, bins.points + nudge)
+    slopes = (ahead - bins.smooth.function(sizes, bins.points)) / nudge[k]
+    return float(min(share, np.sqrt(bins.pooled(slopes**2))))
+
+
 def forgetting(bins: Bins) -> float:
     """The share of a displacement that is gone after one step: 1 for independent samples."""
-    # If a linear drift undoes a share f, the mean step accounts for f / 2 of the mean square.
-    shares = [
-        bins.pooled(bins.smoothed(bins.moment(1, k, 1)) ** 2) / bins.pooled(bins.moment(1, k, 2))
-        for k in range(bins.width)
-    ]
-    return 2 * float(max(shares))
+    return max(_forgetting_of(bins, k) for k in range(bins.width))
 
 
 def paces(bins: Bins, drift: list[Sparse]) -> Array:

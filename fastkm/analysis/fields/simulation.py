@@ -1,6 +1,6 @@
 """Euler-Maruyama simulation of dx = h(x) dt + g(x) dW, with g g' = D2 and <dW dW> = 2 dt."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from fastkm.data.series import Series
 from fastkm.engine.faults import explaining_faults
 from fastkm.models.langevin.functions import Form, Functions
 from fastkm.models.langevin.model import Langevin
+from fastkm.models.langevin.parameters import as_term
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.moments.coefficients import Coefficients
 
@@ -185,8 +186,8 @@ def simulate_field(
 
 
 def simulate_sde(
-    drift: Callable[[Any], Any],
-    diffusion: Callable[[Any], Any],
+    drift: Any,
+    diffusion: Any,
     steps: int,
     *,
     start: ArrayLike,
@@ -201,10 +202,10 @@ def simulate_sde(
 
     Parameters
     ----------
-    drift : callable
-        h(x).
-    diffusion : callable
-        D2(x).
+    drift : callable, or numbers
+        h(x), or a constant.
+    diffusion : callable, or numbers
+        D2(x), or a constant.
     steps : int
         The rows of a run, its first included.
     start : float or array
@@ -224,8 +225,10 @@ def simulate_sde(
     substeps = checks.whole(substeps, "substeps", 1, _MOST_SUBSTEPS)
     dt = checks.positive(dt, "dt")
     form = Form(x.size, takes_points=np.ndim(start) > 0)
-    functions = Functions(Snapshot([drift, diffusion]), form, x)
-    model = Dynamics(functions.stepper, dt, substeps)
+    h = as_term(drift, "drift", 1)
+    d = as_term(diffusion, "diffusion", 2)
+    functions = Functions(Snapshot([h.function, d.function]), form, x, h.constants | d.constants)
+    model = Dynamics(functions.stepper, dt, substeps, tuple(functions.params.values()))
     for begin, noise, part in _pieces(out, substeps, seed):
         with explaining_faults():
             host.along(model, 0, begin - 1, x, noise.reshape(-1), part)

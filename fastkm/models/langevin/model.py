@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import pickle
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -138,8 +137,9 @@ class Langevin(Model):
                 f"The model has no parameter {checks.listed(unknown)}. Its params are "
                 f"{checks.listed(self.params) or 'none'}."
             )
-        changed = copy.copy(self)
-        changed.params = checked_params(self.params | changes, self._terms)
+        changed = object.__new__(type(self))  # copy.copy would pickle the functions
+        vars(changed).update(vars(self))
+        changed.params = self.params | {name: checks.finite(x, name) for name, x in changes.items()}
         return changed
 
     def _inside(self, points: Array) -> Array:
@@ -258,7 +258,9 @@ class Langevin(Model):
         return _rebuilt, (functions, options)
 
     def __repr__(self) -> str:
-        return f"<Langevin equation, dt = {self.dt:g} {self.time_unit} in {self.substeps} substeps>"
+        params = "".join(f", {name} = {value:g}" for name, value in self.params.items())
+        step = f"dt = {self.dt:g} {self.time_unit} in {self.substeps} substeps"
+        return f"<Langevin equation{params}, {step}>"
 
 
 def _rebuilt(functions: bytes, options: dict[str, Any]) -> Langevin:

@@ -9,7 +9,9 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, warn
+
+_NAMES_OF_THE_TIME = ("t", "time")
 
 
 class Term(NamedTuple):
@@ -27,7 +29,7 @@ def _written(names: Array) -> str:
 @cache
 def _returning(role: str, shape: tuple[int, ...]) -> tuple[Callable[..., Any], list[str]]:
     """A function that gives its parameters in some shape, and their names."""
-    names = [f"_{role}_{number}" for number in range(int(np.prod(shape)))]
+    names = [f"{role}_entry_{number}" for number in range(int(np.prod(shape)))]
     return eval(f"lambda x, {', '.join(names)}: {_written(np.reshape(names, shape))}", {}), names
 
 
@@ -61,9 +63,14 @@ def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
     if not isinstance(params, Mapping):
         raise InputError(f'params must be a dict such as {{"a": 1.0}}, not {params!r:.60}.')
     taken = set()
+    given_the_time = []
     for function, constants in terms:
         arguments = _later_arguments(function)
         taken |= {each.name for each in arguments}
+        if starred := [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]:
+            raise InputError(
+                f"Numba cannot pass {checks.listed(starred)} by keyword only. Remove the *."
+            )
         required = [each.name for each in arguments if each.default is each.empty]
         unset = [name for name in required if name not in params and name not in constants]
         if len(unset) > 1:
@@ -71,6 +78,9 @@ def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
                 f"drift or diffusion takes {checks.listed(unset)}, and only one of them can be the "
                 "time. Give the others in params."
             )
+        given_the_time += [name for name in unset if name not in _NAMES_OF_THE_TIME]
     if unused := [name for name in params if name not in taken]:
         raise InputError(f"Neither drift nor diffusion has an argument {checks.listed(unused)}.")
+    if params and given_the_time:
+        warn(f"{given_the_time[0]!r} is not in params, so it is given the time. Name that t.")
     return {name: checks.finite(params[name], name) for name in sorted(params)}

@@ -58,11 +58,15 @@ def _arguments(function: Any, names: Sequence[str]) -> str:
     """Those after the point: the time if it wants one more, and the parameters that it names."""
     _, *later = inspect.signature(_uncompiled(function)).parameters.values()
     text = ""
+    by_place = True  # until one is left at its default
     for each in later:
+        keyword = "" if by_place else f"{each.name}="
         if each.name in names:
-            text += f", {each.name}=p[{names.index(each.name)}]"
+            text += f", {keyword}p[{names.index(each.name)}]"
         elif each.default is each.empty:
-            text += f", {each.name}=t"
+            text += f", {keyword}t"
+        else:
+            by_place = False
     return text
 
 

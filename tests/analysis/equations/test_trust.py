@@ -9,6 +9,7 @@ import fastkm as fk
 import processes
 from fastkm import analysis, stats
 from fastkm.analysis.equations import dynkin
+from models import ornstein_uhlenbeck
 from systems import SYSTEMS, discovered, is_right, record
 
 WASHBOARD = SYSTEMS["Periodic: a tilted washboard"]
@@ -149,3 +150,39 @@ def test_a_passage_beyond_the_data_warns():
         equation.passage_time(0, 2)
     assert "beyond the data" in str(caught[-1].message)
     assert equation.passage_time(0, 0.3) > 0  # without a warning
+
+
+def test_terms_that_are_two_swaps_from_the_truth_are_not_trusted():
+    """A constant and a cube pass for logistic growth, where the data keep away from 0."""
+    system = SYSTEMS["Logistic growth, far from 0"]
+    found = [discovered(system, record(system, seed)) for seed in range(20)]
+    wrong = [own for own in found if [set(own.drift_terms[0])] != system.terms]
+    assert wrong
+    assert not any(own.trusted for own in wrong)
+
+
+def test_a_process_that_changes_is_not_trusted():
+    x = ornstein_uhlenbeck(10**5, 1, 0.25, 0.05, seed=1).ravel()
+    assert analysis.discover(x, dt=0.05).trusted
+    x[x.size // 2 :] *= 2**0.5
+    with pytest.warns(fk.FastkmWarning, match="change along the record"):
+        assert not analysis.discover(x, dt=0.05).trusted
+
+
+def test_a_fast_phase_is_not_coarsely_sampled():
+    system = SYSTEMS["Periodic: a fast rotor"]
+    x = record(system, seed=100)
+    equation = discovered(system, x)
+    assert equation.trusted
+    assert is_right(system, equation, x)
+
+
+@pytest.mark.parametrize("centre", [0, np.pi])
+def test_passages_of_an_angle_that_keeps_to_one_well(centre):
+    well = fk.Langevin(
+        lambda x, c: -np.sin(x - c), 0.15, dt=0.05, substeps=10, params={"c": centre}
+    )
+    equation = analysis.discover(well.simulate(10**5, seed=1, start=centre), period=2 * np.pi)
+    assert 0 < equation.passage_time(centre, centre + 0.5) < 10
+    with pytest.warns(fk.FastkmWarning, match="beyond the data"):
+        equation.passage_time(centre, centre + 3)

@@ -67,3 +67,21 @@ def test_constant_and_diagonal_diffusions(diffusion, matrix):
 def test_bad_parameters(call, message):
     with pytest.raises(fk.InputError, match=message):
         call()
+
+
+def test_the_time_is_passed_by_its_place():
+    model = fk.Langevin(lambda x, t, /: t, 0, dt=1)
+    assert model.simulate(4, seed=1, start=0.0).to_values().ravel().tolist() == [0, 0, 1, 3]
+
+
+def test_a_forgotten_parameter_does_not_silently_become_the_time():
+    with pytest.warns(fk.FastkmWarning, match="'b' is not in params"):
+        model = fk.Langevin(lambda x, a, b: a * x - b, 0.1, dt=1, params={"a": 1})
+    assert "a = 2" in repr(model.with_params(a=2))
+    with pytest.raises(fk.InputError, match="keyword only"):
+        fk.Langevin(lambda x, *, a: a, 0.1, dt=1, params={"a": 1})
+
+
+def test_simulate_sde_takes_constants():
+    path = fk.analysis.simulate_sde(2.0, 0, 3, start=0, dt=1, seed=1)
+    assert path.values.ravel().tolist() == [0, 2, 4]
