@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 
-from fastkm import analysis
+from fastkm import InputError, analysis
 from systems import SYSTEMS, record, verdicts
 
 FIRST_SEED = 1000
@@ -38,9 +38,11 @@ def test_passage_intervals(note, name, rows):
     covered = []
     with warnings.catch_warnings(action="ignore"):
         for seed in range(SEEDS_OF_INTERVALS):
-            low, high = analysis.discover(record(system, seed), dt=system.dt).passage_interval(
-                -1, 1
-            )
+            equation = analysis.discover(record(system, seed), dt=system.dt)
+            try:
+                low, high = equation.passage_interval(-1, 1)
+            except InputError:  # a refusal counts as a miss
+                low = high = np.nan
             covered.append(low < true < high)
     note(f"Passage times, dt {system.dt}, noise {system.noise}: {100 * np.mean(covered):.1f} %")
     assert 0.93 <= np.mean(covered) <= 0.97

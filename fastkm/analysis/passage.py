@@ -9,12 +9,11 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError, warn
 from fastkm.models.chain import structure
+from fastkm.models.chain.leaving import gathered
 from fastkm.models.chain.model import MarkovChain
 
 _DENSE_STATES = 500
 """Up to this many, all eigenvalues are computed."""
-_MOST_MOVES = 1e13
-"""Rounding errors grow with the moves that it takes to leave. These leave three digits."""
 _FEWEST_ARNOLDI_VECTORS = 40
 _MOST_RESTARTS = 300
 _EIGENVALUE_TOLERANCE = 1e-12
@@ -96,19 +95,6 @@ def _reaching(matrix: Any, goal: Array, barred: Array) -> Array:
     backwards.eliminate_zeros()
     moves = dijkstra(backwards, indices=np.flatnonzero(goal), unweighted=True, min_only=True)
     return np.isfinite(moves)
-
-
-def _gathered(matrix: Any, free: Array, gains: Array) -> Array:
-    """The mean sum of the gains until the free states are left."""
-    if not free.any():
-        return gains[free]
-    balance = structure.balance_of(matrix)[free][:, free]
-    factors = structure.factorised(balance)
-    # The diagonal is each state's chance to move, so its sum along the way counts the moves.
-    moves = np.abs(factors.solve(balance.diagonal())).max()
-    if moves > _MOST_MOVES:
-        warn(f"Leaving takes some {moves:.0e} moves, so rounding may have spoilt the result.")
-    return factors.solve(gains[free])
 
 
 def closed_classes(chain: MarkovChain) -> list[ClosedClass]:
@@ -208,7 +194,7 @@ def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
     lost = _reaching(matrix, cut_off, barred=goal)
     free = ~lost & ~goal
     times = np.where(lost, np.inf, 0)
-    times[free] = _gathered(matrix, free, np.full(chain.states, chain.dt))
+    times[free] = gathered(matrix, free, np.full(chain.states, chain.dt))
     return times
 
 
@@ -236,5 +222,5 @@ def committor(chain: MarkovChain, source: ArrayLike, target: ArrayLike) -> Array
     free = _reaching(matrix, goal, barred=home) & ~goal
     chances = goal.astype(float)
     arriving_next = matrix @ chances
-    chances[free] = np.clip(_gathered(matrix, free, arriving_next), 0, 1)
+    chances[free] = np.clip(gathered(matrix, free, arriving_next), 0, 1)
     return chances

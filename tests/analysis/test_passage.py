@@ -8,7 +8,9 @@ from deeptime.markov.tools import analysis as peer
 from scipy import sparse
 
 import fastkm as fk
+import models
 from fastkm import analysis
+from fastkm.models.chain import structure
 
 
 def ring(size, seed):
@@ -95,3 +97,43 @@ def test_a_float_is_a_value():
     )
     with pytest.raises(fk.InputError, match="No state has the value 2"):
         analysis.passage_times(chain, 2.0)
+
+
+@pytest.fixture(scope="module")
+def wide_chain():
+    """Too wide for a quick elimination."""
+    chain = fk.fit(models.ornstein_uhlenbeck(10**6, 1, np.eye(2), 0.02, seed=1), [75, 75])
+    inner = abs(chain.values[:, 0]) <= 3
+    assert not structure.is_narrow(chain.matrix[inner][:, inner])
+    return chain
+
+
+def solved_densely(chain, free, gains):
+    inner = chain.matrix[free][:, free].toarray()
+    return np.linalg.solve(np.eye(len(inner)) - inner, gains[free])
+
+
+def test_a_wide_chain_needs_no_factors(wide_chain, monkeypatch):
+    monkeypatch.delattr(structure, "factorised")
+    x = wide_chain.values[:, 0]
+    times = analysis.passage_times(wide_chain, x > 2)
+    np.testing.assert_allclose(
+        times[x <= 2], solved_densely(wide_chain, x <= 2, np.ones(x.size)), rtol=1e-7
+    )
+    chances = analysis.committor(wide_chain, x < -3, x > 3)
+    free = abs(x) <= 3
+    expected = solved_densely(wide_chain, free, wide_chain.matrix @ (x > 3))
+    np.testing.assert_allclose(chances[free], expected, rtol=1e-7)
+
+
+def test_tiny_chances_of_a_wide_chain_keep_their_digits(wide_chain):
+    """Iteration cannot give them, as the others' rounding swamps them."""
+    states = wide_chain.states
+    leak = sparse.csr_array(np.full((states, 1), 0.9))
+    leaky = sparse.block_array([[0.1 * wide_chain.matrix, leak], [None, sparse.eye_array(1)]])
+    chain = fk.MarkovChain(leaky.tocsr())
+    goal = np.append(wide_chain.values[:, 0] > 3, False)
+    chances = analysis.committor(chain, states, goal)
+    free = np.flatnonzero(~goal)[:-1]
+    assert chances[free].min() < 1e-20
+    np.testing.assert_allclose(chances[free], (chain.matrix @ chances)[free], rtol=1e-9)

@@ -139,6 +139,11 @@ class _Band:
         return law / law.sum()
 
 
+def is_narrow(matrix: Any) -> bool:
+    """Whether its states can be so ordered that an elimination is quick."""
+    return _Band(matrix, entry_rows(matrix.indptr)).work <= _QUICK_WORK
+
+
 def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     """The stationary law of an irreducible chain.
 

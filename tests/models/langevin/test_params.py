@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fastkm as fk
+from fastkm import analysis
 from fastkm.engine.sources import as_source
 
 
@@ -83,5 +84,5 @@ def test_a_forgotten_parameter_does_not_silently_become_the_time():
 
 
 def test_simulate_sde_takes_constants():
-    path = fk.analysis.simulate_sde(2.0, 0, 3, start=0, dt=1, seed=1)
+    path = analysis.simulate_sde(2.0, 0, 3, start=0, dt=1, seed=1)
     assert path.values.ravel().tolist() == [0, 2, 4]
