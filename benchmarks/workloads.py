@@ -59,3 +59,15 @@ def sticky_dense(states):
 def never_merging():
     """Irreducible and aperiodic, yet any draw takes neighbouring states to neighbouring states."""
     return fk.MarkovChain(np.array([[1, 1, 0, 0], [0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 1, 0]]) / 2)
+
+
+@cache
+def park(turbines):
+    """Each is the sample, with some noise of its own."""
+    sample = load_sample()
+    rng = np.random.default_rng(0)
+    members = {
+        f"T{number}": sample.replace(values=sample.values * rng.normal(1, 0.05, (len(sample), 1)))
+        for number in range(turbines)
+    }
+    return fk.fit_coupled(members, [60, 80], variables=[0, 1])

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import fastkm as fk
+from _fastkm_kernels import jit
 from fastkm import analysis
 from fastkm.cli import main
 from fastkm.wind.sample import load_sample, sample_path
@@ -151,6 +152,8 @@ def python(tmp_path):
 def cli(tmp_path, monkeypatch):
     """Run `fastkm ...` in an empty folder, and check its exit status."""
     monkeypatch.chdir(tmp_path)
+    # Whether a test is the first to need a kernel depends on the order of the tests.
+    monkeypatch.setattr(jit, "about_to_compile", lambda: None)
 
     def run(*arguments, status=0):
         result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)

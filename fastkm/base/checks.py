@@ -19,7 +19,8 @@ _UNIT_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 def whole(value: object, name: str, least: int, most: int | None = None) -> int:
     """A whole number. A float such as 1e9 will do."""
-    is_whole = isinstance(value, Integral) or (
+    # Plain integers come first, as asking an abstract class takes ten times as long.
+    is_whole = isinstance(value, (int, Integral)) or (
         isinstance(value, Real) and float(value).is_integer()
     )
     if isinstance(value, bool) or not is_whole:

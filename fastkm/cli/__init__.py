@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from _fastkm_kernels.compiling import announced_by
 from fastkm.base.errors import FastkmWarning, InputError
 from fastkm.base.version import VERSION
 from fastkm.cli import analyze, estimate, fit, machine, risk, simulate, sweep
@@ -20,6 +21,12 @@ _SIGNALLED = 128
 """A shell reports a process that a signal ended as this plus the signal's number."""
 _OBJECTS_BETWEEN_COLLECTIONS = 10**5
 """Imports and figures make many objects that stay, which the default would scan again and again."""
+
+
+def _say_compiling() -> None:
+    click.echo(
+        "Compiling for this machine. That happens once, so later runs start sooner.", err=True
+    )
 
 
 class _Commands(click.Group):
@@ -34,7 +41,11 @@ class _Commands(click.Group):
                 click.echo(f"Warning: {message}", err=True)
 
         try:
-            with warnings.catch_warnings(), orderly_termination(die=False):
+            with (
+                warnings.catch_warnings(),
+                orderly_termination(die=False),
+                announced_by(_say_compiling),
+            ):
                 warnings.simplefilter("always", FastkmWarning)
                 warnings.showwarning = show
                 return super().invoke(ctx)

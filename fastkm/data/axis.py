@@ -216,7 +216,7 @@ def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:
 
 
 def shape_of(axes: tuple[Axis, ...]) -> tuple[int, ...]:
-    return tuple(axis.bins for axis in axes)
+    return tuple([axis.edges.size - 1 for axis in axes])
 
 
 def axes_arrays(axes: Sequence[Axis]) -> dict[str, Array]:

@@ -33,6 +33,8 @@ class _Clock(NamedTuple):
 
 def is_labelled(data: object) -> bool:
     """Whether this is a pandas or xarray object, found out without importing either."""
+    if isinstance(data, np.ndarray):
+        return False
     homes = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
     return bool(homes & {"pandas", "xarray"})
 

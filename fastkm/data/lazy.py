@@ -20,9 +20,10 @@ _NO_ROWS: Array = np.empty((0, 0))
 
 
 def is_lazy(data: object) -> bool:
+    if isinstance(data, np.ndarray) or on_device(data):
+        return False
     sliceable = all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
-    in_memory = isinstance(data, np.ndarray) or on_device(data)
-    return sliceable and not in_memory and isinstance(getattr(data, "dtype", None), np.dtype)
+    return sliceable and isinstance(getattr(data, "dtype", None), np.dtype)
 
 
 def is_dask(data: object) -> bool:

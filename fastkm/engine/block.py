@@ -30,6 +30,9 @@ class Block:
     """The use of each exit from these rows, for each track in turn, if that was asked for."""
     interleaved: int = 1
     """In a slab, this many members take turns row by row, so a lag is as many times as long."""
+    section_rows: int = 0
+    """If not 0, it may stand for several usual blocks, which end at multiples of this. Their totals
+    are kept apart, so that sums round alike however many were made in one go."""
     scratch: Scratch = field(default_factory=Scratch)
     """Its pieces share it, so a thread must be done with one before it takes the next."""
     _last_total: dict[tuple[int, ...], Array] = field(default_factory=dict)

@@ -52,6 +52,8 @@ _FIRST_TIMEOUT = 1.0
 _SAME = "Install the same fastkm on the scheduler and on every worker."
 _ROLL_CALL = 1.0
 """The seconds after which the client asks again which workers there are."""
+_MOST_MISSES = 10
+"""How often in a row a piece may find a worker without the job."""
 
 _jobs: dict[str, Any] = {}
 """On a worker: those that it has been sent, pickled until their first piece."""
@@ -83,7 +85,7 @@ def _row_of(start: Cursor | int) -> int:
 
 
 def _take_job(name: str, pickled: bytes) -> None:
-    _jobs[name] = pickled
+    _jobs.setdefault(name, pickled)
 
 
 def _drop_job(name: str) -> None:
@@ -134,9 +136,15 @@ class _Delivery:
         self._next_call = 0.0
         self._threads = 0
 
-    def threads(self, anew: bool = False) -> int:
+    def repeat(self) -> None:
+        """After a worker lacked the job: it is new, or has restarted at its old address."""
+        self._served.clear()
+        self._next_call = 0.0
+        self.threads()
+
+    def threads(self) -> int:
         """Those of all workers, which then have the job."""
-        if anew or time.monotonic() >= self._next_call:
+        if time.monotonic() >= self._next_call:
             workers = self._client.nthreads()
             if new := list(workers.keys() - self._served):
                 # One that dies meanwhile is no reason to stop, and other faults show in its tasks.
@@ -264,6 +272,7 @@ class Workers:
         is_serial = lead > piece_rows
         guessed = iter(() if is_serial else range(end_of_piece(cursor.at), source.size, piece_rows))
         pending: deque[Any] = deque()
+        misses = 0
         try:
             while cursor.at < source.size:
                 with self._explained():
@@ -274,9 +283,12 @@ class Workers:
                     pending.append(submit(cursor))
                 pending.extend(map(submit, islice(guessed, max(0, ahead - len(pending)))))
                 piece = self._result(pending[0], delivery)
-                if piece is None:
+                misses = misses + 1 if piece is None else 0
+                if misses > _MOST_MISSES:
+                    raise InputError(f"The job cannot be sent to the workers. {_SAME}")
+                if misses:
                     with self._explained():
-                        delivery.threads(anew=True)
+                        delivery.repeat()
                 if piece is None or piece.began != cursor:
                     pending[0] = submit(cursor)
                     continue

@@ -165,6 +165,8 @@ def _pairs_in(part: Rows, lag: int) -> int:
 
 def _locate(cuts: Array, row: int) -> tuple[int, int]:
     """A row's member within its part, and its place in that member."""
+    if not cuts.size:
+        return 0, row
     member = int(np.searchsorted(cuts, row, side="right"))
     member_begins = int(cuts[member - 1]) if member else 0
     return member, row - member_begins

@@ -20,6 +20,8 @@ class Progress(NamedTuple):
     """None for no rows, which saves adding the first totals to zeros."""
     cursor: Cursor = Cursor()
     backends: frozenset[str] = frozenset()
+    sections: tuple[Totals, ...] = ()
+    """In the progress of one long block: the totals that follow `totals`, not yet merged."""
 
     def totals_for(self, reducer: Reducer) -> Totals:
         return reducer.empty() if self.totals is None else self.totals
@@ -28,6 +30,7 @@ class Progress(NamedTuple):
         totals = later.totals_for(reducer)
         if self.totals is not None:
             totals = reducer.merge(self.totals, totals)
+        totals = reduce(reducer.merge, later.sections, totals)
         return Progress(totals, later.cursor, self.backends | later.backends)
 
 
@@ -37,13 +40,14 @@ def through_blocks(
     """That of each block by itself, from a cursor to row `stop`."""
     of_a_thread = backends.cpu(1)
 
-    def work(slabs: Iterator[Block]) -> Totals:
-        return reduce(reducer.merge, (reducer.of(slab, of_a_thread) for slab in slabs))
+    def work(rounds: Iterator[list[Block]]) -> list[Totals]:
+        by_round = ([reducer.of(slab, of_a_thread) for slab in slabs] for slabs in rounds)
+        return reduce(lambda totals, later: list(map(reducer.merge, totals, later)), by_round)
 
     for parts, after in source.in_slabs(cursor, stop, reducer.needs, backend.threads, work):
         cursor = after
         yield Progress(reduce(reducer.merge, parts), after, frozenset([backend.name]))
     for block, after in source.blocks(cursor, stop, reducer.needs, backend):
-        totals = reduced(reducer, block, backend)
+        totals, *sections = reduced(reducer, block, backend)
         del block  # before the next is made
-        yield Progress(totals, after, frozenset([backend.name]))
+        yield Progress(totals, after, frozenset([backend.name]), tuple(sections))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
+from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,9 +20,6 @@ from fastkm.engine.identity import Identity
 from fastkm.engine.source import Cursor, Needs
 
 Totals: TypeAlias = dict[str, Any]
-
-_PIECES_IN_A_JOB = 2
-"""A thread merges these itself, which spares the calling thread. It decides how sums round."""
 
 
 class Saved(NamedTuple):
@@ -80,22 +78,23 @@ class Reducer(ABC):
         return totals
 
 
-def reduced(reducer: Reducer, block: Block, backend: Backend) -> Totals:
-    """The totals of a block, from pieces on several threads if the reducer needs a grain."""
+def reduced(reducer: Reducer, block: Block, backend: Backend) -> list[Totals]:
+    """The totals of each section of a block. With a grain, threads share its pieces."""
     needs = reducer.needs
     if not needs.grain:
-        return reducer.of(block, backend)
-    pieces = list(block.pieces(needs.grain, needs.reach, batched=True))
+        return [reducer.of(block, backend)]
+
+    def section_of(piece: Block) -> int:
+        return piece.at // block.section_rows if block.section_rows else 0
 
     def of_piece(piece: Block) -> Totals:
         is_batch = piece.rows.cuts.size > 0
         return (reducer.of_members if is_batch else reducer.of)(piece, backend)
 
-    def job(first: int) -> Totals:
-        return reduce(reducer.merge, map(of_piece, pieces[first : first + _PIECES_IN_A_JOB]))
-
-    jobs = range(0, len(pieces), _PIECES_IN_A_JOB)
-    return reduce(reducer.merge, ordered_map(job, jobs, backend.threads))
+    pieces = list(block.pieces(needs.grain, needs.reach, batched=True))
+    done = zip(pieces, ordered_map(of_piece, pieces, backend.threads), strict=True)
+    sections = groupby(done, lambda both: section_of(both[0]))
+    return [reduce(reducer.merge, (totals for _, totals in own)) for _, own in sections]
 
 
 class Together(Reducer):

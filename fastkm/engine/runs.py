@@ -12,6 +12,7 @@ import numpy as np
 
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.draws import keys_for
+from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows
 from fastkm.base import checks, storage
@@ -239,14 +240,17 @@ class Runs(Source):
             else:
                 if whole_members and member not in marks:
                     marks = self._marks(member, whole_members, backend)
-                size = min(block_rows - row % block_rows, self.steps - row, stop - cursor.at)
+                sections = widening(backend.threads) if needs.grain and self.walker.merges else 1
+                to_an_end = sections * block_rows - row % block_rows
+                size = min(to_an_end, self.steps - row, stop - cursor.at)
                 block, carry = self._stretch(cursor, size, needs, marks.get(member), backend)
+                block = replace(block, section_rows=block_rows)
             cursor = Cursor(cursor.at + block.size, carry)
             yield block, cursor
             del block  # before the next is made
 
-    def _fill_slab(self, member: int, start: Start, slab: Array) -> None:
-        self._walk(backends.cpu(1), member, start, len(slab) - 1, Outputs(slab=slab))
+    def _fill_slabs(self, member: int, start: Start, slabs: Array) -> None:
+        self._walk(backends.cpu(1), member, start, slabs.shape[1] - 1, Outputs(slabs=slabs))
 
     def _is_in_a_team(self, carry: Sequence[Any]) -> bool:
         return bool(self.walker.slab_width) and len(carry) > self.walker.slab_width
@@ -266,7 +270,9 @@ class Runs(Source):
                 start = self._at_first_row(backends.cpu(threads), member, size)
                 team = slabs.Team(member, 0, start.carries.copy())
             block_rows = max(int(self.block_rows / self.row_cost), 1)
-            turns = slabs.Turns(self.steps, self.columns, needs, block_rows, start, self._fill_slab)
+            turns = slabs.Turns(
+                self.steps, self.columns, needs, block_rows, start, self._fill_slabs
+            )
             for parts, after in turns.taken(team, threads, work):
                 cursor = after
                 yield parts, after

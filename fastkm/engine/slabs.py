@@ -3,6 +3,8 @@
 Such members are fast only side by side. So a team of them moves on together, a turn at a time. In
 a turn, each thread takes a group of the team through slabs that fit its cache, and reduces each
 slab at once. In a slab the members are interleaved, just as the lanes of a vector leave them.
+Groups have fixed sizes, so that sums round alike on any number of threads. Where threads are few,
+one walks several groups at once, which is faster.
 
 A cursor within a team counts the rows that are done, and its carry is the number of the team's
 first member, and then the carries of all.
@@ -12,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,8 +31,9 @@ _LARGEST_GROUP = 4 * _VECTOR
 _FEWEST_GROUPS = 16
 """Groups are made smaller, down to one vector, until a team has this many."""
 _LARGEST_TEAM = 64 * _LARGEST_GROUP
-_BLOCKS_IN_A_JOB = 1 / 2
-"""Of a source's `block_rows`. A job is then over within some tens of milliseconds."""
+"""A group for each of 64 cores."""
+_MOST_ABREAST = 8 * _VECTOR
+"""The members that one thread walks at once."""
 _REACHES_IN_A_SLAB = 8
 """The rows within reach are made twice, so they must be a small part of a slab."""
 
@@ -49,17 +53,35 @@ class Team(NamedTuple):
 
     def cursor(self, steps: int) -> Cursor:
         at = self.first * steps + self.row * len(self.carries)
-        return (
-            Cursor(at)
-            if self.row == steps
-            else Cursor(at, (self.first, *self.carries.ravel().tolist()))
-        )
+        if self.row == steps:
+            return Cursor(at)
+        return Cursor(at, (self.first, *self.carries.ravel().tolist()))
 
 
 def team_size(members: int, needs: Needs) -> int:
     """Of the next team among these members, or 0 if they are better served in blocks."""
     has_room = needs.slab_rows >= _REACHES_IN_A_SLAB * _LARGEST_GROUP * max(needs.reach, 1)
     return min(members, _LARGEST_TEAM) if members > 1 and has_room else 0
+
+
+class _Job(NamedTuple):
+    """Some groups of one size, from the team's member `first` on."""
+
+    first: int
+    groups: int
+    size: int
+
+
+def _jobs(members: int, threads: int) -> list[_Job]:
+    vectors = members // (_FEWEST_GROUPS * _VECTOR)
+    size = min(max(vectors, 1) * _VECTOR, _LARGEST_GROUP)
+    groups, rest = divmod(members, size)
+    together = min(max(groups // threads, 1), _MOST_ABREAST // size)
+    jobs = [
+        _Job(first * size, min(together, groups - first), size)
+        for first in range(0, groups, together)
+    ]
+    return [*jobs, _Job(groups * size, 1, rest)] if rest else jobs
 
 
 @dataclass(frozen=True)
@@ -73,43 +95,45 @@ class Turns:
     start: Start
     """The team at the source's first row. Only its keys and its row are used."""
     walk: Callable[[int, Start, Array], object]
-    """Fills a slab, rows x members x values, from the start of the members from a number on."""
+    """Fills slabs, groups x rows x members x values, from the start of a member and the next."""
 
-    def _slabs(self, team: Team, group: slice, end: int, scratch: Scratch) -> Iterator[Block]:
-        """Up to row `end`. The team's carries are moved on."""
-        carries = team.carries[group]
-        count, width = carries.shape
-        length = self.needs.slab_rows // count
+    def _slabs(self, team: Team, job: _Job, end: int, scratch: Scratch) -> Iterator[list[Block]]:
+        """Those of each of a job's groups, up to row `end`. The team's carries are moved on."""
+        own = slice(job.first, job.first + job.groups * job.size)
+        carries = team.carries[own]
+        by_group = carries.view(np.float64).reshape(job.groups, job.size, -1)
+        width = by_group.shape[2]
+        member = team.first + job.first
+        length = self.needs.slab_rows // job.size
         for row in range(team.row, end, length):
             size = min(length, end - row)
             rows = min(size + max(self.needs.reach, 1), self.steps - row)
-            slab = scratch.array("slab", (rows, count, width), np.float64)
-            slab[0] = carries.view(np.float64)
-            start = Start(self.start.keys[group], self.start.row + row, carries)
-            self.walk(team.first + group.start, start, slab)
-            carries[:] = slab[min(size, rows - 1)].view(np.int64)
-            own = Rows(slab.reshape(-1, width), self.columns)
-            yield Block(
-                team.first + group.start,
-                row,
-                size * count,
-                False,
-                own,
-                interleaved=count,
-                scratch=scratch,
-            )
+            slabs = scratch.array("slabs", (job.groups, rows, job.size, width), np.float64)
+            slabs[:, 0] = by_group
+            self.walk(member, Start(self.start.keys[own], self.start.row + row, carries), slabs)
+            by_group[:] = slabs[:, min(size, rows - 1)]
+            yield [
+                Block(
+                    member=member + number * job.size,
+                    at=row,
+                    size=size * job.size,
+                    last=False,
+                    rows=Rows(slab.reshape(-1, width), self.columns),
+                    interleaved=job.size,
+                    scratch=scratch,
+                )
+                for number, slab in enumerate(slabs)
+            ]
 
     def taken(self, team: Team, threads: int, work: SlabWork) -> Iterator[tuple[list[Any], Cursor]]:
-        members = len(team.carries)
-        size = int(
-            np.clip(members // (_FEWEST_GROUPS * _VECTOR) * _VECTOR, _VECTOR, _LARGEST_GROUP)
-        )
-        groups = [slice(first, first + size) for first in range(0, members, size)]
-        rows = max(int(_BLOCKS_IN_A_JOB * self.block_rows) // min(size, members), 1)
+        """For each turn, what `work` made of each group, and the cursor after that turn."""
+        jobs = _jobs(len(team.carries), threads)
+        # A job is then over within some tens of milliseconds.
+        rows = max(self.block_rows // _LARGEST_GROUP, 1)
         scratch = Scratch()
         while team.row < self.steps:
             end = min(team.row + rows, self.steps)
-            jobs = (self._slabs(team, group, end, scratch) for group in groups)
-            parts = list(ordered_map(work, jobs, threads))
+            slabs = (self._slabs(team, job, end, scratch) for job in jobs)
+            parts = list(chain.from_iterable(ordered_map(work, slabs, threads)))
             team = team._replace(row=end)
             yield parts, team.cursor(self.steps)

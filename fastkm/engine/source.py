@@ -25,7 +25,8 @@ from fastkm.engine.identity import Identity
 
 Carry: TypeAlias = tuple[int, ...]
 """All that a run needs to go on: its state or point, and whatever its model remembers."""
-SlabWork: TypeAlias = Callable[[Iterator[Block]], Any]
+SlabWork: TypeAlias = Callable[[Iterator[list[Block]]], list[Any]]
+"""Takes a slab of each of some groups of members, again and again. It gives a result for each."""
 
 
 class Cursor(NamedTuple):

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -111,16 +110,16 @@ def whole_axes(
     Where the source does not know them, it is scanned: once, and only if an axis is asked for.
     """
 
-    @cache
-    def scanned() -> Totals:
-        return replace(executor, checkpoint=None).run(source, _Extremes()).result
+    extremes: Totals = {}
 
     def whole_axis(variable: int) -> Axis:
         if known := source.axes[variable]:
             return known
         levels = source.levels(variable)
         if levels is None:
-            lo, hi = scanned()["lo"][variable], scanned()["hi"][variable]
+            if not extremes:
+                extremes.update(replace(executor, checkpoint=None).run(source, _Extremes()).result)
+            lo, hi = extremes["lo"][variable], extremes["hi"][variable]
         else:
             lo, hi = levels.min(), levels.max()
         margin = _CONSTANT_MARGIN * (abs(lo) or 1) if allow_constant and lo == hi else 0

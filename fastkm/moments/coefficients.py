@@ -137,12 +137,12 @@ class Coefficients:
     @cached_property
     def drift(self) -> Array:
         """D1_i = M_i / tau, bins x K."""
-        return self._rates.field(self._rates.rate, order=1)
+        return self._rates.rates(order=1)
 
     @cached_property
     def diffusion(self) -> Array:
         """D2_ij = M_ij / (2 tau), bins x K x K."""
-        return self._rates.field(self._rates.rate, order=2)
+        return self._rates.rates(order=2)
 
     @cached_property
     def drift_error(self) -> Array:
@@ -367,8 +367,9 @@ def from_sums(
     may_be_empty: bool = False,
 ) -> Coefficients:
     """A result, unless there was nothing to estimate. At each lag, `offered` pairs could count."""
-    for lag, weights in zip(request.lags, sums.counts, strict=True):
-        if not (may_be_empty or weights.any()):
+    counted = sums.counts.sum(axis=1).tolist()
+    for lag, weight in zip(request.lags, counted, strict=True):
+        if not (may_be_empty or weight):
             raise InputError(
                 f"No pair at lag {lag} counts: each has a missing (NaN) end or starts outside "
                 "the axes, or the series is too short for this lag."
@@ -380,6 +381,5 @@ def from_sums(
         )
     if not (offered and are_counted(sums)):
         return Coefficients(axes, labels, request, sums, backend)
-    counted = sums.counts.sum(axis=1).tolist()
     skipped, *later = (could - did for could, did in zip(offered, counted, strict=True))
     return Coefficients(axes, labels, request, sums, backend, skipped, _skipped_later=tuple(later))

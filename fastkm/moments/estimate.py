@@ -107,6 +107,8 @@ def _check_total(grids: list[Grid], request: Request) -> None:
 
 
 def _warn_of_split_cells(source: Source, grids: list[Grid]) -> None:
+    if not source.tables:
+        return
     complaints = []
     for axes in grids:
         for k, (axis, name) in enumerate(zip(axes, source.labels.names, strict=True)):

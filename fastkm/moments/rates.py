@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -50,16 +51,32 @@ class Rates:
         shown = sums.counts >= request.min_count if are_counted(sums) else sums.counts > 0
         if hidden is not None:
             shown &= ~hidden
-        self._divisors = np.where(shown, sums.counts, np.nan)
+        self._divisors = sums.counts.astype(np.float64)
+        self._divisors[~shown] = np.nan
+
+    def _totals(self, term: Term) -> Array:
+        position = terms(len(self.axes), self.request.order).index(tuple(sorted(term)))
+        return self.sums.totals[:, :, position]
 
     def moment(self, term: Term) -> Array:
         """M, lags x cells."""
-        position = terms(len(self.axes), self.request.order).index(tuple(sorted(term)))
-        return self.sums.totals[:, :, position] / self._divisors
+        return self._totals(term) / self._divisors
 
     def rate(self, term: Term) -> Array:
         """D, in the shape of the bins."""
         return self._as_rate(self._weights * self.moment(term), term)
+
+    def rates(self, order: int) -> Array:
+        """The `field` of `rate`. With one lag it is a single pass, as small calls feel each."""
+        if len(self.request.lags) > 1:
+            return self.field(self.rate, order)
+        variables = len(self.axes)
+        for_each_pair = math.factorial(order) * self.request.lags[0] * self.dt
+        divisors = for_each_pair * self._divisors[0]
+        out = np.empty((divisors.size, variables**order))
+        for column, term in enumerate(product(range(variables), repeat=order)):
+            np.divide(self._totals(term)[0], divisors, out=out[:, column])
+        return checks.frozen(out.reshape(self.shape + (variables,) * order))
 
     def error(self, term: Term) -> Array:
         """The standard error of `rate`."""

@@ -23,7 +23,7 @@ from fastkm.moments.unions import Grid, coarsened, groups
 
 _SLAB_ROWS_FOR_A_CELL = 64
 """So that a slab repays clearing and merging its table."""
-_SMALLEST_SLAB = 2**18
+_SMALLEST_SLAB = 2**19
 _LARGEST_SLAB = 2**22
 
 
@@ -69,7 +69,7 @@ class ByBin(Reducer):
         self.summed, self.served = zip(*groups(grids, rows, sums_in_a_cell), strict=True)
         self.plans = [plans[served[0]] for served in self.served]
         cells = max(math.prod(shape_of(grid)) for grid in self.summed)
-        slab_rows = int(np.clip(_SLAB_ROWS_FOR_A_CELL * cells, _SMALLEST_SLAB, _LARGEST_SLAB))
+        slab_rows = min(max(_SLAB_ROWS_FOR_A_CELL * cells, _SMALLEST_SLAB), _LARGEST_SLAB)
         self.needs = Needs(
             reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=slab_rows
         )
@@ -85,12 +85,13 @@ class ByBin(Reducer):
         if block.states is not None:  # the host has to look up their values anyway
             backend = backends.cpu(backend.threads)
         tables = self._zeros()
-        edges = ([axis.edges for axis in grid] for grid in self.summed)
-        plans = (
-            own._replace(lags=tuple(block.interleaved * lag for lag in own.lags))
-            for own in self.plans
-        )
-        backend.add_rows(block.rows, block.size, list(map(Binning, edges, plans, tables)))
+        is_slab = block.interleaved > 1
+        binnings = []
+        for grid, plan, sums in zip(self.summed, self.plans, tables, strict=True):
+            if is_slab:
+                plan = plan._replace(lags=tuple(block.interleaved * lag for lag in plan.lags))
+            binnings.append(Binning([axis.edges for axis in grid], plan, sums, is_a_job=is_slab))
+        backend.add_rows(block.rows, block.size, binnings)
         return _as_totals(tables)
 
     def result(self, totals: Totals) -> list[Sums]:

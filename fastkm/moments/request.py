@@ -19,7 +19,7 @@ _ERROR_ORDER = 4
 
 
 def checked_lags(lags: Any) -> tuple[int, ...]:
-    given = [lags] if np.ndim(lags) == 0 else list(lags)
+    given = [lags] if isinstance(lags, int) or np.ndim(lags) == 0 else list(lags)
     checks.whole(len(given), "The number of lags", 1, limits.LAGS)
     steps = tuple(sorted(checks.whole(lag, "A lag", 1, limits.LAG) for lag in given))
     if len(set(steps)) < len(steps):

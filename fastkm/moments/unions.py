@@ -57,6 +57,9 @@ def _how_many_unite(grids: Sequence[Grid], most: int) -> int:
 
 def groups(grids: Sequence[Grid], rows: int, width: int) -> Iterator[tuple[Grid, list[int]]]:
     """The grids to sum on, each with the binnings that it serves. A cell has `width` sums."""
+    if len(grids) == 1:
+        yield grids[0], [0]
+        return
     most_cells = min(_MOST_SUMS // width, rows // _FEWEST_ROWS_IN_A_CELL)
     left = sorted(range(len(grids)), key=lambda position: shape_of(grids[position]))
     while left:

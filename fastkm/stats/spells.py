@@ -190,11 +190,11 @@ class _Spells(EndsLikeGaps):
     def merge(self, totals: Totals, later: Totals) -> Totals:
         before = _Edges(*totals["edges"].tolist())
         after = _Edges(*later["edges"].tolist())
-        codes = added_counts(totals["codes"], later["codes"])
+        tables = [totals["codes"], later["codes"]]
         joint = before.last_length + after.first_length
         if joint and not before.is_one_spell and not after.is_one_spell:
             code = _code(joint, before.last_start_hidden, after.first_end_hidden)
-            codes = added_counts(codes, np.array([[code], [1]]))
+            tables.append(np.array([[code], [1]]))
         # Rows that are all one spell pass the joint one on, as it is still open on their side.
         edges = _Edges(
             first_length=joint if before.is_one_spell else before.first_length,
@@ -204,7 +204,7 @@ class _Spells(EndsLikeGaps):
             is_one_spell=before.is_one_spell and after.is_one_spell,
         )
         known = totals["known"] + later["known"]
-        return {"codes": codes, "edges": np.array(edges, np.int64), "known": known}
+        return {"codes": added_counts(*tables), "edges": np.array(edges, np.int64), "known": known}
 
     def result(self, totals: Totals) -> SpellCounts:
         codes, counts = totals["codes"]

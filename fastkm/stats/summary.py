@@ -26,8 +26,9 @@ from fastkm.stats.statistic import (
     wraps,
 )
 
-GRAIN = 2**19
-"""The rows of a piece: 4 MB, which stay in cache from one statistic to the next. Pieces have fixed
+GRAIN = 2**20
+"""The rows of a piece: 8 MB, which stay in the outer cache from one statistic to the next. Shorter
+ones would spend more of their time in Python, where threads wait for each other. Pieces have fixed
 places, so that their rounding always repeats."""
 
 

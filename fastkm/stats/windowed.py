@@ -86,9 +86,14 @@ class Windowed(Reducer):
 
     def of(self, piece: Block, backend: Backend) -> Totals:
         first_rows = self._first_rows(piece)
-        bounds = np.clip(first_rows - piece.at, 0, piece.size)
-        sums = self.summed(self.variable.values(piece), bounds)
-        table = np.column_stack([first_rows[:-1], np.diff(first_rows), np.diff(bounds), sums])
+        bounds = first_rows - piece.at
+        bounds[0] = 0
+        bounds[-1] = piece.size
+        table = np.empty((bounds.size - 1, self.width))
+        table[:, FIRST] = first_rows[:-1]
+        table[:, LENGTH] = first_rows[1:] - first_rows[:-1]
+        table[:, SEEN] = bounds[1:] - bounds[:-1]
+        table[:, KNOWN:] = self.summed(self.variable.values(piece), bounds)
         # A period of the calendar may have begun before its member did.
         return {"rows": [table], "goes on": bool(max(first_rows[0], 0) < piece.at)}
 

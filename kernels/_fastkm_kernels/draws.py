@@ -14,7 +14,7 @@ SECOND_MULTIPLIER = 0x94D049BB133111EB
 UNIFORM_BITS = 53
 """The top bits of a draw that make its uniform number: all that a float64 holds."""
 
-_FEWEST_IN_BULK = 2**9
+_FEWEST_IN_BULK = 2**11
 """More than a fit or a risk report asks for, so that those need not compile the kernel."""
 _STREAMS_IN_BULK = 10**18
 """The kernel's numbers are int64."""

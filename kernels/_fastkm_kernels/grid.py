@@ -36,7 +36,8 @@ class Grid(NamedTuple):
     edges: Array
     guide: Array
     """Per guide cell, the lowest bin that a value in it can have."""
-    even: bool
+    uneven: bool | None
+    """True, or None if all axes are even. None is a type, so less is then compiled."""
 
     @property
     def cells(self) -> int:
@@ -95,7 +96,7 @@ def _grid(axes: Sequence[Array]) -> Grid:
         first_guide=_firsts(guides),
         edges=np.concatenate(axes),
         guide=np.concatenate(guides).astype(np.uint32),
-        even=all(axis.sure > 0 for axis in prepared),
+        uneven=None if all(axis.sure > 0 for axis in prepared) else True,
     )
 
 

@@ -18,6 +18,8 @@ from typing import Any
 from numba import njit
 from numba.core import cpu
 
+from _fastkm_kernels.compiling import about_to_compile
+
 _PATCHED: dict[str, list[str] | None] = {
     "_cache.flush": [],
     "_cache.load_overload": ["sig", "target_context"],
@@ -65,12 +67,15 @@ def _mend(store: Any) -> None:
     save = store.save_overload
 
     def load_or_forget(sig: Any, target_context: Any) -> Any:
+        found = None
         try:
-            return load(sig, target_context)
+            found = load(sig, target_context)
         except Exception:
             with suppress(OSError):
                 store.flush()
-            return None
+        if found is None:
+            about_to_compile()
+        return found
 
     def save_if_possible(sig: Any, data: Any) -> None:
         with suppress(Exception):

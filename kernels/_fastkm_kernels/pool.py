@@ -13,6 +13,10 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_THREADS_FOR_A_USUAL_STRETCH = 4
+_MOST_WIDENING = 4
+"""It keeps a park of ten within 1 GB."""
+
 
 @lru_cache(maxsize=4)
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
@@ -43,3 +47,11 @@ def ordered_map(
     finally:
         for future in pending:
             future.cancel()
+
+
+def widening(threads: int) -> int:
+    """How many times its usual length a stretch of one run should be, to keep these threads busy.
+
+    More threads cut it into more segments, and short ones are mostly repairs.
+    """
+    return min(max(threads // _THREADS_FOR_A_USUAL_STRETCH, 1), _MOST_WIDENING)

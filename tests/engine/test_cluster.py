@@ -145,12 +145,29 @@ def test_workers_that_join_late_get_work(client, monkeypatch):
         ByState.merge,
         [],
     )
-    monkeypatch.setattr(client, "nthreads", lambda: {"all": next(counts, 20)})
+    workers = list(client.nthreads())
+    monkeypatch.setattr(client, "nthreads", lambda: dict.fromkeys(workers, next(counts, 20)))
     monkeypatch.setattr(client, "submit", lambda *a, **k: sent.append(1) or submit(*a, **k))
     monkeypatch.setattr(ByState, "merge", lambda *a: waiting.append(len(sent)) or merge(*a))
     with pytest.warns(fk.FastkmWarning, match="no workers"):
         fk.estimate(CHAIN.simulate(5 * 10**6, seed=1), 3, client=client)
     assert waiting[0] >= 40
+
+
+def test_a_worker_that_lost_the_job_is_sent_it_again(client, monkeypatch):
+    merge = ByState.merge
+    chances = iter([True])
+
+    def merge_and_forget(*arguments):
+        if next(chances, False):
+            client.run(exec, "from fastkm.engine import cluster; cluster._jobs.clear()")
+        return merge(*arguments)
+
+    run = CHAIN.simulate(12 * 10**5, seed=1)
+    expected = fk.estimate(run, 3)
+    monkeypatch.setattr(ByState, "merge", merge_and_forget)
+    models.assert_same(fk.estimate(run, 3, client=client), expected, exactly=True)
+    assert set(client.run(eval, "len(__import__('fastkm').engine.cluster._jobs)").values()) == {0}
 
 
 def test_a_lost_scheduler(client):
@@ -164,7 +181,7 @@ def test_a_lost_scheduler(client):
 def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
     run = fk.load(data_dir / f"{name}.npz").simulate(10**6, seed=1)
     monkeypatch.setattr(type(walker_of(run.chain)), "merge_steps", lambda *_: 100.0)
-    models.assert_same(*(fk.estimate(run, 8, variables=1, client=c) for c in (client, None)))
+    models.assert_same(*(fk.estimate(run, 2, variables=1, client=c) for c in (client, None)))
 
 
 def test_langevin_paths(client):

@@ -5,6 +5,7 @@ import pytest
 from numba.core import caching
 
 from _fastkm_kernels import jit
+from _fastkm_kernels.compiling import announced_by
 
 
 def doubled(x):
@@ -75,3 +76,14 @@ def test_kernels_are_not_cached_once_a_name_has_moved(cache_folder, monkeypatch,
     assert compiled.targetoptions["nogil"]
     assert compiled.stats.cache_path is None
     assert not list(cache_folder.rglob("*.nb?"))
+
+
+def test_compiling_is_announced_once_and_only_on_a_cold_cache():
+    def announcements():
+        heard = []
+        with announced_by(lambda: heard.append(1)):
+            compiled = jit.kernel(doubled)
+            assert [compiled(1), compiled(1.5)] == [2, 3]
+        return len(heard)
+
+    assert [announcements(), announcements()] == [1, 0]

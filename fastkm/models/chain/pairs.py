@@ -44,13 +44,15 @@ class _Phase(NamedTuple):
     cuts: Array
 
 
-def added_counts(first: Array, second: Array) -> Array:
-    """Two tables of counts as one."""
-    both = np.concatenate([first, second], axis=1)
+def added_counts(*tables: Array) -> Array:
+    """Several tables of counts as one."""
+    both = np.concatenate(tables, axis=1)
     if not both.size:
         return both
-    codes, counts = both[:, np.argsort(both[0], kind="stable")]
-    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
+    codes, counts = both.take(both[0].argsort(kind="stable"), axis=1)
+    is_first = np.ones(codes.size, bool)
+    is_first[1:] = codes[1:] != codes[:-1]
+    firsts = is_first.nonzero()[0]
     return np.array([codes[firsts], np.add.reduceat(counts, firsts)])
 
 

@@ -42,8 +42,8 @@ class CpuBackend:
     counted_rows = 2**26
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
-        if isinstance(model, Dynamics) and outputs.slab is not None:
-            return paths.fill_slab(model, start, outputs.slab)
+        if isinstance(model, Dynamics) and outputs.slabs is not None:
+            return paths.fill_slabs(model, start, outputs.slabs)
         if isinstance(model, Dynamics):
             return paths.move(model, start, steps, outputs.path, self.threads)
         if isinstance(model, Coupling):

@@ -90,6 +90,17 @@ def _find_uneven(
 
 
 @inline
+def _found_uneven(
+    uneven: Any, samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
+) -> bool:
+    """Numba drops a branch that tests an argument for None, but not one that tests a field."""
+    if uneven is None:
+        return False
+    _find_uneven(samples, size, grid, periods, spare, cells)
+    return True
+
+
+@inline
 def find_cells(
     samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
 ) -> None:
@@ -98,8 +109,8 @@ def find_cells(
     On even axes there are up to three passes, each only for what the one before left unsure. The
     first two vectorise, and most batches need only the first.
     """
-    if not grid.even:
-        return _find_uneven(samples, size, grid, periods, spare, cells)
+    if _found_uneven(grid.uneven, samples, size, grid, periods, spare, cells):
+        return
 
     # By arithmetic, with one comparison per value: a position out of range, or NaN, is far from
     # the middle of its clipped bin too.

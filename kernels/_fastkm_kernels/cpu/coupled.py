@@ -13,14 +13,15 @@ import numpy as np
 from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inputs
 from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
 from _fastkm_kernels.cpu.steered_stages import PHASE_A, PLACE
-from _fastkm_kernels.pool import ordered_map
+from _fastkm_kernels.pool import ordered_map, widening
 from _fastkm_kernels.protocol import Array, Outputs, Phases
+from _fastkm_kernels.scratch import Scratch
 from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
 
-_DRIVEN_ROWS = 2**22
-"""In a batch, over all its runs. It bounds the memory of the exits, inputs and shifts."""
-_UNFOLLOWED_ROWS = 4 * _DRIVEN_ROWS
-"""The same without followers, where there are only exits."""
+_BATCH_ROWS = 2**24
+"""Over all its runs. It bounds the memory of the exits, inputs and shifts."""
+_COUNTED_ROWS = 2**22
+"""The same where followers are only counted. Their inputs are then most of the memory in use."""
 _MOST_RUNS_IN_A_BATCH = 2**8
 _FEWEST_SHIFTS_FOR_A_THREAD = 2**18
 _FEWEST_FOLLOWERS_FOR_A_THREAD = 2
@@ -55,8 +56,8 @@ def inputs_of(driver: Walk, scores: Array, carries: Array, paths: Array, threads
     return inputs.reshape(len(inputs), -1)
 
 
-def _shifts(inputs: Array, weights: Array, threads: int) -> Array:
-    shifts = np.empty(inputs.shape[1], np.int32)
+def _shifts(inputs: Array, weights: Array, threads: int, scratch: Scratch) -> Array:
+    shifts = scratch.array("shifts", inputs.shape[1:], np.int32)
     size = max(-(-shifts.size // threads), _FEWEST_SHIFTS_FOR_A_THREAD)
     weigh = partial(weighted_inputs, inputs, tuple(weights.astype(np.int32)), shifts, size=size)
     list(ordered_map(weigh, range(0, shifts.size, size), threads))
@@ -74,12 +75,13 @@ def driven(
     out: Array,
     exits: bool,
     threads: int,
+    scratch: Scratch | None = None,
 ) -> Array:
     """Move a follower of some runs on from row `at`.
 
     Their driver's `inputs` lie end to end, or are those of one run and serve them all.
     """
-    shifts = _shifts(inputs, weights, threads)
+    shifts = _shifts(inputs, weights, threads, scratch or Scratch())
     clocks = clocks_for(keys, at, Phases(), stride=steps)
     if shifts.size > steps:  # each run finds its own shifts where it writes its own path
         clocks[PHASE_A] = clocks[PLACE]
@@ -108,6 +110,7 @@ class _Batch:
     """Tracks x runs x steps."""
     counts: Sequence[Array] | None
     """For each track."""
+    scratch: Scratch
 
     @property
     def _runs(self) -> int:
@@ -143,6 +146,7 @@ class _Batch:
             out=path,
             exits=self.counts is not None,
             threads=threads,
+            scratch=self.scratch,
         )
         if self.counts is None:
             self._keep_states(track, path)
@@ -181,6 +185,12 @@ def _counts_by_track(coupling: Coupling, counts: Array | None) -> list[Array] | 
     return np.split(counts, ends[:-1])
 
 
+def _batch_rows(coupling: Coupling, outputs: Outputs, threads: int) -> int:
+    if not coupling.weights:
+        return _BATCH_ROWS * widening(threads)
+    return _COUNTED_ROWS * widening(threads) if outputs.path is None else _BATCH_ROWS
+
+
 def move(
     coupling: Coupling, start: TrackStart, steps: int, outputs: Outputs, threads: int
 ) -> list[Array]:
@@ -192,7 +202,8 @@ def move(
         return [lead(coupling, start, steps, flat, stride=1 + steps, exits=False, threads=threads)]
     counts = _counts_by_track(coupling, outputs.counts)
     group = min(len(start.keys), _MOST_RUNS_IN_A_BATCH)
-    size = (_DRIVEN_ROWS if coupling.weights else _UNFOLLOWED_ROWS) // group
+    size = _batch_rows(coupling, outputs, threads) // group
+    scratch = Scratch()
     by_group = []
     for first in range(0, len(start.keys), group):
         runs = slice(first, first + group)
@@ -202,6 +213,6 @@ def move(
             part = None if out is None else out[:, runs, 1 + done : 1 + done + moves]
             phases = coupling.later(start.phases, done)
             now = TrackStart(start.keys[runs], start.row + done, phases, carries)
-            carries = _Batch(coupling, now, moves, part, counts).move(threads)
+            carries = _Batch(coupling, now, moves, part, counts, scratch).move(threads)
         by_group.append(carries)
     return [np.hstack(of_a_track) for of_a_track in zip(*by_group, strict=True)]

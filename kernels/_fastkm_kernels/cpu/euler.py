@@ -112,6 +112,7 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
         tables: tuple[Array, Array],
         out: Array,
         places: Array,
+        group: int,
         p: tuple[float, ...],
     ) -> None:
         lanes = uint64(firsts.size)
@@ -135,16 +136,19 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
                     step(x, z, at, lanes, times, done, dt, root, p)
                     at = at + draws_in_a_step
                     done = done + 1
-                if not places.size:
-                    first = uint64(begin + row) * draws_in_a_step
-                    for i in range(lanes):
-                        for k in range(width):
-                            out[first + i * uint64(width) + uint64(k)] = x[uint64(k * LANES) + i]
+                if group:
+                    for number in range(places.size):
+                        place = uint64((places[number] + (begin + row) * group) * width)
+                        first = uint64(number * group)
+                        for i in range(uint64(group)):
+                            for k in range(width):
+                                value = x[uint64(k * LANES) + first + i]
+                                out[place + i * uint64(width) + uint64(k)] = value
                     continue
                 for k in range(width if out.size else 0):
                     for i in range(uint64(k * LANES), uint64(k * LANES) + lanes):
                         kept[row, i] = x[i]
-            for i in range(uint64(places.size if out.size else 0)):
+            for i in range(uint64(places.size if out.size and not group else 0)):
                 place = uint64((places[i] + begin) * width)
                 for u in range(uint64(count)):
                     for k in range(width):
@@ -193,7 +197,7 @@ class Stepper:
     def beside(self) -> Callable[..., None]:
         """Move `LANES` paths at most, and write each to `out` from its place on, if it has rows.
 
-        Without places, the paths are interleaved in `out`, row by row.
+        If `group` is not 0, so many paths share each place, and are interleaved row by row.
 
         `x` is variables x `LANES`, laid flat, so that a vector holds one variable of several paths.
         A vector cannot stop for one lane, so a path that goes wrong becomes NaN, and stays so.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
+from _fastkm_kernels.cpu.simd import FLOAT32, FLOAT64, Memory, Vector, lowest_bit, on_vectors
 from _fastkm_kernels.cpu.steps import mix
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
@@ -26,6 +27,10 @@ _TAIL_UNITS = 10
 """The least u is 2**-65, at 9.5 units."""
 _LEAST_CHANCE = 1e-9
 """It only keeps the body's outer nodes finite. They belong to the tails, and are never used."""
+_WORD = 64
+"""The draws that are interpolated in one go, with a bit for each that lies in a tail."""
+_LOOKED_UP = 16 * _WORD
+"""A vector cannot load what single stores have only just written, so they run this far ahead."""
 
 
 @cache
@@ -58,12 +63,34 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
     return -value if upper else value
 
 
+@on_vectors
+def _look_up(bits: Memory, at: Vector, cells: Memory, found: Memory) -> None:
+    """The value and the slope of each draw's cell, in one load."""
+    for i in range(_WORD):
+        found[at + i] = cells[bits[at + i].shifted_down(_PLACE_BITS)]
+        found.keep_apart()
+
+
+@on_vectors
+def _interpolate(bits: Memory, at: Vector, found: Memory, out: Memory) -> Vector:
+    """As `normal_of` does in the body. Return which draws lie in a tail instead.
+
+    `out` may be `bits`, so those are kept in `found`.
+    """
+    draws = bits[at, _WORD]
+    both = found[at, _WORD].view(FLOAT32, 2 * _WORD)
+    value, slope = (both.picked(range(k, 2 * _WORD, 2)).to(FLOAT64) for k in (0, 1))
+    found[at] = draws
+    out[at] = value + (draws & (2**_PLACE_BITS - 1)).to(FLOAT64) * slope
+    return ((draws + _TAIL_DRAWS).shifted_down(_PLACE_BITS) < 2 * _TAIL_CELLS).as_bits()
+
+
 @kernel
 def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Array) -> None:
     """Fill `out`, which is draws x streams laid flat, and move the streams' `counters` on.
 
     All the bits are drawn first, into `out` itself, in a loop that vectorises: across the streams,
-    or along a single one. The look-ups, which branch, follow.
+    or along a single one. All are then taken to lie in the body, and the few others are mended.
     """
     body, tail = tables
     lanes = uint64(counters.size)
@@ -77,5 +104,20 @@ def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Ar
         for i in range(lanes):
             counters[i] += gammas[i]
             bits[t * lanes + i] = mix(counters[i])
-    for at in range(uint64(out.size)):
-        out[at] = normal_of(bits[at], body, tail)
+    cells = body.reshape(-1).view(uint64)
+    found = np.empty(_LOOKED_UP, uint64)
+    in_words = out.size - out.size % _WORD
+    for begin in range(0, in_words, _LOOKED_UP):
+        own_bits = bits[begin:]
+        values = out[begin:]
+        size = min(_LOOKED_UP, in_words - begin)
+        for at in range(0, size, _WORD):
+            _look_up(own_bits, at, cells, found)
+        for at in range(0, size, _WORD):
+            in_tails = _interpolate(own_bits, at, found, values)
+            while in_tails:
+                tail_at = uint64(at + lowest_bit(in_tails))
+                in_tails &= in_tails - 1
+                values[tail_at] = normal_of(found[tail_at], body, tail)
+    for i in range(uint64(in_words), uint64(out.size)):
+        out[i] = normal_of(bits[i], body, tail)

@@ -19,8 +19,8 @@ _CACHED_DRAWS = 2**15
 """The draws of one path that are made at a time, so that they are still in cache when used."""
 _DRAWS_AT_ONCE = 2**22
 """In one call of a kernel, so that Ctrl-C gets through."""
-_INTERLEAVED = np.empty(0, np.int64)
-"""In place of the paths' places in the output."""
+_APART = 0
+"""In place of the size of a group that is interleaved in the output."""
 _VECTOR = 8
 """The doubles in the widest vector. Groups of paths are multiples of it."""
 
@@ -102,6 +102,7 @@ def _abreast(model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, thre
             tables,
             flat,
             lanes.places[own] + done,
+            _APART,
             model.values,
         )
         lanes.points[own] = by_variable[:, : rows.size].T
@@ -143,29 +144,35 @@ def _in_segments(
     _alone(model, 0, key, start.row + done, point, steps - done, out[1 + done :])
 
 
-def fill_slab(model: Dynamics, start: Start, slab: Array) -> Array:
-    """Move some paths on from the first row of a slab through the others. Return their carries."""
-    count, width = slab.shape[1:]
-    rows = np.full(count, start.row)
+def fill_slabs(model: Dynamics, start: Start, slabs: Array) -> Array:
+    """Move some paths on from the first row of their slabs through the others.
+
+    Return their carries.
+    """
+    groups, length, group, width = slabs.shape
+    first_points = slabs[:, 0].reshape(-1, width)
+    rows = np.full(len(first_points), start.row)
     by_variable = np.zeros((width, euler.LANES))
-    by_variable[:, :count] = slab[0].T
+    by_variable[:, : rows.size] = first_points.T
     with euler.explained():
         model.stepper.beside(
             by_variable.reshape(-1),
             _clocks(model, start.keys, rows),
             rows,
-            len(slab) - 1,
+            length - 1,
             model.dt / model.substeps,
             model.substeps,
             normal_tables(),
-            slab[1:].reshape(-1),
-            _INTERLEAVED,
+            slabs.reshape(-1),
+            np.arange(group, groups * length * group + 1, length * group),  # each second row
+            group,
             model.values,
         )
-    if not np.isfinite(slab[-1]).all():  # moved again alone, a path raises with the cause
-        run = int(np.argmin(np.isfinite(slab[-1]).all(axis=1)))
-        _alone(model, run, start.keys[run], start.row, slab[0, run].copy(), len(slab) - 1, None)
-    return slab[-1].view(np.int64)
+    last_points = slabs[:, -1].reshape(-1, width)
+    if not np.isfinite(last_points).all():  # moved again alone, a path raises with the cause
+        run = int(np.argmin(np.isfinite(last_points).all(axis=1)))
+        _alone(model, run, start.keys[run], start.row, first_points[run].copy(), length - 1, None)
+    return last_points.view(np.int64)
 
 
 def move(model: Dynamics, start: Start, steps: int, path: Array | None, threads: int) -> Array:

@@ -18,6 +18,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 INT16, INT32, INT64 = map(ir.IntType, (16, 32, 64))
+FLOAT32 = ir.FloatType()
+FLOAT64 = ir.DoubleType()
 
 
 def _arithmetic(of_integers: str, of_floats: str = "") -> Callable[[Vector, Any], Vector]:
@@ -70,13 +72,20 @@ class Vector:
         return self._new(self.builder.shuffle_vector(self.value, (more or self).value, mask))
 
     def to(self, kind: Any) -> Vector:
-        """Integers of another width."""
+        """Integers of another width, or any numbers as float64."""
         if kind == self.type:
             return self
-        convert = self.builder.trunc if kind.width < self.type.width else self.builder.sext
+        if kind == FLOAT64:
+            convert = self.builder.sitofp if self.is_integer else self.builder.fpext
+        else:
+            convert = self.builder.trunc if kind.width < self.type.width else self.builder.sext
         return self._new(
             convert(self.value, ir.VectorType(kind, self.length) if self.length else kind)
         )
+
+    def view(self, kind: Any, length: int) -> Vector:
+        """The same bits as numbers of another kind."""
+        return self._new(self.builder.bitcast(self.value, ir.VectorType(kind, length)))
 
     def where(self, yes: Vector, no: Any) -> Vector:
         """Of a comparison."""
@@ -180,3 +189,9 @@ def on_vectors(function: Callable[..., Vector | None]) -> Any:
     names = ", ".join(inspect.signature(function).parameters)
     scope = {"int64": types.int64, "generate": generate}
     return intrinsic(eval(f"lambda _, {names}: (int64({names}), generate)", scope))
+
+
+@on_vectors
+def lowest_bit(bits: Vector) -> Vector:
+    """Its place, which is the number of zeros below it."""
+    return (bits ^ (bits - 1)).ones() - 1

@@ -6,7 +6,7 @@ from operator import add
 import numpy as np
 from numpy import uint64
 
-from _fastkm_kernels.cpu.simd import Memory, Vector, on_vectors, transposed
+from _fastkm_kernels.cpu.simd import Memory, Vector, lowest_bit, on_vectors, transposed
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
@@ -42,12 +42,6 @@ def _known_bits(x: Memory, at: Vector) -> Vector:
     return _is_known(x[at, _WORD]).as_bits()
 
 
-@on_vectors
-def _lowest_bit(bits: Vector) -> Vector:
-    """Its place, which is the number of zeros below it."""
-    return (bits ^ (bits - 1)).ones() - 1
-
-
 @kernel
 def _find_stretches(x: Array, above: float, below: float, begins: Array, kinds: Array) -> int:
     found = 0
@@ -70,7 +64,7 @@ def _find_stretches(x: Array, above: float, below: float, begins: Array, kinds: 
         was_inside = inside >> (_WORD - 1) & 1
         was_known = known >> (_WORD - 1) & 1
         while changes:
-            bit = _lowest_bit(changes)
+            bit = lowest_bit(changes)
             changes &= changes - 1
             begins[found] = at + bit
             kinds[found] = INSIDE * (inside >> bit & 1) + GAP * (~known >> bit & 1)

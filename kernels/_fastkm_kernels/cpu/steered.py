@@ -25,7 +25,7 @@ from _fastkm_kernels.cpu.steered_stages import (
 )
 from _fastkm_kernels.cpu.steered_steps import advance
 from _fastkm_kernels.draws import counters
-from _fastkm_kernels.pool import ordered_map
+from _fastkm_kernels.pool import ordered_map, widening
 from _fastkm_kernels.protocol import Array, Phases
 from _fastkm_kernels.steering import (
     FIRST_SUM,
@@ -38,7 +38,7 @@ from _fastkm_kernels.steering import (
 )
 
 WINDOW = 2**24
-"""The most steps of one run that are cut into segments in one go."""
+"""The most steps of one run that a few threads cut into segments in one go."""
 _SEGMENT_MERGES = 3
 """The merge times in the shortest segment. Each is walked again for about one."""
 _FORGETTING_WINDOWS = 20
@@ -46,7 +46,7 @@ _FORGETTING_WINDOWS = 20
 _FIRST_MARK = 512
 _MARK_GROWTH = 1.4
 """A repair goes on for a fifth too long on average, and marks are few."""
-_SEGMENT_FOR_ALL_LANES = 30
+_SEGMENT_FOR_ALL_LANES = 20
 """In merge times. Shorter segments lose more to repairs than further lanes gain."""
 _MOVES_AT_ONCE = 2**22
 """In one job of a thread, so that Ctrl-C gets through."""
@@ -159,7 +159,7 @@ class Walk:
         carry = carry.astype(np.int32, order="C")
         done = 0
         while done < steps:
-            window = min(steps - done, WINDOW)
+            window = min(steps - done, WINDOW * widening(threads))
             now = _later(clock, steering, np.array([done]))
             merging = int(window / (_SEGMENT_MERGES * self.merge))
             repaying = int(window / (_SEGMENT_FOR_ALL_LANES * self.merge * threads))

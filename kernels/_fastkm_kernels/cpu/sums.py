@@ -75,7 +75,7 @@ def _reused_zeros(shape: _Shape) -> Array:
     if getattr(_own, "shape", None) != shape:
         _own.table = _aligned_zeros(shape)
         _own.shape = shape
-    _own.table[:] = 0
+    _own.table.view(np.uint8).fill(0)  # as bytes, which NumPy leaves to memset
     return _own.table
 
 
@@ -88,8 +88,8 @@ def _orders(plan: Plan) -> tuple[int, ...]:
     return tuple(range(1, plan.order + 1))
 
 
-def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
-    repaying = max(_USUAL_BLOCK, _BLOCK_ROWS_FOR_A_CELL * cells)
+def _block_rows(cells: int, doubles_in_a_cell: int, usual: int) -> int:
+    repaying = max(usual, _BLOCK_ROWS_FOR_A_CELL * cells)
     longest = min(_ROWS_AT_ONCE, _ADDED_AT_ONCE // doubles_in_a_cell)
     return max(min(repaying, longest), _SHORTEST_BLOCK)
 
@@ -135,7 +135,12 @@ def _on_threads(
 
 
 def _add_blocks(
-    fill: Callable[[int, int, Array], None], starts: int, plan: Plan, sums: Sums, threads: int
+    fill: Callable[[int, int, Array], None],
+    starts: int,
+    plan: Plan,
+    sums: Sums,
+    threads: int,
+    usual_block: int = _USUAL_BLOCK,
 ) -> None:
     """Give fixed blocks private tables and merge them in order: threads then change no bit.
 
@@ -145,7 +150,7 @@ def _add_blocks(
     shape = _table_shape(plan, cells)
     lags, _, width = shape
     table_bytes = 8 * math.prod(shape)
-    block = _evenly(_block_rows(cells, lags * width), starts)
+    block = _evenly(_block_rows(cells, lags * width, usual_block), starts)
     rows_for_a_table = block if table_bytes < _SHARED_TABLE_BYTES else max(starts, 1)
 
     def filled(first: int, table: Array) -> Array:
@@ -174,7 +179,7 @@ def _add_blocks(
 
 def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     """Add, by bin, the pairs that begin in the first `starts` rows."""
-    edges, plan, sums = binning
+    edges, plan, sums, is_a_job = binning
     grid = grid_for(edges)
     lags = _lags(plan)
     orders = _orders(plan)
@@ -185,7 +190,7 @@ def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
         cuts = rows.cuts_in(begin, reach)
         moments.add_samples(samples, end - begin, cuts, grid, lags, plan.periods, orders, table)
 
-    _add_blocks(fill, starts, plan, sums, threads)
+    _add_blocks(fill, starts, plan, sums, threads, _ROWS_AT_ONCE if is_a_job else _USUAL_BLOCK)
 
 
 def add_path(path: Rows, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:
