@@ -92,8 +92,9 @@ def reduced(reducer: Reducer, block: Block, backend: Backend) -> list[Totals]:
         return (reducer.of_members if is_batch else reducer.of)(piece, backend)
 
     pieces = list(block.pieces(needs.grain, needs.reach, batched=True))
-    done = zip(pieces, ordered_map(of_piece, pieces, backend.threads), strict=True)
-    sections = groupby(done, lambda both: section_of(both[0]))
+    # Merged one by one as they arrive, each would find the cache cold, and take longer.
+    done = list(ordered_map(of_piece, pieces, backend.threads))
+    sections = groupby(zip(pieces, done, strict=True), lambda both: section_of(both[0]))
     return [reduce(reducer.merge, (totals for _, totals in own)) for _, own in sections]
 
 

@@ -122,7 +122,8 @@ class _Batch:
             return self.out[track, 0]
         if self.out is None and self.counts is None and track != _DRIVER:
             return _NOWHERE
-        return np.empty(self._runs * self.steps, np.int32)
+        name = "driver" if track == _DRIVER else "follower"
+        return self.scratch.array(name, (self._runs * self.steps,), np.int32)
 
     def _keep_states(self, track: int, path: Array) -> None:
         if self.out is not None and self._runs > 1:

@@ -28,6 +28,8 @@ llvm.initialize_all_asmprinters()
 machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
 for kernel in steered_steps.advance, statistics.shortfalls, normals.normals:
     source = kernel.inspect_llvm(kernel.signatures[0])
+    # Making x86 code has left its mark on Numba's counting of references.
+    source = re.sub(r"(tail )?call i8 @llvm.x86.atomic.*", "add i8 0, 0", source)
     module = llvm.parse_assembly(re.sub('"target-(cpu|features)"="[^"]*"', "", source))
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
