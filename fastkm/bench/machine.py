@@ -1,24 +1,51 @@
 """What this machine offers."""
 
 import platform
+import re
 from importlib import metadata
+from pathlib import Path
 
 from fastkm.base.version import VERSION
 from fastkm.engine import backends, gpu
 
 _PACKAGES = ("numpy", "numba", "scipy", "pandas", "pyarrow", "matplotlib", "distributed", "xarray")
+_CPU_INFO = Path("/proc/cpuinfo")
+_VECTORS = {"avx512f": "512 bits (AVX-512)", "avx2": "256 bits (AVX2)", "avx": "256 bits (AVX)"}
+"""By LLVM's name for the feature, the widest first."""
+_NARROWEST_VECTORS = "128 bits"
+
+
+def _processor() -> str:
+    """On Linux, Python's own answer is only the architecture."""
+    listing = _CPU_INFO.read_text() if _CPU_INFO.exists() else ""
+    model = re.search(r"model name\s*: (.+)", listing)
+    return model[1] if model else platform.processor() or platform.machine()
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
 
 
 def describe() -> dict[str, str]:
-    from llvmlite.binding import get_host_cpu_name
+    from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 
-    facts = {"fastkm": VERSION, "Python": platform.python_version()}
-    for name in _PACKAGES:
-        try:
-            facts[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            facts[name] = "not installed"
-    facts["cpu"] = f"{get_host_cpu_name()}, {backends.thread_count(None)} threads"
-    if (found := gpu.status()).problem:
+    features = get_host_cpu_features()
+    widths = (text for feature, text in _VECTORS.items() if features.get(feature))
+    cores = backends.thread_count(None)
+    facts = {
+        "fastkm": VERSION,
+        "Python": platform.python_version(),
+        **{package: _version(package) for package in _PACKAGES},
+        "system": f"{platform.system()} on {platform.machine()}",
+        "processor": _processor(),
+        "cores": str(cores),
+        "vectors": next(widths, _NARROWEST_VECTORS),
+        "cpu": f"{get_host_cpu_name()}, {cores} threads",
+    }
+    found = gpu.status()
+    if found.problem:
         return facts | {"gpu": f"unavailable. {found.problem}"}
     return facts | {"cupy": found.cupy.__version__, "gpu": ", ".join(gpu.device_names(found.cupy))}

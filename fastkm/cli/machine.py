@@ -1,12 +1,18 @@
 """`fastkm info` and `fastkm bench`."""
 
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import click
 
+from fastkm.base.errors import InputError, warn
 from fastkm.bench import machine
 from fastkm.cli import options as shared
-from fastkm.engine import backends
+
+_LINE = "{:15}{:10}{:>16}{:>11}{:>9}{:>9}{:>12}"
+"""Of a timing, which is shown as soon as it is made."""
 
 
 @click.command()
@@ -16,7 +22,81 @@ def info() -> None:
         click.echo(f"{name:12}{fact}")
 
 
+def _echo_table(lines: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def _compare(paths: Sequence[Path], out: Path, force: bool) -> None:
+    from fastkm.bench.comparison import Comparison
+    from fastkm.bench.record import FILE, Record
+    from fastkm.report.page.folder import Folder
+
+    comparison = Comparison({str(path): Record.load(path) for path in paths})
+    if (out / FILE).exists():  # a folder's earlier output is removed
+        raise InputError(f"{out} holds a {FILE}, which would be lost. Choose another folder.")
+    comparison.write(Folder(out, force))
+    for name, run in comparison.runs.items():
+        facts = (run.date, *(run.machine.get(fact) for fact in ("processor", "cpu", "vectors")))
+        click.echo(f"{name}: {'; '.join(filter(None, facts))}")
+    click.echo("\nNanoseconds a step, and how many times as fast as in the first run:")
+    speeds = comparison.speeds()
+    _echo_table([speeds.head, *speeds.rows])
+    for warning in comparison.warnings():
+        warn(warning)
+    click.echo(f"\nReport: {out / 'report.html'}")
+
+
+def _time(
+    out: Path,
+    force: bool,
+    sizes: list[int] | None,
+    model: Path | None,
+    array: Path | None,
+    bins: list[int],
+    threads: list[int] | None,
+) -> None:
+    from fastkm import files, saved
+    from fastkm.bench import report, tasks, timing
+    from fastkm.bench.record import USUAL_WORK, Record
+    from fastkm.report.page.folder import Folder
+
+    folder = Folder(out, force)
+    folder.check(report.BENCH_FILES)
+    facts = machine.describe()
+    click.echo(f"cpu: {facts['processor']} ({facts['cpu']})\ngpu: {facts['gpu']}\n")
+    own = []
+    if array:
+        own.append(tasks.array_task(files.read(array).values, bins, sizes))
+    if model:
+        own += tasks.model_tasks(saved.load(model), sizes)
+    timings = []
+    click.echo(_LINE.format(*report.HEAD))
+    for found in timing.benchmark(
+        own or tasks.usual_tasks(sizes), threads or timing.usual_threads()
+    ):
+        timings.append(found)
+        click.echo(_LINE.format(*report.cells_of(found)))
+    work = " and ".join(path.name for path in (array, model) if path) or USUAL_WORK
+    record = Record(timings, facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
+    report.write_bench_report(record, folder)
+    click.echo()
+    for lead, rest in report.conclusions(record):
+        click.echo(f"{lead} {rest}")
+    if warning := record.unsteadiness():
+        warn(warning)
+    click.echo(f"All results agreed. Report: {out / 'report.html'}")
+
+
 @click.command()
+@click.argument("saved_runs", metavar="[RUN.json ...]", nargs=-1, type=click.Path(path_type=Path))
+@click.option(
+    "--compare",
+    is_flag=True,
+    default=False,
+    help="Put the saved runs side by side, and time nothing.",
+)
 @shared.folder
 @click.option(
     "--sizes",
@@ -28,7 +108,7 @@ def info() -> None:
     "--model",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Time runs of this saved model.  [default: the sample turbine's chain]",
+    help="Time runs of this saved model.  [default: each kind of job]",
 )
 @click.option(
     "--array",
@@ -47,43 +127,17 @@ def info() -> None:
     "--threads",
     type=shared.counts,
     metavar="N,N,...",
-    help="CPU threads.  [default: 1 and all cores]",
+    help="CPU threads.  [default: 1, 2, 4, ... and all cores]",
 )
 def bench(
-    out: Path | None,
-    force: bool,
-    sizes: list[int] | None,
-    model: Path | None,
-    array: Path | None,
-    bins: list[int],
-    threads: list[int] | None,
+    saved_runs: tuple[Path, ...], compare: bool, out: Path | None, force: bool, **what: Any
 ) -> None:
     """Check that the backends agree, and time them on the sample turbine or on your own work."""
-    from fastkm import files, saved, wind
-    from fastkm.bench import timing
-    from fastkm.bench.report import setup_name, write_bench_report
-    from fastkm.report.page.folder import Folder
-
-    folder = Folder(out or "fastkm-bench", force)
-    facts = machine.describe()
-    timings = []
-    folder.check(["bench.json", "bench.png"])
-    click.echo(f"cpu: {facts['cpu']}\ngpu: {facts['gpu']}\n")
-    tasks = []
-    if array:
-        tasks.append(timing.array_task(files.read(array).values, bins, sizes))
-    if model or not array:
-        chain = saved.load(model) if model else wind.fit_turbine(wind.load_sample())
-        tasks += timing.model_tasks(chain, sizes, with_array=not model)
-    head = f"{'steps':>16}{'ns a step':>11}{'fastest':>9}{'slowest':>9}{'start-up s':>12}"
-    click.echo(f"{'task':15}{'backend':10}{head}")
-    for t in timing.benchmark(tasks, threads or sorted({1, backends.thread_count(None)})):
-        timings.append(t)
-        rates = "".join(f"{x / t.size * 1e9:9.3g}" for x in (t.seconds, t.fastest, t.slowest))
-        click.echo(f"{t.task:15}{setup_name(t):10}{t.size:16,}  {rates}{t.startup_seconds:12.2f}")
-    write_bench_report(timings, facts, folder)
-    click.echo()
-    for task, size in timing.crossovers(timings).items():
-        verdict = f"overtakes the CPU from {size:,} steps" if size else "does not overtake the CPU"
-        click.echo(f"{task.capitalize()}: the GPU {verdict}, once it has started.")
-    click.echo(f"All results agreed. Timings and plot: {folder.path}")
+    if not (compare or saved_runs):
+        _time(out or Path("fastkm-bench"), force, **what)
+        return
+    if not compare or len(set(saved_runs)) < 2:
+        raise click.UsageError("To compare saved runs, give --compare and two or more files.")
+    if any(what[name] for name in ("sizes", "model", "array", "threads")):
+        raise click.UsageError("--compare times nothing, so it takes only --out and --force.")
+    _compare(saved_runs, out or Path("fastkm-compare"), force)

@@ -102,8 +102,11 @@ folder = group(
 threads = click.option(
     "--threads", type=int, metavar="N", help="CPU threads.  [default: all cores]"
 )
+backend = click.option(
+    "--backend", type=click.Choice(NAMES), default="auto", help="Where to compute."
+)
 engine = group(
-    click.option("--backend", type=click.Choice(NAMES), default="auto", help="Where to compute."),
+    backend,
     threads,
 )
 resamples = click.option(

@@ -93,6 +93,7 @@ def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str,
     help="The least standard deviation of the annual mean speed, as a share of it.",
 )
 @shared.seed
+@shared.backend
 @shared.threads
 def risk(
     files: tuple[Path, ...],

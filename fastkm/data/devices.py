@@ -15,7 +15,18 @@ _CUDA_MANAGED = 13
 
 
 def shared_with_cupy(data: Any) -> Any:
-    """A CuPy array on the same memory, if the data are on a GPU; otherwise the data."""
+    """A CuPy array on the same memory, if the data are on a GPU; otherwise the data.
+
+    Whatever is still writing them is waited for. That may be on any stream of their device: CuPy's
+    arrays do not know theirs, and nor does version 2 of the array interface.
+    """
+    data = _as_cupy(data)
+    if on_device(data):
+        data.device.synchronize()
+    return data
+
+
+def _as_cupy(data: Any) -> Any:
     if isinstance(data, np.ndarray) or on_device(data):
         return data
     if getattr(data, "requires_grad", False) is True:

@@ -20,6 +20,8 @@ _STARTING = 1.5e9
 _PLAIN_STEP = 3
 _STEERED_STEP = 8
 _FETCHED_STEP = 1
+_REDUCED_STEP = 3
+"""Likewise, what statistics or longer lags add to a step on one thread."""
 
 _GPU_LANES = 10**4
 """With fewer walks side by side, a device mostly waits for its memory."""
@@ -38,10 +40,24 @@ class Walks(NamedTuple):
     total: int = 0
     fetched: bool = False
     """Whether the host needs the states."""
+    reduced: bool = False
+    """Whether a device would also reduce them."""
+
+    @property
+    def host_work(self) -> str:
+        """What a device leaves to the host, if the walks are to be reduced."""
+        if not self.fetched:
+            return ""
+        return (
+            "all but the walk. A GPU reduces only coefficients, spells, windows, deficits, ramps, "
+            "histograms and passages, and only if nothing else is asked for in the same call"
+        )
 
     def is_large(self, threads: int) -> bool:
         """Whether a device would save more time than it takes to start."""
         step = _PLAIN_STEP if isinstance(self.model, Transitions) else _STEERED_STEP
+        if self.reduced:
+            step += _REDUCED_STEP
         saved = step / threads - (_FETCHED_STEP if self.fetched else 0)
         moves = (self.total or self.steps * self.abreast) * self.model.tracks
         return moves * saved >= _STARTING
@@ -74,6 +90,10 @@ class Moments(NamedTuple):
 
     rows: Rows
     sums: int
+
+    @property
+    def host_work(self) -> str:
+        return "" if self.sums else "this work. Of measured data, a GPU makes only coefficients"
 
     def is_large(self, threads: int) -> bool:
         if on_device(self.rows.array):
@@ -109,6 +129,18 @@ def meant(name: str) -> str:
     return checks.one_of(os.environ.get("FASTKM_BACKEND") or name, "FASTKM_BACKEND", NAMES)
 
 
+def _status_for(work: Work | None, turn: int | None) -> gpu.Status:
+    if isinstance(work, Moments) and on_device(work.rows.array):
+        return gpu.status(turn, None, work.rows.array.device.id)
+    return gpu.status(turn, work.model if isinstance(work, Walks) else None)
+
+
+def warn_of_the_host(name: str, what: str) -> None:
+    """Say what the host does although the GPU was asked for, by name and not by default."""
+    if name == "gpu":
+        warn(f'Although backend="gpu" was asked for, the CPU does {what}.')
+
+
 def choose(
     name: str,
     threads: int | None,
@@ -127,7 +159,7 @@ def choose(
         return cpu(threads)
     if name == "auto" and (work is None or not (large or work.is_large(count))):
         return cpu(threads)
-    found = gpu.status(turn, work.model if isinstance(work, Walks) else None)
+    found = _status_for(work, turn)
     if name == "gpu" and found.problem:
         raise InputError(f"The GPU backend is unavailable. {found.problem}")
     if found.faulty:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.scratch import Scratch
@@ -28,6 +29,8 @@ class Block:
     """Tracks x rows, if the source has states."""
     counts: Array | None = None
     """The use of each exit from these rows, for each track in turn, if that was asked for."""
+    kept: KeptBlock | None = None
+    """If the states are on a device, they are reduced through this, and `rows` cannot be read."""
     interleaved: int = 1
     """In a slab, this many members take turns row by row, so a lag is as many times as long."""
     section_rows: int = 0

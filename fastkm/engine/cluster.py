@@ -216,15 +216,15 @@ class Workers:
     def _spread(self, source: Source, reducer: Reducer, repays_gpus: bool) -> Spread:
         """Pieces have fixed places, whatever the number of workers.
 
-        Only counts, which are exact anyway, are made in larger ones for GPUs.
+        Only work that a GPU does by itself is cut into larger ones for GPUs.
         """
         needs = reducer.needs
         cost = source.row_cost + (_COST_OF_STATISTICS if needs.grain else 0)
         smallest = max(int(SMALLEST_PIECE / cost), 1)
         rows = min(max(source.size // _PIECES, smallest), _LARGEST_PIECE)
-        if repays_gpus and not needs.rows:
+        if repays_gpus and source.tables and (needs.kept or not needs.rows):
             rows = max(rows, min(source.size // _DEVICE_PIECES, _DEVICE_PIECE))
-        if needs.grain:  # whole blocks, so that the totals merge just as on one machine
+        elif needs.grain:  # whole blocks, so that the totals merge just as on one machine
             blocks = max(min(rows, _LARGEST_UNMERGED) // source.block_rows, 1)
             rows = blocks * source.block_rows
         return source.spread(needs, rows)

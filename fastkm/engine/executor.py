@@ -7,10 +7,11 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from _fastkm_kernels.backend import Backend
 from fastkm.base import limits
 from fastkm.base.progress import progress_bar
 from fastkm.base.storage import FilePath
-from fastkm.engine import cluster
+from fastkm.engine import backends, cluster
 from fastkm.engine.block import Block
 from fastkm.engine.checkpoint import Checkpoint
 from fastkm.engine.progress import Progress, through_blocks
@@ -35,20 +36,37 @@ class Executor:
     checkpoint: FilePath | None = None
     client: Any = None
 
+    def _warn_of_the_host(self, source: Source, needs: Needs, reduces: bool) -> None:
+        if self.backend != "gpu":
+            return
+        work = source.work(needs, source.size)
+        if work is None:
+            backends.warn_of_the_host(self.backend, "all work on a Langevin run")
+        elif reduces and work.host_work:
+            backends.warn_of_the_host(self.backend, work.host_work)
+
+    def backend_for(self, source: Source, needs: Needs, reduces: bool = False) -> Backend:
+        """`reduces` says that the rows are only a means to a result."""
+        backend = source.backend(self.backend, self.threads, needs, source.size)
+        self._warn_of_the_host(source, needs, reduces)
+        return backend
+
     def blocks(self, source: Source, reach: int = 0, block_rows: int = 0) -> Iterator[Block]:
         """Every block in order, for a caller that keeps its own totals."""
         needs = Needs(reach, block_rows=block_rows)
-        backend = source.backend(self.backend, self.threads, needs, source.size)
+        backend = self.backend_for(source, needs)
         return (block for block, _ in source.blocks(Cursor(), source.size, needs, backend))
 
     def _parts(
         self, source: Source, reducer: Reducer, cursor: Cursor
     ) -> Generator[Progress, None, None]:
         """The rest of the job, a block or a piece at a time."""
+        reduces = not reducer.delivers_rows
         if self.client is None:
-            backend = source.backend(self.backend, self.threads, reducer.needs, source.size)
+            backend = self.backend_for(source, reducer.needs, reduces)
             yield from through_blocks(source, reducer, cursor, source.size, backend)
         else:
+            self._warn_of_the_host(source, reducer.needs, reduces)
             workers = cluster.Workers(self.client, self.backend, self.threads)
             yield from workers.parts(source, reducer, cursor)
 

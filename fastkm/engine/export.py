@@ -46,6 +46,7 @@ class _Writer(Reducer):
         source = encoding.source
         rows = min(_BLOCK_ROWS, _BLOCK_VALUES // len(source.columns), source.block_rows)
         whole_means = max(rows // encoding.every, 1)
+        self.delivers_rows = True
         self.needs = Needs(block_rows=whole_means * encoding.every)
 
     def _check_disk(self, row_bytes: float) -> None:

@@ -1,6 +1,7 @@
 """Whether there is a GPU that can be trusted, and if not, why."""
 
 import os
+import sys
 import warnings
 from functools import cache
 from importlib import import_module
@@ -28,8 +29,30 @@ def _faulty(problem: str) -> Status:
     return Status(None, problem, faulty=True)
 
 
-def status(turn: int | None = None, model: Transitions | Coupling | None = None) -> Status:
-    """Of CuPy's current device, or of the one whose turn this is, and for a model to walk."""
+def _has_its_own_device() -> bool:
+    """Whether this is one of several workers that were each given a device: the first they see.
+
+    dask-cuda does that by rotating the list of the visible ones.
+    """
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    numbers = [int(entry) for entry in visible if entry.strip().isdecimal()]
+    return "dask_cuda" in sys.modules or numbers != sorted(numbers)
+
+
+def _number(cupy: Any, turn: int | None) -> int:
+    count = cupy.cuda.runtime.getDeviceCount()  # which fails without a driver
+    if turn is None:
+        return cupy.cuda.Device().id
+    return 0 if _has_its_own_device() else turn % count
+
+
+def status(
+    turn: int | None = None, model: Transitions | Coupling | None = None, number: int | None = None
+) -> Status:
+    """Of the device of this number; or else of the one whose turn this is, or CuPy's current one.
+
+    With a model, it is also checked for walks of that.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # CuPy warns of what is diagnosed below
@@ -39,8 +62,7 @@ def status(turn: int | None = None, model: Transitions | Coupling | None = None)
         cause = "is not installed" if absent else f"does not import ({str(error).strip()})"
         return Status(None, f"CuPy {cause}. {_INSTALL}")
     try:
-        count = cupy.cuda.runtime.getDeviceCount()
-        number = cupy.cuda.Device().id if turn is None else turn % count
+        number = _number(cupy, turn) if number is None else number
     except Exception as error:
         if "cudaErrorInitializationError" in str(error) and parent_process():
             return Status(None, 'CUDA does not survive a fork. Start processes with "spawn".')

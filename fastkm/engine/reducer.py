@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from fastkm.base import storage
@@ -36,6 +37,8 @@ class Reducer(ABC):
     """
 
     needs: Needs = Needs()
+    delivers_rows = False
+    """Whether the rows themselves are what the user wants, so that they must reach the host."""
 
     @abstractmethod
     def empty(self) -> Totals:
@@ -48,6 +51,10 @@ class Reducer(ABC):
         """With a grain: those of several whole members. Short ones are faster taken together."""
         pieces = batch.pieces(batch.size, reach=0)
         return reduce(self.merge, (self.of(piece, backend) for piece in pieces))
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        """If its needs are `kept`: those of a block on a device, as a whole."""
+        raise NotImplementedError
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {name: array + later[name] for name, array in totals.items()}
@@ -81,6 +88,8 @@ class Reducer(ABC):
 def reduced(reducer: Reducer, block: Block, backend: Backend) -> list[Totals]:
     """The totals of each section of a block. With a grain, threads share its pieces."""
     needs = reducer.needs
+    if block.kept:
+        return [reducer.of_kept(block, block.kept)]
     if not needs.grain:
         return [reducer.of(block, backend)]
 
@@ -106,6 +115,7 @@ class Together(Reducer):
         self.needs = Needs(
             reach=max(reducer.needs.reach for reducer in reducers),
             grain=max(reducer.needs.grain for reducer in reducers),
+            kept=all(reducer.needs.kept for reducer in reducers),
         )
 
     def empty(self) -> Totals:
@@ -116,6 +126,9 @@ class Together(Reducer):
 
     def of_members(self, batch: Block, backend: Backend) -> Totals:
         return {key: part.of_members(batch, backend) for key, part in self.parts.items()}
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        return {key: part.of_kept(block, kept) for key, part in self.parts.items()}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {key: part.merge(totals[key], later[key]) for key, part in self.parts.items()}

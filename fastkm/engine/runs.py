@@ -11,22 +11,21 @@ from typing import Any, Self
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import Column, Keeper, KeptBlock
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
-from _fastkm_kernels.rows import NO_CUTS, Rows
+from _fastkm_kernels.rows import NO_CUTS, Rows, on_device
 from fastkm.base import checks, storage
 from fastkm.base.errors import warn
 from fastkm.engine import backends, slabs
 from fastkm.engine.block import Block
-from fastkm.engine.decoded import Decoded, StateValues
+from fastkm.engine.decoded import Decoded, StateValues, by_column
 from fastkm.engine.faults import explaining_faults
 from fastkm.engine.identity import Identity
 from fastkm.engine.source import Carry, Cursor, Needs, SlabWork, Source, Spread, States
 from fastkm.engine.walker import Origin, Walker
 
-_MOST_ABREAST = 2**16
-"""Members in one walk, which bounds the memory of their keys and carries."""
 _LEAD_MERGES = 30
 """A guess is still wrong after this many mean merge times with a chance of about e^-30."""
 _LONGEST_PROBE = 2**24
@@ -97,7 +96,7 @@ class Runs(Source):
         self, backend: Backend, member: int, start: Start, steps: int, outputs: Outputs
     ) -> Array:
         """Move the members from this one on, and return their new carries."""
-        if outputs.path is not None:
+        if outputs.path is not None and not on_device(outputs.path):
             outputs.path[:, :, 0] = self.walker.first_row(start.carries)
         with explaining_faults(None if self.single else self.streams[member:]):
             return backend.walk(self.walker.kernel_model, start, steps, outputs)
@@ -136,7 +135,7 @@ class Runs(Source):
 
     def fill(self, path: Array, backend: Backend) -> None:
         """Walk all members into the walker's `empty_path`."""
-        abreast = _MOST_ABREAST if self.members >= self.walker.fewest_abreast else 1
+        abreast = backend.most_abreast if self.members >= self.walker.fewest_abreast else 1
         for member in range(0, self.members, abreast):
             start = self._at_first_row(backend, member, abreast)
             own = Outputs(path[:, member : member + abreast])
@@ -148,24 +147,36 @@ class Runs(Source):
         model = self.walker.device_model
         if model is None:
             return None
-        block_rows = min(rows, needs.block_rows or self.block_rows) if needs.rows else rows
-        abreast = self._abreast(block_rows, self.members)
-        steps = max(1, min(rows, self.steps))
-        return backends.Walks(model, steps, abreast or 1, total=rows, fetched=needs.rows)
+        fetched = needs.rows and not needs.kept
+        block_rows = min(rows, needs.block_rows or self.block_rows) if fetched else rows
+        return backends.Walks(
+            model,
+            steps=max(1, min(rows, self.steps)),
+            abreast=self._abreast(block_rows, self.members) or 1,
+            total=rows,
+            fetched=fetched,
+            reduced=needs.kept,
+        )
 
     def _abreast(self, block_rows: int, members: int) -> int:
         """How many of these members to walk side by side, or 0 if they go one by one."""
         count = min(self.walker.most_abreast(self.steps, block_rows), members)
         return count if count >= self.walker.fewest_abreast else 0
 
-    def _outputs(self, needs: Needs, runs: int, rows: int) -> Outputs:
-        path = self.walker.empty_path(runs, rows) if needs.rows else None
+    def _outputs(self, needs: Needs, keeper: Keeper | None, runs: int, rows: int) -> Outputs:
+        path = None
+        if keeper:
+            path = keeper.empty_path(len(self.walker.tables), runs, rows)
+        elif needs.rows:
+            path = self.walker.empty_path(runs, rows)
         if not needs.counts:
             return Outputs(path)
         exits = sum(track.targets.size for track in self.walker.exits)
         return Outputs(path, np.zeros(exits, np.int64))
 
-    def _block(self, at: int, size: int, outputs: Outputs, cuts: Array) -> Block:
+    def _block(
+        self, at: int, size: int, outputs: Outputs, keeper: Keeper | None, cuts: Array
+    ) -> Block:
         member, row = divmod(at, self.steps)
         path = self.walker.empty_path(0, 0) if outputs.path is None else outputs.path
         tracks, runs, length = path.shape[:3]
@@ -177,14 +188,19 @@ class Runs(Source):
             states = None
             rows = Rows(end_to_end[0], self.columns, cuts)
         last = (row + size) % self.steps == 0
-        return Block(member, row, size, last, rows, states, outputs.counts)
+        block = Block(member, row, size, last, rows, states, outputs.counts)
+        if not keeper:
+            return block
+        columns = [Column(track, values[:, 0]) for track, values in by_column(self.tables)]
+        return replace(block, kept=KeptBlock(keeper, states, columns, size, cuts))
 
     def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Block:
-        outputs = self._outputs(needs, count, self.steps)
+        keeper = backend.keeper if needs.kept else None
+        outputs = self._outputs(needs, keeper, count, self.steps)
         start = self._at_first_row(backend, member, count)
         self._walk(backend, member, start, self.steps - 1, outputs)
         cuts = np.arange(1, count) * self.steps if needs.rows else NO_CUTS
-        return self._block(member * self.steps, count * self.steps, outputs, cuts)
+        return self._block(member * self.steps, count * self.steps, outputs, keeper, cuts)
 
     def _stretch(
         self, cursor: Cursor, size: int, needs: Needs, marks: Marks | None, backend: Backend
@@ -196,7 +212,8 @@ class Runs(Source):
         # The last move makes the first row beyond the block. Any others are not counted, and are
         # made again for the next block.
         beyond = min(max(needs.reach - 1, 0), moves_left - moves) if needs.rows else 0
-        outputs = self._outputs(needs, 1, 1 + moves + beyond)
+        keeper = backend.keeper if needs.kept else None
+        outputs = self._outputs(needs, keeper, 1, 1 + moves + beyond)
         path = outputs.path
         start = self._at_cursor(backend, cursor)._replace(marks=marks)
         own = None if path is None else path[:, :, : 1 + moves]
@@ -205,7 +222,7 @@ class Runs(Source):
             end = start._replace(row=start.row + moves, carries=carries)
             self._walk(backend, member, end, beyond, Outputs(path[:, :, moves:]))
         carry = tuple(carries[0].tolist()) if size <= moves_left else ()
-        return self._block(cursor.at, size, outputs, NO_CUTS), carry
+        return self._block(cursor.at, size, outputs, keeper, NO_CUTS), carry
 
     def _marks(self, member: int, members: int, backend: Backend) -> dict[int, Marks]:
         """For long members that do not merge: their carries along the way, from a walk abreast.
@@ -230,17 +247,22 @@ class Runs(Source):
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
     ) -> Iterator[tuple[Block, Cursor]]:
         block_rows = needs.block_rows or (self.block_rows if needs.rows else backend.counted_rows)
+        keeper = backend.keeper if needs.kept else None
+        kept_rows = keeper.block_rows(len(self.walker.tables), needs.reach) if keeper else 0
+        needs = needs._replace(kept=kept_rows > 0)
+        block_rows = kept_rows or block_rows
+        is_widened = needs.grain and self.walker.merges and not needs.kept
+        sections = widening(backend.threads) if is_widened else 1
         marks: dict[int, Marks] = {}
         while cursor.at < stop:
             member, row = divmod(cursor.at, self.steps)
             whole_members = 0 if row else (stop - cursor.at) // self.steps
             carry: Carry = ()
-            if abreast := self._abreast(block_rows, min(whole_members, _MOST_ABREAST)):
+            if abreast := self._abreast(block_rows, min(whole_members, backend.most_abreast)):
                 block = self._whole_members(member, abreast, needs, backend)
             else:
                 if whole_members and member not in marks:
                     marks = self._marks(member, whole_members, backend)
-                sections = widening(backend.threads) if needs.grain and self.walker.merges else 1
                 to_an_end = sections * block_rows - row % block_rows
                 size = min(to_an_end, self.steps - row, stop - cursor.at)
                 block, carry = self._stretch(cursor, size, needs, marks.get(member), backend)

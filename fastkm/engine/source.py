@@ -52,6 +52,8 @@ class Needs(NamedTuple):
     """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
     slab_rows: int = 0
     """If not 0, it takes rows in any order, as slabs of about this many from several members."""
+    kept: bool = False
+    """Whether it can reduce states that a device keeps, so that the host needs no rows."""
 
 
 class States(NamedTuple):

@@ -102,6 +102,12 @@ class _Extremes(Reducer):
         }
 
 
+def _scanned(source: Source, executor: Executor) -> Totals:
+    """Rows are scanned where they lie, whichever backend is to reduce them."""
+    backend = "auto" if executor.backend == "gpu" else executor.backend
+    return replace(executor, backend=backend, checkpoint=None).run(source, _Extremes()).result
+
+
 def whole_axes(
     source: Source, executor: Executor, allow_constant: bool = False
 ) -> Callable[[int], Axis]:
@@ -118,7 +124,7 @@ def whole_axes(
         levels = source.levels(variable)
         if levels is None:
             if not extremes:
-                extremes.update(replace(executor, checkpoint=None).run(source, _Extremes()).result)
+                extremes.update(_scanned(source, executor))
             lo, hi = extremes["lo"][variable], extremes["hi"][variable]
         else:
             lo, hi = levels.min(), levels.max()

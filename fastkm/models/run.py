@@ -134,7 +134,7 @@ class Paths(Streamed):
 
     def _fill(self, path: Array, backend: str, threads: int | None) -> None:
         runs = self._runs
-        runs.fill(path, runs.backend(backend, threads, Needs(block_rows=runs.size), runs.size))
+        runs.fill(path, Executor(backend, threads).backend_for(runs, Needs(block_rows=runs.size)))
 
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the state numbers. A Langevin run has none.

@@ -135,6 +135,7 @@ def _exact(chain: MarkovChain, reducer: Any, executor: Executor) -> Finished:
     if executor.checkpoint is not None or executor.client is not None:
         raise InputError("checkpoint= and client= apply only to a run or to data, not to a chain.")
     backends.choose(executor.backend, executor.threads)  # which checks them
+    backends.warn_of_the_host(executor.backend, "the exact coefficients of a chain")
     states = reducer.states
     by_plan = {
         plan: state_sums.exact(states.exits, chain.stationary, states.values, plan)

@@ -7,6 +7,7 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.base import checks
@@ -71,7 +72,7 @@ class ByBin(Reducer):
         cells = max(math.prod(shape_of(grid)) for grid in self.summed)
         slab_rows = min(max(_SLAB_ROWS_FOR_A_CELL * cells, _SMALLEST_SLAB), _LARGEST_SLAB)
         self.needs = Needs(
-            reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=slab_rows
+            reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=slab_rows, kept=True
         )
 
     def _zeros(self) -> list[Sums]:
@@ -81,18 +82,27 @@ class ByBin(Reducer):
     def empty(self) -> Totals:
         return _as_totals(self._zeros())
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        if block.states is not None:  # the host has to look up their values anyway
-            backend = backends.cpu(backend.threads)
-        tables = self._zeros()
+    def _binnings(self, block: Block) -> list[Binning]:
+        """With empty sums."""
         is_slab = block.interleaved > 1
         binnings = []
-        for grid, plan, sums in zip(self.summed, self.plans, tables, strict=True):
+        for grid, plan, sums in zip(self.summed, self.plans, self._zeros(), strict=True):
             if is_slab:
                 plan = plan._replace(lags=tuple(block.interleaved * lag for lag in plan.lags))
             binnings.append(Binning([axis.edges for axis in grid], plan, sums, is_a_job=is_slab))
+        return binnings
+
+    def of(self, block: Block, backend: Backend) -> Totals:
+        if block.states is not None:  # the host has to look up their values anyway
+            backend = backends.cpu(backend.threads)
+        binnings = self._binnings(block)
         backend.add_rows(block.rows, block.size, binnings)
-        return _as_totals(tables)
+        return _as_totals([binning.sums for binning in binnings])
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        binnings = self._binnings(block)
+        kept.add_by_bin(binnings)
+        return _as_totals([binning.sums for binning in binnings])
 
     def result(self, totals: Totals) -> list[Sums]:
         by_position: dict[int, Sums] = {}
@@ -132,7 +142,8 @@ class ByState(Reducer):
         self.counted = states.counted_beside_rows or lags == (1,)
         path_lags = tuple(lag for lag in lags if lag > 1) if self.counted else lags
         self.on_path = [plan._replace(lags=path_lags) for plan in self.distinct if path_lags]
-        self.needs = Needs(reach=lags[-1], rows=bool(path_lags), counts=self.counted)
+        has_path = bool(path_lags)
+        self.needs = Needs(reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path)
 
     def _zeros(self) -> list[Sums]:
         return [Sums.zeros(plan, len(self.states.values)) for plan in self.on_path]
@@ -144,12 +155,20 @@ class ByState(Reducer):
         return totals
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        """The host sums every backend's path, so longer lags repeat bit for bit."""
         assert block.states is not None
         path = Rows(block.states[self.states.track], (0,), block.rows.cuts)
         tables = self._zeros()
         for plan, sums in zip(self.on_path, tables, strict=True):
             host.add_path(path, block.size, self.states.values, plan, sums, backend.threads)
+        return self._with_counts(tables, block)
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        tables = self._zeros()
+        for plan, sums in zip(self.on_path, tables, strict=True):
+            kept.add_by_state(plan, sums)
+        return self._with_counts(tables, block)
+
+    def _with_counts(self, tables: Sequence[Sums], block: Block) -> Totals:
         totals = _as_totals(tables)
         if block.counts is not None:
             totals["counts"] = block.counts[self.states.counted_at]

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from _fastkm_kernels import host
+from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
@@ -109,6 +110,9 @@ class _Store(Windowed):
 
     def summed(self, values: Array, bounds: Array) -> Array:
         return host.shortfalls(values, bounds, self.demand)
+
+    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array:
+        return signal.shortfalls(bounds, self.demand)
 
     def joined(self, first: Array, second: Array) -> Array:
         """The worst stretch lies in one of the parts, or across their seam."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
@@ -171,7 +172,7 @@ class _Counts(EndsLikeGaps):
         self.variable = variable
         self.axis = axis
         self.lag = lag
-        self.needs = Needs(reach=lag)
+        self.needs = Needs(reach=lag, kept=True)
         self._grid = grid_for([axis.edges])
         # The kernel can take the changes itself, if none needs wrapping or may lie beyond the axis.
         self._is_direct = holds_all and not (lag and variable.circle)
@@ -200,6 +201,12 @@ class _Counts(EndsLikeGaps):
             known = counted[np.isfinite(counted)]
             beyond[:] = (known < self.axis.lo).sum(), (known > self.axis.hi).sum()
         return {"counts": counts[:-1], "beyond": beyond}
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        circle = self.variable.circle.period if self.variable.circle else 0
+        signal = self.variable.on_device(kept)
+        counts = signal.histogram(self.axis.edges, self.axis.period, self.lag, circle)
+        return {"counts": counts[:-2], "beyond": counts[-2:]}
 
     def result(self, totals: Totals) -> Distribution:
         under, over = totals["beyond"].tolist()

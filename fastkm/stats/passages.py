@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError, warn
@@ -168,7 +169,7 @@ class _Edges(NamedTuple):
     """The first row at the start, after the last stop."""
 
 
-def _codes(starts: Array, stops: Array, is_cut: Array) -> Array:
+def _codes(starts: Array, stops: Array, is_cut: Array | int) -> Array:
     """A passage that is cut was last seen in the row before its stop."""
     codes = _CODES * (stops - starts - is_cut) + is_cut
     return np.array(np.unique(codes, return_counts=True), np.int64)
@@ -181,7 +182,7 @@ class _Passages(EndsLikeGaps):
         self.variable = variable
         self.start = start
         self.target = target
-        self.needs = Needs(reach=1 if variable.circle else 0)
+        self.needs = Needs(reach=1 if variable.circle else 0, kept=True)
 
     def empty(self) -> Totals:
         return {"codes": np.empty((2, 0), np.int64), "edges": np.zeros(len(_Edges._fields), int)}
@@ -234,6 +235,26 @@ class _Passages(EndsLikeGaps):
             "edges": np.array(edges),
         }
 
+    def _end(self) -> Totals:
+        """Those of a row at which a member has ended."""
+        return self.empty() | {"edges": np.array(_Edges(1, 1, 1, 0, 0))}
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        period = self.variable.circle.period if self.variable.circle else 0
+        signal = self.variable.on_device(kept)
+        (lengths, counts), edges = signal.passages(self.start, self.target, period)
+        closed = np.array([_CODES * lengths, counts])
+        sizes, first_stops, first_starts, open_starts = edges
+        if kept.cuts.size:
+            arrived = (first_starts > 0) & (first_stops > 0)
+            firsts = _codes(first_starts[arrived], first_stops[arrived], is_cut=0)
+            is_open = open_starts > 0
+            lasts = _codes(open_starts[is_open], sizes[is_open] + 1, is_cut=1)
+            return self._end() | {"codes": added_counts(closed, firsts, lasts)}
+        own = _Edges(block.size, first_stops[0], 0, first_starts[0], open_starts[0])
+        totals = {"codes": closed, "edges": np.array(own)}
+        return self.merge(totals, self._end()) if block.last else totals
+
     def merge(self, totals: Totals, later: Totals) -> Totals:
         before = _Edges(*totals["edges"].tolist())
         after = _Edges(*later["edges"].tolist())
@@ -258,8 +279,7 @@ class _Passages(EndsLikeGaps):
 
     def result(self, totals: Totals) -> PassageCounts:
         # A stop before the first row closes the first passage too.
-        stop = {"codes": self.empty()["codes"], "edges": np.array(_Edges(1, 1, 1, 0, 0))}
-        codes, counts = self.merge(stop, totals)["codes"]
+        codes, counts = self.merge(self._end(), totals)["codes"]
         lengths, is_cut = np.divmod(codes, _CODES)
         cut = is_cut.astype(bool)
         found = PassageCounts(

@@ -7,11 +7,13 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
+from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
 from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
@@ -162,6 +164,7 @@ class _Spells(EndsLikeGaps):
     variable: Variable
     above: float
     below: float
+    needs = Needs(kept=True)
 
     def empty(self) -> Totals:
         edges = _Edges(0, True, 0, True, is_one_spell=False)
@@ -186,6 +189,24 @@ class _Spells(EndsLikeGaps):
             "edges": np.array(_edges_of(lengths, kinds), np.int64),
             "known": known,
         }
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        (lengths, counts), edges = self.variable.on_device(kept).spells(self.above, self.below)
+        closed = np.array([_code(lengths, False, False), counts])
+        sizes, firsts, lasts = edges
+        is_one_spell = firsts == sizes
+        # No rows at all have the edges of a gap, and the ends of a member hide as one does.
+        gap = self.empty()
+        if kept.cuts.size:
+            first_codes = _code(firsts, True, is_one_spell)[firsts > 0]
+            last_codes = _code(lasts, False, True)[(lasts > 0) & ~is_one_spell]
+            cut = np.unique(np.append(first_codes, last_codes), return_counts=True)
+            return gap | {"codes": added_counts(closed, np.array(cut)), "known": block.size}
+        own = _Edges(firsts[0], False, lasts[0], False, is_one_spell[0])
+        totals = {"codes": closed, "edges": np.array(own, np.int64), "known": block.size}
+        if block.at == 0:
+            totals = self.merge(gap, totals)
+        return self.merge(totals, gap) if block.last else totals
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         before = _Edges(*totals["edges"].tolist())

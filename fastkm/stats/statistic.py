@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
@@ -63,7 +65,12 @@ class Variable:
 
     def values(self, piece: Block) -> Array:
         """In the piece's rows, and in those within reach after them. NaN and inf are gaps."""
-        values = piece.total(self.columns)
+        return self._mapped(piece.total(self.columns))
+
+    def on_device(self, kept: KeptBlock) -> KeptSignal:
+        return kept.signal(self.columns, self._mapped)
+
+    def _mapped(self, values: Array) -> Array:
         return on_circle(self.circle, values, self.wave) if self.circle and self.wave else values
 
 

@@ -110,7 +110,8 @@ def summarize(
 ) -> Summary:
     """Stream a source through any number of statistics, in one pass.
 
-    Results are the same, bit for bit, for any number of threads, and after a resume.
+    On the CPU, results are the same, bit for bit, for any number of threads, and after a resume.
+    A GPU gives the same counts, and sums that agree to rounding.
 
     Parameters
     ----------

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Saved, Totals
-from fastkm.engine.source import Cursor, Source
+from fastkm.engine.source import Cursor, Needs, Source
 from fastkm.stats.clock import Clock
 from fastkm.stats.statistic import Variable
 
@@ -47,6 +49,7 @@ class Windowed(Reducer):
     """
 
     width: int
+    needs = Needs(kept=True)
 
     def __init__(self, variable: Variable, source: Source, window: int | str | None) -> None:
         self.variable = variable
@@ -69,6 +72,14 @@ class Windowed(Reducer):
     def summed(self, values: Array, bounds: Array) -> Array:
         """The columns from `KNOWN` on, between each two bounds."""
 
+    @abstractmethod
+    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array: ...
+
+    def _summed(self, piece: Block, bounds: Array) -> Array:
+        if piece.kept:
+            return self.summed_on_device(self.variable.on_device(piece.kept), bounds)
+        return self.summed(self.variable.values(piece), bounds)
+
     def joined(self, first: Array, second: Array) -> Array:
         """The row of a window, from those of two parts."""
         return np.concatenate([first[:SEEN], first[SEEN:] + second[SEEN:]])
@@ -85,6 +96,17 @@ class Windowed(Reducer):
         return {"rows": [np.empty((0, self.width))], "goes on": False}
 
     def of(self, piece: Block, backend: Backend) -> Totals:
+        return self._of_one(piece)
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        if np.ptp(batch.member_lengths) or (self.clock and len(self.clock.begins) > 1):
+            return super().of_members(batch, backend)
+        return self._of_alike(batch)
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        return self._of_alike(block) if kept.cuts.size else self._of_one(block)
+
+    def _of_one(self, piece: Block) -> Totals:
         first_rows = self._first_rows(piece)
         bounds = first_rows - piece.at
         bounds[0] = 0
@@ -93,21 +115,19 @@ class Windowed(Reducer):
         table[:, FIRST] = first_rows[:-1]
         table[:, LENGTH] = first_rows[1:] - first_rows[:-1]
         table[:, SEEN] = bounds[1:] - bounds[:-1]
-        table[:, KNOWN:] = self.summed(self.variable.values(piece), bounds)
+        table[:, KNOWN:] = self._summed(piece, bounds)
         # A period of the calendar may have begun before its member did.
         return {"rows": [table], "goes on": bool(max(first_rows[0], 0) < piece.at)}
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
+    def _of_alike(self, batch: Block) -> Totals:
         """Members of one length and one clock have their windows in the same places."""
         lengths = batch.member_lengths
-        if np.ptp(lengths) or (self.clock and len(self.clock.begins) > 1):
-            return super().of_members(batch, backend)
         length = int(lengths[0])
         first_rows = self._first_rows(replace(batch, size=length))
         within = np.clip(first_rows, 0, length)
         bounds = np.append(within[:-1] + length * np.arange(lengths.size)[:, None], batch.size)
         of_one = np.column_stack([first_rows[:-1], np.diff(first_rows), np.diff(within)])
-        sums = self.summed(self.variable.values(batch), bounds)
+        sums = self._summed(batch, bounds)
         return {"rows": [np.hstack([np.tile(of_one, (lengths.size, 1)), sums])], "goes on": False}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:

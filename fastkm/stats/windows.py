@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from _fastkm_kernels import host
+from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
@@ -95,6 +96,9 @@ class _Means(Windowed):
 
     def summed(self, values: Array, bounds: Array) -> Array:
         return host.segment_sums(values, bounds)
+
+    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array:
+        return signal.segment_sums(bounds)
 
     def result(self, totals: Totals) -> WindowMeans:
         table = self.whole_windows(totals)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import Column, KeptBlock
+from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.protocol import Array, Binning, Outputs, Phases, Plan, Start, Sums, Transitions
-from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.rows import NO_CUTS, Rows
 from _fastkm_kernels.steering import FIRST_SUM, Coupling, by_run
 
 STEPS = 2**22
@@ -17,6 +19,12 @@ _FIRST_ROW = 2**32 - 99
 """So that the walks pass the row at which a 32-bit number would wrap."""
 _SUM_TOLERANCE = 1e-9
 """Of the largest sum. Backends add in different orders."""
+_PLAN = Plan(lags=(1, 3), order=2, periods=(0.0, 4.0))
+_WINDOW = 777
+_DEMAND = 0.3
+"""The mean state of the smallest chain, so that its shortfall wanders."""
+_RAMP_BINS = 5, 2**16
+"""In shared memory, and not."""
 
 
 def _sticky_chain(states: int) -> Transitions:
@@ -33,7 +41,11 @@ def _sticky_chain(states: int) -> Transitions:
 
 def _walked(backend: Backend) -> dict[str, Array]:
     results: dict[str, Array] = {}
-    for states in (3, 128):  # counts that fit in shared memory, and counts that do not
+    for states in (
+        3,
+        128,
+        242,
+    ):  # counts in shared memory, in more of it on request, and in neither
         chain = _sticky_chain(states)
         start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
         path = np.zeros((1, 1, 1 + STEPS), np.int32)
@@ -50,26 +62,105 @@ def _summed(backend: Backend, place: Callable[[Array], Any]) -> dict[str, Array]
     values = np.random.default_rng(0).normal(size=(ROWS, 2)).round(2)
     values[::1000] = np.nan
     rows = Rows(values, (0, 1))
-    plan = Plan(lags=(1, 3), order=2, periods=(0.0, 4.0))
     results = {"extremes": np.array(backend.extremes(Rows(place(values), (0, 1))))}
     for bins in (2, 100):  # likewise in shared memory, and not
-        sums = Sums.zeros(plan, bins**2)
+        sums = Sums.zeros(_PLAN, bins**2)
         edges = [np.linspace(-half, half, bins + 1) for half in (3, 2)]
-        backend.add_rows(rows, ROWS, [Binning(edges, plan, sums)])
+        backend.add_rows(rows, ROWS, [Binning(edges, _PLAN, sums)])
         results[f"counts in {bins} bins"] = sums.counts
         results[f"sums in {bins} bins"] = sums.totals
     return results
+
+
+def _in_order(lengths: Array) -> Array:
+    return np.array(np.unique(lengths, return_counts=True))
+
+
+def _shortfall(x: Array) -> list[float]:
+    running = np.append(0, np.cumsum(_DEMAND - x))
+    worst = (running - np.minimum.accumulate(running)).max()
+    return [running[-1], running.max(), running[-1] - running.min(), worst]
+
+
+def _expected_statistics(x: Array) -> dict[str, Array]:
+    """By NumPy alone, as `_kept_statistics` names them."""
+    windows = np.split(x, range(_WINDOW, x.size, _WINDOW))
+    outside = np.flatnonzero(x >= 1)
+    spells = np.diff(outside) - 1
+    marked = np.flatnonzero((x <= 0) | (x >= 2))
+    turns = marked[np.diff(x[marked] >= 2, prepend=False)]  # a stop, a start, a stop, ...
+    results = {
+        "sums of windows": np.array([window.sum() for window in windows]),
+        "sums of shortfalls": np.array([_shortfall(window) for window in windows]),
+        "spells": _in_order(spells[spells > 0]),
+        "passages": _in_order(turns[2::2] - turns[1:-1:2]),
+    }
+    for bins in _RAMP_BINS:
+        results[f"ramps in {bins} bins"] = np.histogram(x[2:] - x[:-2], _ramp_edges(bins))[0]
+    return results
+
+
+def _ramp_edges(bins: int) -> Array:
+    return np.linspace(-2, 2, bins + 1)
+
+
+def _kept_statistics(signal: KeptSignal, size: int) -> dict[str, Array]:
+    windows = np.append(np.arange(0, size, _WINDOW), size)
+    results = {
+        "sums of windows": signal.segment_sums(windows)[:, -1],
+        "sums of shortfalls": signal.shortfalls(windows, _DEMAND)[:, 1:],
+        "spells": signal.spells(-np.inf, 1).closed,
+        "passages": signal.passages(0, 2, period=0).closed,
+    }
+    for bins in _RAMP_BINS:
+        results[f"ramps in {bins} bins"] = signal.histogram(_ramp_edges(bins), 0, 2, 0)[:-2]
+    return results
+
+
+def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Of states that stay on a device, and of their values on the host."""
+    keeper = keeping.keeper
+    assert keeper is not None
+    chain = _sticky_chain(3)
+    start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
+    kept_path = keeper.empty_path(1, 1, ROWS)
+    path = np.zeros((1, 1, ROWS), np.int32)
+    keeping.walk(chain, start, ROWS - 1, Outputs(kept_path))
+    host.walk(chain, start, ROWS - 1, Outputs(path))
+
+    # The first variable is the state itself, and has a bin for each.
+    values = np.array([[0.0, 0.3], [1.0, 3.9], [2.0, 1.0]])
+    edges = [np.arange(4.0), np.array([0.0, 4.0])]
+    kept = KeptBlock(keeper, kept_path[0], [Column(0, own) for own in values.T], ROWS, NO_CUTS)
+    rows = values[path.ravel()]
+    by_state, by_bin, on_host = (Sums.zeros(_PLAN, len(values)) for _ in range(3))
+    kept.add_by_state(_PLAN, by_state)
+    kept.add_by_bin([Binning(edges, _PLAN, by_bin)])
+    host.add_rows(Rows(rows, (0, 1)), ROWS, [Binning(edges, _PLAN, on_host)])
+
+    found = _kept_statistics(kept.signal([0]), ROWS)
+    expected = _expected_statistics(rows[:, 0])
+    for name, sums in ("by state", by_state), ("of states by bin", by_bin):
+        found |= {f"counts {name}": sums.counts, f"sums {name}": sums.totals}
+        expected |= {f"counts {name}": on_host.counts, f"sums {name}": on_host.totals}
+    return found, expected
+
+
+def _differing(one: dict[str, Array], other: dict[str, Array]) -> str | None:
+    for name, array in one.items():
+        if array.shape != other[name].shape:
+            return name
+        rounding = _SUM_TOLERANCE * np.abs(array).max() if name.startswith("sums") else 0
+        if not np.abs(array - other[name]).max() <= rounding:  # a NaN differs too
+            return name
+    return None
 
 
 def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]) -> str | None:
     """What differs between the two, if anything does. `upload` moves an array to the first."""
     one = _walked(first) | _summed(first, upload)
     other = _walked(second) | _summed(second, np.asarray)
-    for name, array in one.items():
-        rounding = _SUM_TOLERANCE * np.abs(array).max() if name.startswith("sums") else 0
-        if not np.abs(array - other[name]).max() <= rounding:  # a NaN differs too
-            return name
-    return None
+    return _differing(one, other) or _differing(*_reduced(first, second))
 
 
 def _steered(backend: Backend, coupling: Coupling) -> list[Array]:

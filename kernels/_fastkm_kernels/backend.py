@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol, TypeAlias
 
+from _fastkm_kernels.cuda.kept import Keeper
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Array, Binning, Outputs, Start, Transitions
 from _fastkm_kernels.rows import Rows
@@ -22,6 +23,12 @@ class Backend(Protocol):
     threads: int
     counted_rows: int
     """The steps worth handing over in one walk that only counts."""
+    most_abreast: int
+    """The members in one walk, which bounds the memory of their keys and carries."""
+
+    @property
+    def keeper(self) -> Keeper | None:
+        """Its room for states that are to be reduced where they are made, unless it is the host."""
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
         """Move some runs on by `steps`, fill the outputs, and return the runs' new carries."""

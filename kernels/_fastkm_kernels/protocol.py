@@ -162,7 +162,8 @@ class Outputs(NamedTuple):
     """What a walk leaves behind, beside its last carries."""
 
     path: Array | None = None
-    """Tracks x runs x (1 + steps) int32 states. The first of each run is the caller's to fill.
+    """Tracks x runs x (1 + steps) int32 states. The first of each run is the caller's to fill,
+    unless the path is from a backend's `keeper`.
     A Langevin equation has one track, and a last axis for the float64 coordinates of a point."""
     counts: Array | None = None
     """The use of each exit is added here (int64), for each track in turn."""

@@ -1,10 +1,20 @@
 """`fastkm bench`."""
 
 import json
+from dataclasses import replace
+from datetime import datetime
+from itertools import product
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 import exports
+import fastkm as fk
+from fastkm.bench import tasks, timing
+from fastkm.bench.record import Record, Timing
+from fastkm.bench.report import write_bench_report
+from fastkm.report.page.folder import Folder
 
 
 def test_bench_times_the_users_own_work(cli, tmp_path, data_dir):
@@ -18,3 +28,82 @@ def test_bench_times_the_users_own_work(cli, tmp_path, data_dir):
     exports.assert_keeps_keys(tmp_path / "fastkm-bench/bench.json", "bench.json", ["machine"])
     assert "at most 500" in cli("bench", "--array", "x.npy", "--sizes", "501", status=2).stderr
     assert "not Equation" in cli("bench", "--model", data_dir / "v1/equation.npz", status=2).stderr
+
+
+KINDS = {"sampling", "fused run", "array moments", "sweep", "steered run", "statistics", "Langevin"}
+
+
+@pytest.fixture
+def released(data_dir):
+    return json.loads((data_dir / "v1/exports/bench.json").read_text())
+
+
+def test_each_kind_of_job_on_each_number_of_threads(cli, monkeypatch, fit_steered_once):
+    monkeypatch.setattr(tasks, "fit_steered", fit_steered_once)
+    text = cli("bench", "--sizes", "1000", "--threads", "2,1").stdout
+    saved = json.loads(Path("fastkm-bench/bench.json").read_text())
+    assert {(t["task"], t["threads"]) for t in saved["timings"]} == set(product(KINDS, [1, 2]))
+    assert text.count("as fast on 2") == len(KINDS)
+    assert datetime.fromisoformat(saved["date"]).tzinfo
+    assert {"processor", "cores", "vectors", "gpu", "numba"} <= saved["machine"].keys()
+
+
+def test_results_that_differ_are_refused():
+    task = tasks.Task("x", [100], lambda _: lambda backend, threads: {"a": np.array([threads])})
+    with pytest.raises(fk.InputError, match="disagrees on x"):
+        list(timing.benchmark([task], [1, 2]))
+
+
+@pytest.mark.parametrize(("slowest", "warns"), [(1.19, False), (1.21, True)])
+def test_the_page_warns_of_unsteady_rounds(tmp_path, undrawn, slowest, warns):
+    timings = [Timing("sampling", "cpu", 1, 100, 1.1, 0, 1.0, slowest)]
+    write_bench_report(Record(timings, {"processor": "x"}, "", ""), Folder(tmp_path, False))
+    assert ("more than a fifth" in (tmp_path / "report.html").read_text()) == warns
+
+
+def test_where_the_gpu_overtakes():
+    seconds = {("a", 10): 0.9, ("a", 20): 1.1, ("a", 30): 0.5, ("a", 40): 0.1, ("b", 10): 1.5}
+    timings = [
+        Timing(task, backend, threads, size, x, 0, x, x)
+        for (task, size), own in seconds.items()
+        for backend, threads, x in (("cpu", 1, 2), ("cpu", 2, 1), ("gpu", 2, own))
+    ]
+    assert Record(timings, {}, "", "").crossovers() == {"a": 30, "b": None}
+
+
+def test_a_released_run_beside_a_newer_one(cli, released):
+    Path("old.json").write_text(json.dumps(released))
+    old = Record.load(Path("old.json"))
+    faster = [replace(own, seconds=own.seconds / 4) for own in old.timings]
+    on_gpu = replace(faster[0], task="<b>$^$", backend="gpu")
+    Path("_new.json").write_bytes(Record([*faster, on_gpu], {"processor": "P"}, "", "").to_json())
+    text = cli("bench", "--compare", "old.json", "_new.json").stdout
+    assert text.count("(4.00x)") == 2 * len(old.tasks)
+    assert f"{old.timings[0].nanoseconds:.3g}" in text
+    page = Path("fastkm-compare/report.html").read_text()
+    assert "&lt;b&gt;$^$" in page
+    assert "skylake" in page
+    assert Path("fastkm-compare/compare.png").stat().st_size
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "later fastkm"),
+        ({"format": "fastkm-summary"}, "its format"),
+        ({"timings": []}, "number of timings"),
+        ({"timings": [{"task": "x"}]}, "no 'seconds'"),
+        ({"machine": 3}, "cannot be read"),
+    ],
+)
+def test_files_that_cannot_be_compared(cli, released, change, message):
+    Path("a.json").write_text(json.dumps(released))
+    Path("b.json").write_text(json.dumps(released | change))
+    assert message in cli("bench", "--compare", "a.json", "b.json", status=2).stderr
+
+
+def test_a_comparison_never_replaces_a_run(cli, released):
+    for name in "a.json", "bench.json":
+        Path(name).write_text(json.dumps(released))
+    assert "be lost" in cli("bench", "--compare", "a.json", ".", "--out", ".", status=2).stderr
+    assert "two or more" in cli("bench", "--compare", "a.json", status=2).stderr

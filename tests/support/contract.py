@@ -1,5 +1,7 @@
 """What every backend must do. A test module subclasses `Contract` and names its backend."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -10,6 +12,7 @@ import naive
 from _fastkm_kernels import draws
 from _fastkm_kernels.protocol import Key, Outputs, Start
 from blocks import in_blocks, walked, walker_of
+from fastkm import stats
 from fastkm.engine import backends
 from fastkm.engine.sources import as_source
 
@@ -236,5 +239,52 @@ class Contract:
             "variables": [0, len(model.names) - 1],
             "lags": [1, 2, 5],
         }
-        results = (fk.estimate(run, backend=b, **options) for b in ("cpu", self.backend))
-        models.assert_same(*results, exactly=True)
+        models.assert_same(*(fk.estimate(run, backend=b, **options) for b in ("cpu", self.backend)))
+
+    def check_statistics(self, runs, wanted):
+        """test_stats.py holds the CPU's against plain loops."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Gaps or ends cut most passages")
+            found = [fk.summarize(runs, wanted, backend=b) for b in (self.backend, "cpu")]
+        models.assert_same_statistics(*found)
+
+    @pytest.mark.parametrize("name", ["v1/model", "v1/coupled", "v2/steered", "v2/coupled"])
+    @pytest.mark.parametrize(("members", "steps"), [(1, 30_001), (2, 5000), (37, 150), (16, 1)])
+    def test_statistics_of_runs(self, data_dir, name, members, steps):
+        model = fk.load(data_dir / f"{name}.npz")
+        runs = model.ensemble(members, steps, seed=1, begin="2020-02-27T23:00")
+        self.check_statistics(runs, models.statistics_for(model))
+
+    @pytest.mark.parametrize(("members", "steps"), [(1, 20_000), (20, 700)])
+    def test_statistics_of_a_circular_variable(self, members, steps):
+        angles = np.random.default_rng(0).vonmises(0, 1, 3000).cumsum() * 20 % 360
+        chain = fk.fit(angles, [fk.Axis(9, 0, 360, circular=True)], estimator="one-step")
+        wanted = {
+            "turns": stats.Ramps(0, 3),
+            "rose": stats.Histogram(0, fk.Axis(5, -180, 180, circular=True)),
+            "means": stats.Windows(0, 100),
+            "passages": stats.Passages(0, start=350, target=170),
+        }
+        self.check_statistics(chain.ensemble(members, steps, seed=1), wanted)
+
+    def test_long_spells_and_passages(self):
+        run = models.two_wells(1e-3).simulate(self.steps, seed=1, start=0)
+        low, high = np.quantile(run.chain.values, [0.3, 0.7])
+        wanted = {
+            "spells": stats.Spells(0, below=(low + high) / 2),
+            "all": stats.Spells(0, below=1e9),
+            "passages": stats.Passages(0, start=low, target=high),
+        }
+        assert fk.summarize(run, wanted, backend="cpu")["spells"].lengths[-1] > 1024
+        self.check_statistics(run, wanted)
+
+    @pytest.mark.parametrize("name", ["v1/model", "v2/steered", "v2/coupled"])
+    def test_longer_lags_of_short_members(self, data_dir, name):
+        model = fk.load(data_dir / f"{name}.npz")
+        runs = model.ensemble(40, 50, seed=1)
+        for last in 1, len(model.names) - 1:  # of one track, and perhaps of two
+            options = {"bins": [model.axes[0], model.axes[last]], "variables": [0, last]}
+            results = (
+                fk.estimate(runs, lags=[1, 9], backend=b, **options) for b in ("cpu", self.backend)
+            )
+            models.assert_same(*results)

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import linalg, signal, sparse
 
 import fastkm as fk
+from fastkm import stats
 
 
 def random_chain(states, seed, density=0.3, width=2):
@@ -75,6 +76,40 @@ def assert_same(first, second, exactly=False):
                 np.testing.assert_array_equal(a, b)
             else:
                 np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11 * np.nanmax(np.abs(b)))
+
+
+def statistics_for(model):
+    """One of each kind that a device reduces, of a model's plain variables and of their sum."""
+    values = model.simulate(5000, seed=0).to_values(backend="cpu")
+    alike = [k for k, unit in enumerate(model.units) if unit == model.units[0]]
+    total = [k for k in alike if not model.axes[k].circular]
+    low, middle, high = np.quantile(values[:, 0], [0.2, 0.5, 0.8])
+    mean_total = values[:, total].sum(axis=1).mean()
+    return {
+        "lulls": stats.Spells(total, below=mean_total),
+        "band": stats.Spells(0, above=low, below=high),
+        "days": stats.Windows(total, "day"),
+        "pairs": stats.Windows(0, 2),
+        "store": stats.Deficit(total, mean_total),
+        "stores": stats.Deficit(0, middle, window=70),
+        "ramps": stats.Ramps(total, 24),
+        "few ramps": stats.Ramps(0, 1, bins=[low - high, 0.0, 1e-3, middle - low]),
+        "values": stats.Histogram(0, 50),
+        "up": stats.Passages(0, start=low, target=high),
+        "down": stats.Passages(0, start=high, target=low),
+    }
+
+
+def assert_same_statistics(found, expected):
+    """Integers are equal, and sums agree to rounding."""
+    assert list(found) == list(expected)
+    for label, result in expected.items():
+        for name, value in vars(result).items():
+            own, where = getattr(found[label], name), f"{name} of {label}"
+            if np.asarray(value).dtype.kind == "f":
+                np.testing.assert_allclose(own, value, rtol=1e-9, atol=1e-8, err_msg=where)
+            else:
+                np.testing.assert_array_equal(own, value, err_msg=where, strict=True)
 
 
 def turbine(speed, seed, cut_in=3.0, rated_speed=12.0, rated_power=3000.0):

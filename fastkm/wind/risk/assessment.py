@@ -52,6 +52,7 @@ class Assessment:
     reference: Series | None
     settings: dict[str, Any]
     thresholds: Thresholds
+    backend: str
     threads: int | None
     progress: bool
     status: Callable[[str], object]
@@ -106,8 +107,15 @@ class Assessment:
 
     @cached_property
     def _simulations(self) -> Simulations:
-        seed = self.settings["seed"]
-        return Simulations(self._total, self.thresholds, RECORDS, seed, self.threads, self.progress)
+        return Simulations(
+            series=self._total,
+            thresholds=self.thresholds,
+            records=RECORDS,
+            seed=self.settings["seed"],
+            backend=self.backend,
+            threads=self.threads,
+            progress=self.progress,
+        )
 
     @cached_property
     def _compared(self) -> tuple[dict[str, Comparison], dict[str, Comparison]]:

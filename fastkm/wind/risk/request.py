@@ -11,6 +11,7 @@ from fastkm.base.errors import naming, noting_warnings
 from fastkm.data.ranges import Ranges
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
+from fastkm.engine import backends
 from fastkm.models.steered.soundness import UnsoundFitError
 from fastkm.wind.risk.assessment import Assessment
 from fastkm.wind.risk.long_term import overlapping
@@ -69,6 +70,7 @@ def risk(
     status: Callable[[str], object] = lambda _: None,
     long_term: Any = None,
     annual_spread: float = ANNUAL_SPREAD,
+    backend: str = "auto",
 ) -> Risk:
     """Fit a steered chain to a turbine or a park, and ask many synthetic years how bad it can get.
 
@@ -111,11 +113,14 @@ def risk(
     annual_spread : float
         The least standard deviation of the annual mean speed, as a share of its mean. A year or two
         cannot show it, so it is an assumption.
+    backend : {"auto", "cpu", "gpu"}
+        Where the years are simulated and reduced. The fit and its checks are the CPU's.
 
     Returns
     -------
     Risk
     """
+    backends.choose(backend, threads)  # refuses now what it would refuse after the fit
     park = _park_of(data, ranges, leave_out_stops)
     dt = next(iter(park.values())).dt
     ramp_steps = [steps_in(h, dt) for h in _several(ramp_hours, "ramp_hours", checks.positive)]
@@ -140,7 +145,9 @@ def risk(
         reference = None if long_term is None else reference_speed(long_term)
         if reference is not None:
             park = overlapping(park, reference)
-        assessment = Assessment(park, reference, settings, thresholds, threads, progress, status)
+        assessment = Assessment(
+            park, reference, settings, thresholds, backend, threads, progress, status
+        )
         try:
             found = assessment.result()
         except UnsoundFitError as error:

@@ -49,6 +49,8 @@ class Simulations:
     thresholds: Thresholds
     records: int
     seed: int
+    backend: str
+    """For the long runs. The host needs every row of the synthetic records."""
     threads: int | None
     progress: bool
 
@@ -123,7 +125,7 @@ class Simulations:
         turns = -(-_YEARS_FOR_A_MEAN // model.covariate.years)
         run = self._long_run(model, turns * model.covariate.years)
         wanted = {str(k): Windows(list(own.columns), run.steps) for k, own in enumerate(subjects)}
-        found = summarize(run, wanted, threads=self.threads).values()
+        found = summarize(run, wanted, backend=self.backend, threads=self.threads).values()
         return [
             replace(own, long_term_mean=float(whole.means[0] * own.factor))
             for own, whole in zip(subjects, found, strict=True)
@@ -155,7 +157,9 @@ class Simulations:
             for label, statistic in own.items()
         }
         run = self._long_run(model, years)
-        found = summarize(run, together, threads=self.threads, progress=self.progress)
+        found = summarize(
+            run, together, backend=self.backend, threads=self.threads, progress=self.progress
+        )
         outlooks = []
         for number, comparison in enumerate(comparisons):
             own = {label: found[f"{number}:{label}"] for label in wanted[number]}

@@ -180,7 +180,8 @@ class _Execution:
             axes,
             variables=[SPEED, POWER],
             errors=errors,
-            backend=self.backend,
+            # A chain's exact coefficients are the CPU's work, whatever was asked for.
+            backend="cpu" if isinstance(source, MarkovChain) else self.backend,
             threads=self.threads,
         )
 

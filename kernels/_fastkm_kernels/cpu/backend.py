@@ -40,6 +40,8 @@ class CpuBackend:
     threads: int
     name = "cpu"
     counted_rows = 2**26
+    most_abreast = 2**16
+    keeper = None
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
         if isinstance(model, Dynamics) and outputs.slabs is not None:

@@ -1,6 +1,7 @@
 """The current CUDA device: its limits, and compiling and launching kernels on it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -38,11 +39,19 @@ def _products_code(products: tuple[tuple[int, ...], ...]) -> str:
     return "; ".join(statements)
 
 
-def moment_defines(periods: Sequence[float], order: int, single: bool) -> dict[str, object]:
+def moment_defines(
+    periods: Sequence[float],
+    order: int,
+    single: bool,
+    decoded: bool = False,
+    by_state: bool = False,
+) -> dict[str, object]:
     """The macros of moments.cu. `single` is for samples of float32."""
     products = terms(len(periods), order)
     return {
         "SAMPLE": "float" if single else "double",
+        "DECODED": int(decoded),
+        "BY_STATE": int(by_state),
         "K": len(periods),
         "PERIODS": ", ".join(float(period).hex() for period in periods),
         "TERMS": len(products),
@@ -66,11 +75,18 @@ class Device:
         limits = self._device.attributes
         self.number = self._device.id
         self.block = min(_BLOCK, limits["MaxThreadsPerBlock"])
-        self.shared_bytes = limits["MaxSharedMemoryPerBlock"]
+        self.shared_bytes = limits["MaxSharedMemoryPerBlockOptin"]
+        self._shared_unasked = limits["MaxSharedMemoryPerBlock"]
         self._processors = limits["MultiProcessorCount"]
+
+    def _allow(self, kernel: Any, shared: int) -> None:
+        """A kernel must ask for more than 48 KB. It asks for all, since threads share kernels."""
+        if shared > self._shared_unasked:
+            kernel.max_dynamic_shared_size_bytes = self.shared_bytes
 
     def resident(self, kernel: Any, shared: int) -> int:
         """The blocks that run at once, given the kernel's registers and shared memory."""
+        self._allow(kernel, shared)
         occupancy = self.cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
         return self._processors * max(occupancy(kernel.kernel.ptr, self.block, shared), 1)
 
@@ -93,5 +109,13 @@ class Device:
 
     def launch(self, kernel: Any, blocks: int, arguments: tuple[Any, ...], shared: int) -> None:
         """Wait for each launch: they are short, so Ctrl-C gets through between them."""
+        self._allow(kernel, shared)
         kernel((blocks,), (self.block,), arguments, shared_mem=shared)
         self.cupy.cuda.get_current_stream().synchronize()
+
+
+@contextmanager
+def current(cupy: Any, number: int | None) -> Iterator[Device]:
+    """The device of this number, made current. None is the one that is current already."""
+    with cupy.cuda.Device(number):
+        yield Device(cupy)

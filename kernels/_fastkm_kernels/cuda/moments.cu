@@ -1,12 +1,11 @@
-// Moments of an array of SAMPLE (float or double), with K variables to a row.
+// Moments of rows of K variables. They are an array of SAMPLE (float or double), or if DECODED the
+// columns of some states. If BY_STATE, a row's cell is its state.
 //
 // A cell of the table holds its count and TERMS sums, and PRODUCTS(d, p) fills p with the
 // products of the increments d. Neighbours in a correlated series share a cell, so adding them one
 // to a thread would pile a warp onto one address. Instead a block finds a tile's cells with
 // coalesced loads, and then each thread sums RUN consecutive pairs in registers, adding to the
 // table only when the cell changes. RUN is odd, which avoids bank conflicts.
-
-#define NO_CELL 0xFFFFFFFFu
 
 INLINE double widen(double x) { return x; }
 
@@ -17,7 +16,19 @@ INLINE double widen(float x) {
     return (double)(bits & 0x7FFFFFu) * (bits >> 31 ? -0x1p-149 : 0x1p-149);
 }
 
-INLINE bool is_finite(double x) { return fabs(x) <= 1.7976931348623157e308; }
+struct Samples {
+    const SAMPLE *values;
+    const int *states;
+    const i64 *places;
+};
+
+INLINE Columns columns_of(const Samples &samples) {
+    return {samples.states, (const double *)samples.values, samples.places};
+}
+
+INLINE double sample(const Samples &samples, i64 row, int k) {
+    return DECODED ? value_of(columns_of(samples), k, row) : widen(samples.values[row * K + k]);
+}
 
 // 0 unless the variable is circular. As a constant, it leaves no trace in the code of the others.
 INLINE double period_of(int k) {
@@ -36,28 +47,17 @@ INLINE bool is_cut(const i64 *cuts, i64 count, i64 first, i64 last) {
     return low < count && cuts[low] <= last;
 }
 
-// `axes` has lo, hi and scale for each variable; `layout` bins, first edge and first guide.
-INLINE u32 cell_of(const SAMPLE *row, const double *axes, const i64 *layout, const double *edges,
-                   const u32 *guide) {
+// `axes` and `layout` have three numbers for each variable, as `bin_of` takes them.
+INLINE u32 cell_of(const Samples &samples, i64 row, const double *axes, const i64 *layout,
+                   const double *edges, const u32 *guide) {
+    if (BY_STATE) return (u32)state_of(columns_of(samples), 0, row);
     u32 cell = 0;
 #pragma unroll
     for (int k = 0; k < K; k++) {
-        const double lo = axes[3 * k], hi = axes[3 * k + 1], period = period_of(k);
-        double x = widen(row[k]);
-        if (!(lo <= x && x < hi)) {
-            if (period > 0 && is_finite(x)) {
-                const double rest = fmod(x - lo, period);
-                x = lo + (rest < 0 ? rest + period : rest);
-                if (!(x < hi)) x = lo;
-            } else if (x != hi) {
-                return NO_CELL;
-            }
-        }
-        const u32 bins = (u32)layout[3 * k];
-        const double *above = edges + layout[3 * k + 1] + 1;
-        u32 bin = guide[layout[3 * k + 2] + (i64)((x - lo) * axes[3 * k + 2])];
-        while (bin + 1 < bins && x >= above[bin]) bin++;
-        cell = cell * bins + bin;
+        const double x = sample(samples, row, k);
+        const u32 bin = bin_of(x, period_of(k), axes + 3 * k, layout + 3 * k, edges, guide);
+        if (bin == NO_CELL) return NO_CELL;
+        cell = cell * (u32)layout[3 * k] + bin;
     }
     return cell;
 }
@@ -71,12 +71,14 @@ INLINE void add_to_cell(double *table, u32 cell, double (&sums)[TERMS + 1]) {
 }
 
 // Adds `pairs` pairs at one lag to one of the `copies` tables, by way of shared memory if it fits.
-KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
+KERNEL add_pairs(const SAMPLE *__restrict__ values, const int *__restrict__ states,
+                 const i64 *__restrict__ places, i64 pairs, i64 lag,
                  const i64 *__restrict__ cuts, i64 cut_count,
                  const double *__restrict__ axes, const i64 *__restrict__ layout,
                  const double *__restrict__ edges, const u32 *__restrict__ guide,
                  double *tables, i64 size, int copies, int in_shared) {
     SHARED_MEMORY(memory);
+    const Samples samples = {values, states, places};
     double *copy = tables + (i64)(blockIdx.x % copies) * size;
     u32 *cells = (u32 *)(memory + (in_shared ? size : 0));
     if (in_shared)
@@ -89,8 +91,8 @@ KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
             bool counts = first + i < pairs && !is_cut(cuts, cut_count, first + i, first + i + lag);
 #pragma unroll
             for (int k = 0; k < K; k++)
-                counts = counts && is_finite(widen(samples[(first + i + lag) * K + k]));
-            cells[i] = counts ? cell_of(samples + (first + i) * K, axes, layout, edges, guide) : NO_CELL;
+                counts = counts && (DECODED || is_finite(sample(samples, first + i + lag, k)));
+            cells[i] = counts ? cell_of(samples, first + i, axes, layout, edges, guide) : NO_CELL;
         }
         __syncthreads();  // located
         for (int i = threadIdx.x * RUN; i < (int)(threadIdx.x + 1) * RUN; i++) {
@@ -103,10 +105,8 @@ KERNEL add_pairs(const SAMPLE *__restrict__ samples, i64 pairs, i64 lag,
             double d[K], p[TERMS];
 #pragma unroll
             for (int k = 0; k < K; k++) {
-                const double period = period_of(k);
-                d[k] = widen(samples[(first + i + lag) * K + k]) - widen(samples[(first + i) * K + k]);
-                if (period > 0 && (d[k] < -period / 2 || d[k] >= period / 2))
-                    d[k] -= period * floor(d[k] / period + 0.5);
+                const double change = sample(samples, first + i + lag, k) - sample(samples, first + i, k);
+                d[k] = wrapped(change, period_of(k));
             }
             PRODUCTS(d, p);
             sums[0] += 1;

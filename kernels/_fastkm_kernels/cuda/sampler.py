@@ -14,6 +14,7 @@ from _fastkm_kernels.cuda.device import Device
 from _fastkm_kernels.cuda.models import INCREMENT, VALUE, Program, program_for
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.protocol import Array, Transitions
+from _fastkm_kernels.rows import on_device
 from _fastkm_kernels.steering import Coupling
 
 LAUNCH_STEPS = 2**14
@@ -54,6 +55,14 @@ def _later(clocks: Array, steps: int) -> Array:
     later = clocks.copy()
     later[:, VALUE] += np.uint64(steps) * clocks[:, INCREMENT]
     return later
+
+
+def _fetch(states: Any, out: Array) -> None:
+    for track, part in enumerate(out):
+        if part.flags.c_contiguous:
+            states[track].get(out=part)
+        else:
+            part[...] = states[track].get()
 
 
 class _Tally(NamedTuple):
@@ -122,20 +131,18 @@ class _Lanes:
         self.device_clocks = device.cupy.asarray(np.ascontiguousarray(clocks))
         self.out = device.cupy.empty(self.count * self.length if kernels.writing else 1, np.uint32)
         self.tally = kernels.tally(kernels.counting, self.blocks)
-        guesses = carries[..., None].repeat(self.segments, axis=-1)
-        self.starts, self.ends = self._settle(guesses)
+        # The carries of the lanes stay on the device. At first each is its chain's own, as a guess.
+        self.starts = device.cupy.empty((*carries.shape, self.segments), np.int32)
+        self.starts[...] = device.cupy.asarray(np.ascontiguousarray(carries[..., None], np.int32))
+        self.ends = self._settle()[..., -1].get()
 
-    def _uploaded(self, carries: Array) -> Any:
-        return self.kernels.device.cupy.asarray(np.ascontiguousarray(carries, np.int32))
-
-    def _launches(self, carries: Array) -> list[tuple[int, int]]:
+    def _launches(self) -> list[tuple[int, int]]:
         """The moves of a lane that each launch makes."""
-        size = max(1, min(LAUNCH_STEPS, _LAUNCH_WORK // carries.size))
+        size = max(1, min(LAUNCH_STEPS, _LAUNCH_WORK // self.starts.size))
         return [(begin, min(begin + size, self.length)) for begin in range(0, self.length, size)]
 
-    def _launch(
-        self, kernel: Any, right: Any, wrong: Any, apart: Any, begin: int, end: int
-    ) -> None:
+    def _launch(self, kernel: Any, carries: tuple[Any, ...], begin: int, end: int) -> None:
+        """`carries` are the kernel's `right`, `wrong`, `ends` and `apart`."""
         kernels = self.kernels
         tables = kernels.program.tables
         arguments = (
@@ -144,9 +151,7 @@ class _Lanes:
             tables.by_state,
             tables.constants,
             self.device_clocks,
-            right,
-            wrong,
-            apart,
+            *carries,
             int64(self.count),
             int64(self.segments),
             int64(self.length),
@@ -160,53 +165,51 @@ class _Lanes:
         )
         kernels.device.launch(kernel, self.blocks, arguments, kernels.shared)
 
-    def _walk(self, starts: Array) -> Array:
+    def _walk(self) -> Any:
         """Walk each lane from its start, and return its end."""
-        moving = self._uploaded(starts)
+        moving = self.starts.copy()
         unread = self.kernels.device.cupy.zeros(1, np.int32)
-        for begin, end in self._launches(starts):
-            self._launch(self.kernels.walk, moving, unread, unread, begin, end)
-        return moving.get()
+        for begin, end in self._launches():
+            self._launch(self.kernels.walk, (moving, unread, unread, unread), begin, end)
+        return moving
 
-    def _repair(self, starts: Array, old_starts: Array, old_ends: Array) -> Array:
-        """Replace the lanes' old walks by those from `starts`, and return their ends."""
-        right = self._uploaded(starts)
-        wrong = self._uploaded(old_starts)
-        for begin, end in self._launches(starts):
+    def _repair(self, ends: Any) -> bool:
+        """Start each lane where the one before it ends. Return whether all met their old walks."""
+        wrong = self.starts.copy()
+        self.starts[..., 1:] = ends[..., :-1]
+        right = self.starts.copy()
+        for begin, end in self._launches():
             apart = self.kernels.device.cupy.zeros(1, np.int32)
-            self._launch(self.kernels.repair, right, wrong, apart, begin, end)
+            self._launch(self.kernels.repair, (right, wrong, ends, apart), begin, end)
             if not apart.get()[0]:
-                break
-        stops = right.get()
-        merged = (stops == wrong.get()).all(axis=0)
-        return np.where(merged, old_ends, stops)
+                return True
+        return False
 
-    def _settle(self, starts: Array) -> tuple[Array, Array]:
-        """The true start of each lane, and the end of each chain.
+    def _settle(self) -> Any:
+        """Find the true start of each lane, and return its true end.
 
         All joins are repaired at once. A lane that ends unmerged has a new end, so the next one is
         repaired again; each round settles at least the first lane of a chain that was wrong.
         """
-        ends = self._walk(starts)
-        while not np.array_equal(starts[..., 1:], ends[..., :-1]):
-            wanted = np.concatenate([starts[..., :1], ends[..., :-1]], axis=-1)
-            ends = self._repair(wanted, starts, ends)
-            starts = wanted
-        return starts, ends[..., -1]
+        ends = self._walk()
+        is_settled = self.segments == 1
+        while not is_settled:
+            is_settled = self._repair(ends)
+        return ends
 
     def carries_after(self, moves: int) -> Array:
         """They are known where a lane begins. From there, the rest is walked again."""
         if moves == self.steps:
             return self.ends
         segment, rest = divmod(moves, self.length)
-        carries = self.starts[..., segment]
+        carries = self.starts[..., segment].get()
         if not rest:
             return carries
         idle = _Kernels(self.kernels.device, self.kernels.program, writing=False, counting=False)
         return _Lanes(idle, _later(self.clocks, moves - rest), carries, rest).ends
 
     def deliver(self, first: int, out: Array, counts: Array | None) -> None:
-        """Fetch the states after the moves from `first` on, and count those moves."""
+        """Put the states after the moves from `first` on into `out`, and count those moves."""
         device = self.kernels.device
         kernel = device.kernel(["deliver.cu"], "deliver")
         tiles = -(-out.size // _TILE**2)
@@ -225,11 +228,10 @@ class _Lanes:
             int64(out.shape[-1]),
         )
         device.launch(kernel, blocks, arguments, _TILE_BYTES)
-        for track, part in enumerate(out):
-            if part.flags.c_contiguous:
-                states[track].get(out=part)
-            else:
-                part[...] = states[track].get()
+        if on_device(out):
+            out[...] = states
+        else:
+            _fetch(states, out)
         tally.add_to(counts)
 
 
@@ -280,8 +282,8 @@ def _fingerprint(clocks: Array, carries: Array) -> bytes:
 
 @dataclass
 class Sampler:
-    """A run is asked for in blocks, and one is too short to fill a device. So up to `ahead` moves
-    are made at once, and stay there until they are asked for."""
+    """The host asks for a run in blocks, and one is too short to fill a device. So up to `ahead`
+    moves are made at once, and stay there until they are asked for."""
 
     ahead: int = 0
     _held: _Lanes | None = None
@@ -340,7 +342,7 @@ class Sampler:
         kernels = _Kernels(device, program, writing=out is not None, counting=counting)
         carries = carries.astype(np.int32)
         is_a_block = carries.shape[-1] == 1 and 0 < steps < self.ahead
-        if out is not None and is_a_block:
+        if out is not None and is_a_block and not on_device(out):
             ends = self._from_held(kernels, clocks, carries, out, counts)
             if ends is not None:
                 return ends

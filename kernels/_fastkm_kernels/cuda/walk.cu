@@ -35,11 +35,12 @@ INLINE bool differ(const Carry &one, const Carry &other) {
 }
 
 // If REPAIRING, the walk from `wrong` is taken back and the one from `right` put in its place, until
-// the two meet; `apart` counts the lanes in which they have not. A walk is written if `copies` is 0,
-// unless `writing` is 0 too, and is otherwise counted.
+// the two meet. `apart` counts the lanes in which they have not, and one that finishes so has its
+// `ends` replaced. A walk is written if `copies` is 0, unless `writing` is 0 too, and is otherwise
+// counted.
 KERNEL walk(const u64 *__restrict__ records, const u32 *__restrict__ guide,
             const int *__restrict__ by_state, const int *__restrict__ constants,
-            const u64 *__restrict__ clocks, int *right, int *wrong, int *apart,
+            const u64 *__restrict__ clocks, int *right, int *wrong, int *ends, int *apart,
             i64 lanes, i64 each, i64 length, i64 steps, i64 begin, i64 end,
             u32 *out, int writing, u64 *counts, i64 entries, int copies, int in_shared) {
     SHARED_MEMORY(memory);
@@ -77,12 +78,15 @@ KERNEL walk(const u64 *__restrict__ records, const u32 *__restrict__ guide,
         }
         flush(added);
         flush(removed);
+        const bool is_apart = REPAIRING && differ(carry, other);
+        const bool is_finished = end == length || steps - first <= end;
 #pragma unroll
         for (int k = 0; k < WIDTH; k++) {
             right[k * lanes + lane] = carry.kept[k];
             if (REPAIRING) wrong[k * lanes + lane] = other.kept[k];
+            if (is_apart && is_finished) ends[k * lanes + lane] = carry.kept[k];
         }
-        if (REPAIRING && stop == end && differ(carry, other)) atomicAdd(apart, 1);
+        if (is_apart && stop == end) atomicAdd(apart, 1);
     }
 
     if (in_shared) {

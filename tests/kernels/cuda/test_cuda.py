@@ -13,7 +13,8 @@ import pytest
 import cuda_host
 import fastkm as fk
 import models
-from _fastkm_kernels.cuda import device
+from _fastkm_kernels.cuda import device, statistics
+from _fastkm_kernels.cuda.moments import FILES
 from blocks import walker_of
 from contract import Contract
 from fastkm.data.devices import shared_with_cupy
@@ -40,20 +41,24 @@ def walk(file, repairing=0, **defines):
     return device.source(["model.cuh", file, "walk.cu"], 256, REPAIRING=repairing, **defines)
 
 
-def moments(periods, order=2, single=False):
-    return device.source(["moments.cu"], 256, **device.moment_defines(periods, order, single))
+def moments(periods, order=2, single=False, **kind):
+    return device.source(FILES, 256, **device.moment_defines(periods, order, single, **kind))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("arch", [75, 80, 90])
 def test_nvrtc_compiles_every_kernel(cupy, arch):
     lean = [device.source(["deliver.cu"], 256)]
+    lean.append(device.source(statistics.HISTOGRAM_FILES, 256))
+    kinds = statistics.SUMS, statistics.SHORTFALLS, statistics.SPELLS, statistics.PASSAGES
+    lean += [device.source(kind.files, 256, **kind.defines) for kind in kinds]
     alike = {"YEARLY_DRAWS": 0, "COVARIATE_CELLS": 0}
     differing = {"YEARLY_DRAWS": 13, "COVARIATE_CELLS": 10**6}
     for k in (0, 1):
         lean += [walk("plain.cuh", k), walk("steered.cuh", k, MEMORIES=3, COUPLED=0, **alike)]
         lean += [walk("steered.cuh", k, MEMORIES=most, COUPLED=1, **differing) for most in (3, 6)]
         lean += [moments([0, 0, 360][:variables], single=k) for variables in (1, 2, 3)]
+        lean += [moments(own, decoded=True, by_state=k) for own in ([0, 0], [0, 0, 360])]
     for code in lean:
         assert "#include" not in code
         sizes = re.findall(r"(\d+) bytes (?:spill|stack)", compiled(cupy, code, arch))
@@ -111,8 +116,9 @@ def test_the_stand_in_has_cupys_signatures(cupy):
     assert "out=None" in cupy.ndarray.get.__doc__
     assert "shared_mem=0" in cupy.RawKernel.__call__.__doc__
     assert all(
-        hasattr(cupy.cuda.Device, name) for name in ("attributes", "mem_info", "id", "__enter__")
+        hasattr(cupy.cuda.Device, name) for name in ("attributes", "mem_info", "id", "synchronize")
     )
+    assert "Can be set" in cupy.RawKernel.max_dynamic_shared_size_bytes.__doc__
     assert all(hasattr(cupy.cuda.runtime, f"cudaDevAttr{name}") for name in cuda_host.LIMITS)
     assert "from_dlpack(array" in cupy.from_dlpack.__doc__
     occupancy = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
@@ -195,4 +201,11 @@ class TestOnADevice(Contract):
         for lags in 1, 2:
             options = {"bins": run.chain.axes[:2], "variables": [0, 1], "lags": lags}
             results = (fk.estimate(run, backend=b, **options) for b in ("cpu", "gpu"))
-            models.assert_same(*results, exactly=True)
+            models.assert_same(*results, exactly=lags == 1)
+
+    @pytest.mark.parametrize("name", ["steered", "coupled"])
+    def test_statistics_of_a_long_run(self, data_dir, name):
+        model = fk.load(data_dir / f"v2/{name}.npz")
+        wanted = models.statistics_for(model)
+        del wanted["pairs"]
+        self.check_statistics(model.simulate(10**8, seed=1), wanted)

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,8 +12,10 @@ import fastkm as fk
 from _fastkm_kernels.cuda.sampler import segment_length
 from blocks import walker_of
 from cuda_host import AtOnce, DeviceArray, HostCupy, Program
-from fastkm.bench import timing
+from fastkm import stats
+from fastkm.bench import tasks
 from fastkm.engine import gpu
+from fastkm.wind.risk.outlook import Subject, Thresholds
 
 CARDS = {"H100": (132, 2048, 228, 78 * 2**30), "GTX 1650": (14, 1024, 64, 3 * 2**30)}
 """Multiprocessors, the threads and the KiB of shared memory of each, and the free memory."""
@@ -23,10 +26,11 @@ class Idle(Program):
         pass
 
     def launch(self, name, grid, block, arguments, shared):
-        assert shared <= 48 * 1024
         fit = self.cupy._occupancy((name, self.code), block[0], shared) * self.cupy.processors
         self.cupy.launches.append(
-            SimpleNamespace(name=name, share=grid[0] / fit, threads=grid[0] * block[0])
+            SimpleNamespace(
+                name=name, share=grid[0] / fit, threads=grid[0] * block[0], shared=shared
+            )
         )
 
 
@@ -37,13 +41,14 @@ class Card(HostCupy):
         self.limits = {
             "MaxThreadsPerBlock": 1024,
             "MaxSharedMemoryPerBlock": 48 * 1024,
+            "MaxSharedMemoryPerBlockOptin": min(shared, 227) * 1024,
             "MultiProcessorCount": processors,
         }
 
     def _occupancy(self, function, block, shared):
         """Of 65,536 registers, a steered walk takes about 80 a thread, and the others 40."""
         registers = 80 if "#define MEMORIES" in function[1] else 40
-        by_memory = self.shared * 1024 // (shared + 1024)
+        by_memory = max(self.shared * 1024 // (shared + 1024), 1)
         return min(self.threads // block, 65_536 // (registers * block), by_memory)
 
     def empty(self, shape, dtype):
@@ -135,17 +140,83 @@ def test_the_pieces_of_a_cluster_fill_the_device(card, sample_chain):
 
 
 def test_the_benchmark_fills_the_device(card, model):
-    task = timing.model_tasks(model, None, False)[-1]
+    task = tasks.model_tasks(model, None)[-1]
     with suppress(fk.InputError):
         task.prepare(task.sizes[-1])(backend="gpu")
     assert card.shares("walk").max() > 0.9
 
 
-def test_where_the_gpu_overtakes():
-    seconds = {("a", 10): 0.9, ("a", 20): 1.1, ("a", 30): 0.5, ("a", 40): 0.1, ("b", 10): 1.5}
-    timings = [
-        timing.Timing(task, backend, threads, size, x, 0, x, x)
-        for (task, size), own in seconds.items()
-        for backend, threads, x in (("cpu", 1, 2), ("cpu", 2, 1), ("gpu", 2, own))
-    ]
-    assert timing.crossovers(timings) == {"a": 30, "b": None}
+def crossing(card):
+    return card.uploaded + card.fetched
+
+
+@pytest.mark.parametrize("turbines", [1, 2])
+def test_the_job_of_a_risk_report_stays_on_the_device(
+    card, data_dir, fit_steered_once, sample_turbine, turbines
+):
+    if turbines == 1:
+        model = fit_steered_once(sample_turbine, [60, 80], variables=[0, 1])
+    else:
+        model = fk.load(data_dir / "v1/coupled.npz")
+    thresholds = Thresholds(
+        lull=0.1, firm=(0.5, 0.8), ramp_hours=(1 / 6, 1, 4), return_periods=(1,)
+    )
+    subject = Subject([1, 3][:turbines], 1, np.array([400.0]), 2050.0)
+    run = model.simulate(10_000 * 52_596, seed=1)
+    fk.summarize(run, subject.statistics(thresholds, 600, dated=True), threads=2)
+    # A small card has many blocks, each with histograms of its own. There each chain's steps count.
+    chains = 1 if card.processors > 100 else len(walker_of(model).tables)
+    assert crossing(card) < chains * run.steps / 100
+    assert card.shares("count_values").min() == 1
+    assert card.shares("summarize_strands").min() > 0.9
+
+
+@pytest.mark.parametrize("variables", [[0, 1], [0, -1]], ids=["one track", "all tracks"])
+def test_longer_lags_stay_on_the_device(card, model, variables):
+    run = model.simulate(2**32, seed=1)
+    bins = [model.axes[k] for k in variables]
+    estimate(run, [bins], variables=[model.names[k] for k in variables], lags=[1, 6], threads=2)
+    assert np.median(card.shares("add_pairs")) == 1
+    assert crossing(card) < run.steps / 10
+
+
+def test_short_members_fill_the_device(card, model):
+    runs = model.ensemble(10**6, 1008, seed=1)
+    fk.summarize(runs, {"lulls": stats.Spells(0, below=3)}, backend="gpu")
+    assert np.median(card.shares("walk")) > 0.5
+    assert np.median(card.shares("summarize_strands")) > 0.9
+
+
+def test_a_large_job_takes_the_gpu_beside_many_cores(card, model):
+    fk.summarize(model.simulate(10**10, seed=1), {"ramps": stats.Ramps(0)}, threads=16)
+    assert card.shares("count_values").size
+
+
+def test_the_tables_of_the_sample_lie_in_shared_memory_if_the_card_allows(card, sample_chain):
+    estimate(sample_chain.simulate(10**9, seed=1), [60], variables=0, backend="gpu")
+    is_large = card.limits["MaxSharedMemoryPerBlockOptin"] > 100_000
+    assert {launch.shared for launch in card.launches} == {4 * sample_chain.matrix.nnz * is_large}
+
+
+def test_work_that_stays_on_the_host_is_named(card, sample_chain):
+    run = sample_chain.simulate(100, seed=1)
+    paths = fk.Langevin(lambda x: -x, lambda x: 1.0, dt=0.1).simulate(100, seed=1, start=0.0)
+    values = np.arange(100.0)
+    for call, message in (
+        (paths.to_values, "Langevin"),
+        (partial(fk.estimate, paths, 3), "Langevin"),
+        (partial(fk.summarize, run, {"": stats.Profile(0, 5)}), "all but the walk"),
+        (partial(fk.summarize, values, {"": stats.Ramps(0)}), "measured data"),
+        (partial(fk.sweep, values, [3], window=50, stride=10), "measured data"),
+        (partial(fk.estimate, sample_chain, 60, variables=0), "exact"),
+    ):
+        with pytest.warns(fk.FastkmWarning, match=f"the CPU does.*{message}"):
+            call(backend="gpu")
+    run.to_states(backend="gpu")  # of which the host's part is what was asked for
+
+
+def test_an_array_is_read_only_once_it_is_written(card):
+    values = DeviceArray(np.zeros((100, 1)), card)
+    card.unfinished.append(lambda: values._data.fill(7))
+    found = fk.summarize(values, {"": stats.Windows(0, 100)})
+    assert found[""].means == 7

@@ -14,12 +14,14 @@ import fastkm as fk
 import models
 import naive
 from _fastkm_kernels import agreement
-from _fastkm_kernels.cuda import device, sampler
+from _fastkm_kernels.cuda import device, kept, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
-from blocks import in_blocks, walker_of
+from blocks import in_blocks, interrupted, walker_of
 from contract import CHAINS, Contract
 from cuda_host import LIMITS, AtOnce, HostCupy, LaunchError
+from fastkm import stats, wind
 from fastkm.engine import backends, cluster
+from fastkm.wind.risk import assessment
 
 pytestmark = [
     pytest.mark.slow,
@@ -27,7 +29,15 @@ pytestmark = [
         sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux"
     ),
 ]
-FILES = "model.cuh", "steered.cuh", "walk.cu", "deliver.cu", "moments.cu"
+STATISTICS = (
+    "sums.cuh",
+    "shortfalls.cuh",
+    "spells.cuh",
+    "passages.cuh",
+    "histogram.cu",
+    "summaries.cu",
+)
+FILES = "model.cuh", "steered.cuh", "walk.cu", "deliver.cu", "moments.cu", *STATISTICS
 ADDRESS, THREAD = "address,undefined", "thread"
 
 
@@ -72,7 +82,7 @@ class TestLauncher:
         np.testing.assert_array_equal(run.to_states(backend="gpu"), states)
         assert cupy.launches[-2].blocks == 4
         results = (fk.estimate(run, 3, lags=[1, 2], backend=name) for name in ("cpu", "gpu"))
-        models.assert_same(*results, exactly=True)
+        models.assert_same(*results)
 
     @pytest.mark.parametrize("kind", ["dense", "never merging", "periodic"])
     def test_long_members_are_cut_into_segments(self, cupy, kind, monkeypatch):
@@ -174,11 +184,72 @@ class TestLauncher:
         assert chosen("dense", 10) == "gpu"
         assert backends.choose("cpu", None).name == "cpu"
 
-    def test_info_and_bench_see_the_device(self, cupy, cli, undrawn):
+    def test_a_worker_with_its_own_device_keeps_to_it(self, cupy, monkeypatch):
+        def devices():
+            return {backends.choose("gpu", None, turn=turn).number for turn in range(3)}
+
+        monkeypatch.setattr(cupy, "devices", 3)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1,2")
+        assert devices() == {0, 1, 2}
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,0,1")
+        assert devices() == {0}
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1,2")
+        monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace())
+        assert devices() == {0}
+
+    def test_the_device_of_an_array_is_checked_before_use(self, cupy, monkeypatch):
+        backends.choose("gpu", None)
+        with cupy.cuda.Device(5):
+            values = cupy.asarray(np.arange(100.0))
+        before = len(cupy.launches)
+        assert fk.estimate(values, [fk.Axis(2, 0, 99)]).counts.sum() == 99
+        assert {launch.device for launch in cupy.launches[before:]} == {5}
+        assert "walk" in {launch.name for launch in cupy.launches[before:]}
+
+    @pytest.mark.parametrize("name", ["v1/model", "v2/coupled"])
+    def test_statistics_in_many_blocks_and_resumed_by_the_cpu(
+        self, cupy, data_dir, name, monkeypatch, tmp_path
+    ):
+        model = fk.load(data_dir / f"{name}.npz")
+        wanted = models.statistics_for(model) | {"ramps": stats.Ramps(0, 24, bins=9)}
+        runs = model.ensemble(2, 7000, seed=1, begin="2020")
+        expected = fk.summarize(runs, wanted, backend="cpu")
+        monkeypatch.setattr(kept, "_MOST_STATES", 3000)
+        with pytest.raises(KeyboardInterrupt):
+            fk.summarize(interrupted(runs, 4), wanted, backend="gpu", checkpoint=tmp_path / "c")
+        resumed = fk.summarize(runs, wanted, backend="cpu", checkpoint=tmp_path / "c")
+        models.assert_same_statistics(resumed, expected)
+        models.assert_same_statistics(fk.summarize(runs, wanted, backend="gpu"), expected)
+
+    def test_repairs_send_nothing_over_the_bus(self, cupy, data_dir, monkeypatch):
+        monkeypatch.setattr(sampler, "segment_length", lambda *_: 64)  # far too short to merge
+        monkeypatch.setitem(LIMITS, "MultiProcessorCount", 20)
+        run = fk.load(data_dir / "v2/steered.npz").simulate(5000, seed=1)
+        wanted = {"store": stats.Deficit(0, 5)}
+        fk.summarize(run, wanted, backend="gpu")
+        launches, crossed = len(cupy.launches), cupy.fetched + cupy.uploaded
+        fk.summarize(run, wanted, backend="gpu")
+        assert len(cupy.launches) - launches > 10
+        assert cupy.fetched + cupy.uploaded - crossed < 2000
+
+    @pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+    def test_risk(self, cupy, sample_turbine, monkeypatch):
+        monkeypatch.setattr(assessment, "RECORDS", 20)
+        hourly = sample_turbine.replace(values=sample_turbine.values[::6], dt=3600)
+        before = len(cupy.launches)
+        on_cpu, on_gpu = (
+            wind.risk(hourly, years=20, bins=[12, 12], backend=b) for b in ("cpu", "gpu")
+        )
+        assert "count_values" in {launch.name for launch in cupy.launches[before:]}
+        assert on_gpu.outlook.energy() == pytest.approx(on_cpu.outlook.energy())
+        assert on_gpu.outlook.lulls == on_cpu.outlook.lulls
+
+    def test_info_and_bench_see_the_device(self, cupy, cli, undrawn, data_dir):
         assert "host stand-in" in cli("info").stdout
-        text = cli("bench", "--sizes", "500", "--threads", "1").stdout
-        assert text.count(" gpu ") == 3
-        assert text.count("the GPU does not overtake") == 3
+        options = "--sizes", "500", "--threads", "1", "--model", data_dir / "v1/model.npz"
+        text = cli("bench", *options).stdout
+        assert text.count(" gpu ") == 2
+        assert text.count("the GPU does not overtake") == 2
 
 
 def planted(old, new):
@@ -200,6 +271,7 @@ def planted(old, new):
             "heap-buffer-overflow",
         ),
         (THREAD, "__syncthreads();  // counted", "", "data race"),
+        (THREAD, "__syncthreads();  // shared out", "", "data race"),
         (
             THREAD,
             "atomicAdd(counter.shared + counter.entry, change)",
@@ -207,7 +279,7 @@ def planted(old, new):
             "data race",
         ),
     ],
-    ids=["global overrun", "shared overrun", "dropped barrier", "non-atomic add"],
+    ids=["global overrun", "shared overrun", "dropped barrier", "another", "non-atomic add"],
 )
 def test_the_harness_catches(tmp_path, sanitizer, old, new, report):
     with (
@@ -249,6 +321,12 @@ def test_the_harness_refuses(tmp_path, change, message):
     ("old", "new", "message"),
     [
         ("sums[0] += 1", "sums[0] += 2", "counts in 2 bins differ"),
+        ("before.total + after.total};", "after.total};", "sums of windows differ"),
+        ("top - before.lowest", "top", "sums of shortfalls differ"),
+        ("count_length(lengths, joint)", "count_length(lengths, joint + 1)", "spells differ"),
+        ("lengths, stop - begun)", "lengths, stop)", "passages differ"),
+        ("atomicAdd(counts + bin, 1u)", "atomicAdd(counts + bin, 2u)", "in 65536 bins differ"),
+        ("return (u32)state_of(columns_of(samples), 0, row)", "return 0", "by state differ"),
         ("u64 mix(", "u64 (", "CalledProcessError"),
     ],
 )

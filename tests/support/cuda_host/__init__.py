@@ -15,7 +15,8 @@ import numpy as np
 
 LIMITS = {
     "MaxThreadsPerBlock": 4,
-    "MaxSharedMemoryPerBlock": 8192,
+    "MaxSharedMemoryPerBlock": 4500,
+    "MaxSharedMemoryPerBlockOptin": 8192,
     "MultiProcessorCount": 4,
     "MaxThreadsPerMultiProcessor": 4,
 }
@@ -28,11 +29,11 @@ class LaunchError(RuntimeError):
 class DeviceArray:
     """Like a CuPy array, it does not turn into a NumPy one unless asked with `get`."""
 
-    def __init__(self, data, cupy):
+    def __init__(self, data, cupy, device=None):
         self._data, self._cupy = data, cupy
         self.shape, self.ndim, self.dtype = data.shape, data.ndim, data.dtype
         self.size = data.size
-        self.device = cupy.cuda.Device()
+        self.device = device or cupy.cuda.Device()
 
     def __array__(self, *arguments, **options):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
@@ -41,13 +42,21 @@ class DeviceArray:
         return len(self._data)
 
     def __getitem__(self, index):
-        return DeviceArray(self._data[index], self._cupy)
+        return DeviceArray(self._data[index], self._cupy, self.device)
 
     def __setitem__(self, index, other):
-        self._data[index] = other._data
+        if not self.device.id == other.device.id == self._cupy.current:
+            raise LaunchError("refused: an array on another device")
+        if self._data.flags.writeable:  # the large cards only pretend to hold their arrays
+            self._data[index] = other._data
 
     def reshape(self, *shape):
-        return DeviceArray(self._data.reshape(*shape), self._cupy)
+        return DeviceArray(self._data.reshape(*shape), self._cupy, self.device)
+
+    def copy(self):
+        copy = self._cupy.empty(self.shape, self.dtype)
+        copy[...] = self
+        return copy
 
     def get(self, *, out=None):
         self._cupy.fetched += self._data.nbytes
@@ -123,10 +132,19 @@ class Program:
         self.process.stdout.close()
         self.process.wait()
 
+    def allowed(self, function):
+        """The shared memory that a kernel may have, which is more only if it has asked."""
+        limits = self.cupy.limits
+        asked = getattr(function, "max_dynamic_shared_size_bytes", 0)
+        assert asked <= limits["MaxSharedMemoryPerBlockOptin"]
+        return asked or limits["MaxSharedMemoryPerBlock"]
+
     def get_function(self, name):
         assert name in self.names
 
         def function(grid, block, args, *, shared_mem=0):
+            if shared_mem > self.allowed(function):
+                raise LaunchError(f"refused: {shared_mem} bytes of shared memory")
             self.launch(name, grid, block, args, shared_mem)
 
         function.kernel = SimpleNamespace(ptr=(name, self.code))
@@ -136,8 +154,6 @@ class Program:
         (blocks,), (threads,) = grid, block
         if not (0 < blocks < 2**31 and 0 < threads <= LIMITS["MaxThreadsPerBlock"]):
             raise LaunchError(f"refused: a launch of {blocks} x {threads}")
-        if not 0 <= shared <= LIMITS["MaxSharedMemoryPerBlock"]:
-            raise LaunchError(f"refused: {shared} bytes of shared memory")
         request, arrays = f"{name} {blocks} {threads} {shared} {len(arguments)}\n".encode(), []
         for argument in arguments:
             if not isinstance(argument, DeviceArray | np.generic):
@@ -170,11 +186,12 @@ class HostCupy(ModuleType):
     ndarray, limits = DeviceArray, LIMITS
     limit, devices, current = 0, 1, 0
 
-    def __init__(self, folder, sanitizer, mutate=str, memory=2**21):
+    def __init__(self, folder, sanitizer, mutate=str, memory=2**23):
         super().__init__("cupy")
         self.folder, self.sanitizer, self.mutate, self.free = folder, sanitizer, mutate, memory
         self.programs, self.launches, self.fetched = [], [], 0
         self.uploaded = self.waits = 0
+        self.unfinished = []  # work of other streams, which is done only when it is waited for
         owner = self
 
         class Device:
@@ -191,6 +208,10 @@ class HostCupy(ModuleType):
 
             def __exit__(self, *error):
                 owner.current = self.before.pop()
+
+            def synchronize(self):
+                while owner.unfinished:
+                    owner.unfinished.pop()()
 
         self.cuda = SimpleNamespace(
             Device=Device,

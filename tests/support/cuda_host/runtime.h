@@ -26,11 +26,12 @@ inline unsigned __float_as_uint(float x) { return same_bits<unsigned>(x); }
 inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
 
 // Relaxed, as on the device: an atomic add orders nothing else.
-template <class T> void atomicAdd(T *address, T value) {
+template <class T> T atomicAdd(T *address, T value) {
     T seen, sum;
     __atomic_load(address, &seen, __ATOMIC_RELAXED);
     do sum = seen + value;
     while (!__atomic_compare_exchange(address, &seen, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+    return seen;
 }
 
 struct Argument { char type[64]; size_t bytes; void *data; };

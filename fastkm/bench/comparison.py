@@ -1,0 +1,129 @@
+"""Saved runs of `fastkm bench`, side by side."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkm.base.spreadsheet import csv_bytes
+from fastkm.bench.record import Record, Timing, title_of
+from fastkm.report.page.canvas import PLAIN, label, legend, panels, png
+from fastkm.report.page.folder import Folder
+from fastkm.report.page.html import Page, Section, Table
+
+_SETUPS = "one thread", "all threads", "gpu"
+_MISSING = "-"
+_BAR_INCHES = 0.16
+_MARGIN_INCHES = 1.2
+_BARS_SHARE = 0.8
+"""Of the distance between two rows."""
+
+
+class _Row(NamedTuple):
+    """One job on one setup, with each run's timing if it has one."""
+
+    task: str
+    setup: str
+    timings: list[Timing | None]
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(dict.fromkeys(own.size for own in self.timings if own))
+
+
+def _by_size(record: Record, task: str, setup: str) -> dict[int, Timing]:
+    if setup == "gpu":
+        return {own.size: own for own in record.of(task, "gpu")}
+    on_cpu = record.of(task, "cpu")
+    threads = 1 if setup == "one thread" else max((own.threads for own in on_cpu), default=0)
+    return {own.size: own for own in on_cpu if own.threads == threads}
+
+
+def _row(records: Sequence[Record], task: str, setup: str) -> _Row:
+    """At the largest size that the runs share; without one, at the largest of each."""
+    found = [_by_size(record, task, setup) for record in records]
+    sizes = [set(own) for own in found if own]
+    shared = set.intersection(*sizes) if sizes else set()
+    return _Row(task, setup, [own[max(shared or own)] if own else None for own in found])
+
+
+def _cell(timing: Timing | None, first: Timing | None) -> str:
+    if timing is None:
+        return _MISSING
+    gain = f" ({first.nanoseconds / timing.nanoseconds:.2f}x)" if first else ""
+    return f"{timing.nanoseconds:.3g}{gain}"
+
+
+class Comparison:
+    """Of some runs, by their names. Gains are over the first."""
+
+    def __init__(self, runs: Mapping[str, Record]) -> None:
+        self.runs = runs
+        records = list(runs.values())
+        tasks = dict.fromkeys(task for record in records for task in record.tasks)
+        rows = (_row(records, task, setup) for task in tasks for setup in _SETUPS)
+        self.rows = [row for row in rows if any(row.timings)]
+
+    def speeds(self) -> Table:
+        lines = []
+        for row in self.rows:
+            first, *others = row.timings
+            sizes = " / ".join(f"{size:,}" for size in row.sizes)
+            cells = [_cell(first, None), *(_cell(own, first) for own in others)]
+            lines.append([title_of(row.task), row.setup, sizes, *cells])
+        return Table(["job", "on", "steps", *self.runs], lines)
+
+    def machines(self) -> Table:
+        facts = [{"date": run.date, "work": run.work, **run.machine} for run in self.runs.values()]
+        names = dict.fromkeys(name for own in facts for name in own)
+        lines = [[name, *(own.get(name) or _MISSING for own in facts)] for name in names]
+        return Table(["", *self.runs], lines)
+
+    def warnings(self) -> Iterator[str]:
+        works = dict.fromkeys(run.work for run in self.runs.values() if run.work)
+        if len(works) > 1:
+            yield f"These runs timed different work: {'; '.join(works)}."
+        if any(len(row.sizes) > 1 for row in self.rows):
+            yield "Some jobs were timed at different sizes, and short ones cost more for each step."
+        for name, run in self.runs.items():
+            if warning := run.unsteadiness():
+                yield f"{name}: {warning}"
+
+    def _figure(self) -> bytes:
+        height = _MARGIN_INCHES + _BAR_INCHES * len(self.rows) * len(self.runs)
+        figure, ((ax,),) = panels(1, 1, height)
+        places = np.arange(len(self.rows))
+        thickness = _BARS_SHARE / len(self.runs)
+        for number, name in enumerate(self.runs):
+            timings = (row.timings[number] for row in self.rows)
+            rates = [own.size / own.seconds / 1e6 if own else np.nan for own in timings]
+            # A label that begins with an underscore would be left out.
+            ax.barh(places + number * thickness, rates, thickness, align="edge", label=f" {name}")
+        ticks = [f"{title_of(row.task)}, {row.setup}" for row in self.rows]
+        ax.set_yticks(places + _BARS_SHARE / 2, ticks, **PLAIN)
+        ax.invert_yaxis()
+        label(ax, "million steps a second", "")
+        legend(ax)
+        return png(figure)
+
+    def _csv(self) -> bytes:
+        lines = [
+            [name, title_of(row.task), row.setup, own.threads, own.size, own.nanoseconds]
+            for row in self.rows
+            for name, own in zip(self.runs, row.timings, strict=True)
+            if own
+        ]
+        return csv_bytes([["run", "job", "on", "threads", "steps", "ns a step"], *lines])
+
+    def write(self, folder: Folder) -> None:
+        files = {"compare.csv": self._csv(), "compare.png": self._figure()}
+        page = Page(
+            title="Runs of fastkm bench, side by side",
+            intro="Nanoseconds a step. In brackets: how many times as fast as in the first run.",
+            warnings=list(self.warnings()),
+            sections=[
+                Section("Speed", table=self.speeds(), figure="compare.png"),
+                Section("The machines", table=self.machines()),
+            ],
+        )
+        folder.write(files | {"report.html": page.render(files)})

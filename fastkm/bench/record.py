@@ -1,0 +1,147 @@
+"""What one run of `fastkm bench` found, and its file bench.json."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.report.page.tables import EXPORT_VERSION, summary_json
+
+FILE = "bench.json"
+USUAL_WORK = "the sample turbine"
+MOST_DISAGREEMENT = 0.2
+"""Between the slowest round and the fastest, as a share of the fastest."""
+_TITLES = {"fused run": "coefficients"}
+
+
+def title_of(task: str) -> str:
+    return _TITLES.get(task, task)
+
+
+@dataclass(frozen=True)
+class Timing:
+    task: str
+    backend: str
+    threads: int
+    size: int
+    seconds: float
+    """The median of the warm rounds."""
+    startup_seconds: float
+    """What the first call took beyond that: compiling, or loading compiled code."""
+    fastest: float
+    slowest: float
+
+    @classmethod
+    def stored(cls, entry: Mapping[str, Any]) -> Timing:
+        """The earliest files have only the median."""
+        seconds = checks.positive(entry["seconds"], "seconds")
+        return cls(
+            task=checks.text(entry["task"], "task"),
+            backend=checks.one_of(entry["backend"], "backend", ("cpu", "gpu")),
+            threads=checks.whole(entry["threads"], "threads", 1),
+            size=checks.whole(entry["size"], "size", 1),
+            seconds=seconds,
+            startup_seconds=checks.finite(entry["startup_seconds"], "startup_seconds"),
+            fastest=checks.positive(entry.get("fastest", seconds), "fastest"),
+            slowest=checks.positive(entry.get("slowest", seconds), "slowest"),
+        )
+
+    @property
+    def setup(self) -> str:
+        return f"cpu x {self.threads}" if self.backend == "cpu" else self.backend
+
+    @property
+    def nanoseconds(self) -> float:
+        """For a step."""
+        return self.seconds / self.size * 1e9
+
+    @property
+    def disagreement(self) -> float:
+        return self.slowest / self.fastest - 1
+
+
+@dataclass(frozen=True)
+class Record:
+    timings: Sequence[Timing]
+    machine: Mapping[str, str]
+    date: str
+    work: str
+    """What was timed. Like `date`, it is empty if its file does not say."""
+
+    @property
+    def tasks(self) -> list[str]:
+        return list(dict.fromkeys(timing.task for timing in self.timings))
+
+    def of(self, task: str, backend: str) -> list[Timing]:
+        return [own for own in self.timings if (own.task, own.backend) == (task, backend)]
+
+    def scaling(self, task: str) -> list[Timing]:
+        """For each number of threads, rising, at the largest size at which all were timed."""
+        on_cpu = self.of(task, "cpu")
+        fewest = min(on_cpu, key=lambda own: (own.threads, -own.size), default=None)
+        same_size = (own for own in on_cpu if fewest and own.size == fewest.size)
+        return sorted(same_size, key=lambda own: own.threads)
+
+    def crossovers(self) -> dict[str, int | None]:
+        """By task, the size from which on the GPU beats the CPU's best, if there is one."""
+        found: dict[str, int | None] = {}
+        for task in self.tasks:
+            for own in sorted(self.of(task, "gpu"), key=lambda timing: timing.size):
+                rivals = (other.seconds for other in self.of(task, "cpu") if other.size == own.size)
+                is_ahead = own.seconds < min(rivals, default=0)
+                found[task] = (found.get(task) or own.size) if is_ahead else None
+        return found
+
+    def unsteadiness(self) -> str:
+        """A warning, if the rounds of any timing disagree."""
+        unsteady = [own for own in self.timings if own.disagreement > MOST_DISAGREEMENT]
+        if not unsteady:
+            return ""
+        worst = max(unsteady, key=lambda own: own.disagreement)
+        return (
+            f"In {len(unsteady)} of {len(self.timings)} timings the rounds disagree by more than a "
+            f"fifth, and by {worst.disagreement:.0%} at worst ({title_of(worst.task)}, "
+            f"{worst.setup}, {worst.size:,} steps). Other work may have shared the machine, so do "
+            "not trust small differences."
+        )
+
+    def to_json(self) -> bytes:
+        content = {
+            "date": self.date,
+            "work": self.work,
+            "machine": self.machine,
+            "timings": self.timings,
+            "gpu_overtakes_at": self.crossovers(),
+        }
+        return summary_json("bench", content)
+
+    @classmethod
+    def _stored(cls, content: Mapping[str, Any]) -> Record:
+        checks.one_of(content["format"], "its format", ["fastkm-bench"])
+        if content["version"] > EXPORT_VERSION:
+            raise InputError("it is from a later fastkm. Upgrade to read it.")
+        checks.whole(len(content["timings"]), "its number of timings", 1)
+        return cls(
+            timings=[Timing.stored(entry) for entry in content["timings"]],
+            machine={name: str(fact) for name, fact in content["machine"].items()},
+            date=str(content.get("date", "")),
+            work=str(content.get("work", "")),
+        )
+
+    @classmethod
+    def load(cls, path: Path) -> Record:
+        """From the file, or from the folder that holds it."""
+        file = path / FILE if path.is_dir() else path
+        try:
+            return cls._stored(json.loads(file.read_bytes()))
+        except OSError as error:
+            raise InputError(f"Cannot read {file}: {error.strerror}.") from None
+        except KeyError as error:
+            raise InputError(f"{file} is not from `fastkm bench`: it has no {error}.") from None
+        except (ValueError, TypeError, AttributeError) as error:
+            raise InputError(f"{file} cannot be read as a {FILE}: {error}") from None

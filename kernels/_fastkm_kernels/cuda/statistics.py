@@ -1,0 +1,171 @@
+"""Launching `summaries.cu` and `histogram.cu`: statistics of one variable of kept states.
+
+States have no gaps, so every value counts.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import float64, int32, int64, uint32
+
+from _fastkm_kernels.cuda.device import Device
+from _fastkm_kernels.cuda.moments import Samples, grid_arrays
+from _fastkm_kernels.protocol import Array
+
+HISTOGRAM_FILES = "columns.cuh", "bins.cuh", "histogram.cu"
+SHORT = 2**10
+"""Lengths under this are counted in a table. A longer one takes 4 bytes to list."""
+_SHORTEST_STRAND = 2**6
+_COUNT_BYTES = 4
+_FREE_SUMMARIES_FOR_A_SEGMENT = 8
+"""A segment takes two, and its bound."""
+
+
+class Kind(NamedTuple):
+    """A statistic's file, and the numbers in its `Summary`."""
+
+    file: str
+    dtype: Any
+    fields: int
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return "columns.cuh", "bins.cuh", "statistic.cuh", self.file, "summaries.cu"
+
+    @property
+    def defines(self) -> dict[str, object]:
+        return {"NUMBER": "double" if self.dtype == float64 else "u32", "SHORT": SHORT}
+
+    @property
+    def summary_bytes(self) -> int:
+        return self.fields * np.dtype(self.dtype).itemsize
+
+
+SUMS = Kind("sums.cuh", float64, 1)
+SHORTFALLS = Kind("shortfalls.cuh", float64, 4)
+SPELLS = Kind("spells.cuh", uint32, 3)
+PASSAGES = Kind("passages.cuh", uint32, 4)
+
+
+class Lengths(NamedTuple):
+    """Of spells or passages."""
+
+    closed: Array
+    """2 x N: the distinct lengths of those that lie within a member, rising, above their counts."""
+    edges: Array
+    """Fields x members: the `Summary` of each, which tells of those at its ends."""
+
+
+def _closed_lengths(lengths: Any) -> Array:
+    counts = lengths[:SHORT].get().astype(np.int64)
+    listed = lengths[SHORT : SHORT + int(counts[0])].get()
+    short = np.flatnonzero(counts[1:]) + 1
+    return np.hstack([[short, counts[short]], np.unique(listed, return_counts=True)]).astype(int64)
+
+
+@dataclass(frozen=True)
+class KeptSignal:
+    """The sum of some columns of kept states."""
+
+    device: Callable[[], AbstractContextManager[Device]]
+    uploaded: Callable[[Array], Any]
+    samples: Samples
+    terms: int
+    member_bounds: Array
+    """Of the block's own rows."""
+    member_rows: int
+    """Of each member in the block, those within reach included."""
+
+    @property
+    def _arguments(self) -> tuple[Any, ...]:
+        values, states, places = self.samples
+        return states, values, places, int32(self.terms)
+
+    def _summarize(
+        self, device: Device, kind: Kind, bounds: Array, settings: tuple[float, ...], lengths: Any
+    ) -> Array:
+        cupy = device.cupy
+        by_strand = device.kernel(kind.files, "summarize_strands", **kind.defines)
+        merging = device.kernel(kind.files, "merge_strands", **kind.defines)
+        segments = bounds.size - 1
+        rows = int(bounds[-1] - bounds[0])
+        threads = device.resident(by_strand, 0) * device.block
+        strand_rows = max(-(-rows // threads), _SHORTEST_STRAND)
+        strands = max(-(-rows // strand_rows), 1)
+        layout = self.uploaded(bounds.astype(uint32)), int64(segments), int64(strand_rows)
+        parts = cupy.empty((segments + strands, kind.fields), kind.dtype)
+        signal = *self._arguments, uint32(self.member_rows), *map(float64, settings)
+        device.launch(by_strand, -(-strands // device.block), (*signal, *layout, parts, lengths), 0)
+
+        out = cupy.empty((segments, kind.fields), kind.dtype)
+        shared = kind.summary_bytes * device.block
+        blocks = min(segments, device.resident(merging, shared))
+        device.launch(merging, blocks, (*layout, parts, lengths, out), shared)
+        return out.get()
+
+    def _summaries(
+        self, device: Device, kind: Kind, bounds: Array, settings: tuple[float, ...], lengths: Any
+    ) -> Array:
+        """Fields x segments, of as many segments at a time as the device has room for."""
+        room = _FREE_SUMMARIES_FOR_A_SEGMENT * kind.summary_bytes
+        at_once = max(device.free_bytes() // room, 1)
+        some_bounds = (bounds[k : k + at_once + 1] for k in range(0, bounds.size - 1, at_once))
+        found = [self._summarize(device, kind, own, settings, lengths) for own in some_bounds]
+        return np.concatenate(found).T
+
+    def _of_windows(self, kind: Kind, bounds: Array, setting: float = 0) -> Array:
+        with self.device() as device:
+            no_lengths = device.cupy.zeros(1, uint32)
+            return self._summaries(device, kind, bounds, (setting, 0, 0), no_lengths)
+
+    def _of_members(self, kind: Kind, *settings: float) -> Lengths:
+        with self.device() as device:
+            most_listed = int(self.member_bounds[-1]) // SHORT
+            lengths = device.cupy.zeros(SHORT + most_listed, uint32)
+            edges = self._summaries(device, kind, self.member_bounds, settings, lengths)
+            return Lengths(_closed_lengths(lengths), edges.astype(int64))
+
+    def segment_sums(self, bounds: Array) -> Array:
+        """As the host's kernel of this name."""
+        return np.column_stack([np.diff(bounds), *self._of_windows(SUMS, bounds)])
+
+    def shortfalls(self, bounds: Array, demand: float) -> Array:
+        """As the host's kernel of this name."""
+        total, highest, lowest, worst = self._of_windows(SHORTFALLS, bounds, demand)
+        return np.column_stack([np.diff(bounds), total, highest, total - lowest, worst])
+
+    def spells(self, above: float, below: float) -> Lengths:
+        return self._of_members(SPELLS, above, below, 0)
+
+    def passages(self, start: float, target: float, period: float) -> Lengths:
+        return self._of_members(PASSAGES, start, target, period)
+
+    def histogram(self, edges: Array, period: float, lag: int, circle: float) -> Array:
+        """The count in each bin, and then those under and over the edges.
+
+        `period` is that of the axis, and `circle` that by which changes over the lag wrap.
+        """
+        size = int(self.member_bounds[-1])
+        bins = edges.size - 1
+        with self.device() as device:
+            kernel = device.kernel(HISTOGRAM_FILES, "count_values")
+            in_shared = _COUNT_BYTES * bins <= device.shared_bytes
+            shared = _COUNT_BYTES * bins if in_shared else 0
+            counts = device.cupy.zeros(bins + 2, uint32)
+            arguments = (
+                *self._arguments,
+                int64(size),
+                int64(lag),
+                uint32(self.member_rows),
+                float64(circle),
+                float64(period),
+                *map(self.uploaded, grid_arrays([edges])),
+                counts,
+                int32(in_shared),
+            )
+            blocks = min(-(-size // device.block), device.resident(kernel, shared))
+            device.launch(kernel, blocks, arguments, shared)
+            return counts.get().astype(int64)
