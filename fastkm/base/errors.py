@@ -54,4 +54,17 @@ def naming(member: object) -> Iterator[None]:
         yield
     except InputError as error:
         prefix = "" if member == "" else f"{member!r}: "
-        raise InputError(f"{prefix}{error}") from None
+        error.args = (f"{prefix}{error}",)
+        raise
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Each library has its own errors for a damaged file. They all become an `InputError`."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        raise InputError(f"Cannot read {path}: {cause.rstrip('.')}.") from None

@@ -43,6 +43,7 @@ def _cross_validated_count(data: Any, series: Series, options: dict[str, Any]) -
 @click.command()
 @shared.files
 @shared.columns
+@shared.pooling
 @shared.reading
 @shared.folder
 @click.option(

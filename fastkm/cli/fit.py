@@ -8,7 +8,7 @@ import click
 import fastkm as fk
 from fastkm.base import storage
 from fastkm.cli import options as shared
-from fastkm.cli.tabular import DEFAULT_BINS, grid_for
+from fastkm.cli.tabular import DEFAULT_BINS, grid_for, read_table
 from fastkm.data.ranges import restrict
 from fastkm.data.series import Series
 
@@ -26,16 +26,16 @@ def duration(text: str) -> str | float:
 def _read_columns(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]:
     from fastkm.files import assemble, groups
 
-    reading = shared.take(options, *shared.READING)
-    reading["columns"] = list(options["columns"])
     by = options["by"]
     if by is None:
-        return {_UNNAMED: fk.read(files, **reading)}
+        return {_UNNAMED: read_table(files, options | {"ranges": {}})[1]}
+    reading = shared.take(options, *shared.READING)
+    reading["columns"] = list(options["columns"])
     tables = assemble.open_tables(files, reading["encoding"], reading["sheet"])
     where = reading.pop("where")
     return {
         name: fk.read(files, where=where | {by: name}, **reading)
-        for name in groups.values_of(tables, by)
+        for name in groups.labels_in(tables, by).names
     }
 
 
@@ -62,15 +62,20 @@ def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]
     return data
 
 
-def _fit_plain(series: Series, bins: list[int] | None, options: dict[str, Any]) -> fk.MarkovChain:
+def _fit_plain(
+    files: tuple[Path, ...], bins: list[int] | None, options: dict[str, Any]
+) -> fk.MarkovChain:
     from fastkm import wind
     from fastkm.wind.turbine.chain import STATE_GRID
 
     how = shared.take(options, "estimator", "state_values")
     if not options["columns"]:
+        series = _read(files, options)[_UNNAMED]
         return wind.fit_turbine(series, bins=bins or STATE_GRID, ranges=options["ranges"], **how)
+    data, series = read_table(files, options)
+    click.echo(series.account)
     grid = grid_for(series, bins or [DEFAULT_BINS], options["ranges"], options["circular"])
-    return fk.fit(series, grid, **how)
+    return fk.fit(data, grid, **how)
 
 
 def _fit_steered(
@@ -152,7 +157,7 @@ def fit(
         model = _fit_steered(_read(files, options), bins, options)
     else:
         shared.refuse_given(["by", "memories", "seed"], "needs --steered")
-        model = _fit_plain(_read(files, options)[_UNNAMED], bins, options)
+        model = _fit_plain(files, bins, options)
     storage.check_free(out, force)  # again, as a fit can take long
     model.save(out)
     click.echo(f"{model.account}\nModel: {out}")

@@ -231,6 +231,11 @@ columns = group(
         help="A variable that wraps around, such as angle=0:360.",
     ),
 )
+pooling = click.option(
+    "--by",
+    metavar="COLUMN",
+    help="Pool the trajectories named in this column.  [default: one such as 'particle']",
+)
 MOMENTS = ("lags", "limit", "order", "min_count")
 
 

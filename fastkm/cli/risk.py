@@ -15,6 +15,16 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def _read(files: tuple[Path, ...], by: str | None, reading: dict[str, Any]) -> Any:
+    """With the wind speed, if the files have one."""
+    from fastkm.wind.reading import WITHOUT, NoSpeedError
+
+    try:
+        return _turbine_or_park(files, by, reading)
+    except NoSpeedError:
+        return _turbine_or_park(files, by, reading | {"speed": WITHOUT})
+
+
 def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str, Any]) -> Any:
     """Without `by`, files are a park only if they cannot be read as one turbine."""
     from fastkm import wind
@@ -116,7 +126,7 @@ def risk(
     files = files or (sample_path(),)
     folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
     Folder(folder, force).check(RISK_FILES)
-    data = _turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
+    data = _read(files, by, shared.take(options, *shared.ROLES, *shared.READING))
     turbines = data if isinstance(data, dict) else {"": data}
     for name, series in turbines.items():
         click.echo(f"{name}: {series.account}" if name else series.account)

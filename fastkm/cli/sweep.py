@@ -53,6 +53,7 @@ def _echo_table(table: Any) -> None:
 )
 @click.option("--states", is_flag=True, help="Try them as the cells of a Markov chain instead.")
 @shared.columns
+@shared.pooling
 @shared.reading
 @shared.ranges
 @shared.estimator

@@ -5,30 +5,64 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges, by_position, ranged_bins, restrict
 from fastkm.data.series import Series
+from fastkm.data.trajectories import Trajectories, names_trajectories
 from fastkm.files import read
 
 DEFAULT_BINS = 30
 """For each column of a table."""
 
 
+def _pooled(files: tuple[Path, ...], by: str, options: dict[str, Any]) -> tuple[Any, Series]:
+    """The trajectories, and a series of them all, with a gap after each."""
+    from fastkm.files import assemble
+    from fastkm.files.columns import named_columns
+
+    reading = {name: options[name] for name in shared.READING if name != "units"}
+    choose = named_columns(list(options["columns"]) or None)
+    parts = assemble.read_trajectories(files, choose, by, **reading)
+    gap = np.full((1, len(parts[0].names)), np.nan)
+    values = np.concatenate([rows for part in parts for rows in (part.values, gap)])
+    series = assemble.with_units(parts[0].replace(values=values, start=None), options["units"])
+    series = assemble.without_empty(series, () if options["columns"] else range(gap.size))
+    series = assemble.announced(restrict(series, options["ranges"]))
+    ends = np.cumsum([len(part) + 1 for part in parts])
+    pieces = np.split(series.values, ends[:-1])
+    return Trajectories([series.replace(values=piece[:-1]) for piece in pieces]), series
+
+
+def read_table(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Series]:
+    """The data, and a series of them. Trajectories are pooled if --by or their column says so."""
+    from fastkm.files.groups import SeveralSeriesError
+
+    if options["by"] is not None:
+        return _pooled(files, options["by"], options)
+    reading = {name: options[name] for name in shared.READING}
+    try:
+        series = read(files, columns=list(options["columns"]) or None, **reading)
+    except SeveralSeriesError as several:
+        if not names_trajectories(several.column):
+            raise
+        return _pooled(files, several.column, options)
+    series = restrict(series, options["ranges"])
+    return series, series
+
+
 def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Series]:
-    """The data, and a series of them: all of it, or the first rows of a file that is streamed."""
+    """As `read_table`, but a large file is streamed, and the series is only its first rows."""
     from fastkm.files.large import open_large
 
-    columns = list(options["columns"]) or None
-    reading = {name: options[name] for name in shared.READING}
-    if large := open_large(files, columns, reading | {"ranges": options["ranges"]}):
-        click.echo(large.head.account)
-        return large, large.head
-    series = restrict(read(files, columns=columns, **reading), options["ranges"])
+    reading = {name: options[name] for name in (*shared.READING, "ranges", "by")}
+    large = open_large(files, list(options["columns"]) or None, reading)
+    data, series = (large, large.head) if large else read_table(files, options)
     click.echo(series.account)
-    return series, series
+    return data, series
 
 
 def counts_within(candidates: Sequence[int], width: int, most_cells: int) -> list[int]:

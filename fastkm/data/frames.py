@@ -9,17 +9,19 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
+from fastkm.data.decoding import one_series, time_of
 from fastkm.data.lazy import Lazy
 from fastkm.data.series import Series
 from fastkm.data.timegrid import SharedStampsError, elapsed_ticks, elapsed_unit, to_grid
+from fastkm.data.trajectories import names_trajectories
 from fastkm.data.variables import positions
 
 LONG = 2**22
 """An xarray object of this many rows is read as it is needed, and not at once."""
 _HEAD_ROWS = 100
 """Its names, units and time step are taken from this many first rows."""
-_STEP_PARTS = 1e4
-"""Its times are evenly spaced if no step is off by one part in this many."""
+_MOST_OFF = 0.1
+"""Its times are evenly spaced if none is off its slot by this share of a step, as on a grid."""
 
 
 class _Clock(NamedTuple):
@@ -39,15 +41,21 @@ def is_labelled(data: object) -> bool:
     return bool(homes & {"pandas", "xarray"})
 
 
+def _tidied(data: Any) -> Any:
+    """An xarray object, decoded and without what is no series. An array stays an array."""
+    dataset = one_series(data)
+    if hasattr(data, "data_vars") or not dataset.data_vars:
+        return dataset
+    return next(iter(dataset.data_vars.values()))
+
+
 def _as_dataset(data: Any) -> Any:
-    """An xarray object as a Dataset. A 2-D array's variables lie across its time."""
+    """A 2-D array's variables lie across its time."""
     if hasattr(data, "data_vars"):
         return data
     if data.ndim != 2:
-        return data.to_dataset(name=data.name or "x0")
-    stamped = [dim for dim in data.dims if dim in data.coords and data[dim].dtype.kind in "mM"]
-    named = [dim for dim in data.dims if str(dim).lower() in ("t", "time")]
-    time = [*stamped, *named, data.dims[0]][0]
+        return data.to_dataset()
+    time = time_of(data)
     across = next(dim for dim in reversed(data.dims) if dim != time)
     return data.assign_coords({across: data[across].values}).to_dataset(dim=across)
 
@@ -60,7 +68,7 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
         return data, {}
     if not hasattr(data, "dims"):
         return pd.Series(data).to_frame(getattr(data, "name", None) or "x0"), {}
-    dataset = _as_dataset(data)
+    dataset = _as_dataset(_tidied(data))
     if len(dataset.sizes) != 1:
         raise InputError(
             f"The xarray object has the dimensions {checks.listed(dataset.sizes)}. "
@@ -142,11 +150,21 @@ def _on_grid(series: Series, clock: _Clock, step: float | None) -> Series:
     )
 
 
+def _warn_of_trajectories(frame: Any) -> None:
+    for name, column in frame.items():
+        if names_trajectories(str(name)) and column.nunique() > 1:
+            warn(
+                f"The table holds several trajectories, by {name!r}, but was taken as one series. "
+                f"Give fastkm.Trajectories([part for _, part in table.groupby({name!r})])."
+            )
+
+
 def frame_series(data: Any, variables: Any, step: float | None = None) -> Series:
     """The chosen columns. With time stamps, as index or as a column, they go on a grid."""
     frame, units = as_frame(data)
     frame, stamps = _without_stamps(frame)
     chosen = positions(variables, _column_names(frame))
+    _warn_of_trajectories(frame)
     series = _in_row_order(frame.iloc[:, list(chosen)], units)
     if stamps is not None and len(series) > 0:
         are_durations = stamps.dtype.kind == "m"
@@ -157,11 +175,17 @@ def frame_series(data: Any, variables: Any, step: float | None = None) -> Series
     return series
 
 
-def _evenly_spaced(times: Array) -> bool:
-    step = (times[-1] - times[0]) / (times.size - 1)
-    for begin in range(0, times.size - 1, LONG):  # in blocks, to bound the memory
-        steps = np.diff(times[begin : begin + LONG + 1])
-        if not (abs(steps - step) < step / _STEP_PARTS).all():
+def evenly_spaced(times: Lazy) -> bool:
+    """Whether a column of times rises by one step throughout."""
+    first = times[0:1][0, 0]
+    last = times[times.rows - 1 : times.rows][0, 0]
+    if not last > first:
+        return False
+    span = last - first
+    for begin in range(0, times.rows - 1, LONG):  # in blocks, to bound the memory
+        block = times[begin : begin + LONG + 1][:, 0]
+        slots = (block - first) / span * (times.rows - 1) - np.arange(begin, begin + block.size)
+        if not (abs(slots) < _MOST_OFF).all():
             return False
     return True
 
@@ -182,8 +206,9 @@ def lazy_columns(data: Any, variables: Any) -> tuple[Lazy, Series] | None:
     """A long xarray object with evenly spaced times as a lazy table, and its first rows."""
     if not hasattr(data, "dims") or max(data.sizes.values(), default=0) < LONG:
         return None
-    time = max(data.sizes, key=data.sizes.get)
-    if time in data.indexes and not _evenly_spaced(data.indexes[time].values):
+    data = _tidied(data)
+    time = time_of(data)
+    if time in data.indexes and not evenly_spaced(Lazy([data[time].values], data.sizes[time])):
         return None
     first_rows = data.isel({time: slice(_HEAD_ROWS)})
     head = frame_series(first_rows, variables)

@@ -11,6 +11,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import on_device
 from fastkm.base.errors import InputError
+from fastkm.data.decoding import decoded_rows, is_encoded
 
 WINDOW_VALUES = 2**22
 """About as many are read at a time: 32 MiB of float64."""
@@ -28,6 +29,14 @@ def is_lazy(data: object) -> bool:
 
 def is_dask(data: object) -> bool:
     return type(data).__module__.startswith("dask.") and hasattr(data, "chunks")
+
+
+def _values(array: Any, rows: Any) -> Array:
+    """Of a slice of the array."""
+    rows = getattr(rows, "data", rows) if hasattr(rows, "dims") else rows
+    # Only `compute` keeps a dask array's mask.
+    values = np.asanyarray(rows.compute() if is_dask(rows) else rows)
+    return decoded_rows(array, values) if is_encoded(array) else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +80,7 @@ class Lazy:
     def __getitem__(self, rows: slice) -> Array:
         first = rows.start or 0
         try:
-            parts = [np.asanyarray(part) for part in self.slices(first, rows.stop)]
+            parts = list(map(_values, self.arrays, self.slices(first, rows.stop)))
         except (OSError, RuntimeError, ValueError, KeyError) as error:
             raise InputError(f"Cannot read the array from row {first:,}: {error}") from error
         tables = [part[:, None] if part.ndim == 1 else part for part in parts]

@@ -12,6 +12,7 @@ from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows, on_device
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.data import decoding
 from fastkm.data.devices import shared_with_cupy
 from fastkm.data.frames import frame_series, is_labelled, lazy_columns
 from fastkm.data.labels import Labels
@@ -119,8 +120,22 @@ def _of_array(data: Any, variables: Any) -> Samples:
     return Samples((Rows(table, columns),), labels, (None,))
 
 
+def _opened(node: Any) -> Any:
+    """An array or a group of a store, with its names and its clock if it has them."""
+    data = decoding.labelled(node)
+    if data is None and not hasattr(node, "shape"):
+        raise InputError("The group has no named dimensions. Give one of its arrays, or use read.")
+    if data is None:
+        return node
+    if hasattr(node, "shape") and data.ndim == 2 and data.dims[1] not in data.coords:
+        return data.assign_coords({data.dims[1]: list(default_names(data.shape[1]))})
+    return data
+
+
 def _one_member(data: Any, variables: Any, step: float | None = None) -> Samples:
     """Samples of any length, even none. `step` is that of the time stamps, if it is known."""
+    if decoding.is_node(data):
+        data = _opened(data)
     if is_labelled(data):
         return _of_labelled(data, variables, step)
     if isinstance(data, Series):

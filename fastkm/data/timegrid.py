@@ -19,7 +19,9 @@ FARTHEST_TIME = 2**62
 _FEWEST_TO_JUDGE = 6
 """Among fewer stamps, none is called far off."""
 _STAMPS_FOR_A_FAR_ONE = 100
-"""At either end, one in this many may be."""
+_FAR_FORGIVEN = 12
+_STAMPS_FOR_A_FORGIVEN_FAR_ONE = 10
+"""At either end, one in a hundred may be; or in a short table twelve, if that is one in ten."""
 _FAR_STEPS = 1000
 """The gap before it must also be longer than this many usual ones."""
 
@@ -29,6 +31,9 @@ _MOST_STRAY = 0.05
 _STRAYS_FORGIVEN = 3
 _STAMPS_FOR_A_FORGIVEN_STRAY = 5
 """Stamps further off may be 5 % of all; or in a short table three, if that is one in five."""
+_MOST_SLIPS = 0.1
+_SLIP = 0.02
+"""A step that is off by this share of one is a slip. That share of the steps may be."""
 _MOST_DISPUTED = 0.25
 _DISPUTED_FORGIVEN = 24
 """If more rows than both of these share a stamp and disagree, there are several series."""
@@ -98,7 +103,8 @@ def _plausible(times: Array) -> Array:
     gaps = np.diff(times)
     if not gaps.any():
         return keep
-    few = max(1, times.size // _STAMPS_FOR_A_FAR_ONE)
+    forgiven = min(_FAR_FORGIVEN, times.size // _STAMPS_FOR_A_FORGIVEN_FAR_ONE)
+    few = max(1, forgiven, times.size // _STAMPS_FOR_A_FAR_ONE)
     length_of_the_rest = times[-few - 1] - times[few]
     far = gaps > max(length_of_the_rest, _FAR_STEPS * np.median(gaps[gaps > 0]))
     early = np.flatnonzero(far[:few])
@@ -165,6 +171,7 @@ class _Placement:
         self.rows = np.flatnonzero(times != NO_TIME)  # of the table: those that are still in
         self.times = times[self.rows]
         self.dropped = {"no readable time stamp": times.size - self.rows.size}
+        self.slips = 0
         self.notes: list[str] = []
         self.warnings: list[str] = []
         if not self.rows.size:
@@ -194,6 +201,23 @@ class _Placement:
         self.warnings.append(f"Ignored far-off time stamps such as {self.shown(far_off[0])}.")
         self._take(plausible)
 
+    def undo_slips(self, step: float) -> bool:
+        """Count the slots step by step, if a logger came late and then kept its new beat."""
+        elapsed = self.times - self.times[0]
+        steps = np.diff(elapsed) / step
+        slips = np.abs(steps - np.rint(steps)) > _SLIP
+        if slips.mean() > _MOST_SLIPS:
+            return False
+        slots = np.concatenate([[0], np.cumsum(np.rint(steps))])
+        counted = np.rint(slots * step).astype(np.int64)
+        self.slips = int(slips.sum())
+        self.warnings.append(
+            f"The clock slips {self.slips:,} times, so the rows were placed step by step. They lie "
+            f"up to {self.shown_step(np.abs(elapsed - counted).max())} from their stamps."
+        )
+        self.times = self.times[0] + counted
+        return True
+
     def drop_strays(self, stray: Array, step: float) -> None:
         count = int(stray.sum())
         forgiven = min(_STRAYS_FORGIVEN, stray.size // _STAMPS_FOR_A_FORGIVEN_STRAY)
@@ -220,7 +244,7 @@ class _Placement:
         return keep
 
     def account(self, moved: int) -> Account:
-        changed = {"time stamp moved to the nearest slot": moved}
+        changed = {"time stamp moved to the nearest slot": moved, "the clock slips": self.slips}
         own = Account(0, self.dropped, changed, tuple(self.notes), tuple(self.warnings))
         return Account() + own  # which leaves out the reasons that apply to no row
 
@@ -250,7 +274,10 @@ def to_grid(
     first = int(placement.times[0])
     elapsed = placement.times - first
     grid = _find_grid(_distinct(elapsed), None if dt is None else dt * SECOND)
-    placement.drop_strays(grid.strays(elapsed), grid.step)
+    usual_step = _likely_steps(_distinct(elapsed))[0] if dt is None else grid.step
+    if grid.strays(elapsed).mean() > _MOST_STRAY and placement.undo_slips(usual_step):
+        grid = _Grid(0, usual_step)
+    placement.drop_strays(grid.strays(placement.times - first), grid.step)
 
     elapsed = placement.times - first
     slots = np.rint(grid.position(elapsed)).astype(np.int64)

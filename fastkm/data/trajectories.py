@@ -1,10 +1,21 @@
 """Several recordings as one set of data."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from fastkm.base.errors import InputError
+
+_LABEL = re.compile(
+    r"(particle|track|traj|trajectory|walker|replica|member|realisation|realization)"
+    r"(id|no|nr|num|number|index)?"
+)
+
+
+def names_trajectories(column: str) -> bool:
+    """Whether a column's name says that it tells recordings of one process apart."""
+    return bool(_LABEL.fullmatch(re.sub("[^a-z]", "", column.lower())))
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

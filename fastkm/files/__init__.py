@@ -32,8 +32,9 @@ def read(
 
     Parameters
     ----------
-    path : path, list of paths, or a pandas or xarray object
-        Delimited text (also compressed), Parquet, .xlsx or .npy. Several files make one series.
+    path : path, list of paths, or a pandas, xarray, h5py or zarr object
+        Delimited text (also compressed), Parquet, .xlsx, .npy, HDF5, netCDF or zarr. Several files
+        make one series.
     columns : list of str or int, optional
         Names or positions. By default, the numeric columns.
     where : dict, optional
@@ -69,16 +70,11 @@ def read(
         Its `account` says what was dropped or changed, and how the layout was understood.
     """
     from fastkm.files import assemble
-
-    def named(table: Any, _: Sequence[int]) -> list[int]:
-        return [
-            table.find(name)
-            for name in ([columns] if isinstance(columns, str | int) else columns or ())
-        ]
+    from fastkm.files.columns import named_columns
 
     series = assemble.read_chosen(
         path,
-        assemble.numeric_columns if columns is None else named,
+        named_columns(columns),
         where=where,
         time=time,
         dt=dt,

@@ -1,164 +1,27 @@
 """From files or tables to one series, with an account of all that was done to them."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import compute as pc
 
-from _fastkm_kernels.protocol import Array
-from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base import checks
+from fastkm.base.errors import InputError, naming, warn
 from fastkm.data.account import Account
 from fastkm.data.series import Series
-from fastkm.data.timegrid import SharedStampsError
+from fastkm.data.timegrid import NO_TIME, SharedStampsError
 from fastkm.data.variables import positions
-from fastkm.files import clocks, codes, groups, numbers, restarts, stamps, timeline
+from fastkm.files import clocks, codes, groups, restarts, stamps, timeline
+from fastkm.files.columns import Chooser, Part, numeric_columns, read_part
 from fastkm.files.formats import open_table
+from fastkm.files.options import Options
 from fastkm.files.sensors import stuck_sensors
-from fastkm.files.table import LISTED_COLUMNS, Table
+from fastkm.files.table import Table
 
-Chooser = Callable[[Table, Sequence[int]], Sequence[int]]
-"""Picks the columns of values from a table, given those that serve another purpose."""
-_MOST_MISFITS = 0.05
-_MISFITS_FORGIVEN = 3
-"""Rows with the wrong number of fields are an error if they exceed that share and this number."""
-_BYTES_FOR_A_CELL = 32
-"""Allowed for its text and for the numbers that are made of it."""
 _MOST_CLOCK_WARNINGS = 3
 _DAY_ROUNDING = 1e-9
 """Of a day, so that midnight does not round to the day before."""
-
-
-@dataclass
-class _Part:
-    """What one table gave."""
-
-    table: Table
-    chosen: Sequence[int]
-    timed: clocks.Parts
-    times: list[list[Any]]
-    values: Array
-    ids: dict[str, list[str]]
-    account: Account
-    selected: Sequence[int]
-    load: restarts.Loader
-
-
-def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    """All but an unnamed row number, as pandas and R write it."""
-    found = [
-        k for k, kind in enumerate(table.kinds) if k not in taken and kind in ("number", "missing")
-    ]
-    counting = list(table.preview[0][:3]) in (["0", "1", "2"], ["1", "2", "3"])
-    return [k for k in found if k or not (counting and table.unnamed[0] and not all(table.unnamed))]
-
-
-def _is_blank(batch: Sequence[Any]) -> Array:
-    if not all(pa.types.is_string(array.type) for array in batch):
-        return np.zeros(len(batch[0]), bool)
-    return np.all(
-        [pc.equal(array, "").fill_null(False).to_numpy(zero_copy_only=False) for array in batch],
-        axis=0,
-    )
-
-
-def _load(
-    table: Table,
-    wanted: Sequence[int],
-    where: Mapping[int, object],
-    stamped: bool,
-    more: Sequence[int] = (),
-) -> tuple[dict[int, list[Any]], Account]:
-    """The selected rows of some columns, in chunks. Without stamps, a bad row stays as a gap."""
-    dropped: Counter[str] = Counter()
-    deciding = len(wanted)
-    wanted = list(dict.fromkeys([*wanted, *more]))
-    chunks: dict[int, list[Any]] = {k: [] for k in wanted}
-    rows = misfits = 0
-    for batch in table.batches(wanted, dropped):
-        batch = [numbers.trimmed(array) for array in batch]
-        size = len(batch[0])
-        misfit = np.zeros(size, bool)
-        if table.separator:
-            misfit = batch[0].is_null().to_numpy(zero_copy_only=False)
-        misfits += int(misfit.sum())
-        keep = np.ones(size, bool)
-        if stamped:
-            blank = _is_blank(batch[:deciding])
-            keep = ~blank & ~misfit
-            dropped.update({"blank": int(blank.sum()), "wrong number of fields": int(misfit.sum())})
-        for k, value in where.items():
-            found = groups.matches(batch[wanted.index(k)], value).to_numpy(zero_copy_only=False)
-            found |= misfit
-            dropped[f"{table.names[k]!r} is not {value!r}"] += int((keep & ~found).sum())
-            keep &= found
-        rows += int(keep.sum())
-        checks.whole(rows, f"The number of rows in {table.label}", 0, limits.TIME_SLOTS)
-        needed = _BYTES_FOR_A_CELL * rows * len(wanted)
-        limits.check_memory(needed, table.label, "Read fewer columns or rows.")
-        for k, array in zip(wanted, batch, strict=True):
-            chunks[k].append(array if keep.all() else array.filter(keep))
-    total = rows + dropped.total()
-    if misfits > max(_MOST_MISFITS * total, _MISFITS_FORGIVEN):
-        raise InputError(
-            f"{misfits:,} of the {total:,} rows of {table.label} do not have {len(table.names)} "
-            "fields like the rest. Look for separators inside cells that are not quoted."
-        )
-    changed = {} if stamped else {"wrong number of fields, made missing": misfits}
-    return chunks, Account(total, dropped, changed, tuple(table.notes))
-
-
-def _read_part(
-    table: Table,
-    choose: Chooser,
-    where: Mapping[str, object],
-    time: Any,
-    decimal: str | None,
-    missing: Sequence[object],
-    backwards: bool,
-) -> _Part:
-    timed = clocks.time_columns(table, time, backwards)
-    selected = {table.find(n): x for n, x in where.items()}
-    ids = groups.id_columns(table)
-    chosen = choose(table, [*timed.values(), *selected, *ids])
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(
-            f"Choose at least one column of numbers in {table.label}, and none twice. It has "
-            f"{checks.listed(table.names, LISTED_COLUMNS)}."
-        )
-    if time is None and set(timed.values()) & set(chosen):
-        timed = {}
-    ids = [k for k in ids if k not in chosen and k not in selected]
-    wanted = list(dict.fromkeys([*timed.values(), *chosen, *selected, *ids]))
-    chunks, account = _load(table, wanted, selected, bool(timed))
-
-    def load(more: Sequence[int]) -> dict[int, list[Any]]:
-        found = _load(table, wanted, selected, bool(timed), more)[0]
-        return {k: found[k] for k in more}
-
-    names = [table.names[k] for k in chosen]
-    columns = [chunks[k] for k in chosen]
-    marks = (
-        [decimal] * len(chosen)
-        if decimal
-        else numbers.decimal_marks(columns, names, table.separator)
-    )
-    converted = [
-        numbers.to_numbers(*column, missing) for column in zip(columns, names, marks, strict=True)
-    ]
-    account = sum((more for _, more in converted), account)
-    if "," in marks:
-        account += Account(notes=("The decimal mark is a comma.",))
-    found = {
-        table.names[k]: [x for x in groups.distinct(chunks[k]) if x != table.names[k]] for k in ids
-    }
-    values = np.column_stack([column for column, _ in converted])
-    times = [chunks[k] for k in timed.values()]
-    return _Part(table, chosen, timed, times, values, found, account, list(selected), load)
 
 
 def open_tables(source: Any, encoding: str | None = None, sheet: str | None = None) -> list[Table]:
@@ -167,11 +30,11 @@ def open_tables(source: Any, encoding: str | None = None, sheet: str | None = No
     return [open_table(each, encoding, sheet) for each in sources]
 
 
-def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool) -> Series:
+def _joined(parts: Sequence[Part], options: Options) -> Series:
     """The rows of all the parts, not yet placed in time."""
     first = parts[0]
 
-    def layout(part: _Part) -> list[str]:
+    def layout(part: Part) -> list[str]:
         return [
             f"{part.table.names[k]} {part.table.units[k]}".casefold().strip() for k in part.chosen
         ]
@@ -184,18 +47,16 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
                 f"{checks.listed(layout(first))} and {len(first.timed)}. Files of one series must "
                 "match."
             )
-    for name in first.ids:
-        if len(found := sorted({value for part in parts for value in part.ids.get(name, ())})) > 1:
-            raise groups.several(name, found)
     values = np.concatenate([part.values for part in parts])
     if not len(values):
         tables = [part.table for part in parts]
-        held = (f"{name!r} is {checks.listed(groups.values_of(tables, name))}" for name in where)
-        raise InputError(f"No row of {first.table.label} matches {dict(where)}: {'; '.join(held)}.")
+        where = dict(options.where or {})
+        held = (f"{n!r} is {checks.listed(groups.labels_in(tables, n).names)}" for n in where)
+        raise InputError(f"No row of {first.table.label} matches {where}: {'; '.join(held)}.")
     names = [first.table.names[k] for k in first.chosen]
     units = [first.table.units[k] for k in first.chosen]
     account = sum((part.account for part in parts), Account())
-    if sentinels:
+    if options.sentinels:
         account += codes.remove_codes(values, names)
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         doubt = f"Several columns are called {checks.listed(twice)}. Choose them by position."
@@ -206,14 +67,24 @@ def _joined(parts: Sequence[_Part], where: Mapping[str, object], sentinels: bool
     return Series(values, names=names, units=units, account=account, circular=circles)
 
 
-def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings: Any) -> Series:
+def _labels(parts: Sequence[Part], name: str, of_tracks: bool = False) -> groups.Labels:
+    having = [part for part in parts if name in [part.table.names[k] for k in part.ids]]
+    chunks = [chunk for part in having for chunk in part.chunks[part.table.find(name)]]
+    return groups.labels(chunks, name, of_tracks)
+
+
+def _timeline(series: Series, parts: Sequence[Part], options: Options) -> timeline.Timeline:
     first = parts[0]
     columns = {
-        role: [chunk for part in parts for chunk in part.times[k]]
-        for k, role in enumerate(first.timed)
+        role: [chunk for part in parts for chunk in part.chunks[part.timed[role]]]
+        for role in first.timed
     }
     filled: Any = np.isfinite(series.values).any(axis=1)
-    line = timeline.read_times(first.table, first.timed, columns, filled, *settings)
+    return timeline.read_times(first.table, first.timed, columns, filled, options)
+
+
+def _by_time(series: Series, parts: Sequence[Part], options: Options) -> Series:
+    line = _timeline(series, parts, options)
     ends = np.cumsum([len(part.values) for part in parts])
     for part, times in zip(parts, np.split(line.times, ends[:-1]), strict=True):
         used = [*part.timed.values(), *part.selected]
@@ -224,69 +95,102 @@ def _by_time(series: Series, parts: Sequence[_Part], dt: float | None, *settings
             doubts = restarts.midnight_doubts(part.table, days, used, part.load)
             line = line._replace(account=line.account + Account(warnings=tuple(doubts)))
     try:
-        return timeline.on_grid(series, line, dt)
-    except SharedStampsError as error:
+        return timeline.on_grid(series, line, options.dt)
+    except InputError as error:
+        if line.is_counter:
+            doubt = f"The rows were taken in their order, and not by their counter. {error}"
+            series = series.replace(account=series.account + Account(warnings=(doubt,)))
+            return _in_order(series, parts[0].table, options, range(len(parts[0].table.names)))
+        if not isinstance(error, SharedStampsError):
+            raise
         raise InputError(
             f"{error} If they are several series, read each by itself (--where NAME=VALUE). If "
             "the stamps are too coarse, ignore them with --time none and give --dt."
         ) from None
 
 
-def _in_order(
-    series: Series, table: Table, dt: float | None, sure: Collection[int], backwards: bool
-) -> Series:
+def _in_order(series: Series, table: Table, options: Options, sure: Sequence[int]) -> Series:
     """The columns that are `sure` to be no clock earn no warning."""
     known = np.flatnonzero(np.isfinite(series.values).any(axis=1))
     end = int(known[-1]) + 1 if known.size and table.separator else len(series)
-    step = "one step (give dt, --dt)" if dt is None else f"{dt:g} s"
-    order = "in reverse order" if backwards else "in order"
+    step = "one step (give dt, --dt)" if options.dt is None else f"{options.dt:g} s"
+    order = "in reverse order" if options.backwards else "in order"
     account = series.account + Account(
         dropped={"blank": len(series) - end},
         notes=(f"There are no time stamps, so the rows are taken {order}, {step} apart.",),
         warnings=tuple(clocks.overlooked_clocks(table, sure))[:_MOST_CLOCK_WARNINGS],
     )
-    values = series.values[:end][:: -1 if backwards else 1]
-    return series.replace(values=values, dt=dt, time_unit=None, account=account)
+    values = series.values[:end][:: -1 if options.backwards else 1]
+    return series.replace(values=values, dt=options.dt, time_unit=None, account=account)
 
 
-def read_chosen(
-    source: Any,
-    choose: Chooser,
-    *,
-    where: Mapping[str, object] | None = None,
-    time: str | Sequence[str] | None = None,
-    dt: float | None = None,
-    date_order: str | None = None,
-    timezone: str | None = None,
-    decimal: str | None = None,
-    missing: Sequence[object] | str | float = (),
-    sentinels: bool = True,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    backwards: bool = False,
-    since: Any = None,
-    until: Any = None,
-) -> Series:
+def _loaded(
+    source: Any, choose: Chooser, options: Options, by: str | None = None
+) -> tuple[Series, list[Part]]:
+    """All rows, with the values of those that belong to no series made missing."""
+    tables = open_tables(source, options.encoding, options.sheet)
+    parts = [read_part(table, choose, options, by) for table in tables]
+    series = _joined(parts, options)
+    for k in parts[0].ids[0 if by is None else 1 :]:
+        name = parts[0].table.names[k]
+        found = _labels(parts, name)
+        if len(found.names) > 1:
+            raise groups.several(name, found.names)
+        if found.warnings and found.codes.size == len(series):
+            values = np.where(found.codes[:, None] < 0, np.nan, series.values)
+            account = series.account + Account(warnings=found.warnings)
+            series = series.replace(values=values, account=account)
+    return series, parts
+
+
+def read_chosen(source: Any, choose: Chooser, **given: Any) -> Series:
     """`read`, with the columns picked by a function. Its warnings are only in the account."""
-    dt = None if dt is None else checks.positive(dt, "dt")
-    decimal = None if decimal is None else checks.one_of(decimal, "decimal", (".", ","))
-    date_order = stamps.checked_order(date_order)
-    where = where or {}
-    words = [missing] if isinstance(missing, str | int | float) else list(missing)
-    parts = [
-        _read_part(table, choose, where, time, decimal, words, backwards)
-        for table in open_tables(source, encoding, sheet)
-    ]
-    series = _joined(parts, where, sentinels)
-    if parts[0].timed:
-        series = _by_time(series, parts, dt, date_order, timezone, backwards)
+    options = Options(**given)
+    series, parts = _loaded(source, choose, options)
+    first = parts[0]
+    if first.timed:
+        series = _by_time(series, parts, options)
+    elif options.time is None:
+        sure = () if choose is numeric_columns else first.chosen
+        series = _in_order(series, first.table, options, sure)
     else:
-        sure = () if choose is numeric_columns else parts[0].chosen
-        sure = sure if time is None else range(len(parts[0].table.names))
-        series = _in_order(series, parts[0].table, dt, sure, backwards)
-    if since is not None or until is not None:
-        series = series.between(since, until)
+        series = _in_order(series, first.table, options, range(len(first.table.names)))
+    if options.since is not None or options.until is not None:
+        series = series.between(options.since, options.until)
     return series.replace(account=series.account + Account(warnings=tuple(stuck_sensors(series))))
+
+
+def read_trajectories(source: Any, choose: Chooser, by: str, **given: Any) -> list[Series]:
+    """A series for each value of the column `by`, all with one step. Each has the whole account."""
+    options = Options(**given)
+    if options.since is not None or options.until is not None:
+        raise InputError("Trajectories are pooled whole. Leave out --from and --to.")
+    series, parts = _loaded(source, choose, options, by)
+    table = parts[0].table
+    found = _labels(parts, table.names[table.find(by)], of_tracks=True)
+    rows = found.rows()
+    account = series.account + Account(
+        dropped={f"no {by!r}": int((found.codes < 0).sum())},
+        notes=(f"Pooled: {len(rows):,} trajectories, by {by!r}. No step joins two.",),
+        warnings=found.warnings,
+    )
+    bare = series.replace(account=Account(), dt=options.dt, time_unit=None)
+    pooled = [bare.replace(values=series.values[own]) for own in rows.values()]
+    if parts[0].timed:
+        line = _timeline(series, parts, options)
+        times = [line.times[own] for own in rows.values()]
+        steps = np.concatenate([np.diff(np.unique(own[own != NO_TIME])) for own in times])
+        if not steps.size:
+            raise InputError(f"No value of {by!r} has two rows at different times.")
+        step = np.quantile(steps, 0.5, method="lower") / stamps.SECOND
+        for k, name in enumerate(rows):
+            with naming(f"{by} {name}"):
+                pooled[k] = timeline.on_grid(
+                    pooled[k], line._replace(times=times[k]), options.dt, step
+                )
+        each = sum((own.account for own in pooled), Account())
+        account += line.account + Account(0, each.dropped, each.changed, (), each.warnings)
+    return [own.replace(account=account) for own in pooled]
 
 
 def without_empty(series: Series, optional: Sequence[int]) -> Series:

@@ -1,26 +1,32 @@
-"""Which columns of a table tell the time, and what each of them counts."""
+"""Which columns of a table tell the time.
+
+Names and content suggest candidates. Each is then read in the first rows, and the one that runs
+most regularly, and forwards, is the clock.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
+import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
+from fastkm.data.timegrid import NO_TIME
 from fastkm.files import cells, stamps
 from fastkm.files.table import Table
+from fastkm.files.timeline import Parts, is_age, row_times
 
-Parts = dict[str, int]
-"""Columns by role: "time" alone, or a day and a time of day. The day is a "date", a "day" number,
-or "year" with "month" and "day" or with "day" alone. The time of day is a "clock", "hhmm" digits,
-or "hour", "minute" and "second"."""
-
+_COUNTER = re.compile(r"(time|md)?steps?|frames?(no|id|index|number)?|iter(ation)?")
+_COUNTDOWN = re.compile(r"remain|left|countdown|^eta$")
 _TIME_NAME = re.compile(
     r"(pc|utc|local|unix|epoch)*(t|ts|time|date|datetime|dateandtime|timestamp|tmstamp|epoch|unix"
     r"|zeit|datum|datumzeit|zeitstempel|temps|horodatage|dateheure|tiempo|fecha|fechahora|tempo"
     r"|data(e?h?ora)|tijd|tid|czas)(utc|local|unix|epoch|[mnpf]?s|sec|seconds)?"
 )
 _LAST_DAY_NUMBER = 10**6
+_LAST_DAY_OF_YEAR = 366
 _LAST_HHMMSS = 235959
 _CALENDAR = {
     "year": ("year|yyyy|yy|yr|jahr|annee|an|ano|anno|jaar", 9999),
@@ -31,8 +37,8 @@ _CALENDAR = {
     "second": ("seconds?|ss|sec|sekunde", 60),
 }
 _DAY_OF_YEAR = "doy|dayofyear|yday|jday|julian|julianday|jd"
+_ANY_DAY = f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}"
 _HHMM = "hhmm|hrmn|hrmin|hourminute|hourmin|time|uhrzeit|zeit|heure|hora|hour"
-_AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECASE)
 _FEWEST_FOR_A_CLOCK = 20
 _ONE_WAY_SHARE = 0.95
 """Over this share of a time's steps have the same sign."""
@@ -41,6 +47,7 @@ _VALID_SHARE = 0.9
 _STEADY_SHARE = 0.7
 _STEADY_TOLERANCE = 0.02
 """A column looks like a clock if over that share of its steps are this near to their median."""
+_NEARLY = 0.9
 _DATE_DIGITS = (8,)
 _STAMP_DIGITS = (10, 12, 14)
 """Of 20210314; and of that with the hour, the minute and the second."""
@@ -65,11 +72,6 @@ def _runs_one_way(values: Array) -> bool:
     return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > _ONE_WAY_SHARE)
 
 
-def is_age(name: str) -> bool:
-    """Whether a column's name says that it counts backwards from the present."""
-    return bool(_AGE.search(re.sub(r"(?<=[a-z])(?=[A-Z]{2})", " ", name)))
-
-
 def _named(table: Table, pattern: str, most: int, taken: Collection[int]) -> int | None:
     """The first column of such a name whose values are whole and at most `most`."""
     for k, name in enumerate(table.names):
@@ -89,6 +91,18 @@ def _calendar(table: Table, roles: Sequence[str], parts: Parts) -> Parts:
             break
         parts[role] = found
     return parts
+
+
+def _day(table: Table) -> Parts:
+    """The columns of numbers that tell the day, with as much of its date as there is."""
+    year = _calendar(table, ["year"], {})
+    date = _calendar(table, ["month", "day"], year)
+    if "day" in date:
+        return date
+    day = _named(table, _DAY_OF_YEAR if "month" in date else _ANY_DAY, _LAST_DAY_NUMBER, ())
+    if day is None:
+        return {}
+    return (year if _numbers(table, day).max() <= _LAST_DAY_OF_YEAR else {}) | {"day": day}
 
 
 def _with_time_of_day(table: Table, day: Parts) -> Parts:
@@ -125,8 +139,7 @@ def _from_one(table: Table, column: int) -> Parts:
     if _is_whole_days(table, column):
         parts = _with_time_of_day(table, {"date": column})
     elif table.kinds[column] == "clock":
-        day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", _LAST_DAY_NUMBER, ())
-        parts = {} if day is None else {"day": day, "clock": column}
+        parts = _day(table) | {"clock": column}
     else:
         parts = {}
     return parts if len(parts) > 1 else {"time": column}
@@ -148,6 +161,8 @@ def _given(table: Table, given: str | int | Sequence[str]) -> Parts:
         roles = ["date" if dated else "day"]
     elif re.fullmatch(_DAY_OF_YEAR, _letters(table.names[found[1]])):
         roles = ["year", "day"]
+    elif re.fullmatch(_CALENDAR["month"][0], _letters(table.names[found[0]])):
+        roles = ["month", "day"]
     else:
         roles = ["year", "month", "day"]
     if rest := found[len(roles) :]:
@@ -160,41 +175,91 @@ def _given(table: Table, given: str | int | Sequence[str]) -> Parts:
     return dict(zip(roles, found, strict=False))
 
 
+def _regularity(times: Array, either_way: bool) -> float:
+    """The share of the steps that are the usual one. A time that stands still has none."""
+    steps = np.abs(np.diff(times)) if either_way else np.diff(times)
+    if not (steps > 0).any():
+        return 0.0
+    usual = np.isclose(steps, np.median(steps[steps > 0]), rtol=_STEADY_TOLERANCE, atol=0)
+    return float(usual.mean())
+
+
+def _merit(table: Table, parts: Parts) -> tuple[bool, bool, float]:
+    """Dates that move on go first, then times that are named so, and then the most regular.
+
+    A counter is always regular, so it must not win against a time that has gaps.
+    """
+    columns = {role: [pa.array([x.strip() for x in table.preview[k]])] for role, k in parts.items()}
+    merit = (False, False, 0.0)
+    for order in stamps.DATE_ORDERS:
+        with suppress(InputError):
+            read = row_times(table, parts, columns, order)
+            dated = isinstance(read, stamps.Stamps)
+            times = read.times[read.times != NO_TIME] if isinstance(read, stamps.Stamps) else read
+            named = dated or len(parts) > 1 or _is_called_time(table, min(parts.values()))
+            regularity = _regularity(times, either_way=named)
+            merit = max(merit, (dated and regularity > 0, named and regularity > 0, regularity))
+    return merit
+
+
+def _is_called_time(table: Table, column: int, backwards: bool = False) -> bool:
+    letters = _letters(table.names[column])
+    if letters in ("t", "ts") or (backwards and is_age(table.names[column])):
+        return _runs_one_way(_numbers(table, column))
+    return bool(_TIME_NAME.fullmatch(letters))
+
+
+def _candidates(table: Table, backwards: bool) -> Iterator[Parts]:
+    """In order of preference, among equals."""
+    names = list(map(_letters, table.names))
+    dated = [k for k, kind in enumerate(table.kinds) if kind in ("stamp", "date")]
+    for k in sorted(dated, key=lambda k: "utc" not in names[k]):  # UTC knows no clock changes
+        yield _from_one(table, k)
+    for k, name in enumerate(names):
+        called_date = bool(re.search("dat|yyyymmdd", name))
+        lengths = _STAMP_DIGITS + (_DATE_DIGITS if called_date else ())
+        if (called_date or len(set(table.preview[k])) > 1) and _is_compact(table, k, lengths):
+            yield _from_one(table, k)
+    day = _day(table)
+    if day and (len(parts := _with_time_of_day(table, day)) > len(day) or "year" in day):
+        yield parts
+    for k, name in enumerate(names):
+        is_clock = table.kinds[k] == "clock" and not _COUNTDOWN.search(name)
+        if is_clock or _is_called_time(table, k, backwards):
+            yield _from_one(table, k)
+        elif _COUNTER.fullmatch(name) and not backwards:
+            counts = _numbers(table, k)
+            if (
+                counts.size > 1
+                and not (counts % 1).any()
+                and (np.diff(counts) >= 0).mean() > _STEADY_SHARE
+            ):
+                yield {"counter": k}
+
+
 def time_columns(table: Table, given: str | Sequence[str] | None, backwards: bool) -> Parts:
-    """The columns that were named, or else those that names and content point to."""
+    """The columns that were named, or else the best candidate."""
     if given is not None:
         return {} if given == "none" and "none" not in table.names else _given(table, given)
-    kinds = table.kinds
-    columns = range(len(table.names))
-    if dated := [k for k in columns if kinds[k] in ("stamp", "date")]:
-        # The column that changes most is the rows' own time, and UTC knows no clock changes.
-        dated.sort(key=lambda k: (-len(set(table.preview[k])), "utc" not in table.names[k].lower()))
-        return _from_one(table, dated[0])
-    date = _calendar(table, ("year", "month", "day"), {})
-    if "year" in date and "day" not in date:
-        day = _named(table, _DAY_OF_YEAR if "month" in date else f"{_DAY_OF_YEAR}|day", 366, ())
-        date = {} if day is None else {"year": date["year"], "day": day}
-    if date:
-        return _with_time_of_day(table, date)
+    candidates = list(_candidates(table, backwards))
+    if len(candidates) < 2:
+        return candidates[0] if candidates else {}
+    merits = [_merit(table, parts) for parts in candidates]
+    *rank, regularity = max(merits)
+    # A later candidate wins only if it is clearly better, and not for one gap fewer.
+    return next(
+        parts
+        for parts, merit in zip(candidates, merits, strict=True)
+        if merit >= (*rank, _NEARLY * regularity)
+    )
 
-    def is_time(k: int) -> bool:
-        letters = _letters(table.names[k])
-        if letters in ("t", "ts") or (backwards and is_age(table.names[k])):
-            return _runs_one_way(_numbers(table, k))
-        return bool(_TIME_NAME.fullmatch(letters))
 
-    def is_stamps(k: int) -> bool:
-        if re.search("dat|yyyymmdd", _letters(table.names[k])):
-            return _is_compact(table, k, _DATE_DIGITS + _STAMP_DIGITS)
-        return len(set(table.preview[k])) > 1 and _is_compact(table, k, _STAMP_DIGITS)
-
-    day = _named(table, f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}", _LAST_DAY_NUMBER, ())
-    if (found := next(filter(is_stamps, columns), None)) is not None:
-        return _from_one(table, found)
-    if day is not None and len(parts := _with_time_of_day(table, {"day": day})) > 1:
-        return parts
-    found = next(filter(is_time, columns), kinds.index("clock") if "clock" in kinds else None)
-    return {} if found is None else _from_one(table, found)
+def telling_the_time(table: Table, timed: Parts) -> list[int]:
+    """The clock's columns. Beside a time in numbers, the parts of a date say the same again."""
+    is_number = "time" in timed and table.kinds[timed["time"]] == "number"
+    day = _day(table) if is_number else {}
+    again = _with_time_of_day(table, day) if day else {}
+    return [*timed.values(), *(again.values() if len(again) > len(day) else ())]
 
 
 def overlooked_clocks(table: Table, skip: Collection[int]) -> Iterator[str]:
@@ -210,11 +275,7 @@ def overlooked_clocks(table: Table, skip: Collection[int]) -> Iterator[str]:
                 "backwards (--backwards)."
             )
             continue
-        steps = np.diff(values)
-        steady = steps.size > 0 and np.median(steps) != 0
-        if steady:
-            usual = np.isclose(steps, np.median(steps), rtol=_STEADY_TOLERANCE, atol=0)
-            steady = usual.mean() > _STEADY_SHARE
+        steady = _regularity(values, either_way=True) > _STEADY_SHARE
         counting = table.unnamed[k] and not all(table.unnamed) and list(values[:1]) in ([0], [1])
         stamped = table.kinds[k] == "text" and len(set(texts)) > len(texts) / 2
         stamped = stamped and bool(re.search(r"\d:\d\d|(19|20)\d\d\D+\d", texts[len(texts) // 2]))

@@ -1,5 +1,6 @@
 """Numbers such as -9999 that stand for a missing value."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ _BEYOND_USUAL = 2e7
 _FILL_VALUE = 1e30
 _MOST_FILL_VALUES = 2
 """Values of that size are the fill values of netCDF or of a logger, if there are only so many."""
+_GARBLED = 1e9
+_GARBLED_RATIO = 1e6
+"""Values of that size are garbled, if they are this many times as large as most of a column."""
 _DISTINCTIVE_BELOW = -99.9
 _DISTINCTIVE_ABOVE = 9999
 """From these outwards, a usual code is unlikely to be a measurement."""
@@ -54,7 +58,10 @@ class _Suspect(NamedTuple):
 def equal(values: Array, code: float) -> Array:
     """Where the values are this code, also if it has been through float32."""
     with np.errstate(over="ignore"):
-        return (values == code) | (values == float(np.float32(code)))
+        rounded = float(np.float32(code))
+    # 99999.999 rounds to 100000, which is an ordinary value.
+    is_carried = np.isfinite(code) and abs(code) < math.ceil(abs(code)) == abs(rounded)
+    return values == code if is_carried else (values == code) | (values == rounded)
 
 
 def _codes_in(column: Array) -> list[float]:
@@ -67,6 +74,23 @@ def _codes_in(column: Array) -> list[float]:
     return [*usual.tolist(), *(huge.tolist() if huge.size <= _MOST_FILL_VALUES else [])]
 
 
+def suspect_rows(column: Array) -> Array:
+    """Those whose values `remove_codes` might take."""
+    marked = [equal(column, code) for code in _codes_in(column)]
+    return np.flatnonzero(np.any([_garbled(column), *marked], axis=0))
+
+
+def _garbled(column: Array) -> Array:
+    """Which values lie beyond a gap of many orders of magnitude, as broken bits put them."""
+    sizes = np.abs(column)
+    if not (sizes >= _GARBLED).any():
+        return np.zeros(column.size, bool)
+    ordered = np.sort(sizes[sizes > 0])
+    upper = ordered[ordered.size // 2 :]
+    beyond = upper[1:][(upper[1:] >= _GARBLED) & (upper[1:] / _GARBLED_RATIO > upper[:-1])]
+    return sizes >= beyond.min(initial=np.inf)
+
+
 def _lies_apart(code: float, lo: float, hi: float) -> bool:
     """Measurements have a floor more often than a ceiling, so less room is needed below."""
     return bool(code < lo - _ROOM_BELOW * (hi - lo) or code > hi + _ROOM_ABOVE * (hi - lo))
@@ -76,13 +100,15 @@ def _suspects(column: Array) -> Iterator[_Suspect]:
     present = {code: rows for code in _codes_in(column) if (rows := equal(column, code)).any()}
     if not present:
         return
-    others = column[~np.any([~np.isfinite(column), *present.values()], axis=0)]
-    ordered = np.sort(others)
+    is_data = np.isfinite(column)
+    for rows in present.values():
+        is_data &= ~rows
+    ordered = np.sort(column[is_data])
     begins = np.flatnonzero(np.diff(ordered, prepend=np.nan) != 0)
     levels = ordered[begins]
     counts = np.diff(begins, append=ordered.size)
     for code, rows in present.items():
-        if not others.size:
+        if not ordered.size:
             yield _Suspect(code, rows, apart=True, beyond=True, spike=True)
             continue
         at = int(np.searchsorted(levels, code))
@@ -96,9 +122,11 @@ def _unknown_codes(column: Array) -> Iterator[tuple[float, int]]:
     """An extreme value that recurs, further from the rest than the rest is wide."""
     known = column[np.isfinite(column)]
     for extreme in {known.min(), known.max()} if known.size else ():
+        if (known == extreme).sum() < _FEWEST_REPEATS:
+            continue
         rest = known[known != extreme]
         sample = rest[:: rest.size // _SAMPLED_VALUES + 1]
-        if known.size - rest.size >= _FEWEST_REPEATS and np.unique(sample).size >= _FEWEST_LEVELS:
+        if np.unique(sample).size >= _FEWEST_LEVELS:
             lo, hi = rest.min(), rest.max()
             if max(lo - extreme, extreme - hi) > hi - lo:
                 yield float(extreme), known.size - rest.size
@@ -127,6 +155,10 @@ def remove_codes(values: Array, names: Sequence[str]) -> Account:
                     f"{name!r} is {s.code:g} in {kept:,} rows that were kept, and that {why}. "
                     f"{_ADVICE}"
                 )
+        if (broken := _garbled(column)).any():
+            warnings.append(f"Values of {name!r} such as {column[broken][0]:g} were made missing.")
+            changed[f"{name!r} is garbled, made missing"] = int(broken.sum())
+            column[broken] = np.nan
         warnings += [
             f"{name!r} is {code:g} in {count:,} rows, far from its other values. {_ADVICE}"
             for code, count in _unknown_codes(column)

@@ -1,34 +1,33 @@
-"""CSV, TSV and their relatives. pyarrow parses; Python takes over for a block with odd rows."""
+"""CSV, TSV and their relatives. pyarrow parses them, a block at a time."""
 
 import csv
 import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
+from pyarrow import compute as pc
 from pyarrow import csv as arrow_csv
 
 from fastkm.base import limits
 from fastkm.base.errors import InputError
 from fastkm.files import cells, dialects
-from fastkm.files.header import COMMENT, Header, Row, filled, find_header, is_comment, usual_width
+from fastkm.files.header import COMMENT, Header, filled, find_header, is_comment, usual_width
+from fastkm.files.rows import fitted
 from fastkm.files.streams import find_encoding, open_text
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
 BLOCK = 2**23
 """The characters that are parsed at a time."""
 _NONE = "\x1f"  # as the separator of a file with one column
-_SEPARATORS = {
-    "\t": "tabs",
-    ";": "semicolons",
-    "|": "bars",
-    ",": "commas",
-    " ": "spaces",
-    _NONE: "",
-}
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_SEPARATORS[_NONE] = "lines"
+_ROW = pa.list_(pa.string())
 _HEAD_LINES = 1000
 """The header is looked for in these."""
 _TRIAL_LINES = 25
@@ -91,7 +90,7 @@ def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[in
             continue
         rows, starts = _records(lines, separator, label)
         try:
-            header = find_header(rows, label)
+            header = find_header(rows, label, spaced=separator == " ")
         except InputError as error:
             failure = failure or (error if leading else None)
             continue
@@ -104,30 +103,27 @@ def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[in
     return fallback
 
 
-def fitted(
-    rows: Iterable[Row], width: int, columns: Sequence[int], left_out: Counter[str]
-) -> Batch:
-    """Rows as arrays. One that does not fit stays as nulls, so that it still makes a gap."""
-    kept: list[list[str | None]] = []
-    for row in rows:
-        if is_comment(row) or (width > 1 and len(row) <= 1 and not filled(row)):
-            left_out["comment" if filled(row) else "blank"] += 1
-        elif filled(row) <= width <= len(row) or not filled(row):
-            kept.append([row[k] if k < len(row) else "" for k in columns])
-        else:
-            kept.append([None] * len(columns))
-    return [pa.array([row[k] for row in kept], pa.string()) for k in range(len(columns))]
+def _fields(text: str, separator: str, label: str) -> Any:
+    """A pyarrow array with the list of each row's fields."""
+    lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
+    if '"' in text:
+        rows = io.StringIO(text).readlines()
+        if (pc.count_substring(lines, '"').to_numpy() % 2).any():
+            return pa.array(_records(rows, separator, label)[0], _ROW)  # a quote stays open
+        return pa.array(_split(rows, separator, label), _ROW)
+    if separator == " ":
+        return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+    return pc.split_pattern(lines, separator)
 
 
 def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Batch | None:
     """A block of regular rows, or None if it needs a closer look."""
     if text.startswith(COMMENT) or any(m[0] in text and f"\n{m}" in text for m in COMMENT):
         return None
-    if '"' in text and (separator == " " or f'{separator} "' in text or text.count('"') % 2):
+    if separator == " " and any(gap in f"\n{text}\n" for gap in ("  ", "\t", "\n ", " \n")):
         return None
-    if separator == " ":
-        text = "\n".join("\t".join(line.split()) for line in text.split("\n"))
-        separator = "\t"
+    if '"' in text and (f'{separator} "' in text or text.count('"') % 2):
+        return None
     names = [str(k) for k in range(width)]
     try:
         table = arrow_csv.read_csv(
@@ -155,61 +151,77 @@ def _line(file: io.TextIOWrapper, label: str) -> str:
 
 def _blocks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
     while text := file.read(BLOCK) + _line(file, label):
-        for _ in range(
-            _MOST_LINES_TO_CLOSE_A_QUOTE
-        ):  # to the end of a quoted cell with line breaks in it
+        for _ in range(_MOST_LINES_TO_CLOSE_A_QUOTE):  # a quoted cell may hold line breaks
             if '"' in text and text.count('"') % 2:
                 text += _line(file, label)
-        yield text.replace("\0", "\ufffd").removesuffix("\x1a")
+        yield text.replace("\0", "\ufffd").removeprefix("\ufeff").removesuffix("\x1a")
+
+
+def _check_encoding(path: Path, encoding: str) -> None:
+    """The user's word is obeyed, so a file that belies it is refused."""
+    try:
+        "".encode(encoding)
+    except LookupError:
+        raise InputError(f"{encoding!r} is not an encoding. Try utf-8 or cp1252.") from None
+    lines = 1
+    with open_text(path, encoding, "surrogateescape") as file:
+        for text in _blocks(file, path.name):
+            if not text.isascii() and (undecoded := re.search("[\udc80-\udcff]", text)):
+                lines += text.count("\n", 0, undecoded.start())
+                raise InputError(
+                    f"Line {lines:,} of {path.name} is not {encoding}. Give its true encoding "
+                    "(--encoding), such as cp1252 or cp1250."
+                )
+            lines += text.count("\n")
 
 
 def open_delimited(path: Path, encoding: str | None) -> Table:
     label = path.name
-    encoding = find_encoding(path, encoding)
-    with open_text(path, encoding) as file:
-        lines = [
-            line.replace("\0", "\ufffd")
-            for line in islice(iter(lambda: _line(file, label), ""), _HEAD_LINES)
-        ]
+    if encoding is not None:
+        _check_encoding(path, encoding)
+    opened = partial(open_text, path, encoding := encoding or find_encoding(path), "replace")
+    with opened() as file:
+        head = "".join(islice(iter(lambda: _line(file, label), ""), _HEAD_LINES))
+    lines = io.StringIO(head.removeprefix("\ufeff").replace("\0", "\ufffd")).readlines()
     if lines and re.fullmatch(r'"?sep=."?[;,\s]*', lines[0], re.IGNORECASE):
         lines[0] = "\n"
     if dialect := dialects.dialect_header(lines):
-        rows = [[] if line.lstrip().startswith("#") else line.split() for line in lines]
         separator = " "
-        starts = list(range(len(lines)))
         header = dialect
+        skipped = header.first
+        rows = _fields(dialects.rows_of("".join(lines[skipped:]), header, label), " ", label)
+        body = rows.to_pylist()
     else:
         separator, rows, starts, header = _layout(lines, label)
+        skipped = starts[header.first]
+        body = rows[header.first :]
     width = len(header.names)
 
-    def batches(columns: Sequence[int], left_out: Counter[str]) -> Iterator[Batch]:
-        with open_text(path, encoding) as file:
-            for _ in range(starts[header.first]):
+    def batches(columns: Sequence[int], counts: Counter[str]) -> Iterator[Batch]:
+        with opened() as file:
+            for _ in range(skipped):
                 _line(file, label)
             for text in _blocks(file, label):
-                if dialect:
-                    dialects.check_restarts(text, header.names, label)
+                text = dialects.rows_of(text, header, label) if dialect else text
                 if (batch := _parse(text, separator, width, columns)) is None:
-                    records = _records(io.StringIO(text).readlines(), separator, label)[0]
-                    yield fitted(records, width, columns, left_out)
+                    yield fitted(_fields(text, separator, label), table, columns, counts)
                     continue
-                line_count = text.count("\n")
-                if not text.endswith("\n"):
-                    line_count += 1
-                left_out["blank"] += line_count - len(batch[0])
+                counts["blank"] += text.removesuffix("\n").count("\n") + 1 - len(batch[0])
                 yield batch
 
-    body = [row for row in rows[header.first :] if len(row) == width][:PREVIEW_ROWS]
-    if not body:
+    body = [row for row in body if (filled(row) and not is_comment(row)) or len(row) == width == 1]
+    whole = [row for row in body if len(row) == width]
+    if len(whole) < len(body) / 2:
+        whole = [[*row, *[""] * width][:width] for row in body]
+    if not whole:
         raise InputError(f"{label} has no rows of {width} fields, as its header promises.")
     notes = header_notes(header, label)
     if separator not in (",", _NONE) or encoding != "utf-8":
-        notes.insert(
-            0, f"{label} is {encoding} text, separated by {_SEPARATORS[separator] or 'lines'}."
-        )
-    preview = list(zip(*body, strict=True))
+        notes.insert(0, f"{label} is {encoding} text, separated by {_SEPARATORS[separator]}.")
+    preview = list(zip(*whole[:PREVIEW_ROWS], strict=True))
     circles = dialects.circles_in(lines)
-    return Table(label, header.names, header.units, preview, batches, notes, separator, circles)
+    table = Table(label, header.names, header.units, preview, batches, notes, separator, circles)
+    return table
 
 
 def header_notes(header: Header, label: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Simulation programs that name their columns in comments of their own: PLUMED and GROMACS."""
+"""Simulation programs that name their columns in their own ways: PLUMED, GROMACS and LAMMPS."""
 
 import math
 import re
@@ -8,6 +8,8 @@ from fastkm.base.errors import InputError
 from fastkm.files.header import Header
 
 _FIELDS = re.compile(r"^#! *FIELDS[ \t]+(.*)$", re.MULTILINE)
+_THERMO = re.compile(r"^[ \t]*(Step(?:[ \t]+[A-Za-z]\S*)+)[ \t]*$", re.MULTILINE)
+"""LAMMPS prints this above each run's rows, between pages of other text."""
 _LIMIT = re.compile(r"^#! *SET +(min|max)_(\S+) +([+-]?)([\d.]*)\*?(pi)?\s*$", re.MULTILINE)
 """PLUMED gives limits only to a periodic variable, as numbers or multiples of pi."""
 
@@ -31,6 +33,10 @@ def _grace(head: str, width: int) -> tuple[list[str], list[str]]:
 
 def dialect_header(lines: Sequence[str]) -> Header | None:
     """The header of such a file, whose fields are separated by spaces; None for any other."""
+    if re.search(r"^(LAMMPS \(|Per MPI rank|Loop time of )", "".join(lines), re.MULTILINE):
+        for k, line in enumerate(lines):
+            if _THERMO.match(line):
+                return Header(line.split(), [""] * len(line.split()), k + 1, k)
     first = next((k for k, line in enumerate(lines) if line.strip()[:1] not in "#@"), None)
     if not first:
         return None
@@ -54,10 +60,13 @@ def circles_in(lines: Sequence[str]) -> dict[str, tuple[float, float]]:
     return {name: (limits[name, "min"], limits[name, "max"]) for name in names}
 
 
-def check_restarts(text: str, names: Sequence[str], label: str) -> None:
-    """A header that a restart repeats is a comment, unless it changes the columns."""
-    for fields in _FIELDS.findall(text) if "#!" in text else ():
-        if fields.split() != list(names):
+def rows_of(text: str, header: Header, label: str) -> str:
+    """The text, with all but its rows as comments. A restart may not change the columns."""
+    is_log = header.names[0] == "Step"
+    for names in (_THERMO if is_log else _FIELDS).findall(text):
+        if names.split() != header.names:
             raise InputError(
-                f"{label} restarts with other columns ({fields.strip()}). Split the file there."
+                f"{label} restarts with other columns ({names.strip()}). Split the file there."
             )
+    row = rf"[ \t]*\d+(?:[ \t]+(?:[-+\d.]\S*|nan|inf)){{{len(header.names) - 1}}}[ \t]*$"
+    return re.sub(rf"(?m)^(?!{row})(?=.)", "#", text) if is_log else text

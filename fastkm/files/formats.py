@@ -15,42 +15,24 @@ import numpy as np
 import pyarrow as pa
 
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, reading
 from fastkm.data.frames import as_frame, holds_times, is_labelled
-from fastkm.files.delimited import fitted, header_notes, open_delimited
+from fastkm.files.delimited import header_notes, open_delimited
 from fastkm.files.header import find_header
-from fastkm.files.stores import is_store, open_store
+from fastkm.files.rows import fitted
+from fastkm.files.stores import Store, is_store, open_store
 from fastkm.files.streams import check_expansion
-from fastkm.files.table import PREVIEW_ROWS, Batch, Table
+from fastkm.files.table import PREVIEW_ROWS, Batch, Table, as_text
 
 _BATCH = 2**18
 _SHEET_BATCH = 2000
 """The rows that are converted at a time: as arrays, and as a workbook's Python strings."""
-_PARQUET_BUFFER = 2**16
-"""In bytes. With a buffer, a column is streamed and not read whole."""
+_LITTLE_AHEAD = {"batch_readahead": 1, "fragment_readahead": 1}
+"""So that a Parquet file is streamed, and not read whole."""
 _LONG_SHEET = 30
 """A sheet with this many rows of data is preferred to those with fewer."""
 _BYTES_FOR_A_STORED_VALUE = 3 * 8
 """Allowed for the copies that reading a store makes."""
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from None
-
-
-def as_text(array: Any) -> Any:
-    try:
-        return array.cast(pa.string())
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return pa.array([None if x is None else str(x) for x in array.to_pylist()], pa.string())
 
 
 def _plain(array: Any) -> Any:
@@ -109,28 +91,40 @@ def _from_frame(data: Any) -> Table:
 
 
 def _from_parquet(path: Path) -> Table:
-    from pyarrow import parquet
+    """A file, or a folder of parts."""
+    import pandas as pd
+    from pyarrow import dataset
 
-    with _reading(path):
-        stored = parquet.read_schema(path).names
-        rows = parquet.read_metadata(path).num_rows
+    with reading(path):
+        parts = dataset.dataset(path, format="parquet", partitioning="hive")
+        rows = parts.count_rows()
+    stored = parts.schema.names
     checks.whole(rows, f"The number of rows in {path.name}", 0, limits.TIME_SLOTS)
-    check_expansion(path.name, path.stat().st_size, rows)
+    check_expansion(path.name, sum(map(os.path.getsize, parts.files)), rows)
+    # pandas stores a period as its number, and says so only in the metadata.
+    described = (parts.schema.pandas_metadata or {}).get("columns", ())
+    kinds = {column["field_name"]: str(column["numpy_type"]) for column in described}
+
+    def column(batch: Any, name: str) -> Any:
+        array = batch.column(name)
+        if not kinds.get(name, "").startswith("period"):
+            return array
+        numbers = getattr(array, "storage", array).fill_null(pd.NaT.value).to_numpy()
+        return pa.array(pd.arrays.PeriodArray(numbers, dtype=kinds[name]).to_timestamp())
 
     def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
-        with (
-            _reading(path),
-            parquet.ParquetFile(path, pre_buffer=False, buffer_size=_PARQUET_BUFFER) as file,
-        ):
-            for batch in file.iter_batches(size, columns=[stored[k] for k in columns]):
-                yield [batch.column(stored[k]) for k in columns]
+        names = [stored[k] for k in columns]
+        with reading(path):
+            for batch in parts.to_batches(columns=names, batch_size=size, **_LITTLE_AHEAD):
+                if len(batch):
+                    yield [column(batch, name) for name in names]
 
     names = ["" if name.startswith("__index_level_") else name for name in stored]
     return _typed(path.name, names, [""] * len(names), load)
 
 
 def _from_npy(path: Path) -> Table:
-    with _reading(path):
+    with reading(path):
         array = np.load(path, mmap_mode="r")
     if fields := array.dtype.names:
         names = list(fields)
@@ -147,7 +141,7 @@ def _from_npy(path: Path) -> Table:
     def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
         for begin in range(0, len(array), size):
             blocks = [parts[k][begin : begin + size] for k in columns]
-            with _reading(path):
+            with reading(path):
                 yield [pa.array(np.array(block, block.dtype.newbyteorder("="))) for block in blocks]
 
     return _typed(path.name, names, [""] * len(names), load)
@@ -166,7 +160,7 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
 
     @contextmanager
     def workbook() -> Iterator[Any]:
-        with _reading(path), path.open("rb") as file, warnings.catch_warnings():
+        with reading(path), path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
                 yield book
@@ -206,28 +200,21 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
         with workbook() as book:
             body = (row[:width] for row in islice(rows(book[titles[0]], width), header.first, None))
             while block := list(islice(body, _SHEET_BATCH)):
-                yield fitted(block, width, columns, left_out)
+                yield fitted(pa.array(block), table, columns, left_out)
 
     notes = [f"Read the sheet {titles[0]!r} of {path.name}.", *header_notes(header, path.name)]
-    return Table(
-        path.name,
-        header.names,
-        header.units,
-        list(zip(*top[header.first :], strict=True)),
-        batches,
-        notes,
-    )
+    preview = list(zip(*top[header.first :], strict=True))
+    table = Table(path.name, header.names, header.units, preview, batches, notes)
+    return table
 
 
-def _from_store(path: Path) -> Table:
-    store = open_store(path)
-    columns = sum(len(store.names(array)) for array in store.arrays)
-    size = _BYTES_FOR_A_STORED_VALUE * store.rows * columns
-    limits.check_memory(size, path.name, "Hand its arrays to estimate, which streams them.")
-    table = _from_frame(store.frame(0, store.rows))
-    table.label = path.name
-    if store.left_out:
-        table.notes.append(f"Left out for their shape or type: {checks.listed(store.left_out)}.")
+def from_store(store: Store, rows: int) -> Table:
+    """Its first rows."""
+    size = _BYTES_FOR_A_STORED_VALUE * rows * len(store.columns)
+    limits.check_memory(size, store.label, "estimate and sweep stream a file whose times are even.")
+    table = _from_frame(store.frame(rows))
+    table.label = store.label
+    table.notes += store.notes
     return table
 
 
@@ -236,14 +223,22 @@ def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
         return source
     if is_labelled(source):
         return _from_frame(source)
+    if is_store(source):
+        store = open_store(source)
+        return from_store(store, store.rows)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"Cannot read a {type(source).__name__}. Give a path, a list of paths, or a pandas or "
-            "xarray object. An array can go straight to fit and estimate."
+            f"Cannot read a {type(source).__name__}. Give a path, a list of paths, or a pandas, "
+            "xarray, h5py or zarr object. An array can go straight to fit and estimate."
         )
-    if is_store(path := Path(source).expanduser()):
-        return _from_store(path)
-    with _reading(path), path.open("rb") as file:
+    path = Path(source).expanduser()
+    if path.is_dir():
+        if not any(path.rglob("*.parquet")):
+            raise InputError(f"{path} is a folder, but not of zarr or Parquet. Name its files.")
+        return _from_parquet(path)
+    with reading(path), path.open("rb") as file:
+        if not file.seekable():
+            raise InputError(f"{path} is a pipe, and is read more than once. Save it to a file.")
         magic = file.read(8)
         if magic.startswith(b"PK") and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
             unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())

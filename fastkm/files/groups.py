@@ -3,22 +3,23 @@
 import re
 import shlex
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import compute as pc
 
+from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError
-from fastkm.files.formats import as_text
+from fastkm.base.errors import InputError, warn
+from fastkm.data.trajectories import names_trajectories
 from fastkm.files.numbers import trimmed
-from fastkm.files.table import Batch, Table
+from fastkm.files.table import Batch, Table, as_text
 
 _MACHINE = (
     r"(wind)?(turb(ine?a?)?|wtg|wt|wea|wka|anlagen?|eolienne|aerogenerador|aerogeneratore|asset)"
@@ -26,22 +27,82 @@ _MACHINE = (
 _LABEL = r"(name|id|no|nr|num|number|nummer|code|nom|nombre|serial)"
 MOST_GROUPS = 2000
 """A column with more distinct values does not tell series apart."""
+_STRAY_ROWS = 3
+_STRAY_SHARE = 0.1
+"""A label with no more rows than these, and than this share of the fullest one's, is no series."""
+_MOST_MERGED = 1.5
+"""Spellings are one label unless together they have this many times the rows of the fullest."""
+
+
+class Labels(NamedTuple):
+    """Which series each row belongs to."""
+
+    names: list[str]
+    codes: Array
+    """The position of each row's label among the names; -1 for a row of no series."""
+    warnings: tuple[str, ...]
+
+    def rows(self) -> dict[str, Array]:
+        ends = np.cumsum(np.bincount(self.codes + 1, minlength=len(self.names) + 1))
+        parts = np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
+        return dict(zip(self.names, parts[1:], strict=True))
+
+
+def labels(chunks: Sequence[Any], column: str, of_tracks: bool = False) -> Labels:
+    """A slip of the letter case is mended, and a stray such as "Total" belongs to no series."""
+    coded = pa.concat_arrays(
+        [trimmed(as_text(own)).fill_null("") for own in chunks]
+    ).dictionary_encode()
+    texts = coded.dictionary.to_pylist()
+    sizes = dict(zip(texts, np.bincount(coded.indices.to_numpy()).tolist(), strict=True))
+    fullest = max(sizes.values(), default=0)
+    spellings = defaultdict(list)
+    for text in sorted(sizes.keys() - {"", column}, key=lambda own: (-sizes[own], own)):
+        spellings[text.casefold()].append(text)
+    meant: dict[str, str] = {}
+    for usual, *others in spellings.values():
+        size = sum(sizes[text] for text in (usual, *others))
+        # A track may well be short, but it has a number.
+        is_track = (of_tracks or names_trajectories(column)) and re.search(r"\d", usual)
+        if is_track or size > min(_STRAY_ROWS, _STRAY_SHARE * fullest):
+            merged = size <= _MOST_MERGED * fullest
+            meant |= {text: usual if merged else text for text in (usual, *others)}
+    warnings = [
+        f"In {column!r}, {text!r} was taken for {meant[text]!r} in {sizes[text]:,} of the rows."
+        if text in meant
+        else f"Rows left out, as {text!r} in {column!r} is no series: {sizes[text]:,}."
+        for text in texts
+        if meant.get(text) != text and text not in ("", column)
+    ]
+    places = {name: k for k, name in enumerate(sorted(set(meant.values())))}
+    codes = np.array([places.get(meant.get(text, ""), -1) for text in texts], np.int64)
+    return Labels(list(places), codes[coded.indices.to_numpy()], tuple(warnings))
+
+
+def labels_in(tables: Sequence[Table], name: str) -> Labels:
+    batches = (own for table in tables for own in table.batches([table.find(name)], Counter()))
+    return labels([batch[0] for batch in batches], name)
 
 
 def id_columns(table: Table) -> list[int]:
-    """The columns whose names say that they tell machines apart."""
+    """The columns whose names say that they tell machines or trajectories apart."""
     names = (unicodedata.normalize("NFKD", name).lower() for name in table.names)
     pattern = rf"{_LABEL}?{_MACHINE}{_LABEL}?|(unit|device|stations?|machine){_LABEL}"
-    named = [k for k, name in enumerate(names) if re.fullmatch(pattern, re.sub("[^a-z]", "", name))]
-
-    def is_measured(k: int) -> bool:  # WT may as well be a water temperature
+    found = []
+    for k, name in enumerate(names):
         values = set(table.preview[k])
-        return table.kinds[k] == "number" and (
-            len(values) > len(table.preview[k]) / 2
-            or any(re.search(r"[.,]\d*[1-9]\d*$", x) for x in values)
+        # WT may as well be a water temperature.
+        is_machine = re.fullmatch(pattern, re.sub("[^a-z]", "", name)) and (
+            table.kinds[k] != "number" or len(values) <= len(table.preview[k]) / 2
         )
+        if (is_machine or names_trajectories(name)) and not has_fractions(table, k):
+            found.append(k)
+    return found
 
-    return [k for k in named if not is_measured(k)]
+
+def has_fractions(table: Table, column: int) -> bool:
+    numbers = table.preview[column] if table.kinds[column] == "number" else ()
+    return any(re.search(r"[.,]\d*[1-9]\d*$", text) for text in numbers)
 
 
 def matches(chunk: Any, value: object) -> Any:
@@ -51,29 +112,8 @@ def matches(chunk: Any, value: object) -> Any:
     with suppress(ValueError):
         number = float(spellings[0])
         if spellings[0] in (repr(number), f"{number:.0f}"):  # but 01 and 1 may be two names
-            spellings += [
-                repr(number),
-                f"{number:.17e}",
-                *([f"{number:.0f}"] if number.is_integer() else []),
-            ]
+            spellings += [repr(number), f"{number:.17e}", repr(number).removesuffix(".0")]
     return pc.is_in(text, pa.array(spellings))
-
-
-def distinct(chunks: Iterable[Any]) -> list[str]:
-    """The values of a column, in order; it stops early if there are too many to be groups."""
-    seen: set[str] = set()
-    for chunk in chunks:
-        seen.update(filter(None, pc.unique(trimmed(as_text(chunk))).to_pylist()))
-        if len(seen) > MOST_GROUPS:
-            break
-    return sorted(seen)
-
-
-def values_of(tables: Sequence[Table], name: str) -> list[str]:
-    chunks = (
-        batch[0] for table in tables for batch in table.batches([table.find(name)], Counter())
-    )
-    return [value for value in distinct(chunks) if value != name]
 
 
 class SeveralSeriesError(InputError):
@@ -84,7 +124,7 @@ def several(name: str, values: Sequence[str]) -> InputError:
     error = SeveralSeriesError(
         f"The data hold several series, by {name!r}: {checks.listed(values)}. Choose one with "
         f"--where {shlex.quote(f'{name}={values[0]}')} (in Python, "
-        f"where={{{name!r}: {values[0]!r}}}), or analyse each with --by {shlex.quote(name)}."
+        f"where={{{name!r}: {values[0]!r}}}), or take them all with --by {shlex.quote(name)}."
     )
     error.column = name
     return error
@@ -92,19 +132,14 @@ def several(name: str, values: Sequence[str]) -> InputError:
 
 def split(table: Table, column: int) -> dict[str, Table]:
     """A table for each value of a column. Each of the other columns is read once for all."""
-    text = pa.concat_arrays(
-        [trimmed(as_text(batch[0])).fill_null("") for batch in table.batches([column], Counter())]
-    ).dictionary_encode()
-    names = text.dictionary.to_pylist()
-    codes = text.indices.to_numpy()
-    checks.whole(len(names), f"The number of values in {table.names[column]!r}", 1, MOST_GROUPS)
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    found = dict(zip(names, rows, strict=True))
-    unnamed = sum(len(found.pop(name, ())) for name in ("", table.names[column]))
+    found = labels_in([table], table.names[column])
+    checks.whole(
+        len(found.names), f"The number of values in {table.names[column]!r}", 1, MOST_GROUPS
+    )
     notes = []
-    if unnamed:
+    if unnamed := (found.codes < 0).sum():
         notes.append(f"Rows of {table.label} that name no {table.names[column]!r}: {unnamed:,}.")
-    loaded: dict[int, Any] = {}
+    loaded = {column: pa.array(found.names).take(found.codes.clip(0))}
 
     def batches(rows: Any, columns: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
         if new := [k for k in columns if k not in loaded]:
@@ -112,8 +147,10 @@ def split(table: Table, column: int) -> dict[str, Table]:
             loaded.update(zip(new, map(pa.concat_arrays, chunks), strict=True))
         yield [loaded[k].take(rows) for k in columns]
 
-    parts = {name: copy(table) for name in sorted(found)}
-    for name, part in parts.items():
-        part.batches = partial(batches, found[name])
-        part.notes = table.notes + notes
+    parts = {name: copy(table) for name in found.names}
+    for name, rows in found.rows().items():
+        parts[name].batches = partial(batches, rows)
+        parts[name].notes = [*table.notes, *notes, *found.warnings]
+    for message in found.warnings:
+        warn(message)
     return parts

@@ -17,8 +17,13 @@ _KIND_ROWS = 40
 """The table's width and its columns' kinds are judged from this many last rows."""
 _NAME_ROWS = 3
 """A row of units or statistics needs names within this many rows above it."""
+_SOME_ROWS = 0.05
 _SOME_UNITS = 1 / 4
 """Over this share of known units make a row of units, under a better row of names."""
+_SENTENCE = re.compile(
+    r"[A-Z][a-z]+( [a-z]+)+|.*\b(the|by|of|from|with|for|and|is|are|was)\b.*|.*[a-z]{3}[.:]( .*)?"
+)
+_NAME_WORDS = re.compile(r"(?i)\b(time|date|step|frame|speed|power|[txy])\b")
 
 
 class Header(NamedTuple):
@@ -104,8 +109,29 @@ def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
     ]
 
 
-def find_header(rows: Sequence[Row], label: str) -> Header:
+def _is_prose(words: Row) -> bool:
+    """A comment can have as many words as the table has columns, by chance."""
+    text = " ".join(words)
+    return bool(_SENTENCE.fullmatch(text) and not _NAME_WORDS.match(text))
+
+
+def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header:
+    """`spaced` rows were split at spaces, so their names may have been split too."""
     width = usual_width(rows)
+    first, _ = _first_data_row(rows, width, label)
+    texts = (
+        at
+        for at in reversed(range(first))
+        if filled(rows[at]) and all(cells.kind(cell) in ("text", "missing") for cell in rows[at])
+    )
+    if (at := next(texts, None)) is not None and not is_comment(rows[at]) and not spaced:
+        # The names set the width of ragged rows, if some rows have it or all fall short of it.
+        named = len(rows[at])
+        below = rows[at + 1 :]
+        some_fit = sum(len(row) == named for row in below) > _SOME_ROWS * len(below)
+        if named not in (1, width) and (some_fit or filled(rows[at]) > width > 1):
+            width = named
+            rows = [*rows[: at + 1], *([*row, *[""] * width][:width] for row in below)]
     first, kinds = _first_data_row(rows, width, label)
     needed = max(k + 1 for k, kind in enumerate(kinds) if kind != "missing")
     above = [
@@ -121,7 +147,7 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
     while above:
         at, row = above.pop()
         if commented := is_comment(row):
-            row = [row[0].lstrip("#/%` "), *row[1:]]
+            row = [row[0].lstrip("#/%` ").strip('"'), *row[1:]]
             row = row[1:] if not row[0] and len(row) > width else row
         if filled(row) == needed - 1 >= len(row) and not commented:
             row = _aligned(row, kinds, rows[first:])
@@ -141,7 +167,7 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
             statistics = padded(row)
         elif has_names and units is blank and _is_units(row, above[-1][1]):
             units = [cells.bare_unit(cell).strip("-") for cell in padded(row)]
-        elif fits:
+        elif fits and not (commented and spaced and _is_prose(row)):
             names = padded(row)
             break
         elif sum(map(bool, row)) > 1 and not commented and not has_names:

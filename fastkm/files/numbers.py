@@ -21,6 +21,7 @@ _UNREADABLE_FORGIVEN = 3
 """Cells that are not numbers may be that share of a column, or this many of a short one."""
 _ENOUGH_EVIDENCE = 100
 """Once more cells show a decimal mark, no more are searched for it."""
+_FIRST_ROWS = 5000
 _SURE_RATIO = 20
 """A mark is sure with over this many times the other's cells."""
 _SHOWN_CHARACTERS = 40
@@ -44,7 +45,8 @@ def _count(mask: Any) -> int:
 
 def _marks(chunks: Sequence[Any]) -> Marks:
     marks = Marks(Counter(), {})
-    for chunk in chunks:
+    # The first rows nearly always settle it, and patterns are slow.
+    for chunk in (part for own in chunks for part in (own[:_FIRST_ROWS], own[_FIRST_ROWS:])):
         for mark, other in (".,", ",.") if pa.types.is_string(chunk.type) else ():
             if marks.sure[mark] > _ENOUGH_EVIDENCE:
                 continue

@@ -4,12 +4,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.timegrid import NO_TIME
 from fastkm.files import groups
-from fastkm.files.formats import as_text
 from fastkm.files.table import Table
 
 Loader = Callable[[Sequence[int]], dict[int, list[Any]]]
@@ -26,8 +24,10 @@ _RESTART_STEPS = 6
 """A clock starts again if it goes back by more than this many usual steps."""
 
 
-def _labels(table: Table, skip: Collection[int], load: Loader) -> Iterator[tuple[int, Array, Any]]:
-    """Each column with few values: its position, each row's code, and the values."""
+def _labels(
+    table: Table, skip: Collection[int], load: Loader
+) -> Iterator[tuple[int, groups.Labels]]:
+    """Each column with few values: its position, and its values as labels."""
     few = [
         k
         for k, (cells, kind) in enumerate(zip(table.preview, table.kinds, strict=True))
@@ -35,10 +35,9 @@ def _labels(table: Table, skip: Collection[int], load: Loader) -> Iterator[tuple
     ]
     few = sorted(few, key=lambda k: (table.kinds[k] != "text", len(set(table.preview[k]))))
     for k, chunks in (load(few[:_MOST_COLUMNS]) if few else {}).items():
-        coded = pa.concat_arrays([as_text(c).fill_null("") for c in chunks]).dictionary_encode()
-        most = min(groups.MOST_GROUPS, len(coded) / _FEWEST_ROWS_IN_A_GROUP)
-        if 1 < len(coded.dictionary) <= most:
-            yield k, coded.indices.to_numpy(), chunks
+        found = groups.labels(chunks, table.names[k])
+        if 1 < len(found.names) <= found.codes.size / _FEWEST_ROWS_IN_A_GROUP:
+            yield k, found
 
 
 def _repeats(times: Array, codes: Array | None = None) -> int:
@@ -73,19 +72,19 @@ def refuse_groups(table: Table, times: Array, skip: Collection[int], load: Loade
     ):
         return
     most_left = min(_SHARED * times.size, repeats / _FEWER_REPEATS)
-    for k, codes, chunks in _labels(table, skip, load):
-        codes = codes[known]
-        parted = shared and _repeats(times, codes) <= most_left
-        if (parted and repeats >= np.bincount(codes).min() / 2) or _blocks_overlap(times, codes):
-            name = table.names[k]
-            raise groups.several(name, [x for x in groups.distinct(chunks) if x != name])
+    for k, found in _labels(table, skip, load):
+        codes = found.codes[known] + 1
+        # Series that share a clock share most of it. A forecast that is issued again does not.
+        share_most = shared and repeats >= (codes.size - np.bincount(codes).max()) / 2
+        if (share_most and _repeats(times, codes) <= most_left) or _blocks_overlap(times, codes):
+            raise groups.several(table.names[k], found.names)
 
 
 def midnight_doubts(table: Table, days: Array, skip: Collection[int], load: Loader) -> list[str]:
     """For a clock without a date: warn of a column that changes only when the clock restarts."""
     restart = np.diff(days) != 0
-    for k, codes, _ in _labels(table, skip, load) if restart.any() else ():
-        if not np.diff(codes)[~restart].any():
+    for k, found in _labels(table, skip, load) if restart.any() else ():
+        if not np.diff(found.codes)[~restart].any():
             return [
                 f"The clock starts again when {table.names[k]!r} changes, and each restart was "
                 "taken as the next day. If that column tells series apart, choose one with "

@@ -1,21 +1,30 @@
-"""Time stamps as int64 microseconds."""
+"""Time stamps as int64 microseconds.
+
+ISO stamps are parsed whole by pyarrow. Any other is cut into its date and its time of day. A long
+record has few distinct dates, so pandas can afford to try every format on them.
+"""
 
 import re
 import unicodedata
 import zoneinfo
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
 from fastkm.files import cells
 
+_CLEAR_FORMATS: tuple[str, ...] = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d")
+_CLEAR_FORMATS += ("%d M%m %y", "M%m %d %y")
+_FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
+"""Of a date whose separators have become spaces, and whose month's name has become M1 to M12."""
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 DAY_SECONDS = 86400
 SECOND = 10**6
@@ -43,19 +52,16 @@ _COARSE_STEP_SECONDS = 30
 _FARTHEST_LOCAL_TIME = 2**52
 """From 1970: about 140 years. A time zone is not applied beyond."""
 _MONTHS = (
-    "jan ene gen sty",
-    "feb fev lut",
-    "mar mrz maa mrt",
-    "apr avr abr kwi",
-    "may mai mag mei maj",
-    "jun juin giu cze",
-    "jul juil lug lip",
-    "aug aou ago sie",
-    "sep set wrz",
-    "oct okt ott out paz",
-    "nov lis",
-    "dec dez dic des gru",
+    "jan ene gen sty,feb fev lut,mar mrz maa mrt,apr avr abr kwi,may mai mag mei maj,"
+    "jun juin giu cze,jul juil lug lip,aug aou ago sie,sep set wrz,oct okt ott out paz,nov lis,"
+    "dec dez dic des gru"
 )
+_MONTH_NAMES = [tuple(beginnings.split()) for beginnings in _MONTHS.split(",")]
+_TRIAL_ROWS = 50
+"""On which the way for ISO stamps is tried."""
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_MOST_OFFSETS = 6
+"""With more, "00:00-01:00" is an interval, and not a time and its offset."""
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
 _ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 
@@ -67,21 +73,33 @@ class Stamps(NamedTuple):
     note: str = ""
 
 
-def _number_or_month(text: str) -> float:
-    """A month's name becomes minus its number."""
-    if text.isdigit():
-        return int(text)
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    return next(
-        (-n for n, names in enumerate(_MONTHS, 1) if plain.startswith(tuple(names.split()))), np.nan
-    )
+def _bare_date(text: str) -> str:
+    """Such as "14 M3 2021" for "So., 14. März 2021"."""
+    plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    parts: list[str] = []
+    for word in re.findall(r"\d+|[a-z]+", plain):
+        months = (f"M{k}" for k, names in enumerate(_MONTH_NAMES, 1) if word.startswith(names))
+        parts += [word] if word.isdigit() else months
+    return " ".join(parts[-3:])  # a weekday may be spelt like a month
+
+
+def _midnights(dates: Sequence[str], formats: Sequence[str], known: Array) -> Array:
+    """The `known` ones, and each other date under the first format that fits it."""
+    times = known.copy()
+    has_name = np.array(["M" in date for date in dates])
+    for form in formats:
+        # A format that fails costs as much as one that fits.
+        unread = np.flatnonzero((times == NO_TIME) & (has_name == ("M" in form)))
+        read = pd.to_datetime(np.array(dates, object)[unread], format=form, errors="coerce")
+        times[unread] = read.as_unit("us").asi8
+    return times
 
 
 def _offset_seconds(text: str) -> float:
     """inf if there is no zone, and NaN if it is not known."""
-    if not text:
+    if text.strip() in ("", "uhr", "h", "hrs"):
         return np.inf
-    found = re.fullmatch(r"([a-z]*)\s?(?:([+-])(\d{1,2}?):?(\d\d)??)?", text)
+    found = re.fullmatch(r"([a-z]*)\s?(?:([+-])(\d{1,2}?):?(\d\d)??)?", text.strip())
     if not found or (found[1] and found[1] not in _ZONES):
         return np.nan
     if not found[2]:
@@ -91,16 +109,42 @@ def _offset_seconds(text: str) -> float:
     return int(f"{found[2]}1") * (3600 * int(hours) + 60 * int(minutes))
 
 
-def _field(parts: Any, name: str, convert: Callable[[str], float]) -> Array:
-    """One group of the matches as numbers. It has few distinct values, so Python converts those."""
-    coded = pc.struct_field(parts, name).dictionary_encode()
+def _cut(text: Any, patterns: Sequence[str]) -> dict[str, Any]:
+    """The named groups of the first pattern that fits each cell; null where none does.
+
+    A pattern costs microseconds a cell. But cells that differ only in their digits have their
+    groups in the same places, so one of them is matched, and the others are sliced.
+    """
+    text = pa.concat_arrays([pc.utf8_lower(text).fill_null("")]).cast(pa.binary())
+    validity, offsets, content = text.buffers()
+    zeroed = pa.py_buffer(content.to_pybytes().translate(_DIGITS_TO_ZERO))
+    shapes = pa.Array.from_buffers(text.type, len(text), [validity, offsets, zeroed])
+    codes = shapes.dictionary_encode().indices.to_numpy()
+    order = np.argsort(codes, kind="stable")
+    pieces: dict[str, list[Any]] = {name: [] for name in re.compile(patterns[0]).groupindex}
+    for rows in np.split(order, np.cumsum(np.bincount(codes))[:-1]):
+        alike = text.take(rows)
+        cell = alike[0].as_py().decode()
+        found = next(filter(None, (re.fullmatch(pattern, cell) for pattern in patterns)), None)
+        for name, own in pieces.items():
+            ends = [len(cell[:end].encode()) for end in found.span(name)] if found else []
+            own.append(pc.binary_slice(alike, *ends) if ends else pa.nulls(rows.size, text.type))
+    back = np.argsort(order, kind="stable")
+    return {
+        name: pa.concat_arrays(own).take(back).cast(pa.string()) for name, own in pieces.items()
+    }
+
+
+def _field(parts: dict[str, Any], name: str, convert: Callable[[str], float]) -> Array:
+    """One group as numbers. It has few distinct values, so Python converts those."""
+    coded = parts[name].dictionary_encode()
     table = np.array([*map(convert, coded.dictionary.to_pylist()), np.nan])
     return table[coded.indices.fill_null(-1).to_numpy()]
 
 
-def _time_of_day(parts: Any) -> Array:
+def _time_of_day(parts: dict[str, Any]) -> Array:
     hour, minute, second = (
-        _field(parts, name, lambda t: float(t.replace(",", ".") or 0))
+        _field(parts, name, lambda t: float(re.sub("[,:]", ".", t) or 0))
         for name in ("hour", "minute", "second")
     )
     half = _field(parts, "half", lambda text: "_ap".index(text[:1] or "_"))
@@ -110,63 +154,52 @@ def _time_of_day(parts: Any) -> Array:
 
 
 def clock_seconds(chunk: Any) -> Array:
-    return _time_of_day(pc.extract_regex(pc.utf8_lower(chunk), f"^{cells.CLOCK}$"))
+    return _time_of_day(_cut(chunk, [cells.CLOCK])) if len(chunk) else np.empty(0)
 
 
 def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float) -> Array:
     """NO_TIME where there is no such date."""
-    good = (
-        (year >= 1)
-        & (year <= 9999)
-        & (month >= 1)
-        & (month <= 12)
-        & (day >= 1)
-        & np.isfinite(seconds)
+    possible = (month <= 12) & (day <= 31) & (day >= 1)
+    digits, rows = np.unique(
+        np.where(possible, 1e4 * year + 100 * month + day, 0), return_inverse=True
     )
-    months = np.where(good, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
-    first, following = (
-        m.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
-        for m in (months, months + 1)
+    days = _midnights(
+        [f"{number:08.0f}" for number in digits], ["%Y%m%d"], np.full(digits.size, NO_TIME)
     )
-    good &= day <= following - first
-    days = first + np.where(good, day - 1, 0).astype(np.int64)
-    return np.where(
-        good, days * DAY + np.rint(np.where(good, seconds, 0) * SECOND).astype(np.int64), NO_TIME
-    )
+    return later(days[rows], seconds + np.zeros(rows.size))
 
 
 def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     """The times under each order of day, month and year, and which of them had an offset."""
-    for zone in (None, "UTC"):
-        try:
-            array = (
-                chunk if pa.types.is_timestamp(chunk.type) else chunk.cast(pa.timestamp("us", zone))
-            )
-        except pa.ArrowInvalid:
-            continue
-        times = array.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
-        return dict.fromkeys(DATE_ORDERS, times), np.full(times.size, array.type.tz is not None)
-    text = pc.replace_substring_regex(
-        pc.utf8_lower(chunk), f"^{cells.COMPACT}", r"\1-\2-\3 \4:\5:\6"
+    is_text = pa.types.is_string(chunk.type)
+    ends = (
+        set(re.findall(r":\d\d(-\d\d:\d\d)", str(chunk[:_TRIAL_ROWS].to_pylist())))
+        if is_text
+        else ()
     )
-    text = pc.replace_substring_regex(pc.utf8_rtrim(text, ":"), r"\pZ+", " ")
-    parts = pc.extract_regex(text, f"^{cells.STAMP}$")
-    a, b, c = (_field(parts, name, _number_or_month) for name in "abc")
-    full_a, full_c = (
-        _field(parts, name, lambda text: len(text) if text.isdigit() else 0) == 4 for name in "ac"
+    for zone in (None, "UTC") if len(ends) <= _MOST_OFFSETS else ():
+        with suppress(pa.ArrowInvalid):
+            array = chunk
+            if is_text:
+                chunk[:_TRIAL_ROWS].cast(pa.timestamp("us", zone))  # each row that fails is slow
+                array = chunk.cast(pa.timestamp("us", zone))
+            times = array.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
+            return dict.fromkeys(DATE_ORDERS, times), np.full(times.size, bool(array.type.tz))
+    parts = _cut(chunk, cells.STAMPS)
+    coded = (
+        pc.binary_join_element_wise(parts["date"], parts["rest"], " ")
+        .fill_null("")
+        .dictionary_encode()
     )
+    dates = list(map(_bare_date, coded.dictionary.to_pylist()))
     offset = _field(parts, "zone", _offset_seconds)
+    if pc.count_distinct(parts["zone"]).as_py() > _MOST_OFFSETS:
+        offset[:] = np.inf
     seconds = _time_of_day(parts) - np.where(np.isinf(offset), 0, offset)
-    readings = {}
-    for order in DATE_ORDERS:
-        year_first = full_a | (~full_c & (a > 0) & (b > 0) & (order == "ymd"))
-        month_first = ~year_first & ((a < 0) | ((b > 0) & (order == "mdy")))
-        year = np.where(year_first, a, c)
-        has_century = np.where(year_first, full_a, full_c)
-        year += np.where(has_century, 0, np.where(year < CENTURY_PIVOT, 2000, 1900))
-        day = np.where(year_first, c, np.where(month_first, b, a))
-        readings[order] = from_calendar(year, np.abs(np.where(month_first, a, b)), day, seconds)
-    return readings, np.isfinite(offset)
+    rows = coded.indices.to_numpy()
+    clear = _midnights(dates, _CLEAR_FORMATS, np.full(len(dates), NO_TIME))
+    days = {order: _midnights(dates, own, clear) for order, own in _FORMATS.items()}
+    return {order: later(own[rows], seconds) for order, own in days.items()}, np.isfinite(offset)
 
 
 def _irregularity(times: Array) -> int:
@@ -179,7 +212,8 @@ def _irregularity(times: Array) -> int:
 def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamps:
     """The order of day and month follows from the whole column: the reading under which most
     dates exist, and of those the one with the fewest jumps."""
-    parts, zoned = zip(*map(_readings, chunks), strict=True)
+    filled = [chunk for chunk in chunks if len(chunk)]
+    parts, zoned = zip(*map(_readings, filled), strict=True)
     if all(part["dmy"] is part["mdy"] for part in parts):
         return Stamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
     readings: dict[str, Array] = {}
@@ -270,8 +304,6 @@ def from_numbers(values: Array, name: str) -> Stamps | None:
 
 def in_utc(stamps: Stamps, timezone: str) -> Array:
     """Local clock times as UTC. The hour that autumn repeats is told apart by the rows' order."""
-    import pandas as pd
-
     try:
         zone = zoneinfo.ZoneInfo(timezone)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
@@ -298,7 +330,3 @@ def in_utc(stamps: Stamps, timezone: str) -> Array:
     times = stamps.times.copy()
     times[local] = index.tz_localize(zone, ambiguous=summer, nonexistent="NaT").as_unit("us").asi8
     return times
-
-
-def checked_order(date_order: str | None) -> str | None:
-    return None if date_order is None else checks.one_of(date_order, "date_order", DATE_ORDERS)

@@ -6,128 +6,123 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fastkm.base import checks
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, reading
 from fastkm.base.extras import extra
+from fastkm.data import decoding
 from fastkm.data.lazy import Lazy
 
 _HDF5 = b"\x89HDF"
-_NETCDF = b"CDF"
-"""The bytes with which such files begin."""
+_NETCDF = {b"CDF\1": ("scipy", "scipy"), b"CDF\2": ("scipy", "scipy")}
+_NETCDF[b"CDF\5"] = ("netCDF4", "netcdf4")
+"""The bytes with which a file begins, the package that reads it, and xarray's name for that."""
 _NOTABLE_VALUES = 100
 """An array that is left out is mentioned only if it holds more."""
 
 
-def is_store(path: object) -> bool:
-    if not isinstance(path, str | os.PathLike):
-        return False
-    if os.path.isdir(path):
-        return any(Path(path, name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
-    try:
-        with open(path, "rb") as file:
-            magic = file.read(4)
-    except OSError:
-        return False
-    return magic == _HDF5 or (magic[:3] == _NETCDF and magic[3:] in (b"\1", b"\2", b"\5"))
+def _magic(path: Path) -> bytes:
+    with reading(path), path.open("rb") as file:
+        return file.read(len(_HDF5))
+
+
+def is_store(source: object) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return decoding.is_node(source)
+    path = Path(source).expanduser()
+    if path.is_file():
+        return _magic(path) in (_HDF5, *_NETCDF)
+    return any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 @dataclass(frozen=True)
 class Store:
-    """The arrays of a file that run along its longest axis, by name. None has been read."""
+    """The arrays of a file that run along its longest axis. None has been read."""
 
+    label: str
+    rows: int
     arrays: dict[str, Any]
-    units: dict[str, str]
-    left_out: list[str]
+    notes: list[str]
 
     @property
-    def rows(self) -> int:
-        return int(next(iter(self.arrays.values())).shape[0])
+    def columns(self) -> list[tuple[str, str]]:
+        """The array and the name of each."""
+        found = []
+        for name, array in self.arrays.items():
+            width = math.prod(array.shape[1:])
+            stem = "x" if len(self.arrays) == 1 else f"{name} "
+            found += [(name, name if width == 1 else f"{stem}{k}") for k in range(width)]
+        return found
 
-    def names(self, array: str) -> list[str]:
-        width = math.prod(self.arrays[array].shape[1:])
-        lone = "x" if len(self.arrays) == 1 else f"{array} "
-        return [array] if width == 1 else [f"{lone}{k}" for k in range(width)]
-
-    def frame(self, begin: int, end: int) -> Any:
+    def frame(self, rows: int) -> Any:
         import pandas as pd
 
+        tables = [Lazy([array], self.rows)[0:rows] for array in self.arrays.values()]
+        values = [column for table in tables for column in table.T]
         columns = {}
-        for array, values in self.arrays.items():
-            table = Lazy([values], self.rows)[begin:end]
-            for name, column in zip(self.names(array), table.T, strict=True):
-                unit = self.units.get(array)
-                plain = column.astype(column.dtype.newbyteorder("="))
-                columns[f"{name} ({unit})" if unit else name] = plain
+        for (array, name), column in zip(self.columns, values, strict=True):
+            unit = decoding.attributes(self.arrays[array]).get("units")
+            label = f"{name} ({unit})" if unit and column.dtype.kind not in "mM" else name
+            columns[label] = column.astype(column.dtype.newbyteorder("="))
         return pd.DataFrame(columns)
 
 
-def _leaves(group: Any, prefix: str) -> dict[str, Any]:
-    if hasattr(group, "shape"):
-        return {prefix.rstrip("/") or "x0": group}
-    return {
-        k: x for name in sorted(group) for k, x in _leaves(group[name], f"{prefix}{name}/").items()
-    }
+def _variables(data: Any, prefix: str) -> dict[str, Any]:
+    dataset = decoding.one_series(data)
+    time = decoding.time_of(dataset)
+    along = {name: own for name, own in dataset.variables.items() if time in own.dims}
+    return {f"{prefix}{name}": own.transpose(time, ...) for name, own in along.items()}
 
 
-def _variables(path: Path) -> dict[str, Any]:
-    """What xarray wrote is opened with it, which decodes times, scales and fill values."""
+def _arrays(node: Any, prefix: str = "") -> dict[str, Any]:
+    """xarray opens what has named dimensions. A bare array is decoded as it is sliced."""
+    labelled = decoding.labelled(node)
+    if hasattr(node, "shape"):
+        return {prefix.rstrip("/") or "x0": node} if labelled is None else _variables(labelled, "")
+    found = {} if labelled is None else _variables(labelled, prefix)
+    for name in sorted(node.keys()):
+        if labelled is None or not hasattr(node[name], "shape"):
+            found |= _arrays(node[name], f"{prefix}{name}/")
+    return found
+
+
+def _opened(path: Path) -> dict[str, Any]:
     if path.is_dir():
-        found = _leaves(extra("zarr", "stores").open(path, mode="r"), "")
-        first: Any = next(iter(found.values()), None)
-        named = first is not None and (
-            "_ARRAY_DIMENSIONS" in first.attrs or getattr(first.metadata, "dimension_names", None)
-        )
-        if not named or list(found) == ["x0"]:
-            return found
-        options: dict[str, Any] = {"engine": "zarr", "consolidated": False}
-    else:
-        with path.open("rb") as file:
-            options = {"engine": "scipy" if file.read(3) == _NETCDF else None}
-        if options["engine"] is None:
-            root = extra("h5py", "stores").File(path, "r")
-            if "_NCProperties" not in root.attrs:
-                return _leaves(root, "")
-            root.close()
-    try:
-        dataset = extra("xarray", "stores").open_dataset(path, cache=False, **options)
-    except ImportError:
-        raise InputError('This needs h5netcdf. In a clone, run pip install ".[stores]".') from None
-    dataset = dataset.squeeze()  # such as the one cell of a grid
-    time = max(dataset.sizes, key=dataset.sizes.get, default=None)
-    if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
-        others = [name for name in dataset.sizes if name != time]
-        cell = ", ".join(f"{name}=0" for name in others)
-        raise InputError(
-            f"{path.name} holds a grid, {dict(dataset.sizes)}, and a series is one cell. Pick "
-            f"that with xarray.open_dataset(path).isel({cell}), and pass it on or save it."
-        )
-    return {
-        str(name): x.transpose(time, ...) if time in x.dims else x
-        for name, x in dataset.variables.items()
-    }
+        return _arrays(extra("zarr", "stores").open(path, mode="r"))
+    if _magic(path) == _HDF5:
+        return _arrays(extra("h5py", "stores").File(path, "r"))
+    package, engine = _NETCDF[_magic(path)]
+    extra(package, "stores")
+    return _variables(decoding.opened(path, engine=engine), "")
 
 
 def open_store(source: Any) -> Store:
-    path = Path(source)
-    try:
-        found = _variables(path)
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}") from None
+    """From a path, or from an array or a group of h5py or zarr."""
+    path = None if decoding.is_node(source) else Path(source).expanduser()
+    label = "The store" if path is None else path.name
+    with reading(label):
+        found = _arrays(source) if path is None else _opened(path)
     tables = {k: x for k, x in found.items() if len(x.shape) in (1, 2) and x.dtype.kind in "biufMm"}
     rows = max((x.shape[0] for x in tables.values()), default=0)
     kept = {k: x for k, x in tables.items() if x.shape[0] == rows >= math.prod(x.shape[1:])}
     if not kept:
         shapes = checks.listed(f"{name} {x.shape}" for name, x in found.items())
-        raise InputError(f"{path.name} holds no array of numbers that is N or N x K: {shapes}.")
-    units = {name: x.attrs.get("units", "") for name, x in kept.items()}
-    texts = {
-        k: x.decode(errors="replace") if isinstance(x, bytes) else str(x) for k, x in units.items()
-    }
-    left_out = [
-        name for name, x in found.items() if name not in kept and np.prod(x.shape) > _NOTABLE_VALUES
+        raise InputError(f"{label} holds no array of numbers that is N or N x K: {shapes}.")
+    clocks = {k: x for k, x in kept.items() if x.dtype.kind == "M" and k.endswith("/time")}
+    if any(not own.equals(next(iter(clocks.values()))) for own in clocks.values()):
+        raise InputError(
+            f"The groups of {label} have different times: {checks.listed(clocks)}. Open one with "
+            "xarray.open_dataset(path, group=...), and pass it on or save it."
+        )
+    notable = [
+        k for k, x in found.items() if k not in kept and math.prod(x.shape) > _NOTABLE_VALUES
     ]
-    return Store(kept, texts, left_out)
+    notes = [f"Left out for their shape or type: {checks.listed(notable)}."] if notable else []
+    for calendar in {decoding.attributes(own).get(decoding.CALENDAR) for own in kept.values()} - {
+        None
+    }:
+        notes.append(f"The calendar is {calendar}, so the rows have a step but no dates.")
+    # The name of a netCDF group says nothing, if it is the only one.
+    named = all(hasattr(own, "encoding") for own in kept.values())
+    if named and len({name.rpartition("/")[0] for name in kept} - {""}) == 1:
+        kept = {name.rpartition("/")[2]: own for name, own in kept.items()}
+    return Store(label, rows, kept, notes)

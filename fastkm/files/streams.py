@@ -1,48 +1,25 @@
-"""Opening a file through its compression and its encoding, both told from its content."""
+"""Opening a file as text, through its compression and its encoding."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
-import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import chardet
+from xopen import xopen
+
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, reading
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNPACKED_AT_A_TIME = 2**20
-"""The most bytes between two checks of the expansion."""
-_BUFFER = 2**18
-_HEAD = 2**16
-"""The encoding is told from this many first bytes."""
-_UTF16_ZERO_SHARE = 1 / 4
-_UTF16_ZERO_RATIO = 10
-"""UTF-16 without a mark has over that share of zero bytes in the even places or in the odd ones,
-and this many times as many as in the others."""
-_BYTES_FOR_A_CONTROL = 100
-"""Text has at most one control character in so many."""
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """A file that begins in plain ASCII can still turn out to be Windows text further down."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("fastkm-windows", _as_windows)
+_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 cp1251"
+"""Those that are told from the content. Among all there are, the guess is often wrong."""
+_BLOCK = 2**16
+"""In bytes: what is unpacked between two checks of the expansion."""
+_TELLING_LINES = 200
+_FIRST_CHARACTERS = 64
 
 
 def check_expansion(label: str, packed: int, unpacked: int) -> None:
@@ -66,81 +43,51 @@ class _Unpacking(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._unpacked.read(min(len(buffer), _UNPACKED_AT_A_TIME))
-        self._given += len(data)
+        size = self._unpacked.readinto(memoryview(buffer)[:_BLOCK])
+        self._given += size
         check_expansion(self._label, self._packed.tell(), self._given)
-        buffer[: len(data)] = data
-        return len(data)
+        return size
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
-    """The uncompressed content. Any failure to read it becomes an `InputError`."""
-    try:
-        with ExitStack() as stack:
-            file: Any = stack.enter_context(path.open("rb"))
-            if not file.seekable():
-                raise InputError(
-                    f"{path} is a pipe, and is read more than once. Save it to a file."
-                )
-            packed = file
-            magic = file.peek(6)[:6]
-            if magic.startswith(b"\x1f\x8b"):
-                file = gzip.open(file)  # noqa: SIM115
-            elif re.match(rb"BZh\d1A", magic):
-                file = bz2.open(file)  # noqa: SIM115
-            elif magic.startswith(b"\xfd7zXZ"):
-                file = lzma.open(file)  # noqa: SIM115
-            elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-                import pyarrow as pa
-
-                file = pa.CompressedInputStream(file, "zstd")
-            elif magic.startswith(b"PK\x03\x04"):
-                archive = stack.enter_context(zipfile.ZipFile(file))
-                members = [
-                    n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"
-                ]
-                if len(members) != 1:
-                    raise InputError(
-                        f"{path} holds {checks.listed(members)}. Unpack it, and name the files to "
-                        "read."
-                    )
-                file = archive.open(members[0])
-            stack.enter_context(file)
-            if file is not packed:
-                file = io.BufferedReader(_Unpacking(file, packed, path.name), _BUFFER)
-            yield file
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from None
+def _open_bytes(path: Path) -> Iterator[Any]:
+    with reading(path), ExitStack() as stack:
+        number = stack.enter_context(path.open("rb")).fileno()
+        # Opened by its number, a file has no name, so xopen goes by its content and not its suffix.
+        packed = stack.enter_context(open(number, "rb", closefd=False))
+        if zipfile.is_zipfile(packed):
+            archive = zipfile.ZipFile(packed)
+            names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
+            if len(names) != 1:
+                raise InputError(f"{path} holds {checks.listed(names)}. Unpack it, and name one.")
+            unpacked: Any = archive.open(names[0])
+        else:
+            packed.seek(0)
+            unpacked = xopen(packed, "rb", threads=0)
+        yield io.BufferedReader(_Unpacking(stack.enter_context(unpacked), packed, path.name))
 
 
-def find_encoding(path: Path, given: str | None) -> str:
-    if given is not None:
-        try:
-            "".encode(given)
-        except LookupError:
-            raise InputError(f"{given!r} is not an encoding. Try utf-8 or cp1252.") from None
-        return given
-    with open_bytes(path) as file:
-        head = file.read(_HEAD)
-    if found := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
-        return found
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > max(_UTF16_ZERO_SHARE * len(head), _UTF16_ZERO_RATIO * min(even, odd)):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / _BYTES_FOR_A_CONTROL:
+def _telling_lines(file: Any) -> Iterator[bytes]:
+    """Those that are not plain ASCII, however far down. Rows of digits would drown them out."""
+    while block := file.read(_BLOCK) + file.readline(_BLOCK):
+        if not block.isascii():
+            yield from (line for line in block.splitlines(keepends=True) if not line.isascii())
+
+
+def find_encoding(path: Path) -> str:
+    with _open_bytes(path) as file:
+        if b"\0" in file.peek()[:_FIRST_CHARACTERS]:  # wide characters, which lines would cut
+            sample = file.read(_BLOCK)
+        else:
+            sample = b"".join(islice(_telling_lines(file), _TELLING_LINES))
+    found = chardet.detect(sample, include_encodings=_ENCODINGS.split(), compat_names=False)
+    if found["encoding"] is None:
         raise InputError(f"{path} is not text, Parquet, .xlsx or .npy. Export it as CSV.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1251" if re.search(rb"[\xc0-\xff]{5}", head) else "cp1252"
-    return "utf-8"
+    return found["encoding"]
 
 
 @contextmanager
-def open_text(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
+def open_text(path: Path, encoding: str, errors: str) -> Iterator[io.TextIOWrapper]:
     """Every kind of line end reads as a newline."""
-    with open_bytes(path) as file:
-        yield io.TextIOWrapper(file, encoding, "fastkm-windows")
+    with _open_bytes(path) as file:
+        yield io.TextIOWrapper(file, encoding, errors)

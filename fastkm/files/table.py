@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import pyarrow as pa
+
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.files import cells
@@ -20,12 +22,23 @@ Batch = list[Any]
 """Equally long pyarrow arrays. A row that is null throughout could not be split into fields."""
 
 
+def as_text(array: Any) -> Any:
+    try:
+        return array.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return pa.array([None if x is None else str(x) for x in array.to_pylist()], pa.string())
+
+
 def commonest_kind(texts: Sequence[str]) -> str:
     kinds = Counter(map(cells.kind, texts))
     del kinds["missing"]
     if kinds["stamp"]:  # some exports write midnight as a bare date
         kinds["stamp"] += kinds.pop("date", 0)
     return kinds.most_common(1)[0][0] if kinds else "missing"
+
+
+def _bare(name: str) -> str:
+    return cells.split_unit(name)[0].casefold()
 
 
 @dataclass
@@ -37,7 +50,7 @@ class Table:
     preview: Sequence[Sequence[str]]
     """The first cells of each column, as text."""
     batches: Callable[[Sequence[int], Counter[str]], Iterator[Batch]]
-    """Yields the given columns, and counts by reason the rows that it leaves out."""
+    """Yields the given columns, and counts by reason the rows that it leaves out or mends."""
     notes: list[str] = field(default_factory=list)
     separator: str = ""
     circles: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -54,25 +67,23 @@ class Table:
     @cached_property
     def kinds(self) -> list[str]:
         """Each column's usual `cells.kind`."""
-        samples = (column[:: max(1, len(column) // _KIND_CELLS)] for column in self.preview)
+        filled = ([cell for cell in column if cell] for column in self.preview)
+        samples = (column[:: max(1, len(column) // _KIND_CELLS)] for column in filled)
         return [commonest_kind(sample) for sample in samples]
 
     def has(self, name: str) -> bool:
-        return name.casefold() in (cells.split_unit(own)[0].casefold() for own in self.names)
+        return name.casefold() in map(_bare, self.names)
 
     def find(self, name: str | int) -> int:
         """The column of this name or position. Case and unit matter only if they must."""
         if not isinstance(name, str):
             return checks.whole(name, "A column's position", 0, len(self.names) - 1)
-        spellings: list[Callable[[str], str]] = [
-            str,
-            str.casefold,
-            lambda text: cells.split_unit(text)[0].casefold(),
-        ]
-        for spelling, wanted in zip(
-            spellings, (name.strip(), *[name.strip().casefold()] * 2), strict=True
+        wanted = name.strip()
+        for found in (
+            [k for k, own in enumerate(self.names) if own == wanted],
+            [k for k, own in enumerate(self.names) if own.casefold() == wanted.casefold()],
+            [k for k, own in enumerate(self.names) if _bare(own) == wanted.casefold()],
         ):
-            found = [k for k, header in enumerate(self.names) if spelling(header) == wanted]
             if len(found) == 1:
                 return found[0]
             if found:

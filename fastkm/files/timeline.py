@@ -1,5 +1,6 @@
 """From the columns that tell the time to a time for each row, and on to a grid."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
-from fastkm.files import clocks, numbers, stamps
-from fastkm.files.formats import as_text
+from fastkm.files import numbers, stamps
+from fastkm.files.options import Options
 from fastkm.files.stamps import DAY, DAY_SECONDS
-from fastkm.files.table import Table
+from fastkm.files.table import Table, as_text
 
 _MOST_UNREADABLE = 0.05
 _UNREADABLE_FORGIVEN = 3
@@ -28,6 +29,12 @@ _LAST_HHMM = 2400
 _SUNDAY = 3
 """Counted from 1 January 1970, a Thursday."""
 _SMALL_HOURS = DAY // 6
+_AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECASE)
+_LEAP_YEAR = 2000
+Parts = dict[str, int]
+"""Columns by role: "time" or "counter" alone, or a day and a time of day. The day is a "date", a
+"day" number, or a "day" with "month", "year" or both. The time of day is a "clock", "hhmm" digits,
+or "hour", "minute" and "second"."""
 Columns = Mapping[str, Sequence[Any]]
 """The chunks of each column, by its role."""
 
@@ -39,6 +46,13 @@ class Timeline(NamedTuple):
     tick: float | None
     unit: str
     account: Account
+    is_counter: bool
+    """Whether it counts steps or frames, which says nothing of the time between two rows."""
+
+
+def is_age(name: str) -> bool:
+    """Whether a column's name says that it counts backwards from the present."""
+    return bool(_AGE.search(re.sub(r"(?<=[a-z])(?=[A-Z]{2})", " ", name)))
 
 
 def _as_numbers(chunks: Sequence[Any], name: str) -> Array:
@@ -57,7 +71,7 @@ def _from_one(
     if kind == "number":
         values = _as_numbers(chunks, name)
         is_elapsed = table.units[column] and np.nanmedian(values) <= _LONGEST_ELAPSED
-        if is_elapsed or clocks.is_age(name):
+        if is_elapsed or is_age(name):
             return values
         return stamps.from_numbers(values, name) or values
     if kind == "clock":
@@ -69,20 +83,27 @@ def _from_one(
     return stamps.from_text(chunks, name, date_order)
 
 
+def _without_years(month: Array, day: Array, seconds: Array) -> Array:
+    """Seconds, up to 0. There is a leap day only where the table has one."""
+    years = np.cumsum(np.diff(month, prepend=month[0]) < -6)  # from late in a year to early
+    leap_years = years[(month == 2) & (day == 29)]
+    year = years + (_LEAP_YEAR - leap_years[0] if leap_years.size else _LEAP_YEAR + 1)
+    times = stamps.from_calendar(year, month, day, seconds)
+    return np.where(times == NO_TIME, np.nan, (times - times.max()) / stamps.SECOND)
+
+
 def _from_several(
-    table: Table, parts: clocks.Parts, columns: Columns, date_order: str | None
+    table: Table, parts: Parts, columns: Columns, date_order: str | None
 ) -> stamps.Stamps | Array:
     def number(role: str) -> Any:
         return _as_numbers(columns[role], table.names[parts[role]]) if role in parts else 0.0
 
     if "date" in parts and "clock" in parts and table.kinds[parts["date"]] != "number":
+        midnight = r"[ T]00:00:00[.0]*$"
+        dates = (pc.replace_substring_regex(as_text(day), midnight, "") for day in columns["date"])
         joined = [  # as one text, since the clock may carry an offset
-            pc.binary_join_element_wise(
-                pc.replace_substring_regex(as_text(day), r"[ T]00:00:00[.0]*$", ""),
-                as_text(clock),
-                " ",
-            )
-            for day, clock in zip(columns["date"], columns["clock"], strict=True)
+            pc.binary_join_element_wise(date, as_text(clock), " ")
+            for date, clock in zip(dates, columns["clock"], strict=True)
         ]
         return stamps.from_text(joined, table.names[parts["date"]], date_order)
     seconds = 3600 * number("hour") + 60 * number("minute") + number("second")
@@ -98,6 +119,8 @@ def _from_several(
         if not isinstance(days, stamps.Stamps):
             return days * DAY_SECONDS + seconds
         return days._replace(times=stamps.later(days.times, seconds))
+    if "month" in parts and "year" not in parts:
+        return _without_years(number("month"), number("day"), seconds)
     if "year" not in parts:
         return number("day") * DAY_SECONDS + seconds
     year = number("year")
@@ -111,6 +134,17 @@ def _from_several(
     return stamps.Stamps(times, np.zeros(year.size, bool))
 
 
+def row_times(
+    table: Table, parts: Parts, columns: Columns, date_order: str | None
+) -> stamps.Stamps | Array:
+    """Dates, or else plain numbers."""
+    if "counter" in parts:
+        return _as_numbers(columns["counter"], table.names[parts["counter"]])
+    if "time" in parts:
+        return _from_one(table, parts["time"], columns["time"], date_order)
+    return _from_several(table, parts, columns, date_order)
+
+
 def _clock_change(times: Array) -> bool:
     """Whether a Sunday's small hours come twice."""
     ordered = np.sort(times[times != NO_TIME])
@@ -120,21 +154,14 @@ def _clock_change(times: Array) -> bool:
 
 
 def read_times(
-    table: Table,
-    parts: clocks.Parts,
-    columns: Columns,
-    filled: Array,
-    date_order: str | None,
-    timezone: str | None,
-    backwards: bool,
+    table: Table, parts: Parts, columns: Columns, filled: Array, options: Options
 ) -> Timeline:
     """The time of each row. Those that are `filled` with values should have one."""
     name = " and ".join(repr(table.names[k]) for k in parts.values())
     first = next(iter(parts))
-    if "time" in parts:
-        read = _from_one(table, parts["time"], columns["time"], date_order)
-    else:
-        read = _from_several(table, parts, columns, date_order)
+    read = row_times(table, parts, columns, options.date_order)
+    timezone = options.timezone
+    backwards = options.backwards
     notes = [f"Time: {name}."]
     warnings = []
     unit = "s"
@@ -154,13 +181,13 @@ def read_times(
             )
             warnings.append(f"{cause}. If the stamps are local time, give timezone (--timezone).")
     else:
-        in_seconds = first != "time" or table.kinds[parts["time"]] == "clock"
-        unit, size = elapsed_unit("s" if in_seconds else table.units[parts["time"]])
+        in_seconds = len(parts) > 1 or table.kinds[parts[first]] == "clock"
+        unit, size = elapsed_unit("s" if in_seconds else table.units[parts[first]])
         times, tick = elapsed_ticks(-read if backwards else read)
         tick *= size
         if backwards:
             notes.append("It counts backwards, so its highest value comes first.")
-        elif clocks.is_age(table.names[parts[first]]):
+        elif is_age(table.names[parts[first]]):
             warnings.append(
                 f"{name} is called an age, but was read as a time that runs forwards. If it "
                 "counts back from the present, give backwards (--backwards)."
@@ -175,17 +202,22 @@ def read_times(
             f"{as_text(cell)[0].as_py()!r}. Name another column with time (--time), or use 'none' "
             "there and give dt (--dt)."
         )
-    return Timeline(times, tick, unit, Account(notes=tuple(notes), warnings=tuple(warnings)))
+    if first == "counter":
+        step = "one step (give dt, --dt)" if options.dt is None else f"{options.dt:g} s"
+        notes = [f"The rows are placed by {name}, and taken to be {step} apart."]
+    account = Account(notes=tuple(notes), warnings=tuple(warnings))
+    return Timeline(times, tick, unit, account, is_counter=first == "counter")
 
 
-def on_grid(series: Series, line: Timeline, dt: float | None) -> Series:
-    """The rows of `series`, placed by their times."""
+def on_grid(series: Series, line: Timeline, dt: float | None, usual: float | None = None) -> Series:
+    """The rows of `series`, placed by their times. `usual` is their step in ticks, if known."""
     tick = line.tick or 1.0
-    values, start, step, account = to_grid(line.times, series.values, dt and dt / tick, line.tick)
+    step = usual if dt is None or line.is_counter else dt / tick
+    values, start, step, account = to_grid(line.times, series.values, step, line.tick)
     return series.replace(
         values=values,
         start=start if line.tick is None else None,
-        dt=step * tick,
-        time_unit=line.unit,
+        dt=dt if line.is_counter else step * tick,
+        time_unit=None if line.is_counter else line.unit,
         account=series.account + line.account + account,
     )

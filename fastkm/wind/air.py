@@ -1,10 +1,12 @@
 """Wind speeds normalised to a standard air density, as in IEC 61400-12-1."""
 
+import re
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 
@@ -16,7 +18,26 @@ _PLAUSIBLE_PASCAL = (5e4, 1.1e5)
 _PLAUSIBLE_METRES = (-500, 5500)  # the heights at which the pressure is plausible, about
 _SURELY_KELVIN = 150
 """No air is this warm in °C, or this cold in kelvin."""
-_PASCAL_PER_UNIT = {"Pa": 1, "hPa": 100, "kPa": 1000, "bar": 1e5}
+_HOTTEST = (40, 55)
+"""In °C, no site has a higher median, or a higher 99th percentile. In °F nearly every site has."""
+_PASCAL_PER_UNIT: dict[str, float] = {
+    "pa": 1,
+    "hpa": 100,
+    "mbar": 100,
+    "mb": 100,
+    "kpa": 1000,
+    "bar": 1e5,
+}
+_PASCAL_PER_UNIT |= {
+    "mmhg": 133.322,
+    "torr": 133.322,
+    "inhg": 3386.39,
+    "psi": 6894.76,
+    "atm": 101325,
+}
+_GUESSED = ("pa", "hpa", "kpa", "bar")
+"""No two of these give a plausible pressure from the same number."""
+_USUAL_MMHG = (700, 790)
 
 
 def _within(values: Array | float, limits: tuple[float, float]) -> Array:
@@ -24,24 +45,45 @@ def _within(values: Array | float, limits: tuple[float, float]) -> Array:
     return np.logical_and(values > low, values < high)
 
 
+def _stated_units(column: Series) -> list[str]:
+    """Its unit, and the last word of its name, as in "pressure_mmHg"."""
+    last_word = re.split(r"[^\w°]+|_", column.names[0].strip(" )]"))[1:][-1:]
+    return [text.lower().replace(" ", "") for text in (column.units[0], *last_word)]
+
+
 def _kelvin(column: Series) -> Array:
-    """Fahrenheit must be named in the unit. Celsius and kelvin are told apart by their size."""
+    """Fahrenheit must be stated. Celsius and kelvin are told apart by their size."""
     values = column.values[:, 0]
-    unit = column.units[0].lower().strip("°deg ")
-    if unit.startswith("f"):
+    stated = [re.sub(r"^(°|º|deg(rees?)?)[._]?", "", unit) for unit in _stated_units(column)]
+    if {"f", "fahrenheit"} & {*stated}:
         return (values + 459.67) / 1.8
     if np.nanmedian(values) > _SURELY_KELVIN:
         return values
+    usual = np.nanquantile(values, [0.5, 0.99], method="lower")
+    if not column.units[0] and (usual > _HOTTEST).any():
+        raise InputError(
+            f"{column.names[0]!r} reaches {usual[1]:.0f}, which is too hot for air in °C. If it is "
+            "in °F, say so with units (--units temperature=°F)."
+        )
     return values + 273.15
 
 
 def _pascal(column: Series) -> Array:
-    """No two of Pa, hPa, kPa and bar give a plausible pressure from the same number."""
+    """A stated unit counts before a guess."""
     values = column.values[:, 0]
-    for size in _PASCAL_PER_UNIT.values():
-        if _within(np.nanmedian(values) * size, _PLAUSIBLE_PASCAL):
-            return values * size
-    raise InputError(f"{column.names[0]!r} is no air pressure in Pa, hPa, kPa or bar.")
+    for unit in _stated_units(column):
+        if unit in _PASCAL_PER_UNIT:
+            return values * _PASCAL_PER_UNIT[unit]
+    middle = np.nanmedian(values)
+    advice = "Give its unit with units, such as --units pressure=mmHg."
+    if _within(middle, _USUAL_MMHG):
+        warn(
+            f"{column.names[0]!r} was taken as hPa high in the mountains. It may be mmHg. {advice}"
+        )
+    for unit in _GUESSED:
+        if _within(middle * _PASCAL_PER_UNIT[unit], _PLAUSIBLE_PASCAL):
+            return values * _PASCAL_PER_UNIT[unit]
+    raise InputError(f"{column.names[0]!r} is no air pressure in Pa, hPa, kPa or bar. {advice}")
 
 
 def _standard_pressure(height: float) -> float:

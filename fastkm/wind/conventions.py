@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges
@@ -34,8 +34,9 @@ _STRONG_WIND = (3, 50)
 _BINS_OF_UNKNOWN_UNIT = 30
 _HALF_POWER_WIND = (4, 12)
 """The speeds, in m/s, at which a turbine can give half its top power."""
-_TOP_POWERS = {"kW": (120, 2e4), "W": (1e5, 2e7)}
-"""What a turbine's top power can be. Below 120 it could be MW, a percentage or a small one's kW."""
+_TOP_POWERS = {"kW": (120, 2e4), "W": (1.5e6, 2e7)}
+"""What a turbine's top power can be. Below 120 it could be MW, a percentage or a small one's kW.
+Between the two, it could be a farm's kW or a turbine's W."""
 
 
 def speed_and_power(series: Series) -> tuple[Array, Array]:
@@ -127,6 +128,11 @@ def with_evident_units(series: Series) -> Series:
     if not units[POWER] and (unit := _power_unit(top)):
         units[POWER] = unit
         reasons.append(f"{unit} for the power, as it reaches {top:,.0f}")
+    if not units[POWER] and _TOP_POWERS["kW"][1] <= top <= _TOP_POWERS["W"][0]:
+        warn(
+            f"The power reaches {top:,.0f}, which fits a farm in kW and a turbine in W, so "
+            "energies have no unit. Say which with units (--units power=kW)."
+        )
     if not reasons:
         return series
     note = f"Units were inferred: {'; '.join(reasons)}. Give others with units (--units)."

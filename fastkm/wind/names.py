@@ -45,9 +45,12 @@ _VOCABULARY = {
         "abweichung abw ecart desviacion desv deviazione variance var min minimum mini minimo "
         "minima max maximum maxi maximo maxima gust boe rafale turbulence ti rotor generator "
         "generatrice generador gen gearbox shaft fan pump drehzahl rotation rpm tip yaw pitch "
-        "blade relative rel error offset misalignment position temp temperature energy counter "
-        "status flag quality count kvar kva kwh mwh aux consumption supply vertical"
+        "blade relative rel error offset misalignment position temp temperature "
+        "status flag quality count kvar kva kvarh aux consumption supply vertical import"
     ),
+    "energy": "energy energie energia ertrag arbeit kwh mwh gwh wh",
+    "made": "production produktion produccion generation erzeugung yield generated produced export",
+    "meter": "meter counter zahler zahlerstand compteur contador cumulative cumulated accumulated",
 }
 """The words for each meaning. "plain" ones say nothing, and "never" ones rule a column out."""
 _WORDS = {
@@ -161,13 +164,13 @@ def could_label(text: str) -> bool:
     if len(text) == 1:
         return True
     meanings = _meanings(text)
-    return "never" not in meanings and bool(meanings & {"number", "unknown"})
+    return not meanings & {"never", "energy"} and bool(meanings & {"number", "unknown"})
 
 
 def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:
     """How surely a column is this role: `RULED_OUT`, `DOUBTFUL`, or higher the surer."""
     meanings = _meanings(name, ignored)
-    telling = meanings - {"plain", "number"}
+    telling = meanings - {"plain", "number", "made"}
     if not telling:
         has_own_unit = any(re.fullmatch(_OWN_UNITS[role], text.lower()) for text in (unit, name))
         return _LIKELY if has_own_unit else RULED_OUT
@@ -176,7 +179,7 @@ def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int
     if role not in meanings and not bare_wind:
         return RULED_OUT
     other_roles = set(ROLES) - {role}
-    if "never" in meanings or meanings & other_roles:
+    if meanings & {"never", "energy", "meter", *other_roles}:
         return RULED_OUT
     if re.fullmatch(_FOREIGN_UNITS[role], unit.lower()):
         return RULED_OUT
@@ -192,3 +195,21 @@ def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int
     if "number" not in meanings:
         points += _UNNUMBERED_BONUS
     return points
+
+
+def is_energy(name: str, unit: str) -> bool:
+    """A unit counts before a name."""
+    if unit:
+        return bool(re.fullmatch(r"[kmg]?wh", unit.lower()))
+    meanings = _meanings(name)
+    return "energy" in meanings and "power" not in meanings
+
+
+def score_of_energy(name: str, unit: str, ignored: Collection[str] = ()) -> int:
+    """How surely a column is the energy that a turbine made. That of a step beats a meter."""
+    meanings = _meanings(name, ignored)
+    is_named = not unit and meanings & {"made", "meter"}
+    if not (is_energy(name, unit) or is_named) or meanings & {"never", "speed", "direction"}:
+        return RULED_OUT
+    points = _LIKELY if "unknown" in meanings else _ALL_WORDS_KNOWN
+    return points if "meter" in meanings else points + _QUALIFIED_BONUS

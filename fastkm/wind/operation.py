@@ -2,10 +2,14 @@
 
 A stop is idle power in a wind that should give more. Curtailment is power that holds one level
 while the wind should give more. What the wind should give is learnt from the other rows.
+
+Either needs evidence beyond the record's own scatter. A distant mast shows wind in many a true
+calm, and smooth model output holds every level for a while.
 """
 
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +22,7 @@ from fastkm.wind.conventions import (
     speed_and_power,
     speed_bins,
 )
+from fastkm.wind.inputs import without_frozen_speed
 from fastkm.wind.stretches import count_in, covered, near, steady, stretches_of
 
 # Shares of the turbine's top power.
@@ -31,11 +36,15 @@ _FULL_LOAD_SPREAD = 2 * _FLAT  # a level this close to that one is the same
 _SHORTFALL_LIMITS = (0.05, _GOOD_WIND)  # of how far under the expected power is short of it
 _TOLERANCE_LIMITS = (0.002, 1.5 * _FLAT)  # of how far from a level is still at it
 
+_BARELY_RUNNING = 0.04  # the speeds at which it gives less show where it starts
+
 _MEDIAN = 0.5
 _ONE_SIGMA_BELOW = 0.16
 """The quantile that lies a standard deviation under the median of a normal law."""
 _SIGMAS = 3
 """The standard deviations beyond which a difference is not taken for scatter."""
+_CALM_SIGMAS = 2
+"""Fewer will do for a calm, as its true speed lies below that at which the turbine starts."""
 
 _FEWEST_IN_BIN = 3
 """The rows that an IEC bin needs to say what its wind should give."""
@@ -53,6 +62,15 @@ _RECURRING = 5
 """A limit that is seen in so many separate stretches needs less evidence in the others."""
 _ROUNDS = 3
 """At most, of the search for curtailment."""
+_FLAT_BY_CHANCE = 0.03
+"""A window is long enough if, at a typical partial load, a smaller share of the rows is flat."""
+_LONGEST_WINDOW_HOURS = 12
+_LOAD_BANDS = 20
+"""Partial load is cut into so many. A limit lies in one, so their median does not feel it."""
+_NEIGHBOURS = 6
+_CROWDED = 0.75
+_PILE = 4
+"""A limit has this many times the rows of that quantile of so many levels on either side."""
 _RARE = 0.02
 """The calm hours of standstills this rare move a curve by less than its sampling error."""
 
@@ -136,6 +154,28 @@ class _Record:
         self.idle = self.power <= _IDLE * self.top
         self.running = (self.power > _IDLE * self.top) & (self.bins != NO_BIN)
         self.flat = self.running & steady(self.power, self.window, _FLAT * self.top)
+        longest = _LONGEST_WINDOW_HOURS * self.rows_per_hour
+        while self._flat_by_chance() > _FLAT_BY_CHANCE and self.window < longest:
+            self.window = math.ceil(1.5 * self.window) | 1
+            self.flat = self.running & steady(self.power, self.window, _FLAT * self.top)
+
+    def _flat_by_chance(self) -> float:
+        bands: dict[str, Any] = {
+            "bins": _LOAD_BANDS,
+            "range": (_SOME_WIND * self.top, _FULL_LOAD * self.top),
+        }
+        rows, _ = np.histogram(self.power[self.running], **bands)
+        flat, _ = np.histogram(self.power[self.flat], **bands)
+        return float(np.median(flat / np.maximum(rows, 1)))
+
+    def beyond_calm(self) -> Array:
+        """The rows whose speed is too high for a calm, given its scatter at the start."""
+        starting = self.speed[self.running & (self.power <= _BARELY_RUNNING * self.top)]
+        if starting.size < _FEWEST_IN_BIN:
+            return self.complete
+        low, typical = np.quantile(starting, [_ONE_SIGMA_BELOW, _MEDIAN])
+        # The lower side gives the scatter, as rows that are partly stopped lie on the upper one.
+        return self.speed > typical + _CALM_SIGMAS * (typical - low)
 
     def quantile_curve(self, mask: Array, q: float) -> Array:
         """The q-quantile of some rows' power at every row's speed, made to rise with the speed."""
@@ -167,6 +207,18 @@ class _Record:
             levels.append(level)
             rest = rest[np.abs(rest - level) > _LEVEL_CLEARANCE * width]
         return levels
+
+    def stands_out(self, level: float, mask: Array) -> bool:
+        """Whether these rows pile up at a level. Chance spreads them over its neighbours too."""
+        width = _FLAT * self.top
+        offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
+        edges = level + (np.append(offsets, _NEIGHBOURS + 1) - 0.5) * width
+        counts, _ = np.histogram(self.power[mask], edges)
+        # A limit may spill into the next band, and idle power is in no band.
+        others = counts[(np.abs(offsets) > 1) & (edges[:-1] > _IDLE * self.top)]
+        piles_up = counts[_NEIGHBOURS] > _PILE * np.quantile(others, _CROWDED)
+        # Every turbine lingers where it barely runs.
+        return bool(piles_up and level > _BARELY_RUNNING * self.top)
 
     def clip(self, power: Array, shares: tuple[float, float]) -> Array:
         """A power, kept between two shares of the top."""
@@ -237,7 +289,10 @@ def _limits_against(record: _Record, standard: Array) -> _Limits:
     curtailments = []
     curtailed = np.zeros(record.power.size, bool)
     could_bite = np.zeros(record.power.size, bool)
-    for level in record.levels(record.flat & short):
+    held_short = record.flat & short
+    for level in record.levels(held_short):
+        if not record.stands_out(level, held_short):
+            continue
         curtailment, in_force = _curtailment(record, level, short)
         if curtailment.rows.size:
             curtailments.append(curtailment)
@@ -261,7 +316,7 @@ def _limits(record: _Record) -> _Limits:
 def _standstills(record: _Record, expected: Array) -> Array:
     """The rows of the idle stretches that hold an hour of some wind. A gap does not end one."""
     stretches = stretches_of(record.idle | ~record.complete)
-    idle_in_wind = record.idle & (expected > _SOME_WIND * record.top)
+    idle_in_wind = record.idle & record.beyond_calm() & (expected > _SOME_WIND * record.top)
     lasting = count_in(idle_in_wind, stretches) >= max(record.rows_per_hour, _FEWEST_IN_A_ROW)
     return record.idle & covered(stretches[lasting], record.power.size)
 
@@ -281,15 +336,16 @@ def classify(series: Series) -> Operation:
     Notes
     -----
     A limit is found if the power holds it for half an hour (three rows at least) in a wind that
-    should give 5 % of the top power more. A limit that follows the wind, or that never lifts, is
+    should give 5 % of the top power more; or for longer, if the record is so smooth that any level
+    holds that long. A limit that follows the wind, or that never lifts, is
     not seen.
     """
-    record = _Record(series)
+    record = _Record(without_frozen_speed(series))
     curtailments, curtailed, cut_off = _limits(record)
 
     # Until the stops are known, only rows with power can say what the wind should give.
     when_running = record.quantile_curve(record.running & ~cut_off, _MEDIAN)
-    stops = record.idle & (when_running > _GOOD_WIND * record.top)
+    stops = record.idle & record.beyond_calm() & (when_running > _GOOD_WIND * record.top)
     stopped = stops | _standstills(record, when_running)
     normal = record.complete & ~stopped & ~curtailed
 

@@ -14,7 +14,7 @@ from fastkm.base.errors import InputError, naming, warn
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.wind.names import DOUBTFUL, could_label, score
-from fastkm.wind.reading import MOST_LISTED, NO_DIRECTION, read_turbine
+from fastkm.wind.reading import MOST_LISTED, WITHOUT, read_turbine
 
 if TYPE_CHECKING:
     from fastkm.files.table import Table
@@ -131,11 +131,23 @@ def _wide(table: Table) -> dict[str, dict[str, Any]]:
         label: {
             "speed": table.names[speed[label]],
             "power": table.names[power[label]],
-            "direction": table.names[direction[label]] if label in direction else NO_DIRECTION,
+            "direction": table.names[direction[label]] if label in direction else WITHOUT,
         }
         for label in speed
         if label in power
     }
+
+
+def _wide_powers(table: Table) -> dict[str, dict[str, Any]]:
+    """Each turbine's column, in a table without speeds."""
+    columns = _recurring_columns(table)
+    scores = _scores(table, columns, "power")
+    if not scores:
+        return {}
+    best = max(
+        scores, key=lambda own: (len(columns[own]), own.sets_label_apart(), len("".join(own)))
+    )
+    return {label: {"power": table.names[k]} for label, k in columns[best].items()}
 
 
 def _long(tables: Sequence[Table], by: str) -> dict[str, TurbineInput]:
@@ -171,6 +183,12 @@ def find_turbines(
         return _long(tables, by)
     if ids := groups.id_columns(first):
         return _long(tables, first.names[ids[0]])
+    if (
+        options.get("speed") == WITHOUT
+        and not options.get("power")
+        and (wide := _wide_powers(first))
+    ):
+        return {label: TurbineInput(tables, roles) for label, roles in wide.items()}
     columns_given = options.get("speed") or options.get("power")
     if not columns_given and (wide := _wide(first)):
         given = {"direction": options["direction"]} if options.get("direction") else {}

@@ -23,13 +23,14 @@ from fastkm.wind.conventions import (
     compass,
     speed_and_power,
 )
-from fastkm.wind.names import DOUBTFUL, RULED_OUT, prefix_of, score
+from fastkm.wind.meters import as_power
+from fastkm.wind.names import DOUBTFUL, RULED_OUT, prefix_of, score, score_of_energy
 
 if TYPE_CHECKING:
     from fastkm.files.table import Table
 
-NO_DIRECTION = "none"
-"""Given as the direction's column, to go without."""
+WITHOUT = "none"
+"""Given as the column of the speed or of the direction, to go without."""
 MOST_LISTED = 40
 """Of a table's columns, in a message."""
 
@@ -44,9 +45,15 @@ _NORTHERLY_SECONDS = 10 * SECONDS_PER_DAY
 _NORTHERLY_ROWS = 1000
 
 
+class NoSpeedError(InputError):
+    """No column is named like a wind speed."""
+
+
 def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]) -> int | None:
     """The one free column that is named most like a role. Only the direction may have none."""
     scores = {k: score(table.names[k], table.units[k], role, ignored) for k in free}
+    if role == "power" and not any(scores.values()):
+        scores = {k: score_of_energy(table.names[k], table.units[k], ignored) for k in free}
     best = max(scores.values(), default=RULED_OUT)
     leaders = [k for k, points in scores.items() if points == best]
     if best > DOUBTFUL and len(leaders) == 1:
@@ -67,6 +74,11 @@ def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]
             f"{checks.listed(candidates)}."
         )
     without = ", or go without with --direction none" if role == "direction" else ""
+    if best == RULED_OUT and role == "speed":
+        raise NoSpeedError(
+            f"{cause} Choose one with --speed NAME (in Python, speed=). For risk, a power alone "
+            "will do: give 'none' there."
+        )
     raise InputError(f"{cause} Choose one with --{role} NAME (in Python, {role}=){without}.")
 
 
@@ -78,7 +90,9 @@ def _choose_columns(
 ) -> list[int]:
     """The column of each role, as given or else as found, and then those of the weather."""
     roles = list(ROLES)
-    if given["direction"] == NO_DIRECTION and NO_DIRECTION not in table.names:
+    if given["speed"] == WITHOUT and WITHOUT not in table.names:
+        roles = ["power"]
+    elif given["direction"] == WITHOUT and WITHOUT not in table.names:
         roles.remove("direction")
     named = {role: table.find(name) for role in roles if (name := given[role]) is not None}
     weather_columns = [table.find(name) for name in weather]
@@ -188,16 +202,18 @@ def read_turbine(
         As for `fastkm.read`.
     speed, power, direction : str or int, optional
         The columns. By default they are found by their usual names. `direction="none"` goes
-        without.
+        without, and `speed="none"` gives the power alone, which is enough for `risk`. An energy
+        for each step, or a running meter, is turned into a power.
     temperature : str or int, optional
-        The column of the air temperature, in °C or K. With it, speeds are normalised to an air
-        density of 1.225 kg/m³ (IEC 61400-12-1), which needs `pressure` or `elevation`.
+        The column of the air temperature, in °C or K, or in °F if it says so. With it, speeds
+        are normalised to an air density of 1.225 kg/m³ (IEC 61400-12-1), which needs `pressure` or
+        `elevation`.
     pressure : str or int, optional
         The column of the air pressure at the hub.
     elevation : float, optional
         The height of the hub above the sea, in metres.
     units : list or dict of str, optional
-        In the order of the variables, or by role or name.
+        In the order of the variables, or by role or name, such as `{"temperature": "°F"}`.
     **options
         The other options of `fastkm.read`.
 
@@ -214,8 +230,16 @@ def read_turbine(
     columns = assemble.read_chosen(path, partial(_choose_columns, given, weather), **options)
 
     width = len(columns.names) - len(weather)
-    series = assemble.with_units(columns.select(range(width)), units, ROLES)
-    series = assemble.without_empty(series, range(DIRECTION, width))
+    roles = ROLES[:width] if width > 1 else ("power",)
+    weather_roles = ("temperature", "pressure")[: len(weather)]
+    columns = assemble.with_units(columns, units, (*roles, *weather_roles))
+    series = assemble.without_empty(columns.select(range(width)), range(DIRECTION, width))
+    series = as_power(series, roles.index("power"))
+    if width == 1:
+        if weather:
+            raise InputError("The air density corrects a speed, and there is none.")
+        note = f"Power: {columns.names[0]!r}. There is no wind speed."
+        return assemble.announced(series.replace(account=series.account + Account(notes=(note,))))
     if temperature is not None:
         pressures = None if pressure is None else columns.select(width + 1)
         series = air.normalised(series, columns.select(width), pressures, elevation)

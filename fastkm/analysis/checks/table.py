@@ -20,6 +20,7 @@ from fastkm.analysis.intervals.resample import Resample
 from fastkm.base.errors import InputError, noting_warnings
 from fastkm.data.axis import Axis
 from fastkm.data.series import Series
+from fastkm.data.trajectories import Trajectories
 from fastkm.engine.sources import as_source
 from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import estimate
@@ -98,40 +99,45 @@ def _uncertainties(
     ]
 
 
-def _lag_dependence(series: Series, k: int, axis: Axis) -> float | None:
-    km = estimate(series, [axis], variables=k, lags=[1, 2])
+def _lag_dependence(rows: Any, k: int, axis: Axis) -> float | None:
+    km = estimate(rows, [axis], variables=k, lags=[1, 2])
     one_step, two_steps = diffusion_by_lag(km)[:, 0]
     if not one_step or not two_steps:
         return None
     ratio = float(two_steps / one_step)
-    least_change = max(_LAG_CHANGE, _CHANCE_CHANGE / np.sqrt(len(series)))
+    least_change = max(_LAG_CHANGE, _CHANCE_CHANGE / np.sqrt(as_source(rows).size))
     return ratio if abs(ratio - 1) > least_change else None
 
 
-def _found_jumps(series: Series, k: int, axis: Axis) -> Jumps | None:
+def _found_jumps(rows: Any, k: int, axis: Axis) -> Jumps | None:
     if axis.circular:
         return None
-    test = jumps(series, variables=k)
+    test = jumps(rows, variables=k)
     return test if test.found else None
 
 
-def _memory(series: Series, seed: int) -> ChapmanKolmogorov | None:
-    test = chapman_kolmogorov(series, seed=seed)
+def _memory(rows: Any, seed: int) -> ChapmanKolmogorov | None:
+    test = chapman_kolmogorov(rows, seed=seed)
     return test if test.p_value <= _MARKOV_LEVEL else None
 
 
 def _study_variable(
-    series: Series, k: int, km: Coefficients, uncertainty: dict[str, Bootstrap], left_out: LeftOut
+    rows: Any,
+    names: tuple[str, ...],
+    k: int,
+    km: Coefficients,
+    uncertainty: dict[str, Bootstrap],
+    left_out: LeftOut,
 ) -> VariableStudy:
     (axis,) = km.axes
     points = fixed_points(km, uncertainty.get("drift"))
-    name = series.names[k]
+    name = names[k]
     lag_dependence = left_out.attempt(
-        f"Lag checks of {name}", partial(_lag_dependence, series, k, axis)
+        f"Lag checks of {name}", partial(_lag_dependence, rows, k, axis)
     )
     # The study of an equation tests a lone variable too. Under one name, a refusal shows once.
-    jump_test = "Jumps" if len(series.names) == 1 else f"Jumps of {name}"
-    found_jumps = left_out.attempt(jump_test, partial(_found_jumps, series, k, axis))
+    jump_test = "Jumps" if len(names) == 1 else f"Jumps of {name}"
+    found_jumps = left_out.attempt(jump_test, partial(_found_jumps, rows, k, axis))
     return VariableStudy(km, uncertainty, points, lag_dependence, found_jumps)
 
 
@@ -149,6 +155,7 @@ def study_table(
     """Estimate the coefficients, and check whether they can be read as those of a diffusion.
 
     `series` is the data, or their first rows if they are streamed: the checks use only those.
+    Of trajectories, it has them one after another.
     `moments` are the options of `estimate` that say what to sum.
     """
     options = {**moments, "backend": backend, "threads": threads}
@@ -168,11 +175,12 @@ def study_table(
             data, alone, moments, seed=seed, resamples=resamples, threads=threads
         ),
     )
+    rows = data if isinstance(data, Trajectories) else series
     variables = []
     for k, km in enumerate(alone):
         uncertainty = uncertainties[k] if uncertainties else {}
-        variables.append(_study_variable(series, k, km, uncertainty, left_out))
-    memory = left_out.attempt("Markov checks", partial(_memory, series, seed))
+        variables.append(_study_variable(rows, series.names, k, km, uncertainty, left_out))
+    memory = left_out.attempt("Markov checks", partial(_memory, rows, seed))
     return TableStudy(
         series=series,
         rows=as_source(data).size,

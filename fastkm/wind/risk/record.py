@@ -5,18 +5,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY
 from fastkm.wind import rated
-from fastkm.wind.conventions import POWER, SPEED, by_role, speed_and_power, with_evident_units
+from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE, by_role, with_evident_units
 from fastkm.wind.curves import iec_curve
+from fastkm.wind.inputs import as_turbine
+from fastkm.wind.meters import as_power
 from fastkm.wind.operation import classify
 from fastkm.wind.risk.realism import HOUR
 from fastkm.wind.stretches import count_in, stretches_of
 
+EQUIVALENT_SPEED = "equivalent speed"
+"""The name of the speed that stands in for a measured one."""
+_CURVE_SCALE = 9.0
+_CURVE_SHAPE = 4.2
+"""A typical power curve is 1 - exp(-(v / scale)^shape): 1 % at 3 m/s, half at 8.2, 95 % at 11.7."""
+_FLAT_ENDS = 0.002
+"""Where the curve is flat, the speed is taken as that at this share from the end: 2 or 14 m/s."""
 _LONG_STOP_DAYS = 3
 _NOTABLE_LOSS = 0.01
 """Long stops that cost this share of the energy are weighed apart."""
@@ -43,8 +53,37 @@ class Outage:
     lost: float
 
 
-def prepared(series: Series, ranges: Ranges | None, leave_out: bool) -> Series:
-    speed_and_power(series)
+def _with_equivalent_speed(power: Series) -> Series:
+    """The speed at which a typical turbine gives the same share of its top power.
+
+    It tells the model nothing new. But the spread between years and the match with a long-term
+    record are reckoned in speeds, in which they are nearly linear.
+    """
+    values = power.values[:, 0]
+    if not (values > 0).any():
+        raise InputError("The power is never above zero.")
+    share = np.clip(values / _top_of(values), _FLAT_ENDS, 1 - _FLAT_ENDS)
+    speed = _CURVE_SCALE * (-np.log1p(-share)) ** (1 / _CURVE_SHAPE)
+    note = "There is no wind speed, so stops cannot be told from calms, and count as lulls."
+    return power.replace(
+        values=np.column_stack([speed, values]),
+        names=[EQUIVALENT_SPEED, *power.names],
+        units=["m/s", *power.units],
+        account=power.account + Account(notes=(note,)),
+    )
+
+
+def _top_of(power: Array) -> float:
+    return float(np.quantile(power[power > 0], TOP_QUANTILE))
+
+
+def prepared(data: Series, ranges: Ranges | None, leave_out: bool) -> Series:
+    if isinstance(data, Series) and len(data.names) == 1:
+        if leave_out:
+            raise InputError("Stops can be left out only if there is a wind speed to show them.")
+        series = _with_equivalent_speed(as_power(data, 0))
+    else:
+        series = as_turbine(data)
     if series.time_unit != "s" or series.dt > HOUR:
         raise InputError(
             "Risk figures need a time step of an hour or less. If the data have no time stamps, "
@@ -62,6 +101,8 @@ def without_stops(series: Series) -> Series:
 
 
 def rated_power_of(series: Series) -> float:
+    if series.names[SPEED] == EQUIVALENT_SPEED:
+        return _top_of(series.values[:, POWER])
     try:
         return rated.plateau(iec_curve(series))
     except InputError:
@@ -77,6 +118,8 @@ def rated_power_of(series: Series) -> float:
 
 def outages_of(name: str, series: Series) -> list[Outage]:
     """Its long stops, if together they cost a notable share of its energy."""
+    if series.names[SPEED] == EQUIVALENT_SPEED:
+        return []
     operation = classify(series)
     power = series.values[:, POWER]
     shortfall = np.where(operation.stopped, operation.expected - power, 0)

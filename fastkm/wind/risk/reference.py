@@ -56,9 +56,9 @@ def _speed_of(series: Series, columns: list[str]) -> Series:
 
 def _highest_wind(table: Table, taken: Sequence[int]) -> list[int]:
     """The columns of that wind in a file which is nearest to a hub."""
-    from fastkm.files import assemble
+    from fastkm.files.columns import numeric_columns
 
-    units = {table.names[k]: table.units[k] for k in assemble.numeric_columns(table, taken)}
+    units = {table.names[k]: table.units[k] for k in numeric_columns(table, taken)}
     components = _components(list(units))
     speeds = [
         [name]

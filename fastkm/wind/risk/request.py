@@ -79,7 +79,7 @@ def risk(
     Parameters
     ----------
     data : Series, or dict of str to Series
-        From `read_turbine` or `read_park`.
+        From `read_turbine` or `read_park`. A series of the power alone will do.
     years : int
         To simulate. Each turbine of a park gets a share of them, and 200 at least.
     lull : float

@@ -35,6 +35,7 @@ from fastkm.wind.conventions import (
     with_evident_units,
 )
 from fastkm.wind.curves import PowerCurve, as_curve
+from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation import Operation, classify, complete_rows
 from fastkm.wind.rated import BY_FIXED_POINTS, BY_POWER_CURVE, Regions, paper_points
 from fastkm.wind.turbine.chain import STATE_GRID, fit_turbine
@@ -291,7 +292,8 @@ def _study(
     given: Series, ranges: Ranges | None, settings: dict[str, Any], execution: _Execution
 ) -> Study:
     """All of a study but its warnings and its reference curve."""
-    every_row = with_evident_units(restrict(given, by_role(given, ranges)))
+    turbine = as_turbine(given)
+    every_row = with_evident_units(restrict(turbine, by_role(turbine, ranges)))
     operation = classify(every_row)
     _warn_of_restrictions(operation, settings["leave_out_stops"])
     series = every_row

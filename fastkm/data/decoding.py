@@ -1,0 +1,188 @@
+"""The one place where stored numbers become values and times.
+
+netCDF and its relatives pack values into integers, mark gaps with fill values, and count time from
+an origin in some calendar (the CF conventions). xarray decodes all that, whether a variable comes
+from a path or as an open h5py, netCDF4, zarr or xarray object.
+"""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError, reading
+from fastkm.base.extras import extra
+
+CALENDAR = "counted_in_calendar"
+"""The attribute of a time whose dates NumPy cannot hold, and which has become a duration."""
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_FILLS = ("_FillValue", "missing_value")
+_OF_DIMENSIONS = ("DIMENSION_LIST", "REFERENCE_LIST", "_ARRAY_DIMENSIONS")
+"""The attributes by which HDF5 and zarr 2 name dimensions."""
+_SINCE = re.compile(r"(?i)\s*((nano|micro|milli)?second|minute|hour|day)s? since \d")
+_UNWRITTEN = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "i4": -(2**31) + 1,
+}
+"""What netCDF gives for a slot that was never written, unless a variable names its own fill."""
+
+
+def _library(data: object) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def is_node(data: object) -> bool:
+    """Whether this is an array or a group of a store, found out without importing its library."""
+    return _library(data) in ("h5py", "zarr", "netCDF4") and (
+        hasattr(data, "attrs") or hasattr(data, "ncattrs")
+    )
+
+
+def attributes(array: Any) -> dict[str, Any]:
+    """Those that matter to its values. HDF5 keeps text as bytes, and a number as an array."""
+    stored = getattr(array, "attrs", {})
+    found = {}
+    for name in (*_PACKING, *_FILLS, "units", "calendar", CALENDAR):
+        if name in stored:
+            value = stored[name]
+            value = value[0] if np.shape(value) == (1,) else value
+            found[name] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return found
+
+
+def _counts_dates(attrs: dict[str, Any]) -> bool:
+    return bool(_SINCE.match(str(attrs.get("units"))))
+
+
+def is_encoded(array: Any) -> bool:
+    attrs = attributes(array)
+    return _counts_dates(attrs) or any(name in attrs for name in (*_PACKING, *_FILLS))
+
+
+def _unwritten(variable: Any) -> Any:
+    """The value that stands in a netCDF variable's unwritten slots; None if it names its own."""
+    import xarray as xr
+
+    stored = variable.encoding | variable.attrs
+    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    fill = _UNWRITTEN.get(dtype.str[1:])
+    is_count = dtype.kind == "i" and "scale_factor" not in stored  # which may hold any number
+    if fill is None or is_count or "_FillValue" in stored or variable.dtype.kind not in "if":
+        return None
+    # The user's xarray may have unpacked the values already, and the fill with them.
+    applied = {name: variable.encoding[name] for name in _PACKING if name in variable.encoding}
+    return xr.decode_cf(xr.Dataset({"x": ((), dtype.type(fill), applied)}))["x"].values[()]
+
+
+def decoded(dataset: Any) -> Any:
+    """An xarray Dataset with whatever is left to decode decoded. Its values are not read."""
+    import xarray as xr
+
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        is_stored = "dtype" in variable.encoding and name not in dataset.dims
+        if is_stored and (fill := _unwritten(variable)) is not None:
+            if "missing_value" in variable.attrs:  # xarray warns of two that differ
+                fill = np.append(variable.attrs.pop("missing_value"), fill)
+            variable.attrs["_FillValue"] = fill
+    with reading("the variables"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # of several fills, or far dates
+        for name, variable in list(dataset.variables.items()):
+            if is_encoded(variable):
+                dated = _counts_dates(variable.attrs)
+                variable = xr.conventions.decode_cf_variable(
+                    name, variable, decode_times=dated, decode_timedelta=False
+                )
+                dataset[name] = variable
+            has_objects = variable.dtype.kind == "O" and variable.ndim == 1 and variable.size
+            if has_objects and (calendar := getattr(variable[0].item(), "calendar", None)):
+                elapsed = (variable.values - variable.values[0]).astype("timedelta64[us]")
+                dataset[name] = (variable.dims, elapsed, {CALENDAR: calendar})
+    return dataset
+
+
+def decoded_rows(array: Any, rows: Array) -> Array:
+    """Some rows that were read from a bare array, decoded as its attributes say."""
+    xr = extra("xarray", "stores")
+    flat = xr.Dataset({"x": ("row", rows.reshape(-1), attributes(array))})
+    return decoded(flat)["x"].values.reshape(rows.shape)
+
+
+def one_series(data: Any) -> Any:
+    """An xarray object as a decoded Dataset, without axes of length 1. A grid is refused."""
+    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "x0")
+    if max(dataset.sizes.values(), default=0) > 1:
+        dataset = dataset.squeeze()
+    # Bounds say where each step begins and ends, and scalars describe the site.
+    bounds = {(own.encoding | own.attrs).get("bounds") for own in dataset.variables.values()}
+    aside = [name for name, own in dataset.variables.items() if name in bounds or not own.ndim]
+    dataset = decoded(dataset.drop_vars(aside))
+    if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
+        time = time_of(dataset)
+        cell = ", ".join(f"{name}=0" for name in dataset.sizes if name != time)
+        raise InputError(
+            f"The data are a grid, {dict(dataset.sizes)}, and a series is one cell. Pick that with "
+            f"xarray.open_dataset(path).isel({cell}), and pass it on or save it."
+        )
+    return dataset
+
+
+def time_of(data: Any) -> Any:
+    """The dimension of an xarray object that has times, or is called so, or else is longest."""
+    stamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
+    named = [dim for dim in data.sizes if str(dim).lower() in ("t", "time")]
+    return max(stamped or named or data.sizes, key=data.sizes.get, default=None)
+
+
+def opened(source: Any, **how: Any) -> Any:
+    """A Dataset that is not yet decoded, and keeps nothing that it reads."""
+    xr = extra("xarray", "stores")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # zarr, of other files
+        return xr.open_dataset(source, cache=False, mask_and_scale=False, decode_times=False, **how)
+
+
+def _has_dimensions(array: Any) -> bool:
+    names = getattr(getattr(array, "metadata", None), "dimension_names", None)
+    return bool(names) or any(mark in array.attrs for mark in _OF_DIMENSIONS)
+
+
+def _group_of(node: Any, path: str) -> Any:
+    """The Dataset of a group in the store that a node belongs to."""
+    xr = extra("xarray", "stores")
+    if _library(node) == "zarr":
+        return opened(node.store, engine="zarr", group=path, consolidated=False)
+    if _library(node) == "netCDF4":
+        return opened(
+            xr.backends.NetCDF4DataStore(node.group() if hasattr(node, "shape") else node)
+        )
+    file = extra("h5netcdf", "stores").File(
+        node.file, "r", phony_dims="sort", decode_vlen_strings=True
+    )
+    file.hdf5 = node.file  # which would be closed once nothing else refers to it
+    return opened(xr.backends.H5NetCDFStore(file, group=path or None))
+
+
+def labelled(node: Any) -> Any:
+    """An array or a group of a store as an xarray object; None if it has no named dimensions."""
+    is_array = hasattr(node, "shape")
+    path = str(node.name).strip("/")
+    if _library(node) != "netCDF4":
+        members = [node] if is_array else (node[name] for name in node.keys())  # noqa: SIM118
+        is_named = any(hasattr(own, "shape") and _has_dimensions(own) for own in members)
+        if not is_named or (is_array and not path):
+            return None
+    group, _, name = path.rpartition("/") if is_array else (path, "", "")
+    dataset = _group_of(node, group)
+    while group and _library(node) != "netCDF4":  # a group's times may stand in one above it
+        group = group.rpartition("/")[0]
+        above = _group_of(node, group)
+        lacking = [
+            dim for dim in dataset.sizes if dim in above.coords and dim not in dataset.coords
+        ]
+        dataset = dataset.assign_coords({dim: above[dim].variable for dim in lacking})
+    return dataset[name] if is_array else dataset

@@ -1,0 +1,69 @@
+"""Rows of any length as columns."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute as pc
+
+from _fastkm_kernels.protocol import Array
+from fastkm.files import cells
+from fastkm.files.header import COMMENT
+from fastkm.files.table import Batch, Table
+
+EXTRA = "more fields than the header, the rest ignored"
+FEWER = "fewer fields than the header, the rest made missing"
+"""Unlike the other reasons that a table counts, these are of rows that it keeps."""
+_DAMAGED = 3
+"""If no more rows than this lack a last number, they were cut off. More are the writer's habit."""
+_MISSING = pa.array(sorted(cells.MISSING_WORDS))
+
+
+def holds(mask: Any) -> Array:
+    return mask.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]) -> Batch:
+    """Some columns of a pyarrow array of lists. A row that does not fit stays, as nulls."""
+    width = len(table.names)
+    fields = pc.utf8_trim_whitespace(rows.flatten())
+    lengths = pc.list_value_length(rows).to_numpy()
+    begins = np.cumsum(lengths) - lengths
+
+    def column(k: int, among: Array) -> Any:
+        return fields.take(pa.array((begins + k)[among], mask=(lengths <= k)[among])).fill_null("")
+
+    given = np.flatnonzero(holds(pc.not_equal(fields, "")))
+    owners = pc.list_parent_indices(rows).to_numpy()[given]
+    filled = np.zeros(len(rows), np.int64)  # each row's length without its trailing empty fields
+    np.maximum.at(filled, owners, given - begins[owners] + 1)
+
+    first = pc.utf8_lower(column(0, np.arange(len(rows))))
+    comment = holds(pc.match_substring_regex(first, f"^({'|'.join(COMMENT)})"))
+    comment &= ~holds(pc.is_in(first, _MISSING))
+    blank = (filled == 0) & (lengths <= 1) & (width > 1)
+    long = (filled > width) & ~comment
+    short = (lengths < width) & (filled > 0) & ~comment
+
+    # A ragged row is believed if its numbers stand where the others have theirs.
+    numeric = [k for k, kind in enumerate(table.kinds) if kind == "number"]
+    ragged = np.flatnonzero(long | short)
+    misfit = np.zeros(len(rows), bool)
+    for k in numeric if ragged.size else ():
+        text = pc.utf8_lower(column(k, ragged))
+        is_number = pc.match_substring_regex(text, f"^({cells.NUMBER})$")
+        misfit[ragged] |= ~holds(pc.or_(is_number, pc.is_in(text, _MISSING)))
+        if table.separator == "," and long.any():  # 4,7 may be one number
+            pair = pc.binary_join_element_wise(text, column(k + 1, ragged), ",")
+            misfit[ragged] |= long[ragged] & holds(pc.match_substring_regex(pair, r"^-?\d+,\d+$"))
+    lacking = short & (lengths <= max(numeric, default=0))
+    # Between spaces, the absent field could be any.
+    if table.separator == " " or (lacking & ~misfit).sum() <= _DAMAGED:
+        misfit |= lacking
+
+    counts.update(comment=int(comment.sum()), blank=int(blank.sum()))
+    counts.update({EXTRA: int((long & ~misfit).sum()), FEWER: int((lacking & ~misfit).sum())})
+    kept = np.flatnonzero(~comment & ~blank)
+    return [pc.if_else(misfit[kept], None, column(k, kept)) for k in columns]

@@ -1,0 +1,71 @@
+"""A power from what is often there in its place: the energy of each step, or a running meter."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError
+from fastkm.data.account import Account
+from fastkm.data.series import Series
+from fastkm.wind.conventions import SECONDS_PER_HOUR
+from fastkm.wind.names import is_energy
+
+_RISES_FOR_A_FALL = 10
+"""A meter rises this many times as much as it falls. A power rises as much as it falls."""
+_FEWEST_ROWS = 1000
+"""Without a name that says so, fewer rising rows make no meter. They could be a sorted table."""
+_USUAL_QUANTILE = 0.99
+_JUMP = 3
+"""A meter that moves by this many times its usual large step has been set, or has caught up."""
+_LARGEST_DRAW = 0.1
+"""What an idle turbine draws is under this share of its top power, so a larger fall is a reset."""
+
+
+def _is_meter(values: Array) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    if not steps.any():
+        return False
+    usual = np.quantile(np.abs(steps[steps != 0]), _USUAL_QUANTILE)
+    steps = steps[np.abs(steps) <= usual]  # a reset must not count
+    return bool(steps[steps > 0].sum() > -_RISES_FOR_A_FALL * steps[steps < 0].sum())
+
+
+def _steps_of(meter: Array) -> tuple[Array, int]:
+    """What it gained up to each row, and the number of jumps, which are made missing."""
+    steps = np.diff(meter, prepend=np.nan)
+    large = np.quantile(steps[steps > 0], _USUAL_QUANTILE, method="lower")
+    jumps = (steps > _JUMP * large) | (steps < -_LARGEST_DRAW * large)
+    return np.where(jumps, np.nan, steps), int(jumps.sum())
+
+
+def as_power(series: Series, column: int) -> Series:
+    """The series, with a power in place of that column if it holds an energy."""
+    name = series.names[column]
+    unit = series.units[column]
+    values = series.values[:, column]
+    called_energy = is_energy(name, unit)
+    is_timed = series.time_unit == "s"
+    is_meter = (called_energy or (is_timed and len(values) >= _FEWEST_ROWS)) and _is_meter(values)
+    if not (called_energy or is_meter):
+        return series
+    if not is_timed:
+        raise InputError(f"{name!r} is an energy. To make a power of it, give the step (--dt).")
+    jumps = 0
+    if is_meter:
+        values, jumps = _steps_of(values)
+    table = series.values.copy()
+    table[:, column] = values * SECONDS_PER_HOUR / series.dt
+    names = list(series.names)
+    units = list(series.units)
+    names[column] = "power"
+    units[column] = re.sub(r"(?i)(?<=w)h$", "", unit)
+    what = "a running meter, so its rise" if is_meter else "the energy of each step, so it"
+    # A meter stands still whenever the turbine does, which is no fault of its own.
+    doubts = [x for x in series.account.warnings if not (is_meter and x.startswith(repr(name)))]
+    account = replace(series.account, warnings=tuple(doubts)) + Account(
+        changed={f"{name!r} jumps, made missing": jumps},
+        notes=(f"{name!r} is {what} was divided by the time step to give the power.",),
+    )
+    return series.replace(values=table, names=names, units=units, account=account)
