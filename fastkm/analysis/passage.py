@@ -169,6 +169,8 @@ def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
 def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
     """From each state, the mean time until the chain is first in a target.
 
+    A wide chain is solved by iteration, to within a millionth in every state.
+
     Parameters
     ----------
     chain : MarkovChain

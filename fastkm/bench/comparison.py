@@ -11,7 +11,7 @@ from fastkm.report.page.canvas import PLAIN, label, legend, panels, png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Page, Section, Table
 
-_SETUPS = "one thread", "all threads", "gpu"
+_SETUPS = "one thread", "most threads", "gpu"
 _MISSING = "-"
 _BAR_INCHES = 0.16
 _MARGIN_INCHES = 1.2
@@ -36,6 +36,8 @@ def _by_size(record: Record, task: str, setup: str) -> dict[int, Timing]:
         return {own.size: own for own in record.of(task, "gpu")}
     on_cpu = record.of(task, "cpu")
     threads = 1 if setup == "one thread" else max((own.threads for own in on_cpu), default=0)
+    if setup != "one thread" and threads == 1:
+        return {}
     return {own.size: own for own in on_cpu if own.threads == threads}
 
 
@@ -51,7 +53,8 @@ def _cell(timing: Timing | None, first: Timing | None) -> str:
     if timing is None:
         return _MISSING
     gain = f" ({first.nanoseconds / timing.nanoseconds:.2f}x)" if first else ""
-    return f"{timing.nanoseconds:.3g}{gain}"
+    threads = f" on {timing.threads}" if timing.backend == "cpu" and timing.threads > 1 else ""
+    return f"{timing.nanoseconds:.3g}{threads}{gain}"
 
 
 class Comparison:
@@ -102,6 +105,7 @@ class Comparison:
         ticks = [f"{title_of(row.task)}, {row.setup}" for row in self.rows]
         ax.set_yticks(places + _BARS_SHARE / 2, ticks, **PLAIN)
         ax.invert_yaxis()
+        ax.set_xscale("log")  # or the bars of a CPU would vanish beside those of a GPU
         label(ax, "million steps a second", "")
         legend(ax)
         return png(figure)

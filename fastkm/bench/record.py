@@ -143,5 +143,5 @@ class Record:
             raise InputError(f"Cannot read {file}: {error.strerror}.") from None
         except KeyError as error:
             raise InputError(f"{file} is not from `fastkm bench`: it has no {error}.") from None
-        except (ValueError, TypeError, AttributeError) as error:
+        except (ValueError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"{file} cannot be read as a {FILE}: {error}") from None

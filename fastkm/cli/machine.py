@@ -1,6 +1,7 @@
 """`fastkm info` and `fastkm bench`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,7 @@ def _time(
 ) -> None:
     from fastkm import files, saved
     from fastkm.bench import report, tasks, timing
-    from fastkm.bench.record import USUAL_WORK, Record
+    from fastkm.bench.record import FILE, USUAL_WORK, Record
     from fastkm.report.page.folder import Folder
 
     folder = Folder(out, force)
@@ -71,15 +72,20 @@ def _time(
         own.append(tasks.array_task(files.read(array).values, bins, sizes))
     if model:
         own += tasks.model_tasks(saved.load(model), sizes)
-    timings = []
-    click.echo(_LINE.format(*report.HEAD))
-    for found in timing.benchmark(
-        own or tasks.usual_tasks(sizes), threads or timing.usual_threads()
-    ):
-        timings.append(found)
-        click.echo(_LINE.format(*report.cells_of(found)))
     work = " and ".join(path.name for path in (array, model) if path) or USUAL_WORK
-    record = Record(timings, facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
+    record = Record([], facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
+    click.echo(_LINE.format(*report.HEAD))
+    counts = threads or timing.usual_threads()
+    try:
+        for found in timing.benchmark(own or tasks.usual_tasks(sizes), counts):
+            record = replace(record, timings=[*record.timings, found])
+            click.echo(_LINE.format(*report.cells_of(found)))
+    except (
+        KeyboardInterrupt
+    ):  # also a batch system's SIGTERM. Time on a device is too dear to lose.
+        if record.timings:
+            folder.write({FILE: record.to_json()})
+        raise
     report.write_bench_report(record, folder)
     click.echo()
     for lead, rest in report.conclusions(record):
@@ -138,6 +144,5 @@ def bench(
         return
     if not compare or len(set(saved_runs)) < 2:
         raise click.UsageError("To compare saved runs, give --compare and two or more files.")
-    if any(what[name] for name in ("sizes", "model", "array", "threads")):
-        raise click.UsageError("--compare times nothing, so it takes only --out and --force.")
+    shared.refuse_given(list(what), "does not go with --compare, which times nothing")
     _compare(saved_runs, out or Path("fastkm-compare"), force)

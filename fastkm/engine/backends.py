@@ -49,8 +49,9 @@ class Walks(NamedTuple):
         if not self.fetched:
             return ""
         return (
-            "all but the walk. A GPU reduces only coefficients, spells, windows, deficits, ramps, "
-            "histograms and passages, and only if nothing else is asked for in the same call"
+            "all but the walk. A GPU reduces only coefficients (not in sliding windows), spells, "
+            "windows, deficits, ramps, histograms and passages, and only if nothing else is asked "
+            "for in the same call"
         )
 
     def is_large(self, threads: int) -> bool:
@@ -93,7 +94,9 @@ class Moments(NamedTuple):
 
     @property
     def host_work(self) -> str:
-        return "" if self.sums else "this work. Of measured data, a GPU makes only coefficients"
+        if self.sums:
+            return ""
+        return "this work. Of measured data, a GPU makes only coefficients, not in sliding windows"
 
     def is_large(self, threads: int) -> bool:
         if on_device(self.rows.array):

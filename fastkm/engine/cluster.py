@@ -31,7 +31,7 @@ SMALLEST_PIECE = 2**30
 """In steps of a plain chain, which take over a second. The client spends milliseconds on a piece,
 so it can then keep hundreds of workers busy."""
 _COST_OF_STATISTICS = 2
-"""Likewise, for each row."""
+"""A row of statistics costs about this many steps of a plain chain."""
 _LARGEST_PIECE = 2**33
 """So that progress is saved, and little is lost with a worker."""
 _LARGEST_UNMERGED = 2**29
@@ -269,8 +269,13 @@ class Workers:
             with self._explained():
                 return source.submit(self.client, task, _row_of(start), end + reducer.needs.reach)
 
-        is_serial = lead > piece_rows
-        guessed = iter(() if is_serial else range(end_of_piece(cursor.at), source.size, piece_rows))
+        def guesses() -> Iterator[int]:
+            is_serial = lead > piece_rows
+            return iter(
+                () if is_serial else range(end_of_piece(cursor.at), source.size, piece_rows)
+            )
+
+        guessed = guesses()
         pending: deque[Any] = deque()
         misses = 0
         try:
@@ -293,7 +298,12 @@ class Workers:
                     pending[0] = submit(cursor)
                     continue
                 pending.popleft()
+                expected_end = end_of_piece(cursor.at)
                 cursor = piece.parts[-1].cursor
+                if cursor.at > expected_end:  # a resumed team is finished whole, past the guesses
+                    self.client.cancel(list(pending))
+                    pending.clear()
+                    guessed = guesses()
                 yield from piece.parts
         finally:
             with suppress(Exception):  # whatever ended the job may have ended the client too

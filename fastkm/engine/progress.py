@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from _fastkm_kernels.backend import Backend
 from fastkm.engine import backends
-from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals, reduced
-from fastkm.engine.source import Cursor, Source
+from fastkm.engine.source import Cursor, SlabWork, Source
 
 
 class Progress(NamedTuple):
@@ -39,14 +38,10 @@ def through_blocks(
 ) -> Iterator[Progress]:
     """That of each block by itself, from a cursor to row `stop`."""
     of_a_thread = backends.cpu(1)
-
-    def work(rounds: Iterator[list[Block]]) -> list[Totals]:
-        by_round = ([reducer.of(slab, of_a_thread) for slab in slabs] for slabs in rounds)
-        return reduce(lambda totals, later: list(map(reducer.merge, totals, later)), by_round)
-
-    for parts, after in source.in_slabs(cursor, stop, reducer.needs, backend.threads, work):
+    work = SlabWork(of=lambda slab: reducer.of(slab, of_a_thread), merge=reducer.merge)
+    for totals, after in source.in_slabs(cursor, stop, reducer.needs, backend.threads, work):
         cursor = after
-        yield Progress(reduce(reducer.merge, parts), after, frozenset([backend.name]))
+        yield Progress(totals, after, frozenset([backend.name]))
     for block, after in source.blocks(cursor, stop, reducer.needs, backend):
         totals, *sections = reduced(reducer, block, backend)
         del block  # before the next is made

@@ -249,6 +249,8 @@ class Runs(Source):
         block_rows = needs.block_rows or (self.block_rows if needs.rows else backend.counted_rows)
         keeper = backend.keeper if needs.kept else None
         kept_rows = keeper.block_rows(len(self.walker.tables), needs.reach) if keeper else 0
+        if keeper and not kept_rows:
+            warn("The GPU has too little free memory to reduce these states, so the CPU does it.")
         needs = needs._replace(kept=kept_rows > 0)
         block_rows = kept_rows or block_rows
         is_widened = needs.grain and self.walker.merges and not needs.kept
@@ -275,11 +277,12 @@ class Runs(Source):
         self._walk(backends.cpu(1), member, start, slabs.shape[1] - 1, Outputs(slabs=slabs))
 
     def _is_in_a_team(self, carry: Sequence[Any]) -> bool:
+        """A team's carry holds those of all its members, so it is longer than one member's."""
         return bool(self.walker.slab_width) and len(carry) > self.walker.slab_width
 
     def in_slabs(
         self, cursor: Cursor, stop: int, needs: Needs, threads: int, work: SlabWork
-    ) -> Iterator[tuple[list[Any], Cursor]]:
+    ) -> Iterator[tuple[Any, Cursor]]:
         while self.walker.slab_width and cursor.at < stop:
             if self._is_in_a_team(cursor.carry):
                 team = slabs.Team.at(cursor, self.steps, self.walker.slab_width)
@@ -295,9 +298,9 @@ class Runs(Source):
             turns = slabs.Turns(
                 self.steps, self.columns, needs, block_rows, start, self._fill_slabs
             )
-            for parts, after in turns.taken(team, threads, work):
+            for totals, after in turns.taken(team, threads, work):
                 cursor = after
-                yield parts, after
+                yield totals, after
 
     # Resuming
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -64,24 +65,24 @@ def team_size(members: int, needs: Needs) -> int:
     return min(members, _LARGEST_TEAM) if members > 1 and has_room else 0
 
 
-class _Job(NamedTuple):
-    """Some groups of one size, from the team's member `first` on."""
+class _Share(NamedTuple):
+    """What a thread walks at once: some groups of one size, from the team's member `first` on."""
 
     first: int
     groups: int
     size: int
 
 
-def _jobs(members: int, threads: int) -> list[_Job]:
+def _shares(members: int, threads: int) -> list[_Share]:
     vectors = members // (_FEWEST_GROUPS * _VECTOR)
     size = min(max(vectors, 1) * _VECTOR, _LARGEST_GROUP)
     groups, rest = divmod(members, size)
     together = min(max(groups // threads, 1), _MOST_ABREAST // size)
-    jobs = [
-        _Job(first * size, min(together, groups - first), size)
+    shares = [
+        _Share(first * size, min(together, groups - first), size)
         for first in range(0, groups, together)
     ]
-    return [*jobs, _Job(groups * size, 1, rest)] if rest else jobs
+    return [*shares, _Share(groups * size, 1, rest)] if rest else shares
 
 
 @dataclass(frozen=True)
@@ -97,43 +98,56 @@ class Turns:
     walk: Callable[[int, Start, Array], object]
     """Fills slabs, groups x rows x members x values, from the start of a member and the next."""
 
-    def _slabs(self, team: Team, job: _Job, end: int, scratch: Scratch) -> Iterator[list[Block]]:
-        """Those of each of a job's groups, up to row `end`. The team's carries are moved on."""
-        own = slice(job.first, job.first + job.groups * job.size)
+    def _slabs(
+        self, team: Team, share: _Share, end: int, scratch: Scratch
+    ) -> Iterator[list[Block]]:
+        """Those of each of a share's groups, up to row `end`. The team's carries are moved on."""
+        own = slice(share.first, share.first + share.groups * share.size)
         carries = team.carries[own]
-        by_group = carries.view(np.float64).reshape(job.groups, job.size, -1)
+        by_group = carries.view(np.float64).reshape(share.groups, share.size, -1)
         width = by_group.shape[2]
-        member = team.first + job.first
-        length = self.needs.slab_rows // job.size
+        member = team.first + share.first
+        length = self.needs.slab_rows // share.size
         for row in range(team.row, end, length):
             size = min(length, end - row)
             rows = min(size + max(self.needs.reach, 1), self.steps - row)
-            slabs = scratch.array("slabs", (job.groups, rows, job.size, width), np.float64)
+            slabs = scratch.array("slabs", (share.groups, rows, share.size, width), np.float64)
             slabs[:, 0] = by_group
             self.walk(member, Start(self.start.keys[own], self.start.row + row, carries), slabs)
+            # Through this view the team moves on, to the slab's own end and not to its reach.
             by_group[:] = slabs[:, min(size, rows - 1)]
             yield [
                 Block(
-                    member=member + number * job.size,
+                    member=member + number * share.size,
                     at=row,
-                    size=size * job.size,
+                    size=size * share.size,
                     last=False,
                     rows=Rows(slab.reshape(-1, width), self.columns),
-                    interleaved=job.size,
+                    interleaved=share.size,
                     scratch=scratch,
                 )
                 for number, slab in enumerate(slabs)
             ]
 
-    def taken(self, team: Team, threads: int, work: SlabWork) -> Iterator[tuple[list[Any], Cursor]]:
-        """For each turn, what `work` made of each group, and the cursor after that turn."""
-        jobs = _jobs(len(team.carries), threads)
-        # A job is then over within some tens of milliseconds.
-        rows = max(self.block_rows // _LARGEST_GROUP, 1)
+    def taken(self, team: Team, threads: int, work: SlabWork) -> Iterator[tuple[Any, Cursor]]:
+        """For each turn, what `work` made of all its slabs, and the cursor after that turn."""
+        shares = _shares(len(team.carries), threads)
+        # A share is then over within some tens of milliseconds, unless the reach is long.
+        rows = max(self.block_rows // _LARGEST_GROUP, _REACHES_IN_A_SLAB * self.needs.reach, 1)
         scratch = Scratch()
         while team.row < self.steps:
             end = min(team.row + rows, self.steps)
-            slabs = (self._slabs(team, job, end, scratch) for job in jobs)
-            parts = list(chain.from_iterable(ordered_map(work, slabs, threads)))
+            slabs = (self._slabs(team, share, end, scratch) for share in shares)
+            by_group = chain.from_iterable(ordered_map(partial(_totals, work), slabs, threads))
+            # They are merged as they come, since each may be a large table.
+            totals = reduce(work.merge, by_group)
             team = team._replace(row=end)
-            yield parts, team.cursor(self.steps)
+            yield totals, team.cursor(self.steps)
+
+
+def _totals(work: SlabWork, slabs: Iterator[list[Block]]) -> list[Any]:
+    """Those of each group in a share."""
+    totals = list(map(work.of, next(slabs)))
+    for later in slabs:
+        totals = list(map(work.merge, totals, map(work.of, later)))
+    return totals

@@ -25,8 +25,13 @@ from fastkm.engine.identity import Identity
 
 Carry: TypeAlias = tuple[int, ...]
 """All that a run needs to go on: its state or point, and whatever its model remembers."""
-SlabWork: TypeAlias = Callable[[Iterator[list[Block]]], list[Any]]
-"""Takes a slab of each of some groups of members, again and again. It gives a result for each."""
+
+
+class SlabWork(NamedTuple):
+    """What a thread makes of a slab, and how two such results become one."""
+
+    of: Callable[[Block], Any]
+    merge: Callable[[Any, Any], Any]
 
 
 class Cursor(NamedTuple):
@@ -164,7 +169,7 @@ class Source(ABC):
 
     def in_slabs(
         self, cursor: Cursor, stop: int, needs: Needs, threads: int, work: SlabWork
-    ) -> Iterator[tuple[list[Any], Cursor]]:
+    ) -> Iterator[tuple[Any, Cursor]]:
         """Where that is faster than `blocks`: what threads `work` out of slabs that they make
         themselves, with the cursor after those. It may leave the last rows, or all, to `blocks`."""
         return iter(())

@@ -20,6 +20,11 @@ _FIRST_ROW = 2**32 - 99
 _SUM_TOLERANCE = 1e-9
 """Of the largest sum. Backends add in different orders."""
 _PLAN = Plan(lags=(1, 3), order=2, periods=(0.0, 4.0))
+_SIZES = 3, 128, 242
+"""Of chains whose counts lie in shared memory, in more of it on request, and in neither."""
+_MEMBERS = 4
+_ROUND_FROM_AND_TO = 0.25, 80.25
+"""The ends of a passage on a circle. No state lies on them."""
 _WINDOW = 777
 _DEMAND = 0.3
 """The mean state of the smallest chain, so that its shortfall wanders."""
@@ -41,11 +46,7 @@ def _sticky_chain(states: int) -> Transitions:
 
 def _walked(backend: Backend) -> dict[str, Array]:
     results: dict[str, Array] = {}
-    for states in (
-        3,
-        128,
-        242,
-    ):  # counts in shared memory, in more of it on request, and in neither
+    for states in _SIZES:
         chain = _sticky_chain(states)
         start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
         path = np.zeros((1, 1, 1 + STEPS), np.int32)
@@ -146,6 +147,49 @@ def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[st
     return found, expected
 
 
+def _circular_passages(x: Array, period: float) -> Array:
+    """Their lengths. A step passes a value that lies within it."""
+    half = period / 2
+    steps = (np.diff(x) + half) % period - half
+    ahead = [(value - x[:-1] + half) % period - half for value in _ROUND_FROM_AND_TO]
+    at_start, at_target = (own * (steps - own) >= 0 for own in ahead)
+    marked = np.flatnonzero(at_start | at_target)
+    turns = marked[np.diff(at_target[marked], prepend=False)]
+    return turns[2::2] - turns[1:-1:2]
+
+
+def _of_members(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
+    """What a park's risk needs too: several members, a sum of columns, long spells, a circle."""
+    keeper = keeping.keeper
+    assert keeper is not None
+    states = _SIZES[-1]  # so many that the last one comes once in a thousand steps
+    rows = ROWS // _MEMBERS
+    start = Start(keys_for(0, range(_MEMBERS)), _FIRST_ROW, np.zeros((_MEMBERS, 1), np.int64))
+    kept_path = keeper.empty_path(1, _MEMBERS, rows)
+    path = np.zeros((1, _MEMBERS, rows), np.int32)
+    keeping.walk(_sticky_chain(states), start, rows - 1, Outputs(kept_path))
+    host.walk(_sticky_chain(states), start, rows - 1, Outputs(path))
+
+    shares = [Column(0, share * np.arange(states)) for share in (0.25, 0.75)]
+    cuts = rows * np.arange(1, _MEMBERS)
+    signal = KeptBlock(keeper, kept_path.reshape(1, ROWS), shares, ROWS, cuts).signal([0, 1])
+    edges = np.linspace(-states / 2, states / 2, _RAMP_BINS[0] + 1)
+    period = states + 1.0  # odd, so that no step is half a turn
+    found = {
+        "long spells": signal.spells(-np.inf, states - 1).closed,
+        "circular passages": signal.passages(*_ROUND_FROM_AND_TO, period).closed,
+        "circular ramps": signal.histogram(edges, 0, _WINDOW, period)[:-2],
+    }
+    members = path[0].astype(float)
+    spells = np.concatenate([np.diff(np.flatnonzero(x == states - 1)) - 1 for x in members])
+    ramps = (members[:, _WINDOW:] - members[:, :-_WINDOW] + period / 2) % period - period / 2
+    return found, {
+        "long spells": _in_order(spells[spells > 0]),
+        "circular passages": _in_order(np.hstack([_circular_passages(x, period) for x in members])),
+        "circular ramps": np.histogram(ramps, edges)[0],
+    }
+
+
 def _differing(one: dict[str, Array], other: dict[str, Array]) -> str | None:
     for name, array in one.items():
         if array.shape != other[name].shape:
@@ -160,7 +204,8 @@ def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]
     """What differs between the two, if anything does. `upload` moves an array to the first."""
     one = _walked(first) | _summed(first, upload)
     other = _walked(second) | _summed(second, np.asarray)
-    return _differing(one, other) or _differing(*_reduced(first, second))
+    reductions = (_differing(*check(first, second)) for check in (_reduced, _of_members))
+    return _differing(one, other) or next(filter(None, reductions), None)
 
 
 def _steered(backend: Backend, coupling: Coupling) -> list[Array]:

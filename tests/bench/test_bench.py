@@ -78,7 +78,7 @@ def test_a_released_run_beside_a_newer_one(cli, released):
     on_gpu = replace(faster[0], task="<b>$^$", backend="gpu")
     Path("_new.json").write_bytes(Record([*faster, on_gpu], {"processor": "P"}, "", "").to_json())
     text = cli("bench", "--compare", "old.json", "_new.json").stdout
-    assert text.count("(4.00x)") == 2 * len(old.tasks)
+    assert text.count("(4.00x)") == len(old.tasks)  # it was timed on one thread only
     assert f"{old.timings[0].nanoseconds:.3g}" in text
     page = Path("fastkm-compare/report.html").read_text()
     assert "&lt;b&gt;$^$" in page

@@ -19,7 +19,7 @@ _LARGEST_ERROR = 1e-6
 """Of an iterated result, as a share of it, in every state. It is mostly a thousand times less."""
 _MOST_ROUNDS = 2000
 _RESIDUAL_OF_MOVES = 0.5
-"""They only scale a bound, which this doubles at most."""
+"""The moves to leave only enter an error bound, so twice their true number will do."""
 _AIM_FOR_CHANCES = 0.1
 """The least result is not known beforehand. The solver's length of the residual is some ten times
 its largest entry, so this aim serves for chances down to about 0.01."""
@@ -29,7 +29,8 @@ def _iterated(of_moves: Any, gains: Array, aim: float) -> tuple[Array, float]:
     """A solution, and its largest residual. That is NaN after a breakdown, and passes no bound."""
     from scipy.sparse.linalg import bicgstab
 
-    # From zeros, the solver breaks down if few states have a gain.
+    # From zeros, the solver breaks down if few states have a gain. The guess is well above the
+    # aim, so that it counts, and well below the result, so that it costs few rounds.
     guess = None if gains.all() else np.random.default_rng(0).random(gains.size) * aim**0.5
     with np.errstate(all="ignore"):
         found, _ = bicgstab(of_moves, gains, guess, rtol=0, atol=aim, maxiter=_MOST_ROUNDS)
@@ -44,7 +45,7 @@ def _by_iteration(balance: Any, gains: Array) -> Array | None:
     moving = balance.diagonal()
     of_moves = (sparse.diags_array(1 / moving) @ balance).tocsr()
     gains = gains / moving
-    if gains.all():
+    if gains.all():  # a time, which every step adds to; a chance is gained only at the target
         allowed = _LARGEST_ERROR * gains.min()
         found, residual = _iterated(of_moves, gains, allowed)
         return found if residual <= allowed else None

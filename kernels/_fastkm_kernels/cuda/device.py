@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,12 @@ class Device:
         self.shared_bytes = limits["MaxSharedMemoryPerBlockOptin"]
         self._shared_unasked = limits["MaxSharedMemoryPerBlock"]
         self._processors = limits["MultiProcessorCount"]
+
+    def for_shared(self, shared: int) -> "Device":
+        """With the widest blocks, if each takes so much shared memory that few fit side by side."""
+        wide = copy(self)
+        wide.block = self._device.attributes["MaxThreadsPerBlock"]
+        return wide if self.shared_bytes // 2 < shared <= self.shared_bytes else self
 
     def _allow(self, kernel: Any, shared: int) -> None:
         """A kernel must ask for more than 48 KB. It asks for all, since threads share kernels."""

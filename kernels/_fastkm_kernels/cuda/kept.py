@@ -90,7 +90,7 @@ class KeptBlock:
             device=self.keeper.device,
             uploaded=self._uploaded,
             samples=samples,
-            terms=len(chosen),
+            columns=len(chosen),
             member_bounds=np.concatenate([[0], self.cuts, [self.size]]),
             member_rows=self.states.shape[1] // (self.cuts.size + 1),
         )

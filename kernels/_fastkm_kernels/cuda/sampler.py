@@ -84,15 +84,18 @@ class _Kernels:
     """Those of a program, for walks that are written, counted or neither."""
 
     def __init__(self, device: Device, program: Program, *, writing: bool, counting: bool) -> None:
-        self.device = device
         self.program = program
         self.writing = writing
         self.counting = counting
         self.entries = program.tables.targets.shape[0]
+        table_bytes = _SHARED_COUNT_BYTES * self.entries
+        # Only a plain walk is sure to have few enough registers for a wide block.
+        if counting and isinstance(program.model, Transitions):
+            device = device.for_shared(table_bytes)
+        self.device = device
         files = "model.cuh", program.file, "walk.cu"
         self.walk = device.kernel(files, "walk", REPAIRING=0, **program.defines)
         self.repair = device.kernel(files, "walk", REPAIRING=1, **program.defines)
-        table_bytes = _SHARED_COUNT_BYTES * self.entries
         self.in_shared = counting and table_bytes <= device.shared_bytes
         self.shared = table_bytes if self.in_shared else 0
         self.resident_lanes = device.resident(self.walk, self.shared) * device.block

@@ -50,6 +50,14 @@ SPELLS = Kind("spells.cuh", uint32, 3)
 PASSAGES = Kind("passages.cuh", uint32, 4)
 
 
+class _Settings(NamedTuple):
+    """Those of a `Signal` in the kernels. A statistic takes as many as it needs."""
+
+    first: float
+    second: float = 0.0
+    period: float = 0.0
+
+
 class Lengths(NamedTuple):
     """Of spells or passages."""
 
@@ -73,7 +81,8 @@ class KeptSignal:
     device: Callable[[], AbstractContextManager[Device]]
     uploaded: Callable[[Array], Any]
     samples: Samples
-    terms: int
+    columns: int
+    """How many are summed."""
     member_bounds: Array
     """Of the block's own rows."""
     member_rows: int
@@ -82,10 +91,10 @@ class KeptSignal:
     @property
     def _arguments(self) -> tuple[Any, ...]:
         values, states, places = self.samples
-        return states, values, places, int32(self.terms)
+        return states, values, places, int32(self.columns)
 
     def _summarize(
-        self, device: Device, kind: Kind, bounds: Array, settings: tuple[float, ...], lengths: Any
+        self, device: Device, kind: Kind, bounds: Array, settings: _Settings, lengths: Any
     ) -> Array:
         cupy = device.cupy
         by_strand = device.kernel(kind.files, "summarize_strands", **kind.defines)
@@ -107,7 +116,7 @@ class KeptSignal:
         return out.get()
 
     def _summaries(
-        self, device: Device, kind: Kind, bounds: Array, settings: tuple[float, ...], lengths: Any
+        self, device: Device, kind: Kind, bounds: Array, settings: _Settings, lengths: Any
     ) -> Array:
         """Fields x segments, of as many segments at a time as the device has room for."""
         room = _FREE_SUMMARIES_FOR_A_SEGMENT * kind.summary_bytes
@@ -119,9 +128,9 @@ class KeptSignal:
     def _of_windows(self, kind: Kind, bounds: Array, setting: float = 0) -> Array:
         with self.device() as device:
             no_lengths = device.cupy.zeros(1, uint32)
-            return self._summaries(device, kind, bounds, (setting, 0, 0), no_lengths)
+            return self._summaries(device, kind, bounds, _Settings(setting), no_lengths)
 
-    def _of_members(self, kind: Kind, *settings: float) -> Lengths:
+    def _of_members(self, kind: Kind, settings: _Settings) -> Lengths:
         with self.device() as device:
             most_listed = int(self.member_bounds[-1]) // SHORT
             lengths = device.cupy.zeros(SHORT + most_listed, uint32)
@@ -138,10 +147,10 @@ class KeptSignal:
         return np.column_stack([np.diff(bounds), total, highest, total - lowest, worst])
 
     def spells(self, above: float, below: float) -> Lengths:
-        return self._of_members(SPELLS, above, below, 0)
+        return self._of_members(SPELLS, _Settings(above, below))
 
     def passages(self, start: float, target: float, period: float) -> Lengths:
-        return self._of_members(PASSAGES, start, target, period)
+        return self._of_members(PASSAGES, _Settings(start, target, period))
 
     def histogram(self, edges: Array, period: float, lag: int, circle: float) -> Array:
         """The count in each bin, and then those under and over the edges.

@@ -63,6 +63,9 @@ def test_nvrtc_compiles_every_kernel(cupy, arch):
         assert "#include" not in code
         sizes = re.findall(r"(\d+) bytes (?:spill|stack)", compiled(cupy, code, arch))
         assert set(sizes) == {"0"}
+    for k in (0, 1):  # a block of 1,024 threads has 64 registers for each
+        log = compiled(cupy, walk("plain.cuh", k), arch)
+        assert max(map(int, re.findall(r"Used (\d+) registers", log))) <= 64
     for variables, order in ((2, 4), (1, 8), (6, 3)):
         assert "add_pairs" in compiled(cupy, moments([0] * variables, order), arch)
 
