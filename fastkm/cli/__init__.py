@@ -12,7 +12,7 @@ import click
 from _fastkm_kernels.compiling import announced_by
 from fastkm.base.errors import FastkmWarning, InputError
 from fastkm.base.version import VERSION
-from fastkm.cli import analyze, estimate, fit, machine, risk, simulate, sweep
+from fastkm.cli import analyze, compare, estimate, fit, machine, risk, simulate, sweep, terminal
 from fastkm.engine.signals import Terminated, orderly_termination
 
 _BAD_INPUT = 2
@@ -24,7 +24,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 10**5
 
 
 def _say_compiling() -> None:
-    click.echo(
+    terminal.echo(
         "Compiling for this machine. That happens once, so later runs start sooner.", err=True
     )
 
@@ -38,7 +38,7 @@ class _Commands(click.Group):
         def show(message: object, *_: Any, **__: Any) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
-                click.echo(f"Warning: {message}", err=True)
+                terminal.echo(f"Warning: {message}", err=True)
 
         try:
             with (
@@ -50,15 +50,15 @@ class _Commands(click.Group):
                 warnings.showwarning = show
                 return super().invoke(ctx)
         except InputError as error:
-            click.echo(f"Error: {error}", err=True)
+            terminal.echo(f"Error: {error}", err=True)
             ctx.exit(_BAD_INPUT)
         except MemoryError:
-            click.echo(
+            terminal.echo(
                 "Error: There is not enough memory. Use fewer rows, bins or steps.", err=True
             )
             ctx.exit(_BAD_INPUT)
         except KeyboardInterrupt as stop:
-            click.echo("Stopped.", err=True)
+            terminal.echo("Stopped.", err=True)
             cause = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
             ctx.exit(_SIGNALLED + cause)
 
@@ -78,6 +78,7 @@ def main() -> None:
 for _command in (
     analyze.analyze,
     analyze.demo,
+    compare.compare,
     estimate.estimate,
     machine.info,
     machine.bench,

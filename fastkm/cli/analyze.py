@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,15 +10,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from fastkm.base import checks
+from fastkm.base.alike import Alike
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
+from fastkm.cli import terminal
+from fastkm.cli.terminal import echo_statements
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 
 if TYPE_CHECKING:
     from fastkm.wind import Study
 
-_LINE_WIDTH = 100
 _MOST_COMPARED = 1000
 """Turbines or periods, each of which gets a report of its own."""
 
@@ -62,32 +63,17 @@ study_options = shared.group(
     shared.resamples,
     shared.seed,
     shared.engine,
+    shared.verbose,
 )
-
-
-def echo_statements(statements: Iterable[tuple[str, str]]) -> None:
-    for lead, rest in statements:
-        click.echo(textwrap.fill(f"- {lead} {rest}", _LINE_WIDTH, subsequent_indent="  "))
-
-
-def _echo_additions(earlier: Account, later: Account) -> None:
-    """What the analysis added to an account that has been printed."""
-    added = Account(
-        dropped={why: n for why, n in later.dropped.items() if earlier.dropped.get(why) != n},
-        changed={why: n for why, n in later.changed.items() if earlier.changed.get(why) != n},
-        notes=tuple(note for note in later.notes if note not in earlier.notes),
-    )
-    _rows_read, *lines = str(added).splitlines()
-    for line in lines:
-        click.echo(line)
 
 
 def _echo_study(study: Study) -> None:
     from fastkm.report.page.wording import number
     from fastkm.report.turbine.statements import findings
 
-    click.echo(study.chain.account)
-    click.echo(
+    terminal.echo(study.series.account)
+    terminal.echo(study.chain.account)
+    terminal.echo(
         f"Streamed {study.run.steps:,} steps at {number(study.steps_per_second / 1e6)} million a "
         f"second ({study.simulated.joint.backend}).\n"
     )
@@ -95,21 +81,31 @@ def _echo_study(study: Study) -> None:
     echo_statements((f"Left out: {name}.", why) for name, why in study.left_out.items())
 
 
-def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> Study:
+def _studied(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> Study:
     """Analyse one turbine. `options` are those of `wind.analyze`, and `page` of `write_report`."""
     from fastkm import report, wind
     from fastkm.report.page.folder import Folder
     from fastkm.report.turbine.report import MAIN_FILES
 
     Folder(out, force).check(MAIN_FILES)
-    click.echo(series.account)
-    study = wind.analyze(series, progress=True, status=shared.status, **options)
-    shared.status("Drawing the report")
-    path = report.write_report(study, out, overwrite=force, **page)
-    _echo_additions(series.account, study.series.account)
-    _echo_study(study)
-    click.echo(f"\nReport: {path}")
+    settings = dict(options)
+    is_verbose = settings.pop("verbose")
+    study = wind.analyze(series, progress=True, status=terminal.status, **settings)
+    terminal.status("Drawing the report")
+    report.write_report(study, out, overwrite=force, **page)
+    if is_verbose:
+        _echo_study(study)
     return study
+
+
+def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> None:
+    from fastkm.report.turbine import answer
+
+    study = _studied(series, out, force, options, **page)
+    cautions = len(answer.cautions(study))
+    terminal.echo_answer(
+        answer.answer(study), [study.series.account], cautions, out / "report.html"
+    )
 
 
 class _Part(NamedTuple):
@@ -187,13 +183,19 @@ def _compare(
 
     turbines = {}
     failures = {}
+    accounts = []
+    said = Alike()
     for name, subfolder in comparison.folder_names(parts, noun).items():
-        shared.status(f"Reading {name}")
+        terminal.status(f"Reading {name}")
         title = f"Turbine analysis of {name}"
         command = shared.command_line(by=None, **parts[name].selection)
         try:
-            series = parts[name].read()
-            study = _report(series, out / subfolder, force, options, title=title, command=command)
+            with said.catching(name):
+                series = parts[name].read()
+                study = _studied(
+                    series, out / subfolder, force, options, title=title, command=command
+                )
+            accounts.append(study.series.account)
             turbines[name] = comparison.Turbine.of(study, subfolder)
         except InputError as error:
             failures[name] = str(error)
@@ -201,11 +203,23 @@ def _compare(
         raise InputError(next(iter(failures.values())))
 
     title = f"{noun}s compared: {files[0].name}"
+    warnings = said.messages()
     comparison.write_comparison(
-        turbines, failures, folder, title=title, command=shared.command_line(), noun=noun
+        turbines,
+        failures,
+        folder,
+        title=title,
+        command=shared.command_line(),
+        noun=noun,
+        warnings=warnings,
     )
-    echo_statements((f"Not analysed: {name}.", why) for name, why in failures.items())
-    click.echo(f"Comparison: {out / 'report.html'}")
+    for name, why in failures.items():
+        said.add(name, f"Not analysed. {why}")
+    said.warn()
+    if noun == "Period":  # they share the account of one file
+        accounts = [Account(accounts[0].rows, changed=accounts[0].changed, notes=accounts[0].notes)]
+    answer = comparison.answer(turbines, noun)
+    terminal.echo_answer(answer, accounts, len(said.messages()), out / "report.html")
 
 
 @click.command()
@@ -243,7 +257,7 @@ def demo(out: Path | None, force: bool, **options: Any) -> None:
     """Analyse the sample turbine. The first run also compiles the kernels."""
     from fastkm.wind.sample import SAMPLE_CREDIT, load_sample
 
-    shared.status("Reading the sample turbine")
+    terminal.status("Reading the sample turbine")
     page = {"title": "Analysis of the sample turbine", "credit": SAMPLE_CREDIT}
     folder = out or Path("fastkm-demo")
     _report(load_sample(), folder, force, options, command=shared.command_line(), **page)

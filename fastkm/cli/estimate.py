@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from fastkm.cli import options as shared
-from fastkm.cli.analyze import echo_statements
+from fastkm.cli import terminal
 from fastkm.cli.tabular import DEFAULT_BINS, counts_within, grid_for, open_data
+from fastkm.cli.terminal import echo_statements
 from fastkm.data.series import Series
 
 _CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
@@ -34,7 +35,7 @@ def _cross_validated_count(data: Any, series: Series, options: dict[str, Any]) -
     choice = analysis.choose_bins(data, grids, lag=min(options["lags"]), threads=options["threads"])
     drift = choice.drift[0].bins
     diffusion = choice.diffusion[0].bins
-    click.echo(
+    terminal.echo(
         f"Held-out data favour {drift} bins for the drift, and {diffusion} for the diffusion."
     )
     return max(drift, diffusion)
@@ -82,7 +83,7 @@ def estimate(
         bins = [_default_count(len(series.names))]
     grid = grid_for(series, bins, options["ranges"], options["circular"])
 
-    shared.status("Estimating")
+    terminal.status("Estimating")
     study = study_table(
         data,
         series,
@@ -95,12 +96,12 @@ def estimate(
     )
     search = None
     if options["equation"]:
-        shared.status("Looking for an equation")
+        terminal.status("Looking for an equation")
         search = study_equation(data, options["threads"])
 
     title = f"Drift and diffusion of {files[0].name}"
     write_table_report(study, search, folder, title=title, command=shared.command_line(bins=bins))
     echo_statements(findings(study))
     if search is not None:
-        click.echo(search.equation or f"No equation: {search.refusal}")
-    click.echo(f"Report: {folder.path / 'report.html'}")
+        terminal.echo(search.equation or f"No equation: {search.refusal}")
+    terminal.echo(f"Report: {folder.path / 'report.html'}")

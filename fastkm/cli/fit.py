@@ -9,6 +9,7 @@ import fastkm as fk
 from fastkm.base import storage
 from fastkm.cli import options as shared
 from fastkm.cli.tabular import DEFAULT_BINS, grid_for, read_table
+from fastkm.data.account import Account
 from fastkm.data.ranges import restrict
 from fastkm.data.series import Series
 
@@ -49,7 +50,7 @@ def _read_turbines(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str
 
 
 def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]:
-    """The series by name, within their ranges. Each one's account is printed."""
+    """The series by name, within their ranges. Their accounts are printed as one."""
     from fastkm.wind.conventions import by_role
 
     of_turbines = not options["columns"]
@@ -57,8 +58,7 @@ def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]
     for name, series in data.items():
         ranges = by_role(series, options["ranges"]) if of_turbines else options["ranges"]
         data[name] = restrict(series, ranges)
-        prefix = "" if name == _UNNAMED else f"{name}: "
-        click.echo(f"{prefix}{data[name].account}")
+    click.echo(sum((series.account for series in data.values()), Account()))
     return data
 
 
@@ -128,7 +128,7 @@ def _fit_steered(
     metavar="COLUMN",
     help=(
         "With --steered: couple the series named in this column. 'turbine' also takes columns, "
-        "or a file, for each."
+        "or a file, for each. Without: pool the trajectories that it names."
     ),
 )
 @click.option(
@@ -156,7 +156,9 @@ def fit(
         shared.refuse_given(["estimator", "state_values"], "does not go with --steered")
         model = _fit_steered(_read(files, options), bins, options)
     else:
-        shared.refuse_given(["by", "memories", "seed"], "needs --steered")
+        shared.refuse_given(["memories", "seed"], "needs --steered")
+        if not options["columns"]:
+            shared.refuse_given(["by"], "needs --steered")
         model = _fit_plain(files, bins, options)
     storage.check_free(out, force)  # again, as a fit can take long
     model.save(out)

@@ -16,7 +16,7 @@ Decorator = Callable[[Any], Any]
 
 _LARGEST_NUMBER = 10**40
 """A number such as 1e999999 is refused before it is written out as an integer."""
-_NOT_REPEATED = ("out", "force")
+_NOT_REPEATED = ("out", "force", "verbose")
 """They say where results go, and not what those are."""
 
 
@@ -86,6 +86,9 @@ files = click.argument(
 )
 force = click.option(
     "--force", is_flag=True, default=False, help="Overwrite files that are in the way."
+)
+verbose = click.option(
+    "--verbose", is_flag=True, default=False, help="Print every finding, and all that was read."
 )
 seed = click.option(
     "--seed", type=whole_number, default=0, metavar="N", help="Seed of the random numbers."
@@ -310,10 +313,6 @@ def command_line(**changes: Any) -> str:
         if value is not None and parameter.name not in _NOT_REPEATED:
             words += _words(parameter, value)
     return shlex.join(words)
-
-
-def status(text: str) -> None:
-    click.echo(f"{text} ...", err=True)
 
 
 def refuse_given(names: list[str], why: str) -> None:

@@ -1,45 +1,29 @@
 """`fastkm risk`."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
-from fastkm.cli.analyze import echo_statements
+from fastkm.cli import terminal
+from fastkm.cli.terminal import echo_statements
 
 
 def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def _read(files: tuple[Path, ...], by: str | None, reading: dict[str, Any]) -> Any:
-    """With the wind speed, if the files have one."""
-    from fastkm.wind.reading import WITHOUT, NoSpeedError
+def _echo_all(found: Any) -> None:
+    from fastkm.report.risk.statements import findings
 
-    try:
-        return _turbine_or_park(files, by, reading)
-    except NoSpeedError:
-        return _turbine_or_park(files, by, reading | {"speed": WITHOUT})
-
-
-def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str, Any]) -> Any:
-    """Without `by`, files are a park only if they cannot be read as one turbine."""
-    from fastkm import wind
-    from fastkm.files.groups import SeveralSeriesError
-
-    if by is not None:
-        return wind.read_park(files, by=by, **reading)
-    try:
-        return wind.read_turbine(files, **reading)
-    except SeveralSeriesError as several:
-        return wind.read_park(files, by=several.column, **reading)
-    except InputError:
-        with suppress(InputError):
-            return wind.read_park(files, **reading)
-        raise
+    for name, account in found.accounts.items():
+        terminal.echo(f"{name}: {account}" if name else account)
+    if found.long_term:
+        terminal.echo(f"Long-term record: {found.long_term.reference.account}")
+    terminal.echo(f"{found.model.account}\n")
+    echo_statements((lead, f"{rest} {mark}".strip()) for lead, rest, mark in findings(found))
+    echo_statements((f"Left out: {name}.", why) for name, why in found.left_out.items())
 
 
 @click.command()
@@ -105,6 +89,7 @@ def _turbine_or_park(files: tuple[Path, ...], by: str | None, reading: dict[str,
 @shared.seed
 @shared.backend
 @shared.threads
+@shared.verbose
 def risk(
     files: tuple[Path, ...],
     sample: bool,
@@ -112,13 +97,15 @@ def risk(
     long_term: tuple[Path, ...],
     out: Path | None,
     force: bool,
+    verbose: bool,
     **options: Any,
 ) -> None:
     """Report how bad a year, a lull or a ramp can get, for a turbine or a park."""
     from fastkm import report, wind
     from fastkm.report.page.folder import Folder
+    from fastkm.report.risk import answer
     from fastkm.report.risk.report import RISK_FILES
-    from fastkm.report.risk.statements import findings
+    from fastkm.wind.park import turbine_or_park
     from fastkm.wind.sample import LONG_TERM_CREDIT, SAMPLE_CREDIT, sample_path
 
     if bool(files) == sample:
@@ -126,16 +113,11 @@ def risk(
     files = files or (sample_path(),)
     folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
     Folder(folder, force).check(RISK_FILES)
-    data = _read(files, by, shared.take(options, *shared.ROLES, *shared.READING))
-    turbines = data if isinstance(data, dict) else {"": data}
-    for name, series in turbines.items():
-        click.echo(f"{name}: {series.account}" if name else series.account)
+    data = turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
     found = wind.risk(
-        data, long_term=long_term or None, progress=True, status=shared.status, **options
+        data, long_term=long_term or None, progress=True, status=terminal.status, **options
     )
-    if found.long_term:
-        click.echo(f"Long-term record: {found.long_term.reference.account}")
-    shared.status("Drawing the report")
+    terminal.status("Drawing the report")
     credits = [SAMPLE_CREDIT] if sample else []
     if sample_path(long_term=True).name in {path.name for path in long_term}:
         credits.append(LONG_TERM_CREDIT)
@@ -147,7 +129,7 @@ def risk(
         command=shared.command_line(),
         overwrite=force,
     )
-    click.echo(f"{found.model.account}\n")
-    echo_statements((lead, f"{rest} {mark}".strip()) for lead, rest, mark in findings(found))
-    echo_statements((f"Left out: {name}.", why) for name, why in found.left_out.items())
-    click.echo(f"\nReport: {path}")
+    if verbose:
+        _echo_all(found)
+    accounts = list(found.accounts.values())
+    terminal.echo_answer(answer.answer(found), accounts, len(answer.cautions(found)), path)

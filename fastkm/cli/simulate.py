@@ -104,6 +104,9 @@ def _estimate(chain: Any, source: Any, options: dict[str, Any], how: dict[str, A
     "--every", metavar="TIME", help="Write means over this long, such as 1h, or so many steps."
 )
 @click.option(
+    "--total", is_flag=True, default=False, help="Add a park's total power to its series."
+)
+@click.option(
     "--column",
     "columns",
     multiple=True,
@@ -137,11 +140,11 @@ def simulate(
     suffix = out.suffix.lower()
     if suffix in export.SUFFIXES:
         shared.refuse_given(_FOR_COEFFICIENTS, "applies to coefficients, not to a series")
-        source.write(out, every=options["every"], overwrite=force, **how)
+        source.write(out, every=options["every"], total=options["total"], overwrite=force, **how)
         size = f"{members:,} x {steps:,}" if members else f"{steps:,}"
         click.echo(f"{size} steps of {checks.listed(chain.names)}: {out}")
     elif suffix == ".npz":
-        shared.refuse_given(["every"], "applies to a series, not to coefficients")
+        shared.refuse_given(["every", "total"], "applies to a series, not to coefficients")
         km = _estimate(chain, source, options, how)
         storage.check_free(out, force)  # again, as a run can take long
         km.save(out)

@@ -9,6 +9,7 @@ import click
 
 from fastkm.base import checks
 from fastkm.cli import options as shared
+from fastkm.cli import terminal
 from fastkm.cli.tabular import counts_within, grid_for, open_data
 
 _DEFAULT_COUNTS = (5, 10, 20, 40, 80)
@@ -36,7 +37,7 @@ def candidates(text: str) -> list[int]:
 
 
 def _echo_table(table: Any) -> None:
-    click.echo(table.to_string(float_format="{:.6g}".format))
+    terminal.echo(table.to_string(float_format="{:.6g}".format))
 
 
 @click.command()
@@ -85,7 +86,7 @@ def sweep(
         grid_for(series, list(counts), options["ranges"], options["circular"])
         for counts in product(*lists)
     ]
-    shared.status(f"Comparing {len(grids)} binnings")
+    terminal.status(f"Comparing {len(grids)} binnings")
     if options["states"]:
         table = analysis.sweep_states(data, grids, estimator=options["estimator"])
         write_states_sweep(table, folder)
@@ -95,5 +96,5 @@ def sweep(
         write_bins_sweep(table, folder)
         _echo_table(table.drop(columns=[f"{quantity}_choice" for quantity in _QUANTITIES]))
         for quantity in _QUANTITIES:
-            click.echo(f"Recommended for the {quantity}: {recommended(table, quantity)} bins")
-    click.echo(f"Table and plot: {folder.path}")
+            terminal.echo(f"Recommended for the {quantity}: {recommended(table, quantity)} bins")
+    terminal.echo(f"Table and plot: {folder.path}")

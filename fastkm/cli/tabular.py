@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges, by_position, ranged_bins, restrict
 from fastkm.data.series import Series
-from fastkm.data.trajectories import Trajectories, names_trajectories
+from fastkm.data.trajectories import names_trajectories
 from fastkm.files import read
 
 DEFAULT_BINS = 30
@@ -20,21 +19,10 @@ DEFAULT_BINS = 30
 
 
 def _pooled(files: tuple[Path, ...], by: str, options: dict[str, Any]) -> tuple[Any, Series]:
-    """The trajectories, and a series of them all, with a gap after each."""
-    from fastkm.files import assemble
-    from fastkm.files.columns import named_columns
+    from fastkm.files.pooling import read_pooled
 
-    reading = {name: options[name] for name in shared.READING if name != "units"}
-    choose = named_columns(list(options["columns"]) or None)
-    parts = assemble.read_trajectories(files, choose, by, **reading)
-    gap = np.full((1, len(parts[0].names)), np.nan)
-    values = np.concatenate([rows for part in parts for rows in (part.values, gap)])
-    series = assemble.with_units(parts[0].replace(values=values, start=None), options["units"])
-    series = assemble.without_empty(series, () if options["columns"] else range(gap.size))
-    series = assemble.announced(restrict(series, options["ranges"]))
-    ends = np.cumsum([len(part) + 1 for part in parts])
-    pieces = np.split(series.values, ends[:-1])
-    return Trajectories([series.replace(values=piece[:-1]) for piece in pieces]), series
+    reading = {name: options[name] for name in shared.READING}
+    return read_pooled(files, by, list(options["columns"]) or None, options["ranges"], **reading)
 
 
 def read_table(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Series]:

@@ -45,6 +45,11 @@ def are_edges(bins: Any) -> bool:
 def _checked_wish(entry: Any) -> Wish:
     if isinstance(entry, Axis):
         return entry
+    if isinstance(entry, str):
+        raise InputError(
+            f"bins must be a count, an Axis or edges, not {entry!r}. To have the data choose, use "
+            "fastkm.analysis.choose_bins(data, [10, 20, 40, 80]), and pass on its .drift."
+        )
     if is_list(entry):
         return Axis.from_edges(entry)
     return checks.whole(entry, "The number of bins", 1, limits.AXIS_BINS)

@@ -21,13 +21,10 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
 _OF_DIMENSIONS = ("DIMENSION_LIST", "REFERENCE_LIST", "_ARRAY_DIMENSIONS")
 """The attributes by which HDF5 and zarr 2 name dimensions."""
-_SINCE = re.compile(r"(?i)\s*((nano|micro|milli)?second|minute|hour|day)s? since \d")
-_UNWRITTEN = {
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-    "i2": -32767,
-    "i4": -(2**31) + 1,
-}
+_SINCE = re.compile(r"(?i)\s*(?!month|year)[a-z]+ since \d")
+"""Months and years have no one length, so xarray refuses them. They stay plain numbers."""
+_UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": 1 - 2**15}
+_UNWRITTEN |= {"u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1}
 """What netCDF gives for a slot that was never written, unless a variable names its own fill."""
 
 
@@ -70,8 +67,8 @@ def _unwritten(variable: Any) -> Any:
     stored = variable.encoding | variable.attrs
     dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
     fill = _UNWRITTEN.get(dtype.str[1:])
-    is_count = dtype.kind == "i" and "scale_factor" not in stored  # which may hold any number
-    if fill is None or is_count or "_FillValue" in stored or variable.dtype.kind not in "if":
+    is_zarr = "compressors" in stored
+    if fill is None or is_zarr or "_FillValue" in stored or variable.dtype.kind not in "iuf":
         return None
     # The user's xarray may have unpacked the values already, and the fill with them.
     applied = {name: variable.encoding[name] for name in _PACKING if name in variable.encoding}
@@ -84,7 +81,7 @@ def decoded(dataset: Any) -> Any:
 
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
-        is_stored = "dtype" in variable.encoding and name not in dataset.dims
+        is_stored = "dtype" in variable.encoding and name not in dataset.coords
         if is_stored and (fill := _unwritten(variable)) is not None:
             if "missing_value" in variable.attrs:  # xarray warns of two that differ
                 fill = np.append(variable.attrs.pop("missing_value"), fill)
@@ -121,6 +118,13 @@ def one_series(data: Any) -> Any:
     bounds = {(own.encoding | own.attrs).get("bounds") for own in dataset.variables.values()}
     aside = [name for name, own in dataset.variables.items() if name in bounds or not own.ndim]
     dataset = decoded(dataset.drop_vars(aside))
+    timed = [
+        name for name, own in dataset.coords.items() if own.dtype.kind in "mM" and own.ndim == 1
+    ]
+    if len(timed) == 1 and not dataset.xindexes.keys() & {
+        *dataset[timed[0]].dims
+    }:  # as in time(obs)
+        dataset = dataset.swap_dims({dataset[timed[0]].dims[0]: timed[0]})
     if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
         time = time_of(dataset)
         cell = ", ".join(f"{name}=0" for name in dataset.sizes if name != time)
@@ -185,4 +189,5 @@ def labelled(node: Any) -> Any:
             dim for dim in dataset.sizes if dim in above.coords and dim not in dataset.coords
         ]
         dataset = dataset.assign_coords({dim: above[dim].variable for dim in lacking})
-    return dataset[name] if is_array else dataset
+    times = [k for k, own in dataset.data_vars.items() if k != name and _counts_dates(own.attrs)]
+    return dataset.set_coords(times)[name] if is_array else dataset

@@ -20,6 +20,8 @@ LONG = 2**22
 """An xarray object of this many rows is read as it is needed, and not at once."""
 _HEAD_ROWS = 100
 """Its names, units and time step are taken from this many first rows."""
+_SAME_STEP = 1e-5
+"""A step that is found from times is rounded, by less than this share."""
 _MOST_OFF = 0.1
 """Its times are evenly spaced if none is off its slot by this share of a step, as on a grid."""
 
@@ -60,14 +62,29 @@ def _as_dataset(data: Any) -> Any:
     return data.assign_coords({across: data[across].values}).to_dataset(dim=across)
 
 
+def is_own(data: Any) -> bool:
+    """Whether this is a frame from `to_pandas`, or a part of one."""
+    return (
+        is_labelled(data)
+        and not hasattr(data, "dims")
+        and "time_unit" in getattr(data, "attrs", {})
+    )
+
+
+def _remembered(frame: Any, what: str) -> dict[str, Any]:
+    return dict(frame.attrs.get(what, {})) if is_own(frame) else {}
+
+
 def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
-    """A DataFrame, and the units that xarray attributes give."""
+    """A DataFrame, and the units that its attributes give."""
     import pandas as pd
 
     if isinstance(data, pd.DataFrame):
-        return data, {}
+        return data, _remembered(data, "units")
     if not hasattr(data, "dims"):
-        return pd.Series(data).to_frame(getattr(data, "name", None) or "x0"), {}
+        frame = pd.Series(data).to_frame(getattr(data, "name", None) or "x0")
+        frame.attrs = getattr(data, "attrs", {})
+        return frame, _remembered(frame, "units")
     dataset = _as_dataset(_tidied(data))
     if len(dataset.sizes) != 1:
         raise InputError(
@@ -123,7 +140,15 @@ def _in_row_order(frame: Any, units: dict[str, str]) -> Series:
                 "or let fastkm.read interpret the table."
             )
     values = frame.to_numpy(np.float64, na_value=np.nan)
-    return Series(values, names=names, units=[units.get(name, "") for name in names])
+    notes = tuple(frame.attrs.get("notes", ())) if is_own(frame) else ()
+    return Series(
+        values,
+        names=names,
+        units=[units.get(name, "") for name in names],
+        account=Account(len(values), notes=notes),
+        circular={k: ends for k, ends in _remembered(frame, "circular").items() if k in names},
+        roles=_remembered(frame, "roles"),
+    )
 
 
 def _elapsed_clock(index: Any, units: dict[str, str]) -> _Clock:
@@ -150,6 +175,14 @@ def _on_grid(series: Series, clock: _Clock, step: float | None) -> Series:
     )
 
 
+def members_of(data: Any) -> list[Any] | None:
+    """The parts of a frame whose index names their member first, as that of an ensemble does."""
+    levels: Any = getattr(getattr(data, "index", None), "names", ()) if is_labelled(data) else ()
+    if len(levels) != 2 or not names_trajectories(str(levels[0])):
+        return None
+    return [part.droplevel(0) for _, part in data.groupby(level=0, sort=False)]
+
+
 def _warn_of_trajectories(frame: Any) -> None:
     for name, column in frame.items():
         if names_trajectories(str(name)) and column.nunique() > 1:
@@ -163,7 +196,7 @@ def frame_series(data: Any, variables: Any, step: float | None = None) -> Series
     """The chosen columns. With time stamps, as index or as a column, they go on a grid."""
     frame, units = as_frame(data)
     frame, stamps = _without_stamps(frame)
-    chosen = positions(variables, _column_names(frame))
+    chosen = positions(variables, _column_names(frame), _remembered(frame, "roles"))
     _warn_of_trajectories(frame)
     series = _in_row_order(frame.iloc[:, list(chosen)], units)
     if stamps is not None and len(series) > 0:
@@ -171,7 +204,9 @@ def frame_series(data: Any, variables: Any, step: float | None = None) -> Series
         clock = _Clock(_microseconds(stamps), tick=None, unit="s", has_dates=not are_durations)
         return _on_grid(series, clock, step)
     if _counts_time(frame.index) and len(series) > 1:
-        return _on_grid(series, _elapsed_clock(frame.index, units), step=None)
+        series = _on_grid(series, _elapsed_clock(frame.index, units), step=None)
+        if is_own(frame) and np.isclose(series.dt, frame.attrs["dt"], rtol=_SAME_STEP, atol=0):
+            return series.replace(dt=frame.attrs["dt"], time_unit=frame.attrs["time_unit"])
     return series
 
 

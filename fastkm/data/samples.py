@@ -14,7 +14,7 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import decoding
 from fastkm.data.devices import shared_with_cupy
-from fastkm.data.frames import frame_series, is_labelled, lazy_columns
+from fastkm.data.frames import frame_series, is_labelled, lazy_columns, members_of
 from fastkm.data.labels import Labels
 from fastkm.data.lazy import Lazy, is_lazy
 from fastkm.data.series import Series
@@ -94,7 +94,7 @@ def _transposed(rows: int, columns: int) -> InputError:
 
 
 def _of_series(series: Series, variables: Any) -> Samples:
-    columns = positions(variables, series.names)
+    columns = positions(variables, series.names, series.roles)
     rows = Rows(series.values, columns)
     return Samples((rows,), Labels.of(series, columns), (series.start,), series.circular)
 
@@ -219,6 +219,8 @@ def _too_short(rows: int, width: int) -> InputError:
 
 def as_samples(data: Any, variables: Any, fewest: int, step: float | None = None) -> Samples:
     """With `fewest` rows at least. `step` is that of a table's time stamps, if it is known."""
+    if members := members_of(data):
+        data = Trajectories(members)
     if isinstance(data, Trajectories):
         samples = _several_members(data, variables)
     else:

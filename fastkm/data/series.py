@@ -17,7 +17,9 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
+from fastkm.data.labels import Labels
 from fastkm.data.times import SECOND, duration
+from fastkm.data.to_frames import labelled_frame
 from fastkm.data.variables import default_names, positions
 
 _ROUNDING = 1e-9
@@ -87,6 +89,8 @@ class Series:
         What was done to the rows on their way in.
     circular : dict, optional
         The variables that wrap around, such as `{"phi": (-pi, pi)}`. Every verb treats them so.
+    roles : dict, optional
+        Second names for some variables, such as `{"power": "P_avg"}`. `read_turbine` gives them.
     """
 
     values: Array
@@ -97,6 +101,7 @@ class Series:
     time_unit: str
     account: Account
     circular: dict[str, tuple[float, float]]
+    roles: dict[str, str]
 
     def __init__(
         self,
@@ -109,6 +114,7 @@ class Series:
         time_unit: str | None = None,
         account: Account | None = None,
         circular: Mapping[Any, tuple[float, float]] | None = None,
+        roles: Mapping[str, str] | None = None,
     ) -> None:
         table = checks.real_array(values, "values")
         if table.ndim == 1:
@@ -126,7 +132,10 @@ class Series:
             time_unit=time_unit or default_time_unit,
             account=account or Account(len(table)),
         )
-        vars(self).update(circular=_checked_circles(circular, self.names))
+        vars(self).update(
+            circular=_checked_circles(circular, self.names),
+            roles={role: name for role, name in (roles or {}).items() if name in self.names},
+        )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -176,7 +185,7 @@ class Series:
         -------
         Series
         """
-        kept = positions(variables, self.names)
+        kept = positions(variables, self.names, self.roles)
         names = [self.names[k] for k in kept]
         units = [self.units[k] for k in kept]
         return self.replace(values=self.values[:, kept], names=names, units=units)
@@ -245,6 +254,18 @@ class Series:
             begin, end, _ = key.indices(len(self))
             return self._rows(begin, end)
         return self.between(key.start, key.stop)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the times as its index. Whatever takes a series takes it back.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its `attrs` hold the units and the time step.
+        """
+        frame = labelled_frame(self.values, Labels.of(self), self.start)
+        frame.attrs |= {"circular": self.circular, "roles": self.roles, "notes": self.account.notes}
+        return frame
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)

@@ -13,6 +13,7 @@ from fastkm.data.series import Series
 from fastkm.data.times import SECOND, duration
 
 NO_TIME = np.iinfo(np.int64).min
+DISPUTED = "same time stamp as a row with other values"
 FARTHEST_TIME = 2**62
 """From 0. Two times within it can be subtracted in int64."""
 
@@ -240,7 +241,7 @@ class _Placement:
                 f"the first at {self.shown(self.times[~keep][0])}."
             )
         self.dropped["exact repeat of another row"] = repeats
-        self.dropped["same time stamp as a row with other values"] = disputed
+        self.dropped[DISPUTED] = disputed
         return keep
 
     def account(self, moved: int) -> Account:

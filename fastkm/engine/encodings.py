@@ -33,6 +33,12 @@ class Encoding:
 
     source: Runs
     every: int
+    summed: tuple[int, ...] = ()
+    """The columns, if any, whose total is written after them all."""
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self.source.labels.names, *(["total"] if self.summed else [])]
 
     @property
     def rows(self) -> int:
@@ -41,7 +47,7 @@ class Encoding:
     @property
     def _is_of_states(self) -> bool:
         """Whether each row is that of a state, so that there are few distinct ones."""
-        return self.every == 1 and bool(self.source.tables)
+        return self.every == 1 and bool(self.source.tables) and not self.summed
 
     @cached_property
     def _index_names(self) -> list[str]:
@@ -54,6 +60,8 @@ class Encoding:
 
     def values(self, block: Block, threads: int) -> Array:
         values = block.values(threads)
+        if self.summed:
+            values = np.column_stack([values, values[:, self.summed].sum(axis=1)])
         if self.every == 1:
             return values
         windows = values.reshape(-1, self.every, values.shape[1])
@@ -90,7 +98,7 @@ class Encoding:
 
     def npy_header(self) -> bytes:
         source = self.source
-        shape = [source.steps // self.every, len(source.columns)]
+        shape = [source.steps // self.every, len(self._names)]
         if not source.single:
             shape.insert(0, source.members)
         header = io.BytesIO()
@@ -103,12 +111,12 @@ class Encoding:
 
     @property
     def npy_row_bytes(self) -> int:
-        return 8 * len(self.source.columns)
+        return 8 * len(self._names)
 
     # CSV
 
     def csv_header(self) -> bytes:
-        return csv_bytes([[*self._index_names, *self.source.labels.names]])
+        return csv_bytes([[*self._index_names, *self._names]])
 
     @cached_property
     def _state_texts(self) -> list[Any]:
@@ -124,7 +132,7 @@ class Encoding:
     @property
     def csv_row_bytes(self) -> int:
         if not self._is_of_states:
-            return _CSV_NUMBER_BYTES * (len(self.source.columns) + len(self._index_names))
+            return _CSV_NUMBER_BYTES * (len(self._names) + len(self._index_names))
         longest = [max(map(len, texts.to_pylist())) + 1 for texts in self._state_texts]
         return sum(longest) + _CSV_INDEX_BYTES * len(self._index_names)
 
@@ -158,9 +166,10 @@ class Encoding:
         import pyarrow as pa
 
         labels = self.source.labels
-        about = {"units": labels.units, "dt": labels.dt * self.every, "time_unit": labels.time_unit}
+        units = [*labels.units, *(labels.units[k] for k in self.summed[:1])]
+        about = {"units": units, "dt": labels.dt * self.every, "time_unit": labels.time_unit}
         columns = [*self._index(block), *self.values(block, threads).T]
-        names = [*self._index_names, *labels.names]
+        names = [*self._index_names, *self._names]
         return pa.table(columns, names=names, metadata={"fastkm": json.dumps(about)})
 
     def _parquet_bytes(self, variable: int) -> float:

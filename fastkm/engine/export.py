@@ -102,6 +102,7 @@ class _Writer(Reducer):
         return {
             "kind of job": "series",
             "output file": self.path.name,
+            "total": self.encoding.summed or None,
             "averaging": every if every > 1 else None,
             "labelling": asdict(self.encoding.source.labels) if shows_labels else None,
         }
@@ -160,12 +161,17 @@ def _check_checkpoint(checkpoint: storage.FilePath, path: Path, suffix: str) -> 
 
 
 def write(
-    source: Runs, target: storage.FilePath, every: Any, overwrite: bool, executor: Executor
+    source: Runs,
+    target: storage.FilePath,
+    every: Any,
+    summed: tuple[int, ...],
+    overwrite: bool,
+    executor: Executor,
 ) -> None:
     path = Path(os.path.realpath(target))
     suffix = checks.one_of(Path(target).suffix.lower(), "The file's suffix", SUFFIXES)
     storage.check_free(path, overwrite)
-    encoding = Encoding(source, _steps_in_a_mean(every, source))
+    encoding = Encoding(source, _steps_in_a_mean(every, source), summed)
     checkpoint = executor.checkpoint
     if checkpoint is not None:
         _check_checkpoint(checkpoint, path, suffix)

@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from fastkm.base.keywords import naming_keywords
 from fastkm.data.series import Series
 
 
+@naming_keywords
 def read(
     path: Any,
     *,

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.errors import InputError, naming, warn
+from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.series import Series
-from fastkm.data.timegrid import NO_TIME, SharedStampsError
+from fastkm.data.timegrid import DISPUTED, SharedStampsError
 from fastkm.data.variables import positions
 from fastkm.files import clocks, codes, groups, restarts, stamps, timeline
 from fastkm.files.columns import Chooser, Part, numeric_columns, read_part
@@ -19,7 +19,7 @@ from fastkm.files.options import Options
 from fastkm.files.sensors import stuck_sensors
 from fastkm.files.table import Table
 
-_MOST_CLOCK_WARNINGS = 3
+_MOST_UNCOUNTED = 0.25
 _DAY_ROUNDING = 1e-9
 """Of a day, so that midnight does not round to the day before."""
 
@@ -67,13 +67,13 @@ def _joined(parts: Sequence[Part], options: Options) -> Series:
     return Series(values, names=names, units=units, account=account, circular=circles)
 
 
-def _labels(parts: Sequence[Part], name: str, of_tracks: bool = False) -> groups.Labels:
+def labels_of(parts: Sequence[Part], name: str, of_tracks: bool = False) -> groups.Labels:
     having = [part for part in parts if name in [part.table.names[k] for k in part.ids]]
     chunks = [chunk for part in having for chunk in part.chunks[part.table.find(name)]]
     return groups.labels(chunks, name, of_tracks)
 
 
-def _timeline(series: Series, parts: Sequence[Part], options: Options) -> timeline.Timeline:
+def timeline_of(series: Series, parts: Sequence[Part], options: Options) -> timeline.Timeline:
     first = parts[0]
     columns = {
         role: [chunk for part in parts for chunk in part.chunks[part.timed[role]]]
@@ -83,8 +83,20 @@ def _timeline(series: Series, parts: Sequence[Part], options: Options) -> timeli
     return timeline.read_times(first.table, first.timed, columns, filled, options)
 
 
+def _with_counters_doubts(series: Series) -> Series:
+    """A log may hold several runs, each with a count and an interval of its own."""
+    empty = np.isnan(series.values).all(axis=1).mean()
+    if empty <= _MOST_UNCOUNTED and DISPUTED not in series.account.dropped:
+        return series
+    doubt = (
+        f"The counter skips or repeats, so {empty:.0%} of the slots are gaps. If it starts again "
+        "or changes its interval, split the file there."
+    )
+    return series.replace(account=series.account + Account(warnings=(doubt,)))
+
+
 def _by_time(series: Series, parts: Sequence[Part], options: Options) -> Series:
-    line = _timeline(series, parts, options)
+    line = timeline_of(series, parts, options)
     ends = np.cumsum([len(part.values) for part in parts])
     for part, times in zip(parts, np.split(line.times, ends[:-1]), strict=True):
         used = [*part.timed.values(), *part.selected]
@@ -95,7 +107,8 @@ def _by_time(series: Series, parts: Sequence[Part], options: Options) -> Series:
             doubts = restarts.midnight_doubts(part.table, days, used, part.load)
             line = line._replace(account=line.account + Account(warnings=tuple(doubts)))
     try:
-        return timeline.on_grid(series, line, options.dt)
+        gridded = timeline.on_grid(series, line, options.dt)
+        return _with_counters_doubts(gridded) if line.is_counter else gridded
     except InputError as error:
         if line.is_counter:
             doubt = f"The rows were taken in their order, and not by their counter. {error}"
@@ -118,22 +131,25 @@ def _in_order(series: Series, table: Table, options: Options, sure: Sequence[int
     account = series.account + Account(
         dropped={"blank": len(series) - end},
         notes=(f"There are no time stamps, so the rows are taken {order}, {step} apart.",),
-        warnings=tuple(clocks.overlooked_clocks(table, sure))[:_MOST_CLOCK_WARNINGS],
+        warnings=clocks.overlooked_clocks(table, sure),
     )
     values = series.values[:end][:: -1 if options.backwards else 1]
     return series.replace(values=values, dt=options.dt, time_unit=None, account=account)
 
 
-def _loaded(
+def loaded(
     source: Any, choose: Chooser, options: Options, by: str | None = None
 ) -> tuple[Series, list[Part]]:
     """All rows, with the values of those that belong to no series made missing."""
     tables = open_tables(source, options.encoding, options.sheet)
     parts = [read_part(table, choose, options, by) for table in tables]
     series = _joined(parts, options)
-    for k in parts[0].ids[0 if by is None else 1 :]:
-        name = parts[0].table.names[k]
-        found = _labels(parts, name)
+    table = parts[0].table
+    for k in parts[0].ids:
+        name = table.names[k]
+        found = labels_of(parts, name)
+        if (by is not None and k == table.find(by)) or not groups.could_part(name, found.codes):
+            continue
         if len(found.names) > 1:
             raise groups.several(name, found.names)
         if found.warnings and found.codes.size == len(series):
@@ -146,7 +162,7 @@ def _loaded(
 def read_chosen(source: Any, choose: Chooser, **given: Any) -> Series:
     """`read`, with the columns picked by a function. Its warnings are only in the account."""
     options = Options(**given)
-    series, parts = _loaded(source, choose, options)
+    series, parts = loaded(source, choose, options)
     first = parts[0]
     if first.timed:
         series = _by_time(series, parts, options)
@@ -158,39 +174,6 @@ def read_chosen(source: Any, choose: Chooser, **given: Any) -> Series:
     if options.since is not None or options.until is not None:
         series = series.between(options.since, options.until)
     return series.replace(account=series.account + Account(warnings=tuple(stuck_sensors(series))))
-
-
-def read_trajectories(source: Any, choose: Chooser, by: str, **given: Any) -> list[Series]:
-    """A series for each value of the column `by`, all with one step. Each has the whole account."""
-    options = Options(**given)
-    if options.since is not None or options.until is not None:
-        raise InputError("Trajectories are pooled whole. Leave out --from and --to.")
-    series, parts = _loaded(source, choose, options, by)
-    table = parts[0].table
-    found = _labels(parts, table.names[table.find(by)], of_tracks=True)
-    rows = found.rows()
-    account = series.account + Account(
-        dropped={f"no {by!r}": int((found.codes < 0).sum())},
-        notes=(f"Pooled: {len(rows):,} trajectories, by {by!r}. No step joins two.",),
-        warnings=found.warnings,
-    )
-    bare = series.replace(account=Account(), dt=options.dt, time_unit=None)
-    pooled = [bare.replace(values=series.values[own]) for own in rows.values()]
-    if parts[0].timed:
-        line = _timeline(series, parts, options)
-        times = [line.times[own] for own in rows.values()]
-        steps = np.concatenate([np.diff(np.unique(own[own != NO_TIME])) for own in times])
-        if not steps.size:
-            raise InputError(f"No value of {by!r} has two rows at different times.")
-        step = np.quantile(steps, 0.5, method="lower") / stamps.SECOND
-        for k, name in enumerate(rows):
-            with naming(f"{by} {name}"):
-                pooled[k] = timeline.on_grid(
-                    pooled[k], line._replace(times=times[k]), options.dt, step
-                )
-        each = sum((own.account for own in pooled), Account())
-        account += line.account + Account(0, each.dropped, each.changed, (), each.warnings)
-    return [own.replace(account=account) for own in pooled]
 
 
 def without_empty(series: Series, optional: Sequence[int]) -> Series:

@@ -7,6 +7,8 @@ most regularly, and forwards, is the clock.
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +16,14 @@ import pyarrow as pa
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data.timegrid import NO_TIME
+from fastkm.data.units import split_unit
 from fastkm.files import cells, stamps
 from fastkm.files.table import Table
 from fastkm.files.timeline import Parts, is_age, row_times
 
-_COUNTER = re.compile(r"(time|md)?steps?|frames?(no|id|index|number)?|iter(ation)?")
+_COUNTER = re.compile(r"(time|md)?steps?|(frames?|slice)(no|id|index|number)?|iter(ation)?")
+_OF_THE_FILE = re.compile(r"creat|insert|updat|upload|receiv|modif|issue|export|ingest")
+"""Such a stamp tells when a row was stored, and not when it was measured."""
 _COUNTDOWN = re.compile(r"remain|left|countdown|^eta$")
 _TIME_NAME = re.compile(
     r"(pc|utc|local|unix|epoch)*(t|ts|time|date|datetime|dateandtime|timestamp|tmstamp|epoch|unix"
@@ -40,6 +45,7 @@ _DAY_OF_YEAR = "doy|dayofyear|yday|jday|julian|julianday|jd"
 _ANY_DAY = f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}"
 _HHMM = "hhmm|hrmn|hrmin|hourminute|hourmin|time|uhrzeit|zeit|heure|hora|hour"
 _FEWEST_FOR_A_CLOCK = 20
+_MOST_WARNINGS = 3
 _ONE_WAY_SHARE = 0.95
 """Over this share of a time's steps have the same sign."""
 _VALID_SHARE = 0.9
@@ -47,14 +53,15 @@ _VALID_SHARE = 0.9
 _STEADY_SHARE = 0.7
 _STEADY_TOLERANCE = 0.02
 """A column looks like a clock if over that share of its steps are this near to their median."""
-_NEARLY = 0.9
+_NEARLY = 0.3
+"""Gaps are usual, so a later candidate wins only against under this share of its regularity."""
 _DATE_DIGITS = (8,)
 _STAMP_DIGITS = (10, 12, 14)
 """Of 20210314; and of that with the hour, the minute and the second."""
 
 
 def _letters(name: str) -> str:
-    return re.sub(r"[^a-z]", "", cells.split_unit(name)[0].lower())
+    return re.sub(r"\(\w*seconds?\)|[^a-z]", "", split_unit(name)[0].lower())
 
 
 def _numbers(table: Table, column: int) -> Array:
@@ -184,21 +191,28 @@ def _regularity(times: Array, either_way: bool) -> float:
     return float(usual.mean())
 
 
-def _merit(table: Table, parts: Parts) -> tuple[bool, bool, float]:
-    """Dates that move on go first, then times that are named so, and then the most regular.
+class _Merit(NamedTuple):
+    """Dates go before times that are called so, and those before any other count.
 
     A counter is always regular, so it must not win against a time that has gaps.
     """
+
+    is_dated: bool = False
+    is_named: bool = False
+    regularity: float = 0.0
+
+
+def _merit(table: Table, parts: Parts) -> _Merit:
     columns = {role: [pa.array([x.strip() for x in table.preview[k]])] for role, k in parts.items()}
-    merit = (False, False, 0.0)
+    merit = _Merit()
     for order in stamps.DATE_ORDERS:
         with suppress(InputError):
             read = row_times(table, parts, columns, order)
-            dated = isinstance(read, stamps.Stamps)
             times = read.times[read.times != NO_TIME] if isinstance(read, stamps.Stamps) else read
-            named = dated or len(parts) > 1 or _is_called_time(table, min(parts.values()))
-            regularity = _regularity(times, either_way=named)
-            merit = max(merit, (dated and regularity > 0, named and regularity > 0, regularity))
+            is_dated = isinstance(read, stamps.Stamps)
+            is_named = is_dated or len(parts) > 1 or _is_called_time(table, min(parts.values()))
+            if regularity := _regularity(times, either_way=is_named):
+                merit = max(merit, _Merit(is_dated, is_named, regularity))
     return merit
 
 
@@ -213,7 +227,10 @@ def _candidates(table: Table, backwards: bool) -> Iterator[Parts]:
     """In order of preference, among equals."""
     names = list(map(_letters, table.names))
     dated = [k for k, kind in enumerate(table.kinds) if kind in ("stamp", "date")]
-    for k in sorted(dated, key=lambda k: "utc" not in names[k]):  # UTC knows no clock changes
+    # UTC knows no clock changes.
+    for k in sorted(
+        dated, key=lambda k: (bool(_OF_THE_FILE.search(names[k])), "utc" not in names[k])
+    ):
         yield _from_one(table, k)
     for k, name in enumerate(names):
         called_date = bool(re.search("dat|yyyymmdd", name))
@@ -229,11 +246,9 @@ def _candidates(table: Table, backwards: bool) -> Iterator[Parts]:
             yield _from_one(table, k)
         elif _COUNTER.fullmatch(name) and not backwards:
             counts = _numbers(table, k)
-            if (
-                counts.size > 1
-                and not (counts % 1).any()
-                and (np.diff(counts) >= 0).mean() > _STEADY_SHARE
-            ):
+            # A step may be a length, but a frame is a frame in any order.
+            rises = "frame" in name or (np.diff(counts) >= 0).sum() > _STEADY_SHARE * counts.size
+            if counts.size > 1 and rises and not (counts % 1).any():
                 yield {"counter": k}
 
 
@@ -245,13 +260,9 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
     if len(candidates) < 2:
         return candidates[0] if candidates else {}
     merits = [_merit(table, parts) for parts in candidates]
-    *rank, regularity = max(merits)
-    # A later candidate wins only if it is clearly better, and not for one gap fewer.
-    return next(
-        parts
-        for parts, merit in zip(candidates, merits, strict=True)
-        if merit >= (*rank, _NEARLY * regularity)
-    )
+    best = max(merits)
+    enough = best._replace(regularity=_NEARLY * best.regularity)
+    return next(parts for parts, merit in zip(candidates, merits, strict=True) if merit >= enough)
 
 
 def telling_the_time(table: Table, timed: Parts) -> list[int]:
@@ -262,7 +273,11 @@ def telling_the_time(table: Table, timed: Parts) -> list[int]:
     return [*timed.values(), *(again.values() if len(again) > len(day) else ())]
 
 
-def overlooked_clocks(table: Table, skip: Collection[int]) -> Iterator[str]:
+def overlooked_clocks(table: Table, skip: Collection[int]) -> tuple[str, ...]:
+    return tuple(islice(_overlooked(table, skip), _MOST_WARNINGS))
+
+
+def _overlooked(table: Table, skip: Collection[int]) -> Iterator[str]:
     """Warnings of columns that may tell the time, for a table that is read without."""
     for k, name in enumerate(table.names):
         values = _numbers(table, k)

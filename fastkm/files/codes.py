@@ -75,9 +75,11 @@ def _codes_in(column: Array) -> list[float]:
 
 
 def suspect_rows(column: Array) -> Array:
-    """Those whose values `remove_codes` might take."""
-    marked = [equal(column, code) for code in _codes_in(column)]
-    return np.flatnonzero(np.any([_garbled(column), *marked], axis=0))
+    """Those whose values may be codes, and lie beyond all the others."""
+    marked = np.any([_garbled(column), *(equal(column, x) for x in _codes_in(column))], axis=0)
+    others = column[~marked & np.isfinite(column)]
+    beyond = (column < others.min(initial=np.inf)) | (column > others.max(initial=-np.inf))
+    return np.flatnonzero(marked & beyond)
 
 
 def _garbled(column: Array) -> Array:

@@ -109,7 +109,13 @@ def _load(
         )
     if not stamped:
         changed["wrong number of fields, made missing"] = misfits
-    return chunks, Account(total, dropped, changed, tuple(table.notes))
+    doubts = []
+    if changed[FEWER]:
+        doubts.append(
+            f"{changed[FEWER]:,} rows of {table.label} have too few fields, and were taken to lack "
+            "their last ones. If they lack others, their numbers are in the wrong columns."
+        )
+    return chunks, Account(total, dropped, changed, tuple(table.notes), tuple(doubts))
 
 
 def read_part(table: Table, choose: Chooser, options: Options, by: str | None) -> Part:

@@ -30,6 +30,9 @@ MOST_GROUPS = 2000
 _STRAY_ROWS = 3
 _STRAY_SHARE = 0.1
 """A label with no more rows than these, and than this share of the fullest one's, is no series."""
+_TOTALS = ("total", "sum", "summe", "gesamt", "totale", "totaal")
+_MOST_SEQUELS = 2
+"""Labels that take turns are each followed by no more others than this, on average."""
 _MOST_MERGED = 1.5
 """Spellings are one label unless together they have this many times the rows of the fullest."""
 
@@ -64,7 +67,8 @@ def labels(chunks: Sequence[Any], column: str, of_tracks: bool = False) -> Label
         size = sum(sizes[text] for text in (usual, *others))
         # A track may well be short, but it has a number.
         is_track = (of_tracks or names_trajectories(column)) and re.search(r"\d", usual)
-        if is_track or size > min(_STRAY_ROWS, _STRAY_SHARE * fullest):
+        is_total = usual.casefold() in _TOTALS and len(spellings) > 1
+        if not is_total and (is_track or size > min(_STRAY_ROWS, _STRAY_SHARE * fullest)):
             merged = size <= _MOST_MERGED * fullest
             meant |= {text: usual if merged else text for text in (usual, *others)}
     warnings = [
@@ -84,6 +88,17 @@ def labels_in(tables: Sequence[Table], name: str) -> Labels:
     return labels([batch[0] for batch in batches], name)
 
 
+def could_part(name: str, values: Any) -> bool:
+    """A track may as well be a heading. Trajectories come one by one, or else take turns."""
+    if not names_trajectories(name):
+        return True
+    distinct, codes = np.unique(values, return_inverse=True)
+    changes = np.count_nonzero(np.diff(codes))
+    sequels = np.unique(codes[:-1] * distinct.size + codes[1:]).size
+    in_turn = changes == codes.size - 1 and sequels <= _MOST_SEQUELS * distinct.size
+    return bool(changes < distinct.size or in_turn)
+
+
 def id_columns(table: Table) -> list[int]:
     """The columns whose names say that they tell machines or trajectories apart."""
     names = (unicodedata.normalize("NFKD", name).lower() for name in table.names)
@@ -95,7 +110,8 @@ def id_columns(table: Table) -> list[int]:
         is_machine = re.fullmatch(pattern, re.sub("[^a-z]", "", name)) and (
             table.kinds[k] != "number" or len(values) <= len(table.preview[k]) / 2
         )
-        if (is_machine or names_trajectories(name)) and not has_fractions(table, k):
+        is_track = names_trajectories(name) and could_part(name, table.preview[k])
+        if (is_machine or is_track) and not has_fractions(table, k):
             found.append(k)
     return found
 

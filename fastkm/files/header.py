@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from fastkm.base.errors import InputError
+from fastkm.data.units import bare_unit, is_unit
 from fastkm.files import cells
 from fastkm.files.table import commonest_kind
 
@@ -96,9 +97,9 @@ def _is_units(row: Row, over: Row) -> bool:
     given = [cell for cell in row if cell]
     names = [cell for cell in over if cell]
     better = len(set(names)) == len(names) == len(row) > len(set(given))
-    if _mostly(row, cells.is_unit):
+    if _mostly(row, is_unit):
         return True
-    return better and sum(map(cells.is_unit, given)) > _SOME_UNITS * len(row)
+    return better and sum(map(is_unit, given)) > _SOME_UNITS * len(row)
 
 
 def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
@@ -166,7 +167,7 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
         elif has_names and statistics is blank and _mostly(row, cells.is_statistic):
             statistics = padded(row)
         elif has_names and units is blank and _is_units(row, above[-1][1]):
-            units = [cells.bare_unit(cell).strip("-") for cell in padded(row)]
+            units = [bare_unit(cell).strip("-") for cell in padded(row)]
         elif fits and not (commented and spaced and _is_prose(row)):
             names = padded(row)
             break

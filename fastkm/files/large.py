@@ -18,7 +18,7 @@ from fastkm.data.samples import Samples
 from fastkm.data.series import Series
 from fastkm.engine.measured import Measured
 from fastkm.engine.sources import Streamed
-from fastkm.files import assemble, clocks, codes
+from fastkm.files import assemble, clocks, codes, groups
 from fastkm.files.columns import named_columns
 from fastkm.files.formats import from_store
 from fastkm.files.stores import is_store, open_store
@@ -78,6 +78,8 @@ def open_large(paths: Any, columns: Any, options: Mapping[str, Any]) -> LargeFil
     if store.rows * len(owners) < LARGE or needs_all_rows:
         return None
     first_rows = from_store(store, _HEAD)
+    if groups.id_columns(first_rows):  # only all the rows can show whether there are several series
+        return None
     for k in clocks.time_columns(first_rows, options["time"], False).values():
         if not evenly_spaced(Lazy([store.arrays[owners[k]]], store.rows)):
             return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.timegrid import NO_TIME
+from fastkm.data.trajectories import names_trajectories
 from fastkm.files import groups
 from fastkm.files.table import Table
 
@@ -34,6 +35,8 @@ def _labels(
         if k not in skip and (kind == "text" or len(set(cells)) <= max(len(cells) / 2, 1))
     ]
     few = sorted(few, key=lambda k: (table.kinds[k] != "text", len(set(table.preview[k]))))
+    named = [k for k, name in enumerate(table.names) if names_trajectories(name) and k not in skip]
+    few = list(dict.fromkeys(named + few))
     for k, chunks in (load(few[:_MOST_COLUMNS]) if few else {}).items():
         found = groups.labels(chunks, table.names[k])
         if 1 < len(found.names) <= found.codes.size / _FEWEST_ROWS_IN_A_GROUP:

@@ -16,13 +16,20 @@ from fastkm.files.table import Batch, Table
 EXTRA = "more fields than the header, the rest ignored"
 FEWER = "fewer fields than the header, the rest made missing"
 """Unlike the other reasons that a table counts, these are of rows that it keeps."""
-_DAMAGED = 3
-"""If no more rows than this lack a last number, they were cut off. More are the writer's habit."""
+_HABIT = 0.05
+_FEWEST_FOR_A_HABIT = 4
+"""A length that this share of the rows have, and so many, is the writer's habit and no damage."""
+_ONE_NUMBER = r"^-?(\d+,\d+|\d{1,3},\d{3}\.\d*)$"
+"""Two fields that may be one number, with a decimal comma or with grouped digits."""
 _MISSING = pa.array(sorted(cells.MISSING_WORDS))
 
 
 def holds(mask: Any) -> Array:
     return mask.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _is_number(text: Any) -> Array:
+    return holds(pc.match_substring_regex(text, f"^({cells.NUMBER})$", ignore_case=True))
 
 
 def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]) -> Batch:
@@ -47,21 +54,23 @@ def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]
     long = (filled > width) & ~comment
     short = (lengths < width) & (filled > 0) & ~comment
 
-    # A ragged row is believed if its numbers stand where the others have theirs.
+    # A ragged row is believed only if nothing suggests that its fields have shifted.
     numeric = [k for k, kind in enumerate(table.kinds) if kind == "number"]
-    ragged = np.flatnonzero(long | short)
-    misfit = np.zeros(len(rows), bool)
-    for k in numeric if ragged.size else ():
-        text = pc.utf8_lower(column(k, ragged))
-        is_number = pc.match_substring_regex(text, f"^({cells.NUMBER})$")
-        misfit[ragged] |= ~holds(pc.or_(is_number, pc.is_in(text, _MISSING)))
-        if table.separator == "," and long.any():  # 4,7 may be one number
-            pair = pc.binary_join_element_wise(text, column(k + 1, ragged), ",")
-            misfit[ragged] |= long[ragged] & holds(pc.match_substring_regex(pair, r"^-?\d+,\d+$"))
     lacking = short & (lengths <= max(numeric, default=0))
+    is_habit = np.bincount(lengths)[lengths] >= max(_HABIT * len(rows), _FEWEST_FOR_A_HABIT)
     # Between spaces, the absent field could be any.
-    if table.separator == " " or (lacking & ~misfit).sum() <= _DAMAGED:
-        misfit |= lacking
+    misfit = lacking & (~is_habit | (table.separator == " "))
+    ragged = np.flatnonzero(long | short)
+    for k in numeric:
+        text = column(k, ragged)
+        misfit[ragged] |= ~_is_number(text) & (
+            long[ragged] | ~holds(pc.is_in(pc.utf8_lower(text), _MISSING))
+        )
+        if table.separator == "," and long.any():
+            pair = pc.binary_join_element_wise(text, column(k + 1, ragged), ",")
+            misfit[ragged] |= long[ragged] & holds(pc.match_substring_regex(pair, _ONE_NUMBER))
+    # A number beyond the last column may have been pushed there. A word was not.
+    misfit[long] |= _is_number(column(width, np.flatnonzero(long))) & ~is_habit[long]
 
     counts.update(comment=int(comment.sum()), blank=int(blank.sum()))
     counts.update({EXTRA: int((long & ~misfit).sum()), FEWER: int((lacking & ~misfit).sum())})

@@ -57,13 +57,12 @@ _MONTHS = (
     "dec dez dic des gru"
 )
 _MONTH_NAMES = [tuple(beginnings.split()) for beginnings in _MONTHS.split(",")]
-_TRIAL_ROWS = 50
+_TRIAL_ROWS = 1000
 """On which the way for ISO stamps is tried."""
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
-_MOST_OFFSETS = 6
-"""With more, "00:00-01:00" is an interval, and not a time and its offset."""
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
-_ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
+_ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7}
+_ZONES |= {"mdt": -6, "pst": -8, "pdt": -7}
 
 
 class Stamps(NamedTuple):
@@ -169,15 +168,17 @@ def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float)
     return later(days[rows], seconds + np.zeros(rows.size))
 
 
+def _are_intervals(texts: Sequence[str]) -> bool:
+    """Such as 00:00-01:00. They pass for times with offsets, but a place has only two of those."""
+    ends = {end for text in texts for end in re.findall(r":\d\d ?-(\d\d:\d\d)$", text)}
+    return len(ends) > 2
+
+
 def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     """The times under each order of day, month and year, and which of them had an offset."""
     is_text = pa.types.is_string(chunk.type)
-    ends = (
-        set(re.findall(r":\d\d(-\d\d:\d\d)", str(chunk[:_TRIAL_ROWS].to_pylist())))
-        if is_text
-        else ()
-    )
-    for zone in (None, "UTC") if len(ends) <= _MOST_OFFSETS else ():
+    are_intervals = is_text and _are_intervals(chunk[:_TRIAL_ROWS].drop_null().to_pylist())
+    for zone in () if are_intervals else (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             array = chunk
             if is_text:
@@ -193,7 +194,7 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     )
     dates = list(map(_bare_date, coded.dictionary.to_pylist()))
     offset = _field(parts, "zone", _offset_seconds)
-    if pc.count_distinct(parts["zone"]).as_py() > _MOST_OFFSETS:
+    if are_intervals:
         offset[:] = np.inf
     seconds = _time_of_day(parts) - np.where(np.isinf(offset), 0, offset)
     rows = coded.indices.to_numpy()

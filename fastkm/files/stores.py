@@ -16,7 +16,7 @@ _HDF5 = b"\x89HDF"
 _NETCDF = {b"CDF\1": ("scipy", "scipy"), b"CDF\2": ("scipy", "scipy")}
 _NETCDF[b"CDF\5"] = ("netCDF4", "netcdf4")
 """The bytes with which a file begins, the package that reads it, and xarray's name for that."""
-_NOTABLE_VALUES = 100
+_NOTABLE_VALUES = 20
 """An array that is left out is mentioned only if it holds more."""
 
 
@@ -62,6 +62,8 @@ class Store:
         for (array, name), column in zip(self.columns, values, strict=True):
             unit = decoding.attributes(self.arrays[array]).get("units")
             label = f"{name} ({unit})" if unit and column.dtype.kind not in "mM" else name
+            if decoding.CALENDAR in decoding.attributes(self.arrays[array]):
+                label = "time"
             columns[label] = column.astype(column.dtype.newbyteorder("="))
         return pd.DataFrame(columns)
 
@@ -117,9 +119,8 @@ def open_store(source: Any) -> Store:
         k for k, x in found.items() if k not in kept and math.prod(x.shape) > _NOTABLE_VALUES
     ]
     notes = [f"Left out for their shape or type: {checks.listed(notable)}."] if notable else []
-    for calendar in {decoding.attributes(own).get(decoding.CALENDAR) for own in kept.values()} - {
-        None
-    }:
+    calendars = {decoding.attributes(own).get(decoding.CALENDAR) for own in kept.values()}
+    for calendar in calendars - {None}:
         notes.append(f"The calendar is {calendar}, so the rows have a step but no dates.")
     # The name of a netCDF group says nothing, if it is the only one.
     named = all(hasattr(own, "encoding") for own in kept.values())

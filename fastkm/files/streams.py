@@ -14,7 +14,7 @@ from xopen import xopen
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, reading
 
-_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 cp1251"
+_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252 cp1251"
 """Those that are told from the content. Among all there are, the guess is often wrong."""
 _BLOCK = 2**16
 """In bytes: what is unpacked between two checks of the expansion."""

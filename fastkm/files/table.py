@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from fastkm.base import checks
 from fastkm.base.errors import InputError
+from fastkm.data.units import split_unit
 from fastkm.files import cells
 
 PREVIEW_ROWS = 300
@@ -38,7 +39,7 @@ def commonest_kind(texts: Sequence[str]) -> str:
 
 
 def _bare(name: str) -> str:
-    return cells.split_unit(name)[0].casefold()
+    return split_unit(name)[0].casefold()
 
 
 @dataclass
@@ -60,8 +61,7 @@ class Table:
         self.unnamed = [not name.strip() for name in self.names]
         self.names = [name.strip() or f"x{k}" for k, name in enumerate(self.names)]
         self.units = [
-            unit or cells.split_unit(name)[1]
-            for name, unit in zip(self.names, self.units, strict=True)
+            unit or split_unit(name)[1] for name, unit in zip(self.names, self.units, strict=True)
         ]
 
     @cached_property

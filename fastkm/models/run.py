@@ -15,6 +15,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.base.storage import FilePath
+from fastkm.data.to_frames import labelled_frame
 from fastkm.engine import backends, export
 from fastkm.engine.block import Block
 from fastkm.engine.decoded import Decoded
@@ -190,6 +191,32 @@ class Paths(Streamed):
                 decoded.values(backends.thread_count(threads), values.reshape(decoded.shape))
         return values[0] if runs.single else values
 
+    def to_pandas(self, *, backend: str = "auto", threads: int | None = None) -> Any:
+        """All the values, with their names, times and units.
+
+        Parameters
+        ----------
+        backend : {"auto", "cpu", "gpu"}
+            Where to compute.
+        threads : int, optional
+            By default, one for each usable core.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By time; or for an ensemble, by member and time. Its `attrs` hold the units.
+        """
+        runs = self._runs
+        if self.begin is not None:
+            runs.labels.elapsed(self.steps)  # refuses times that no stamp can hold
+        values = self.to_values(backend=backend, threads=threads)
+        frame = labelled_frame(
+            values, runs.labels, self.begin, None if runs.single else runs.streams
+        )
+        axes = zip(runs.labels.names, runs.axes, strict=True)
+        frame.attrs["circular"] = {k: (own.lo, own.hi) for k, own in axes if own and own.circular}
+        return frame
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_values(), dtype)
 
@@ -257,6 +284,7 @@ class Paths(Streamed):
         path: FilePath,
         *,
         every: Any = None,
+        total: bool = False,
         overwrite: bool = False,
         checkpoint: FilePath | None = None,
         progress: bool = False,
@@ -274,6 +302,9 @@ class Paths(Streamed):
         every : int, str or timedelta, optional
             Write means over this many steps, or over a duration such as "1h". Each bears the
             time of its first step.
+        total : bool
+            For coupled chains: whether to add a last column, with the sum of each member's last
+            variable. For a park, that is its power.
         overwrite : bool
             Whether an existing file may be replaced.
         checkpoint : path, optional
@@ -286,7 +317,14 @@ class Paths(Streamed):
             By default, one for each usable core.
         """
         executor = Executor(backend, threads, progress, checkpoint)
-        export.write(self._runs, path, every, overwrite, executor)
+        summed: tuple[int, ...] = ()
+        if total:
+            if not hasattr(self.chain, "members"):
+                raise InputError("Only coupled chains, such as a park's, have a total.")
+            columns = len(self._runs.columns)
+            each = columns // len(self.chain.members)
+            summed = tuple(range(each - 1, columns, each))
+        export.write(self._runs, path, every, summed, overwrite, executor)
 
 
 class Run(Paths):

@@ -18,6 +18,7 @@ from fastkm.data.axis import Axis, axes_arrays, axes_from, shape_of
 from fastkm.data.labels import Labels
 from fastkm.data.variables import positions
 from fastkm.moments import labelled
+from fastkm.moments.plot import plot
 from fastkm.moments.rates import Rates, Term, are_counted
 from fastkm.moments.request import Request
 
@@ -266,6 +267,26 @@ class Coefficients:
                 "Estimate again with a higher order=."
             )
         return tuple(k for k, power in enumerate(checked) for _ in range(power))
+
+    def plot(self, ax: Any = None, *, quantity: str | None = None, variable: Any = 0) -> Any:
+        """Draw one variable's drift and diffusion as curves, or those of two as a map.
+
+        With `errors=True`, curves get a 95 % band, and a map a dot where 0 lies within that.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+        quantity : {"drift", "diffusion"}, optional
+            By default both curves, each with its own scale, or the map of the drift.
+        variable : int or str
+            Of two, the one whose drift or diffusion is drawn.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot(self, ax, quantity, variable, has_errors=self.request.errors)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastkm.base import limits
 from fastkm.base.errors import InputError, warn
+from fastkm.base.keywords import naming_keywords
 from fastkm.base.storage import FilePath
 from fastkm.data import binning
 from fastkm.data.axis import shape_of
@@ -27,6 +28,7 @@ _COPIES_OF_A_RESULT = 3
 """Its sums are held in a block's totals, in the merged ones and in the result."""
 
 
+@naming_keywords
 def estimate(
     source: Any,
     bins: binning.Bins,

@@ -13,6 +13,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 from fastkm.base.extras import extra
+from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
 from fastkm.engine.executor import Executor
 from fastkm.moments.coefficients import Coefficients
@@ -52,6 +53,10 @@ class Sweep(Sequence[Coefficients]):
 
     def _by_label(self) -> dict[str, Coefficients]:
         return dict(zip(self.labels, self._results, strict=True))
+
+    def items(self) -> list[tuple[str, Coefficients]]:
+        """Each label with its result."""
+        return list(zip(self.labels, self._results, strict=True))
 
     def to_pandas(self) -> Any:
         """The tables of all results, one below the other, with a column `binning`."""
@@ -135,6 +140,7 @@ def listed_binnings(binnings: Any) -> list[binning.Bins]:
     return given
 
 
+@naming_keywords
 def sweep(
     source: Any,
     binnings: Iterable[binning.Bins] | Mapping[str, binning.Bins],

@@ -1,5 +1,6 @@
 """Statistics that `fastkm.summarize` streams from any source, and their results."""
 
+from fastkm.stats.battery import Battery, BatteryUse
 from fastkm.stats.correlation import Autocorrelation, Correlations
 from fastkm.stats.deficits import Deficit, Shortfall
 from fastkm.stats.distributions import Distribution, Histogram, Ramps
@@ -11,6 +12,8 @@ from fastkm.stats.windows import WindowMeans, Windows
 
 __all__ = [
     "Autocorrelation",
+    "Battery",
+    "BatteryUse",
     "Correlations",
     "Deficit",
     "Distribution",

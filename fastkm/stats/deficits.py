@@ -59,7 +59,7 @@ class Shortfall(Result):
     def _columns(self) -> dict[str, Array]:
         return {
             "window" if self.windowed else "member": np.arange(self.each.size),
-            self._titled("largest shortfall of", "steps"): self.each,
+            **self._over_time("largest shortfall of", self.each),
             "coverage": self.coverage,
         }
 

@@ -13,6 +13,9 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
 
+_MINUTE = 60
+_HOUR = 3600
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(ABC):
@@ -31,6 +34,15 @@ class Result(ABC):
     def _titled(self, what: str = "", per: str = "") -> str:
         unit = " x ".join(filter(None, (self.unit, per)))
         return f"{what} {self.name}".strip() + (f" ({unit})" if unit else "")
+
+    def _over_time(self, what: str, sums: Array) -> dict[str, Array]:
+        """Columns for sums over steps: in the unit times a time, and as they are."""
+        in_steps = {self._titled(what, "steps"): sums}
+        if self.time_unit == "step":
+            return in_steps
+        if self.time_unit == "s" and self.dt >= _MINUTE:
+            return {self._titled(what, "h"): sums * self.dt / _HOUR} | in_steps
+        return {self._titled(what, self.time_unit): sums * self.dt} | in_steps
 
     def to_pandas(self) -> Any:
         """The numbers as a DataFrame."""

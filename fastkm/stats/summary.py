@@ -9,6 +9,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
+from fastkm.base.keywords import naming_keywords
 from fastkm.data.variables import positions
 from fastkm.engine.executor import Executor
 from fastkm.engine.identity import Identity, Vague
@@ -97,6 +98,7 @@ def _selected(
     return source, [positions(own, source.labels.names) for own in terms]
 
 
+@naming_keywords
 def summarize(
     source: Any,
     statistics: Mapping[str, Statistic],

@@ -72,8 +72,9 @@ class Windowed(Reducer):
     def summed(self, values: Array, bounds: Array) -> Array:
         """The columns from `KNOWN` on, between each two bounds."""
 
-    @abstractmethod
-    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array: ...
+    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array:
+        """The same, if its needs are `kept`."""
+        raise NotImplementedError
 
     def _summed(self, piece: Block, bounds: Array) -> Array:
         if piece.kept:

@@ -1,5 +1,7 @@
 """Wind turbines: power curves, wind climate, rated speed and working regions."""
 
+from fastkm.wind.change.compare import compare
+from fastkm.wind.change.result import Change
 from fastkm.wind.curves import PowerCurve, drift_zero_curve, iec_curve, mode_curve
 from fastkm.wind.operation import Curtailment, Operation, classify, find_stops
 from fastkm.wind.park import read_park
@@ -20,6 +22,7 @@ from fastkm.wind.turbine.study import Study, analyze
 from fastkm.wind.turbine.yields import Yield
 
 __all__ = [
+    "Change",
     "Check",
     "Curtailment",
     "Fields",
@@ -36,6 +39,7 @@ __all__ = [
     "Yield",
     "analyze",
     "classify",
+    "compare",
     "drift_zero_curve",
     "find_stops",
     "fit_turbine",

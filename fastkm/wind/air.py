@@ -13,6 +13,8 @@ from fastkm.data.series import Series
 STANDARD_DENSITY = 1.225  # kg / m³
 _GAS_CONSTANT = 287.05  # J / (kg K), of dry air
 
+_NORMALISED = "Speeds are normalised"
+
 _PLAUSIBLE_KELVIN = (203.0, 333.0)  # -70 °C to 60 °C
 _PLAUSIBLE_PASCAL = (5e4, 1.1e5)
 _PLAUSIBLE_METRES = (-500, 5500)  # the heights at which the pressure is plausible, about
@@ -71,10 +73,11 @@ def _kelvin(column: Series) -> Array:
 def _pascal(column: Series) -> Array:
     """A stated unit counts before a guess."""
     values = column.values[:, 0]
-    for unit in _stated_units(column):
-        if unit in _PASCAL_PER_UNIT:
-            return values * _PASCAL_PER_UNIT[unit]
     middle = np.nanmedian(values)
+    for unit in _stated_units(column):
+        # The "atm" of pressure_atm may only mean atmospheric.
+        if unit in _PASCAL_PER_UNIT and _within(middle * _PASCAL_PER_UNIT[unit], _PLAUSIBLE_PASCAL):
+            return values * _PASCAL_PER_UNIT[unit]
     advice = "Give its unit with units, such as --units pressure=mmHg."
     if _within(middle, _USUAL_MMHG):
         warn(
@@ -91,6 +94,10 @@ def _standard_pressure(height: float) -> float:
     if not _within(height, _PLAUSIBLE_METRES):
         raise InputError(f"elevation must be in metres above the sea, not {height:g}.")
     return 101325 * (1 - 2.25577e-5 * height) ** 5.25588
+
+
+def is_normalised(series: Series) -> bool:
+    return any(note.startswith(_NORMALISED) for note in series.account.notes)
 
 
 def normalised(
@@ -123,7 +130,7 @@ def normalised(
     # The wind's power goes as density x speed³, which this keeps.
     values[:, 0] *= np.cbrt(density / STANDARD_DENSITY)
     note = (
-        f"Speeds are normalised to an air density of {STANDARD_DENSITY} kg/m³, from "
+        f"{_NORMALISED} to an air density of {STANDARD_DENSITY} kg/m³, from "
         f"{temperature.names[0]!r} and {source}. The mean density was {np.nanmean(density):.3f}."
     )
     lost = {"no plausible air density, speed made missing": int((has_speed & ~plausible).sum())}

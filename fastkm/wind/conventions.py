@@ -9,9 +9,9 @@ from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges
+from fastkm.data.roles import ROLES as ROLES
 from fastkm.data.series import Series
 
-ROLES = ("speed", "power", "direction")
 SPEED, POWER, DIRECTION = range(len(ROLES))
 """The column of each role."""
 
@@ -43,7 +43,7 @@ def speed_and_power(series: Series) -> tuple[Array, Array]:
     if not isinstance(series, Series) or len(series.names) not in (2, 3):
         raise InputError(
             "This needs a Series of speed, power and optionally direction, in that order, as "
-            "fastkm.wind.read_turbine gives."
+            "fastkm.wind.read_turbine gives; or a DataFrame with such columns."
         )
     speed = series.values[:, SPEED]
     power = series.values[:, POWER]
@@ -80,10 +80,10 @@ def compass(series: Series, bins: int) -> Axis:
     return Axis(bins, 0, full_turn, circular=True)
 
 
-def speed_bins(series: Series) -> Array:
+def speed_bins(series: Series, step: float | None = None) -> Array:
     """Each row's IEC bin, centred on multiples of the width, plus one; or `NO_BIN`."""
     speed, power = speed_and_power(series)
-    number = np.floor(speed / speed_step(series) + 0.5)
+    number = np.floor(speed / (step or speed_step(series)) + 0.5)
     usable = np.isfinite(power) & (number >= 0) & (number < _MOST_BINS)
     return np.where(usable, number + 1, NO_BIN).astype(np.int64)
 

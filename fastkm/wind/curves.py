@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from fastkm.data.series import Series
 from fastkm.files import read
 from fastkm.moments.coefficients import Coefficients
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins
+from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation import Operation, classify
 
 FEWEST_IEC_ROWS = 3
@@ -31,14 +32,27 @@ class PowerCurve:
     speed, power : ndarray
     counts : ndarray or None
         The rows behind each point, for the IEC curve.
+    units : tuple of str
+        Of the speed and the power, where they are known.
     """
 
     speed: Array
     power: Array
     counts: Array | None = None
+    units: tuple[str, str] = ("", "")
 
     def __call__(self, speed: Array | float) -> Array:
         return np.asarray(np.interp(speed, self.speed, self.power, left=np.nan, right=np.nan))
+
+    def to_pandas(self) -> Any:
+        """A DataFrame of `speed`, `power` and perhaps `counts`, with the units in its `attrs`."""
+        import pandas as pd
+
+        table = pd.DataFrame({"speed": self.speed, "power": self.power})
+        if self.counts is not None:
+            table["counts"] = self.counts.astype(np.int64)
+        table.attrs = {"units": dict(zip(("speed", "power"), self.units, strict=True))}
+        return table
 
     def reaches(self, power: float) -> float:
         """The lowest speed at which the curve rises to this power; NaN if it is not seen to.
@@ -59,6 +73,10 @@ def _curve(speed: Array, power: Array, what: str, counts: Array | None = None) -
     if len(speed) < 2:
         raise InputError(f"Fewer than two speed bins {what}.")
     return PowerCurve(speed, power, counts)
+
+
+def in_units_of(source: Series | Coefficients, curve: PowerCurve) -> PowerCurve:
+    return replace(curve, units=(source.units[SPEED], source.units[POWER]))
 
 
 def unrestricted_bins(series: Series, operation: Operation) -> Array:
@@ -85,7 +103,7 @@ def iec_curve(series: Series) -> PowerCurve:
 
     Parameters
     ----------
-    series : Series
+    series : Series or DataFrame
         Speed, power and optionally direction.
 
     Returns
@@ -93,8 +111,9 @@ def iec_curve(series: Series) -> PowerCurve:
     PowerCurve
         The mean speed and power in each 0.5 m/s bin that has at least three rows.
     """
+    series = as_turbine(series)
     sums = row_sums(series, unrestricted_bins(series, classify(series)))
-    return binned_means(sums(draw=None))
+    return in_units_of(series, binned_means(sums(draw=None)))
 
 
 def mode_curve(field: Coefficients) -> PowerCurve:
@@ -115,7 +134,7 @@ def mode_curve(field: Coefficients) -> PowerCurve:
     density = field.density * unmasked
     filled = density.any(axis=1)
     likeliest = density[filled].argmax(axis=1)
-    return _curve(speeds[filled], powers[likeliest], "are well filled")
+    return in_units_of(field, _curve(speeds[filled], powers[likeliest], "are well filled"))
 
 
 def _likeliest_zero(powers: Array, drift: Array, probability: Array) -> float | None:
@@ -155,7 +174,8 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
         if power is not None:
             speeds.append(speed)
             powers.append(power)
-    return _curve(np.array(speeds), np.array(powers), "have a power at which the drift vanishes")
+    what = "have a power at which the drift vanishes"
+    return in_units_of(field, _curve(np.array(speeds), np.array(powers), what))
 
 
 def median_power(curves: Sequence[PowerCurve], speeds: Array) -> Array:
@@ -167,6 +187,8 @@ def as_curve(given: Any) -> PowerCurve:
     """From a curve, a table of speed and power, or a file with those two columns."""
     if isinstance(given, PowerCurve):
         given = np.column_stack([given.speed, given.power])
+    elif {"speed", "power"} <= set(getattr(given, "columns", ())):
+        given = given[["speed", "power"]]
     elif isinstance(given, str | os.PathLike):
         given = read(given, time="none").values
     table = checks.real_array(given, "The reference curve")

@@ -1,12 +1,18 @@
 """A turbine's record as users hand it over, made ready for an analysis."""
 
+import os
+from typing import Any
+
 import numpy as np
 
 from fastkm.base.errors import warn
 from fastkm.data.account import Account
+from fastkm.data.frames import frame_series, is_labelled, is_own
+from fastkm.data.roles import ROLES, named_like
 from fastkm.data.series import Series
-from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, SPEED, speed_and_power
+from fastkm.wind.conventions import DIRECTION, POWER, SECONDS_PER_DAY, SPEED, speed_and_power
 from fastkm.wind.meters import as_power
+from fastkm.wind.reading import read_turbine
 from fastkm.wind.stretches import steady
 
 _FEWEST_FROZEN = 24
@@ -32,7 +38,32 @@ def without_frozen_speed(series: Series) -> Series:
     return series.replace(values=values, account=account)
 
 
-def as_turbine(data: Series) -> Series:
-    """Speed, power and perhaps direction, with a power for an energy and no frozen speed."""
-    speed_and_power(data)
-    return without_frozen_speed(as_power(data, POWER))
+def is_readable(data: Any) -> bool:
+    """Whether this is a table or a path, in which the columns have yet to be found."""
+    return isinstance(data, str | os.PathLike) or (is_labelled(data) and not is_own(data))
+
+
+def series_of(data: Any) -> Any:
+    """A frame from `to_pandas` as the series that it was, with its roles in their order."""
+    if not is_own(data):
+        return data
+    series = frame_series(data, None)
+    known = [role for role in ROLES if role in series.roles]
+    if known:
+        return series.select(known)
+    found = [named_like(role, series.names) for role in ROLES]
+    return (
+        series if None in found[:DIRECTION] else series.select([k for k in found if k is not None])
+    )
+
+
+def turbine_series(data: Any) -> Series:
+    """Speed, power and perhaps direction: from a series, a frame or a path."""
+    series = read_turbine(data) if is_readable(data) else series_of(data)
+    speed_and_power(series)
+    return series
+
+
+def as_turbine(data: Any) -> Series:
+    """Likewise, with a power in place of an energy, and with no frozen speed."""
+    return without_frozen_speed(as_power(turbine_series(data), POWER))

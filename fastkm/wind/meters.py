@@ -8,36 +8,65 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
+from fastkm.data.roles import is_energy
 from fastkm.data.series import Series
 from fastkm.wind.conventions import SECONDS_PER_HOUR
-from fastkm.wind.names import is_energy
+from fastkm.wind.stretches import covered, stretches_of
 
-_RISES_FOR_A_FALL = 10
+_RISES_FOR_A_FALL = 5
 """A meter rises this many times as much as it falls. A power rises as much as it falls."""
 _FEWEST_ROWS = 1000
 """Without a name that says so, fewer rising rows make no meter. They could be a sorted table."""
-_USUAL_QUANTILE = 0.99
-_JUMP = 3
+_LARGE_QUANTILE = 0.99
+_JUMP = 1.5
 """A meter that moves by this many times its usual large step has been set, or has caught up."""
 _LARGEST_DRAW = 0.1
 """What an idle turbine draws is under this share of its top power, so a larger fall is a reset."""
+_MOST_LONE = 0.2
+"""If more of a meter's rises stand alone between rows without one, it is too coarse."""
 
 
 def _is_meter(values: Array) -> bool:
     steps = np.diff(values[np.isfinite(values)])
     if not steps.any():
         return False
-    usual = np.quantile(np.abs(steps[steps != 0]), _USUAL_QUANTILE)
-    steps = steps[np.abs(steps) <= usual]  # a reset must not count
+    # A reset, or a reading that drops out, must count no more than an ordinary step.
+    usual = np.quantile(np.abs(steps[steps != 0]), 0.75)
+    steps = steps.clip(-usual, usual)
     return bool(steps[steps > 0].sum() > -_RISES_FOR_A_FALL * steps[steps < 0].sum())
 
 
-def _steps_of(meter: Array) -> tuple[Array, int]:
-    """What it gained up to each row, and the number of jumps, which are made missing."""
-    steps = np.diff(meter, prepend=np.nan)
-    large = np.quantile(steps[steps > 0], _USUAL_QUANTILE, method="lower")
+def _without_dropouts(meter: Array) -> Array:
+    """A logger writes 0 for a reading that it missed. After a true reset, the meter stays low."""
+    read = np.flatnonzero(np.isfinite(meter) & (meter != 0))
+    zeros = np.flatnonzero(meter == 0)
+    following = np.searchsorted(read, zeros)
+    inside = (following > 0) & (following < read.size)
+    before = meter[read[following[inside] - 1]]
+    after = meter[read[following[inside]]]
+    mended = meter.copy()
+    mended[zeros[inside][(after > before / 2) & (before > 0)]] = np.nan
+    return mended
+
+
+def _steps_of(meter: Array, name: str) -> tuple[Array, int]:
+    """What it gained up to each row, and the number of rows that are missing for its jumps."""
+    steps = np.diff(_without_dropouts(meter), prepend=np.nan)
+    rises = steps > 0
+    lone = rises[1:-1] & (steps[:-2] == 0) & (steps[2:] == 0)
+    if lone.sum() >= _MOST_LONE * rises.sum():
+        raise InputError(
+            f"The meter {name!r} is read less often than the rows come, or counts too coarsely, so "
+            "it shows no power for single rows. Keep only every sixth row or so, or give a power."
+        )
+    large = np.quantile(steps[rises], _LARGE_QUANTILE, method="lower")
     jumps = (steps > _JUMP * large) | (steps < -_LARGEST_DRAW * large)
-    return np.where(jumps, np.nan, steps), int(jumps.sum())
+    # Where it stood still before it caught up, the turbine did not.
+    still = stretches_of(steps == 0)
+    caught_up = np.append(steps > _JUMP * large, False)[still[:, 1]]
+    gone = jumps | covered(still[caught_up], steps.size)
+    steps[gone] = np.nan
+    return steps, int(np.isnan(steps).sum() - np.isnan(np.diff(meter, prepend=np.nan)).sum())
 
 
 def as_power(series: Series, column: int) -> Series:
@@ -54,7 +83,7 @@ def as_power(series: Series, column: int) -> Series:
         raise InputError(f"{name!r} is an energy. To make a power of it, give the step (--dt).")
     jumps = 0
     if is_meter:
-        values, jumps = _steps_of(values)
+        values, jumps = _steps_of(values, name)
     table = series.values.copy()
     table[:, column] = values * SECONDS_PER_HOUR / series.dt
     names = list(series.names)

@@ -22,7 +22,7 @@ from fastkm.wind.conventions import (
     speed_and_power,
     speed_bins,
 )
-from fastkm.wind.inputs import without_frozen_speed
+from fastkm.wind.inputs import as_turbine
 from fastkm.wind.stretches import count_in, covered, near, steady, stretches_of
 
 # Shares of the turbine's top power.
@@ -67,6 +67,8 @@ _FLAT_BY_CHANCE = 0.03
 _LONGEST_WINDOW_HOURS = 12
 _LOAD_BANDS = 20
 """Partial load is cut into so many. A limit lies in one, so their median does not feel it."""
+_WINDOWS_IN_A_PLATEAU = 4
+"""Chance does not hold a level for so long."""
 _NEIGHBOURS = 6
 _CROWDED = 0.75
 _PILE = 4
@@ -158,6 +160,8 @@ class _Record:
         while self._flat_by_chance() > _FLAT_BY_CHANCE and self.window < longest:
             self.window = math.ceil(1.5 * self.window) | 1
             self.flat = self.running & steady(self.power, self.window, _FLAT * self.top)
+        long_window = _WINDOWS_IN_A_PLATEAU * self.window | 1
+        self.plateaus = self.running & steady(self.power, long_window, _FLAT * self.top)
 
     def _flat_by_chance(self) -> float:
         bands: dict[str, Any] = {
@@ -216,9 +220,7 @@ class _Record:
         counts, _ = np.histogram(self.power[mask], edges)
         # A limit may spill into the next band, and idle power is in no band.
         others = counts[(np.abs(offsets) > 1) & (edges[:-1] > _IDLE * self.top)]
-        piles_up = counts[_NEIGHBOURS] > _PILE * np.quantile(others, _CROWDED)
-        # Every turbine lingers where it barely runs.
-        return bool(piles_up and level > _BARELY_RUNNING * self.top)
+        return bool(counts[_NEIGHBOURS] > _PILE * np.quantile(others, _CROWDED))
 
     def clip(self, power: Array, shares: tuple[float, float]) -> Array:
         """A power, kept between two shares of the top."""
@@ -234,15 +236,18 @@ def _periods(rows: Array, stretches: Array) -> Array:
     return np.column_stack([rows[first], last_rows])
 
 
-def _curtailment(record: _Record, level: float, short: Array) -> tuple[Curtailment, Array]:
+def _curtailment(
+    record: _Record, level: float, short: Array, stands_out: bool
+) -> tuple[Curtailment, Array]:
     """The rows at a level, and those at which its limit may be in force.
 
     It is in force for half a day around rows that show it, unless the power exceeds it sooner.
-    `short` marks the rows that give less than their wind should.
+    `short` marks the rows that give less than their wind should. If the level does not stand out
+    among its neighbours, only a long plateau shows it.
     """
     power = record.power
     distance = np.abs(power - level)
-    held_short = record.flat & short
+    held_short = (record.flat if stands_out else record.plateaus) & short
     scatter = power[held_short & (distance <= _FLAT * record.top)].std()
     tolerance = record.clip(_SIGMAS * scatter, _TOLERANCE_LIMITS)
     at_level = distance <= tolerance
@@ -251,7 +256,8 @@ def _curtailment(record: _Record, level: float, short: Array) -> tuple[Curtailme
     stretches = stretches_of(~exceeded)  # a gap does not end one
     shown = count_in(at_level & held_short, stretches) > 0
     evident = at_level & short
-    if shown.sum() >= _RECURRING:  # then a shortfall alone is evidence, and so is holding alone
+    # If it recurs, a shortfall alone is evidence, and so is holding alone.
+    if stands_out and shown.sum() >= _RECURRING:
         evident |= steady(np.where(at_level, power, np.nan), _FEWEST_IN_A_ROW, np.inf)
         shown = count_in(evident, stretches) > 0
     stretches = stretches[shown]
@@ -291,9 +297,14 @@ def _limits_against(record: _Record, standard: Array) -> _Limits:
     could_bite = np.zeros(record.power.size, bool)
     held_short = record.flat & short
     for level in record.levels(held_short):
-        if not record.stands_out(level, held_short):
+        stands_out = record.stands_out(level, held_short)
+        on_a_plateau = (
+            record.plateaus & short & (np.abs(record.power - level) <= _FLAT * record.top)
+        )
+        # Every turbine lingers where it barely runs.
+        if level <= _BARELY_RUNNING * record.top or not (stands_out or on_a_plateau.any()):
             continue
-        curtailment, in_force = _curtailment(record, level, short)
+        curtailment, in_force = _curtailment(record, level, short, stands_out)
         if curtailment.rows.size:
             curtailments.append(curtailment)
         curtailed[curtailment.rows] = True
@@ -326,7 +337,7 @@ def classify(series: Series) -> Operation:
 
     Parameters
     ----------
-    series : Series
+    series : Series or DataFrame
         Speed, power and optionally direction.
 
     Returns
@@ -340,7 +351,7 @@ def classify(series: Series) -> Operation:
     holds that long. A limit that follows the wind, or that never lifts, is
     not seen.
     """
-    record = _Record(without_frozen_speed(series))
+    record = _Record(as_turbine(series))
     curtailments, curtailed, cut_off = _limits(record)
 
     # Until the stops are known, only rows with power can say what the wind should give.
@@ -367,7 +378,7 @@ def find_stops(series: Series) -> Array:
 
     Parameters
     ----------
-    series : Series
+    series : Series or DataFrame
         Speed, power and optionally direction.
 
     Returns

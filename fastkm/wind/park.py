@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import suppress
 from itertools import combinations_with_replacement, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastkm.base import checks
+from fastkm.base.alike import Alike
 from fastkm.base.errors import InputError, naming, warn
+from fastkm.data.roles import DOUBTFUL, could_label, score, score_of_energy
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
-from fastkm.wind.names import DOUBTFUL, could_label, score
-from fastkm.wind.reading import MOST_LISTED, WITHOUT, read_turbine
+from fastkm.wind.reading import MOST_LISTED, WITHOUT, NoSpeedError, read_turbine
 
 if TYPE_CHECKING:
     from fastkm.files.table import Table
@@ -83,10 +85,11 @@ def _scores(table: Table, columns: _Columns, role: str) -> dict[_Template, int]:
     scores = {}
     for template, labelled in columns.items():
         unit = table.units[min(labelled.values())]
-        points = score(" ".join(template), unit, role)
+        name = " ".join(template)
+        points = score_of_energy(name, unit) if role == "energy" else score(name, unit, role)
         if points > DOUBTFUL:
             scores[template] = points
-    return scores
+    return scores or (_scores(table, columns, "energy") if role == "power" else {})
 
 
 def _speed_and_power(table: Table, columns: _Columns) -> tuple[_Template, _Template] | None:
@@ -221,9 +224,36 @@ def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str,
         All have the same start, step and length, with gaps where a turbine did not report.
     """
     park = {}
+    said = Alike()
     for name, turbine in find_turbines(paths, by, options).items():
-        with naming(name):
+        with naming(name), said.catching(name):
             park[name] = turbine.read(options)
+    said.warn()
     if not park:
         raise InputError("There are no turbines to read.")
     return on_one_grid(park)
+
+
+def _either(source: Any, by: str | None, options: Mapping[str, Any]) -> Series | dict[str, Series]:
+    from fastkm.files.groups import SeveralSeriesError
+
+    if by is not None:
+        return read_park(source, by=by, **options)
+    try:
+        return read_turbine(source, **options)
+    except SeveralSeriesError as several:
+        return read_park(source, by=several.column, **options)
+    except InputError:
+        with suppress(InputError):
+            return read_park(source, **options)
+        raise
+
+
+def turbine_or_park(
+    source: Any, by: str | None, options: Mapping[str, Any]
+) -> Series | dict[str, Series]:
+    """One turbine, unless it can only be read as a park. With a wind speed, if there is one."""
+    try:
+        return _either(source, by, options)
+    except NoSpeedError:
+        return _either(source, by, {**options, "speed": WITHOUT})

@@ -12,6 +12,7 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.axis import wrap_change
+from fastkm.data.roles import DOUBTFUL, RULED_OUT, prefix_of, score, score_of_energy
 from fastkm.data.series import Series
 from fastkm.wind import air
 from fastkm.wind.conventions import (
@@ -24,7 +25,6 @@ from fastkm.wind.conventions import (
     speed_and_power,
 )
 from fastkm.wind.meters import as_power
-from fastkm.wind.names import DOUBTFUL, RULED_OUT, prefix_of, score, score_of_energy
 
 if TYPE_CHECKING:
     from fastkm.files.table import Table
@@ -170,6 +170,18 @@ def _account_of_roles(series: Series, remarks: Sequence[str]) -> Account:
     return Account(notes=tuple(notes), warnings=tuple(_doubts(series)))
 
 
+def _with_power(series: Series, column: int, is_found: bool) -> Series:
+    """With a warning, if a column that was found says neither that it is a power nor an energy."""
+    name = series.names[column]
+    turned = as_power(series, column)
+    unit = series.units[column]
+    if turned is not series or unit or not is_found or score_of_energy(name, unit) == RULED_OUT:
+        return turned
+    doubt = f"{name!r} was taken as a power. If it is an energy, say so: --units power=kWh."
+    is_power = score(name, unit, "power") != RULED_OUT
+    return series.replace(account=series.account + Account(warnings=() if is_power else (doubt,)))
+
+
 def _check_air_options(
     temperature: str | int | None, pressure: str | int | None, elevation: float | None
 ) -> None:
@@ -234,12 +246,13 @@ def read_turbine(
     weather_roles = ("temperature", "pressure")[: len(weather)]
     columns = assemble.with_units(columns, units, (*roles, *weather_roles))
     series = assemble.without_empty(columns.select(range(width)), range(DIRECTION, width))
-    series = as_power(series, roles.index("power"))
+    series = _with_power(series, roles.index("power"), is_found=power is None)
     if width == 1:
         if weather:
             raise InputError("The air density corrects a speed, and there is none.")
         note = f"Power: {columns.names[0]!r}. There is no wind speed."
-        return assemble.announced(series.replace(account=series.account + Account(notes=(note,))))
+        account = series.account + Account(notes=(note,))
+        return assemble.announced(series.replace(account=account, roles={"power": series.names[0]}))
     if temperature is not None:
         pressures = None if pressure is None else columns.select(width + 1)
         series = air.normalised(series, columns.select(width), pressures, elevation)
@@ -248,4 +261,5 @@ def read_turbine(
     if direction is None:
         series, remarks = _without_relative_direction(series)
     account = series.account + _account_of_roles(series, remarks)
-    return assemble.announced(series.replace(account=account))
+    named = dict(zip(ROLES, series.names, strict=False))
+    return assemble.announced(series.replace(account=account, roles=named))

@@ -21,6 +21,7 @@ _OFFERED = {
         "shortfalls",
         "stretches",
     ],
+    "cpu.battery": ["run_battery"],
     "cpu.stationary": ["bicgstab", "eliminate", "iterate", "substitute"],
     "cpu.two_step": ["add_curvature", "chances", "list_paths", "normalise", "refit", "share_out"],
     "cpu.steered": ["Walk"],

@@ -1,6 +1,7 @@
 """The few mechanisms beneath many odd files: clocks, stamps, ragged rows, strays and labels."""
 
 import gzip
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,12 @@ def assert_is(series, values, dt, start=None):
         "{a:%d}. März {a:%Y %H:%M} Uhr",
         "mar. {a:%d} mars {a:%Y %Hh%M}",
         "{a:%d %m %Y %H:%M}",
+        "{a:%a %b %d %Y %H:%M:%S} GMT+0000 (Greenwich Mean Time)",
+        "{a:%Y-%m-%d %H:%M:%S} +0000 UTC",
+        "{a:%Y-%m-%dT%H:%M}+00:00[Europe/London]",
+        "{a:%Y-%m-%d-%H-%M-%S}",
+        "{a:%Y:%m:%d %H:%M:%S}",
+        "{a:%Y%m%d%H:%M}",
     ],
 )
 def test_spellings_of_a_stamp(path, form):
@@ -132,9 +139,31 @@ def test_ragged_rows(path, separator, every):
     longer = read("time,x", lambda k: f"{X[k]}{',LOWBAT,11.2' * int(odd[k])}")
     assert_is(longer, X, 60, "2021")
     assert list(longer.account.changed.values()) == [odd.sum()]
-    shorter = read("time,w,x", lambda k: f"{k}.5" + ("" if odd[k] else f",{X[k]}"))
-    assert_is(shorter, np.where(odd, np.nan, X), 60, "2021")
-    assert np.isfinite(shorter.values[:, 0]).all()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        shorter = read("time,w,x", lambda k: f"{k}.5" + ("" if odd[k] else f",{X[k]}"))
+    is_habit = every < 20
+    assert np.isfinite(shorter.values[:, 0]).all() == bool(caught) == is_habit
+    np.testing.assert_array_equal(shorter.values[:599, 1], np.where(odd, np.nan, X)[:599])
+
+
+@pytest.mark.parametrize("row", ["7.5,1,234.5", "7.5,,1234.5", "7.5", "7.5,12.5,3.5"])
+def test_a_few_shifted_rows_are_dropped(path, row):
+    times = pd.date_range("2021", periods=600, freq="min")
+    lines = [f"{time},{row if k % 100 == 9 else f'1.5,{X[k]}'}" for k, time in enumerate(times)]
+    series = fk.read(path("\n".join(["time,w,x", *lines])))
+    assert_is(series, np.where(np.arange(600) % 100 == 9, np.nan, X), 60, "2021")
+
+
+def test_the_time_of_storing_is_no_clock(path):
+    rows = np.flatnonzero(np.arange(72) % 5 != 3)
+    stored = pd.date_range("2022", periods=rows.size, freq="s")
+    series = fk.read(path({"inserted_at": stored, "timestamp": HOURS[rows], "x": X[rows]}))
+    assert_is(series, np.where(np.arange(72) % 5 != 3, X[:72], np.nan), 3600, "2021-03-13")
+
+
+def test_a_heading_called_track_is_a_variable(path):
+    table = {"time": HOURS, "track": 170 + X[:72].astype(int), "x": X[:72]}
+    assert fk.read(path(table)).names == ("track", "x")
 
 
 def test_a_separator_inside_a_cell_shifts_no_number(path):
@@ -184,7 +213,7 @@ def test_strays_among_a_parks_labels(path):
 
 @pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("label", ["particle", "TRACK_ID", "q"])
-@pytest.mark.parametrize("order", ["frame", "label"])
+@pytest.mark.parametrize("order", ["frame", "label", "none"])
 def test_trajectories_are_pooled(path, cli, label, order):
     rng = np.random.default_rng(1)
     tracks = [100 * k + rng.normal(size=n).cumsum() for k, n in enumerate([200, 2, 150, 180])]
@@ -197,6 +226,7 @@ def test_trajectories_are_pooled(path, cli, label, order):
         .dropna()
         .sort_values("frame" if order == "frame" else label, kind="stable")
     )
+    table = table.sample(frac=1, random_state=0) if order == "none" else table
     file = path(table.to_csv(index=False))
     with pytest.raises(fk.InputError, match=f"by '{label}'.*where"):
         fk.read(file)

@@ -36,6 +36,26 @@ def test_a_meter_that_is_reset_and_has_no_name(table):
     assert np.nanmean(series.values[:, 1]) == pytest.approx(table.power.mean(), rel=0.002)
 
 
+def test_a_meter_that_drops_out_or_is_coarse(table):
+    meter = table.power.cumsum().to_numpy() / 6 + 1e6
+    dropping = np.where(np.arange(meter.size) % 40 == 7, 0, meter)
+    series = wind.read_turbine(table[["speed"]].assign(**{"meter (kWh)": dropping}))
+    assert np.nanmean(series.values[:, 1]) == pytest.approx(table.power.mean(), rel=0.01)
+    for coarse in meter.round(-3), np.where(np.arange(meter.size) % 6, np.nan, meter):
+        with pytest.raises(fk.InputError, match="less often"):
+            wind.read_turbine(table[["speed"]].assign(**{"meter (kWh)": coarse}))
+
+
+def test_set_points_that_never_recur(sample_turbine):
+    values = sample_turbine.values.copy()
+    rng = np.random.default_rng(0)
+    for begin in rng.choice(len(values) // 36, 150, replace=False) * 36:
+        limit = rng.uniform(200, 1200) + rng.uniform(-2, 2, 36)
+        values[begin : begin + 36, 1] = np.minimum(values[begin : begin + 36, 1], limit)
+    cut = sample_turbine.values[:, 1] - values[:, 1] > 200
+    assert wind.classify(sample_turbine.replace(values=values)).curtailed[cut].mean() > 0.7
+
+
 @pytest.mark.slow
 def test_risk_from_a_meter_alone(cli, sample_turbine, tmp_path):
     power = sample_turbine.values[:, 1]

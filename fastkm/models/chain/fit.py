@@ -7,6 +7,7 @@ import numpy as np
 
 from fastkm.base import checks, limits
 from fastkm.base.errors import warn
+from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
 from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
@@ -34,6 +35,7 @@ def _estimate(estimator: str, one: Any, two: Any) -> Estimate:
     return estimate
 
 
+@naming_keywords
 def fit(
     data: Any,
     bins: binning.Bins,

@@ -55,19 +55,26 @@ def zero_line(ax: Axes) -> None:
     ax.axhline(0, color=FAINT, lw=0.8, zorder=0)
 
 
-def panels(rows: int, columns: int, height: float = 3.4, **options: Any) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, height: float = 3.4, width: float = _WIDTH_INCHES, **options: Any
+) -> tuple[Figure, Any]:
     """A figure outside pyplot, so that it needs no display and changes no global state.
 
     It comes with its axes, as rows x columns. `height` is that of one row, in inches.
     """
-    figure = Figure(
-        figsize=(_WIDTH_INCHES, height * rows), dpi=_DOTS_PER_INCH, layout="constrained"
-    )
+    figure = Figure(figsize=(width, height * rows), dpi=_DOTS_PER_INCH, layout="constrained")
     FigureCanvasAgg(figure)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in grid.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, grid
+
+
+def lead_figure() -> tuple[Figure, Axes]:
+    """For the top of a page. It is small, so that its text can be read on a telephone."""
+    figure, ((ax,),) = panels(1, 1, height=3.7, width=6.6)
+    figure.set_dpi(1.5 * _DOTS_PER_INCH)
+    return figure, ax
 
 
 def png(figure: Figure) -> bytes:

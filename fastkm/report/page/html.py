@@ -1,13 +1,15 @@
 """A self-contained HTML page. Every text is escaped, and pictures are embedded."""
 
 from base64 import b64encode
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jinja2
 
 from fastkm.base.version import VERSION
 from fastkm.data.account import Account
+from fastkm.report.page.cautions import gravest_first
 
 
 @dataclass
@@ -16,6 +18,28 @@ class Table:
     rows: Sequence[Sequence[str]]
     links: Sequence[str] = ()
     """For each row, where its first cell leads."""
+
+
+class Headline(NamedTuple):
+    """One of the few figures that answer a page's question."""
+
+    label: str
+    value: str
+    remark: str = ""
+    """Its interval, or what it is a share of."""
+
+
+@dataclass
+class Answer:
+    """What a page opens with, and what a terminal shows."""
+
+    verdict: str
+    headlines: Sequence[Headline] = ()
+    table: Table | None = None
+    basis: str = ""
+    """What the figures rest on."""
+    figure: str = ""
+    caption: str = ""
 
 
 @dataclass
@@ -29,6 +53,7 @@ class Section:
     """The name of a PNG among the page's files."""
     code: str = ""
     caution: str = ""
+    folded: bool = False
 
 
 @dataclass
@@ -37,6 +62,7 @@ class Page:
     intro: str
     warnings: Sequence[str] = ()
     sections: list[Section] = field(default_factory=list)
+    answer: Answer | None = None
 
     def render(self, files: dict[str, bytes]) -> bytes:
         environment = jinja2.Environment(
@@ -46,15 +72,20 @@ class Page:
             trim_blocks=True,
         )
         html = environment.get_template("page.html").render(
-            page=self, version=VERSION, embed=lambda name: b64encode(files[name]).decode()
+            page=self,
+            cautions=gravest_first(self.warnings),
+            version=VERSION,
+            embed=lambda name: b64encode(files[name]).decode(),
         )
         return html.encode(errors="replace")
 
 
-def account_section(
-    account: Account, more: Sequence[Sequence[str]] = (), name: str = ""
-) -> Section:
-    """`more` are further lines of its table, and `name` says whose account it is."""
+def folded(sections: Iterable[Section]) -> list[Section]:
+    return [replace(section, folded=True) for section in sections]
+
+
+def account_section(account: Account, more: Sequence[Sequence[str]] = ()) -> Section:
+    """`more` are further lines of its table."""
     rows = [
         ["read", f"{account.rows:,}"],
         *([f"dropped: {why}", f"{count:,}"] for why, count in account.dropped.items()),
@@ -62,6 +93,4 @@ def account_section(
         *more,
     ]
     title = "What was read and dropped"
-    if name:
-        title += f": {name}"
     return Section(title, " ".join(account.notes), table=Table(["Rows", "Number"], rows))

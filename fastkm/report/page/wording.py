@@ -54,6 +54,18 @@ def percent(share: float, digits: int = 2) -> str:
     return f"{number(100 * share, digits)} %"
 
 
+def with_interval(interval: tuple[float, float] | None) -> str:
+    return f"95 % interval {between(interval)}" if interval else ""
+
+
+def period_of(series: Any) -> str:
+    """Its first and last day; or its rows, if it has no dates."""
+    if series.start is None:
+        return f"{len(series):,} rows"
+    first, last = series.times[[0, -1]].astype("datetime64[D]")
+    return f"{first} to {last}"
+
+
 def clock(source: Any) -> tuple[float, str]:
     """The unit that times are shown in, as a multiple of the source's own, and its name."""
     if source.time_unit != "s" or source.dt < _MINUTE:

@@ -9,7 +9,17 @@ from matplotlib.figure import Figure
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.report.model_plots import plot_series
-from fastkm.report.page.canvas import ACCENT, CHAIN, DATA, FAINT, label, legend, panels
+from fastkm.report.page.canvas import (
+    ACCENT,
+    CHAIN,
+    DATA,
+    FAINT,
+    heading,
+    label,
+    lead_figure,
+    legend,
+    panels,
+)
 from fastkm.report.page.wording import number, titled
 from fastkm.report.risk.statements import record_years
 from fastkm.stats.summary import result_of
@@ -39,8 +49,7 @@ def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
     return series.times[found.starts[known]].astype(f"M8[{period[0].upper()}]"), energies[known]
 
 
-def energy(risk: Risk) -> Figure:
-    figure, ((years, months),) = panels(1, 2, 3.8)
+def _draw_years(years: Axes, risk: Risk) -> None:
     table = np.asarray(risk.outlook.months)
     unit = risk.energy_unit
     years.hist(
@@ -65,8 +74,25 @@ def energy(risk: Risk) -> Figure:
         zorder=5,
         label="measured years" if measured.size else None,
     )
-    label(years, f"energy of a year ({unit})", "years", "Years")
+    label(years, f"energy of a year ({unit})", "years")
     legend(years, loc="upper right")
+
+
+def lead(risk: Risk) -> Figure:
+    """The years; or without annual figures, the lulls."""
+    if risk.outlook.months is None:
+        return lulls(risk)
+    figure, ax = lead_figure()
+    _draw_years(ax, risk)
+    return figure
+
+
+def energy(risk: Risk) -> Figure:
+    figure, ((years, months),) = panels(1, 2, 3.8)
+    _draw_years(years, risk)
+    heading(years, "Years")
+    table = np.asarray(risk.outlook.months)
+    unit = risk.energy_unit
     for share, alpha in ((0.98, 0.15), (0.8, 0.3)):
         low, high = np.quantile(table, [(1 - share) / 2, (1 + share) / 2], axis=0)
         months.bar(

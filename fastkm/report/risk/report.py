@@ -6,17 +6,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from fastkm.base.alike import Alike
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.base.storage import FilePath, to_bytes
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table, account_section
+from fastkm.report.page.html import Page, Section, Table, account_section, folded
 from fastkm.report.page.wording import amount, number
+from fastkm.report.risk import answer, track_record
 from fastkm.report.risk import plots as risk_plots
 from fastkm.report.risk import statements as risk_statements
 from fastkm.report.risk import tables as risk_tables
-from fastkm.report.risk import track_record
 from fastkm.report.risk.statements import RESTS_ON, caution
 from fastkm.report.risk.summary import summary_of
 from fastkm.wind import Risk
@@ -135,6 +136,22 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
     )
 
 
+def _reading_section(risk: Risk) -> Section:
+    """A park's has a line for each turbine, and each note once."""
+    if len(risk.accounts) == 1:
+        return account_section(next(iter(risk.accounts.values())))
+    notes = Alike()
+    rows = []
+    for name, account in risk.accounts.items():
+        reasons = (f"{count:,} {why}" for why, count in account.dropped.items())
+        changes = (f"{count:,} {why}" for why, count in account.changed.items())
+        rows.append([name, f"{account.rows:,}", "; ".join(reasons), "; ".join(changes)])
+        for note in account.notes:
+            notes.add(name, note)
+    table = Table(["Turbine", "Rows read", "Dropped", "Changed"], rows)
+    return Section("What was read and dropped", " ".join(notes.messages()), table=table)
+
+
 def _intro(risk: Risk, credit: str) -> str:
     series = risk.series
     what = f"a park of {len(risk.accounts)} turbines" if len(risk.accounts) > 1 else "one turbine"
@@ -182,16 +199,16 @@ def write_risk_report(
     """
     out = Folder(folder, overwrite)
     files = {"model.npz": to_bytes(risk.model.kind, *risk.model.contents())}
-    sections = [Section("Findings", items=list(risk_statements.findings(risk)))]
-    if risk.left_out:
-        reasons = [(f"{name[0].upper()}{name[1:]}.", why) for name, why in risk.left_out.items()]
-        sections.append(Section("Left out", "The data cannot support these.", reasons))
+    sections = [Section("All findings", items=list(risk_statements.findings(risk)))]
     sections.append(Section("What these figures may claim", items=risk_statements.limits(risk)))
     sections.append(track_record.section())
     sections.extend(_sections(risk, files))
-    sections.extend(account_section(own, name=name) for name, own in risk.accounts.items())
+    sections.append(_reading_section(risk))
     title_of_model = "The model, and how to repeat this run"
     sections.append(Section(title_of_model, str(risk.model.account), code=command))
-    page = Page(title, _intro(risk, credit), risk.warnings, sections).render(files)
+    files[answer.FIGURE] = png(risk_plots.lead(risk))
+    opening = answer.answer(risk)
+    intro = _intro(risk, credit)
+    page = Page(title, intro, answer.cautions(risk), folded(sections), opening).render(files)
     out.write(files | {"summary.json": summary_of(risk, command), "report.html": page})
     return out.path / "report.html"

@@ -68,7 +68,7 @@ def _long_term(risk: Risk, found: LongTerm) -> Statement:
     )
 
 
-def _outages(risk: Risk) -> Statement:
+def outages(risk: Risk) -> Statement:
     longest = max(risk.outages, key=lambda outage: outage.days)
     whose = f" of {longest.turbine}" if longest.turbine else ""
     when = "" if longest.begin is None else f" from {longest.begin.astype('datetime64[D]')}"
@@ -193,7 +193,7 @@ def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
     if risk.long_term:
         yield *_long_term(risk, risk.long_term), ""
     if risk.outages:
-        yield *_outages(risk), ""
+        yield *outages(risk), ""
     yield from others
     if risk.turbines:
         gains = (

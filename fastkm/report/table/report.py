@@ -9,15 +9,17 @@ from fastkm.base.storage import to_bytes
 from fastkm.moments.coefficients import Coefficients
 from fastkm.report import field_plots, model_plots
 from fastkm.report.page import tables
-from fastkm.report.page.canvas import panels, png
+from fastkm.report.page.canvas import lead_figure, panels, png
 from fastkm.report.page.fixed_points import PointsByName, fixed_point_table, fixed_points_csv
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, account_section
+from fastkm.report.page.html import Answer, Page, Section, account_section, folded
 from fastkm.report.table import statements
 from fastkm.report.table.equation import equation_files, equation_sections, equation_summary
 
 TABLE_FILES = ("report.html", "summary.json", "coefficients.csv")
 """What is checked for being in the way before the work begins."""
+_LEAD_FIGURE = "figures/answer.png"
+_MOST_HEADLINES = 8
 _MOST_PLANES = 6
 """The pairs of variables that are drawn: all of them, for up to four variables."""
 
@@ -101,11 +103,32 @@ def _intro(study: TableStudy) -> str:
     return text
 
 
+def _lead_figure(study: TableStudy) -> bytes:
+    figure, ax = lead_figure()
+    variable = study.variables[0]
+    band = variable.uncertainty.get("drift")
+    km = variable.coefficients
+    field_plots.plot_profile(ax, km, "drift", uncertainty=band, points=variable.fixed_points)
+    return png(figure)
+
+
+def _answer(study: TableStudy) -> Answer:
+    return Answer(
+        verdict=statements.verdict(study),
+        headlines=list(islice(statements.headlines(study), _MOST_HEADLINES)),
+        figure=_LEAD_FIGURE,
+        caption=(
+            "The drift is the average change at each value. Where it falls through zero, the "
+            "variable is drawn back: that is a stable point."
+        ),
+    )
+
+
 def _findings_section(study: TableStudy, left_out: dict[str, str]) -> Section:
     items = list(statements.findings(study))
     items += [(f"{name} were left out.", why) for name, why in left_out.items()]
     table = fixed_point_table(_fixed_points(study), tested=study.resampled)
-    return Section("Findings", items=items, table=table)
+    return Section("All findings", items=items, table=table)
 
 
 def _summary(study: TableStudy, left_out: dict[str, str], command: str) -> dict[str, Any]:
@@ -137,7 +160,7 @@ def write_table_report(
     if equation is not None:
         left_out |= equation.left_out
     files = _data_files(study)
-    sections = [_findings_section(study, left_out)]
+    sections = []
     summary = _summary(study, left_out, command)
     if equation is not None:
         files |= equation_files(equation)
@@ -146,10 +169,13 @@ def write_table_report(
 
     figure_sections, figure_files = _figures(study)
     files |= figure_files
-    sections += figure_sections
-    sections.append(account_section(study.series.account))
-    sections.append(Section("To repeat this run", code=command))
+    details = [_findings_section(study, left_out), *figure_sections]
+    details.append(account_section(study.series.account))
+    details.append(Section("To repeat this run", code=command))
+    files[_LEAD_FIGURE] = _lead_figure(study)
+    cautions = [*map(" ".join, statements.failed_checks(study)), *study.warnings]
+    page = Page(title, _intro(study), cautions, [*sections, *folded(details)], _answer(study))
 
     files["summary.json"] = tables.summary_json("estimate", summary)
-    files["report.html"] = Page(title, _intro(study), study.warnings, sections).render(files)
+    files["report.html"] = page.render(files)
     folder.write(files)

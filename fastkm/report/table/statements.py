@@ -2,9 +2,20 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fastkm.analysis.checks.table import TableStudy
 from fastkm.report.page.fixed_points import fixed_point_statement
-from fastkm.report.page.wording import Statement, percent
+from fastkm.report.page.html import Headline
+from fastkm.report.page.wording import (
+    Statement,
+    amount,
+    clock,
+    number,
+    percent,
+    rate_unit,
+    with_interval,
+)
 
 
 def _lag_statement(name: str, ratio: float) -> Statement:
@@ -38,3 +49,29 @@ def findings(study: TableStudy) -> Iterator[Statement]:
     series = study.series
     for name, unit, variable in zip(series.names, series.units, study.variables, strict=True):
         yield fixed_point_statement(f"the variable {name}", unit, variable.fixed_points)
+
+
+def verdict(study: TableStudy) -> str:
+    if any(failed_checks(study)):
+        return "The data fail a check of a diffusion, so these coefficients describe only this lag."
+    if study.left_out.keys() - {"Intervals and significance"}:
+        return "No check speaks against a diffusion, but not all of them could be made."
+    return "The data pass the checks of a diffusion, so drift and diffusion describe them."
+
+
+def headlines(study: TableStudy) -> Iterator[Headline]:
+    """Each variable's significant fixed points, and its mean diffusion."""
+    series = study.series
+    for name, unit, variable in zip(series.names, series.units, study.variables, strict=True):
+        for point in variable.fixed_points:
+            if point.significant:
+                label = f"{'Stable' if point.stable else 'Unstable'} point of {name}"
+                yield Headline(label, amount(point.position, unit), with_interval(point.interval))
+        km = variable.coefficients
+        shown = np.isfinite(km.diffusion.ravel())
+        if shown.any():
+            size, per = clock(km)
+            mean = np.average(km.diffusion.ravel()[shown], weights=km.probability[shown])
+            yield Headline(
+                f"Mean diffusion of {name}", number(mean * size), rate_unit(km, (0, 0), per)
+            )

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from fastkm.base.alike import Alike
 from fastkm.report.page import tables
-from fastkm.report.page.canvas import label, legend, panels, png, zero_line
+from fastkm.report.page.canvas import label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table
-from fastkm.report.page.wording import amount, titled
+from fastkm.report.page.html import Answer, Headline, Page, Section, Table, folded
+from fastkm.report.page.wording import amount, percent, titled
+from fastkm.report.turbine.answer import energy_headlines, verdict_on
 from fastkm.report.turbine.operation import YIELD_HEAD, yield_cells
 from fastkm.wind import PowerCurve, Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
@@ -20,6 +24,7 @@ from fastkm.wind.curves import median_power
 from fastkm.wind.turbine.derived import rated_interval
 
 _FIGURE = "power_curves.png"
+_LEAD_FIGURE = "differences.png"
 COMPARISON_FILES = ("report.html", "summary.json", "turbines.csv", _FIGURE)
 
 _NUMBERS = {"rated_speed": SPEED, "rated_power": POWER, "wind_mean": SPEED}
@@ -48,6 +53,8 @@ class Turbine:
     titles: tuple[str, str]
     units: tuple[str, ...]
     yields: list[Yield]
+    rows: int
+    """Those that have a power."""
 
     @classmethod
     def of(cls, study: Study, folder: str) -> Turbine:
@@ -66,6 +73,7 @@ class Turbine:
             titles=(titled(study.series, SPEED), titled(study.series, POWER)),
             units=study.series.units,
             yields=study.yields,
+            rows=int(np.isfinite(study.every_row.values[:, POWER]).sum()),
         )
 
 
@@ -119,11 +127,63 @@ def _record(name: str, turbine: Turbine) -> dict[str, Any]:
         record[key] = value
         record[f"{key}_low"], record[f"{key}_high"] = interval or (math.nan, math.nan)
     record["rule"] = turbine.rule
-    whole = asdict(turbine.yields[-1])
-    del whole["period"]
-    for key, value in whole.items():
-        record["energy_unit" if key == "unit" else key] = value
-    return record
+    return record | _yield_fields(turbine.yields[-1])
+
+
+def _yield_fields(whole: Yield) -> dict[str, Any]:
+    fields = asdict(whole)
+    del fields["period"]
+    return {"energy_unit" if key == "unit" else key: value for key, value in fields.items()}
+
+
+def _total(turbines: Mapping[str, Turbine]) -> Yield | None:
+    """Of all together; None if their energies are in different units."""
+    each = [turbine.yields[-1] for turbine in turbines.values()]
+    if len({own.unit for own in each}) > 1:
+        return None
+    rows = [turbine.rows for turbine in turbines.values()]
+    energy = sum(own.energy for own in each)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        at_full_load = np.sum([np.divide(own.energy, own.capacity_factor) for own in each])
+    return Yield(
+        period="all",
+        data_share=sum(rows) / sum(n / own.data_share for n, own in zip(rows, each, strict=True)),
+        energy=energy,
+        lost_to_stops=sum(own.lost_to_stops for own in each),
+        lost_to_curtailment=sum(own.lost_to_curtailment for own in each),
+        unit=each[0].unit,
+        capacity_factor=float(energy / at_full_load),
+        availability=float(np.average([own.availability for own in each], weights=rows)),
+    )
+
+
+def answer(turbines: Mapping[str, Turbine], noun: str) -> Answer:
+    caption = (
+        "Each one's power curve, less the median of all. Each rests on the turbine's own "
+        "anemometer, so a difference may lie in the sensor."
+    )
+    who = f"The {len(turbines):,} {noun.lower()}s"
+    total = _total(turbines)
+    if total is None:
+        return Answer(f"{who} have energies in different units, and so no total.")
+    lowest = min(turbines, key=lambda name: turbines[name].yields[-1].availability)
+    availability = percent(turbines[lowest].yields[-1].availability, 3)
+    headlines = [*energy_headlines(total), Headline("Least available", lowest, availability)]
+    return Answer(verdict_on(total, who), headlines, figure=_LEAD_FIGURE, caption=caption)
+
+
+def _lead_figure(turbines: Mapping[str, Turbine]) -> bytes:
+    figure, ax = lead_figure()
+    curves = {name: turbine.iec for name, turbine in turbines.items() if turbine.iec}
+    for name, curve in curves.items():
+        typical = median_power(list(curves.values()), curve.speed)
+        ax.plot(curve.speed, curve.power - typical, lw=1.3, label=f" {name}")
+    zero_line(ax)
+    speed_title, power_title = next(iter(turbines.values())).titles
+    label(ax, speed_title, f"{power_title}, less the median")
+    if len(turbines) <= _COLOURS:
+        legend(ax)
+    return png(figure)
 
 
 def _number_cell(turbine: Turbine, key: str) -> str:
@@ -140,20 +200,20 @@ def _findings_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
         numbers = [_number_cell(turbine, key) for key in _NUMBERS]
         rows.append([name, *numbers, turbine.rule])
     links = [f"{turbine.folder}/report.html" for turbine in turbines.values()]
-    return Section("Findings", table=Table(head, rows, links))
+    return Section("Ratings", table=Table(head, rows, links))
 
 
 def _energy_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
-    rows = [
-        [name, each.period, *yield_cells(each)]
-        for name, turbine in turbines.items()
-        for each in turbine.yields
-    ]
+    rows = [[name, *yield_cells(turbine.yields[-1])] for name, turbine in turbines.items()]
+    links = [f"{turbine.folder}/report.html" for turbine in turbines.values()]
+    if total := _total(turbines):
+        rows.append(["Total", *yield_cells(total)])
+        links.append("")
     return Section(
         "Energy",
         "Energies are summed over the rows that have data, so compare them only where the time "
         "with data is alike. A gap does not count as zero in the rates.",
-        table=Table([noun, "Years", *YIELD_HEAD], rows),
+        table=Table([noun, *YIELD_HEAD], rows, links),
     )
 
 
@@ -165,6 +225,7 @@ def write_comparison(
     title: str,
     command: str,
     noun: str,
+    warnings: Sequence[str] = (),
 ) -> None:
     """`noun` is what the page calls each: "Turbine" or "Period"."""
     intro = (
@@ -175,22 +236,29 @@ def write_comparison(
         "Only normal operation counts. Each curve rests on the turbine's own anemometer, so a "
         "difference may lie in the sensor."
     )
-    sections = [
+    details = [
         _findings_section(turbines, noun),
-        _energy_section(turbines, noun),
         Section("Power curves", caption, figure=_FIGURE),
+        Section("To repeat this run", code=command),
     ]
-    if failures:
-        reasons = [(f"{name}.", why) for name, why in failures.items()]
-        sections.append(Section("Not analysed", items=reasons))
-    sections.append(Section("To repeat this run", code=command))
+    sections = [_energy_section(turbines, noun), *folded(details)]
+    failed = Alike()
+    for name, why in failures.items():
+        failed.add(name, why)
+    cautions = [f"Not analysed, and not in the total: {why}" for why in failed.messages()]
 
     records = [_record(name, turbine) for name, turbine in turbines.items()]
-    summary = {"command": command, "turbines": records, "failures": failures}
+    total = _total(turbines)
+    summary = {"command": command, "turbines": records, "total": total, "failures": failures}
+    lines = list(records)
+    if total:
+        lines.append(dict.fromkeys(records[0], "") | {"turbine": "total"} | _yield_fields(total))
     files = {
-        "turbines.csv": tables.records_csv(records),
+        "turbines.csv": tables.records_csv(lines),
         _FIGURE: _figure(turbines),
+        _LEAD_FIGURE: _lead_figure(turbines),
         "summary.json": tables.summary_json("comparison", summary),
     }
-    files["report.html"] = Page(title, intro, sections=sections).render(files)
+    page = Page(title, intro, [*cautions, *warnings], sections, answer(turbines, noun))
+    files["report.html"] = page.render(files)
     folder.write(files)

@@ -116,10 +116,12 @@ def _curves_csv(study: Study) -> bytes:
 
 def _curve_intervals_csv(study: Study) -> bytes:
     columns = {"speed": study.speeds}
-    for name in CURVES:
+    for name, style in CURVES.items():
         columns[name] = _at_speeds(study, name)
         if name in study.uncertainty:
-            columns[f"{name}_low"], columns[f"{name}_high"] = study.uncertainty[name].interval()
+            no_band = (study.speeds * np.nan,) * 2
+            band = study.uncertainty[name].interval() if style.banded else no_band
+            columns[f"{name}_low"], columns[f"{name}_high"] = band
     for name in study.curves:
         columns[f"{name}_method_error"] = study.method_error(name)
     return tables.columns_csv(columns)

@@ -162,8 +162,8 @@ OF_FINDINGS = [
     Picture(
         operating_states,
         "Normal operation, stops and curtailment",
-        "Power curves, rated power and rated speed rest on the normal rows alone. A standstill "
-        "counts as stopped for all its length, calm hours included.",
+        "Power curves, rated power and rated speed rest on the normal rows alone. A stop counts "
+        "for all its length, calm hours included.",
     ),
     Picture(
         series_and_densities,
@@ -209,9 +209,9 @@ OF_FINDINGS = [
         "The power curve, five ways",
         "The reconstruction is integrated from the drift and diffusion of speed and of power, "
         "in normal operation, starting at one measured point. It holds only where the two share "
-        "their noise, and cannot level off. Bands are 95 % intervals from sampling alone. "
-        "Each method's own error is larger: it shows as the distance between the curves, and is "
-        "listed in tables/power_curve_intervals.csv.",
+        "their noise, and cannot level off. The band is the 95 % interval of the IEC "
+        "curve, whose bins cut its bends a little. The other methods have errors of their own that "
+        "resampling cannot show, so they get no band.",
     ),
 ]
 

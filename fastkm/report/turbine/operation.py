@@ -135,9 +135,9 @@ def _stops_statement(study: Study) -> Statement:
     whole = study.yields[-1]
     without = "the curves and of the chain" if study.settings["leave_out_stops"] else "the curves"
     return (
-        f"Stops: {_share_of_rows(study, study.stops)}.",
-        "A stop is a row without power in a good wind. With the calm hours of each standstill, "
-        f"the availability is {percent(whole.availability, digits=3)}, and "
+        f"Stopped: {_share_of_rows(study, int(study.operation.stopped.sum()))}.",
+        "A stop is time without power in a wind that should give some, with any calm hours within "
+        f"it. The availability is {percent(whole.availability, digits=3)}, and "
         f"{amount(whole.lost_to_stops, whole.unit)} were lost. Stops are left out of {without}.",
     )
 
@@ -178,7 +178,7 @@ def yield_cells(period: Yield) -> list[str]:
 def _energy_section(study: Study) -> Section:
     rows = [[each.period, *yield_cells(each)] for each in study.yields]
     return Section(
-        "Energy",
+        "Energy by year",
         "Energies are summed over the rows that have data. Rates are of those rows, so a gap "
         "does not count as zero. A loss is the shortfall from the median power at the same speed.",
         table=Table(["Period", *YIELD_HEAD], rows),

@@ -32,7 +32,7 @@ class _Style(NamedTuple):
     colour: str
     line: str
     banded: bool = False
-    """Whether its interval is drawn."""
+    """Whether its resamples give a 95 % interval. Only then is one drawn or exported."""
 
 
 CURVES = {
@@ -40,7 +40,7 @@ CURVES = {
     "mode": _Style("mode of the density", "#009e73", "."),
     "drift_zero": _Style("zeros of the power drift", RUN, "x"),
     "major_axis": _Style("along the major axis", VIOLET, ":"),
-    "reconstructed": _Style("reconstructed", CHAIN, "-", banded=True),
+    "reconstructed": _Style("reconstructed", CHAIN, "-"),
 }
 
 _SPEED_MARGIN = 1.05

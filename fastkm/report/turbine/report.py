@@ -9,9 +9,9 @@ from fastkm.base.storage import FilePath
 from fastkm.report.page.canvas import png
 from fastkm.report.page.fixed_points import fixed_point_table
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table, account_section
+from fastkm.report.page.html import Page, Section, Table, account_section, folded
 from fastkm.report.page.wording import capitalized, duration, number, titled
-from fastkm.report.turbine import exports, figures, statements
+from fastkm.report.turbine import answer, exports, figures, statements
 from fastkm.report.turbine import operation as operation_report
 from fastkm.report.turbine.checks import model_checks
 from fastkm.wind.turbine.study import Study
@@ -100,18 +100,17 @@ def _settings_section(study: Study, command: str) -> Section:
 def _sections(
     study: Study, left_out: LeftOut, files: dict[str, bytes], command: str
 ) -> list[Section]:
-    sections = [Section("Findings", items=list(statements.findings(study)))]
+    details = [Section("All findings", items=list(statements.findings(study)))]
     if left_out:
-        sections.append(_left_out_section(left_out))
-    sections += operation_report.sections(study)
-    sections += _figure_sections(figures.OF_FINDINGS, files)
+        details.append(_left_out_section(left_out))
+    details += _figure_sections(figures.OF_FINDINGS, files)
     if any(study.fixed_points.values()):
-        sections.append(_zeros_section(study))
-    sections.append(Section("Is the model fit for use?", items=list(model_checks(study))))
-    sections += _figure_sections(figures.OF_CHECKS, files)
-    sections.append(_reading_section(study))
-    sections.append(_settings_section(study, command))
-    return sections
+        details.append(_zeros_section(study))
+    details.append(Section("Is the model fit for use?", items=list(model_checks(study))))
+    details += _figure_sections(figures.OF_CHECKS, files)
+    details.append(_reading_section(study))
+    details.append(_settings_section(study, command))
+    return [*operation_report.sections(study), *folded(details)]
 
 
 def write_report(
@@ -151,8 +150,10 @@ def write_report(
     files = exports.data_files(study) | _drawn(study, left_out)
     sections = _sections(study, left_out, files, command)
     files["summary.json"] = exports.summary(study, left_out, command)
-    files["report.html"] = Page(title, _intro(study, credit), study.warnings, sections).render(
-        files
+    files[answer.FIGURE] = png(answer.figure(study))
+    page = Page(
+        title, _intro(study, credit), answer.cautions(study), sections, answer.answer(study)
     )
+    files["report.html"] = page.render(files)
     out.write(files)
     return out.path / "report.html"

@@ -107,6 +107,7 @@ def _regions(regions: Regions, unit: str) -> Statement:
 
 def findings(study: Study) -> Iterator[Statement]:
     """Those that the data support, in the order of the page."""
+    yield from operation_report.findings(study)
     if "rated_power" in study.numbers:
         yield _rated_power(study)
     if study.regions:
@@ -118,4 +119,3 @@ def findings(study: Study) -> Iterator[Statement]:
         yield from _fixed_points(study)
     if study.regions:
         yield _regions(study.regions, study.series.units[SPEED])
-    yield from operation_report.findings(study)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkm.base.alike import Alike
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.models.steered.fit import fit_coupled, fit_steered
@@ -65,7 +66,13 @@ class Assessment:
 
     @cached_property
     def _ratings(self) -> list[float]:
-        return [self.settings["rated_power"] or rated_power_of(x) for x in self.park.values()]
+        ratings = []
+        said = Alike()
+        for name, series in self.park.items():
+            with said.catching(name):
+                ratings.append(self.settings["rated_power"] or rated_power_of(series))
+        said.warn()
+        return ratings
 
     @cached_property
     def _mean(self) -> Series:

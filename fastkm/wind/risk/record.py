@@ -31,6 +31,7 @@ _LONG_STOP_DAYS = 3
 _NOTABLE_LOSS = 0.01
 """Long stops that cost this share of the energy are weighed apart."""
 _NOTABLE_SILENCE_DAYS = 30
+_MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,8 @@ def warn_of_silent_ends(park: Mapping[str, Series]) -> None:
             if days >= _NOTABLE_SILENCE_DAYS:
                 silent.append(f"{name} has no data for the {which} {days:,.0f} days")
     if silent and len(park) > 1:
+        more = f"; {len(silent):,} such gaps in all" if len(silent) > _MOST_NAMED else ""
         warn(
-            f"{'; '.join(silent)}. The park's figures count it as producing throughout, like the "
-            "others. If it was not there, leave it out."
+            f"{'; '.join(silent[:_MOST_NAMED])}{more}. The park's figures count it as producing "
+            "throughout, like the others. If it was not there, leave it out."
         )

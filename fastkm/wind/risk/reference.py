@@ -11,10 +11,10 @@ import numpy as np
 from fastkm.base import checks
 from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
+from fastkm.data.roles import DOUBTFUL, score
 from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY
 from fastkm.models.steered.covariate import checked_covariate
-from fastkm.wind.names import DOUBTFUL, score
 from fastkm.wind.stretches import steady
 
 if TYPE_CHECKING:

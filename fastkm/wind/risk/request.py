@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks
+from fastkm.base.alike import Alike
 from fastkm.base.errors import naming, noting_warnings
+from fastkm.base.keywords import naming_keywords
+from fastkm.data.frames import is_labelled
 from fastkm.data.ranges import Ranges
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.engine import backends
 from fastkm.models.steered.soundness import UnsoundFitError
+from fastkm.wind.inputs import is_readable, series_of
+from fastkm.wind.park import turbine_or_park
 from fastkm.wind.risk.assessment import Assessment
 from fastkm.wind.risk.long_term import overlapping
 from fastkm.wind.risk.outlook import Thresholds
@@ -28,22 +33,36 @@ _MOST_YEARS = 200_000
 _MOST_THRESHOLDS = 20
 
 
-def _park_of(data: Any, ranges: Ranges | None, leave_out_stops: bool) -> dict[str, Series]:
-    given = data if isinstance(data, Mapping) else {"": data}
-    checks.whole(len(given), "The number of turbines", 1)
+def _given_park(data: Any) -> Mapping[Any, Any]:
+    """A single turbine is a park of one, without a name."""
+    data = turbine_or_park(data, None, {}) if is_readable(data) else data
+    if not isinstance(data, Mapping) or is_labelled(data):
+        return {"": series_of(data)}
+    checks.whole(len(data), "The number of turbines", 1)
+    return {
+        name: turbine_or_park(own, None, {}) if is_readable(own) else series_of(own)
+        for name, own in data.items()
+    }
+
+
+def _park_of(
+    given: Mapping[Any, Any], ranges: Ranges | None, leave_out_stops: bool
+) -> dict[str, Series]:
     park = {}
+    said = Alike()
     for name, series in given.items():
-        with naming(name):
+        with naming(name), said.catching(str(name)):
             park[str(name)] = prepared(series, ranges, leave_out_stops)
+    said.warn()
     return on_one_grid(park)
 
 
-def _warnings_of_reading(park: Mapping[str, Series]) -> tuple[str, ...]:
-    return tuple(
-        f"{name}: {warning}" if name else warning
-        for name, series in park.items()
-        for warning in series.account.warnings
-    )
+def _warnings_of_reading(given: Mapping[Any, Any]) -> tuple[str, ...]:
+    said = Alike()
+    for name, series in given.items():
+        for warning in series.account.warnings if isinstance(series, Series) else ():
+            said.add(str(name), warning)
+    return tuple(said.messages())
 
 
 def _several(values: Any, name: str, check: Callable[[Any, str], float]) -> tuple[float, ...]:
@@ -52,8 +71,9 @@ def _several(values: Any, name: str, check: Callable[[Any, str], float]) -> tupl
     return tuple(sorted({check(value, name) for value in given}))
 
 
+@naming_keywords
 def risk(
-    data: Series | Mapping[str, Series],
+    data: Any,
     *,
     years: int = 10_000,
     lull: float = 0.1,
@@ -78,7 +98,7 @@ def risk(
 
     Parameters
     ----------
-    data : Series, or dict of str to Series
+    data : Series, DataFrame or path, or a dict of them by turbine
         From `read_turbine` or `read_park`. A series of the power alone will do.
     years : int
         To simulate. Each turbine of a park gets a share of them, and 200 at least.
@@ -121,7 +141,9 @@ def risk(
     Risk
     """
     backends.choose(backend, threads)  # refuses now what it would refuse after the fit
-    park = _park_of(data, ranges, leave_out_stops)
+    given = _given_park(data)
+    with noting_warnings(_warnings_of_reading(given)) as of_the_record:
+        park = _park_of(given, ranges, leave_out_stops)
     dt = next(iter(park.values())).dt
     ramp_steps = [steps_in(h, dt) for h in _several(ramp_hours, "ramp_hours", checks.positive)]
     thresholds = Thresholds(
@@ -140,7 +162,7 @@ def risk(
         "seed": checks.whole(seed, "seed", 0),
         "annual_spread": checks.finite(annual_spread, "annual_spread"),
     }
-    with noting_warnings(_warnings_of_reading(park)) as noted:
+    with noting_warnings(tuple(of_the_record)) as noted:
         warn_of_silent_ends(park)
         reference = None if long_term is None else reference_speed(long_term)
         if reference is not None:

@@ -8,7 +8,8 @@ from fastkm.data.ranges import Ranges, ranged_bins
 from fastkm.data.series import Series
 from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import MarkovChain
-from fastkm.wind.conventions import DIRECTION, ROLES, by_role, compass, speed_and_power
+from fastkm.wind.conventions import DIRECTION, ROLES, by_role, compass
+from fastkm.wind.inputs import turbine_series
 
 STATE_GRID = (60, 80, 12)
 """The default cells of speed, power and direction."""
@@ -26,7 +27,7 @@ def fit_turbine(
 
     Parameters
     ----------
-    series : Series
+    series : Series or DataFrame
         Speed, power and optionally direction.
     bins : list of int
         The cells of speed, power and direction.
@@ -41,7 +42,7 @@ def fit_turbine(
     -------
     MarkovChain
     """
-    speed_and_power(series)
+    series = turbine_series(series)
     width = len(series.names)
     if not width <= len(bins) <= len(ROLES):
         raise InputError(f"bins needs a count for each of {checks.listed(ROLES[:width])}.")

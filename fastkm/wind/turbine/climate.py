@@ -8,6 +8,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.wind.conventions import speed_and_power
+from fastkm.wind.inputs import as_turbine
 
 _THRESHOLD_QUANTILE = 0.97
 
@@ -111,13 +112,13 @@ def wind_climate(series: Series) -> WindClimate:
 
     Parameters
     ----------
-    series : Series
+    series : Series or DataFrame
         Speed, power and optionally direction.
 
     Returns
     -------
     WindClimate
     """
-    speed, _ = speed_and_power(series)
+    speed, _ = speed_and_power(as_turbine(series))
     distinct, counts = np.unique(speed[np.isfinite(speed)], return_counts=True)
     return climate_of(distinct, counts)

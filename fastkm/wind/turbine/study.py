@@ -16,6 +16,7 @@ from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, noting_warnings, warn
+from fastkm.base.keywords import naming_keywords
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges, restrict
@@ -30,12 +31,11 @@ from fastkm.wind.conventions import (
     SECONDS_PER_DAY,
     SPEED,
     by_role,
-    speed_and_power,
     speed_step,
     with_evident_units,
 )
-from fastkm.wind.curves import PowerCurve, as_curve
-from fastkm.wind.inputs import as_turbine
+from fastkm.wind.curves import PowerCurve, as_curve, in_units_of
+from fastkm.wind.inputs import as_turbine, turbine_series
 from fastkm.wind.operation import Operation, classify, complete_rows
 from fastkm.wind.rated import BY_FIXED_POINTS, BY_POWER_CURVE, Regions, paper_points
 from fastkm.wind.turbine.chain import STATE_GRID, fit_turbine
@@ -80,7 +80,9 @@ class Study:
     climate : WindClimate or None
     numbers : dict
     uncertainty : dict
-        For each of `numbers` and `curves`, and `speed_drift`, `joint_diffusion` and so on.
+        For each of `numbers` and `curves`, and `speed_drift`, `joint_diffusion` and so on. Of the
+        curves, only the resamples of `iec` give a 95 % interval. Those of the others share the
+        record's anchor and its filled cells, so they scatter less than other records would.
     fixed_points : dict
     fixed_regions : list of FixedRegion
     regions : Regions or None
@@ -139,8 +141,8 @@ class Study:
         """How far a finding may be off however long the record.
 
         A speed is read from bins. The IEC curve cuts its bends, by up to an eighth of its second
-        difference. Any other curve is off by that and by its distance from the IEC curve. An error
-        of the sensors is not included.
+        difference. No such bound is known for the other curves. An error of the sensors is not
+        included.
 
         Parameters
         ----------
@@ -150,17 +152,17 @@ class Study:
         Returns
         -------
         float, or ndarray
-            For a curve, at each of `speeds`; NaN where there is no IEC curve.
+            For a curve, at each of `speeds`; NaN for any but the IEC curve.
         """
         if name not in self.curves:
             checks.one_of(name, "name", [*self.numbers, *self.curves])
             return _BINS_OFF.get(name, 0.0) * speed_step(self.series)
-        if "iec" not in self.curves:
+        if name != "iec":
             return self.speeds * np.nan
         iec = self.curves["iec"](self.speeds)
         bends = np.nan_to_num(np.diff(iec, 2, prepend=np.nan, append=np.nan))
         # A chord misses the middle of a parabola by an eighth of its second difference.
-        return np.abs(bends) / 8 + np.abs(self.curves[name](self.speeds) - iec)
+        return np.where(np.isnan(iec), np.nan, np.abs(bends) / 8)
 
     def __repr__(self) -> str:
         return f"<Study of {self.series!r}: {self.regions}, curves {checks.listed(self.curves)}>"
@@ -199,7 +201,7 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
     in_chain = curtailed if leave_out_stops else stopped + curtailed
     if in_chain > _MOST_RESTRICTED:
         warn(
-            f"The turbine stands still in {stopped:.1%} of the rows, and is curtailed in "
+            f"The turbine is stopped in {stopped:.1%} of the rows, and is curtailed in "
             f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
             "chain, its fields and the power's fixed points include such rows."
         )
@@ -340,7 +342,7 @@ def _study(
         exact=found.exact,
         simulated=simulated.backed_by(measured),
         measured=measured.backed_by(measured),
-        curves=found.curves,
+        curves={name: in_units_of(series, curve) for name, curve in found.curves.items()},
         speeds=finder.speeds,
         relation=found.relation,
         climate=found.climate,
@@ -367,6 +369,7 @@ def _checked_resamples(resamples: int) -> int:
     return checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES)
 
 
+@naming_keywords
 def analyze(
     series: Series,
     *,
@@ -390,7 +393,7 @@ def analyze(
 
     Parameters
     ----------
-    series : Series
+    series : Series or DataFrame
         Speed, power and optionally direction.
     bins : list of int
         The cells of speed, power and direction.
@@ -423,7 +426,7 @@ def analyze(
     -------
     Study
     """
-    speed_and_power(series)
+    series = turbine_series(series)
     backends.choose(backend, threads)  # refuses now what it would refuse after the fit
     settings: dict[str, Any] = {
         "bins": [checks.whole(count, "The number of bins", 1) for count in bins],

@@ -9,8 +9,9 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from functools import cache
 
-from fastkm.files.cells import split_unit
-from fastkm.wind.conventions import ROLES
+from fastkm.data.units import split_unit
+
+ROLES = ("speed", "power", "direction")
 
 _VOCABULARY = {
     "wind": "wind wnd vent viento vento vind wiatru wiatr tuulen vetru ветра",
@@ -70,6 +71,12 @@ _OWN_UNITS = {
 """Units, or names that are units, which give the role of a column whose name does not."""
 _QUALIFIER = {"speed": "wind", "power": "active", "direction": "wind"}
 """The meaning that sets each role apart from its look-alikes, such as the rotor's speed."""
+
+_AIR = "(air|amb(iente?)?|out(door|side)?|ext(erieure?|erior|ernal)?|aussen|umgebungs?|env|luft)"
+_AIR_TEMPERATURE = re.compile(
+    rf"(({_AIR}|nacelle(?=amb)){{0,2}}temp(eratur[ea]?)?{_AIR}{{0,2}}|t{_AIR}|ot|etmp)"
+    "(avg|mean|(deg)?[cfk])*"
+)
 
 _LONGEST_ABBREVIATION = 2
 _ABBREVIATIONS_ANYWHERE = ("de", "du", "kw", "ms", "sd")
@@ -170,6 +177,8 @@ def could_label(text: str) -> bool:
 def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:
     """How surely a column is this role: `RULED_OUT`, `DOUBTFUL`, or higher the surer."""
     meanings = _meanings(name, ignored)
+    if re.fullmatch(r"[kmg]?w", unit.lower()):  # a unit counts before a name
+        meanings -= {"energy", "meter"}
     telling = meanings - {"plain", "number", "made"}
     if not telling:
         has_own_unit = any(re.fullmatch(_OWN_UNITS[role], text.lower()) for text in (unit, name))
@@ -195,6 +204,19 @@ def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int
     if "number" not in meanings:
         points += _UNNUMBERED_BONUS
     return points
+
+
+def named_like(role: str, names: Sequence[str]) -> int | None:
+    """The position of the one name that is surely this role, if there is one."""
+    scores = [score(name, split_unit(name)[1], role) for name in names]
+    best = max(scores, default=RULED_OUT)
+    return scores.index(best) if best > DOUBTFUL and scores.count(best) == 1 else None
+
+
+def is_air_temperature(name: str) -> bool:
+    """Unlike that of a gearbox or a nacelle, it is called nothing else, or is called the air's."""
+    words = "".join(_tokens(name)).casefold()
+    return bool(_AIR_TEMPERATURE.fullmatch(words))
 
 
 def is_energy(name: str, unit: str) -> bool:

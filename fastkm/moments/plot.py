@@ -1,0 +1,77 @@
+"""A quick look at coefficients. `fastkm.report` has the plots with more to them."""
+
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data.variables import positions
+
+_COLOURS = {"drift": "#0072b2", "diffusion": "#d55e00"}
+_NORMAL_95 = 1.96
+_PLAIN = {"parse_math": False}
+"""A $ in a name is not mathematics."""
+
+
+def _titled(km: Any, k: int) -> str:
+    name = km.names[k]
+    return f"{name} ({km.units[k]})" if km.units[k] not in name else name
+
+
+def _values(km: Any, quantity: str, k: int, has_errors: bool) -> tuple[Array, Array | None, str]:
+    """Those of one variable, half their 95 % interval, and what they are called."""
+    own = (..., k) if quantity == "drift" else (..., k, k)
+    margin = _NORMAL_95 * getattr(km, f"{quantity}_error")[own] if has_errors else None
+    unit = km.units[k] if quantity == "drift" or not km.units[k] else f"({km.units[k]})²"
+    rate = f"{unit} per {km.time_unit}".strip()
+    return getattr(km, quantity)[own], margin, f"{quantity} of {km.names[k]} ({rate})"
+
+
+def _along(ax: Any, km: Any, quantity: str, has_errors: bool) -> None:
+    values, margin, title = _values(km, quantity, 0, has_errors)
+    colour = _COLOURS[quantity]
+    ax.plot(km.centres[0], values, ".-", color=colour, label=quantity)
+    if margin is not None:
+        ax.fill_between(
+            km.centres[0], values - margin, values + margin, color=colour, alpha=0.2, lw=0
+        )
+    ax.set_ylabel(title, color=colour, **_PLAIN)
+    if quantity == "diffusion":  # or its scatter would fill the plot, and pass for a shape
+        ax.set_ylim(bottom=min(0, ax.get_ylim()[0]), top=1.1 * ax.get_ylim()[1])
+
+
+def _across(ax: Any, km: Any, quantity: str, k: int, has_errors: bool) -> None:
+    from matplotlib.colors import CenteredNorm
+
+    values, margin, title = _values(km, quantity, k, has_errors)
+    style = {"cmap": "RdBu_r", "norm": CenteredNorm()} if quantity == "drift" else {}
+    mesh = ax.pcolormesh(*km.edges, values.T, **style)
+    ax.figure.colorbar(mesh, ax=ax).set_label(title, **_PLAIN)
+    if margin is not None:
+        x, y = np.meshgrid(*km.centres, indexing="ij")
+        unsure = np.abs(values) <= margin
+        ax.scatter(x[unsure], y[unsure], 2, "grey", label="within its error of 0")
+        ax.legend()
+    ax.set_ylabel(_titled(km, 1), **_PLAIN)
+
+
+def plot(km: Any, ax: Any, quantity: str | None, variable: Any, has_errors: bool) -> Any:
+    if len(km.axes) > 2:
+        raise InputError("Only one or two variables can be drawn. Choose them with marginal.")
+    if quantity is not None:
+        checks.one_of(quantity, "quantity", _COLOURS)
+    (k,) = positions([variable], km.names)
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(layout="constrained")
+    ax.set_xlabel(_titled(km, 0), **_PLAIN)
+    if len(km.axes) == 2:
+        _across(ax, km, quantity or "drift", k, has_errors)
+        return ax
+    _along(ax, km, quantity or "drift", has_errors)
+    if quantity is None:
+        _along(ax.twinx(), km, "diffusion", has_errors)
+    return ax

@@ -1,0 +1,89 @@
+"""What a risk page opens with, and the cautions that follow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastkm.report.page.html import Answer, Headline, Table
+from fastkm.report.page.wording import amount, capitalized, number, percent
+from fastkm.report.risk import statements
+from fastkm.report.risk.statements import DECADE, STORE_SUFFICES
+from fastkm.wind import Risk
+from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.risk.record import EQUIVALENT_SPEED
+
+FIGURE = "figures/answer.png"
+
+
+def _headlines(risk: Risk) -> Iterator[Headline]:
+    outlook = risk.outlook
+    limit = f"under {100 * risk.settings['lull']:g} % of rated power"
+    for period, length in list(outlook.lulls.items())[:2]:
+        how_often = "a year" if period == 1 else f"in {period:g} years"
+        yield Headline(f"Lull, once {how_often}", f"{number(length)} h", limit)
+    for length, (_, rarest) in list(outlook.ramps.items())[:1]:
+        size = amount(rarest, risk.series.units[POWER])
+        yield Headline(f"Ramp in {statements.hours(length)}", size, "one in 1,000 is larger")
+    for share, stores in list(outlook.storage.items())[-1:]:
+        enough = amount(np.quantile(stores, STORE_SUFFICES), risk.energy_unit)
+        yield Headline(
+            f"Store for {100 * share:g} % of the mean", enough, "enough in 9 years of 10"
+        )
+
+
+def _basis(risk: Risk) -> str:
+    made = [check for check in risk.checks if check.passed or check.failed]
+    passed = f"The model passes {sum(check.passed for check in made)} of {len(made)} checks."
+    record = f"This rests on {number(statements.record_years(risk), 2)} years of data"
+    if risk.long_term:
+        first, last = risk.long_term.reference.times[[0, -1]].astype("datetime64[Y]")
+        record += f", corrected to {first}-{last}"
+    else:
+        record += " alone"
+    if risk.annual_energy:
+        record += f", whose mean may be off by {percent(risk.outlook.record_error)}"
+    return f"{record}. {passed}"
+
+
+def answer(risk: Risk) -> Answer:
+    unit = risk.energy_unit
+    one_year = risk.annual_energy
+    found = Answer(
+        "The record cannot support annual energies, only lulls and ramps.",
+        list(_headlines(risk)),
+        basis=_basis(risk),
+        figure=FIGURE,
+        caption="How often a lull lasts at least so long.",
+    )
+    if one_year:
+        found.verdict = (
+            f"A typical year makes {amount(one_year['p50'], unit)}, and nine years in ten make "
+            f"more than {amount(one_year['p90'], unit)}."
+        )
+        spans = {"One year": one_year, "Ten years": risk.outlook.energy(DECADE)}
+        rows = [[span, *map(number, energy.values())] for span, energy in spans.items() if energy]
+        found.table = Table([f"{unit} a year", *map(str.upper, one_year)], rows)
+        found.caption = (
+            "The energy of each synthetic year. P90 is the energy that is exceeded with a chance "
+            "of 90 %, and likewise the others."
+        )
+    return found
+
+
+def cautions(risk: Risk) -> list[str]:
+    """Those that apply to this record."""
+    found = [f"{capitalized(what)} were left out: {why}" for what, why in risk.left_out.items()]
+    if risk.outages:
+        found.append(" ".join(statements.outages(risk)))
+    if failed := [check.name for check in risk.checks if check.failed]:
+        doubted = [figure for figure, names in statements.RESTS_ON.items() if {*names} & {*failed}]
+        found.append(
+            f"Check failed: the model is unlike the record in {len(failed)} of its statistics. "
+            f"That casts doubt on: {', '.join(doubted) or 'none of the figures'}. Each is marked "
+            "below."
+        )
+    if risk.annual_energy and not risk.long_term:
+        found.append(" ".join(statements.limits(risk)[0]))
+    if risk.series.names[SPEED] == EQUIVALENT_SPEED:
+        found.append("There is no wind speed, so a stop counts as a lull.")
+    return [*found, *risk.warnings]

@@ -1,0 +1,122 @@
+"""What a turbine's page opens with, and the cautions that follow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastkm.report.page.canvas import ACCENT, DATA, GREY, lead_figure, legend
+from fastkm.report.page.html import Answer, Headline
+from fastkm.report.page.wording import amount, number, percent, with_interval
+from fastkm.report.turbine.operation import plot_operation
+from fastkm.wind import Study, Yield
+from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.rated import BY_FIXED_POINTS
+from fastkm.wind.turbine import verdict
+from fastkm.wind.turbine.derived import rated_interval
+
+FIGURE = "figures/answer.png"
+_LEAST_DATA = 0.95
+"""With data for less of the time, the energy is far from what the turbine made."""
+
+
+def gross_energy(period: Yield) -> float:
+    return period.energy + period.lost_to_stops + period.lost_to_curtailment
+
+
+def _share_of_gross(energy: float, period: Yield) -> str:
+    gross = gross_energy(period)
+    return f"{100 * energy / gross:.1f} %" if gross > 0 else "n/a"
+
+
+def verdict_on(period: Yield, who: str) -> str:
+    if gross_energy(period) <= 0:
+        return f"{who} made no energy."
+    made = f"{who} made {amount(period.energy, period.unit)}"
+    losses = {"stops": period.lost_to_stops, "curtailment": period.lost_to_curtailment}
+    lost = [
+        f"{_share_of_gross(energy, period)} to {why}" for why, energy in losses.items() if energy
+    ]
+    if not lost:
+        return f"{made}, and lost nothing to stops or curtailment."
+    return f"{made}, and lost {' and '.join(lost)}."
+
+
+def energy_headlines(period: Yield) -> list[Headline]:
+    def loss(label: str, energy: float) -> Headline:
+        return Headline(
+            label, amount(energy, period.unit), f"{_share_of_gross(energy, period)} of gross"
+        )
+
+    covered = f"with data for {percent(period.data_share, 3)} of the time"
+    return [
+        Headline("Net energy", amount(period.energy, period.unit), covered),
+        Headline(
+            "Gross energy", amount(gross_energy(period), period.unit), "without the two losses"
+        ),
+        loss("Lost to stops", period.lost_to_stops),
+        loss("Lost to curtailment", period.lost_to_curtailment),
+        Headline("Availability", percent(period.availability, 3), "of the time with data"),
+    ]
+
+
+def _ratings(study: Study) -> Iterator[Headline]:
+    units = study.series.units
+    if "rated_power" in study.numbers:
+        given = study.settings["rated_power"]
+        remark = "as given" if given else with_interval(study.interval("rated_power"))
+        yield Headline("Rated power", amount(study.numbers["rated_power"], units[POWER]), remark)
+    if study.regions:
+        remarks = [with_interval(rated_interval(study))]
+        if study.regions.rule != BY_FIXED_POINTS:
+            remarks.append(f"its bins add ± {study.method_error('rated_speed_by_curve'):.2g}")
+        speed = amount(study.regions.rated_speed, units[SPEED])
+        yield Headline("Rated speed", speed, "; ".join(filter(None, remarks)))
+    if np.isfinite(factor := study.yields[-1].capacity_factor):
+        yield Headline("Capacity factor", percent(factor, 3), "mean over rated power")
+
+
+def answer(study: Study) -> Answer:
+    whole = study.yields[-1]
+    return Answer(
+        verdict=verdict_on(whole, "The turbine"),
+        headlines=[*energy_headlines(whole), *_ratings(study)],
+        figure=FIGURE,
+        caption="Each dot is one row. The power curve is the mean of normal operation in each bin.",
+    )
+
+
+def figure(study: Study) -> Figure:
+    drawing, ax = lead_figure()
+    plot_operation(ax, study)
+    if curve := study.curves.get("iec"):
+        ax.plot(curve.speed, curve.power, color=DATA, lw=1.6, label="power curve")
+    if curve := study.reference:
+        ax.plot(curve.speed, curve.power, "--", color=GREY, label="reference")
+    if study.regions:
+        speed = study.regions.rated_speed
+        ax.axvline(speed, color=ACCENT, lw=1, ls="--", label=f"rated speed, {number(speed)}")
+    legend(ax, loc="upper left", markerscale=4)
+    return drawing
+
+
+def cautions(study: Study) -> list[str]:
+    """Those that apply to this record."""
+    found = list(study.warnings)
+    if not study.regions:
+        reasons = (why for what, why in study.left_out.items() if what.startswith("rated"))
+        found.append(f"Some ratings were left out: {next(reasons, 'the data cannot show them.')}")
+    judged = verdict.judge(study)
+    if judged.wrong_distributions:
+        found.append(
+            f"The fitted chain misplaces {percent(judged.misplaced)} of the probability, so its "
+            "runs and fixed points are not this turbine's. Energies and power curves do not rest "
+            "on it."
+        )
+    share = study.yields[-1].data_share
+    if share < _LEAST_DATA:
+        found.append(
+            f"Only {percent(share)} of the time has data. Gaps add no energy, and a stop within "
+            "one is not seen."
+        )
+    return found

@@ -1,0 +1,130 @@
+"""A comparison of two periods as a page."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fastkm.report.page import tables
+from fastkm.report.page.canvas import (
+    CHAIN,
+    DATA,
+    label,
+    label_plane,
+    lead_figure,
+    legend,
+    panels,
+    png,
+    zero_line,
+)
+from fastkm.report.page.folder import Folder
+from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
+from fastkm.report.page.wording import amount, number, percent, period_of, titled
+from fastkm.wind import Change
+from fastkm.wind.conventions import POWER, SPEED
+
+CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
+_LEAD_FIGURE = "figures/change.png"
+_CURVES_FIGURE = "figures/power_curves.png"
+_NAMES = "before", "after"
+_ANEMOMETER = (
+    "The wind is that of the turbine's own anemometer. If that reads 1 % more than it did, the "
+    "turbine seems to make some 2 % less."
+)
+_METHOD = (
+    "In each 0.5 m/s bin, the mean power of normal operation is compared, and weighted by the time "
+    "that both periods together spent there. The interval comes from leaving out one stretch of "
+    "{days:g} days after another, so it allows for weather that lasts."
+)
+
+
+def _signed(share: float) -> str:
+    return f"{100 * share:+.1f} %" if np.isfinite(share) else "n/a"
+
+
+def answer(change: Change) -> Answer:
+    low, high = change.interval
+    size = f"{100 * abs(change.change):.1f} %"
+    if change.significant:
+        verdict = (
+            f"At equal wind, the turbine makes {size} {'more' if low > 0 else 'less'} than before."
+        )
+    else:
+        verdict = "No change shows: the difference is within what the weather explains."
+    before, after = change.yields
+    interval = f"95 % interval {_signed(low)} to {_signed(high)}"
+
+    def pair(label: str, first: str, second: str) -> Headline:
+        return Headline(label, second, f"before: {first}")
+
+    headlines = [
+        Headline("Energy at equal wind", _signed(change.change), interval),
+        pair("Availability", percent(before.availability, 3), percent(after.availability, 3)),
+        pair("Lost to stops", *(amount(own.lost_to_stops, own.unit) for own in change.yields)),
+        pair(
+            "Lost to curtailment", *(amount(x.lost_to_curtailment, x.unit) for x in change.yields)
+        ),
+    ]
+    density = "corrected" if change.density_corrected else "not corrected"
+    periods = " against ".join(map(period_of, reversed(change.series)))
+    return Answer(
+        verdict,
+        headlines,
+        basis=f"{periods}, {density} for the air density.",
+        figure=_LEAD_FIGURE,
+        caption="The power after, less that before, in normal operation. Bars are 95 % intervals.",
+    )
+
+
+def _figures(change: Change) -> dict[str, bytes]:
+    series = change.series[0]
+    before, after = change.curves
+    lead, ax = lead_figure()
+    margins = (change.by_speed_interval[1] - change.by_speed) * before.power
+    gains = change.by_speed * before.power
+    ax.errorbar(change.speeds, gains, margins, fmt="o", ms=4, color=CHAIN, lw=1)
+    zero_line(ax)
+    label(ax, titled(series, SPEED), f"change of {titled(series, POWER)}")
+
+    curves, ((ax,),) = panels(1, 1, height=4.5)
+    ax.plot(before.speed, before.power, ".-", color=DATA, label="before")
+    ax.plot(after.speed, after.power, ".-", color=CHAIN, label="after")
+    label_plane(ax, series)
+    legend(ax)
+    return {_LEAD_FIGURE: png(lead), _CURVES_FIGURE: png(curves)}
+
+
+def _by_speed_section(change: Change) -> Section:
+    head = ["Speed", "Power before", "After", "Change", "From", "To", "Rows before", "After"]
+    rows = [
+        [*map(number, row[:3]), *map(_signed, row[3:6]), *(f"{count:,.0f}" for count in row[6:])]
+        for row in change.to_pandas().to_numpy()
+    ]
+    return Section("The change at each speed", table=Table(head, rows))
+
+
+def write_change_report(change: Change, folder: Folder, *, title: str, command: str) -> Path:
+    sections = [
+        _by_speed_section(change),
+        Section("Both power curves", figure=_CURVES_FIGURE),
+        Section("Method", _METHOD.format(days=change.block_days)),
+    ]
+    for name, series in zip(_NAMES, change.series, strict=True):
+        sections.append(account_section(series.account))
+        sections[-1].title += f": {name}"
+    sections.append(Section("To repeat this run", code=command))
+    summary = {
+        "command": command,
+        "change": change.change,
+        "interval": change.interval,
+        "significant": change.significant,
+        "density_corrected": change.density_corrected,
+        "block_days": change.block_days,
+        **dict(zip(_NAMES, change.yields, strict=True)),
+        "warnings": change.warnings,
+    }
+    files = _figures(change)
+    files["by_speed.csv"] = tables.columns_csv(change.to_pandas().to_dict("list"))
+    files["summary.json"] = tables.summary_json("change", summary)
+    page = Page(title, _ANEMOMETER, change.warnings, folded(sections), answer(change))
+    folder.write(files | {"report.html": page.render(files)})
+    return folder.path / "report.html"

@@ -1,0 +1,1 @@
+"""Whether a turbine has changed between two periods."""

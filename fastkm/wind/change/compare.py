@@ -1,0 +1,176 @@
+"""`wind.compare`: has a turbine changed?"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError, naming, noting_warnings, warn
+from fastkm.data.series import Series
+from fastkm.data.times import seconds_in
+from fastkm.models.steered.calendar import DAY, YEAR
+from fastkm.wind import air
+from fastkm.wind.change.equal_wind import AtEqualWind, Rows, at_equal_wind
+from fastkm.wind.change.records import read_with_air
+from fastkm.wind.change.result import Change
+from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step, with_evident_units
+from fastkm.wind.curves import PowerCurve
+from fastkm.wind.inputs import as_turbine, is_readable
+from fastkm.wind.operation import Operation, classify
+from fastkm.wind.turbine.yields import yields
+
+_NAMES = "before", "after"
+_BLOCK_DAYS = 14, 7, 3, 1
+"""The longest is taken of which each record fills enough. Two weeks outlast nearly all weather."""
+_FEWEST_BLOCKS = 6
+_SHORTEST_SAFE_DAYS = 7
+_USUAL_STEP = 600
+"""In seconds, for a series without a clock."""
+_MOST_SEASONAL = 0.15
+"""How far the two records' mean places on the circle of the year may lie apart, in its radius. With
+seasons of ± 10 K, their air densities then differ by half a per cent at most."""
+_LEAST_SHARED = 0.9
+"""The share of each record's energy that should lie at speeds that the other has too."""
+_IDLE = 0.02
+"""Of the top power. A change is not given as a share of less."""
+
+
+def _check_alike(before: Series, after: Series) -> None:
+    for k in SPEED, POWER:
+        units = before.units[k], after.units[k]
+        if all(units) and units[0].casefold() != units[1].casefold():
+            raise InputError(
+                f"{before.names[k]!r} is in {units[0]} before, and in {units[1]} after. Convert "
+                "one."
+            )
+    if before.time_unit == after.time_unit == "s" and not np.isclose(before.dt, after.dt):
+        raise InputError(
+            f"The time step is {before.dt:g} s before, and {after.dt:g} s after. Longer means "
+            "flatten a power curve, so average both to one step first."
+        )
+    if air.is_normalised(before) != air.is_normalised(after):
+        raise InputError(
+            "Only one record is normalised to an air density. Do that for both or none."
+        )
+
+
+def _days(before: Series, after: Series) -> list[Array]:
+    """Each row's time on one calendar. Without dates, one record follows the other."""
+    step = before.dt if before.time_unit == "s" else _USUAL_STEP
+    first, second = (np.arange(len(series)) * step for series in (before, after))
+    if before.start is None or after.start is None:
+        return [first / DAY, (second + first[-1] + step) / DAY]
+    ahead = seconds_in(after.start - before.start)
+    return [(first - min(ahead, 0)) / DAY, (second + max(ahead, 0)) / DAY]
+
+
+def _block_days(days: list[Array]) -> int:
+    for length in _BLOCK_DAYS:
+        if min(np.unique(own // length).size for own in days) >= _FEWEST_BLOCKS:
+            if length < _SHORTEST_SAFE_DAYS:
+                warn(
+                    "A record has under six weeks of normal operation. Weather lasts for days, so "
+                    "the interval may be too narrow."
+                )
+            return length
+    raise InputError(f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least.")
+
+
+def _warn_of_seasons(before: Series, after: Series, days: list[Array]) -> None:
+    if air.is_normalised(before):
+        return
+    advice = "Read both with their temperature (--temperature) to correct for it."
+    if before.start is None or after.start is None:
+        warn(f"The records have no dates, so their air densities may differ unseen. {advice}")
+        return
+    first, second = (np.exp(2j * np.pi * own * DAY / YEAR).mean() for own in days)
+    if abs(first - second) > _MOST_SEASONAL:
+        warn(
+            "The records lie in different seasons. Cold air is denser, and gives some 3 % more "
+            f"power for each 10 K, so the change may be only that of the air density. {advice}"
+        )
+
+
+def _warn_of_other_winds(found: AtEqualWind, rows: list[Rows]) -> None:
+    for name, own, power, counts in zip(
+        _NAMES, rows, (found.before, found.after), found.counts, strict=True
+    ):
+        shared = power @ counts / own.power.sum()
+        if shared < _LEAST_SHARED:
+            warn(
+                f"Only {shared:.0%} of the energy {name} comes at speeds that both records have. "
+                "The change is for those."
+            )
+
+
+def _change(before: Series, after: Series) -> Change:
+    _check_alike(before, after)
+    records = before, after
+    operations: list[Operation] = [classify(series) for series in records]
+    bins = [speed_bins(series, speed_step(before)) for series in records]
+    used = [
+        operation.normal & operation.unrestricted & (own != NO_BIN)
+        for operation, own in zip(operations, bins, strict=True)
+    ]
+    days = [own[rows] for own, rows in zip(_days(before, after), used, strict=True)]
+    block_days = _block_days(days)
+    _warn_of_seasons(before, after, days)
+    rows = []
+    for series, kept, own_bins, own_days in zip(records, used, bins, days, strict=True):
+        speed, power = series.values[kept, :2].T
+        rows.append(Rows(speed, power, own_bins[kept], (own_days // block_days).astype(np.int64)))
+    found = at_equal_wind(*rows)
+    _warn_of_other_winds(found, rows)
+
+    change, margin = map(float, found.overall)
+    scale = np.where(found.before > _IDLE * found.before.max(), found.before, np.nan)
+    by_speed, margins = np.array(found.by_speed) / scale
+    units = before.units[SPEED], before.units[POWER]
+    return Change(
+        change=change,
+        interval=(change - margin, change + margin),
+        speeds=found.speeds,
+        by_speed=by_speed,
+        by_speed_interval=(by_speed - margins, by_speed + margins),
+        curves=(
+            PowerCurve(found.speeds, found.before, found.counts[0], units),
+            PowerCurve(found.speeds, found.after, found.counts[1], units),
+        ),
+        yields=(yields(before, operations[0], None)[-1], yields(after, operations[1], None)[-1]),
+        series=records,
+        density_corrected=air.is_normalised(before),
+        block_days=block_days,
+    )
+
+
+def compare(before: Any, after: Any) -> Change:
+    """The change in a turbine's energy at equal wind, with an interval that allows for weather.
+
+    Only normal operation counts. Stops and curtailment are reported beside it.
+
+    Parameters
+    ----------
+    before, after : Series, DataFrame or path
+        Speed, power and optionally direction. To correct a series for the air density, read it
+        with its `temperature`. Tables that both have an air temperature are corrected anyway.
+
+    Returns
+    -------
+    Change
+
+    Notes
+    -----
+    The wind is that of the turbine's own anemometer. If that reads 1 % more than it did, the
+    turbine seems to make some 2 % less.
+    """
+    with noting_warnings(()) as noted:
+        if is_readable(before) and is_readable(after):
+            before, after = read_with_air([before, after], {})
+        records = []
+        for name, given in zip(_NAMES, (before, after), strict=True):
+            with naming(name):
+                records.append(with_evident_units(as_turbine(given)))
+        found = _change(*records)
+    of_reading = (warning for series in records for warning in series.account.warnings)
+    return replace(found, warnings=tuple(dict.fromkeys([*noted, *of_reading])))

@@ -1,0 +1,103 @@
+"""The power of two records at equal wind, and how far the weather lets their difference scatter.
+
+Each record's mean power in each IEC bin is weighted by the time that both together spent in that
+bin. The scatter comes from leaving out one block of time after another (a jackknife). Blocks lie on
+one calendar for both records. So where they alternate, the season that they share cancels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import InputError
+from fastkm.wind.curves import FEWEST_IEC_ROWS
+
+_FEWEST_BLOCKS_IN_A_BIN = 2
+"""With one, leaving it out would leave nothing."""
+_UPPER_END = 0.975
+
+
+class Rows(NamedTuple):
+    """Those of one record's normal operation."""
+
+    speed: Array
+    power: Array
+    bins: Array
+    blocks: Array
+
+
+class Estimate(NamedTuple):
+    value: Array
+    margin: Array
+    """Half the 95 % interval."""
+
+
+class AtEqualWind(NamedTuple):
+    """The arrays have an entry for each bin that both records fill."""
+
+    speeds: Array
+    before: Array
+    after: Array
+    counts: Array
+    """Records x bins."""
+    overall: Estimate
+    """A share of the energy before."""
+    by_speed: Estimate
+    """In the unit of the power."""
+
+
+def _by_block_and_bin(rows: Rows, weights: Array | None, shape: tuple[int, int]) -> Array:
+    cells = np.ravel_multi_index((rows.blocks, rows.bins), shape)
+    return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
+
+
+def _margin(left_out: Array) -> Array:
+    """From the values with each block left out, on the first axis, less that of all."""
+    from scipy.stats import t
+
+    blocks = np.maximum(np.count_nonzero(left_out, axis=0), 2)
+    variance = (blocks - 1) / blocks * (left_out**2).sum(axis=0)
+    return t.ppf(_UPPER_END, blocks - 1) * np.sqrt(variance)
+
+
+def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:
+    both = Rows(*map(np.concatenate, zip(before, after, strict=True)))
+    shape = int(both.blocks.max()) + 1, int(both.bins.max()) + 1
+    counts = np.array([_by_block_and_bin(rows, None, shape) for rows in (before, after)])
+    is_filled = counts.sum(axis=1) >= FEWEST_IEC_ROWS
+    is_spread = np.count_nonzero(counts, axis=1) >= _FEWEST_BLOCKS_IN_A_BIN
+    shared = (is_filled & is_spread).all(axis=0)
+    if shared.sum() < 2:
+        raise InputError("The two records share too few wind speeds of normal operation.")
+    counts = counts[:, :, shared]
+    weights = counts.sum(axis=(0, 1))
+    speeds = _by_block_and_bin(both, both.speed, shape).sum(axis=0)[shared] / weights
+    curve = _by_block_and_bin(both, both.power, shape).sum(axis=0)[shared] / weights
+
+    # Within a bin, one record may lie at higher speeds. Only its distance from the curve counts.
+    sums = np.array(
+        [
+            _by_block_and_bin(rows, rows.power - np.interp(rows.speed, speeds, curve), shape)
+            for rows in (before, after)
+        ]
+    )[:, :, shared]
+    rows_in_all = counts.sum(axis=1, keepdims=True)
+    sum_of_all = sums.sum(axis=1, keepdims=True)
+    means = sum_of_all / rows_in_all
+    shifts = (sum_of_all - sums) / (rows_in_all - counts) - means
+    power = curve + means[:, 0] - sum_of_all.sum(axis=0) / weights
+    energy_before, energy_after = power @ weights
+    if energy_before <= 0:
+        raise InputError("The first record makes no energy at the speeds that the two share.")
+
+    ratio = energy_after / energy_before
+    shifts_of_ratio = (shifts[1] - ratio * shifts[0]) @ weights / energy_before
+    return AtEqualWind(
+        speeds=speeds,
+        before=power[0],
+        after=power[1],
+        counts=rows_in_all[:, 0],
+        overall=Estimate(ratio - 1, _margin(shifts_of_ratio)),
+        by_speed=Estimate(power[1] - power[0], _margin(shifts[1] - shifts[0])),
+    )

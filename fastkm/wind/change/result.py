@@ -1,0 +1,72 @@
+"""What a comparison of two periods found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from _fastkm_kernels.protocol import Array
+from fastkm.data.series import Series
+from fastkm.wind.curves import PowerCurve
+from fastkm.wind.turbine.yields import Yield
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Change:
+    """What `compare` found. Pairs are of the record before, and of that after.
+
+    Attributes
+    ----------
+    change : float
+        Of the energy at equal wind, as a share of that before. A loss of 3 % is -0.03.
+    interval : tuple of float
+        Its 95 % interval. A drift of the anemometer is not in it.
+    speeds : ndarray
+        The mean of each IEC bin that both records fill.
+    by_speed : ndarray
+        The change of the power at each, as a share of that before. NaN where the turbine idles.
+    by_speed_interval : tuple of ndarray
+        Its low and its high end.
+    curves : tuple of PowerCurve
+        At those speeds.
+    yields : tuple of Yield
+        Energy, availability, and what stops and curtailment cost. `change` is without these.
+    series : tuple of Series
+    density_corrected : bool
+        Whether the speeds were normalised to one air density.
+    block_days : float
+        The length of the stretches of weather that count as independent.
+    warnings : tuple of str
+    """
+
+    change: float
+    interval: tuple[float, float]
+    speeds: Array
+    by_speed: Array
+    by_speed_interval: tuple[Array, Array]
+    curves: tuple[PowerCurve, PowerCurve]
+    yields: tuple[Yield, Yield]
+    series: tuple[Series, Series]
+    density_corrected: bool
+    block_days: float
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def significant(self) -> bool:
+        """Whether the interval leaves out zero."""
+        low, high = self.interval
+        return not low <= 0 <= high
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each speed: both powers, the change and its interval."""
+        import pandas as pd
+
+        before, after = self.curves
+        low, high = self.by_speed_interval
+        columns = {"speed": self.speeds, "before": before.power, "after": after.power}
+        columns |= {"change": self.by_speed, "low": low, "high": high}
+        return pd.DataFrame(columns | {"rows before": before.counts, "rows after": after.counts})
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"<Change of {self.change:+.2%} at equal wind, 95 % interval {low:+.2%} to {high:+.2%}>"
+        )
