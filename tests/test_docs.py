@@ -28,13 +28,13 @@ PUBLIC = {
         fixed_points fixed_regions functional_relation held_out_coverage jumps kernel_estimate
         major_axis_curve noise_matrix passage_times pawula_ratio principal_axes relaxation_times
         simulate_field simulate_sde stationarity sweep_states valid_range""",
-    "fastkm.stats": """Autocorrelation Correlations Deficit Distribution Histogram PassageCounts
-        Passages PhaseMeans Profile Ramps Shortfall SpellCounts Spells Summary WindowMeans
-        Windows""",
-    "fastkm.wind": """Check Curtailment Fields Forecast LongTerm Operation Outage Outlook PowerCurve
-        Regions Risk Study WindClimate Yield analyze classify drift_zero_curve find_stops
-        fit_turbine iec_curve load_sample mode_curve read_park read_turbine risk sample_path
-        wind_climate""",
+    "fastkm.stats": """Autocorrelation Battery BatteryUse Correlations Deficit Distribution
+        Histogram PassageCounts Passages PhaseMeans Profile Ramps Shortfall SpellCounts Spells
+        Summary WindowMeans Windows""",
+    "fastkm.wind": """Change Check Curtailment Fields Forecast LongTerm Operation Outage Outlook
+        PowerCurve Regions Risk Study WindClimate Yield analyze classify compare drift_zero_curve
+        find_stops fit_turbine iec_curve load_sample mode_curve read_park read_turbine risk
+        sample_path wind_climate""",
     "fastkm.report": """plot_binning_scores plot_comparison plot_density plot_diffusion_ellipses
         plot_drift_arrows plot_lag_dependence plot_map plot_operation plot_pawula plot_power_curves
         plot_profile plot_regions plot_series plot_state_boxes plot_stationarity plot_wind_climate

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from fastkm.bench.record import FILE, MOST_DISAGREEMENT, Record, Timing, title_of
 from fastkm.report.page.canvas import FAINT, label, legend, panels, png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table
+from fastkm.report.page.html import Answer, Headline, Page, Section, Table
 
 BENCH_FILES = FILE, "bench.png", "threads.png", "report.html"
 HEAD = "job", "backend", "steps", "ns a step", "fastest", "slowest", "start-up s"
@@ -87,6 +87,15 @@ def _by_threads(record: Record) -> bytes:
     return png(figure)
 
 
+def _headlines(record: Record) -> Iterator[Headline]:
+    """The fastest way to do each job, at its largest size."""
+    for task in record.tasks:
+        own = [timing for timing in record.timings if timing.task == task]
+        best = min(own, key=lambda timing: (-timing.size, timing.nanoseconds))
+        where = "the GPU" if best.backend == "gpu" else f"{best.threads} of the CPU's threads"
+        yield Headline(title_of(task), f"{best.nanoseconds:.3g} ns", f"a step, on {where}")
+
+
 def write_bench_report(record: Record, folder: Folder) -> None:
     files = {
         FILE: record.to_json(),
@@ -99,8 +108,9 @@ def write_bench_report(record: Record, folder: Folder) -> None:
     ]
     page = Page(
         title=f"fastkm on {record.machine['processor']}",
-        intro=f"Timed on {record.date}, with {record.work}. All backends gave the same results.",
+        intro=f"Timed on {record.date}, with {record.work}.",
         warnings=list(filter(None, [record.unsteadiness()])),
+        answer=Answer("All backends gave the same results.", list(_headlines(record))),
         sections=[
             Section("Speed", items=list(conclusions(record)), figure="bench.png"),
             Section("Threads", "At the largest size that all were timed on.", figure="threads.png"),
@@ -110,6 +120,7 @@ def write_bench_report(record: Record, folder: Folder) -> None:
                 "The median of five warm rounds, and the fastest and slowest. Start-up is what the "
                 "first call took beyond that.",
                 table=Table([*HEAD, ""], rows),
+                folded=True,
             ),
         ],
     )

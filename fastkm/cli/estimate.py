@@ -64,6 +64,7 @@ def _cross_validated_count(data: Any, series: Series, options: dict[str, Any]) -
 @shared.resamples
 @shared.seed
 @shared.engine
+@shared.verbose
 def estimate(
     files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
@@ -71,8 +72,8 @@ def estimate(
     from fastkm.analysis.checks.table import study_table
     from fastkm.analysis.equations.study import study_equation
     from fastkm.report.page.folder import Folder
-    from fastkm.report.table.report import TABLE_FILES, write_table_report
-    from fastkm.report.table.statements import findings
+    from fastkm.report.table.report import TABLE_FILES, answer, write_table_report
+    from fastkm.report.table.statements import cautions, failed_checks, findings
 
     folder = Folder(shared.default_folder(out, files[0], "-estimate"), force)
     folder.check(TABLE_FILES)
@@ -101,7 +102,12 @@ def estimate(
 
     title = f"Drift and diffusion of {files[0].name}"
     write_table_report(study, search, folder, title=title, command=shared.command_line(bins=bins))
-    echo_statements(findings(study))
+    if options["verbose"]:
+        terminal.echo(series.account)
+        echo_statements(findings(study))
     if search is not None:
         terminal.echo(search.equation or f"No equation: {search.refusal}")
-    terminal.echo(f"Report: {folder.path / 'report.html'}")
+    opening = answer(study)
+    opening.basis = " ".join(lead for lead, _ in failed_checks(study))
+    page = folder.path / "report.html"
+    terminal.echo_answer(opening, [series.account], len(cautions(study)), page)

@@ -295,7 +295,7 @@ def _words(parameter: click.Parameter, value: Any) -> list[str]:
         return [str(each) for each in values]
     flag = parameter.opts[0]
     if isinstance(value, bool):
-        return [] if value == parameter.default else [flag]
+        return [flag] if value == getattr(parameter, "flag_value", True) else []
     if isinstance(value, dict):
         texts = [_pair_text(name, each) for name, each in value.items()]
     else:

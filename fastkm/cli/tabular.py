@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import click
-
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
 from fastkm.data.axis import Axis
@@ -48,9 +46,7 @@ def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Se
 
     reading = {name: options[name] for name in (*shared.READING, "ranges", "by")}
     large = open_large(files, list(options["columns"]) or None, reading)
-    data, series = (large, large.head) if large else read_table(files, options)
-    click.echo(series.account)
-    return data, series
+    return (large, large.head) if large else read_table(files, options)
 
 
 def counts_within(candidates: Sequence[int], width: int, most_cells: int) -> list[int]:

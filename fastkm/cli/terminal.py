@@ -13,12 +13,13 @@ import click
 from fastkm.data.account import Account
 
 if TYPE_CHECKING:
-    from fastkm.report.page.html import Answer
+    from fastkm.report.page.html import Answer, Headline
 
 _LINE_WIDTH = 100
 _MOST_LINES = 10
 _ERASE_LINE = "\r\x1b[K"
-_ROLES_NOTES = ("Speed: ", "Power: ")
+_TELLING_NOTES = ("Speed: ", "Power: ", "Pooled: ", "The file is streamed")
+"""How the notes begin of which one goes beside the count of rows."""
 
 
 def status(text: str) -> None:
@@ -42,8 +43,14 @@ def _reading(accounts: Sequence[Account]) -> str:
     counts = {"read": whole.rows, "dropped": sum(whole.dropped.values())}
     counts["changed"] = sum(whole.changed.values())
     rows = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
-    columns = [note for note in whole.notes if note.startswith(_ROLES_NOTES)]
+    columns = [note for note in whole.notes if note.startswith(_TELLING_NOTES)]
     return " ".join([f"{rows.replace(' read', ' rows read')}.", *columns[:1]])
+
+
+def _in_brief(headline: Headline) -> str:
+    label, value, remark = headline
+    is_telling = remark.startswith(("95 %", "before"))
+    return f"{label}: {value} ({remark})." if is_telling else f"{label}: {value}."
 
 
 def _packed(parts: Iterable[str]) -> list[str]:
@@ -64,15 +71,9 @@ def echo_answer(answer: Answer, accounts: Sequence[Account], cautions: int, page
         for span, *cells in answer.table.rows:
             figures = ", ".join(map(" ".join, zip(levels, cells, strict=True)))
             lines.append(f"{span}: {figures} {unit}.")
-    lines += _packed(
-        f"{label}: {value}"
-        + (f" ({remark})." if "interval" in remark or "before" in remark else ".")
-        for label, value, remark in answer.headlines
-    )
+    lines += _packed(map(_in_brief, answer.headlines))
     closing = [answer.basis] if answer.basis else []
     if cautions:
-        closing.append(
-            f"Read the report's {'caution' if cautions == 1 else f'{cautions} cautions'}."
-        )
+        closing.append(f"Cautions in the report: {cautions}.")
     closing.append(f"Report: {page}")
     echo("\n".join([*lines[: _MOST_LINES - len(closing)], *closing]))

@@ -21,7 +21,7 @@ LONG = 2**22
 _HEAD_ROWS = 100
 """Its names, units and time step are taken from this many first rows."""
 _SAME_STEP = 1e-5
-"""A step that is found from times is rounded, by less than this share."""
+"""The steps between the times of a frame are rounded, by less than this share."""
 _MOST_OFF = 0.1
 """Its times are evenly spaced if none is off its slot by this share of a step, as on a grid."""
 
@@ -204,9 +204,10 @@ def frame_series(data: Any, variables: Any, step: float | None = None) -> Series
         clock = _Clock(_microseconds(stamps), tick=None, unit="s", has_dates=not are_durations)
         return _on_grid(series, clock, step)
     if _counts_time(frame.index) and len(series) > 1:
-        series = _on_grid(series, _elapsed_clock(frame.index, units), step=None)
-        if is_own(frame) and np.isclose(series.dt, frame.attrs["dt"], rtol=_SAME_STEP, atol=0):
+        steps = np.diff(frame.index)
+        if is_own(frame) and np.allclose(steps, frame.attrs["dt"], rtol=_SAME_STEP, atol=0):
             return series.replace(dt=frame.attrs["dt"], time_unit=frame.attrs["time_unit"])
+        return _on_grid(series, _elapsed_clock(frame.index, units), step=None)
     return series
 
 

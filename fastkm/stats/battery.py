@@ -70,10 +70,13 @@ class BatteryUse(Result):
     def _columns(self) -> dict[str, Array]:
         return {
             "window" if self.windowed else "member": np.arange(self.coverage.size),
-            **self._over_time("unserved", self.each_unserved),
-            **self._over_time("spilled", self.each_spilled),
+            self._titled("unserved", "steps"): self.each_unserved,
+            self._titled("spilled", "steps"): self.each_spilled,
             "coverage": self.coverage,
         }
+
+    def _plotted(self) -> list[tuple[str, Array]]:
+        return [super()._plotted()[0], self._over_time("unserved", self.each_unserved)]
 
 
 @dataclass(frozen=True)

@@ -59,9 +59,12 @@ class Shortfall(Result):
     def _columns(self) -> dict[str, Array]:
         return {
             "window" if self.windowed else "member": np.arange(self.each.size),
-            **self._over_time("largest shortfall of", self.each),
+            self._titled("largest shortfall of", "steps"): self.each,
             "coverage": self.coverage,
         }
+
+    def _plotted(self) -> list[tuple[str, Array]]:
+        return [super()._plotted()[0], self._over_time("largest shortfall of", self.each)]
 
 
 @dataclass(frozen=True)

@@ -35,14 +35,17 @@ class Result(ABC):
         unit = " x ".join(filter(None, (self.unit, per)))
         return f"{what} {self.name}".strip() + (f" ({unit})" if unit else "")
 
-    def _over_time(self, what: str, sums: Array) -> dict[str, Array]:
-        """Columns for sums over steps: in the unit times a time, and as they are."""
-        in_steps = {self._titled(what, "steps"): sums}
+    def _over_time(self, what: str, sums: Array) -> tuple[str, Array]:
+        """Sums over steps as the unit times a time, with their title."""
         if self.time_unit == "step":
-            return in_steps
+            return self._titled(what, "steps"), sums
         if self.time_unit == "s" and self.dt >= _MINUTE:
-            return {self._titled(what, "h"): sums * self.dt / _HOUR} | in_steps
-        return {self._titled(what, self.time_unit): sums * self.dt} | in_steps
+            return self._titled(what, "h"), sums * self.dt / _HOUR
+        return self._titled(what, self.time_unit), sums * self.dt
+
+    def _plotted(self) -> list[tuple[str, Array]]:
+        """What goes along x and along y."""
+        return list(self._columns().items())[:2]
 
     def to_pandas(self) -> Any:
         """The numbers as a DataFrame."""
@@ -70,7 +73,7 @@ class Result(ABC):
             from matplotlib import pyplot
 
             ax = pyplot.gca()
-        (across, x), (up, y), *_ = self._columns().items()
+        (across, x), (up, y) = self._plotted()
         ax.plot(x, y, **self._style | style)
         ax.set_yscale(self._scale if np.any(y > 0) else "linear")
         ax.set_xlabel(across, parse_math=False)  # a $ in a name is not mathematics

@@ -33,7 +33,7 @@ def test_the_demo(cli, tmp_path):
     assert "Rated speed: 13." in result.stdout
     page = Page(out / "report.html")
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == len(list(out.glob("figures/*.png"))) == 10
+    assert len(sources) == len(list(out.glob("figures/*.png"))) == 11
     assert all(source.startswith("data:image/png") for source in sources)
     assert page.text.index("Findings") < page.text.index("The states of the chain")
     for fact in ("ENGIE", "same time stamp", "--steps 10000"):

@@ -16,7 +16,10 @@ def test_a_short_park_with_no_flag(cli, tmp_path, monkeypatch):
     park = dict(zip(HOSTILE, models.wind_park(3, 6000, seed=1).values(), strict=True))
     tables = {name: pd.DataFrame(s.values, s.times, s.names) for name, s in park.items()}
     pd.concat(tables, names=["unit", "time"]).to_csv("park.csv")
-    assert "total comes from" in cli("risk", "park.csv", "--years", "20", "--bins", "12,12").stdout
+    assert (
+        "total comes from"
+        in cli("risk", "park.csv", "--years", "20", "--bins", "12,12", "--verbose").stdout
+    )
     summary = json.loads((tmp_path / "fastkm-park-risk/summary.json").read_text())
     assert (summary["annual_energy"], set(summary["turbines"])) == (None, set(HOSTILE))
     page = Page(tmp_path / "fastkm-park-risk/report.html")

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from fastkm import wind
 
 YEAR, RATED = 52_596, 3000
 RANGES = {"speed": (0, 30), "power": (-100, 3100)}
-CURVES = ("iec", "reconstructed", "major_axis", "mode", "drift_zero")
+CURVES = ("iec",)
+"""Those that are drawn with a band."""
 SITES = ("Weibull", "Noisy anemometer", "Slow weather")
 
 
@@ -38,12 +40,12 @@ def limit(site):
     """What each method gives from sixty years, and the true curve."""
     series, curve = record(site, 60 * YEAR, 10**7)
     study = analysed(series, 0, 0)
-    return study.numbers, study.curves, curve
+    return study.numbers, study.curves, curve, study.exact
 
 
 def findings(site, rows, seed):
     """Whether each interval holds its method's long-run value, and, widened, the truth."""
-    (numbers, curves, curve), found = limit(site), {}
+    (numbers, curves, curve, fields), found = limit(site), {}
     study, speeds = analysed(record(site, rows, seed)[0], 39, seed), np.linspace(3, 12, 9001)
     true = {
         f"{name}_speed_by_curve": np.interp(share * RATED, curve(speeds), speeds)
@@ -63,4 +65,9 @@ def findings(site, rows, seed):
             shown = np.isfinite(low + x + off) & (study.speeds >= 4) & (study.speeds <= 11)
             if shown.any():
                 found[label] = ((low - off <= x) & (x <= high + off))[shown].mean()
+    for role, quantity in product(("speed", "power"), ("drift", "diffusion")):
+        low, high = (x.ravel() for x in study.uncertainty[f"{role}_{quantity}"].interval())
+        x = getattr(getattr(fields, role), quantity).ravel()
+        shown = np.isfinite(low + x)
+        found[f"{role}_{quantity}"] = ((low <= x) & (x <= high))[shown].mean()
     return found

@@ -108,7 +108,7 @@ def test_gaps_are_not_zeros(turbine, study_of):
     half = analyzed(turbine.replace(values=values))
     assert half.yields[-1].data_share == pytest.approx(0.5, abs=0.01)
     assert half.yields[-1].availability == pytest.approx(whole.yields[-1].availability, abs=0.01)
-    assert f"({100 * half.operation.stopped.sum() / np.isfinite(values[:, 1]).sum():.1f} %)" in str(
+    assert f"({100 * half.operation.stopped.sum() / np.isfinite(values[:, 1]).sum():.0f} %)" in str(
         list(statements.findings(half))
     )
 

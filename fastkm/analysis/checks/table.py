@@ -169,12 +169,13 @@ def study_table(
         ]
 
     left_out = LeftOut()
-    uncertainties = left_out.attempt(
-        "Intervals and significance",
-        lambda: _uncertainties(
-            data, alone, moments, seed=seed, resamples=resamples, threads=threads
-        ),
-    )
+    with noting_warnings(tuple(noted)) as noted:
+        uncertainties = left_out.attempt(
+            "Intervals and significance",
+            lambda: _uncertainties(
+                data, alone, moments, seed=seed, resamples=resamples, threads=threads
+            ),
+        )
     rows = data if isinstance(data, Trajectories) else series
     variables = []
     for k, km in enumerate(alone):

@@ -12,7 +12,7 @@ GRAVITY = (
         "different seasons",
         "frozen sensor",
         "misplaces",
-        "Check failed",
+        "is unlike",
         "outage",
     ),
     # Some rows may be wrong.

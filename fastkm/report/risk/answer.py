@@ -33,8 +33,8 @@ def _headlines(risk: Risk) -> Iterator[Headline]:
 
 def _basis(risk: Risk) -> str:
     made = [check for check in risk.checks if check.passed or check.failed]
-    passed = f"The model passes {sum(check.passed for check in made)} of {len(made)} checks."
-    record = f"This rests on {number(statements.record_years(risk), 2)} years of data"
+    passed = f"Checks passed: {sum(check.passed for check in made)} of {len(made)}."
+    record = f"From {number(statements.record_years(risk), 2)} years of data"
     if risk.long_term:
         first, last = risk.long_term.reference.times[[0, -1]].astype("datetime64[Y]")
         record += f", corrected to {first}-{last}"
@@ -78,7 +78,7 @@ def cautions(risk: Risk) -> list[str]:
     if failed := [check.name for check in risk.checks if check.failed]:
         doubted = [figure for figure, names in statements.RESTS_ON.items() if {*names} & {*failed}]
         found.append(
-            f"Check failed: the model is unlike the record in {len(failed)} of its statistics. "
+            f"The model is unlike the record in {len(failed)} of its statistics. "
             f"That casts doubt on: {', '.join(doubted) or 'none of the figures'}. Each is marked "
             "below."
         )

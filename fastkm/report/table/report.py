@@ -112,7 +112,7 @@ def _lead_figure(study: TableStudy) -> bytes:
     return png(figure)
 
 
-def _answer(study: TableStudy) -> Answer:
+def answer(study: TableStudy) -> Answer:
     return Answer(
         verdict=statements.verdict(study),
         headlines=list(islice(statements.headlines(study), _MOST_HEADLINES)),
@@ -173,8 +173,8 @@ def write_table_report(
     details.append(account_section(study.series.account))
     details.append(Section("To repeat this run", code=command))
     files[_LEAD_FIGURE] = _lead_figure(study)
-    cautions = [*map(" ".join, statements.failed_checks(study)), *study.warnings]
-    page = Page(title, _intro(study), cautions, [*sections, *folded(details)], _answer(study))
+    cautions = statements.cautions(study)
+    page = Page(title, _intro(study), cautions, [*sections, *folded(details)], answer(study))
 
     files["summary.json"] = tables.summary_json("estimate", summary)
     files["report.html"] = page.render(files)

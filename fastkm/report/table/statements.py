@@ -11,7 +11,6 @@ from fastkm.report.page.wording import (
     Statement,
     amount,
     clock,
-    number,
     percent,
     rate_unit,
     with_interval,
@@ -73,5 +72,9 @@ def headlines(study: TableStudy) -> Iterator[Headline]:
             size, per = clock(km)
             mean = np.average(km.diffusion.ravel()[shown], weights=km.probability[shown])
             yield Headline(
-                f"Mean diffusion of {name}", number(mean * size), rate_unit(km, (0, 0), per)
+                f"Mean diffusion of {name}", amount(mean * size, rate_unit(km, (0, 0), per))
             )
+
+
+def cautions(study: TableStudy) -> list[str]:
+    return [*map(" ".join, failed_checks(study)), *study.warnings]

@@ -29,6 +29,8 @@ COMPARISON_FILES = ("report.html", "summary.json", "turbines.csv", _FIGURE)
 
 _NUMBERS = {"rated_speed": SPEED, "rated_power": POWER, "wind_mean": SPEED}
 """What is compared, and the variable whose unit it has."""
+_WELL_FILLED = 0.05
+"""Of the fullest bin. The scatter of rare storms would hide the differences that cost energy."""
 _COLOURS = 10
 """In matplotlib's cycle. With more turbines they repeat, and a legend would mislead."""
 _LONGEST_FOLDER_NAME = 60
@@ -176,8 +178,10 @@ def _lead_figure(turbines: Mapping[str, Turbine]) -> bytes:
     figure, ax = lead_figure()
     curves = {name: turbine.iec for name, turbine in turbines.items() if turbine.iec}
     for name, curve in curves.items():
-        typical = median_power(list(curves.values()), curve.speed)
-        ax.plot(curve.speed, curve.power - typical, lw=1.3, label=f" {name}")
+        counts = np.asarray(curve.counts)
+        shown = counts >= _WELL_FILLED * counts.max()
+        gaps = curve.power - median_power(list(curves.values()), curve.speed)
+        ax.plot(curve.speed[shown], gaps[shown], lw=1.3, label=f" {name}")
     zero_line(ax)
     speed_title, power_title = next(iter(turbines.values())).titles
     label(ax, speed_title, f"{power_title}, less the median")

@@ -15,6 +15,8 @@ from fastkm.wind.curves import FEWEST_IEC_ROWS
 
 _FEWEST_BLOCKS_IN_A_BIN = 2
 """With one, leaving it out would leave nothing."""
+_FEWEST_FOR_A_MARGIN = 3
+_FREEDOM_LEFT = 2 / 3
 _UPPER_END = 0.975
 
 
@@ -56,9 +58,19 @@ def _margin(left_out: Array) -> Array:
     """From the values with each block left out, on the first axis, less that of all."""
     from scipy.stats import t
 
-    blocks = np.maximum(np.count_nonzero(left_out, axis=0), 2)
-    variance = (blocks - 1) / blocks * (left_out**2).sum(axis=0)
-    return t.ppf(_UPPER_END, blocks - 1) * np.sqrt(variance)
+    blocks = np.maximum(np.count_nonzero(left_out, axis=0), _FEWEST_FOR_A_MARGIN)
+    # Weather does not end with a block, so each is taken together with the next. That is Bartlett's
+    # window over two blocks, which leaves two thirds of the degrees of freedom.
+    padded = np.insert(left_out, [0, len(left_out)], 0, axis=0)
+    variance = ((padded[:-1] + padded[1:]) ** 2).sum(axis=0) / 2
+    # A few windy blocks make most of the scatter, so they count as fewer (Satterthwaite). A normal
+    # law has a fourth moment of three times its variance squared.
+    squares = left_out**2
+    as_if = (
+        3 * squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), np.finfo(float).tiny)
+    )
+    blocks = np.clip(as_if, _FEWEST_FOR_A_MARGIN, blocks)
+    return t.ppf(_UPPER_END, _FREEDOM_LEFT * (blocks - 1)) * np.sqrt(variance)
 
 
 def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:

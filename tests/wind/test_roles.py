@@ -2,7 +2,7 @@
 
 import pytest
 
-from fastkm.wind import names
+from fastkm.data import roles as names
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,80 @@
+"""Has the turbine changed?"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastkm as fk
+import sites
+from fastkm import wind
+
+WEEK = 1008
+
+
+def part(series, kept, factor=1.0):
+    return series.replace(values=np.where(kept[:, None], series.values * [1, factor], np.nan))
+
+
+@pytest.fixture(scope="module")
+def turbine(sample_turbine):
+    return sample_turbine[["speed", "power"]]
+
+
+def test_a_cut_of_three_per_cent(turbine):
+    even = np.arange(len(turbine)) // WEEK % 2 == 0
+    same = wind.compare(part(turbine, even), part(turbine, ~even))
+    cut = wind.compare(part(turbine, even), part(turbine, ~even, 0.97))
+    assert (1 + cut.change) / (1 + same.change) == pytest.approx(0.97, abs=2e-4)
+    assert cut.interval[1] < 0
+    assert np.nanmedian(cut.by_speed - same.by_speed) == pytest.approx(-0.03, abs=0.002)
+    assert len(cut.to_pandas()) == cut.speeds.size
+
+
+@pytest.mark.filterwarnings("ignore:The records")
+def test_other_winds_and_stops_are_no_change():
+    series, _ = sites.record("Weibull", 30_000, 3)
+    windier, _ = sites.models.turbine(1.2 * sites.models.weibull_wind(30_000, 8.5, 4), 4)
+    values = windier.values[:, :2].copy()
+    values[5000:8000, 1] = 0
+    found = wind.compare(series, series.replace(values=values))
+    assert abs(found.change) < 0.003
+    assert found.yields[1].availability == pytest.approx(0.9, abs=0.01)
+
+
+def test_seasons_are_corrected_or_warned_of():
+    times = pd.date_range("2021", periods=52_560, freq="10min")
+    speed = sites.models.weibull_wind(times.size, 8.5, 5)
+    celsius = 12 - 12 * np.cos(2 * np.pi * times.day_of_year / 365)
+    felt = speed * np.cbrt(288.15 / (273.15 + celsius))
+    power = np.clip(2 * felt**3, 0, 3000) + np.random.default_rng(5).normal(0, 10, times.size)
+    table = pd.DataFrame({"speed": speed, "power": power, "ambient temp": celsius}, times)
+    winter, summer = table["2021-01":"2021-03"], table["2021-06":"2021-08"]
+    corrected = wind.compare(winter, summer)
+    assert corrected.density_corrected
+    assert abs(corrected.change) < 0.002
+    with pytest.warns(fk.FastkmWarning, match="different seasons"):
+        assert wind.compare(winter[["speed", "power"]], summer[["speed", "power"]]).change < -0.03
+
+
+def test_refusals(turbine):
+    with pytest.raises(fk.InputError, match="kW before, and in MW after"):
+        wind.compare(turbine, turbine.replace(units=["m/s", "MW"]))
+    with pytest.raises(fk.InputError, match="6 days"):
+        wind.compare(turbine, turbine[:300])
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_command(cli, turbine):
+    turbine["2014":"2014"].to_pandas().to_csv("a.csv")
+    turbine["2015":"2015"].to_pandas().to_csv("b.csv")
+    expected = wind.compare(turbine["2014":"2014"], turbine["2015":"2015"])
+    sample = str(wind.sample_path())
+    for arguments in ["a.csv", "b.csv"], [sample, "2015-01-01"], [sample, "--at", "2015"]:
+        said = cli("compare", *arguments, "--out", "o").output
+        assert f"{100 * expected.change:+.1f} %" in said
+        assert len(said.splitlines()) <= 10
+        summary = json.loads(Path("o/summary.json").read_text())
+        assert summary["interval"] == pytest.approx(expected.interval)
