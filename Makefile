@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow bench backtest coverage lint wheel clean
+.PHONY: demo test test-slow bench backtest coverage docs lint wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/fastkm demo
@@ -24,7 +24,11 @@ backtest: $(VENV)/.with-bench
 	FASTKM_RECORDS=$(RECORDS) OPENBLAS_NUM_THREADS=1 $(BIN)/pytest benchmarks/test_backtest.py -q -o faulthandler_timeout=0 $(ARGS)
 
 coverage: $(VENV)/.with-bench
-	$(BIN)/pytest benchmarks/test_coverage*.py -q --benchmark-quiet -o faulthandler_timeout=0 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest benchmarks/test_coverage*.py -q --benchmark-quiet -o faulthandler_timeout=0 $(ARGS)
+
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+	@echo "Open docs/_build/index.html"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -36,7 +40,7 @@ wheel: $(VENV)/.base
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
 clean:
-	rm -rf $(VENV) dist
+	rm -rf $(VENV) dist docs/_build
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,5 +1,8 @@
 """How often each interval covers a known truth, and each test rejects, in per cent."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 
@@ -41,33 +44,79 @@ def jumps(name, rows, seed):
     return [analysis.jumps(x, dt=rates.DT, threads=1).found for x in records]
 
 
+# The ranges within which rates must lie. Each allows for two or three standard errors.
+COVERS = 90, 98
+COVERS_AT_LEAST = 90, 100
+NEVER = 0, 5
+AT_ITS_LEVEL = 0, 10
+"""False alarms of a test at the level of 5 %."""
+NEARLY_ALWAYS = 85, 100
+OFTEN = 30, 100
+ANY = 0, 100
+"""Where a short record cannot be expected to show the truth."""
+SHORT, LONG = 2000, 20_000
+
+
+class Measure(NamedTuple):
+    function: Callable
+    options: tuple
+    of_long: list
+    """The range of each of its rates."""
+    of_short: list | None = None
+    """If those of a short record differ."""
+
+
 MEASURES = {
     **{
-        f"errors at lags {lags}: drift, diffusion": (rates.errors, lags)
+        f"errors at lags {lags}: drift, diffusion": Measure(rates.errors, (lags,), [COVERS] * 2)
         for lags in (1, 5, 20, (1, 2, 3))
     },
-    "bootstrap: drift, diffusion, position; false points, found": (rates.bootstrap,),
-    **{f"fixed points in {n} bins: false, found": (rates.fixed_points, n) for n in (20, 200)},
-    **{f"Markov test at lag {lag}: false, power": (rates.markov, lag) for lag in (1, 5)},
-    "equation, five times the rows: right, coverage, doubted": (equation,),
-    "jumps, five times the rows: false, power": (jumps,),
+    "bootstrap: drift, diffusion, position; false points, found": Measure(
+        rates.bootstrap,
+        (),
+        [COVERS, COVERS, COVERS_AT_LEAST, NEVER, OFTEN],
+        [COVERS, COVERS, COVERS_AT_LEAST, NEVER, ANY],
+    ),
+    **{
+        f"fixed points in {n} bins: false, found": Measure(
+            rates.fixed_points, (n,), [NEVER, OFTEN], [NEVER, ANY]
+        )
+        for n in (20, 200)
+    },
+    "Markov test at lag 1: false, power": Measure(
+        rates.markov, (1,), [AT_ITS_LEVEL, NEARLY_ALWAYS]
+    ),
+    "Markov test at lag 5: false, power": Measure(
+        rates.markov, (5,), [AT_ITS_LEVEL, NEARLY_ALWAYS], [AT_ITS_LEVEL, ANY]
+    ),
+    "equation, five times the rows: right, coverage, doubted": Measure(
+        equation, (), [NEARLY_ALWAYS, COVERS, AT_ITS_LEVEL], [ANY, COVERS, ANY]
+    ),
+    "jumps, five times the rows: false, power": Measure(
+        jumps, (), [NEVER, NEARLY_ALWAYS], [NEVER, OFTEN]
+    ),
 }
 
 
+def within(found, ranges):
+    low, high = np.transpose(ranges)
+    return np.all((low <= found) & (found <= high))
+
+
+@pytest.mark.parametrize("rows", [SHORT, LONG])
 @pytest.mark.parametrize("what", MEASURES)
-def test_rate(note, what):
-    measure, *options = MEASURES[what]
-    for rows in 2000, 20_000:
-        found = [rates.rate(measure, SEEDS, name, rows, *options) for name in rates.PROCESSES]
-        note(f"{what}; {rows} rows: " + " | ".join(str(x.round()) for x in found))
-        assert np.isfinite(found).all()
+def test_rate(note, what, rows):
+    function, options, of_long, of_short = MEASURES[what]
+    found = [rates.rate(function, SEEDS, name, rows, *options) for name in rates.PROCESSES]
+    note(f"{what}; {rows} rows: " + " | ".join(str(x.round()) for x in found))
+    assert within(np.array(found), of_short if of_short and rows == SHORT else of_long)
 
 
 def test_the_markov_test_in_a_plane(note):
     for rows in 2000, 20_000:
         found = rates.rate(rates.markov, SEEDS, "Van der Pol", rows, 1)
         note(f"Markov test of van der Pol: false, power; {rows} rows: {found.round()}")
-        assert found[1] > found[0]
+        assert within(found, [AT_ITS_LEVEL, NEARLY_ALWAYS])
 
 
 def test_stationarity(note):
@@ -80,7 +129,7 @@ def test_stationarity(note):
         [[not analysis.stationarity(x).stationary for x in pair] for pair in runs], 0
     )
     note(f"Stationarity: false, power: {found.round(1)}")
-    assert found[1] > found[0]
+    assert within(found, [NEVER, NEARLY_ALWAYS])
 
 
 def test_the_checks_of_a_risk_report(note):
@@ -99,4 +148,4 @@ def test_the_checks_of_a_risk_report(note):
         ]
         false, power = (100 * np.mean((x < low) | (x > high)) for x in found)
         note(f"Risk checks; {rows} rows: false {false:.1f}, power {power:.0f}")
-        assert power > false
+        assert within(np.array([false, power]), [AT_ITS_LEVEL, (70, 100)])

@@ -143,7 +143,7 @@ def _leading_eigenvalues(matrix: Any, count: int) -> Array:
 
 
 def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
-    """The longest implied time scales, -dt / ln |eigenvalue|, without the stationary one.
+    """The longest implied time scales, -dt / ln abs(eigenvalue), without the stationary one.
 
     Parameters
     ----------
