@@ -55,7 +55,7 @@ def test_array_moments(race, array, who):
     race("Moments of an array", who, call, SAMPLES, rounds=9)
 
 
-@pytest.mark.parametrize("who", ["fastkm", "QuantEcon + bincount"])
+@pytest.mark.parametrize("who", ["fastkm", "Numba loops", "QuantEcon + bincount"])
 def test_run_to_coefficients(race, chain, who):
     peer, values = peers.quantecon_chain(chain), chain.values[:, :2].copy()
     edges = [axis.edges for axis in chain.axes[:2]]
@@ -67,9 +67,15 @@ def test_run_to_coefficients(race, chain, who):
         states = peer.simulate_indices(STEPS, init=0, random_state=1)
         return peers.bincount(values.take(states, axis=0), edges)
 
+    rows = chain.matrix.indptr, chain.matrix.indices, peers.cumulative_rows(chain.matrix)
+
+    def loops():
+        states = peers.loop_walk(*rows, STEPS, np.random.default_rng(1))
+        return peers.loop_moments(values.take(states, axis=0), edges)
+
     path = chain.simulate(10**6, seed=1).to_states()
     peers.assert_agrees(mine(10**6), peers.bincount(values[path], edges))
-    call = (lambda: mine().diffusion) if who == "fastkm" else theirs
+    call = {"fastkm": lambda: mine().diffusion, "Numba loops": loops}.get(who, theirs)
     race("Run to coefficients", who, call, STEPS, rounds=15)
 
 

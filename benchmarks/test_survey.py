@@ -23,6 +23,7 @@ def arrays(times, _):
     x = workloads.process(times * 10**6, 2)
     one, table, chain = x[:, 0].copy(), pd.DataFrame(x), fk.fit(x, [20, 20])
     each = [stats.Spells(0, below=0), stats.Windows(0, 144), stats.Deficit(0, -1)]
+    each += [stats.Battery(0, 0, capacity=50, power=1, efficiency=0.9)]
     each += [stats.Ramps(0, 6), stats.Histogram(0, 100), stats.Profile(0, 144)]
     each += [stats.Autocorrelation(0, [1, 10, 100]), stats.Autocorrelation(0, range(1000))]
     return x.nbytes, {

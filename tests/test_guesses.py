@@ -22,6 +22,7 @@ def test_a_frame_is_taken_back(clock):
     np.testing.assert_array_equal(frame.index, series.times)
     back, direct = fk.estimate(frame, 3), fk.estimate(series, 3)
     models.assert_same(back, direct)
+    models.assert_same(fk.estimate(frame.reset_index(), 3), direct)
     assert (back.units, back.dt, back.time_unit) == (direct.units, direct.dt, direct.time_unit)
 
 
@@ -39,7 +40,11 @@ def test_turbines_from_frames(sample_turbine):
     curve = wind.iec_curve(series)
     own = series.to_pandas()
     foreign = pd.DataFrame(series.values[:, 1::-1], series.times, ["power", "wind speed"])
-    for frame in own, own[own.columns[::-1]], foreign, foreign.reset_index():
+    renamed = own.rename(columns={"P_avg": "power"})
+    with pytest.raises(fk.InputError, match="which of"):
+        wind.iec_curve(own[["Ws_avg", "Wa_avg"]])
+    assert wind.iec_curve(own.assign(P_avg=own.P_avg / 1000)).units == ("m/s", "")
+    for frame in own, own[own.columns[::-1]], renamed, foreign, foreign.reset_index():
         np.testing.assert_array_equal(wind.iec_curve(frame).power, curve.power)
         assert wind.wind_climate(frame) == wind.wind_climate(series)
         assert wind.classify(frame).stopped.sum() == wind.classify(series).stopped.sum()

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 
 from fastkm.base import checks
 from fastkm.base.errors import FastkmWarning, warn
@@ -17,14 +18,14 @@ class Alike:
     """The warnings of several members, by their kind."""
 
     def __init__(self) -> None:
-        self._kinds: dict[str, dict[str, str]] = {}
+        self._kinds: dict[tuple[str, int], dict[str, str]] = {}
 
     def add(self, member: str, message: str) -> None:
-        kind = _PARTICULARS.sub("", message)
-        # One member's warnings of one kind, such as of two of its columns, are kept apart.
-        while self._kinds.get(kind, {}).get(member, message) != message:
-            kind += "+"
-        self._kinds.setdefault(kind, {})[member] = message
+        # One member may have several of a kind, such as of two columns. Each is said.
+        for number in count():
+            by_member = self._kinds.setdefault((_PARTICULARS.sub("", message), number), {})
+            if by_member.setdefault(member, message) == message:
+                return
 
     @contextmanager
     def catching(self, member: str) -> Iterator[None]:
@@ -45,7 +46,7 @@ class Alike:
             (first, message), *others = by_member.items()
             if others:
                 names = checks.listed(by_member, _MOST_NAMED)
-                message += f" The like holds for {len(by_member):,} in all: {names}."
+                message += f" The same goes for {len(by_member):,} in all: {names}."
             found.append(f"{first}: {message}" if first else message)
         return found
 

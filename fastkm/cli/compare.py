@@ -1,6 +1,5 @@
 """`fastkm compare`."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +7,6 @@ import click
 
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
-
-_DATE = re.compile(r"\d{4}(-\d\d[\dT :+Z-]*)?")
 
 
 @click.command()
@@ -26,11 +23,11 @@ def compare(
     from fastkm import wind
     from fastkm.report.page.folder import Folder
     from fastkm.report.turbine import change as change_report
-    from fastkm.wind.change.records import read_with_air, split_at
+    from fastkm.wind.change.records import is_date, read_with_air, split_at
 
     if (after is None) == (at is None):
         raise click.UsageError("Give two files, or one file and a date (--at).")
-    if after is not None and not Path(after).exists() and _DATE.fullmatch(after):
+    if is_date(after):
         at = after
     folder = Folder(shared.default_folder(out, before, "-compare"), force)
     folder.check(change_report.CHANGE_FILES)

@@ -13,6 +13,7 @@ from fastkm.data.decoding import one_series, time_of
 from fastkm.data.lazy import Lazy
 from fastkm.data.series import Series
 from fastkm.data.timegrid import SharedStampsError, elapsed_ticks, elapsed_unit, to_grid
+from fastkm.data.to_frames import sizes_of
 from fastkm.data.trajectories import names_trajectories
 from fastkm.data.variables import positions
 
@@ -22,6 +23,8 @@ _HEAD_ROWS = 100
 """Its names, units and time step are taken from this many first rows."""
 _SAME_STEP = 1e-5
 """The steps between the times of a frame are rounded, by less than this share."""
+_CONVERTED = 200
+"""A column that has grown or shrunk by this factor is no longer taken to be in its old unit."""
 _MOST_OFF = 0.1
 """Its times are evenly spaced if none is off its slot by this share of a step, as on a grid."""
 
@@ -75,16 +78,27 @@ def _remembered(frame: Any, what: str) -> dict[str, Any]:
     return dict(frame.attrs.get(what, {})) if is_own(frame) else {}
 
 
+def _remembered_units(frame: Any) -> dict[str, str]:
+    """pandas keeps a frame's attributes when its values are converted, as from kW to MW."""
+    units = _remembered(frame, "units")
+    for name, before in _remembered(frame, "sizes").items():
+        if units.get(name) and list(frame.columns).count(name) == 1:
+            (now,) = sizes_of(frame[[name]])
+            if now > _CONVERTED * before or 0 < now < before / _CONVERTED:
+                units[name] = ""
+    return units
+
+
 def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
     """A DataFrame, and the units that its attributes give."""
     import pandas as pd
 
     if isinstance(data, pd.DataFrame):
-        return data, _remembered(data, "units")
+        return data, _remembered_units(data)
     if not hasattr(data, "dims"):
         frame = pd.Series(data).to_frame(getattr(data, "name", None) or "x0")
         frame.attrs = getattr(data, "attrs", {})
-        return frame, _remembered(frame, "units")
+        return frame, _remembered_units(frame)
     dataset = _as_dataset(_tidied(data))
     if len(dataset.sizes) != 1:
         raise InputError(
@@ -195,6 +209,9 @@ def _warn_of_trajectories(frame: Any) -> None:
 def frame_series(data: Any, variables: Any, step: float | None = None) -> Series:
     """The chosen columns. With time stamps, as index or as a column, they go on a grid."""
     frame, units = as_frame(data)
+    elapsed = f"time ({frame.attrs.get('time_unit')})"
+    if is_own(frame) and elapsed in frame.columns:  # its index was reset
+        frame = frame.set_index(elapsed)
     frame, stamps = _without_stamps(frame)
     chosen = positions(variables, _column_names(frame), _remembered(frame, "roles"))
     _warn_of_trajectories(frame)

@@ -19,6 +19,11 @@ def _index(rows: int, labels: Labels, start: np.datetime64 | None) -> Any:
     return pd.Index(elapsed, name=f"time ({labels.time_unit})")
 
 
+def sizes_of(frame: Any) -> list[float]:
+    """The largest value of each column. It shows later whether the unit is still the same."""
+    return frame.abs().max().tolist()
+
+
 def labelled_frame(
     values: Array, labels: Labels, start: np.datetime64 | None, members: Sequence[int] | None = None
 ) -> Any:
@@ -31,4 +36,5 @@ def labelled_frame(
     frame = pd.DataFrame(values.reshape(len(index), -1), index, list(labels.names), copy=True)
     units = dict(zip(labels.names, labels.units, strict=True))
     frame.attrs = {"units": units, "dt": labels.dt, "time_unit": labels.time_unit}
+    frame.attrs["sizes"] = dict(zip(labels.names, sizes_of(frame), strict=True))
     return frame

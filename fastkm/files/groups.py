@@ -140,7 +140,8 @@ def several(name: str, values: Sequence[str]) -> InputError:
     error = SeveralSeriesError(
         f"The data hold several series, by {name!r}: {checks.listed(values)}. Choose one with "
         f"--where {shlex.quote(f'{name}={values[0]}')} (in Python, "
-        f"where={{{name!r}: {values[0]!r}}}), or take them all with --by {shlex.quote(name)}."
+        f"where={{{name!r}: {values[0]!r}}}), or, where a command has it, take them all with --by "
+        f"{shlex.quote(name)}."
     )
     error.column = name
     return error

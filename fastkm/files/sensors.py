@@ -48,5 +48,5 @@ def stuck_sensors(series: Series) -> Iterator[str]:
             )
             yield (
                 f"{name!r} may be stuck: it stays at {held[worst]:g} for {lengths[worst]:,} rows "
-                f"from {since}. All {lengths[stuck].sum():,} such rows were kept."
+                f"from {since}. All {lengths[stuck].sum():,} such rows were read as they are."
             )

@@ -385,7 +385,8 @@ class Run(Paths):
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise InputError(
                 f"A run takes a slice of rows without a step, such as run[:100], not {rows!r}. The "
-                "numbers themselves come from to_values()."
+                "numbers themselves come from to_values() or to_pandas(), and whatever takes a run "
+                "picks its variables with variables=."
             )
         kept = _sliced(range(runs.steps), rows, "rows")
         skipped = runs.skipped + kept.start

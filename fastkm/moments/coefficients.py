@@ -276,7 +276,7 @@ class Coefficients:
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            By default, those of a new figure. Of two, one gets the drift and one the diffusion.
         quantity : {"drift", "diffusion"}, optional
             By default both curves, each with its own scale, or the map of the drift.
         variable : int or str

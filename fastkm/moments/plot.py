@@ -38,7 +38,9 @@ def _along(ax: Any, km: Any, quantity: str, has_errors: bool) -> None:
             km.centres[0], values - margin, values + margin, color=colour, alpha=0.2, lw=0
         )
     ax.set_ylabel(title, color=colour, **_PLAIN)
-    if quantity == "diffusion":  # or its scatter would fill the plot, and pass for a shape
+    if quantity == "drift":  # its zeros are the fixed points
+        ax.axhline(0, color="grey", lw=0.8, zorder=0)
+    else:  # or its scatter would fill the plot, and pass for a shape
         ax.set_ylim(bottom=min(0, ax.get_ylim()[0]), top=1.1 * ax.get_ylim()[1])
 
 
@@ -67,6 +69,10 @@ def plot(km: Any, ax: Any, quantity: str | None, variable: Any, has_errors: bool
         from matplotlib import pyplot
 
         _, ax = pyplot.subplots(layout="constrained")
+    if np.size(ax) == len(_COLOURS):
+        for own, name in zip(np.ravel(ax), _COLOURS, strict=True):
+            plot(km, own, name, variable, has_errors)
+        return ax
     ax.set_xlabel(_titled(km, 0), **_PLAIN)
     if len(km.axes) == 2:
         _across(ax, km, quantity or "drift", k, has_errors)

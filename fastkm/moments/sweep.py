@@ -58,6 +58,10 @@ class Sweep(Sequence[Coefficients]):
         """Each label with its result."""
         return list(zip(self.labels, self._results, strict=True))
 
+    def keys(self) -> tuple[str, ...]:
+        """The labels, so that `dict(sweep)` works. Iterating over a sweep gives its results."""
+        return self.labels
+
     def to_pandas(self) -> Any:
         """The tables of all results, one below the other, with a column `binning`."""
         import pandas as pd

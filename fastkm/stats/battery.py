@@ -75,6 +75,12 @@ class BatteryUse(Result):
             "coverage": self.coverage,
         }
 
+    def __repr__(self) -> str:
+        unserved, spilled = np.nansum([self.each_unserved, self.each_spilled], axis=1)
+        unit = f"{self.unit or 'value'} x steps"
+        totals = f"{unserved:,.4g} unserved, {spilled:,.4g} spilled"
+        return f"<BatteryUse of {self.name!r}: {totals}, in {unit}>"
+
     def _plotted(self) -> list[tuple[str, Array]]:
         return [super()._plotted()[0], self._over_time("unserved", self.each_unserved)]
 
@@ -100,7 +106,8 @@ class Battery(Statistic):
     efficiency : float
         Of the round trip: above 0, and at most 1.
     window : int or {"day", "month", "year"}, optional
-        The battery starts full in each. By default, in each member.
+        The battery starts full in each. By default it does in each member, and the members are
+        summed.
 
     Examples
     --------

@@ -54,6 +54,30 @@ class PowerCurve:
         table.attrs = {"units": dict(zip(("speed", "power"), self.units, strict=True))}
         return table
 
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the curve.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, pyplot's current one.
+        **style
+            Options of `Axes.plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.gca()
+        ax.plot(self.speed, self.power, **style)
+        speed_unit, power_unit = (f" ({unit})" if unit else "" for unit in self.units)
+        ax.set_xlabel(f"wind speed{speed_unit}", parse_math=False)
+        ax.set_ylabel(f"power{power_unit}", parse_math=False)
+        return ax
+
     def reaches(self, power: float) -> float:
         """The lowest speed at which the curve rises to this power; NaN if it is not seen to.
 

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fastkm.base.errors import warn
+from fastkm.base import checks
+from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
 from fastkm.data.frames import frame_series, is_labelled, is_own
 from fastkm.data.roles import ROLES, named_like
 from fastkm.data.series import Series
-from fastkm.wind.conventions import DIRECTION, POWER, SECONDS_PER_DAY, SPEED, speed_and_power
+from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, SPEED, speed_and_power
 from fastkm.wind.meters import as_power
 from fastkm.wind.reading import read_turbine
 from fastkm.wind.stretches import steady
 
+_UNCHANGED = float(np.finfo(float).tiny)
 _FEWEST_FROZEN = 24
 _ROWS_IN_A_DAY = 144
 """Of a series without a clock, which is taken to hold ten-minute means."""
@@ -25,7 +27,8 @@ def without_frozen_speed(series: Series) -> Series:
     speed, _ = speed_and_power(series)
     day = round(SECONDS_PER_DAY / series.dt) if series.time_unit == "s" else _ROWS_IN_A_DAY
     known = np.flatnonzero(np.isfinite(speed))  # a gap does not end a freeze
-    frozen = known[steady(speed[known], max(day, _FEWEST_FROZEN) | 1, np.finfo(float).tiny)]
+    window = max(day, _FEWEST_FROZEN) | 1  # odd, so that it has a middle
+    frozen = known[steady(speed[known], window, _UNCHANGED)]
     if frozen.size in (0, known.size):
         return series
     warn(
@@ -34,6 +37,8 @@ def without_frozen_speed(series: Series) -> Series:
     )
     values = series.values.copy()
     values[frozen, SPEED] = np.nan
+    # A power that goes on changing was truly made. One that froze too is no data.
+    values[frozen[steady(values[frozen, POWER], _FEWEST_FROZEN | 1, _UNCHANGED)], POWER] = np.nan
     account = series.account + Account(changed={"frozen speed, made missing": frozen.size})
     return series.replace(values=values, account=account)
 
@@ -43,23 +48,30 @@ def is_readable(data: Any) -> bool:
     return isinstance(data, str | os.PathLike) or (is_labelled(data) and not is_own(data))
 
 
-def series_of(data: Any) -> Any:
-    """A frame from `to_pandas` as the series that it was, with its roles in their order."""
+def from_own_frame(data: Any) -> Any:
+    """A frame from `to_pandas` as a series, with its roles in their order. Other data as they are.
+
+    A column that was renamed has lost its role, and must be named like it.
+    """
     if not is_own(data):
         return data
     series = frame_series(data, None)
-    known = [role for role in ROLES if role in series.roles]
-    if known:
-        return series.select(known)
-    found = [named_like(role, series.names) for role in ROLES]
-    return (
-        series if None in found[:DIRECTION] else series.select([k for k in found if k is not None])
-    )
+    found = {role: named_like(role, series.names) for role in ROLES}
+    found |= {role: series.names.index(name) for role, name in series.roles.items()}
+    columns = [k for k in found.values() if k is not None]
+    if found["power"] is not None and (found["speed"] is not None or len(series.names) == 1):
+        return series.select(columns)
+    if data.attrs.get("roles"):
+        raise InputError(
+            f"It is not clear which of {checks.listed(series.names)} are the speed and the power. "
+            "Call them so, or use wind.read_turbine(frame, speed=..., power=...)."
+        )
+    return series  # it never had roles, so its order counts, as that of a series does
 
 
 def turbine_series(data: Any) -> Series:
     """Speed, power and perhaps direction: from a series, a frame or a path."""
-    series = read_turbine(data) if is_readable(data) else series_of(data)
+    series = read_turbine(data) if is_readable(data) else from_own_frame(data)
     speed_and_power(series)
     return series
 

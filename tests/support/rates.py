@@ -83,7 +83,8 @@ def fixed_points(name, rows, seed, bins):
     """With standard errors: whether a point is false, and the share of the true ones found."""
     km = fk.estimate(PROCESSES[name][0](rows, seed), bins, errors=True, dt=DT)
     points = analysis.fixed_points(km, km.drift_error)
-    return false_point(name, points), sum(p.significant for p in points) / len(PROCESSES[name][2])
+    found = sum(point.significant for point in points) / len(PROCESSES[name][2])
+    return false_point(name, points), min(found, 1)
 
 
 def markov(name, rows, seed, lag):

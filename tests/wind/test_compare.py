@@ -54,6 +54,7 @@ def test_seasons_are_corrected_or_warned_of():
     winter, summer = table["2021-01":"2021-03"], table["2021-06":"2021-08"]
     corrected = wind.compare(winter, summer)
     assert corrected.density_corrected
+    assert "turbulence" in corrected.warnings[0]
     assert abs(corrected.change) < 0.002
     with pytest.warns(fk.FastkmWarning, match="different seasons"):
         assert wind.compare(winter[["speed", "power"]], summer[["speed", "power"]]).change < -0.03
@@ -62,6 +63,8 @@ def test_seasons_are_corrected_or_warned_of():
 def test_refusals(turbine):
     with pytest.raises(fk.InputError, match="kW before, and in MW after"):
         wind.compare(turbine, turbine.replace(units=["m/s", "MW"]))
+    with pytest.raises(fk.InputError, match="in one unit"):
+        wind.compare(turbine, turbine.replace(values=turbine.values / [1, 2000], units=["m/s", ""]))
     with pytest.raises(fk.InputError, match="6 days"):
         wind.compare(turbine, turbine[:300])
 
@@ -71,6 +74,7 @@ def test_the_command(cli, turbine):
     turbine["2014":"2014"].to_pandas().to_csv("a.csv")
     turbine["2015":"2015"].to_pandas().to_csv("b.csv")
     expected = wind.compare(turbine["2014":"2014"], turbine["2015":"2015"])
+    assert wind.compare(turbine, "2015").change == expected.change
     sample = str(wind.sample_path())
     for arguments in ["a.csv", "b.csv"], [sample, "2015-01-01"], [sample, "--at", "2015"]:
         said = cli("compare", *arguments, "--out", "o").output

@@ -16,7 +16,7 @@ GRAVITY = (
         "outage",
     ),
     # Some rows may be wrong.
-    ("may be stuck", "code", "far from its other values", "clock"),
+    ("may be stuck", "a code", "far from its other values", "clock"),
     # An interval is too narrow, or the answer holds for less than it seems to.
     ("too narrow", "No long-term correction", "is stopped in"),
 )

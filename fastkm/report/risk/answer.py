@@ -15,19 +15,31 @@ from fastkm.wind.risk.record import EQUIVALENT_SPEED
 FIGURE = "figures/answer.png"
 
 
+def _marked(risk: Risk, figure: str, remark: str) -> str:
+    return f"{remark}; a check of it failed" if statements.caution(risk, figure) else remark
+
+
 def _headlines(risk: Risk) -> Iterator[Headline]:
     outlook = risk.outlook
     limit = f"under {100 * risk.settings['lull']:g} % of rated power"
     for period, length in list(outlook.lulls.items())[:2]:
         how_often = "a year" if period == 1 else f"in {period:g} years"
-        yield Headline(f"Lull, once {how_often}", f"{number(length)} h", limit)
+        yield Headline(
+            f"Lull, once {how_often}", f"{number(length)} h", _marked(risk, "lulls", limit)
+        )
     for length, (_, rarest) in list(outlook.ramps.items())[:1]:
         size = amount(rarest, risk.series.units[POWER])
-        yield Headline(f"Ramp in {statements.hours(length)}", size, "one in 1,000 is larger")
+        yield Headline(
+            f"Ramp in {statements.hours(length)}",
+            size,
+            _marked(risk, "ramps", "one in 1,000 is larger"),
+        )
     for share, stores in list(outlook.storage.items())[-1:]:
         enough = amount(np.quantile(stores, STORE_SUFFICES), risk.energy_unit)
         yield Headline(
-            f"Store for {100 * share:g} % of the mean", enough, "enough in 9 years of 10"
+            f"Store for {100 * share:g} % of the mean",
+            enough,
+            _marked(risk, "storage", "enough in 9 years of 10"),
         )
 
 

@@ -26,7 +26,10 @@ def gross_energy(period: Yield) -> float:
 
 def _share_of_gross(energy: float, period: Yield) -> str:
     gross = gross_energy(period)
-    return f"{100 * energy / gross:.1f} %" if gross > 0 else "n/a"
+    if gross <= 0:
+        return "n/a"
+    share = f"{100 * energy / gross:.1f} %"
+    return "under 0.1 %" if energy and share == "0.0 %" else share
 
 
 def verdict_on(period: Yield, who: str) -> str:
@@ -69,7 +72,7 @@ def _ratings(study: Study) -> Iterator[Headline]:
     if study.regions:
         remarks = [with_interval(rated_interval(study))]
         if study.regions.rule != BY_FIXED_POINTS:
-            remarks.append(f"its bins add ± {study.method_error('rated_speed_by_curve'):.2g}")
+            remarks.append(f"± {study.method_error('rated_speed_by_curve'):.2g} more from the bins")
         speed = amount(study.regions.rated_speed, units[SPEED])
         yield Headline("Rated speed", speed, "; ".join(filter(None, remarks)))
     if np.isfinite(factor := study.yields[-1].capacity_factor):

@@ -8,19 +8,16 @@ from fastkm.report.page import tables
 from fastkm.report.page.canvas import (
     CHAIN,
     DATA,
-    label,
     label_plane,
     lead_figure,
     legend,
     panels,
     png,
-    zero_line,
 )
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
-from fastkm.report.page.wording import amount, number, percent, period_of, titled
+from fastkm.report.page.wording import amount, number, percent, period_of
 from fastkm.wind import Change
-from fastkm.wind.conventions import POWER, SPEED
 
 CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
 _LEAD_FIGURE = "figures/change.png"
@@ -48,6 +45,8 @@ def answer(change: Change) -> Answer:
         verdict = (
             f"At equal wind, the turbine makes {size} {'more' if low > 0 else 'less'} than before."
         )
+        if any("different seasons" in warning for warning in change.warnings):
+            verdict += " The seasons differ, and may be the cause."
     else:
         verdict = "No change shows: the difference is within what the weather explains."
     before, after = change.yields
@@ -79,11 +78,7 @@ def _figures(change: Change) -> dict[str, bytes]:
     series = change.series[0]
     before, after = change.curves
     lead, ax = lead_figure()
-    margins = (change.by_speed_interval[1] - change.by_speed) * before.power
-    gains = change.by_speed * before.power
-    ax.errorbar(change.speeds, gains, margins, fmt="o", ms=4, color=CHAIN, lw=1)
-    zero_line(ax)
-    label(ax, titled(series, SPEED), f"change of {titled(series, POWER)}")
+    change.plot(ax)
 
     curves, ((ax,),) = panels(1, 1, height=4.5)
     ax.plot(before.speed, before.power, ".-", color=DATA, label="before")

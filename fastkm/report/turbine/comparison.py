@@ -12,7 +12,7 @@ import numpy as np
 
 from fastkm.base.alike import Alike
 from fastkm.report.page import tables
-from fastkm.report.page.canvas import label, lead_figure, legend, panels, png, zero_line
+from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, folded
 from fastkm.report.page.wording import amount, percent, titled
@@ -31,6 +31,8 @@ _NUMBERS = {"rated_speed": SPEED, "rated_power": POWER, "wind_mean": SPEED}
 """What is compared, and the variable whose unit it has."""
 _WELL_FILLED = 0.05
 """Of the fullest bin. The scatter of rare storms would hide the differences that cost energy."""
+_MOST_NAMED = 5
+"""In the figure at the top: the weakest ones."""
 _COLOURS = 10
 """In matplotlib's cycle. With more turbines they repeat, and a legend would mislead."""
 _LONGEST_FOLDER_NAME = 60
@@ -161,8 +163,8 @@ def _total(turbines: Mapping[str, Turbine]) -> Yield | None:
 
 def answer(turbines: Mapping[str, Turbine], noun: str) -> Answer:
     caption = (
-        "Each one's power curve, less the median of all. Each rests on the turbine's own "
-        "anemometer, so a difference may lie in the sensor."
+        "Each one's power curve, less the median of all, with the weakest named. Each rests on the "
+        "turbine's own anemometer, so a difference may lie in the sensor."
     )
     who = f"The {len(turbines):,} {noun.lower()}s"
     total = _total(turbines)
@@ -177,16 +179,21 @@ def answer(turbines: Mapping[str, Turbine], noun: str) -> Answer:
 def _lead_figure(turbines: Mapping[str, Turbine]) -> bytes:
     figure, ax = lead_figure()
     curves = {name: turbine.iec for name, turbine in turbines.items() if turbine.iec}
+    lines = {}
+    style: dict[str, Any]
     for name, curve in curves.items():
         counts = np.asarray(curve.counts)
         shown = counts >= _WELL_FILLED * counts.max()
         gaps = curve.power - median_power(list(curves.values()), curve.speed)
-        ax.plot(curve.speed[shown], gaps[shown], lw=1.3, label=f" {name}")
+        lines[name] = curve.speed[shown], gaps[shown], np.average(gaps, weights=counts)
+    weakest = sorted(lines, key=lambda name: lines[name][-1])[:_MOST_NAMED]
+    for name, (speeds, gaps, _) in lines.items():
+        style = {"label": f" {name}"} if name in weakest else {"color": FAINT, "zorder": 1}
+        ax.plot(speeds, gaps, lw=1.3, **style)
     zero_line(ax)
     speed_title, power_title = next(iter(turbines.values())).titles
     label(ax, speed_title, f"{power_title}, less the median")
-    if len(turbines) <= _COLOURS:
-        legend(ax)
+    legend(ax)
     return png(figure)
 
 

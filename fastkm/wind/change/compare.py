@@ -12,11 +12,11 @@ from fastkm.data.times import seconds_in
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.wind import air
 from fastkm.wind.change.equal_wind import AtEqualWind, Rows, at_equal_wind
-from fastkm.wind.change.records import read_with_air
+from fastkm.wind.change.records import is_date, read_with_air, split_at, tell_their_air
 from fastkm.wind.change.result import Change
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step, with_evident_units
 from fastkm.wind.curves import PowerCurve
-from fastkm.wind.inputs import as_turbine, is_readable
+from fastkm.wind.inputs import as_turbine, turbine_series
 from fastkm.wind.operation import Operation, classify
 from fastkm.wind.turbine.yields import yields
 
@@ -30,6 +30,13 @@ _USUAL_STEP = 600
 _MOST_SEASONAL = 0.15
 """How far the two records' mean places on the circle of the year may lie apart, in its radius. With
 seasons of ± 10 K, their air densities then differ by half a per cent at most."""
+_BEYOND_DENSITY = (
+    "The records lie in different seasons. The air density is corrected for, but turbulence and "
+    "shear are not, and they can move the energy by some 5 %. Compare like seasons before blaming "
+    "the turbine."
+)
+_OTHER_UNIT = 5
+"""No turbine's top power changes by this factor, but that of a file in another unit does."""
 _LEAST_SHARED = 0.9
 """The share of each record's energy that should lie at speeds that the other has too."""
 _IDLE = 0.02
@@ -44,6 +51,12 @@ def _check_alike(before: Series, after: Series) -> None:
                 f"{before.names[k]!r} is in {units[0]} before, and in {units[1]} after. Convert "
                 "one."
             )
+    low, high = sorted(np.nanmax(series.values[:, POWER]) for series in (before, after))
+    if low <= 0 or high > _OTHER_UNIT * low:
+        raise InputError(
+            f"The power reaches {high:,.4g} in one record, and {low:,.4g} in the other. Are they "
+            "of one turbine, and in one unit?"
+        )
     if before.time_unit == after.time_unit == "s" and not np.isclose(before.dt, after.dt):
         raise InputError(
             f"The time step is {before.dt:g} s before, and {after.dt:g} s after. Longer means "
@@ -77,19 +90,25 @@ def _block_days(days: list[Array]) -> int:
     raise InputError(f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least.")
 
 
-def _warn_of_seasons(before: Series, after: Series, days: list[Array]) -> None:
-    if air.is_normalised(before):
-        return
-    advice = "Read both with their temperature (--temperature) to correct for it."
-    if before.start is None or after.start is None:
-        warn(f"The records have no dates, so their air densities may differ unseen. {advice}")
-        return
+def _seasons_differ(days: list[Array]) -> bool:
     first, second = (np.exp(2j * np.pi * own * DAY / YEAR).mean() for own in days)
-    if abs(first - second) > _MOST_SEASONAL:
+    return bool(abs(first - second) > _MOST_SEASONAL)
+
+
+def _cautions_of_seasons(before: Series, after: Series, days: list[Array]) -> tuple[str, ...]:
+    """What remains to be said when the air density is corrected for. Without that, it warns."""
+    advice = "Read both with their temperature (--temperature) to correct for it."
+    is_dated = before.start is not None and after.start is not None
+    if air.is_normalised(before):
+        return (_BEYOND_DENSITY,) if is_dated and _seasons_differ(days) else ()
+    if not is_dated:
+        warn(f"The records have no dates, so their air densities may differ unseen. {advice}")
+    elif _seasons_differ(days):
         warn(
             "The records lie in different seasons. Cold air is denser, and gives some 3 % more "
             f"power for each 10 K, so the change may be only that of the air density. {advice}"
         )
+    return ()
 
 
 def _warn_of_other_winds(found: AtEqualWind, rows: list[Rows]) -> None:
@@ -115,7 +134,7 @@ def _change(before: Series, after: Series) -> Change:
     ]
     days = [own[rows] for own, rows in zip(_days(before, after), used, strict=True)]
     block_days = _block_days(days)
-    _warn_of_seasons(before, after, days)
+    cautions = _cautions_of_seasons(before, after, days)
     rows = []
     for series, kept, own_bins, own_days in zip(records, used, bins, days, strict=True):
         speed, power = series.values[kept, :2].T
@@ -141,6 +160,7 @@ def _change(before: Series, after: Series) -> Change:
         series=records,
         density_corrected=air.is_normalised(before),
         block_days=block_days,
+        warnings=cautions,
     )
 
 
@@ -154,6 +174,7 @@ def compare(before: Any, after: Any) -> Change:
     before, after : Series, DataFrame or path
         Speed, power and optionally direction. To correct a series for the air density, read it
         with its `temperature`. Tables that both have an air temperature are corrected anyway.
+        In place of `after`, a date such as "2024-06-01" splits `before` there.
 
     Returns
     -------
@@ -165,7 +186,12 @@ def compare(before: Any, after: Any) -> Change:
     turbine seems to make some 2 % less.
     """
     with noting_warnings(()) as noted:
-        if is_readable(before) and is_readable(after):
+        if is_date(after):
+            (whole,) = (
+                read_with_air([before], {}) if tell_their_air(before) else [turbine_series(before)]
+            )
+            before, after = split_at(whole, after)
+        elif tell_their_air(before, after):
             before, after = read_with_air([before, after], {})
         records = []
         for name, given in zip(_NAMES, (before, after), strict=True):
@@ -173,4 +199,4 @@ def compare(before: Any, after: Any) -> Change:
                 records.append(with_evident_units(as_turbine(given)))
         found = _change(*records)
     of_reading = (warning for series in records for warning in series.account.warnings)
-    return replace(found, warnings=tuple(dict.fromkeys([*noted, *of_reading])))
+    return replace(found, warnings=tuple(dict.fromkeys([*found.warnings, *noted, *of_reading])))

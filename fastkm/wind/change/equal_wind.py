@@ -54,22 +54,22 @@ def _by_block_and_bin(rows: Rows, weights: Array | None, shape: tuple[int, int])
     return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
 
 
-def _margin(left_out: Array) -> Array:
-    """From the values with each block left out, on the first axis, less that of all."""
+def _margin(shifts: Array) -> Array:
+    """From what leaving out each block, on the first axis, does to a value."""
     from scipy.stats import t
 
-    blocks = np.maximum(np.count_nonzero(left_out, axis=0), _FEWEST_FOR_A_MARGIN)
     # Weather does not end with a block, so each is taken together with the next. That is Bartlett's
     # window over two blocks, which leaves two thirds of the degrees of freedom.
-    padded = np.insert(left_out, [0, len(left_out)], 0, axis=0)
+    padded = np.insert(shifts, [0, len(shifts)], 0, axis=0)
     variance = ((padded[:-1] + padded[1:]) ** 2).sum(axis=0) / 2
-    # A few windy blocks make most of the scatter, so they count as fewer (Satterthwaite). A normal
-    # law has a fourth moment of three times its variance squared.
-    squares = left_out**2
-    as_if = (
-        3 * squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), np.finfo(float).tiny)
+
+    # If a few windy blocks make most of the scatter, it is known less well than their number
+    # suggests. n normal shifts have n = 3 (Σ x²)² / Σ x⁴, so that is taken as the effective number.
+    fourth_powers = np.maximum((shifts**4).sum(axis=0), np.finfo(float).tiny)
+    effective = 3 * (shifts**2).sum(axis=0) ** 2 / fourth_powers
+    blocks = np.maximum(
+        np.minimum(effective, np.count_nonzero(shifts, axis=0)), _FEWEST_FOR_A_MARGIN
     )
-    blocks = np.clip(as_if, _FEWEST_FOR_A_MARGIN, blocks)
     return t.ppf(_UPPER_END, _FREEDOM_LEFT * (blocks - 1)) * np.sqrt(variance)
 
 
@@ -94,6 +94,7 @@ def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:
             for rows in (before, after)
         ]
     )[:, :, shared]
+    # These are records x blocks x bins. `shifts` is how a mean moves without one of its blocks.
     rows_in_all = counts.sum(axis=1, keepdims=True)
     sum_of_all = sums.sum(axis=1, keepdims=True)
     means = sum_of_all / rows_in_all
@@ -103,6 +104,7 @@ def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:
     if energy_before <= 0:
         raise InputError("The first record makes no energy at the speeds that the two share.")
 
+    # To first order, a ratio A / B moves by (dA - ratio dB) / B.
     ratio = energy_after / energy_before
     shifts_of_ratio = (shifts[1] - ratio * shifts[0]) @ weights / energy_before
     return AtEqualWind(

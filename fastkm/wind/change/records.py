@@ -1,12 +1,18 @@
 """The two records of a comparison, read with their air density if they tell it."""
 
+import datetime
+import os
+import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
-from fastkm.base.errors import InputError
+import numpy as np
+
+from fastkm.base.errors import InputError, warn
+from fastkm.data.frames import is_own
 from fastkm.data.roles import is_air_temperature
 from fastkm.data.series import Series
+from fastkm.wind.inputs import is_readable
 from fastkm.wind.reading import read_turbine
 
 
@@ -18,6 +24,12 @@ def _air_temperature(source: Any, options: Mapping[str, Any]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def tell_their_air(*sources: Any) -> bool:
+    """Whether all are tables or paths with an air temperature."""
+    are_tables = all(is_readable(source) or is_own(source) for source in sources)
+    return are_tables and all(_air_temperature(source, {}) for source in sources)
+
+
 def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Series]:
     """Their speeds are normalised if each has a temperature. `options` are `read_turbine`'s."""
     given = options.get("temperature")
@@ -26,14 +38,28 @@ def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Se
         air = {name: value for name, value in options.items() if name != "temperature"}
         if air.get("pressure") is None and air.get("elevation") is None:
             air["elevation"] = 0  # it scales both records alike, so any will do
-        # A column that was only found, and is no air temperature after all, is not to blame.
-        with suppress(*(() if given else (InputError,))):
-            pairs = zip(sources, temperatures, strict=True)
+        pairs = zip(sources, temperatures, strict=True)
+        try:
             return [read_turbine(source, temperature=own, **air) for source, own in pairs]
+        except InputError as error:
+            if given:
+                raise
+            uncorrected = [read_turbine(source, **options) for source in sources]
+            warn(f"The air density was not corrected for. {error}")
+            return uncorrected
     return [read_turbine(source, **options) for source in sources]
 
 
-def split_at(series: Series, time: str) -> list[Series]:
+def is_date(given: Any) -> bool:
+    """Unlike the name of a file."""
+    if isinstance(given, str):
+        return bool(re.fullmatch(r"\d[\d./-]{3,}([T ][\d:+Z-]+)?", given)) and not os.path.exists(
+            given
+        )
+    return isinstance(given, datetime.date | np.datetime64)
+
+
+def split_at(series: Series, time: Any) -> list[Series]:
     """The rows before a time, and those from then on."""
     after = series.between(time, None)
     if len(after) == len(series):

@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.turbine.yields import Yield
+
+_WELL_FILLED = 0.02
+"""Of the fullest bin. The wide interval of a thinner one would flatten the plot."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,8 +70,36 @@ class Change:
         columns |= {"change": self.by_speed, "low": low, "high": high}
         return pd.DataFrame(columns | {"rows before": before.counts, "rows after": after.counts})
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the change of the power at each well-filled speed, with its 95 % interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, pyplot's current one.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.gca()
+        before, after = self.curves
+        rows = np.minimum(np.asarray(before.counts), np.asarray(after.counts))
+        shown = rows >= _WELL_FILLED * rows.max()
+        gains = self.by_speed * before.power
+        margins = self.by_speed_interval[1] * before.power - gains
+        ax.errorbar(self.speeds[shown], gains[shown], margins[shown], fmt="o", ms=4, lw=1)
+        ax.axhline(0, color="grey", lw=0.8, zorder=0)
+        speed_unit, power_unit = (f" ({unit})" if unit else "" for unit in before.units)
+        ax.set_xlabel(f"wind speed{speed_unit}", parse_math=False)
+        ax.set_ylabel(f"change of the power{power_unit}", parse_math=False)
+        return ax
+
     def __repr__(self) -> str:
         low, high = self.interval
-        return (
-            f"<Change of {self.change:+.2%} at equal wind, 95 % interval {low:+.2%} to {high:+.2%}>"
-        )
+        interval = f"95 % interval {low:+.2%} to {high:+.2%}"
+        cautions = "; see its .warnings" if self.warnings else ""
+        return f"<Change of {self.change:+.2%} at equal wind, {interval}{cautions}>"

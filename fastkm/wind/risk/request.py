@@ -16,7 +16,7 @@ from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.engine import backends
 from fastkm.models.steered.soundness import UnsoundFitError
-from fastkm.wind.inputs import is_readable, series_of
+from fastkm.wind.inputs import from_own_frame, is_readable
 from fastkm.wind.park import turbine_or_park
 from fastkm.wind.risk.assessment import Assessment
 from fastkm.wind.risk.long_term import overlapping
@@ -37,10 +37,10 @@ def _given_park(data: Any) -> Mapping[Any, Any]:
     """A single turbine is a park of one, without a name."""
     data = turbine_or_park(data, None, {}) if is_readable(data) else data
     if not isinstance(data, Mapping) or is_labelled(data):
-        return {"": series_of(data)}
+        return {"": from_own_frame(data)}
     checks.whole(len(data), "The number of turbines", 1)
     return {
-        name: turbine_or_park(own, None, {}) if is_readable(own) else series_of(own)
+        name: turbine_or_park(own, None, {}) if is_readable(own) else from_own_frame(own)
         for name, own in data.items()
     }
 
