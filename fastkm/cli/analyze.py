@@ -150,7 +150,8 @@ def _turbines(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict
     from fastkm.wind.park import find_turbines
 
     parts = {}
-    for name, turbine in find_turbines(files, by, reading).items():
+    # One that cannot be analysed is listed as such, and sinks no other.
+    for name, turbine in find_turbines(files, by, reading, keeps_short=True).items():
         selection = turbine.own_options(reading)
         if isinstance(turbine.source, Path):
             selection["files"] = (turbine.source,)
@@ -173,18 +174,15 @@ def _compare(
 
     folder = Folder(out, force)
     folder.check(comparison.COMPARISON_FILES)
-    if _means_period(files, by, reading):
-        noun = "Period"
-        parts = _periods(files, by, reading)
-    else:
-        noun = "Turbine"
-        parts = _turbines(files, by, reading)
+    noun = "Period" if _means_period(files, by, reading) else "Turbine"
+    said = Alike()
+    with said.catching(""):
+        parts = (_periods if noun == "Period" else _turbines)(files, by, reading)
     checks.whole(len(parts), f"The number of values in {by!r}", 1, _MOST_COMPARED)
 
     turbines = {}
     failures = {}
     accounts = []
-    said = Alike()
     for name, subfolder in comparison.folder_names(parts, noun).items():
         terminal.status(f"Reading {name}")
         title = f"Turbine analysis of {name}"

@@ -67,10 +67,10 @@ def _joined(parts: Sequence[Part], options: Options) -> Series:
     return Series(values, names=names, units=units, account=account, circular=circles)
 
 
-def labels_of(parts: Sequence[Part], name: str, of_tracks: bool = False) -> groups.Labels:
+def labels_of(parts: Sequence[Part], name: str, keeps_short: bool = False) -> groups.Labels:
     having = [part for part in parts if name in [part.table.names[k] for k in part.ids]]
     chunks = [chunk for part in having for chunk in part.chunks[part.table.find(name)]]
-    return groups.labels(chunks, name, of_tracks)
+    return groups.labels(chunks, name, keeps_short)
 
 
 def timeline_of(series: Series, parts: Sequence[Part], options: Options) -> timeline.Timeline:

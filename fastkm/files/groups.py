@@ -51,7 +51,7 @@ class Labels(NamedTuple):
         return dict(zip(self.names, parts[1:], strict=True))
 
 
-def labels(chunks: Sequence[Any], column: str, of_tracks: bool = False) -> Labels:
+def labels(chunks: Sequence[Any], column: str, keeps_short: bool = False) -> Labels:
     """A slip of the letter case is mended, and a stray such as "Total" belongs to no series."""
     coded = pa.concat_arrays(
         [trimmed(as_text(own)).fill_null("") for own in chunks]
@@ -65,10 +65,9 @@ def labels(chunks: Sequence[Any], column: str, of_tracks: bool = False) -> Label
     meant: dict[str, str] = {}
     for usual, *others in spellings.values():
         size = sum(sizes[text] for text in (usual, *others))
-        # A track may well be short, but it has a number.
-        is_track = (of_tracks or names_trajectories(column)) and re.search(r"\d", usual)
+        may_be_short = keeps_short or names_trajectories(column)
         is_total = usual.casefold() in _TOTALS and len(spellings) > 1
-        if not is_total and (is_track or size > min(_STRAY_ROWS, _STRAY_SHARE * fullest)):
+        if not is_total and (may_be_short or size > min(_STRAY_ROWS, _STRAY_SHARE * fullest)):
             merged = size <= _MOST_MERGED * fullest
             meant |= {text: usual if merged else text for text in (usual, *others)}
     warnings = [
@@ -83,9 +82,9 @@ def labels(chunks: Sequence[Any], column: str, of_tracks: bool = False) -> Label
     return Labels(list(places), codes[coded.indices.to_numpy()], tuple(warnings))
 
 
-def labels_in(tables: Sequence[Table], name: str) -> Labels:
+def labels_in(tables: Sequence[Table], name: str, keeps_short: bool = False) -> Labels:
     batches = (own for table in tables for own in table.batches([table.find(name)], Counter()))
-    return labels([batch[0] for batch in batches], name)
+    return labels([batch[0] for batch in batches], name, keeps_short)
 
 
 def could_part(name: str, values: Any) -> bool:
@@ -147,9 +146,9 @@ def several(name: str, values: Sequence[str]) -> InputError:
     return error
 
 
-def split(table: Table, column: int) -> dict[str, Table]:
+def split(table: Table, column: int, keeps_short: bool) -> dict[str, Table]:
     """A table for each value of a column. Each of the other columns is read once for all."""
-    found = labels_in([table], table.names[column])
+    found = labels_in([table], table.names[column], keeps_short)
     checks.whole(
         len(found.names), f"The number of values in {table.names[column]!r}", 1, MOST_GROUPS
     )

@@ -44,7 +44,7 @@ def read_pooled(
     series = restrict(assemble.with_units(series, units), ranges)
     series = assemble.without_empty(series, () if columns else range(len(series.names)))
     table = tables[0].table
-    found = assemble.labels_of(tables, table.names[table.find(by)], of_tracks=True)
+    found = assemble.labels_of(tables, table.names[table.find(by)], keeps_short=True)
     rows = found.rows()
     account = series.account + Account(
         dropped={f"no {by!r}": int((found.codes < 0).sum())},

@@ -153,13 +153,13 @@ def _wide_powers(table: Table) -> dict[str, dict[str, Any]]:
     return {label: {"power": table.names[k]} for label, k in columns[best].items()}
 
 
-def _long(tables: Sequence[Table], by: str) -> dict[str, TurbineInput]:
+def _long(tables: Sequence[Table], by: str, keeps_short: bool) -> dict[str, TurbineInput]:
     """The turbines that the column `by` names."""
     from fastkm.files import groups
 
     parts: dict[str, list[Table]] = defaultdict(list)
     for table in tables:
-        for name, part in groups.split(table, table.find(by)).items():
+        for name, part in groups.split(table, table.find(by), keeps_short).items():
             parts[name].append(part)
     return {name: TurbineInput(parts[name], {"where": {by: name}}) for name in sorted(parts)}
 
@@ -173,9 +173,12 @@ def _file_each(tables: Sequence[Table], paths: Any) -> dict[str, TurbineInput]:
 
 
 def find_turbines(
-    paths: Any, by: str | None, options: Mapping[str, Any]
+    paths: Any, by: str | None, options: Mapping[str, Any], keeps_short: bool = False
 ) -> dict[str, TurbineInput]:
-    """Where each turbine is. The arguments are those of `read_park`."""
+    """Where each turbine is. The first arguments are those of `read_park`.
+
+    A label with a stray row or three is no turbine, unless the caller `keeps_short` ones.
+    """
     from fastkm.files import assemble, groups
 
     if isinstance(paths, Mapping):
@@ -183,9 +186,9 @@ def find_turbines(
     tables = assemble.open_tables(paths, options.get("encoding"), options.get("sheet"))
     first = tables[0]
     if by is not None and (by != _ANY_LAYOUT or first.has(by)):
-        return _long(tables, by)
+        return _long(tables, by, keeps_short)
     if ids := groups.id_columns(first):
-        return _long(tables, first.names[ids[0]])
+        return _long(tables, first.names[ids[0]], keeps_short)
     if (
         options.get("speed") == WITHOUT
         and not options.get("power")

@@ -199,7 +199,7 @@ def write_risk_report(
     """
     out = Folder(folder, overwrite)
     files = {"model.npz": to_bytes(risk.model.kind, *risk.model.contents())}
-    sections = [Section("All findings", items=list(risk_statements.findings(risk)))]
+    sections = [Section("Findings", items=list(risk_statements.findings(risk)))]
     sections.append(Section("What these figures may claim", items=risk_statements.limits(risk)))
     sections.append(track_record.section())
     sections.extend(_sections(risk, files))

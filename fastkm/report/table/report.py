@@ -128,7 +128,7 @@ def _findings_section(study: TableStudy, left_out: dict[str, str]) -> Section:
     items = list(statements.findings(study))
     items += [(f"{name} were left out.", why) for name, why in left_out.items()]
     table = fixed_point_table(_fixed_points(study), tested=study.resampled)
-    return Section("All findings", items=items, table=table)
+    return Section("Findings", items=items, table=table)
 
 
 def _summary(study: TableStudy, left_out: dict[str, str], command: str) -> dict[str, Any]:

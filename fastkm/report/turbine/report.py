@@ -100,7 +100,7 @@ def _settings_section(study: Study, command: str) -> Section:
 def _sections(
     study: Study, left_out: LeftOut, files: dict[str, bytes], command: str
 ) -> list[Section]:
-    details = [Section("All findings", items=list(statements.findings(study)))]
+    details = [Section("Findings", items=list(statements.findings(study)))]
     if left_out:
         details.append(_left_out_section(left_out))
     details += _figure_sections(figures.OF_FINDINGS, files)
