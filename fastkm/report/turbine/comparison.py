@@ -210,8 +210,7 @@ def _findings_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
     for name, turbine in turbines.items():
         numbers = [_number_cell(turbine, key) for key in _NUMBERS]
         rows.append([name, *numbers, turbine.rule])
-    links = [f"{turbine.folder}/report.html" for turbine in turbines.values()]
-    return Section("Ratings", table=Table(head, rows, links))
+    return Section("Ratings", table=Table(head, rows))
 
 
 def _energy_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
