@@ -9,6 +9,7 @@ from contextlib import ExitStack
 
 import h5netcdf
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
 import zarr
@@ -104,10 +105,9 @@ def test_reading(note, tmp_path, rows, extra):
     csv.write_csv(pa.table(table), path := tmp_path / "t.csv")
     setup = "from fastkm import wind; import fastkm.files.assemble, pandas"
     work = f"series = wind.read_turbine({str(path)!r})\nassert series.values.shape == ({rows}, 3)"
-    seconds, peak = in_new_process(setup, work)
-    peer = in_new_process(
-        setup, f"pandas.read_csv({str(path)!r}, usecols=range(4), parse_dates=['time'])"
-    )
+    theirs = f"pandas.read_csv({str(path)!r}, usecols=range(4), parse_dates=['time'])"
+    rounds = [[in_new_process(setup, own) for own in (work, theirs)] for _ in range(3)]
+    (seconds, peak), peer = np.min(rounds, axis=0)
     note(
         f"Reading {rows:.0e} rows of {4 + extra} columns: {seconds:.2f} s, peak {peak:.0f} MB "
         f"({seconds / peer[0]:.2f}x and {peak / peer[1]:.2f}x pandas.read_csv)"

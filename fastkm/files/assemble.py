@@ -47,7 +47,7 @@ def _joined(parts: Sequence[Part], options: Options) -> Series:
                 f"{checks.listed(layout(first))} and {len(first.timed)}. Files of one series must "
                 "match."
             )
-    values = np.concatenate([part.values for part in parts])
+    values = np.concatenate([part.values for part in parts]) if parts[1:] else first.values
     if not len(values):
         tables = [part.table for part in parts]
         where = dict(options.where or {})
@@ -64,6 +64,7 @@ def _joined(parts: Sequence[Part], options: Options) -> Series:
     circles = {name: ends for name, ends in first.table.circles.items() if name in names}
     if circles:
         account += Account(notes=(f"Circular, as the header says: {checks.listed(circles)}.",))
+    values = np.ascontiguousarray(values)
     return Series(values, names=names, units=units, account=account, circular=circles)
 
 

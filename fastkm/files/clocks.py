@@ -256,7 +256,7 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
     """The columns that were named, or else the best candidate."""
     if given is not None:
         return {} if given == "none" and "none" not in table.names else _given(table, given)
-    candidates = list(_candidates(table, backwards))
+    candidates = list({str(parts): parts for parts in _candidates(table, backwards)}.values())
     if len(candidates) < 2:
         return candidates[0] if candidates else {}
     merits = [_merit(table, parts) for parts in candidates]

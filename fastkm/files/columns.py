@@ -40,6 +40,7 @@ class Part:
     """The columns that may tell series apart."""
     chunks: dict[int, list[Any]]
     values: Array
+    """Stored column by column, as codes are looked for in each."""
     account: Account
     load: restarts.Loader
 
@@ -154,6 +155,4 @@ def read_part(table: Table, choose: Chooser, options: Options, by: str | None) -
         values.append(converted)
         account += more
     kept = {k: chunks[k] for k in (*timed.values(), *ids)}
-    return Part(
-        table, chosen, timed, [*selected], ids, kept, np.column_stack(values), account, load
-    )
+    return Part(table, chosen, timed, [*selected], ids, kept, np.array(values).T, account, load)

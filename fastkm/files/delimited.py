@@ -125,10 +125,13 @@ def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Bat
     if '"' in text and (f'{separator} "' in text or text.count('"') % 2):
         return None
     names = [str(k) for k in range(width)]
+    content = text.encode()
     try:
         table = arrow_csv.read_csv(
-            pa.py_buffer(text.encode()),
-            arrow_csv.ReadOptions(column_names=names, block_size=8 * BLOCK, use_threads=False),
+            pa.py_buffer(content),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=len(content) + 1, use_threads=False
+            ),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=width > 1),
             arrow_csv.ConvertOptions(
                 include_columns=[names[k] for k in columns],
@@ -137,7 +140,7 @@ def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Bat
         )
     except pa.ArrowInvalid:
         return None
-    return [column.combine_chunks() for column in table.columns]
+    return [own.chunk(0) if own.num_chunks == 1 else own.combine_chunks() for own in table.columns]
 
 
 def _line(file: io.TextIOWrapper, label: str) -> str:

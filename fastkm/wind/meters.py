@@ -15,6 +15,8 @@ from fastkm.wind.stretches import covered, stretches_of
 
 _RISES_FOR_A_FALL = 5
 """A meter rises this many times as much as it falls. A power rises as much as it falls."""
+_CLEARLY_MORE = 1.2
+"""It also rises at least this many times as often, which is quick to rule out."""
 _FEWEST_ROWS = 1000
 """Without a name that says so, fewer rising rows make no meter. They could be a sorted table."""
 _LARGE_QUANTILE = 0.99
@@ -28,7 +30,7 @@ _MOST_LONE = 0.2
 
 def _is_meter(values: Array) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    if not steps.any():
+    if np.count_nonzero(steps > 0) <= np.count_nonzero(steps < 0) * _CLEARLY_MORE:
         return False
     # A reset, or a reading that drops out, must count no more than an ordinary step.
     usual = np.quantile(np.abs(steps[steps != 0]), 0.75)
