@@ -80,9 +80,8 @@ def _time(
         for found in timing.benchmark(own or tasks.usual_tasks(sizes), counts):
             record = replace(record, timings=[*record.timings, found])
             click.echo(_LINE.format(*report.cells_of(found)))
-    except (
-        KeyboardInterrupt
-    ):  # also a batch system's SIGTERM. Time on a device is too dear to lose.
+    except KeyboardInterrupt:
+        # Also a batch system's SIGTERM. Time on a device is too dear to lose.
         if record.timings:
             folder.write({FILE: record.to_json()})
         raise

@@ -274,11 +274,15 @@ def to_grid(
     placement.drop_far_off()
     first = int(placement.times[0])
     elapsed = placement.times - first
-    grid = _find_grid(_distinct(elapsed), None if dt is None else dt * SECOND)
-    usual_step = _likely_steps(_distinct(elapsed))[0] if dt is None else grid.step
-    if grid.strays(elapsed).mean() > _MOST_STRAY and placement.undo_slips(usual_step):
-        grid = _Grid(0, usual_step)
-    placement.drop_strays(grid.strays(placement.times - first), grid.step)
+    distinct = _distinct(elapsed)
+    grid = _find_grid(distinct, None if dt is None else dt * SECOND)
+    strays = grid.strays(elapsed)
+    if strays.mean() > _MOST_STRAY:
+        usual_step = _likely_steps(distinct)[0] if dt is None else grid.step
+        if placement.undo_slips(usual_step):
+            grid = _Grid(0, usual_step)
+            strays = grid.strays(placement.times - first)
+    placement.drop_strays(strays, grid.step)
 
     elapsed = placement.times - first
     slots = np.rint(grid.position(elapsed)).astype(np.int64)

@@ -34,3 +34,8 @@ def split_unit(header: str) -> tuple[str, str]:
         r"(.+?)[\s_,]+(m/s|km/h|kmh|mph|knots|[km]?wh?|deg|rad)", header, re.IGNORECASE
     )
     return (found[1], found[2]) if found else (header, "")
+
+
+def bare_name(name: str) -> str:
+    """Without its unit and its case, as names are compared."""
+    return split_unit(name)[0].casefold()

@@ -8,7 +8,7 @@ import numpy as np
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.roles import ROLES, named_like
-from fastkm.data.units import split_unit
+from fastkm.data.units import bare_name
 
 
 def default_names(count: int) -> tuple[str, ...]:
@@ -17,7 +17,7 @@ def default_names(count: int) -> tuple[str, ...]:
 
 def _meant(variable: str, names: Sequence[str]) -> int | None:
     """For a name that is none of them: the one that has it but for its unit, or has that role."""
-    bare = [split_unit(name)[0].casefold() for name in names]
+    bare = [bare_name(name) for name in names]
     if bare.count(variable.casefold()) == 1:
         return bare.index(variable.casefold())
     return named_like(variable, names) if variable in ROLES else None

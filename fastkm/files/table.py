@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data.units import split_unit
+from fastkm.data.units import bare_name, split_unit
 from fastkm.files import cells
 
 PREVIEW_ROWS = 300
@@ -36,10 +36,6 @@ def commonest_kind(texts: Sequence[str]) -> str:
     if kinds["stamp"]:  # some exports write midnight as a bare date
         kinds["stamp"] += kinds.pop("date", 0)
     return kinds.most_common(1)[0][0] if kinds else "missing"
-
-
-def _bare(name: str) -> str:
-    return split_unit(name)[0].casefold()
 
 
 @dataclass
@@ -72,7 +68,7 @@ class Table:
         return [commonest_kind(sample) for sample in samples]
 
     def has(self, name: str) -> bool:
-        return name.casefold() in map(_bare, self.names)
+        return name.casefold() in map(bare_name, self.names)
 
     def find(self, name: str | int) -> int:
         """The column of this name or position. Case and unit matter only if they must."""
@@ -82,7 +78,7 @@ class Table:
         for found in (
             [k for k, own in enumerate(self.names) if own == wanted],
             [k for k, own in enumerate(self.names) if own.casefold() == wanted.casefold()],
-            [k for k, own in enumerate(self.names) if _bare(own) == wanted.casefold()],
+            [k for k, own in enumerate(self.names) if bare_name(own) == wanted.casefold()],
         ):
             if len(found) == 1:
                 return found[0]

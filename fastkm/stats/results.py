@@ -12,6 +12,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
 from fastkm.base.errors import InputError
+from fastkm.base.plotting import labelled_axes
 
 _MINUTE = 60
 _HOUR = 3600
@@ -69,15 +70,10 @@ class Result(ABC):
         -------
         matplotlib.axes.Axes
         """
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.gca()
         (across, x), (up, y) = self._plotted()
+        ax = labelled_axes(ax, across, up)
         ax.plot(x, y, **self._style | style)
         ax.set_yscale(self._scale if np.any(y > 0) else "linear")
-        ax.set_xlabel(across, parse_math=False)  # a $ in a name is not mathematics
-        ax.set_ylabel(up, parse_math=False)
         return ax
 
     def save(self, path: storage.FilePath) -> None:

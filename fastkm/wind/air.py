@@ -29,8 +29,6 @@ _PASCAL_PER_UNIT: dict[str, float] = {
     "mb": 100,
     "kpa": 1000,
     "bar": 1e5,
-}
-_PASCAL_PER_UNIT |= {
     "mmhg": 133.322,
     "torr": 133.322,
     "inhg": 3386.39,

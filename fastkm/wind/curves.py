@@ -12,6 +12,7 @@ from fastkm.analysis.fields.fixed_points import need_variables, zeros
 from fastkm.analysis.intervals.block_sums import RowSums
 from fastkm.base import checks
 from fastkm.base.errors import InputError
+from fastkm.base.plotting import labelled_axes
 from fastkm.data.series import Series
 from fastkm.files import read
 from fastkm.moments.coefficients import Coefficients
@@ -68,14 +69,9 @@ class PowerCurve:
         -------
         matplotlib.axes.Axes
         """
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.gca()
-        ax.plot(self.speed, self.power, **style)
         speed_unit, power_unit = (f" ({unit})" if unit else "" for unit in self.units)
-        ax.set_xlabel(f"wind speed{speed_unit}", parse_math=False)
-        ax.set_ylabel(f"power{power_unit}", parse_math=False)
+        ax = labelled_axes(ax, f"wind speed{speed_unit}", f"power{power_unit}")
+        ax.plot(self.speed, self.power, **style)
         return ax
 
     def reaches(self, power: float) -> float:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastkm.report.page.canvas import ACCENT, DATA, GREY, lead_figure, legend
+from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
-from fastkm.report.page.wording import amount, number, percent, with_interval
+from fastkm.report.page.wording import amount, percent, with_interval
 from fastkm.report.turbine.operation import plot_operation
+from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.rated import BY_FIXED_POINTS
@@ -96,9 +97,7 @@ def figure(study: Study) -> Figure:
         ax.plot(curve.speed, curve.power, color=DATA, lw=1.6, label="power curve")
     if curve := study.reference:
         ax.plot(curve.speed, curve.power, "--", color=GREY, label="reference")
-    if study.regions:
-        speed = study.regions.rated_speed
-        ax.axvline(speed, color=ACCENT, lw=1, ls="--", label=f"rated speed, {number(speed)}")
+    mark_rated_speed(ax, study)
     legend(ax, loc="upper left", markerscale=4)
     return drawing
 

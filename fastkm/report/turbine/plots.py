@@ -79,7 +79,7 @@ def _draw_curves(ax: Axes, study: Study, subtracted: PowerCurve | None) -> None:
     hide_speed_spikes(ax, study)
 
 
-def _mark_rated_speed(ax: Axes, study: Study) -> None:
+def mark_rated_speed(ax: Axes, study: Study) -> None:
     if study.regions:
         speed = study.regions.rated_speed
         ax.axvline(speed, color=ACCENT, lw=1, ls="--", label=f"rated speed, {number(speed)}")
@@ -99,7 +99,7 @@ def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> No
     """
     if difference and "iec" in study.curves:
         _draw_curves(ax, study, subtracted=study.curves["iec"])
-        _mark_rated_speed(ax, study)
+        mark_rated_speed(ax, study)
         label_plane(ax, study.series, "Difference from the IEC curve")
         return
     plot_rows(ax, study.series)
@@ -107,7 +107,7 @@ def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> No
     _draw_curves(ax, study, subtracted=None)
     if study.relation:
         ax.plot(*study.relation.anchor, "o", color=CHAIN, mfc="white", zorder=4, label="its anchor")
-    _mark_rated_speed(ax, study)
+    mark_rated_speed(ax, study)
     label_plane(ax, study.series, "Power curves")
     legend(ax, loc="lower right", bbox_to_anchor=(1, 0.07))
 

@@ -15,6 +15,8 @@ from fastkm.data.series import Series
 from fastkm.wind.inputs import is_readable
 from fastkm.wind.reading import read_turbine
 
+_LIKE_A_DATE = re.compile(r"\d[\d./-]{3,}([T ][\d:+Z-]+)?")
+
 
 def _air_temperature(source: Any, options: Mapping[str, Any]) -> str | None:
     from fastkm.files import assemble
@@ -53,9 +55,7 @@ def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Se
 def is_date(given: Any) -> bool:
     """Unlike the name of a file."""
     if isinstance(given, str):
-        return bool(re.fullmatch(r"\d[\d./-]{3,}([T ][\d:+Z-]+)?", given)) and not os.path.exists(
-            given
-        )
+        return bool(_LIKE_A_DATE.fullmatch(given)) and not os.path.exists(given)
     return isinstance(given, datetime.date | np.datetime64)
 
 

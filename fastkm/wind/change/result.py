@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base.plotting import labelled_axes
 from fastkm.data.series import Series
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.turbine.yields import Yield
@@ -82,20 +83,15 @@ class Change:
         -------
         matplotlib.axes.Axes
         """
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.gca()
         before, after = self.curves
+        speed_unit, power_unit = (f" ({unit})" if unit else "" for unit in before.units)
+        ax = labelled_axes(ax, f"wind speed{speed_unit}", f"change of the power{power_unit}")
         rows = np.minimum(np.asarray(before.counts), np.asarray(after.counts))
         shown = rows >= _WELL_FILLED * rows.max()
         gains = self.by_speed * before.power
         margins = self.by_speed_interval[1] * before.power - gains
         ax.errorbar(self.speeds[shown], gains[shown], margins[shown], fmt="o", ms=4, lw=1)
         ax.axhline(0, color="grey", lw=0.8, zorder=0)
-        speed_unit, power_unit = (f" ({unit})" if unit else "" for unit in before.units)
-        ax.set_xlabel(f"wind speed{speed_unit}", parse_math=False)
-        ax.set_ylabel(f"change of the power{power_unit}", parse_math=False)
         return ax
 
     def __repr__(self) -> str:

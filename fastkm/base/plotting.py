@@ -1,0 +1,14 @@
+"""What the `plot` methods of results share."""
+
+from typing import Any
+
+
+def labelled_axes(ax: Any, across: str, up: str) -> Any:
+    """The given axes, or else pyplot's current ones, with these labels along x and y."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.gca()
+    ax.set_xlabel(across, parse_math=False)  # a $ in a name is not mathematics
+    ax.set_ylabel(up, parse_math=False)
+    return ax
