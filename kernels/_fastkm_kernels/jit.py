@@ -110,3 +110,8 @@ def inline(function: Callable[..., Any]) -> Any:
         no_cfunc_wrapper=True,
         **without_references(),
     )(function)
+
+
+def spliced(function: Callable[..., Any]) -> Any:
+    """A large piece of one kernel. Unlike one that is `inline`, it is not also compiled alone."""
+    return njit(error_model="numpy", inline="always")(function)

@@ -38,6 +38,7 @@ LAST_THRESHOLD = 2**15 - 1
 TARGET_BITS = 16
 """The low half of a record, which holds a state."""
 TARGET_MASK = 2**TARGET_BITS - 1
+SIGN_BIT = 2**31
 MOST_STATES = 2**TARGET_BITS
 GUIDED_BITS = 15
 """A state's guide divides 2**15 draws evenly: those from -4 to 4 standard deviations."""
@@ -68,7 +69,8 @@ class Rule(NamedTuple):
     """Per exit: what it adds to the gust sum."""
     outcomes: Array
     """Per exit, for one load: from the top, 16 bits of its gust, 16 of its target's level, and its
-    record."""
+    record with `SIGN_BIT` flipped. Records then rise as numbers without a sign, of which a
+    comparison can be added to an index in one instruction."""
     guide: Array
     """Per state and cell of the draw, the first exit that it can take."""
     guide_bits: int
@@ -220,4 +222,4 @@ def outcomes_of(records: Array, gusts: Array, levels: Array) -> Array:
     gust_and_level = (gusts.astype(np.int64) << 16) | (
         levels[records & TARGET_MASK].astype(np.int64) & 0xFFFF
     )
-    return (gust_and_level << 32) | records.view(np.uint32)
+    return (gust_and_level << 32) | (records.view(np.uint32) ^ SIGN_BIT)

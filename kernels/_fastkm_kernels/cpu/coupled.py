@@ -19,9 +19,9 @@ from _fastkm_kernels.scratch import Scratch
 from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
 
 _BATCH_ROWS = 2**24
-"""Over all its runs. It bounds the memory of the exits, inputs and shifts."""
-_COUNTED_ROWS = 2**22
-"""The same where followers are only counted. Their inputs are then most of the memory in use."""
+"""Over all its runs. It bounds the memory of the exits."""
+_FOLLOWED_ROWS = 2**22
+"""The same where there are followers. Their inputs take three times the memory of a path."""
 _MOST_RUNS_IN_A_BATCH = 2**8
 _FEWEST_SHIFTS_FOR_A_THREAD = 2**18
 _FEWEST_FOLLOWERS_FOR_A_THREAD = 2
@@ -47,9 +47,17 @@ def lead(
     return driver.move(coupling.steering, start.carries[_DRIVER], clocks, steps, to, threads)
 
 
-def inputs_of(driver: Walk, scores: Array, carries: Array, paths: Array, threads: int = 1) -> Array:
+def inputs_of(
+    driver: Walk,
+    scores: Array,
+    carries: Array,
+    paths: Array,
+    threads: int = 1,
+    scratch: Scratch | None = None,
+) -> Array:
     """What followers see of their driver's exits, runs x steps, which become its states."""
-    inputs = np.empty((FIRST_MEMORY + len(driver.rule.rates), *paths.shape), np.int16)
+    shape = (FIRST_MEMORY + len(driver.rule.rates), *paths.shape)
+    inputs = (scratch or Scratch()).array("inputs", shape, np.int16)
     scores = scores.astype(np.int16)
     for run, carry in enumerate(np.ascontiguousarray(carries.T, np.int32)):
         list_inputs(driver.rule, scores, carry, paths[run], inputs[:, run], threads)
@@ -171,7 +179,8 @@ class _Batch:
             return [ends]
         driver = coupling.walks[_DRIVER]
         paths = path.reshape(self._runs, -1)
-        inputs = inputs_of(driver, coupling.scores, self.start.carries[_DRIVER], paths, threads)
+        carries = self.start.carries[_DRIVER]
+        inputs = inputs_of(driver, coupling.scores, carries, paths, threads, self.scratch)
         self._keep_states(_DRIVER, path)
         # A job of the pool may not use the pool, so threads go either across followers or within.
         across = threads if followers >= _FEWEST_FOLLOWERS_FOR_A_THREAD * threads else 1
@@ -186,12 +195,6 @@ def _counts_by_track(coupling: Coupling, counts: Array | None) -> list[Array] | 
     return np.split(counts, ends[:-1])
 
 
-def _batch_rows(coupling: Coupling, outputs: Outputs, threads: int) -> int:
-    if not coupling.weights:
-        return _BATCH_ROWS * widening(threads)
-    return _COUNTED_ROWS * widening(threads) if outputs.path is None else _BATCH_ROWS
-
-
 def move(
     coupling: Coupling, start: TrackStart, steps: int, outputs: Outputs, threads: int
 ) -> list[Array]:
@@ -203,7 +206,8 @@ def move(
         return [lead(coupling, start, steps, flat, stride=1 + steps, exits=False, threads=threads)]
     counts = _counts_by_track(coupling, outputs.counts)
     group = min(len(start.keys), _MOST_RUNS_IN_A_BATCH)
-    size = _batch_rows(coupling, outputs, threads) // group
+    usual_rows = _FOLLOWED_ROWS if coupling.weights else _BATCH_ROWS
+    size = usual_rows * widening(threads) // group
     scratch = Scratch()
     by_group = []
     for first in range(0, len(start.keys), group):

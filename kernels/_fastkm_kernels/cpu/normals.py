@@ -4,7 +4,8 @@ The body is interpolated in the probability u, and the tails in sqrt(-2 ln u), w
 is nearly straight. No number is off by more than 1e-3, and the largest is about 9.
 """
 
-from functools import cache
+from functools import cache, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ _LEAST_CHANCE = 1e-9
 """It only keeps the body's outer nodes finite. They belong to the tails, and are never used."""
 _WORD = 64
 """The draws that are interpolated in one go, with a bit for each that lies in a tail."""
+_VECTOR = 8
 _LOOKED_UP = 16 * _WORD
 """A vector cannot load what single stores have only just written, so they run this far ahead."""
 
@@ -43,7 +45,7 @@ def normal_tables() -> tuple[Array, Array]:
     places = np.arange(_TAIL_UNITS * _TAIL_NODES).clip(1) / _TAIL_NODES
     tail = ndtri(np.exp(-0.5 * places**2))
     return (
-        np.column_stack([body[:-1], np.diff(body) / 2**_PLACE_BITS]).astype(np.float32),
+        np.column_stack([body[:-1], np.diff(body) / 2**64]).astype(np.float32),
         np.column_stack([tail[:-1], np.diff(tail)]).astype(np.float32),
     )
 
@@ -53,7 +55,7 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
     # The sum wraps the upper tail round to below the lower, so one comparison excludes both.
     if bits + uint64(_TAIL_DRAWS) >= uint64(2 * _TAIL_DRAWS):
         cell = bits >> uint64(_PLACE_BITS)
-        share = np.int64(bits & uint64(2**_PLACE_BITS - 1))
+        share = np.float64(bits << uint64(_CELL_BITS))  # of the cell, in 2**64ths
         return body[cell, 0] + share * np.float64(body[cell, 1])
     upper = bits >> uint64(63)  # the upper tail mirrors the lower
     chance = (np.int64(~bits if upper else bits) + 0.5) * 2.0**-64
@@ -77,12 +79,17 @@ def _interpolate(bits: Memory, at: Vector, found: Memory, out: Memory) -> Vector
 
     `out` may be `bits`, so those are kept in `found`.
     """
-    draws = bits[at, _WORD]
-    both = found[at, _WORD].view(FLOAT32, 2 * _WORD)
-    value, slope = (both.picked(range(k, 2 * _WORD, 2)).to(FLOAT64) for k in (0, 1))
-    found[at] = draws
-    out[at] = value + (draws & (2**_PLACE_BITS - 1)).to(FLOAT64) * slope
-    return ((draws + _TAIL_DRAWS).shifted_down(_PLACE_BITS) < 2 * _TAIL_CELLS).as_bits()
+    in_tails = []
+    for first in range(0, _WORD, _VECTOR):  # a whole word would not fit the registers
+        here = at + first
+        draws = bits[here, _VECTOR]
+        both = found[here, _VECTOR].view(FLOAT32, 2 * _VECTOR)
+        value, slope = (both.picked(range(k, 2 * _VECTOR, 2)).to(FLOAT64) for k in (0, 1))
+        found[here] = draws
+        out[here] = value + (draws << _CELL_BITS).unsigned_to_float() * slope
+        is_in_a_tail = (draws + _TAIL_DRAWS).shifted_down(_PLACE_BITS) < 2 * _TAIL_CELLS
+        in_tails.append(is_in_a_tail.as_bits() << first)
+    return reduce(or_, in_tails)
 
 
 @kernel

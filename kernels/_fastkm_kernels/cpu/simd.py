@@ -83,6 +83,10 @@ class Vector:
             convert(self.value, ir.VectorType(kind, self.length) if self.length else kind)
         )
 
+    def unsigned_to_float(self) -> Vector:
+        """Integers without a sign, as float64. Unlike `to`, AVX2 can do this on whole vectors."""
+        return self._new(self.builder.uitofp(self.value, ir.VectorType(FLOAT64, self.length)))
+
     def view(self, kind: Any, length: int) -> Vector:
         """The same bits as numbers of another kind."""
         return self._new(self.builder.bitcast(self.value, ir.VectorType(kind, length)))
@@ -153,17 +157,22 @@ class Memory:
 
 
 def transposed(rows: list[Vector]) -> list[Vector]:
-    """Of a square whose side is a power of two. Each round interleaves its two halves."""
-    half = len(rows) // 2
-    first_halves = [place for k in range(half) for place in (k, len(rows) + k)]
-    second_halves = [place + half for place in first_halves]
-    for _ in range(half.bit_length()):
-        pairs = zip(rows[:half], rows[half:], strict=True)
-        rows = [
-            one.picked(places, other)
-            for one, other in pairs
-            for places in (first_halves, second_halves)
-        ]
+    """Of a square whose side is a power of two.
+
+    A round swaps the blocks beside the diagonal in every square of one size. Few numbers then
+    cross from one half of a vector to the other, which is slow on AVX2.
+    """
+    rows = list(rows)
+    side = len(rows)
+    for power in range(side.bit_length() - 1):
+        block = 2**power
+        upper_places = [k + side - block if k & block else k for k in range(side)]
+        lower_places = [place + block for place in upper_places]
+        for upper in (k for k in range(side) if not k & block):
+            one = rows[upper]
+            other = rows[upper + block]
+            rows[upper] = one.picked(upper_places, other)
+            rows[upper + block] = one.picked(lower_places, other)
     return rows
 
 

@@ -52,6 +52,7 @@ _MOVES_AT_ONCE = 2**22
 """In one job of a thread, so that Ctrl-C gets through."""
 _NO_MARK = -1
 """No state has this number, so a first walk never meets its marks."""
+_UNMARKED = np.empty((0, 0, 0), np.int32)
 _WARMING_MEMORIES = 40
 """After this many times its length, a memory has forgotten all but e^-40 of its start."""
 _PART_WARMINGS = 4
@@ -88,12 +89,12 @@ def _later(clock: Array, steering: Steering, steps: Array) -> Array:
     return clock + in_a_step * steps.astype(np.uint64)
 
 
-def _marked_rows(length: int) -> list[int]:
-    """From 0 to the end of a segment, in whole tiles."""
+def _legs(length: int) -> Array:
+    """The steps from each mark of a segment to the next: whole tiles, but for the last."""
     rows = [0, _FIRST_MARK]
     while rows[-1] < length:
         rows.append(int(rows[-1] * _MARK_GROWTH) // GROUP * GROUP)
-    return [*(row for row in rows if row < length), length]
+    return np.diff([*(row for row in rows if row < length), length])
 
 
 @dataclass
@@ -113,9 +114,22 @@ class Walk:
         threads: int,
     ) -> Array:
         """Move a run for each column of `carries` and `clocks`, and return the new carries."""
+        carries = carries.astype(np.int32, order="C")
         if carries.shape[1] == 1:
             return self._alone(steering, carries, clocks, steps, to, threads)
         return self._abreast(steering, carries, clocks, steps, to, threads)
+
+    def _advance(
+        self,
+        steering: Steering,
+        carries: Array,
+        clocks: Array,
+        columns: Array,
+        steps: int,
+        to: Destination,
+    ) -> None:
+        legs = np.array([steps])
+        advance(self.rule, steering, carries, clocks, columns, legs, _UNMARKED, to.out, to.exits)
 
     def _abreast(
         self,
@@ -129,22 +143,21 @@ class Walk:
         """Several runs, in groups that fit the lanes."""
         runs = carries.shape[1]
         lanes = min(LANES, -(-runs // (threads * GROUP)) * GROUP)
-        groups = [slice(first, first + lanes) for first in range(0, runs, lanes)]
-        own_carries = [carries[:, group].astype(np.int32, order="C") for group in groups]
-        own_clocks = [clocks[:, group].copy() for group in groups]
+        groups = [np.arange(first, min(first + lanes, runs)) for first in range(0, runs, lanes)]
+        clocks = clocks.copy()
         # Short runs go several groups to a job, as long as each thread still has one.
         fitting = _MOVES_AT_ONCE // (lanes * max(steps, 1))
         share = max(1, min(fitting, len(groups) // threads))
 
         def move_groups(moves: int, first: int) -> None:
-            for k in range(first, min(first + share, len(groups))):
-                advance(self.rule, steering, own_carries[k], own_clocks[k], moves, to.out, to.exits)
+            for columns in groups[first : first + share]:
+                self._advance(steering, carries, clocks, columns, moves, to)
 
         batch = _MOVES_AT_ONCE // LANES
         for done in range(0, steps, batch):
             job = partial(move_groups, min(batch, steps - done))
             list(ordered_map(job, range(0, len(groups), share), threads))
-        return np.concatenate(own_carries, axis=1)
+        return carries
 
     def _alone(
         self,
@@ -156,7 +169,6 @@ class Walk:
         threads: int,
     ) -> Array:
         """One run, a window at a time: in segments if they would merge in time, else serially."""
-        carry = carry.astype(np.int32, order="C")
         done = 0
         while done < steps:
             window = min(steps - done, WINDOW * widening(threads))
@@ -172,7 +184,7 @@ class Walk:
                 done += segments * length
             else:
                 moves = min(window, _MOVES_AT_ONCE)
-                advance(self.rule, steering, carry, now, moves, to.out, to.exits)
+                self._advance(steering, carry, now, np.arange(1), moves, to)
                 self.merge *= 1 - moves / (_FORGETTING_WINDOWS * WINDOW)
                 done += moves
         return carry
@@ -189,32 +201,16 @@ class Walk:
         """A segment for each column of `clocks`. The run's carry is every segment's first guess."""
         segments = clocks.shape[1]
         starts = np.repeat(carry, segments, axis=1)
-        rows = _marked_rows(length)
-        marks = np.full((len(rows) - 1, len(carry), segments), _NO_MARK, np.int32)
-
-        def walk(lanes: Array) -> int:
-            """Each until it meets the walk that left its marks. Return the moves made."""
-            carries = np.ascontiguousarray(starts[:, lanes])
-            own_clocks = np.ascontiguousarray(clocks[:, lanes])
-            moves = 0
-            for mark, (begin, end) in zip(marks, pairwise(rows), strict=True):
-                advance(self.rule, steering, carries, own_clocks, end - begin, to.out, to.exits)
-                moves += (end - begin) * lanes.size
-                apart = (mark[:, lanes] != carries).any(axis=0)
-                mark[:, lanes] = carries
-                if not apart.all():
-                    lanes = lanes[apart]
-                    carries = np.ascontiguousarray(carries[:, apart])
-                    own_clocks = np.ascontiguousarray(own_clocks[:, apart])
-                if not lanes.size:
-                    break
-            return moves
-
+        legs = _legs(length)
+        marks = np.full((legs.size, len(carry), segments), _NO_MARK, np.int32)
         unsettled = np.arange(segments)
         moves = 0
         while unsettled.size:
+            # Each goes on until it meets the walk that left its marks.
+            walk = partial(advance, self.rule, steering, starts.copy(), clocks.copy())
+            job = partial(walk, legs=legs, marks=marks, out=to.out, exits=to.exits)
             jobs = min(threads, -(-unsettled.size // GROUP))
-            moves += sum(ordered_map(walk, np.array_split(unsettled, jobs), threads))
+            moves += sum(ordered_map(job, np.array_split(unsettled, jobs), threads))
             # A segment is settled once it started where the one before it ends.
             ends = marks[-1, :, :-1]
             unsettled = np.flatnonzero((ends != starts[:, 1:]).any(axis=0)) + 1

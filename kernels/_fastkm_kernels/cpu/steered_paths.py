@@ -31,13 +31,20 @@ def leaky_sums(x: Array, rates: tuple[int, ...], sums: Array, means: Array) -> N
         rate_i = rates[i]
         rate_j = rates[j]
         rate_k = rates[k]
+        mean_i = sum_i * rate_i >> RATE_BITS
+        mean_j = sum_j * rate_j >> RATE_BITS
+        mean_k = sum_k * rate_k >> RATE_BITS
         for t in range(uint64(x.size)):
-            sum_i += x[t] - (sum_i * rate_i >> RATE_BITS)
-            sum_j += x[t] - (sum_j * rate_j >> RATE_BITS)
-            sum_k += x[t] - (sum_k * rate_k >> RATE_BITS)
-            means[i, t] = sum_i * rate_i >> RATE_BITS
-            means[j, t] = sum_j * rate_j >> RATE_BITS
-            means[k, t] = sum_k * rate_k >> RATE_BITS
+            value = x[t]
+            sum_i = sum_i + value - mean_i
+            sum_j = sum_j + value - mean_j
+            sum_k = sum_k + value - mean_k
+            mean_i = sum_i * rate_i >> RATE_BITS
+            mean_j = sum_j * rate_j >> RATE_BITS
+            mean_k = sum_k * rate_k >> RATE_BITS
+            means[i, t] = mean_i
+            means[j, t] = mean_j
+            means[k, t] = mean_k
         sums[i] = sum_i
         sums[j] = sum_j
         sums[k] = sum_k

@@ -16,6 +16,7 @@ from _fastkm_kernels.steering import (
     LOWEST_GUIDED,
     NORMAL_BITS,
     RATE_BITS,
+    SIGN_BIT,
     TARGET_BITS,
     TARGET_MASK,
 )
@@ -50,7 +51,7 @@ YEARLY = 4 * LANES  # the year's part of the shift, in this season
 NOISE = 5 * LANES  # its place in the table, and then e
 INDEX = 6 * LANES  # the place of a shift in its table
 COVARIATE = 7 * LANES  # likewise, and then its part of the shift
-DRAW = 8 * LANES  # y, in the form of a record
+DRAW = 8 * LANES  # y, in the form of the record in an outcome
 ENTRY = 9 * LANES  # the guide cell, and then the exit
 SHIFT_TILE = 10 * LANES  # a row for each step of a tile
 PATH_TILE = SHIFT_TILE + GROUP * LANES
@@ -61,8 +62,23 @@ _PASSED_AT_ONCE = 2
 
 
 def _mean(total: Vector, rate: Vector) -> Vector:
-    """A leaky sum's mean, which is also what it loses in a step."""
-    return ((total.to(INT64) * rate.to(INT32)) >> RATE_BITS).to(INT32)
+    """A leaky sum's mean, which is also what it loses in a step.
+
+    The product needs 64 bits. The even lanes and then the odd ones are widened where they lie, as
+    that is faster than moving them.
+    """
+    pairs = total.view(INT64, GROUP // 2)
+    even = (pairs << 32 >> 32) * rate.to(INT32)
+    odd = (pairs >> 32) * rate.to(INT32)
+    in_low_halves = even.shifted_down(RATE_BITS).view(INT32, GROUP)
+    in_high_halves = (odd << (32 - RATE_BITS)).view(INT32, GROUP)
+    in_turn = [lane + GROUP * (lane % 2) for lane in range(GROUP)]
+    return in_low_halves.picked(in_turn, in_high_halves)
+
+
+def _is_reached(outcome: Vector, y: Vector) -> Vector:
+    """Whether a draw has reached an exit's threshold, and so passes it."""
+    return outcome.to(INT32).unsigned() <= y.unsigned()
 
 
 def _ticked(wide: Memory, at: Vector, step: Vector) -> Vector:
@@ -131,7 +147,7 @@ def aim(rule: Any, least_spread: Vector, own: Memory, first: Vector, step: Vecto
     y = shift + (noise >> DRAW_BITS) + (pull >> LEVEL_BITS)
     y = y.at_least(-LAST_THRESHOLD - 1).at_most(LAST_THRESHOLD - 1)
     # With the highest target, this is at least every record whose threshold y has reached.
-    own[first + DRAW] = y << TARGET_BITS | TARGET_MASK
+    own[first + DRAW] = (y << TARGET_BITS | TARGET_MASK) ^ -SIGN_BIT
     guided = (y - LOWEST_GUIDED).at_least(0).at_most(2**GUIDED_BITS - 1)
     cell = guided << rule.guide_bits >> GUIDED_BITS
     own[first + ENTRY] = (own[first + STATE, GROUP] << rule.guide_bits) + cell
@@ -144,7 +160,7 @@ def pass_exits(rule: Any, own: Memory, wide: Memory, first: Vector) -> None:
         entry = own[first + ENTRY + lane].unsigned()
         y = own[first + DRAW + lane]
         for _ in range(_PASSED_AT_ONCE):
-            entry = entry + (rule.outcomes[entry].to(INT32) <= y).unsigned()
+            entry = entry + _is_reached(rule.outcomes[entry], y).unsigned()
         own[first + ENTRY + lane] = entry.to(INT32)
         wide[first + OUTCOME + lane] = rule.outcomes[entry]
         own.keep_apart()
@@ -161,7 +177,7 @@ def look_up_guides(rule: Any, own: Memory, first: Vector) -> None:
 @on_vectors
 def with_further_to_go(own: Memory, wide: Memory, first: Vector) -> Vector:
     """A bit for each such lane."""
-    return (wide[first + OUTCOME, GROUP].to(INT32) <= own[first + DRAW, GROUP]).as_bits()
+    return _is_reached(wide[first + OUTCOME, GROUP], own[first + DRAW, GROUP]).as_bits()
 
 
 @on_vectors

@@ -1,4 +1,4 @@
-"""The kernels that move steered chains. `carries` and `clocks` have a column for each lane."""
+"""The kernels that move steered chains. `carries` and `clocks` have a column for each walk."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from _fastkm_kernels.cpu.steered_stages import (
 )
 from _fastkm_kernels.cpu.steps import mix
 from _fastkm_kernels.cpu.vectors import prefetch
-from _fastkm_kernels.jit import inline, kernel
+from _fastkm_kernels.jit import inline, kernel, spliced
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.steering import (
     ERA_BITS,
@@ -78,10 +78,17 @@ def _begin_seasons(
 
 
 @inline
-def _load(rule: Rule, carries: Array, clocks: Array, used: int, own: Array, wide: Array) -> None:
-    """The lanes that only fill the last group repeat the last real one, and write what it does."""
+def _load(
+    rule: Rule, carries: Array, clocks: Array, columns: Array, lanes: int, own: Array, wide: Array
+) -> int:
+    """Fill some lanes from the first of `columns`, and return how many are used.
+
+    Those that only fill the last group repeat the last real one, and write what it does.
+    """
+    used = -(-lanes // GROUP) * GROUP
     for lane in range(used):
-        real = min(lane, carries.shape[1] - 1)
+        real = columns[min(lane, lanes - 1)]
+        wide[stages.NEW_SEASON + lane] = 0
         for clock in range(CLOCKS):
             wide[clock * LANES + lane] = clocks[clock, real]
         own[stages.STATE + lane] = carries[STATE, real]
@@ -92,19 +99,21 @@ def _load(rule: Rule, carries: Array, clocks: Array, used: int, own: Array, wide
             at = stages.SUMS + 2 * k * LANES + lane
             own[at] = carries[FIRST_SUM + k, real]
             own[at + LANES] = own[at] * rule.rates[k] >> RATE_BITS
+    return used
 
 
 @inline
-def _store(steering: Steering, steps: int, own: Array, carries: Array, clocks: Array) -> None:
-    for lane in range(carries.shape[1]):
-        clocks[COUNTER, lane] += uint64(steps) * clocks[GAMMA, lane]
-        for phase in range(steering.steps.size):
-            clocks[PHASE_A + phase, lane] += uint64(steps) * steering.steps[phase]
-        clocks[PLACE, lane] += uint64(steps)
-        carries[STATE, lane] = own[stages.STATE + lane]
-        carries[GUST_SUM, lane] = own[stages.GUST_SUM + lane]
-        for k in range(len(carries) - FIRST_SUM):
-            carries[FIRST_SUM + k, lane] = own[stages.SUMS + 2 * k * LANES + lane]
+def _store(
+    steering: Steering, steps: int, own: Array, lane: int, carries: Array, clocks: Array, column: int
+) -> None:
+    clocks[COUNTER, column] += uint64(steps) * clocks[GAMMA, column]
+    for phase in range(steering.steps.size):
+        clocks[PHASE_A + phase, column] += uint64(steps) * steering.steps[phase]
+    clocks[PLACE, column] += uint64(steps)
+    carries[STATE, column] = own[stages.STATE + lane]
+    carries[GUST_SUM, column] = own[stages.GUST_SUM + lane]
+    for k in range(len(carries) - FIRST_SUM):
+        carries[FIRST_SUM + k, column] = own[stages.SUMS + 2 * k * LANES + lane]
 
 
 @inline
@@ -112,34 +121,25 @@ def _pass_further(outcomes: Array, first: int, own: Array, wide: Array) -> None:
     """In a crowded guide cell."""
     for lane in range(uint64(first), uint64(first + GROUP)):
         entry = uint32(own[uint64(stages.ENTRY) + lane])
-        while int32(outcomes[entry]) <= own[uint64(stages.DRAW) + lane]:
+        while uint32(outcomes[entry]) <= uint32(own[uint64(stages.DRAW) + lane]):
             entry = uint32(entry + 1)
         own[uint64(stages.ENTRY) + lane] = entry
         wide[uint64(stages.OUTCOME) + lane] = outcomes[entry]
 
 
-@kernel
-def advance(
+@spliced
+def _move(
     rule: Rule,
     steering: Steering,
-    carries: Array,
-    clocks: Array,
+    used: int,
+    own: Array,
+    wide: Array,
     steps: int,
     out: Array,
     exits: bool,
 ) -> None:
-    """Move up to `LANES` lanes on, and write their states or exits to `out`, unless it is empty.
-
-    Each stage goes through all groups of lanes before the next begins, so that their waits overlap.
-    The steps come in tiles, at whose end each lane writes a whole cache line.
-    """
-    used = -(-carries.shape[1] // GROUP) * GROUP
-    # A vector that straddles two cache lines costs double, so both arrays begin on one.
-    room = np.zeros(2 * stages.WIDE_SIZE + stages.SUMS + 2 * LANES * len(rule.rates) + GROUP, int32)
-    room = room[-int64(room.ctypes.data) % _LINE_BYTES // room.itemsize :]
-    wide = room[: 2 * stages.WIDE_SIZE].view(uint64)
-    own = room[2 * stages.WIDE_SIZE :]
-    _load(rule, carries, clocks, used, own, wide)
+    """Each stage goes through all groups of lanes before the next begins, so that their waits
+    overlap. The steps come in tiles, at whose end each lane writes a whole cache line."""
     normal = rule.normal
     outcomes = rule.outcomes
     shifts = steering.shifts
@@ -194,4 +194,49 @@ def advance(
                 place = int64(wide[PLACE * LANES + each]) + done
                 for step in range(tile):
                     out[place + step] = own[stages.PATH_TILE + step * LANES + each]
-    _store(steering, steps, own, carries, clocks)
+
+
+@kernel
+def advance(
+    rule: Rule,
+    steering: Steering,
+    carries: Array,
+    clocks: Array,
+    columns: Array,
+    legs: Array,
+    marks: Array,
+    out: Array,
+    exits: bool,
+) -> int:
+    """Move up to `LANES` columns on by each number of steps in `legs`. Return the moves made.
+
+    They write their states or exits to `out`, unless it is empty. If `marks` has an entry for each
+    leg, they leave their carries there, and one that finds its own there already stops.
+    `columns` is overwritten.
+    """
+    # A vector that straddles two cache lines costs double, so both arrays begin on one.
+    room = np.zeros(2 * stages.WIDE_SIZE + stages.SUMS + 2 * LANES * len(rule.rates) + GROUP, int32)
+    room = room[-int64(room.ctypes.data) % _LINE_BYTES // room.itemsize :]
+    wide = room[: 2 * stages.WIDE_SIZE].view(uint64)
+    own = room[2 * stages.WIDE_SIZE :]
+    lanes = columns.size
+    moves = 0
+    for leg in range(legs.size):
+        used = _load(rule, carries, clocks, columns, lanes, own, wide)
+        _move(rule, steering, used, own, wide, legs[leg], out, exits)
+        moves += legs[leg] * lanes
+        going_on = 0
+        for lane in range(lanes):
+            column = columns[lane]
+            _store(steering, legs[leg], own, lane, carries, clocks, column)
+            is_apart = not len(marks)
+            for k in range(len(carries) if len(marks) else 0):
+                is_apart |= marks[leg, k, column] != carries[k, column]
+                marks[leg, k, column] = carries[k, column]
+            if is_apart:
+                columns[going_on] = column
+                going_on += 1
+        lanes = going_on
+        if not lanes:
+            break
+    return moves
