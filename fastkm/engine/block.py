@@ -31,8 +31,6 @@ class Block:
     """The use of each exit from these rows, for each track in turn, if that was asked for."""
     kept: KeptBlock | None = None
     """If the states are on a device, they are reduced through this, and `rows` cannot be read."""
-    interleaved: int = 1
-    """In a slab, this many members take turns row by row, so a lag is as many times as long."""
     section_rows: int = 0
     """If not 0, it may stand for several usual blocks, which end at multiples of this. Their totals
     are kept apart, so that sums round alike however many were made in one go."""

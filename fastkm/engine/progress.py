@@ -7,7 +7,6 @@ from functools import reduce
 from typing import NamedTuple
 
 from _fastkm_kernels.backend import Backend
-from fastkm.engine import backends
 from fastkm.engine.reducer import Reducer, Totals, reduced
 from fastkm.engine.source import Cursor, SlabWork, Source
 
@@ -37,8 +36,7 @@ def through_blocks(
     source: Source, reducer: Reducer, cursor: Cursor, stop: int, backend: Backend
 ) -> Iterator[Progress]:
     """That of each block by itself, from a cursor to row `stop`."""
-    of_a_thread = backends.cpu(1)
-    work = SlabWork(of=lambda slab: reducer.of(slab, of_a_thread), merge=reducer.merge)
+    work = SlabWork(reducer.of_slabs, reducer.merge)
     for totals, after in source.in_slabs(cursor, stop, reducer.needs, backend.threads, work):
         cursor = after
         yield Progress(totals, after, frozenset([backend.name]))

@@ -18,7 +18,7 @@ from fastkm.base import storage
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Cursor, Needs
+from fastkm.engine.source import Cursor, Needs, Slabs
 
 Totals: TypeAlias = dict[str, Any]
 
@@ -54,6 +54,10 @@ class Reducer(ABC):
 
     def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
         """If its needs are `kept`: those of a block on a device, as a whole."""
+        raise NotImplementedError
+
+    def of_slabs(self, slabs: Slabs) -> list[Totals]:
+        """If it needs `slab_rows`: those of each group. They are merged in order."""
         raise NotImplementedError
 
     def merge(self, totals: Totals, later: Totals) -> Totals:

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.cuda.kept import Column, Keeper, KeptBlock
 from _fastkm_kernels.draws import keys_for
@@ -273,8 +274,11 @@ class Runs(Source):
             yield block, cursor
             del block  # before the next is made
 
-    def _fill_slabs(self, member: int, start: Start, slabs: Array) -> None:
-        self._walk(backends.cpu(1), member, start, slabs.shape[1] - 1, Outputs(slabs=slabs))
+    def _through_slabs(
+        self, member: int, start: Start, steps: int, slabs: Array, overlap: int
+    ) -> Iterator[int]:
+        with explaining_faults(self.streams[member:]):
+            yield from host.through_slabs(self.walker.kernel_model, start, steps, slabs, overlap)
 
     def _is_in_a_team(self, carry: Sequence[Any]) -> bool:
         """A team's carry holds those of all its members, so it is longer than one member's."""
@@ -296,7 +300,7 @@ class Runs(Source):
                 team = slabs.Team(member, 0, start.carries.copy())
             block_rows = max(int(self.block_rows / self.row_cost), 1)
             turns = slabs.Turns(
-                self.steps, self.columns, needs, block_rows, start, self._fill_slabs
+                self.steps, self.columns, needs, block_rows, start, self._through_slabs
             )
             for totals, after in turns.taken(team, threads, work):
                 cursor = after

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -24,8 +24,7 @@ from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Start
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.scratch import Scratch
-from fastkm.engine.block import Block
-from fastkm.engine.source import Cursor, Needs, SlabWork
+from fastkm.engine.source import Cursor, Needs, Slabs, SlabWork
 
 _VECTOR = 8
 _LARGEST_GROUP = 4 * _VECTOR
@@ -36,7 +35,7 @@ _LARGEST_TEAM = 64 * _LARGEST_GROUP
 _MOST_ABREAST = 8 * _VECTOR
 """The members that one thread walks at once."""
 _REACHES_IN_A_SLAB = 8
-"""The rows within reach are made twice, so they must be a small part of a slab."""
+"""The rows within reach are copied from slab to slab, so they must be a small part of a slab."""
 
 
 class Team(NamedTuple):
@@ -95,59 +94,56 @@ class Turns:
     block_rows: int
     start: Start
     """The team at the source's first row. Only its keys and its row are used."""
-    walk: Callable[[int, Start, Array], object]
-    """Fills slabs, groups x rows x members x values, from the start of a member and the next."""
+    walk: Callable[[int, Start, int, Array, int], Iterator[int]]
+    """`host.through_slabs`, with the number of the first member in place of the model."""
 
-    def _slabs(
+    def _chosen(self, slabs: Array) -> list[Array]:
+        """Each group's chosen columns, laid flat. They are views if all are chosen."""
+        tables = (Rows(slab.reshape(-1, slab.shape[-1]), self.columns) for slab in slabs)
+        return [table.host(0, len(table)).reshape(-1) for table in tables]
+
+    def _fillings(
         self, team: Team, share: _Share, end: int, scratch: Scratch
-    ) -> Iterator[list[Block]]:
-        """Those of each of a share's groups, up to row `end`. The team's carries are moved on."""
+    ) -> Iterator[tuple[list[Array], int]]:
+        """Those of a share's slabs, up to row `end`. The team's carries are moved on."""
         own = slice(share.first, share.first + share.groups * share.size)
         carries = team.carries[own]
-        by_group = carries.view(np.float64).reshape(share.groups, share.size, -1)
-        width = by_group.shape[2]
-        member = team.first + share.first
-        length = self.needs.slab_rows // share.size
-        for row in range(team.row, end, length):
-            size = min(length, end - row)
-            rows = min(size + max(self.needs.reach, 1), self.steps - row)
-            slabs = scratch.array("slabs", (share.groups, rows, share.size, width), np.float64)
-            slabs[:, 0] = by_group
-            self.walk(member, Start(self.start.keys[own], self.start.row + row, carries), slabs)
-            # Through this view the team moves on, to the slab's own end and not to its reach.
-            by_group[:] = slabs[:, min(size, rows - 1)]
-            yield [
-                Block(
-                    member=member + number * share.size,
-                    at=row,
-                    size=size * share.size,
-                    last=False,
-                    rows=Rows(slab.reshape(-1, width), self.columns),
-                    interleaved=share.size,
-                    scratch=scratch,
-                )
-                for number, slab in enumerate(slabs)
-            ]
+        width = carries.shape[1]
+        overlap = max(self.needs.reach, 1)
+        own_rows = self.needs.slab_rows // share.size
+        shape = share.groups, own_rows + overlap, share.size, width
+        slabs = scratch.array("slabs", shape, np.float64)
+        views = self._chosen(slabs) if self.columns == tuple(range(width)) else None
+
+        start = Start(self.start.keys[own], self.start.row + team.row, carries)
+        left = end - team.row
+        rows_to_fill = min(end + overlap, self.steps) - team.row
+        for filled in self.walk(team.first + share.first, start, rows_to_fill - 1, slabs, overlap):
+            if filled < rows_to_fill:
+                yield views or self._chosen(slabs), own_rows * share.size
+                left -= own_rows
+                rows_to_fill -= own_rows
+            else:
+                yield self._chosen(slabs[:, :filled]), left * share.size
+                # The team moves on to the end of the turn, and not to that of its reach.
+                points = slabs[:, min(left, filled - 1)]
+                carries.view(np.float64)[:] = points.reshape(-1, width)
 
     def taken(self, team: Team, threads: int, work: SlabWork) -> Iterator[tuple[Any, Cursor]]:
         """For each turn, what `work` made of all its slabs, and the cursor after that turn."""
         shares = _shares(len(team.carries), threads)
         # A share is then over within some tens of milliseconds, unless the reach is long.
-        rows = max(self.block_rows // _LARGEST_GROUP, _REACHES_IN_A_SLAB * self.needs.reach, 1)
+        group = min(len(team.carries), _LARGEST_GROUP)
+        rows = max(self.block_rows // group, _REACHES_IN_A_SLAB * self.needs.reach, 1)
         scratch = Scratch()
         while team.row < self.steps:
             end = min(team.row + rows, self.steps)
-            slabs = (self._slabs(team, share, end, scratch) for share in shares)
-            by_group = chain.from_iterable(ordered_map(partial(_totals, work), slabs, threads))
+            slabs = [
+                Slabs(share.groups, share.size, self._fillings(team, share, end, scratch))
+                for share in shares
+            ]
+            by_group = chain.from_iterable(ordered_map(work.of, slabs, threads))
             # They are merged as they come, since each may be a large table.
             totals = reduce(work.merge, by_group)
             team = team._replace(row=end)
             yield totals, team.cursor(self.steps)
-
-
-def _totals(work: SlabWork, slabs: Iterator[list[Block]]) -> list[Any]:
-    """Those of each group in a share."""
-    totals = list(map(work.of, next(slabs)))
-    for later in slabs:
-        totals = list(map(work.merge, totals, map(work.of, later)))
-    return totals

@@ -27,10 +27,20 @@ Carry: TypeAlias = tuple[int, ...]
 """All that a run needs to go on: its state or point, and whatever its model remembers."""
 
 
-class SlabWork(NamedTuple):
-    """What a thread makes of a slab, and how two such results become one."""
+class Slabs(NamedTuple):
+    """Rows of some groups of members, a little at a time and in the same memory."""
 
-    of: Callable[[Block], Any]
+    groups: int
+    members: int
+    """In each group. They take turns row by row, so a lag is this many times as long."""
+    fillings: Iterator[tuple[Sequence[Array], int]]
+    """Each group's rows laid flat, and how many are its own and not only within reach."""
+
+
+class SlabWork(NamedTuple):
+    """What a thread makes of its slabs, and how two such results become one."""
+
+    of: Callable[[Slabs], list[Any]]
     merge: Callable[[Any, Any], Any]
 
 

@@ -3,23 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.rows import Rows
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis
 from fastkm.data.samples import as_samples
 from fastkm.data.trajectories import Trajectories
+from fastkm.engine import backends
 from fastkm.engine.block import Block
 from fastkm.engine.executor import Executor
 from fastkm.engine.measured import Measured
 from fastkm.engine.reducer import Reducer, Totals
-from fastkm.engine.source import Needs, Source
+from fastkm.engine.source import Needs, Slabs, Source
 
 _JOINED_ROWS = 2**20
 """At a time, so that the copy in passing stays small."""
@@ -88,12 +91,24 @@ def joined(source: Source, gap: int) -> Array:
 class _Extremes(Reducer):
     needs = Needs(slab_rows=2**18)
 
+    def __init__(self, width: int) -> None:
+        self.width = width
+
     def empty(self) -> Totals:
         return {"lo": np.inf, "hi": -np.inf}
 
     def of(self, block: Block, backend: Backend) -> Totals:
         lo, hi = backend.extremes(block.rows)
         return {"lo": lo, "hi": hi}
+
+    def of_slabs(self, slabs: Slabs) -> list[Totals]:
+        found = []
+        for by_group, _ in slabs.fillings:
+            for values in by_group:
+                rows = Rows(values.reshape(-1, self.width), tuple(range(self.width)))
+                lo, hi = backends.cpu(1).extremes(rows)
+                found.append({"lo": lo, "hi": hi})
+        return [reduce(self.merge, found)]
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {
@@ -105,7 +120,11 @@ class _Extremes(Reducer):
 def _scanned(source: Source, executor: Executor) -> Totals:
     """Rows are scanned where they lie, whichever backend is to reduce them."""
     backend = "auto" if executor.backend == "gpu" else executor.backend
-    return replace(executor, backend=backend, checkpoint=None).run(source, _Extremes()).result
+    return (
+        replace(executor, backend=backend, checkpoint=None)
+        .run(source, _Extremes(len(source.axes)))
+        .result
+    )
 
 
 def whole_axes(

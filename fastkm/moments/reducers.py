@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +19,12 @@ from fastkm.engine import backends
 from fastkm.engine.block import Block
 from fastkm.engine.identity import Identity
 from fastkm.engine.reducer import Reducer, Saved, Totals
-from fastkm.engine.source import Cursor, Needs, States
+from fastkm.engine.source import Cursor, Needs, Slabs, States
 from fastkm.moments import state_sums
 from fastkm.moments.unions import Grid, coarsened, groups
 
-_SLAB_ROWS_FOR_A_CELL = 64
-"""So that a slab repays clearing and merging its table."""
-_SMALLEST_SLAB = 2**19
-_LARGEST_SLAB = 2**22
+_SLAB_ROWS = 2**19
+"""They stay in the outer cache, and take a hundred times as long as the Python between two."""
 
 
 def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
@@ -69,10 +68,8 @@ class ByBin(Reducer):
         self.grids = grids
         self.summed, self.served = zip(*groups(grids, rows, sums_in_a_cell), strict=True)
         self.plans = [plans[served[0]] for served in self.served]
-        cells = max(math.prod(shape_of(grid)) for grid in self.summed)
-        slab_rows = min(max(_SLAB_ROWS_FOR_A_CELL * cells, _SMALLEST_SLAB), _LARGEST_SLAB)
         self.needs = Needs(
-            reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=slab_rows, kept=True
+            reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=_SLAB_ROWS, kept=True
         )
 
     def _zeros(self) -> list[Sums]:
@@ -82,27 +79,40 @@ class ByBin(Reducer):
     def empty(self) -> Totals:
         return _as_totals(self._zeros())
 
-    def _binnings(self, block: Block) -> list[Binning]:
+    def _binnings(self) -> list[Binning]:
         """With empty sums."""
-        is_slab = block.interleaved > 1
-        binnings = []
-        for grid, plan, sums in zip(self.summed, self.plans, self._zeros(), strict=True):
-            if is_slab:
-                plan = plan._replace(lags=tuple(block.interleaved * lag for lag in plan.lags))
-            binnings.append(Binning([axis.edges for axis in grid], plan, sums, is_a_job=is_slab))
-        return binnings
+        return [
+            Binning([axis.edges for axis in grid], plan, sums)
+            for grid, plan, sums in zip(self.summed, self.plans, self._zeros(), strict=True)
+        ]
 
     def of(self, block: Block, backend: Backend) -> Totals:
         if block.states is not None:  # the host has to look up their values anyway
             backend = backends.cpu(backend.threads)
-        binnings = self._binnings(block)
+        binnings = self._binnings()
         backend.add_rows(block.rows, block.size, binnings)
         return _as_totals([binning.sums for binning in binnings])
 
     def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        binnings = self._binnings(block)
+        binnings = self._binnings()
         kept.add_by_bin(binnings)
         return _as_totals([binning.sums for binning in binnings])
+
+    def _tallies(self, members: int) -> list[Any]:
+        """One for each grid, of a group whose members take turns."""
+        lags = tuple(members * lag for lag in self.plans[0].lags)
+        return [
+            host.Tally([axis.edges for axis in grid], plan._replace(lags=lags))
+            for grid, plan in zip(self.summed, self.plans, strict=True)
+        ]
+
+    def of_slabs(self, slabs: Slabs) -> list[Totals]:
+        tallies = [self._tallies(slabs.members) for _ in range(slabs.groups)]
+        for by_group, starts in slabs.fillings:
+            for own, samples in zip(tallies, by_group, strict=True):
+                for tally in own:
+                    tally.add(samples, starts)
+        return [_as_totals([tally.sums() for tally in own]) for own in tallies]
 
     def result(self, totals: Totals) -> list[Sums]:
         by_position: dict[int, Sums] = {}

@@ -3,16 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.source import Source
 
 _SLACK = 1e-6
 """In seconds: a row that rounding puts just before midnight still opens the day."""
+_SECONDS = {"h": 3600, "D": 86_400, "M": 31 * 86_400, "Y": 366 * 86_400}
+"""Of a period at its longest."""
+_PERIODS_AT_ONCE = 2**12
+
+
+@lru_cache(maxsize=8)
+def _periods(begin: np.datetime64, dt: float, unit: str, rows: range) -> tuple[Array, Array]:
+    """It counts whole seconds, which reach far beyond the 300,000 years of microseconds."""
+    second = begin.astype("datetime64[s]")
+    fraction = (begin - second) / np.timedelta64(1, "s")
+    end_rows = np.array([rows[0], rows[-1]])
+    elapsed = np.floor(end_rows * dt + fraction + _SLACK).astype("timedelta64[s]")
+    first, last = (second + elapsed).astype(f"datetime64[{unit}]")
+    periods = np.arange(first - 1, last + 3)  # one more at each end allows for rounding
+    seconds = (periods.astype("datetime64[s]") - second).astype(np.int64) - fraction
+    first_rows = np.ceil((seconds - _SLACK) / dt).astype(np.int64)
+    return checks.frozen(periods), checks.frozen(first_rows)
 
 
 @dataclass(frozen=True)
@@ -33,15 +52,14 @@ class Clock:
     def periods(self, piece: Block, unit: str) -> tuple[Array, Array]:
         """The periods that a piece touches, and the member's row at which each and the next begins.
 
-        `unit` is one of NumPy's: "h", "D", "M" or "Y". Time is counted in whole seconds, which
-        reach far beyond the 300,000 years that microseconds do.
+        `unit` is one of NumPy's: "h", "D", "M" or "Y".
         """
         begin = self.begins[piece.member if len(self.begins) > 1 else 0]
-        second = begin.astype("datetime64[s]")
-        fraction = (begin - second) / np.timedelta64(1, "s")
-        end_rows = np.array([piece.at, piece.at + piece.size - 1])
-        elapsed = np.floor(end_rows * self.dt + fraction + _SLACK).astype("timedelta64[s]")
-        first, last = (second + elapsed).astype(f"datetime64[{unit}]")
-        periods = np.arange(first, last + 2)
-        seconds = (periods.astype("datetime64[s]") - second).astype(np.int64) - fraction
-        return periods[:-1], np.ceil((seconds - _SLACK) / self.dt).astype(np.int64)
+        end = piece.at + piece.size
+        # NumPy's calendar is slow and holds the GIL, so the later pieces of a long member share it.
+        shared = int(_PERIODS_AT_ONCE * _SECONDS[unit] / self.dt) + 1 if piece.at else 1
+        rows = range(piece.at // shared * shared, -(-end // shared) * shared)
+        periods, first_rows = _periods(begin, self.dt, unit, rows)
+        first = first_rows.searchsorted(piece.at, "right") - 1
+        stop = first_rows.searchsorted(end)
+        return periods[first:stop], first_rows[first : stop + 1]

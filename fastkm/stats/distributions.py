@@ -25,6 +25,7 @@ from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
 
 _BINS = 2**14 - 1  # odd, so that no change at all lies in the middle of a bin
 _ASYMMETRY = 1e-9  # of their range: what rounding may leave of symmetric edges
+_NONE_BEYOND = checks.frozen(np.zeros(2, np.int64))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,16 +192,13 @@ class _Counts(EndsLikeGaps):
     def of(self, piece: Block, backend: Backend) -> Totals:
         values = self.variable.values(piece)
         size = max(min(piece.size, values.size - self.lag), 0)
-        counts = np.zeros(self.axis.bins + 1, np.int64)  # the last is for all that have no bin
-        beyond = np.zeros(2, np.int64)
         if self._is_direct:
-            host.histogram(values, size, self.lag, self._grid, counts)
-        else:
-            counted = self._counted(values, size)
-            host.histogram(counted, size, 0, self._grid, counts)
-            known = counted[np.isfinite(counted)]
-            beyond[:] = (known < self.axis.lo).sum(), (known > self.axis.hi).sum()
-        return {"counts": counts[:-1], "beyond": beyond}
+            counts = host.histogram(values, size, self.lag, self._grid)
+            return {"counts": counts, "beyond": _NONE_BEYOND}
+        counted = self._counted(values, size)
+        known = counted[np.isfinite(counted)]
+        beyond = np.array([(known < self.axis.lo).sum(), (known > self.axis.hi).sum()])
+        return {"counts": host.histogram(counted, size, 0, self._grid), "beyond": beyond}
 
     def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
         circle = self.variable.circle.period if self.variable.circle else 0

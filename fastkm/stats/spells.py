@@ -9,6 +9,7 @@ from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.spell_codes import CODES, END_HIDDEN, START_HIDDEN
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
@@ -17,11 +18,6 @@ from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
 from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
-
-# A spell's code is `_CODES` times its length, plus one of these for each side that is hidden.
-_END_HIDDEN = 1
-_START_HIDDEN = 2
-_CODES = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,24 +132,8 @@ class _Edges(NamedTuple):
     is_one_spell: int
 
 
-def _edges_of(lengths: Array, kinds: Array) -> _Edges:
-    begins_inside = kinds[0] == host.INSIDE
-    ends_inside = kinds[-1] == host.INSIDE
-    if begins_inside and kinds.size == 1:
-        return _Edges(lengths[0], False, lengths[0], False, is_one_spell=True)
-    after_first = kinds[1] if begins_inside else kinds[0]
-    before_last = kinds[-2] if ends_inside else kinds[-1]
-    return _Edges(
-        first_length=lengths[0] if begins_inside else 0,
-        first_end_hidden=after_first == host.GAP,
-        last_length=lengths[-1] if ends_inside else 0,
-        last_start_hidden=before_last == host.GAP,
-        is_one_spell=False,
-    )
-
-
 def _code(length: Any, start_hidden: Any, end_hidden: Any) -> Any:
-    return _CODES * length + _START_HIDDEN * start_hidden + _END_HIDDEN * end_hidden
+    return CODES * length + START_HIDDEN * start_hidden + END_HIDDEN * end_hidden
 
 
 @dataclass
@@ -172,23 +152,17 @@ class _Spells(EndsLikeGaps):
 
     def of(self, piece: Block, backend: Backend) -> Totals:
         values = self.variable.values(piece)[: piece.size]
-        lengths, kinds = host.stretches(values, self.above, self.below)
-        known = piece.size - int(lengths[kinds == host.GAP].sum())
-        # The ends of a member hide as a gap does.
-        if piece.at == 0:
-            lengths = np.append(0, lengths)
-            kinds = np.append(host.GAP, kinds)
-        if piece.last:
-            lengths = np.append(lengths, 0)
-            kinds = np.append(kinds, host.GAP)
-        hidden = kinds == host.GAP
-        closed = np.flatnonzero(kinds[1:-1] == host.INSIDE) + 1
-        codes = _code(lengths[closed], hidden[closed - 1], hidden[closed + 1])
-        return {
-            "codes": np.array(np.unique(codes, return_counts=True), np.int64),
-            "edges": np.array(_edges_of(lengths, kinds), np.int64),
-            "known": known,
-        }
+        codes, first, last, known, is_one_spell = host.count_spells(
+            values, self.above, self.below, piece.at == 0, bool(piece.last)
+        )
+        edges = _Edges(
+            first_length=first // CODES,
+            first_end_hidden=bool(first & END_HIDDEN),
+            last_length=last // CODES,
+            last_start_hidden=bool(last & START_HIDDEN),
+            is_one_spell=is_one_spell,
+        )
+        return {"codes": codes, "edges": np.array(edges, np.int64), "known": known}
 
     def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
         (lengths, counts), edges = self.variable.on_device(kept).spells(self.above, self.below)
@@ -229,10 +203,10 @@ class _Spells(EndsLikeGaps):
 
     def result(self, totals: Totals) -> SpellCounts:
         codes, counts = totals["codes"]
-        lengths, hidden_sides = np.divmod(codes, _CODES)
+        lengths, hidden_sides = np.divmod(codes, CODES)
         is_cut = hidden_sides > 0
         cut_lengths, rows = np.unique(lengths[is_cut], return_inverse=True)
-        cut_counts = np.zeros((cut_lengths.size, _CODES - 1), np.int64)
+        cut_counts = np.zeros((cut_lengths.size, CODES - 1), np.int64)
         cut_counts[rows, hidden_sides[is_cut] - 1] = counts[is_cut]
         return SpellCounts(
             *self.variable.caption,

@@ -9,18 +9,12 @@ from typing import Any
 
 _OFFERED = {
     "cpu.backend": ["CpuBackend"],
-    "cpu.sums": ["add_path", "block_tables", "transition_sums"],
+    "cpu.sums": ["Tally", "add_path", "block_tables", "transition_sums"],
     "cpu.moments": ["add_up"],
     "cpu.lookup": ["add_decoded", "decode"],
     "cpu.counting": ["MOVES", "count_pairs", "find_bins", "histogram", "listed_moves"],
-    "cpu.statistics": [
-        "GAP",
-        "INSIDE",
-        "lagged_products",
-        "segment_sums",
-        "shortfalls",
-        "stretches",
-    ],
+    "cpu.statistics": ["lagged_products", "segment_sums", "shortfalls"],
+    "cpu.spells": ["count_spells"],
     "cpu.battery": ["run_battery"],
     "cpu.stationary": ["bicgstab", "eliminate", "iterate", "substitute"],
     "cpu.two_step": ["add_curvature", "chances", "list_paths", "normalise", "refit", "share_out"],
@@ -29,7 +23,7 @@ _OFFERED = {
     "cpu.coupled": ["driven", "inputs_of", "lead"],
     "cpu.euler": ["compiled_stepper", "explained"],
     "cpu.equations": ["add_by_bin", "through_table"],
-    "cpu.paths": ["along"],
+    "cpu.paths": ["along", "through_slabs"],
     "cpu.langevin": ["interpolated", "through_field"],
     "pace": ["Pace"],
 }

@@ -77,8 +77,6 @@ class Binning(NamedTuple):
     edges: Sequence[Array]
     plan: Plan
     sums: Sums
-    is_a_job: bool = False
-    """Whether the rows are one thread's job already, and so need not be cut into blocks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,9 +165,6 @@ class Outputs(NamedTuple):
     A Langevin equation has one track, and a last axis for the float64 coordinates of a point."""
     counts: Array | None = None
     """The use of each exit is added here (int64), for each track in turn."""
-    slabs: Array | None = None
-    """For a Langevin equation, in place of a path: groups x (1 + steps) x runs x coordinates. The
-    runs of all groups must fit the lanes of one call."""
 
 
 class FunctionError(Exception):

@@ -44,8 +44,6 @@ class CpuBackend:
     keeper = None
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
-        if isinstance(model, Dynamics) and outputs.slabs is not None:
-            return paths.fill_slabs(model, start, outputs.slabs)
         if isinstance(model, Dynamics):
             return paths.move(model, start, steps, outputs.path, self.threads)
         if isinstance(model, Coupling):

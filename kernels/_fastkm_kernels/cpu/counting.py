@@ -42,8 +42,9 @@ def find_bins(x: Array, grid: Grid, periods: Floats, out: Array) -> None:
 
 
 @kernel
-def histogram(x: Array, size: int, lag: int, grid: Grid, counts: Array) -> None:
-    """Count the first `size` values, or their changes over a lag. The last count is the rest."""
+def histogram(x: Array, size: int, lag: int, grid: Grid) -> Array:
+    """The counts of the first `size` values, or of their changes over a lag, in each bin."""
+    counts = np.zeros(grid.bins[0] + 1, np.int64)  # the last is for all that have no bin
     cells = np.empty(2 * BATCH, np.uint32)
     changes = np.empty(BATCH)
     for begin in range(0, size, BATCH):
@@ -55,6 +56,7 @@ def histogram(x: Array, size: int, lag: int, grid: Grid, counts: Array) -> None:
         find_cells(changes, rows, grid, (0.0,), uint64(counts.size - 1), cells)
         for i in range(rows):
             counts[cells[i]] += 1
+    return counts[:-1]
 
 
 @inline

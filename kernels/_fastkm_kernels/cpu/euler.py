@@ -104,7 +104,7 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
 
     def beside(
         x: Array,
-        clocks: Array,
+        keys: Array,
         firsts: Array,
         rows: int,
         dt: float,
@@ -122,8 +122,12 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
         z = np.empty(buffered_steps * firsts.size * width)
         at = uint64(z.size)  # as if all were used up
         root = np.sqrt(2 * dt)
-        counters = clocks[0]
-        gammas = clocks[1]
+        counters = np.empty(firsts.size, uint64)
+        gammas = np.empty(firsts.size, uint64)
+        for i in range(lanes):
+            gammas[i] = keys[i, 1]
+            counters[i] = keys[i, 0] + uint64(firsts[i] * substeps * width) * gammas[i]
+            firsts[i] += rows
         kept = np.empty((_KEPT_ROWS, width * LANES))
         done = 0.0
         for begin in range(0, rows, _KEPT_ROWS):
@@ -198,6 +202,7 @@ class Stepper:
         """Move `LANES` paths at most, and write each to `out` from its place on, if it has rows.
 
         If `group` is not 0, so many paths share each place, and are interleaved row by row.
+        `firsts` holds the row of each path, and is moved on like `x`.
 
         `x` is variables x `LANES`, laid flat, so that a vector holds one variable of several paths.
         A vector cannot stop for one lane, so a path that goes wrong becomes NaN, and stays so.

@@ -96,21 +96,25 @@ def _interpolate(bits: Memory, at: Vector, found: Memory, out: Memory) -> Vector
 def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Array) -> None:
     """Fill `out`, which is draws x streams laid flat, and move the streams' `counters` on.
 
-    All the bits are drawn first, into `out` itself, in a loop that vectorises: across the streams,
-    or along a single one. All are then taken to lie in the body, and the few others are mended.
+    All the bits are drawn first, into `out` itself. All are then taken to lie in the body, and the
+    few others are mended.
     """
     body, tail = tables
-    lanes = uint64(counters.size)
     bits = out.view(uint64)
-    each = uint64(out.size) // lanes
-    if lanes == 1:
-        for t in range(each):
-            bits[t] = mix(counters[0] + (t + uint64(1)) * gammas[0])
-        counters[0] += each * gammas[0]
-    for t in range(each if lanes > 1 else uint64(0)):
-        for i in range(lanes):
-            counters[i] += gammas[i]
-            bits[t * lanes + i] = mix(counters[i])
+    # Few streams would not fill a vector, so a tile holds the counters of several draws of each.
+    streams = counters.size
+    draws_in_a_tile = max(_WORD // streams, 1)
+    tile = np.empty(draws_in_a_tile * streams, uint64)
+    strides = np.empty(tile.size, uint64)
+    for i in range(streams):
+        for t in range(draws_in_a_tile):
+            tile[t * streams + i] = counters[i] + uint64(t + 1) * gammas[i]
+            strides[t * streams + i] = uint64(draws_in_a_tile) * gammas[i]
+        counters[i] += uint64(out.size // streams) * gammas[i]
+    for begin in range(0, out.size, tile.size):
+        for i in range(uint64(min(tile.size, out.size - begin))):
+            bits[uint64(begin) + i] = mix(tile[i])
+            tile[i] += strides[i]
     cells = body.reshape(-1).view(uint64)
     found = np.empty(_LOOKED_UP, uint64)
     in_words = out.size - out.size % _WORD

@@ -5,12 +5,14 @@ repaired as a chain is. Only where its points at some later rows are known from 
 `Marks`, do its segments move abreast.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.cpu import euler
 from _fastkm_kernels.cpu.normals import normal_tables, normals
+from _fastkm_kernels.draws import counters
 from _fastkm_kernels.dynamics import FEWEST_ABREAST, Dynamics
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Marks, PathError, Start
@@ -37,14 +39,6 @@ class _Lanes(NamedTuple):
     """The row of the output that takes its next point."""
 
 
-def _clocks(model: Dynamics, keys: Array, rows: Array) -> Array:
-    """The counter of each path's draws at its row, and below it that counter's increment."""
-    draws_in_a_row = np.uint64(model.substeps * model.stepper.width)
-    increments = keys[:, 1]
-    counters = keys[:, 0] + rows.astype(np.uint64) * draws_in_a_row * increments
-    return np.array([counters, increments])
-
-
 def along(model: Dynamics, run: int, row: int, point: Array, draws: Array, out: Array) -> None:
     """Move one path's `point` on from a row with these normal draws, once for each row of `out`."""
     with euler.explained():
@@ -61,12 +55,13 @@ def _alone(
     """Move one path's `point` on from a row, and write its next points to `out`."""
     draws_in_a_row = model.substeps * point.size
     batch = max(_CACHED_DRAWS // draws_in_a_row, 1)
-    counters, increments = _clocks(model, key[None], np.array([row]))
+    counter = counters(key[None], row * draws_in_a_row)
+    increment = key[1:].copy()
     draws = np.empty(min(batch, steps) * draws_in_a_row)
     discarded = np.empty((batch, point.size))
     for done in range(0, steps, batch):
         room = discarded if out is None else out[done:]
-        normals(counters, increments, normal_tables(), draws)
+        normals(counter, increment, normal_tables(), draws)
         along(model, run, row + done, point, draws, room[: min(batch, steps - done)])
 
 
@@ -94,7 +89,7 @@ def _abreast(model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, thre
         by_variable[:, : rows.size] = lanes.points[own].T
         beside(
             by_variable.reshape(-1),
-            _clocks(model, lanes.keys[own], rows),
+            lanes.keys[own],
             rows,
             min(batch, steps - done),
             model.dt / model.substeps,
@@ -144,35 +139,56 @@ def _in_segments(
     _alone(model, 0, key, start.row + done, point, steps - done, out[1 + done :])
 
 
-def fill_slabs(model: Dynamics, start: Start, slabs: Array) -> Array:
-    """Move some paths on from the first row of their slabs through the others.
+def through_slabs(
+    model: Dynamics, start: Start, steps: int, slabs: Array, overlap: int
+) -> Iterator[int]:
+    """Move some paths on through their slabs, again and again. Yield how many rows are filled.
 
-    Return their carries.
+    `slabs` is groups x rows x runs x coordinates, and all runs must fit the lanes. A slab begins
+    with the last `overlap` rows of the one before.
+
+    The loop does as little as it can. After a slab the caches are cold, and each line of Python
+    holds the GIL for many times as long as usual.
     """
     groups, length, group, width = slabs.shape
-    first_points = slabs[:, 0].reshape(-1, width)
-    rows = np.full(len(first_points), start.row)
+    first_points = start.carries.view(np.float64)
+    runs = len(first_points)
     by_variable = np.zeros((width, euler.LANES))
-    by_variable[:, : rows.size] = first_points.T
+    by_variable[:, :runs] = first_points.T
+    points = by_variable.reshape(-1)
+    keys = np.ascontiguousarray(start.keys)
+    rows = np.full(runs, start.row)
+    flat = slabs.reshape(-1)
+    first_places = np.arange(groups) * length * group
+    beside = model.stepper.beside
+    substeps = model.substeps
+    dt = model.dt / substeps
+    tables = normal_tables()
+
+    slabs[:, 0] = first_points.reshape(groups, group, width)
+    filled = 1
+    places = first_places + group
+    after_overlap = first_places + overlap * group
+    top = slabs[:, :overlap]
+    bottom = slabs[:, -overlap:]
+    left = steps
     with euler.explained():
-        model.stepper.beside(
-            by_variable.reshape(-1),
-            _clocks(model, start.keys, rows),
-            rows,
-            length - 1,
-            model.dt / model.substeps,
-            model.substeps,
-            normal_tables(),
-            slabs.reshape(-1),
-            np.arange(group, groups * length * group + 1, length * group),  # each second row
-            group,
-            model.values,
-        )
-    last_points = slabs[:, -1].reshape(-1, width)
-    if not np.isfinite(last_points).all():  # moved again alone, a path raises with the cause
-        run = int(np.argmin(np.isfinite(last_points).all(axis=1)))
-        _alone(model, run, start.keys[run], start.row, first_points[run].copy(), length - 1, None)
-    return last_points.view(np.int64)
+        while True:
+            moves = min(left, length - filled)
+            beside(
+                points, keys, rows, moves, dt, substeps, tables, flat, places, group, model.values
+            )
+            left -= moves
+            if not left:
+                break
+            yield length
+            top[...] = bottom
+            filled = overlap
+            places = after_overlap
+    # A lane that goes wrong only turns to NaN. Moved again alone, it raises with the cause.
+    for run in np.flatnonzero(~np.isfinite(by_variable).all(axis=0)).tolist():
+        _alone(model, run, keys[run], start.row, first_points[run].copy(), steps, None)
+    yield filled + moves
 
 
 def move(model: Dynamics, start: Start, steps: int, path: Array | None, threads: int) -> Array:

@@ -6,88 +6,33 @@ from operator import add
 import numpy as np
 from numpy import uint64
 
-from _fastkm_kernels.cpu.simd import Memory, Vector, lowest_bit, on_vectors, transposed
+from _fastkm_kernels.cpu.simd import Memory, Vector, on_vectors, transposed
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
-
-# The kinds of stretch.
-OUTSIDE = 0
-GAP = 1
-INSIDE = 2
 
 # A single sum waits for itself at every value, so several go side by side, in the lanes of a
 # vector. How many decides how they round.
 _LANES = 8
 _PRODUCTS_ABREAST = 512
 _WORD = 64
-"""The values that are looked at in one go: for spells, a bit for each."""
+"""The values that are looked at in one go."""
 
 # What is known of the shortfall over some rows. The worst stretch is the largest rise of the
 # running total from an earlier low.
 _KNOWN, _TOTAL, _HIGHEST, _LOWEST, _WORST = range(5)
 
 
-def _is_known(x: Vector) -> Vector:
+def are_known(x: Vector) -> Vector:
     return x - x <= 0  # for NaN and inf that is NaN
-
-
-@on_vectors
-def _inside_bits(x: Memory, at: Vector, above: Vector, below: Vector) -> Vector:
-    values = x[at, _WORD]
-    return ((values > above) & (values < below)).as_bits()
-
-
-@on_vectors
-def _known_bits(x: Memory, at: Vector) -> Vector:
-    return _is_known(x[at, _WORD]).as_bits()
-
-
-@kernel
-def _find_stretches(x: Array, above: float, below: float, begins: Array, kinds: Array) -> int:
-    found = 0
-    last_word = np.empty(_WORD)
-    was_inside = 0
-    was_known = 0
-    for at in range(0, x.size, _WORD):
-        values = x
-        place = at
-        if at + _WORD > x.size:  # the last value is repeated, which begins no stretch
-            for k in range(_WORD):
-                last_word[k] = x[min(at + k, x.size - 1)]
-            values = last_word
-            place = 0
-        inside = _inside_bits(values, place, above, below)
-        known = _known_bits(values, place)
-        changes = inside ^ (inside << 1 | was_inside)
-        changes |= known ^ (known << 1 | was_known)
-        changes |= at == 0
-        was_inside = inside >> (_WORD - 1) & 1
-        was_known = known >> (_WORD - 1) & 1
-        while changes:
-            bit = lowest_bit(changes)
-            changes &= changes - 1
-            begins[found] = at + bit
-            kinds[found] = INSIDE * (inside >> bit & 1) + GAP * (~known >> bit & 1)
-            found += 1
-    return found
-
-
-def stretches(x: Array, above: float, below: float) -> tuple[Array, Array]:
-    """The length and kind of each stretch that is inside the limits, outside them, or a gap."""
-    begins = np.empty(x.size + 1, np.int32)
-    kinds = np.empty(x.size, np.uint8)
-    found = _find_stretches(x, above, below, begins, kinds)
-    begins[found] = x.size
-    return begins[1 : found + 1] - begins[:found], kinds[:found]
 
 
 @on_vectors
 def _add_word(x: Memory, at: Vector, sums: Memory) -> Vector:
     """Add its known values to the lanes of `sums`, and return how many they are."""
     parts = [x[at + first, _LANES] for first in range(0, _WORD, _LANES)]
-    known = [_is_known(part).where(part, 0) for part in parts]
+    known = [are_known(part).where(part, 0) for part in parts]
     sums[0] = sums[0, _LANES] + reduce(add, known)
-    return _is_known(x[at, _WORD]).as_bits().ones()
+    return are_known(x[at, _WORD]).as_bits().ones()
 
 
 @kernel
@@ -121,7 +66,7 @@ def _draw_on_strands(
     """The next few rows of each of some strands, which lie `length` apart, one to a lane."""
     known, total, highest, lowest, worst = (strands[k * _LANES, _LANES] for k in range(_WORST + 1))
     for values in transposed([x[at + length * lane, _LANES] for lane in range(_LANES)]):
-        is_known = _is_known(values)
+        is_known = are_known(values)
         known = is_known.where(known + 1, known)
         total = total + is_known.where(demand - values, 0)
         highest = highest.at_least(total)

@@ -104,7 +104,13 @@ def _load(
 
 @inline
 def _store(
-    steering: Steering, steps: int, own: Array, lane: int, carries: Array, clocks: Array, column: int
+    steering: Steering,
+    steps: int,
+    own: Array,
+    lane: int,
+    carries: Array,
+    clocks: Array,
+    column: int,
 ) -> None:
     clocks[COUNTER, column] += uint64(steps) * clocks[GAMMA, column]
     for phase in range(steering.steps.size):

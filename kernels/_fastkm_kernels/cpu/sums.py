@@ -15,7 +15,7 @@ from _fastkm_kernels.cpu.vectors import cell_width
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums, Transitions
-from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.rows import NO_CUTS, Rows
 
 # A block must be long enough to repay clearing and merging its table. Its length decides how the
 # sums round, so it depends on nothing but the table's shape and the number of rows.
@@ -88,8 +88,8 @@ def _orders(plan: Plan) -> tuple[int, ...]:
     return tuple(range(1, plan.order + 1))
 
 
-def _block_rows(cells: int, doubles_in_a_cell: int, usual: int) -> int:
-    repaying = max(usual, _BLOCK_ROWS_FOR_A_CELL * cells)
+def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
+    repaying = max(_USUAL_BLOCK, _BLOCK_ROWS_FOR_A_CELL * cells)
     longest = min(_ROWS_AT_ONCE, _ADDED_AT_ONCE // doubles_in_a_cell)
     return max(min(repaying, longest), _SHORTEST_BLOCK)
 
@@ -135,12 +135,7 @@ def _on_threads(
 
 
 def _add_blocks(
-    fill: Callable[[int, int, Array], None],
-    starts: int,
-    plan: Plan,
-    sums: Sums,
-    threads: int,
-    usual_block: int = _USUAL_BLOCK,
+    fill: Callable[[int, int, Array], None], starts: int, plan: Plan, sums: Sums, threads: int
 ) -> None:
     """Give fixed blocks private tables and merge them in order: threads then change no bit.
 
@@ -150,7 +145,7 @@ def _add_blocks(
     shape = _table_shape(plan, cells)
     lags, _, width = shape
     table_bytes = 8 * math.prod(shape)
-    block = _evenly(_block_rows(cells, lags * width, usual_block), starts)
+    block = _evenly(_block_rows(cells, lags * width), starts)
     rows_for_a_table = block if table_bytes < _SHARED_TABLE_BYTES else max(starts, 1)
 
     def filled(first: int, table: Array) -> Array:
@@ -179,7 +174,7 @@ def _add_blocks(
 
 def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     """Add, by bin, the pairs that begin in the first `starts` rows."""
-    edges, plan, sums, is_a_job = binning
+    edges, plan, sums = binning
     grid = grid_for(edges)
     lags = _lags(plan)
     orders = _orders(plan)
@@ -190,7 +185,26 @@ def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
         cuts = rows.cuts_in(begin, reach)
         moments.add_samples(samples, end - begin, cuts, grid, lags, plan.periods, orders, table)
 
-    _add_blocks(fill, starts, plan, sums, threads, _ROWS_AT_ONCE if is_a_job else _USUAL_BLOCK)
+    _add_blocks(fill, starts, plan, sums, threads)
+
+
+class Tally:
+    """Sums by bin in a single table, for rows that one thread makes and adds a little at a time."""
+
+    def __init__(self, edges: Sequence[Array], plan: Plan) -> None:
+        self._plan = plan
+        self._grid = grid_for(edges)
+        self._table = _aligned_zeros(_table_shape(plan, self._grid.cells))
+        self._fixed = NO_CUTS, self._grid, _lags(plan), plan.periods, _orders(plan), self._table
+
+    def add(self, samples: Array, starts: int) -> None:
+        """Add the pairs that begin in the first `starts` rows of `samples`, which is flattened."""
+        moments.add_samples(samples, starts, *self._fixed)
+
+    def sums(self) -> Sums:
+        sums = Sums.zeros(self._plan, self._grid.cells)
+        _merge(self._table, sums)
+        return sums
 
 
 def add_path(path: Rows, starts: int, values: Array, plan: Plan, sums: Sums, threads: int) -> None:

@@ -1,0 +1,95 @@
+"""The kernel that counts spells. It makes a bit of each value, and visits only the changes."""
+
+import numpy as np
+
+from _fastkm_kernels.cpu.simd import Memory, Vector, lowest_bit, on_vectors
+from _fastkm_kernels.cpu.statistics import are_known
+from _fastkm_kernels.jit import kernel
+from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.spell_codes import CODES, END_HIDDEN, START_HIDDEN
+
+_WORD = 64
+
+
+@on_vectors
+def _inside_bits(x: Memory, at: Vector, above: Vector, below: Vector) -> Vector:
+    values = x[at, _WORD]
+    return ((values > above) & (values < below)).as_bits()
+
+
+@on_vectors
+def _known_bits(x: Memory, at: Vector) -> Vector:
+    return are_known(x[at, _WORD]).as_bits()
+
+
+@on_vectors
+def _ones(bits: Vector) -> Vector:
+    return bits.ones()
+
+
+@kernel
+def count_spells(
+    x: Array, above: float, below: float, opens: bool, closes: bool
+) -> tuple[Array, int, int, int, bool]:
+    """The spells between two limits, in a piece that `opens` or `closes` its member, or neither.
+
+    The first spell and the last may go on in other pieces. Where there is none at an end of the
+    piece, it has one of length 0. Return the codes of the others above their counts, the codes of
+    those two, the number of known values, and whether those two are one and the same.
+    """
+    codes = np.empty(x.size // 2 + 3, np.int64)  # only the start of it is ever touched
+    last_word = np.empty(_WORD)
+    known_values = 0
+    # The end of a member hides as a gap does.
+    codes[0] = END_HIDDEN
+    found = int(opens)
+    was_inside = 1 - found
+    was_known = 1 - found
+    opening = 0  # the open spell's code, less `CODES` times the row at which it will end
+    for at in range(0, x.size, _WORD):
+        values = x
+        place = at
+        spare = max(at + _WORD - x.size, 0)
+        if spare:  # the last value fills the word, as it neither begins a spell nor ends one
+            for k in range(_WORD):
+                last_word[k] = x[min(at + k, x.size - 1)]
+            values = last_word
+            place = 0
+        inside = _inside_bits(values, place, above, below)
+        known = _known_bits(values, place)
+        known_values += _ones(known << spare)
+        follows_a_gap = ~(known << 1 | was_known)
+        changes = inside ^ (inside << 1 | was_inside)
+        was_inside = inside >> (_WORD - 1) & 1
+        was_known = known >> (_WORD - 1) & 1
+        while changes:
+            bit = lowest_bit(changes)
+            changes &= changes - 1
+            if inside >> bit & 1:
+                opening = START_HIDDEN * (follows_a_gap >> bit & 1) - CODES * (at + bit)
+            else:
+                codes[found] = opening + CODES * (at + bit) + END_HIDDEN * (~known >> bit & 1)
+                found += 1
+    if was_inside:
+        codes[found] = opening + CODES * x.size + (END_HIDDEN if closes else 0)
+        found += 1
+    if closes or not was_inside:
+        codes[found] = START_HIDDEN if closes or not was_known else 0
+        found += 1
+
+    highest = 0
+    for k in range(1, found - 1):
+        highest = max(highest, codes[k])
+    counts = np.zeros(highest + 1, np.int32)
+    distinct = 0
+    for k in range(1, found - 1):
+        distinct += counts[codes[k]] == 0
+        counts[codes[k]] += 1
+    table = np.empty((2, distinct), np.int64)
+    distinct = 0
+    for code in range(counts.size):
+        if counts[code]:
+            table[0, distinct] = code
+            table[1, distinct] = counts[code]
+            distinct += 1
+    return table, codes[0], codes[found - 1], known_values, found == 1
