@@ -105,10 +105,14 @@ def reduced(reducer: Reducer, block: Block, backend: Backend) -> list[Totals]:
         return (reducer.of_members if is_batch else reducer.of)(piece, backend)
 
     pieces = list(block.pieces(needs.grain, needs.reach, batched=True))
-    # Merged one by one as they arrive, each would find the cache cold, and take longer.
-    done = list(ordered_map(of_piece, pieces, backend.threads))
-    sections = groupby(zip(pieces, done, strict=True), lambda both: section_of(both[0]))
-    return [reduce(reducer.merge, (totals for _, totals in own)) for _, own in sections]
+    done = ordered_map(of_piece, pieces, backend.threads)
+    merged = []
+    # A section is merged while the threads go on with the next. Its pieces are gathered first:
+    # merged one by one as they arrive, each would find the cache cold, and take longer.
+    for _, section in groupby(pieces, section_of):
+        gathered = [next(done) for _ in section]
+        merged.append(reduce(reducer.merge, gathered))
+    return merged
 
 
 class Together(Reducer):

@@ -23,6 +23,8 @@ _CALENDAR = {"day": ("D", _DAY), "month": ("M", 28 * _DAY), "year": ("Y", 365 * 
 """NumPy's unit for each period, and its seconds when it is shortest."""
 _SMALL_TABLE = 1000
 """Rows that are cheaper to copy than to keep apart."""
+_MOST_TABLES = 48
+"""Two for each piece of a block, and the few that the rows before it need."""
 _BYTES_FOR_A_NUMBER = 3 * 8
 """It is held in the totals, in their concatenation, and in the result."""
 
@@ -41,10 +43,24 @@ def check_window(window: Any, name: str) -> None:
         checks.whole(window, name, 1, limits.STEPS)
 
 
+def _of_falling_length(tables: list[Array]) -> list[Array]:
+    """The same rows. Each table is under half as long as the last, so few rows are copied often."""
+    fewer: list[Array] = []
+    rest = list(tables)
+    while rest:
+        joined = [rest.pop()]
+        rows = len(joined[0])
+        while rest and len(rest[-1]) <= max(2 * rows, _SMALL_TABLE):
+            rows += len(rest[-1])
+            joined.insert(0, rest.pop())
+        fewer.insert(0, np.concatenate(joined) if len(joined) > 1 else joined[0])
+    return fewer
+
+
 class Windowed(Reducer):
     """Its totals hold a row for each window or part of one, and whether the first began earlier.
 
-    The rows lie in a few tables of falling length, so that a merge seldom copies many of them.
+    The rows lie in several tables, so that a merge seldom copies many of them.
     A `window` of None is a whole member.
     """
 
@@ -139,11 +155,9 @@ class Windowed(Reducer):
             before[-1] = before[-1][:-1]
             before.append(shared[None])
             after[0] = after[0][1:]
-        tables: list[Array] = []
-        for table in filter(len, before + after):
-            while tables and len(tables[-1]) <= max(2 * len(table), _SMALL_TABLE):
-                table = np.concatenate([tables.pop(), table])
-            tables.append(table)
+        tables = [table for table in before + after if len(table)]
+        if len(tables) > _MOST_TABLES:
+            tables = _of_falling_length(tables)
         return {"rows": tables, "goes on": totals["goes on"]}
 
     def whole_windows(self, totals: Totals) -> Array:

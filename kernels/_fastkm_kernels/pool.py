@@ -49,6 +49,11 @@ def ordered_map(
             future.cancel()
 
 
+def even_parts(size: int, count: int) -> list[slice]:
+    """Their lengths differ by one at most."""
+    return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+
+
 def widening(threads: int) -> int:
     """How many times its usual length a stretch of one run should be, to keep these threads busy.
 

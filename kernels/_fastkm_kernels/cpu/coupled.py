@@ -13,7 +13,7 @@ import numpy as np
 from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inputs
 from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
 from _fastkm_kernels.cpu.steered_stages import PHASE_A, PLACE
-from _fastkm_kernels.pool import ordered_map, widening
+from _fastkm_kernels.pool import even_parts, ordered_map, widening
 from _fastkm_kernels.protocol import Array, Outputs, Phases
 from _fastkm_kernels.scratch import Scratch
 from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
@@ -98,12 +98,12 @@ def driven(
 
 
 def _count(path: Array, counts: Array, threads: int) -> None:
-    def counted(part: Array) -> Array:
+    def counted(part: slice) -> Array:
         own = np.zeros_like(counts)
-        count_exits(part, own)
+        count_exits(path[part], own)
         return own
 
-    parts = np.array_split(path, min(threads, path.size // _FEWEST_SHIFTS_FOR_A_THREAD + 1))
+    parts = even_parts(path.size, min(threads, path.size // _FEWEST_SHIFTS_FOR_A_THREAD + 1))
     counts += sum(ordered_map(counted, parts, threads))
 
 

@@ -6,7 +6,6 @@ walked again from the end of the one before, until it meets its own marks.
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from _fastkm_kernels.cpu.steered_stages import (
 )
 from _fastkm_kernels.cpu.steered_steps import advance
 from _fastkm_kernels.draws import counters
-from _fastkm_kernels.pool import ordered_map, widening
+from _fastkm_kernels.pool import even_parts, ordered_map, widening
 from _fastkm_kernels.protocol import Array, Phases
 from _fastkm_kernels.steering import (
     FIRST_SUM,
@@ -48,6 +47,7 @@ _MARK_GROWTH = 1.4
 """A repair goes on for a fifth too long on average, and marks are few."""
 _SEGMENT_FOR_ALL_LANES = 20
 """In merge times. Shorter segments lose more to repairs than further lanes gain."""
+_SPARED_SEGMENTS = 8
 _MOVES_AT_ONCE = 2**22
 """In one job of a thread, so that Ctrl-C gets through."""
 _NO_MARK = -1
@@ -87,6 +87,21 @@ def _later(clock: Array, steering: Steering, steps: Array) -> Array:
     in_a_step[PHASES, 0] = steering.steps
     in_a_step[PLACE] = 1
     return clock + in_a_step * steps.astype(np.uint64)
+
+
+def _fitted(window: int, most: int, lanes: int) -> tuple[int, int]:
+    """The number and the length of a window's segments, for threads with so many lanes each.
+
+    What they leave over is walked serially, while all other threads wait. One segment fewer makes
+    the others a little longer, but may leave far less.
+    """
+
+    def cost(segments: int) -> int:
+        length = in_odd_lines(window // segments)
+        return lanes * length + GROUP * (window - segments * length)
+
+    segments = min(range(max(most - _SPARED_SEGMENTS, 2), most + 1), key=cost)
+    return segments, in_odd_lines(window // segments)
 
 
 def _legs(length: int) -> Array:
@@ -178,7 +193,7 @@ class Walk:
             lanes = min(max(repaying // GROUP, 2) * GROUP, LANES)
             segments = min(merging, window // _FIRST_MARK, lanes * threads)
             if segments > 1:
-                length = in_odd_lines(window // segments)
+                segments, length = _fitted(window, segments, lanes)
                 clocks = _later(now, steering, np.arange(segments) * length)
                 carry = self._in_segments(steering, carry, clocks, length, to, threads)
                 done += segments * length
@@ -210,7 +225,8 @@ class Walk:
             walk = partial(advance, self.rule, steering, starts.copy(), clocks.copy())
             job = partial(walk, legs=legs, marks=marks, out=to.out, exits=to.exits)
             jobs = min(threads, -(-unsettled.size // GROUP))
-            moves += sum(ordered_map(job, np.array_split(unsettled, jobs), threads))
+            shares = [unsettled[part] for part in even_parts(unsettled.size, jobs)]
+            moves += sum(ordered_map(job, shares, threads))
             # A segment is settled once it started where the one before it ends.
             ends = marks[-1, :, :-1]
             unsettled = np.flatnonzero((ends != starts[:, 1:]).any(axis=0)) + 1
@@ -268,7 +284,6 @@ def list_inputs(
     warming = (_WARMING_MEMORIES << RATE_BITS) // min(rule.rates)
     shortest = max(_PART_WARMINGS * warming, _FEWEST_ROWS_FOR_A_THREAD)
     count = max(1, min(threads, path.size // shortest))
-    bounds = [path.size * k // count for k in range(count + 1)]
-    parts = [slice(begin, end) for begin, end in pairwise(bounds)]
+    parts = even_parts(path.size, count)
     _list_levels(rule, scores, carry[STATE], path, inputs, parts, threads)
     _list_memories(rule, carry[FIRST_SUM:], inputs, parts, warming, threads)
