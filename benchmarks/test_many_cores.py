@@ -2,6 +2,7 @@
 
 import pickle
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import distributed
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import fastkm as fk
+import gil
 import workloads
 from cores import modelled_seconds
 from fastkm import stats, wind
@@ -76,12 +78,21 @@ def test_a_model_of_many_cores(note, job):
 
     call(2)
     share = np.median([share_of_the_caller() for _ in range(ROUNDS)])
+    locked = gil.workers_share(lambda: call(2))
     rounds = [[modelled_seconds(call, count) for count in (1, 16, 64)] for _ in range(ROUNDS)]
     one, sixteen, sixty_four = np.min(rounds, axis=0)
     note(
-        f"{job.__name__}: the calling thread takes {share:.1%} of the CPU time. Modelled, not "
-        f"measured: {one / sixteen:.1f}x on 16 cores, {one / sixty_four:.1f}x on 64"
+        f"{job.__name__}: the calling thread takes {share:.1%} of the CPU time, and workers hold "
+        f"the GIL for {locked:.1%}. Modelled, not measured: {one / sixteen:.1f}x on 16 cores, "
+        f"{one / sixty_four:.1f}x on 64"
     )
+
+
+def test_the_sampler_tells_python_from_a_kernel():
+    values = np.random.default_rng(0).random(10**7)
+    with ThreadPoolExecutor(1) as pool:
+        assert gil.workers_share(lambda: pool.submit(sum, range(10**7)).result(), 200) > 0.9
+        assert gil.workers_share(lambda: pool.submit(np.sort, values).result(), 200) < 0.1
 
 
 @pytest.fixture(scope="module")

@@ -67,7 +67,8 @@ def real_array(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in REAL_KINDS:
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
-    return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
+    floats = array.astype(np.float64, order="C")
+    return floats if type(floats) is np.ndarray else np.asarray(floats.filled(np.nan))
 
 
 def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) -> tuple[str, ...]:

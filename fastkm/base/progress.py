@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 _SHORTENED_TOTAL = 10**4
 """From here on, amounts are shown as 12.3k or 4.56M."""
@@ -12,14 +12,15 @@ def _is_watched() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
-@contextmanager
 def progress_bar(
     total: int, show: bool, unit: str, done: int = 0
-) -> Iterator[Callable[[int], object]]:
-    """Yield the function to call with each amount of work finished."""
-    if not (show and _is_watched()):
-        yield lambda _: None
-        return
+) -> AbstractContextManager[Callable[[int], object]]:
+    """It gives the function to call with each amount of work finished."""
+    return _shown(total, unit, done) if show and _is_watched() else nullcontext(lambda _: None)
+
+
+@contextmanager
+def _shown(total: int, unit: str, done: int) -> Iterator[Callable[[int], object]]:
     from tqdm import tqdm
 
     # The text bar needs no widgets, so it works in every notebook.

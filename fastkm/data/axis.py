@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -82,16 +83,19 @@ class Axis:
                 f"edges must be a flat list of 2 to {limits.AXIS_BINS + 1:,} numbers, "
                 f"not of shape {edges.shape}."
             )
-        if not np.isfinite(edges).all():
-            raise InputError("edges must all be finite.")
+        width = float(edges[-1]) - float(edges[0])
         rising = edges[1:] > edges[:-1]
-        if not rising.all():
+        all_rise = np.count_nonzero(rising) == rising.size
+        # Edges that rise to a finite width are finite, which spares a sound axis that pass.
+        if not (all_rise and math.isfinite(width)) and not np.isfinite(edges).all():
+            raise InputError("edges must all be finite.")
+        if not all_rise:
             at = int(np.argmin(rising))
             raise InputError(
                 f"edges must rise, but {float(edges[at])} is followed by {float(edges[at + 1])}. "
                 "Sort them, or use fewer bins if the range is too narrow to divide."
             )
-        if not _NARROWEST < float(edges[-1]) - float(edges[0]) < _WIDEST:
+        if not _NARROWEST < width < _WIDEST:
             raise InputError("The axis is too narrow or too wide for float64. Rescale the data.")
         object.__setattr__(self, "edges", checks.frozen(edges))
         object.__setattr__(self, "circular", bool(circular))

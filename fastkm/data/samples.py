@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -79,7 +80,7 @@ def _as_table(data: Any) -> Any:
         if len(shape) == _STACKED_DIMENSIONS:
             hint = " For members x steps x K, use fastkm.Trajectories(array)."
         raise InputError(f"The data must have the shape N or N x K, not {shape}.{hint}")
-    if np.isnan(shape[0]):
+    if math.isnan(shape[0]):
         raise InputError("The dask array's length is unknown. Call compute_chunk_sizes() first.")
     if is_lazy(array):
         return array if isinstance(array, Lazy) else Lazy([array], shape[0])

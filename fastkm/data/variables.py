@@ -1,6 +1,7 @@
 """Naming variables, and finding those that a user means."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastkm.data.roles import ROLES, named_like
 from fastkm.data.units import bare_name
 
 
+@lru_cache
 def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{number}" for number in range(count))
 

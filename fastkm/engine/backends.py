@@ -158,10 +158,9 @@ def choose(
     """
     name = meant(name)
     count = thread_count(threads)
-    if name == "cpu":
-        return cpu(threads)
-    if name == "auto" and (work is None or not (large or work.is_large(count))):
-        return cpu(threads)
+    is_small = work is None or not (large or work.is_large(count))
+    if name == "cpu" or (name == "auto" and is_small):
+        return host.CpuBackend(count)
     found = _status_for(work, turn)
     if name == "gpu" and found.problem:
         raise InputError(f"The GPU backend is unavailable. {found.problem}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -70,20 +70,17 @@ class Executor:
             workers = cluster.Workers(self.client, self.backend, self.threads)
             yield from workers.parts(source, reducer, cursor)
 
-    def run(self, source: Source, reducer: Reducer) -> Finished:
+    def _finished(
+        self, source: Source, reducer: Reducer, checkpoint: Checkpoint | None
+    ) -> Progress:
         # One value, so that Ctrl-C can never leave the totals and their cursor at odds.
         done = Progress()
-        checkpoint = None
-        with ExitStack() as stack:
-            stack.enter_context(limits.within_memory())
-            if self.checkpoint is not None:
-                stack.enter_context(orderly_termination())
-                checkpoint = stack.enter_context(Checkpoint(self.checkpoint, source, reducer))
-                done = checkpoint.read()
-                checkpoint.write(done)  # so that a path that cannot be written shows at once
-            parts = stack.enter_context(closing(self._parts(source, reducer, done.cursor)))
-            bar = progress_bar(source.size, self.progress, "steps", done.cursor.at)
-            advance = stack.enter_context(bar)
+        if checkpoint:
+            done = checkpoint.read()
+            checkpoint.write(done)  # so that a path that cannot be written shows at once
+        parts = self._parts(source, reducer, done.cursor)
+        bar = progress_bar(source.size, self.progress, "steps", done.cursor.at)
+        with closing(parts), bar as advance:
             try:
                 for part in parts:
                     new_rows = part.cursor.at - done.cursor.at
@@ -94,6 +91,14 @@ class Executor:
             finally:
                 if checkpoint:
                     checkpoint.write(done)
+        return done
+
+    def run(self, source: Source, reducer: Reducer) -> Finished:
         with limits.within_memory():
+            if self.checkpoint is None:
+                done = self._finished(source, reducer, None)
+            else:
+                with orderly_termination(), Checkpoint(self.checkpoint, source, reducer) as saved:
+                    done = self._finished(source, reducer, saved)
             result = reducer.result(done.totals_for(reducer))
         return Finished(result, "+".join(sorted(done.backends)))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any, Self
 
@@ -34,6 +34,9 @@ _PIECES_IN_A_BLOCK = 32
 class Measured(Source):
     parts: tuple[Rows, ...]
     """One for each member; or a single one, with all members end to end."""
+    _rows_before: list[int] = field(init=False)
+    _members_before: list[int] = field(init=False)
+    """Both are for each part, and for the end."""
 
     @classmethod
     def of(cls, samples: Samples) -> Measured:
@@ -46,15 +49,11 @@ class Measured(Source):
             block_rows=BLOCK_ROWS,
         )
 
-    @cached_property
-    def _rows_before(self) -> list[int]:
-        """Each part, and the end."""
-        return list(accumulate(map(len, self.parts), initial=0))
-
-    @cached_property
-    def _members_before(self) -> list[int]:
-        """Each part, and the end."""
-        return list(accumulate((part.cuts.size + 1 for part in self.parts), initial=0))
+    def __post_init__(self) -> None:
+        rows = accumulate(map(len, self.parts), initial=0)
+        members = accumulate([part.cuts.size + 1 for part in self.parts], initial=0)
+        object.__setattr__(self, "_rows_before", list(rows))
+        object.__setattr__(self, "_members_before", list(members))
 
     @property
     def size(self) -> int:

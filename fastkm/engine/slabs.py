@@ -34,6 +34,11 @@ _LARGEST_TEAM = 64 * _LARGEST_GROUP
 """A group for each of 64 cores."""
 _MOST_ABREAST = 8 * _VECTOR
 """The members that one thread walks at once."""
+_BLOCKS_IN_A_TURN = 2
+"""For the largest group. Its tables are made anew for each turn, under the GIL."""
+_ROUNDED_ROWS = 512
+"""The kernels add samples in batches of this many. Slabs of whole batches give the same sums,
+however long they are."""
 _REACHES_IN_A_SLAB = 8
 """The rows within reach are copied from slab to slab, so they must be a small part of a slab."""
 
@@ -60,7 +65,7 @@ class Team(NamedTuple):
 
 def team_size(members: int, needs: Needs) -> int:
     """Of the next team among these members, or 0 if they are better served in blocks."""
-    has_room = needs.slab_rows >= _REACHES_IN_A_SLAB * _LARGEST_GROUP * max(needs.reach, 1)
+    has_room = needs.slab_rows >= _REACHES_IN_A_SLAB * _MOST_ABREAST * max(needs.reach, 1)
     return min(members, _LARGEST_TEAM) if members > 1 and has_room else 0
 
 
@@ -97,6 +102,11 @@ class Turns:
     walk: Callable[[int, Start, int, Array, int], Iterator[int]]
     """`host.through_slabs`, with the number of the first member in place of the model."""
 
+    def _slab_length(self, members: int) -> int:
+        """The rows of each member in the slabs of a thread, without those within reach."""
+        longest = self.needs.slab_rows // max(members, _VECTOR)
+        return max(longest // _ROUNDED_ROWS, 1) * _ROUNDED_ROWS
+
     def _chosen(self, slabs: Array) -> list[Array]:
         """Each group's chosen columns, laid flat. They are views if all are chosen."""
         tables = (Rows(slab.reshape(-1, slab.shape[-1]), self.columns) for slab in slabs)
@@ -110,7 +120,7 @@ class Turns:
         carries = team.carries[own]
         width = carries.shape[1]
         overlap = max(self.needs.reach, 1)
-        own_rows = self.needs.slab_rows // share.size
+        own_rows = self._slab_length(len(carries))
         shape = share.groups, own_rows + overlap, share.size, width
         slabs = scratch.array("slabs", shape, np.float64)
         views = self._chosen(slabs) if self.columns == tuple(range(width)) else None
@@ -132,9 +142,11 @@ class Turns:
     def taken(self, team: Team, threads: int, work: SlabWork) -> Iterator[tuple[Any, Cursor]]:
         """For each turn, what `work` made of all its slabs, and the cursor after that turn."""
         shares = _shares(len(team.carries), threads)
-        # A share is then over within some tens of milliseconds, unless the reach is long.
+        # A share is then over within about a tenth of a second, unless the reach is long.
         group = min(len(team.carries), _LARGEST_GROUP)
-        rows = max(self.block_rows // group, _REACHES_IN_A_SLAB * self.needs.reach, 1)
+        rows = max(
+            _BLOCKS_IN_A_TURN * self.block_rows // group, _REACHES_IN_A_SLAB * self.needs.reach, 1
+        )
         scratch = Scratch()
         while team.row < self.steps:
             end = min(team.row + rows, self.steps)

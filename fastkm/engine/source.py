@@ -66,7 +66,7 @@ class Needs(NamedTuple):
     grain: int = 0
     """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
     slab_rows: int = 0
-    """If not 0, it takes rows in any order, as slabs of about this many from several members."""
+    """If not 0, it takes rows in any order, from several members, and about this many at a time."""
     kept: bool = False
     """Whether it can reduce states that a device keeps, so that the host needs no rows."""
 

@@ -89,7 +89,7 @@ def joined(source: Source, gap: int) -> Array:
 
 
 class _Extremes(Reducer):
-    needs = Needs(slab_rows=2**18)
+    needs = Needs(slab_rows=2**20)
 
     def __init__(self, width: int) -> None:
         self.width = width

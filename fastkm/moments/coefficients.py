@@ -96,7 +96,7 @@ class Coefficients:
         """Bins with fewer pairs are NaN."""
         return self.request.min_count
 
-    @cached_property
+    @property
     def shape(self) -> tuple[int, ...]:
         """The number of bins of each variable."""
         return shape_of(self.axes)
@@ -131,7 +131,7 @@ class Coefficients:
         volumes = reduce(np.multiply.outer, [axis.widths for axis in self.axes])
         return self.probability / volumes
 
-    @cached_property
+    @property
     def _rates(self) -> Rates:
         return Rates(self.axes, self.request, self.sums, self.dt, self._hidden)
 

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, Sums, terms
-from fastkm.base import checks
+from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, shape_of
 from fastkm.moments.overlap import Overlap
@@ -37,6 +38,13 @@ def _lag_weights(request: Request) -> Array:
     return intercept / lags  # as this line goes through M / lag
 
 
+@cache
+def _columns(variables: int, order: int) -> Array:
+    """Where the sums hold each component of the drift or the diffusion. Lower orders come first."""
+    held = terms(variables, order)
+    return np.array([held.index(tuple(sorted(t))) for t in product(range(variables), repeat=order)])
+
+
 class Rates:
     """The arithmetic of one result. It is NaN in bins that are `hidden` or have too few pairs."""
 
@@ -48,11 +56,15 @@ class Rates:
         self.request = request
         self.sums = sums
         self.dt = dt
-        shown = sums.counts >= request.min_count if are_counted(sums) else sums.counts > 0
-        if hidden is not None:
-            shown &= ~hidden
-        self._divisors = sums.counts.astype(np.float64)
-        self._divisors[~shown] = np.nan
+        self.hidden = hidden
+
+    @cached_property
+    def _divisors(self) -> Array:
+        counts = self.sums.counts
+        shown = counts >= self.request.min_count if are_counted(self.sums) else counts > 0
+        if self.hidden is not None:
+            shown &= ~self.hidden
+        return np.where(shown, counts, np.nan)
 
     def _totals(self, term: Term) -> Array:
         position = terms(len(self.axes), self.request.order).index(tuple(sorted(term)))
@@ -67,16 +79,22 @@ class Rates:
         return self._as_rate(self._weights * self.moment(term), term)
 
     def rates(self, order: int) -> Array:
-        """The `field` of `rate`. With one lag it is a single pass, as small calls feel each."""
-        if len(self.request.lags) > 1:
+        """The `field` of `rate`.
+
+        Small calls feel each pass that NumPy makes, so a kernel gives the same bits in one. It is
+        not worth importing Numba for, as a result that was loaded from a file would have to.
+        """
+        lags = self.request.lags
+        is_plain = len(lags) == 1 and self.hidden is None and are_counted(self.sums)
+        if not (is_plain and host.is_at_hand("rates")):
             return self.field(self.rate, order)
         variables = len(self.axes)
-        for_each_pair = math.factorial(order) * self.request.lags[0] * self.dt
-        divisors = for_each_pair * self._divisors[0]
-        out = np.empty((divisors.size, variables**order))
-        for column, term in enumerate(product(range(variables), repeat=order)):
-            np.divide(self._totals(term)[0], divisors, out=out[:, column])
-        return checks.frozen(out.reshape(self.shape + (variables,) * order))
+        divisor = math.factorial(order) * float(self.dt)
+        columns = _columns(variables, order)
+        out = np.empty(self.shape + (variables,) * order)
+        fewest = min(self.request.min_count, limits.STEPS)  # which fits an int64
+        host.rates(*self.sums, columns, fewest, 1 / lags[0], divisor, out.ravel())
+        return checks.frozen(out)
 
     def error(self, term: Term) -> Array:
         """The standard error of `rate`."""

@@ -23,8 +23,8 @@ from fastkm.engine.source import Cursor, Needs, Slabs, States
 from fastkm.moments import state_sums
 from fastkm.moments.unions import Grid, coarsened, groups
 
-_SLAB_ROWS = 2**19
-"""They stay in the outer cache, and take a hundred times as long as the Python between two."""
+_SLAB_ROWS = 2**20
+"""Those of a thread. They stay in the outer cache, yet are long beside the Python between two."""
 
 
 def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
@@ -115,6 +115,8 @@ class ByBin(Reducer):
         return [_as_totals([tally.sums() for tally in own]) for own in tallies]
 
     def result(self, totals: Totals) -> list[Sums]:
+        if len(self.grids) == 1:
+            return [_sums_in(totals, 0)]
         by_position: dict[int, Sums] = {}
         for number, (fine, served) in enumerate(zip(self.summed, self.served, strict=True)):
             grids = [self.grids[position] for position in served]

@@ -81,23 +81,28 @@ def _common_axes(first: Grid, second: Grid) -> int:
     return len(first)
 
 
-def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
-    """The sums on each grid. Those that share their first axes share the work on them."""
-    if len(grids) == 1:
-        yield sums
-        return
-    lag_count = len(sums.counts)
-    both = np.concatenate([sums.counts[..., None], sums.totals], axis=2)  # counts stay exact
-    tables = [both]  # table k has the first k axes of the latest grid, and the rest are fine
+def _added_up(table: Array, fine: Grid, grids: Sequence[Grid]) -> Iterator[Array]:
+    """A table of lags x cells, or of more axes, on each grid.
+
+    Grids that share their first axes share the work on them.
+    """
+    lag_count = len(table)
+    tables = [table]  # table k has the first k axes of the latest grid, and the rest are fine
     latest: Grid = ()
     for grid in grids:
         common = _common_axes(latest, grid)
         del tables[common + 1 :]
         for k in range(common, len(grid)):
             leading = lag_count * math.prod(shape_of(grid[:k]))
-            table = tables[-1].reshape(leading, fine[k].bins, -1)
+            by_fine_bin = tables[-1].reshape(leading, fine[k].bins, -1)
             coarse_bins = grid[k].index(fine[k].edges[:-1])  # a bin holds its lower edge
-            tables.append(host.add_up(table, coarse_bins, grid[k].bins))
+            tables.append(host.add_up(by_fine_bin, coarse_bins, grid[k].bins))
         latest = grid
-        table = tables[-1].reshape(lag_count, -1, both.shape[2])
-        yield Sums(table[..., 0].astype(np.int64), table[..., 1:].copy())
+        yield tables[-1].reshape(lag_count, -1, *table.shape[2:])
+
+
+def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
+    """The sums on each grid."""
+    if len(grids) == 1:
+        return iter([sums])
+    return map(Sums, _added_up(sums.counts, fine, grids), _added_up(sums.totals, fine, grids))

@@ -4,13 +4,14 @@
 that importing fastkm does not import Numba.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
 
 _OFFERED = {
     "cpu.backend": ["CpuBackend"],
     "cpu.sums": ["Tally", "add_path", "block_tables", "transition_sums"],
-    "cpu.moments": ["add_up"],
+    "cpu.moments": ["add_up", "rates"],
     "cpu.lookup": ["add_decoded", "decode"],
     "cpu.counting": ["MOVES", "count_pairs", "find_bins", "histogram", "listed_moves"],
     "cpu.statistics": ["lagged_products", "segment_sums", "shortfalls"],
@@ -28,6 +29,11 @@ _OFFERED = {
     "pace": ["Pace"],
 }
 _HOMES = {name: module for module, names in _OFFERED.items() for name in names}
+
+
+def is_at_hand(name: str) -> bool:
+    """Whether a kernel's module has been imported, which with Numba takes half a second."""
+    return f"_fastkm_kernels.{_HOMES[name]}" in sys.modules
 
 
 def __getattr__(name: str) -> Any:

@@ -48,6 +48,15 @@ class Rows:
     def whole(self) -> bool:
         return self.columns == tuple(range(self.array.shape[1]))
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether the array is in memory just as the kernels take it, so that `host` is a view."""
+        return type(self.array) is np.ndarray and self._suits_the_kernels(self.array)
+
+    def _suits_the_kernels(self, data: Array) -> bool:
+        flags = data.flags
+        return flags.c_contiguous and flags.aligned and data.dtype == self.dtype and self.whole
+
     def host(self, begin: int, end: int) -> Array:
         """A read-only C-ordered block with NaN for masked values; a view where possible."""
         block = self.array[begin:end]
@@ -55,8 +64,7 @@ class Rows:
             block = block.get()
         data = np.asarray(block)
         mask = np.ma.getmask(block)
-        ready = data.flags.c_contiguous and data.flags.aligned and data.dtype == self.dtype
-        if self.whole and ready and mask is np.ma.nomask:
+        if mask is np.ma.nomask and self._suits_the_kernels(data):
             out = data.view()
         else:
             out = np.empty((len(data), len(self.columns)), self.dtype)

@@ -16,13 +16,10 @@ class Scratch(threading.local):
     costs as much as a pass of a kernel over them.
     """
 
-    def __init__(self) -> None:
-        self._kept: dict[str, Array] = {}
-
     def array(self, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
         """Unset values, which last until this thread asks for that name again."""
         size = prod(shape)
-        kept = self._kept.get(name)
+        kept = vars(self).get(name)
         if kept is None or kept.size < size or kept.dtype != dtype:
-            kept = self._kept[name] = np.empty(size, dtype)
+            kept = vars(self)[name] = np.empty(size, dtype)
         return kept[:size].reshape(shape)

@@ -10,7 +10,7 @@ import pytest
 import fastkm as fk
 import models
 from _fastkm_kernels.pace import Pace
-from blocks import walker_of
+from blocks import in_blocks, interrupted, walker_of
 from fastkm import stats
 from fastkm.data import lazy
 from fastkm.engine import cluster
@@ -100,6 +100,16 @@ def test_a_worker_killed_mid_run(client, monkeypatch):
     run = CHAIN.simulate(2 * 10**8, seed=3)
     models.assert_same(fk.estimate(run, 3, client=client), fk.estimate(run, 3), exactly=True)
     assert not victims
+
+
+def test_a_team_that_began_on_one_machine_is_finished_on_a_cluster(client, tmp_path):
+    well = fk.Langevin(lambda x: -x, lambda x: 0.5, dt=0.05)
+    runs = in_blocks(well.ensemble(300, 2000, seed=1, start=0.0), 2**13)
+    options = {"bins": [fk.Axis(5, -3, 3)], "lags": [1, 3]}
+    with pytest.raises(KeyboardInterrupt):
+        fk.estimate(interrupted(runs, after=2), checkpoint=tmp_path / "c", **options)
+    resumed = fk.estimate(runs, checkpoint=tmp_path / "c", client=client, **options)
+    models.assert_same(resumed, fk.estimate(fk.Trajectories(runs.to_values()), dt=0.05, **options))
 
 
 def test_only_runs_take_a_client():

@@ -8,6 +8,7 @@ import models
 from _fastkm_kernels.cpu import normals
 from blocks import Log, in_blocks, interrupted, logged
 from fastkm import stats
+from fastkm.moments import reducers
 from fastkm.stats import summary
 
 PLANE = fk.Langevin(lambda x: (-x[0] + x[1], -x[1]), lambda x: 0.5, dt=0.05)
@@ -16,7 +17,7 @@ AXES = [fk.Axis(5, -3, 3), fk.Axis(4, -2, 2)]
 
 @pytest.mark.parametrize("members", [2, 13, 275])
 def test_a_team_gives_the_sums_of_its_paths(members):
-    runs = in_blocks(PLANE.ensemble(members, 500, seed=1, start=[0.0, 1.0]), 2**13)
+    runs = in_blocks(PLANE.ensemble(members, 500, seed=1, start=[0.0, 1.0]), 2**10)
     one, many = (fk.estimate(runs, AXES, lags=[1, 7], threads=n) for n in (1, 16))
     models.assert_same(one, many, exactly=True)
     models.assert_same(
@@ -24,8 +25,29 @@ def test_a_team_gives_the_sums_of_its_paths(members):
     )
 
 
+@pytest.mark.parametrize("steps", [1024, 1025, 1026, 1032, 1033, 2600])
+@pytest.mark.parametrize("variables", [[0, 1], [1]])
+def test_a_turn_of_many_slabs(monkeypatch, steps, variables):
+    """A member ends on each side of the end of a slab, and of the end of its reach."""
+    monkeypatch.setattr(reducers, "_SLAB_ROWS", 2**15)  # 512 rows of 64 members
+    runs = PLANE.ensemble(70, steps, seed=2, start=[0.0, 1.0])
+    options = {"bins": 4, "lags": [1, 8], "variables": variables, "dt": 0.05}
+    one, many = (fk.estimate(runs, threads=n, **options) for n in (1, 16))
+    models.assert_same(one, many, exactly=True)
+    models.assert_same(one, fk.estimate(fk.Trajectories(runs.to_values()), **options))
+
+
+@pytest.mark.parametrize("lag", [2048, 2049, 5999])
+def test_lags_on_both_sides_of_what_a_slab_holds(lag):
+    runs = in_blocks(PLANE.ensemble(9, 6000, seed=3, start=[0.0, 1.0]), 2**10)
+    stored = fk.Trajectories(runs.to_values())
+    models.assert_same(
+        fk.estimate(runs, AXES, lags=[1, lag]), fk.estimate(stored, AXES, lags=[1, lag], dt=0.05)
+    )
+
+
 def test_a_team_resumes_on_other_threads(tmp_path):
-    runs = in_blocks(PLANE.ensemble(21, 500, seed=1, start=[0.0, 1.0]), 2**13)
+    runs = in_blocks(PLANE.ensemble(21, 500, seed=1, start=[0.0, 1.0]), 2**10)
     options = {"bins": AXES, "lags": [1, 3], "checkpoint": tmp_path / "checkpoint"}
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(interrupted(runs, after=2), threads=1, **options)

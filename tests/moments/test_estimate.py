@@ -259,3 +259,26 @@ NOISE = np.random.default_rng(0).random((100, 2))
 def test_bad_input(call, message):
     with pytest.raises(fk.InputError, match=message):
         call()
+
+
+def test_a_result_has_the_same_bits_where_numba_is_not_loaded(python, tmp_path):
+    x = np.random.default_rng(0).normal(size=(3000, 2)).cumsum(axis=0)
+    result = fk.estimate(x, [9, 7], lags=3, dt=0.7, min_count=5)
+    result.save(tmp_path / "result")
+    loaded = python(
+        f"import sys, fastkm as fk; km = fk.load({str(tmp_path / 'result')!r})\n"
+        "print(km.drift.tolist(), km.diffusion.tolist(), 'numba' in sys.modules)"
+    )
+    assert np.isnan(result.drift).any()
+    assert loaded == f"{result.drift.tolist()} {result.diffusion.tolist()} False"
+
+
+def test_a_table_that_is_used_again_keeps_nothing():
+    """Both calls have tables of one shape, and the second uses the padding of the first."""
+    x = np.random.default_rng(0).normal(size=(500, 2))
+    fk.estimate(x, [2, 3])
+    found = fk.estimate(x[:, 0], fk.Axis(6, -5, 5), order=7)
+    cells = found.axes[0].index(x[:-1, 0])
+    np.testing.assert_allclose(
+        found.sums.totals[0, :, 6], np.bincount(cells, np.diff(x[:, 0]) ** 7, 6)
+    )

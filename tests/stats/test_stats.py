@@ -1,5 +1,7 @@
 """Streamed statistics against plain loops, with pieces so short that everything spans many."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,6 +135,21 @@ def test_the_first_saved_summary(data_dir):
     assert (saved["low"].lengths.tolist(), saved["low"].name) == ([1, 2], "power")
     assert (saved["means"].means.tolist(), saved["store"].largest) == ([3, 3, 3], 2)
     assert len({type(result) for result in saved.values()}) == 6
+
+
+@pytest.mark.parametrize("grain", [1, 2, 63, 64, 65, 1000])
+def test_each_hidden_side_of_a_spell(monkeypatch, grain):
+    monkeypatch.setattr(summary, "GRAIN", grain)
+    rng = np.random.default_rng(grain)
+    members = [rng.choice([0, 1, np.nan], size, p=[0.6, 0.25, 0.15]) for size in (1, 64, 129, 300)]
+    found = fk.summarize(fk.Trajectories(members), {"": stats.Spells(0, below=0.5)})[""]
+    text = "?".join("".join(map(str, np.nan_to_num(x, nan=2).astype(int))) for x in members)
+    text = f"?{text}?".replace("2", "?")
+    for column, (before, after) in enumerate([("1", "?"), ("?", "1"), ("?", "?")]):
+        spells = re.findall(f"(?<=[{before}])0+(?=[{after}])", text)
+        lengths = np.repeat(found.cut_lengths, found.cut_counts[:, column])
+        assert lengths.tolist() == sorted(map(len, spells))
+    assert found.known == len(text.replace("?", ""))
 
 
 def test_the_calendar_against_pandas():

@@ -81,7 +81,11 @@ class _LoggedData(Measured):
 def logged(data, log):
     source = as_source(data)
     kind = _LoggedRuns if isinstance(source, Runs) else _LoggedData
-    fields = {name: getattr(source, name) for name in source.__dataclass_fields__}
+    fields = {
+        name: getattr(source, name)
+        for name, field in source.__dataclass_fields__.items()
+        if field.init
+    }
     return _like(data, kind(**fields, log=log))
 
 

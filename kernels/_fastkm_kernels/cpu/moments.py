@@ -24,6 +24,8 @@ _STRANDS = DOUBLES_IN_A_LINE
 _STRAND = BATCH // _STRANDS
 _BATCHES_AHEAD = 2
 """Which batch is fetched from memory while one is added."""
+_CACHED_DOUBLES = 2**17
+"""The cells of a larger table are fetched for a whole batch first, so that their waits overlap."""
 Ints = tuple[int, ...]
 
 
@@ -63,6 +65,8 @@ def _scatter(
         for sample in range(size):
             add_products(table, cells[sample], increments, sample, periods, orders)
         return
+    for sample in range(size if table.size > _CACHED_DOUBLES else uint64(0)):
+        prefetch(table, uint64(cells[sample]) * uint64(table.shape[1]))
     for i in range(uint64(_STRAND)):
         for k in range(len(periods)):
             prefetch(upcoming, (i * uint64(len(periods)) + uint64(k)) * uint64(DOUBLES_IN_A_LINE))
@@ -221,7 +225,10 @@ def add_transitions(
 
 @kernel
 def merge(tables: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
-    """Add some blocks' tables to the running sums. A block's counts are exact as doubles."""
+    """Move some blocks' tables to the running sums. A block's counts are exact as doubles.
+
+    The tables are left empty, but for their spare cell, which is never read.
+    """
     for block in range(len(tables)):
         for lag in range(totals.shape[0]):
             for cell in range(uint64(begin), uint64(min(end, totals.shape[1]))):
@@ -229,12 +236,14 @@ def merge(tables: Array, counts: Array, totals: Array, begin: int, end: int) -> 
                     counts[lag, cell] += np.int64(tables[block, lag, cell, 0])
                     for m in range(uint64(totals.shape[2])):
                         totals[lag, cell, m] += tables[block, lag, cell, m + uint64(1)]
+                    for m in range(uint64(tables.shape[3])):
+                        tables[block, lag, cell, m] = 0.0
 
 
 @kernel
 def add_up(table: Array, targets: Array, bins: int) -> Array:
     """Add the middle axis of a table into `bins` bins, leaving out what has the target -1."""
-    out = np.zeros((table.shape[0], bins, table.shape[2]))
+    out = np.zeros((table.shape[0], bins, table.shape[2]), table.dtype)
     for outer in range(table.shape[0]):
         for fine in range(uint64(table.shape[1])):
             if targets[fine] >= 0:
@@ -242,3 +251,28 @@ def add_up(table: Array, targets: Array, bins: int) -> Array:
                 for i in range(uint64(table.shape[2])):
                     out[outer, coarse, i] += table[outer, fine, i]
     return out
+
+
+@kernel
+def rates(
+    counts: Array,
+    totals: Array,
+    columns: Array,
+    fewest: int,
+    weight: float,
+    divisor: float,
+    out: Array,
+) -> None:
+    """The means of some columns at the first lag, times a weight, over a divisor. `out` is flat.
+
+    They are NaN in a cell with too few pairs.
+    """
+    width = uint64(columns.size)
+    for at in range(uint64(out.size)):
+        out[at] = np.nan
+    for cell in range(uint64(counts.shape[1])):
+        count = counts[0, cell]
+        if count >= fewest:
+            for k in range(width):
+                mean = totals[0, cell, uint64(columns[k])] / count
+                out[cell * width + k] = weight * mean / divisor

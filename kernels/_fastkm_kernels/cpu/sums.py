@@ -63,20 +63,25 @@ def _aligned_empty(shape: tuple[int, ...]) -> Array:
     return raw[skip : skip + size].reshape(shape)
 
 
+def _clear(table: Array) -> None:
+    table.view(np.uint8).fill(0)  # as bytes, which NumPy leaves to memset
+
+
 def _aligned_zeros(shape: _Shape) -> Array:
     table = _aligned_empty(shape)
     for at in range(0, table.size, _CLEARED_AT_ONCE):  # fresh memory is slow to touch
-        table.reshape(-1)[at : at + _CLEARED_AT_ONCE] = 0
+        _clear(table.reshape(-1)[at : at + _CLEARED_AT_ONCE])
     return table
 
 
-def _reused_zeros(shape: _Shape) -> Array:
-    """This thread's last table again, as fresh memory takes longer than a small array does."""
-    if getattr(_own, "shape", None) != shape:
-        _own.table = _aligned_zeros(shape)
-        _own.shape = shape
-    _own.table.view(np.uint8).fill(0)  # as bytes, which NumPy leaves to memset
-    return _own.table
+def _spare_zeros(shape: _Shape) -> Array:
+    """The table that this thread last merged, and so left empty, if it has this shape.
+
+    Fresh memory takes longer than a small array does. The table is taken away, since it would not
+    be empty after Ctrl-C.
+    """
+    table = vars(_own).pop("table", None)
+    return table if table is not None and table.shape == shape else _aligned_zeros(shape)
 
 
 def _lags(plan: Plan) -> Array:
@@ -127,7 +132,7 @@ def _on_threads(
 
     def job(begin: int) -> None:
         for first, table in zip(firsts[begin : begin + in_a_job], tables[begin:], strict=False):
-            table[:] = 0
+            _clear(table)
             filled(first, table)
 
     list(ordered_map(job, range(0, len(firsts), in_a_job), threads))
@@ -163,7 +168,9 @@ def _add_blocks(
             _merge(table, sums)
     elif threads == 1 or len(firsts) == 1:
         for first in firsts:
-            _merge(filled(first, _reused_zeros(shape)), sums)
+            table = filled(first, _spare_zeros(shape))
+            _merge(table, sums)
+            _own.table = table
     else:
         at_once = max(threads, _HELD_TABLE_BYTES // table_bytes)
         for done in range(0, len(firsts), at_once):
@@ -178,10 +185,16 @@ def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     grid = grid_for(edges)
     lags = _lags(plan)
     orders = _orders(plan)
+    width = len(rows.columns)
+    # Between two blocks the caches are cold, and each line of Python holds the GIL for long.
+    in_place = rows.host(0, len(rows)).reshape(-1) if rows.is_ready else None
 
     def fill(begin: int, end: int, table: Array) -> None:
         reach = end + plan.lags[-1]
-        samples = rows.host(begin, reach).reshape(-1)
+        if in_place is None:
+            samples = rows.host(begin, reach).reshape(-1)
+        else:
+            samples = in_place[begin * width : reach * width]
         cuts = rows.cuts_in(begin, reach)
         moments.add_samples(samples, end - begin, cuts, grid, lags, plan.periods, orders, table)
 
