@@ -15,7 +15,7 @@ def _is_watched() -> bool:
 def progress_bar(
     total: int, show: bool, unit: str, done: int = 0
 ) -> AbstractContextManager[Callable[[int], object]]:
-    """It gives the function to call with each amount of work finished."""
+    """A context whose value is the function to call with each amount of work finished."""
     return _shown(total, unit, done) if show and _is_watched() else nullcontext(lambda _: None)
 
 

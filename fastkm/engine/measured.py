@@ -35,8 +35,9 @@ class Measured(Source):
     parts: tuple[Rows, ...]
     """One for each member; or a single one, with all members end to end."""
     _rows_before: list[int] = field(init=False)
+    """The rows before each part, and last their total."""
     _members_before: list[int] = field(init=False)
-    """Both are for each part, and for the end."""
+    """Likewise."""
 
     @classmethod
     def of(cls, samples: Samples) -> Measured:

@@ -57,7 +57,10 @@ class Reducer(ABC):
         raise NotImplementedError
 
     def of_slabs(self, slabs: Slabs) -> list[Totals]:
-        """If it needs `slab_rows`: those of each group. They are merged in order."""
+        """If it needs `slab_rows`: totals that merge in order into those of all groups.
+
+        Where sums round, each group must have its own, since threads decide who shares a slab.
+        """
         raise NotImplementedError
 
     def merge(self, totals: Totals, later: Totals) -> Totals:

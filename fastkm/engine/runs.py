@@ -293,14 +293,20 @@ class Runs(Source):
                 start = Start(self._keys(team.first, len(team.carries)), self.skipped, team.carries)
             else:
                 member, row = divmod(cursor.at, self.steps)
-                size = 0 if row else slabs.team_size((stop - cursor.at) // self.steps, needs)
+                whole_members = 0 if row else (stop - cursor.at) // self.steps
+                size = slabs.team_size(whole_members, self.steps, needs)
                 if not size:
                     return
                 start = self._at_first_row(backends.cpu(threads), member, size)
                 team = slabs.Team(member, 0, start.carries.copy())
-            block_rows = max(int(self.block_rows / self.row_cost), 1)
             turns = slabs.Turns(
-                self.steps, self.columns, needs, block_rows, start, self._through_slabs
+                steps=self.steps,
+                columns=self.columns,
+                needs=needs,
+                block_rows=self.block_rows,
+                row_cost=self.row_cost,
+                start=start,
+                walk=self._through_slabs,
             )
             for totals, after in turns.taken(team, threads, work):
                 cursor = after

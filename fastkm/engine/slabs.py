@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Start
+from _fastkm_kernels.protocol import BATCH, Array, Start
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.scratch import Scratch
 from fastkm.engine.source import Cursor, Needs, Slabs, SlabWork
@@ -36,9 +36,14 @@ _MOST_ABREAST = 8 * _VECTOR
 """The members that one thread walks at once."""
 _BLOCKS_IN_A_TURN = 2
 """For the largest group. Its tables are made anew for each turn, under the GIL."""
-_ROUNDED_ROWS = 512
-"""The kernels add samples in batches of this many. Slabs of whole batches give the same sums,
-however long they are."""
+_LARGEST_TABLE = 2**17
+"""In numbers. A thread fills up to eight in turn, and they must stay in its cache."""
+_ROWS_FOR_A_NUMBER = 4
+"""A group with fewer does not repay clearing and merging its table."""
+_SUMS_FOR_A_STEP = 16
+"""Making a row takes about as long as adding this many sums."""
+_MOST_SUMS = 256
+"""For each row. Beside more, the walk is too short to be worth a team."""
 _REACHES_IN_A_SLAB = 8
 """The rows within reach are copied from slab to slab, so they must be a small part of a slab."""
 
@@ -63,10 +68,19 @@ class Team(NamedTuple):
         return Cursor(at, (self.first, *self.carries.ravel().tolist()))
 
 
-def team_size(members: int, needs: Needs) -> int:
+def _group_size(members: int) -> int:
+    vectors = members // (_FEWEST_GROUPS * _VECTOR)
+    return min(max(vectors, 1) * _VECTOR, _LARGEST_GROUP)
+
+
+def team_size(members: int, steps: int, needs: Needs) -> int:
     """Of the next team among these members, or 0 if they are better served in blocks."""
+    team = min(members, _LARGEST_TEAM)
     has_room = needs.slab_rows >= _REACHES_IN_A_SLAB * _MOST_ABREAST * max(needs.reach, 1)
-    return min(members, _LARGEST_TEAM) if members > 1 and has_room else 0
+    repaid = _group_size(team) * steps // _ROWS_FOR_A_NUMBER
+    repays_tables = needs.table_size <= min(repaid, _LARGEST_TABLE)
+    is_worth_it = team > 1 and has_room and repays_tables and needs.sums <= _MOST_SUMS
+    return team if is_worth_it else 0
 
 
 class _Share(NamedTuple):
@@ -78,8 +92,7 @@ class _Share(NamedTuple):
 
 
 def _shares(members: int, threads: int) -> list[_Share]:
-    vectors = members // (_FEWEST_GROUPS * _VECTOR)
-    size = min(max(vectors, 1) * _VECTOR, _LARGEST_GROUP)
+    size = _group_size(members)
     groups, rest = divmod(members, size)
     together = min(max(groups // threads, 1), _MOST_ABREAST // size)
     shares = [
@@ -97,15 +110,25 @@ class Turns:
     columns: tuple[int, ...]
     needs: Needs
     block_rows: int
+    row_cost: float
     start: Start
     """The team at the source's first row. Only its keys and its row are used."""
     walk: Callable[[int, Start, int, Array, int], Iterator[int]]
     """`host.through_slabs`, with the number of the first member in place of the model."""
 
+    def _turn_length(self, members: int) -> int:
+        """The rows of each member. A thread's share of them takes about a tenth of a second."""
+        cost = max(self.row_cost, self.needs.sums / _SUMS_FOR_A_STEP)
+        rows = int(_BLOCKS_IN_A_TURN * self.block_rows / cost) // min(members, _LARGEST_GROUP)
+        return max(rows, _REACHES_IN_A_SLAB * self.needs.reach, 1)
+
     def _slab_length(self, members: int) -> int:
-        """The rows of each member in the slabs of a thread, without those within reach."""
+        """The rows of each member in the slabs of a thread, without those within reach.
+
+        Slabs of whole batches give the same sums, however long they are.
+        """
         longest = self.needs.slab_rows // max(members, _VECTOR)
-        return max(longest // _ROUNDED_ROWS, 1) * _ROUNDED_ROWS
+        return max(longest // BATCH, 1) * BATCH
 
     def _chosen(self, slabs: Array) -> list[Array]:
         """Each group's chosen columns, laid flat. They are views if all are chosen."""
@@ -126,27 +149,23 @@ class Turns:
         views = self._chosen(slabs) if self.columns == tuple(range(width)) else None
 
         start = Start(self.start.keys[own], self.start.row + team.row, carries)
-        left = end - team.row
-        rows_to_fill = min(end + overlap, self.steps) - team.row
-        for filled in self.walk(team.first + share.first, start, rows_to_fill - 1, slabs, overlap):
-            if filled < rows_to_fill:
+        walked_rows = min(end + overlap, self.steps) - team.row
+        fillings = self.walk(team.first + share.first, start, walked_rows - 1, slabs, overlap)
+        for number, filled in enumerate(fillings):
+            rows_before = number * own_rows
+            if rows_before + filled < walked_rows:
                 yield views or self._chosen(slabs), own_rows * share.size
-                left -= own_rows
-                rows_to_fill -= own_rows
-            else:
-                yield self._chosen(slabs[:, :filled]), left * share.size
-                # The team moves on to the end of the turn, and not to that of its reach.
-                points = slabs[:, min(left, filled - 1)]
-                carries.view(np.float64)[:] = points.reshape(-1, width)
+                continue
+            # In the last slab, the team moves on to the end of the turn, and not of its reach.
+            last_own_rows = end - team.row - rows_before
+            points = slabs[:, min(last_own_rows, filled - 1)]
+            carries.view(np.float64)[:] = points.reshape(-1, width)
+            yield self._chosen(slabs[:, :filled]), last_own_rows * share.size
 
     def taken(self, team: Team, threads: int, work: SlabWork) -> Iterator[tuple[Any, Cursor]]:
         """For each turn, what `work` made of all its slabs, and the cursor after that turn."""
         shares = _shares(len(team.carries), threads)
-        # A share is then over within about a tenth of a second, unless the reach is long.
-        group = min(len(team.carries), _LARGEST_GROUP)
-        rows = max(
-            _BLOCKS_IN_A_TURN * self.block_rows // group, _REACHES_IN_A_SLAB * self.needs.reach, 1
-        )
+        rows = self._turn_length(len(team.carries))
         scratch = Scratch()
         while team.row < self.steps:
             end = min(team.row + rows, self.steps)

@@ -34,7 +34,8 @@ class Slabs(NamedTuple):
     members: int
     """In each group. They take turns row by row, so a lag is this many times as long."""
     fillings: Iterator[tuple[Sequence[Array], int]]
-    """Each group's rows laid flat, and how many are its own and not only within reach."""
+    """Each group's rows laid flat, and how many are its own and not only within reach. They are
+    made as they are asked for, so all must be."""
 
 
 class SlabWork(NamedTuple):
@@ -67,6 +68,8 @@ class Needs(NamedTuple):
     """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
     slab_rows: int = 0
     """If not 0, it takes rows in any order, from several members, and about this many at a time."""
+    table_size: int = 0
+    """The numbers in its totals, which each group of members in those slabs has to itself."""
     kept: bool = False
     """Whether it can reduce states that a device keeps, so that the host needs no rows."""
 

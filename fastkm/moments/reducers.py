@@ -24,7 +24,8 @@ from fastkm.moments import state_sums
 from fastkm.moments.unions import Grid, coarsened, groups
 
 _SLAB_ROWS = 2**20
-"""Those of a thread. They stay in the outer cache, yet are long beside the Python between two."""
+"""Those of a thread: 8 MB for a variable. Shorter slabs fit more caches, but the Python between two
+would then hold the GIL for over 3 % of the time."""
 
 
 def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
@@ -68,8 +69,13 @@ class ByBin(Reducer):
         self.grids = grids
         self.summed, self.served = zip(*groups(grids, rows, sums_in_a_cell), strict=True)
         self.plans = [plans[served[0]] for served in self.served]
+        cells = sum(math.prod(shape_of(grid)) for grid in self.summed)
         self.needs = Needs(
-            reach=lags[-1], sums=sums_in_a_cell * len(self.summed), slab_rows=_SLAB_ROWS, kept=True
+            reach=lags[-1],
+            sums=sums_in_a_cell * len(self.summed),
+            slab_rows=_SLAB_ROWS,
+            table_size=sums_in_a_cell * cells,
+            kept=True,
         )
 
     def _zeros(self) -> list[Sums]:

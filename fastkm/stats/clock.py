@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,11 +19,15 @@ _SLACK = 1e-6
 _SECONDS = {"h": 3600, "D": 86_400, "M": 31 * 86_400, "Y": 366 * 86_400}
 """Of a period at its longest."""
 _PERIODS_AT_ONCE = 2**12
+"""So many months last for 17 pieces of ten-minute rows, and take under a millisecond."""
 
 
 @lru_cache(maxsize=8)
 def _periods(begin: np.datetime64, dt: float, unit: str, rows: range) -> tuple[Array, Array]:
-    """It counts whole seconds, which reach far beyond the 300,000 years of microseconds."""
+    """The periods around some rows, and the row at which each begins.
+
+    Time is counted in whole seconds, which reach far beyond the 300,000 years of microseconds.
+    """
     second = begin.astype("datetime64[s]")
     fraction = (begin - second) / np.timedelta64(1, "s")
     end_rows = np.array([rows[0], rows[-1]])
@@ -56,9 +61,11 @@ class Clock:
         """
         begin = self.begins[piece.member if len(self.begins) > 1 else 0]
         end = piece.at + piece.size
-        # NumPy's calendar is slow and holds the GIL, so the later pieces of a long member share it.
-        shared = int(_PERIODS_AT_ONCE * _SECONDS[unit] / self.dt) + 1 if piece.at else 1
-        rows = range(piece.at // shared * shared, -(-end // shared) * shared)
+        rows = range(piece.at, end)
+        if piece.at:
+            # NumPy's calendar is slow and holds the GIL, so the pieces of a long member share it.
+            span = math.ceil(_PERIODS_AT_ONCE * _SECONDS[unit] / self.dt)
+            rows = range(piece.at - piece.at % span, end - end % span + span)
         periods, first_rows = _periods(begin, self.dt, unit, rows)
         first = first_rows.searchsorted(piece.at, "right") - 1
         stop = first_rows.searchsorted(end)

@@ -44,7 +44,7 @@ def check_window(window: Any, name: str) -> None:
 
 
 def _of_falling_length(tables: list[Array]) -> list[Array]:
-    """The same rows. Each table is under half as long as the last, so few rows are copied often."""
+    """The same rows, each table under half as long as the one before. Few are copied often."""
     fewer: list[Array] = []
     rest = list(tables)
     while rest:

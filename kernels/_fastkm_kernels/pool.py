@@ -50,7 +50,7 @@ def ordered_map(
 
 
 def even_parts(size: int, count: int) -> list[slice]:
-    """Their lengths differ by one at most."""
+    """`count` slices of `size` items, whose lengths differ by one at most."""
     return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
 
 

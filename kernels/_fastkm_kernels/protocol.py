@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+BATCH = 512
+"""The samples that a CPU kernel takes at a time. Their cells stay in the first-level cache."""
+
 FEWEST_BIT_CHANGES = 24
 ALTERNATING_BITS = 0xAAAAAAAAAAAAAAAA
 """SplitMix's guard for a `Key`: an increment with fewer changes from bit to bit is XORed with

@@ -46,6 +46,19 @@ def test_lags_on_both_sides_of_what_a_slab_holds(lag):
     )
 
 
+@pytest.mark.parametrize(
+    ("bins", "lags", "is_a_team"),
+    [(5, 1, True), (40, 1, False), (2, range(1, 50), False)],
+    ids=["usual", "a large table", "many sums"],
+)
+def test_a_team_is_formed_only_where_it_pays(bins, lags, is_a_team):
+    log = Log()
+    runs = in_blocks(PLANE.ensemble(40, 500, seed=1, start=[0.0, 1.0]), 2**12)
+    fk.estimate(logged(runs, log), [fk.Axis(bins, -3, 3)] * 2, lags=lags)
+    in_whole_members = all(size % 500 == 0 for size in log.sizes)
+    assert in_whole_members != is_a_team
+
+
 def test_a_team_resumes_on_other_threads(tmp_path):
     runs = in_blocks(PLANE.ensemble(21, 500, seed=1, start=[0.0, 1.0]), 2**10)
     options = {"bins": AXES, "lags": [1, 3], "checkpoint": tmp_path / "checkpoint"}

@@ -14,8 +14,6 @@ from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline
 from _fastkm_kernels.protocol import Array
 
-BATCH = 512
-"""So few samples that their cells and increments stay in the first-level cache."""
 _UNSURE = 2**31 - 1
 """In place of a cell that needs a second look. It is above all others, so a maximum finds it."""
 Floats = tuple[float, ...]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
-from _fastkm_kernels.cpu.cells import BATCH, Floats, find_cells, mask_cuts
+from _fastkm_kernels.cpu.cells import Floats, find_cells, mask_cuts
 from _fastkm_kernels.draws import FIRST_MULTIPLIER
 from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline, kernel
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import BATCH, Array
 
 MOVES = 240
 """The columns of the plain table. They fill an odd number of cache lines, and a byte numbers them.

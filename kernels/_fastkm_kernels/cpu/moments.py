@@ -13,11 +13,11 @@ import numpy as np
 from numpy import float64, uint64
 
 from _fastkm_kernels.cpu.cache_lines import DOUBLES_IN_A_LINE
-from _fastkm_kernels.cpu.cells import BATCH, Floats, find_cells, mask_cuts
+from _fastkm_kernels.cpu.cells import Floats, find_cells, mask_cuts
 from _fastkm_kernels.cpu.vectors import add_products, prefetch
 from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline, kernel
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import BATCH, Array
 
 _STRANDS = DOUBLES_IN_A_LINE
 """So that one turn of them uses up a cache line for each variable."""
@@ -65,8 +65,9 @@ def _scatter(
         for sample in range(size):
             add_products(table, cells[sample], increments, sample, periods, orders)
         return
-    for sample in range(size if table.size > _CACHED_DOUBLES else uint64(0)):
-        prefetch(table, uint64(cells[sample]) * uint64(table.shape[1]))
+    if table.size > _CACHED_DOUBLES:
+        for sample in range(size):
+            prefetch(table, uint64(cells[sample]) * uint64(table.shape[1]))
     for i in range(uint64(_STRAND)):
         for k in range(len(periods)):
             prefetch(upcoming, (i * uint64(len(periods)) + uint64(k)) * uint64(DOUBLES_IN_A_LINE))
@@ -224,7 +225,7 @@ def add_transitions(
 
 
 @kernel
-def merge(tables: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
+def empty_into(tables: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
     """Move some blocks' tables to the running sums. A block's counts are exact as doubles.
 
     The tables are left empty, but for their spare cell, which is never read.

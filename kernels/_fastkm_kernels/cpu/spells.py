@@ -4,7 +4,7 @@ import numpy as np
 
 from _fastkm_kernels.cpu.simd import Memory, Vector, lowest_bit, on_vectors
 from _fastkm_kernels.cpu.statistics import are_known
-from _fastkm_kernels.jit import kernel
+from _fastkm_kernels.jit import kernel, spliced
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.spell_codes import CODES, END_HIDDEN, START_HIDDEN
 
@@ -27,6 +27,28 @@ def _ones(bits: Vector) -> Vector:
     return bits.ones()
 
 
+@spliced
+def _counted(codes: Array) -> Array:
+    """The distinct codes, rising, above their counts."""
+    highest = 0
+    for code in codes:
+        highest = max(highest, code)
+    counts = np.zeros(highest + 1, np.int32)
+    distinct = 0
+    for code in codes:
+        if not counts[code]:
+            distinct += 1
+        counts[code] += 1
+    table = np.empty((2, distinct), np.int64)
+    column = 0
+    for code in range(counts.size):
+        if counts[code]:
+            table[0, column] = code
+            table[1, column] = counts[code]
+            column += 1
+    return table
+
+
 @kernel
 def count_spells(
     x: Array, above: float, below: float, opens: bool, closes: bool
@@ -42,9 +64,10 @@ def count_spells(
     known_values = 0
     # The end of a member hides as a gap does.
     codes[0] = END_HIDDEN
-    found = int(opens)
-    was_inside = 1 - found
-    was_known = 1 - found
+    found = 1 if opens else 0
+    # Within a member, a spell of no length is taken to be open, which the first row may end.
+    was_inside = 0 if opens else 1
+    was_known = was_inside
     opening = 0  # the open spell's code, less `CODES` times the row at which it will end
     for at in range(0, x.size, _WORD):
         values = x
@@ -76,20 +99,4 @@ def count_spells(
     if closes or not was_inside:
         codes[found] = START_HIDDEN if closes or not was_known else 0
         found += 1
-
-    highest = 0
-    for k in range(1, found - 1):
-        highest = max(highest, codes[k])
-    counts = np.zeros(highest + 1, np.int32)
-    distinct = 0
-    for k in range(1, found - 1):
-        distinct += counts[codes[k]] == 0
-        counts[codes[k]] += 1
-    table = np.empty((2, distinct), np.int64)
-    distinct = 0
-    for code in range(counts.size):
-        if counts[code]:
-            table[0, distinct] = code
-            table[1, distinct] = counts[code]
-            distinct += 1
-    return table, codes[0], codes[found - 1], known_values, found == 1
+    return _counted(codes[1 : found - 1]), codes[0], codes[found - 1], known_values, found == 1

@@ -48,11 +48,13 @@ _MARK_GROWTH = 1.4
 _SEGMENT_FOR_ALL_LANES = 20
 """In merge times. Shorter segments lose more to repairs than further lanes gain."""
 _SPARED_SEGMENTS = 8
+"""So many fewer than would fit are tried. The best then leaves about a tenth as much over."""
 _MOVES_AT_ONCE = 2**22
 """In one job of a thread, so that Ctrl-C gets through."""
 _NO_MARK = -1
 """No state has this number, so a first walk never meets its marks."""
 _UNMARKED = np.empty((0, 0, 0), np.int32)
+"""In place of marks: no walk stops, so `advance` leaves its columns as they are."""
 _WARMING_MEMORIES = 40
 """After this many times its length, a memory has forgotten all but e^-40 of its start."""
 _PART_WARMINGS = 4
@@ -89,7 +91,7 @@ def _later(clock: Array, steering: Steering, steps: Array) -> Array:
     return clock + in_a_step * steps.astype(np.uint64)
 
 
-def _fitted(window: int, most: int, lanes: int) -> tuple[int, int]:
+def _segments_for(window: int, most: int, lanes: int) -> tuple[int, int]:
     """The number and the length of a window's segments, for threads with so many lanes each.
 
     What they leave over is walked serially, while all other threads wait. One segment fewer makes
@@ -98,7 +100,8 @@ def _fitted(window: int, most: int, lanes: int) -> tuple[int, int]:
 
     def cost(segments: int) -> int:
         length = in_odd_lines(window // segments)
-        return lanes * length + GROUP * (window - segments * length)
+        left_over = window - segments * length
+        return lanes * length + GROUP * left_over  # a walk alone costs as much as a whole group
 
     segments = min(range(max(most - _SPARED_SEGMENTS, 2), most + 1), key=cost)
     return segments, in_odd_lines(window // segments)
@@ -193,7 +196,7 @@ class Walk:
             lanes = min(max(repaying // GROUP, 2) * GROUP, LANES)
             segments = min(merging, window // _FIRST_MARK, lanes * threads)
             if segments > 1:
-                segments, length = _fitted(window, segments, lanes)
+                segments, length = _segments_for(window, segments, lanes)
                 clocks = _later(now, steering, np.arange(segments) * length)
                 carry = self._in_segments(steering, carry, clocks, length, to, threads)
                 done += segments * length
@@ -222,8 +225,17 @@ class Walk:
         moves = 0
         while unsettled.size:
             # Each goes on until it meets the walk that left its marks.
-            walk = partial(advance, self.rule, steering, starts.copy(), clocks.copy())
-            job = partial(walk, legs=legs, marks=marks, out=to.out, exits=to.exits)
+            job = partial(
+                advance,
+                self.rule,
+                steering,
+                starts.copy(),
+                clocks.copy(),
+                legs=legs,
+                marks=marks,
+                out=to.out,
+                exits=to.exits,
+            )
             jobs = min(threads, -(-unsettled.size // GROUP))
             shares = [unsettled[part] for part in even_parts(unsettled.size, jobs)]
             moves += sum(ordered_map(job, shares, threads))

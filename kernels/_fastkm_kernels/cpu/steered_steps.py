@@ -133,6 +133,15 @@ def _pass_further(outcomes: Array, first: int, own: Array, wide: Array) -> None:
         wide[uint64(stages.OUTCOME) + lane] = outcomes[entry]
 
 
+@inline
+def _leaves_a_new_mark(mark: Array, carries: Array, column: int) -> bool:
+    is_new = False
+    for k in range(len(carries)):
+        is_new |= mark[k, column] != carries[k, column]
+        mark[k, column] = carries[k, column]
+    return is_new
+
+
 @spliced
 def _move(
     rule: Rule,
@@ -218,7 +227,7 @@ def advance(
 
     They write their states or exits to `out`, unless it is empty. If `marks` has an entry for each
     leg, they leave their carries there, and one that finds its own there already stops.
-    `columns` is overwritten.
+    Those that go on then move to the front of `columns`.
     """
     # A vector that straddles two cache lines costs double, so both arrays begin on one.
     room = np.zeros(2 * stages.WIDE_SIZE + stages.SUMS + 2 * LANES * len(rule.rates) + GROUP, int32)
@@ -235,11 +244,7 @@ def advance(
         for lane in range(lanes):
             column = columns[lane]
             _store(steering, legs[leg], own, lane, carries, clocks, column)
-            is_apart = not len(marks)
-            for k in range(len(carries) if len(marks) else 0):
-                is_apart |= marks[leg, k, column] != carries[k, column]
-                marks[leg, k, column] = carries[k, column]
-            if is_apart:
+            if not len(marks) or _leaves_a_new_mark(marks[leg], carries, column):
                 columns[going_on] = column
                 going_on += 1
         lanes = going_on

@@ -75,7 +75,7 @@ def _aligned_zeros(shape: _Shape) -> Array:
 
 
 def _spare_zeros(shape: _Shape) -> Array:
-    """The table that this thread last merged, and so left empty, if it has this shape.
+    """The table that this thread last emptied, if it has this shape.
 
     Fresh memory takes longer than a small array does. The table is taken away, since it would not
     be empty after Ctrl-C.
@@ -111,16 +111,16 @@ def _merge_on_threads(tables: Array, sums: Sums, threads: int) -> None:
     share = max(-(-cells // threads), _FEWEST_MERGED // (tables.size // cells))
 
     def merge(first: int) -> None:
-        moments.merge(tables, sums.counts, sums.totals, first, first + share)
+        moments.empty_into(tables, sums.counts, sums.totals, first, first + share)
 
     list(ordered_map(merge, range(0, cells, share), threads))
 
 
-def _merge(table: Array, sums: Sums) -> None:
+def _empty_into(table: Array, sums: Sums) -> None:
     lags, _, width = table.shape
     batch = max(1, _MERGED_AT_ONCE // (lags * width))
     for first in range(0, sums.counts.shape[1], batch):
-        moments.merge(table[None], sums.counts, sums.totals, first, first + batch)
+        moments.empty_into(table[None], sums.counts, sums.totals, first, first + batch)
 
 
 def _on_threads(
@@ -165,11 +165,11 @@ def _add_blocks(
         for table in ordered_map(
             lambda first: filled(first, _aligned_zeros(shape)), firsts, threads
         ):
-            _merge(table, sums)
+            _empty_into(table, sums)
     elif threads == 1 or len(firsts) == 1:
         for first in firsts:
             table = filled(first, _spare_zeros(shape))
-            _merge(table, sums)
+            _empty_into(table, sums)
             _own.table = table
     else:
         at_once = max(threads, _HELD_TABLE_BYTES // table_bytes)
@@ -216,7 +216,7 @@ class Tally:
 
     def sums(self) -> Sums:
         sums = Sums.zeros(self._plan, self._grid.cells)
-        _merge(self._table, sums)
+        _empty_into(self._table, sums)
         return sums
 
 
