@@ -121,10 +121,10 @@ def one_series(data: Any) -> Any:
     timed = [
         name for name, own in dataset.coords.items() if own.dtype.kind in "mM" and own.ndim == 1
     ]
-    if len(timed) == 1 and not dataset.xindexes.keys() & {
-        *dataset[timed[0]].dims
-    }:  # as in time(obs)
-        dataset = dataset.swap_dims({dataset[timed[0]].dims[0]: timed[0]})
+    if len(timed) == 1:
+        (along,) = dataset[timed[0]].dims
+        if along not in dataset.xindexes:  # as in time(obs)
+            dataset = dataset.swap_dims({along: timed[0]})
     if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
         time = time_of(dataset)
         cell = ", ".join(f"{name}=0" for name in dataset.sizes if name != time)

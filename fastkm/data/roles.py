@@ -7,7 +7,7 @@ A name is split into known words, whatever its letter case and spacing. One word
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 from fastkm.data.units import split_unit
 
@@ -144,6 +144,7 @@ def _tokens(name: str) -> list[str]:
     return re.findall(r"\d+|[^\W\d_]+", plain)
 
 
+@lru_cache(maxsize=2**12)  # a wide table repeats its words, and each is asked for every role
 def _token_meanings(token: str) -> Sequence[str]:
     if token.isdigit():
         return ["number"]

@@ -127,11 +127,12 @@ def _in_order(series: Series, table: Table, options: Options, sure: Sequence[int
     """The columns that are `sure` to be no clock earn no warning."""
     known = np.flatnonzero(np.isfinite(series.values).any(axis=1))
     end = int(known[-1]) + 1 if known.size and table.separator else len(series)
-    step = "one step (give dt, --dt)" if options.dt is None else f"{options.dt:g} s"
     order = "in reverse order" if options.backwards else "in order"
     account = series.account + Account(
         dropped={"blank": len(series) - end},
-        notes=(f"There are no time stamps, so the rows are taken {order}, {step} apart.",),
+        notes=(
+            f"There are no time stamps, so the rows are taken {order}, {options.spacing} apart.",
+        ),
         warnings=clocks.overlooked_clocks(table, sure),
     )
     values = series.values[:end][:: -1 if options.backwards else 1]
@@ -148,8 +149,10 @@ def loaded(
     table = parts[0].table
     for k in parts[0].ids:
         name = table.names[k]
+        if by is not None and k == table.find(by):
+            continue
         found = labels_of(parts, name)
-        if (by is not None and k == table.find(by)) or not groups.could_part(name, found.codes):
+        if not groups.could_part(name, found.codes):
             continue
         if len(found.names) > 1:
             raise groups.several(name, found.names)

@@ -1,19 +1,22 @@
 """What a single cell of text looks like: a number, a date, a time of day or nothing."""
 
 import re
+from functools import lru_cache
 
-_MISSING = (
-    "-;--;---;\u2013;\u2014;?;.;*;;na;n/a;n.a.;n.a;nan;-nan;<na>;null;none;nil;missing;no data;"
-    "nodata;nd;n/d;n.d.;k.a.;nv;\\n;invalid;bad;error;err;#n/a;#na;#nv;#div/0!;#value!;#ref!;#num!;"
-    "#name?;#null!;#wert!;#zahl!;#valeur!;#n/d;1.#qnan;1.#ind"
-)
-MISSING_WORDS = frozenset(_MISSING.split(";"))
+_SIGNS = ("", "-", "--", "---", "\u2013", "\u2014", "?", ".", "*")
+_ABBREVIATIONS = ("na", "n/a", "n.a.", "n.a", "nd", "n/d", "n.d.", "k.a.", "nv", "err")
+_WORDS = ("missing", "no data", "nodata", "invalid", "bad", "error")
+_OF_PROGRAMS = ("nan", "-nan", "<na>", "null", "none", "nil", "\\n", "1.#qnan", "1.#ind")
+_OF_SPREADSHEETS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
+_TRANSLATED = ("#nv", "#wert!", "#zahl!", "#valeur!", "#n/d")
+MISSING_WORDS = {*_SIGNS, *_ABBREVIATIONS, *_WORDS, *_OF_PROGRAMS, *_OF_SPREADSHEETS, *_TRANSLATED}
 
 # pyarrow runs this too, so it keeps to the syntax that RE2 shares with Python.
 NUMBER = (
     "\\(?[-+\u2212]?(\\d{1,3}([\\s'\u2019.,]\\d{3})+([.,]\\d*)?|\\d+([.,]\\d*)?|[.,]\\d+|inf(inity)?)"
     r"(e[-+]?\d+)?[-)]?"
 )
+# These patterns only find the parts of a stamp. `stamps` has pandas parse them.
 CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:.h时時-]?(?P<minute>\d\d)(?:(?:[:.分]|(?<=-\d\d)-)?(?P<second>\d\d(?:[.,:]\d+)?))?)?"
     r"[h时時分秒]?\s*(?P<half>[ap](?:\.\s?)?m\.?)?\s*(?P<zone>[a-z]{0,4}\s?(?:[+-]\d{1,2}(?::?\d\d)?)?)"
@@ -54,12 +57,13 @@ def _stamp_kind(text: str) -> str:
     return "stamp" if found["hour"] else "date"
 
 
-def is_clock(text: str) -> bool:
+def _is_clock(text: str) -> bool:
     """Unlike a number, a time of day has a colon, or AM or PM."""
     found = re.fullmatch(CLOCK, text)
     return bool(found and (":" in text or found["half"]))
 
 
+@lru_cache(maxsize=2**14)  # the top rows are looked at many times
 def kind(cell: str) -> str:
     """One of "missing", "number", "stamp", "date", "clock" and "text"."""
     text = cell.strip().lower()
@@ -67,7 +71,7 @@ def kind(cell: str) -> str:
         return "missing"
     if _NUMBER.fullmatch(text):
         return "number"
-    return "clock" if is_clock(text) else _stamp_kind(text)
+    return "clock" if _is_clock(text) else _stamp_kind(text)
 
 
 def is_statistic(cell: str) -> bool:

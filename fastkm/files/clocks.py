@@ -136,6 +136,8 @@ def _is_whole_days(table: Table, column: int) -> bool:
 
 def _is_compact(table: Table, column: int, lengths: Collection[int]) -> bool:
     """Whether a column holds stamps such as 202103140010."""
+    if max(map(len, table.preview[column])) < min(lengths):
+        return False
     values = _numbers(table, column)
     if not values.size or (values % 1).any() or len(f"{np.median(values):.0f}") not in lengths:
         return False

@@ -16,14 +16,11 @@ from fastkm.data.account import Account
 from fastkm.files import clocks, groups, numbers, restarts
 from fastkm.files.options import Options
 from fastkm.files.rows import EXTRA, FEWER, holds
-from fastkm.files.table import LISTED_COLUMNS, Table
+from fastkm.files.table import LISTED_COLUMNS, Table, are_too_many
 from fastkm.files.timeline import Parts
 
 Chooser = Callable[[Table, Sequence[int]], Sequence[int]]
 """Picks the columns of values from a table, given those that serve another purpose."""
-_MOST_MISFITS = 0.05
-_MISFITS_FORGIVEN = 3
-"""Rows with the wrong number of fields are an error if they exceed that share and this number."""
 _BYTES_FOR_A_CELL = 32
 """Allowed for its text and for the numbers that are made of it."""
 
@@ -103,7 +100,7 @@ def _load(
             chunks[k].append(array if keep.all() else array.filter(keep))
     changed = {why: dropped.pop(why, 0) for why in (EXTRA, FEWER)}
     total = rows + dropped.total()
-    if misfits > max(_MOST_MISFITS * total, _MISFITS_FORGIVEN):
+    if are_too_many(misfits, total):
         raise InputError(
             f"{misfits:,} of the {total:,} rows of {table.label} do not have {len(table.names)} "
             "fields like the rest. Look for separators inside cells that are not quoted."

@@ -17,7 +17,15 @@ from pyarrow import csv as arrow_csv
 from fastkm.base import limits
 from fastkm.base.errors import InputError
 from fastkm.files import cells, dialects
-from fastkm.files.header import COMMENT, Header, filled, find_header, is_comment, usual_width
+from fastkm.files.header import (
+    COMMENT,
+    Header,
+    filled,
+    find_header,
+    is_comment,
+    padded,
+    usual_width,
+)
 from fastkm.files.rows import fitted
 from fastkm.files.streams import find_encoding, open_text
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
@@ -52,6 +60,10 @@ def _split(lines: Iterable[str], separator: str, label: str) -> Iterator[list[st
 
 def _records(lines: Sequence[str], separator: str, label: str) -> tuple[list[list[str]], list[int]]:
     """The rows, and the line at which each begins. Only a header cell may span a few lines."""
+    if not any(line.count('"') % 2 for line in lines):
+        whole = list(_split(lines, separator, label))
+        if len(whole) == len(lines):
+            return whole, list(range(len(lines)))
     rows = []
     starts = []
     at = 0
@@ -105,12 +117,18 @@ def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[in
 
 def _fields(text: str, separator: str, label: str) -> Any:
     """A pyarrow array with the list of each row's fields."""
-    lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
     if '"' in text:
-        rows = io.StringIO(text).readlines()
-        if (pc.count_substring(lines, '"').to_numpy() % 2).any():
-            return pa.array(_records(rows, separator, label)[0], _ROW)  # a quote stays open
-        return pa.array(_split(rows, separator, label), _ROW)
+        pieces = text.split('"')  # every second one is quoted
+        quoted = pieces[1::2]
+        opening = text.count(f'{separator}"') + text.count('\n"') + text.startswith('"')
+        are_whole_fields = len(pieces) == 2 * opening + 1 and "\n" not in "".join(quoted)
+        if separator == " " or not are_whole_fields:
+            return pa.array(_records(io.StringIO(text).readlines(), separator, label)[0], _ROW)
+        # The separators between fields get a sign of their own, and the quotes can then go.
+        pieces[::2] = "\0".join(pieces[::2]).replace(separator, _NONE).split("\0")
+        text = "".join(pieces)
+        separator = _NONE
+    lines = pa.array(text.removesuffix("\n").split("\n"))
     if separator == " ":
         return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
     return pc.split_pattern(lines, separator)
@@ -154,9 +172,12 @@ def _line(file: io.TextIOWrapper, label: str) -> str:
 
 def _blocks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
     while text := file.read(BLOCK) + _line(file, label):
+        quotes = text.count('"') if '"' in text else 0
         for _ in range(_MOST_LINES_TO_CLOSE_A_QUOTE):  # a quoted cell may hold line breaks
-            if '"' in text and text.count('"') % 2:
-                text += _line(file, label)
+            if quotes % 2:
+                line = _line(file, label)
+                text += line
+                quotes += line.count('"')
         yield text.replace("\0", "\ufffd").removeprefix("\ufeff").removesuffix("\x1a")
 
 
@@ -182,7 +203,8 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
     label = path.name
     if encoding is not None:
         _check_encoding(path, encoding)
-    opened = partial(open_text, path, encoding := encoding or find_encoding(path), "replace")
+    encoding = encoding or find_encoding(path)
+    opened = partial(open_text, path, encoding, "replace")
     with opened() as file:
         head = "".join(islice(iter(lambda: _line(file, label), ""), _HEAD_LINES))
     lines = io.StringIO(head.removeprefix("\ufeff").replace("\0", "\ufffd")).readlines()
@@ -215,7 +237,7 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
     body = [row for row in body if (filled(row) and not is_comment(row)) or len(row) == width == 1]
     whole = [row for row in body if len(row) == width]
     if len(whole) < len(body) / 2:
-        whole = [[*row, *[""] * width][:width] for row in body]
+        whole = [padded(row, width) for row in body]
     if not whole:
         raise InputError(f"{label} has no rows of {width} fields, as its header promises.")
     notes = header_notes(header, label)

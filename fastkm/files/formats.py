@@ -1,13 +1,12 @@
 """Any source as a `Table`. A file's format is told from its content, not its name."""
 
 import datetime
+import math
 import os
 import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +17,14 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, reading
 from fastkm.data.frames import as_frame, holds_times, is_labelled
 from fastkm.files.delimited import header_notes, open_delimited
-from fastkm.files.header import find_header
+from fastkm.files.header import filled, find_header
 from fastkm.files.rows import fitted
 from fastkm.files.stores import Store, is_store, open_store
 from fastkm.files.streams import check_expansion
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table, as_text
 
 _BATCH = 2**18
-_SHEET_BATCH = 2000
-"""The rows that are converted at a time: as arrays, and as a workbook's Python strings."""
+"""The rows that are converted at a time."""
 _LITTLE_AHEAD = {"batch_readahead": 1, "fragment_readahead": 1}
 """So that a Parquet file is streamed, and not read whole."""
 _LONG_SHEET = 30
@@ -63,7 +61,7 @@ def _typed(label: str, names: Sequence[str], units: Sequence[str], load: Any) ->
     return Table(label, names, units, preview, batches)
 
 
-def _from_frame(data: Any) -> Table:
+def _from_frame(data: Any, label: str) -> Table:
     frame, units = as_frame(data)
     if holds_times(frame.index) and frame.index.name is None:
         frame = frame.rename_axis("time")
@@ -87,7 +85,7 @@ def _from_frame(data: Any) -> Table:
         for begin in range(0, len(frame), size):
             yield [arrow(frame.iloc[begin : begin + size, k]) for k in columns]
 
-    return _typed("The table", names, [units.get(name, "") for name in names], load)
+    return _typed(label, names, [units.get(name, "") for name in names], load)
 
 
 def _from_parquet(path: Path) -> Table:
@@ -124,86 +122,73 @@ def _from_parquet(path: Path) -> Table:
 
 
 def _from_npy(path: Path) -> Table:
+    import pandas as pd
+
     with reading(path):
         array = np.load(path, mmap_mode="r")
-    if fields := array.dtype.names:
-        names = list(fields)
-        parts = [array[name].reshape(-1) for name in fields]
-    elif array.ndim == 1 or (array.ndim == 2 and len(array) >= array.shape[1]):
-        parts = list(array.T) if array.ndim == 2 else [array]
-        names = [""] * len(parts)
-    else:
+    has_fields = bool(array.dtype.names)
+    if not (has_fields or array.ndim == 1 or (array.ndim == 2 and len(array) >= array.shape[1])):
         raise InputError(
             f"{path.name} has the shape {array.shape}. It must be N or N x K, with time down the "
             "rows."
         )
-
-    def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
-        for begin in range(0, len(array), size):
-            blocks = [parts[k][begin : begin + size] for k in columns]
-            with reading(path):
-                yield [pa.array(np.array(block, block.dtype.newbyteorder("="))) for block in blocks]
-
-    return _typed(path.name, names, [""] * len(names), load)
+    with reading(path):
+        native = array.astype(array.dtype.newbyteorder("="), copy=False)
+        frame = pd.DataFrame(native.reshape(-1) if has_fields else native, copy=False)
+    return _from_frame(frame if has_fields else frame.add_prefix("x"), path.name)
 
 
 def _cell_text(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ")
-    if isinstance(value, float):
-        return f"{value:.17e}"  # which no rule can take for digits in groups of three
-    return "" if value is None else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    # pandas gives NaN for any error. No rule can take an exponent for digits in groups of three.
+    return "#N/A" if math.isnan(value) else f"{value:.17e}"
+
+
+def _sheets(path: Path, sheet: str | None) -> dict[str, list[list[str]]]:
+    """The rows of each sheet, or of the one that is named, as text."""
+    import pandas as pd
+
+    with reading(path), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        with path.open("rb") as file, pd.ExcelFile(file, engine="openpyxl") as book:
+            if sheet is not None:
+                checks.one_of(sheet, f"The sheet of {path.name}", book.sheet_names)
+            wanted = book.sheet_names if sheet is None else [sheet]
+            pages = pd.read_excel(book, wanted, header=None, dtype=object, na_filter=False)
+    return {title: page.map(_cell_text).to_numpy().tolist() for title, page in pages.items()}
 
 
 def _from_workbook(path: Path, sheet: str | None) -> Table:
-    import openpyxl
-
-    @contextmanager
-    def workbook() -> Iterator[Any]:
-        with reading(path), path.open("rb") as file, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                yield book
-
-    def rows(page: Any, width: int = 0) -> Iterator[list[str]]:
-        page.reset_dimensions()  # some programs write a wrong size
-        for row in page.iter_rows(values_only=True):
-            yield [*map(_cell_text, row), *[""] * (width - len(row))]
-
-    found = {}
+    sheets = _sheets(path, sheet)
+    headers = {}
     problems = []
-    with workbook() as book:
-        if sheet is not None:
-            checks.one_of(sheet, f"The sheet of {path.name}", book.sheetnames)
-        for page in (page for page in book.worksheets if sheet in (None, page.title)):
-            top = list(islice(rows(page), PREVIEW_ROWS))
-            width = max(map(len, top), default=0)
-            top = [row + [""] * (width - len(row)) for row in top]
-            try:
-                found[page.title] = top, find_header(top, path.name)
-            except InputError as error:
-                problems.append(error)
-    long = [
-        title for title, (top, header) in found.items() if len(top) - header.first >= _LONG_SHEET
-    ]
-    if not found:
+    for title, rows in sheets.items():
+        top = rows[:PREVIEW_ROWS]
+        width = max(map(filled, top), default=0)  # a remark further down makes no column
+        try:
+            headers[title] = find_header([row[:width] for row in top], path.name)
+        except InputError as error:
+            problems.append(error)
+    if not headers:
         raise problems[0]
-    if len(titles := long or list(found)) > 1:
+    long = [name for name, own in headers.items() if len(sheets[name]) - own.first >= _LONG_SHEET]
+    titles = long or list(headers)
+    if len(titles) > 1:
         raise InputError(
             f"{path.name} has tables on the sheets {checks.listed(titles)}. Choose one with sheet "
             "(--sheet)."
         )
-    top, header = found[titles[0]]
-    width = len(header.names)
+    header = headers[titles[0]]
+    body = [row[: len(header.names)] for row in sheets[titles[0]][header.first :]]
 
     def batches(columns: Sequence[int], left_out: Counter[str]) -> Iterator[Batch]:
-        with workbook() as book:
-            body = (row[:width] for row in islice(rows(book[titles[0]], width), header.first, None))
-            while block := list(islice(body, _SHEET_BATCH)):
-                yield fitted(pa.array(block), table, columns, left_out)
+        yield fitted(pa.array(body), table, columns, left_out)
 
     notes = [f"Read the sheet {titles[0]!r} of {path.name}.", *header_notes(header, path.name)]
-    preview = list(zip(*top[header.first :], strict=True))
+    preview = list(zip(*body[:PREVIEW_ROWS], strict=True))
     table = Table(path.name, header.names, header.units, preview, batches, notes)
     return table
 
@@ -212,8 +197,7 @@ def from_store(store: Store, rows: int) -> Table:
     """Its first rows."""
     size = _BYTES_FOR_A_STORED_VALUE * rows * len(store.columns)
     limits.check_memory(size, store.label, "estimate and sweep stream a file whose times are even.")
-    table = _from_frame(store.frame(rows))
-    table.label = store.label
+    table = _from_frame(store.frame(rows), store.label)
     table.notes += store.notes
     return table
 
@@ -222,7 +206,7 @@ def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
     if isinstance(source, Table):
         return source
     if is_labelled(source):
-        return _from_frame(source)
+        return _from_frame(source, "The table")
     if is_store(source):
         store = open_store(source)
         return from_store(store, store.rows)

@@ -116,24 +116,33 @@ def _is_prose(words: Row) -> bool:
     return bool(_SENTENCE.fullmatch(text) and not _NAME_WORDS.match(text))
 
 
+def padded(row: Row, width: int) -> list[str]:
+    return [*row, *[""] * width][:width]
+
+
+def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int] | None:
+    """The row of names and its width, if that is to hold for ragged rows in place of their usual.
+
+    It is if some rows have that width, or all fall short of it.
+    """
+    for at in reversed(range(first)):
+        row = rows[at]
+        if filled(row) and all(cells.kind(cell) in ("text", "missing") for cell in row):
+            below = rows[at + 1 :]
+            some_fit = sum(len(other) == len(row) for other in below) > _SOME_ROWS * len(below)
+            differs = len(row) not in (1, width) and not is_comment(row)
+            return (at, len(row)) if differs and (some_fit or filled(row) > width > 1) else None
+    return None
+
+
 def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header:
     """`spaced` rows were split at spaces, so their names may have been split too."""
     width = usual_width(rows)
-    first, _ = _first_data_row(rows, width, label)
-    texts = (
-        at
-        for at in reversed(range(first))
-        if filled(rows[at]) and all(cells.kind(cell) in ("text", "missing") for cell in rows[at])
-    )
-    if (at := next(texts, None)) is not None and not is_comment(rows[at]) and not spaced:
-        # The names set the width of ragged rows, if some rows have it or all fall short of it.
-        named = len(rows[at])
-        below = rows[at + 1 :]
-        some_fit = sum(len(row) == named for row in below) > _SOME_ROWS * len(below)
-        if named not in (1, width) and (some_fit or filled(rows[at]) > width > 1):
-            width = named
-            rows = [*rows[: at + 1], *([*row, *[""] * width][:width] for row in below)]
     first, kinds = _first_data_row(rows, width, label)
+    if not spaced and (named := _named_width(rows, first, width)):
+        at, width = named
+        rows = [*rows[: at + 1], *(padded(row, width) for row in rows[at + 1 :])]
+        first, kinds = _first_data_row(rows, width, label)
     needed = max(k + 1 for k, kind in enumerate(kinds) if kind != "missing")
     above = [
         (at, [cell.strip() for cell in row]) for at, row in enumerate(rows[:first]) if filled(row)
@@ -141,9 +150,6 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
     names = units = statistics = blank = [""] * width
     between: list[Any] = []
     data = first
-
-    def padded(row: list[str]) -> list[str]:
-        return (row + blank)[:width]
 
     while above:
         at, row = above.pop()
@@ -165,11 +171,11 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
             first = at  # data with a broken time stamp, to be counted with the rest
             between.insert(0, row)
         elif has_names and statistics is blank and _mostly(row, cells.is_statistic):
-            statistics = padded(row)
+            statistics = padded(row, width)
         elif has_names and units is blank and _is_units(row, above[-1][1]):
-            units = [bare_unit(cell).strip("-") for cell in padded(row)]
+            units = [bare_unit(cell).strip("-") for cell in padded(row, width)]
         elif fits and not (commented and spaced and _is_prose(row)):
-            names = padded(row)
+            names = padded(row, width)
             break
         elif sum(map(bool, row)) > 1 and not commented and not has_names:
             raise InputError(
@@ -188,6 +194,6 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
             f"{name} {what}".strip() for name, what in zip(_spread(names), statistics, strict=True)
         ]
     elif above and len({*filter(None, names)}) < sum(map(bool, names)) and filled(above[-1][1]) > 1:
-        groups = _spread(padded(above.pop()[1]))
+        groups = _spread(padded(above.pop()[1], width))
         names = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
     return Header(names, units, first, len(above))

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,8 @@ from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.files.cells import MISSING_WORDS
 from fastkm.files.codes import equal
+from fastkm.files.table import are_too_many
 
-_MOST_UNREADABLE = 0.05
-_UNREADABLE_FORGIVEN = 3
-"""Cells that are not numbers may be that share of a column, or this many of a short one."""
 _ENOUGH_EVIDENCE = 100
 """Once more cells show a decimal mark, no more are searched for it."""
 _FIRST_ROWS = 5000
@@ -48,11 +47,11 @@ def _marks(chunks: Sequence[Any]) -> Marks:
     # The first rows nearly always settle it, and patterns are slow.
     for chunk in (part for own in chunks for part in (own[:_FIRST_ROWS], own[_FIRST_ROWS:])):
         for mark, other in (".,", ",.") if pa.types.is_string(chunk.type) else ():
-            if marks.sure[mark] > _ENOUGH_EVIDENCE:
+            if marks.sure[mark] > _ENOUGH_EVIDENCE or mark.encode() not in bytes(
+                chunk.buffers()[2]
+            ):
                 continue
             marked = chunk.filter(pc.match_substring(chunk, mark))
-            if not len(marked):
-                continue
             grouped = pc.match_substring_regex(marked, rf"^\D?[1-9]\d{{0,2}}(\{mark}\d{{3}})+\D?$")
             last = pc.match_substring_regex(
                 marked, rf"^\D?[\d\{other}\pZ'\x{{2019}}]*\{mark}\d+([eE].*|\D)?$"
@@ -109,33 +108,34 @@ def _tidied(text: str, mark: str) -> float | None:
     return float(text) if re.match(rf"{_PLAIN}|[-+]?inf(inity)?$", text) else None
 
 
-def _convert(chunk: Any, mark: str, words: frozenset[str], odd: Counter[str]) -> Array:
+def _floats(array: Any) -> Array:
+    return np.array(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def _convert(chunk: Any, mark: str, words: Set[str], odd: Counter[str]) -> Array:
     """`odd` counts the cells that hold text other than a number."""
     if not pa.types.is_string(chunk.type):
-        return np.array(chunk.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-    text = pc.if_else(pc.equal(chunk, ""), None, chunk)
-    if mark == ",":
-        text = pc.replace_substring(pc.if_else(pc.match_substring(text, "."), "?", text), ",", ".")
-    try:
-        return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
-    except pa.ArrowInvalid:
-        plain = pc.match_substring_regex(text, _PLAIN).fill_null(True)
-    values = np.array(
-        pc.if_else(plain, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    )
-    rest = chunk.filter(pc.invert(plain)).dictionary_encode()
-    texts = rest.dictionary.to_pylist()
-    which = rest.indices.to_numpy()
-    numbers = [None if cell.lower() in words else _tidied(cell, mark) for cell in texts]
-    odd.update(
-        {
-            cell: int(n)
-            for cell, x, n in zip(texts, numbers, np.bincount(which), strict=True)
-            if x is None
-        }
-    )
-    values[~plain.to_numpy(zero_copy_only=False)] = np.array(numbers, np.float64)[which]
-    return values
+        return _floats(chunk)
+    cells = pc.if_else(pc.equal(chunk, ""), None, chunk)
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):
+            _floats(cells[:_FIRST_ROWS])  # each cell that fails is slow
+            return _floats(cells)
+    # Measurements repeat, so only the distinct cells are looked at.
+    coded = cells.dictionary_encode()
+    distinct = coded.dictionary
+    plain = pc.match_substring_regex(distinct, _PLAIN.replace(".", mark))
+    values = _floats(pc.replace_substring(pc.if_else(plain, distinct, None), ",", "."))
+    rows = coded.indices.fill_null(len(distinct)).to_numpy()
+    counts = np.bincount(rows)
+    others = np.flatnonzero(np.isnan(values))
+    for k, cell in zip(others, distinct.take(others).to_pylist(), strict=True):
+        number = None if cell.lower() in words else _tidied(cell, mark)
+        if number is None:
+            odd[cell] += int(counts[k])
+        else:
+            values[k] = number
+    return np.append(values, np.nan)[rows]
 
 
 def to_numbers(
@@ -152,8 +152,7 @@ def to_numbers(
     warnings = []
     if count := unreadable.total():
         example = unreadable.most_common(1)[0][0][:_SHOWN_CHARACTERS]
-        forgiven = min(_UNREADABLE_FORGIVEN, np.isfinite(values).sum() / 2)
-        if count > max(_MOST_UNREADABLE * values.size, forgiven):
+        if are_too_many(count, values.size):
             raise InputError(
                 f"Column {name!r} has {count:,} cells that are not numbers, such as {example!r}. "
                 "If that means missing, name it with missing (--missing)."

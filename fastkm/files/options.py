@@ -35,3 +35,8 @@ class Options:
             checks.one_of(self.date_order, "date_order", DATE_ORDERS)
         if isinstance(self.missing, str | int | float):
             self.missing = [self.missing]
+
+    @property
+    def spacing(self) -> str:
+        """In words, that of rows whose table does not tell it."""
+        return "one step (give dt, --dt)" if self.dt is None else f"{self.dt:g} s"

@@ -1,5 +1,6 @@
 """Rows of any length as columns."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -21,38 +22,67 @@ _FEWEST_FOR_A_HABIT = 4
 """A length that this share of the rows have, and so many, is the writer's habit and no damage."""
 _ONE_NUMBER = r"^-?(\d+,\d+|\d{1,3},\d{3}\.\d*)$"
 """Two fields that may be one number, with a decimal comma or with grouped digits."""
-_MISSING = pa.array(sorted(cells.MISSING_WORDS))
+_NUMBER = f"^({cells.NUMBER})$"
+_MISSING = f"^({'|'.join(map(re.escape, sorted(cells.MISSING_WORDS)))})$"
 
 
 def holds(mask: Any) -> Array:
     return mask.fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def _is_number(text: Any) -> Array:
-    return holds(pc.match_substring_regex(text, f"^({cells.NUMBER})$", ignore_case=True))
+def _fits(text: Any, pattern: str) -> Array:
+    """A pattern is slow, and cells repeat, so it is tried on the distinct ones."""
+    coded = text.dictionary_encode()
+    found = pc.match_substring_regex(coded.dictionary, pattern, ignore_case=True)
+    return holds(found)[coded.indices.to_numpy()]
+
+
+class _Fields:
+    """Those of a pyarrow array of lists."""
+
+    def __init__(self, rows: Any) -> None:
+        self.lengths = pc.list_value_length(rows).to_numpy()
+        self._begins = np.cumsum(self.lengths) - self.lengths
+        # An empty one at the end stands for all that are absent.
+        self._flat = pa.concat_arrays([pc.utf8_trim_whitespace(rows.flatten()), pa.array([""])])
+        self._given_before = np.append(0, np.cumsum(pc.binary_length(self._flat).to_numpy() > 0))
+
+    def column(self, k: int, rows: Array, lost: Array | None = None) -> Any:
+        places = np.where(self.lengths[rows] > k, self._begins[rows] + k, len(self._flat) - 1)
+        return self._flat.take(pa.array(places, mask=lost))
+
+    def any_from(self, k: int) -> Array:
+        """Which rows have a field that is not empty, from this one on."""
+        firsts = self._begins + np.minimum(k, self.lengths)
+        return self._given_before[self._begins + self.lengths] > self._given_before[firsts]
+
+
+def _may_have_shifted(fields: _Fields, table: Table, k: int, long: Array, short: Array) -> Array:
+    """The ragged rows whose field in a column of numbers is none, or may be half of one."""
+    long_rows = np.flatnonzero(long)
+    short_rows = np.flatnonzero(short)
+    of_long = fields.column(k, long_rows)
+    shifted = np.zeros(long.size, bool)
+    shifted[short_rows] = ~_fits(fields.column(k, short_rows), f"{_NUMBER}|{_MISSING}")
+    shifted[long_rows] = ~_fits(of_long, _NUMBER)
+    if table.separator == ",":
+        pair = pc.binary_join_element_wise(of_long, fields.column(k + 1, long_rows), ",")
+        shifted[long_rows] |= _fits(pair, _ONE_NUMBER)
+    return shifted
 
 
 def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]) -> Batch:
     """Some columns of a pyarrow array of lists. A row that does not fit stays, as nulls."""
     width = len(table.names)
-    fields = pc.utf8_trim_whitespace(rows.flatten())
-    lengths = pc.list_value_length(rows).to_numpy()
-    begins = np.cumsum(lengths) - lengths
-
-    def column(k: int, among: Array) -> Any:
-        return fields.take(pa.array((begins + k)[among], mask=(lengths <= k)[among])).fill_null("")
-
-    given = np.flatnonzero(holds(pc.not_equal(fields, "")))
-    owners = pc.list_parent_indices(rows).to_numpy()[given]
-    filled = np.zeros(len(rows), np.int64)  # each row's length without its trailing empty fields
-    np.maximum.at(filled, owners, given - begins[owners] + 1)
-
-    first = pc.utf8_lower(column(0, np.arange(len(rows))))
-    comment = holds(pc.match_substring_regex(first, f"^({'|'.join(COMMENT)})"))
-    comment &= ~holds(pc.is_in(first, _MISSING))
-    blank = (filled == 0) & (lengths <= 1) & (width > 1)
-    long = (filled > width) & ~comment
-    short = (lengths < width) & (filled > 0) & ~comment
+    fields = _Fields(rows)
+    lengths = fields.lengths
+    first = fields.column(0, np.arange(len(rows)))
+    comment = np.any([holds(pc.starts_with(first, mark)) for mark in COMMENT], axis=0)
+    comment[comment] = ~_fits(first.filter(comment), _MISSING)
+    is_filled = fields.any_from(0)
+    blank = ~is_filled & (lengths <= 1) & (width > 1)
+    long = fields.any_from(width) & ~comment
+    short = (lengths < width) & is_filled & ~comment
 
     # A ragged row is believed only if nothing suggests that its fields have shifted.
     numeric = [k for k, kind in enumerate(table.kinds) if kind == "number"]
@@ -60,19 +90,12 @@ def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]
     is_habit = np.bincount(lengths)[lengths] >= max(_HABIT * len(rows), _FEWEST_FOR_A_HABIT)
     # Between spaces, the absent field could be any.
     misfit = lacking & (~is_habit | (table.separator == " "))
-    ragged = np.flatnonzero(long | short)
-    for k in numeric:
-        text = column(k, ragged)
-        misfit[ragged] |= ~_is_number(text) & (
-            long[ragged] | ~holds(pc.is_in(pc.utf8_lower(text), _MISSING))
-        )
-        if table.separator == "," and long.any():
-            pair = pc.binary_join_element_wise(text, column(k + 1, ragged), ",")
-            misfit[ragged] |= long[ragged] & holds(pc.match_substring_regex(pair, _ONE_NUMBER))
+    for k in numeric if long.any() or short.any() else ():
+        misfit |= _may_have_shifted(fields, table, k, long, short)
     # A number beyond the last column may have been pushed there. A word was not.
-    misfit[long] |= _is_number(column(width, np.flatnonzero(long))) & ~is_habit[long]
+    misfit[long] |= _fits(fields.column(width, np.flatnonzero(long)), _NUMBER) & ~is_habit[long]
 
     counts.update(comment=int(comment.sum()), blank=int(blank.sum()))
     counts.update({EXTRA: int((long & ~misfit).sum()), FEWER: int((lacking & ~misfit).sum())})
     kept = np.flatnonzero(~comment & ~blank)
-    return [pc.if_else(misfit[kept], None, column(k, kept)) for k in columns]
+    return [fields.column(k, kept, lost=misfit[kept]) for k in columns]

@@ -1,13 +1,13 @@
 """Time stamps as int64 microseconds.
 
-ISO stamps are parsed whole by pyarrow. Any other is cut into its date and its time of day. A long
-record has few distinct dates, so pandas can afford to try every format on them.
+ISO stamps are cast by pyarrow. Any other is cut into its date and its time of day, which are spelt
+plainly and parsed by pandas. A long record has few distinct ones, so every format can be tried.
 """
 
 import re
 import unicodedata
 import zoneinfo
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -21,14 +21,17 @@ from fastkm.base.errors import InputError
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
 from fastkm.files import cells
 
-_CLEAR_FORMATS: tuple[str, ...] = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d")
-_CLEAR_FORMATS += ("%d M%m %y", "M%m %d %y")
+_CLEAR_FORMATS = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d")
+_SHORT_FORMATS = ("%d M%m %y", "M%m %d %y")
 _FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
 """Of a date whose separators have become spaces, and whose month's name has become M1 to M12."""
+_CLOCK_FORMATS = ("%Y %j %H %M %z", "%Y %j %I %M%p %z")
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 DAY_SECONDS = 86400
 SECOND = 10**6
 DAY = DAY_SECONDS * SECOND
+_LONGEST_MINUTE = 61
+"""In seconds, with a leap second."""
 CENTURY_PIVOT = 69
 """A year of two digits is in the 2000s if it is below this, as in POSIX."""
 _MOST_TYPING_ERRORS = 3
@@ -51,18 +54,27 @@ _COARSE_STEP_SECONDS = 30
 """Spreadsheet days with longer steps are rounded to seconds, and others to milliseconds."""
 _FARTHEST_LOCAL_TIME = 2**52
 """From 1970: about 140 years. A time zone is not applied beyond."""
-_MONTHS = (
-    "jan ene gen sty,feb fev lut,mar mrz maa mrt,apr avr abr kwi,may mai mag mei maj,"
-    "jun juin giu cze,jul juil lug lip,aug aou ago sie,sep set wrz,oct okt ott out paz,nov lis,"
-    "dec dez dic des gru"
-)
-_MONTH_NAMES = [tuple(beginnings.split()) for beginnings in _MONTHS.split(",")]
+_MONTHS = {
+    "M1": ("jan", "ene", "gen", "sty"),
+    "M2": ("feb", "fev", "lut"),
+    "M3": ("mar", "mrz", "maa", "mrt"),
+    "M4": ("apr", "avr", "abr", "kwi"),
+    "M5": ("may", "mai", "mag", "mei", "maj"),
+    "M6": ("jun", "juin", "giu", "cze"),
+    "M7": ("jul", "juil", "lug", "lip"),
+    "M8": ("aug", "aou", "ago", "sie"),
+    "M9": ("sep", "set", "wrz"),
+    "M10": ("oct", "okt", "ott", "out", "paz"),
+    "M11": ("nov", "lis"),
+    "M12": ("dec", "dez", "dic", "des", "gru"),
+}
 _TRIAL_ROWS = 1000
 """On which the way for ISO stamps is tried."""
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
 _ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7}
 _ZONES |= {"mdt": -6, "pst": -8, "pdt": -7}
+_NO_ZONES = ("", "uhr", "h", "hrs")
 
 
 class Stamps(NamedTuple):
@@ -77,35 +89,45 @@ def _bare_date(text: str) -> str:
     plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
     parts: list[str] = []
     for word in re.findall(r"\d+|[a-z]+", plain):
-        months = (f"M{k}" for k, names in enumerate(_MONTH_NAMES, 1) if word.startswith(names))
+        months = (month for month, names in _MONTHS.items() if word.startswith(names))
         parts += [word] if word.isdigit() else months
     return " ".join(parts[-3:])  # a weekday may be spelt like a month
 
 
-def _midnights(dates: Sequence[str], formats: Sequence[str], known: Array) -> Array:
-    """The `known` ones, and each other date under the first format that fits it."""
-    times = known.copy()
-    has_name = np.array(["M" in date for date in dates])
+def _bare_zone(text: str) -> str:
+    """Such as "+0100" for "gmt+1" or "cet". A time without one is left as it is."""
+    if found := re.search(r"([+-])(\d{1,2}?)(?::?(\d\d))?$", text):
+        return f"{found[1]}{found[2]:0>2}{found[3] or '00'}"
+    if text in _NO_ZONES:
+        return "+0000"
+    return f"{_ZONES[text]:+03}00" if text in _ZONES else "unknown"
+
+
+def _bare_clock(text: str) -> str:
+    """Such as "1970 1 9 05pm +0100" for "9|05|p.m.|cet": that time on the first day of 1970."""
+    hour, minute, half, zone = text.split("|")
+    day = 1
+    if hour == "24" and not minute.strip("0"):
+        day, hour = 2, "0"
+    if half and not hour.strip("0"):
+        hour = "12"
+    return (
+        f"1970 {day} {hour or 0} {minute or 0}{half and half[0] + 'm'} {_bare_zone(zone.strip())}"
+    )
+
+
+def _parsed(texts: Sequence[str], formats: Sequence[str], known: Array | None = None) -> Array:
+    """The times that are `known`, and each other text under the first format that fits it."""
+    times = np.full(len(texts), NO_TIME) if known is None else known.copy()
+    has_month_name = np.array(["M" in text for text in texts])
     for form in formats:
         # A format that fails costs as much as one that fits.
-        unread = np.flatnonzero((times == NO_TIME) & (has_name == ("M" in form)))
-        read = pd.to_datetime(np.array(dates, object)[unread], format=form, errors="coerce")
+        unread = np.flatnonzero((times == NO_TIME) & (has_month_name == ("M%m" in form)))
+        read = pd.to_datetime(
+            np.array(texts, object)[unread], format=form, errors="coerce", utc=True
+        )
         times[unread] = read.as_unit("us").asi8
     return times
-
-
-def _offset_seconds(text: str) -> float:
-    """inf if there is no zone, and NaN if it is not known."""
-    if text.strip() in ("", "uhr", "h", "hrs"):
-        return np.inf
-    found = re.fullmatch(r"([a-z]*)\s?(?:([+-])(\d{1,2}?):?(\d\d)??)?", text.strip())
-    if not found or (found[1] and found[1] not in _ZONES):
-        return np.nan
-    if not found[2]:
-        return 3600 * _ZONES[found[1]]
-    digits = re.sub(r"\D", "", text)
-    hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
-    return int(f"{found[2]}1") * (3600 * int(hours) + 60 * int(minutes))
 
 
 def _cut(text: Any, patterns: Sequence[str]) -> dict[str, Any]:
@@ -129,31 +151,36 @@ def _cut(text: Any, patterns: Sequence[str]) -> dict[str, Any]:
             ends = [len(cell[:end].encode()) for end in found.span(name)] if found else []
             own.append(pc.binary_slice(alike, *ends) if ends else pa.nulls(rows.size, text.type))
     back = np.argsort(order, kind="stable")
-    return {
-        name: pa.concat_arrays(own).take(back).cast(pa.string()) for name, own in pieces.items()
-    }
+    joined = {name: pa.concat_arrays(own).cast(pa.string()) for name, own in pieces.items()}
+    return {name: own.take(back) for name, own in joined.items()} if codes.any() else joined
 
 
-def _field(parts: dict[str, Any], name: str, convert: Callable[[str], float]) -> Array:
-    """One group as numbers. It has few distinct values, so Python converts those."""
-    coded = parts[name].dictionary_encode()
-    table = np.array([*map(convert, coded.dictionary.to_pylist()), np.nan])
-    return table[coded.indices.fill_null(-1).to_numpy()]
+def _distinct(parts: dict[str, Any], *names: str) -> tuple[list[str], Array]:
+    """The distinct texts that some parts make, with bars between, and which is each row's."""
+    joined = pc.binary_join_element_wise(*(parts[name].fill_null("") for name in names), "|")
+    coded = joined.dictionary_encode()
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
-def _time_of_day(parts: dict[str, Any]) -> Array:
-    hour, minute, second = (
-        _field(parts, name, lambda t: float(re.sub("[,:]", ".", t) or 0))
-        for name in ("hour", "minute", "second")
-    )
-    half = _field(parts, "half", lambda text: "_ap".index(text[:1] or "_"))
-    hour = np.where(half > 0, np.where(hour <= 12, hour % 12 + 12 * (half - 1), np.nan), hour)
-    seconds = 3600 * hour + 60 * minute + second
-    return np.where((minute < 60) & (second < 61) & (seconds <= DAY_SECONDS), seconds, np.nan)
+def _time_of_day(parts: dict[str, Any]) -> tuple[Array, Array]:
+    """In seconds, and in UTC where there is a zone; and where there is."""
+    clocks, rows = _distinct(parts, "hour", "minute", "half", "zone")
+    times = _parsed([*map(_bare_clock, clocks)], _CLOCK_FORMATS)
+    has_zone = np.array([clock.split("|")[-1].strip() not in _NO_ZONES for clock in clocks])
+    minutes = np.where(times == NO_TIME, np.nan, times / SECOND)
+    # With their fractions, seconds may all differ. They are plain numbers, which is faster.
+    texts, own = _distinct(parts, "second")
+    seconds = np.array([float(text.replace(",", ".").replace(":", ".") or 0) for text in texts])
+    seconds[seconds >= _LONGEST_MINUTE] = np.nan
+    is_found = parts["hour"].is_valid().to_numpy(zero_copy_only=False)
+    return np.where(is_found, minutes[rows] + seconds[own], np.nan), has_zone[rows]
 
 
 def clock_seconds(chunk: Any) -> Array:
-    return _time_of_day(_cut(chunk, [cells.CLOCK])) if len(chunk) else np.empty(0)
+    if not len(chunk):
+        return np.empty(0)
+    parts = _cut(chunk, [cells.CLOCK])
+    return _time_of_day(parts | {"zone": pa.nulls(len(chunk), pa.string())})[0]
 
 
 def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float) -> Array:
@@ -162,9 +189,7 @@ def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float)
     digits, rows = np.unique(
         np.where(possible, 1e4 * year + 100 * month + day, 0), return_inverse=True
     )
-    days = _midnights(
-        [f"{number:08.0f}" for number in digits], ["%Y%m%d"], np.full(digits.size, NO_TIME)
-    )
+    days = _parsed([f"{number:08.0f}" for number in digits], ["%Y%m%d"])
     return later(days[rows], seconds + np.zeros(rows.size))
 
 
@@ -187,20 +212,14 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
             times = array.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
             return dict.fromkeys(DATE_ORDERS, times), np.full(times.size, bool(array.type.tz))
     parts = _cut(chunk, cells.STAMPS)
-    coded = (
-        pc.binary_join_element_wise(parts["date"], parts["rest"], " ")
-        .fill_null("")
-        .dictionary_encode()
-    )
-    dates = list(map(_bare_date, coded.dictionary.to_pylist()))
-    offset = _field(parts, "zone", _offset_seconds)
     if are_intervals:
-        offset[:] = np.inf
-    seconds = _time_of_day(parts) - np.where(np.isinf(offset), 0, offset)
-    rows = coded.indices.to_numpy()
-    clear = _midnights(dates, _CLEAR_FORMATS, np.full(len(dates), NO_TIME))
-    days = {order: _midnights(dates, own, clear) for order, own in _FORMATS.items()}
-    return {order: later(own[rows], seconds) for order, own in days.items()}, np.isfinite(offset)
+        parts["zone"] = pa.nulls(len(chunk), pa.string())
+    seconds, has_zone = _time_of_day(parts)
+    texts, rows = _distinct(parts, "date", "rest")
+    dates = list(map(_bare_date, texts))
+    clear = _parsed(dates, _CLEAR_FORMATS + _SHORT_FORMATS)
+    days = {order: _parsed(dates, formats, clear) for order, formats in _FORMATS.items()}
+    return {order: later(own[rows], seconds) for order, own in days.items()}, has_zone
 
 
 def _irregularity(times: Array) -> int:

@@ -19,8 +19,15 @@ _KIND_CELLS = 60
 """A column's kind is judged from about this many of them."""
 LISTED_COLUMNS = 40
 """The most that a message names."""
+_STRAY_SHARE = 0.05
+_FORGIVEN = 3
 Batch = list[Any]
 """Equally long pyarrow arrays. A row that is null throughout could not be split into fields."""
+
+
+def are_too_many(bad: int, total: int) -> bool:
+    """A few bad rows or cells never sink a table: 5 % of all, or three if as many are good."""
+    return bad > _STRAY_SHARE * total and (bad > _FORGIVEN or 2 * bad > total)
 
 
 def as_text(array: Any) -> Any:

@@ -16,12 +16,8 @@ from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
 from fastkm.files import numbers, stamps
 from fastkm.files.options import Options
 from fastkm.files.stamps import DAY, DAY_SECONDS
-from fastkm.files.table import Table, as_text
+from fastkm.files.table import Table, are_too_many, as_text
 
-_MOST_UNREADABLE = 0.05
-_UNREADABLE_FORGIVEN = 3
-_STAMPS_FOR_A_FORGIVEN_ONE = 4
-"""Stamps that cannot be read may be 5 % of all; or three, if that is at most one in four."""
 _LONGEST_ELAPSED = 1e8
 """A column with a unit and a median up to this is an elapsed time. Unix times are larger."""
 _LAST_HHMM = 2400
@@ -194,8 +190,7 @@ def read_times(
             )
 
     lost = (times == NO_TIME) & filled
-    forgiven = min(_UNREADABLE_FORGIVEN, lost.size // _STAMPS_FOR_A_FORGIVEN_ONE)
-    if lost.sum() > max(_MOST_UNREADABLE * lost.size, forgiven):
+    if are_too_many(lost.sum(), lost.size):
         cell = pa.chunked_array(columns[first]).slice(int(np.argmax(lost)), 1)
         raise InputError(
             f"{lost.sum():,} of {lost.size:,} time stamps in {name} cannot be read, such as "
@@ -203,8 +198,7 @@ def read_times(
             "there and give dt (--dt)."
         )
     if first == "counter":
-        step = "one step (give dt, --dt)" if options.dt is None else f"{options.dt:g} s"
-        notes = [f"The rows are placed by {name}, and taken to be {step} apart."]
+        notes = [f"The rows are placed by {name}, and taken to be {options.spacing} apart."]
     account = Account(notes=tuple(notes), warnings=tuple(warnings))
     return Timeline(times, tick, unit, account, is_counter=first == "counter")
 

@@ -75,6 +75,44 @@ def test_spellings_of_a_stamp(path, form):
     assert_is(fk.read(path({"time": stamps, "x": X[:72]})), X[:72], 3600, "2021-03-13")
 
 
+@pytest.mark.parametrize(
+    ("clock", "in_utc"),
+    [
+        ("0:30 am", "00:30"),
+        ("12:30 a.m.", "00:30"),
+        ("12:30 PM", "12:30"),
+        ("9:05 pm CET", "20:05"),
+        ("09:05 GMT+2", "07:05"),
+        ("09:05:30,25 +530", "03:35:30.25"),
+        ("0905-0330", "12:35"),
+        ("23:00 -1", "24:00"),
+        ("24:00", "24:00"),
+    ],
+)
+def test_times_of_day(path, clock, in_utc):
+    stamps = [f"{day} Mar 2021 {clock}" for day in range(10, 20)]
+    start = pd.Timestamp("2021-03-10") + pd.Timedelta(
+        f"{in_utc}:00" if len(in_utc) == 5 else in_utc
+    )
+    assert fk.read(path({"time": stamps, "x": X[:10]})).start == start
+
+
+@pytest.mark.parametrize("clock", ["24:10", "13:00 pm", "09:61", "09:05:61", "09:05 XYZ"])
+def test_impossible_times_of_day(path, clock):
+    with pytest.raises(fk.InputError, match="cannot be read"):
+        fk.read(path({"time": [f"{day} Mar 2021 {clock}" for day in range(10, 20)], "x": X[:10]}))
+
+
+@pytest.mark.parametrize(
+    "remark", ['"ice, thin"', '""', '"a ""b"", c"', '5" by 3"', '"two\nlines"']
+)
+def test_quotes_in_ragged_rows(path, remark):
+    rows = [f'"{time}",{X[k]}' + (f",{remark}" if k % 3 else "") for k, time in enumerate(HOURS)]
+    series = fk.read(path("\n".join(["time,x,remark", *rows])), columns="x")
+    assert_is(series, X[:72], 3600, "2021-03-13")
+    assert not series.account.dropped
+
+
 def test_an_hour_with_am_beside_a_date(path):
     hours = [f"{time.hour % 12 or 12} {time:%p}" for time in HOURS]
     assert_is(
