@@ -11,8 +11,10 @@ import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import zarr
+from pyarrow import csv
 
 import fastkm as fk
 import workloads
@@ -87,31 +89,44 @@ def test_start_up(note, tmp_path):
     )
 
 
-@pytest.mark.parametrize(("rows", "extra"), [(10**6, 0), (10**7, 0), (10**5, 0), (10**5, 296)])
-def test_reading(note, tmp_path, rows, extra):
-    import pyarrow as pa
-    from pyarrow import csv
-
+def scada_table(rows, extra_columns=0):
     x = workloads.process(rows, 2)
-    table = {"time": pd.date_range("1990", periods=rows, freq="1min", unit="s")}
-    table |= {
+    table = {
+        "time": pd.date_range("1990", periods=rows, freq="1min", unit="s"),
         "speed": (7 + x[:, 0]).round(2),
         "power": (900 + 150 * x[:, 0] + 20 * x[:, 1]).round(2),
+        "direction": (180 + 25 * x[:, 1]).round(2),
     }
-    table |= {
-        name: (180 + 25 * x[:, 1]).round(2)
-        for name in ["direction", *map("c{}".format, range(extra))]
-    }
-    csv.write_csv(pa.table(table), path := tmp_path / "t.csv")
+    return table | {f"c{k}": table["direction"] for k in range(extra_columns)}
+
+
+def beside_pandas(path, rows):
     setup = "from fastkm import wind; import fastkm.files.assemble, pandas"
     work = f"series = wind.read_turbine({str(path)!r})\nassert series.values.shape == ({rows}, 3)"
     theirs = f"pandas.read_csv({str(path)!r}, usecols=range(4), parse_dates=['time'])"
     rounds = [[in_new_process(setup, own) for own in (work, theirs)] for _ in range(3)]
     (seconds, peak), peer = np.min(rounds, axis=0)
-    note(
-        f"Reading {rows:.0e} rows of {4 + extra} columns: {seconds:.2f} s, peak {peak:.0f} MB "
+    return (
+        f"{seconds:.2f} s, peak {peak:.0f} MB "
         f"({seconds / peer[0]:.2f}x and {peak / peer[1]:.2f}x pandas.read_csv)"
     )
+
+
+@pytest.mark.parametrize(("rows", "extra"), [(10**6, 0), (10**7, 0), (10**5, 0), (10**5, 296)])
+def test_reading(note, tmp_path, rows, extra):
+    path = tmp_path / "t.csv"
+    csv.write_csv(pa.table(scada_table(rows, extra)), path)
+    note(f"Reading {rows:.0e} rows of {4 + extra} columns: {beside_pandas(path, rows)}")
+
+
+@pytest.mark.parametrize("remark", ["ok", '"ok, checked"'])
+def test_reading_ragged_rows(note, tmp_path, remark, rows=10**6):
+    """Every third row has a remark, and the others end before it."""
+    header, *lines = pd.DataFrame(scada_table(rows)).to_csv(index=False).splitlines()
+    lines[::3] = [f"{line},{remark}" for line in lines[::3]]
+    path = tmp_path / "t.csv"
+    path.write_text("\n".join([f"{header},remark", *lines]))
+    note(f"Reading {rows:.0e} ragged rows, with the remark {remark}: {beside_pandas(path, rows)}")
 
 
 @pytest.mark.parametrize("kind", ["h5py", "zarr", "dask", "netCDF"])

@@ -26,6 +26,7 @@ _SHORT_FORMATS = ("%d M%m %y", "M%m %d %y")
 _FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
 """Of a date whose separators have become spaces, and whose month's name has become M1 to M12."""
 _CLOCK_FORMATS = ("%Y %j %H %M %z", "%Y %j %I %M%p %z")
+"""Of a time of day as `_bare_clock` spells it, with 24 hours or with 12."""
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 DAY_SECONDS = 86400
 SECOND = 10**6
@@ -107,13 +108,13 @@ def _bare_clock(text: str) -> str:
     """Such as "1970 1 9 05pm +0100" for "9|05|p.m.|cet": that time on the first day of 1970."""
     hour, minute, half, zone = text.split("|")
     day = 1
-    if hour == "24" and not minute.strip("0"):
-        day, hour = 2, "0"
-    if half and not hour.strip("0"):
-        hour = "12"
-    return (
-        f"1970 {day} {hour or 0} {minute or 0}{half and half[0] + 'm'} {_bare_zone(zone.strip())}"
-    )
+    if hour == "24" and not minute.strip("0"):  # the midnight that ends a day
+        day = 2
+        hour = "0"
+    if half:
+        half = f"{half[0]}m"
+        hour = hour if hour.strip("0") else "12"  # some clocks write 12:30 AM as 0:30 AM
+    return f"1970 {day} {hour or 0} {minute or 0}{half} {_bare_zone(zone.strip())}"
 
 
 def _parsed(texts: Sequence[str], formats: Sequence[str], known: Array | None = None) -> Array:
