@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, reading
+from fastkm.base.errors import InputError, reading, warn
 from fastkm.base.extras import extra
 
 CALENDAR = "counted_in_calendar"
 """The attribute of a time whose dates NumPy cannot hold, and which has become a duration."""
+_ORIGIN = {"year": 1970, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
+"""Of such durations: the same in every file, so that several can be joined."""
+_DIVISORS = (10, 100, 1000, 10_000)
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
 _OF_DIMENSIONS = ("DIMENSION_LIST", "REFERENCE_LIST", "_ARRAY_DIMENSIONS")
@@ -75,14 +78,23 @@ def _unwritten(variable: Any) -> Any:
     return xr.decode_cf(xr.Dataset({"x": ((), dtype.type(fill), applied)}))["x"].values[()]
 
 
+def _warn_of_a_divisor(attrs: dict[str, Any]) -> None:
+    if attrs.get("scale_factor") in _DIVISORS and "add_offset" not in attrs:
+        warn(
+            f"Stored values were multiplied by their scale_factor of {attrs['scale_factor']:g}, as "
+            "in netCDF. Some HDF5 files, such as NREL's, mean a division: do that yourself."
+        )
+
+
 def decoded(dataset: Any) -> Any:
     """An xarray Dataset with whatever is left to decode decoded. Its values are not read."""
     import xarray as xr
 
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
-        is_stored = "dtype" in variable.encoding and name not in dataset.coords
-        if is_stored and (fill := _unwritten(variable)) is not None:
+        fill = _unwritten(variable) if "dtype" in variable.encoding else None
+        # A fill makes floats of whole times, so those get one only if they need it.
+        if fill is not None and (name not in dataset.coords or (variable == fill).any()):
             if "missing_value" in variable.attrs:  # xarray warns of two that differ
                 fill = np.append(variable.attrs.pop("missing_value"), fill)
             variable.attrs["_FillValue"] = fill
@@ -90,6 +102,7 @@ def decoded(dataset: Any) -> Any:
         warnings.simplefilter("ignore", xr.SerializationWarning)  # of several fills, or far dates
         for name, variable in list(dataset.variables.items()):
             if is_encoded(variable):
+                _warn_of_a_divisor(attributes(variable))
                 dated = _counts_dates(variable.attrs)
                 variable = xr.conventions.decode_cf_variable(
                     name, variable, decode_times=dated, decode_timedelta=False
@@ -97,7 +110,8 @@ def decoded(dataset: Any) -> Any:
                 dataset[name] = variable
             has_objects = variable.dtype.kind == "O" and variable.ndim == 1 and variable.size
             if has_objects and (calendar := getattr(variable[0].item(), "calendar", None)):
-                elapsed = (variable.values - variable.values[0]).astype("timedelta64[us]")
+                origin = variable[0].item().replace(**_ORIGIN)
+                elapsed = (variable.values - origin).astype("timedelta64[us]")
                 dataset[name] = (variable.dims, elapsed, {CALENDAR: calendar})
     return dataset
 
@@ -118,13 +132,11 @@ def one_series(data: Any) -> Any:
     bounds = {(own.encoding | own.attrs).get("bounds") for own in dataset.variables.values()}
     aside = [name for name, own in dataset.variables.items() if name in bounds or not own.ndim]
     dataset = decoded(dataset.drop_vars(aside))
-    timed = [
-        name for name, own in dataset.coords.items() if own.dtype.kind in "mM" and own.ndim == 1
-    ]
-    if len(timed) == 1:
-        (along,) = dataset[timed[0]].dims
-        if along not in dataset.xindexes:  # as in time(obs)
-            dataset = dataset.swap_dims({along: timed[0]})
+    along_one = {name: own for name, own in dataset.coords.items() if own.ndim == 1}
+    dates = [name for name, own in along_one.items() if own.dtype.kind == "M"]
+    timed = dates or [name for name, own in along_one.items() if own.dtype.kind == "m"]
+    if len(timed) == 1 and timed[0] not in dataset.dims:  # as in time(obs)
+        dataset = dataset.swap_dims({along_one[timed[0]].dims[0]: timed[0]})
     if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
         time = time_of(dataset)
         cell = ", ".join(f"{name}=0" for name in dataset.sizes if name != time)
@@ -171,9 +183,22 @@ def _group_of(node: Any, path: str) -> Any:
     return opened(xr.backends.H5NetCDFStore(file, group=path or None))
 
 
+def _within_its_group(array: Any) -> Any:
+    """A zarr array that was opened by its own folder lacks its clock and its fill value."""
+    folder = getattr(array.store, "root", None)
+    if folder is None:
+        return array
+    try:
+        return extra("zarr", "stores").open_group(folder.parent, mode="r")[folder.name]
+    except FileNotFoundError:
+        return array
+
+
 def labelled(node: Any) -> Any:
     """An array or a group of a store as an xarray object; None if it has no named dimensions."""
     is_array = hasattr(node, "shape")
+    if is_array and _library(node) == "zarr" and not node.path:
+        node = _within_its_group(node)
     path = str(node.name).strip("/")
     if _library(node) != "netCDF4":
         members = [node] if is_array else (node[name] for name in node.keys())  # noqa: SIM118

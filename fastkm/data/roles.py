@@ -223,7 +223,7 @@ def is_air_temperature(name: str) -> bool:
 def is_energy(name: str, unit: str) -> bool:
     """A unit counts before a name."""
     if unit:
-        return bool(re.fullmatch(r"[kmg]?wh", unit.lower()))
+        return bool(re.fullmatch(r"[kmg]?(w\W?h|j)", unit.lower()))
     meanings = _meanings(name)
     return "energy" in meanings and "power" not in meanings
 

@@ -9,7 +9,7 @@ from fastkm.base.errors import InputError
 
 _LABEL = re.compile(
     r"(particle|track|traj|trajectory|walker|replica|member|realisation|realization)"
-    r"(id|no|nr|num|number|index)?"
+    r"(id|no?|nr|num|number|index)?"
 )
 
 

@@ -8,6 +8,7 @@ _UNIT = re.compile(
     r"|sec|min|h|d|kg/m.|w/m.|pu|-|ts|rn|utc|text|date|datetime|unit?s?|[dmyhjts:./ -]{5,}|м/с|квт"
     r"|deg[._ ]?[tm]|deg(rees?)?[ _](true|north|[cf]|celsius)|celsius|kelvin|percent"
     r"|mm ?hg|in ?hg|torr|psi|atm|mb|gwh|[unpµμf]s|nmi|ft|yr|mo|dy|hr|mn|hhmm"
+    r"|minutes|hours|days|[kmg]?w[ ·*.-]h|[kmg]j"
     r"|(kilo|mega|milli|hecto)?(met(er|re)|watt|volt|amp(ere)?|pascal|bar|second|gram|mile)s?"
     r"((/| per )(s(ec(ond)?)?|h(r|our)?))?|[kmuµμ]?[a-z]{1,3}/[a-z]{1,3}\^?[23²³]?"
 )

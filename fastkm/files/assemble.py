@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError, warn
 from fastkm.data.account import Account
@@ -20,6 +21,10 @@ from fastkm.files.sensors import stuck_sensors
 from fastkm.files.table import Table
 
 _MOST_UNCOUNTED = 0.25
+_MOST_EMPTY = 0.8
+"""With a larger share of slots without a row, a counter, or any other clock, is in doubt."""
+_FEWEST_FOR_A_TOTAL = 20
+_TOTAL_ROUNDING = 1e-3
 _DAY_ROUNDING = 1e-9
 """Of a day, so that midnight does not round to the day before."""
 
@@ -84,15 +89,22 @@ def timeline_of(series: Series, parts: Sequence[Part], options: Options) -> time
     return timeline.read_times(first.table, first.timed, columns, filled, options)
 
 
-def _with_counters_doubts(series: Series) -> Series:
-    """A log may hold several runs, each with a count and an interval of its own."""
-    empty = np.isnan(series.values).all(axis=1).mean()
-    if empty <= _MOST_UNCOUNTED and DISPUTED not in series.account.dropped:
+def _with_doubts_of_gaps(series: Series, line: timeline.Timeline) -> Series:
+    empty = 1 - line.times.size / len(series)
+    # A log may hold several runs, each with a count and an interval of its own.
+    if line.is_counter and (empty > _MOST_UNCOUNTED or DISPUTED in series.account.dropped):
+        gaps = np.isnan(series.values).all(axis=1).mean()
+        doubt = (
+            f"The counter skips or repeats, so {gaps:.0%} of the slots are gaps. If it starts "
+            "again or changes its interval, split the file there."
+        )
+    elif empty > _MOST_EMPTY:
+        doubt = (
+            f"At a step of {series.dt:g} {series.time_unit}, {empty:.0%} of the slots have no row. "
+            "If the clock was misread, see time (--time), date_order (--date-order) and dt (--dt)."
+        )
+    else:
         return series
-    doubt = (
-        f"The counter skips or repeats, so {empty:.0%} of the slots are gaps. If it starts again "
-        "or changes its interval, split the file there."
-    )
     return series.replace(account=series.account + Account(warnings=(doubt,)))
 
 
@@ -108,8 +120,7 @@ def _by_time(series: Series, parts: Sequence[Part], options: Options) -> Series:
             doubts = restarts.midnight_doubts(part.table, days, used, part.load)
             line = line._replace(account=line.account + Account(warnings=tuple(doubts)))
     try:
-        gridded = timeline.on_grid(series, line, options.dt)
-        return _with_counters_doubts(gridded) if line.is_counter else gridded
+        return _with_doubts_of_gaps(timeline.on_grid(series, line, options.dt), line)
     except InputError as error:
         if line.is_counter:
             doubt = f"The rows were taken in their order, and not by their counter. {error}"
@@ -123,6 +134,16 @@ def _by_time(series: Series, parts: Sequence[Part], options: Options) -> Series:
         ) from None
 
 
+def _doubts_of_a_total(values: Array) -> tuple[str, ...]:
+    """With a clock, such a row is dropped for having no stamp."""
+    if len(values) < _FEWEST_FOR_A_TOTAL:
+        return ()
+    is_sum = np.isclose(values[-1], np.nansum(values[:-1], axis=0), _TOTAL_ROUNDING, atol=0)
+    stands_out = (np.abs(values[:-1]) >= np.abs(values[-1])).sum(axis=0) == 0
+    doubt = "The last row holds the sum of the others. If it is a total, remove it."
+    return (doubt,) if (is_sum & stands_out).any() else ()
+
+
 def _in_order(series: Series, table: Table, options: Options, sure: Sequence[int]) -> Series:
     """The columns that are `sure` to be no clock earn no warning."""
     known = np.flatnonzero(np.isfinite(series.values).any(axis=1))
@@ -133,7 +154,7 @@ def _in_order(series: Series, table: Table, options: Options, sure: Sequence[int
         notes=(
             f"There are no time stamps, so the rows are taken {order}, {options.spacing} apart.",
         ),
-        warnings=clocks.overlooked_clocks(table, sure),
+        warnings=clocks.overlooked_clocks(table, sure) + _doubts_of_a_total(series.values[:end]),
     )
     values = series.values[:end][:: -1 if options.backwards else 1]
     return series.replace(values=values, dt=options.dt, time_unit=None, account=account)

@@ -16,12 +16,14 @@ NUMBER = (
     "\\(?[-+\u2212]?(\\d{1,3}([\\s'\u2019.,]\\d{3})+([.,]\\d*)?|\\d+([.,]\\d*)?|[.,]\\d+|inf(inity)?)"
     r"(e[-+]?\d+)?[-)]?"
 )
-# These patterns only find the parts of a stamp. `stamps` has pandas parse them.
-CLOCK = (
-    r"(?P<hour>\d{1,2})(?:[:.h时時-]?(?P<minute>\d\d)(?:(?:[:.分]|(?<=-\d\d)-)?(?P<second>\d\d(?:[.,:]\d+)?))?)?"
-    r"[h时時分秒]?\s*(?P<half>[ap](?:\.\s?)?m\.?)?\s*(?P<zone>[a-z]{0,4}\s?(?:[+-]\d{1,2}(?::?\d\d)?)?)"
-    r"(?:\s?[(\[][a-z][a-z/_ ]*[)\]]|(?<=\d{4}) [a-z]{3,4})?"  # the zone's name, for people
-)
+# These patterns recognise a stamp and find its parts, which `stamps` has pandas parse.
+_HOUR = r"(?P<hour>\d{1,2})"
+_MINUTE = r"[:.h时時-]?(?P<minute>\d\d|(?<=:)\d(?=:))"
+_SECOND = r"(?:[:.分]|(?<=-\d\d)-)?(?P<second>(?:\d\d|(?<=:)\d)(?:[.,:]\d+)?)"
+_HALF = r"(?P<half>[ap](?:\.\s?)?m\.?|[ap]$)"
+_ZONE = r"(?P<zone>[a-z]{0,4}\s?(?:[+-]\d{1,2}(?::?\d\d)?)?)"
+_ZONE_FOR_PEOPLE = r"(?:\s?[(\[][a-z][a-z/_ ]*[)\]]|(?<=\d{4}) [a-z]{3,4})"
+CLOCK = rf"{_HOUR}(?:{_MINUTE}(?:{_SECOND})?)?[h时時分秒]?\s*{_HALF}?\s*{_ZONE}{_ZONE_FOR_PEOPLE}?"
 _WORD = r"[^\d\s,;|./:_-]"
 _GAP = r"(?:[\s,./_-]+(?:de\s)?)?"
 _DATE = (
@@ -60,7 +62,7 @@ def _stamp_kind(text: str) -> str:
 def _is_clock(text: str) -> bool:
     """Unlike a number, a time of day has a colon, or AM or PM."""
     found = re.fullmatch(CLOCK, text)
-    return bool(found and (":" in text or found["half"]))
+    return bool(found and (":" in text or "m" in (found["half"] or "")))
 
 
 @lru_cache(maxsize=2**14)  # the top rows are looked at many times

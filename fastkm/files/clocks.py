@@ -16,12 +16,13 @@ import pyarrow as pa
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data.timegrid import NO_TIME
+from fastkm.data.trajectories import names_trajectories
 from fastkm.data.units import split_unit
 from fastkm.files import cells, stamps
 from fastkm.files.table import Table
 from fastkm.files.timeline import Parts, is_age, row_times
 
-_COUNTER = re.compile(r"(time|md)?steps?|(frames?|slice)(no|id|index|number)?|iter(ation)?")
+_COUNTER = re.compile(r"(time|md)?steps?|(frames?|slice)(no?|id|index|number)?|iter(ation)?")
 _OF_THE_FILE = re.compile(r"creat|insert|updat|upload|receiv|modif|issue|export|ingest")
 """Such a stamp tells when a row was stored, and not when it was measured."""
 _COUNTDOWN = re.compile(r"remain|left|countdown|^eta$")
@@ -80,11 +81,12 @@ def _runs_one_way(values: Array) -> bool:
 
 
 def _named(table: Table, pattern: str, most: int, taken: Collection[int]) -> int | None:
-    """The first column of such a name whose values are whole and at most `most`."""
+    """The first column of such a name whose values are whole, or seconds, and at most `most`."""
     for k, name in enumerate(table.names):
         if k not in taken and re.fullmatch(pattern, _letters(name)):
             values = _numbers(table, k)
-            valid = (values % 1 == 0) & (values >= 0) & (values <= most)
+            is_whole = (values % 1 == 0) | (pattern == _CALENDAR["second"][0])
+            valid = is_whole & (values >= 0) & (values <= most)
             if values.size and valid.mean() > _VALID_SHARE:
                 return k
     return None
@@ -112,15 +114,23 @@ def _day(table: Table) -> Parts:
     return (year if _numbers(table, day).max() <= _LAST_DAY_OF_YEAR else {}) | {"day": day}
 
 
+def _clocks_beside(table: Table, day: Parts) -> Iterator[Parts]:
+    """The day with each column of times of day, the nearest first."""
+    clocks = [k for k, kind in enumerate(table.kinds) if kind == "clock"]
+    for k in sorted(clocks, key=lambda k: abs(k - max(day.values()) - 0.5)):
+        following = table.preview[k + 1] if k + 1 < len(table.names) else [""]
+        has_half = following[0].strip().lower() in ("am", "pm")
+        yield day | {"clock": k} | ({"half": k + 1} if has_half else {})
+
+
 def _with_time_of_day(table: Table, day: Parts) -> Parts:
-    last = max(day.values())
-    if clocks := [k for k, kind in enumerate(table.kinds) if kind == "clock"]:
-        return day | {"clock": min(clocks, key=lambda k: abs(k - last - 0.5))}
+    if nearest := next(_clocks_beside(table, day), None):
+        return nearest
     days = list(zip(*(table.preview[k] for k in day.values()), strict=True))
     if "date" in day and len(set(days)) == len(days):  # daily data: "hours" is a measurement
         return day
     digits = _named(table, _HHMM, _LAST_HHMMSS, day.values())
-    if digits is not None and _numbers(table, digits).max() > 24:
+    if digits is not None and table.units[digits] != "s" and _numbers(table, digits).max() > 24:
         return day | {"hhmm": digits}
     return _calendar(table, ("hour", "minute", "second"), day)
 
@@ -220,6 +230,8 @@ def _merit(table: Table, parts: Parts) -> _Merit:
 
 def _is_called_time(table: Table, column: int, backwards: bool = False) -> bool:
     letters = _letters(table.names[column])
+    if split_unit(table.names[column])[0] == "t" and any(map(names_trajectories, table.names)):
+        return True  # though it stands still or starts again with each
     if letters in ("t", "ts") or (backwards and is_age(table.names[column])):
         return _runs_one_way(_numbers(table, column))
     return bool(_TIME_NAME.fullmatch(letters))
@@ -234,6 +246,9 @@ def _candidates(table: Table, backwards: bool) -> Iterator[Parts]:
         dated, key=lambda k: (bool(_OF_THE_FILE.search(names[k])), "utc" not in names[k])
     ):
         yield _from_one(table, k)
+        if table.kinds[k] == "date" and "clock" in table.kinds:  # that may be the time of a gust
+            yield from _clocks_beside(table, {"date": k})
+            yield {"time": k}
     for k, name in enumerate(names):
         called_date = bool(re.search("dat|yyyymmdd", name))
         lengths = _STAMP_DIGITS + (_DATE_DIGITS if called_date else ())

@@ -15,7 +15,7 @@ from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.files import clocks, groups, numbers, restarts
 from fastkm.files.options import Options
-from fastkm.files.rows import EXTRA, FEWER, holds
+from fastkm.files.rows import EXTRA, FEWER, SPILLED, holds
 from fastkm.files.table import LISTED_COLUMNS, Table, are_too_many
 from fastkm.files.timeline import Parts
 
@@ -98,7 +98,7 @@ def _load(
         limits.check_memory(needed, table.label, "Read fewer columns or rows.")
         for k, array in zip(wanted, batch, strict=True):
             chunks[k].append(array if keep.all() else array.filter(keep))
-    changed = {why: dropped.pop(why, 0) for why in (EXTRA, FEWER)}
+    changed = {why: dropped.pop(why, 0) for why in (EXTRA, SPILLED, FEWER)}
     total = rows + dropped.total()
     if are_too_many(misfits, total):
         raise InputError(
@@ -107,12 +107,12 @@ def _load(
         )
     if not stamped:
         changed["wrong number of fields, made missing"] = misfits
-    doubts = []
-    if changed[FEWER]:
-        doubts.append(
-            f"{changed[FEWER]:,} rows of {table.label} have too few fields, and were taken to lack "
-            "their last ones. If they lack others, their numbers are in the wrong columns."
-        )
+    doubts = [
+        f"{changed[why]:,} rows of {table.label} have {why}. If they differ from it anywhere but "
+        "at the end, their numbers are in the wrong columns."
+        for why in (SPILLED, FEWER)
+        if changed[why]
+    ]
     return chunks, Account(total, dropped, changed, tuple(table.notes), tuple(doubts))
 
 

@@ -23,6 +23,7 @@ from fastkm.files.header import (
     filled,
     find_header,
     is_comment,
+    is_names,
     padded,
     usual_width,
 )
@@ -43,6 +44,7 @@ _TRIAL_LINES = 25
 _NEAR_THE_BEST = 0.9
 """A separator stays a candidate with this share of the best score."""
 _MOST_HEADER_CELL_LINES = 5
+_MOST_HEADER_ROWS = 5
 _MOST_LINES_TO_CLOSE_A_QUOTE = 20
 """By which a block is made longer."""
 
@@ -199,6 +201,17 @@ def _check_encoding(path: Path, encoding: str) -> None:
             lines += text.count("\n")
 
 
+def _refuse_other_columns(text: str, names: Sequence[str], separator: str, label: str) -> None:
+    """A header may come again, and add columns at its end, but not move any."""
+    if not names[0] or names[0] not in text:
+        return
+    for line in re.findall(rf'(?m)^"?{re.escape(names[0])}\b.*', text):
+        row = [cell.strip() for cell in next(_split([line], separator, label))]
+        has_moved = any(cell in names and [cell] != names[k : k + 1] for k, cell in enumerate(row))
+        if is_names(row) and has_moved:
+            raise InputError(f"{label} has a second header ({line}). Split the file there.")
+
+
 def open_delimited(path: Path, encoding: str | None) -> Table:
     label = path.name
     if encoding is not None:
@@ -221,6 +234,8 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
         skipped = starts[header.first]
         body = rows[header.first :]
     width = len(header.names)
+    passed_over = "".join(lines[:skipped][:-_MOST_HEADER_ROWS])
+    _refuse_other_columns(passed_over, header.names, separator, label)
 
     def batches(columns: Sequence[int], counts: Counter[str]) -> Iterator[Batch]:
         with opened() as file:
@@ -228,6 +243,7 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
                 _line(file, label)
             for text in _blocks(file, label):
                 text = dialects.rows_of(text, header, label) if dialect else text
+                _refuse_other_columns(text, header.names, separator, label)
                 if (batch := _parse(text, separator, width, columns)) is None:
                     yield fitted(_fields(text, separator, label), table, columns, counts)
                     continue

@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import re
 import warnings
 import zipfile
 from collections import Counter
@@ -54,16 +55,16 @@ def _typed(label: str, names: Sequence[str], units: Sequence[str], load: Any) ->
     top = next(load(range(len(names)), PREVIEW_ROWS), None)
     if not top or not len(top[0]):
         raise InputError(f"{label} has no rows: it is empty.")
-    units = [
-        "s" if pa.types.is_duration(a.type) else unit for a, unit in zip(top, units, strict=True)
-    ]
+    durations = [k for k, array in enumerate(top) if pa.types.is_duration(array.type)]
+    units = ["s" if k in durations else unit for k, unit in enumerate(units)]
     preview = [as_text(_plain(array)).fill_null("").to_pylist() for array in top]
-    return Table(label, names, units, preview, batches)
+    return Table(label, names, units, preview, batches, durations=durations)
 
 
 def _from_frame(data: Any, label: str) -> Table:
     frame, units = as_frame(data)
-    if holds_times(frame.index) and frame.index.name is None:
+    is_duration = frame.index.dtype.kind == "m"  # which may be called a step, and is no counter
+    if is_duration or (holds_times(frame.index) and frame.index.name is None):
         frame = frame.rename_axis("time")
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
@@ -88,13 +89,27 @@ def _from_frame(data: Any, label: str) -> Table:
     return _typed(label, names, [units.get(name, "") for name in names], load)
 
 
+def _parquet_parts(path: Path) -> Any:
+    """A pyarrow dataset in which part 2 comes before part 10."""
+    from pyarrow import dataset
+
+    def numbered(part: Any) -> list[Any]:
+        return [int(text) if text.isdecimal() else text for text in re.split(r"(\d+)", part.path)]
+
+    found = dataset.dataset(path, format="parquet", partitioning="hive")
+    parts = sorted(found.get_fragments(), key=numbered)
+    for part in parts:
+        if odd := set(part.physical_schema.names) ^ set(parts[0].physical_schema.names):
+            raise InputError(f"Only some parts of {path} have {checks.listed(sorted(odd))}.")
+    return dataset.FileSystemDataset(parts, found.schema, found.format, found.filesystem)
+
+
 def _from_parquet(path: Path) -> Table:
     """A file, or a folder of parts."""
     import pandas as pd
-    from pyarrow import dataset
 
     with reading(path):
-        parts = dataset.dataset(path, format="parquet", partitioning="hive")
+        parts = _parquet_parts(path)
         rows = parts.count_rows()
     stored = parts.schema.names
     checks.whole(rows, f"The number of rows in {path.name}", 0, limits.TIME_SLOTS)
@@ -141,10 +156,12 @@ def _from_npy(path: Path) -> Table:
 def _cell_text(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ")
+    if isinstance(value, datetime.timedelta) and value == datetime.timedelta(days=1):
+        return "24:00:00"
     if not isinstance(value, float):
         return str(value)
-    # pandas gives NaN for any error. No rule can take an exponent for digits in groups of three.
-    return "#N/A" if math.isnan(value) else f"{value:.17e}"
+    # pandas gives NaN for any error. A fourth decimal shows that three are no group of digits.
+    return "#N/A" if math.isnan(value) else re.sub(r"(\.\d{3})$", r"\g<1>0", str(value))
 
 
 def _sheets(path: Path, sheet: str | None) -> dict[str, list[list[str]]]:

@@ -31,8 +31,12 @@ _STRAY_ROWS = 3
 _STRAY_SHARE = 0.1
 """A label with no more rows than these, and than this share of the fullest one's, is no series."""
 _TOTALS = ("total", "sum", "summe", "gesamt", "totale", "totaal")
+_TURN_SHARE = 0.8
+"""Labels that take turns change in over this share of the rows."""
 _MOST_SEQUELS = 2
-"""Labels that take turns are each followed by no more others than this, on average."""
+"""Each of them is followed by no more others than this, on average."""
+_RISES_FOR_A_FALL = 1.5
+"""Or, where some miss their turn, they rise this many times as often as they fall."""
 _MOST_MERGED = 1.5
 """Spellings are one label unless together they have this many times the rows of the fullest."""
 
@@ -92,10 +96,12 @@ def could_part(name: str, values: Any) -> bool:
     if not names_trajectories(name):
         return True
     distinct, codes = np.unique(values, return_inverse=True)
-    changes = np.count_nonzero(np.diff(codes))
+    rises = np.count_nonzero(np.diff(codes) > 0)
+    falls = np.count_nonzero(np.diff(codes) < 0)
     sequels = np.unique(codes[:-1] * distinct.size + codes[1:]).size
-    in_turn = changes == codes.size - 1 and sequels <= _MOST_SEQUELS * distinct.size
-    return bool(changes < distinct.size or in_turn)
+    has_an_order = sequels <= _MOST_SEQUELS * distinct.size or rises > _RISES_FOR_A_FALL * falls
+    in_turn = rises + falls > _TURN_SHARE * (codes.size - 1) and has_an_order
+    return bool(rises + falls < distinct.size or in_turn)
 
 
 def id_columns(table: Table) -> list[int]:
@@ -127,7 +133,7 @@ def matches(chunk: Any, value: object) -> Any:
     with suppress(ValueError):
         number = float(spellings[0])
         if spellings[0] in (repr(number), f"{number:.0f}"):  # but 01 and 1 may be two names
-            spellings += [repr(number), f"{number:.17e}", repr(number).removesuffix(".0")]
+            spellings += [repr(number), f"{number!r}0", repr(number).removesuffix(".0")]
     return pc.is_in(text, pa.array(spellings))
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fastkm.base.errors import InputError
 from fastkm.data.units import bare_unit, is_unit
@@ -22,9 +22,13 @@ _SOME_ROWS = 0.05
 _SOME_UNITS = 1 / 4
 """Over this share of known units make a row of units, under a better row of names."""
 _SENTENCE = re.compile(
-    r"[A-Z][a-z]+( [a-z]+)+|.*\b(the|by|of|from|with|for|and|is|are|was)\b.*|.*[a-z]{3}[.:]( .*)?"
+    r".+\b(the|by|of|from|with|for|and|is|are|was|not)\b.*|.*[a-z]{3}:( .*)?|[^.]*[a-z]{3}\."
 )
-_NAME_WORDS = re.compile(r"(?i)\b(time|date|step|frame|speed|power|[txy])\b")
+_SENTENCE_CASE = re.compile(r"[A-Z][a-z]+( [a-z]+)+")
+_NAME_WORDS = re.compile(
+    r"(?i)\b(time\w*|date\w*|year|epoch|step|frame|wind|speed|power|temp\w*|pos\w*|vel\w*|energy"
+    r"|[tuvxy])\b"
+)
 
 
 class Header(NamedTuple):
@@ -45,6 +49,11 @@ def is_comment(row: Row) -> bool:
     return bool(row) and row[0].lstrip().startswith(COMMENT) and cells.kind(row[0]) != "missing"
 
 
+def is_names(row: Row) -> bool:
+    kinds = Counter(map(cells.kind, row))
+    return kinds["text"] > 1 and kinds.keys() <= {"text", "missing"} and not is_comment(row)
+
+
 def usual_width(rows: Sequence[Row]) -> int:
     """The commonest length among the last rows that hold a value."""
     tail = [row for row in rows if filled(row) and not is_comment(row)][-_WIDTH_ROWS:]
@@ -63,7 +72,10 @@ def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, l
             found = Counter(cells.kind(row[k]) for k in valued)
             values = sum(found[kind] for kind in _VALUES)
             stamped = not dated or any(cells.kind(row[k]) in ("stamp", "date") for k in dated)
-            if values > found["text"] and stamped:
+            # Facts about the site may stand as a small table above the names.
+            following = rows[position + 1] if position + 1 < len(rows) else []
+            is_preamble = len(following) > valued[-1] > 0 and is_names(following)
+            if values > found["text"] and stamped and not is_preamble:
                 return position, kinds
     raise InputError(
         f"{label} has no rows of numbers{'' if any(map(filled, rows)) else ': it is empty'}."
@@ -110,10 +122,12 @@ def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
     ]
 
 
-def _is_prose(words: Row) -> bool:
+def _is_prose(words: Row, follows_text: bool) -> bool:
     """A comment can have as many words as the table has columns, by chance."""
     text = " ".join(words)
-    return bool(_SENTENCE.fullmatch(text) and not _NAME_WORDS.match(text))
+    if _SENTENCE.fullmatch(text):
+        return not _NAME_WORDS.match(text)
+    return follows_text and bool(_SENTENCE_CASE.fullmatch(text)) and not _NAME_WORDS.search(text)
 
 
 def padded(row: Row, width: int) -> list[str]:
@@ -131,26 +145,42 @@ def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int]
             below = rows[at + 1 :]
             some_fit = sum(len(other) == len(row) for other in below) > _SOME_ROWS * len(below)
             differs = len(row) not in (1, width) and not is_comment(row)
-            return (at, len(row)) if differs and (some_fit or filled(row) > width > 1) else None
+            is_remark = at > 0 and len(rows[at - 1]) == width and is_names(rows[at - 1])
+            all_short = filled(row) > width > 1 and not is_remark
+            return (at, len(row)) if differs and (some_fit or all_short) else None
     return None
+
+
+def _is_broken_data(row: Row) -> bool:
+    """Mostly values, though its time stamp may be none."""
+    has_a_number = any(cells.kind(cell) == "number" for cell in row)
+    return has_a_number and _mostly(row, lambda cell: cells.kind(cell) in (*_VALUES, "missing"))
+
+
+def _under_groups(groups: Row, names: Row) -> list[str]:
+    """Such as "Wind max", from two rows of a header whose upper one has merged cells."""
+    return [f"{group} {name}".strip() for group, name in zip(_spread(groups), names, strict=True)]
 
 
 def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header:
     """`spaced` rows were split at spaces, so their names may have been split too."""
     width = usual_width(rows)
-    first, kinds = _first_data_row(rows, width, label)
-    if not spaced and (named := _named_width(rows, first, width)):
+    data, kinds = _first_data_row(rows, width, label)
+    if not spaced and (named := _named_width(rows, data, width)):
         at, width = named
         rows = [*rows[: at + 1], *(padded(row, width) for row in rows[at + 1 :])]
-        first, kinds = _first_data_row(rows, width, label)
+        data, kinds = _first_data_row(rows, width, label)
     needed = max(k + 1 for k, kind in enumerate(kinds) if kind != "missing")
     above = [
-        (at, [cell.strip() for cell in row]) for at, row in enumerate(rows[:first]) if filled(row)
+        (at, [cell.strip() for cell in row]) for at, row in enumerate(rows[:data]) if filled(row)
     ]
-    names = units = statistics = blank = [""] * width
-    between: list[Any] = []
-    data = first
+    names = [""] * width
+    units: list[str] = []
+    statistics: list[str] = []
+    broken: list[Row] = []
+    first = data
 
+    # Upwards from the data, through what may lie between, to the names.
     while above:
         at, row = above.pop()
         if commented := is_comment(row):
@@ -160,40 +190,33 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
             row = _aligned(row, kinds, rows[first:])
         fits = needed <= len(row) and filled(row) <= width and 2 * sum(map(bool, row)) >= needed
         nearby = above[-_NAME_ROWS:]
-        has_names = any(sum(map(bool, other)) >= max(1, needed / 2) for _, other in nearby)
-        has_names = has_names and (width > 1 or row[0][:1] in "([" or "/" in row[0])
-        if (
-            has_names
-            and len(row) == width
-            and _mostly(row, lambda c: cells.kind(c) in (*_VALUES, "missing"))
-            and any(cells.kind(c) == "number" for c in row)
-        ):
-            first = at  # data with a broken time stamp, to be counted with the rest
-            between.insert(0, row)
-        elif has_names and statistics is blank and _mostly(row, cells.is_statistic):
+        under_names = any(sum(map(bool, other)) >= max(1, needed / 2) for _, other in nearby)
+        under_names = under_names and (width > 1 or row[0][:1] in "([" or "/" in row[0])
+        if under_names and len(row) == width and _is_broken_data(row):
+            first = at  # so that it is counted with the rest
+            broken.insert(0, row)
+        elif under_names and not statistics and _mostly(row, cells.is_statistic):
             statistics = padded(row, width)
-        elif has_names and units is blank and _is_units(row, above[-1][1]):
+        elif under_names and not units and _is_units(row, above[-1][1]):
             units = [bare_unit(cell).strip("-") for cell in padded(row, width)]
-        elif fits and not (commented and spaced and _is_prose(row)):
+        elif fits and not (commented and spaced and _is_prose(row, follows_text=bool(above))):
             names = padded(row, width)
             break
-        elif sum(map(bool, row)) > 1 and not commented and not has_names:
+        elif sum(map(bool, row)) > 1 and not commented and not under_names:
             raise InputError(
                 f"In {label}, line {at + 1} has {filled(row)} names, but the rows below have "
                 f"{needed} fields. If the decimal mark is also the separator, export it anew."
             )
-        elif not (commented or has_names):
+        elif not (commented or under_names):
             above.append((at, row))
             break
 
-    if between and _qualified(names, between) != names and not re.search(r"\d", between[-1][0]):
-        names = _qualified(_spread(names), between)
+    # Names that occur twice are told apart by the rows below them, or else by the one above.
+    if broken and _qualified(names, broken) != names and not re.search(r"\d", broken[-1][0]):
+        names = _qualified(_spread(names), broken)
         first = data
-    elif statistics is not blank and len(set(names)) < width:
-        names = [
-            f"{name} {what}".strip() for name, what in zip(_spread(names), statistics, strict=True)
-        ]
+    elif statistics and len(set(names)) < width:
+        names = _under_groups(names, statistics)
     elif above and len({*filter(None, names)}) < sum(map(bool, names)) and filled(above[-1][1]) > 1:
-        groups = _spread(padded(above.pop()[1], width))
-        names = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
-    return Header(names, units, first, len(above))
+        names = _under_groups(padded(above.pop()[1], width), names)
+    return Header(names, padded(units, width), first, len(above))

@@ -21,7 +21,7 @@ from fastkm.engine.sources import Streamed
 from fastkm.files import assemble, clocks, codes, groups
 from fastkm.files.columns import named_columns
 from fastkm.files.formats import from_store
-from fastkm.files.stores import is_store, open_store
+from fastkm.files.stores import is_store, is_text, open_store
 
 LARGE = 2**24
 """The values from which on a file is streamed."""
@@ -81,10 +81,13 @@ def open_large(paths: Any, columns: Any, options: Mapping[str, Any]) -> LargeFil
     if groups.id_columns(first_rows):  # only all the rows can show whether there are several series
         return None
     for k in clocks.time_columns(first_rows, options["time"], False).values():
-        if not evenly_spaced(Lazy([store.arrays[owners[k]]], store.rows)):
+        clock = store.arrays[owners[k]]
+        if is_text(clock) or not evenly_spaced(Lazy([clock], store.rows)):
             return None
     timing = {"time": options["time"], "dt": options["dt"]}
     head = assemble.read_chosen(first_rows, named_columns(columns), sentinels=False, **timing)
+    if len(head) != min(_HEAD, store.rows):  # the given dt is not the step of the rows
+        return None
     chosen = [first_rows.find(name) for name in head.names]
     used = [k for k, array in enumerate(owners) if array in {owners[own] for own in chosen}]
     within = [used.index(k) for k in chosen]

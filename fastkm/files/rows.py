@@ -15,6 +15,7 @@ from fastkm.files.header import COMMENT
 from fastkm.files.table import Batch, Table
 
 EXTRA = "more fields than the header, the rest ignored"
+SPILLED = "more numbers than the header names, the last ones ignored"
 FEWER = "fewer fields than the header, the rest made missing"
 """Unlike the other reasons that a table counts, these are of rows that it keeps."""
 _HABIT = 0.05
@@ -93,9 +94,12 @@ def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]
     for k in numeric if long.any() or short.any() else ():
         misfit |= _may_have_shifted(fields, table, k, long, short)
     # A number beyond the last column may have been pushed there. A word was not.
-    misfit[long] |= _fits(fields.column(width, np.flatnonzero(long)), _NUMBER) & ~is_habit[long]
+    spilled = np.zeros(len(rows), bool)
+    spilled[long] = _fits(fields.column(width, np.flatnonzero(long)), _NUMBER)
+    misfit |= spilled & ~is_habit
 
     counts.update(comment=int(comment.sum()), blank=int(blank.sum()))
-    counts.update({EXTRA: int((long & ~misfit).sum()), FEWER: int((lacking & ~misfit).sum())})
+    for why, which in (EXTRA, long & ~spilled), (SPILLED, spilled), (FEWER, lacking):
+        counts[why] += int((which & ~misfit).sum())
     kept = np.flatnonzero(~comment & ~blank)
     return [fields.column(k, kept, lost=misfit[kept]) for k in columns]

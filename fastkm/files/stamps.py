@@ -21,8 +21,7 @@ from fastkm.base.errors import InputError
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
 from fastkm.files import cells
 
-_CLEAR_FORMATS = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d")
-_SHORT_FORMATS = ("%d M%m %y", "M%m %d %y")
+_CLEAR_FORMATS = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d", "M%m %d %y")
 _FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
 """Of a date whose separators have become spaces, and whose month's name has become M1 to M12."""
 _CLOCK_FORMATS = ("%Y %j %H %M %z", "%Y %j %I %M%p %z")
@@ -45,6 +44,16 @@ _DIGIT_DATE_SHARE = 0.95
 _FIRST_UNIX_TIME = 3e8
 _LAST_UNIX_TIME = 5e9
 """In seconds: 1979 to 2128."""
+_UNIX_UNITS = {
+    "seconds": "s|sec|seconds?",
+    "milliseconds": "ms|milliseconds?",
+    "microseconds": "[uµμ]s",
+    "nanoseconds": "ns",
+}
+"""Each is a thousandth of the one before. Beside it stands how a header spells it."""
+_TIME_UNITS = "|".join([*_UNIX_UNITS.values(), "[pf]s|min|minutes|h|hours|d|days"])
+_LONGEST_ELAPSED = 1e8
+"""With any other unit, a column whose median is up to this is an elapsed time."""
 _EARLY_QUANTILE = 0.02
 _MIDDLE_OVER_EARLY = 5
 """Unix times begin far from 0: their median is under this many times that quantile."""
@@ -74,8 +83,9 @@ _TRIAL_ROWS = 1000
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
 _ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7}
-_ZONES |= {"mdt": -6, "pst": -8, "pdt": -7}
-_NO_ZONES = ("", "uhr", "h", "hrs")
+_ZONES |= {"mdt": -6, "pst": -8, "pdt": -7, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11}
+"""In hours. CST and IST are absent, as each stands for several zones."""
+_NO_ZONES = ("", "uhr", "h", "hrs", "lt", "lst")
 
 
 class Stamps(NamedTuple):
@@ -200,7 +210,7 @@ def _are_intervals(texts: Sequence[str]) -> bool:
     return len(ends) > 2
 
 
-def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
+def _readings(chunk: Any, date_order: str | None) -> tuple[dict[str, Array], Array]:
     """The times under each order of day, month and year, and which of them had an offset."""
     is_text = pa.types.is_string(chunk.type)
     are_intervals = is_text and _are_intervals(chunk[:_TRIAL_ROWS].drop_null().to_pylist())
@@ -218,7 +228,8 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     seconds, has_zone = _time_of_day(parts)
     texts, rows = _distinct(parts, "date", "rest")
     dates = list(map(_bare_date, texts))
-    clear = _parsed(dates, _CLEAR_FORMATS + _SHORT_FORMATS)
+    short_format = "%y M%m %d" if date_order == "ymd" else "%d M%m %y"
+    clear = _parsed(dates, [*_CLEAR_FORMATS, short_format])
     days = {order: _parsed(dates, formats, clear) for order, formats in _FORMATS.items()}
     return {order: later(own[rows], seconds) for order, own in days.items()}, has_zone
 
@@ -234,7 +245,7 @@ def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamp
     """The order of day and month follows from the whole column: the reading under which most
     dates exist, and of those the one with the fewest jumps."""
     filled = [chunk for chunk in chunks if len(chunk)]
-    parts, zoned = zip(*map(_readings, filled), strict=True)
+    parts, zoned = zip(*(_readings(chunk, date_order) for chunk in filled), strict=True)
     if all(part["dmy"] is part["mdy"] for part in parts):
         return Stamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
     readings: dict[str, Array] = {}
@@ -262,7 +273,7 @@ def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamp
 
 
 def later(times: Array, seconds: Array) -> Array:
-    known = (times != NO_TIME) & np.isfinite(seconds)
+    known = (times != NO_TIME) & (np.abs(seconds) < FARTHEST_TIME / SECOND)
     shift = np.rint(np.where(known, seconds, 0) * SECOND).astype(np.int64)
     return np.where(known, times + shift, NO_TIME)
 
@@ -287,30 +298,34 @@ def from_digits(values: Array) -> Array | None:
     return None
 
 
-def from_numbers(values: Array, name: str) -> Stamps | None:
-    """Digits such as 201401100010, Unix time, or spreadsheet days; None for any other numbers."""
+def from_numbers(values: Array, name: str, unit: str) -> Stamps | None:
+    """Digits such as 201401100010, Unix time, or spreadsheet days; None for any other numbers.
+
+    A unit counts before a guess: 5e8 in milliseconds is six days, and no Unix time in seconds.
+    """
     known = np.isfinite(values)
     if not known.any():
         return None
     middle = float(np.median(values[known]))
+    if unit and middle <= _LONGEST_ELAPSED:
+        return None
+    has_time_unit = bool(re.fullmatch(_TIME_UNITS, unit.lower()))
     naive = np.zeros(values.size, bool)
-    if (times := from_digits(values)) is not None:
+    if not has_time_unit and (times := from_digits(values)) is not None:
         return Stamps(times, naive)
     # An elapsed time passes through every range, so the early values must fit too.
     early = np.quantile(values[known], _EARLY_QUANTILE)
 
-    def scaled(numbers: Array, unit: int) -> Array:
-        sane = known & (np.abs(numbers * unit) < FARTHEST_TIME)
-        return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64) * unit, NO_TIME)
+    def scaled(numbers: Array, size: int) -> Array:
+        sane = known & (np.abs(numbers * size) < FARTHEST_TIME)
+        return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64) * size, NO_TIME)
 
-    for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
+    for power, (word, spellings) in enumerate(_UNIX_UNITS.items()):
+        is_allowed = not has_time_unit or re.fullmatch(spellings, unit.lower())
         in_range = _FIRST_UNIX_TIME <= middle / 1000**power < _LAST_UNIX_TIME
-        if in_range and early > middle / _MIDDLE_OVER_EARLY:
-            return Stamps(
-                scaled(values * 1000.0 ** (2 - power), 1),
-                ~naive,
-                f"Times were read as Unix {unit}.",
-            )
+        if is_allowed and in_range and early > middle / _MIDDLE_OVER_EARLY:
+            times = scaled(values * 1000.0 ** (2 - power), 1)
+            return Stamps(times, ~naive, f"Times were read as Unix {word}.")
     step = float(np.median(np.abs(np.diff(values[known])))) if known.sum() > 1 else 1.0
     could_be_days = early > _SPREADSHEET_1970 and middle < _SPREADSHEET_2100
     if could_be_days and (step < 1 or "dat" in name.lower()):

@@ -34,6 +34,10 @@ def is_store(source: object) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
+def is_text(array: Any) -> bool:
+    return array.dtype.kind in "SUTO"
+
+
 @dataclass(frozen=True)
 class Store:
     """The arrays of a file that run along its longest axis. None has been read."""
@@ -47,9 +51,10 @@ class Store:
     def columns(self) -> list[tuple[str, str]]:
         """The array and the name of each."""
         found = []
+        numeric = sum(not is_text(array) for array in self.arrays.values())
         for name, array in self.arrays.items():
             width = math.prod(array.shape[1:])
-            stem = "x" if len(self.arrays) == 1 else f"{name} "
+            stem = "x" if numeric == 1 else f"{name} "
             found += [(name, name if width == 1 else f"{stem}{k}") for k in range(width)]
         return found
 
@@ -64,7 +69,7 @@ class Store:
             label = f"{name} ({unit})" if unit and column.dtype.kind not in "mM" else name
             if decoding.CALENDAR in decoding.attributes(self.arrays[array]):
                 label = "time"
-            columns[label] = column.astype(column.dtype.newbyteorder("="))
+            columns[label] = column if is_text(column) else column.astype(column.dtype.type)
         return pd.DataFrame(columns)
 
 
@@ -105,6 +110,8 @@ def open_store(source: Any) -> Store:
         found = _arrays(source) if path is None else _opened(path)
     tables = {k: x for k, x in found.items() if len(x.shape) in (1, 2) and x.dtype.kind in "biufMm"}
     rows = max((x.shape[0] for x in tables.values()), default=0)
+    # Text may hold the stamps, or tell series apart.
+    tables |= {k: x for k, x in found.items() if x.shape == (rows,) and is_text(x)}
     kept = {k: x for k, x in tables.items() if x.shape[0] == rows >= math.prod(x.shape[1:])}
     if not kept:
         shapes = checks.listed(f"{name} {x.shape}" for name, x in found.items())

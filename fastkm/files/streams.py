@@ -1,6 +1,7 @@
 """Opening a file as text, through its compression and its encoding."""
 
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,6 +21,8 @@ _BLOCK = 2**16
 """In bytes: what is unpacked between two checks of the expansion."""
 _TELLING_LINES = 200
 _FIRST_CHARACTERS = 64
+_DAMAGE = re.compile(rb"[\0-\x08\x0e-\x1f]")
+"""Control characters, as a power cut leaves them. Their line says nothing of the encoding."""
 
 
 def check_expansion(label: str, packed: int, unpacked: int) -> None:
@@ -71,7 +74,8 @@ def _telling_lines(file: Any) -> Iterator[bytes]:
     """Those that are not plain ASCII, however far down. Rows of digits would drown them out."""
     while block := file.read(_BLOCK) + file.readline(_BLOCK):
         if not block.isascii():
-            yield from (line for line in block.splitlines(keepends=True) if not line.isascii())
+            lines = block.splitlines(keepends=True)
+            yield from (line for line in lines if not (line.isascii() or _DAMAGE.search(line)))
 
 
 def find_encoding(path: Path) -> str:
@@ -82,7 +86,10 @@ def find_encoding(path: Path) -> str:
             sample = b"".join(islice(_telling_lines(file), _TELLING_LINES))
     found = chardet.detect(sample, include_encodings=_ENCODINGS.split(), compat_names=False)
     if found["encoding"] is None:
-        raise InputError(f"{path} is not text, Parquet, .xlsx or .npy. Export it as CSV.")
+        raise InputError(
+            f"{path} is not text, Parquet, .xlsx or .npy. Export it as CSV, or, if it is damaged "
+            "text, give its encoding (--encoding)."
+        )
     return found["encoding"]
 
 

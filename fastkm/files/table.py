@@ -59,6 +59,8 @@ class Table:
     separator: str = ""
     circles: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The ends of the columns that the file calls periodic."""
+    durations: Sequence[int] = ()
+    """The columns whose type says that they are no dates."""
 
     def __post_init__(self) -> None:
         self.unnamed = [not name.strip() for name in self.names]

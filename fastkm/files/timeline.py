@@ -18,10 +18,8 @@ from fastkm.files.options import Options
 from fastkm.files.stamps import DAY, DAY_SECONDS
 from fastkm.files.table import Table, are_too_many, as_text
 
-_LONGEST_ELAPSED = 1e8
-"""A column with a unit and a median up to this is an elapsed time. Unix times are larger."""
 _LAST_HHMM = 2400
-"""Larger digits include the seconds."""
+"""Larger digits include the seconds, and so do those that are padded to be longer."""
 _SUNDAY = 3
 """Counted from 1 January 1970, a Thursday."""
 _SMALL_HOURS = DAY // 6
@@ -29,8 +27,8 @@ _AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECA
 _LEAP_YEAR = 2000
 Parts = dict[str, int]
 """Columns by role: "time" or "counter" alone, or a day and a time of day. The day is a "date", a
-"day" number, or a "day" with "month", "year" or both. The time of day is a "clock", "hhmm" digits,
-or "hour", "minute" and "second"."""
+"day" number, or a "day" with "month", "year" or both. The time of day is a "clock", perhaps with
+its "half" of the day; "hhmm" digits; or "hour", "minute" and "second"."""
 Columns = Mapping[str, Sequence[Any]]
 """The chunks of each column, by its role."""
 
@@ -59,6 +57,12 @@ def _clock_seconds(chunks: Sequence[Any]) -> Array:
     return np.concatenate([stamps.clock_seconds(as_text(chunk)) for chunk in chunks])
 
 
+def _side_by_side(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
+    """The chunks of two columns as those of one text."""
+    pairs = zip(map(as_text, left), map(as_text, right), strict=True)
+    return [pc.binary_join_element_wise(*pair, " ") for pair in pairs]
+
+
 def _from_one(
     table: Table, column: int, chunks: Sequence[Any], date_order: str | None
 ) -> stamps.Stamps | Array:
@@ -66,10 +70,9 @@ def _from_one(
     kind = table.kinds[column]
     if kind == "number":
         values = _as_numbers(chunks, name)
-        is_elapsed = table.units[column] and np.nanmedian(values) <= _LONGEST_ELAPSED
-        if is_elapsed or is_age(name):
+        if column in table.durations or is_age(name):
             return values
-        return stamps.from_numbers(values, name) or values
+        return stamps.from_numbers(values, name, table.units[column]) or values
     if kind == "clock":
         seconds = _clock_seconds(chunks)
         seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY_SECONDS)
@@ -94,22 +97,21 @@ def _from_several(
     def number(role: str) -> Any:
         return _as_numbers(columns[role], table.names[parts[role]]) if role in parts else 0.0
 
+    if "half" in parts:
+        columns = {**columns, "clock": _side_by_side(columns["clock"], columns["half"])}
     if "date" in parts and "clock" in parts and table.kinds[parts["date"]] != "number":
         midnight = r"[ T]00:00:00[.0]*$"
-        dates = (pc.replace_substring_regex(as_text(day), midnight, "") for day in columns["date"])
-        joined = [  # as one text, since the clock may carry an offset
-            pc.binary_join_element_wise(date, as_text(clock), " ")
-            for date, clock in zip(dates, columns["clock"], strict=True)
-        ]
+        dates = [pc.replace_substring_regex(as_text(day), midnight, "") for day in columns["date"]]
+        joined = _side_by_side(dates, columns["clock"])  # since the clock may carry an offset
         return stamps.from_text(joined, table.names[parts["date"]], date_order)
     seconds = 3600 * number("hour") + 60 * number("minute") + number("second")
     if "clock" in parts:
         seconds = _clock_seconds(columns["clock"])
     elif "hhmm" in parts:
         digits = number("hhmm")
-        seconds = stamps.digit_seconds(
-            digits if np.nanmedian(digits) > _LAST_HHMM else 100 * digits
-        )
+        is_padded = re.fullmatch(r"\d{6}", table.preview[parts["hhmm"]][0].strip())
+        has_seconds = is_padded or np.nanmedian(digits) > _LAST_HHMM
+        seconds = stamps.digit_seconds(digits if has_seconds else 100 * digits)
     if "date" in parts:
         days = _from_one(table, parts["date"], columns["date"], date_order)
         if not isinstance(days, stamps.Stamps):

@@ -15,6 +15,8 @@ from fastkm.wind.stretches import covered, stretches_of
 
 _RISES_FOR_A_FALL = 5
 """A meter rises this many times as much as it falls. A power rises as much as it falls."""
+_RISES_IF_SURE = 2
+"""That is enough in a long record that is called an energy, which may be reset every hour."""
 _CLEARLY_MORE = 1.2
 """It also rises at least this many times as often, which is quick to rule out."""
 _FEWEST_ROWS = 1000
@@ -26,16 +28,18 @@ _LARGEST_DRAW = 0.1
 """What an idle turbine draws is under this share of its top power, so a larger fall is a reset."""
 _MOST_LONE = 0.2
 """If more of a meter's rises stand alone between rows without one, it is too coarse."""
+_SHORTEST_PERIOD = 24
+"""So many equal distances between rows in a row are a logger's interval, and not gaps."""
 
 
-def _is_meter(values: Array) -> bool:
+def _is_meter(values: Array, rises_for_a_fall: float) -> bool:
     steps = np.diff(values[np.isfinite(values)])
     if np.count_nonzero(steps > 0) <= np.count_nonzero(steps < 0) * _CLEARLY_MORE:
         return False
     # A reset, or a reading that drops out, must count no more than an ordinary step.
     usual = np.quantile(np.abs(steps[steps != 0]), 0.75)
     steps = steps.clip(-usual, usual)
-    return bool(steps[steps > 0].sum() > -_RISES_FOR_A_FALL * steps[steps < 0].sum())
+    return bool(steps[steps > 0].sum() > -rises_for_a_fall * steps[steps < 0].sum())
 
 
 def _without_dropouts(meter: Array) -> Array:
@@ -71,6 +75,17 @@ def _steps_of(meter: Array, name: str) -> tuple[Array, int]:
     return steps, int(np.isnan(steps).sum() - np.isnan(np.diff(meter, prepend=np.nan)).sum())
 
 
+def _steps_covered(energies: Array) -> Array:
+    """By each energy: one, but more in a period in which the rows come less often."""
+    rows = np.flatnonzero(np.isfinite(energies))
+    distances = np.diff(rows)
+    spans = np.ones(energies.size)
+    for begin, end in stretches_of((distances[1:] == distances[:-1]) & (distances[1:] > 1)):
+        if end - begin >= _SHORTEST_PERIOD:
+            spans[rows[begin + 1 : end + 2]] = distances[begin]
+    return spans
+
+
 def as_power(series: Series, column: int) -> Series:
     """The series, with a power in place of that column if it holds an energy."""
     name = series.names[column]
@@ -78,7 +93,9 @@ def as_power(series: Series, column: int) -> Series:
     values = series.values[:, column]
     called_energy = is_energy(name, unit)
     is_timed = series.time_unit == "s"
-    is_meter = (called_energy or (is_timed and len(values) >= _FEWEST_ROWS)) and _is_meter(values)
+    is_long = len(values) >= _FEWEST_ROWS
+    rises = _RISES_IF_SURE if called_energy and is_long else _RISES_FOR_A_FALL
+    is_meter = (called_energy or (is_timed and is_long)) and _is_meter(values, rises)
     if not (called_energy or is_meter):
         return series
     if not is_timed:
@@ -87,14 +104,21 @@ def as_power(series: Series, column: int) -> Series:
     if is_meter:
         values, jumps = _steps_of(values, name)
     table = series.values.copy()
-    table[:, column] = values * SECONDS_PER_HOUR / series.dt
+    spans = np.ones(len(values)) if is_meter else _steps_covered(values)
+    in_joules = unit.lower().endswith("j")
+    table[:, column] = values * (1 if in_joules else SECONDS_PER_HOUR) / (spans * series.dt)
     names = list(series.names)
     units = list(series.units)
     names[column] = "power"
-    units[column] = re.sub(r"(?i)(?<=w)h$", "", unit)
+    units[column] = f"{unit[:-1]}W" if in_joules else re.sub(r"(?i)(?<=w)\W?h$", "", unit)
     what = "a running meter, so its rise" if is_meter else "the energy of each step, so it"
     # A meter stands still whenever the turbine does, which is no fault of its own.
     doubts = [x for x in series.account.warnings if not (is_meter and x.startswith(repr(name)))]
+    if longer := np.count_nonzero(spans > 1):
+        doubts.append(
+            f"{longer:,} rows come less often than every {series.dt:g} s. Their {name!r} was taken "
+            "to cover the whole time between them."
+        )
     account = replace(series.account, warnings=tuple(doubts)) + Account(
         changed={f"{name!r} jumps, made missing": jumps},
         notes=(f"{name!r} is {what} was divided by the time step to give the power.",),
