@@ -108,7 +108,9 @@ def as_frame(data: Any) -> tuple[Any, dict[str, str]]:
     units = {
         str(name): str(item.attrs.get("units", "")) for name, item in dataset.variables.items()
     }
-    return dataset.to_dataframe()[list(dataset.data_vars)], units
+    frame = dataset.to_dataframe()[list(dataset.data_vars)]
+    # A dimension without a coordinate only numbers the rows, and is no variable.
+    return (frame if dataset.xindexes else frame.rename_axis(None)), units
 
 
 def _microseconds(stamps: Any) -> Array:
