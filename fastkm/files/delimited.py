@@ -130,7 +130,7 @@ def _fields(text: str, separator: str, label: str) -> Any:
         pieces[::2] = "\0".join(pieces[::2]).replace(separator, _NONE).split("\0")
         text = "".join(pieces)
         separator = _NONE
-    lines = pa.array(text.removesuffix("\n").split("\n"))
+    lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
     if separator == " ":
         return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
     return pc.split_pattern(lines, separator)
