@@ -27,7 +27,7 @@ from fastkm.files.header import (
     padded,
     usual_width,
 )
-from fastkm.files.rows import fitted
+from fastkm.files.rows import fitted, split_rows
 from fastkm.files.streams import find_encoding, open_text
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
@@ -119,21 +119,12 @@ def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[in
 
 def _fields(text: str, separator: str, label: str) -> Any:
     """A pyarrow array with the list of each row's fields."""
+    if separator != " " and (rows := split_rows(text, separator)) is not None:
+        return rows
     if '"' in text:
-        pieces = text.split('"')  # every second one is quoted
-        quoted = pieces[1::2]
-        opening = text.count(f'{separator}"') + text.count('\n"') + text.startswith('"')
-        are_whole_fields = len(pieces) == 2 * opening + 1 and "\n" not in "".join(quoted)
-        if separator == " " or not are_whole_fields:
-            return pa.array(_records(io.StringIO(text).readlines(), separator, label)[0], _ROW)
-        # The separators between fields get a sign of their own, and the quotes can then go.
-        pieces[::2] = "\0".join(pieces[::2]).replace(separator, _NONE).split("\0")
-        text = "".join(pieces)
-        separator = _NONE
+        return pa.array(_records(io.StringIO(text).readlines(), separator, label)[0], _ROW)
     lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
-    if separator == " ":
-        return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
-    return pc.split_pattern(lines, separator)
+    return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
 
 
 def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Batch | None:

@@ -23,12 +23,41 @@ _FEWEST_FOR_A_HABIT = 4
 """A length that this share of the rows have, and so many, is the writer's habit and no damage."""
 _ONE_NUMBER = r"^-?(\d+,\d+|\d{1,3},\d{3}\.\d*)$"
 """Two fields that may be one number, with a decimal comma or with grouped digits."""
+_QUOTE = ord('"')
+_LINE_END = ord("\n")
 _NUMBER = f"^({cells.NUMBER})$"
 _MISSING = f"^({'|'.join(map(re.escape, sorted(cells.MISSING_WORDS)))})$"
 
 
 def holds(mask: Any) -> Array:
     return mask.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def split_rows(text: str, separator: str) -> Any:
+    """A pyarrow array of each line's fields, untrimmed. None unless quotes enclose whole fields.
+
+    pyarrow's own parser takes only rows of one length, and the csv module is far slower.
+    """
+    framed = "\n" + text.removesuffix("\n") + "\n"
+    content = np.frombuffer(bytearray(framed, "utf-8"), np.uint8)
+    is_sign = (content == ord(separator)) | (content == _LINE_END) | (content == _QUOTE)
+    places = np.flatnonzero(is_sign).astype(np.int32)
+    signs = content[places]
+    is_quote = signs == _QUOTE
+    is_quoted = np.logical_xor.accumulate(is_quote) | is_quote
+    quotes = places[is_quote]
+    beside_quotes = content[np.append(quotes[::2] - 1, quotes[1::2] + 1)]
+    are_whole = np.isin(beside_quotes, [ord(separator), _LINE_END]).all()
+    if not are_whole or _LINE_END in signs[is_quoted]:
+        return None
+    field_bounds = places[~is_quoted]
+    row_bounds = np.flatnonzero(signs[~is_quoted] == _LINE_END)
+    # As spaces they can stay in the fields, so no text is moved.
+    content[field_bounds] = ord(" ")
+    content[quotes] = ord(" ")
+    buffers = map(pa.py_buffer, (field_bounds, content))
+    fields = pa.StringArray.from_buffers(field_bounds.size - 1, *buffers)
+    return pa.ListArray.from_arrays(row_bounds, fields)
 
 
 def _fits(text: Any, pattern: str) -> Array:

@@ -1,15 +1,19 @@
 """The few mechanisms beneath many odd files: clocks, stamps, ragged rows, strays and labels."""
 
+import csv
 import gzip
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import fastkm as fk
 import models
 from fastkm import wind
+from fastkm.files.rows import split_rows
 
 HOURS = pd.date_range("2021-03-13", periods=72, freq="h")
 X = np.random.default_rng(0).uniform(1, 20, 600).round(2)
@@ -111,6 +115,24 @@ def test_quotes_in_ragged_rows(path, remark):
     series = fk.read(path("\n".join(["time,x,remark", *rows])), columns="x")
     assert_is(series, X[:72], 3600, "2021-03-13")
     assert not series.account.dropped
+
+
+WHOLE_FIELDS = ["", "1.5", " ä ", '""', '"a;b"', '"; ö"']
+ODD_FIELDS = ['"', '5" x', '"a""b"', '"a"b', ' "a"', '"a\nb"']
+
+
+@settings(max_examples=300)
+@given(st.lists(st.lists(st.sampled_from(4 * WHOLE_FIELDS + ODD_FIELDS), min_size=1), min_size=1))
+def test_the_fast_way_splits_rows_as_the_csv_module_does(rows):
+    lines = [";".join(row) + "\n" for row in rows]
+    found = split_rows("".join(lines), ";")
+    if found is None:
+        assert any(field in ODD_FIELDS for row in rows for field in row)
+        return
+    expected = [row or [""] for row in csv.reader(lines, delimiter=";")]
+    assert [[field.strip() for field in row] for row in found.to_pylist()] == [
+        [field.strip() for field in row] for row in expected
+    ]
 
 
 def test_an_hour_with_am_beside_a_date(path):
