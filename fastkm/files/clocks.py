@@ -54,6 +54,9 @@ _VALID_SHARE = 0.9
 _STEADY_SHARE = 0.7
 _STEADY_TOLERANCE = 0.02
 """A column looks like a clock if over that share of its steps are this near to their median."""
+_SHUFFLED_SHARE = 0.3
+_SHUFFLED_REGULARITY = 1e-3
+"""With over that share of moves each way, all clocks get this. Else the coarsest would win."""
 _NEARLY = 0.3
 """Gaps are usual, so a later candidate wins only against under this share of its regularity."""
 _DATE_DIGITS = (8,)
@@ -196,7 +199,11 @@ def _given(table: Table, given: str | int | Sequence[str]) -> Parts:
 
 def _regularity(times: Array, either_way: bool) -> float:
     """The share of the steps that are the usual one. A time that stands still has none."""
-    steps = np.abs(np.diff(times)) if either_way else np.diff(times)
+    steps = np.diff(times)
+    if min((steps > 0).sum(), (steps < 0).sum()) > _SHUFFLED_SHARE * np.count_nonzero(steps):
+        return _SHUFFLED_REGULARITY
+    if either_way:
+        steps = np.abs(steps)
     if not (steps > 0).any():
         return 0.0
     usual = np.isclose(steps, np.median(steps[steps > 0]), rtol=_STEADY_TOLERANCE, atol=0)

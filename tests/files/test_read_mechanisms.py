@@ -135,6 +135,15 @@ def test_the_fast_way_splits_rows_as_the_csv_module_does(rows):
     ]
 
 
+@pytest.mark.parametrize("step", ["5min", "1h", "12h"])
+@pytest.mark.parametrize("seed", range(3))
+def test_shuffled_rows_keep_the_time_of_day_beside_their_date(path, step, seed):
+    times = pd.date_range("2021-03-13", periods=X.size, freq=step)
+    table = pd.DataFrame({"date": times.date, "time": times.time, "x": X})
+    series = fk.read(path(table.sample(frac=1, random_state=seed).to_csv(index=False)))
+    assert_is(series, X, pd.Timedelta(step).total_seconds(), "2021-03-13")
+
+
 def test_an_hour_with_am_beside_a_date(path):
     hours = [f"{time.hour % 12 or 12} {time:%p}" for time in HOURS]
     assert_is(
