@@ -101,6 +101,9 @@ def decoded(dataset: Any) -> Any:
     with reading("the variables"), warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)  # of several fills, or far dates
         for name, variable in list(dataset.variables.items()):
+            for factor in "scale_factor", "add_offset":
+                if isinstance(variable.attrs.get(factor), str | bytes):
+                    variable.attrs[factor] = float(variable.attrs[factor])
             if is_encoded(variable):
                 _warn_of_a_divisor(attributes(variable))
                 dated = _counts_dates(variable.attrs)

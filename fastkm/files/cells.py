@@ -19,7 +19,8 @@ NUMBER = (
 # These patterns recognise a stamp and find its parts, which `stamps` has pandas parse.
 _HOUR = r"(?P<hour>\d{1,2})"
 _MINUTE = r"[:.h时時-]?(?P<minute>\d\d|(?<=:)\d(?=:))"
-_SECOND = r"(?:[:.分]|(?<=-\d\d)-)?(?P<second>(?:\d\d|(?<=:)\d)(?:[.,:]\d+)?)"
+_SECOND = r"(?:[:.分]|(?<=-\d\d)-)?(?P<second>(?:\d\d|(?<=:)\d)(?:[.,]\d+|:\d{3,})?)"
+"""After a colon, fewer digits may as well count a film's frames."""
 _HALF = r"(?P<half>[ap](?:\.\s?)?m\.?|[ap]$)"
 _ZONE = r"(?P<zone>[a-z]{0,4}\s?(?:[+-]\d{1,2}(?::?\d\d)?)?)"
 _ZONE_FOR_PEOPLE = r"(?:\s?[(\[][a-z][a-z/_ ]*[)\]]|(?<=\d{4}) [a-z]{3,4})"
@@ -35,8 +36,11 @@ _DATE = (
 )
 _UNTIL = "(?:(?:\\s+(?:-|\u2013|to|bis)\\s+|/)[^,;|\\t]*\\d[^,;|\\t]*)?"
 """The end of an interval, which counts by its start."""
+_NOT_AFTER_AN_HOUR = r"(?!(?<=\s\d\d):|(?<=\s\d):)"
+"""In "Jan 01 12:30", which has no year, 12 must not pass for one."""
+_BEFORE_A_CLOCK = rf"{_NOT_AFTER_AN_HOUR}(?:[t\s,:_-]+|,?\s(?:at|um|à)\s|日|(?<=\d{{8}})(?=\d\d:))"
 STAMPS = (
-    rf"(?P<date>{_DATE})(?:(?:[t\s,:_-]+|,?\s(?:at|um|à)\s|日|(?<=\d{{8}})(?=\d\d:)){CLOCK})?(?P<rest>){_UNTIL}",
+    rf"(?P<date>{_DATE})(?:{_BEFORE_A_CLOCK}{CLOCK})?(?P<rest>){_UNTIL}",
     rf"(?P<date>(?:\D+\d{{1,2}}\s+)?){CLOCK},?\s+(?P<rest>{_DATE}|\d{{4}})",
 )
 """The time of day stands after the date; or else before it, or before its year."""

@@ -29,7 +29,7 @@ _COUNTDOWN = re.compile(r"remain|left|countdown|^eta$")
 _TIME_NAME = re.compile(
     r"(pc|utc|local|unix|epoch)*(t|ts|time|date|datetime|dateandtime|timestamp|tmstamp|epoch|unix"
     r"|zeit|datum|datumzeit|zeitstempel|temps|horodatage|dateheure|tiempo|fecha|fechahora|tempo"
-    r"|data(e?h?ora)|tijd|tid|czas)(utc|local|unix|epoch|[mnpf]?s|sec|seconds)?"
+    r"|data(e?h?ora)|tijd|tid|czas|positiont)(utc|local|unix|epoch|[mnpf]?s|sec|seconds)?"
 )
 _LAST_DAY_NUMBER = 10**6
 _LAST_DAY_OF_YEAR = 366
@@ -46,6 +46,7 @@ _DAY_OF_YEAR = "doy|dayofyear|yday|jday|julian|julianday|jd"
 _ANY_DAY = f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}"
 _HHMM = "hhmm|hrmn|hrmin|hourminute|hourmin|time|uhrzeit|zeit|heure|hora|hour"
 _FEWEST_FOR_A_CLOCK = 20
+_FEWEST_STAIRS = 3
 _MOST_WARNINGS = 3
 _ONE_WAY_SHARE = 0.95
 """Over this share of a time's steps have the same sign."""
@@ -55,10 +56,11 @@ _STEADY_SHARE = 0.7
 _STEADY_TOLERANCE = 0.02
 """A column looks like a clock if over that share of its steps are this near to their median."""
 _SHUFFLED_SHARE = 0.3
+"""Rows are shuffled if over this share of a clock's moves go each way."""
 _SHUFFLED_REGULARITY = 1e-3
-"""With over that share of moves each way, all clocks get this. Else the coarsest would win."""
-_NEARLY = 0.3
-"""Gaps are usual, so a later candidate wins only against under this share of its regularity."""
+"""The most that a clock of shuffled rows scores: less than any in order."""
+_GOOD_ENOUGH = 0.3
+"""Gaps are usual, so the first candidate with this share of the best regularity is taken."""
 _DATE_DIGITS = (8,)
 _STAMP_DIGITS = (10, 12, 14)
 """Of 20210314; and of that with the hour, the minute and the second."""
@@ -81,6 +83,18 @@ def _runs_one_way(values: Array) -> bool:
     """Unlike a temperature that is also called T."""
     steps = np.diff(values)
     return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > _ONE_WAY_SHARE)
+
+
+def _ticks_for_several(values: Array) -> bool:
+    """Whether they rise in stairs of one length, as the clock of series that take turns does."""
+    steps = np.diff(values)
+    lengths = np.diff(np.flatnonzero(steps))
+    return bool((steps >= 0).all() and lengths.size >= _FEWEST_STAIRS and np.ptp(lengths) == 0)
+
+
+def _has_trajectories(table: Table) -> bool:
+    """Their clock stands still or starts again with each, and their rows may be in any order."""
+    return any(map(names_trajectories, table.names))
 
 
 def _named(table: Table, pattern: str, most: int, taken: Collection[int]) -> int | None:
@@ -201,7 +215,8 @@ def _regularity(times: Array, either_way: bool) -> float:
     """The share of the steps that are the usual one. A time that stands still has none."""
     steps = np.diff(times)
     if min((steps > 0).sum(), (steps < 0).sum()) > _SHUFFLED_SHARE * np.count_nonzero(steps):
-        return _SHUFFLED_REGULARITY
+        repeats = times.size - np.unique(times).size  # which a date without its hour has most of
+        return _SHUFFLED_REGULARITY / (1 + repeats)
     if either_way:
         steps = np.abs(steps)
     if not (steps > 0).any():
@@ -237,9 +252,13 @@ def _merit(table: Table, parts: Parts) -> _Merit:
 
 def _is_called_time(table: Table, column: int, backwards: bool = False) -> bool:
     letters = _letters(table.names[column])
-    if split_unit(table.names[column])[0] == "t" and any(map(names_trajectories, table.names)):
-        return True  # though it stands still or starts again with each
-    if letters in ("t", "ts") or (backwards and is_age(table.names[column])):
+    name = table.names[column]
+    if split_unit(name)[0] in ("t", "ts"):
+        values = _numbers(table, column)
+        is_dated = stamps.from_numbers(values, name, table.units[column]) is not None
+        if is_dated or _has_trajectories(table) or _ticks_for_several(values):
+            return True
+    if letters in ("t", "ts") or (backwards and is_age(name)):
         return _runs_one_way(_numbers(table, column))
     return bool(_TIME_NAME.fullmatch(letters))
 
@@ -271,8 +290,9 @@ def _candidates(table: Table, backwards: bool) -> Iterator[Parts]:
         elif _COUNTER.fullmatch(name) and not backwards:
             counts = _numbers(table, k)
             # A step may be a length, but a frame is a frame in any order.
-            rises = "frame" in name or (np.diff(counts) >= 0).sum() > _STEADY_SHARE * counts.size
-            if counts.size > 1 and rises and not (counts % 1).any():
+            rises = (np.diff(counts) >= 0).sum() > _STEADY_SHARE * counts.size
+            is_counter = rises or "frame" in name or _has_trajectories(table)
+            if counts.size > 1 and is_counter and not (counts % 1).any():
                 yield {"counter": k}
 
 
@@ -285,7 +305,7 @@ def time_columns(table: Table, given: str | Sequence[str] | None, backwards: boo
         return candidates[0] if candidates else {}
     merits = [_merit(table, parts) for parts in candidates]
     best = max(merits)
-    enough = best._replace(regularity=_NEARLY * best.regularity)
+    enough = best._replace(regularity=_GOOD_ENOUGH * best.regularity)
     return next(parts for parts, merit in zip(candidates, merits, strict=True) if merit >= enough)
 
 

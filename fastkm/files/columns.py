@@ -44,6 +44,7 @@ class Part:
 
 def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
     """All but an unnamed row number, as pandas and R write it."""
+    taken = [*taken, *table.labels]
     found = [
         k for k, kind in enumerate(table.kinds) if k not in taken and kind in ("number", "missing")
     ]

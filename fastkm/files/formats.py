@@ -20,7 +20,7 @@ from fastkm.data.frames import as_frame, holds_times, is_labelled
 from fastkm.files.delimited import header_notes, open_delimited
 from fastkm.files.header import filled, find_header
 from fastkm.files.rows import fitted
-from fastkm.files.stores import Store, is_store, open_store
+from fastkm.files.stores import Store, is_store, is_text, open_store
 from fastkm.files.streams import check_expansion
 from fastkm.files.table import PREVIEW_ROWS, Batch, Table, as_text
 
@@ -216,6 +216,7 @@ def from_store(store: Store, rows: int) -> Table:
     limits.check_memory(size, store.label, "estimate and sweep stream a file whose times are even.")
     table = _from_frame(store.frame(rows), store.label)
     table.notes += store.notes
+    table.labels = [k for k, (array, _) in enumerate(store.columns) if is_text(store.arrays[array])]
     return table
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from fastkm.base.errors import InputError
@@ -122,12 +122,15 @@ def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
     ]
 
 
-def _is_prose(words: Row, follows_text: bool) -> bool:
+def _is_prose(words: Row, above: Iterable[Row]) -> bool:
     """A comment can have as many words as the table has columns, by chance."""
     text = " ".join(words)
     if _SENTENCE.fullmatch(text):
         return not _NAME_WORDS.match(text)
-    return follows_text and bool(_SENTENCE_CASE.fullmatch(text)) and not _NAME_WORDS.search(text)
+    if not _SENTENCE_CASE.fullmatch(text) or _NAME_WORDS.search(text):
+        return False
+    is_participle = words[0].endswith("ed")
+    return is_participle or any(_SENTENCE.fullmatch(" ".join(row)) for row in above)
 
 
 def padded(row: Row, width: int) -> list[str]:
@@ -146,7 +149,7 @@ def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int]
             some_fit = sum(len(other) == len(row) for other in below) > _SOME_ROWS * len(below)
             differs = len(row) not in (1, width) and not is_comment(row)
             is_remark = at > 0 and len(rows[at - 1]) == width and is_names(rows[at - 1])
-            all_short = filled(row) > width > 1 and not is_remark
+            all_short = sum(map(bool, row)) > width > 1 and not is_remark
             return (at, len(row)) if differs and (some_fit or all_short) else None
     return None
 
@@ -192,6 +195,9 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
         nearby = above[-_NAME_ROWS:]
         under_names = any(sum(map(bool, other)) >= max(1, needed / 2) for _, other in nearby)
         under_names = under_names and (width > 1 or row[0][:1] in "([" or "/" in row[0])
+        if commented and spaced:
+            is_one_short = not row[0] and at < data - 1  # with its # counted as a name
+            fits = fits and not is_one_short and not _is_prose(row, (own for _, own in above))
         if under_names and len(row) == width and _is_broken_data(row):
             first = at  # so that it is counted with the rest
             broken.insert(0, row)
@@ -199,7 +205,7 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
             statistics = padded(row, width)
         elif under_names and not units and _is_units(row, above[-1][1]):
             units = [bare_unit(cell).strip("-") for cell in padded(row, width)]
-        elif fits and not (commented and spaced and _is_prose(row, follows_text=bool(above))):
+        elif fits:
             names = padded(row, width)
             break
         elif sum(map(bool, row)) > 1 and not commented and not under_names:

@@ -36,7 +36,9 @@ def _labels(
     ]
     few = sorted(few, key=lambda k: (table.kinds[k] != "text", len(set(table.preview[k]))))
     named = [k for k, name in enumerate(table.names) if names_trajectories(name) and k not in skip]
-    few = list(dict.fromkeys(named + few))
+    # Of hundreds of series that take turns, the first rows show none twice.
+    ids = [k for k, name in enumerate(table.names) if name.lower().endswith("id") and k not in skip]
+    few = list(dict.fromkeys(named + few + ids))
     for k, chunks in (load(few[:_MOST_COLUMNS]) if few else {}).items():
         found = groups.labels(chunks, table.names[k])
         if 1 < len(found.names) <= found.codes.size / _FEWEST_ROWS_IN_A_GROUP:

@@ -116,10 +116,14 @@ def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]
 
     # A ragged row is believed only if nothing suggests that its fields have shifted.
     numeric = [k for k, kind in enumerate(table.kinds) if kind == "number"]
-    lacking = short & (lengths <= max(numeric, default=0))
+    # If no row reaches the last name, nothing shows which field they lack.
+    has_a_full_row = lengths.max(initial=0) >= width
+    lacking = short & (lengths <= (max(numeric, default=0) if has_a_full_row else width))
+    may_be_cut_off = short & np.isin(lengths - 1, numeric)
     is_habit = np.bincount(lengths)[lengths] >= max(_HABIT * len(rows), _FEWEST_FOR_A_HABIT)
-    # Between spaces, the absent field could be any.
-    misfit = lacking & (~is_habit | (table.separator == " "))
+    misfit = (lacking | may_be_cut_off) & ~is_habit
+    if table.separator == " ":  # the absent field could be any
+        misfit |= lacking
     for k in numeric if long.any() or short.any() else ():
         misfit |= _may_have_shifted(fields, table, k, long, short)
     # A number beyond the last column may have been pushed there. A word was not.

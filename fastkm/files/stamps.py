@@ -307,12 +307,12 @@ def from_numbers(values: Array, name: str, unit: str) -> Stamps | None:
     if not known.any():
         return None
     middle = float(np.median(values[known]))
-    if unit and middle <= _LONGEST_ELAPSED:
-        return None
     has_time_unit = bool(re.fullmatch(_TIME_UNITS, unit.lower()))
     naive = np.zeros(values.size, bool)
     if not has_time_unit and (times := from_digits(values)) is not None:
         return Stamps(times, naive)
+    if unit and middle <= _LONGEST_ELAPSED:
+        return None
     # An elapsed time passes through every range, so the early values must fit too.
     early = np.quantile(values[known], _EARLY_QUANTILE)
 

@@ -21,6 +21,8 @@ _BLOCK = 2**16
 """In bytes: what is unpacked between two checks of the expansion."""
 _TELLING_LINES = 200
 _FIRST_CHARACTERS = 64
+_WIDE = re.compile(rb"(?<!\0)\0{1,3}[^\0]")
+"""The zeros of a character in UTF-16 or UTF-32. A power cut leaves longer runs of them."""
 _DAMAGE = re.compile(rb"[\0-\x08\x0e-\x1f]")
 """Control characters, as a power cut leaves them. Their line says nothing of the encoding."""
 
@@ -80,7 +82,7 @@ def _telling_lines(file: Any) -> Iterator[bytes]:
 
 def find_encoding(path: Path) -> str:
     with _open_bytes(path) as file:
-        if b"\0" in file.peek()[:_FIRST_CHARACTERS]:  # wide characters, which lines would cut
+        if _WIDE.search(file.peek()[:_FIRST_CHARACTERS]):  # lines would cut such characters
             sample = file.read(_BLOCK)
         else:
             sample = b"".join(islice(_telling_lines(file), _TELLING_LINES))

@@ -61,6 +61,8 @@ class Table:
     """The ends of the columns that the file calls periodic."""
     durations: Sequence[int] = ()
     """The columns whose type says that they are no dates."""
+    labels: Sequence[int] = ()
+    """Those whose type says that they are no variables, though they may hold digits."""
 
     def __post_init__(self) -> None:
         self.unnamed = [not name.strip() for name in self.names]

@@ -24,6 +24,7 @@ _SUNDAY = 3
 """Counted from 1 January 1970, a Thursday."""
 _SMALL_HOURS = DAY // 6
 _AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECASE)
+_WITHOUT_HOURS = re.compile(r"[(\[]mm?:ss", re.IGNORECASE)
 _LEAP_YEAR = 2000
 Parts = dict[str, int]
 """Columns by role: "time" or "counter" alone, or a day and a time of day. The day is a "date", a
@@ -74,6 +75,8 @@ def _from_one(
             return values
         return stamps.from_numbers(values, name, table.units[column]) or values
     if kind == "clock":
+        if _WITHOUT_HOURS.search(name):
+            chunks = [pc.binary_join_element_wise("0", as_text(chunk), ":") for chunk in chunks]
         seconds = _clock_seconds(chunks)
         seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY_SECONDS)
         return seconds
@@ -84,7 +87,10 @@ def _from_one(
 
 def _without_years(month: Array, day: Array, seconds: Array) -> Array:
     """Seconds, up to 0. There is a leap day only where the table has one."""
-    years = np.cumsum(np.diff(month, prepend=month[0]) < -6)  # from late in a year to early
+    moves = np.sign(np.diff(100 * month + day))
+    direction = -1 if np.nansum(moves) < 0 else 1
+    is_new_year = direction * np.diff(month, prepend=month[0]) < -6  # from late in a year to early
+    years = direction * np.cumsum(is_new_year)
     leap_years = years[(month == 2) & (day == 29)]
     year = years + (_LEAP_YEAR - leap_years[0] if leap_years.size else _LEAP_YEAR + 1)
     times = stamps.from_calendar(year, month, day, seconds)

@@ -72,7 +72,9 @@ def test_the_names_among_remarks_and_facts(read, top):
 
 
 @pytest.mark.parametrize("title", [[], ["# A title"]])
-@pytest.mark.parametrize("names", ["Position velocity force", "Energy temp mass", "a dist. angle"])
+@pytest.mark.parametrize(
+    "names", ["Position velocity force", "Force extension stiffness", "a dist. angle"]
+)
 def test_names_after_a_hash(read, title, names):
     assert read([*title, f"# {names}", "1 5 2", "3 4 9"]).names == tuple(names.split())
 
@@ -146,6 +148,104 @@ def test_tracks_with_missed_detections(tmp_path, cli, label, clock):
     cli("estimate", str(tmp_path / "t.csv"), "--column", "x", "--bins", "1", "--out", "o")
     expected = np.nanmean(np.diff(tracks, axis=0) ** 2) / 2
     assert fk.load("o/coefficients.npz").diffusion.item() == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(
+    ("label", "clock"), [("walker", "step"), ("TRACK_ID", "POSITION_T"), ("replica", "ts")]
+)
+def test_shuffled_tracks(tmp_path, cli, label, clock):
+    tracks = np.random.default_rng(2).normal(size=(120, 12)).cumsum(axis=0) + 100 * np.arange(12)
+    frame, particle = np.indices(tracks.shape).reshape(2, -1)
+    table = pd.DataFrame({clock: frame, label: particle, "x": tracks.ravel()})
+    table.sample(frac=1, random_state=0).to_csv(tmp_path / "t.csv", index=False)
+    cli("estimate", str(tmp_path / "t.csv"), "--column", "x", "--bins", "1", "--out", "o")
+    expected = np.mean(np.diff(tracks, axis=0) ** 2) / 2
+    assert fk.load("o/coefficients.npz").diffusion.item() == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("clock", "label", "count"), [("t", "sensor", 3), ("ts", "sensor", 3), ("frame", "id", 250)]
+)
+def test_series_that_take_turns_are_not_joined(read, clock, label, count):
+    tick, series = np.divmod(np.arange(ROWS), count)
+    with pytest.raises(fk.InputError, match=f"several series, by '{label}'"):
+        read({clock: tick, label: series, "x": X}, columns="x")
+
+
+def test_a_temperature_that_creeps_up_is_no_clock(read):
+    temperatures = (20 + np.log1p(np.arange(ROWS) / 100)).round(1)
+    assert read({"T": temperatures, "x": X}).names == ("T", "x")
+
+
+@pytest.mark.parametrize(
+    "clocks", [{"ts": TIMES.as_unit("s").asi8}, {"date": TIMES.date, "valid": TIMES}]
+)
+def test_the_clock_of_shuffled_rows(read, clocks):
+    table = pd.DataFrame(clocks | {"x": X}).sample(frac=1, random_state=0)
+    assert_holds_x(read(table.to_dict("list")), 600, TIMES[0])
+
+
+@pytest.mark.parametrize("form", ["%b %d %H:%M:%S", "%d %b %H:%M", "%m/%d %H:%M", "%d.%m. %-H:%M"])
+def test_an_hour_is_no_year(read, form):
+    with pytest.raises(fk.InputError, match="cannot be read"):
+        read({"time": TIMES.strftime(form), "x": X})
+
+
+def test_a_new_year_in_rows_that_run_backwards(read):
+    hours = pd.date_range("2020-12-01", periods=ROWS, freq="h")
+    table = {"Month": hours.month, "Day": hours.day, "Hour": hours.hour, "x": X}
+    assert_holds_x(read({name: column[::-1] for name, column in table.items()}), 3600)
+
+
+def test_a_format_in_the_header(read):
+    hours = pd.date_range("2021-03-14", periods=ROWS, freq="h")
+    digits = {"Date (YYYYMMDD)": hours.strftime("%Y%m%d"), "Time (HHMM)": hours.strftime("%H%M")}
+    assert_holds_x(read(digits | {"x": X}), 3600, hours[0])
+    minutes = [f"{k // 60}:{k % 60:02}" for k in range(ROWS)]
+    assert_holds_x(read({"time (mm:ss)": minutes, "x": X}), 1)
+
+
+def test_a_films_frames_are_no_hundredths(read):
+    timecodes = [f"00:00:{k // 30:02}:{k % 30:02}" for k in range(ROWS)]
+    with pytest.warns(fk.FastkmWarning, match="looks like a clock"):
+        assert_holds_x(read({"Timecode": timecodes, "x": X}), 1)
+
+
+def test_a_header_that_no_row_fills(read):
+    aligned = ["time\t\tspeed\tpower", *(line.replace(",", "\t") for line in LINES)]
+    assert_holds_x(read(aligned, columns="speed"), 600, TIMES[0])
+    with pytest.warns(fk.FastkmWarning, match="1,500 rows.*wrong columns"):
+        read(["Date,Time,speed,power", *LINES])
+
+
+def test_a_row_that_was_cut_off_within_a_number(read):
+    lines = [line[:-1] if k == 700 else f"{line},OK" for k, line in enumerate(LINES)]
+    series = read(["time,speed,power,status", *lines])
+    assert series.account.dropped == {"wrong number of fields": 1}
+    assert np.isnan(series.values[700]).all()
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_zeros_from_a_power_cut_near_the_top(read, row):
+    lines = ["time,speed,power", *LINES[:row], "\0" * 4096, *LINES[row:]]
+    assert_holds_x(read(lines), 600, TIMES[0])
+
+
+def test_text_in_a_store_is_no_variable(tmp_path):
+    version = ("time", ["0001"] * ROWS)
+    xr.Dataset({"x": ("time", X)}, {"time": TIMES, "expver": version}).to_netcdf(tmp_path / "t.nc")
+    assert fk.read(tmp_path / "t.nc").names == ("x",)
+
+
+def test_a_scale_factor_stored_as_text(tmp_path):
+    with h5py.File(tmp_path / "t.h5", "w") as file:
+        file["x"] = 2 * X
+        file["x"].attrs["scale_factor"] = "0.5"
+        assert_holds_x(fk.read(file), 1)
+        file["x"].attrs["scale_factor"] = "half"
+        with pytest.raises(fk.InputError, match="half"):
+            fk.read(file)
 
 
 def test_a_workbooks_midnight_and_numbers_as_names(tmp_path):
