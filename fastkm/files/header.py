@@ -154,10 +154,15 @@ def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int]
     return None
 
 
-def _is_broken_data(row: Row) -> bool:
-    """Mostly values, though its time stamp may be none."""
-    has_a_number = any(cells.kind(cell) == "number" for cell in row)
-    return has_a_number and _mostly(row, lambda cell: cells.kind(cell) in (*_VALUES, "missing"))
+def _is_broken_data(row: Row, kinds: Sequence[str]) -> bool:
+    """Mostly values, or a number in each column of numbers, though its time stamp may be none."""
+    own = list(map(cells.kind, row))
+    if "number" not in own:
+        return False
+    in_place = all(own[k] == "number" for k, kind in enumerate(kinds) if kind == "number")
+    if in_place and not _NAME_WORDS.search(" ".join(row)):
+        return True
+    return _mostly(row, lambda cell: cells.kind(cell) in (*_VALUES, "missing"))
 
 
 def _under_groups(groups: Row, names: Row) -> list[str]:
@@ -198,7 +203,7 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
         if commented and spaced:
             is_one_short = not row[0] and at < data - 1  # with its # counted as a name
             fits = fits and not is_one_short and not _is_prose(row, (own for _, own in above))
-        if under_names and len(row) == width and _is_broken_data(row):
+        if under_names and len(row) == width and _is_broken_data(row, kinds):
             first = at  # so that it is counted with the rest
             broken.insert(0, row)
         elif under_names and not statistics and _mostly(row, cells.is_statistic):

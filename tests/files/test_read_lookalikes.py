@@ -219,6 +219,19 @@ def test_a_header_that_no_row_fills(read):
         read(["Date,Time,speed,power", *LINES])
 
 
+@pytest.mark.parametrize("status", ["", ",ok"])
+def test_a_first_row_without_a_stamp_is_no_header(read, status):
+    rows = [f"{time},{x}{status}" for time, x in zip(TIMES, X, strict=True)]
+    series = read(["time,x" + status.replace("ok", "status"), f"not set,1.5{status}", *rows])
+    assert series.names == ("x",)
+    assert series.account.dropped == {"no readable time stamp": 1}
+
+
+def test_a_height_may_be_a_name(read):
+    rows = [f"{time},{x}" for time, x in zip(TIMES, X, strict=True)]
+    assert read(["site,North", "time,80", *rows]).names == ("80",)
+
+
 def test_a_row_that_was_cut_off_within_a_number(read):
     lines = [line[:-1] if k == 700 else f"{line},OK" for k, line in enumerate(LINES)]
     series = read(["time,speed,power,status", *lines])
