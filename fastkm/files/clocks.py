@@ -251,9 +251,9 @@ def _merit(table: Table, parts: Parts) -> _Merit:
 
 
 def _is_called_time(table: Table, column: int, backwards: bool = False) -> bool:
-    letters = _letters(table.names[column])
     name = table.names[column]
-    if split_unit(name)[0] in ("t", "ts"):
+    letters = _letters(name)
+    if split_unit(name)[0] in ("t", "ts"):  # but not T, which may be a temperature
         values = _numbers(table, column)
         is_dated = stamps.from_numbers(values, name, table.units[column]) is not None
         if is_dated or _has_trajectories(table) or _ticks_for_several(values):

@@ -73,7 +73,8 @@ def test_the_names_among_remarks_and_facts(read, top):
 
 @pytest.mark.parametrize("title", [[], ["# A title"]])
 @pytest.mark.parametrize(
-    "names", ["Position velocity force", "Force extension stiffness", "a dist. angle"]
+    "names",
+    ["Position velocity force", "Energy temp mass", "Force extension stiffness", "a dist. angle"],
 )
 def test_names_after_a_hash(read, title, names):
     assert read([*title, f"# {names}", "1 5 2", "3 4 9"]).names == tuple(names.split())
@@ -136,18 +137,25 @@ def test_an_absurd_minute_is_no_time(read):
     assert series.account.dropped == {"no readable time stamp": 1}
 
 
+def table_of(tracks, label, clock):
+    frame, particle = np.indices(tracks.shape).reshape(2, -1)
+    return pd.DataFrame({clock: frame, label: particle, "x": tracks.ravel()}).dropna()
+
+
+def assert_is_pooled(table, tracks, tmp_path, cli):
+    table.to_csv(tmp_path / "t.csv", index=False)
+    cli("estimate", str(tmp_path / "t.csv"), "--column", "x", "--bins", "1", "--out", "o")
+    expected = np.nanmean(np.diff(tracks, axis=0) ** 2) / 2
+    assert fk.load("o/coefficients.npz").diffusion.item() == pytest.approx(expected, rel=0.01)
+
+
 @pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize(("label", "clock"), [("particle", "t"), ("Track n°", "Slice n°")])
 def test_tracks_with_missed_detections(tmp_path, cli, label, clock):
     rng = np.random.default_rng(2)
     tracks = rng.normal(size=(120, 12)).cumsum(axis=0) + 100 * np.arange(12)
     tracks[rng.random(tracks.shape) < 0.1] = np.nan
-    frame, particle = np.indices(tracks.shape).reshape(2, -1)
-    table = pd.DataFrame({clock: frame, label: particle, "x": tracks.ravel()}).dropna()
-    table.to_csv(tmp_path / "t.csv", index=False)
-    cli("estimate", str(tmp_path / "t.csv"), "--column", "x", "--bins", "1", "--out", "o")
-    expected = np.nanmean(np.diff(tracks, axis=0) ** 2) / 2
-    assert fk.load("o/coefficients.npz").diffusion.item() == pytest.approx(expected, rel=0.01)
+    assert_is_pooled(table_of(tracks, label, clock), tracks, tmp_path, cli)
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -156,12 +164,8 @@ def test_tracks_with_missed_detections(tmp_path, cli, label, clock):
 )
 def test_shuffled_tracks(tmp_path, cli, label, clock):
     tracks = np.random.default_rng(2).normal(size=(120, 12)).cumsum(axis=0) + 100 * np.arange(12)
-    frame, particle = np.indices(tracks.shape).reshape(2, -1)
-    table = pd.DataFrame({clock: frame, label: particle, "x": tracks.ravel()})
-    table.sample(frac=1, random_state=0).to_csv(tmp_path / "t.csv", index=False)
-    cli("estimate", str(tmp_path / "t.csv"), "--column", "x", "--bins", "1", "--out", "o")
-    expected = np.mean(np.diff(tracks, axis=0) ** 2) / 2
-    assert fk.load("o/coefficients.npz").diffusion.item() == pytest.approx(expected, rel=0.01)
+    shuffled = table_of(tracks, label, clock).sample(frac=1, random_state=0)
+    assert_is_pooled(shuffled, tracks, tmp_path, cli)
 
 
 @pytest.mark.parametrize(
