@@ -8,6 +8,8 @@ import pytest
 import archives
 import fastkm as fk
 import models
+import released_jobs
+import released_jobs_2
 from blocks import Log, logged
 from fastkm.base import storage
 
@@ -52,6 +54,24 @@ def test_saved_results(saved, run):
     np.testing.assert_allclose(km.diffusion_error, fresh.diffusion_error)
     assert (km.min_count, km.names, km.backend) == (5, ("v", "θ"), "cpu")
     models.assert_same(results["a"], fk.estimate(run.chain, [3, 2]))
+
+
+@pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+def test_sealed_files(data_dir):
+    folder = data_dir / "v1/sealed"
+    series = fk.Series(released_jobs_2.waves(3000), names=["a", "b"], units=["m", "m²"], dt=2.0)
+    chain = fk.load(folder / "model.npz")
+    assert (chain.lag, chain.units) == (2, series.units)
+    assert (chain.counts != fk.fit(series, [4, 4], lag=2).counts).nnz == 0
+    fresh = fk.estimate(series, [5, 3], lags=[1, 2], errors=True)
+    models.assert_same(fk.load(folder / "coefficients.npz"), fresh)
+    models.assert_same(fk.load(folder / "sweep.npz")["coarse"], fk.estimate(series, 2))
+    run = fk.load(data_dir / "v2/steered.npz").simulate(20000, seed=3)
+    summaries = (
+        fk.load(folder / "summary.npz"),
+        fk.summarize(run, released_jobs_2.store_and_passages()),
+    )
+    np.testing.assert_allclose(*map(released_jobs.of_summary, summaries))
 
 
 def test_saved_checkpoints_resume(saved, run):

@@ -122,6 +122,8 @@ def test_comparisons(cli, tmp_path, by, names):
     cli("analyze", "p.csv", "--by", by, "--units", "m/s,kW", "--to", "2020-01-02", *quick)
     rows = json.loads((tmp_path / "fastkm-p/summary.json").read_text())["turbines"]
     assert [row["turbine"] for row in rows] == names
+    if by == "turbine":
+        exports.assert_keeps_keys(tmp_path / "fastkm-p/summary.json", "analyze-by-summary.json")
     assert rows[0]["energy"] == pytest.approx(wide["T1 power"][:288].sum() / 6000)
 
 

@@ -9,6 +9,7 @@ import pytest
 import archives
 import fastkm as fk
 import released_jobs
+import released_jobs_2
 from blocks import Log, logged
 from fastkm import stats
 from fastkm.base import storage
@@ -27,6 +28,17 @@ def test_a_job_resumes(folder, job):
         pytest.skip("The checkpoint knows the functions by their bytecode.")
     resumed = job(folder, folder / f"jobs/{job.__name__}.npz")
     with np.load(folder / "jobs/finished.npz") as finished:
+        np.testing.assert_allclose(resumed, finished[job.__name__], rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("job", released_jobs_2.JOBS, ids=lambda job: job.__name__)
+def test_a_job_of_version_2_resumes(data_dir, tmp_path, job):
+    if "langevin" in job.__name__ and sys.version_info[:2] != WRITTEN_BY_PYTHON:
+        pytest.skip("The checkpoint knows the functions by their bytecode.")
+    for version in "v1", "v2":
+        shutil.copytree(data_dir / version, tmp_path / version)
+    resumed = job(tmp_path, tmp_path / f"v2/jobs/{job.__name__}.npz", lambda data, *_: data)
+    with np.load(data_dir / "v2/jobs/finished.npz") as finished:
         np.testing.assert_allclose(resumed, finished[job.__name__], rtol=1e-10, atol=1e-11)
 
 

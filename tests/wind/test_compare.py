@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import exports
 import fastkm as fk
 import sites
 from fastkm import wind
@@ -82,3 +83,4 @@ def test_the_command(cli, turbine):
         assert len(said.splitlines()) <= 10
         summary = json.loads(Path("o/summary.json").read_text())
         assert summary["interval"] == pytest.approx(expected.interval)
+        exports.assert_keeps_keys(Path("o/summary.json"), "compare-summary.json")
