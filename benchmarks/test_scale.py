@@ -4,8 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+import timeit
 import warnings
 from contextlib import ExitStack
+from functools import partial
 
 import h5netcdf
 import h5py
@@ -127,6 +129,19 @@ def test_reading_ragged_rows(note, tmp_path, remark, rows=10**6):
     path = tmp_path / "t.csv"
     path.write_text("\n".join([f"{header},remark", *lines]))
     note(f"Reading {rows:.0e} ragged rows, with the remark {remark}: {beside_pandas(path, rows)}")
+
+
+def test_reading_a_wide_park(note, tmp_path):
+    seconds = {}
+    for turbines in 15, 150:
+        one = scada_table(20_000)
+        table = {"time": one.pop("time")}
+        table |= {
+            f"T{k:03} {role}": values for k in range(turbines) for role, values in one.items()
+        }
+        csv.write_csv(pa.table(table), path := tmp_path / "t.csv")
+        seconds[turbines] = min(timeit.repeat(partial(wind.read_park, path), number=1, repeat=3))
+    note(f"A wide park of 150 turbines takes {seconds[150] / seconds[15]:.1f} times as long as 15")
 
 
 @pytest.mark.parametrize("kind", ["h5py", "zarr", "dask", "netCDF"])

@@ -1,9 +1,11 @@
 """Fast Kramers-Moyal analysis: fit a Markov chain, stream it, estimate drift and diffusion."""
 
+from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.base.errors import FastkmWarning, InputError
 from fastkm.base.version import VERSION as __version__
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
+from fastkm.data.layout import Layout
 from fastkm.data.series import Series
 from fastkm.data.trajectories import Trajectories
 from fastkm.files import read
@@ -29,15 +31,18 @@ __all__ = [
     "Coefficients",
     "CoupledChains",
     "Covariate",
+    "Diagnostic",
     "Ensemble",
     "FastkmWarning",
     "FitAccount",
     "InputError",
     "Langevin",
+    "Layout",
     "MarkovChain",
     "Paths",
     "Run",
     "Series",
+    "Severity",
     "SteeredAccount",
     "SteeredChain",
     "Sweep",

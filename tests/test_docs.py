@@ -16,10 +16,10 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG = {"README.md", "scale.md", "steered.md", "tutorial-risk.md", "tutorial-turbine.md"}
 PUBLIC = {
-    "fastkm": """Account Accumulator Axis Coefficients CoupledChains Covariate Ensemble
-        FastkmWarning FitAccount InputError Langevin MarkovChain Paths Run Series SteeredAccount
-        SteeredChain Sweep Trajectories __version__ estimate fit fit_coupled fit_steered load read
-        summarize sweep""",
+    "fastkm": """Account Accumulator Axis Coefficients CoupledChains Covariate Diagnostic
+        Ensemble FastkmWarning FitAccount InputError Langevin Layout MarkovChain Paths Run Series
+        Severity SteeredAccount SteeredChain Sweep Trajectories __version__ estimate fit fit_coupled
+        fit_steered load read summarize sweep""",
     "fastkm.analysis": """Bias BinningChoice Bootstrap ChapmanKolmogorov ClosedClass Comparison
         Coverage Equation FixedPoint FixedRegion Jumps Persistence PrincipalAxes Relation Resample
         Stationarity TransitionErrors bootstrap chapman_kolmogorov choose_bins closed_classes

@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+from enum import Enum
 from functools import cached_property
 
 import pytest
@@ -27,7 +28,9 @@ def undocumented(thing):
     text = inspect.getdoc(thing) or ""
     if not text or text.startswith(f"{getattr(thing, '__name__', '')}("):
         yield "a summary"
-    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception | dict)):
+    if not callable(thing) or (
+        inspect.isclass(thing) and issubclass(thing, Exception | dict | Enum)
+    ):
         return
     parsed = NumpyDocString(text)
     entries = parsed["Parameters"] + parsed["Attributes"] * inspect.isclass(thing)

@@ -11,8 +11,14 @@ import surface
 RELEASES = sorted((Path(surface.__file__).parents[1] / "data/surface").glob("*.json"))
 ENGINE_MEMBERS = {"source", "walker", "tracker", "engine", "origin"}
 """These showed on public classes, but the manual never offered them."""
-BUILT_BY_THE_ENGINE = {"fastkm.Paths"}
-"""Its constructor took one of those."""
+BUILT_BY_THE_ENGINE = {
+    "fastkm.Account",
+    "fastkm.Paths",
+    "fastkm.wind.Change",
+    "fastkm.wind.Risk",
+    "fastkm.wind.Study",
+}
+"""The manual shows what these hold, and never how to construct one."""
 
 
 def lost_parameters(before, now):

@@ -1,6 +1,5 @@
 """Choosing a grid for a chain's states."""
 
-import warnings
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
@@ -11,10 +10,15 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.coverage import held_out_coverage
 from fastkm.analysis.checks.fidelity import compare_autocorrelation
 from fastkm.analysis.checks.measured import axes_of
-from fastkm.base.errors import PartitionWarning
+from fastkm.base.diagnostics import (
+    announce,
+    withheld,
+)
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.engine.sources import as_source, joined
+from fastkm.models.chain.cautions import COARSE_CELLS
+from fastkm.models.chain.counting import DISCONNECTED
 from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import MarkovChain
 from fastkm.moments.sweep import listed_binnings, shape_labels
@@ -44,9 +48,10 @@ def _wasserstein(ordered: Array, values: Array, weights: Array) -> float:
 
 def _quiet_fit(data: Any, bins: binning.Bins, variables: Any, estimator: str) -> MarkovChain:
     """Without the warnings of too many or too few cells, which a sweep tries on purpose."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PartitionWarning)
-        return fit(data, bins, variables=variables, estimator=estimator)
+    with withheld() as found:
+        chain = fit(data, bins, variables=variables, estimator=estimator)
+    announce(each for each in found if each.code not in (COARSE_CELLS, DISCONNECTED))
+    return chain
 
 
 def sweep_states(

@@ -7,7 +7,10 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.models.chain import structure
 from fastkm.models.chain.leaving import gathered
 from fastkm.models.chain.model import MarkovChain
@@ -71,7 +74,10 @@ def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
         could_be_numbers = np.unique(given).size == as_numbers.sum()
         given = _states_at(chain, given.ravel(), name)
         if could_be_numbers and (as_numbers != given).any():
-            warn(f"Floats in {name} are taken as values. For numbers of states, give ints.")
+            warn(
+                "floats-as-states",
+                f"Floats in {name} are taken as values. For numbers of states, give ints.",
+            )
     if given.dtype == bool:
         mask = given
         known = True
@@ -138,7 +144,10 @@ def _leading_eigenvalues(matrix: Any, count: int) -> Array:
     try:
         return eigs(matrix, maxiter=_MOST_RESTARTS, tol=_EIGENVALUE_TOLERANCE, **options)
     except ArpackNoConvergence:
-        warn("The chain mixes slowly, so only modes that do not oscillate fast were sought.")
+        warn(
+            "slow-mixing",
+            "The chain mixes slowly, so only modes that do not oscillate fast were sought.",
+        )
         return eigs(matrix.tocsc(), sigma=_SHIFT, **options)
 
 

@@ -1,55 +1,45 @@
-"""Saying a warning once, though it holds for many members of a park."""
+"""Saying a diagnostic once, though it holds for many members of a park."""
 
-import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 
 from fastkm.base import checks
-from fastkm.base.errors import FastkmWarning, warn
+from fastkm.base.diagnostics import Diagnostic, withheld
 
-_PARTICULARS = re.compile(r"'[^']*'|-?\d[\d,.:Te+-]*")
-"""The names and numbers in which two warnings of one kind differ."""
 _MOST_NAMED = 5
 
 
 class Alike:
-    """The warnings of several members, by their kind."""
+    """The diagnostics of several members, grouped by their code."""
 
     def __init__(self) -> None:
-        self._kinds: dict[tuple[str, int], dict[str, str]] = {}
+        self._groups: dict[tuple[str, int], dict[str, Diagnostic]] = {}
 
-    def add(self, member: str, message: str) -> None:
-        # One member may have several of a kind, such as of two columns. Each is said.
-        for number in count():
-            by_member = self._kinds.setdefault((_PARTICULARS.sub("", message), number), {})
-            if by_member.setdefault(member, message) == message:
-                return
+    def add(self, member: str, diagnostics: Iterable[Diagnostic]) -> None:
+        for found in diagnostics:
+            # One member may have several of a code, such as for two columns. Each is said.
+            for number in count():
+                by_member = self._groups.setdefault((found.code, number), {})
+                if by_member.setdefault(member, found) == found:
+                    break
 
     @contextmanager
     def catching(self, member: str) -> Iterator[None]:
-        """Take in fastkm's warnings about a member, and let any others pass."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FastkmWarning)
+        """Take in the diagnostics that this block makes about a member."""
+        with withheld() as found:
             yield
-        for own in caught:
-            if issubclass(own.category, FastkmWarning):
-                self.add(member, str(own.message))
-            else:
-                warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+        self.add(member, found)
 
-    def messages(self) -> list[str]:
-        """The first of each kind, with the members that it holds for. A lone one has no name."""
-        found = []
-        for by_member in self._kinds.values():
-            (first, message), *others = by_member.items()
+    def diagnostics(self) -> list[Diagnostic]:
+        """Give the first of each group, with the members that it holds for."""
+        merged = []
+        for by_member in self._groups.values():
+            (first, found), *others = by_member.items()
+            text = f"{first}: {found}" if first else found.text  # a lone member has no name
             if others:
                 names = checks.listed(by_member, _MOST_NAMED)
-                message += f" The same goes for {len(by_member):,} in all: {names}."
-            found.append(f"{first}: {message}" if first else message)
-        return found
-
-    def warn(self) -> None:
-        for message in self.messages():
-            warn(message)
+                text += f" The same goes for {len(by_member):,} in all: {names}."
+            merged.append(replace(found, text=text))
+        return merged

@@ -1,10 +1,12 @@
 """Saved runs of `fastkm bench`, side by side."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.bench.record import Record, Timing, title_of
 from fastkm.report.page.canvas import PLAIN, label, legend, panels, png
@@ -82,15 +84,16 @@ class Comparison:
         lines = [[name, *(own.get(name) or _MISSING for own in facts)] for name in names]
         return Table(["", *self.runs], lines)
 
-    def warnings(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[Diagnostic]:
         works = dict.fromkeys(run.work for run in self.runs.values() if run.work)
         if len(works) > 1:
-            yield f"These runs timed different work: {'; '.join(works)}."
+            text = f"These runs timed different work: {'; '.join(works)}."
+            yield Diagnostic("different-work", Severity.MAJOR, text)
         if any(len(row.sizes) > 1 for row in self.rows):
-            yield "Some jobs were timed at different sizes, and short ones cost more for each step."
+            text = "Some jobs were timed at different sizes, and short ones cost more a step."
+            yield Diagnostic("different-sizes", Severity.MINOR, text)
         for name, run in self.runs.items():
-            if warning := run.unsteadiness():
-                yield f"{name}: {warning}"
+            yield from (replace(found, text=f"{name}: {found}") for found in run.unsteadiness())
 
     def _figure(self) -> bytes:
         height = _MARGIN_INCHES + _BAR_INCHES * len(self.rows) * len(self.runs)
@@ -124,7 +127,7 @@ class Comparison:
         page = Page(
             title="Runs of fastkm bench, side by side",
             intro="Nanoseconds a step. In brackets: how many times as fast as in the first run.",
-            warnings=list(self.warnings()),
+            cautions=list(self.cautions()),
             sections=[
                 Section("Speed", table=self.speeds(), figure="compare.png"),
                 Section("The machines", table=self.machines()),

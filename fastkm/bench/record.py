@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fastkm.base import checks
+from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.base.errors import InputError
 from fastkm.report.page.tables import EXPORT_VERSION, summary_json
 
@@ -97,18 +98,19 @@ class Record:
                 found[task] = (found.get(task) or own.size) if is_ahead else None
         return found
 
-    def unsteadiness(self) -> str:
-        """A warning, if the rounds of any timing disagree."""
+    def unsteadiness(self) -> list[Diagnostic]:
+        """Give a warning, if the rounds of any timing disagree."""
         unsteady = [own for own in self.timings if own.disagreement > MOST_DISAGREEMENT]
         if not unsteady:
-            return ""
+            return []
         worst = max(unsteady, key=lambda own: own.disagreement)
-        return (
+        text = (
             f"In {len(unsteady)} of {len(self.timings)} timings the rounds disagree by more than a "
             f"fifth, and by {worst.disagreement:.0%} at worst ({title_of(worst.task)}, "
             f"{worst.setup}, {worst.size:,} steps). Other work may have shared the machine, so do "
             "not trust small differences."
         )
+        return [Diagnostic("unsteady-timings", Severity.MINOR, text)]
 
     def to_json(self) -> bytes:
         content = {

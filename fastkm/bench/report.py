@@ -109,7 +109,7 @@ def write_bench_report(record: Record, folder: Folder) -> None:
     page = Page(
         title=f"fastkm on {record.machine['processor']}",
         intro=f"Timed on {record.date}, with {record.work}.",
-        warnings=list(filter(None, [record.unsteadiness()])),
+        cautions=record.unsteadiness(),
         answer=Answer("All backends gave the same results.", list(_headlines(record))),
         sections=[
             Section("Speed", items=list(conclusions(record)), figure="bench.png"),

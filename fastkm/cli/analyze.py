@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,12 +12,17 @@ import click
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    Severity,
+    announce,
+)
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
 from fastkm.cli.terminal import echo_statements
-from fastkm.data.account import Account
 from fastkm.data.series import Series
+from fastkm.files.options import Options
 
 if TYPE_CHECKING:
     from fastkm.wind import Study
@@ -71,7 +77,7 @@ def _echo_study(study: Study) -> None:
     from fastkm.report.page.wording import number
     from fastkm.report.turbine.statements import findings
 
-    terminal.echo(study.series.account)
+    terminal.echo(f"{study.series.layout}\n{study.series.account}")
     terminal.echo(study.chain.account)
     terminal.echo(
         f"Streamed {study.run.steps:,} steps at {number(study.steps_per_second / 1e6)} million a "
@@ -101,11 +107,10 @@ def _studied(series: Series, out: Path, force: bool, options: dict[str, Any], **
 def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> None:
     from fastkm.report.turbine import answer
 
+    terminal.echo_reading([series], infers_units=True)
     study = _studied(series, out, force, options, **page)
     cautions = len(answer.cautions(study))
-    terminal.echo_answer(
-        answer.answer(study), [study.series.account], cautions, out / "report.html"
-    )
+    terminal.echo_answer(answer.answer(study), cautions, out / "report.html")
 
 
 class _Part(NamedTuple):
@@ -118,10 +123,10 @@ class _Part(NamedTuple):
 
 def _means_period(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> bool:
     """A column that is called "year" or "month" goes before the calendar."""
-    from fastkm.files import assemble
+    from fastkm.files.formats import open_tables
     from fastkm.wind.periods import PERIODS
 
-    first = assemble.open_tables(files[:1], reading["encoding"], reading["sheet"])[0]
+    first = open_tables(files[:1], Options.among(reading))[0]
     return by in PERIODS and not first.has(by)
 
 
@@ -130,6 +135,7 @@ def _periods(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict[
     from fastkm.wind.periods import periods_with_data
 
     series = wind.read_turbine(files, **reading)
+    terminal.echo_reading([series], infers_units=True)
     if series.start is None:
         raise InputError(f"--by {by} needs time stamps with dates.")
     names = periods_with_data(series, by)
@@ -150,7 +156,6 @@ def _turbines(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict
     from fastkm.wind.park import find_turbines
 
     parts = {}
-    # One that cannot be analysed is listed as such, and sinks no other.
     for name, turbine in find_turbines(files, by, reading, keeps_short=True).items():
         selection = turbine.own_options(reading)
         if isinstance(turbine.source, Path):
@@ -180,28 +185,40 @@ def _compare(
         parts = (_periods if noun == "Period" else _turbines)(files, by, reading)
     checks.whole(len(parts), f"The number of values in {by!r}", 1, _MOST_COMPARED)
 
-    turbines = {}
     failures = {}
-    accounts = []
-    for name, subfolder in comparison.folder_names(parts, noun).items():
-        terminal.status(f"Reading {name}")
-        title = f"Turbine analysis of {name}"
-        command = shared.command_line(by=None, **parts[name].selection)
+
+    @contextmanager
+    def attempting(name: str) -> Iterator[None]:
+        """One that cannot be read or analysed is listed as such, and sinks no other."""
         try:
             with said.catching(name):
-                series = parts[name].read()
-                study = _studied(
-                    series, out / subfolder, force, options, title=title, command=command
-                )
-            accounts.append(study.series.account)
-            turbines[name] = comparison.Turbine.of(study, subfolder)
+                yield
         except InputError as error:
             failures[name] = str(error)
+            text = f"Not analysed, and not in the total. {error}"
+            # Only the same reason is grouped, as no turbine's own may be hidden by another's.
+            said.add(name, [Diagnostic(f"not-analysed: {error}", Severity.MAJOR, text)])
+
+    records = {}
+    for name, part in parts.items():
+        terminal.status(f"Reading {name}")
+        with attempting(name):
+            records[name] = part.read()
+    if records and noun == "Turbine":
+        terminal.echo_reading(list(records.values()), infers_units=True)
+    turbines = {}
+    subfolders = comparison.folder_names(parts, noun)
+    for name, series in records.items():
+        page = {"title": f"Turbine analysis of {name}"}
+        page["command"] = shared.command_line(by=None, **parts[name].selection)
+        with attempting(name):
+            study = _studied(series, out / subfolders[name], force, options, **page)
+            turbines[name] = comparison.Turbine.of(study, subfolders[name])
     if not turbines:
         raise InputError(next(iter(failures.values())))
 
     title = f"{noun}s compared: {files[0].name}"
-    warnings = said.messages()
+    cautions = said.diagnostics()
     comparison.write_comparison(
         turbines,
         failures,
@@ -209,15 +226,11 @@ def _compare(
         title=title,
         command=shared.command_line(),
         noun=noun,
-        warnings=warnings,
+        cautions=cautions,
     )
-    for name, why in failures.items():
-        said.add(name, f"Not analysed. {why}")
-    said.warn()
-    if noun == "Period":  # they share the account of one file
-        accounts = [Account(accounts[0].rows, changed=accounts[0].changed, notes=accounts[0].notes)]
+    announce(cautions)
     answer = comparison.answer(turbines, noun)
-    terminal.echo_answer(answer, accounts, len(said.messages()), out / "report.html")
+    terminal.echo_answer(answer, len(cautions), out / "report.html")
 
 
 @click.command()

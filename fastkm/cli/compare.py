@@ -33,15 +33,15 @@ def compare(
     folder.check(change_report.CHANGE_FILES)
     if at is None:
         records = read_with_air([before, Path(str(after))], reading)
-        accounts = [series.account for series in records]
+        terminal.echo_reading(records, infers_units=True)
         title = f"Has the turbine changed from {before.name} to {Path(str(after)).name}?"
     else:
         (series,) = read_with_air([before], reading)
+        terminal.echo_reading([series], infers_units=True)
         records = split_at(series, at)
-        accounts = [series.account]
         title = f"Has the turbine of {before.name} changed at {at}?"
     found = wind.compare(*records)
     path = change_report.write_change_report(
         found, folder, title=title, command=shared.command_line()
     )
-    terminal.echo_answer(change_report.answer(found), accounts, len(found.warnings), path)
+    terminal.echo_answer(change_report.answer(found), len(found.warnings), path)

@@ -103,11 +103,11 @@ def estimate(
     title = f"Drift and diffusion of {files[0].name}"
     write_table_report(study, search, folder, title=title, command=shared.command_line(bins=bins))
     if options["verbose"]:
-        terminal.echo(series.account)
+        terminal.echo(f"{series.layout}\n{series.account}")
         echo_statements(findings(study))
     if search is not None:
         terminal.echo(search.equation or f"No equation: {search.refusal}")
     opening = answer(study)
     opening.basis = " ".join(lead for lead, _ in failed_checks(study))
     page = folder.path / "report.html"
-    terminal.echo_answer(opening, [series.account], len(cautions(study)), page)
+    terminal.echo_answer(opening, len(cautions(study)), page)

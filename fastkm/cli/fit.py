@@ -8,10 +8,11 @@ import click
 import fastkm as fk
 from fastkm.base import storage
 from fastkm.cli import options as shared
+from fastkm.cli import terminal
 from fastkm.cli.tabular import DEFAULT_BINS, grid_for, read_table
-from fastkm.data.account import Account
 from fastkm.data.ranges import restrict
 from fastkm.data.series import Series
+from fastkm.files.options import Options
 
 _PATH = click.Path(path_type=Path)
 _UNNAMED = ""
@@ -25,18 +26,18 @@ def duration(text: str) -> str | float:
 
 
 def _read_columns(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]:
-    from fastkm.files import assemble, groups
+    from fastkm.files.formats import open_tables
+    from fastkm.wind.park import by_label
 
-    by = options["by"]
-    if by is None:
-        return {_UNNAMED: read_table(files, options | {"ranges": {}})[1]}
+    sources = {_UNNAMED: files}
+    if options["by"] is not None:
+        found = by_label(
+            open_tables(files, Options.among(options)), options["by"], keeps_short=False
+        )
+        sources = {name: member.source for name, member in found.items()}
     reading = shared.take(options, *shared.READING)
-    reading["columns"] = list(options["columns"])
-    tables = assemble.open_tables(files, reading["encoding"], reading["sheet"])
-    where = reading.pop("where")
     return {
-        name: fk.read(files, where=where | {by: name}, **reading)
-        for name in groups.labels_in(tables, by).names
+        name: fk.read(x, columns=list(options["columns"]), **reading) for name, x in sources.items()
     }
 
 
@@ -50,7 +51,7 @@ def _read_turbines(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str
 
 
 def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]:
-    """The series by name, within their ranges. Their accounts are printed as one."""
+    """The series by name, within their ranges. It prints how they were read."""
     from fastkm.wind.conventions import by_role
 
     of_turbines = not options["columns"]
@@ -58,7 +59,7 @@ def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]
     for name, series in data.items():
         ranges = by_role(series, options["ranges"]) if of_turbines else options["ranges"]
         data[name] = restrict(series, ranges)
-    click.echo(sum((series.account for series in data.values()), Account()))
+    terminal.echo_reading(list(data.values()))
     return data
 
 
@@ -73,7 +74,6 @@ def _fit_plain(
         series = _read(files, options)[_UNNAMED]
         return wind.fit_turbine(series, bins=bins or STATE_GRID, ranges=options["ranges"], **how)
     data, series = read_table(files, options)
-    click.echo(series.account)
     grid = grid_for(series, bins or [DEFAULT_BINS], options["ranges"], options["circular"])
     return fk.fit(data, grid, **how)
 

@@ -8,7 +8,10 @@ from typing import Any
 
 import click
 
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    announce,
+)
+from fastkm.base.errors import InputError
 from fastkm.bench import machine
 from fastkm.cli import options as shared
 
@@ -44,8 +47,7 @@ def _compare(paths: Sequence[Path], out: Path, force: bool) -> None:
     click.echo("\nNanoseconds a step, and how many times as fast as in the first run:")
     speeds = comparison.speeds()
     _echo_table([speeds.head, *speeds.rows])
-    for warning in comparison.warnings():
-        warn(warning)
+    announce(comparison.cautions())
     click.echo(f"\nReport: {out / 'report.html'}")
 
 
@@ -89,8 +91,7 @@ def _time(
     click.echo()
     for lead, rest in report.conclusions(record):
         click.echo(f"{lead} {rest}")
-    if warning := record.unsteadiness():
-        warn(warning)
+    announce(record.unsteadiness())
     click.echo(f"All results agreed. Report: {out / 'report.html'}")
 
 

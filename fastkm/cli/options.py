@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from fastkm.base import limits
+from fastkm.data.decoding import SCALINGS
 from fastkm.engine.backends import NAMES
 
 Decorator = Callable[[Any], Any]
@@ -34,6 +35,10 @@ def whole_number(text: object) -> int:
 def counts(text: str) -> list[int]:
     """Such as 60,80 or 60x80."""
     return [whole_number(part) for part in re.split(r"[,x]", text)]
+
+
+def line_or_none(text: str) -> int | str:
+    return text if text == "none" else whole_number(text)
 
 
 def assignment(text: str) -> tuple[str, str]:
@@ -137,7 +142,11 @@ ranges = click.option(
 )
 READING = (
     "where",
+    "sep",
+    "header",
     "time",
+    "time_format",
+    "scaling",
     "dt",
     "date_order",
     "timezone",
@@ -161,9 +170,25 @@ reading = group(
         help="Use only the rows with this value.",
     ),
     click.option(
+        "--sep",
+        metavar="CHARACTER",
+        help="Between the fields, or 'tab' or 'space'.  [default: found]",
+    ),
+    click.option(
+        "--header",
+        type=line_or_none,
+        metavar="LINE",
+        help="The line of the names, counted from 0, or 'none'.  [default: found]",
+    ),
+    click.option(
         "--time",
         metavar="COLUMN",
         help="The time stamps: a column, DATE,TIME or 'none'.  [default: found]",
+    ),
+    click.option(
+        "--time-format",
+        metavar="FORMAT",
+        help="Such as '%d.%m.%y %H%M'; for numbers 'unix', 'spreadsheet' or 'elapsed'.",
     ),
     click.option(
         "--dt", type=float, metavar="SECONDS", help="The time step.  [default: from the stamps]"
@@ -188,6 +213,9 @@ reading = group(
         flag_value=False,
         default=True,
         help="Take codes such as -9999 as measurements.",
+    ),
+    click.option(
+        "--scaling", type=click.Choice(SCALINGS), help="What an HDF5 file's scale factor does."
     ),
     click.option("--encoding", metavar="NAME", help="Of a text file.  [default: found]"),
     click.option("--sheet", metavar="NAME", help="Of a workbook with several tables."),

@@ -114,6 +114,7 @@ def risk(
     folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
     Folder(folder, force).check(RISK_FILES)
     data = turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
+    terminal.echo_reading([*data.values()] if isinstance(data, dict) else [data], infers_units=True)
     found = wind.risk(
         data, long_term=long_term or None, progress=True, status=terminal.status, **options
     )
@@ -131,5 +132,4 @@ def risk(
     )
     if verbose:
         _echo_all(found)
-    accounts = list(found.accounts.values())
-    terminal.echo_answer(answer.answer(found), accounts, len(answer.cautions(found)), path)
+    terminal.echo_answer(answer.answer(found), len([*answer.cautions(found)]), path)

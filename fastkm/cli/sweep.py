@@ -80,7 +80,6 @@ def sweep(
     folder = Folder(shared.default_folder(out, files[0], "-sweep"), force)
     folder.check(SWEEP_FILES)
     data, series = open_data(files, options)
-    terminal.echo(series.account)
     lists = bins or (counts_within(_DEFAULT_COUNTS, len(series.names), _MOST_DEFAULT_CELLS),)
     checks.whole(math.prod(map(len, lists)), "The number of binnings", 1, _MOST_BINNINGS)
     grids = [

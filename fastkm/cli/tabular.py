@@ -4,49 +4,46 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fastkm.base.diagnostics import announce
 from fastkm.base.errors import InputError
-from fastkm.cli import options as shared
+from fastkm.cli import terminal
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges, by_position, ranged_bins, restrict
 from fastkm.data.series import Series
-from fastkm.data.trajectories import names_trajectories
-from fastkm.files import read
+from fastkm.data.trajectories import Trajectories
+from fastkm.files.options import Options, Purpose
 
 DEFAULT_BINS = 30
 """For each column of a table."""
-
-
-def _pooled(files: tuple[Path, ...], by: str, options: dict[str, Any]) -> tuple[Any, Series]:
-    from fastkm.files.pooling import read_pooled
-
-    reading = {name: options[name] for name in shared.READING}
-    return read_pooled(files, by, list(options["columns"]) or None, options["ranges"], **reading)
+_POOLING = Purpose(pools=True, needs_change=True)
 
 
 def read_table(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Series]:
-    """The data, and a series of them. Trajectories are pooled if --by or their column says so."""
-    from fastkm.files.groups import SeveralSeriesError
+    """Give the data, and one series of them to draw. Print how they were read."""
+    from fastkm.files import assemble, sensors, variables
 
-    if options["by"] is not None:
-        return _pooled(files, options["by"], options)
-    reading = {name: options[name] for name in shared.READING}
-    try:
-        series = read(files, columns=list(options["columns"]) or None, **reading)
-    except SeveralSeriesError as several:
-        if not names_trajectories(several.column):
-            raise
-        return _pooled(files, several.column, options)
-    series = restrict(series, options["ranges"])
-    return series, series
+    choose = variables.by_names(list(options["columns"]) or None)
+    parts = assemble.read_parts(files, choose, Options.among(options), _POOLING)
+    series = restrict(assemble.joined(parts), options["ranges"])
+    series = series.replace(account=series.account + sensors.stuck_sensors(series))
+    terminal.echo_reading([series])
+    announce(series.account.diagnostics)
+    if len(parts) == 1:
+        return series, series
+    return Trajectories([restrict(part, options["ranges"]) for part in parts]), series
 
 
 def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> tuple[Any, Series]:
-    """As `read_table`, but a large file is streamed, and the series is only its first rows."""
-    from fastkm.files.large import open_large
+    """Do as `read_table`, but stream a large file. The series is then only its first rows."""
+    from fastkm.files import large, variables
 
-    reading = {name: options[name] for name in (*shared.READING, "ranges", "by")}
-    large = open_large(files, list(options["columns"]) or None, reading)
-    return (large, large.head) if large else read_table(files, options)
+    choose = variables.by_names(list(options["columns"]) or None)
+    streamed = not options["ranges"] and large.open_large(files, choose, Options.among(options))
+    if not streamed:
+        return read_table(files, options)
+    terminal.echo_reading([streamed[1]])
+    announce(streamed[1].account.diagnostics)
+    return streamed
 
 
 def counts_within(candidates: Sequence[int], width: int, most_cells: int) -> list[int]:

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+import numpy as np
 
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import has
+from fastkm.data.layout import STREAMED, Layout
+from fastkm.data.series import Series
 
 if TYPE_CHECKING:
     from fastkm.report.page.html import Answer, Headline
 
 _LINE_WIDTH = 100
-_MOST_LINES = 10
+_MOST_LINES = 9
+"""Of an answer. The line on how the files were read comes before it."""
+_MOST_VARIABLES = 8
 _ERASE_LINE = "\r\x1b[K"
-_TELLING_NOTES = ("Speed: ", "Power: ", "Pooled: ", "The file is streamed")
-"""How the notes begin of which one goes beside the count of rows."""
 
 
 def status(text: str) -> None:
@@ -38,19 +42,55 @@ def echo_statements(statements: Iterable[tuple[str, str]]) -> None:
         echo(textwrap.fill(f"- {lead} {rest}", _LINE_WIDTH, subsequent_indent="  "))
 
 
-def _reading(accounts: Sequence[Account]) -> str:
-    whole = sum(accounts, Account())
-    counts = {"read": whole.rows, "dropped": sum(whole.dropped.values())}
-    counts["changed"] = sum(whole.changed.values())
-    rows = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
-    columns = [note for note in whole.notes if note.startswith(_TELLING_NOTES)]
-    return " ".join([f"{rows.replace(' read', ' rows read')}.", *columns[:1]])
+def _clock(layout: Layout) -> str:
+    clock = f"No clock: the rows are in {'reverse ' if layout.backwards else ''}order"
+    if layout.time:
+        names = " and ".join(map(repr, layout.time))
+        clock = f"{'Counter' if layout.counter_step else 'Clock'}: {names}"
+    if layout.dt is None:
+        return f"{clock}, and rates are per step (give the step with --dt)."
+    return f"{clock}, with a step of {layout.dt:g} {layout.time_unit}."
+
+
+def _variables(series: Series, inferred: Mapping[int, str]) -> str:
+    """Name each variable with its unit, and with its role if it has one."""
+    roles = {name: role for role, name in series.roles.items()}
+    named = []
+    for k, (name, unit) in enumerate(zip(series.names, series.units, strict=True)):
+        text = f"{name!r} in {unit}" if unit else repr(name)
+        text += f" (inferred: {inferred[k]})" if k in inferred else ""
+        text += " (circular)" if name in series.circular else ""
+        named.append(f"{roles[name].capitalize()}: {text}." if roles else text)
+    if roles:
+        return " ".join(named)
+    more = f" and {len(named) - _MOST_VARIABLES} more" if len(named) > _MOST_VARIABLES else ""
+    return f"Variables: {', '.join(named[:_MOST_VARIABLES])}{more}."
+
+
+def echo_reading(records: Sequence[Series], infers_units: bool = False) -> None:
+    """Say in one line how the files were read. `records` are turbines, or one table's series."""
+    from fastkm.wind.conventions import evident_units
+
+    first = records[0]
+    layout = first.layout
+    assert layout is not None
+    inferred = evident_units(first) if infers_units and len(first.names) > 1 else {}
+    count = layout.series * len(records)
+    by = f", by {' and '.join(map(repr, layout.by))}" if layout.by else ""
+    rows = sum(series.account.rows for series in records)
+    used = sum(np.isfinite(series.values).all(axis=1).sum() for series in records)
+    share = f"{math.floor(1000 * used / rows) / 10:g} %"  # rounded down, so that 100 % means all
+    of_rows = "the first " if has(first.account.diagnostics, STREAMED) else ""
+    words = [_clock(layout), _variables(first, inferred)]
+    words.append(f"{count:,} series{by}; {share} of {of_rows}{rows:,} rows used.")
+    if not (layout.encoding or "utf").startswith("utf"):
+        words.append(f"Read as {layout.encoding} (--encoding).")
+    echo(" ".join(words))
 
 
 def _in_brief(headline: Headline) -> str:
-    label, value, remark = headline
-    is_telling = remark.startswith(("95 %", "before"))
-    return f"{label}: {value} ({remark})." if is_telling else f"{label}: {value}."
+    remark = f" ({headline.remark})" if headline.remark and headline.is_remark_vital else ""
+    return f"{headline.label}: {headline.value}{remark}."
 
 
 def _packed(parts: Iterable[str]) -> list[str]:
@@ -64,8 +104,8 @@ def _packed(parts: Iterable[str]) -> list[str]:
     return lines
 
 
-def echo_answer(answer: Answer, accounts: Sequence[Account], cautions: int, page: Path) -> None:
-    lines = [_reading(accounts), answer.verdict]
+def echo_answer(answer: Answer, cautions: int, page: Path) -> None:
+    lines = [answer.verdict]
     if answer.table:
         unit, *levels = answer.table.head
         for span, *cells in answer.table.rows:

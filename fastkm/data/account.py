@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from fastkm.base.diagnostics import Diagnosed, Diagnostic, Severity
+
 
 def _added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
     """Two counts by reason as one, without the reasons that apply to no row."""
@@ -12,12 +14,8 @@ def _added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int
     return {why: int(count) for why, count in both.items() if count}
 
 
-def _each_once(texts: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(texts))
-
-
 @dataclass(frozen=True)
-class Account:
+class Account(Diagnosed):
     """What reading did to the input. `rows` less all that were `dropped` are in the series.
 
     Attributes
@@ -27,24 +25,26 @@ class Account:
         Rows left out, by reason.
     changed : dict
         Rows kept but altered, by reason.
-    notes : tuple of str
-        How the input was understood.
-    warnings : tuple of str
+    diagnostics : tuple of Diagnostic
+        How the input was understood, and what deserves a look.
     """
 
     rows: int = 0
     dropped: Mapping[str, int] = field(default_factory=dict)
     changed: Mapping[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The texts of the diagnostics that only say how the input was understood."""
+        return tuple(found.text for found in self.diagnostics if found.severity == Severity.NOTE)
 
     def __add__(self, later: Account) -> Account:
         return Account(
             rows=self.rows + later.rows,
             dropped=_added(self.dropped, later.dropped),
             changed=_added(self.changed, later.changed),
-            notes=_each_once(self.notes + later.notes),
-            warnings=_each_once(self.warnings + later.warnings),
+            diagnostics=tuple(dict.fromkeys(self.diagnostics + later.diagnostics)),
         )
 
     def __str__(self) -> str:
@@ -56,3 +56,8 @@ class Account:
                 *self.notes,
             ]
         )
+
+
+def noting(code: str, text: str, severity: Severity = Severity.NOTE) -> Account:
+    """Make an account of one diagnostic, to add to another."""
+    return Account(diagnostics=(Diagnostic(code, severity, text),))

@@ -9,7 +9,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, shape_of
 
 Bins: TypeAlias = int | Axis | Array | Sequence[Any]
@@ -85,8 +88,9 @@ def _wrapping(given: Axis, known: Axis | None) -> Axis:
     if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING):
         return Axis.from_edges(given.edges, circular=True)
     warn(
+        "bins-not-circular",
         f"A variable wraps from {known.hi:g} to {known.lo:g}, but its bins do not go once around. "
-        "Steps across that seam then count in full."
+        "Steps across that seam then count in full.",
     )
     return given
 
@@ -110,11 +114,14 @@ def resolve(
 def spanning(name: str, lo: float, hi: float) -> Axis:
     """One bin from a variable's least finite value to its greatest."""
     if lo > hi:
-        raise InputError(f"{name!r} has no finite values: all are NaN, infinite or masked.")
+        raise InputError(
+            f"{name!r} has no finite values: all are NaN, infinite or masked. Choose others with "
+            "variables (--column)."
+        )
     if lo == hi:
         raise InputError(
             f"{name!r} is constant ({lo:g}), so it has no range to divide into bins. "
-            "Leave it out, or give it an Axis."
+            "Choose the others with variables (--column), or give it an Axis."
         )
     return Axis(1, lo, hi)
 
@@ -134,8 +141,9 @@ def stretched(counts: Array) -> bool:
 
 def warn_of_outliers(name: str, axis: Axis) -> None:
     warn(
+        "outliers",
         f"A few outliers stretch {name!r} to the range {axis.lo:g} to {axis.hi:g}, and leave many "
-        "bins empty. Set its limits with an Axis (--range)."
+        "bins empty. Set its limits with an Axis (--range).",
     )
 
 

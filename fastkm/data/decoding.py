@@ -12,13 +12,21 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, reading, warn
+from fastkm.base.errors import AmbiguousError, InputError, reading
 from fastkm.base.extras import extra
+from fastkm.data.to_frames import is_xarray
+from fastkm.data.trajectories import names_trajectories
 
 CALENDAR = "counted_in_calendar"
 """The attribute of a time whose dates NumPy cannot hold, and which has become a duration."""
 _ORIGIN = {"year": 1970, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
 """Of such durations: the same in every file, so that several can be joined."""
+SCALINGS = ("multiply", "divide", "none")
+SCALING_ADVICE = (
+    "Say what that does to the values with scaling='multiply', 'divide' or 'none' (--scaling "
+    "multiply, --scaling divide or --scaling none)."
+)
+_VALID = ("valid_range", "valid_min", "valid_max")
 _DIVISORS = (10, 100, 1000, 10_000)
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
@@ -46,12 +54,42 @@ def attributes(array: Any) -> dict[str, Any]:
     """Those that matter to its values. HDF5 keeps text as bytes, and a number as an array."""
     stored = getattr(array, "attrs", {})
     found = {}
-    for name in (*_PACKING, *_FILLS, "units", "calendar", CALENDAR):
+    for name in (*_PACKING, *_FILLS, *_VALID, "units", "calendar", CALENDAR):
         if name in stored:
             value = stored[name]
             value = value[0] if np.shape(value) == (1,) else value
             found[name] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    # h5py and zarr keep a fill value apart from the attributes.
+    if fill := _declared(getattr(array, "fillvalue", getattr(array, "fill_value", None))):
+        found.setdefault("_FillValue", fill)
     return found
+
+
+def _declared(fill: Any) -> Any:
+    """Give a store's fill value, or None. The default of 0 declares nothing, nor does NaN."""
+    return fill if isinstance(fill, int | float | np.number) and fill == fill != 0 else None
+
+
+def has_a_fill(array: Any) -> bool:
+    stored = getattr(array, "encoding", {}) | attributes(array)
+    return any(name in stored for name in _VALID) or any(
+        _declared(np.ravel(stored[name])[0]) for name in _FILLS if name in stored
+    )
+
+
+def ambiguous_factor(array: Any, scaling: str | None) -> float | None:
+    """Give a bare array's `scale_factor` if it may mean a division, as it does in NREL's files.
+
+    With named dimensions, a file follows netCDF's conventions, in which it multiplies.
+    """
+    attrs = attributes(array)
+    if attrs.get("scale_factor") not in _DIVISORS or "add_offset" in attrs or is_xarray(array):
+        return None
+    if scaling is None:
+        raise AmbiguousError(
+            f"An array has a scale_factor of {attrs['scale_factor']:g}. {SCALING_ADVICE}"
+        )
+    return float(attrs["scale_factor"])
 
 
 def _counts_dates(attrs: dict[str, Any]) -> bool:
@@ -60,7 +98,7 @@ def _counts_dates(attrs: dict[str, Any]) -> bool:
 
 def is_encoded(array: Any) -> bool:
     attrs = attributes(array)
-    return _counts_dates(attrs) or any(name in attrs for name in (*_PACKING, *_FILLS))
+    return _counts_dates(attrs) or any(name in attrs for name in (*_PACKING, *_FILLS, *_VALID))
 
 
 def _unwritten(variable: Any) -> Any:
@@ -78,12 +116,20 @@ def _unwritten(variable: Any) -> Any:
     return xr.decode_cf(xr.Dataset({"x": ((), dtype.type(fill), applied)}))["x"].values[()]
 
 
-def _warn_of_a_divisor(attrs: dict[str, Any]) -> None:
-    if attrs.get("scale_factor") in _DIVISORS and "add_offset" not in attrs:
-        warn(
-            f"Stored values were multiplied by their scale_factor of {attrs['scale_factor']:g}, as "
-            "in netCDF. Some HDF5 files, such as NREL's, mean a division: do that yourself."
+def _valid_range(variable: Any) -> tuple[float, float]:
+    """Give the range of valid values after unpacking. Packed data state it in their own type."""
+    attrs = variable.attrs
+    given = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
+    ends = np.array([np.nan if end is None else np.ravel(end)[0] for end in given], float)
+    packing = variable.encoding
+    if all(np.asarray(end).dtype.kind in "iu" for end in given if end is not None):
+        # Half a step of room keeps the ends themselves, however they were rounded.
+        room = 0.5 if "scale_factor" in packing else 0
+        ends = (ends + np.array([-room, room])) * packing.get("scale_factor", 1) + packing.get(
+            "add_offset", 0
         )
+        ends = ends[:: -1 if packing.get("scale_factor", 1) < 0 else 1]
+    return float(np.nan_to_num(ends[0], nan=-np.inf)), float(np.nan_to_num(ends[1], nan=np.inf))
 
 
 def decoded(dataset: Any) -> Any:
@@ -93,6 +139,8 @@ def decoded(dataset: Any) -> Any:
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
         fill = _unwritten(variable) if "dtype" in variable.encoding else None
+        if "_FillValue" not in variable.encoding | variable.attrs:
+            fill = _declared(variable.encoding.get("fill_value")) or fill
         # A fill makes floats of whole times, so those get one only if they need it.
         if fill is not None and (name not in dataset.coords or (variable == fill).any()):
             if "missing_value" in variable.attrs:  # xarray warns of two that differ
@@ -105,11 +153,15 @@ def decoded(dataset: Any) -> Any:
                 if isinstance(variable.attrs.get(factor), str | bytes):
                     variable.attrs[factor] = float(variable.attrs[factor])
             if is_encoded(variable):
-                _warn_of_a_divisor(attributes(variable))
                 dated = _counts_dates(variable.attrs)
                 variable = xr.conventions.decode_cf_variable(
                     name, variable, decode_times=dated, decode_timedelta=False
                 )
+                # xarray leaves the valid range alone. It is applied as the rows are read.
+                if any(key in variable.attrs for key in _VALID):
+                    ends = _valid_range(variable)
+                    variable.attrs = {k: x for k, x in variable.attrs.items() if k not in _VALID}
+                    variable.attrs |= {"valid_range": ends} if variable.dtype.kind in "iuf" else {}
                 dataset[name] = variable
             has_objects = variable.dtype.kind == "O" and variable.ndim == 1 and variable.size
             if has_objects and (calendar := getattr(variable[0].item(), "calendar", None)):
@@ -123,7 +175,12 @@ def decoded_rows(array: Any, rows: Array) -> Array:
     """Some rows that were read from a bare array, decoded as its attributes say."""
     xr = extra("xarray", "stores")
     flat = xr.Dataset({"x": ("row", rows.reshape(-1), attributes(array))})
-    return decoded(flat)["x"].values.reshape(rows.shape)
+    variable = decoded(flat)["x"]
+    values = variable.values.reshape(rows.shape)
+    if "valid_range" not in variable.attrs:
+        return values
+    lo, hi = variable.attrs["valid_range"]
+    return np.where((values < lo) | (values > hi), np.nan, values)
 
 
 def one_series(data: Any) -> Any:
@@ -140,7 +197,11 @@ def one_series(data: Any) -> Any:
     timed = dates or [name for name, own in along_one.items() if own.dtype.kind == "m"]
     if len(timed) == 1 and timed[0] not in dataset.dims:  # as in time(obs)
         dataset = dataset.swap_dims({along_one[timed[0]].dims[0]: timed[0]})
-    if dataset.data_vars and all(own.ndim > 2 for own in dataset.data_vars.values()):
+    across = [
+        [dim for dim in x.dims if not names_trajectories(str(dim))]
+        for x in dataset.data_vars.values()
+    ]
+    if across and all(len(dims) > 2 for dims in across):
         time = time_of(dataset)
         cell = ", ".join(f"{name}=0" for name in dataset.sizes if name != time)
         raise InputError(
@@ -154,7 +215,8 @@ def time_of(data: Any) -> Any:
     """The dimension of an xarray object that has times, or is called so, or else is longest."""
     stamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
     named = [dim for dim in data.sizes if str(dim).lower() in ("t", "time")]
-    return max(stamped or named or data.sizes, key=data.sizes.get, default=None)
+    others = [dim for dim in data.sizes if not names_trajectories(str(dim))]
+    return max(stamped or named or others or data.sizes, key=data.sizes.get, default=None)
 
 
 def opened(source: Any, **how: Any) -> Any:

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from functools import cache, lru_cache
 
-from fastkm.data.units import split_unit
+from fastkm.data.units import split_unit, unit_of
 
 ROLES = ("speed", "power", "direction")
 
@@ -57,18 +57,14 @@ _VOCABULARY = {
 _WORDS = {
     word: tuple(kind.split()) for kind, words in _VOCABULARY.items() for word in words.split()
 }
-_FOREIGN_UNITS = {
-    "speed": r"rpm|.*/min|hz|%|k?v|a|°.?|deg.*|[km]?w",
-    "power": r".*(va|var|h)|%|[hk]?pa|m?bar|w/m.|m/s",
-    "direction": r"%|°[cf]|m/s|[km]?w",
-}
-"""Units that rule a role out."""
-_OWN_UNITS = {
+_QUANTITIES = {"speed": "speed", "power": "power", "direction": "angle"}
+_FOREIGN_UNITS = re.compile(r"(?i)rpm|.*/min|hz|%|k?v|a|.*(va|var)h?|w/m.")
+"""They rule every role out, as does a known unit of another quantity."""
+_TELLING_NAMES = {
     "speed": r"(.*[ _])?(m/s|mps|m_s|km/h)",
-    "power": r"(.*[ _])?[(\[]?kw[)\]]?([ _].*)?|mw|wtur[ _.]w([ _.].*)?",
-    "direction": "(?!)",  # matches nothing
+    "power": r"(.*[ _])?[(\[]?kw[)\]]?([ _].*)?|wtur[ _.]w([ _.].*)?",
 }
-"""Units, or names that are units, which give the role of a column whose name does not."""
+"""Names with a unit in them, which gives the role of a column whose words do not."""
 _QUALIFIER = {"speed": "wind", "power": "active", "direction": "wind"}
 """The meaning that sets each role apart from its look-alikes, such as the rotor's speed."""
 
@@ -178,12 +174,14 @@ def could_label(text: str) -> bool:
 def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:
     """How surely a column is this role: `RULED_OUT`, `DOUBTFUL`, or higher the surer."""
     meanings = _meanings(name, ignored)
-    if re.fullmatch(r"[kmg]?w", unit.lower()):  # a unit counts before a name
+    if unit_of(unit, "power"):  # a unit counts before a name
         meanings -= {"energy", "meter"}
     telling = meanings - {"plain", "number", "made"}
     if not telling:
-        has_own_unit = any(re.fullmatch(_OWN_UNITS[role], text.lower()) for text in (unit, name))
-        return _LIKELY if has_own_unit else RULED_OUT
+        is_named = role in _TELLING_NAMES and re.fullmatch(_TELLING_NAMES[role], name.lower())
+        # Many things are measured in degrees.
+        has_own_unit = role != "direction" and unit_of(unit, _QUANTITIES[role])
+        return _LIKELY if is_named or has_own_unit else RULED_OUT
 
     bare_wind = role == "speed" and telling == {"wind"}
     if role not in meanings and not bare_wind:
@@ -191,7 +189,11 @@ def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int
     other_roles = set(ROLES) - {role}
     if meanings & {"never", "energy", "meter", *other_roles}:
         return RULED_OUT
-    if re.fullmatch(_FOREIGN_UNITS[role], unit.lower()):
+    known = unit_of(unit)
+    # A speed in "ms" is in m/s.
+    if _FOREIGN_UNITS.fullmatch(unit) or (
+        known and known.quantity not in (_QUANTITIES[role], "time")
+    ):
         return RULED_OUT
     qualified = _QUALIFIER[role] in meanings and not bare_wind
     if "nacelle" in meanings and not qualified:
@@ -214,6 +216,17 @@ def named_like(role: str, names: Sequence[str]) -> int | None:
     return scores.index(best) if best > DOUBTFUL and scores.count(best) == 1 else None
 
 
+def role_in_the_wind(name: str, unit: str) -> str:
+    """Give "speed" or "direction" if a column of any table is surely that of the wind."""
+    is_of_the_wind = "wind" in _meanings(name) or split_unit(name)[0].casefold() in ROLES
+    fitting = (
+        role
+        for role in ("speed", "direction")
+        if is_of_the_wind and score(name, unit, role) > DOUBTFUL
+    )
+    return next(fitting, "")
+
+
 def is_air_temperature(name: str) -> bool:
     """Unlike that of a gearbox or a nacelle, it is called nothing else, or is called the air's."""
     words = "".join(_tokens(name)).casefold()
@@ -223,7 +236,7 @@ def is_air_temperature(name: str) -> bool:
 def is_energy(name: str, unit: str) -> bool:
     """A unit counts before a name."""
     if unit:
-        return bool(re.fullmatch(r"[kmg]?(w\W?h|j)", unit.lower()))
+        return bool(unit_of(unit, "energy"))
     meanings = _meanings(name)
     return "energy" in meanings and "power" not in meanings
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,11 +15,11 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import decoding
 from fastkm.data.devices import shared_with_cupy
-from fastkm.data.frames import frame_series, is_labelled, lazy_columns, members_of
 from fastkm.data.labels import Labels
 from fastkm.data.lazy import Lazy, is_lazy
 from fastkm.data.series import Series
-from fastkm.data.trajectories import Trajectories
+from fastkm.data.to_frames import is_labelled, is_xarray
+from fastkm.data.trajectories import Trajectories, names_trajectories
 from fastkm.data.variables import default_names, positions
 
 _SHORT = 2**15
@@ -39,6 +39,11 @@ class Samples:
     starts: tuple[np.datetime64 | None, ...]
     circles: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """The ends of the variables that wrap around."""
+
+
+TableReader = Callable[[Any, Any], "Sequence[Series] | Samples | None"]
+"""Given a labelled object and `variables`, it reads the series in it. Given `Trajectories` of such
+objects, it may read them as one table, or else gives None."""
 
 
 class _Joined(NamedTuple):
@@ -100,16 +105,6 @@ def _of_series(series: Series, variables: Any) -> Samples:
     return Samples((rows,), Labels.of(series, columns), (series.start,), series.circular)
 
 
-def _of_labelled(data: Any, variables: Any, step: float | None) -> Samples:
-    """Of a pandas or xarray object."""
-    lazy = lazy_columns(data, variables)
-    if lazy is None:
-        return _of_series(frame_series(data, variables, step), None)
-    table, head = lazy
-    rows = Rows(table, positions(None, head.names))
-    return Samples((rows,), Labels.of(head), (head.start,))
-
-
 def _of_array(data: Any, variables: Any) -> Samples:
     table = _as_table(data)
     rows, width = table.shape
@@ -121,26 +116,25 @@ def _of_array(data: Any, variables: Any) -> Samples:
     return Samples((Rows(table, columns),), labels, (None,))
 
 
-def _opened(node: Any) -> Any:
-    """An array or a group of a store, with its names and its clock if it has them."""
-    data = decoding.labelled(node)
-    if data is None and not hasattr(node, "shape"):
-        raise InputError("The group has no named dimensions. Give one of its arrays, or use read.")
-    if data is None:
-        return node
-    if hasattr(node, "shape") and data.ndim == 2 and data.dims[1] not in data.coords:
-        return data.assign_coords({data.dims[1]: list(default_names(data.shape[1]))})
-    return data
-
-
-def _one_member(data: Any, variables: Any, step: float | None = None) -> Samples:
-    """Samples of any length, even none. `step` is that of the time stamps, if it is known."""
+def _is_table(data: Any) -> bool:
+    """Tell whether the data name their columns or their dimensions, as a bare array does not."""
     if decoding.is_node(data):
-        data = _opened(data)
-    if is_labelled(data):
-        return _of_labelled(data, variables, step)
+        return not hasattr(data, "shape") or decoding.labelled(data) is not None
+    return is_labelled(data)
+
+
+def _of_table(found: Sequence[Series] | Samples) -> Samples:
+    return found if isinstance(found, Samples) else _pooled([_of_series(x, None) for x in found])
+
+
+def _one_member(data: Any, variables: Any, read: TableReader) -> Samples:
+    """Give samples of any length, even none."""
     if isinstance(data, Series):
         return _of_series(data, variables)
+    if _is_table(data):
+        return _of_table(read(data, variables) or ())
+    if decoding.is_node(data):
+        decoding.ambiguous_factor(data, scaling=None)
     return _of_array(data, variables)
 
 
@@ -175,7 +169,7 @@ def _joined(parts: Any) -> _Joined | None:
 
 def _members(data: Trajectories) -> Iterable[Any]:
     stack = data.parts
-    if is_lazy(stack) and not is_labelled(stack) and len(stack.shape) <= _STACKED_DIMENSIONS:
+    if is_lazy(stack) and len(stack.shape) <= _STACKED_DIMENSIONS:
         # Indexing a store would read the whole member.
         return (Lazy([stack], stack.shape[1], lead=(k,)) for k in range(len(data)))
     return data
@@ -194,19 +188,25 @@ def _check_alike(number: int, labels: Labels, first: Labels) -> None:
         )
 
 
-def _several_members(data: Trajectories, variables: Any) -> Samples:
+def _several_members(data: Trajectories, variables: Any, read: TableReader) -> Samples:
     data = Trajectories(shared_with_cupy(data.parts))
     joined = _joined(data.parts)
     if joined is not None:
-        samples = _one_member(joined.array, variables)
+        samples = _of_array(joined.array, variables)
         rows = replace(samples.parts[0], cuts=np.cumsum(joined.lengths)[:-1])
         return replace(samples, parts=(rows,))
-    members = [_one_member(member, variables) for member in _members(data)]
+    are_tables = isinstance(data.parts, tuple) and is_labelled(data.parts[0])
+    if are_tables and (found := read(data, variables)):
+        return _of_table(found)
+    return _pooled([_one_member(member, variables, read) for member in _members(data)])
+
+
+def _pooled(members: Sequence[Samples]) -> Samples:
     labels = members[0].labels
     for number, member in enumerate(members):
         _check_alike(number, member.labels, labels)
-    parts = tuple(member.parts[0] for member in members)
-    starts = tuple(member.starts[0] for member in members)
+    parts = tuple(part for member in members for part in member.parts)
+    starts = tuple(start for member in members for start in member.starts)
     circles = {name: ends for member in members for name, ends in member.circles.items()}
     return Samples(parts, labels, starts, circles)
 
@@ -218,14 +218,14 @@ def _too_short(rows: int, width: int) -> InputError:
     return InputError(f"The data have only one row. An increment needs two.{hint}")
 
 
-def as_samples(data: Any, variables: Any, fewest: int, step: float | None = None) -> Samples:
-    """With `fewest` rows at least. `step` is that of a table's time stamps, if it is known."""
-    if members := members_of(data):
-        data = Trajectories(members)
+def as_samples(data: Any, variables: Any, fewest: int, read: TableReader) -> Samples:
+    """Check any measured data. They must have `fewest` rows at least."""
+    if is_xarray(data) and any(names_trajectories(str(dim)) for dim in data.dims):
+        data = Trajectories(data)  # so that each member can stream
     if isinstance(data, Trajectories):
-        samples = _several_members(data, variables)
+        samples = _several_members(data, variables, read)
     else:
-        samples = _one_member(data, variables, step)
+        samples = _one_member(data, variables, read)
     width = samples.parts[0].array.shape[1]
     lengths = list(map(len, samples.parts))
     if max(lengths) < fewest:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from numbers import Integral
 from typing import Any
 
@@ -14,42 +12,15 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
+from fastkm.base.diagnostics import Severity
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
-from fastkm.data.times import SECOND, duration
+from fastkm.data.layout import Layout
+from fastkm.data.times import OUTSIDE_THE_PERIOD, SECOND, duration, in_period
 from fastkm.data.to_frames import labelled_frame
 from fastkm.data.variables import default_names, positions
-
-_ROUNDING = 1e-9
-"""Of a step. A row this near to an end of a period is taken to be at that end."""
-
-
-def _checked_elapsed(time: Any) -> float:
-    try:
-        return checks.finite(float(time), "A time")
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Cannot read the time {time!r}. The series has no dates, so give a number: the time "
-            "since its first row."
-        ) from None
-
-
-def _checked_date(time: Any) -> np.datetime64:
-    """In the unit to which it is written, such as years for 2014."""
-    text = str(time).strip()
-    try:
-        if checks.has_offset(text):
-            text = str(datetime.fromisoformat(text).astimezone(UTC).replace(tzinfo=None))
-        if not re.match(r"\d{4}(-|$)", text):  # NumPy would take 20140309 for a year
-            raise ValueError
-        return np.datetime64(text)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Cannot read the time {text!r}. Write it as 2014, 2014-03, 2014-03-09 or "
-            "2014-03-09T12:00."
-        ) from None
 
 
 def _checked_circles(circular: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
@@ -91,6 +62,8 @@ class Series:
         The variables that wrap around, such as `{"phi": (-pi, pi)}`. Every verb treats them so.
     roles : dict, optional
         Second names for some variables, such as `{"power": "P_avg"}`. `read_turbine` gives them.
+    layout : Layout, optional
+        How the table was read, if the series comes from one.
     """
 
     values: Array
@@ -102,6 +75,7 @@ class Series:
     account: Account
     circular: dict[str, tuple[float, float]]
     roles: dict[str, str]
+    layout: Layout | None
 
     def __init__(
         self,
@@ -115,6 +89,7 @@ class Series:
         account: Account | None = None,
         circular: Mapping[Any, tuple[float, float]] | None = None,
         roles: Mapping[str, str] | None = None,
+        layout: Layout | None = None,
     ) -> None:
         table = checks.real_array(values, "values")
         if table.ndim == 1:
@@ -131,6 +106,7 @@ class Series:
             dt=1.0 if dt is None else checks.positive(dt, "dt"),
             time_unit=time_unit or default_time_unit,
             account=account or Account(len(table)),
+            layout=layout,
         )
         vars(self).update(
             circular=_checked_circles(circular, self.names),
@@ -211,30 +187,12 @@ class Series:
         >>> len(hours.between("2020-01-02", "2020-01-02"))
         24
         """
-        begin = 0 if since is None else self._row_at(since, after=False)
-        end = len(self) if until is None else self._row_at(until, after=True)
-        if begin >= end:
-            first, last = self.times[[0, -1]].astype(float if self.start is None else "M8[s]")
-            raise InputError(
-                f"No row lies between {since or 'the start'} and {until or 'the end'}. The series "
-                f"runs from {first} to {last}."
-            )
-        return self._rows(begin, end)
-
-    def _row_at(self, time: Any, *, after: bool) -> int:
-        """The first row at or after a time; or, if `after`, beyond all that it covers."""
-        if self.start is None:
-            slack = _ROUNDING * self.dt
-            elapsed = _checked_elapsed(time)
-            return int(np.searchsorted(self.times, elapsed + slack if after else elapsed - slack))
-        date = _checked_date(time)
-        if after:
-            date += 1  # in its own unit, so 2014 becomes 2015
-        return int(np.searchsorted(self.times, date))
+        rows = np.flatnonzero(in_period(self.times, since, until))
+        return self._rows(int(rows[0]), int(rows[-1]) + 1)
 
     def _rows(self, begin: int, end: int) -> Series:
         known: Any = np.isfinite(self.values).any(axis=1)
-        outside = {"outside the chosen period": int(known.sum() - known[begin:end].sum())}
+        outside = {OUTSIDE_THE_PERIOD: int(known.sum() - known[begin:end].sum())}
         return self.replace(
             values=self.values[begin:end],
             start=None if self.start is None else self.start + duration(begin * self.dt),
@@ -264,7 +222,9 @@ class Series:
             Its `attrs` hold the units and the time step.
         """
         frame = labelled_frame(self.values, Labels.of(self), self.start)
-        frame.attrs |= {"circular": self.circular, "roles": self.roles, "notes": self.account.notes}
+        # As plain lists, since pandas writes the attributes into Parquet as JSON.
+        notes = [[x.code, x.text] for x in self.account.diagnostics if x.severity == Severity.NOTE]
+        frame.attrs |= {"circular": self.circular, "roles": self.roles, "coded_notes": notes}
         return frame
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:

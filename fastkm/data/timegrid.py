@@ -1,19 +1,20 @@
 """Rows with time stamps, put on a regular grid. Times are int64 microseconds."""
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import limits
-from fastkm.base.errors import InputError
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import Severity
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.series import Series
 from fastkm.data.times import SECOND, duration
+from fastkm.data.units import unit_of
 
 NO_TIME = np.iinfo(np.int64).min
-DISPUTED = "same time stamp as a row with other values"
 FARTHEST_TIME = 2**62
 """From 0. Two times within it can be subtracted in int64."""
 
@@ -46,26 +47,17 @@ _BYTES_FOR_A_VALUE = 2 * 8
 _SAME_STEP = 1e-9
 """The relative difference up to which two time steps are the same."""
 
-_UNIT_SECONDS = {
-    "ms": 1e-3,
-    **dict.fromkeys(["s", "sec", "seconds"], 1.0),
-    **dict.fromkeys(["min", "minutes"], 60.0),
-    **dict.fromkeys(["h", "hours"], 3600.0),
-    **dict.fromkeys(["d", "days"], 86400.0),
-}
-
-
-class SharedStampsError(InputError):
-    """So many rows share their stamps that the table must hold several series."""
-
-
-class Gridded(NamedTuple):
-    values: Array
-    start: np.datetime64
-    dt: float
-    """In seconds."""
-    account: Account
-    """What was dropped or moved."""
+STEP_TOLERANCE = 0.02
+"""Two steps of a clock are the same if they differ by less than this share."""
+_SECONDS_KEPT = 1e-3, 86400.0
+"""An elapsed time in a unit between these is given in seconds. Others keep their unit."""
+_RARE_STEP = 0.01
+_STEADY_STEPS = 24
+"""So many equal steps in a row are a logger's interval, and not gaps."""
+_RESTART_SPAN = 0.05
+_SHUFFLED_SHARE = 0.3
+"""A clock starts again if it goes back by that share of its span, unless this share of its steps
+go back, as in shuffled rows."""
 
 
 class _Grid(NamedTuple):
@@ -90,6 +82,72 @@ def stamp(time: int) -> str:
 def _commonest(numbers: Array) -> int:
     values, counts = np.unique(numbers, return_counts=True)
     return int(values[np.argmax(counts)])
+
+
+def _in_series(times: Array, members: Array | None, in_time_order: bool) -> tuple[Any, Any]:
+    """Give the rows that have a time, series by series, and which steps stay within a series."""
+    rows: Any = slice(None)
+    if members is not None or (times == NO_TIME).any():
+        rows = np.flatnonzero(times != NO_TIME)
+    if in_time_order and (np.diff(times[rows]) < 0).any():
+        rows = np.arange(times.size)[rows][np.argsort(times[rows], kind="stable")]
+    if members is None:
+        return rows, slice(None)
+    rows = rows[np.argsort(members[rows], kind="stable")]
+    return rows, np.diff(members[rows]) == 0
+
+
+def steps_within(times: Array, members: Array | None, in_time_order: bool = False) -> Array:
+    """Give the steps of a clock within each series, in the order of the rows or of the times."""
+    rows, within = _in_series(times, members, in_time_order)
+    return np.diff(times[rows])[within]
+
+
+def _usual(steps: Array) -> int:
+    moves = steps[steps > 0]
+    return int(np.quantile(moves, 0.5, method="lower")) if moves.size else 0
+
+
+def usual_step(times: Array, members: Array | None = None) -> int:
+    return _usual(steps_within(times, members, in_time_order=True))
+
+
+def regularity(times: Array, members: Array | None, tolerance: float = STEP_TOLERANCE) -> float:
+    """Give the share of a clock's steps that are the usual one. Repeats count against it."""
+    steps = steps_within(times, members, in_time_order=True)
+    usual = _usual(steps)
+    return (
+        np.count_nonzero(np.abs(steps - usual) <= tolerance * usual) / times.size if usual else 0.0
+    )
+
+
+def restarts(times: Array, members: Array | None) -> Array:
+    """Find the rows at which a clock goes far back and stays there, as one wrong stamp does not."""
+    rows, within = _in_series(times, members, in_time_order=False)
+    ordered = times[rows]
+    steps = np.zeros(max(ordered.size - 1, 0))
+    steps[within] = np.diff(ordered)[within]
+    falls, rises = np.flatnonzero(steps < 0), np.flatnonzero(steps > 0)
+    if falls.size > rises.size:  # the newest row comes first
+        falls, ordered = rises, -ordered
+    if not 0 < falls.size <= _SHUFFLED_SHARE * steps.size:
+        return falls[:0]
+    before = np.minimum(ordered[falls], ordered[np.maximum(falls - 1, 0)])
+    after = np.maximum(ordered[falls + 1], ordered[np.minimum(falls + 2, steps.size)])
+    span = np.ptp(np.quantile(ordered, [0.01, 0.99]))
+    return np.sort(np.arange(times.size)[rows][falls[before - after >= _RESTART_SPAN * span] + 1])
+
+
+def clashes(times: Array, members: Array | None, values: Sequence[Array]) -> tuple[int, Array]:
+    """Count the rows that repeat a time of their series, and give the times that clash."""
+    rows, within = _in_series(times, members, in_time_order=True)
+    is_repeat = np.diff(times[rows]) == 0
+    again = np.flatnonzero(is_repeat if members is None else is_repeat & within)
+    if not again.size:
+        return 0, times[:0]
+    first, second = (np.arange(times.size)[rows][again + shift] for shift in (0, 1))
+    differs = [~np.isclose(x[first], x[second], 0, 0, equal_nan=True) for x in values]
+    return again.size, times[second[np.any(differs, axis=0)]]
 
 
 def _distinct(ordered: Array) -> Array:
@@ -117,20 +175,6 @@ def _plausible(times: Array) -> Array:
     return keep
 
 
-def _likely_steps(elapsed: Array) -> list[float]:
-    """In order of preference."""
-    gaps = np.diff(elapsed)
-    if not gaps.size:
-        raise InputError("There is only one time stamp, so there is no time step. Give more rows.")
-    commonest = float(_commonest(gaps))
-    if not (elapsed % commonest).any():
-        return [commonest]
-    # Stamps that jitter or were rounded: fit a line, and prefer a round step that holds.
-    slots = np.concatenate([[0], np.cumsum(np.rint(gaps / np.median(gaps)))])
-    fitted = float(np.polyfit(slots, elapsed, 1)[0])
-    return [commonest, float(f"{fitted:.3g}"), fitted]
-
-
 def _likely_phases(elapsed: Array, step: float) -> Iterator[float]:
     """The commonest offset; then, for stamps that jitter, the mean one around the circle."""
     offsets = elapsed % step
@@ -139,17 +183,84 @@ def _likely_phases(elapsed: Array, step: float) -> Iterator[float]:
     yield float(np.rint(angle / (2 * np.pi) * step))
 
 
-def _find_grid(elapsed: Array, given_step: float | None) -> _Grid:
-    """For distinct, sorted times that begin at 0: the first grid with the fewest strays."""
-    steps = _likely_steps(elapsed) if given_step is None else [given_step]
+def _find_grid(elapsed: Array, steps: Sequence[float]) -> tuple[_Grid, int]:
+    """Give the first grid with the fewest strays, and their number. The times are distinct."""
     strays = {}
     for step in steps:
         for phase in _likely_phases(elapsed, step):
             grid = _Grid(phase, step)
             strays[grid] = int(grid.strays(elapsed).sum())
             if not strays[grid]:
-                return grid
-    return min(strays, key=strays.__getitem__)
+                return grid, 0
+    return min(strays.items(), key=lambda item: item[1])
+
+
+def _step_of(gaps: Array) -> float:
+    """Find the step of the grid on which times lie that are these distances apart."""
+    lengths, counts = np.unique(gaps, return_counts=True)
+    commonest = float(lengths[np.argmax(counts)])
+    if not (lengths % commonest).any():
+        return commonest
+    # Stamps that jitter or were rounded: fit a line, and prefer a round step that holds.
+    elapsed = np.concatenate([[0], np.cumsum(gaps)])
+    slots = np.concatenate([[0], np.cumsum(np.rint(gaps / np.median(gaps)))])
+    fitted = float(np.polyfit(slots, elapsed, 1)[0])
+    grid, strays = _find_grid(elapsed, [commonest, float(f"{fitted:.3g}"), fitted])
+    if strays <= _MOST_STRAY * elapsed.size:
+        return grid.step
+    # Where most rows are missing, the commonest gap is several steps long.
+    shortest = float(lengths[np.argmax(counts >= _RARE_STEP * gaps.size)])
+    return (
+        shortest if counts[lengths % shortest > 0].sum() <= _MOST_STRAY * gaps.size else commonest
+    )
+
+
+def _shown(time: float, tick: float | None) -> str:
+    return stamp(int(time)) if tick is None else f"{time / SECOND * tick:g}"
+
+
+def _ask_about_another_step(
+    gaps: Array, ends: Array, step: float, tick: float | None, unit: str
+) -> None:
+    """Refuse a clock that keeps another step for long. On one grid, that period would be lost."""
+    is_other = np.abs(gaps - step) > _SNAP * step
+    if np.count_nonzero(is_other) < _STEADY_STEPS:
+        return
+    is_steady = is_other[1:] & np.isclose(gaps[1:], gaps[:-1], rtol=STEP_TOLERANCE, atol=0)
+    bounds = np.flatnonzero(np.diff(is_steady, prepend=False, append=False)).reshape(-1, 2)
+    is_long = bounds[:, 1] - bounds[:, 0] >= _STEADY_STEPS
+    keeps_its_step = np.isclose(gaps[bounds[:, 0]], gaps[bounds[:, 1]], STEP_TOLERANCE, atol=0)
+    bounds = bounds[is_long & keeps_its_step]
+    lengths = np.array([gaps[first : last + 1].sum() for first, last in bounds])
+    if (
+        lengths.sum() > _MOST_STRAY * (gaps[~is_other].sum() + lengths.sum())
+        or np.diff(bounds).sum() > _MOST_STRAY * gaps.size
+    ):
+        first, last = bounds[np.argmax(lengths)]
+        usual, other = (x / SECOND * (tick or 1) for x in (step, gaps[first]))
+        raise AmbiguousError(
+            f"The time step is mostly {usual:g} {unit}, but {other:g} {unit} from "
+            f"{_shown(ends[first] - gaps[first], tick)} to {_shown(ends[last], tick)}. Read each "
+            "period by itself with since and until (--from, --to). To count the time between the "
+            f"sparser rows as gaps, give dt={min(usual, other):g} (--dt {min(usual, other):g})."
+        )
+
+
+def find_step(times: Array, members: Array | None, tick: float | None, unit: str) -> float:
+    """Find the one time step of some series, in `unit`. A short one could not show its own."""
+    rows, within = _in_series(times, members, in_time_order=True)
+    ordered = times[rows]
+    if members is None:
+        ordered = ordered[_plausible(ordered)]
+    gaps, ends = np.diff(ordered)[within], ordered[1:][within]
+    if not gaps.any():
+        raise InputError("No series has two rows at different times, so there is no time step.")
+    if gaps.min() == gaps.max():
+        return float(gaps[0]) / SECOND * (tick or 1)
+    gaps, ends = gaps[gaps > 0], ends[gaps > 0]
+    step = _step_of(gaps)
+    _ask_about_another_step(gaps, ends, step, tick, unit)
+    return step / SECOND * (tick or 1)
 
 
 def _settle_repeats(slots: Array, values: Array) -> tuple[Array, int, int]:
@@ -167,31 +278,29 @@ def _settle_repeats(slots: Array, values: Array) -> tuple[Array, int, int]:
 class _Placement:
     """The rows of a table on their way to a grid. Each step drops some, and says why."""
 
-    def __init__(self, times: Array, tick: float | None) -> None:
+    def __init__(self, times: Array, tick: float | None, unit: str) -> None:
         self.tick = tick
-        self.rows = np.flatnonzero(times != NO_TIME)  # of the table: those that are still in
-        self.times = times[self.rows]
-        self.dropped = {"no readable time stamp": times.size - self.rows.size}
+        self.unit = unit
+        self.rows = np.arange(times.size)  # of the table: those that are still in
+        self.times = times
+        self.dropped: dict[str, int] = {}
         self.slips = 0
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
-        if not self.rows.size:
-            raise InputError("No row has a time stamp.")
+        self.said = Account()
 
     def _take(self, which: Array) -> None:
         self.rows = self.rows[which]
         self.times = self.times[which]
 
     def shown(self, time: float) -> str:
-        return stamp(int(time)) if self.tick is None else f"{time / SECOND * self.tick:g}"
+        return _shown(time, self.tick)
 
     def shown_step(self, step: float) -> str:
-        return f"{step / SECOND:g} s" if self.tick is None else self.shown(step)
+        return f"{step / SECOND * (self.tick or 1):g} {self.unit}"
 
     def sort(self) -> None:
         if (np.diff(self.times) < 0).any():
             self._take(np.argsort(self.times, kind="stable"))
-            self.notes.append("Rows were sorted by time.")
+            self.said += noting("sorted", "Rows were sorted by time.")
 
     def drop_far_off(self) -> None:
         plausible = _plausible(self.times)
@@ -199,7 +308,8 @@ class _Placement:
             return
         far_off = self.times[~plausible]
         self.dropped["time stamp far from all the others"] = far_off.size
-        self.warnings.append(f"Ignored far-off time stamps such as {self.shown(far_off[0])}.")
+        text = f"Ignored far-off time stamps such as {self.shown(far_off[0])}."
+        self.said += noting("far-off-stamps", text, Severity.MINOR)
         self._take(plausible)
 
     def undo_slips(self, step: float) -> bool:
@@ -212,10 +322,11 @@ class _Placement:
         slots = np.concatenate([[0], np.cumsum(np.rint(steps))])
         counted = np.rint(slots * step).astype(np.int64)
         self.slips = int(slips.sum())
-        self.warnings.append(
+        text = (
             f"The clock slips {self.slips:,} times, so the rows were placed step by step. They lie "
             f"up to {self.shown_step(np.abs(elapsed - counted).max())} from their stamps."
         )
+        self.said += noting("clock-slips", text, Severity.DOUBTFUL_ROWS)
         self.times = self.times[0] + counted
         return True
 
@@ -225,8 +336,9 @@ class _Placement:
         if count > max(_MOST_STRAY * stray.size, forgiven):
             raise InputError(
                 f"The time stamps are not regular: {count:,} of {stray.size:,} lie off a grid of "
-                f"{self.shown_step(step)}, the first at {self.shown(self.times[stray][0])}. "
-                "Resample the data, or give the true step with dt (--dt)."
+                f"{self.shown_step(step)}, the first at {self.shown(self.times[stray][0])}. If "
+                "they are even, and only their stamps are not, ignore those with time='none' "
+                "(--time none), and give the step with dt (--dt). Otherwise resample the data."
             )
         self.dropped["time stamp off the grid"] = count
         if count:
@@ -236,52 +348,44 @@ class _Placement:
         """Which rows fill their slots. The others still count for the extent of the grid."""
         keep, repeats, disputed = _settle_repeats(slots, values[self.rows])
         if disputed > max(_MOST_DISPUTED * keep.size, _DISPUTED_FORGIVEN) or not keep.any():
-            raise SharedStampsError(
+            raise AmbiguousError(
                 f"{disputed:,} of {keep.size:,} rows share their time stamp with a different row, "
-                f"the first at {self.shown(self.times[~keep][0])}."
+                f"the first at {self.shown(self.times[~keep][0])}. If they are several series, "
+                "read each by itself with where (--where NAME=VALUE). If the stamps are too "
+                "coarse, ignore them with time='none' (--time none), and give the step with dt "
+                "(--dt)."
             )
         self.dropped["exact repeat of another row"] = repeats
-        self.dropped[DISPUTED] = disputed
+        self.dropped["same time stamp as a row with other values"] = disputed
         return keep
 
     def account(self, moved: int) -> Account:
         changed = {"time stamp moved to the nearest slot": moved, "the clock slips": self.slips}
-        own = Account(0, self.dropped, changed, tuple(self.notes), tuple(self.warnings))
-        return Account() + own  # which leaves out the reasons that apply to no row
-
-
-def _even_step(times: Array) -> float | None:
-    """In seconds, if the times are a full grid already."""
-    gaps = np.diff(times)
-    if gaps.size and times[0] != NO_TIME and gaps.min() == gaps.max() > 0:
-        return int(gaps[0]) / SECOND
-    return None
+        return self.said + Account(0, self.dropped, changed)
 
 
 def to_grid(
-    times: Array, values: Array, dt: float | None = None, tick: float | None = None
-) -> Gridded:
-    """The values on a grid with the step `dt`, or with the one that the times suggest.
+    times: Array, values: Array, dt: float, tick: float | None, unit: str
+) -> tuple[Array, np.datetime64 | None, Account]:
+    """Put rows on a grid with the step `dt`. Give its values, its first date, and an account.
 
-    If the times are plain numbers and not dates, `tick` is what a second stands for in messages.
+    If the times are plain numbers and not dates, `tick` is what a million of them make in `unit`.
     """
-    even_step = _even_step(times)
-    if even_step is not None and dt in (None, even_step):
-        return Gridded(values, np.datetime64(int(times[0]), "us"), even_step, Account())
+    step = dt / (tick or 1) * SECOND
+    step = round(step) if abs(step - round(step)) < _SAME_STEP * step else step
+    if (np.diff(times) == step).all():
+        return values, None if tick else np.datetime64(int(times[0]), "us"), Account()
 
-    placement = _Placement(times, tick)
+    placement = _Placement(times, tick, unit)
     placement.sort()
     placement.drop_far_off()
     first = int(placement.times[0])
     elapsed = placement.times - first
-    distinct = _distinct(elapsed)
-    grid = _find_grid(distinct, None if dt is None else dt * SECOND)
+    grid, _ = _find_grid(_distinct(elapsed), [step])
     strays = grid.strays(elapsed)
-    if strays.mean() > _MOST_STRAY:
-        usual_step = _likely_steps(distinct)[0] if dt is None else grid.step
-        if placement.undo_slips(usual_step):
-            grid = _Grid(0, usual_step)
-            strays = grid.strays(placement.times - first)
+    if strays.mean() > _MOST_STRAY and placement.undo_slips(step):
+        grid = _Grid(0, step)
+        strays = grid.strays(placement.times - first)
     placement.drop_strays(strays, grid.step)
 
     elapsed = placement.times - first
@@ -302,25 +406,24 @@ def to_grid(
     limits.check_memory(_BYTES_FOR_A_VALUE * size * columns, "The series", "Read fewer columns.")
     gridded = np.full((size, columns), np.nan)
     gridded[slots[keep] - slots[0]] = values[placement.rows[keep]]
-    empty = size - _distinct(slots).size
-    if empty:
-        placement.notes.append(f"{empty:,} time slots have no row, and are gaps.")
     start = np.datetime64(first + round(grid.phase + slots[0] * grid.step), "us")
     account = placement.account(moved=int(is_moved[keep].sum()))
-    return Gridded(gridded, start, grid.step / SECOND, account)
+    return gridded, None if tick else start, account
 
 
 def elapsed_unit(given: str) -> tuple[str, float]:
     """The unit in which to keep an elapsed time, and the size of the given unit in it."""
-    unit = given.lower()
-    if unit in _UNIT_SECONDS:
-        return "s", _UNIT_SECONDS[unit]
-    return unit or "time unit", 1.0
+    unit = unit_of(given, "time")
+    if unit and _SECONDS_KEPT[0] <= unit.size <= _SECONDS_KEPT[1]:
+        return "s", unit.size
+    return given or "time unit", 1.0
 
 
 def elapsed_ticks(elapsed: Array) -> tuple[Array, float]:
     """Plain numbers as times for `to_grid`, in millionths of a power of ten near their step."""
-    steps = np.diff(np.unique(elapsed[np.isfinite(elapsed)]))
+    steps = np.diff(elapsed[np.isfinite(elapsed)])
+    if not (steps > 0).all():
+        steps = np.diff(np.unique(elapsed[np.isfinite(elapsed)]))
     tick = float(10 ** np.floor(np.log10(np.median(steps)))) if steps.size else 1.0
     times = elapsed / tick * SECOND
     whole = np.rint(np.nan_to_num(times).clip(-FARTHEST_TIME, FARTHEST_TIME)).astype(np.int64)
@@ -361,10 +464,10 @@ def on_one_grid(members: Mapping[str, Series]) -> dict[str, Series]:
         values = np.full((size, len(series.names)), np.nan)
         begin = slot - earliest
         values[begin : begin + len(series)] = series.values
-        notes = []
+        account = series.account
         moved = (slot - offset) * first.dt
         if abs(moved) > 1 / SECOND:
-            notes.append(f"The stamps were moved by {moved:+g} s, onto the grid of {first_name!r}.")
-        account = series.account + Account(notes=tuple(notes))
+            text = f"The stamps were moved by {moved:+g} s, onto the grid of {first_name!r}."
+            account += noting("moved-to-one-grid", text)
         padded[name] = series.replace(values=values, start=start, account=account)
     return padded

@@ -9,6 +9,28 @@ from _fastkm_kernels.protocol import Array
 from fastkm.data.labels import Labels
 from fastkm.data.times import SECOND
 
+_CONVERTED = 200
+"""A column that has grown or shrunk by this factor is no longer taken to be in its old unit."""
+
+
+def _libraries(data: object) -> set[str]:
+    """Name the packages of an object's classes, so that none has to be imported to tell them."""
+    return {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+
+
+def is_labelled(data: object) -> bool:
+    return not isinstance(data, np.ndarray) and bool(_libraries(data) & {"pandas", "xarray"})
+
+
+def is_xarray(data: object) -> bool:
+    return not isinstance(data, np.ndarray) and "xarray" in _libraries(data)
+
+
+def is_own(data: Any) -> bool:
+    """Tell whether this is a frame from `to_pandas`, or a part of one."""
+    is_frame = is_labelled(data) and not is_xarray(data)
+    return is_frame and {"dt", "time_unit"} <= getattr(data, "attrs", {}).keys()
+
 
 def _index(rows: int, labels: Labels, start: np.datetime64 | None) -> Any:
     import pandas as pd
@@ -19,9 +41,20 @@ def _index(rows: int, labels: Labels, start: np.datetime64 | None) -> Any:
     return pd.Index(elapsed, name=f"time ({labels.time_unit})")
 
 
-def sizes_of(frame: Any) -> list[float]:
+def _sizes_of(frame: Any) -> list[float]:
     """The largest value of each column. It shows later whether the unit is still the same."""
     return frame.abs().max().tolist()
+
+
+def remembered_units(frame: Any, attrs: dict[str, Any]) -> dict[str, str]:
+    """pandas keeps a frame's attributes when its values are converted, as from kW to MW."""
+    units = dict(attrs.get("units", {}))
+    for name, before in attrs.get("sizes", {}).items():
+        if units.get(name) and list(frame.columns).count(name) == 1:
+            (now,) = _sizes_of(frame[[name]])
+            if now > _CONVERTED * before or 0 < now < before / _CONVERTED:
+                units[name] = ""
+    return units
 
 
 def labelled_frame(
@@ -36,5 +69,5 @@ def labelled_frame(
     frame = pd.DataFrame(values.reshape(len(index), -1), index, list(labels.names), copy=True)
     units = dict(zip(labels.names, labels.units, strict=True))
     frame.attrs = {"units": units, "dt": labels.dt, "time_unit": labels.time_unit}
-    frame.attrs["sizes"] = dict(zip(labels.names, sizes_of(frame), strict=True))
+    frame.attrs["sizes"] = dict(zip(labels.names, _sizes_of(frame), strict=True))
     return frame

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastkm.base.errors import InputError
+from fastkm.data.to_frames import is_xarray
 
 _LABEL = re.compile(
     r"(particle|track|traj|trajectory|walker|replica|member|realisation|realization)"
@@ -25,12 +26,24 @@ class Trajectories:
     Parameters
     ----------
     parts : list or array
-        The data of each recording, or one array of members x steps x K.
+        The data of each recording, or one array of members x steps x K. An xarray object may
+        have its dimensions in any order, if they are named like "member" or "time".
     """
 
     parts: Any
 
     def __init__(self, parts: Any) -> None:
+        if is_xarray(parts):  # an xarray object says by name which way its members run
+            timed = [
+                dim
+                for dim in parts.dims
+                if str(dim).lower() in ("t", "time") or parts[dim].dtype.kind in "mM"
+            ]
+            others = [dim for dim in parts.dims if dim not in timed]
+            across = [dim for dim in others if names_trajectories(str(dim))] or others
+            if not across:
+                raise InputError("The xarray object has no dimension of members beside its time.")
+            parts = [parts.isel({across[0]: k}) for k in range(parts.sizes[across[0]])]
         is_frame = hasattr(parts, "columns")
         is_stacked = len(getattr(parts, "shape", ())) > 1 and not is_frame
         if is_stacked:

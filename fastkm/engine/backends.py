@@ -10,7 +10,10 @@ from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.rows import Rows, on_device
 from _fastkm_kernels.steering import Coupling
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.engine import gpu
 
 NAMES = ("auto", "cpu", "gpu")
@@ -141,7 +144,7 @@ def _status_for(work: Work | None, turn: int | None) -> gpu.Status:
 def warn_of_the_host(name: str, what: str) -> None:
     """Say what the host does although the GPU was asked for, by name and not by default."""
     if name == "gpu":
-        warn(f'Although backend="gpu" was asked for, the CPU does {what}.')
+        warn("cpu-in-place-of-gpu", f'Although backend="gpu" was asked for, the CPU does {what}.')
 
 
 def choose(
@@ -165,7 +168,7 @@ def choose(
     if name == "gpu" and found.problem:
         raise InputError(f"The GPU backend is unavailable. {found.problem}")
     if found.faulty:
-        warn(f"{found.problem} The CPU is used instead.")
+        warn("faulty-gpu", f"{found.problem} The CPU is used instead.")
     if found.problem or (name == "auto" and work and not work.fills_a_device()):
         return cpu(threads)
 

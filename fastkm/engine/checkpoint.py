@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.engine.identity import Identity, Vague
 from fastkm.engine.lock import locked
 from fastkm.engine.progress import Progress
@@ -93,9 +96,10 @@ class Checkpoint:
             return Progress()
         if vague := [what for what, entry in identity.items() if isinstance(entry, Vague)]:
             warn(
+                "vague-checkpoint",
                 f"The checkpoint {os.fspath(self.path)} is from an earlier fastkm, which recorded "
                 f"only part of the {' and the '.join(vague)}. It is resumed. If that has changed "
-                "since, delete it and run again."
+                "since, delete it and run again.",
             )
         return Progress(totals, cursor, backends)
 

@@ -21,7 +21,10 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.engine import backends, gpu
 from fastkm.engine.progress import Progress, through_blocks
 from fastkm.engine.reducer import Reducer
@@ -198,7 +201,10 @@ class Workers:
                     f"No worker joined in {_PATIENCE:g} s. Start some with `dask worker`."
                 )
             if waited > _SILENT_WAIT and not told:
-                warn("The cluster has no workers. Waiting for some: start them with `dask worker`.")
+                warn(
+                    "no-workers",
+                    "The cluster has no workers. Waiting for some: start them with `dask worker`.",
+                )
                 told = True
             time.sleep(_POLL)
         return int(count)

@@ -11,7 +11,10 @@ from typing import Any, BinaryIO
 
 from _fastkm_kernels.backend import Backend
 from fastkm.base import checks, limits, storage
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.encodings import Encoding
 from fastkm.engine.executor import Executor
@@ -132,8 +135,9 @@ class _Writer(Reducer):
             raise InputError("its position and its length disagree")
         if not self.scratch.is_file() or self.scratch.stat().st_size < good_bytes:
             warn(
+                "series-restarted",
                 f"The unfinished file {self.scratch} is missing or cut short, so the run starts "
-                "again."
+                "again.",
             )
             return None
         self._resumed_bytes = good_bytes

@@ -55,7 +55,7 @@ def status(
     """
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # CuPy warns of what is diagnosed below
+            warnings.filterwarnings("ignore", module="cupy")  # of what is diagnosed below
             cupy = import_module("cupy")
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"

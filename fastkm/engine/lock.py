@@ -6,7 +6,10 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from fastkm.base import storage
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 
 
 def _lock(file: BinaryIO, name: str) -> bool:
@@ -22,8 +25,9 @@ def _lock(file: BinaryIO, name: str) -> bool:
         ) from None
     except (ImportError, OSError):  # Windows, and some network file systems
         warn(
+            "no-lock",
             f"The checkpoint {name} cannot be locked on this system or disk. Make sure yourself "
-            "that no other run uses it at the same time."
+            "that no other run uses it at the same time.",
         )
         return True
     try:

@@ -18,7 +18,9 @@ from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows, on_device
 from fastkm.base import checks, storage
-from fastkm.base.errors import warn
+from fastkm.base.diagnostics import (
+    warn,
+)
 from fastkm.engine import backends, slabs
 from fastkm.engine.block import Block
 from fastkm.engine.decoded import Decoded, StateValues, by_column
@@ -251,7 +253,10 @@ class Runs(Source):
         keeper = backend.keeper if needs.kept else None
         kept_rows = keeper.block_rows(len(self.walker.tables), needs.reach) if keeper else 0
         if keeper and not kept_rows:
-            warn("The GPU has too little free memory to reduce these states, so the CPU does it.")
+            warn(
+                "gpu-memory",
+                "The GPU has too little free memory to reduce these states, so the CPU does it.",
+            )
         needs = needs._replace(kept=kept_rows > 0)
         block_rows = kept_rows or block_rows
         is_widened = needs.grain and self.walker.merges and not needs.kept
@@ -382,8 +387,9 @@ class Runs(Source):
         if self.members > 1:
             return Spread(self.steps, lead=0)
         warn(
+            "serial-run",
             "Walks of this model do not merge, so one run cannot be split. It runs serially. An "
-            "ensemble would use the whole cluster."
+            "ensemble would use the whole cluster.",
         )
         return Spread(piece_rows, np.inf)
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ import numpy as np
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
-from fastkm.base import checks, limits
+from fastkm.base import limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis
-from fastkm.data.samples import as_samples
+from fastkm.data.samples import Samples, as_samples
 from fastkm.data.trajectories import Trajectories
 from fastkm.engine import backends
 from fastkm.engine.block import Block
@@ -46,6 +46,13 @@ def _refuse_several_runs(data: Any) -> None:
         raise InputError("Several runs cannot be pooled. Use an ensemble, or a slice of one.")
 
 
+def _read_table(data: Any, variables: Any, **purpose: Any) -> Any:
+    from fastkm.files import objects, options  # they load pyarrow, which an array does not need
+
+    needs_change = not purpose["is_chunk"]
+    return objects.read_object(data, variables, options.Purpose(True, needs_change, **purpose))
+
+
 def as_source(
     data: Any,
     variables: Any = None,
@@ -62,8 +69,17 @@ def as_source(
         source = data.select(variables)
     else:
         _refuse_several_runs(data)
-        source = Measured.of(as_samples(data, variables, fewest_rows, stamp_step))
-    checks.whole(len(source.labels.names), "The number of variables", 1, most_variables)
+        read = partial(
+            _read_table, has_dt=dt is not None, is_chunk=not fewest_rows, step=stamp_step
+        )
+        is_ready = isinstance(data, Samples)  # a file that streams
+        source = Measured.of(data if is_ready else as_samples(data, variables, fewest_rows, read))
+        source = source.select(variables) if is_ready else source
+    if (count := len(source.labels.names)) > most_variables:
+        raise InputError(
+            f"The number of variables is {count}, and must be at most {most_variables}. Choose "
+            "some with variables (--column)."
+        )
     return source.with_dt(dt)
 
 

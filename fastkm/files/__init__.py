@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from fastkm.base.diagnostics import announce
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.series import Series
 
@@ -13,13 +14,17 @@ def read(
     *,
     columns: Sequence[str | int] | str | None = None,
     where: Mapping[str, object] | None = None,
+    sep: str | None = None,
+    header: int | str | None = None,
     time: str | Sequence[str] | None = None,
+    time_format: str | None = None,
     dt: float | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
     decimal: str | None = None,
     missing: Sequence[object] | str | float = (),
     sentinels: bool = True,
+    scaling: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     units: Sequence[str] | Mapping[Any, str] | None = None,
@@ -29,8 +34,8 @@ def read(
 ) -> Series:
     """Read a table onto a regular time grid.
 
-    The layout is found from the content. Where that is ambiguous, an error or a warning names
-    the option that settles it.
+    What you give is obeyed, and the rest of the layout is found from the content. If the data
+    can be read in several ways, the error names each with its option.
 
     Parameters
     ----------
@@ -41,8 +46,15 @@ def read(
         Names or positions. By default, the numeric columns.
     where : dict, optional
         Keep only the rows that have these values in these columns.
+    sep : str, optional
+        The character between the fields of a text file. " " stands for any run of white space.
+    header : int or "none", optional
+        The line of the names, counted from 0.
     time : str or list of str, optional
         The column or columns that tell the time, or "none".
+    time_format : str, optional
+        That of the stamps in the codes of `strptime`, such as "%d.%m.%y %H%M". For numbers it is
+        "unix", "spreadsheet" or "elapsed".
     dt : float, optional
         The time step in seconds. By default, that of the stamps.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -55,6 +67,8 @@ def read(
         More words or numbers that mean missing.
     sentinels : bool
         Whether codes such as -9999 are made missing.
+    scaling : {"multiply", "divide", "none"}, optional
+        What a scale factor does to stored integers, where no convention says so.
     encoding : str, optional
         That of a text file.
     sheet : str, optional
@@ -69,28 +83,11 @@ def read(
     Returns
     -------
     Series
-        Its `account` says what was dropped or changed, and how the layout was understood.
+        Its `layout` says how the table was understood, and its `account` what was dropped.
     """
-    from fastkm.files import assemble
-    from fastkm.files.columns import named_columns
+    given = {name: value for name, value in locals().items() if name not in ("path", "columns")}
+    from fastkm.files import assemble, options, variables
 
-    series = assemble.read_chosen(
-        path,
-        named_columns(columns),
-        where=where,
-        time=time,
-        dt=dt,
-        date_order=date_order,
-        timezone=timezone,
-        decimal=decimal,
-        missing=missing,
-        sentinels=sentinels,
-        encoding=encoding,
-        sheet=sheet,
-        since=since,
-        until=until,
-        backwards=backwards,
-    )
-    optional = range(len(series.names)) if columns is None else ()
-    series = assemble.without_empty(assemble.with_units(series, units), optional)
-    return assemble.announced(series)
+    series = assemble.read_series(path, variables.by_names(columns), options.Options(**given))
+    announce(series.account.diagnostics)
+    return series

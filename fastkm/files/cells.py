@@ -1,6 +1,8 @@
 """What a single cell of text looks like: a number, a date, a time of day or nothing."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from functools import lru_cache
 
 _SIGNS = ("", "-", "--", "---", "\u2013", "\u2014", "?", ".", "*")
@@ -50,7 +52,9 @@ _ROW_OF_NUMBERS = (
 )
 """Such as "1 2 2020", or a date and a value. They would pass for stamps."""
 _NUMBER = re.compile(NUMBER)
-_STATISTIC = re.compile(r"avg|average|mean|smp|std|stdev|sd|min|max|tot|sum|wvc|count")
+PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_KIND_CELLS = 60
+"""A column's kind is judged from about this many cells."""
 
 
 def _stamp_kind(text: str) -> str:
@@ -80,5 +84,10 @@ def kind(cell: str) -> str:
     return "clock" if _is_clock(text) else _stamp_kind(text)
 
 
-def is_statistic(cell: str) -> bool:
-    return bool(_STATISTIC.fullmatch(cell.strip().lower()))
+def commonest_kind(texts: Sequence[str]) -> str:
+    filled = [text for text in texts if text]
+    kinds = Counter(map(kind, filled[:: max(1, len(filled) // _KIND_CELLS)]))
+    del kinds["missing"]
+    if kinds["stamp"]:  # some exports write midnight as a bare date
+        kinds["stamp"] += kinds.pop("date", 0)
+    return kinds.most_common(1)[0][0] if kinds else "missing"

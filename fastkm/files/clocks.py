@@ -1,345 +1,205 @@
-"""Which columns of a table tell the time.
+"""Deciding which of the candidates tell the time.
 
-Names and content suggest candidates. Each is then read in the first rows, and the one that runs
-most regularly, and forwards, is the clock.
+A column is part of the clock if the clock is more regular with it. Where the data leave two
+readings, the user is asked.
 """
 
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from itertools import pairwise, product
 
 import numpy as np
 import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError
-from fastkm.data.timegrid import NO_TIME
-from fastkm.data.trajectories import names_trajectories
-from fastkm.data.units import split_unit
-from fastkm.files import cells, stamps
-from fastkm.files.table import Table
-from fastkm.files.timeline import Parts, is_age, row_times
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.timegrid import NO_TIME, STEP_TOLERANCE, regularity, steps_within, usual_step
+from fastkm.files import candidates, groups, stamps, timeline
+from fastkm.files.candidates import FEWEST_ROWS, RUNNING_SHARE, Candidates, Hint
+from fastkm.files.groups import advice
+from fastkm.files.records import Records
+from fastkm.files.timeline import Clock
 
-_COUNTER = re.compile(r"(time|md)?steps?|(frames?|slice)(no?|id|index|number)?|iter(ation)?")
-_OF_THE_FILE = re.compile(r"creat|insert|updat|upload|receiv|modif|issue|export|ingest")
-"""Such a stamp tells when a row was stored, and not when it was measured."""
-_COUNTDOWN = re.compile(r"remain|left|countdown|^eta$")
-_TIME_NAME = re.compile(
-    r"(pc|utc|local|unix|epoch)*(t|ts|time|date|datetime|dateandtime|timestamp|tmstamp|epoch|unix"
-    r"|zeit|datum|datumzeit|zeitstempel|temps|horodatage|dateheure|tiempo|fecha|fechahora|tempo"
-    r"|data(e?h?ora)|tijd|tid|czas|positiont)(utc|local|unix|epoch|[mnpf]?s|sec|seconds)?"
-)
-_LAST_DAY_NUMBER = 10**6
-_LAST_DAY_OF_YEAR = 366
-_LAST_HHMMSS = 235959
-_CALENDAR = {
-    "year": ("year|yyyy|yy|yr|jahr|annee|an|ano|anno|jaar", 9999),
-    "month": ("month|mm|mo|mon|monat|mois|mes|mese|maand", 12),
-    "day": ("day|dd|dy|tag|jour|dia|giorno|dag|dayofmonth|dayno|daynumber", _LAST_DAY_NUMBER),
-    "hour": ("hours?|hh|hr|h|stunde|heure|hora|ora|uur", 24),
-    "minute": ("minutes?|mm|mn|mi|min|minuto", 59),
-    "second": ("seconds?|ss|sec|sekunde", 60),
-}
-_DAY_OF_YEAR = "doy|dayofyear|yday|jday|julian|julianday|jd"
-_ANY_DAY = f"{_CALENDAR['day'][0]}|{_DAY_OF_YEAR}"
-_HHMM = "hhmm|hrmn|hrmin|hourminute|hourmin|time|uhrzeit|zeit|heure|hora|hour"
-_FEWEST_FOR_A_CLOCK = 20
-_FEWEST_STAIRS = 3
-_MOST_WARNINGS = 3
-_ONE_WAY_SHARE = 0.95
-"""Over this share of a time's steps have the same sign."""
-_VALID_SHARE = 0.9
-"""Over this share of the values in a part of a date are possible ones."""
-_STEADY_SHARE = 0.7
-_STEADY_TOLERANCE = 0.02
-"""A column looks like a clock if over that share of its steps are this near to their median."""
-_SHUFFLED_SHARE = 0.3
-"""Rows are shuffled if over this share of a clock's moves go each way."""
-_SHUFFLED_REGULARITY = 1e-3
-"""The most that a clock of shuffled rows scores: less than any in order."""
 _GOOD_ENOUGH = 0.3
-"""Gaps are usual, so the first candidate with this share of the best regularity is taken."""
-_DATE_DIGITS = (8,)
-_STAMP_DIGITS = (10, 12, 14)
-"""Of 20210314; and of that with the hour, the minute and the second."""
+"""Gaps are usual, so a clock with this share of the best regularity is a candidate too."""
+_REGULAR = 0.5
+_NOTABLE_REPEATS = 0.01
+_FEWER_REPEATS = 10
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"\(\w*seconds?\)|[^a-z]", "", split_unit(name)[0].lower())
+@dataclass
+class Finder:
+    records: Records
+    members: Array | None
+    """The series of each row, as far as that is known without the clock."""
+    has_dt: bool
+    used: set[int] = field(default_factory=set)
+    """The columns of every clock that was found. None of them is a variable."""
 
+    def __post_init__(self) -> None:
+        self.columns = self.records.table.columns
+        self.options = self.records.options
 
-def _numbers(table: Table, column: int) -> Array:
-    """The first values of a column; none if it holds anything but numbers."""
-    try:
-        texts = (text for text in table.preview[column] if cells.kind(text) != "missing")
-        return np.array([float(text.replace(",", ".")) for text in texts])
-    except ValueError:
-        return np.empty(0)
+    def _regularity(self, clock: Clock) -> float:
+        return regularity(clock.times, self.members)
 
+    def _resolves(self, coarse: Clock, fine: Clock) -> bool:
+        """Tell whether a finer clock parts rows of equal time, and keeps them in their order.
 
-def _runs_one_way(values: Array) -> bool:
-    """Unlike a temperature that is also called T."""
-    steps = np.diff(values)
-    return bool(steps.size and max((steps > 0).mean(), (steps < 0).mean()) > _ONE_WAY_SHARE)
+        That shows a part of the time also where the steps are uneven.
+        """
+        before, after = (steps_within(clock.times, self.members) for clock in (coarse, fine))
+        turns = [min((steps < 0).sum(), (steps > 0).sum()) for steps in (before, after)]
+        faults = (after == 0).sum() + turns[1] - turns[0]
+        repeats = (before == 0).sum()
+        return bool(repeats > max(_NOTABLE_REPEATS * before.size, _FEWER_REPEATS * faults))
 
+    def _with_time_of_day(self, days: Clock, finer: Sequence[int]) -> Clock:
+        """Add to a clock of whole days those of the `finer` columns that make it most regular."""
+        finer = [k for k in finer if k not in days.columns]
+        is_daily = finer and days.unit == "s" and days.time_format != timeline.ELAPSED
+        if not is_daily or (days.times[days.times != NO_TIME] % stamps.DAY).any():
+            return days
+        halves = [k for k in finer if candidates.is_half_of_a_day(self.columns[k])]
+        sizes = {k: candidates.size_of_part(self.columns[k]) for k in finer if k not in halves}
+        clocks = [days]
+        coarser = [days]
+        for size in candidates.PARTS_OF_A_DAY:  # hours, then minutes, then seconds
+            added = []
+            for clock, k in product(coarser, (k for k in sizes if (sizes[k] or 3600) == size)):
+                with suppress(InputError):  # it holds something else
+                    longer = timeline.refined(clock, self.records, k)
+                    for half in halves[:1] if clock is days else ():
+                        longer = timeline.refined(longer, self.records, half)
+                    if (longer.times != NO_TIME).mean() > _REGULAR:
+                        added.append(longer)
+            clocks += added
+            coarser = added or coarser
+        # Of equally regular ones the longest is taken, as a constant minute still sets the start.
+        # No jitter is allowed, or else measured minutes beside a date would pass for it.
+        best = max(reversed(clocks), key=lambda clock: regularity(clock.times, self.members, 0))
+        for clock in clocks:
+            best = clock if self._resolves(best, clock) else best
+        return best
 
-def _ticks_for_several(values: Array) -> bool:
-    """Whether they rise in stairs of one length, as the clock of series that take turns does."""
-    steps = np.diff(values)
-    lengths = np.diff(np.flatnonzero(steps))
-    return bool((steps >= 0).all() and lengths.size >= _FEWEST_STAIRS and np.ptp(lengths) == 0)
-
-
-def _has_trajectories(table: Table) -> bool:
-    """Their clock stands still or starts again with each, and their rows may be in any order."""
-    return any(map(names_trajectories, table.names))
-
-
-def _named(table: Table, pattern: str, most: int, taken: Collection[int]) -> int | None:
-    """The first column of such a name whose values are whole, or seconds, and at most `most`."""
-    for k, name in enumerate(table.names):
-        if k not in taken and re.fullmatch(pattern, _letters(name)):
-            values = _numbers(table, k)
-            is_whole = (values % 1 == 0) | (pattern == _CALENDAR["second"][0])
-            valid = is_whole & (values >= 0) & (values <= most)
-            if values.size and valid.mean() > _VALID_SHARE:
-                return k
-    return None
-
-
-def _calendar(table: Table, roles: Sequence[str], parts: Parts) -> Parts:
-    """`parts`, with as many of these roles as follow one another."""
-    parts = dict(parts)
-    for role in roles:
-        if (found := _named(table, *_CALENDAR[role], parts.values())) is None:
-            break
-        parts[role] = found
-    return parts
-
-
-def _day(table: Table) -> Parts:
-    """The columns of numbers that tell the day, with as much of its date as there is."""
-    year = _calendar(table, ["year"], {})
-    date = _calendar(table, ["month", "day"], year)
-    if "day" in date:
-        return date
-    day = _named(table, _DAY_OF_YEAR if "month" in date else _ANY_DAY, _LAST_DAY_NUMBER, ())
-    if day is None:
-        return {}
-    return (year if _numbers(table, day).max() <= _LAST_DAY_OF_YEAR else {}) | {"day": day}
-
-
-def _clocks_beside(table: Table, day: Parts) -> Iterator[Parts]:
-    """The day with each column of times of day, the nearest first."""
-    clocks = [k for k, kind in enumerate(table.kinds) if kind == "clock"]
-    for k in sorted(clocks, key=lambda k: abs(k - max(day.values()) - 0.5)):
-        following = table.preview[k + 1] if k + 1 < len(table.names) else [""]
-        has_half = following[0].strip().lower() in ("am", "pm")
-        yield day | {"clock": k} | ({"half": k + 1} if has_half else {})
-
-
-def _with_time_of_day(table: Table, day: Parts) -> Parts:
-    if nearest := next(_clocks_beside(table, day), None):
-        return nearest
-    days = list(zip(*(table.preview[k] for k in day.values()), strict=True))
-    if "date" in day and len(set(days)) == len(days):  # daily data: "hours" is a measurement
-        return day
-    digits = _named(table, _HHMM, _LAST_HHMMSS, day.values())
-    if digits is not None and table.units[digits] != "s" and _numbers(table, digits).max() > 24:
-        return day | {"hhmm": digits}
-    return _calendar(table, ("hour", "minute", "second"), day)
-
-
-def _is_whole_days(table: Table, column: int) -> bool:
-    if table.kinds[column] == "number":
-        return _is_compact(table, column, _DATE_DIGITS)
-    texts = (text for text in table.preview[column] if cells.kind(text) == "stamp")
-    return table.kinds[column] in ("date", "stamp") and all(
-        re.search(r"00:00:00[.0]*$", t) for t in texts
-    )
-
-
-def _is_compact(table: Table, column: int, lengths: Collection[int]) -> bool:
-    """Whether a column holds stamps such as 202103140010."""
-    if max(map(len, table.preview[column])) < min(lengths):
-        return False
-    values = _numbers(table, column)
-    if not values.size or (values % 1).any() or len(f"{np.median(values):.0f}") not in lengths:
-        return False
-    return stamps.from_digits(values) is not None
-
-
-def _from_one(table: Table, column: int) -> Parts:
-    if _is_whole_days(table, column):
-        parts = _with_time_of_day(table, {"date": column})
-    elif table.kinds[column] == "clock":
-        parts = _day(table) | {"clock": column}
-    else:
-        parts = {}
-    return parts if len(parts) > 1 else {"time": column}
-
-
-def _given(table: Table, given: str | int | Sequence[str]) -> Parts:
-    names: Sequence[str | int]
-    if isinstance(given, str) and "," in given and given not in table.names:
-        names = given.split(",")
-    else:
-        names = [given] if isinstance(given, str | int) else given
-    found = [table.find(name) for name in names]
-    if not 1 <= len(found) <= 6:
-        raise InputError(f"time must name one to six columns, not {len(found)}.")
-    if len(found) == 1:
-        return _from_one(table, found[0])
-    if len(found) == 2:
-        dated = table.kinds[found[0]] != "number" or _is_compact(table, found[0], _DATE_DIGITS)
-        roles = ["date" if dated else "day"]
-    elif re.fullmatch(_DAY_OF_YEAR, _letters(table.names[found[1]])):
-        roles = ["year", "day"]
-    elif re.fullmatch(_CALENDAR["month"][0], _letters(table.names[found[0]])):
-        roles = ["month", "day"]
-    else:
-        roles = ["year", "month", "day"]
-    if rest := found[len(roles) :]:
-        if table.kinds[rest[0]] != "number":
-            roles.append("clock")
-        elif len(rest) == 1 and _numbers(table, rest[0]).max(initial=0) > 24:
-            roles.append("hhmm")
+    def given(self, columns: list[int], finer: Sequence[int]) -> Clock:
+        """Read the columns that the user named. Each divides the steps of those before it."""
+        first = self.columns[columns[0]]
+        if "%" in (self.options.time_format or ""):
+            return timeline.of_format(self.records, columns)
+        if len(columns) == 1 and candidates.is_counter(first) and not first.unit:
+            return timeline.of_counter(self.records, columns[0])
+        if len(columns) == 1:
+            return self._with_time_of_day(timeline.of_column(self.records, columns[0]), finer)
+        if first.kind != "number" or candidates.is_dated(first):
+            clock = timeline.of_column(self.records, columns[0])
         else:
-            roles += ["hour", "minute", "second"]
-    return dict(zip(roles, found, strict=False))
+            parts = candidates.calendar_in(self.columns, columns)
+            if columns[0] not in parts.values():
+                by_position = ("year", "month", "day") if len(columns) > 2 else ("day",)
+                parts = dict(zip(by_position, columns, strict=False))
+            clock = timeline.of_calendar(self.records, parts)
+        for k in (k for k in columns if k not in clock.columns):
+            clock = timeline.refined(clock, self.records, k)
+        return clock
 
+    def _of_the_format(self, form: str) -> Clock:
+        """Find the column, or the two neighbours, whose first cells have the given format."""
+        every = range(len(self.columns))
+        for columns in *zip(every), *pairwise(every):
+            cells = zip(*(self.columns[k].preview for k in columns), strict=True)
+            texts = pa.array([" ".join(map(str.strip, row)) for row in cells])
+            if (stamps.from_format(texts, form).times != NO_TIME).mean() > _REGULAR:
+                return timeline.of_format(self.records, columns)
+        raise InputError(f"No column of {self.records.table.label} holds times such as {form!r}.")
 
-def _regularity(times: Array, either_way: bool) -> float:
-    """The share of the steps that are the usual one. A time that stands still has none."""
-    steps = np.diff(times)
-    if min((steps > 0).sum(), (steps < 0).sum()) > _SHUFFLED_SHARE * np.count_nonzero(steps):
-        repeats = times.size - np.unique(times).size  # which a date without its hour has most of
-        return _SHUFFLED_REGULARITY / (1 + repeats)
-    if either_way:
-        steps = np.abs(steps)
-    if not (steps > 0).any():
-        return 0.0
-    usual = np.isclose(steps, np.median(steps[steps > 0]), rtol=_STEADY_TOLERANCE, atol=0)
-    return float(usual.mean())
+    def _most_regular(self, clocks: list[Clock]) -> Clock:
+        """Choose among several clocks. Dates go first, and regular ones of one unit must agree."""
+        scores = np.array(list(map(self._regularity, clocks)) if clocks[1:] else [0])
+        good = [clocks[n] for n in np.flatnonzero(scores >= _GOOD_ENOUGH * scores.max())]
+        best, *others = sorted(good, key=lambda clock: clock.tick is not None)
+        for other in others:
+            steps = [usual_step(x.times) * (x.tick or 1) / stamps.SECOND for x in (best, other)]
+            if other.unit == best.unit and not np.isclose(steps[0], steps[1], rtol=STEP_TOLERANCE):
+                readings = (
+                    f"For a step of {step:g} {best.unit}, give {advice('time', name)}."
+                    for step, name in zip(steps, (best.name, other.name), strict=True)
+                )
+                raise AmbiguousError(f"There are two clocks, which differ. {' '.join(readings)}")
+        return best
 
-
-class _Merit(NamedTuple):
-    """Dates go before times that are called so, and those before any other count.
-
-    A counter is always regular, so it must not win against a time that has gaps.
-    """
-
-    is_dated: bool = False
-    is_named: bool = False
-    regularity: float = 0.0
-
-
-def _merit(table: Table, parts: Parts) -> _Merit:
-    columns = {role: [pa.array([x.strip() for x in table.preview[k]])] for role, k in parts.items()}
-    merit = _Merit()
-    for order in stamps.DATE_ORDERS:
-        with suppress(InputError):
-            read = row_times(table, parts, columns, order)
-            times = read.times[read.times != NO_TIME] if isinstance(read, stamps.Stamps) else read
-            is_dated = isinstance(read, stamps.Stamps)
-            is_named = is_dated or len(parts) > 1 or _is_called_time(table, min(parts.values()))
-            if regularity := _regularity(times, either_way=is_named):
-                merit = max(merit, _Merit(is_dated, is_named, regularity))
-    return merit
-
-
-def _is_called_time(table: Table, column: int, backwards: bool = False) -> bool:
-    name = table.names[column]
-    letters = _letters(name)
-    if split_unit(name)[0] in ("t", "ts"):  # but not T, which may be a temperature
-        values = _numbers(table, column)
-        is_dated = stamps.from_numbers(values, name, table.units[column]) is not None
-        if is_dated or _has_trajectories(table) or _ticks_for_several(values):
+    def _runs(self, clock: Clock, members: Array | None) -> bool:
+        """Tell whether a column goes one way in each series, or is regular once it is sorted."""
+        steps = steps_within(clock.times, members)
+        if candidates.is_called_a_clock(self.columns[clock.columns[0]]):
+            steps = steps[steps != 0]  # if series take turns, an error will say so
+        if max((steps > 0).sum(), (steps < 0).sum()) >= RUNNING_SHARE * steps.size:
             return True
-    if letters in ("t", "ts") or (backwards and is_age(name)):
-        return _runs_one_way(_numbers(table, column))
-    return bool(_TIME_NAME.fullmatch(letters))
+        return clock.times.size >= FEWEST_ROWS and regularity(clock.times, members) > _REGULAR
 
+    def _runs_in_any_series(self, clock: Clock) -> bool:
+        if self._runs(clock, self.members):
+            return True
+        found = groups.telling_apart(self.records, clock, self.members)
+        return found is not None and self._runs(clock, found.codes)
 
-def _candidates(table: Table, backwards: bool) -> Iterator[Parts]:
-    """In order of preference, among equals."""
-    names = list(map(_letters, table.names))
-    dated = [k for k, kind in enumerate(table.kinds) if kind in ("stamp", "date")]
-    # UTC knows no clock changes.
-    for k in sorted(
-        dated, key=lambda k: (bool(_OF_THE_FILE.search(names[k])), "utc" not in names[k])
-    ):
-        yield _from_one(table, k)
-        if table.kinds[k] == "date" and "clock" in table.kinds:  # that may be the time of a gust
-            yield from _clocks_beside(table, {"date": k})
-            yield {"time": k}
-    for k, name in enumerate(names):
-        called_date = bool(re.search("dat|yyyymmdd", name))
-        lengths = _STAMP_DIGITS + (_DATE_DIGITS if called_date else ())
-        if (called_date or len(set(table.preview[k])) > 1) and _is_compact(table, k, lengths):
-            yield _from_one(table, k)
-    day = _day(table)
-    if day and (len(parts := _with_time_of_day(table, day)) > len(day) or "year" in day):
-        yield parts
-    for k, name in enumerate(names):
-        is_clock = table.kinds[k] == "clock" and not _COUNTDOWN.search(name)
-        if is_clock or _is_called_time(table, k, backwards):
-            yield _from_one(table, k)
-        elif _COUNTER.fullmatch(name) and not backwards:
-            counts = _numbers(table, k)
-            # A step may be a length, but a frame is a frame in any order.
-            rises = (np.diff(counts) >= 0).sum() > _STEADY_SHARE * counts.size
-            is_counter = rises or "frame" in name or _has_trajectories(table)
-            if counts.size > 1 and is_counter and not (counts % 1).any():
-                yield {"counter": k}
-
-
-def time_columns(table: Table, given: str | Sequence[str] | None, backwards: bool) -> Parts:
-    """The columns that were named, or else the best candidate."""
-    if given is not None:
-        return {} if given == "none" and "none" not in table.names else _given(table, given)
-    candidates = list({str(parts): parts for parts in _candidates(table, backwards)}.values())
-    if len(candidates) < 2:
-        return candidates[0] if candidates else {}
-    merits = [_merit(table, parts) for parts in candidates]
-    best = max(merits)
-    enough = best._replace(regularity=_GOOD_ENOUGH * best.regularity)
-    return next(parts for parts, merit in zip(candidates, merits, strict=True) if merit >= enough)
-
-
-def telling_the_time(table: Table, timed: Parts) -> list[int]:
-    """The clock's columns. Beside a time in numbers, the parts of a date say the same again."""
-    is_number = "time" in timed and table.kinds[timed["time"]] == "number"
-    day = _day(table) if is_number else {}
-    again = _with_time_of_day(table, day) if day else {}
-    return [*timed.values(), *(again.values() if len(again) > len(day) else ())]
-
-
-def overlooked_clocks(table: Table, skip: Collection[int]) -> tuple[str, ...]:
-    return tuple(islice(_overlooked(table, skip), _MOST_WARNINGS))
-
-
-def _overlooked(table: Table, skip: Collection[int]) -> Iterator[str]:
-    """Warnings of columns that may tell the time, for a table that is read without."""
-    for k, name in enumerate(table.names):
-        values = _numbers(table, k)
-        texts = table.preview[k]
-        if len(texts) < _FEWEST_FOR_A_CLOCK:
-            return
-        if is_age(name) and _runs_one_way(values) and len(skip) < len(table.names):
-            yield (
-                f"{name!r} is called an age, so the rows may run backwards in time. If so, give "
-                "backwards (--backwards)."
+    def _of_hint(self, hint: Hint, k: int) -> Clock | None:
+        """Give the clock of a column that may be one, None if it is not, or else ask."""
+        name = self.columns[k].name
+        no_clock = f"If it is none, give {advice('time', 'none')}."
+        if hint is Hint.SPELLING:
+            raise AmbiguousError(
+                f"{name!r} looks like a clock, but its cells, such as "
+                f"{self.columns[k].preview[0]!r}, cannot be read. Give their format with "
+                f"time_format (--time-format). {no_clock}"
             )
-            continue
-        steady = _regularity(values, either_way=True) > _STEADY_SHARE
-        counting = table.unnamed[k] and not all(table.unnamed) and list(values[:1]) in ([0], [1])
-        stamped = table.kinds[k] == "text" and len(set(texts)) > len(texts) / 2
-        stamped = stamped and bool(re.search(r"\d:\d\d|(19|20)\d\d\D+\d", texts[len(texts) // 2]))
-        if k not in skip and ((steady and not counting) or stamped):
-            yield (
-                f"{name!r} looks like a clock, but the rows were taken in their order, with no "
-                "gaps. Name it with time (--time), or use 'none' there."
+        is_timed = hint in (Hint.NAME, Hint.TIME_OF_DAY, Hint.AGE)
+        clock = (timeline.of_column if is_timed else timeline.of_counter)(self.records, k)
+        steps = steps_within(clock.times, self.members)
+        is_falling = (steps < 0).sum() > (steps > 0).sum()
+        if hint is Hint.INDEX:  # one that falls was turned round on purpose
+            return clock if (steps > 0).all() else None
+        if hint is Hint.TIME_OF_DAY and (is_falling or self._regularity(clock) < _GOOD_ENOUGH):
+            return None  # such as the time that a simulation has used, or has left
+        if not self._runs_in_any_series(clock):
+            return None
+        if hint is Hint.AGE and (is_falling or self.options.backwards):
+            return clock.turned()
+        if hint is Hint.AGE:
+            raise AmbiguousError(
+                f"{name!r} is called an age. If it counts back from the present, give "
+                f"backwards=True (--backwards). If it runs forwards, give {advice('time', name)}."
             )
+        if hint is not Hint.EVEN:
+            return clock
+        step = usual_step(clock.times) * (clock.tick or 1) / stamps.SECOND
+        # Counted in ones, a clock and a counter give the same numbers. A walk also steps back.
+        counts = step == 1 and not is_falling and -usual_step(clock.times) not in steps
+        if counts or self.has_dt:
+            return clock.turned() if is_falling else clock
+        raise AmbiguousError(
+            f"{name!r} moves evenly, by {step:g}, so it may be the clock. If it is, give "
+            f"{advice('time', name)}. If it only counts the rows, give their step with dt (--dt). "
+            f"{no_clock}"
+        )
+
+    def found(self, among: Candidates) -> Clock | None:
+        if "%" in (form := self.options.time_format or ""):
+            return self._of_the_format(form)
+        clocks = [timeline.of_calendar(self.records, among.calendar)] if among.calendar else []
+        if len(among.calendar) == 1:  # "dd" may be a direction, but a day's number moves on
+            moves = np.sign(steps_within(clocks[0].times, self.members))
+            clocks = clocks if abs(moves.sum()) >= np.count_nonzero(moves) / 2 else []
+        clocks += [timeline.of_column(self.records, k) for k in among.sure if k not in among.finer]
+        clocks = [self._with_time_of_day(clock, among.finer) for clock in clocks]
+        clocks = [x for x in clocks if len(x.columns) > 1 or x.columns[0] in among.sure]
+        self.used = {k for clock in clocks for k in clock.columns}
+        # A time of day is a clock by itself only if no date has taken it.
+        alone = [k for k in among.sure if k in among.finer and k not in self.used]
+        clocks += [timeline.of_column(self.records, k) for k in alone]
+        self.used.update(alone)
+        if clocks:
+            return self._most_regular(clocks)
+        hinted = (self._of_hint(hint, k) for hint, k in among.hinted)
+        return next(filter(None, hinted), None)

@@ -1,168 +1,172 @@
-"""Numbers such as -9999 that stand for a missing value."""
+"""Finding the numbers, such as -9999, that stand for a missing value."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.data.account import Account
+from fastkm.base.errors import AmbiguousError
+from fastkm.data.layout import Codes
+from fastkm.files.numbers import spellings
 
 _NINES = [float(f"{'9' * n}{tail}") for n in range(2, 8) for tail in ("", ".9", ".99", ".999")]
-_USUAL = np.array([*_NINES, *(-x for x in _NINES), -32768, -32767, 32767, 65535, -7999, -6999])
+_NEGATIVE_NINES = [x for nines in _NINES for x in spellings(-nines)]
+USUAL = [
+    *_NEGATIVE_NINES,
+    *(-x for x in _NEGATIVE_NINES),
+    -32768,
+    -32767,
+    32767,
+    65535,
+    -7999,
+    -6999,
+]
 _SMALLEST_USUAL = 99
-_BEYOND_USUAL = 2e7
-"""The usual codes lie between these in size, and values clipped to the second fit int32."""
+_SURE_NINES = -99.98
+"""Nines below this need no option. It leaves room for the rounding of -99.99."""
 _FILL_VALUE = 1e30
-_MOST_FILL_VALUES = 2
-"""Values of that size are the fill values of netCDF or of a logger, if there are only so many."""
 _GARBLED = 1e9
 _GARBLED_RATIO = 1e6
-"""Values of that size are garbled, if they are this many times as large as most of a column."""
-_DISTINCTIVE_BELOW = -99.9
-_DISTINCTIVE_ABOVE = 9999
-"""From these outwards, a usual code is unlikely to be a measurement."""
-_ROOM_BELOW = 0.02
-_ROOM_ABOVE = 0.5
-"""Of the data's range: how far beyond it a code lies apart."""
+"""Values of that size are suspect if they are this many times as large as all the rest."""
 _NEIGHBOURS = 10
 _SPIKE_RATIO = 4
 _FEWEST_REPEATS = 3
-"""A spike has that many times the rows of any of its neighbours on either side, and these more.
-An unknown code has these at least."""
-_BULK = [0.001, 0.999]
-"""The quantiles that stand for the data's range beside a spike."""
-_SAMPLED_VALUES = 1000
-_FEWEST_LEVELS = 10
-"""Unknown codes are looked for only if a sample of that size has this many distinct values."""
-_ADVICE = "If it means missing, name it with missing (--missing)."
+"""A frequent value has that many times the rows of any of its neighbours, and these more."""
+_FAR_RANGES = 0.5
+_FAR_EDGES = 10
+"""A value is far outside if it lies that share of the range beyond the rest, or this many times
+as far as the outermost neighbours spread. The second finds a code under a sharp floor."""
+_REACHED_SPACINGS = 7
+_REACHED_RESOLUTIONS = 1.5
+"""Data run up to a value if it lies within so many of their spacings, or steps of resolution."""
 
 
-class _Suspect(NamedTuple):
-    """A usual code in one column, and the evidence that it is no measurement."""
+class _Evidence(NamedTuple):
+    """What speaks for and against one value being a code."""
 
-    code: float
-    rows: Array
-    apart: bool
-    beyond: bool
-    """Outside the range of the data, however slightly."""
-    spike: bool
-    """Far more frequent than the values next to it."""
-
-    @property
-    def distinctive(self) -> bool:
-        return self.code <= _DISTINCTIVE_BELOW or self.code >= _DISTINCTIVE_ABOVE
+    is_frequent: bool
+    is_far: bool = False
+    is_reached: bool = False
 
 
-def equal(values: Array, code: float) -> Array:
-    """Where the values are this code, also if it has been through float32."""
-    with np.errstate(over="ignore"):
-        rounded = float(np.float32(code))
-    # 99999.999 rounds to 100000, which is an ordinary value.
-    is_carried = np.isfinite(code) and abs(code) < math.ceil(abs(code)) == abs(rounded)
-    return values == code if is_carried else (values == code) | (values == rounded)
+def _evidence(value: float, rows: int, levels: Array, counts: Array) -> _Evidence:
+    """Weigh a value against the distinct values of the data, which are sorted."""
+    if not levels.size:
+        return _Evidence(is_frequent=True, is_far=True)
+    at = int(np.searchsorted(levels, value))
+    nearby = counts[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS].max()
+    is_frequent = bool(rows >= _FEWEST_REPEATS + _SPIKE_RATIO * nearby)
+    if 0 < at < levels.size:
+        return _Evidence(is_frequent)
+    inwards = slice(None, None, -1 if at else 1)
+    gap = abs(value - levels[inwards][0])
+    depths = np.abs(levels[inwards] - levels[inwards][0])
+    edge = depths[: _NEIGHBOURS + 1]
+    # A limit that clips many rows has as many just inside it, so there the data are dense.
+    passed = np.cumsum(counts[inwards])
+    last = min(int(np.searchsorted(passed, max(rows, _NEIGHBOURS))), levels.size - 1)
+    resolution = np.diff(edge).min() if edge.size > 1 else 0
+    reach = max(_REACHED_SPACINGS * depths[last] / passed[last], _REACHED_RESOLUTIONS * resolution)
+    is_far = gap > min(_FAR_RANGES * depths[-1], _FAR_EDGES * edge[-1])
+    return _Evidence(is_frequent, bool(is_far), is_reached=bool(gap <= reach))
 
 
-def _codes_in(column: Array) -> list[float]:
-    with np.errstate(over="ignore"):
-        short = column[np.abs(column) >= _SMALLEST_USUAL].astype(np.float32)
-    codes = _USUAL.astype(np.float32)
-    whole = short.clip(-_BEYOND_USUAL, _BEYOND_USUAL).astype(np.int32)
-    usual = _USUAL[np.isin(codes, short[np.isin(whole, codes.astype(np.int32))])]
-    huge = np.unique(column[np.abs(column) >= _FILL_VALUE])
-    return [*usual.tolist(), *(huge.tolist() if huge.size <= _MOST_FILL_VALUES else [])]
+def _question(name: str, value: float, rows: int, why: str) -> AmbiguousError:
+    return AmbiguousError(
+        f"{name!r} is {value:.10g} in {rows:,} of its rows, {why}. If that means missing, give "
+        f"missing={value:.10g} (--missing {value:.10g}). If it was measured, give sentinels=False "
+        "(--keep-sentinels)."
+    )
 
 
-def suspect_rows(column: Array) -> Array:
-    """Those whose values may be codes, and lie beyond all the others."""
-    marked = np.any([_garbled(column), *(equal(column, x) for x in _codes_in(column))], axis=0)
-    others = column[~marked & np.isfinite(column)]
-    beyond = (column < others.min(initial=np.inf)) | (column > others.max(initial=-np.inf))
-    return np.flatnonzero(marked & beyond)
+def _garbled_from(levels: Array, counts: Array, name: str) -> float:
+    """Find the size at which values begin that lie many orders of magnitude beyond the rest."""
+    if max(-levels[0], levels[-1]) < _GARBLED:
+        return np.inf
+    sizes = np.unique(np.abs(levels[levels != 0]))
+    beyond = sizes[1:][(sizes[1:] >= _GARBLED) & (sizes[1:] / _GARBLED_RATIO > sizes[:-1])]
+    if sizes[-1] >= _FILL_VALUE:
+        return float(sizes[0] if sizes.size == 1 else beyond.min(initial=np.inf))
+    if beyond.size:
+        worst = int(np.argmax(np.abs(levels)))
+        raise _question(name, levels[worst], counts[worst], "a million times its other values")
+    return np.inf
 
 
-def _garbled(column: Array) -> Array:
-    """Which values lie beyond a gap of many orders of magnitude, as broken bits put them."""
-    sizes = np.abs(column)
-    if not (sizes >= _GARBLED).any():
-        return np.zeros(column.size, bool)
-    ordered = np.sort(sizes[sizes > 0])
-    upper = ordered[ordered.size // 2 :]
-    beyond = upper[1:][(upper[1:] >= _GARBLED) & (upper[1:] / _GARBLED_RATIO > upper[:-1])]
-    return sizes >= beyond.min(initial=np.inf)
+def _suspects(levels: Array, counts: Array) -> Array:
+    """Mark the usual codes, and an extreme that recurs further from the rest than that is wide."""
+    suspect = np.isin(levels, USUAL)
+    rest = np.flatnonzero(~suspect)
+    for order in (rest, rest[::-1]) if rest.size > _NEIGHBOURS else ():
+        # The other end may be such a code too, so the width is taken from the value next to it.
+        end, inner, other = order[[0, 1, -2]]
+        is_apart = abs(levels[end] - levels[inner]) > abs(levels[inner] - levels[other])
+        suspect[end] = is_apart and counts[end] >= _FEWEST_REPEATS
+    return suspect
 
 
-def _lies_apart(code: float, lo: float, hi: float) -> bool:
-    """Measurements have a floor more often than a ceiling, so less room is needed below."""
-    return bool(code < lo - _ROOM_BELOW * (hi - lo) or code > hi + _ROOM_ABOVE * (hi - lo))
+def _is_plain(column: Array) -> bool:
+    """Tell, without sorting, that no value is suspect. That holds for most computed data."""
+    ends = np.fmin.reduce(column), np.fmax.reduce(column)
+    is_small = not max(-ends[0], ends[1]) >= _SMALLEST_USUAL
+    return is_small and all(np.count_nonzero(column == end) < _FEWEST_REPEATS for end in ends)
 
 
-def _suspects(column: Array) -> Iterator[_Suspect]:
-    present = {code: rows for code in _codes_in(column) if (rows := equal(column, code)).any()}
-    if not present:
-        return
-    is_data = np.isfinite(column)
-    for rows in present.values():
-        is_data &= ~rows
-    ordered = np.sort(column[is_data])
-    begins = np.flatnonzero(np.diff(ordered, prepend=np.nan) != 0)
-    levels = ordered[begins]
-    counts = np.diff(begins, append=ordered.size)
-    for code, rows in present.items():
-        if not ordered.size:
-            yield _Suspect(code, rows, apart=True, beyond=True, spike=True)
+def may_end_in_a_code(column: Array) -> bool:
+    ends = np.fmin.reduce(column), np.fmax.reduce(column)
+    return any(end in USUAL or abs(float(end)) >= _GARBLED for end in map(float, ends))
+
+
+def find_codes(column: Array, name: str, has_role: bool, known: Collection[float] = ()) -> Codes:
+    """Find the codes of a column, or ask about a value that could be either.
+
+    With a role, such as a wind speed, a value far outside the rest is impossible. The `known`
+    codes are those of the file's format, or of its other columns.
+    """
+    if _is_plain(column):
+        return Codes()
+    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    garbled_from = _garbled_from(levels, counts, name)
+    is_sane = np.abs(levels) < garbled_from
+    levels, counts = levels[is_sane], counts[is_sane]
+    suspect = _suspects(levels, counts)
+    rest = levels[~suspect], counts[~suspect]
+    found = []
+    for value, rows in zip(levels[suspect].tolist(), counts[suspect].tolist(), strict=True):
+        is_frequent, is_far, is_reached = _evidence(value, rows, *rest)
+        # A sensor is clipped at a whole number, and a calm or a stop is a true zero.
+        if (
+            not (is_frequent or is_far)
+            or (is_reached and not value % 1)
+            or (has_role and not value)
+        ):
             continue
-        at = int(np.searchsorted(levels, code))
-        nearby = counts[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS].max()
-        spike = rows.sum() >= _FEWEST_REPEATS + _SPIKE_RATIO * nearby
-        lo, hi = np.quantile(ordered, _BULK) if spike else levels[[0, -1]]
-        yield _Suspect(code, rows, _lies_apart(code, lo, hi), at in (0, levels.size), bool(spike))
+        is_low_nines = value < _SURE_NINES and value in _NEGATIVE_NINES
+        is_impossible = has_role and is_far and (value < 0 or value in USUAL)
+        if is_low_nines or is_impossible or value in known:
+            found.append(value)
+        elif rest[1].sum() >= _NEIGHBOURS and not is_reached:
+            why = "far from its other values" if is_far else "far more often than its neighbours"
+            raise _question(name, value, rows, why)
+    return Codes(tuple(found), garbled_from)
 
 
-def _unknown_codes(column: Array) -> Iterator[tuple[float, int]]:
-    """An extreme value that recurs, further from the rest than the rest is wide."""
-    known = column[np.isfinite(column)]
-    for extreme in {known.min(), known.max()} if known.size else ():
-        if (known == extreme).sum() < _FEWEST_REPEATS:
-            continue
-        rest = known[known != extreme]
-        sample = rest[:: rest.size // _SAMPLED_VALUES + 1]
-        if np.unique(sample).size >= _FEWEST_LEVELS:
-            lo, hi = rest.min(), rest.max()
-            if max(lo - extreme, extreme - hi) > hi - lo:
-                yield float(extreme), known.size - rest.size
-
-
-def remove_codes(values: Array, names: Sequence[str]) -> Account:
-    """Make missing, in place, what is surely a code, and warn of what may be one."""
-    suspects = [list(_suspects(column)) for column in values.T]
-    confirmed: dict[float, Array] = {}
-    for s in (s for found in suspects for s in found if s.apart):
-        confirmed[s.code] = confirmed.get(s.code, s.rows) | s.rows
-    changed = {}
-    warnings = []
-    for name, column, found in zip(names, values.T, suspects, strict=True):
-        for s in found:
-            gone = s.rows & confirmed.get(s.code, False)
-            # 99 is so ordinary a value that only its excess beyond those rows speaks against it.
-            if s.spike and (s.distinctive or (s.code in confirmed and s.beyond)):
-                gone = s.rows
-            column[gone] = np.nan
-            changed[f"{name!r} holds the code {s.code:g}, made missing"] = int(gone.sum())
-            kept = int(s.rows.sum() - gone.sum())
-            if kept and (s.spike or s.code in confirmed or (s.distinctive and s.beyond)):
-                why = "is a code in another column" if s.code in confirmed else "may be a code"
-                warnings.append(
-                    f"{name!r} is {s.code:g} in {kept:,} rows that were kept, and that {why}. "
-                    f"{_ADVICE}"
-                )
-        if (broken := _garbled(column)).any():
-            warnings.append(f"Values of {name!r} such as {column[broken][0]:g} were made missing.")
-            changed[f"{name!r} is garbled, made missing"] = int(broken.sum())
-            column[broken] = np.nan
-        warnings += [
-            f"{name!r} is {code:g} in {count:,} rows, far from its other values. {_ADVICE}"
-            for code, count in _unknown_codes(column)
-        ]
-    return Account(changed=changed, warnings=tuple(warnings))
+def codes_of(
+    columns: Sequence[Array], names: Sequence[str], roles: Sequence[str], known: Collection[float]
+) -> list[Codes]:
+    """Find the codes of each column. A logger that fails writes the same code into all of them."""
+    found = [
+        find_codes(column, name, bool(role), known)
+        for column, name, role in zip(columns, names, roles, strict=True)
+    ]
+    coded_rows: dict[float, Array] = {}
+    for column, codes in zip(columns, found, strict=True):
+        for code in codes.values:
+            coded_rows[code] = coded_rows.get(code, False) | (column == code)
+    for code, rows in coded_rows.items():
+        for k, column in enumerate(columns):
+            # Inside a column's data it is a code only if it stands nowhere but in those rows.
+            if code not in found[k].values and (here := column == code).any() and rows[here].all():
+                found[k] = found[k]._replace(values=(*found[k].values, code))
+    return found

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -16,7 +17,7 @@ from pyarrow import csv as arrow_csv
 
 from fastkm.base import limits
 from fastkm.base.errors import InputError
-from fastkm.files import cells, dialects
+from fastkm.files import cells, codes, dialects
 from fastkm.files.header import (
     COMMENT,
     Header,
@@ -27,15 +28,15 @@ from fastkm.files.header import (
     padded,
     usual_width,
 )
+from fastkm.files.options import Options
 from fastkm.files.rows import fitted, split_rows
 from fastkm.files.streams import find_encoding, open_text
-from fastkm.files.table import PREVIEW_ROWS, Batch, Table
+from fastkm.files.table import Batch, Table
 
 BLOCK = 2**23
 """The characters that are parsed at a time."""
 _NONE = "\x1f"  # as the separator of a file with one column
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_SEPARATORS[_NONE] = "lines"
+_SEPARATORS = ("\t", ";", "|", ",", " ", _NONE)
 _ROW = pa.list_(pa.string())
 _HEAD_LINES = 1000
 """The header is looked for in these."""
@@ -90,9 +91,12 @@ def _digits_explained(lines: Sequence[str], separator: str, label: str) -> int:
     return sum(map(str.isdigit, "".join(good)))
 
 
-def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[int], Header]:
+def _syntax(
+    lines: list[str], label: str, options: Options
+) -> tuple[str, list[list[str]], list[int], Header]:
     tail = [line for line in lines if line.strip()][-_TRIAL_LINES:]
     present = [mark for mark in _SEPARATORS if mark == _NONE or any(mark in line for line in tail)]
+    present = [options.sep] if options.sep else present
     scores = {mark: _digits_explained(tail, mark, label) for mark in present}
     # A usual separator that also splits a header wins, even if a space would explain more digits.
     usual = max((score for mark, score in scores.items() if mark not in (" ", _NONE)), default=0)
@@ -104,11 +108,17 @@ def _layout(lines: list[str], label: str) -> tuple[str, list[list[str]], list[in
             continue
         rows, starts = _records(lines, separator, label)
         try:
-            header = find_header(rows, label, spaced=separator == " ")
+            # A line's number differs from its row's only below a cell that spans several lines.
+            given = (
+                bisect_left(starts, options.header)
+                if isinstance(options.header, int)
+                else options.header
+            )
+            header = find_header(rows, label, given, spaced=separator == " ")
         except InputError as error:
             failure = failure or (error if leading else None)
             continue
-        if any(header.names):
+        if any(header.names) and (leading or options.header is None):
             return separator, rows, starts, header
         if leading and not fallback:
             fallback = separator, rows, starts, header
@@ -203,25 +213,31 @@ def _refuse_other_columns(text: str, names: Sequence[str], separator: str, label
             raise InputError(f"{label} has a second header ({line}). Split the file there.")
 
 
-def open_delimited(path: Path, encoding: str | None) -> Table:
+def open_delimited(path: Path, options: Options) -> Table:
     label = path.name
+    encoding = options.encoding
     if encoding is not None:
         _check_encoding(path, encoding)
     encoding = encoding or find_encoding(path)
     opened = partial(open_text, path, encoding, "replace")
+    passed = options.header if isinstance(options.header, int) else 0
     with opened() as file:
-        head = "".join(islice(iter(lambda: _line(file, label), ""), _HEAD_LINES))
+        head = "".join(islice(iter(lambda: _line(file, label), ""), _HEAD_LINES + passed))
     lines = io.StringIO(head.removeprefix("\ufeff").replace("\0", "\ufffd")).readlines()
     if lines and re.fullmatch(r'"?sep=."?[;,\s]*', lines[0], re.IGNORECASE):
         lines[0] = "\n"
-    if dialect := dialects.dialect_header(lines):
+    is_open = options.header is None and options.sep in (None, " ")
+    if dialect := is_open and dialects.dialect_header(lines):
         separator = " "
         header = dialect
         skipped = header.first
         rows = _fields(dialects.rows_of("".join(lines[skipped:]), header, label), " ", label)
         body = rows.to_pylist()
     else:
-        separator, rows, starts, header = _layout(lines, label)
+        separator, rows, starts, header = _syntax(lines, label, options)
+        header = header._replace(
+            line=starts[header.line] if isinstance(header.line, int) else header.line
+        )
         skipped = starts[header.first]
         body = rows[header.first :]
     width = len(header.names)
@@ -236,7 +252,8 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
                 text = dialects.rows_of(text, header, label) if dialect else text
                 _refuse_other_columns(text, header.names, separator, label)
                 if (batch := _parse(text, separator, width, columns)) is None:
-                    yield fitted(_fields(text, separator, label), table, columns, counts)
+                    rows = _fields(text, separator, label)
+                    yield fitted(rows, table, columns, counts, is_sure=options.header is not None)
                     continue
                 counts["blank"] += text.removesuffix("\n").count("\n") + 1 - len(batch[0])
                 yield batch
@@ -247,19 +264,11 @@ def open_delimited(path: Path, encoding: str | None) -> Table:
         whole = [padded(row, width) for row in body]
     if not whole:
         raise InputError(f"{label} has no rows of {width} fields, as its header promises.")
-    notes = header_notes(header, label)
-    if separator not in (",", _NONE) or encoding != "utf-8":
-        notes.insert(0, f"{label} is {encoding} text, separated by {_SEPARATORS[separator]}.")
-    preview = list(zip(*whole[:PREVIEW_ROWS], strict=True))
-    circles = dialects.circles_in(lines)
-    table = Table(label, header.names, header.units, preview, batches, notes, separator, circles)
+    syntax = {"encoding": encoding, "sep": separator.strip(_NONE) or None, "header": header.line}
+    table = Table(label, header.columns(whole), batches, syntax=syntax)
+    for name, ends in dialects.circles_in(lines).items():
+        for column in table.columns:
+            column.circle = ends if column.name == name else column.circle
+    if {"WSPD", "DD", "hh"} <= {*table.names}:  # a buoy of the NDBC, which fills gaps with nines
+        table.declared["codes"] = codes.USUAL
     return table
-
-
-def header_notes(header: Header, label: str) -> list[str]:
-    notes = []
-    if not any(header.names):
-        notes.append(f"{label} has no header, so its columns are x0, x1 and so on.")
-    if header.above:
-        notes.append(f"Lines passed over above the table in {label}: {header.above}.")
-    return notes

@@ -5,7 +5,9 @@ import re
 from collections.abc import Sequence
 
 from fastkm.base.errors import InputError
+from fastkm.data.units import split_brackets
 from fastkm.files.header import Header
+from fastkm.files.options import NONE
 
 _FIELDS = re.compile(r"^#! *FIELDS[ \t]+(.*)$", re.MULTILINE)
 _THERMO = re.compile(r"^[ \t]*(Step(?:[ \t]+[A-Za-z]\S*)+)[ \t]*$", re.MULTILINE)
@@ -14,15 +16,10 @@ _LIMIT = re.compile(r"^#! *SET +(min|max)_(\S+) +([+-]?)([\d.]*)\*?(pi)?\s*$", r
 """PLUMED gives limits only to a periodic variable, as numbers or multiples of pi."""
 
 
-def _name_and_unit(text: str) -> tuple[str, str]:
-    found = re.fullmatch(r"(.*?)\s*\(([^()]*)\)", text)
-    return (found[1], found[2]) if found else (text, "")
-
-
 def _grace(head: str, width: int) -> tuple[list[str], list[str]]:
     axes = dict(re.findall(r'^@\s*([xy])axis\s+label\s+"(.*)"', head, re.MULTILINE))
     legends = dict(re.findall(r'^@\s*s(\d+)\s+legend\s+"(.*)"', head, re.MULTILINE))
-    (x, x_unit), (y, y_unit) = (_name_and_unit(axes.get(axis, "")) for axis in "xy")
+    (x, x_unit), (y, y_unit) = (split_brackets(axes.get(axis, "")) for axis in "xy")
     names = [legends.get(str(k), y if width == 2 else "") for k in range(width - 1)]
     # Energy files list a unit for each column.
     units = re.findall(r"\(([^()]*)\)", axes.get("y", ""))
@@ -44,9 +41,9 @@ def dialect_header(lines: Sequence[str]) -> Header | None:
     if fields := _FIELDS.search(head):
         names = fields[1].split()
         units = ["time unit" if name == "time" else "" for name in names]
-        return Header(names, units, first, 0)
+        return Header(names, units, first, head.count("\n", 0, fields.start()))
     if re.search(r"^@\s*(TYPE|[xy]axis|s\d+ )", head, re.MULTILINE):
-        return Header(*_grace(head, len(lines[first].split())), first, 0)
+        return Header(*_grace(head, len(lines[first].split())), first, NONE)
     return None
 
 

@@ -12,81 +12,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, reading
-from fastkm.data.frames import as_frame, holds_times, is_labelled
-from fastkm.files.delimited import header_notes, open_delimited
+from fastkm.base.errors import AmbiguousError, InputError, reading
+from fastkm.data.to_frames import is_labelled
+from fastkm.files.delimited import open_delimited
+from fastkm.files.frames import from_arrays, from_frame, typed_table
 from fastkm.files.header import filled, find_header
+from fastkm.files.options import Options
 from fastkm.files.rows import fitted
-from fastkm.files.stores import Store, is_store, is_text, open_store
+from fastkm.files.stores import is_store, open_store
 from fastkm.files.streams import check_expansion
-from fastkm.files.table import PREVIEW_ROWS, Batch, Table, as_text
+from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
 _BATCH = 2**18
-"""The rows that are converted at a time."""
 _LITTLE_AHEAD = {"batch_readahead": 1, "fragment_readahead": 1}
 """So that a Parquet file is streamed, and not read whole."""
 _LONG_SHEET = 30
 """A sheet with this many rows of data is preferred to those with fewer."""
-_BYTES_FOR_A_STORED_VALUE = 3 * 8
-"""Allowed for the copies that reading a store makes."""
-
-
-def _plain(array: Any) -> Any:
-    """Numbers and time stamps as they are, durations in seconds, and all else as text."""
-    kind = array.type
-    if pa.types.is_duration(kind):
-        return pa.array(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
-    if pa.types.is_timestamp(kind):
-        return array.cast(pa.timestamp("us", kind.tz and "UTC"), safe=False)
-    if pa.types.is_boolean(kind):
-        return array.cast(pa.int8())
-    return array if pa.types.is_integer(kind) or pa.types.is_floating(kind) else as_text(array)
-
-
-def _typed(label: str, names: Sequence[str], units: Sequence[str], load: Any) -> Table:
-    """A table over `load(columns, size)`, which yields lists of pyarrow arrays."""
-
-    def batches(columns: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
-        return ([_plain(array) for array in batch] for batch in load(columns, _BATCH))
-
-    top = next(load(range(len(names)), PREVIEW_ROWS), None)
-    if not top or not len(top[0]):
-        raise InputError(f"{label} has no rows: it is empty.")
-    durations = [k for k, array in enumerate(top) if pa.types.is_duration(array.type)]
-    units = ["s" if k in durations else unit for k, unit in enumerate(units)]
-    preview = [as_text(_plain(array)).fill_null("").to_pylist() for array in top]
-    return Table(label, names, units, preview, batches, durations=durations)
-
-
-def _from_frame(data: Any, label: str) -> Table:
-    frame, units = as_frame(data)
-    is_duration = frame.index.dtype.kind == "m"  # which may be called a step, and is no counter
-    if is_duration or (holds_times(frame.index) and frame.index.name is None):
-        frame = frame.rename_axis("time")
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [
-        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
-        for name in frame.columns
-    ]
-
-    def arrow(column: Any) -> Any:
-        if str(column.dtype).startswith("period"):
-            column = column.dt.to_timestamp()
-        try:
-            array = pa.array(column)
-        except (pa.ArrowException, TypeError):
-            array = pa.array(column.astype("string"))
-        return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-
-    def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
-        for begin in range(0, len(frame), size):
-            yield [arrow(frame.iloc[begin : begin + size, k]) for k in columns]
-
-    return _typed(label, names, [units.get(name, "") for name in names], load)
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
+    b"MATLAB": (
+        "a MATLAB file. Open it with scipy.io.loadmat (version 7.3: h5py), and give the array to "
+        "estimate or fit; or save it as CSV with writematrix"
+    ),
+}
+"""By the bytes with which they begin."""
 
 
 def _parquet_parts(path: Path) -> Any:
@@ -101,13 +54,14 @@ def _parquet_parts(path: Path) -> Any:
     for part in parts:
         if odd := set(part.physical_schema.names) ^ set(parts[0].physical_schema.names):
             raise InputError(f"Only some parts of {path} have {checks.listed(sorted(odd))}.")
-    return dataset.FileSystemDataset(parts, found.schema, found.format, found.filesystem)
+    # A column may hold integers or nothing in one part, and floats in the next.
+    schemas = [found.schema, *(part.physical_schema for part in parts)]
+    schema = pa.unify_schemas(schemas, promote_options="permissive")
+    return dataset.FileSystemDataset(parts, schema, found.format, found.filesystem)
 
 
 def _from_parquet(path: Path) -> Table:
     """A file, or a folder of parts."""
-    import pandas as pd
-
     with reading(path):
         parts = _parquet_parts(path)
         rows = parts.count_rows()
@@ -128,29 +82,32 @@ def _from_parquet(path: Path) -> Table:
     def load(columns: Sequence[int], size: int) -> Iterator[Batch]:
         names = [stored[k] for k in columns]
         with reading(path):
-            for batch in parts.to_batches(columns=names, batch_size=size, **_LITTLE_AHEAD):
+            for batch in parts.to_batches(
+                columns=names, batch_size=min(size, _BATCH), **_LITTLE_AHEAD
+            ):
                 if len(batch):
                     yield [column(batch, name) for name in names]
 
-    names = ["" if name.startswith("__index_level_") else name for name in stored]
-    return _typed(path.name, names, [""] * len(names), load)
+    indexed = (parts.schema.pandas_metadata or {}).get("index_columns", ())
+    index = [k for k, name in enumerate(stored) if name in indexed]
+    names = ["index" if name.startswith("__index_level_") else name for name in stored]
+    return typed_table(path.name, names, [""] * len(names), load, index)
 
 
 def _from_npy(path: Path) -> Table:
-    import pandas as pd
-
     with reading(path):
         array = np.load(path, mmap_mode="r")
-    has_fields = bool(array.dtype.names)
-    if not (has_fields or array.ndim == 1 or (array.ndim == 2 and len(array) >= array.shape[1])):
+    if names := array.dtype.names:
+        columns = [array[name].reshape(-1) for name in names]
+    elif array.ndim == 1 or (array.ndim == 2 and len(array) >= array.shape[1]):
+        columns = [array] if array.ndim == 1 else list(array.T)
+    else:
         raise InputError(
             f"{path.name} has the shape {array.shape}. It must be N or N x K, with time down the "
             "rows."
         )
-    with reading(path):
-        native = array.astype(array.dtype.newbyteorder("="), copy=False)
-        frame = pd.DataFrame(native.reshape(-1) if has_fields else native, copy=False)
-    return _from_frame(frame if has_fields else frame.add_prefix("x"), path.name)
+    blank = [""] * len(columns)
+    return from_arrays(path.name, names or blank, blank, columns)
 
 
 def _cell_text(value: object) -> str:
@@ -166,8 +123,6 @@ def _cell_text(value: object) -> str:
 
 def _sheets(path: Path, sheet: str | None) -> dict[str, list[list[str]]]:
     """The rows of each sheet, or of the one that is named, as text."""
-    import pandas as pd
-
     with reading(path), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         with path.open("rb") as file, pd.ExcelFile(file, engine="openpyxl") as book:
@@ -178,15 +133,15 @@ def _sheets(path: Path, sheet: str | None) -> dict[str, list[list[str]]]:
     return {title: page.map(_cell_text).to_numpy().tolist() for title, page in pages.items()}
 
 
-def _from_workbook(path: Path, sheet: str | None) -> Table:
-    sheets = _sheets(path, sheet)
+def _from_workbook(path: Path, options: Options) -> Table:
+    sheets = _sheets(path, options.sheet)
     headers = {}
     problems = []
     for title, rows in sheets.items():
         top = rows[:PREVIEW_ROWS]
         width = max(map(filled, top), default=0)  # a remark further down makes no column
         try:
-            headers[title] = find_header([row[:width] for row in top], path.name)
+            headers[title] = find_header([row[:width] for row in top], path.name, options.header)
         except InputError as error:
             problems.append(error)
     if not headers:
@@ -194,7 +149,7 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
     long = [name for name, own in headers.items() if len(sheets[name]) - own.first >= _LONG_SHEET]
     titles = long or list(headers)
     if len(titles) > 1:
-        raise InputError(
+        raise AmbiguousError(
             f"{path.name} has tables on the sheets {checks.listed(titles)}. Choose one with sheet "
             "(--sheet)."
         )
@@ -202,32 +157,20 @@ def _from_workbook(path: Path, sheet: str | None) -> Table:
     body = [row[: len(header.names)] for row in sheets[titles[0]][header.first :]]
 
     def batches(columns: Sequence[int], left_out: Counter[str]) -> Iterator[Batch]:
-        yield fitted(pa.array(body), table, columns, left_out)
+        yield fitted(pa.array(body), table, columns, left_out, is_sure=True)
 
-    notes = [f"Read the sheet {titles[0]!r} of {path.name}.", *header_notes(header, path.name)]
-    preview = list(zip(*body[:PREVIEW_ROWS], strict=True))
-    table = Table(path.name, header.names, header.units, preview, batches, notes)
+    syntax = {"sheet": titles[0], "header": header.line}
+    table = Table(path.name, header.columns(body), batches, syntax=syntax)
     return table
 
 
-def from_store(store: Store, rows: int) -> Table:
-    """Its first rows."""
-    size = _BYTES_FOR_A_STORED_VALUE * rows * len(store.columns)
-    limits.check_memory(size, store.label, "estimate and sweep stream a file whose times are even.")
-    table = _from_frame(store.frame(rows), store.label)
-    table.notes += store.notes
-    table.labels = [k for k, (array, _) in enumerate(store.columns) if is_text(store.arrays[array])]
-    return table
-
-
-def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
+def _open_table(source: Any, options: Options) -> Table:
     if isinstance(source, Table):
         return source
-    if is_labelled(source):
-        return _from_frame(source, "The table")
     if is_store(source):
-        store = open_store(source)
-        return from_store(store, store.rows)
+        return open_store(source, options.scaling).table()
+    if is_labelled(source):
+        return from_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot read a {type(source).__name__}. Give a path, a list of paths, or a pandas, "
@@ -245,9 +188,16 @@ def open_table(source: Any, encoding: str | None, sheet: str | None) -> Table:
         if magic.startswith(b"PK") and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
             unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
             check_expansion(path.name, path.stat().st_size, unpacked)
-            return _from_workbook(path, sheet)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+            return _from_workbook(path, options)
+    for beginning, what in _NOT_READ.items():
+        if magic.startswith(beginning):
+            raise InputError(f"{path.name} is {what}.")
     if magic.startswith(b"PAR1"):
         return _from_parquet(path)
-    return _from_npy(path) if magic.startswith(b"\x93NUMPY") else open_delimited(path, encoding)
+    return _from_npy(path) if magic.startswith(b"\x93NUMPY") else open_delimited(path, options)
+
+
+def open_tables(source: Any, options: Options) -> list[Table]:
+    if not (sources := list(source) if isinstance(source, list | tuple) else [source]):
+        raise InputError("The list of files is empty.")
+    return [_open_table(each, options) for each in sources]

@@ -1,178 +1,225 @@
-"""Tables that hold several series: selecting one, and noticing when none was selected."""
+"""The labels of the series in a table, and the evidence that a column holds such labels."""
 
 import re
 import shlex
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from copy import copy
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import Diagnostic, Severity
+from fastkm.base.errors import AmbiguousError
+from fastkm.data.timegrid import NO_TIME, restarts, steps_within, usual_step
 from fastkm.data.trajectories import names_trajectories
 from fastkm.files.numbers import trimmed
-from fastkm.files.table import Batch, Table, as_text
+from fastkm.files.records import Records
+from fastkm.files.table import Column, as_text
+from fastkm.files.timeline import Clock
 
 _MACHINE = (
     r"(wind)?(turb(ine?a?)?|wtg|wt|wea|wka|anlagen?|eolienne|aerogenerador|aerogeneratore|asset)"
 )
 _LABEL = r"(name|id|no|nr|num|number|nummer|code|nom|nombre|serial)"
-MOST_GROUPS = 2000
-"""A column with more distinct values does not tell series apart."""
+_OF_MACHINES = re.compile(rf"{_LABEL}?{_MACHINE}{_LABEL}?|(unit|device|stations?|machine){_LABEL}")
 _STRAY_ROWS = 3
 _STRAY_SHARE = 0.1
 """A label with no more rows than these, and than this share of the fullest one's, is no series."""
 _TOTALS = ("total", "sum", "summe", "gesamt", "totale", "totaal")
-_TURN_SHARE = 0.8
-"""Labels that take turns change in over this share of the rows."""
-_MOST_SEQUELS = 2
-"""Each of them is followed by no more others than this, on average."""
-_RISES_FOR_A_FALL = 1.5
-"""Or, where some miss their turn, they rise this many times as often as they fall."""
 _MOST_MERGED = 1.5
 """Spellings are one label unless together they have this many times the rows of the fullest."""
+_MOST_COLUMNS = 12
+"""Only so many are loaded to see whether they tell series apart."""
+_FEWEST_ROWS = 3
+"""That a series has, on average."""
+_SHARED = 0.02
+"""If over this share of the times repeat, several series may share the clock."""
+_FEWER_REPEATS = 10
+_MOST_TICKS = 3
+"""A column explains those repeats if that many times fewer are left within its series, and these
+usually move on by no more than this many ticks of the clock."""
+_TURN_SHARE = 0.7
+_JUMP_RATIO = 25
+"""Without a clock, series part where the mean square step is this many times the usual one."""
 
 
 class Labels(NamedTuple):
     """Which series each row belongs to."""
 
+    columns: tuple[int, ...]
     names: list[str]
     codes: Array
-    """The position of each row's label among the names; -1 for a row of no series."""
-    warnings: tuple[str, ...]
+    """The position of each row's label among the names, or -1 for a row of no series."""
+    diagnostics: tuple[Diagnostic, ...] = ()
 
-    def rows(self) -> dict[str, Array]:
+    def rows(self) -> list[Array]:
         ends = np.cumsum(np.bincount(self.codes + 1, minlength=len(self.names) + 1))
-        parts = np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
-        return dict(zip(self.names, parts[1:], strict=True))
+        return np.split(np.argsort(self.codes, kind="stable"), ends[:-1])[1:]
+
+    def come_in_blocks(self) -> bool:
+        return int(np.count_nonzero(np.diff(self.codes[self.codes >= 0]))) < len(self.names)
+
+    def take_turns(self) -> bool:
+        """Labels are numbered as they first appear, so in turns each is followed by the next."""
+        return bool((np.diff(self.codes) % len(self.names) == 1).mean() > _TURN_SHARE)
 
 
-def labels(chunks: Sequence[Any], column: str, keeps_short: bool = False) -> Labels:
-    """A slip of the letter case is mended, and a stray such as "Total" belongs to no series."""
-    coded = pa.concat_arrays(
-        [trimmed(as_text(own)).fill_null("") for own in chunks]
-    ).dictionary_encode()
+class SeveralSeriesError(AmbiguousError):
+    column: Column
+
+
+def advice(option: str, value: str) -> str:
+    """Spell an option for Python and for the shell."""
+    return f"{option}={value!r} (--{option} {shlex.quote(value)})"
+
+
+def names_machines(column: Column) -> bool:
+    name = re.sub("[^a-z]", "", unicodedata.normalize("NFKD", column.name).lower())
+    # WT may as well be a water temperature.
+    repeats = column.kind != "number" or len(set(column.preview)) <= len(column.preview) / 2
+    return bool(_OF_MACHINES.fullmatch(name)) and repeats and _could_label(column)
+
+
+def _could_label(column: Column) -> bool:
+    return column.kind == "text" or (column.kind == "number" and not (column.numbers() % 1).any())
+
+
+def is_called_a_label(column: Column) -> bool:
+    return names_machines(column) or (names_trajectories(column.name) and _could_label(column))
+
+
+def labels(chunks: Sequence[Any], k: int, name: str, keeps_short: bool = False) -> Labels:
+    """Mend a slip of the letter case. A stray such as "Total" belongs to no series."""
+    cells = pa.concat_arrays([trimmed(as_text(chunk)).fill_null("") for chunk in chunks])
+    coded = cells.dictionary_encode()
     texts = coded.dictionary.to_pylist()
     sizes = dict(zip(texts, np.bincount(coded.indices.to_numpy()).tolist(), strict=True))
-    fullest = max(sizes.values(), default=0)
+    fullest = max(sizes.values())
+    fewest = (
+        0 if keeps_short or names_trajectories(name) else min(_STRAY_ROWS, _STRAY_SHARE * fullest)
+    )
     spellings = defaultdict(list)
-    for text in sorted(sizes.keys() - {"", column}, key=lambda own: (-sizes[own], own)):
+    for text in sorted(sizes.keys() - {"", name}, key=lambda text: (-sizes[text], text)):
         spellings[text.casefold()].append(text)
     meant: dict[str, str] = {}
     for usual, *others in spellings.values():
         size = sum(sizes[text] for text in (usual, *others))
-        may_be_short = keeps_short or names_trajectories(column)
-        is_total = usual.casefold() in _TOTALS and len(spellings) > 1
-        if not is_total and (may_be_short or size > min(_STRAY_ROWS, _STRAY_SHARE * fullest)):
-            merged = size <= _MOST_MERGED * fullest
-            meant |= {text: usual if merged else text for text in (usual, *others)}
-    warnings = [
-        f"In {column!r}, {text!r} was taken for {meant[text]!r} in {sizes[text]:,} of the rows."
+        if size > fewest and not (usual.casefold() in _TOTALS and len(spellings) > 1):
+            is_slip = size <= _MOST_MERGED * fullest
+            meant |= {text: usual if is_slip else text for text in (usual, *others)}
+    said = (
+        f"In {name!r}, {text!r} was taken for {meant[text]!r} in {sizes[text]:,} of the rows."
         if text in meant
-        else f"Rows left out, as {text!r} in {column!r} is no series: {sizes[text]:,}."
+        else f"Rows left out, as {text!r} in {name!r} is no series: {sizes[text]:,}."
         for text in texts
-        if meant.get(text) != text and text not in ("", column)
-    ]
-    places = {name: k for k, name in enumerate(sorted(set(meant.values())))}
-    codes = np.array([places.get(meant.get(text, ""), -1) for text in texts], np.int64)
-    return Labels(list(places), codes[coded.indices.to_numpy()], tuple(warnings))
-
-
-def labels_in(tables: Sequence[Table], name: str, keeps_short: bool = False) -> Labels:
-    batches = (own for table in tables for own in table.batches([table.find(name)], Counter()))
-    return labels([batch[0] for batch in batches], name, keeps_short)
-
-
-def could_part(name: str, values: Any) -> bool:
-    """A track may as well be a heading. Trajectories come one by one, or else take turns."""
-    if not names_trajectories(name):
-        return True
-    distinct, codes = np.unique(values, return_inverse=True)
-    rises = np.count_nonzero(np.diff(codes) > 0)
-    falls = np.count_nonzero(np.diff(codes) < 0)
-    sequels = np.unique(codes[:-1] * distinct.size + codes[1:]).size
-    has_an_order = sequels <= _MOST_SEQUELS * distinct.size or rises > _RISES_FOR_A_FALL * falls
-    in_turn = rises + falls > _TURN_SHARE * (codes.size - 1) and has_an_order
-    return bool(rises + falls < distinct.size or in_turn)
-
-
-def id_columns(table: Table) -> list[int]:
-    """The columns whose names say that they tell machines or trajectories apart."""
-    names = (unicodedata.normalize("NFKD", name).lower() for name in table.names)
-    pattern = rf"{_LABEL}?{_MACHINE}{_LABEL}?|(unit|device|stations?|machine){_LABEL}"
-    found = []
-    for k, name in enumerate(names):
-        values = set(table.preview[k])
-        # WT may as well be a water temperature.
-        is_machine = re.fullmatch(pattern, re.sub("[^a-z]", "", name)) and (
-            table.kinds[k] != "number" or len(values) <= len(table.preview[k]) / 2
-        )
-        is_track = names_trajectories(name) and could_part(name, table.preview[k])
-        if (is_machine or is_track) and not has_fractions(table, k):
-            found.append(k)
-    return found
-
-
-def has_fractions(table: Table, column: int) -> bool:
-    numbers = table.preview[column] if table.kinds[column] == "number" else ()
-    return any(re.search(r"[.,]\d*[1-9]\d*$", text) for text in numbers)
-
-
-def matches(chunk: Any, value: object) -> Any:
-    """Which cells hold a value, as text or as the same number."""
-    text = as_text(chunk)
-    spellings = [str(value).strip()]
-    with suppress(ValueError):
-        number = float(spellings[0])
-        if spellings[0] in (repr(number), f"{number:.0f}"):  # but 01 and 1 may be two names
-            spellings += [repr(number), f"{number!r}0", repr(number).removesuffix(".0")]
-    return pc.is_in(text, pa.array(spellings))
-
-
-class SeveralSeriesError(InputError):
-    column: str
-
-
-def several(name: str, values: Sequence[str]) -> InputError:
-    error = SeveralSeriesError(
-        f"The data hold several series, by {name!r}: {checks.listed(values)}. Choose one with "
-        f"--where {shlex.quote(f'{name}={values[0]}')} (in Python, "
-        f"where={{{name!r}: {values[0]!r}}}), or, where a command has it, take them all with --by "
-        f"{shlex.quote(name)}."
+        if meant.get(text) != text and text not in ("", name)
     )
-    error.column = name
+    names = list(dict.fromkeys(meant[text] for text in texts if text in meant))
+    places = {label: place for place, label in enumerate(names)}
+    codes = np.array([places.get(meant.get(text, ""), -1) for text in texts])
+    diagnostics = tuple(Diagnostic("stray-label", Severity.MINOR, text) for text in said)
+    return Labels((k,), names, codes[coded.indices.to_numpy()], diagnostics)
+
+
+def labels_of(records: Records, k: int, keeps_short: bool = False) -> Labels:
+    return labels(records.chunks(k), k, records.table.names[k], keeps_short)
+
+
+def divided(outer: Labels | None, inner: Labels) -> Labels:
+    """Give the series that two sets of labels make together."""
+    if outer is None:
+        return inner
+    is_labelled = (outer.codes >= 0) & (inner.codes >= 0)
+    pairs = outer.codes * len(inner.names) + inner.codes
+    distinct, places = np.unique(pairs[is_labelled], return_inverse=True)
+    codes = np.full(pairs.size, -1)
+    codes[is_labelled] = places
+    both = (divmod(pair, len(inner.names)) for pair in distinct.tolist())
+    names = [f"{outer.names[first]}, {inner.names[second]}" for first, second in both]
+    return Labels(
+        outer.columns + inner.columns, names, codes, outer.diagnostics + inner.diagnostics
+    )
+
+
+def several(column: Column, found: Labels, or_else: str) -> SeveralSeriesError:
+    name = column.name
+    first = min(found.names)
+    error = SeveralSeriesError(
+        f"The data hold several series, by {name!r}: {checks.listed(sorted(found.names))}. Choose "
+        f"one with where={{{name!r}: {first!r}}} (--where {shlex.quote(f'{name}={first}')}), or, "
+        f"where a command has it, take them all with --by {shlex.quote(name)}. {or_else}".strip()
+    )
+    error.column = column
     return error
 
 
-def split(table: Table, column: int, keeps_short: bool) -> dict[str, Table]:
-    """A table for each value of a column. Each of the other columns is read once for all."""
-    found = labels_in([table], table.names[column], keeps_short)
-    checks.whole(
-        len(found.names), f"The number of values in {table.names[column]!r}", 1, MOST_GROUPS
+def _possible_labels(records: Records, skip: Sequence[int], most_share: float) -> Iterator[Labels]:
+    """Yield the columns that could be labels, the likeliest first.
+
+    In their first rows, at most `most_share` of the cells differ.
+    """
+    columns = records.table.columns
+    distinct = [len(set(column.preview)) / len(column.preview) for column in columns]
+    free = [k for k in range(len(columns)) if k not in skip and k not in records.where]
+    free = [k for k in free if distinct[k] <= most_share and _could_label(columns[k])]
+    free.sort(
+        key=lambda k: (not is_called_a_label(columns[k]), columns[k].kind != "text", distinct[k])
     )
-    notes = []
-    if unnamed := (found.codes < 0).sum():
-        notes.append(f"Rows of {table.label} that name no {table.names[column]!r}: {unnamed:,}.")
-    loaded = {column: pa.array(found.names).take(found.codes.clip(0))}
+    records.load(free[:_MOST_COLUMNS])
+    for found in (labels_of(records, k) for k in free[:_MOST_COLUMNS]):
+        if 1 < len(found.names) <= found.codes.size / _FEWEST_ROWS:
+            yield found
 
-    def batches(rows: Any, columns: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
-        if new := [k for k in columns if k not in loaded]:
-            chunks = zip(*table.batches(new, Counter()), strict=True)
-            loaded.update(zip(new, map(pa.concat_arrays, chunks), strict=True))
-        yield [loaded[k].take(rows) for k in columns]
 
-    parts = {name: copy(table) for name in found.names}
-    for name, rows in found.rows().items():
-        parts[name].batches = partial(batches, rows)
-        parts[name].notes = [*table.notes, *notes, *found.warnings]
-    for message in found.warnings:
-        warn(message)
-    return parts
+def _repeats(times: Array, members: Array | None) -> int:
+    return int(np.count_nonzero(steps_within(times, members, in_time_order=True) == 0))
+
+
+def telling_apart(records: Records, clock: Clock, members: Array | None) -> Labels | None:
+    """Find the column with whose values the clock starts again, or repeats."""
+    steps = steps_within(clock.times, members)
+    if (steps > 0).all() or (steps < 0).all():
+        return None
+    repeats = _repeats(clock.times, members)
+    are_shared = repeats > _SHARED * steps.size
+    again = restarts(clock.times, members)
+    if not (are_shared or again.size):
+        return None
+    for found in _possible_labels(records, clock.columns, most_share=1):
+        codes = found.codes if members is None else members * (len(found.names) + 1) + found.codes
+        # Series that share a clock share most of it. A forecast that is issued again does not.
+        if are_shared and repeats >= (codes.size - np.unique_counts(codes).counts.max()) / 2:
+            is_explained = _repeats(clock.times, codes) <= repeats / _FEWER_REPEATS
+            if is_explained and usual_step(clock.times, codes) <= _MOST_TICKS * usual_step(
+                clock.times
+            ):
+                return found
+        if again.size and found.come_in_blocks() and not restarts(clock.times, codes).size:
+            in_time_order = found._replace(codes=found.codes[np.argsort(clock.times)])
+            if not in_time_order.come_in_blocks():  # or else they are periods of one series
+                return found
+    return None
+
+
+def parted_by_jumps(
+    records: Records, values: Sequence[Array], skip: Sequence[int]
+) -> Labels | None:
+    """Find a column in blocks, at whose changes the values jump as one series would not."""
+    for found in _possible_labels(records, skip, most_share=0.5):
+        changes = np.diff(found.codes) != 0
+        for column in values if found.come_in_blocks() else ():
+            squares = np.nan_to_num(np.diff(column) ** 2)
+            if squares[changes].mean() > _JUMP_RATIO * squares[~changes].mean() > 0:
+                return found
+    return None
+
+
+def split_at_restarts(clock: Clock, known: Labels | None, again: Array) -> Labels:
+    """Begin a new series in each of the rows at which the clock starts `again`."""
+    codes = np.searchsorted(again, np.arange(clock.times.size), side="right")
+    codes[clock.times == NO_TIME] = -1
+    return divided(known, Labels((), [f"part {k + 1}" for k in range(again.size + 1)], codes))

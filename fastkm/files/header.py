@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fastkm.base.errors import InputError
 from fastkm.data.units import bare_unit, is_unit
 from fastkm.files import cells
-from fastkm.files.table import commonest_kind
+from fastkm.files.options import NONE
+from fastkm.files.table import PREVIEW_ROWS, Column
 
 Row = Sequence[str]
 COMMENT = ("#", "//", "%", "```")
@@ -21,10 +22,13 @@ _NAME_ROWS = 3
 _SOME_ROWS = 0.05
 _SOME_UNITS = 1 / 4
 """Over this share of known units make a row of units, under a better row of names."""
-_SENTENCE = re.compile(
+_PROSE = re.compile(
     r".+\b(the|by|of|from|with|for|and|is|are|was|not)\b.*|.*[a-z]{3}:( .*)?|[^.]*[a-z]{3}\."
+    r"|[A-Z][a-z]{2,}[^e]ed( [a-z]+)+|(.* )?[-+]?[\d.]+( .*)?"
 )
-_SENTENCE_CASE = re.compile(r"[A-Z][a-z]+( [a-z]+)+")
+"""A comment can have as many words as the table has columns, by chance. Names make no sentence,
+and none of them is a number."""
+_STATISTIC = re.compile(r"(?i)avg|average|mean|smp|std|stdev|sd|min|max|tot|sum|wvc|count")
 _NAME_WORDS = re.compile(
     r"(?i)\b(time\w*|date\w*|year|epoch|step|frame|wind|speed|power|temp\w*|pos\w*|vel\w*|energy"
     r"|[tuvxy])\b"
@@ -36,8 +40,12 @@ class Header(NamedTuple):
     units: list[str]
     first: int
     """The position of the first row of data."""
-    above: int
-    """The rows that are neither blank, names nor units, and were passed over."""
+    line: int | str
+    """The position of the names, or "none"."""
+
+    def columns(self, body: Sequence[Row]) -> list[Column]:
+        previews = zip(*body[:PREVIEW_ROWS], strict=True)
+        return list(map(Column, self.names, self.units, previews))
 
 
 def filled(row: Row) -> int:
@@ -64,7 +72,7 @@ def usual_width(rows: Sequence[Row]) -> int:
 def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, list[str]]:
     body = [row for row in rows if len(row) == width and not is_comment(row)]
     body = [row for row in body[-_KIND_ROWS:] if any(cells.kind(cell) in _VALUES for cell in row)]
-    kinds = [commonest_kind(column) for column in zip(*body, strict=True)]
+    kinds = [cells.commonest_kind(column) for column in zip(*body, strict=True)]
     valued = [k for k, kind in enumerate(kinds) if kind in _VALUES]
     dated = [k for k in valued if kinds[k] in ("stamp", "date")]
     for position, row in enumerate(rows if valued else []):
@@ -82,9 +90,9 @@ def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, l
     )
 
 
-def _mostly(row: Row, test: Callable[[str], bool]) -> bool:
+def _mostly(row: Row, test: Callable[[str], object]) -> bool:
     given = [cell for cell in row if cell.strip()]
-    return 2 * sum(map(test, given)) > len(given)
+    return 2 * sum(bool(test(cell)) for cell in given) > len(given)
 
 
 def _spread(row: Row) -> list[str]:
@@ -122,17 +130,6 @@ def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
     ]
 
 
-def _is_prose(words: Row, above: Iterable[Row]) -> bool:
-    """A comment can have as many words as the table has columns, by chance."""
-    text = " ".join(words)
-    if _SENTENCE.fullmatch(text):
-        return not _NAME_WORDS.match(text)
-    if not _SENTENCE_CASE.fullmatch(text) or _NAME_WORDS.search(text):
-        return False
-    is_participle = words[0].endswith("ed")
-    return is_participle or any(_SENTENCE.fullmatch(" ".join(row)) for row in above)
-
-
 def padded(row: Row, width: int) -> list[str]:
     return [*row, *[""] * width][:width]
 
@@ -154,15 +151,9 @@ def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int]
     return None
 
 
-def _is_broken_data(row: Row, kinds: Sequence[str]) -> bool:
-    """Mostly values, or a number in each column of numbers, though its time stamp may be none."""
-    own = list(map(cells.kind, row))
-    if "number" not in own:
-        return False
-    in_place = all(own[k] == "number" for k, kind in enumerate(kinds) if kind == "number")
-    if in_place and not _NAME_WORDS.search(" ".join(row)):
-        return True
-    return _mostly(row, lambda cell: cells.kind(cell) in (*_VALUES, "missing"))
+def _is_broken_data(row: Row) -> bool:
+    """Such a row has numbers, though its time stamp may be none. A height may be a name."""
+    return "number" in map(cells.kind, row) and not _NAME_WORDS.search(" ".join(row))
 
 
 def _under_groups(groups: Row, names: Row) -> list[str]:
@@ -170,8 +161,43 @@ def _under_groups(groups: Row, names: Row) -> list[str]:
     return [f"{group} {name}".strip() for group, name in zip(_spread(groups), names, strict=True)]
 
 
-def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header:
+def _uncommented(row: Row, width: int) -> list[str]:
+    bare = [row[0].lstrip("#/%` ").strip('"'), *row[1:]]
+    return bare[1:] if not bare[0] and len(bare) > width else bare
+
+
+def _given_header(rows: Sequence[Row], label: str, line: int | str) -> Header:
+    """The names are those of that line, whatever they are. Units may stand below them."""
+    width = usual_width(rows)
+    if isinstance(line, str):
+        return Header([""] * width, [""] * width, _first_data_row(rows, width, label)[0], NONE)
+    if line >= len(rows) - 1 or not filled(rows[line]):
+        raise InputError(
+            f"{label} has no names with rows below them in line {line}, counted from 0."
+        )
+    names = [cell.strip() for cell in rows[line]]
+    names = _uncommented(names, width) if is_comment(names) else names
+    units = [""] * len(names)
+    first = line + 1
+    for row in rows[first : first + _NAME_ROWS]:
+        if _mostly(row, is_unit) and not any(units):
+            units = _units_in(row, len(names))
+        elif not _mostly(row, _STATISTIC.fullmatch):
+            break
+        first += 1
+    return Header(names, units, min(first, len(rows) - 1), line)
+
+
+def _units_in(row: Row, width: int) -> list[str]:
+    return [bare_unit(cell).strip("-") for cell in padded(row, width)]
+
+
+def find_header(
+    rows: Sequence[Row], label: str, given: int | str | None, spaced: bool = False
+) -> Header:
     """`spaced` rows were split at spaces, so their names may have been split too."""
+    if given is not None:
+        return _given_header(rows, label, given)
     width = usual_width(rows)
     data, kinds = _first_data_row(rows, width, label)
     if not spaced and (named := _named_width(rows, data, width)):
@@ -187,13 +213,13 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
     statistics: list[str] = []
     broken: list[Row] = []
     first = data
+    line: int | str = NONE
 
     # Upwards from the data, through what may lie between, to the names.
     while above:
         at, row = above.pop()
         if commented := is_comment(row):
-            row = [row[0].lstrip("#/%` ").strip('"'), *row[1:]]
-            row = row[1:] if not row[0] and len(row) > width else row
+            row = _uncommented(row, width)
         if filled(row) == needed - 1 >= len(row) and not commented:
             row = _aligned(row, kinds, rows[first:])
         fits = needed <= len(row) and filled(row) <= width and 2 * sum(map(bool, row)) >= needed
@@ -202,24 +228,26 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
         under_names = under_names and (width > 1 or row[0][:1] in "([" or "/" in row[0])
         if commented and spaced:
             is_one_short = not row[0] and at < data - 1  # with its # counted as a name
-            fits = fits and not is_one_short and not _is_prose(row, (own for _, own in above))
-        if under_names and len(row) == width and _is_broken_data(row, kinds):
+            is_prose = _PROSE.fullmatch(" ".join(row)) and not _NAME_WORDS.fullmatch(row[0])
+            fits = fits and not is_one_short and not is_prose
+        if under_names and len(row) == width and not commented and _is_broken_data(row):
             first = at  # so that it is counted with the rest
             broken.insert(0, row)
-        elif under_names and not statistics and _mostly(row, cells.is_statistic):
+        elif under_names and not statistics and _mostly(row, _STATISTIC.fullmatch):
             statistics = padded(row, width)
         elif under_names and not units and _is_units(row, above[-1][1]):
-            units = [bare_unit(cell).strip("-") for cell in padded(row, width)]
+            units = _units_in(row, width)
         elif fits:
             names = padded(row, width)
+            line = at
             break
         elif sum(map(bool, row)) > 1 and not commented and not under_names:
             raise InputError(
                 f"In {label}, line {at + 1} has {filled(row)} names, but the rows below have "
-                f"{needed} fields. If the decimal mark is also the separator, export it anew."
+                f"{needed} fields. If the decimal mark is also the separator, export it anew. "
+                "To go without the names, give header='none' (--header none)."
             )
         elif not (commented or under_names):
-            above.append((at, row))
             break
 
     # Names that occur twice are told apart by the rows below them, or else by the one above.
@@ -230,4 +258,4 @@ def find_header(rows: Sequence[Row], label: str, spaced: bool = False) -> Header
         names = _under_groups(names, statistics)
     elif above and len({*filter(None, names)}) < sum(map(bool, names)) and filled(above[-1][1]) > 1:
         names = _under_groups(padded(above.pop()[1], width), names)
-    return Header(names, padded(units, width), first, len(above))
+    return Header(names, padded(units if any(names) else [], width), first, line)

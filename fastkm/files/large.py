@@ -1,112 +1,115 @@
-"""A file of arrays that is too large to be read, as data that stream."""
+"""A store that is too large to be read, as data that stream."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
-from fastkm.base.errors import InputError
-from fastkm.data.account import Account
-from fastkm.data.frames import evenly_spaced
+from fastkm.data.account import noting
 from fastkm.data.labels import Labels
+from fastkm.data.layout import NO_CODES, STREAMED, Codes
 from fastkm.data.lazy import Lazy
 from fastkm.data.samples import Samples
 from fastkm.data.series import Series
-from fastkm.engine.measured import Measured
-from fastkm.engine.sources import Streamed
-from fastkm.files import assemble, clocks, codes, groups
-from fastkm.files.columns import named_columns
-from fastkm.files.formats import from_store
-from fastkm.files.stores import is_store, is_text, open_store
+from fastkm.files import assemble, codes, groups
+from fastkm.files.options import Options, Purpose
+from fastkm.files.stores import Store, is_store, is_text, open_store
+from fastkm.files.variables import Chooser
 
 LARGE = 2**24
 """The values from which on a file is streamed."""
 _HEAD = 2**17
-_SAMPLE = 2**18
-"""The rows against which a code is judged."""
-_STREAMABLE = ("time", "dt", "units", "sentinels")
+"""The rows from which the layout is found."""
+_WITNESSES = 256
+"""So many of those are added to each later window, in case that is too short to judge a code."""
+_MOST_OFF = 0.1
+"""Times are even if none is off its slot by this share of a step, as on a grid."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Cleaned(Lazy):
-    """A table without the values that `read` would make missing."""
+    """A table without its codes. Those that the first rows did not show are found as they come."""
 
-    gone: tuple[tuple[int, Array], ...] = ()
-    """Those of each column that has any."""
+    judged: tuple[tuple[int, str, Codes, Array], ...] = ()
+    """The position, name and codes of each variable, and some of its values."""
 
     def __getitem__(self, rows: slice) -> Array:
         table = super().__getitem__(rows)
-        table = table.astype(np.float64) if self.gone else table
-        for k, values in self.gone:
-            table[np.isin(table[:, k], values), k] = np.nan
+        for k, name, known, witnesses in self.judged:
+            if known != NO_CODES or codes.may_end_in_a_code(table[:, k]):
+                table = table.astype(np.float64)  # a copy, as it may be the user's own memory
+                known.hide(table[:, k])
+            if codes.may_end_in_a_code(table[:, k]):
+                codes.find_codes(np.append(table[:, k], witnesses), name, has_role=False).hide(
+                    table[:, k]
+                )
         return table
 
 
-@dataclass(frozen=True, eq=False)
-class LargeFile(Streamed):
-    head: Series
-    """The first rows, read as any table is."""
-    rows: Rows
-
-    def _source(self) -> Measured:
-        return Measured.of(Samples((self.rows,), Labels.of(self.head), (self.head.start,)))
-
-
-def _sample(table: Lazy, columns: list[int]) -> Iterator[Array]:
-    """Evenly spaced rows that hold a value, and a row of each value that may be a code."""
-    for begin in range(0, table.rows, table.window):
-        window = table[begin : begin + table.window][:, columns].astype(np.float64)
-        known = np.flatnonzero(np.isfinite(window).any(axis=1))
-        rows = [known[:: max(1, known.size * table.rows // (table.window * _SAMPLE))]]
-        for column in window.T:
-            odd = codes.suspect_rows(column)
-            rows.append(odd[np.unique(column[odd], return_index=True)[1]])
-        yield window[np.unique(np.concatenate(rows))]
+def _is_even(times: Lazy) -> bool:
+    """Tell whether a column of times rises by one step throughout."""
+    first = times[0:1][0, 0]
+    last = times[times.rows - 1 : times.rows][0, 0]
+    if not last > first:
+        return False
+    for begin in range(0, times.rows, times.window):
+        block = times[begin : begin + times.window][:, 0]
+        slots = (block - first) / (last - first) * (times.rows - 1)
+        if not (abs(slots - np.arange(begin, begin + block.size)) < _MOST_OFF).all():
+            return False
+    return True
 
 
-def open_large(paths: Any, columns: Any, options: Mapping[str, Any]) -> LargeFile | None:
-    """None unless this is one large file of arrays that can stream. `options` are `read`'s."""
+def stream(
+    store: Store,
+    choose: Chooser | None,
+    options: Options,
+    purpose: Purpose,
+    path: Path | None = None,
+) -> tuple[Samples, Series] | None:
+    """Give the data, and their first rows as a series. None says that all rows must be read."""
+    selects_rows = options.where or options.by or options.has_period or options.backwards
+    if selects_rows or options.missing or options.timezone or store.packings:
+        return None
+    table = store.table(_HEAD)
+    if any(map(groups.is_called_a_label, table.columns)):
+        return None  # only all the rows can show whether there are several series
+    # A column that is idle at first may change later.
+    head, *others = assemble.read_parts(
+        table, choose, options, replace(purpose, needs_change=False, is_chunk=True)
+    )
+    layout = head.layout
+    assert layout is not None
+    owners = store.owners
+    clocks = [store.arrays[owners[table.find(name)]] for name in layout.time]
+    is_even = all(not is_text(clock) and _is_even(Lazy([clock], store.rows)) for clock in clocks)
+    if others or not is_even or layout.backwards or len(head) != min(_HEAD, store.rows):
+        return None
+
+    chosen = list(map(table.find, head.names))
+    names = [name for name in store.arrays if name in {owners[k] for k in chosen}]
+    loaded = [k for k, name in enumerate(owners) if name in names]
+    within = tuple(map(loaded.index, chosen))
+    witnesses = head.values[:: len(head) // _WITNESSES + 1].T
+    judged = tuple(zip(within, head.names, layout.missing, witnesses, strict=True))
+    arrays = [store.streamed(name) for name in names]
+    lazy = _Cleaned(arrays, store.rows, path=path, judged=judged if options.sentinels else ())
+    text = (
+        f"It is streamed. Its layout is that of the first {len(head):,} of its {store.rows:,} rows."
+    )
+    head = head.replace(account=head.account + noting(STREAMED, text))
+    return Samples((Rows(lazy, within),), Labels.of(head), (head.start,), head.circular), head
+
+
+def open_large(
+    paths: Sequence[Path], choose: Chooser | None, options: Options
+) -> tuple[Samples, Series] | None:
+    """Stream the files of a command, if they are one large store."""
     if len(paths) > 1 or not is_store(paths[0]):
         return None
-    store = open_store(paths[0])
-    owners = [array for array, _ in store.columns]
-    needs_all_rows = any(value for name, value in options.items() if name not in _STREAMABLE)
-    if store.rows * len(owners) < LARGE or needs_all_rows:
-        return None
-    first_rows = from_store(store, _HEAD)
-    if groups.id_columns(first_rows):  # only all the rows can show whether there are several series
-        return None
-    for k in clocks.time_columns(first_rows, options["time"], False).values():
-        clock = store.arrays[owners[k]]
-        if is_text(clock) or not evenly_spaced(Lazy([clock], store.rows)):
-            return None
-    timing = {"time": options["time"], "dt": options["dt"]}
-    head = assemble.read_chosen(first_rows, named_columns(columns), sentinels=False, **timing)
-    if len(head) != min(_HEAD, store.rows):  # the given dt is not the step of the rows
-        return None
-    chosen = [first_rows.find(name) for name in head.names]
-    used = [k for k, array in enumerate(owners) if array in {owners[own] for own in chosen}]
-    within = [used.index(k) for k in chosen]
-    arrays = [store.arrays[array] for array in dict.fromkeys(owners[k] for k in used)]
-
-    sample = np.concatenate(list(_sample(Lazy(arrays, store.rows), within)))
-    cleaned = sample.copy()
-    found = codes.remove_codes(cleaned, head.names) if options.get("sentinels") else Account()
-    gone = [
-        np.setdiff1d(own[~np.isnan(own)], clean)
-        for own, clean in zip(sample.T, cleaned.T, strict=True)
-    ]
-    lost = tuple((k, values) for k, values in zip(within, gone, strict=True) if values.size)
-    table = _Cleaned(arrays, store.rows, path=Path(paths[0]), gone=lost)
-    notes = (*head.account.notes, "The file is streamed.", *(f"{why}." for why in found.changed))
-    account = Account(store.rows, notes=notes, warnings=head.account.warnings + found.warnings)
-    head = head.replace(values=table[0:_HEAD][:, within], account=account)
-    head = assemble.announced(assemble.with_units(head, options["units"]))
-    filled = np.flatnonzero(np.isfinite(cleaned).any(axis=0)).tolist()
-    if not filled:
-        raise InputError(f"{store.label} holds no numbers.")
-    return LargeFile(head.select(filled), Rows(table, tuple(within[k] for k in filled)))
+    store = open_store(paths[0], options.scaling)
+    is_large = store.rows * len(store.owners) >= LARGE
+    return stream(store, choose, options, Purpose(pools=True), paths[0]) if is_large else None

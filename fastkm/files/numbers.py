@@ -1,5 +1,6 @@
 """Columns of text as numbers: the decimal mark, grouped digits, and what stands for missing."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -12,10 +13,10 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError
-from fastkm.data.account import Account
-from fastkm.files.cells import MISSING_WORDS
-from fastkm.files.codes import equal
+from fastkm.base.diagnostics import Severity
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.account import Account, noting
+from fastkm.files.cells import MISSING_WORDS, PLAIN_NUMBER
 from fastkm.files.table import are_too_many
 
 _ENOUGH_EVIDENCE = 100
@@ -24,7 +25,7 @@ _FIRST_ROWS = 5000
 _SURE_RATIO = 20
 """A mark is sure with over this many times the other's cells."""
 _SHOWN_CHARACTERS = 40
-_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_PLAIN = f"^{PLAIN_NUMBER.pattern}$"
 
 
 class Marks(NamedTuple):
@@ -32,6 +33,15 @@ class Marks(NamedTuple):
 
     sure: Counter[str]
     doubtful: dict[str, str]
+
+
+def spellings(code: float) -> set[float]:
+    """Give a code, and what it has become if it was stored as a float32."""
+    with np.errstate(over="ignore"):
+        rounded = float(np.float32(code))
+    # 99999.999 rounds to 100000, which is an ordinary value.
+    is_carried = math.isfinite(code) and abs(code) < math.ceil(abs(code)) == abs(rounded)
+    return {code} if is_carried else {code, rounded}
 
 
 def trimmed(chunk: Any) -> Any:
@@ -88,7 +98,7 @@ def decimal_marks(
                 mark = None
         if mark is None:
             example = f", such as {next(iter(marks.doubtful.values()))!r}" if marks.doubtful else ""
-            raise InputError(
+            raise AmbiguousError(
                 f"In column {name!r} the decimal mark could be a point or a comma{example}. "
                 "Say which with decimal (--decimal)."
             )
@@ -109,7 +119,7 @@ def _tidied(text: str, mark: str) -> float | None:
 
 
 def _floats(array: Any) -> Array:
-    return np.array(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def _convert(chunk: Any, mark: str, words: Set[str], odd: Counter[str]) -> Array:
@@ -125,7 +135,7 @@ def _convert(chunk: Any, mark: str, words: Set[str], odd: Counter[str]) -> Array
     coded = cells.dictionary_encode()
     distinct = coded.dictionary
     plain = pc.match_substring_regex(distinct, _PLAIN.replace(".", mark))
-    values = _floats(pc.replace_substring(pc.if_else(plain, distinct, None), ",", "."))
+    values = _floats(pc.replace_substring(pc.if_else(plain, distinct, None), ",", ".")).copy()
     rows = coded.indices.fill_null(len(distinct)).to_numpy()
     counts = np.bincount(rows)
     others = np.flatnonzero(np.isnan(values))
@@ -149,7 +159,7 @@ def to_numbers(
     values = np.concatenate([np.empty(0), *(_convert(chunk, mark, words, odd) for chunk in chunks)])
     unreadable = Counter({cell: n for cell, n in odd.items() if cell.lower() not in words})
     changed = {f"{name!r} has a word for missing": odd.total() - unreadable.total()}
-    warnings = []
+    account = Account()
     if count := unreadable.total():
         example = unreadable.most_common(1)[0][0][:_SHOWN_CHARACTERS]
         if are_too_many(count, values.size):
@@ -158,10 +168,11 @@ def to_numbers(
                 "If that means missing, name it with missing (--missing)."
             )
         changed[f"{name!r} is not a number, made missing"] = count
-        warnings.append(f"Cells of {name!r} that are not numbers, such as {example!r}: {count:,}.")
-    codes = {_tidied(str(word), ".") for word in missing} - {None} | {np.inf, -np.inf}
-    for code in sorted(code for code in codes if code is not None):
-        found = equal(values, code)
-        values[found] = np.nan
-        changed[f"{name!r} is {code:g}, made missing"] = int(found.sum())
-    return values, Account(changed=changed, warnings=tuple(warnings))
+        text = f"Cells of {name!r} that are not numbers, such as {example!r}: {count:,}."
+        account = noting("unreadable-cells", text, Severity.MINOR)
+    codes = {_tidied(str(word), ".") for word in missing}
+    found = {f"{code:g}": np.isin(values, [*spellings(code)]) for code in codes if code is not None}
+    for what, rows in sorted({**found, "infinite": np.isinf(values)}.items()):
+        values[rows] = np.nan
+        changed[f"{name!r} is {what}, made missing"] = int(np.count_nonzero(rows))
+    return values, account + Account(changed=changed)

@@ -10,14 +10,17 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base import checks
+from fastkm.base.errors import AmbiguousError
 from fastkm.files import cells
 from fastkm.files.header import COMMENT
 from fastkm.files.table import Batch, Table
 
 EXTRA = "more fields than the header, the rest ignored"
-SPILLED = "more numbers than the header names, the last ones ignored"
 FEWER = "fewer fields than the header, the rest made missing"
 """Unlike the other reasons that a table counts, these are of rows that it keeps."""
+_LONGEST_STRETCH = 50
+"""If more rows than these in a row have another length, the file's columns may have changed."""
 _HABIT = 0.05
 _FEWEST_FOR_A_HABIT = 4
 """A length that this share of the rows have, and so many, is the writer's habit and no damage."""
@@ -95,14 +98,32 @@ def _may_have_shifted(fields: _Fields, table: Table, k: int, long: Array, short:
     shifted = np.zeros(long.size, bool)
     shifted[short_rows] = ~_fits(fields.column(k, short_rows), f"{_NUMBER}|{_MISSING}")
     shifted[long_rows] = ~_fits(of_long, _NUMBER)
-    if table.separator == ",":
+    if table.syntax.get("sep") == ",":
         pair = pc.binary_join_element_wise(of_long, fields.column(k + 1, long_rows), ",")
         shifted[long_rows] |= _fits(pair, _ONE_NUMBER)
     return shifted
 
 
-def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]) -> Batch:
-    """Some columns of a pyarrow array of lists. A row that does not fit stays, as nulls."""
+def _ask_about_a_stretch(odd: Array, table: Table) -> None:
+    """Now and then a logger leaves its last fields out. A lasting change may be in any column."""
+    ends = np.flatnonzero(np.diff(odd, prepend=False, append=False)).reshape(-1, 2)
+    if (longest := np.diff(ends).max(initial=0)) >= min(_LONGEST_STRETCH, max(odd.size, 1)):
+        line = table.syntax["header"]
+        raise AmbiguousError(
+            f"In {table.label}, {longest:,} rows in a row do not have the {len(table.names)} "
+            f"fields of {checks.listed(table.names)}. If only the last fields differ, give "
+            f"header={line!r} (--header {line}). If not, mend the header, or split the file where "
+            "it changes."
+        )
+
+
+def fitted(
+    rows: Any, table: Table, columns: Sequence[int], counts: Counter[str], is_sure: bool
+) -> Batch:
+    """Take some columns of a pyarrow array of lists. A row that does not fit stays, as nulls.
+
+    `is_sure` says that the header's names belong to the first fields of every row.
+    """
     width = len(table.names)
     fields = _Fields(rows)
     lengths = fields.lengths
@@ -115,14 +136,14 @@ def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]
     short = (lengths < width) & is_filled & ~comment
 
     # A ragged row is believed only if nothing suggests that its fields have shifted.
-    numeric = [k for k, kind in enumerate(table.kinds) if kind == "number"]
+    numeric = [k for k, column in enumerate(table.columns) if column.kind == "number"]
     # If no row reaches the last name, nothing shows which field they lack.
     has_a_full_row = lengths.max(initial=0) >= width
     lacking = short & (lengths <= (max(numeric, default=0) if has_a_full_row else width))
     may_be_cut_off = short & np.isin(lengths - 1, numeric)
     is_habit = np.bincount(lengths)[lengths] >= max(_HABIT * len(rows), _FEWEST_FOR_A_HABIT)
     misfit = (lacking | may_be_cut_off) & ~is_habit
-    if table.separator == " ":  # the absent field could be any
+    if table.syntax.get("sep") == " ":  # the absent field could be any
         misfit |= lacking
     for k in numeric if long.any() or short.any() else ():
         misfit |= _may_have_shifted(fields, table, k, long, short)
@@ -132,7 +153,8 @@ def fitted(rows: Any, table: Table, columns: Sequence[int], counts: Counter[str]
     misfit |= spilled & ~is_habit
 
     counts.update(comment=int(comment.sum()), blank=int(blank.sum()))
-    for why, which in (EXTRA, long & ~spilled), (SPILLED, spilled), (FEWER, lacking):
-        counts[why] += int((which & ~misfit).sum())
+    if not is_sure:
+        _ask_about_a_stretch(((lacking | spilled) & ~misfit)[~comment & ~blank], table)
+    counts.update({EXTRA: int((long & ~misfit).sum()), FEWER: int((lacking & ~misfit).sum())})
     kept = np.flatnonzero(~comment & ~blank)
     return [fields.column(k, kept, lost=misfit[kept]) for k in columns]

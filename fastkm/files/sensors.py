@@ -1,9 +1,9 @@
 """Signs that a sensor was stuck."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from fastkm.base.diagnostics import Severity
+from fastkm.data.account import Account, noting
 from fastkm.data.series import Series
 
 _SHORTEST = 36
@@ -17,13 +17,15 @@ _CHANGES_FOR_A_HOLD = 20
 _END_OF_THE_RANGE = 0.02
 _TIMES_AT_AN_END = 8
 """Within that share of the range from either end, a hold must be this many times as long."""
+STUCK = "stuck-sensor"
 
 
-def stuck_sensors(series: Series) -> Iterator[str]:
-    """A warning for each variable that holds one value far longer than its resolution explains.
+def stuck_sensors(series: Series) -> Account:
+    """Warn of each variable that holds one value far longer than its resolution explains.
 
     Calms, stops and full load rest at an end of the range, so there it must last longer.
     """
+    account = Account()
     for name, values in zip(series.names, series.values.T, strict=True):
         same = values[1:] == values[:-1]
         if same.sum() < _SHORTEST:
@@ -46,7 +48,9 @@ def stuck_sensors(series: Series) -> Iterator[str]:
                 if series.start is None
                 else series.times[row].astype("datetime64[s]")
             )
-            yield (
+            text = (
                 f"{name!r} may be stuck: it stays at {held[worst]:g} for {lengths[worst]:,} rows "
                 f"from {since}. All {lengths[stuck].sum():,} such rows were read as they are."
             )
+            account += noting(STUCK, text, Severity.DOUBTFUL_ROWS)
+    return account

@@ -6,7 +6,6 @@ plainly and parsed by pandas. A long record has few distinct ones, so every form
 
 import re
 import unicodedata
-import zoneinfo
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -17,53 +16,28 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError
+from fastkm.base.errors import AmbiguousError, reading
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
 from fastkm.files import cells
+from fastkm.files.options import DATE_ORDERS
 
 _CLEAR_FORMATS = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d", "M%m %d %y")
-_FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
+_FORMATS = {
+    "dmy": ("%d %m %Y", "%d %m %y", "%d M%m %y"),
+    "mdy": ("%m %d %Y", "%m %d %y", "%d M%m %y"),
+    "ymd": ("%y %m %d", "%y M%m %d"),
+}
 """Of a date whose separators have become spaces, and whose month's name has become M1 to M12."""
 _CLOCK_FORMATS = ("%Y %j %H %M %z", "%Y %j %I %M%p %z")
 """Of a time of day as `_bare_clock` spells it, with 24 hours or with 12."""
-DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 DAY_SECONDS = 86400
 SECOND = 10**6
 DAY = DAY_SECONDS * SECOND
 _LONGEST_MINUTE = 61
 """In seconds, with a leap second."""
-CENTURY_PIVOT = 69
-"""A year of two digits is in the 2000s if it is below this, as in POSIX."""
 _MOST_TYPING_ERRORS = 3
 _DATES_FOR_A_TYPING_ERROR = 200
 """An order of day and month stays a candidate with so many more impossible dates than the best."""
-_FIRST_DIGIT_YEAR = 1900
-_END_OF_DIGIT_YEARS = 2200
-_DIGIT_DATE_SHARE = 0.95
-"""Digits are stamps if their median begins with such a year, and this share of them are dates."""
-_FIRST_UNIX_TIME = 3e8
-_LAST_UNIX_TIME = 5e9
-"""In seconds: 1979 to 2128."""
-_UNIX_UNITS = {
-    "seconds": "s|sec|seconds?",
-    "milliseconds": "ms|milliseconds?",
-    "microseconds": "[uµμ]s",
-    "nanoseconds": "ns",
-}
-"""Each is a thousandth of the one before. Beside it stands how a header spells it."""
-_TIME_UNITS = "|".join([*_UNIX_UNITS.values(), "[pf]s|min|minutes|h|hours|d|days"])
-_LONGEST_ELAPSED = 1e8
-"""With any other unit, a column whose median is up to this is an elapsed time."""
-_EARLY_QUANTILE = 0.02
-_MIDDLE_OVER_EARLY = 5
-"""Unix times begin far from 0: their median is under this many times that quantile."""
-_SPREADSHEET_1970 = 25569
-_SPREADSHEET_2100 = 73051
-"""The day numbers with which those years begin."""
-_COARSE_STEP_SECONDS = 30
-"""Spreadsheet days with longer steps are rounded to seconds, and others to milliseconds."""
-_FARTHEST_LOCAL_TIME = 2**52
-"""From 1970: about 140 years. A time zone is not applied beyond."""
 _MONTHS = {
     "M1": ("jan", "ene", "gen", "sty"),
     "M2": ("feb", "fev", "lut"),
@@ -92,7 +66,8 @@ class Stamps(NamedTuple):
     times: Array
     zoned: Array
     """Which had an offset, and so are in UTC."""
-    note: str = ""
+    date_order: str | None = None
+    """The order of day and month, if there was a choice."""
 
 
 def _bare_date(text: str) -> str:
@@ -173,8 +148,10 @@ def _distinct(parts: dict[str, Any], *names: str) -> tuple[list[str], Array]:
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
-def _time_of_day(parts: dict[str, Any]) -> tuple[Array, Array]:
-    """In seconds, and in UTC where there is a zone; and where there is."""
+def _time_of_day(parts: dict[str, Any], are_intervals: bool) -> tuple[Array, Array]:
+    """Give the seconds, which are in UTC where there is a zone, and where there is one."""
+    if are_intervals:
+        parts["zone"] = pa.nulls(len(parts["zone"]), pa.string())
     clocks, rows = _distinct(parts, "hour", "minute", "half", "zone")
     times = _parsed([*map(_bare_clock, clocks)], _CLOCK_FORMATS)
     has_zone = np.array([clock.split("|")[-1].strip() not in _NO_ZONES for clock in clocks])
@@ -187,11 +164,10 @@ def _time_of_day(parts: dict[str, Any]) -> tuple[Array, Array]:
     return np.where(is_found, minutes[rows] + seconds[own], np.nan), has_zone[rows]
 
 
-def clock_seconds(chunk: Any) -> Array:
-    if not len(chunk):
-        return np.empty(0)
-    parts = _cut(chunk, [cells.CLOCK])
-    return _time_of_day(parts | {"zone": pa.nulls(len(chunk), pa.string())})[0]
+def clock_seconds(chunks: Sequence[Any]) -> tuple[Array, Array]:
+    """Give times of day in seconds, and which of them had an offset."""
+    texts = pa.concat_arrays(chunks)
+    return _time_of_day(_cut(texts, [cells.CLOCK]), _are_intervals(texts))
 
 
 def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float) -> Array:
@@ -204,16 +180,17 @@ def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float)
     return later(days[rows], seconds + np.zeros(rows.size))
 
 
-def _are_intervals(texts: Sequence[str]) -> bool:
+def _are_intervals(chunk: Any) -> bool:
     """Such as 00:00-01:00. They pass for times with offsets, but a place has only two of those."""
+    texts = chunk[:_TRIAL_ROWS].drop_null().to_pylist()
     ends = {end for text in texts for end in re.findall(r":\d\d ?-(\d\d:\d\d)$", text)}
     return len(ends) > 2
 
 
-def _readings(chunk: Any, date_order: str | None) -> tuple[dict[str, Array], Array]:
+def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     """The times under each order of day, month and year, and which of them had an offset."""
     is_text = pa.types.is_string(chunk.type)
-    are_intervals = is_text and _are_intervals(chunk[:_TRIAL_ROWS].drop_null().to_pylist())
+    are_intervals = is_text and _are_intervals(chunk)
     for zone in () if are_intervals else (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             array = chunk
@@ -223,13 +200,10 @@ def _readings(chunk: Any, date_order: str | None) -> tuple[dict[str, Array], Arr
             times = array.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
             return dict.fromkeys(DATE_ORDERS, times), np.full(times.size, bool(array.type.tz))
     parts = _cut(chunk, cells.STAMPS)
-    if are_intervals:
-        parts["zone"] = pa.nulls(len(chunk), pa.string())
-    seconds, has_zone = _time_of_day(parts)
+    seconds, has_zone = _time_of_day(parts, are_intervals)
     texts, rows = _distinct(parts, "date", "rest")
     dates = list(map(_bare_date, texts))
-    short_format = "%y M%m %d" if date_order == "ymd" else "%d M%m %y"
-    clear = _parsed(dates, [*_CLEAR_FORMATS, short_format])
+    clear = _parsed(dates, _CLEAR_FORMATS)
     days = {order: _parsed(dates, formats, clear) for order, formats in _FORMATS.items()}
     return {order: later(own[rows], seconds) for order, own in days.items()}, has_zone
 
@@ -244,8 +218,7 @@ def _irregularity(times: Array) -> int:
 def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamps:
     """The order of day and month follows from the whole column: the reading under which most
     dates exist, and of those the one with the fewest jumps."""
-    filled = [chunk for chunk in chunks if len(chunk)]
-    parts, zoned = zip(*(_readings(chunk, date_order) for chunk in filled), strict=True)
+    parts, zoned = zip(*map(_readings, chunks), strict=True)
     if all(part["dmy"] is part["mdy"] for part in parts):
         return Stamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
     readings: dict[str, Array] = {}
@@ -264,12 +237,13 @@ def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamp
     if len(best) > 1:
         at = int(np.argmax(readings[best[0]] != readings[best[1]]))
         options = " or ".join(f"{stamp(readings[order][at])[:10]} ({order})" for order in best)
-        raise InputError(
+        raise AmbiguousError(
             f"The dates in {name!r} are ambiguous: {pa.chunked_array(chunks)[at].as_py()!r} could "
             f"be {options}. Say which with date_order (--date-order)."
         )
-    note = f"Dates were read {DATE_ORDERS[best[0]]}." if len(readings) > 1 else ""
-    return Stamps(readings[best[0]], np.concatenate(zoned), note)
+    return Stamps(
+        readings[best[0]], np.concatenate(zoned), best[0] if len(readings) > 1 else date_order
+    )
 
 
 def later(times: Array, seconds: Array) -> Array:
@@ -278,91 +252,10 @@ def later(times: Array, seconds: Array) -> Array:
     return np.where(known, times + shift, NO_TIME)
 
 
-def digit_seconds(clock: Array) -> Array:
-    """The time of day in digits such as 134500; NaN if there is none."""
-    hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
-    return np.where((hour <= 24) & (minute < 60), 3600 * hour + 60 * minute + second, np.nan)
-
-
-def from_digits(values: Array) -> Array | None:
-    """The times of digits such as 20140110 or 201401100010, if nearly all of them are dates."""
-    known = values[np.isfinite(values)]
-    for digits in (0, 2, 4, 6) if known.size else ():
-        if _FIRST_DIGIT_YEAR <= np.median(known) / 10 ** (4 + digits) < _END_OF_DIGIT_YEARS:
-            date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
-            times = from_calendar(
-                date // 10**4, date // 100 % 100, date % 100, digit_seconds(clock)
-            )
-            if (times != NO_TIME).sum() >= _DIGIT_DATE_SHARE * known.size:
-                return times
-    return None
-
-
-def from_numbers(values: Array, name: str, unit: str) -> Stamps | None:
-    """Digits such as 201401100010, Unix time, or spreadsheet days; None for any other numbers.
-
-    A unit counts before a guess: 5e8 in milliseconds is six days, and no Unix time in seconds.
-    """
-    known = np.isfinite(values)
-    if not known.any():
-        return None
-    middle = float(np.median(values[known]))
-    has_time_unit = bool(re.fullmatch(_TIME_UNITS, unit.lower()))
-    naive = np.zeros(values.size, bool)
-    if not has_time_unit and (times := from_digits(values)) is not None:
-        return Stamps(times, naive)
-    if unit and middle <= _LONGEST_ELAPSED:
-        return None
-    # An elapsed time passes through every range, so the early values must fit too.
-    early = np.quantile(values[known], _EARLY_QUANTILE)
-
-    def scaled(numbers: Array, size: int) -> Array:
-        sane = known & (np.abs(numbers * size) < FARTHEST_TIME)
-        return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64) * size, NO_TIME)
-
-    for power, (word, spellings) in enumerate(_UNIX_UNITS.items()):
-        is_allowed = not has_time_unit or re.fullmatch(spellings, unit.lower())
-        in_range = _FIRST_UNIX_TIME <= middle / 1000**power < _LAST_UNIX_TIME
-        if is_allowed and in_range and early > middle / _MIDDLE_OVER_EARLY:
-            times = scaled(values * 1000.0 ** (2 - power), 1)
-            return Stamps(times, ~naive, f"Times were read as Unix {word}.")
-    step = float(np.median(np.abs(np.diff(values[known])))) if known.sum() > 1 else 1.0
-    could_be_days = early > _SPREADSHEET_1970 and middle < _SPREADSHEET_2100
-    if could_be_days and (step < 1 or "dat" in name.lower()):
-        unit_size = SECOND if step * DAY_SECONDS > _COARSE_STEP_SECONDS else SECOND // 1000
-        return Stamps(
-            scaled((values - _SPREADSHEET_1970) * (DAY / unit_size), unit_size),
-            naive,
-            "Times were read as spreadsheet days.",
-        )
-    return None
-
-
-def in_utc(stamps: Stamps, timezone: str) -> Array:
-    """Local clock times as UTC. The hour that autumn repeats is told apart by the rows' order."""
-    try:
-        zone = zoneinfo.ZoneInfo(timezone)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            f"{timezone!r} is not a time zone. Use a name such as Europe/Paris."
-        ) from None
-    sane = (stamps.times > -_FARTHEST_LOCAL_TIME) & (stamps.times < _FARTHEST_LOCAL_TIME)
-    local = np.flatnonzero(~stamps.zoned & sane)
-    if local.size > 1 and np.median(np.diff(stamps.times[local])) < 0:
-        local = local[::-1]
-    index = pd.DatetimeIndex(stamps.times[local].astype("datetime64[us]"))
-    # Summer time lasts until the clock first fails to move on, within each day.
-    twice = np.flatnonzero(
-        index.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    )
-    summer = np.ones(local.size, bool)
-    clock = stamps.times[local[twice]]
-    for day in np.unique(clock // DAY):
-        that_day = clock // DAY == day
-        rows = twice[that_day]
-        times = clock[that_day]
-        steps = np.diff(times, prepend=times[0] - 1)
-        summer[rows] = np.cumsum(steps < 0) == 0 if (steps < 0).any() else steps != 0
-    times = stamps.times.copy()
-    times[local] = index.tz_localize(zone, ambiguous=summer, nonexistent="NaT").as_unit("us").asi8
-    return times
+def from_format(texts: Any, form: str) -> Stamps:
+    """Parse stamps whose format the user has given, in the codes of `strptime`."""
+    coded = texts.fill_null("").dictionary_encode()
+    with reading(f"times as {form!r}"):
+        read = pd.to_datetime(coded.dictionary.to_pylist(), format=form, errors="coerce", utc=True)
+    times = read.as_unit("us").asi8[coded.indices.to_numpy()]
+    return Stamps(times, np.full(times.size, "%z" in form.lower()))

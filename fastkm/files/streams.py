@@ -5,7 +5,6 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +18,12 @@ _ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32
 """Those that are told from the content. Among all there are, the guess is often wrong."""
 _BLOCK = 2**16
 """In bytes: what is unpacked between two checks of the expansion."""
-_TELLING_LINES = 200
-_FIRST_CHARACTERS = 64
-_WIDE = re.compile(rb"(?<!\0)\0{1,3}[^\0]")
-"""The zeros of a character in UTF-16 or UTF-32. A power cut leaves longer runs of them."""
-_DAMAGE = re.compile(rb"[\0-\x08\x0e-\x1f]")
-"""Control characters, as a power cut leaves them. Their line says nothing of the encoding."""
+_SAMPLED_BYTES = 2**20
+_UNTELLING = re.compile(
+    rb"(?m)^(?:[\t\r -~]++(?:\n|\Z))++(?:.*[\0-\x08\x0e-\x1f].*\n?)*|[-+\d\s.,;:|/]{8,}"
+)
+"""Lines of plain ASCII and runs of numbers would drown the few letters that show an encoding. So
+would the damaged lines that a power cut leaves among them."""
 
 
 def check_expansion(label: str, packed: int, unpacked: int) -> None:
@@ -72,20 +71,9 @@ def _open_bytes(path: Path) -> Iterator[Any]:
         yield io.BufferedReader(_Unpacking(stack.enter_context(unpacked), packed, path.name))
 
 
-def _telling_lines(file: Any) -> Iterator[bytes]:
-    """Those that are not plain ASCII, however far down. Rows of digits would drown them out."""
-    while block := file.read(_BLOCK) + file.readline(_BLOCK):
-        if not block.isascii():
-            lines = block.splitlines(keepends=True)
-            yield from (line for line in lines if not (line.isascii() or _DAMAGE.search(line)))
-
-
 def find_encoding(path: Path) -> str:
     with _open_bytes(path) as file:
-        if _WIDE.search(file.peek()[:_FIRST_CHARACTERS]):  # lines would cut such characters
-            sample = file.read(_BLOCK)
-        else:
-            sample = b"".join(islice(_telling_lines(file), _TELLING_LINES))
+        sample = _UNTELLING.sub(b"", file.read(_SAMPLED_BYTES))
     found = chardet.detect(sample, include_encodings=_ENCODINGS.split(), compat_names=False)
     if found["encoding"] is None:
         raise InputError(

@@ -2,21 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
+from fastkm.data.account import Account
 from fastkm.data.units import bare_name, split_unit
 from fastkm.files import cells
 
 PREVIEW_ROWS = 300
-"""A table's layout is judged from this many first rows."""
-_KIND_CELLS = 60
-"""A column's kind is judged from about this many of them."""
+"""A table's syntax is judged from this many first rows."""
 LISTED_COLUMNS = 40
 """The most that a message names."""
 _STRAY_SHARE = 0.05
@@ -37,60 +38,78 @@ def as_text(array: Any) -> Any:
         return pa.array([None if x is None else str(x) for x in array.to_pylist()], pa.string())
 
 
-def commonest_kind(texts: Sequence[str]) -> str:
-    kinds = Counter(map(cells.kind, texts))
-    del kinds["missing"]
-    if kinds["stamp"]:  # some exports write midnight as a bare date
-        kinds["stamp"] += kinds.pop("date", 0)
-    return kinds.most_common(1)[0][0] if kinds else "missing"
+@dataclass
+class Column:
+    name: str
+    unit: str
+    """From a row of units or from metadata. One in the name counts if there is no other."""
+    preview: Sequence[str]
+    """The first cells, as text."""
+    kind: str = ""
+    """The usual `cells.kind`, or "duration" if the column's type says so."""
+    is_index: bool = False
+    """Whether the table says that it labels the rows, as the index of a frame does."""
+    is_variable: bool = True
+    """Whether it is one by default, if it holds numbers. Text of digits in a store is not."""
+    circle: tuple[float, float] | None = None
+    """The ends, if the table calls it periodic."""
+
+    def __post_init__(self) -> None:
+        self.name = self.name.strip()
+        self.unit = self.unit or split_unit(self.name)[1]
+        self.kind = self.kind or cells.commonest_kind(self.preview)
+
+    def numbers(self) -> Array:
+        """Give the numbers among the first cells."""
+        texts = (text.strip().replace(",", ".") for text in self.preview)
+        return np.array([float(text) for text in texts if cells.PLAIN_NUMBER.fullmatch(text)])
 
 
 @dataclass
 class Table:
     label: str
-    names: Sequence[str]
-    units: Sequence[str]
-    """From a row of units or from metadata. Those in the names are added."""
-    preview: Sequence[Sequence[str]]
-    """The first cells of each column, as text."""
+    columns: list[Column]
     batches: Callable[[Sequence[int], Counter[str]], Iterator[Batch]]
     """Yields the given columns, and counts by reason the rows that it leaves out or mends."""
-    notes: list[str] = field(default_factory=list)
-    separator: str = ""
-    circles: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The ends of the columns that the file calls periodic."""
-    durations: Sequence[int] = ()
-    """The columns whose type says that they are no dates."""
-    labels: Sequence[int] = ()
-    """Those whose type says that they are no variables, though they may hold digits."""
+    account: Account = field(default_factory=Account)
+    declared: dict[str, Any] = field(default_factory=dict)
+    """What its format says beyond its columns: a time step, roles, or what its codes are."""
+    syntax: dict[str, Any] = field(default_factory=dict)
+    """The fields of its `Layout` that were decided in opening it."""
 
     def __post_init__(self) -> None:
-        self.unnamed = [not name.strip() for name in self.names]
-        self.names = [name.strip() or f"x{k}" for k, name in enumerate(self.names)]
-        self.units = [
-            unit or split_unit(name)[1] for name, unit in zip(self.names, self.units, strict=True)
-        ]
+        has_names = any(column.name for column in self.columns)
+        for k, column in enumerate(self.columns):
+            if not column.name:
+                column.name = f"x{k}"
+                # pandas and R write their row labels so.
+                column.is_index |= has_names and k == 0 and not (column.numbers() % 1).any()
+            column.is_variable &= not column.is_index
+        self.names = [column.name for column in self.columns]
 
-    @cached_property
-    def kinds(self) -> list[str]:
-        """Each column's usual `cells.kind`."""
-        filled = ([cell for cell in column if cell] for column in self.preview)
-        samples = (column[:: max(1, len(column) // _KIND_CELLS)] for column in filled)
-        return [commonest_kind(sample) for sample in samples]
+    @contextmanager
+    def naming_its_encoding(self) -> Iterator[None]:
+        """An encoding other than UTF-8 is a guess, and a wrong one garbles the names."""
+        try:
+            yield
+        except InputError as error:
+            encoding = self.syntax.get("encoding", "utf")
+            if encoding.startswith("utf") and "\N{REPLACEMENT CHARACTER}" not in str(error):
+                raise
+            advice = f"It was read as {encoding}. If it is in another, give encoding (--encoding)."
+            error.args = (f"{error} {advice}",)
+            raise
 
     def has(self, name: str) -> bool:
         return name.casefold() in map(bare_name, self.names)
 
     def find(self, name: str | int) -> int:
-        """The column of this name or position. Case and unit matter only if they must."""
+        """Find the column of this name or position. Case and unit matter only if they must."""
         if not isinstance(name, str):
             return checks.whole(name, "A column's position", 0, len(self.names) - 1)
-        wanted = name.strip()
-        for found in (
-            [k for k, own in enumerate(self.names) if own == wanted],
-            [k for k, own in enumerate(self.names) if own.casefold() == wanted.casefold()],
-            [k for k, own in enumerate(self.names) if bare_name(own) == wanted.casefold()],
-        ):
+        for spelt in str, str.casefold, bare_name:
+            wanted = name.strip() if spelt is str else name.strip().casefold()
+            found = [k for k, other in enumerate(self.names) if spelt(other) == wanted]
             if len(found) == 1:
                 return found[0]
             if found:
@@ -102,3 +121,31 @@ class Table:
             return int(name)
         listed = checks.listed(self.names, LISTED_COLUMNS)
         raise InputError(f"{self.label} has no column {name!r}. It has {listed}.")
+
+    def find_all(self, given: str | int | Sequence[str | int]) -> list[int]:
+        """Find several columns, which may also be given as one text with commas."""
+        if isinstance(given, str) and given not in self.names:
+            given = given.split(",")
+        return [self.find(name) for name in ([given] if isinstance(given, str | int) else given)]
+
+
+class Shared:
+    """A table that is cut into parts, one for each turbine. Each column is read once for all."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._loaded: dict[int, Any] = {}
+
+    def load(self, columns: Sequence[int]) -> Batch:
+        if new := [k for k in dict.fromkeys(columns) if k not in self._loaded]:
+            chunks = zip(*self.table.batches(new, Counter()), strict=True)
+            self._loaded.update(zip(new, map(pa.concat_arrays, chunks), strict=True))
+        return [self._loaded[k] for k in columns]
+
+    def part(self, columns: Sequence[int], rows: Array | None = None) -> Table:
+        def batches(wanted: Sequence[int], _: Counter[str]) -> Iterator[Batch]:
+            arrays = self.load([columns[k] for k in wanted])
+            yield arrays if rows is None else [array.take(rows) for array in arrays]
+
+        kept = [self.table.columns[k] for k in columns]
+        return replace(self.table, columns=kept, batches=batches)

@@ -1,8 +1,9 @@
-"""From the columns that tell the time to a time for each row, and on to a grid."""
+"""From the columns that tell the time to a time for each row."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,216 +11,195 @@ from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
-from fastkm.data.account import Account
-from fastkm.data.series import Series
-from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, to_grid
-from fastkm.files import numbers, stamps
-from fastkm.files.options import Options
-from fastkm.files.stamps import DAY, DAY_SECONDS
-from fastkm.files.table import Table, are_too_many, as_text
+from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, usual_step
+from fastkm.data.units import split_brackets, unit_of
+from fastkm.files import candidates, numeric_dates, stamps
+from fastkm.files.numeric_dates import ELAPSED as ELAPSED
+from fastkm.files.records import Records
+from fastkm.files.stamps import DAY_SECONDS, SECOND
+from fastkm.files.table import Column, as_text
 
+COUNTED = "step"
+"""The unit of a clock that only counts frames or steps, and says nothing of their length."""
+_CENTURY_PIVOT = 69
+"""A year of two digits is in the 2000s if it is below this, as in POSIX."""
+_LEAP_YEAR = 2000
 _LAST_HHMM = 2400
 """Larger digits include the seconds, and so do those that are padded to be longer."""
-_SUNDAY = 3
-"""Counted from 1 January 1970, a Thursday."""
-_SMALL_HOURS = DAY // 6
-_AGE = re.compile(r"(^|[^a-z])(age|ago|bp|b2k|[km]a|kyr)([^a-z]|$)", re.IGNORECASE)
-_WITHOUT_HOURS = re.compile(r"[(\[]mm?:ss", re.IGNORECASE)
-_LEAP_YEAR = 2000
-Parts = dict[str, int]
-"""Columns by role: "time" or "counter" alone, or a day and a time of day. The day is a "date", a
-"day" number, or a "day" with "month", "year" or both. The time of day is a "clock", perhaps with
-its "half" of the day; "hhmm" digits; or "hour", "minute" and "second"."""
-Columns = Mapping[str, Sequence[Any]]
-"""The chunks of each column, by its role."""
+_HOUR = 3600
+_NOON = 12 * _HOUR
+_USUAL_INTERVAL_SHARE = 0.1
+"""An interval's number counts if it has this share of the commonest one's rows. The 49th and
+50th half hour of the day on which the clock goes back have far less."""
 
 
-class Timeline(NamedTuple):
-    """Each row's time: in microseconds if `tick` is None, and else in millionths of a tick."""
+@dataclass(frozen=True)
+class Clock:
+    """A time for each row, and the columns that tell it."""
 
+    columns: tuple[int, ...]
+    name: str
+    """Their names, as `time` would give them."""
     times: Array
-    tick: float | None
-    unit: str
-    account: Account
-    is_counter: bool
-    """Whether it counts steps or frames, which says nothing of the time between two rows."""
+    """In millionths of a tick, with `NO_TIME` for a row that has none."""
+    tick: float | None = None
+    """In `unit`. It is None for dates, whose tick is a second since 1970."""
+    unit: str = "s"
+    zoned: Array | None = None
+    """Which dates had an offset, and so are in UTC."""
+    time_format: str | None = None
+    date_order: str | None = None
+    is_turned: bool = False
+    """Whether its column counts against the time, as an age does."""
+
+    @property
+    def is_counter(self) -> bool:
+        return self.unit == COUNTED and self.time_format is None
+
+    def turned(self) -> "Clock":
+        times = np.where(self.times == NO_TIME, NO_TIME, -self.times)
+        return replace(self, times=times, is_turned=True)
 
 
-def is_age(name: str) -> bool:
-    """Whether a column's name says that it counts backwards from the present."""
-    return bool(_AGE.search(re.sub(r"(?<=[a-z])(?=[A-Z]{2})", " ", name)))
+def _clock(records: Records, columns: Iterable[int], *fields: Any, **more: Any) -> Clock:
+    kept = tuple(columns)
+    return Clock(kept, ",".join(records.table.names[k] for k in kept), *fields, **more)
 
 
-def _as_numbers(chunks: Sequence[Any], name: str) -> Array:
-    return numbers.to_numbers(chunks, name, numbers.decimal_marks([chunks], [name], "")[0])[0]
+def _dated(
+    records: Records, columns: Iterable[int], read: stamps.Stamps, form: str | None
+) -> Clock:
+    return _clock(records, columns, read.times, None, "s", read.zoned, form, read.date_order)
 
 
-def _clock_seconds(chunks: Sequence[Any]) -> Array:
-    return np.concatenate([stamps.clock_seconds(as_text(chunk)) for chunk in chunks])
+def _elapsed(records: Records, k: int, values: Array, unit: str, size: float = 1.0) -> Clock:
+    times, tick = elapsed_ticks(values)
+    return _clock(records, [k], times, tick * size, unit, time_format=ELAPSED)
 
 
-def _side_by_side(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
-    """The chunks of two columns as those of one text."""
-    pairs = zip(map(as_text, left), map(as_text, right), strict=True)
-    return [pc.binary_join_element_wise(*pair, " ") for pair in pairs]
+def of_counter(records: Records, k: int) -> Clock:
+    return replace(_elapsed(records, k, records.numbers(k), COUNTED), time_format=None)
 
 
-def _from_one(
-    table: Table, column: int, chunks: Sequence[Any], date_order: str | None
-) -> stamps.Stamps | Array:
-    name = table.names[column]
-    kind = table.kinds[column]
-    if kind == "number":
-        values = _as_numbers(chunks, name)
-        if column in table.durations or is_age(name):
-            return values
-        return stamps.from_numbers(values, name, table.units[column]) or values
-    if kind == "clock":
-        if _WITHOUT_HOURS.search(name):
-            chunks = [pc.binary_join_element_wise("0", as_text(chunk), ":") for chunk in chunks]
-        seconds = _clock_seconds(chunks)
-        seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY_SECONDS)
-        return seconds
+def _time_unit_of(column: Column) -> str:
+    """Give the unit of a clock's column, as in "time (hr)", "time_ms" or "seconds"."""
+    name, in_brackets = split_brackets(column.name)
+    last_word = re.split(r"[\W_]+", name)[-1]
+    return column.unit or in_brackets or (last_word if unit_of(last_word, "time") else "")
+
+
+def of_format(records: Records, columns: Sequence[int]) -> Clock:
+    form = str(records.options.time_format)
+    texts = [pa.concat_arrays(list(map(as_text, records.chunks(k)))) for k in columns]
+    return _dated(
+        records, columns, stamps.from_format(pc.binary_join_element_wise(*texts, " "), form), form
+    )
+
+
+def of_column(records: Records, k: int) -> Clock:
+    """Read a column that tells the time by itself."""
+    column = records.table.columns[k]
+    chunks = records.chunks(k)
+    if column.kind in ("number", "duration"):
+        values = records.numbers(k)
+        unit = _time_unit_of(column)
+        # A frame from `to_pandas` keeps the unit that its series had.
+        if column.kind == "number" and unit == records.table.declared.get("time_unit"):
+            return _elapsed(records, k, values, unit)
+        is_elapsed = column.kind == "duration" or candidates.is_age(column)
+        given = ELAPSED if is_elapsed else records.options.time_format
+        dates, form = numeric_dates.as_dates(values, column.name, unit, given)
+        if dates is None:
+            return _elapsed(records, k, values, *elapsed_unit(unit))
+        return _dated(records, [k], dates, form or None)
     if len({chunk.type for chunk in chunks}) > 1 or not pa.types.is_timestamp(chunks[0].type):
         chunks = list(map(as_text, chunks))
-    return stamps.from_text(chunks, name, date_order)
+    if column.kind != "clock":
+        dates = stamps.from_text(chunks, column.name, records.options.date_order)
+        return _dated(records, [k], dates, None)
+    if re.search(r"(?i)[(\[]mm?:ss", column.name):
+        chunks = [pc.binary_join_element_wise("0", chunk, ":") for chunk in chunks]
+    seconds = stamps.clock_seconds(chunks)[0]
+    # A clock without a date passes midnight.
+    seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY_SECONDS)
+    return replace(_elapsed(records, k, seconds, "s"), time_format=None)
 
 
-def _without_years(month: Array, day: Array, seconds: Array) -> Array:
-    """Seconds, up to 0. There is a leap day only where the table has one."""
-    moves = np.sign(np.diff(100 * month + day))
-    direction = -1 if np.nansum(moves) < 0 else 1
+def _made_up_years(month: Array, day: Array) -> Array:
+    """Give years in which these dates exist. There is a leap day only where the table has one."""
+    direction = -1 if np.nansum(np.sign(np.diff(100 * month + day))) < 0 else 1
     is_new_year = direction * np.diff(month, prepend=month[0]) < -6  # from late in a year to early
     years = direction * np.cumsum(is_new_year)
     leap_years = years[(month == 2) & (day == 29)]
-    year = years + (_LEAP_YEAR - leap_years[0] if leap_years.size else _LEAP_YEAR + 1)
-    times = stamps.from_calendar(year, month, day, seconds)
-    return np.where(times == NO_TIME, np.nan, (times - times.max()) / stamps.SECOND)
+    return years + (_LEAP_YEAR - leap_years[0] if leap_years.size else _LEAP_YEAR + 1)
 
 
-def _from_several(
-    table: Table, parts: Parts, columns: Columns, date_order: str | None
-) -> stamps.Stamps | Array:
-    def number(role: str) -> Any:
-        return _as_numbers(columns[role], table.names[parts[role]]) if role in parts else 0.0
-
-    if "half" in parts:
-        columns = {**columns, "clock": _side_by_side(columns["clock"], columns["half"])}
-    if "date" in parts and "clock" in parts and table.kinds[parts["date"]] != "number":
-        midnight = r"[ T]00:00:00[.0]*$"
-        dates = [pc.replace_substring_regex(as_text(day), midnight, "") for day in columns["date"]]
-        joined = _side_by_side(dates, columns["clock"])  # since the clock may carry an offset
-        return stamps.from_text(joined, table.names[parts["date"]], date_order)
-    seconds = 3600 * number("hour") + 60 * number("minute") + number("second")
-    if "clock" in parts:
-        seconds = _clock_seconds(columns["clock"])
-    elif "hhmm" in parts:
-        digits = number("hhmm")
-        is_padded = re.fullmatch(r"\d{6}", table.preview[parts["hhmm"]][0].strip())
-        has_seconds = is_padded or np.nanmedian(digits) > _LAST_HHMM
-        seconds = stamps.digit_seconds(digits if has_seconds else 100 * digits)
-    if "date" in parts:
-        days = _from_one(table, parts["date"], columns["date"], date_order)
-        if not isinstance(days, stamps.Stamps):
-            return days * DAY_SECONDS + seconds
-        return days._replace(times=stamps.later(days.times, seconds))
-    if "month" in parts and "year" not in parts:
-        return _without_years(number("month"), number("day"), seconds)
+def of_calendar(records: Records, parts: dict[str, int]) -> Clock:
+    """Read a "year", a "month" and a "day", or some of them. Without a month, days count on."""
+    values = {role: records.numbers(k) for role, k in parts.items()}
+    if "day" not in parts:  # months differ in length, so they are their own unit
+        times, tick = elapsed_ticks(12 * values["year"] + values["month"])
+        return _clock(records, parts.values(), times, tick, "month")
+    day = values["day"]
+    if len(parts) == 1:
+        times = stamps.later(np.zeros(day.size, np.int64), day * DAY_SECONDS)
+        return _clock(records, parts.values(), times, 1.0)
     if "year" not in parts:
-        return number("day") * DAY_SECONDS + seconds
-    year = number("year")
-    day = number("day")
-    year += np.where(year < stamps.CENTURY_PIVOT, 2000, np.where(year < 100, 1900, 0))
+        times = stamps.from_calendar(_made_up_years(values["month"], day), values["month"], day, 0)
+        return _clock(records, parts.values(), times, 1.0)
+    year = values["year"]
+    year += np.where(year < _CENTURY_PIVOT, 2000, np.where(year < 100, 1900, 0))
     if "month" in parts:
-        times = stamps.from_calendar(year, number("month"), day, seconds)
+        times = stamps.from_calendar(year, values["month"], day, 0)
     else:
-        seconds = np.where((day >= 1) & (day <= 366), (day - 1) * DAY_SECONDS + seconds, np.nan)
-        times = stamps.from_calendar(year, np.ones(year.size), np.ones(year.size), seconds)
-    return stamps.Stamps(times, np.zeros(year.size, bool))
+        seconds = np.where((day >= 1) & (day <= 366), (day - 1) * DAY_SECONDS, np.nan)
+        times = stamps.from_calendar(year, np.ones(day.size), np.ones(day.size), seconds)
+    return _clock(records, parts.values(), times)
 
 
-def row_times(
-    table: Table, parts: Parts, columns: Columns, date_order: str | None
-) -> stamps.Stamps | Array:
-    """Dates, or else plain numbers."""
-    if "counter" in parts:
-        return _as_numbers(columns["counter"], table.names[parts["counter"]])
-    if "time" in parts:
-        return _from_one(table, parts["time"], columns["time"], date_order)
-    return _from_several(table, parts, columns, date_order)
+def _seconds_in_a_part(column: Column, values: Array, period: float) -> Array:
+    """Turn numbers that divide each `period` into seconds."""
+    size = candidates.size_of_part(column)
+    known = values[np.isfinite(values)]
+    is_of_a_day = period >= DAY_SECONDS
+    if (
+        is_of_a_day
+        and size in (None, _HOUR)
+        and known.max(initial=0) >= 100
+        and (known % 100 < 60).all()
+    ):
+        has_seconds = len(column.preview[0].strip()) == len("hhmmss") or known.max() > _LAST_HHMM
+        return numeric_dates.digit_seconds(values if has_seconds else 100 * values)
+    if candidates.is_called_a_clock(column) and not column.unit and (known % 1).any():
+        raise InputError(f"{column.name!r} has no unit. If it is the whole clock, name it alone.")
+    if size is None:
+        numbers, counts = np.unique(known, return_counts=True)
+        usual = numbers[counts >= _USUAL_INTERVAL_SHARE * counts.max()]
+        if usual[0] in (0, 1) and usual.size > 1 and (np.diff(usual) == 1).all():
+            return (values - usual[0]) * period / usual.size
+        size = _HOUR if is_of_a_day else 60 if period > 60 else 1
+    return values * size
 
 
-def _clock_change(times: Array) -> bool:
-    """Whether a Sunday's small hours come twice."""
-    ordered = np.sort(times[times != NO_TIME])
-    twice = ordered[1:][np.diff(ordered) == 0]
-    on_sunday_night = (twice // DAY % 7 == _SUNDAY) & (twice % DAY <= _SMALL_HOURS)
-    return bool(twice.size and on_sunday_night.mean() > 0.5)
-
-
-def read_times(
-    table: Table, parts: Parts, columns: Columns, filled: Array, options: Options
-) -> Timeline:
-    """The time of each row. Those that are `filled` with values should have one."""
-    name = " and ".join(repr(table.names[k]) for k in parts.values())
-    first = next(iter(parts))
-    read = row_times(table, parts, columns, options.date_order)
-    timezone = options.timezone
-    backwards = options.backwards
-    notes = [f"Time: {name}."]
-    warnings = []
-    unit = "s"
-    tick = None
-    if isinstance(read, stamps.Stamps):
-        if backwards:
-            raise InputError(f"{name} holds dates, which cannot run backwards (--backwards).")
-        times = read.times if timezone is None else stamps.in_utc(read, timezone)
-        if read.note:
-            notes.append(read.note)
-        zoned = read.zoned[read.times != NO_TIME]
-        if timezone is None and not zoned.all() and (zoned.any() or _clock_change(times)):
-            cause = (
-                "Only some time stamps have an offset"
-                if zoned.any()
-                else "The clock seems to go back an hour"
-            )
-            warnings.append(f"{cause}. If the stamps are local time, give timezone (--timezone).")
+def refined(clock: Clock, records: Records, k: int) -> Clock:
+    """Add a column that divides a clock's steps: a time of day, an hour, or an interval."""
+    column = records.table.columns[k]
+    zoned = clock.zoned
+    if column.kind == "clock":
+        seconds, zoned = stamps.clock_seconds(list(map(as_text, records.chunks(k))))
+    elif candidates.is_half_of_a_day(column):
+        half = pc.utf8_lower(pa.concat_arrays(records.chunks(k))).to_numpy(zero_copy_only=False)
+        # Twelve o'clock begins its half of the day.
+        of_day = clock.times % stamps.DAY / SECOND
+        seconds = np.select([half == "am", half == "pm"], [0, _NOON], np.nan)
+        seconds -= of_day // _NOON * _NOON
+    elif column.kind in ("number", "duration") and clock.unit == "s":
+        period = usual_step(clock.times) * (clock.tick or 1) / SECOND or DAY_SECONDS
+        seconds = _seconds_in_a_part(column, records.numbers(k), min(period, DAY_SECONDS))
     else:
-        in_seconds = len(parts) > 1 or table.kinds[parts[first]] == "clock"
-        unit, size = elapsed_unit("s" if in_seconds else table.units[parts[first]])
-        times, tick = elapsed_ticks(-read if backwards else read)
-        tick *= size
-        if backwards:
-            notes.append("It counts backwards, so its highest value comes first.")
-        elif is_age(table.names[parts[first]]):
-            warnings.append(
-                f"{name} is called an age, but was read as a time that runs forwards. If it "
-                "counts back from the present, give backwards (--backwards)."
-            )
-
-    lost = (times == NO_TIME) & filled
-    if are_too_many(lost.sum(), lost.size):
-        cell = pa.chunked_array(columns[first]).slice(int(np.argmax(lost)), 1)
-        raise InputError(
-            f"{lost.sum():,} of {lost.size:,} time stamps in {name} cannot be read, such as "
-            f"{as_text(cell)[0].as_py()!r}. Name another column with time (--time), or use 'none' "
-            "there and give dt (--dt)."
-        )
-    if first == "counter":
-        notes = [f"The rows are placed by {name}, and taken to be {options.spacing} apart."]
-    account = Account(notes=tuple(notes), warnings=tuple(warnings))
-    return Timeline(times, tick, unit, account, is_counter=first == "counter")
-
-
-def on_grid(series: Series, line: Timeline, dt: float | None, usual: float | None = None) -> Series:
-    """The rows of `series`, placed by their times. `usual` is their step in ticks, if known."""
-    tick = line.tick or 1.0
-    step = usual if dt is None or line.is_counter else dt / tick
-    values, start, step, account = to_grid(line.times, series.values, step, line.tick)
-    return series.replace(
-        values=values,
-        start=start if line.tick is None else None,
-        dt=dt if line.is_counter else step * tick,
-        time_unit=None if line.is_counter else line.unit,
-        account=series.account + line.account + account,
-    )
+        raise InputError(f"{column.name!r} is no part of a day. Name others with time (--time).")
+    # An offset, or the midnight that ends a day, takes a time of day somewhat beyond the day.
+    seconds[np.abs(seconds) > 2 * DAY_SECONDS] = np.nan
+    times = stamps.later(clock.times, seconds / (clock.tick or 1))
+    name = f"{clock.name},{column.name}"
+    return replace(clock, columns=(*clock.columns, k), name=name, times=times, zoned=zoned)

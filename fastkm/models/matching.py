@@ -5,32 +5,11 @@ import numpy as np
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.labels import Labels
+from fastkm.data.units import same_unit
 from fastkm.engine.source import Source
 
 _SAME_STEP = 1e-6
 """How far two time steps may differ, for their size, from rounding alone."""
-_SPELLINGS = {
-    "m/s": ("ms-1", "ms**-1", "ms^-1", "ms⁻¹", "m.s-1", "m/sec", "mps"),
-    "km/h": ("kmh", "kph", "kmh-1"),
-    "kn": ("kt", "kts", "knot", "knots"),
-    "w": ("watt", "watts"),
-    "kw": ("kilowatt", "kilowatts"),
-    "MW": ("Mw", "mw", "megawatt", "megawatts", "Megawatt"),
-    "°": ("deg", "degree", "degrees"),
-}
-_USUAL_SPELLING = {other: usual for usual, others in _SPELLINGS.items() for other in others}
-
-
-def _spelling(unit: str) -> str:
-    """Case and spaces do not count, but for the case that tells milli from mega."""
-    compact = unit.replace(" ", "")
-    written = compact if compact[:1] in "mM" and "/" not in compact else compact.lower()
-    return _USUAL_SPELLING.get(written, written)
-
-
-def same_unit(one: str, other: str) -> bool:
-    """One that is not known is taken to be the other."""
-    return not (one and other) or _spelling(one) == _spelling(other)
 
 
 def _columns(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[str] | list[int] | None:

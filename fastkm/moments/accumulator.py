@@ -17,6 +17,7 @@ from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.data.labels import Labels
 from fastkm.data.times import duration, seconds_in
+from fastkm.data.to_frames import is_labelled
 from fastkm.engine import backends
 from fastkm.engine.executor import Executor
 from fastkm.engine.sources import as_source
@@ -152,7 +153,9 @@ class Accumulator:
         Accumulator
             This one.
         """
-        step = self._labels.dt if self._labels and self._labels.time_unit == "s" else None
+        step = self._labels.dt if self._labels and self._labels.time_unit != "step" else None
+        if is_labelled(chunk) and getattr(chunk, "empty", False):
+            return self
         # A chunk may be a single row, or none.
         source = as_source(chunk, self._variables, fewest_rows=0, stamp_step=step)
         if not source.size:

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.base.storage import FilePath
 from fastkm.data import binning
@@ -118,9 +121,9 @@ def _warn_of_split_cells(source: Source, grids: list[Grid]) -> None:
             if cells and (complaint := binning.split_cells(axis, cells, name)):
                 complaints.append(complaint)
     if len(complaints) > 1:
-        warn(f"{complaints[0]} {len(complaints) - 1} more axes split cells too.")
+        warn("split-cells", f"{complaints[0]} {len(complaints) - 1} more axes split cells too.")
     elif complaints:
-        warn(complaints[0])
+        warn("split-cells", complaints[0])
 
 
 def _reducer(source: Source, grids: list[Grid], request: Request) -> ByState | ByBin:

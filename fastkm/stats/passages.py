@@ -9,7 +9,11 @@ from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    Severity,
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.axis import wrap_change
 from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
@@ -83,9 +87,11 @@ class PassageCounts(Result):
         unfollowed = surviving[under_way >= _FEWEST_FOLLOWED].min(initial=1)
         if unfollowed > _MOST_UNFOLLOWED:
             warn(
+                "passages-cut",
                 f"Gaps or ends cut most passages of {self.name!r}, and {unfollowed:.0%} last "
                 "longer than could be followed. Their mean is an extrapolation, and may be off by "
-                "far more than its error. Fill short gaps, or use longer runs."
+                "far more than its error. Fill short gaps, or use longer runs.",
+                Severity.LIMITED,
             )
 
     def _mean_and_error(self) -> tuple[float, float]:

@@ -6,14 +6,18 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.errors import InputError, warn
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import (
+    has,
+)
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.series import Series
+from fastkm.data.units import Unit, unit_of
 
 STANDARD_DENSITY = 1.225  # kg / m³
 _GAS_CONSTANT = 287.05  # J / (kg K), of dry air
 
-_NORMALISED = "Speeds are normalised"
+_NORMALISED = "normalised-speed"
 
 _PLAUSIBLE_KELVIN = (203.0, 333.0)  # -70 °C to 60 °C
 _PLAUSIBLE_PASCAL = (5e4, 1.1e5)
@@ -22,20 +26,7 @@ _SURELY_KELVIN = 150
 """No air is this warm in °C, or this cold in kelvin."""
 _HOTTEST = (40, 55)
 """In °C, no site has a higher median, or a higher 99th percentile. In °F nearly every site has."""
-_PASCAL_PER_UNIT: dict[str, float] = {
-    "pa": 1,
-    "hpa": 100,
-    "mbar": 100,
-    "mb": 100,
-    "kpa": 1000,
-    "bar": 1e5,
-    "mmhg": 133.322,
-    "torr": 133.322,
-    "inhg": 3386.39,
-    "psi": 6894.76,
-    "atm": 101325,
-}
-_GUESSED = ("pa", "hpa", "kpa", "bar")
+_GUESSED = ("Pa", "hPa", "kPa", "bar")
 """No two of these give a plausible pressure from the same number."""
 _USUAL_MMHG = (700, 790)
 
@@ -45,17 +36,18 @@ def _within(values: Array | float, limits: tuple[float, float]) -> Array:
     return np.logical_and(values > low, values < high)
 
 
-def _stated_units(column: Series) -> list[str]:
-    """Its unit, and the last word of its name, as in "pressure_mmHg"."""
+def _stated_units(column: Series, quantity: str) -> list[Unit]:
+    """Give its unit, and that in the last word of its name, as in "pressure_mmHg" or "temp_F"."""
     last_word = re.split(r"[^\w°]+|_", column.names[0].strip(" )]"))[1:][-1:]
-    return [text.lower().replace(" ", "") for text in (column.units[0], *last_word)]
+    texts = [column.units[0], *last_word]
+    found = (unit_of(text, quantity) or unit_of(f"°{text}", quantity) for text in texts if text)
+    return [unit for unit in found if unit]
 
 
 def _kelvin(column: Series) -> Array:
     """Fahrenheit must be stated. Celsius and kelvin are told apart by their size."""
     values = column.values[:, 0]
-    stated = [re.sub(r"^(°|º|deg(rees?)?)[._]?", "", unit) for unit in _stated_units(column)]
-    if {"f", "fahrenheit"} & {*stated}:
+    if "°F" in [unit.symbol for unit in _stated_units(column, "temperature")[:1]]:
         return (values + 459.67) / 1.8
     if np.nanmedian(values) > _SURELY_KELVIN:
         return values
@@ -72,18 +64,16 @@ def _pascal(column: Series) -> Array:
     """A stated unit counts before a guess."""
     values = column.values[:, 0]
     middle = np.nanmedian(values)
-    for unit in _stated_units(column):
-        # The "atm" of pressure_atm may only mean atmospheric.
-        if unit in _PASCAL_PER_UNIT and _within(middle * _PASCAL_PER_UNIT[unit], _PLAUSIBLE_PASCAL):
-            return values * _PASCAL_PER_UNIT[unit]
-    advice = "Give its unit with units, such as --units pressure=mmHg."
-    if _within(middle, _USUAL_MMHG):
-        warn(
-            f"{column.names[0]!r} was taken as hPa high in the mountains. It may be mmHg. {advice}"
-        )
-    for unit in _GUESSED:
-        if _within(middle * _PASCAL_PER_UNIT[unit], _PLAUSIBLE_PASCAL):
-            return values * _PASCAL_PER_UNIT[unit]
+    stated = _stated_units(column, "pressure")
+    advice = "Give its unit with units, such as --units pressure=mmHg or --units pressure=hPa."
+    # The "atm" of pressure_atm may only mean atmospheric.
+    for unit in *stated, *filter(None, map(unit_of, _GUESSED)):
+        if _within(middle * unit.size, _PLAUSIBLE_PASCAL):
+            if unit not in stated and _within(middle, _USUAL_MMHG):
+                raise AmbiguousError(
+                    f"{column.names[0]!r} may be in mmHg, or in hPa high in the mountains. {advice}"
+                )
+            return values * unit.size
     raise InputError(f"{column.names[0]!r} is no air pressure in Pa, hPa, kPa or bar. {advice}")
 
 
@@ -95,7 +85,7 @@ def _standard_pressure(height: float) -> float:
 
 
 def is_normalised(series: Series) -> bool:
-    return any(note.startswith(_NORMALISED) for note in series.account.notes)
+    return has(series.account.diagnostics, _NORMALISED)
 
 
 def normalised(
@@ -127,10 +117,10 @@ def normalised(
     values = turbine.values.copy()
     # The wind's power goes as density x speed³, which this keeps.
     values[:, 0] *= np.cbrt(density / STANDARD_DENSITY)
-    note = (
-        f"{_NORMALISED} to an air density of {STANDARD_DENSITY} kg/m³, from "
+    text = (
+        f"Speeds are normalised to an air density of {STANDARD_DENSITY} kg/m³, from "
         f"{temperature.names[0]!r} and {source}. The mean density was {np.nanmean(density):.3f}."
     )
     lost = {"no plausible air density, speed made missing": int((has_speed & ~plausible).sum())}
-    account = turbine.account + Account(changed=lost, notes=(note,))
+    account = turbine.account + Account(changed=lost) + noting(_NORMALISED, text)
     return turbine.replace(values=values, account=account)

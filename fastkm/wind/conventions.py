@@ -1,16 +1,22 @@
 """A turbine's series holds speed, power and optionally direction, in the file's own units."""
 
-import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, warn
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import (
+    Severity,
+    has,
+    warn,
+)
+from fastkm.base.errors import InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges
 from fastkm.data.roles import ROLES as ROLES
 from fastkm.data.series import Series
+from fastkm.data.units import unit_of
 
 SPEED, POWER, DIRECTION = range(len(ROLES))
 """The column of each role."""
@@ -24,9 +30,8 @@ NO_BIN = 0
 
 _IEC_WIDTH = 0.5  # m/s
 _MOST_BINS = 2000
-_PER_METRE_PER_SECOND = {"kmh": 3.6, "kph": 3.6, "mph": 2.236936, "cms": 100.0, "fts": 3.28084}
-_PER_METRE_PER_SECOND |= dict.fromkeys(["kn", "kt", "kts", "knot", "knots"], 1.943844)
-_MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
+_MEGAWATT = 1e6
+_INFERRED_POWER_UNIT = "inferred-power-unit"
 
 _STRONG_QUANTILE = 0.99
 _STRONG_WIND = (3, 50)
@@ -63,21 +68,28 @@ def speed_step(series: Series) -> float:
 
     Speeds with no known unit are taken as m/s if they could be, and else get 30 or so bins.
     """
-    unit = re.sub(r"[^a-z]", "", series.units[SPEED].lower())
-    if unit in _PER_METRE_PER_SECOND:
-        return _IEC_WIDTH * _PER_METRE_PER_SECOND[unit]
+    if unit := unit_of(series.units[SPEED], "speed"):
+        return _IEC_WIDTH / unit.size
     speed, _ = speed_and_power(series)
     strong = float(np.quantile(speed[np.isfinite(speed)], _STRONG_QUANTILE))
     low, high = _STRONG_WIND
-    if unit == "ms" or low < strong < high or strong <= 0:
+    if low < strong < high or strong <= 0:
         return _IEC_WIDTH
     return float(f"{strong / _BINS_OF_UNKNOWN_UNIT:.1g}")  # rounded to one digit
 
 
 def compass(series: Series, bins: int) -> Axis:
-    """The circular axis of the direction, in degrees unless its unit is radians."""
-    full_turn = 2 * np.pi if series.units[DIRECTION].lower().startswith("rad") else 360
-    return Axis(bins, 0, full_turn, circular=True)
+    """Give the circular axis of the direction, in degrees unless it is known to be in radians."""
+    unit = unit_of(series.units[DIRECTION], "angle")
+    ends = series.circular.get(series.names[DIRECTION], (0, 1 / unit.size if unit else 360))
+    return Axis(bins, *ends, circular=True)
+
+
+def with_circular_direction(series: Series) -> Series:
+    if len(series.names) <= DIRECTION or series.names[DIRECTION] in series.circular:
+        return series
+    axis = compass(series, 1)
+    return series.replace(circular=series.circular | {DIRECTION: (axis.lo, axis.hi)})
 
 
 def speed_bins(series: Series, step: float | None = None) -> Array:
@@ -94,8 +106,8 @@ def energy_scale(series: Series, column: int = POWER) -> tuple[float, str]:
     if series.time_unit != "s":
         return series.dt, f"{unit or 'power'} x {series.time_unit}"
     hours = series.dt / SECONDS_PER_HOUR
-    if unit.lower() in _MEGAWATTS:
-        return hours * _MEGAWATTS[unit.lower()], "MWh"
+    if power := unit_of(unit, "power"):
+        return hours * (power.size / _MEGAWATT), "MWh"
     return hours, f"{unit or 'power'} x h"
 
 
@@ -112,28 +124,39 @@ def _power_unit(top: float) -> str | None:
     return None
 
 
-def with_evident_units(series: Series) -> Series:
-    """The series with the units that its numbers leave no doubt of, and a note for each."""
+def evident_units(series: Series) -> dict[int, str]:
+    """Infer the missing units of speed and power, where a turbine's numbers leave no doubt."""
     speed, power = speed_and_power(series)
     complete = np.isfinite(speed + power)
     top = float(np.quantile(power[complete], TOP_QUANTILE))
-    units = list(series.units)
-    reasons = []
-    if not units[SPEED]:
-        halfway = _speed_at_half_power(speed[complete], power[complete], top)
-        low, high = _HALF_POWER_WIND
-        if low < halfway < high:
-            units[SPEED] = "m/s"
-            reasons.append(f"m/s for the speed, as half the top power comes at {halfway:.1f}")
-    if not units[POWER] and (unit := _power_unit(top)):
-        units[POWER] = unit
-        reasons.append(f"{unit} for the power, as it reaches {top:,.0f}")
-    if not units[POWER] and _TOP_POWERS["kW"][1] <= top <= _TOP_POWERS["W"][0]:
-        warn(
-            f"The power reaches {top:,.0f}, which fits a farm in kW and a turbine in W, so "
-            "energies have no unit. Say which with units (--units power=kW)."
+    low, high = _HALF_POWER_WIND
+    is_metric = low < _speed_at_half_power(speed[complete], power[complete], top) < high
+    found = {SPEED: "m/s" if is_metric else None, POWER: _power_unit(top)}
+    return {k: unit for k, unit in found.items() if unit and not series.units[k]}
+
+
+def warn_if_power_has_no_unit(series: Series) -> None:
+    if not series.units[POWER]:
+        text = (
+            f"The unit of {series.names[POWER]!r} is not known, so energies have none. Give it "
+            "with units (--units power=kW)."
         )
-    if not reasons:
-        return series
-    note = f"Units were inferred: {'; '.join(reasons)}. Give others with units (--units)."
-    return series.replace(units=units, account=series.account + Account(notes=(note,)))
+        warn("power-unit-unknown", text, Severity.LIMITED)
+
+
+def with_evident_units(series: Series) -> Series:
+    """Give the series the units that its numbers leave no doubt of, and a note for each."""
+    units = list(series.units)
+    account = series.account
+    for k, unit in evident_units(series).items():
+        units[k] = unit
+        text = f"Units were inferred: {unit} for the {ROLES[k]}. Give another with units (--units)."
+        account += noting(_INFERRED_POWER_UNIT if k == POWER else "inferred-speed-unit", text)
+    series = series.replace(units=units, account=account)
+    warn_if_power_has_no_unit(series)
+    return series
+
+
+def assumed_power_unit(accounts: Iterable[Account], unit: str) -> str:
+    """Give the unit of the power if it was only inferred, and else nothing."""
+    return unit if any(has(x.diagnostics, _INFERRED_POWER_UNIT) for x in accounts) else ""

@@ -6,12 +6,23 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    Severity,
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.account import Account
-from fastkm.data.frames import frame_series, is_labelled, is_own
 from fastkm.data.roles import ROLES, named_like
 from fastkm.data.series import Series
-from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, SPEED, speed_and_power
+from fastkm.data.to_frames import is_labelled, is_own
+from fastkm.files import read
+from fastkm.wind.conventions import (
+    POWER,
+    SECONDS_PER_DAY,
+    SPEED,
+    speed_and_power,
+    with_circular_direction,
+)
 from fastkm.wind.meters import as_power
 from fastkm.wind.reading import read_turbine
 from fastkm.wind.stretches import steady
@@ -32,8 +43,10 @@ def without_frozen_speed(series: Series) -> Series:
     if frozen.size in (0, known.size):
         return series
     warn(
+        "frozen-speed",
         f"{series.names[SPEED]!r} holds one value for a day or more, in {frozen.size:,} rows. A "
-        "frozen sensor is no wind, so those rows are left out, and any stop in them is not seen."
+        "frozen sensor is no wind, so those rows are left out, and any stop in them is not seen.",
+        Severity.MAJOR,
     )
     values = series.values.copy()
     values[frozen, SPEED] = np.nan
@@ -55,7 +68,7 @@ def from_own_frame(data: Any) -> Any:
     """
     if not is_own(data):
         return data
-    series = frame_series(data, None)
+    series = read(data)
     found = {role: named_like(role, series.names) for role in ROLES}
     found |= {role: series.names.index(name) for role, name in series.roles.items()}
     columns = [k for k in found.values() if k is not None]
@@ -73,7 +86,7 @@ def turbine_series(data: Any) -> Series:
     """Speed, power and perhaps direction: from a series, a frame or a path."""
     series = read_turbine(data) if is_readable(data) else from_own_frame(data)
     speed_and_power(series)
-    return series
+    return with_circular_direction(series)
 
 
 def as_turbine(data: Any) -> Series:

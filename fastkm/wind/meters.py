@@ -1,15 +1,16 @@
 """A power from what is often there in its place: the energy of each step, or a running meter."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError
-from fastkm.data.account import Account
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.roles import is_energy
 from fastkm.data.series import Series
+from fastkm.data.units import symbol_of, unit_of
+from fastkm.files.sensors import STUCK, stuck_sensors
 from fastkm.wind.conventions import SECONDS_PER_HOUR
 from fastkm.wind.stretches import covered, stretches_of
 
@@ -75,15 +76,20 @@ def _steps_of(meter: Array, name: str) -> tuple[Array, int]:
     return steps, int(np.isnan(steps).sum() - np.isnan(np.diff(meter, prepend=np.nan)).sum())
 
 
-def _steps_covered(energies: Array) -> Array:
-    """By each energy: one, but more in a period in which the rows come less often."""
-    rows = np.flatnonzero(np.isfinite(energies))
+def _ask_about_longer_steps(series: Series, column: int) -> None:
+    """Where the rows come less often for long, an energy may be that of the whole time between."""
+    rows = np.flatnonzero(np.isfinite(series.values[:, column]))
     distances = np.diff(rows)
-    spans = np.ones(energies.size)
     for begin, end in stretches_of((distances[1:] == distances[:-1]) & (distances[1:] > 1)):
         if end - begin >= _SHORTEST_PERIOD:
-            spans[rows[begin + 1 : end + 2]] = distances[begin]
-    return spans
+            first, last = series.times[rows[[begin, end]]].astype(
+                "M8[s]" if series.start else float
+            )
+            raise AmbiguousError(
+                f"From {first} to {last}, {series.names[column]!r} comes less often than every "
+                f"{series.dt:g} s, so it is not clear what time each energy covers. Read each "
+                "period by itself with since and until (--from, --to)."
+            )
 
 
 def as_power(series: Series, column: int) -> Series:
@@ -103,24 +109,27 @@ def as_power(series: Series, column: int) -> Series:
     jumps = 0
     if is_meter:
         values, jumps = _steps_of(values, name)
+    else:
+        _ask_about_longer_steps(series, column)
     table = series.values.copy()
-    spans = np.ones(len(values)) if is_meter else _steps_covered(values)
-    in_joules = unit.lower().endswith("j")
-    table[:, column] = values * (1 if in_joules else SECONDS_PER_HOUR) / (spans * series.dt)
+    energy = unit_of(unit, "energy")
+    # Joules become watts, and watt hours too, so that each keeps its prefix.
+    per = 1 if energy and energy.symbol.endswith("J") else SECONDS_PER_HOUR
+    table[:, column] = values * per / series.dt
     names = list(series.names)
     units = list(series.units)
     names[column] = "power"
-    units[column] = f"{unit[:-1]}W" if in_joules else re.sub(r"(?i)(?<=w)\W?h$", "", unit)
+    units[column] = symbol_of("power", energy.size / per) if energy else unit
     what = "a running meter, so its rise" if is_meter else "the energy of each step, so it"
-    # A meter stands still whenever the turbine does, which is no fault of its own.
-    doubts = [x for x in series.account.warnings if not (is_meter and x.startswith(repr(name)))]
-    if longer := np.count_nonzero(spans > 1):
-        doubts.append(
-            f"{longer:,} rows come less often than every {series.dt:g} s. Their {name!r} was taken "
-            "to cover the whole time between them."
-        )
-    account = replace(series.account, warnings=tuple(doubts)) + Account(
-        changed={f"{name!r} jumps, made missing": jumps},
-        notes=(f"{name!r} is {what} was divided by the time step to give the power.",),
+    account = series.account
+    if is_meter:  # it stands still whenever the turbine does, which is no fault of its own
+        others = [k for k in range(len(names)) if k != column]
+        kept = tuple(found for found in account.diagnostics if found.code != STUCK)
+        account = replace(account, diagnostics=kept)
+        account += stuck_sensors(series.select(others)) if others else Account()
+    account += Account(changed={f"{name!r} jumps, made missing": jumps})
+    account += noting(
+        "energy-as-power", f"{name!r} is {what} was divided by the time step to give the power."
     )
-    return series.replace(values=table, names=names, units=units, account=account)
+    roles = series.roles | {"power": "power"}
+    return series.replace(values=table, names=names, units=units, account=account, roles=roles)

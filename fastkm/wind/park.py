@@ -6,16 +6,25 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations_with_replacement, product
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
-from fastkm.base.errors import InputError, naming, warn
+from fastkm.base.diagnostics import (
+    announce,
+    warn,
+    withheld,
+)
+from fastkm.base.errors import InputError, naming
+from fastkm.data.account import Account, noting
 from fastkm.data.roles import DOUBTFUL, could_label, score, score_of_energy
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
+from fastkm.files.options import Options
 from fastkm.wind.reading import MOST_LISTED, WITHOUT, NoSpeedError, read_turbine
 
 if TYPE_CHECKING:
@@ -26,6 +35,7 @@ _ANY_LAYOUT = "turbine"
 
 _WORD = re.compile(r"\d+|[A-Z][a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
 """Digits, a capitalised word, a run of capitals, or any other letters."""
+_MOST_TURBINES = 2000
 _MOST_WORDS = 12
 """Of a column's name, to look for a label in. The ways to pick one grow as the square."""
 _SUFFIXES = re.compile(r"(\.\w{2,7}){1,2}$")
@@ -37,15 +47,16 @@ class TurbineInput(NamedTuple):
 
     source: Any
     options: dict[str, Any]
+    where: Mapping[str, str] = MappingProxyType({})
+    """What has selected its rows from the whole table."""
 
     def own_options(self, shared: Mapping[str, Any]) -> dict[str, Any]:
-        """Its options, with the rows chosen for the whole park added to its `where`."""
-        where = {**(shared.get("where") or {}), **self.options.get("where", {})}
-        return self.options | {"where": where}
+        """Give the options that would read it alone from the park's files."""
+        return self.options | {"where": {**(shared.get("where") or {}), **self.where}}
 
     def read(self, shared: Mapping[str, Any]) -> Series:
         """`shared` are the options of `read_turbine` for the whole park."""
-        return read_turbine(self.source, **{**shared, **self.own_options(shared)})
+        return read_turbine(self.source, **{**shared, **self.options})
 
 
 class _Template(NamedTuple):
@@ -84,7 +95,7 @@ def _scores(table: Table, columns: _Columns, role: str) -> dict[_Template, int]:
     """The templates that are named like a role, and how surely."""
     scores = {}
     for template, labelled in columns.items():
-        unit = table.units[min(labelled.values())]
+        unit = table.columns[min(labelled.values())].unit
         name = " ".join(template)
         points = score_of_energy(name, unit) if role == "energy" else score(name, unit, role)
         if points > DOUBTFUL:
@@ -128,7 +139,10 @@ def _wide(table: Table) -> dict[str, dict[str, Any]]:
         return {}
     speed, power = (columns[template] for template in templates)
     if halves := sorted(speed.keys() ^ power.keys()):
-        warn(f"Left out for having a speed or a power, but not both: {checks.listed(halves)}.")
+        warn(
+            "half-turbines",
+            f"Left out for having a speed or a power, but not both: {checks.listed(halves)}.",
+        )
     direction = _directions(table, columns, speed.keys())
     return {
         label: {
@@ -153,15 +167,47 @@ def _wide_powers(table: Table) -> dict[str, dict[str, Any]]:
     return {label: {"power": table.names[k]} for label, k in columns[best].items()}
 
 
-def _long(tables: Sequence[Table], by: str, keeps_short: bool) -> dict[str, TurbineInput]:
-    """The turbines that the column `by` names."""
+def by_label(tables: Sequence[Table], by: str, keeps_short: bool) -> dict[str, TurbineInput]:
+    """Give the turbines that the column `by` names."""
     from fastkm.files import groups
+    from fastkm.files.table import Shared
 
     parts: dict[str, list[Table]] = defaultdict(list)
     for table in tables:
-        for name, part in groups.split(table, table.find(by), keeps_short).items():
-            parts[name].append(part)
-    return {name: TurbineInput(parts[name], {"where": {by: name}}) for name in sorted(parts)}
+        k = table.find(by)
+        shared = Shared(table)
+        found = groups.labels(shared.load([k]), k, table.names[k], keeps_short)
+        checks.whole(len(found.names), f"The number of values in {by!r}", 1, _MOST_TURBINES)
+        announce(found.diagnostics)
+        account = table.account + Account(diagnostics=found.diagnostics)
+        if unnamed := (found.codes < 0).sum():
+            account += noting(
+                "unlabelled-rows", f"Rows of {table.label} without a {by!r}: {unnamed:,}."
+            )
+        others = [other for other in range(len(table.names)) if other != k]
+        for name, rows in zip(found.names, found.rows(), strict=True):
+            parts[name].append(replace(shared.part(others, rows), account=account))
+    return {name: TurbineInput(parts[name], {}, {by: name}) for name in sorted(parts)}
+
+
+def _narrowed(tables: Sequence[Table], wide: dict[str, dict[str, Any]]) -> dict[str, TurbineInput]:
+    """Give each turbine of a wide table only its own columns, and those that are no turbine's.
+
+    The files are then read once, and no turbine has to look through the columns of all the others.
+    """
+    from fastkm.files.table import Shared
+
+    of_any = {name for roles in wide.values() for name in roles.values()}
+    parts: dict[str, list[Table]] = defaultdict(list)
+    for table in tables:
+        shared = Shared(table)
+        places = {name: k for k, name in enumerate(table.names)}
+        common = [k for k, name in enumerate(table.names) if name not in of_any]
+        shared.load([k for name, k in places.items() if name in of_any])
+        for label, roles in wide.items():
+            own = [places[name] for name in roles.values() if name in places]
+            parts[label].append(shared.part(sorted({*common, *own})))
+    return {label: TurbineInput(parts[label], roles) for label, roles in wide.items()}
 
 
 def _file_each(tables: Sequence[Table], paths: Any) -> dict[str, TurbineInput]:
@@ -179,26 +225,27 @@ def find_turbines(
 
     A label with a stray row or three is no turbine, unless the caller `keeps_short` ones.
     """
-    from fastkm.files import assemble, groups
+    from fastkm.files.formats import open_tables
+    from fastkm.files.groups import names_machines
 
     if isinstance(paths, Mapping):
         return {str(name): TurbineInput(source, {}) for name, source in paths.items()}
-    tables = assemble.open_tables(paths, options.get("encoding"), options.get("sheet"))
+    tables = open_tables(paths, Options.among(options))
     first = tables[0]
     if by is not None and (by != _ANY_LAYOUT or first.has(by)):
-        return _long(tables, by, keeps_short)
-    if ids := groups.id_columns(first):
-        return _long(tables, first.names[ids[0]], keeps_short)
+        return by_label(tables, by, keeps_short)
+    if named := [column.name for column in first.columns if names_machines(column)]:
+        return by_label(tables, named[0], keeps_short)
     if (
         options.get("speed") == WITHOUT
         and not options.get("power")
         and (wide := _wide_powers(first))
     ):
-        return {label: TurbineInput(tables, roles) for label, roles in wide.items()}
+        return _narrowed(tables, wide)
     columns_given = options.get("speed") or options.get("power")
     if not columns_given and (wide := _wide(first)):
         given = {"direction": options["direction"]} if options.get("direction") else {}
-        return {label: TurbineInput(tables, roles | given) for label, roles in wide.items()}
+        return _narrowed(tables, {label: roles | given for label, roles in wide.items()})
     if len(tables) == 1:
         raise InputError(
             f"No column of {first.label} is named like a turbine's label, and no columns recur "
@@ -231,24 +278,39 @@ def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str,
     for name, turbine in find_turbines(paths, by, options).items():
         with naming(name), said.catching(name):
             park[name] = turbine.read(options)
-    said.warn()
+    announce(said.diagnostics())
     if not park:
         raise InputError("There are no turbines to read.")
     return on_one_grid(park)
 
 
+def _names_turbines(source: Any, options: Mapping[str, Any]) -> bool:
+    """Tell whether a column or the header names several turbines. Nothing else makes a park."""
+    from fastkm.files.formats import open_tables
+
+    first = open_tables(source, Options.among(options))[:1]
+    with suppress(InputError), withheld():
+        return len(find_turbines(first, None, options)) > 1
+    return False
+
+
 def _either(source: Any, by: str | None, options: Mapping[str, Any]) -> Series | dict[str, Series]:
-    from fastkm.files.groups import SeveralSeriesError
+    from fastkm.files.groups import SeveralSeriesError, names_machines
 
     if by is not None:
         return read_park(source, by=by, **options)
     try:
         return read_turbine(source, **options)
     except SeveralSeriesError as several:
-        return read_park(source, by=several.column, **options)
-    except InputError:
-        with suppress(InputError):
+        # A bare "unit" is a turbine too, now that the clock has shown it to part the series.
+        if not (names_machines(several.column) or several.column.name.casefold() == "unit"):
+            raise
+        return read_park(source, by=several.column.name, **options)
+    except InputError as error:
+        if _names_turbines(source, options):
             return read_park(source, **options)
+        if isinstance(source, list | tuple) and len(source) > 1:
+            error.args = (f"{error} If each file is a turbine, give --by turbine.",)
         raise
 
 

@@ -9,17 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.errors import InputError
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import Severity, announce
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.axis import wrap_change
 from fastkm.data.roles import DOUBTFUL, RULED_OUT, prefix_of, score, score_of_energy
 from fastkm.data.series import Series
+from fastkm.files.options import Options
 from fastkm.wind import air
 from fastkm.wind.conventions import (
     DIRECTION,
     POWER,
     ROLES,
     SECONDS_PER_DAY,
+    SECONDS_PER_HOUR,
     SPEED,
     compass,
     speed_and_power,
@@ -34,6 +37,7 @@ WITHOUT = "none"
 MOST_LISTED = 40
 """Of a table's columns, in a message."""
 
+_WEATHER = ("temperature", "pressure")
 _MOST_DIRECTIONS_MISSING = 0.2
 """The share of rows that may lack the direction without a warning."""
 
@@ -51,9 +55,9 @@ class NoSpeedError(InputError):
 
 def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]) -> int | None:
     """The one free column that is named most like a role. Only the direction may have none."""
-    scores = {k: score(table.names[k], table.units[k], role, ignored) for k in free}
+    scores = {k: score(table.names[k], table.columns[k].unit, role, ignored) for k in free}
     if role == "power" and not any(scores.values()):
-        scores = {k: score_of_energy(table.names[k], table.units[k], ignored) for k in free}
+        scores = {k: score_of_energy(table.names[k], table.columns[k].unit, ignored) for k in free}
     best = max(scores.values(), default=RULED_OUT)
     leaders = [k for k, points in scores.items() if points == best]
     if best > DOUBTFUL and len(leaders) == 1:
@@ -62,7 +66,7 @@ def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]
         return None
 
     if best == RULED_OUT:
-        numeric = [table.names[k] for k in free if table.kinds[k] == "number"]
+        numeric = [table.names[k] for k in free if table.columns[k].kind == "number"]
         cause = (
             f"No column of {table.label} is named like a {role}. Those with numbers: "
             f"{checks.listed(numeric, MOST_LISTED) or 'none'}."
@@ -79,7 +83,7 @@ def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]
             f"{cause} Choose one with --speed NAME (in Python, speed=). For risk, a power alone "
             "will do: give 'none' there."
         )
-    raise InputError(f"{cause} Choose one with --{role} NAME (in Python, {role}=){without}.")
+    raise AmbiguousError(f"{cause} Choose one with --{role} NAME (in Python, {role}=){without}.")
 
 
 def _choose_columns(
@@ -87,7 +91,7 @@ def _choose_columns(
     weather: Sequence[str | int],
     table: Table,
     taken: Sequence[int],
-) -> list[int]:
+) -> list[tuple[int, str]]:
     """The column of each role, as given or else as found, and then those of the weather."""
     roles = list(ROLES)
     if given["speed"] == WITHOUT and WITHOUT not in table.names:
@@ -97,7 +101,7 @@ def _choose_columns(
     named = {role: table.find(name) for role in roles if (name := given[role]) is not None}
     weather_columns = [table.find(name) for name in weather]
     used = {*taken, *named.values(), *weather_columns}
-    free = [k for k in range(len(table.names)) if k not in used]
+    free = [k for k in range(len(table.names)) if k not in used and not table.columns[k].is_index]
 
     columns = []
     site: Collection[str] = ()
@@ -105,36 +109,40 @@ def _choose_columns(
         column = named[role] if role in named else _find(table, role, free, ignored=site)
         if column is None:
             continue
-        columns.append(column)
+        columns.append((column, role))
         if role == "speed":  # unknown words in its name do not count against the other columns
             site = prefix_of(table.names[column])
-    return columns + weather_columns
+    return [*columns, *zip(weather_columns, _WEATHER, strict=False)]
 
 
 def _has_direction(series: Series) -> bool:
     return len(series.names) > DIRECTION
 
 
-def _doubts(series: Series) -> list[str]:
+def _doubts(series: Series) -> Account:
     speed, power = speed_and_power(series)
     complete = np.isfinite(speed + power)
     speed = speed[complete]
     power = power[complete]
-    doubts = []
+    account = Account()
     windy = speed > np.median(speed)
     if windy.any() and not np.median(power[windy]) > np.median(power[~windy]):
-        doubts.append(
+        text = (
             f"{series.names[POWER]!r} does not rise with {series.names[SPEED]!r}. Are these the "
             "right columns?"
         )
-    if _has_direction(series):
-        missing = np.isnan(series.values[complete, DIRECTION]).mean()
-        if missing > _MOST_DIRECTIONS_MISSING:
-            doubts.append(
-                f"The direction is missing in {missing:.0%} of the rows, which the chain then "
-                "leaves out. To keep them, use --direction none."
-            )
-    return doubts
+        account += noting("power-does-not-rise", text, Severity.CRITICAL)
+    if not _has_direction(series):
+        return account + noting(
+            "no-direction", "There is no direction, so speed and power are fitted alone."
+        )
+    if (missing := np.isnan(series.values[complete, DIRECTION]).mean()) > _MOST_DIRECTIONS_MISSING:
+        text = (
+            f"The direction is missing in {missing:.0%} of the rows, which the chain then "
+            "leaves out. To keep them, use --direction none."
+        )
+        account += noting("direction-missing", text, Severity.MINOR)
+    return account
 
 
 def _is_relative(series: Series) -> bool:
@@ -150,36 +158,29 @@ def _is_relative(series: Series) -> bool:
     return signed or lasting or angles.size > _NORTHERLY_ROWS
 
 
-def _without_relative_direction(series: Series) -> tuple[Series, list[str]]:
-    """The series, and a note if it lost its direction."""
+def _without_relative_direction(series: Series) -> Series:
     if not (_has_direction(series) and _is_relative(series)):
-        return series, []
-    note = (
+        return series
+    text = (
         f"{series.names[DIRECTION]!r} stays near 0, as a direction relative to the nacelle does, "
         "and was not taken. To take it, name it with direction (--direction)."
     )
-    return series.select([SPEED, POWER]), [note]
-
-
-def _account_of_roles(series: Series, remarks: Sequence[str]) -> Account:
-    """Which columns were taken, and what is doubtful about them."""
-    taken = zip(ROLES, series.names, strict=False)
-    notes = [" ".join(f"{role.capitalize()}: {name!r}." for role, name in taken), *remarks]
-    if not _has_direction(series):
-        notes.append("There is no direction, so speed and power are fitted alone.")
-    return Account(notes=tuple(notes), warnings=tuple(_doubts(series)))
+    account = series.account + noting("relative-direction", text)
+    return series.select([SPEED, POWER]).replace(account=account)
 
 
 def _with_power(series: Series, column: int, is_found: bool) -> Series:
-    """With a warning, if a column that was found says neither that it is a power nor an energy."""
+    """Ask about a column that was found, but says neither that it is a power nor an energy."""
     name = series.names[column]
     turned = as_power(series, column)
-    unit = series.units[column]
-    if turned is not series or unit or not is_found or score_of_energy(name, unit) == RULED_OUT:
-        return turned
-    doubt = f"{name!r} was taken as a power. If it is an energy, say so: --units power=kWh."
-    is_power = score(name, unit, "power") != RULED_OUT
-    return series.replace(account=series.account + Account(warnings=() if is_power else (doubt,)))
+    is_open = turned is series and is_found and not series.units[column]
+    # Over an hour, the two are the same number.
+    if is_open and score(name, "", "power") == RULED_OUT and series.dt != SECONDS_PER_HOUR:
+        raise AmbiguousError(
+            f"{name!r} may be a power, or the energy of each step. Give its unit with units, such "
+            "as --units power=kW or --units power=kWh."
+        )
+    return turned
 
 
 def _check_air_options(
@@ -239,27 +240,19 @@ def read_turbine(
     _check_air_options(temperature, pressure, elevation)
     given = {"speed": speed, "power": power, "direction": direction}
     weather = [name for name in (temperature, pressure) if name is not None]
-    columns = assemble.read_chosen(path, partial(_choose_columns, given, weather), **options)
+    choose = partial(_choose_columns, given, weather)
+    columns = assemble.read_series(path, choose, Options(units=units, **options))
 
     width = len(columns.names) - len(weather)
-    roles = ROLES[:width] if width > 1 else ("power",)
-    weather_roles = ("temperature", "pressure")[: len(weather)]
-    columns = assemble.with_units(columns, units, (*roles, *weather_roles))
-    series = assemble.without_empty(columns.select(range(width)), range(DIRECTION, width))
-    series = _with_power(series, roles.index("power"), is_found=power is None)
-    if width == 1:
-        if weather:
-            raise InputError("The air density corrects a speed, and there is none.")
-        note = f"Power: {columns.names[0]!r}. There is no wind speed."
-        account = series.account + Account(notes=(note,))
-        return assemble.announced(series.replace(account=account, roles={"power": series.names[0]}))
+    series = _with_power(columns.select(range(width)), POWER if width > 1 else 0, power is None)
+    if width == 1 and weather:
+        raise InputError("The air density corrects a speed, and there is none.")
     if temperature is not None:
         pressures = None if pressure is None else columns.select(width + 1)
         series = air.normalised(series, columns.select(width), pressures, elevation)
-
-    remarks: list[str] = []
     if direction is None:
-        series, remarks = _without_relative_direction(series)
-    account = series.account + _account_of_roles(series, remarks)
-    named = dict(zip(ROLES, series.names, strict=False))
-    return assemble.announced(series.replace(account=account, roles=named))
+        series = _without_relative_direction(series)
+    if width > 1:
+        series = series.replace(account=series.account + _doubts(series))
+    announce(series.account.diagnostics)
+    return series

@@ -13,8 +13,8 @@ import fastkm as fk
 import models
 import processes
 from fastkm.base import storage
-from fastkm.data import frames, lazy
-from fastkm.files import large
+from fastkm.data import lazy
+from fastkm.files import large, objects
 from wells import assert_is_the_well
 
 
@@ -82,7 +82,7 @@ def test_files_of_arrays_in_commands(cli, tmp_path, monkeypatch, name, streamed)
     values = models.ornstein_uhlenbeck(6000, 1, np.eye(2), 0.1, seed=1)
     values[::97, 1] = np.nan
     monkeypatch.setattr(lazy, "WINDOW_VALUES", 1000)
-    monkeypatch.setattr(frames, "LONG", 2000)
+    monkeypatch.setattr(objects, "LONG", 2000)
     monkeypatch.setattr(large, "LARGE", 100 if streamed else 10**9)
     monkeypatch.setattr(large, "_HEAD", 500)
     if name == "x.nc":

@@ -18,6 +18,7 @@ from blocks import in_blocks, interrupted
 from fastkm import stats
 from fastkm.engine.sources import as_source
 from fastkm.files.large import open_large
+from fastkm.files.options import Options
 
 VALUES = models.ornstein_uhlenbeck(3000, 1, 1, 0.1, seed=1)[:, 0]
 EDGES = np.linspace(-3, 3, 2001)
@@ -126,7 +127,7 @@ def test_a_short_store_may_be_copied(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*may be stuck")
 def test_a_streamed_file_of_a_command_is_known_by_its_time(tmp_path):
     def streamed():
-        return identity(open_large([path], None, dict.fromkeys(["time", "dt", "units"])))
+        return identity(open_large([path], None, Options())[0])
 
     path = tmp_path / "x.h5"
     in_hdf5(path, 0)

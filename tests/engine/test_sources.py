@@ -12,8 +12,9 @@ import models
 import naive
 from blocks import Log, in_blocks, logged
 from fastkm import analysis
-from fastkm.data import frames, lazy
+from fastkm.data import lazy
 from fastkm.engine.sources import as_source, joined
+from fastkm.files import objects
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
 
@@ -26,7 +27,7 @@ AXES = [fk.Axis(4, 0, 10)] * 2
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(lazy, "WINDOW_VALUES", 1000)
-    monkeypatch.setattr(frames, "LONG", 2000)
+    monkeypatch.setattr(objects, "LONG", 2000)
 
 
 class Watched:

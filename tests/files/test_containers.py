@@ -11,15 +11,21 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import fastkm as fk
-from fastkm.data import frames, lazy
-from fastkm.files import large
+from fastkm.data import lazy
+from fastkm.files import large, objects
+from fastkm.files.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed", "ignore:Consolidated")
 
 ROWS = 240
 AXIS = fk.Axis(6, 0, 20)
 UNWRITTEN = np.float32(9.969209968386869e36)
-OPTIONS = {"time": None, "dt": None, "units": None, "sentinels": True}
+OPTIONS = Options()
+
+
+def streamed_file(path):
+    found = large.open_large([path], None, OPTIONS)
+    return found and found[0]
 
 
 def stored(packing, seed):
@@ -82,14 +88,14 @@ def test_a_netcdf_variable(tmp_path_factory, packing, calendar, form, group, is_
     group = group if form == "NETCDF4" else ""
     write_netcdf(path, raw, attrs, calendar, form, group)
     with pytest.MonkeyPatch.context() as patch:
-        for module, size in (frames, "LONG"), (large, "LARGE"):
+        for module, size in (objects, "LONG"), (large, "LARGE"):
             patch.setattr(module, size, ROWS if is_large else 2 * ROWS + 1)
         patch.setattr(lazy, "WINDOW_VALUES", 70)
         series = fk.read(path)
         np.testing.assert_allclose(series.values[:, 0], values, rtol=1e-12)
         assert series.start == (np.datetime64("2020-02-20") if calendar == "standard" else None)
         assert ("calendar" in str(series.account)) == (calendar != "standard")
-        streamed = large.open_large([path], None, OPTIONS)
+        streamed = streamed_file(path)
         assert (streamed is not None) == is_large
         assert_gives(streamed or series, values, 21600)
         if form == "NETCDF4":
@@ -108,7 +114,7 @@ def test_a_netcdf_variable(tmp_path_factory, packing, calendar, form, group, is_
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("is_large", [False, True])
 def test_zarr_and_bare_arrays(tmp_path, monkeypatch, version, is_large):
-    monkeypatch.setattr(frames, "LONG", ROWS + (not is_large))
+    monkeypatch.setattr(objects, "LONG", ROWS + (not is_large))
     monkeypatch.setattr(large, "LARGE", ROWS if is_large else 10**9)
     raw, attrs, values = stored("packed", version)
     times = pd.date_range("2021", periods=ROWS, freq="10min")
@@ -120,7 +126,7 @@ def test_zarr_and_bare_arrays(tmp_path, monkeypatch, version, is_large):
         file.create_dataset("stack/two", data=np.stack([raw, raw])).attrs.update(attrs)
     for name, dt in ("named", 600), ("bare", 1), ("bare.h5", 1):
         path = tmp_path / name
-        assert_gives(large.open_large([path], None, OPTIONS) or fk.read(path), values, dt)
+        assert_gives(streamed_file(path) or fk.read(path), values, dt)
     assert_gives(zarr.open(tmp_path / "named"), values, 600)
     assert_gives(zarr.open(tmp_path / "named")["speed"], values, 600)
     assert_gives(zarr.open(tmp_path / "bare"), values, 1)
@@ -142,14 +148,13 @@ def test_a_dask_mask():
 def test_a_streamed_file_loses_the_codes_and_keeps_the_gaps(tmp_path, monkeypatch, is_even):
     monkeypatch.setattr(large, "LARGE", 100)
     monkeypatch.setattr(large, "_HEAD", 50)
-    monkeypatch.setattr(large, "_SAMPLE", 500)
     values = np.random.default_rng(0).uniform(1, 19, 3000)
     values[[1234, 2001]] = np.nan
     rows = np.delete(np.arange(3000), [] if is_even else [2001])
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file["speed"] = np.nan_to_num(values, nan=-9999)[rows]
         file["time"] = 0.5 * rows
-    streamed = large.open_large([tmp_path / "x.h5"], None, OPTIONS)
+    streamed = streamed_file(tmp_path / "x.h5")
     assert (streamed is not None) == is_even
     data = streamed or fk.read(tmp_path / "x.h5")
     assert_gives(data, values, 0.5)

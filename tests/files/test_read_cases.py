@@ -38,12 +38,6 @@ def test_a_code_goes_in_every_row_however_common(code, share, seed):
     np.testing.assert_array_equal(found, np.where(gone, np.nan, speed))
 
 
-def test_a_code_that_was_kept_earns_a_warning():
-    with pytest.warns(fk.FastkmWarning, match="999 in 1 rows that were kept"):
-        found = fk.read(pd.DataFrame({"a": [1, 999, 2, 3], "b": [5, 999, 999, 2000]}))
-    np.testing.assert_array_equal(found.values, [[1, 5], [np.nan] * 2, [2, 999], [3, 2000]])
-
-
 @pytest.mark.parametrize(
     ("name", "names", "slots", "dt", "start"),
     [
@@ -75,12 +69,12 @@ def test_header_rows(cases):
 
 
 def test_an_age_runs_backwards(cases):
-    with pytest.warns(fk.FastkmWarning) as caught:
-        forwards = fk.read(cases / "age.csv")
-    assert "--backwards" in str(caught[0].message)
+    with pytest.raises(fk.InputError, match=r"--backwards.*--time Age_BP"):
+        fk.read(cases / "age.csv")
+    forwards = fk.read(cases / "age.csv", time="Age_BP")
     series = fk.read(cases / "age.csv", backwards=True)
     assert (series.names, series.dt) == (("Ca",), 10)
-    np.testing.assert_array_equal(series.values[:, 0], forwards.values[::-1, 1])
+    np.testing.assert_array_equal(series.values[:, 0], forwards.values[::-1, 0])
 
 
 STAMPS = {

@@ -69,8 +69,9 @@ def test_local_time_across_both_clock_changes(read, newest_first):
     series = read(table, timezone="Europe/Paris")
     np.testing.assert_array_equal(series.values[:, 0], np.arange(len(utc)))
     assert series.start == np.datetime64("2021-03-20")
-    with pytest.warns(fk.FastkmWarning, match="--timezone"):
-        assert sum(read(table).account.dropped.values()) == 4
+    with pytest.raises(fk.InputError, match=r"--timezone Europe/Paris.*--timezone UTC"):
+        read(table)
+    assert sum(read(table, timezone="UTC").account.dropped.values()) == 4
 
 
 @pytest.mark.parametrize(("step", "jitter"), [(600, 2), (1 / 60, 0)])

@@ -13,6 +13,7 @@ import zarr
 import fastkm as fk
 from fastkm import wind
 from fastkm.files import large
+from fastkm.files.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -53,9 +54,11 @@ def test_a_second_header_may_not_move_a_column(read, row):
     assert_holds_x(again, 600, TIMES[0])
 
 
-def test_numbers_that_no_header_names_earn_a_warning(read):
-    with pytest.warns(fk.FastkmWarning, match="300 rows.*wrong columns"):
-        read(["time,speed,power", *LINES[:1200], *WITH_GUSTS[1200:]])
+def test_numbers_that_no_header_names_are_asked_about(read):
+    lines = ["time,speed,power", *LINES[:1200], *WITH_GUSTS[1200:]]
+    with pytest.raises(fk.InputError, match=r"300 rows.*--header 0"):
+        read(lines)
+    assert_holds_x(read(lines, header=0), 600, TIMES[0])
 
 
 @pytest.mark.parametrize(
@@ -127,8 +130,7 @@ def test_clocks_in_parts(read, step, forms):
 def test_a_given_order_holds_for_named_months_too(read):
     table = {"time": TIMES.strftime("%y-%b-%d %H:%M"), "x": X}
     assert_holds_x(read(table, date_order="ymd"), 600, TIMES[0])
-    with pytest.warns(fk.FastkmWarning, match="no row.*date_order"):
-        read(table)
+    assert_holds_x(read(table), 600, TIMES[0])
 
 
 def test_an_absurd_minute_is_no_time(read):
@@ -212,14 +214,15 @@ def test_a_format_in_the_header(read):
 
 def test_a_films_frames_are_no_hundredths(read):
     timecodes = [f"00:00:{k // 30:02}:{k % 30:02}" for k in range(ROWS)]
-    with pytest.warns(fk.FastkmWarning, match="looks like a clock"):
-        assert_holds_x(read({"Timecode": timecodes, "x": X}), 1)
+    with pytest.raises(fk.InputError, match=r"looks like a clock.*--time none"):
+        read({"Timecode": timecodes, "x": X})
+    assert_holds_x(read({"Timecode": timecodes, "x": X}, time="none"), 1)
 
 
 def test_a_header_that_no_row_fills(read):
     aligned = ["time\t\tspeed\tpower", *(line.replace(",", "\t") for line in LINES)]
     assert_holds_x(read(aligned, columns="speed"), 600, TIMES[0])
-    with pytest.warns(fk.FastkmWarning, match="1,500 rows.*wrong columns"):
+    with pytest.raises(fk.InputError, match=r"1,500 rows.*--header 0"):
         read(["Date,Time,speed,power", *LINES])
 
 
@@ -345,8 +348,13 @@ def test_a_zarr_array_by_its_own_folder(tmp_path, version):
 def test_a_scale_factor_that_may_be_a_divisor(tmp_path):
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file.create_dataset("x", data=(100 * X).astype("u2")).attrs["scale_factor"] = 100.0
-    with pytest.warns(fk.FastkmWarning, match="division"):
+    with pytest.raises(fk.InputError, match="--scaling divide"):
         fk.read(tmp_path / "t.h5")
+    with h5py.File(tmp_path / "t.h5") as file, pytest.raises(fk.InputError, match="scaling="):
+        fk.estimate(file["x"], 3)
+    for scaling, factor in ("divide", 1), ("none", 100), ("multiply", 10**4):
+        found = fk.read(tmp_path / "t.h5", scaling=scaling).values[:, 0]
+        np.testing.assert_allclose(found, factor * X, atol=0.011 * factor)
 
 
 @pytest.mark.parametrize(("dt", "streams"), [(0.5, True), (0.25, False)])
@@ -354,7 +362,7 @@ def test_a_file_streams_only_at_its_own_step(tmp_path, monkeypatch, dt, streams)
     monkeypatch.setattr(large, "LARGE", 100)
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file.update(x=X, time=0.5 * np.arange(ROWS))
-    options = {"time": None, "dt": dt, "units": None}
+    options = Options(dt=dt)
     assert (large.open_large([tmp_path / "t.h5"], None, options) is not None) == streams
 
 
@@ -376,10 +384,10 @@ def test_a_meter_that_is_reset_every_hour(read):
 def test_energies_of_a_logger_whose_interval_changes(read):
     rows = np.r_[:1200, 1202:ROWS:3]
     energies = X[rows] * np.where(rows < 1200, 1 / 6, 1 / 2)
-    with pytest.warns(fk.FastkmWarning, match="less often"):
-        found = read(
-            {"time": TIMES[rows], "energy (kWh)": energies}, wind.read_turbine, speed="none"
-        )
-    # The first row after the change cannot be told from one after a gap.
-    np.testing.assert_allclose(found.values[rows[1201:], 0], X[rows[1201:]])
-    np.testing.assert_allclose(found.values[:1200, 0], X[:1200])
+    table = {"time": TIMES[rows], "energy (kWh)": energies}
+    for options in {}, {"dt": 600}:
+        with pytest.raises(fk.InputError, match="--from, --to"):
+            read(table, wind.read_turbine, speed="none", **options)
+    early = read(table, wind.read_turbine, speed="none", until=TIMES[1199])
+    late = read(table, wind.read_turbine, speed="none", since=TIMES[1202])
+    np.testing.assert_allclose(np.append(early.values, late.values), X[rows])

@@ -166,7 +166,7 @@ def test_a_countdown_is_no_clock(path):
     rows = [f"{500 * (k + 1)},{x},{8 - k // 60}:{59 - k % 60:02}:00" for k, x in enumerate(X[:300])]
     for last in "Time Remaining", "wall":
         series = fk.read(path("\n".join([f'#"Step","Temperature (K)","{last}"', *rows])))
-        assert series.names == ("Step", "Temperature (K)")
+        assert series.names == ("Temperature (K)",)
         assert_is(series, X[:300], 1)
 
 
@@ -191,7 +191,7 @@ def test_a_lammps_log(path):
 def test_a_clock_that_slips(path):
     late = np.cumsum(np.where((np.arange(600) % 20 == 19) & (np.arange(600) < 240), 40, 0))
     times = HOURS[0] + pd.to_timedelta(300 * np.arange(600) + late, "s")
-    with pytest.warns(fk.FastkmWarning, match="slips 12 times.*480 s"):
+    with pytest.warns(fk.FastkmWarning, match=r"slips 12 times.*480 s"):
         assert_is(fk.read(path({"time": times, "x": X})), X, 300, "2021-03-13")
 
 
@@ -255,7 +255,7 @@ def test_stray_stamps_and_garbled_values(path):
     values[10:16] = [2.6e9, 7e15, -4e22, 1e31, 2e33, -6e37]
     with pytest.warns(fk.FastkmWarning) as caught:
         series = fk.read(path({"time": times, "x": values}))
-    assert len(caught) == 2
+    assert (len(caught), series.account.changed) == (1, {"'x' is garbled, made missing": 6})
     assert_is(series, np.where(values == X[:72], values, np.nan)[3:], 3600, "2021-03-13T03")
     wide = 10 ** np.random.default_rng(0).uniform(0, 38, 500)
     assert np.isfinite(fk.read(pd.DataFrame({"mass": wide})).values).all()
@@ -304,11 +304,6 @@ def test_trajectories_are_pooled(path, cli, label, order):
     expected = fk.estimate(fk.Trajectories(tracks), 1, lags=[1, 2])
     np.testing.assert_allclose(fk.load("o/coefficients.npz").diffusion, expected.diffusion)
     assert "depends on the lag" not in said
-
-
-def test_a_frame_of_trajectories_is_not_joined_silently():
-    with pytest.warns(fk.FastkmWarning, match="Trajectories"):
-        fk.estimate(pd.DataFrame({"x": X, "particle": np.arange(600) // 300}), 3, variables="x")
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,21 @@
 """A page opens with its answer, and then has its cautions, the gravest first."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-import fastkm
-from fastkm.report.page import cautions
+from fastkm import Diagnostic, Severity
+from fastkm.report.page.html import Page
 
 
-def test_each_phrase_of_gravity_is_in_some_message():
-    files = [path for path in Path(fastkm.__file__).parent.rglob("*.py") if path.stem != "cautions"]
-    source = "".join(path.read_text("utf-8") for path in files)
-    assert [own for rank in cautions.GRAVITY for own in rank if own not in source] == []
-    mild, grave = "Intervals may be too narrow.", "Are these the right columns?"
-    assert cautions.gravest_first(["Other.", mild, grave, mild]) == [grave, mild, "Other."]
+def test_the_gravest_caution_comes_first():
+    severities = Severity.MINOR, Severity.LIMITED, Severity.CRITICAL, Severity.LIMITED
+    cautions = [Diagnostic("any", severity, f"It is {severity.name}.") for severity in severities]
+    page = Page("", "", cautions).render({}).decode()
+    assert re.findall(r"It is (\w+)", page) == ["CRITICAL", "LIMITED", "MINOR"]
 
 
 @pytest.mark.usefixtures("undrawn", "few_shuffles")

@@ -4,20 +4,25 @@ Everything here is a value. What the data cannot support is left out, with the r
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import Array, Sums
 from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.checks.markov import ChapmanKolmogorov, chapman_kolmogorov, diffusion_by_lag
 from fastkm.analysis.equations.jumps import Jumps, jumps
 from fastkm.analysis.fields.fixed_points import FixedPoint, fixed_points
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.intervals.resample import Resample
-from fastkm.base.errors import InputError, noting_warnings
+from fastkm.base.diagnostics import (
+    Diagnosed,
+    Diagnostic,
+    collected,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.series import Series
 from fastkm.data.trajectories import Trajectories
@@ -26,6 +31,7 @@ from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.estimate import estimate
 
 _QUANTITIES = ("drift", "diffusion")
+INTERVALS = "Intervals and significance"
 
 # The diffusion depends on the lag if it changes by this share between one step and two, and by
 # more than chance could make it in N rows: this many times 1 / sqrt(N).
@@ -48,9 +54,19 @@ class VariableStudy:
     jumps: Jumps | None
     """If any were found."""
 
+    @property
+    def mean_diffusion(self) -> float:
+        """The diffusion over all pairs, those in bins too thin to be shown included."""
+        km = self.coefficients
+        (axis,) = km.axes
+        sums = Sums(*(each.sum(axis=1, keepdims=True) for each in (km.sums.counts, km.sums.totals)))
+        whole = Axis(1, axis.lo, axis.hi, circular=axis.circular)
+        pooled = replace(km, axes=(whole,), sums=sums, request=replace(km.request, min_count=1))
+        return float(pooled.diffusion.item())
+
 
 @dataclass(frozen=True)
-class TableStudy:
+class TableStudy(Diagnosed):
     """The field of all the variables together, and each variable by itself."""
 
     series: Series
@@ -64,7 +80,7 @@ class TableStudy:
     memory: ChapmanKolmogorov | None
     """The test of the Markov property, if the data fail it."""
     left_out: LeftOut
-    warnings: list[str]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 def _uncertainties(
@@ -159,7 +175,7 @@ def study_table(
     `moments` are the options of `estimate` that say what to sum.
     """
     options = {**moments, "backend": backend, "threads": threads}
-    with noting_warnings(series.account.warnings) as noted:
+    with collected(series.account.diagnostics) as noted:
         joint = estimate(data, bins, **options)
     if len(joint.axes) == 1:
         alone = [joint]
@@ -169,9 +185,9 @@ def study_table(
         ]
 
     left_out = LeftOut()
-    with noting_warnings(tuple(noted)) as noted:
+    with collected(noted) as noted:
         uncertainties = left_out.attempt(
-            "Intervals and significance",
+            INTERVALS,
             lambda: _uncertainties(
                 data, alone, moments, seed=seed, resamples=resamples, threads=threads
             ),
@@ -190,5 +206,5 @@ def study_table(
         resampled=uncertainties is not None,
         memory=memory,
         left_out=left_out,
-        warnings=noted,
+        diagnostics=tuple(noted),
     )

@@ -31,7 +31,11 @@ from fastkm.analysis.equations.sums import (
     with_periods,
 )
 from fastkm.analysis.equations.terms import Basis, Libraries
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    Severity,
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source
@@ -292,5 +296,9 @@ def discover(
         period=period,
     )
     if not equation.trusted:
-        warn(f"This equation is not to be trusted. {' '.join(equation.doubts)}")
+        warn(
+            "untrusted-equation",
+            f"This equation is not to be trusted. {' '.join(equation.doubts)}",
+            Severity.MAJOR,
+        )
     return equation

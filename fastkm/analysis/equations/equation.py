@@ -19,7 +19,10 @@ from fastkm.analysis.equations.listing import as_lists, entries, from_lists
 from fastkm.analysis.equations.profiles import draw_densities, draw_doubts, draw_profile
 from fastkm.analysis.equations.terms import Basis, Chart, Terms, total
 from fastkm.base import checks, storage
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.models.langevin.model import Langevin
@@ -312,9 +315,10 @@ class Equation:
             lo, hi = self.ranges[0]
             extent = "" if self._chart.periods[0] else f" ({lo:.4g} to {hi:.4g})"
             warn(
+                "passage-beyond-data",
                 f"The passage from {start:g} to {target:g} rests on the drift beyond the data"
                 f"{extent}, or in a gap between them. It may be far off, and its interval does "
-                "not allow for that."
+                "not allow for that.",
             )
         return time
 

@@ -1,6 +1,5 @@
 """The equation of any table of series, and what follows from it."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -13,7 +12,10 @@ from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.equations.discovery import find_equation
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps
-from fastkm.base.errors import FastkmWarning, InputError
+from fastkm.base.diagnostics import (
+    withheld,
+)
+from fastkm.base.errors import InputError
 
 _POTENTIAL_POINTS = 2001
 """Wells are placed to a 2,000th of the data's range."""
@@ -60,10 +62,10 @@ def _wells(equation: Equation) -> list[float]:
 
 
 def _passage(equation: Equation, start: float, target: float) -> Passage:
-    with warnings.catch_warnings(record=True, action="always", category=FastkmWarning) as caught:
+    with withheld() as found:
         time = equation.passage_time(start, target)
         low, high = equation.passage_interval(start, target)
-    cautions = tuple({str(warning.message) for warning in caught})
+    cautions = tuple(dict.fromkeys(map(str, found)))
     return Passage(start, target, time, low, high, cautions)
 
 

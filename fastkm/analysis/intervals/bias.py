@@ -6,7 +6,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import LocalFit, local_fit
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
 _MOST_UNDONE = 0.2
@@ -81,8 +84,9 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     bias, undone = leading_order(km, width)
     if undone > _MOST_UNDONE:
         warn(
+            "long-lag",
             f"The drift undoes {undone:.0%} of a displacement within the lag, so the finite-time "
-            "error is larger than its leading order says. analysis.discover corrects for it."
+            "error is larger than its leading order says. analysis.discover corrects for it.",
         )
     return bias
 

@@ -8,7 +8,10 @@ from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.analysis.intervals.block_sums import Measurements
 from fastkm.base import limits
-from fastkm.base.errors import warn
+from fastkm.base.diagnostics import (
+    Severity,
+    warn,
+)
 from fastkm.engine.source import Source
 from fastkm.stats.summary import result_of
 
@@ -68,8 +71,10 @@ def default_block(measurements: Measurements) -> int:
     block = _TIMES_IN_A_BLOCK * max(times)
     if block > longest_block:
         warn(
+            "short-record",
             f"The record is shorter than {_TIMES_IN_A_BLOCK * FEWEST_BLOCKS} of its correlation "
-            "times, so its intervals may be too narrow."
+            "times, so its intervals may be too narrow.",
+            Severity.LIMITED,
         )
     if source.size > _HUGE:
         block = max(block, measurements.rows // _MOST_BLOCKS)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, overload
@@ -220,13 +221,14 @@ def bootstrap(  # type: ignore[misc]
         except InputError:
             return {}
 
+    context = copy_context()  # so that a resample's diagnostics go where the caller's do
     pool = ThreadPoolExecutor(workers)  # of its own, as a statistic may use the kernels' pool
     try:
         with progress_bar(count, progress, "resamples") as advance:
             done = 0
             for batch in _batches(seed, count, filled, measurements.blocks(block)):
                 draws = (Draw(batch, number, block) for number in range(len(batch)))
-                for result in pool.map(evaluate, draws):
+                for result in pool.map(lambda draw: context.copy().run(evaluate, draw), draws):
                     for name, stack in samples.items():
                         stack[done] = result.get(name, np.nan)
                     done += 1

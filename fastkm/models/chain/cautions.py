@@ -3,7 +3,10 @@
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import PartitionWarning, warn
+from fastkm.base.diagnostics import (
+    Severity,
+    warn,
+)
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.models.chain.model import MarkovChain
@@ -15,6 +18,7 @@ _SOLVED_TRANSITIONS = 2**18
 """For a larger chain, a warning is not worth the time that solving for the law takes."""
 _TRIAL_STEPS = 100
 """How far the data's law is moved forward instead."""
+COARSE_CELLS = "coarse-cells"
 _MOST_GAP = 0.1
 """Between the cumulative distributions of a variable in the chain and in the data."""
 
@@ -50,9 +54,12 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
         gap = np.abs(np.cumsum(np.bincount(level, law - measured))).max()
         if gap > _MOST_GAP:
             warn(
+                "chain-unlike-data",
                 f"The chain's long runs are unlike the data: the mean of {name!r} is "
                 f"{law @ values:.4g} for a measured {measured @ values:.4g}, and the distributions "
-                f"differ by {gap:.0%}. The record is in short pieces, has a trend, or is too short."
+                f"differ by {gap:.0%}. The record is in short pieces, has a trend, or is too "
+                "short.",
+                Severity.MAJOR,
             )
             return
 
@@ -90,8 +97,8 @@ def warn_if_coarse(chain: MarkovChain, source: Source) -> None:
         is_compared = starts.size >= _FEWEST_PAIRS and not axis.circular
         if is_compared and fitted > _MOST_WIDENING * measured:
             warn(
+                COARSE_CELLS,
                 f"The steps of {chain.names[k]!r} are small beside its cells, so the chain's "
                 f"diffusion is about {fitted / measured:.2g} times the data's, and its drift is "
                 "off too. Use more bins, or a longer lag=.",
-                PartitionWarning,
             )

@@ -7,7 +7,10 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, PartitionWarning, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.engine.executor import Executor
@@ -16,6 +19,7 @@ from fastkm.engine.sources import whole_axes
 from fastkm.models.chain.pairs import Pairs
 from fastkm.models.chain.structure import largest_class
 
+DISCONNECTED = "disconnected-states"
 _NOTABLE_LOST_SHARE = 0.05
 _NOTABLE_LOST_ROWS = 10
 """Dropping states earns a warning if they hold more than that share and this many rows."""
@@ -82,9 +86,9 @@ def _warn_if_stretched(
 def _warn_if_many_lost(lost: int, rows: int) -> None:
     if lost > max(_NOTABLE_LOST_SHARE * rows, _NOTABLE_LOST_ROWS):
         warn(
+            DISCONNECTED,
             f"{lost:,} of {rows:,} rows lie in states that are not connected to "
             "the rest, and are left out of the chain. Fewer bins would keep more.",
-            PartitionWarning,
         )
 
 

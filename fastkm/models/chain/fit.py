@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks, limits
-from fastkm.base.errors import warn
+from fastkm.base.diagnostics import (
+    warn,
+)
 from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
 from fastkm.engine.executor import Executor
@@ -31,7 +33,10 @@ def _estimate(estimator: str, one: Any, two: Any) -> Estimate:
         return Estimate(counts / departures, iterations=0, converged=True)
     estimate = Likelihood(one, two).minimise(counts, two.data.astype(np.float64), _TOLERANCE)
     if not estimate.converged:
-        warn(f"The two-step fit was still moving after {estimate.iterations:,} iterations.")
+        warn(
+            "fit-not-converged",
+            f"The two-step fit was still moving after {estimate.iterations:,} iterations.",
+        )
     return estimate
 
 

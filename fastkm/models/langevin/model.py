@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
@@ -164,10 +167,11 @@ class Langevin(Model):
         changed = [name for name, now in snapshot.readings.items() if first.get(name, now) != now]
         if changed:
             warn(
+                "changed-global",
                 f"drift or diffusion reads {checks.listed(changed)}, which has changed since the "
                 "model was made, or reads a value that has. This run uses the value as it is now. "
                 "To keep a number with a model, make it a default, as in lambda x, a=a: ..., and "
-                "pass it on to the functions that need it."
+                "pass it on to the functions that need it.",
             )
 
     def _walker(self, form: Form, point: Array) -> LangevinWalker:

@@ -9,8 +9,11 @@ import numpy as np
 from _fastkm_kernels.dynamics import FEWEST_ABREAST, Dynamics
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
+from fastkm.base.diagnostics import (
+    warn,
+)
 from fastkm.base.digest import digest
-from fastkm.base.errors import InputError, warn
+from fastkm.base.errors import InputError
 from fastkm.engine.identity import Identity
 from fastkm.engine.source import Carry
 from fastkm.engine.walker import Origin, Walker
@@ -76,8 +79,9 @@ class LangevinWalker(Walker):
         if snapshot.unknown:
             kinds = checks.listed(set(snapshot.unknown))
             warn(
+                "opaque-object",
                 f"drift or diffusion uses an object ({kinds}) in which a change cannot be seen. So "
-                "only this very run can resume from the checkpoint, and no later program."
+                "only this very run can resume from the checkpoint, and no later program.",
             )
         return {
             "model": [snapshot.digest, *self.functions.form, self.dt, self.substeps],

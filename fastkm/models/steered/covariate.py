@@ -11,10 +11,13 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.data.times import duration, seconds_in
-from fastkm.models.matching import same_unit
+from fastkm.data.units import same_unit
 from fastkm.models.steered import calendar
 from fastkm.models.steered.calendar import DAY, YEAR, Calendar
 from fastkm.models.steered.records import Record
@@ -196,8 +199,9 @@ class Laid:
     def weighted(self, daily: Array, weights: Array) -> Covariate:
         if self.covariate.years > 1 and self.missing > _NOTABLE_FILLING:
             warn(
+                "covariate-gaps",
                 f"{self.missing:.0%} of the {self.covariate.years} years of the covariate "
-                "have no data. Runs take the same days of an earlier year there."
+                "have no data. Runs take the same days of an earlier year there.",
             )
         total = np.zeros(self._level.size)
         for weight, feature in zip(weights, self.features(daily), strict=True):

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import warn
+from fastkm.base.diagnostics import (
+    warn,
+)
 from fastkm.data import binning
 from fastkm.data.series import Series
 from fastkm.models.steered import alignment, calendar, survey
@@ -192,7 +194,7 @@ def _covered(record: Record, covariate: Series | None) -> tuple[Record, str]:
         return record, ""
     note = f"{lost:,} rows are left out, as the covariate has no value there."
     if lost > _NOTABLE_UNCOVERED * record.complete.sum():
-        warn(note)
+        warn("rows-without-covariate", note)
     return covered, note
 
 

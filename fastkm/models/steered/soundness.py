@@ -6,7 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    Severity,
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.models.steered.survey import Survey
 
 _MEAN = 0.02
@@ -82,5 +86,5 @@ def announced(flaws: list[Flaw], chain: str) -> list[str]:
     note = f"{chain} is unlike the data: {'; '.join(flaw.text for flaw in flaws)}."
     if flaws[0].size > _GRAVE:
         raise UnsoundFitError(f"{note} {_LIKELY_CAUSES}")
-    warn(f"{note} {_LIKELY_CAUSES}")
+    warn("steered-unlike-data", f"{note} {_LIKELY_CAUSES}", Severity.MAJOR)
     return [note]

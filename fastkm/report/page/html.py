@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import jinja2
 
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    gravest_first,
+)
 from fastkm.base.version import VERSION
 from fastkm.data.account import Account
-from fastkm.report.page.cautions import gravest_first
 
 
 @dataclass
@@ -27,6 +30,8 @@ class Headline(NamedTuple):
     value: str
     remark: str = ""
     """Its interval, or what it is a share of."""
+    is_remark_vital: bool = False
+    """Whether the terminal, which has few lines, shows the remark too."""
 
 
 @dataclass
@@ -60,7 +65,7 @@ class Section:
 class Page:
     title: str
     intro: str
-    warnings: Sequence[str] = ()
+    cautions: Sequence[Diagnostic] = ()
     sections: list[Section] = field(default_factory=list)
     answer: Answer | None = None
 
@@ -73,7 +78,7 @@ class Page:
         )
         html = environment.get_template("page.html").render(
             page=self,
-            cautions=gravest_first(self.warnings),
+            cautions=gravest_first(self.cautions),
             version=VERSION,
             embed=lambda name: b64encode(files[name]).decode(),
         )

@@ -4,7 +4,8 @@ import io
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, is_dataclass
+from dataclasses import fields, is_dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from _fastkm_kernels.protocol import Array, terms
 from fastkm.analysis import Bootstrap
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.base.version import VERSION
+from fastkm.data.account import Account
 from fastkm.moments.coefficients import Coefficients
 from fastkm.report.page.wording import rate_unit, titled
 
@@ -96,7 +98,12 @@ def arrays_npz(fields: Mapping[str, Coefficients]) -> bytes:
 def _plain(value: Any) -> Any:
     """In the types that JSON has."""
     if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
+        shown = (
+            {"notes": value.notes, "warnings": value.warnings} if isinstance(value, Account) else {}
+        )
+        value = {field.name: getattr(value, field.name) for field in fields(value)} | shown
+    if isinstance(value, Enum):
+        value = value.name.lower()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -46,6 +46,12 @@ def amount(
     return f"{text} ({'; '.join(remarks)})" if remarks else text
 
 
+def energy_unit(result: Any) -> str:
+    """Give the unit of the energies in a `Yield` or a `Risk`, and what it assumes."""
+    unit = getattr(result, "energy_unit", None) or result.unit
+    return f"{unit} ({result.assumed_power_unit} assumed)" if result.assumed_power_unit else unit
+
+
 def between(ends: tuple[float, float], unit: str = "") -> str:
     return f"{number(ends[0])} to {number(ends[1])} {unit}".strip()
 

@@ -4,8 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    Severity,
+)
 from fastkm.report.page.html import Answer, Headline, Table
-from fastkm.report.page.wording import amount, capitalized, number, percent
+from fastkm.report.page.wording import amount, capitalized, energy_unit, number, percent
 from fastkm.report.risk import statements
 from fastkm.report.risk.statements import DECADE, STORE_SUFFICES
 from fastkm.wind import Risk
@@ -35,7 +39,7 @@ def _headlines(risk: Risk) -> Iterator[Headline]:
             _marked(risk, "ramps", "one in 1,000 is larger"),
         )
     for share, stores in list(outlook.storage.items())[-1:]:
-        enough = amount(np.quantile(stores, STORE_SUFFICES), risk.energy_unit)
+        enough = amount(np.quantile(stores, STORE_SUFFICES), energy_unit(risk))
         yield Headline(
             f"Store for {100 * share:g} % of the mean",
             enough,
@@ -58,7 +62,7 @@ def _basis(risk: Risk) -> str:
 
 
 def answer(risk: Risk) -> Answer:
-    unit = risk.energy_unit
+    unit = energy_unit(risk)
     one_year = risk.annual_energy
     found = Answer(
         "The record cannot support annual energies, only lulls and ramps.",
@@ -82,20 +86,23 @@ def answer(risk: Risk) -> Answer:
     return found
 
 
-def cautions(risk: Risk) -> list[str]:
-    """Those that apply to this record."""
-    found = [f"{capitalized(what)} were left out: {why}" for what, why in risk.left_out.items()]
+def cautions(risk: Risk) -> Iterator[Diagnostic]:
+    """Yield the cautions that apply to this record."""
+    for what, why in risk.left_out.items():
+        yield Diagnostic("left-out", Severity.MAJOR, f"{capitalized(what)} were left out: {why}")
     if risk.outages:
-        found.append(" ".join(statements.outages(risk)))
+        yield Diagnostic("outages", Severity.MAJOR, " ".join(statements.outages(risk)))
     if failed := [check.name for check in risk.checks if check.failed]:
         doubted = [figure for figure, names in statements.RESTS_ON.items() if {*names} & {*failed}]
-        found.append(
+        text = (
             f"The model is unlike the record in {len(failed)} of its statistics. "
             f"That casts doubt on: {', '.join(doubted) or 'none of the figures'}. Each is marked "
             "below."
         )
+        yield Diagnostic("failed-check", Severity.MAJOR, text)
     if risk.annual_energy and not risk.long_term:
-        found.append(" ".join(statements.limits(risk)[0]))
+        yield Diagnostic("no-reference", Severity.LIMITED, " ".join(statements.limits(risk)[0]))
     if risk.series.names[SPEED] == EQUIVALENT_SPEED:
-        found.append("There is no wind speed, so a stop counts as a lull.")
-    return [*found, *risk.warnings]
+        text = "There is no wind speed, so a stop counts as a lull."
+        yield Diagnostic("no-speed", Severity.MINOR, text)
+    yield from risk.diagnostics

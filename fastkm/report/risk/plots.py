@@ -20,7 +20,7 @@ from fastkm.report.page.canvas import (
     legend,
     panels,
 )
-from fastkm.report.page.wording import number, titled
+from fastkm.report.page.wording import energy_unit, number, titled
 from fastkm.report.risk.statements import record_years
 from fastkm.stats.summary import result_of
 from fastkm.wind import Risk
@@ -51,7 +51,7 @@ def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
 
 def _draw_years(years: Axes, risk: Risk) -> None:
     table = np.asarray(risk.outlook.months)
-    unit = risk.energy_unit
+    unit = energy_unit(risk)
     years.hist(
         table.sum(axis=1),
         _BARS_FOR_MANY if len(table) >= _MANY_YEARS else _BARS_FOR_FEW,
@@ -92,7 +92,7 @@ def energy(risk: Risk) -> Figure:
     _draw_years(years, risk)
     heading(years, "Years")
     table = np.asarray(risk.outlook.months)
-    unit = risk.energy_unit
+    unit = energy_unit(risk)
     for share, alpha in ((0.98, 0.15), (0.8, 0.3)):
         low, high = np.quantile(table, [(1 - share) / 2, (1 + share) / 2], axis=0)
         months.bar(

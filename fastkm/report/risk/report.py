@@ -7,6 +7,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fastkm.base.alike import Alike
+from fastkm.base.diagnostics import (
+    Severity,
+)
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.base.storage import FilePath, to_bytes
 from fastkm.report.page import tables
@@ -146,10 +149,10 @@ def _reading_section(risk: Risk) -> Section:
         reasons = (f"{count:,} {why}" for why, count in account.dropped.items())
         changes = (f"{count:,} {why}" for why, count in account.changed.items())
         rows.append([name, f"{account.rows:,}", "; ".join(reasons), "; ".join(changes)])
-        for note in account.notes:
-            notes.add(name, note)
+        notes.add(name, (each for each in account.diagnostics if each.severity == Severity.NOTE))
     table = Table(["Turbine", "Rows read", "Dropped", "Changed"], rows)
-    return Section("What was read and dropped", " ".join(notes.messages()), table=table)
+    text = " ".join(map(str, notes.diagnostics()))
+    return Section("What was read and dropped", text, table=table)
 
 
 def _intro(risk: Risk, credit: str) -> str:
@@ -209,6 +212,6 @@ def write_risk_report(
     files[answer.FIGURE] = png(risk_plots.lead(risk))
     opening = answer.answer(risk)
     intro = _intro(risk, credit)
-    page = Page(title, intro, answer.cautions(risk), folded(sections), opening).render(files)
+    page = Page(title, intro, [*answer.cautions(risk)], folded(sections), opening).render(files)
     out.write(files | {"summary.json": summary_of(risk, command), "report.html": page})
     return out.path / "report.html"

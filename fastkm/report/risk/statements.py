@@ -7,7 +7,7 @@ import numpy as np
 
 from fastkm.models.steered.calendar import YEAR
 from fastkm.models.steered.yearly import DECADES
-from fastkm.report.page.wording import amount, number, percent
+from fastkm.report.page.wording import amount, energy_unit, number, percent
 from fastkm.wind import LongTerm, Outlook, Risk
 from fastkm.wind.conventions import POWER
 from fastkm.wind.risk.realism import HOUR, MEANINGS
@@ -54,7 +54,7 @@ def _long_term(risk: Risk, found: LongTerm) -> Statement:
     after = risk.annual_energy.get("p50", np.nan)
     lead = "Corrected to the long term."
     if np.isfinite(after + found.p50_before):
-        change = f"from {number(found.p50_before)} to {amount(after, risk.energy_unit)}"
+        change = f"from {number(found.p50_before)} to {amount(after, energy_unit(risk))}"
         lead = f"The long term moves P50 {change}."
     years = found.reference.times[[0, -1]].astype("datetime64[Y]")
     which_way = "ahead of" if found.offset_hours >= 0 else "behind"
@@ -80,7 +80,7 @@ def outages(risk: Risk) -> Statement:
     )
     if risk.without_stops is not None:
         if energy := risk.without_stops.energy():
-            text += f" Without stops, the annual energy is {_exceeded(energy)} {risk.energy_unit}."
+            text += f" Without stops, the annual energy is {_exceeded(energy)} {energy_unit(risk)}."
         text += f" Without stops, lulls last {_lulls(risk.without_stops)}."
     return "The record has a long outage, and the figures repeat it.", text
 
@@ -94,7 +94,7 @@ def _lulls(outlook: Outlook) -> str:
 
 def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
     outlook = risk.outlook
-    unit = risk.energy_unit
+    unit = energy_unit(risk)
     if outlook.months is None:
         return
     one = outlook.energy()
@@ -160,7 +160,7 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
         yield (
             "storage",
             f"Storage to firm {100 * share:g} % of the mean power ({amount(share * mean, unit)}): "
-            f"{amount(enough, risk.energy_unit)}.",
+            f"{amount(enough, energy_unit(risk))}.",
             f"That is {number(enough / hour)} h of mean power, and is enough in nine years of ten. "
             "The store has no losses, and is full on 1 January.",
         )

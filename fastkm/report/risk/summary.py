@@ -61,6 +61,7 @@ def summary_of(risk: Risk, command: str) -> bytes:
         "command": command,
         "settings": risk.settings,
         "units": risk.series.units,
+        "assumed_power_unit": risk.assumed_power_unit,
         "dt": risk.series.dt,
         **_figures(risk.outlook, risk.energy_unit),
         "long_term": risk.long_term and _long_term(risk.long_term),

@@ -145,6 +145,10 @@ def _summary(study: TableStudy, left_out: dict[str, str], command: str) -> dict[
         "lags": joint.lags,
         "backend": joint.backend,
         "pairs_skipped": joint.skipped,
+        "mean_diffusion": {
+            name: variable.mean_diffusion
+            for name, variable in zip(series.names, study.variables, strict=True)
+        },
         "fixed_points": _fixed_points(study),
         "failed_checks": [" ".join(statement) for statement in statements.failed_checks(study)],
         "left_out": left_out,

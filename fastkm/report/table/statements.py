@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from fastkm.analysis.checks.table import TableStudy
+from fastkm.analysis.checks.table import INTERVALS, TableStudy
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    Severity,
+)
 from fastkm.report.page.fixed_points import fixed_point_statement
 from fastkm.report.page.html import Headline
 from fastkm.report.page.wording import (
@@ -53,7 +55,7 @@ def findings(study: TableStudy) -> Iterator[Statement]:
 def verdict(study: TableStudy) -> str:
     if any(failed_checks(study)):
         return "The data fail a check of a diffusion, so these coefficients describe only this lag."
-    if study.left_out.keys() - {"Intervals and significance"}:
+    if study.left_out.keys() - {INTERVALS}:
         return "No check speaks against a diffusion, but not all of them could be made."
     return "The data pass the checks of a diffusion, so drift and diffusion describe them."
 
@@ -65,16 +67,14 @@ def headlines(study: TableStudy) -> Iterator[Headline]:
         for point in variable.fixed_points:
             if point.significant:
                 label = f"{'Stable' if point.stable else 'Unstable'} point of {name}"
-                yield Headline(label, amount(point.position, unit), with_interval(point.interval))
+                remark = with_interval(point.interval)
+                yield Headline(label, amount(point.position, unit), remark, is_remark_vital=True)
         km = variable.coefficients
-        shown = np.isfinite(km.diffusion.ravel())
-        if shown.any():
-            size, per = clock(km)
-            mean = np.average(km.diffusion.ravel()[shown], weights=km.probability[shown])
-            yield Headline(
-                f"Mean diffusion of {name}", amount(mean * size, rate_unit(km, (0, 0), per))
-            )
+        size, per = clock(km)
+        mean = amount(variable.mean_diffusion * size, rate_unit(km, (0, 0), per))
+        yield Headline(f"Mean diffusion of {name}", mean)
 
 
-def cautions(study: TableStudy) -> list[str]:
-    return [*map(" ".join, failed_checks(study)), *study.warnings]
+def cautions(study: TableStudy) -> list[Diagnostic]:
+    failed = [Diagnostic("failed-check", Severity.MAJOR, " ".join(x)) for x in failed_checks(study)]
+    return [*failed, *study.diagnostics]

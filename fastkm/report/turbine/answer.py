@@ -5,9 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    Severity,
+)
 from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
-from fastkm.report.page.wording import amount, percent, with_interval
+from fastkm.report.page.wording import amount, energy_unit, percent, with_interval
 from fastkm.report.turbine.operation import plot_operation
 from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
@@ -15,6 +19,7 @@ from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.rated import BY_FIXED_POINTS
 from fastkm.wind.turbine import verdict
 from fastkm.wind.turbine.derived import rated_interval
+from fastkm.wind.turbine.findings import RATINGS
 
 FIGURE = "figures/answer.png"
 _LEAST_DATA = 0.95
@@ -36,7 +41,7 @@ def _share_of_gross(energy: float, period: Yield) -> str:
 def verdict_on(period: Yield, who: str) -> str:
     if gross_energy(period) <= 0:
         return f"{who} made no energy."
-    made = f"{who} made {amount(period.energy, period.unit)}"
+    made = f"{who} made {amount(period.energy, energy_unit(period))}"
     losses = {"stops": period.lost_to_stops, "curtailment": period.lost_to_curtailment}
     lost = [
         f"{_share_of_gross(energy, period)} to {why}" for why, energy in losses.items() if energy
@@ -49,14 +54,18 @@ def verdict_on(period: Yield, who: str) -> str:
 def energy_headlines(period: Yield) -> list[Headline]:
     def loss(label: str, energy: float) -> Headline:
         return Headline(
-            label, amount(energy, period.unit), f"{_share_of_gross(energy, period)} of gross"
+            label,
+            amount(energy, energy_unit(period)),
+            f"{_share_of_gross(energy, period)} of gross",
         )
 
     covered = f"with data for {percent(period.data_share, 3)} of the time"
     return [
-        Headline("Net energy", amount(period.energy, period.unit), covered),
+        Headline("Net energy", amount(period.energy, energy_unit(period)), covered),
         Headline(
-            "Gross energy", amount(gross_energy(period), period.unit), "without the two losses"
+            "Gross energy",
+            amount(gross_energy(period), energy_unit(period)),
+            "without the two losses",
         ),
         loss("Lost to stops", period.lost_to_stops),
         loss("Lost to curtailment", period.lost_to_curtailment),
@@ -69,13 +78,14 @@ def _ratings(study: Study) -> Iterator[Headline]:
     if "rated_power" in study.numbers:
         given = study.settings["rated_power"]
         remark = "as given" if given else with_interval(study.interval("rated_power"))
-        yield Headline("Rated power", amount(study.numbers["rated_power"], units[POWER]), remark)
+        power = amount(study.numbers["rated_power"], units[POWER])
+        yield Headline("Rated power", power, remark, is_remark_vital=True)
     if study.regions:
         remarks = [with_interval(rated_interval(study))]
         if study.regions.rule != BY_FIXED_POINTS:
             remarks.append(f"± {study.method_error('rated_speed_by_curve'):.2g} more from the bins")
         speed = amount(study.regions.rated_speed, units[SPEED])
-        yield Headline("Rated speed", speed, "; ".join(filter(None, remarks)))
+        yield Headline("Rated speed", speed, "; ".join(filter(None, remarks)), is_remark_vital=True)
     if np.isfinite(factor := study.yields[-1].capacity_factor):
         yield Headline("Capacity factor", percent(factor, 3), "mean over rated power")
 
@@ -102,23 +112,26 @@ def figure(study: Study) -> Figure:
     return drawing
 
 
-def cautions(study: Study) -> list[str]:
-    """Those that apply to this record."""
-    found = list(study.warnings)
+def cautions(study: Study) -> list[Diagnostic]:
+    """List the cautions that apply to this record."""
+    found = list(study.diagnostics)
     if not study.regions:
-        reasons = (why for what, why in study.left_out.items() if what.startswith("rated"))
-        found.append(f"Some ratings were left out: {next(reasons, 'the data cannot show them.')}")
+        reasons = (study.left_out[what] for what in RATINGS if what in study.left_out)
+        text = f"Some ratings were left out: {next(reasons, 'the data cannot show them.')}"
+        found.append(Diagnostic("left-out", Severity.MAJOR, text))
     judged = verdict.judge(study)
     if judged.wrong_distributions:
-        found.append(
+        text = (
             f"The fitted chain misplaces {percent(judged.misplaced)} of the probability, so its "
             "runs and fixed points are not this turbine's. Energies and power curves do not rest "
             "on it."
         )
+        found.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
     share = study.yields[-1].data_share
     if share < _LEAST_DATA:
-        found.append(
+        text = (
             f"Only {percent(share)} of the time has data. Gaps add no energy, and a stop within "
             "one is not seen."
         )
+        found.append(Diagnostic("gaps", Severity.MINOR, text))
     return found

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from fastkm.base.diagnostics import (
+    has,
+)
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import (
     CHAIN,
@@ -16,8 +19,9 @@ from fastkm.report.page.canvas import (
 )
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
-from fastkm.report.page.wording import amount, number, percent, period_of
+from fastkm.report.page.wording import amount, energy_unit, number, percent, period_of
 from fastkm.wind import Change
+from fastkm.wind.change.result import SEASONS_DIFFER
 
 CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
 _LEAD_FIGURE = "figures/change.png"
@@ -45,7 +49,7 @@ def answer(change: Change) -> Answer:
         verdict = (
             f"At equal wind, the turbine makes {size} {'more' if low > 0 else 'less'} than before."
         )
-        if any("different seasons" in warning for warning in change.warnings):
+        if has(change.diagnostics, SEASONS_DIFFER):
             verdict += " The seasons differ, and may be the cause."
     else:
         verdict = "No change shows: the difference is within what the weather explains."
@@ -53,14 +57,17 @@ def answer(change: Change) -> Answer:
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:
-        return Headline(label, second, f"before: {first}")
+        return Headline(label, second, f"before: {first}", is_remark_vital=True)
 
     headlines = [
-        Headline("Energy at equal wind", _signed(change.change), interval),
+        Headline("Energy at equal wind", _signed(change.change), interval, is_remark_vital=True),
         pair("Availability", percent(before.availability, 3), percent(after.availability, 3)),
-        pair("Lost to stops", *(amount(own.lost_to_stops, own.unit) for own in change.yields)),
         pair(
-            "Lost to curtailment", *(amount(x.lost_to_curtailment, x.unit) for x in change.yields)
+            "Lost to stops", *(amount(own.lost_to_stops, energy_unit(own)) for own in change.yields)
+        ),
+        pair(
+            "Lost to curtailment",
+            *(amount(x.lost_to_curtailment, energy_unit(x)) for x in change.yields),
         ),
     ]
     density = "corrected" if change.density_corrected else "not corrected"
@@ -120,6 +127,6 @@ def write_change_report(change: Change, folder: Folder, *, title: str, command: 
     files = _figures(change)
     files["by_speed.csv"] = tables.columns_csv(change.to_pandas().to_dict("list"))
     files["summary.json"] = tables.summary_json("change", summary)
-    page = Page(title, _ANEMOMETER, change.warnings, folded(sections), answer(change))
+    page = Page(title, _ANEMOMETER, change.diagnostics, folded(sections), answer(change))
     folder.write(files | {"report.html": page.render(files)})
     return folder.path / "report.html"

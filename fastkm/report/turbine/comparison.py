@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkm.base.alike import Alike
+from fastkm.base.diagnostics import (
+    Diagnostic,
+)
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
@@ -158,6 +160,7 @@ def _total(turbines: Mapping[str, Turbine]) -> Yield | None:
         unit=each[0].unit,
         capacity_factor=float(energy / at_full_load),
         availability=float(np.average([own.availability for own in each], weights=rows)),
+        assumed_power_unit=max(own.assumed_power_unit for own in each),
     )
 
 
@@ -235,7 +238,7 @@ def write_comparison(
     title: str,
     command: str,
     noun: str,
-    warnings: Sequence[str] = (),
+    cautions: Sequence[Diagnostic] = (),
 ) -> None:
     """`noun` is what the page calls each: "Turbine" or "Period"."""
     intro = (
@@ -252,10 +255,6 @@ def write_comparison(
         Section("To repeat this run", code=command),
     ]
     sections = [_energy_section(turbines, noun), *folded(details)]
-    failed = Alike()
-    for name, why in failures.items():
-        failed.add(name, why)
-    cautions = [f"Not analysed, and not in the total: {why}" for why in failed.messages()]
 
     records = [_record(name, turbine) for name, turbine in turbines.items()]
     total = _total(turbines)
@@ -269,6 +268,6 @@ def write_comparison(
         _LEAD_FIGURE: _lead_figure(turbines),
         "summary.json": tables.summary_json("comparison", summary),
     }
-    page = Page(title, intro, [*cautions, *warnings], sections, answer(turbines, noun))
+    page = Page(title, intro, cautions, sections, answer(turbines, noun))
     files["report.html"] = page.render(files)
     folder.write(files)

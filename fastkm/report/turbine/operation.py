@@ -13,7 +13,7 @@ from fastkm.report.model_plots import plot_series, time_axis
 from fastkm.report.page.canvas import ACCENT, CHAIN, FAINT, label_plane, legend
 from fastkm.report.page.html import Section, Table
 from fastkm.report.page.tables import records_csv
-from fastkm.report.page.wording import Statement, amount, number, percent
+from fastkm.report.page.wording import Statement, amount, energy_unit, number, percent
 from fastkm.report.turbine.plots import hide_speed_spikes
 from fastkm.wind import Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
@@ -121,7 +121,7 @@ def _share_of_rows(study: Study, count: int) -> str:
 
 def _energy_statement(study: Study) -> Statement:
     *years, whole = study.yields
-    energy = amount(whole.energy, whole.unit)
+    energy = amount(whole.energy, energy_unit(whole))
     if 0 < len(years) <= _MOST_YEARS_NAMED:
         by_year = [f"{amount(year.energy)} in {year.period}" for year in years]
         energy += f" ({', '.join(by_year)})"
@@ -138,14 +138,15 @@ def _stops_statement(study: Study) -> Statement:
         f"Stopped: {_share_of_rows(study, int(study.operation.stopped.sum()))}.",
         "A stop is time without power in a wind that should give some, with any calm hours within "
         f"it. The availability is {percent(whole.availability, digits=3)}, and "
-        f"{amount(whole.lost_to_stops, whole.unit)} were lost. Stops are left out of {without}.",
+        f"{amount(whole.lost_to_stops, energy_unit(whole))} were lost. Stops are left out of "
+        f"{without}.",
     )
 
 
 def _curtailment_statement(study: Study, record: CurtailmentRecord) -> Statement:
     level = amount(record.level, study.series.units[POWER])
     periods = "one period" if len(record.periods) == 1 else f"{len(record.periods):,} periods"
-    lost = amount(record.lost_energy, study.yields[-1].unit)
+    lost = amount(record.lost_energy, energy_unit(study.yields[-1]))
     return (
         f"Curtailed to {level}: {_share_of_rows(study, record.rows)}.",
         f"In {periods} between {record.first} and {record.last}, {lost} were lost. These rows are "
@@ -167,11 +168,11 @@ def yield_cells(period: Yield) -> list[str]:
         capacity_factor = percent(period.capacity_factor, digits=3)
     return [
         percent(period.data_share, digits=3),
-        amount(period.energy, period.unit),
+        amount(period.energy, energy_unit(period)),
         capacity_factor,
         percent(period.availability, digits=3),
-        amount(period.lost_to_stops, period.unit),
-        amount(period.lost_to_curtailment, period.unit),
+        amount(period.lost_to_stops, energy_unit(period)),
+        amount(period.lost_to_curtailment, energy_unit(period)),
     ]
 
 
@@ -194,7 +195,7 @@ def _curtailment_section(study: Study) -> Section:
             f"{len(record.periods):,}",
             record.first,
             record.last,
-            f"{number(record.lost_energy)} {study.yields[-1].unit}",
+            f"{number(record.lost_energy)} {energy_unit(study.yields[-1])}",
         ]
         for record in curtailment_records(study)
     ]

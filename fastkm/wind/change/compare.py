@@ -6,14 +6,22 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, naming, noting_warnings, warn
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    Severity,
+    above_notes,
+    collected,
+    warn,
+)
+from fastkm.base.errors import InputError, naming
 from fastkm.data.series import Series
 from fastkm.data.times import seconds_in
+from fastkm.data.units import same_unit
 from fastkm.models.steered.calendar import DAY, YEAR
 from fastkm.wind import air
 from fastkm.wind.change.equal_wind import AtEqualWind, Rows, at_equal_wind
 from fastkm.wind.change.records import is_date, read_with_air, split_at, tell_their_air
-from fastkm.wind.change.result import Change
+from fastkm.wind.change.result import SEASONS_DIFFER, Change
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step, with_evident_units
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.inputs import as_turbine, turbine_series
@@ -46,7 +54,7 @@ _IDLE = 0.02
 def _check_alike(before: Series, after: Series) -> None:
     for k in SPEED, POWER:
         units = before.units[k], after.units[k]
-        if all(units) and units[0].casefold() != units[1].casefold():
+        if not same_unit(*units):
             raise InputError(
                 f"{before.names[k]!r} is in {units[0]} before, and in {units[1]} after. Convert "
                 "one."
@@ -83,8 +91,10 @@ def _block_days(days: list[Array]) -> int:
         if min(np.unique(own // length).size for own in days) >= _FEWEST_BLOCKS:
             if length < _SHORTEST_SAFE_DAYS:
                 warn(
+                    "short-record",
                     "A record has under six weeks of normal operation. Weather lasts for days, so "
-                    "the interval may be too narrow."
+                    "the interval may be too narrow.",
+                    Severity.LIMITED,
                 )
             return length
     raise InputError(f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least.")
@@ -95,18 +105,26 @@ def _seasons_differ(days: list[Array]) -> bool:
     return bool(abs(first - second) > _MOST_SEASONAL)
 
 
-def _cautions_of_seasons(before: Series, after: Series, days: list[Array]) -> tuple[str, ...]:
-    """What remains to be said when the air density is corrected for. Without that, it warns."""
+def _cautions_of_seasons(
+    before: Series, after: Series, days: list[Array]
+) -> tuple[Diagnostic, ...]:
+    """Give what remains to be said when the air density is corrected for. Without that, warn."""
     advice = "Read both with their temperature (--temperature) to correct for it."
     is_dated = before.start is not None and after.start is not None
     if air.is_normalised(before):
-        return (_BEYOND_DENSITY,) if is_dated and _seasons_differ(days) else ()
+        found = Diagnostic(SEASONS_DIFFER, Severity.MAJOR, _BEYOND_DENSITY)
+        return (found,) if is_dated and _seasons_differ(days) else ()
     if not is_dated:
-        warn(f"The records have no dates, so their air densities may differ unseen. {advice}")
+        warn(
+            "undated-records",
+            f"The records have no dates, so their air densities may differ unseen. {advice}",
+        )
     elif _seasons_differ(days):
         warn(
+            SEASONS_DIFFER,
             "The records lie in different seasons. Cold air is denser, and gives some 3 % more "
-            f"power for each 10 K, so the change may be only that of the air density. {advice}"
+            f"power for each 10 K, so the change may be only that of the air density. {advice}",
+            Severity.MAJOR,
         )
     return ()
 
@@ -118,8 +136,9 @@ def _warn_of_other_winds(found: AtEqualWind, rows: list[Rows]) -> None:
         shared = power @ counts / own.power.sum()
         if shared < _LEAST_SHARED:
             warn(
+                "other-winds",
                 f"Only {shared:.0%} of the energy {name} comes at speeds that both records have. "
-                "The change is for those."
+                "The change is for those.",
             )
 
 
@@ -160,7 +179,7 @@ def _change(before: Series, after: Series) -> Change:
         series=records,
         density_corrected=air.is_normalised(before),
         block_days=block_days,
-        warnings=cautions,
+        diagnostics=cautions,
     )
 
 
@@ -185,7 +204,7 @@ def compare(before: Any, after: Any) -> Change:
     The wind is that of the turbine's own anemometer. If that reads 1 % more than it did, the
     turbine seems to make some 2 % less.
     """
-    with noting_warnings(()) as noted:
+    with collected() as noted:
         if is_date(after):
             (whole,) = (
                 read_with_air([before], {}) if tell_their_air(before) else [turbine_series(before)]
@@ -198,5 +217,7 @@ def compare(before: Any, after: Any) -> Change:
             with naming(name):
                 records.append(with_evident_units(as_turbine(given)))
         found = _change(*records)
-    of_reading = (warning for series in records for warning in series.account.warnings)
-    return replace(found, warnings=tuple(dict.fromkeys([*found.warnings, *noted, *of_reading])))
+    of_reading = above_notes(each for series in records for each in series.account.diagnostics)
+    return replace(
+        found, diagnostics=tuple(dict.fromkeys([*found.diagnostics, *noted, *of_reading]))
+    )

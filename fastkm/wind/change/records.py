@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from fastkm.base.errors import InputError, warn
-from fastkm.data.frames import is_own
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.roles import is_air_temperature
 from fastkm.data.series import Series
+from fastkm.data.to_frames import is_own
+from fastkm.files.options import Options
 from fastkm.wind.inputs import is_readable
 from fastkm.wind.reading import read_turbine
 
@@ -19,9 +23,9 @@ _LIKE_A_DATE = re.compile(r"\d[\d./-]{3,}([T ][\d:+Z-]+)?")
 
 
 def _air_temperature(source: Any, options: Mapping[str, Any]) -> str | None:
-    from fastkm.files import assemble
+    from fastkm.files.formats import open_tables
 
-    table = assemble.open_tables(source, options.get("encoding"), options.get("sheet"))[0]
+    table = open_tables(source, Options.among(options))[0]
     found = [name for name in table.names if is_air_temperature(name)]
     return found[0] if len(found) == 1 else None
 
@@ -47,7 +51,7 @@ def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Se
             if given:
                 raise
             uncorrected = [read_turbine(source, **options) for source in sources]
-            warn(f"The air density was not corrected for. {error}")
+            warn("density-not-corrected", f"The air density was not corrected for. {error}")
             return uncorrected
     return [read_turbine(source, **options) for source in sources]
 

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base.diagnostics import (
+    Diagnosed,
+    Diagnostic,
+)
 from fastkm.base.plotting import labelled_axes
 from fastkm.data.series import Series
 from fastkm.wind.curves import PowerCurve
@@ -14,9 +18,11 @@ from fastkm.wind.turbine.yields import Yield
 _WELL_FILLED = 0.02
 """Of the fullest bin. The wide interval of a thinner one would flatten the plot."""
 
+SEASONS_DIFFER = "seasons-differ"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Change:
+class Change(Diagnosed):
     """What `compare` found. Pairs are of the record before, and of that after.
 
     Attributes
@@ -40,7 +46,8 @@ class Change:
         Whether the speeds were normalised to one air density.
     block_days : float
         The length of the stretches of weather that count as independent.
-    warnings : tuple of str
+    diagnostics : tuple of Diagnostic
+        What deserves a look. `warnings` has their texts.
     """
 
     change: float
@@ -53,7 +60,7 @@ class Change:
     series: tuple[Series, Series]
     density_corrected: bool
     block_days: float
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
     def significant(self) -> bool:

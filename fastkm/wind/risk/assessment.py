@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkm.base.alike import Alike
+from fastkm.base.diagnostics import (
+    announce,
+)
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.models.steered.fit import fit_coupled, fit_steered
@@ -71,7 +74,7 @@ class Assessment:
         for name, series in self.park.items():
             with said.catching(name):
                 ratings.append(self.settings["rated_power"] or rated_power_of(series))
-        said.warn()
+        announce(said.diagnostics())
         return ratings
 
     @cached_property
@@ -269,6 +272,6 @@ class Assessment:
             without_stops=self._without_stops(left_out) if outages else None,
             left_out=left_out,
             accounts=accounts,
-            warnings=(),
+            diagnostics=(),
             settings=self.settings,
         )

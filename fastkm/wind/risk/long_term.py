@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, warn
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 from fastkm.data.times import seconds_in
@@ -79,8 +82,9 @@ def _check_length(reference: Series) -> None:
         )
     if round(years) < _ENOUGH_YEARS:
         warn(
+            "short-reference",
             f"The long-term record has only {years:.0f} years, so its own mean is uncertain. The "
-            "figures allow for that. Twenty are usual."
+            "figures allow for that. Twenty are usual.",
         )
 
 
@@ -110,7 +114,10 @@ def overlapping(park: Mapping[str, Series], reference: Series) -> dict[str, Seri
     if lost > _NOTABLE_UNCOVERED:
         if not days or doubts.of_record(_only(whole, covered)):
             raise InputError(f"{overlap}. It must cover all of it, or at least a year.")
-        warn(f"{overlap}. The other {lost:.0%} of the turbine's rows are left out.")
+        warn(
+            "reference-overlap",
+            f"{overlap}. The other {lost:.0%} of the turbine's rows are left out.",
+        )
     for name, series in park.items():
         if not np.isfinite(series.values[covered]).all(axis=1).any():
             raise InputError(f"{overlap}, and {name!r} has no data on those. Leave it out.")
@@ -130,8 +137,9 @@ def check_match(covariate: Covariate) -> None:
         )
     if correlation < _GOOD_CORRELATION:
         warn(
+            "weak-reference",
             f"{found} That is poor, so it corrects only a part of the record's luck, and the "
-            "ranges stay nearly as wide as without it."
+            "ranges stay nearly as wide as without it.",
         )
     if abs(covariate.offset) >= largest_offset(covariate.step):
         raise InputError(

@@ -6,13 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import InputError, warn
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import (
+    warn,
+)
+from fastkm.base.errors import InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY
 from fastkm.wind import rated
-from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE, by_role, with_evident_units
+from fastkm.wind.conventions import (
+    POWER,
+    SPEED,
+    TOP_QUANTILE,
+    by_role,
+    warn_if_power_has_no_unit,
+    with_evident_units,
+)
 from fastkm.wind.curves import iec_curve
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.meters import as_power
@@ -70,7 +80,7 @@ def _with_equivalent_speed(power: Series) -> Series:
         values=np.column_stack([speed, values]),
         names=[EQUIVALENT_SPEED, *power.names],
         units=["m/s", *power.units],
-        account=power.account + Account(notes=(note,)),
+        account=power.account + noting("no-speed", note),
     )
 
 
@@ -90,7 +100,12 @@ def prepared(data: Series, ranges: Ranges | None, leave_out: bool) -> Series:
             "Risk figures need a time step of an hour or less. If the data have no time stamps, "
             "give the step in seconds with dt (--dt)."
         )
-    series = with_evident_units(restrict(series, by_role(series, ranges)).select([SPEED, POWER]))
+    series = restrict(series, by_role(series, ranges)).select([SPEED, POWER])
+    # A power alone may be a farm's or a turbine's, so its size does not tell its unit.
+    if series.names[SPEED] == EQUIVALENT_SPEED:
+        warn_if_power_has_no_unit(series)
+    else:
+        series = with_evident_units(series)
     return without_stops(series) if leave_out else series
 
 
@@ -111,8 +126,9 @@ def rated_power_of(series: Series) -> float:
         if top <= 0:
             raise InputError("The power is never above zero.") from None
         warn(
+            "no-plateau",
             f"The power does not level off, so its highest value, {top:g}, stands for the rated "
-            "power. If you know that, give it with rated_power (--rated-power)."
+            "power. If you know that, give it with rated_power (--rated-power).",
         )
         return top
 
@@ -150,6 +166,7 @@ def warn_of_silent_ends(park: Mapping[str, Series]) -> None:
     if silent and len(park) > 1:
         more = f"; {len(silent):,} such gaps in all" if len(silent) > _MOST_NAMED else ""
         warn(
+            "silent-turbines",
             f"{'; '.join(silent[:_MOST_NAMED])}{more}. The park's figures count it as producing "
-            "throughout, like the others. If it was not there, leave it out."
+            "throughout, like the others. If it was not there, leave it out.",
         )

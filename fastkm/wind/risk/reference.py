@@ -9,10 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.errors import InputError, warn
-from fastkm.data.account import Account
+from fastkm.base.diagnostics import (
+    announce,
+    warn,
+)
+from fastkm.base.errors import InputError
+from fastkm.data.account import Account, noting
 from fastkm.data.roles import DOUBTFUL, score
 from fastkm.data.series import Series
+from fastkm.files.options import Options
 from fastkm.models.steered.calendar import DAY
 from fastkm.models.steered.covariate import checked_covariate
 from fastkm.wind.stretches import steady
@@ -54,11 +59,13 @@ def _speed_of(series: Series, columns: list[str]) -> Series:
     return chosen.replace(values=np.hypot(*chosen.values.T), names=[name], units=chosen.units[:1])
 
 
-def _highest_wind(table: Table, taken: Sequence[int]) -> list[int]:
+def _highest_wind(table: Table, taken: Sequence[int]) -> list[tuple[int, str]]:
     """The columns of that wind in a file which is nearest to a hub."""
-    from fastkm.files.columns import numeric_columns
+    from fastkm.files.variables import numeric_columns
 
-    units = {table.names[k]: table.units[k] for k in numeric_columns(table, taken)}
+    units = {
+        table.names[k]: table.columns[k].unit for k in numeric_columns(table) if k not in taken
+    }
     components = _components(list(units))
     speeds = [
         [name]
@@ -73,7 +80,7 @@ def _highest_wind(table: Table, taken: Sequence[int]) -> list[int]:
             f"{checks.listed(units)}. Rename its speed to 'speed'."
         )
     names = max(candidates, key=lambda own: _height(own[0]), default=list(units))
-    return [table.find(name) for name in names]
+    return [(table.find(name), "speed" if len(names) == 1 else "") for name in names]
 
 
 def _without_stuck(speed: Series) -> Series:
@@ -83,8 +90,9 @@ def _without_stuck(speed: Series) -> Series:
     if not is_stuck.any():
         return speed
     warn(
+        "frozen-reference",
         f"The long-term record holds one value for a day or more, in {is_stuck.sum():,} rows. That "
-        "is no wind, so they count as missing."
+        "is no wind, so they count as missing.",
     )
     account = speed.account + Account(changed={"stuck, made missing": int(is_stuck.sum())})
     return speed.replace(values=np.where(is_stuck, np.nan, values), account=account)
@@ -98,10 +106,11 @@ def reference_speed(data: Any) -> Series:
     else:
         from fastkm.files import assemble
 
-        columns = assemble.announced(assemble.read_chosen(data, _highest_wind))
+        columns = assemble.read_series(data, _highest_wind, Options())
+        announce(columns.account.diagnostics)
         speed = _speed_of(columns, list(columns.names))
         speed = speed.replace(
-            account=speed.account + Account(notes=(f"Speed: {speed.names[0]!r}.",))
+            account=speed.account + noting("reference-speed", f"Speed: {speed.names[0]!r}.")
         )
     speed = _without_stuck(speed) if speed.start is not None else speed
     known = checked_covariate(speed, "The long-term record").replace(account=speed.account)

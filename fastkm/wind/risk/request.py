@@ -8,12 +8,17 @@ import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
-from fastkm.base.errors import naming, noting_warnings
+from fastkm.base.diagnostics import (
+    Diagnostic,
+    announce,
+    collected,
+)
+from fastkm.base.errors import naming
 from fastkm.base.keywords import naming_keywords
-from fastkm.data.frames import is_labelled
 from fastkm.data.ranges import Ranges
 from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
+from fastkm.data.to_frames import is_labelled
 from fastkm.engine import backends
 from fastkm.models.steered.soundness import UnsoundFitError
 from fastkm.wind.inputs import from_own_frame, is_readable
@@ -53,16 +58,16 @@ def _park_of(
     for name, series in given.items():
         with naming(name), said.catching(str(name)):
             park[str(name)] = prepared(series, ranges, leave_out_stops)
-    said.warn()
+    announce(said.diagnostics())
     return on_one_grid(park)
 
 
-def _warnings_of_reading(given: Mapping[Any, Any]) -> tuple[str, ...]:
+def _diagnostics_of_reading(given: Mapping[Any, Any]) -> list[Diagnostic]:
     said = Alike()
     for name, series in given.items():
-        for warning in series.account.warnings if isinstance(series, Series) else ():
-            said.add(str(name), warning)
-    return tuple(said.messages())
+        if isinstance(series, Series):
+            said.add(str(name), series.account.diagnostics)
+    return said.diagnostics()
 
 
 def _several(values: Any, name: str, check: Callable[[Any, str], float]) -> tuple[float, ...]:
@@ -142,7 +147,7 @@ def risk(
     """
     backends.choose(backend, threads)  # refuses now what it would refuse after the fit
     given = _given_park(data)
-    with noting_warnings(_warnings_of_reading(given)) as of_the_record:
+    with collected(_diagnostics_of_reading(given)) as of_the_record:
         park = _park_of(given, ranges, leave_out_stops)
     dt = next(iter(park.values())).dt
     ramp_steps = [steps_in(h, dt) for h in _several(ramp_hours, "ramp_hours", checks.positive)]
@@ -162,7 +167,7 @@ def risk(
         "seed": checks.whole(seed, "seed", 0),
         "annual_spread": checks.finite(annual_spread, "annual_spread"),
     }
-    with noting_warnings(tuple(of_the_record)) as noted:
+    with collected(of_the_record) as noted:
         warn_of_silent_ends(park)
         reference = None if long_term is None else reference_speed(long_term)
         if reference is not None:
@@ -177,4 +182,4 @@ def risk(
                 raise
             found = replace(assessment, with_turbines=False).result()
             found.left_out["the figures of each turbine"] = str(error)
-    return replace(found, warnings=tuple(noted))
+    return replace(found, diagnostics=tuple(noted))

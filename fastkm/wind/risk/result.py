@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from fastkm.base.diagnostics import (
+    Diagnosed,
+    Diagnostic,
+)
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 from fastkm.models.steered.model import CoupledChains, SteeredChain
+from fastkm.wind.conventions import POWER, assumed_power_unit
 from fastkm.wind.risk.forecasts import Forecast
 from fastkm.wind.risk.long_term import LongTerm
 from fastkm.wind.risk.outlook import Outlook
@@ -14,7 +19,7 @@ from fastkm.wind.risk.record import Outage
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Risk:
+class Risk(Diagnosed):
     """What `risk` found.
 
     Attributes
@@ -42,7 +47,8 @@ class Risk:
         Why each figure that the data cannot support is missing.
     accounts : dict of str to Account
         What was read and dropped, for each turbine.
-    warnings : tuple of str
+    diagnostics : tuple of Diagnostic
+        What deserves a look. `warnings` has their texts.
     settings : dict
     long_term : LongTerm or None
         How the record lies among the years of the reference, if one was given.
@@ -65,11 +71,16 @@ class Risk:
     energy_unit: str
     left_out: dict[str, str]
     accounts: dict[str, Account]
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     settings: dict[str, Any]
     long_term: LongTerm | None = None
     outages: tuple[Outage, ...] = ()
     without_stops: Outlook | None = None
+
+    @property
+    def assumed_power_unit(self) -> str:
+        """The unit of the power, if the energies rest on one that was only inferred."""
+        return assumed_power_unit(self.accounts.values(), self.series.units[POWER])
 
     @property
     def annual_energy(self) -> dict[str, float]:

@@ -30,6 +30,9 @@ _SPIKE = 1.5
 # The findings that others build on, as `left_out` calls them.
 _IEC = "IEC curve"
 _RATED_POWER = "rated power"
+_REGIONS = "rated speed and regions from the power curve"
+RATINGS = (_RATED_POWER, _REGIONS)
+"""The findings without which a study has no regions."""
 _RECONSTRUCTED = "reconstructed curve"
 _NORMAL_FIELD = "field of normal operation"
 
@@ -181,7 +184,7 @@ class Finder:
         if rated_power is None:
             rated_power = left_out.attempt(_RATED_POWER, lambda: rated.plateau(_need(iec, _IEC)))
         regions = left_out.attempt(
-            "rated speed and regions from the power curve",
+            _REGIONS,
             lambda: rated.regions_by_curve(_need(iec, _IEC), _need(rated_power, _RATED_POWER)),
         )
         rated_speed = regions.rated_speed if regions else None

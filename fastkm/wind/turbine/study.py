@@ -15,7 +15,14 @@ from fastkm.analysis.checks.measured import axes_of
 from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError, noting_warnings, warn
+from fastkm.base.diagnostics import (
+    Diagnosed,
+    Diagnostic,
+    Severity,
+    collected,
+    warn,
+)
+from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.account import Account
 from fastkm.data.axis import Axis
@@ -61,7 +68,7 @@ _BINS_OFF = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Diagnosed):
     """What `analyze` found. What the data cannot support is absent or None, and in `left_out`.
 
     Attributes
@@ -88,7 +95,8 @@ class Study:
     regions : Regions or None
     stops : int
     checks, left_out : dict
-    warnings : tuple of str
+    diagnostics : tuple of Diagnostic
+        What deserves a look. `warnings` has their texts.
     settings : dict
     steps_per_second : float
     every_row : Series
@@ -116,7 +124,7 @@ class Study:
     stops: int
     checks: dict[str, Any]
     left_out: dict[str, str]
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     settings: dict[str, Any]
     steps_per_second: float
     every_row: Series
@@ -201,9 +209,11 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
     in_chain = curtailed if leave_out_stops else stopped + curtailed
     if in_chain > _MOST_RESTRICTED:
         warn(
+            "restricted-operation",
             f"The turbine is stopped in {stopped:.1%} of the rows, and is curtailed in "
             f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
-            "chain, its fields and the power's fixed points include such rows."
+            "chain, its fields and the power's fixed points include such rows.",
+            Severity.LIMITED,
         )
 
 
@@ -226,8 +236,10 @@ def _block(series: Series) -> int | None:
     if longest < week:
         days = len(series) * series.dt / SECONDS_PER_DAY
         warn(
+            "short-record",
             f"The series covers only {days:.3g} days. Its intervals show the scatter within that "
-            "time, and are too narrow for the site's climate."
+            "time, and are too narrow for the site's climate.",
+            Severity.LIMITED,
         )
     return min(week, longest)
 
@@ -293,7 +305,7 @@ def _regions(speed_points: Sequence[analysis.FixedPoint], found: Findings) -> Re
 def _study(
     given: Series, ranges: Ranges | None, settings: dict[str, Any], execution: _Execution
 ) -> Study:
-    """All of a study but its warnings and its reference curve."""
+    """All of a study but its diagnostics and its reference curve."""
     turbine = as_turbine(given)
     every_row = with_evident_units(restrict(turbine, by_role(turbine, ranges)))
     operation = classify(every_row)
@@ -317,8 +329,9 @@ def _study(
     found = finder.find(chain)
     if finder.noise_partly_shared:
         warn(
+            "distant-anemometer",
             "Speed and power share only part of their noise, as when the wind is measured at a "
-            "mast. Trust the reconstructed curve no further than it agrees with the IEC curve."
+            "mast. Trust the reconstructed curve no further than it agrees with the IEC curve.",
         )
     left_out = found.left_out
     resample = partial(_uncertainty, series, chain, finder, settings, execution)
@@ -354,7 +367,7 @@ def _study(
         stops=int(operation.stops.sum()),
         checks=model_checks,
         left_out=left_out,
-        warnings=(),
+        diagnostics=(),
         settings=settings,
         steps_per_second=steps_per_second,
         every_row=every_row,
@@ -440,6 +453,6 @@ def analyze(
     }
     curve = None if reference is None else as_curve(reference)
     execution = _Execution(backend, threads, progress, status)
-    with noting_warnings(series.account.warnings) as noted:
+    with collected(series.account.diagnostics) as noted:
         study = _study(series, ranges, settings, execution)
-    return replace(study, warnings=tuple(noted), reference=curve)
+    return replace(study, diagnostics=tuple(noted), reference=curve)

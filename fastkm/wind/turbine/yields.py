@@ -6,7 +6,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
-from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, energy_scale
+from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, assumed_power_unit, energy_scale
 from fastkm.wind.operation import Operation, complete_rows
 
 
@@ -28,6 +28,8 @@ class Yield:
         The mean power over the rated power; NaN if that is unknown.
     availability : float
         The share of complete rows that are not in a standstill.
+    assumed_power_unit : str
+        The unit of the power, if the energies rest on one that was only inferred.
     """
 
     period: str
@@ -38,6 +40,7 @@ class Yield:
     unit: str
     capacity_factor: float
     availability: float
+    assumed_power_unit: str = ""
 
 
 def lost_energy(series: Series, operation: Operation, rows: Array) -> float:
@@ -72,6 +75,7 @@ def yields(series: Series, operation: Operation, rated_power: float | None) -> l
             unit=unit,
             capacity_factor=float(measured.mean() / (rated_power or np.nan)),
             availability=float(1 - operation.stopped[rows].sum() / complete[rows].sum()),
+            assumed_power_unit=assumed_power_unit([series.account], series.units[POWER]),
         )
 
     found = []

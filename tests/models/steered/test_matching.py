@@ -6,7 +6,7 @@ import pytest
 import fastkm as fk
 import models
 from fastkm import analysis
-from fastkm.models.matching import same_unit
+from fastkm.data.units import same_unit
 from fastkm.models.steered.records import Record, common_record
 
 PARK = {name: series.select([0, 1]) for name, series in models.wind_park(3, 3000, seed=1).items()}

@@ -1,0 +1,109 @@
+"""Deciding which rows of a table are one series."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.errors import AmbiguousError
+from fastkm.data.timegrid import clashes, restarts
+from fastkm.data.trajectories import names_trajectories
+from fastkm.files import candidates, groups
+from fastkm.files.groups import Labels, advice
+from fastkm.files.options import NONE
+from fastkm.files.records import Records
+from fastkm.files.timeline import Clock
+
+
+class Division:
+    """The series that are known so far. Each method goes by one more kind of evidence."""
+
+    def __init__(self, records: Records, pools: bool) -> None:
+        self.records = records
+        self.columns = records.table.columns
+        self.pools = pools
+        self.labels: Labels | None = None
+        self.used: set[int] = set()
+        """The columns that hold labels, and so are no variables."""
+        self._unconfirmed: list[Labels] = []
+
+    @property
+    def members(self) -> Array | None:
+        return None if self.labels is None else self.labels.codes
+
+    def _divide(self, found: Labels, is_given: bool = False, or_else: str = "") -> None:
+        """Part the rows by some labels, if it is sure that the caller wants each part."""
+        column = self.columns[found.columns[0]]
+        self.used.update(found.columns)
+        if len(found.names) < 2 and not (found.names and found.diagnostics):
+            return
+        joint = groups.divided(self.labels, found)
+        is_pooled = self.pools and (column.is_index or names_trajectories(column.name))
+        are_more = len(joint.names) > (len(self.labels.names) if self.labels else 1)
+        if are_more and not (is_given or is_pooled):
+            raise groups.several(column, found, or_else)
+        self.labels = joint
+
+    def by_names(self, given: Sequence[int], named: Sequence[int]) -> None:
+        for k in given:
+            self._divide(groups.labels_of(self.records, k, keeps_short=True), is_given=True)
+        for k in named:
+            found = groups.labels_of(self.records, k)
+            column = self.columns[k]
+            if column.is_index or groups.names_machines(column) or found.come_in_blocks():
+                self._divide(found)
+            else:  # a track may as well be a heading, and particles may have been counted
+                self._unconfirmed.append(found)
+
+    def _other_reading(self, clock: Clock, k: int) -> str:
+        """Numbers that take turns may be a part of the clock, or the clock itself."""
+        name = self.columns[k].name
+        if self.columns[k].kind != "number":
+            return ""
+        if clock.unit == "s":
+            return (
+                f"If it numbers the parts of a step, give {advice('time', f'{clock.name},{name}')}."
+            )
+        if candidates.is_called_a_clock(self.columns[clock.columns[0]]):
+            return ""
+        return f"If it is the clock, give {advice('time', name)}, and the other as the series."
+
+    def by_the_clock(self, clock: Clock, values: Sequence[Array]) -> None:
+        """Series are separate where the clock repeats, or starts again."""
+        if found := groups.telling_apart(self.records, clock, self.members):
+            self._divide(found, or_else=self._other_reading(clock, found.columns[0]))
+        # Dates say for themselves where a row belongs.
+        if clock.tick is None or not (again := restarts(clock.times, self.members)).size:
+            return
+        repeats, differing = clashes(clock.times, self.members, values)
+        # Files may be given in any order, and rows may have been saved twice.
+        if not differing.size and (repeats or np.isin(again, np.cumsum(self.records.sizes)).all()):
+            return
+        if not self.pools:
+            raise AmbiguousError(
+                f"{clock.name!r} starts again in row {again[0]:,}. If it only wraps round, take "
+                f"the rows in their order with {advice('time', NONE)}. If a new series begins "
+                "there, split the table, or give it to estimate, sweep or fit, which pool such "
+                "parts."
+            )
+        self.labels = groups.split_at_restarts(clock, self.labels, again)
+
+    def without_dates(self, clock: Clock | None, values: Sequence[Array]) -> None:
+        """Where no clock shows that series part, their labels and their values may."""
+        is_open = self.records.options.time is None
+        or_else = f"If it is one series, give {advice('time', clock.name if clock else NONE)}."
+        is_timed = clock and any(
+            candidates.is_called_a_clock(self.columns[k]) for k in clock.columns
+        )
+        for found in self._unconfirmed if not is_timed and self.labels is None else ():
+            if found.take_turns():
+                self._divide(found)
+            elif is_open:
+                raise groups.several(self.columns[found.columns[0]], found, or_else)
+        skip = clock.columns if clock else ()
+        if (
+            is_open
+            and not self.labels
+            and (jumping := groups.parted_by_jumps(self.records, values, skip))
+        ):
+            raise groups.several(self.columns[jumping.columns[0]], jumping, or_else)

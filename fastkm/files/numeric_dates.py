@@ -1,0 +1,83 @@
+"""Dates that are written as plain numbers: digits run together, Unix time, or spreadsheet days."""
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME
+from fastkm.data.units import unit_of
+from fastkm.files.stamps import DAY, DAY_SECONDS, SECOND, Stamps, from_calendar
+
+ELAPSED = "elapsed"
+UNIX = "unix"
+SPREADSHEET = "spreadsheet"
+"""The values of `time_format` that say what plain numbers mean."""
+_DIGIT_YEARS = range(1900, 2200)
+_DIGIT_DATE_SHARE = 0.95
+"""Digits are stamps if their median begins with such a year, and this share of them are dates."""
+_UNIX_TIMES = 3e8, 5e9
+"""In seconds: 1979 to 2128."""
+_UNIX_SIZES = 1.0, 1e-3, 1e-6, 1e-9
+_SPREADSHEET_1970 = 25569
+_SPREADSHEET_2100 = 73051
+"""The day numbers with which those years begin."""
+_LOGGER_SECONDS = np.outer([1, 60], [1, 2, 5, 10, 15, 20, 30, 60])
+_LOGGER_TOLERANCE = 0.01
+"""As fractions of a day, a logger's intervals are nothing that a simulation's step would be."""
+_COARSE_STEP_SECONDS = 30
+"""Spreadsheet days with longer steps are rounded to seconds, and others to milliseconds."""
+_EARLY_QUANTILE = 0.02
+
+
+def digit_seconds(clock: Array) -> Array:
+    """Give the time of day in digits such as 134500, or NaN if there is none."""
+    hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+    return np.where((hour <= 24) & (minute < 60), 3600 * hour + 60 * minute + second, np.nan)
+
+
+def from_digits(values: Array) -> Array | None:
+    """Give the times of digits such as 20140110 or 201401100010, if nearly all are dates."""
+    known = values[np.isfinite(values)]
+    middle = np.median(known) if known.size and not (known % 1).any() else 0
+    for digits in 0, 2, 4, 6:
+        if int(middle) // 10 ** (4 + digits) in _DIGIT_YEARS:
+            date, clock = np.divmod(values * 10 ** (6 - digits), 10**6)
+            parts = date // 10**4, date // 100 % 100, date % 100, digit_seconds(clock)
+            times = from_calendar(*parts)
+            if (times != NO_TIME).sum() >= _DIGIT_DATE_SHARE * known.size:
+                return times
+    return None
+
+
+def _rounded(values: Array, microseconds: int, is_utc: bool) -> Stamps:
+    sane = np.abs(values * microseconds) < FARTHEST_TIME
+    whole = np.rint(np.where(sane, values, 0)).astype(np.int64)
+    return Stamps(np.where(sane, whole * microseconds, NO_TIME), np.full(values.size, is_utc))
+
+
+def as_dates(values: Array, name: str, unit: str, form: str | None) -> tuple[Stamps | None, str]:
+    """Read numbers as dates if they are, and name their `time_format`. A given one is obeyed.
+
+    A unit counts before a guess: 5e8 in milliseconds is six days, and no Unix time in seconds.
+    """
+    known = values[np.isfinite(values)]
+    if form == ELAPSED or not known.size:
+        return None, ELAPSED
+    declared = unit_of(unit, "time")
+    if not (declared or form) and (times := from_digits(values)) is not None:
+        return Stamps(times, np.zeros(values.size, bool)), ""
+    # An elapsed time passes through every range, so the early values must fit too.
+    early, middle = np.quantile(known, [_EARLY_QUANTILE, 0.5])
+    sizes = [declared.size] if declared else _UNIX_SIZES
+    first, last = _UNIX_TIMES
+    fitting = [
+        size for size in sizes if size <= 1 and first <= early * size <= middle * size < last
+    ]
+    if form == UNIX or (fitting and not form):
+        return _rounded(values * ((fitting or sizes)[0] * SECOND), 1, is_utc=True), UNIX
+    step = DAY_SECONDS * (np.median(np.abs(np.diff(known))) if known.size > 1 else 1)
+    is_logged = np.isclose(step, _LOGGER_SECONDS, rtol=_LOGGER_TOLERANCE).any()
+    could_be_days = not declared and early > _SPREADSHEET_1970 and middle < _SPREADSHEET_2100
+    if form == SPREADSHEET or (could_be_days and (is_logged or "dat" in name.lower())):
+        tick = SECOND if step > _COARSE_STEP_SECONDS else SECOND // 1000
+        return _rounded((values - _SPREADSHEET_1970) * (DAY / tick), tick, False), SPREADSHEET
+    return None, ELAPSED

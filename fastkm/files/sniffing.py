@@ -1,0 +1,277 @@
+"""Making a table's `Layout`.
+
+What is declared is obeyed. A meaning is taken only if the data leave no other. Otherwise the error
+names each reading with its option.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from _fastkm_kernels.protocol import Array
+from fastkm.base.diagnostics import Severity
+from fastkm.base.errors import InputError
+from fastkm.data.account import Account, noting
+from fastkm.data.layout import DECLARED, GIVEN, Layout
+from fastkm.data.timegrid import NO_TIME, find_step, usual_step
+from fastkm.data.times import OUTSIDE_THE_PERIOD, SECOND, in_period
+from fastkm.files import candidates, groups, local_time, variables
+from fastkm.files.clocks import Finder
+from fastkm.files.division import Division
+from fastkm.files.groups import Labels
+from fastkm.files.options import NONE, Options, Purpose
+from fastkm.files.records import Records
+from fastkm.files.table import Table, are_too_many, as_text
+from fastkm.files.timeline import COUNTED, Clock
+from fastkm.files.variables import Chooser, Variable
+
+_SAME_STEP = 1e-5
+"""The times in a frame from `to_pandas` are rounded, by less than this share of their step."""
+_MOST_PACKETS_OFF = 3
+_TOTAL_ROUNDING = 1e-3
+
+
+class Rows(NamedTuple):
+    """A table's rows as numbers, before any is moved or changed."""
+
+    values: list[Array]
+    """Those of each variable."""
+    clock: Clock | None
+    labels: Labels | None
+    kept: Array
+    """Which rows belong to a series. The account has the reason for each that does not."""
+    account: Account
+
+
+def _find_columns(
+    records: Records, choose: Chooser | None, purpose: Purpose
+) -> tuple[Clock | None, Division, dict[int, str]]:
+    """Find the clock, the series that their names show, and the variables with their roles."""
+    table, options = records.table, records.options
+    columns = table.columns
+    has_no_clock = options.time == NONE and NONE not in table.names
+    timed = [] if options.time is None or has_no_clock else table.find_all(options.time)
+    by = [] if options.by is None else table.find_all(options.by)
+    free = [k for k in range(len(columns)) if k not in (*by, *records.where)]
+    named = [k for k in free if k not in timed and groups.is_called_a_label(columns[k])]
+    free = [k for k in free if k not in named]
+    among = candidates.find_candidates(columns, free)
+    wanted = [k for k in variables.numeric_columns(table) if k in free or k in named]
+    if choose is not None:
+        taken = [*by, *named, *records.where, *timed, *among.dating()]
+        chosen = variables.checked(table, choose(table, taken))
+        wanted = list(chosen)
+        named = [k for k in named if k not in chosen]
+    if choose is not None or len(wanted) == 1:
+        # A variable that was asked for, or is the only one, must be called a clock to be one too.
+        free = [k for k in free if k not in wanted or candidates.is_called_a_clock(columns[k])]
+        among = candidates.find_candidates(columns, free)
+    records.load([*wanted, *by, *named, *timed, *among.columns()])
+
+    division = Division(records, purpose.pools)
+    division.by_names(by, named)
+    finder = Finder(records, division.members, has_dt=purpose.has_dt or options.dt is not None)
+    clock = (
+        None if has_no_clock else finder.given(timed, among.finer) if timed else finder.found(among)
+    )
+    if choose is None:
+        used = {*finder.used, *division.used, *(clock.columns if clock else ())}
+        left = [
+            k for k in wanted if k not in used and not variables.is_an_ignored_clock(columns[k])
+        ]
+        chosen = variables.checked(table, [(k, "") for k in left])
+    return clock, division, chosen
+
+
+def _checked(clock: Clock, records: Records, filled: Array) -> Clock:
+    """Give the clock in the direction of time, and in UTC if its zone is known."""
+    options = records.options
+    lost = (clock.times == NO_TIME) & filled
+    if are_too_many(int(lost.sum()), lost.size):
+        cells = pa.chunked_array(map(as_text, records.chunks(clock.columns[0])))
+        raise InputError(
+            f"{lost.sum():,} of {lost.size:,} time stamps in {clock.name!r} cannot be read, such "
+            f"as {cells[int(np.argmax(lost))].as_py()!r}. Give their format with time_format "
+            "(--time-format), or name another column with time (--time), or use 'none' there."
+        )
+    if clock.tick is not None:
+        return clock.turned() if options.backwards and not clock.is_turned else clock
+    if options.backwards:
+        raise InputError(f"{clock.name!r} holds dates, which cannot run backwards (--backwards).")
+    return local_time.in_utc(clock, options.timezone)
+
+
+def _timed_rows(clock: Clock, records: Records, filled: Array) -> tuple[Array, Account]:
+    """Keep the rows that have a time, and lie in the chosen period."""
+    kept = clock.times != NO_TIME
+    dropped: dict[str, Any] = {
+        "wrong number of fields": records.misfits,
+        "blank": np.count_nonzero(~kept & ~filled) - records.misfits,
+        "no readable time stamp": np.count_nonzero(~kept & filled),
+    }
+    if records.options.has_period and not clock.is_counter:
+        times = clock.times[kept]
+        times = (
+            times.view("M8[us]")
+            if clock.tick is None
+            else (times - times.min()) * clock.tick / SECOND
+        )
+        inside = in_period(times, records.options.since, records.options.until)
+        dropped[OUTSIDE_THE_PERIOD] = np.count_nonzero(~inside)
+        kept[kept] = inside
+    return kept, Account(dropped=dropped)
+
+
+def _ordered_rows(
+    values: Sequence[Array], records: Records, filled: Array
+) -> tuple[Array, Account]:
+    """Keep all rows but the blank ones and the total at the end. A bad row stays as a gap."""
+    end = (
+        int(np.flatnonzero(filled).max(initial=0)) + 1
+        if "header" in records.table.syntax
+        else filled.size
+    )
+    account = Account(
+        dropped={"blank": filled.size - end},
+        changed={"wrong number of fields, made missing": records.misfits},
+    )
+    for column in (
+        x[:end]
+        for x in values
+        if end >= candidates.FEWEST_ROWS and "header" in records.table.syntax
+    ):
+        stands_out = not (np.abs(column[:-1]) >= abs(column[-1])).any()
+        if stands_out and np.isclose(column[-1], np.nansum(column[:-1]), _TOTAL_ROUNDING, atol=0):
+            text = "The last row holds the sum of the others, so it was left out as a total."
+            account += Account(dropped={"total": 1}) + noting("total-row", text, Severity.MINOR)
+            return np.arange(filled.size) < end - 1, account
+    return np.arange(filled.size) < end, account
+
+
+def _is_stamped_in_packets(clock: Clock, dt: float | None) -> bool:
+    """Tell whether rows share their stamps, but keep pace with them at the given step."""
+    if dt is None or clock.is_counter:
+        return False
+    times = clock.times[clock.times != NO_TIME]
+    steps = np.diff(times)
+    if (steps < 0).any() or 3 * np.count_nonzero(steps == 0) <= steps.size:
+        return False
+    paced = np.arange(times.size) * dt / (clock.tick or 1) * SECOND
+    return bool(np.abs(times - times[0] - paced).max() <= _MOST_PACKETS_OFF * usual_step(times))
+
+
+def _timing(
+    clock: Clock | None, members: Array | None, records: Records, purpose: Purpose
+) -> dict[str, Any]:
+    """Give the fields of the layout that place the rows in time."""
+    options = records.options
+    fields: dict[str, Any] = {"dt": options.dt, "time_unit": "s" if options.dt else COUNTED}
+    if clock is None:
+        return fields | {"backwards": options.backwards}
+    fields |= {
+        "time": tuple(records.table.names[k] for k in clock.columns),
+        "time_format": clock.time_format,
+        "date_order": clock.date_order,
+        "timezone": options.timezone,
+        "backwards": clock.is_turned,
+    }
+    if clock.is_counter:
+        is_lone = np.count_nonzero(clock.times != NO_TIME) < 2
+        step = 1.0 if is_lone else find_step(clock.times, members, clock.tick, clock.unit)
+        return fields | {"counter_step": step}
+    dt = options.dt or purpose.step or find_step(clock.times, members, clock.tick, clock.unit)
+    declared = records.table.declared.get("dt", np.nan)
+    is_declared = np.isclose(dt, declared, rtol=_SAME_STEP, atol=0)
+    return fields | {"dt": declared if is_declared else dt, "time_unit": clock.unit}
+
+
+def _origins(
+    records: Records, clock: Clock | None, found: Sequence[Variable], are_named: bool
+) -> dict[str, str]:
+    options = records.options
+    declared = {
+        "time": clock and records.table.columns[clock.columns[0]].is_index,
+        "units": any(variable.column.unit for variable in found),
+        "missing": "codes" in records.table.declared,
+    }
+    given = {name: bool(value) for name, value in vars(options).items()}
+    given |= {"header": options.header is not None, "columns": are_named}
+    given["missing"] |= not options.sentinels
+    origins = {name: DECLARED for name, is_so in declared.items() if is_so}
+    return origins | {
+        name: GIVEN for name, is_so in given.items() if is_so and hasattr(Layout, name)
+    }
+
+
+def sniff(
+    tables: Sequence[Table], choose: Chooser | None, options: Options, purpose: Purpose
+) -> tuple[Layout, Rows]:
+    """Decide how some tables are read. By default, the variables are all columns of numbers."""
+    records = Records(tables, options)
+    table = records.table
+    clock, division, chosen = _find_columns(records, choose, purpose)
+    values, account, decimal = records.values(list(chosen))
+
+    filled = ~np.logical_and.reduce([np.isnan(column) for column in values])
+    if clock is None:
+        kept, of_rows = _ordered_rows(values, records, filled)
+    else:
+        clock = _checked(clock, records, filled)
+        kept, of_rows = _timed_rows(clock, records, filled)
+        clock = replace(clock, times=np.where(kept, clock.times, NO_TIME))
+    for column in values if not kept.all() else ():
+        column[~kept] = np.nan
+    account += of_rows
+
+    is_in_packets = clock and not division.labels and _is_stamped_in_packets(clock, options.dt)
+    if clock and is_in_packets:
+        account += noting("packets", f"Rows share their times in {clock.name!r}, which fit dt.")
+        clock = None
+    elif clock:
+        division.by_the_clock(clock, values)
+    if clock and clock.tick is None and options.timezone is None:
+        local_time.ask_about_autumn(clock, division.members, values)
+    if not is_in_packets and (clock is None or clock.tick is not None):
+        division.without_dates(clock, values)
+    if labels := division.labels:
+        unlabelled = kept & (labels.codes < 0)
+        account += Account(
+            0, {"no label of a series": int(unlabelled.sum())}, {}, labels.diagnostics
+        )
+        kept &= ~unlabelled
+
+    found = [
+        Variable(k, table.columns[k], role, column)
+        for (k, role), column in zip(chosen.items(), values, strict=True)
+        if choose is not None or k not in division.used
+    ]
+    found = variables.with_codes(found, table, options)
+    are_optional = choose is None and not purpose.is_chunk
+    optional = [k for k, role in chosen.items() if are_optional or role == "direction"]
+    found, of_columns = variables.without_useless(
+        found, optional, division.members, purpose.needs_change
+    )
+    units, of_units = variables.units_of(found, options.units)
+    circles = {
+        x.column.name: variables.circle_of(x, unit) for x, unit in zip(found, units, strict=True)
+    }
+    layout = Layout(
+        **table.syntax,
+        **_timing(clock, division.members, records, purpose),
+        decimal=decimal if "sep" in table.syntax else None,
+        by=tuple(table.names[k] for k in labels.columns) if labels else (),
+        series=len(labels.names) if labels else 1,
+        columns=tuple(x.column.name for x in found),
+        units=tuple(units),
+        roles=table.declared.get("roles", {}) | {x.role: x.column.name for x in found if x.role},
+        circular={name: ends for name, ends in circles.items() if ends},
+        missing=tuple(x.codes for x in found),
+        origins=_origins(
+            records, clock, found, are_named=choose is not None and not any(chosen.values())
+        ),
+    )
+    account = records.account + account + of_columns + of_units
+    return layout, Rows([x.values for x in found], clock, labels, kept, account)
