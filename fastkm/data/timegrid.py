@@ -248,6 +248,9 @@ def _ask_about_another_step(
 
 def find_step(times: Array, members: Array | None, tick: float | None, unit: str) -> float:
     """Find the one time step of some series, in `unit`. A short one could not show its own."""
+    gaps = np.diff(times)
+    if members is None and gaps.size and times[0] != NO_TIME and gaps.min() == gaps.max() > 0:
+        return float(gaps[0]) / SECOND * (tick or 1)
     rows, within = _in_series(times, members, in_time_order=True)
     ordered = times[rows]
     if members is None:
@@ -255,8 +258,6 @@ def find_step(times: Array, members: Array | None, tick: float | None, unit: str
     gaps, ends = np.diff(ordered)[within], ordered[1:][within]
     if not gaps.any():
         raise InputError("No series has two rows at different times, so there is no time step.")
-    if gaps.min() == gaps.max():
-        return float(gaps[0]) / SECOND * (tick or 1)
     gaps, ends = gaps[gaps > 0], ends[gaps > 0]
     step = _step_of(gaps)
     _ask_about_another_step(gaps, ends, step, tick, unit)

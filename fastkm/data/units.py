@@ -136,6 +136,8 @@ def bare_unit(cell: str) -> str:
 
 
 def is_unit(cell: str) -> bool:
+    if re.fullmatch(r"(?i)year|month|day|hour|minute|second", cell.strip()):
+        return False  # these name the parts of a date
     return _is_known(bare_unit(cell)) or bool(re.fullmatch(r"\[.*\]|\(.*\)", cell.strip()))
 
 

@@ -112,7 +112,7 @@ def is_dated(column: Column) -> bool:
     # Eight digits are a date only under such a name, as they may as well be a serial number.
     fewest_digits = 8 if re.search("dat|mmdd", letters(column)) else 10
     is_long = len(column.preview[-1].strip().removesuffix(".0")) in range(fewest_digits, 15)
-    return is_long and from_digits(column.numbers()) is not None
+    return is_long and from_digits(column.numbers) is not None
 
 
 def size_of_part(column: Column) -> float | None:
@@ -129,7 +129,7 @@ def calendar_in(columns: Sequence[Column], free: Sequence[int]) -> dict[str, int
     for k in free:
         for role, (names, least, most) in _CALENDAR.items():
             if re.fullmatch(names, letters(columns[k])):
-                values = columns[k].numbers()
+                values = columns[k].numbers
                 is_possible = (values % 1 == 0) & (values >= least) & (values <= most)
                 if is_possible.sum() > _POSSIBLE_SHARE * values.size:
                     found.setdefault(role, k)
@@ -150,7 +150,7 @@ def _may_divide_a_day(column: Column) -> bool:
 
 
 def _moves_evenly(column: Column) -> bool:
-    moves = np.diff(column.numbers())
+    moves = np.diff(column.numbers)
     moves = moves[moves != 0]  # the clock of series that take turns stands still between its moves
     if len(column.preview) < FEWEST_ROWS or moves.size < FEWEST_ROWS / 2:
         return False

@@ -18,6 +18,7 @@ from fastkm.data.timegrid import NO_TIME, STEP_TOLERANCE, regularity, steps_with
 from fastkm.files import candidates, groups, stamps, timeline
 from fastkm.files.candidates import FEWEST_ROWS, RUNNING_SHARE, Candidates, Hint
 from fastkm.files.groups import advice
+from fastkm.files.options import ELAPSED
 from fastkm.files.records import Records
 from fastkm.files.timeline import Clock
 
@@ -58,7 +59,7 @@ class Finder:
     def _with_time_of_day(self, days: Clock, finer: Sequence[int]) -> Clock:
         """Add to a clock of whole days those of the `finer` columns that make it most regular."""
         finer = [k for k in finer if k not in days.columns]
-        is_daily = finer and days.unit == "s" and days.time_format != timeline.ELAPSED
+        is_daily = finer and days.unit == "s" and days.time_format != ELAPSED
         if not is_daily or (days.times[days.times != NO_TIME] % stamps.DAY).any():
             return days
         halves = [k for k in finer if candidates.is_half_of_a_day(self.columns[k])]

@@ -22,7 +22,6 @@ USUAL = [
     -7999,
     -6999,
 ]
-_SMALLEST_USUAL = 99
 _SURE_NINES = -99.98
 """Nines below this need no option. It leaves room for the rounding of -99.99."""
 _FILL_VALUE = 1e30
@@ -108,9 +107,11 @@ def _suspects(levels: Array, counts: Array) -> Array:
 
 def _is_plain(column: Array) -> bool:
     """Tell, without sorting, that no value is suspect. That holds for most computed data."""
-    ends = np.fmin.reduce(column), np.fmax.reduce(column)
-    is_small = not max(-ends[0], ends[1]) >= _SMALLEST_USUAL
-    return is_small and all(np.count_nonzero(column == end) < _FEWEST_REPEATS for end in ends)
+    if may_end_in_a_code(column):
+        return False
+    lo, hi = np.fmin.reduce(column), np.fmax.reduce(column)
+    inside = (code for code in USUAL if lo < code < hi)
+    return all(np.count_nonzero(column == x) < _FEWEST_REPEATS for x in (lo, hi, *inside))
 
 
 def may_end_in_a_code(column: Array) -> bool:
@@ -126,7 +127,7 @@ def find_codes(column: Array, name: str, has_role: bool, known: Collection[float
     """
     if _is_plain(column):
         return Codes()
-    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     garbled_from = _garbled_from(levels, counts, name)
     is_sane = np.abs(levels) < garbled_from
     levels, counts = levels[is_sane], counts[is_sane]

@@ -36,8 +36,12 @@ def _column(name: str, unit: str, top: Any) -> Column:
     preview = as_text(plain).fill_null("").to_pylist()
     if pa.types.is_duration(top.type):
         return Column(name, "s", preview, "duration")
-    kind = "stamp" if pa.types.is_timestamp(plain.type) else "number"
-    return Column(name, unit, preview, "" if pa.types.is_string(plain.type) else kind)
+    if pa.types.is_string(plain.type) or pa.types.is_timestamp(plain.type):
+        return Column(name, unit, preview, "" if pa.types.is_string(plain.type) else "stamp")
+    column = Column(name, unit, preview, "number")
+    values = plain.to_numpy(zero_copy_only=False).astype(np.float64)
+    column.numbers = values[np.isfinite(values)]  # which spares parsing the preview
+    return column
 
 
 def typed_table(

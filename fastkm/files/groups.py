@@ -85,7 +85,7 @@ def names_machines(column: Column) -> bool:
 
 
 def _could_label(column: Column) -> bool:
-    return column.kind == "text" or (column.kind == "number" and not (column.numbers() % 1).any())
+    return column.kind == "text" or (column.kind == "number" and not (column.numbers % 1).any())
 
 
 def is_called_a_label(column: Column) -> bool:

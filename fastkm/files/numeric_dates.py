@@ -5,12 +5,9 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME
 from fastkm.data.units import unit_of
+from fastkm.files.options import ELAPSED, SPREADSHEET, UNIX
 from fastkm.files.stamps import DAY, DAY_SECONDS, SECOND, Stamps, from_calendar
 
-ELAPSED = "elapsed"
-UNIX = "unix"
-SPREADSHEET = "spreadsheet"
-"""The values of `time_format` that say what plain numbers mean."""
 _DIGIT_YEARS = range(1900, 2200)
 _DIGIT_DATE_SHARE = 0.95
 """Digits are stamps if their median begins with such a year, and this share of them are dates."""
@@ -74,10 +71,13 @@ def as_dates(values: Array, name: str, unit: str, form: str | None) -> tuple[Sta
     ]
     if form == UNIX or (fitting and not form):
         return _rounded(values * ((fitting or sizes)[0] * SECOND), 1, is_utc=True), UNIX
-    step = DAY_SECONDS * (np.median(np.abs(np.diff(known))) if known.size > 1 else 1)
-    is_logged = np.isclose(step, _LOGGER_SECONDS, rtol=_LOGGER_TOLERANCE).any()
     could_be_days = not declared and early > _SPREADSHEET_1970 and middle < _SPREADSHEET_2100
-    if form == SPREADSHEET or (could_be_days and (is_logged or "dat" in name.lower())):
+    if not (could_be_days or form):
+        return None, ELAPSED
+    steps = np.diff(np.unique(known))
+    step = DAY_SECONDS * (np.median(steps) if steps.size else 1)
+    is_logged = np.isclose(step, _LOGGER_SECONDS, rtol=_LOGGER_TOLERANCE).any()
+    if form == SPREADSHEET or is_logged or "dat" in name.lower():
         tick = SECOND if step > _COARSE_STEP_SECONDS else SECOND // 1000
         return _rounded((values - _SPREADSHEET_1970) * (DAY / tick), tick, False), SPREADSHEET
     return None, ELAPSED

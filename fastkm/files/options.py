@@ -9,6 +9,8 @@ from fastkm.base.errors import InputError
 from fastkm.data.decoding import SCALINGS
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+NUMBER_FORMATS = ELAPSED, UNIX, SPREADSHEET = "elapsed", "unix", "spreadsheet"
+"""The values of `time_format` that say what plain numbers mean."""
 NONE = "none"
 """Given as `header` or `time`, it says that the table has none."""
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
@@ -45,6 +47,8 @@ class Options:
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 checks.one_of(getattr(self, name), name, allowed)
+        if self.time_format is not None and "%" not in str(self.time_format):
+            checks.one_of(self.time_format, "time_format, without a %,", NUMBER_FORMATS)
         if self.sep is not None:
             self.sep = _SEPARATORS.get(self.sep, self.sep)
             if len(str(self.sep).encode()) != 1 or self.sep in '"\r\n':

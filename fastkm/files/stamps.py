@@ -166,8 +166,10 @@ def _time_of_day(parts: dict[str, Any], are_intervals: bool) -> tuple[Array, Arr
 
 def clock_seconds(chunks: Sequence[Any]) -> tuple[Array, Array]:
     """Give times of day in seconds, and which of them had an offset."""
-    texts = pa.concat_arrays(chunks)
-    return _time_of_day(_cut(texts, [cells.CLOCK]), _are_intervals(texts))
+    coded = pa.concat_arrays(chunks).fill_null("").dictionary_encode()
+    texts, rows = coded.dictionary, coded.indices.to_numpy()
+    seconds, has_zone = _time_of_day(_cut(texts, [cells.CLOCK]), _are_intervals(texts))
+    return seconds[rows], has_zone[rows]
 
 
 def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float) -> Array:

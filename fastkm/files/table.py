@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,9 @@ class Column:
         self.unit = self.unit or split_unit(self.name)[1]
         self.kind = self.kind or cells.commonest_kind(self.preview)
 
+    @cached_property
     def numbers(self) -> Array:
-        """Give the numbers among the first cells."""
+        """The numbers among the first cells."""
         texts = (text.strip().replace(",", ".") for text in self.preview)
         return np.array([float(text) for text in texts if cells.PLAIN_NUMBER.fullmatch(text)])
 
@@ -83,7 +85,7 @@ class Table:
             if not column.name:
                 column.name = f"x{k}"
                 # pandas and R write their row labels so.
-                column.is_index |= has_names and k == 0 and not (column.numbers() % 1).any()
+                column.is_index |= has_names and k == 0 and not (column.numbers % 1).any()
             column.is_variable &= not column.is_index
         self.names = [column.name for column in self.columns]
 

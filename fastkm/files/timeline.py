@@ -14,7 +14,7 @@ from fastkm.base.errors import InputError
 from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, usual_step
 from fastkm.data.units import split_brackets, unit_of
 from fastkm.files import candidates, numeric_dates, stamps
-from fastkm.files.numeric_dates import ELAPSED as ELAPSED
+from fastkm.files.options import ELAPSED
 from fastkm.files.records import Records
 from fastkm.files.stamps import DAY_SECONDS, SECOND
 from fastkm.files.table import Column, as_text
@@ -114,6 +114,13 @@ def of_column(records: Records, k: int) -> Clock:
         return _dated(records, [k], dates, form or None)
     if len({chunk.type for chunk in chunks}) > 1 or not pa.types.is_timestamp(chunks[0].type):
         chunks = list(map(as_text, chunks))
+    if column.kind == "date":  # a date repeats all day, so each is parsed once
+        coded = pa.concat_arrays(chunks).fill_null("").dictionary_encode()
+        days = stamps.from_text([coded.dictionary], column.name, records.options.date_order)
+        rows = coded.indices.to_numpy()
+        return _dated(
+            records, [k], days._replace(times=days.times[rows], zoned=days.zoned[rows]), None
+        )
     if column.kind != "clock":
         dates = stamps.from_text(chunks, column.name, records.options.date_order)
         return _dated(records, [k], dates, None)

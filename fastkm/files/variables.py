@@ -66,7 +66,7 @@ def checked(table: Table, chosen: Sequence[tuple[int, str]]) -> dict[int, str]:
 
 def is_an_ignored_clock(column: Column) -> bool:
     """A clock that the user has told fastkm to ignore is still no variable."""
-    steps = np.diff(column.numbers())
+    steps = np.diff(column.numbers)
     return candidates.is_called_a_clock(column) and (steps >= 0).sum() > 0.9 * steps.size
 
 
