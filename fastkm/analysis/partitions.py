@@ -10,10 +10,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.coverage import held_out_coverage
 from fastkm.analysis.checks.fidelity import compare_autocorrelation
 from fastkm.analysis.checks.measured import axes_of
-from fastkm.base.diagnostics import (
-    announce,
-    withheld,
-)
+from fastkm.base.diagnostics import announce, withheld
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.engine.sources import as_source, joined

@@ -7,9 +7,7 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.models.chain import structure
 from fastkm.models.chain.leaving import gathered

@@ -12,11 +12,7 @@ import click
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    Severity,
-    announce,
-)
+from fastkm.base.diagnostics import Diagnostic, Severity, announce
 from fastkm.base.errors import InputError
 from fastkm.cli import options as shared
 from fastkm.cli import terminal

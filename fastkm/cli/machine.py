@@ -8,9 +8,7 @@ from typing import Any
 
 import click
 
-from fastkm.base.diagnostics import (
-    announce,
-)
+from fastkm.base.diagnostics import announce
 from fastkm.base.errors import InputError
 from fastkm.bench import machine
 from fastkm.cli import options as shared

@@ -191,7 +191,12 @@ def one_series(data: Any) -> Any:
     # Bounds say where each step begins and ends, and scalars describe the site.
     bounds = {(own.encoding | own.attrs).get("bounds") for own in dataset.variables.values()}
     aside = [name for name, own in dataset.variables.items() if name in bounds or not own.ndim]
-    dataset = decoded(dataset.drop_vars(aside))
+    dataset = dataset.drop_vars(aside).copy()
+    for own in dataset.variables.values():
+        # Arithmetic keeps the attributes of what was read from a file, but not its encoding.
+        if "dtype" not in own.encoding:
+            own.attrs = {name: x for name, x in own.attrs.items() if name not in _VALID}
+    dataset = decoded(dataset)
     along_one = {name: own for name, own in dataset.coords.items() if own.ndim == 1}
     dates = [name for name, own in along_one.items() if own.dtype.kind == "M"]
     timed = dates or [name for name, own in along_one.items() if own.dtype.kind == "m"]

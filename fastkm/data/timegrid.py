@@ -241,8 +241,9 @@ def _ask_about_another_step(
         raise AmbiguousError(
             f"The time step is mostly {usual:g} {unit}, but {other:g} {unit} from "
             f"{_shown(ends[first] - gaps[first], tick)} to {_shown(ends[last], tick)}. Read each "
-            "period by itself with since and until (--from, --to). To count the time between the "
-            f"sparser rows as gaps, give dt={min(usual, other):g} (--dt {min(usual, other):g})."
+            "series by itself, and each period with since and until (--from, --to). To count the "
+            f"time between the sparser rows as gaps, give dt={min(usual, other):g} (--dt "
+            f"{min(usual, other):g})."
         )
 
 

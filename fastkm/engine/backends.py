@@ -10,9 +10,7 @@ from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.rows import Rows, on_device
 from _fastkm_kernels.steering import Coupling
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.engine import gpu
 

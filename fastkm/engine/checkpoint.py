@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.engine.identity import Identity, Vague
 from fastkm.engine.lock import locked

@@ -21,9 +21,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.engine import backends, gpu
 from fastkm.engine.progress import Progress, through_blocks

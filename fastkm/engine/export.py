@@ -11,9 +11,7 @@ from typing import Any, BinaryIO
 
 from _fastkm_kernels.backend import Backend
 from fastkm.base import checks, limits, storage
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.encodings import Encoding

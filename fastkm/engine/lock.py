@@ -6,9 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from fastkm.base import storage
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 
 

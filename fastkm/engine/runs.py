@@ -18,9 +18,7 @@ from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows, on_device
 from fastkm.base import checks, storage
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.engine import backends, slabs
 from fastkm.engine.block import Block
 from fastkm.engine.decoded import Decoded, StateValues, by_column

@@ -70,7 +70,7 @@ def follow(layout: Layout, rows: Rows) -> list[Series]:
         }
     placed = []
     for name, each in members.items():
-        with naming(name):
+        with naming(name or (rows.clock.name if rows.clock else "")):
             placed.append(_placed(layout, rows.clock, values, each))
         account += placed[-1][2]
     used = account.rows - sum(account.dropped.values())

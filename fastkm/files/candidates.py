@@ -21,7 +21,9 @@ _TIME = re.compile(
 _PERHAPS_TIME = re.compile(rf"(t|epoch|temps|tiempo|tempo|tid|years?|days?|hours|seconds){_SUFFIX}")
 """Each of these is also a name for something that is measured."""
 _COUNTER = re.compile(r"(time|md)?steps?|(frames?|slice)(no?|id|index|number)?|iter(ation)?")
-_AGE = re.compile(r"(?i)(?<![a-z])(age|ago|bp|b2k|[km]a|kyr)(?![a-z])|(?-i:[a-z]BP)")
+_AGE = re.compile(r"(?i)(?<![a-z])(age|ago|bp|b2k|(?-i:ka|Ma)|kyr)(?![a-z])|(?-i:[a-z]BP)")
+_RESET_INDEX = "index"
+"""What pandas calls the column that it makes of a frame's row numbers."""
 _OF_THE_FILE = re.compile(r"creat|insert|updat|upload|receiv|modif|issue|export|ingest")
 """Such a stamp tells when a row was stored, and not when it was measured."""
 _DAY = "day|dd|dy|tag|jour|dia|giorno|dag|dayofmonth|dayno|daynumber"
@@ -143,7 +145,7 @@ def _is_sure(column: Column) -> bool:
     return is_dated(column) or (column.kind != "missing" and bool(_TIME.fullmatch(letters(column))))
 
 
-def _may_divide_a_day(column: Column) -> bool:
+def may_divide_a_day(column: Column) -> bool:
     is_named = any(re.fullmatch(names, letters(column)) for names in PARTS_OF_A_DAY.values())
     is_number = column.kind in ("number", "duration")
     return (is_number and is_named) or column.kind == "clock" or is_half_of_a_day(column)
@@ -174,7 +176,11 @@ def _hint(column: Column) -> Hint | None:
         return Hint.NAME
     if is_counter(column):
         return Hint.COUNTER
-    return Hint.INDEX if column.is_index else Hint.EVEN if _moves_evenly(column) else None
+    if column.is_index or (column.name == _RESET_INDEX and not (column.numbers % 1).any()):
+        return Hint.INDEX
+    if not _moves_evenly(column):
+        return None
+    return Hint.NAME if unit_of(column.unit, "time") else Hint.EVEN
 
 
 def find_candidates(columns: Sequence[Column], free: Sequence[int]) -> Candidates:
@@ -185,6 +191,6 @@ def find_candidates(columns: Sequence[Column], free: Sequence[int]) -> Candidate
     calendar = {} if declared else calendar_in(columns, free)
     if len(calendar) == 1 and any(is_dated(columns[k]) for k in sure):
         calendar = {}
-    finer = [k for k in free if k not in calendar.values() and _may_divide_a_day(columns[k])]
+    finer = [k for k in free if k not in calendar.values() and may_divide_a_day(columns[k])]
     hints = ((_hint(columns[k]), k) for k in ([] if sure else free))
     return Candidates(declared or sure, calendar, finer, sorted(x for x in hints if x[0]))  # type: ignore[misc]

@@ -6,7 +6,7 @@ readings, the user is asked.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -14,11 +14,18 @@ import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import AmbiguousError, InputError
-from fastkm.data.timegrid import NO_TIME, STEP_TOLERANCE, regularity, steps_within, usual_step
+from fastkm.data.timegrid import (
+    NO_TIME,
+    STEP_TOLERANCE,
+    regularity,
+    restarts,
+    steps_within,
+    usual_step,
+)
 from fastkm.files import candidates, groups, stamps, timeline
 from fastkm.files.candidates import FEWEST_ROWS, RUNNING_SHARE, Candidates, Hint
 from fastkm.files.groups import advice
-from fastkm.files.options import ELAPSED
+from fastkm.files.options import ELAPSED, NONE
 from fastkm.files.records import Records
 from fastkm.files.timeline import Clock
 
@@ -27,6 +34,7 @@ _GOOD_ENOUGH = 0.3
 _REGULAR = 0.5
 _NOTABLE_REPEATS = 0.01
 _FEWER_REPEATS = 10
+_NO_CLOCK = f"If it is none, give {advice('time', NONE)}."
 
 
 @dataclass
@@ -139,31 +147,61 @@ class Finder:
             return True
         return clock.times.size >= FEWEST_ROWS and regularity(clock.times, members) > _REGULAR
 
-    def _runs_in_any_series(self, clock: Clock) -> bool:
-        if self._runs(clock, self.members):
-            return True
+    def _series_of(self, clock: Clock) -> Array | None:
+        """Give the series of each row, with the labels that this clock would bring to light."""
         found = groups.telling_apart(self.records, clock, self.members)
-        return found is not None and self._runs(clock, found.codes)
+        return self.members if found is None else found.codes
+
+    def _of_index(self, clock: Clock) -> Clock | None:
+        """Row numbers show where rows were taken out. They never change the order of the rest."""
+        steps = steps_within(clock.times, self.members)
+        if (steps > 0).all():
+            return clock
+        if (steps < 0).all():  # as after iloc[::-1]
+            return replace(clock, times=clock.turned().times) if np.ptp(steps) else None
+        are_joined = np.count_nonzero(steps <= 0) == restarts(clock.times, self.members).size
+        return clock if are_joined and np.ptp(steps[steps > 0]) else None
+
+    def _of_even(self, clock: Clock) -> Clock | None:
+        """A column whose name tells nothing may be measured, so it places no row unasked."""
+        members = self._series_of(clock)
+        steps = steps_within(clock.times, members)
+        usual = usual_step(clock.times, members)
+        step = usual * (clock.tick or 1) / stamps.SECOND
+        advice_on_dt = "If it only counts the rows, give their step with dt (--dt). "
+        # Counted in ones, a clock and a counter give the same numbers.
+        if step == 1 or self.has_dt:
+            advice_on_dt = ""
+            if np.allclose(steps, usual, rtol=STEP_TOLERANCE, atol=0):
+                return clock
+            # A counter skips whole steps or starts again. A walk or a sweep does otherwise.
+            skips = steps[steps > 0] / usual
+            is_whole = np.allclose(skips, np.rint(skips), rtol=0, atol=STEP_TOLERANCE)
+            if not is_whole or steps.size - skips.size > restarts(clock.times, members).size:
+                return None
+        raise AmbiguousError(
+            f"{clock.name!r} moves evenly, by {step:g}, so it may be the clock. If it is, give "
+            f"{advice('time', clock.name)}. {advice_on_dt}{_NO_CLOCK}"
+        )
 
     def _of_hint(self, hint: Hint, k: int) -> Clock | None:
         """Give the clock of a column that may be one, None if it is not, or else ask."""
         name = self.columns[k].name
-        no_clock = f"If it is none, give {advice('time', 'none')}."
         if hint is Hint.SPELLING:
             raise AmbiguousError(
                 f"{name!r} looks like a clock, but its cells, such as "
                 f"{self.columns[k].preview[0]!r}, cannot be read. Give their format with "
-                f"time_format (--time-format). {no_clock}"
+                f"time_format (--time-format). {_NO_CLOCK}"
             )
         is_timed = hint in (Hint.NAME, Hint.TIME_OF_DAY, Hint.AGE)
         clock = (timeline.of_column if is_timed else timeline.of_counter)(self.records, k)
+        if hint is Hint.INDEX:
+            return self._of_index(clock)
         steps = steps_within(clock.times, self.members)
         is_falling = (steps < 0).sum() > (steps > 0).sum()
-        if hint is Hint.INDEX:  # one that falls was turned round on purpose
-            return clock if (steps > 0).all() else None
         if hint is Hint.TIME_OF_DAY and (is_falling or self._regularity(clock) < _GOOD_ENOUGH):
             return None  # such as the time that a simulation has used, or has left
-        if not self._runs_in_any_series(clock):
+        if not (self._runs(clock, self.members) or self._runs(clock, self._series_of(clock))):
             return None
         if hint is Hint.AGE and (is_falling or self.options.backwards):
             return clock.turned()
@@ -172,18 +210,7 @@ class Finder:
                 f"{name!r} is called an age. If it counts back from the present, give "
                 f"backwards=True (--backwards). If it runs forwards, give {advice('time', name)}."
             )
-        if hint is not Hint.EVEN:
-            return clock
-        step = usual_step(clock.times) * (clock.tick or 1) / stamps.SECOND
-        # Counted in ones, a clock and a counter give the same numbers. A walk also steps back.
-        counts = step == 1 and not is_falling and -usual_step(clock.times) not in steps
-        if counts or self.has_dt:
-            return clock.turned() if is_falling else clock
-        raise AmbiguousError(
-            f"{name!r} moves evenly, by {step:g}, so it may be the clock. If it is, give "
-            f"{advice('time', name)}. If it only counts the rows, give their step with dt (--dt). "
-            f"{no_clock}"
-        )
+        return self._of_even(clock) if hint is Hint.EVEN else clock
 
     def found(self, among: Candidates) -> Clock | None:
         if "%" in (form := self.options.time_format or ""):
@@ -195,12 +222,17 @@ class Finder:
         clocks += [timeline.of_column(self.records, k) for k in among.sure if k not in among.finer]
         clocks = [self._with_time_of_day(clock, among.finer) for clock in clocks]
         clocks = [x for x in clocks if len(x.columns) > 1 or x.columns[0] in among.sure]
-        self.used = {k for clock in clocks for k in clock.columns}
         # A time of day is a clock by itself only if no date has taken it.
-        alone = [k for k in among.sure if k in among.finer and k not in self.used]
+        taken = {k for clock in clocks for k in clock.columns}
+        alone = [k for k in among.sure if k in among.finer and k not in taken]
         clocks += [timeline.of_column(self.records, k) for k in alone]
-        self.used.update(alone)
         if clocks:
-            return self._most_regular(clocks)
+            best = self._most_regular(clocks)
+            # Beside it, a time that does not run is measured, as that of a lap is.
+            running = [
+                x for x in clocks if x is best or x.tick is None or self._runs(x, self.members)
+            ]
+            self.used = {k for clock in running for k in clock.columns}
+            return best
         hinted = (self._of_hint(hint, k) for hint, k in among.hinted)
         return next(filter(None, hinted), None)

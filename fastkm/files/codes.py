@@ -71,15 +71,27 @@ def _evidence(value: float, rows: int, levels: Array, counts: Array) -> _Evidenc
     return _Evidence(is_frequent, bool(is_far), is_reached=bool(gap <= reach))
 
 
-def _question(name: str, value: float, rows: int, why: str) -> AmbiguousError:
-    return AmbiguousError(
-        f"{name!r} is {value:.10g} in {rows:,} of its rows, {why}. If that means missing, give "
-        f"missing={value:.10g} (--missing {value:.10g}). If it was measured, give sentinels=False "
-        "(--keep-sentinels)."
-    )
+class _Doubt(NamedTuple):
+    """A value that may be a code, or may have been measured."""
+
+    name: str
+    value: float
+    rows: int
+    why: str
+
+    def question(self, sure: Collection[float]) -> AmbiguousError:
+        """`sentinels=False` holds for all values, so the advice names the `sure` codes again."""
+        codes = [f"{code:.10g}" for code in sorted(sure)]
+        in_python = f", missing=[{', '.join(codes)}]" if codes else ""
+        return AmbiguousError(
+            f"{self.name!r} is {self.value:.10g} in {self.rows:,} of its rows, {self.why}. If that "
+            f"means missing, give missing={self.value:.10g} (--missing {self.value:.10g}). If it "
+            f"was measured, give sentinels=False{in_python} "
+            f"(--keep-sentinels{''.join(f' --missing {code}' for code in codes)})."
+        )
 
 
-def _garbled_from(levels: Array, counts: Array, name: str) -> float:
+def _garbled_from(levels: Array, counts: Array, name: str, doubts: list[_Doubt]) -> float:
     """Find the size at which values begin that lie many orders of magnitude beyond the rest."""
     if max(-levels[0], levels[-1]) < _GARBLED:
         return np.inf
@@ -89,7 +101,7 @@ def _garbled_from(levels: Array, counts: Array, name: str) -> float:
         return float(sizes[0] if sizes.size == 1 else beyond.min(initial=np.inf))
     if beyond.size:
         worst = int(np.argmax(np.abs(levels)))
-        raise _question(name, levels[worst], counts[worst], "a million times its other values")
+        doubts += [_Doubt(name, levels[worst], counts[worst], "a million times its other values")]
     return np.inf
 
 
@@ -119,8 +131,10 @@ def may_end_in_a_code(column: Array) -> bool:
     return any(end in USUAL or abs(float(end)) >= _GARBLED for end in map(float, ends))
 
 
-def find_codes(column: Array, name: str, has_role: bool, known: Collection[float] = ()) -> Codes:
-    """Find the codes of a column, or ask about a value that could be either.
+def _codes(
+    column: Array, name: str, has_role: bool, known: Collection[float], doubts: list[_Doubt]
+) -> Codes:
+    """Find the codes of a column, and add to the `doubts` each value that could be either.
 
     With a role, such as a wind speed, a value far outside the rest is impossible. The `known`
     codes are those of the file's format, or of its other columns.
@@ -128,7 +142,7 @@ def find_codes(column: Array, name: str, has_role: bool, known: Collection[float
     if _is_plain(column):
         return Codes()
     levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
-    garbled_from = _garbled_from(levels, counts, name)
+    garbled_from = _garbled_from(levels, counts, name, doubts)
     is_sane = np.abs(levels) < garbled_from
     levels, counts = levels[is_sane], counts[is_sane]
     suspect = _suspects(levels, counts)
@@ -149,7 +163,7 @@ def find_codes(column: Array, name: str, has_role: bool, known: Collection[float
             found.append(value)
         elif rest[1].sum() >= _NEIGHBOURS and not is_reached:
             why = "far from its other values" if is_far else "far more often than its neighbours"
-            raise _question(name, value, rows, why)
+            doubts += [_Doubt(name, value, rows, why)]
     return Codes(tuple(found), garbled_from)
 
 
@@ -157,10 +171,13 @@ def codes_of(
     columns: Sequence[Array], names: Sequence[str], roles: Sequence[str], known: Collection[float]
 ) -> list[Codes]:
     """Find the codes of each column. A logger that fails writes the same code into all of them."""
+    doubts: list[_Doubt] = []
     found = [
-        find_codes(column, name, bool(role), known)
+        _codes(column, name, bool(role), known, doubts)
         for column, name, role in zip(columns, names, roles, strict=True)
     ]
+    if doubts:
+        raise doubts[0].question({code for codes in found for code in codes.values})
     coded_rows: dict[float, Array] = {}
     for column, codes in zip(columns, found, strict=True):
         for code in codes.values:

@@ -10,7 +10,7 @@ from fastkm.data.timegrid import clashes, restarts
 from fastkm.data.trajectories import names_trajectories
 from fastkm.files import candidates, groups
 from fastkm.files.groups import Labels, advice
-from fastkm.files.options import NONE
+from fastkm.files.options import ELAPSED, NONE
 from fastkm.files.records import Records
 from fastkm.files.timeline import Clock
 
@@ -38,7 +38,9 @@ class Division:
         if len(found.names) < 2 and not (found.names and found.diagnostics):
             return
         joint = groups.divided(self.labels, found)
-        is_pooled = self.pools and (column.is_index or names_trajectories(column.name))
+        # A level of an index that takes turns may number the hours of a day.
+        are_tracks = names_trajectories(column.name) or (column.is_index and found.come_in_blocks())
+        is_pooled = self.pools and are_tracks
         are_more = len(joint.names) > (len(self.labels.names) if self.labels else 1)
         if are_more and not (is_given or is_pooled):
             raise groups.several(column, found, or_else)
@@ -58,6 +60,11 @@ class Division:
     def _other_reading(self, clock: Clock, k: int) -> str:
         """Numbers that take turns may be a part of the clock, or the clock itself."""
         name = self.columns[k].name
+        if self.columns[k].is_index:
+            return (
+                f"If the rows are one series, give {advice('time', NONE)}. To pool the series, "
+                "call that level 'member'."
+            )
         if self.columns[k].kind != "number":
             return ""
         if clock.unit == "s":
@@ -100,10 +107,8 @@ class Division:
                 self._divide(found)
             elif is_open:
                 raise groups.several(self.columns[found.columns[0]], found, or_else)
-        skip = clock.columns if clock else ()
-        if (
-            is_open
-            and not self.labels
-            and (jumping := groups.parted_by_jumps(self.records, values, skip))
-        ):
+        # Under an elapsed time that runs on, values may jump with a setting, such as a force.
+        if not is_open or self.labels or (clock and is_timed and clock.time_format == ELAPSED):
+            return
+        if jumping := groups.parted_by_jumps(self.records, values, clock.columns if clock else ()):
             raise groups.several(self.columns[jumping.columns[0]], jumping, or_else)

@@ -43,7 +43,7 @@ class _Cleaned(Lazy):
                 table = table.astype(np.float64)  # a copy, as it may be the user's own memory
                 known.hide(table[:, k])
             if codes.may_end_in_a_code(table[:, k]):
-                codes.find_codes(np.append(table[:, k], witnesses), name, has_role=False).hide(
+                codes.codes_of([np.append(table[:, k], witnesses)], [name], [""], ())[0].hide(
                     table[:, k]
                 )
         return table

@@ -1,6 +1,6 @@
 """What the user has declared about a table, and what the caller wants of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -49,9 +49,14 @@ class Options:
                 checks.one_of(getattr(self, name), name, allowed)
         if self.time_format is not None and "%" not in str(self.time_format):
             checks.one_of(self.time_format, "time_format, without a %,", NUMBER_FORMATS)
+        for name in "sep", "timezone", "encoding":
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} must be text, not {getattr(self, name)!r}.")
+        if not isinstance(self.units, Iterable | None):
+            raise InputError(f"units must be text, a list or a dict, not {self.units!r}.")
         if self.sep is not None:
             self.sep = _SEPARATORS.get(self.sep, self.sep)
-            if len(str(self.sep).encode()) != 1 or self.sep in '"\r\n':
+            if len(self.sep.encode()) != 1 or self.sep in '"\r\n':
                 raise InputError(f"sep must be one ASCII character or 'tab', not {self.sep!r}.")
         if self.header not in (None, NONE):
             self.header = checks.whole(self.header, "header, unless it is 'none',", 0)

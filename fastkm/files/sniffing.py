@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.diagnostics import Severity
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, naming
 from fastkm.data.account import Account, noting
 from fastkm.data.layout import DECLARED, GIVEN, Layout
 from fastkm.data.timegrid import NO_TIME, find_step, usual_step
@@ -55,20 +55,23 @@ def _find_columns(
     has_no_clock = options.time == NONE and NONE not in table.names
     timed = [] if options.time is None or has_no_clock else table.find_all(options.time)
     by = [] if options.by is None else table.find_all(options.by)
-    free = [k for k in range(len(columns)) if k not in (*by, *records.where)]
-    named = [k for k in free if k not in timed and groups.is_called_a_label(columns[k])]
-    free = [k for k in free if k not in named]
-    among = candidates.find_candidates(columns, free)
-    wanted = [k for k in variables.numeric_columns(table) if k in free or k in named]
-    if choose is not None:
-        taken = [*by, *named, *records.where, *timed, *among.dating()]
+    unclaimed = [k for k in range(len(columns)) if k not in (*by, *records.where)]
+    labelling = [k for k in unclaimed if k not in timed and groups.is_called_a_label(columns[k])]
+    free = [k for k in unclaimed if k not in labelling]
+    if choose is None:
+        wanted = [k for k in variables.numeric_columns(table) if k in unclaimed]
+        chosen = {}
+    else:
+        dating = candidates.find_candidates(columns, free).dating()
+        taken = [*by, *labelling, *records.where, *timed, *dating]
         chosen = variables.checked(table, choose(table, taken))
         wanted = list(chosen)
-        named = [k for k in named if k not in chosen]
-    if choose is not None or len(wanted) == 1:
-        # A variable that was asked for, or is the only one, must be called a clock to be one too.
-        free = [k for k in free if k not in wanted or candidates.is_called_a_clock(columns[k])]
-        among = candidates.find_candidates(columns, free)
+    named = [k for k in labelling if k not in chosen]
+    # A variable that was asked for, or is the only one, must look like a clock to be one too.
+    needed = wanted if chosen or len(wanted) == 1 else []
+    among = candidates.find_candidates(
+        columns, [k for k in free if k not in needed or variables.is_plainly_a_clock(columns[k])]
+    )
     records.load([*wanted, *by, *named, *timed, *among.columns()])
 
     division = Division(records, purpose.pools)
@@ -79,9 +82,7 @@ def _find_columns(
     )
     if choose is None:
         used = {*finder.used, *division.used, *(clock.columns if clock else ())}
-        left = [
-            k for k in wanted if k not in used and not variables.is_an_ignored_clock(columns[k])
-        ]
+        left = [k for k in wanted if k not in used and not variables.is_plainly_a_clock(columns[k])]
         chosen = variables.checked(table, [(k, "") for k in left])
     return clock, division, chosen
 
@@ -129,20 +130,15 @@ def _ordered_rows(
     values: Sequence[Array], records: Records, filled: Array
 ) -> tuple[Array, Account]:
     """Keep all rows but the blank ones and the total at the end. A bad row stays as a gap."""
-    end = (
-        int(np.flatnonzero(filled).max(initial=0)) + 1
-        if "header" in records.table.syntax
-        else filled.size
-    )
+    is_typed = "header" in records.table.syntax
+    end = int(np.flatnonzero(filled).max(initial=0)) + 1 if is_typed else filled.size
     account = Account(
         dropped={"blank": filled.size - end},
         changed={"wrong number of fields, made missing": records.misfits},
     )
-    for column in (
-        x[:end]
-        for x in values
-        if end >= candidates.FEWEST_ROWS and "header" in records.table.syntax
-    ):
+    if not is_typed or end < candidates.FEWEST_ROWS:
+        return np.arange(filled.size) < end, account
+    for column in (x[:end] for x in values):
         stands_out = not (np.abs(column[:-1]) >= abs(column[-1])).any()
         if stands_out and np.isclose(column[-1], np.nansum(column[:-1]), _TOTAL_ROUNDING, atol=0):
             text = "The last row holds the sum of the others, so it was left out as a total."
@@ -222,8 +218,9 @@ def sniff(
         clock = _checked(clock, records, filled)
         kept, of_rows = _timed_rows(clock, records, filled)
         clock = replace(clock, times=np.where(kept, clock.times, NO_TIME))
-    for column in values if not kept.all() else ():
-        column[~kept] = np.nan
+    if not kept.all():
+        for column in values:
+            column[~kept] = np.nan
     account += of_rows
 
     is_in_packets = clock and not division.labels and _is_stamped_in_packets(clock, options.dt)
@@ -258,9 +255,11 @@ def sniff(
     circles = {
         x.column.name: variables.circle_of(x, unit) for x, unit in zip(found, units, strict=True)
     }
+    with naming(clock.name if clock else ""):
+        timing = _timing(clock, division.members, records, purpose)
     layout = Layout(
         **table.syntax,
-        **_timing(clock, division.members, records, purpose),
+        **timing,
         decimal=decimal if "sep" in table.syntax else None,
         by=tuple(table.names[k] for k in labels.columns) if labels else (),
         series=len(labels.names) if labels else 1,

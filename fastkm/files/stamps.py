@@ -210,14 +210,17 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     return {order: later(own[rows], seconds) for order, own in days.items()}, has_zone
 
 
-def _irregularity(times: Array) -> int:
+def _irregularity(times: Array, are_daily: bool) -> int:
     """The steps that are more than 12 hours longer than the usual one."""
     gaps = np.diff(np.sort(times[times != NO_TIME]))
     gaps = gaps[gaps > 0]
-    return int((gaps > np.median(gaps) + DAY // 2).sum()) if gaps.size else 0
+    usual = DAY if are_daily or not gaps.size else np.median(gaps)
+    return int((gaps > usual + DAY // 2).sum())
 
 
-def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamps:
+def from_text(
+    chunks: Sequence[Any], name: str, date_order: str | None, are_daily: bool = False
+) -> Stamps:
     """The order of day and month follows from the whole column: the reading under which most
     dates exist, and of those the one with the fewest jumps."""
     parts, zoned = zip(*map(_readings, chunks), strict=True)
@@ -231,7 +234,7 @@ def from_text(chunks: Sequence[Any], name: str, date_order: str | None) -> Stamp
     invalid = {order: int((times == NO_TIME).sum()) for order, times in readings.items()}
     slack = min(_MOST_TYPING_ERRORS, times.size // _DATES_FOR_A_TYPING_ERROR)
     faults = {
-        order: _irregularity(readings[order]) + n
+        order: _irregularity(readings[order], are_daily) + n
         for order, n in invalid.items()
         if n <= min(invalid.values()) + slack
     }

@@ -116,8 +116,12 @@ def of_column(records: Records, k: int) -> Clock:
         chunks = list(map(as_text, chunks))
     if column.kind == "date":  # a date repeats all day, so each is parsed once
         coded = pa.concat_arrays(chunks).fill_null("").dictionary_encode()
-        days = stamps.from_text([coded.dictionary], column.name, records.options.date_order)
         rows = coded.indices.to_numpy()
+        # With a time of day beside them, dates follow day by day.
+        finer = filter(candidates.may_divide_a_day, records.table.columns)
+        are_daily = any(len(set(x.preview)) > 1 for x in finer) and rows.size > rows.max() + 1
+        order = records.options.date_order
+        days = stamps.from_text([coded.dictionary], column.name, order, are_daily)
         return _dated(
             records, [k], days._replace(times=days.times[rows], zoned=days.zoned[rows]), None
         )

@@ -64,8 +64,8 @@ def checked(table: Table, chosen: Sequence[tuple[int, str]]) -> dict[int, str]:
     return dict(chosen)
 
 
-def is_an_ignored_clock(column: Column) -> bool:
-    """A clock that the user has told fastkm to ignore is still no variable."""
+def is_plainly_a_clock(column: Column) -> bool:
+    """Such a column is no variable, even if the user has told fastkm to ignore it."""
     steps = np.diff(column.numbers)
     return candidates.is_called_a_clock(column) and (steps >= 0).sum() > 0.9 * steps.size
 

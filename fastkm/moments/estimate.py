@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import limits
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.base.storage import FilePath

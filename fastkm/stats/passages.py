@@ -9,10 +9,7 @@ from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    Severity,
-    warn,
-)
+from fastkm.base.diagnostics import Severity, warn
 from fastkm.base.errors import InputError
 from fastkm.data.axis import wrap_change
 from fastkm.engine.block import Block

@@ -6,9 +6,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    has,
-)
+from fastkm.base.diagnostics import has
 from fastkm.base.errors import AmbiguousError, InputError
 from fastkm.data.account import Account, noting
 from fastkm.data.series import Series

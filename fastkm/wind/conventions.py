@@ -5,11 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import (
-    Severity,
-    has,
-    warn,
-)
+from fastkm.base.diagnostics import Severity, has, warn
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account, noting
 from fastkm.data.axis import Axis

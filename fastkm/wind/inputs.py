@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    Severity,
-    warn,
-)
+from fastkm.base.diagnostics import Severity, warn
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.roles import ROLES, named_like

@@ -14,11 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
-from fastkm.base.diagnostics import (
-    announce,
-    warn,
-    withheld,
-)
+from fastkm.base.diagnostics import announce, warn, withheld
 from fastkm.base.errors import InputError, naming
 from fastkm.data.account import Account, noting
 from fastkm.data.roles import DOUBTFUL, could_label, score, score_of_energy

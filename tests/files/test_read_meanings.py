@@ -510,3 +510,82 @@ def test_analyses_on_threads_keep_their_own_diagnostics(sample_turbine):
     ]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda pair: wind.compare(*pair).diagnostics, 8 * pairs)) == 8 * alone
+
+
+# Columns and indexes that only look like a clock
+
+
+def test_a_stacked_table_is_not_taken_for_tracks():
+    days = pd.date_range("2020", periods=160)
+    stacked = pd.DataFrame(X[:3840].reshape(-1, 24), days).stack()
+    with pytest.raises(fk.InputError, match="time='none'"):
+        diffusion(stacked)
+    assert diffusion(fk.read(stacked, time="none")) == pytest.approx(half_mean_square(X[:3840]))
+    tracks = stacked.rename_axis(["time", "member"])
+    expected = half_mean_square(*X[:3840].reshape(-1, 24).T) / 86400
+    assert diffusion(tracks) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        np.cumsum(NOISE < 1.6),
+        np.abs(np.arange(ROWS) - 1500) * 0.01,
+        np.cumsum(1 + 0.012 * NOISE),
+        np.cumsum(np.where(NOISE < 1.3, 1, -1)),
+    ],
+    ids=["events", "sweep", "drift", "walk"],
+)
+def test_a_measured_column_that_nearly_counts_places_no_rows(other):
+    frame = pd.DataFrame({"other": other, "x": X})
+    assert diffusion(frame, variables="x", dt=1) == pytest.approx(half_mean_square(X))
+
+
+def test_an_unnamed_counter_with_gaps_is_asked_about():
+    frame = pd.DataFrame({"n": np.cumsum(1 + (NOISE > 1.5)), "x": X})
+    with pytest.raises(fk.InputError, match=r"time='n'.*time='none'"):
+        diffusion(frame)
+    assert np.isnan(fk.read(frame, time="n").values).sum() == (NOISE[1:] > 1.5).sum()
+    assert fk.read(frame, time="none").values.shape == (ROWS, 2)
+
+
+def test_dropped_rows_stay_gaps_however_the_frame_is_handled():
+    gappy = np.where(NOISE > 0, np.nan, X)
+    kept = pd.DataFrame({"x": gappy}).dropna()
+    for frame in kept.reset_index(), kept.iloc[::-1], pd.concat([kept, kept + 5]):
+        assert diffusion(frame, variables="x") == pytest.approx(half_mean_square(gappy))
+    turned = fk.read(kept.iloc[::-1]).values[:, 0]
+    np.testing.assert_array_equal(turned[np.isfinite(turned)], kept["x"][::-1])
+
+
+def test_a_measured_time_is_a_variable():
+    laps = 90 + X
+    for frame in pd.Series(laps, name="time"), pd.DataFrame({"time": laps, "x": NOISE}):
+        assert diffusion(frame, variables="time") == pytest.approx(half_mean_square(laps))
+    assert fk.read(pd.DataFrame({"date": HOURS, "time": laps, "x": X})).names == ("time", "x")
+
+
+def test_a_unit_of_time_makes_an_even_column_the_clock():
+    series = fk.read(pd.DataFrame({"Sample (ms)": np.arange(ROWS), "x": X}))
+    assert (series.dt, series.time_unit) == (0.001, "s")
+
+
+def test_keeping_a_doubtful_value_keeps_no_sure_code(saved, advice, estimated):
+    coded = np.where(NOISE > 2, -9999, X)
+    path = saved({"time": HOURS, "T": coded, "P": np.where(X > 0, 500 + NOISE, 0)})
+    summary = estimated(path, *advice("estimate", path)[1])[1]
+    expected = half_mean_square(np.where(NOISE > 2, np.nan, X)) / 3600
+    assert summary["mean_diffusion"]["T"] == pytest.approx(expected)
+
+
+def test_a_valid_range_does_not_outlive_arithmetic(tmp_path):
+    stored = xr.DataArray(8 + X, {"time": HOURS}, name="u", attrs={"valid_range": [0.0, 30.0]})
+    stored.to_netcdf(tmp_path / "u.nc")
+    speed = xr.load_dataarray(tmp_path / "u.nc")
+    assert fk.estimate(speed - 8, 1).counts.sum() == ROWS - 1
+
+
+@pytest.mark.parametrize("option", ["sep", "timezone", "encoding", "units"])
+def test_an_option_of_the_wrong_type(saved, option):
+    with pytest.raises(fk.InputError, match=option):
+        fk.read(saved({"x": X}), **{option: 3})

@@ -17,11 +17,7 @@ from fastkm.analysis.equations.jumps import Jumps, jumps
 from fastkm.analysis.fields.fixed_points import FixedPoint, fixed_points
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.intervals.resample import Resample
-from fastkm.base.diagnostics import (
-    Diagnosed,
-    Diagnostic,
-    collected,
-)
+from fastkm.base.diagnostics import Diagnosed, Diagnostic, collected
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.series import Series

@@ -12,13 +12,7 @@ from fastkm.analysis.equations.binned import BinnedStretch
 from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.dynkin import Fit, Stretch, dynkin
 from fastkm.analysis.equations.equation import Equation
-from fastkm.analysis.equations.findings import (
-    Findings,
-    Method,
-    Outcome,
-    Symptoms,
-    Treatment,
-)
+from fastkm.analysis.equations.findings import Findings, Method, Outcome, Symptoms, Treatment
 from fastkm.analysis.equations.forward import checked_forwards
 from fastkm.analysis.equations.generator import exact_step
 from fastkm.analysis.equations.pathwise import PathStretch
@@ -31,10 +25,7 @@ from fastkm.analysis.equations.sums import (
     with_periods,
 )
 from fastkm.analysis.equations.terms import Basis, Libraries
-from fastkm.base.diagnostics import (
-    Severity,
-    warn,
-)
+from fastkm.base.diagnostics import Severity, warn
 from fastkm.base.errors import InputError
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source

@@ -19,9 +19,7 @@ from fastkm.analysis.equations.listing import as_lists, entries, from_lists
 from fastkm.analysis.equations.profiles import draw_densities, draw_doubts, draw_profile
 from fastkm.analysis.equations.terms import Basis, Chart, Terms, total
 from fastkm.base import checks, storage
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels

@@ -12,9 +12,7 @@ from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.equations.discovery import find_equation
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps
-from fastkm.base.diagnostics import (
-    withheld,
-)
+from fastkm.base.diagnostics import withheld
 from fastkm.base.errors import InputError
 
 _POTENTIAL_POINTS = 2001

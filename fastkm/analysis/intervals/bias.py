@@ -6,9 +6,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import LocalFit, local_fit
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 

@@ -8,10 +8,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.analysis.intervals.block_sums import Measurements
 from fastkm.base import limits
-from fastkm.base.diagnostics import (
-    Severity,
-    warn,
-)
+from fastkm.base.diagnostics import Severity, warn
 from fastkm.engine.source import Source
 from fastkm.stats.summary import result_of
 

@@ -3,10 +3,7 @@
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import (
-    Severity,
-    warn,
-)
+from fastkm.base.diagnostics import Severity, warn
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.models.chain.model import MarkovChain

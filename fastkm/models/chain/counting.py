@@ -7,9 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of

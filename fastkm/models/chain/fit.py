@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
 from fastkm.engine.executor import Executor

@@ -9,9 +9,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 
 _NAMES_OF_THE_TIME = ("t", "time")

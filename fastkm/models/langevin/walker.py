@@ -9,9 +9,7 @@ import numpy as np
 from _fastkm_kernels.dynamics import FEWEST_ABREAST, Dynamics
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.engine.identity import Identity

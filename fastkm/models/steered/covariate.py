@@ -11,9 +11,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.data.times import duration, seconds_in

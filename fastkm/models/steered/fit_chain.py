@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.data import binning
 from fastkm.data.series import Series
 from fastkm.models.steered import alignment, calendar, survey

@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 import jinja2
 
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    gravest_first,
-)
+from fastkm.base.diagnostics import Diagnostic, gravest_first
 from fastkm.base.version import VERSION
 from fastkm.data.account import Account
 

@@ -4,10 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    Severity,
-)
+from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.report.page.html import Answer, Headline, Table
 from fastkm.report.page.wording import amount, capitalized, energy_unit, number, percent
 from fastkm.report.risk import statements

@@ -7,9 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fastkm.base.alike import Alike
-from fastkm.base.diagnostics import (
-    Severity,
-)
+from fastkm.base.diagnostics import Severity
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.base.storage import FilePath, to_bytes
 from fastkm.report.page import tables

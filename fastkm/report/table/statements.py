@@ -3,20 +3,10 @@
 from collections.abc import Iterator
 
 from fastkm.analysis.checks.table import INTERVALS, TableStudy
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    Severity,
-)
+from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.report.page.fixed_points import fixed_point_statement
 from fastkm.report.page.html import Headline
-from fastkm.report.page.wording import (
-    Statement,
-    amount,
-    clock,
-    percent,
-    rate_unit,
-    with_interval,
-)
+from fastkm.report.page.wording import Statement, amount, clock, percent, rate_unit, with_interval
 
 
 def _lag_statement(name: str, ratio: float) -> Statement:

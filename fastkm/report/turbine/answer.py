@@ -5,10 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    Severity,
-)
+from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
 from fastkm.report.page.wording import amount, energy_unit, percent, with_interval

@@ -4,19 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fastkm.base.diagnostics import (
-    has,
-)
+from fastkm.base.diagnostics import has
 from fastkm.report.page import tables
-from fastkm.report.page.canvas import (
-    CHAIN,
-    DATA,
-    label_plane,
-    lead_figure,
-    legend,
-    panels,
-    png,
-)
+from fastkm.report.page.canvas import CHAIN, DATA, label_plane, lead_figure, legend, panels, png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
 from fastkm.report.page.wording import amount, energy_unit, number, percent, period_of

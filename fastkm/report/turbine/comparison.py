@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkm.base.diagnostics import (
-    Diagnostic,
-)
+from fastkm.base.diagnostics import Diagnostic
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder

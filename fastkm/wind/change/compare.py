@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    Severity,
-    above_notes,
-    collected,
-    warn,
-)
+from fastkm.base.diagnostics import Diagnostic, Severity, above_notes, collected, warn
 from fastkm.base.errors import InputError, naming
 from fastkm.data.series import Series
 from fastkm.data.times import seconds_in

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkm.base.diagnostics import (
-    warn,
-)
+from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.data.roles import is_air_temperature
 from fastkm.data.series import Series

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import (
-    Diagnosed,
-    Diagnostic,
-)
+from fastkm.base.diagnostics import Diagnosed, Diagnostic
 from fastkm.base.plotting import labelled_axes
 from fastkm.data.series import Series
 from fastkm.wind.curves import PowerCurve

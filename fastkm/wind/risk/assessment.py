@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkm.base.alike import Alike
-from fastkm.base.diagnostics import (
-    announce,
-)
+from fastkm.base.diagnostics import announce
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.models.steered.fit import fit_coupled, fit_steered

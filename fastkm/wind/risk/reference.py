@@ -9,10 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.diagnostics import (
-    announce,
-    warn,
-)
+from fastkm.base.diagnostics import announce, warn
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account, noting
 from fastkm.data.roles import DOUBTFUL, score

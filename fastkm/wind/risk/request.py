@@ -8,11 +8,7 @@ import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
-from fastkm.base.diagnostics import (
-    Diagnostic,
-    announce,
-    collected,
-)
+from fastkm.base.diagnostics import Diagnostic, announce, collected
 from fastkm.base.errors import naming
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.ranges import Ranges

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fastkm.base.diagnostics import (
-    Diagnosed,
-    Diagnostic,
-)
+from fastkm.base.diagnostics import Diagnosed, Diagnostic
 from fastkm.data.account import Account
 from fastkm.data.series import Series
 from fastkm.models.steered.model import CoupledChains, SteeredChain

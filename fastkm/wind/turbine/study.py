@@ -15,13 +15,7 @@ from fastkm.analysis.checks.measured import axes_of
 from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import (
-    Diagnosed,
-    Diagnostic,
-    Severity,
-    collected,
-    warn,
-)
+from fastkm.base.diagnostics import Diagnosed, Diagnostic, Severity, collected, warn
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.account import Account
