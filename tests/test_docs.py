@@ -28,9 +28,9 @@ PUBLIC = {
         fixed_points fixed_regions functional_relation held_out_coverage jumps kernel_estimate
         major_axis_curve noise_matrix passage_times pawula_ratio principal_axes relaxation_times
         simulate_field simulate_sde stationarity sweep_states valid_range""",
-    "fastkm.stats": """Autocorrelation Battery BatteryUse Correlations Deficit Distribution
-        Histogram PassageCounts Passages PhaseMeans Profile Ramps Shortfall SpellCounts Spells
-        Summary WindowMeans Windows""",
+    "fastkm.stats": """Autocorrelation Battery BatteryUse Combined Correlations Custom Deficit
+        Distribution Histogram PassageCounts Passages PhaseMeans Profile Ramps Shortfall SpellCounts
+        Spells Summary WindowMeans Windows""",
     "fastkm.wind": """Change Check Curtailment Fields Forecast LongTerm Operation Outage Outlook
         PowerCurve Regions Risk Study WindClimate Yield analyze classify compare drift_zero_curve
         find_stops fit_turbine iec_curve load_sample mode_curve read_park read_turbine risk

@@ -7,17 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
+from _fastkm_kernels.protocol import (
+    ERROR_ORDER,
+    Array,
+    Binning,
+    Columns,
+    Plan,
+    Product,
+    RowError,
+    Sums,
+)
 from _fastkm_kernels.rows import Rows
 from fastkm.base import limits
 from fastkm.data.axis import shape_of, wrap_change
 from fastkm.engine import backends
 from fastkm.engine.executor import Executor
+from fastkm.engine.faults import explaining_rows
 from fastkm.engine.source import Source
 from fastkm.moments.unions import Grid
 
-ORDER_OF_SQUARES = 4
-"""The squared error of a second moment needs the fourth."""
 _PAIRS_AT_ONCE = 2**17
 """Where each is an atom, with all its products in memory."""
 
@@ -29,6 +37,7 @@ class Atoms(NamedTuple):
     places: Array
     """A point of each set, which tells its bins."""
     counts: Array
+    """Of weighted or timed pairs, their weight times their time, in usual steps."""
     sums: Array
     """Sets x terms: the summed products of increments."""
     squares: Array
@@ -54,20 +63,23 @@ def _pieces(
 
 
 def cells_as_atoms(
-    source: Source, folds: int, fine: Grid, plan: Plan, executor: Executor
+    source: Source, folds: int, fine: Grid, plan: Plan, step: float, executor: Executor
 ) -> list[Atoms]:
-    """The filled cells of the union of all edges."""
+    """The filled cells of the union of all edges. `step` is the usual one of uneven times."""
     (lag,) = plan.lags
-    higher = plan._replace(order=ORDER_OF_SQUARES)
+    higher = plan._replace(order=ERROR_ORDER)
     shape = shape_of(fine)
     edges = [axis.edges for axis in fine]
     backend = backends.cpu(executor.threads)
     by_fold = [Sums.zeros(higher, math.prod(shape)) for _ in range(folds)]
     for fold, rows, count in _pieces(source, folds, lag, executor, limits.STEPS):
-        backend.add_rows(rows, count, [Binning(edges, higher, by_fold[fold])])
+        with explaining_rows(None):
+            backend.add_rows(rows, count, [Binning(edges, higher, by_fold[fold])])
 
     # A term lists its variables, so its square lists each of them twice.
     squares = [higher.terms.index(tuple(sorted(term * 2))) for term in plan.terms]
+    columns = plan.columns or Columns((), ())
+    mass = Product(weights=int(columns.weights is not None), times=int(columns.times is not None))
     atoms = []
     for fold, sums in enumerate(by_fold):
         filled = np.flatnonzero(sums.counts[0])
@@ -78,7 +90,9 @@ def cells_as_atoms(
             Atoms(
                 fold=fold,
                 places=corners,
-                counts=sums.counts[0][filled],
+                counts=totals[:, higher.products.index(mass)] / step
+                if mass != Product()
+                else sums.counts[0][filled],
                 sums=totals[:, : len(plan.terms)],
                 squares=totals[:, squares],
             )
@@ -86,23 +100,35 @@ def cells_as_atoms(
     return atoms
 
 
-def pairs_as_atoms(source: Source, folds: int, plan: Plan, executor: Executor) -> Iterator[Atoms]:
+def pairs_as_atoms(
+    source: Source, folds: int, plan: Plan, step: float, executor: Executor
+) -> Iterator[Atoms]:
     """Each complete pair by itself, for where the union would be too large."""
     (lag,) = plan.lags
+    every = tuple(range(len(source.axes)))
+    columns = plan.columns or Columns(every, every)
     for fold, rows, count in _pieces(source, folds, lag, executor, _PAIRS_AT_ONCE):
         values = rows.host(0, count + lag).astype(np.float64)
         values[np.isinf(values)] = np.nan
         changes = [
-            wrap_change(x[lag:] - x[:-lag], period)
-            for x, period in zip(values.T, plan.periods, strict=True)
+            wrap_change(values[lag:, k] - values[:-lag, k], period)
+            for k, period in zip(columns.variables, plan.periods, strict=True)
         ]
         products = np.column_stack([math.prod(changes[k] for k in term) for term in plan.terms])
-        complete: Any = np.isfinite(products).all(axis=1)
-        products = products[complete]
+        weights = np.ones(count) if columns.weights is None else values[:-lag, columns.weights]
+        taken = np.ones(count) * step
+        if columns.times is not None:
+            taken = values[lag:, columns.times] - values[:-lag, columns.times]
+        with explaining_rows(None):
+            if (weights < 0).any() or (taken < 0).any():
+                raise RowError("weight" if (weights < 0).any() else "time", 0)
+        is_step = (taken > 0) & (taken <= lag * columns.max_step)
+        complete: Any = np.isfinite(products).all(axis=1) & np.isfinite(weights) & is_step
+        weighted = products[complete] * weights[complete, None]
         yield Atoms(
             fold=fold,
-            places=values[:-lag][complete],
-            counts=np.ones(len(products)),
-            sums=products,
-            squares=products**2,
+            places=values[:-lag, columns.given][complete],
+            counts=(weights * taken / step)[complete],
+            sums=weighted,
+            squares=weighted * products[complete],
         )

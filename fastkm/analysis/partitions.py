@@ -18,7 +18,7 @@ from fastkm.models.chain.cautions import COARSE_CELLS
 from fastkm.models.chain.counting import DISCONNECTED
 from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import MarkovChain
-from fastkm.moments.sweep import listed_binnings, shape_labels
+from fastkm.moments.sweep import labels_of, listed_binnings
 
 
 def _wasserstein(ordered: Array, values: Array, weights: Array) -> float:
@@ -69,8 +69,8 @@ def sweep_states(
     ----------
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
-    partitions : list
-        A `bins`, as for `fit`, for each.
+    partitions : list or dict
+        A `bins`, as for `fit`, for each. A dict's keys become the labels.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     estimator : {"two-step", "one-step"}
@@ -119,4 +119,4 @@ def sweep_states(
                 "transition_coverage": coverage.transitions,
             }
         )
-    return pd.DataFrame(records, pd.Index(shape_labels(shapes), name="partition"))
+    return pd.DataFrame(records, pd.Index(labels_of(partitions, shapes), name="partition"))

@@ -7,18 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array
-from fastkm.analysis.folds import ORDER_OF_SQUARES, Atoms, cells_as_atoms, pairs_as_atoms
+from _fastkm_kernels.protocol import ERROR_ORDER, Array, Plan
+from fastkm.analysis.folds import Atoms, cells_as_atoms, pairs_as_atoms
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.base.plotting import labelled_axes, new_axes
 from fastkm.data import binning
-from fastkm.data.axis import Axis, cell_numbers, shape_of
+from fastkm.data.axis import Axis, cell_numbers, onto_axes, shape_of
 from fastkm.engine.executor import Executor
-from fastkm.engine.sources import as_source, whole_axes
+from fastkm.moments import own_times
+from fastkm.moments.reducers import has_arcs
 from fastkm.moments.request import Request
-from fastkm.moments.sweep import listed_binnings, shape_labels
+from fastkm.moments.selection import select
+from fastkm.moments.sweep import labels_of, listed_binnings
 from fastkm.moments.unions import Grid, union
 
+_MOST_TICKS = 12
 _FEWEST_FOLDS = 3
 _MOST_FOLDS = 1000
 _LEAST_COVERAGE = 0.9
@@ -49,22 +53,52 @@ class BinningChoice:
     diffusion: tuple[Axis, ...]
     table: Any
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw how far each binning's scores lie above the best, and ring those recommended.
 
-def _slots(axes: Grid, atoms: Atoms) -> Array:
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = labelled_axes(
+            ax or new_axes(), "binning", "held-out error above the best (% of variance)"
+        )
+        table = self.table.sort_values("cells", kind="stable")
+        places = np.arange(len(table))
+        for quantity in "drift", "diffusion":
+            scores = table[f"{quantity}_score"].to_numpy()
+            excess = 100 * (scores - np.nanmin(scores))
+            errors = 100 * table[f"{quantity}_error"]
+            line, *_ = ax.errorbar(places, excess, errors, fmt="o-", ms=4, label=quantity)
+            chosen = table[f"{quantity}_choice"].to_numpy()
+            ax.plot(places[chosen], excess[chosen], "o", ms=14, mfc="none", color=line.get_color())
+        named = slice(None, None, -(-len(table) // _MOST_TICKS))
+        ax.set_xticks(places[named], table.index[named], parse_math=False)
+        ax.legend()
+        return ax
+
+
+def _slots(axes: Grid, periods: tuple[float, ...], atoms: Atoms) -> Array:
     """The cell of each atom, counted from 1. Slot 0 takes what lies outside the axes."""
-    return cell_numbers(axes, atoms.places) + 1
+    return cell_numbers(axes, onto_axes(axes, periods, atoms.places)) + 1
 
 
 def _predictions(
-    all_atoms: Iterable[Atoms], grids: list[Grid], folds: int, terms: int
+    all_atoms: Iterable[Atoms], grids: list[Grid], folds: int, plan: Plan
 ) -> tuple[dict[int, Array], Array]:
     """By the number of each binning that covers enough, the means of the other folds (folds x
     slots x terms); and the coverage of every binning."""
+    terms = len(plan.terms)
     # Each is folds x (the count, then the terms) x slots.
     tables = [np.zeros((folds, 1 + terms, 1 + math.prod(shape_of(axes)))) for axes in grids]
     for atoms in all_atoms:
         for axes, table in zip(grids, tables, strict=True):
-            slots = _slots(axes, atoms)
+            slots = _slots(axes, plan.given_periods, atoms)
             for sums, added in zip(table[atoms.fold], (atoms.counts, *atoms.sums.T), strict=True):
                 sums += np.bincount(slots, added, sums.size)
 
@@ -75,7 +109,7 @@ def _predictions(
         others = table.sum(axis=0) - table
         counts = table[:, 0]
         covered = others[:, 0] > 0
-        coverage[number] = counts[covered].sum() / max(counts.sum(), 1)
+        coverage[number] = counts[covered].sum() / (counts.sum() or 1)
         if coverage[number] >= _LEAST_COVERAGE:
             means = others[:, 1:] / np.where(covered, others[:, 0], np.nan)[:, None]
             predictions[number] = means.transpose(0, 2, 1).copy()
@@ -87,10 +121,11 @@ def _losses(
     grids: list[Grid],
     predictions: dict[int, Array],
     folds: int,
-    terms: int,
+    plan: Plan,
 ) -> tuple[Array, Array]:
     """The summed squared errors over each term's variance (binnings x folds x terms, NaN without
     predictions), and the pairs in each fold. Only pairs that every binning predicts count."""
+    terms = len(plan.terms)
     losses = np.full((len(grids), folds, terms), np.nan)
     losses[list(predictions)] = 0
     pairs = np.zeros(folds)
@@ -98,7 +133,7 @@ def _losses(
     total_of_squares = np.zeros(terms)
     for atoms in all_atoms:
         fold = atoms.fold
-        slots = {number: _slots(grids[number], atoms) for number in predictions}
+        slots = {number: _slots(grids[number], plan.given_periods, atoms) for number in predictions}
         predicted = [np.isfinite(predictions[number][fold, at, 0]) for number, at in slots.items()]
         common = np.all(predicted, axis=0)
         counts = atoms.counts[common, None]
@@ -137,15 +172,17 @@ def _ranking(losses: Array, pairs: Array, cells: Array) -> _Ranking:
     return _Ranking(scores, errors, choice=int(good[np.argmin(cells[good])]))
 
 
-def _table(grids: list[Grid], cells: Array, coverage: Array, rankings: dict[str, _Ranking]) -> Any:
+def _table(
+    names: tuple[str, ...], cells: Array, coverage: Array, rankings: dict[str, _Ranking]
+) -> Any:
     import pandas as pd
 
-    labels = pd.Index(shape_labels(map(shape_of, grids)), name="binning")
+    labels = pd.Index(names, name="binning")
     table = pd.DataFrame({"cells": cells, "coverage": coverage}, labels)
     for quantity, ranking in rankings.items():
         table[f"{quantity}_score"] = ranking.scores
         table[f"{quantity}_error"] = ranking.errors
-        table[f"{quantity}_choice"] = np.arange(len(grids)) == ranking.choice
+        table[f"{quantity}_choice"] = np.arange(len(names)) == ranking.choice
     return table
 
 
@@ -154,6 +191,10 @@ def choose_bins(
     binnings: Iterable[binning.Bins],
     *,
     variables: Any = None,
+    given: Any = None,
+    weights: Any = None,
+    times: Any = None,
+    max_step: Any = None,
     lag: int = 1,
     folds: int = 10,
     threads: int | None = None,
@@ -167,9 +208,15 @@ def choose_bins(
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     binnings : list or dict
-        A `bins`, as for `estimate`, for each.
+        A `bins`, as for `estimate`, for each. A dict's keys become the labels.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
+    given : int, str or list of them, optional
+        The variables that are binned, if they are not `variables`.
+    weights, times : array or str, optional
+        Of each row, as for `estimate`.
+    max_step : float, str or timedelta, optional
+        A longer step between `times` is a gap. By default, five times the median step.
     lag : int
         In steps.
     folds : int
@@ -181,17 +228,16 @@ def choose_bins(
     -------
     BinningChoice
     """
-    source = as_source(data, variables)
+    selection = select(
+        data, variables, given=given, weights=weights, times=times, max_step=max_step
+    )
+    source = selection.source
     folds = checks.whole(folds, "folds", _FEWEST_FOLDS, _MOST_FOLDS)
-    width = len(source.labels.names)
+    width = len(selection.columns.variables)
     executor = Executor("cpu", threads)
     request = Request.checked([lag], limit="slope", order=2, errors=False, min_count=1)
-    whole_axis = whole_axes(source, executor)
-    grids = [
-        binning.resolve(binning.per_variable(bins, width), whole_axis, source.axes)
-        for bins in listed_binnings(binnings)
-    ]
-    plan, *others = (request.plan(axes) for axes in grids)
+    grids = list(map(selection.resolver(executor), listed_binnings(binnings)))
+    plan, *others = (selection.plan(request, axes) for axes in grids)
     if any(other != plan for other in others):
         raise InputError("The binnings must agree on which variables are circular.")
     terms = len(plan.terms)
@@ -200,20 +246,28 @@ def choose_bins(
     limits.check_memory(needed, "The folds", "Use fewer bins.")
 
     # With more cells than rows, a union would save nothing.
-    sums_in_a_cell = folds * math.comb(width + ORDER_OF_SQUARES, ORDER_OF_SQUARES)
+    sums_in_a_cell = folds * math.comb(width + ERROR_ORDER, ERROR_ORDER)
     fine = union(grids, min(_FINE_SUMS // sums_in_a_cell, source.size))
-    held = cells_as_atoms(source, folds, fine, plan, executor) if fine else None
+    clock = selection.columns.times
+    step = 1.0 if clock is None else own_times.median_step(source, clock)
+    is_united = fine and not any(has_arcs(grid, plan) for grid in grids)
+    held = cells_as_atoms(source, folds, fine, plan, step, executor) if fine and is_united else None
 
     def atoms() -> Iterable[Atoms]:
-        return pairs_as_atoms(source, folds, plan, executor) if held is None else held
+        return pairs_as_atoms(source, folds, plan, step, executor) if held is None else held
 
-    predictions, coverage = _predictions(atoms(), grids, folds, terms)
+    predictions, coverage = _predictions(atoms(), grids, folds, plan)
     if not predictions:
         raise InputError(
             "Every binning leaves over a tenth of held-out pairs in empty bins. Try coarser ones."
         )
-    losses, pairs = _losses(atoms(), grids, predictions, folds, terms)
+    losses, pairs = _losses(atoms(), grids, predictions, folds, plan)
     drift = _ranking(losses[..., :width].mean(axis=-1), pairs, cells)
     diffusion = _ranking(losses[..., width:].mean(axis=-1), pairs, cells)
-    table = _table(grids, cells, coverage, {"drift": drift, "diffusion": diffusion})
+    table = _table(
+        labels_of(binnings, map(shape_of, grids)),
+        cells,
+        coverage,
+        {"drift": drift, "diffusion": diffusion},
+    )
     return BinningChoice(grids[drift.choice], grids[diffusion.choice], table)

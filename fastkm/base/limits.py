@@ -16,7 +16,7 @@ VARIABLES = 32
 COLUMNS = 10**4
 """Of data from which variables are chosen, or summed."""
 ORDER = 8
-TERMS = 2000
+TERMS = 5000
 LAG = 10**7
 LAGS = 1000
 STATES = 2**24

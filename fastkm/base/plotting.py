@@ -12,3 +12,9 @@ def labelled_axes(ax: Any, across: str, up: str) -> Any:
     ax.set_xlabel(across, parse_math=False)  # a $ in a name is not mathematics
     ax.set_ylabel(up, parse_math=False)
     return ax
+
+
+def new_axes() -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

@@ -7,9 +7,8 @@ import click
 
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
-from fastkm.cli.tabular import DEFAULT_BINS, counts_within, grid_for, open_data
+from fastkm.cli.tabular import DEFAULT_BINS, Table, counts_within, grid_for, open_data
 from fastkm.cli.terminal import echo_statements
-from fastkm.data.series import Series
 
 _CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
 """The counts that --bins auto tries, each about half as large again as the last."""
@@ -26,13 +25,15 @@ def _default_count(width: int) -> int:
     return max(1, min(DEFAULT_BINS, within_limit))
 
 
-def _cross_validated_count(data: Any, series: Series, options: dict[str, Any]) -> int:
+def _cross_validated_count(table: Table, options: dict[str, Any]) -> int:
     """The finer of the counts that suit the drift and the diffusion."""
     from fastkm import analysis
 
-    counts = counts_within(_CANDIDATES, len(series.names), most_cells=10**_CELL_DIGITS)
-    grids = [grid_for(series, [n], options["ranges"], options["circular"]) for n in counts]
-    choice = analysis.choose_bins(data, grids, lag=min(options["lags"]), threads=options["threads"])
+    counts = counts_within(_CANDIDATES, table.width, most_cells=10**_CELL_DIGITS)
+    grids = [grid_for(table.series, [n], options, table.binned) for n in counts]
+    choice = analysis.choose_bins(
+        table.data, grids, lag=min(options["lags"]), threads=options["threads"], **table.pairs
+    )
     drift = choice.drift[0].bins
     diffusion = choice.diffusion[0].bins
     terminal.echo(
@@ -44,6 +45,7 @@ def _cross_validated_count(data: Any, series: Series, options: dict[str, Any]) -
 @click.command()
 @shared.files
 @shared.columns
+@shared.pairs
 @shared.pooling
 @shared.reading
 @shared.folder
@@ -69,39 +71,44 @@ def estimate(
     files: tuple[Path, ...], out: Path | None, force: bool, bins: Any, **options: Any
 ) -> None:
     """Estimate drift and diffusion from any table of series, and plot them."""
+    from fastkm.analysis.checks.driven import study_driven
     from fastkm.analysis.checks.table import study_table
     from fastkm.analysis.equations.study import study_equation
     from fastkm.report.page.folder import Folder
+    from fastkm.report.table.driven import write_driven_report
     from fastkm.report.table.report import TABLE_FILES, answer, write_table_report
     from fastkm.report.table.statements import cautions, failed_checks, findings
 
     folder = Folder(shared.default_folder(out, files[0], "-estimate"), force)
     folder.check(TABLE_FILES)
-    data, series = open_data(files, options)
+    if options["equation"]:
+        shared.refuse_given(["given", "weights", "max_step"], "does not go with --equation")
+    table = open_data(files, options)
+    data, series, pairs = table
     if bins == "auto":
-        bins = [_cross_validated_count(data, series, options)]
+        bins = [_cross_validated_count(table, options)]
     elif bins is None:
-        bins = [_default_count(len(series.names))]
-    grid = grid_for(series, bins, options["ranges"], options["circular"])
+        bins = [_default_count(table.width)]
+    grid = grid_for(series, bins, options, table.binned)
 
     terminal.status("Estimating")
-    study = study_table(
-        data,
-        series,
-        grid,
-        moments=shared.take(options, *shared.MOMENTS),
-        seed=options["seed"],
-        resamples=options["resamples"],
-        backend=options["backend"],
-        threads=options["threads"],
-    )
+    moments = shared.take(options, *shared.MOMENTS)
+    engine = {name: options[name] for name in ("seed", "resamples", "backend", "threads")}
+    title = f"Drift and diffusion of {files[0].name}"
+    command = shared.command_line(bins=bins)
+    page = folder.path / "report.html"
+    if "given" in pairs:
+        driven = study_driven(data, series, grid, moments, pairs, **engine)
+        opening = write_driven_report(driven, folder, title=title, command=command)
+        terminal.echo_answer(opening, len(driven.diagnostics), page)
+        return
+    study = study_table(data, series, grid, moments, pairs, **engine)
     search = None
     if options["equation"]:
         terminal.status("Looking for an equation")
         search = study_equation(data, options["threads"])
 
-    title = f"Drift and diffusion of {files[0].name}"
-    write_table_report(study, search, folder, title=title, command=shared.command_line(bins=bins))
+    write_table_report(study, search, folder, title=title, command=command)
     if options["verbose"]:
         terminal.echo(f"{series.layout}\n{series.account}")
         echo_statements(findings(study))
@@ -109,5 +116,4 @@ def estimate(
         terminal.echo(search.equation or f"No equation: {search.refusal}")
     opening = answer(study)
     opening.basis = " ".join(lead for lead, _ in failed_checks(study))
-    page = folder.path / "report.html"
     terminal.echo_answer(opening, len(cautions(study)), page)

@@ -73,8 +73,8 @@ def _fit_plain(
     if not options["columns"]:
         series = _read(files, options)[_UNNAMED]
         return wind.fit_turbine(series, bins=bins or STATE_GRID, ranges=options["ranges"], **how)
-    data, series = read_table(files, options)
-    grid = grid_for(series, bins or [DEFAULT_BINS], options["ranges"], options["circular"])
+    data, series, _ = read_table(files, options)
+    grid = grid_for(series, bins or [DEFAULT_BINS], options)
     return fk.fit(data, grid, **how)
 
 
@@ -93,7 +93,7 @@ def _fit_steered(
         counts = bins or [STATE_GRID[SPEED], STATE_GRID[POWER]]
         # The direction is left out, as it has no order to steer along.
         data = {name: series.select([SPEED, POWER]) for name, series in data.items()}
-    grid = grid_for(data[first_name], counts, ranges, options["circular"])
+    grid = grid_for(data[first_name], counts, options | {"ranges": ranges})
     steering = {"memories": options["memories"] or None, "seed": options["seed"], "progress": True}
     if options["by"] is None:
         return fk.fit_steered(data[first_name], grid, **steering)

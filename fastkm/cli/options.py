@@ -81,6 +81,13 @@ def group(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def spacings(text: str) -> list[str]:
+    kinds = text.split(",")
+    if not set(kinds) <= {"even", "quantile", "log"}:
+        raise ValueError("each must be even, quantile or log")
+    return kinds
+
+
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Remove and return some of a command's options."""
     return {name: options.pop(name) for name in names if name in options}
@@ -266,6 +273,31 @@ pooling = click.option(
     "--by",
     metavar="COLUMN",
     help="Pool the trajectories named in this column.  [default: one such as 'particle']",
+)
+pairs = group(
+    click.option(
+        "--given",
+        multiple=True,
+        metavar="NAME",
+        help="A column to bin by; repeat for several.  [default: the columns themselves]",
+    ),
+    click.option("--weights", metavar="NAME", help="The column with the weight of each row."),
+    click.option(
+        "--max-step",
+        type=float,
+        metavar="TIME",
+        help=(
+            "Take each row at its own time, and a longer step as a gap. In seconds, or the clock's "
+            "unit.  [default: five median steps, if they are uneven]"
+        ),
+    ),
+    click.option(
+        "--spacing",
+        type=spacings,
+        default="even",
+        metavar="KIND,...",
+        help="Of the bins, for all binned columns or for each: even, quantile or log.",
+    ),
 )
 MOMENTS = ("lags", "limit", "order", "min_count")
 

@@ -54,6 +54,7 @@ def _echo_table(table: Any) -> None:
 )
 @click.option("--states", is_flag=True, help="Try them as the cells of a Markov chain instead.")
 @shared.columns
+@shared.pairs
 @shared.pooling
 @shared.reading
 @shared.ranges
@@ -79,20 +80,21 @@ def sweep(
 
     folder = Folder(shared.default_folder(out, files[0], "-sweep"), force)
     folder.check(SWEEP_FILES)
-    data, series = open_data(files, options)
-    lists = bins or (counts_within(_DEFAULT_COUNTS, len(series.names), _MOST_DEFAULT_CELLS),)
+    if options["states"]:
+        shared.refuse_given(["given", "weights", "max_step"], "does not go with --states")
+    read = open_data(files, options)
+    lists = bins or (counts_within(_DEFAULT_COUNTS, read.width, _MOST_DEFAULT_CELLS),)
     checks.whole(math.prod(map(len, lists)), "The number of binnings", 1, _MOST_BINNINGS)
     grids = [
-        grid_for(series, list(counts), options["ranges"], options["circular"])
-        for counts in product(*lists)
+        grid_for(read.series, list(counts), options, read.binned) for counts in product(*lists)
     ]
     terminal.status(f"Comparing {len(grids)} binnings")
     if options["states"]:
-        table = analysis.sweep_states(data, grids, estimator=options["estimator"])
+        table = analysis.sweep_states(read.data, grids, estimator=options["estimator"])
         write_states_sweep(table, folder)
         _echo_table(table)
     else:
-        table = analysis.choose_bins(data, grids, folds=options["folds"]).table
+        table = analysis.choose_bins(read.data, grids, folds=options["folds"], **read.pairs).table
         write_bins_sweep(table, folder)
         _echo_table(table.drop(columns=[f"{quantity}_choice" for quantity in _QUANTITIES]))
         for quantity in _QUANTITIES:

@@ -47,6 +47,8 @@ def _clock(layout: Layout) -> str:
     if layout.time:
         names = " and ".join(map(repr, layout.time))
         clock = f"{'Counter' if layout.counter_step else 'Clock'}: {names}"
+    if not layout.is_even:
+        return f"{clock}, with uneven steps whose median is {layout.dt:g} {layout.time_unit}."
     if layout.dt is None:
         return f"{clock}, and rates are per step (give the step with --dt)."
     return f"{clock}, with a step of {layout.dt:g} {layout.time_unit}."

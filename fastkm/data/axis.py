@@ -77,6 +77,52 @@ class Axis:
         axis._adopt(checks.real_array(edges, "edges"), circular)
         return axis
 
+    @classmethod
+    def quantiles(cls, values: ArrayLike, bins: int) -> Axis:
+        """An axis whose bins hold equal shares of some values, from the least to the greatest.
+
+        Parameters
+        ----------
+        values : array
+            Those of one variable. Missing ones are left out.
+        bins : int
+            Their number. Where one value fills several, as zero may, those become one.
+
+        Examples
+        --------
+        >>> Axis.quantiles([0, 1, 2, 4, 8], 2).edges.tolist()
+        [0.0, 2.0, 8.0]
+        """
+        count = checks.whole(bins, "The number of bins", 1, limits.AXIS_BINS)
+        x = checks.real_array(values, "values")
+        if x.ndim > 1 and x.size != max(x.shape):
+            raise InputError(f"values must be those of one variable, not of shape {x.shape}.")
+        x = x[np.isfinite(x)]
+        if not x.size or x.min() == x.max():
+            raise InputError("Quantiles need at least two finite values that differ.")
+        return cls.from_edges(np.unique(np.quantile(x, np.linspace(0, 1, count + 1))))
+
+    @classmethod
+    def log(cls, bins: int, lo: float, hi: float) -> Axis:
+        """An axis whose edges rise by a constant factor.
+
+        Parameters
+        ----------
+        bins : int
+            Their number.
+        lo, hi : float
+            The first edge and the last. Both are positive.
+
+        Examples
+        --------
+        >>> Axis.log(2, 1, 100).edges.tolist()
+        [1.0, 10.0, 100.0]
+        """
+        even = cls(bins, lo, hi)
+        if even.lo <= 0:
+            raise InputError(f"A logarithmic axis needs positive values, but it begins at {lo:g}.")
+        return cls.from_edges(np.geomspace(even.lo, even.hi, even.bins + 1))
+
     def _adopt(self, edges: Array, circular: bool) -> None:
         if edges.ndim != 1 or not 2 <= edges.size <= limits.AXIS_BINS + 1:
             raise InputError(
@@ -208,6 +254,20 @@ def from_circle(axis: Axis, cosines: Array, sines: Array) -> Array:
     return axis.wrap(np.arctan2(sines, cosines) * axis.period / (2 * np.pi))
 
 
+def onto_axes(axes: Sequence[Axis], periods: Sequence[float], values: Array) -> Array:
+    """Move circular variables by whole periods onto their axes, which may be only arcs."""
+    if not any(periods):
+        return values
+    moved = values.copy()
+    for axis, period, x in zip(axes, periods, moved.T, strict=True):
+        if axis.circular:
+            x[:] = axis.wrap(x)
+        elif period:
+            is_outside = (x < axis.lo) | (x > axis.hi)
+            x[is_outside] = axis.lo + (x[is_outside] - axis.lo) % period
+    return moved
+
+
 def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:
     """The C-order cell of each row of `values`, or -1 if it has none."""
     cells = np.zeros(len(values), np.int64)
@@ -219,19 +279,19 @@ def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:
     return np.where(inside, cells, -1)
 
 
-def shape_of(axes: tuple[Axis, ...]) -> tuple[int, ...]:
+def shape_of(axes: Sequence[Axis]) -> tuple[int, ...]:
     return tuple([axis.edges.size - 1 for axis in axes])
 
 
 def axes_arrays(axes: Sequence[Axis]) -> dict[str, Array]:
     """Axes as the arrays of a file."""
     edges = {f"edges{k}": axis.edges for k, axis in enumerate(axes)}
-    return {"circular": np.array([axis.circular for axis in axes]), **edges}
+    return {"circular": np.array([axis.circular for axis in axes], bool), **edges}
 
 
-def axes_from(arrays: Mapping[str, Array]) -> tuple[Axis, ...]:
+def axes_from(arrays: Mapping[str, Array], fewest: int = 1) -> tuple[Axis, ...]:
     """The inverse of `axes_arrays`, checked."""
-    checks.whole(arrays["circular"].size, "The number of axes", 1, limits.VARIABLES)
+    checks.whole(arrays["circular"].size, "The number of axes", fewest, limits.VARIABLES)
     return tuple(
         Axis.from_edges(arrays[f"edges{k}"], circular=circular)
         for k, circular in enumerate(storage.stored(arrays, "circular", "b", (-1,)))

@@ -79,22 +79,26 @@ def _divided(whole: Axis, bins: int) -> Axis:
     return Axis(bins, whole.lo, whole.hi, circular=whole.circular)
 
 
-def _wrapping(given: Axis, known: Axis | None) -> Axis:
+def _wrapping(given: Axis, known: Axis | None, takes_arcs: bool) -> Axis:
     """Bins that go once around a circular variable wrap, whether or not they were told to."""
     if given.circular or known is None or not known.circular:
         return given
     if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING):
         return Axis.from_edges(given.edges, circular=True)
-    warn(
-        "bins-not-circular",
-        f"A variable wraps from {known.hi:g} to {known.lo:g}, but its bins do not go once around. "
-        "Steps across that seam then count in full.",
-    )
+    if not takes_arcs:
+        warn(
+            "bins-not-circular",
+            f"A variable wraps from {known.hi:g} to {known.lo:g}, but its bins do not go once "
+            "around. Values are not wrapped onto them.",
+        )
     return given
 
 
 def resolve(
-    wishes: Sequence[Wish], whole_axis: WholeAxis, known: Sequence[Axis | None] = ()
+    wishes: Sequence[Wish],
+    whole_axis: WholeAxis,
+    known: Sequence[Axis | None] = (),
+    takes_arcs: bool = False,
 ) -> tuple[Axis, ...]:
     """An axis for each variable. `whole_axis` is asked only about those that have a count.
 
@@ -103,7 +107,7 @@ def resolve(
     axes = []
     for k, wish in enumerate(wishes):
         if isinstance(wish, Axis):
-            axes.append(_wrapping(wish, known[k] if known else None))
+            axes.append(_wrapping(wish, known[k] if known else None, takes_arcs))
         else:
             axes.append(_divided(whole_axis(k), wish))
     return tuple(axes)

@@ -77,6 +77,8 @@ class Layout:
     dt : float or None
         The time step, in `time_unit`. It is None if rates are per step.
     time_unit : str
+    is_even : bool
+        Whether the rows were put on a grid. If not, they keep their times, and `dt` is the median.
     counter_step : float or None
         If the clock only counts frames or steps, how far it moves from one row to the next.
     by : tuple of str
@@ -107,6 +109,7 @@ class Layout:
     backwards: bool = False
     dt: float | None = None
     time_unit: str = "step"
+    is_even: bool = True
     counter_step: float | None = None
     by: tuple[str, ...] = ()
     series: int = 1
@@ -119,6 +122,8 @@ class Layout:
 
     def _shown(self, decision: str) -> str | None:
         value: Any = getattr(self, decision)
+        if decision == "dt" and not self.is_even:
+            return f"uneven, with a median of {value:g} {self.time_unit}"
         if decision == "dt":
             return "none: rates are per step" if value is None else f"{value:g} {self.time_unit}"
         if decision == "missing":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.rows import on_device
+from _fastkm_kernels.rows import SideBySide, on_device
 from fastkm.base.errors import InputError
 from fastkm.data.decoding import decoded_rows, is_encoded
 
@@ -88,6 +88,34 @@ class Lazy:
             return tables[0]
         unmasked = [np.ma.filled(table.astype(np.float64, copy=False), np.nan) for table in tables]
         return np.column_stack(unmasked)
+
+
+@dataclass(frozen=True, eq=False)
+class _Nested:
+    """A table as one of the arrays of another."""
+
+    table: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.table.shape
+
+    def __getitem__(self, key: tuple[slice]) -> Array:
+        return np.asanyarray(self.table[key[0]])
+
+
+def side_by_side(table: Any, column: Any) -> Any:
+    """Give a table one more column. Nothing is read or copied."""
+    if not isinstance(table, Lazy) and not isinstance(column, Lazy):
+        return SideBySide((*(table.arrays if isinstance(table, SideBySide) else [table]), column))
+    arrays: list[Any] = []
+    for own in table, column:
+        arrays += own.arrays if type(own) is Lazy and not own.lead else [_Nested(own)]
+    if is_dask(arrays[0]) and isinstance(column, np.ndarray):  # so that a cluster can take it
+        from dask.array import from_array
+
+        arrays[-1] = from_array(column, chunks=(arrays[0].chunks[0], 1))
+    return Lazy(arrays, table.shape[0])
 
 
 class Windows:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.rows import Rows, on_device
+from _fastkm_kernels.rows import Rows, SideBySide, on_device
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import decoding
@@ -39,6 +39,8 @@ class Samples:
     starts: tuple[np.datetime64 | None, ...]
     circles: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """The ends of the variables that wrap around."""
+    has_times: bool = False
+    """Whether the parts have one more column than there are variables, with each row's time."""
 
 
 TableReader = Callable[[Any, Any], "Sequence[Series] | Samples | None"]
@@ -74,7 +76,7 @@ def _as_array(data: Any) -> Any:
     return np.asarray(data)
 
 
-def _as_table(data: Any) -> Any:
+def as_table(data: Any) -> Any:
     """An N x K array of real numbers."""
     array = _as_array(data)
     shape = array.shape
@@ -102,11 +104,15 @@ def _transposed(rows: int, columns: int) -> InputError:
 def _of_series(series: Series, variables: Any) -> Samples:
     columns = positions(variables, series.names, series.roles)
     rows = Rows(series.values, columns)
-    return Samples((rows,), Labels.of(series, columns), (series.start,), series.circular)
+    if not series.is_even:
+        table = SideBySide((series.values, series.elapsed[:, None]))
+        rows = Rows(table, (*columns, len(series.names)))
+    labels = Labels.of(series, columns)
+    return Samples((rows,), labels, (series.start,), series.circular, not series.is_even)
 
 
 def _of_array(data: Any, variables: Any) -> Samples:
-    table = _as_table(data)
+    table = as_table(data)
     rows, width = table.shape
     if width > max(rows, limits.COLUMNS):
         raise _transposed(rows, width)
@@ -175,16 +181,16 @@ def _members(data: Trajectories) -> Iterable[Any]:
     return data
 
 
-def _check_alike(number: int, labels: Labels, first: Labels) -> None:
+def _check_alike(number: int, labels: Labels, first: Labels, has_times: bool) -> None:
     if labels.names != first.names or labels.units != first.units:
         raise InputError(
             f"Trajectory {number} has the variables {checks.listed(labels.names)} in "
             f"{labels.units}, but the first has {checks.listed(first.names)} in {first.units}."
         )
-    if labels.dt != first.dt:
+    if labels.time_unit != first.time_unit if has_times else labels.dt != first.dt:
         raise InputError(
-            f"Trajectory {number} has a time step of {labels.dt:g}, but the first has "
-            f"{first.dt:g}. Analyse them separately."
+            f"Trajectory {number} has a time step of {labels.dt:g} {labels.time_unit}, but the "
+            f"first has {first.dt:g} {first.time_unit}. Analyse them separately."
         )
 
 
@@ -198,17 +204,23 @@ def _several_members(data: Trajectories, variables: Any, read: TableReader) -> S
     are_tables = isinstance(data.parts, tuple) and is_labelled(data.parts[0])
     if are_tables and (found := read(data, variables)):
         return _of_table(found)
-    return _pooled([_one_member(member, variables, read) for member in _members(data)])
+    members = list(_members(data))
+    if any(isinstance(x, Series) and not x.is_even for x in members):
+        members = [x.replace(times=x.elapsed) if isinstance(x, Series) else x for x in members]
+    return _pooled([_one_member(member, variables, read) for member in members])
 
 
 def _pooled(members: Sequence[Samples]) -> Samples:
     labels = members[0].labels
+    has_times = members[0].has_times
     for number, member in enumerate(members):
-        _check_alike(number, member.labels, labels)
+        if member.has_times != has_times:
+            raise InputError(f"Of the trajectories 0 and {number}, only one has uneven times.")
+        _check_alike(number, member.labels, labels, has_times)
     parts = tuple(part for member in members for part in member.parts)
     starts = tuple(start for member in members for start in member.starts)
     circles = {name: ends for member in members for name, ends in member.circles.items()}
-    return Samples(parts, labels, starts, circles)
+    return Samples(parts, labels, starts, circles, has_times)
 
 
 def _too_short(rows: int, width: int) -> InputError:

@@ -1,4 +1,4 @@
-"""Measured variables on a regular time grid."""
+"""Measured variables on a regular time grid, or at times of their own."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from fastkm.data.account import Account
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.data.layout import Layout
-from fastkm.data.times import OUTSIDE_THE_PERIOD, SECOND, duration, in_period
+from fastkm.data.times import OUTSIDE_THE_PERIOD, SECOND, as_elapsed, duration, in_period
 from fastkm.data.to_frames import labelled_frame
 from fastkm.data.variables import default_names, positions
 
@@ -35,12 +35,32 @@ def _checked_circles(circular: Any, names: tuple[str, ...]) -> dict[str, tuple[f
     return circles
 
 
+def _checked_times(times: ArrayLike, rows: int) -> tuple[Array, Any, str]:
+    given, origin, unit = as_elapsed(times)
+    elapsed = checks.real_array(given, "times")
+    if elapsed.shape != (rows,) or not np.isfinite(elapsed).all():
+        raise InputError(f"times must hold a time for each of the {rows:,} rows.")
+    if (is_earlier := np.diff(elapsed) <= 0).any():
+        raise InputError(f"times must rise, but do not at row {np.argmax(is_earlier) + 1:,}.")
+    return checks.frozen(elapsed), origin, unit
+
+
+def uneven_error() -> InputError:
+    return InputError(
+        "The time stamps are not regular, and this needs even steps. estimate, sweep, choose_bins "
+        "and bootstrap take uneven ones. If the rows are even and only their stamps are not, "
+        "ignore those with time='none' (--time none), and give the step with dt (--dt)."
+    )
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Series:
-    """Variables on a regular time grid: `values` is N x K float64, with NaN where missing.
+    """Variables over time: `values` is N x K float64, with NaN where missing.
 
     `start` is the first row's time (UTC, if the stamps had offsets), or None. `dt` is the step
-    in `time_unit`, which is "s" for time stamps and "step" when no step is known.
+    in `time_unit`, which is "s" for time stamps and "step" when no step is known. If the rows have
+    uneven `times`, `is_even` is False and `dt` is their median step. Only coefficients can be
+    estimated from such a series.
 
     Parameters
     ----------
@@ -54,6 +74,8 @@ class Series:
         The time of the first row.
     dt : float, optional
         The time step; in seconds, unless `time_unit` says otherwise.
+    times : array, optional
+        In place of `dt`: the time of each row, as rising dates or numbers.
     time_unit : str, optional
         That of `dt`.
     account : Account, optional
@@ -76,6 +98,8 @@ class Series:
     circular: dict[str, tuple[float, float]]
     roles: dict[str, str]
     layout: Layout | None
+    _elapsed: Array | None
+    """The time of each row, since `start` if there is one. It is None on a regular grid."""
 
     def __init__(
         self,
@@ -85,6 +109,7 @@ class Series:
         units: Iterable[str] | None = None,
         start: Any = None,
         dt: float | None = None,
+        times: ArrayLike | None = None,
         time_unit: str | None = None,
         account: Account | None = None,
         circular: Mapping[Any, tuple[float, float]] | None = None,
@@ -98,7 +123,13 @@ class Series:
             raise InputError(f"values must have the shape N or N x K, not {table.shape}.")
         variables = table.shape[1]
         default_time_unit = "step" if dt is None else "s"
+        elapsed = None
+        if times is not None:
+            elapsed, origin, default_time_unit = _checked_times(times, len(table))
+            start = start if origin is None else origin
+            dt = float(np.median(np.diff(elapsed))) if len(table) > 1 else dt
         vars(self).update(
+            _elapsed=elapsed,
             values=checks.frozen(table),
             names=checks.labels(names, "names", default_names(variables)),
             units=checks.labels(units, "units", [""] * variables),
@@ -117,9 +148,19 @@ class Series:
         return len(self.values)
 
     @property
+    def is_even(self) -> bool:
+        """Whether the rows lie on a regular grid."""
+        return self._elapsed is None
+
+    @property
+    def elapsed(self) -> Array:
+        """Each row's time in `time_unit`: since the first row, or as uneven numbers were given."""
+        return np.arange(len(self)) * self.dt if self._elapsed is None else self._elapsed
+
+    @property
     def times(self) -> Array:
-        """Each row's time stamp, or its time since the first row if there are no stamps."""
-        elapsed = np.arange(len(self)) * self.dt
+        """Each row's time stamp, or its `elapsed` time if there are no stamps."""
+        elapsed = self.elapsed
         if self.start is None:
             return elapsed
         return self.start + np.rint(elapsed * SECOND).astype("timedelta64[us]")
@@ -135,6 +176,7 @@ class Series:
             Arguments of the constructor.
         """
         kept: dict[str, Any] = vars(self) | {"circular": None}
+        kept["times"] = kept.pop("_elapsed")
         series = Series(**kept | changes)
         if "circular" not in changes:
             vars(series).update(circular=self._circles_in(series, "values" in changes))
@@ -193,9 +235,15 @@ class Series:
     def _rows(self, begin: int, end: int) -> Series:
         known: Any = np.isfinite(self.values).any(axis=1)
         outside = {OUTSIDE_THE_PERIOD: int(known.sum() - known[begin:end].sum())}
+        if self._elapsed is None:
+            timing: dict[str, Any] = {
+                "start": None if self.start is None else self.start + duration(begin * self.dt)
+            }
+        else:
+            timing = {"times": self.times[begin:end]}
         return self.replace(
+            **timing,
             values=self.values[begin:end],
-            start=None if self.start is None else self.start + duration(begin * self.dt),
             account=self.account + Account(dropped=outside),
         )
 
@@ -221,7 +269,7 @@ class Series:
         pandas.DataFrame
             Its `attrs` hold the units and the time step.
         """
-        frame = labelled_frame(self.values, Labels.of(self), self.start)
+        frame = labelled_frame(self.values, Labels.of(self), self.start, elapsed=self._elapsed)
         # As plain lists, since pandas writes the attributes into Parquet as JSON.
         notes = [[x.code, x.text] for x in self.account.diagnostics if x.severity == Severity.NOTE]
         frame.attrs |= {"circular": self.circular, "roles": self.roles, "coded_notes": notes}
@@ -234,6 +282,7 @@ class Series:
         complete = int(np.isfinite(self.values).all(axis=1).sum())
         since = "" if self.start is None else f" from {self.start.astype('datetime64[s]')}"
         return (
-            f"<Series of {checks.listed(self.names)}: {len(self):,} rows ({complete:,} complete)"
-            f"{since}, dt = {self.dt:g} {self.time_unit}>"
+            f"<Series of {checks.listed(self.names)}: {len(self):,} rows ({complete:,} "
+            f"complete){since}, {'dt =' if self.is_even else 'uneven steps of about'} {self.dt:g} "
+            f"{self.time_unit}>"
         )

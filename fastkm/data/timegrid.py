@@ -33,6 +33,8 @@ _MOST_STRAY = 0.05
 _STRAYS_FORGIVEN = 3
 _STAMPS_FOR_A_FORGIVEN_STRAY = 5
 """Stamps further off may be 5 % of all; or in a short table three, if that is one in five."""
+_FEWEST_SINGLE_STEPS = 0.05
+"""If a smaller share of the steps are one slot long, a grid would lose nearly all pairs."""
 _MOST_SLIPS = 0.1
 _SLIP = 0.02
 """A step that is off by this share of one is a slip. That share of the steps may be."""
@@ -247,11 +249,8 @@ def _ask_about_another_step(
         )
 
 
-def find_step(times: Array, members: Array | None, tick: float | None, unit: str) -> float:
-    """Find the one time step of some series, in `unit`. A short one could not show its own."""
-    gaps = np.diff(times)
-    if members is None and gaps.size and times[0] != NO_TIME and gaps.min() == gaps.max() > 0:
-        return float(gaps[0]) / SECOND * (tick or 1)
+def _gaps(times: Array, members: Array | None) -> tuple[Array, Array]:
+    """Give the steps by which the series move on in time, and the time at the end of each."""
     rows, within = _in_series(times, members, in_time_order=True)
     ordered = times[rows]
     if members is None:
@@ -259,8 +258,40 @@ def find_step(times: Array, members: Array | None, tick: float | None, unit: str
     gaps, ends = np.diff(ordered)[within], ordered[1:][within]
     if not gaps.any():
         raise InputError("No series has two rows at different times, so there is no time step.")
-    gaps, ends = gaps[gaps > 0], ends[gaps > 0]
+    return gaps[gaps > 0], ends[gaps > 0]
+
+
+def median_step(times: Array, members: Array | None, tick: float | None) -> float:
+    return float(np.median(_gaps(times, members)[0])) / SECOND * (tick or 1)
+
+
+def _fits_a_grid(gaps: Array, step: float) -> bool:
+    """Tell whether times that are these distances apart can be placed as `to_grid` does it."""
+    steps = gaps / step
+    is_slip = np.abs(steps - np.rint(steps)) > _SLIP
+    # Whole years fit a grid of one year, even if hardly two of them follow each other.
+    if np.mean(np.rint(steps) == 1) < _FEWEST_SINGLE_STEPS:
+        return False
+    if is_slip.mean() <= _MOST_SLIPS:
+        return True
+    _, strays = _find_grid(np.concatenate([[0], np.cumsum(gaps)]), [step])
+    return not _are_too_many(strays, gaps.size + 1)
+
+
+def _are_too_many(strays: int, stamps: int) -> bool:
+    forgiven = min(_STRAYS_FORGIVEN, stamps // _STAMPS_FOR_A_FORGIVEN_STRAY)
+    return strays > max(_MOST_STRAY * stamps, forgiven)
+
+
+def find_step(times: Array, members: Array | None, tick: float | None, unit: str) -> float | None:
+    """Find the one time step of some series, in `unit`, or None if their steps are uneven."""
+    gaps = np.diff(times)
+    if members is None and gaps.size and times[0] != NO_TIME and gaps.min() == gaps.max() > 0:
+        return float(gaps[0]) / SECOND * (tick or 1)
+    gaps, ends = _gaps(times, members)
     step = _step_of(gaps)
+    if not _fits_a_grid(gaps, step):
+        return None
     _ask_about_another_step(gaps, ends, step, tick, unit)
     return step / SECOND * (tick or 1)
 
@@ -334,13 +365,13 @@ class _Placement:
 
     def drop_strays(self, stray: Array, step: float) -> None:
         count = int(stray.sum())
-        forgiven = min(_STRAYS_FORGIVEN, stray.size // _STAMPS_FOR_A_FORGIVEN_STRAY)
-        if count > max(_MOST_STRAY * stray.size, forgiven):
+        if _are_too_many(count, stray.size):
             raise InputError(
                 f"The time stamps are not regular: {count:,} of {stray.size:,} lie off a grid of "
                 f"{self.shown_step(step)}, the first at {self.shown(self.times[stray][0])}. If "
                 "they are even, and only their stamps are not, ignore those with time='none' "
-                "(--time none), and give the step with dt (--dt). Otherwise resample the data."
+                "(--time none), and give the step with dt (--dt). Otherwise give no dt, and they "
+                "keep their own times."
             )
         self.dropped["time stamp off the grid"] = count
         if count:
@@ -411,6 +442,16 @@ def to_grid(
     start = np.datetime64(first + round(grid.phase + slots[0] * grid.step), "us")
     account = placement.account(moved=int(is_moved[keep].sum()))
     return gridded, None if tick else start, account
+
+
+def in_time_order(
+    times: Array, values: Array, tick: float | None, unit: str
+) -> tuple[Array, Account]:
+    """For rows that keep their uneven times: give those that stay, in order, and an account."""
+    placement = _Placement(times, tick, unit)
+    placement.sort()
+    keep = placement.one_for_each_slot(placement.times, values)
+    return placement.rows[keep], placement.account(moved=0)
 
 
 def elapsed_unit(given: str) -> tuple[str, float]:

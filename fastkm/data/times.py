@@ -28,6 +28,22 @@ def seconds_in(elapsed: Any) -> float:
     return float(elapsed / np.timedelta64(1, "us") / SECOND)
 
 
+def as_elapsed(times: Any) -> tuple[Array, Any, str]:
+    """Give some times as numbers, the date from which those count if any, and their unit."""
+    if getattr(getattr(times, "dtype", None), "tz", None):  # pandas, with a zone
+        times = np.asarray(times, "M8[us]")
+    array = np.asanyarray(times)
+    if array.dtype.kind == "M":
+        stamps = array.astype("M8[us]")
+        origin = np.fmin.reduce(stamps, axis=None)
+        return (stamps - origin) / np.timedelta64(1, "s"), origin, "s"
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "s"), None, "s"
+    if array.dtype.kind not in checks.REAL_KINDS:
+        raise InputError(f"times must be numbers, dates or durations, not {array.dtype}.")
+    return array, None, "time unit"
+
+
 def _checked_elapsed(time: Any) -> float:
     try:
         return checks.finite(float(time), "A time")
@@ -60,13 +76,15 @@ def in_period(times: Array, since: Any, until: Any) -> Array:
     inside = np.ones(times.size, bool)
     if since is not None:
         inside &= times >= (
-            _checked_date(since) if are_dates else _checked_elapsed(since) * (1 - _ROUNDING)
+            _checked_date(since)
+            if are_dates
+            else _checked_elapsed(since) - _ROUNDING * abs(float(since))
         )
     if until is not None and are_dates:
         end = _checked_date(until)
         inside &= times.astype(end.dtype) <= end  # in the end's own unit, such as years for 2014
     elif until is not None:
-        inside &= times <= _checked_elapsed(until) * (1 + _ROUNDING)
+        inside &= times <= _checked_elapsed(until) + _ROUNDING * abs(float(until))
     if not inside.any():
         first, last = np.array([times.min(), times.max()]).astype("M8[s]" if are_dates else float)
         raise InputError(

@@ -32,10 +32,9 @@ def is_own(data: Any) -> bool:
     return is_frame and {"dt", "time_unit"} <= getattr(data, "attrs", {}).keys()
 
 
-def _index(rows: int, labels: Labels, start: np.datetime64 | None) -> Any:
+def _index(elapsed: Array, labels: Labels, start: np.datetime64 | None) -> Any:
     import pandas as pd
 
-    elapsed = np.arange(rows) * labels.dt
     if start is not None:
         return pd.DatetimeIndex(start + np.rint(elapsed * SECOND).astype("m8[us]"), name="time")
     return pd.Index(elapsed, name=f"time ({labels.time_unit})")
@@ -58,12 +57,18 @@ def remembered_units(frame: Any, attrs: dict[str, Any]) -> dict[str, str]:
 
 
 def labelled_frame(
-    values: Array, labels: Labels, start: np.datetime64 | None, members: Sequence[int] | None = None
+    values: Array,
+    labels: Labels,
+    start: np.datetime64 | None,
+    members: Sequence[int] | None = None,
+    elapsed: Array | None = None,
 ) -> Any:
     """Of steps x K values; or with `members`, of members x steps x K."""
     import pandas as pd
 
-    index = _index(values.shape[-2], labels, start)
+    index = _index(
+        np.arange(values.shape[-2]) * labels.dt if elapsed is None else elapsed, labels, start
+    )
     if members is not None:
         index = pd.MultiIndex.from_product([members, index], names=["member", index.name])
     frame = pd.DataFrame(values.reshape(len(index), -1), index, list(labels.names), copy=True)

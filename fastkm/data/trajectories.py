@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from fastkm.base.errors import InputError
@@ -19,9 +20,19 @@ def names_trajectories(column: str) -> bool:
     return bool(_LABEL.fullmatch(re.sub("[^a-z]", "", column.lower())))
 
 
+def _rows_of(part: Any, rows: slice) -> Any:
+    if is_xarray(part):
+        from fastkm.data.decoding import time_of
+
+        return part.isel({time_of(part): rows})
+    return getattr(part, "iloc", part)[rows]
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Trajectories:
     """Separate recordings of the same variables. No pair reaches from one to the next.
+
+    `trajectories[2:5]` are some of them, and `trajectories[:, 1000:]` some rows of each.
 
     Parameters
     ----------
@@ -57,6 +68,23 @@ class Trajectories:
 
     def __len__(self) -> int:
         return len(self.parts) if isinstance(self.parts, tuple) else int(self.parts.shape[0])
+
+    def __getitem__(self, key: Any) -> Any:
+        members, rows = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
+        slices = [rows] if isinstance(members, Integral) else [members, rows]
+        if not all(isinstance(x, slice) and x.step in (None, 1) for x in slices):
+            raise InputError(
+                f"Trajectories take slices without a step, such as [2:5] for some of them or "
+                f"[:, 1000:] for some rows of each, not {key!r}. For longer steps, give lags to "
+                "estimate, or lag to fit."
+            )
+        if not isinstance(self.parts, tuple):
+            chosen = self.parts[members, rows]
+        elif isinstance(members, Integral):
+            chosen = _rows_of(self.parts[int(members)], rows)
+        else:
+            chosen = [_rows_of(part, rows) for part in self.parts[members]]
+        return chosen if isinstance(members, Integral) else Trajectories(chosen)
 
     def __iter__(self) -> Iterator[Any]:
         return (self.parts[k] for k in range(len(self)))

@@ -1,6 +1,7 @@
 """Naming variables, and finding those that a user means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -39,8 +40,43 @@ def _position(variable: Any, names: Sequence[str], roles: Mapping[str, str]) -> 
     )
 
 
+@dataclass
+class Choice:
+    """Variables for several purposes at once. Only the data can tell which of them are the same.
+
+    Taken for `variables`, it stands for each column once, and remembers where each purpose finds
+    its own among those.
+    """
+
+    variables: Any
+    others: Mapping[str, Any]
+    """By purpose: "given", "weights" or "times"."""
+    found: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+    def among(
+        self, names: Sequence[str], roles: Mapping[str, str] | None, unfit: Collection[int] = ()
+    ) -> tuple[int, ...]:
+        """By default, the variables are all that are not `unfit`, weights or times."""
+        wanted = {
+            purpose: positions(x, names, roles, purpose) for purpose, x in self.others.items()
+        }
+        chosen = positions(self.variables, names, roles)
+        if self.variables is None:
+            taken = {*unfit, *wanted.get("weights", ()), *wanted.get("times", ())}
+            chosen = tuple(k for k in chosen if k not in taken)
+        if not chosen:
+            raise InputError(f"There is no variable to analyse among {checks.listed(names)}.")
+        wanted = {"variables": chosen} | wanted
+        union = tuple(dict.fromkeys(k for columns in wanted.values() for k in columns))
+        self.found = {purpose: tuple(map(union.index, x)) for purpose, x in wanted.items()}
+        return union
+
+
 def positions(
-    variables: Any, names: Sequence[str], roles: Mapping[str, str] | None = None
+    variables: Any,
+    names: Sequence[str],
+    roles: Mapping[str, str] | None = None,
+    what: str = "variables",
 ) -> tuple[int, ...]:
     """The columns meant by `variables`: positions or names, one or several, or None for all.
 
@@ -48,8 +84,10 @@ def positions(
     """
     if variables is None:
         return tuple(range(len(names)))
+    if isinstance(variables, Choice):
+        return variables.among(names, roles)
     given = [variables] if np.ndim(variables) == 0 else variables
     chosen = [_position(variable, names, roles or {}) for variable in given]
     if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"variables must name at least one, and none twice, not {variables!r}.")
+        raise InputError(f"{what} must name at least one, and none twice, not {variables!r}.")
     return tuple(chosen)

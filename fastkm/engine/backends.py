@@ -50,9 +50,9 @@ class Walks(NamedTuple):
         if not self.fetched:
             return ""
         return (
-            "all but the walk. A GPU reduces only coefficients (not in sliding windows), spells, "
-            "windows, deficits, ramps, histograms and passages, and only if nothing else is asked "
-            "for in the same call"
+            "all but the walk. A GPU reduces only plain coefficients (not in sliding windows), "
+            "spells, windows, deficits, ramps, histograms and passages, and only if nothing else "
+            "is asked for in the same call"
         )
 
     def is_large(self, threads: int) -> bool:
@@ -97,7 +97,10 @@ class Moments(NamedTuple):
     def host_work(self) -> str:
         if self.sums:
             return ""
-        return "this work. Of measured data, a GPU makes only coefficients, not in sliding windows"
+        return (
+            "this work. Of measured data, a GPU makes only coefficients, not in sliding windows, "
+            "and without given, weights or times"
+        )
 
     def is_large(self, threads: int) -> bool:
         if on_device(self.rows.array):

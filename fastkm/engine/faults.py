@@ -1,10 +1,11 @@
-"""The faults that only a walk can find, as errors for the user."""
+"""The faults that only a walk or a kernel can find, as errors for the user."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from _fastkm_kernels.protocol import FunctionError, PathError
+from _fastkm_kernels.protocol import FunctionError, PathError, RowError
 from fastkm.base.errors import InputError
+from fastkm.engine.block import Block
 
 
 @contextmanager
@@ -19,3 +20,26 @@ def explaining_faults(members: range | None = None) -> Iterator[None]:
         if members is not None:
             where = f"member {members[error.run]:,}, {where}"
         raise InputError(f"{error.cause} ({where}, at {error.point.tolist()}).") from None
+
+
+@contextmanager
+def explaining_rows(block: Block | None) -> Iterator[None]:
+    """Say which row of a block has a weight or a time that cannot be."""
+    try:
+        yield
+    except RowError as error:
+        cause, row = error.args
+        where = ""
+        if block is not None:
+            earlier_cuts = block.rows.cuts[block.rows.cuts <= row]
+            row = row - earlier_cuts[-1] if earlier_cuts.size else block.at + row
+            member = block.member + earlier_cuts.size
+            where = f" in row {row:,}" + (f" of trajectory {member:,}" if member else "")
+        if cause == "weight":
+            raise InputError(
+                f"A weight is negative or infinite{where}. Make it NaN to leave its pair out."
+            ) from None
+        raise InputError(
+            f"The time goes back{where}. Sort the rows, or turn them round if the times are ages. "
+            "If another recording begins there, use fastkm.Trajectories."
+        ) from None

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -17,8 +17,8 @@ from _fastkm_kernels.rows import Rows
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
-from fastkm.data.lazy import Lazy, Windows, is_dask
-from fastkm.data.samples import Samples
+from fastkm.data.lazy import Lazy, Windows, is_dask, side_by_side
+from fastkm.data.samples import Samples, as_table
 from fastkm.engine import backends, checksums
 from fastkm.engine.block import Block
 from fastkm.engine.identity import Identity, Vague
@@ -42,12 +42,19 @@ class Measured(Source):
     @classmethod
     def of(cls, samples: Samples) -> Measured:
         ends = map(samples.circles.get, samples.labels.names)
-        return cls(
+        source = cls(
             parts=samples.parts,
             labels=samples.labels,
             axes=tuple(own and Axis(1, *own, circular=True) for own in ends),
             begins=samples.starts,
             block_rows=BLOCK_ROWS,
+        )
+        return replace(source._with_label("times"), has_times=True) if samples.has_times else source
+
+    def _with_label(self, name: str) -> Self:
+        names, units = (*self.labels.names, name), (*self.labels.units, "")
+        return replace(
+            self, labels=replace(self.labels, names=names, units=units), axes=(*self.axes, None)
         )
 
     def __post_init__(self) -> None:
@@ -68,8 +75,30 @@ class Measured(Source):
         return sum(_pairs_in(part, lag) for part in self.parts)
 
     def _with_columns(self, kept: tuple[int, ...]) -> Self:
-        parts = [replace(part, columns=tuple(part.columns[k] for k in kept)) for part in self.parts]
-        return replace(self, parts=tuple(parts))
+        return replace(self, parts=tuple(part.only(kept) for part in self.parts))
+
+    def with_column(self, name: str, values: Any) -> Self:
+        """With several members, `values` holds an array for each, or all of them end to end."""
+        if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]):
+            lengths = [np.diff(part.cuts, prepend=0, append=len(part)) for part in self.parts]
+            if list(map(len, values)) != np.concatenate(lengths).tolist():
+                raise InputError(f"{name} must hold one value for each row of each trajectory.")
+            columns = values if len(self.parts) == self.members else [np.concatenate(values)]
+        else:
+            is_stacked = self.members > 1 and np.ndim(values) > 1
+            table = as_table(np.reshape(values, -1) if is_stacked else values)
+            if table.shape != (self.size, 1) or (is_stacked and len(values) != self.members):
+                raise InputError(
+                    f"{name} must hold one value for each of the {self.size:,} rows, not have the "
+                    f"shape {np.shape(values)}."
+                )
+            ends = pairwise(self._rows_before)
+            columns = [table[a:b] for a, b in ends] if len(self.parts) > 1 else [table]
+        parts = []
+        for part, column in zip(self.parts, columns, strict=True):
+            table = side_by_side(part.array, as_table(column))
+            parts.append(Rows(table, (*part.columns, part.array.shape[1]), part.cuts))
+        return replace(self._with_label(name), parts=tuple(parts))
 
     # Serving blocks
 

@@ -7,6 +7,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from _fastkm_kernels.backend import Backend
+from fastkm.engine.faults import explaining_rows
 from fastkm.engine.reducer import Reducer, Totals, reduced
 from fastkm.engine.source import Cursor, SlabWork, Source
 
@@ -41,6 +42,7 @@ def through_blocks(
         cursor = after
         yield Progress(totals, after, frozenset([backend.name]))
     for block, after in source.blocks(cursor, stop, reducer.needs, backend):
-        totals, *sections = reduced(reducer, block, backend)
+        with explaining_rows(block):
+            totals, *sections = reduced(reducer, block, backend)
         del block  # before the next is made
         yield Progress(totals, after, frozenset([backend.name]), tuple(sections))

@@ -315,6 +315,20 @@ class Runs(Source):
                 cursor = after
                 yield totals, after
 
+    def provenance(self) -> dict[str, Any]:
+        streams = {
+            "start": self.streams.start,
+            "stop": self.streams.stop,
+            "step": self.streams.step,
+        }
+        run = {
+            "seed": self.seed,
+            "streams": streams,
+            "steps": self.steps,
+            "first_row": self.skipped,
+        }
+        return self.walker.provenance() | run
+
     # Resuming
 
     def identity(self) -> Identity:

@@ -15,6 +15,7 @@ import numpy as np
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array, Transitions
 from fastkm.base import checks, storage
+from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.data.variables import positions
@@ -105,6 +106,8 @@ class Source(ABC):
     """The time of the first row: one for all members, or one for each."""
     block_rows: int
     """The rows that are worth making or reading at a time."""
+    has_times: bool = False
+    """Whether its last variable is the time of each row, as the rows are uneven."""
 
     @property
     @abstractmethod
@@ -146,13 +149,21 @@ class Source(ABC):
         kept = positions(variables, self.labels.names)
         labels = Labels.of(self.labels, kept)
         axes = tuple(self.axes[k] for k in kept)
-        return replace(self._with_columns(kept), labels=labels, axes=axes)
+        return replace(self._with_columns(kept), labels=labels, axes=axes, has_times=False)
 
     @abstractmethod
     def _with_columns(self, kept: tuple[int, ...]) -> Self: ...
 
     def with_dt(self, dt: float | None) -> Self:
         return self if dt is None else replace(self, labels=self.labels.with_dt(dt))
+
+    def with_column(self, name: str, values: Any) -> Self:
+        """Give the source with one more variable, which the user has handed over by itself."""
+        raise InputError(f"A run takes no array of {name}. Weights may be one of its variables.")
+
+    def provenance(self) -> dict[str, Any]:
+        """Say what made the rows."""
+        return {"steps": self.size}
 
     # Serving blocks
 

@@ -16,7 +16,9 @@ from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis
 from fastkm.data.samples import Samples, as_samples
+from fastkm.data.series import uneven_error
 from fastkm.data.trajectories import Trajectories
+from fastkm.data.variables import positions
 from fastkm.engine import backends
 from fastkm.engine.block import Block
 from fastkm.engine.executor import Executor
@@ -46,11 +48,16 @@ def _refuse_several_runs(data: Any) -> None:
         raise InputError("Several runs cannot be pooled. Use an ensemble, or a slice of one.")
 
 
-def _read_table(data: Any, variables: Any, **purpose: Any) -> Any:
+def _read_table(data: Any, variables: Any, clock: str | None, **purpose: Any) -> Any:
     from fastkm.files import objects, options  # they load pyarrow, which an array does not need
 
     needs_change = not purpose["is_chunk"]
-    return objects.read_object(data, variables, options.Purpose(True, needs_change, **purpose))
+    return objects.read_object(
+        data,
+        variables,
+        options.Purpose(True, needs_change, is_in_order=clock is not None, **purpose),
+        clock,
+    )
 
 
 def as_source(
@@ -61,21 +68,41 @@ def as_source(
     most_variables: int = limits.VARIABLES,
     fewest_rows: int = 2,
     stamp_step: float | None = None,
+    takes_uneven: bool = False,
+    own_times: bool = False,
+    clock: str | None = None,
 ) -> Source:
-    """`stamp_step` is that of a table's time stamps, if it is known from the rows before them."""
+    """`stamp_step` is that of a table's time stamps, if it is known from the rows before them.
+
+    With `own_times`, a table's rows keep their times even if those fit a grid. `clock` names them.
+    """
     if isinstance(data, Streamed):
         data = data._source()
     if isinstance(data, Source):
-        source = data.select(variables)
+        source = data
+        is_ready = True
     else:
         _refuse_several_runs(data)
         read = partial(
-            _read_table, has_dt=dt is not None, is_chunk=not fewest_rows, step=stamp_step
+            _read_table,
+            has_dt=dt is not None,
+            is_chunk=not fewest_rows,
+            step=stamp_step,
+            own_times=own_times,
+            clock=clock,
         )
         is_ready = isinstance(data, Samples)  # a file that streams
         source = Measured.of(data if is_ready else as_samples(data, variables, fewest_rows, read))
-        source = source.select(variables) if is_ready else source
-    if (count := len(source.labels.names)) > most_variables:
+    if source.has_times and not takes_uneven:
+        raise uneven_error()
+    if is_ready and source.has_times and variables is not None:
+        kept = positions(variables, source.labels.names[:-1])
+        source = replace(source.select([*kept, len(source.axes) - 1]), has_times=True)
+    elif is_ready:
+        source = source.select(variables)
+    if source.has_times and dt is not None:
+        raise InputError("The rows have uneven times of their own, so dt cannot be given.")
+    if (count := len(source.labels.names) - source.has_times) > most_variables:
         raise InputError(
             f"The number of variables is {count}, and must be at most {most_variables}. Choose "
             "some with variables (--column)."

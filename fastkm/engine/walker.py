@@ -104,6 +104,10 @@ class Walker(ABC):
     def identity(self, origin: Origin) -> Identity:
         """The entries "model" and "start"."""
 
+    @abstractmethod
+    def provenance(self) -> dict[str, Any]:
+        """Give a digest of the "model", and its "parameters"."""
+
     def identity_in_version_1(self, names: Sequence[str], streams: range) -> Identity:
         """The entries of its runs that version 1 of the checkpoint wrote differently."""
         return {}
@@ -115,6 +119,9 @@ class StateWalker(Walker):
     @abstractmethod
     def digest(self) -> str:
         """A hash of all that decides the values."""
+
+    def provenance(self) -> dict[str, Any]:
+        return {"model": self.digest(), "parameters": {}}
 
     def empty_path(self, runs: int, rows: int) -> Array:
         return np.empty((len(self.tables), runs, rows), np.int32)

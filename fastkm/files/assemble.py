@@ -12,7 +12,7 @@ from fastkm.base.errors import InputError, naming
 from fastkm.data.account import Account, noting
 from fastkm.data.layout import Layout
 from fastkm.data.series import Series
-from fastkm.data.timegrid import to_grid
+from fastkm.data.timegrid import in_time_order, to_grid
 from fastkm.files.formats import open_tables
 from fastkm.files.options import Options, Purpose
 from fastkm.files.sensors import stuck_sensors
@@ -30,17 +30,21 @@ def joined(parts: Sequence[Series]) -> Series:
         return parts[0]
     gap = np.full((1, len(parts[0].names)), np.nan)
     values = np.concatenate([rows for part in parts for rows in (part.values, gap)])
-    return parts[0].replace(values=values, start=None)
+    return parts[0].replace(values=values, start=None, times=None)
 
 
 def _placed(
     layout: Layout, clock: Clock | None, values: Array, rows: Any
-) -> tuple[Array, Any, Account]:
-    """Give one series' values in the order of time, the date of its first row, and an account."""
+) -> tuple[Array, dict[str, Any], Account]:
+    """Give one series' values in the order of time, their start or their times, and an account."""
     if clock is None:
-        return values[rows][:: -1 if layout.backwards else 1], None, Account()
+        return values[rows][:: -1 if layout.backwards else 1], {}, Account()
+    if not layout.is_even:
+        kept, account = in_time_order(clock.times[rows], values[rows], clock.tick, clock.unit)
+        return values[rows][kept], {"times": clock.exact()[rows][kept]}, account
     step = layout.counter_step or layout.dt or 1.0
-    return to_grid(clock.times[rows], values[rows], step, clock.tick, clock.unit)
+    gridded, start, account = to_grid(clock.times[rows], values[rows], step, clock.tick, clock.unit)
+    return gridded, {"start": start}, account
 
 
 def _account_of_gaps(layout: Layout, rows: int, slots: int) -> Account:
@@ -84,7 +88,7 @@ def follow(layout: Layout, rows: Rows) -> list[Series]:
         "roles": layout.roles,
     }
     return [
-        Series(x, start=start, account=account, layout=layout, **labels) for x, start, _ in placed
+        Series(x, account=account, layout=layout, **timing, **labels) for x, timing, _ in placed
     ]
 
 

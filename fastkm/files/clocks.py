@@ -158,7 +158,7 @@ class Finder:
         if (steps > 0).all():
             return clock
         if (steps < 0).all():  # as after iloc[::-1]
-            return replace(clock, times=clock.turned().times) if np.ptp(steps) else None
+            return replace(clock.turned(), is_turned=False) if np.ptp(steps) else None
         are_joined = np.count_nonzero(steps <= 0) == restarts(clock.times, self.members).size
         return clock if are_joined and np.ptp(steps[steps > 0]) else None
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.errors import AmbiguousError
-from fastkm.data.timegrid import clashes, restarts
+from fastkm.base.errors import AmbiguousError, InputError
+from fastkm.data.timegrid import clashes, restarts, steps_within
 from fastkm.data.trajectories import names_trajectories
 from fastkm.files import candidates, groups
 from fastkm.files.groups import Labels, advice
@@ -94,6 +94,21 @@ class Division:
                 "parts."
             )
         self.labels = groups.split_at_restarts(clock, self.labels, again)
+
+    def by_open_labels(self) -> bool:
+        """Uneven times need not repeat between tracks, so a column's name has to count."""
+        is_open = bool(self._unconfirmed) and self.labels is None
+        for found in self._unconfirmed if is_open else ():
+            self._divide(found)
+        return is_open
+
+    def by_given_times(self, clock: Clock) -> None:
+        self.by_open_labels()
+        if (steps_within(clock.times, self.members) < 0).any():
+            raise InputError(
+                f"The time goes back in {clock.name!r}. Sort the rows. If there are several "
+                "series, give fastkm.Trajectories the parts."
+            )
 
     def without_dates(self, clock: Clock | None, values: Sequence[Array]) -> None:
         """Where no clock shows that series part, their labels and their values may."""

@@ -17,7 +17,7 @@ from fastkm.data.series import Series
 from fastkm.files import assemble, codes, groups
 from fastkm.files.options import Options, Purpose
 from fastkm.files.stores import Store, is_store, is_text, open_store
-from fastkm.files.variables import Chooser
+from fastkm.files.variables import WEIGHTS, Chooser
 
 LARGE = 2**24
 """The values from which on a file is streamed."""
@@ -72,7 +72,7 @@ def stream(
 ) -> tuple[Samples, Series] | None:
     """Give the data, and their first rows as a series. None says that all rows must be read."""
     selects_rows = options.where or options.by or options.has_period or options.backwards
-    if selects_rows or options.missing or options.timezone or store.packings:
+    if selects_rows or purpose.own_times or options.missing or options.timezone or store.packings:
         return None
     table = store.table(_HEAD)
     if any(map(groups.is_called_a_label, table.columns)):
@@ -95,6 +95,7 @@ def stream(
     within = tuple(map(loaded.index, chosen))
     witnesses = head.values[:: len(head) // _WITNESSES + 1].T
     judged = tuple(zip(within, head.names, layout.missing, witnesses, strict=True))
+    judged = tuple(x for x in judged if x[1] != layout.roles.get(WEIGHTS))
     arrays = [store.streamed(name) for name in names]
     lazy = _Cleaned(arrays, store.rows, path=path, judged=judged if options.sentinels else ())
     text = (

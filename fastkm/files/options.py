@@ -87,5 +87,9 @@ class Purpose:
     """It has a time step of its own for rows that are only counted."""
     is_chunk: bool = False
     """The rows go on from others, so they may be few, or all missing."""
+    own_times: bool = False
+    """It wants the rows at their own times, even if those fit a grid."""
+    is_in_order: bool = False
+    """The caller has said which column holds those times, so they must not go back."""
     step: float | None = None
     """The time step of those others, if it is known."""

@@ -16,7 +16,7 @@ from fastkm.base.diagnostics import Severity
 from fastkm.base.errors import InputError, naming
 from fastkm.data.account import Account, noting
 from fastkm.data.layout import DECLARED, GIVEN, Layout
-from fastkm.data.timegrid import NO_TIME, find_step, usual_step
+from fastkm.data.timegrid import NO_TIME, find_step, median_step, usual_step
 from fastkm.data.times import OUTSIDE_THE_PERIOD, SECOND, in_period
 from fastkm.files import candidates, groups, local_time, variables
 from fastkm.files.clocks import Finder
@@ -174,11 +174,21 @@ def _timing(
         "timezone": options.timezone,
         "backwards": clock.is_turned,
     }
+    is_lone = np.count_nonzero(clock.times != NO_TIME) < 2
+    dt = None if clock.is_counter else options.dt or purpose.step
+    if is_lone and (clock.is_counter or purpose.own_times):
+        dt = 1.0
+    if not (dt or purpose.own_times):
+        dt = find_step(clock.times, members, clock.tick, clock.unit)
+    if not dt or purpose.own_times:
+        if options.dt:  # which is that of a counter's step, or at odds with their own times
+            raise InputError(
+                "The steps are uneven. To ignore them and use dt, give time='none' (--time none)."
+            )
+        median = 1.0 if is_lone else median_step(clock.times, members, clock.tick)
+        return fields | {"dt": median, "time_unit": clock.unit, "is_even": False}
     if clock.is_counter:
-        is_lone = np.count_nonzero(clock.times != NO_TIME) < 2
-        step = 1.0 if is_lone else find_step(clock.times, members, clock.tick, clock.unit)
-        return fields | {"counter_step": step}
-    dt = options.dt or purpose.step or find_step(clock.times, members, clock.tick, clock.unit)
+        return fields | {"counter_step": dt}
     declared = records.table.declared.get("dt", np.nan)
     is_declared = np.isclose(dt, declared, rtol=_SAME_STEP, atol=0)
     return fields | {"dt": declared if is_declared else dt, "time_unit": clock.unit}
@@ -227,12 +237,18 @@ def sniff(
     if clock and is_in_packets:
         account += noting("packets", f"Rows share their times in {clock.name!r}, which fit dt.")
         clock = None
+    elif clock and purpose.is_in_order:
+        division.by_given_times(clock)
     elif clock:
         division.by_the_clock(clock, values)
     if clock and clock.tick is None and options.timezone is None:
         local_time.ask_about_autumn(clock, division.members, values)
     if not is_in_packets and (clock is None or clock.tick is not None):
         division.without_dates(clock, values)
+    with naming(clock.name if clock else ""):
+        timing = _timing(clock, division.members, records, purpose)
+        if clock and not timing.get("is_even", True) and division.by_open_labels():
+            timing = _timing(clock, division.members, records, purpose)
     if labels := division.labels:
         unlabelled = kept & (labels.codes < 0)
         account += Account(
@@ -255,8 +271,6 @@ def sniff(
     circles = {
         x.column.name: variables.circle_of(x, unit) for x, unit in zip(found, units, strict=True)
     }
-    with naming(clock.name if clock else ""):
-        timing = _timing(clock, division.members, records, purpose)
     layout = Layout(
         **table.syntax,
         **timing,

@@ -51,14 +51,23 @@ class Clock:
     date_order: str | None = None
     is_turned: bool = False
     """Whether its column counts against the time, as an age does."""
+    numbers: Array | None = None
+    """An elapsed time as it was written, in `unit`. Unlike `times`, it is not rounded."""
 
     @property
     def is_counter(self) -> bool:
         return self.unit == COUNTED and self.time_format is None
 
+    def exact(self) -> Array:
+        """Give the time of each row, as a date or as a number."""
+        if self.tick is None:
+            return self.times.view("M8[us]")
+        return self.times / SECOND * self.tick if self.numbers is None else self.numbers
+
     def turned(self) -> "Clock":
         times = np.where(self.times == NO_TIME, NO_TIME, -self.times)
-        return replace(self, times=times, is_turned=True)
+        numbers = None if self.numbers is None else -self.numbers
+        return replace(self, times=times, numbers=numbers, is_turned=True)
 
 
 def _clock(records: Records, columns: Iterable[int], *fields: Any, **more: Any) -> Clock:
@@ -74,7 +83,9 @@ def _dated(
 
 def _elapsed(records: Records, k: int, values: Array, unit: str, size: float = 1.0) -> Clock:
     times, tick = elapsed_ticks(values)
-    return _clock(records, [k], times, tick * size, unit, time_format=ELAPSED)
+    return _clock(
+        records, [k], times, tick * size, unit, time_format=ELAPSED, numbers=values * size
+    )
 
 
 def of_counter(records: Records, k: int) -> Clock:
@@ -213,4 +224,6 @@ def refined(clock: Clock, records: Records, k: int) -> Clock:
     seconds[np.abs(seconds) > 2 * DAY_SECONDS] = np.nan
     times = stamps.later(clock.times, seconds / (clock.tick or 1))
     name = f"{clock.name},{column.name}"
-    return replace(clock, columns=(*clock.columns, k), name=name, times=times, zoned=zoned)
+    return replace(
+        clock, columns=(*clock.columns, k), name=name, times=times, zoned=zoned, numbers=None
+    )

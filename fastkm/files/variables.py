@@ -22,6 +22,8 @@ from fastkm.files.table import LISTED_COLUMNS, Column, Table
 
 Chooser = Callable[[Table, Sequence[int]], Sequence[tuple[int, str]]]
 """Given the columns that serve another purpose, it picks each variable's column and role."""
+WEIGHTS = "weights"
+"""The role of a column in which any number, however far from the rest, is meant as it is."""
 _JUDGED_ROWS = 1000
 _TURN = 360.0
 _ROUNDED_TURN = 6.3
@@ -55,6 +57,16 @@ def numeric_columns(table: Table) -> list[int]:
     return [k for k, x in columns if x.kind in ("number", "missing") and x.is_variable]
 
 
+def usual_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """List the columns of numbers that serve no other purpose."""
+    free = (k for k in numeric_columns(table) if k not in taken)
+    return [
+        k
+        for k in free
+        if table.columns[k].kind == "number" and not is_plainly_a_clock(table.columns[k])
+    ]
+
+
 def checked(table: Table, chosen: Sequence[tuple[int, str]]) -> dict[int, str]:
     if not chosen or len(dict(chosen)) < len(chosen):
         raise InputError(
@@ -73,13 +85,15 @@ def is_plainly_a_clock(column: Column) -> bool:
 def with_codes(variables: Sequence[Variable], table: Table, options: Options) -> list[Variable]:
     if not options.sentinels or table.declared.get("is_clean"):
         return list(variables)
+    judged = [x for x in variables if x.role != WEIGHTS]
     found = codes.codes_of(
-        [x.values for x in variables],
-        [x.column.name for x in variables],
-        [x.role or role_in_the_wind(x.column.name, x.column.unit) for x in variables],
+        [x.values for x in judged],
+        [x.column.name for x in judged],
+        [x.role or role_in_the_wind(x.column.name, x.column.unit) for x in judged],
         table.declared.get("codes", ()),
     )
-    return [replace(x, codes=each) for x, each in zip(variables, found, strict=True)]
+    coded = iter(found)
+    return [x if x.role == WEIGHTS else replace(x, codes=next(coded)) for x in variables]
 
 
 def _is_idle(values: Array, members: Array | None) -> bool:

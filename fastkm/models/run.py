@@ -6,6 +6,7 @@ import operator
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -388,12 +389,7 @@ class Run(Paths):
                 "numbers themselves come from to_values() or to_pandas(), and whatever takes a run "
                 "picks its variables with variables=."
             )
-        kept = _sliced(range(runs.steps), rows, "rows")
-        skipped = runs.skipped + kept.start
-        begin = runs.origin.begin
-        if begin is not None:
-            begin += runs.labels.elapsed(skipped)
-        part = replace(runs, steps=len(kept), skipped=skipped, begins=(begin,))
+        part = _some_rows(runs, rows)
         return Run.__new__(Run)._adopt(self.chain, part)
 
     def __repr__(self) -> str:
@@ -419,12 +415,23 @@ def _sliced(numbers: range, key: slice, what: str) -> range:
     return kept
 
 
+def _some_rows(runs: Runs, rows: Any) -> Runs:
+    if not isinstance(rows, slice) or rows.step not in (None, 1):
+        raise InputError(f"The rows of a run take a slice without a step, not {rows!r}.")
+    kept = _sliced(range(runs.steps), rows, "rows")
+    skipped = runs.skipped + kept.start
+    begin = runs.origin.begin
+    if begin is not None:
+        begin += runs.labels.elapsed(skipped)
+    return replace(runs, steps=len(kept), skipped=skipped, begins=(begin,))
+
+
 class Ensemble(Paths):
     """Independent runs of one model, from one seed. `model.ensemble` makes one.
 
     `ensemble[i]` is `model.simulate(steps, seed=seed, stream=i)`, and `ensemble[i:j]` is the lazy
-    ensemble of those members. Whatever takes data pools the members, and no pair reaches from one
-    to the next.
+    ensemble of those members. `ensemble[:, 1000:]` leaves out a burn-in. Whatever takes data pools
+    the members, and no pair reaches from one to the next.
 
     Parameters
     ----------
@@ -464,8 +471,15 @@ class Ensemble(Paths):
         options = Options(start, begin, after, members, covariate)
         self._adopt(chain, _runs_of(chain, steps, seed, range(members), options))
 
-    def __getitem__(self, members: Any) -> Any:
-        runs = self._runs
+    def __getitem__(self, key: Any) -> Any:
+        members, runs = key, self._runs
+        if isinstance(key, tuple) and len(key) == 2:
+            members, runs = key[0], _some_rows(runs, key[1])
+        if not isinstance(members, slice | Integral):
+            raise InputError(
+                f"An ensemble takes a member or a slice of them, and then a slice of rows, as in "
+                f"ensemble[:, 1000:], not {key!r}."
+            )
         if isinstance(members, slice):
             streams = _sliced(runs.streams, members, "members")
             part = replace(runs, streams=streams, origin=runs.origin.of_members(members))

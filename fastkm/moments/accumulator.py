@@ -5,14 +5,16 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Binning, Sums
+from _fastkm_kernels.protocol import Array, Binning, Columns, Plan, Sums
 from _fastkm_kernels.rows import Rows
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.base.version import VERSION
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.data.labels import Labels
@@ -20,12 +22,30 @@ from fastkm.data.times import duration, seconds_in
 from fastkm.data.to_frames import is_labelled
 from fastkm.engine import backends
 from fastkm.engine.executor import Executor
-from fastkm.engine.sources import as_source
+from fastkm.engine.faults import explaining_rows
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.request import Request
+from fastkm.moments.selection import Selection, select
 
+_FEWEST_STEPS = 100
+"""The median of fewer is too unsure to say what a gap is."""
 _OFF_GRID = 0.1
 """Of a step: how far a chunk's first time stamp may lie from a slot of the series."""
+
+
+class _Form(NamedTuple):
+    """What all chunks must share."""
+
+    labels: Labels
+    given: Labels
+    columns: Columns
+
+    @classmethod
+    def of(cls, selection: Selection) -> _Form:
+        labels = [selection.labels, selection.given]
+        if selection.columns.times is not None:  # each chunk has a median step of its own
+            labels = [replace(own, dt=1.0) for own in labels]
+        return cls(labels[0], labels[1], selection.columns._replace(max_step=np.inf))
 
 
 def _variables_in(bins: binning.Bins) -> int:
@@ -51,7 +71,13 @@ class Accumulator:
     bins : Axis, edges, or a list of them
         One for each variable. A count will not do, as the range of the data is not known yet.
     variables : int, str or list of them, optional
-        Positions or names. By default, all.
+        Those whose increments are summed, by position or name. By default, all.
+    given : int, str or list of them, optional
+        The variables that are binned, if they are not `variables`. They are read at the start of a
+        step only.
+    max_step : float, str or timedelta, optional
+        A longer step between uneven times is a gap. By default, five times the median step of the
+        first chunk.
     lags : int or list of int
         In steps. Several are taken to zero by a straight line.
     limit : {"extrapolate", "slope"}
@@ -76,6 +102,8 @@ class Accumulator:
         bins: binning.Bins,
         *,
         variables: Any = None,
+        given: Any = None,
+        max_step: Any = None,
         lags: int | Sequence[int] = 1,
         limit: str = "extrapolate",
         order: int = 2,
@@ -88,19 +116,23 @@ class Accumulator:
         self._request = Request.checked(lags, limit, order, errors, min_count)
         wishes = binning.per_variable(bins, _variables_in(bins))
         self.axes = binning.resolve(wishes, _no_whole_axis)
-        self._plan = self._request.plan(self.axes)
-        self._variables = variables
+        self._request.check_size(1, math.prod(shape_of(self.axes)))
+        self._options = {"variables": variables, "given": given, "max_step": max_step}
         self._dt = None if dt is None else checks.positive(dt, "dt")
         self._backend = backend
         self._threads = threads
         backends.choose(backend, threads)  # which checks them
 
-        self._sums = self._zeros()
-        self._offered = np.zeros(len(self._plan.lags), np.int64)  # pairs that could have counted
+        self._offered = np.zeros(len(self._request.lags), np.int64)  # pairs that could have counted
         self._made_by: set[str] = set()  # the names of backends
-        self._labels: Labels | None = None  # those of the chunks so far
-        self._waiting = np.empty((0, len(self.axes)))  # rows whose longest pair has no end yet
-        self._next_time: np.datetime64 | None = None  # that of the row after them
+        self._rows = 0
+        self._next_time: np.datetime64 | None = None  # that of the row after the last
+        # The first chunk settles these.
+        self._form: _Form | None = None
+        self._plan: Plan
+        self._sums: Sums
+        self._waiting: Array  # rows whose longest pair has no end yet
+        self._origin: np.datetime64 | None  # the date from which uneven times count
 
     def _zeros(self) -> Sums:
         return Sums.zeros(self._plan, math.prod(shape_of(self.axes)))
@@ -110,23 +142,48 @@ class Accumulator:
         if starts <= 0:
             return
         if not isinstance(rows, Rows):
-            rows = Rows(rows, tuple(range(len(self.axes))))
-        sums_in_a_cell = (len(self._plan.terms) + 1) * len(self._plan.lags)
-        work = backends.Moments(rows, sums_in_a_cell)
+            rows = Rows(rows, tuple(range(rows.shape[1])))
+        work = backends.Moments(rows, self._plan.width * len(self._plan.lags))
         backend = backends.choose(self._backend, self._threads, work)
+        if self._plan.columns:
+            backends.warn_of_the_host(self._backend, "the sums with given, weights or times")
+            backend = backends.cpu(self._threads)
         edges = [axis.edges for axis in self.axes]
-        backend.add_rows(rows, starts, [Binning(edges, self._plan, self._sums)])
+        with explaining_rows(None):
+            backend.add_rows(rows, starts, [Binning(edges, self._plan, self._sums)])
         self._made_by = self._made_by | {backend.name}  # a new set, as a draft shares the old
         self._offered += np.clip(len(rows) - np.array(self._plan.lags), 0, starts)
 
-    def _check_labels(self, labels: Labels) -> None:
-        if len(labels.names) != len(self.axes):
+    def _check_form(self, form: _Form) -> None:
+        if len(form.given.names) != len(self.axes):
             raise InputError(
-                f"The chunk has {len(labels.names)} variables, but there are {len(self.axes)} "
+                f"The chunk has {len(form.given.names)} variables, but there are {len(self.axes)} "
                 "axes. Chunks are N x K; choose columns with variables=."
             )
-        if self._labels not in (None, labels):
-            raise InputError(f"These data have {labels}, but those so far had {self._labels}.")
+        if self._form and self._form.labels != form.labels:
+            raise InputError(
+                f"These data have {form.labels}, but those so far had {self._form.labels}."
+            )
+        if self._form not in (None, form):
+            raise InputError(
+                "All chunks must have the same given variables, and all or none weights or times."
+            )
+
+    def _begin(self, selection: Selection) -> None:
+        """Only data can say how many variables there are, and which are circular."""
+        self.axes = binning.resolve(
+            self.axes, _no_whole_axis, selection.binned.axes, takes_arcs=True
+        )
+        self._plan = selection.plan(self._request, self.axes)
+        self._sums = self._zeros()
+        self._waiting = np.empty((0, len(selection.source.axes)))
+        self._origin = selection.source.begin(0)
+        if selection.columns.times is not None:
+            if self._options["max_step"] is None and selection.source.pairs(1) < _FEWEST_STEPS:
+                raise InputError(
+                    "The first chunk is too short to show the usual step. Give max_step."
+                )
+            self._options = self._options | {"max_step": selection.columns.max_step}
 
     def _gap_before(self, start: np.datetime64 | None, dt: float) -> int:
         """The missing rows that time stamps show between the last chunk and this one."""
@@ -140,53 +197,78 @@ class Accumulator:
             )
         return min(round(gap), self._plan.lags[-1])  # no pair reaches across more
 
-    def add(self, chunk: Any) -> Accumulator:
+    def add(self, chunk: Any, *, weights: Any = None, times: Any = None) -> Accumulator:
         """Continue the series with more rows.
 
         Parameters
         ----------
         chunk : data
             Whatever `estimate` takes. Of several trajectories, the first continues the series.
+        weights, times : array or str, optional
+            Those of its rows, as for `estimate`.
 
         Returns
         -------
         Accumulator
             This one.
         """
-        step = self._labels.dt if self._labels and self._labels.time_unit != "step" else None
+        labels = self._form and self._form.labels
+        is_stamped = labels and labels.time_unit != "step" and self._options["max_step"] is None
         if is_labelled(chunk) and getattr(chunk, "empty", False):
             return self
         # A chunk may be a single row, or none.
-        source = as_source(chunk, self._variables, fewest_rows=0, stamp_step=step)
+        selection = select(
+            chunk,
+            **self._options,
+            weights=weights,
+            times=times,
+            fewest_rows=0,
+            stamp_step=labels.dt if labels and is_stamped else None,
+        )
+        source = selection.source
         if not source.size:
             return self
-        labels = source.labels
-        self._check_labels(labels)
+        if self._dt is not None and selection.columns.times is not None:
+            raise InputError("The rows have uneven times of their own, so dt cannot be given.")
+        form = _Form.of(selection)
+        self._check_form(form)
 
         # A draft takes the chunk, and is adopted only once it has all of it.
         draft = copy.copy(self)
-        if self._labels is None:  # only data can say that a variable is circular
-            draft.axes = binning.resolve(self.axes, _no_whole_axis, source.axes)
-            draft._plan = self._request.plan(draft.axes)
+        if self._form is None:
+            draft._begin(selection)
+        earlier = draft._sums
         draft._sums = draft._zeros()
         draft._offered = self._offered.copy()
-        draft._labels = labels
+        draft._form = form
+        draft._rows += source.size
         for block in Executor(self._backend, self._threads).blocks(source):
             for piece in block.pieces(limits.STEPS, 0):  # one for each member in the block
                 if piece.member > 0 and piece.at == 0:
                     draft.cut()
                 start = source.begin(piece.member)
+                if form.columns.times is not None:
+                    draft._continue(draft._since_origin(piece.rows, start), None, 1.0)
+                    continue
                 if start is not None:
-                    start += duration(piece.at * labels.dt)
-                draft._continue(piece.rows, start, labels.dt)
-        draft._sums.absorb(self._sums)
+                    start += duration(piece.at * form.labels.dt)
+                draft._continue(piece.rows, start, form.labels.dt)
+        draft._sums.absorb(earlier)
         vars(self).update(vars(draft))
         return self
+
+    def _since_origin(self, rows: Rows, start: np.datetime64 | None) -> Rows:
+        """The dates of each chunk have become seconds since its own `start`."""
+        if start is None or self._origin is None or self._form is None:
+            return rows
+        values = rows.host(0, len(rows)).astype(np.float64)
+        values[:, self._form.columns.times] += seconds_in(start - self._origin)
+        return Rows(values, tuple(range(values.shape[1])))
 
     def _continue(self, rows: Rows, start: np.datetime64 | None, dt: float) -> None:
         """Add every pair that now has all its ends: those across the seam, then those within."""
         reach = self._plan.lags[-1]
-        gap = np.full((self._gap_before(start, dt), len(self.axes)), np.nan)
+        gap = np.full((self._gap_before(start, dt), len(rows.columns)), np.nan)
         seam = np.concatenate([self._waiting, gap, rows.host(0, reach)])
         self._add_pairs(seam, len(seam) - reach)
         self._add_pairs(rows, len(rows) - reach)
@@ -196,8 +278,9 @@ class Accumulator:
 
     def cut(self) -> Accumulator:
         """End the trajectory: the next chunk starts a new one."""
-        self._add_pairs(self._waiting, len(self._waiting))
-        self._waiting = self._waiting[:0]
+        if self._form:
+            self._add_pairs(self._waiting, len(self._waiting))
+            self._waiting = self._waiting[:0]
         self._next_time = None
         return self
 
@@ -212,29 +295,37 @@ class Accumulator:
         ):
             if mine != theirs:
                 raise InputError(f"Only like accumulators merge, but {mine} is not {theirs}.")
-        if other._labels:
-            self._check_labels(other._labels)
+        if self._form is None or other._form is None:
+            return copy.deepcopy(other if self._form is None else self).cut()
+        self._check_form(other._form)
         merged = copy.deepcopy(self).cut()
         added = copy.deepcopy(other).cut()
         merged._sums.absorb(added._sums)
         merged._offered += added._offered
         merged._made_by |= added._made_by
-        merged._labels = self._labels or other._labels
+        merged._rows += added._rows
         return merged
 
     def result(self) -> Coefficients:
         """The coefficients so far. More chunks may follow."""
-        if self._labels is None:
+        form = self._form
+        if form is None:
             raise InputError("The accumulator is empty. Add data first.")
         done = copy.deepcopy(self).cut()
         return from_sums(
             self.axes,
-            self._labels.with_dt(self._dt),
-            self._request,
+            form.labels.with_dt(self._dt),
+            replace(
+                self._request,
+                weighted=form.columns.weights is not None,
+                timed=form.columns.times is not None,
+            ),
             done._sums,
             backend="+".join(sorted(done._made_by)),
             offered=done._offered.tolist(),
+            given=None if form.columns.given == form.columns.variables else form.given,
+            provenance={"version": VERSION, "steps": self._rows},
         )
 
     def __repr__(self) -> str:
-        return f"<Accumulator on {list(self.axes)}, lags {list(self._plan.lags)}>"
+        return f"<Accumulator on {list(self.axes)}, lags {list(self._request.lags)}>"

@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array, Sums, terms
-from fastkm.base import checks, storage
+from fastkm.base import checks, provenance, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, axes_arrays, axes_from, shape_of
 from fastkm.data.labels import Labels
-from fastkm.data.variables import positions
-from fastkm.moments import labelled
+from fastkm.moments import labelled, pooling
 from fastkm.moments.plot import plot
 from fastkm.moments.rates import Rates, Term, are_counted
 from fastkm.moments.request import Request
@@ -27,8 +26,10 @@ from fastkm.moments.request import Request
 class Coefficients:
     """Conditional moments M_k of the increments, and the rates D_k = M_k / (k! tau).
 
-    Arrays have one axis per variable's bins, then the axes that their docstrings name. Bins with
-    fewer than `min_count` pairs are NaN. Rates are per `time_unit`, the unit of `dt`.
+    Arrays have one axis for the bins of each `given` variable, then the axes that their docstrings
+    name. K is the number of `names`. Bins with fewer than `min_count` pairs are NaN. Rates are per
+    `time_unit`, the unit of `dt`. `a + b` pools the pairs of two results with equal axes and
+    settings.
 
     Attributes
     ----------
@@ -43,6 +44,14 @@ class Coefficients:
         What made the sums: "cpu", "gpu", or "cpu+gpu" if both did.
     skipped : int
         Pairs at the shortest lag that did not count: an end was missing, or the start outside.
+    hidden : ndarray or None
+        Which of the flat bins `where` has masked.
+    skipped_later : tuple of int
+        As `skipped`, at the other lags, if that is known.
+    given_labels : object or None
+        The names and units of the binned variables, if they are not the variables themselves.
+    made_by : tuple of dict
+        The `provenance` of each result that was added into this one.
     """
 
     axes: tuple[Axis, ...]
@@ -51,15 +60,33 @@ class Coefficients:
     sums: Sums
     backend: str
     skipped: int = 0
-    _hidden: Array | None = None
-    """The cells that `where` has masked."""
-    _skipped_later: tuple[int, ...] = ()
-    """As `skipped`, at the other lags, if that is known."""
+    hidden: Array | None = None
+    skipped_later: tuple[int, ...] = ()
+    given_labels: Labels | None = None
+    made_by: tuple[provenance.Record, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the variables."""
+        """Those of the variables whose increments were summed."""
         return self.labels.names
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The names of the variables that are binned, one for each axis."""
+        return (self.given_labels or self.labels).names
+
+    @property
+    def given_units(self) -> tuple[str, ...]:
+        """Their units."""
+        return (self.given_labels or self.labels).units
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What made it: `version` and `steps`; of a run, `model`, `parameters`, `seed`, `streams`.
+
+        In a sum, an entry in which the parts differ is a list. It is empty for an old file.
+        """
+        return provenance.shown(self.made_by)
 
     @property
     def units(self) -> tuple[str, ...]:
@@ -68,7 +95,7 @@ class Coefficients:
 
     @property
     def dt(self) -> float:
-        """The time step, in `time_unit`."""
+        """The time step, in `time_unit`. Of uneven steps, it is their mean."""
         return self.labels.dt
 
     @property
@@ -120,40 +147,68 @@ class Coefficients:
 
     @cached_property
     def probability(self) -> Array:
-        """The share of the pairs that start in each bin. It sums to 1."""
-        weights = self.sums.counts[0]
+        """The share of the pairs that start in each bin, by weight and time. It sums to 1."""
+        weights = self.rates.total(times=int(self.request.timed))[0]
         total = weights.sum() or np.nan  # a sliding window may be empty
         return checks.frozen((weights / total).reshape(self.shape))
 
     @property
     def density(self) -> Array:
         """The joint probability density: `probability` over each bin's volume."""
-        volumes = reduce(np.multiply.outer, [axis.widths for axis in self.axes])
+        volumes = reduce(np.multiply.outer, [axis.widths for axis in self.axes], np.array(1.0))
         return self.probability / volumes
 
     @property
-    def _rates(self) -> Rates:
-        return Rates(self.axes, self.request, self.sums, self.dt, self._hidden)
+    def has_means(self) -> bool:
+        """Whether `means` were summed. An old file lacks them, and so does `kernel_estimate`."""
+        return any(product.start is not None for product in self.rates.products)
+
+    @cached_property
+    def means(self) -> Array:
+        """The mean start in each bin, bins x len(given): where its coefficients stand.
+
+        An empty bin has its centre, and so have all without `has_means`.
+        """
+        means = np.empty((*self.shape, len(self.axes)))
+        timed = int(self.request.timed)
+        weights = self.rates.total(times=timed)[0].reshape(self.shape)
+        for k, axis in enumerate(self.axes):
+            along = np.moveaxis(means[..., k], k, -1)
+            along[:] = axis.centres
+            if self.has_means:
+                starts = self.rates.total(times=timed, start=k)[0].reshape(self.shape)
+                np.divide(starts, weights, out=means[..., k], where=weights > 0)
+                along.clip(axis.edges[:-1], axis.edges[1:], out=along)  # which rounding can pass
+        return checks.frozen(means)
+
+    @property
+    def rates(self) -> Rates:
+        """The arithmetic that turns the sums into coefficients."""
+        summed_at: Any = range(len(self.axes))
+        if self.given_labels:
+            summed_at = (self.names.index(x) if x in self.names else None for x in self.given)
+        own = len(self.names), tuple(summed_at)
+        return Rates(self.axes, self.request, self.sums, self.dt, self.hidden, *own)
 
     @cached_property
     def drift(self) -> Array:
         """D1_i = M_i / tau, bins x K."""
-        return self._rates.rates(order=1)
+        return self.rates.rates(order=1)
 
     @cached_property
     def diffusion(self) -> Array:
         """D2_ij = M_ij / (2 tau), bins x K x K."""
-        return self._rates.rates(order=2)
+        return self.rates.rates(order=2)
 
     @cached_property
     def drift_error(self) -> Array:
         """The standard error of `drift` if pairs were independent. Needs `errors=True`."""
-        return self._rates.field(self._rates.error, order=1)
+        return self.rates.field(self.rates.error, order=1)
 
     @cached_property
     def diffusion_error(self) -> Array:
         """The standard error of `diffusion` if pairs were independent. Needs `errors=True`."""
-        return self._rates.field(self._rates.error, order=2)
+        return self.rates.field(self.rates.error, order=2)
 
     def moment(self, powers: ArrayLike, *, lag: int | None = None) -> Array:
         """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag.
@@ -166,7 +221,7 @@ class Coefficients:
             One of `lags`.
         """
         position = 0 if lag is None else self._position_of(lag)
-        return self._rates.moment(self._term(powers))[position].reshape(self.shape)
+        return self.rates.moment(self._term(powers))[position].reshape(self.shape)
 
     def coefficient(self, powers: ArrayLike) -> Array:
         """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4.
@@ -176,7 +231,7 @@ class Coefficients:
         powers : int or list of int
             Of each variable's increment.
         """
-        return self._rates.rate(self._term(powers))
+        return self.rates.rate(self._term(powers))
 
     def at_lag(self, lag: int) -> Coefficients:
         """The result at one of `lags` alone.
@@ -192,15 +247,15 @@ class Coefficients:
             request=replace(self.request, lags=(int(lag),)),
             sums=Sums(self.sums.counts[[position]], self.sums.totals[[position]]),
             skipped=self._skipped_at(position),
-            _skipped_later=(),
+            skipped_later=(),
         )
 
     def _skipped_at(self, position: int) -> int:
         """The skipped pairs at the lag in this position."""
         if position == 0:
             return self.skipped
-        if self._skipped_later:
-            return self._skipped_later[position - 1]
+        if self.skipped_later:
+            return self.skipped_later[position - 1]
         if self.counts is None:
             return self.skipped
         # Files may hold the count of the shortest lag alone. This is exact for one trajectory.
@@ -209,47 +264,51 @@ class Coefficients:
         return max(offered - int(self.sums.counts[position].sum()), 0)
 
     def marginal(self, variables: Any) -> Coefficients:
-        """The result for some of the variables, from the same pairs. Masks are not kept.
+        """The result for some of the variables, from the pairs in the bins that `where` has kept.
+
+        The axes of other variables are summed over. If only `given` variables without increments
+        are named, all increments stay.
 
         Parameters
         ----------
         variables : int, str or list of them, optional
-            Positions or names. By default, all.
+            Names, or positions among `given` and then the other `names`. By default, all.
         """
-        kept = positions(variables, self.names)
-        held = terms(len(self.axes), self.order)
-        wanted = [tuple(sorted(kept[k] for k in term)) for term in terms(len(kept), self.order)]
-        totals = self.sums.totals[:, :, [held.index(term) for term in wanted]]
-        sums = Sums(
-            counts=self._summed_onto(kept, self.sums.counts)[:, :, 0],
-            totals=self._summed_onto(kept, totals),
-        )
-        axes = tuple(self.axes[k] for k in kept)
-        return replace(self, axes=axes, labels=Labels.of(self, kept), sums=sums, _hidden=None)
+        return pooling.marginal(self, variables)
 
-    def _summed_onto(self, kept: Sequence[int], table: Array) -> Array:
-        """A table of lags x cells x terms, added up over the bins of the other variables."""
-        by_bin = table.reshape(len(self.lags), *self.shape, -1)
-        dimensions = list(range(by_bin.ndim))
-        of_lags, *of_variables, of_terms = dimensions
-        left = [of_lags, *(of_variables[k] for k in kept), of_terms]
-        return np.einsum(by_bin, dimensions, left).reshape(len(self.lags), -1, by_bin.shape[-1])
+    def sel(self, /, **values: float) -> Coefficients:
+        """The result in the bins that hold these values, without their axes.
 
-    def where(self, keep: ArrayLike) -> Coefficients:
+        Parameters
+        ----------
+        **values
+            By the name of a `given` variable, as in `sel(wind=8.25)`.
+        """
+        return pooling.at_values(self, values)
+
+    def __add__(self, other: Any) -> Coefficients:
+        return pooling.added(self, other) if isinstance(other, Coefficients) else NotImplemented
+
+    def __radd__(self, other: Any) -> Coefficients:
+        return self if isinstance(other, int) and not other else NotImplemented  # as `sum` begins
+
+    def where(self, keep: ArrayLike | None) -> Coefficients:
         """A copy whose moments are NaN outside the bins marked True.
 
         Parameters
         ----------
-        keep : array of bool
-            One for each bin.
+        keep : array of bool, or None
+            One for each bin. None lifts all earlier masks.
         """
+        if keep is None:
+            return replace(self, hidden=None)
         mask = np.asarray(keep)
         if mask.shape != self.shape or mask.dtype != bool:
             raise InputError(f"keep must be a boolean array of shape {self.shape}.")
         hidden = ~mask.reshape(-1)
-        if self._hidden is not None:
-            hidden |= self._hidden
-        return replace(self, _hidden=hidden)
+        if self.hidden is not None:
+            hidden |= self.hidden
+        return replace(self, hidden=hidden)
 
     def _position_of(self, lag: int) -> int:
         if lag not in self.lags:
@@ -258,7 +317,7 @@ class Coefficients:
 
     def _term(self, powers: ArrayLike) -> Term:
         given = np.atleast_1d(powers).tolist()
-        if len(given) != len(self.axes):
+        if len(given) != len(self.names):
             raise InputError(f"powers needs one entry for each of {checks.listed(self.names)}.")
         checked = [checks.whole(power, "A power", 0) for power in given]
         if not 1 <= sum(checked) <= self.order:
@@ -289,23 +348,32 @@ class Coefficients:
         return plot(self, ax, quantity, variable, has_errors=self.request.errors)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`."""
+        """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`.
+
+        Of several lags, each has its own too, such as `drift_x_lag2`.
+        """
         return labelled.to_pandas(self)
 
     def to_xarray(self) -> Any:
-        """A Dataset over the bin centres, with the components along `i` and `j`."""
+        """A Dataset over the bin centres, with the components along `i` and `j`.
+
+        `drift_by_lag`, `diffusion_by_lag` and `counts_by_lag` have a dimension `lag` too.
+        """
         return labelled.to_xarray(self)
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
         header = {**asdict(self.labels), **asdict(self.request)}
-        if self._skipped_later:
-            header["skipped_later"] = self._skipped_later
+        if self.skipped_later:
+            header["skipped_later"] = self.skipped_later
+        if self.given_labels:
+            header["given"] = {"names": self.given, "units": self.given_units}
+        header["provenance"] = self.made_by
         header["backend"] = self.backend
         header["skipped"] = self.skipped
         arrays = {**axes_arrays(self.axes), **self.sums._asdict()}
-        if self._hidden is not None:
-            arrays["hidden"] = self._hidden
+        if self.hidden is not None:
+            arrays["hidden"] = self.hidden
         return header, arrays
 
     @classmethod
@@ -317,7 +385,7 @@ class Coefficients:
         header, arrays : dict
             As `contents` gives them.
         """
-        axes = axes_from(arrays)
+        axes = axes_from(arrays, fewest=0)
         request = Request.checked(
             lags=header["lags"],
             limit=header["limit"],
@@ -325,9 +393,15 @@ class Coefficients:
             errors=header["errors"],
             min_count=header["min_count"],
         )
+        weighted, timed = (bool(header.get(key)) for key in ("weighted", "timed"))
+        request = replace(request, weighted=weighted, timed=timed)
+        given = Labels.stored(header | header["given"], len(axes)) if "given" in header else None
+        labels = Labels.stored(header, len(header["names"] if given else axes))
         lag_count = len(request.lags)
         cells = math.prod(shape_of(axes))
-        term_count = len(request.plan(axes).terms)
+        request.check_size(len(labels.names), cells)
+        has_means = arrays["totals"].shape[-1] > len(request.products(len(labels.names), means=0))
+        term_count = len(request.products(len(labels.names), len(axes) if has_means else 0))
         counts = storage.stored(arrays, "counts", "if", (lag_count, cells))
         skipped = [header["skipped"], *header.get("skipped_later", ())]
         if (counts < 0).any() or len(skipped) not in (1, lag_count):
@@ -335,15 +409,17 @@ class Coefficients:
         skipped = [checks.whole(count, "skipped", 0) for count in skipped]
         return cls(
             axes=axes,
-            labels=Labels.stored(header, len(axes)),
+            labels=labels,
             request=request,
             sums=Sums(
                 counts, storage.stored(arrays, "totals", "f", (lag_count, cells, term_count))
             ),
             backend=checks.text(header["backend"], "backend"),
             skipped=skipped[0],
-            _hidden=storage.stored(arrays, "hidden", "b", (cells,)) if "hidden" in arrays else None,
-            _skipped_later=tuple(skipped[1:]),
+            hidden=storage.stored(arrays, "hidden", "b", (cells,)) if "hidden" in arrays else None,
+            skipped_later=tuple(skipped[1:]),
+            given_labels=given,
+            made_by=provenance.stored(header),
         )
 
     def save(self, path: storage.FilePath) -> None:
@@ -372,9 +448,11 @@ class Coefficients:
         lags = f"lag {self.lags[0]}"
         if len(self.lags) > 1:
             lags = f"lags {list(self.lags)} ({self.limit})"
+        given = f" given {checks.listed(self.given)}" if self.given_labels and self.axes else ""
         return (
-            f"<Coefficients of {checks.listed(self.names)}: {' x '.join(map(str, self.shape))} "
-            f"bins, {pairs}, {lags}, rates per {self.time_unit}, backend {self.backend}>"
+            f"<Coefficients of {checks.listed(self.names)}{given}: "
+            f"{' x '.join(map(str, self.shape)) or 1} bins, {pairs}, {lags}, rates per "
+            f"{self.time_unit}, backend {self.backend}>"
         )
 
 
@@ -386,21 +464,32 @@ def from_sums(
     backend: str,
     offered: Sequence[int] = (),
     may_be_empty: bool = False,
+    given: Labels | None = None,
+    provenance: dict[str, Any] | None = None,
 ) -> Coefficients:
     """A result, unless there was nothing to estimate. At each lag, `offered` pairs could count."""
     counted = sums.counts.sum(axis=1).tolist()
     for lag, weight in zip(request.lags, counted, strict=True):
         if not (may_be_empty or weight):
             raise InputError(
-                f"No pair at lag {lag} counts: each has a missing (NaN) end or starts outside "
-                "the axes, or the series is too short for this lag."
+                f"No pair at lag {lag} counts: each has a missing (NaN) end or starts outside the "
+                f"axes, {'its step is longer than max_step, ' if request.timed else ''}or the "
+                "series is too short for this lag."
             )
     if not np.isfinite(sums.totals).all():
-        raise InputError(
-            f"Increments to the power {request.order} overflow float64. Rescale the data, or "
-            "remove the huge values."
-        )
-    if not (offered and are_counted(sums)):
-        return Coefficients(axes, labels, request, sums, backend)
-    skipped, *later = (could - did for could, did in zip(offered, counted, strict=True))
-    return Coefficients(axes, labels, request, sums, backend, skipped, _skipped_later=tuple(later))
+        # A job that was resumed from an old checkpoint does not know its starts.
+        first = len(terms(len(labels.names), request.order))
+        sums = Sums(sums.counts, np.delete(sums.totals, slice(first, first + len(axes)), axis=2))
+        if not np.isfinite(sums.totals).all():
+            raise InputError(
+                f"Increments to the power {request.order} overflow float64. Rescale the data, or "
+                "remove the huge values."
+            )
+    skipped = [0]
+    if offered and are_counted(sums):
+        skipped = [could - did for could, did in zip(offered, counted, strict=True)]
+    made_by = (provenance,) if provenance else ()
+    km = Coefficients(
+        axes, labels, request, sums, backend, skipped[0], None, tuple(skipped[1:]), given, made_by
+    )
+    return pooling.with_mean_step(km)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Plan
 from fastkm.base import limits
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
@@ -16,12 +18,12 @@ from fastkm.data.axis import shape_of
 from fastkm.engine import backends
 from fastkm.engine.executor import Executor, Finished
 from fastkm.engine.source import Source
-from fastkm.engine.sources import as_source, whole_axes
 from fastkm.models.chain.model import MarkovChain
 from fastkm.moments import state_sums
-from fastkm.moments.coefficients import Coefficients, from_sums
+from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.reducers import ByBin, ByState
 from fastkm.moments.request import Request
+from fastkm.moments.selection import Selection, select
 from fastkm.moments.sliding import Sliding
 from fastkm.moments.unions import Grid
 
@@ -35,6 +37,10 @@ def estimate(
     bins: binning.Bins,
     *,
     variables: Any = None,
+    given: Any = None,
+    weights: Any = None,
+    times: Any = None,
+    max_step: Any = None,
     lags: int | Sequence[int] = 1,
     limit: str = "extrapolate",
     order: int = 2,
@@ -50,7 +56,8 @@ def estimate(
     """Drift, diffusion and higher coefficients, D_k = M_k / (k! tau), in each bin.
 
     M_k is the mean k-th power of the increments over the lag tau, given the bin of their start. A
-    pair counts if both ends are finite and its start is in range.
+    pair counts if both ends are finite and its start is in range. With uneven `times`, tau is the
+    mean time that the bin's pairs take.
 
     Parameters
     ----------
@@ -62,7 +69,16 @@ def estimate(
         One count for all variables, or an entry for each. A count spans the finite values, or a
         fitted model's own axis. A flat list that holds a float is one variable's edges.
     variables : int, str or list of them, optional
-        Positions or names. By default, all.
+        Those whose increments are summed, by position or name. By default, all.
+    given : int, str or list of them, optional
+        The variables that are binned, if they are not `variables`. They are read at the start of a
+        step only.
+    weights : array, int or str, optional
+        One for each row, that of the pair that starts there; or the variable that holds them.
+    times : array or str, optional
+        The time of each row, as numbers or dates, if the steps are uneven; or their column.
+    max_step : float, str or timedelta, optional
+        A longer step between `times` is a gap. By default, five times the median step.
     lags : int or list of int
         In steps. Several are taken to zero by a straight line.
     limit : {"extrapolate", "slope"}
@@ -99,13 +115,24 @@ def estimate(
     """
     request = Request.checked(lags, limit, order, errors, min_count)
     executor = Executor(backend, threads, progress, checkpoint, client)
-    return evaluate(source, [bins], variables, dt, request, executor)[0]
+    selection = selected(
+        source, variables, dt, given=given, weights=weights, times=times, max_step=max_step
+    )
+    return evaluate(source, selection, [bins], request, executor)[0]
 
 
-def _check_total(grids: list[Grid], request: Request) -> None:
-    moments = math.comb(len(grids[0]) + request.order, request.order)
+def selected(data: Any, *arguments: Any, **options: Any) -> Selection:
+    """Do as `select`. A bare chain is no source, but any run of it tells its variables."""
+    if not isinstance(data, MarkovChain):
+        return select(data, *arguments, **options)
+    if options["weights"] is not None or options["times"] is not None:
+        raise InputError("weights and times apply to data, not to a chain. Simulate a run of it.")
+    return select(data.simulate(1, seed=0, start=0), *arguments, **options)
+
+
+def _check_total(grids: list[Grid], plan: Plan) -> None:
     cells = sum(math.prod(shape_of(axes)) for axes in grids)
-    size = _COPIES_OF_A_RESULT * 8 * cells * moments * len(request.lags)
+    size = _COPIES_OF_A_RESULT * 8 * cells * plan.width * len(plan.lags)
     limits.check_memory(size, "The results", "Use fewer bins or binnings.")
 
 
@@ -124,10 +151,12 @@ def _warn_of_split_cells(source: Source, grids: list[Grid]) -> None:
         warn("split-cells", complaints[0])
 
 
-def _reducer(source: Source, grids: list[Grid], request: Request) -> ByState | ByBin:
-    states = source.states
-    plans = [request.plan(axes, len(states.values) if states else 0) for axes in grids]
-    _check_total(grids, request)
+def _reducer(selection: Selection, grids: list[Grid], request: Request) -> ByState | ByBin:
+    source = selection.source
+    columns = selection.columns
+    states = source.states if columns.weights is None and columns.times is None else None
+    plans = [selection.plan(request, axes, len(states.values) if states else 0) for axes in grids]
+    _check_total(grids, plans[0])
     if states:
         return ByState(states, source.size // source.members, grids, plans)
     return ByBin(grids, plans, source.size)
@@ -149,30 +178,30 @@ def _exact(chain: MarkovChain, reducer: Any, executor: Executor) -> Finished:
 
 def evaluate(
     data: Any,
+    selection: Selection,
     binnings: Sequence[binning.Bins],
-    variables: Any,
-    dt: float | None,
     request: Request,
     executor: Executor,
 ) -> list[Coefficients]:
     """One result for each binning, from one pass."""
-    # A bare chain is no source. Any run of it tells its variables and its states.
-    is_exact = isinstance(data, MarkovChain)
-    source = as_source(data.simulate(1, seed=0, start=0) if is_exact else data, variables, dt)
-    labels = source.labels
-    wishes = [binning.per_variable(bins, len(labels.names)) for bins in binnings]
-    whole_axis = whole_axes(source, executor)
-    grids = [binning.resolve(entries, whole_axis, source.axes) for entries in wishes]
-    reducer = _reducer(source, grids, request)
-    _warn_of_split_cells(source, grids)
-    sums, backend = _exact(data, reducer, executor) if is_exact else executor.run(source, reducer)
-    offered = [source.pairs(lag) for lag in request.lags]
+    source = selection.source
+    wishes = list(map(selection.wishes, binnings))
+    grids = list(map(selection.resolver(executor), wishes))
+    reducer = _reducer(selection, grids, request)
+    _warn_of_split_cells(selection.binned, grids)
+    more: dict[str, Any] = {"offered": [source.pairs(lag) for lag in request.lags]}
+    if isinstance(data, MarkovChain):
+        sums, backend = _exact(data, reducer, executor)
+        more["provenance"] = {key: selection.provenance[key] for key in ("version", "model")}
+    else:
+        sums, backend = executor.run(source, reducer)
     results = [
-        from_sums(axes, labels, request, own, backend, offered)
+        selection.result(axes, request, own, backend, **more)
         for axes, own in zip(grids, sums, strict=True)
     ]
     if not source.tables:  # the values of states are no outliers, however rare they are
-        binning.warn_if_stretched(wishes, grids, labels.names, [own.counts[0] for own in sums])
+        counts = [own.counts[0] for own in sums]
+        binning.warn_if_stretched(wishes, grids, selection.given.names, counts)
     return results
 
 
@@ -184,10 +213,8 @@ def _window_label(source: Source, first_row: int) -> str:
 
 
 def evaluate_windows(
-    data: Any,
+    selection: Selection,
     bins: binning.Bins,
-    variables: Any,
-    dt: float | None,
     request: Request,
     executor: Executor,
     *,
@@ -195,18 +222,18 @@ def evaluate_windows(
     stride: Any,
 ) -> dict[str, Coefficients]:
     """One result for each window, by its first time stamp or row."""
-    source = as_source(data, variables, dt)
-    labels = source.labels
-    window = labels.steps(window, "window")
-    stride = labels.steps(stride, "stride")
-    entries = binning.per_variable(bins, len(labels.names))
-    axes = binning.resolve(entries, whole_axes(source, executor), source.axes)
-    _warn_of_split_cells(source, [axes])
-    reducer = Sliding(source, axes, request.plan(axes), window, stride)
+    source = selection.source
+    if selection.columns.times is not None:  # its windows count rows, and are named by them
+        source = replace(source, labels=replace(source.labels, time_unit="step"), begins=(None,))
+    window = source.labels.steps(window, "window")
+    stride = source.labels.steps(stride, "stride")
+    axes = selection.resolver(executor)(bins)
+    _warn_of_split_cells(selection.binned, [axes])
+    reducer = Sliding(source, axes, selection.plan(request, axes), window, stride)
     by_window = executor.run(source, reducer).result
     results = {}
     for first_row, sums in zip(reducer.starts.tolist(), by_window, strict=True):
         offered = np.clip(source.size - first_row - np.array(request.lags), 0, window).tolist()
-        result = from_sums(axes, labels, request, sums, "cpu", offered, may_be_empty=True)
+        result = selection.result(axes, request, sums, "cpu", offered=offered, may_be_empty=True)
         results[_window_label(source, first_row)] = result
     return results

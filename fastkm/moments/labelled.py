@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastkm.base.extras import extra
+from fastkm.base.provenance import as_json
 
 _RESERVED = (
     "binning",
@@ -18,6 +19,12 @@ _RESERVED = (
     "diffusion",
     "drift_error",
     "diffusion_error",
+    "means",
+    "lag",
+    "counts_by_lag",
+    "drift_by_lag",
+    "diffusion_by_lag",
+    "given",
     "i",
     "j",
 )
@@ -33,7 +40,7 @@ def _distinct(name: str, taken: Collection[str]) -> str:
 def _dimensions(km: Any) -> list[str]:
     """The variables' names, with an underscore added to one that is taken."""
     names: list[str] = []
-    for name in km.names:
+    for name in km.given:
         names.append(_distinct(name, [*names, *_RESERVED]))
     return names
 
@@ -50,7 +57,8 @@ def _quantities(km: Any) -> dict[str, int]:
 
 
 def _attributes(km: Any) -> dict[str, Any]:
-    return {"dt": km.dt, "rates_per": km.time_unit, "lags": list(km.lags), "backend": km.backend}
+    own = {"dt": km.dt, "rates_per": km.time_unit, "lags": list(km.lags), "backend": km.backend}
+    return own | {"provenance": as_json(km.made_by)}
 
 
 def to_pandas(km: Any) -> Any:
@@ -60,9 +68,15 @@ def to_pandas(km: Any) -> Any:
     columns = {name: grid.ravel() for name, grid in zip(_dimensions(km), grids, strict=True)}
     for quantity, rank in _quantities(km).items():
         # The diffusion is symmetric, so one triangle of it is enough.
-        for component in combinations_with_replacement(range(len(km.axes)), rank):
+        for component in combinations_with_replacement(range(len(km.names)), rank):
             name = "_".join([quantity, *(km.names[k] for k in component)])
             columns[_distinct(name, columns)] = getattr(km, quantity)[(..., *component)].ravel()
+    for k, name in enumerate(km.given):
+        columns[_distinct(f"mean_{name}", columns)] = km.means[..., k].ravel()
+    for lag in km.lags if len(km.lags) > 1 else ():
+        alone = to_pandas(km.at_lag(lag))
+        for name in alone.columns[len(km.given) + 1 : len(alone.columns) - len(km.given)]:
+            columns[_distinct(f"{name}_lag{lag}", columns)] = alone[name].to_numpy()
     table = pd.DataFrame(columns)
     table.attrs = _attributes(km)
     return table
@@ -71,10 +85,17 @@ def to_pandas(km: Any) -> Any:
 def to_xarray(km: Any) -> Any:
     dimensions = _dimensions(km)
     coordinates: dict[str, Any] = {"i": list(km.names), "j": list(km.names)}
-    for name, axis, unit in zip(dimensions, km.axes, km.units, strict=True):
+    coordinates |= {"given": list(km.given), "lag": list(km.lags)}
+    for name, axis, unit in zip(dimensions, km.axes, km.given_units, strict=True):
         coordinates[name] = (name, axis.centres, {"units": unit, "edges": axis.edges})
     arrays = {
         quantity: ([*dimensions, *("i", "j")[:rank]], getattr(km, quantity).copy())
         for quantity, rank in _quantities(km).items()
     }
+    arrays["means"] = [*dimensions, "given"], km.means.copy()
+    by_lag = list(map(km.at_lag, km.lags))
+    for quantity, rank in _quantities(km).items():
+        if f"{quantity}_by_lag" in _RESERVED:
+            stack = np.stack([getattr(own, quantity) for own in by_lag])
+            arrays[f"{quantity}_by_lag"] = ["lag", *dimensions, *("i", "j")[:rank]], stack
     return extra("xarray", "xarray").Dataset(arrays, coordinates, _attributes(km))

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.data.axis import Axis
 
 _DELAYS = 48
 """The sum over k is an integral through at most this many delays, evenly spaced in log k."""
@@ -47,17 +46,18 @@ def _conditional_variances(covariance: Array, widths: Array) -> list[Array]:
 
 
 class Overlap:
-    """`means` and `squares` are the moments of the first lag: cells x K, and cells x K x K."""
+    """`means` and `squares` are the moments of the first lag: cells x K, and cells x K x K.
 
-    def __init__(
-        self, axes: Sequence[Axis], lags: Sequence[int], means: Array, squares: Array
-    ) -> None:
-        by_variable = np.meshgrid(*(axis.widths for axis in axes), indexing="ij")
-        widths = np.stack([each.ravel() for each in by_variable], axis=1)
+    `widths` are those of the bins, cells x K.
+    """
+
+    def __init__(self, widths: Array, lags: Sequence[int], means: Array, squares: Array) -> None:
         covariance = squares - means[:, :, None] * means[:, None]
         self.lags = np.array(lags, np.float64)
         self.means = means / widths
-        self.spreads = np.sqrt(_conditional_variances(covariance, widths)).T / widths
+        self.spreads = (
+            np.sqrt(_conditional_variances(covariance, widths)).reshape(widths.T.shape).T / widths
+        )
 
     def _same_bin_after(self, delay: float) -> Array:
         """The chance of each cell to be met again: means grow as time, and spreads as its root."""

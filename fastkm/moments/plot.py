@@ -1,5 +1,6 @@
 """A quick look at coefficients. `fastkm.report` has the plots with more to them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,20 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
+from fastkm.base.plotting import new_axes
 from fastkm.data.variables import positions
 
 _COLOURS = {"drift": "#0072b2", "diffusion": "#d55e00"}
 _NORMAL_95 = 1.96
+_MOST_LABELS = 12
+"""More curves than these go without a legend. Their colours still run in order."""
 _PLAIN = {"parse_math": False}
 """A $ in a name is not mathematics."""
 
 
 def _titled(km: Any, k: int) -> str:
-    name = km.names[k]
-    return f"{name} ({km.units[k]})" if km.units[k] not in name else name
+    name, unit = km.given[k], km.given_units[k]
+    return f"{name} ({unit})" if unit not in name else name
 
 
 def _values(km: Any, quantity: str, k: int, has_errors: bool) -> tuple[Array, Array | None, str]:
@@ -29,13 +33,13 @@ def _values(km: Any, quantity: str, k: int, has_errors: bool) -> tuple[Array, Ar
     return getattr(km, quantity)[own], margin, f"{quantity} of {km.names[k]} ({rate})"
 
 
-def _along(ax: Any, km: Any, quantity: str, has_errors: bool) -> None:
-    values, margin, title = _values(km, quantity, 0, has_errors)
+def _along(ax: Any, km: Any, quantity: str, k: int, has_errors: bool) -> None:
+    values, margin, title = _values(km, quantity, k, has_errors)
     colour = _COLOURS[quantity]
-    ax.plot(km.centres[0], values, ".-", color=colour, label=quantity)
+    ax.plot(km.means[:, 0], values, ".-", color=colour, label=quantity)
     if margin is not None:
         ax.fill_between(
-            km.centres[0], values - margin, values + margin, color=colour, alpha=0.2, lw=0
+            km.means[:, 0], values - margin, values + margin, color=colour, alpha=0.2, lw=0
         )
     ax.set_ylabel(title, color=colour, **_PLAIN)
     if quantity == "drift":  # its zeros are the fixed points
@@ -52,7 +56,7 @@ def _across(ax: Any, km: Any, quantity: str, k: int, has_errors: bool) -> None:
     mesh = ax.pcolormesh(*km.edges, values.T, **style)
     ax.figure.colorbar(mesh, ax=ax).set_label(title, **_PLAIN)
     if margin is not None:
-        x, y = np.meshgrid(*km.centres, indexing="ij")
+        x, y = np.moveaxis(km.means, -1, 0)
         unsure = np.abs(values) <= margin
         ax.scatter(x[unsure], y[unsure], 2, "grey", label="within its error of 0")
         ax.legend()
@@ -60,15 +64,14 @@ def _across(ax: Any, km: Any, quantity: str, k: int, has_errors: bool) -> None:
 
 
 def plot(km: Any, ax: Any, quantity: str | None, variable: Any, has_errors: bool) -> Any:
-    if len(km.axes) > 2:
-        raise InputError("Only one or two variables can be drawn. Choose them with marginal.")
+    if len(km.axes) not in (1, 2):
+        raise InputError(
+            "Only one or two variables can be drawn. Choose them with marginal or sel."
+        )
     if quantity is not None:
         checks.one_of(quantity, "quantity", _COLOURS)
     (k,) = positions([variable], km.names)
-    if ax is None:
-        from matplotlib import pyplot
-
-        _, ax = pyplot.subplots(layout="constrained")
+    ax = new_axes() if ax is None else ax
     if np.size(ax) == len(_COLOURS):
         for own, name in zip(np.ravel(ax), _COLOURS, strict=True):
             plot(km, own, name, variable, has_errors)
@@ -77,7 +80,34 @@ def plot(km: Any, ax: Any, quantity: str | None, variable: Any, has_errors: bool
     if len(km.axes) == 2:
         _across(ax, km, quantity or "drift", k, has_errors)
         return ax
-    _along(ax, km, quantity or "drift", has_errors)
+    _along(ax, km, quantity or "drift", k, has_errors)
     if quantity is None:
-        _along(ax.twinx(), km, "diffusion", has_errors)
+        _along(ax.twinx(), km, "diffusion", k, has_errors)
+    return ax
+
+
+def plot_together(results: Sequence[tuple[str, Any]], ax: Any, quantity: str, variable: Any) -> Any:
+    """Draw a curve for each of some labelled results."""
+    from matplotlib import colormaps
+
+    checks.one_of(quantity, "quantity", _COLOURS)
+    ax = new_axes() if ax is None else ax
+    if np.size(ax) == len(_COLOURS):
+        for own, name in zip(np.ravel(ax), _COLOURS, strict=True):
+            plot_together(results, own, name, variable)
+        return ax
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(results)))  # yellow is hard to see
+    lines = []
+    for (label, whole), colour in zip(results, colours, strict=True):
+        name = whole.names[positions([variable], whole.names)[0]]
+        km = whole
+        if len(whole.axes) > 1:
+            km = whole.marginal(name if name in whole.given else [whole.given[0], name])
+        values, _, title = _values(km, quantity, km.names.index(name), has_errors=False)
+        lines += ax.plot(km.means[:, 0], values, ".-", color=colour, label=label)
+        ax.set_xlabel(_titled(km, 0), **_PLAIN)
+        ax.set_ylabel(title, **_PLAIN)
+    if len(results) <= _MOST_LABELS:
+        for text in ax.legend(lines, [label for label, _ in results]).get_texts():
+            text.set(**_PLAIN)
     return ax

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels import host
-from _fastkm_kernels.protocol import Array, Sums, terms
+from _fastkm_kernels.protocol import Array, Product, Sums, terms
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, shape_of
@@ -25,16 +26,18 @@ def are_counted(sums: Sums) -> bool:
     return sums.counts.dtype.kind == "i"
 
 
-def _lag_weights(request: Request) -> Array:
-    """w with D_k dt = sum(w M_k) / k!: least-squares lines are linear in the moments."""
-    lags = np.array(request.lags, np.float64)
-    if lags.size == 1:
+def _lag_weights(lags: Array, limit: str) -> Array:
+    """w with D_k dt = sum(w M_k) / k!: least-squares lines are linear in the moments.
+
+    `lags` are in steps, with a column for each cell, or one for all.
+    """
+    if len(lags) == 1:
         return 1 / lags
-    centred = lags - lags.mean()
-    slope = centred / (centred**2).sum()
-    if request.limit == "slope":
+    centred = lags - lags.mean(axis=0)
+    slope = centred / (centred**2).sum(axis=0)
+    if limit == "slope":
         return slope
-    intercept = 1 / lags.size - lags.mean() * slope
+    intercept = 1 / len(lags) - lags.mean(axis=0) * slope
     return intercept / lags  # as this line goes through M / lag
 
 
@@ -45,18 +48,36 @@ def _columns(variables: int, order: int) -> Array:
     return np.array([held.index(tuple(sorted(t))) for t in product(range(variables), repeat=order)])
 
 
+@dataclass(frozen=True, eq=False)
 class Rates:
     """The arithmetic of one result. It is NaN in bins that are `hidden` or have too few pairs."""
 
-    def __init__(
-        self, axes: tuple[Axis, ...], request: Request, sums: Sums, dt: float, hidden: Array | None
-    ) -> None:
-        self.axes = axes
-        self.shape = shape_of(axes)
-        self.request = request
-        self.sums = sums
-        self.dt = dt
-        self.hidden = hidden
+    axes: tuple[Axis, ...]
+    request: Request
+    sums: Sums
+    dt: float
+    hidden: Array | None
+    variables: int
+    summed_at: tuple[int | None, ...]
+    """For each axis, the position of its variable among those with increments, if it is one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.axes)
+
+    @cached_property
+    def products(self) -> tuple[Product, ...]:
+        """Those that the sums are of. A result from an old file lacks the starts."""
+        whole = self.request.products(self.variables, len(self.axes))
+        is_whole = len(whole) == self.sums.totals.shape[2]
+        return whole if is_whole else self.request.products(self.variables, means=0)
+
+    def total(self, term: Term = (), times: int = 0, start: int | None = None) -> Array:
+        """Give the weighted sum of a product, lags x cells."""
+        product = Product(tuple(sorted(term)), start, int(self.request.weighted), times)
+        if product == Product():
+            return self.sums.counts
+        return self.sums.totals[:, :, self.products.index(product)]
 
     @cached_property
     def _divisors(self) -> Array:
@@ -64,15 +85,12 @@ class Rates:
         shown = counts >= self.request.min_count if are_counted(self.sums) else counts > 0
         if self.hidden is not None:
             shown &= ~self.hidden
-        return np.where(shown, counts, np.nan)
+        weights = self.total()
+        return np.where(shown & (weights > 0), weights, np.nan)
 
-    def _totals(self, term: Term) -> Array:
-        position = terms(len(self.axes), self.request.order).index(tuple(sorted(term)))
-        return self.sums.totals[:, :, position]
-
-    def moment(self, term: Term) -> Array:
-        """M, lags x cells."""
-        return self._totals(term) / self._divisors
+    def moment(self, term: Term, times: int = 0) -> Array:
+        """M, lags x cells. With `times`, each pair's product is multiplied by its time so often."""
+        return self.total(term, times) / self._divisors
 
     def rate(self, term: Term) -> Array:
         """D, in the shape of the bins."""
@@ -86,9 +104,10 @@ class Rates:
         """
         lags = self.request.lags
         is_plain = len(lags) == 1 and self.hidden is None and are_counted(self.sums)
+        is_plain &= not (self.request.weighted or self.request.timed)
         if not (is_plain and host.is_at_hand("rates")):
             return self.field(self.rate, order)
-        variables = len(self.axes)
+        variables = self.variables
         divisor = math.factorial(order) * float(self.dt)
         columns = _columns(variables, order)
         out = np.empty(self.shape + (variables,) * order)
@@ -101,10 +120,20 @@ class Rates:
         if not self.request.errors:
             raise InputError("Sampling errors were not summed. Estimate again with errors=True.")
         squared = (*term, *term)
-        variance = np.maximum(self.moment(squared) - self.moment(term) ** 2, 0)
+        variance = self.moment(squared) - self.moment(term) ** 2
+        if self.request.timed:  # it is that of the product, less its rate times the pair's time
+            rate = self.moment(term) / self.moment((), times=1)
+            shared = 2 * self.moment(term, times=1) - rate * self.moment((), times=2)
+            variance = self.moment(squared) - rate * shared
+        variance = np.maximum(variance, 0)
         if not are_counted(self.sums):  # no error, but the same bins are NaN
             return self._as_rate(0 * variance, term)
-        freedom = np.where(self._divisors > 1, self._divisors - 1, np.nan)
+        effective = self._divisors
+        if self.request.weighted:
+            effective = (
+                effective**2 / self.sums.totals[:, :, self.products.index(Product(weights=2))]
+            )
+        freedom = np.where((effective > 1) & (self.sums.counts > 1), effective - 1, np.nan)
         errors = self._weights * np.sqrt(variance / freedom)
         if self.request.lags != (1,):  # pairs share steps
             errors = self._overlap.combined(errors, len(term))[None]
@@ -112,7 +141,7 @@ class Rates:
 
     def field(self, component: Callable[[Term], Array], order: int) -> Array:
         """All components of order 1 or 2: bins x K, or the symmetric bins x K x K."""
-        variables = len(self.axes)
+        variables = self.variables
         out: Any = np.empty(self.shape + (variables,) * order)
         for term in terms(variables, 2):
             if len(term) == order:
@@ -121,7 +150,11 @@ class Rates:
 
     @cached_property
     def _weights(self) -> Array:
-        return _lag_weights(self.request)[:, None]
+        lags = np.array(self.request.lags, np.float64)[:, None]
+        if self.request.timed:
+            lags = self.moment((), times=1) / self.dt
+        with np.errstate(divide="ignore", invalid="ignore"):  # where all lags took equally long
+            return _lag_weights(lags, self.request.limit)
 
     def _as_rate(self, by_lag: Array, term: Term) -> Array:
         total = by_lag.sum(axis=0) if len(by_lag) > 1 else by_lag[0]
@@ -129,7 +162,14 @@ class Rates:
 
     @cached_property
     def _overlap(self) -> Overlap:
-        variables = range(len(self.axes))
-        means = np.array([self.moment((i,))[0] for i in variables]).T
-        squares = np.array([[self.moment((i, j))[0] for i in variables] for j in variables]).T
-        return Overlap(self.axes, self.request.lags, means, squares)
+        # A driver's steps are unknown. It is taken to stay in its bin, which errs on the safe side.
+        moving = {n: k for n, k in enumerate(self.summed_at) if k is not None}
+        cells = self.sums.counts.shape[1]
+        means = np.array([self.moment((i,))[0] for i in moving.values()]).reshape(-1, cells).T
+        squares = np.array(
+            [[self.moment((i, j))[0] for i in moving.values()] for j in moving.values()]
+        )
+        squares = squares.reshape(len(moving), len(moving), cells).T
+        by_axis = np.meshgrid(*(axis.widths for axis in self.axes), indexing="ij")
+        widths = np.array([by_axis[n].ravel() for n in moving]).reshape(-1, cells).T
+        return Overlap(widths, self.request.lags, means, squares)

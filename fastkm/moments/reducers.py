@@ -9,12 +9,12 @@ import numpy as np
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.cuda.kept import KeptBlock
-from _fastkm_kernels.protocol import Binning, Plan, Sums
+from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
-from fastkm.base import checks
+from fastkm.base import checks, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
-from fastkm.data.axis import cell_numbers, shape_of
+from fastkm.data.axis import cell_numbers, onto_axes, shape_of
 from fastkm.engine import backends
 from fastkm.engine.block import Block
 from fastkm.engine.identity import Identity
@@ -28,6 +28,11 @@ _SLAB_ROWS = 2**20
 would then hold the GIL for over 3 % of the time."""
 
 
+def has_arcs(grid: Grid, plan: Plan) -> bool:
+    """Tell whether some bins cover only a part of a circular variable."""
+    return plan.given_periods != tuple([axis.period for axis in grid])
+
+
 def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
     """What decides the sums. The rest of a request only says what is made of them."""
     return {
@@ -35,7 +40,33 @@ def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
         "binning": digest(np.append(axis.edges, axis.circular) for grid in grids for axis in grid),
         "choice of lags": plan.lags,
         "order": plan.order,
+        "use of the variables": plan.columns and [*plan.columns[:-1], str(plan.columns.max_step)],
+        "period of increments": plan.periods if has_arcs(grids[0], plan) else None,
     }
+
+
+def _starts_in(width: int, plan: Plan) -> slice:
+    """Give their columns in a table of this width, which may begin with the counts."""
+    first = width - len(plan.products) + len(plan.terms)
+    return slice(first, first + len(plan.given_periods))
+
+
+def starts_apart(name: str, table: Array, plan: Plan) -> dict[str, Array]:
+    """For a checkpoint, the summed starts are an array of their own, if they are known."""
+    at = _starts_in(table.shape[-1], plan)
+    starts = {} if np.isnan(table[..., at]).any() else {f"{name}_starts": table[..., at]}
+    return {name: np.delete(table, at, axis=-1)} | starts
+
+
+def with_starts(saved: Saved, name: str, shape: tuple[int, ...], plan: Plan) -> Array:
+    """Undo `starts_apart`. The starts are NaN if the checkpoint lacks them."""
+    at = _starts_in(shape[-1], plan)
+    count = at.stop - at.start
+    rest = storage.stored(saved.arrays, name, "f", (*shape[:-1], shape[-1] - count))
+    starts = np.full((*rest.shape[:-1], count), np.nan)
+    if f"{name}_starts" in saved.arrays:
+        starts = storage.stored(saved.arrays, f"{name}_starts", "f", starts.shape)
+    return np.concatenate([rest[..., : at.start], starts, rest[..., at.start :]], axis=-1)
 
 
 def _as_totals(tables: Sequence[Sums]) -> Totals:
@@ -65,17 +96,24 @@ class ByBin(Reducer):
 
     def __init__(self, grids: Sequence[Grid], plans: Sequence[Plan], rows: int = 0) -> None:
         lags = plans[0].lags
-        sums_in_a_cell = (len(plans[0].terms) + 1) * len(lags)
+        sums_in_a_cell = plans[0].width * len(lags)
         self.grids = grids
-        self.summed, self.served = zip(*groups(grids, rows, sums_in_a_cell), strict=True)
+        # The starts do not count here, as the groups of a checkpoint must stay as they were.
+        size = sums_in_a_cell - len(grids[0]) * len(lags)
+        if len(grids) > 1 and any(map(has_arcs, grids, plans)):
+            rows = 0  # arcs that lie turns apart have no union
+        self.summed, self.served = zip(*groups(grids, rows, size), strict=True)
+        columns = plans[0].columns
         self.plans = [plans[served[0]] for served in self.served]
         cells = sum(math.prod(shape_of(grid)) for grid in self.summed)
         self.needs = Needs(
             reach=lags[-1],
-            sums=sums_in_a_cell * len(self.summed),
-            slab_rows=_SLAB_ROWS,
-            table_size=sums_in_a_cell * cells,
-            kept=True,
+            sums=0 if columns else size * len(self.summed),
+            slab_rows=0
+            if columns and (columns.weights, columns.times) != (None, None)
+            else _SLAB_ROWS,
+            table_size=size * cells,
+            kept=not columns,
         )
 
     def _zeros(self) -> list[Sums]:
@@ -93,7 +131,8 @@ class ByBin(Reducer):
         ]
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        if block.states is not None:  # the host has to look up their values anyway
+        # The host has to look up the values of states anyway, and only it takes `columns`.
+        if block.states is not None or self.plans[0].columns:
             backend = backends.cpu(backend.threads)
         binnings = self._binnings()
         backend.add_rows(block.rows, block.size, binnings)
@@ -133,11 +172,27 @@ class ByBin(Reducer):
     def identity(self) -> Identity:
         return identity_of(self.grids, self.plans[0])
 
+    def save(self, totals: Totals) -> Saved:
+        arrays = dict(totals)
+        for number, plan in enumerate(self.plans):
+            arrays |= starts_apart(f"totals{number}", totals[f"totals{number}"], plan)
+        return Saved(arrays, {})
+
     def restore(self, saved: Saved, cursor: Cursor) -> Totals | None:
-        totals = super().restore(saved, cursor)
-        assert totals is not None
-        _check_pairs(totals, len(self.summed), cursor)
-        return totals
+        tables = []
+        for number, (plan, empty) in enumerate(zip(self.plans, self._zeros(), strict=True)):
+            counts = storage.stored(saved.arrays, f"counts{number}", "i", empty.counts.shape)
+            if (counts < 0).any():
+                raise InputError("it has negative counts")
+            tables.append(
+                Sums(counts, with_starts(saved, f"totals{number}", empty.totals.shape, plan))
+            )
+        _check_pairs(_as_totals(tables), len(tables), cursor)
+        return _as_totals(tables)
+
+
+def _of_states(plan: Plan) -> Plan:
+    return plan._replace(given_periods=(), columns=None)
 
 
 class ByState(Reducer):
@@ -150,18 +205,24 @@ class ByState(Reducer):
     def __init__(
         self, states: States, member_rows: int, grids: Sequence[Grid], plans: Sequence[Plan]
     ) -> None:
-        self.states = states._replace(values=checks.frozen(states.values.copy()))
+        columns = plans[0].columns
+        self.positions = states.values[:, columns.given] if columns else states.values
+        values = states.values[:, columns.variables] if columns else states.values
+        self.states = states._replace(values=checks.frozen(values.copy()))
         self.member_rows = member_rows
         self.grids = grids
         self.plans = plans
-        self.distinct = tuple(dict.fromkeys(plans))  # they differ only in which variables wrap
+        # These differ only in which variables wrap.
+        self.distinct = tuple(dict.fromkeys(map(_of_states, plans)))
 
         lags = plans[0].lags
         self.counted = states.counted_beside_rows or lags == (1,)
         path_lags = tuple(lag for lag in lags if lag > 1) if self.counted else lags
         self.on_path = [plan._replace(lags=path_lags) for plan in self.distinct if path_lags]
         has_path = bool(path_lags)
-        self.needs = Needs(reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path)
+        self.needs = Needs(
+            reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path and not columns
+        )
 
     def _zeros(self) -> list[Sums]:
         return [Sums.zeros(plan, len(self.states.values)) for plan in self.on_path]
@@ -209,10 +270,13 @@ class ByState(Reducer):
 
     def binned(self, by_plan: dict[Plan, Sums]) -> list[Sums]:
         """The sums of each grid, from those of the states."""
-        return [
-            state_sums.by_bin(by_plan[plan], cell_numbers(grid, self.states.values), shape_of(grid))
-            for grid, plan in zip(self.grids, self.plans, strict=True)
-        ]
+        results = []
+        for grid, plan in zip(self.grids, self.plans, strict=True):
+            counts, totals = by_plan[_of_states(plan)]
+            positions = onto_axes(grid, plan.given_periods, self.positions)
+            sums = Sums(counts, np.concatenate([totals, counts[:, :, None] * positions], axis=2))
+            results.append(state_sums.by_bin(sums, cell_numbers(grid, positions), shape_of(grid)))
+        return results
 
     def identity(self) -> Identity:
         return identity_of(self.grids, self.plans[0])

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Plan
+from _fastkm_kernels.protocol import ERROR_ORDER, Product, products
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
-from fastkm.data.axis import Axis, shape_of
 
 LIMITS = ("extrapolate", "slope")
 _DIFFUSION_ORDER = 2
 """Every result has a diffusion."""
-_ERROR_ORDER = 4
-"""The variance of a squared increment needs its fourth power."""
 
 
 def checked_lags(lags: Any) -> tuple[int, ...]:
@@ -35,10 +32,13 @@ class Request:
     """The highest order that is summed, which may be above the one asked for."""
     errors: bool
     min_count: int
+    weighted: bool = False
+    timed: bool = False
+    """Whether each pair took a time of its own."""
 
     @classmethod
     def checked(cls, lags: Any, limit: str, order: int, errors: bool, min_count: int) -> "Request":
-        least_order = _ERROR_ORDER if errors else _DIFFUSION_ORDER
+        least_order = ERROR_ORDER if errors else _DIFFUSION_ORDER
         return cls(
             lags=checked_lags(lags),
             limit=checks.one_of(limit, "limit", LIMITS),
@@ -47,15 +47,20 @@ class Request:
             min_count=max(checks.whole(min_count, "min_count", 0), 1),  # an empty bin has no mean
         )
 
-    def plan(self, axes: tuple[Axis, ...], states: int = 0) -> Plan:
-        """What the kernels are to sum, if it fits both these bins and this many states."""
-        moments = math.comb(len(axes) + self.order, self.order)  # of orders 0 to `order`
+    def products(self, variables: int, means: int) -> tuple[Product, ...]:
+        return products(variables, self.order, means, self.weighted, self.timed)
+
+    def check_size(self, variables: int, cells: int) -> None:
+        """Refuse sums that would be too many, in this many bins or states."""
+        moments = math.comb(variables + self.order, self.order)  # of orders 0 to `order`
         if moments > limits.TERMS:
+            needs_it = self.errors and self.order == ERROR_ORDER
+            cause = "with errors=True" if needs_it else f"at order {self.order}"
+            remedy = "bootstrap in its place" if needs_it else "a lower order"
             raise InputError(
-                f"{len(axes)} variables at order {self.order} have {moments:,} moments, and the "
-                f"limit is {limits.TERMS:,}. Use fewer variables or a lower order."
+                f"{variables} variables {cause} have {moments:,} moments, and the limit is "
+                f"{limits.TERMS:,}. Use fewer variables, or {remedy}."
             )
-        cells = max(math.prod(shape_of(axes)), states)
         sums = cells * moments * len(self.lags)
         if sums > limits.SUMS:
             raise InputError(
@@ -63,4 +68,3 @@ class Request:
                 f"{sums:,} sums, and the limit is {limits.SUMS:,}. Use fewer bins or lags, or a "
                 "lower order."
             )
-        return Plan(self.lags, self.order, tuple(axis.period for axis in axes))

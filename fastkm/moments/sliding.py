@@ -8,14 +8,14 @@ import numpy as np
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Plan, Sums
-from fastkm.base import checks, limits
+from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import shape_of
 from fastkm.engine.block import Block
 from fastkm.engine.identity import Identity
-from fastkm.engine.reducer import Reducer, Totals
-from fastkm.engine.source import Needs, Source
-from fastkm.moments.reducers import identity_of
+from fastkm.engine.reducer import Reducer, Saved, Totals
+from fastkm.engine.source import Cursor, Needs, Source
+from fastkm.moments.reducers import identity_of, starts_apart, with_starts
 from fastkm.moments.unions import Grid
 
 _MOST_WINDOWS = 10**6
@@ -36,7 +36,7 @@ class Sliding(Reducer):
         checks.whole(window, "The steps of a window", 2, source.size)
         count = (source.size - window) // stride + 1
         checks.whole(count, "The number of windows", 1, _MOST_WINDOWS)
-        self.shape = len(plan.lags), math.prod(shape_of(grid)), len(plan.terms) + 1
+        self.shape = len(plan.lags), math.prod(shape_of(grid)), plan.width
         size = _BYTES_FOR_A_SUM * count * math.prod(self.shape)
         limits.check_memory(size, "The windows", "Use a longer stride.")
         self.grid = grid
@@ -85,6 +85,14 @@ class Sliding(Reducer):
             added = stop
             window = tails[pivot - 1 - first] + head
             yield Sums(window[..., 0].astype(np.int64), window[..., 1:].copy())
+
+    def save(self, totals: Totals) -> Saved:
+        return Saved(totals | starts_apart("tables", totals["tables"], self.plan), {})
+
+    def restore(self, saved: Saved, cursor: Cursor) -> Totals:
+        first = checks.whole(storage.stored(saved.arrays, "first", "i", ()).item(), "first", 0)
+        tables = with_starts(saved, "tables", (-1, *self.shape), self.plan)
+        return {"first": np.array(first), "tables": tables}
 
     def identity(self) -> Identity:
         own = {"kind of job": "windows", "window": [self.window, self.stride]}

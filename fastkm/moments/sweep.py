@@ -17,8 +17,10 @@ from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
 from fastkm.engine.executor import Executor
 from fastkm.moments.coefficients import Coefficients
-from fastkm.moments.estimate import evaluate, evaluate_windows
+from fastkm.moments.estimate import evaluate, evaluate_windows, selected
+from fastkm.moments.plot import plot_together
 from fastkm.moments.request import Request
+from fastkm.moments.selection import select
 
 _SHOWN_LABELS = 8
 """In the `repr` of a sweep."""
@@ -61,6 +63,26 @@ class Sweep(Sequence[Coefficients]):
     def keys(self) -> tuple[str, ...]:
         """The labels, so that `dict(sweep)` works. Iterating over a sweep gives its results."""
         return self.labels
+
+    def plot(self, ax: Any = None, *, quantity: str = "drift", variable: Any = 0) -> Any:
+        """Draw the curves of all results together, each with its label.
+
+        Of several binned variables, a curve is over one, and averages over the others.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure. Of two, one gets the drift and one the diffusion.
+        quantity : {"drift", "diffusion"}
+            What is drawn.
+        variable : int or str
+            Whose drift or diffusion it is.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_together(self.items(), ax, quantity, variable)
 
     def to_pandas(self) -> Any:
         """The tables of all results, one below the other, with a column `binning`."""
@@ -124,8 +146,10 @@ def rebuild_sweep(header: storage.Header, arrays: dict[str, Array]) -> Sweep:
     return Sweep(labels, results)
 
 
-def shape_labels(shapes: Iterable[tuple[int, ...]]) -> tuple[str, ...]:
-    """Like "60x80". A shape that recurs is numbered: "60x80 (2)"."""
+def labels_of(binnings: Any, shapes: Iterable[tuple[int, ...]]) -> tuple[str, ...]:
+    """Give a dict's keys, or labels like "60x80". A shape that recurs is numbered: "60x80 (2)"."""
+    if isinstance(binnings, Mapping):
+        return tuple(map(str, binnings))
     seen: Counter[str] = Counter()
     labels = []
     for shape in shapes:
@@ -152,6 +176,10 @@ def sweep(
     window: Any = None,
     stride: Any = None,
     variables: Any = None,
+    given: Any = None,
+    weights: Any = None,
+    times: Any = None,
+    max_step: Any = None,
     lags: int | Sequence[int] = 1,
     limit: str = "extrapolate",
     order: int = 2,
@@ -183,7 +211,16 @@ def sweep(
     stride : int, str or timedelta, optional
         From one window to the next. By default, a whole window.
     variables : int, str or list of them, optional
-        Positions or names. By default, all.
+        Those whose increments are summed, by position or name. By default, all.
+    given : int, str or list of them, optional
+        The variables that are binned, if they are not `variables`. They are read at the start of a
+        step only.
+    weights : array, int or str, optional
+        One for each row, that of the pair that starts there; or the variable that holds them.
+    times : array or str, optional
+        The time of each row, as numbers or dates, if the steps are uneven; or their column.
+    max_step : float, str or timedelta, optional
+        A longer step between `times` is a gap. By default, five times the median step.
     lags : int or list of int
         In steps. Several are taken to zero by a straight line.
     limit : {"extrapolate", "slope"}
@@ -219,17 +256,22 @@ def sweep(
     """
     request = Request.checked(lags, limit, order, errors, min_count)
     executor = Executor(backend, threads, progress, checkpoint, client)
+    options = {"given": given, "weights": weights, "times": times, "max_step": max_step}
+    listed = listed_binnings(binnings)
     if window is not None or stride is not None:
-        given = [] if window is None else listed_binnings(binnings)
-        if len(given) != 1:
+        if window is None or len(listed) != 1:
             raise InputError("Sliding windows need window=, and a list of just one binning.")
-        if stride is None:
-            stride = window
+        selection = select(source, variables, dt, **options)
         by_label = evaluate_windows(
-            source, given[0], variables, dt, request, executor, window=window, stride=stride
+            selection,
+            listed[0],
+            request,
+            executor,
+            window=window,
+            stride=window if stride is None else stride,
         )
         return Sweep(tuple(by_label), tuple(by_label.values()))
-    results = tuple(evaluate(source, listed_binnings(binnings), variables, dt, request, executor))
-    if isinstance(binnings, Mapping):
-        return Sweep(tuple(map(str, binnings)), results)
-    return Sweep(shape_labels(km.shape for km in results), results)
+    results = evaluate(
+        source, selected(source, variables, dt, **options), listed, request, executor
+    )
+    return Sweep(labels_of(binnings, (km.shape for km in results)), tuple(results))

@@ -12,7 +12,7 @@ from matplotlib.collections import PolyCollection
 
 from _fastkm_kernels.protocol import Array
 from fastkm import analysis
-from fastkm.analysis.fields.fixed_points import need_variables
+from fastkm.analysis.fields.own_bins import as_field
 from fastkm.analysis.intervals.bias import leading_order
 from fastkm.base import checks
 from fastkm.base.errors import InputError
@@ -123,7 +123,7 @@ def plot_map(
     component : int or tuple of int
         Of the drift, or of the diffusion.
     """
-    need_variables(km, 2)
+    km = as_field(km, 2)
     checks.one_of(quantity, "quantity", ("drift", "diffusion", "density", "ratio"))
     if quantity == "density":
         shown = _density_map(km)
@@ -155,7 +155,7 @@ def plot_density(ax: Axes, km: Coefficients) -> None:
     km : Coefficients
         From `estimate`.
     """
-    need_variables(km, 1)
+    km = as_field(km, 1)
     ax.stairs(km.density, km.edges[0], fill=True, color=FAINT, label="measured")
     label(ax, titled(km, 0), "probability density")
 
@@ -169,7 +169,7 @@ def _block_sums(values: Array, strides: Sequence[int]) -> Array:
 
 def _pooled(km: Coefficients, field: Array) -> tuple[Array, Array, Array]:
     """Positions, values and spacing of a field averaged over blocks of bins, to be legible."""
-    need_variables(km, 2)
+    km = as_field(km, 2)
     strides = [math.ceil(bins / _GLYPHS_ACROSS) for bins in km.shape]
     components = field.reshape(*km.shape, -1)
     unmasked = np.isfinite(components).all(axis=-1)
@@ -180,10 +180,9 @@ def _pooled(km: Coefficients, field: Array) -> tuple[Array, Array, Array]:
     def block_means(values: Array) -> Array:
         return _block_sums(values * weights, strides)[filled] / block_weights[filled]
 
-    centres = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1)
     means = block_means(np.nan_to_num(components)).reshape(-1, *field.shape[2:])
     spacing = np.array([axis.widths.mean() for axis in km.axes]) * strides
-    return block_means(centres), means, spacing
+    return block_means(km.means), means, spacing
 
 
 def _draw_arrows(ax: Axes, positions: Array, drift: Array, spacing: Array) -> None:
@@ -356,12 +355,12 @@ def plot_profile(
     points : list of FixedPoint
         The significant ones are marked.
     """
-    need_variables(km, 1)
+    km = as_field(km, 1)
     checks.one_of(quantity, "quantity", ("drift", "diffusion"))
     size, per = clock(km)
 
     def profile(of: Coefficients) -> tuple[Array, Array]:
-        return of.centres[0], getattr(of, quantity).ravel() * size
+        return of.means[:, 0], getattr(of, quantity).ravel() * size
 
     x, y = profile(km)
     if band := _band(km, quantity, uncertainty):
@@ -413,11 +412,11 @@ def plot_pawula(ax: Axes, km: Coefficients) -> None:
     km : Coefficients
         From `estimate`.
     """
-    need_variables(km, 1)
+    km = as_field(km, 1)
     lag = km.lags[0]
     gaussian = lag * km.dt / 2  # D4 / D2² of Gaussian increments over that lag
     ratio = analysis.pawula_ratio(km.at_lag(lag))[:, 0] / gaussian
-    ax.plot(km.centres[0], ratio, "o-", color=DATA, ms=4, label="data")
+    ax.plot(km.means[:, 0], ratio, "o-", color=DATA, ms=4, label="data")
     ax.axhline(1, color=VIOLET, ls="--", label="Gaussian steps")
     ax.set_ylim(0, None)
     label(ax, titled(km, 0), "D4 / D2², relative", f"Tails of the steps of {km.names[0]}")

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks, storage
+from fastkm.base import checks, storage, trees
 from fastkm.base.errors import InputError
 from fastkm.base.plotting import labelled_axes
 
@@ -91,26 +91,48 @@ class Result(ABC):
         return f"<{type(self).__name__} of {self.name!r}: {len(x):,} x {what}>"
 
 
-def save_results(path: storage.FilePath, results: Mapping[str, Result], single: bool) -> None:
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """The result of `Custom`.
+
+    Attributes
+    ----------
+    value : object
+        What its function gave for all the chunks, combined in their order.
+    """
+
+    value: Any
+
+
+def save_results(
+    path: storage.FilePath, results: Mapping[str, Any], single: bool, **more: Any
+) -> None:
     """`single` says that the file is of one result, which is loaded without a dict around it."""
     arrays: dict[str, Array] = {}
     described = []
     for number, (label, result) in enumerate(results.items()):
         plain = {}
-        for field in fields(result):
+        if isinstance(result, Combined):
+            arrays |= storage.prefixed(f"{number}.", trees.as_arrays(result.value))
+        for field in fields(result) if isinstance(result, Result) else ():
             value = getattr(result, field.name)
             if isinstance(value, np.ndarray):
                 arrays[f"{number}.{field.name}"] = value
             else:
                 plain[field.name] = value
         described.append({"label": str(label), "kind": type(result).__name__, "fields": plain})
-    storage.save(path, "summary", {"single": single, "results": described}, arrays)
+    storage.save(path, "summary", {"single": single, "results": described} | more, arrays)
 
 
-def stored_results(header: storage.Header, arrays: dict[str, Array]) -> dict[str, Result]:
+def stored_results(header: storage.Header, arrays: dict[str, Array]) -> dict[str, Any]:
     kinds: dict[str, Any] = {kind.__name__: kind for kind in Result.__subclasses__()}
-    results = {}
+    results: dict[str, Any] = {}
     for number, described in enumerate(header["results"]):
+        if described["kind"] == Combined.__name__:
+            results[described["label"]] = Combined(
+                trees.from_arrays(storage.under(f"{number}.", arrays))
+            )
+            continue
         kind = kinds[checks.one_of(described["kind"], "its kind", kinds)]
         result = kind(**described["fields"], **storage.under(f"{number}.", arrays))
         if len({np.shape(column) for column in result._columns().values()}) > 1:

@@ -136,6 +136,10 @@ class Statistic(ABC):
     @abstractmethod
     def _reducer(self, signal: Signal) -> Reducer: ...
 
+    def _settings(self) -> list[Any]:
+        """Give them as a checkpoint compares them, with a digest for each list of numbers."""
+        return [_content(getattr(self, field.name)) for field in fields(self)[1:]]
+
 
 def reducer_of(statistic: Statistic, signal: Signal) -> Reducer:
     return statistic._reducer(signal)
@@ -156,9 +160,7 @@ def _content(setting: Any) -> Any:
 
 
 def identity_of(statistic: Statistic, variable: Variable) -> list[Any]:
-    """Its kind, its columns and its settings, with a digest for each list of numbers."""
-    settings = (getattr(statistic, field.name) for field in fields(statistic)[1:])
-    return [type(statistic).__name__, variable.columns, *map(_content, settings)]
+    return [type(statistic).__name__, variable.columns, *statistic._settings()]
 
 
 def is_shown_in_full(statistic: Statistic) -> bool:

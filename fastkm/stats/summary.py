@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks, limits, storage
+from fastkm.base import checks, limits, provenance, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
+from fastkm.base.version import VERSION
 from fastkm.data.variables import positions
 from fastkm.engine.executor import Executor
 from fastkm.engine.identity import Identity, Vague
 from fastkm.engine.reducer import Together
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, whole_axes
+from fastkm.stats.custom import Custom
 from fastkm.stats.results import save_results, stored_results
 from fastkm.stats.statistic import (
     Signal,
@@ -36,6 +38,13 @@ places, so that their rounding always repeats."""
 class Summary(dict[str, Any]):
     """The result of each statistic, by its label."""
 
+    _made_by: tuple[provenance.Record, ...] = ()
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What made it, as for `Coefficients`."""
+        return provenance.shown(self._made_by)
+
     def save(self, path: storage.FilePath) -> None:
         """Write all results to exactly this path, for `fastkm.load`.
 
@@ -44,12 +53,16 @@ class Summary(dict[str, Any]):
         path : path
             The file.
         """
-        save_results(path, self, single=False)
+        save_results(path, self, single=False, provenance=self._made_by)
 
 
 def rebuild_summary(header: storage.Header, arrays: dict[str, Array]) -> Any:
     results = stored_results(header, arrays)
-    return results[""] if header["single"] else Summary(results)
+    if header["single"]:
+        return results[""]
+    summary = Summary(results)
+    summary._made_by = provenance.stored(header)
+    return summary
 
 
 class _Statistics(Together):
@@ -88,10 +101,12 @@ def _selected(
     data: Any, statistics: Sequence[Statistic], dt: float | None
 ) -> tuple[Source, list[tuple[int, ...]]]:
     """The source of the variables that are used, and the columns of each statistic in it."""
-    terms = [[own.variable] if np.ndim(own.variable) == 0 else own.variable for own in statistics]
+    chosen: list[Any] = [0 if isinstance(own, Custom) else own.variable for own in statistics]
+    terms = [[own] if np.ndim(own) == 0 else own for own in chosen]
     used = list(dict.fromkeys(term for own in terms for term in own))
     # A name and a position may mean the same variable, so with both, all are kept.
     is_mixed = len({isinstance(term, str) for term in used}) > 1
+    is_mixed |= any(isinstance(own, Custom) for own in statistics)  # which gets all
     source = as_source(data, None if is_mixed else used, dt, most_variables=limits.COLUMNS)
     if not is_mixed:
         terms = [[used.index(term) for term in own] for own in terms]
@@ -154,7 +169,9 @@ def summarize(
     whole_axis = whole_axes(selected, executor, allow_constant=True)
     signals = [Signal(Variable.of(selected, own), selected, whole_axis) for own in columns]
     results = executor.run(selected, _Statistics(given, signals)).result
-    return Summary(zip(statistics, results, strict=True))
+    summary = Summary(zip(statistics, results, strict=True))
+    summary._made_by = ({"version": VERSION} | selected.provenance(),)
+    return summary
 
 
 def result_of(source: Any, statistic: Statistic) -> Any:

@@ -11,7 +11,7 @@ from fastkm.data.account import Account, noting
 from fastkm.data.axis import Axis
 from fastkm.data.ranges import Ranges
 from fastkm.data.roles import ROLES as ROLES
-from fastkm.data.series import Series
+from fastkm.data.series import Series, uneven_error
 from fastkm.data.units import unit_of
 
 SPEED, POWER, DIRECTION = range(len(ROLES))
@@ -46,6 +46,8 @@ def speed_and_power(series: Series) -> tuple[Array, Array]:
             "This needs a Series of speed, power and optionally direction, in that order, as "
             "fastkm.wind.read_turbine gives; or a DataFrame with such columns."
         )
+    if not series.is_even:
+        raise uneven_error()
     speed = series.values[:, SPEED]
     power = series.values[:, POWER]
     if not (np.isfinite(speed) & np.isfinite(power)).any():

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.fields.fixed_points import need_variables, zeros
+from fastkm.analysis.fields.fixed_points import zeros
+from fastkm.analysis.fields.own_bins import as_field, means_along
 from fastkm.analysis.intervals.block_sums import RowSums
 from fastkm.base import checks
 from fastkm.base.errors import InputError
@@ -148,13 +149,19 @@ def mode_curve(field: Coefficients) -> PowerCurve:
     -------
     PowerCurve
     """
-    need_variables(field, 2)
-    speeds, powers = field.centres
+    field = as_field(field, 2)
     unmasked = np.isfinite(field.drift[..., POWER])
     density = field.density * unmasked
     filled = density.any(axis=1)
     likeliest = density[filled].argmax(axis=1)
-    return in_units_of(field, _curve(speeds[filled], powers[likeliest], "are well filled"))
+    return in_units_of(
+        field,
+        _curve(
+            means_along(field, SPEED)[filled],
+            field.means[filled, likeliest, POWER],
+            "are well filled",
+        ),
+    )
 
 
 def _likeliest_zero(powers: Array, drift: Array, probability: Array) -> float | None:
@@ -183,14 +190,14 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
     -------
     PowerCurve
     """
-    need_variables(field, 2)
+    field = as_field(field, 2)
     drifts = field.drift[..., POWER]
     speeds = []
     powers = []
-    for speed, drift, probability in zip(
-        field.centres[SPEED], drifts, field.probability, strict=True
+    for speed, means, drift, probability in zip(
+        means_along(field, SPEED), field.means, drifts, field.probability, strict=True
     ):
-        power = _likeliest_zero(field.centres[POWER], drift, probability)
+        power = _likeliest_zero(means[:, POWER], drift, probability)
         if power is not None:
             speeds.append(speed)
             powers.append(power)

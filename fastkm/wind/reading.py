@@ -14,7 +14,7 @@ from fastkm.base.errors import AmbiguousError, InputError
 from fastkm.data.account import Account, noting
 from fastkm.data.axis import wrap_change
 from fastkm.data.roles import DOUBTFUL, RULED_OUT, prefix_of, score, score_of_energy
-from fastkm.data.series import Series
+from fastkm.data.series import Series, uneven_error
 from fastkm.files.options import Options
 from fastkm.wind import air
 from fastkm.wind.conventions import (
@@ -242,6 +242,8 @@ def read_turbine(
     weather = [name for name in (temperature, pressure) if name is not None]
     choose = partial(_choose_columns, given, weather)
     columns = assemble.read_series(path, choose, Options(units=units, **options))
+    if not columns.is_even:
+        raise uneven_error()
 
     width = len(columns.names) - len(weather)
     series = _with_power(columns.select(range(width)), POWER if width > 1 else 0, power is None)

@@ -19,7 +19,7 @@ _FIRST_ROW = 2**32 - 99
 """So that the walks pass the row at which a 32-bit number would wrap."""
 _SUM_TOLERANCE = 1e-9
 """Of the largest sum. Backends add in different orders."""
-_PLAN = Plan(lags=(1, 3), order=2, periods=(0.0, 4.0))
+_PLAN = Plan(lags=(1, 3), order=2, periods=(0.0, 4.0), given_periods=(0.0, 4.0))
 _SIZES = 3, 128, 242
 """Of chains whose counts lie in shared memory, in more of it on request, and in neither."""
 _MEMBERS = 4
@@ -134,8 +134,9 @@ def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[st
     edges = [np.arange(4.0), np.array([0.0, 4.0])]
     kept = KeptBlock(keeper, kept_path[0], [Column(0, own) for own in values.T], ROWS, NO_CUTS)
     rows = values[path.ravel()]
-    by_state, by_bin, on_host = (Sums.zeros(_PLAN, len(values)) for _ in range(3))
-    kept.add_by_state(_PLAN, by_state)
+    of_states = _PLAN._replace(given_periods=())
+    by_state, by_bin, on_host = (Sums.zeros(x, len(values)) for x in (of_states, _PLAN, _PLAN))
+    kept.add_by_state(of_states, by_state)
     kept.add_by_bin([Binning(edges, _PLAN, by_bin)])
     host.add_rows(Rows(rows, (0, 1)), ROWS, [Binning(edges, _PLAN, on_host)])
 
@@ -143,7 +144,10 @@ def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[st
     expected = _expected_statistics(rows[:, 0])
     for name, sums in ("by state", by_state), ("of states by bin", by_bin):
         found |= {f"counts {name}": sums.counts, f"sums {name}": sums.totals}
-        expected |= {f"counts {name}": on_host.counts, f"sums {name}": on_host.totals}
+        expected |= {
+            f"counts {name}": on_host.counts,
+            f"sums {name}": on_host.totals[..., : sums.totals.shape[2]],
+        }
     return found, expected
 
 

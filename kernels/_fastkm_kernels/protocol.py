@@ -46,20 +46,83 @@ class Key(NamedTuple):
         return np.uint64(self.counter(step)), np.uint64(self.gamma)
 
 
+class Product(NamedTuple):
+    """What each pair adds to one sum of its cell."""
+
+    increments: tuple[int, ...] = ()
+    """The variables whose increments are multiplied."""
+    start: int | None = None
+    """A binned variable, whose value at the start of the pair is a factor too."""
+    weights: int = 0
+    """The power of the pair's weight."""
+    times: int = 0
+    """The power of the time that the pair takes."""
+
+
+ERROR_ORDER = 4
+"""The variance of a squared increment needs its fourth power."""
+
+
+@cache
+def products(
+    variables: int, order: int, means: int, weighted: bool = False, timed: bool = False
+) -> tuple[Product, ...]:
+    """List the sums of a cell: the `terms`, the starts of `means` variables, and the divisors."""
+    weights = int(weighted)
+    found = [Product(term, weights=weights) for term in terms(variables, order)]
+    found += [Product(start=k, weights=weights, times=int(timed)) for k in range(means)]
+    if weighted:
+        found.append(Product(weights=1))
+    if timed:
+        found.append(Product(weights=weights, times=1))
+    if weighted and order >= ERROR_ORDER:
+        found.append(Product(weights=2))
+    if timed and order >= ERROR_ORDER:
+        found.append(Product(weights=weights, times=2))
+        found += [Product(term, weights=weights, times=1) for term in terms(variables, 2)]
+    return tuple(found)
+
+
+class Columns(NamedTuple):
+    """The part that each column of some rows plays, where not all are both binned and summed."""
+
+    variables: tuple[int, ...]
+    given: tuple[int, ...]
+    """Those that are binned."""
+    weights: int | None = None
+    times: int | None = None
+    max_step: float = np.inf
+
+
 class Plan(NamedTuple):
     """Which moments to sum. A variable's period is 0 unless it is circular."""
 
     lags: tuple[int, ...]
     order: int
     periods: tuple[float, ...]
+    """Of the variables whose increments are summed."""
+    given_periods: tuple[float, ...] = ()
+    """Of the binned variables. Sums by state have none, as a state's position is known."""
+    columns: Columns | None = None
 
     @property
     def terms(self) -> tuple[tuple[int, ...], ...]:
         return terms(len(self.periods), self.order)
 
+    @property
+    def products(self) -> tuple[Product, ...]:
+        weighted = self.columns is not None and self.columns.weights is not None
+        timed = self.columns is not None and self.columns.times is not None
+        return products(len(self.periods), self.order, len(self.given_periods), weighted, timed)
+
+    @property
+    def width(self) -> int:
+        """The numbers in a cell at one lag: its count, and its sums."""
+        return 1 + len(self.products)
+
 
 class Sums(NamedTuple):
-    """Pairs (lags x cells) and their summed products of increments (lags x cells x terms)."""
+    """Pairs (lags x cells) and the sums of their `products` (lags x cells x products)."""
 
     counts: Array
     totals: Array
@@ -67,7 +130,7 @@ class Sums(NamedTuple):
     @classmethod
     def zeros(cls, plan: Plan, cells: int) -> Sums:
         shape = (len(plan.lags), cells)
-        return cls(np.zeros(shape, np.int64), np.zeros((*shape, len(plan.terms))))
+        return cls(np.zeros(shape, np.int64), np.zeros((*shape, len(plan.products))))
 
     def absorb(self, other: Sums) -> None:
         np.add(self.counts, other.counts, out=self.counts)
@@ -172,6 +235,10 @@ class Outputs(NamedTuple):
 
 class FunctionError(Exception):
     """A user's function cannot be compiled, or has failed."""
+
+
+class RowError(Exception):
+    """A row has a weight or a time that cannot be. The arguments are the cause and the row."""
 
 
 class PathError(Exception):

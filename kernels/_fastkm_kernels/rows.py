@@ -1,6 +1,7 @@
 """Chosen columns of an array of any layout, served to the kernels a block at a time."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,25 @@ def on_device(array: object) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
+class SideBySide:
+    """2-D arrays of the same rows as one table, such as values and their times. None is copied."""
+
+    arrays: tuple[Any, ...]
+    dtype = np.dtype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.arrays[0].shape[0], sum(array.shape[1] for array in self.arrays)
+
+    def __getitem__(self, rows: slice) -> "SideBySide":
+        return SideBySide(tuple(array[rows] for array in self.arrays))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        tables = (Rows(array, tuple(range(array.shape[1]))) for array in self.arrays)
+        return np.hstack([table.host(0, len(table)) for table in tables], dtype=np.float64)
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
     """A 2-D array of real numbers, or whatever gives one when sliced, and the columns in use."""
 
@@ -28,6 +48,16 @@ class Rows:
 
     def between(self, begin: int, end: int) -> "Rows":
         return Rows(self.array[begin:end], self.columns, self.cuts_in(begin, end))
+
+    def only(self, positions: Sequence[int]) -> "Rows":
+        """Some of the columns in use, from the one array that holds them if there are several."""
+        columns = tuple(self.columns[k] for k in positions)
+        first = 0
+        for array in self.array.arrays if isinstance(self.array, SideBySide) else ():
+            if first <= min(columns) and max(columns) < first + array.shape[1]:
+                return Rows(array, tuple(column - first for column in columns), self.cuts)
+            first += array.shape[1]
+        return Rows(self.array, columns, self.cuts)
 
     def cuts_in(self, begin: int, end: int) -> Array:
         """Those after row `begin` and before row `end`, counted from `begin`."""

@@ -92,7 +92,10 @@ def test_saving_again_loses_nothing(saved, kind):
     (old, arrays), (new, again) = (
         storage.load(saved / n, kind, lambda *p: p) for n in (f"{kind}.npz", "no-suffix")
     )
-    assert old | {"written_by": "", "seal": ""} == new | {"written_by": "", "seal": ""}
+    for before, after in zip(old.get("results", [old]), new.get("results", [new]), strict=True):
+        kept = before.keys() - {"written_by", "seal", "version"}
+        assert {key: before[key] for key in kept} == {key: after[key] for key in kept}
+    assert old.get("labels") == new.get("labels")
     np.testing.assert_equal(arrays, again)
 
 

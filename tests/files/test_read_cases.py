@@ -121,8 +121,8 @@ def test_a_numeric_time_coordinate_gives_the_step():
     for data in xr.DataArray(x, {"time": time}), pd.Series(x, pd.Index(time, name="time")):
         np.testing.assert_allclose(fk.estimate(data, 4).drift, fk.estimate(x, 4, dt=0.01).drift)
     uneven = np.cumsum(np.random.default_rng(0).random(500))
-    with pytest.raises(fk.InputError, match="not regular"):
-        fk.estimate(xr.DataArray(x, {"time": uneven}), 4)
+    found = fk.estimate(xr.DataArray(x, {"time": uneven}), 4)
+    np.testing.assert_allclose(found.drift, fk.estimate(x, 4, times=uneven).drift)
 
 
 @pytest.mark.parametrize("piece", [b"1" * 2**20, b"1\n" * 2**19], ids=["one line", "many rows"])

@@ -145,7 +145,11 @@ TWO = {"time": TIMES[X // 2], "x": X}
         ),
         ({"time": TIMES, "x": X}, {"timezone": "Mars"}, "not a time zone"),
         ({"time": [f"week {k}" for k in X], "x": X}, {}, "'week 0'"),
-        ({"time": TIMES[0] + pd.to_timedelta(np.sqrt(X) * 999, "s"), "x": X}, {}, "not regular"),
+        (
+            {"time": TIMES[0] + pd.to_timedelta(np.sqrt(X) * 999, "s"), "x": X},
+            {"dt": 60},
+            "not regular",
+        ),
         ({"time": TIMES[0] + pd.to_timedelta(X + X // 100 * 10**9, "s"), "x": X}, {}, "time slots"),
         (TWO, {}, "share their time stamp"),
         (TWO | {"mast": np.where(X % 2, "a b", "c")}, {}, "--where 'mast=a b'"),

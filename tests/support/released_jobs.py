@@ -74,7 +74,7 @@ def langevin_ensemble(folder, checkpoint):
 
 def langevin_of_a_field(folder, checkpoint):
     """The functions of this model and the next are fastkm's, and are known by their code too."""
-    km = fk.load(folder / "coefficients.npz").marginal(0)
+    km = fk.load(folder / "coefficients.npz").where(None).marginal(0)
     runs = analysis.field_model(km, dt=1.0).ensemble(300, 10**4, seed=3, start=5.0)
     return of_coefficients(fk.estimate(runs, km.axes, checkpoint=checkpoint))
 

@@ -215,7 +215,7 @@ def pawula_ratio(km: Coefficients) -> Array:
     R. F. Pawula, "Approximation of the linear Boltzmann equation by the Fokker-Planck equation",
     Physical Review 162 (1967).
     """
-    fourth_powers = 4 * np.eye(len(km.axes), dtype=int)
+    fourth_powers = 4 * np.eye(len(km.names), dtype=int)
     fourth = np.stack([km.coefficient(powers) for powers in fourth_powers], axis=-1)
     second = _own_diffusions(km)
     return fourth / np.where(second != 0, second, np.nan) ** 2

@@ -27,7 +27,7 @@ def source_like(model: Any, labels: Labels, data: Any, dt: float | None = None) 
     if lag > 1:
         raise InputError(
             f"The chain was fitted at lag {lag}, so its steps are not those of the data. For this, "
-            f"fit one to data[::{lag}]."
+            f"fit one at lag 1 to one row in {lag} of each series."
         )
     try:
         source = as_source(data, list(labels.names), dt)

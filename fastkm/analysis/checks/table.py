@@ -37,6 +37,13 @@ _MARKOV_LEVEL = 0.01
 """The p-value up to which the data count as having memory."""
 
 
+def over_all_pairs(km: Coefficients) -> Coefficients:
+    """Pool all bins into one, also those that are too thin to be shown."""
+    sums = Sums(*(each.sum(axis=1, keepdims=True) for each in km.sums))
+    axes = tuple(Axis(1, axis.lo, axis.hi, circular=axis.circular) for axis in km.axes)
+    return replace(km, axes=axes, sums=sums, request=replace(km.request, min_count=1))
+
+
 @dataclass(frozen=True)
 class VariableStudy:
     """One variable of a table, by itself."""
@@ -53,12 +60,7 @@ class VariableStudy:
     @property
     def mean_diffusion(self) -> float:
         """The diffusion over all pairs, those in bins too thin to be shown included."""
-        km = self.coefficients
-        (axis,) = km.axes
-        sums = Sums(*(each.sum(axis=1, keepdims=True) for each in (km.sums.counts, km.sums.totals)))
-        whole = Axis(1, axis.lo, axis.hi, circular=axis.circular)
-        pooled = replace(km, axes=(whole,), sums=sums, request=replace(km.request, min_count=1))
-        return float(pooled.diffusion.item())
+        return float(over_all_pairs(self.coefficients).diffusion.item())
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ def _uncertainties(
     data: Any,
     alone: Sequence[Coefficients],
     moments: Mapping[str, Any],
+    pairs: Mapping[str, Any],
     *,
     seed: int,
     resamples: int,
@@ -104,7 +107,7 @@ def _uncertainties(
         return values
 
     found = bootstrap(
-        data, statistic, seed=seed, resamples=resamples, threads=threads, progress=True
+        data, statistic, **pairs, seed=seed, resamples=resamples, threads=threads, progress=True
     )
     return [
         {quantity: found[f"{k} {quantity}"] for quantity in _QUANTITIES} for k in range(len(alone))
@@ -117,7 +120,9 @@ def _lag_dependence(rows: Any, k: int, axis: Axis) -> float | None:
     if not one_step or not two_steps:
         return None
     ratio = float(two_steps / one_step)
-    least_change = max(_LAG_CHANGE, _CHANCE_CHANGE / np.sqrt(as_source(rows).size))
+    least_change = max(
+        _LAG_CHANGE, _CHANCE_CHANGE / np.sqrt(as_source(rows, takes_uneven=True).size)
+    )
     return ratio if abs(ratio - 1) > least_change else None
 
 
@@ -158,6 +163,7 @@ def study_table(
     series: Series,
     bins: Any,
     moments: Mapping[str, Any],
+    pairs: Mapping[str, Any],
     *,
     seed: int,
     resamples: int,
@@ -168,9 +174,12 @@ def study_table(
 
     `series` is the data, or their first rows if they are streamed: the checks use only those.
     Of trajectories, it has them one after another.
-    `moments` are the options of `estimate` that say what to sum.
+    `moments` are the options of `estimate` that say what to sum, and `pairs` may name the weights,
+    which are the last column, and `max_step`.
     """
-    options = {**moments, "backend": backend, "threads": threads}
+    variables = pairs.get("variables")
+    pairs = {name: x for name, x in pairs.items() if name != "variables"}
+    options = {**moments, **pairs, "backend": backend, "threads": threads}
     with collected(series.account.diagnostics) as noted:
         joint = estimate(data, bins, **options)
     if len(joint.axes) == 1:
@@ -185,20 +194,27 @@ def study_table(
         uncertainties = left_out.attempt(
             INTERVALS,
             lambda: _uncertainties(
-                data, alone, moments, seed=seed, resamples=resamples, threads=threads
+                data, alone, moments, pairs, seed=seed, resamples=resamples, threads=threads
             ),
         )
-    rows = data if isinstance(data, Trajectories) else series
-    variables = []
+    rows: Any = data if isinstance(data, Trajectories) else series
+    if variables:  # the checks take no weights
+        series = series.select(variables)
+        rows = (
+            Trajectories([x.select(variables) for x in rows])
+            if isinstance(rows, Trajectories)
+            else series
+        )
+    studies = []
     for k, km in enumerate(alone):
         uncertainty = uncertainties[k] if uncertainties else {}
-        variables.append(_study_variable(rows, series.names, k, km, uncertainty, left_out))
+        studies.append(_study_variable(rows, series.names, k, km, uncertainty, left_out))
     memory = left_out.attempt("Markov checks", partial(_memory, rows, seed))
     return TableStudy(
         series=series,
-        rows=as_source(data).size,
+        rows=as_source(data, takes_uneven=True).size,
         joint=joint,
-        variables=variables,
+        variables=studies,
         resampled=uncertainties is not None,
         memory=memory,
         left_out=left_out,

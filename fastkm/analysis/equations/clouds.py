@@ -85,8 +85,10 @@ class Bins:
 
     @cached_property
     def points(self) -> Array:
-        """Where each bin's samples lie on average, going by the slope of the density."""
+        """Where each bin's samples lie on average. Without means, the density's slope tells."""
         km = self.km
+        if km.has_means:
+            return km.means[self._filled]
         widths = np.meshgrid(*(axis.widths for axis in km.axes), indexing="ij")
         log_density = np.log((self._all_counts + _PSEUDO_COUNT) / math.prod(widths))
         points = []

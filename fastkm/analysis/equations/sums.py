@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkm.analysis.equations.clouds import Bins
+from fastkm.analysis.fields.own_bins import as_field
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
@@ -96,7 +97,9 @@ def summed(
     if isinstance(source, Coefficients):
         if dt is not None:
             raise InputError("Coefficients have their own dt. Give it to estimate.")
-        ready = Bins(_bulk(source if variables is None else source.marginal(variables)))
+        if source.request.weighted or source.request.timed:
+            raise InputError("An equation needs coefficients of even steps without weights.")
+        ready = Bins(_bulk(as_field(source if variables is None else source.marginal(variables))))
         return lambda lags: ready
 
     data = as_source(source, variables, dt)

@@ -6,7 +6,8 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array, terms
 from fastkm.base import checks
-from fastkm.data.axis import Axis, wrap_change
+from fastkm.data.axis import wrap_change
+from fastkm.moments.coefficients import Coefficients
 
 _MOST_BINS = 5000
 """On an axis, whose windows are a matrix of bins x bins."""
@@ -60,18 +61,19 @@ def _derivatives(polynomials: dict[tuple[int, ...], Array], sigmas: list[float])
 
 
 def local_fit(
-    axes: tuple[Axis, ...],
+    km: Coefficients,
     field: Array,
-    weights: Array,
     degree: int,
     width: float,
     at: Array | bool = True,
 ) -> LocalFit:
     """Fit a polynomial around each bin, with a Gaussian window whose sigma is `width` bins.
 
-    The result is NaN where the field is, where `at` is False, or where too few bins are filled to
-    fix a polynomial.
+    The field's values stand at the bins' means, and so do those of the fit. The result is NaN where
+    the field is, where `at` is False, or where too few bins are filled to fix a polynomial.
     """
+    axes = km.axes
+    weights = km.probability
     variables = len(axes)
     shape = weights.shape
     checks.whole(max(shape), "For derivatives, the number of bins on an axis", 1, _MOST_BINS)
@@ -88,10 +90,21 @@ def local_fit(
     ]
     windows = [np.where(np.abs(u) <= _WINDOW_SIGMAS, np.exp(-(u**2) / 2), 0) for u in offsets]
 
-    def summed(array: Array, term: tuple[int, ...]) -> Array:
-        """Over the window of each wanted bin, times a term. Both factor by axis."""
-        factors = [windows[k] * offsets[k] ** term.count(k) for k in range(variables)]
-        return along_axes(array, factors)[wanted]
+    centres = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1)
+    shifts = (km.means - centres) / sigmas if km.has_means else None
+
+    def summed(array: Array, term: tuple[int, ...], of_centres: tuple[int, ...] = ()) -> Array:
+        """Over the window of each wanted bin, times a term.
+
+        An offset is that between two centres, which factors by axis, plus the shift of the mean.
+        """
+        if not term:
+            factors = [windows[k] * offsets[k] ** of_centres.count(k) for k in range(variables)]
+            return along_axes(array, factors)[wanted]
+        total = summed(array, term[1:], (*of_centres, term[0]))
+        if shifts is not None:
+            total += summed(array * shifts[..., term[0], None], term[1:], of_centres)
+        return total
 
     basis = [(), *terms(variables, degree)]
     moments = {term: summed(weights, term)[:, 0] for term in [(), *terms(variables, 2 * degree)]}
@@ -100,4 +113,10 @@ def local_fit(
     sizes = np.full((*shape, *right.shape[1:]), np.nan)
     sizes[wanted] = _solved(normal, right)
     polynomials = {term: sizes[..., n, :].reshape(field.shape) for n, term in enumerate(basis)}
-    return _derivatives(polynomials, sigmas)
+    fit = _derivatives(polynomials, sigmas)
+    if shifts is None:
+        return fit
+    moves = (shifts * sigmas).reshape(*shape, *(1,) * (field.ndim - variables), variables)
+    bend = (fit.hessian * moves[..., None, :]).sum(axis=-1)
+    value = fit.value + ((fit.gradient + bend / 2) * moves).sum(axis=-1)
+    return LocalFit(value, fit.gradient + bend, fit.hessian)

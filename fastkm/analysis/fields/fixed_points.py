@@ -1,15 +1,16 @@
 """The zeros of a one-dimensional drift, and which of them the data support."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.fields.own_bins import as_field
 from fastkm.analysis.fields.signs import Stretch, clear_stretches, sign_changes
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks
-from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
 Range = tuple[float, float]
@@ -26,7 +27,7 @@ class FixedPoint:
     position : float
     stable, significant : bool
     bracket : tuple of float
-        The nearest bin centres on both sides where the drift has opposite signs. For a significant
+        The nearest bins' means on both sides where the drift has opposite signs. For a significant
         point, the outer ends of the stretches that show it.
     basin : tuple of float or None
         For a stable point: out to its neighbours (significant ones, if it is), or the data's end.
@@ -42,17 +43,8 @@ class FixedPoint:
     interval: Range | None = None
 
 
-def need_variables(km: Coefficients, count: int) -> None:
-    """Refuse coefficients of another number of variables."""
-    if len(km.axes) != count:
-        raise InputError(
-            f"This needs coefficients of {count} variable(s), not of {checks.listed(km.names)}. "
-            "Estimate again with variables=."
-        )
-
-
 def zeros(x: Array, drift: Array) -> tuple[Array, Array, Array]:
-    """Where the drift changes sign, whether it falls there, and the bin centres on both sides."""
+    """Where the drift changes sign, whether it falls there, and the positions on both sides."""
     signed = np.isfinite(drift) & (drift != 0)
     x = x[signed]
     drift = drift[signed]
@@ -102,6 +94,21 @@ def _interval(
     return (float(low), float(high)) if np.isfinite(low) else None
 
 
+def _of_the_field(km: Coefficients, uncertainty: Any) -> Any:
+    """Of the uncertainty of several variables' drift, keep that of the one that is binned."""
+    if len(km.names) == 1 or uncertainty is None:
+        return uncertainty
+    own = ..., [km.names.index(km.given[0])]
+    is_resampled = isinstance(uncertainty, Bootstrap)
+    if np.shape(uncertainty.estimate if is_resampled else uncertainty) != km.drift.shape:
+        return uncertainty
+    if is_resampled:
+        return replace(
+            uncertainty, estimate=uncertainty.estimate[own], samples=uncertainty.samples[own]
+        )
+    return np.asarray(uncertainty)[own]
+
+
 def fixed_points(
     km: Coefficients, uncertainty: Bootstrap | ArrayLike | None = None, *, level: float = 0.95
 ) -> list[FixedPoint]:
@@ -126,7 +133,7 @@ def fixed_points(
     -------
     list of FixedPoint
     """
-    need_variables(km, 1)
+    km, uncertainty = as_field(km, 1), _of_the_field(km, uncertainty)
     (axis,) = km.axes
     level = checks.fraction(level, "level")
     if uncertainty is None and km.request.errors:
@@ -135,7 +142,7 @@ def fixed_points(
 
     # A circle is laid out three times, so that the middle turn has neighbours on both sides.
     turns = np.array([-1, 0, 1] if axis.circular else [0])
-    x = (axis.centres + axis.period * turns[:, None]).ravel()
+    x = (km.means[:, 0] + axis.period * turns[:, None]).ravel()
     drift = np.tile(km.drift[:, 0], turns.size)
     clear = [
         Stretch(first + shift, last + shift, sign)

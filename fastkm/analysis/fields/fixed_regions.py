@@ -8,6 +8,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import local_fit
+from fastkm.analysis.fields.own_bins import as_field
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
@@ -55,7 +56,7 @@ def _local_zeros(
     km: Coefficients, drift: Array, width: float, at: Array | bool = True
 ) -> tuple[Array, Array]:
     """Per bin, the kind of a zero that is near, and Newton's step to it."""
-    fit = local_fit(km.axes, drift, km.probability, degree=1, width=width, at=at)
+    fit = local_fit(km, drift, degree=1, width=width, at=at)
     known: Any = np.isfinite(fit.gradient).all(axis=(-2, -1))
     known[known] = np.linalg.det(fit.gradient[known]) != 0
     jacobians = fit.gradient[known]
@@ -131,9 +132,10 @@ def fixed_regions(
     -------
     list of FixedRegion
     """
+    km = as_field(km)
     kinds, steps = _local_zeros(km, km.drift, width)
     resampled = None if uncertainty is None else _resampled_kinds(km, uncertainty, kinds, width)
-    zeros = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1) + steps
+    zeros = km.means + steps
     regions = []
     for kind, name in _NAMES.items():
         for mask in _connected(kinds == kind, km.axes):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.fields.own_bins import as_field
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
@@ -93,6 +94,7 @@ def principal_axes(km: Coefficients, *, scale: ArrayLike | None = None) -> Princ
     -------
     PrincipalAxes
     """
+    km = as_field(km)
     largest = [max(abs(axis.lo), abs(axis.hi)) for axis in km.axes]
     sizes = checks.real_array(largest if scale is None else scale, "scale")
     if sizes.shape not in ((), (len(km.axes),)) or not (np.isfinite(sizes) & (sizes > 0)).all():

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.fields.fixed_points import Range, need_variables
+from fastkm.analysis.fields.fixed_points import Range
 from fastkm.analysis.fields.noise import independence, principal_axes
+from fastkm.analysis.fields.own_bins import as_field, means_along
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
@@ -52,15 +53,16 @@ class Relation:
         return np.asarray(np.interp(x, self.x, self.y, np.nan, np.nan))
 
 
-def _check_joint(joint: Coefficients) -> None:
-    need_variables(joint, 2)
+def _checked(joint: Coefficients) -> Coefficients:
+    joint = as_field(joint, 2)
     if any(axis.circular for axis in joint.axes):
         raise InputError("A functional relation needs two variables that are not circular.")
+    return joint
 
 
 def _by_x(joint: Coefficients) -> tuple[Array, Array]:
     """Per bin of x: its probability, and the diffusion matrix averaged over y."""
-    _check_joint(joint)
+    joint = _checked(joint)
     known = np.isfinite(joint.diffusion).all(axis=(2, 3))
     weights = np.where(known, joint.probability, 0)
     mass = weights.sum(axis=1)
@@ -106,7 +108,7 @@ def _default_anchor(joint: Coefficients, limits: Range) -> Point:
     """
     mass, diffusion = _by_x(joint)
     low, high = limits
-    x = joint.centres[0]
+    x = means_along(joint, 0)
     mass = np.where((x >= low) & (x <= high), mass, 0)
     if not mass.any():
         raise InputError(f"There are no data between {low:g} and {high:g}.")
@@ -176,13 +178,13 @@ def ito_derivatives(of_x: Profile, of_y: Profile, sign: float) -> Derivatives:
 
 def _profile(km: Coefficients) -> Profile:
     """Interpolated between the bins whose diffusion is positive."""
-    need_variables(km, 1)
+    km = as_field(km, 1)
     known = km.diffusion[:, 0, 0] > 0
     if np.isnan(km.diffusion).all():
         raise InputError(f"There are too few rows: every bin of {km.names[0]!r} is masked.")
     if not known.any():
         raise InputError(f"No bin of {km.names[0]!r} has a positive diffusion.")
-    x = km.centres[0][known]
+    x = km.means[known, 0]
     drift = km.drift[known, 0]
     diffusion = km.diffusion[known, 0, 0]
     return lambda at: (np.interp(at, x, drift), np.interp(at, x, diffusion))
@@ -235,7 +237,7 @@ def functional_relation(
     F. Raischel, T. Scholz, V. V. Lopes and P. G. Lind, "Uncovering wind turbine properties through
     two-dimensional stochastic modeling of wind dynamics", Physical Review E 88 (2013).
     """
-    _check_joint(joint)
+    joint = _checked(joint)
     if x.time_unit != y.time_unit:
         raise InputError(f"x has rates per {x.time_unit}, but y per {y.time_unit}.")
     anchor, limits, step = _setting(joint, anchor, span, step)
@@ -248,14 +250,14 @@ def functional_relation(
 
 
 def _major_slopes(joint: Coefficients) -> tuple[Array, Array]:
-    """The centres of the bins of x that have a major axis, and its mean slope in each."""
+    """The means of the bins of x that have a major axis, and its mean slope in each."""
     principal = principal_axes(joint)
     major = np.nan_to_num(principal.vectors[..., 0, 0] + 1j * principal.vectors[..., 1, 0])
     # An axis has no sign. Squared as a complex number, both its directions are the same.
     doubled = (joint.probability * major**2).sum(axis=1)
     known = doubled != 0
     x_scale, y_scale = principal.scale
-    return joint.centres[0][known], np.tan(np.angle(doubled[known]) / 2) * y_scale / x_scale
+    return means_along(joint, 0)[known], np.tan(np.angle(doubled[known]) / 2) * y_scale / x_scale
 
 
 def major_axis_curve(
@@ -284,13 +286,13 @@ def major_axis_curve(
     -------
     Relation
     """
-    _check_joint(joint)
+    joint = _checked(joint)
     anchor, limits, step = _setting(joint, anchor, span, step)
-    centres, slopes = _major_slopes(joint)
+    positions, slopes = _major_slopes(joint)
 
     def derivatives(at: float, _: float) -> tuple[float, float]:
-        here, before, after = np.interp([at, at - step, at + step], centres, slopes)
+        here, before, after = np.interp([at, at - step, at + step], positions, slopes)
         return here, (after - before) / (2 * step)
 
     xs, ys = integrate(derivatives, anchor, limits, step)
-    return Relation(xs, ys, np.interp(xs, centres, slopes), anchor)
+    return Relation(xs, ys, np.interp(xs, positions, slopes), anchor)

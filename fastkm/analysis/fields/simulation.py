@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from _fastkm_kernels import host
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Array
+from fastkm.analysis.fields.derivatives import local_fit
 from fastkm.analysis.fields.noise import noise_matrix
+from fastkm.analysis.fields.own_bins import as_field, means_along
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
@@ -23,6 +25,10 @@ from fastkm.moments.coefficients import Coefficients
 
 _MOST_VARIABLES = 10
 """An interpolation reads the 2^K corners of a cell."""
+_LEAST_MARGIN = 1e-6
+"""In widths of its bin: how near a node may lie to an edge, so that no two coincide."""
+_SLOPE_BINS = 1.5
+"""Over so many bins the slope of the drift is smoothed."""
 _MOST_SUBSTEPS = 10**6
 _CORNERS_IN_A_PIECE = 2**19
 """The work between two chances for Ctrl-C."""
@@ -63,20 +69,50 @@ class _Field(NamedTuple):
     """At each point of the grid, h and then the entries of a matrix."""
 
 
-def _nodes(axis: Axis) -> Array:
-    """The centres, and one more at each end: the limit, or the next centre around the circle."""
-    centres = axis.centres
+def _nodes(km: Coefficients, k: int) -> Array:
+    """The means, and one more at each end: the limit, or the next mean around the circle."""
+    axis = km.axes[k]
+    margin = _LEAST_MARGIN * axis.widths
+    means = means_along(km, k).clip(axis.edges[:-1] + margin, axis.edges[1:] - margin)
     if axis.circular:
-        return np.concatenate([[centres[-1] - axis.period], centres, [centres[0] + axis.period]])
-    return np.concatenate([[axis.lo], centres, [axis.hi]])
+        return np.concatenate([[means[-1] - axis.period], means, [means[0] + axis.period]])
+    return np.concatenate([[axis.lo], means, [axis.hi]])
+
+
+def _drift_at(km: Coefficients, nodes: list[Array]) -> Array:
+    """Move each bin's drift from its own mean to its node, which it shares with its row of bins."""
+    if len(nodes) == 1 or not km.has_means:
+        return km.drift
+    inner = np.stack(np.meshgrid(*(own[1:-1] for own in nodes), indexing="ij"), axis=-1)
+    slopes = np.nan_to_num(local_fit(km, km.drift, degree=1, width=_SLOPE_BINS).gradient)
+    return km.drift + np.einsum("...ik,...k->...i", slopes, inner - km.means)
+
+
+def _continue_to_ends(values: Array, nodes: Array, axis: Axis, width: int) -> None:
+    """Along the first axis of `values`, go on in a straight line from the outermost means."""
+    for end, outer, inner, inner_width in (0, 1, 2, axis.widths[1]), (-1, -2, -3, axis.widths[-2]):
+        # The means of two thin bins may lie so close together that their slope is all noise.
+        distance = max(abs(nodes[outer] - nodes[inner]), inner_width / 2)
+        line = (
+            values[outer]
+            + (values[outer] - values[inner]) * abs(nodes[end] - nodes[outer]) / distance
+        )
+        matrices = line[..., width:].reshape(*line.shape[:-1], width, width)
+        is_positive = np.linalg.eigvalsh(matrices)[..., :1] > 0
+        values[end] = np.where(
+            is_positive | (np.arange(line.shape[-1]) < width), line, values[outer]
+        )
 
 
 def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
     from scipy import ndimage
 
     checks.one_of(holes, "holes", ("nearest", "refuse"))
-    checks.whole(len(km.axes), "For a simulation, the number of variables", 1, _MOST_VARIABLES)
-    values = np.concatenate([km.drift, matrices.reshape(*km.shape, -1)], axis=-1)
+    width = checks.whole(
+        len(km.axes), "For a simulation, the number of variables", 1, _MOST_VARIABLES
+    )
+    nodes = [_nodes(km, k) for k in range(width)]
+    values = np.concatenate([_drift_at(km, nodes), matrices.reshape(*km.shape, -1)], axis=-1)
     empty = ~np.isfinite(values).all(axis=-1)
     if empty.all() or (empty.any() and holes == "refuse"):
         raise InputError(f"{empty.sum():,} of {empty.size:,} bins have no usable coefficients.")
@@ -85,7 +121,8 @@ def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
     for k, axis in enumerate(km.axes):
         padding = [(1, 1) if other == k else (0, 0) for other in range(values.ndim)]
         values = np.pad(values, padding, "wrap" if axis.circular else "edge")
-    nodes = [_nodes(axis) for axis in km.axes]
+        if km.has_means and not axis.circular and axis.bins > 1:
+            _continue_to_ends(np.moveaxis(values, k, 0), nodes[k], axis, width)
     return _Field(
         nodes=np.concatenate(nodes),
         firsts=np.cumsum([0, *map(len, nodes)]),
@@ -98,7 +135,8 @@ def field_model(
 ) -> Langevin:
     """A model from estimated coefficients, for lazy runs and ensembles.
 
-    h and D2 are interpolated between bin centres, and the axes' limits reflect (or wrap).
+    h and D2 are interpolated between the bins' means, and go on in a straight line to the axes'
+    limits, which reflect (or wrap).
 
     Parameters
     ----------
@@ -115,6 +153,7 @@ def field_model(
     -------
     Langevin
     """
+    km = as_field(km)
     roots = noise_matrix(km)
     # Numba compiles the two functions below, so what they see is plain arrays and a kernel.
     nodes, firsts, field = _field(km, roots @ roots.swapaxes(-1, -2), holes)
@@ -143,7 +182,7 @@ def simulate_field(
 ) -> Series:
     """`steps` samples, `dt` apart, from estimated coefficients; by default from the fullest bin.
 
-    h and g are interpolated between bin centres, and the axes' limits reflect (or wrap). An empty
+    h and g are interpolated between bin means, and the axes' limits reflect (or wrap). An empty
     bin takes the values of the nearest filled one, or is refused with `holes="refuse"`.
 
     Parameters
@@ -167,6 +206,7 @@ def simulate_field(
     -------
     Series
     """
+    km = as_field(km)
     nodes, firsts, field = _field(km, noise_matrix(km), holes)
     if start is None:
         fullest = np.unravel_index(np.argmax(km.probability), km.shape)

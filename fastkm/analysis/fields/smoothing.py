@@ -13,11 +13,12 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of, wrap_change
+from fastkm.data.series import uneven_error
 from fastkm.engine.executor import Executor
-from fastkm.engine.sources import as_source, whole_axes
-from fastkm.moments.coefficients import Coefficients, from_sums
+from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.reducers import ByBin
 from fastkm.moments.request import Request
+from fastkm.moments.selection import select
 
 _FINE_SUMS = 2**25
 """The most numbers (256 MB) in the sums on the fine grid, or in the weights along an axis."""
@@ -143,19 +144,22 @@ def kernel_estimate(
     """
     chosen = _KERNELS[checks.one_of(kernel, "kernel", _KERNELS)]
     request = Request.checked(lags, limit, order, errors=False, min_count=1)
-    source = as_source(data, variables, dt)
+    selection = select(data, variables, dt)
+    source = selection.source
+    if source.has_times:
+        raise uneven_error()
     executor = Executor(backend, threads)
     width = len(source.labels.names)
-    wishes = binning.per_variable(bins, width)
-    axes = binning.resolve(wishes, whole_axes(source, executor), source.axes)
+    axes = selection.resolver(executor)(bins)
     bandwidths = _bandwidths(bandwidth, width)
 
-    sums_in_a_cell = (1 + len(request.plan(axes).terms)) * len(request.lags)
+    plan = selection.plan(request, axes)
+    sums_in_a_cell = (1 + len(plan.terms)) * len(request.lags)
     fine = _fine_grid(axes, bandwidths, chosen.reach, sums_in_a_cell)
-    (fine_sums,), made_by = executor.run(source, ByBin([fine], [request.plan(fine)]))
+    (fine_sums,), made_by = executor.run(source, ByBin([fine], [selection.plan(request, fine)]))
     weights = [_weights(chosen, axes[k], fine[k], bandwidths[k]) for k in range(width)]
     sums = Sums(
         counts=_smoothed(fine_sums.counts, fine, weights),
-        totals=_smoothed(fine_sums.totals, fine, weights),
+        totals=_smoothed(fine_sums.totals[:, :, : len(plan.terms)], fine, weights),
     )
-    return from_sums(axes, source.labels, request, sums, made_by)
+    return selection.result(axes, request, sums, made_by)

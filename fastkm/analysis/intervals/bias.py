@@ -6,6 +6,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import LocalFit, local_fit
+from fastkm.analysis.fields.own_bins import as_field
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
@@ -30,7 +31,7 @@ class Bias:
 
 
 def _quadratic(km: Coefficients, field: Array, width: float) -> LocalFit:
-    return local_fit(km.axes, field, km.probability, degree=2, width=width)
+    return local_fit(km, field, degree=2, width=width)
 
 
 def _typical_rate_times(tau: float, km: Coefficients, drift: LocalFit) -> float:
@@ -43,6 +44,7 @@ def _typical_rate_times(tau: float, km: Coefficients, drift: LocalFit) -> float:
 
 def leading_order(km: Coefficients, width: float = 3.0) -> tuple[Bias, float]:
     """The finite-time error, and the share of a displacement that is undone within the lag."""
+    km = as_field(km)
     if len(km.lags) > 1:
         raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
     h = _quadratic(km, km.drift, width)
@@ -90,9 +92,10 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
 
 
 def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
-    """The error of taking a bin's mean, int D p / int p, for the value at its centre.
+    """The error of taking a bin's mean, int D p / int p, for the value at its mean position.
 
-    That is w^2/12 (D''/2 + D' p'/p) for each axis, with w the bin's width.
+    That is w^2/24 D'' for each axis, with w the bin's width. A result without `means` stands at
+    the centres, which adds w^2/12 D' p'/p.
 
     Parameters
     ----------
@@ -105,8 +108,11 @@ def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     -------
     Bias
     """
-    with np.errstate(divide="ignore"):
-        crowding = _quadratic(km, np.log(km.density), width).gradient  # p' / p
+    km = as_field(km)
+    crowding = np.zeros(km.means.shape)  # p' / p
+    if not km.has_means:
+        with np.errstate(divide="ignore"):
+            crowding = _quadratic(km, np.log(km.density), width).gradient
     variances = np.meshgrid(*(axis.widths**2 / 12 for axis in km.axes), indexing="ij")
     within_bin = np.stack(variances, axis=-1)
 

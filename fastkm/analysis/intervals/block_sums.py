@@ -5,7 +5,7 @@ Rows are numbered as in `joined(source, 1)`, with a missing one between trajecto
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,14 +13,18 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, Plan, Sums
-from _fastkm_kernels.rows import Rows
 from fastkm.base import checks, limits
 from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
+from fastkm.data.variables import positions
 from fastkm.engine import backends
 from fastkm.engine.block import Block
 from fastkm.engine.executor import Executor
-from fastkm.engine.sources import as_source, joined, whole_axes
+from fastkm.engine.faults import explaining_rows
+from fastkm.engine.source import Source
+from fastkm.engine.sources import joined
+from fastkm.moments.selection import Selection, select
+from fastkm.moments.unions import Grid
 
 _STRETCH_ROWS = 2**22
 """How many are read at a time."""
@@ -52,13 +56,13 @@ class _Wanted(NamedTuple):
     """What to sum, of which variables, and in which bins."""
 
     axes: tuple[Axis, ...]
-    columns: tuple[int, ...]
+    selection: Selection
     plan: Plan
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Lags x cells x (the count, then the terms)."""
-        return len(self.plan.lags), math.prod(shape_of(self.axes)), 1 + len(self.plan.terms)
+        """Lags x cells x (the count, then the sums)."""
+        return len(self.plan.lags), math.prod(shape_of(self.axes)), self.plan.width
 
 
 class _Held(NamedTuple):
@@ -72,13 +76,13 @@ class _Held(NamedTuple):
 class Measurements:
     """What all resamples of some data share."""
 
-    def __init__(
-        self, data: Any, variables: Any = None, dt: float | None = None, threads: int | None = None
-    ) -> None:
-        self.source = as_source(data, variables, dt)
+    def __init__(self, data: Any, threads: int | None = None, **options: Any) -> None:
+        """`options` are those of `estimate` that say what the data are."""
+        self._all = select(data, most_variables=limits.COLUMNS, **options)
+        self.source = self._all.binned
         self.executor = Executor("cpu", threads)
         self.rows = self.source.size + self.source.members - 1
-        self._whole_axis = whole_axes(self.source, self.executor)
+        self._chosen: dict[Any, tuple[Selection, Callable[[binning.Bins], Grid]]] = {}
         self._held: dict[_Wanted, _Held] = {}
         self._lock = threading.Lock()
 
@@ -86,20 +90,27 @@ class Measurements:
     def values(self) -> Array:
         return checks.frozen(joined(self.source, 1))
 
-    def axes(self, bins: binning.Bins, columns: tuple[int, ...]) -> tuple[Axis, ...]:
-        """Those of some variables. A count of bins covers the whole data."""
-        entries = binning.per_variable(bins, len(columns))
-        known = [self.source.axes[column] for column in columns]
-        return binning.resolve(entries, lambda k: self._whole_axis(columns[k]), known)
+    def chosen(self, variables: Any, given: Any, bins: binning.Bins) -> tuple[Selection, Grid]:
+        """Give some of the variables, and their axes. A count of bins covers the whole data."""
+        names = self.source.labels.names
+        key = positions(variables, names), given is None or positions(given, names, what="given")
+        with self._lock:
+            if key not in self._chosen:
+                selection = self._all.narrowed(variables, given)
+                self._chosen[key] = selection, selection.resolver(self.executor)
+            selection, resolve = self._chosen[key]
+            return selection, resolve(bins)
 
     def blocks(self, block: int) -> int:
         """How many blocks of this many rows there are. The last may be short."""
         return -(-self.rows // block)
 
-    def _stretches(self, block: int, reach: int) -> Iterator[tuple[Block, int, Array]]:
+    def _stretches(
+        self, source: Source, block: int, reach: int
+    ) -> Iterator[tuple[Block, int, Array]]:
         """Each stretch of the source, its first block, and its rows at which blocks meet."""
         done = 0
-        for stretch in self.executor.blocks(self.source, reach, _STRETCH_ROWS):
+        for stretch in self.executor.blocks(source, reach, _STRETCH_ROWS):
             cuts = stretch.rows.cuts_in(0, stretch.size)
             # Blocks count the missing row before each member, which a stretch does not hold.
             first_row = done + stretch.member
@@ -114,7 +125,7 @@ class Measurements:
     def filled(self, block: int) -> Array:
         """The blocks that hold any value."""
         found = np.zeros(self.blocks(block), bool)
-        for stretch, first, bounds in self._stretches(block, 0):
+        for stretch, first, bounds in self._stretches(self.source, block, 0):
             known: Any = np.isfinite(stretch.rows.host(0, stretch.size)).any(axis=1)
             # For an empty part, reduceat gives the row after it, which must exist but not count.
             some = np.logical_or.reduceat(np.append(known, False), bounds[:-1])
@@ -128,21 +139,24 @@ class Measurements:
         edges = [axis.edges for axis in wanted.axes]
         threads = backends.thread_count(self.executor.threads)
         out = np.zeros((len(weights), size))
-        for stretch, first, bounds in self._stretches(block, wanted.plan.lags[-1]):
-            columns = tuple(stretch.rows.columns[k] for k in wanted.columns)
-            rows = Rows(stretch.rows.array, columns, stretch.rows.cuts)
+        for stretch, first, bounds in self._stretches(
+            wanted.selection.source, block, wanted.plan.lags[-1]
+        ):
             for at in range(0, bounds.size - 1, at_once):
                 own_bounds = bounds[at : at + at_once + 1]
-                tables = host.block_tables(rows, own_bounds, edges, wanted.plan, threads)
+                with explaining_rows(stretch):
+                    tables = host.block_tables(
+                        stretch.rows, own_bounds, edges, wanted.plan, threads
+                    )
                 own_weights = weights[:, first + at : first + at + len(tables)].astype(np.float64)
                 out += own_weights @ tables.reshape(len(tables), -1)
         return out.reshape(-1, *wanted.shape)
 
     def sums(
-        self, axes: tuple[Axis, ...], columns: tuple[int, ...], plan: Plan, draw: Draw | None
+        self, axes: tuple[Axis, ...], selection: Selection, plan: Plan, draw: Draw | None
     ) -> Sums:
         """Those of the whole data if there is no draw. One pass serves many of a batch."""
-        wanted = _Wanted(axes, columns, plan)
+        wanted = _Wanted(axes, selection, plan)
         size = math.prod(wanted.shape)
         limits.check_memory(_BYTES_FOR_A_SUM * size, "The sums", "Use fewer bins.")
         if draw is None:

@@ -158,6 +158,9 @@ def bootstrap(  # type: ignore[misc]
     resamples: int = 200,
     block: int | None = None,
     dt: float | None = None,
+    weights: Any = None,
+    times: Any = None,
+    max_step: Any = None,
     threads: int | None = None,
     progress: bool = False,
 ) -> Bootstrap | dict[str, Bootstrap]:
@@ -182,6 +185,10 @@ def bootstrap(  # type: ignore[misc]
         In rows. By default, ten times the lag at which the autocorrelation falls to 1/e.
     dt : float, optional
         The time step. By default the data's own, or 1.
+    weights, times : array or str, optional
+        Of each row, as for `estimate`.
+    max_step : float, str or timedelta, optional
+        A longer step between `times` is a gap. By default, five times the median step.
     threads : int, optional
         By default, one for each usable core.
     progress : bool
@@ -200,8 +207,12 @@ def bootstrap(  # type: ignore[misc]
     workers = backends.thread_count(threads)
     seed = checks.whole(seed, "seed", 0)
     if chain is not None:
+        if weights is not None or times is not None:
+            raise InputError("A chain is fitted without weights or times, and so is refitted.")
         data = source_for(chain, data, dt)
-    measurements = Measurements(data, dt=dt, threads=workers)
+    measurements = Measurements(
+        data, workers, dt=dt, weights=weights, times=times, max_step=max_step
+    )
     block = default_block(measurements) if block is None else checks.whole(block, "block", 1)
     filled = measurements.filled(block)
     if filled.size < _FEWEST_FILLED_BLOCKS:

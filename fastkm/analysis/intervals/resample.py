@@ -14,10 +14,8 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.intervals.block_sums import Draw, Measurements
 from fastkm.analysis.intervals.refit import Refitter
 from fastkm.data import binning
-from fastkm.data.labels import Labels
-from fastkm.data.variables import positions
 from fastkm.models.chain.model import MarkovChain
-from fastkm.moments.coefficients import Coefficients, from_sums
+from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.request import Request
 
 
@@ -81,12 +79,15 @@ class Resample:
         bins: binning.Bins,
         *,
         variables: Any = None,
+        given: Any = None,
         lags: int | Sequence[int] = 1,
         limit: str = "extrapolate",
         order: int = 2,
         min_count: int = 1,
     ) -> Coefficients:
         """`fastkm.estimate` directly from the resample. Bin counts span the whole data.
+
+        It uses the weights and the times that `bootstrap` was given.
 
         Parameters
         ----------
@@ -95,6 +96,8 @@ class Resample:
             fitted model's own axis. A flat list that holds a float is one variable's edges.
         variables : int, str or list of them, optional
             Positions or names. By default, all.
+        given : int, str or list of them, optional
+            The variables that are binned, if they are not `variables`.
         lags : int or list of int
             In steps. Several are taken to zero by a straight line.
         limit : {"extrapolate", "slope"}
@@ -106,8 +109,6 @@ class Resample:
             Bins with fewer pairs are NaN.
         """
         request = Request.checked(lags, limit, order, errors=False, min_count=min_count)
-        labels = self._shared.source.labels
-        columns = positions(variables, labels.names)
-        axes = self._shared.axes(bins, columns)
-        sums = self._shared.sums(axes, columns, request.plan(axes), self.draw)
-        return from_sums(axes, Labels.of(labels, columns), request, sums, "cpu")
+        selection, axes = self._shared.chosen(variables, given, bins)
+        sums = self._shared.sums(axes, selection, selection.plan(request, axes), self.draw)
+        return selection.result(axes, request, sums, "cpu")

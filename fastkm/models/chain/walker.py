@@ -32,7 +32,11 @@ class PlainWalker(StateWalker):
 
     def digest(self) -> str:
         chain = self.transitions
-        return digest([chain.indptr, chain.targets, chain.probabilities, self.tables[0]])
+        key = "digest", digest([self.tables[0]])
+        if key not in chain.derived:  # every result asks, and a large chain takes long
+            arrays = [chain.indptr, chain.targets, chain.probabilities, self.tables[0]]
+            chain.derived[key] = digest(arrays)
+        return str(chain.derived[key])
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
         """The state that draw 0 picks from the stationary law."""

@@ -71,6 +71,14 @@ class LangevinWalker(Walker):
             raise InputError("its point is not one of this model")
         return bits
 
+    def provenance(self) -> dict[str, Any]:
+        parameters = dict(self.functions.params)
+        return {
+            "model": self.functions.snapshot.digest,
+            "parameters": parameters,
+            "substeps": self.substeps,
+        }
+
     def identity(self, origin: Origin) -> Identity:
         assert origin.carries is not None
         snapshot = self.functions.snapshot

@@ -39,7 +39,7 @@ def records_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
 
 def _bin_columns(km: Coefficients) -> Iterator[tuple[str, Array]]:
     for k, centres in enumerate(np.meshgrid(*km.centres, indexing="ij")):
-        yield titled(km, k), centres
+        yield titled(km.given_labels or km, k), centres
     yield "probability", km.probability
     if km.counts is not None:
         yield "counts", km.counts
@@ -48,7 +48,7 @@ def _bin_columns(km: Coefficients) -> Iterator[tuple[str, Array]]:
 def _drift_and_diffusion_columns(
     km: Coefficients, uncertainty: Uncertainty
 ) -> Iterator[tuple[str, Array]]:
-    for variables in terms(len(km.axes), 2):
+    for variables in terms(len(km.names), 2):
         quantity = "drift" if len(variables) == 1 else "diffusion"
         index: Any = (..., *variables)
         name = f"{quantity} {' x '.join(km.names[k] for k in variables)}"
@@ -62,7 +62,7 @@ def _drift_and_diffusion_columns(
 def _higher_order_columns(km: Coefficients) -> Iterator[tuple[str, Array]]:
     """Of each variable alone, without the mixed ones."""
     for order in range(3, km.order + 1):
-        for k, powers in enumerate(order * np.eye(len(km.axes), dtype=int)):
+        for k, powers in enumerate(order * np.eye(len(km.names), dtype=int)):
             yield f"D{order} {km.names[k]} (per {km.time_unit})", km.coefficient(powers)
 
 
@@ -72,6 +72,10 @@ def coefficients_csv(km: Coefficients, uncertainty: Uncertainty) -> bytes:
         *_bin_columns(km),
         *_drift_and_diffusion_columns(km, uncertainty),
         *_higher_order_columns(km),
+        *(
+            (f"mean {titled(km.given_labels or km, k)}", km.means[..., k])
+            for k in range(len(km.axes))
+        ),
     ]
     shown = np.isfinite(km.drift[..., 0])
     head = [title for title, _ in columns]
@@ -85,7 +89,7 @@ def arrays_npz(fields: Mapping[str, Coefficients]) -> bytes:
     for prefix, km in fields.items():
         for k, edges in enumerate(km.edges):
             arrays[f"{prefix}_edges{k}"] = edges
-        for name in ("drift", "diffusion", "probability", "counts"):
+        for name in ("drift", "diffusion", "probability", "counts", "means"):
             values = getattr(km, name)
             if values is not None:
                 arrays[f"{prefix}_{name}"] = values

@@ -20,17 +20,37 @@ Floats = tuple[float, ...]
 
 
 @inline
+def _onto_axis(x: Any, lo: float, hi: float, period: float) -> Any:
+    """Move a circular variable's value by whole periods. The axis may be only an arc."""
+    is_arc = hi - lo < period
+    if not period > 0 or lo <= x < hi or (is_arc and x == hi):
+        return x
+    moved = lo + (x - lo) % period
+    return lo if moved >= hi and not is_arc else moved  # which only rounding can reach
+
+
+@inline
+def wrap_starts(starts: Array, size: Any, grid: Grid, periods: Floats) -> None:
+    """Move the values of circular variables to where their cells are."""
+    for k in range(len(periods)):
+        outside = 0
+        for i in range(size if periods[k] > 0 else uint64(0)):
+            x = starts[i * uint64(len(periods)) + uint64(k)]
+            outside += (x < grid.lo[k]) | (x >= grid.hi[k])
+        for i in range(size if outside else uint64(0)):
+            at = i * uint64(len(periods)) + uint64(k)
+            starts[at] = _onto_axis(starts[at], grid.lo[k], grid.hi[k], periods[k])
+
+
+@inline
 def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare: Any) -> Any:
     """A sample's cell, settled against the edges themselves."""
     cell = uint64(0)
     for k in range(len(periods)):
         x: Any = float64(samples[sample * uint64(len(periods)) + uint64(k)])
         if not grid.lo[k] <= x < grid.hi[k]:
-            if periods[k] > 0 and np.isfinite(x):
-                x = grid.lo[k] + (x - grid.lo[k]) % periods[k]
-                if not x < grid.hi[k]:  # by rounding
-                    x = grid.lo[k]
-            elif x != grid.hi[k]:  # the last bin is closed
+            x = _onto_axis(x, grid.lo[k], grid.hi[k], periods[k])
+            if not grid.lo[k] <= x <= grid.hi[k]:  # the last bin is closed
                 return spare
         position = np.int64((x - grid.lo[k]) * grid.scale[k])
         found = uint64(grid.guide[uint64(grid.first_guide[k] + position)])

@@ -7,14 +7,27 @@ arrive as the lengths of the tuples `periods` and `orders`, which makes them con
 compiled code.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float64, uint64
 
 from _fastkm_kernels.cpu.cache_lines import DOUBLES_IN_A_LINE
-from _fastkm_kernels.cpu.cells import Floats, find_cells, mask_cuts
-from _fastkm_kernels.cpu.vectors import add_products, prefetch
+from _fastkm_kernels.cpu.cells import Floats, find_cells, mask_cuts, wrap_starts
+from _fastkm_kernels.cpu.vectors import (
+    ROWS_IN_A_COPY,
+    add_products,
+    constants,
+    copy_columns,
+    prefetch,
+)
+from _fastkm_kernels.cpu.weighing import (
+    NO_FAULT,
+    first_bad_weight,
+    first_earlier_time,
+    mask_weights,
+    time_pairs,
+)
 from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import BATCH, Array
@@ -47,86 +60,172 @@ def _wrap_all(increments: Array, size: Any, periods: Floats) -> None:
 
 
 @inline
-def _scatter(
-    table: Array,
-    cells: Array,
-    increments: Array,
-    size: Any,
-    periods: Floats,
-    orders: Ints,
-    upcoming: Array,
-) -> None:
-    """Add each sample's products to its cell, and meanwhile fetch the `upcoming` samples.
+def _fetch(column: Any, row: Any) -> None:
+    if column is not None:
+        prefetch(column, row)
+
+
+@inline
+def _scatter(table: Array, cells: Array, size: Any, batch: Any, shape: Any, upcoming: Any) -> None:
+    """Add each sample's products to its cell, and meanwhile fetch the `upcoming` rows.
 
     Neighbours often share a cell, and would wait for each other. So a whole batch is cut into
     strands, which take turns.
     """
+    periods, given, orders = shape
+    samples, row, weights, times, ahead = upcoming
     if size < BATCH:
         for sample in range(size):
-            add_products(table, cells[sample], increments, sample, periods, orders)
+            add_products(table, cells[sample], sample, batch, periods, given, orders)
         return
     if table.size > _CACHED_DOUBLES:
         for sample in range(size):
             prefetch(table, uint64(cells[sample]) * uint64(table.shape[1]))
     for i in range(uint64(_STRAND)):
-        for k in range(len(periods)):
-            prefetch(upcoming, (i * uint64(len(periods)) + uint64(k)) * uint64(DOUBLES_IN_A_LINE))
+        for k in range(len(row)):
+            prefetch(samples, (i * uint64(len(row)) + uint64(k)) * uint64(DOUBLES_IN_A_LINE))
+        _fetch(weights, uint64(ahead) + i * uint64(DOUBLES_IN_A_LINE))
+        _fetch(times, uint64(ahead) + i * uint64(DOUBLES_IN_A_LINE))
         for strand in range(_STRANDS):
             at = uint64(strand * _STRAND) + i
-            add_products(table, cells[at], increments, at, periods, orders)
+            add_products(table, cells[at], at, batch, periods, given, orders)
+
+
+class Setting(NamedTuple):
+    """What stays the same for all the rows of a job."""
+
+    row: Ints
+    """It has an entry for each column of the samples."""
+    variables: Any
+    given: Any
+    """The columns whose increments are summed, and those that are binned, each `as_types`."""
+    periods: Floats
+    given_periods: Floats
+    orders: Ints
+    grid: Grid
+    lags: Array
+    max_step: float
+
+
+@inline
+def _copy_columns(samples: Array, size: Any, row: Ints, spelt: Any, out: Array) -> None:
+    columns = constants(spelt)
+    whole = size - size % uint64(ROWS_IN_A_COPY)
+    for i in range(uint64(0), whole, uint64(ROWS_IN_A_COPY)):
+        copy_columns(samples, i, row, spelt, out)
+    for i in range(whole, size):
+        for k in range(len(columns)):
+            out[i * uint64(len(columns)) + uint64(k)] = samples[i * uint64(len(row)) + columns[k]]
+
+
+@inline
+def _find_in_room(
+    here: Array, size: Any, setting: Any, spare: Any, cells: Array, room: Any
+) -> None:
+    """Copy the binned columns into the `room`, wrap them onto their axes, and find their cells."""
+    if room is None:
+        return
+    _copy_columns(here, size, setting.row, setting.given, room)
+    wrap_starts(room, size, setting.grid, setting.given_periods)
+    find_cells(room, size, setting.grid, setting.given_periods, spare, cells)
+
+
+@inline
+def _find_in_place(
+    here: Array, size: Any, setting: Any, spare: Any, cells: Array, room: Any
+) -> None:
+    if room is None:
+        find_cells(here, size, setting.grid, setting.given_periods, spare, cells)
+
+
+@inline
+def _increments(
+    here: Array, later: Array, size: Any, setting: Any, of_all: Array, out: Array
+) -> bool:
+    """Write the variables' increments, and tell whether that of any column is not finite."""
+    variables = constants(setting.variables)
+    are_all = len(variables) == len(setting.row)
+    for k in range(len(variables)):
+        are_all &= variables[k] == k
+    changes = out if are_all else of_all
+    gaps = 0  # counted, as a flag would be packed into bytes at every step
+    for at in range(size * uint64(len(setting.row))):
+        changes[at] = change = float64(later[at]) - float64(here[at])
+        gaps += not abs(change) < np.inf
+    if not are_all:
+        _copy_columns(changes, size, setting.row, setting.variables, out)
+    return gaps > 0
+
+
+@inline
+def _mask_gaps(here: Array, later: Array, size: Any, setting: Any, spare: Any, kept: Array) -> None:
+    variables = constants(setting.variables)
+    for i in range(size):
+        finite: Any = True
+        for k in range(len(variables)):
+            at = i * uint64(len(setting.row)) + variables[k]
+            finite &= (abs(here[at]) < np.inf) & (abs(later[at]) < np.inf)
+        cell = kept[i]
+        kept[i] = cell if finite else np.uint32(spare)
 
 
 @kernel
 def add_samples(
     samples: Array,
+    weights: Any,
+    times: Any,
     starts: int,
     cuts: Array,
-    grid: Grid,
-    lags: Array,
-    periods: Floats,
-    orders: Ints,
+    setting: Setting,
+    rooms: tuple[Any, Any, Any],
     table: Array,
-) -> None:
+) -> tuple[int, int]:
     """Add the pairs that begin in the first `starts` rows of `samples`, which is flattened.
 
-    `table` is lags x (cells + 1) x `cell_width`.
+    `table` is lags x (cells + 1) x `cell_width`. `rooms` hold a batch's starts, weights and times.
+    Each is None if it is not needed. The kernel stops at a fault, and gives the row of a bad weight
+    and that of a time that goes back.
     """
-    width = len(periods)
+    width = len(setting.row)
     rows = samples.size // width
     spare = uint64(table.shape[1] - 1)
     cells = np.empty(2 * BATCH, np.uint32)
     kept = np.empty(BATCH, np.uint32)  # the cells for one lag, less the pairs that do not count
-    increments = np.empty(BATCH * width)
+    increments = np.empty(BATCH * len(setting.periods))
+    changes = np.empty(BATCH * width)
+    start_room, weight_room, time_room = rooms
+    shape = setting.periods, setting.given_periods, setting.orders
     cut = 0  # the first one after the batch's first row
     for begin in range(0, starts, BATCH):
         while cut < cuts.size and cuts[cut] <= begin:
             cut += 1
+        count = uint64(min(BATCH, starts - begin))
+        bad_weight = first_bad_weight(weights, begin, count, weight_room)
+        earlier_time = first_earlier_time(times, begin, count, cuts, cut)
+        if bad_weight != NO_FAULT or earlier_time != NO_FAULT:
+            return bad_weight, earlier_time
+
         here = samples[begin * width :]
-        upcoming = samples[(begin + _BATCHES_AHEAD * BATCH) * width :]
-        find_cells(here, uint64(min(BATCH, starts - begin)), grid, periods, spare, cells)
-        for number in range(lags.size):
-            size = uint64(max(0, min(BATCH, starts - begin, rows - begin - lags[number])))
-            later = samples[(begin + lags[number]) * width :]
-            gaps = 0  # counted, as a flag would be packed into bytes at every step
-            for at in range(size * uint64(width)):
-                end = float64(later[at])
-                increments[at] = end - float64(here[at])
-                gaps += not abs(end) < np.inf
-            # Most batches have no gap and no cut, and use `cells` as they are.
-            for i in range(size if gaps else uint64(0)):
-                finite: Any = True
-                for k in range(len(periods)):
-                    finite &= abs(later[i * uint64(len(periods)) + uint64(k)]) < np.inf
-                cell = cells[i]
-                kept[i] = cell if finite else np.uint32(spare)
-            if cut < cuts.size:
-                for i in range(uint64(0) if gaps else size):
-                    kept[i] = cells[i]
-                mask_cuts(kept, begin, np.int64(size), lags[number], cuts, cut, spare)
-                gaps = 1
-            _wrap_all(increments, size, periods)
-            targets = kept if gaps else cells
-            _scatter(table[number], targets, increments, size, periods, orders, upcoming)
+        ahead = begin + _BATCHES_AHEAD * BATCH
+        upcoming = samples[ahead * width :], setting.row, weights, times, ahead
+        batch = increments, here, start_room, weight_room, time_room
+        _find_in_place(here, count, setting, spare, cells, start_room)
+        _find_in_room(here, count, setting, spare, cells, start_room)
+        for number, lag in enumerate(setting.lags):
+            size = uint64(max(0, min(BATCH, starts - begin, rows - begin - lag)))
+            later = samples[(begin + lag) * width :]
+            has_gaps = _increments(here, later, size, setting, changes, increments)
+            _wrap_all(increments, size, setting.periods)
+            # Most batches lose no pair, and use `cells` as they are.
+            may_lose = has_gaps or cut < cuts.size or weights is not None or times is not None
+            for i in range(size if may_lose else uint64(0)):
+                kept[i] = cells[i]
+            _mask_gaps(here, later, size if has_gaps else uint64(0), setting, spare, kept)
+            mask_cuts(kept, begin, np.int64(size), lag, cuts, cut, spare)
+            mask_weights(weight_room, size, spare, kept)
+            time_pairs(times, begin, lag, lag * setting.max_step, size, spare, kept, time_room)
+            _scatter(table[number], kept if may_lose else cells, size, batch, shape, upcoming)
+    return NO_FAULT, NO_FAULT
 
 
 @kernel
@@ -134,10 +233,8 @@ def add_blocks(
     samples: Array,
     bounds: Array,
     cuts: Array,
-    grid: Grid,
-    lags: Array,
-    periods: Floats,
-    orders: Ints,
+    setting: Setting,
+    rooms: tuple[Any, None, None],
     table: Array,
     out: Array,
 ) -> None:
@@ -146,11 +243,11 @@ def add_blocks(
         begin = bounds[number]
         end = bounds[number + 1]
         first_cut = np.searchsorted(cuts, begin + 1)
-        stop_cut = np.searchsorted(cuts, end + lags[-1])
+        stop_cut = np.searchsorted(cuts, end + setting.lags[-1])
         near = cuts[first_cut:stop_cut] - begin
         table[:] = 0.0
-        own = samples[begin * len(periods) :]
-        add_samples(own, end - begin, near, grid, lags, periods, orders, table)
+        own = samples[begin * len(setting.row) :]
+        add_samples(own, None, None, end - begin, near, setting, rooms, table)
         for lag in range(out.shape[1]):
             for cell in range(out.shape[2]):
                 for m in range(out.shape[3]):
@@ -170,6 +267,8 @@ def add_states(
 ) -> None:
     """As `add_samples`, for a path of states (uint32) whose cells are the states themselves."""
     increments = np.empty(BATCH * len(periods))
+    batch = increments, increments, None, None, None
+    cached = increments, periods, None, None, 0  # as there is nothing to fetch
     kept = np.empty(BATCH, np.uint32)
     cut = 0
     for begin in range(0, starts, BATCH):
@@ -189,8 +288,7 @@ def add_states(
             for i in range(size):
                 kept[i] = here[i]
             mask_cuts(kept, begin, np.int64(size), lags[number], cuts, cut, table.shape[1] - 1)
-            # There is nothing to fetch, so it is given what is in cache already.
-            _scatter(table[number], kept, increments, size, periods, orders, increments)
+            _scatter(table[number], kept, size, batch, (periods, (), orders), cached)
 
 
 @kernel

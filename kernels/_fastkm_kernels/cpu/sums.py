@@ -6,15 +6,26 @@ The kernels add to a table of lags x (cells + 1) x `cell_width` doubles.
 import math
 import threading
 from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.cpu import moments
+from _fastkm_kernels.cpu import moments, weighing
 from _fastkm_kernels.cpu.cache_lines import DOUBLES_IN_A_LINE, LINE_BYTES
-from _fastkm_kernels.cpu.vectors import cell_width
+from _fastkm_kernels.cpu.vectors import as_types, cell_width
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Binning, Plan, Sums, Transitions
+from _fastkm_kernels.protocol import (
+    BATCH,
+    Array,
+    Binning,
+    Columns,
+    Plan,
+    RowError,
+    Sums,
+    Transitions,
+)
 from _fastkm_kernels.rows import NO_CUTS, Rows
 
 # A block must be long enough to repay clearing and merging its table. Its length decides how the
@@ -47,12 +58,15 @@ _HELD_TABLE_BYTES = 2**24
 _FEWEST_MERGED = 2**17
 """The doubles that repay waking a thread."""
 
+_MOST_PASSED_COLUMNS = 4
+"""Rows with more are narrowed to the columns in use, as each choice of columns is compiled anew."""
+
 _Shape = tuple[int, int, int]
 _own = threading.local()
 
 
 def _table_shape(plan: Plan, cells: int) -> _Shape:
-    return len(plan.lags), cells + 1, cell_width(len(plan.periods), plan.order)
+    return len(plan.lags), cells + 1, cell_width(plan.width)
 
 
 def _aligned_empty(shape: tuple[int, ...]) -> Array:
@@ -91,6 +105,75 @@ def _lags(plan: Plan) -> Array:
 def _orders(plan: Plan) -> tuple[int, ...]:
     """The order as the kernels take it: the length of a tuple."""
     return tuple(range(1, plan.order + 1))
+
+
+def _setting(edges: Sequence[Array], plan: Plan, columns: Columns, width: int) -> moments.Setting:
+    return moments.Setting(
+        row=tuple(range(width)),
+        variables=as_types(columns.variables),
+        given=as_types(columns.given),
+        periods=plan.periods,
+        given_periods=plan.given_periods,
+        orders=_orders(plan),
+        grid=grid_for(edges),
+        lags=_lags(plan),
+        max_step=columns.max_step,
+    )
+
+
+class _Adder:
+    """Hands some rows to the kernel, if possible as they lie in memory."""
+
+    def __init__(self, rows: Rows, edges: Sequence[Array], plan: Plan) -> None:
+        every = tuple(range(len(rows.columns)))
+        columns = plan.columns or Columns(every, every)
+        self.beside = [
+            None if k is None else rows.only([k]) for k in (columns.weights, columns.times)
+        ]
+        if plan.columns:
+            used = sorted({*columns.variables, *columns.given})
+            rows = rows.only(used)
+            whole = Rows(rows.array, tuple(range(rows.array.shape[1])), rows.cuts)
+            is_passed = whole.is_ready and len(whole.columns) <= _MOST_PASSED_COLUMNS
+            places = dict(zip(used, rows.columns if is_passed else range(len(used)), strict=True))
+            columns = columns._replace(
+                variables=tuple(places[k] for k in columns.variables),
+                given=tuple(places[k] for k in columns.given),
+            )
+            rows = whole if is_passed else rows
+        self.rows = rows
+        self.reach = plan.lags[-1]
+        self.setting = _setting(edges, plan, columns, len(rows.columns))
+        are_in_place = columns.given == self.setting.row and not any(plan.given_periods)
+        self._room_widths = 0 if are_in_place else len(edges), *(x is not None for x in self.beside)
+        # Between two blocks the caches are cold, and each line of Python holds the GIL for long.
+        self._in_place = rows.host(0, len(rows)).reshape(-1) if rows.is_ready else None
+
+    def rooms(self) -> tuple[Any, ...]:
+        return tuple([np.empty(BATCH * width) if width else None for width in self._room_widths])
+
+    def samples(self, begin: int, end: int) -> Array:
+        if self._in_place is None:
+            return self.rows.host(begin, end).reshape(-1)
+        width = len(self.setting.row)
+        return self._in_place[begin * width : end * width]
+
+    def add(self, begin: int, end: int, table: Array) -> None:
+        """Add the pairs that begin in these rows."""
+        reach = end + self.reach
+        weights, times = [
+            None if x is None else np.asarray(x.host(begin, reach)[:, 0], np.float64)
+            for x in self.beside
+        ]
+        samples = self.samples(begin, reach)
+        cuts = self.rows.cuts_in(begin, reach)
+        bad_weight, earlier_time = moments.add_samples(
+            samples, weights, times, end - begin, cuts, self.setting, self.rooms(), table
+        )
+        if bad_weight != weighing.NO_FAULT:
+            raise RowError("weight", begin + bad_weight)
+        if earlier_time != weighing.NO_FAULT:
+            raise RowError("time", begin + earlier_time)
 
 
 def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
@@ -182,40 +265,29 @@ def _add_blocks(
 def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     """Add, by bin, the pairs that begin in the first `starts` rows."""
     edges, plan, sums = binning
-    grid = grid_for(edges)
-    lags = _lags(plan)
-    orders = _orders(plan)
-    width = len(rows.columns)
-    # Between two blocks the caches are cold, and each line of Python holds the GIL for long.
-    in_place = rows.host(0, len(rows)).reshape(-1) if rows.is_ready else None
-
-    def fill(begin: int, end: int, table: Array) -> None:
-        reach = end + plan.lags[-1]
-        if in_place is None:
-            samples = rows.host(begin, reach).reshape(-1)
-        else:
-            samples = in_place[begin * width : reach * width]
-        cuts = rows.cuts_in(begin, reach)
-        moments.add_samples(samples, end - begin, cuts, grid, lags, plan.periods, orders, table)
-
-    _add_blocks(fill, starts, plan, sums, threads)
+    _add_blocks(_Adder(rows, edges, plan).add, starts, plan, sums, threads)
 
 
 class Tally:
     """Sums by bin in a single table, for rows that one thread makes and adds a little at a time."""
 
     def __init__(self, edges: Sequence[Array], plan: Plan) -> None:
+        every = tuple(range(len(edges)))
+        columns = plan.columns or Columns(every, every)
         self._plan = plan
-        self._grid = grid_for(edges)
-        self._table = _aligned_zeros(_table_shape(plan, self._grid.cells))
-        self._fixed = NO_CUTS, self._grid, _lags(plan), plan.periods, _orders(plan), self._table
+        self._setting = _setting(edges, plan, columns, len({*columns.variables, *columns.given}))
+        are_in_place = not plan.columns and not any(plan.periods)
+        self._rooms = None if are_in_place else np.empty(BATCH * len(edges)), None, None
+        self._table = _aligned_zeros(_table_shape(plan, self._setting.grid.cells))
 
     def add(self, samples: Array, starts: int) -> None:
         """Add the pairs that begin in the first `starts` rows of `samples`, which is flattened."""
-        moments.add_samples(samples, starts, *self._fixed)
+        moments.add_samples(
+            samples, None, None, starts, NO_CUTS, self._setting, self._rooms, self._table
+        )
 
     def sums(self) -> Sums:
-        sums = Sums.zeros(self._plan, self._grid.cells)
+        sums = Sums.zeros(self._plan, self._setting.grid.cells)
         _empty_into(self._table, sums)
         return sums
 
@@ -239,11 +311,10 @@ def block_tables(
     rows: Rows, bounds: Array, edges: Sequence[Array], plan: Plan, threads: int
 ) -> Array:
     """Between each two bounds, by lag and bin: the number of pairs, and then their sums."""
-    grid = grid_for(edges)
-    lags = _lags(plan)
-    orders = _orders(plan)
+    adder = _Adder(rows, edges, plan)
+    grid = adder.setting.grid
     blocks = bounds.size - 1
-    out = np.empty((blocks, len(plan.lags), grid.cells, 1 + len(plan.terms)))
+    out = np.empty((blocks, len(plan.lags), grid.cells, plan.width))
     all_rows = max(int(bounds[-1] - bounds[0]), 1)
     blocks_in_a_job = max(1, blocks * _BOUNDED_JOB_ROWS // all_rows)
 
@@ -252,10 +323,16 @@ def block_tables(
         begin = int(own[0])
         reach = int(own[-1]) + plan.lags[-1]
         table = _aligned_zeros(_table_shape(plan, grid.cells))
-        samples = rows.host(begin, reach).reshape(-1)
+        if any(column is not None for column in adder.beside):
+            for number, (low, high) in enumerate(pairwise(own.tolist()), first):
+                _clear(table)
+                adder.add(low, high, table)
+                out[number] = table[:, :-1, : plan.width]
+            return
+        samples = adder.samples(begin, reach)
         cuts = rows.cuts_in(begin, reach)
         moments.add_blocks(
-            samples, own - own[0], cuts, grid, lags, plan.periods, orders, table, out[first:]
+            samples, own - begin, cuts, adder.setting, adder.rooms(), table, out[first:]
         )
 
     list(ordered_map(fill, range(0, blocks, blocks_in_a_job), threads))

@@ -1,5 +1,6 @@
-"""Two operations that Numba does not generate by itself, written as portable LLVM code."""
+"""Operations that Numba does not generate by itself, written as portable LLVM code."""
 
+from collections.abc import Iterable
 from functools import partial, reduce
 from typing import Any
 
@@ -8,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from _fastkm_kernels.protocol import terms
+from _fastkm_kernels.protocol import Product, products
 
 _DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
@@ -16,6 +17,10 @@ _NARROW_VECTOR = 4
 _WIDE_VECTOR = 8
 """In doubles: those of AVX, and of AVX-512."""
 _DOUBLE_BYTES = 8
+_FLOAT_BYTES = 4
+ROWS_IN_A_COPY = _WIDE_VECTOR
+_INCREMENTS, _STARTS, _WRAPPED, _WEIGHTS, _TIMES = range(5)
+"""The parts of a batch."""
 
 # The arguments of llvm.prefetch.
 _FOR_READING = _INT32(0)
@@ -23,9 +28,8 @@ _INTO_THE_NEAREST_CACHE = _INT32(3)
 _AS_DATA = _INT32(1)
 
 
-def cell_width(variables: int, order: int) -> int:
-    """The doubles in one cell of a table: its count, its sums, and padding to whole vectors."""
-    used = 1 + len(terms(variables, order))
+def cell_width(used: int) -> int:
+    """The doubles in one cell of a table: those that are used, and padding to whole vectors."""
     if used <= _NARROW_VECTOR:
         return _NARROW_VECTOR
     return -(-used // _WIDE_VECTOR) * _WIDE_VECTOR
@@ -48,75 +52,151 @@ def _vector_size(picks: list[int]) -> int:
     return 2 ** (len(picks) - 1).bit_length()
 
 
-def _permuted(builder: Any, increments: Any, picks: list[int]) -> Any:
-    """A vector of picks from a vector of increments, with 1 for a pick beyond the last."""
-    variables = increments.type.count
+def _permuted(builder: Any, values: Any, picks: list[int]) -> Any:
+    """A vector of picks from a vector of values, with 1 for a pick beyond the last."""
+    count = values.type.count
     size = _vector_size(picks)
-    mask = ir.VectorType(_INT32, size)(picks + [variables] * (size - len(picks)))
-    return builder.shuffle_vector(increments, increments.type([1.0] * variables), mask)
+    mask = ir.VectorType(_INT32, size)(picks + [count] * (size - len(picks)))
+    return builder.shuffle_vector(values, values.type([1.0] * count), mask)
 
 
-def _blended(builder: Any, increments: list[Any], picks: list[int]) -> Any:
-    """The same from a list of increments."""
+def _blended(builder: Any, values: list[Any], picks: list[int]) -> Any:
+    """The same from a list of values."""
     vector = ir.VectorType(_DOUBLE, _vector_size(picks))(ir.Undefined)
     for lane, pick in enumerate(picks):
-        value = increments[pick] if pick < len(increments) else _DOUBLE(1.0)
+        value = values[pick] if pick < len(values) else _DOUBLE(1.0)
         vector = builder.insert_element(vector, value, _INT32(lane))
     return vector
 
 
-def _picks(products: list[tuple[int, ...]], variables: int) -> list[list[int]]:
+def _joined(builder: Any, first: Any, second: Any) -> Any:
+    """Two vectors end to end. LLVM shuffles only those of one length, so both are padded first."""
+    counts = first.type.count, second.type.count
+    longest = max(counts)
+    padded = [
+        builder.shuffle_vector(
+            x, x, ir.VectorType(_INT32, longest)([*range(n)] + [0] * (longest - n))
+        )
+        for x, n in zip((first, second), counts, strict=True)
+    ]
+    lanes = [*range(counts[0]), *range(longest, longest + counts[1])]
+    return builder.shuffle_vector(*padded, ir.VectorType(_INT32, len(lanes))(lanes))
+
+
+def _picks(factors: list[tuple[int, ...]], count: int) -> list[list[int]]:
     """The first factor of each product, then the second, and so on. Short ones are given 1."""
-    degree = max(map(len, products))
-    return [[term[k] if k < len(term) else variables for term in products] for k in range(degree)]
+    degree = max(1, *map(len, factors))
+    return [[own[k] if k < len(own) else count for own in factors] for k in range(degree)]
 
 
 @intrinsic
 def add_products(
-    _: Any, table: Any, cell: Any, increments: Any, sample: Any, periods: Any, orders: Any
+    _: Any, table: Any, cell: Any, sample: Any, batch: Any, periods: Any, given: Any, orders: Any
 ) -> Any:
-    """Add (1, dx, dy, dx dx, dx dy, ...) of one sample to one cell, as whole vectors.
+    """Add the count and the `products` of one sample to one cell, as whole vectors.
 
-    Only the lengths of the tuples `periods` and `orders` are used. They are part of the types,
-    so each shape of problem gets straight-line code: a few shuffles, multiplies and one add.
-    The cell's padding is left with arbitrary values.
+    `batch` holds flat arrays: the increments, the starts, the wrapped starts, the weights and the
+    times of the samples. The last three may be None.
+
+    Only the lengths of the tuples `periods`, `given` and `orders` are used. They are part
+    of the types, so each shape of problem gets straight-line code: a few shuffles, multiplies and
+    one add. The cell's padding is left with arbitrary values.
     """
     variables = len(periods)
-    order = len(orders)
-    width = cell_width(variables, order)
-    products = [(), *terms(variables, order)]
+    means = len(given)
+    is_there = [kind != types.none for kind in batch[_WEIGHTS:]]
+    wanted = [Product(), *products(variables, len(orders), means, *is_there)]
+    width = cell_width(len(wanted))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table_value, cell_value, increments_value, sample_value = arguments[:4]
+        table_value, cell_value, sample_value, batch_value = arguments[:4]
 
         def flat(index: Any, length: int, column: int) -> Any:
             return builder.add(builder.mul(index, index.type(length)), index.type(column))
 
-        def in_sample(column: int, to: Any) -> Any:
-            offset = flat(sample_value, variables, column)
-            return _pointer(context, builder, increments, increments_value, offset, to)
+        def load(part: int, length: int, column: int, to: Any) -> Any:
+            array = builder.extract_value(batch_value, part)
+            offset = flat(sample_value, length, column)
+            if batch[part].dtype == types.float64:
+                where = _pointer(context, builder, batch[part], array, offset, to)
+                return builder.load(where, align=_DOUBLE_BYTES)
+            single = ir.FloatType() if to == _DOUBLE else ir.VectorType(ir.FloatType(), to.count)
+            where = _pointer(context, builder, batch[part], array, offset, single)
+            return builder.fpext(builder.load(where, align=_FLOAT_BYTES), to)
 
-        def in_cell(column: int, to: Any) -> Any:
-            offset = flat(cell_value, width, column)
-            return _pointer(context, builder, table, table_value, offset, to)
-
+        # The values that are multiplied: the increments, and after them the starts.
+        starts = _STARTS if batch[_WRAPPED] == types.none else _WRAPPED
+        parts = [(_INCREMENTS, variables), (starts, means)] if means else [(_INCREMENTS, variables)]
         if _permutes_cheaply(context):
             lanes = _WIDE_VECTOR
-            whole = in_sample(0, ir.VectorType(_DOUBLE, variables))
-            picked = partial(_permuted, builder, builder.load(whole, align=_DOUBLE_BYTES))
+            vectors = [load(part, n, 0, ir.VectorType(_DOUBLE, n)) for part, n in parts]
+            picked = partial(_permuted, builder, reduce(partial(_joined, builder), vectors))
         else:
             lanes = _NARROW_VECTOR
-            loaded = [builder.load(in_sample(k, _DOUBLE)) for k in range(variables)]
+            loaded = [load(part, n, k, _DOUBLE) for part, n in parts for k in range(n)]
             picked = partial(_blended, builder, loaded)
-        for begin in range(0, len(products), lanes):
-            factors = map(picked, _picks(products[begin : begin + lanes], variables))
+        for begin in range(0, len(wanted), lanes):
+            some = wanted[begin : begin + lanes]
+            own = [x.increments if x.start is None else (variables + x.start,) for x in some]
+            factors = list(map(picked, _picks(own, variables + means)))
+            for part, powers in (
+                (_WEIGHTS, [x.weights for x in some]),
+                (_TIMES, [x.times for x in some]),
+            ):
+                for power in range(max(powers)):
+                    value = load(part, 1, 0, ir.VectorType(_DOUBLE, 1))
+                    factors.append(_permuted(builder, value, [int(n <= power) for n in powers]))
             product = reduce(builder.fmul, factors)
-            where = in_cell(begin, product.type)
+            offset = flat(cell_value, width, begin)
+            where = _pointer(context, builder, table, table_value, offset, product.type)
             total = builder.fadd(builder.load(where, align=_DOUBLE_BYTES), product)
             builder.store(total, where, align=_DOUBLE_BYTES)
         return context.get_dummy_value()
 
-    return types.void(table, types.uint64, increments, types.uint64, periods, orders), generate
+    return types.void(table, types.uint64, types.uint64, batch, periods, given, orders), generate
+
+
+def as_types(numbers: Iterable[int]) -> tuple[tuple[int, ...], ...]:
+    """Spell some small numbers as the lengths of tuples, which Numba counts as part of a type."""
+    return tuple((0,) * (number + 1) for number in numbers)
+
+
+@intrinsic
+def constants(_: Any, spelt: Any) -> Any:
+    """Give the numbers that `as_types` has spelt, as constants of the compiled code."""
+    kind = types.UniTuple(types.uint64, len(spelt))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        numbers = [context.get_constant(types.uint64, len(own) - 1) for own in spelt]
+        return context.make_tuple(builder, kind, numbers)
+
+    return kind(spelt), generate
+
+
+@intrinsic
+def copy_columns(_: Any, samples: Any, first: Any, row: Any, spelt: Any, out: Any) -> Any:
+    """Copy some columns of `ROWS_IN_A_COPY` flat rows, from the row `first` on, as doubles.
+
+    The columns are spelt `as_types`. A loop would gather them one by one, at half the speed.
+    """
+    columns = [len(own) - 1 for own in spelt]
+    lanes = [n * len(row) + k for n in range(ROWS_IN_A_COPY) for k in columns]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, first_value, _, _, target = arguments
+        whole = ir.VectorType(context.get_data_type(samples.dtype), ROWS_IN_A_COPY * len(row))
+        offset = builder.mul(first_value, first_value.type(len(row)))
+        values = builder.load(
+            _pointer(context, builder, samples, source, offset, whole), align=_FLOAT_BYTES
+        )
+        picked = builder.shuffle_vector(values, values, ir.VectorType(_INT32, len(lanes))(lanes))
+        doubles = ir.VectorType(_DOUBLE, len(lanes))
+        offset = builder.mul(first_value, first_value.type(len(columns)))
+        where = _pointer(context, builder, out, target, offset, doubles)
+        builder.store(builder.fpext(picked, doubles), where, align=_DOUBLE_BYTES)
+        return context.get_dummy_value()
+
+    return types.void(samples, types.uint64, row, spelt, out), generate
 
 
 @intrinsic

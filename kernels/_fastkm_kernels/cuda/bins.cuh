@@ -11,19 +11,21 @@ INLINE double wrapped(double change, double period) {
     return change;
 }
 
+// Moves a circular variable's value by whole periods. The axis may be only an arc.
+INLINE double onto_axis(double x, double lo, double hi, double period) {
+    const bool is_arc = hi - lo < period;
+    if (!(period > 0) || (lo <= x && x < hi) || (is_arc && x == hi) || !is_finite(x)) return x;
+    const double rest = fmod(x - lo, period);
+    const double moved = lo + (rest < 0 ? rest + period : rest);
+    return moved >= hi && !is_arc ? lo : moved;
+}
+
 // `limits` are lo, hi and the guide's scale. `layout` are the bins, the first edge and first guide.
 INLINE u32 bin_of(double x, double period, const double *limits, const i64 *layout,
                   const double *edges, const u32 *guide) {
     const double lo = limits[0], hi = limits[1];
-    if (!(lo <= x && x < hi)) {
-        if (period > 0 && is_finite(x)) {
-            const double rest = fmod(x - lo, period);
-            x = lo + (rest < 0 ? rest + period : rest);
-            if (!(x < hi)) x = lo;
-        } else if (x != hi) {  // the last bin is closed
-            return NO_CELL;
-        }
-    }
+    x = onto_axis(x, lo, hi, period);
+    if (!(lo <= x && x <= hi)) return NO_CELL;  // the last bin is closed
     const u32 bins = (u32)layout[0];
     const double *above = edges + layout[1] + 1;
     u32 bin = guide[layout[2] + (i64)((x - lo) * limits[2])];

@@ -1,11 +1,15 @@
 // Moments of rows of K variables. They are an array of SAMPLE (float or double), or if DECODED the
 // columns of some states. If BY_STATE, a row's cell is its state.
 //
-// A cell of the table holds its count and TERMS sums, and PRODUCTS(d, p) fills p with the
-// products of the increments d. Neighbours in a correlated series share a cell, so adding them one
+// A cell of the table holds its count, TERMS sums of products and MEANS sums of starts.
+// PRODUCTS(d, p) fills p with the products of the increments d.
+// Neighbours in a correlated series share a cell, so adding them one
 // to a thread would pile a warp onto one address. Instead a block finds a tile's cells with
 // coalesced loads, and then each thread sums RUN consecutive pairs in registers, adding to the
 // table only when the cell changes. RUN is odd, which avoids bank conflicts.
+
+#define MEANS (BY_STATE ? 0 : K)
+#define WIDTH (1 + TERMS + MEANS)
 
 INLINE double widen(double x) { return x; }
 
@@ -62,10 +66,10 @@ INLINE u32 cell_of(const Samples &samples, i64 row, const double *axes, const i6
     return cell;
 }
 
-INLINE void add_to_cell(double *table, u32 cell, double (&sums)[TERMS + 1]) {
+INLINE void add_to_cell(double *table, u32 cell, double (&sums)[WIDTH]) {
 #pragma unroll
-    for (int m = 0; m <= TERMS; m++) {
-        atomicAdd(table + (i64)cell * (TERMS + 1) + m, sums[m]);
+    for (int m = 0; m < WIDTH; m++) {
+        atomicAdd(table + (i64)cell * WIDTH + m, sums[m]);
         sums[m] = 0;
     }
 }
@@ -84,7 +88,7 @@ KERNEL add_pairs(const SAMPLE *__restrict__ values, const int *__restrict__ stat
     if (in_shared)
         for (i64 e = threadIdx.x; e < size; e += BLOCK) memory[e] = 0;
 
-    double sums[TERMS + 1] = {};
+    double sums[WIDTH] = {};
     u32 current = NO_CELL;
     for (i64 first = (i64)blockIdx.x * BLOCK * RUN; first < pairs; first += (i64)gridDim.x * BLOCK * RUN) {
         for (int i = threadIdx.x; i < BLOCK * RUN; i += BLOCK) {
@@ -112,6 +116,10 @@ KERNEL add_pairs(const SAMPLE *__restrict__ values, const int *__restrict__ stat
             sums[0] += 1;
 #pragma unroll
             for (int m = 0; m < TERMS; m++) sums[m + 1] += p[m];
+#pragma unroll
+            for (int k = 0; k < MEANS; k++)
+                sums[1 + TERMS + k] += onto_axis(sample(samples, first + i, k), axes[3 * k],
+                                                 axes[3 * k + 1], period_of(k));
         }
         __syncthreads();  // summed
     }

@@ -73,7 +73,7 @@ class Tables:
 
         # Shared memory holds the cells of a block's tile, and a table of its own if that fits.
         cells = self.sums.counts.shape[1]
-        self.width = 1 + len(self.plan.terms)
+        self.width = self.plan.width
         self.size = cells * self.width
         table_bytes = _DOUBLE_BYTES * self.size
         tile_bytes = _CELL_NUMBER_BYTES * device.block * RUN

@@ -104,8 +104,7 @@ def test_a_plumed_file_is_circular_in_every_verb(tmp_path):
     assert fk.summarize(alone, {"": stats.Ramps(0)})[""].magnitude.quantile(0.9999) < 1.5
     assert set(analysis.discover(alone).drift_terms[0]) == {(0,), (-1,)}
     assert alone.replace(names=["angle"]).circular == {"angle": (-np.pi, np.pi)}
-    with pytest.warns(fk.FastkmWarning, match="do not go once around"):
-        fk.estimate(alone, [fk.Axis(20, 0, 3)])
+    assert np.nanmax(fk.estimate(alone, [fk.Axis(20, 0, 3.1)]).diffusion) < 0.6
     with pytest.raises(fk.InputError, match="circular"):
         fk.fit_steered(alone, 20)
 

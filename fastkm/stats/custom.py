@@ -1,0 +1,153 @@
+"""A user's own function of each chunk, as a statistic."""
+
+from __future__ import annotations
+
+import operator
+import pickle
+import site
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.protocol import Array
+from fastkm.base import checks, limits, trees
+from fastkm.base.errors import InputError
+from fastkm.engine.block import Block
+from fastkm.engine.reducer import Reducer, Saved, Totals
+from fastkm.engine.source import Cursor, Needs
+from fastkm.stats.results import Combined
+from fastkm.stats.statistic import Signal, Statistic
+
+
+@dataclass(frozen=True, init=False)
+class Custom(Statistic):
+    """Call a function on each chunk of rows, and combine what it returns.
+
+    Chunks are consecutive, lie within one member, and have up to 2**20 rows of their own. Several
+    threads may call the function at once. The result is a `Combined`, with its `.value`.
+
+    Parameters
+    ----------
+    function : callable
+        It takes a float64 array of rows x K, with all the variables. For a checkpoint or a file,
+        it must return numbers, text or arrays, by themselves or in lists, tuples and dicts.
+    overlap : int
+        So many more rows follow those of a chunk, as far as its member has any. With 1,
+        `numpy.diff` sees each step once.
+    combine : callable
+        It joins the results of two stretches, of which the first is the earlier one. It must be
+        associative, and must not change them.
+
+    Examples
+    --------
+    >>> from fastkm import summarize
+    >>> rises = Custom(lambda x: int((np.diff(x[:, 0]) > 0).sum()), overlap=1)
+    >>> summarize([0, 1, 3, 2, 4], {"rises": rises})["rises"].value
+    3
+    """
+
+    function: Callable[[Array], Any]
+    overlap: int
+    combine: Callable[[Any, Any], Any]
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        *,
+        overlap: int = 0,
+        combine: Callable[[Any, Any], Any] = operator.add,
+    ) -> None:
+        if not (callable(function) and callable(combine)):
+            raise InputError("function and combine must be functions.")
+        overlap = checks.whole(overlap, "overlap", 0, limits.LAG)
+        vars(self).update(variable=None, function=function, overlap=overlap, combine=combine)
+
+    def _reducer(self, signal: Signal) -> Reducer:
+        return _Calls(self.function, self.overlap, self.combine)
+
+    def _settings(self) -> list[Any]:
+        return [_digest(self.function, self.combine), self.overlap]
+
+
+def _is_installed(value: Any) -> bool:
+    """Tell whether this is a package, or something that one offers under its name."""
+    home = (
+        value
+        if isinstance(value, ModuleType)
+        else sys.modules.get(getattr(value, "__module__", ""))
+    )
+    is_offered = home is value or getattr(home, getattr(value, "__name__", ""), None) is value
+    return is_offered and str(getattr(home, "__file__", "")).startswith(
+        tuple(site.getsitepackages())
+    )
+
+
+def _digest(*functions: Callable[..., Any]) -> str:
+    """Tell some functions by their code and by all the values that they read."""
+    from fastkm.models.langevin.snapshot import Snapshot
+
+    class OfPython(Snapshot):
+        """These functions are not compiled, so they may use containers and any package."""
+
+        def _copy(self, value: Any) -> Any:
+            if isinstance(value, partial):
+                value = value.func, value.args, value.keywords
+            elif isinstance(value, list | dict | range):
+                value = tuple(value.items() if isinstance(value, dict) else value)
+            elif _is_installed(value):
+                value = value.__name__
+            return super()._copy(value)
+
+    snapshot = OfPython(functions)
+    if snapshot.unknown:
+        raise InputError(
+            "A checkpoint could not tell whether the function's "
+            f"{checks.listed(set(snapshot.unknown))} has changed. Let it read only numbers, "
+            "arrays, functions, and lists or dicts of those."
+        )
+    return snapshot.digest
+
+
+class _Calls(Reducer):
+    """Its totals hold the "value" so far, or nothing before the first chunk."""
+
+    def __init__(self, function: Any, overlap: int, combine: Any) -> None:
+        self.function = function
+        self.combine = combine
+        self.needs = Needs(reach=overlap)
+
+    def __getstate__(self) -> bytes:
+        from numba import cloudpickle  # which, unlike pickle, takes a lambda
+
+        return bytes(cloudpickle.dumps(vars(self)))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+    def empty(self) -> Totals:
+        return {}
+
+    def of(self, block: Block, backend: Backend) -> Totals:
+        # A copy, which the function may change or keep.
+        rows = np.array(block.rows.host(0, block.size + self.needs.reach), np.float64)
+        return {"value": self.function(rows)}
+
+    def merge(self, totals: Totals, later: Totals) -> Totals:
+        if not (totals and later):
+            return totals or later
+        return {"value": self.combine(totals["value"], later["value"])}
+
+    def result(self, totals: Totals) -> Combined:
+        return Combined(totals["value"])
+
+    def save(self, totals: Totals) -> Saved:
+        return Saved(trees.as_arrays(totals), {})
+
+    def restore(self, saved: Saved, cursor: Cursor) -> Totals:
+        return dict(trees.from_arrays(saved.arrays))
