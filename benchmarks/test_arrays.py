@@ -1,6 +1,6 @@
 """Other arrays than the headline's, on one thread and two."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pytest
@@ -64,3 +64,40 @@ def test_moments(race, name, who):
             peers.assert_agrees(mine()[0], found, lag)
     rounds = 25 if len(x) <= 10**6 else 5
     race(f"Array, {name}", who, theirs if is_peer else mine, len(x), rounds)
+
+
+def test_given_weights_and_times(rivals):
+    _, x, edges = built("2-D")
+    weights = np.random.default_rng(2).random(len(x))
+    times = weights.cumsum()
+
+    def mine(bins=edges, **options):
+        return lambda: fk.estimate(x, bins, **options).diffusion
+
+    def by_bincount(weighs, takes):
+        """The same sums: the counts, both orders, the starts, and the divisor."""
+        steps, w, taken = np.diff(x, axis=0), weights[:-1], np.diff(times) if takes else None
+        cell = 0
+        for column, own in zip(x[:-1].T, edges, strict=True):
+            place = (column - own[0]) * ((own.size - 1) / (own[-1] - own[0]))
+            cell = cell * (own.size - 1) + place.astype(int)
+        dx, dy = steps.T
+        terms = [dx, dy, dx * dx, dx * dy, dy * dy]
+        mass = w if weighs else taken
+        summed = [*(w * term if weighs else term for term in terms), *(mass * x[:-1].T), mass]
+        sums = [np.bincount(cell, each, 60 * 80) for each in [None, *summed]]
+        with np.errstate(invalid="ignore"):
+            return sums[3] / sums[-1] / 2
+
+    for options in {"weights": weights}, {"times": times}:
+        theirs = partial(by_bincount, "weights" in options, "times" in options)
+        np.testing.assert_allclose(mine(**options)()[..., 0, 0].ravel(), theirs(), rtol=1e-9)
+        rivals(f"With {next(iter(options))}", {"fastkm": mine(**options), "bincount": theirs}, 3)
+    calls = {
+        "the full estimate": mine(),
+        "one variable given both": mine(given=[0, 1], variables=1),
+        "one given the other": mine(edges[:1], given=0, variables=1),
+        "weights": mine(weights=weights),
+        "times": mine(times=times),
+    }
+    rivals("The headline's array", calls, 25)

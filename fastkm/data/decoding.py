@@ -15,7 +15,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import AmbiguousError, InputError, reading
 from fastkm.base.extras import extra
 from fastkm.data.to_frames import is_xarray
-from fastkm.data.trajectories import names_trajectories
+from fastkm.data.trajectories import names_trajectories, time_of
 
 CALENDAR = "counted_in_calendar"
 """The attribute of a time whose dates NumPy cannot hold, and which has become a duration."""
@@ -214,14 +214,6 @@ def one_series(data: Any) -> Any:
             f"xarray.open_dataset(path).isel({cell}), and pass it on or save it."
         )
     return dataset
-
-
-def time_of(data: Any) -> Any:
-    """The dimension of an xarray object that has times, or is called so, or else is longest."""
-    stamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
-    named = [dim for dim in data.sizes if str(dim).lower() in ("t", "time")]
-    others = [dim for dim in data.sizes if not names_trajectories(str(dim))]
-    return max(stamped or named or others or data.sizes, key=data.sizes.get, default=None)
 
 
 def opened(source: Any, **how: Any) -> Any:

@@ -20,10 +20,16 @@ def names_trajectories(column: str) -> bool:
     return bool(_LABEL.fullmatch(re.sub("[^a-z]", "", column.lower())))
 
 
+def time_of(data: Any) -> Any:
+    """The dimension of an xarray object that has times, or is called so, or else is longest."""
+    stamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
+    named = [dim for dim in data.sizes if str(dim).lower() in ("t", "time")]
+    others = [dim for dim in data.sizes if not names_trajectories(str(dim))]
+    return max(stamped or named or others or data.sizes, key=data.sizes.get, default=None)
+
+
 def _rows_of(part: Any, rows: slice) -> Any:
     if is_xarray(part):
-        from fastkm.data.decoding import time_of
-
         return part.isel({time_of(part): rows})
     return getattr(part, "iloc", part)[rows]
 

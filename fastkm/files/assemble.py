@@ -18,7 +18,7 @@ from fastkm.files.options import Options, Purpose
 from fastkm.files.sensors import stuck_sensors
 from fastkm.files.sniffing import Rows, sniff
 from fastkm.files.timeline import Clock
-from fastkm.files.variables import Chooser
+from fastkm.files.variables import WEIGHTS, Chooser
 
 _MOST_EMPTY = 0.8
 """With a larger share of slots without a row, the clock is in doubt."""
@@ -85,7 +85,7 @@ def follow(layout: Layout, rows: Rows) -> list[Series]:
         "dt": layout.dt,
         "time_unit": layout.time_unit,
         "circular": layout.circular,
-        "roles": layout.roles,
+        "roles": {role: name for role, name in layout.roles.items() if role != WEIGHTS},
     }
     return [
         Series(x, account=account, layout=layout, **timing, **labels) for x, timing, _ in placed

@@ -16,7 +16,7 @@ from fastkm.data import decoding
 from fastkm.data.account import Account, noting
 from fastkm.data.lazy import Lazy
 from fastkm.data.to_frames import is_xarray
-from fastkm.data.trajectories import names_trajectories
+from fastkm.data.trajectories import names_trajectories, time_of
 from fastkm.files.frames import from_arrays
 from fastkm.files.table import Table
 
@@ -112,7 +112,7 @@ def _is_coordinate(array: Any) -> str:
 def _variables(data: Any, prefix: str) -> dict[str, Any]:
     """Give the variables of an xarray object that run along its time, each with time first."""
     dataset = decoding.one_series(data)
-    time = decoding.time_of(dataset)
+    time = time_of(dataset)
     index = [time]
     if members := [dim for dim in dataset.sizes if dim != time and names_trajectories(str(dim))]:
         index += members

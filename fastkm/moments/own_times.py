@@ -9,18 +9,18 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data import decoding
 from fastkm.data.lazy import is_lazy
 from fastkm.data.times import as_elapsed
 from fastkm.data.to_frames import is_labelled, is_xarray
-from fastkm.data.trajectories import Trajectories
+from fastkm.data.trajectories import Trajectories, time_of
 from fastkm.engine import backends
 from fastkm.engine.source import Cursor, Needs, Source
 
 _MEDIANS_IN_A_GAP = 5
 """Over a longer step the drift has time to act, which would make the diffusion too small."""
-_STRETCHES = 64
-_STRETCH_ROWS = 2**14
+_MOST_ROWS = 2**20
+_STRETCHES = 32
+_STRETCH_ROWS = 2**11
 """The median step of a longer record is that of so many stretches, spread evenly over it."""
 _ADDED = {"weights": "weight of the row", "times": "timestamp"}
 """The names under which arrays become columns of a table."""
@@ -38,7 +38,7 @@ def _with_column(table: Any, name: str, values: Any) -> Any:
         return frame.assign(**{name: values})
     dataset = table if hasattr(table, "data_vars") else table.to_dataset(name=table.name or "x0")
     if not is_xarray(values):
-        values = tuple(table.dims) if np.ndim(values) > 1 else decoding.time_of(dataset), values
+        values = tuple(table.dims) if np.ndim(values) > 1 else time_of(dataset), values
     return dataset.assign({name: values})
 
 
@@ -87,7 +87,7 @@ def with_times(source: Source, times: Any) -> Source:
 def _some_steps(times: Source) -> Array:
     """Give all the steps of a short record, or some of a long one."""
     stretches = [(0, times.size)]
-    if times.size > _STRETCHES * _STRETCH_ROWS:
+    if times.size > _MOST_ROWS:
         firsts = np.arange(_STRETCHES) * (times.size // _STRETCHES)
         stretches = [(first, first + _STRETCH_ROWS) for first in firsts.tolist()]
     found = [np.empty(0)]

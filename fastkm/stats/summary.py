@@ -74,6 +74,10 @@ class _Statistics(Together):
         self.labels = signals[0].source.labels
         self.axes = signals[0].source.axes
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs only the reducers, which know how to send a user's function."""
+        return vars(self) | {"statistics": ()}
+
     def identity(self) -> Identity:
         known = [np.array([axis.lo, axis.hi, axis.circular]) for axis in self.axes if axis]
         return {

@@ -5,6 +5,7 @@ import signal
 
 import dask.array as da
 import distributed
+import numpy as np
 import pytest
 
 import fastkm as fk
@@ -202,3 +203,17 @@ def test_langevin_paths(client):
     with pytest.warns(fk.FastkmWarning, match="serially"):
         spread = fk.estimate(run := model.simulate(250_000, seed=1, start=0), axes, client=client)
     models.assert_same(spread, fk.estimate(run, axes))
+
+
+def test_columns_with_parts_of_their_own_and_a_users_function(client, sample_chain):
+    import dask.array as da
+
+    rng = np.random.default_rng(0)
+    table, weights, times = rng.normal(size=(9000, 2)), rng.random(9000), rng.random(9000).cumsum()
+    options = {"given": 1, "variables": 0, "weights": weights, "times": da.from_array(times, 700)}
+    found = fk.estimate(da.from_array(table, 1000), 4, client=client, **options)
+    models.assert_same(found, fk.estimate(table, 4, **options))
+    runs, limit = sample_chain.ensemble(30, 4000, seed=1)[:, 100:], 7.0
+    wanted = {"": fk.stats.Custom(lambda x: int((x[:, 0] > limit).sum()))}
+    count = fk.summarize(runs, wanted, client=client)[""].value
+    assert count == (runs.to_values()[..., 0] > limit).sum()

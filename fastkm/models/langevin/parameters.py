@@ -34,6 +34,11 @@ def _returning(role: str, shape: tuple[int, ...]) -> tuple[Callable[..., Any], l
     return eval(f"lambda x, {', '.join(names)}: {_written(np.reshape(names, shape))}", {}), names
 
 
+def is_a_constant(name: str) -> bool:
+    """Tell whether a parameter is one that stands for a constant drift or diffusion."""
+    return name.startswith(("drift_entry_", "diffusion_entry_"))
+
+
 def as_term(given: Any, role: str, most_dimensions: int) -> Term:
     if callable(given):
         return Term(given, {})

@@ -16,6 +16,7 @@ from fastkm.engine.identity import Identity
 from fastkm.engine.source import Carry
 from fastkm.engine.walker import Origin, Walker
 from fastkm.models.langevin.functions import Functions
+from fastkm.models.langevin.parameters import is_a_constant
 
 _BLOCK_VALUES = 2**22
 _HELD_BLOCKS = 4
@@ -72,10 +73,13 @@ class LangevinWalker(Walker):
         return bits
 
     def provenance(self) -> dict[str, Any]:
-        parameters = dict(self.functions.params)
+        """A constant drift or diffusion is a part of the model, and no parameter."""
+        params = self.functions.params
+        constants = {name: x for name, x in params.items() if is_a_constant(name)}
+        code = np.frombuffer(self.functions.snapshot.digest.encode(), np.uint8)
         return {
-            "model": self.functions.snapshot.digest,
-            "parameters": parameters,
+            "model": digest([code, np.array(list(constants.values()))]),
+            "parameters": {name: x for name, x in params.items() if name not in constants},
             "substeps": self.substeps,
         }
 

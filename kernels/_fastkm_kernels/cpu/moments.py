@@ -108,14 +108,18 @@ class Setting(NamedTuple):
 
 
 @inline
-def _copy_columns(samples: Array, size: Any, row: Ints, spelt: Any, out: Array) -> None:
+def _copy_columns(samples: Array, less: Any, size: Any, row: Ints, spelt: Any, out: Array) -> None:
     columns = constants(spelt)
     whole = size - size % uint64(ROWS_IN_A_COPY)
     for i in range(uint64(0), whole, uint64(ROWS_IN_A_COPY)):
-        copy_columns(samples, i, row, spelt, out)
+        copy_columns(samples, less, i, row, spelt, out)
     for i in range(whole, size):
         for k in range(len(columns)):
-            out[i * uint64(len(columns)) + uint64(k)] = samples[i * uint64(len(row)) + columns[k]]
+            at = i * uint64(len(row)) + columns[k]
+            value = float64(samples[at])
+            if less is not None:
+                value -= float64(less[at])
+            out[i * uint64(len(columns)) + uint64(k)] = value
 
 
 @inline
@@ -125,7 +129,7 @@ def _find_in_room(
     """Copy the binned columns into the `room`, wrap them onto their axes, and find their cells."""
     if room is None:
         return
-    _copy_columns(here, size, setting.row, setting.given, room)
+    _copy_columns(here, None, size, setting.row, setting.given, room)
     wrap_starts(room, size, setting.grid, setting.given_periods)
     find_cells(room, size, setting.grid, setting.given_periods, spare, cells)
 
@@ -139,21 +143,19 @@ def _find_in_place(
 
 
 @inline
-def _increments(
-    here: Array, later: Array, size: Any, setting: Any, of_all: Array, out: Array
-) -> bool:
-    """Write the variables' increments, and tell whether that of any column is not finite."""
+def _increments(here: Array, later: Array, size: Any, setting: Any, out: Array) -> bool:
+    """Write the variables' increments, and tell whether any is not finite."""
     variables = constants(setting.variables)
     are_all = len(variables) == len(setting.row)
     for k in range(len(variables)):
         are_all &= variables[k] == k
-    changes = out if are_all else of_all
-    gaps = 0  # counted, as a flag would be packed into bytes at every step
-    for at in range(size * uint64(len(setting.row))):
-        changes[at] = change = float64(later[at]) - float64(here[at])
-        gaps += not abs(change) < np.inf
     if not are_all:
-        _copy_columns(changes, size, setting.row, setting.variables, out)
+        _copy_columns(later, here, size, setting.row, setting.variables, out)
+    gaps = 0  # counted, as a flag would be packed into bytes at every step
+    for at in range(size * uint64(len(variables))):
+        if are_all:
+            out[at] = float64(later[at]) - float64(here[at])
+        gaps += not abs(out[at]) < np.inf
     return gaps > 0
 
 
@@ -169,8 +171,8 @@ def _mask_gaps(here: Array, later: Array, size: Any, setting: Any, spare: Any, k
         kept[i] = cell if finite else np.uint32(spare)
 
 
-@kernel
-def add_samples(
+@inline
+def _add_batches(
     samples: Array,
     weights: Any,
     times: Any,
@@ -179,20 +181,13 @@ def add_samples(
     setting: Setting,
     rooms: tuple[Any, Any, Any],
     table: Array,
+    buffers: tuple[Array, Array, Array],
 ) -> tuple[int, int]:
-    """Add the pairs that begin in the first `starts` rows of `samples`, which is flattened.
-
-    `table` is lags x (cells + 1) x `cell_width`. `rooms` hold a batch's starts, weights and times.
-    Each is None if it is not needed. The kernel stops at a fault, and gives the row of a bad weight
-    and that of a time that goes back.
-    """
+    """The loop of `add_samples`. It allocates nothing, so it counts no references in each batch."""
+    cells, kept, increments = buffers
     width = len(setting.row)
     rows = samples.size // width
     spare = uint64(table.shape[1] - 1)
-    cells = np.empty(2 * BATCH, np.uint32)
-    kept = np.empty(BATCH, np.uint32)  # the cells for one lag, less the pairs that do not count
-    increments = np.empty(BATCH * len(setting.periods))
-    changes = np.empty(BATCH * width)
     start_room, weight_room, time_room = rooms
     shape = setting.periods, setting.given_periods, setting.orders
     cut = 0  # the first one after the batch's first row
@@ -214,7 +209,7 @@ def add_samples(
         for number, lag in enumerate(setting.lags):
             size = uint64(max(0, min(BATCH, starts - begin, rows - begin - lag)))
             later = samples[(begin + lag) * width :]
-            has_gaps = _increments(here, later, size, setting, changes, increments)
+            has_gaps = _increments(here, later, size, setting, increments)
             _wrap_all(increments, size, setting.periods)
             # Most batches lose no pair, and use `cells` as they are.
             may_lose = has_gaps or cut < cuts.size or weights is not None or times is not None
@@ -226,6 +221,29 @@ def add_samples(
             time_pairs(times, begin, lag, lag * setting.max_step, size, spare, kept, time_room)
             _scatter(table[number], kept if may_lose else cells, size, batch, shape, upcoming)
     return NO_FAULT, NO_FAULT
+
+
+@kernel
+def add_samples(
+    samples: Array,
+    weights: Any,
+    times: Any,
+    starts: int,
+    cuts: Array,
+    setting: Setting,
+    rooms: tuple[Any, Any, Any],
+    table: Array,
+) -> tuple[int, int]:
+    """Add the pairs that begin in the first `starts` rows of `samples`, which is flattened.
+
+    `table` is lags x (cells + 1) x `cell_width`. `rooms` hold a batch's starts, weights and times.
+    Each is None if it is not needed. The kernel stops at a fault, and gives the row of a bad weight
+    and that of a time that goes back.
+    """
+    cells = np.empty(2 * BATCH, np.uint32)
+    kept = np.empty(BATCH, np.uint32)  # the cells for one lag, less the pairs that do not count
+    buffers = cells, kept, np.empty(BATCH * len(setting.periods))
+    return _add_batches(samples, weights, times, starts, cuts, setting, rooms, table, buffers)
 
 
 @kernel

@@ -174,29 +174,38 @@ def constants(_: Any, spelt: Any) -> Any:
 
 
 @intrinsic
-def copy_columns(_: Any, samples: Any, first: Any, row: Any, spelt: Any, out: Any) -> Any:
+def copy_columns(
+    _: Any, samples: Any, less: Any, first: Any, row: Any, spelt: Any, out: Any
+) -> Any:
     """Copy some columns of `ROWS_IN_A_COPY` flat rows, from the row `first` on, as doubles.
 
-    The columns are spelt `as_types`. A loop would gather them one by one, at half the speed.
+    The same of `less` are subtracted, unless that is None. The columns are spelt `as_types`. A loop
+    would gather them one by one, at half the speed.
     """
     columns = [len(own) - 1 for own in spelt]
     lanes = [n * len(row) + k for n in range(ROWS_IN_A_COPY) for k in columns]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source, first_value, _, _, target = arguments
+        source, less_value, first_value, _, _, target = arguments
         whole = ir.VectorType(context.get_data_type(samples.dtype), ROWS_IN_A_COPY * len(row))
-        offset = builder.mul(first_value, first_value.type(len(row)))
-        values = builder.load(
-            _pointer(context, builder, samples, source, offset, whole), align=_FLOAT_BYTES
-        )
-        picked = builder.shuffle_vector(values, values, ir.VectorType(_INT32, len(lanes))(lanes))
         doubles = ir.VectorType(_DOUBLE, len(lanes))
+
+        def picked(array: Any) -> Any:
+            offset = builder.mul(first_value, first_value.type(len(row)))
+            where = _pointer(context, builder, samples, array, offset, whole)
+            values = builder.load(where, align=_FLOAT_BYTES)
+            mask = ir.VectorType(_INT32, len(lanes))(lanes)
+            return builder.fpext(builder.shuffle_vector(values, values, mask), doubles)
+
+        values = picked(source)
+        if less != types.none:
+            values = builder.fsub(values, picked(less_value))
         offset = builder.mul(first_value, first_value.type(len(columns)))
         where = _pointer(context, builder, out, target, offset, doubles)
-        builder.store(builder.fpext(picked, doubles), where, align=_DOUBLE_BYTES)
+        builder.store(values, where, align=_DOUBLE_BYTES)
         return context.get_dummy_value()
 
-    return types.void(samples, types.uint64, row, spelt, out), generate
+    return types.void(samples, less, types.uint64, row, spelt, out), generate
 
 
 @intrinsic
