@@ -64,7 +64,7 @@ def _variables(series: Series, inferred: Mapping[int, str]) -> str:
         text += " (circular)" if name in series.circular else ""
         named.append(f"{roles[name].capitalize()}: {text}." if roles else text)
     if roles:
-        return " ".join(named)
+        return " ".join(named) + ("" if "speed" in series.roles else " There is no wind speed.")
     more = f" and {len(named) - _MOST_VARIABLES} more" if len(named) > _MOST_VARIABLES else ""
     return f"Variables: {', '.join(named[:_MOST_VARIABLES])}{more}."
 

@@ -148,7 +148,9 @@ def test_analyze_by_turbine(cli, data_dir, tmp_path):
         "--resamples",
         "0",
     )
-    assert "Speed: 'Ws_avg'. Power: 'P_avg'." in result.stdout
+    assert (
+        "Speed: 'Ws_avg' (inferred: m/s). Power: 'P_avg' (inferred: kW). 2 series" in result.stdout
+    )
     out = tmp_path / "fastkm-farm"
     page, summary = (
         (out / "report.html").read_text(),
