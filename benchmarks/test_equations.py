@@ -134,7 +134,8 @@ def loop_with_moments(members, steps, rng):
     return sums
 
 
-MODEL = fk.Langevin(lambda x: x - x**3, lambda x: 0.2 + 0.1 * x**2, dt=0.01)
+MODEL = fk.Langevin(lambda x: x - x**3, lambda x: 0.2 + 0.1 * x**2, dt=0.01, scheme="euler")
+HEUN = fk.Langevin(MODEL.drift, MODEL.diffusion, dt=0.01)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +148,8 @@ def test_an_ensemble(rivals, members, steps):
         "Numba loop": lambda: loop_with_moments(members, steps, np.random.default_rng(1)),
     }
     mine, sums = (call()[20:40] for call in calls.values())
+    default = HEUN.ensemble(members, steps, seed=1, start=1.0)
+    calls["by Heun's rule"] = lambda: fk.estimate(default, [fk.Axis(60, -3, 3)]).diffusion
     np.testing.assert_allclose(mine, sums[:, 2] / sums[:, 0] / 0.02, rtol=0.02)
     rivals(f"Langevin, {members} x {steps:.0e}", calls, rounds=2)
 
@@ -156,9 +159,47 @@ def test_one_path(rivals):
     calls = {
         "Numba loop": lambda: loop(np.empty((1, rows)), np.random.default_rng(1))[0],
         "simulate": lambda: MODEL.simulate(rows, **options).to_values(),
-        "simulate_sde": lambda: (
-            analysis.simulate_sde(MODEL.drift, MODEL.diffusion, rows, dt=0.01, **options).values
-        ),
+        "by Heun's rule": lambda: HEUN.simulate(rows, **options).to_values(),
     }
     assert np.ptp([call().var() for call in calls.values()]) < 0.02
     rivals("Langevin, one path", calls, rounds=3)
+
+
+@njit
+def oscillating(members, steps, dt, rng):
+    """The variance of a weakly damped oscillator, by Euler's rule in a plain loop."""
+    total = 0.0
+    for _ in range(members):
+        x, v = 1.0, 1.0
+        for _ in range(steps):
+            kick = np.sqrt(0.1 * dt) * rng.standard_normal()
+            x, v = x + v * dt, v - (x + 0.05 * v) * dt + kick
+            total += x * x
+    return total / (members * steps)
+
+
+def test_the_time_to_one_percent(rivals):
+    """Each rule takes the step at which its variance is 1 % off, over the same span of time."""
+    members, span, by_euler, by_heun = 64, 1000, 0.0005, 0.125
+
+    def mine(dt, scheme):
+        model = fk.Langevin(
+            lambda x: (x[1], -x[0] - 0.05 * x[1]),
+            [0, 0.05],
+            dt=0.5,
+            substeps=round(0.5 / dt),
+            scheme=scheme,
+        )
+        return lambda: (
+            model.ensemble(members, 2 * span, seed=1, start=[1, 1]).to_values()[..., 0].var()
+        )
+
+    calls = {
+        "Heun": mine(by_heun, "heun"),
+        "Euler": mine(by_euler, "euler"),
+        "Numba loop": lambda: oscillating(
+            members, round(span / by_euler), by_euler, np.random.default_rng(1)
+        ),
+    }
+    np.testing.assert_allclose([call() for call in calls.values()], 1.01, atol=0.08)
+    rivals("An oscillator to 1 %", calls, rounds=2)

@@ -103,7 +103,11 @@ def runs(times, folder):
         "stationarity": lambda: analysis.stationarity(run),
         "compare_persistence": lambda: analysis.compare_persistence(run, sample, 1),
         "compare_daily_cycle": lambda: analysis.compare_daily_cycle(run, sample, 1),
-        "simulate_field": lambda: analysis.simulate_field(km, steps, seed=1),
+        "field_model": lambda: (
+            analysis.field_model(km)
+            .simulate(steps, seed=1, start=km.means.reshape(-1, len(km.axes)).mean(axis=0))
+            .to_values()
+        ),
     }
 
 

@@ -27,7 +27,7 @@ PUBLIC = {
         cramer_rao diffusion_by_lag discover field_model finite_bin_error finite_time_error
         fixed_points fixed_regions functional_relation held_out_coverage jumps kernel_estimate
         major_axis_curve noise_matrix passage_times pawula_ratio principal_axes relaxation_times
-        simulate_field simulate_sde stationarity sweep_states valid_range""",
+        stationarity sweep_states valid_range""",
     "fastkm.stats": """Autocorrelation Battery BatteryUse Combined Correlations Custom Deficit
         Distribution Histogram PassageCounts Passages PhaseMeans Profile Ramps Shortfall SpellCounts
         Spells Summary WindowMeans Windows""",

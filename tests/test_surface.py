@@ -19,6 +19,12 @@ BUILT_BY_THE_ENGINE = {
     "fastkm.wind.Study",
 }
 """The manual shows what these hold, and never how to construct one."""
+CHANGED_ON_PURPOSE = {
+    "fastkm.analysis.simulate_field is gone",
+    "fastkm.analysis.simulate_sde is gone",
+    "fastkm.analysis.field_model: substeps has another default",
+}
+"""The changelog has the upgrade step for each."""
 
 
 def lost_parameters(before, now):
@@ -71,7 +77,9 @@ def losses(before, now):
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_the_surface_of_each_release_is_kept(release):
-    assert losses(json.loads(release.read_text("utf-8")), surface.surface()) == []
+    assert (
+        set(losses(json.loads(release.read_text("utf-8")), surface.surface())) <= CHANGED_ON_PURPOSE
+    )
 
 
 def test_the_surface_shows_none_of_the_engine():

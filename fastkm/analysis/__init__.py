@@ -28,7 +28,7 @@ from fastkm.analysis.fields.relation import (
     major_axis_curve,
     valid_range,
 )
-from fastkm.analysis.fields.simulation import field_model, simulate_field, simulate_sde
+from fastkm.analysis.fields.simulation import field_model
 from fastkm.analysis.fields.smoothing import kernel_estimate
 from fastkm.analysis.intervals.bias import Bias, finite_bin_error, finite_time_error
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
@@ -89,8 +89,6 @@ __all__ = [
     "pawula_ratio",
     "principal_axes",
     "relaxation_times",
-    "simulate_field",
-    "simulate_sde",
     "stationarity",
     "sweep_states",
     "valid_range",

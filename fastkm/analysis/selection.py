@@ -15,7 +15,7 @@ from fastkm.base.plotting import labelled_axes, new_axes
 from fastkm.data import binning
 from fastkm.data.axis import Axis, cell_numbers, onto_axes, shape_of
 from fastkm.engine.executor import Executor
-from fastkm.moments import own_times
+from fastkm.moments import per_row
 from fastkm.moments.reducers import has_arcs
 from fastkm.moments.request import Request
 from fastkm.moments.selection import select
@@ -249,7 +249,7 @@ def choose_bins(
     sums_in_a_cell = folds * math.comb(width + ERROR_ORDER, ERROR_ORDER)
     fine = union(grids, min(_FINE_SUMS // sums_in_a_cell, source.size))
     clock = selection.columns.times
-    step = 1.0 if clock is None else own_times.median_step(source, clock)
+    step = 1.0 if clock is None else per_row.median_step(source, clock)
     is_united = fine and not any(has_arcs(grid, plan) for grid in grids)
     held = cells_as_atoms(source, folds, fine, plan, step, executor) if fine and is_united else None
 

@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
 from fastkm.cli.tabular import DEFAULT_BINS, Table, counts_within, grid_for, open_data
 from fastkm.cli.terminal import echo_statements
+from fastkm.data.series import Series
 
 _CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
 """The counts that --bins auto tries, each about half as large again as the last."""
@@ -23,6 +25,17 @@ def counts_or_auto(text: str) -> list[int] | str:
 def _default_count(width: int) -> int:
     within_limit = int(10 ** (_CELL_DIGITS / width))
     return max(1, min(DEFAULT_BINS, within_limit))
+
+
+def _echo_pairs(km: Any, series: Series) -> None:
+    """Rows that were read may still start no pair, so say how many do where that is not plain."""
+    rows = np.isfinite(series.values).all(axis=1).sum()
+    pairs = km.counts.sum()
+    if km.request.timed:
+        limit = f"{km.provenance['max_step']:.4g} {km.time_unit}"
+        terminal.echo(f"{pairs:,} pairs count. A step over {limit} is a gap (--max-step).")
+    elif pairs < rows / 2:
+        terminal.echo(f"Only {pairs:,} pairs count. To use the steps across gaps, give --max-step.")
 
 
 def _cross_validated_count(table: Table, options: dict[str, Any]) -> int:
@@ -99,10 +112,12 @@ def estimate(
     page = folder.path / "report.html"
     if "given" in pairs:
         driven = study_driven(data, series, grid, moments, pairs, **engine)
+        _echo_pairs(driven.coefficients, series)
         opening = write_driven_report(driven, folder, title=title, command=command)
         terminal.echo_answer(opening, len(driven.diagnostics), page)
         return
     study = study_table(data, series, grid, moments, pairs, **engine)
+    _echo_pairs(study.joint, series)
     search = None
     if options["equation"]:
         terminal.status("Looking for an equation")

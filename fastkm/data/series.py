@@ -47,8 +47,8 @@ def _checked_times(times: ArrayLike, rows: int) -> tuple[Array, Any, str]:
 
 def uneven_error() -> InputError:
     return InputError(
-        "The time stamps are not regular, and this needs even steps. estimate, sweep, choose_bins "
-        "and bootstrap take uneven ones. If the rows are even and only their stamps are not, "
+        "The time stamps are not regular, and this needs even steps. Only binned coefficients "
+        "can be estimated from uneven ones. If the rows are even and only their stamps are not, "
         "ignore those with time='none' (--time none), and give the step with dt (--dt)."
     )
 

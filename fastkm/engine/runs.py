@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -345,6 +346,13 @@ class Runs(Source):
             "first time stamp": None if begin is None else str(begin),
             "choice of variables": self.columns,
         }
+
+    def resuming(self, checkpoint: storage.FilePath | None) -> Self:
+        if checkpoint is None or self.tables or not os.path.isfile(checkpoint):
+            return self
+        saved = storage.load(checkpoint, "checkpoint", lambda header, _: dict(header["identity"]))
+        is_old = "model" in saved and not saved.get("scheme")
+        return replace(self, walker=self.walker.as_in_old_checkpoints()) if is_old else self
 
     def identity_in_version_1(self) -> Identity:
         return self.walker.identity_in_version_1(self.labels.names, self.streams)

@@ -203,6 +203,10 @@ class Source(ABC):
     @abstractmethod
     def identity(self) -> Identity: ...
 
+    def resuming(self, checkpoint: storage.FilePath | None) -> Self:
+        """Give the source as the job that wrote this checkpoint had it."""
+        return self
+
     def identity_in_version_1(self) -> Identity:
         """The entries of `identity` that version 1 of the checkpoint wrote differently."""
         return {}

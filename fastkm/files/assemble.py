@@ -53,7 +53,10 @@ def _account_of_gaps(layout: Layout, rows: int, slots: int) -> Account:
     text = f"{slots - rows:,} of {slots:,} time slots have no row, and are gaps."
     if rows >= (1 - _MOST_EMPTY) * slots:
         return noting("gaps", text)
-    advice = "If the clock was misread, see time (--time), date_order (--date-order) and dt (--dt)."
+    advice = (
+        "If the clock was misread, see time (--time), date_order (--date-order) and dt (--dt). If "
+        "the steps are uneven, give max_step (--max-step) to estimate."
+    )
     return noting("mostly-gaps", f"{text} {advice}", Severity.DOUBTFUL_ROWS)
 
 

@@ -325,7 +325,7 @@ class Paths(Streamed):
             columns = len(self._runs.columns)
             each = columns // len(self.chain.members)
             summed = tuple(range(each - 1, columns, each))
-        export.write(self._runs, path, every, summed, overwrite, executor)
+        export.write(self._runs.resuming(checkpoint), path, every, summed, overwrite, executor)
 
 
 class Run(Paths):

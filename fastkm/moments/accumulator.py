@@ -24,6 +24,7 @@ from fastkm.engine import backends
 from fastkm.engine.executor import Executor
 from fastkm.engine.faults import explaining_rows
 from fastkm.moments.coefficients import Coefficients, from_sums
+from fastkm.moments.per_row import weight_memory
 from fastkm.moments.request import Request
 from fastkm.moments.selection import Selection, select
 
@@ -126,6 +127,7 @@ class Accumulator:
         self._offered = np.zeros(len(self._request.lags), np.int64)  # pairs that could have counted
         self._made_by: set[str] = set()  # the names of backends
         self._rows = 0
+        self._weight_memory = 1.0
         self._next_time: np.datetime64 | None = None  # that of the row after the last
         # The first chunk settles these.
         self._form: _Form | None = None
@@ -178,6 +180,8 @@ class Accumulator:
         self._sums = self._zeros()
         self._waiting = np.empty((0, len(selection.source.axes)))
         self._origin = selection.source.begin(0)
+        if selection.columns.weights is not None and self._request.errors:
+            self._weight_memory = weight_memory(selection.source, selection.columns.weights)
         if selection.columns.times is not None:
             if self._options["max_step"] is None and selection.source.pairs(1) < _FEWEST_STEPS:
                 raise InputError(
@@ -317,6 +321,7 @@ class Accumulator:
             form.labels.with_dt(self._dt),
             replace(
                 self._request,
+                weight_memory=self._weight_memory,
                 weighted=form.columns.weights is not None,
                 timed=form.columns.times is not None,
             ),

@@ -21,6 +21,9 @@ from fastkm.moments.plot import plot
 from fastkm.moments.rates import Rates, Term, are_counted
 from fastkm.moments.request import Request
 
+_LEAST_WEIGHT = 1e-100
+"""In the heaviest bin. The squares of smaller weights would round to zero."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Coefficients:
@@ -394,7 +397,12 @@ class Coefficients:
             min_count=header["min_count"],
         )
         weighted, timed = (bool(header.get(key)) for key in ("weighted", "timed"))
-        request = replace(request, weighted=weighted, timed=timed)
+        request = replace(
+            request,
+            weighted=weighted,
+            timed=timed,
+            weight_memory=float(header.get("weight_memory", 1)),
+        )
         given = Labels.stored(header | header["given"], len(axes)) if "given" in header else None
         labels = Labels.stored(header, len(header["names"] if given else axes))
         lag_count = len(request.lags)
@@ -482,8 +490,8 @@ def from_sums(
         sums = Sums(sums.counts, np.delete(sums.totals, slice(first, first + len(axes)), axis=2))
         if not np.isfinite(sums.totals).all():
             raise InputError(
-                f"Increments to the power {request.order} overflow float64. Rescale the data, or "
-                "remove the huge values."
+                f"Increments to the power {request.order} overflow float64. Rescale the data and "
+                "any weights, or remove the huge values."
             )
     skipped = [0]
     if offered and are_counted(sums):
@@ -492,4 +500,6 @@ def from_sums(
     km = Coefficients(
         axes, labels, request, sums, backend, skipped[0], None, tuple(skipped[1:]), given, made_by
     )
+    if request.weighted and not may_be_empty and not km.rates.total().max() > _LEAST_WEIGHT:
+        raise InputError("The weights are all zero, or nearly so. Divide them by their largest.")
     return pooling.with_mean_step(km)

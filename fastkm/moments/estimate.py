@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -184,6 +185,7 @@ def evaluate(
     executor: Executor,
 ) -> list[Coefficients]:
     """One result for each binning, from one pass."""
+    selection = selection.resuming(executor.checkpoint)
     source = selection.source
     wishes = list(map(selection.wishes, binnings))
     grids = list(map(selection.resolver(executor), wishes))
@@ -222,8 +224,11 @@ def evaluate_windows(
     stride: Any,
 ) -> dict[str, Coefficients]:
     """One result for each window, by its first time stamp or row."""
+    selection = selection.resuming(executor.checkpoint)
     source = selection.source
-    if selection.columns.times is not None:  # its windows count rows, and are named by them
+    if selection.columns.times is not None:
+        if not all(isinstance(length, Integral) for length in (window, stride)):
+            raise InputError("The steps are uneven, so give window and stride as numbers of rows.")
         source = replace(source, labels=replace(source.labels, time_unit="step"), begins=(None,))
     window = source.labels.steps(window, "window")
     stride = source.labels.steps(stride, "stride")

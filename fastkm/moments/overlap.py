@@ -64,8 +64,11 @@ class Overlap:
         time = delay / self.lags[0]
         return _staying(self.means * time, self.spreads * np.sqrt(time)).prod(axis=1)
 
-    def combined(self, errors: Array, power: int) -> Array:
-        """The error of a sum over lags, from those (lags x cells, signed) of independent pairs."""
+    def combined(self, errors: Array, power: int, sharing: Array) -> Array:
+        """The error of a sum over lags, from those (lags x cells, signed) of independent pairs.
+
+        `sharing` scales, in each cell, the covariance of pairs that start in different rows.
+        """
         lags = self.lags
         scaled = errors / lags[:, None] ** (power / 2)  # the correlation's divisor, shared out
 
@@ -79,5 +82,5 @@ class Overlap:
         weights = gaps[1:] + gaps[:-1]
         variance = covariance(0)
         for delay, weight in zip(delays, weights, strict=True):
-            variance = variance + weight * self._same_bin_after(delay) * covariance(delay)
+            variance = variance + weight * sharing * self._same_bin_after(delay) * covariance(delay)
         return np.sqrt(np.maximum(variance, 0))

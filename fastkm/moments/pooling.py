@@ -103,7 +103,7 @@ def at_values(km: Coefficients, values: Mapping[str, Any]) -> Coefficients:
 def _settings(km: Coefficients) -> dict[str, Any]:
     labels = {"variables": km.names, "units": km.units, "given": km.given, "axes": km.axes}
     timing = {"time_unit": km.time_unit, "dt": None if km.request.timed else km.dt}
-    return labels | vars(km.request) | timing
+    return labels | vars(km.request) | timing | {"weight_memory": None}
 
 
 def added(first: Coefficients, second: Coefficients) -> Coefficients:

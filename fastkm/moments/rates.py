@@ -136,7 +136,10 @@ class Rates:
         freedom = np.where((effective > 1) & (self.sums.counts > 1), effective - 1, np.nan)
         errors = self._weights * np.sqrt(variance / freedom)
         if self.request.lags != (1,):  # pairs share steps
-            errors = self._overlap.combined(errors, len(term))[None]
+            # Two pairs with independent weights share less than two with equal ones.
+            evenness = effective[0] / self.sums.counts[0].clip(1)
+            sharing = evenness + (1 - evenness) * self.request.weight_memory
+            errors = self._overlap.combined(errors, len(term), sharing)[None]
         return self._as_rate(errors, term)
 
     def field(self, component: Callable[[Term], Array], order: int) -> Array:

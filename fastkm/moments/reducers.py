@@ -40,7 +40,8 @@ def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
         "binning": digest(np.append(axis.edges, axis.circular) for grid in grids for axis in grid),
         "choice of lags": plan.lags,
         "order": plan.order,
-        "use of the variables": plan.columns and [*plan.columns[:-1], str(plan.columns.max_step)],
+        "use of the variables": plan.columns and plan.columns[:-1],
+        "max_step": str(plan.columns.max_step) if plan.columns else None,
         "period of increments": plan.periods if has_arcs(grids[0], plan) else None,
     }
 

@@ -35,6 +35,8 @@ class Request:
     weighted: bool = False
     timed: bool = False
     """Whether each pair took a time of its own."""
+    weight_memory: float = 1.0
+    """The correlation of neighbouring weights, on which the errors of pairs that overlap depend."""
 
     @classmethod
     def checked(cls, lags: Any, limit: str, order: int, errors: bool, min_count: int) -> "Request":

@@ -19,7 +19,7 @@ from fastkm.data.variables import Choice, positions
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, whole_axes
-from fastkm.moments import own_times
+from fastkm.moments import per_row
 from fastkm.moments.coefficients import Coefficients, from_sums
 from fastkm.moments.request import Request
 from fastkm.moments.unions import Grid
@@ -70,6 +70,13 @@ class Selection:
             self.source.select(kept), Columns(*places, weights, times, columns.max_step)
         )
 
+    def resuming(self, checkpoint: Any) -> Selection:
+        return (
+            self
+            if checkpoint is None
+            else Selection(self.source.resuming(checkpoint), self.columns)
+        )
+
     def wishes(self, bins: binning.Bins) -> list[binning.Wish]:
         return binning.per_variable(bins, len(self.columns.given))
 
@@ -101,6 +108,11 @@ class Selection:
         limit = {} if self.columns.times is None else {"max_step": self.columns.max_step}
         return {"version": VERSION} | self.source.provenance() | limit
 
+    @cached_property
+    def _weight_memory(self) -> float:
+        assert self.columns.weights is not None
+        return per_row.weight_memory(self.source, self.columns.weights)
+
     def result(
         self, axes: Grid, request: Request, sums: Sums, backend: str, **more: Any
     ) -> Coefficients:
@@ -110,6 +122,8 @@ class Selection:
             request = replace(
                 request, weighted=columns.weights is not None, timed=columns.times is not None
             )
+        if columns.weights is not None and request.errors and request.lags != (1,):
+            request = replace(request, weight_memory=self._weight_memory)
         given = None if columns.given == columns.variables else self.given
         more = {"provenance": self.provenance} | more
         return from_sums(axes, self.labels, request, sums, backend, given=given, **more)
@@ -130,10 +144,9 @@ def select(
     """Take the arguments of `estimate` that say what the data are. `reading` is for `as_source`."""
     if dt is not None and (times is not None or max_step is not None):
         raise InputError("Give dt for even steps, or times and max_step for uneven ones, not both.")
-    if weights is not None or times is not None:
-        data, weights, times, reading["clock"] = own_times.into_tables(data, weights, times)
+    data, weights, times, clock = per_row.into_tables(data, weights, times)
     beside = {name: x for name, x in (("weights", weights), ("times", times)) if x is not None}
-    named = {name: x for name, x in beside.items() if own_times.is_a_name(x)}
+    named = {name: x for name, x in beside.items() if per_row.is_a_name(x)}
     choice = Choice(variables, named if given is None else {"given": given} | named)
     source = as_source(
         data,
@@ -141,9 +154,11 @@ def select(
         dt,
         most_variables=2 * most_variables + len(named) if choice.others else most_variables,
         takes_uneven=True,
-        own_times=max_step is not None or reading.get("clock") is not None,
+        own_times=max_step is not None or clock is not None,
+        clock=clock,
         **reading,
     )
+    # Reading has told the choice where each purpose's columns lie. Arrays follow those.
     found = choice.found or {"variables": tuple(range(len(source.axes) - source.has_times))}
     if source.has_times:
         if times is not None:
@@ -156,7 +171,7 @@ def select(
         source = replace(source, labels=replace(source.labels, time_unit="time unit"))
     elif times is not None:
         found["times"] = (len(source.axes),)
-        source = own_times.with_times(source, times)
+        source = per_row.with_times(source, times)
 
     summed = found["variables"]
     binned = found.get("given", summed)
@@ -164,7 +179,7 @@ def select(
     (weights_at,), (times_at,) = (found.get(name, [None]) for name in ("weights", "times"))
     columns = Columns(summed, binned, weights_at, times_at)
     if times_at is not None:
-        columns = columns._replace(max_step=own_times.longest_step(source, times_at, max_step))
+        columns = columns._replace(max_step=per_row.longest_step(source, times_at, max_step))
     elif max_step is not None:
         raise InputError("max_step applies to uneven steps. Give the time of each row with times.")
     return Selection(source, columns)

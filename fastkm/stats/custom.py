@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +19,7 @@ from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, trees
 from fastkm.base.errors import InputError
+from fastkm.data.axis import Axis
 from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Saved, Totals
 from fastkm.engine.source import Cursor, Needs
@@ -42,7 +44,8 @@ class Custom(Statistic):
         `numpy.diff` sees each step once.
     combine : callable
         It joins the results of two stretches, of which the first is the earlier one. It must be
-        associative, and must not change them.
+        associative, and must not change them. The default adds numbers and arrays, but it joins
+        lists and tuples end to end, and cannot take dicts.
 
     Examples
     --------
@@ -83,9 +86,8 @@ def _is_installed(value: Any) -> bool:
         else sys.modules.get(getattr(value, "__module__", ""))
     )
     is_offered = home is value or getattr(home, getattr(value, "__name__", ""), None) is value
-    return is_offered and str(getattr(home, "__file__", "")).startswith(
-        tuple(site.getsitepackages())
-    )
+    places = (*site.getsitepackages(), str(Path(__file__).parents[1]))
+    return is_offered and str(getattr(home, "__file__", "")).startswith(places)
 
 
 def _digest(*functions: Callable[..., Any]) -> str:
@@ -100,6 +102,8 @@ def _digest(*functions: Callable[..., Any]) -> str:
                 value = value.func, value.args, value.keywords
             elif isinstance(value, list | dict | range):
                 value = tuple(value.items() if isinstance(value, dict) else value)
+            elif isinstance(value, Axis):
+                value = value.edges, value.circular
             elif _is_installed(value):
                 value = value.__name__
             return super()._copy(value)
@@ -136,7 +140,10 @@ class _Calls(Reducer):
     def of(self, block: Block, backend: Backend) -> Totals:
         # A copy, which the function may change or keep.
         rows = np.array(block.rows.host(0, block.size + self.needs.reach), np.float64)
-        return {"value": self.function(rows)}
+        value = self.function(rows)
+        if self.combine is operator.add and not hasattr(value, "__add__"):
+            raise InputError(f"A {type(value).__name__} cannot be added. Say how with combine.")
+        return {"value": value}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         if not (totals and later):

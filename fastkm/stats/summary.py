@@ -169,6 +169,7 @@ def summarize(
     if not given or not all(isinstance(each, Statistic) for each in given):
         raise InputError('statistics must be a dict such as {"lulls": stats.Spells(0, below=3)}.')
     selected, columns = _selected(source, given, dt)
+    selected = selected.resuming(checkpoint)
     executor = Executor(backend, threads, progress, checkpoint, client)
     whole_axis = whole_axes(selected, executor, allow_constant=True)
     signals = [Signal(Variable.of(selected, own), selected, whole_axis) for own in columns]

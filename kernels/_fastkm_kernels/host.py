@@ -22,10 +22,10 @@ _OFFERED = {
     "cpu.steered": ["Walk"],
     "cpu.steered_paths": ["leaky_sums", "tally_exits"],
     "cpu.coupled": ["driven", "inputs_of", "lead"],
-    "cpu.euler": ["compiled_stepper", "explained"],
+    "cpu.euler": ["DIVERGED", "compiled_stepper", "explained"],
     "cpu.equations": ["add_by_bin", "through_table"],
-    "cpu.paths": ["along", "through_slabs"],
-    "cpu.langevin": ["interpolated", "through_field"],
+    "cpu.paths": ["through_slabs"],
+    "cpu.langevin": ["first_of", "interpolated"],
     "pace": ["Pace"],
 }
 _HOMES = {name: module for module, names in _OFFERED.items() for name in names}

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -17,6 +18,11 @@ from fastkm.base import storage
 WRITTEN_BY_PYTHON = (3, 11)
 
 
+def says_its_scheme(job):
+    by_euler = pytest.warns(fk.FastkmWarning, match='scheme="euler"')
+    return by_euler if "langevin" in job.__name__ else nullcontext()
+
+
 @pytest.fixture
 def folder(data_dir, tmp_path):
     return shutil.copytree(data_dir / "v1", tmp_path / "v1")
@@ -26,7 +32,8 @@ def folder(data_dir, tmp_path):
 def test_a_job_resumes(folder, job):
     if "langevin" in job.__name__ and sys.version_info[:2] != WRITTEN_BY_PYTHON:
         pytest.skip("The checkpoint knows the functions by their bytecode.")
-    resumed = job(folder, folder / f"jobs/{job.__name__}.npz")
+    with says_its_scheme(job):
+        resumed = job(folder, folder / f"jobs/{job.__name__}.npz")
     with np.load(folder / "jobs/finished.npz") as finished:
         np.testing.assert_allclose(resumed, finished[job.__name__], rtol=1e-10, atol=1e-11)
 
@@ -37,7 +44,8 @@ def test_a_job_of_version_2_resumes(data_dir, tmp_path, job):
         pytest.skip("The checkpoint knows the functions by their bytecode.")
     for version in "v1", "v2":
         shutil.copytree(data_dir / version, tmp_path / version)
-    resumed = job(tmp_path, tmp_path / f"v2/jobs/{job.__name__}.npz", lambda data, *_: data)
+    with says_its_scheme(job):
+        resumed = job(tmp_path, tmp_path / f"v2/jobs/{job.__name__}.npz", lambda data, *_: data)
     with np.load(data_dir / "v2/jobs/finished.npz") as finished:
         np.testing.assert_allclose(resumed, finished[job.__name__], rtol=1e-10, atol=1e-11)
 

@@ -248,11 +248,42 @@ def test_the_bootstrap_takes_weights_and_times():
         ({"times": T, "max_step": 1e-9}, "longer than max_step"),
         ({"times": T.astype(str)}, "numbers, dates or durations"),
         ({"given": 1}, "position"),
+        ({"times": np.arange(ROWS) // 5}, "80% of the steps take no time"),
+        ({"times": np.arange(ROWS) // 2, "max_step": 9}, "take no time"),
+        ({"weights": 0 * W}, "all zero"),
+        ({"weights": 2.0}, "one value for each row"),
     ],
 )
 def test_refusals(options, message):
     with pytest.raises(fk.InputError, match=message):
         fk.estimate(X, AXIS, **options)
+
+
+def test_a_pandas_column_goes_by_position():
+    data, weights = pd.Series(X, np.arange(ROWS) + 1000), pd.Series(W)
+    assert_same(fk.estimate(data, AXIS, weights=weights), fk.estimate(X, AXIS, weights=W))
+    with pytest.raises(fk.InputError, match="another order"):
+        fk.estimate(pd.Series(X), AXIS, weights=weights[::-1])
+
+
+def test_a_record_of_two_paces_says_what_it_loses():
+    with pytest.warns(fk.FastkmWarning, match="45% of the steps, with 94% of the time"):
+        fk.estimate(X, AXIS, times=np.cumsum(np.where(np.arange(ROWS) < 1650, 1, 20)))
+
+
+@pytest.mark.parametrize("lags", [[1, 2, 3], 4])
+@pytest.mark.parametrize("held_for", [1, 100])
+def test_errors_cover_with_weights_and_pairs_that_overlap(lags, held_for):
+    found, errors = [], []
+    for seed in range(300):
+        x = models.ornstein_uhlenbeck(20_000, 1, 1, 0.01, seed=seed)
+        weights = (
+            np.random.default_rng(9000 + seed).gamma(1, size=20_000 // held_for).repeat(held_for)
+        )
+        km = fk.estimate(x, fk.Axis(6, -1.5, 1.5), weights=weights, lags=lags, errors=True, dt=0.01)
+        found.append(km.diffusion.ravel())
+        errors.append(km.diffusion_error.ravel())
+    assert 0.92 < np.mean(np.abs(found - np.mean(found, axis=0)) < 1.96 * np.array(errors)) < 0.97
 
 
 def test_a_time_that_goes_back_in_a_frame_or_a_later_trajectory():

@@ -58,8 +58,8 @@ def test_the_recommendation_is_nearly_the_best(process, record_property):
     dt, truths = 0.01, {"drift": lambda x: -x}
     if process == "double well":
         truths = {"drift": lambda x: x - x**3, "diffusion": lambda x: 0.3 + 0.2 * x**2}
-        path = analysis.simulate_sde(*truths.values(), 20 * 10**6, start=0.0, dt=dt, seed=1)
-        datasets = iter(path.values.reshape(20, -1, 1))
+        path = fk.Langevin(*truths.values(), dt=dt).simulate(20 * 10**6, start=0.0, seed=1)
+        datasets = iter(path.to_values().reshape(20, -1, 1))
     else:
         datasets = (models.ornstein_uhlenbeck(10**6, 1, 1, dt, seed) for seed in range(20))
     errors = {quantity: [] for quantity in truths}

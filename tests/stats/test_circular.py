@@ -11,7 +11,9 @@ from fastkm import stats
 COMPASS = fk.Axis(36, 0, 360, circular=True)
 TURNS = np.random.default_rng(0).vonmises(0, 8, 6000)
 CHAIN = fk.fit(np.column_stack([np.degrees(TURNS) % 360, TURNS]), [COMPASS, 30])
-NORTHERLY = fk.Langevin(lambda x: -30 * np.sin(np.radians(x)), lambda x: 200.0, dt=1, axes=COMPASS)
+NORTHERLY = fk.Langevin(
+    lambda x: -30 * np.sin(np.radians(x)), lambda x: 200.0, dt=1, substeps=4, axes=COMPASS
+)
 WANTED = {
     "ramps": stats.Ramps(0, 2),
     "few ramps": stats.Ramps(0, 2, bins=[-25.5, 0.5, 25.5]),

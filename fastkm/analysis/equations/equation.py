@@ -163,7 +163,9 @@ class Equation:
             return values[0][()]
         return np.stack(values, axis=-1).reshape(*points.shape[:-1], width, width)
 
-    def model(self, *, dt: float | None = None, substeps: int | None = None) -> Langevin:
+    def model(
+        self, *, dt: float | None = None, substeps: int | None = None, scheme: str = "heun"
+    ) -> Langevin:
         """The equation as a model, without the noise. A negative diffusion counts as none.
 
         A periodic variable wraps.
@@ -175,6 +177,8 @@ class Equation:
         substeps : int, optional
             By default, enough for each to last 1 % of the relaxation time at most, and more for an
             oscillation that is weakly damped.
+        scheme : {"heun", "euler"}
+            The rule of the integration.
 
         Returns
         -------
@@ -198,6 +202,7 @@ class Equation:
             drift,
             diffusion,
             substeps=substeps,
+            scheme=scheme,
             axes=axes if any(axes) else None,
             clip=True,
             **labels,

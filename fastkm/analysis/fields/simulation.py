@@ -1,26 +1,18 @@
-"""Euler-Maruyama simulation of dx = h(x) dt + g(x) dW, with g g' = D2 and <dW dW> = 2 dt."""
+"""Estimated coefficients as a Langevin equation, by interpolation between their bins."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from _fastkm_kernels import host
-from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import local_fit
 from fastkm.analysis.fields.noise import noise_matrix
 from fastkm.analysis.fields.own_bins import as_field, means_along
-from fastkm.base import checks, limits
+from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
-from fastkm.data.series import Series
-from fastkm.engine.faults import explaining_faults
-from fastkm.models.langevin.functions import Form, Functions
-from fastkm.models.langevin.model import Langevin
-from fastkm.models.langevin.parameters import as_term
-from fastkm.models.langevin.snapshot import Snapshot
+from fastkm.models.langevin.model import Langevin, choose_substeps, known_as
 from fastkm.moments.coefficients import Coefficients
 
 _MOST_VARIABLES = 10
@@ -29,33 +21,9 @@ _LEAST_MARGIN = 1e-6
 """In widths of its bin: how near a node may lie to an edge, so that no two coincide."""
 _SLOPE_BINS = 1.5
 """Over so many bins the slope of the drift is smoothed."""
-_MOST_SUBSTEPS = 10**6
-_CORNERS_IN_A_PIECE = 2**19
-"""The work between two chances for Ctrl-C."""
-_BYTES_FOR_A_VALUE = 16
-"""Room for the path, and for one copy of it."""
-
-
-def _path(start: ArrayLike, steps: int) -> tuple[Array, Array]:
-    """The moving state, and the output with that state in its first row."""
-    x = np.atleast_1d(checks.real_array(start, "start"))
-    if x.ndim != 1 or not x.size or not np.isfinite(x).all():
-        raise InputError("start must be a finite number, or one for each variable.")
-    rows = checks.whole(steps, "steps", 1)
-    limits.check_memory(_BYTES_FOR_A_VALUE * rows * x.size, "The path", "Simulate fewer steps.")
-    out = np.empty((rows, x.size))
-    out[0] = x
-    return x, out
-
-
-def _pieces(out: Array, substeps: int, seed: int) -> Iterator[tuple[int, Array, Array]]:
-    """Short stretches of the output, so that Ctrl-C gets through, each with its noise."""
-    rng = np.random.default_rng(checks.whole(seed, "seed", 0))
-    width = out.shape[1]
-    size = max(1, _CORNERS_IN_A_PIECE // (substeps * 2**width))
-    for begin in range(1, len(out), size):
-        part = out[begin : begin + size]
-        yield begin, rng.standard_normal((len(part), substeps, width)), part
+_MOST_WRITTEN_OUT = 3
+"""For so many variables the interpolation is written out, which spares it all arrays."""
+_PILOT_STARTS = 16
 
 
 class _Field(NamedTuple):
@@ -130,8 +98,47 @@ def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
     )
 
 
+def _written_out(field: _Field, columns: Array) -> Any:
+    """Give a function of a point that does as `host.interpolated`, for some columns of the field.
+
+    It returns tuples in the shape of `columns`. Of one variable, it maps a number to a number.
+    """
+    grids = np.split(field.nodes, field.firsts[1:-1])
+    lines = ["def interpolated(x):"]
+    for k, grid in enumerate(grids):
+        x = "first_of(x)" if len(grids) == 1 else f"x[{k}]"
+        lines += [
+            f"at{k} = min(max(np.searchsorted(grid{k}, {x}) - 1, 0), {grid.size - 2})",
+            f"low, high = grid{k}[at{k}], grid{k}[at{k} + 1]",
+            f"share{k} = min(max(({x} - low) / (high - low), 0.0), 1.0)",
+        ]
+    for corner in range(2 ** len(grids)):
+        node, weight = "0", "1.0"
+        for k, grid in enumerate(grids):
+            upper = (corner >> k) & 1
+            node = f"({node}) * {grid.size} + at{k} + {upper}"
+            weight += f" * share{k}" if upper else f" * (1 - share{k})"
+        lines += [f"node{corner} = np.uint64({node})", f"weight{corner} = {weight}"]
+
+    def value(column: Array) -> str:
+        if column.ndim:
+            return f"({', '.join(map(value, column))})"
+        corners = range(2 ** len(grids))
+        return " + ".join(["0.0", *(f"weight{n} * values[node{n}, {column}]" for n in corners)])
+
+    scope: dict[str, Any] = {f"grid{k}": grid for k, grid in enumerate(grids)}
+    scope |= {"np": np, "values": field.values, "first_of": host.first_of}
+    exec("\n    ".join([*lines, f"return {value(columns)}"]), scope)
+    return scope["interpolated"]
+
+
 def field_model(
-    km: Coefficients, *, dt: float | None = None, substeps: int = 1, holes: str = "nearest"
+    km: Coefficients,
+    *,
+    dt: float | None = None,
+    substeps: int | None = None,
+    scheme: str = "heun",
+    holes: str = "nearest",
 ) -> Langevin:
     """A model from estimated coefficients, for lazy runs and ensembles.
 
@@ -144,8 +151,11 @@ def field_model(
         From `estimate`.
     dt : float, optional
         Between samples. By default, that of `km`.
-    substeps : int
-        The steps of the integration within each `dt`.
+    substeps : int, optional
+        The steps of the integration within each `dt`. By default, as many as a pilot run shows
+        Heun's rule to need, or one for Euler's.
+    scheme : {"heun", "euler"}
+        The rule of the integration.
     holes : {"nearest", "refuse"}
         Whether an empty bin takes the values of the nearest filled one.
 
@@ -167,109 +177,17 @@ def field_model(
         return interpolated(nodes, firsts, field, np.asarray(x).ravel())[width:]
 
     labels: dict[str, Any] = vars(km.labels) | {"dt": km.dt if dt is None else dt}
-    return Langevin(drift, diffusion, substeps=substeps, axes=km.axes, clip=True, **labels)
-
-
-def simulate_field(
-    km: Coefficients,
-    steps: int,
-    *,
-    seed: int,
-    start: ArrayLike | None = None,
-    dt: float | None = None,
-    substeps: int = 1,
-    holes: str = "nearest",
-) -> Series:
-    """`steps` samples, `dt` apart, from estimated coefficients; by default from the fullest bin.
-
-    h and g are interpolated between bin means, and the axes' limits reflect (or wrap). An empty
-    bin takes the values of the nearest filled one, or is refused with `holes="refuse"`.
-
-    Parameters
-    ----------
-    km : Coefficients
-        From `estimate`.
-    steps : int
-        The rows of a run, its first included.
-    seed : int
-        Of the random numbers.
-    start : array, optional
-        A point inside the axes.
-    dt : float, optional
-        Between samples. By default, that of `km`.
-    substeps : int
-        The steps of the integration within each `dt`.
-    holes : {"nearest", "refuse"}
-        What becomes of empty bins.
-
-    Returns
-    -------
-    Series
-    """
-    km = as_field(km)
-    nodes, firsts, field = _field(km, noise_matrix(km), holes)
-    if start is None:
-        fullest = np.unravel_index(np.argmax(km.probability), km.shape)
-        start = [centres[at] for centres, at in zip(km.centres, fullest, strict=True)]
-    x, out = _path(start, steps)
-    bounds = np.array([(axis.lo, axis.hi) for axis in km.axes])
-    if x.size != len(km.axes) or ((x < bounds[:, 0]) | (x > bounds[:, 1])).any():
-        raise InputError(f"start must be a point inside the axes {list(km.axes)}.")
-    dt = km.dt if dt is None else checks.positive(dt, "dt")
-    substeps = checks.whole(substeps, "substeps", 1, _MOST_SUBSTEPS)
-    circular = np.array([axis.circular for axis in km.axes])
-    for _, noise, part in _pieces(out, substeps, seed):
-        host.through_field(nodes, firsts, bounds, circular, field, x, dt / substeps, noise, part)
-        if not np.isfinite(x).all():
-            raise InputError("The path overflowed. Use a smaller dt.")
-    return Series(out, names=km.names, units=km.units, dt=dt, time_unit=km.time_unit)
-
-
-def simulate_sde(
-    drift: Any,
-    diffusion: Any,
-    steps: int,
-    *,
-    start: ArrayLike,
-    dt: float,
-    seed: int,
-    substeps: int = 1,
-) -> Series:
-    """`steps` samples, `dt` apart, from functions that Numba can compile.
-
-    With a scalar `start` both map a number to a number. Otherwise they take a vector of K, and
-    return K drifts and the K x K matrix D2.
-
-    Parameters
-    ----------
-    drift : callable, or numbers
-        h(x), or a constant.
-    diffusion : callable, or numbers
-        D2(x), or a constant.
-    steps : int
-        The rows of a run, its first included.
-    start : float or array
-        The first sample.
-    dt : float
-        Between samples.
-    seed : int
-        Of the random numbers.
-    substeps : int
-        The steps of the integration within each `dt`.
-
-    Returns
-    -------
-    Series
-    """
-    x, out = _path(start, steps)
-    substeps = checks.whole(substeps, "substeps", 1, _MOST_SUBSTEPS)
-    dt = checks.positive(dt, "dt")
-    form = Form(x.size, takes_points=np.ndim(start) > 0)
-    h = as_term(drift, "drift", 1)
-    d = as_term(diffusion, "diffusion", 2)
-    functions = Functions(Snapshot([h.function, d.function]), form, x, h.constants | d.constants)
-    model = Dynamics(functions.stepper, dt, substeps, tuple(functions.params.values()))
-    for begin, noise, part in _pieces(out, substeps, seed):
-        with explaining_faults():
-            host.along(model, 0, begin - 1, x, noise.reshape(-1), part)
-    return Series(out, dt=dt, time_unit="time unit")
+    functions: tuple[Any, Any] = drift, diffusion
+    if width <= _MOST_WRITTEN_OUT:
+        whole = _Field(nodes, firsts, field)
+        columns = np.arange(width), width + np.arange(width**2).reshape(width, width)
+        functions = _written_out(whole, columns[0]), _written_out(whole, columns[1])
+    options: dict[str, Any] = {"scheme": scheme, "axes": km.axes, "clip": True}
+    options |= labels | {"substeps": 1 if substeps is None else substeps}
+    model = Langevin(*functions, **options)
+    # Old checkpoints know the model by the bytecode of the two functions above.
+    known_as(model, [drift, diffusion])
+    if substeps is None and scheme == "heun":
+        fullest = np.argsort(km.probability, axis=None)[::-1][:_PILOT_STARTS]
+        choose_substeps(model, km.means.reshape(-1, width)[fullest])
+    return model

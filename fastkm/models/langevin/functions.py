@@ -24,6 +24,7 @@ class Form(NamedTuple):
     walls: tuple[tuple[float, float, bool] | None, ...] = ()
     """Each variable's limits, and whether they wrap."""
     clip: bool = False
+    scheme: str = "heun"
 
 
 def walls_of(axes: Sequence[Axis | None] | None) -> tuple[tuple[float, float, bool] | None, ...]:
@@ -45,19 +46,24 @@ class Functions:
         self.form = form
         self.params = dict(params or {})
         self._point = point
-        self._key = snapshot.digest, form, tuple(self.params)
-        self.stepper = _steppers.get(self._key) or self._compile()
+        self.key = snapshot.digest, form, tuple(self.params)
+        self.stepper = _steppers.get(self.key) or self._compile()
+
+    def by_euler(self) -> "Functions":
+        return Functions(
+            self.snapshot, self.form._replace(scheme="euler"), self._point, self.params
+        )
 
     def _compile(self) -> Any:
-        _, takes_points, walls, clip = self.form
+        _, takes_points, walls, clip, scheme = self.form
         with explaining_faults(), host.explained():
             copies = self.snapshot.copies()
             stepper = host.compiled_stepper(
-                copies, self._point, takes_points, walls, clip, self.params
+                copies, self._point, takes_points, walls, clip, scheme == "heun", self.params
             )
         for oldest in list(_steppers)[:-_KEPT]:
             _steppers.pop(oldest, None)
-        _steppers[self._key] = stepper
+        _steppers[self.key] = stepper
         return stepper
 
     def __reduce__(self) -> tuple[Any, ...]:

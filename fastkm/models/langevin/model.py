@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
@@ -21,9 +20,13 @@ from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Form, Functions, walls_of
 from fastkm.models.langevin.parameters import Term, as_term, checked_params
 from fastkm.models.langevin.snapshot import Snapshot
-from fastkm.models.langevin.walker import LangevinWalker
+from fastkm.models.langevin.step_check import Job, enough_substeps
+from fastkm.models.langevin.walker import LangevinWalker, Names
 from fastkm.models.model import Model, Options, Setup, checked_begin
 from fastkm.models.run import Ensemble, Run
+
+SCHEMES = ("heun", "euler")
+_LONG_RUN = 10**7
 
 
 def _texts(given: Iterable[str] | None) -> str | tuple[str, ...] | None:
@@ -49,14 +52,16 @@ def _points(options: Options) -> tuple[Array, bool]:
 class Langevin(Model):
     """The Ito equation dx = h dt + g dW, with g g' = D2 and <dW dW> = 2 dt.
 
-    It is integrated by the Euler-Maruyama rule, whose averages are off in proportion to
-    `dt / substeps`. For one variable the functions map a number to a number. For K they take a
+    It is integrated by Heun's rule, with the noise of each step's start. A run is refused when it
+    is used if its step is clearly too long, so that a mean or a variance would be over 2 % off.
+
+    For one variable the functions map a number to a number. For K they take a
     point, and return K drifts and K x K diffusions; tuples are much faster than arrays. A diffusion
     may also be its diagonal alone, or one number for all of that. An argument that is named in
     `params` is given that value, and another second argument the time since the first row.
 
-    Numba compiles them with the values that they read when a run is made. If one of those has
-    changed since the model was made, a warning says so.
+    Numba compiles them with the values that they read when the model is made. To change one later,
+    make it one of the `params`.
 
     Parameters
     ----------
@@ -68,6 +73,8 @@ class Langevin(Model):
         Between rows.
     substeps : int
         The steps of the integration within each `dt`.
+    scheme : {"heun", "euler"}
+        Euler's rule is off in proportion to `dt / substeps`, and its step is not checked.
     axes : list of Axis, optional
         For each variable, limits that reflect, or wrap if the axis is circular; or None.
     clip : bool
@@ -95,6 +102,7 @@ class Langevin(Model):
         *,
         dt: float,
         substeps: int = 1,
+        scheme: str = "heun",
         axes: Sequence[Axis | None] | None = None,
         clip: bool = False,
         names: Iterable[str] | None = None,
@@ -107,6 +115,7 @@ class Langevin(Model):
         self.params = checked_params(params or {}, self._terms)
         self.dt = checks.positive(dt, "dt")
         self.substeps = checks.whole(substeps, "substeps", 1, limits.SUBSTEPS)
+        self.scheme = checks.one_of(scheme, "scheme", SCHEMES)
         self.axes = (axes,) if isinstance(axes, Axis) else tuple(axes or ()) or None
         if not all(isinstance(axis, Axis | None) for axis in self.axes or ()):
             raise InputError("axes must hold an Axis or None for each variable.")
@@ -115,7 +124,18 @@ class Langevin(Model):
         self.names = _texts(names)
         self.units = _texts(units)
         self.time_unit = checks.text(time_unit, "time_unit")
-        self._first_readings = Snapshot([term.function for term in self._terms]).readings
+        self._is_checked = self.scheme == "heun"
+        self._take_snapshot()
+
+    def _take_snapshot(self) -> None:
+        pair = [term.function for term in self._terms]
+        self._snapshot = Snapshot(pair)
+        if self._snapshot.draws:
+            raise InputError(
+                "drift or diffusion draws random numbers, so a seed would not repeat the run. Put "
+                "the noise into the diffusion, or into a variable of its own."
+            )
+        self._known_as = Names(self._snapshot, version_1.Fingerprint(pair), self.substeps)
 
     @property
     def _terms(self) -> tuple[Term, Term]:
@@ -159,30 +179,13 @@ class Langevin(Model):
             raise InputError(f"start must be a point inside the axes {list(self.axes)}.")
         return points
 
-    def _warn_of_changes(self, snapshot: Snapshot) -> None:
-        """Models made in a loop all see its last value, which is seldom what was meant."""
-        first = self._first_readings
-        changed = [name for name, now in snapshot.readings.items() if first.get(name, now) != now]
-        if changed:
-            warn(
-                "changed-global",
-                f"drift or diffusion reads {checks.listed(changed)}, which has changed since the "
-                "model was made, or reads a value that has. This run uses the value as it is now. "
-                "To keep a number with a model, make it a default, as in lambda x, a=a: ..., and "
-                "pass it on to the functions that need it.",
-            )
-
-    def _walker(self, form: Form, point: Array) -> LangevinWalker:
+    def _functions(self, points: Array, takes_points: bool) -> Functions:
+        if not self._snapshot.is_complete:  # such as a helper that is defined after the model
+            self._take_snapshot()
         drift, diffusion = self._terms
-        pair = drift.function, diffusion.function
-        params = self.params | drift.constants | diffusion.constants
-        snapshot = Snapshot(pair)
-        self._warn_of_changes(snapshot)
-        return LangevinWalker(
-            functions=Functions(snapshot, form, point, params),
-            dt=self.dt,
-            substeps=self.substeps,
-            model_in_version_1=version_1.model_entry(pair, form, self.dt, self.substeps),
+        form = Form(points.shape[-1], takes_points, walls_of(self.axes), self.clip, self.scheme)
+        return Functions(
+            self._snapshot, form, points[0], self.params | drift.constants | diffusion.constants
         )
 
     def _setup(self, options: Options) -> Setup:
@@ -200,8 +203,11 @@ class Langevin(Model):
             time_unit=self.time_unit,
         )
         origin = Origin(points.view(np.int64), begin=checked_begin(options.begin, self.time_unit))
-        form = Form(width, takes_points, walls_of(self.axes), self.clip)
-        return Setup(self._walker(form, np.atleast_2d(points)[0]), origin, labels, self.axes)
+        starts = np.atleast_2d(points)
+        functions = self._functions(starts, takes_points)
+        job = Job(starts, options.steps, options.members or 1) if self._is_checked else None
+        walker = LangevinWalker(functions, self.dt, self.substeps, self._known_as, job)
+        return Setup(walker, origin, labels, self.axes)
 
     def simulate(
         self, steps: int, *, seed: int, start: ArrayLike, stream: int = 0, begin: Any = None
@@ -255,15 +261,33 @@ class Langevin(Model):
     def __reduce__(self) -> tuple[Any, ...]:
         from numba import cloudpickle  # which, unlike pickle, takes a lambda
 
-        options = {name: own for name, own in vars(self).items() if not name.startswith("_")}
-        functions = cloudpickle.dumps([options.pop("drift"), options.pop("diffusion")])
-        return _rebuilt, (functions, options)
+        state = dict(vars(self))
+        functions = cloudpickle.dumps([state.pop("drift"), state.pop("diffusion")])
+        return _rebuilt, (functions, state)
 
     def __repr__(self) -> str:
         params = "".join(f", {name} = {value:g}" for name, value in self.params.items())
-        step = f"dt = {self.dt:g} {self.time_unit} in {self.substeps} substeps"
+        rule = f"{self.scheme.capitalize()}'s rule"
+        step = f"dt = {self.dt:g} {self.time_unit} in {self.substeps} substeps by {rule}"
         return f"<Langevin equation{params}, {step}>"
 
 
-def _rebuilt(functions: bytes, options: dict[str, Any]) -> Langevin:
-    return Langevin(*pickle.loads(functions), **options)
+def _rebuilt(functions: bytes, state: dict[str, Any]) -> Langevin:
+    model = object.__new__(Langevin)
+    model.drift, model.diffusion = pickle.loads(functions)
+    vars(model).update(state)
+    return model
+
+
+def known_as(model: Langevin, functions: Sequence[Any]) -> None:
+    """Let checkpoints know a model by other functions, which give the same values."""
+    model._known_as = Names(Snapshot(functions), version_1.Fingerprint(functions), model.substeps)
+
+
+def choose_substeps(model: Langevin, starts: Array) -> None:
+    """Give a model as many substeps as a long run needs, so that none of its runs is refused."""
+    job = Job(starts, _LONG_RUN, members=1)
+    model.substeps = enough_substeps(
+        model._functions(starts, starts.shape[1] > 1), job, model.dt, model.substeps
+    )
+    model._is_checked = False

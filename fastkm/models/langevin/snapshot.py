@@ -90,6 +90,15 @@ def _is_of_a_library(value: Any) -> bool:
     return getattr(home, getattr(value, "__name__", ""), None) is value
 
 
+def _draws(value: Any, code: CodeType) -> bool:
+    """Tell whether some code takes random numbers from a value that it reads."""
+    if value is np:
+        return "random" in _names(code, "LOAD_ATTR", "LOAD_METHOD")
+    owner = getattr(value, "__self__", value)
+    home = owner.__name__ if isinstance(owner, ModuleType) else type(owner).__module__
+    return home == "random" or home.startswith("numpy.random")
+
+
 def _overloads(function: FunctionType) -> list[Any]:
     """The functions that give Numba its implementations of this one."""
     from numba.core.registry import cpu_target
@@ -126,8 +135,10 @@ class Snapshot:
     ----------
     digest : str
         Of their code and all that they read. It is random if some of that is `unknown`.
-    readings : dict
-        By name, a digest of each value that they read themselves.
+    is_complete : bool
+        Whether every name that they read has been set.
+    draws : bool
+        Whether they use a generator of random numbers.
     unknown : list of str
         The kinds of object that they use and whose content cannot be digested.
     """
@@ -136,7 +147,8 @@ class Snapshot:
         self, functions: Sequence[Callable[..., Any]], within: tuple[Any, ...] = ()
     ) -> None:
         self._within = within
-        self.readings: dict[str, str] = {}
+        self.is_complete = True
+        self.draws = False
         self.unknown: list[str] = []
         self._being_copied: list[tuple[Any, Any]] = []
         self._done: dict[Any, _Copy] = {}
@@ -292,18 +304,21 @@ class Snapshot:
             if name in function.__globals__:
                 read[name] = self._copy(function.__globals__[name])
                 scope[name] = read[name].value
+            else:
+                self.is_complete &= hasattr(builtins, name)
         for name, old, new in zip(code.co_freevars, function.__closure__ or (), cells, strict=True):
             if old != CellType():  # which a name that is yet to be set is
                 read[name] = self._copy(old.cell_contents)
                 new.cell_contents = read[name].value
+            else:
+                self.is_complete = False
         self._being_copied.pop()
+        self.draws |= any(_draws(own.value, code) for own in read.values())
 
         contents = [[name, own.content] for name, own in read.items()]
         content = _hashed([_code_content(code), defaults.content, keywords.content, contents])
         if self._being_copied:
             self._done[original] = _Copy(compiled, content)
-        else:
-            self.readings |= {name: _hashed(own.content) for name, own in read.items()}
         return _Copy(compiled, content)
 
 

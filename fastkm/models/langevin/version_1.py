@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from hashlib import sha256
 from numbers import Number
-from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from types import BuiltinFunctionType, CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ def _is_named_in_full(value: Any) -> bool:
     return isinstance(value, np.ufunc | BuiltinFunctionType) or home.startswith("numpy")
 
 
-class _Fingerprint:
+class _Reader:
     """It took an object that it did not know by its name, so it could miss a change in there."""
 
     def __init__(self) -> None:
@@ -59,16 +59,20 @@ class _Fingerprint:
             own = _names(value.__code__)
             used = [value.__globals__[name] for name in own if name in value.__globals__]
             used += [value.__code__, value.__defaults__]
-            used += [cell.cell_contents for cell in value.__closure__ or ()]
+            used += [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
             yield from self.parts(used, own, within)
 
 
-def model_entry(
-    functions: Sequence[Callable[..., Any]], form: Form, dt: float, substeps: int
-) -> str | Vague:
-    fingerprint = _Fingerprint()
-    parts = list(fingerprint.parts(list(functions), (), set()))
-    hashed = sha256(repr(parts).encode()).hexdigest()
-    width = form.width if form.takes_points else 0
-    entry = repr(((hashed, width, form.walls, form.clip), dt, substeps))
-    return Vague(entry) if fingerprint.is_vague else entry
+class Fingerprint:
+    """That of some functions, with the values that they read now."""
+
+    def __init__(self, functions: Sequence[Callable[..., Any]]) -> None:
+        reader = _Reader()
+        parts = list(reader.parts(list(functions), (), set()))
+        self._hashed = sha256(repr(parts).encode()).hexdigest()
+        self._is_vague = reader.is_vague
+
+    def entry(self, form: Form, dt: float, substeps: int) -> str | Vague:
+        width = form.width if form.takes_points else 0
+        entry = repr(((self._hashed, width, form.walls, form.clip), dt, substeps))
+        return Vague(entry) if self._is_vague else entry

@@ -1,8 +1,9 @@
 """The walk of a Langevin equation. Its carry is its point, as the bits of the coordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from fastkm.base.errors import InputError
 from fastkm.engine.identity import Identity
 from fastkm.engine.source import Carry
 from fastkm.engine.walker import Origin, Walker
+from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Functions
 from fastkm.models.langevin.parameters import is_a_constant
+from fastkm.models.langevin.snapshot import Snapshot
+from fastkm.models.langevin.step_check import MOST_ERROR, Job, enough_substeps
 
 _BLOCK_VALUES = 2**22
 _HELD_BLOCKS = 4
@@ -28,12 +32,25 @@ _FILLING_MEMBERS = 64
 _INT64 = np.iinfo(np.int64)
 
 
+class Names(NamedTuple):
+    """What a checkpoint knows a model by."""
+
+    snapshot: Snapshot
+    fingerprint: version_1.Fingerprint
+    unnamed_substeps: int
+    """Those of a checkpoint that names no scheme. A model that fastkm builds may now take more."""
+
+
 @dataclass(eq=False)
 class LangevinWalker(Walker):
     functions: Functions
     dt: float
     substeps: int
-    model_in_version_1: Any
+    known_as: Names
+    job: Job | None
+    """The runs for which the step has to be checked, if it has to be."""
+    is_resumed: bool = False
+    """Whether it goes on with a checkpoint that names no scheme."""
 
     merges = False
     device_model = None  # a user's functions are compiled for the host alone
@@ -45,8 +62,33 @@ class LangevinWalker(Walker):
         self.slab_width = self.width
         self.row_cost = self.width * self.substeps
 
+    @cached_property
+    def _enough_substeps(self) -> int:
+        if self.job is None:
+            return self.substeps
+        return enough_substeps(self.functions, self.job, self.dt, self.substeps)
+
+    def as_in_old_checkpoints(self) -> Walker:
+        """Those were all made by Euler's rule."""
+        if self.functions.form.scheme != "euler":
+            warn(
+                "euler-checkpoint",
+                "The checkpoint is from a fastkm that integrated by Euler's rule, so the job goes "
+                'on with scheme="euler". For the more accurate default, use another checkpoint.',
+            )
+        substeps = self.known_as.unnamed_substeps
+        return replace(
+            self, functions=self.functions.by_euler(), substeps=substeps, job=None, is_resumed=True
+        )
+
     @property
     def kernel_model(self) -> Dynamics:
+        if self._enough_substeps > self.substeps:
+            raise InputError(
+                f"A step of {self.dt / self.substeps:g} is too long for this equation: a mean or a "
+                f"variance would be over {MOST_ERROR:.0%} off. Use "
+                f"substeps={self._enough_substeps}."
+            )
         values = tuple(self.functions.params.values())
         return Dynamics(self.functions.stepper, self.dt, self.substeps, values)
 
@@ -76,16 +118,18 @@ class LangevinWalker(Walker):
         """A constant drift or diffusion is a part of the model, and no parameter."""
         params = self.functions.params
         constants = {name: x for name, x in params.items() if is_a_constant(name)}
-        code = np.frombuffer(self.functions.snapshot.digest.encode(), np.uint8)
+        code = np.frombuffer(self.known_as.snapshot.digest.encode(), np.uint8)
         return {
             "model": digest([code, np.array(list(constants.values()))]),
             "parameters": {name: x for name, x in params.items() if name not in constants},
+            "scheme": self.functions.form.scheme,
             "substeps": self.substeps,
         }
 
     def identity(self, origin: Origin) -> Identity:
         assert origin.carries is not None
-        snapshot = self.functions.snapshot
+        snapshot = self.known_as.snapshot
+        *form, scheme = self.functions.form
         if snapshot.unknown:
             kinds = checks.listed(set(snapshot.unknown))
             warn(
@@ -94,14 +138,15 @@ class LangevinWalker(Walker):
                 "only this very run can resume from the checkpoint, and no later program.",
             )
         return {
-            "model": [snapshot.digest, *self.functions.form, self.dt, self.substeps],
+            "model": [snapshot.digest, *form, self.dt, self.substeps],
+            "scheme": None if self.is_resumed else scheme,
             "set of parameters": self.functions.params or None,
             "start": digest([np.atleast_2d(origin.carries).view(np.float64)]),
         }
 
     def identity_in_version_1(self, names: Sequence[str], streams: range) -> Identity:
         return {
-            "model": self.model_in_version_1,
+            "model": self.known_as.fingerprint.entry(self.functions.form, self.dt, self.substeps),
             "stream": streams.start,
             "choice of variables": names,
         }

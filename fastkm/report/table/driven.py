@@ -8,8 +8,10 @@ from fastkm.report.page.canvas import panels, png
 from fastkm.report.page.fixed_points import fixed_point_table, fixed_points_csv
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, account_section, folded
-from fastkm.report.page.wording import amount, clock, rate_unit
+from fastkm.report.page.wording import amount, clock, number, rate_unit
 
+_MOST_POINTS = 8
+"""So many stable points open the page, spread over the driver. Its table has all."""
 _MOST_DRAWN = 2
 """The binned variables that a figure can show. Any further ones are averaged over."""
 
@@ -47,6 +49,13 @@ def write_driven_report(study: DrivenStudy, folder: Folder, *, title: str, comma
         headlines.append(Headline(f"Mean diffusion of {name}", mean))
 
     verdict = f"The steps of {', '.join(km.names)} were binned by {', '.join(km.given)}."
+    stable = [
+        Headline(f"Stable point of {label}", number(point.position))
+        for label, points in study.fixed_points.items()
+        for point in points
+        if point.significant and point.stable
+    ]
+    headlines += stable[:: len(stable) // _MOST_POINTS + 1]
     basis = "Whether the data are those of a diffusion is checked only without --given."
     answer = Answer(verdict, headlines, basis=basis)
     left_out = [(f"{name} were left out.", why) for name, why in study.left_out.items()]

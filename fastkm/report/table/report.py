@@ -138,7 +138,7 @@ def _summary(study: TableStudy, left_out: dict[str, str], command: str) -> dict[
         "command": command,
         "columns": series.names,
         "units": series.units,
-        "dt": series.dt,
+        "dt": joint.dt,
         "rates_per": series.time_unit,
         "reading": series.account,
         "bins": joint.shape,

@@ -1,4 +1,4 @@
-"""Euler-Maruyama steps through a user's functions, which are compiled into the loops."""
+"""Steps of a Langevin equation through a user's functions, which are compiled into the loops."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,6 +14,7 @@ from numpy import uint64
 
 from _fastkm_kernels.cpu import euler_text
 from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, Calls, Shape, Wall
+from _fastkm_kernels.cpu.literals import WithTupleLiterals
 from _fastkm_kernels.cpu.normals import normals
 from _fastkm_kernels.protocol import Array, FunctionError
 
@@ -24,7 +25,9 @@ _KEPT_ROWS = 32
 """Those that are gathered before each path writes its own in one piece."""
 
 _as_loop: Any = njit(nogil=True, error_model="numpy")
-_as_users_function: Any = njit(error_model="numpy", forceinline=True, boundscheck=True)
+_as_users_function: Any = njit(
+    error_model="numpy", forceinline=True, boundscheck=True, pipeline_class=WithTupleLiterals
+)
 _as_move: Any = njit(error_model="numpy", forceinline=True)
 _as_step: Any = njit(error_model="numpy", inline="always")
 
@@ -173,6 +176,7 @@ class Stepper:
         takes_points: bool,
         walls: Sequence[Wall | None],
         clip: bool,
+        heun: bool,
         params: Mapping[str, float],
     ) -> None:
         """The functions are tried at `start`, with these values of the `params`.
@@ -184,7 +188,7 @@ class Stepper:
         self.width = start.size if takes_points else 1
         self._names = {"np": np, "uint64": uint64, "drift": drift, "diffusion": diffusion}
         calls = _calls((drift, diffusion), start, takes_points, params)
-        self._define("move", euler_text.move(self.width, calls, walls, clip), _as_move)
+        self._define("move", euler_text.move(self.width, calls, walls, clip, heun), _as_move)
 
     def _define(self, name: str, text: str, decorator: Any) -> Any:
         """Compile the text of a function, which later texts can then call."""
@@ -217,11 +221,18 @@ def compiled_stepper(
     takes_points: bool,
     walls: Sequence[Wall | None],
     clip: bool,
+    heun: bool,
     params: Mapping[str, float],
 ) -> Stepper:
     """The loops for a drift and a diffusion. One is compiled now, so that a fault shows at once."""
     stepper = Stepper(
-        functions, point, takes_points=takes_points, walls=walls, clip=clip, params=params
+        functions,
+        point,
+        takes_points=takes_points,
+        walls=walls,
+        clip=clip,
+        heun=heun,
+        params=params,
     )
     no_draws = np.empty(0)
     no_rows = np.empty((0, point.size))

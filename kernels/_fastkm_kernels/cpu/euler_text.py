@@ -1,8 +1,8 @@
-"""The Euler-Maruyama step and its loops, written out as Python for a number of variables.
+"""A step by the rule of Euler or of Heun, and its loops, written out as Python for K variables.
 
 With a name for every number, the Cholesky factor lies in registers, and the compiler can move
 several paths in the lanes of a vector. In the text, x0, x1, ... is the point, y0, ... the next one
-and z0, ... the normal draws. h is the drift, d the diffusion, and g{i}_{j} its Cholesky factor.
+and z the normal draws. h is the drift, d the diffusion, and g{i}_{j} its Cholesky factor.
 p holds the parameters.
 """
 
@@ -20,6 +20,8 @@ _NEGATIVE_PIVOT = 1e-9
 _ZERO_PIVOT = 1e-14
 _SQUARED_ASYMMETRY = 1e-18
 _SQUARED_BESIDE_ZERO_PIVOT = 1e-12
+
+_LONGEST_TUPLE = 30
 
 Wall = tuple[float, float, bool]
 """A variable's limits, and whether they wrap instead of reflecting."""
@@ -54,30 +56,36 @@ def _each(pattern: str, width: int) -> str:
     return "".join(pattern.format(k=k) + ", " for k in range(width))
 
 
+def _packed(pattern: str, width: int) -> str:
+    """Write a tuple. Python builds one of over 30 items by way of a list, so that is two halves."""
+    items = [pattern.format(k=k) + ", " for k in range(width)]
+    halves = [items] if width <= _LONGEST_TUPLE else [items[: width // 2], items[width // 2 :]]
+    return " + ".join(f"({''.join(half)})" for half in halves)
+
+
 def _function(head: str, lines: Sequence[str]) -> str:
     return "\n    ".join([f"def {head}:", *lines])
 
 
-def _coefficients(width: int, calls: Calls) -> list[str]:
-    """Lines that set h and d."""
-    xs = _each("x{k}", width)
+def _evaluated(role: str, result: str, at: str, width: int, calls: Calls) -> list[str]:
+    """Write lines that set `result` to the "drift" or "diffusion" at the point named `at`."""
+    point = _packed(at + "{k}", width)
     if not calls.takes_points:
-        point = "x0"
+        point = f"{at}0"
     elif calls.needs_arrays:
-        point = f"np.array([{xs}])"
-    else:
-        point = f"({xs})"
-    drift = f"drift({point}{calls.arguments[0]})"
-    diffusion = f"diffusion({point}{calls.arguments[1]})"
+        point = f"np.array({point})"
+    call = f"{role}({point}{calls.arguments[role == 'diffusion']})"
     if calls.needs_arrays:
+        size = width if role == "drift" else calls.shape.size(width)
         return [
-            f"h = np.asarray({drift}).ravel()",
-            f"d = np.asarray({diffusion}).ravel()",
-            f"if (h.size, d.size) != {width, calls.shape.size(width)}: return {WRONG_SIZE}, {xs}",
+            f"{result} = np.asarray({call}).ravel()",
+            f"if {result}.size != {size}: return {WRONG_SIZE}, x",
         ]
-    if calls.takes_points:
-        return [f"h = {drift}", f"d = {diffusion}"]
-    return [f"h = ({drift},)", f"d = {diffusion}"]
+    return [
+        f"{result} = ({call},)"
+        if role == "drift" and not calls.takes_points
+        else f"{result} = {call}"
+    ]
 
 
 def _diagonal(i: int, entry: Callable[[int, int], str]) -> list[str]:
@@ -133,47 +141,53 @@ def _walled(x: str, wall: Wall) -> str:
     return f"if not 0 <= {x} - {lo} < {length}: {x} = {inside}"
 
 
-def move(width: int, calls: Calls, walls: Sequence[Wall | None], clip: bool) -> str:
-    """One step, x + h dt + g z root, with root = sqrt(2 dt). It returns its fault and the point.
+def move(width: int, calls: Calls, walls: Sequence[Wall | None], clip: bool, heun: bool) -> str:
+    """Write one step, which returns its fault and the next point.
 
-    With `clip`, any diffusion is accepted, and a negative pivot counts as zero.
+    Euler's is x + h dt + g z root, with root = sqrt(2 dt). Heun's takes the mean of h at the start
+    and at Euler's end point. It keeps the g of the start, and with that Ito's sense. With `clip`,
+    any diffusion is accepted, and a negative pivot counts as zero.
     """
-    xs = _each("x{k}", width)
-    zs = _each("z{k}", width)
-    lines = _coefficients(width, calls) + _cholesky(width, calls)
+    lines = [f"{_each('x{k}', width)}= x"]
+    lines += _evaluated("drift", "h", "x", width, calls)
+    lines += _evaluated("diffusion", "d", "x", width, calls)
+    lines += _cholesky(width, calls)
     if clip:
         lines.append("bad = False")
     for i in range(width):
-        kicks = "".join(f" + g{i}_{j} * root * z{j}" for j in _shared(i, calls))
-        lines.append(f"x{i} = x{i} + h[{i}] * dt{kicks}")
-    lines += [_walled(f"x{k}", wall) for k, wall in enumerate(walls) if wall]
-    lines.append(f"return {NOT_POSITIVE} * bad, {xs}")  # a product, as lanes cannot branch
-    return _function(f"move({xs}{zs}t, dt, root, p)", lines)
+        kicks = "".join(f" + g{i}_{j} * root * z[{j}]" for j in _shared(i, calls))
+        lines.append(f"y{i} = x{i} + h[{i}] * dt{kicks}")
+    if heun:
+        # The drift may be undefined beyond a wall, so it is taken where that end point lands.
+        lines += [f"e{k} = y{k}" for k in range(width)]
+        lines += [_walled(f"e{k}", wall) for k, wall in enumerate(walls) if wall]
+        lines += ["t = t + dt", *_evaluated("drift", "h_end", "e", width, calls)]
+        lines += [f"y{k} = y{k} + (h_end[{k}] - h[{k}]) * (0.5 * dt)" for k in range(width)]
+    lines += [_walled(f"y{k}", wall) for k, wall in enumerate(walls) if wall]
+    # The fault is a product, as lanes cannot branch.
+    lines.append(f"return {NOT_POSITIVE} * bad, {_packed('y{k}', width)}")
+    return _function("move(x, z, t, dt, root, p)", lines)
 
 
 def along(width: int) -> str:
     """One path, through the rows of `out`. After a fault, `x` is its last good point."""
-    xs = _each("x{k}", width)
-    ys = _each("y{k}", width)
-    stored = _each("x[{k}]", width)
-    draws = _each("z[at + {k}]", width)
-    written = _each("out[row, {k}]", width)
-    finite = " and ".join(f"abs(y{k}) < np.inf" for k in range(width))
+    stored = [f"x[{k}] = point[{k}]" for k in range(width)]
+    finite = " and ".join(f"abs(y[{k}]) < np.inf" for k in range(width))
     lines = [
-        f"{xs}= {stored}",
+        f"point = {_packed('x[{k}]', width)}",
         "root = np.sqrt(2 * dt)",
         "at = 0",
         "for row in range(len(out)):",
         "    for sub in range(substeps):",
         "        t = ((first + row) * float(substeps) + sub) * dt",
-        f"        fault, {ys}= move({xs}{draws}t, dt, root, p)",
+        f"        fault, y = move(point, {_packed('z[at + {k}]', width)}, t, dt, root, p)",
         f"        if fault or not ({finite}):",
-        f"            {stored}= {xs}",
+        *(f"            {line}" for line in stored),
         f"            return fault or {DIVERGED}, row",
-        f"        {xs}= {ys}",
+        "        point = y",
         f"        at = at + {width}",
-        f"    {written}= {xs}",
-        f"{stored}= {xs}",
+        *(f"    out[row, {k}] = point[{k}]" for k in range(width)),
+        *stored,
         "return 0, 0",
     ]
     return _function("along(x, first, dt, substeps, z, out, p)", lines)
@@ -181,13 +195,12 @@ def along(width: int) -> str:
 
 def step(width: int, most_lanes: int) -> str:
     """One step of each lane. `x` is variables x `most_lanes`, and `z` variables x `lanes`."""
-    stored = _each(f"x[i + uint64({{k}} * {most_lanes})]", width)
-    draws = _each("z[at + uint64({k}) * lanes + i]", width)
-    ys = _each("y{k}", width)
-    ys_or_nan = _each("np.nan if fault else y{k}", width)
+    stored = f"x[i + uint64({{k}} * {most_lanes})]"
+    draws = _packed("z[at + uint64({k}) * lanes + i]", width)
     lines = [
         "for i in range(lanes):",
-        f"    fault, {ys}= move({stored}{draws}(times[i] + sub) * dt, dt, root, p)",
-        f"    {stored}= {ys_or_nan}",
+        f"    fault, y = move({_packed(stored, width)}, {draws}, (times[i] + sub) * dt, dt, root, "
+        "p)",
+        *(f"    {stored.format(k=k)} = np.nan if fault else y[{k}]" for k in range(width)),
     ]
     return _function("step(x, z, at, lanes, times, sub, dt, root, p)", lines)

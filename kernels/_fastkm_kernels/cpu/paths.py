@@ -39,7 +39,7 @@ class _Lanes(NamedTuple):
     """The row of the output that takes its next point."""
 
 
-def along(model: Dynamics, run: int, row: int, point: Array, draws: Array, out: Array) -> None:
+def _along(model: Dynamics, run: int, row: int, point: Array, draws: Array, out: Array) -> None:
     """Move one path's `point` on from a row with these normal draws, once for each row of `out`."""
     with euler.explained():
         fault, moved = model.stepper.along(
@@ -62,7 +62,7 @@ def _alone(
     for done in range(0, steps, batch):
         room = discarded if out is None else out[done:]
         normals(counter, increment, normal_tables(), draws)
-        along(model, run, row + done, point, draws, room[: min(batch, steps - done)])
+        _along(model, run, row + done, point, draws, room[: min(batch, steps - done)])
 
 
 def _group_size(paths: int, threads: int) -> int:

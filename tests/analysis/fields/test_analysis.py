@@ -229,36 +229,35 @@ def test_kernel_estimates_against_the_weighted_mean(plane, kernel):
 
 
 def test_round_trip_from_functions():
-    path = analysis.simulate_sde(
-        lambda x: x - x**3, lambda x: 0.3 + 0.2 * x**2, 2 * 10**6, start=0.0, dt=0.01, seed=1
-    )
+    # Euler's steps have the very coefficients, without the error of a finite lag.
+    well = fk.Langevin(lambda x: x - x**3, lambda x: 0.3 + 0.2 * x**2, dt=0.01, scheme="euler")
+    path = well.simulate(2 * 10**6, start=0.0, seed=1)
     km = fk.estimate(path, [fk.Axis(24, -1.2, 1.2)])
     x = km.centres[0]
     np.testing.assert_allclose(km.drift[:, 0], x - x**3, atol=0.1)
     np.testing.assert_allclose(km.diffusion[:, 0, 0], 0.3 + 0.2 * x**2, rtol=0.03)
     matrix = CORRELATED
-    path = analysis.simulate_sde(
-        lambda x: -x, lambda x: matrix, 10**6, start=[0, 0], dt=0.05, substeps=5, seed=1
+    path = fk.Langevin(lambda x: -x, lambda x: matrix, dt=0.05).simulate(
+        10**6, start=[0, 0], seed=1
     )
-    np.testing.assert_allclose(np.cov(path.values.T), CORRELATED, rtol=0.04)
+    np.testing.assert_allclose(np.cov(path.to_values().T), CORRELATED, rtol=0.04)
 
 
 def test_round_trip_through_a_field_with_holes(plane):
     km = plane[1]
-    path = analysis.simulate_field(km, 10**6, seed=1)
+    path = fk.Series(analysis.field_model(km).simulate(10**6, seed=1, start=[0, 0]), dt=km.dt)
     assert (np.abs(path.values) <= 3).all()
     again, full = fk.estimate(path, km.axes), km.counts > 5000
     np.testing.assert_allclose(again.diffusion[full], km.diffusion[full], rtol=0.08)
     np.testing.assert_allclose(np.cov(path.values.T), CORRELATED, rtol=0.1)
-    np.testing.assert_array_equal(analysis.simulate_field(km, 50, seed=1).values, path.values[:50])
     with pytest.raises(fk.InputError, match="no usable coefficients"):
-        analysis.simulate_field(km, 10, seed=1, holes="refuse")
+        analysis.field_model(km, holes="refuse")
 
 
 def test_a_circular_field_wraps():
     km = known([fk.Axis(4, 0, 360, circular=True)], lambda x: 50 + 0 * x, lambda x: 0.0)
-    path = analysis.simulate_field(km, 4, seed=1, start=300)
-    np.testing.assert_allclose(path.values[:, 0], [300, 350, 40, 90])
+    path = analysis.field_model(km).simulate(4, seed=1, start=300)
+    np.testing.assert_allclose(path.to_values()[:, 0], [300, 350, 40, 90])
 
 
 @pytest.mark.parametrize(
@@ -272,7 +271,9 @@ def test_a_circular_field_wraps():
 )
 def test_bad_functions(drift, diffusion, message):
     with pytest.raises(fk.InputError, match=message):
-        analysis.simulate_sde(drift, diffusion, 1000, start=2.0, dt=1, seed=1)
+        fk.Langevin(drift, diffusion, dt=1, scheme="euler").simulate(
+            1000, start=2.0, seed=1
+        ).to_values()
 
 
 @pytest.mark.parametrize(

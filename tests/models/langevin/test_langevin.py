@@ -26,20 +26,24 @@ def exact_normals(seed, stream, count):
     return ndtri(np.array([draws.draw(key, n + 1) / 2**64 for n in range(count)]))
 
 
-def test_a_path_is_that_of_a_plain_loop():
+@pytest.mark.parametrize("scheme", ["euler", "heun"])
+def test_a_path_is_that_of_a_plain_loop(scheme):
     x, root, path = np.array([1.0, 2]), np.linalg.cholesky([[1, 0.5], [0.5, 2]]), []
     for n, z in enumerate(exact_normals(5, 3, 400).reshape(-1, 2)):
         path.append(x)
-        x = x + np.array([np.cos(n / 10) - x[0], x[0] - x[1]]) / 10 + root @ z * np.sqrt(0.2)
-    run = PLANE.simulate(200, seed=5, stream=3, start=[1, 2])
-    np.testing.assert_allclose(run.to_values(), path, atol=5e-4)
+        drift, kick = np.array(PLANE.drift(x, n / 10)), root @ z * np.sqrt(0.2)
+        if scheme == "heun":
+            drift = (drift + PLANE.drift(x + drift / 10 + kick, (n + 1) / 10)) / 2
+        x = x + drift / 10 + kick
+    model = fk.Langevin(PLANE.drift, PLANE.diffusion, dt=0.1, scheme=scheme)
+    np.testing.assert_allclose(model.simulate(200, seed=5, stream=3, start=[1, 2]), path, atol=5e-4)
 
 
 def test_known_answers():
     """They pin the draws, the tables and the order of the arithmetic."""
-    assert WELL.simulate(1000, seed=1, start=1).to_values()[-1, 0] == pytest.approx(
-        0.8766891260584294, 1e-12
-    )
+    model = fk.Langevin(WELL.drift, WELL.diffusion, dt=0.02, substeps=2, scheme="euler")
+    last = model.simulate(1000, seed=1, start=1).to_values()[-1, 0]
+    assert last == pytest.approx(0.8766891260584294, 1e-12)
 
 
 def test_the_normals_and_their_tails():
@@ -55,9 +59,9 @@ def test_the_normals_and_their_tails():
             assert abs(count - expected) < 4 * np.sqrt(expected)
 
 
-def test_the_weak_order_is_one():
+def test_the_weak_order_of_eulers_rule_is_one():
     def excess(substeps):
-        model = fk.Langevin(lambda x: -x, lambda x: 1.0, dt=0.4, substeps=substeps)
+        model = fk.Langevin(lambda x: -x, lambda x: 1.0, dt=0.4, substeps=substeps, scheme="euler")
         return model.ensemble(64, 10**5, seed=1, start=0).to_values()[:, 20:].var() - 1
 
     assert [excess(n) for n in (1, 2, 4)] == pytest.approx([1 / 4, 1 / 9, 1 / 19], abs=0.003)
@@ -111,23 +115,13 @@ def test_a_resume(tmp_path):
 
 def test_functions_compile_once_but_not_with_old_values(monkeypatch):
     def last():
-        path = analysis.simulate_sde(lambda x: STRENGTH, lambda x: 0, 3, start=0, dt=1, seed=1)
-        return path.values[-1, 0], len(functions._steppers)
+        run = fk.Langevin(lambda x: STRENGTH, lambda x: 0, dt=1).simulate(3, start=0, seed=1)
+        return run.to_values()[-1, 0], len(functions._steppers)
 
     value, count = last()
     assert last() == (value, count) == (2, count)
     monkeypatch.setitem(globals(), "STRENGTH", 3.0)
     assert last() == (6, count + 1)
-
-
-def test_simulate_sde_keeps_its_numbers():
-    x, kicks = 1.0, np.random.default_rng(7).standard_normal(20)
-    for z in kicks:
-        x = x + (x - x**3) * 0.01 + np.sqrt(0.2 + 0.1 * x**2) * np.sqrt(0.02) * z
-    path = analysis.simulate_sde(
-        WELL.drift, WELL.diffusion, 11, start=1, dt=0.02, seed=7, substeps=2
-    )
-    assert path.values[-1, 0] == pytest.approx(x, rel=1e-14)
 
 
 def test_from_coefficients():

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import fastkm as fk
-from fastkm import analysis
 from fastkm.engine.sources import as_source
 
 
@@ -15,7 +14,11 @@ def second_rows(model, start, members=8):
 @pytest.fixture(scope="module")
 def model():
     return fk.Langevin(
-        lambda x, a, t, b=5: a * x + t + b, lambda x, d: d, dt=1, params={"d": 0, "a": 2}
+        lambda x, a, t, b=5: a * x + t + b,
+        lambda x, d: d,
+        dt=1,
+        params={"d": 0, "a": 2},
+        scheme="euler",
     )
 
 
@@ -72,7 +75,7 @@ def test_bad_parameters(call, message):
 
 def test_the_time_is_passed_by_its_place():
     model = fk.Langevin(lambda x, t, /: t, 0, dt=1)
-    assert model.simulate(4, seed=1, start=0.0).to_values().ravel().tolist() == [0, 0, 1, 3]
+    assert model.simulate(4, seed=1, start=0.0).to_values().ravel().tolist() == [0, 0.5, 2, 4.5]
 
 
 def test_a_forgotten_parameter_does_not_silently_become_the_time():
@@ -81,8 +84,3 @@ def test_a_forgotten_parameter_does_not_silently_become_the_time():
     assert "a = 2" in repr(model.with_params(a=2))
     with pytest.raises(fk.InputError, match="keyword only"):
         fk.Langevin(lambda x, *, a: a, 0.1, dt=1, params={"a": 1})
-
-
-def test_simulate_sde_takes_constants():
-    path = analysis.simulate_sde(2.0, 0, 3, start=0, dt=1, seed=1)
-    assert path.values.ravel().tolist() == [0, 2, 4]

@@ -91,9 +91,7 @@ def test_a_loop_that_is_compiled_later_has_the_values_of_its_run():
 
 def test_models_that_are_made_in_a_loop():
     late = [steady(lambda x: rate) for rate in (2.0, 3.0)]  # noqa: B023
-    with pytest.warns(fk.FastkmWarning, match=r"'rate', which has changed.*a=a"):
-        assert second_row(late[0]) == 3
-    assert second_row(late[1]) == 3
+    assert list(map(second_row, late)) == [2, 3]
     bound = [steady(lambda x, rate=rate: rate) for rate in (2.0, 3.0)]
     assert list(map(second_row, bound)) == [2, 3]
 

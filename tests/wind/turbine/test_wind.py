@@ -97,14 +97,8 @@ def test_other_turbines(scale, cut_in, rated_speed, rated_power):
 
 @pytest.mark.usefixtures("few_shuffles")
 def test_three_fixed_points_are_found_where_they_exist():
-    speed = analysis.simulate_sde(
-        lambda v: -0.003 * (v - 4) * (v - 9) * (v - 13),
-        lambda v: 0.1,
-        100_000,
-        start=4.0,
-        dt=1,
-        seed=1,
-    ).values[:, 0]
+    wells = fk.Langevin(lambda v: -0.003 * (v - 4) * (v - 9) * (v - 13), 0.1, dt=1, substeps=2)
+    speed = wells.simulate(100_000, start=4.0, seed=1).to_values()[:, 0]
     study = wind.analyze(models.turbine(np.abs(speed), 1)[0], steps=10**5, resamples=60)
     points = [p for p in study.fixed_points["speed"] if p.significant]
     assert [p.stable for p in points] == [True, False, True]

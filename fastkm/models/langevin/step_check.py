@@ -1,0 +1,165 @@
+"""Whether the step of an integration is short enough, judged from a pilot run with fixed draws.
+
+The pilot is cut into segments. Each is integrated twice from one start and with the same noise:
+with the step in question, and with a quarter of it. Their variances and means are then compared.
+Chaos parts the two paths however short the step is, but it does so at random, so only a difference
+that is the same in most segments counts.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels import host
+from _fastkm_kernels.protocol import Array, FunctionError
+from fastkm.base import limits
+from fastkm.models.langevin.functions import Functions
+
+MOST_ERROR = 0.02
+_AIMED_ERROR = 0.01
+"""The advice leaves a margin, so that it holds for longer runs too."""
+_FINER = 4
+_SHARE_SEEN = 0.9
+"""The finer path has a part of the error too: from 1/16 for constant noise to 1/4 for any other."""
+_SURE = 4
+"""In standard errors over the segments."""
+_FEWEST_SEGMENTS = 16
+_MOST_SEGMENTS = 128
+_SHORTEST_SEGMENT = 16
+_FIRST_SEGMENT = 512
+_FIRST_STEPS = 2**13
+_LONGER = 4
+"""An error that is still building up is followed through segments that are so many times longer."""
+_FURTHEST_PROJECTION = 64
+_FREE_STEPS = 2**18
+_MOST_STEPS = 2**21
+_STEPS_FOR_A_PILOT_STEP = 100
+"""Beyond the free steps, the pilot takes about a twentieth of the work of the run."""
+_ROUNDING = 1e-9
+_MOST_HALVINGS = 12
+
+
+class Job(NamedTuple):
+    """Some runs, as far as they decide which step will do."""
+
+    starts: Array
+    rows: int
+    members: int
+
+
+class _Error(NamedTuple):
+    """The largest relative error of a variance or a mean."""
+
+    size: float
+    at_least: float
+    """A standard error less, and 0 unless it is beyond chance."""
+    suspected: float = 0
+    """The largest that is two standard errors from zero."""
+
+
+def _moments(path: Array, functions: Functions) -> tuple[Array, Array]:
+    """Give the means and the variances. A circular variable counts by its cosine and its sine."""
+    columns = [path]
+    for k, wall in enumerate(functions.form.walls):
+        if wall and wall[2]:
+            angle = 2 * np.pi / (wall[1] - wall[0]) * path[..., k : k + 1]
+            columns += [np.cos(angle), np.sin(angle)]
+            path[..., k] = 0
+    values = np.concatenate(columns, axis=-1).swapaxes(-1, -2).copy()
+    return values.mean(axis=-1), values.var(axis=-1)
+
+
+def _pilot(
+    functions: Functions, job: Job, step: float, horizon: int, length: int, count: int
+) -> Array | None:
+    """Give segments x (long, short step) x rows x K; or None if only the long step diverges."""
+    width = functions.form.width
+    paths = np.empty((count, 2, length, width))
+    rng = np.random.default_rng(0)
+    values = tuple(functions.params.values())
+    row = horizon
+    for number, (coarse, fine) in enumerate(paths):
+        if row + length > horizon:  # the pilot goes nowhere that the run would not
+            row, point = 0, job.starts[number % len(job.starts)].copy()
+        draws = rng.standard_normal((length, _FINER, width))
+        summed = draws.sum(axis=1).ravel() / math.sqrt(_FINER)
+        along = functions.stepper.along
+        fault, _ = along(point.copy(), row, step, 1, summed, coarse, values)
+        fault_anyway, _ = along(point, row, step / _FINER, _FINER, draws.ravel(), fine, values)
+        if fault == host.DIVERGED and not fault_anyway:
+            return None
+        if fault or fault_anyway:  # which the run itself will report, if it meets it
+            return paths[:number]
+        row += length
+    return paths
+
+
+def _error(
+    functions: Functions, job: Job, step: float, horizon: int, length: int, count: int
+) -> _Error:
+    paths = _pilot(functions, job, step, horizon, length, count)
+    if paths is None:
+        return _Error(np.inf, np.inf)
+    if len(paths) < 2:
+        return _Error(0, 0)
+    with np.errstate(all="ignore"):
+        means, variances = _moments(paths, functions)
+        if np.isfinite(variances[:, 1]).all() and not np.isfinite(variances[:, 0]).all():
+            return _Error(np.inf, np.inf)
+        variances += (_ROUNDING * means) ** 2
+        of_variances = np.log(variances[:, 0] / variances[:, 1])
+        # The two parts of a unit vector, or a mean near zero, are judged against the whole size.
+        sizes = np.sqrt((means**2 + variances).mean(axis=(0, 1)))
+        errors = np.nan_to_num(
+            np.hstack([of_variances, (means[:, 0] - means[:, 1]) / sizes]), posinf=0, neginf=0
+        )
+    errors /= _SHARE_SEEN
+    # Without noise, each pass through the run repeats the first, so passes count as one.
+    places = horizon // length
+    if _FEWEST_SEGMENTS <= places < len(errors):
+        errors = np.array([errors[place::places].mean(axis=0) for place in range(places)])
+    size = np.abs(errors.mean(axis=0))
+    scatter = errors.std(axis=0, ddof=1) / math.sqrt(len(errors))
+    sure = np.where(size > _SURE * scatter, size - scatter, 0)
+    suspected = np.where(size > _SURE / 2 * scatter, size, 0)
+    return _Error(float(size.max()), float(sure.max()), float(suspected.max()))
+
+
+def _is_too_long(functions: Functions, job: Job, dt: float, substeps: int, most: float) -> bool:
+    horizon = (job.rows - 1) * substeps
+    budget = np.clip(horizon * job.members // _STEPS_FOR_A_PILOT_STEP, _FREE_STEPS, _MOST_STEPS)
+    length = min(max(horizon // _FEWEST_SEGMENTS, _SHORTEST_SEGMENT), _FIRST_SEGMENT, horizon)
+    count = int(np.clip(_FIRST_STEPS // max(length, 1), _FEWEST_SEGMENTS, _MOST_SEGMENTS))
+    earlier = 0.0
+    while 1 < length <= horizon:
+        error = _error(functions, job, dt / substeps, horizon, length, count)
+        if error.at_least > most:
+            return True
+        projected = error.at_least * min(horizon / length, _FURTHEST_PROJECTION)
+        is_unclear = (error.size if count < _MOST_SEGMENTS else error.suspected) > most
+        may_grow = projected > most and error.size > earlier * _LONGER / 3  # as if weakly damped
+        next_steps = _LONGER * length * count
+        if is_unclear and next_steps <= (_MOST_STEPS if error.suspected > most else budget):
+            count *= _LONGER
+        elif may_grow and next_steps <= budget:
+            length *= _LONGER
+            earlier = error.size
+        else:
+            break
+    return False
+
+
+def enough_substeps(functions: Functions, job: Job, dt: float, substeps: int) -> int:
+    """Give these `substeps` if they will do, or else more that will."""
+    try:
+        with host.explained():
+            if not _is_too_long(functions, job, dt, substeps, MOST_ERROR):
+                return substeps
+            for _ in range(_MOST_HALVINGS):
+                substeps = min(2 * substeps, limits.SUBSTEPS)
+                if not _is_too_long(functions, job, dt, substeps, _AIMED_ERROR):
+                    break
+    except FunctionError:  # the run itself will report it, if it goes where the pilot went
+        pass
+    return substeps
