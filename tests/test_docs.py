@@ -25,7 +25,8 @@ PUBLIC = {
         Stationarity TransitionErrors bootstrap chapman_kolmogorov choose_bins closed_classes
         committor compare_autocorrelation compare_daily_cycle compare_density compare_persistence
         cramer_rao diffusion_by_lag discover field_model finite_bin_error finite_time_error
-        fixed_points fixed_regions functional_relation held_out_coverage jumps kernel_estimate
+        fixed_points fixed_regions
+        fokker_planck functional_relation held_out_coverage jumps kernel_estimate
         major_axis_curve noise_matrix passage_times pawula_ratio principal_axes relaxation_times
         stationarity sweep_states valid_range""",
     "fastkm.stats": """Autocorrelation Battery BatteryUse Combined Correlations Custom Deficit

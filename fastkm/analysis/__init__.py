@@ -30,6 +30,7 @@ from fastkm.analysis.fields.relation import (
 )
 from fastkm.analysis.fields.simulation import field_model
 from fastkm.analysis.fields.smoothing import kernel_estimate
+from fastkm.analysis.fokker_planck import fokker_planck
 from fastkm.analysis.intervals.bias import Bias, finite_bin_error, finite_time_error
 from fastkm.analysis.intervals.bootstrap import Bootstrap, bootstrap
 from fastkm.analysis.intervals.cramer_rao import TransitionErrors, cramer_rao
@@ -40,9 +41,9 @@ from fastkm.analysis.passage import (
     closed_classes,
     committor,
     passage_times,
-    relaxation_times,
 )
 from fastkm.analysis.selection import BinningChoice, choose_bins
+from fastkm.analysis.spectrum import relaxation_times
 
 __all__ = [
     "Bias",
@@ -79,6 +80,7 @@ __all__ = [
     "finite_time_error",
     "fixed_points",
     "fixed_regions",
+    "fokker_planck",
     "functional_relation",
     "held_out_coverage",
     "jumps",

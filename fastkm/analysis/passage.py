@@ -1,4 +1,4 @@
-"""How a chain relaxes, where it ends up, and how long it takes to get somewhere."""
+"""Where a chain ends up, and how long it takes to get somewhere."""
 
 from typing import Any, NamedTuple
 
@@ -6,22 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.models.chain import structure
 from fastkm.models.chain.leaving import gathered
-from fastkm.models.chain.model import MarkovChain
-
-_DENSE_STATES = 500
-"""Up to this many, all eigenvalues are computed."""
-_FEWEST_ARNOLDI_VECTORS = 40
-_MOST_RESTARTS = 300
-_EIGENVALUE_TOLERANCE = 1e-12
-_SHIFT = 1 + 1e-9
-"""Just off the eigenvalue 1, at which the shifted matrix could not be inverted."""
-_ROUNDING = 1e-14
-"""An eigenvalue whose size is this near to 1 never relaxes."""
+from fastkm.models.chain.model import MarkovChain, has_labels, numbers_of
 
 
 class ClosedClass(NamedTuple):
@@ -67,6 +56,8 @@ def _states_at(chain: MarkovChain, values: Array, name: str) -> Array:
 def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
     """Some states, given by their numbers, by their values as floats, or as a mask."""
     given = np.atleast_1d(states)
+    if has_labels(chain) and given.dtype.kind in "iuf":
+        given = numbers_of(chain, given, name)
     if given.dtype.kind == "f" and given.size:
         as_numbers = np.isin(np.arange(chain.states), given)
         could_be_numbers = np.unique(given).size == as_numbers.sum()
@@ -126,53 +117,6 @@ def closed_classes(chain: MarkovChain) -> list[ClosedClass]:
     return classes
 
 
-def _leading_eigenvalues(matrix: Any, count: int) -> Array:
-    """At least the `count` largest, in any order."""
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
-    states = matrix.shape[0]
-    if states <= max(_DENSE_STATES, 4 * count):  # iterating pays only for a small part of them
-        return np.linalg.eigvals(matrix.toarray())
-    options = {
-        "k": count + 1,  # the last may be one of a complex pair
-        "v0": np.random.default_rng(0).random(states),  # so that the result repeats
-        "ncv": max(3 * count, _FEWEST_ARNOLDI_VECTORS),
-        "return_eigenvectors": False,
-    }
-    try:
-        return eigs(matrix, maxiter=_MOST_RESTARTS, tol=_EIGENVALUE_TOLERANCE, **options)
-    except ArpackNoConvergence:
-        warn(
-            "slow-mixing",
-            "The chain mixes slowly, so only modes that do not oscillate fast were sought.",
-        )
-        return eigs(matrix.tocsc(), sigma=_SHIFT, **options)
-
-
-def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
-    """The longest implied time scales, -dt / ln abs(eigenvalue), without the stationary one.
-
-    Parameters
-    ----------
-    chain : MarkovChain
-        Fitted or given.
-    count : int
-        How many, at most.
-
-    Returns
-    -------
-    ndarray
-        In the chain's `time_unit`, falling. What never relaxes has inf.
-    """
-    matrix = _matrix(chain)
-    with_stationary = checks.whole(count, "count", 1) + 1
-    falling = np.sort(abs(_leading_eigenvalues(matrix, with_stationary)))[::-1]
-    sizes = falling[1:with_stationary]
-    sizes = np.where(sizes > 1 - _ROUNDING, 1, sizes)
-    with np.errstate(divide="ignore"):
-        return chain.dt / abs(np.log(sizes))
-
-
 def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
     """From each state, the mean time until the chain is first in a target.
 
@@ -184,7 +128,7 @@ def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
         Fitted or given.
     target : int, float, list of them, or mask
         The states to reach, such as `chain.values[:, 0] > 20`. An int is a state's number, and a
-        float a value of the one variable.
+        float a value of the one variable. If `fit` took integer states as they are, both are those.
 
     Returns
     -------

@@ -12,6 +12,10 @@ class AmbiguousError(InputError):
     """The data can be read in several ways. The message names each, with its option."""
 
 
+class ResourceError(InputError):
+    """Memory, a disk or a cluster has failed. That says nothing about what the data support."""
+
+
 class FastkmWarning(UserWarning):
     """The result stands, but deserves a look."""
 

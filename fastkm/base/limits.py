@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from _fastkm_kernels.quotas import usable_memory
-from fastkm.base.errors import InputError
+from fastkm.base.errors import ResourceError
 
 Item = TypeVar("Item")
 
@@ -44,7 +44,7 @@ def check_memory(size: int, what: str, remedy: str, beside: int = 0) -> None:
         return
     room = max(usable_memory() - beside, 0)
     if size > room:
-        raise InputError(
+        raise ResourceError(
             f"{what} would take {size / 1e9:,.1f} GB, and this machine has {room / 1e9:,.1f} GB "
             f"for this process. {remedy}"
         )
@@ -57,7 +57,7 @@ def within_memory() -> Iterator[None]:
         yield
     except MemoryError as error:
         cause = f": {error}" if str(error) else ""
-        raise InputError(f"There is not enough memory{cause}.") from None
+        raise ResourceError(f"There is not enough memory{cause}.") from None
 
 
 def each_within_memory(items: Iterator[Item]) -> Iterator[Item]:

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import secrets
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import seals
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.base.version import VERSION
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -49,8 +48,11 @@ def check_free(path: FilePath, overwrite: bool) -> None:
 
 
 def check_writable(folder: Path, name: FilePath) -> None:
-    with writing(name), tempfile.TemporaryFile(dir=folder):
-        pass
+    # On Windows, tempfile takes a denial for a name that is taken, and tries for ever.
+    trial = scratch_for(folder / "fastkm")
+    with writing(name):
+        trial.touch(exist_ok=False)
+        trial.unlink()
 
 
 def stored(arrays: Mapping[str, Array], name: str, kinds: str, shape: tuple[int, ...]) -> Array:
@@ -76,12 +78,17 @@ def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def record(kind: Callable[..., Loaded], fields: Header) -> Loaded:
-    """A dataclass of texts, numbers and lists of texts, from a header."""
+    """A dataclass of texts, numbers and lists of either, from a header."""
     types = {"str": str, "int": int, "float": (int, float), "bool": bool}
     for name, hint in kind.__annotations__.items():
         if not isinstance(fields[name], types.get(hint, list | tuple)):  # type: ignore[arg-type]
             raise InputError(f"its {name} is {fields[name]!r:.40}")
-    return kind(**{k: tuple(map(str, x)) if isinstance(x, list) else x for k, x in fields.items()})
+    items: Any = {
+        name: float if "[float" in str(hint) else str for name, hint in kind.__annotations__.items()
+    }
+    return kind(
+        **{k: tuple(map(items[k], x)) if isinstance(x, list) else x for k, x in fields.items()}
+    )
 
 
 def scratch_for(target: Path, token: str | None = None) -> Path:
@@ -94,7 +101,9 @@ def writing(path: FilePath) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
+        raise ResourceError(
+            f"Cannot write {os.fspath(path)}: {error.strerror or error}."
+        ) from error
 
 
 @contextmanager
@@ -122,7 +131,30 @@ def _write(file: BinaryIO, kind: str, header: Header, arrays: Mapping[str, Any])
     seals.add_checksum(file)
 
 
-def save(path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
+def _is_saved_by_fastkm(path: FilePath) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(_read_array(archive, "header.npy").tobytes())["format"].startswith(
+                "fastkm-"
+            )
+    except Exception:  # whatever it is, it is the user's
+        return False
+
+
+def save(
+    path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any], overwrite: bool = False
+) -> None:
+    """Replace only a file of fastkm's own, or an empty one, unless any may be overwritten."""
+    if (
+        not overwrite
+        and os.path.isfile(path)
+        and os.path.getsize(path)
+        and not _is_saved_by_fastkm(path)
+    ):
+        raise InputError(
+            f"{os.fspath(path)} exists, and is no file that fastkm saved. Choose another name, or "
+            "give overwrite=True."
+        )
     with atomic(path) as scratch, scratch.open("wb+") as file:
         _write(file, kind, header, arrays)
 

@@ -13,7 +13,7 @@ import click
 from fastkm.base import checks
 from fastkm.base.alike import Alike
 from fastkm.base.diagnostics import Diagnostic, Severity, announce
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
 from fastkm.cli.terminal import echo_statements
@@ -189,6 +189,8 @@ def _compare(
         try:
             with said.catching(name):
                 yield
+        except ResourceError:
+            raise
         except InputError as error:
             failures[name] = str(error)
             text = f"Not analysed, and not in the total. {error}"

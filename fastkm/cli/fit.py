@@ -71,6 +71,9 @@ def _fit_plain(
 
     how = shared.take(options, "estimator", "state_values")
     if not options["columns"]:
+        shared.refuse_given(
+            ["circular"], "needs --column. A turbine's direction is circular anyway"
+        )
         series = _read(files, options)[_UNNAMED]
         return wind.fit_turbine(series, bins=bins or STATE_GRID, ranges=options["ranges"], **how)
     data, series, _ = read_table(files, options)

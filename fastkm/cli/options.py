@@ -1,15 +1,19 @@
 """The options that several commands share, and how their text is parsed."""
 
+import hashlib
+import os
 import re
 import shlex
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import click
 
 from fastkm.base import limits
+from fastkm.base.errors import InputError
 from fastkm.data.decoding import SCALINGS
 from fastkm.engine.backends import NAMES
 
@@ -17,6 +21,8 @@ Decorator = Callable[[Any], Any]
 
 _LARGEST_NUMBER = 10**40
 """A number such as 1e999999 is refused before it is written out as an integer."""
+_SELECTING = ("where", "sheet", "since", "until", "columns", "speed", "power")
+"""The options that choose other data from the same files."""
 _NOT_REPEATED = ("out", "force", "verbose")
 """They say where results go, and not what those are."""
 
@@ -330,10 +336,35 @@ def moments(min_count: int) -> Decorator:
     )
 
 
+def _digest(things: Any) -> str:
+    return hashlib.sha256(repr(things).encode()).hexdigest()[:16]
+
+
 def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
-    """`out`, or else a folder named after the first file."""
-    stem = first.name.partition(".")[0] or "results"
-    return out or Path(f"fastkm-{stem}{suffix}")
+    """Give `out`, or else a folder named after the first file.
+
+    Neither holds the results of another input.
+    """
+    from fastkm.report.page.folder import INPUT, input_of
+
+    context = click.get_current_context()
+    given = context.params
+    paths = given.get("files") or [first, given.get("after") or ""]
+    of_files = _digest([os.path.realpath(path) if os.path.exists(path) else path for path in paths])
+    digest = of_files + _digest([given.get(name) for name in _SELECTING])
+    token = INPUT.set(digest)
+    context.call_on_close(lambda: INPUT.reset(token))
+    if out is None:
+        name = f"fastkm-{first.name.partition('.')[0] or 'results'}{suffix}"
+        numbered = (Path(f"{name}-{number}" if number > 1 else name) for number in count(1))
+        return next(folder for folder in numbered if input_of(folder) in (None, digest))
+    held = input_of(out)
+    if not (held is None or held.startswith(of_files) or given["force"]):
+        raise InputError(
+            f"{out} holds results that may be of another input. Choose another folder, or allow "
+            "overwriting (--force)."
+        )
+    return out
 
 
 def _pair_text(name: str, value: str | tuple[float, float]) -> str:
@@ -345,6 +376,9 @@ def _pair_text(name: str, value: str | tuple[float, float]) -> str:
 
 
 def _value_text(value: Any) -> str:
+    """Of a file, give only the name, as reports are sent to others."""
+    if isinstance(value, Path) or (isinstance(value, str) and os.path.isfile(value)):
+        return Path(value).name
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
@@ -352,7 +386,7 @@ def _words(parameter: click.Parameter, value: Any) -> list[str]:
     """What to type for a parameter to take this value. A tuple is of one that is repeated."""
     values = value if isinstance(value, tuple) else (value,)
     if isinstance(parameter, click.Argument):
-        return [str(each) for each in values]
+        return list(map(_value_text, values))
     flag = parameter.opts[0]
     if isinstance(value, bool):
         return [flag] if value == getattr(parameter, "flag_value", True) else []

@@ -147,7 +147,7 @@ def simulate(
         shared.refuse_given(["every", "total"], "applies to a series, not to coefficients")
         km = _estimate(chain, source, options, how)
         storage.check_free(out, force)  # again, as a run can take long
-        km.save(out)
+        km.save(out, overwrite=force)
         click.echo(f"{km}\nOpen it with fastkm.load: {out}")
     else:
         raise InputError(

@@ -121,5 +121,5 @@ class Checkpoint:
         saved = self.reducer.save(done.totals_for(self.reducer))
         progress = saved.header | done.cursor._asdict() | {"backends": sorted(done.backends)}
         header = {"identity": self.identity, "progress": progress}
-        storage.save(self.path, "checkpoint", header, saved.arrays)
+        storage.save(self.path, "checkpoint", header, saved.arrays, overwrite=True)
         self._next_save = began + max(SECONDS, _WORK_TO_SAVING * (time.monotonic() - began))

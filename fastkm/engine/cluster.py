@@ -16,13 +16,13 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 from fastkm.base.diagnostics import warn
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.engine import backends, gpu
 from fastkm.engine.progress import Progress, through_blocks
 from fastkm.engine.reducer import Reducer
@@ -98,7 +98,7 @@ def _do_piece(
 ) -> _Piece | None:
     """Runs on a worker, from a known cursor or from a guess at a row. None if it lacks the job."""
     if _version() != version:
-        raise InputError(f"A worker has fastkm {_version()}, and this is {version}. {_SAME}")
+        raise ResourceError(f"A worker has fastkm {_version()}, and this is {version}. {_SAME}")
     job = _jobs.get(name)
     if job is None:
         time.sleep(_ROLL_CALL)  # in which it is sent, before this worker fails every waiting task
@@ -167,6 +167,7 @@ class Workers:
     client: Any
     backend: str
     threads: int | None
+    _demands: list[Any] = field(default_factory=list)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -179,23 +180,26 @@ class Workers:
             raise
         except (Exception, CancelledError) as error:
             if isinstance(error, ImportError) or "deserializ" in str(error).lower():
-                raise InputError(f"The cluster cannot load this job. {_SAME}") from None
+                raise ResourceError(f"The cluster cannot load this job. {_SAME}") from None
             if self.client.status != "running" or isinstance(error, OSError | CancelledError):
-                raise InputError(
+                raise ResourceError(
                     "The connection to the scheduler was lost. Start it again and repeat the run, "
                     "which resumes if it has a checkpoint."
                 ) from None
             text = f"{type(error).__name__}: {error}".splitlines()[0]
-            raise InputError(f"The cluster failed ({text}). See the workers' logs.") from error
+            raise ResourceError(f"The cluster failed ({text}). See the workers' logs.") from error
 
     def _all_threads(self) -> int:
         """Those of all workers, once there are any."""
         began = time.monotonic()
         told = False
+        demand = None
         while not (count := sum(self.client.nthreads().values())):
+            # An adaptive cluster starts workers only for a task that waits.
+            demand = demand or self.client.submit(int, pure=False)
             waited = time.monotonic() - began
             if waited > _PATIENCE:
-                raise InputError(
+                raise ResourceError(
                     f"No worker joined in {_PATIENCE:g} s. Start some with `dask worker`."
                 )
             if waited > _SILENT_WAIT and not told:
@@ -205,6 +209,7 @@ class Workers:
                 )
                 told = True
             time.sleep(_POLL)
+        self._demands.append(demand)  # its result keeps the worker from being retired at once
         return int(count)
 
     def _repays_gpus(self, work: backends.Work | None) -> bool:
@@ -294,7 +299,7 @@ class Workers:
                 piece = self._result(pending[0], delivery)
                 misses = misses + 1 if piece is None else 0
                 if misses > _MOST_MISSES:
-                    raise InputError(f"The job cannot be sent to the workers. {_SAME}")
+                    raise ResourceError(f"The job cannot be sent to the workers. {_SAME}")
                 if misses:
                     with self._explained():
                         delivery.repeat()

@@ -430,15 +430,17 @@ class Coefficients:
             made_by=provenance.stored(header),
         )
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the result to exactly this path, whole or not at all.
 
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
-        storage.save(path, "coefficients", *self.contents())
+        storage.save(path, "coefficients", *self.contents(), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Coefficients:

@@ -19,7 +19,7 @@ from fastkm.data.axis import shape_of
 from fastkm.engine import backends
 from fastkm.engine.executor import Executor, Finished
 from fastkm.engine.source import Source
-from fastkm.models.chain.model import MarkovChain
+from fastkm.models.chain.model import MarkovChain, has_labels
 from fastkm.moments import state_sums
 from fastkm.moments.coefficients import Coefficients
 from fastkm.moments.reducers import ByBin, ByState
@@ -128,7 +128,8 @@ def selected(data: Any, *arguments: Any, **options: Any) -> Selection:
         return select(data, *arguments, **options)
     if options["weights"] is not None or options["times"] is not None:
         raise InputError("weights and times apply to data, not to a chain. Simulate a run of it.")
-    return select(data.simulate(1, seed=0, start=0), *arguments, **options)
+    first = int(data.values[0, 0]) if has_labels(data) else 0
+    return select(data.simulate(1, seed=0, start=first), *arguments, **options)
 
 
 def _check_total(grids: list[Grid], plan: Plan) -> None:

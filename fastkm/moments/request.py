@@ -16,6 +16,8 @@ _DIFFUSION_ORDER = 2
 
 
 def checked_lags(lags: Any) -> tuple[int, ...]:
+    if isinstance(lags, range) and lags[limits.LAGS :]:  # which may be too long to be listed
+        raise InputError(f"The number of lags must be at most {limits.LAGS:,}.")
     given = [lags] if isinstance(lags, int) or np.ndim(lags) == 0 else list(lags)
     checks.whole(len(given), "The number of lags", 1, limits.LAGS)
     steps = tuple(sorted(checks.whole(lag, "A lag", 1, limits.LAG) for lag in given))

@@ -98,13 +98,15 @@ class Sweep(Sequence[Coefficients]):
         }
         return extra("xarray", "xarray").DataTree.from_dict(datasets)
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write all results to exactly this path, whole or not at all.
 
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
         headers = []
         arrays: dict[str, Array] = {}
@@ -112,7 +114,9 @@ class Sweep(Sequence[Coefficients]):
             header, own = km.contents()
             headers.append(header)
             arrays |= storage.prefixed(f"{number}.", own)
-        storage.save(path, "sweep", {"labels": self.labels, "results": headers}, arrays)
+        storage.save(
+            path, "sweep", {"labels": self.labels, "results": headers}, arrays, overwrite=overwrite
+        )
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Sweep:

@@ -15,7 +15,8 @@ from fastkm import analysis
 from fastkm.analysis.fields.own_bins import as_field
 from fastkm.analysis.intervals.bias import leading_order
 from fastkm.base import checks
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
+from fastkm.data.units import same_unit
 from fastkm.moments.coefficients import Coefficients
 from fastkm.report.page.canvas import (
     ACCENT,
@@ -291,6 +292,8 @@ def _bias(km: Coefficients, quantity: str) -> Array | None:
     try:
         finite_time, _ = leading_order(km)
         finite_bin = analysis.finite_bin_error(km)
+    except ResourceError:
+        raise
     except InputError:
         return None
     return np.hypot(getattr(finite_time, quantity).ravel(), getattr(finite_bin, quantity).ravel())
@@ -360,6 +363,10 @@ def plot_profile(
     size, per = clock(km)
 
     def profile(of: Coefficients) -> tuple[Array, Array]:
+        of = as_field(of, 1)
+        if of.time_unit != km.time_unit or not same_unit(of.units[0], km.units[0]):
+            mine, theirs = (f"{x.units[0] or 'units'} per {x.time_unit}" for x in (km, of))
+            raise InputError(f"Rates in {mine} and in {theirs} cannot be drawn together.")
         return of.means[:, 0], getattr(of, quantity).ravel() * size
 
     x, y = profile(km)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def _periods(begin: np.datetime64, dt: float, unit: str, rows: range) -> tuple[A
     end_rows = np.array([rows[0], rows[-1]])
     elapsed = np.floor(end_rows * dt + fraction + _SLACK).astype("timedelta64[s]")
     first, last = (second + elapsed).astype(f"datetime64[{unit}]")
-    periods = np.arange(first - 1, last + 3)  # one more at each end allows for rounding
+    one: Any = np.array(1, f"timedelta64[{unit}]")  # one more at each end, for rounding
+    periods = np.arange(first - one, last + 3 * one, one)
     seconds = (periods.astype("datetime64[s]") - second).astype(np.int64) - fraction
     first_rows = np.ceil((seconds - _SLACK) / dt).astype(np.int64)
     return checks.frozen(periods), checks.frozen(first_rows)

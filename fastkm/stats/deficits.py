@@ -63,6 +63,11 @@ class Shortfall(Result):
             "coverage": self.coverage,
         }
 
+    def __repr__(self) -> str:
+        unit = " x ".join(filter(None, (self.unit, "steps")))
+        size = f"{np.fmax.reduce(self.each, initial=np.nan):.4g} {unit}"
+        return f"<Shortfall of {self.name!r}: largest {'up to' if self.windowed else '='} {size}>"
+
     def _plotted(self) -> list[tuple[str, Array]]:
         return [super()._plotted()[0], self._over_time("largest shortfall of", self.each)]
 

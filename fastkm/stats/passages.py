@@ -120,10 +120,11 @@ class PassageCounts(Result):
         }
 
     def __repr__(self) -> str:
+        in_time = f", which is {self.mean * self.dt:.4g} {self.time_unit}"
         return (
             f"<PassageCounts of {self.name!r}: {self.counts.sum():,} arrived and "
-            f"{self.cut_counts.sum():,} cut, mean {self.mean * self.dt:.4g} ± "
-            f"{self.error * self.dt:.2g} {self.time_unit}>"
+            f"{self.cut_counts.sum():,} cut, mean = {self.mean:.4g} ± {self.error:.2g} steps"
+            f"{in_time if self.time_unit != 'step' else ''}>"
         )
 
 

@@ -76,15 +76,17 @@ class Result(ABC):
         ax.set_yscale(self._scale if np.any(y > 0) else "linear")
         return ax
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the result to exactly this path, for `fastkm.load`.
 
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
-        save_results(path, {"": self}, single=True)
+        save_results(path, {"": self}, single=True, overwrite=overwrite)
 
     def __repr__(self) -> str:
         (_, x), (what, _), *_ = self._columns().items()
@@ -105,7 +107,7 @@ class Combined:
 
 
 def save_results(
-    path: storage.FilePath, results: Mapping[str, Any], single: bool, **more: Any
+    path: storage.FilePath, results: Mapping[str, Any], single: bool, overwrite: bool, **more: Any
 ) -> None:
     """`single` says that the file is of one result, which is loaded without a dict around it."""
     arrays: dict[str, Array] = {}
@@ -121,7 +123,9 @@ def save_results(
             else:
                 plain[field.name] = value
         described.append({"label": str(label), "kind": type(result).__name__, "fields": plain})
-    storage.save(path, "summary", {"single": single, "results": described} | more, arrays)
+    storage.save(
+        path, "summary", {"single": single, "results": described} | more, arrays, overwrite
+    )
 
 
 def stored_results(header: storage.Header, arrays: dict[str, Array]) -> dict[str, Any]:

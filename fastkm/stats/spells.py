@@ -10,7 +10,7 @@ from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.spell_codes import CODES, END_HIDDEN, START_HIDDEN
-from fastkm.base import checks
+from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.engine.block import Block
 from fastkm.engine.reducer import Reducer, Totals
@@ -69,7 +69,7 @@ class SpellCounts(Result):
         longest : int
             The last length. A gap hides a spell's end, not the spell.
         """
-        longest = checks.whole(longest, "longest", 1)
+        longest = checks.whole(longest, "longest", 1, limits.WINDOWS)
         size = longest + 2  # the last entry takes all that are longer
         ended = np.bincount(np.minimum(self.lengths, size - 1), self.counts, size)
         # A spell that is cut after n steps is known not to have ended in its first n - 1.

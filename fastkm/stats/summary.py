@@ -45,15 +45,17 @@ class Summary(dict[str, Any]):
         """What made it, as for `Coefficients`."""
         return provenance.shown(self._made_by)
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write all results to exactly this path, for `fastkm.load`.
 
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
-        save_results(path, self, single=False, provenance=self._made_by)
+        save_results(path, self, single=False, provenance=self._made_by, overwrite=overwrite)
 
 
 def rebuild_summary(header: storage.Header, arrays: dict[str, Array]) -> Any:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from fastkm.base import checks
 from fastkm.base.alike import Alike
 from fastkm.base.diagnostics import announce, warn, withheld
-from fastkm.base.errors import InputError, naming
+from fastkm.base.errors import InputError, ResourceError, naming
 from fastkm.data.account import Account, noting
 from fastkm.data.roles import DOUBTFUL, could_label, score, score_of_energy
 from fastkm.data.series import Series
@@ -302,6 +302,8 @@ def _either(source: Any, by: str | None, options: Mapping[str, Any]) -> Series |
         if not (names_machines(several.column) or several.column.name.casefold() == "unit"):
             raise
         return read_park(source, by=several.column.name, **options)
+    except ResourceError:
+        raise
     except InputError as error:
         if _names_turbines(source, options):
             return read_park(source, **options)

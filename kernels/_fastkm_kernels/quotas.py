@@ -35,9 +35,10 @@ def _cores() -> float:
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return int(min(len(os.sched_getaffinity(0)), _cores()))
-    return int(min(os.cpu_count() or 1, _cores()))
+    """Count those that this process may use, and that a batch system or the user has granted."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    granted = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS"))
+    return int(min(cores or 1, _cores(), *(int(x) for x in granted if x.isdecimal() and int(x))))
 
 
 @cache

@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import os
-import sys
 
 import dask.array as da
 import h5py
@@ -141,12 +140,14 @@ def no_locks(*_):
     raise OSError(errno.ENOLCK, "No locks available")
 
 
-@pytest.mark.parametrize("system", ["a network disk", "Windows"])
-def test_where_there_is_no_lock(tmp_path, monkeypatch, system):
-    if system == "Windows":
-        monkeypatch.setitem(sys.modules, "fcntl", None)
-    else:
-        monkeypatch.setattr(fcntl, "flock", no_locks)
+def test_a_lock_of_another_program_is_left_alone(tmp_path):
+    (tmp_path / "uv.lock").write_text("mine")
+    fk.estimate(VALUES, [fk.Axis(3, -3, 3)], checkpoint=tmp_path / "uv")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["uv", "uv.lock"]
+
+
+def test_a_disk_without_locks(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", no_locks)
     with pytest.warns(fk.FastkmWarning, match="cannot be locked"):
         fk.estimate(VALUES, [fk.Axis(3, -3, 3)], checkpoint=tmp_path / "c")
     assert [path.name for path in tmp_path.iterdir()] == ["c"]

@@ -79,7 +79,7 @@ def test_the_files_of_version_2(data_dir):
     ):
         models.assert_same(km, again)
         np.testing.assert_allclose(km.means, again.means)
-        np.testing.assert_allclose(km.drift_error, again.drift_error)
+        np.testing.assert_allclose(km.at_lag(1).drift_error, again.at_lag(1).drift_error)
         assert (km.given, km.names, km.provenance["steps"]) == (("x1",), ("x0",), 40)
 
 

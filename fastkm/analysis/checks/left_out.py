@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 
 Found = TypeVar("Found")
 
@@ -15,6 +15,8 @@ class LeftOut(dict[str, str]):
         """What `find` returns. If it refuses the data, None, and its reason is kept."""
         try:
             return find()
+        except ResourceError:
+            raise
         except InputError as error:
             self[name] = str(error)
             return None

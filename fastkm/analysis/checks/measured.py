@@ -16,7 +16,7 @@ from fastkm.models.matching import check_step, matched
 
 def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
     """The axes on which a chain was fitted. Anything else is refused."""
-    if not isinstance(chain, MarkovChain) or chain.axes is None:
+    if not isinstance(chain, MarkovChain) or chain.axes is None or chain.account is None:
         raise InputError("This needs a chain made by fastkm.fit, with its axes and counts.")
     return chain.axes
 

@@ -29,7 +29,7 @@ class Stationarity:
     Attributes
     ----------
     means : ndarray
-        Each window's mean, windows x K.
+        Each window's mean, windows x K. Of an ensemble, those of the member with the worst score.
     expected : ndarray
         The mean under the stationary law. A steered chain or an equation has no known one, so it
         is the run's own mean, and only a trend can show.
@@ -47,15 +47,17 @@ class Stationarity:
 
 
 def _window_means(run: Paths, windows: int) -> Array:
+    """Give members x windows x K."""
     source = as_source(run, most_variables=limits.COLUMNS)
     width = len(source.labels.names)
     # Any function of a steady run is steady, so a direction's plain mean serves as well.
     plain = replace(source, axes=(None,) * width)
     wanted = {str(k): stats.Windows(k, run.steps // windows) for k in range(width)}
-    return np.column_stack([own.means[:windows] for own in summarize(plain, wanted).values()])
+    found = summarize(plain, wanted).values()
+    return np.stack([own.means.reshape(run.members, -1)[:, :windows] for own in found], axis=-1)
 
 
-def _wanders(means: Array) -> bool:
+def _wanders(means: Array, level: float) -> bool:
     """Whether neighbouring means are alike, as a random walk's are (von Neumann's ratio)."""
     from scipy.special import ndtri
 
@@ -65,7 +67,7 @@ def _wanders(means: Array) -> bool:
     varies = squares > count * (_ROUNDING * np.abs(means).max(axis=0)) ** 2
     alikeness = 1 - steps[varies] / (2 * squares[varies])
     by_chance = np.sqrt((count - 2) / (count**2 - 1))
-    return bool((alikeness > ndtri(1 - _LEVEL / width) * by_chance).any())
+    return bool((alikeness > ndtri(1 - level / width) * by_chance).any())
 
 
 def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
@@ -74,7 +76,7 @@ def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
     Parameters
     ----------
     run : Run
-        Of any model. Of an ensemble, the first member is judged.
+        Of any model. Each member of an ensemble is judged, and all share the level.
     windows : int
         Into how many the run is cut.
 
@@ -82,14 +84,35 @@ def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
     -------
     Stationarity
     """
-    from scipy.special import stdtrit
-
     if not isinstance(run, Paths):
         raise InputError(f"stationarity needs a run of a model, not {run!r:.60}.")
     windows = checks.whole(windows, "windows", _FEWEST_WINDOWS, run.steps)
-    means = _window_means(run, windows)
-    overall = means.mean(axis=0)
     known = long_run_means(run.chain)
+    by_member = _window_means(run, windows)
+    judged = [_judged(means, known, _LEVEL / run.members) for means in by_member]
+    worst = max(judged, key=lambda each: (not each.stationary, each.score))
+    return replace(worst, stationary=worst.stationary and _agree(by_member))
+
+
+def _agree(by_member: Array) -> bool:
+    """Tell whether the members have one mean, unlike those that are stuck in separate wells."""
+    from scipy.special import fdtri
+
+    members, windows, width = by_member.shape
+    if members == 1:
+        return True
+    between = windows * by_member.mean(axis=1).var(axis=0, ddof=1)
+    within = by_member.var(axis=1, ddof=1).mean(axis=0) + (_ROUNDING * np.abs(by_member).max()) ** 2
+    return bool(
+        (between <= within * fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)).all()
+    )
+
+
+def _judged(means: Array, known: Array | None, level: float) -> Stationarity:
+    from scipy.special import stdtrit
+
+    windows = len(means)
+    overall = means.mean(axis=0)
     expected = overall if known is None else known
 
     time = np.arange(windows) - (windows - 1) / 2
@@ -101,6 +124,6 @@ def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
     trend = abs(slope) * np.sqrt(time @ time)
     offset = abs(overall - expected) * windows**0.5
     score = float((np.maximum(trend, offset) / np.maximum(scatter, least_scatter)).max())
-    bound = stdtrit(freedom, 1 - _LEVEL / (_TESTS_OF_A_VARIABLE * len(expected)))
-    is_steady = score < bound and (known is not None or not _wanders(means))
+    bound = stdtrit(freedom, 1 - level / (_TESTS_OF_A_VARIABLE * len(expected)))
+    is_steady = score < bound and (known is not None or not _wanders(means, level))
     return Stationarity(means, expected, score, bool(is_steady))

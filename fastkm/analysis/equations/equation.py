@@ -452,15 +452,17 @@ class Equation:
         arrays |= {name: array for name, array in optional.items() if array is not None}
         return {"equation": content}, arrays
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the equation to exactly this path. Of your own functions, only the names are kept.
 
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
-        storage.save(path, "equation", *self.contents())
+        storage.save(path, "equation", *self.contents(), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: storage.FilePath, *, basis: Basis | None = None) -> Equation:

@@ -13,7 +13,7 @@ from fastkm.analysis.equations.discovery import find_equation
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps
 from fastkm.base.diagnostics import withheld
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 
 _POTENTIAL_POINTS = 2001
 """Wells are placed to a 2,000th of the data's range."""
@@ -80,6 +80,8 @@ def study_equation(data: Any, threads: int | None) -> EquationStudy:
     left_out = LeftOut()
     try:
         equation = find_equation(data, threads=threads)
+    except ResourceError:
+        raise
     except InputError as error:
         left_out["The terms of an equation"] = str(error)
         return EquationStudy(None, left_out, refusal=str(error))

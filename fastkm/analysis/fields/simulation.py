@@ -11,7 +11,7 @@ from fastkm.analysis.fields.noise import noise_matrix
 from fastkm.analysis.fields.own_bins import as_field, means_along
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.data.axis import Axis
+from fastkm.data.axis import Axis, onto_axes
 from fastkm.models.langevin.model import Langevin, choose_substeps, known_as
 from fastkm.moments.coefficients import Coefficients
 
@@ -96,6 +96,20 @@ def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
         firsts=np.cumsum([0, *map(len, nodes)]),
         values=values.reshape(-1, values.shape[-1]),
     )
+
+
+def values_at(km: Coefficients, points: Array) -> tuple[Array, Array]:
+    """Give the drift and the diffusion of `field_model` at some points."""
+    from scipy.interpolate import interpn
+
+    roots = noise_matrix(km)
+    nodes, firsts, values = _field(km, roots @ roots.swapaxes(-1, -2), "nearest")
+    grids = np.split(nodes, firsts[1:-1])
+    width = len(grids)
+    inside = onto_axes(km.axes, [axis.period for axis in km.axes], points)
+    inside = inside.clip([axis.lo for axis in km.axes], [axis.hi for axis in km.axes])
+    found = interpn(grids, values.reshape(*map(len, grids), -1), inside)
+    return found[:, :width], found[:, width:].reshape(-1, width, width)
 
 
 def _written_out(field: _Field, columns: Array) -> Any:

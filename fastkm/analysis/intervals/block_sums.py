@@ -90,6 +90,17 @@ class Measurements:
     def values(self) -> Array:
         return checks.frozen(joined(self.source, 1))
 
+    def members(self) -> Array:
+        """Give the trajectory of each row. The missing row after one counts as its own."""
+        ends = [np.empty(0, int)]
+        done = 0
+        for block in self.executor.blocks(self.source, block_rows=_STRETCH_ROWS):
+            ends.append(done + block.rows.cuts_in(0, block.size))
+            done += block.size
+            ends.append(np.array([done] * block.last, int))
+        lengths = np.diff(np.concatenate(ends), prepend=0) + 1
+        return np.repeat(np.arange(lengths.size), lengths)[: self.rows]
+
     def chosen(self, variables: Any, given: Any, bins: binning.Bins) -> tuple[Selection, Grid]:
         """Give some of the variables, and their axes. A count of bins covers the whole data."""
         names = self.source.labels.names

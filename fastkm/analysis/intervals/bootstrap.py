@@ -3,21 +3,22 @@
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.checks.measured import source_for
+from fastkm.analysis.checks.measured import axes_of, source_like
 from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS, default_block
 from fastkm.analysis.intervals.block_sums import Draw, Measurements
 from fastkm.analysis.intervals.refit import Refitter
 from fastkm.analysis.intervals.resample import Resample
 from fastkm.base import checks, limits
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.base.progress import progress_bar
+from fastkm.data.labels import Labels
 from fastkm.engine import backends
 from fastkm.models.chain.model import MarkovChain
 
@@ -30,6 +31,8 @@ _LARGEST_BATCH = 256
 """The resamples that share a pass over the data."""
 _BATCH_WEIGHTS = 2**26
 """The most weights (64 MB) in a batch."""
+_COPIES_OF_THE_SAMPLES = 4
+"""An interval selects and sorts them."""
 _UNNAMED = ""
 """The key of a statistic that is not a dict."""
 
@@ -209,11 +212,17 @@ def bootstrap(  # type: ignore[misc]
     if chain is not None:
         if weights is not None or times is not None:
             raise InputError("A chain is fitted without weights or times, and so is refitted.")
-        data = source_for(chain, data, dt)
+        axes_of(chain)
+        of_rows = replace(Labels.of(chain), dt=chain.dt / chain.lag)
+        data = source_like(None, of_rows, data, dt)
     measurements = Measurements(
         data, workers, dt=dt, weights=weights, times=times, max_step=max_step
     )
     block = default_block(measurements) if block is None else checks.whole(block, "block", 1)
+    if chain is not None and block < 2 * chain.lag and chain.lag > 1:
+        raise InputError(
+            f"A block must hold two of the chain's steps, which are {2 * chain.lag:,} rows."
+        )
     filled = measurements.filled(block)
     if filled.size < _FEWEST_FILLED_BLOCKS:
         raise InputError(
@@ -221,14 +230,20 @@ def bootstrap(  # type: ignore[misc]
             f"least {_FEWEST_FILLED_BLOCKS}, better {FEWEST_BLOCKS}. Use a shorter block or more "
             "data."
         )
-    refitter = None if chain is None else Refitter(chain, measurements.values)
+    refitter = (
+        None if chain is None else Refitter(chain, measurements.values, measurements.members())
+    )
     whole = statistic(Resample(measurements, None, refitter))
     estimates = dict(_by_name(whole))
+    size = 8 * count * sum(map(np.size, estimates.values()))
+    limits.check_memory(_COPIES_OF_THE_SAMPLES * size, "The resamples", "Use fewer, or fewer bins.")
     samples = {name: np.full((count, *np.shape(x)), np.nan) for name, x in estimates.items()}
 
     def evaluate(draw: Draw) -> Mapping[str, Any]:
         try:
             return _by_name(statistic(Resample(measurements, draw, refitter)))
+        except ResourceError:
+            raise
         except InputError:
             return {}
 

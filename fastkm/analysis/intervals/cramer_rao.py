@@ -9,6 +9,8 @@ from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.checks.measured import axes_of
 from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.models.chain.account import REVERSIBLE
 from fastkm.models.chain.likelihood import Likelihood
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.chain.structure import entry_rows
@@ -119,6 +121,10 @@ def cramer_rao(chain: MarkovChain, *, method: str = "auto") -> TransitionErrors:
     checks.one_of(method, "method", ("auto", "exact", "diagonal"))
     axes_of(chain)  # which refuses a chain that was not fitted
     matrix = chain.matrix
+    if chain.account and chain.account.estimator == REVERSIBLE:
+        raise InputError(
+            "These errors ignore detailed balance. For a reversible fit, use bootstrap."
+        )
     if chain.account and chain.account.estimator == "one-step":
         label = "one-step"
         variance = _one_step_variances(chain)

@@ -11,8 +11,10 @@ from fastkm.analysis.intervals.block_sums import Draw, RowSums
 from fastkm.base.errors import InputError
 from fastkm.data.labels import Labels
 from fastkm.models.chain import structure
+from fastkm.models.chain.account import REVERSIBLE
 from fastkm.models.chain.likelihood import Likelihood
 from fastkm.models.chain.model import MarkovChain, fitted_chain
+from fastkm.models.chain.potentials import reversible_matrix
 from fastkm.models.chain.states import lookup, pair_codes
 from fastkm.models.chain.structure import largest_class
 
@@ -23,11 +25,12 @@ _EM_TOLERANCE = 1e-3
 class _Pairs:
     """The pairs at one lag, by their entry in a chain's sparse counts."""
 
-    def __init__(self, counts: Any, states: Array, lag: int) -> None:
+    def __init__(self, counts: Any, states: Array, members: Array, steps: int, lag: int) -> None:
         self.counts = counts
         size = counts.shape[0]
         codes = structure.entry_rows(counts.indptr) * np.int64(size) + counts.indices
-        self.entries = lookup(codes, pair_codes(states, size, lag)) + 1
+        is_within = members[steps * lag :] == members[: -steps * lag]
+        self.entries = is_within * (lookup(codes, pair_codes(states, size, steps, lag)) + 1)
         """Of the pair that starts at each row, counted from 1. It is 0 if there is none."""
         if not np.array_equal(np.bincount(self.entries, minlength=counts.nnz + 1)[1:], counts.data):
             raise InputError("The chain was not fitted to these data: its counts differ.")
@@ -57,23 +60,25 @@ class _Pairs:
 class Refitter:
     """Refits a chain to reweighted rows, with its pairs and two-step paths listed only once."""
 
-    def __init__(self, chain: MarkovChain, values: Array) -> None:
+    def __init__(self, chain: MarkovChain, values: Array, members: Array) -> None:
+        """`members` is the trajectory of each row."""
         self.chain = chain
         states = states_of(chain, values)
-        self._one = _Pairs(chain.counts, states, lag=1)
-        self._two = _Pairs(chain.two_step_counts, states, lag=2)
+        self._one = _Pairs(chain.counts, states, members, 1, chain.lag)
+        self._two = _Pairs(chain.two_step_counts, states, members, 2, chain.lag)
         self._visits = RowSums(states + 1, chain.states + 1)
         self._likelihood = Likelihood(self._one.counts, self._two.counts)
 
     def _two_step_counts(self, draw: Draw) -> Array:
         """A pair counts only as often as both its steps are in the resample.
 
-        So one that starts in the last row of a block takes the lesser weight of the two blocks.
+        So one that starts within a lag of a block's end takes the lesser weight of the two blocks.
         """
         counts = self._two.counted(draw)
-        at_seams = self._two.entries[draw.block - 1 :: draw.block]
-        falls = -np.diff(draw.weights)[: at_seams.size]
-        counts -= np.bincount(at_seams, np.maximum(falls, 0), counts.size + 1)[1:]
+        for before in range(1, self.chain.lag + 1):
+            at_seams = self._two.entries[draw.block - before :: draw.block]
+            falls = -np.diff(draw.weights)[: at_seams.size]
+            counts -= np.bincount(at_seams, np.maximum(falls, 0), counts.size + 1)[1:]
         return counts
 
     def refit(self, draw: Draw) -> MarkovChain:
@@ -91,6 +96,8 @@ class Refitter:
         else:
             probabilities = self._likelihood.normalised(one)
         matrix = self._one.matrix(probabilities, kept)
+        if chain.account.estimator == REVERSIBLE:
+            matrix = reversible_matrix(self._one.matrix(one, kept))
         return fitted_chain(
             matrix,
             chain.values[kept],
@@ -102,4 +109,5 @@ class Refitter:
             ),
             account=replace(chain.account, states_kept=int(kept.sum())),
             law=structure.law_near(matrix, visits[kept] / visits[kept].sum()),
+            lag=chain.lag,
         )

@@ -4,6 +4,9 @@ from __future__ import annotations  # `storage.record` reads the annotations as 
 
 from dataclasses import dataclass
 
+REVERSIBLE = "reversible"
+"""The estimator of a fit with detailed balance."""
+
 
 @dataclass(frozen=True)
 class FitAccount:
@@ -18,6 +21,9 @@ class FitAccount:
         -sum C1 log P - sum C2 log (P P), for either estimator.
     iterations : int
     converged : bool
+    inflation : tuple of float
+        For each variable, the chain's mean squared step over that of the data. It is well above 1
+        where the steps are small beside the cells. An old file has none.
     """
 
     estimator: str
@@ -33,11 +39,16 @@ class FitAccount:
     objective: float
     iterations: int
     converged: bool
+    inflation: tuple[float, ...] = ()
 
     def __str__(self) -> str:
+        inflation = (
+            f" Its diffusion over the data's: {', '.join(f'{x:.3g}' for x in self.inflation)}."
+        )
         return (
             f"{self.estimator.capitalize()} fit of {self.states_kept:,} states to "
             f"{self.one_step_pairs:,} steps. Rows left out: {self.rows - self.complete_rows:,} "
             f"incomplete, {self.rows_out_of_range:,} out of range, and "
             f"{self.rows_in_dropped_states:,} in states that are not connected to the rest."
+            f"{inflation if self.inflation else ''}"
         )

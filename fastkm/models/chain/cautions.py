@@ -1,11 +1,16 @@
 """Warnings that a fitted chain does not behave like its data."""
 
+from typing import Any
+
 import numpy as np
 
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from fastkm.base.diagnostics import Severity, warn
+from fastkm.data.axis import wrap_change
+from fastkm.engine import backends
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
+from fastkm.models.chain.counting import Counted
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.chain.structure import entry_rows, law_near
 
@@ -19,14 +24,11 @@ COARSE_CELLS = "coarse-cells"
 _MOST_GAP = 0.1
 """Between the cumulative distributions of a variable in the chain and in the data."""
 
-_PROBED_ROWS = 2**15
-"""The data's steps are measured in this many first rows, which saves a second pass."""
+_BLOCK_ROWS = 2**20
 _FEWEST_PAIRS = 1000
-"""With fewer among those rows, the steps are not compared."""
+"""With fewer, the steps are too few for a warning."""
 _MOST_WIDENING = 1.5
 """Of the chain's diffusion over the data's."""
-_NEARLY_ZERO = 1e-300
-"""The divisor for a variable that never moves."""
 
 
 def _long_run_law(chain: MarkovChain, measured: Array) -> Array:
@@ -61,41 +63,40 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
             return
 
 
-def _fitted_over_counted(chain: MarkovChain) -> Array:
-    """For each variable, the squared steps under the matrix over those that were counted.
+def inflation(
+    matrix: Any, values: Array, counted: Counted, source: Source, lag: int
+) -> tuple[float, ...]:
+    """Give each variable's mean squared step under the matrix, over that of the whole record."""
+    starts = entry_rows(matrix.indptr)
+    shares = matrix.data * counted.one.sum(axis=1)[starts] / counted.one.sum()
+    periods = [axis.period for axis in counted.axes]
+    fitted = [
+        shares @ wrap_change(x[matrix.indices] - x[starts], period) ** 2
+        for x, period in zip(values.T, periods, strict=True)
+    ]
+    # Circular variables count wherever they lie, and the others within their axes.
+    edges = [axis.edges[[0, -1]] for axis in counted.axes]
+    plan = Plan((lag,), 2, tuple(periods), tuple(periods))
+    sums = Sums.zeros(plan, 1)
+    for block in Executor().blocks(source, lag, _BLOCK_ROWS):
+        backends.cpu(None).add_rows(block.rows, block.size, [Binning(edges, plan, sums)])
+    squares = sums.totals[0, 0, [plan.terms.index((k, k)) for k in range(len(periods))]]
+    ratios = np.divide(
+        fitted, squares / sums.counts.sum(), out=np.ones(squares.size), where=squares > 0
+    )
+    return tuple(ratios.tolist())
 
-    This is 1 for a one-step fit. A two-step fit shifts it.
-    """
-    counts = chain.counts
-    starts = entry_rows(counts.indptr)
-    squares = (chain.values[counts.indices] - chain.values[starts]) ** 2
-    expected_counts = chain.matrix.data * counts.sum(axis=1)[starts]
-    return (expected_counts @ squares) / np.maximum(counts.data @ squares, _NEARLY_ZERO)
 
-
-def _squared_steps(values: Array, starts: Array, lag: int) -> float:
-    return np.sum((values[starts + lag] - values[starts]) ** 2)
-
-
-def warn_if_coarse(chain: MarkovChain, source: Source) -> None:
+def warn_if_coarse(chain: MarkovChain) -> None:
     """A chain moves by whole cells, which widens steps that are much smaller. Directions are left
-    alone, as a few sectors are what is wanted of them."""
-    lag = chain.lag
-    shifts = _fitted_over_counted(chain)
-    rows = next(Executor().blocks(source, lag, block_rows=_PROBED_ROWS)).rows
-    values = rows.host(0, len(rows)).astype(np.float64)
-    member = np.searchsorted(rows.cuts, np.arange(len(rows)), "right")
-    in_one_member = member[lag:] == member[:-lag]
-    for k, axis in enumerate(chain.axes or ()):
-        bins = axis.index(values[:, k])
-        starts = np.flatnonzero((bins[lag:] >= 0) & (bins[:-lag] >= 0) & in_one_member)
-        measured = _squared_steps(values[:, k], starts, lag)
-        fitted = _squared_steps(axis.centres[bins], starts, lag) * shifts[k]
-        is_compared = starts.size >= _FEWEST_PAIRS and not axis.circular
-        if is_compared and fitted > _MOST_WIDENING * measured:
+    to the account, as a few sectors are what is wanted of them."""
+    account = chain.account
+    assert account is not None
+    for name, axis, ratio in zip(chain.names, chain.axes or (), account.inflation, strict=True):
+        if ratio > _MOST_WIDENING and account.one_step_pairs >= _FEWEST_PAIRS and not axis.circular:
             warn(
                 COARSE_CELLS,
-                f"The steps of {chain.names[k]!r} are small beside its cells, so the chain's "
-                f"diffusion is about {fitted / measured:.2g} times the data's, and its drift is "
-                "off too. Use more bins, or a longer lag=.",
+                f"The steps of {name!r} are small beside its cells, so the chain's diffusion is "
+                f"about {ratio:.2g} times the data's, and its drift is off too. Use more bins, or "
+                "a longer lag=.",
             )

@@ -7,18 +7,23 @@ import numpy as np
 
 from fastkm.base import checks, limits
 from fastkm.base.diagnostics import warn
+from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
+from fastkm.data.axis import Axis
 from fastkm.engine.executor import Executor
-from fastkm.engine.sources import as_source
-from fastkm.models.chain.account import FitAccount
-from fastkm.models.chain.cautions import warn_if_coarse, warn_if_unlike
+from fastkm.engine.source import Source
+from fastkm.engine.sources import as_source, whole_axes
+from fastkm.models.chain.account import REVERSIBLE, FitAccount
+from fastkm.models.chain.cautions import inflation, warn_if_coarse, warn_if_unlike
 from fastkm.models.chain.counting import count_steps
 from fastkm.models.chain.likelihood import Estimate, Likelihood, objective
-from fastkm.models.chain.model import MarkovChain, fitted_chain
+from fastkm.models.chain.model import LABELS, MarkovChain, fitted_chain
+from fastkm.models.chain.potentials import reversible_matrix
 from fastkm.models.chain.states import state_means
 
 ESTIMATORS = ("two-step", "one-step")
+_CHECKED_ROWS = 2**20
 _TOLERANCE = 1e-8
 """The two-step fit ends when no probability moves by more."""
 
@@ -38,15 +43,30 @@ def _estimate(estimator: str, one: Any, two: Any) -> Estimate:
     return estimate
 
 
+def _bins_of_labels(source: Source, executor: Executor) -> list[Axis]:
+    """Give each whole number a bin to itself."""
+    for block in executor.blocks(source, block_rows=_CHECKED_ROWS):
+        values = block.rows.host(0, block.size)
+        if (fractions := values[np.isfinite(values) & (values != np.rint(values))]).size:
+            raise InputError(
+                f"Without bins the data must be whole numbers of states, but they hold "
+                f"{fractions[0]:g}. Give bins, such as fit(data, 30)."
+            )
+    whole = map(whole_axes(source, executor, allow_constant=True), range(len(source.axes)))
+    ends = [(round(axis.lo), round(axis.hi)) for axis in whole]
+    return [Axis(hi - lo + 1, lo - 0.5, hi + 0.5) for lo, hi in ends]
+
+
 @naming_keywords
 def fit(
     data: Any,
-    bins: binning.Bins,
+    bins: binning.Bins | None = None,
     *,
     variables: Any = None,
     dt: float | None = None,
     lag: int = 1,
     estimator: str = "two-step",
+    reversible: bool = False,
     state_values: str = "centre",
     threads: int | None = None,
     progress: bool = False,
@@ -62,9 +82,10 @@ def fit(
     ----------
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
-    bins : int, Axis, edges, or a list of them
+    bins : int, Axis, edges, or a list of them, optional
         One count for all variables, or an entry for each. A count spans the finite values, or a
-        fitted model's own axis. A flat list that holds a float is one variable's edges.
+        fitted model's own axis. A flat list that holds a float is one variable's edges. Without
+        bins, the data must be whole numbers, and each is a state. Those are then its `values`.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     dt : float, optional
@@ -73,6 +94,9 @@ def fit(
         The rows in one step of the chain, whose `dt` grows with it. Every row starts a pair.
     estimator : {"two-step", "one-step"}
         Whether pairs two steps apart count too.
+    reversible : bool
+        Whether to fit, in place of either estimator, the most likely matrix with detailed balance.
+        It uses the pairs one step apart.
     state_values : {"centre", "mean"}
         What a state stands for: its cell's centre, or the mean of the data in it.
     threads : int, optional
@@ -94,24 +118,33 @@ def fit(
     checks.one_of(state_values, "state_values", ("centre", "mean"))
     source = as_source(data, variables, dt)
     lag = checks.whole(lag, "lag", 1, limits.LAG // 2)  # a two-step pair reaches twice as far
-    counted = count_steps(source, bins, Executor("cpu", threads, progress), lag)
+    executor = Executor("cpu", threads, progress)
+    if bins is None:
+        bins, state_values = _bins_of_labels(source, executor), LABELS
+    counted = count_steps(source, bins, executor, lag)
     values = counted.centres
     if state_values == "mean":
         values = state_means(source, counted.axes, counted.cells, values)
 
     one, two = counted.one, counted.two
-    estimate = _estimate(estimator, one, two)
-    matrix = type(one)((estimate.probabilities, one.indices, one.indptr), shape=one.shape)
+    if reversible:
+        estimator = REVERSIBLE
+        matrix = reversible_matrix(one)
+        estimate = Estimate(matrix.data, iterations=0, converged=True)
+    else:
+        estimate = _estimate(estimator, one, two)
+        matrix = type(one)((estimate.probabilities, one.indices, one.indptr), shape=one.shape)
     account = FitAccount(
         estimator=estimator,
         state_values=state_values,
         objective=objective(matrix, one, two),
         iterations=estimate.iterations,
         converged=estimate.converged,
+        inflation=inflation(matrix, values, counted, source, lag),
         **counted.account,
     )
     labels = replace(source.labels, dt=source.labels.dt * lag)
     chain = fitted_chain(matrix, values, labels, counted.axes, (one, two), account, lag=lag)
     warn_if_unlike(chain, counted.observations)
-    warn_if_coarse(chain, source)
+    warn_if_coarse(chain)
     return chain

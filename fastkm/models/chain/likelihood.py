@@ -61,7 +61,8 @@ def _two_step_chances(matrix: Any, two: Any) -> Array:
 
 
 def objective(matrix: Any, one: Any, two: Any) -> float:
-    one_step = (one.data * np.log(matrix.data)).sum()
+    counted = matrix.data if matrix.nnz == one.nnz else matrix[entry_rows(one.indptr), one.indices]
+    one_step = (one.data * np.log(counted)).sum()
     two_step = (two.data * np.log(_two_step_chances(matrix, two))).sum()
     return float(-one_step - two_step)
 

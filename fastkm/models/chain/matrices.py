@@ -40,10 +40,26 @@ def _csr_copy(matrix: Any) -> Any:
     return sparse.csr_array(matrix, dtype=np.float64)
 
 
+def _by_label(table: Any) -> Any:
+    """Put a DataFrame's columns in the order of its rows. A file's header makes text of numbers."""
+    rows, columns = (list(map(str, labels)) for labels in (table.index, table.columns))
+    if sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
+        return table.iloc[:, [columns.index(label) for label in rows]]
+    numbered = list(map(str, range(len(rows))))
+    if numbered in (rows, columns):  # one side has no labels
+        return table
+    raise InputError(
+        f"The matrix has the rows {checks.listed(rows)}, but the columns {checks.listed(columns)}. "
+        "Give both the same labels, or give its .to_numpy() to go by position."
+    )
+
+
 def _canonical(matrix: Any) -> Any:
     """A CSR copy of a square matrix, with sorted columns, no duplicates and no stored zeros."""
     from scipy import sparse
 
+    if hasattr(matrix, "columns"):
+        matrix = _by_label(matrix)
     if not sparse.issparse(matrix):
         matrix = checks.real_array(matrix, "The matrix")
     elif matrix.dtype.kind not in checks.REAL_KINDS:

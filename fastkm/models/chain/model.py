@@ -18,7 +18,7 @@ from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.chain import matrices, structure
-from fastkm.models.chain.account import FitAccount
+from fastkm.models.chain.account import REVERSIBLE, FitAccount
 from fastkm.models.chain.walker import PlainWalker
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
@@ -54,7 +54,7 @@ class MarkovChain(Model):
     Parameters
     ----------
     matrix : array or sparse matrix
-        S x S, with rows that sum to 1.
+        S x S, with rows that sum to 1. A DataFrame's columns are matched to its rows by label.
     values : array, optional
         S or S x K.
     dt : float
@@ -153,6 +153,8 @@ class MarkovChain(Model):
         if options.after is not None:
             raise InputError("after= needs a steered chain. Give a MarkovChain a state as start=.")
         begin = checked_begin(options.begin, self.time_unit)
+        if options.start is not None and has_labels(self):
+            options = options._replace(start=numbers_of(self, options.start, "start"))
         if options.start is None:
             origin = Origin(begin=begin, law=self.stationary)
         else:
@@ -193,7 +195,8 @@ class MarkovChain(Model):
         stream : int
             Which of the seed's independent runs.
         start : int, optional
-            The first state. By default, a typical one is drawn.
+            The first state's number, or its label if `fit` took the states as they are. By default,
+            a typical one is drawn.
         begin : str or datetime, optional
             The time of the first row.
 
@@ -250,7 +253,7 @@ class MarkovChain(Model):
         has_one_law = self._classes.max() == 0
         return self._contents(self.stationary if has_one_law else None)
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the chain to exactly this path, whole or not at all.
 
         The stationary law goes with it, so that a seed draws the same start on any machine.
@@ -258,9 +261,11 @@ class MarkovChain(Model):
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
-        storage.save(path, "model", *self.contents())
+        storage.save(path, "model", *self.contents(), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: storage.FilePath) -> MarkovChain:
@@ -283,6 +288,32 @@ class MarkovChain(Model):
             f"<MarkovChain of {checks.listed(self.names)}: {self.states:,} states, "
             f"{self.matrix.nnz:,} transitions, dt = {self.dt:g} {self.time_unit}{how}>"
         )
+
+
+LABELS = "label"
+"""The `state_values` of a chain that was fitted to integer states as they are."""
+
+
+def has_labels(chain: MarkovChain) -> bool:
+    return bool(chain.account and chain.account.state_values == LABELS and len(chain.names) == 1)
+
+
+def numbers_of(chain: MarkovChain, labels: ArrayLike, name: str) -> Any:
+    """Give the number of each of some states of the data. Those never visited have none."""
+    known = chain.values[:, 0]
+    given = checks.real_array(labels, name)
+    if not np.isin(given, known).all():
+        raise InputError(
+            f"{name} has {np.setdiff1d(given, known)[0]:g}, which is no state of the chain: the "
+            "data never visit it, or never return from it."
+        )
+    return np.searchsorted(known, given)
+
+
+def on_grid(chain: MarkovChain, axes: tuple[Axis, ...]) -> MarkovChain:
+    """Let a chain that was not fitted know the cells that its states stand for."""
+    vars(chain)["axes"] = axes
+    return chain
 
 
 def fitted_chain(
@@ -315,18 +346,24 @@ def _with_stored_fit(
     chain: MarkovChain, labels: Labels, header: storage.Header, arrays: dict[str, Array]
 ) -> MarkovChain:
     axes = axes_from(arrays)
+    account = storage.record(FitAccount, {"inflation": ()} | header["account"])
     matrix = chain.matrix
     one = matrices.stored(arrays, "counts", chain.states, "i").astype(np.int64)
     two = matrices.stored(arrays, "two", chain.states, "i").astype(np.int64)
     fits = (
-        np.array_equal(one.indices, matrix.indices)
+        np.array_equal(
+            (one + one.T if account.estimator == REVERSIBLE else one)
+            .tocsr()
+            .sorted_indices()
+            .indices,
+            matrix.indices,
+        )
         and len(axes) == len(chain.names)
         # Each state has a cell to itself, and states are in C order of their cells.
         and (np.diff(cell_numbers(axes, chain.values), prepend=-1) > 0).all()
     )
     if not fits:
         raise InputError("its axes or counts do not match its matrix")
-    account = storage.record(FitAccount, header["account"])
     lag = checks.whole(header.get("lag", 1), "its lag", 1)
     return fitted_chain(matrix, chain.values, labels, axes, (one, two), account, lag=lag)
 
@@ -348,6 +385,8 @@ def rebuild_chain(header: storage.Header, arrays: dict[str, Array]) -> MarkovCha
     chain = MarkovChain(matrices.stored(arrays, "matrix", states, "f"), values, **vars(labels))
     if header["account"]:
         chain = _with_stored_fit(chain, labels, header, arrays)
+    elif "circular" in arrays:
+        chain = on_grid(chain, axes_from(arrays))
     if "stationary" in arrays:
         _adopt_law(chain, _stored_law(chain, arrays))
     return chain

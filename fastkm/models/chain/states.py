@@ -25,12 +25,16 @@ def lookup(ordered: Array, numbers: Array) -> Array:
     return np.where(ordered[position] == numbers, position, -1)
 
 
-def pair_codes(states: Array, size: int, lag: int) -> Array:
-    """start * size + end for each pair at lag 1 or 2, or -1 unless all its rows are states."""
+def pair_codes(states: Array, size: int, steps: int, lag: int = 1) -> Array:
+    """Give start * size + end for each pair of 1 or 2 steps, or -1 unless all its rows are states.
+
+    A step is `lag` rows long.
+    """
     known = states >= 0
-    second_known = known[1 : len(known) - lag + 1]  # the middle at lag 2, and the end at lag 1
-    complete = known[:-lag] & known[lag:] & second_known
-    return np.where(complete, states[:-lag].astype(np.int64) * size + states[lag:], -1)
+    rows = steps * lag
+    second_known = known[lag : len(known) - rows + lag]  # the middle of two steps, the end of one
+    complete = known[:-rows] & known[rows:] & second_known
+    return np.where(complete, states[:-rows].astype(np.int64) * size + states[rows:], -1)
 
 
 def state_means(source: Source, axes: tuple[Axis, ...], cells: Array, centres: Array) -> Array:

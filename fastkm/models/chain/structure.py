@@ -28,6 +28,8 @@ _QUICK_WORK = 3e8
 """An elimination of up to this many operations is done without trying to iterate first."""
 _SLOW_WORK = 1e11
 """One of more than this many gives way to the sparse LU factorisation."""
+_PLANAR_REACH = 8
+"""A grid of n x n states fits a band that reaches about n, or a few times that."""
 _ITERATION_WORK = 5e9
 """The visits to a transition after which iteration is given up."""
 _ROUND_OVERHEAD = 10**4
@@ -144,6 +146,14 @@ def is_narrow(matrix: Any) -> bool:
     return _Band(matrix, entry_rows(matrix.indptr)).work <= _QUICK_WORK
 
 
+def is_planar(matrix: Any) -> bool:
+    """Tell whether it is about as sparse as a grid in a plane, so that it factorises quickly."""
+    if matrix.nnz > _LARGE_TRANSITIONS:
+        return False
+    band = _Band(matrix, entry_rows(matrix.indptr))
+    return band.work <= _QUICK_WORK or band.reach**2 <= _PLANAR_REACH**2 * band.states
+
+
 def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     """The stationary law of an irreducible chain.
 
@@ -158,6 +168,8 @@ def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
         if law is not None:
             return law
     band = _Band(matrix, starts)
+    if band.work > _QUICK_WORK and matrix.diagonal().min() >= 0.5 and is_planar(matrix):
+        return _factorise(matrix)  # it diffuses, so iterating would take long
     if band.work > _QUICK_WORK:
         rounds = int(_ITERATION_WORK / (matrix.nnz + _ROUND_OVERHEAD))
         law = _iterate(matrix, rounds, tolerance)
@@ -234,5 +246,7 @@ def _factorise(matrix: Any) -> Array:
     others = np.arange(matrix.shape[0]) != pinned
     entering = -balance[others][:, [pinned]].toarray()[:, 0]
     law = factorised(balance[others][:, others]).solve(entering)
-    law = np.insert(np.maximum(law, 0), pinned, 1.0)
+    # If that state is rare, rounding decides the size and even the sign of all the others.
+    law = np.insert(law, pinned, 1.0)
+    law = np.maximum(law / law.sum(), 0)
     return law / law.sum()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Form, Functions, walls_of
-from fastkm.models.langevin.parameters import Term, as_term, checked_params
+from fastkm.models.langevin.parameters import Term, as_term, checked_params, later_arguments
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.models.langevin.step_check import Job, enough_substeps
 from fastkm.models.langevin.walker import LangevinWalker, Names
@@ -291,3 +292,31 @@ def choose_substeps(model: Langevin, starts: Array) -> None:
         model._functions(starts, starts.shape[1] > 1), job, model.dt, model.substeps
     )
     model._is_checked = False
+
+
+def values_of(model: Langevin, points: Array) -> tuple[Array, Array]:
+    """Give the drift and the diffusion at some points, as points x K and points x K x K."""
+    width = points.shape[1]
+    params = model.params | {name: x for term in model._terms for name, x in term.constants.items()}
+    if not model._snapshot.is_complete:
+        model._take_snapshot()
+    found = []
+    for function in model._snapshot.copies():
+        arguments = later_arguments(function)
+        if any(each.name not in params and each.default is each.empty for each in arguments):
+            raise InputError(
+                "The equation depends on the time, so it has no one transition matrix."
+            )
+        later = [params.get(each.name, each.default) for each in arguments]
+        given = points
+        with suppress(TypeError, IndexError):  # of one variable, it may take a number or a point
+            if width == 1 and np.size(function(points[0, 0], *later)):
+                given = points[:, 0]
+        found.append(np.array([function(x, *later) for x in given], float).reshape(len(points), -1))
+    drift, diffusion = found
+    if drift.shape[1] != width or diffusion.shape[1] not in (1, width, width**2):
+        raise InputError(f"drift must give {width} values, and diffusion 1, {width} or {width**2}.")
+    is_matrix = diffusion.shape[1] == width**2
+    return drift, diffusion.reshape(-1, width, width) if is_matrix else diffusion[
+        :, :, None
+    ] * np.eye(width)

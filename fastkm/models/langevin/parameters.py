@@ -55,7 +55,7 @@ def as_term(given: Any, role: str, most_dimensions: int) -> Term:
     return Term(function, dict(zip(names, numbers.ravel().tolist(), strict=True)))
 
 
-def _later_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def later_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(getattr(function, "py_func", function)).parameters.values())[
             1:
@@ -71,7 +71,7 @@ def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
     taken = set()
     given_the_time = []
     for function, constants in terms:
-        arguments = _later_arguments(function)
+        arguments = later_arguments(function)
         taken |= {each.name for each in arguments}
         if starred := [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]:
             raise InputError(

@@ -23,6 +23,7 @@ _FINER = 4
 _SHARE_SEEN = 0.9
 """The finer path has a part of the error too: from 1/16 for constant noise to 1/4 for any other."""
 _SURE = 4
+_SUSPECT = 1.5
 """In standard errors over the segments."""
 _FEWEST_SEGMENTS = 16
 _MOST_SEGMENTS = 128
@@ -55,7 +56,8 @@ class _Error(NamedTuple):
     at_least: float
     """A standard error less, and 0 unless it is beyond chance."""
     suspected: float = 0
-    """The largest that is two standard errors from zero."""
+    """The largest that is a standard error or two from zero."""
+    at_most: float = 0
 
 
 def _moments(path: Array, functions: Functions) -> tuple[Array, Array]:
@@ -122,8 +124,13 @@ def _error(
     size = np.abs(errors.mean(axis=0))
     scatter = errors.std(axis=0, ddof=1) / math.sqrt(len(errors))
     sure = np.where(size > _SURE * scatter, size - scatter, 0)
-    suspected = np.where(size > _SURE / 2 * scatter, size, 0)
-    return _Error(float(size.max()), float(sure.max()), float(suspected.max()))
+    suspected = np.where(size > _SUSPECT * scatter, size, 0)
+    return _Error(
+        float(size.max()),
+        float(sure.max()),
+        float(suspected.max()),
+        float((size + _SUSPECT * scatter).max()),
+    )
 
 
 def _is_too_long(functions: Functions, job: Job, dt: float, substeps: int, most: float) -> bool:
@@ -137,7 +144,7 @@ def _is_too_long(functions: Functions, job: Job, dt: float, substeps: int, most:
         if error.at_least > most:
             return True
         projected = error.at_least * min(horizon / length, _FURTHEST_PROJECTION)
-        is_unclear = (error.size if count < _MOST_SEGMENTS else error.suspected) > most
+        is_unclear = (error.at_most if count < _MOST_SEGMENTS else error.suspected) > most
         may_grow = projected > most and error.size > earlier * _LONGER / 3  # as if weakly damped
         next_steps = _LONGER * length * count
         if is_unclear and next_steps <= (_MOST_STEPS if error.suspected > most else budget):

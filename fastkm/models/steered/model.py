@@ -239,15 +239,17 @@ class _Steered(Model):
             self, members, steps, seed, start, begin=begin, after=after, covariate=covariate
         )
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the model to exactly this path, whole or not at all.
 
         Parameters
         ----------
         path : path
-            The file.
+            The file. One that fastkm saved is replaced.
+        overwrite : bool
+            Whether any other file may be replaced too.
         """
-        storage.save(path, self.kind, *self.contents())
+        storage.save(path, self.kind, *self.contents(), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Any:

@@ -3,16 +3,29 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 
 from fastkm.base.errors import InputError
 from fastkm.base.storage import FilePath, atomic, check_writable
 
 _LIST = ".fastkm-files.json"
+INPUT: ContextVar[str] = ContextVar("input", default="")
+"""A digest of what the running command reads. Each folder that it writes remembers that."""
 
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def input_of(folder: Path) -> str | None:
+    """Give the digest of the input whose results a folder holds: "" if unknown, None if none."""
+    try:
+        listed = json.loads((folder / _LIST).read_text())
+        is_held = any((folder / name).exists() for name in listed["files"])
+        return str(listed.get("input", "")) if is_held else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _listed_hashes(file: Path) -> dict[str, list[str]]:
@@ -36,6 +49,7 @@ class Folder:
             raise InputError(f"Cannot make the folder {self.path}: {error.strerror}.") from None
         check_writable(self.path, self.path)
         self._known = _listed_hashes(self.path / _LIST)
+        self._input = INPUT.get()
 
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
@@ -60,7 +74,7 @@ class Folder:
 
     def _remember(self, hashes: dict[str, list[str]]) -> None:
         self._known = hashes
-        self._put(_LIST, json.dumps({"version": 1, "files": hashes}).encode())
+        self._put(_LIST, json.dumps({"version": 1, "files": hashes, "input": self._input}).encode())
 
     def write(self, files: Mapping[str, bytes]) -> None:
         """Write these, and remove what an earlier run wrote beyond them."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkm.base.alike import Alike
 from fastkm.base.diagnostics import announce
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.data.series import Series
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
@@ -218,6 +218,8 @@ class Assessment:
         park = {name: without_stops(series) for name, series in self.park.items()}
         try:
             outlook, doubt = self._beside(park=park)._outlook
+        except ResourceError:
+            raise
         except InputError as error:
             left_out["the figures without stops"] = str(error)
             return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.diagnostics import warn
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.data.account import Account, noting
 from fastkm.data.ranges import Ranges, restrict
 from fastkm.data.series import Series
@@ -119,6 +119,8 @@ def rated_power_of(series: Series) -> float:
         return _top_of(series.values[:, POWER])
     try:
         return rated.plateau(iec_curve(series))
+    except ResourceError:
+        raise
     except InputError:
         top = float(np.nanmax(series.values[:, POWER]))
         if top <= 0:

@@ -16,7 +16,7 @@ from fastkm.analysis.fields.fixed_points import Range
 from fastkm.analysis.fields.relation import Relation, functional_relation, valid_range
 from fastkm.analysis.intervals.block_sums import Measurements
 from fastkm.analysis.intervals.resample import Resample
-from fastkm.base.errors import InputError
+from fastkm.base.errors import InputError, ResourceError
 from fastkm.data.axis import Axis
 from fastkm.data.series import Series
 from fastkm.moments.coefficients import Coefficients
@@ -60,6 +60,8 @@ def _shared_width(joint: Coefficients, shown: Array) -> float:
     """The width of the range of speeds in which the noise is closely shared."""
     try:
         return float(np.ptp(valid_range(joint.where(shown))))
+    except ResourceError:
+        raise
     except InputError:
         return 0.0
 

@@ -1,0 +1,217 @@
+"""The Fokker-Planck equation of a drift and a diffusion, as a Markov chain on a grid."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.analysis.equations.equation import Equation
+from fastkm.analysis.fields import stencils
+from fastkm.analysis.fields.own_bins import as_field
+from fastkm.analysis.fields.simulation import values_at
+from fastkm.analysis.spectrum import relaxation_times
+from fastkm.base import checks
+from fastkm.base.errors import InputError
+from fastkm.data import binning
+from fastkm.data.axis import Axis, on_circle, shape_of
+from fastkm.data.labels import Labels
+from fastkm.data.variables import default_names
+from fastkm.models.chain.model import MarkovChain, on_grid
+from fastkm.models.langevin.model import Langevin, values_of
+from fastkm.moments.coefficients import Coefficients
+
+_DEFAULT_BINS = {1: (400, 1600, 6400), 2: (100, 200), 3: (24, 40)}
+"""By the number of variables: those that are tried in turn."""
+_MOST_CELLS = {1: 10**6, 2: 10**6, 3: 10**5}
+_FEWEST_BINS = 8
+_MOST_DIFFERENCE = 0.03
+"""From a grid with half as many bins. The error falls as the square of the cells' width, so it is
+about a third of that."""
+_MARGIN = 0.25
+"""Of the data's range: how far an equation is followed beyond it, where its drift leads back."""
+_NEGATIVE = 1e-9
+"""Of the diffusion's largest eigenvalue: a smaller negative one is rounding."""
+
+Field = Callable[[Array], tuple[Array, Array]]
+"""Given points x K, it gives the drift and the diffusion there."""
+
+
+class _Problem(NamedTuple):
+    field: Field
+    ranges: tuple[Axis | None, ...]
+    labels: Labels
+    clips: bool = True
+    """Whether a negative diffusion counts as none."""
+
+
+def _of_equation(equation: Equation) -> _Problem:
+    width = len(equation.ranges)
+
+    def field(points: Array) -> tuple[Array, Array]:
+        x = points[:, 0] if width == 1 else points
+        return equation.drift(x).reshape(-1, width), equation.diffusion(x).reshape(-1, width, width)
+
+    axes = []
+    for k, (lo, hi) in enumerate(equation.ranges):
+        if equation.periods and equation.periods[k]:
+            axes.append(Axis(1, lo, lo + equation.periods[k], circular=True))
+            continue
+        ends = np.tile(equation.ranges.mean(axis=1), (2, 1))
+        ends[:, k] = lo - _MARGIN * (hi - lo), hi + _MARGIN * (hi - lo)
+        drift, diffusion = field(ends)
+        leads_back = (drift[:, k] * [1, -1] > 0) & (np.linalg.eigvalsh(diffusion)[:, 0] >= 0)
+        axes.append(Axis(1, *np.where(leads_back, ends[:, k], [lo, hi])))
+    return _Problem(field, tuple(axes), equation.labels)
+
+
+def _problem(source: Any, bins: Any) -> _Problem:
+    if isinstance(source, Coefficients):
+        km = as_field(source)
+        return _Problem(partial(values_at, km), km.axes, km.labels)
+    if isinstance(source, Equation):
+        return _of_equation(source)
+    if not isinstance(source, Langevin):
+        raise InputError(
+            f"This needs Coefficients, an Equation or a Langevin model, not {source!r:.60}."
+        )
+    is_listed = binning.is_list(bins) and not binning.are_edges(bins)
+    ranges = source.axes or (None,) * (len(bins) if is_listed else 1)
+    names = checks.labels(source.names, "names", default_names(len(ranges)))
+    units = checks.labels(source.units, "units", [""] * len(ranges))
+    labels = Labels(names, units, source.dt, source.time_unit)
+    return _Problem(partial(values_of, source), ranges, labels, source.clip)
+
+
+def _axes(problem: _Problem, bins: binning.Bins) -> tuple[Axis, ...]:
+    def whole_axis(k: int) -> Axis:
+        if known := problem.ranges[k]:
+            return Axis(1, known.lo, known.hi, circular=known.circular)
+        raise InputError(
+            f"The model has no limits for {problem.labels.names[k]!r}. Give bins an Axis for each "
+            "variable, such as [Axis(400, -3, 3)]."
+        )
+
+    wishes = binning.per_variable(bins, len(problem.ranges))
+    axes = binning.resolve(wishes, whole_axis, problem.ranges, takes_arcs=True)
+    checks.whole(math.prod(shape_of(axes)), "The number of cells", 1, _MOST_CELLS[len(axes)])
+    for axis in axes:
+        if axis.bins < _FEWEST_BINS or not np.allclose(axis.widths, axis.widths[0]):
+            raise InputError(f"The grid needs {_FEWEST_BINS} or more equal bins on each axis.")
+    return axes
+
+
+def _chain(problem: _Problem, axes: tuple[Axis, ...]) -> MarkovChain:
+    from scipy import sparse
+
+    centres = np.meshgrid(*(axis.centres for axis in axes), indexing="ij")
+    points = np.stack(centres, axis=-1).reshape(-1, len(axes))
+    drift, diffusion = problem.field(points)
+    is_known = np.isfinite(drift).all(axis=1) & np.isfinite(diffusion).all(axis=(1, 2))
+    if not is_known.all():
+        raise InputError(
+            f"The drift or the diffusion is not finite at {points[is_known.argmin()].tolist()}."
+        )
+    sizes, directions = np.linalg.eigh(diffusion)
+    is_negative = sizes[:, 0] < -_NEGATIVE * sizes[:, -1].clip(0)
+    if not problem.clips and (
+        is_negative.any() or not np.allclose(diffusion, diffusion.swapaxes(1, 2))
+    ):
+        raise InputError("The diffusion is not symmetric and positive semi-definite on this grid.")
+    diffusion[is_negative] = ((directions * sizes.clip(0)[:, None]) @ directions.swapaxes(1, 2))[
+        is_negative
+    ]
+
+    rates = stencils.rates(axes, drift, diffusion)
+    leaving = rates.sum(axis=1)
+    # With a step so short that every state mostly stays, no mode of the chain oscillates falsely.
+    dt = 0.4 / leaving.max()
+    matrix = rates * dt + sparse.diags_array(1 - leaving * dt)
+    labels: dict[str, Any] = vars(problem.labels) | {"dt": dt}
+    return on_grid(MarkovChain(matrix, points, **labels), axes)
+
+
+def _spread(chain: MarkovChain, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
+    """Give the stationary means and covariances. A circular variable counts as a unit vector."""
+    columns = []
+    for axis, x in zip(axes, chain.values.T, strict=True):
+        columns += (
+            [on_circle(axis, x, np.cos), on_circle(axis, x, np.sin)] if axis.circular else [x]
+        )
+    covariance = np.cov(columns, aweights=chain.stationary, ddof=0)
+    return np.dot(columns, chain.stationary), np.atleast_2d(covariance)
+
+
+def _differences(problem: _Problem, chain: MarkovChain, axes: tuple[Axis, ...]) -> dict[str, float]:
+    """Compare a chain with that of a grid with half as many bins."""
+    halved = tuple(Axis(-(-x.bins // 2), x.lo, x.hi, circular=x.circular) for x in axes)
+    coarse = _chain(problem, halved)
+    (means, covariance), (other_means, other_covariance) = (
+        _spread(chain, axes),
+        _spread(coarse, halved),
+    )
+    scale = (
+        np.sqrt(np.maximum(covariance.diagonal(), other_covariance.diagonal()))
+        + np.finfo(float).tiny ** 0.25
+    )
+    # A density that is narrower than a cell looks the same on both grids.
+    cells = [
+        np.sqrt(np.cov(x, aweights=chain.stationary, ddof=0)) / axis.widths[0]
+        for axis, x in zip(axes, chain.values.T, strict=True)
+    ]
+    found = {
+        "mean": np.abs((means - other_means) / scale).max(),
+        "variance": np.abs((covariance - other_covariance) / np.outer(scale, scale)).max(),
+        "width": float(min(cells) < 1),
+    }
+    if max(found.values()) > _MOST_DIFFERENCE:
+        return found
+    (time,), (other_time,) = relaxation_times(chain, 1), relaxation_times(coarse, 1)
+    return found | {"slowest time scale": abs(other_time / time - 1) if time < np.inf else np.inf}
+
+
+def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
+    """Turn a drift and a diffusion into a chain on a grid, which answers without simulating.
+
+    Its stationary distribution, relaxation times, passage times and committors are those of the
+    Ito equation, in one to three variables. The ends of the grid reflect, or wrap if an axis is
+    circular. A grid that is too coarse for about 1 %, as a second one shows, is refused.
+
+    Parameters
+    ----------
+    source : Coefficients, Equation or Langevin
+        Coefficients are interpolated as by `field_model`.
+    bins : int, Axis, or a list of them, optional
+        Equal bins for each variable. A count spans the source's own axes or range, so a `Langevin`
+        model without `axes` needs an `Axis` for each. By default, finer ones are tried until one
+        will do.
+
+    Returns
+    -------
+    MarkovChain
+        Its states are the cells in C order, and its `values` their centres. The density is
+        `stationary` over a cell's volume. Its `dt` is short, and of no physical meaning.
+
+    Examples
+    --------
+    >>> chain = fokker_planck(Langevin(lambda x: -x, 1.0, dt=0.01), Axis(200, -6, 6))
+    >>> round(float(chain.stationary @ chain.values[:, 0] ** 2), 3)
+    1.0
+    """
+    problem = _problem(source, bins)
+    width = checks.whole(len(problem.ranges), "The number of variables", 1, max(_DEFAULT_BINS))
+    for tried in _DEFAULT_BINS[width] if bins is None else [bins]:
+        axes = _axes(problem, tried)
+        chain = _chain(problem, axes)
+        what, difference = max(_differences(problem, chain, axes).items(), key=lambda item: item[1])
+        if difference <= _MOST_DIFFERENCE:
+            return chain
+    raise InputError(
+        f"A grid of {' x '.join(map(str, shape_of(axes)))} cells cannot carry this equation: with "
+        f"half as many bins, its {what} differs by "
+        f"{min(difference, 1):.0%}{' or more' if difference >= 1 else ''}. Use more bins or a "
+        "narrower range. If a variable has little or no noise of its own, simulate the equation "
+        "instead."
+    )
