@@ -94,6 +94,8 @@ def test_saving_again_loses_nothing(saved, kind):
     )
     for before, after in zip(old.get("results", [old]), new.get("results", [new]), strict=True):
         kept = before.keys() - {"written_by", "seal", "version"}
+        if kind == "model":
+            assert after["account"].pop("inflation") == []  # which that file does not know
         assert {key: before[key] for key in kept} == {key: after[key] for key in kept}
     assert old.get("labels") == new.get("labels")
     np.testing.assert_equal(arrays, again)
@@ -108,7 +110,7 @@ def test_truncated_damaged_and_newer_files(saved, run, kind):
         path.write_bytes(bad)
         with pytest.raises(fk.InputError, match="truncated, damaged"):
             load(path)
-    storage.save(path, kind, header | {"version": 99}, arrays)
+    storage.save(path, kind, header | {"version": 99}, arrays, overwrite=True)
     with pytest.raises(fk.InputError, match=r"newer.*version 99"):
         load(path)
 

@@ -1,6 +1,7 @@
 """`fastkm estimate`, and the folder that it writes."""
 
 import json
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -12,7 +13,6 @@ import zarr
 import fastkm as fk
 import models
 import processes
-from fastkm.base import storage
 from fastkm.data import lazy
 from fastkm.files import large, objects
 from wells import assert_is_the_well
@@ -34,10 +34,10 @@ def test_only_fastkms_own_files_are_replaced(cli, tmp_path):
 def test_faults_are_found_before_the_work(cli, monkeypatch):
     assert "at least 39" in cli("estimate", "absent.csv", "--resamples", "19", status=2).stderr
 
-    def refuse(**_):
+    def refuse(*_, **__):
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr(storage.tempfile, "TemporaryFile", refuse)  # root ignores permissions
+    monkeypatch.setattr(Path, "touch", refuse)  # root ignores permissions
     assert "Permission denied" in cli("estimate", "absent.csv", status=2).stderr
     assert "Permission denied" in cli("fit", "absent.csv", "-o", "m", status=2).stderr
 

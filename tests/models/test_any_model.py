@@ -143,9 +143,7 @@ def test_the_checks_of_a_run(make, tmp_path):
 def test_a_random_walk_is_seldom_called_stationary():
     walks = fk.Langevin(lambda x: 0.0, lambda x: 1.0, dt=1).ensemble(40, 2000, seed=1, start=0)
     assert sum(analysis.stationarity(run).stationary for run in walks) < 10
-    np.testing.assert_array_equal(
-        analysis.stationarity(walks).means, analysis.stationarity(walks[0]).means
-    )
+    assert not analysis.stationarity(walks).stationary
 
 
 def test_stationarity_of_an_equation():

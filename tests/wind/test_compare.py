@@ -78,7 +78,7 @@ def test_the_command(cli, turbine):
     assert wind.compare(turbine, "2015").change == expected.change
     sample = str(wind.sample_path())
     for arguments in ["a.csv", "b.csv"], [sample, "2015-01-01"], [sample, "--at", "2015"]:
-        said = cli("compare", *arguments, "--out", "o").output
+        said = cli("compare", *arguments, "--out", "o", "--force").output
         assert f"{100 * expected.change:+.1f} %" in said
         assert len(said.splitlines()) <= 10
         summary = json.loads(Path("o/summary.json").read_text())

@@ -232,8 +232,8 @@ class Equation:
     def _landscape(self, points: Array, beyond: bool = True) -> Landscape:
         """One that covers both the data and these points."""
         lo, hi = self.ranges[0]
-        ends = points.min(initial=lo), points.max(initial=hi)
-        return landscape(self.drift, self.diffusion, *ends, beyond)
+        covered = np.append(points, [lo, hi])
+        return landscape(self.drift, self.diffusion, covered.min(), covered.max(), beyond)
 
     def potential(self, x: ArrayLike) -> Array:
         """Minus the logarithm of the density, for one variable.

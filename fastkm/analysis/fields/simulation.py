@@ -1,5 +1,6 @@
 """Estimated coefficients as a Langevin equation, by interpolation between their bins."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,17 +113,25 @@ def values_at(km: Coefficients, points: Array) -> tuple[Array, Array]:
     return found[:, :width], found[:, width:].reshape(-1, width, width)
 
 
-def _written_out(field: _Field, columns: Array) -> Any:
+def _written_out(field: _Field, axes: Sequence[Axis], columns: Array) -> Any:
     """Give a function of a point that does as `host.interpolated`, for some columns of the field.
 
     It returns tuples in the shape of `columns`. Of one variable, it maps a number to a number.
     """
     grids = np.split(field.nodes, field.firsts[1:-1])
     lines = ["def interpolated(x):"]
-    for k, grid in enumerate(grids):
+    for k, (grid, axis) in enumerate(zip(grids, axes, strict=True)):
         x = "first_of(x)" if len(grids) == 1 else f"x[{k}]"
+        if np.allclose(axis.widths, axis.widths[0], rtol=_LEAST_MARGIN / (2 * axis.bins), atol=0):
+            # Each bin holds one node, so a product and a comparison do the work of a search.
+            place = f"({x} - {float(axis.lo)}) * {float(1 / axis.widths[0])}"
+            lines += [
+                f"own = int(min(max({place}, 0.0), {axis.bins - 1.0}))",
+                f"at{k} = own + ({x} > grid{k}[own + 1])",
+            ]
+        else:
+            lines.append(f"at{k} = min(max(np.searchsorted(grid{k}, {x}) - 1, 0), {grid.size - 2})")
         lines += [
-            f"at{k} = min(max(np.searchsorted(grid{k}, {x}) - 1, 0), {grid.size - 2})",
             f"low, high = grid{k}[at{k}], grid{k}[at{k} + 1]",
             f"share{k} = min(max(({x} - low) / (high - low), 0.0), 1.0)",
         ]
@@ -191,11 +200,11 @@ def field_model(
         return interpolated(nodes, firsts, field, np.asarray(x).ravel())[width:]
 
     labels: dict[str, Any] = vars(km.labels) | {"dt": km.dt if dt is None else dt}
-    functions: tuple[Any, Any] = drift, diffusion
+    functions: tuple[Any, ...] = drift, diffusion
     if width <= _MOST_WRITTEN_OUT:
         whole = _Field(nodes, firsts, field)
         columns = np.arange(width), width + np.arange(width**2).reshape(width, width)
-        functions = _written_out(whole, columns[0]), _written_out(whole, columns[1])
+        functions = tuple(_written_out(whole, km.axes, own) for own in columns)
     options: dict[str, Any] = {"scheme": scheme, "axes": km.axes, "clip": True}
     options |= labels | {"substeps": 1 if substeps is None else substeps}
     model = Langevin(*functions, **options)

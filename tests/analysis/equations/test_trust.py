@@ -127,6 +127,15 @@ def true_passage():
     return quad(lambda y: quad(weight, -9, y)[0] / (weight(y) * (0.2 + 0.1 * y * y)), -1, 1)[0]
 
 
+@pytest.mark.filterwarnings("ignore:This equation is not")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_passage_between_whole_numbers_has_a_narrow_interval(seed):
+    equation = analysis.discover(processes.well(40_000, 0.04, seed), dt=0.04)
+    low, high = equation.passage_interval(-1, 1)
+    assert (low, high) == equation.passage_interval(-1.0, 1.0)
+    assert 1 < high / low < 1.5
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This equation is not")
 def test_the_interval_of_a_passage_covers():
