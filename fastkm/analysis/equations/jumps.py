@@ -43,6 +43,8 @@ class Jumps:
     diffusion : float
         The mean D2 of the continuous part.
     notes : tuple of str
+    rate_error, variance_error, diffusion_error : float
+        Their standard errors, from leaving out each bin in turn.
     """
 
     found: bool
@@ -50,15 +52,29 @@ class Jumps:
     variance: float
     diffusion: float
     notes: tuple[str, ...]
+    rate_error: float = 0.0
+    variance_error: float = 0.0
+    diffusion_error: float = math.nan
 
     def __str__(self) -> str:
-        text = f"Jumps at a rate of {self.rate:.3g}, with a variance of {self.variance:.3g}."
+        rate = f"{self.rate:.3g} ± {self.rate_error:.2g}"
+        variance = f"{self.variance:.3g} ± {self.variance_error:.2g}"
+        diffusion = f"{self.diffusion:.3g} ± {self.diffusion_error:.2g}"
+        text = f"Jumps at a rate of {rate}, with a variance of {variance}."
         head = text if self.found else "No jumps were found."
-        return " ".join([head, f"The continuous diffusion is {self.diffusion:.3g}.", *self.notes])
+        return " ".join([head, f"The continuous diffusion is {diffusion}.", *self.notes])
 
 
-def _no_jumps(diffusion: float, notes: list[str]) -> Jumps:
-    return Jumps(found=False, rate=0.0, variance=0.0, diffusion=diffusion, notes=tuple(notes))
+def _error(figures: Array) -> float:
+    """The jackknife's, from a figure of all bins and then that without each of them."""
+    return float(np.linalg.norm(figures[1:] - figures[0]))
+
+
+def _no_jumps(k: Array, notes: list[str]) -> Jumps:
+    diffusion = k[2] / 2
+    return Jumps(
+        False, 0.0, 0.0, float(diffusion[0]), tuple(notes), diffusion_error=_error(diffusion)
+    )
 
 
 def _cumulants(bins: Bins, used: Array, lag: int, order: int) -> Array:
@@ -71,24 +87,33 @@ def _cumulants(bins: Bins, used: Array, lag: int, order: int) -> Array:
     return found
 
 
-def _per_unit_of_time(cumulants: Array, kept: float, dt: float) -> list[float]:
+def _per_unit_of_time(cumulants: Array, kept: float, dt: float) -> Array:
     """Without the relaxation within a step, under which cumulant n decays n times as fast."""
-    decay = -np.log(kept) * np.arange(len(cumulants)) + _NO_DECAY
-    return (cumulants * decay / -np.expm1(-decay) / dt).tolist()
+    decay = -np.log(kept) * np.arange(len(cumulants))[:, None] + _NO_DECAY
+    return cumulants * decay / -np.expm1(-decay) / dt
 
 
-def _normal_jumps(k: list[float], notes: list[str]) -> Jumps:
+def _normal_jumps(k: Array, notes: list[str]) -> Jumps:
     """Those with these cumulants: k4 = 3 rate variance^2, and k6 = 15 rate variance^3."""
     variance = k[6] / (5 * k[4])
     rate = k[4] / (3 * variance**2)
+    diffusion = (k[2] - rate * variance) / 2
     shape = k[8] * k[4] / k[6] ** 2
-    if not _LEAST_SHAPE < shape < _MOST_SHAPE or rate * variance > k[2]:
+    if not _LEAST_SHAPE < shape[0] < _MOST_SHAPE or diffusion[0] < 0:
         notes = [
             *notes,
             "The jumps are few or not normal, so the figures may be off several times.",
         ]
-    diffusion = max(k[2] - rate * variance, 0) / 2
-    return Jumps(found=True, rate=rate, variance=variance, diffusion=diffusion, notes=tuple(notes))
+    return Jumps(
+        found=True,
+        rate=float(rate[0]),
+        variance=float(variance[0]),
+        diffusion=max(float(diffusion[0]), 0.0),
+        notes=tuple(notes),
+        rate_error=_error(rate),
+        variance_error=_error(variance),
+        diffusion_error=_error(diffusion),
+    )
 
 
 def jumps(
@@ -143,8 +168,9 @@ def jumps(
     slope, _ = np.polyfit(bins.points[used, 0], by_bin[1], 1, w=np.sqrt(counts))
     kept = 1 + slope
     if kept < _LEAST_KEPT:
-        return _no_jumps(math.nan, ["The sampling is too coarse to tell."])
-    k = _per_unit_of_time(pooled, kept, bins.dt)
+        return Jumps(False, 0.0, 0.0, math.nan, ("The sampling is too coarse to tell.",))
+    without_each = (counts.sum() * pooled[:, None] - counts * by_bin) / (counts.sum() - counts)
+    k = _per_unit_of_time(np.column_stack([pooled, without_each]), kept, bins.dt)
 
     notes = []
     if memory(bins).any():
@@ -153,12 +179,12 @@ def jumps(
         )
     error = np.linalg.norm(counts * (by_bin[4] - pooled[4])) / counts.sum()
     if pooled[4] <= _STANDARD_ERRORS * error:
-        return _no_jumps(k[2] / 2, notes)
+        return _no_jumps(k, notes)
 
     over_two_lags = np.average(_cumulants(bins, used, lag=2, order=4)[4], weights=counts)
     growth = over_two_lags / pooled[4]
-    if not _LEAST_GROWTH < growth < _MOST_GROWTH or k[6] <= 0:
+    if not _LEAST_GROWTH < growth < _MOST_GROWTH or pooled[6] <= 0:
         cause = "outliers" if growth <= _LEAST_GROWTH else "a varying diffusion and a coarse step"
         notes.append(f"The steps have heavy tails, as from {cause}.")
-        return _no_jumps(k[2] / 2, notes)
+        return _no_jumps(k, notes)
     return _normal_jumps(k, notes)

@@ -85,18 +85,17 @@ def _resampled_kinds(km: Coefficients, uncertainty: Bootstrap, kinds: Array, wid
 
 
 def _connected(mask: Array, axes: tuple[Axis, ...]) -> Iterator[Array]:
-    """The parts of a mask whose bins touch at least at a corner, or face each other at a seam."""
+    """The parts of a mask whose bins touch at least at a corner, also across a seam."""
     from scipy import ndimage
 
     labels, count = ndimage.label(mask, np.ones((3,) * len(axes), bool))
-    for k, axis in enumerate(axes):
-        if not axis.circular:
-            continue
-        for place in np.ndindex(labels.take(0, k).shape):
-            first = labels.take(0, k)[place]
-            last = labels.take(-1, k)[place]
-            if first and last:
-                labels[labels == last] = first
+    modes = ["wrap" if axis.circular else "constant" for axis in axes]
+    while True:
+        highest_near = ndimage.maximum_filter(labels, size=3, mode=modes)
+        touching = mask & (highest_near > labels)
+        if not touching.any():
+            break
+        labels[labels == labels[touching][0]] = highest_near[touching][0]
     for number in range(1, count + 1):
         if number in labels:
             yield labels == number

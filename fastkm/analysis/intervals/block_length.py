@@ -1,5 +1,6 @@
 """How long the blocks of a bootstrap must be, to be nearly independent."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from fastkm import stats
 from fastkm.analysis.intervals.block_sums import Measurements
 from fastkm.base import limits
 from fastkm.base.diagnostics import Severity, warn
+from fastkm.data.axis import Axis, from_circle, on_circle, wrap_change
 from fastkm.engine.source import Source
 from fastkm.stats.summary import result_of
 
@@ -57,14 +59,27 @@ def _correlation_time(source: Source, head: Array, k: int, longest: int) -> int:
     return high
 
 
-def default_block(measurements: Measurements) -> int:
+def _time_of_angles(angles: Array, axis: Axis, longest: int) -> int:
+    """That of the angles about their mean, as jumps across the seam would pass for lost memory."""
+    known = angles[np.isfinite(angles)]
+    if not known.size:
+        return 0
+    mean = from_circle(axis, *(on_circle(axis, known, wave).mean() for wave in (np.cos, np.sin)))
+    about_mean = wrap_change(angles - mean, axis.period)
+    return _first_below(
+        about_mean, 0, np.arange(min(longest, len(angles) // _TIMES_IN_A_BLOCK) + 1)
+    )
+
+
+def default_block(measurements: Measurements, circles: Mapping[int, Axis]) -> int:
     """Ten times the lag at which the slowest variable's autocorrelation falls to 1/e."""
     source = measurements.source
     longest_block = max(1, measurements.rows // FEWEST_BLOCKS)
     longest_time = min(longest_block // _TIMES_IN_A_BLOCK + 1, limits.LAG)
     first = next(measurements.executor.blocks(source, block_rows=_HEAD_ROWS))
     head = first.rows.host(0, _HEAD_ROWS)
-    times = (_correlation_time(source, head, k, longest_time) for k in range(head.shape[1]))
+    times = [_correlation_time(source, head, k, longest_time) for k in range(head.shape[1])]
+    times += [_time_of_angles(head[:, k], axis, longest_time) for k, axis in circles.items()]
     block = _TIMES_IN_A_BLOCK * max(times)
     if block > longest_block:
         warn(

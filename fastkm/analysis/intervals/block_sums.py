@@ -84,6 +84,8 @@ class Measurements:
         self.rows = self.source.size + self.source.members - 1
         self._chosen: dict[Any, tuple[Selection, Callable[[binning.Bins], Grid]]] = {}
         self._held: dict[_Wanted, _Held] = {}
+        self.circles: dict[int, Axis] = {}
+        """The variables that were binned around a circle."""
         self._lock = threading.Lock()
 
     @cached_property
@@ -110,7 +112,10 @@ class Measurements:
                 selection = self._all.narrowed(variables, given)
                 self._chosen[key] = selection, selection.resolver(self.executor)
             selection, resolve = self._chosen[key]
-            return selection, resolve(bins)
+            axes = resolve(bins)
+            binned = positions(variables if given is None else given, names)
+            self.circles |= {k: axis for k, axis in zip(binned, axes, strict=True) if axis.circular}
+            return selection, axes
 
     def blocks(self, block: int) -> int:
         """How many blocks of this many rows there are. The last may be short."""

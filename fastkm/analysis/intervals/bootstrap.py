@@ -218,7 +218,16 @@ def bootstrap(  # type: ignore[misc]
     measurements = Measurements(
         data, workers, dt=dt, weights=weights, times=times, max_step=max_step
     )
-    block = default_block(measurements) if block is None else checks.whole(block, "block", 1)
+    refitter = (
+        None if chain is None else Refitter(chain, measurements.values, measurements.members())
+    )
+    whole = statistic(Resample(measurements, None, refitter))
+    if block is None:
+        # Only now is it known which variables the statistic takes for angles.
+        fitted = () if chain is None else axes_of(chain)
+        circles = {k: axis for k, axis in enumerate(fitted) if axis.circular}
+        block = default_block(measurements, circles | measurements.circles)
+    block = checks.whole(block, "block", 1)
     if chain is not None and block < 2 * chain.lag and chain.lag > 1:
         raise InputError(
             f"A block must hold two of the chain's steps, which are {2 * chain.lag:,} rows."
@@ -230,10 +239,6 @@ def bootstrap(  # type: ignore[misc]
             f"least {_FEWEST_FILLED_BLOCKS}, better {FEWEST_BLOCKS}. Use a shorter block or more "
             "data."
         )
-    refitter = (
-        None if chain is None else Refitter(chain, measurements.values, measurements.members())
-    )
-    whole = statistic(Resample(measurements, None, refitter))
     estimates = dict(_by_name(whole))
     size = 8 * count * sum(map(np.size, estimates.values()))
     limits.check_memory(_COPIES_OF_THE_SAMPLES * size, "The resamples", "Use fewer, or fewer bins.")

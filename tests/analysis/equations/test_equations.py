@@ -147,6 +147,15 @@ def test_the_saved_equation_of_version_1():
     np.testing.assert_allclose(h[abs(x) < 1], (x - x**3)[abs(x) < 1], atol=0.03)
 
 
+def test_the_errors_of_jumps_are_their_spread_over_records():
+    records = (processes.relaxing(5 * 10**5, 0.01, seed, jumps=1) for seed in range(40))
+    found = [analysis.jumps(x, dt=0.01) for x in records]
+    for name in "rate", "variance", "diffusion":
+        spread = np.std([getattr(own, name) for own in found], ddof=1)
+        errors = [getattr(own, f"{name}_error") for own in found]
+        assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(spread, rel=0.3)
+
+
 def test_jumps():
     found = analysis.jumps(processes.relaxing(10 * N, 0.01, 1, 1, 0.5, 2, 0.7), dt=0.01)
     assert found.found
