@@ -22,6 +22,8 @@ LAGS = 1000
 STATES = 2**24
 TRANSITIONS = 2**31 - 1
 STEPS = 2**62
+SKIPPED_STEPS = 10**13
+"""Before a slice of a run. They are walked without a checkpoint, which takes about half a day."""
 SUBSTEPS = 10**6
 DATED_SECONDS = 8e12
 """250,000 years, within the reach of int64 microseconds."""

@@ -18,8 +18,9 @@ from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows, on_device
-from fastkm.base import checks, storage
+from fastkm.base import checks, limits, storage
 from fastkm.base.diagnostics import warn
+from fastkm.base.errors import InputError
 from fastkm.engine import backends, slabs
 from fastkm.engine.block import Block
 from fastkm.engine.decoded import Decoded, StateValues, by_column
@@ -106,6 +107,11 @@ class Runs(Source):
     def _moved(self, backend: Backend, member: int, start: Start, row: int) -> Start:
         if row == start.row:
             return start
+        if self.skipped - start.row > limits.SKIPPED_STEPS:
+            raise InputError(
+                f"The {self.skipped:,} steps before this slice would all have to be walked, and at "
+                f"most {limits.SKIPPED_STEPS:.0e} are. For other values, take another stream."
+            )
         carries = self._walk(backend, member, start, row - start.row, Outputs())
         return start._replace(row=row, carries=carries)
 

@@ -146,6 +146,14 @@ def test_a_random_walk_is_seldom_called_stationary():
     assert not analysis.stationarity(walks).stationary
 
 
+def test_a_slice_that_would_take_days_to_reach_is_refused(tmp_path):
+    far = fk.MarkovChain([[0.5, 0.5], [0.5, 0.5]]).simulate(10**14 + 9, seed=1)[10**14 :]
+    for use in far.to_values, lambda: far.write(tmp_path / "x.npy"), lambda: fk.estimate(far, 2):
+        with pytest.raises(fk.InputError, match="before this slice"):
+            use()
+    assert not (tmp_path / "x.npy").exists()
+
+
 def test_stationarity_of_an_equation():
     assert analysis.stationarity(SLOW.simulate(10**5, seed=1, start=0)).stationary
     climbing = fk.Langevin(lambda x: 0.01, lambda x: 1e-4, dt=1)
