@@ -52,7 +52,8 @@ def lost_energy(series: Series, operation: Operation, rows: Array) -> float:
 
 def _slots_in(year: np.datetime64, dt: float) -> float:
     """The rows that a calendar year has room for."""
-    first_day, next_first_day = np.array([year, year + 1]).astype("datetime64[D]")
+    next_year = year + np.timedelta64(1, "Y")
+    first_day, next_first_day = np.array([year, next_year]).astype("datetime64[D]")
     days = (next_first_day - first_day).astype(int)
     return float(days * SECONDS_PER_DAY / dt)
 
