@@ -88,7 +88,8 @@ def of_years(series: Series, outlook: Outlook) -> str:
     power = series.values[:, POWER]
     known = np.isfinite(power)
     month_of_row = series.times[known].astype("datetime64[M]")
-    days = (month_of_row + 1).astype("datetime64[D]") - month_of_row.astype("datetime64[D]")
+    next_month = month_of_row + np.timedelta64(1, "M")
+    days = next_month.astype("datetime64[D]") - month_of_row.astype("datetime64[D]")
     share_of_its_month = series.dt / (days.astype(np.int64) * DAY)
     times_measured = np.bincount(month_of_row.astype(int) % _MONTHS, share_of_its_month, _MONTHS)
     simulated = outlook.months @ times_measured

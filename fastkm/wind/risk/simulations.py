@@ -114,7 +114,8 @@ class Simulations:
         seconds = years * YEAR
         if self.series.start is not None:
             first = self.series.start.astype("datetime64[Y]")
-            begin, end = np.array([first, first + years]).astype("datetime64[s]")
+            after_last = first + np.timedelta64(years, "Y")
+            begin, end = np.array([first, after_last]).astype("datetime64[s]")
             seconds = int((end - begin).astype(np.int64))
         steps = int(np.ceil(seconds / self.series.dt))
         return model.simulate(steps, seed=self.seed, stream=self.records, begin=begin)
