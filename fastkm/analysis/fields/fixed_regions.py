@@ -68,11 +68,12 @@ def _local_zeros(
     return np.where(near, kinds, _NO_ZERO), steps
 
 
-def _with_neighbours(mask: Array, axes: tuple[Axis, ...]) -> Array:
+def _with_neighbours(values: Array, axes: tuple[Axis, ...]) -> Array:
+    """The highest value among each bin and its neighbours. A mask thus grows by one bin."""
     from scipy import ndimage
 
     modes = ["wrap" if axis.circular else "constant" for axis in axes]
-    return ndimage.maximum_filter(mask, size=3, mode=modes)
+    return ndimage.maximum_filter(values, size=3, mode=modes)
 
 
 def _resampled_kinds(km: Coefficients, uncertainty: Bootstrap, kinds: Array, width: float) -> Array:
@@ -89,9 +90,8 @@ def _connected(mask: Array, axes: tuple[Axis, ...]) -> Iterator[Array]:
     from scipy import ndimage
 
     labels, count = ndimage.label(mask, np.ones((3,) * len(axes), bool))
-    modes = ["wrap" if axis.circular else "constant" for axis in axes]
     while True:
-        highest_near = ndimage.maximum_filter(labels, size=3, mode=modes)
+        highest_near = _with_neighbours(labels, axes)
         touching = mask & (highest_near > labels)
         if not touching.any():
             break

@@ -209,10 +209,11 @@ def bootstrap(  # type: ignore[misc]
     count = checks.whole(resamples, "resamples", limits.FEWEST_RESAMPLES, limits.RESAMPLES)
     workers = backends.thread_count(threads)
     seed = checks.whole(seed, "seed", 0)
+    circles = {}
     if chain is not None:
         if weights is not None or times is not None:
             raise InputError("A chain is fitted without weights or times, and so is refitted.")
-        axes_of(chain)
+        circles = {k: axis for k, axis in enumerate(axes_of(chain)) if axis.circular}
         of_rows = replace(Labels.of(chain), dt=chain.dt / chain.lag)
         data = source_like(None, of_rows, data, dt)
     measurements = Measurements(
@@ -224,8 +225,6 @@ def bootstrap(  # type: ignore[misc]
     whole = statistic(Resample(measurements, None, refitter))
     if block is None:
         # Only now is it known which variables the statistic takes for angles.
-        fitted = () if chain is None else axes_of(chain)
-        circles = {k: axis for k, axis in enumerate(fitted) if axis.circular}
         block = default_block(measurements, circles | measurements.circles)
     block = checks.whole(block, "block", 1)
     if chain is not None and block < 2 * chain.lag and chain.lag > 1:
