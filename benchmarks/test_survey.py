@@ -105,7 +105,7 @@ def runs(times, folder):
         "compare_daily_cycle": lambda: analysis.compare_daily_cycle(run, sample, 1),
         "field_model": lambda: (
             analysis.field_model(km)
-            .simulate(steps, seed=1, start=km.means.reshape(-1, len(km.axes)).mean(axis=0))
+            .simulate(steps, seed=1, start=np.nanmean(km.means, axis=(0, 1)))
             .to_values()
         ),
     }

@@ -86,10 +86,10 @@ def _wrapping(given: Axis, known: Axis | None, takes_arcs: bool) -> Axis:
     if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING):
         return Axis.from_edges(given.edges, circular=True)
     if not takes_arcs:
-        warn(
-            "bins-not-circular",
+        raise InputError(
             f"A variable wraps from {known.hi:g} to {known.lo:g}, but its bins do not go once "
-            "around. Values are not wrapped onto them.",
+            "around, so a chain would take a step across that seam at its full length. Give a "
+            "number of bins, or an Axis of the whole circle."
         )
     return given
 

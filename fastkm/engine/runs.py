@@ -354,11 +354,10 @@ class Runs(Source):
         }
 
     def resuming(self, checkpoint: storage.FilePath | None) -> Self:
-        if checkpoint is None or self.tables or not os.path.isfile(checkpoint):
+        if checkpoint is None or not os.path.isfile(checkpoint):
             return self
         saved = storage.load(checkpoint, "checkpoint", lambda header, _: dict(header["identity"]))
-        is_old = "model" in saved and not saved.get("scheme")
-        return replace(self, walker=self.walker.as_in_old_checkpoints()) if is_old else self
+        return replace(self, walker=self.walker.resuming(saved))
 
     def identity_in_version_1(self) -> Identity:
         return self.walker.identity_in_version_1(self.labels.names, self.streams)

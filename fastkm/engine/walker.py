@@ -108,8 +108,8 @@ class Walker(ABC):
     def provenance(self) -> dict[str, Any]:
         """Give a digest of the "model", and its "parameters"."""
 
-    def as_in_old_checkpoints(self) -> Walker:
-        """Give the walker that goes on with a checkpoint which names no scheme of integration."""
+    def resuming(self, saved: Identity) -> Walker:
+        """Give the walker that goes on with a checkpoint, which may be an earlier release's."""
         return self
 
     def identity_in_version_1(self, names: Sequence[str], streams: range) -> Identity:

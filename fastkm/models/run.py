@@ -430,7 +430,8 @@ class Ensemble(Paths):
     """Independent runs of one model, from one seed. `model.ensemble` makes one.
 
     `ensemble[i]` is `model.simulate(steps, seed=seed, stream=i)`, and `ensemble[i:j]` is the lazy
-    ensemble of those members. `ensemble[:, 1000:]` leaves out a burn-in. Whatever takes data pools
+    ensemble of those members. (In a forecast from a model with a covariate, a member also has
+    weather of its own.) `ensemble[:, 1000:]` leaves out a burn-in. Whatever takes data pools
     the members, and no pair reaches from one to the next.
 
     Parameters

@@ -24,7 +24,7 @@ _CODES = 2
 _FEWEST_FOLLOWED = 10
 """With fewer passages under way, the curve of Kaplan and Meier says little."""
 _MOST_UNFOLLOWED = 0.25
-"""The share of the passages that may last beyond that without a warning."""
+"""The share of the passages that may last beyond that, for a mean to be given."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,9 +56,10 @@ class PassageCounts(Result):
 
     @property
     def mean(self) -> float:
-        """The mean length in steps, allowing for those that were cut. NaN if none arrived.
+        """The mean length in steps, allowing for those that were cut.
 
-        It is the area under the curve of Kaplan and Meier. Beyond the longest that was seen,
+        It is NaN if none arrived, or if too few could be followed to their end. Otherwise it is
+        the area under the curve of Kaplan and Meier. Beyond the longest that was seen,
         passages are taken to arrive at the rate of the longer half.
         """
         return self._mean_and_error()[0]
@@ -77,22 +78,15 @@ class PassageCounts(Result):
         under_way = at_least[np.searchsorted(lengths[order], self.lengths)]
         return under_way, np.cumprod(1 - self.counts / under_way)
 
-    def _warn_if_extrapolated(self) -> None:
+    def _is_extrapolated(self) -> bool:
+        """Tell whether so many passages were cut that the mean would rest on its assumed tail."""
         if not 0 < self.counts.sum() < self.cut_counts.sum():
-            return
+            return False
         under_way, surviving = self._curve()
-        unfollowed = surviving[under_way >= _FEWEST_FOLLOWED].min(initial=1)
-        if unfollowed > _MOST_UNFOLLOWED:
-            warn(
-                "passages-cut",
-                f"Gaps or ends cut most passages of {self.name!r}, and {unfollowed:.0%} last "
-                "longer than could be followed. Their mean is an extrapolation, and may be off by "
-                "far more than its error. Fill short gaps, or use longer runs.",
-                Severity.LIMITED,
-            )
+        return bool(surviving[under_way >= _FEWEST_FOLLOWED].min(initial=1) > _MOST_UNFOLLOWED)
 
     def _mean_and_error(self) -> tuple[float, float]:
-        if not self.counts.size:
+        if not self.counts.size or self._is_extrapolated():
             return np.nan, np.nan
         lengths = np.append(self.lengths, self.cut_lengths)
         counts = np.append(self.counts, self.cut_counts)
@@ -289,5 +283,11 @@ class _Passages(EndsLikeGaps):
         found = PassageCounts(
             *self.variable.caption, lengths[~cut], counts[~cut], lengths[cut], counts[cut]
         )
-        found._warn_if_extrapolated()
+        if found._is_extrapolated():
+            warn(
+                "passages-cut",
+                f"Gaps or ends cut most passages of {found.name!r} too early to tell their mean, "
+                "which is therefore NaN. Fill short gaps, or use longer runs.",
+                Severity.MAJOR,
+            )
         return found

@@ -25,7 +25,7 @@ _OFFERED = {
     "cpu.euler": ["DIVERGED", "compiled_stepper", "explained"],
     "cpu.equations": ["add_by_bin", "through_table"],
     "cpu.paths": ["through_slabs"],
-    "cpu.langevin": ["first_of", "interpolated"],
+    "cpu.langevin": ["first_of", "shaped_like", "interpolated"],
     "pace": ["Pace"],
 }
 _HOMES = {name: module for module, names in _OFFERED.items() for name in names}

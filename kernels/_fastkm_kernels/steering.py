@@ -54,6 +54,7 @@ _COARSE_GUIDE_BITS = 5
 _MOST_FINELY_GUIDED = 2**12
 """In states. More get coarse guides, which keeps all of them within 2**21 cells."""
 _FIRST_YEARLY_DRAW = 2**62
+_ANALOGUE_DRAW = 3 * 2**61
 _FIRST_FOLLOWER_DRAW = 2**63
 
 
@@ -138,6 +139,9 @@ class Coupling:
     scores: Array
     """Per exit of the driver: the mean normal draw that takes it."""
     steering: Steering
+    analogues: Array | None = None
+    """Additions to the covariate's phase, of which each run draws one. None if all are to follow
+    the covariate at their own dates."""
     derived: dict[object, Any] = field(default_factory=dict)
     period = 1
 
@@ -155,6 +159,12 @@ class Coupling:
         """The phases, some steps on."""
         in_a_step = zip(phases, self.steering.steps.tolist(), strict=True)
         return Phases(*((phase + steps * step) % 2**64 for phase, step in in_a_step))
+
+    def covariate_offsets(self, keys: Array) -> Array:
+        """Give what each of some runs adds to the covariate's phase."""
+        if self.analogues is None:
+            return np.zeros(len(keys), np.uint64)
+        return self.analogues[draws(keys, _ANALOGUE_DRAW) % np.uint64(self.analogues.size)]
 
     @cached_property
     def _places(self) -> list[list[int]]:

@@ -57,6 +57,17 @@ def test_a_cluster_gives_the_local_result(client, source):
     models.assert_same(spread.at_lag(1), local.at_lag(1), exactly=True)
 
 
+def test_an_adaptive_cluster_without_workers_starts_one():
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    run = CHAIN.simulate(10**6, seed=1)
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **options) as workers:
+        workers.adapt(minimum=0, maximum=1, interval="50ms")
+        with distributed.Client(workers) as client:
+            spread = fk.estimate(run, 3, client=client)
+    models.assert_same(spread, fk.estimate(run, 3), exactly=True)
+
+
 def test_wrong_joins_are_repaired(client, monkeypatch):
     monkeypatch.setattr(Pace, "merge_steps", lambda *_: 1.0)
     run = models.birth_death(300).simulate(10**6, seed=1)

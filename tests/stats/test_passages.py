@@ -60,10 +60,11 @@ def test_without_cuts_it_is_the_plain_mean():
     assert np.isnan(passages([0, 0.5, 0.2], 0, 1).mean)
 
 
-def test_a_mean_that_gaps_leave_to_extrapolation_warns():
+def test_a_mean_that_gaps_leave_to_extrapolation_is_withheld():
     well = fk.Langevin(lambda x: x - x**3, 0.25, dt=0.01)
     x = well.simulate(10**6, seed=1, start=-1.0).to_values()
     assert passages(x, -1, 1).counts.sum() > 100
     x[np.random.default_rng(1).random(len(x)) < 0.01] = np.nan
-    with pytest.warns(fk.FastkmWarning, match="extrapolation"):
-        passages(x, -1, 1)
+    with pytest.warns(fk.FastkmWarning, match="too early to tell"):
+        found = passages(x, -1, 1)
+    assert np.isnan([found.mean, found.error]).all()

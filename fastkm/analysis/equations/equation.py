@@ -19,7 +19,6 @@ from fastkm.analysis.equations.listing import as_lists, entries, from_lists
 from fastkm.analysis.equations.profiles import draw_densities, draw_doubts, draw_profile
 from fastkm.analysis.equations.terms import Basis, Chart, Terms, total
 from fastkm.base import checks, storage
-from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
@@ -297,11 +296,10 @@ class Equation:
             return True
         return abs(self._passage_time(start, target, beyond=False) - time) > _NOTABLE_BEYOND * time
 
-    def passage_time(self, start: float, target: float) -> float:
-        """The mean time to first reach a value: int CDF / (D p).
+    def passage_time(self, start: float, target: float, *, extrapolate: bool = False) -> float:
+        """Compute the mean first-passage time to a value, the integral of CDF / (D p).
 
-        It warns if that rests on the drift where there were no data. A periodic variable may reach
-        the value either way round.
+        A periodic variable may reach the value either way round.
 
         Parameters
         ----------
@@ -309,19 +307,20 @@ class Equation:
             Where the one variable begins.
         target : float
             The value to reach.
+        extrapolate : bool
+            Whether to accept a time that rests on the formulas where there were no data.
         """
         start = checks.finite(start, "start")
         target = checks.finite(target, "target")
         self._check_alone(np.array([start, target]))
         time = self._passage_time(start, target)
-        if self._rests_on_unmeasured(start, target, time):
+        if not extrapolate and self._rests_on_unmeasured(start, target, time):
             lo, hi = self.ranges[0]
             extent = "" if self._chart.periods[0] else f" ({lo:.4g} to {hi:.4g})"
-            warn(
-                "passage-beyond-data",
+            raise InputError(
                 f"The passage from {start:g} to {target:g} rests on the drift beyond the data"
-                f"{extent}, or in a gap between them. It may be far off, and its interval does "
-                "not allow for that.",
+                f"{extent}, or in a gap between them. It may be far off. To take the formulas "
+                "at their word there, use passage_time(..., extrapolate=True)."
             )
         return time
 
@@ -341,7 +340,9 @@ class Equation:
     def passage_interval(
         self, start: float, target: float, *, level: float = 0.95
     ) -> tuple[float, float]:
-        """The interval of `passage_time`, given that these are the right terms.
+        """Compute the interval of `passage_time`, given that these are the right terms.
+
+        An equation that is not `trusted` has none, and nor has a passage beyond the data.
 
         Parameters
         ----------
@@ -360,6 +361,8 @@ class Equation:
         """
         deviations = NormalDist().inv_cdf((1 + checks.fraction(level, "level")) / 2)
         time = self.passage_time(start, target)
+        if not self.trusted:
+            raise InputError(f"No interval holds for this equation. {' '.join(self.doubts)}")
         if self.covariance is None:
             raise InputError("This equation was saved without its covariance. Discover it again.")
         if not 0 < time < np.inf:

@@ -29,6 +29,7 @@ _MOST_GROWTH = 2.5
 # For normal jumps, k8 k4 / k6^2 is 105 * 3 / 15^2 = 1.4. For jumps of one size it is 1.
 _LEAST_SHAPE = 1.05
 _MOST_SHAPE = 1.57
+_NONE_FOUND = "No jumps were found."
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Jumps:
     diffusion : float
         The mean D2 of the continuous part.
     notes : tuple of str
+        Why figures are NaN, where the data cannot support them.
     rate_error, variance_error, diffusion_error : float
         Their standard errors, from leaving out each bin in turn.
     """
@@ -57,12 +59,13 @@ class Jumps:
     diffusion_error: float = math.nan
 
     def __str__(self) -> str:
+        if self.notes:
+            return " ".join(["There are jumps." if self.found else _NONE_FOUND, *self.notes])
         rate = f"{self.rate:.3g} ± {self.rate_error:.2g}"
         variance = f"{self.variance:.3g} ± {self.variance_error:.2g}"
         diffusion = f"{self.diffusion:.3g} ± {self.diffusion_error:.2g}"
         text = f"Jumps at a rate of {rate}, with a variance of {variance}."
-        head = text if self.found else "No jumps were found."
-        return " ".join([head, f"The continuous diffusion is {diffusion}.", *self.notes])
+        return f"{text if self.found else _NONE_FOUND} The continuous diffusion is {diffusion}."
 
 
 def _error(figures: Array) -> float:
@@ -70,11 +73,14 @@ def _error(figures: Array) -> float:
     return float(np.linalg.norm(figures[1:] - figures[0]))
 
 
-def _no_jumps(k: Array, notes: list[str]) -> Jumps:
+def _no_jumps(k: Array) -> Jumps:
     diffusion = k[2] / 2
-    return Jumps(
-        False, 0.0, 0.0, float(diffusion[0]), tuple(notes), diffusion_error=_error(diffusion)
-    )
+    return Jumps(False, 0.0, 0.0, float(diffusion[0]), (), diffusion_error=_error(diffusion))
+
+
+def _without_figures(found: bool, why: str) -> Jumps:
+    unknown = math.nan if found else 0.0
+    return Jumps(found, unknown, unknown, math.nan, (why,), unknown, unknown)
 
 
 def _cumulants(bins: Bins, used: Array, lag: int, order: int) -> Array:
@@ -93,23 +99,21 @@ def _per_unit_of_time(cumulants: Array, kept: float, dt: float) -> Array:
     return cumulants * decay / -np.expm1(-decay) / dt
 
 
-def _normal_jumps(k: Array, notes: list[str]) -> Jumps:
+def _normal_jumps(k: Array) -> Jumps:
     """Those with these cumulants: k4 = 3 rate variance^2, and k6 = 15 rate variance^3."""
     variance = k[6] / (5 * k[4])
     rate = k[4] / (3 * variance**2)
     diffusion = (k[2] - rate * variance) / 2
     shape = k[8] * k[4] / k[6] ** 2
-    if not _LEAST_SHAPE < shape[0] < _MOST_SHAPE or diffusion[0] < 0:
-        notes = [
-            *notes,
-            "The jumps are few or not normal, so the figures may be off several times.",
-        ]
+    beyond_normal = max(_LEAST_SHAPE - shape[0], shape[0] - _MOST_SHAPE)
+    if beyond_normal > _error(shape) or diffusion[0] < 0:
+        return _without_figures(True, "They are too few, or too far from normal, to be measured.")
     return Jumps(
         found=True,
         rate=float(rate[0]),
         variance=float(variance[0]),
-        diffusion=max(float(diffusion[0]), 0.0),
-        notes=tuple(notes),
+        diffusion=float(diffusion[0]),
+        notes=(),
         rate_error=_error(rate),
         variance_error=_error(variance),
         diffusion_error=_error(diffusion),
@@ -168,23 +172,20 @@ def jumps(
     slope, _ = np.polyfit(bins.points[used, 0], by_bin[1], 1, w=np.sqrt(counts))
     kept = 1 + slope
     if kept < _LEAST_KEPT:
-        return Jumps(False, 0.0, 0.0, math.nan, ("The sampling is too coarse to tell.",))
+        return _without_figures(False, "The sampling is too coarse to tell.")
     without_each = (counts.sum() * pooled[:, None] - counts * by_bin) / (counts.sum() - counts)
     k = _per_unit_of_time(np.column_stack([pooled, without_each]), kept, bins.dt)
 
-    notes = []
-    if memory(bins).any():
-        notes.append(
-            "Successive steps are correlated, as by measurement noise, so that is not the true one."
-        )
     error = np.linalg.norm(counts * (by_bin[4] - pooled[4])) / counts.sum()
-    if pooled[4] <= _STANDARD_ERRORS * error:
-        return _no_jumps(k, notes)
-
-    over_two_lags = np.average(_cumulants(bins, used, lag=2, order=4)[4], weights=counts)
-    growth = over_two_lags / pooled[4]
-    if not _LEAST_GROWTH < growth < _MOST_GROWTH or pooled[6] <= 0:
-        cause = "outliers" if growth <= _LEAST_GROWTH else "a varying diffusion and a coarse step"
-        notes.append(f"The steps have heavy tails, as from {cause}.")
-        return _no_jumps(k, notes)
-    return _normal_jumps(k, notes)
+    has_heavy_tails = bool(pooled[4] > _STANDARD_ERRORS * error)
+    if has_heavy_tails:
+        over_two_lags = np.average(_cumulants(bins, used, lag=2, order=4)[4], weights=counts)
+        growth = over_two_lags / pooled[4]
+        if not _LEAST_GROWTH < growth < _MOST_GROWTH or pooled[6] <= 0:
+            coarse = "a varying diffusion and a coarse step"
+            cause = "outliers" if growth <= _LEAST_GROWTH else coarse
+            return _without_figures(False, f"The steps have heavy tails, as from {cause}.")
+    if memory(bins).any():
+        why = "Successive steps are correlated, as by measurement noise, which hides the diffusion."
+        return _without_figures(has_heavy_tails, why)
+    return _normal_jumps(k) if has_heavy_tails else _no_jumps(k)

@@ -12,7 +12,6 @@ from fastkm.analysis.checks.left_out import LeftOut
 from fastkm.analysis.equations.discovery import find_equation
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.equations.jumps import Jumps, jumps
-from fastkm.base.diagnostics import withheld
 from fastkm.base.errors import InputError, ResourceError
 
 _POTENTIAL_POINTS = 2001
@@ -29,7 +28,6 @@ class Passage:
     low: float
     high: float
     """The ends of its 95 % interval."""
-    cautions: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -60,11 +58,8 @@ def _wells(equation: Equation) -> list[float]:
 
 
 def _passage(equation: Equation, start: float, target: float) -> Passage:
-    with withheld() as found:
-        time = equation.passage_time(start, target)
-        low, high = equation.passage_interval(start, target)
-    cautions = tuple(dict.fromkeys(map(str, found)))
-    return Passage(start, target, time, low, high, cautions)
+    time = equation.passage_time(start, target)
+    return Passage(start, target, time, *equation.passage_interval(start, target))
 
 
 def _passages(equation: Equation) -> list[Passage]:
@@ -90,5 +85,5 @@ def study_equation(data: Any, threads: int | None) -> EquationStudy:
     jump_test = left_out.attempt("Jumps", lambda: jumps(data, threads=threads))
     passages = None
     if equation.trusted:
-        passages = left_out.attempt("Wells", partial(_passages, equation))
+        passages = left_out.attempt("Passage times", partial(_passages, equation))
     return EquationStudy(equation, left_out, jumps=jump_test, passages=passages)

@@ -116,7 +116,7 @@ def values_at(km: Coefficients, points: Array) -> tuple[Array, Array]:
 def _written_out(field: _Field, axes: Sequence[Axis], columns: Array) -> Any:
     """Give a function of a point that does as `host.interpolated`, for some columns of the field.
 
-    It returns tuples in the shape of `columns`. Of one variable, it maps a number to a number.
+    It returns tuples in the shape of `columns`. One variable may be given as a plain number.
     """
     grids = np.split(field.nodes, field.firsts[1:-1])
     lines = ["def interpolated(x):"]
@@ -150,8 +150,9 @@ def _written_out(field: _Field, axes: Sequence[Axis], columns: Array) -> Any:
         return " + ".join(["0.0", *(f"weight{n} * values[node{n}, {column}]" for n in corners)])
 
     scope: dict[str, Any] = {f"grid{k}": grid for k, grid in enumerate(grids)}
-    scope |= {"np": np, "values": field.values, "first_of": host.first_of}
-    exec("\n    ".join([*lines, f"return {value(columns)}"]), scope)
+    scope |= {"np": np, "values": field.values, "first_of": host.first_of, "like": host.shaped_like}
+    result = f"like(x, {value(columns)})" if columns.shape == (1,) else value(columns)
+    exec("\n    ".join([*lines, f"return {result}"]), scope)
     return scope["interpolated"]
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import LocalFit, local_fit
 from fastkm.analysis.fields.own_bins import as_field
-from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
@@ -67,8 +66,8 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
 
     drift: tau/2 L h_i;  diffusion: tau/2 (h_i h_j + D_ik d_k h_j + D_jk d_k h_i + L D_ij).
 
-    Derivatives are smoothed over `width` bins. It warns where the lag is over a fifth of the
-    relaxation time, as it then understates the error.
+    Derivatives are smoothed over `width` bins. A lag of over a fifth of the relaxation time is
+    refused, as the leading order then misjudges the error.
 
     Parameters
     ----------
@@ -83,10 +82,9 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     """
     bias, undone = leading_order(km, width)
     if undone > _MOST_UNDONE:
-        warn(
-            "long-lag",
+        raise InputError(
             f"The drift undoes {undone:.0%} of a displacement within the lag, so the finite-time "
-            "error is larger than its leading order says. analysis.discover corrects for it.",
+            "error is larger than its leading order says. analysis.discover corrects for it."
         )
     return bias
 

@@ -17,6 +17,7 @@ from fastkm.engine.sources import whole_axes
 from fastkm.models.chain.pairs import Pairs
 from fastkm.models.chain.structure import largest_class
 
+_MOST_LOST_SHARE = 0.5
 DISCONNECTED = "disconnected-states"
 _NOTABLE_LOST_SHARE = 0.05
 _NOTABLE_LOST_ROWS = 10
@@ -81,7 +82,13 @@ def _warn_if_stretched(
             binning.warn_of_outliers(names[k], axes[k])
 
 
-def _warn_if_many_lost(lost: int, rows: int) -> None:
+def _check_rows_lost(lost: int, rows: int) -> None:
+    if lost > _MOST_LOST_SHARE * rows and lost > _NOTABLE_LOST_ROWS:
+        raise InputError(
+            f"{lost:,} of {rows:,} rows lie in states that are not connected to the rest, so a "
+            "chain would describe only a part of the data. They have a trend, lie in parts that "
+            "never meet, or are too few for these bins. Use fewer bins, or fit each part by itself."
+        )
     if lost > max(_NOTABLE_LOST_SHARE * rows, _NOTABLE_LOST_ROWS):
         warn(
             DISCONNECTED,
@@ -118,7 +125,7 @@ def count_steps(source: Source, bins: binning.Bins, executor: Executor, lag: int
 
     rows_inside = int(observations.sum())
     rows_lost = int(observations[~kept].sum())
-    _warn_if_many_lost(rows_lost, rows_inside)
+    _check_rows_lost(rows_lost, rows_inside)
     account = {
         "rows": source.size,
         "complete_rows": rows_inside + totals["outside"],

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
@@ -26,6 +25,7 @@ ESTIMATORS = ("two-step", "one-step")
 _CHECKED_ROWS = 2**20
 _TOLERANCE = 1e-8
 """The two-step fit ends when no probability moves by more."""
+_SIMPLER = 'Use fewer bins, or estimator="one-step".'
 
 
 def _estimate(estimator: str, one: Any, two: Any) -> Estimate:
@@ -34,11 +34,18 @@ def _estimate(estimator: str, one: Any, two: Any) -> Estimate:
     if estimator == "one-step":
         departures = np.repeat(one.sum(axis=1), np.diff(one.indptr))
         return Estimate(counts / departures, iterations=0, converged=True)
+    middles = int(np.bincount(one.indices, minlength=one.shape[1])[two.indices].sum())
+    if middles > limits.MIDDLE_STATES:
+        raise InputError(
+            f"The two-step fit would weigh {middles:.1e} paths through middle states in each of "
+            f"its iterations, and at most {limits.MIDDLE_STATES:.0e} are. The data jump across "
+            f"too many bins in a step. {_SIMPLER}"
+        )
     estimate = Likelihood(one, two).minimise(counts, two.data.astype(np.float64), _TOLERANCE)
     if not estimate.converged:
-        warn(
-            "fit-not-converged",
-            f"The two-step fit was still moving after {estimate.iterations:,} iterations.",
+        raise InputError(
+            f"The two-step fit was still moving after {estimate.iterations:,} iterations. "
+            f"{_SIMPLER}"
         )
     return estimate
 

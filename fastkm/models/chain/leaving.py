@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import warn
+from fastkm.base.errors import InputError
 from fastkm.models.chain import structure
 
 _MOST_MOVES = 1e13
@@ -64,9 +64,9 @@ def _by_factors(balance: Any, gains: Array) -> Array:
     # The diagonal is each state's chance to move, so its sum along the way counts the moves.
     moves = np.abs(factors.solve(balance.diagonal())).max()
     if moves > _MOST_MOVES:
-        warn(
-            "rounding",
-            f"Leaving takes some {moves:.0e} moves, so rounding may have spoilt the result.",
+        raise InputError(
+            f"Leaving these states takes some {moves:.0e} moves, so rounding would decide the "
+            f"result. It can be computed for up to {_MOST_MOVES:.0e}."
         )
     return factors.solve(gains)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
 
 _NAMES_OF_THE_TIME = ("t", "time")
@@ -88,8 +87,8 @@ def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
     if unused := [name for name in params if name not in taken]:
         raise InputError(f"Neither drift nor diffusion has an argument {checks.listed(unused)}.")
     if params and given_the_time:
-        warn(
-            "argument-is-time",
-            f"{given_the_time[0]!r} is not in params, so it is given the time. Name that t.",
+        raise InputError(
+            f"{given_the_time[0]!r} is not in params. Add it there, or if it is the time, name it "
+            "t."
         )
     return {name: checks.finite(params[name], name) for name in sorted(params)}

@@ -68,8 +68,10 @@ class LangevinWalker(Walker):
             return self.substeps
         return enough_substeps(self.functions, self.job, self.dt, self.substeps)
 
-    def as_in_old_checkpoints(self) -> Walker:
-        """Those were all made by Euler's rule."""
+    def resuming(self, saved: Identity) -> Walker:
+        """Go on by Euler's rule with a checkpoint that names no scheme."""
+        if "model" not in saved or saved.get("scheme"):
+            return self
         if self.functions.form.scheme != "euler":
             warn(
                 "euler-checkpoint",

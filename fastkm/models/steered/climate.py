@@ -29,6 +29,8 @@ class Climate:
     """If there are draws: how far each variable's long-run mean may be off, as a standard
     deviation. The draws hold that error anew for each year, though in truth all years share it."""
     covariate: Covariate | None = None
+    analogues: Array | None = None
+    """For a forecast: the places in the covariate among which its members draw. See `analogues`."""
 
     def as_measured(self) -> Climate:
         """Without the yearly draws, so that runs have the record's own climate."""
@@ -61,7 +63,7 @@ class Climate:
         arrays = [self.years] if len(self.years) else []
         if own := self.covariate:
             arrays += [own.shifts, np.array([own.years, own.first.astype(np.int64)])]
-        return arrays
+        return arrays if self.analogues is None else [*arrays, self.analogues]
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         arrays = {"years": self.years.astype(np.int32), "errors": self.errors}

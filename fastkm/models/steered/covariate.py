@@ -33,6 +33,8 @@ _MOST_CELLS = 2**24
 _LEAP_DAYS = 2 * DAY
 """Calendar years may last this much longer than as many mean years, and still count as those."""
 _NOTABLE_FILLING = 0.1
+_SAME_SEASON = 30 * DAY
+_SHARE_OF_ANALOGUES = 0.2
 _LARGEST_SHIFT = 2**15 - 1
 _DAILY_TERMS = Calendar(daily=True, annual_waves=1)
 _ARRAYS = ("quantiles", "daily", "weights", "shifts")
@@ -131,6 +133,28 @@ def phase(covariate: Covariate, time: np.datetime64 | None) -> int:
 
 def phase_step(covariate: Covariate, dt: float) -> int:
     return calendar.phase_step(dt, covariate.years * YEAR)
+
+
+def analogues(covariate: Covariate, begin: np.datetime64, rank: float) -> Array:
+    """Find the times in a covariate that resemble the present, as additions to its phase.
+
+    They lie in the same season of any of its years, and the covariate's shift has about the given
+    `rank` (from 0 to 1) there. A forecast that begins at one of them has weather that goes on
+    from the measured level, where one from any time would leap to another.
+    """
+    if covariate.seconds < YEAR - _LEAP_DAYS:
+        raise InputError(
+            "The members of a forecast draw their weather from the covariate's years, and it has "
+            "less than one. Give the covariate for the time ahead, with covariate=."
+        )
+    in_season = np.arange(-_SAME_SEASON, _SAME_SEASON, covariate.step) / YEAR
+    turns = (np.arange(covariate.years)[:, None] + in_season).ravel() / covariate.years
+    places = (turns + phase(covariate, begin) / 2**64) % 1
+    shifts = covariate.shifts[(places * covariate.shifts.size).astype(int) % covariate.shifts.size]
+    distances = np.abs(shifts - np.quantile(covariate.shifts, rank))
+    nearest = np.argsort(distances, kind="stable")[: ceil(_SHARE_OF_ANALOGUES * turns.size)]
+    # The kernels find a cell from the upper 32 bits of a phase.
+    return (turns[nearest] % 1 * 2**32).astype(np.uint64) << np.uint64(32)
 
 
 def longest_run(covariate: Covariate, begin: np.datetime64) -> float:

@@ -114,6 +114,8 @@ class _Steered(Model):
         covariate = self.covariate
         if options.covariate is None:
             origin = self._origin(options, self.begin)
+            if covariate and options.after is not None and options.members is not None:
+                walker = walker.for_forecast(origin)
         elif covariate is None:
             raise InputError("covariate= needs a model that was fitted with one.")
         else:
@@ -121,8 +123,7 @@ class _Steered(Model):
             origin = self._origin(options, series.start)
             assert origin.begin is not None
             covariate = with_series(covariate, series, origin.begin, self.dt)
-            climate = walker.climate.with_covariate(covariate)
-            walker = SteeredWalker(walker.driver, walker.followers, self.dt, climate)
+            walker = walker.with_climate(covariate=covariate)
         if covariate:
             self._check_covered(covariate, origin.begin, options.steps)
         return Setup(walker, origin, self.labels, self.axes)
@@ -211,6 +212,9 @@ class _Steered(Model):
         covariate: Any = None,
     ) -> Ensemble:
         """Independent lazy runs. With `after`, they are a probabilistic forecast.
+
+        If the model has a covariate and none is given, each member of a forecast follows a stretch
+        of its own from that covariate's years.
 
         Parameters
         ----------

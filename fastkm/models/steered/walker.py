@@ -5,6 +5,7 @@ of each track, and then the sums of each.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +17,11 @@ from _fastkm_kernels.steering import Coupling, by_run
 from fastkm.base import checks
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
+from fastkm.engine.identity import Identity
 from fastkm.engine.source import Carry
 from fastkm.engine.walker import Origin, StateWalker
 from fastkm.models.steered.climate import Climate
+from fastkm.models.steered.covariate import analogues
 from fastkm.models.steered.tracks import Track
 
 _WARMING_MEMORIES = 6
@@ -64,6 +67,7 @@ class SteeredWalker(StateWalker):
             weights=[track.shifts for track in self.followers],
             scores=self.driver.scores,
             steering=self.climate.steering_for(self.driver.shifts, self.dt),
+            analogues=self.climate.analogues,
         )
 
     @cached_property
@@ -73,6 +77,25 @@ class SteeredWalker(StateWalker):
     def digest(self) -> str:
         arrays = (array for track in self.tracks for array in track.arrays("").values())
         return digest([np.array([self.dt]), *arrays, *self.climate.deciding()])
+
+    def with_climate(self, **changes: Any) -> "SteeredWalker":
+        return SteeredWalker(self.driver, self.followers, self.dt, replace(self.climate, **changes))
+
+    def for_forecast(self, origin: Origin) -> "SteeredWalker":
+        """Give each member weather of its own, which begins as the measured series ends."""
+        assert self.climate.covariate and origin.carries is not None and origin.begin is not None
+        driver = self.driver
+        level = driver.levels[origin.carries[len(self.followers)]]
+        visits = np.add.reduceat(driver.counts, driver.indptr[:-1])
+        rank = visits @ (np.sign(level - driver.levels) + 1) / (2 * visits.sum())
+        return self.with_climate(analogues=analogues(self.climate.covariate, origin.begin, rank))
+
+    def resuming(self, saved: Identity) -> "SteeredWalker":
+        """Go on with a forecast from a release in which all members shared the covariate."""
+        if self.climate.analogues is None:
+            return self
+        shared = self.with_climate(analogues=None)
+        return shared if saved.get("model") == shared.digest() else self
 
     def phases(self, begin: np.datetime64 | None) -> Phases:
         return self.climate.phases(begin)

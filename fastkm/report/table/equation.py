@@ -61,7 +61,6 @@ def _wells_section(passages: Sequence[Passage], time_unit: str) -> Section:
             f"From the well at {passage.start:.3g} to that at {passage.target:.3g}",
             f"takes {passage.time:.3g} {time_unit} on average (95 % interval {passage.low:.3g} to "
             f"{passage.high:.3g}).",
-            " ".join(passage.cautions),
         )
         for passage in passages
     ]

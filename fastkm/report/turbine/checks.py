@@ -9,6 +9,7 @@ from fastkm.moments.coefficients import Coefficients
 from fastkm.report.page.wording import Statement, amount, duration, number, percent
 from fastkm.wind.conventions import ROLES, SPEED
 from fastkm.wind.turbine import verdict
+from fastkm.wind.turbine.derived import diffusion_ratio, has_measured_diffusion
 from fastkm.wind.turbine.model_checks import CheckKind
 from fastkm.wind.turbine.study import Study
 from fastkm.wind.turbine.verdict import Fault, Verdict
@@ -21,13 +22,20 @@ _FAULTS = {
 }
 
 
-def _verdict(found: Verdict) -> Statement:
+def _verdict(study: Study, found: Verdict) -> Statement:
     if found.wrong_distributions:
         return (
             "Verdict: no.",
             f"The chain misplaces {percent(found.misplaced)} of the probability of speed or "
             "power, so its runs and its fixed points are not this turbine's. The power curves do "
             "not rest on it.",
+        )
+    if not has_measured_diffusion(study):
+        return (
+            "Verdict: no.",
+            f"The chain moves by whole cells, and has {diffusion_ratio(study):.2f} times the "
+            "data's diffusion. So the maps and the tables of coefficients are taken from the data "
+            "directly. More bins (--bins) may mend the chain.",
         )
     if found.faults:
         faults = ", and ".join(_FAULTS[fault] for fault in found.faults)
@@ -136,7 +144,7 @@ def model_checks(study: Study) -> Iterator[Statement]:
     """The verdict, and then each check that could be made."""
     checks = study.checks
     series = study.series
-    yield _verdict(verdict.judge(study))
+    yield _verdict(study, verdict.judge(study))
     yield _distributions(study)
     check = checks.get(CheckKind.AUTOCORRELATION.key("speed"))
     if check and math.isfinite(check.distance):

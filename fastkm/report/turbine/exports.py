@@ -13,7 +13,12 @@ from fastkm.report.page import tables
 from fastkm.report.page.fixed_points import fixed_points_csv
 from fastkm.report.turbine import operation as operation_report
 from fastkm.report.turbine.plots import CURVES
-from fastkm.wind.turbine.derived import curve_errors, rated_interval
+from fastkm.wind.turbine.derived import (
+    curve_errors,
+    has_measured_diffusion,
+    rated_interval,
+    shown_fields,
+)
 from fastkm.wind.turbine.study import Study
 
 _MAIN_CURVES = ("iec", "mode", "drift_zero", "reconstructed")
@@ -156,10 +161,11 @@ def data_files(study: Study) -> dict[str, bytes]:
         "arrays.npz": _arrays_npz(study),
         "model.npz": to_bytes("model", *study.chain.contents()),
     }
-    for name, km in vars(study.exact).items():
+    of_chain = study.uncertainty if has_measured_diffusion(study) else {}
+    for name, km in vars(shown_fields(study)).items():
         uncertainty = {
-            "drift": study.uncertainty.get(f"{name}_drift"),
-            "diffusion": study.uncertainty.get(f"{name}_diffusion"),
+            "drift": of_chain.get(f"{name}_drift"),
+            "diffusion": of_chain.get(f"{name}_diffusion"),
         }
         files[f"tables/{name}_coefficients.csv"] = tables.coefficients_csv(km, uncertainty)
     if study.relation:

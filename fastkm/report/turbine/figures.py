@@ -13,7 +13,7 @@ from fastkm.report.page.wording import clock, titled
 from fastkm.report.turbine import plots as turbine_plots
 from fastkm.report.turbine.operation import plot_operation
 from fastkm.wind.conventions import DIRECTION, ROLES
-from fastkm.wind.turbine.derived import simulated_series
+from fastkm.wind.turbine.derived import shown_fields, simulated_series
 from fastkm.wind.turbine.model_checks import CheckKind
 from fastkm.wind.turbine.study import Study
 
@@ -67,7 +67,7 @@ def _need_field(study: Study) -> None:
 def maps(study: Study) -> Figure:
     _need_field(study)
     figure, grid = panels(3, 2)
-    field_plots.plot_maps(grid.ravel(), study.exact.joint)
+    field_plots.plot_maps(grid.ravel(), shown_fields(study).joint)
     return figure
 
 
@@ -83,9 +83,9 @@ def drift_field(study: Study) -> Figure:
 def diffusion_field(study: Study) -> Figure:
     _need_field(study)
     figure, ((ellipses, ratio),) = panels(1, 2, height=5.2, width_ratios=[3, 2])
-    field_plots.plot_diffusion_ellipses(ellipses, study.exact.joint)
+    field_plots.plot_diffusion_ellipses(ellipses, shown_fields(study).joint)
     turbine_plots.plot_regions(ellipses, study)
-    field_plots.plot_map(ratio, study.exact.joint, "ratio")
+    field_plots.plot_map(ratio, shown_fields(study).joint, "ratio")
     return figure
 
 

@@ -4,10 +4,13 @@ import numpy as np
 
 from fastkm.data.series import Series
 from fastkm.wind.rated import paper_points
+from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.study import Study
 
 _MOST_SIMULATED_ROWS = 10**6
 """To be held in memory, and drawn beside the data."""
+_MOST_INFLATION = 0.1
+"""By this share the diffusion of a chain may differ from the data's, and still stand for it."""
 
 
 def curve_errors(study: Study) -> dict[str, float]:
@@ -33,6 +36,21 @@ def rated_interval(study: Study) -> tuple[float, float] | None:
     if three := paper_points(study.fixed_points["speed"], study.curves.get("iec")):
         return three[-1].interval
     return study.interval("rated_speed_by_curve")
+
+
+def diffusion_ratio(study: Study) -> float:
+    """Give the chain's diffusion over the data's, for the worse of speed and power."""
+    assert study.chain.account is not None
+    return max(study.chain.account.inflation[:2], key=lambda ratio: abs(ratio - 1))
+
+
+def has_measured_diffusion(study: Study) -> bool:
+    return abs(diffusion_ratio(study) - 1) <= _MOST_INFLATION
+
+
+def shown_fields(study: Study) -> Fields:
+    """Give the chain's fields, unless its cells distort the diffusion. Then give the data's."""
+    return study.exact if has_measured_diffusion(study) else study.measured
 
 
 def simulated_series(study: Study) -> Series:

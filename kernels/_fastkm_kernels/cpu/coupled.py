@@ -12,7 +12,7 @@ import numpy as np
 
 from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inputs
 from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
-from _fastkm_kernels.cpu.steered_stages import PHASE_A, PLACE
+from _fastkm_kernels.cpu.steered_stages import PHASE_A, PHASES, PLACE
 from _fastkm_kernels.pool import even_parts, ordered_map, widening
 from _fastkm_kernels.protocol import Array, Outputs, Phases
 from _fastkm_kernels.scratch import Scratch
@@ -43,6 +43,7 @@ def lead(
     """Move the driver of some runs. Each writes to the flat `out`, `stride` after the last."""
     driver = coupling.walks[_DRIVER]
     clocks = clocks_for(start.keys, start.row, start.phases, stride)
+    clocks[PHASES][-1] += coupling.covariate_offsets(start.keys)
     to = Destination(out, exits)
     return driver.move(coupling.steering, start.carries[_DRIVER], clocks, steps, to, threads)
 

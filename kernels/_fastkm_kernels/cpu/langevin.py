@@ -20,6 +20,16 @@ def _compiled_first_of(x: Any) -> Any:
     return (lambda x: x) if isinstance(x, types.Number) else (lambda x: x[0])
 
 
+def shaped_like(x: Any, value: float) -> Any:
+    """Give the drift of one variable in the form of its point: a number, or a tuple of one."""
+    return (value,) if np.ndim(x) else value
+
+
+@overload(shaped_like, strict=False)
+def _compiled_shaped_like(x: Any, value: float) -> Any:
+    return (lambda x, value: value) if isinstance(x, types.Number) else (lambda x, value: (value,))
+
+
 @kernel
 def interpolated(nodes: Array, first_node: Array, field: Array, x: Array) -> Array:
     """Interpolate `field` multilinearly at a point. Beyond the nodes it is flat."""

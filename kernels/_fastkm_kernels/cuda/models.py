@@ -181,6 +181,7 @@ def _steered_clocks(coupling: Coupling, start: TrackStart) -> Array:
     clocks = np.zeros((_STEERED_CLOCKS, 2, coupling.tracks, len(start.keys)), np.uint64)
     clocks[_DRAWS] = _clock_of_draws(start.keys, start.row)[:, None]
     clocks[_PHASES, VALUE] = np.array(start.phases, np.uint64)[:, None, None]
+    clocks[_PHASES][-1, VALUE] += coupling.covariate_offsets(start.keys)
     clocks[_PHASES, INCREMENT] = coupling.steering.steps[:, None, None]
     clocks[_YEARLY_DRAWS, VALUE] = yearly_counters(start.keys)
     for follower in range(len(coupling.weights)):

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import signal
 from scipy.integrate import quad
 from scipy.signal import lfilter
 
@@ -165,3 +166,14 @@ def test_jumps():
     for x in spiked, processes.well(N, 0.01, 1), processes.well(N, 0.3, 1):
         assert not analysis.jumps(x, dt=0.01).found
     assert analysis.jumps(processes.relaxing(N, 0.3, 1), dt=0.3).diffusion == pytest.approx(1, 0.02)
+
+
+def test_jumps_give_no_figures_that_their_model_cannot_support():
+    rng = np.random.default_rng(1)
+    kicks = rng.choice([-1, 0, 1], 10**6, p=[0.005, 0.99, 0.005])
+    steps = kicks + 0.05 * rng.normal(size=kicks.size)
+    of_one_size = analysis.jumps(signal.lfilter([1], [1, -0.99], steps), dt=0.01)
+    x = processes.relaxing(10**5, 0.01, 1).ravel()
+    noisy = analysis.jumps(x + 0.2 * rng.normal(size=x.size), dt=0.01)
+    assert of_one_size.found and np.isnan([of_one_size.rate, of_one_size.diffusion]).all()
+    assert not noisy.found and np.isnan(noisy.diffusion)

@@ -1,5 +1,7 @@
 """Small terms, the forward check, periodic variables and passage times."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -9,6 +11,7 @@ import fastkm as fk
 import processes
 from fastkm import analysis, stats
 from fastkm.analysis.equations import dynkin
+from fastkm.base.diagnostics import withheld
 from models import ornstein_uhlenbeck
 from systems import SYSTEMS, discovered, is_right, record
 
@@ -141,11 +144,13 @@ def test_a_passage_between_whole_numbers_has_a_narrow_interval(seed):
 def test_the_interval_of_a_passage_covers():
     time = true_passage()
     found = (analysis.discover(processes.well(40_000, 0.04, seed), dt=0.04) for seed in range(150))
-    covered = [low < time < high for low, high in (own.passage_interval(-1, 1) for own in found)]
+    intervals = [equation.passage_interval(-1, 1) for equation in found if equation.trusted]
+    assert len(intervals) > 140
+    covered = [low < time < high for low, high in intervals]
     assert np.mean(covered) == pytest.approx(0.95, abs=0.04)
 
 
-def test_a_passage_beyond_the_data_warns():
+def test_a_passage_beyond_the_data_is_refused():
     morse = fk.Langevin(
         lambda x: -2 * (1 - np.exp(-x)) * np.exp(-x),
         0.1,
@@ -153,10 +158,14 @@ def test_a_passage_beyond_the_data_warns():
         substeps=4,
         axes=[fk.Axis(1, -2, 3)],
     )
-    with pytest.warns(fk.FastkmWarning, match="beyond the data|not to be trusted") as caught:
+    with withheld():
         equation = analysis.discover(morse.simulate(10**5, seed=1, start=0))
-        equation.passage_time(0, 2)
-    assert "beyond the data" in str(caught[-1].message)
+    for method in equation.passage_time, equation.passage_interval:
+        with pytest.raises(fk.InputError, match="beyond the data"):
+            method(0, 2)
+    assert equation.passage_time(0, 2, extrapolate=True) > equation.passage_time(0, 0.3)
+    with pytest.raises(fk.InputError, match=r"No interval holds.*It is made up"):
+        replace(equation, trusted=False, doubts=("It is made up.",)).passage_interval(0, 0.3)
     assert equation.passage_time(0, 0.3) > 0  # without a warning
 
 
@@ -192,5 +201,5 @@ def test_passages_of_an_angle_that_keeps_to_one_well(centre):
     )
     equation = analysis.discover(well.simulate(10**5, seed=1, start=centre), period=2 * np.pi)
     assert 0 < equation.passage_time(centre, centre + 0.5) < 10
-    with pytest.warns(fk.FastkmWarning, match="beyond the data"):
+    with pytest.raises(fk.InputError, match="beyond the data"):
         equation.passage_time(centre, centre + 3)

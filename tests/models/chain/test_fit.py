@@ -120,3 +120,30 @@ def test_the_set_with_most_rows_is_kept_and_not_that_with_most_states():
     with pytest.warns(fk.FastkmWarning, match="not connected"):
         chain = fk.fit([0, 1, 2, 3] * 5 + [4, 5] * 50, [fk.Axis(6, -0.5, 5.5)])
     assert chain.values.ravel().tolist() == [4, 5]
+
+
+def test_a_two_step_fit_of_noise_in_many_bins_is_refused():
+    noise = np.random.default_rng(1).normal(size=10**6)
+    with pytest.raises(fk.InputError, match=r"middle states.*one-step"):
+        fk.fit(noise, 1000)
+    assert fk.fit(noise, 1000, estimator="one-step").states > 800
+
+
+def test_a_chain_of_less_than_half_the_rows_is_refused():
+    wells = np.random.default_rng(1).random((3, 1000)) + np.array([[0], [2], [4]])
+    with pytest.raises(fk.InputError, match="2,000 of 3,000 rows"):
+        fk.fit(wells.ravel(), 10)
+
+
+def test_a_chain_on_an_arc_of_a_circle_is_refused():
+    turning = fk.Langevin(1.0, 1.0, dt=0.1, axes=[fk.Axis(1, 0, 6, circular=True)])
+    with pytest.raises(fk.InputError, match="do not go once around"):
+        fk.fit(turning.simulate(1000, seed=1, start=1.0), [fk.Axis(10, -1, 1)])
+
+
+def test_a_passage_time_that_rounding_would_decide_is_refused():
+    up, down = np.full(39, 0.1), np.full(39, 0.5)
+    matrix = np.diag(up, 1) + np.diag(down, -1)
+    queue = fk.MarkovChain(matrix + np.diag(1 - matrix.sum(axis=1)))
+    with pytest.raises(fk.InputError, match="rounding would decide"):
+        fk.analysis.passage_times(queue, 39)

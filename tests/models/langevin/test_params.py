@@ -79,8 +79,9 @@ def test_the_time_is_passed_by_its_place():
 
 
 def test_a_forgotten_parameter_does_not_silently_become_the_time():
-    with pytest.warns(fk.FastkmWarning, match="'b' is not in params"):
-        model = fk.Langevin(lambda x, a, b: a * x - b, 0.1, dt=1, params={"a": 1})
+    with pytest.raises(fk.InputError, match="'b' is not in params"):
+        fk.Langevin(lambda x, a, b: a * x - b, 0.1, dt=1, params={"a": 1})
+    model = fk.Langevin(lambda x, a, t: a * x - t, 0.1, dt=1, params={"a": 1})
     assert "a = 2" in repr(model.with_params(a=2))
     with pytest.raises(fk.InputError, match="keyword only"):
         fk.Langevin(lambda x, *, a: a, 0.1, dt=1, params={"a": 1})

@@ -98,6 +98,24 @@ def test_a_run_takes_another_covariate(steered_by_a_reference):
         fk.Run(model.table, 9, seed=1, covariate=storm)
 
 
+def test_the_members_of_a_forecast_have_their_own_weather(steered_by_a_reference):
+    model, reference, speed = steered_by_a_reference
+    truth = speed.values[:, 0]
+    is_inside = []
+    for now in range(5 * YEAR, 9 * YEAR, 173):
+        forecast = model.ensemble(100, 96, seed=now, after=speed[now - 500 : now])
+        members = forecast.to_values()[:, [0, 5, 95], 0]
+        low, high = np.quantile(members, [0.05, 0.95], axis=0)
+        is_inside.append(
+            (low <= truth[now + np.array([0, 5, 95])]) & (truth[now + np.array([0, 5, 95])] <= high)
+        )
+    assert np.mean(is_inside, axis=0) == pytest.approx(0.88, abs=0.07)
+    assert members[:, 0].std() < 0.6 * truth.std() < members[:, -1].std()
+    np.testing.assert_array_equal(forecast[7].to_states(), forecast.to_states()[7])
+    given = model.ensemble(100, 96, seed=1, after=speed[now - 500 : now], covariate=reference)
+    assert given.to_values()[:, -1, 0].std() < 0.6 * truth.std()
+
+
 def test_a_covariate_that_does_not_fit(steered_by_a_reference):
     _, reference, speed = steered_by_a_reference
     with pytest.raises(fk.InputError, match="in 0 rows"):
