@@ -1,4 +1,7 @@
-"""Judges risk figures out of sample: one year is fitted, and the site's others are the truth.
+"""Judges risk figures out of sample: some years are fitted, and the site's others are the truth.
+
+A file whose name begins with power_ stores a power as the speed at which `power_at` gives it. Only
+the power is then fitted.
 
 The truth is worked out here in plain NumPy and pandas, without any of fastkm's statistics.
 """
@@ -25,6 +28,8 @@ YEAR_HOURS = 8766
 BRIDGED_HOURS = 3
 FITTED_COVER = 0.95
 JUDGED_COVER = 0.9
+FARM_COVER = 0.8
+"""Measured powers have more gaps, so for them this much of a year must do."""
 RULE_SPREAD = 0.06
 """The industry's rule: annual mean speeds have this relative standard deviation."""
 
@@ -48,6 +53,10 @@ def speeds(path):
     table = pd.read_csv(path)
     times = pd.to_datetime(table["time"], utc=True).dt.tz_localize(None)
     return pd.Series(table["speed"].to_numpy(), times).asfreq("h")
+
+
+def is_power(path):
+    return path.name.startswith("power_")
 
 
 def as_series(speed):
@@ -87,7 +96,8 @@ def years_of(path):
             months=(by_month.mean() * by_month.size() / 1000).where(is_whole).to_numpy(),
             lulls=run_lengths(is_low)[begins].to_numpy(),
         )
-    return {year: own for year, own in years.items() if own.cover >= JUDGED_COVER}
+    least = FARM_COVER if is_power(path) else JUDGED_COVER
+    return {year: own for year, own in years.items() if own.cover >= least}
 
 
 def store_needed(power, demand):
@@ -101,9 +111,9 @@ def pinball_loss(p90, energies):
     return 100 * np.maximum(0.1 * misses, -0.9 * misses).mean() / energies.mean()
 
 
-def p90_by_the_rule(speed):
-    """The measured year is as uncertain as the one to come, hence the root of 2."""
-    scale = 1 + NormalDist().inv_cdf(0.1) * RULE_SPREAD * 2**0.5
+def p90_by_the_rule(speed, years):
+    """The mean of the measured years is uncertain too, beside the year to come."""
+    scale = 1 + NormalDist().inv_cdf(0.1) * RULE_SPREAD * (1 + 1 / years) ** 0.5
     return np.nanmean(power_at(scale * speed.to_numpy())) * YEAR_HOURS / 1000
 
 
@@ -116,20 +126,21 @@ def mean_error(risk):
     return 100 * abs(risk.model.values[states, 1].mean() / power[known].mean() - 1)
 
 
-def judged(path, year, reference=None, reference_until=None):
+def judged(path, years, reference=None, reference_until=None):
     """The measures of one fit. If the reference is cut short, only later years are the truth."""
-    speed = speeds(path)[str(year) : str(year)]
+    speed = speeds(path)[str(years[0]) : str(years[-1])]
+    record = as_series(speed).select([1]) if is_power(path) else as_series(speed)
     others = [
         own
         for other, own in years_of(path).items()
-        if other != year and other > (reference_until or 0)
+        if not years[0] <= other <= years[-1] and other > (reference_until or 0)
     ]
     long_term = None
     if reference:
         long_term = as_series(speeds(reference)[: str(reference_until or 2200)])
     with warnings.catch_warnings(action="ignore", category=fk.FastkmWarning):
         risk = wind.risk(
-            as_series(speed),
+            record,
             long_term=long_term,
             years=SIMULATED_YEARS,
             lull=LULL,
@@ -141,8 +152,12 @@ def judged(path, year, reference=None, reference_until=None):
     energies = np.array([own.energy for own in others])
     lulls = np.concatenate([own.lulls for own in others])
     length = sum(np.isfinite(own.power).sum() for own in others) / YEAR_HOURS
-    found = {f"lull_{n}": (lulls >= outlook.lulls[n]).sum() * n / length for n in (1, 10)}
-    found["rule's loss"] = pinball_loss(p90_by_the_rule(speed), energies)
+    found = {
+        f"lull_{n}": (lulls >= outlook.lulls[n]).sum() * n / length
+        for n in (1, 10)
+        if n in outlook.lulls
+    }
+    found["rule's loss"] = pinball_loss(p90_by_the_rule(speed, len(years)), energies)
     said = outlook.energy()
     if not said:
         return found | {"withheld": 100}
@@ -159,16 +174,19 @@ def judged(path, year, reference=None, reference_until=None):
         "loss": pinball_loss(said["p90"], energies),
         "margin": 100 * (1 - said["p90"] / said["p50"]),
         "p50 error": 100 * abs(said["p50"] / energies.mean() - 1),
-        "mean error": mean_error(risk),
+        "mean error": mean_error(risk) if len(years) == 1 else np.nan,
     }
 
 
-def backtest(path, reference=None, reference_until=None):
-    """A row of measures for each year that can be fitted."""
-    years = [year for year, own in years_of(path).items() if own.cover >= FITTED_COVER]
+def backtest(path, length=1, reference=None, reference_until=None):
+    """A row of measures for each fit of so many years. Long fits overlap by about half."""
+    least = FARM_COVER if is_power(path) else FITTED_COVER
+    years = [year for year, own in years_of(path).items() if own.cover >= least]
     if reference:
         years = [year for year in years if year in years_of(reference)]
         years = [year for year in years if year <= (reference_until or year)]
+    firsts = range(0, len(years) - length + 1, length // 2 + 1)
+    spans = [years[first : first + length] for first in firsts]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        fits = [pool.submit(judged, path, year, reference, reference_until) for year in years]
-        return pd.DataFrame([fit.result() for fit in fits], years)
+        fits = [pool.submit(judged, path, span, reference, reference_until) for span in spans]
+        return pd.DataFrame([fit.result() for fit in fits], [span[0] for span in spans])

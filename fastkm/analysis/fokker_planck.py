@@ -11,12 +11,12 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.equation import Equation
 from fastkm.analysis.fields import stencils
 from fastkm.analysis.fields.own_bins import as_field
-from fastkm.analysis.fields.simulation import values_at
+from fastkm.analysis.fields.simulation import thin_bins, values_at
 from fastkm.analysis.spectrum import relaxation_times
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data import binning
-from fastkm.data.axis import Axis, on_circle, shape_of
+from fastkm.data.axis import Axis, cell_numbers, on_circle, shape_of
 from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
 from fastkm.models.chain.model import MarkovChain, on_grid
@@ -27,9 +27,13 @@ _DEFAULT_BINS = {1: (400, 1600, 6400), 2: (100, 200), 3: (24, 40)}
 """By the number of variables: those that are tried in turn."""
 _MOST_CELLS = {1: 10**6, 2: 10**6, 3: 10**5}
 _FEWEST_BINS = 8
-_MOST_DIFFERENCE = 0.03
-"""From a grid with half as many bins. The error falls as the square of the cells' width, so it is
-about a third of that."""
+_MOST_ERROR = 0.01
+_USUAL_GAIN = 3
+"""An error that falls as the square of the cells' width is a third of what halving them changed."""
+_LEAST_GAIN = 0.3
+"""It falls far more slowly where the density is singular, as at a wall without noise."""
+_MOST_UNMEASURED = 0.1
+"""The share of the probability that may lie in thin bins, beyond the data's own share there."""
 _MARGIN = 0.25
 """Of the data's range: how far an equation is followed beyond it, where its drift leads back."""
 _NEGATIVE = 1e-9
@@ -45,6 +49,8 @@ class _Problem(NamedTuple):
     labels: Labels
     clips: bool = True
     """Whether a negative diffusion counts as none."""
+    has_walls: bool = True
+    """Whether the ends of the `ranges` belong to the model."""
 
 
 def _of_equation(equation: Equation) -> _Problem:
@@ -64,7 +70,7 @@ def _of_equation(equation: Equation) -> _Problem:
         drift, diffusion = field(ends)
         leads_back = (drift[:, k] * [1, -1] > 0) & (np.linalg.eigvalsh(diffusion)[:, 0] >= 0)
         axes.append(Axis(1, *np.where(leads_back, ends[:, k], [lo, hi])))
-    return _Problem(field, tuple(axes), equation.labels)
+    return _Problem(field, tuple(axes), equation.labels, has_walls=False)
 
 
 def _problem(source: Any, bins: Any) -> _Problem:
@@ -97,7 +103,13 @@ def _axes(problem: _Problem, bins: binning.Bins) -> tuple[Axis, ...]:
     wishes = binning.per_variable(bins, len(problem.ranges))
     axes = binning.resolve(wishes, whole_axis, problem.ranges, takes_arcs=True)
     checks.whole(math.prod(shape_of(axes)), "The number of cells", 1, _MOST_CELLS[len(axes)])
-    for axis in axes:
+    for axis, walls in zip(axes, problem.ranges, strict=True):
+        is_beyond = walls and not walls.circular and (axis.lo < walls.lo or axis.hi > walls.hi)
+        if walls and is_beyond and problem.has_walls:
+            raise InputError(
+                f"The model reflects at {walls.lo:g} and {walls.hi:g}, and the grid reaches beyond "
+                "that. Give a number of bins, or an Axis within those limits."
+            )
         if axis.bins < _FEWEST_BINS or not np.allclose(axis.widths, axis.widths[0]):
             raise InputError(f"The grid needs {_FEWEST_BINS} or more equal bins on each axis.")
     return axes
@@ -133,10 +145,10 @@ def _chain(problem: _Problem, axes: tuple[Axis, ...]) -> MarkovChain:
     return on_grid(MarkovChain(matrix, points, **labels), axes)
 
 
-def _spread(chain: MarkovChain, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
+def _spread(chain: MarkovChain) -> tuple[Array, Array]:
     """Give the stationary means and covariances. A circular variable counts as a unit vector."""
     columns = []
-    for axis, x in zip(axes, chain.values.T, strict=True):
+    for axis, x in zip(chain.axes or (), chain.values.T, strict=True):
         columns += (
             [on_circle(axis, x, np.cos), on_circle(axis, x, np.sin)] if axis.circular else [x]
         )
@@ -144,32 +156,53 @@ def _spread(chain: MarkovChain, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
     return np.dot(columns, chain.stationary), np.atleast_2d(covariance)
 
 
-def _differences(problem: _Problem, chain: MarkovChain, axes: tuple[Axis, ...]) -> dict[str, float]:
-    """Compare a chain with that of a grid with half as many bins."""
-    halved = tuple(Axis(-(-x.bins // 2), x.lo, x.hi, circular=x.circular) for x in axes)
-    coarse = _chain(problem, halved)
-    (means, covariance), (other_means, other_covariance) = (
-        _spread(chain, axes),
-        _spread(coarse, halved),
-    )
-    scale = (
-        np.sqrt(np.maximum(covariance.diagonal(), other_covariance.diagonal()))
-        + np.finfo(float).tiny ** 0.25
-    )
-    # A density that is narrower than a cell looks the same on both grids.
-    cells = [
-        np.sqrt(np.cov(x, aweights=chain.stationary, ddof=0)) / axis.widths[0]
-        for axis, x in zip(axes, chain.values.T, strict=True)
-    ]
-    found = {
-        "mean": np.abs((means - other_means) / scale).max(),
-        "variance": np.abs((covariance - other_covariance) / np.outer(scale, scale)).max(),
-        "width": float(min(cells) < 1),
-    }
-    if max(found.values()) > _MOST_DIFFERENCE:
-        return found
+def _halved(problem: _Problem, chain: MarkovChain) -> MarkovChain:
+    axes = (Axis(-(-x.bins // 2), x.lo, x.hi, circular=x.circular) for x in chain.axes or ())
+    return _chain(problem, tuple(axes))
+
+
+def _difference(chain: MarkovChain, other: MarkovChain) -> float:
+    """Give the largest difference of a mean or a covariance, in standard deviations."""
+    (means, covariance), (other_means, other_covariance) = _spread(chain), _spread(other)
+    variances = np.maximum(covariance.diagonal(), other_covariance.diagonal())
+    scale = np.sqrt(variances) + np.finfo(float).tiny ** 0.25
+    of_means = np.abs(means - other_means) / scale
+    of_covariances = np.abs(covariance - other_covariance) / np.outer(scale, scale)
+    return float(max(of_means.max(), of_covariances.max()))
+
+
+def _flaw(problem: _Problem, chain: MarkovChain) -> str:
+    """Say what a chain gets wrong by over 1 %, as far as two coarser grids show. Or say nothing."""
+    for axis, x in zip(chain.axes or (), chain.values.T, strict=True):
+        # Such a density looks the same on every grid.
+        if np.cov(x, aweights=chain.stationary, ddof=0) < axis.widths[0] ** 2:
+            return "its density is narrower than a cell"
+    coarse = _halved(problem, chain)
+    difference = _difference(chain, coarse)
+    gain = _difference(coarse, _halved(problem, coarse)) / (difference or np.inf) - 1
+    error = difference / np.clip(gain, _LEAST_GAIN, _USUAL_GAIN)
+    if error > _MOST_ERROR:
+        return f"a mean or a variance may be off by {error:.0%}"
     (time,), (other_time,) = relaxation_times(chain, 1), relaxation_times(coarse, 1)
-    return found | {"slowest time scale": abs(other_time / time - 1) if time < np.inf else np.inf}
+    if time == np.inf:
+        raise InputError(
+            "The slowest time scale of this equation is so long that rounding would decide it, on "
+            "any grid. Its barrier is too high for its noise. Take a range within one well."
+        )
+    error = abs(other_time / time - 1) / _USUAL_GAIN
+    return f"its slowest time scale may be off by {error:.0%}" if error > _MOST_ERROR else ""
+
+
+def _check_measured(chain: MarkovChain, km: Coefficients) -> None:
+    """Refuse a density that lies where the coefficients were only filled in."""
+    empty = ~np.isfinite(km.drift).all(axis=-1)
+    unmeasured = (empty | thin_bins(km, empty)).ravel()
+    share = chain.stationary @ unmeasured[cell_numbers(km.axes, chain.values)]
+    if share > km.probability.ravel() @ unmeasured + _MOST_UNMEASURED:
+        raise InputError(
+            f"The stationary density has {share:.0%} of its weight in bins with few pairs or none, "
+            "so the data do not determine it. Estimate with fewer bins, or with a narrower range."
+        )
 
 
 def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
@@ -177,7 +210,7 @@ def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
 
     Its stationary distribution, relaxation times, passage times and committors are those of the
     Ito equation, in one to three variables. The ends of the grid reflect, or wrap if an axis is
-    circular. A grid that is too coarse for about 1 %, as a second one shows, is refused.
+    circular. A grid that is too coarse for about 1 %, as coarser ones show, is refused.
 
     Parameters
     ----------
@@ -205,13 +238,13 @@ def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
     for tried in _DEFAULT_BINS[width] if bins is None else [bins]:
         axes = _axes(problem, tried)
         chain = _chain(problem, axes)
-        what, difference = max(_differences(problem, chain, axes).items(), key=lambda item: item[1])
-        if difference <= _MOST_DIFFERENCE:
+        if isinstance(source, Coefficients):
+            _check_measured(chain, as_field(source))
+        if not (flaw := _flaw(problem, chain)):
             return chain
     raise InputError(
-        f"A grid of {' x '.join(map(str, shape_of(axes)))} cells cannot carry this equation: with "
-        f"half as many bins, its {what} differs by "
-        f"{min(difference, 1):.0%}{' or more' if difference >= 1 else ''}. Use more bins or a "
+        f"A grid of {' x '.join(map(str, shape_of(axes)))} cells cannot carry this equation: "
+        f"{flaw}. Use more bins or a "
         "narrower range. If a variable has little or no noise of its own, simulate the equation "
         "instead."
     )

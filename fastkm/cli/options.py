@@ -350,8 +350,12 @@ def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
     context = click.get_current_context()
     given = context.params
     paths = given.get("files") or [first, given.get("after") or ""]
-    of_files = _digest([os.path.realpath(path) if os.path.exists(path) else path for path in paths])
-    digest = of_files + _digest([given.get(name) for name in _SELECTING])
+    places = [os.path.realpath(path) if os.path.exists(path) else path for path in paths]
+    wanted = _digest([places, *(given.get(name) for name in _SELECTING)])
+    # A file that has changed may be the same record with more rows, or another one. So it gets a
+    # new default folder, but may go to the `out` that the user has chosen for it.
+    files = [os.stat(path) for path in places if os.path.isfile(path)]
+    digest = wanted + _digest([(file.st_size, file.st_mtime_ns) for file in files])
     token = INPUT.set(digest)
     context.call_on_close(lambda: INPUT.reset(token))
     if out is None:
@@ -359,7 +363,7 @@ def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
         numbered = (Path(f"{name}-{number}" if number > 1 else name) for number in count(1))
         return next(folder for folder in numbered if input_of(folder) in (None, digest))
     held = input_of(out)
-    if not (held is None or held.startswith(of_files) or given["force"]):
+    if not (held is None or held.startswith(wanted) or given["force"]):
         raise InputError(
             f"{out} holds results that may be of another input. Choose another folder, or allow "
             "overwriting (--force)."

@@ -10,6 +10,7 @@ from fastkm.base import checks, limits, provenance, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
+from fastkm.base.provenance import Record
 from fastkm.base.version import VERSION
 from fastkm.data.variables import positions
 from fastkm.engine.executor import Executor
@@ -38,7 +39,7 @@ places, so that their rounding always repeats."""
 class Summary(dict[str, Any]):
     """The result of each statistic, by its label."""
 
-    _made_by: tuple[provenance.Record, ...] = ()
+    _made_by: tuple[Record, ...] = ()
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -3,7 +3,8 @@
 from fastkm.wind.change.compare import compare
 from fastkm.wind.change.result import Change
 from fastkm.wind.curves import PowerCurve, drift_zero_curve, iec_curve, mode_curve
-from fastkm.wind.operation import Curtailment, Operation, classify, find_stops
+from fastkm.wind.operation.classes import Operation, classify
+from fastkm.wind.operation.curtailment import Curtailment
 from fastkm.wind.park import read_park
 from fastkm.wind.rated import Regions
 from fastkm.wind.reading import read_turbine
@@ -41,7 +42,6 @@ __all__ = [
     "classify",
     "compare",
     "drift_zero_curve",
-    "find_stops",
     "fit_turbine",
     "iec_curve",
     "load_sample",

@@ -92,8 +92,11 @@ def with_circular_direction(series: Series) -> Series:
 
 def speed_bins(series: Series, step: float | None = None) -> Array:
     """Each row's IEC bin, centred on multiples of the width, plus one; or `NO_BIN`."""
-    speed, power = speed_and_power(series)
-    number = np.floor(speed / (step or speed_step(series)) + 0.5)
+    return bins_of(*speed_and_power(series), step or speed_step(series))
+
+
+def bins_of(speed: Array, power: Array, step: float) -> Array:
+    number = np.floor(speed / step + 0.5)
     usable = np.isfinite(power) & (number >= 0) & (number < _MOST_BINS)
     return np.where(usable, number + 1, NO_BIN).astype(np.int64)
 

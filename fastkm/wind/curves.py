@@ -19,7 +19,7 @@ from fastkm.files import read
 from fastkm.moments.coefficients import Coefficients
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins
 from fastkm.wind.inputs import as_turbine
-from fastkm.wind.operation import Operation, classify
+from fastkm.wind.operation.classes import Operation, classify
 
 FEWEST_IEC_ROWS = 3
 """In a bin of the IEC curve: half an hour of ten-minute means."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg
+from scipy import integrate, linalg, signal
 
 import fastkm as fk
 import models
@@ -99,3 +99,36 @@ def test_from_coefficients_and_from_an_equation():
 def test_refusals(model, bins, message):
     with pytest.raises(fk.InputError, match=message):
         analysis.fokker_planck(model, bins)
+
+
+@pytest.mark.parametrize("seed", [8, 11, 12, 13])
+def test_thin_bins_trap_nothing(seed):
+    kept = np.exp(-0.05)
+    x = signal.lfilter(
+        [np.sqrt(1 - kept**2)], [1, -kept], np.random.default_rng(seed).normal(size=10**5)
+    )
+    chain = analysis.fokker_planck(fk.estimate(x, 100, dt=0.05))
+    assert chain.stationary @ chain.values[:, 0] ** 2 == pytest.approx(1, abs=0.1)
+    assert analysis.relaxation_times(chain, 1)[0] == pytest.approx(1, abs=0.15)
+
+
+def test_the_coefficients_of_two_measured_variables():
+    kept = np.exp(-0.01)
+    draws = np.random.default_rng(1).normal(size=(10**6, 2))
+    x = signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], draws, axis=0)
+    chain = analysis.fokker_planck(fk.estimate(x, 20, dt=0.01))
+    assert chain.stationary @ chain.values**2 == pytest.approx([1, 1], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "walls", "bins", "cause"),
+    [
+        (lambda x: 1 - x, lambda x: 4 * x, [fk.Axis(1, 0, 60)], None, "may be off"),
+        (lambda x: 1 - x, lambda x: 2 * x, [fk.Axis(1, 0, 60)], None, "may be off"),
+        (lambda x: -x, 1.0, [fk.Axis(1, 0, 6)], fk.Axis(400, -6, 6), "reaches beyond"),
+        (lambda x: x - x**3, 0.01, None, fk.Axis(400, -1.5, 1.5), "barrier is too high"),
+    ],
+)
+def test_a_refusal_names_its_cause(drift, diffusion, walls, bins, cause):
+    with pytest.raises(fk.InputError, match=cause):
+        analysis.fokker_planck(fk.Langevin(drift, diffusion, dt=0.01, axes=walls), bins)

@@ -18,6 +18,9 @@ _FEWEST_WINDOWS = 4
 _LEVEL = 0.001
 _TESTS_OF_A_VARIABLE = 4
 """A trend and an offset, each in two directions. They share the level."""
+_MOST_MEMORY = 3
+"""Neighbouring windows are somewhat alike, and so the members' means scatter more than independent
+windows would make them. Their variance may be this many times as large."""
 _ROUNDING = 1e-9
 """Of a variable's size: the least scatter that is assumed, so that a constant counts as steady."""
 
@@ -103,9 +106,8 @@ def _agree(by_member: Array) -> bool:
         return True
     between = windows * by_member.mean(axis=1).var(axis=0, ddof=1)
     within = by_member.var(axis=1, ddof=1).mean(axis=0) + (_ROUNDING * np.abs(by_member).max()) ** 2
-    return bool(
-        (between <= within * fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)).all()
-    )
+    by_chance = fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)
+    return bool((between <= _MOST_MEMORY * by_chance * within).all())
 
 
 def _judged(means: Array, known: Array | None, level: float) -> Stationarity:

@@ -25,6 +25,9 @@ _SLOPE_BINS = 1.5
 _MOST_WRITTEN_OUT = 3
 """For so many variables the interpolation is written out, which spares it all arrays."""
 _PILOT_STARTS = 16
+_FEWEST_PAIRS = 50
+_MOST_IN_THIN_BINS = 0.05
+"""In a short record, bins count as thin only while they hold less than this share of the pairs."""
 
 
 class _Field(NamedTuple):
@@ -73,6 +76,19 @@ def _continue_to_ends(values: Array, nodes: Array, axis: Axis, width: int) -> No
         )
 
 
+def thin_bins(km: Coefficients, empty: Array) -> Array:
+    """Mark the bins with too few pairs to be followed, which then count as holes.
+
+    A bin of one or two pairs may have almost no diffusion, or a drift that points outwards, and
+    then traps a path. The field of a file without means stays as its release made it.
+    """
+    if km.counts is None or not km.has_means:
+        return np.zeros(km.shape, bool)
+    counts = km.counts[~empty]
+    fewest = np.quantile(counts, _MOST_IN_THIN_BINS, weights=counts, method="inverted_cdf")
+    return km.counts < min(_FEWEST_PAIRS, fewest)
+
+
 def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
     from scipy import ndimage
 
@@ -85,6 +101,7 @@ def _field(km: Coefficients, matrices: Array, holes: str) -> _Field:
     empty = ~np.isfinite(values).all(axis=-1)
     if empty.all() or (empty.any() and holes == "refuse"):
         raise InputError(f"{empty.sum():,} of {empty.size:,} bins have no usable coefficients.")
+    empty |= thin_bins(km, empty)
     nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
     values = values[tuple(nearest)]
     for k, axis in enumerate(km.axes):
@@ -181,7 +198,8 @@ def field_model(
     scheme : {"heun", "euler"}
         The rule of the integration.
     holes : {"nearest", "refuse"}
-        Whether an empty bin takes the values of the nearest filled one.
+        Whether an empty bin takes the values of the nearest filled one. A bin with under 50 pairs
+        does so in either case, unless such bins hold over 5 % of the pairs.
 
     Returns
     -------

@@ -61,6 +61,11 @@ def _bins_of_labels(source: Source, executor: Executor) -> list[Axis]:
             )
     whole = map(whole_axes(source, executor, allow_constant=True), range(len(source.axes)))
     ends = [(round(axis.lo), round(axis.hi)) for axis in whole]
+    if any(hi - lo >= limits.AXIS_BINS for lo, hi in ends):
+        raise InputError(
+            f"The states span over {limits.AXIS_BINS:,} numbers. Number them from 0, as "
+            "np.unique(states, return_inverse=True) does."
+        )
     return [Axis(hi - lo + 1, lo - 0.5, hi + 0.5) for lo, hi in ends]
 
 

@@ -40,6 +40,13 @@ def _csr_copy(matrix: Any) -> Any:
     return sparse.csr_array(matrix, dtype=np.float64)
 
 
+def in_row_order(values: Any, matrix: Any) -> Any:
+    """Put pandas values in the order of a DataFrame's rows, if they have the same labels."""
+    if hasattr(values, "loc") and hasattr(matrix, "loc") and set(values.index) == set(matrix.index):
+        return values.loc[matrix.index]
+    return values
+
+
 def _by_label(table: Any) -> Any:
     """Put a DataFrame's columns in the order of its rows. A file's header makes text of numbers."""
     rows, columns = (list(map(str, labels)) for labels in (table.index, table.columns))

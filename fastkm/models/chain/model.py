@@ -94,7 +94,7 @@ class MarkovChain(Model):
         time_unit: str | None = None,
     ) -> None:
         checked = matrices.stochastic(matrix)
-        table = _checked_values(values, checked.shape[0])
+        table = _checked_values(matrices.in_row_order(values, matrix), checked.shape[0])
         variables = table.shape[1]
         default_time_unit = "step" if dt == 1 else "time unit"
         vars(self).update(

@@ -7,6 +7,7 @@ from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.data.axis import Axis
 from fastkm.engine.faults import explaining_faults
+from fastkm.models.langevin.parameters import takes_time
 from fastkm.models.langevin.snapshot import Snapshot
 
 _KEPT = 64
@@ -48,6 +49,11 @@ class Functions:
         self._point = point
         self.key = snapshot.digest, form, tuple(self.params)
         self.stepper = _steppers.get(self.key) or self._compile()
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether either function takes the time."""
+        return any(takes_time(function, self.params) for function in self.snapshot.copies())
 
     def by_euler(self) -> "Functions":
         return Functions(

@@ -19,7 +19,13 @@ from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Form, Functions, walls_of
-from fastkm.models.langevin.parameters import Term, as_term, checked_params, later_arguments
+from fastkm.models.langevin.parameters import (
+    Term,
+    as_term,
+    checked_params,
+    later_arguments,
+    takes_time,
+)
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.models.langevin.step_check import Job, enough_substeps
 from fastkm.models.langevin.walker import LangevinWalker, Names
@@ -303,7 +309,7 @@ def values_of(model: Langevin, points: Array) -> tuple[Array, Array]:
     found = []
     for function in model._snapshot.copies():
         arguments = later_arguments(function)
-        if any(each.name not in params and each.default is each.empty for each in arguments):
+        if takes_time(function, params):
             raise InputError(
                 "The equation depends on the time, so it has no one transition matrix."
             )

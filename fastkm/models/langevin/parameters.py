@@ -63,6 +63,11 @@ def later_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
+def takes_time(function: Callable[..., Any], params: Mapping[str, float]) -> bool:
+    arguments = later_arguments(function)
+    return any(each.name not in params and each.default is each.empty for each in arguments)
+
+
 def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
     """In the order of their names. A misspelt one would leave its argument to be the time."""
     if not isinstance(params, Mapping):

@@ -27,6 +27,7 @@ _SUSPECT = 1.5
 """In standard errors over the segments."""
 _FEWEST_SEGMENTS = 16
 _MOST_SEGMENTS = 128
+_FEWEST_STARTS = 8
 _SHORTEST_SEGMENT = 16
 _FIRST_SEGMENT = 512
 _FIRST_STEPS = 2**13
@@ -37,6 +38,8 @@ _FREE_STEPS = 2**18
 _MOST_STEPS = 2**21
 _STEPS_FOR_A_PILOT_STEP = 100
 """Beyond the free steps, the pilot takes about a twentieth of the work of the run."""
+_NUDGE = 1e-5
+"""Of a variable's size, for the derivatives of a step."""
 _ROUNDING = 1e-9
 _MOST_HALVINGS = 12
 
@@ -72,6 +75,11 @@ def _moments(path: Array, functions: Functions) -> tuple[Array, Array]:
     return values.mean(axis=-1), values.var(axis=-1)
 
 
+def _places(job: Job, horizon: int, length: int, count: int) -> int:
+    """Give the segments in one pass from a start. The pilot goes no further than the run."""
+    return min(horizon // length, count // min(len(job.starts), _FEWEST_STARTS))
+
+
 def _pilot(
     functions: Functions, job: Job, step: float, horizon: int, length: int, count: int
 ) -> Array | None:
@@ -80,20 +88,29 @@ def _pilot(
     paths = np.empty((count, 2, length, width))
     rng = np.random.default_rng(0)
     values = tuple(functions.params.values())
-    row = horizon
+    along = functions.stepper.along
+    places = _places(job, horizon, length, count)
+    passes = math.ceil(count / places)
+    # The segments of a driven equation are spread over the run, as it may grow stiffer with time.
+    spacing = horizon // places if functions.is_driven else length
     for number, (coarse, fine) in enumerate(paths):
-        if row + length > horizon:  # the pilot goes nowhere that the run would not
-            row, point = 0, job.starts[number % len(job.starts)].copy()
+        earlier_passes, place = divmod(number, places)
+        row = place * spacing
+        if not place:
+            point = job.starts[earlier_passes * len(job.starts) // passes].copy()
+        elif spacing > length:  # the point must first catch up with the time that was skipped
+            settling = rng.standard_normal(length * _FINER**2 * width)
+            finest = step / _FINER**2, _FINER**2
+            if along(point, max(row - length, 0), *finest, settling, fine, values)[0]:
+                return paths[:number]
         draws = rng.standard_normal((length, _FINER, width))
         summed = draws.sum(axis=1).ravel() / math.sqrt(_FINER)
-        along = functions.stepper.along
         fault, _ = along(point.copy(), row, step, 1, summed, coarse, values)
         fault_anyway, _ = along(point, row, step / _FINER, _FINER, draws.ravel(), fine, values)
         if fault == host.DIVERGED and not fault_anyway:
             return None
         if fault or fault_anyway:  # which the run itself will report, if it meets it
             return paths[:number]
-        row += length
     return paths
 
 
@@ -118,7 +135,7 @@ def _error(
         )
     errors /= _SHARE_SEEN
     # Without noise, each pass through the run repeats the first, so passes count as one.
-    places = horizon // length
+    places = _places(job, horizon, length, count)
     if _FEWEST_SEGMENTS <= places < len(errors):
         errors = np.array([errors[place::places].mean(axis=0) for place in range(places)])
     size = np.abs(errors.mean(axis=0))
@@ -133,13 +150,48 @@ def _error(
     )
 
 
+def _contraction(functions: Functions, point: Array, step: float, parts: int) -> float:
+    """Give the logarithm of the factor by which one step without noise shrinks a small volume."""
+    values = tuple(functions.params.values())
+    nudges = np.diag(_NUDGE * (np.abs(point) + np.abs(point).max() + _NUDGE))
+    ends = np.array([point + nudges, point - nudges])
+    no_noise, row = np.zeros(parts * point.size), np.empty((1, point.size))
+    for end in ends.reshape(-1, point.size):
+        functions.stepper.along(end, 0, step / parts, parts, no_noise, row, values)
+    return -np.linalg.slogdet((ends[0] - ends[1]) / (2 * nudges.diagonal()))[1]
+
+
+def _error_of_weak_damping(functions: Functions, job: Job, step: float, horizon: int) -> float:
+    """Give the error of an energy that is damped too slowly for the pilot's segments to show it.
+
+    The rule feeds an oscillation a little in each step. That offsets a share of the friction,
+    which is the rate at which volumes in phase space shrink, and the energy is off by that share.
+    """
+    if functions.form.width == 1 or any(functions.form.walls) or horizon < _FIRST_SEGMENT:
+        return 0.0
+    paths = _pilot(functions, job, step, horizon, _FIRST_SEGMENT // _FINER, _FEWEST_SEGMENTS)
+    if paths is None or len(paths) < _FEWEST_SEGMENTS:
+        return 0.0
+    with np.errstate(all="ignore"):
+        coarse, fine = (
+            np.array([_contraction(functions, point, step, parts) for point in paths[:, 1, -1]])
+            for parts in (1, _FINER)
+        )
+        scatter = np.std(coarse - fine) / math.sqrt(len(paths))
+        fed = abs(np.mean(coarse - fine)) - _SURE * scatter - _ROUNDING
+    friction = max(np.abs(fine).mean(), 2 / horizon)  # a run may end before the friction tells
+    return fed / friction if friction * _FIRST_SEGMENT < 1 else 0.0
+
+
 def _is_too_long(functions: Functions, job: Job, dt: float, substeps: int, most: float) -> bool:
-    horizon = (job.rows - 1) * substeps
+    horizon = max((job.rows - 1) * substeps, 2) if job.rows > 1 else 0  # a variance needs two rows
+    if _error_of_weak_damping(functions, job, dt / substeps, horizon) > most:
+        return True
     budget = np.clip(horizon * job.members // _STEPS_FOR_A_PILOT_STEP, _FREE_STEPS, _MOST_STEPS)
     length = min(max(horizon // _FEWEST_SEGMENTS, _SHORTEST_SEGMENT), _FIRST_SEGMENT, horizon)
     count = int(np.clip(_FIRST_STEPS // max(length, 1), _FEWEST_SEGMENTS, _MOST_SEGMENTS))
     earlier = 0.0
-    while 1 < length <= horizon:
+    while 0 < length <= horizon:
         error = _error(functions, job, dt / substeps, horizon, length, count)
         if error.at_least > most:
             return True

@@ -17,7 +17,7 @@ from fastkm.report.page.wording import Statement, amount, energy_unit, number, p
 from fastkm.report.turbine.plots import hide_speed_spikes
 from fastkm.wind import Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
-from fastkm.wind.operation import complete_rows
+from fastkm.wind.operation.classes import complete_rows
 from fastkm.wind.turbine.yields import lost_energy
 
 YIELD_HEAD = (

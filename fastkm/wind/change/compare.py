@@ -1,42 +1,36 @@
 """`wind.compare`: has a turbine changed?"""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import Diagnostic, Severity, above_notes, collected, warn
+from fastkm.base.diagnostics import Severity, above_notes, collected, warn
 from fastkm.base.errors import InputError, naming
 from fastkm.data.series import Series
 from fastkm.data.times import seconds_in
 from fastkm.data.units import same_unit
-from fastkm.models.steered.calendar import DAY, YEAR
+from fastkm.models.steered.calendar import DAY
 from fastkm.wind import air
 from fastkm.wind.change.equal_wind import AtEqualWind, Rows, at_equal_wind
 from fastkm.wind.change.records import is_date, read_with_air, split_at, tell_their_air
 from fastkm.wind.change.result import SEASONS_DIFFER, Change
+from fastkm.wind.change.seasons import in_like_seasons, seasonal_margin, slow_weather_margin
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step, with_evident_units
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.inputs import as_turbine, turbine_series
-from fastkm.wind.operation import Operation, classify
+from fastkm.wind.operation.classes import Operation, classify
 from fastkm.wind.turbine.yields import yields
 
 _NAMES = "before", "after"
 _BLOCK_DAYS = 14, 7, 3, 1
 """The longest is taken of which each record fills enough. Two weeks outlast nearly all weather."""
 _FEWEST_BLOCKS = 6
-_SHORTEST_SAFE_DAYS = 7
 _USUAL_STEP = 600
 """In seconds, for a series without a clock."""
-_MOST_SEASONAL = 0.15
-"""How far the two records' mean places on the circle of the year may lie apart, in its radius. With
-seasons of ± 10 K, their air densities then differ by half a per cent at most."""
-_BEYOND_DENSITY = (
-    "The records lie in different seasons. The air density is corrected for, but turbulence and "
-    "shear are not, and they can move the energy by some 5 %. Compare like seasons before blaming "
-    "the turbine."
-)
+_NOTABLE_SEASONS = 0.015
 _OTHER_UNIT = 5
 """No turbine's top power changes by this factor, but that of a file in another unit does."""
 _LEAST_SHARED = 0.9
@@ -83,44 +77,19 @@ def _days(before: Series, after: Series) -> list[Array]:
 def _block_days(days: list[Array]) -> int:
     for length in _BLOCK_DAYS:
         if min(np.unique(own // length).size for own in days) >= _FEWEST_BLOCKS:
-            if length < _SHORTEST_SAFE_DAYS:
-                warn(
-                    "short-record",
-                    "A record has under six weeks of normal operation. Weather lasts for days, so "
-                    "the interval may be too narrow.",
-                    Severity.LIMITED,
-                )
             return length
     raise InputError(f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least.")
 
 
-def _seasons_differ(days: list[Array]) -> bool:
-    first, second = (np.exp(2j * np.pi * own * DAY / YEAR).mean() for own in days)
-    return bool(abs(first - second) > _MOST_SEASONAL)
-
-
-def _cautions_of_seasons(
-    before: Series, after: Series, days: list[Array]
-) -> tuple[Diagnostic, ...]:
-    """Give what remains to be said when the air density is corrected for. Without that, warn."""
-    advice = "Read both with their temperature (--temperature) to correct for it."
-    is_dated = before.start is not None and after.start is not None
-    if air.is_normalised(before):
-        found = Diagnostic(SEASONS_DIFFER, Severity.MAJOR, _BEYOND_DENSITY)
-        return (found,) if is_dated and _seasons_differ(days) else ()
-    if not is_dated:
-        warn(
-            "undated-records",
-            f"The records have no dates, so their air densities may differ unseen. {advice}",
-        )
-    elif _seasons_differ(days):
-        warn(
-            SEASONS_DIFFER,
-            "The records lie in different seasons. Cold air is denser, and gives some 3 % more "
-            f"power for each 10 K, so the change may be only that of the air density. {advice}",
-            Severity.MAJOR,
-        )
-    return ()
+def _tell_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) -> None:
+    cause = "lie in different seasons" if is_dated else "have no dates, so their seasons may differ"
+    advice = "" if is_density_corrected else ", or give their temperature (--temperature)"
+    warn(
+        SEASONS_DIFFER,
+        f"The records {cause}. That alone can move the energy by {margin:.0%}, and the interval "
+        f"allows for it. To see a smaller change, compare the same months of two years{advice}.",
+        Severity.LIMITED,
+    )
 
 
 def _warn_of_other_winds(found: AtEqualWind, rows: list[Rows]) -> None:
@@ -145,9 +114,11 @@ def _change(before: Series, after: Series) -> Change:
         operation.normal & operation.unrestricted & (own != NO_BIN)
         for operation, own in zip(operations, bins, strict=True)
     ]
+    alike = in_like_seasons(records, used)
+    compared_shares = tuple(float(x.sum() / y.sum()) for x, y in zip(alike, used, strict=True))
+    used = alike
     days = [own[rows] for own, rows in zip(_days(before, after), used, strict=True)]
     block_days = _block_days(days)
-    cautions = _cautions_of_seasons(before, after, days)
     rows = []
     for series, kept, own_bins, own_days in zip(records, used, bins, days, strict=True):
         speed, power = series.values[kept, :2].T
@@ -155,9 +126,16 @@ def _change(before: Series, after: Series) -> Change:
     found = at_equal_wind(*rows)
     _warn_of_other_winds(found, rows)
 
-    change, margin = map(float, found.overall)
+    change, of_weather = map(float, found.overall)
+    is_dated = before.start is not None and after.start is not None
+    of_seasons = seasonal_margin(days, is_dated, air.is_normalised(before))
+    if of_seasons > _NOTABLE_SEASONS:
+        _tell_of_seasons(of_seasons, is_dated, air.is_normalised(before))
+    least = slow_weather_margin(days)
+    margin = math.hypot(max(of_weather, least), of_seasons)
     scale = np.where(found.before > _IDLE * found.before.max(), found.before, np.nan)
     by_speed, margins = np.array(found.by_speed) / scale
+    margins = np.hypot(np.maximum(margins, least), of_seasons)
     units = before.units[SPEED], before.units[POWER]
     return Change(
         change=change,
@@ -173,14 +151,17 @@ def _change(before: Series, after: Series) -> Change:
         series=records,
         density_corrected=air.is_normalised(before),
         block_days=block_days,
-        diagnostics=cautions,
+        seasonal_margin=of_seasons,
+        compared_shares=compared_shares,
     )
 
 
 def compare(before: Any, after: Any) -> Change:
     """The change in a turbine's energy at equal wind, with an interval that allows for weather.
 
-    Only normal operation counts. Stops and curtailment are reported beside it.
+    Only normal operation counts, and the losses are reported beside it. If the records have enough
+    calendar months in common, only those are compared. Otherwise the interval is widened by what
+    the seasons can do.
 
     Parameters
     ----------
@@ -212,6 +193,4 @@ def compare(before: Any, after: Any) -> Change:
                 records.append(with_evident_units(as_turbine(given)))
         found = _change(*records)
     of_reading = above_notes(each for series in records for each in series.account.diagnostics)
-    return replace(
-        found, diagnostics=tuple(dict.fromkeys([*found.diagnostics, *noted, *of_reading]))
-    )
+    return replace(found, diagnostics=tuple(dict.fromkeys([*noted, *of_reading])))

@@ -37,12 +37,16 @@ class Change(Diagnosed):
     curves : tuple of PowerCurve
         At those speeds.
     yields : tuple of Yield
-        Energy, availability, and what stops and curtailment cost. `change` is without these.
+        Energy, availability, and the losses. `change` is without these.
     series : tuple of Series
     density_corrected : bool
         Whether the speeds were normalised to one air density.
     block_days : float
         The length of the stretches of weather that count as independent.
+    seasonal_margin : float
+        What different seasons alone can do to `change`. The intervals include it.
+    compared_shares : tuple of float
+        The share of each record's normal rows that lies in the months which were compared.
     diagnostics : tuple of Diagnostic
         What deserves a look. `warnings` has their texts.
     """
@@ -57,6 +61,8 @@ class Change(Diagnosed):
     series: tuple[Series, Series]
     density_corrected: bool
     block_days: float
+    seasonal_margin: float
+    compared_shares: tuple[float, ...]
     diagnostics: tuple[Diagnostic, ...] = ()
 
     @property

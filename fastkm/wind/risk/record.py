@@ -24,7 +24,7 @@ from fastkm.wind.conventions import (
 from fastkm.wind.curves import iec_curve
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.meters import as_power
-from fastkm.wind.operation import classify
+from fastkm.wind.operation.classes import classify
 from fastkm.wind.risk.realism import HOUR
 from fastkm.wind.stretches import count_in, stretches_of
 

@@ -19,7 +19,7 @@ from fastkm.moments.estimate import estimate
 from fastkm.wind import curves, rated
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_step
 from fastkm.wind.curves import PowerCurve
-from fastkm.wind.operation import Operation
+from fastkm.wind.operation.classes import Operation
 from fastkm.wind.turbine.climate import WindClimate, climate_of
 from fastkm.wind.turbine.fields import FEWEST_IN_CELL, Fields
 from fastkm.wind.turbine.reconstruction import Reconstructor

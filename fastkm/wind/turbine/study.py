@@ -37,7 +37,7 @@ from fastkm.wind.conventions import (
 )
 from fastkm.wind.curves import PowerCurve, as_curve, in_units_of
 from fastkm.wind.inputs import as_turbine, turbine_series
-from fastkm.wind.operation import Operation, classify, complete_rows
+from fastkm.wind.operation.classes import Operation, classify, complete_rows
 from fastkm.wind.rated import BY_FIXED_POINTS, BY_POWER_CURVE, Regions, paper_points
 from fastkm.wind.turbine.chain import STATE_GRID, fit_turbine
 from fastkm.wind.turbine.climate import WindClimate

@@ -7,7 +7,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
 from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, assumed_power_unit, energy_scale
-from fastkm.wind.operation import Operation, complete_rows
+from fastkm.wind.operation.classes import Operation, complete_rows
 
 
 @dataclass(frozen=True)

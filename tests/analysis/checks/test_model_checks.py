@@ -90,3 +90,8 @@ def test_directions_wrap_and_time_steps_must_agree():
     assert analysis.compare_daily_cycle(chain.simulate(10**5, seed=1), series, 0).distance < 3
     with pytest.raises(fk.InputError, match="time step of 600 s"):
         analysis.compare_density(chain, series.replace(dt=600))
+
+
+def test_a_large_ensemble_of_short_members_is_stationary():
+    runs = fk.Langevin(lambda x: -x, 1.0, dt=0.1).ensemble(300, 600, seed=1, start=0.0)
+    assert analysis.stationarity(runs[:, 100:]).stationary

@@ -94,3 +94,42 @@ def test_a_matrix_may_mix_integers_and_floats():
 def test_the_most_variables():
     runs = fk.Langevin(lambda x: -x, 1, dt=0.05).ensemble(8, 2000, seed=1, start=np.zeros(32))
     assert runs.to_values().var() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        lambda: fk.Langevin(lambda p: (p[1], -p[0] - 0.001 * p[1]), (0, 0.001), dt=0.1).simulate(
+            10**7, seed=1, start=[1, 0]
+        ),
+        lambda: fk.Langevin(lambda p: (p[1], -p[0] - 0.004 * p[1]), (0, 0.004), dt=0.1).simulate(
+            10**7, seed=1, start=[1, 0]
+        ),
+        lambda: fk.Langevin(lambda x, t: -(1 + t / 100) * x, 1.0, dt=0.05).simulate(
+            40_001, seed=1, start=0.0
+        ),
+        lambda: fk.Langevin(lambda x, t: -x * (1 + 14 * (t > 1000)), 1.0, dt=0.1).simulate(
+            10**5, seed=1, start=0.0
+        ),
+        lambda: fk.Langevin(lambda x: -x - 50 if x < 0 else 15 * (50 - x), 1.0, dt=0.1).ensemble(
+            400, 10**4, seed=1, start=np.repeat([[-50.0], [50.0]], 200, axis=0)
+        ),
+        lambda: fk.Langevin(lambda x: -x, 1.0, dt=1.0).ensemble(1000, 2, seed=1, start=10.0),
+    ],
+    ids=[
+        "barely damped",
+        "weakly damped",
+        "stiffening",
+        "stiff later",
+        "stiff members",
+        "one step",
+    ],
+)
+def test_an_error_that_the_first_steps_do_not_show(runs):
+    with pytest.raises(fk.InputError, match="too long"):
+        runs().to_values()
+
+
+def test_a_sound_run_that_follows_a_moving_well():
+    moving = fk.Langevin(lambda x, t: -((x - t) ** 3), 0.1, dt=0.01)
+    assert moving.simulate(10**6, seed=1, start=0.0).to_values()[-1, 0] == pytest.approx(1e4, abs=3)

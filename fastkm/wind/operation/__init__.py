@@ -1,0 +1,1 @@
+"""Telling a turbine's normal operation from stops, curtailment and underperformance."""

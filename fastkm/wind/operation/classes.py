@@ -1,0 +1,112 @@
+"""The class of each of a turbine's rows: normal, or one of the kinds of loss."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.data.series import Series
+from fastkm.wind.conventions import NO_BIN
+from fastkm.wind.inputs import as_turbine
+from fastkm.wind.operation.curtailment import Curtailment, find_limits
+from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, Rows
+from fastkm.wind.operation.stops import in_storms, standstills
+from fastkm.wind.operation.underperformance import find_shortfalls
+
+STATES = {
+    "normal": "normal",
+    "stopped": "stopped",
+    "curtailed": "curtailed",
+    "underperforming": "underperforming",
+    "cut_out": "cut out in a storm",
+}
+"""The attribute of each state, and its name on a page."""
+_RARE = 0.02
+"""The calm hours of standstills this rare move a curve by less than its sampling error."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Operation:
+    """The operating state of each row. A row without speed or power has none.
+
+    Attributes
+    ----------
+    normal, stopped, curtailed, underperforming, cut_out : ndarray of bool
+        Each row with a state is in exactly one of these. A standstill is `stopped` for all its
+        length, calm hours included. `curtailed` rows hold a fixed limit. `underperforming` ones run
+        clearly below the curve, as under ice, a derating or a set point that moves. `cut_out` ones
+        lack power because of a storm, which is no fault of the turbine.
+    stops : ndarray of bool
+        The stopped rows in a good wind: one that should give 15 % of the top power.
+    unrestricted : ndarray of bool
+        The rows on which curves rest: normal ones that no limit could have cut off, and that lie in
+        no period of underperformance. If standstills fill under 2 % of the time, their calm hours
+        stay in.
+    expected : ndarray
+        The median power of normal operation at each row's speed, in its season.
+    curtailments : tuple of Curtailment
+        By falling number of rows.
+    """
+
+    normal: Array
+    stopped: Array
+    curtailed: Array
+    underperforming: Array
+    cut_out: Array
+    stops: Array
+    unrestricted: Array
+    expected: Array
+    curtailments: tuple[Curtailment, ...]
+
+    def __repr__(self) -> str:
+        counts = (f"{getattr(self, state).sum():,} {name}" for state, name in STATES.items())
+        return f"<Operation: rows {', '.join(counts)}>"
+
+
+def complete_rows(operation: Operation) -> Array:
+    """Mark the rows that have a speed and a power, and so a state."""
+    return np.any([getattr(operation, state) for state in STATES], axis=0)
+
+
+def classify(series: Series) -> Operation:
+    """Find which rows of a turbine are normal, stopped, curtailed, underperforming or cut out.
+
+    Parameters
+    ----------
+    series : Series or DataFrame
+        Speed, power and optionally direction.
+
+    Returns
+    -------
+    Operation
+
+    Notes
+    -----
+    What the wind should give is learnt from the record itself. So a loss that lasts for most of
+    the record, or that comes on slowly, is not seen in full.
+    """
+    record = Rows(as_turbine(series))
+    curtailments, curtailed, cut_off = find_limits(record)
+    underperforming, suspect, in_season = find_shortfalls(record, curtailed, cut_off)
+    cut_off = cut_off | suspect
+
+    # Until the stops are known, only rows with power can say what the wind should give.
+    when_running = record.quantile_curve(record.running & ~cut_off, MEDIAN)
+    stops = record.idle & record.beyond_calm() & (when_running > GOOD_WIND * record.top)
+    stopped = stops | standstills(record, when_running)
+    cut_out = in_storms(record, when_running, stopped | underperforming)
+    normal = record.complete & ~stopped & ~curtailed & ~underperforming
+
+    rarely_stopped = stopped[record.complete].mean() < _RARE
+    left_out = stops if rarely_stopped else stopped
+    return Operation(
+        normal=normal,
+        stopped=stopped & ~cut_out,
+        curtailed=curtailed,
+        underperforming=underperforming & ~cut_out,
+        cut_out=cut_out,
+        stops=stops & ~cut_out,
+        unrestricted=record.complete & ~cut_off & ~left_out,
+        expected=in_season.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN),
+        curtailments=tuple(curtailments),
+    )

@@ -1,0 +1,139 @@
+"""A turbine's rows, and what can be said of each before any is classified.
+
+A loss needs evidence beyond the record's own scatter. A distant mast shows wind in many a true
+calm, and smooth model output holds every level for a while.
+"""
+
+import math
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.data.series import Series
+from fastkm.wind.conventions import (
+    NO_BIN,
+    SECONDS_PER_HOUR,
+    TOP_QUANTILE,
+    bins_of,
+    speed_and_power,
+    speed_step,
+)
+from fastkm.wind.stretches import steady
+
+# Shares of the turbine's top power.
+IDLE = 0.01  # up to this, the turbine gives no power
+BARELY_RUNNING = 0.04  # the speeds at which it gives less show where it starts
+SOME_WIND = 0.05  # a wind that should give this is no calm
+GOOD_WIND = 0.15  # in a wind that should give this, an idle row is a stop
+FLAT = 0.01  # power that varies by less holds a level
+FULL_LOAD = 0.9  # a level above this may be the rated power
+
+# Quantiles of a normal distribution.
+ONE_SIGMA_BELOW = 0.16
+MEDIAN = 0.5
+ONE_SIGMA_ABOVE = 0.84
+SIGMAS = 3
+"""The standard deviations beyond which a difference is not taken for scatter."""
+_CALM_SIGMAS = 2
+"""Fewer will do for a calm, as its true speed lies below that at which the turbine starts."""
+
+_FEWEST_IN_BIN = 3
+"""The rows that an IEC bin needs to say what its wind should give."""
+_MOST_ROWS = 10**6
+"""What the wind should give is learnt from so many evenly spaced rows, as they must be sorted."""
+FEWEST_IN_A_ROW = 3
+"""The rows that a held level or a standstill takes at least, however long the step."""
+_USUAL_ROWS_PER_HOUR = 6
+"""A series without a clock is taken to hold ten-minute means."""
+_FLAT_BY_CHANCE = 0.03
+"""A window is long enough if, at a typical partial load, a smaller share of the rows is flat."""
+_LONGEST_WINDOW_HOURS = 12
+_LOAD_BANDS = 20
+"""Partial load is cut into so many. A limit lies in one, so their median does not feel it."""
+_WINDOWS_IN_A_PLATEAU = 4
+"""Chance does not hold a level for so long."""
+
+
+class Rows:
+    """A turbine's rows, with those that are idle, that run, and that hold a level."""
+
+    def __init__(self, series: Series) -> None:
+        speed, power = speed_and_power(series)
+        self.complete = np.isfinite(speed) & np.isfinite(power)
+        self.speed = speed
+        self.power = np.where(self.complete, power, np.nan)
+        self.step = speed_step(series)
+        self.bins = bins_of(speed, power, self.step)
+        top = float(np.quantile(power[self.complete], TOP_QUANTILE, method="lower"))
+        self.top = max(top, 1e-300)  # positive, even if the turbine never runs
+
+        self._sort()
+
+        self.rows_per_hour = _USUAL_ROWS_PER_HOUR
+        if series.time_unit == "s":
+            self.rows_per_hour = max(1, round(SECONDS_PER_HOUR / series.dt))
+        # Half an hour, made odd so that it has a middle row.
+        self.window = max(FEWEST_IN_A_ROW, self.rows_per_hour // 2) | 1
+
+        self.idle = self.power <= IDLE * self.top
+        self.running = (self.power > IDLE * self.top) & (self.bins != NO_BIN)
+        self.flat = self.running & steady(self.power, self.window, FLAT * self.top)
+        longest = _LONGEST_WINDOW_HOURS * self.rows_per_hour
+        while self._flat_by_chance() > _FLAT_BY_CHANCE and self.window < longest:
+            self.window = math.ceil(1.5 * self.window) | 1
+            self.flat = self.running & steady(self.power, self.window, FLAT * self.top)
+        long_window = _WINDOWS_IN_A_PLATEAU * self.window | 1
+        self.plateaus = self.running & steady(self.power, long_window, FLAT * self.top)
+
+    def _sort(self) -> None:
+        rows = np.flatnonzero(self.complete)
+        rows = rows[:: rows.size // _MOST_ROWS + 1]
+        self._in_order = rows[np.lexsort((self.power[rows], self.bins[rows]))]  # by bin, then power
+
+    def with_speed(self, speed: Array) -> "Rows":
+        other = copy(self)
+        other.speed = speed
+        other.bins = bins_of(speed, self.power, self.step)
+        other._sort()
+        return other
+
+    def _flat_by_chance(self) -> float:
+        bands: dict[str, Any] = {
+            "bins": _LOAD_BANDS,
+            "range": (SOME_WIND * self.top, FULL_LOAD * self.top),
+        }
+        rows, _ = np.histogram(self.power[self.running], **bands)
+        flat, _ = np.histogram(self.power[self.flat], **bands)
+        return float(np.median(flat / np.maximum(rows, 1)))
+
+    def beyond_calm(self) -> Array:
+        """The rows whose speed is too high for a calm, given its scatter at the start."""
+        starting = self.speed[self.running & (self.power <= BARELY_RUNNING * self.top)]
+        if starting.size < _FEWEST_IN_BIN:
+            return self.complete
+        low, typical = np.quantile(starting, [ONE_SIGMA_BELOW, MEDIAN])
+        # The lower side gives the scatter, as rows that are partly stopped lie on the upper one.
+        return self.speed > typical + _CALM_SIGMAS * (typical - low)
+
+    def quantile_curve(self, mask: Array, q: float) -> Array:
+        """Give the q-quantile of some rows' power at every row's speed."""
+        return np.interp(self.speed, *self.quantile_points(mask, q), left=0.0)
+
+    def quantile_points(self, mask: Array, q: float) -> tuple[Array, Array]:
+        """Give the mean speed and that quantile in each bin, made to rise with the speed."""
+        rows = self._in_order[mask[self._in_order]]
+        _, first, counts = np.unique(self.bins[rows], return_index=True, return_counts=True)
+        filled = counts >= _FEWEST_IN_BIN
+        if filled.sum() < 2:
+            return np.zeros(1), np.zeros(1)
+        speeds = np.add.reduceat(self.speed[rows], first) / counts
+        ranks = np.rint(q * (counts - 1)).astype(int)
+        powers = self.power[rows[first + ranks]]
+        return speeds[filled], np.maximum.accumulate(powers[filled])
+
+    def clip(self, power: Array, shares: tuple[float, float]) -> Array:
+        """A power, kept between two shares of the top."""
+        low, high = shares
+        return np.clip(power, low * self.top, high * self.top)

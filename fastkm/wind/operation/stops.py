@@ -1,0 +1,56 @@
+"""Stops: idle power in a wind that should give some, or in a storm that shuts the turbine down."""
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.wind.operation.rows import FEWEST_IN_A_ROW, FULL_LOAD, SOME_WIND, Rows
+from fastkm.wind.stretches import count_in, covered, stretches_of
+
+# In IEC bins of 0.5 m/s.
+_USUAL_CUT_OUT = 40
+"""From 20 m/s on, one stop in the strongest wind is taken for the cut-out. Below, two are."""
+_HIGHEST_CUT_OUT = 50
+"""Above 25 m/s, a turbine that still runs lowers its power on purpose."""
+_BEYOND_FULL_LOAD = 1.2
+"""No turbine cuts out below this many times the speed at which it reaches full load."""
+_RESTART = 0.8
+"""After a storm, a turbine waits until the wind has fallen to about this share of its cut-out."""
+
+
+def standstills(record: Rows, expected: Array) -> Array:
+    """The rows of the idle stretches that hold an hour of some wind. A gap does not end one."""
+    stretches = stretches_of(record.idle | ~record.complete)
+    idle_in_wind = record.idle & record.beyond_calm() & (expected > SOME_WIND * record.top)
+    lasting = count_in(idle_in_wind, stretches) >= max(record.rows_per_hour, FEWEST_IN_A_ROW)
+    return record.idle & covered(stretches[lasting], record.power.size)
+
+
+def _cut_out(record: Rows, expected: Array) -> float:
+    """Find the lowest speed above which the turbine mostly shuts down, having run just before."""
+    at_full_load = record.speed[expected >= FULL_LOAD * record.top]
+    strong = record.speed > _BEYOND_FULL_LOAD * at_full_load.min(initial=np.inf)
+    # A stop that began in a lesser wind is an outage, which a storm may happen to pass through.
+    stretches = stretches_of(record.idle | ~record.complete)
+    stretches = stretches[count_in(record.idle, stretches) > 0]
+    shutdowns = stretches[strong[stretches[:, 0]]]
+    shut_down = record.idle & covered(shutdowns, strong.size)
+    running = np.sort(record.speed[record.running & strong])
+    first_speeds = record.speed[shutdowns[:, 0]]
+    for speed in np.sort(first_speeds):
+        is_usual = (shut_down & (record.speed >= speed)).sum() > (running >= speed).sum()
+        if is_usual and (
+            speed >= _USUAL_CUT_OUT * record.step or (first_speeds >= speed).sum() > 1
+        ):
+            return min(float(speed), _HIGHEST_CUT_OUT * record.step)
+    return _HIGHEST_CUT_OUT * record.step
+
+
+def in_storms(record: Rows, expected: Array, short: Array) -> Array:
+    """Mark the `short` rows that a wind above the cut-out explains."""
+    cut_out = _cut_out(record, expected)
+    stretches = stretches_of(short | ~record.complete)
+    # Its first row may lie on the way down, in which the turbine still gave some power.
+    beginnings = np.minimum(stretches, stretches[:, :1] + FEWEST_IN_A_ROW)
+    storms = stretches[count_in(record.speed >= cut_out, beginnings) > 0]
+    after_a_shutdown = covered(storms, short.size) & (record.speed >= _RESTART * cut_out)
+    return short & (after_a_shutdown | (record.running & (record.speed >= cut_out)))

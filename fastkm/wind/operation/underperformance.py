@@ -1,0 +1,160 @@
+"""Underperformance: a running turbine that gives clearly less than its wind should.
+
+Ice, a derating and a set point that moves all lower the power, and none raises it. So the scatter
+of normal operation is read from the rows above the median curve, which they leave alone. Rows that
+lie too far below are then left out, and the curve is taken again.
+"""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.wind.operation.rows import (
+    FEWEST_IN_A_ROW,
+    GOOD_WIND,
+    MEDIAN,
+    ONE_SIGMA_ABOVE,
+    SIGMAS,
+    Rows,
+)
+
+_ROUNDS = 5
+_ROUNDS_WITHOUT_SEASONS = 2
+"""The large events are found first, so that they do not pass for seasons."""
+_HOURS_PER_YEAR = 8766
+_HOURS_PER_DAY = 24
+_NEARBY_DAYS = 15
+_RIDGE_HOURS = 100
+_OUTLIER = 0.15
+"""A ratio of speeds counts in the seasons' fit as if it were no further than this from the rest."""
+_MOST_SEASONAL = 0.04
+"""Of the speed. It stands for 12 % of the air's density, or 35 K."""
+_LEAST_SCATTER = 0.01
+"""Of the top power."""
+_LEAST_SHORTFALL = 0.06
+"""Of the top power. A single row that lacks less is normal, however small the scatter."""
+_STEEP_PART = (0.05, 0.8)
+"""Between these shares of the top power, the curve tells the speed from the power."""
+_ALLOWED_SIGMAS = 1
+"""Shear and turbulence can hold the power somewhat below the curve for days. An event has to lie
+further below than this, on average."""
+_EVIDENCE = 16
+"""An event must gather so many standard deviations x hours beyond that allowance."""
+
+
+class Shortfalls(NamedTuple):
+    underperforming: Array
+    suspect: Array
+    """Those rows, and all others within an event, on which no curve should rest."""
+    in_season: Rows
+    """The rows, with what their speeds are worth in their seasons."""
+
+
+def _speed_ratios(record: Rows, standard: Array) -> Array:
+    """Give the speed that the curve needs for a row's power, over the row's own speed.
+
+    It is NaN where the curve is too flat to tell, and for the rows that are not `standard`.
+    """
+    speeds, powers = record.quantile_points(standard, MEDIAN)
+    low, high = np.multiply(_STEEP_PART, record.top)
+    steep = standard & (low < record.power) & (record.power < high) & (record.speed > 0)
+    return np.interp(record.power, powers, speeds) / np.where(steep, record.speed, np.nan)
+
+
+def _seasonal_factors(record: Rows, standard: Array) -> Array:
+    """Give what each row's speed is worth in its season, as cold air gives more power.
+
+    It is an annual wave, fitted to the rows that are `standard`. Anything freer would also follow
+    a derating of some months, and so hide it.
+    """
+    ratios = _speed_ratios(record, standard)
+    rows = np.flatnonzero(np.isfinite(ratios))
+    angles = 2 * np.pi * np.arange(ratios.size) / (_HOURS_PER_YEAR * record.rows_per_hour)
+    waves = np.column_stack([np.cos(angles), np.sin(angles)])
+    if rows.size < FEWEST_IN_A_ROW:
+        return np.ones(ratios.size)
+    waves -= waves[rows].mean(axis=0)
+    excess = (ratios[rows] - np.median(ratios[rows])).clip(-_OUTLIER, _OUTLIER)
+    # The ridge keeps a record of a few weeks from taking its weather for a season.
+    ridge = _RIDGE_HOURS * record.rows_per_hour * np.eye(2)
+    weights = np.linalg.solve(waves[rows].T @ waves[rows] + ridge, waves[rows].T @ excess)
+    return 1 + (waves @ weights).clip(-_MOST_SEASONAL, _MOST_SEASONAL)
+
+
+def _recent_factors(record: Rows, standard: Array) -> Array:
+    """Give what each row's speed is worth in the weeks around it, beyond the annual wave."""
+    from scipy.ndimage import gaussian_filter1d
+
+    ratios = _speed_ratios(record, standard)
+    known = np.isfinite(ratios)
+    if not known.any():
+        return np.ones(ratios.size)
+    excess = np.nan_to_num(ratios - np.median(ratios[known])).clip(-_OUTLIER, _OUTLIER)
+    days = np.arange(ratios.size) // (_HOURS_PER_DAY * record.rows_per_hour)
+    sums, rows = (gaussian_filter1d(np.bincount(days, x), _NEARBY_DAYS) for x in (excess, known))
+    # An hour a day that lies on the curve is added, for the middle of a long event.
+    return 1 + (sums / (rows + record.rows_per_hour))[days].clip(-_MOST_SEASONAL, _MOST_SEASONAL)
+
+
+def _scatter(record: Rows, standard: Array, curve: Array) -> Array:
+    """Estimate the standard deviation of the power at each row's speed.
+
+    Near full load the rated power bounds the rows from above, while an error of the speed still
+    spreads them below. That error is read from the steep part of the curve.
+    """
+    scatter = record.quantile_curve(standard, ONE_SIGMA_ABOVE) - curve
+    ratios = _speed_ratios(record, standard)
+    if np.isfinite(ratios).any():
+        typical, high = np.nanquantile(ratios, [MEDIAN, ONE_SIGMA_ABOVE])
+        slowest = record.speed / (1 + SIGMAS * (high - typical))
+        least = np.interp(slowest, *record.quantile_points(standard, MEDIAN), left=0.0)
+        scatter = np.maximum(scatter, (curve - least) / SIGMAS)
+    return np.maximum(scatter, _LEAST_SCATTER * record.top)
+
+
+def _evidence_so_far(scores: Array) -> Array:
+    """Sum the scores in turn, with the sum held within the price of beginning an event."""
+
+    def add(total: float, score: float) -> float:
+        return max(-_EVIDENCE / 2, min(total, _EVIDENCE / 2)) + score
+
+    return np.fromiter(accumulate(scores.tolist(), add, initial=-_EVIDENCE / 2), float)[1:]
+
+
+def _events(scores: Array, rows_per_hour: int) -> Array:
+    """Mark the stretches of hours whose scores give the largest sum, less `_EVIDENCE` for each.
+
+    This is the Viterbi path of a model with two states. Unlike a running mean, it finds a deep
+    hour and a shallow month alike, and ends each where it does.
+    """
+    hourly = np.add.reduceat(scores, np.arange(0, scores.size, rows_per_hour)) / rows_per_hour
+    both_ways = _evidence_so_far(hourly) + _evidence_so_far(hourly[::-1])[::-1] - hourly
+    return np.repeat(both_ways > 0, rows_per_hour)[: scores.size]
+
+
+def find_shortfalls(record: Rows, curtailed: Array, cut_off: Array) -> Shortfalls:
+    """Judge the running rows that are not `curtailed`, against those that are not `cut_off`."""
+    judged = record.running & ~curtailed
+    underperforming = suspect = np.zeros(judged.size, bool)
+    in_season = record
+    for done in range(_ROUNDS):
+        standard = record.running & ~cut_off & ~suspect
+        if not record.quantile_points(standard, MEDIAN)[1].any():
+            break
+        if done >= _ROUNDS_WITHOUT_SEASONS:
+            in_season = record.with_speed(record.speed * _seasonal_factors(record, standard))
+        curve = in_season.quantile_curve(standard, MEDIAN)
+        shortfall = np.where(judged, curve - record.power, 0)
+        sigmas = np.where(judged, shortfall / _scatter(in_season, standard, curve), 0)
+        # A calm can show no loss, so it counts neither for an event nor against one.
+        telling = np.where(judged, np.minimum(curve / (GOOD_WIND * record.top), 1), 0)
+        scores = (sigmas.clip(-SIGMAS, 2 * SIGMAS) - _ALLOWED_SIGMAS) * telling
+        in_event = _events(scores, record.rows_per_hour) & judged
+        stands_alone = (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
+        underperforming = stands_alone | (in_event & (shortfall > 0))
+        suspect = stands_alone | in_event
+    # The size of a loss is judged against the normal weeks around it.
+    factors = _recent_factors(in_season, record.running & ~cut_off & ~suspect)
+    return Shortfalls(underperforming, suspect, record.with_speed(in_season.speed * factors))
