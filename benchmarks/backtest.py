@@ -157,19 +157,23 @@ def judged(path, years, reference=None, reference_until=None):
         for n in (1, 10)
         if n in outlook.lulls
     }
+    found["shifts"] = 100 * bool(risk.shift)
     found["rule's loss"] = pinball_loss(p90_by_the_rule(speed, len(years)), energies)
     said = outlook.energy()
     if not said:
         return found | {"withheld": 100}
-    low, high = np.quantile(outlook.months, [0.1, 0.9], axis=0)
-    months = np.array([own.months for own in others])
+    if outlook.months is not None:
+        low, high = np.quantile(outlook.months, [0.1, 0.9], axis=0)
+        months = np.array([own.months for own in others])
+        found["months"] = (
+            100 * ((low <= months) & (months <= high)).sum() / np.isfinite(months).sum()
+        )
     store = np.quantile(outlook.storage[FIRM], 0.9)
     demand = FIRM * outlook.mean_power
     return found | {
         "withheld": 0,
         "p90": 100 * np.mean(energies > said["p90"]),
         "p99": 100 * np.mean(energies > said["p99"]),
-        "months": 100 * ((low <= months) & (months <= high)).sum() / np.isfinite(months).sum(),
         "store": 100 * np.mean([store_needed(own.power, demand) <= store for own in others]),
         "loss": pinball_loss(said["p90"], energies),
         "margin": 100 * (1 - said["p90"] / said["p50"]),

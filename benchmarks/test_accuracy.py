@@ -11,7 +11,6 @@ import fastkm as fk
 from fastkm import stats, wind
 from fastkm.data.axis import cell_numbers
 from fastkm.models.steered.model import as_measured
-from fastkm.wind.risk.forecasts import Forecaster
 from fastkm.wind.risk.realism import judged
 from fastkm.wind.turbine.derived import curve_errors
 
@@ -124,36 +123,3 @@ def test_parks(note, rivals, site):
     )
     calls = {"its driver alone": model.driver, f"{len(park)} turbines": model}
     rivals("A park", {name: x.simulate(10**7, seed=1).to_states for name, x in calls.items()})
-
-
-def crps(members, truth):
-    ordered, count = np.sort(members, axis=0), len(members)
-    return (
-        np.abs(members - truth).mean(axis=0)
-        - (2 * np.arange(count) - count + 1) @ ordered / count**2
-    )
-
-
-def forecast_scores(series):
-    """Fitted on the first year, from every 13th hour of the rest."""
-    past, power, leads = series[:52_560], series.values[:, 1], np.array([1, 6, 36, 144])
-    forecaster = Forecaster(fk.fit_steered(past, BINS), past)
-    climate = np.nanquantile(past.values[:, 1], (np.arange(400) + 0.5) / 400)[:, None]
-    for end in range(len(past), len(series) - 144, 78):
-        if np.isfinite(truth := power[end - 1 + leads]).all() and np.isfinite(power[end - 1]):
-            members = forecaster.members(series[end - 3000 : end], 400, 144, end)[:, leads - 1]
-            low, high = np.quantile(members, [0.05, 0.95], axis=0)
-            inside, change = (low <= truth) & (truth <= high), abs(truth - power[end - 1])
-            yield 100 * inside, crps(members, truth), change, crps(climate + 0 * truth, truth)
-
-
-def test_forecasts(note):
-    for name, series in turbines().items():
-        if len(series) > 1.5 * YEAR:
-            scores = list(forecast_scores(series))
-            covers, own, persistence, climate = np.mean(scores, axis=0).round(1)
-            note(
-                f"{name}, {len(scores)} forecasts, at 10 min, 1, 6 and 24 h: the 90 % band covers "
-                f"{covers}; CRPS {own}, persistence {persistence}, climatology {climate}"
-            )
-            assert (own < persistence).all()

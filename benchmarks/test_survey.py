@@ -113,7 +113,7 @@ def runs(times, folder):
 
 def turbines(times, folder):
     series = workloads.turbine(times)
-    calls = [wind.classify, wind.find_stops, wind.iec_curve, wind.wind_climate, wind.fit_turbine]
+    calls = [wind.classify, wind.iec_curve, wind.wind_climate, wind.fit_turbine]
     study = wind.analyze(series, resamples=0)
     return series.values.nbytes, {
         **{call.__name__: lambda call=call: call(series) for call in calls},

@@ -32,9 +32,9 @@ PUBLIC = {
     "fastkm.stats": """Autocorrelation Battery BatteryUse Combined Correlations Custom Deficit
         Distribution Histogram PassageCounts Passages PhaseMeans Profile Ramps Shortfall SpellCounts
         Spells Summary WindowMeans Windows""",
-    "fastkm.wind": """Change Check Curtailment Fields Forecast LongTerm Operation Outage Outlook
-        PowerCurve Regions Risk Study WindClimate Yield analyze classify compare drift_zero_curve
-        find_stops fit_turbine iec_curve load_sample mode_curve read_park read_turbine risk
+    "fastkm.wind": """Change Check Curtailment Event Fields LongTerm Operation Outage Outlook
+        PowerCurve Regions Risk Shift Study WindClimate Yield analyze classify compare
+        drift_zero_curve fit_turbine iec_curve load_sample mode_curve read_park read_turbine risk
         sample_path wind_climate""",
     "fastkm.report": """plot_binning_scores plot_comparison plot_density plot_diffusion_ellipses
         plot_drift_arrows plot_lag_dependence plot_map plot_operation plot_pawula plot_power_curves

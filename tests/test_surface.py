@@ -15,6 +15,7 @@ BUILT_BY_THE_ENGINE = {
     "fastkm.Account",
     "fastkm.Paths",
     "fastkm.wind.Change",
+    "fastkm.wind.Operation",
     "fastkm.wind.Risk",
     "fastkm.wind.Study",
 }
@@ -23,6 +24,11 @@ CHANGED_ON_PURPOSE = {
     "fastkm.analysis.simulate_field is gone",
     "fastkm.analysis.simulate_sde is gone",
     "fastkm.analysis.field_model: substeps has another default",
+    "fastkm.wind.find_stops is gone",
+    "fastkm.wind.Risk.forecast is gone",
+    *(f"fastkm.wind.Forecast{x} is gone" for x in ("", ".hours", ".levels", ".quantiles")),
+    "fastkm.wind.risk: return_periods has another default",
+    "risk --return-periods has changed",
 }
 """The changelog has the upgrade step for each."""
 

@@ -195,7 +195,7 @@ def _flaw(problem: _Problem, chain: MarkovChain) -> str:
 
 def _check_measured(chain: MarkovChain, km: Coefficients) -> None:
     """Refuse a density that lies where the coefficients were only filled in."""
-    empty = ~np.isfinite(km.drift).all(axis=-1)
+    empty = np.asarray(~np.isfinite(km.drift).all(axis=-1))
     unmeasured = (empty | thin_bins(km, empty)).ravel()
     share = chain.stationary @ unmeasured[cell_numbers(km.axes, chain.values)]
     if share > km.probability.ravel() @ unmeasured + _MOST_UNMEASURED:

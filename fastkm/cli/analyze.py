@@ -171,6 +171,7 @@ def _compare(
 ) -> None:
     """A report for each turbine or period, and a page that has them side by side."""
     from fastkm.report.page.folder import Folder
+    from fastkm.report.page.wording import named
     from fastkm.report.turbine import comparison
 
     folder = Folder(out, force)
@@ -207,7 +208,7 @@ def _compare(
     turbines = {}
     subfolders = comparison.folder_names(parts, noun)
     for name, series in records.items():
-        page = {"title": f"Turbine analysis of {name}"}
+        page = {"title": f"Energy and losses of {name}"}
         page["command"] = shared.command_line(by=None, **parts[name].selection)
         with attempting(name):
             study = _studied(series, out / subfolders[name], force, options, **page)
@@ -215,7 +216,7 @@ def _compare(
     if not turbines:
         raise InputError(next(iter(failures.values())))
 
-    title = f"{noun}s compared: {files[0].name}"
+    title = f"{noun}s compared: {named(files)}"
     cautions = said.diagnostics()
     comparison.write_comparison(
         turbines,
@@ -249,6 +250,7 @@ def analyze(
 ) -> None:
     """Analyse a wind turbine's data, and write a report. Several files make one series."""
     from fastkm import wind
+    from fastkm.report.page.wording import named
 
     reading = shared.take(options, *shared.ROLES, *shared.READING)
     folder = shared.default_folder(out, files[0])
@@ -256,7 +258,7 @@ def analyze(
         _compare(files, by, reading, out=folder, force=force, options=options)
         return
     series = wind.read_turbine(files, **reading)
-    title = " ".join([f"Turbine analysis of {files[0].name}", *reading["where"].values()])
+    title = " ".join([f"Energy and losses of {named(files)}", *reading["where"].values()])
     _report(series, folder, force, options, title=title, command=shared.command_line())
 
 

@@ -34,12 +34,12 @@ def compare(
     if at is None:
         records = read_with_air([before, Path(str(after))], reading)
         terminal.echo_reading(records, infers_units=True)
-        title = f"Has the turbine changed from {before.name} to {Path(str(after)).name}?"
+        title = f"Has the performance changed from {before.name} to {Path(str(after)).name}?"
     else:
         (series,) = read_with_air([before], reading)
         terminal.echo_reading([series], infers_units=True)
         records = split_at(series, at)
-        title = f"Has the turbine of {before.name} changed at {at}?"
+        title = f"Has the performance of {before.name} changed at {at}?"
     found = wind.compare(*records)
     path = change_report.write_change_report(
         found, folder, title=title, command=shared.command_line()

@@ -43,6 +43,7 @@ def _echo_all(found: Any) -> None:
     metavar="FILE",
     help="Many years of wind, such as a reanalysis: a speed, or u and v. Repeat for its parts.",
 )
+@click.option("--long-term-speed", metavar="COLUMN", help="Its speed.  [default: the highest wind]")
 @shared.folder
 @click.option("--years", type=shared.whole_number, default=10_000, metavar="N", help="To simulate.")
 @click.option(
@@ -67,7 +68,7 @@ def _echo_all(found: Any) -> None:
     help="The times over which ramps are taken.",
 )
 @click.option(
-    "--return-periods", type=numbers, default="1,10,100", metavar="YEARS,...", help="Of lulls."
+    "--return-periods", type=numbers, default="1,10", metavar="YEARS,...", help="Of lulls."
 )
 @click.option(
     "--bins", type=shared.counts, default="60,80", metavar="N,N", help="Cells of speed and power."
@@ -84,7 +85,7 @@ def _echo_all(found: Any) -> None:
     type=float,
     default=0.045,
     metavar="SHARE",
-    help="The least standard deviation of the annual mean speed, as a share of it.",
+    help="The assumed standard deviation of the annual mean speed, as a share of it.",
 )
 @shared.seed
 @shared.backend
@@ -103,6 +104,7 @@ def risk(
     """Report how bad a year, a lull or a ramp can get, for a turbine or a park."""
     from fastkm import report, wind
     from fastkm.report.page.folder import Folder
+    from fastkm.report.page.wording import named
     from fastkm.report.risk import answer
     from fastkm.report.risk.report import RISK_FILES
     from fastkm.wind.park import turbine_or_park
@@ -122,10 +124,13 @@ def risk(
     credits = [SAMPLE_CREDIT] if sample else []
     if sample_path(long_term=True).name in {path.name for path in long_term}:
         credits.append(LONG_TERM_CREDIT)
+    subject = "the sample turbine" if sample else named(files)
+    if len(found.accounts) > 1:
+        subject = f"a park of {len(found.accounts)} turbines ({subject})"
     path = report.write_risk_report(
         found,
         folder,
-        title=f"Production risk of {'the sample turbine' if sample else files[0].name}",
+        title=f"Production risk of {subject}",
         credit=" ".join(credits),
         command=shared.command_line(),
         overwrite=force,

@@ -8,16 +8,17 @@ from fastkm.wind.operation.curtailment import Curtailment
 from fastkm.wind.park import read_park
 from fastkm.wind.rated import Regions
 from fastkm.wind.reading import read_turbine
-from fastkm.wind.risk.forecasts import Forecast
 from fastkm.wind.risk.long_term import LongTerm
 from fastkm.wind.risk.outlook import Outlook
 from fastkm.wind.risk.realism import Check
 from fastkm.wind.risk.record import Outage
 from fastkm.wind.risk.request import risk
 from fastkm.wind.risk.result import Risk
+from fastkm.wind.risk.shifts import Shift
 from fastkm.wind.sample import load_sample, sample_path
 from fastkm.wind.turbine.chain import fit_turbine
 from fastkm.wind.turbine.climate import WindClimate, wind_climate
+from fastkm.wind.turbine.events import Event
 from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.study import Study, analyze
 from fastkm.wind.turbine.yields import Yield
@@ -26,8 +27,8 @@ __all__ = [
     "Change",
     "Check",
     "Curtailment",
+    "Event",
     "Fields",
-    "Forecast",
     "LongTerm",
     "Operation",
     "Outage",
@@ -35,6 +36,7 @@ __all__ = [
     "PowerCurve",
     "Regions",
     "Risk",
+    "Shift",
     "Study",
     "WindClimate",
     "Yield",

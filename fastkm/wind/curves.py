@@ -133,7 +133,11 @@ def iec_curve(series: Series) -> PowerCurve:
         The mean speed and power in each 0.5 m/s bin that has at least three rows.
     """
     series = as_turbine(series)
-    sums = row_sums(series, unrestricted_bins(series, classify(series)))
+    return curve_of_normal_rows(series, classify(series))
+
+
+def curve_of_normal_rows(series: Series, operation: Operation) -> PowerCurve:
+    sums = row_sums(series, unrestricted_bins(series, operation))
     return in_units_of(series, binned_means(sums(draw=None)))
 
 

@@ -20,23 +20,26 @@ TRANSITION_SHARE = 0.7  # the paper's transition lies at 60 to 80 %
 
 # Shares of the IEC curve's top.
 _LEVELLED = 0.95  # the curve has levelled off if `_FEWEST_LEVELLED` points are this high
-_PLATEAU = 0.98  # the points that give the rated power
 _NEAR_TOP = 0.8  # the least at a fixed point that is to be the rated speed
 
 _FEWEST_LEVELLED = 4
+_BEYOND_THE_BEND = 1.15
+"""Lulls within a row keep its mean below the rated power, until the wind is this many times the
+speed at which the curve levels off."""
 _FEWEST_PAIRS = 30
 """In an IEC bin, for its response to count."""
 
 
-def plateau(iec: PowerCurve) -> float:
-    """The rated power: the median of the points within 2 % of the IEC curve's top."""
+def on_plateau(iec: PowerCurve, speed: Array) -> Array:
+    """Mark the speeds at which the curve has levelled off. The rated power is the median there."""
     top = iec.power.max()
-    if top <= 0 or (iec.power >= _LEVELLED * top).sum() < _FEWEST_LEVELLED:
+    levelled = iec.speed[iec.power >= _LEVELLED * top]
+    if top <= 0 or levelled.size < _FEWEST_LEVELLED:
         raise InputError(
             "The power curve does not level off within the measured speeds. If you know the "
             "rated power, give it with rated_power (--rated-power)."
         )
-    return float(np.median(iec.power[iec.power >= _PLATEAU * top]))
+    return speed >= min(_BEYOND_THE_BEND * levelled[0], levelled[-2])
 
 
 def rated_by_diffusion(sums: Array, step: float) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -37,6 +38,10 @@ WITHOUT = "none"
 MOST_LISTED = 40
 """Of a table's columns, in a message."""
 
+_FEWEST_COMPARED = 100
+_MOST_COMPARED = 20_000
+_FAR_CLOSER = 0.1
+"""A share of the power's variance, in ranks. Two anemometers of one turbine differ by less."""
 _WEATHER = ("temperature", "pressure")
 _MOST_DIRECTIONS_MISSING = 0.2
 """The share of rows that may lack the direction without a warning."""
@@ -86,6 +91,33 @@ def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]
     raise AmbiguousError(f"{cause} Choose one with --{role} NAME (in Python, {role}=){without}.")
 
 
+def _check_other_speeds(table: Table, speed: int, power: int, free: Sequence[int]) -> None:
+    """Ask if the power follows another wind speed far more closely than the best-named one, which
+    may then be a forecast."""
+    import pandas as pd
+
+    from fastkm.files.table import as_text
+
+    scores = {k: score(table.names[k], table.columns[k].unit, "speed") for k in free}
+    others = [k for k in free if scores[k] > DOUBTFUL and k not in (speed, power)]
+    if not others:
+        return
+    first_batch = next(table.batches([power, speed, *others], Counter()), [])
+    texts = (as_text(cells[:_MOST_COMPARED]).to_pandas().astype(str) for cells in first_batch)
+    numbers = [pd.to_numeric(text.str.replace(",", "."), errors="coerce") for text in texts]
+    if not numbers:
+        return
+    ranks = pd.concat(numbers, axis=1).corr("spearman", min_periods=_FEWEST_COMPARED)
+    of_the_best, *unexplained = 1 - ranks.to_numpy()[0, 1:] ** 2
+    closer = [k for k, x in zip(others, unexplained, strict=True) if x < of_the_best - _FAR_CLOSER]
+    if closer:
+        raise AmbiguousError(
+            f"It is not clear which column of {table.label} is the speed: the power follows "
+            f"{checks.listed([table.names[k] for k in closer])} far more closely than "
+            f"{table.names[speed]!r}. Choose one with --speed NAME (in Python, speed=)."
+        )
+
+
 def _choose_columns(
     given: Mapping[str, str | int | None],
     weather: Sequence[str | int],
@@ -112,6 +144,8 @@ def _choose_columns(
         columns.append((column, role))
         if role == "speed":  # unknown words in its name do not count against the other columns
             site = prefix_of(table.names[column])
+    if "speed" in roles and "speed" not in named:
+        _check_other_speeds(table, columns[SPEED][0], columns[POWER][0], free)
     return [*columns, *zip(weather_columns, _WEATHER, strict=False)]
 
 

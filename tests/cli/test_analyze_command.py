@@ -33,14 +33,14 @@ def test_the_demo(cli, tmp_path):
     assert "Rated speed: 13." in result.stdout
     page = Page(out / "report.html")
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == len(list(out.glob("figures/*.png"))) == 11
+    assert len(sources) == len(list(out.glob("figures/*.png"))) == 12
     assert all(source.startswith("data:image/png") for source in sources)
     assert page.text.index("Findings") < page.text.index("The states of the chain")
     for fact in ("ENGIE", "same time stamp", "--steps 10000"):
         assert fact in page.text
     curves = pd.read_csv(out / "power_curve.csv")
     assert list(curves) == ["speed", "iec", "mode", "drift_zero", "reconstructed"]
-    assert curves.set_index("speed").loc[8.0, "iec"] == pytest.approx(851, abs=1)
+    assert curves.set_index("speed").loc[8.0, "iec"] == pytest.approx(852.5, abs=1)
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["fit"]["states_kept"], summary["rates_per"]) == (4684, "s")
     run = fk.MarkovChain.load(out / "model.npz").simulate(10**4, seed=0)

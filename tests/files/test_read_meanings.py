@@ -365,7 +365,8 @@ def test_an_inferred_unit_is_named_beside_each_energy(cli, sample_turbine):
     first, *answer = cli("analyze", "t.csv", *quick).stdout.splitlines()
     assert "Power: 'P_avg' (inferred: kW)" in first
     for text in " ".join(answer), Path("o/report.html").read_text():
-        assert len(re.findall(r"\d MWh", text)) == text.count("MWh (kW assumed)") > 3
+        assert len(re.findall(r"\d MWh \(kW assumed\)", text)) > 3
+        assert not re.findall(r"\d MWh(?! \(kW assumed\))", text)
     assert "assumed" not in cli("analyze", "t.csv", "--units", "m/s,kW", *quick).stdout
 
 
@@ -506,7 +507,7 @@ def test_analyses_on_threads_keep_their_own_diagnostics(sample_turbine):
     alone = [wind.compare(*pair).diagnostics for pair in pairs]
     assert [[found.code for found in each] for each in alone] == [
         ["seasons-differ"],
-        ["short-record"],
+        [],
     ]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda pair: wind.compare(*pair).diagnostics, 8 * pairs)) == 8 * alone

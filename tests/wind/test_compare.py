@@ -1,6 +1,7 @@
 """Has the turbine changed?"""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,7 @@ def test_other_winds_and_stops_are_no_change():
     assert found.yields[1].availability == pytest.approx(0.9, abs=0.01)
 
 
-def test_seasons_are_corrected_or_warned_of():
+def test_seasons_give_no_verdict():
     times = pd.date_range("2021", periods=52_560, freq="10min")
     speed = sites.models.weibull_wind(times.size, 8.5, 5)
     celsius = 12 - 12 * np.cos(2 * np.pi * times.day_of_year / 365)
@@ -53,12 +54,30 @@ def test_seasons_are_corrected_or_warned_of():
     power = np.clip(2 * felt**3, 0, 3000) + np.random.default_rng(5).normal(0, 10, times.size)
     table = pd.DataFrame({"speed": speed, "power": power, "ambient temp": celsius}, times)
     winter, summer = table["2021-01":"2021-03"], table["2021-06":"2021-08"]
-    corrected = wind.compare(winter, summer)
+    with pytest.warns(fk.FastkmWarning, match="different seasons"):
+        corrected = wind.compare(winter, summer)
     assert corrected.density_corrected
-    assert "turbulence" in corrected.warnings[0]
     assert abs(corrected.change) < 0.002
     with pytest.warns(fk.FastkmWarning, match="different seasons"):
-        assert wind.compare(winter[["speed", "power"]], summer[["speed", "power"]]).change < -0.03
+        plain = wind.compare(winter[["speed", "power"]], summer[["speed", "power"]])
+    assert plain.change < -0.03
+    assert not plain.significant
+    assert corrected.seasonal_margin < plain.seasonal_margin
+
+
+def test_only_the_months_of_both_records_are_compared(turbine):
+    year, quarter = turbine["2014":"2014"], turbine["2015-07":"2015-09"]
+    found = wind.compare(year, quarter)
+    assert found.compared_shares == pytest.approx((0.25, 1), abs=0.02)
+    assert found.seasonal_margin < 0.005
+    alike = wind.compare(year["2014-07":"2014-09"], quarter)
+    assert found.change == pytest.approx(alike.change, abs=0.003)
+
+
+@pytest.mark.filterwarnings("ignore:The records")
+def test_adjacent_quarters_do_not_differ(turbine):
+    quarters = [turbine[13 * k * WEEK : 13 * (k + 1) * WEEK] for k in range(8)]
+    assert not any(wind.compare(*pair).significant for pair in pairwise(quarters))
 
 
 def test_refusals(turbine):

@@ -71,7 +71,7 @@ def test_planted_restrictions(turbine, unrestricted, study_of, kind):
     assert flagged[lost > 100].mean() > 0.93
     assert (flagged & ~before)[~when & (turbine.values[:, 0] > 4)].mean() < 0.002
     assert study.regions.rated_speed == pytest.approx(13.14, abs=0.2 * slack)
-    assert study.numbers["rated_power"] == pytest.approx(2024, abs=20 * slack)
+    assert study.numbers["rated_power"] == pytest.approx(2050, rel=0.005 * slack)
     assert study.curves["iec"](10.0) == pytest.approx(1373, abs=15)
     assert curve_errors(study)["reconstructed"] < 0.03
     whole = study.yields[-1]
@@ -85,7 +85,7 @@ def test_levels_and_periods(turbine):
     (found,) = wind.classify(planted(turbine, "two months")[0]).curtailments
     assert found.level == 1200
     assert found.periods.max() < 60.5 * ROWS_PER_DAY
-    assert wind.find_stops(planted(turbine, "stopped 55 %")[0]).sum() > 19_000
+    assert wind.classify(planted(turbine, "stopped 55 %")[0]).stops.sum() > 19_000
 
 
 def test_the_clean_sample_and_its_energy(turbine):

@@ -39,13 +39,18 @@ def _record_of(data: Any, variables: Any, dt: float | None) -> Record:
     return record
 
 
-def _how_years_differ(covariate: Any, annual_spread: float) -> tuple[Series | None, float]:
+def checked_annual_spread(annual_spread: float) -> float:
     if not 0 <= checks.finite(annual_spread, "annual_spread") <= _LARGEST_ANNUAL_SPREAD:
         raise InputError(
             f"annual_spread is a share from 0 to {_LARGEST_ANNUAL_SPREAD}, such as 0.045, not "
             f"{annual_spread!r}."
         )
-    return None if covariate is None else checked_covariate(covariate), float(annual_spread)
+    return float(annual_spread)
+
+
+def _how_years_differ(covariate: Any, annual_spread: float) -> tuple[Series | None, float]:
+    spread = checked_annual_spread(annual_spread)
+    return None if covariate is None else checked_covariate(covariate), spread
 
 
 def _sampling(seed: int, threads: int | None, advance: Callable[[int], object]) -> Sampling:

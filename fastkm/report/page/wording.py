@@ -1,7 +1,11 @@
 """Numbers, units and names, as a reader sees them."""
 
 import math
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+from fastkm.data.units import unit_of
 
 Statement = tuple[str, str]
 """A lead, which a page sets in bold, and the rest."""
@@ -9,6 +13,10 @@ Statement = tuple[str, str]
 # Numbers beyond these limits are written with an exponent.
 _SMALLEST_PLAIN = 1e-4
 _LARGEST_PLAIN = 1e12
+
+# In watts.
+_SURELY_A_TURBINE = 8e6
+_SURELY_A_FARM = 2.5e7
 
 # In seconds.
 _MINUTE = 60.0
@@ -50,6 +58,21 @@ def energy_unit(result: Any) -> str:
     """Give the unit of the energies in a `Yield` or a `Risk`, and what it assumes."""
     unit = getattr(result, "energy_unit", None) or result.unit
     return f"{unit} ({result.assumed_power_unit} assumed)" if result.assumed_power_unit else unit
+
+
+def kind_of_plant(rated_power: float, unit: str) -> str:
+    """Tell from its size whether a power is of a "turbine" or a "farm", or else say "plant"."""
+    known = unit_of(unit, "power")
+    watts = rated_power * known.size if known else math.nan
+    if watts < _SURELY_A_TURBINE:
+        return "turbine"
+    return "farm" if watts > _SURELY_A_FARM else "plant"
+
+
+def named(files: Sequence[Path]) -> str:
+    """Name the input of a command, for a title."""
+    others = len(files) - 1
+    return files[0].name + (f" and {others} more file{'s' * (others > 1)}" if others else "")
 
 
 def between(ends: tuple[float, float], unit: str = "") -> str:

@@ -14,6 +14,7 @@ from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.risk.record import EQUIVALENT_SPEED
 
 FIGURE = "figures/answer.png"
+_LARGE_CORRECTION = 0.05
 
 
 def _marked(risk: Risk, figure: str, remark: str) -> str:
@@ -58,6 +59,20 @@ def _basis(risk: Risk) -> str:
     return f"{record}. {passed}"
 
 
+def _surprises(risk: Risk) -> Iterator[str]:
+    """Yield what a reader must know before any figure."""
+    if shift := risk.shift:
+        yield f"The energy {shift}, so only the record from {shift.used[0]} on is used."
+    if risk.long_term is None:
+        return
+    if shift := risk.long_term.shift:
+        yield f"The long-term record {shift}, so only {' to '.join(shift.used)} of it is used."
+    moved = risk.annual_energy.get("p50", np.nan) / risk.long_term.p50_before - 1
+    if abs(moved) > _LARGE_CORRECTION:
+        way = "raises" if moved > 0 else "lowers"
+        yield f"The long-term record {way} the energy by {percent(abs(moved))}."
+
+
 def answer(risk: Risk) -> Answer:
     unit = energy_unit(risk)
     one_year = risk.annual_energy
@@ -80,6 +95,7 @@ def answer(risk: Risk) -> Answer:
             "The energy of each synthetic year. P90 is the energy that is exceeded with a chance "
             "of 90 %, and likewise the others."
         )
+    found.verdict = " ".join([*_surprises(risk), found.verdict])
     return found
 
 
@@ -97,7 +113,7 @@ def cautions(risk: Risk) -> Iterator[Diagnostic]:
             "below."
         )
         yield Diagnostic("failed-check", Severity.MAJOR, text)
-    if risk.annual_energy and not risk.long_term:
+    if risk.annual_energy and (risk.long_term is None or risk.long_term.is_weak):
         yield Diagnostic("no-reference", Severity.LIMITED, " ".join(statements.limits(risk)[0]))
     if risk.series.names[SPEED] == EQUIVALENT_SPEED:
         text = "There is no wind speed, so a stop counts as a lull."

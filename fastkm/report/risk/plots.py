@@ -26,7 +26,7 @@ from fastkm.stats.summary import result_of
 from fastkm.wind import Risk
 from fastkm.wind.conventions import POWER, energy_scale
 from fastkm.wind.risk.outlook import MONTH_COVER
-from fastkm.wind.risk.realism import HOUR, MEANINGS, steps_in
+from fastkm.wind.risk.realism import MEANINGS, steps_in
 
 _MANY_YEARS = 1000
 _BARS_FOR_MANY = 60
@@ -34,7 +34,6 @@ _BARS_FOR_FEW = 15
 _MOST_LULLS_IN_A_YEAR = 100
 _FEWEST_SYNTHETIC_LULLS = 5
 """The curve of fewer is mostly chance."""
-_PAST_HOURS = 36
 _FURTHEST_CHECK = 2.4
 """In half widths of the synthetic range. A check that is further out is drawn there."""
 _YEARS_FOR_DAILY_MEANS = 0.3
@@ -50,11 +49,10 @@ def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
 
 
 def _draw_years(years: Axes, risk: Risk) -> None:
-    table = np.asarray(risk.outlook.months)
     unit = energy_unit(risk)
     years.hist(
-        table.sum(axis=1),
-        _BARS_FOR_MANY if len(table) >= _MANY_YEARS else _BARS_FOR_FEW,
+        np.asarray(risk.outlook.annual),
+        _BARS_FOR_MANY if risk.outlook.years >= _MANY_YEARS else _BARS_FOR_FEW,
         color=CHAIN,
         alpha=0.45,
         label="synthetic years",
@@ -80,7 +78,7 @@ def _draw_years(years: Axes, risk: Risk) -> None:
 
 def lead(risk: Risk) -> Figure:
     """The years; or without annual figures, the lulls."""
-    if risk.outlook.months is None:
+    if risk.outlook.annual is None:
         return lulls(risk)
     figure, ax = lead_figure()
     _draw_years(ax, risk)
@@ -88,6 +86,8 @@ def lead(risk: Risk) -> Figure:
 
 
 def energy(risk: Risk) -> Figure:
+    if risk.outlook.months is None:
+        return lead(risk)
     figure, ((years, months),) = panels(1, 2, 3.8)
     _draw_years(years, risk)
     heading(years, "Years")
@@ -153,37 +153,6 @@ def lulls(risk: Risk) -> Figure:
     )
     ax.set(xlim=(left, right), ylim=(0, None))
     label(ax, "once in so many years", "length of the lull (h)")
-    legend(ax, loc="upper left")
-    return figure
-
-
-def forecast(risk: Risk) -> Figure:
-    figure, ((ax,),) = panels(1, 1, 3.6)
-    series = risk.series
-    fan = risk.forecast
-    end = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1] + 1
-    past = series.values[max(end - steps_in(_PAST_HOURS, series.dt), 0) : end, POWER]
-    ax.plot(
-        np.arange(1 - past.size, 1) * series.dt / HOUR, past, color=DATA, lw=1, label="measured"
-    )
-    for k, alpha in ((0, 0.18), (1, 0.35)):
-        share = f"{100 * (fan.levels[-1 - k] - fan.levels[k]):.0f} % band"
-        ax.fill_between(
-            fan.hours,
-            fan.quantiles[k],
-            fan.quantiles[-1 - k],
-            color=CHAIN,
-            alpha=alpha,
-            lw=0,
-            label=share,
-        )
-    ax.plot(fan.hours, fan.quantiles[2], color=CHAIN, label="median")
-    last = (
-        "the last row"
-        if series.start is None
-        else str(series.times[end - 1].astype("M8[m]")).replace("T", " ")
-    )
-    label(ax, f"hours from {last}", titled(series, POWER))
     legend(ax, loc="upper left")
     return figure
 

@@ -10,11 +10,10 @@ from fastkm.base.alike import Alike
 from fastkm.base.diagnostics import Severity
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.base.storage import FilePath, to_bytes
-from fastkm.report.page import tables
 from fastkm.report.page.canvas import png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Page, Section, Table, account_section, folded
-from fastkm.report.page.wording import amount, number
+from fastkm.report.page.wording import amount, kind_of_plant, number
 from fastkm.report.risk import answer, track_record
 from fastkm.report.risk import plots as risk_plots
 from fastkm.report.risk import statements as risk_statements
@@ -30,13 +29,6 @@ RISK_FILES = ("report.html", "summary.json", "model.npz")
 
 def _cells(row: Sequence[Any], of_number: Callable[[Any], Any]) -> list[Any]:
     return [cell if isinstance(cell, str) else of_number(cell) for cell in row]
-
-
-def _forecast_csv(risk: Risk) -> bytes:
-    forecast = risk.forecast
-    levels = zip(forecast.levels, forecast.quantiles, strict=True)
-    columns = {f"{100 * level:g} %": powers for level, powers in levels}
-    return tables.columns_csv({"hours": forecast.hours} | columns)
 
 
 def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
@@ -59,7 +51,7 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
             files[f"tables/{name}.csv"] = csv_bytes([head, *(_cells(row, float) for row in rows)])
         return made
 
-    annual = risk.outlook.months is not None
+    annual = risk.outlook.annual is not None
     if annual:
         yield section(
             "energy",
@@ -69,6 +61,7 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
             risk_plots.energy,
             risk_tables.energy,
         )
+    if risk.outlook.months is not None:
         yield section("months", "The range of each month", "", table=risk_tables.months)
     if risk.long_term:
         yield section(
@@ -112,14 +105,6 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
             table=risk_tables.turbines,
         )
     yield section(
-        "forecast",
-        "The next 24 hours",
-        "From the turbine's own past, the hour and the season. It knows nothing of the weather "
-        "forecast.",
-        risk_plots.forecast,
-    )
-    files["tables/forecast.csv"] = _forecast_csv(risk)
-    yield section(
         "records",
         "The record, and a synthetic one",
         "A synthetic record has the same seasons as the measured one. Its weather "
@@ -155,7 +140,9 @@ def _reading_section(risk: Risk) -> Section:
 
 def _intro(risk: Risk, credit: str) -> str:
     series = risk.series
-    what = f"a park of {len(risk.accounts)} turbines" if len(risk.accounts) > 1 else "one turbine"
+    what = f"one {kind_of_plant(risk.outlook.rated_power, series.units[POWER])}"
+    if len(risk.accounts) > 1:
+        what = f"a park of {len(risk.accounts)} turbines"
     rated = amount(risk.outlook.rated_power, series.units[POWER])
     dates = ""
     if series.start is not None:

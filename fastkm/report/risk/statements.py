@@ -11,6 +11,7 @@ from fastkm.report.page.wording import amount, energy_unit, number, percent
 from fastkm.wind import LongTerm, Outlook, Risk
 from fastkm.wind.conventions import POWER
 from fastkm.wind.risk.realism import HOUR, MEANINGS
+from fastkm.wind.risk.shifts import PRIOR_YEARS
 
 Statement = tuple[str, str]
 DECADE = 10
@@ -22,7 +23,6 @@ RESTS_ON = {
     "lulls": ("mean lull", "lulls > 24 h", "lulls > 48 h", "acf 24 h", "acf 72 h"),
     "ramps": ("ramp 10 min", "ramp 1 h", "ramp 4 h"),
     "storage": ("storage 50 %", "storage 80 %", "cv week"),
-    "forecast": ("acf 1 h", "acf 6 h", "acf 24 h", "cv day"),
 }
 """For each figure, the checks whose failure casts doubt on it."""
 
@@ -95,7 +95,7 @@ def _lulls(outlook: Outlook) -> str:
 def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
     outlook = risk.outlook
     unit = energy_unit(risk)
-    if outlook.months is None:
+    if outlook.annual is None:
         return
     one = outlook.energy()
     yield (
@@ -106,12 +106,15 @@ def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
         f"{percent(outlook.record_error)}. With the weather alone, P90 is "
         f"{amount(outlook.energy(weather_only=True)['p90'], unit)}.",
     )
-    yield (
-        "energy",
-        f"Averaged over ten years: {_exceeded(outlook.energy(DECADE))} {unit} a year.",
-        "With the weather alone, P90 is "
-        f"{amount(outlook.energy(DECADE, weather_only=True)['p90'], unit)}.",
-    )
+    if decade := outlook.energy(DECADE):
+        yield (
+            "energy",
+            f"Averaged over ten years: {_exceeded(decade)} {unit} a year.",
+            "With the weather alone, P90 is "
+            f"{amount(outlook.energy(DECADE, weather_only=True)['p90'], unit)}.",
+        )
+    if outlook.months is None:
+        return
     low, middle, high = np.quantile(outlook.months, [0.1, 0.5, 0.9], axis=0)
     worst, best = (
         f"{calendar.month_name[k + 1]}, makes {number(low[k])} to {amount(high[k], unit)}"
@@ -133,7 +136,7 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
     longest = risk.measured.lull_curve[0].max(initial=0)
     exceeded = [period for period, length in outlook.lulls.items() if length < longest]
     luck = f" That is longer than the {max(exceeded):g}-year lull." if exceeded else ""
-    season = "" if outlook.months is not None else " They hold for the weather of this record only."
+    season = "" if outlook.annual is not None else " They hold for the weather of this record only."
     yield (
         "lulls",
         f"Lulls: {_lulls(outlook)}.",
@@ -151,10 +154,10 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
         "One change in a thousand, up or down, is larger. The chain makes no single step that "
         "was not measured.",
     )
-    if outlook.months is None:
+    if outlook.annual is None:
         return
     mean = outlook.mean_power
-    hour = outlook.months.sum(axis=1).mean() * HOUR / YEAR  # the energy of an hour at that mean
+    hour = outlook.annual.mean() * HOUR / YEAR  # the energy of an hour at that mean
     for share, stores in outlook.storage.items():
         enough = np.quantile(stores, STORE_SUFFICES)
         yield (
@@ -173,8 +176,7 @@ def smoothing(risk: Risk) -> dict[str, tuple[float, float]]:
         out = {
             f"ramps over {hours(h)}": x[1] / outlook.rated_power for h, x in outlook.ramps.items()
         }
-        if outlook.months is not None:
-            annual = outlook.months.sum(axis=1)
+        if (annual := outlook.annual) is not None:
             out["the spread of annual energy"] = annual.std() / annual.mean()
         return out
 
@@ -223,11 +225,17 @@ def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
 def limits(risk: Risk) -> list[Statement]:
     stops = "left out" if risk.settings["leave_out_stops"] else "part of what is simulated"
     spread = risk.settings["annual_spread"]
-    if risk.long_term:
+    if risk.long_term and risk.long_term.is_weak:
+        long_term = (
+            "Only a weak long-term correction.",
+            "The long-term record is short, or follows this one poorly. A P50 from it is not a "
+            "bankable one.",
+        )
+    elif risk.long_term:
         long_term = (
             "The past stands for the future.",
-            "The years follow the long-term record. A trend in the wind, or in how that record was "
-            "made, is not corrected.",
+            "The years follow the long-term record. A step or a trend in it is noticed only if it "
+            "is large.",
         )
     else:
         long_term = (
@@ -238,9 +246,11 @@ def limits(risk: Risk) -> list[Statement]:
     found = [
         long_term,
         (
-            "How much years differ is an assumption.",
-            f"Their mean speeds are taken to have a standard deviation of {percent(spread)} at "
-            f"least (--annual-spread), and those of decades {percent(DECADES * spread)}.",
+            "How much years differ is partly an assumption.",
+            f"Their mean speeds are assumed to have a standard deviation of {percent(spread)} "
+            f"(--annual-spread). That weighs as much as {PRIOR_YEARS} measured years, and with the "
+            f"record's own it gives {percent(risk.annual_spread)}. Decades are taken to differ by "
+            f"{percent(DECADES * risk.annual_spread)}.",
         ),
         (
             "Rare events are extrapolated.",

@@ -19,7 +19,7 @@ def _annual_energy(outlook: Outlook, unit: str) -> dict[str, Any] | None:
         **outlook.energy(),
         "weather_only": outlook.energy(weather_only=True),
         "record_error": outlook.record_error,
-        "ten_years": decade,
+        "ten_years": decade if outlook.energy(DECADE) else None,
     }
 
 
@@ -53,6 +53,7 @@ def _long_term(found: LongTerm) -> dict[str, Any]:
         "windiness": found.windiness,
         "rank": found.rank,
         "p50_before": found.p50_before,
+        "shift": found.shift,
     }
 
 
@@ -64,6 +65,8 @@ def summary_of(risk: Risk, command: str) -> bytes:
         "assumed_power_unit": risk.assumed_power_unit,
         "dt": risk.series.dt,
         **_figures(risk.outlook, risk.energy_unit),
+        "annual_spread": risk.annual_spread,
+        "shift": risk.shift,
         "long_term": risk.long_term and _long_term(risk.long_term),
         "outages": [vars(own) | {"begin": own.begin and str(own.begin)} for own in risk.outages],
         "without_stops": risk.without_stops and _figures(risk.without_stops, risk.energy_unit),

@@ -22,6 +22,8 @@ def energy(risk: Risk) -> Rows:
     rows: Rows = [["Averaged over", "Allows for", *levels]]
     for years, length in (1, "one year"), (DECADE, "ten years"):
         with_error = risk.outlook.energy(years)
+        if not with_error:
+            continue
         alone = risk.outlook.energy(years, weather_only=True)
         rows.append([length, "weather, and the record's error", *with_error.values()])
         rows.append([length, "weather alone", *alone.values()])
@@ -41,7 +43,11 @@ def lulls(risk: Risk) -> Rows:
     measured_years = risk_statements.record_years(risk)
     rows: Rows = [["Once in (years)", "Length (h)", "Rests on"]]
     for period, length in risk.outlook.lulls.items():
-        basis = "record and model" if period <= measured_years else "their extrapolation"
+        basis = (
+            "record and model"
+            if period <= measured_years
+            else "extrapolation from the longest measured lulls"
+        )
         rows.append([f"{period:g}", length, basis])
     return rows
 

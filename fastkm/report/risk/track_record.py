@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from fastkm.report.page.html import Section, Table
 
-SITES = 5
+RECORDS = 8
 
 
 class Claim(NamedTuple):
     text: str
     stated: float
     mean: float
-    """Over the sites, as the next two are."""
+    """Over the records, as the next two are."""
     least: float
     most: float
 
@@ -36,8 +36,10 @@ def section() -> Section:
     ]
     return Section(
         "How often such figures held",
-        f"At {SITES} sites with 16 to 27 years of hourly wind, each year in turn was fitted, and "
-        "the figures were judged on all the others. Those sites had no stops, wakes or ageing, "
-        "and no long-term record was used. With one, lulls came out somewhat too long.",
-        table=Table(["Claim", "Stated", "Held", "By site"], rows),
+        f"One, three and eight years of each of {RECORDS} hourly records were fitted, and the "
+        "figures were judged on that record's other years. Five records are of wind at four "
+        "sites, one is a country's modelled fleet, and two are farms with outages. fastkm's "
+        "defaults were chosen with the same records in view, so this is no independent test. No "
+        "long-term reference was used. With one, lulls came out somewhat too long.",
+        table=Table(["Claim", "Stated", "Held", "By record"], rows),
     )

@@ -6,13 +6,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastkm.base.diagnostics import Diagnostic, Severity
+from fastkm.data.series import Series
 from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
-from fastkm.report.page.wording import amount, energy_unit, percent, with_interval
-from fastkm.report.turbine.operation import plot_operation
+from fastkm.report.page.wording import (
+    amount,
+    capitalized,
+    energy_unit,
+    kind_of_plant,
+    percent,
+    with_interval,
+)
+from fastkm.report.turbine.operation import CAUSES, plot_operation
 from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
-from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE
 from fastkm.wind.rated import BY_FIXED_POINTS
 from fastkm.wind.turbine import verdict
 from fastkm.wind.turbine.derived import rated_interval
@@ -23,29 +31,36 @@ _LEAST_DATA = 0.95
 """With data for less of the time, the energy is far from what the turbine made."""
 
 
-def gross_energy(period: Yield) -> float:
-    return period.energy + period.lost_to_stops + period.lost_to_curtailment
-
-
 def _share_of_gross(energy: float, period: Yield) -> str:
-    gross = gross_energy(period)
+    gross = period.gross_energy
     if gross <= 0:
         return "n/a"
     share = f"{100 * energy / gross:.1f} %"
     return "under 0.1 %" if energy and share == "0.0 %" else share
 
 
+def noun_of(series: Series) -> str:
+    return kind_of_plant(np.nanquantile(series.values[:, POWER], TOP_QUANTILE), series.units[POWER])
+
+
 def verdict_on(period: Yield, who: str) -> str:
-    if gross_energy(period) <= 0:
-        return f"{who} made no energy."
+    """`who` is in lower case, such as "the turbine"."""
+    if period.gross_energy <= 0:
+        return f"{capitalized(who)} made no energy."
     made = f"{who} made {amount(period.energy, energy_unit(period))}"
-    losses = {"stops": period.lost_to_stops, "curtailment": period.lost_to_curtailment}
-    lost = [
+    if period.data_share < _LEAST_DATA:
+        made = f"in the {percent(period.data_share)} of the time that has data, {made}"
+    losses = {why: getattr(period, f"lost_to_{why}") for why in CAUSES}
+    *others, last = [
         f"{_share_of_gross(energy, period)} to {why}" for why, energy in losses.items() if energy
-    ]
-    if not lost:
-        return f"{made}, and lost nothing to stops or curtailment."
-    return f"{made}, and lost {' and '.join(lost)}."
+    ] or ["nothing that its data show"]
+    lost = f"{', '.join(others)} and {last}" if others else last
+    verdict = f"{capitalized(made)}, and lost {lost}."
+    if period.judged_share < _LEAST_DATA * period.data_share:
+        verdict += (
+            f" Only {percent(period.judged_share)} of the time has a wind speed to show a loss."
+        )
+    return verdict
 
 
 def energy_headlines(period: Yield) -> list[Headline]:
@@ -57,17 +72,20 @@ def energy_headlines(period: Yield) -> list[Headline]:
         )
 
     covered = f"with data for {percent(period.data_share, 3)} of the time"
-    return [
+    headlines = [
         Headline("Net energy", amount(period.energy, energy_unit(period)), covered),
         Headline(
             "Gross energy",
-            amount(gross_energy(period), energy_unit(period)),
-            "without the two losses",
+            amount(period.gross_energy, energy_unit(period)),
+            "without the three losses",
         ),
-        loss("Lost to stops", period.lost_to_stops),
-        loss("Lost to curtailment", period.lost_to_curtailment),
+        *(loss(f"Lost to {why}", getattr(period, f"lost_to_{why}")) for why in CAUSES),
         Headline("Availability", percent(period.availability, 3), "of the time with data"),
     ]
+    if period.lost_to_storms:
+        storms = amount(period.lost_to_storms, energy_unit(period))
+        headlines.append(Headline("Cut out in storms", storms, "no part of the gross energy"))
+    return headlines
 
 
 def _ratings(study: Study) -> Iterator[Headline]:
@@ -90,7 +108,7 @@ def _ratings(study: Study) -> Iterator[Headline]:
 def answer(study: Study) -> Answer:
     whole = study.yields[-1]
     return Answer(
-        verdict=verdict_on(whole, "The turbine"),
+        verdict=verdict_on(whole, f"the {noun_of(study.series)}"),
         headlines=[*energy_headlines(whole), *_ratings(study)],
         figure=FIGURE,
         caption="Each dot is one row. The power curve is the mean of normal operation in each bin.",
@@ -120,7 +138,7 @@ def cautions(study: Study) -> list[Diagnostic]:
     if judged.wrong_distributions:
         text = (
             f"The fitted chain misplaces {percent(judged.misplaced)} of the probability, so its "
-            "runs and fixed points are not this turbine's. Energies and power curves do not rest "
+            "runs and fixed points are not this record's. Energies and power curves do not rest "
             "on it."
         )
         found.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))

@@ -10,6 +10,8 @@ from fastkm.report.page.canvas import CHAIN, DATA, label_plane, lead_figure, leg
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
 from fastkm.report.page.wording import amount, energy_unit, number, percent, period_of
+from fastkm.report.turbine.answer import noun_of
+from fastkm.report.turbine.operation import CAUSES
 from fastkm.wind import Change
 from fastkm.wind.change.result import SEASONS_DIFFER
 
@@ -24,7 +26,8 @@ _ANEMOMETER = (
 _METHOD = (
     "In each 0.5 m/s bin, the mean power of normal operation is compared, and weighted by the time "
     "that both periods together spent there. The interval comes from leaving out one stretch of "
-    "{days:g} days after another, so it allows for weather that lasts."
+    "{days:g} days after another, so it allows for weather that lasts. It is never narrower "
+    "than slow spells of weather would make it, and is widened if the seasons differ."
 )
 
 
@@ -36,11 +39,10 @@ def answer(change: Change) -> Answer:
     low, high = change.interval
     size = f"{100 * abs(change.change):.1f} %"
     if change.significant:
-        verdict = (
-            f"At equal wind, the turbine makes {size} {'more' if low > 0 else 'less'} than before."
-        )
-        if has(change.diagnostics, SEASONS_DIFFER):
-            verdict += " The seasons differ, and may be the cause."
+        way = "more" if low > 0 else "less"
+        verdict = f"At equal wind, the {noun_of(change.series[0])} makes {size} {way} than before."
+    elif has(change.diagnostics, SEASONS_DIFFER):
+        verdict = "No verdict: the seasons differ, and can explain the difference."
     else:
         verdict = "No change shows: the difference is within what the weather explains."
     before, after = change.yields
@@ -52,20 +54,19 @@ def answer(change: Change) -> Answer:
     headlines = [
         Headline("Energy at equal wind", _signed(change.change), interval, is_remark_vital=True),
         pair("Availability", percent(before.availability, 3), percent(after.availability, 3)),
-        pair(
-            "Lost to stops", *(amount(own.lost_to_stops, energy_unit(own)) for own in change.yields)
-        ),
-        pair(
-            "Lost to curtailment",
-            *(amount(x.lost_to_curtailment, energy_unit(x)) for x in change.yields),
-        ),
     ]
+    for why in CAUSES:
+        lost = (amount(getattr(x, f"lost_to_{why}"), energy_unit(x)) for x in change.yields)
+        headlines.append(pair(f"Lost to {why}", *lost))
     density = "corrected" if change.density_corrected else "not corrected"
     periods = " against ".join(map(period_of, reversed(change.series)))
+    basis = f"{periods}, {density} for the air density."
+    if min(change.compared_shares) < 1:
+        basis += " Only the calendar months that both have are compared."
     return Answer(
         verdict,
         headlines,
-        basis=f"{periods}, {density} for the air density.",
+        basis=basis,
         figure=_LEAD_FIGURE,
         caption="The power after, less that before, in normal operation. Bars are 95 % intervals.",
     )
@@ -111,6 +112,7 @@ def write_change_report(change: Change, folder: Folder, *, title: str, command: 
         "significant": change.significant,
         "density_corrected": change.density_corrected,
         "block_days": change.block_days,
+        "seasonal_margin": change.seasonal_margin,
         **dict(zip(_NAMES, change.yields, strict=True)),
         "warnings": change.warnings,
     }

@@ -15,13 +15,14 @@ from fastkm.report.page import tables
 from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, folded
-from fastkm.report.page.wording import amount, percent, titled
+from fastkm.report.page.wording import amount, capitalized, percent, titled
 from fastkm.report.turbine.answer import energy_headlines, verdict_on
 from fastkm.report.turbine.operation import YIELD_HEAD, yield_cells
 from fastkm.wind import PowerCurve, Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.curves import median_power
 from fastkm.wind.turbine.derived import rated_interval
+from fastkm.wind.turbine.yields import LOSSES
 
 _FIGURE = "power_curves.png"
 _LEAD_FIGURE = "differences.png"
@@ -146,19 +147,20 @@ def _total(turbines: Mapping[str, Turbine]) -> Yield | None:
     if len({own.unit for own in each}) > 1:
         return None
     rows = [turbine.rows for turbine in turbines.values()]
+    slots = [count / own.data_share for count, own in zip(rows, each, strict=True)]
     energy = sum(own.energy for own in each)
     with np.errstate(divide="ignore", invalid="ignore"):
         at_full_load = np.sum([np.divide(own.energy, own.capacity_factor) for own in each])
     return Yield(
         period="all",
-        data_share=sum(rows) / sum(n / own.data_share for n, own in zip(rows, each, strict=True)),
+        data_share=sum(rows) / sum(slots),
         energy=energy,
-        lost_to_stops=sum(own.lost_to_stops for own in each),
-        lost_to_curtailment=sum(own.lost_to_curtailment for own in each),
         unit=each[0].unit,
         capacity_factor=float(energy / at_full_load),
         availability=float(np.average([own.availability for own in each], weights=rows)),
         assumed_power_unit=max(own.assumed_power_unit for own in each),
+        judged_share=float(np.average([own.judged_share for own in each], weights=slots)),
+        **{name: sum(getattr(own, name) for own in each) for name in LOSSES.values()},
     )
 
 
@@ -167,10 +169,10 @@ def answer(turbines: Mapping[str, Turbine], noun: str) -> Answer:
         "Each one's power curve, less the median of all, with the weakest named. Each rests on the "
         "turbine's own anemometer, so a difference may lie in the sensor."
     )
-    who = f"The {len(turbines):,} {noun.lower()}s"
+    who = f"the {len(turbines):,} {noun.lower()}s"
     total = _total(turbines)
     if total is None:
-        return Answer(f"{who} have energies in different units, and so no total.")
+        return Answer(f"{capitalized(who)} have energies in different units, and so no total.")
     lowest = min(turbines, key=lambda name: turbines[name].yields[-1].availability)
     availability = percent(turbines[lowest].yields[-1].availability, 3)
     headlines = [*energy_headlines(total), Headline("Least available", lowest, availability)]

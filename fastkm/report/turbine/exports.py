@@ -13,6 +13,7 @@ from fastkm.report.page import tables
 from fastkm.report.page.fixed_points import fixed_points_csv
 from fastkm.report.turbine import operation as operation_report
 from fastkm.report.turbine.plots import CURVES
+from fastkm.wind.operation.classes import STATES
 from fastkm.wind.turbine.derived import (
     curve_errors,
     has_measured_diffusion,
@@ -89,13 +90,11 @@ def summary(study: Study, left_out: dict[str, str], command: str) -> bytes:
         "regions": study.regions,
         **{name: _number_summary(study, name) for name in study.numbers},
         "stops": study.stops,
-        "rows": {
-            "normal": study.operation.normal.sum(),
-            "stopped": study.operation.stopped.sum(),
-            "curtailed": study.operation.curtailed.sum(),
-        },
+        "rows": {state: getattr(study.operation, state).sum() for state in STATES},
         "curtailment": operation_report.curtailment_records(study),
         "energy": study.yields,
+        "energy_by_month": study.months,
+        "events": operation_report.event_records(study),
         "reconstruction": _reconstruction_summary(study.relation),
         "rms_from_iec": curve_errors(study),
         "fixed_points": study.fixed_points,
@@ -120,15 +119,11 @@ def _curves_csv(study: Study) -> bytes:
 
 
 def _curve_intervals_csv(study: Study) -> bytes:
-    columns = {"speed": study.speeds}
-    for name, style in CURVES.items():
-        columns[name] = _at_speeds(study, name)
-        if name in study.uncertainty:
-            no_band = (study.speeds * np.nan,) * 2
-            band = study.uncertainty[name].interval() if style.banded else no_band
-            columns[f"{name}_low"], columns[f"{name}_high"] = band
-    for name in study.curves:
-        columns[f"{name}_method_error"] = study.method_error(name)
+    columns = {"speed": study.speeds} | {name: _at_speeds(study, name) for name in CURVES}
+    if "iec" in study.uncertainty:
+        columns["iec_low"], columns["iec_high"] = study.uncertainty["iec"].interval()
+    if "iec" in study.curves:
+        columns["iec_method_error"] = study.method_error("iec")
     return tables.columns_csv(columns)
 
 

@@ -161,7 +161,7 @@ def data_checks(study: Study) -> Figure:
 OF_FINDINGS = [
     Picture(
         operating_states,
-        "Normal operation, stops and curtailment",
+        "Normal operation, and the losses",
         "Power curves, rated power and rated speed rest on the normal rows alone. A stop counts "
         "for all its length, calm hours included.",
     ),

@@ -1,33 +1,50 @@
-"""Stops, curtailment and energy, in words, a figure and tables."""
+"""The energy and its losses, in words, figures and tables."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.data.series import Series
 from fastkm.report.model_plots import plot_series, time_axis
-from fastkm.report.page.canvas import ACCENT, CHAIN, FAINT, label_plane, legend
+from fastkm.report.page.canvas import (
+    ACCENT,
+    CHAIN,
+    FAINT,
+    RUN,
+    VIOLET,
+    label,
+    label_plane,
+    legend,
+    panels,
+    png,
+)
 from fastkm.report.page.html import Section, Table
 from fastkm.report.page.tables import records_csv
-from fastkm.report.page.wording import Statement, amount, energy_unit, number, percent
+from fastkm.report.page.wording import Statement, amount, duration, energy_unit, number, percent
 from fastkm.report.turbine.plots import hide_speed_spikes
 from fastkm.wind import Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
-from fastkm.wind.operation.classes import complete_rows
-from fastkm.wind.turbine.yields import lost_energy
+from fastkm.wind.operation.classes import STATES, complete_rows
+from fastkm.wind.turbine.yields import LOSSES, shortfalls
 
+CAUSES = ("stops", "curtailment", "underperformance")
+"""Of the losses that make up the gross energy. A `Yield` has a `lost_to_` for each."""
 YIELD_HEAD = (
     "Time with data",
     "Energy",
     "Capacity factor",
     "Availability",
-    "Lost to stops",
-    "Lost to curtailment",
+    *(f"Lost to {why}" for why in CAUSES),
 )
+MONTHS_FIGURE = "figures/months.png"
+_COLOURS = {"stopped": ACCENT, "curtailed": CHAIN, "underperforming": RUN, "cut_out": VIOLET}
+_MOST_MONTH_LABELS = 12
 
 _MOST_DOTS = 100_000
 """Of each state."""
@@ -38,14 +55,14 @@ _MOST_LEVELS_NAMED = 5
 
 def _draw_state(ax: Axes, study: Study, x: Array, state: str, colour: str) -> None:
     rows = np.flatnonzero(getattr(study.operation, state))
-    entry = f"{state}: {rows.size:,} rows"
+    entry = f"{STATES[state]}: {rows.size:,} rows"
     drawn = rows[:: rows.size // _MOST_DOTS + 1]
     power = study.every_row.values[drawn, POWER]
     ax.plot(x[drawn], power, ".", label=entry, ms=2.5, mew=0, color=colour, rasterized=True)
 
 
 def plot_operation(ax: Axes, study: Study, *, over_time: bool = False) -> None:
-    """Draw the normal, stopped and curtailed rows of a turbine.
+    """Draw a turbine's rows, in a colour for each operating state.
 
     Parameters
     ----------
@@ -63,14 +80,36 @@ def plot_operation(ax: Axes, study: Study, *, over_time: bool = False) -> None:
     else:
         x = series.values[:, SPEED]
         _draw_state(ax, study, x, "normal", FAINT)
-    _draw_state(ax, study, x, "stopped", ACCENT)
-    _draw_state(ax, study, x, "curtailed", CHAIN)
+    for state, colour in _COLOURS.items():
+        if getattr(study.operation, state).any():
+            _draw_state(ax, study, x, state, colour)
     for curtailment in study.operation.curtailments:
         ax.axhline(curtailment.level, color=CHAIN, lw=0.6, ls=":")
     if not over_time:
         label_plane(ax, series)
         hide_speed_spikes(ax, study)
         legend(ax, loc="center right", markerscale=4)
+
+
+def months_figure(study: Study) -> Figure:
+    figure, ((energy,), (losses,)) = panels(2, 1, height=2.6, sharex=True)
+    months = np.array([month.period for month in study.months], "datetime64[M]")
+    places = (months - months[0]).astype(int)
+    energy.bar(places, [month.energy for month in study.months], color=FAINT)
+    below = np.zeros(places.size)
+    for state, name in LOSSES.items():
+        lost = np.array([getattr(month, name) for month in study.months])
+        if lost.any():
+            losses.bar(places, lost, bottom=below, color=_COLOURS[state], label=STATES[state])
+        below += lost
+    every = -(-(places[-1] + 1) // _MOST_MONTH_LABELS)
+    labelled = places % every == 0
+    losses.set_xticks(places[labelled], months[labelled].astype(str))
+    unit = energy_unit(study.months[0])
+    label(energy, "", f"made ({unit})")
+    label(losses, "", f"lost ({unit})")
+    legend(losses)
+    return figure
 
 
 def _when(series: Series, rows: Array) -> list[str]:
@@ -103,15 +142,24 @@ class CurtailmentRecord:
 
 def curtailment_records(study: Study) -> list[CurtailmentRecord]:
     series = study.every_row
+    lacking = shortfalls(series, study.operation)
     return [
         CurtailmentRecord(
             level=curtailment.level,
             rows=curtailment.rows.size,
-            lost_energy=lost_energy(series, study.operation, curtailment.rows),
+            lost_energy=float(lacking[curtailment.rows].sum()),
             periods=[_when(series, period) for period in curtailment.periods],
         )
         for curtailment in study.operation.curtailments
     ]
+
+
+def event_records(study: Study) -> list[dict[str, Any]]:
+    records = []
+    for event in study.events:
+        first, last = _when(study.every_row, np.array([event.first, event.last]))
+        records.append(asdict(event) | {"first": first, "last": last})
+    return records
 
 
 def _share_of_rows(study: Study, count: int) -> str:
@@ -143,6 +191,16 @@ def _stops_statement(study: Study) -> Statement:
     )
 
 
+def _underperformance_statement(study: Study) -> Statement:
+    whole = study.yields[-1]
+    return (
+        f"Underperforming: {_share_of_rows(study, int(study.operation.underperforming.sum()))}.",
+        "These rows run clearly below the power curve, as under ice, a derating or a set point "
+        f"that moves. They lack {amount(whole.lost_to_underperformance, energy_unit(whole))}, and "
+        "are left out of the curves. A loss of under about 15 % of the power may go unseen.",
+    )
+
+
 def _curtailment_statement(study: Study, record: CurtailmentRecord) -> Statement:
     level = amount(record.level, study.series.units[POWER])
     periods = "one period" if len(record.periods) == 1 else f"{len(record.periods):,} periods"
@@ -157,6 +215,7 @@ def _curtailment_statement(study: Study, record: CurtailmentRecord) -> Statement
 def findings(study: Study) -> Iterator[Statement]:
     yield _energy_statement(study)
     yield _stops_statement(study)
+    yield _underperformance_statement(study)
     for record in curtailment_records(study)[:_MOST_LEVELS_NAMED]:
         yield _curtailment_statement(study, record)
 
@@ -171,8 +230,7 @@ def yield_cells(period: Yield) -> list[str]:
         amount(period.energy, energy_unit(period)),
         capacity_factor,
         percent(period.availability, digits=3),
-        amount(period.lost_to_stops, energy_unit(period)),
-        amount(period.lost_to_curtailment, energy_unit(period)),
+        *(amount(getattr(period, f"lost_to_{why}"), energy_unit(period)) for why in CAUSES),
     ]
 
 
@@ -184,6 +242,46 @@ def _energy_section(study: Study) -> Section:
         "does not count as zero. A loss is the shortfall from the median power at the same speed.",
         table=Table(["Period", *YIELD_HEAD], rows),
     )
+
+
+def _months_section(study: Study) -> Section:
+    has_storms = study.yields[-1].lost_to_storms > 0
+    causes = [*CAUSES, "storms"] if has_storms else CAUSES
+    rows = [
+        [
+            month.period,
+            percent(month.data_share, digits=3),
+            number(month.energy),
+            *(number(getattr(month, f"lost_to_{why}"), digits=2) for why in causes),
+            percent(month.performance, digits=3),
+        ]
+        for month in study.months
+    ]
+    head = ["Month", "Time with data", "Energy", *map(str.capitalize, causes), "Performance"]
+    text = (
+        f"Energies and losses are in {energy_unit(study.yields[-1])}. The performance is what "
+        "normal operation made, over what the power curve gives for the same winds. It is higher "
+        "in cold air, so compare a month with the same month of another year to see a slow decline."
+    )
+    return Section(
+        "Energy and losses by month", text, table=Table(head, rows), figure=MONTHS_FIGURE
+    )
+
+
+def _events_section(study: Study) -> Section:
+    rows = [
+        [
+            STATES[event["state"]].capitalize(),
+            event["first"],
+            event["last"],
+            duration(study.every_row, event["rows"]),
+            amount(event["lost"], energy_unit(study.yields[-1])),
+        ]
+        for event in event_records(study)
+    ]
+    text = "Rows of one kind that lie within a day of each other make one event."
+    head = ["State", "From", "To", "Time in that state", "Lost"]
+    return Section("The largest losses", text, table=Table(head, rows))
 
 
 def _curtailment_section(study: Study) -> Section:
@@ -205,6 +303,10 @@ def _curtailment_section(study: Study) -> Section:
 
 def sections(study: Study) -> Iterator[Section]:
     yield _energy_section(study)
+    if study.months:
+        yield _months_section(study)
+    if study.events:
+        yield _events_section(study)
     if study.operation.curtailments:
         yield _curtailment_section(study)
 
@@ -215,7 +317,13 @@ def files(study: Study) -> dict[str, bytes]:
         for record in curtailment_records(study)
         for first, last in record.periods
     ]
-    return {
+    made = {
         "tables/energy.csv": records_csv([asdict(each) for each in study.yields]),
         "tables/curtailment.csv": csv_bytes([["level", "first", "last"], *periods]),
     }
+    if study.months:
+        made["tables/energy_by_month.csv"] = records_csv([asdict(each) for each in study.months])
+        made[MONTHS_FIGURE] = png(months_figure(study))
+    if study.events:
+        made["tables/events.csv"] = records_csv(event_records(study))
+    return made

@@ -31,12 +31,10 @@ class _Style(NamedTuple):
     """In the legend."""
     colour: str
     line: str
-    banded: bool = False
-    """Whether its resamples give a 95 % interval. Only then is one drawn or exported."""
 
 
 CURVES = {
-    "iec": _Style("IEC method of bins", DATA, "-", banded=True),
+    "iec": _Style("IEC method of bins", DATA, "-"),
     "mode": _Style("mode of the density", "#009e73", "."),
     "drift_zero": _Style("zeros of the power drift", RUN, "x"),
     "major_axis": _Style("along the major axis", VIOLET, ":"),
@@ -70,7 +68,7 @@ def _draw_curves(ax: Axes, study: Study, subtracted: PowerCurve | None) -> None:
         ax.plot(
             curve.speed, power, style.line, color=colour, ms=5, lw=1.8, label=style.entry, zorder=3
         )
-        if style.banded and name in study.uncertainty:
+        if name in study.uncertainty:
             low, high = np.array(study.uncertainty[name].interval()) - baseline(study.speeds)
             ax.fill_between(study.speeds, low, high, color=colour, alpha=0.2, lw=0, zorder=2)
     if reference := study.reference:

@@ -22,7 +22,7 @@ from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.inputs import as_turbine, turbine_series
 from fastkm.wind.operation.classes import Operation, classify
-from fastkm.wind.turbine.yields import yields
+from fastkm.wind.turbine.yields import Ledger
 
 _NAMES = "before", "after"
 _BLOCK_DAYS = 14, 7, 3, 1
@@ -147,7 +147,7 @@ def _change(before: Series, after: Series) -> Change:
             PowerCurve(found.speeds, found.before, found.counts[0], units),
             PowerCurve(found.speeds, found.after, found.counts[1], units),
         ),
-        yields=(yields(before, operations[0], None)[-1], yields(after, operations[1], None)[-1]),
+        yields=(Ledger(before, operations[0]).whole(), Ledger(after, operations[1]).whole()),
         series=records,
         density_corrected=air.is_normalised(before),
         block_days=block_days,

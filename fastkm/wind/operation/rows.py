@@ -133,7 +133,7 @@ class Rows:
         powers = self.power[rows[first + ranks]]
         return speeds[filled], np.maximum.accumulate(powers[filled])
 
-    def clip(self, power: Array, shares: tuple[float, float]) -> Array:
+    def clip(self, power: Array | float, shares: tuple[float, float]) -> Array:
         """A power, kept between two shares of the top."""
         low, high = shares
         return np.clip(power, low * self.top, high * self.top)

@@ -13,22 +13,20 @@ from fastkm.base.errors import InputError, ResourceError
 from fastkm.data.series import Series
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
-from fastkm.models.steered.records import Record, common_record
 from fastkm.wind.conventions import POWER, energy_scale
 from fastkm.wind.risk import doubts
-from fastkm.wind.risk.forecasts import Forecast, Forecaster
+from fastkm.wind.risk.history import History, mean_turbine
 from fastkm.wind.risk.long_term import LongTerm, check_match, long_term_of
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds
-from fastkm.wind.risk.realism import steps_in
 from fastkm.wind.risk.record import outages_of, rated_power_of, without_stops
 from fastkm.wind.risk.result import Risk
+from fastkm.wind.risk.shifts import Shift
 from fastkm.wind.risk.simulations import Comparison, Simulations
 
 RECORDS = 100
 """The synthetic records among which the measured one is placed."""
 _FEWEST_TURBINE_YEARS = 200
-"""They hold a lull of once in a hundred years twice."""
-_FORECAST_HOURS = 24
+"""They hold a lull of once in ten years twenty times."""
 _OWN_CHAIN = "its own chain"
 _SUM = "the sum of its turbines"
 _ANNUAL = "annual energy, the range of each month, and storage"
@@ -58,6 +56,8 @@ class Assessment:
     threads: int | None
     progress: bool
     status: Callable[[str], object]
+    shift: Shift | None
+    """That for which the `park` was cut short."""
     with_turbines: bool = True
     """Whether a park's turbines get chains of their own, beside that of their mean."""
 
@@ -78,9 +78,11 @@ class Assessment:
     @cached_property
     def _mean(self) -> Series:
         """The record of the mean turbine."""
-        if len(self.park) == 1:
-            return next(iter(self.park.values()))
-        return common_record({name: Record.of(own) for name, own in self.park.items()}).mean.series
+        return mean_turbine(self.park)
+
+    @cached_property
+    def _annual_spread(self) -> float:
+        return History(self._mean, self.settings["annual_spread"]).spread()
 
     @cached_property
     def _total(self) -> Series:
@@ -92,7 +94,7 @@ class Assessment:
         bins = self.settings["bins"]
         how = {
             "seed": self.settings["seed"],
-            "annual_spread": self.settings["annual_spread"],
+            "annual_spread": self._annual_spread,
             "covariate": self.reference,
             "threads": self.threads,
             "progress": self.progress,
@@ -162,10 +164,14 @@ class Assessment:
         """With its error; or without annual figures, if there is a doubt of them."""
         if not doubt and self.reference is None:
             doubt = doubts.of_years(record, outlook)
+        if doubts.of_rare_figures(record):
+            usual = {period: hours for period, hours in outlook.lulls.items() if period <= 1}
+            outlook = replace(outlook, months=None, lulls=usual)
         if doubt:
-            return _Judged(replace(outlook, months=None, storage={}), doubt)
+            return _Judged(replace(outlook, months=None, annual=None, storage={}), doubt)
         error = self._chain.climate.errors[POWER] / np.nanmean(self._mean.values[:, POWER])
-        return _Judged(replace(outlook, record_error=float(error)), "")
+        has_trend = self.shift is not None and self.shift.kind == "trend"
+        return _Judged(replace(outlook, record_error=float(error), has_trend=has_trend), "")
 
     @cached_property
     def _outlook(self) -> _Judged:
@@ -199,18 +205,12 @@ class Assessment:
         """One of the total alone, whose figures are to stand beside these."""
         return replace(self, status=lambda _: None, with_turbines=False, **changes)
 
-    @cached_property
-    def _without_reference(self) -> "Assessment":
-        if self.reference is None:
-            return self
-        self.status("Fitting the record alone, to compare")
-        return self._beside(reference=None)
-
     def _long_term(self) -> LongTerm | None:
         covariate = self._model.covariate
         if self.reference is None or covariate is None:
             return None
-        before = self._without_reference._outlook.outlook.energy().get("p50", np.nan)
+        self.status("Fitting the record alone, to compare")
+        before = self._beside(reference=None)._outlook.outlook.energy().get("p50", np.nan)
         return long_term_of(self._mean, self.reference, covariate, before)
 
     def _without_stops(self, left_out: dict[str, str]) -> Outlook | None:
@@ -227,20 +227,17 @@ class Assessment:
             left_out["annual figures without stops"] = doubt
         return outlook
 
-    def _forecast(self) -> Forecast:
-        """It may not know the reference, which holds the hours that are to be forecast."""
-        forecaster = Forecaster(self._without_reference._chain, self._mean)
-        steps = steps_in(_FORECAST_HOURS, self._mean.dt)
-        of_one = forecaster.forecast(self._mean, steps, self.settings["seed"])
-        return replace(of_one, quantiles=of_one.quantiles * len(self.park))
-
     def _left_out(self, turbines: dict[str, _Judged]) -> dict[str, str]:
         outlook, doubt = self._outlook
         if doubt:
             left_out = {_ANNUAL: doubt}
         else:
             left_out = {f"annual figures of {name}": own.doubt for name, own in turbines.items()}
-        if rare := set(self.thresholds.return_periods) - set(outlook.lulls):
+        if outlook.has_trend:
+            left_out["averages over several years"] = "No one can tell how far the trend goes on."
+        if why := doubts.of_rare_figures(self._total):
+            left_out["the ranges of months and the rare lulls"] = why
+        elif rare := set(self.thresholds.return_periods) - set(outlook.lulls):
             why = f"{outlook.years:,} simulated years are too few."
             left_out[f"lulls of once in {min(rare):g} years or more"] = why
         return {what: why for what, why in left_out.items() if why}
@@ -266,7 +263,8 @@ class Assessment:
             passed=passed if self._is_coupled else {},
             example=self._total.select(POWER).replace(values=example),
             long_term=self._long_term(),
-            forecast=self._forecast(),
+            annual_spread=self._annual_spread,
+            shift=self.shift,
             energy_unit=energy_scale(self._total)[1],
             outages=tuple(outages),
             without_stops=self._without_stops(left_out) if outages else None,

@@ -8,9 +8,10 @@ from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY, YEAR, why_not_annual
 from fastkm.models.steered.model import SteeredAccount
 from fastkm.stats.summary import result_of
-from fastkm.wind.conventions import POWER, energy_scale
+from fastkm.wind.conventions import POWER, SPEED, energy_scale
 from fastkm.wind.risk.outlook import Outlook
 from fastkm.wind.risk.realism import Check, steps_in
+from fastkm.wind.risk.record import EQUIVALENT_SPEED
 
 _LEAST_OF_A_YEAR = 0.75
 _NEARLY_WHOLE = 0.7
@@ -22,6 +23,9 @@ _LARGEST_MISS = 0.05
 _BY_CHANCE = 3
 """Standard errors of a simulated mean, by which it may miss beyond that."""
 _MONTHS = 12
+_YEARS_FOR_OUTAGES = 3
+_MONTHS_AT_THE_CEILING = 4
+_STEADY_CEILING = 0.98
 
 
 def _daily_coverage(known: Array, dt: float) -> Array:
@@ -49,6 +53,27 @@ def of_record(series: Series) -> str:
             "days."
         )
     return ""
+
+
+def of_rare_figures(series: Series) -> str:
+    """Say why the range of a month and the rare lulls cannot be given, or else say nothing.
+
+    Those of a farm depend on how many of its turbines are out, which changes from year to year.
+    Without a wind speed, that shows only in a ceiling of the power that does not stay the same.
+    """
+    power = series.values[:, POWER]
+    known = np.isfinite(power)
+    is_long = round(known.sum() * series.dt / YEAR) >= _YEARS_FOR_OUTAGES
+    if series.names[SPEED] != EQUIVALENT_SPEED or series.start is None or is_long:
+        return ""
+    _, firsts = np.unique(series.times[known].astype("datetime64[M]"), return_index=True)
+    highest = np.sort(np.maximum.reduceat(power[known], firsts))[-_MONTHS_AT_THE_CEILING:]
+    if highest[0] >= _STEADY_CEILING * highest[-1]:
+        return ""
+    return (
+        "The power has no steady ceiling, as when some of a farm's turbines are out, and there is "
+        f"no wind speed to show that. Such a record needs {_YEARS_FOR_OUTAGES} years for them."
+    )
 
 
 def of_model(account: SteeredAccount, checks: list[Check]) -> str:

@@ -17,9 +17,10 @@ from fastkm.models.steered.covariate import Covariate, values_at
 from fastkm.models.steered.records import Record
 from fastkm.wind.risk import doubts
 from fastkm.wind.risk.realism import HOUR
+from fastkm.wind.risk.shifts import Shift
 
 _FEWEST_YEARS = 3
-_ENOUGH_YEARS = 10
+_ENOUGH_YEARS = 9.5
 _NOTABLE_UNCOVERED = 0.02
 _LEAST_CORRELATION = 0.5
 """Under this, a reference explains less than a quarter of the weather."""
@@ -50,6 +51,8 @@ class LongTerm:
         The key of the measured period.
     p50_before : float
         That of the record alone. NaN if it has no annual figures.
+    shift : Shift or None
+        A step or a trend in the reference as it was given. `reference` is then its steady part.
     """
 
     reference: Series
@@ -59,6 +62,7 @@ class LongTerm:
     periods: dict[int, float]
     measured_year: int
     p50_before: float
+    shift: Shift | None = None
 
     @property
     def windiness(self) -> float:
@@ -66,19 +70,30 @@ class LongTerm:
         return self.periods[self.measured_year] / float(np.mean(list(self.periods.values())))
 
     @property
+    def is_weak(self) -> bool:
+        """Whether it is too short, or too unlike the record, for the correction to be relied on."""
+        return (
+            self.daily_correlation < _GOOD_CORRELATION or _years_of(self.reference) < _ENOUGH_YEARS
+        )
+
+    @property
     def rank(self) -> int:
         """That of the measured period, with 1 for the windiest."""
         return sum(mean >= self.periods[self.measured_year] for mean in self.periods.values())
 
 
+def _years_of(reference: Series) -> float:
+    return round(float(np.isfinite(reference.values).sum() * reference.dt / YEAR), 1)
+
+
 def _check_length(reference: Series) -> None:
-    years = np.isfinite(reference.values).sum() * reference.dt / YEAR
+    years = _years_of(reference)
     if years < _FEWEST_YEARS:
         raise InputError(
             f"The long-term record has {years:.1f} years of data. It needs {_FEWEST_YEARS}, and "
             "twenty are usual."
         )
-    if round(years) < _ENOUGH_YEARS:
+    if years < _ENOUGH_YEARS:
         warn(
             "short-reference",
             f"The long-term record has only {years:.0f} years, so its own mean is uncertain. The "

@@ -94,8 +94,10 @@ class Outlook:
     years : int
         Those that were simulated.
     months : ndarray or None
-        The energy of each, years x 12. None if the record cannot support annual figures. Each year
-        has a `record_error` of its own.
+        The energy of each, years x 12. None if the record cannot support their ranges.
+    annual : ndarray or None
+        The energy of each year, which has a `record_error` of its own. None if the record cannot
+        support annual figures.
     record_error : float
         How far the long-run mean may be off, as a relative standard deviation: as the record is
         short, and as decades differ.
@@ -109,6 +111,8 @@ class Outlook:
         By share of the mean power, the energy that firms it in each year.
     coverage : float
         The share of the record's rows that have this power.
+    has_trend : bool
+        Whether the record has a trend. The figures are then for the next year only.
     """
 
     rated_power: float
@@ -121,6 +125,8 @@ class Outlook:
     ramps: dict[float, Array]
     storage: dict[float, Array]
     coverage: float = 1.0
+    has_trend: bool = False
+    annual: Array | None = None
 
     def energy(self, years: int = 1, *, weather_only: bool = False) -> dict[str, float]:
         """P50, P75, P90 and P99: the annual energies that are exceeded with these chances.
@@ -137,9 +143,10 @@ class Outlook:
         dict
             Empty if there are no annual figures.
         """
-        if self.months is None or not 1 <= years <= self.years // _FEWEST_RETURNS:
+        most_years = 1 if self.has_trend else self.years // _FEWEST_RETURNS
+        annual = self.annual
+        if annual is None or not 1 <= years <= most_years:
             return {}
-        annual = self.months.sum(axis=1)
         if years == 1 and not weather_only:
             return with_record_error(annual, 0)
         # The simulated years each drew the error anew, but real ones share it. So it is taken out
@@ -183,6 +190,7 @@ def outlook_of(
         mean_power=subject.mean,
         years=round(years),
         months=months,
+        annual=None if months is None else months.sum(axis=1),
         record_error=0.0,
         lulls={period: lulls.once_in(period) for period in periods},
         lull_curve=lulls,

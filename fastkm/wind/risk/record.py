@@ -21,7 +21,7 @@ from fastkm.wind.conventions import (
     warn_if_power_has_no_unit,
     with_evident_units,
 )
-from fastkm.wind.curves import iec_curve
+from fastkm.wind.curves import curve_of_normal_rows
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.meters import as_power
 from fastkm.wind.operation.classes import classify
@@ -118,7 +118,10 @@ def rated_power_of(series: Series) -> float:
     if series.names[SPEED] == EQUIVALENT_SPEED:
         return _top_of(series.values[:, POWER])
     try:
-        return rated.plateau(iec_curve(series))
+        operation = classify(series)
+        speed, power = series.values[operation.unrestricted].T
+        levelled = rated.on_plateau(curve_of_normal_rows(series, operation), speed)
+        return float(np.median(power[levelled]))
     except ResourceError:
         raise
     except InputError:

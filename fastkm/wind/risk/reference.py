@@ -74,7 +74,8 @@ def _highest_wind(table: Table, taken: Sequence[int]) -> list[tuple[int, str]]:
     if not candidates and len(units) > 1:
         raise InputError(
             "The long-term record has no column that is named like a wind speed, and no u and v: "
-            f"{checks.listed(units)}. Rename its speed to 'speed'."
+            f"{checks.listed(units)}. Name its speed with long_term_speed "
+            "(--long-term-speed)."
         )
     names = max(candidates, key=lambda own: _height(own[0]), default=list(units))
     return [(table.find(name), "speed" if len(names) == 1 else "") for name in names]
@@ -95,15 +96,26 @@ def _without_stuck(speed: Series) -> Series:
     return speed.replace(values=np.where(is_stuck, np.nan, values), account=account)
 
 
-def reference_speed(data: Any) -> Series:
-    """The first variable of a Series, unless it is half of a u and v; or the wind of a file."""
+def reference_speed(data: Any, column: str | int | None = None) -> Series:
+    """Give the speed in that column of a reference.
+
+    By default it is the highest wind of a file, or the first variable of a Series. If that is one
+    of a u and a v, the speed is made of both.
+    """
+
+    def as_named(table: Table, _: Sequence[int]) -> list[tuple[int, str]]:
+        assert column is not None
+        return [(table.find(column), "speed")]
+
     if isinstance(data, Series):
+        data = data if column is None else data.select(column)
         pairs = [pair for pair in _components(data.names) if data.names[0] in pair]
         speed = _speed_of(data, pairs[0] if pairs else [data.names[0]])
     else:
         from fastkm.files import assemble
 
-        columns = assemble.read_series(data, _highest_wind, Options())
+        choose = _highest_wind if column is None else as_named
+        columns = assemble.read_series(data, choose, Options())
         announce(columns.account.diagnostics)
         speed = _speed_of(columns, list(columns.names))
         speed = speed.replace(

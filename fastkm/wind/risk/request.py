@@ -8,7 +8,7 @@ import numpy as np
 
 from fastkm.base import checks
 from fastkm.base.alike import Alike
-from fastkm.base.diagnostics import Diagnostic, announce, collected
+from fastkm.base.diagnostics import Diagnostic, Severity, announce, collected, warn
 from fastkm.base.errors import naming
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.ranges import Ranges
@@ -16,16 +16,19 @@ from fastkm.data.series import Series
 from fastkm.data.timegrid import on_one_grid
 from fastkm.data.to_frames import is_labelled
 from fastkm.engine import backends
+from fastkm.models.steered.fit import checked_annual_spread
 from fastkm.models.steered.soundness import UnsoundFitError
 from fastkm.wind.inputs import from_own_frame, is_readable
 from fastkm.wind.park import turbine_or_park
 from fastkm.wind.risk.assessment import Assessment
+from fastkm.wind.risk.history import History, mean_turbine
 from fastkm.wind.risk.long_term import overlapping
 from fastkm.wind.risk.outlook import Thresholds
 from fastkm.wind.risk.realism import HOUR, steps_in
 from fastkm.wind.risk.record import prepared, warn_of_silent_ends
 from fastkm.wind.risk.reference import reference_speed
 from fastkm.wind.risk.result import Risk
+from fastkm.wind.risk.shifts import SHIFT, Shift
 
 ANNUAL_SPREAD = 0.045
 """An assumption: annual mean speeds have standard deviations of 3 to 6 % in most of the world."""
@@ -66,6 +69,35 @@ def _diagnostics_of_reading(given: Mapping[Any, Any]) -> list[Diagnostic]:
     return said.diagnostics()
 
 
+def _later_part(park: Mapping[str, Series], shift: Shift) -> dict[str, Series]:
+    first, _ = shift.used
+    warn(
+        SHIFT,
+        f"The energy {shift}, which the weather does not explain. The figures rest on the record "
+        f"from {first} on.",
+        Severity.MAJOR,
+    )
+    later = {name: series.between(first, None) for name, series in park.items()}
+    # A turbine that was taken down before then is no part of the years to come.
+    return {name: x for name, x in later.items() if np.isfinite(x.values).all(axis=1).any()}
+
+
+def _steady_part(
+    reference: Series, park: Mapping[str, Series], assumed: float
+) -> tuple[Series, Shift | None]:
+    record = mean_turbine(park)
+    shift = None if record.start is None else History(record, assumed).shift_of_reference(reference)
+    if shift is None:
+        return reference, None
+    warn(
+        SHIFT,
+        f"The wind energy of the long-term record {shift}, which the weather does not explain. "
+        f"Only its part from {' to '.join(shift.used)} is used.",
+        Severity.MAJOR,
+    )
+    return reference.between(*shift.used), shift
+
+
 def _several(values: Any, name: str, check: Callable[[Any, str], float]) -> tuple[float, ...]:
     given = [values] if np.ndim(values) == 0 else list(values)
     checks.whole(len(given), f"The number of {name}", 1, _MOST_THRESHOLDS)
@@ -80,7 +112,7 @@ def risk(
     lull: float = 0.1,
     firm: Sequence[float] = (0.5, 0.8),
     ramp_hours: Sequence[float] = (1 / 6, 1, 4),
-    return_periods: Sequence[float] = (1, 10, 100),
+    return_periods: Sequence[float] = (1, 10),
     bins: Sequence[int] = (60, 80),
     ranges: Ranges | None = None,
     leave_out_stops: bool = False,
@@ -92,10 +124,12 @@ def risk(
     long_term: Any = None,
     annual_spread: float = ANNUAL_SPREAD,
     backend: str = "auto",
+    long_term_speed: str | int | None = None,
 ) -> Risk:
     """Fit a steered chain to a turbine or a park, and ask many synthetic years how bad it can get.
 
-    Without `long_term`, the years vary about the record's own mean.
+    Without `long_term`, the years vary about the record's own mean. If the record or the reference
+    has a step or a trend, only its steady part is used: see `Risk.shift` and `LongTerm.shift`.
 
     Parameters
     ----------
@@ -132,10 +166,12 @@ def risk(
         variable is taken; of a file, the highest speed, or u and v. Its years steer the simulated
         ones in turn.
     annual_spread : float
-        The least standard deviation of the annual mean speed, as a share of its mean. A year or two
-        cannot show it, so it is an assumption.
+        The assumed standard deviation of the annual mean speed, as a share of its mean. It weighs
+        as much as four measured years.
     backend : {"auto", "cpu", "gpu"}
         Where the years are simulated and reduced. The fit and its checks are the CPU's.
+    long_term_speed : str or int, optional
+        The column of `long_term` that holds its speed.
 
     Returns
     -------
@@ -161,15 +197,21 @@ def risk(
         "leave_out_stops": bool(leave_out_stops),
         "rated_power": None if rated_power is None else checks.positive(rated_power, "rated_power"),
         "seed": checks.whole(seed, "seed", 0),
-        "annual_spread": checks.finite(annual_spread, "annual_spread"),
+        "annual_spread": checked_annual_spread(annual_spread),
     }
     with collected(of_the_record) as noted:
+        shift = History(mean_turbine(park), settings["annual_spread"]).shift()
+        if shift:
+            park = _later_part(park, shift)
         warn_of_silent_ends(park)
-        reference = None if long_term is None else reference_speed(long_term)
+        reference = None if long_term is None else reference_speed(long_term, long_term_speed)
+        shift_of_reference = None
         if reference is not None:
-            park = overlapping(park, reference)
+            reference, shift_of_reference = _steady_part(reference, park, settings["annual_spread"])
+            with naming("Without its step or trend" if shift_of_reference else ""):
+                park = overlapping(park, reference)
         assessment = Assessment(
-            park, reference, settings, thresholds, backend, threads, progress, status
+            park, reference, settings, thresholds, backend, threads, progress, status, shift
         )
         try:
             found = assessment.result()
@@ -178,4 +220,5 @@ def risk(
                 raise
             found = replace(assessment, with_turbines=False).result()
             found.left_out["the figures of each turbine"] = str(error)
-    return replace(found, diagnostics=tuple(noted))
+    corrected = found.long_term and replace(found.long_term, shift=shift_of_reference)
+    return replace(found, long_term=corrected, diagnostics=tuple(noted))

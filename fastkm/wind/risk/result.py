@@ -8,11 +8,11 @@ from fastkm.data.account import Account
 from fastkm.data.series import Series
 from fastkm.models.steered.model import CoupledChains, SteeredChain
 from fastkm.wind.conventions import POWER, assumed_power_unit
-from fastkm.wind.risk.forecasts import Forecast
 from fastkm.wind.risk.long_term import LongTerm
 from fastkm.wind.risk.outlook import Outlook
 from fastkm.wind.risk.realism import Check
 from fastkm.wind.risk.record import Outage
+from fastkm.wind.risk.shifts import Shift
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +38,11 @@ class Risk(Diagnosed):
         The number of checks passed by each of those, and by each turbine.
     example : Series
         One synthetic record.
-    forecast : Forecast
+    annual_spread : float
+        The relative standard deviation of annual mean speeds with which the years were simulated:
+        the assumed one, weighed against the record's own years.
+    shift : Shift or None
+        A step or a trend in the record. `series` and all figures are then of its later part.
     energy_unit : str
     left_out : dict of str to str
         Why each figure that the data cannot support is missing.
@@ -64,7 +68,8 @@ class Risk(Diagnosed):
     total_from: str
     passed: dict[str, int]
     example: Series
-    forecast: Forecast
+    annual_spread: float
+    shift: Shift | None
     energy_unit: str
     left_out: dict[str, str]
     accounts: dict[str, Account]

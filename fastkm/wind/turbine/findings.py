@@ -22,7 +22,7 @@ from fastkm.wind.curves import PowerCurve
 from fastkm.wind.operation.classes import Operation
 from fastkm.wind.turbine.climate import WindClimate, climate_of
 from fastkm.wind.turbine.fields import FEWEST_IN_CELL, Fields
-from fastkm.wind.turbine.reconstruction import Reconstructor
+from fastkm.wind.turbine.reconstruction import reconstructed
 
 _SPIKE = 1.5
 """A speed over this many times the highest well-measured one is taken for a spike."""
@@ -69,9 +69,9 @@ def _response_sums(normal: Series, bins: Array, size: int) -> RowSums:
     return RowSums(pair_bins, size, [None, *products])
 
 
-def _speed_counts(speed: Array) -> tuple[Array, RowSums]:
-    """The distinct speeds in order, and the rows at each. Missing ones are counted last."""
-    distinct, codes = np.unique(np.where(np.isfinite(speed), speed, np.inf), return_inverse=True)
+def _counts_by_value(values: Array) -> tuple[Array, RowSums]:
+    """Give the distinct values in order, and the rows at each. Missing ones are counted last."""
+    distinct, codes = np.unique(np.where(np.isfinite(values), values, np.inf), return_inverse=True)
     return distinct[distinct < np.inf], RowSums(codes, distinct.size)
 
 
@@ -112,8 +112,8 @@ def _field_curves(
 class Finder:
     """Holds what does not depend on the weights of the rows.
 
-    It is first given the whole data. They settle the reconstruction and which cells are filled,
-    for all the resamples after them.
+    It is first given the whole data. They settle which rows lie on the plateau, for all the
+    resamples after them.
     """
 
     def __init__(
@@ -130,7 +130,7 @@ class Finder:
         self._by_bin = curves.row_sums(self._normal, bins)
         self._responses = _response_sums(self._normal, bins, self._by_bin.size)
         # The wind blows during stops too, so its climate takes every row.
-        self._distinct_speeds, self._by_speed = _speed_counts(every_row.values[:, SPEED])
+        self._distinct_speeds, self._by_speed = _counts_by_value(every_row.values[:, SPEED])
 
         # A spike stretches the chain's axis, and need not stretch the curves' too.
         count = _bins_without_spikes(bins)
@@ -140,33 +140,36 @@ class Finder:
             speed_axis = Axis(speed_axis.bins, speed_axis.lo, count * self._step)
         self._axes = (speed_axis, power_axis)
 
-        self._reconstructor: Reconstructor | None = None
-        self._filled: Array | None = None
-
-    @property
-    def noise_partly_shared(self) -> bool:
-        """Whether the reconstruction found speed and power to share only part of their noise."""
-        return self._reconstructor is not None and self._reconstructor.noise_partly_shared
+        self._plateau: tuple[Array, RowSums] | None = None
+        self.noise_partly_shared = False
 
     def _exact(self, chain: MarkovChain) -> Fields:
         axes = self._measured.joint.axes
         joint = estimate(chain, axes, variables=[SPEED, POWER], backend="cpu")
         return Fields.of(joint).backed_by(self._measured)
 
-    def _normal_field(self, resample: Resample) -> Coefficients:
-        joint = resample.of(self._measurements).estimate(self._axes)
-        if self._filled is None:
-            self._filled = np.asarray(joint.counts) >= FEWEST_IN_CELL
-        if not self._filled.any():
+    def _normal_field(self) -> Coefficients:
+        joint = estimate(self._normal, self._axes, backend="cpu")
+        is_filled = np.asarray(joint.counts) >= FEWEST_IN_CELL
+        if not is_filled.any():
             raise InputError("There are too few rows: no speed-power cell holds five.")
-        return joint.where(self._filled)
+        return joint.where(is_filled)
 
-    def _reconstruct(
-        self, resample: Resample, iec: PowerCurve, rated_speed: float | None
-    ) -> Relation:
-        if self._reconstructor is None:
-            self._reconstructor = Reconstructor(self._normal, self._axes, iec, rated_speed)
-        return self._reconstructor.relation(resample, iec)
+    def _reconstruct(self, iec: PowerCurve, rated_speed: float | None) -> Relation:
+        relation, self.noise_partly_shared = reconstructed(
+            self._normal, self._axes, iec, rated_speed
+        )
+        return relation
+
+    def _rated_power(self, resample: Resample, iec: PowerCurve) -> float:
+        if self._plateau is None:
+            speed, power = self._normal.values.T
+            self._plateau = _counts_by_value(np.where(rated.on_plateau(iec, speed), power, np.nan))
+        powers, by_power = self._plateau
+        counts = by_power(resample.draw)[0, : powers.size]
+        if not counts.any():
+            raise InputError("No row lies on the plateau of the power curve.")
+        return float(np.quantile(powers, 0.5, weights=counts, method="inverted_cdf"))
 
     def _climate(self, resample: Resample) -> WindClimate:
         counts = self._by_speed(resample.draw)[0, : self._distinct_speeds.size]
@@ -174,6 +177,7 @@ class Finder:
 
     def find(self, chain: MarkovChain, resample: Resample | None = None) -> Findings:
         """Of a resample and the chain fitted to it. By default, of the whole data."""
+        is_whole = resample is None
         if resample is None:
             resample = Resample(self._measurements, None)
         exact = self._exact(chain)
@@ -182,18 +186,25 @@ class Finder:
         iec = left_out.attempt(_IEC, lambda: curves.binned_means(self._by_bin(resample.draw)))
         rated_power = self._given_power
         if rated_power is None:
-            rated_power = left_out.attempt(_RATED_POWER, lambda: rated.plateau(_need(iec, _IEC)))
+            rated_power = left_out.attempt(
+                _RATED_POWER, lambda: self._rated_power(resample, _need(iec, _IEC))
+            )
         regions = left_out.attempt(
             _REGIONS,
             lambda: rated.regions_by_curve(_need(iec, _IEC), _need(rated_power, _RATED_POWER)),
         )
         rated_speed = regions.rated_speed if regions else None
 
-        relation = left_out.attempt(
-            _RECONSTRUCTED, lambda: self._reconstruct(resample, _need(iec, _IEC), rated_speed)
-        )
-        normal_field = left_out.attempt(_NORMAL_FIELD, lambda: self._normal_field(resample))
-        power_curves = {"iec": iec} | _field_curves(normal_field, relation, left_out)
+        relation = None
+        power_curves = {"iec": iec}
+        # A resample would keep the record's anchor and its filled cells, which another record would
+        # not. So it cannot show the error of the other curves.
+        if is_whole:
+            relation = left_out.attempt(
+                _RECONSTRUCTED, lambda: self._reconstruct(_need(iec, _IEC), rated_speed)
+            )
+            normal_field = left_out.attempt(_NORMAL_FIELD, self._normal_field)
+            power_curves |= _field_curves(normal_field, relation, left_out)
 
         climate = left_out.attempt("wind climate", lambda: self._climate(resample))
         by_diffusion = left_out.attempt(

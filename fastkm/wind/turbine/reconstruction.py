@@ -14,12 +14,11 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.fixed_points import Range
 from fastkm.analysis.fields.relation import Relation, functional_relation, valid_range
-from fastkm.analysis.intervals.block_sums import Measurements
-from fastkm.analysis.intervals.resample import Resample
 from fastkm.base.errors import InputError, ResourceError
 from fastkm.data.axis import Axis
 from fastkm.data.series import Series
 from fastkm.moments.coefficients import Coefficients
+from fastkm.moments.estimate import estimate
 from fastkm.wind.conventions import SPEED, speed_step
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.turbine.fields import FEWEST_IN_BIN, Fields
@@ -106,55 +105,33 @@ def _continued(relation: Relation, iec: PowerCurve) -> PowerCurve:
     return PowerCurve(everywhere, np.pad(clipped, 1, "edge"))
 
 
-class Reconstructor:
-    """Range, anchor speed and step correction are settled once, from the whole data."""
+def reconstructed(
+    normal: Series, axes: tuple[Axis, ...], iec: PowerCurve, rated_speed: float | None
+) -> tuple[Relation, bool]:
+    """Give the curve, and whether speed and power share only a part of their noise."""
+    grid = _coarsened(normal, axes)
+    unmasked = Fields.of(estimate(normal, grid, lags=_LAG, backend="cpu"))
+    filled_speeds = np.asarray(unmasked.speed.counts) >= FEWEST_IN_BIN
+    filled_powers = np.asarray(unmasked.power.counts) >= FEWEST_IN_BIN
+    filled_cells = np.broadcast_to(filled_speeds[:, None], unmasked.joint.shape)
 
-    def __init__(
-        self, normal: Series, axes: tuple[Axis, ...], iec: PowerCurve, rated_speed: float | None
-    ) -> None:
-        self._axes = _coarsened(normal, axes)
-        self._measurements = Measurements(normal)
-        whole = Resample(self._measurements, None)
-        unmasked = Fields.of(whole.estimate(self._axes, lags=_LAG))
-        self._filled_speeds = np.asarray(unmasked.speed.counts) >= FEWEST_IN_BIN
-        self._filled_powers = np.asarray(unmasked.power.counts) >= FEWEST_IN_BIN
-        fields = self._fields(whole)
+    one_step = estimate(normal, grid, backend="cpu")
+    shared, is_partly_shared = _shared_range(unmasked.joint.where(filled_cells), one_step)
+    span = _below_rated(shared, iec, rated_speed, speed_step(normal))
 
-        shared, self.noise_partly_shared = _shared_range(fields.joint, whole.estimate(self._axes))
-        self._limits = _below_rated(shared, iec, rated_speed, speed_step(normal))
-        # Given no anchor, the integration picks the speed from which its errors shrink.
-        self._anchor_speed = self._integrate(fields, anchor=None).anchor[0]
-        self._correction = self._step_correction(normal, self._anchored(fields, iec), iec)
+    def integrated(fields: Fields, anchor: tuple[float, float] | None) -> Relation:
+        of_speed, of_power = fields.speed.where(filled_speeds), fields.power.where(filled_powers)
+        joint = fields.joint.where(filled_cells)
+        return functional_relation(of_speed, of_power, joint, anchor=anchor, span=span)
 
-    def _fields(self, resample: Resample) -> Fields:
-        """Masked where the whole data are thin."""
-        found = Fields.of(resample.estimate(self._axes, lags=_LAG))
-        filled_cells = np.broadcast_to(self._filled_speeds[:, None], found.joint.shape)
-        return Fields(
-            joint=found.joint.where(filled_cells),
-            speed=found.speed.where(self._filled_speeds),
-            power=found.power.where(self._filled_powers),
-        )
+    # Given no anchor, the integration picks the speed from which its errors shrink.
+    anchor_speed, _ = integrated(unmasked, anchor=None).anchor
+    anchor = anchor_speed, float(iec(anchor_speed))
+    first = integrated(unmasked, anchor)
 
-    def _integrate(self, fields: Fields, anchor: tuple[float, float] | None) -> Relation:
-        return functional_relation(
-            fields.speed, fields.power, fields.joint, anchor=anchor, span=self._limits
-        )
-
-    def _anchored(self, fields: Fields, iec: PowerCurve) -> Relation:
-        """Integrated from the measured power at the anchor speed."""
-        return self._integrate(fields, anchor=(self._anchor_speed, float(iec(self._anchor_speed))))
-
-    def _step_correction(self, normal: Series, first: Relation, iec: PowerCurve) -> Array:
-        """What the integration loses of a power that follows its first result exactly."""
-        speed = normal.values[:, SPEED]
-        power = _continued(first, iec)(speed)
-        noiseless = normal.replace(values=np.column_stack([speed, power]))
-        fields = self._fields(Resample(Measurements(noiseless), None))
-        return first.y - self._anchored(fields, iec).y
-
-    def relation(self, resample: Resample, iec: PowerCurve) -> Relation:
-        """The corrected curve of a resample, whose own IEC curve is `iec`."""
-        found = self._anchored(self._fields(resample.of(self._measurements)), iec)
-        slope = found.slope + np.gradient(self._correction, found.x)
-        return replace(found, y=found.y + self._correction, slope=slope)
+    speed = normal.values[:, SPEED]
+    noiseless = normal.replace(values=np.column_stack([speed, _continued(first, iec)(speed)]))
+    second = integrated(Fields.of(estimate(noiseless, grid, lags=_LAG, backend="cpu")), anchor)
+    smoothed_away = first.y - second.y
+    slope = first.slope + np.gradient(smoothed_away, first.x)
+    return replace(first, y=first.y + smoothed_away, slope=slope), is_partly_shared

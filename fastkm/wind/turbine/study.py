@@ -41,10 +41,11 @@ from fastkm.wind.operation.classes import Operation, classify, complete_rows
 from fastkm.wind.rated import BY_FIXED_POINTS, BY_POWER_CURVE, Regions, paper_points
 from fastkm.wind.turbine.chain import STATE_GRID, fit_turbine
 from fastkm.wind.turbine.climate import WindClimate
+from fastkm.wind.turbine.events import Event, largest_events
 from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.findings import Finder, Findings
 from fastkm.wind.turbine.model_checks import check_model
-from fastkm.wind.turbine.yields import Yield, yields
+from fastkm.wind.turbine.yields import Ledger, Yield
 
 _BLOCK_SECONDS = 7 * SECONDS_PER_DAY
 """Of the bootstrap. A week outlasts most weather."""
@@ -81,9 +82,7 @@ class Study(Diagnosed):
     climate : WindClimate or None
     numbers : dict
     uncertainty : dict
-        For each of `numbers` and `curves`, and `speed_drift`, `joint_diffusion` and so on. Of the
-        curves, only the resamples of `iec` give a 95 % interval. Those of the others share the
-        record's anchor and its filled cells, so they scatter less than other records would.
+        For each of `numbers`, the curve `iec`, and `speed_drift`, `joint_diffusion` and so on.
     fixed_points : dict
     fixed_regions : list of FixedRegion
     regions : Regions or None
@@ -97,6 +96,11 @@ class Study(Diagnosed):
         `series`, with its stops even if the chain is without.
     operation : Operation
     yields : list of Yield
+        For each calendar year, if there are several, and last for the whole record.
+    months : list of Yield
+        For each calendar month with data.
+    events : list of Event
+        The ten largest losses.
     reference : PowerCurve or None
     """
 
@@ -124,6 +128,8 @@ class Study(Diagnosed):
     every_row: Series
     operation: Operation
     yields: list[Yield]
+    months: list[Yield]
+    events: list[Event]
     reference: PowerCurve | None = None
 
     def interval(self, name: str) -> tuple[float, float] | None:
@@ -149,18 +155,16 @@ class Study(Diagnosed):
         Parameters
         ----------
         name : str
-            A key of `numbers` or of `curves`.
+            A key of `numbers`, or "iec".
 
         Returns
         -------
         float, or ndarray
-            For a curve, at each of `speeds`; NaN for any but the IEC curve.
+            For the curve, at each of `speeds`.
         """
-        if name not in self.curves:
-            checks.one_of(name, "name", [*self.numbers, *self.curves])
-            return _BINS_OFF.get(name, 0.0) * speed_step(self.series)
+        checks.one_of(name, "name", [*self.numbers, *({"iec"} & set(self.curves))])
         if name != "iec":
-            return self.speeds * np.nan
+            return _BINS_OFF.get(name, 0.0) * speed_step(self.series)
         iec = self.curves["iec"](self.speeds)
         bends = np.nan_to_num(np.diff(iec, 2, prepend=np.nan, append=np.nan))
         # A chord misses the middle of a parabola by an eighth of its second difference.
@@ -199,12 +203,12 @@ def _without_stops(series: Series, stops: Array) -> Series:
 def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
     complete = complete_rows(operation).sum()
     stopped = operation.stopped.sum() / complete
-    curtailed = operation.curtailed.sum() / complete
+    curtailed = (operation.curtailed | operation.underperforming).sum() / complete
     in_chain = curtailed if leave_out_stops else stopped + curtailed
     if in_chain > _MOST_RESTRICTED:
         warn(
             "restricted-operation",
-            f"The turbine is stopped in {stopped:.1%} of the rows, and is curtailed in "
+            f"It is stopped in {stopped:.1%} of the rows, and is curtailed or underperforms in "
             f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
             "chain, its fields and the power's fixed points include such rows.",
             Severity.LIMITED,
@@ -342,6 +346,8 @@ def _study(
         lambda: analysis.fixed_regions(found.exact.joint, uncertainty.get("joint_drift")),
     )
     model_checks = check_model(series, run, left_out)
+    ledger = Ledger(every_row, operation, found.numbers.get("rated_power"), found.curves.get("iec"))
+    years = ledger.by("year")
     return Study(
         series=series,
         chain=chain,
@@ -366,7 +372,9 @@ def _study(
         steps_per_second=steps_per_second,
         every_row=every_row,
         operation=operation,
-        yields=yields(every_row, operation, found.numbers.get("rated_power")),
+        yields=[*(years if len(years) > 1 else []), ledger.whole()],
+        months=ledger.by("month"),
+        events=largest_events(every_row, operation),
     )
 
 

@@ -1,13 +1,25 @@
-"""The energy that a turbine made, and what stops and curtailment cost it."""
+"""The energy that a turbine made, and what each kind of loss cost it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
-from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, assumed_power_unit, energy_scale
+from fastkm.data.times import seconds_in
+from fastkm.wind.conventions import POWER, SPEED, assumed_power_unit, energy_scale
+from fastkm.wind.curves import PowerCurve
 from fastkm.wind.operation.classes import Operation, complete_rows
+from fastkm.wind.periods import PERIODS
+
+LOSSES = {
+    "stopped": "lost_to_stops",
+    "curtailed": "lost_to_curtailment",
+    "underperforming": "lost_to_underperformance",
+    "cut_out": "lost_to_storms",
+}
+"""For each state of an `Operation`, the attribute of a `Yield` that holds its cost."""
 
 
 @dataclass(frozen=True)
@@ -17,19 +29,26 @@ class Yield:
     Attributes
     ----------
     period : str
-        A calendar year, or "all".
+        A calendar year or month, or "all".
     data_share : float
-        The share of the period's time that has a power. A year counts in full.
-    energy, lost_to_stops, lost_to_curtailment : float
+        The share of the period's time that has a power. A year or a month counts in full.
+    energy, lost_to_stops, lost_to_curtailment, lost_to_underperformance : float
         Summed over the rows. A loss is the shortfall from the median power at that speed.
+    lost_to_storms : float
+        What the turbine would have made if it had not cut out. It is no part of `gross_energy`.
     unit : str
         "MWh" if the unit of the power is known.
     capacity_factor : float
         The mean power over the rated power; NaN if that is unknown.
     availability : float
-        The share of complete rows that are not in a standstill.
+        The share of complete rows that are not in a standstill. A storm's are not.
     assumed_power_unit : str
         The unit of the power, if the energies rest on one that was only inferred.
+    judged_share : float
+        The share of the period's time that has a speed too, and so could show a loss.
+    performance : float
+        The energy of the normal rows, over what the whole record's curve gives for their speeds.
+        It follows the air's density, and shows a decline that is too slow to count as a loss.
     """
 
     period: str
@@ -41,50 +60,79 @@ class Yield:
     capacity_factor: float
     availability: float
     assumed_power_unit: str = ""
+    lost_to_underperformance: float = 0.0
+    lost_to_storms: float = 0.0
+    judged_share: float = 1.0
+    performance: float = 1.0
+
+    @property
+    def gross_energy(self) -> float:
+        """What the turbine would have made without stops, curtailment and underperformance."""
+        losses = self.lost_to_stops + self.lost_to_curtailment + self.lost_to_underperformance
+        return self.energy + losses
 
 
-def lost_energy(series: Series, operation: Operation, rows: Array) -> float:
-    """What these rows lack of the expected power. One above it makes up for no other."""
+def shortfalls(series: Series, operation: Operation) -> Array:
+    """Give the energy that each row lacks. One above the expected power makes up for no other."""
     scale, _ = energy_scale(series)
-    shortfall = operation.expected[rows] - series.values[rows, POWER]
-    return float(np.maximum(shortfall, 0).sum() * scale)
+    return np.nan_to_num(operation.expected - series.values[:, POWER]).clip(0) * scale
 
 
-def _slots_in(year: np.datetime64, dt: float) -> float:
-    """The rows that a calendar year has room for."""
-    next_year = year + np.timedelta64(1, "Y")
-    first_day, next_first_day = np.array([year, next_year]).astype("datetime64[D]")
-    days = (next_first_day - first_day).astype(int)
-    return float(days * SECONDS_PER_DAY / dt)
+class Ledger:
+    """Sums a turbine's energy and losses over periods."""
 
+    def __init__(
+        self,
+        series: Series,
+        operation: Operation,
+        rated_power: float | None = None,
+        curve: PowerCurve | None = None,
+    ) -> None:
+        self._series = series
+        self._operation = operation
+        self._rated_power = rated_power or np.nan
+        self._complete = complete_rows(operation)
+        self._shortfalls = shortfalls(series, operation)
+        self._on_curve = operation.expected if curve is None else curve(series.values[:, SPEED])
 
-def yields(series: Series, operation: Operation, rated_power: float | None) -> list[Yield]:
-    """One for each calendar year, if there are several, and one for the whole series."""
-    power = series.values[:, POWER]
-    has_power = np.isfinite(power)
-    complete = complete_rows(operation)
-    scale, unit = energy_scale(series)
-
-    def yield_of(period: str, rows: Array, slots: float) -> Yield:
-        measured = power[rows & has_power]
+    def _yield(self, period: str, rows: slice, slots: float) -> Yield:
+        series, operation = self._series, self._operation
+        scale, unit = energy_scale(series)
+        power = series.values[rows, POWER]
+        measured = power[np.isfinite(power)]
+        complete = self._complete[rows].sum()
+        normal = operation.unrestricted[rows] & np.isfinite(self._on_curve[rows])
+        on_curve = self._on_curve[rows][normal].sum()
+        losses = {
+            name: float(self._shortfalls[rows] @ getattr(operation, state)[rows])
+            for state, name in LOSSES.items()
+        }
         return Yield(
             period=period,
             data_share=min(measured.size / slots, 1.0),
             energy=float(measured.sum() * scale),
-            lost_to_stops=lost_energy(series, operation, rows & operation.stopped),
-            lost_to_curtailment=lost_energy(series, operation, rows & operation.curtailed),
             unit=unit,
-            capacity_factor=float(measured.mean() / (rated_power or np.nan)),
-            availability=float(1 - operation.stopped[rows].sum() / complete[rows].sum()),
+            capacity_factor=float(measured.mean() / self._rated_power),
+            availability=float(1 - operation.stopped[rows].sum() / complete),
             assumed_power_unit=assumed_power_unit([series.account], series.units[POWER]),
+            judged_share=min(float(complete / slots), 1.0),
+            performance=float(power[normal].sum() / on_curve) if on_curve > 0 else np.nan,
+            **losses,
         )
 
-    found = []
-    if series.start is not None:
-        year_of_row = series.times.astype("datetime64[Y]")
-        years = np.unique(year_of_row[complete])
-        if len(years) > 1:
-            for year in years:
-                found.append(yield_of(str(year), year_of_row == year, _slots_in(year, series.dt)))
-    found.append(yield_of("all", np.ones(power.size, bool), power.size))
-    return found
+    def whole(self) -> Yield:
+        return self._yield("all", slice(None), len(self._series))
+
+    def by(self, period: str) -> list[Yield]:
+        """Give one for each calendar "year" or "month" with data. Without dates there are none."""
+        if self._series.start is None:
+            return []
+        periods, firsts = np.unique(self._series.times.astype(PERIODS[period]), return_index=True)
+        one = np.timedelta64(1, "Y" if period == "year" else "M")
+        found = []
+        for name, (first, end) in zip(periods, pairwise([*firsts, None]), strict=True):
+            if self._complete[first:end].any():
+                begins, ends = np.array([name, name + one]).astype("datetime64[D]")
+                slots = seconds_in(ends - begins) / self._series.dt
+                found.append(self._yield(str(name), slice(first, end), slots))
+        return found

@@ -68,7 +68,7 @@ def test_a_turbines_intervals_hold_the_truth_with_the_methods_error():
     series, curve = sites.record("Weibull", sites.YEAR, 1)
     study, speeds = sites.analysed(series, 39, 1), np.linspace(3, 12, 9001)
     inside = (study.speeds >= 4) & (study.speeds <= 11)
-    assert np.isnan(study.method_error("reconstructed")).all()
+    assert "reconstructed" not in study.uncertainty
     for name in ["iec"]:
         (low, high), off = study.uncertainty[name].interval(), study.method_error(name)
         beyond = np.maximum(low - curve(study.speeds), curve(study.speeds) - high)[inside]

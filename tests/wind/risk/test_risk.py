@@ -11,7 +11,6 @@ from blocks import walker_of
 from fastkm import report, wind
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import assessment, realism
-from fastkm.wind.risk.forecasts import Forecaster
 from pages import Page
 
 
@@ -87,13 +86,3 @@ def test_a_broken_record_gets_no_annual_figures(sample_turbine):
     found = wind.risk(broken, years=20, bins=(20, 20))
     assert not found.annual_energy
     assert "too broken" in str(found.left_out)
-
-
-def test_a_forecast_follows_what_an_idle_turbine_has_drawn_lately(sample_turbine):
-    past = sample_turbine.select([0, 1])[:30_000]
-    forecaster, values = Forecaster(fk.fit_steered(past, [30, 40]), past), past.values.copy()
-    idle = values[:, 1] < 0
-    values[idle, 1] = -0.001  # in the same cell
-    end = np.flatnonzero(values[:, 0] < 1)[-1] + 1
-    lately = fk.Series(values[:end], names=past.names, units=past.units, dt=600, start=past.start)
-    assert np.median(forecaster.members(lately, 200, 1, seed=1)) == -0.001

@@ -25,13 +25,17 @@ def rms(study, curve):
 
 def test_the_curves_of_the_sample(study):
     iec = wind.iec_curve(study.series)(np.array([4, 6, 8, 10, 12, 13]))
-    np.testing.assert_allclose(iec, [32, 297, 851, 1373, 1790, 1912], atol=1)
+    normal = study.series.to_pandas()[study.operation.unrestricted]
+    means = normal.groupby(np.floor(2 * normal.iloc[:, 0] + 0.5)).mean().to_numpy()
+    np.testing.assert_allclose(iec, np.interp([4, 6, 8, 10, 12, 13], *means.T[:2]), atol=0.1)
+    with_underperformance = [32, 297, 851, 1373, 1790, 1912]
+    np.testing.assert_allclose(iec - with_underperformance, 2, atol=2)
     assert np.isfinite(study.curves["reconstructed"](SPEEDS)).all()
     assert rms(study, study.curves["reconstructed"]) < 0.02
     assert rms(study, study.curves["mode"]) < 0.01
     assert rms(study, study.curves["drift_zero"]) < 0.06
     assert rms(study, study.curves["major_axis"]) < 0.04
-    low, high = study.uncertainty["reconstructed"].interval()
+    low, high = study.uncertainty["iec"].interval()
     assert (low < high)[np.isin(study.speeds, SPEEDS)].all()
 
 
@@ -120,7 +124,7 @@ def test_stops_and_ranges_are_counted():
     values[stopped, 1] = -5
     values[5, 0] = 90  # a spike
     series = series.replace(values=values)
-    assert np.flatnonzero(wind.find_stops(series)).tolist() == stopped.tolist()
+    assert np.flatnonzero(wind.classify(series).stops).tolist() == stopped.tolist()
     study = wind.analyze(
         series, steps=100, resamples=0, leave_out_stops=True, ranges={"speed": (0, 40)}
     )

@@ -1,0 +1,83 @@
+"""How much of a planted loss is found, in real turbines.
+
+FASTKM_SITES lists a file for each farm, as PATH does. Without it, the sample turbine serves.
+"""
+
+import numpy as np
+import pytest
+
+from fastkm import wind
+from fastkm.wind.turbine.yields import Ledger
+from test_coverage_change import turbines
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+RATED = 2050
+ROWS_A_DAY = 144
+FOUND = (80, 110)
+"""In per cent of a sudden loss. docs/accuracy.md states it."""
+
+
+def whole(series):
+    return Ledger(series, wind.classify(series)).whole()
+
+
+def lost(found):
+    return found.lost_to_underperformance + found.lost_to_curtailment
+
+
+def shares_found(plant):
+    """`plant` is a function of the power and the day, and gives the power with a loss."""
+    shares = []
+    for series in turbines():
+        speed, power = series.values.T
+        planted = np.minimum(power, plant(power, np.arange(power.size) // ROWS_A_DAY))
+        before, after = (
+            whole(series),
+            whole(series.replace(values=np.column_stack([speed, planted]))),
+        )
+        shares.append(100 * (lost(after) - lost(before)) / (before.energy - after.energy))
+    return np.round(shares)
+
+
+def scaled(factor, first, days):
+    return lambda power, day: np.where((day >= first) & (day < first + days), factor * power, power)
+
+
+def moving_set_point(power, day):
+    hourly = np.random.default_rng(2).uniform(0.2, 0.6, power.size // 6 + 1) * RATED
+    return np.where(day % 5 == 2, np.repeat(hourly, 6)[: power.size], power)
+
+
+SUDDEN = {
+    "A set point of 20-60 % that moves each hour, on every fifth day": moving_set_point,
+    "Half power for three weeks of winter": scaled(0.5, 15, 21),
+    "Half power for three weeks of summer": scaled(0.5, 185, 21),
+    "30 % less for a month": scaled(0.7, 270, 30),
+    "25 % less for three months": scaled(0.75, 35, 90),
+}
+SLIGHT = {
+    "20 % less for a month of summer": scaled(0.8, 185, 30),
+    "10 % less for a month": scaled(0.9, 270, 30),
+    "A decline by 10 % over the record": lambda power, day: power * (1 - 0.1 * day / day[-1]),
+}
+
+
+@pytest.mark.parametrize("kind", SUDDEN)
+def test_a_sudden_loss_is_found(note, kind):
+    shares = shares_found(SUDDEN[kind])
+    note(f"{kind}: {shares}")
+    assert FOUND[0] <= shares.min() <= shares.max() <= FOUND[1]
+
+
+@pytest.mark.parametrize("kind", SLIGHT)
+def test_a_slight_loss_is_not_overstated(note, kind):
+    shares = shares_found(SLIGHT[kind])
+    note(f"{kind}: {shares}")
+    assert np.median(shares) <= FOUND[1]
+
+
+def test_sound_turbines_hardly_underperform(note):
+    yields = [whole(series) for series in turbines()]
+    shares = [100 * found.lost_to_underperformance / found.gross_energy for found in yields]
+    note(f"Underperformance with nothing planted, in per cent: {np.round(shares, 2)}")
+    assert max(shares) < 0.7

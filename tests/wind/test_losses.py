@@ -1,0 +1,148 @@
+"""Losses of known size, planted in the sample: underperformance, and stops in a storm."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastkm as fk
+from fastkm import wind
+from fastkm.report.turbine import answer
+from fastkm.wind.turbine.events import largest_events
+from fastkm.wind.turbine.yields import Ledger
+
+RATED = 2050
+TO_MWH = 1 / 6000
+
+
+def with_power(series, power):
+    values = series.values.copy()
+    values[:, 1] = power
+    return series.replace(values=values)
+
+
+def whole(series):
+    return Ledger(series, wind.classify(series)).whole()
+
+
+def planted(series, kind):
+    power = series.values[:, 1]
+    day = np.arange(power.size) // 144
+    set_points = np.random.default_rng(2).uniform(0.2, 0.6, power.size // 6 + 1) * RATED
+    when, limited = {
+        "set point": (day % 5 == 2, np.repeat(set_points, 6)[: power.size]),
+        "ice": ((day >= 380) & (day < 401), power / 2),
+        "half power in summer": ((day >= 550) & (day < 571), power / 2),
+        "derating": ((day >= 400) & (day < 490), 0.75 * power),
+    }[kind]
+    return with_power(series, np.where(when, np.minimum(power, limited), power))
+
+
+@pytest.fixture(scope="module")
+def unplanted(sample_turbine):
+    return whole(sample_turbine)
+
+
+def test_the_sample_hardly_underperforms(unplanted):
+    assert 0 < unplanted.lost_to_underperformance < 0.007 * unplanted.gross_energy
+    assert unplanted.lost_to_storms == 0
+
+
+@pytest.mark.parametrize("kind", ["set point", "ice", "half power in summer", "derating"])
+def test_a_planted_loss_is_found_and_leaves_the_curve(sample_turbine, unplanted, kind):
+    series = planted(sample_turbine, kind)
+    found = whole(series)
+    lost = found.lost_to_underperformance - unplanted.lost_to_underperformance
+    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
+    speeds = np.arange(4, 14)
+    curves = wind.iec_curve(series)(speeds), wind.iec_curve(sample_turbine)(speeds)
+    np.testing.assert_allclose(*curves, atol=0.01 * RATED)
+
+
+def test_a_moving_set_point_is_no_change_of_the_turbine(sample_turbine):
+    before, after = sample_turbine["2014":"2014"], sample_turbine["2015":"2015"]
+    limited = wind.compare(before, planted(after, "set point"))
+    assert limited.change == pytest.approx(wind.compare(before, after).change, abs=0.005)
+
+
+def test_ice_is_the_largest_event_and_shows_in_its_months(sample_turbine):
+    series = planted(sample_turbine, "ice")
+    operation = wind.classify(series)
+    event = largest_events(series, operation)[0]
+    assert event.state == "underperforming"
+    assert (event.first / 144, event.last / 144) == pytest.approx((380, 401), abs=1.5)
+    months = Ledger(series, operation).by("month")
+    worst = sorted(months, key=lambda month: month.lost_to_underperformance)[-2:]
+    assert {month.period for month in worst} == {"2015-01", "2015-02"}
+    assert sum(month.energy for month in months) == pytest.approx(whole(series).energy)
+
+
+def test_a_slow_decline_shows_in_the_performance(sample_turbine):
+    power = sample_turbine.values[:, 1]
+    declining = with_power(sample_turbine, power * np.linspace(1, 0.9, power.size))
+    ratios = []
+    for series in sample_turbine, declining:
+        ledger = Ledger(series, wind.classify(series), curve=wind.iec_curve(series))
+        first, second = ledger.by("year")[:2]
+        ratios.append(second.performance / first.performance)
+    assert ratios[1] / ratios[0] == pytest.approx(0.95, abs=0.01)
+
+
+@pytest.fixture(scope="module")
+def stormy(sample_turbine):
+    """Its speeds reach 29 m/s."""
+    speed = sample_turbine.values[:, 0]
+    return sample_turbine.replace(
+        values=np.column_stack(
+            [np.where(speed > 14, 3 * speed - 28, speed), sample_turbine.values[:, 1:]]
+        )
+    )
+
+
+def test_stops_above_the_cut_out_are_no_unavailability(stormy):
+    speed, power, _ = stormy.values.T
+    before, after = whole(stormy), whole(with_power(stormy, np.where(speed > 21, 0, power)))
+    assert after.lost_to_storms == pytest.approx(before.energy - after.energy, rel=0.1)
+    assert after.lost_to_stops == pytest.approx(before.lost_to_stops, rel=0.02)
+    assert after.availability == pytest.approx(before.availability, abs=1e-4)
+
+
+def test_an_outage_that_a_storm_passes_through_is_one(stormy):
+    speed, power, _ = stormy.values.T
+    is_down = abs(np.arange(speed.size) - np.nanargmax(speed)) < 500
+    assert whole(with_power(stormy, np.where(is_down, 0, power))).lost_to_storms == 0
+
+
+def test_the_scatter_of_a_distant_mast_is_no_loss(sample_turbine):
+    values = sample_turbine.values.copy()
+    values[:, 0] = np.roll(values[:, 0], 6)  # the wind of an hour before
+    found = whole(sample_turbine.replace(values=values))
+    assert found.lost_to_underperformance < 0.01 * found.gross_energy
+
+
+@pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+@pytest.mark.usefixtures("few_shuffles")
+def test_a_farm_that_is_often_held_down_keeps_its_plateau():
+    rng = np.random.default_rng(1)
+    hours = 8760
+    speed = np.repeat(9 * rng.weibull(2, hours), 6) + rng.normal(0, 0.3, 6 * hours).clip(-1, 1) + 1
+    free = 99 * np.clip((speed + rng.normal(0, 0.2, speed.size) - 3) / 9, 0, 1) ** 2
+    is_limited = np.repeat(rng.random(hours // 12) < 0.2, 72)
+    power = np.where(is_limited, np.minimum(free, np.repeat(rng.uniform(20, 70, hours), 6)), free)
+    power[: 6 * hours * 42 // 100] = np.nan
+    farm = fk.Series(np.column_stack([speed, power]), units=["m/s", "MW"], dt=600, start="2020")
+    study = wind.analyze(farm, steps=1000, resamples=0)
+    found = study.yields[-1]
+    assert study.numbers["rated_power"] == pytest.approx(99, rel=0.005)
+    assert found.gross_energy - found.energy == pytest.approx(np.nansum(free - power) / 6, rel=0.1)
+    assert answer.answer(study).verdict.startswith(
+        "In the 58 % of the time that has data, the farm"
+    )
+
+
+def test_a_forecast_beside_a_measured_speed_is_asked_about(sample_turbine):
+    speed, power, _ = sample_turbine.values[:5000].T
+    columns = {"WINDSPEED": np.roll(speed, 40), "ROUND(A.WS,1)": speed, "POWER (kW)": power}
+    frame = pd.DataFrame(columns, sample_turbine.times[:5000])
+    with pytest.raises(fk.InputError, match=r"follows .*ROUND.* far more closely"):
+        wind.read_turbine(frame)
+    assert wind.read_turbine(frame.assign(WINDSPEED=speed + 0.1)).names[0] == "WINDSPEED"
