@@ -54,6 +54,10 @@ SUDDEN = {
     "Half power for three weeks of summer": scaled(0.5, 185, 21),
     "30 % less for a month": scaled(0.7, 270, 30),
     "25 % less for three months": scaled(0.75, 35, 90),
+    "25 % less in each night": lambda power, day: np.where(
+        np.arange(power.size) % ROWS_A_DAY < ROWS_A_DAY / 3, 0.75 * power, power
+    ),
+    "30 % less for the second half": lambda power, day: np.where(2 * day > day[-1], 0.7, 1) * power,
 }
 SLIGHT = {
     "20 % less for a month of summer": scaled(0.8, 185, 30),

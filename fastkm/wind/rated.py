@@ -23,7 +23,8 @@ _LEVELLED = 0.95  # the curve has levelled off if `_FEWEST_LEVELLED` points are 
 _NEAR_TOP = 0.8  # the least at a fixed point that is to be the rated speed
 
 _FEWEST_LEVELLED = 4
-_BEYOND_THE_BEND = 1.15
+_FEWEST_ON_PLATEAU = 12
+_BEYOND_THE_BEND = 1.25
 """Lulls within a row keep its mean below the rated power, until the wind is this many times the
 speed at which the curve levels off."""
 _FEWEST_PAIRS = 30
@@ -39,7 +40,8 @@ def on_plateau(iec: PowerCurve, speed: Array) -> Array:
             "The power curve does not level off within the measured speeds. If you know the "
             "rated power, give it with rated_power (--rated-power)."
         )
-    return speed >= min(_BEYOND_THE_BEND * levelled[0], levelled[-2])
+    windiest = np.sort(speed[np.isfinite(speed)])[-_FEWEST_ON_PLATEAU:]
+    return speed >= min(_BEYOND_THE_BEND * levelled[0], windiest[0])
 
 
 def rated_by_diffusion(sums: Array, step: float) -> float:

@@ -6,7 +6,7 @@ import pytest
 
 import fastkm as fk
 from fastkm import wind
-from fastkm.report.turbine import answer
+from fastkm.report.turbine import answer, change
 from fastkm.wind.turbine.events import largest_events
 from fastkm.wind.turbine.yields import Ledger
 
@@ -32,6 +32,9 @@ def planted(series, kind):
         "set point": (day % 5 == 2, np.repeat(set_points, 6)[: power.size]),
         "ice": ((day >= 380) & (day < 401), power / 2),
         "half power in summer": ((day >= 550) & (day < 571), power / 2),
+        "a whole year": (day >= 365, 0.7 * power),
+        "each night": (np.arange(power.size) % 144 < 48, 0.75 * power),
+        "set point on most days": (day % 5 < 3, np.repeat(set_points, 6)[: power.size]),
         "derating": ((day >= 400) & (day < 490), 0.75 * power),
     }[kind]
     return with_power(series, np.where(when, np.minimum(power, limited), power))
@@ -56,6 +59,22 @@ def test_a_planted_loss_is_found_and_leaves_the_curve(sample_turbine, unplanted,
     speeds = np.arange(4, 14)
     curves = wind.iec_curve(series)(speeds), wind.iec_curve(sample_turbine)(speeds)
     np.testing.assert_allclose(*curves, atol=0.01 * RATED)
+
+
+@pytest.mark.parametrize("kind", ["a whole year", "each night", "set point on most days"])
+def test_a_loss_that_lasts_or_recurs_is_found(sample_turbine, unplanted, kind):
+    found = whole(planted(sample_turbine, kind))
+    lost = found.lost_to_underperformance + found.lost_to_curtailment
+    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
+
+
+def test_a_derated_summer_is_no_other_season(sample_turbine):
+    before, after = sample_turbine["2014":"2014"], sample_turbine["2015":"2015"]
+    day = np.arange(len(after)) // 144
+    derated = with_power(after, after.values[:, 1] * np.where((day > 160) & (day < 260), 0.7, 1))
+    found = wind.compare(before, derated)
+    assert found.seasonal_margin < 0.005
+    assert "The losses went from" in change.answer(found).verdict
 
 
 def test_a_moving_set_point_is_no_change_of_the_turbine(sample_turbine):
@@ -109,7 +128,8 @@ def test_stops_above_the_cut_out_are_no_unavailability(stormy):
 def test_an_outage_that_a_storm_passes_through_is_one(stormy):
     speed, power, _ = stormy.values.T
     is_down = abs(np.arange(speed.size) - np.nanargmax(speed)) < 500
-    assert whole(with_power(stormy, np.where(is_down, 0, power))).lost_to_storms == 0
+    operation = wind.classify(with_power(stormy, np.where(is_down, 0, power)))
+    assert operation.stopped[is_down & (speed > 20)].all()
 
 
 def test_the_scatter_of_a_distant_mast_is_no_loss(sample_turbine):

@@ -66,7 +66,8 @@ def _surprises(risk: Risk) -> Iterator[str]:
     if risk.long_term is None:
         return
     if shift := risk.long_term.shift:
-        yield f"The long-term record {shift}, so only {' to '.join(shift.used)} of it is used."
+        used = " to ".join(shift.used)
+        yield f"The wind of the long-term record {shift}, so only {used} of it is used."
     moved = risk.annual_energy.get("p50", np.nan) / risk.long_term.p50_before - 1
     if abs(moved) > _LARGE_CORRECTION:
         way = "raises" if moved > 0 else "lowers"

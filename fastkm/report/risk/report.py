@@ -140,7 +140,7 @@ def _reading_section(risk: Risk) -> Section:
 
 def _intro(risk: Risk, credit: str) -> str:
     series = risk.series
-    what = f"one {kind_of_plant(risk.outlook.rated_power, series.units[POWER])}"
+    what = f"a {kind_of_plant(risk.outlook.rated_power, series.units[POWER])}"
     if len(risk.accounts) > 1:
         what = f"a park of {len(risk.accounts)} turbines"
     rated = amount(risk.outlook.rated_power, series.units[POWER])

@@ -31,7 +31,7 @@ _LEAST_DATA = 0.95
 """With data for less of the time, the energy is far from what the turbine made."""
 
 
-def _share_of_gross(energy: float, period: Yield) -> str:
+def share_of_gross(energy: float, period: Yield) -> str:
     gross = period.gross_energy
     if gross <= 0:
         return "n/a"
@@ -52,7 +52,7 @@ def verdict_on(period: Yield, who: str) -> str:
         made = f"in the {percent(period.data_share)} of the time that has data, {made}"
     losses = {why: getattr(period, f"lost_to_{why}") for why in CAUSES}
     *others, last = [
-        f"{_share_of_gross(energy, period)} to {why}" for why, energy in losses.items() if energy
+        f"{share_of_gross(energy, period)} to {why}" for why, energy in losses.items() if energy
     ] or ["nothing that its data show"]
     lost = f"{', '.join(others)} and {last}" if others else last
     verdict = f"{capitalized(made)}, and lost {lost}."
@@ -63,12 +63,12 @@ def verdict_on(period: Yield, who: str) -> str:
     return verdict
 
 
-def energy_headlines(period: Yield) -> list[Headline]:
+def energy_headlines(period: Yield, is_a_total: bool = False) -> list[Headline]:
     def loss(label: str, energy: float) -> Headline:
         return Headline(
             label,
             amount(energy, energy_unit(period)),
-            f"{_share_of_gross(energy, period)} of gross",
+            f"{share_of_gross(energy, period)} of gross",
         )
 
     covered = f"with data for {percent(period.data_share, 3)} of the time"
@@ -80,8 +80,11 @@ def energy_headlines(period: Yield) -> list[Headline]:
             "without the three losses",
         ),
         *(loss(f"Lost to {why}", getattr(period, f"lost_to_{why}")) for why in CAUSES),
-        Headline("Availability", percent(period.availability, 3), "of the time with data"),
     ]
+    # A farm's total cannot show that one of its turbines stands still.
+    if not is_a_total:
+        availability = percent(period.availability, 3)
+        headlines.append(Headline("Availability", availability, "of the time with data"))
     if period.lost_to_storms:
         storms = amount(period.lost_to_storms, energy_unit(period))
         headlines.append(Headline("Cut out in storms", storms, "no part of the gross energy"))
@@ -109,7 +112,7 @@ def answer(study: Study) -> Answer:
     whole = study.yields[-1]
     return Answer(
         verdict=verdict_on(whole, f"the {noun_of(study.series)}"),
-        headlines=[*energy_headlines(whole), *_ratings(study)],
+        headlines=[*energy_headlines(whole, noun_of(study.series) == "farm"), *_ratings(study)],
         figure=FIGURE,
         caption="Each dot is one row. The power curve is the mean of normal operation in each bin.",
     )
@@ -142,6 +145,9 @@ def cautions(study: Study) -> list[Diagnostic]:
             "on it."
         )
         found.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
+    if noun_of(study.series) == "farm":
+        text = "In a farm's total, the stops of single turbines count as underperformance."
+        found.append(Diagnostic("total", Severity.MINOR, text))
     share = study.yields[-1].data_share
     if share < _LEAST_DATA:
         text = (

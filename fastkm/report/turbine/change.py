@@ -9,8 +9,8 @@ from fastkm.report.page import tables
 from fastkm.report.page.canvas import CHAIN, DATA, label_plane, lead_figure, legend, panels, png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
-from fastkm.report.page.wording import amount, energy_unit, number, percent, period_of
-from fastkm.report.turbine.answer import noun_of
+from fastkm.report.page.wording import number, percent, period_of
+from fastkm.report.turbine.answer import noun_of, share_of_gross
 from fastkm.report.turbine.operation import CAUSES
 from fastkm.wind import Change
 from fastkm.wind.change.result import SEASONS_DIFFER
@@ -18,6 +18,7 @@ from fastkm.wind.change.result import SEASONS_DIFFER
 CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
 _LEAD_FIGURE = "figures/change.png"
 _CURVES_FIGURE = "figures/power_curves.png"
+_NOTABLE_LOSS = 0.02
 _NAMES = "before", "after"
 _ANEMOMETER = (
     "The wind is that of the turbine's own anemometer. If that reads 1 % more than it did, the "
@@ -46,6 +47,10 @@ def answer(change: Change) -> Answer:
     else:
         verdict = "No change shows: the difference is within what the weather explains."
     before, after = change.yields
+    lost_before, lost_after = (x.gross_energy - x.energy for x in change.yields)
+    if abs(lost_after / after.gross_energy - lost_before / before.gross_energy) > _NOTABLE_LOSS:
+        shares = share_of_gross(lost_before, before), share_of_gross(lost_after, after)
+        verdict += f" That is of normal operation. The losses went from {' to '.join(shares)}."
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:
@@ -56,7 +61,7 @@ def answer(change: Change) -> Answer:
         pair("Availability", percent(before.availability, 3), percent(after.availability, 3)),
     ]
     for why in CAUSES:
-        lost = (amount(getattr(x, f"lost_to_{why}"), energy_unit(x)) for x in change.yields)
+        lost = (share_of_gross(getattr(x, f"lost_to_{why}"), x) for x in change.yields)
         headlines.append(pair(f"Lost to {why}", *lost))
     density = "corrected" if change.density_corrected else "not corrected"
     periods = " against ".join(map(period_of, reversed(change.series)))

@@ -15,8 +15,8 @@ from fastkm.report.model_plots import plot_series, time_axis
 from fastkm.report.page.canvas import (
     ACCENT,
     CHAIN,
+    DATA,
     FAINT,
-    RUN,
     VIOLET,
     label,
     label_plane,
@@ -43,7 +43,7 @@ YIELD_HEAD = (
     *(f"Lost to {why}" for why in CAUSES),
 )
 MONTHS_FIGURE = "figures/months.png"
-_COLOURS = {"stopped": ACCENT, "curtailed": CHAIN, "underperforming": RUN, "cut_out": VIOLET}
+_COLOURS = {"stopped": ACCENT, "curtailed": CHAIN, "underperforming": VIOLET, "cut_out": DATA}
 _MOST_MONTH_LABELS = 12
 
 _MOST_DOTS = 100_000
@@ -106,8 +106,8 @@ def months_figure(study: Study) -> Figure:
     labelled = places % every == 0
     losses.set_xticks(places[labelled], months[labelled].astype(str))
     unit = energy_unit(study.months[0])
-    label(energy, "", f"made ({unit})")
-    label(losses, "", f"lost ({unit})")
+    label(energy, "", f"made, in {unit}")
+    label(losses, "", f"lost, in {unit}")
     legend(losses)
     return figure
 
@@ -197,7 +197,8 @@ def _underperformance_statement(study: Study) -> Statement:
         f"Underperforming: {_share_of_rows(study, int(study.operation.underperforming.sum()))}.",
         "These rows run clearly below the power curve, as under ice, a derating or a set point "
         f"that moves. They lack {amount(whole.lost_to_underperformance, energy_unit(whole))}, and "
-        "are left out of the curves. A loss of under about 15 % of the power may go unseen.",
+        "are left out of the curves. An anemometer that reads too high looks the same. A loss of "
+        "under a fifth of the power, or one that lasts for nearly the whole record, may go unseen.",
     )
 
 
@@ -250,14 +251,20 @@ def _months_section(study: Study) -> Section:
     rows = [
         [
             month.period,
-            percent(month.data_share, digits=3),
+            f"{100 * month.data_share:.1f} %",
             number(month.energy),
             *(number(getattr(month, f"lost_to_{why}"), digits=2) for why in causes),
-            percent(month.performance, digits=3),
+            f"{100 * month.performance:.0f} %" if np.isfinite(month.performance) else "n/a",
         ]
         for month in study.months
     ]
-    head = ["Month", "Time with data", "Energy", *map(str.capitalize, causes), "Performance"]
+    head = [
+        "Month",
+        "Time with data",
+        "Energy",
+        *(f"Lost to {why}" for why in causes),
+        "Performance",
+    ]
     text = (
         f"Energies and losses are in {energy_unit(study.yields[-1])}. The performance is what "
         "normal operation made, over what the power curve gives for the same winds. It is higher "

@@ -100,8 +100,8 @@ def _warn_of_other_winds(found: AtEqualWind, rows: list[Rows]) -> None:
         if shared < _LEAST_SHARED:
             warn(
                 "other-winds",
-                f"Only {shared:.0%} of the energy {name} comes at speeds that both records have. "
-                "The change is for those.",
+                f"Only {math.floor(100 * shared)}% of the energy {name} comes at speeds that both "
+                "records have. The change is for those.",
             )
 
 
@@ -114,9 +114,7 @@ def _change(before: Series, after: Series) -> Change:
         operation.normal & operation.unrestricted & (own != NO_BIN)
         for operation, own in zip(operations, bins, strict=True)
     ]
-    alike = in_like_seasons(records, used)
-    compared_shares = tuple(float(x.sum() / y.sum()) for x, y in zip(alike, used, strict=True))
-    used = alike
+    used, compared_shares = in_like_seasons(records, used)
     days = [own[rows] for own, rows in zip(_days(before, after), used, strict=True)]
     block_days = _block_days(days)
     rows = []

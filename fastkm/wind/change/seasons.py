@@ -22,20 +22,31 @@ as a standard deviation, and to last for so many days."""
 _SIGMAS_OF_95_PER_CENT = 1.96
 
 
-def in_like_seasons(records: tuple[Series, Series], used: list[Array]) -> list[Array]:
-    """Keep the `used` rows of the calendar months that both records have, if those are enough."""
+def _thinned(rows: Array, months: Array, shares: Array) -> Array:
+    """Keep a share of each month's marked rows, evenly spaced. Neighbours say much the same."""
+    kept_so_far = np.floor(np.cumsum(rows * shares[months]))
+    return np.diff(kept_so_far, prepend=0) > 0
+
+
+def in_like_seasons(
+    records: tuple[Series, Series], used: list[Array]
+) -> tuple[list[Array], tuple[float, ...]]:
+    """Keep the `used` rows of the calendar months that both records have, if those are enough.
+
+    Each month then gets the same weight in both. Also give each record's share in those months.
+    """
     if any(series.start is None for series in records):
-        return used
+        return used, (1.0, 1.0)
     months = [series.times.astype("datetime64[M]").astype(int) % _MONTHS for series in records]
-    days = [
-        np.bincount(month[rows], minlength=_MONTHS) * series.dt / DAY
-        for series, month, rows in zip(records, months, used, strict=True)
-    ]
-    shared = np.min(days, axis=0) >= _FEWEST_DAYS
-    shorter = min(days, key=np.sum)
-    if shorter[shared].sum() < _LEAST_SHARED * shorter.sum():
-        return used
-    return [rows & shared[month] for rows, month in zip(used, months, strict=True)]
+    counts = [np.bincount(x[rows], minlength=_MONTHS) for x, rows in zip(months, used, strict=True)]
+    days = np.array(counts) * records[0].dt / DAY
+    shared = days.min(axis=0) >= _FEWEST_DAYS
+    shares = days[:, shared].sum(axis=1) / days.sum(axis=1)
+    if not shares[days.sum(axis=1).argmin()] >= _LEAST_SHARED:
+        return used, (1.0, 1.0)
+    weights = days * shared / days[:, shared].sum(axis=1, keepdims=True)
+    kept = weights.min(axis=0) / np.where(shared, weights, 1)
+    return list(map(_thinned, used, months, kept)), tuple(shares.tolist())
 
 
 def slow_weather_margin(days: list[Array]) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation.rows import FEWEST_IN_A_ROW, FULL_LOAD, SOME_WIND, Rows
-from fastkm.wind.stretches import count_in, covered, stretches_of
+from fastkm.wind.stretches import count_in, covered, near, stretches_of
 
 # In IEC bins of 0.5 m/s.
 _USUAL_CUT_OUT = 40
@@ -13,6 +13,8 @@ _HIGHEST_CUT_OUT = 50
 """Above 25 m/s, a turbine that still runs lowers its power on purpose."""
 _BEYOND_FULL_LOAD = 1.2
 """No turbine cuts out below this many times the speed at which it reaches full load."""
+_GUSTY = 0.85
+"""A gust trips a turbine while the mean speed is still only about this share of its cut-out."""
 _RESTART = 0.8
 """After a storm, a turbine waits until the wind has fallen to about this share of its cut-out."""
 
@@ -51,6 +53,7 @@ def in_storms(record: Rows, expected: Array, short: Array) -> Array:
     stretches = stretches_of(short | ~record.complete)
     # Its first row may lie on the way down, in which the turbine still gave some power.
     beginnings = np.minimum(stretches, stretches[:, :1] + FEWEST_IN_A_ROW)
-    storms = stretches[count_in(record.speed >= cut_out, beginnings) > 0]
-    after_a_shutdown = covered(storms, short.size) & (record.speed >= _RESTART * cut_out)
+    storms = stretches[count_in(record.speed >= _GUSTY * cut_out, beginnings) > 0]
+    is_stormy = near(record.speed >= _RESTART * cut_out, record.rows_per_hour)
+    after_a_shutdown = covered(storms, short.size) & is_stormy
     return short & (after_a_shutdown | (record.running & (record.speed >= cut_out)))

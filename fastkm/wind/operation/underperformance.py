@@ -2,7 +2,8 @@
 
 Ice, a derating and a set point that moves all lower the power, and none raises it. So the scatter
 of normal operation is read from the rows above the median curve, which they leave alone. Rows that
-lie too far below are then left out, and the curve is taken again.
+lie too far below are then left out, and the curve is taken again. The first curve rests on the
+better days and hours alone, or a loss that lasts for half the record would pass for scatter.
 """
 
 from itertools import accumulate
@@ -42,6 +43,11 @@ _ALLOWED_SIGMAS = 1
 further below than this, on average."""
 _EVIDENCE = 16
 """An event must gather so many standard deviations x hours beyond that allowance."""
+_BEST = 0.85
+"""The quantile of the days' performances, or the hours', that is taken to be normal at first."""
+_POOR = 0.85
+"""At first, those below this share of it are left out."""
+_MOST_DAILY_SCORE = 2
 
 
 class Shortfalls(NamedTuple):
@@ -123,25 +129,52 @@ def _evidence_so_far(scores: Array) -> Array:
     return np.fromiter(accumulate(scores.tolist(), add, initial=-_EVIDENCE / 2), float)[1:]
 
 
-def _events(scores: Array, rows_per_hour: int) -> Array:
-    """Mark the stretches of hours whose scores give the largest sum, less `_EVIDENCE` for each.
+def _viterbi(scores: Array) -> Array:
+    """Mark the stretches whose scores give the largest sum, less `_EVIDENCE` for each.
 
     This is the Viterbi path of a model with two states. Unlike a running mean, it finds a deep
     hour and a shallow month alike, and ends each where it does.
     """
+    return _evidence_so_far(scores) + _evidence_so_far(scores[::-1])[::-1] - scores > 0
+
+
+def _events(scores: Array, rows_per_hour: int) -> Array:
+    """Mark the rows in an event: of consecutive hours, or of the same hour on consecutive days."""
     hourly = np.add.reduceat(scores, np.arange(0, scores.size, rows_per_hour)) / rows_per_hour
-    both_ways = _evidence_so_far(hourly) + _evidence_so_far(hourly[::-1])[::-1] - hourly
-    return np.repeat(both_ways > 0, rows_per_hour)[: scores.size]
+    in_event = _viterbi(hourly)
+    # A quiet mode at night is too short to show in any one night.
+    others = np.where(in_event, 0, np.minimum(hourly, _MOST_DAILY_SCORE))
+    for hour in range(min(_HOURS_PER_DAY, hourly.size)):
+        in_event[hour::_HOURS_PER_DAY] |= _viterbi(others[hour::_HOURS_PER_DAY])
+    return np.repeat(in_event, rows_per_hour)[: scores.size]
+
+
+def _poor_times(record: Rows, standard: Array) -> Array:
+    """Mark the days, and the hours of the day, that make far less at equal wind than the best."""
+    curve = record.quantile_curve(standard, MEDIAN) * standard
+    hours = np.arange(standard.size) // record.rows_per_hour
+    poor = np.zeros(standard.size, bool)
+    for periods in np.divmod(hours, _HOURS_PER_DAY):
+        made, usual = (
+            np.bincount(periods, np.where(standard, x, 0)) for x in (record.power, curve)
+        )
+        if usual.any():
+            ratios = made / np.where(usual > 0, usual, np.inf)
+            best = np.quantile(ratios, _BEST, weights=usual, method="inverted_cdf")
+            poor |= (ratios < _POOR * best)[periods]
+    return poor
 
 
 def find_shortfalls(record: Rows, curtailed: Array, cut_off: Array) -> Shortfalls:
     """Judge the running rows that are not `curtailed`, against those that are not `cut_off`."""
     judged = record.running & ~curtailed
-    underperforming = suspect = np.zeros(judged.size, bool)
+    underperforming = np.zeros(judged.size, bool)
+    suspect = _poor_times(record, record.running & ~cut_off)
     in_season = record
     for done in range(_ROUNDS):
         standard = record.running & ~cut_off & ~suspect
         if not record.quantile_points(standard, MEDIAN)[1].any():
+            suspect = underperforming
             break
         if done >= _ROUNDS_WITHOUT_SEASONS:
             in_season = record.with_speed(record.speed * _seasonal_factors(record, standard))

@@ -72,7 +72,7 @@ def of_rare_figures(series: Series) -> str:
         return ""
     return (
         "The power has no steady ceiling, as when some of a farm's turbines are out, and there is "
-        f"no wind speed to show that. Such a record needs {_YEARS_FOR_OUTAGES} years for them."
+        f"no wind speed to show that. They then need {_YEARS_FOR_OUTAGES} years without a step."
     )
 
 

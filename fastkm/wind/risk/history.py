@@ -1,17 +1,27 @@
 """The part of a record, and of its reference, that stands for the years to come."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
+from fastkm.base.diagnostics import Severity, warn
 from fastkm.data.series import Series
 from fastkm.models.steered.records import Record, common_record
 from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.operation.rows import MEDIAN, Rows
 from fastkm.wind.risk.record import EQUIVALENT_SPEED
-from fastkm.wind.risk.shifts import LARGE, MONTHS, Months, Shift, find_shift, relative_spread
+from fastkm.wind.risk.shifts import (
+    MONTHS,
+    Found,
+    Months,
+    Search,
+    Shift,
+    find_shift,
+    relative_spread,
+    worded,
+)
 
 _TRIAL = 0.03
 """The share by which the speeds are moved, to see how the energy answers."""
@@ -21,6 +31,12 @@ _SPREAD_AT_EQUAL_WIND = 0.02
 """At equal wind, years differ only by their air and by a few faults."""
 _LARGEST_SPREAD = 0.2
 _FEWEST_REFERENCE_MONTHS = 36
+_LARGE_IN_A_REFERENCE = 0.06
+"""Of its speed. The wind of one decade differs from the next by up to about 4 %."""
+_STEADY_REFERENCE = 0.04
+_FULL_LOAD = 0.995
+_SURE = 1.64
+"""The standard deviations that the weather exceeds in one direction one time in twenty."""
 
 
 def mean_turbine(park: Mapping[str, Series]) -> Series:
@@ -59,44 +75,86 @@ class History:
         of_energy = relative_spread(self._months, self._assumed * self.exponent)
         return min(of_energy / self.exponent, max(_LARGEST_SPREAD, self._assumed))
 
+    def _is_of_the_power(self, found: Found) -> bool:
+        """Tell whether the energy or the full load has moved too. An anemometer moves neither."""
+        months = self._record.times.astype("datetime64[M]") - self._months.first
+        numbers = months.astype(int)[self._rows.running]
+        power = self._rows.power[self._rows.running]
+        is_step = found.kind == "step"
+        edge = found.month if is_step else numbers[-1] / 2
+        before, after = power[numbers < edge], power[numbers >= edge]
+        of_full_load = np.quantile(after, _FULL_LOAD) / np.quantile(before, _FULL_LOAD) - 1
+        # The halves of a trend lie half its size apart, and the full load shows the top of each.
+        expected = found.size if is_step else found.size / 2
+        of_energy = self._months.like_for_like(edge)
+        years = np.bincount(self._months.numbers >= edge, minlength=2).clip(1) / MONTHS
+        of_weather = _SURE * self._assumed * self.exponent * np.sqrt((1 / years).sum())
+        of_energy *= abs(of_energy) > of_weather
+        return bool(max(of_full_load / expected, of_energy / expected) > 1 / 2)
+
+    def _at_equal_wind(self) -> Found | None:
+        rows = self._rows
+        if self._record.names[SPEED] == EQUIVALENT_SPEED:
+            return None
+        on_curve = np.where(rows.running, np.interp(rows.speed, *self._curve), np.nan)
+        months = Months(self._record, rows.power, on_curve)
+        found = find_shift(months, Search(_SPREAD_AT_EQUAL_WIND, is_weather=False))
+        if found is None or self._is_of_the_power(found):
+            return found
+        change = worded(found.kind, found.size, months.name(found.month))
+        warn(
+            "anemometer",
+            f"At equal measured wind, the power {change}. Neither the energy nor the full load "
+            "shows that, so it may be a change of the anemometer, and the whole record is used. If "
+            "it was the turbine, give only the later part (--from).",
+            Severity.MAJOR,
+        )
+        return None
+
     def shift(self) -> Shift | None:
         """Look for a shift at equal wind, where weather cannot hide it, and then in the energy."""
-        record, rows = self._record, self._rows
-        if record.start is None:
+        if self._record.start is None:
             return None
-        found = None
-        if record.names[SPEED] != EQUIVALENT_SPEED:
-            on_curve = np.where(rows.running, np.interp(rows.speed, *self._curve), np.nan)
-            found = find_shift(Months(record, rows.power, on_curve), _SPREAD_AT_EQUAL_WIND)
-        found = found or find_shift(self._months, self._assumed * self.exponent)
+        months = self._months
+        found = self._at_equal_wind() or find_shift(months, Search(self._assumed * self.exponent))
         if found is None:
             return None
-        last = self._months.numbers[-1]
         # Under a trend no part is steady, and the last year is the nearest to the next.
-        first = found.month if found.kind == "step" else self._months.name(last - MONTHS + 1)
-        return replace(found, used=(first, str(record.times[-1].astype("datetime64[M]"))))
+        first = found.month if found.kind == "step" else months.numbers[-1] - MONTHS + 1
+        used = months.name(first), str(self._record.times[-1].astype("datetime64[M]"))
+        return Shift(found.kind, found.size, months.name(found.month), used)
 
     def shift_of_reference(self, reference: Series) -> Shift | None:
         """Find one, and the steady part of the reference that holds most of the record."""
         months = Months(reference, reference.values[:, 0])
-        found = find_shift(months, self._assumed, self.exponent)
+        found = find_shift(months, Search(self._assumed, _LARGE_IN_A_REFERENCE, is_cheap=True))
         if found is None:
             return None
         measured = self._record.times[self._rows.complete].astype("datetime64[M]")
-        numbers = (measured - months.first).astype(int)
-        first, last = 0, int(months.numbers[-1])
-        if found.kind == "step":
-            step = int((np.datetime64(found.month) - months.first).astype(int))
-            # Whole years are kept, and the odd months go at the step, whose date is uncertain.
-            if np.median(numbers) >= step:
-                first = min(step + (last + 1 - step) % MONTHS, max(step, numbers[0]))
-            else:
-                last = max(step - step % MONTHS - 1, min(step - 1, numbers[-1]))
-        else:
-            steady = max(
-                last * LARGE / abs(found.size), _FEWEST_REFERENCE_MONTHS, np.ptp(numbers) + 1
-            )
-            length = MONTHS * int(np.ceil(steady / MONTHS))
-            first = max(min(int(numbers[0] + numbers[-1] - length) // 2 + 1, last - length + 1), 0)
-            last = min(first + length - 1, last)
-        return replace(found, used=(months.name(first), months.name(last)))
+        steady_part = _beside_a_step if found.kind == "step" else _within_a_trend
+        used = steady_part(found, (measured - months.first).astype(int), int(months.numbers[-1]))
+        first, last = map(months.name, used)
+        return Shift(found.kind, found.size, months.name(found.month), (first, last))
+
+
+def _beside_a_step(found: Found, measured: Array, last: int) -> tuple[int, int]:
+    """Give the first and last month of a reference on the side that has most `measured` months.
+
+    Whole years are kept if they can be. The odd months go at the step, whose date is uncertain.
+    """
+    step = found.month
+    if np.median(measured) >= step:
+        odd = (last + 1 - step) % MONTHS
+        return min(step + odd, max(step, measured[0])), last
+    odd = step % MONTHS
+    return 0, max(step - 1 - odd, min(step - 1, measured[-1]))
+
+
+def _within_a_trend(found: Found, measured: Array, last: int) -> tuple[int, int]:
+    """Give the first and last month of the whole years around the record in which it is slight."""
+    steady = last * _STEADY_REFERENCE / abs(found.size)
+    years = np.ceil(max(steady, _FEWEST_REFERENCE_MONTHS, np.ptp(measured) + 1) / MONTHS)
+    length = min(MONTHS * int(years), last + 1)
+    middle = int(measured[0] + measured[-1]) // 2
+    first = int(np.clip(middle - length // 2 + 1, 0, last + 1 - length))
+    return first, first + length - 1

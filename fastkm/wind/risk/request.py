@@ -9,7 +9,7 @@ import numpy as np
 from fastkm.base import checks
 from fastkm.base.alike import Alike
 from fastkm.base.diagnostics import Diagnostic, Severity, announce, collected, warn
-from fastkm.base.errors import naming
+from fastkm.base.errors import InputError, naming
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.ranges import Ranges
 from fastkm.data.series import Series
@@ -91,7 +91,7 @@ def _steady_part(
         return reference, None
     warn(
         SHIFT,
-        f"The wind energy of the long-term record {shift}, which the weather does not explain. "
+        f"The wind speed of the long-term record {shift}, which is more than climates do. "
         f"Only its part from {' to '.join(shift.used)} is used.",
         Severity.MAJOR,
     )
@@ -178,6 +178,8 @@ def risk(
     Risk
     """
     backends.choose(backend, threads)  # refuses now what it would refuse after the fit
+    if long_term is None and long_term_speed is not None:
+        raise InputError("long_term_speed names a column of long_term (--long-term), so give that.")
     given = _given_park(data)
     with collected(_diagnostics_of_reading(given)) as of_the_record:
         park = _park_of(given, ranges, leave_out_stops)

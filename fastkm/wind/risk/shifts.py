@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,9 @@ _FEWEST_IN_A_YEAR = 9
 _FEWEST_BESIDE_A_STEP = 6
 _TWO_DECADES = 20 * MONTHS
 _P90 = 0.9
-_ALMOST_NOTHING = 0.01
+_DEEPEST = 0.2
+"""In the search, a month counts as at least this share of the best of its calendar month."""
+_MOST_WAVES = 5
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class Shift:
     ----------
     kind : {"step", "trend"}
     size : float
-        The change of the energy, as a share of that before. A trend's is over the whole record.
+        The change, as a share of the level before. It is of a record's energy, and of a reference's
+        wind speed. A trend's is over its whole length.
     month : str
         The first month after a step, or the last month of a trend.
     used : tuple of str
@@ -48,8 +52,12 @@ class Shift:
     used: tuple[str, str]
 
     def __str__(self) -> str:
-        change = f"{'falls' if self.size < 0 else 'rises'} by {100 * abs(self.size):.0f} %"
-        return f"{change} around {self.month}" if self.kind == "step" else f"{change} in a trend"
+        return worded(self.kind, self.size, self.month)
+
+
+def worded(kind: str, size: float, month: str) -> str:
+    change = f"{'falls' if size < 0 else 'rises'} by {100 * abs(size):.0f} %"
+    return f"{change} around {month}" if kind == "step" else f"{change} in a trend"
 
 
 class Months:
@@ -73,71 +81,149 @@ class Months:
     def name(self, number: int) -> str:
         return str(self.first + np.timedelta64(number, "M"))
 
-    def without_seasons(self, values: Array) -> Array:
-        """Take from each month's value the mean over that calendar month."""
-        seasons = self.numbers % MONTHS
-        usual = np.bincount(seasons, values) / np.maximum(np.bincount(seasons), 1)
-        return values - usual[seasons]
+    def like_for_like(self, edge: float) -> float:
+        """Give the change at a month's number, in the calendar months that lie on both sides."""
+        sides = self.numbers < edge, self.numbers >= edge
+        seasons = [self.numbers[side] % MONTHS for side in sides]
+        shared = np.intersect1d(*seasons)
+        before, after = (
+            sum(self.means[side][season == month].mean() for month in shared)
+            for side, season in zip(sides, seasons, strict=True)
+        )
+        return float(after / before - 1) if before > 0 else 0.0
 
-    def spread(self, anomalies: Array, assumed: float, fitted: int = 0) -> float:
-        """Weigh the spread of the years' mean anomalies against an assumed one.
 
-        `fitted` parameters were taken from the anomalies, beside the seasons. The result is itself
-        uncertain, so it is widened until a normal distribution has the P90 of Student's t.
-        """
-        from scipy.special import ndtri, stdtrit
+def _spread(numbers: Array, anomalies: Array, assumed: float, fitted: int = 0) -> float:
+    """Weigh the spread of the years' mean anomalies against an assumed one.
 
-        years = (self.numbers[-1] - self.numbers) // MONTHS
-        counts = np.bincount(years)
-        is_whole = counts >= _FEWEST_IN_A_YEAR
-        annual = np.bincount(years, anomalies)[is_whole] / counts[is_whole]
-        freedom = annual.size - 1 - fitted
-        if freedom < 1:
-            return assumed
-        squares = annual.var() * annual.size
-        variance = (PRIOR_YEARS * assumed**2 + squares) / (PRIOR_YEARS + freedom)
-        return float(np.sqrt(variance) * stdtrit(PRIOR_YEARS + freedom, _P90) / ndtri(_P90))
+    `fitted` parameters were taken from the anomalies, beside the seasons. The result is itself
+    uncertain, so it is widened until a normal distribution has the P90 of Student's t.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    years = (numbers[-1] - numbers) // MONTHS
+    counts = np.bincount(years)
+    is_whole = counts >= _FEWEST_IN_A_YEAR
+    annual = np.bincount(years, anomalies)[is_whole] / counts[is_whole]
+    freedom = annual.size - 1 - fitted
+    if freedom < 1:
+        return assumed
+    squares = annual.var() * annual.size
+    variance = (PRIOR_YEARS * assumed**2 + squares) / (PRIOR_YEARS + freedom)
+    return float(np.sqrt(variance) * stdtrit(PRIOR_YEARS + freedom, _P90) / ndtri(_P90))
 
 
 def relative_spread(months: Months, assumed: float) -> float:
     """Give the standard deviation of a year's mean, as a share of the mean, given the record."""
     if not months.numbers.size:
         return assumed
-    return months.spread(months.without_seasons(months.means) / months.means.mean(), assumed)
+    seasons = months.numbers % MONTHS
+    usual = np.bincount(seasons, months.means) / np.maximum(np.bincount(seasons), 1)
+    return _spread(months.numbers, (months.means - usual[seasons]) / months.means.mean(), assumed)
 
 
-def find_shift(months: Months, assumed: float, exponent: float = 1) -> Shift | None:
-    """Find the likeliest step or trend, if it is large and beyond chance. Its `used` is left open.
+class Search(NamedTuple):
+    """What kind of monthly values are searched for a shift."""
 
-    `assumed` is the relative spread of a year's mean, and the energy goes as its `exponent`.
-    """
-    numbers = months.numbers
-    if numbers.size < MONTHS + _FEWEST_BESIDE_A_STEP or months.means.mean() <= 0:
-        return None
-    # A shift scales each month, so it shows most in the windy seasons.
-    shares = months.means / months.means.mean()
-    measured = months.without_seasons(shares)
-    usual = shares - measured
-    firsts = numbers[_FEWEST_BESIDE_A_STEP : numbers.size - _FEWEST_BESIDE_A_STEP + 1]
-    shapes = [numbers / np.ptp(numbers), *((numbers >= first).astype(float) for first in firsts)]
-    anomalies = np.array([months.without_seasons(usual * shape) for shape in shapes])
-    weights = (anomalies**2).sum(axis=1) + np.finfo(float).tiny
-    sizes = anomalies @ measured / weights
+    spread: float
+    """The assumed standard deviation of a year's mean, as a share of the mean."""
+    least: float = LARGE
+    is_weather: bool = True
+    """Whether they follow the wind. Otherwise they are steady, and their seasons are slight."""
+    is_cheap: bool = False
+    """Whether a false alarm costs little. Then it needs less evidence."""
+
+
+class Found(NamedTuple):
+    kind: str
+    size: float
+    month: int
+    """The number of the first month after a step, or of the last month of a trend."""
+
+
+class _Fit(NamedTuple):
+    """The likeliest step or trend of some months."""
+
+    first: int | None
+    """The position of the first month after the step, or None for a trend."""
+    size: float
+    """In the logarithm."""
+    is_significant: bool
+
+
+def _waves(numbers: Array, search: Search) -> Array:
+    """Give a constant and the annual harmonics. Two years cannot tell twelve means from a step."""
+    count = int(np.clip(numbers.size // MONTHS, 2, _MOST_WAVES)) if search.is_weather else 1
+    angles = 2 * np.pi / MONTHS * np.outer(numbers, np.arange(1, count + 1))
+    return np.column_stack([np.ones(numbers.size), np.cos(angles), np.sin(angles)])
+
+
+def _likeliest(numbers: Array, logarithms: Array, search: Search) -> _Fit:
+    """Fit the seasons together with a trend, and with a step at each month, by least squares."""
+    firsts = range(_FEWEST_BESIDE_A_STEP, numbers.size - _FEWEST_BESIDE_A_STEP + 1)
+    steps = np.arange(numbers.size)[:, None] >= firsts
+    columns = np.column_stack([logarithms, numbers / np.ptp(numbers), steps])
+    waves = _waves(numbers, search)
+    anomalies, *shapes = (columns - waves @ np.linalg.lstsq(waves, columns)[0]).T
+    weights = np.square(shapes).sum(axis=1) + np.finfo(float).tiny
+    sizes = shapes @ anomalies / weights
     best = int(np.argmax(sizes**2 * weights))
 
-    spread = months.spread(measured - sizes[best] * anomalies[best], assumed, fitted=1)
+    spread = _spread(numbers, anomalies - sizes[best] * shapes[best], search.spread, fitted=1)
     # Decades differ too, as far as the record is long enough to hold two.
     of_decades = 2 * DECADES**2 * min(numbers.size / _TWO_DECADES, 1)
-    error = spread * np.sqrt(MONTHS / weights[best] + of_decades)
     tests = _TESTS_IN_A_YEAR * numbers.size / MONTHS
-    if abs(sizes[best]) < error * NormalDist().inv_cdf(1 - _LEVEL / (2 * tests)):
+    if search.is_cheap:
+        of_decades, tests = 0, 1
+    error = spread * np.sqrt(MONTHS / weights[best] + of_decades)
+    is_significant = abs(sizes[best]) > error * NormalDist().inv_cdf(1 - _LEVEL / (2 * tests))
+    return _Fit(firsts[best - 1] if best else None, sizes[best], is_significant)
+
+
+def _lasting_size(months: Months, logarithms: Array, first: int, search: Search) -> float:
+    """Measure a step at this position. It is 0 if it was only an outage, or has since ended."""
+    is_after = np.arange(logarithms.size) >= first
+    waves = _waves(months.numbers, search)
+    seasons = waves @ np.linalg.lstsq(np.column_stack([waves, is_after]), logarithms)[0][:-1]
+    before, after = (
+        months.means[x].sum() / np.exp(seasons[x]).sum() for x in (~is_after, is_after)
+    )
+    if before <= 0:
+        return 0.0
+    step = np.log(max(after / before, _DEEPEST))
+    anomalies = logarithms - seasons
+    moved = anomalies[is_after] - np.median(anomalies[~is_after])
+    signs = [np.median(moved)]
+    if not search.is_weather:
+        # The last month shows whether it has ended. A loss of half a year can pass for a season,
+        # so that month must also have moved as it stands, although by less.
+        as_it_stands = logarithms[-1] - np.median(logarithms[~is_after])
+        signs += [moved[-1], 2 * as_it_stands]
+    is_lasting = all(sign * step > step**2 / 2 for sign in signs)
+    return float(after / before - 1) if is_lasting else 0.0
+
+
+def find_shift(months: Months, search: Search) -> Found | None:
+    """Find the latest step or trend that is large, beyond chance, and still in force."""
+    numbers = months.numbers
+    if not numbers.size or months.means.mean() <= 0:
         return None
-    # An outage of a few months moves the mean of what follows a date, but not most of its months.
-    telling = np.abs(anomalies[best]) > 0
-    typical = np.median(measured[telling] / anomalies[best][telling])
-    before = max(1 - sizes[best] * np.mean(usual * shapes[best]), _ALMOST_NOTHING)
-    size = float(max(1 + sizes[best] / before, 0) ** exponent - 1)
-    if abs(size) < LARGE or typical / sizes[best] < 1 / 2:
-        return None
-    month = months.name(firsts[best - 1] if best else numbers[-1])
-    return Shift("step" if best else "trend", size, month, used=("", ""))
+    best = np.zeros(MONTHS)
+    np.maximum.at(best, numbers % MONTHS, months.means)
+    floors = _DEEPEST * np.maximum(best[numbers % MONTHS], _DEEPEST * months.means.mean())
+    logarithms = np.log(np.maximum(months.means, floors))
+
+    found = None
+    begin = 0
+    while numbers.size - begin >= MONTHS + _FEWEST_BESIDE_A_STEP:
+        fit = _likeliest(numbers[begin:], logarithms[begin:], search)
+        if not fit.is_significant:
+            break
+        if fit.first is None:
+            size = float(np.expm1(fit.size))
+            return Found("trend", size, numbers[-1]) if abs(size) >= search.least else found
+        begin += fit.first
+        size = _lasting_size(months, logarithms, begin, search)
+        if abs(size) >= search.least:
+            found = Found("step", size, numbers[begin])
+    return found

@@ -208,7 +208,7 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
     if in_chain > _MOST_RESTRICTED:
         warn(
             "restricted-operation",
-            f"It is stopped in {stopped:.1%} of the rows, and is curtailed or underperforms in "
+            f"Stops fill {stopped:.1%} of the rows, and curtailment or underperformance "
             f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
             "chain, its fields and the power's fixed points include such rows.",
             Severity.LIMITED,

@@ -81,13 +81,51 @@ def test_an_outage_of_months_is_no_step(era5):
     assert history(turbine(part, ~is_down, alone=True)).shift() is None
 
 
+@pytest.mark.parametrize("size", [-0.15, -0.5])
+def test_a_step_in_two_years_has_its_date_and_size(era5, size):
+    part = era5["2010":"2011"]
+    shift = history(turbine(part, 1 + size * (year_of(part) == 2011))).shift()
+    assert (shift.kind, shift.month) == ("step", "2011-01")
+    assert shift.size == pytest.approx(size, abs=0.03)
+
+
+def test_a_loss_that_has_ended_is_no_step(era5):
+    part = era5["2010":"2011"]
+    is_low = (year_of(part) == 2011) & (part.times < np.datetime64("2011-07"))
+    assert history(turbine(part, np.where(is_low, 0.6, 1))).shift() is None
+
+
+def test_the_latest_of_two_steps_counts(era5):
+    part = era5["2006":"2015"]
+    factors = np.select([year_of(part) < 2008, year_of(part) < 2014], [0.5, 1], 0.7)
+    shift = history(turbine(part, factors)).shift()
+    assert shift.size < 0
+    assert shift.used == ("2014-01", "2015-12")
+
+
+def test_a_new_anemometer_is_no_step_of_the_energy(era5):
+    series = turbine(era5["2010":"2011"])
+    values = series.values.copy()
+    values[year_of(series) == 2011, 0] *= 0.93
+    with pytest.warns(fk.FastkmWarning, match="anemometer"):
+        assert history(series.replace(values=values)).shift() is None
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+@pytest.mark.parametrize("year", [2004, 2010, 2015])
+def test_a_tenth_of_the_speed_of_a_reference_is_found(era5, factor, year):
+    stepped = era5.replace(values=era5.values * np.where(year_of(era5) < year, factor, 1)[:, None])
+    shift = history(turbine(era5["2016":"2016"])).shift_of_reference(stepped)
+    assert shift.size * (factor - 1) < 0
+
+
 def test_a_step_in_a_reference_does_not_move_p50(era5):
     record = turbine(era5["2015":"2015"])
     stepped = era5.replace(values=era5.values * np.where(year_of(era5) < 2009, 1.15, 1)[:, None])
     risk = wind.risk(record, long_term=stepped, **QUICK)
     steady = wind.risk(record, long_term=era5["2009":], **QUICK)
     assert risk.annual_energy["p50"] == pytest.approx(steady.annual_energy["p50"], rel=0.03)
-    assert answer.answer(risk).verdict.startswith("The long-term record falls by")
+    assert answer.answer(risk).verdict.startswith("The wind of the long-term record falls by")
 
 
 def test_a_short_reference_removes_no_caution_and_its_speed_can_be_named(era5, tmp_path):
@@ -96,5 +134,7 @@ def test_a_short_reference_removes_no_caution_and_its_speed_can_be_named(era5, t
     record, path = turbine(era5["2015":"2015"]), tmp_path / "reference.csv"
     with pytest.raises(fk.InputError, match="long_term_speed"):
         wind.risk(record, long_term=path, **QUICK)
+    with pytest.raises(fk.InputError, match="so give that"):
+        wind.risk(record, long_term_speed="odd", **QUICK)
     risk = wind.risk(record, long_term=path, long_term_speed="odd", years=100)
     assert any("not a bankable" in caution.text for caution in answer.cautions(risk))

@@ -23,6 +23,11 @@ def rms(study, curve):
     return np.sqrt(np.mean(gaps**2)) / NAMEPLATE
 
 
+def test_the_rated_power_is_that_of_the_plateau(study):
+    speed, power, _ = study.series.values.T
+    assert study.numbers["rated_power"] == pytest.approx(np.median(power[speed > 16]), rel=0.005)
+
+
 def test_the_curves_of_the_sample(study):
     iec = wind.iec_curve(study.series)(np.array([4, 6, 8, 10, 12, 13]))
     normal = study.series.to_pandas()[study.operation.unrestricted]
