@@ -1,6 +1,7 @@
 import fcntl
 import gc
 import hashlib
+import os
 import pickle
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.layout_engine import TightLayoutEngine
 
 import fastkm as fk
 from _fastkm_kernels import jit
@@ -41,6 +42,10 @@ LONGEST_FIRST = [
     "test_equations.py",
 ]
 """Workers take whole files in turn. A long one at the end would leave the other worker idle."""
+
+
+# Tests neither fill the user's cache of compiled equations, nor depend on what it holds.
+os.environ["FASTKM_CACHE_DIR"] = ""
 
 
 def pytest_collection_modifyitems(items):
@@ -96,7 +101,7 @@ def fit_steered_once(tmp_path_factory, request):
 
 def draw_only(monkeypatch, is_wanted):
     """Other figures are built, but neither laid out nor drawn, which takes a second or two."""
-    save, lay_out = Figure.savefig, ConstrainedLayoutEngine.execute
+    save, lay_out = Figure.savefig, TightLayoutEngine.execute
 
     def save_if_wanted(figure, *arguments, **options):
         return save(figure, *arguments, **options) if is_wanted(figure) else None
@@ -105,7 +110,7 @@ def draw_only(monkeypatch, is_wanted):
         return lay_out(engine, figure) if is_wanted(figure) else None
 
     monkeypatch.setattr(Figure, "savefig", save_if_wanted)
-    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lay_out_if_wanted)
+    monkeypatch.setattr(TightLayoutEngine, "execute", lay_out_if_wanted)
 
 
 @pytest.fixture

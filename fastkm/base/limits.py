@@ -21,8 +21,8 @@ LAG = 10**7
 LAGS = 1000
 STATES = 2**24
 TRANSITIONS = 2**31 - 1
-MIDDLE_STATES = 5 * 10**7
-"""Of a two-step fit, over all its pairs. It takes about half a minute with so many."""
+TWO_STEP_PATHS = 3 * 10**8
+"""Through a middle state, in a two-step fit. It takes about half a minute with so many."""
 STEPS = 2**62
 SKIPPED_STEPS = 10**13
 """Before a slice of a run. They are walked without a checkpoint, which takes about half a day."""

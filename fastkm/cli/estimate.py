@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
 from fastkm.cli.tabular import DEFAULT_BINS, Table, counts_within, grid_for, open_data
 from fastkm.cli.terminal import echo_statements
-from fastkm.data.series import Series
+from fastkm.data.series import Series, are_complete
 
 _CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
 """The counts that --bins auto tries, each about half as large again as the last."""
@@ -29,7 +28,7 @@ def _default_count(width: int) -> int:
 
 def _echo_pairs(km: Any, series: Series) -> None:
     """Rows that were read may still start no pair, so say how many do where that is not plain."""
-    rows = np.isfinite(series.values).all(axis=1).sum()
+    rows = are_complete(series.values).sum()
     pairs = km.counts.sum()
     if km.request.timed:
         limit = f"{km.provenance['max_step']:.4g} {km.time_unit}"

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
-import numpy as np
 
 from fastkm.base.diagnostics import has
 from fastkm.data.layout import STREAMED, Layout
-from fastkm.data.series import Series
+from fastkm.data.series import Series, are_complete
 
 if TYPE_CHECKING:
     from fastkm.report.page.html import Answer, Headline
@@ -80,7 +79,7 @@ def echo_reading(records: Sequence[Series], infers_units: bool = False) -> None:
     count = layout.series * len(records)
     by = f", by {' and '.join(map(repr, layout.by))}" if layout.by else ""
     rows = sum(series.account.rows for series in records)
-    used = sum(np.isfinite(series.values).all(axis=1).sum() for series in records)
+    used = sum(are_complete(series.values).sum() for series in records)
     share = f"{math.floor(1000 * used / rows) / 10:g} %"  # rounded down, so that 100 % means all
     of_rows = "the first " if has(first.account.diagnostics, STREAMED) else ""
     words = [_clock(layout), _variables(first, inferred)]

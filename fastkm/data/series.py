@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -286,3 +287,8 @@ class Series:
             f"complete){since}, {'dt =' if self.is_even else 'uneven steps of about'} {self.dt:g} "
             f"{self.time_unit}>"
         )
+
+
+def are_complete(values: Array) -> Array:
+    """Mark the rows that have every value. NumPy is slow to reduce along short rows."""
+    return reduce(np.logical_and, np.isfinite(values).T)

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from fastkm.engine.runs import Runs
 _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
 """Arrow cannot write a later stamp as text."""
 _MICROSECONDS = 1e6
+_CSV_ROWS = 2**14
 
 # Upper bounds of the bytes that a cell takes, to refuse a file that the disk cannot hold.
 _CSV_NUMBER_BYTES = 25
@@ -25,6 +27,12 @@ _PARQUET_INDEX_BYTES = 8
 _PARQUET_CODED_LEVELS = 10**4
 """Parquet stores a column with fewer distinct values as short codes."""
 _PARQUET_CODE_OVERHEAD = 0.2
+
+
+def _as_texts(values: Array) -> list[str]:
+    """Many states share a value, so each is written once."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.array(list(map(repr, distinct.tolist())), object)[places].tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +114,8 @@ class Encoding:
         np.lib.format.write_array_header_1_0(header, layout)
         return header.getvalue()
 
-    def npy(self, block: Block, threads: int) -> Any:
-        return self.values(block, threads).astype("<f8", copy=False).data
+    def npy(self, block: Block, threads: int) -> Iterator[Any]:
+        yield self.values(block, threads).astype("<f8", copy=False).data
 
     @property
     def npy_row_bytes(self) -> int:
@@ -125,7 +133,9 @@ class Encoding:
 
         texts = []
         for table in self.source.tables:
-            lines = [",".join(map(repr, row)) for row in table.values.tolist()]
+            end = "\n" if table is self.source.tables[-1] else ""
+            columns = map(_as_texts, table.values.T)
+            lines = [",".join(row) + end for row in zip(*columns, strict=True)]
             texts.append(pa.array(lines, pa.large_string()))
         return texts
 
@@ -137,28 +147,41 @@ class Encoding:
         return sum(longest) + _CSV_INDEX_BYTES * len(self._index_names)
 
     def _csv_cells(self, block: Block, threads: int) -> list[Any]:
+        """Give the block's columns as Arrow arrays: of values, or of states for `_state_texts`."""
         import pyarrow as pa
 
         cells = []
         for column in self._index(block):
             is_far = column.dtype.kind == "M" and column.max() > _LAST_PLAIN_YEAR
-            cells.append(pa.array(np.datetime_as_string(column) if is_far else column))
+            cells.append(np.datetime_as_string(column) if is_far else column)
         if self._is_of_states and block.states is not None:
-            for table, texts in zip(self.source.tables, self._state_texts, strict=True):
-                cells.append(texts.take(block.states[table.track, : block.size]))
+            cells += [block.states[table.track, : block.size] for table in self.source.tables]
         else:
-            cells.extend(map(pa.array, self.values(block, threads).T))
-        return [cell.cast(pa.large_string()) for cell in cells]
+            cells.extend(self.values(block, threads).T)
+        return list(map(pa.array, cells))
 
-    def csv(self, block: Block, threads: int) -> Any:
+    def _csv_text(self, columns: list[Any]) -> Any:
         import pyarrow as pa
         from pyarrow.compute import binary_join_element_wise as join
 
         comma, newline, nothing = (pa.scalar(text, pa.large_string()) for text in (",", "\n", ""))
-        lines = join(join(*self._csv_cells(block, threads), comma), nothing, newline)
+        numbers = len(self._index_names) if self._is_of_states else len(columns)
+        cells = [column.cast(pa.large_string()) for column in columns[:numbers]]
+        if self._is_of_states:
+            by_table = zip(self._state_texts, columns[numbers:], strict=True)
+            cells += [texts.take(states) for texts, states in by_table]
+        else:
+            cells[-1] = join(cells[-1], nothing, newline)
+        lines = join(*cells, comma) if len(cells) > 1 else cells[0]
         # Arrow keeps an array's texts end to end, so its buffer is the file's content.
         _, offsets, text = lines.buffers()
         return text[: np.frombuffer(offsets, np.int64)[len(lines)]]
+
+    def csv(self, block: Block, threads: int) -> Iterator[Any]:
+        """Yield a block's text in parts, which are still in cache when they are written."""
+        columns = self._csv_cells(block, threads)
+        for first in range(0, len(columns[0]), _CSV_ROWS):
+            yield self._csv_text([column[first : first + _CSV_ROWS] for column in columns])
 
     # Parquet
 

@@ -95,7 +95,11 @@ class Executor:
 
     def run(self, source: Source, reducer: Reducer) -> Finished:
         with limits.within_memory():
-            if self.checkpoint is None:
+            if reducer.question and self.checkpoint is None and self.client is None:
+                # Another backend walks again, as it is probably asked for in order to compare.
+                question = reducer.question, backends.meant(self.backend), self.threads
+                done = source.remembered(question, lambda: self._finished(source, reducer, None))
+            elif self.checkpoint is None:
                 done = self._finished(source, reducer, None)
             else:
                 with orderly_termination(), Checkpoint(self.checkpoint, source, reducer) as saved:

@@ -25,7 +25,6 @@ from fastkm.engine.source import Cursor, Needs
 SUFFIXES = (".npy", ".csv", ".parquet")
 _BLOCK_ROWS = 2**21
 _BLOCK_VALUES = 3 * _BLOCK_ROWS
-"""As text, a block then takes some 150 MB."""
 
 _Write = Callable[[Block, int], object]
 
@@ -76,7 +75,7 @@ class _Writer(Reducer):
         file.truncate()  # what was written after the last checkpoint
         if not self._resumed_bytes:
             file.write(header)
-        return lambda block, threads: file.write(encode(block, threads))
+        return lambda block, threads: file.writelines(encode(block, threads))
 
     def _open(self, first: Block) -> _Write:
         encoding = self.encoding

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
@@ -39,6 +39,8 @@ class Reducer(ABC):
     needs: Needs = Needs()
     delivers_rows = False
     """Whether the rows themselves are what the user wants, so that they must reach the host."""
+    question: Hashable = None
+    """If not None, all reducers with this one have the same totals, which a run may remember."""
 
     @abstractmethod
     def empty(self) -> Totals:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, groupby
 from typing import Any, Self
@@ -26,7 +26,7 @@ from fastkm.engine.block import Block
 from fastkm.engine.decoded import Decoded, StateValues, by_column
 from fastkm.engine.faults import explaining_faults
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Carry, Cursor, Needs, SlabWork, Source, Spread, States
+from fastkm.engine.source import Answer, Carry, Cursor, Needs, SlabWork, Source, Spread, States
 from fastkm.engine.walker import Origin, Walker
 
 _LEAD_MERGES = 30
@@ -55,6 +55,8 @@ class Runs(Source):
     """Whether this is a `Run`, which its files tell from an ensemble of one."""
     skipped: int = 0
     """The rows of each run that come before those of this source."""
+    _last_answer: dict[Hashable, Any] = field(default_factory=dict)
+    """A choice of columns shares it with the run that it was made from."""
 
     @property
     def members(self) -> int:
@@ -93,6 +95,15 @@ class Runs(Source):
         counted_at = slice(first, first + exits[track].targets.size)
         return States(track, values, exits[track], counted_at, self.walker.counts_beside_rows)
 
+    def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
+        key = question, self.streams, self.skipped, self.steps
+        found = self._last_answer.get(key)
+        if found is None:
+            found = answer()
+            self._last_answer.clear()
+            self._last_answer[key] = found
+        return found
+
     # Walking. Its rows count from the first of the whole run, the skipped ones included.
 
     def _walk(
@@ -121,6 +132,13 @@ class Runs(Source):
     @cached_property
     def _phases(self) -> Phases:
         return self.walker.phases(self.origin.begin)
+
+    @property
+    def known_origin(self) -> Origin:
+        """The origin, with the start of a single run if that is only a draw away."""
+        if not self.single or self.origin.carries is not None or self.origin.lead:
+            return self.origin
+        return self.origin._replace(carries=self._at_origin(0, 1).carries[0])
 
     def _at_origin(self, member: int, count: int) -> Start:
         keys = self._keys(member, count)
@@ -342,7 +360,7 @@ class Runs(Source):
         streams = self.streams
         is_slice = not self.single and streams != range(self.members)
         begin = self.begin(0)
-        return self.walker.identity(self.origin) | {
+        return self.walker.identity(self.known_origin) | {
             "seed": self.seed,
             "number of members": None if self.single else self.members,
             "choice of members": [streams.start, streams.step] if is_slice else None,

@@ -6,9 +6,9 @@ A source says what it can give, and a reducer what it needs. Nobody asks which k
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from fastkm.engine.block import Block
 from fastkm.engine.decoded import StateValues, by_column
 from fastkm.engine.identity import Identity
 
+Answer = TypeVar("Answer")
 Carry: TypeAlias = tuple[int, ...]
 """All that a run needs to go on: its state or point, and whatever its model remembers."""
 
@@ -164,6 +165,10 @@ class Source(ABC):
     def provenance(self) -> dict[str, Any]:
         """Say what made the rows."""
         return {"steps": self.size}
+
+    def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
+        """Give the answer that these rows last gave to a question, or else find it."""
+        return answer()
 
     # Serving blocks
 

@@ -22,8 +22,8 @@ class Origin(NamedTuple):
     """One carry for all members, or a row for each. None if each stream draws its own."""
     lead: int = 0
     begin: np.datetime64 | None = None
-    law: Array | None = None
-    """The chance of each state, if the walker needs it to draw a start."""
+    cumulative: Array | None = None
+    """The cumulative distribution of the states, if the walker needs it to draw a start."""
 
     @property
     def is_by_member(self) -> bool:

@@ -31,7 +31,7 @@ from fastkm.files.header import (
 from fastkm.files.options import Options
 from fastkm.files.rows import fitted, split_rows
 from fastkm.files.streams import find_encoding, open_text
-from fastkm.files.table import Batch, Table
+from fastkm.files.table import Batch, Table, on_threads
 
 BLOCK = 2**23
 """The characters that are parsed at a time."""
@@ -244,19 +244,26 @@ def open_delimited(path: Path, options: Options) -> Table:
     passed_over = "".join(lines[:skipped][:-_MOST_HEADER_ROWS])
     _refuse_other_columns(passed_over, header.names, separator, label)
 
-    def batches(columns: Sequence[int], counts: Counter[str]) -> Iterator[Batch]:
+    def texts() -> Iterator[str]:
         with opened() as file:
             for _ in range(skipped):
                 _line(file, label)
             for text in _blocks(file, label):
                 text = dialects.rows_of(text, header, label) if dialect else text
                 _refuse_other_columns(text, header.names, separator, label)
-                if (batch := _parse(text, separator, width, columns)) is None:
-                    rows = _fields(text, separator, label)
-                    yield fitted(rows, table, columns, counts, is_sure=options.header is not None)
-                    continue
-                counts["blank"] += text.removesuffix("\n").count("\n") + 1 - len(batch[0])
-                yield batch
+                yield text
+
+    def batches(columns: Sequence[int], counts: Counter[str]) -> Iterator[Batch]:
+        def parsed(text: str) -> tuple[str, Batch | None]:
+            return text, _parse(text, separator, width, columns)
+
+        for text, batch in on_threads(parsed, texts()):
+            if batch is None:
+                rows = _fields(text, separator, label)
+                yield fitted(rows, table, columns, counts, is_sure=options.header is not None)
+                continue
+            counts["blank"] += text.removesuffix("\n").count("\n") + 1 - len(batch[0])
+            yield batch
 
     body = [row for row in body if (filled(row) and not is_comment(row)) or len(row) == width == 1]
     whole = [row for row in body if len(row) == width]

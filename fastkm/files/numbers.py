@@ -17,7 +17,7 @@ from fastkm.base.diagnostics import Severity
 from fastkm.base.errors import AmbiguousError, InputError
 from fastkm.data.account import Account, noting
 from fastkm.files.cells import MISSING_WORDS, PLAIN_NUMBER
-from fastkm.files.table import are_too_many
+from fastkm.files.table import are_too_many, on_threads
 
 _ENOUGH_EVIDENCE = 100
 """Once more cells show a decimal mark, no more are searched for it."""
@@ -155,8 +155,16 @@ def to_numbers(
     if any(pa.types.is_timestamp(chunk.type) for chunk in chunks):
         raise InputError(f"Column {name!r} holds time stamps, not numbers.")
     words = MISSING_WORDS | {str(word).strip().lower() for word in missing}
+
+    def converted(chunk: Any) -> tuple[Array, Counter[str]]:
+        odd: Counter[str] = Counter()
+        return _convert(chunk, mark, words, odd), odd
+
+    parts = list(on_threads(converted, chunks))
+    values = np.concatenate([np.empty(0), *(part for part, _ in parts)])
     odd: Counter[str] = Counter()
-    values = np.concatenate([np.empty(0), *(_convert(chunk, mark, words, odd) for chunk in chunks)])
+    for _, counted in parts:
+        odd.update(counted)
     unreadable = Counter({cell: n for cell, n in odd.items() if cell.lower() not in words})
     changed = {f"{name!r} has a word for missing": odd.total() - unreadable.total()}
     account = Account()

@@ -20,6 +20,7 @@ from fastkm.base.errors import AmbiguousError, reading
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
 from fastkm.files import cells
 from fastkm.files.options import DATE_ORDERS
+from fastkm.files.table import on_threads
 
 _CLEAR_FORMATS = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d", "M%m %d %y")
 _FORMATS = {
@@ -223,7 +224,7 @@ def from_text(
 ) -> Stamps:
     """The order of day and month follows from the whole column: the reading under which most
     dates exist, and of those the one with the fewest jumps."""
-    parts, zoned = zip(*map(_readings, chunks), strict=True)
+    parts, zoned = zip(*on_threads(_readings, chunks), strict=True)
     if all(part["dmy"] is part["mdy"] for part in parts):
         return Stamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
     readings: dict[str, Array] = {}

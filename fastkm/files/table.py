@@ -1,7 +1,7 @@
 """A table whose header is known, and whose columns load only when asked for."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.quotas import usable_cores
 from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
@@ -25,6 +27,8 @@ _STRAY_SHARE = 0.05
 _FORGIVEN = 3
 Batch = list[Any]
 """Equally long pyarrow arrays. A row that is null throughout could not be split into fields."""
+_MOST_THREADS = 4
+"""One thread decodes the text, and could not keep more busy."""
 
 
 def are_too_many(bad: int, total: int) -> bool:
@@ -151,3 +155,8 @@ class Shared:
 
         kept = [self.table.columns[k] for k in columns]
         return replace(self.table, columns=kept, batches=batches)
+
+
+def on_threads(work: Callable[[Any], Any], chunks: Iterable[Any]) -> Iterator[Any]:
+    """Map the chunks of a file in order. pyarrow works on them without the GIL."""
+    return ordered_map(work, chunks, min(usable_cores(), _MOST_THREADS))

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
@@ -55,15 +54,6 @@ def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options
     )
 
 
-def _with_known_start(runs: Runs) -> Runs:
-    """A single run whose start is only a draw away makes it at once, so that it can be shown."""
-    origin = runs.origin
-    if not runs.single or origin.carries is not None or origin.lead:
-        return runs
-    carry = runs.walker.drawn(keys_for(runs.seed, runs.streams), origin)[0]
-    return replace(runs, origin=origin._replace(carries=carry, law=None))
-
-
 def _by_row(states: Array) -> Array:
     """With the tracks on the last axis, or without one for a single track."""
     return states[0] if len(states) == 1 else np.moveaxis(states, 0, -1)
@@ -85,7 +75,7 @@ class Paths(Streamed):
     _runs: Runs
 
     def _adopt(self, model: Any, runs: Runs) -> Self:
-        vars(self).update(chain=model, _runs=_with_known_start(runs))
+        vars(self).update(chain=model, _runs=runs)
         return self
 
     def _source(self) -> Runs:
@@ -111,9 +101,12 @@ class Paths(Streamed):
         """The state or the point in the first row, if all members are known to have the same."""
         runs = self._runs
         origin = runs.origin
-        if origin.carries is None or origin.is_by_member or origin.lead or runs.skipped:
+        is_shared = runs.single or not (origin.carries is None or origin.is_by_member)
+        if origin.lead or runs.skipped or not is_shared:
             return None
-        return runs.walker.shown(origin.carries)
+        carry = runs.known_origin.carries
+        assert carry is not None
+        return runs.walker.shown(carry)
 
     @property
     def begin(self) -> np.datetime64 | None:
@@ -127,7 +120,7 @@ class Paths(Streamed):
     def __getitem__(self, key: Any) -> Paths: ...
 
     def _check_has_states(self) -> None:
-        if not self._runs.tables:
+        if not self._runs.walker.tables:
             raise InputError(f"{self.chain!r} has no states, only values. Use to_values.")
 
     def _row_bytes(self, with_values: bool) -> int:

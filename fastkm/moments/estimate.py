@@ -26,6 +26,7 @@ from fastkm.moments.reducers import ByBin, ByState
 from fastkm.moments.request import Request
 from fastkm.moments.selection import Selection, select
 from fastkm.moments.sliding import Sliding
+from fastkm.moments.small import of_small_array
 from fastkm.moments.unions import Grid
 
 _COPIES_OF_A_RESULT = 3
@@ -116,6 +117,9 @@ def estimate(
     """
     request = Request.checked(lags, limit, order, errors, min_count)
     executor = Executor(backend, threads, progress, checkpoint, client)
+    takes_all = all(option is None for option in (variables, given, weights, times, max_step))
+    if takes_all and (km := of_small_array(source, bins, dt, request, executor)):
+        return km
     selection = selected(
         source, variables, dt, given=given, weights=weights, times=times, max_step=max_step
     )

@@ -94,7 +94,13 @@ class Rates:
 
     def rate(self, term: Term) -> Array:
         """D, in the shape of the bins."""
-        return self._as_rate(self._weights * self.moment(term), term)
+        if len(self.request.lags) == 1:
+            return self._as_rate(self._weights * self.moment(term), term)
+        return self._as_rate(np.einsum("lc,lc->c", self._factors, self.total(term))[None], term)
+
+    @cached_property
+    def _factors(self) -> Array:
+        return self._weights / self._divisors
 
     def rates(self, order: int) -> Array:
         """The `field` of `rate`.

@@ -21,7 +21,7 @@ from fastkm.engine.identity import Identity
 from fastkm.engine.reducer import Reducer, Saved, Totals
 from fastkm.engine.source import Cursor, Needs, Slabs, States
 from fastkm.moments import state_sums
-from fastkm.moments.unions import Grid, coarsened, groups
+from fastkm.moments.unions import Grid, Group, by_binning, groups, groups_in_version_2
 
 _SLAB_ROWS = 2**20
 """Those of a thread: 8 MB for a variable. Shorter slabs fit more caches, but the Python between two
@@ -103,9 +103,12 @@ class ByBin(Reducer):
         size = sums_in_a_cell - len(grids[0]) * len(lags)
         if len(grids) > 1 and any(map(has_arcs, grids, plans)):
             rows = 0  # arcs that lie turns apart have no union
-        self.summed, self.served = zip(*groups(grids, rows, size), strict=True)
+        self._grouping = grids, rows, size
+        self.groups = groups(*self._grouping)
+        self.summed = [group.grid for group in self.groups]
         columns = plans[0].columns
-        self.plans = [plans[served[0]] for served in self.served]
+        self._grid_plans = plans
+        self.plans = [plans[group.served[0]] for group in self.groups]
         cells = sum(math.prod(shape_of(grid)) for grid in self.summed)
         self.needs = Needs(
             reach=lags[-1],
@@ -161,14 +164,8 @@ class ByBin(Reducer):
         return [_as_totals([tally.sums() for tally in own]) for own in tallies]
 
     def result(self, totals: Totals) -> list[Sums]:
-        if len(self.grids) == 1:
-            return [_sums_in(totals, 0)]
-        by_position: dict[int, Sums] = {}
-        for number, (fine, served) in enumerate(zip(self.summed, self.served, strict=True)):
-            grids = [self.grids[position] for position in served]
-            each = coarsened(_sums_in(totals, number), fine, grids)
-            by_position.update(zip(served, each, strict=True))
-        return [by_position[position] for position in range(len(self.grids))]
+        tables = [_sums_in(totals, number) for number in range(len(self.groups))]
+        return by_binning(self.groups, tables, self.grids)
 
     def identity(self) -> Identity:
         return identity_of(self.grids, self.plans[0])
@@ -179,15 +176,22 @@ class ByBin(Reducer):
             arrays |= starts_apart(f"totals{number}", totals[f"totals{number}"], plan)
         return Saved(arrays, {})
 
+    def _restored(self, saved: Saved, number: int, group: Group) -> Sums:
+        plan = self._grid_plans[group.served[0]]
+        shape = len(plan.lags), math.prod(shape_of(group.grid))
+        counts = storage.stored(saved.arrays, f"counts{number}", "i", shape)
+        if (counts < 0).any():
+            raise InputError("it has negative counts")
+        shape_of_sums = (*shape, len(plan.products))
+        return Sums(counts, with_starts(saved, f"totals{number}", shape_of_sums, plan))
+
     def restore(self, saved: Saved, cursor: Cursor) -> Totals | None:
-        tables = []
-        for number, (plan, empty) in enumerate(zip(self.plans, self._zeros(), strict=True)):
-            counts = storage.stored(saved.arrays, f"counts{number}", "i", empty.counts.shape)
-            if (counts < 0).any():
-                raise InputError("it has negative counts")
-            tables.append(
-                Sums(counts, with_starts(saved, f"totals{number}", empty.totals.shape, plan))
-            )
+        is_regrouped = f"counts{len(self.groups) - 1}" not in saved.arrays
+        summed = list(groups_in_version_2(*self._grouping)) if is_regrouped else self.groups
+        tables = [self._restored(saved, number, group) for number, group in enumerate(summed)]
+        if is_regrouped:
+            of_grids = by_binning(summed, tables, self.grids)
+            tables = [of_grids[group.served[0]] for group in self.groups]
         _check_pairs(_as_totals(tables), len(tables), cursor)
         return _as_totals(tables)
 
@@ -221,6 +225,7 @@ class ByState(Reducer):
         path_lags = tuple(lag for lag in lags if lag > 1) if self.counted else lags
         self.on_path = [plan._replace(lags=path_lags) for plan in self.distinct if path_lags]
         has_path = bool(path_lags)
+        self.question = None if has_path else ("counts of transitions", states.track)
         self.needs = Needs(
             reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path and not columns
         )

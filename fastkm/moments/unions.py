@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-
-import numpy as np
+from typing import NamedTuple
 
 from _fastkm_kernels import host
+from _fastkm_kernels.grid import places_in_union, union_edges
 from _fastkm_kernels.protocol import Array, Sums
 from fastkm.data.axis import Axis, shape_of
 
@@ -18,11 +18,11 @@ _UNEVEN_COST = 3
 """A pass over uneven edges, in passes over even ones."""
 
 
-def _edges(axes: Sequence[Axis]) -> Array:
-    """A last bin is closed, so one that ends before the others gets a sliver for its last edge."""
-    top = max(axis.hi for axis in axes)
-    slivers = [np.nextafter(axis.hi, np.inf) for axis in axes if axis.hi < top]
-    return np.unique(np.concatenate([*(axis.edges for axis in axes), slivers]))
+class Group(NamedTuple):
+    """A grid on which pairs are summed, and the positions of the binnings that it serves."""
+
+    grid: Grid
+    served: list[int]
 
 
 def _wrapping(grid: Grid) -> list[tuple[float, float] | None]:
@@ -36,7 +36,7 @@ def union(grids: Sequence[Grid], most: int) -> Grid | None:
     if len(grids) == 1:
         return first
     distinct_axes = [list(dict.fromkeys(axes)) for axes in zip(*grids, strict=True)]
-    edges = [_edges(axes) for axes in distinct_axes]
+    edges = [union_edges([axis.edges for axis in axes]) for axes in distinct_axes]
     if math.prod(own.size - 1 for own in edges) > most:
         return None
     if any(_wrapping(grid) != _wrapping(first) for grid in grids):
@@ -44,33 +44,44 @@ def union(grids: Sequence[Grid], most: int) -> Grid | None:
     return tuple(Axis.from_edges(edges[k], circular=axis.circular) for k, axis in enumerate(first))
 
 
-def _how_many_unite(grids: Sequence[Grid], most: int) -> int:
-    """The number of first grids that have a union, by bisection. It may be one more than all."""
-    count = 1
-    step = len(grids)
-    while step:
-        if count + step <= len(grids) + 1 and union(grids[: count + step], most):
-            count += step
-        step //= 2
-    return count
+def _most_cells(rows: int, width: int) -> int:
+    return min(_MOST_SUMS // width, rows // _FEWEST_ROWS_IN_A_CELL)
 
 
-def groups(grids: Sequence[Grid], rows: int, width: int) -> Iterator[tuple[Grid, list[int]]]:
-    """The grids to sum on, each with the binnings that it serves. A cell has `width` sums."""
+def _by_shape(grids: Sequence[Grid]) -> list[int]:
+    return sorted(range(len(grids)), key=lambda position: shape_of(grids[position]))
+
+
+def groups(grids: Sequence[Grid], rows: int, width: int) -> list[Group]:
+    """Give the union of all grids if that is small enough, and otherwise each grid by itself.
+
+    A cell has `width` sums.
+    """
     if len(grids) == 1:
-        yield grids[0], [0]
-        return
-    most_cells = min(_MOST_SUMS // width, rows // _FEWEST_ROWS_IN_A_CELL)
-    left = sorted(range(len(grids)), key=lambda position: shape_of(grids[position]))
+        return [Group(grids[0], [0])]
+    positions = _by_shape(grids)
+    if len(grids) > _UNEVEN_COST and (joint := union(grids, _most_cells(rows, width))):
+        return [Group(joint, positions)]
+    return [Group(grids[position], [position]) for position in positions]
+
+
+def groups_in_version_2(grids: Sequence[Grid], rows: int, width: int) -> Iterator[Group]:
+    """Give the groups of a checkpoint in which several unions each served some of the grids."""
+    most = _most_cells(rows, width)
+    left = _by_shape(grids)
     while left:
-        candidates = [grids[position] for position in left]
-        count = _how_many_unite(candidates, most_cells)
+        ahead = [grids[position] for position in left]
+        count = 1
+        step = len(ahead)
+        while step:
+            if count + step <= len(ahead) + 1 and union(ahead[: count + step], most):
+                count += step
+            step //= 2
         served, left = left[:count], left[count:]
-        if len(served) > _UNEVEN_COST and (joint := union(candidates[:count], most_cells)):
-            yield joint, served
+        if len(served) > _UNEVEN_COST and (joint := union(ahead[:count], most)):
+            yield Group(joint, served)
         else:
-            for position in served:
-                yield grids[position], [position]
+            yield from (Group(grids[position], [position]) for position in served)
 
 
 def _common_axes(first: Grid, second: Grid) -> int:
@@ -87,22 +98,28 @@ def _added_up(table: Array, fine: Grid, grids: Sequence[Grid]) -> Iterator[Array
     Grids that share their first axes share the work on them.
     """
     lag_count = len(table)
-    tables = [table]  # table k has the first k axes of the latest grid, and the rest are fine
+    # Pyramid k is along axis k. The axes before it are those of the latest grid.
+    pyramids = [host.pyramid_of(table.reshape(lag_count, fine[0].bins, -1))]
     latest: Grid = ()
     for grid in grids:
-        common = _common_axes(latest, grid)
-        del tables[common + 1 :]
+        common = min(_common_axes(latest, grid), len(grid) - 1)
+        del pyramids[common + 1 :]
         for k in range(common, len(grid)):
-            leading = lag_count * math.prod(shape_of(grid[:k]))
-            by_fine_bin = tables[-1].reshape(leading, fine[k].bins, -1)
-            coarse_bins = grid[k].index(fine[k].edges[:-1])  # a bin holds its lower edge
-            tables.append(host.add_up(by_fine_bin, coarse_bins, grid[k].bins))
+            added = host.sums_between(pyramids[k], places_in_union(grid[k].edges, fine[k].edges))
+            if k + 1 < len(grid):
+                leading = lag_count * math.prod(shape_of(grid[: k + 1]))
+                pyramids.append(host.pyramid_of(added.reshape(leading, fine[k + 1].bins, -1)))
         latest = grid
-        yield tables[-1].reshape(lag_count, -1, *table.shape[2:])
+        yield added.reshape(lag_count, -1, *table.shape[2:])
 
 
-def coarsened(sums: Sums, fine: Grid, grids: Sequence[Grid]) -> Iterator[Sums]:
-    """The sums on each grid."""
-    if len(grids) == 1:
-        return iter([sums])
-    return map(Sums, _added_up(sums.counts, fine, grids), _added_up(sums.totals, fine, grids))
+def by_binning(
+    summed: Sequence[Group], tables: Sequence[Sums], grids: Sequence[Grid]
+) -> list[Sums]:
+    """Give the sums on each grid, from those of each group."""
+    by_position: dict[int, Sums] = {}
+    for (fine, served), sums in zip(summed, tables, strict=True):
+        coarse = [grids[position] for position in served]
+        each = map(Sums, _added_up(sums.counts, fine, coarse), _added_up(sums.totals, fine, coarse))
+        by_position.update(zip(served, each if len(served) > 1 else [sums], strict=True))
+    return [by_position[position] for position in range(len(grids))]

@@ -181,13 +181,16 @@ class _Counts(EndsLikeGaps):
     def empty(self) -> Totals:
         return {"counts": np.zeros(self.axis.bins, np.int64), "beyond": np.zeros(2, np.int64)}
 
-    def _counted(self, values: Array, size: int) -> Array:
-        if not self.lag:
-            return self.axis.wrap(values[:size])
+    def _changes(self, starts: Array, ends: Array) -> Array:
         circle = self.variable.circle
         with np.errstate(invalid="ignore"):  # inf - inf is a gap, as each of them was
-            changes = values[self.lag : self.lag + size] - values[:size]
-        return self.axis.wrap(wrap_change(changes, circle.period) if circle else changes)
+            return wrap_change(ends - starts, circle.period) if circle else ends - starts
+
+    def _of_values(self, values: Array) -> Totals:
+        counted = self.axis.wrap(values)
+        known = counted[np.isfinite(counted)]
+        beyond = np.array([(known < self.axis.lo).sum(), (known > self.axis.hi).sum()])
+        return {"counts": host.histogram(counted, counted.size, 0, self._grid), "beyond": beyond}
 
     def of(self, piece: Block, backend: Backend) -> Totals:
         values = self.variable.values(piece)
@@ -195,10 +198,20 @@ class _Counts(EndsLikeGaps):
         if self._is_direct:
             counts = host.histogram(values, size, self.lag, self._grid)
             return {"counts": counts, "beyond": _NONE_BEYOND}
-        counted = self._counted(values, size)
-        known = counted[np.isfinite(counted)]
-        beyond = np.array([(known < self.axis.lo).sum(), (known > self.axis.hi).sum()])
-        return {"counts": host.histogram(counted, size, 0, self._grid), "beyond": beyond}
+        starts, ends = values[:size], values[self.lag : self.lag + size]
+        return self._of_values(self._changes(starts, ends) if self.lag else starts)
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        lengths = batch.member_lengths
+        if self.lag <= lengths.mean():
+            return super().of_members(batch, backend)
+        # Gaps as long as the lag would be most of the work, so the few changes are picked out.
+        if self.lag >= lengths.max():
+            return self.empty()
+        left = np.repeat(lengths.cumsum(), lengths) - np.arange(batch.size)
+        starts = np.flatnonzero(left > self.lag)
+        values = self.variable.values(batch)
+        return self._of_values(self._changes(values[starts], values[starts + self.lag]))
 
     def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
         circle = self.variable.circle.period if self.variable.circle else 0

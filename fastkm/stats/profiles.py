@@ -1,6 +1,6 @@
 """The mean of a variable by the phase of a day, a year or any other cycle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -108,18 +108,36 @@ class _Phases(Reducer):
     def empty(self) -> Totals:
         return {"sums": np.zeros((2, self.cycle.phases))}
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
+    def _periods(self, piece: Block) -> tuple[Array, Array]:
+        """Give the phase of each period that a piece touches, and the rows at which they meet."""
         if self.clock:
             periods, first_rows = self.clock.periods(piece, self.cycle.unit)
         else:
             first_rows = piece.at + np.arange(piece.size + 1)
             periods = first_rows[:-1]
-        bounds = np.clip(first_rows - piece.at, 0, piece.size)
-        by_period = host.segment_sums(self.variable.values(piece), bounds)
         # NumPy counts periods from the midnight that begins 1970, so their phase is a remainder.
         phases = periods.astype(np.int64) % self.cycle.phases
-        by_phase = [np.bincount(phases, column, self.cycle.phases) for column in by_period.T]
-        return {"sums": np.array(by_phase)}
+        return phases, np.clip(first_rows - piece.at, 0, piece.size)
+
+    def _by_phase(self, phases: Array, counts_and_sums: Array) -> Totals:
+        columns = counts_and_sums.T
+        return {"sums": np.array([np.bincount(phases, x, self.cycle.phases) for x in columns])}
+
+    def of(self, piece: Block, backend: Backend) -> Totals:
+        phases, bounds = self._periods(piece)
+        return self._by_phase(phases, host.segment_sums(self.variable.values(piece), bounds))
+
+    def of_members(self, batch: Block, backend: Backend) -> Totals:
+        lengths = batch.member_lengths
+        if (
+            self.clock
+            and len(set(self.clock.begins[batch.member : batch.member + lengths.size])) > 1
+        ):
+            return super().of_members(batch, backend)
+        # Members that begin at one time have the same phase in each row, so they are added first.
+        by_row = host.sums_by_row(self.variable.values(batch), lengths)
+        phases, bounds = self._periods(replace(batch, size=len(by_row)))
+        return self._by_phase(np.repeat(phases, np.diff(bounds)), by_row)
 
     def result(self, totals: Totals) -> PhaseMeans:
         counts, sums = totals["sums"]

@@ -42,6 +42,10 @@ def draw(key: Key, step: int) -> int:
     return z ^ (z >> 31)
 
 
+def uniform(key: Key, step: int) -> float:
+    return (draw(key, step) >> (64 - UNIFORM_BITS)) / 2**UNIFORM_BITS
+
+
 def _repays_bulk(prefix: bytes, streams: range) -> bool:
     """Whether there are many streams, whose texts the kernel can write: it knows no minus sign."""
     if len(streams) < _FEWEST_IN_BULK or len(prefix) > _LONGEST_PREFIX:

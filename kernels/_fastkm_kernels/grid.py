@@ -100,6 +100,23 @@ def _grid(axes: Sequence[Array]) -> Grid:
     )
 
 
+def union_edges(axes: Sequence[Array]) -> Array:
+    """Merge the edges of several axes of one variable, so that each of their bins is a run of bins.
+
+    A last bin is closed, so an axis that ends before the others gets a sliver for its last edge.
+    """
+    top = max(edges[-1] for edges in axes)
+    slivers = [np.nextafter(edges[-1], np.inf) for edges in axes if edges[-1] < top]
+    return np.unique(np.concatenate([*axes, slivers]))
+
+
+def places_in_union(edges: Array, union: Array) -> Array:
+    """Give the bin of the `union` with which each bin begins, and then the one after the last."""
+    places = union.searchsorted(edges)
+    places[-1] += edges[-1] < union[-1]  # the sliver
+    return places
+
+
 @lru_cache(maxsize=64)
 def _remembered(axes: tuple[bytes, ...]) -> Grid:
     return _grid([np.frombuffer(edges) for edges in axes])

@@ -1,6 +1,6 @@
 """How every kernel is compiled.
 
-Numba's cache has three faults, which are mended here through its private names. Those may move in
+Numba's cache has four faults, which are mended here through its private names. Those may move in
 any release. A cache that is half mended could serve stale machine code, so if one name has moved,
 kernels are not cached at all.
 """
@@ -17,12 +17,14 @@ from typing import Any
 
 from numba import njit
 from numba.core import cpu
+from numba.core.runtime import rtsys
 
 from _fastkm_kernels.compiling import about_to_compile
 
 _PATCHED: dict[str, list[str] | None] = {
     "_cache.flush": [],
     "_cache.load_overload": ["sig", "target_context"],
+    "_cache._load_overload": ["sig", "target_context"],
     "_cache.save_overload": ["sig", "data"],
     "_cache._cache_file._data_name": ["number"],
     "_cache._cache_file._source_stamp": None,
@@ -33,7 +35,7 @@ _FILE_NUMBER_BITS = 48
 
 
 @cache
-def _sources() -> str:
+def sources_digest() -> str:
     """A digest of every Python file of the kernels."""
     files = sorted(Path(__file__).parent.rglob("*.py"))
     return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
@@ -55,20 +57,22 @@ def moved_names(compiled: Any) -> list[str]:
 def _mend(store: Any) -> None:
     files = store._cache_file
     # Numba watches only a kernel's own file, and not those that it inlines.
-    files._source_stamp = _sources()
+    files._source_stamp = sources_digest()
 
     # It numbers a function's files without a lock, so two processes on a cold cache can file one
     # signature's machine code under another's.
     numbered = files._data_name
     files._data_name = lambda number: numbered(randbits(_FILE_NUMBER_BITS))
 
-    # It lets a damaged file or a full disk stop the program.
-    load = store.load_overload
+    # It lets a damaged file or a full disk stop the program. And it imports the whole compiler
+    # before it loads anything, although machine code needs only the runtime.
+    load = store._load_overload
     save = store.save_overload
 
     def load_or_forget(sig: Any, target_context: Any) -> Any:
         found = None
         try:
+            rtsys.initialize(target_context)
             found = load(sig, target_context)
         except Exception:
             with suppress(OSError):

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
+from itertools import chain, islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -31,8 +32,10 @@ def ordered_map(
 
     `work` must be short, as a started call outlives Ctrl-C, and must not use the pool itself.
     """
-    items = list(items)
-    if threads == 1 or len(items) == 1:
+    rest = iter(items)
+    head = list(islice(rest, 2))
+    items = chain(head, rest)
+    if threads == 1 or len(head) == 1:
         yield from map(work, items)
         return
     pool = _pool(os.getpid(), threads)

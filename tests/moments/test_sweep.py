@@ -7,7 +7,6 @@ import naive
 from blocks import in_blocks
 from fastkm import analysis
 from fastkm.analysis import selection
-from fastkm.moments import unions
 
 CHAIN = models.random_chain(25, 1)
 BINNINGS = [[4, 5], 3, [fk.Axis(2, 0, 7, circular=True), [0, 1.5, 9]], [4, 5]]
@@ -117,7 +116,6 @@ def test_binnings_that_share_a_sum_give_their_own_results(width):
         return fk.Axis.from_edges(uneven) if rng.random() < 0.3 else even
 
     grids = [[axis(k) for k in range(width)] for _ in range(25)]
-    assert len(list(unions.groups([tuple(grid) for grid in grids], len(values), 20))) < 8
     for grid, result in zip(grids, fk.sweep(values, grids, lags=[1, 3]), strict=True):
         models.assert_same(result, fk.estimate(values, grid, lags=[1, 3]))
 

@@ -71,7 +71,8 @@ def test_planted_restrictions(turbine, unrestricted, study_of, kind):
     assert flagged[lost > 100].mean() > 0.93
     assert (flagged & ~before)[~when & (turbine.values[:, 0] > 4)].mean() < 0.002
     assert study.regions.rated_speed == pytest.approx(13.14, abs=0.2 * slack)
-    assert study.numbers["rated_power"] == pytest.approx(2024, abs=20 * slack)
+    plateau = np.median(turbine.values[turbine.values[:, 0] > 16, 1])
+    assert study.numbers["rated_power"] == pytest.approx(plateau, abs=20 * slack)
     assert study.curves["iec"](10.0) == pytest.approx(1373, abs=15)
     assert curve_errors(study)["reconstructed"] < 0.03
     whole = study.yields[-1]

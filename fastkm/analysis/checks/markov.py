@@ -163,7 +163,7 @@ def chapman_kolmogorov(
 
     rng = np.random.default_rng(checks.whole(seed, "seed", 0))
     # A random fraction reorders the triples within each middle cell, and never across two.
-    orders = (np.argsort(middle + rng.random(size), kind="stable") for _ in range(shuffles))
+    orders = (np.argsort(middle + rng.random(size)) for _ in range(shuffles))
     null = np.array([distance(last[order]) for order in orders])
     found = distance(last)
     # The data count as one more shuffle, so the p-value is never 0.

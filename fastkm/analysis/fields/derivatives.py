@@ -1,5 +1,6 @@
 """Smoothed values and derivatives of binned fields. Raw differences would be mostly noise."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -93,14 +94,22 @@ def local_fit(
     centres = np.stack(np.meshgrid(*km.centres, indexing="ij"), axis=-1)
     shifts = (km.means - centres) / sigmas if km.has_means else None
 
+    # Only the rows and columns that hold a wanted bin are smoothed.
+    lines = [np.unique(bins) for bins in np.nonzero(wanted)]
+    wanted_in_lines = wanted[np.ix_(*lines)]
+
+    @cache
+    def factor(k: int, power: int) -> Array:
+        return windows[k][lines[k]] * offsets[k][lines[k]] ** power
+
     def summed(array: Array, term: tuple[int, ...], of_centres: tuple[int, ...] = ()) -> Array:
-        """Over the window of each wanted bin, times a term.
+        """Sum over the window of each wanted bin, times a term.
 
         An offset is that between two centres, which factors by axis, plus the shift of the mean.
         """
         if not term:
-            factors = [windows[k] * offsets[k] ** of_centres.count(k) for k in range(variables)]
-            return along_axes(array, factors)[wanted]
+            factors = [factor(k, of_centres.count(k)) for k in range(variables)]
+            return along_axes(array, factors)[wanted_in_lines]
         total = summed(array, term[1:], (*of_centres, term[0]))
         if shifts is not None:
             total += summed(array * shifts[..., term[0], None], term[1:], of_centres)

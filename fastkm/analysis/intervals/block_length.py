@@ -1,86 +1,80 @@
 """How long the blocks of a bootstrap must be, to be nearly independent."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.analysis.intervals.block_sums import Measurements
-from fastkm.base import limits
 from fastkm.base.diagnostics import Severity, warn
 from fastkm.data.axis import Axis, from_circle, on_circle, wrap_change
-from fastkm.engine.source import Source
+from fastkm.data.trajectories import Trajectories
 from fastkm.stats.summary import result_of
 
 FEWEST_BLOCKS = 20
 """A default block is shortened to leave this many."""
 _TIMES_IN_A_BLOCK = 10
 """Correlation times: the lag at which the autocorrelation falls to 1/e."""
-_HEAD_ROWS = 2**18
-"""The first rows, whose correlation time is a guess at that of all."""
+_SAMPLED_ROWS = 2**18
+"""A longer record is judged from so many of its rows."""
+_PIECES = 16
+_TIMES_IN_A_PIECE = 16
+"""With fewer correlation times, a piece is too short, and the whole record is thinned instead."""
 _HUGE = 10**8
-"""With more rows than this, a further pass is avoided if the guess will do."""
-_TIMES_FOR_A_SURE_GUESS = 100
 _MOST_BLOCKS = 10**5
 """Of a huge record, since each resample holds a weight for every block."""
-_AROUND_A_GUESS = np.append(np.linspace(0.85, 1.15, 15), [0.25, 0.5, 2, 4])
-"""The multiples of it that a first pass tries: most are near, and a few in case it is far off."""
-_LAGS_IN_A_PASS = 18
 
 
-def _first_below(data: Any, k: int, lags: Array) -> int:
-    """Which of these lags is the first at which the autocorrelation is 1/e or less.
+def _samples(measurements: Measurements, stride: int) -> tuple[Array, Array]:
+    """Give pieces from all over the record, as pieces x rows x K, and every `stride`-th row."""
+    size = measurements.source.size
+    length = _SAMPLED_ROWS // _PIECES
+    in_pieces = np.linspace(0, size - length, _PIECES).astype(int)[:, None] + np.arange(length)
+    pieces = []
+    thinned = []
+    done = 0
+    for block in measurements.executor.blocks(measurements.source, block_rows=_SAMPLED_ROWS):
+        rows = block.rows.host(0, block.size)
+        first, stop = in_pieces.ravel().searchsorted([done, done + block.size])
+        pieces.append(rows[in_pieces.ravel()[first:stop] - done])
+        thinned.append(rows[-done % stride :: stride].copy())
+        done += block.size
+    return np.concatenate(pieces).reshape(_PIECES, length, -1), np.concatenate(thinned)
 
-    If none is, their number.
-    """
-    found = result_of(data, stats.Autocorrelation(k, lags))
+
+def _correlation_time(pieces: Array, circle: Axis | None, longest: int) -> int:
+    """Find the first lag at which the autocorrelation is 1/e or less, or else `longest` + 1."""
+    known = pieces[np.isfinite(pieces)]
+    if circle and known.size:
+        # Angles are taken about their mean, as jumps across the seam would pass for lost memory.
+        waves = (on_circle(circle, known, wave).mean() for wave in (np.cos, np.sin))
+        pieces = wrap_change(pieces - from_circle(circle, *waves), circle.period)
+    found = result_of(Trajectories(pieces), stats.Autocorrelation(0, max(longest, 1)))
     return int(np.append(found.correlations > 1 / np.e, False).argmin())
 
 
-def _correlation_time(source: Source, head: Array, k: int, longest: int) -> int:
-    """That of a variable, or `longest` if it is longer."""
-    guess = _first_below(head, k, np.arange(min(longest, len(head) // _TIMES_IN_A_BLOCK) + 1))
-    sure = guess < len(head) // _TIMES_FOR_A_SURE_GUESS
-    if len(head) == source.size or (source.size > _HUGE and sure):
-        return guess
+def _slowest_time(measurements: Measurements, circles: Mapping[int, Axis], longest: int) -> int:
+    def of_all(pieces: Array, longest: int) -> int:
+        columns = enumerate(np.moveaxis(pieces, -1, 0))
+        return max(_correlation_time(x, circles.get(k), longest) for k, x in columns)
 
-    # The answer lies above `low`, and at `high` or below. Each pass over the data narrows that.
-    low = 0
-    high = longest
-    wanted = guess * _AROUND_A_GUESS
-    while high - low > 1:
-        lags = np.unique(np.clip(np.rint(wanted).astype(np.int64), low + 1, high - 1))
-        bounds = [low, *lags.tolist(), high]
-        at = _first_below(source, k, lags)
-        low, high = bounds[at : at + 2]
-        wanted = np.linspace(low, high, _LAGS_IN_A_PASS)
-    return high
-
-
-def _time_of_angles(angles: Array, axis: Axis, longest: int) -> int:
-    """That of the angles about their mean, as jumps across the seam would pass for lost memory."""
-    known = angles[np.isfinite(angles)]
-    if not known.size:
-        return 0
-    mean = from_circle(axis, *(on_circle(axis, known, wave).mean() for wave in (np.cos, np.sin)))
-    about_mean = wrap_change(angles - mean, axis.period)
-    return _first_below(
-        about_mean, 0, np.arange(min(longest, len(angles) // _TIMES_IN_A_BLOCK) + 1)
-    )
+    if measurements.source.size <= _SAMPLED_ROWS:
+        return of_all(measurements.values[None], longest)
+    stride = measurements.source.size // _SAMPLED_ROWS
+    pieces, thinned = _samples(measurements, stride)
+    resolved = pieces.shape[1] // _TIMES_IN_A_PIECE
+    time = of_all(pieces, resolved)
+    return time if time <= resolved else stride * of_all(thinned[None], longest // stride + 1)
 
 
 def default_block(measurements: Measurements, circles: Mapping[int, Axis]) -> int:
     """Ten times the lag at which the slowest variable's autocorrelation falls to 1/e."""
     source = measurements.source
     longest_block = max(1, measurements.rows // FEWEST_BLOCKS)
-    longest_time = min(longest_block // _TIMES_IN_A_BLOCK + 1, limits.LAG)
-    first = next(measurements.executor.blocks(source, block_rows=_HEAD_ROWS))
-    head = first.rows.host(0, _HEAD_ROWS)
-    times = [_correlation_time(source, head, k, longest_time) for k in range(head.shape[1])]
-    times += [_time_of_angles(head[:, k], axis, longest_time) for k, axis in circles.items()]
-    block = _TIMES_IN_A_BLOCK * max(times)
+    block = _TIMES_IN_A_BLOCK * _slowest_time(
+        measurements, circles, longest_block // _TIMES_IN_A_BLOCK + 1
+    )
     if block > longest_block:
         warn(
             "short-record",

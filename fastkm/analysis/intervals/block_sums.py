@@ -6,7 +6,7 @@ Rows are numbered as in `joined(source, 1)`, with a missing one between trajecto
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,7 +142,7 @@ class Measurements:
         """The blocks that hold any value."""
         found = np.zeros(self.blocks(block), bool)
         for stretch, first, bounds in self._stretches(self.source, block, 0):
-            known: Any = np.isfinite(stretch.rows.host(0, stretch.size)).any(axis=1)
+            known: Any = reduce(np.logical_or, np.isfinite(stretch.rows.host(0, stretch.size)).T)
             # For an empty part, reduceat gives the row after it, which must exist but not count.
             some = np.logical_or.reduceat(np.append(known, False), bounds[:-1])
             found[first : first + some.size] |= some & (np.diff(bounds) > 0)

@@ -25,6 +25,7 @@ _MOST_GAP = 0.1
 """Between the cumulative distributions of a variable in the chain and in the data."""
 
 _BLOCK_ROWS = 2**20
+_BINS = 64
 _FEWEST_PAIRS = 1000
 """With fewer, the steps are too few for a warning."""
 _MOST_WIDENING = 1.5
@@ -64,7 +65,7 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
 
 
 def inflation(
-    matrix: Any, values: Array, counted: Counted, source: Source, lag: int
+    matrix: Any, values: Array, counted: Counted, source: Source, lag: int, threads: int
 ) -> tuple[float, ...]:
     """Give each variable's mean squared step under the matrix, over that of the whole record."""
     starts = entry_rows(matrix.indptr)
@@ -76,11 +77,13 @@ def inflation(
     ]
     # Circular variables count wherever they lie, and the others within their axes.
     edges = [axis.edges[[0, -1]] for axis in counted.axes]
+    # In a single bin, each sum would wait for the one before.
+    edges[0] = np.linspace(edges[0][0], edges[0][1], _BINS + 1)
     plan = Plan((lag,), 2, tuple(periods), tuple(periods))
-    sums = Sums.zeros(plan, 1)
+    sums = Sums.zeros(plan, _BINS)
     for block in Executor().blocks(source, lag, _BLOCK_ROWS):
-        backends.cpu(None).add_rows(block.rows, block.size, [Binning(edges, plan, sums)])
-    squares = sums.totals[0, 0, [plan.terms.index((k, k)) for k in range(len(periods))]]
+        backends.cpu(threads).add_rows(block.rows, block.size, [Binning(edges, plan, sums)])
+    squares = sums.totals[0].sum(axis=0)[[plan.terms.index((k, k)) for k in range(len(periods))]]
     ratios = np.divide(
         fitted, squares / sums.counts.sum(), out=np.ones(squares.size), where=squares > 0
     )

@@ -10,6 +10,7 @@ from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.data import binning
 from fastkm.data.axis import Axis
+from fastkm.engine.backends import thread_count
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, whole_axes
@@ -28,20 +29,20 @@ _TOLERANCE = 1e-8
 _SIMPLER = 'Use fewer bins, or estimator="one-step".'
 
 
-def _estimate(estimator: str, one: Any, two: Any) -> Estimate:
+def _estimate(estimator: str, one: Any, two: Any, threads: int) -> Estimate:
     """The probability of each transition in `one`."""
     counts = one.data.astype(np.float64)
     if estimator == "one-step":
         departures = np.repeat(one.sum(axis=1), np.diff(one.indptr))
         return Estimate(counts / departures, iterations=0, converged=True)
-    middles = int(np.bincount(one.indices, minlength=one.shape[1])[two.indices].sum())
-    if middles > limits.MIDDLE_STATES:
+    likelihood = Likelihood(one, two, threads)
+    if likelihood.path_count > limits.TWO_STEP_PATHS:
         raise InputError(
-            f"The two-step fit would weigh {middles:.1e} paths through middle states in each of "
-            f"its iterations, and at most {limits.MIDDLE_STATES:.0e} are. The data jump across "
+            f"The two-step fit would weigh {likelihood.path_count:.1e} paths in each of "
+            f"its iterations, and at most {limits.TWO_STEP_PATHS:.0e} are. The data jump across "
             f"too many bins in a step. {_SIMPLER}"
         )
-    estimate = Likelihood(one, two).minimise(counts, two.data.astype(np.float64), _TOLERANCE)
+    estimate = likelihood.minimise(counts, two.data.astype(np.float64), _TOLERANCE)
     if not estimate.converged:
         raise InputError(
             f"The two-step fit was still moving after {estimate.iterations:,} iterations. "
@@ -130,6 +131,7 @@ def fit(
     checks.one_of(state_values, "state_values", ("centre", "mean"))
     source = as_source(data, variables, dt)
     lag = checks.whole(lag, "lag", 1, limits.LAG // 2)  # a two-step pair reaches twice as far
+    threads = thread_count(threads)
     executor = Executor("cpu", threads, progress)
     if bins is None:
         bins, state_values = _bins_of_labels(source, executor), LABELS
@@ -144,15 +146,15 @@ def fit(
         matrix = reversible_matrix(one)
         estimate = Estimate(matrix.data, iterations=0, converged=True)
     else:
-        estimate = _estimate(estimator, one, two)
+        estimate = _estimate(estimator, one, two, threads)
         matrix = type(one)((estimate.probabilities, one.indices, one.indptr), shape=one.shape)
     account = FitAccount(
         estimator=estimator,
         state_values=state_values,
-        objective=objective(matrix, one, two),
+        objective=objective(matrix, one, two, threads),
         iterations=estimate.iterations,
         converged=estimate.converged,
-        inflation=inflation(matrix, values, counted, source, lag),
+        inflation=inflation(matrix, values, counted, source, lag, threads),
         **counted.account,
     )
     labels = replace(source.labels, dt=source.labels.dt * lag)

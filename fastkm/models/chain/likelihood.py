@@ -5,23 +5,30 @@ transitions, which are entries of the CSR matrix P.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels import host
+from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from fastkm.models.chain.structure import entry_rows
 
 _BLOCK = 2**23
-"""The middle states that are tried for one block of pairs. It has no more paths than that."""
-_KEPT_PATHS = 2**27
-"""The memory allowed. Paths beyond these are listed anew in each iteration."""
-_PATHS_IN_A_CALL = 2**26
-"""About as many as a kernel is given at a time, so that Ctrl-C is heard."""
+"""The middle states that are tried for one block of listed pairs. It has no more paths than
+that."""
+_PATHS_IN_A_PART = 2**20
+_PATHS_FOR_A_TRANSITION = 16
+"""Each part of an E step has an array over all transitions, which so many paths repay."""
+_MOST_PARTS = 32
 _MOST_ITERATIONS = 5000
 _MOST_REFIT_ITERATIONS = 200
+_MEMORY = 12
+_RIDGE = 1e-10
+_ROUNDING = 1e-13
+"""A rise of the objective by this share is none."""
 
 
 class Estimate(NamedTuple):
@@ -41,112 +48,132 @@ class PathBlock(NamedTuple):
     """The two transitions of each."""
 
 
+class _Anderson:
+    """Anderson's acceleration of a fixed-point iteration (Walker and Ni, 2011).
+
+    The next point is that mixture of the last few images whose moves come nearest to cancelling.
+    Products go through `einsum`, as those of BLAS round differently with its threads.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._moves, self._images = np.empty((2, _MEMORY, size))
+        self._products = np.zeros((_MEMORY, _MEMORY))
+        self.steps = 0
+
+    def mixture(self, image: Array, move: Array) -> Array:
+        at = self.steps % _MEMORY
+        self.steps += 1
+        held = min(self.steps, _MEMORY)
+        self._moves[at], self._images[at] = move, image
+        products = self._products[:held, :held]
+        products[at] = products[:, at] = np.einsum("ij,j", self._moves[:held], move)
+        weights = np.linalg.solve(products + _RIDGE * np.diag(products.diagonal()), np.ones(held))
+        return np.einsum("i,ij", weights / weights.sum(), self._images[:held])
+
+
 def _pattern(matrix: Any) -> tuple[Array, Array]:
-    """Where the entries of a CSR matrix are, in the type that the kernels take."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+    """Give where the entries of a CSR matrix are. Numba tests unsigned indices for nothing."""
+    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32)
 
 
-def _two_step_chances(matrix: Any, two: Any) -> Array:
-    """(P P) at each entry of `two`."""
-    indptr, targets = _pattern(matrix)
-    pair_indptr, ends = _pattern(two)
-    states = matrix.shape[0]
-    paths_from_a_state = (matrix.nnz / states) ** 2
-    states_in_a_call = max(1, int(_PATHS_IN_A_CALL / paths_from_a_state))
-    chances = np.empty(two.nnz)
-    for begin in range(0, states, states_in_a_call):
-        end = min(begin + states_in_a_call, states)
-        host.chances(indptr, targets, pair_indptr, ends, matrix.data, begin, end, chances)
-    return chances
-
-
-def objective(matrix: Any, one: Any, two: Any) -> float:
-    counted = matrix.data if matrix.nnz == one.nnz else matrix[entry_rows(one.indptr), one.indices]
-    one_step = (one.data * np.log(counted)).sum()
-    two_step = (two.data * np.log(_two_step_chances(matrix, two))).sum()
-    return float(-one_step - two_step)
+def _log_sum(counts: Array, chances: Array) -> float:
+    """Sum C log p. A resample has probabilities of 0, but only where its counts are 0 too."""
+    return float(np.einsum("i,i", counts, np.log(chances + np.finfo(float).tiny)))
 
 
 class Likelihood:
-    """P lives on the transitions seen at one step. Counts are vectors over the CSR entries of
-    the two matrices given here, so that a bootstrap can reweight them without listing the
-    two-step paths again."""
+    """The likelihood of a matrix P that has the transitions of `one`, for the pairs of `two`.
 
-    def __init__(self, one: Any, two: Any) -> None:
-        self.indptr, self.targets = _pattern(one)
-        self._starts = entry_rows(two.indptr)
-        self._ends = two.indices.astype(np.int64)
+    Its methods take counts as vectors over the entries of those matrices, so that a bootstrap can
+    reweight them.
+    """
 
-        # The transitions by their target, since a pair's middle is among the states that enter
-        # its end.
-        entering = np.bincount(self.targets, minlength=one.shape[0])
-        self._column_indptr = np.concatenate([[0], np.cumsum(entering)])
-        self._column_entries = np.argsort(self.targets, kind="stable")
-        self._column_sources = entry_rows(one.indptr)[self._column_entries]
-
-        self._middles_before = np.concatenate([[0], np.cumsum(entering[self._ends])])
-        self._blocks = self._cut_into_blocks()
-        self._kept = self._list_while_they_fit()
-
-    def _cut_into_blocks(self) -> list[slice]:
-        middles = self._middles_before
-        firsts = np.unique(np.searchsorted(middles, np.arange(0, middles[-1], _BLOCK)))
-        return [slice(first, stop) for first, stop in pairwise([*firsts, self._ends.size])]
-
-    def _list_while_they_fit(self) -> list[PathBlock]:
-        kept = []
-        listed = 0
-        for pairs in self._blocks:
-            if listed > _KEPT_PATHS:
-                break
-            block = self._list(pairs)
-            kept.append(block)
-            listed += len(block.paths)
-        return kept
-
-    def _list(self, pairs: slice) -> PathBlock:
-        most_paths = int(self._middles_before[pairs.stop] - self._middles_before[pairs.start])
-        offsets, paths = host.list_paths(
-            self.indptr,
-            self.targets,
-            self._column_indptr,
-            self._column_sources,
-            self._column_entries,
-            self._starts[pairs],
-            self._ends[pairs],
-            most_paths,
-        )
-        return PathBlock(pairs, offsets, paths)
-
-    def paths(self) -> Iterator[PathBlock]:
-        yield from self._kept
-        yield from map(self._list, self._blocks[len(self._kept) :])
+    def __init__(self, one: Any, two: Any, threads: int = 1) -> None:
+        self._one = one
+        self._two = two
+        self._threads = threads
+        self._patterns = _pattern(one), _pattern(two)
+        self._indptr = one.indptr.astype(np.int64)
+        paths_before = np.append(0, np.diff(self._indptr)[one.indices].cumsum())[one.indptr]
+        self.path_count = int(paths_before[-1])
+        # The parts depend on the data alone, so that the threads change no bit.
+        repaid = self.path_count // max(_PATHS_IN_A_PART, _PATHS_FOR_A_TRANSITION * one.nnz)
+        parts = 2 ** int(np.log2(np.clip(repaid, 1, _MOST_PARTS)))
+        firsts = paths_before.searchsorted(np.arange(parts) * self.path_count // parts)
+        self._parts = list(pairwise([*firsts.tolist(), one.shape[0]]))
 
     def normalised(self, weights: Array) -> Array:
-        """Weights of the transitions, scaled to add up to 1 for each start state."""
-        return host.normalise(self.indptr, weights)
+        """Scale the weights of the transitions to add up to 1 for each start state."""
+        return host.normalise(self._indptr, weights)
 
-    def _expected_use(self, p: Array, two: Array) -> Array:
-        """How often the two-step pairs are expected to have taken each transition."""
-        credit = np.zeros(p.size)
-        chances = np.ones(two.size)
-        for pairs, offsets, paths in self.paths():
-            host.share_out(offsets, paths, two[pairs], p, credit, chances[pairs])
-        return credit * p
+    def step(self, p: Array, one: Array, two: Array) -> tuple[Array, float]:
+        """Give the probabilities after one step of EM, and the objective before it."""
+        chances = np.empty(two.size)
+
+        def credit_from(states: tuple[int, int]) -> Array:
+            credit = np.zeros(p.size)
+            host.share_out(*self._patterns, two, p, states, credit, chances)
+            return credit
+
+        credit = sum(ordered_map(credit_from, self._parts, self._threads))
+        return self.normalised(one + credit * p), -_log_sum(one, p) - _log_sum(two, chances)
 
     def minimise(self, one: Array, two: Array, tolerance: float) -> Estimate:
-        """EM with the middle state hidden, until no probability moves by more than `tolerance`."""
-        p = self.normalised(one)
+        """Run EM, with the middle state hidden, until no probability moves by over `tolerance`."""
+        p = image = self.normalised(one)
+        anderson = _Anderson(p.size)
+        least = np.inf
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            before = p
-            p = self.normalised(one + self._expected_use(before, two))
-            if np.abs(p - before).max() <= tolerance:
-                return Estimate(p, iteration, converged=True)
-        return Estimate(p, _MOST_ITERATIONS, converged=False)
+            trial, objective = self.step(p, one, two)
+            if anderson.steps > 1 and not objective <= least * (1 + _ROUNDING):
+                # The mixture went too far. A plain step of EM never raises the objective.
+                p = image
+                anderson.steps = 0
+                continue
+            image, least = trial, objective
+            move = image - p
+            if np.abs(move).max() <= tolerance:
+                return Estimate(image, iteration, converged=True)
+            # No probability falls below half of where EM leads, so all stay positive.
+            p = self.normalised(np.maximum(anderson.mixture(image, move), image / 2))
+        return Estimate(image, _MOST_ITERATIONS, converged=False)
+
+    def paths(self) -> Iterator[PathBlock]:
+        """List the paths of all pairs, a block at a time."""
+        targets = self._one.indices.astype(np.int64)
+        starts = entry_rows(self._two.indptr)
+        ends = self._two.indices.astype(np.int64)
+        # The transitions by their target, since a pair's middle is among those that enter its end.
+        entering = np.bincount(targets, minlength=self._one.shape[0])
+        entries = np.argsort(targets, kind="stable")
+        by_target = np.append(0, entering.cumsum()), entry_rows(self._indptr)[entries], entries
+        middles = np.append(0, entering[ends].cumsum())
+        firsts = np.unique(middles.searchsorted(np.arange(0, middles[-1], _BLOCK)))
+        for first, stop in pairwise([*firsts, ends.size]):
+            pairs = slice(first, stop)
+            most = int(middles[stop] - middles[first])
+            listed = host.list_paths(
+                self._indptr, targets, *by_target, starts[pairs], ends[pairs], most
+            )
+            yield PathBlock(pairs, *listed)
+
+    @cached_property
+    def _only_block(self) -> PathBlock | None:
+        block = next(self.paths(), None)
+        return block if block and block.pairs.stop == self._two.nnz else None
 
     def refit(self, one: Array, two: Array, tolerance: float) -> Array:
-        """The probabilities of `minimise`, and faster where many counts are 0."""
-        if len(self._blocks) != 1:  # the kernel needs all paths at once
+        """Give the probabilities of `minimise`, and faster where many counts are 0."""
+        if self._only_block is None:
             return self.minimise(one, two, tolerance).probabilities
-        _, offsets, paths = self._kept[0]
-        return host.refit(self.indptr, offsets, paths, one, two, tolerance, _MOST_REFIT_ITERATIONS)
+        _, offsets, paths = self._only_block
+        return host.refit(self._indptr, offsets, paths, one, two, tolerance, _MOST_REFIT_ITERATIONS)
+
+
+def objective(matrix: Any, one: Any, two: Any, threads: int) -> float:
+    """Give that of any matrix which has at least the transitions of `one`."""
+    counts = one.data
+    if matrix.nnz != one.nnz:
+        counts = one[entry_rows(matrix.indptr), matrix.indices]
+    likelihood = Likelihood(matrix, two, threads)
+    return likelihood.step(matrix.data.copy(), counts.astype(float), two.data.astype(float))[1]

@@ -156,10 +156,15 @@ class MarkovChain(Model):
         if options.start is not None and has_labels(self):
             options = options._replace(start=numbers_of(self, options.start, "start"))
         if options.start is None:
-            origin = Origin(begin=begin, law=self.stationary)
+            origin = Origin(begin=begin, cumulative=self._cumulative)
         else:
             origin = Origin(checked_states(options, self.states)[..., None], begin=begin)
         return Setup(self._walker, origin, Labels.of(self), self.axes)
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        running = self.stationary.cumsum()
+        return running / running[-1]
 
     def _long_run_means(self) -> Array:
         return self.stationary @ self.values

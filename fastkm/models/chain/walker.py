@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from _fastkm_kernels import host
-from _fastkm_kernels.draws import uniforms
-from _fastkm_kernels.protocol import Array, Transitions
+from _fastkm_kernels.draws import uniform, uniforms
+from _fastkm_kernels.protocol import Array, Key, Transitions
 from fastkm.base import checks
 from fastkm.base.digest import digest
 from fastkm.engine.source import Carry
@@ -40,10 +38,10 @@ class PlainWalker(StateWalker):
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
         """The state that draw 0 picks from the stationary law."""
-        assert origin.law is not None
-        cumulative = np.cumsum(origin.law)
-        states = np.searchsorted(cumulative / cumulative[-1], uniforms(keys, 0), side="right")
-        return states[:, None]
+        assert origin.cumulative is not None
+        # Python's integers make a single draw sooner than NumPy does.
+        found = uniforms(keys, 0) if len(keys) > 1 else [uniform(Key(*keys[0].tolist()), 0)]
+        return origin.cumulative.searchsorted(found, side="right")[:, None]
 
     def merge_steps(self, carry: Carry, budget: int) -> float:
         return host.Pace.of(self.transitions).merge_steps(self.transitions, carry[0], budget)

@@ -1,9 +1,11 @@
 """A user's drift and diffusion, compiled."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 from _fastkm_kernels import host
+from _fastkm_kernels.dynamics import Form
 from _fastkm_kernels.protocol import Array
 from fastkm.data.axis import Axis
 from fastkm.engine.faults import explaining_faults
@@ -12,20 +14,7 @@ from fastkm.models.langevin.snapshot import Snapshot
 
 _KEPT = 64
 """Compiled pairs that are remembered. Each holds some megabytes."""
-_steppers: dict[tuple[str, "Form", tuple[str, ...]], Any] = {}
-
-
-class Form(NamedTuple):
-    """All but the functions themselves that is compiled into the loops."""
-
-    width: int
-    """The number of variables."""
-    takes_points: bool
-    """Whether the functions are given a point, and not a number."""
-    walls: tuple[tuple[float, float, bool] | None, ...] = ()
-    """Each variable's limits, and whether they wrap."""
-    clip: bool = False
-    scheme: str = "heun"
+_steppers: dict[tuple[str, Form, tuple[str, ...]], Any] = {}
 
 
 def walls_of(axes: Sequence[Axis | None] | None) -> tuple[tuple[float, float, bool] | None, ...]:
@@ -50,6 +39,11 @@ class Functions:
         self.key = snapshot.digest, form, tuple(self.params)
         self.stepper = _steppers.get(self.key) or self._compile()
 
+    @cached_property
+    def values(self) -> tuple[float, ...]:
+        """The numbers that the compiled loops take."""
+        return self.stepper.values(self.params)
+
     @property
     def is_driven(self) -> bool:
         """Whether either function takes the time."""
@@ -61,12 +55,10 @@ class Functions:
         )
 
     def _compile(self) -> Any:
-        _, takes_points, walls, clip, scheme = self.form
+        digest = None if self.snapshot.unknown else self.snapshot.digest
         with explaining_faults(), host.explained():
             copies = self.snapshot.copies()
-            stepper = host.compiled_stepper(
-                copies, self._point, takes_points, walls, clip, scheme == "heun", self.params
-            )
+            stepper = host.compiled_stepper(copies, self._point, self.form, self.params, digest)
         for oldest in list(_steppers)[:-_KEPT]:
             _steppers.pop(oldest, None)
         _steppers[self.key] = stepper

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastkm_kernels.dynamics import Form
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
@@ -18,7 +19,7 @@ from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.langevin import version_1
-from fastkm.models.langevin.functions import Form, Functions, walls_of
+from fastkm.models.langevin.functions import Functions, walls_of
 from fastkm.models.langevin.parameters import (
     Term,
     as_term,

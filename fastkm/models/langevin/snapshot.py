@@ -101,13 +101,10 @@ def _draws(value: Any, code: CodeType) -> bool:
 
 def _overloads(function: FunctionType) -> list[Any]:
     """The functions that give Numba its implementations of this one."""
-    from numba.core.registry import cpu_target
+    from numba.core.typing.templates import builtin_registry
 
-    cpu_target.typing_context.refresh()
-    try:
-        templates = cpu_target.typing_context.resolve_value_type(function).templates
-    except Exception:  # it is not known to Numba at all
-        return []
+    kinds = [kind for known, kind in builtin_registry.globals if known is function]
+    templates = [template for kind in kinds for template in getattr(kind, "templates", [None])]
     return [getattr(template, "_overload_func", None) for template in templates]
 
 

@@ -87,7 +87,7 @@ def _pilot(
     width = functions.form.width
     paths = np.empty((count, 2, length, width))
     rng = np.random.default_rng(0)
-    values = tuple(functions.params.values())
+    values = functions.values
     along = functions.stepper.along
     places = _places(job, horizon, length, count)
     passes = math.ceil(count / places)
@@ -152,7 +152,7 @@ def _error(
 
 def _contraction(functions: Functions, point: Array, step: float, parts: int) -> float:
     """Give the logarithm of the factor by which one step without noise shrinks a small volume."""
-    values = tuple(functions.params.values())
+    values = functions.values
     nudges = np.diag(_NUDGE * (np.abs(point) + np.abs(point).max() + _NUDGE))
     ends = np.array([point + nudges, point - nudges])
     no_noise, row = np.zeros(parts * point.size), np.empty((1, point.size))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels.dynamics import Form
 from fastkm.engine.identity import Vague
-from fastkm.models.langevin.functions import Form
 
 
 def _names(code: CodeType) -> list[str]:

@@ -91,8 +91,7 @@ class LangevinWalker(Walker):
                 f"variance would be over {MOST_ERROR:.0%} off. Use "
                 f"substeps={self._enough_substeps}."
             )
-        values = tuple(self.functions.params.values())
-        return Dynamics(self.functions.stepper, self.dt, self.substeps, values)
+        return Dynamics(self.functions.stepper, self.dt, self.substeps, self.functions.values)
 
     def most_abreast(self, steps: int, block_rows: int) -> int:
         held_rows = max(block_rows, _HELD_BLOCKS * min(block_rows, self.block_rows))

@@ -62,7 +62,7 @@ def panels(
 
     It comes with its axes, as rows x columns. `height` is that of one row, in inches.
     """
-    figure = Figure(figsize=(width, height * rows), dpi=_DOTS_PER_INCH, layout="constrained")
+    figure = Figure(figsize=(width, height * rows), dpi=_DOTS_PER_INCH, layout="tight")
     FigureCanvasAgg(figure)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in grid.flat:
@@ -82,6 +82,7 @@ def png(figure: Figure) -> bytes:
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes here, and properly in the page.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", "Tight layout not applied")  # as a name is too long
         if engine := figure.get_layout_engine():  # left to savefig, this costs a second drawing
             engine.execute(figure)
             figure.set_layout_engine(None)

@@ -6,11 +6,11 @@ lie too far below are then left out, and the curve is taken again. The first cur
 better days and hours alone, or a loss that lasts for half the record would pass for scatter.
 """
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation.rows import (
     FEWEST_IN_A_ROW,
@@ -120,22 +120,14 @@ def _scatter(record: Rows, standard: Array, curve: Array) -> Array:
     return np.maximum(scatter, _LEAST_SCATTER * record.top)
 
 
-def _evidence_so_far(scores: Array) -> Array:
-    """Sum the scores in turn, with the sum held within the price of beginning an event."""
-
-    def add(total: float, score: float) -> float:
-        return max(-_EVIDENCE / 2, min(total, _EVIDENCE / 2)) + score
-
-    return np.fromiter(accumulate(scores.tolist(), add, initial=-_EVIDENCE / 2), float)[1:]
-
-
 def _viterbi(scores: Array) -> Array:
     """Mark the stretches whose scores give the largest sum, less `_EVIDENCE` for each.
 
     This is the Viterbi path of a model with two states. Unlike a running mean, it finds a deep
     hour and a shallow month alike, and ends each where it does.
     """
-    return _evidence_so_far(scores) + _evidence_so_far(scores[::-1])[::-1] - scores > 0
+    forward, backward = (host.bounded_sums(x.copy(), _EVIDENCE / 2) for x in (scores, scores[::-1]))
+    return forward + backward[::-1] > scores
 
 
 def _events(scores: Array, rows_per_hour: int) -> Array:

@@ -85,7 +85,7 @@ class Months:
         """Give the change at a month's number, in the calendar months that lie on both sides."""
         sides = self.numbers < edge, self.numbers >= edge
         seasons = [self.numbers[side] % MONTHS for side in sides]
-        shared = np.intersect1d(*seasons)
+        shared = np.intersect1d(seasons[0], seasons[1])
         before, after = (
             sum(self.means[side][season == month].mean() for month in shared)
             for side, season in zip(sides, seasons, strict=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.backend import KernelModel
-from _fastkm_kernels.cpu import coupled, paths, sampler, sums
+from _fastkm_kernels.cpu import coupled, many_binnings, many_lags, paths, sampler, sums
 from _fastkm_kernels.cpu.extremes import finite_extremes
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.pool import ordered_map
@@ -65,5 +65,11 @@ class CpuBackend:
         return lo, hi
 
     def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
+        # Many lags are faster by their own kernel, even for many binnings.
+        by_lags = many_lags.suits(starts, binnings[0])
+        if not by_lags and (line := many_binnings.line_for(starts, binnings)):
+            many_binnings.add_rows(rows, starts, binnings, line, self.threads)
+            return
         for binning in binnings:
-            sums.add_rows(rows, starts, binning, self.threads)
+            kernel = many_lags if by_lags and many_lags.suits(starts, binning) else sums
+            kernel.add_rows(rows, starts, binning, self.threads)

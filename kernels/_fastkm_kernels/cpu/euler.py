@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cache, cached_property
 from math import prod
 from typing import Any
 
@@ -12,10 +12,12 @@ from numba import njit
 from numba.core.errors import NumbaError
 from numpy import uint64
 
-from _fastkm_kernels.cpu import euler_text
-from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, Calls, Shape, Wall
+from _fastkm_kernels.cpu import equation_cache, euler_text
+from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, Calls, Shape
 from _fastkm_kernels.cpu.literals import WithTupleLiterals
 from _fastkm_kernels.cpu.normals import normals
+from _fastkm_kernels.cpu.tracing import Traced, traced
+from _fastkm_kernels.dynamics import Form
 from _fastkm_kernels.protocol import Array, FunctionError
 
 LANES = 64
@@ -24,7 +26,6 @@ _BUFFERED_DRAWS = 1024
 _KEPT_ROWS = 32
 """Those that are gathered before each path writes its own in one piece."""
 
-_as_loop: Any = njit(nogil=True, error_model="numpy")
 _as_users_function: Any = njit(
     error_model="numpy", forceinline=True, boundscheck=True, pipeline_class=WithTupleLiterals
 )
@@ -55,6 +56,12 @@ def explained() -> Iterator[None]:
 
 def _uncompiled(function: Any) -> Callable[..., Any]:
     return getattr(function, "py_func", function)
+
+
+def _passed(function: Any, names: Sequence[str]) -> list[str]:
+    """Name the arguments after the point that are given a value: parameters, and the time."""
+    _, *later = inspect.signature(_uncompiled(function)).parameters.values()
+    return [each.name for each in later if each.name in names or each.default is each.empty]
 
 
 def _arguments(function: Any, names: Sequence[str]) -> str:
@@ -162,7 +169,18 @@ def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
                         value = kept[u, uint64(k * LANES) + i]
                         out[place + u * uint64(width) + uint64(k)] = value
 
-    return _as_loop(beside)
+    return beside
+
+
+def _no_noise(x: Any) -> float:
+    return 0.0
+
+
+@cache
+def _factoring(width: int) -> Callable[[Array], list[float]]:
+    scope: dict[str, Any] = {"np": np}
+    exec(euler_text.factor(width), scope)
+    return scope["factor"]
 
 
 class Stepper:
@@ -172,23 +190,61 @@ class Stepper:
         self,
         functions: Sequence[Callable[..., Any]],
         start: Array,
-        *,
-        takes_points: bool,
-        walls: Sequence[Wall | None],
-        clip: bool,
-        heun: bool,
+        form: Form,
         params: Mapping[str, float],
+        digest: str | None,
     ) -> None:
         """The functions are tried at `start`, with these values of the `params`.
 
-        Unless they take points, they map numbers.
+        The `digest` stands for their code and all that they read. It is None if that is not known.
         """
+        self.width = form.width
+        self._key = digest and [digest, form, list(params)]
+        equation_cache.has_unique_symbols()
         # Those that the user has compiled already are compiled again, to be inlined.
-        drift, diffusion = (_as_users_function(_uncompiled(f)) for f in functions)
-        self.width = start.size if takes_points else 1
-        self._names = {"np": np, "uint64": uint64, "drift": drift, "diffusion": diffusion}
-        calls = _calls((drift, diffusion), start, takes_points, params)
-        self._define("move", euler_text.move(self.width, calls, walls, clip, heun), _as_move)
+        plain = list(map(_uncompiled, functions))
+        traces: list[Traced | None] = [None, None]
+        if form.takes_points and digest:
+            traces = [traced(f, self.width, _passed(f, [*params]), [*params]) for f in plain]
+        drift, diffusion = (x.function if x else f for x, f in zip(traces, plain, strict=True))
+
+        # A constant matrix is factored once, and the factor is handed over with the parameters.
+        noise = traces[1]
+        is_constant = noise and noise.is_fixed and noise.shape == (self.width, self.width)
+        self._constant_matrix = diffusion if is_constant else None
+        self._params = list(params)
+        if is_constant:
+            self._params = [name for name in params if name in _passed(drift, [*params])]
+            diffusion = _no_noise
+        pair = _as_users_function(drift), _as_users_function(diffusion)
+
+        def find_calls() -> Calls:
+            return _calls(pair, start, form.takes_points, {x: params[x] for x in self._params})
+
+        calls = equation_cache.remembered(self._key, find_calls) if self._key else find_calls()
+        if is_constant:
+            calls = calls._replace(shape=Shape.MATRIX, factor_at=len(self._params))
+        self._names = {"np": np, "uint64": uint64, "drift": pair[0], "diffusion": pair[1]}
+        text = euler_text.move(self.width, calls, form.walls, form.clip, form.scheme == "heun")
+        self._define("move", text, _as_move)
+
+    def values(self, params: Mapping[str, float]) -> tuple[float, ...]:
+        """Give the numbers that the loops take as `p`."""
+        values = [params[name] for name in self._params]
+        if self._constant_matrix:
+            # It may also take a point and a time, but it uses neither.
+            names = _passed(self._constant_matrix, [])
+            later = [np.float64(params.get(name, 0)) for name in names]
+            with np.errstate(all="ignore"):
+                matrix = self._constant_matrix(np.zeros(self.width), *later)
+                values += _factoring(self.width)(np.array(matrix))
+        return tuple(map(float, values))
+
+    def _as_loop(self, function: Callable[..., Any]) -> Any:
+        compiled = njit(nogil=True, error_model="numpy")(function)
+        if self._key:
+            equation_cache.keep_on_disk(compiled, [self._key, function.__name__])
+        return compiled
 
     def _define(self, name: str, text: str, decorator: Any) -> Any:
         """Compile the text of a function, which later texts can then call."""
@@ -199,7 +255,7 @@ class Stepper:
     @cached_property
     def along(self) -> Callable[..., tuple[int, int]]:
         """Move one path, and return 0 or what went wrong, and the row at which it did."""
-        return self._define("along", euler_text.along(self.width), _as_loop)
+        return self._define("along", euler_text.along(self.width), self._as_loop)
 
     @cached_property
     def beside(self) -> Callable[..., None]:
@@ -212,29 +268,19 @@ class Stepper:
         A vector cannot stop for one lane, so a path that goes wrong becomes NaN, and stays so.
         """
         step = self._define("step", euler_text.step(self.width, LANES), _as_step)
-        return _loop_abreast(step, self.width)
+        return self._as_loop(_loop_abreast(step, self.width))
 
 
 def compiled_stepper(
     functions: Sequence[Callable[..., Any]],
     point: Array,
-    takes_points: bool,
-    walls: Sequence[Wall | None],
-    clip: bool,
-    heun: bool,
+    form: Form,
     params: Mapping[str, float],
+    digest: str | None,
 ) -> Stepper:
-    """The loops for a drift and a diffusion. One is compiled now, so that a fault shows at once."""
-    stepper = Stepper(
-        functions,
-        point,
-        takes_points=takes_points,
-        walls=walls,
-        clip=clip,
-        heun=heun,
-        params=params,
-    )
+    """Make a `Stepper`. One of its loops is compiled now, so that a fault shows at once."""
+    stepper = Stepper(functions, point, form, params, digest)
     no_draws = np.empty(0)
     no_rows = np.empty((0, point.size))
-    stepper.along(point.copy(), 0, 1.0, 1, no_draws, no_rows, tuple(params.values()))
+    stepper.along(point.copy(), 0, 1.0, 1, no_draws, no_rows, stepper.values(params))
     return stepper

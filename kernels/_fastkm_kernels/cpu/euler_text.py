@@ -49,6 +49,8 @@ class Calls(NamedTuple):
     arguments: tuple[str, str]
     """What the drift and the diffusion take after the point, such as ", t, a=p[0]"."""
     shape: Shape
+    factor_at: int | None = None
+    """If the diffusion is a constant matrix, the place in p of what `factor` gives for it."""
 
 
 def _each(pattern: str, width: int) -> str:
@@ -56,11 +58,15 @@ def _each(pattern: str, width: int) -> str:
     return "".join(pattern.format(k=k) + ", " for k in range(width))
 
 
-def _packed(pattern: str, width: int) -> str:
+def as_tuple(items: Sequence[str]) -> str:
     """Write a tuple. Python builds one of over 30 items by way of a list, so that is two halves."""
-    items = [pattern.format(k=k) + ", " for k in range(width)]
-    halves = [items] if width <= _LONGEST_TUPLE else [items[: width // 2], items[width // 2 :]]
-    return " + ".join(f"({''.join(half)})" for half in halves)
+    middle = len(items) // 2
+    halves = [items] if len(items) <= _LONGEST_TUPLE else [items[:middle], items[middle:]]
+    return " + ".join(f"({''.join(item + ', ' for item in half)})" for half in halves)
+
+
+def _packed(pattern: str, width: int) -> str:
+    return as_tuple([pattern.format(k=k) for k in range(width)])
 
 
 def _function(head: str, lines: Sequence[str]) -> str:
@@ -130,6 +136,24 @@ def _cholesky(width: int, calls: Calls) -> list[str]:
     return lines
 
 
+def _factor_names(width: int) -> list[str]:
+    return [f"g{i}_{j}" for i in range(width) for j in range(i + 1)]
+
+
+def factor(width: int) -> str:
+    """Write the Cholesky factor of a matrix d as a list, after a 1 if it has none or else a 0."""
+    lines = _cholesky(width, Calls(True, False, ("", ""), Shape.MATRIX))
+    return _function("factor(d)", [*lines, f"return [bad, {', '.join(_factor_names(width))}]"])
+
+
+def _noise(width: int, calls: Calls) -> list[str]:
+    """Write lines that set g and `bad`."""
+    if calls.factor_at is None:
+        return _evaluated("diffusion", "d", "x", width, calls) + _cholesky(width, calls)
+    places = enumerate(_factor_names(width), calls.factor_at + 1)
+    return [f"bad = p[{calls.factor_at}] > 0", *(f"{name} = p[{place}]" for place, name in places)]
+
+
 def _walled(x: str, wall: Wall) -> str:
     """A line that brings a variable back between its limits."""
     lo, hi, wraps = wall
@@ -150,8 +174,7 @@ def move(width: int, calls: Calls, walls: Sequence[Wall | None], clip: bool, heu
     """
     lines = [f"{_each('x{k}', width)}= x"]
     lines += _evaluated("drift", "h", "x", width, calls)
-    lines += _evaluated("diffusion", "d", "x", width, calls)
-    lines += _cholesky(width, calls)
+    lines += _noise(width, calls)
     if clip:
         lines.append("bad = False")
     for i in range(width):

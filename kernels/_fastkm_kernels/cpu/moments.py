@@ -51,7 +51,7 @@ def _wrap(change: Any, period: float) -> Any:
 
 
 @inline
-def _wrap_all(increments: Array, size: Any, periods: Floats) -> None:
+def wrap_increments(increments: Array, size: Any, periods: Floats) -> None:
     if max(periods) > 0:
         for i in range(size):
             for k in range(len(periods)):
@@ -123,9 +123,7 @@ def _copy_columns(samples: Array, less: Any, size: Any, row: Ints, spelt: Any, o
 
 
 @inline
-def _find_in_room(
-    here: Array, size: Any, setting: Any, spare: Any, cells: Array, room: Any
-) -> None:
+def find_in_room(here: Array, size: Any, setting: Any, spare: Any, cells: Array, room: Any) -> None:
     """Copy the binned columns into the `room`, wrap them onto their axes, and find their cells."""
     if room is None:
         return
@@ -135,7 +133,7 @@ def _find_in_room(
 
 
 @inline
-def _find_in_place(
+def find_in_place(
     here: Array, size: Any, setting: Any, spare: Any, cells: Array, room: Any
 ) -> None:
     if room is None:
@@ -204,13 +202,13 @@ def _add_batches(
         ahead = begin + _BATCHES_AHEAD * BATCH
         upcoming = samples[ahead * width :], setting.row, weights, times, ahead
         batch = increments, here, start_room, weight_room, time_room
-        _find_in_place(here, count, setting, spare, cells, start_room)
-        _find_in_room(here, count, setting, spare, cells, start_room)
+        find_in_place(here, count, setting, spare, cells, start_room)
+        find_in_room(here, count, setting, spare, cells, start_room)
         for number, lag in enumerate(setting.lags):
             size = uint64(max(0, min(BATCH, starts - begin, rows - begin - lag)))
             later = samples[(begin + lag) * width :]
             has_gaps = _increments(here, later, size, setting, increments)
-            _wrap_all(increments, size, setting.periods)
+            wrap_increments(increments, size, setting.periods)
             # Most batches lose no pair, and use `cells` as they are.
             may_lose = has_gaps or cut < cuts.size or weights is not None or times is not None
             for i in range(size if may_lose else uint64(0)):
@@ -302,7 +300,7 @@ def add_states(
                 for k in range(len(periods)):
                     change = values[second + uint64(k)] - values[first + uint64(k)]
                     increments[i * uint64(len(periods)) + uint64(k)] = change
-            _wrap_all(increments, size, periods)
+            wrap_increments(increments, size, periods)
             for i in range(size):
                 kept[i] = here[i]
             mask_cuts(kept, begin, np.int64(size), lags[number], cuts, cut, table.shape[1] - 1)
@@ -358,15 +356,46 @@ def empty_into(tables: Array, counts: Array, totals: Array, begin: int, end: int
 
 
 @kernel
-def add_up(table: Array, targets: Array, bins: int) -> Array:
-    """Add the middle axis of a table into `bins` bins, leaving out what has the target -1."""
-    out = np.zeros((table.shape[0], bins, table.shape[2]), table.dtype)
-    for outer in range(table.shape[0]):
-        for fine in range(uint64(table.shape[1])):
-            if targets[fine] >= 0:
-                coarse = uint64(targets[fine])
-                for i in range(uint64(table.shape[2])):
-                    out[outer, coarse, i] += table[outer, fine, i]
+def pyramid_of(table: Array) -> Array:
+    """Give the pairwise sums along the middle axis of a table, as a binary tree.
+
+    Node n is the sum of the nodes 2n and 2n + 1, and the table's own entries are the last half.
+    Node 0 is empty.
+    """
+    count, size, width = table.shape
+    nodes = np.zeros((count, 2 * size, width), table.dtype)
+    for outer in range(count):
+        own = nodes[outer]
+        for node in range(uint64(size)):
+            for i in range(uint64(width)):
+                own[uint64(size) + node, i] = table[outer, node, i]
+        for node in range(size - 1, 0, -1):
+            for i in range(uint64(width)):
+                own[uint64(node), i] = own[uint64(2 * node), i] + own[uint64(2 * node + 1), i]
+    return nodes
+
+
+@kernel
+def sums_between(nodes: Array, bounds: Array) -> Array:
+    """Add up a table between each two bounds, from a few nodes of its pyramid.
+
+    Differences of running sums would be simpler, but a bin beside an outlier would lose its digits.
+    """
+    count, size, width = nodes.shape[0], nodes.shape[1] // 2, nodes.shape[2]
+    out = np.zeros((count, bounds.size - 1, width), nodes.dtype)
+    for outer in range(count):
+        own = nodes[outer]
+        for number in range(bounds.size - 1):
+            lo = bounds[number] + size
+            hi = bounds[number + 1] + size
+            while lo < hi:
+                # An end whose parent lies within the bounds adds the empty node, without a branch.
+                first = uint64(lo * (lo & 1))
+                last = uint64((hi - 1) * (hi & 1))
+                for i in range(uint64(width)):
+                    out[outer, number, i] += own[first, i] + own[last, i]
+                lo = (lo + 1) >> 1
+                hi >>= 1
     return out
 
 

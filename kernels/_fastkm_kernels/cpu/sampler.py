@@ -33,6 +33,8 @@ _MOST_SPEED_UP = 8
 _STEPS_FOR_A_PROBED_STEP = 32
 """Finding the merge time may add one step in this many."""
 _MIN_SEGMENT = 256
+_FEWEST_CUT = 16 * _MIN_SEGMENT
+"""A shorter walk is done before segments have been planned for it."""
 _MIN_TRIMMED_SEGMENT = 64 * _MIN_SEGMENT
 """What is trimmed off the segments is walked serially, which only long ones repay."""
 _MIN_STEPS_PER_THREAD = 2**16
@@ -161,6 +163,12 @@ def move(
 ) -> int:
     """Walk a stretch into `out` or `counts`, and return its last state."""
     key, row, state, steps = stretch
+    if steps < _FEWEST_CUT:
+        piece = _Piece(stretch, out, _private(counts))
+        piece.walk(tables_for(chain), lanes=1, length=0)
+        if counts is not None:
+            counts += piece.counts
+        return piece.end
     pace = Pace.of(chain)
     done = 0
     while done < steps:

@@ -9,7 +9,8 @@ LLVM, which splits a vector to fit the processor, so it serves AVX-512, AVX2 and
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -54,8 +55,12 @@ class Vector:
     def _new(self, value: Any) -> Vector:
         return Vector(self.builder, value)
 
+    def number(self, value: float) -> Vector:
+        """Give a constant of this type."""
+        return self._new(self.type(value))
+
     def _beside(self, other: Any) -> tuple[Any, Any]:
-        other = other.to(self.type) if isinstance(other, Vector) else self._new(self.type(other))
+        other = other.to(self.type) if isinstance(other, Vector) else self.number(other)
         return self.repeated(other.length).value, other.repeated(self.length).value
 
     def repeated(self, length: int) -> Vector:
@@ -115,9 +120,23 @@ class Vector:
         wide = ir.VectorType(INT64, self.length) if self.length else INT64
         return self._new(self.builder.zext(self.value, wide))
 
+    def floor(self) -> Vector:
+        """Round a vector of float64 down."""
+        kind = ir.FunctionType(self.value.type, [self.value.type])
+        name = f"llvm.floor.v{self.length}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self._new(self.builder.call(function, [self.value]))
+
+    @contextmanager
+    def times(self) -> Iterator[Vector]:
+        """Write a loop that runs this many times. The value of the context counts them from 0."""
+        with cgutils.for_range(self.builder, self.value) as loop:
+            yield self._new(loop.index)
+
     __add__ = _arithmetic("add", "fadd")
     __sub__ = _arithmetic("sub", "fsub")
     __mul__ = _arithmetic("mul", "fmul")
+    __truediv__ = _arithmetic("sdiv", "fdiv")
     __and__ = _arithmetic("and_")
     __or__ = _arithmetic("or_")
     __xor__ = _arithmetic("xor")
@@ -179,6 +198,8 @@ def transposed(rows: list[Vector]) -> list[Vector]:
 def _wrapped(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Array):
         return Memory(builder, context.make_array(kind)(context, builder, value).data)
+    if kind == types.none:
+        return None
     if not isinstance(kind, types.BaseTuple):
         return Vector(builder, value)
     fields = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)

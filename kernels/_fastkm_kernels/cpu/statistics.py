@@ -59,6 +59,20 @@ def segment_sums(x: Array, bounds: Array) -> Array:
     return out
 
 
+@kernel
+def sums_by_row(x: Array, lengths: Array) -> Array:
+    """Give the number of known values in each row of some members, and their sum."""
+    out = np.zeros((lengths.max(), 2))
+    begin = uint64(0)
+    for length in lengths:
+        for row in range(uint64(length)):
+            is_known = abs(x[begin + row]) < np.inf
+            out[row, 0] += is_known
+            out[row, 1] += x[begin + row] if is_known else 0.0
+        begin += uint64(length)
+    return out
+
+
 @on_vectors
 def _draw_on_strands(
     x: Memory, at: Vector, length: Vector, demand: Vector, strands: Memory
@@ -108,6 +122,17 @@ def shortfalls(x: Array, bounds: Array, demand: float) -> Array:
         out[number, 2] = highest
         out[number, 3] = total - lowest
         out[number, 4] = worst
+    return out
+
+
+@kernel
+def bounded_sums(x: Array, bound: float) -> Array:
+    """Give running sums from -`bound`. Each is brought within ±`bound` before the next value."""
+    out = np.empty(x.size)
+    total = -bound
+    for i in range(uint64(x.size)):
+        total = max(-bound, min(total, bound)) + x[i]
+        out[i] = total
     return out
 
 

@@ -18,9 +18,10 @@ from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.tables import LENGTH_BITS, LINE, SHIFT_BITS, SHIFT_MASK, Tables
 
-LANES = 32
+LANES = 48
 _LANES_FOR_LINES = 64
 """Enough for a line to arrive from memory before its lane has its next turn."""
+_CACHED_RECORDS = 2**20
 _TOP_BIT = -(2**31)
 MERGED = -1
 """In place of the last state of a repair: it met the walk that it was replacing."""
@@ -52,12 +53,32 @@ def _top(tables: Tables, draw: Any) -> Any:
 
 
 @inline
-def _look_up(tables: Tables, state: Any, draw: Any) -> Any:
-    """The first exit that the draw can take, going by its top bits."""
+def _guide_cell(tables: Tables, state: Any, draw: Any) -> Any:
     place = uint64(tables.guide_places[state])
     offset = place >> uint64(SHIFT_BITS)
     shift = place & uint64(SHIFT_MASK)
-    return uint64(tables.guide[offset + (draw >> shift)])
+    return offset + (draw >> shift)
+
+
+@inline
+def _look_up(tables: Tables, state: Any, draw: Any) -> Any:
+    """Give the first exit that the draw can take, going by its top bits."""
+    return uint64(tables.guide[_guide_cell(tables, state, draw)])
+
+
+@inline
+def _look_up_ahead(tables: Tables, draws: Array, states: Array, entries: Array) -> None:
+    """Look up each lane in tables beyond the cache. A request, unlike a load, holds nothing up."""
+    for lane in range(uint64(states.size)):
+        entries[lane] = _guide_cell(tables, states[lane], draws[lane])
+        prefetch(tables.guide, entries[lane])
+    for lane in range(uint64(states.size)):
+        entries[lane] = tables.guide[entries[lane]]
+        prefetch(tables.records, entries[lane])
+        prefetch(tables.records, entries[lane] + uint64(2))
+    # Such a guide is coarse, and a draw that has to settle waits for the limits too.
+    for lane in range(uint64(states.size)):
+        entries[lane] = _correct(tables, entries[lane], draws[lane])
 
 
 @inline
@@ -170,8 +191,11 @@ def advance(
                 if counts is not None:
                     counts[entries[lane]] += 1
             continue
-        for lane in range(lanes):
-            entries[lane] = _look_up(tables, states[lane], draws[lane])
+        if _half(tables) == _WIDE_HALF and tables.records.size > _CACHED_RECORDS:
+            _look_up_ahead(tables, draws, states, entries)
+        else:
+            for lane in range(lanes):
+                entries[lane] = _look_up(tables, states[lane], draws[lane])
         for lane in range(lanes):
             entries[lane] = _correct(tables, entries[lane], draws[lane])
         for lane in range(lanes):

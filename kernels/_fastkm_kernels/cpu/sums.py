@@ -7,7 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,17 @@ def _setting(edges: Sequence[Array], plan: Plan, columns: Columns, width: int) -
     )
 
 
-class _Adder:
+class Chunk(NamedTuple):
+    """Some rows, laid flat. Pairs begin in the first `starts` of them, and cross no cut."""
+
+    samples: Array
+    weights: Array | None
+    times: Array | None
+    starts: int
+    cuts: Array
+
+
+class Adder:
     """Hands some rows to the kernel, if possible as they lie in memory."""
 
     def __init__(self, rows: Rows, edges: Sequence[Array], plan: Plan) -> None:
@@ -158,22 +168,27 @@ class _Adder:
         width = len(self.setting.row)
         return self._in_place[begin * width : end * width]
 
-    def add(self, begin: int, end: int, table: Array) -> None:
-        """Add the pairs that begin in these rows."""
+    def chunk(self, begin: int, end: int) -> Chunk:
+        """Give these rows, and after them those in which their pairs end."""
         reach = end + self.reach
         weights, times = [
             None if x is None else np.asarray(x.host(begin, reach)[:, 0], np.float64)
             for x in self.beside
         ]
-        samples = self.samples(begin, reach)
         cuts = self.rows.cuts_in(begin, reach)
-        bad_weight, earlier_time = moments.add_samples(
-            samples, weights, times, end - begin, cuts, self.setting, self.rooms(), table
-        )
-        if bad_weight != weighing.NO_FAULT:
-            raise RowError("weight", begin + bad_weight)
-        if earlier_time != weighing.NO_FAULT:
-            raise RowError("time", begin + earlier_time)
+        return Chunk(self.samples(begin, reach), weights, times, end - begin, cuts)
+
+    def add(self, begin: int, end: int, table: Array) -> None:
+        """Add the pairs that begin in these rows."""
+        faults = moments.add_samples(*self.chunk(begin, end), self.setting, self.rooms(), table)
+        raise_faults(faults, begin)
+
+
+def raise_faults(faults: tuple[int, int], first_row: int) -> None:
+    """Raise for a bad weight, or a time that goes back, if a kernel has found either."""
+    for cause, row in zip(("weight", "time"), faults, strict=True):
+        if row != weighing.NO_FAULT:
+            raise RowError(cause, first_row + row)
 
 
 def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
@@ -265,7 +280,7 @@ def _add_blocks(
 def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     """Add, by bin, the pairs that begin in the first `starts` rows."""
     edges, plan, sums = binning
-    _add_blocks(_Adder(rows, edges, plan).add, starts, plan, sums, threads)
+    _add_blocks(Adder(rows, edges, plan).add, starts, plan, sums, threads)
 
 
 class Tally:
@@ -311,7 +326,7 @@ def block_tables(
     rows: Rows, bounds: Array, edges: Sequence[Array], plan: Plan, threads: int
 ) -> Array:
     """Between each two bounds, by lag and bin: the number of pairs, and then their sums."""
-    adder = _Adder(rows, edges, plan)
+    adder = Adder(rows, edges, plan)
     grid = adder.setting.grid
     blocks = bounds.size - 1
     out = np.empty((blocks, len(plan.lags), grid.cells, plan.width))

@@ -42,28 +42,49 @@ def list_paths(
 
 @kernel
 def share_out(
-    offsets: Array, paths: Array, counts: Array, p: Array, credit: Array, chance: Array
+    steps: tuple[Array, Array],
+    pairs: tuple[Array, Array],
+    counts: Array,
+    p: Array,
+    states: tuple[int, int],
+    credit: Array,
+    chances: Array,
 ) -> None:
-    """The E step: divide each pair's count among its paths, in proportion to their probability.
+    """Do the E step for a range of start states: divide each pair's count among its paths.
 
-    Adds to `credit`, which times `p` is the expected use of each transition. `chance` gets each
-    pair's two-step probability.
+    `steps` and `pairs` are the patterns of the CSR matrices of one and two steps. Each path gets a
+    share in proportion to its probability. That is added to `credit`, which times `p` is then the
+    expected use of each transition. `chances` gets each pair's two-step probability.
+
+    A row of P P is made in a dense array, so the paths need not be listed.
     """
-    for pair in range(np.uint64(counts.size)):
-        if counts[pair] == 0:
-            continue
-        begin = np.uint64(offsets[pair])
-        end = np.uint64(offsets[pair + np.uint64(1)])
-        total = 0.0
-        for path in range(begin, end):
-            total += p[paths[path, 0]] * p[paths[path, 1]]
-        chance[pair] = total
-        weight = counts[pair] / total
-        for path in range(begin, end):
-            first = paths[path, 0]
-            second = paths[path, 1]
-            credit[first] += weight * p[second]
-            credit[second] += weight * p[first]
+    indptr, targets = steps
+    pair_ptr, ends = pairs
+    reached = np.zeros(indptr.size)
+    weights = np.zeros(indptr.size)
+    one = np.uint64(1)
+    for state in range(np.uint64(states[0]), np.uint64(states[1])):
+        for pair in range(pair_ptr[state], pair_ptr[state + one]):
+            reached[ends[pair]] = 0.0
+        for first in range(indptr[state], indptr[state + one]):
+            middle = targets[first]
+            chance = p[first]
+            for second in range(indptr[middle], indptr[middle + one]):
+                reached[targets[second]] += chance * p[second]
+        for pair in range(pair_ptr[state], pair_ptr[state + one]):
+            chances[pair] = reached[ends[pair]]
+            weights[ends[pair]] = counts[pair] / chances[pair] if counts[pair] else 0.0
+        for first in range(indptr[state], indptr[state + one]):
+            middle = targets[first]
+            chance = p[first]
+            total = 0.0
+            for second in range(indptr[middle], indptr[middle + one]):
+                weight = weights[targets[second]]
+                total += weight * p[second]
+                credit[second] += weight * chance
+            credit[first] += total
+        for pair in range(pair_ptr[state], pair_ptr[state + one]):
+            weights[ends[pair]] = 0.0
 
 
 @kernel
@@ -89,31 +110,6 @@ def add_curvature(offsets: Array, paths: Array, counts: Array, p: Array, out: Ar
                 slopes[entry] = 0.0  # so that it counts once, and is clear for the next pair
             if first == second:  # only p squared has a second derivative of its own
                 out[first] -= 2 * weight * total
-
-
-@kernel
-def chances(
-    indptr: Array,
-    targets: Array,
-    pair_ptr: Array,
-    ends: Array,
-    p: Array,
-    begin: int,
-    end: int,
-    out: Array,
-) -> None:
-    """The two-step probability of each pair that starts in some states."""
-    reached = np.zeros(indptr.size - 1)
-    for state in range(begin, end):
-        for pair in range(pair_ptr[state], pair_ptr[state + 1]):
-            reached[ends[pair]] = 0.0
-        for first in range(indptr[state], indptr[state + 1]):
-            chance = p[first]
-            middle = targets[first]
-            for second in range(np.uint64(indptr[middle]), np.uint64(indptr[middle + 1])):
-                reached[np.uint64(targets[second])] += chance * p[second]
-        for pair in range(pair_ptr[state], pair_ptr[state + 1]):
-            out[pair] = reached[ends[pair]]
 
 
 @kernel

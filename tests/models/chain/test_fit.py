@@ -51,15 +51,28 @@ def test_two_step_matches_a_general_optimiser():
     np.testing.assert_allclose(fk.fit(states, 3, estimator="one-step").matrix.toarray(), normalised)
 
 
-def test_blocks_and_relisted_paths_change_nothing(monkeypatch):
+def test_pieces_change_nothing(monkeypatch):
     values = models.ornstein_uhlenbeck(3000, 1, np.eye(2), 0.1, seed=1)
     whole = fk.fit(values, 6, state_values="mean")
     monkeypatch.setattr(pairs, "PIECE", 7)
-    monkeypatch.setattr(likelihood, "_BLOCK", 200)
-    monkeypatch.setattr(likelihood, "_KEPT_PATHS", 300)
     pieces = fk.fit(values, 6, state_values="mean")
     assert pieces.account == whole.account
     np.testing.assert_array_equal(pieces.matrix.toarray(), whole.matrix.toarray())
+
+
+def test_the_accelerated_fit_is_that_of_plain_em_on_any_threads(monkeypatch):
+    monkeypatch.setattr(likelihood, "_PATHS_IN_A_PART", 100)
+    monkeypatch.setattr(likelihood, "_PATHS_FOR_A_TRANSITION", 1)
+    values = models.ornstein_uhlenbeck(5000, 1, np.eye(2), 0.1, seed=1)
+    one, two = (fk.fit(values, 9, threads=n) for n in (1, 2))
+    np.testing.assert_array_equal(one.matrix.data, two.matrix.data)
+    first, second = one.counts.toarray(), one.two_step_counts.toarray()
+    p = first / first.sum(axis=1, keepdims=True)
+    for _ in range(2000):
+        weights = second / np.where(second, p @ p, 1)
+        p = first + p * (weights @ p.T + p.T @ weights)
+        p /= p.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(one.matrix.toarray(), p, atol=1e-6)
 
 
 def test_a_dead_end_is_dropped_and_reported():
