@@ -1,11 +1,16 @@
 """Each peer's fastest ordinary way to do the job. All return counts, then mean products."""
 
-from itertools import combinations_with_replacement
+import ctypes
+import subprocess
+from itertools import combinations_with_replacement, pairwise
+from pathlib import Path
 
 import boost_histogram as bh
 import kramersmoyal
 import numba
+import numbagg
 import numpy as np
+import polars as pl
 import quantecon
 from scipy import sparse
 
@@ -37,9 +42,8 @@ def is_even(edges):
     return np.allclose(np.diff(edges), edges[1] - edges[0])
 
 
-def bincount(x, edges, order=2, lag=1, gaps=False):
+def cells_of(starts, edges):
     """Assumes that every value is in range, which spares it the checks that fastkm makes."""
-    starts, changes = pairs(x, lag, gaps)
     cells, size = 0, int(np.prod([len(e) - 1 for e in edges]))
     for start, e in zip(starts, edges, strict=True):
         if is_even(e):
@@ -47,6 +51,12 @@ def bincount(x, edges, order=2, lag=1, gaps=False):
         else:
             index = np.searchsorted(e, start, side="right") - 1
         cells = index if np.isscalar(cells) else cells * (len(e) - 1) + index
+    return cells, size
+
+
+def bincount(x, edges, order=2, lag=1, gaps=False):
+    starts, changes = pairs(x, lag, gaps)
+    cells, size = cells_of(starts, edges)
     counts = np.bincount(cells, minlength=size)
     with np.errstate(invalid="ignore"):
         return [counts, *(np.bincount(cells, w, size) / counts for w in products(changes, order))]
@@ -66,6 +76,63 @@ def boost(x, edges, order=2, lag=1, gaps=False, threads=2):
     )
     with np.errstate(invalid="ignore"):
         return [counts, *(total / counts for total in sums)]
+
+
+def with_numbagg(x, edges):
+    starts, changes = pairs(x, 1, gaps=False)
+    cells, size = cells_of(starts, edges)
+    stacked = np.array(list(products(changes, 2)))
+    return [None, *numbagg.group_nanmean(stacked, cells, axis=-1, num_labels=size)]
+
+
+def with_polars(frame, edges):
+    """`frame` has the columns u and v, whose edges are even."""
+    u, v = (
+        ((pl.col(name) - e[0]) * ((len(e) - 1) / (e[-1] - e[0]))).cast(pl.Int32)
+        for name, e in zip("uv", edges, strict=True)
+    )
+    a, b = pl.col("a"), pl.col("b")
+    steps = {"a": pl.col("u").shift(-1) - pl.col("u"), "b": pl.col("v").shift(-1) - pl.col("v")}
+    query = frame.lazy().select(cell=u * (len(edges[1]) - 1) + v, **steps)
+    found = query.with_columns(aa=a * a, ab=a * b, bb=b * b).group_by("cell").mean().collect()
+    means = np.full((5, (len(edges[0]) - 1) * (len(edges[1]) - 1)), np.nan)
+    means[:, found["cell"].to_numpy()] = found.drop("cell").to_numpy().T
+    return [None, *means]
+
+
+def alias_table(chances):
+    """Give each slot's chance to keep its own outcome, and its other outcome (Vose, 1991)."""
+    keep, other = chances * chances.size, np.arange(chances.size)
+    small, large = (list(np.flatnonzero(side)) for side in (keep < 1, keep >= 1))
+    while small and large:
+        filled, giver = small.pop(), large[-1]
+        other[filled] = giver
+        keep[giver] -= 1 - keep[filled]
+        if keep[giver] < 1:
+            small.append(large.pop())
+    return keep.clip(0, 1), other
+
+
+def alias_walk(matrix, folder):
+    """Compile alias_walk.c, and give a function of the steps, and one from its rows to states."""
+    library = folder / "alias_walk.so"
+    source = Path(__file__).with_name("alias_walk.c")
+    options = "-O3", "-march=native", "-shared", "-fPIC"
+    subprocess.run(["gcc", *options, source, "-o", library], check=True)
+    rows = (matrix.indptr[:-1] << 13 | np.diff(matrix.indptr)).astype(np.uint32)
+    slots = np.zeros((matrix.nnz, 4), np.uint32)
+    for first, stop in pairwise(matrix.indptr):
+        keep, other = alias_table(matrix.data[first:stop])
+        targets = rows[matrix.indices[first:stop]]
+        slots[first:stop, :3] = np.column_stack([keep * (2**32 - 1), targets, targets[other]])
+    in_c = ctypes.CDLL(library).walk
+
+    def walk(steps):
+        out = np.empty(steps, np.uint32)
+        in_c(slots.ctypes, ctypes.c_uint32(rows[0]), ctypes.c_int64(steps), out.ctypes)
+        return out
+
+    return walk, rows.searchsorted
 
 
 def kramers_moyal(x, edges):
@@ -138,3 +205,16 @@ def loop_moments(x, edges):
     counts, *sums = _loop_sums(x, lo, scale, shape).T
     with np.errstate(invalid="ignore"):
         return [counts, *(total / counts for total in sums)]
+
+
+@numba.njit(fastmath=True)
+def loop_ring(rng, steps, width):
+    """A ring of coupled double wells, written out number by number."""
+    x = np.ones((steps, width))
+    for t in range(steps - 1):
+        for k in range(width):
+            here = x[t, k]
+            pull = x[t, k - 1] + x[t, k + 1 if k + 1 < width else 0] - 2 * here
+            x[t + 1, k] = here + (here - here**3 + pull / 2) * 0.01
+            x[t + 1, k] += 0.004**0.5 * rng.standard_normal()
+    return x

@@ -1,6 +1,6 @@
 """Work that is one step away from the headline, as a multiple of its nearest plain case."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -28,6 +28,7 @@ def sweep_2d():
         lambda: [km.diffusion for km in fk.sweep(x, [[a, b] for a in TENS for b in TENS])],
     )
     yield "100 square binnings", lambda: [km.diffusion for km in fk.sweep(x, range(10, 110))]
+    yield "100 lags", lambda: fk.estimate(x, [60, 80], lags=range(1, 101)).diffusion
     yield "kernel_estimate", lambda: analysis.kernel_estimate(x, [60, 80], 0.3).diffusion
 
 
@@ -35,6 +36,7 @@ def sweep_1d():
     x = array(N, 1)
     yield "one estimate", lambda: fk.estimate(x, 60).diffusion
     yield "100 binnings", lambda: [km.diffusion for km in fk.sweep(x, range(10, 110))]
+    yield "1,000 binnings", lambda: [km.diffusion for km in fk.sweep(x, range(10, 1010))]
     yield "choose_bins of 10", lambda: analysis.choose_bins(x, TENS)
     yield "200 resamples", lambda: analysis.bootstrap(x, lambda r: r.estimate(60).drift, seed=1)
     yield "991 windows", lambda: fk.sweep(x, [60], window=N // 100, stride=N // 1000)
@@ -63,6 +65,26 @@ def short_members():
     chain, options = workloads.sample_chain(), {"bins": [60, 80], "variables": [0, 1]}
     yield "one run", lambda: fk.estimate(chain.simulate(5 * 10**7, seed=1), **options)
     yield "1e5 x 500", lambda: fk.estimate(chain.ensemble(10**5, 500, seed=1), **options)
+
+
+def statistics_of_short_members():
+    runs = workloads.sample_chain().ensemble(10**5, 100, seed=1, begin="2030")
+    for statistic in stats.Spells(1, below=205), stats.Profile(1), stats.Ramps(1, 144):
+        yield type(statistic).__name__, partial(fk.summarize, runs, {"": statistic})
+
+
+def array_arithmetic():
+    """A ring of ten double wells, by Euler's rule."""
+    model = fk.Langevin(
+        lambda x: x - x**3 + 0.5 * (np.roll(x, 1) + np.roll(x, -1) - 2 * x),
+        0.2,
+        dt=0.01,
+        scheme="euler",
+    )
+    for members, steps in (1, 2 * 10**5), (200, 1000):
+        runs = model.ensemble(members, steps, seed=1, start=[1.0] * 10)
+        yield f"{members} paths, 1 thread", partial(runs.to_values, threads=1)
+    yield "Numba loop", lambda: peers.loop_ring(np.random.default_rng(1), 2 * 10**5, 10)
 
 
 def sampling():
@@ -110,6 +132,7 @@ def small_arrays():
     x, edges = array(10**4, 2), [np.linspace(-6, 6, 61), np.linspace(-6, 6, 81)]
     yield "fastkm", lambda: fk.estimate(x, edges).diffusion
     yield "bincount", lambda: peers.bincount(x, edges)
+    yield "numbagg", lambda: peers.with_numbagg(x, edges)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +143,8 @@ def small_arrays():
         one_step_fit,
         short_trajectories,
         short_members,
+        statistics_of_short_members,
+        array_arithmetic,
         sampling,
         statistics,
         small_arrays,

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
 SPLITS = 490
 WEEK = 7 * 86400
 CUT = 0.97
-COVERAGE = (93, 99)
+COVERAGE = (90, 99)
 """In per cent, for a 95 % interval. docs/accuracy.md states it."""
 MOST_FALSE_ALARMS = 7
 

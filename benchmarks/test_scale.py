@@ -37,16 +37,14 @@ def in_new_process(setup, work, **environment):
 
 @pytest.mark.parametrize("count", [1, 100])
 def test_sweep(race, chain, count):
-    run, binnings = (
-        chain.simulate(10**9, seed=1),
-        [[60 - n // 2, 80 - n // 2 - n % 2] for n in range(count)],
-    )
+    binnings = [[60 - n // 2, 80 - n // 2 - n % 2] for n in range(count)]
 
     def call():
+        run = chain.simulate(10**9, seed=1)
         with warnings.catch_warnings(action="ignore", category=fk.FastkmWarning):
             return [km.diffusion for km in fk.sweep(run, binnings, variables=[0, 1])]
 
-    race("Sweep of 1e9 steps", f"{count} binnings", call, run.steps)
+    race("Sweep of 1e9 steps", f"{count} binnings", call, 10**9)
 
 
 def test_fit(benchmark, note, chain):

@@ -77,7 +77,8 @@ def _coefficients(chain: Any, size: int) -> Call:
     """Of the first two variables."""
     width = min(len(chain.names), 2)
     bins = chain.axes[:width] if chain.axes else _DEFAULT_BINS
-    return partial(estimate, chain.simulate(size, seed=0), bins, variables=range(width))
+    # Each call gets a new run, as a run remembers its counts.
+    return lambda **how: estimate(chain.simulate(size, seed=0), bins, variables=range(width), **how)
 
 
 def model_tasks(model: Any, sizes: Sequence[int] | None) -> list[Task]:

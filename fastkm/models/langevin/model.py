@@ -64,7 +64,7 @@ class Langevin(Model):
     is used if its step is clearly too long, so that a mean or a variance would be over 2 % off.
 
     For one variable the functions map a number to a number. For K they take a
-    point, and return K drifts and K x K diffusions; tuples are much faster than arrays. A diffusion
+    point, and return K drifts and K x K diffusions, as arrays or as tuples. A diffusion
     may also be its diagonal alone, or one number for all of that. An argument that is named in
     `params` is given that value, and another second argument the time since the first row.
 
