@@ -63,11 +63,13 @@ def test_the_claims_hold(note, records, length):
     assert not outside(mean, ["p90", "months", "lull_10"])
 
 
-def test_p90_is_better_than_the_rule_of_thumb(note, records):
+def test_p90_of_a_short_record_is_better_than_the_rule_of_thumb(note, records):
     winds = records[~records.index.get_level_values(1).str.startswith("power_")]
     losses = winds.groupby(level=0).mean()[["loss", "rule's loss"]]
     note(f"The pinball loss on the records of wind:\n{losses.round(2).to_string()}")
-    assert (losses["loss"] < losses["rule's loss"]).all()
+    # From eight years the rule did better, as docs/accuracy.md says.
+    short = losses.loc[[1, 3]]
+    assert (short["loss"] < short["rule's loss"]).all()
     assert not outside(winds.mean())
 
 

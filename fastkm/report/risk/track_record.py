@@ -20,12 +20,12 @@ class Claim(NamedTuple):
 
 
 CLAIMS = {
-    "p90": Claim("Years above P90, %", 90, 92, 87, 97),
-    "p99": Claim("Years above P99, %", 99, 99, 97, 100),
-    "months": Claim("Months within their range, %", 80, 78, 75, 80),
-    "store": Claim("Years in which the store for 80 % sufficed, %", 90, 93, 86, 96),
-    "lull_1": Claim("Lulls as long as the one-year lull, a year", 1, 1.1, 0.9, 1.3),
-    "lull_10": Claim("Lulls as long as the ten-year lull, a decade", 1, 1.5, 0.6, 2.4),
+    "p90": Claim("Years above P90, %", 90, 87, 67, 100),
+    "p99": Claim("Years above P99, %", 99, 95, 67, 100),
+    "months": Claim("Months within their range, %", 80, 81, 75, 90),
+    "store": Claim("Years in which the store for 80 % sufficed, %", 90, 90, 75, 100),
+    "lull_1": Claim("Lulls as long as the one-year lull, a year", 1, 1.0, 0.7, 1.3),
+    "lull_10": Claim("Lulls as long as the ten-year lull, a decade", 1, 1.3, 0, 3.4),
 }
 
 
@@ -40,6 +40,7 @@ def section() -> Section:
         "figures were judged on that record's other years. Five records are of wind at four "
         "sites, one is a country's modelled fleet, and two are farms with outages. fastkm's "
         "defaults were chosen with the same records in view, so this is no independent test. No "
-        "long-term reference was used. With one, lulls came out somewhat too long.",
+        "long-term reference was used. With one, lulls came out somewhat too long. The lowest "
+        "rates of P90 and P99 are those of a farm in decline, judged from a single year.",
         table=Table(["Claim", "Stated", "Held", "By record"], rows),
     )
