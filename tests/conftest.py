@@ -5,12 +5,12 @@ import os
 import pickle
 import subprocess
 import sys
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
@@ -18,17 +18,20 @@ import fastkm as fk
 from _fastkm_kernels import jit
 from fastkm import analysis
 from fastkm.cli import main
-from fastkm.wind.sample import load_sample, sample_path
+from fastkm.wind.sample import load_sample, sample_table
 
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    database=None,
-    max_examples=40,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
+with suppress(ImportError):  # a CUDA image has no Hypothesis, and the device's tests need none
+    from hypothesis import HealthCheck, settings
+
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        deadline=None,
+        database=None,
+        max_examples=40,
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("seeded")
 
 LONGEST_FIRST = [
     "test_cuda_on_host.py",
@@ -66,7 +69,7 @@ def data_dir():
 
 @pytest.fixture(scope="session")
 def sample():
-    return fk.read(sample_path())
+    return fk.read(sample_table())
 
 
 @pytest.fixture(scope="session")

@@ -17,8 +17,9 @@ def trees(folder, package):
 
 
 TREES = trees(ROOT, "fastkm") | trees(ROOT / "kernels", "_fastkm_kernels")
-OF_NUMBA = {"_cache", "_cache_file", "_data_name", "_source_stamp"}
-"""jit.py mends its cache through these, and a test of its own watches them."""
+OF_NUMBA = {"_cache", "_cache_file", "_data_name", "_source_stamp", "_load_overload"}
+OF_NUMBA |= {"_reduce", "_rebuild", "_rebuild_env", "_unique_ids", "_overload_func"}
+"""The caches of kernels and of equations work through these, and their tests watch them."""
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_getframe", "_make", "_fields", "_field_defaults"}
 
 

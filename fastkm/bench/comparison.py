@@ -1,5 +1,6 @@
 """Saved runs of `fastkm bench`, side by side."""
 
+import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from fastkm.base.spreadsheet import csv_bytes
 from fastkm.bench.record import Record, Timing, title_of
 from fastkm.report.page.canvas import PLAIN, label, legend, panels, png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table
+from fastkm.report.page.html import Answer, Headline, Page, Section, Table
 
 _SETUPS = "one thread", "most threads", "gpu"
 _MISSING = "-"
@@ -78,6 +79,32 @@ class Comparison:
             lines.append([title_of(row.task), row.setup, sizes, *cells])
         return Table(["job", "on", "steps", *self.runs], lines)
 
+    def answer(self) -> Answer:
+        """Compare each later run with the first, by its fastest way to do each job."""
+        first, *others = self.runs
+        sentences = []
+        headlines = []
+        for number, name in enumerate(others, 1):
+            gains = {}
+            for task in dict.fromkeys(row.task for row in self.rows):
+                before, after = (self._fastest(task, k) for k in (0, number))
+                if before and after:
+                    gains[title_of(task)] = before / after
+            if not gains:
+                sentences.append(f"{name} has no job in common with {first}.")
+                continue
+            typical = statistics.geometric_mean(gains.values())
+            sentences.append(
+                f"{name} is {typical:.2f} times as fast as {first}, in the geometric mean of the "
+                "jobs that both have."
+            )
+            headlines += [Headline(job, f"{gain:.2f}x", name) for job, gain in gains.items()]
+        return Answer(" ".join(sentences), headlines)
+
+    def _fastest(self, task: str, run: int) -> float | None:
+        timings = (row.timings[run] for row in self.rows if row.task == task)
+        return min((timing.nanoseconds for timing in timings if timing), default=None)
+
     def machines(self) -> Table:
         facts = [{"date": run.date, "work": run.work, **run.machine} for run in self.runs.values()]
         names = dict.fromkeys(name for own in facts for name in own)
@@ -128,6 +155,7 @@ class Comparison:
             title="Runs of fastkm bench, side by side",
             intro="Nanoseconds a step. In brackets: how many times as fast as in the first run.",
             cautions=list(self.cautions()),
+            answer=self.answer(),
             sections=[
                 Section("Speed", table=self.speeds(), figure="compare.png"),
                 Section("The machines", table=self.machines()),

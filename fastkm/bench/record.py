@@ -15,6 +15,8 @@ from fastkm.report.page.tables import EXPORT_VERSION, summary_json
 
 FILE = "bench.json"
 USUAL_WORK = "the sample turbine"
+BASELINE = "plain"
+"""In place of a backend: the job in plain NumPy or Numba."""
 MOST_DISAGREEMENT = 0.2
 """Between the slowest round and the fastest, as a share of the fastest."""
 _TITLES = {"fused run": "coefficients"}
@@ -43,7 +45,7 @@ class Timing:
         seconds = checks.positive(entry["seconds"], "seconds")
         return cls(
             task=checks.text(entry["task"], "task"),
-            backend=checks.one_of(entry["backend"], "backend", ("cpu", "gpu")),
+            backend=checks.one_of(entry["backend"], "backend", ("cpu", "gpu", BASELINE)),
             threads=checks.whole(entry["threads"], "threads", 1),
             size=checks.whole(entry["size"], "size", 1),
             seconds=seconds,
@@ -87,6 +89,14 @@ class Record:
         fewest = min(on_cpu, key=lambda own: (own.threads, -own.size), default=None)
         same_size = (own for own in on_cpu if fewest and own.size == fewest.size)
         return sorted(same_size, key=lambda own: own.threads)
+
+    def agreement(self) -> str:
+        """Say which results were compared, each of which has agreed."""
+        if any(timing.backend == "gpu" for timing in self.timings):
+            return "The CPU and the GPU gave the same results."
+        if len({timing.threads for timing in self.timings if timing.backend == "cpu"}) > 1:
+            return "Only the CPU was timed. Its results were the same for each number of threads."
+        return "Only the CPU was timed, so no results were compared."
 
     def crossovers(self) -> dict[str, int | None]:
         """By task, the size from which on the GPU beats the CPU's best, if there is one."""

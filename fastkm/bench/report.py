@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from matplotlib.axes import Axes
 
-from fastkm.bench.record import FILE, MOST_DISAGREEMENT, Record, Timing, title_of
+from fastkm.bench.record import BASELINE, FILE, MOST_DISAGREEMENT, Record, Timing, title_of
 from fastkm.report.page.canvas import FAINT, label, legend, panels, png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table
@@ -38,6 +38,8 @@ def conclusions(record: Record) -> Iterator[tuple[str, str]]:
         if more:
             gains = (f"{first.seconds / own.seconds:.1f}x as fast on {own.threads}" for own in more)
             text += f", {', '.join(gains)}"
+        for plain in record.of(task, BASELINE):
+            text += f"; plain NumPy or Numba takes {plain.nanoseconds:.3g} ns on one"
         if crossovers.get(task):
             text += f"; the GPU overtakes the CPU from {crossovers[task]:,} steps, once started"
         elif task in crossovers:
@@ -90,7 +92,11 @@ def _by_threads(record: Record) -> bytes:
 def _headlines(record: Record) -> Iterator[Headline]:
     """The fastest way to do each job, at its largest size."""
     for task in record.tasks:
-        own = [timing for timing in record.timings if timing.task == task]
+        own = [
+            timing
+            for timing in record.timings
+            if timing.task == task and timing.backend != BASELINE
+        ]
         best = min(own, key=lambda timing: (-timing.size, timing.nanoseconds))
         where = "the GPU" if best.backend == "gpu" else f"{best.threads} of the CPU's threads"
         yield Headline(title_of(task), f"{best.nanoseconds:.3g} ns", f"a step, on {where}")
@@ -110,7 +116,7 @@ def write_bench_report(record: Record, folder: Folder) -> None:
         title=f"fastkm on {record.machine['processor']}",
         intro=f"Timed on {record.date}, with {record.work}.",
         cautions=record.unsteadiness(),
-        answer=Answer("All backends gave the same results.", list(_headlines(record))),
+        answer=Answer(record.agreement(), list(_headlines(record))),
         sections=[
             Section("Speed", items=list(conclusions(record)), figure="bench.png"),
             Section("Threads", "At the largest size that all were timed on.", figure="threads.png"),

@@ -1,6 +1,6 @@
 """The kinds of job that are timed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,10 +10,12 @@ from _fastkm_kernels.protocol import Array
 from fastkm import stats, wind
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.bench import JOBS, baselines
 from fastkm.data.axis import Axis
-from fastkm.engine import backends
+from fastkm.engine import backends, gpu
 from fastkm.engine.source import Needs
 from fastkm.engine.sources import as_source
+from fastkm.models.chain.model import MarkovChain
 from fastkm.models.langevin.model import Langevin
 from fastkm.models.model import Model
 from fastkm.models.steered.fit import fit_steered
@@ -36,7 +38,12 @@ _BYTES_FOR_A_ROW = 48
 """Of the array whose moments are timed, and of the values from which it is cut."""
 _DEFAULT_BINS = 20
 _SWEPT_BINS = range(10, 101, 10)
-_LANGEVIN_MEMBERS = 512
+_WELL_STEP = 0.01
+_LANGEVIN_STEPS = 2000
+_FEWEST_STEPS = 5
+_FEWEST_MEMBERS = 512
+_FILLING_MEMBERS = 2**18
+"""About as many as an H100 has threads."""
 _POWER = 1
 _OF_RISK = {
     "lulls": stats.Spells(_POWER, below=205),
@@ -55,7 +62,8 @@ class Task(NamedTuple):
     """In bench.json, where it never changes."""
     sizes: Sequence[int]
     prepare: Callable[[int], Call]
-    on_gpu: bool = True
+    baseline: Callable[[int], Callable[[], Any]] | None = None
+    """It prepares the same job in plain NumPy or Numba."""
 
 
 def _checked(sizes: Sequence[int]) -> list[int]:
@@ -86,16 +94,26 @@ def model_tasks(model: Any, sizes: Sequence[int] | None) -> list[Task]:
     if not isinstance(model, Model):
         raise InputError(f"A benchmark needs a chain, not {type(model).__name__}.")
     chain: Any = model
-    tracks = _walks(chain).model.tracks
+    tracks = len(as_source(chain.simulate(1, seed=0)).tables)
     if sizes:
         streamed = held = _checked(sizes)
     else:
         streamed = _up_to_a_full_device(chain, SIZES)
         held = [size for size in streamed if size * tracks <= _HELD_STATES] or streamed[:1]
     limits.check_memory(held[-1] * tracks * _BYTES_FOR_A_STATE, "The largest size", "Use less.")
+    sampling = Task("sampling", held, lambda size: chain.simulate(size, seed=0).to_states)
+    coefficients = Task("fused run", streamed, partial(_coefficients, chain))
+    if not (isinstance(chain, MarkovChain) and chain.axes):
+        return [sampling, coefficients]
+    axes = chain.axes[:2]
+
+    def plain_coefficients(size: int) -> list[Array]:
+        values = chain.values[:, :2][baselines.states_of(chain.matrix, size)]
+        return baselines.moments_of(values, axes)
+
     return [
-        Task("sampling", held, lambda size: chain.simulate(size, seed=0).to_states),
-        Task("fused run", streamed, partial(_coefficients, chain)),
+        sampling._replace(baseline=lambda size: partial(baselines.states_of, chain.matrix, size)),
+        coefficients._replace(baseline=lambda size: partial(plain_coefficients, size)),
     ]
 
 
@@ -116,10 +134,32 @@ def _array_tasks(chain: Any, sizes: Sequence[int] | None) -> list[Task]:
     def values(size: int) -> Array:
         return np.ascontiguousarray(chain.simulate(size, seed=0).to_values(backend="cpu")[:, :2])
 
-    return [
-        Task("array moments", sizes or SIZES, lambda size: partial(estimate, values(size), axes)),
-        Task("sweep", sizes or _FEWER_SIZES, lambda size: partial(sweep, values(size), binnings)),
-    ]
+    def on_each_backend(size: int) -> Call:
+        arrays = {"cpu": values(size)}
+        arrays["gpu"] = gpu.status().cupy.asarray(arrays["cpu"])
+        return lambda backend, threads: estimate(
+            arrays[backend], axes, backend=backend, threads=threads
+        )
+
+    def plain_sweep(size: int) -> Callable[[], Any]:
+        rows = values(size)
+        return lambda: [baselines.moments_of(rows, binning) for binning in binnings]
+
+    moments = Task(
+        "array moments",
+        sizes or SIZES,
+        lambda size: partial(estimate, values(size), axes),
+        lambda size: partial(baselines.moments_of, values(size), axes),
+    )
+    swept = Task(
+        "sweep",
+        sizes or _FEWER_SIZES,
+        lambda size: partial(sweep, values(size), binnings),
+        plain_sweep,
+    )
+    if gpu.status().problem:
+        return [moments, swept]
+    return [moments, Task("device array", moments.sizes, on_each_backend), swept]
 
 
 def _steered_tasks(sizes: Sequence[int] | None) -> list[Task]:
@@ -135,22 +175,58 @@ def _steered_tasks(sizes: Sequence[int] | None) -> list[Task]:
     ]
 
 
-def _langevin_task(sizes: Sequence[int] | None) -> Task:
-    well = Langevin(lambda x: x - x**3, lambda x: 0.2 + 0.1 * x**2, dt=0.01)
+def _well_drift(x: Any) -> Any:
+    return x - x * x * x
+
+
+def _well_diffusion(x: Any) -> Any:
+    return 0.2 + 0.1 * x * x
+
+
+def _langevin_tasks(sizes: Sequence[int] | None) -> list[Task]:
+    well = Langevin(_well_drift, _well_diffusion, dt=_WELL_STEP)
+    axes = [Axis(60, -3, 3)]
+
+    def shape(size: int) -> tuple[int, int]:
+        """Give members and steps. A device needs many members, as each is one of its threads."""
+        members = max(size // _LANGEVIN_STEPS, min(_FEWEST_MEMBERS, size // _FEWEST_STEPS))
+        return members, size // members
 
     def coefficients(size: int) -> Call:
-        members = min(_LANGEVIN_MEMBERS, size // _SMALLEST)
-        runs = well.ensemble(members, size // members, seed=0, start=1.0)
-        return partial(estimate, runs, [Axis(60, -3, 3)])
+        return partial(estimate, well.ensemble(*shape(size), seed=0, start=1.0), axes)
 
-    return Task("Langevin", sizes or _FEWER_SIZES, coefficients, on_gpu=False)
+    def plain(size: int) -> list[Array]:
+        paths = baselines.paths_of(_well_drift, _well_diffusion, _WELL_STEP, 1.0, shape(size))
+        return baselines.moments_of(paths, axes)
+
+    filling = [] if gpu.status().problem else [_FILLING_MEMBERS * _LANGEVIN_STEPS]
+    sizes = sizes or [*_FEWER_SIZES, *filling]
+    return [Task("Langevin", sizes, coefficients, lambda size: partial(plain, size))]
 
 
-def usual_tasks(sizes: Sequence[int] | None) -> Iterator[Task]:
-    """Each kind of job, mostly on the sample turbine. Those that users run longest come first."""
+def usual_tasks(sizes: Sequence[int] | None, jobs: Collection[str]) -> Iterator[Task]:
+    """Yield the tasks that hold some jobs, mostly on the sample. Those run longest come first."""
     sizes = _checked(sizes) if sizes else None
-    chain = wind.fit_turbine(wind.load_sample())
-    of_the_chain = [*model_tasks(chain, sizes), *_array_tasks(chain, sizes)]  # which checks sizes
-    yield from _steered_tasks(sizes)
+    of_the_chain = []
+    if set(jobs) - {"statistics", "steered", "langevin"}:
+        chain = wind.fit_turbine(wind.load_sample())
+        of_the_chain = [*model_tasks(chain, sizes), *_array_tasks(chain, sizes)]  # checks sizes
+    if {"statistics", "steered"} & set(jobs):
+        yield from _steered_tasks(sizes)
     yield from of_the_chain
-    yield _langevin_task(sizes)
+    yield from _langevin_tasks(sizes)
+
+
+def chosen(tasks: Iterable[Task], jobs: Collection[str]) -> Iterator[Task]:
+    """Yield the tasks of some jobs, and raise at the end if there was none."""
+    names = {JOBS[job] for job in jobs}
+    is_empty = True
+    for task in tasks:
+        if task.name in names:
+            is_empty = False
+            yield task
+    if is_empty:
+        raise InputError(
+            "None of these jobs can be timed here. device-array needs a GPU, --model has only "
+            "sampling and coefficients, and --array only array."
+        )

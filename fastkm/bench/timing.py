@@ -11,7 +11,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
-from fastkm.bench.record import Timing
+from fastkm.bench.record import BASELINE, Timing
 from fastkm.bench.tasks import Task
 from fastkm.engine import backends, gpu
 from fastkm.moments.coefficients import Coefficients
@@ -21,6 +21,8 @@ ROUNDS = 5
 _SHORTEST_ROUND = 0.02
 """In seconds. A quicker call is repeated, as the system alone would make its rounds disagree."""
 _ROUNDING = 1e-9
+_LARGEST_BASELINE = 10**6
+"""In steps. Beyond it, a plain baseline takes long and costs about the same for each step."""
 _PATIENCE = 2.0
 """The seconds of a call beyond which only the CPU's best setup is timed."""
 
@@ -71,6 +73,22 @@ def _rounds(call: Callable[[], Any]) -> list[float]:
     return rounds + [_seconds(call, repeats) for _ in range(ROUNDS - len(rounds))]
 
 
+def _timing(task: Task, size: int, setup: _Setup, call: Callable[[], Any], first: float) -> Timing:
+    """Time a call whose first round took `first` seconds."""
+    rounds = _rounds(call)
+    seconds = statistics.median(rounds)
+    return Timing(
+        task=task.name,
+        backend=setup.backend,
+        threads=setup.threads,
+        size=size,
+        seconds=seconds,
+        startup_seconds=max(first - seconds, 0),
+        fastest=min(rounds),
+        slowest=max(rounds),
+    )
+
+
 def _at_one_size(task: Task, size: int, setups: Sequence[_Setup]) -> Iterator[Timing]:
     function = task.prepare(size)
     expected: list[Array] = []
@@ -83,18 +101,14 @@ def _at_one_size(task: Task, size: int, setups: Sequence[_Setup]) -> Iterator[Ti
         if not all(map(_agree, expected, _arrays_in(result))):
             raise InputError(f"The {backend} backend ({threads} threads) disagrees on {task.name}.")
         del result
-        rounds = _rounds(call)
-        seconds = statistics.median(rounds)
-        yield Timing(
-            task=task.name,
-            backend=backend,
-            threads=threads,
-            size=size,
-            seconds=seconds,
-            startup_seconds=max(first - seconds, 0),
-            fastest=min(rounds),
-            slowest=max(rounds),
-        )
+        yield _timing(task, size, _Setup(backend, threads), call, first)
+
+
+def _of_baseline(task: Task) -> Iterator[Timing]:
+    if task.baseline:
+        size = max((n for n in task.sizes if n <= _LARGEST_BASELINE), default=_LARGEST_BASELINE)
+        call = task.baseline(size)
+        yield _timing(task, size, _Setup(BASELINE, 1), call, _seconds(call, 1))
 
 
 def benchmark(tasks: Iterable[Task], threads: Sequence[int]) -> Iterator[Timing]:
@@ -106,6 +120,7 @@ def benchmark(tasks: Iterable[Task], threads: Sequence[int]) -> Iterator[Timing]
         for size in task.sizes:
             slowest = max(_PATIENCE / size, min(step_seconds[setup] for setup in on_cpu))
             quick = [setup for setup in on_cpu if step_seconds[setup] <= slowest]
-            for timing in _at_one_size(task, size, quick + on_gpu if task.on_gpu else quick):
+            for timing in _at_one_size(task, size, quick + on_gpu):
                 step_seconds[_Setup(timing.backend, timing.threads)] = timing.seconds / size
                 yield timing
+        yield from _of_baseline(task)

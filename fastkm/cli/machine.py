@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
+from fastkm.base import checks
 from fastkm.base.diagnostics import announce
 from fastkm.base.errors import InputError
-from fastkm.bench import machine
+from fastkm.bench import JOBS, machine
 from fastkm.cli import options as shared
 
 _LINE = "{:15}{:10}{:>16}{:>11}{:>9}{:>9}{:>12}"
@@ -22,6 +23,11 @@ def info() -> None:
     """Show versions, threads and devices, and why a backend is unavailable."""
     for name, fact in machine.describe().items():
         click.echo(f"{name:12}{fact}")
+
+
+def job_names(text: str) -> list[str]:
+    """Split the value of --jobs, and check each name."""
+    return [checks.one_of(name.strip().lower(), "A job", JOBS) for name in text.split(",")]
 
 
 def _echo_table(lines: Sequence[Sequence[str]]) -> None:
@@ -39,6 +45,7 @@ def _compare(paths: Sequence[Path], out: Path, force: bool) -> None:
     if (out / FILE).exists():  # a folder's earlier output is removed
         raise InputError(f"{out} holds a {FILE}, which would be lost. Choose another folder.")
     comparison.write(Folder(out, force))
+    click.echo(f"{comparison.answer().verdict}\n")
     for name, run in comparison.runs.items():
         facts = (run.date, *(run.machine.get(fact) for fact in ("processor", "cpu", "vectors")))
         click.echo(f"{name}: {'; '.join(filter(None, facts))}")
@@ -57,6 +64,7 @@ def _time(
     array: Path | None,
     bins: list[int],
     threads: list[int] | None,
+    jobs: list[str],
 ) -> None:
     from fastkm import files, saved
     from fastkm.bench import report, tasks, timing
@@ -76,8 +84,9 @@ def _time(
     record = Record([], facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
     click.echo(_LINE.format(*report.HEAD))
     counts = threads or timing.usual_threads()
+    chosen = tasks.chosen(own or tasks.usual_tasks(sizes, jobs), jobs)
     try:
-        for found in timing.benchmark(own or tasks.usual_tasks(sizes), counts):
+        for found in timing.benchmark(chosen, counts):
             record = replace(record, timings=[*record.timings, found])
             click.echo(_LINE.format(*report.cells_of(found)))
     except KeyboardInterrupt:
@@ -90,7 +99,7 @@ def _time(
     for lead, rest in report.conclusions(record):
         click.echo(f"{lead} {rest}")
     announce(record.unsteadiness())
-    click.echo(f"All results agreed. Report: {out / 'report.html'}")
+    click.echo(f"{record.agreement()}\nReport: {out / 'report.html'}")
 
 
 @click.command()
@@ -102,6 +111,14 @@ def _time(
     help="Put the saved runs side by side, and time nothing.",
 )
 @shared.folder
+@click.option(
+    "--jobs",
+    type=job_names,
+    default=",".join(JOBS),
+    show_default=False,
+    metavar="NAME,...",
+    help=f"Any of {', '.join(JOBS)}.  [default: all]",
+)
 @click.option(
     "--sizes",
     type=shared.counts,
@@ -136,7 +153,7 @@ def _time(
 def bench(
     saved_runs: tuple[Path, ...], compare: bool, out: Path | None, force: bool, **what: Any
 ) -> None:
-    """Check that the backends agree, and time them on the sample turbine or on your own work."""
+    """Time each backend on the sample turbine or on your own work, and compare their results."""
     if not (compare or saved_runs):
         _time(out or Path("fastkm-bench"), force, **what)
         return

@@ -108,14 +108,15 @@ def risk(
     from fastkm.report.risk import answer
     from fastkm.report.risk.report import RISK_FILES
     from fastkm.wind.park import turbine_or_park
-    from fastkm.wind.sample import LONG_TERM_CREDIT, SAMPLE_CREDIT, sample_path
+    from fastkm.wind.sample import LONG_TERM_CREDIT, SAMPLE_CREDIT, sample_path, sample_table
 
     if bool(files) == sample:
         raise click.UsageError("Give FILE..., or --sample.")
-    files = files or (sample_path(),)
     folder = shared.default_folder(out, Path("sample") if sample else files[0], "-risk")
     Folder(folder, force).check(RISK_FILES)
-    data = turbine_or_park(files, by, shared.take(options, *shared.ROLES, *shared.READING))
+    data = turbine_or_park(
+        files or sample_table(), by, shared.take(options, *shared.ROLES, *shared.READING)
+    )
     terminal.echo_reading([*data.values()] if isinstance(data, dict) else [data], infers_units=True)
     found = wind.risk(
         data, long_term=long_term or None, progress=True, status=terminal.status, **options

@@ -4,11 +4,11 @@ import os
 from typing import NamedTuple
 
 from _fastkm_kernels import host
-from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.protocol import Transitions
+from _fastkm_kernels.backend import Backend, KernelModel
+from _fastkm_kernels.dynamics import Dynamics
+from _fastkm_kernels.protocol import FunctionError, Transitions
 from _fastkm_kernels.quotas import usable_cores
-from _fastkm_kernels.rows import Rows, on_device
-from _fastkm_kernels.steering import Coupling
+from _fastkm_kernels.rows import Rows
 from fastkm.base import checks, limits
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
@@ -20,12 +20,16 @@ NAMES = ("auto", "cpu", "gpu")
 _STARTING = 1.5e9
 _PLAIN_STEP = 3
 _STEERED_STEP = 8
+_LANGEVIN_VALUE = 6
 _FETCHED_STEP = 1
 _REDUCED_STEP = 3
 """Likewise, what statistics or longer lags add to a step on one thread."""
 
 _GPU_LANES = 10**4
 """With fewer walks side by side, a device mostly waits for its memory."""
+_GPU_PATHS = 2**10
+"""Of a Langevin equation, whose steps wait for arithmetic and not for memory."""
+_MOST_KEPT_VALUES = 2**30
 _GPU_SUMS = 5 * 10**9
 """One thread makes this many while CUDA starts."""
 _HEAVY_SUMS = 10
@@ -35,7 +39,7 @@ _HEAVY_SUMS = 10
 class Walks(NamedTuple):
     """Runs of `steps` moves, `abreast` of them at a time, and `total` moves in all."""
 
-    model: Transitions | Coupling
+    model: KernelModel
     steps: int
     abreast: int = 1
     total: int = 0
@@ -50,21 +54,31 @@ class Walks(NamedTuple):
         if not self.fetched:
             return ""
         return (
-            "all but the walk. A GPU reduces only plain coefficients (not in sliding windows), "
+            "all but the walk. A GPU reduces only coefficients (not in sliding windows), "
             "spells, windows, deficits, ramps, histograms and passages, and only if nothing else "
             "is asked for in the same call"
         )
 
     def is_large(self, threads: int) -> bool:
         """Whether a device would save more time than it takes to start."""
-        step = _PLAIN_STEP if isinstance(self.model, Transitions) else _STEERED_STEP
+        model = self.model
+        if isinstance(model, Dynamics):
+            numbers = 2 * model.equation.form.width  # of four bytes, as a state is
+            step = _LANGEVIN_VALUE * model.equation.form.width * model.substeps
+        else:
+            numbers = model.tracks
+            step = numbers * (_PLAIN_STEP if isinstance(model, Transitions) else _STEERED_STEP)
         if self.reduced:
-            step += _REDUCED_STEP
-        saved = step / threads - (_FETCHED_STEP if self.fetched else 0)
-        moves = (self.total or self.steps * self.abreast) * self.model.tracks
-        return moves * saved >= _STARTING
+            step += _REDUCED_STEP * numbers
+        saved = step / threads - (_FETCHED_STEP * numbers if self.fetched else 0)
+        return (self.total or self.steps * self.abreast) * saved >= _STARTING
 
     def fills_a_device(self) -> bool:
+        if isinstance(self.model, Dynamics):
+            values = self.steps * self.model.equation.form.width
+            fitting = _MOST_KEPT_VALUES // values if self.reduced else self.abreast
+            return min(self.abreast, fitting) >= _GPU_PATHS
+
         from _fastkm_kernels.cuda.sampler import segment_length
 
         lanes = self.abreast * self.model.tracks
@@ -79,7 +93,7 @@ class Walks(NamedTuple):
         It is 0 if there is no GPU, or if that takes more than `steps`.
         """
         found = gpu.status()
-        if found.problem:
+        if found.problem or isinstance(self.model, Dynamics):
             return 0
 
         from _fastkm_kernels.cuda.sampler import filling_steps
@@ -97,13 +111,10 @@ class Moments(NamedTuple):
     def host_work(self) -> str:
         if self.sums:
             return ""
-        return (
-            "this work. Of measured data, a GPU makes only coefficients, not in sliding windows, "
-            "and without given, weights or times"
-        )
+        return "this work. Of measured data, a GPU makes only coefficients, not in sliding windows"
 
     def is_large(self, threads: int) -> bool:
-        if on_device(self.rows.array):
+        if self.rows.device_array is not None:
             return True
         is_heavy = self.sums >= _HEAVY_SUMS * len(self.rows.columns)
         return is_heavy and len(self.rows) * self.sums >= _GPU_SUMS * threads
@@ -137,8 +148,8 @@ def meant(name: str) -> str:
 
 
 def _status_for(work: Work | None, turn: int | None) -> gpu.Status:
-    if isinstance(work, Moments) and on_device(work.rows.array):
-        return gpu.status(turn, None, work.rows.array.device.id)
+    if isinstance(work, Moments) and work.rows.device_array is not None:
+        return gpu.status(turn, None, work.rows.device_array.device.id)
     return gpu.status(turn, work.model if isinstance(work, Walks) else None)
 
 
@@ -160,12 +171,18 @@ def choose(
     For a piece of a job, `large` says that the whole repays a GPU, and the machine's devices are
     taken in `turn`.
     """
+    is_demanded = name == "gpu"
     name = meant(name)
     count = thread_count(threads)
     is_small = work is None or not (large or work.is_large(count))
     if name == "cpu" or (name == "auto" and is_small):
         return host.CpuBackend(count)
-    found = _status_for(work, turn)
+    try:
+        found = _status_for(work, turn)
+    except FunctionError as error:
+        if is_demanded:
+            raise InputError(str(error)) from None
+        return cpu(threads)
     if name == "gpu" and found.problem:
         raise InputError(f"The GPU backend is unavailable. {found.problem}")
     if found.faulty:

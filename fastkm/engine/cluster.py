@@ -7,6 +7,7 @@ The client sends the job to each worker once, and a task only names it. If worke
 each other, one whose supplier had just died would wait out Dask's connect timeout of 30 seconds.
 """
 
+import asyncio
 import pickle
 import secrets
 import sys
@@ -122,8 +123,9 @@ def _do_piece(
     return _Piece(cursor, parts)
 
 
-def _has_gpu() -> bool:
-    return not gpu.status().problem
+async def _has_gpu() -> bool:
+    """A worker calls it in its event loop, which must go on answering while a device is checked."""
+    return not (await asyncio.to_thread(gpu.status)).problem
 
 
 class _Delivery:
@@ -231,7 +233,7 @@ class Workers:
         cost = source.row_cost + (_COST_OF_STATISTICS if needs.grain else 0)
         smallest = max(int(SMALLEST_PIECE / cost), 1)
         rows = min(max(source.size // _PIECES, smallest), _LARGEST_PIECE)
-        if repays_gpus and source.tables and (needs.kept or not needs.rows):
+        if repays_gpus and source.is_simulated and (needs.kept or not needs.rows):
             rows = max(rows, min(source.size // _DEVICE_PIECES, _DEVICE_PIECE))
         elif needs.grain:  # whole blocks, so that the totals merge just as on one machine
             blocks = max(min(rows, _LARGEST_UNMERGED) // source.block_rows, 1)

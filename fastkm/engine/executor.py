@@ -41,7 +41,9 @@ class Executor:
             return
         work = source.work(needs, source.size)
         if work is None:
-            backends.warn_of_the_host(self.backend, "all work on a Langevin run")
+            backends.warn_of_the_host(
+                self.backend, "all work on a Langevin run, as it has too few paths"
+            )
         elif reduces and work.host_work:
             backends.warn_of_the_host(self.backend, work.host_work)
 

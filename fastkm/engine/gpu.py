@@ -9,6 +9,8 @@ from multiprocessing import parent_process
 from typing import Any, NamedTuple
 
 from _fastkm_kernels import host
+from _fastkm_kernels.backend import KernelModel
+from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.steering import Coupling
@@ -47,11 +49,12 @@ def _number(cupy: Any, turn: int | None) -> int:
 
 
 def status(
-    turn: int | None = None, model: Transitions | Coupling | None = None, number: int | None = None
+    turn: int | None = None, model: KernelModel | None = None, number: int | None = None
 ) -> Status:
     """Of the device of this number; or else of the one whose turn this is, or CuPy's current one.
 
-    With a model, it is also checked for walks of that.
+    With a model, it is also checked for walks of that. An equation that no device can take raises a
+    `FunctionError`.
     """
     try:
         with warnings.catch_warnings():
@@ -68,13 +71,18 @@ def status(
             return Status(None, 'CUDA does not survive a fork. Start processes with "spawn".')
         cause = f"CuPy finds no working NVIDIA driver and device ({error})"
         return Status(None, f"{cause}. Install the driver, and check that nvidia-smi lists a GPU.")
-    found = _checked(cupy, number, os.getpid())
-    if found.problem or not isinstance(model, Coupling):
-        return found
-    key = Status, cupy, number  # a steered model has kernels of its own, checked once for each
-    if key not in model.derived:
-        model.derived[key] = _compared(cupy, number, model)
-    return model.derived[key]
+    from _fastkm_kernels.cuda import device, translation
+
+    with device.current(cupy, number):  # so that of many threads, one does the check
+        found = _checked(cupy, number, os.getpid())
+        if found.problem or model is None or isinstance(model, Transitions):
+            return found
+        if isinstance(model, Dynamics):
+            translation.functions_in_c(model.equation)
+        key = Status, cupy, number  # such a model has kernels of its own, checked once for each
+        if key not in model.derived:
+            model.derived[key] = _compared(cupy, number, model)
+        return model.derived[key]
 
 
 @cache
@@ -87,18 +95,20 @@ def _checked(cupy: Any, device: int, process: int) -> Status:
     return _compared(cupy, device, None)
 
 
-def _compared(cupy: Any, device: int, coupling: Coupling | None) -> Status:
-    from _fastkm_kernels.agreement import disagreement, steer_alike
+def _compared(cupy: Any, device: int, model: Coupling | Dynamics | None) -> Status:
+    from _fastkm_kernels.agreement import disagreement, integrate_alike, steer_alike
     from _fastkm_kernels.cuda.backend import CudaBackend
 
     on_device = CudaBackend(cupy, 1)
     on_host = host.CpuBackend(usable_cores())
     try:
         with cupy.cuda.Device(device):
-            if coupling is None:
+            if model is None:
                 differs = disagreement(on_device, on_host, cupy.asarray)
+            elif isinstance(model, Dynamics):
+                differs = None if integrate_alike(on_device, on_host, model) else "Langevin paths"
             else:
-                differs = None if steer_alike(on_device, on_host, coupling) else "steered states"
+                differs = None if steer_alike(on_device, on_host, model) else "steered states"
     except Exception as error:
         return _faulty(f"The GPU failed its check ({type(error).__name__}: {error}).")
     if differs:

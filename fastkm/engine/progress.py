@@ -38,11 +38,15 @@ def through_blocks(
 ) -> Iterator[Progress]:
     """That of each block by itself, from a cursor to row `stop`."""
     work = SlabWork(reducer.of_slabs, reducer.merge)
-    for totals, after in source.in_slabs(cursor, stop, reducer.needs, backend.threads, work):
-        cursor = after
-        yield Progress(totals, after, frozenset([backend.name]))
-    for block, after in source.blocks(cursor, stop, reducer.needs, backend):
-        with explaining_rows(block):
-            totals, *sections = reduced(reducer, block, backend)
-        del block  # before the next is made
-        yield Progress(totals, after, frozenset([backend.name]), tuple(sections))
+    needs = reducer.needs
+    if backend.keeper and needs.kept:  # a device reduces the members itself
+        needs = needs._replace(slab_rows=0)
+    with backend.job():
+        for totals, after in source.in_slabs(cursor, stop, needs, backend.threads, work):
+            cursor = after
+            yield Progress(totals, after, frozenset(["cpu"]))
+        for block, after in source.blocks(cursor, stop, needs, backend):
+            with explaining_rows(block):
+                totals, *sections = reduced(reducer, block, backend)
+            del block  # before the next is made
+            yield Progress(totals, after, frozenset([backend.name]), tuple(sections))

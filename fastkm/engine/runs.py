@@ -13,7 +13,7 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import Column, Keeper, KeptBlock
+from _fastkm_kernels.cuda.kept import Column, Keeper, KeptStates, KeptValues
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
@@ -55,6 +55,7 @@ class Runs(Source):
     """Whether this is a `Run`, which its files tell from an ensemble of one."""
     skipped: int = 0
     """The rows of each run that come before those of this source."""
+    is_simulated = True
     _last_answer: dict[Hashable, Any] = field(default_factory=dict)
     """A choice of columns shares it with the run that it was made from."""
 
@@ -162,37 +163,41 @@ class Runs(Source):
     def fill(self, path: Array, backend: Backend) -> None:
         """Walk all members into the walker's `empty_path`."""
         abreast = backend.most_abreast if self.members >= self.walker.fewest_abreast else 1
-        for member in range(0, self.members, abreast):
-            start = self._at_first_row(backend, member, abreast)
-            own = Outputs(path[:, member : member + abreast])
-            self._walk(backend, member, start, self.steps - 1, own)
+        with backend.job():
+            for member in range(0, self.members, abreast):
+                start = self._at_first_row(backend, member, abreast)
+                own = Outputs(path[:, member : member + abreast])
+                self._walk(backend, member, start, self.steps - 1, own)
 
     # Serving blocks
 
     def work(self, needs: Needs, rows: int) -> backends.Walks | None:
-        model = self.walker.device_model
-        if model is None:
+        model = self.walker.kernel_model
+        if not self.walker.merges and self.members < self.walker.fewest_abreast:
             return None
         fetched = needs.rows and not needs.kept
         block_rows = min(rows, needs.block_rows or self.block_rows) if fetched else rows
         return backends.Walks(
             model,
             steps=max(1, min(rows, self.steps)),
-            abreast=self._abreast(block_rows, self.members) or 1,
+            abreast=self._abreast(block_rows, self.members, needs.kept) or 1,
             total=rows,
             fetched=fetched,
             reduced=needs.kept,
         )
 
-    def _abreast(self, block_rows: int, members: int) -> int:
-        """How many of these members to walk side by side, or 0 if they go one by one."""
+    def _abreast(self, block_rows: int, members: int, is_kept: bool) -> int:
+        """Count the members to walk side by side, or give 0 if they go one by one."""
+        if is_kept and not self.walker.merges:  # such a member cannot be cut into segments
+            return min(block_rows // self.steps, members)
         count = min(self.walker.most_abreast(self.steps, block_rows), members)
         return count if count >= self.walker.fewest_abreast else 0
 
     def _outputs(self, needs: Needs, keeper: Keeper | None, runs: int, rows: int) -> Outputs:
         path = None
         if keeper:
-            path = keeper.empty_path(len(self.walker.tables), runs, rows)
+            like = self.walker.empty_path(0, 0)
+            path = keeper.empty((len(like), runs, rows, *like.shape[3:]), like.dtype)
         elif needs.rows:
             path = self.walker.empty_path(runs, rows)
         if not needs.counts:
@@ -217,8 +222,10 @@ class Runs(Source):
         block = Block(member, row, size, last, rows, states, outputs.counts)
         if not keeper:
             return block
+        if not self.tables:
+            return replace(block, kept=KeptValues(keeper, rows, size))
         columns = [Column(track, values[:, 0]) for track, values in by_column(self.tables)]
-        return replace(block, kept=KeptBlock(keeper, states, columns, size, cuts))
+        return replace(block, kept=KeptStates(keeper, rows, size, states, columns))
 
     def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Block:
         keeper = backend.keeper if needs.kept else None
@@ -274,11 +281,12 @@ class Runs(Source):
     ) -> Iterator[tuple[Block, Cursor]]:
         block_rows = needs.block_rows or (self.block_rows if needs.rows else backend.counted_rows)
         keeper = backend.keeper if needs.kept else None
-        kept_rows = keeper.block_rows(len(self.walker.tables), needs.reach) if keeper else 0
+        row_bytes = self.walker.empty_path(1, 1).nbytes
+        kept_rows = keeper.block_rows(row_bytes, needs.reach) if keeper else 0
         if keeper and not kept_rows:
             warn(
                 "gpu-memory",
-                "The GPU has too little free memory to reduce these states, so the CPU does it.",
+                "The GPU has too little free memory to reduce these rows, so the CPU does it.",
             )
         needs = needs._replace(kept=kept_rows > 0)
         block_rows = kept_rows or block_rows
@@ -289,10 +297,11 @@ class Runs(Source):
             member, row = divmod(cursor.at, self.steps)
             whole_members = 0 if row else (stop - cursor.at) // self.steps
             carry: Carry = ()
-            if abreast := self._abreast(block_rows, min(whole_members, backend.most_abreast)):
+            members = min(whole_members, backend.most_abreast)
+            if abreast := self._abreast(block_rows, members, needs.kept):
                 block = self._whole_members(member, abreast, needs, backend)
             else:
-                if whole_members and member not in marks:
+                if whole_members and member not in marks and not needs.kept:
                     marks = self._marks(member, whole_members, backend)
                 to_an_end = sections * block_rows - row % block_rows
                 size = min(to_an_end, self.steps - row, stop - cursor.at)

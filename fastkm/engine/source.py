@@ -109,6 +109,7 @@ class Source(ABC):
     """The rows that are worth making or reading at a time."""
     has_times: bool = False
     """Whether its last variable is the time of each row, as the rows are uneven."""
+    is_simulated = False
 
     @property
     @abstractmethod

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
+from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
 from fastkm.base import limits
@@ -132,16 +133,19 @@ def joined(source: Source, gap: int) -> Array:
 
 
 class _Extremes(Reducer):
-    needs = Needs(slab_rows=2**20)
-
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, is_simulated: bool) -> None:
         self.width = width
+        self.needs = Needs(slab_rows=2**20, kept=is_simulated)
 
     def empty(self) -> Totals:
         return {"lo": np.inf, "hi": -np.inf}
 
     def of(self, block: Block, backend: Backend) -> Totals:
         lo, hi = backend.extremes(block.rows)
+        return {"lo": lo, "hi": hi}
+
+    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+        lo, hi = kept.extremes()
         return {"lo": lo, "hi": hi}
 
     def of_slabs(self, slabs: Slabs) -> list[Totals]:
@@ -162,10 +166,10 @@ class _Extremes(Reducer):
 
 def _scanned(source: Source, executor: Executor) -> Totals:
     """Rows are scanned where they lie, whichever backend is to reduce them."""
-    backend = "auto" if executor.backend == "gpu" else executor.backend
+    backend = "auto" if executor.backend == "gpu" and not source.is_simulated else executor.backend
     return (
         replace(executor, backend=backend, checkpoint=None)
-        .run(source, _Extremes(len(source.axes)))
+        .run(source, _Extremes(len(source.axes), source.is_simulated))
         .result
     )
 

@@ -60,11 +60,6 @@ class Walker(ABC):
     def kernel_model(self) -> KernelModel: ...
 
     @property
-    def device_model(self) -> Any:
-        """The `kernel_model`, or None if only the host can walk it."""
-        return self.kernel_model
-
-    @property
     def exits(self) -> Sequence[Transitions]:
         """For each track, the moves that a walk can count."""
         return ()

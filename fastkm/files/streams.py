@@ -8,9 +8,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import chardet
-from xopen import xopen
-
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, reading
 
@@ -55,6 +52,8 @@ class _Unpacking(io.RawIOBase):
 
 @contextmanager
 def _open_bytes(path: Path) -> Iterator[Any]:
+    from xopen import xopen  # only here, so that the sample needs no more than a CUDA image has
+
     with reading(path), ExitStack() as stack:
         number = stack.enter_context(path.open("rb")).fileno()
         # Opened by its number, a file has no name, so xopen goes by its content and not its suffix.
@@ -72,6 +71,8 @@ def _open_bytes(path: Path) -> Iterator[Any]:
 
 
 def find_encoding(path: Path) -> str:
+    import chardet
+
     with _open_bytes(path) as file:
         sample = _UNTELLING.sub(b"", file.read(_SAMPLED_BYTES))
     found = chardet.detect(sample, include_encodings=_ENCODINGS.split(), compat_names=False)

@@ -171,7 +171,7 @@ def longest_step(source: Source, column: int, max_step: Any) -> float:
 
 def weight_memory(source: Source, column: int) -> float:
     """Give the correlation of neighbouring weights: 0 if they are independent, and 1 if smooth."""
-    if source.tables or source.work(Needs(), 1) is None:  # a variable of a run moves smoothly
+    if source.is_simulated:  # a variable of a run moves smoothly
         return 1.0
     before, after = _some_neighbours(source, column)
     scale = before.max(initial=0)

@@ -112,12 +112,12 @@ class ByBin(Reducer):
         cells = sum(math.prod(shape_of(grid)) for grid in self.summed)
         self.needs = Needs(
             reach=lags[-1],
-            sums=0 if columns else size * len(self.summed),
+            sums=size * len(self.summed),
             slab_rows=0
             if columns and (columns.weights, columns.times) != (None, None)
             else _SLAB_ROWS,
             table_size=size * cells,
-            kept=not columns,
+            kept=True,
         )
 
     def _zeros(self) -> list[Sums]:
@@ -135,8 +135,7 @@ class ByBin(Reducer):
         ]
 
     def of(self, block: Block, backend: Backend) -> Totals:
-        # The host has to look up the values of states anyway, and only it takes `columns`.
-        if block.states is not None or self.plans[0].columns:
+        if block.states is not None:  # the host has to look up their values anyway
             backend = backends.cpu(backend.threads)
         binnings = self._binnings()
         backend.add_rows(block.rows, block.size, binnings)
@@ -212,7 +211,8 @@ class ByState(Reducer):
     ) -> None:
         columns = plans[0].columns
         self.positions = states.values[:, columns.given] if columns else states.values
-        values = states.values[:, columns.variables] if columns else states.values
+        self.variables = columns.variables if columns else range(states.values.shape[1])
+        values = states.values[:, self.variables]
         self.states = states._replace(values=checks.frozen(values.copy()))
         self.member_rows = member_rows
         self.grids = grids
@@ -226,9 +226,7 @@ class ByState(Reducer):
         self.on_path = [plan._replace(lags=path_lags) for plan in self.distinct if path_lags]
         has_path = bool(path_lags)
         self.question = None if has_path else ("counts of transitions", states.track)
-        self.needs = Needs(
-            reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path and not columns
-        )
+        self.needs = Needs(reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path)
 
     def _zeros(self) -> list[Sums]:
         return [Sums.zeros(plan, len(self.states.values)) for plan in self.on_path]
@@ -250,7 +248,7 @@ class ByState(Reducer):
     def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
         tables = self._zeros()
         for plan, sums in zip(self.on_path, tables, strict=True):
-            kept.add_by_state(plan, sums)
+            kept.add_by_state(self.variables, plan, sums)
         return self._with_counts(tables, block)
 
     def _with_counts(self, tables: Sequence[Sums], block: Block) -> Totals:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.kept import KeptBlock, Wave
 from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base.digest import digest
@@ -65,13 +65,13 @@ class Variable:
 
     def values(self, piece: Block) -> Array:
         """In the piece's rows, and in those within reach after them. NaN and inf are gaps."""
-        return self._mapped(piece.total(self.columns))
+        values = piece.total(self.columns)
+        return on_circle(self.circle, values, self.wave) if self.circle and self.wave else values
 
     def on_device(self, kept: KeptBlock) -> KeptSignal:
-        return kept.signal(self.columns, self._mapped)
-
-    def _mapped(self, values: Array) -> Array:
-        return on_circle(self.circle, values, self.wave) if self.circle and self.wave else values
+        if self.circle and self.wave:
+            return kept.signal(self.columns, Wave(self.wave, 2 * np.pi / self.circle.period))
+        return kept.signal(self.columns)
 
 
 @dataclass(frozen=True, eq=False)

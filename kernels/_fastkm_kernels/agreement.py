@@ -6,11 +6,23 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import Column, KeptBlock
+from _fastkm_kernels.cuda.kept import Column, KeptStates
 from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.draws import keys_for
-from _fastkm_kernels.protocol import Array, Binning, Outputs, Phases, Plan, Start, Sums, Transitions
-from _fastkm_kernels.rows import NO_CUTS, Rows
+from _fastkm_kernels.dynamics import Dynamics
+from _fastkm_kernels.protocol import (
+    Array,
+    Binning,
+    Columns,
+    Outputs,
+    PathError,
+    Phases,
+    Plan,
+    Start,
+    Sums,
+    Transitions,
+)
+from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.steering import FIRST_SUM, Coupling, by_run
 
 STEPS = 2**22
@@ -28,6 +40,8 @@ _ROUND_FROM_AND_TO = 0.25, 80.25
 _WINDOW = 777
 _DEMAND = 0.3
 """The mean state of the smallest chain, so that its shortfall wanders."""
+_PATHS = 300
+_PATH_ROWS = 20
 _RAMP_BINS = 5, 2**16
 """In shared memory, and not."""
 
@@ -70,6 +84,12 @@ def _summed(backend: Backend, place: Callable[[Array], Any]) -> dict[str, Array]
         backend.add_rows(rows, ROWS, [Binning(edges, _PLAN, sums)])
         results[f"counts in {bins} bins"] = sums.counts
         results[f"sums in {bins} bins"] = sums.totals
+    times = np.arange(ROWS) + np.abs(values[:, 0]) % 1
+    driven = Plan((2,), 2, (0.0,), (0.0,), Columns((0,), (1,), weights=2, times=3, max_step=1.2))
+    table = Rows(np.column_stack([values, values[:, 1] ** 2, times]), (0, 1, 2, 3))
+    sums = Sums.zeros(driven, edges[0].size - 1)
+    backend.add_rows(table, ROWS, [Binning(edges[:1], driven, sums)])
+    results |= {"counts with weights": sums.counts, "sums with weights": sums.totals}
     return results
 
 
@@ -124,7 +144,7 @@ def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[st
     assert keeper is not None
     chain = _sticky_chain(3)
     start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
-    kept_path = keeper.empty_path(1, 1, ROWS)
+    kept_path = keeper.empty((1, 1, ROWS), np.int32)
     path = np.zeros((1, 1, ROWS), np.int32)
     keeping.walk(chain, start, ROWS - 1, Outputs(kept_path))
     host.walk(chain, start, ROWS - 1, Outputs(path))
@@ -132,11 +152,12 @@ def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[st
     # The first variable is the state itself, and has a bin for each.
     values = np.array([[0.0, 0.3], [1.0, 3.9], [2.0, 1.0]])
     edges = [np.arange(4.0), np.array([0.0, 4.0])]
-    kept = KeptBlock(keeper, kept_path[0], [Column(0, own) for own in values.T], ROWS, NO_CUTS)
     rows = values[path.ravel()]
+    columns = [Column(0, own) for own in values.T]
+    kept = KeptStates(keeper, Rows(rows, (0, 1)), ROWS, kept_path[0], columns)
     of_states = _PLAN._replace(given_periods=())
     by_state, by_bin, on_host = (Sums.zeros(x, len(values)) for x in (of_states, _PLAN, _PLAN))
-    kept.add_by_state(of_states, by_state)
+    kept.add_by_state((0, 1), of_states, by_state)
     kept.add_by_bin([Binning(edges, _PLAN, by_bin)])
     host.add_rows(Rows(rows, (0, 1)), ROWS, [Binning(edges, _PLAN, on_host)])
 
@@ -169,14 +190,15 @@ def _of_members(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict
     states = _SIZES[-1]  # so many that the last one comes once in a thousand steps
     rows = ROWS // _MEMBERS
     start = Start(keys_for(0, range(_MEMBERS)), _FIRST_ROW, np.zeros((_MEMBERS, 1), np.int64))
-    kept_path = keeper.empty_path(1, _MEMBERS, rows)
+    kept_path = keeper.empty((1, _MEMBERS, rows), np.int32)
     path = np.zeros((1, _MEMBERS, rows), np.int32)
     keeping.walk(_sticky_chain(states), start, rows - 1, Outputs(kept_path))
     host.walk(_sticky_chain(states), start, rows - 1, Outputs(path))
 
     shares = [Column(0, share * np.arange(states)) for share in (0.25, 0.75)]
     cuts = rows * np.arange(1, _MEMBERS)
-    signal = KeptBlock(keeper, kept_path.reshape(1, ROWS), shares, ROWS, cuts).signal([0, 1])
+    layout = Rows(path.reshape(ROWS, 1), (0,), cuts)
+    signal = KeptStates(keeper, layout, ROWS, kept_path.reshape(1, ROWS), shares).signal([0, 1])
     edges = np.linspace(-states / 2, states / 2, _RAMP_BINS[0] + 1)
     period = states + 1.0  # odd, so that no step is half a turn
     found = {
@@ -228,3 +250,21 @@ def _steered(backend: Backend, coupling: Coupling) -> list[Array]:
 def steer_alike(first: Backend, second: Backend, coupling: Coupling) -> bool:
     """A steered model has kernels of its own, so each is checked by itself."""
     return all(map(np.array_equal, _steered(first, coupling), _steered(second, coupling)))
+
+
+def _integrated(backend: Backend, model: Dynamics) -> Array:
+    point = model.equation.start
+    start = Start(keys_for(0, range(_PATHS)), 0, np.tile(point, (_PATHS, 1)).view(np.int64))
+    path = np.zeros((1, _PATHS, 1 + _PATH_ROWS, point.size))
+    try:
+        backend.walk(model, start, _PATH_ROWS, Outputs(path))
+    except PathError:  # which the user's own run will report
+        return np.zeros_like(path)
+    return path
+
+
+def integrate_alike(first: Backend, second: Backend, model: Dynamics) -> bool:
+    """Check an equation's own kernel, over too few steps for chaos to magnify their rounding."""
+    short = model._replace(dt=model.dt / model.substeps, substeps=1)
+    one, other = _integrated(first, short), _integrated(second, short)
+    return bool((np.abs(one - other) <= _SUM_TOLERANCE * np.abs(other).max(axis=(1, 2))).all())

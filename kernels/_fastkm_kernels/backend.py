@@ -1,6 +1,7 @@
 """What a backend does."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Protocol, TypeAlias
 
 from _fastkm_kernels.cuda.kept import Keeper
@@ -29,6 +30,9 @@ class Backend(Protocol):
     @property
     def keeper(self) -> Keeper | None:
         """Its room for states that are to be reduced where they are made, unless it is the host."""
+
+    def job(self) -> AbstractContextManager[None]:
+        """Give the context of a whole job. A device takes one at a time, and frees its memory."""
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
         """Move some runs on by `steps`, fill the outputs, and return the runs' new carries."""

@@ -32,6 +32,8 @@ class Pace:
     merges: float = 0.0
     trials: int = 0
     """The pairs of walks tried so far. Each has draws of its own."""
+    distant: float = np.inf
+    distant_budget: int = 0
 
     @classmethod
     def of(cls, chain: Transitions) -> "Pace":
@@ -52,6 +54,25 @@ class Pace:
         if self.merges < 1:
             return np.inf
         return max(self.repaired / self.merges, 1.0)
+
+    def distant_steps(self, chain: Transitions, budget: int) -> float:
+        """Give the mean steps in which walks from states far apart coalesce, or inf.
+
+        A walk that wanders for a while stays in its well, but a long run visits them all.
+        """
+        if chain.period > 1:  # most states are out of phase with each other, and never meet
+            return 0.0
+        if self.distant == np.inf and budget > self.distant_budget:
+            self.distant_budget = left = budget
+            for number, other in enumerate(np.linspace(0, chain.states - 1, _PROBED_MERGES)):
+                counter, gamma = key_for(-number, _PROBE_STREAM).words(0)
+                walks = tables_for(chain), counter, gamma, 0, int(other)
+                used, end = kernels.repair(*walks, left, None, None)
+                left -= used
+                if end != kernels.MERGED:
+                    return np.inf
+            self.distant = (budget - left) / _PROBED_MERGES
+        return self.distant
 
     def _probe(self, chain: Transitions, state: int, budget: int) -> None:
         """Let a walk wander away from `state`, and see when it meets one that starts there."""

@@ -75,6 +75,12 @@ class Rows:
         return np.float32 if self.array.dtype == np.float32 else np.float64
 
     @property
+    def device_array(self) -> Any:
+        """Its first array that lies on a device, or None."""
+        arrays = self.array.arrays if isinstance(self.array, SideBySide) else [self.array]
+        return next(filter(on_device, arrays), None)
+
+    @property
     def whole(self) -> bool:
         return self.columns == tuple(range(self.array.shape[1]))
 

@@ -11,7 +11,7 @@ import pytest
 
 import exports
 import fastkm as fk
-from fastkm.bench import tasks, timing
+from fastkm.bench import baselines, tasks, timing
 from fastkm.bench.record import Record, Timing
 from fastkm.bench.report import write_bench_report
 from fastkm.report.page.folder import Folder
@@ -46,6 +46,43 @@ def test_each_kind_of_job_on_each_number_of_threads(cli, monkeypatch, fit_steere
     assert text.count("as fast on 2") == len(KINDS)
     assert datetime.fromisoformat(saved["date"]).tzinfo
     assert {"processor", "cores", "vectors", "gpu", "numba"} <= saved["machine"].keys()
+
+
+def test_chosen_jobs_beside_their_baselines(cli):
+    text = cli("bench", "--jobs", "array, Langevin", "--sizes", "1000", "--threads", "1").stdout
+    timings = Record.load(Path("fastkm-bench")).timings
+    assert [(t.task, t.backend) for t in timings] == list(
+        product(["array moments", "Langevin"], ["cpu", "plain"])
+    )
+    assert text.count("plain NumPy or Numba takes") == 2
+    for said in text, Path("fastkm-bench/report.html").read_text():
+        assert "Only the CPU was timed, so no results were compared" in said
+    assert "sampling" in cli("bench", "--jobs", "walks", status=2).stderr
+    assert "needs a GPU" in cli("bench", "--jobs", "device-array", "--out", "b", status=2).stderr
+
+
+def test_the_baselines_do_the_same_work():
+    chain = fk.MarkovChain([[0.9, 0.1, 0], [0.2, 0.5, 0.3], [0.6, 0, 0.4]])
+    states = baselines.states_of(chain.matrix, 10**5)
+    np.testing.assert_allclose(np.bincount(states) / 10**5, chain.stationary, atol=0.01)
+    paths = baselines.paths_of(lambda x: -x, lambda x: 0.5, 0.05, 0.0, (4000, 100))
+    assert paths[:, -1].var() == pytest.approx(0.5, rel=0.07)
+    axes = [fk.Axis(3, -9, 9)]
+    counts, sums, _ = baselines.moments_of(paths[0], axes)
+    found = fk.estimate(paths[0], axes)
+    assert (counts[1], sums[1] / counts[1]) == pytest.approx((found.counts[1], found.drift[1, 0]))
+
+
+def test_the_sample_needs_no_more_than_a_cuda_image_has(python):
+    code = """
+import sys, zoneinfo
+sys.modules.update(dict.fromkeys(["chardet", "xopen", "openpyxl", "tzdata", "dask"]))
+zoneinfo.reset_tzpath([])
+import fastkm.bench.report, fastkm.bench.timing, fastkm.cli, fastkm.report.risk.report
+from fastkm.wind import park, sample
+print(len(sample.load_sample()), len(park.turbine_or_park(sample.sample_table(), None, {})))
+"""
+    assert python(code) == "105120 105120"
 
 
 def test_results_that_differ_are_refused():
@@ -83,6 +120,8 @@ def test_a_released_run_beside_a_newer_one(cli, released):
     page = Path("fastkm-compare/report.html").read_text()
     assert "&lt;b&gt;$^$" in page
     assert "skylake" in page
+    assert text.startswith("_new.json is 4.00 times as fast as old.json")
+    assert page.index("is 4.00 times as fast") < page.index("<table")
     assert Path("fastkm-compare/compare.png").stat().st_size
 
 

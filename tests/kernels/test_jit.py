@@ -38,7 +38,7 @@ def test_numba_still_reads_the_patched_names(cache_folder, monkeypatch):
     code.write_bytes(b"damaged")
     assert [hits(), hits()] == [0, 1]
 
-    monkeypatch.setattr(jit, "_sources", lambda: "those of another release")
+    monkeypatch.setattr(jit, "sources_digest", lambda: "those of another release")
     assert hits() == 0
 
 

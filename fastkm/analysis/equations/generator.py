@@ -40,11 +40,13 @@ _HALVINGS = 8
 class _Solution(NamedTuple):
     sizes: Array
     """Of the drift's orthonormal functions, and then the diffusion's."""
-    precision: Array
+    slopes: Array
+    """Of the moments by the free sizes, in units of the errors that normal steps would give."""
     misfit: float
 
     def covariance(self) -> Array:
-        return np.linalg.pinv(self.precision, ROUNDING, hermitian=True)
+        """Give the covariance of the free sizes, if the steps were normal."""
+        return np.linalg.pinv(self.slopes.T @ self.slopes, ROUNDING, hermitian=True)
 
 
 class _Step:
@@ -98,6 +100,27 @@ class _Step:
         spline = CubicSpline(self.grid, [mean, variance], axis=1)
         return np.concatenate(spline(self.bins.points[:, 0]))
 
+    def covariance(self, solution: _Solution) -> Array:
+        """Give the sandwich covariance of a solution, with its steps' skewness and kurtosis.
+
+        A long step is not normal. The errors of its mean and of its variance are then correlated.
+        """
+        chances = self._chances(solution.sizes)
+        residuals = self.steps - (chances * self.steps).sum(axis=1, keepdims=True)
+        second, third, fourth = (
+            np.interp(self.bins.points[:, 0], self.grid, (chances * residuals**n).sum(axis=1))
+            for n in (2, 3, 4)
+        )
+        second = np.maximum(second, ROUNDING * second.max())
+        of_mean, of_variance = np.split(solution.slopes, 2)
+        square_variance = np.maximum(fourth / second**2 - 1, 0) / 2
+        bound = np.sqrt(square_variance)  # which the moments of any distribution keep
+        linked = np.clip(third / np.sqrt(2 * second**3), -bound, bound)
+        cross = (of_mean.T * linked) @ of_variance
+        scatter = of_mean.T @ of_mean + (of_variance.T * square_variance) @ of_variance
+        normal = solution.covariance()
+        return normal @ (scatter + cross + cross.T) @ normal
+
     def _measured(self, moments: Array) -> tuple[Array, Array]:
         """The data's counterparts of some moments, and their variances for one pair."""
         mean, variance = np.split(moments, 2)
@@ -134,7 +157,7 @@ class _Step:
             unexplained(self.bins, self.bins.counts, measured[part], moments[part], variances[part])
             for part in (slice(count), slice(count, None))
         )
-        return _Solution(sizes, slopes.T @ slopes, misfit)
+        return _Solution(sizes, slopes, misfit)
 
 
 def _first_guess(step: _Step, libraries: Libraries) -> Array:
@@ -189,7 +212,7 @@ def exact_step(bins: Bins, rough: Fit, pace: float, lenient: bool = False) -> Fi
 
     columns = block_diag(_kept_directions(drift), _kept_directions(diffusion))
     final = step.fitted(columns, np.append(drift.orthonormal, diffusion.orthonormal))
-    covariance = columns @ final.covariance() @ columns.T
+    covariance = columns @ step.covariance(final) @ columns.T
     to_terms = block_diag(*map(_to_terms, (drift, diffusion)))
     joint = to_terms @ covariance @ to_terms.T
     # The dropped directions get a variance too, so that the covariance can be inverted.

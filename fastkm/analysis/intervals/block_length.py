@@ -18,6 +18,8 @@ _TIMES_IN_A_BLOCK = 10
 """Correlation times: the lag at which the autocorrelation falls to 1/e."""
 _SAMPLED_ROWS = 2**18
 """A longer record is judged from so many of its rows."""
+_LEAST_KNOWN = 0.5
+"""The share of the sampled rows that must be no gap."""
 _PIECES = 16
 _TIMES_IN_A_PIECE = 16
 """With fewer correlation times, a piece is too short, and the whole record is thinned instead."""
@@ -63,6 +65,10 @@ def _slowest_time(measurements: Measurements, circles: Mapping[int, Axis], longe
         return of_all(measurements.values[None], longest)
     stride = measurements.source.size // _SAMPLED_ROWS
     pieces, thinned = _samples(measurements, stride)
+    # Gaps may have taken most of the pieces, which then tell little. Rows that are thinned out
+    # could miss all known pairs, so the record is judged whole.
+    if np.isfinite(pieces).mean(axis=(0, 1)).min() < _LEAST_KNOWN:
+        return of_all(measurements.values[None], longest)
     resolved = pieces.shape[1] // _TIMES_IN_A_PIECE
     time = of_all(pieces, resolved)
     return time if time <= resolved else stride * of_all(thinned[None], longest // stride + 1)

@@ -53,7 +53,6 @@ class LangevinWalker(Walker):
     """Whether it goes on with a checkpoint that names no scheme."""
 
     merges = False
-    device_model = None  # a user's functions are compiled for the host alone
     fewest_abreast = FEWEST_ABREAST
 
     def __post_init__(self) -> None:
@@ -91,7 +90,13 @@ class LangevinWalker(Walker):
                 f"variance would be over {MOST_ERROR:.0%} off. Use "
                 f"substeps={self._enough_substeps}."
             )
-        return Dynamics(self.functions.stepper, self.dt, self.substeps, self.functions.values)
+        return Dynamics(
+            self.functions.stepper,
+            self.dt,
+            self.substeps,
+            self.functions.values,
+            tuple(self.functions.params.values()),
+        )
 
     def most_abreast(self, steps: int, block_rows: int) -> int:
         held_rows = max(block_rows, _HELD_BLOCKS * min(block_rows, self.block_rows))

@@ -1,6 +1,7 @@
 """The sample turbine that ships with the package."""
 
 from pathlib import Path
+from typing import Any
 
 from fastkm.data.series import Series
 from fastkm.wind.reading import read_turbine
@@ -27,6 +28,13 @@ def sample_path(*, long_term: bool = False) -> Path:
     return Path(__file__).with_name(f"la-haute-borne-{name}.csv.gz")
 
 
+def sample_table() -> Any:
+    """Read the sample with pandas, so that it needs no library for unknown files."""
+    import pandas as pd
+
+    return pd.read_csv(sample_path(), engine="pyarrow", dtype={"Date_time": str})
+
+
 def load_sample() -> Series:
     """The sample as a series, with the units that its publisher states."""
-    return read_turbine(sample_path()).replace(units=["m/s", "kW", "°"])
+    return read_turbine(sample_table()).replace(units=["m/s", "kW", "°"])

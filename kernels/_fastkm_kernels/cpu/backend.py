@@ -1,6 +1,7 @@
 """The backend protocol on the CPU."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,9 @@ class CpuBackend:
     counted_rows = 2**26
     most_abreast = 2**16
     keeper = None
+
+    def job(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
         if isinstance(model, Dynamics):

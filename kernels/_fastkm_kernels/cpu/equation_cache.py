@@ -85,7 +85,8 @@ def _read(key: Any) -> Any:
         content = path.read_bytes()
         checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
         if checksum == sha256(payload).digest():
-            path.touch()
+            with suppress(OSError):  # a cache that is read-only serves too
+                path.touch()
             return pickle.loads(payload)
     return None
 

@@ -16,8 +16,8 @@ from _fastkm_kernels.cpu import equation_cache, euler_text
 from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, Calls, Shape
 from _fastkm_kernels.cpu.literals import WithTupleLiterals
 from _fastkm_kernels.cpu.normals import normals
-from _fastkm_kernels.cpu.tracing import Traced, traced
-from _fastkm_kernels.dynamics import Form
+from _fastkm_kernels.cpu.written_out import Traced, traced
+from _fastkm_kernels.dynamics import Equation, Form
 from _fastkm_kernels.protocol import Array, FunctionError
 
 LANES = 64
@@ -203,9 +203,15 @@ class Stepper:
         equation_cache.has_unique_symbols()
         # Those that the user has compiled already are compiled again, to be inlined.
         plain = list(map(_uncompiled, functions))
+        self.equation = Equation(
+            plain, [_passed(f, [*params]) for f in plain], start, form, [*params], bool(digest)
+        )
         traces: list[Traced | None] = [None, None]
         if form.takes_points and digest:
-            traces = [traced(f, self.width, _passed(f, [*params]), [*params]) for f in plain]
+            traces = [
+                traced(f, self.width, passed, [*params])
+                for f, passed in zip(plain, self.equation.arguments, strict=True)
+            ]
         drift, diffusion = (x.function if x else f for x, f in zip(traces, plain, strict=True))
 
         # A constant matrix is factored once, and the factor is handed over with the parameters.

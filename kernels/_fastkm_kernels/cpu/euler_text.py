@@ -16,10 +16,10 @@ WRONG_SIZE = 2
 NOT_POSITIVE = 3
 
 # Rounding is not a fault. Each tolerance is relative to the diffusion's diagonal.
-_NEGATIVE_PIVOT = 1e-9
-_ZERO_PIVOT = 1e-14
-_SQUARED_ASYMMETRY = 1e-18
-_SQUARED_BESIDE_ZERO_PIVOT = 1e-12
+NEGATIVE_PIVOT = 1e-9
+ZERO_PIVOT = 1e-14
+SQUARED_ASYMMETRY = 1e-18
+SQUARED_BESIDE_ZERO_PIVOT = 1e-12
 
 _LONGEST_TUPLE = 30
 
@@ -96,8 +96,8 @@ def _evaluated(role: str, result: str, at: str, width: int, calls: Calls) -> lis
 
 def _diagonal(i: int, entry: Callable[[int, int], str]) -> list[str]:
     return [
-        f"bad |= rest < -{_NEGATIVE_PIVOT} * abs({entry(i, i)})",
-        f"rest = 0.0 if rest < {_ZERO_PIVOT} * abs({entry(i, i)}) else rest",
+        f"bad |= rest < -{NEGATIVE_PIVOT} * abs({entry(i, i)})",
+        f"rest = 0.0 if rest < {ZERO_PIVOT} * abs({entry(i, i)}) else rest",
         f"g{i}_{i} = np.sqrt(rest)",
     ]
 
@@ -106,8 +106,8 @@ def _below_diagonal(i: int, j: int, entry: Callable[[int, int], str]) -> list[st
     pivot = f"g{j}_{j}"
     return [
         f"scale = abs({entry(i, i)} * {entry(j, j)})",
-        f"bad |= ({entry(i, j)} - {entry(j, i)}) ** 2 > {_SQUARED_ASYMMETRY} * scale",
-        f"bad |= ({pivot} == 0) & (rest * rest > {_SQUARED_BESIDE_ZERO_PIVOT} * scale)",
+        f"bad |= ({entry(i, j)} - {entry(j, i)}) ** 2 > {SQUARED_ASYMMETRY} * scale",
+        f"bad |= ({pivot} == 0) & (rest * rest > {SQUARED_BESIDE_ZERO_PIVOT} * scale)",
         f"g{i}_{j} = rest / {pivot} if {pivot} > 0 else 0.0",
     ]
 

@@ -16,13 +16,13 @@ from _fastkm_kernels.cpu.steps import mix
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import Array
 
-_CELL_BITS = 11
+CELL_BITS = 11
 """The top bits of a draw, which choose its cell of the body. The rest are its place in that."""
-_PLACE_BITS = 64 - _CELL_BITS
-_TAIL_CELLS = 8
+_PLACE_BITS = 64 - CELL_BITS
+TAIL_CELLS = 8
 """The cells at each end that are left to the tails."""
-_TAIL_DRAWS = _TAIL_CELLS << _PLACE_BITS
-_TAIL_NODES = 128
+_TAIL_DRAWS = TAIL_CELLS << _PLACE_BITS
+TAIL_NODES = 128
 """In each unit of sqrt(-2 ln u)."""
 _TAIL_UNITS = 10
 """The least u is 2**-65, at 9.5 units."""
@@ -40,9 +40,9 @@ def normal_tables() -> tuple[Array, Array]:
     """Values and slopes of the body and the tail, in float32 so that all machines have the same."""
     from scipy.special import ndtri
 
-    chances = np.arange(2**_CELL_BITS + 1) / 2**_CELL_BITS
+    chances = np.arange(2**CELL_BITS + 1) / 2**CELL_BITS
     body = ndtri(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
-    places = np.arange(_TAIL_UNITS * _TAIL_NODES).clip(1) / _TAIL_NODES
+    places = np.arange(_TAIL_UNITS * TAIL_NODES).clip(1) / TAIL_NODES
     tail = ndtri(np.exp(-0.5 * places**2))
     return (
         np.column_stack([body[:-1], np.diff(body) / 2**64]).astype(np.float32),
@@ -55,11 +55,11 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
     # The sum wraps the upper tail round to below the lower, so one comparison excludes both.
     if bits + uint64(_TAIL_DRAWS) >= uint64(2 * _TAIL_DRAWS):
         cell = bits >> uint64(_PLACE_BITS)
-        share = np.float64(bits << uint64(_CELL_BITS))  # of the cell, in 2**64ths
+        share = np.float64(bits << uint64(CELL_BITS))  # of the cell, in 2**64ths
         return body[cell, 0] + share * np.float64(body[cell, 1])
     upper = bits >> uint64(63)  # the upper tail mirrors the lower
     chance = (np.int64(~bits if upper else bits) + 0.5) * 2.0**-64
-    place = np.sqrt(-2 * np.log(chance)) * _TAIL_NODES
+    place = np.sqrt(-2 * np.log(chance)) * TAIL_NODES
     node = uint64(place)
     value = tail[node, 0] + (place - node) * tail[node, 1]
     return -value if upper else value
@@ -86,8 +86,8 @@ def _interpolate(bits: Memory, at: Vector, found: Memory, out: Memory) -> Vector
         both = found[here, _VECTOR].view(FLOAT32, 2 * _VECTOR)
         value, slope = (both.picked(range(k, 2 * _VECTOR, 2)).to(FLOAT64) for k in (0, 1))
         found[here] = draws
-        out[here] = value + (draws << _CELL_BITS).unsigned_to_float() * slope
-        is_in_a_tail = (draws + _TAIL_DRAWS).shifted_down(_PLACE_BITS) < 2 * _TAIL_CELLS
+        out[here] = value + (draws << CELL_BITS).unsigned_to_float() * slope
+        is_in_a_tail = (draws + _TAIL_DRAWS).shifted_down(_PLACE_BITS) < 2 * TAIL_CELLS
         in_tails.append(is_in_a_tail.as_bits() << first)
     return reduce(or_, in_tails)
 

@@ -49,7 +49,7 @@ def _along(model: Dynamics, run: int, row: int, point: Array, draws: Array, out:
         raise PathError(euler.cause_of(fault, point.size), run, row + moved + 1, point)
 
 
-def _alone(
+def alone(
     model: Dynamics, run: int, key: Array, row: int, point: Array, steps: int, out: Array | None
 ) -> None:
     """Move one path's `point` on from a row, and write its next points to `out`."""
@@ -110,7 +110,7 @@ def _abreast(model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, thre
         for lane in np.flatnonzero(~np.isfinite(lanes.points).all(axis=1)):
             run = int(lanes.runs[lane])
             row = int(lanes.rows[lane])
-            _alone(model, run, lanes.keys[lane], row, first_points[lane], steps, None)
+            alone(model, run, lanes.keys[lane], row, first_points[lane], steps, None)
 
 
 def _in_segments(
@@ -123,7 +123,7 @@ def _in_segments(
     segments = (steps - head) // marks.spacing
     done = 0
     if segments >= FEWEST_ABREAST:
-        _alone(model, 0, key, start.row, point, head, out[1:])
+        alone(model, 0, key, start.row, point, head, out[1:])
         offsets = head + marks.spacing * np.arange(segments)
         rows = start.row + offsets
         lanes = _Lanes(
@@ -136,7 +136,7 @@ def _in_segments(
         _abreast(model, lanes, marks.spacing, out, threads)
         point[:] = lanes.points[-1]
         done = head + marks.spacing * segments
-    _alone(model, 0, key, start.row + done, point, steps - done, out[1 + done :])
+    alone(model, 0, key, start.row + done, point, steps - done, out[1 + done :])
 
 
 def through_slabs(
@@ -187,7 +187,7 @@ def through_slabs(
             places = after_overlap
     # A lane that goes wrong only turns to NaN. Moved again alone, it raises with the cause.
     for run in np.flatnonzero(~np.isfinite(by_variable).all(axis=0)).tolist():
-        _alone(model, run, keys[run], start.row, first_points[run].copy(), steps, None)
+        alone(model, run, keys[run], start.row, first_points[run].copy(), steps, None)
     yield filled + moves
 
 
@@ -205,5 +205,5 @@ def move(model: Dynamics, start: Start, steps: int, path: Array | None, threads:
         _in_segments(model, start, start.marks, points[0], out[0], threads)
     else:
         for run, (key, point) in enumerate(zip(start.keys, points, strict=True)):
-            _alone(model, run, key, start.row, point, steps, None if out is None else out[run, 1:])
+            alone(model, run, key, start.row, point, steps, None if out is None else out[run, 1:])
     return carries

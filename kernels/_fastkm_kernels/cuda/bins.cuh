@@ -20,15 +20,24 @@ INLINE double onto_axis(double x, double lo, double hi, double period) {
     return moved >= hi && !is_arc ? lo : moved;
 }
 
+// A kernel reads this once, before its loop, so that it stays in registers.
+struct Axis {
+    double lo, hi, scale;
+    u32 bins;
+    const double *above;  // the upper edge of each bin
+    const u32 *guide;     // for each of some equal cells, the first bin that it meets
+};
+
 // `limits` are lo, hi and the guide's scale. `layout` are the bins, the first edge and first guide.
-INLINE u32 bin_of(double x, double period, const double *limits, const i64 *layout,
-                  const double *edges, const u32 *guide) {
-    const double lo = limits[0], hi = limits[1];
-    x = onto_axis(x, lo, hi, period);
-    if (!(lo <= x && x <= hi)) return NO_CELL;  // the last bin is closed
-    const u32 bins = (u32)layout[0];
-    const double *above = edges + layout[1] + 1;
-    u32 bin = guide[layout[2] + (i64)((x - lo) * limits[2])];
-    while (bin + 1 < bins && x >= above[bin]) bin++;
+INLINE Axis axis_of(const double *limits, const i64 *layout, const double *edges, const u32 *guide) {
+    return {limits[0], limits[1], limits[2], (u32)layout[0], edges + layout[1] + 1, guide + layout[2]};
+}
+
+INLINE u32 bin_of(double x, double period, const Axis &axis) {
+    x = onto_axis(x, axis.lo, axis.hi, period);
+    if (!(axis.lo <= x && x <= axis.hi)) return NO_CELL;
+    if (x == axis.hi) return axis.bins - 1;  // the last bin is closed
+    u32 bin = axis.guide[(u32)((x - axis.lo) * axis.scale)];
+    while (x >= axis.above[bin]) bin++;
     return bin;
 }

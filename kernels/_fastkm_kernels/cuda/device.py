@@ -5,19 +5,17 @@ from contextlib import contextmanager
 from copy import copy
 from functools import cache
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
-from _fastkm_kernels.protocol import terms
-
 OPTIONS = ("--fmad=false",)  # a fused multiply-add could round a value into another bin
-RUN = 15
-"""The consecutive pairs that a thread of moments.cu sums. An odd number avoids bank conflicts."""
 _BLOCK = 256
 """The threads in a block, if the device allows so many."""
 _MOST_COPIES = 16
 _MOST_COPIED_BYTES = 2**22
 _FREE_BYTES_FOR_A_COPIED_ONE = 8
 """These bound the copies of a table, all of which are cleared, fetched and added up."""
+_locks: dict[int, RLock] = {}
 
 
 @cache
@@ -26,39 +24,10 @@ def _text(name: str) -> str:
 
 
 def source(names: Sequence[str], block: int, **defines: object) -> str:
-    """Kernel files as they are compiled."""
+    """Join kernel files as they are compiled. A part with several lines is itself code."""
     lines = [f"#define {macro} {text}" for macro, text in {"BLOCK": block, **defines}.items()]
-    return "\n".join([*lines, *map(_text, ("common.cuh", *names))])
-
-
-def _products_code(products: tuple[tuple[int, ...], ...]) -> str:
-    """C that sets each product p: an increment d, or an earlier product times one."""
-    statements = []
-    for m, term in enumerate(products):
-        earlier = f"p[{products.index(term[:-1])}] * " if len(term) > 1 else ""
-        statements.append(f"p[{m}] = {earlier}d[{term[-1]}]")
-    return "; ".join(statements)
-
-
-def moment_defines(
-    periods: Sequence[float],
-    order: int,
-    single: bool,
-    decoded: bool = False,
-    by_state: bool = False,
-) -> dict[str, object]:
-    """The macros of moments.cu. `single` is for samples of float32."""
-    products = terms(len(periods), order)
-    return {
-        "SAMPLE": "float" if single else "double",
-        "DECODED": int(decoded),
-        "BY_STATE": int(by_state),
-        "K": len(periods),
-        "PERIODS": ", ".join(float(period).hex() for period in periods),
-        "TERMS": len(products),
-        "RUN": RUN,
-        "PRODUCTS(d, p)": _products_code(products),
-    }
+    parts = (name if "\n" in name else _text(name) for name in ("common.cuh", *names))
+    return "\n".join([*lines, *parts])
 
 
 @cache
@@ -123,6 +92,9 @@ class Device:
 
 @contextmanager
 def current(cupy: Any, number: int | None) -> Iterator[Device]:
-    """The device of this number, made current. None is the one that is current already."""
-    with cupy.cuda.Device(number):
+    """Make a device current, and keep other threads off it. None is the one that is current.
+
+    A job sizes itself from the free memory, so two at once would each count on the same.
+    """
+    with cupy.cuda.Device(number) as chosen, _locks.setdefault(chosen.id, RLock()):
         yield Device(cupy)

@@ -1,6 +1,7 @@
-"""States that stay on a device, and are reduced there. Only their summaries cross the bus."""
+"""Rows that stay on a device, and are reduced there. Only their summaries cross the bus."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from hashlib import sha256
@@ -9,17 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _fastkm_kernels.cuda import moments
 from _fastkm_kernels.cuda.device import Device, current
-from _fastkm_kernels.cuda.moments import Samples, Tables, add_chunks
+from _fastkm_kernels.cuda.moments import ANY_EDGES, Samples, Tables, add_chunks
 from _fastkm_kernels.cuda.statistics import KeptSignal
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
 
-_FREE_BYTES_FOR_A_STATE = 24
-"""It takes 4 when it is kept, and the sampler wants 16 more to be free while it is made."""
-_MOST_STATES = 2**32 - 1
-"""Rows are numbered, and counted, in 32 bits."""
-_UNUSED_EDGES = np.array([0.0, 1.0])
+_FREE_BYTES_FOR_A_KEPT_ONE = 6
+"""A state takes 4 bytes when it is kept, and the sampler wants 16 more to be free to make it."""
+_MOST_STATES = 2**32 - 2**24
+"""Rows are numbered in 32 bits, which must also hold a last stride of all threads."""
+_STATE_BYTES = 4
 
 
 class Column(NamedTuple):
@@ -29,9 +31,16 @@ class Column(NamedTuple):
     values: Array
 
 
+class Wave(NamedTuple):
+    """The cosine or the sine of a multiple of a variable."""
+
+    function: np.ufunc
+    frequency: float
+
+
 @dataclass(frozen=True)
 class Keeper:
-    """The room for states on one device."""
+    """The room for rows on one device."""
 
     cupy: Any
     number: int | None
@@ -39,29 +48,32 @@ class Keeper:
     def device(self) -> AbstractContextManager[Device]:
         return current(self.cupy, self.number)
 
-    def block_rows(self, tracks: int, reach: int) -> int:
-        """The rows of a block that is kept; 0 if most of the room would go to its reach."""
+    def block_rows(self, row_bytes: int, reach: int) -> int:
+        """Count the rows of a block that is kept; 0 if most of the room would go to its reach."""
         with self.device() as device:
-            rows = min(device.free_bytes() // _FREE_BYTES_FOR_A_STATE, _MOST_STATES) // tracks
+            room = device.free_bytes() // _FREE_BYTES_FOR_A_KEPT_ONE
+        rows = min(room, _MOST_STATES * _STATE_BYTES) // row_bytes
         beyond = max(reach, 1)
         return rows - beyond if rows > 2 * beyond else 0
 
-    def empty_path(self, tracks: int, runs: int, rows: int) -> Any:
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Any:
         with self.device():
-            return self.cupy.empty((tracks, runs, rows), np.int32)
+            return self.cupy.empty(shape, dtype)
 
 
 @dataclass(frozen=True, eq=False)
-class KeptBlock:
+class KeptBlock(ABC):
     """`size` rows of some columns. They are part of one member, or whole members of one length."""
 
     keeper: Keeper
-    states: Any
-    """Tracks x rows, on the device. They go on beyond `size`, as far as the reducer's reach."""
-    columns: Sequence[Column]
+    rows: Rows
+    """They go on beyond `size`, as far as the reducer's reach."""
     size: int
-    cuts: Array
-    _uploads: dict[Any, Any] = field(default_factory=dict)
+    _uploads: dict[Any, Any] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def cuts(self) -> Array:
+        return self.rows.cuts
 
     def _uploaded(self, array: Array) -> Any:
         """Statistics tend to share their tables, bounds and edges, so each is sent once."""
@@ -71,46 +83,92 @@ class KeptBlock:
             self._uploads[key] = self.keeper.cupy.asarray(array)
         return self._uploads[key]
 
-    def _samples(self, columns: Sequence[Column]) -> Samples:
-        tables = [column.values for column in columns]
-        first_states = [column.track * self.states.shape[1] for column in columns]
-        first_values = accumulate(map(len, tables[:-1]), initial=0)
-        places = np.array([first_states, list(first_values)], np.int64).T
-        values = self._uploaded(np.concatenate(tables))
-        return Samples(values, self.states.reshape(-1), self._uploaded(places))
+    @abstractmethod
+    def _samples(
+        self, positions: Sequence[int], wave: Wave | None
+    ) -> tuple[Samples, dict[str, object]]:
+        """Give some columns as the kernels take them, and the macros that go with those."""
 
-    def signal(
-        self, positions: Sequence[int], mapped: Callable[[Array], Array] = np.asarray
-    ) -> KeptSignal:
-        """The sum of some columns, once the values of each are `mapped`."""
-        chosen = [self.columns[k] for k in positions]
+    def signal(self, positions: Sequence[int], wave: Wave | None = None) -> KeptSignal:
+        """Give the sum of some columns, or a wave of one."""
         with self.keeper.device():
-            samples = self._samples([Column(track, mapped(values)) for track, values in chosen])
+            samples, defines = self._samples(positions, wave)
         return KeptSignal(
             device=self.keeper.device,
             uploaded=self._uploaded,
             samples=samples,
-            columns=len(chosen),
+            defines={"SAMPLE": "double", "TERMS": len(positions), "MAPPED(x)": "(x)"} | defines,
             member_bounds=np.concatenate([[0], self.cuts, [self.size]]),
-            member_rows=self.states.shape[1] // (self.cuts.size + 1),
+            member_rows=len(self.rows) // (self.cuts.size + 1),
         )
 
-    def _add(self, binnings: Sequence[Binning], by_state: bool) -> None:
-        kind = {"single": False, "decoded": True, "by_state": by_state}
-        rows = Rows(self.states[0], (0,), self.cuts)
+    @abstractmethod
+    def add_by_bin(self, binnings: Sequence[Binning]) -> None:
+        """Do as a backend's `add_rows`."""
+
+    def add_by_state(self, positions: Sequence[int], plan: Plan, sums: Sums) -> None:
+        """Do as the host's `add_path`, for some columns of one track of states."""
+        raise NotImplementedError
+
+    def extremes(self) -> tuple[Array, Array]:
+        """Do as a backend's, for values. Those of states are known without looking."""
         with self.keeper.device() as device:
-            whole = self._samples(self.columns)
+            return moments.extremes(device, self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptValues(KeptBlock):
+    """The points of Langevin paths."""
+
+    def _samples(
+        self, positions: Sequence[int], wave: Wave | None
+    ) -> tuple[Samples, dict[str, object]]:
+        values = self.rows.array
+        places = np.array([[values.shape[1], self.rows.columns[k]] for k in positions], np.int64)
+        defines: dict[str, object] = {"DECODED": 0}
+        if wave:
+            defines["MAPPED(x)"] = f"{wave.function.__name__}({wave.frequency!r} * (x))"
+        no_states = self._uploaded(np.zeros(1, np.int32))
+        return Samples(values, no_states, self._uploaded(places)), defines
+
+    def add_by_bin(self, binnings: Sequence[Binning]) -> None:
+        with self.keeper.device() as device:
+            moments.add_rows(device, self.rows, self.size, binnings)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptStates(KeptBlock):
+    """The states of chains, whose values the kernels look up."""
+
+    states: Any
+    """Tracks x rows."""
+    columns: Sequence[Column]
+
+    def _samples(
+        self, positions: Sequence[int], wave: Wave | None
+    ) -> tuple[Samples, dict[str, object]]:
+        tracks, tables = zip(*(self.columns[k] for k in positions), strict=True)
+        states = self.states[min(tracks) :].reshape(-1)
+        first_states = [(track - min(tracks)) * self.states.shape[1] for track in tracks]
+        first_values = accumulate(map(len, tables[:-1]), initial=0)
+        places = np.array([first_states, list(first_values)], np.int64).T
+        values = np.concatenate(tables)
+        values = self._uploaded(wave.function(wave.frequency * values) if wave else values)
+        return Samples(values, states, self._uploaded(places)), {"DECODED": 1}
+
+    def _add(self, positions: Sequence[int], binnings: Sequence[Binning]) -> None:
+        with self.keeper.device() as device:
+            whole, _ = self._samples(positions, None)
 
             def from_row(begin: int, _: int) -> Samples:
                 return whole._replace(states=whole.states[begin:])
 
+            kind = {"width": len(positions), "decoded": True}
             tables = [Tables(device, binning, self.size, **kind) for binning in binnings]
-            add_chunks(tables, rows, self.size, self.size, from_row)
+            add_chunks(tables, self.rows, self.size, self.size, from_row)
 
     def add_by_bin(self, binnings: Sequence[Binning]) -> None:
-        """As a backend's `add_rows`."""
-        self._add(binnings, by_state=False)
+        self._add(range(len(self.columns)), binnings)
 
-    def add_by_state(self, plan: Plan, sums: Sums) -> None:
-        """As the host's `add_path`. All the columns must be of one track."""
-        self._add([Binning([_UNUSED_EDGES], plan, sums)], by_state=True)
+    def add_by_state(self, positions: Sequence[int], plan: Plan, sums: Sums) -> None:
+        self._add(positions, [Binning([ANY_EDGES], plan, sums)])

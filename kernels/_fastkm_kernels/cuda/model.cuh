@@ -1,12 +1,6 @@
 // What the models share. Each model's file goes on to define a Clock, which holds the draws, a Carry,
 // and the functions clock_at, tick, prepare and step that walk.cu calls.
 
-INLINE u64 mix(u64 z) {
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL;
-    return z ^ (z >> 31);
-}
-
 // A model's tables. What they hold is told in its own file.
 struct Tables {
     const u64 *records;

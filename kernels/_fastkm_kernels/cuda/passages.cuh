@@ -11,16 +11,16 @@ INLINE bool passes(double x, double step, double value, double period) {
     return ahead * (step - ahead) >= 0;
 }
 
-INLINE Summary of_row(const Signal &signal, i64 row) {
-    const double x = value_at(signal, row), start = signal.first, target = signal.second;
+INLINE Summary of_row(double x, const Settings &settings, const Columns &signal, u32 row) {
+    const double start = settings.first, target = settings.second;
     bool at_start = false, at_target = false;
-    if (signal.period == 0) {
+    if (settings.period == 0) {
         at_start = start < target ? x <= start : x >= start;
         at_target = start < target ? x >= target : x <= target;
-    } else if ((u32)(row + 1) % signal.member_rows) {  // a member's last row has no step
-        const double step = wrapped(value_at(signal, row + 1) - x, signal.period);
-        at_start = passes(x, step, start, signal.period);
-        at_target = passes(x, step, target, signal.period);
+    } else if ((row + 1) % settings.member_rows) {  // a member's last row has no step
+        const double step = wrapped(value_at(signal, row + 1) - x, settings.period);
+        at_start = passes(x, step, start, settings.period);
+        at_target = passes(x, step, target, settings.period);
     }
     const u32 starts = at_start && !at_target;
     return {1, at_target, starts, starts};
@@ -35,4 +35,9 @@ INLINE Summary merged(const Summary &before, const Summary &after, u32 *lengths)
     return {before.size + after.size, before.first_stop ? before.first_stop : stop,
             before.first_stop ? before.start_before_it : begun,
             stop ? moved(after.open_start, before.size) : begun};
+}
+
+INLINE Summary extended(const Summary &before, double x, const Settings &settings, const Columns &signal, u32 row,
+                        u32 *lengths) {
+    return merged(before, of_row(x, settings, signal, row), lengths);
 }

@@ -32,11 +32,18 @@ _STEPS_FOR_A_PROBED_STEP = 16
 """Finding the merge time may take one step, on the host, for this many."""
 _LONGEST_PROBE = 2**24
 
+MOST_ROUNDS = 16
+"""Of repairs. Where walks coalesce as was expected, the repairs die out within four or five."""
+
 _SHARED_COUNT_BYTES = 4
 _GLOBAL_COUNT_BYTES = 8
-_TILE = 32
-"""`deliver.cu` turns tiles of this many lanes and steps."""
-_TILE_BYTES = 4 * _TILE * (_TILE + 1)
+_TILE_LANES = 32
+_TILE_STEPS = 256
+_STATE_BYTES = 4
+
+
+class SerialWalkError(Exception):
+    """The repairs do not die out, so a device would go through the segments one after another."""
 
 
 def segment_length(model: Transitions | Coupling, state: int, steps: int) -> int:
@@ -44,7 +51,8 @@ def segment_length(model: Transitions | Coupling, state: int, steps: int) -> int
     end where lanes do; or all the steps, if walks do not merge."""
     if isinstance(model, Transitions):
         budget = min(steps // _STEPS_FOR_A_PROBED_STEP, _LONGEST_PROBE)
-        merge = Pace.of(model).merge_steps(model, state, budget)
+        pace = Pace.of(model)
+        merge = max(pace.merge_steps(model, state, budget), pace.distant_steps(model, budget))
     else:
         merge = model.merge
     shortest = max(_SEGMENT_MERGES * merge, _SHORTEST_SEGMENT)
@@ -195,10 +203,9 @@ class _Lanes:
         repaired again; each round settles at least the first lane of a chain that was wrong.
         """
         ends = self._walk()
-        is_settled = self.segments == 1
-        while not is_settled:
-            is_settled = self._repair(ends)
-        return ends
+        if self.segments == 1 or any(self._repair(ends) for _ in range(MOST_ROUNDS)):
+            return ends
+        raise SerialWalkError
 
     def carries_after(self, moves: int) -> Array:
         """They are known where a lane begins. From there, the rest is walked again."""
@@ -214,26 +221,28 @@ class _Lanes:
     def deliver(self, first: int, out: Array, counts: Array | None) -> None:
         """Put the states after the moves from `first` on into `out`, and count those moves."""
         device = self.kernels.device
-        kernel = device.kernel(["deliver.cu"], "deliver")
-        tiles = -(-out.size // _TILE**2)
-        blocks = min(tiles, device.resident(kernel, _TILE_BYTES))
-        states = device.cupy.empty(out.shape, np.int32)
+        kernel = device.kernel(["deliver.cu"], "deliver", COUNTING=int(counts is not None))
+        tile_steps = min(_TILE_STEPS, device.shared_bytes // (_STATE_BYTES * _TILE_LANES) - 1)
+        shared = _STATE_BYTES * _TILE_LANES * (tile_steps | 1)
+        tiles = -(-out.size // (_TILE_LANES * min(tile_steps, self.length)))
+        blocks = min(tiles, device.resident(kernel, shared))
+        states = out if on_device(out) else device.cupy.empty(out.shape, np.int32)
+        # A kernel follows no strides, so it gets them as numbers, with all that the states span.
+        strides = [stride // _STATE_BYTES for stride in states.strides]
+        span = 1 + sum((n - 1) * stride for n, stride in zip(out.shape, strides, strict=True))
         tally = self.kernels.tally(counts is not None, blocks)
         arguments = (
             self.out,
             self.kernels.program.tables.targets,
-            states,
+            device.cupy.lib.stride_tricks.as_strided(states, (span,), (_STATE_BYTES,)),
             *tally,
-            int64(self.count),
-            int64(self.segments),
-            int64(self.length),
-            int64(first),
-            int64(out.shape[-1]),
+            *map(int64, (self.count, self.segments, self.length, first, out.shape[-1])),
+            np.uint32(out.shape[1]),
+            *map(int64, strides[:2]),
+            int32(tile_steps),
         )
-        device.launch(kernel, blocks, arguments, _TILE_BYTES)
-        if on_device(out):
-            out[...] = states
-        else:
+        device.launch(kernel, blocks, arguments, shared)
+        if states is not out:
             _fetch(states, out)
         tally.add_to(counts)
 

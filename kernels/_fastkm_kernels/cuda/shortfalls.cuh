@@ -3,9 +3,11 @@
 // `worst` is the largest rise of the running total from an earlier low.
 struct Summary { NUMBER total, highest, lowest, worst; };
 
-INLINE Summary of_row(const Signal &signal, i64 row) {
-    const double lack = signal.first - value_at(signal, row);
-    return {lack, fmax(lack, 0.0), fmin(lack, 0.0), fmax(lack, 0.0)};
+INLINE Summary extended(const Summary &before, double x, const Settings &settings, const Columns &, u32,
+                        u32 *) {
+    const double total = before.total + (settings.first - x);
+    return {total, fmax(before.highest, total), fmin(before.lowest, total),
+            fmax(before.worst, total - before.lowest)};
 }
 
 INLINE Summary merged(const Summary &before, const Summary &after, u32 *) {

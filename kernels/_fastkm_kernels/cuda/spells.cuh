@@ -4,10 +4,13 @@
 // The spells at the two ends of some rows may go on beyond them. Either length may be 0.
 struct Summary { NUMBER size, first_length, last_length; };
 
-INLINE Summary of_row(const Signal &signal, i64 row) {
-    const double x = value_at(signal, row);
-    const u32 inside = x > signal.first && x < signal.second;
-    return {1, inside, inside};
+INLINE Summary extended(const Summary &before, double x, const Settings &settings, const Columns &, u32,
+                        u32 *lengths) {
+    const bool is_one = before.first_length == before.size;
+    if (x > settings.first && x < settings.second)
+        return {before.size + 1, before.first_length + is_one, before.last_length + 1};
+    if (before.last_length && !is_one) count_length(lengths, before.last_length);
+    return {before.size + 1, before.first_length, 0};
 }
 
 INLINE Summary merged(const Summary &before, const Summary &after, u32 *lengths) {

@@ -1,17 +1,12 @@
 // What the statistics share. Each one's file goes on to define a Summary of some rows, made of
-// NUMBERs that are all 0 for no rows, and the functions of_row and merged that summaries.cu calls.
+// NUMBERs that are all 0 for no rows. It also defines the two functions that summaries.cu calls:
+// `extended` adds one row to a Summary, and `merged` joins two that follow each other.
 
-// A total of `terms` columns, in members that lie end to end, and a statistic's settings.
-struct Signal {
-    Columns columns;
-    int terms;
+// Members of `member_rows` lie end to end. A statistic takes as many settings as it needs.
+struct Settings {
     u32 member_rows;
     double first, second, period;
 };
-
-INLINE double value_at(const Signal &signal, i64 row) {
-    return total_of(signal.columns, signal.terms, row);
-}
 
 // `lengths` counts each length under SHORT. Longer ones are few, so they are listed after those
 // counts. No length is 0, so that count says how many are listed.

@@ -1,6 +1,6 @@
-"""Launching `summaries.cu` and `histogram.cu`: statistics of one variable of kept states.
+"""Launching `summaries.cu` and `histogram.cu`: statistics of one variable of rows on a device.
 
-States have no gaps, so every value counts.
+Simulated rows have no gaps, so every value counts.
 """
 
 from collections.abc import Callable
@@ -9,16 +9,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import float64, int32, int64, uint32
+from numpy import float64, int64, uint32
 
 from _fastkm_kernels.cuda.device import Device
 from _fastkm_kernels.cuda.moments import Samples, grid_arrays
 from _fastkm_kernels.protocol import Array
 
-HISTOGRAM_FILES = "columns.cuh", "bins.cuh", "histogram.cu"
+HISTOGRAM_FILES = "columns.cuh", "signal.cuh", "bins.cuh", "histogram.cu"
 SHORT = 2**10
 """Lengths under this are counted in a table. A longer one takes 4 bytes to list."""
 _SHORTEST_STRAND = 2**6
+_TILE_ROWS = 16
+"""Of each strand, gathered at a time. Their states fill two of the device's memory sectors."""
+_DOUBLE_BYTES = 8
 _COUNT_BYTES = 4
 _FREE_SUMMARIES_FOR_A_SEGMENT = 8
 """A segment takes two, and its bound."""
@@ -33,7 +36,7 @@ class Kind(NamedTuple):
 
     @property
     def files(self) -> tuple[str, ...]:
-        return "columns.cuh", "bins.cuh", "statistic.cuh", self.file, "summaries.cu"
+        return "columns.cuh", "signal.cuh", "bins.cuh", "statistic.cuh", self.file, "summaries.cu"
 
     @property
     def defines(self) -> dict[str, object]:
@@ -51,7 +54,7 @@ PASSAGES = Kind("passages.cuh", uint32, 4)
 
 
 class _Settings(NamedTuple):
-    """Those of a `Signal` in the kernels. A statistic takes as many as it needs."""
+    """The `Settings` of the kernels. A statistic takes as many as it needs."""
 
     first: float
     second: float = 0.0
@@ -76,13 +79,13 @@ def _closed_lengths(lengths: Any) -> Array:
 
 @dataclass(frozen=True)
 class KeptSignal:
-    """The sum of some columns of kept states."""
+    """The sum of some columns of rows on a device."""
 
     device: Callable[[], AbstractContextManager[Device]]
     uploaded: Callable[[Array], Any]
     samples: Samples
-    columns: int
-    """How many are summed."""
+    defines: dict[str, object]
+    """The macros of `signal.cuh`."""
     member_bounds: Array
     """Of the block's own rows."""
     member_rows: int
@@ -91,23 +94,30 @@ class KeptSignal:
     @property
     def _arguments(self) -> tuple[Any, ...]:
         values, states, places = self.samples
-        return states, values, places, int32(self.columns)
+        return states, values, places
 
     def _summarize(
         self, device: Device, kind: Kind, bounds: Array, settings: _Settings, lengths: Any
     ) -> Array:
         cupy = device.cupy
-        by_strand = device.kernel(kind.files, "summarize_strands", **kind.defines)
-        merging = device.kernel(kind.files, "merge_strands", **kind.defines)
+        tile_rows = min(_TILE_ROWS, device.block)
+        defines = kind.defines | self.defines | {"TILE_ROWS": tile_rows}
+        by_strand = device.kernel(kind.files, "summarize_strands", **defines)
+        merging = device.kernel(kind.files, "merge_strands", **defines)
+        tile_bytes = _DOUBLE_BYTES * device.block * (tile_rows + 1)
         segments = bounds.size - 1
         rows = int(bounds[-1] - bounds[0])
-        threads = device.resident(by_strand, 0) * device.block
-        strand_rows = max(-(-rows // threads), _SHORTEST_STRAND)
-        strands = max(-(-rows // strand_rows), 1)
+        threads = device.resident(by_strand, tile_bytes) * device.block
+        strand_rows = max(-(-rows // (threads * tile_rows)) * tile_rows, _SHORTEST_STRAND)
+        if not rows:
+            return np.zeros((segments, kind.fields), kind.dtype)
+        strands = -(-rows // strand_rows)
         layout = self.uploaded(bounds.astype(uint32)), int64(segments), int64(strand_rows)
         parts = cupy.empty((segments + strands, kind.fields), kind.dtype)
         signal = *self._arguments, uint32(self.member_rows), *map(float64, settings)
-        device.launch(by_strand, -(-strands // device.block), (*signal, *layout, parts, lengths), 0)
+        device.launch(
+            by_strand, -(-strands // device.block), (*signal, *layout, parts, lengths), tile_bytes
+        )
 
         out = cupy.empty((segments, kind.fields), kind.dtype)
         shared = kind.summary_bytes * device.block
@@ -157,24 +167,29 @@ class KeptSignal:
 
         `period` is that of the axis, and `circle` that by which changes over the lag wrap.
         """
+        has_members = self.member_bounds.size > 2
         size = int(self.member_bounds[-1])
+        if not has_members:
+            size = max(min(size, self.member_rows - lag), 0)
         bins = edges.size - 1
         with self.device() as device:
-            kernel = device.kernel(HISTOGRAM_FILES, "count_values")
             in_shared = _COUNT_BYTES * bins <= device.shared_bytes
+            defines = self.defines | {
+                "HAS_LAG": int(lag > 0),
+                "HAS_MEMBERS": int(has_members),
+                "CIRCLE": float(circle),
+                "PERIOD": float(period),
+                "IN_SHARED": int(in_shared),
+            }
+            kernel = device.kernel(HISTOGRAM_FILES, "count_values", **defines)
             shared = _COUNT_BYTES * bins if in_shared else 0
             counts = device.cupy.zeros(bins + 2, uint32)
             arguments = (
                 *self._arguments,
-                int64(size),
-                int64(lag),
-                uint32(self.member_rows),
-                float64(circle),
-                float64(period),
+                *map(uint32, (size, min(lag, self.member_rows), self.member_rows)),
                 *map(self.uploaded, grid_arrays([edges])),
                 counts,
-                int32(in_shared),
             )
-            blocks = min(-(-size // device.block), device.resident(kernel, shared))
+            blocks = min(size // device.block + 1, device.resident(kernel, shared))
             device.launch(kernel, blocks, arguments, shared)
             return counts.get().astype(int64)

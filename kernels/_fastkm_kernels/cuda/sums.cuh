@@ -2,7 +2,9 @@
 
 struct Summary { NUMBER total; };
 
-INLINE Summary of_row(const Signal &signal, i64 row) { return {value_at(signal, row)}; }
+INLINE Summary extended(const Summary &before, double x, const Settings &, const Columns &, u32, u32 *) {
+    return {before.total + x};
+}
 
 INLINE Summary merged(const Summary &before, const Summary &after, u32 *) {
     return {before.total + after.total};

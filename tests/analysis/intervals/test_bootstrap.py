@@ -104,3 +104,11 @@ def test_the_default_block_is_ten_memories(size):
     x -= x.mean()
     memory = next(k for k in range(1, 99) if (x[k:] * x[:-k]).mean() <= x.var() / np.e)
     assert analysis.bootstrap(x, lambda r: 0.0, seed=1, resamples=39).block == 10 * memory
+
+
+def test_the_default_block_of_a_long_record_that_is_mostly_gaps():
+    known = signal.lfilter([1], [1, -0.99], np.random.default_rng(0).normal(size=110_000))
+    record = np.full(2 * 10**6, np.nan)
+    record[20_000:130_000] = known
+    block = analysis.bootstrap(record, lambda r: 0.0, seed=1, resamples=39).block
+    assert block == pytest.approx(-10 / np.log(0.99), rel=0.2)

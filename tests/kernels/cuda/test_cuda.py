@@ -13,12 +13,14 @@ import pytest
 import cuda_host
 import fastkm as fk
 import models
-from _fastkm_kernels.cuda import device, statistics
-from _fastkm_kernels.cuda.moments import FILES
+from _fastkm_kernels.cuda import device, langevin, statistics
+from _fastkm_kernels.cuda.moments import FILES, defines_for
+from _fastkm_kernels.protocol import Columns, Plan
 from blocks import walker_of
-from contract import Contract
+from device_contract import DeviceContract, correlated, walled, well
 from fastkm.data.devices import shared_with_cupy
 from fastkm.engine import backends, gpu
+from fastkm.engine.sources import as_source
 
 
 @pytest.fixture(scope="module")
@@ -41,17 +43,35 @@ def walk(file, repairing=0, **defines):
     return device.source(["model.cuh", file, "walk.cu"], 256, REPAIRING=repairing, **defines)
 
 
-def moments(periods, order=2, single=False, **kind):
-    return device.source(FILES, 256, **device.moment_defines(periods, order, single, **kind))
+def moments(periods, order=2, single=False, decoded=False, by_state=False):
+    plan = Plan((1,), order, tuple(periods), () if by_state else tuple(periods))
+    return device.source(FILES, 256, **defines_for(plan, len(periods), single, decoded))
+
+
+def paths(model, start):
+    equation = as_source(model.ensemble(2, 2, seed=1, start=start)).walker.kernel_model.equation
+    parts, defines = langevin.source_of(equation)
+    return device.source(parts, 256, **defines)
+
+
+def of_signals():
+    for decoded in 0, 1:
+        signal = {"SAMPLE": "double", "DECODED": decoded, "TERMS": 2 - decoded, "MAPPED(x)": "(x)"}
+        flags = dict.fromkeys(["HAS_LAG", "HAS_MEMBERS", "IN_SHARED"], decoded)
+        yield device.source(
+            statistics.HISTOGRAM_FILES, 256, CIRCLE=0.0, PERIOD=0.0, **signal, **flags
+        )
+        for kind in statistics.SUMS, statistics.SHORTFALLS, statistics.SPELLS, statistics.PASSAGES:
+            yield device.source(kind.files, 256, TILE_ROWS=16, **signal, **kind.defines)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("arch", [75, 80, 90])
 def test_nvrtc_compiles_every_kernel(cupy, arch):
-    lean = [device.source(["deliver.cu"], 256)]
-    lean.append(device.source(statistics.HISTOGRAM_FILES, 256))
-    kinds = statistics.SUMS, statistics.SHORTFALLS, statistics.SPELLS, statistics.PASSAGES
-    lean += [device.source(kind.files, 256, **kind.defines) for kind in kinds]
+    lean = [device.source(["deliver.cu"], 256, COUNTING=1), *of_signals()]
+    lean += [paths(well(), 1.0), paths(correlated(), [0.0, 0.0]), paths(walled(), [0.5, 0.5])]
+    weighted = Plan((1,), 2, (0.0,), (0.0, 0.0), Columns((0,), (0, 1), weights=2, times=3))
+    lean.append(device.source(FILES, 256, **defines_for(weighted, 4)))
     alike = {"YEARLY_DRAWS": 0, "COVARIATE_CELLS": 0}
     differing = {"YEARLY_DRAWS": 13, "COVARIATE_CELLS": 10**6}
     for k in (0, 1):
@@ -129,7 +149,11 @@ def test_the_stand_in_has_cupys_signatures(cupy):
     assert hasattr(cupy.RawKernel, "kernel")
     assert hasattr(cupy.cuda.Function, "ptr")
     assert callable(cupy.cuda.Stream.synchronize)
-    assert all(hasattr(cupy.cuda.MemoryPool, x) for x in ("free_bytes", "used_bytes", "get_limit"))
+    assert all(
+        hasattr(cupy.cuda.MemoryPool, x)
+        for x in ("free_bytes", "used_bytes", "get_limit", "free_all_blocks")
+    )
+    assert names(cupy.lib.stride_tricks.as_strided)[:3] == ["x", "shape", "strides"]
     assert callable(cupy.cuda.runtime.getDeviceProperties)
     assert cupy.RawModule(code="", options=device.OPTIONS).options == device.OPTIONS
 
@@ -168,9 +192,7 @@ def test_a_bad_default(monkeypatch):
 
 
 @pytest.mark.gpu
-class TestOnADevice(Contract):
-    backend = "gpu"
-
+class TestOnADevice(DeviceContract):
     @pytest.fixture(autouse=True)
     def need_device(self):
         found = gpu.status()

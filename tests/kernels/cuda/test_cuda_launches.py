@@ -1,6 +1,8 @@
 """What the launcher asks of a large and of a small card. No kernel runs, so nothing is repaired."""
 
+import asyncio
 import sys
+import threading
 from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
@@ -12,9 +14,10 @@ import fastkm as fk
 from _fastkm_kernels.cuda.sampler import segment_length
 from blocks import walker_of
 from cuda_host import AtOnce, DeviceArray, HostCupy, Program
+from device_contract import well
 from fastkm import stats
 from fastkm.bench import tasks
-from fastkm.engine import gpu
+from fastkm.engine import cluster, gpu
 from fastkm.wind.risk.outlook import Subject, Thresholds
 
 CARDS = {"H100": (132, 2048, 228, 78 * 2**30), "GTX 1650": (14, 1024, 64, 3 * 2**30)}
@@ -185,6 +188,28 @@ def test_short_members_fill_the_device(card, model):
     fk.summarize(runs, {"lulls": stats.Spells(0, below=3)}, backend="gpu")
     assert np.median(card.shares("walk")) > 0.5
     assert np.median(card.shares("summarize_strands")) > 0.9
+
+
+def test_a_langevin_ensemble_fills_the_device_and_stays_there(card):
+    runs = well().ensemble(10**6, 1000, seed=1, start=1.0)
+    estimate(runs, [[fk.Axis(60, -3, 3)]], threads=2)
+    assert np.median(card.shares("move_paths")) > 0.5
+    assert crossing(card) < runs.members * runs.steps / 10
+
+
+def test_a_worker_goes_on_answering_while_its_device_is_checked(monkeypatch):
+    answered = threading.Event()
+    monkeypatch.setattr(
+        gpu, "status", lambda: gpu.Status(None, "" if answered.wait(10) else "late")
+    )
+
+    async def answer():
+        answered.set()
+
+    async def worker():
+        return await asyncio.gather(cluster._has_gpu(), answer())
+
+    assert asyncio.run(worker())[0]
 
 
 def test_a_large_job_takes_the_gpu_beside_many_cores(card, model):

@@ -1,7 +1,9 @@
 """The CUDA kernels and their launcher, run on the host under the sanitizers."""
 
+import re
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
@@ -17,8 +19,9 @@ from _fastkm_kernels import agreement
 from _fastkm_kernels.cuda import device, kept, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
 from blocks import in_blocks, interrupted, walker_of
-from contract import CHAINS, Contract
+from contract import CHAINS
 from cuda_host import LIMITS, AtOnce, HostCupy, LaunchError
+from device_contract import TABLE, DeviceContract, well
 from fastkm import stats, wind
 from fastkm.engine import backends, cluster
 from fastkm.wind.risk import assessment
@@ -37,7 +40,15 @@ STATISTICS = (
     "histogram.cu",
     "summaries.cu",
 )
-FILES = "model.cuh", "steered.cuh", "walk.cu", "deliver.cu", "moments.cu", *STATISTICS
+FILES = (
+    "model.cuh",
+    "steered.cuh",
+    "walk.cu",
+    "deliver.cu",
+    "moments.cu",
+    "langevin.cu",
+    *STATISTICS,
+)
 ADDRESS, THREAD = "address,undefined", "thread"
 
 
@@ -62,12 +73,12 @@ def cupy(request, tmp_path_factory):
 
 
 @pytest.mark.usefixtures("cupy")
-class TestUnderAddressSanitizer(Contract):
+class TestUnderAddressSanitizer(DeviceContract):
     backend, sanitizer, steps = "gpu", ADDRESS, 40_001
 
 
 @pytest.mark.usefixtures("cupy")
-class TestUnderThreadSanitizer(Contract):
+class TestUnderThreadSanitizer(DeviceContract):
     backend, sanitizer, steps = "gpu", THREAD, 40_001
 
 
@@ -77,6 +88,7 @@ class TestLauncher:
     @pytest.mark.parametrize("kind", ["never merging", "slow", "reducible", "periodic"])
     def test_segments_that_end_unmerged(self, cupy, kind, monkeypatch):
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 100)
+        monkeypatch.setattr(sampler, "MOST_ROUNDS", 1000)
         run = CHAINS[kind]().simulate(1500, seed=2, start=0)
         states = naive.walk(run.chain.matrix, 1500, 2, 0)
         np.testing.assert_array_equal(run.to_states(backend="gpu"), states)
@@ -103,6 +115,52 @@ class TestLauncher:
         found, before = [next(blocks)], len(cupy.launches)
         np.testing.assert_array_equal(np.concatenate([*found, *blocks]), run.to_states())
         assert [launch.name for launch in cupy.launches[before:]] == ["deliver"] * 4
+
+    def test_repairs_that_do_not_die_out_go_to_the_cpu(self, cupy, monkeypatch):
+        backends.choose("gpu", None)
+        monkeypatch.setattr(sampler, "segment_length", lambda *_: 10)
+        monkeypatch.setitem(LIMITS, "MultiProcessorCount", 50)
+        run, before = CHAINS["never merging"]().simulate(4000, seed=2, start=0), len(cupy.launches)
+        np.testing.assert_array_equal(run.to_states(backend="gpu"), run.to_states(backend="cpu"))
+        assert len(cupy.launches) - before == 1 + sampler.MOST_ROUNDS
+        wanted = {"means": stats.Windows(0, 70)}
+        models.assert_same_statistics(
+            *(fk.summarize(run, wanted, backend=b) for b in ("gpu", "cpu"))
+        )
+
+    def test_threads_take_the_device_in_turn(self, cupy, monkeypatch):
+        backends.choose("gpu", None)
+        monkeypatch.setattr(cupy, "free", 200_000)
+        runs = [CHAINS["dense"]().simulate(20_000, seed=seed) for seed in range(8)]
+        wanted = {"means": stats.Windows(0, 700)}
+        fk.summarize(runs[0], wanted, backend="gpu")
+        with ThreadPoolExecutor(len(runs)) as pool:
+            found = list(pool.map(lambda run: fk.summarize(run, wanted, backend="gpu"), runs))
+        for result, run in zip(found, runs, strict=True):
+            models.assert_same_statistics(result, fk.summarize(run, wanted, backend="cpu"))
+
+    def test_a_job_leaves_nothing_in_the_pool(self, cupy):
+        run = CHAINS["dense"]().simulate(5000, seed=1)
+        fk.summarize(run, {"means": stats.Windows(0, 700)}, backend="gpu")
+        assert cupy.emptied_at == len(cupy.launches)
+
+    def test_a_new_parameter_value_compiles_nothing(self, cupy):
+        model = well()
+        first = model.ensemble(40, 20, seed=1, start=1.0).to_values(backend="gpu")
+        programs = len(cupy.programs)
+        runs = model.with_params(a=-2.0).ensemble(40, 20, seed=1, start=1.0)
+        found = runs.to_values(backend="gpu")
+        assert (cupy.launches[-1].name, len(cupy.programs)) == ("move_paths", programs)
+        np.testing.assert_array_equal(found, runs.to_values(backend="cpu"))
+        assert not np.array_equal(found, first)
+
+    def test_auto_leaves_other_functions_to_the_cpu(self, cupy, monkeypatch):
+        monkeypatch.setattr(backends, "_STARTING", 1)
+        monkeypatch.setattr(backends, "_GPU_PATHS", 1)
+        tabled = fk.Langevin(lambda x: TABLE[min(max(int(x + 2), 0), 4)], 0.1, dt=0.01)
+        for model, backend in (well(), "gpu"), (tabled, "cpu"):
+            runs = model.ensemble(40, 50, seed=1, start=0.0)
+            assert fk.estimate(runs, [fk.Axis(3, -5, 5)]).backend == backend
 
     def test_the_limit_of_cupys_pool(self, cupy, monkeypatch):
         monkeypatch.setattr(cupy, "limit", 5000)
@@ -178,6 +236,8 @@ class TestLauncher:
         assert not backends.Walks(walker_of(CHAINS["dense"]()).transitions, 10**10).is_large(64)
         assert backends.Walks(walker_of(CHAINS["never merging"]()).transitions, 10**10).is_large(2)
         assert chosen("never merging", 10**10) == "cpu"
+        metastable = backends.Walks(walker_of(models.two_wells(1e-9)).transitions, 10**10)
+        assert backends.choose("auto", 2, metastable).name == "cpu"
         monkeypatch.setenv("FASTKM_BACKEND", "cpu")
         assert chosen("dense", 10**10) == "cpu"
         monkeypatch.setenv("FASTKM_BACKEND", "gpu")
@@ -223,6 +283,7 @@ class TestLauncher:
 
     def test_repairs_send_nothing_over_the_bus(self, cupy, data_dir, monkeypatch):
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 64)  # far too short to merge
+        monkeypatch.setattr(sampler, "MOST_ROUNDS", 1000)
         monkeypatch.setitem(LIMITS, "MultiProcessorCount", 20)
         run = fk.load(data_dir / "v2/steered.npz").simulate(5000, seed=1)
         wanted = {"store": stats.Deficit(0, 5)}
@@ -250,6 +311,11 @@ class TestLauncher:
         text = cli("bench", *options).stdout
         assert text.count(" gpu ") == 2
         assert text.count("the GPU does not overtake") == 2
+        assert "The CPU and the GPU gave the same results" in text
+        text = cli(
+            "bench", "--sizes", "500", "--jobs", "device-array,langevin", "--out", "b"
+        ).stdout
+        assert re.findall(r"^(\w[\w ]+?) +gpu ", text, re.MULTILINE) == ["device array", "Langevin"]
 
 
 def planted(old, new):
@@ -311,22 +377,31 @@ def test_the_harness_refuses(tmp_path, change, message):
         gpu, array = device.Device(cupy), cupy.asarray(launch["array"])
         arrays = cupy.zeros(8, np.uint32), array, cupy.empty(8, np.int32), cupy.zeros(1, np.uint64)
         arguments = *arrays, np.int64(1), np.int32(0), *np.array([2, 2, 4, 0]), launch["size"]
+        arguments += np.uint32(1), np.int64(8), np.int64(8), np.int32(32)
         with pytest.raises(LaunchError, match=message):
             gpu.launch(
-                gpu.kernel(["deliver.cu"], "deliver"), launch["blocks"], arguments, launch["shared"]
+                gpu.kernel(["deliver.cu"], "deliver", COUNTING=0),
+                launch["blocks"],
+                arguments,
+                launch["shared"],
             )
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("sums[0] += 1", "sums[0] += 2", "counts in 2 bins differ"),
-        ("before.total + after.total};", "after.total};", "sums of windows differ"),
+        ("sums[m] += p[m]", "sums[m] += 2 * p[m]", "counts in 2 bins differ"),
+        ("before.total + x};", "x};", "sums of windows differ"),
         ("top - before.lowest", "top", "sums of shortfalls differ"),
         ("count_length(lengths, joint)", "count_length(lengths, joint + 1)", "spells differ"),
         ("lengths, stop - begun)", "lengths, stop)", "passages differ"),
-        ("atomicAdd(counts + bin, 1u)", "atomicAdd(counts + bin, 2u)", "in 65536 bins differ"),
-        ("return (u32)state_of(columns_of(samples), 0, row)", "return 0", "by state differ"),
+        (
+            "atomicAdd(table + bin, 1u)",
+            "atomicAdd(table + bin, 2u - IN_SHARED)",
+            "in 65536 bins differ",
+        ),
+        ("return (u32)state_of(columns, 0, row)", "return 0", "by state differ"),
+        ("WEIGHTS < 0 ? 1 :", "true ? 1 :", "with weights differ"),
         ("u64 mix(", "u64 (", "CalledProcessError"),
     ],
 )
@@ -337,6 +412,14 @@ def test_a_faulty_device_is_not_trusted(tmp_path, old, new, message):
             assert backends.choose("auto", 2, work).name == "cpu"
         with pytest.raises(fk.InputError, match=message):
             backends.choose("gpu", None)
+
+
+def test_a_faulty_langevin_kernel_is_not_trusted(tmp_path):
+    with (
+        stand_in(tmp_path, "undefined", mutate=planted("(0.5 * dt)", "dt"), memory=2**23),
+        pytest.raises(fk.InputError, match="Langevin paths differ"),
+    ):
+        well().ensemble(40, 10, seed=1, start=1.0).to_values(backend="gpu")
 
 
 def test_a_faulty_steered_kernel_is_not_trusted(tmp_path, data_dir):

@@ -137,8 +137,8 @@ def test_the_set_with_most_rows_is_kept_and_not_that_with_most_states():
 
 def test_a_two_step_fit_of_noise_in_many_bins_is_refused():
     noise = np.random.default_rng(1).normal(size=10**6)
-    with pytest.raises(fk.InputError, match=r"middle states.*one-step"):
-        fk.fit(noise, 1000)
+    with pytest.raises(fk.InputError, match=r"would weigh.*one-step"):
+        fk.fit(noise, 5000)
     assert fk.fit(noise, 1000, estimator="one-step").states > 800
 
 

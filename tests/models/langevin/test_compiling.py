@@ -1,12 +1,17 @@
 """Equations that are traced, factored once, or loaded from the disk give the same paths."""
 
+import math
 import os
+import sys
+from typing import NamedTuple
 
 import numpy as np
 import pytest
+import scipy.stats
 
 import fastkm as fk
-from _fastkm_kernels.cpu import equation_cache, euler, tracing
+from _fastkm_kernels.cpu import equation_cache, euler, written_out
+from fastkm.models.langevin.snapshot import Snapshot
 
 COUPLING = np.array([[-1, 0.5, 0], [-0.5, -1, 0.25], [0, -0.25, -2.0]])
 NOISE = np.array([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 0.3]])
@@ -16,6 +21,10 @@ def ring(x, t, a=0.5, unused=2.0):
     return x - x**3 + a * (np.roll(x, 1) - x) + COUPLING @ np.tanh(x) / unused + np.sin(t)
 
 
+def traced_copy(function, *arguments):
+    return written_out.traced(Snapshot([function]).copies()[0], *arguments)
+
+
 def path(drift, diffusion, width=3, **options):
     model = fk.Langevin(drift, diffusion, dt=0.01, scheme="euler", **options)
     return model.ensemble(8, 200, seed=1, start=[0.1] * width).to_values()
@@ -23,7 +32,7 @@ def path(drift, diffusion, width=3, **options):
 
 @pytest.mark.parametrize("diffusion", [NOISE, lambda x, t, a: a * NOISE, lambda x: 0.1 + x**2])
 def test_a_traced_function_gives_what_numba_does(monkeypatch, diffusion):
-    assert tracing.traced(ring, 3, ["t", "a"], ["a"]).shape == (3,)
+    assert traced_copy(ring, 3, ["t", "a"], ["a"]).shape == (3,)
     traced = path(ring, diffusion, params={"a": 0.3})
     monkeypatch.setattr(euler, "traced", lambda *_: None)
     monkeypatch.setattr("fastkm.models.langevin.functions._steppers", {})
@@ -35,7 +44,61 @@ def test_a_traced_function_gives_what_numba_does(monkeypatch, diffusion):
     [lambda x: -x if x[0] > 0 else x, lambda x: np.maximum(x, 0), lambda x: x * (x[0] == 0)],
 )
 def test_a_branch_is_not_traced(function):
-    assert tracing.traced(function, 2, [], []) is None
+    assert traced_copy(function, 2, [], []) is None
+
+
+class Rates(NamedTuple):
+    slow: float
+
+    @property
+    def fast(self):
+        return 2 * self.slow
+
+
+RATES = Rates(0.25)
+
+
+def guarded(x):
+    try:
+        return -x if x[0] > 0 else x
+    except Exception:
+        return 0 * x
+
+
+def overwriting(x):
+    x[0] = 0.0
+    return x
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: -RATES.fast * x,
+        lambda x: -float(len(sys.argv)) * x,
+        lambda x: x + np.loadtxt(["1 2"]),
+        lambda x: x + scipy.stats.norm.rvs(size=2),
+        lambda x: np.nan_to_num(np.sqrt(x)),
+        lambda x: x if np.isscalar(x[0]) else -x,
+        guarded,
+        overwriting,
+    ],
+)
+def test_what_could_change_or_tell_a_symbol_from_a_float_is_not_traced(function):
+    assert traced_copy(function, 2, [], []) is None
+
+
+def test_helpers_fields_and_filled_arrays_are_traced():
+    def cubed(x):
+        return x**3
+
+    def drift(x):
+        out = np.zeros(2)
+        for k in range(len(x)):
+            out[k] = math.exp(-x[k]) * RATES.slow
+        return out - cubed(x) + x.sum()
+
+    point = np.array([0.3, -1.2])
+    np.testing.assert_allclose(traced_copy(drift, 2, [], []).function(point), drift(point))
 
 
 def test_a_constant_matrix_follows_its_parameter_and_must_be_positive():

@@ -1,5 +1,6 @@
 """A strict stand-in for the few CuPy calls that fastkm makes. Kernels run in a host program."""
 
+import asyncio
 import atexit
 import re
 import shutil
@@ -32,7 +33,7 @@ class DeviceArray:
     def __init__(self, data, cupy, device=None):
         self._data, self._cupy = data, cupy
         self.shape, self.ndim, self.dtype = data.shape, data.ndim, data.dtype
-        self.size = data.size
+        self.size, self.strides = data.size, data.strides
         self.device = device or cupy.cuda.Device()
 
     def __array__(self, *arguments, **options):
@@ -224,6 +225,14 @@ class HostCupy(ModuleType):
             ),
         )
 
+        self.lib = SimpleNamespace(stride_tricks=SimpleNamespace(as_strided=self._as_strided))
+
+    def _as_strided(self, x, shape, strides):
+        return DeviceArray(np.lib.stride_tricks.as_strided(x._data, shape, strides), self, x.device)
+
+    def _empty_the_pool(self):
+        self.emptied_at = len(self.launches)
+
     def _wait(self):
         self.waits += 1
 
@@ -261,7 +270,10 @@ class HostCupy(ModuleType):
 
     def get_default_memory_pool(self):
         return SimpleNamespace(
-            free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: self.limit
+            free_bytes=lambda: 0,
+            used_bytes=lambda: 0,
+            get_limit=lambda: self.limit,
+            free_all_blocks=self._empty_the_pool,
         )
 
     def RawModule(self, code=None, *, options=()):
@@ -282,7 +294,8 @@ class AtOnce:
         return {"": 1}
 
     def run(self, function, *arguments, **options):
-        return {"": function(*arguments)}
+        result = function(*arguments)
+        return {"": asyncio.run(result) if asyncio.iscoroutine(result) else result}
 
     def submit(self, task, held, pure):
         result = task(held)

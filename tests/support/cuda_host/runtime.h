@@ -24,6 +24,7 @@ template <class To, class From> To same_bits(From from) {
 }
 inline unsigned __float_as_uint(float x) { return same_bits<unsigned>(x); }
 inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
+inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
 
 // Relaxed, as on the device: an atomic add orders nothing else.
 template <class T> T atomicAdd(T *address, T value) {
@@ -32,6 +33,11 @@ template <class T> T atomicAdd(T *address, T value) {
     do sum = seen + value;
     while (!__atomic_compare_exchange(address, &seen, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
     return seen;
+}
+
+inline unsigned atomicCAS(unsigned *address, unsigned expected, unsigned value) {
+    __atomic_compare_exchange_n(address, &expected, value, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED);
+    return expected;
 }
 
 struct Argument { char type[64]; size_t bytes; void *data; };
