@@ -100,9 +100,9 @@ def with_polars(frame, edges):
     return [None, *means]
 
 
-def alias_table(chances):
+def alias_table(probabilities):
     """Give each slot's chance to keep its own outcome, and its other outcome (Vose, 1991)."""
-    keep, other = chances * chances.size, np.arange(chances.size)
+    keep, other = probabilities * probabilities.size, np.arange(probabilities.size)
     small, large = (list(np.flatnonzero(side)) for side in (keep < 1, keep >= 1))
     while small and large:
         filled, giver = small.pop(), large[-1]
@@ -160,7 +160,7 @@ def assert_agrees(result, theirs, lag=1):
         np.testing.assert_allclose(mean[filled], mine[filled], 1e-6, 1e-9 * np.nanmax(abs(mine)))
 
 
-def assert_same_law(chain, *paths):
+def assert_same_distribution(chain, *paths):
     """The generators differ, so check that each path takes transitions as often as it should."""
     matrix = chain.matrix
     expected = np.add.reduceat(matrix.data**2, matrix.indptr[:-1])

@@ -40,6 +40,6 @@ def test_sampling(race, name, steps, who):
     else:
         run = chain.simulate(steps, seed=1, start=start)
         call = partial(run.to_states, threads=1 if who == "1 thread" else None)
-    peers.assert_same_law(chain, call())
+    peers.assert_same_distribution(chain, call())
     rounds = 25 if steps <= 10**6 else 5
     race(f"{name}, {steps:.0e} steps", who, call, steps, rounds)

@@ -30,7 +30,7 @@ def test_one_chain(race, chain, who, tmp_path):
         "C": lambda: in_c(STEPS),
         "QuantEcon": lambda: peer.simulate_indices(STEPS, init=0, random_state=1),
     }[who]
-    peers.assert_same_law(chain, states_of(call()) if who == "C" else call())
+    peers.assert_same_distribution(chain, states_of(call()) if who == "C" else call())
     race("One chain", who, call, STEPS, rounds=15)
 
 

@@ -30,16 +30,16 @@ def process(size, width):
     return np.ascontiguousarray(signal.lfilter([1], [1, -0.99], noise, axis=0))
 
 
-def random_chain(states, exits):
-    """Each state leads to `exits` random ones, or to all. It mixes in a few steps."""
+def random_chain(states, transitions):
+    """Each state leads to `transitions` random ones, or to all. It mixes in a few steps."""
     rng = np.random.default_rng(0)
-    weights = rng.random((states, exits))
+    weights = rng.random((states, transitions))
     weights /= weights.sum(axis=1, keepdims=True)
-    if exits == states:
+    if transitions == states:
         return fk.MarkovChain(weights)
-    targets = rng.integers(0, states, states * exits)
+    targets = rng.integers(0, states, states * transitions)
     return fk.MarkovChain(
-        sparse.csr_array((weights.ravel(), targets, np.arange(states + 1) * exits))
+        sparse.csr_array((weights.ravel(), targets, np.arange(states + 1) * transitions))
     )
 
 

@@ -13,7 +13,7 @@ from fastkm.models.chain.account import FitAccount
 from fastkm.models.chain.fit import fit
 from fastkm.models.chain.model import MarkovChain
 from fastkm.models.langevin.model import Langevin
-from fastkm.models.run import Ensemble, Paths, Run
+from fastkm.models.run import Ensemble, Run
 from fastkm.models.steered.covariate import Covariate
 from fastkm.models.steered.fit import fit_coupled, fit_steered
 from fastkm.models.steered.model import CoupledChains, SteeredAccount, SteeredChain
@@ -39,7 +39,6 @@ __all__ = [
     "Langevin",
     "Layout",
     "MarkovChain",
-    "Paths",
     "Run",
     "Series",
     "Severity",

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG = {"README.md", "scale.md", "steered.md", "tutorial-risk.md", "tutorial-turbine.md"}
 PUBLIC = {
     "fastkm": """Account Accumulator Axis Coefficients CoupledChains Covariate Diagnostic
-        Ensemble FastkmWarning FitAccount InputError Langevin Layout MarkovChain Paths Run Series
+        Ensemble FastkmWarning FitAccount InputError Langevin Layout MarkovChain Run Series
         Severity SteeredAccount SteeredChain Sweep Trajectories __version__ estimate fit fit_coupled
         fit_steered load read summarize sweep""",
     "fastkm.analysis": """Bias BinningChoice Bootstrap ChapmanKolmogorov ClosedClass Comparison

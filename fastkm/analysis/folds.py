@@ -50,7 +50,7 @@ def _pieces(
     """The fold, rows and number of each stretch of at most `most` pair starts."""
     fold_ends = [source.pairs(lag) * fold // folds for fold in range(1, folds + 1)]
     done = 0
-    for block in executor.blocks(source, lag):
+    for block in executor.chunks(source, lag):
         for piece in block.pieces(most, lag):
             starts = min(piece.size, len(piece.rows) - lag)
             begin = 0

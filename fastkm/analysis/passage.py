@@ -112,8 +112,12 @@ def closed_classes(chain: MarkovChain) -> list[ClosedClass]:
     groups = np.split(by_class, np.flatnonzero(np.diff(labels[by_class])) + 1)
     classes = []
     for states in sorted(groups, key=min):
-        law = structure.stationary_law(matrix[states][:, states]) if states.size > 1 else np.ones(1)
-        classes.append(ClosedClass(states, law))
+        distribution = (
+            structure.stationary_distribution(matrix[states][:, states])
+            if states.size > 1
+            else np.ones(1)
+        )
+        classes.append(ClosedClass(states, distribution))
     return classes
 
 
@@ -173,7 +177,7 @@ def committor(chain: MarkovChain, source: ArrayLike, target: ArrayLike) -> Array
     if (goal & home).any():
         raise InputError(f"State {np.argmax(goal & home)} is both a source and a target.")
     free = _reaching(matrix, goal, barred=home) & ~goal
-    chances = goal.astype(float)
-    arriving_next = matrix @ chances
-    chances[free] = np.clip(gathered(matrix, free, arriving_next), 0, 1)
-    return chances
+    probabilities = goal.astype(float)
+    arriving_next = matrix @ probabilities
+    probabilities[free] = np.clip(gathered(matrix, free, arriving_next), 0, 1)
+    return probabilities

@@ -106,7 +106,7 @@ def has_offset(time: str) -> bool:
     return bool(re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", time))
 
 
-def stamp(value: Any, name: str) -> np.datetime64:
+def timestamp(value: Any, name: str) -> np.datetime64:
     """A date or time, to the microsecond. One with an offset becomes UTC."""
     try:
         if isinstance(value, str) and has_offset(value):

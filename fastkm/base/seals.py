@@ -17,22 +17,9 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
+from fastkm.base.old_formats import ONCE_UNSEALED, SEALED_PART
 
 _UNSEALED_KEYS = ("format", "version", "written_by", "seal")
-_SEALED_PART = {
-    ("fastkm-steered", 1): "model",
-    ("fastkm-coupled", 1): "model",
-    ("fastkm-equation", 1): "equation",
-    ("fastkm-checkpoint", 1): "progress",
-}
-"""These formats seal one entry of their header. All others seal the whole."""
-_ONCE_UNSEALED = {
-    ("fastkm-model", 1),
-    ("fastkm-coefficients", 1),
-    ("fastkm-sweep", 1),
-    ("fastkm-checkpoint", 1),
-}
-"""Early releases wrote these without a seal."""
 _BYTES_AT_ONCE = 2**22
 
 
@@ -40,7 +27,7 @@ def seal_of(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> str:
     for name, array in arrays.items():
         if np.asarray(array).dtype.kind not in "biufM":
             raise InputError(f"its array {name!r} does not hold real numbers")
-    if part := _SEALED_PART.get((header["format"], header["version"])):
+    if part := SEALED_PART.get((header["format"], header["version"])):
         content = header[part]
     else:
         content = {key: entry for key, entry in header.items() if key not in _UNSEALED_KEYS}
@@ -49,7 +36,7 @@ def seal_of(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> str:
 
 
 def check_seal(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-    if "seal" not in header and (header["format"], header["version"]) in _ONCE_UNSEALED:
+    if "seal" not in header and (header["format"], header["version"]) in ONCE_UNSEALED:
         return
     if header.get("seal") != seal_of(header, arrays):
         raise InputError("its content has changed since it was written")

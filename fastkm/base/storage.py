@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TypeAlias, TypeVar
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import seals
+from fastkm.base import old_formats, seals
 from fastkm.base.errors import InputError, ResourceError
 from fastkm.base.version import VERSION
 
@@ -124,8 +124,12 @@ def atomic(path: FilePath, overwrite: bool = True) -> Iterator[Path]:
 
 
 def _write(file: BinaryIO, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
-    stamp = {"format": f"fastkm-{kind}", "version": FORMAT_VERSIONS[kind], "written_by": VERSION}
-    as_read = json.loads(json.dumps(stamp | header))
+    timestamp = {
+        "format": f"fastkm-{kind}",
+        "version": FORMAT_VERSIONS[kind],
+        "written_by": VERSION,
+    }
+    as_read = json.loads(json.dumps(timestamp | header))
     text = json.dumps(as_read | {"seal": seals.seal_of(as_read, arrays)}).encode()
     np.savez(file, header=np.frombuffer(text, np.uint8), **arrays)
     seals.add_checksum(file)
@@ -212,6 +216,6 @@ def load_any(path: FilePath, builders: Mapping[str, Builder[Loaded]]) -> Loaded:
     try:
         with np.errstate(all="ignore"):
             seals.check_seal(header, arrays)
-            return builders[kind](header, arrays)
+            return builders[kind](*old_formats.upgraded(kind, header, arrays))
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{damaged} ({error}).") from None

@@ -1,3 +1,23 @@
-"""The release number, which the build and the saved files read."""
+"""The release number, which the build and the saved files read, and what tells its builds apart."""
 
-VERSION = "0.1.0"
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+
+VERSION = "0.2.0"
+_SOURCE_SUFFIXES = ".py", ".cu", ".cuh"
+_SHOWN_DIGITS = 12
+
+
+@cache
+def build() -> str:
+    """Give the version with a digest of the source, which differs between any two commits' code."""
+    import _fastkm_kernels
+
+    digest = sha256()
+    for package in Path(__file__).parents[1], Path(_fastkm_kernels.__file__).parent:
+        for file in sorted(package.rglob("*"), key=Path.as_posix):
+            if file.suffix in _SOURCE_SUFFIXES:
+                # Read as text, a checkout with Windows line ends is the same build.
+                digest.update(file.read_text(encoding="utf-8").encode())
+    return f"{VERSION}+{digest.hexdigest()[:_SHOWN_DIGITS]}"

@@ -5,7 +5,7 @@ import re
 from importlib import metadata
 from pathlib import Path
 
-from fastkm.base.version import VERSION
+from fastkm.base.version import build
 from fastkm.engine import backends, gpu
 
 _PACKAGES = ("numpy", "numba", "scipy", "pandas", "pyarrow", "matplotlib", "distributed", "xarray")
@@ -36,7 +36,7 @@ def describe() -> dict[str, str]:
     widths = (text for feature, text in _VECTORS.items() if features.get(feature))
     cores = backends.thread_count(None)
     facts = {
-        "fastkm": VERSION,
+        "fastkm": build(),
         "Python": platform.python_version(),
         **{package: _version(package) for package in _PACKAGES},
         "system": f"{platform.system()} on {platform.machine()}",

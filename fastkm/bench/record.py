@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fastkm.base import checks
+from fastkm.base import checks, old_formats
 from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.base.errors import InputError
 from fastkm.report.page.tables import EXPORT_VERSION, summary_json
@@ -41,7 +41,7 @@ class Timing:
 
     @classmethod
     def stored(cls, entry: Mapping[str, Any]) -> Timing:
-        """The earliest files have only the median."""
+        """Check one timing of a file."""
         seconds = checks.positive(entry["seconds"], "seconds")
         return cls(
             task=checks.text(entry["task"], "task"),
@@ -50,8 +50,8 @@ class Timing:
             size=checks.whole(entry["size"], "size", 1),
             seconds=seconds,
             startup_seconds=checks.finite(entry["startup_seconds"], "startup_seconds"),
-            fastest=checks.positive(entry.get("fastest", seconds), "fastest"),
-            slowest=checks.positive(entry.get("slowest", seconds), "slowest"),
+            fastest=checks.positive(entry["fastest"], "fastest"),
+            slowest=checks.positive(entry["slowest"], "slowest"),
         )
 
     @property
@@ -138,11 +138,12 @@ class Record:
         if content["version"] > EXPORT_VERSION:
             raise InputError("it is from a later fastkm. Upgrade to read it.")
         checks.whole(len(content["timings"]), "its number of timings", 1)
+        content = old_formats.upgraded_bench(dict(content))
         return cls(
             timings=[Timing.stored(entry) for entry in content["timings"]],
             machine={name: str(fact) for name, fact in content["machine"].items()},
-            date=str(content.get("date", "")),
-            work=str(content.get("work", "")),
+            date=str(content["date"]),
+            work=str(content["work"]),
         )
 
     @classmethod

@@ -134,7 +134,7 @@ class Series:
             values=checks.frozen(table),
             names=checks.labels(names, "names", default_names(variables)),
             units=checks.labels(units, "units", [""] * variables),
-            start=None if start is None else checks.stamp(start, "start"),
+            start=None if start is None else checks.timestamp(start, "start"),
             dt=1.0 if dt is None else checks.positive(dt, "dt"),
             time_unit=time_unit or default_time_unit,
             account=account or Account(len(table)),

@@ -20,9 +20,9 @@ FARTHEST_TIME = 2**62
 
 _FEWEST_TO_JUDGE = 6
 """Among fewer stamps, none is called far off."""
-_STAMPS_FOR_A_FAR_ONE = 100
+_TIMESTAMPS_FOR_A_FAR_ONE = 100
 _FAR_FORGIVEN = 12
-_STAMPS_FOR_A_FORGIVEN_FAR_ONE = 10
+_TIMESTAMPS_FOR_A_FORGIVEN_FAR_ONE = 10
 """At either end, one in a hundred may be; or in a short table twelve, if that is one in ten."""
 _FAR_STEPS = 1000
 """The gap before it must also be longer than this many usual ones."""
@@ -31,7 +31,7 @@ _SNAP = 0.1
 """Of a step: how far off the grid a stamp may be and still fill its slot."""
 _MOST_STRAY = 0.05
 _STRAYS_FORGIVEN = 3
-_STAMPS_FOR_A_FORGIVEN_STRAY = 5
+_TIMESTAMPS_FOR_A_FORGIVEN_STRAY = 5
 """Stamps further off may be 5 % of all; or in a short table three, if that is one in five."""
 _FEWEST_SINGLE_STEPS = 0.05
 """If a smaller share of the steps are one slot long, a grid would lose nearly all pairs."""
@@ -77,7 +77,7 @@ class _Grid(NamedTuple):
         return np.abs(position - np.rint(position)) > _SNAP
 
 
-def stamp(time: int) -> str:
+def timestamp(time: int) -> str:
     return str(np.datetime64(int(time), "us").astype("datetime64[s]")).replace("T", " ")
 
 
@@ -164,8 +164,8 @@ def _plausible(times: Array) -> Array:
     gaps = np.diff(times)
     if not gaps.any():
         return keep
-    forgiven = min(_FAR_FORGIVEN, times.size // _STAMPS_FOR_A_FORGIVEN_FAR_ONE)
-    few = max(1, forgiven, times.size // _STAMPS_FOR_A_FAR_ONE)
+    forgiven = min(_FAR_FORGIVEN, times.size // _TIMESTAMPS_FOR_A_FORGIVEN_FAR_ONE)
+    few = max(1, forgiven, times.size // _TIMESTAMPS_FOR_A_FAR_ONE)
     length_of_the_rest = times[-few - 1] - times[few]
     far = gaps > max(length_of_the_rest, _FAR_STEPS * np.median(gaps[gaps > 0]))
     early = np.flatnonzero(far[:few])
@@ -218,7 +218,7 @@ def _step_of(gaps: Array) -> float:
 
 
 def _shown(time: float, tick: float | None) -> str:
-    return stamp(int(time)) if tick is None else f"{time / SECOND * tick:g}"
+    return timestamp(int(time)) if tick is None else f"{time / SECOND * tick:g}"
 
 
 def _ask_about_another_step(
@@ -278,9 +278,9 @@ def _fits_a_grid(gaps: Array, step: float) -> bool:
     return not _are_too_many(strays, gaps.size + 1)
 
 
-def _are_too_many(strays: int, stamps: int) -> bool:
-    forgiven = min(_STRAYS_FORGIVEN, stamps // _STAMPS_FOR_A_FORGIVEN_STRAY)
-    return strays > max(_MOST_STRAY * stamps, forgiven)
+def _are_too_many(strays: int, timestamps: int) -> bool:
+    forgiven = min(_STRAYS_FORGIVEN, timestamps // _TIMESTAMPS_FOR_A_FORGIVEN_STRAY)
+    return strays > max(_MOST_STRAY * timestamps, forgiven)
 
 
 def find_step(times: Array, members: Array | None, tick: float | None, unit: str) -> float | None:

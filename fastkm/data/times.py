@@ -34,9 +34,9 @@ def as_elapsed(times: Any) -> tuple[Array, Any, str]:
         times = np.asarray(times, "M8[us]")
     array = np.asanyarray(times)
     if array.dtype.kind == "M":
-        stamps = array.astype("M8[us]")
-        origin = np.fmin.reduce(stamps, axis=None)
-        return (stamps - origin) / np.timedelta64(1, "s"), origin, "s"
+        timestamps = array.astype("M8[us]")
+        origin = np.fmin.reduce(timestamps, axis=None)
+        return (timestamps - origin) / np.timedelta64(1, "s"), origin, "s"
     if array.dtype.kind == "m":
         return array / np.timedelta64(1, "s"), None, "s"
     if array.dtype.kind not in checks.REAL_KINDS:

@@ -22,10 +22,10 @@ def names_trajectories(column: str) -> bool:
 
 def time_of(data: Any) -> Any:
     """The dimension of an xarray object that has times, or is called so, or else is longest."""
-    stamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
+    timestamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
     named = [dim for dim in data.sizes if str(dim).lower() in ("t", "time")]
     others = [dim for dim in data.sizes if not names_trajectories(str(dim))]
-    return max(stamped or named or others or data.sizes, key=data.sizes.get, default=None)
+    return max(timestamped or named or others or data.sizes, key=data.sizes.get, default=None)
 
 
 def _rows_of(part: Any, rows: slice) -> Any:

@@ -37,11 +37,11 @@ _HEAVY_SUMS = 10
 
 
 class Walks(NamedTuple):
-    """Runs of `steps` moves, `abreast` of them at a time, and `total` moves in all."""
+    """Runs of `steps` moves, `vectorized` of them at a time, and `total` moves in all."""
 
     model: KernelModel
     steps: int
-    abreast: int = 1
+    vectorized: int = 1
     total: int = 0
     fetched: bool = False
     """Whether the host needs the states."""
@@ -71,17 +71,17 @@ class Walks(NamedTuple):
         if self.reduced:
             step += _REDUCED_STEP * numbers
         saved = step / threads - (_FETCHED_STEP * numbers if self.fetched else 0)
-        return (self.total or self.steps * self.abreast) * saved >= _STARTING
+        return (self.total or self.steps * self.vectorized) * saved >= _STARTING
 
     def fills_a_device(self) -> bool:
         if isinstance(self.model, Dynamics):
             values = self.steps * self.model.equation.form.width
-            fitting = _MOST_KEPT_VALUES // values if self.reduced else self.abreast
-            return min(self.abreast, fitting) >= _GPU_PATHS
+            fitting = _MOST_KEPT_VALUES // values if self.reduced else self.vectorized
+            return min(self.vectorized, fitting) >= _GPU_PATHS
 
         from _fastkm_kernels.cuda.sampler import segment_length
 
-        lanes = self.abreast * self.model.tracks
+        lanes = self.vectorized * self.model.tracks
         if lanes >= _GPU_LANES:
             return True
         segments = self.steps // segment_length(self.model, 0, self.steps)

@@ -8,10 +8,9 @@ import time
 from typing import Any, NamedTuple
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks, storage
-from fastkm.base.diagnostics import warn
+from fastkm.base import checks, old_formats, storage
 from fastkm.base.errors import InputError
-from fastkm.engine.identity import Identity, Vague
+from fastkm.engine.identity import Identity
 from fastkm.engine.lock import locked
 from fastkm.engine.progress import Progress
 from fastkm.engine.reducer import Reducer, Saved
@@ -39,7 +38,7 @@ def _differences(saved: Identity, identity: Identity) -> list[str]:
     found = []
     for what in identity | saved:
         entry = identity.get(what)
-        wanted = _as_saved(entry.entry if isinstance(entry, Vague) else entry)
+        wanted = _as_saved(entry.entry if isinstance(entry, old_formats.Vague) else entry)
         if saved.get(what) == wanted:
             continue
         both = f"{saved.get(what)}, not {wanted}"
@@ -70,35 +69,20 @@ class Checkpoint:
     def __exit__(self, *error: Any) -> None:
         self._lock.__exit__(*error)
 
-    def _identity_in(self, version: int) -> Identity:
-        if version > 1:
-            return self.identity
-        revised = self.source.identity_in_version_1() | self.reducer.identity_in_version_1()
-        return self.identity | revised
-
     def _restore(self, header: storage.Header, arrays: dict[str, Array]) -> Progress | _OtherJob:
         saved = dict(header["identity"])
-        identity = self._identity_in(header["version"])
+        identity = old_formats.identity_in(header, self.identity, self.source, self.reducer)
         if differences := _differences(saved, identity):
             return _OtherJob(" and ".join(differences))
 
         progress = header["progress"]
-        if header["version"] == 1:
-            cursor = self.source.cursor_in_version_1(progress)
-        else:
-            cursor = self.source.stored_cursor(progress["at"], progress["carry"])
+        cursor = old_formats.cursor_in(header, self.source)
         names = progress.get("backends", ())
         backends = frozenset(checks.one_of(name, "a backend", ("cpu", "gpu")) for name in names)
         totals = self.reducer.restore(Saved(arrays, progress), cursor)
         if totals is None or not cursor.at:
             return Progress()
-        if vague := [what for what, entry in identity.items() if isinstance(entry, Vague)]:
-            warn(
-                "vague-checkpoint",
-                f"The checkpoint {os.fspath(self.path)} is from an earlier fastkm, which recorded "
-                f"only part of the {' and the '.join(vague)}. It is resumed. If that has changed "
-                "since, delete it and run again.",
-            )
+        old_formats.warn_if_vague(identity, self.path)
         return Progress(totals, cursor, backends)
 
     def read(self) -> Progress:
@@ -119,7 +103,11 @@ class Checkpoint:
     def write(self, done: Progress) -> None:
         began = time.monotonic()
         saved = self.reducer.save(done.totals_for(self.reducer))
-        progress = saved.header | done.cursor._asdict() | {"backends": sorted(done.backends)}
+        progress = saved.header | {
+            "at": done.cursor.at,
+            "carry": done.cursor.run_state,
+            "backends": sorted(done.backends),
+        }
         header = {"identity": self.identity, "progress": progress}
         storage.save(self.path, "checkpoint", header, saved.arrays, overwrite=True)
         self._next_save = began + max(SECONDS, _WORK_TO_SAVING * (time.monotonic() - began))

@@ -14,7 +14,6 @@ import numpy as np
 
 from _fastkm_kernels.rows import Rows
 from fastkm.data.lazy import Lazy, is_dask
-from fastkm.engine.identity import Vague
 
 _MANY_MAPPED = 2**28
 _MANY_STORED = 2**24
@@ -110,21 +109,3 @@ def of_content(parts: Sequence[Rows]) -> str:
         else:
             crc = _of_stretches(part, None, crc)
     return f"{crc:08x}"
-
-
-def in_version_1(parts: Sequence[Rows]) -> str | Vague:
-    """It read only stretches of any long part, and the time of a memory map or an HDF5 file."""
-    crc = 0
-    is_vague = False
-    for part in parts:
-        if not _is_long(part):
-            crc = _of_stretches(part, None, crc)
-            continue
-        array = _arrays(part)[0]
-        name = getattr(getattr(array, "file", array), "filename", None)
-        if isinstance(name, str | os.PathLike) and os.path.isfile(name):
-            crc = zlib.crc32(str(os.stat(name).st_mtime_ns).encode(), crc)
-        else:
-            is_vague = True
-        crc = _of_stretches(part, len(part) // _STRETCHES, crc)
-    return Vague(f"{crc:08x}") if is_vague else f"{crc:08x}"

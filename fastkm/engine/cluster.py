@@ -10,7 +10,6 @@ each other, one whose supplier had just died would wait out Dask's connect timeo
 import asyncio
 import pickle
 import secrets
-import sys
 import time
 import warnings
 from collections import deque
@@ -22,10 +21,11 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
+from fastkm.base import version
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError, ResourceError
 from fastkm.engine import backends, gpu
-from fastkm.engine.progress import Progress, through_blocks
+from fastkm.engine.progress import Progress, through_chunks
 from fastkm.engine.reducer import Reducer
 from fastkm.engine.source import Cursor, Source, Spread
 
@@ -66,8 +66,8 @@ class _Job(NamedTuple):
 
     source: Source | None
     reducer: Reducer
-    piece_rows: int
-    lead: int
+    task_rows: int
+    burn_in: int
     backend: str
     threads: int
     repays_gpus: bool
@@ -76,10 +76,6 @@ class _Job(NamedTuple):
 class _Piece(NamedTuple):
     began: Cursor
     parts: list[Progress]
-
-
-def _version() -> str:
-    return str(sys.modules["fastkm"].__version__)
 
 
 def _row_of(start: Cursor | int) -> int:
@@ -95,11 +91,11 @@ def _drop_job(name: str) -> None:
 
 
 def _do_piece(
-    version: str, name: str, start: Cursor | int, end: int, held: Source | None
+    build: str, name: str, start: Cursor | int, end: int, held: Source | None
 ) -> _Piece | None:
     """Runs on a worker, from a known cursor or from a guess at a row. None if it lacks the job."""
-    if _version() != version:
-        raise ResourceError(f"A worker has fastkm {_version()}, and this is {version}. {_SAME}")
+    if version.build() != build:
+        raise ResourceError(f"A worker has fastkm {version.build()}, and this is {build}. {_SAME}")
     job = _jobs.get(name)
     if job is None:
         time.sleep(_ROLL_CALL)  # in which it is sent, before this worker fails every waiting task
@@ -109,15 +105,15 @@ def _do_piece(
     source = held or job.source
     reducer = job.reducer
     begin = _row_of(start)
-    number = begin // job.piece_rows
+    number = begin // job.task_rows
     backend = source.backend(
         job.backend, job.threads, reducer.needs, end - begin, large=job.repays_gpus, turn=number
     )
-    cursor = source.seek(begin, job.lead, backend) if isinstance(start, int) else start
+    cursor = source.seek(begin, job.burn_in, backend) if isinstance(start, int) else start
     parts: list[Progress] = []
-    for part in through_blocks(source, reducer, cursor, end, backend):
+    for part in through_chunks(source, reducer, cursor, end, backend):
         # Merging here would change the rounding, which a reducer with a grain keeps to the bit.
-        if parts and not reducer.needs.grain:
+        if parts and not reducer.needs.piece_rows:
             part = parts.pop().followed_by(part, reducer)
         parts.append(part)
     return _Piece(cursor, parts)
@@ -230,14 +226,14 @@ class Workers:
         Only work that a GPU does by itself is cut into larger ones for GPUs.
         """
         needs = reducer.needs
-        cost = source.row_cost + (_COST_OF_STATISTICS if needs.grain else 0)
+        cost = source.row_cost + (_COST_OF_STATISTICS if needs.piece_rows else 0)
         smallest = max(int(SMALLEST_PIECE / cost), 1)
         rows = min(max(source.size // _PIECES, smallest), _LARGEST_PIECE)
-        if repays_gpus and source.is_simulated and (needs.kept or not needs.rows):
+        if repays_gpus and source.is_simulated and (needs.on_device or not needs.rows):
             rows = max(rows, min(source.size // _DEVICE_PIECES, _DEVICE_PIECE))
-        elif needs.grain:  # whole blocks, so that the totals merge just as on one machine
-            blocks = max(min(rows, _LARGEST_UNMERGED) // source.block_rows, 1)
-            rows = blocks * source.block_rows
+        elif needs.piece_rows:  # whole blocks, so that the totals merge just as on one machine
+            chunks = max(min(rows, _LARGEST_UNMERGED) // source.chunk_rows, 1)
+            rows = chunks * source.chunk_rows
         return source.spread(needs, rows)
 
     def _result(self, future: Any, delivery: _Delivery) -> _Piece | None:
@@ -256,15 +252,15 @@ class Workers:
         """The progress of each piece from a cursor on, in order."""
         is_client = hasattr(self.client, "nthreads")
         repays_gpus = is_client and self._repays_gpus(source.work(reducer.needs, source.size))
-        piece_rows, lead = self._spread(source, reducer, repays_gpus)
+        task_rows, burn_in = self._spread(source, reducer, repays_gpus)
         if not is_client:
             kind = type(self.client).__name__
             raise InputError(f"client must be a dask.distributed Client, not {kind}.")
         job = _Job(
             source=source.portable(),
             reducer=reducer,
-            piece_rows=piece_rows,
-            lead=int(min(lead, piece_rows)),
+            task_rows=task_rows,
+            burn_in=int(min(burn_in, task_rows)),
             backend=backends.checked_name(self.backend),
             threads=backends.thread_count(1 if self.threads is None else self.threads),
             repays_gpus=repays_gpus,
@@ -272,19 +268,17 @@ class Workers:
         delivery = _Delivery(self.client, job)
 
         def end_of_piece(row: int) -> int:
-            return min(row - row % piece_rows + piece_rows, source.size)
+            return min(row - row % task_rows + task_rows, source.size)
 
         def submit(start: Cursor | int) -> Any:
             end = end_of_piece(_row_of(start))
-            task = partial(_do_piece, _version(), delivery.name, start, end)
+            task = partial(_do_piece, version.build(), delivery.name, start, end)
             with self._explained():
-                return source.submit(self.client, task, _row_of(start), end + reducer.needs.reach)
+                return source.submit(self.client, task, _row_of(start), end + reducer.needs.overlap)
 
         def guesses() -> Iterator[int]:
-            is_serial = lead > piece_rows
-            return iter(
-                () if is_serial else range(end_of_piece(cursor.at), source.size, piece_rows)
-            )
+            is_serial = burn_in > task_rows
+            return iter(() if is_serial else range(end_of_piece(cursor.at), source.size, task_rows))
 
         guessed = guesses()
         pending: deque[Any] = deque()

@@ -11,7 +11,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.spreadsheet import csv_bytes
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.runs import Runs
 
 _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
@@ -66,8 +66,8 @@ class Encoding:
             names.append("time")
         return [f"{name}_" if name in self.source.labels.names else name for name in names]
 
-    def values(self, block: Block, threads: int) -> Array:
-        values = block.values(threads)
+    def values(self, chunk: Chunk, threads: int) -> Array:
+        values = chunk.values(threads)
         if self.summed:
             values = np.column_stack([values, values[:, self.summed].sum(axis=1)])
         if self.every == 1:
@@ -88,15 +88,15 @@ class Encoding:
         in_seconds = step % _MICROSECONDS == 0 and begin == begin.astype("datetime64[s]")
         return times.astype("datetime64[s]") if in_seconds else times
 
-    def _index(self, block: Block) -> list[Array]:
+    def _index(self, chunk: Chunk) -> list[Array]:
         if not self._index_names:
             return []
-        firsts = block.at + np.arange(0, block.size, self.every)
+        firsts = chunk.at + np.arange(0, chunk.size, self.every)
         members, rows = np.divmod(firsts, self.source.steps)
         index = []
         if not self.source.single:
             streams = self.source.streams
-            index.append(streams.start + streams.step * (block.member + members))
+            index.append(streams.start + streams.step * (chunk.member + members))
         begin = self.source.begin(0)
         if begin is not None:
             index.append(self._times(begin, rows))
@@ -114,8 +114,8 @@ class Encoding:
         np.lib.format.write_array_header_1_0(header, layout)
         return header.getvalue()
 
-    def npy(self, block: Block, threads: int) -> Iterator[Any]:
-        yield self.values(block, threads).astype("<f8", copy=False).data
+    def npy(self, chunk: Chunk, threads: int) -> Iterator[Any]:
+        yield self.values(chunk, threads).astype("<f8", copy=False).data
 
     @property
     def npy_row_bytes(self) -> int:
@@ -146,18 +146,18 @@ class Encoding:
         longest = [max(map(len, texts.to_pylist())) + 1 for texts in self._state_texts]
         return sum(longest) + _CSV_INDEX_BYTES * len(self._index_names)
 
-    def _csv_cells(self, block: Block, threads: int) -> list[Any]:
+    def _csv_cells(self, chunk: Chunk, threads: int) -> list[Any]:
         """Give the block's columns as Arrow arrays: of values, or of states for `_state_texts`."""
         import pyarrow as pa
 
         cells = []
-        for column in self._index(block):
+        for column in self._index(chunk):
             is_far = column.dtype.kind == "M" and column.max() > _LAST_PLAIN_YEAR
             cells.append(np.datetime_as_string(column) if is_far else column)
-        if self._is_of_states and block.states is not None:
-            cells += [block.states[table.track, : block.size] for table in self.source.tables]
+        if self._is_of_states and chunk.states is not None:
+            cells += [chunk.states[table.track, : chunk.size] for table in self.source.tables]
         else:
-            cells.extend(self.values(block, threads).T)
+            cells.extend(self.values(chunk, threads).T)
         return list(map(pa.array, cells))
 
     def _csv_text(self, columns: list[Any]) -> Any:
@@ -177,21 +177,21 @@ class Encoding:
         _, offsets, text = lines.buffers()
         return text[: np.frombuffer(offsets, np.int64)[len(lines)]]
 
-    def csv(self, block: Block, threads: int) -> Iterator[Any]:
+    def csv(self, chunk: Chunk, threads: int) -> Iterator[Any]:
         """Yield a block's text in parts, which are still in cache when they are written."""
-        columns = self._csv_cells(block, threads)
+        columns = self._csv_cells(chunk, threads)
         for first in range(0, len(columns[0]), _CSV_ROWS):
             yield self._csv_text([column[first : first + _CSV_ROWS] for column in columns])
 
     # Parquet
 
-    def arrow(self, block: Block, threads: int) -> Any:
+    def arrow(self, chunk: Chunk, threads: int) -> Any:
         import pyarrow as pa
 
         labels = self.source.labels
         units = [*labels.units, *(labels.units[k] for k in self.summed[:1])]
         about = {"units": units, "dt": labels.dt * self.every, "time_unit": labels.time_unit}
-        columns = [*self._index(block), *self.values(block, threads).T]
+        columns = [*self._index(chunk), *self.values(chunk, threads).T]
         names = [*self._index_names, *self._names]
         return pa.table(columns, names=names, metadata={"fastkm": json.dumps(about)})
 

@@ -12,9 +12,9 @@ from fastkm.base import limits
 from fastkm.base.progress import progress_bar
 from fastkm.base.storage import FilePath
 from fastkm.engine import backends, cluster
-from fastkm.engine.block import Block
 from fastkm.engine.checkpoint import Checkpoint
-from fastkm.engine.progress import Progress, through_blocks
+from fastkm.engine.chunk import Chunk
+from fastkm.engine.progress import Progress, through_chunks
 from fastkm.engine.reducer import Reducer
 from fastkm.engine.signals import orderly_termination
 from fastkm.engine.source import Cursor, Needs, Source
@@ -53,11 +53,11 @@ class Executor:
         self._warn_of_the_host(source, needs, reduces)
         return backend
 
-    def blocks(self, source: Source, reach: int = 0, block_rows: int = 0) -> Iterator[Block]:
+    def chunks(self, source: Source, overlap: int = 0, chunk_rows: int = 0) -> Iterator[Chunk]:
         """Every block in order, for a caller that keeps its own totals."""
-        needs = Needs(reach, block_rows=block_rows)
+        needs = Needs(overlap, chunk_rows=chunk_rows)
         backend = self.backend_for(source, needs)
-        return (block for block, _ in source.blocks(Cursor(), source.size, needs, backend))
+        return (chunk for chunk, _ in source.chunks(Cursor(), source.size, needs, backend))
 
     def _parts(
         self, source: Source, reducer: Reducer, cursor: Cursor
@@ -66,7 +66,7 @@ class Executor:
         reduces = not reducer.delivers_rows
         if self.client is None:
             backend = self.backend_for(source, reducer.needs, reduces)
-            yield from through_blocks(source, reducer, cursor, source.size, backend)
+            yield from through_chunks(source, reducer, cursor, source.size, backend)
         else:
             self._warn_of_the_host(source, reducer.needs, reduces)
             workers = cluster.Workers(self.client, self.backend, self.threads)

@@ -13,7 +13,7 @@ from _fastkm_kernels.backend import Backend
 from fastkm.base import checks, limits, storage
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.encodings import Encoding
 from fastkm.engine.executor import Executor
 from fastkm.engine.identity import Identity
@@ -23,10 +23,10 @@ from fastkm.engine.signals import orderly_termination
 from fastkm.engine.source import Cursor, Needs
 
 SUFFIXES = (".npy", ".csv", ".parquet")
-_BLOCK_ROWS = 2**21
-_BLOCK_VALUES = 3 * _BLOCK_ROWS
+_CHUNK_ROWS = 2**21
+_CHUNK_VALUES = 3 * _CHUNK_ROWS
 
-_Write = Callable[[Block, int], object]
+_Write = Callable[[Chunk, int], object]
 
 
 class _Writer(Reducer):
@@ -44,10 +44,10 @@ class _Writer(Reducer):
         self._resumed_rows = 0
 
         source = encoding.source
-        rows = min(_BLOCK_ROWS, _BLOCK_VALUES // len(source.columns), source.block_rows)
+        rows = min(_CHUNK_ROWS, _CHUNK_VALUES // len(source.columns), source.chunk_rows)
         whole_means = max(rows // encoding.every, 1)
         self.delivers_rows = True
-        self.needs = Needs(block_rows=whole_means * encoding.every)
+        self.needs = Needs(chunk_rows=whole_means * encoding.every)
 
     def _check_disk(self, row_bytes: float) -> None:
         size = row_bytes * (self.encoding.rows - self._resumed_rows)
@@ -58,13 +58,13 @@ class _Writer(Reducer):
                 "Write fewer steps, or estimate from the run without storing it."
             )
 
-    def _open_parquet(self, first: Block) -> _Write:
+    def _open_parquet(self, first: Chunk) -> _Write:
         from pyarrow import parquet
 
         self._check_disk(self.encoding.parquet_row_bytes)
         schema = self.encoding.arrow(first, 1).schema
         writer = self._files.enter_context(parquet.ParquetWriter(self.scratch, schema))
-        return lambda block, threads: writer.write_table(self.encoding.arrow(block, threads))
+        return lambda chunk, threads: writer.write_table(self.encoding.arrow(chunk, threads))
 
     def _open_stream(self, header: bytes, row_bytes: int, encode: _Write) -> _Write:
         self._check_disk(row_bytes)
@@ -75,9 +75,9 @@ class _Writer(Reducer):
         file.truncate()  # what was written after the last checkpoint
         if not self._resumed_bytes:
             file.write(header)
-        return lambda block, threads: file.writelines(encode(block, threads))
+        return lambda chunk, threads: file.writelines(encode(chunk, threads))
 
-    def _open(self, first: Block) -> _Write:
+    def _open(self, first: Chunk) -> _Write:
         encoding = self.encoding
         if self.suffix == ".parquet":
             return self._open_parquet(first)
@@ -88,9 +88,9 @@ class _Writer(Reducer):
     def empty(self) -> Totals:
         return {"bytes": 0}
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        self._write = self._write or self._open(block)
-        self._write(block, backend.threads)
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
+        self._write = self._write or self._open(chunk)
+        self._write(chunk, backend.threads)
         return {"bytes": self._file.tell() if self._file else 0}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
@@ -106,9 +106,6 @@ class _Writer(Reducer):
             "averaging": every if every > 1 else None,
             "labelling": asdict(self.encoding.source.labels) if shows_labels else None,
         }
-
-    def identity_in_version_1(self) -> Identity:
-        return {"choice of variables": None, "labelling": None}
 
     def save(self, totals: Totals) -> Saved:
         if self._file:  # a checkpoint must never know more than the disk does
@@ -176,8 +173,8 @@ def write(
     checkpoint = executor.checkpoint
     if checkpoint is not None:
         _check_checkpoint(checkpoint, path, suffix)
-    has_stamps = source.begin(0) is not None and suffix != ".npy"
-    if has_stamps and source.steps * source.labels.dt > limits.DATED_SECONDS:
+    has_timestamps = source.begin(0) is not None and suffix != ".npy"
+    if has_timestamps and source.steps * source.labels.dt > limits.DATED_SECONDS:
         raise InputError("Time stamps reach only 250,000 years ahead. Write .npy, which has none.")
 
     with orderly_termination(), storage.writing(path), ExitStack() as cleanup:

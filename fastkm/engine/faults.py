@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from _fastkm_kernels.protocol import FunctionError, PathError, RowError
 from fastkm.base.errors import InputError
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 
 
 @contextmanager
@@ -23,17 +23,17 @@ def explaining_faults(members: range | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def explaining_rows(block: Block | None) -> Iterator[None]:
+def explaining_rows(chunk: Chunk | None) -> Iterator[None]:
     """Say which row of a block has a weight or a time that cannot be."""
     try:
         yield
     except RowError as error:
         cause, row = error.args
         where = ""
-        if block is not None:
-            earlier_cuts = block.rows.cuts[block.rows.cuts <= row]
-            row = row - earlier_cuts[-1] if earlier_cuts.size else block.at + row
-            member = block.member + earlier_cuts.size
+        if chunk is not None:
+            earlier_cuts = chunk.rows.cuts[chunk.rows.cuts <= row]
+            row = row - earlier_cuts[-1] if earlier_cuts.size else chunk.at + row
+            member = chunk.member + earlier_cuts.size
             where = f" in row {row:,}" + (f" of trajectory {member:,}" if member else "")
         if cause == "weight":
             raise InputError(

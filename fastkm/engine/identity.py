@@ -1,6 +1,6 @@
 """What makes a job the same job, so that a checkpoint may resume it."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 Identity: TypeAlias = dict[str, Any]
 """Each thing that must be the same, under the name by which a refusal calls it.
@@ -8,9 +8,3 @@ Identity: TypeAlias = dict[str, Any]
 An entry is a small JSON value or a digest of content, never a `repr` or a name. None is the same
 as no entry, so a feature that a job does not use leaves its identity alone.
 """
-
-
-class Vague(NamedTuple):
-    """An entry of a version 1 checkpoint that would be the same for some other jobs too."""
-
-    entry: Any

@@ -20,13 +20,13 @@ from fastkm.data.axis import Axis
 from fastkm.data.lazy import Lazy, Windows, is_dask, side_by_side
 from fastkm.data.samples import Samples, as_table
 from fastkm.engine import backends, checksums
-from fastkm.engine.block import Block
-from fastkm.engine.identity import Identity, Vague
+from fastkm.engine.chunk import Chunk
+from fastkm.engine.identity import Identity
 from fastkm.engine.source import Cursor, Needs, Source, Spread
 
-BLOCK_ROWS = 2**24
+CHUNK_ROWS = 2**24
 """The rows in memory that every binning of a sweep sees before the next are read."""
-_PIECES_IN_A_BLOCK = 32
+_PIECES_IN_A_CHUNK = 32
 """Enough for the threads, while progress and checkpoints still come often."""
 
 
@@ -47,7 +47,7 @@ class Measured(Source):
             labels=samples.labels,
             axes=tuple(own and Axis(1, *own, circular=True) for own in ends),
             begins=samples.starts,
-            block_rows=BLOCK_ROWS,
+            chunk_rows=CHUNK_ROWS,
         )
         return replace(source._with_label("times"), has_times=True) if samples.has_times else source
 
@@ -105,29 +105,29 @@ class Measured(Source):
     def work(self, needs: Needs, rows: int) -> backends.Moments:
         return backends.Moments(self.parts[0], needs.sums)
 
-    def blocks(
+    def chunks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
-    ) -> Iterator[tuple[Block, Cursor]]:
-        block_rows = needs.block_rows or self.block_rows
-        if needs.grain:
-            block_rows = min(block_rows, _PIECES_IN_A_BLOCK * needs.grain)
+    ) -> Iterator[tuple[Chunk, Cursor]]:
+        chunk_rows = needs.chunk_rows or self.chunk_rows
+        if needs.piece_rows:
+            chunk_rows = min(chunk_rows, _PIECES_IN_A_CHUNK * needs.piece_rows)
         for number in range(bisect_right(self._rows_before, cursor.at) - 1, len(self.parts)):
             part = self.parts[number]
             offset = self._rows_before[number]
-            windows = Windows(part.array, needs.reach) if isinstance(part.array, Lazy) else None
+            windows = Windows(part.array, needs.overlap) if isinstance(part.array, Lazy) else None
             row = max(cursor.at - offset, 0)
             end = min(stop - offset, len(part))
             while row < end:
-                until = min(row - row % block_rows + block_rows, end)
+                until = min(row - row % chunk_rows + chunk_rows, end)
                 if windows:
                     until = min(until, windows.next_end(row))
-                    rows = Rows(windows.read(row, until + needs.reach), part.columns)
+                    rows = Rows(windows.read(row, until + needs.overlap), part.columns)
                 else:
-                    rows = part.between(row, until + needs.reach)
+                    rows = part.between(row, until + needs.overlap)
                 member, at = _locate(part.cuts, row)
                 member += self._members_before[number]
                 last = until == len(part) or until in part.cuts
-                yield Block(member, at, until - row, last, rows), Cursor(offset + until)
+                yield Chunk(member, at, until - row, last, rows), Cursor(offset + until)
                 row = until
                 del rows  # before the next are read
 
@@ -147,21 +147,14 @@ class Measured(Source):
             "choice of variables": self.labels.names,
         }
 
-    def identity_in_version_1(self) -> Identity:
-        start = str(self.begins[0])
-        return {
-            "array": checksums.in_version_1(self.parts),
-            "start": Vague(start) if self._begins_differ() else start,
-        }
-
     # On a cluster
 
-    def spread(self, needs: Needs, piece_rows: int) -> Spread:
+    def spread(self, needs: Needs, task_rows: int) -> Spread:
         table = self.parts[0].array
         of_dask = isinstance(table, Lazy) and all(map(is_dask, table.arrays))
         if len(self.parts) > 1 or not of_dask:
             raise InputError("client= applies only to a run, an ensemble or one dask array.")
-        return Spread(Windows(table, needs.reach).size, lead=0)
+        return Spread(Windows(table, needs.overlap).size, burn_in=0)
 
     def portable(self) -> None:
         return None
@@ -181,7 +174,7 @@ def _with_table(source: Measured, table: Lazy) -> Measured:
 
 
 def _with_rows(task: Callable[..., Any], bare: Measured, begin: int, arrays: list[Array]) -> Any:
-    table = replace(bare.parts[0].array, arrays=arrays, lead=(), offset=begin)
+    table = replace(bare.parts[0].array, arrays=arrays, burn_in=(), offset=begin)
     return task(_with_table(bare, table))
 
 

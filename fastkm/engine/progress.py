@@ -7,9 +7,10 @@ from functools import reduce
 from typing import NamedTuple
 
 from _fastkm_kernels.backend import Backend
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.faults import explaining_rows
 from fastkm.engine.reducer import Reducer, Totals, reduced
-from fastkm.engine.source import Cursor, SlabWork, Source
+from fastkm.engine.source import Cursor, Source
 
 
 class Progress(NamedTuple):
@@ -33,20 +34,17 @@ class Progress(NamedTuple):
         return Progress(totals, later.cursor, self.backends | later.backends)
 
 
-def through_blocks(
+def through_chunks(
     source: Source, reducer: Reducer, cursor: Cursor, stop: int, backend: Backend
 ) -> Iterator[Progress]:
     """That of each block by itself, from a cursor to row `stop`."""
-    work = SlabWork(reducer.of_slabs, reducer.merge)
-    needs = reducer.needs
-    if backend.keeper and needs.kept:  # a device reduces the members itself
-        needs = needs._replace(slab_rows=0)
+
+    def progress_of(chunk: Chunk) -> Progress:
+        with explaining_rows(chunk):
+            totals, *sections = reduced(reducer, chunk, backend)
+        made_by = "cpu" if chunk.unstored else backend.name
+        return Progress(totals, backends=frozenset([made_by]), sections=tuple(sections))
+
     with backend.job():
-        for totals, after in source.in_slabs(cursor, stop, needs, backend.threads, work):
-            cursor = after
-            yield Progress(totals, after, frozenset(["cpu"]))
-        for block, after in source.blocks(cursor, stop, needs, backend):
-            with explaining_rows(block):
-                totals, *sections = reduced(reducer, block, backend)
-            del block  # before the next is made
-            yield Progress(totals, after, frozenset([backend.name]), tuple(sections))
+        for progress, after in source.reduced(cursor, stop, reducer.needs, backend, progress_of):
+            yield progress._replace(cursor=after)

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.chunks import DeviceChunk
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from fastkm.base import storage
 from fastkm.base.errors import InputError
-from fastkm.engine.block import Block
+from fastkm.engine import backends
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Cursor, Needs, Slabs
+from fastkm.engine.source import Cursor, Needs
 
 Totals: TypeAlias = dict[str, Any]
 
@@ -47,23 +48,16 @@ class Reducer(ABC):
         """The totals of no rows. An axis of length 0 is one that grows."""
 
     @abstractmethod
-    def of(self, block: Block, backend: Backend) -> Totals: ...
+    def of(self, chunk: Chunk, backend: Backend) -> Totals: ...
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
+    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
         """With a grain: those of several whole members. Short ones are faster taken together."""
-        pieces = batch.pieces(batch.size, reach=0)
+        pieces = batch.pieces(batch.size, overlap=0)
         return reduce(self.merge, (self.of(piece, backend) for piece in pieces))
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        """If its needs are `kept`: those of a block on a device, as a whole."""
-        raise NotImplementedError
-
-    def of_slabs(self, slabs: Slabs) -> list[Totals]:
-        """If it needs `slab_rows`: totals that merge in order into those of all groups.
-
-        Where sums round, each group must have its own, since threads decide who shares a slab.
-        """
-        raise NotImplementedError
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
+        """Give the totals of a whole chunk that lies on a device, if the `needs` allow one."""
+        return self.of(chunk, backends.cpu(1))
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {name: array + later[name] for name, array in totals.items()}
@@ -74,10 +68,6 @@ class Reducer(ABC):
     def identity(self) -> Identity:
         """What a checkpoint must share with this job, beside the source."""
         raise NotImplementedError(f"{type(self).__name__} takes no checkpoint.")
-
-    def identity_in_version_1(self) -> Identity:
-        """The entries, also the source's, that version 1 of the checkpoint wrote differently."""
-        return {}
 
     def save(self, totals: Totals) -> Saved:
         return Saved({name: np.asarray(total) for name, total in totals.items()}, {})
@@ -94,22 +84,22 @@ class Reducer(ABC):
         return totals
 
 
-def reduced(reducer: Reducer, block: Block, backend: Backend) -> list[Totals]:
+def reduced(reducer: Reducer, chunk: Chunk, backend: Backend) -> list[Totals]:
     """The totals of each section of a block. With a grain, threads share its pieces."""
     needs = reducer.needs
-    if block.kept:
-        return [reducer.of_kept(block, block.kept)]
-    if not needs.grain:
-        return [reducer.of(block, backend)]
+    if chunk.on_device:
+        return [reducer.of_device(chunk, chunk.on_device)]
+    if not needs.piece_rows:
+        return [reducer.of(chunk, backend)]
 
-    def section_of(piece: Block) -> int:
-        return piece.at // block.section_rows if block.section_rows else 0
+    def section_of(piece: Chunk) -> int:
+        return piece.at // chunk.section_rows if chunk.section_rows else 0
 
-    def of_piece(piece: Block) -> Totals:
+    def of_piece(piece: Chunk) -> Totals:
         is_batch = piece.rows.cuts.size > 0
         return (reducer.of_members if is_batch else reducer.of)(piece, backend)
 
-    pieces = list(block.pieces(needs.grain, needs.reach, batched=True))
+    pieces = list(chunk.pieces(needs.piece_rows, needs.overlap, batched=True))
     done = ordered_map(of_piece, pieces, backend.threads)
     merged = []
     # A section is merged while the threads go on with the next. Its pieces are gathered first:
@@ -126,22 +116,22 @@ class Together(Reducer):
     def __init__(self, reducers: Sequence[Reducer]) -> None:
         self.parts = {str(position): reducer for position, reducer in enumerate(reducers)}
         self.needs = Needs(
-            reach=max(reducer.needs.reach for reducer in reducers),
-            grain=max(reducer.needs.grain for reducer in reducers),
-            kept=all(reducer.needs.kept for reducer in reducers),
+            overlap=max(reducer.needs.overlap for reducer in reducers),
+            piece_rows=max(reducer.needs.piece_rows for reducer in reducers),
+            on_device=all(reducer.needs.on_device for reducer in reducers),
         )
 
     def empty(self) -> Totals:
         return {key: part.empty() for key, part in self.parts.items()}
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        return {key: part.of(block, backend) for key, part in self.parts.items()}
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
+        return {key: part.of(chunk, backend) for key, part in self.parts.items()}
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
+    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
         return {key: part.of_members(batch, backend) for key, part in self.parts.items()}
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        return {key: part.of_kept(block, kept) for key, part in self.parts.items()}
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
+        return {key: part.of_device(chunk, on_device) for key, part in self.parts.items()}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {key: part.merge(totals[key], later[key]) for key, part in self.parts.items()}

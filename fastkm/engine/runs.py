@@ -6,34 +6,33 @@ import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
 
-from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import Column, Keeper, KeptStates, KeptValues
+from _fastkm_kernels.cuda.chunks import Column, DeviceMemory, DeviceStates, DeviceValues
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
 from _fastkm_kernels.rows import NO_CUTS, Rows, on_device
-from fastkm.base import checks, limits, storage
+from fastkm.base import checks, limits, old_formats, storage
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
-from fastkm.engine import backends, slabs
-from fastkm.engine.block import Block
+from fastkm.engine import backends
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.decoded import Decoded, StateValues, by_column
 from fastkm.engine.faults import explaining_faults
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Answer, Carry, Cursor, Needs, SlabWork, Source, Spread, States
+from fastkm.engine.source import Answer, Cursor, Needs, RunState, Source, Spread, States
 from fastkm.engine.walker import Origin, Walker
 
-_LEAD_MERGES = 30
+_BURN_IN_COALESCENCES = 30
 """A guess is still wrong after this many mean merge times with a chance of about e^-30."""
 _LONGEST_PROBE = 2**24
 """The steps that may be spent on finding the merge time."""
-_MARKS_IN_A_BLOCK = 256
+_MARKS_IN_A_CHUNK = 256
 """Segments for four threads, with 64 lanes each."""
 _MARKED_FOR_A_THREAD = 64
 _MOST_MARKS = 2**22
@@ -91,10 +90,10 @@ class Runs(Source):
         if len(self.tables) != 1:
             return None
         track, values = self.tables[0]
-        exits = self.walker.exits
-        first = sum(earlier.targets.size for earlier in exits[:track])
-        counted_at = slice(first, first + exits[track].targets.size)
-        return States(track, values, exits[track], counted_at, self.walker.counts_beside_rows)
+        transitions = self.walker.transitions
+        first = sum(earlier.targets.size for earlier in transitions[:track])
+        counted_at = slice(first, first + transitions[track].targets.size)
+        return States(track, values, transitions[track], counted_at, self.walker.counts_beside_rows)
 
     def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
         key = question, self.streams, self.skipped, self.steps
@@ -112,7 +111,7 @@ class Runs(Source):
     ) -> Array:
         """Move the members from this one on, and return their new carries."""
         if outputs.path is not None and not on_device(outputs.path):
-            outputs.path[:, :, 0] = self.walker.first_row(start.carries)
+            outputs.path[:, :, 0] = self.walker.first_row(start.run_states)
         with explaining_faults(None if self.single else self.streams[member:]):
             return backend.walk(self.walker.kernel_model, start, steps, outputs)
 
@@ -124,10 +123,10 @@ class Runs(Source):
                 f"The {self.skipped:,} steps before this slice would all have to be walked, and at "
                 f"most {limits.SKIPPED_STEPS:.0e} are. For other values, take another stream."
             )
-        carries = self._walk(backend, member, start, row - start.row, Outputs())
-        return start._replace(row=row, carries=carries)
+        run_states = self._walk(backend, member, start, row - start.row, Outputs())
+        return start._replace(row=row, run_states=run_states)
 
-    def _keys(self, member: int, count: int) -> Array:
+    def keys(self, member: int, count: int) -> Array:
         return keys_for(self.seed, self.streams[member : member + count])
 
     @cached_property
@@ -137,77 +136,81 @@ class Runs(Source):
     @property
     def known_origin(self) -> Origin:
         """The origin, with the start of a single run if that is only a draw away."""
-        if not self.single or self.origin.carries is not None or self.origin.lead:
+        if not self.single or self.origin.run_states is not None or self.origin.burn_in:
             return self.origin
-        return self.origin._replace(carries=self._at_origin(0, 1).carries[0])
+        return self.origin._replace(run_states=self._at_origin(0, 1).run_states[0])
 
     def _at_origin(self, member: int, count: int) -> Start:
-        keys = self._keys(member, count)
+        keys = self.keys(member, count)
         origin = self.origin.of_members(slice(member, member + count))
-        if origin.carries is None:
-            carries = self.walker.drawn(keys, origin)
+        if origin.run_states is None:
+            run_states = self.walker.drawn(keys, origin)
         else:
-            carries = np.broadcast_to(origin.carries, (len(keys), origin.carries.shape[-1]))
-        return Start(keys, -origin.lead, carries, self._phases)
+            run_states = np.broadcast_to(
+                origin.run_states, (len(keys), origin.run_states.shape[-1])
+            )
+        return Start(keys, -origin.burn_in, run_states, self._phases)
 
-    def _at_first_row(self, backend: Backend, member: int, count: int) -> Start:
+    def at_first_row(self, backend: Backend, member: int, count: int) -> Start:
         return self._moved(backend, member, self._at_origin(member, count), self.skipped)
 
     def _at_cursor(self, backend: Backend, cursor: Cursor) -> Start:
         member, row = divmod(cursor.at, self.steps)
         if not row:
-            return self._at_first_row(backend, member, 1)
-        carries = np.array([cursor.carry], np.int64)
-        return Start(self._keys(member, 1), self.skipped + row, carries, self._phases)
+            return self.at_first_row(backend, member, 1)
+        run_states = np.array([cursor.run_state], np.int64)
+        return Start(self.keys(member, 1), self.skipped + row, run_states, self._phases)
 
     def fill(self, path: Array, backend: Backend) -> None:
         """Walk all members into the walker's `empty_path`."""
-        abreast = backend.most_abreast if self.members >= self.walker.fewest_abreast else 1
+        vectorized = backend.most_vectorized if self.members >= self.walker.fewest_vectorized else 1
         with backend.job():
-            for member in range(0, self.members, abreast):
-                start = self._at_first_row(backend, member, abreast)
-                own = Outputs(path[:, member : member + abreast])
+            for member in range(0, self.members, vectorized):
+                start = self.at_first_row(backend, member, vectorized)
+                own = Outputs(path[:, member : member + vectorized])
                 self._walk(backend, member, start, self.steps - 1, own)
 
     # Serving blocks
 
     def work(self, needs: Needs, rows: int) -> backends.Walks | None:
         model = self.walker.kernel_model
-        if not self.walker.merges and self.members < self.walker.fewest_abreast:
+        if not self.walker.coalesces and self.members < self.walker.fewest_vectorized:
             return None
-        fetched = needs.rows and not needs.kept
-        block_rows = min(rows, needs.block_rows or self.block_rows) if fetched else rows
+        fetched = needs.rows and not needs.on_device
+        chunk_rows = min(rows, needs.chunk_rows or self.chunk_rows) if fetched else rows
         return backends.Walks(
             model,
             steps=max(1, min(rows, self.steps)),
-            abreast=self._abreast(block_rows, self.members, needs.kept) or 1,
+            vectorized=self._vectorized(chunk_rows, self.members, needs.on_device) or 1,
             total=rows,
             fetched=fetched,
-            reduced=needs.kept,
+            reduced=needs.on_device,
         )
 
-    def _abreast(self, block_rows: int, members: int, is_kept: bool) -> int:
+    def _vectorized(self, chunk_rows: int, members: int, is_kept: bool) -> int:
         """Count the members to walk side by side, or give 0 if they go one by one."""
-        if is_kept and not self.walker.merges:  # such a member cannot be cut into segments
-            return min(block_rows // self.steps, members)
-        count = min(self.walker.most_abreast(self.steps, block_rows), members)
-        return count if count >= self.walker.fewest_abreast else 0
+        if is_kept and not self.walker.coalesces:  # such a member cannot be cut into segments
+            return min(chunk_rows // self.steps, members)
+        count = min(self.walker.most_vectorized(self.steps, chunk_rows), members)
+        return count if count >= self.walker.fewest_vectorized else 0
 
-    def _outputs(self, needs: Needs, keeper: Keeper | None, runs: int, rows: int) -> Outputs:
+    def _outputs(
+        self, needs: Needs, device_memory: DeviceMemory | None, runs: int, rows: int
+    ) -> Outputs:
         path = None
-        if keeper:
+        if device_memory:
             like = self.walker.empty_path(0, 0)
-            path = keeper.empty((len(like), runs, rows, *like.shape[3:]), like.dtype)
+            path = device_memory.empty((len(like), runs, rows, *like.shape[3:]), like.dtype)
         elif needs.rows:
             path = self.walker.empty_path(runs, rows)
         if not needs.counts:
             return Outputs(path)
-        exits = sum(track.targets.size for track in self.walker.exits)
-        return Outputs(path, np.zeros(exits, np.int64))
+        transitions = sum(track.targets.size for track in self.walker.transitions)
+        return Outputs(path, np.zeros(transitions, np.int64))
 
-    def _block(
-        self, at: int, size: int, outputs: Outputs, keeper: Keeper | None, cuts: Array
-    ) -> Block:
+    def _chunk(
+        self, at: int, size: int, outputs: Outputs, device_memory: DeviceMemory | None, cuts: Array
+    ) -> Chunk:
         member, row = divmod(at, self.steps)
         path = self.walker.empty_path(0, 0) if outputs.path is None else outputs.path
         tracks, runs, length = path.shape[:3]
@@ -219,43 +222,43 @@ class Runs(Source):
             states = None
             rows = Rows(end_to_end[0], self.columns, cuts)
         last = (row + size) % self.steps == 0
-        block = Block(member, row, size, last, rows, states, outputs.counts)
-        if not keeper:
-            return block
+        chunk = Chunk(member, row, size, last, rows, states, outputs.counts)
+        if not device_memory:
+            return chunk
         if not self.tables:
-            return replace(block, kept=KeptValues(keeper, rows, size))
+            return replace(chunk, on_device=DeviceValues(device_memory, rows, size))
         columns = [Column(track, values[:, 0]) for track, values in by_column(self.tables)]
-        return replace(block, kept=KeptStates(keeper, rows, size, states, columns))
+        return replace(chunk, on_device=DeviceStates(device_memory, rows, size, states, columns))
 
-    def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Block:
-        keeper = backend.keeper if needs.kept else None
-        outputs = self._outputs(needs, keeper, count, self.steps)
-        start = self._at_first_row(backend, member, count)
+    def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Chunk:
+        device_memory = backend.device_memory if needs.on_device else None
+        outputs = self._outputs(needs, device_memory, count, self.steps)
+        start = self.at_first_row(backend, member, count)
         self._walk(backend, member, start, self.steps - 1, outputs)
         cuts = np.arange(1, count) * self.steps if needs.rows else NO_CUTS
-        return self._block(member * self.steps, count * self.steps, outputs, keeper, cuts)
+        return self._chunk(member * self.steps, count * self.steps, outputs, device_memory, cuts)
 
     def _stretch(
         self, cursor: Cursor, size: int, needs: Needs, marks: Marks | None, backend: Backend
-    ) -> tuple[Block, Carry]:
+    ) -> tuple[Chunk, RunState]:
         """`size` rows of one member, and the carry at the row after them if it has one."""
         member, row = divmod(cursor.at, self.steps)
         moves_left = self.steps - 1 - row
         moves = min(size, moves_left)
         # The last move makes the first row beyond the block. Any others are not counted, and are
         # made again for the next block.
-        beyond = min(max(needs.reach - 1, 0), moves_left - moves) if needs.rows else 0
-        keeper = backend.keeper if needs.kept else None
-        outputs = self._outputs(needs, keeper, 1, 1 + moves + beyond)
+        beyond = min(max(needs.overlap - 1, 0), moves_left - moves) if needs.rows else 0
+        device_memory = backend.device_memory if needs.on_device else None
+        outputs = self._outputs(needs, device_memory, 1, 1 + moves + beyond)
         path = outputs.path
         start = self._at_cursor(backend, cursor)._replace(marks=marks)
         own = None if path is None else path[:, :, : 1 + moves]
-        carries = self._walk(backend, member, start, moves, Outputs(own, outputs.counts))
+        run_states = self._walk(backend, member, start, moves, Outputs(own, outputs.counts))
         if path is not None and beyond:
-            end = start._replace(row=start.row + moves, carries=carries)
+            end = start._replace(row=start.row + moves, run_states=run_states)
             self._walk(backend, member, end, beyond, Outputs(path[:, :, moves:]))
-        carry = tuple(carries[0].tolist()) if size <= moves_left else ()
-        return self._block(cursor.at, size, outputs, keeper, NO_CUTS), carry
+        run_state = tuple(run_states[0].tolist()) if size <= moves_left else ()
+        return self._chunk(cursor.at, size, outputs, device_memory, NO_CUTS), run_state
 
     def _marks(self, member: int, members: int, backend: Backend) -> dict[int, Marks]:
         """For long members that do not merge: their carries along the way, from a walk abreast.
@@ -263,91 +266,53 @@ class Runs(Source):
         Blocks come member by member, and one such member alone is serial. Walking all of them
         twice, first side by side and then each with its segments side by side, is faster.
         """
-        spacing = max(self.block_rows // _MARKS_IN_A_BLOCK, 1)
+        spacing = max(self.chunk_rows // _MARKS_IN_A_CHUNK, 1)
         fitting = _MOST_MARKS * spacing // self.steps
         count = min(members, _MARKED_FOR_A_THREAD * backend.threads, fitting)
-        if self.walker.merges or count < self.walker.fewest_abreast:
+        if self.walker.coalesces or count < self.walker.fewest_vectorized:
             return {}
-        start = self._at_first_row(backend, member, count)
-        carries = [start.carries]
+        start = self.at_first_row(backend, member, count)
+        run_states = [start.run_states]
         for row in range(spacing, self.steps, spacing):
             start = self._moved(backend, member, start, self.skipped + row)
-            carries.append(start.carries)
-        by_member = enumerate(np.stack(carries, axis=1), member)
+            run_states.append(start.run_states)
+        by_member = enumerate(np.stack(run_states, axis=1), member)
         return {number: Marks(self.skipped, spacing, own) for number, own in by_member}
 
-    def blocks(
+    def chunks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
-    ) -> Iterator[tuple[Block, Cursor]]:
-        block_rows = needs.block_rows or (self.block_rows if needs.rows else backend.counted_rows)
-        keeper = backend.keeper if needs.kept else None
+    ) -> Iterator[tuple[Chunk, Cursor]]:
+        chunk_rows = needs.chunk_rows or (self.chunk_rows if needs.rows else backend.counted_rows)
+        device_memory = backend.device_memory if needs.on_device else None
         row_bytes = self.walker.empty_path(1, 1).nbytes
-        kept_rows = keeper.block_rows(row_bytes, needs.reach) if keeper else 0
-        if keeper and not kept_rows:
+        kept_rows = device_memory.chunk_rows(row_bytes, needs.overlap) if device_memory else 0
+        if device_memory and not kept_rows:
             warn(
                 "gpu-memory",
                 "The GPU has too little free memory to reduce these rows, so the CPU does it.",
             )
-        needs = needs._replace(kept=kept_rows > 0)
-        block_rows = kept_rows or block_rows
-        is_widened = needs.grain and self.walker.merges and not needs.kept
+        needs = needs._replace(on_device=kept_rows > 0)
+        chunk_rows = kept_rows or chunk_rows
+        is_widened = needs.piece_rows and self.walker.coalesces and not needs.on_device
         sections = widening(backend.threads) if is_widened else 1
         marks: dict[int, Marks] = {}
         while cursor.at < stop:
             member, row = divmod(cursor.at, self.steps)
             whole_members = 0 if row else (stop - cursor.at) // self.steps
-            carry: Carry = ()
-            members = min(whole_members, backend.most_abreast)
-            if abreast := self._abreast(block_rows, members, needs.kept):
-                block = self._whole_members(member, abreast, needs, backend)
+            run_state: RunState = ()
+            members = min(whole_members, backend.most_vectorized)
+            if vectorized := self._vectorized(chunk_rows, members, needs.on_device):
+                chunk = self._whole_members(member, vectorized, needs, backend)
             else:
-                if whole_members and member not in marks and not needs.kept:
+                if whole_members and member not in marks and not needs.on_device:
                     marks = self._marks(member, whole_members, backend)
-                to_an_end = sections * block_rows - row % block_rows
+                to_an_end = sections * chunk_rows - row % chunk_rows
                 size = min(to_an_end, self.steps - row, stop - cursor.at)
-                block, carry = self._stretch(cursor, size, needs, marks.get(member), backend)
-                block = replace(block, section_rows=block_rows)
-            cursor = Cursor(cursor.at + block.size, carry)
-            yield block, cursor
-            del block  # before the next is made
-
-    def _through_slabs(
-        self, member: int, start: Start, steps: int, slabs: Array, overlap: int
-    ) -> Iterator[int]:
-        with explaining_faults(self.streams[member:]):
-            yield from host.through_slabs(self.walker.kernel_model, start, steps, slabs, overlap)
-
-    def _is_in_a_team(self, carry: Sequence[Any]) -> bool:
-        """A team's carry holds those of all its members, so it is longer than one member's."""
-        return bool(self.walker.slab_width) and len(carry) > self.walker.slab_width
-
-    def in_slabs(
-        self, cursor: Cursor, stop: int, needs: Needs, threads: int, work: SlabWork
-    ) -> Iterator[tuple[Any, Cursor]]:
-        while self.walker.slab_width and cursor.at < stop:
-            if self._is_in_a_team(cursor.carry):
-                team = slabs.Team.at(cursor, self.steps, self.walker.slab_width)
-                start = Start(self._keys(team.first, len(team.carries)), self.skipped, team.carries)
-            else:
-                member, row = divmod(cursor.at, self.steps)
-                whole_members = 0 if row else (stop - cursor.at) // self.steps
-                size = slabs.team_size(whole_members, self.steps, needs)
-                if not size:
-                    return
-                start = self._at_first_row(backends.cpu(threads), member, size)
-                team = slabs.Team(member, 0, start.carries.copy())
-            turns = slabs.Turns(
-                steps=self.steps,
-                columns=self.columns,
-                needs=needs,
-                block_rows=self.block_rows,
-                row_cost=self.row_cost,
-                start=start,
-                walk=self._through_slabs,
-            )
-            for totals, after in turns.taken(team, threads, work):
-                cursor = after
-                yield totals, after
+                chunk, run_state = self._stretch(cursor, size, needs, marks.get(member), backend)
+                chunk = replace(chunk, section_rows=chunk_rows)
+            cursor = Cursor(cursor.at + chunk.size, run_state)
+            yield chunk, cursor
+            del chunk  # before the next is made
 
     def provenance(self) -> dict[str, Any]:
         streams = {
@@ -384,40 +349,16 @@ class Runs(Source):
         if checkpoint is None or not os.path.isfile(checkpoint):
             return self
         saved = storage.load(checkpoint, "checkpoint", lambda header, _: dict(header["identity"]))
-        return replace(self, walker=self.walker.resuming(saved))
+        return replace(self, walker=old_formats.resuming(self.walker, saved))
 
-    def identity_in_version_1(self) -> Identity:
-        return self.walker.identity_in_version_1(self.labels.names, self.streams)
-
-    def _stored_team(self, at: int, carry: Sequence[Any]) -> Cursor:
-        width = self.walker.slab_width
-        carries = [
-            self.walker.stored_carry(carry[k : k + width]) for k in range(1, len(carry), width)
-        ]
-        first = checks.whole(carry[0], "its first member", 0, self.members - len(carries))
-        checks.whole((at - first * self.steps) / len(carries), "its row", 1, self.steps - 1)
-        return Cursor(at, (first, *chain.from_iterable(carries)))
-
-    def stored_cursor(self, at: Any, carry: Any) -> Cursor:
+    def stored_cursor(self, at: Any, run_state: Any) -> Cursor:
         rows = checks.whole(at, "its position", 0, self.size)
-        if self._is_in_a_team(carry):
-            return self._stored_team(rows, carry)
-        return Cursor(rows, self.walker.stored_carry(carry) if rows % self.steps else ())
+        return Cursor(rows, self.walker.stored_run_state(run_state) if rows % self.steps else ())
 
-    def cursor_in_version_1(self, progress: storage.Header) -> Cursor:
-        """A plain chain's had a state in place of a carry, in two ways."""
-        if "carry" in progress:
-            return super().cursor_in_version_1(progress)
-        if "at" in progress:  # in moves, of which a member has one less than rows
-            moves = checks.whole(progress["at"], "its position", 0, self.pairs(1))
-            return self.stored_cursor(moves + moves // max(self.steps - 1, 1), [progress["state"]])
-        rows = checks.whole(progress["rows"], "its position", 0, self.size)
-        member, row = divmod(rows, self.steps)
-        if not row:
-            return Cursor(rows)
-        last_written = np.array([self.walker.stored_carry([progress["state"]])])
-        start = Start(self._keys(member, 1), row - 1, last_written)
-        return self._cursor_at(backends.cpu(1), rows, start)
+    def advanced(self, cursor: Cursor, rows: int) -> Cursor:
+        """Give the cursor some rows further on in the same member."""
+        backend = backends.cpu(1)
+        return self._cursor_at(backend, cursor.at + rows, self._at_cursor(backend, cursor))
 
     # On a cluster
 
@@ -425,36 +366,38 @@ class Runs(Source):
     def row_cost(self) -> float:
         return self.walker.row_cost
 
-    def spread(self, needs: Needs, piece_rows: int) -> Spread:
-        fitting = piece_rows // self.steps
-        if not self.walker.merges and self.members > 1:
+    def spread(self, needs: Needs, task_rows: int) -> Spread:
+        fitting = task_rows // self.steps
+        if not self.walker.coalesces and self.members > 1:
             filling = min(_FILLING_MEMBERS, self.members // _FILLING_MEMBERS)
-            return Spread(max(fitting, filling, 1) * self.steps, lead=0)
+            return Spread(max(fitting, filling, 1) * self.steps, burn_in=0)
         if fitting:  # whole members, which need no joining
-            return Spread(fitting * self.steps, lead=0)
-        carry = tuple(self._at_origin(0, 1).carries[0].tolist())
-        lead = _LEAD_MERGES * self.walker.merge_steps(carry, min(piece_rows // 4, _LONGEST_PROBE))
-        if lead <= piece_rows:
-            return Spread(piece_rows, lead)
+            return Spread(fitting * self.steps, burn_in=0)
+        run_state = tuple(self._at_origin(0, 1).run_states[0].tolist())
+        burn_in = _BURN_IN_COALESCENCES * self.walker.coalescence_steps(
+            run_state, min(task_rows // 4, _LONGEST_PROBE)
+        )
+        if burn_in <= task_rows:
+            return Spread(task_rows, burn_in)
         if self.members > 1:
-            return Spread(self.steps, lead=0)
+            return Spread(self.steps, burn_in=0)
         warn(
             "serial-run",
             "Walks of this model do not merge, so one run cannot be split. It runs serially. An "
             "ensemble would use the whole cluster.",
         )
-        return Spread(piece_rows, np.inf)
+        return Spread(task_rows, np.inf)
 
     def _cursor_at(self, backend: Backend, at: int, earlier: Start) -> Cursor:
         member, row = divmod(at, self.steps)
         start = self._moved(backend, member, earlier, self.skipped + row)
-        return Cursor(at, tuple(start.carries[0].tolist()))
+        return Cursor(at, tuple(start.run_states[0].tolist()))
 
-    def seek(self, at: int, lead: int, backend: Backend) -> Cursor:
+    def seek(self, at: int, burn_in: int, backend: Backend) -> Cursor:
         member, row = divmod(at, self.steps)
         if not row:
             return Cursor(at)
         guess = self._moved(backend, member, self._at_origin(member, 1), 0)
-        guessed_row = max(self.skipped + row - lead, 0)
+        guessed_row = max(self.skipped + row - burn_in, 0)
         in_phase = guessed_row - guessed_row % self.walker.period
         return self._cursor_at(backend, at, guess._replace(row=in_phase))

@@ -20,59 +20,41 @@ from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.data.variables import positions
 from fastkm.engine import backends
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.decoded import StateValues, by_column
 from fastkm.engine.identity import Identity
 
 Answer = TypeVar("Answer")
-Carry: TypeAlias = tuple[int, ...]
+RunState: TypeAlias = tuple[int, ...]
 """All that a run needs to go on: its state or point, and whatever its model remembers."""
-
-
-class Slabs(NamedTuple):
-    """Rows of some groups of members, a little at a time and in the same memory."""
-
-    groups: int
-    members: int
-    """In each group. They take turns row by row, so a lag is this many times as long."""
-    fillings: Iterator[tuple[Sequence[Array], int]]
-    """Each group's rows laid flat, and how many are its own and not only within reach. They are
-    made as they are asked for, so all must be."""
-
-
-class SlabWork(NamedTuple):
-    """What a thread makes of its slabs, and how two such results become one."""
-
-    of: Callable[[Slabs], list[Any]]
-    merge: Callable[[Any, Any], Any]
 
 
 class Cursor(NamedTuple):
     """A place in a source: the rows of all members before it, and a run's carry there."""
 
     at: int = 0
-    carry: Carry = ()
+    run_state: RunState = ()
 
 
 class Needs(NamedTuple):
     """What a reducer asks of each block."""
 
-    reach: int = 0
+    overlap: int = 0
     """Rows beyond the block's own, for the pairs that start in it."""
     rows: bool = True
     counts: bool = False
     """The use of each exit. Only a source with `states` has it."""
     sums: int = 0
     """For each row, if a backend other than the host could make them."""
-    block_rows: int = 0
+    chunk_rows: int = 0
     """The length of blocks, if it matters."""
-    grain: int = 0
+    piece_rows: int = 0
     """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
-    slab_rows: int = 0
-    """If not 0, it takes rows in any order, from several members, and about this many at a time."""
+    any_order: bool = False
+    """Whether it only calls a chunk's `add_by_bin` or `extremes`, so that no row need be stored."""
     table_size: int = 0
-    """The numbers in its totals, which each group of members in those slabs has to itself."""
-    kept: bool = False
+    """The numbers in its totals. Rows that are summed as they are made need many copies of them."""
+    on_device: bool = False
     """Whether it can reduce states that a device keeps, so that the host needs no rows."""
 
 
@@ -81,7 +63,7 @@ class States(NamedTuple):
 
     track: int
     values: Array
-    exits: Transitions
+    transitions: Transitions
     counted_at: slice
     """Where its exits lie in a block's `counts`."""
     counted_beside_rows: bool
@@ -91,8 +73,8 @@ class States(NamedTuple):
 class Spread(NamedTuple):
     """How a source is cut for a cluster."""
 
-    piece_rows: int
-    lead: float
+    task_rows: int
+    burn_in: float
     """The steps in which a guess finds the true start of a piece; inf if it never does."""
 
 
@@ -105,7 +87,7 @@ class Source(ABC):
     """For each variable, an axis over all that it can be, if that is known without looking."""
     begins: tuple[np.datetime64 | None, ...]
     """The time of the first row: one for all members, or one for each."""
-    block_rows: int
+    chunk_rows: int
     """The rows that are worth making or reading at a time."""
     has_times: bool = False
     """Whether its last variable is the time of each row, as the rows are uneven."""
@@ -192,17 +174,24 @@ class Source(ABC):
         return chosen if work else backends.cpu(threads)
 
     @abstractmethod
-    def blocks(
+    def chunks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
-    ) -> Iterator[tuple[Block, Cursor]]:
+    ) -> Iterator[tuple[Chunk, Cursor]]:
         """The blocks from a cursor to row `stop`, each with the cursor after it."""
 
-    def in_slabs(
-        self, cursor: Cursor, stop: int, needs: Needs, threads: int, work: SlabWork
-    ) -> Iterator[tuple[Any, Cursor]]:
-        """Where that is faster than `blocks`: what threads `work` out of slabs that they make
-        themselves, with the cursor after those. It may leave the last rows, or all, to `blocks`."""
-        return iter(())
+    def reduced(
+        self,
+        cursor: Cursor,
+        stop: int,
+        needs: Needs,
+        backend: Backend,
+        reduce: Callable[[Chunk], Answer],
+    ) -> Iterator[tuple[Answer, Cursor]]:
+        """Yield what `reduce` makes of each chunk up to row `stop`, with the cursor after it."""
+        for chunk, after in self.chunks(cursor, stop, needs, backend):
+            answer = reduce(chunk)
+            del chunk  # before the next is made
+            yield answer, after
 
     # Resuming
 
@@ -213,22 +202,14 @@ class Source(ABC):
         """Give the source as the job that wrote this checkpoint had it."""
         return self
 
-    def identity_in_version_1(self) -> Identity:
-        """The entries of `identity` that version 1 of the checkpoint wrote differently."""
-        return {}
-
-    def stored_cursor(self, at: Any, carry: Any) -> Cursor:
+    def stored_cursor(self, at: Any, run_state: Any) -> Cursor:
         """A cursor from a file, if no kernel could fail on it."""
         return Cursor(checks.whole(at, "its position", 0, self.size))
-
-    def cursor_in_version_1(self, progress: storage.Header) -> Cursor:
-        at = progress["at"] if "at" in progress else progress["rows"]
-        return self.stored_cursor(at, progress["carry"])
 
     # On a cluster
 
     @abstractmethod
-    def spread(self, needs: Needs, piece_rows: int) -> Spread:
+    def spread(self, needs: Needs, task_rows: int) -> Spread:
         """Pieces of about this many rows."""
 
     @property
@@ -244,6 +225,6 @@ class Source(ABC):
         """Start `task(None)` on a cluster; or `task(source)`, with one that holds these rows."""
         return client.submit(task, None, pure=False)
 
-    def seek(self, at: int, lead: int, backend: Backend) -> Cursor:
-        """The cursor at a row, or for a run a guess that `lead` steps have very likely mended."""
+    def seek(self, at: int, burn_in: int, backend: Backend) -> Cursor:
+        """Give the cursor at a row. For a run it is a guess, which the `burn_in` likely mends."""
         return Cursor(at)

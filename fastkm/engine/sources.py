@@ -3,15 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
 from _fastkm_kernels.protocol import Array
-from _fastkm_kernels.rows import Rows
 from fastkm.base import limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
@@ -20,12 +18,11 @@ from fastkm.data.samples import Samples, as_samples
 from fastkm.data.series import uneven_error
 from fastkm.data.trajectories import Trajectories
 from fastkm.data.variables import positions
-from fastkm.engine import backends
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.executor import Executor
 from fastkm.engine.measured import Measured
 from fastkm.engine.reducer import Reducer, Totals
-from fastkm.engine.source import Needs, Slabs, Source
+from fastkm.engine.source import Needs, Source
 
 _JOINED_ROWS = 2**20
 """At a time, so that the copy in passing stays small."""
@@ -68,12 +65,12 @@ def as_source(
     *,
     most_variables: int = limits.VARIABLES,
     fewest_rows: int = 2,
-    stamp_step: float | None = None,
+    timestamp_step: float | None = None,
     takes_uneven: bool = False,
     own_times: bool = False,
     clock: str | None = None,
 ) -> Source:
-    """`stamp_step` is that of a table's time stamps, if it is known from the rows before them.
+    """`timestamp_step` is that of a table's time stamps, if it is known from the rows before them.
 
     With `own_times`, a table's rows keep their times even if those fit a grid. `clock` names them.
     """
@@ -88,7 +85,7 @@ def as_source(
             _read_table,
             has_dt=dt is not None,
             is_chunk=not fewest_rows,
-            step=stamp_step,
+            step=timestamp_step,
             own_times=own_times,
             clock=clock,
         )
@@ -118,16 +115,16 @@ def joined(source: Source, gap: int) -> Array:
     limits.check_memory(2 * 8 * size * width, "The data", "Use a part of them.")
     values = np.full((size, width), np.nan)
     done = 0
-    for block in Executor().blocks(source, block_rows=_JOINED_ROWS):
-        rows = block.rows.host(0, block.size)
-        first = done + gap * block.member
-        if gap and block.rows.cuts.size:
-            numbers = np.arange(block.size)
-            gaps_before = np.searchsorted(block.rows.cuts, numbers, "right")
+    for chunk in Executor().chunks(source, chunk_rows=_JOINED_ROWS):
+        rows = chunk.rows.host(0, chunk.size)
+        first = done + gap * chunk.member
+        if gap and chunk.rows.cuts.size:
+            numbers = np.arange(chunk.size)
+            gaps_before = np.searchsorted(chunk.rows.cuts, numbers, "right")
             values[first + numbers + gap * gaps_before] = rows
         else:
-            values[first : first + block.size] = rows
-        done += block.size
+            values[first : first + chunk.size] = rows
+        done += chunk.size
     values[np.isinf(values)] = np.nan
     return values
 
@@ -135,27 +132,14 @@ def joined(source: Source, gap: int) -> Array:
 class _Extremes(Reducer):
     def __init__(self, width: int, is_simulated: bool) -> None:
         self.width = width
-        self.needs = Needs(slab_rows=2**20, kept=is_simulated)
+        self.needs = Needs(any_order=True, on_device=is_simulated)
 
     def empty(self) -> Totals:
         return {"lo": np.inf, "hi": -np.inf}
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        lo, hi = backend.extremes(block.rows)
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
+        lo, hi = chunk.extremes(backend)
         return {"lo": lo, "hi": hi}
-
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        lo, hi = kept.extremes()
-        return {"lo": lo, "hi": hi}
-
-    def of_slabs(self, slabs: Slabs) -> list[Totals]:
-        found = []
-        for by_group, _ in slabs.fillings:
-            for values in by_group:
-                rows = Rows(values.reshape(-1, self.width), tuple(range(self.width)))
-                lo, hi = backends.cpu(1).extremes(rows)
-                found.append({"lo": lo, "hi": hi})
-        return [reduce(self.merge, found)]
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         return {

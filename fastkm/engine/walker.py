@@ -12,27 +12,27 @@ from _fastkm_kernels.backend import KernelModel
 from _fastkm_kernels.protocol import Array, Phases, Transitions
 from fastkm.base.digest import digest
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Carry
+from fastkm.engine.source import RunState
 
 
 class Origin(NamedTuple):
-    """How the runs of a model begin: `lead` steps before their first row, from `carries`."""
+    """How the runs of a model begin: `burn_in` steps before their first row, from `run_states`."""
 
-    carries: Array | None = None
+    run_states: Array | None = None
     """One carry for all members, or a row for each. None if each stream draws its own."""
-    lead: int = 0
+    burn_in: int = 0
     begin: np.datetime64 | None = None
     cumulative: Array | None = None
     """The cumulative distribution of the states, if the walker needs it to draw a start."""
 
     @property
     def is_by_member(self) -> bool:
-        return self.carries is not None and self.carries.ndim == 2
+        return self.run_states is not None and self.run_states.ndim == 2
 
     def of_members(self, members: int | slice) -> Origin:
-        if self.carries is None or not self.is_by_member:
+        if self.run_states is None or not self.is_by_member:
             return self
-        return self._replace(carries=self.carries[members])
+        return self._replace(run_states=self.run_states[members])
 
 
 class Walker(ABC):
@@ -40,16 +40,14 @@ class Walker(ABC):
 
     tables: Sequence[Array] = ()
     """If it has states: for each track, their values. The model's columns are theirs in turn."""
-    block_rows = 2**22
+    chunk_rows = 2**22
     """The steps of a path that are worth walking at a time."""
     period = 1
     """A guess is in phase with the true walk after any multiple of this many steps."""
-    merges = True
+    coalesces = True
     """Whether two walks that share their draws may meet, so that one run can be cut anywhere."""
-    fewest_abreast = 16
+    fewest_vectorized = 16
     """Fewer members are faster one by one, each cut into segments."""
-    slab_width = 0
-    """If not 0, its carry is the bits of a row of so many values, and it can fill a slab."""
     row_cost: float = 1
     """About what a row costs, in steps of a plain chain."""
     counts_beside_rows = False
@@ -60,7 +58,7 @@ class Walker(ABC):
     def kernel_model(self) -> KernelModel: ...
 
     @property
-    def exits(self) -> Sequence[Transitions]:
+    def transitions(self) -> Sequence[Transitions]:
         """For each track, the moves that a walk can count."""
         return ()
 
@@ -72,27 +70,27 @@ class Walker(ABC):
         """A carry for each stream, if its model lets an origin leave them open."""
         raise NotImplementedError
 
-    def merge_steps(self, carry: Carry, budget: int) -> float:
+    def coalescence_steps(self, run_state: RunState, budget: int) -> float:
         """How long two walks that share their draws take to agree; inf if they do not."""
         return np.inf
 
-    def most_abreast(self, steps: int, block_rows: int) -> int:
+    def most_vectorized(self, steps: int, chunk_rows: int) -> int:
         """How many whole members of this length are walked side by side into one block."""
-        return block_rows // steps
+        return chunk_rows // steps
 
     @abstractmethod
     def empty_path(self, runs: int, rows: int) -> Array: ...
 
     @abstractmethod
-    def first_row(self, carries: Array) -> Array:
+    def first_row(self, run_states: Array) -> Array:
         """What the path of each run holds where it has this carry."""
 
     @abstractmethod
-    def shown(self, carry: Array) -> Any:
+    def shown(self, run_state: Array) -> Any:
         """A run's `start`, as the user would give it."""
 
     @abstractmethod
-    def stored_carry(self, carry: Sequence[Any]) -> Carry:
+    def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
         """A carry from a file, if no kernel could fail on it."""
 
     @abstractmethod
@@ -102,14 +100,6 @@ class Walker(ABC):
     @abstractmethod
     def provenance(self) -> dict[str, Any]:
         """Give a digest of the "model", and its "parameters"."""
-
-    def resuming(self, saved: Identity) -> Walker:
-        """Give the walker that goes on with a checkpoint, which may be an earlier release's."""
-        return self
-
-    def identity_in_version_1(self, names: Sequence[str], streams: range) -> Identity:
-        """The entries of its runs that version 1 of the checkpoint wrote differently."""
-        return {}
 
 
 class StateWalker(Walker):
@@ -125,20 +115,20 @@ class StateWalker(Walker):
     def empty_path(self, runs: int, rows: int) -> Array:
         return np.empty((len(self.tables), runs, rows), np.int32)
 
-    def first_row(self, carries: Array) -> Array:
-        return carries[:, : len(self.tables)].T
+    def first_row(self, run_states: Array) -> Array:
+        return run_states[:, : len(self.tables)].T
 
-    def shown(self, carry: Array) -> int:
-        return int(carry[0])
+    def shown(self, run_state: Array) -> int:
+        return int(run_state[0])
 
     def identity(self, origin: Origin) -> Identity:
         start: Any
-        if origin.carries is None:
+        if origin.run_states is None:
             start = None
         elif origin.is_by_member:
-            start = digest([origin.carries[:, 0]])
-        elif origin.carries.size == 1:
-            start = origin.carries.item()
+            start = digest([origin.run_states[:, 0]])
+        elif origin.run_states.size == 1:
+            start = origin.run_states.item()
         else:
-            start = [*origin.carries.tolist(), origin.lead]
+            start = [*origin.run_states.tolist(), origin.burn_in]
         return {"model": self.digest(), "start": start}

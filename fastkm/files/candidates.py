@@ -163,8 +163,10 @@ def _hint(column: Column) -> Hint | None:
     if column.kind == "clock":
         return Hint.TIME_OF_DAY
     if column.kind == "text":
-        stamps = {x for x in column.preview if re.search(r"\d:\d\d|(19|20)\d\d\D+\d", x)}
-        return Hint.SPELLING if len(stamps) > max(FEWEST_ROWS, len(column.preview)) / 2 else None
+        timestamps = {x for x in column.preview if re.search(r"\d:\d\d|(19|20)\d\d\D+\d", x)}
+        return (
+            Hint.SPELLING if len(timestamps) > max(FEWEST_ROWS, len(column.preview)) / 2 else None
+        )
     if column.kind not in ("number", "duration"):
         return None
     if is_age(column):

@@ -41,7 +41,7 @@ _UNTIL = "(?:(?:\\s+(?:-|\u2013|to|bis)\\s+|/)[^,;|\\t]*\\d[^,;|\\t]*)?"
 _NOT_AFTER_AN_HOUR = r"(?!(?<=\s\d\d):|(?<=\s\d):)"
 """In "Jan 01 12:30", which has no year, 12 must not pass for one."""
 _BEFORE_A_CLOCK = rf"{_NOT_AFTER_AN_HOUR}(?:[t\s,:_-]+|,?\s(?:at|um|à)\s|日|(?<=\d{{8}})(?=\d\d:))"
-STAMPS = (
+TIMESTAMPS = (
     rf"(?P<date>{_DATE})(?:{_BEFORE_A_CLOCK}{CLOCK})?(?P<rest>){_UNTIL}",
     rf"(?P<date>(?:\D+\d{{1,2}}\s+)?){CLOCK},?\s+(?P<rest>{_DATE}|\d{{4}})",
 )
@@ -57,8 +57,8 @@ _KIND_CELLS = 60
 """A column's kind is judged from about this many cells."""
 
 
-def _stamp_kind(text: str) -> str:
-    found = re.fullmatch(STAMPS[0], text) or re.fullmatch(STAMPS[1], text)
+def _timestamp_kind(text: str) -> str:
+    found = re.fullmatch(TIMESTAMPS[0], text) or re.fullmatch(TIMESTAMPS[1], text)
     if not found or re.fullmatch(_ROW_OF_NUMBERS, text):
         return "text"
     digits = [len(part) for part in re.findall(r"\d+", f"{found['date']} {found['rest']}")]
@@ -81,7 +81,7 @@ def kind(cell: str) -> str:
         return "missing"
     if _NUMBER.fullmatch(text):
         return "number"
-    return "clock" if _is_clock(text) else _stamp_kind(text)
+    return "clock" if _is_clock(text) else _timestamp_kind(text)
 
 
 def commonest_kind(texts: Sequence[str]) -> str:

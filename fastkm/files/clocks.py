@@ -22,7 +22,7 @@ from fastkm.data.timegrid import (
     steps_within,
     usual_step,
 )
-from fastkm.files import candidates, groups, stamps, timeline
+from fastkm.files import candidates, groups, timeline, timestamps
 from fastkm.files.candidates import FEWEST_ROWS, RUNNING_SHARE, Candidates, Hint
 from fastkm.files.groups import advice
 from fastkm.files.options import ELAPSED, NONE
@@ -68,7 +68,7 @@ class Finder:
         """Add to a clock of whole days those of the `finer` columns that make it most regular."""
         finer = [k for k in finer if k not in days.columns]
         is_daily = finer and days.unit == "s" and days.time_format != ELAPSED
-        if not is_daily or (days.times[days.times != NO_TIME] % stamps.DAY).any():
+        if not is_daily or (days.times[days.times != NO_TIME] % timestamps.DAY).any():
             return days
         halves = [k for k in finer if candidates.is_half_of_a_day(self.columns[k])]
         sizes = {k: candidates.size_of_part(self.columns[k]) for k in finer if k not in halves}
@@ -119,7 +119,7 @@ class Finder:
         for columns in *zip(every), *pairwise(every):
             cells = zip(*(self.columns[k].preview for k in columns), strict=True)
             texts = pa.array([" ".join(map(str.strip, row)) for row in cells])
-            if (stamps.from_format(texts, form).times != NO_TIME).mean() > _REGULAR:
+            if (timestamps.from_format(texts, form).times != NO_TIME).mean() > _REGULAR:
                 return timeline.of_format(self.records, columns)
         raise InputError(f"No column of {self.records.table.label} holds times such as {form!r}.")
 
@@ -129,7 +129,7 @@ class Finder:
         good = [clocks[n] for n in np.flatnonzero(scores >= _GOOD_ENOUGH * scores.max())]
         best, *others = sorted(good, key=lambda clock: clock.tick is not None)
         for other in others:
-            steps = [usual_step(x.times) * (x.tick or 1) / stamps.SECOND for x in (best, other)]
+            steps = [usual_step(x.times) * (x.tick or 1) / timestamps.SECOND for x in (best, other)]
             if other.unit == best.unit and not np.isclose(steps[0], steps[1], rtol=STEP_TOLERANCE):
                 readings = (
                     f"For a step of {step:g} {best.unit}, give {advice('time', name)}."
@@ -167,7 +167,7 @@ class Finder:
         members = self._series_of(clock)
         steps = steps_within(clock.times, members)
         usual = usual_step(clock.times, members)
-        step = usual * (clock.tick or 1) / stamps.SECOND
+        step = usual * (clock.tick or 1) / timestamps.SECOND
         advice_on_dt = "If it only counts the rows, give their step with dt (--dt). "
         # Counted in ones, a clock and a counter give the same numbers.
         if step == 1 or self.has_dt:

@@ -79,11 +79,11 @@ def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, l
         if len(row) > valued[-1] and not is_comment(row):
             found = Counter(cells.kind(row[k]) for k in valued)
             values = sum(found[kind] for kind in _VALUES)
-            stamped = not dated or any(cells.kind(row[k]) in ("stamp", "date") for k in dated)
+            timestamped = not dated or any(cells.kind(row[k]) in ("stamp", "date") for k in dated)
             # Facts about the site may stand as a small table above the names.
             following = rows[position + 1] if position + 1 < len(rows) else []
             is_preamble = len(following) > valued[-1] > 0 and is_names(following)
-            if values > found["text"] and stamped and not is_preamble:
+            if values > found["text"] and timestamped and not is_preamble:
                 return position, kinds
     raise InputError(
         f"{label} has no rows of numbers{'' if any(map(filled, rows)) else ': it is empty'}."

@@ -9,9 +9,9 @@ import pandas as pd
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import AmbiguousError, InputError
-from fastkm.data.timegrid import NO_TIME, clashes, stamp, usual_step
-from fastkm.files.stamps import DAY
+from fastkm.data.timegrid import NO_TIME, clashes, timestamp, usual_step
 from fastkm.files.timeline import Clock
+from fastkm.files.timestamps import DAY
 
 _HOUR = DAY // 24
 _SUNDAY = 3
@@ -65,4 +65,4 @@ def ask_about_autumn(clock: Clock, members: Array | None, values: Sequence[Array
         times = twice[twice // DAY == day]
         is_at_night = day % 7 == _SUNDAY and (times % DAY <= _SMALL_HOURS).all()
         if is_at_night and rows_in_an_hour / 2 <= rows <= rows_in_an_hour:
-            raise AmbiguousError(f"The stamps go back an hour to {stamp(times[0])}. {_ADVICE}")
+            raise AmbiguousError(f"The stamps go back an hour to {timestamp(times[0])}. {_ADVICE}")

@@ -6,7 +6,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME
 from fastkm.data.units import unit_of
 from fastkm.files.options import ELAPSED, SPREADSHEET, UNIX
-from fastkm.files.stamps import DAY, DAY_SECONDS, SECOND, Stamps, from_calendar
+from fastkm.files.timestamps import DAY, DAY_SECONDS, SECOND, Timestamps, from_calendar
 
 _DIGIT_YEARS = range(1900, 2200)
 _DIGIT_DATE_SHARE = 0.95
@@ -45,13 +45,15 @@ def from_digits(values: Array) -> Array | None:
     return None
 
 
-def _rounded(values: Array, microseconds: int, is_utc: bool) -> Stamps:
+def _rounded(values: Array, microseconds: int, is_utc: bool) -> Timestamps:
     sane = np.abs(values * microseconds) < FARTHEST_TIME
     whole = np.rint(np.where(sane, values, 0)).astype(np.int64)
-    return Stamps(np.where(sane, whole * microseconds, NO_TIME), np.full(values.size, is_utc))
+    return Timestamps(np.where(sane, whole * microseconds, NO_TIME), np.full(values.size, is_utc))
 
 
-def as_dates(values: Array, name: str, unit: str, form: str | None) -> tuple[Stamps | None, str]:
+def as_dates(
+    values: Array, name: str, unit: str, form: str | None
+) -> tuple[Timestamps | None, str]:
     """Read numbers as dates if they are, and name their `time_format`. A given one is obeyed.
 
     A unit counts before a guess: 5e8 in milliseconds is six days, and no Unix time in seconds.
@@ -61,7 +63,7 @@ def as_dates(values: Array, name: str, unit: str, form: str | None) -> tuple[Sta
         return None, ELAPSED
     declared = unit_of(unit, "time")
     if not (declared or form) and (times := from_digits(values)) is not None:
-        return Stamps(times, np.zeros(values.size, bool)), ""
+        return Timestamps(times, np.zeros(values.size, bool)), ""
     # An elapsed time passes through every range, so the early values must fit too.
     early, middle = np.quantile(known, [_EARLY_QUANTILE, 0.5])
     sizes = [declared.size] if declared else _UNIX_SIZES

@@ -147,7 +147,7 @@ def _ordered_rows(
     return np.arange(filled.size) < end, account
 
 
-def _is_stamped_in_packets(clock: Clock, dt: float | None) -> bool:
+def _is_timestamped_in_packets(clock: Clock, dt: float | None) -> bool:
     """Tell whether rows share their stamps, but keep pace with them at the given step."""
     if dt is None or clock.is_counter:
         return False
@@ -233,7 +233,7 @@ def sniff(
             column[~kept] = np.nan
     account += of_rows
 
-    is_in_packets = clock and not division.labels and _is_stamped_in_packets(clock, options.dt)
+    is_in_packets = clock and not division.labels and _is_timestamped_in_packets(clock, options.dt)
     if clock and is_in_packets:
         account += noting("packets", f"Rows share their times in {clock.name!r}, which fit dt.")
         clock = None

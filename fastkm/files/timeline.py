@@ -13,11 +13,11 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 from fastkm.data.timegrid import NO_TIME, elapsed_ticks, elapsed_unit, usual_step
 from fastkm.data.units import split_brackets, unit_of
-from fastkm.files import candidates, numeric_dates, stamps
+from fastkm.files import candidates, numeric_dates, timestamps
 from fastkm.files.options import ELAPSED
 from fastkm.files.records import Records
-from fastkm.files.stamps import DAY_SECONDS, SECOND
 from fastkm.files.table import Column, as_text
+from fastkm.files.timestamps import DAY_SECONDS, SECOND
 
 COUNTED = "step"
 """The unit of a clock that only counts frames or steps, and says nothing of their length."""
@@ -76,7 +76,7 @@ def _clock(records: Records, columns: Iterable[int], *fields: Any, **more: Any) 
 
 
 def _dated(
-    records: Records, columns: Iterable[int], read: stamps.Stamps, form: str | None
+    records: Records, columns: Iterable[int], read: timestamps.Timestamps, form: str | None
 ) -> Clock:
     return _clock(records, columns, read.times, None, "s", read.zoned, form, read.date_order)
 
@@ -103,7 +103,10 @@ def of_format(records: Records, columns: Sequence[int]) -> Clock:
     form = str(records.options.time_format)
     texts = [pa.concat_arrays(list(map(as_text, records.chunks(k)))) for k in columns]
     return _dated(
-        records, columns, stamps.from_format(pc.binary_join_element_wise(*texts, " "), form), form
+        records,
+        columns,
+        timestamps.from_format(pc.binary_join_element_wise(*texts, " "), form),
+        form,
     )
 
 
@@ -132,16 +135,16 @@ def of_column(records: Records, k: int) -> Clock:
         finer = filter(candidates.may_divide_a_day, records.table.columns)
         are_daily = any(len(set(x.preview)) > 1 for x in finer) and rows.size > rows.max() + 1
         order = records.options.date_order
-        days = stamps.from_text([coded.dictionary], column.name, order, are_daily)
+        days = timestamps.from_text([coded.dictionary], column.name, order, are_daily)
         return _dated(
             records, [k], days._replace(times=days.times[rows], zoned=days.zoned[rows]), None
         )
     if column.kind != "clock":
-        dates = stamps.from_text(chunks, column.name, records.options.date_order)
+        dates = timestamps.from_text(chunks, column.name, records.options.date_order)
         return _dated(records, [k], dates, None)
     if re.search(r"(?i)[(\[]mm?:ss", column.name):
         chunks = [pc.binary_join_element_wise("0", chunk, ":") for chunk in chunks]
-    seconds = stamps.clock_seconds(chunks)[0]
+    seconds = timestamps.clock_seconds(chunks)[0]
     # A clock without a date passes midnight.
     seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY_SECONDS)
     return replace(_elapsed(records, k, seconds, "s"), time_format=None)
@@ -164,18 +167,20 @@ def of_calendar(records: Records, parts: dict[str, int]) -> Clock:
         return _clock(records, parts.values(), times, tick, "month")
     day = values["day"]
     if len(parts) == 1:
-        times = stamps.later(np.zeros(day.size, np.int64), day * DAY_SECONDS)
+        times = timestamps.later(np.zeros(day.size, np.int64), day * DAY_SECONDS)
         return _clock(records, parts.values(), times, 1.0)
     if "year" not in parts:
-        times = stamps.from_calendar(_made_up_years(values["month"], day), values["month"], day, 0)
+        times = timestamps.from_calendar(
+            _made_up_years(values["month"], day), values["month"], day, 0
+        )
         return _clock(records, parts.values(), times, 1.0)
     year = values["year"]
     year += np.where(year < _CENTURY_PIVOT, 2000, np.where(year < 100, 1900, 0))
     if "month" in parts:
-        times = stamps.from_calendar(year, values["month"], day, 0)
+        times = timestamps.from_calendar(year, values["month"], day, 0)
     else:
         seconds = np.where((day >= 1) & (day <= 366), (day - 1) * DAY_SECONDS, np.nan)
-        times = stamps.from_calendar(year, np.ones(day.size), np.ones(day.size), seconds)
+        times = timestamps.from_calendar(year, np.ones(day.size), np.ones(day.size), seconds)
     return _clock(records, parts.values(), times)
 
 
@@ -208,11 +213,11 @@ def refined(clock: Clock, records: Records, k: int) -> Clock:
     column = records.table.columns[k]
     zoned = clock.zoned
     if column.kind == "clock":
-        seconds, zoned = stamps.clock_seconds(list(map(as_text, records.chunks(k))))
+        seconds, zoned = timestamps.clock_seconds(list(map(as_text, records.chunks(k))))
     elif candidates.is_half_of_a_day(column):
         half = pc.utf8_lower(pa.concat_arrays(records.chunks(k))).to_numpy(zero_copy_only=False)
         # Twelve o'clock begins its half of the day.
-        of_day = clock.times % stamps.DAY / SECOND
+        of_day = clock.times % timestamps.DAY / SECOND
         seconds = np.select([half == "am", half == "pm"], [0, _NOON], np.nan)
         seconds -= of_day // _NOON * _NOON
     elif column.kind in ("number", "duration") and clock.unit == "s":
@@ -222,7 +227,7 @@ def refined(clock: Clock, records: Records, k: int) -> Clock:
         raise InputError(f"{column.name!r} is no part of a day. Name others with time (--time).")
     # An offset, or the midnight that ends a day, takes a time of day somewhat beyond the day.
     seconds[np.abs(seconds) > 2 * DAY_SECONDS] = np.nan
-    times = stamps.later(clock.times, seconds / (clock.tick or 1))
+    times = timestamps.later(clock.times, seconds / (clock.tick or 1))
     name = f"{clock.name},{column.name}"
     return replace(
         clock, columns=(*clock.columns, k), name=name, times=times, zoned=zoned, numbers=None

@@ -10,6 +10,7 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
+from fastkm.engine.runs import Runs
 from fastkm.engine.walker import Origin, Walker
 
 
@@ -33,6 +34,8 @@ class Setup(NamedTuple):
     origin: Origin
     labels: Labels
     axes: tuple[Axis | None, ...] | None
+    source: type[Runs] = Runs
+    """The kind of source that serves its runs."""
 
 
 class Model(ABC):
@@ -60,7 +63,7 @@ def checked_begin(begin: Any, time_unit: str) -> np.datetime64 | None:
         return None
     if time_unit != "s":
         raise InputError("begin needs a model whose time step is in seconds.")
-    return checks.stamp(begin, "begin")
+    return checks.timestamp(begin, "begin")
 
 
 def checked_states(options: Options, states: int) -> Array:

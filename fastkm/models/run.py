@@ -17,7 +17,7 @@ from fastkm.base.errors import InputError
 from fastkm.base.storage import FilePath
 from fastkm.data.to_frames import labelled_frame
 from fastkm.engine import backends, export
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.decoded import Decoded
 from fastkm.engine.executor import Executor
 from fastkm.engine.runs import Runs
@@ -37,13 +37,13 @@ def _check_room(size: int, what: str, remedy: str) -> None:
 
 def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options) -> Runs:
     steps = checks.whole(steps, "steps", 1, limits.STEPS)
-    walker, origin, labels, axes = setup_of(model, options._replace(steps=steps))
+    walker, origin, labels, axes, source = setup_of(model, options._replace(steps=steps))
     width = len(labels.names)
-    return Runs(
+    return source(
         labels=labels,
         axes=axes or (None,) * width,
         begins=(origin.begin,),
-        block_rows=walker.block_rows,
+        chunk_rows=walker.chunk_rows,
         walker=walker,
         origin=origin,
         columns=tuple(range(width)),
@@ -60,7 +60,7 @@ def _by_row(states: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Paths(Streamed):
+class Simulation(Streamed):
     """A `Run` or an `Ensemble`, of any model: what the two have in common.
 
     Whatever takes data takes it, and `numpy.asarray` gives its values.
@@ -101,12 +101,12 @@ class Paths(Streamed):
         """The state or the point in the first row, if all members are known to have the same."""
         runs = self._runs
         origin = runs.origin
-        is_shared = runs.single or not (origin.carries is None or origin.is_by_member)
-        if origin.lead or runs.skipped or not is_shared:
+        is_shared = runs.single or not (origin.run_states is None or origin.is_by_member)
+        if origin.burn_in or runs.skipped or not is_shared:
             return None
-        carry = runs.known_origin.carries
-        assert carry is not None
-        return runs.walker.shown(carry)
+        run_state = runs.known_origin.run_states
+        assert run_state is not None
+        return runs.walker.shown(run_state)
 
     @property
     def begin(self) -> np.datetime64 | None:
@@ -117,7 +117,7 @@ class Paths(Streamed):
         return self.steps if self._runs.single else self.members
 
     @abstractmethod
-    def __getitem__(self, key: Any) -> Paths: ...
+    def __getitem__(self, key: Any) -> Simulation: ...
 
     def _check_has_states(self) -> None:
         if not self._runs.walker.tables:
@@ -129,7 +129,7 @@ class Paths(Streamed):
 
     def _fill(self, path: Array, backend: str, threads: int | None) -> None:
         runs = self._runs
-        runs.fill(path, Executor(backend, threads).backend_for(runs, Needs(block_rows=runs.size)))
+        runs.fill(path, Executor(backend, threads).backend_for(runs, Needs(chunk_rows=runs.size)))
 
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
         """All the state numbers. A Langevin run has none.
@@ -216,7 +216,7 @@ class Paths(Streamed):
 
     def _chunks(
         self, size: int, row_bytes: int, backend: str, threads: int | None
-    ) -> Iterator[Block]:
+    ) -> Iterator[Chunk]:
         runs = self._runs
         if not runs.single:
             raise InputError("Take one member of the ensemble first, as in ensemble[0].")
@@ -226,9 +226,9 @@ class Paths(Streamed):
         _check_room(held * row_bytes, "One chunk and the next", "Use a smaller size.")
         # A short block has no room for segments. A walk that cannot have any goes no further than
         # it is asked to, as it may diverge later.
-        chunks_in_a_block = max(runs.block_rows // size, 1) if runs.walker.merges else 1
-        blocks = Executor(backend, threads).blocks(runs, block_rows=size * chunks_in_a_block)
-        return (chunk for block in blocks for chunk in block.pieces(size, reach=0))
+        pieces_in_a_chunk = max(runs.chunk_rows // size, 1) if runs.walker.coalesces else 1
+        chunks = Executor(backend, threads).chunks(runs, chunk_rows=size * pieces_in_a_chunk)
+        return (piece for chunk in chunks for piece in chunk.pieces(size, overlap=0))
 
     def iter_states(
         self, size: int, *, backend: str = "auto", threads: int | None = None
@@ -247,9 +247,9 @@ class Paths(Streamed):
         self._check_has_states()
         chunks = self._chunks(size, self._row_bytes(with_values=False), backend, threads)
         # A view of a short chunk would keep its whole block alive.
-        is_short = 2 * size <= self._runs.block_rows
+        is_short = 2 * size <= self._runs.chunk_rows
 
-        def states_of(chunk: Block) -> Array:
+        def states_of(chunk: Chunk) -> Array:
             states = chunk.rows.array.states
             return _by_row(states.copy() if is_short else states)
 
@@ -321,7 +321,7 @@ class Paths(Streamed):
         export.write(self._runs.resuming(checkpoint), path, every, summed, overwrite, executor)
 
 
-class Run(Paths):
+class Run(Simulation):
     """Some steps of a model, sampled only when they are used. `model.simulate` makes one.
 
     The values are the same for every backend, thread count, chunk size, cluster and resume. A
@@ -419,7 +419,7 @@ def _some_rows(runs: Runs, rows: Any) -> Runs:
     return replace(runs, steps=len(kept), skipped=skipped, begins=(begin,))
 
 
-class Ensemble(Paths):
+class Ensemble(Simulation):
     """Independent runs of one model, from one seed. `model.ensemble` makes one.
 
     `ensemble[i]` is `model.simulate(steps, seed=seed, stream=i)`, and `ensemble[i:j]` is the lazy

@@ -217,7 +217,7 @@ class Accumulator:
             This one.
         """
         labels = self._form and self._form.labels
-        is_stamped = labels and labels.time_unit != "step" and self._options["max_step"] is None
+        is_timestamped = labels and labels.time_unit != "step" and self._options["max_step"] is None
         if is_labelled(chunk) and getattr(chunk, "empty", False):
             return self
         # A chunk may be a single row, or none.
@@ -227,7 +227,7 @@ class Accumulator:
             weights=weights,
             times=times,
             fewest_rows=0,
-            stamp_step=labels.dt if labels and is_stamped else None,
+            timestamp_step=labels.dt if labels and is_timestamped else None,
         )
         source = selection.source
         if not source.size:
@@ -246,8 +246,8 @@ class Accumulator:
         draft._offered = self._offered.copy()
         draft._form = form
         draft._rows += source.size
-        for block in Executor(self._backend, self._threads).blocks(source):
-            for piece in block.pieces(limits.STEPS, 0):  # one for each member in the block
+        for served in Executor(self._backend, self._threads).chunks(source):
+            for piece in served.pieces(limits.STEPS, 0):  # one for each member in the block
                 if piece.member > 0 and piece.at == 0:
                     draft.cut()
                 start = source.begin(piece.member)
@@ -271,12 +271,14 @@ class Accumulator:
 
     def _continue(self, rows: Rows, start: np.datetime64 | None, dt: float) -> None:
         """Add every pair that now has all its ends: those across the seam, then those within."""
-        reach = self._plan.lags[-1]
+        overlap = self._plan.lags[-1]
         gap = np.full((self._gap_before(start, dt), len(rows.columns)), np.nan)
-        seam = np.concatenate([self._waiting, gap, rows.host(0, reach)])
-        self._add_pairs(seam, len(seam) - reach)
-        self._add_pairs(rows, len(rows) - reach)
-        waiting = rows.host(len(rows) - reach, len(rows)) if len(rows) > reach else seam[-reach:]
+        seam = np.concatenate([self._waiting, gap, rows.host(0, overlap)])
+        self._add_pairs(seam, len(seam) - overlap)
+        self._add_pairs(rows, len(rows) - overlap)
+        waiting = (
+            rows.host(len(rows) - overlap, len(rows)) if len(rows) > overlap else seam[-overlap:]
+        )
         self._waiting = waiting.astype(np.float64)
         self._next_time = None if start is None else start + duration(len(rows) * dt)
 

@@ -396,12 +396,12 @@ class Coefficients:
             errors=header["errors"],
             min_count=header["min_count"],
         )
-        weighted, timed = (bool(header.get(key)) for key in ("weighted", "timed"))
+        weighted, timed = (bool(header[key]) for key in ("weighted", "timed"))
         request = replace(
             request,
             weighted=weighted,
             timed=timed,
-            weight_memory=float(header.get("weight_memory", 1)),
+            weight_memory=float(header["weight_memory"]),
         )
         given = Labels.stored(header | header["given"], len(axes)) if "given" in header else None
         labels = Labels.stored(header, len(header["names"] if given else axes))

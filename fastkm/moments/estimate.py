@@ -176,7 +176,7 @@ def _exact(chain: MarkovChain, reducer: Any, executor: Executor) -> Finished:
     backends.warn_of_the_host(executor.backend, "the exact coefficients of a chain")
     states = reducer.states
     by_plan = {
-        plan: state_sums.exact(states.exits, chain.stationary, states.values, plan)
+        plan: state_sums.exact(states.transitions, chain.stationary, states.values, plan)
         for plan in reducer.distinct
     }
     return Finished(reducer.binned(by_plan), "cpu")

@@ -114,9 +114,9 @@ def _some_neighbours(source: Source, column: int) -> tuple[Array, Array]:
     alone = source.select([column])
     pairs = [np.empty((2, 0))]
     for first, stop in stretches:
-        for block, _ in alone.blocks(Cursor(first), stop, Needs(reach=1), backends.cpu(1)):
-            values = block.rows.host(0, block.size + 1)[:, 0]
-            seams = block.rows.cuts_in(0, values.size) - 1
+        for chunk, _ in alone.chunks(Cursor(first), stop, Needs(overlap=1), backends.cpu(1)):
+            values = chunk.rows.host(0, chunk.size + 1)[:, 0]
+            seams = chunk.rows.cuts_in(0, values.size) - 1
             pairs.append(np.delete([values[:-1], values[1:]], seams, axis=1))
     before, after = np.concatenate(pairs, axis=1)
     is_known = np.isfinite(before) & np.isfinite(after)

@@ -1,31 +1,27 @@
 """Reducers that sum the products of increments: by bin, or by state for any binning later."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.chunks import DeviceChunk
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
-from fastkm.base import checks, storage
+from fastkm.base import checks, old_formats, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.data.axis import cell_numbers, onto_axes, shape_of
-from fastkm.engine import backends
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.identity import Identity
 from fastkm.engine.reducer import Reducer, Saved, Totals
-from fastkm.engine.source import Cursor, Needs, Slabs, States
+from fastkm.engine.source import Cursor, Needs, States
 from fastkm.moments import state_sums
-from fastkm.moments.unions import Grid, Group, by_binning, groups, groups_in_version_2
-
-_SLAB_ROWS = 2**20
-"""Those of a thread: 8 MB for a variable. Shorter slabs fit more caches, but the Python between two
-would then hold the GIL for over 3 % of the time."""
+from fastkm.moments.unions import Grid, Group, by_binning, by_shape, groups, most_cells, union
 
 
 def has_arcs(grid: Grid, plan: Plan) -> bool:
@@ -111,13 +107,11 @@ class ByBin(Reducer):
         self.plans = [plans[group.served[0]] for group in self.groups]
         cells = sum(math.prod(shape_of(grid)) for grid in self.summed)
         self.needs = Needs(
-            reach=lags[-1],
+            overlap=lags[-1],
             sums=size * len(self.summed),
-            slab_rows=0
-            if columns and (columns.weights, columns.times) != (None, None)
-            else _SLAB_ROWS,
+            any_order=not columns or (columns.weights, columns.times) == (None, None),
             table_size=size * cells,
-            kept=True,
+            on_device=True,
         )
 
     def _zeros(self) -> list[Sums]:
@@ -134,33 +128,10 @@ class ByBin(Reducer):
             for grid, plan, sums in zip(self.summed, self.plans, self._zeros(), strict=True)
         ]
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        if block.states is not None:  # the host has to look up their values anyway
-            backend = backends.cpu(backend.threads)
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
         binnings = self._binnings()
-        backend.add_rows(block.rows, block.size, binnings)
+        chunk.add_by_bin(binnings, backend)
         return _as_totals([binning.sums for binning in binnings])
-
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        binnings = self._binnings()
-        kept.add_by_bin(binnings)
-        return _as_totals([binning.sums for binning in binnings])
-
-    def _tallies(self, members: int) -> list[Any]:
-        """One for each grid, of a group whose members take turns."""
-        lags = tuple(members * lag for lag in self.plans[0].lags)
-        return [
-            host.Tally([axis.edges for axis in grid], plan._replace(lags=lags))
-            for grid, plan in zip(self.summed, self.plans, strict=True)
-        ]
-
-    def of_slabs(self, slabs: Slabs) -> list[Totals]:
-        tallies = [self._tallies(slabs.members) for _ in range(slabs.groups)]
-        for by_group, starts in slabs.fillings:
-            for own, samples in zip(tallies, by_group, strict=True):
-                for tally in own:
-                    tally.add(samples, starts)
-        return [_as_totals([tally.sums() for tally in own]) for own in tallies]
 
     def result(self, totals: Totals) -> list[Sums]:
         tables = [_sums_in(totals, number) for number in range(len(self.groups))]
@@ -184,9 +155,14 @@ class ByBin(Reducer):
         shape_of_sums = (*shape, len(plan.products))
         return Sums(counts, with_starts(saved, f"totals{number}", shape_of_sums, plan))
 
+    def _earlier_groups(self) -> Iterator[Group]:
+        _, rows, width = self._grouping
+        joined = partial(union, most=most_cells(rows, width))
+        return starmap(Group, old_formats.sweep_groups(self.grids, by_shape(self.grids), joined))
+
     def restore(self, saved: Saved, cursor: Cursor) -> Totals | None:
         is_regrouped = f"counts{len(self.groups) - 1}" not in saved.arrays
-        summed = list(groups_in_version_2(*self._grouping)) if is_regrouped else self.groups
+        summed = list(self._earlier_groups()) if is_regrouped else self.groups
         tables = [self._restored(saved, number, group) for number, group in enumerate(summed)]
         if is_regrouped:
             of_grids = by_binning(summed, tables, self.grids)
@@ -226,7 +202,7 @@ class ByState(Reducer):
         self.on_path = [plan._replace(lags=path_lags) for plan in self.distinct if path_lags]
         has_path = bool(path_lags)
         self.question = None if has_path else ("counts of transitions", states.track)
-        self.needs = Needs(reach=lags[-1], rows=has_path, counts=self.counted, kept=has_path)
+        self.needs = Needs(overlap=lags[-1], rows=has_path, counts=self.counted, on_device=has_path)
 
     def _zeros(self) -> list[Sums]:
         return [Sums.zeros(plan, len(self.states.values)) for plan in self.on_path]
@@ -234,35 +210,35 @@ class ByState(Reducer):
     def empty(self) -> Totals:
         totals = _as_totals(self._zeros())
         if self.counted:
-            totals["counts"] = np.zeros(self.states.exits.targets.size, np.int64)
+            totals["counts"] = np.zeros(self.states.transitions.targets.size, np.int64)
         return totals
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        assert block.states is not None
-        path = Rows(block.states[self.states.track], (0,), block.rows.cuts)
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
+        assert chunk.states is not None
+        path = Rows(chunk.states[self.states.track], (0,), chunk.rows.cuts)
         tables = self._zeros()
         for plan, sums in zip(self.on_path, tables, strict=True):
-            host.add_path(path, block.size, self.states.values, plan, sums, backend.threads)
-        return self._with_counts(tables, block)
+            host.add_path(path, chunk.size, self.states.values, plan, sums, backend.threads)
+        return self._with_counts(tables, chunk)
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
         tables = self._zeros()
         for plan, sums in zip(self.on_path, tables, strict=True):
-            kept.add_by_state(self.variables, plan, sums)
-        return self._with_counts(tables, block)
+            on_device.add_by_state(self.variables, plan, sums)
+        return self._with_counts(tables, chunk)
 
-    def _with_counts(self, tables: Sequence[Sums], block: Block) -> Totals:
+    def _with_counts(self, tables: Sequence[Sums], chunk: Chunk) -> Totals:
         totals = _as_totals(tables)
-        if block.counts is not None:
-            totals["counts"] = block.counts[self.states.counted_at]
+        if chunk.counts is not None:
+            totals["counts"] = chunk.counts[self.states.counted_at]
         return totals
 
     def _by_state(self, totals: Totals, number: int) -> Sums:
         plan = self.distinct[number]
         by_lags = []
         if self.counted and plan.lags[0] == 1:
-            exits, values = self.states.exits, self.states.values
-            by_lags.append(state_sums.from_transitions(exits, totals["counts"], values, plan))
+            transitions, values = self.states.transitions, self.states.values
+            by_lags.append(state_sums.from_transitions(transitions, totals["counts"], values, plan))
         if self.on_path:
             by_lags.append(_sums_in(totals, number))
         counts = np.concatenate([sums.counts for sums in by_lags])

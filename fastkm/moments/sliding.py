@@ -11,7 +11,7 @@ from _fastkm_kernels.protocol import Plan, Sums
 from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
 from fastkm.data.axis import shape_of
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.identity import Identity
 from fastkm.engine.reducer import Reducer, Saved, Totals
 from fastkm.engine.source import Cursor, Needs, Source
@@ -45,18 +45,18 @@ class Sliding(Reducer):
         self.stride = stride
         self.starts = np.arange(count) * stride
         self.bounds = np.union1d(self.starts, self.starts + window)
-        self.needs = Needs(reach=plan.lags[-1])
+        self.needs = Needs(overlap=plan.lags[-1])
 
     def empty(self) -> Totals:
         return {"first": np.array(0), "tables": np.empty((0, *self.shape))}
 
-    def of(self, block: Block, backend: Backend) -> Totals:
-        first = int(np.searchsorted(self.bounds, block.at, side="right")) - 1
-        last = int(np.searchsorted(self.bounds, block.at + block.size))
-        bounds = np.clip(self.bounds[first : last + 1] - block.at, 0, block.size)
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
+        first = int(np.searchsorted(self.bounds, chunk.at, side="right")) - 1
+        last = int(np.searchsorted(self.bounds, chunk.at + chunk.size))
+        bounds = np.clip(self.bounds[first : last + 1] - chunk.at, 0, chunk.size)
         pieces = np.union1d(bounds, np.arange(0, bounds[-1], _PIECE_ROWS))
         edges = [axis.edges for axis in self.grid]
-        tables = host.block_tables(block.rows, pieces, edges, self.plan, backend.threads)
+        tables = host.block_tables(chunk.rows, pieces, edges, self.plan, backend.threads)
         if pieces.size > bounds.size:
             tables = np.add.reduceat(tables, np.searchsorted(pieces, bounds[:-1]))
         return {"first": np.array(first), "tables": tables}

@@ -22,15 +22,15 @@ def from_transitions(chain: Transitions, weights: Array, values: Array, plan: Pl
     return Sums(counts[None], totals[None])
 
 
-def exact(chain: Transitions, law: Array, values: Array, plan: Plan) -> Sums:
+def exact(chain: Transitions, distribution: Array, values: Array, plan: Plan) -> Sums:
     """The sums of an infinite run, per step."""
     starts = entry_rows(chain.indptr)
     # The sampler also divides each state's probabilities by their total.
     p = chain.probabilities / np.add.reduceat(chain.probabilities, chain.indptr[:-1])[starts]
     if plan.lags == (1,):
-        return from_transitions(chain, law[starts] * p, values, plan)
+        return from_transitions(chain, distribution[starts] * p, values, plan)
     moments = _lagged_moments(chain, p, values, plan)
-    return Sums(np.tile(law, (len(plan.lags), 1)), moments * law[:, None])
+    return Sums(np.tile(distribution, (len(plan.lags), 1)), moments * distribution[:, None])
 
 
 class _Summand(NamedTuple):

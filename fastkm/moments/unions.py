@@ -44,11 +44,13 @@ def union(grids: Sequence[Grid], most: int) -> Grid | None:
     return tuple(Axis.from_edges(edges[k], circular=axis.circular) for k, axis in enumerate(first))
 
 
-def _most_cells(rows: int, width: int) -> int:
+def most_cells(rows: int, width: int) -> int:
+    """Give the cells that a union may have, for so many rows and sums in a cell."""
     return min(_MOST_SUMS // width, rows // _FEWEST_ROWS_IN_A_CELL)
 
 
-def _by_shape(grids: Sequence[Grid]) -> list[int]:
+def by_shape(grids: Sequence[Grid]) -> list[int]:
+    """Give the positions of some grids, in the order of their numbers of bins."""
     return sorted(range(len(grids)), key=lambda position: shape_of(grids[position]))
 
 
@@ -59,29 +61,10 @@ def groups(grids: Sequence[Grid], rows: int, width: int) -> list[Group]:
     """
     if len(grids) == 1:
         return [Group(grids[0], [0])]
-    positions = _by_shape(grids)
-    if len(grids) > _UNEVEN_COST and (joint := union(grids, _most_cells(rows, width))):
+    positions = by_shape(grids)
+    if len(grids) > _UNEVEN_COST and (joint := union(grids, most_cells(rows, width))):
         return [Group(joint, positions)]
     return [Group(grids[position], [position]) for position in positions]
-
-
-def groups_in_version_2(grids: Sequence[Grid], rows: int, width: int) -> Iterator[Group]:
-    """Give the groups of a checkpoint in which several unions each served some of the grids."""
-    most = _most_cells(rows, width)
-    left = _by_shape(grids)
-    while left:
-        ahead = [grids[position] for position in left]
-        count = 1
-        step = len(ahead)
-        while step:
-            if count + step <= len(ahead) + 1 and union(ahead[: count + step], most):
-                count += step
-            step //= 2
-        served, left = left[:count], left[count:]
-        if len(served) > _UNEVEN_COST and (joint := union(ahead[:count], most)):
-            yield Group(joint, served)
-        else:
-            yield from (Group(grids[position], [position]) for position in served)
 
 
 def _common_axes(first: Grid, second: Grid) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.source import Source
 
 _SLACK = 1e-6
@@ -56,7 +56,7 @@ class Clock:
             )
         return cls(begins, source.labels.dt)
 
-    def periods(self, piece: Block, unit: str) -> tuple[Array, Array]:
+    def periods(self, piece: Chunk, unit: str) -> tuple[Array, Array]:
         """The periods that a piece touches, and the member's row at which each and the next begins.
 
         `unit` is one of NumPy's: "h", "D", "M" or "Y".

@@ -11,7 +11,7 @@ from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.data.axis import Axis, from_circle
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
@@ -144,13 +144,13 @@ class _Products(EndsLikeGaps):
     def __init__(self, variable: Variable, lags: Array) -> None:
         self.variable = variable
         self.lags = lags
-        self.needs = Needs(reach=int(lags.max()))
+        self.needs = Needs(overlap=int(lags.max()))
 
     def empty(self) -> Totals:
         return {"centre": 0.0, "sums": np.zeros((3, self.lags.size))}
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
-        values = self.variable.values(piece)[: piece.size + self.needs.reach]
+    def of(self, piece: Chunk, backend: Backend) -> Totals:
+        values = self.variable.values(piece)[: piece.size + self.needs.overlap]
         known = np.isfinite(values)
         if not known.any():
             return self.empty()

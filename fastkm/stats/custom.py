@@ -20,7 +20,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, trees
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Saved, Totals
 from fastkm.engine.source import Cursor, Needs
 from fastkm.stats.results import Combined
@@ -124,7 +124,7 @@ class _Calls(Reducer):
     def __init__(self, function: Any, overlap: int, combine: Any) -> None:
         self.function = function
         self.combine = combine
-        self.needs = Needs(reach=overlap)
+        self.needs = Needs(overlap=overlap)
 
     def __getstate__(self) -> bytes:
         from numba import cloudpickle  # which, unlike pickle, takes a lambda
@@ -137,9 +137,9 @@ class _Calls(Reducer):
     def empty(self) -> Totals:
         return {}
 
-    def of(self, block: Block, backend: Backend) -> Totals:
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
         # A copy, which the function may change or keep.
-        rows = np.array(block.rows.host(0, block.size + self.needs.reach), np.float64)
+        rows = np.array(chunk.rows.host(0, chunk.size + self.needs.overlap), np.float64)
         value = self.function(rows)
         if self.combine is operator.add and not hasattr(value, "__add__"):
             raise InputError(f"A {type(value).__name__} cannot be added. Say how with combine.")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from _fastkm_kernels import host
-from _fastkm_kernels.cuda.statistics import KeptSignal
+from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
@@ -119,7 +119,7 @@ class _Store(Windowed):
     def summed(self, values: Array, bounds: Array) -> Array:
         return host.shortfalls(values, bounds, self.demand)
 
-    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array:
+    def summed_on_device(self, signal: DeviceSignal, bounds: Array) -> Array:
         return signal.shortfalls(bounds, self.demand)
 
     def joined(self, first: Array, second: Array) -> Array:

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.chunks import DeviceChunk
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, wrap_change
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
@@ -173,7 +173,7 @@ class _Counts(EndsLikeGaps):
         self.variable = variable
         self.axis = axis
         self.lag = lag
-        self.needs = Needs(reach=lag, kept=True)
+        self.needs = Needs(overlap=lag, on_device=True)
         self._grid = grid_for([axis.edges])
         # The kernel can take the changes itself, if none needs wrapping or may lie beyond the axis.
         self._is_direct = holds_all and not (lag and variable.circle)
@@ -192,7 +192,7 @@ class _Counts(EndsLikeGaps):
         beyond = np.array([(known < self.axis.lo).sum(), (known > self.axis.hi).sum()])
         return {"counts": host.histogram(counted, counted.size, 0, self._grid), "beyond": beyond}
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
+    def of(self, piece: Chunk, backend: Backend) -> Totals:
         values = self.variable.values(piece)
         size = max(min(piece.size, values.size - self.lag), 0)
         if self._is_direct:
@@ -201,7 +201,7 @@ class _Counts(EndsLikeGaps):
         starts, ends = values[:size], values[self.lag : self.lag + size]
         return self._of_values(self._changes(starts, ends) if self.lag else starts)
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
+    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
         lengths = batch.member_lengths
         if self.lag <= lengths.mean():
             return super().of_members(batch, backend)
@@ -213,9 +213,9 @@ class _Counts(EndsLikeGaps):
         values = self.variable.values(batch)
         return self._of_values(self._changes(values[starts], values[starts + self.lag]))
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
         circle = self.variable.circle.period if self.variable.circle else 0
-        signal = self.variable.on_device(kept)
+        signal = self.variable.on_device(on_device)
         counts = signal.histogram(self.axis.edges, self.axis.period, self.lag, circle)
         return {"counts": counts[:-2], "beyond": counts[-2:]}
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.chunks import DeviceChunk
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.diagnostics import Severity, warn
 from fastkm.base.errors import InputError
 from fastkm.data.axis import wrap_change
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
@@ -180,7 +180,7 @@ class _Passages(EndsLikeGaps):
         self.variable = variable
         self.start = start
         self.target = target
-        self.needs = Needs(reach=1 if variable.circle else 0, kept=True)
+        self.needs = Needs(overlap=1 if variable.circle else 0, on_device=True)
 
     def empty(self) -> Totals:
         return {"codes": np.empty((2, 0), np.int64), "edges": np.zeros(len(_Edges._fields), int)}
@@ -202,7 +202,7 @@ class _Passages(EndsLikeGaps):
 
         return passes(self.start), passes(self.target)
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
+    def of(self, piece: Chunk, backend: Backend) -> Totals:
         values = self.variable.values(piece)
         at_start, at_target = self._marks(values, piece.size)
         is_gap = ~np.isfinite(values[: piece.size])
@@ -237,21 +237,21 @@ class _Passages(EndsLikeGaps):
         """Those of a row at which a member has ended."""
         return self.empty() | {"edges": np.array(_Edges(1, 1, 1, 0, 0))}
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
         period = self.variable.circle.period if self.variable.circle else 0
-        signal = self.variable.on_device(kept)
+        signal = self.variable.on_device(on_device)
         (lengths, counts), edges = signal.passages(self.start, self.target, period)
         closed = np.array([_CODES * lengths, counts])
         sizes, first_stops, first_starts, open_starts = edges
-        if kept.cuts.size:
+        if on_device.cuts.size:
             arrived = (first_starts > 0) & (first_stops > 0)
             firsts = _codes(first_starts[arrived], first_stops[arrived], is_cut=0)
             is_open = open_starts > 0
             lasts = _codes(open_starts[is_open], sizes[is_open] + 1, is_cut=1)
             return self._end() | {"codes": added_counts(closed, firsts, lasts)}
-        own = _Edges(block.size, first_stops[0], 0, first_starts[0], open_starts[0])
+        own = _Edges(chunk.size, first_stops[0], 0, first_starts[0], open_starts[0])
         totals = {"codes": closed, "edges": np.array(own)}
-        return self.merge(totals, self._end()) if block.last else totals
+        return self.merge(totals, self._end()) if chunk.last else totals
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         before = _Edges(*totals["edges"].tolist())

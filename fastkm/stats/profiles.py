@@ -10,7 +10,7 @@ from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.stats.clock import Clock
 from fastkm.stats.results import Result
@@ -108,7 +108,7 @@ class _Phases(Reducer):
     def empty(self) -> Totals:
         return {"sums": np.zeros((2, self.cycle.phases))}
 
-    def _periods(self, piece: Block) -> tuple[Array, Array]:
+    def _periods(self, piece: Chunk) -> tuple[Array, Array]:
         """Give the phase of each period that a piece touches, and the rows at which they meet."""
         if self.clock:
             periods, first_rows = self.clock.periods(piece, self.cycle.unit)
@@ -123,11 +123,11 @@ class _Phases(Reducer):
         columns = counts_and_sums.T
         return {"sums": np.array([np.bincount(phases, x, self.cycle.phases) for x in columns])}
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
+    def of(self, piece: Chunk, backend: Backend) -> Totals:
         phases, bounds = self._periods(piece)
         return self._by_phase(phases, host.segment_sums(self.variable.values(piece), bounds))
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
+    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
         lengths = batch.member_lengths
         if (
             self.clock

@@ -7,12 +7,12 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
+from _fastkm_kernels.cuda.chunks import DeviceChunk
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.spell_codes import CODES, END_HIDDEN, START_HIDDEN
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
@@ -144,13 +144,13 @@ class _Spells(EndsLikeGaps):
     variable: Variable
     above: float
     below: float
-    needs = Needs(kept=True)
+    needs = Needs(on_device=True)
 
     def empty(self) -> Totals:
         edges = _Edges(0, True, 0, True, is_one_spell=False)
         return {"codes": np.empty((2, 0), np.int64), "edges": np.array(edges), "known": 0}
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
+    def of(self, piece: Chunk, backend: Backend) -> Totals:
         values = self.variable.values(piece)[: piece.size]
         codes, first, last, known, is_one_spell = host.count_spells(
             values, self.above, self.below, piece.at == 0, bool(piece.last)
@@ -164,23 +164,23 @@ class _Spells(EndsLikeGaps):
         )
         return {"codes": codes, "edges": np.array(edges, np.int64), "known": known}
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        (lengths, counts), edges = self.variable.on_device(kept).spells(self.above, self.below)
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
+        (lengths, counts), edges = self.variable.on_device(on_device).spells(self.above, self.below)
         closed = np.array([_code(lengths, False, False), counts])
         sizes, firsts, lasts = edges
         is_one_spell = firsts == sizes
         # No rows at all have the edges of a gap, and the ends of a member hide as one does.
         gap = self.empty()
-        if kept.cuts.size:
+        if on_device.cuts.size:
             first_codes = _code(firsts, True, is_one_spell)[firsts > 0]
             last_codes = _code(lasts, False, True)[(lasts > 0) & ~is_one_spell]
             cut = np.unique(np.append(first_codes, last_codes), return_counts=True)
-            return gap | {"codes": added_counts(closed, np.array(cut)), "known": block.size}
+            return gap | {"codes": added_counts(closed, np.array(cut)), "known": chunk.size}
         own = _Edges(firsts[0], False, lasts[0], False, is_one_spell[0])
-        totals = {"codes": closed, "edges": np.array(own, np.int64), "known": block.size}
-        if block.at == 0:
+        totals = {"codes": closed, "edges": np.array(own, np.int64), "known": chunk.size}
+        if chunk.at == 0:
             totals = self.merge(gap, totals)
-        return self.merge(totals, gap) if block.last else totals
+        return self.merge(totals, gap) if chunk.last else totals
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
         before = _Edges(*totals["edges"].tolist())

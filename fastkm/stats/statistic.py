@@ -11,13 +11,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock, Wave
-from _fastkm_kernels.cuda.statistics import KeptSignal
+from _fastkm_kernels.cuda.chunks import DeviceChunk, Wave
+from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis, from_circle, on_circle
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Together, Totals
 from fastkm.engine.source import Source
 
@@ -63,15 +63,15 @@ class Variable:
         caption = Caption(name, units.pop() if units else "", labels.dt, labels.time_unit)
         return cls(columns, caption, circles[0] if circles else None)
 
-    def values(self, piece: Block) -> Array:
+    def values(self, piece: Chunk) -> Array:
         """In the piece's rows, and in those within reach after them. NaN and inf are gaps."""
         values = piece.total(self.columns)
         return on_circle(self.circle, values, self.wave) if self.circle and self.wave else values
 
-    def on_device(self, kept: KeptBlock) -> KeptSignal:
+    def on_device(self, on_device: DeviceChunk) -> DeviceSignal:
         if self.circle and self.wave:
-            return kept.signal(self.columns, Wave(self.wave, 2 * np.pi / self.circle.period))
-        return kept.signal(self.columns)
+            return on_device.signal(self.columns, Wave(self.wave, 2 * np.pi / self.circle.period))
+        return on_device.signal(self.columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +96,8 @@ class EndsLikeGaps(Reducer):
 
     variable: Variable
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
-        gap = max(self.needs.reach, 1)
+    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
+        gap = max(self.needs.overlap, 1)
         if gap * batch.rows.cuts.size > batch.size:  # it would be mostly gaps
             return super().of_members(batch, backend)
         return self.of(batch.spaced(self.variable.columns, gap), backend)
@@ -161,9 +161,3 @@ def _content(setting: Any) -> Any:
 
 def identity_of(statistic: Statistic, variable: Variable) -> list[Any]:
     return [type(statistic).__name__, variable.columns, *statistic._settings()]
-
-
-def is_shown_in_full(statistic: Statistic) -> bool:
-    """Whether its `repr` has all of it. That of an array is rounded, and cut short if long."""
-    settings = [getattr(statistic, field.name) for field in fields(statistic)]
-    return not any("array(" in repr(own) or "from_edges(" in repr(own) for own in settings)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base import checks, limits, provenance, storage
+from fastkm.base import limits, provenance, storage
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
@@ -14,7 +14,7 @@ from fastkm.base.provenance import Record
 from fastkm.base.version import VERSION
 from fastkm.data.variables import positions
 from fastkm.engine.executor import Executor
-from fastkm.engine.identity import Identity, Vague
+from fastkm.engine.identity import Identity
 from fastkm.engine.reducer import Together
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, whole_axes
@@ -25,12 +25,11 @@ from fastkm.stats.statistic import (
     Statistic,
     Variable,
     identity_of,
-    is_shown_in_full,
     reducer_of,
     wraps,
 )
 
-GRAIN = 2**20
+PIECE_ROWS = 2**20
 """The rows of a piece: 8 MB, which stay in the outer cache from one statistic to the next. Shorter
 ones would spend more of their time in Python, where threads wait for each other. Pieces have fixed
 places, so that their rounding always repeats."""
@@ -71,9 +70,10 @@ def rebuild_summary(header: storage.Header, arrays: dict[str, Array]) -> Any:
 class _Statistics(Together):
     def __init__(self, statistics: Sequence[Statistic], signals: Sequence[Signal]) -> None:
         super().__init__(list(map(reducer_of, statistics, signals)))
-        self.needs = self.needs._replace(grain=GRAIN)
+        self.needs = self.needs._replace(piece_rows=PIECE_ROWS)
         self.statistics = statistics
         self.variables = [signal.variable for signal in signals]
+        self.wraps = any(map(wraps, statistics, self.variables))
         self.labels = signals[0].source.labels
         self.axes = signals[0].source.axes
 
@@ -88,19 +88,6 @@ class _Statistics(Together):
             "set of statistics": list(map(identity_of, self.statistics, self.variables)),
             "time step": self.labels.dt,
             "range of values": digest(known),
-        }
-
-    def identity_in_version_1(self) -> Identity:
-        shown = checks.listed(self.statistics, len(self.statistics))
-        is_whole = all(map(is_shown_in_full, self.statistics))
-        # Its totals took a circular variable for a plain one, so they cannot be continued.
-        is_circular = any(map(wraps, self.statistics, self.variables))
-        return {
-            "set of statistics": shown if is_whole else Vague(shown),
-            "choice of variables": str(self.labels.names),
-            "time step": str(self.labels.dt),
-            "range of values": None,
-            "treatment of circular variables": "wrapped" if is_circular else None,
         }
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import KeptBlock
-from _fastkm_kernels.cuda.statistics import KeptSignal
+from _fastkm_kernels.cuda.chunks import DeviceChunk
+from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Saved, Totals
 from fastkm.engine.source import Cursor, Needs, Source
 from fastkm.stats.clock import Clock
@@ -65,7 +65,7 @@ class Windowed(Reducer):
     """
 
     width: int
-    needs = Needs(kept=True)
+    needs = Needs(on_device=True)
 
     def __init__(self, variable: Variable, source: Source, window: int | str | None) -> None:
         self.variable = variable
@@ -88,20 +88,20 @@ class Windowed(Reducer):
     def summed(self, values: Array, bounds: Array) -> Array:
         """The columns from `KNOWN` on, between each two bounds."""
 
-    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array:
+    def summed_on_device(self, signal: DeviceSignal, bounds: Array) -> Array:
         """The same, if its needs are `kept`."""
         raise NotImplementedError
 
-    def _summed(self, piece: Block, bounds: Array) -> Array:
-        if piece.kept:
-            return self.summed_on_device(self.variable.on_device(piece.kept), bounds)
+    def _summed(self, piece: Chunk, bounds: Array) -> Array:
+        if piece.on_device:
+            return self.summed_on_device(self.variable.on_device(piece.on_device), bounds)
         return self.summed(self.variable.values(piece), bounds)
 
     def joined(self, first: Array, second: Array) -> Array:
         """The row of a window, from those of two parts."""
         return np.concatenate([first[:SEEN], first[SEEN:] + second[SEEN:]])
 
-    def _first_rows(self, piece: Block) -> Array:
+    def _first_rows(self, piece: Chunk) -> Array:
         """Of each window that a piece touches, and of the next, within their member."""
         if self.clock and isinstance(self.window, str):
             return self.clock.periods(piece, _CALENDAR[self.window][0])[1]
@@ -112,18 +112,18 @@ class Windowed(Reducer):
     def empty(self) -> Totals:
         return {"rows": [np.empty((0, self.width))], "goes on": False}
 
-    def of(self, piece: Block, backend: Backend) -> Totals:
+    def of(self, piece: Chunk, backend: Backend) -> Totals:
         return self._of_one(piece)
 
-    def of_members(self, batch: Block, backend: Backend) -> Totals:
+    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
         if np.ptp(batch.member_lengths) or (self.clock and len(self.clock.begins) > 1):
             return super().of_members(batch, backend)
         return self._of_alike(batch)
 
-    def of_kept(self, block: Block, kept: KeptBlock) -> Totals:
-        return self._of_alike(block) if kept.cuts.size else self._of_one(block)
+    def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
+        return self._of_alike(chunk) if on_device.cuts.size else self._of_one(chunk)
 
-    def _of_one(self, piece: Block) -> Totals:
+    def _of_one(self, piece: Chunk) -> Totals:
         first_rows = self._first_rows(piece)
         bounds = first_rows - piece.at
         bounds[0] = 0
@@ -136,7 +136,7 @@ class Windowed(Reducer):
         # A period of the calendar may have begun before its member did.
         return {"rows": [table], "goes on": bool(max(first_rows[0], 0) < piece.at)}
 
-    def _of_alike(self, batch: Block) -> Totals:
+    def _of_alike(self, batch: Chunk) -> Totals:
         """Members of one length and one clock have their windows in the same places."""
         lengths = batch.member_lengths
         length = int(lengths[0])

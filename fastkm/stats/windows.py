@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from _fastkm_kernels import host
-from _fastkm_kernels.cuda.statistics import KeptSignal
+from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.errors import InputError
@@ -97,7 +97,7 @@ class _Means(Windowed):
     def summed(self, values: Array, bounds: Array) -> Array:
         return host.segment_sums(values, bounds)
 
-    def summed_on_device(self, signal: KeptSignal, bounds: Array) -> Array:
+    def summed_on_device(self, signal: DeviceSignal, bounds: Array) -> Array:
         return signal.segment_sums(bounds)
 
     def result(self, totals: Totals) -> WindowMeans:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.kept import Column, KeptStates
-from _fastkm_kernels.cuda.statistics import KeptSignal
+from _fastkm_kernels.cuda.chunks import Column, DeviceStates
+from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import (
@@ -48,12 +48,12 @@ _RAMP_BINS = 5, 2**16
 
 def _sticky_chain(states: int) -> Transitions:
     """Nearly every step is into state 0, so all threads contend for a few counts."""
-    chances = np.full(states, 0.2 / (states - 1))
-    chances[0] = 0.8
+    probabilities = np.full(states, 0.2 / (states - 1))
+    probabilities[0] = 0.8
     return Transitions(
         indptr=np.arange(states + 1, dtype=np.int32) * states,
         targets=np.tile(np.arange(states, dtype=np.int32), states),
-        probabilities=np.tile(chances, states),
+        probabilities=np.tile(probabilities, states),
         period=1,
     )
 
@@ -125,7 +125,7 @@ def _ramp_edges(bins: int) -> Array:
     return np.linspace(-2, 2, bins + 1)
 
 
-def _kept_statistics(signal: KeptSignal, size: int) -> dict[str, Array]:
+def _kept_statistics(signal: DeviceSignal, size: int) -> dict[str, Array]:
     windows = np.append(np.arange(0, size, _WINDOW), size)
     results = {
         "sums of windows": signal.segment_sums(windows)[:, -1],
@@ -140,11 +140,11 @@ def _kept_statistics(signal: KeptSignal, size: int) -> dict[str, Array]:
 
 def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
     """Of states that stay on a device, and of their values on the host."""
-    keeper = keeping.keeper
-    assert keeper is not None
+    device_memory = keeping.device_memory
+    assert device_memory is not None
     chain = _sticky_chain(3)
     start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
-    kept_path = keeper.empty((1, 1, ROWS), np.int32)
+    kept_path = device_memory.empty((1, 1, ROWS), np.int32)
     path = np.zeros((1, 1, ROWS), np.int32)
     keeping.walk(chain, start, ROWS - 1, Outputs(kept_path))
     host.walk(chain, start, ROWS - 1, Outputs(path))
@@ -154,7 +154,7 @@ def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[st
     edges = [np.arange(4.0), np.array([0.0, 4.0])]
     rows = values[path.ravel()]
     columns = [Column(0, own) for own in values.T]
-    kept = KeptStates(keeper, Rows(rows, (0, 1)), ROWS, kept_path[0], columns)
+    kept = DeviceStates(device_memory, Rows(rows, (0, 1)), ROWS, kept_path[0], columns)
     of_states = _PLAN._replace(given_periods=())
     by_state, by_bin, on_host = (Sums.zeros(x, len(values)) for x in (of_states, _PLAN, _PLAN))
     kept.add_by_state((0, 1), of_states, by_state)
@@ -185,12 +185,12 @@ def _circular_passages(x: Array, period: float) -> Array:
 
 def _of_members(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
     """What a park's risk needs too: several members, a sum of columns, long spells, a circle."""
-    keeper = keeping.keeper
-    assert keeper is not None
+    device_memory = keeping.device_memory
+    assert device_memory is not None
     states = _SIZES[-1]  # so many that the last one comes once in a thousand steps
     rows = ROWS // _MEMBERS
     start = Start(keys_for(0, range(_MEMBERS)), _FIRST_ROW, np.zeros((_MEMBERS, 1), np.int64))
-    kept_path = keeper.empty((1, _MEMBERS, rows), np.int32)
+    kept_path = device_memory.empty((1, _MEMBERS, rows), np.int32)
     path = np.zeros((1, _MEMBERS, rows), np.int32)
     keeping.walk(_sticky_chain(states), start, rows - 1, Outputs(kept_path))
     host.walk(_sticky_chain(states), start, rows - 1, Outputs(path))
@@ -198,7 +198,9 @@ def _of_members(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict
     shares = [Column(0, share * np.arange(states)) for share in (0.25, 0.75)]
     cuts = rows * np.arange(1, _MEMBERS)
     layout = Rows(path.reshape(ROWS, 1), (0,), cuts)
-    signal = KeptStates(keeper, layout, ROWS, kept_path.reshape(1, ROWS), shares).signal([0, 1])
+    signal = DeviceStates(device_memory, layout, ROWS, kept_path.reshape(1, ROWS), shares).signal(
+        [0, 1]
+    )
     edges = np.linspace(-states / 2, states / 2, _RAMP_BINS[0] + 1)
     period = states + 1.0  # odd, so that no step is half a turn
     found = {
@@ -236,9 +238,9 @@ def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]
 
 def _steered(backend: Backend, coupling: Coupling) -> list[Array]:
     rules = [walk.rule for walk in coupling.walks]
-    carries = [np.zeros((FIRST_SUM + len(rule.rates), 1), np.int32) for rule in rules]
+    run_states = [np.zeros((FIRST_SUM + len(rule.rates), 1), np.int32) for rule in rules]
     phases = Phases(year=2**63, day=2**62, era=2**61, covariate=2**60)
-    start = Start(keys_for(0, range(1)), _FIRST_ROW, by_run(carries), phases)
+    start = Start(keys_for(0, range(1)), _FIRST_ROW, by_run(run_states), phases)
     steps = STEPS // 16
     path = np.zeros((coupling.tracks, 1, 1 + steps), np.int32)
     counts = np.zeros(sum(rule.records.size for rule in rules), np.int64)

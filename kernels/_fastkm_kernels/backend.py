@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol, TypeAlias
 
-from _fastkm_kernels.cuda.kept import Keeper
+from _fastkm_kernels.cuda.chunks import DeviceMemory
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.protocol import Array, Binning, Outputs, Start, Transitions
 from _fastkm_kernels.rows import Rows
@@ -24,11 +24,11 @@ class Backend(Protocol):
     threads: int
     counted_rows: int
     """The steps worth handing over in one walk that only counts."""
-    most_abreast: int
+    most_vectorized: int
     """The members in one walk, which bounds the memory of their keys and carries."""
 
     @property
-    def keeper(self) -> Keeper | None:
+    def device_memory(self) -> DeviceMemory | None:
         """Its room for states that are to be reduced where they are made, unless it is the host."""
 
     def job(self) -> AbstractContextManager[None]:

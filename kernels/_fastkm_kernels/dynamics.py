@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from _fastkm_kernels.protocol import Array
 
-FEWEST_ABREAST = 8
+FEWEST_VECTORIZED = 8
 """Fewer paths fill too few lanes of a vector, and are faster one by one."""
 
 

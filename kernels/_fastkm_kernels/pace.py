@@ -9,7 +9,7 @@ from _fastkm_kernels.draws import key_for
 from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.tables import tables_for
 
-_CACHED_EXITS = 2**18
+_CACHED_TRANSITIONS = 2**18
 """The tables of a chain with more exits are assumed not to fit in cache."""
 _STEP_SECONDS_IN_CACHE = 1e-8
 _STEP_SECONDS_IN_MEMORY = 5e-7
@@ -28,8 +28,8 @@ class Pace:
 
     step_seconds: float
     repaired: float = 0.0
-    """The moves that repairs took, for `merges` merges."""
-    merges: float = 0.0
+    """The moves that repairs took, for `coalesces` merges."""
+    coalesces: float = 0.0
     trials: int = 0
     """The pairs of walks tried so far. Each has draws of its own."""
     distant: float = np.inf
@@ -38,22 +38,22 @@ class Pace:
     @classmethod
     def of(cls, chain: Transitions) -> "Pace":
         """At first, a step is assumed to wait on memory unless the tables fit in cache."""
-        in_cache = chain.targets.size <= _CACHED_EXITS
+        in_cache = chain.targets.size <= _CACHED_TRANSITIONS
         guess = _STEP_SECONDS_IN_CACHE if in_cache else _STEP_SECONDS_IN_MEMORY
         return chain.derived.setdefault(cls, cls(guess))
 
-    def record(self, repaired: int, merges: int) -> None:
+    def record(self, repaired: int, coalesces: int) -> None:
         """What came before is halved, so that the latest repairs count most."""
         self.repaired = self.repaired / 2 + repaired
-        self.merges = self.merges / 2 + merges
+        self.coalesces = self.coalesces / 2 + coalesces
 
-    def merge_steps(self, chain: Transitions, state: int, budget: int) -> float:
+    def coalescence_steps(self, chain: Transitions, state: int, budget: int) -> float:
         """The mean steps to a merge, or inf. Spends up to `budget` steps if it is not known."""
-        if self.merges < _TRUSTED_MERGES:
+        if self.coalesces < _TRUSTED_MERGES:
             self._probe(chain, state, budget)
-        if self.merges < 1:
+        if self.coalesces < 1:
             return np.inf
-        return max(self.repaired / self.merges, 1.0)
+        return max(self.repaired / self.coalesces, 1.0)
 
     def distant_steps(self, chain: Transitions, budget: int) -> float:
         """Give the mean steps in which walks from states far apart coalesce, or inf.
@@ -69,7 +69,7 @@ class Pace:
                 walks = tables_for(chain), counter, gamma, 0, int(other)
                 used, end = kernels.repair(*walks, left, None, None)
                 left -= used
-                if end != kernels.MERGED:
+                if end != kernels.COALESCED:
                     return np.inf
             self.distant = (budget - left) / _PROBED_MERGES
         return self.distant
@@ -81,8 +81,8 @@ class Pace:
         wander = min(budget // (2 * _PROBED_MERGES), _LONGEST_WANDER)
         wander = -(-wander // chain.period) * chain.period
         repaired = 0
-        merges = 0
-        while merges < _PROBED_MERGES and 0 < wander < budget:
+        coalesces = 0
+        while coalesces < _PROBED_MERGES and 0 < wander < budget:
             self.trials += 1
             key = key_for(self.trials, _PROBE_STREAM)
             counter, gamma = key.words(0)
@@ -91,6 +91,6 @@ class Pace:
             used, end = kernels.repair(tables, counter, gamma, state, other, budget, None, None)
             repaired += used
             budget -= used + wander
-            if end == kernels.MERGED:
-                merges += 1
-        self.record(repaired, merges)
+            if end == kernels.COALESCED:
+                coalesces += 1
+        self.record(repaired, coalesces)

@@ -173,9 +173,9 @@ class Transitions:
     def states(self) -> int:
         return self.indptr.size - 1
 
-    def state_blocks(self, exits: int) -> list[tuple[int, int]]:
+    def state_blocks(self, transitions: int) -> list[tuple[int, int]]:
         """Ranges of states with about this many exits each, to keep one kernel call short."""
-        cuts = np.searchsorted(self.indptr, np.arange(0, self.targets.size, exits)).tolist()
+        cuts = np.searchsorted(self.indptr, np.arange(0, self.targets.size, transitions)).tolist()
         return list(zip(cuts, [*cuts[1:], self.states], strict=True))
 
 
@@ -193,7 +193,7 @@ class Marks(NamedTuple):
 
     first_row: int
     spacing: int
-    carries: Array
+    run_states: Array
 
 
 class Phases(NamedTuple):
@@ -214,7 +214,7 @@ class Start(NamedTuple):
     """For each run, the origin and the increment of its draws."""
     row: int
     """Negative while a run warms up."""
-    carries: Array
+    run_states: Array
     """For each run, the int64 numbers that it needs to go on."""
     phases: Phases = Phases()
     """Those at row 0, for a model that follows the calendar."""

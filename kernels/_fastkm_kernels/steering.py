@@ -133,7 +133,7 @@ class Coupling:
     """Steered tracks that move together: some followers, or none, and last their driver."""
 
     walks: Sequence[Any]
-    """Each has its `rule`, and the steps in which it has been seen to `merge`."""
+    """Each has its `rule`, and the steps in which it has been seen to `coalescence`."""
     weights: Sequence[Array]
     """For each follower: a constant, and the weights of its driver's inputs."""
     scores: Array
@@ -146,10 +146,10 @@ class Coupling:
     period = 1
 
     @property
-    def merge(self) -> float:
+    def coalescence(self) -> float:
         """The steps until all tracks have merged. Followers can only once their driver has."""
         *followers, driver = self.walks
-        return driver.merge + max((walk.merge for walk in followers), default=0)
+        return driver.coalescence + max((walk.coalescence for walk in followers), default=0)
 
     @property
     def tracks(self) -> int:
@@ -178,14 +178,14 @@ class Coupling:
         return places
 
     def by_track(self, start: Start) -> "TrackStart":
-        carries = [start.carries[:, places].T for places in self._places]
-        return TrackStart(start.keys, start.row, self.later(start.phases, start.row), carries)
+        run_states = [start.run_states[:, places].T for places in self._places]
+        return TrackStart(start.keys, start.row, self.later(start.phases, start.row), run_states)
 
 
-def by_run(carries: Sequence[Array]) -> Array:
+def by_run(run_states: Sequence[Array]) -> Array:
     """The carries of each track, which have a column for each run, as runs x carry."""
-    states = [own[:1] for own in carries]
-    sums = [own[1:] for own in carries]
+    states = [own[:1] for own in run_states]
+    sums = [own[1:] for own in run_states]
     return np.vstack([*states, *sums], dtype=np.int64).T
 
 
@@ -195,7 +195,7 @@ class TrackStart(NamedTuple):
     keys: Array
     row: int
     phases: Phases
-    carries: Sequence[Array]
+    run_states: Sequence[Array]
 
 
 def yearly_counters(keys: Array) -> Array:
@@ -220,7 +220,7 @@ def _guide(indptr: Array, thresholds: Array, bits: int) -> Array:
     return guide.astype(np.uint16 if thresholds.size <= 2**16 else np.uint32)
 
 
-def exit_tables(indptr: Array, targets: Array, thresholds: Array) -> tuple[Array, Array, int]:
+def transition_tables(indptr: Array, targets: Array, thresholds: Array) -> tuple[Array, Array, int]:
     """A rule's records, guide and guide bits."""
     states = indptr.size - 1
     bits = _FINE_GUIDE_BITS if states <= _MOST_FINELY_GUIDED else _COARSE_GUIDE_BITS

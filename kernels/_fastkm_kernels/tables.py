@@ -26,13 +26,13 @@ _MOST_GUIDE_CELLS = 2 ** (32 - SHIFT_BITS)
 """A guide's offset shares 32 bits with its shift."""
 _TINY_GUIDE_CELLS = 2**13
 _MOST_SPARE_BITS = 5
-_MOST_NARROW_EXITS = 2**16
+_MOST_NARROW_TRANSITIONS = 2**16
 """Up to here, the number of an exit or of a state fits in 16 bits."""
-_MOST_GUIDED_EXITS = 2**20
+_MOST_GUIDED_TRANSITIONS = 2**20
 """Beyond, the tables exceed the cache, and the guide would be one more wait for memory."""
-_MOST_SCANNED_EXITS = 2 ** (32 - LENGTH_BITS)
+_MOST_SCANNED_TRANSITIONS = 2 ** (32 - LENGTH_BITS)
 """The number of an exit shares the low half of a leap with a length."""
-_EXITS_AT_ONCE = 2**22
+_TRANSITIONS_AT_ONCE = 2**22
 """In one call of the kernel, so that Ctrl-C gets through."""
 _UNIFORMS = 2.0**UNIFORM_BITS
 _UNUSED_BITS = 64 - UNIFORM_BITS
@@ -45,7 +45,7 @@ class Tables(NamedTuple):
     records: Array
     """Per exit: the top half is that of the limit, the bottom half the target."""
     limits: Array
-    first_exits: Array
+    first_transitions: Array
     """Per state, if the tables exceed the cache and no state has many exits; else empty."""
     leaps: Array
     """With those, per exit: the top half of the limit, then the target's first exit, and last the
@@ -87,8 +87,8 @@ def _fill(
             if tables.leaps.size:
                 onward = indptr[target]
                 length = indptr[target + 1] - onward
-                exits = (onward << LENGTH_BITS) + length - 1
-                tables.leaps[entry] = (top << half) | np.uint64(exits)
+                transitions = (onward << LENGTH_BITS) + length - 1
+                tables.leaps[entry] = (top << half) | np.uint64(transitions)
         offset = np.int64(tables.guide_places[state] >> SHIFT_BITS)
         shift = np.uint64(tables.guide_places[state] & SHIFT_MASK)
         entry = first
@@ -99,11 +99,11 @@ def _fill(
             tables.guide[offset + cell] = entry
 
 
-def _guide_bits(exits_by_state: Array, exits: int) -> Array:
+def _guide_bits(transitions_by_state: Array, transitions: int) -> Array:
     """For each state, the top bits of a draw that choose its guide cell."""
     # Two to four cells an exit, and more while the guide is tiny anyway.
-    spare = int(np.clip(np.log2(_TINY_GUIDE_CELLS / exits), 1, _MOST_SPARE_BITS))
-    bits = np.ceil(np.log2(exits_by_state)).astype(np.int64) + spare
+    spare = int(np.clip(np.log2(_TINY_GUIDE_CELLS / transitions), 1, _MOST_SPARE_BITS))
+    bits = np.ceil(np.log2(transitions_by_state)).astype(np.int64) + spare
     while (1 << bits).sum() > _MOST_GUIDE_CELLS:
         bits = np.maximum(bits - 1, 1)
     return bits
@@ -118,24 +118,25 @@ def _empty_lines(count: int) -> Array:
 
 def _unfilled(chain: Transitions) -> Tables:
     """Small chains get narrow tables, to stay in cache."""
-    exits = chain.targets.size
-    exits_by_state = np.diff(chain.indptr)
-    bits = _guide_bits(exits_by_state, exits)
+    transitions = chain.targets.size
+    transitions_by_state = np.diff(chain.indptr)
+    bits = _guide_bits(transitions_by_state, transitions)
     cells = 1 << bits
     offsets = np.cumsum(cells) - cells
     shifts = 64 - bits
-    narrow = exits <= _MOST_NARROW_EXITS
+    narrow = transitions <= _MOST_NARROW_TRANSITIONS
     scanned = (
-        _MOST_GUIDED_EXITS < exits < _MOST_SCANNED_EXITS and exits_by_state.max() <= 2**LENGTH_BITS
+        _MOST_GUIDED_TRANSITIONS < transitions < _MOST_SCANNED_TRANSITIONS
+        and transitions_by_state.max() <= 2**LENGTH_BITS
     )
-    lined = scanned and exits_by_state.max() <= LINE and chain.states <= _MOST_LINED_STATES
+    lined = scanned and transitions_by_state.max() <= LINE and chain.states <= _MOST_LINED_STATES
     return Tables(
         guide_places=((offsets << SHIFT_BITS) + shifts).astype(np.uint32),
         guide=np.empty(cells.sum(), np.uint16 if narrow else np.uint32),
-        records=np.empty(exits, np.uint32 if narrow else np.uint64),
-        limits=np.empty(exits, np.uint64),
-        first_exits=chain.indptr.astype(np.uint32) if scanned else np.empty(0, np.uint32),
-        leaps=np.empty(exits if scanned and not lined else 0, np.uint64),
+        records=np.empty(transitions, np.uint32 if narrow else np.uint64),
+        limits=np.empty(transitions, np.uint64),
+        first_transitions=chain.indptr.astype(np.uint32) if scanned else np.empty(0, np.uint32),
+        leaps=np.empty(transitions if scanned and not lined else 0, np.uint64),
         lines=_empty_lines(chain.states if lined else 0),
         target_bits=(chain.states - 1).bit_length(),
     )
@@ -145,7 +146,7 @@ def tables_for(chain: Transitions) -> Tables:
     """The chain's tables, built on first use."""
     if Tables not in chain.derived:
         tables = _unfilled(chain)
-        for begin, end in chain.state_blocks(_EXITS_AT_ONCE):
+        for begin, end in chain.state_blocks(_TRANSITIONS_AT_ONCE):
             _fill(chain.indptr, chain.targets, chain.probabilities, tables, begin, end)
         chain.derived[Tables] = tables
     return chain.derived[Tables]

@@ -44,10 +44,10 @@ def test_a_reducible_chain():
         0.75,
     ]
     chain, other = fk.MarkovChain(matrix), quantecon.MarkovChain(matrix)
-    laws = {tuple(np.flatnonzero(x)): x[x > 0] for x in other.stationary_distributions}
+    distributions = {tuple(np.flatnonzero(x)): x[x > 0] for x in other.stationary_distributions}
     found = analysis.closed_classes(chain)
-    assert [tuple(x.states) for x in found] == sorted(laws) == [(1, 4), (2,)]
-    np.testing.assert_allclose(found[0].stationary, laws[1, 4])
+    assert [tuple(x.states) for x in found] == sorted(distributions) == [(1, 4), (2,)]
+    np.testing.assert_allclose(found[0].stationary, distributions[1, 4])
     assert analysis.passage_times(chain, 4).tolist() == [np.inf, 2, np.inf, np.inf, 0, 4]
     assert analysis.committor(chain, 5, 2).tolist() == [0.5, 0, 1, 0.5, 0, 0]
     assert analysis.relaxation_times(chain, 2) == pytest.approx([np.inf, -1 / np.log(0.75)])
@@ -120,10 +120,10 @@ def test_a_wide_chain_needs_no_factors(wide_chain, monkeypatch):
     np.testing.assert_allclose(
         times[x <= 2], solved_densely(wide_chain, x <= 2, np.ones(x.size)), rtol=1e-7
     )
-    chances = analysis.committor(wide_chain, x < -3, x > 3)
+    probabilities = analysis.committor(wide_chain, x < -3, x > 3)
     free = abs(x) <= 3
     expected = solved_densely(wide_chain, free, wide_chain.matrix @ (x > 3))
-    np.testing.assert_allclose(chances[free], expected, rtol=1e-7)
+    np.testing.assert_allclose(probabilities[free], expected, rtol=1e-7)
 
 
 def test_tiny_chances_of_a_wide_chain_keep_their_digits(wide_chain):
@@ -133,7 +133,7 @@ def test_tiny_chances_of_a_wide_chain_keep_their_digits(wide_chain):
     leaky = sparse.block_array([[0.1 * wide_chain.matrix, leak], [None, sparse.eye_array(1)]])
     chain = fk.MarkovChain(leaky.tocsr())
     goal = np.append(wide_chain.values[:, 0] > 3, False)
-    chances = analysis.committor(chain, states, goal)
+    probabilities = analysis.committor(chain, states, goal)
     free = np.flatnonzero(~goal)[:-1]
-    assert chances[free].min() < 1e-20
-    np.testing.assert_allclose(chances[free], (chain.matrix @ chances)[free], rtol=1e-9)
+    assert probabilities[free].min() < 1e-20
+    np.testing.assert_allclose(probabilities[free], (chain.matrix @ probabilities)[free], rtol=1e-9)

@@ -10,7 +10,7 @@ import pytest
 import archives
 import fastkm as fk
 import models
-from blocks import in_blocks, interrupted
+from chunks import in_chunks, interrupted
 from fastkm import stats
 from fastkm.base import storage
 
@@ -93,7 +93,7 @@ def test_results(saved, kind):
 @pytest.mark.parametrize("job", ["coefficients", "series", "statistics"])
 def test_checkpoints(tmp_path, monkeypatch, job):
     monkeypatch.setattr(os, "fsync", lambda _: None)  # which would take most of the time
-    whole, path = in_blocks(models.random_chain(6, 1).simulate(350, seed=1), 100), tmp_path / "c"
+    whole, path = in_chunks(models.random_chain(6, 1).simulate(350, seed=1), 100), tmp_path / "c"
 
     def use(run=whole):
         if job == "coefficients":

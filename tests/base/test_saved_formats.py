@@ -10,7 +10,7 @@ import fastkm as fk
 import models
 import released_jobs
 import released_jobs_2
-from blocks import Log, logged
+from chunks import Log, logged
 from fastkm.base import storage
 
 LOADERS = {

@@ -1,18 +1,22 @@
 """A real cluster of worker processes on the loopback interface."""
 
 import os
+import shutil
 import signal
+from pathlib import Path
 
 import dask.array as da
 import distributed
 import numpy as np
 import pytest
 
+import _fastkm_kernels
 import fastkm as fk
 import models
 from _fastkm_kernels.pace import Pace
-from blocks import in_blocks, interrupted, walker_of
+from chunks import in_chunks, interrupted, walker_of
 from fastkm import stats
+from fastkm.base import version
 from fastkm.data import lazy
 from fastkm.engine import cluster
 from fastkm.moments.reducers import ByState
@@ -116,7 +120,7 @@ def test_a_worker_killed_mid_run(client, monkeypatch):
 
 def test_a_team_that_began_on_one_machine_is_finished_on_a_cluster(client, tmp_path):
     well = fk.Langevin(lambda x: -x, lambda x: 0.5, dt=0.05)
-    runs = in_blocks(well.ensemble(300, 2000, seed=1, start=0.0), 2**13)
+    runs = in_chunks(well.ensemble(300, 2000, seed=1, start=0.0), 2**13)
     options = {"bins": [fk.Axis(5, -3, 3)], "lags": [1, 3]}
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(interrupted(runs, after=2), checkpoint=tmp_path / "c", **options)
@@ -150,13 +154,29 @@ def test_statistics_have_the_same_bits(client):
     assert all(spread[label].to_pandas().equals(local[label].to_pandas()) for label in wanted)
 
 
-def test_a_worker_with_another_version(client):
-    client.run(exec, "import fastkm; fastkm.__version__ += '.old'")
+def test_builds_differ_by_their_source(python, tmp_path):
+    for package in fk, _fastkm_kernels:
+        folder = Path(package.__file__).parent
+        shutil.copytree(
+            folder, tmp_path / folder.name, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    code = "from fastkm.base import version; print(version.build())"
+    assert python(code) == version.build()
+    with (tmp_path / "_fastkm_kernels/cuda/walk.cu").open("a") as file:
+        file.write("// another build")
+    assert python(code) != version.build()
+
+
+def test_a_worker_with_another_build(client):
+    client.run(
+        exec,
+        "from fastkm.base import version as v; v.real, v.build = v.build, lambda: '0.2.0+old'",
+    )
     try:
         with pytest.raises(fk.InputError, match=r"A worker has fastkm .*old.* Install the same"):
             fk.estimate(CHAIN.simulate(10**6, seed=1), 3, client=client)
     finally:
-        client.run(exec, "import fastkm; fastkm.__version__ = fastkm.__version__[:-4]")
+        client.run(exec, "from fastkm.base import version as v; v.build = v.real")
 
 
 def test_workers_that_join_late_get_work(client, monkeypatch):
@@ -178,10 +198,10 @@ def test_workers_that_join_late_get_work(client, monkeypatch):
 
 def test_a_worker_that_lost_the_job_is_sent_it_again(client, monkeypatch):
     merge = ByState.merge
-    chances = iter([True])
+    probabilities = iter([True])
 
     def merge_and_forget(*arguments):
-        if next(chances, False):
+        if next(probabilities, False):
             client.run(exec, "from fastkm.engine import cluster; cluster._jobs.clear()")
         return merge(*arguments)
 

@@ -9,7 +9,7 @@ import pytest
 import fastkm as fk
 import models
 import naive
-from blocks import Log, in_blocks, interrupted, logged
+from chunks import Log, in_chunks, interrupted, logged
 from fastkm.base import storage
 
 CHAIN = models.random_chain(25, 1)
@@ -44,7 +44,7 @@ def test_an_ensemble_pools_separate_trajectories(lags):
 
 @pytest.mark.parametrize("suffix", READERS)
 def test_writing_a_series(tmp_path, suffix):
-    run, path = in_blocks(CHAIN.simulate(5000, seed=1), 999), tmp_path / f"x{suffix}"
+    run, path = in_chunks(CHAIN.simulate(5000, seed=1), 999), tmp_path / f"x{suffix}"
     run.write(path)
     np.testing.assert_allclose(
         READERS[suffix](path), run.to_values(), rtol=1e-15 * (suffix == ".csv")
@@ -54,7 +54,7 @@ def test_writing_a_series(tmp_path, suffix):
     before = path.read_bytes()
     with pytest.raises(fk.InputError, match="GB are free"):
         CHAIN.simulate(10**16, seed=1).write(path, overwrite=True)
-    other = interrupted(in_blocks(CHAIN.simulate(5000, seed=2), 999), after=3)
+    other = interrupted(in_chunks(CHAIN.simulate(5000, seed=2), 999), after=3)
     with pytest.raises(KeyboardInterrupt):
         other.write(path, overwrite=True)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
@@ -65,7 +65,7 @@ def test_writing_a_series(tmp_path, suffix):
 )
 @pytest.mark.parametrize("after", [1, 2, 6])
 def test_ctrl_c_between_blocks(tmp_path, source, after):
-    source, log = in_blocks(source, 1000), Log(stop_after=after - 1)
+    source, log = in_chunks(source, 1000), Log(stop_after=after - 1)
     whole = fk.sweep(source, [3, 4], lags=[1, 5])
     options = {"lags": [1, 5], "checkpoint": tmp_path / "c"}
     with pytest.raises(KeyboardInterrupt):
@@ -80,7 +80,7 @@ def test_resuming_a_series(tmp_path, suffix):
     log = Log(stop_after=4)
     whole, resumed = (tmp_path / f"{name}{suffix}" for name in "ab")
     CHAIN.simulate(5000, seed=1).write(whole)
-    run = logged(in_blocks(CHAIN.simulate(5000, seed=1), 500), log)
+    run = logged(in_chunks(CHAIN.simulate(5000, seed=1), 500), log)
     with pytest.raises(KeyboardInterrupt):
         run.write(resumed, checkpoint=tmp_path / "c")
     with next(tmp_path.glob("*.partial")).open("ab") as file:

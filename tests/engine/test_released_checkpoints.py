@@ -11,7 +11,7 @@ import archives
 import fastkm as fk
 import released_jobs
 import released_jobs_2
-from blocks import Log, logged
+from chunks import Log, logged
 from fastkm import stats
 from fastkm.base import storage
 

@@ -13,7 +13,7 @@ import zarr
 
 import fastkm as fk
 import models
-from blocks import in_blocks, interrupted
+from chunks import in_chunks, interrupted
 from fastkm import stats
 from fastkm.engine.sources import as_source
 from fastkm.files.large import open_large
@@ -67,7 +67,7 @@ def test_the_start_of_a_later_trajectory(tmp_path):
 def test_a_series_of_a_model_with_other_labels(tmp_path):
     def run(**labels):
         chain = fk.MarkovChain(np.full((2, 2), 0.5), time_unit="s", **labels)
-        return in_blocks(chain.simulate(300, seed=1, begin="2020"), 100)
+        return in_chunks(chain.simulate(300, seed=1, begin="2020"), 100)
 
     with pytest.raises(KeyboardInterrupt):
         interrupted(run(dt=60), after=1).write(tmp_path / "x.csv", checkpoint=tmp_path / "c")

@@ -10,7 +10,7 @@ import zarr
 import fastkm as fk
 import models
 import naive
-from blocks import Log, in_blocks, logged
+from chunks import Log, in_chunks, logged
 from fastkm import analysis
 from fastkm.data import lazy
 from fastkm.engine.sources import as_source, joined
@@ -67,7 +67,7 @@ def test_lazy_arrays(tmp_path, kind):
     [CHAIN.simulate(5000, seed=1), CHAIN.ensemble(90, 40, seed=1), CHAIN.ensemble(3, 1500, seed=1)],
 )
 def test_every_verb_takes_a_run(source):
-    source = in_blocks(source, 700)
+    source = in_chunks(source, 700)
     values = source.to_values()
     stored = fk.Trajectories(values) if values.ndim == 3 else values
     mine, theirs = (fk.fit(x, AXES, state_values="mean") for x in (source, stored))
@@ -88,7 +88,7 @@ def test_short_trajectories_laid_end_to_end():
     lengths = np.random.default_rng(0).integers(1, 90, 100)
     parts = np.split(VALUES[: lengths.sum()], lengths.cumsum()[:-1])
     gapped = np.concatenate([x for part in parts for x in (part, np.full((9, 2), np.nan))])
-    result = fk.estimate(in_blocks(fk.Trajectories(parts), 1100), 3, lags=[1, 9])
+    result = fk.estimate(in_chunks(fk.Trajectories(parts), 1100), 3, lags=[1, 9])
     naive.check(result, gapped)
     for lag in result.lags:
         offered = np.maximum(lengths - lag, 0).sum()

@@ -6,9 +6,9 @@ import pytest
 import fastkm as fk
 import models
 from _fastkm_kernels.cpu import normals
-from blocks import Log, in_blocks, interrupted, logged
+from chunks import Log, in_chunks, interrupted, logged
 from fastkm import stats
-from fastkm.moments import reducers
+from fastkm.models.langevin import batches
 from fastkm.stats import summary
 
 PLANE = fk.Langevin(lambda x: (-x[0] + x[1], -x[1]), lambda x: 0.5, dt=0.05)
@@ -17,7 +17,7 @@ AXES = [fk.Axis(5, -3, 3), fk.Axis(4, -2, 2)]
 
 @pytest.mark.parametrize("members", [2, 13, 275])
 def test_a_team_gives_the_sums_of_its_paths(members):
-    runs = in_blocks(PLANE.ensemble(members, 500, seed=1, start=[0.0, 1.0]), 2**10)
+    runs = in_chunks(PLANE.ensemble(members, 500, seed=1, start=[0.0, 1.0]), 2**10)
     one, many = (fk.estimate(runs, AXES, lags=[1, 7], threads=n) for n in (1, 16))
     models.assert_same(one, many, exactly=True)
     models.assert_same(
@@ -29,7 +29,7 @@ def test_a_team_gives_the_sums_of_its_paths(members):
 @pytest.mark.parametrize("variables", [[0, 1], [1]])
 def test_a_turn_of_many_slabs(monkeypatch, steps, variables):
     """A member ends on each side of the end of a slab, and of the end of its reach."""
-    monkeypatch.setattr(reducers, "_SLAB_ROWS", 2**15)  # 512 rows of 64 members
+    monkeypatch.setattr(batches, "_TILE_ROWS", 2**15)  # 512 rows of 64 members
     runs = PLANE.ensemble(70, steps, seed=2, start=[0.0, 1.0])
     options = {"bins": 4, "lags": [1, 8], "variables": variables, "dt": 0.05}
     one, many = (fk.estimate(runs, threads=n, **options) for n in (1, 16))
@@ -39,7 +39,7 @@ def test_a_turn_of_many_slabs(monkeypatch, steps, variables):
 
 @pytest.mark.parametrize("lag", [2048, 2049, 5999])
 def test_lags_on_both_sides_of_what_a_slab_holds(lag):
-    runs = in_blocks(PLANE.ensemble(9, 6000, seed=3, start=[0.0, 1.0]), 2**10)
+    runs = in_chunks(PLANE.ensemble(9, 6000, seed=3, start=[0.0, 1.0]), 2**10)
     stored = fk.Trajectories(runs.to_values())
     models.assert_same(
         fk.estimate(runs, AXES, lags=[1, lag]), fk.estimate(stored, AXES, lags=[1, lag], dt=0.05)
@@ -51,16 +51,16 @@ def test_lags_on_both_sides_of_what_a_slab_holds(lag):
     [(5, 1, True), (40, 1, False), (2, range(1, 50), False)],
     ids=["usual", "a large table", "many sums"],
 )
-def test_a_team_is_formed_only_where_it_pays(bins, lags, is_a_team):
+def test_a_team_is_formed_only_where_it_pays(bins, lags, is_a_batch):
     log = Log()
-    runs = in_blocks(PLANE.ensemble(40, 500, seed=1, start=[0.0, 1.0]), 2**12)
+    runs = in_chunks(PLANE.ensemble(40, 500, seed=1, start=[0.0, 1.0]), 2**12)
     fk.estimate(logged(runs, log), [fk.Axis(bins, -3, 3)] * 2, lags=lags)
     in_whole_members = all(size % 500 == 0 for size in log.sizes)
-    assert in_whole_members != is_a_team
+    assert in_whole_members != is_a_batch
 
 
 def test_a_team_resumes_on_other_threads(tmp_path):
-    runs = in_blocks(PLANE.ensemble(21, 500, seed=1, start=[0.0, 1.0]), 2**10)
+    runs = in_chunks(PLANE.ensemble(21, 500, seed=1, start=[0.0, 1.0]), 2**10)
     options = {"bins": AXES, "lags": [1, 3], "checkpoint": tmp_path / "checkpoint"}
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(interrupted(runs, after=2), threads=1, **options)
@@ -73,7 +73,7 @@ def test_a_team_resumes_on_other_threads(tmp_path):
 @pytest.mark.parametrize("name", ["v1/model", "v2/steered", "v2/coupled"])
 def test_wide_blocks_round_as_usual_ones(data_dir, monkeypatch, tmp_path, name):
     monkeypatch.setattr(summary, "GRAIN", 256)
-    run = in_blocks(fk.load(data_dir / f"{name}.npz").simulate(20_001, seed=1), 1024)
+    run = in_chunks(fk.load(data_dir / f"{name}.npz").simulate(20_001, seed=1), 1024)
     wanted = {"mean": stats.Windows(0, 20_001), "store": stats.Deficit(0, 5, window=7000)}
     usual = fk.summarize(run, wanted, threads=1)
     with pytest.raises(KeyboardInterrupt):

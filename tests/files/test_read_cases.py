@@ -77,7 +77,7 @@ def test_an_age_runs_backwards(cases):
     np.testing.assert_array_equal(series.values[:, 0], forwards.values[::-1, 0])
 
 
-STAMPS = {
+TIMESTAMPS = {
     "five columns": {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M"},
     "run together": {"MESS_DATUM": "%Y%m%d%H%M"},
     "date and digits": {"date": "%Y%m%d", "hhmm": "%H%M"},
@@ -85,13 +85,13 @@ STAMPS = {
 }
 
 
-@given(st.sampled_from(list(STAMPS)), st.integers(0, 9000), st.booleans(), st.integers(0, 99))
+@given(st.sampled_from(list(TIMESTAMPS)), st.integers(0, 9000), st.booleans(), st.integers(0, 99))
 def test_split_stamps_read_back(folder, layout, day, newest_first, seed):
     rng = np.random.default_rng(seed)
     times = pd.date_range(pd.Timestamp("2000") + pd.Timedelta(days=day), periods=400, freq="10min")
     values = np.where(rng.random(400) < 0.1, np.nan, rng.normal(8, 2, 400).round(2))
     values[[0, -1]] = 7
-    table = pd.DataFrame({k: times.strftime(form) for k, form in STAMPS[layout].items()})
+    table = pd.DataFrame({k: times.strftime(form) for k, form in TIMESTAMPS[layout].items()})
     table.assign(x=values).dropna()[:: -1 if newest_first else 1].to_csv(folder / "s", index=False)
     series = fk.read(folder / "s")
     assert (series.start, series.dt) == (times[0].to_datetime64(), 600)

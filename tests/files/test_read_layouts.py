@@ -31,11 +31,11 @@ def text(data_dir):
     return (data_dir / "layouts/clean.csv").read_text()
 
 
-def assert_is(series, table, stamped=True):
+def assert_is(series, table, timestamped=True):
     expected = table.set_index("time").asfreq("10min")
     np.testing.assert_allclose(series.values, expected, rtol=1e-14)
     assert series.dt == 600
-    assert series.start == (expected.index[0].to_datetime64() if stamped else None)
+    assert series.start == (expected.index[0].to_datetime64() if timestamped else None)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_without_header_or_stamps(tmp_path, table):
         wind.read_turbine(tmp_path / "t.dat")
 
 
-def stamps_as(pattern):
+def timestamps_as(pattern):
     return lambda times: {"time": times.strftime(pattern)}
 
 
@@ -196,16 +196,16 @@ def since(origin, unit):
     }
 
 
-STAMPS = [
+TIMESTAMPS = [
     *map(
-        stamps_as,
+        timestamps_as,
         ["%Y-%m-%dT%H:%M:%SZ", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M:%S %p"],
     ),
     *map(
-        stamps_as,
+        timestamps_as,
         ["%d-%m-%Y %H:%M:%S.000", "%d %b %Y %H:%M", "%a, %B %d, %Y %H:%M UTC", "%d-%b-%y %H:%M"],
     ),
-    *map(stamps_as, ["%Y%m%d%H%M", "%Y%m%d %H%M%S", "%d.%m.%Y, %H.%M"]),
+    *map(timestamps_as, ["%Y%m%d%H%M", "%Y%m%d %H%M%S", "%d.%m.%Y, %H.%M"]),
     since("1970-01-01", "1s"),
     since("1970-01-01", "1ms"),
     since("1899-12-30", "1D"),
@@ -231,7 +231,7 @@ NAMES = [
 @settings(max_examples=250)
 @given(
     seed=st.integers(0, 10**6),
-    stamps=st.sampled_from(STAMPS),
+    timestamps=st.sampled_from(TIMESTAMPS),
     names=st.sampled_from(NAMES),
     separator=st.sampled_from(",;\t|"),
     mark=st.sampled_from(".,"),
@@ -246,7 +246,7 @@ NAMES = [
 def test_random_layouts(
     tmp_path,
     seed,
-    stamps,
+    timestamps,
     names,
     separator,
     mark,
@@ -265,7 +265,7 @@ def test_random_layouts(
     speed = rng.uniform(0, 15, 320)
     values = np.column_stack([speed, 150 * speed - 20, rng.uniform(0, 360, 320)]).round(2)
     values[rng.random(values.shape) < 0.03] = np.nan
-    columns = {name: list(texts) for name, texts in stamps(times).items()}
+    columns = {name: list(texts) for name, texts in timestamps(times).items()}
     for name, column in zip((*names, "Reactive power"), (*values.T, speed), strict=True):
         columns[name] = [
             missing if np.isnan(x) else repr(x).replace(".", mark) for x in column.tolist()

@@ -73,10 +73,10 @@ def assert_is(series, values, dt, start=None):
 )
 def test_spellings_of_a_stamp(path, form):
     later = HOURS + HOURS.freq
-    stamps = [
+    timestamps = [
         form.format(a=a, b=b, hour=a.hour % 12 or 12) for a, b in zip(HOURS, later, strict=True)
     ]
-    assert_is(fk.read(path({"time": stamps, "x": X[:72]})), X[:72], 3600, "2021-03-13")
+    assert_is(fk.read(path({"time": timestamps, "x": X[:72]})), X[:72], 3600, "2021-03-13")
 
 
 @pytest.mark.parametrize(
@@ -94,11 +94,11 @@ def test_spellings_of_a_stamp(path, form):
     ],
 )
 def test_times_of_day(path, clock, in_utc):
-    stamps = [f"{day} Mar 2021 {clock}" for day in range(10, 20)]
+    timestamps = [f"{day} Mar 2021 {clock}" for day in range(10, 20)]
     start = pd.Timestamp("2021-03-10") + pd.Timedelta(
         f"{in_utc}:00" if len(in_utc) == 5 else in_utc
     )
-    assert fk.read(path({"time": stamps, "x": X[:10]})).start == start
+    assert fk.read(path({"time": timestamps, "x": X[:10]})).start == start
 
 
 @pytest.mark.parametrize("clock", ["24:10", "13:00 pm", "09:61", "09:05:61", "09:05 XYZ"])

@@ -10,7 +10,7 @@ import naive
 from _fastkm_kernels.cpu import steered
 from _fastkm_kernels.draws import key_for
 from _fastkm_kernels.protocol import Key
-from blocks import walked, walker_of
+from chunks import walked, walker_of
 from contract import EVEN, ROUND, ROUND_UNEVEN, UNEVEN, unmix
 from fastkm import analysis
 from fastkm.analysis.intervals.cramer_rao import _hessian
@@ -63,15 +63,21 @@ def test_a_chain_too_large_for_the_cache():
 def test_a_drivers_memories_on_several_threads(data_dir, level):
     """Under a constant level, sums stop short of each other, so a guess is wrong."""
     track = walker_of(fk.load(data_dir / "v1/coupled.npz")).driver
-    exits = np.random.default_rng(0).integers(0, track.targets.size, 300_000).astype(np.int32)
+    transitions = np.random.default_rng(0).integers(0, track.targets.size, 300_000).astype(np.int32)
     if level is not None:
-        exits[:9000], exits[9000:] = track.levels[track.targets].argmax(), exits[0]
-    carry = track.resting(np.array([level or 0]))[:, 0]
+        transitions[:9000], transitions[9000:] = (
+            track.levels[track.targets].argmax(),
+            transitions[0],
+        )
+    run_state = track.resting(np.array([level or 0]))[:, 0]
     found = []
     for threads in (1, 4):
-        path, inputs = exits.copy(), np.empty((2 + track.rates.size, exits.size), np.int16)
+        path, inputs = (
+            transitions.copy(),
+            np.empty((2 + track.rates.size, transitions.size), np.int16),
+        )
         steered.list_inputs(
-            track.walk.rule, track.scores.astype(np.int16), carry, path, inputs, threads
+            track.walk.rule, track.scores.astype(np.int16), run_state, path, inputs, threads
         )
         found.append(np.vstack([path, inputs]))
     np.testing.assert_array_equal(*found)
@@ -95,7 +101,12 @@ def test_the_diagonal_of_the_hessian():
 
 
 def test_a_law_from_a_guess(sample_chain, monkeypatch):
-    law = sample_chain.stationary
+    distribution = sample_chain.stationary
     monkeypatch.delattr(structure, "stationary_law")
-    guess = law * np.random.default_rng(0).uniform(0.5, 1.5, law.size)
-    assert np.abs(structure.law_near(sample_chain.matrix, guess / guess.sum()) - law).sum() < 1e-6
+    guess = distribution * np.random.default_rng(0).uniform(0.5, 1.5, distribution.size)
+    assert (
+        np.abs(
+            structure.distribution_near(sample_chain.matrix, guess / guess.sum()) - distribution
+        ).sum()
+        < 1e-6
+    )

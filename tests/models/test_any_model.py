@@ -9,7 +9,7 @@ import pytest
 
 import fastkm as fk
 import models
-from blocks import Log, in_blocks, interrupted, logged
+from chunks import Log, in_chunks, interrupted, logged
 from fastkm import analysis, stats
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*small beside its cells")
@@ -46,8 +46,8 @@ def first_axis(make):
 def test_the_same_classes(make):
     run, runs = make.run(50), make.ensemble(3, 50)
     assert (type(run), type(runs), type(runs[1])) == (fk.Run, fk.Ensemble, fk.Run)
-    assert isinstance(run, fk.Paths)
-    assert isinstance(runs, fk.Paths)
+    assert isinstance(run, fk.Run)
+    assert isinstance(runs, fk.Ensemble)
     assert (len(run), len(runs), run.members, runs[-1].stream) == (50, 3, 1, 2)
     np.testing.assert_array_equal(np.asarray(run), run.to_values())
     np.testing.assert_array_equal(np.asarray(runs), [own.to_values() for own in runs])
@@ -69,7 +69,7 @@ def test_a_slice_of_members(make, members):
 @pytest.mark.parametrize("rows", [np.s_[:100], np.s_[700:], np.s_[1:2], np.s_[-300:-100]])
 def test_a_slice_of_rows(make, rows):
     run = make.run(2000)
-    part, expected = in_blocks(run, 64)[rows], run.to_values()[rows]
+    part, expected = in_chunks(run, 64)[rows], run.to_values()[rows]
     np.testing.assert_array_equal(part.to_values(), expected)
     np.testing.assert_array_equal(np.concatenate(list(part.iter_values(37))), expected)
     np.testing.assert_array_equal(part[-1:].to_values(), expected[-1:])
@@ -100,7 +100,7 @@ def test_a_slice_keeps_its_members_numbers_and_times_in_a_file(make, tmp_path):
 
 
 def test_a_slice_resumes_and_another_is_refused(make, tmp_path):
-    runs, wanted = in_blocks(make.ensemble(4, 900), 500), {"": stats.Windows(0, 70)}
+    runs, wanted = in_chunks(make.ensemble(4, 900), 500), {"": stats.Windows(0, 70)}
     for part, other in (runs[1:3], runs[2:4]), (runs[1][200:], runs[1][100:800]):
         path, log = tmp_path / type(part).__name__, Log()
         with pytest.raises(KeyboardInterrupt):

@@ -12,13 +12,13 @@ from _fastkm_kernels import draws, tables
 from _fastkm_kernels.cpu import sampler, steps
 from _fastkm_kernels.draws import key_for, keys_for
 from _fastkm_kernels.protocol import Key
-from blocks import in_blocks, walker_of
+from chunks import in_chunks, walker_of
 from contract import CHAINS
 
 
 def serial_walk(run):
     out = np.full(run.steps, run.start, np.int32)
-    lookup = tables.tables_for(walker_of(run.chain).transitions)
+    lookup = tables.tables_for(walker_of(run.chain).kernel_model)
     steps.serial(
         lookup,
         *map(np.uint64, key_for(run.seed, run.stream)),
@@ -56,7 +56,7 @@ def test_neighbouring_seeds_and_streams_are_unrelated():
 )
 def test_chunks_and_threads_change_no_state(kind, length, size, threads, buffer, seed):
     run = CHAINS[kind]().simulate(length, seed=seed, start=0)
-    chunks = list(in_blocks(run, buffer).iter_states(size, threads=threads))
+    chunks = list(in_chunks(run, buffer).iter_states(size, threads=threads))
     assert {len(chunk) for chunk in chunks[:-1]} <= {size}
     np.testing.assert_array_equal(np.concatenate(chunks), serial_walk(run))
 
@@ -122,7 +122,7 @@ def test_a_run_converges_on_the_exact_result_as_one_over_root_n():
 
 @pytest.mark.parametrize("span", [5, 64, 2**22])
 def test_pairs_across_spans(span):
-    run = in_blocks(CHAINS["dense"]().simulate(641, seed=3), span)
+    run = in_chunks(CHAINS["dense"]().simulate(641, seed=3), span)
     naive.check(fk.estimate(run, [3, 2], lags=[1, 2, 70]), run.to_values())
 
 

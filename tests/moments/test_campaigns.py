@@ -9,7 +9,7 @@ import pytest
 
 import fastkm as fk
 import models
-from blocks import in_blocks, interrupted
+from chunks import in_chunks, interrupted
 from fastkm import stats
 
 AXIS = fk.Axis(8, -3, 3)
@@ -109,7 +109,7 @@ def test_a_function_resumes_and_is_saved(tmp_path):
     def counted(limits):
         return {"": stats.Custom(lambda x: Counter(pd.Series(x[:, 0]).gt(limits["x"]).tolist()))}
 
-    data, path = in_blocks(X, 500), tmp_path / "c"
+    data, path = in_chunks(X, 500), tmp_path / "c"
     with pytest.raises(KeyboardInterrupt):
         fk.summarize(interrupted(data, after=3), counted({"x": 1}), checkpoint=path)
     with pytest.raises(fk.InputError, match="another set of statistics"):

@@ -12,7 +12,7 @@ import xarray as xr
 
 import fastkm as fk
 import models
-from blocks import in_blocks, interrupted
+from chunks import in_chunks, interrupted
 from fastkm import analysis, wind
 
 ROWS = 3000
@@ -117,7 +117,7 @@ def test_every_source_gives_the_same(tmp_path):
             np.ma.masked_invalid(table),
             fk.Series(table),
             xr.Dataset({"x": ("row", X), "y": ("row", Y)}),
-            in_blocks(table, 512),
+            in_chunks(table, 512),
         ):
             assert_same(fk.estimate(data, AXIS, **options), expected)
     frame = pd.DataFrame({"when": T, "x": X, "y": Y, "w": W, "remark": "none"})
@@ -153,7 +153,7 @@ def test_dates_are_times_in_seconds():
 
 
 def test_a_checkpoint_resumes_and_knows_its_columns(tmp_path):
-    table = in_blocks(np.column_stack([X, Y]), 512)
+    table = in_chunks(np.column_stack([X, Y]), 512)
     options = {"given": 1, "variables": 0, "weights": W, "times": T, "checkpoint": tmp_path / "c"}
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(interrupted(table, after=9), AXIS, **options)
@@ -197,10 +197,12 @@ def uneven_process(steps, seed):
 
 
 @pytest.mark.parametrize("law", ["exponential", "heavy-tailed"])
-def test_uneven_steps_give_the_truth(law):
+def test_uneven_steps_give_the_truth(distribution):
     rng = np.random.default_rng(3)
     steps = (
-        rng.exponential(0.015, 10**6) if law == "exponential" else 0.015 * rng.pareto(1.1, 10**6)
+        rng.exponential(0.015, 10**6)
+        if distribution == "exponential"
+        else 0.015 * rng.pareto(1.1, 10**6)
     )
     x, t = uneven_process(steps, seed=4)
     km = fk.estimate(x, [fk.Axis.quantiles(x, 20)], times=t)

@@ -4,7 +4,7 @@ import pytest
 import fastkm as fk
 import models
 import naive
-from blocks import in_blocks
+from chunks import in_chunks
 from fastkm import analysis
 from fastkm.analysis import selection
 
@@ -20,7 +20,7 @@ def test_each_result_equals_its_own_estimate(kind, tmp_path):
         "run": CHAIN.simulate(5000, seed=1),
         "ensemble": CHAIN.ensemble(5, 500, seed=1),
         "chain": CHAIN,
-        "file": in_blocks(np.load(tmp_path / "x.npy", mmap_mode="r"), 1000),
+        "file": in_chunks(np.load(tmp_path / "x.npy", mmap_mode="r"), 1000),
     }[kind]
     results = fk.sweep(source, BINNINGS, lags=[1, 3])
     assert results.labels == ("4x5", "3x3", "2x2", "4x5 (2)")
@@ -135,7 +135,7 @@ def test_sliding_windows(window, stride):
     values, axes = models.rough_series(500, 2, seed=1), [fk.Axis(3, 0, 10)] * 2
     values[200:290] = np.nan
     series = fk.Series(values, start="2020-01-01", dt=600)
-    results = fk.sweep(in_blocks(series, 64), [axes], window=window, stride=stride, lags=2)
+    results = fk.sweep(in_chunks(series, 64), [axes], window=window, stride=stride, lags=2)
     size, step = (30, 12) if window == "5h" else (window, stride or window)
     assert results.labels[1] == str(series.times[step].astype("M8[s]"))
     for start, result in zip(range(0, 501 - size, step), results, strict=True):

@@ -33,14 +33,14 @@ def plain_loop(x, demand, capacity, power, efficiency):
     power=st.sampled_from([0, 0.4, np.inf]),
     efficiency=st.sampled_from([0.3, 0.9, 1]),
     window=st.sampled_from([None, 7, 450]),
-    grain=st.sampled_from([5, 64, 2**20]),
+    piece_rows=st.sampled_from([5, 64, 2**20]),
 )
-def test_in_any_pieces(seed, demand, capacity, power, efficiency, window, grain):
+def test_in_any_pieces(seed, demand, capacity, power, efficiency, window, piece_rows):
     x = models.ornstein_uhlenbeck(1000, 1, 1.0, 0.05, seed)[:, 0]
     x[seed % 9 :: 50] = np.nan
     limits = {"capacity": capacity, "power": power, "efficiency": efficiency}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(summary, "GRAIN", grain)
+        patch.setattr(summary, "GRAIN", piece_rows)
         use = summary.result_of(x, stats.Battery(0, demand, window=window, **limits))
     windows = [x] if window is None else x[: x.size // window * window].reshape(-1, window)
     expected = np.array([plain_loop(own, demand, **limits) for own in windows]).T

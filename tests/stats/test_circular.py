@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import circmean
 
 import fastkm as fk
-from blocks import in_blocks, interrupted
+from chunks import in_chunks, interrupted
 from fastkm import stats
 
 COMPASS = fk.Axis(36, 0, 360, circular=True)
@@ -26,8 +26,8 @@ WANTED = {
 @pytest.fixture(params=["chain", "equation"])
 def run(request):
     if request.param == "chain":
-        return in_blocks(CHAIN.simulate(3000, seed=1), 700)
-    return in_blocks(NORTHERLY.simulate(3000, seed=1, start=355), 700)
+        return in_chunks(CHAIN.simulate(3000, seed=1), 700)
+    return in_chunks(NORTHERLY.simulate(3000, seed=1, start=355), 700)
 
 
 def test_a_wind_that_swings_about_north(run):

@@ -32,8 +32,8 @@ def passages(data, start, target):
 
 @pytest.mark.parametrize("grain", [1, 7, 2**18])
 @pytest.mark.parametrize(("start", "target"), [(-0.5, 1), (1, 0)])
-def test_they_are_those_of_a_plain_loop(monkeypatch, grain, start, target):
-    monkeypatch.setattr(summary, "GRAIN", grain)
+def test_they_are_those_of_a_plain_loop(monkeypatch, piece_rows, start, target):
+    monkeypatch.setattr(summary, "GRAIN", piece_rows)
     members = [processes.relaxing(rows, 0.3, rows).round(1) for rows in (700, 3, 400)]
     members[0][np.random.default_rng(1).random(700) < 0.02] = np.nan
     found = passages(fk.Trajectories(members), start, target)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import fastkm as fk
 import models
 import naive
-from blocks import Log, in_blocks, logged
+from chunks import Log, in_chunks, logged
 from fastkm import stats
 from fastkm.stats import summary
 
@@ -58,7 +58,7 @@ def windows(members, size):
 
 @pytest.mark.parametrize("name", SOURCES)
 def test_against_plain_loops(name):
-    found, members = fk.summarize(in_blocks(SOURCES[name], 1024), WANTED), members_of(SOURCES[name])
+    found, members = fk.summarize(in_chunks(SOURCES[name], 1024), WANTED), members_of(SOURCES[name])
     first, sums = [x[:, 0] for x in members], [x.sum(axis=1) for x in members]
     for label, series, inside in (
         ("low", first, lambda v: v < 0),
@@ -115,7 +115,7 @@ def assert_identical(first, second):
 
 
 def test_threads_a_resume_and_a_file_change_no_bit(tmp_path):
-    run, log = in_blocks(CHAIN.simulate(40_000, seed=2), 2**15), Log(stop_after=1)
+    run, log = in_chunks(CHAIN.simulate(40_000, seed=2), 2**15), Log(stop_after=1)
     whole = fk.summarize(run, WANTED, threads=1)
     with pytest.raises(KeyboardInterrupt):
         fk.summarize(logged(run, log), WANTED, checkpoint=tmp_path / "c")
@@ -138,9 +138,9 @@ def test_the_first_saved_summary(data_dir):
 
 
 @pytest.mark.parametrize("grain", [1, 2, 63, 64, 65, 1000])
-def test_each_hidden_side_of_a_spell(monkeypatch, grain):
-    monkeypatch.setattr(summary, "GRAIN", grain)
-    rng = np.random.default_rng(grain)
+def test_each_hidden_side_of_a_spell(monkeypatch, piece_rows):
+    monkeypatch.setattr(summary, "GRAIN", piece_rows)
+    rng = np.random.default_rng(piece_rows)
     members = [rng.choice([0, 1, np.nan], size, p=[0.6, 0.25, 0.15]) for size in (1, 64, 129, 300)]
     found = fk.summarize(fk.Trajectories(members), {"": stats.Spells(0, below=0.5)})[""]
     text = "?".join("".join(map(str, np.nan_to_num(x, nan=2).astype(int))) for x in members)

@@ -11,7 +11,7 @@ import models
 import naive
 from _fastkm_kernels import draws
 from _fastkm_kernels.protocol import Key, Outputs, Start
-from blocks import in_blocks, walked, walker_of
+from chunks import in_chunks, walked, walker_of
 from fastkm import stats
 from fastkm.engine import backends
 from fastkm.engine.sources import as_source
@@ -193,7 +193,9 @@ class Contract:
         """test_steered.py holds the CPU's states against a naive walk."""
         model = fk.load(data_dir / f"{name}.npz")
         for track in walker_of(model).tracks:
-            track.walk.merge = 100.0  # too short, so that repairs run on into the next segments
+            track.walk.coalescence = (
+                100.0  # too short, so that repairs run on into the next segments
+            )
         axes, last = model.axes[-2:], model.names[-2:]
         for runs in (
             model.simulate(self.steps, seed=1, begin="1969"),
@@ -216,22 +218,24 @@ class Contract:
         keys = draws.keys_for(1, range(runs))
         start = Start(keys, 0, walker.drawn(keys, source.origin))
         path = walker.empty_path(runs, 1 + steps)
-        path[:, :, 0] = walker.first_row(start.carries)
-        counts = np.zeros(sum(exits.targets.size for exits in walker.exits), np.int64)
+        path[:, :, 0] = walker.first_row(start.run_states)
+        counts = np.zeros(
+            sum(transitions.targets.size for transitions in walker.transitions), np.int64
+        )
         self.engine().walk(walker.kernel_model, start, steps, Outputs(path, counts))
         expected = []
-        for states, exits in zip(path, walker.exits, strict=True):
-            seen = np.zeros((exits.states,) * 2, int)
+        for states, transitions in zip(path, walker.transitions, strict=True):
+            seen = np.zeros((transitions.states,) * 2, int)
             np.add.at(seen, (states[:, :-1], states[:, 1:]), 1)
-            leaving = np.repeat(range(exits.states), np.diff(exits.indptr))
-            expected.extend(seen[leaving, exits.targets])
+            leaving = np.repeat(range(transitions.states), np.diff(transitions.indptr))
+            expected.extend(seen[leaving, transitions.targets])
         assert counts.tolist() == expected
         assert counts.sum() == len(path) * runs * steps
 
     @pytest.mark.parametrize("name", ["v1/model", *STEERED])
     def test_a_run_in_blocks(self, data_dir, name):
         model = fk.load(data_dir / f"{name}.npz")
-        run = in_blocks(model.simulate(self.steps, seed=4), 5003)
+        run = in_chunks(model.simulate(self.steps, seed=4), 5003)
         found = np.concatenate(list(run.iter_states(5003, backend=self.backend)))
         np.testing.assert_array_equal(found, run.to_states(backend="cpu"))
         options = {

@@ -1,4 +1,4 @@
-"""The public surface as plain data: names, parameters with their order and defaults, and flags.
+"""What the manual shows, as plain data: names, parameters with their defaults, and flags.
 
 `python surface.py > FILE` records a release.
 """
@@ -7,9 +7,13 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
+from functools import cache
+from pathlib import Path
 
 import click
 
+import fastkm
 from fastkm.cli import main
 
 MODULES = ["fastkm", "fastkm.analysis", "fastkm.report", "fastkm.stats", "fastkm.wind"]
@@ -36,6 +40,31 @@ def is_ours(value):
     return (getattr(value, "__module__", None) or "").startswith("fastkm")
 
 
+@cache
+def words_of_the_pages():
+    """The words in the code of the users' pages. code.md is for those who change fastkm."""
+    root = Path(fastkm.__file__).parents[1]
+    pages = [root / "README.md", *(x for x in root.glob("docs/*.md") if x.name != "code.md")]
+    text = "\n".join(page.read_text("utf-8") for page in pages)
+    return set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`.*?`", text, re.DOTALL))))
+
+
+def is_shown(kind, name):
+    """Whether a page names a member, or the reference has an entry for it."""
+    bases = list(filter(is_ours, kind.__mro__))
+    entries = re.findall(
+        r"^\s*([\w, ]+) :", "\n".join(x.__doc__ or "" for x in bases), re.MULTILINE
+    )
+    member = vars(kind).get(name)
+    member = getattr(member, "fget", getattr(member, "func", getattr(member, "__func__", member)))
+    has_entry = is_ours(member) and inspect.isfunction(member) and member.__doc__
+    is_inherited = hasattr(kind, name) and any(hasattr(x, name) for x in (tuple, dict, str))
+    is_named = name in words_of_the_pages() and not is_inherited
+    return (
+        has_entry or is_named or name in PROTOCOLS or name in re.findall(r"\w+", " ".join(entries))
+    )
+
+
 def members(kind):
     """By name, the parameters of each method, and None for any other member."""
     names = {name for name in dir(kind) if not name.startswith("_") or name in PROTOCOLS}
@@ -44,7 +73,7 @@ def members(kind):
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
     found = {}
-    for name in sorted(names):
+    for name in sorted(name for name in names if is_shown(kind, name)):
         member = getattr(kind, name, None)
         is_method = inspect.isfunction(member) or inspect.ismethod(member)
         has_parameters = is_method and is_ours(member) and name not in PROTOCOLS
@@ -71,8 +100,9 @@ def surface():
         for name in module.__all__:
             value = getattr(module, name)
             path = f"{module.__name__}.{name}"
-            has_parameters = callable(value) and name not in ("InputError", "FastkmWarning")
-            names[path] = parameters(value) if has_parameters and name != "Summary" else None
+            # The manual shows what a result holds, and never how to construct one.
+            is_constructed = inspect.isclass(value) and "Parameters\n" in (value.__doc__ or "")
+            names[path] = parameters(value) if is_constructed or inspect.isfunction(value) else None
             if inspect.isclass(value) and not issubclass(value, Exception):
                 names |= {f"{path}.{member}": own for member, own in members(value).items()}
     commands = {name: flags(command) for name, command in main.commands.items()}

@@ -18,7 +18,7 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, joined
 from fastkm.models.chain.model import MarkovChain
-from fastkm.models.run import Paths
+from fastkm.models.run import Simulation
 from fastkm.stats.summary import result_of
 
 _DAY = 86_400
@@ -58,7 +58,7 @@ class _Sources(NamedTuple):
 
     @classmethod
     def of(cls, run: Any, data: Any, variables: Any) -> "_Sources":
-        if not isinstance(run, Paths):
+        if not isinstance(run, Simulation):
             raise InputError(
                 "This needs a run, from the model's simulate or ensemble, not "
                 f"{type(run).__name__}."
@@ -97,11 +97,13 @@ def _shares(axes: tuple[Axis, ...], batches: Iterable[tuple[Array, Array | None]
 
 
 def _batches(source: Source) -> Iterator[tuple[Array, None]]:
-    for block in Executor().blocks(source, block_rows=_BATCH_ROWS):
+    for block in Executor().chunks(source, chunk_rows=_BATCH_ROWS):
         yield block.rows.host(0, block.size), None
 
 
-def compare_density(chain: MarkovChain | Paths, data: Any, variables: Any = None) -> Comparison:
+def compare_density(
+    chain: MarkovChain | Simulation, data: Any, variables: Any = None
+) -> Comparison:
     """The probability of each cell: a marginal for one variable, else the joint. `x` holds the
     cell centres, with a last axis of K for several variables.
 
@@ -147,7 +149,7 @@ def _exact_correlations(chain: MarkovChain, values: Array, lags: int) -> Array:
 
 
 def compare_autocorrelation(
-    chain: MarkovChain | Paths, data: Any, variable: int | str, *, lags: int = 144
+    chain: MarkovChain | Simulation, data: Any, variable: int | str, *, lags: int = 144
 ) -> Comparison:
     """At lags 0 to `lags`. A circular variable counts as a unit vector.
 
@@ -205,7 +207,7 @@ def _spells(data: Any, spells: stats.Spells, threshold: float) -> stats.SpellCou
 
 
 def compare_persistence(
-    run: Paths,
+    run: Simulation,
     data: Any,
     variable: int | str,
     *,
@@ -256,7 +258,7 @@ def compare_persistence(
     return Persistence(threshold, of_data.mean, of_run.mean, survival)
 
 
-def compare_daily_cycle(run: Paths, data: Any, variable: int | str) -> Comparison:
+def compare_daily_cycle(run: Simulation, data: Any, variable: int | str) -> Comparison:
     """The mean by hour of the day. A run without a clock takes that of the data.
 
     Parameters

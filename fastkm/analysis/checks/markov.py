@@ -86,7 +86,7 @@ def _triples(source: Source, lag: int) -> Array:
     reach = 2 * lag
     offsets = lag * np.arange(3)[:, None]
     found = []
-    for block in Executor().blocks(source, reach):
+    for block in Executor().chunks(source, reach):
         for piece in block.pieces(_PIECE_ROWS, reach):
             rows = piece.rows.host(0, len(piece.rows))
             starts = np.arange(-piece.at % stride, min(piece.size, len(rows) - reach), stride)

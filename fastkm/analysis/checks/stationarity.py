@@ -10,7 +10,7 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.engine.sources import as_source
 from fastkm.models.model import long_run_means
-from fastkm.models.run import Paths
+from fastkm.models.run import Simulation
 from fastkm.stats.summary import summarize
 
 _FEWEST_WINDOWS = 4
@@ -49,7 +49,7 @@ class Stationarity:
     stationary: bool
 
 
-def _window_means(run: Paths, windows: int) -> Array:
+def _window_means(run: Simulation, windows: int) -> Array:
     """Give members x windows x K."""
     source = as_source(run, most_variables=limits.COLUMNS)
     width = len(source.labels.names)
@@ -69,11 +69,11 @@ def _wanders(means: Array, level: float) -> bool:
     steps = (np.diff(means, axis=0) ** 2).sum(axis=0)
     varies = squares > count * (_ROUNDING * np.abs(means).max(axis=0)) ** 2
     alikeness = 1 - steps[varies] / (2 * squares[varies])
-    by_chance = np.sqrt((count - 2) / (count**2 - 1))
-    return bool((alikeness > ndtri(1 - level / width) * by_chance).any())
+    by_probability = np.sqrt((count - 2) / (count**2 - 1))
+    return bool((alikeness > ndtri(1 - level / width) * by_probability).any())
 
 
-def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
+def stationarity(run: Simulation, *, windows: int = 20) -> Stationarity:
     """Whether a run's window means hold steady at the stationary mean. Uses constant memory.
 
     Parameters
@@ -87,7 +87,7 @@ def stationarity(run: Paths, *, windows: int = 20) -> Stationarity:
     -------
     Stationarity
     """
-    if not isinstance(run, Paths):
+    if not isinstance(run, Simulation):
         raise InputError(f"stationarity needs a run of a model, not {run!r:.60}.")
     windows = checks.whole(windows, "windows", _FEWEST_WINDOWS, run.steps)
     known = long_run_means(run.chain)
@@ -106,8 +106,8 @@ def _agree(by_member: Array) -> bool:
         return True
     between = windows * by_member.mean(axis=1).var(axis=0, ddof=1)
     within = by_member.var(axis=1, ddof=1).mean(axis=0) + (_ROUNDING * np.abs(by_member).max()) ** 2
-    by_chance = fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)
-    return bool((between <= _MOST_MEMORY * by_chance * within).all())
+    by_probability = fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)
+    return bool((between <= _MOST_MEMORY * by_probability * within).all())
 
 
 def _judged(means: Array, known: Array | None, level: float) -> Stationarity:

@@ -32,7 +32,7 @@ INTERVALS = "Intervals and significance"
 # The diffusion depends on the lag if it changes by this share between one step and two, and by
 # more than chance could make it in N rows: this many times 1 / sqrt(N).
 _LAG_CHANGE = 0.15
-_CHANCE_CHANGE = 5
+_PROBABILITY_CHANGE = 5
 _MARKOV_LEVEL = 0.01
 """The p-value up to which the data count as having memory."""
 
@@ -121,7 +121,7 @@ def _lag_dependence(rows: Any, k: int, axis: Axis) -> float | None:
         return None
     ratio = float(two_steps / one_step)
     least_change = max(
-        _LAG_CHANGE, _CHANCE_CHANGE / np.sqrt(as_source(rows, takes_uneven=True).size)
+        _LAG_CHANGE, _PROBABILITY_CHANGE / np.sqrt(as_source(rows, takes_uneven=True).size)
     )
     return ratio if abs(ratio - 1) > least_change else None
 

@@ -226,7 +226,7 @@ class Bins:
         order = self.km.order
         if not lag:
             return Cloud(np.zeros((count, 1, self.width)), np.ones((count, 1)))
-        nodes, chances = hermite_e.hermegauss(max(order + 1, _FEWEST_NODES))
+        nodes, probabilities = hermite_e.hermegauss(max(order + 1, _FEWEST_NODES))
 
         # One variable after another, the means of powers become those of Hermite polynomials.
         table = self._moment_table(lag)
@@ -243,7 +243,7 @@ class Bins:
 
         # And in the same way, those become the weights of the nodes.
         factorials = np.cumprod([1, *range(1, order + 1)])
-        at_nodes = hermite_e.hermevander(nodes, order).T * chances / chances.sum()
+        at_nodes = hermite_e.hermevander(nodes, order).T * probabilities / probabilities.sum()
         for _ in range(self.width):
             table = np.einsum("bn...,nq->b...q", table, at_nodes / factorials[:, None])
         grid = np.indices(table.shape[1:]).reshape(self.width, -1)

@@ -14,7 +14,7 @@ from fastkm.analysis.equations.subsets import Sparse, restricted, sparsest
 from fastkm.analysis.equations.symptoms import paces
 from fastkm.analysis.equations.terms import Libraries, Library
 
-_CHANCE = (5, 3.5)
+_PROBABILITY = (5, 3.5)
 """By how many standard deviations a chi^2 may exceed its mean before that counts as misfit: for
 fine bins, of which some hold few pairs, and for groups of them."""
 _TERMS_AT_STAKE = 6
@@ -62,12 +62,14 @@ def unexplained(
     weights = counts / variance
     whole = weights @ (measured**2 + scale**2)
     found = 0.0
-    for groups, chance in zip((np.arange(weights.size), bins.groups), _CHANCE, strict=True):
+    for groups, probability in zip(
+        (np.arange(weights.size), bins.groups), _PROBABILITY, strict=True
+    ):
         totals = np.bincount(groups, weights)
         misses = np.bincount(groups, weights * (measured - fitted))[totals > 0]
         # By chance, a chi^2 has a mean of its number of parts, and twice that variance.
         excess = np.sum(misses**2 / totals[totals > 0]) - misses.size
-        if excess > chance * np.sqrt(2 * misses.size):
+        if excess > probability * np.sqrt(2 * misses.size):
             found = max(found, float(np.sqrt(excess / whole)))
     return found
 

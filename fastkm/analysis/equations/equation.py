@@ -486,8 +486,7 @@ def rebuild_equation(header: storage.Header, arrays: dict[str, Array]) -> Equati
     content = header["equation"]
     ranges = storage.stored(arrays, "ranges", "f", (-1, 2))
     width = len(ranges)
-    # Version 1 has none of what may be missing here.
-    centred = content.get("centred")
+    centred = content["centred"]
     return Equation(
         **from_lists(content, width)._asdict(),
         noise=storage.stored(arrays, "noise", "f", (width,)),
@@ -498,9 +497,9 @@ def rebuild_equation(header: storage.Header, arrays: dict[str, Array]) -> Equati
         profiles=arrays["profiles"].astype(float),
         rate=float(content["rate"]),
         basis={},
-        doubts=tuple(content.get("doubts", ())),
-        periods=tuple(map(float, content.get("periods", [0] * width))),
-        centre=tuple(map(float, content.get("centre", [0] * width))),
+        doubts=tuple(content["doubts"]),
+        periods=tuple(map(float, content["periods"])),
+        centre=tuple(map(float, content["centre"])),
         centred=centred and from_lists(centred, width),
         covariance=arrays.get("covariance"),
         densities=arrays.get("densities"),

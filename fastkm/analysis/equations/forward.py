@@ -88,7 +88,7 @@ def _read(source: Source, threads: int | None, stride: int, wanted: int) -> _Sam
     parts = []
     members = []
     done = 0
-    for block in Executor(threads=threads).blocks(source, block_rows=_READ_ROWS):
+    for block in Executor(threads=threads).chunks(source, chunk_rows=_READ_ROWS):
         rows = np.arange(-done % stride, block.size, stride)
         values = block.rows.host(0, block.size)[rows].astype(np.float64)
         done += block.size

@@ -24,7 +24,7 @@ _PARTS = 2**16
 """Into how many a step is cut. Sixteen squarings put them together again."""
 _LEAST_DIFFUSION = 0.1
 """Of the drift's rate between nodes, as a trial's diffusion may well be negative."""
-_WILDEST_CHANCE = 2
+_WILDEST_PROBABILITY = 2
 """A bad trial gives chances that are none. Bounded, it is merely a bad fit."""
 _LEAST_VARIANCE = 0.1
 """Of the mean squared residual. Bins are weighted by the inverse, so none may come near 0."""
@@ -72,7 +72,7 @@ class _Step:
         self.mean_step = bins.moment(1, 0, 1)
         self.mean_square = bins.moment(1, 0, 2)
 
-    def _chances(self, sizes: Array) -> Array:
+    def _probabilities(self, sizes: Array) -> Array:
         """Of going from each node to each other within a step."""
         count = self.drifts.shape[1]
         spacing = self.spacing
@@ -86,17 +86,19 @@ class _Step:
         # At this size scipy's expm takes five times as long, as its threads meet NumPy's.
         short = (rates - np.diag(rates.sum(axis=1))) * self.bins.dt / _PARTS
         with np.errstate(all="ignore"):
-            chances = np.linalg.matrix_power(np.eye(_NODES) + short + short @ short / 2, _PARTS)
-        return np.nan_to_num(chances).clip(-_WILDEST_CHANCE, _WILDEST_CHANCE)
+            probabilities = np.linalg.matrix_power(
+                np.eye(_NODES) + short + short @ short / 2, _PARTS
+            )
+        return np.nan_to_num(probabilities).clip(-_WILDEST_PROBABILITY, _WILDEST_PROBABILITY)
 
     def moments(self, sizes: Array) -> Array:
         """The mean of the step from each bin, and after those, its variance."""
         from scipy.interpolate import CubicSpline
 
-        chances = self._chances(sizes)
+        probabilities = self._probabilities(sizes)
         steps = self.steps
-        mean = (chances * steps).sum(axis=1)
-        variance = (chances * steps**2).sum(axis=1) - mean**2
+        mean = (probabilities * steps).sum(axis=1)
+        variance = (probabilities * steps**2).sum(axis=1) - mean**2
         spline = CubicSpline(self.grid, [mean, variance], axis=1)
         return np.concatenate(spline(self.bins.points[:, 0]))
 
@@ -105,10 +107,10 @@ class _Step:
 
         A long step is not normal. The errors of its mean and of its variance are then correlated.
         """
-        chances = self._chances(solution.sizes)
-        residuals = self.steps - (chances * self.steps).sum(axis=1, keepdims=True)
+        probabilities = self._probabilities(solution.sizes)
+        residuals = self.steps - (probabilities * self.steps).sum(axis=1, keepdims=True)
         second, third, fourth = (
-            np.interp(self.bins.points[:, 0], self.grid, (chances * residuals**n).sum(axis=1))
+            np.interp(self.bins.points[:, 0], self.grid, (probabilities * residuals**n).sum(axis=1))
             for n in (2, 3, 4)
         )
         second = np.maximum(second, ROUNDING * second.max())

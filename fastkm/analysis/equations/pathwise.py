@@ -20,7 +20,7 @@ from fastkm.analysis.equations.dynkin import Variances, scaled_variances
 from fastkm.analysis.equations.subsets import Sparse
 from fastkm.analysis.equations.terms import Libraries, Library
 from fastkm.data.axis import Axis, cell_numbers, wrap_change
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.executor import Executor
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs, Source
@@ -54,7 +54,7 @@ Columns = Callable[[_Windows], Iterator[_Column]]
 
 
 class _BinSums(Reducer):
-    needs = Needs(reach=_REACH)
+    needs = Needs(overlap=_REACH)
 
     def __init__(self, axes: tuple[Axis, ...], numbers: Array, columns: Columns, count: int):
         self._axes = axes
@@ -88,7 +88,7 @@ class _BinSums(Reducer):
         for column, own in zip(self._columns(_Windows(points, steps)), sums, strict=True):
             host.add_by_bin(bins, np.ascontiguousarray(column.values), column.rule, own)
 
-    def of(self, block: Block, backend: Backend) -> Totals:
+    def of(self, block: Chunk, backend: Backend) -> Totals:
         def summed(begin: int) -> Array:
             sums = np.zeros(self._shape)
             stop = min(begin + _ROWS_OF_A_JOB, block.size)

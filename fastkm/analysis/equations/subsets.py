@@ -69,7 +69,7 @@ def sparsest(
     columns, target = _whitened(library, sizes, covariance + slack)
     degrees = np.array([degree_of(term) for term in library.terms])
     by_accident = _FALSE_TERMS_IF_NEEDED if lenient else _FALSE_TERMS
-    prices = 2 * np.log(count / by_accident) + 2 * degrees
+    penalties = 2 * np.log(count / by_accident) + 2 * degrees
 
     tried: dict[frozenset[int], float] = {}
 
@@ -78,7 +78,7 @@ def sparsest(
         if kept not in tried:
             directions, _ = np.linalg.qr(columns[:, sorted(kept)])
             explained = directions.T @ target
-            tried[kept] = float(prices[sorted(kept)].sum() - explained @ explained)
+            tried[kept] = float(penalties[sorted(kept)].sum() - explained @ explained)
         return tried[kept]
 
     def rival(kept: frozenset[int]) -> frozenset[int]:

@@ -15,11 +15,11 @@ _NUDGE = 1e-4
 # the coarseness of the step, and one for chance in N pairs: so many times 1 / sqrt(N).
 _LEAST_MEMORY = 0.004
 _MEMORY_OF_COARSE_STEPS = 0.02
-_MEMORY_BY_CHANCE = 5
+_MEMORY_BY_PROBABILITY = 5
 
 _NORMAL_KURTOSIS = 3
 _LEAST_EXCESS_KURTOSIS = 1
-_KURTOSIS_BY_CHANCE = 25
+_KURTOSIS_BY_PROBABILITY = 25
 """Times 1 / sqrt(N): five standard errors, as that of N normal numbers is sqrt(24 / N)."""
 
 _RELAXATION_RATES = np.arange(1, 500) / 1000
@@ -77,7 +77,7 @@ def memory(bins: Bins) -> Array:
     tolerance = (
         _LEAST_MEMORY
         + _MEMORY_OF_COARSE_STEPS * min(forgetting(bins), 1)
-        + _MEMORY_BY_CHANCE / np.sqrt(bins.counts.sum())
+        + _MEMORY_BY_PROBABILITY / np.sqrt(bins.counts.sum())
     )
     found = np.zeros(bins.width)
     for k in range(bins.width):
@@ -96,7 +96,7 @@ def heavy_tails(bins: Bins) -> float:
     if bins.km.order < 4:
         return 0.0
     cloud = bins.cloud(1)
-    clear = _LEAST_EXCESS_KURTOSIS + _KURTOSIS_BY_CHANCE / np.sqrt(bins.counts.sum())
+    clear = _LEAST_EXCESS_KURTOSIS + _KURTOSIS_BY_PROBABILITY / np.sqrt(bins.counts.sum())
     largest = 0.0
     for k in range(bins.width):
         rest = cloud.steps[..., k] - bins.smoothed(bins.moment(1, k, 1))[:, None]

@@ -82,8 +82,8 @@ def clear_stretches(
 
     total = summed(weights * drift)
     filled = summed(known) > 0
-    chance = (1 - level) / max(filled.sum(), 2)
-    needed = -stdtrit(np.maximum(freedom, 1), chance)
+    probability = (1 - level) / max(filled.sum(), 2)
+    needed = -stdtrit(np.maximum(freedom, 1), probability)
     clear = filled & (freedom > 0) & (abs(total) > needed * spread)
     return [
         Stretch(first=int(first[n]), last=int(stop[n]) - 1, sign=int(np.sign(total[n])))

@@ -36,7 +36,7 @@ def _samples(measurements: Measurements, stride: int) -> tuple[Array, Array]:
     pieces = []
     thinned = []
     done = 0
-    for block in measurements.executor.blocks(measurements.source, block_rows=_SAMPLED_ROWS):
+    for block in measurements.executor.chunks(measurements.source, chunk_rows=_SAMPLED_ROWS):
         rows = block.rows.host(0, block.size)
         first, stop = in_pieces.ravel().searchsorted([done, done + block.size])
         pieces.append(rows[in_pieces.ravel()[first:stop] - done])

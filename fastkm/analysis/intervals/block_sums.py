@@ -18,7 +18,7 @@ from fastkm.data import binning
 from fastkm.data.axis import Axis, shape_of
 from fastkm.data.variables import positions
 from fastkm.engine import backends
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.executor import Executor
 from fastkm.engine.faults import explaining_rows
 from fastkm.engine.source import Source
@@ -96,7 +96,7 @@ class Measurements:
         """Give the trajectory of each row. The missing row after one counts as its own."""
         ends = [np.empty(0, int)]
         done = 0
-        for block in self.executor.blocks(self.source, block_rows=_STRETCH_ROWS):
+        for block in self.executor.chunks(self.source, chunk_rows=_STRETCH_ROWS):
             ends.append(done + block.rows.cuts_in(0, block.size))
             done += block.size
             ends.append(np.array([done] * block.last, int))
@@ -123,10 +123,10 @@ class Measurements:
 
     def _stretches(
         self, source: Source, block: int, reach: int
-    ) -> Iterator[tuple[Block, int, Array]]:
+    ) -> Iterator[tuple[Chunk, int, Array]]:
         """Each stretch of the source, its first block, and its rows at which blocks meet."""
         done = 0
-        for stretch in self.executor.blocks(source, reach, _STRETCH_ROWS):
+        for stretch in self.executor.chunks(source, reach, _STRETCH_ROWS):
             cuts = stretch.rows.cuts_in(0, stretch.size)
             # Blocks count the missing row before each member, which a stretch does not hold.
             first_row = done + stretch.member

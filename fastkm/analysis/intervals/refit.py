@@ -108,6 +108,6 @@ class Refitter:
                 self._two.matrix(two.astype(np.int64), kept),
             ),
             account=replace(chain.account, states_kept=int(kept.sum())),
-            law=structure.law_near(matrix, visits[kept] / visits[kept].sum()),
+            distribution=structure.distribution_near(matrix, visits[kept] / visits[kept].sum()),
             lag=chain.lag,
         )

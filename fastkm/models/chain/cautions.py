@@ -12,7 +12,7 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.models.chain.counting import Counted
 from fastkm.models.chain.model import MarkovChain
-from fastkm.models.chain.structure import entry_rows, law_near
+from fastkm.models.chain.structure import distribution_near, entry_rows
 
 _FEWEST_ROWS = 200
 """With fewer, the chain's law is not compared with the data's."""
@@ -24,7 +24,7 @@ COARSE_CELLS = "coarse-cells"
 _MOST_GAP = 0.1
 """Between the cumulative distributions of a variable in the chain and in the data."""
 
-_BLOCK_ROWS = 2**20
+_CHUNK_ROWS = 2**20
 _BINS = 64
 _FEWEST_PAIRS = 1000
 """With fewer, the steps are too few for a warning."""
@@ -32,15 +32,15 @@ _MOST_WIDENING = 1.5
 """Of the chain's diffusion over the data's."""
 
 
-def _long_run_law(chain: MarkovChain, measured: Array) -> Array:
+def _long_run_distribution(chain: MarkovChain, measured: Array) -> Array:
     if chain.matrix.nnz <= _SOLVED_TRANSITIONS:
-        return law_near(chain.matrix, measured)
+        return distribution_near(chain.matrix, measured)
     # The data's law moves no further in some steps than it would in all.
-    law = measured
+    distribution = measured
     transposed = chain.matrix.T.tocsr()
     for _ in range(_TRIAL_STEPS):
-        law = transposed @ law
-    return law
+        distribution = transposed @ distribution
+    return distribution
 
 
 def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
@@ -48,15 +48,16 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
     if observations.sum() < _FEWEST_ROWS:
         return
     measured = observations / observations.sum()
-    law = _long_run_law(chain, measured)
+    distribution = _long_run_distribution(chain, measured)
     for name, values in zip(chain.names, chain.values.T, strict=True):
         _, level = np.unique(values, return_inverse=True)
-        gap = np.abs(np.cumsum(np.bincount(level, law - measured))).max()
+        gap = np.abs(np.cumsum(np.bincount(level, distribution - measured))).max()
         if gap > _MOST_GAP:
             warn(
                 "chain-unlike-data",
                 f"The chain's long runs are unlike the data: the mean of {name!r} is "
-                f"{law @ values:.4g} for a measured {measured @ values:.4g}, and the distributions "
+                f"{distribution @ values:.4g} for a measured {measured @ values:.4g}, and the "
+                "distributions "
                 f"differ by {gap:.0%}. The record is in short pieces, has a trend, or is too "
                 "short.",
                 Severity.MAJOR,
@@ -81,8 +82,8 @@ def inflation(
     edges[0] = np.linspace(edges[0][0], edges[0][1], _BINS + 1)
     plan = Plan((lag,), 2, tuple(periods), tuple(periods))
     sums = Sums.zeros(plan, _BINS)
-    for block in Executor().blocks(source, lag, _BLOCK_ROWS):
-        backends.cpu(threads).add_rows(block.rows, block.size, [Binning(edges, plan, sums)])
+    for chunk in Executor().chunks(source, lag, _CHUNK_ROWS):
+        backends.cpu(threads).add_rows(chunk.rows, chunk.size, [Binning(edges, plan, sums)])
     squares = sums.totals[0].sum(axis=0)[[plan.terms.index((k, k)) for k in range(len(periods))]]
     ratios = np.divide(
         fitted, squares / sums.counts.sum(), out=np.ones(squares.size), where=squares > 0

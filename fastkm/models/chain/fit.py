@@ -53,8 +53,8 @@ def _estimate(estimator: str, one: Any, two: Any, threads: int) -> Estimate:
 
 def _bins_of_labels(source: Source, executor: Executor) -> list[Axis]:
     """Give each whole number a bin to itself."""
-    for block in executor.blocks(source, block_rows=_CHECKED_ROWS):
-        values = block.rows.host(0, block.size)
+    for chunk in executor.chunks(source, chunk_rows=_CHECKED_ROWS):
+        values = chunk.rows.host(0, chunk.size)
         if (fractions := values[np.isfinite(values) & (values != np.rint(values))]).size:
             raise InputError(
                 f"Without bins the data must be whole numbers of states, but they hold "

@@ -20,7 +20,7 @@ _LARGEST_ERROR = 1e-6
 _MOST_ROUNDS = 2000
 _RESIDUAL_OF_MOVES = 0.5
 """The moves to leave only enter an error bound, so twice their true number will do."""
-_AIM_FOR_CHANCES = 0.1
+_AIM_FOR_PROBABILITIES = 0.1
 """The least result is not known beforehand. The solver's length of the residual is some ten times
 its largest entry, so this aim serves for chances down to about 0.01."""
 
@@ -54,7 +54,7 @@ def _by_iteration(balance: Any, gains: Array) -> Array | None:
     if not residual <= _RESIDUAL_OF_MOVES:
         return None
     most_moves = moves / (1 - residual)
-    aim = _AIM_FOR_CHANCES * _LARGEST_ERROR / most_moves.max()
+    aim = _AIM_FOR_PROBABILITIES * _LARGEST_ERROR / most_moves.max()
     found, residual = _iterated(of_moves, gains, aim)
     return found if (residual * most_moves <= _LARGEST_ERROR * found).all() else None
 

@@ -76,9 +76,9 @@ def _pattern(matrix: Any) -> tuple[Array, Array]:
     return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32)
 
 
-def _log_sum(counts: Array, chances: Array) -> float:
+def _log_sum(counts: Array, probabilities: Array) -> float:
     """Sum C log p. A resample has probabilities of 0, but only where its counts are 0 too."""
-    return float(np.einsum("i,i", counts, np.log(chances + np.finfo(float).tiny)))
+    return float(np.einsum("i,i", counts, np.log(probabilities + np.finfo(float).tiny)))
 
 
 class Likelihood:
@@ -108,15 +108,15 @@ class Likelihood:
 
     def step(self, p: Array, one: Array, two: Array) -> tuple[Array, float]:
         """Give the probabilities after one step of EM, and the objective before it."""
-        chances = np.empty(two.size)
+        probabilities = np.empty(two.size)
 
         def credit_from(states: tuple[int, int]) -> Array:
             credit = np.zeros(p.size)
-            host.share_out(*self._patterns, two, p, states, credit, chances)
+            host.share_out(*self._patterns, two, p, states, credit, probabilities)
             return credit
 
         credit = sum(ordered_map(credit_from, self._parts, self._threads))
-        return self.normalised(one + credit * p), -_log_sum(one, p) - _log_sum(two, chances)
+        return self.normalised(one + credit * p), -_log_sum(one, p) - _log_sum(two, probabilities)
 
     def minimise(self, one: Array, two: Array, tolerance: float) -> Estimate:
         """Run EM, with the middle state hidden, until no probability moves by over `tolerance`."""

@@ -23,10 +23,10 @@ from fastkm.models.chain.walker import PlainWalker
 from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 
-_LAW_SUM_TOLERANCE = 1e-9
+_DISTRIBUTION_SUM_TOLERANCE = 1e-9
 """How far from 1 the stationary law in a file may add up."""
-_LAW_STEP_TOLERANCE = 1e-4
-"""How far one step may move it. This leaves room for a law from `structure.law_near`."""
+_DISTRIBUTION_STEP_TOLERANCE = 1e-4
+"""How far one step may move it. This leaves room for a law from `structure.distribution_near`."""
 
 
 def _checked_values(values: ArrayLike | None, states: int) -> Array:
@@ -182,9 +182,9 @@ class MarkovChain(Model):
         matrix = self.matrix
         if not closed.all():
             matrix = matrix[closed][:, closed]
-        law = np.zeros(self.states)
-        law[closed] = structure.stationary_law(matrix)
-        return checks.frozen(law)
+        distribution = np.zeros(self.states)
+        distribution[closed] = structure.stationary_distribution(matrix)
+        return checks.frozen(distribution)
 
     def simulate(
         self, steps: int, *, seed: int, stream: int = 0, start: int | None = None, begin: Any = None
@@ -241,22 +241,22 @@ class MarkovChain(Model):
         """
         return Ensemble(self, members, steps, seed, start, begin=begin)
 
-    def _contents(self, law: Array | None) -> tuple[storage.Header, dict[str, Array]]:
+    def _contents(self, distribution: Array | None) -> tuple[storage.Header, dict[str, Array]]:
         header = asdict(Labels.of(self))
         header["account"] = asdict(self.account) if self.account else None
         if self.lag > 1:
             header["lag"] = self.lag
         arrays = {**self._sparse, "values": self.values}
-        if law is not None:
-            arrays["stationary"] = law
+        if distribution is not None:
+            arrays["stationary"] = distribution
         if self.axes:
             arrays |= axes_arrays(self.axes)
         return header, arrays
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         """The header and the arrays of its file."""
-        has_one_law = self._classes.max() == 0
-        return self._contents(self.stationary if has_one_law else None)
+        has_one_distribution = self._classes.max() == 0
+        return self._contents(self.stationary if has_one_distribution else None)
 
     def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the chain to exactly this path, whole or not at all.
@@ -284,8 +284,8 @@ class MarkovChain(Model):
         return storage.load(path, "model", rebuild_chain)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        law_if_known = vars(self).get("stationary")
-        return rebuild_chain, self._contents(law_if_known)
+        distribution_if_known = vars(self).get("stationary")
+        return rebuild_chain, self._contents(distribution_if_known)
 
     def __repr__(self) -> str:
         how = f", {self.account.estimator} fit" if self.account else ""
@@ -328,7 +328,7 @@ def fitted_chain(
     axes: tuple[Axis, ...],
     counts: tuple[Any, Any],
     account: FitAccount,
-    law: Array | None = None,
+    distribution: Array | None = None,
     lag: int = 1,
 ) -> MarkovChain:
     """A chain with what a fit knows of it. `counts` are those at one and at two steps."""
@@ -337,14 +337,14 @@ def fitted_chain(
     chain._sparse.update(matrices.as_arrays(one, "counts"))
     chain._sparse.update(matrices.as_arrays(two, "two"))
     vars(chain).update(axes=axes, account=account, lag=lag)
-    if law is not None:
-        _adopt_law(chain, law)
+    if distribution is not None:
+        _adopt_distribution(chain, distribution)
     return chain
 
 
-def _adopt_law(chain: MarkovChain, law: Array) -> None:
+def _adopt_distribution(chain: MarkovChain, distribution: Array) -> None:
     """Fill the cache of `stationary`, so that it is never computed."""
-    vars(chain)["stationary"] = checks.frozen(law)
+    vars(chain)["stationary"] = checks.frozen(distribution)
 
 
 def _with_stored_fit(
@@ -369,17 +369,17 @@ def _with_stored_fit(
     )
     if not fits:
         raise InputError("its axes or counts do not match its matrix")
-    lag = checks.whole(header.get("lag", 1), "its lag", 1)
+    lag = checks.whole(header["lag"], "its lag", 1)
     return fitted_chain(matrix, chain.values, labels, axes, (one, two), account, lag=lag)
 
 
-def _stored_law(chain: MarkovChain, arrays: dict[str, Array]) -> Array:
-    law = storage.stored(arrays, "stationary", "f", (chain.states,))
-    if (law < 0).any() or abs(law.sum() - 1) > _LAW_SUM_TOLERANCE:
+def _stored_distribution(chain: MarkovChain, arrays: dict[str, Array]) -> Array:
+    distribution = storage.stored(arrays, "stationary", "f", (chain.states,))
+    if (distribution < 0).any() or abs(distribution.sum() - 1) > _DISTRIBUTION_SUM_TOLERANCE:
         raise InputError("its stationary law is not a probability law")
-    if np.abs(law @ chain.matrix - law).sum() > _LAW_STEP_TOLERANCE:
+    if np.abs(distribution @ chain.matrix - distribution).sum() > _DISTRIBUTION_STEP_TOLERANCE:
         raise InputError("its stationary law is not that of its matrix")
-    return law
+    return distribution
 
 
 def rebuild_chain(header: storage.Header, arrays: dict[str, Array]) -> MarkovChain:
@@ -393,5 +393,5 @@ def rebuild_chain(header: storage.Header, arrays: dict[str, Array]) -> MarkovCha
     elif "circular" in arrays:
         chain = on_grid(chain, axes_from(arrays))
     if "stationary" in arrays:
-        _adopt_law(chain, _stored_law(chain, arrays))
+        _adopt_distribution(chain, _stored_distribution(chain, arrays))
     return chain

@@ -18,13 +18,13 @@ from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import Rows
 from fastkm.data.axis import Axis, shape_of
-from fastkm.engine.block import Block
+from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 
 PIECE = 2**20
 """The rows that a kernel is given at a time, and the fewest that are worth another thread."""
-_BLOCK_ROWS = 2**24
+_CHUNK_ROWS = 2**24
 """Enough pieces for 16 threads."""
 _FIRST_HASH_WORDS = 2**16
 """The kernel grows a hash table that fills up."""
@@ -87,7 +87,7 @@ class Pairs(Reducer):
         self.axes = axes
         self.cells = math.prod(shape_of(axes))
         self.lag = lag
-        self.needs = Needs(reach=2 * lag, block_rows=_BLOCK_ROWS)
+        self.needs = Needs(overlap=2 * lag, chunk_rows=_CHUNK_ROWS)
 
     def empty(self) -> Totals:
         no_counts = np.empty((2, 0), np.int64)
@@ -132,11 +132,11 @@ class Pairs(Reducer):
             "outside": int(tally[2]),
         }
 
-    def of(self, block: Block, backend: Backend) -> Totals:
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
         grid = grid_for([axis.edges for axis in self.axes])
-        threads = min(backend.threads, math.ceil(block.size / PIECE))
-        shares = pairwise(block.size * k // threads for k in range(threads + 1))
-        totals, *others = ordered_map(partial(self._count, block.rows, grid), shares, threads)
+        threads = min(backend.threads, math.ceil(chunk.size / PIECE))
+        shares = pairwise(chunk.size * k // threads for k in range(threads + 1))
+        totals, *others = ordered_map(partial(self._count, chunk.rows, grid), shares, threads)
         for other in others:
             totals = self.merge(totals, other)
         return totals

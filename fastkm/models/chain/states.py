@@ -7,7 +7,7 @@ from fastkm.data.axis import Axis, cell_numbers, shape_of
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 
-_BLOCK_ROWS = 2**20
+_CHUNK_ROWS = 2**20
 """Means are summed in blocks of this length, so their last digits depend on it."""
 
 
@@ -42,8 +42,8 @@ def state_means(source: Source, axes: tuple[Axis, ...], cells: Array, centres: A
     so that values far from 0 keep their digits."""
     offsets = np.zeros(centres.shape)
     visits = np.zeros(cells.size)
-    for block in Executor().blocks(source, block_rows=_BLOCK_ROWS):
-        values = block.rows.host(0, block.size).astype(np.float64, copy=False)
+    for chunk in Executor().chunks(source, chunk_rows=_CHUNK_ROWS):
+        values = chunk.rows.host(0, chunk.size).astype(np.float64, copy=False)
         states = lookup(cells, cell_numbers(axes, values))
         if states.min() < 0:
             known = states >= 0

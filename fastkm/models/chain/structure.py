@@ -44,7 +44,7 @@ _SKEW = 8
 
 _NEAR_FEWEST_STATES = 500
 _NEAR_MOST_TRANSITIONS = 2**20
-"""`law_near` uses BiCGSTAB between these two sizes."""
+"""`distribution_near` uses BiCGSTAB between these two sizes."""
 _NEAR_RESIDUAL = 1e-8
 _NEAR_ROUNDS = 300
 _NEAR_TOLERANCE = 1e-5
@@ -130,15 +130,15 @@ class _Band:
             return np.inf
         return self.states * self.reach**2
 
-    def law(self) -> Array:
+    def distribution(self) -> Array:
         """By state reduction (GTH): states are removed from the last down, and then put back."""
         band = np.zeros((self.states, self.width))
         band[self.starts, self.moves + self.reach] = self.probabilities
         states_in_a_call = max(1, _ELIMINATION_CALL_WORK // (self.reach**2 + 1))
         for first in range(self.states - 1, 0, -states_in_a_call):
             host.eliminate(band, self.reach, first, max(first - states_in_a_call, 0))
-        law = host.substitute(band, self.reach)[self.place]
-        return law / law.sum()
+        distribution = host.substitute(band, self.reach)[self.place]
+        return distribution / distribution.sum()
 
 
 def is_narrow(matrix: Any) -> bool:
@@ -154,7 +154,7 @@ def is_planar(matrix: Any) -> bool:
     return band.work <= _QUICK_WORK or band.reach**2 <= _PLANAR_REACH**2 * band.states
 
 
-def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
+def stationary_distribution(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     """The stationary law of an irreducible chain.
 
     Elimination is exact however slowly the chain mixes, but needs a narrow band. Iteration needs
@@ -164,18 +164,18 @@ def stationary_law(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
     starts = entry_rows(matrix.indptr)
     matrix.data /= np.add.reduceat(matrix.data, matrix.indptr[:-1])[starts]
     if matrix.nnz > _LARGE_TRANSITIONS:
-        law = _iterate(matrix, _TRIAL_ROUNDS, tolerance)
-        if law is not None:
-            return law
+        distribution = _iterate(matrix, _TRIAL_ROUNDS, tolerance)
+        if distribution is not None:
+            return distribution
     band = _Band(matrix, starts)
     if band.work > _QUICK_WORK and matrix.diagonal().min() >= 0.5 and is_planar(matrix):
         return _factorise(matrix)  # it diffuses, so iterating would take long
     if band.work > _QUICK_WORK:
         rounds = int(_ITERATION_WORK / (matrix.nnz + _ROUND_OVERHEAD))
-        law = _iterate(matrix, rounds, tolerance)
-        if law is not None:
-            return law
-    return _factorise(matrix) if band.work > _SLOW_WORK else band.law()
+        distribution = _iterate(matrix, rounds, tolerance)
+        if distribution is not None:
+            return distribution
+    return _factorise(matrix) if band.work > _SLOW_WORK else band.distribution()
 
 
 def _by_column(matrix: Any) -> tuple[Array, Array, Array]:
@@ -184,30 +184,32 @@ def _by_column(matrix: Any) -> tuple[Array, Array, Array]:
     return columns.indptr.astype(np.int64), columns.indices.astype(np.int32), columns.data
 
 
-def law_near(matrix: Any, guess: Array) -> Array:
+def distribution_near(matrix: Any, guess: Array) -> Array:
     """The stationary law to about 1e-6, from one that is like it, by BiCGSTAB."""
     if guess.size > _NEAR_FEWEST_STATES and matrix.nnz < _NEAR_MOST_TRANSITIONS:
         indptr, sources, p = _by_column(matrix)
-        law = host.bicgstab(indptr, sources, p, guess, _NEAR_RESIDUAL, _NEAR_ROUNDS)
-        if law.min() > -_NEAR_RESIDUAL:  # which the NaN of a failure is not
-            law = np.maximum(law, 0)
-            return law / law.sum()
-    return stationary_law(matrix, _NEAR_TOLERANCE)
+        distribution = host.bicgstab(indptr, sources, p, guess, _NEAR_RESIDUAL, _NEAR_ROUNDS)
+        if distribution.min() > -_NEAR_RESIDUAL:  # which the NaN of a failure is not
+            distribution = np.maximum(distribution, 0)
+            return distribution / distribution.sum()
+    return stationary_distribution(matrix, _NEAR_TOLERANCE)
 
 
 def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array | None:
     """Run two different laws forward until they agree, which a stalled one would not show."""
     indptr, sources, p = _by_column(matrix)
     states = matrix.shape[0]
-    laws = np.column_stack([np.ones(states), np.random.default_rng(0).random(states) ** _SKEW])
+    distributions = np.column_stack(
+        [np.ones(states), np.random.default_rng(0).random(states) ** _SKEW]
+    )
     rounds_in_a_call = int(np.clip(_ITERATION_CALL_WORK // matrix.nnz, 1, _MOST_ROUNDS_IN_A_CALL))
     for _ in range(0, rounds, rounds_in_a_call):
-        before = laws / laws.sum(axis=0)
-        laws = host.iterate(indptr, sources, p, before, rounds_in_a_call)
-        apart = np.abs(laws[:, 0] - laws[:, 1]).sum()
-        moved = np.abs(laws - before).sum()
+        before = distributions / distributions.sum(axis=0)
+        distributions = host.iterate(indptr, sources, p, before, rounds_in_a_call)
+        apart = np.abs(distributions[:, 0] - distributions[:, 1]).sum()
+        moved = np.abs(distributions - before).sum()
         if apart + moved < tolerance:
-            return laws[:, 0] / laws[:, 0].sum()
+            return distributions[:, 0] / distributions[:, 0].sum()
     return None
 
 
@@ -245,8 +247,8 @@ def _factorise(matrix: Any) -> Array:
     pinned = int(np.argmax(matrix.sum(axis=0)))
     others = np.arange(matrix.shape[0]) != pinned
     entering = -balance[others][:, [pinned]].toarray()[:, 0]
-    law = factorised(balance[others][:, others]).solve(entering)
+    distribution = factorised(balance[others][:, others]).solve(entering)
     # If that state is rare, rounding decides the size and even the sign of all the others.
-    law = np.insert(law, pinned, 1.0)
-    law = np.maximum(law / law.sum(), 0)
-    return law / law.sum()
+    distribution = np.insert(distribution, pinned, 1.0)
+    distribution = np.maximum(distribution / distribution.sum(), 0)
+    return distribution / distribution.sum()

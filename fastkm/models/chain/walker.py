@@ -8,7 +8,7 @@ from _fastkm_kernels.draws import uniform, uniforms
 from _fastkm_kernels.protocol import Array, Key, Transitions
 from fastkm.base import checks
 from fastkm.base.digest import digest
-from fastkm.engine.source import Carry
+from fastkm.engine.source import RunState
 from fastkm.engine.walker import Origin, StateWalker
 
 
@@ -16,20 +16,20 @@ class PlainWalker(StateWalker):
     counts_beside_rows = True
 
     def __init__(self, transitions: Transitions, values: Array) -> None:
-        self.transitions = transitions
+        self._transitions = transitions
         self.tables = [values]
         self.period = transitions.period
 
     @property
     def kernel_model(self) -> Transitions:
-        return self.transitions
+        return self._transitions
 
     @property
-    def exits(self) -> list[Transitions]:
-        return [self.transitions]
+    def transitions(self) -> list[Transitions]:
+        return [self._transitions]
 
     def digest(self) -> str:
-        chain = self.transitions
+        chain = self._transitions
         key = "digest", digest([self.tables[0]])
         if key not in chain.derived:  # every result asks, and a large chain takes long
             arrays = [chain.indptr, chain.targets, chain.probabilities, self.tables[0]]
@@ -43,9 +43,11 @@ class PlainWalker(StateWalker):
         found = uniforms(keys, 0) if len(keys) > 1 else [uniform(Key(*keys[0].tolist()), 0)]
         return origin.cumulative.searchsorted(found, side="right")[:, None]
 
-    def merge_steps(self, carry: Carry, budget: int) -> float:
-        return host.Pace.of(self.transitions).merge_steps(self.transitions, carry[0], budget)
+    def coalescence_steps(self, run_state: RunState, budget: int) -> float:
+        return host.Pace.of(self._transitions).coalescence_steps(
+            self._transitions, run_state[0], budget
+        )
 
-    def stored_carry(self, carry: Sequence[Any]) -> Carry:
-        (state,) = carry
-        return (checks.whole(state, "its state", 0, self.transitions.states - 1),)
+    def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
+        (state,) = run_state
+        return (checks.whole(state, "its state", 0, self._transitions.states - 1),)

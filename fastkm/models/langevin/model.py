@@ -14,11 +14,12 @@ from _fastkm_kernels.dynamics import Form
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
+from fastkm.base.old_formats import Fingerprint
 from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
-from fastkm.models.langevin import version_1
+from fastkm.models.langevin.batches import LangevinRuns
 from fastkm.models.langevin.functions import Functions, walls_of
 from fastkm.models.langevin.parameters import (
     Term,
@@ -143,7 +144,7 @@ class Langevin(Model):
                 "drift or diffusion draws random numbers, so a seed would not repeat the run. Put "
                 "the noise into the diffusion, or into a variable of its own."
             )
-        self._known_as = Names(self._snapshot, version_1.Fingerprint(pair), self.substeps)
+        self._known_as = Names(self._snapshot, Fingerprint(pair), self.substeps)
 
     @property
     def _terms(self) -> tuple[Term, Term]:
@@ -215,7 +216,7 @@ class Langevin(Model):
         functions = self._functions(starts, takes_points)
         job = Job(starts, options.steps, options.members or 1) if self._is_checked else None
         walker = LangevinWalker(functions, self.dt, self.substeps, self._known_as, job)
-        return Setup(walker, origin, labels, self.axes)
+        return Setup(walker, origin, labels, self.axes, LangevinRuns)
 
     def simulate(
         self, steps: int, *, seed: int, start: ArrayLike, stream: int = 0, begin: Any = None
@@ -289,7 +290,7 @@ def _rebuilt(functions: bytes, state: dict[str, Any]) -> Langevin:
 
 def known_as(model: Langevin, functions: Sequence[Any]) -> None:
     """Let checkpoints know a model by other functions, which give the same values."""
-    model._known_as = Names(Snapshot(functions), version_1.Fingerprint(functions), model.substeps)
+    model._known_as = Names(Snapshot(functions), Fingerprint(functions), model.substeps)
 
 
 def choose_substeps(model: Langevin, starts: Array) -> None:

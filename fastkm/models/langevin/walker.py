@@ -1,29 +1,29 @@
 """The walk of a Langevin equation. Its carry is its point, as the bits of the coordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from _fastkm_kernels.dynamics import FEWEST_ABREAST, Dynamics
+from _fastkm_kernels.dynamics import FEWEST_VECTORIZED, Dynamics
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
 from fastkm.base.diagnostics import warn
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
+from fastkm.base.old_formats import Fingerprint
 from fastkm.engine.identity import Identity
-from fastkm.engine.source import Carry
+from fastkm.engine.source import RunState
 from fastkm.engine.walker import Origin, Walker
-from fastkm.models.langevin import version_1
 from fastkm.models.langevin.functions import Functions
 from fastkm.models.langevin.parameters import is_a_constant
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.models.langevin.step_check import MOST_ERROR, Job, enough_substeps
 
-_BLOCK_VALUES = 2**22
-_HELD_BLOCKS = 4
+_CHUNK_VALUES = 2**22
+_HELD_CHUNKS = 4
 """Whole members may take the room of this many blocks, as abreast they are far faster."""
 _CACHED_VALUES = 2**21
 """No more are made at a time, so that they are still in cache when they are summed."""
@@ -36,7 +36,7 @@ class Names(NamedTuple):
     """What a checkpoint knows a model by."""
 
     snapshot: Snapshot
-    fingerprint: version_1.Fingerprint
+    fingerprint: Fingerprint
     unnamed_substeps: int
     """Those of a checkpoint that names no scheme. A model that fastkm builds may now take more."""
 
@@ -52,13 +52,12 @@ class LangevinWalker(Walker):
     is_resumed: bool = False
     """Whether it goes on with a checkpoint that names no scheme."""
 
-    merges = False
-    fewest_abreast = FEWEST_ABREAST
+    coalesces = False
+    fewest_vectorized = FEWEST_VECTORIZED
 
     def __post_init__(self) -> None:
         self.width = self.functions.form.width
-        self.block_rows = _BLOCK_VALUES // self.width
-        self.slab_width = self.width
+        self.chunk_rows = _CHUNK_VALUES // self.width
         self.row_cost = self.width * self.substeps
 
     @cached_property
@@ -66,21 +65,6 @@ class LangevinWalker(Walker):
         if self.job is None:
             return self.substeps
         return enough_substeps(self.functions, self.job, self.dt, self.substeps)
-
-    def resuming(self, saved: Identity) -> Walker:
-        """Go on by Euler's rule with a checkpoint that names no scheme."""
-        if "model" not in saved or saved.get("scheme"):
-            return self
-        if self.functions.form.scheme != "euler":
-            warn(
-                "euler-checkpoint",
-                "The checkpoint is from a fastkm that integrated by Euler's rule, so the job goes "
-                'on with scheme="euler". For the more accurate default, use another checkpoint.',
-            )
-        substeps = self.known_as.unnamed_substeps
-        return replace(
-            self, functions=self.functions.by_euler(), substeps=substeps, job=None, is_resumed=True
-        )
 
     @property
     def kernel_model(self) -> Dynamics:
@@ -98,23 +82,23 @@ class LangevinWalker(Walker):
             tuple(self.functions.params.values()),
         )
 
-    def most_abreast(self, steps: int, block_rows: int) -> int:
-        held_rows = max(block_rows, _HELD_BLOCKS * min(block_rows, self.block_rows))
+    def most_vectorized(self, steps: int, chunk_rows: int) -> int:
+        held_rows = max(chunk_rows, _HELD_CHUNKS * min(chunk_rows, self.chunk_rows))
         cached = _CACHED_VALUES // (steps * self.width)
         return min(held_rows // steps, max(cached, _FILLING_MEMBERS))
 
     def empty_path(self, runs: int, rows: int) -> Array:
         return np.empty((1, runs, rows, self.width))
 
-    def first_row(self, carries: Array) -> Array:
-        return carries.view(np.float64)
+    def first_row(self, run_states: Array) -> Array:
+        return run_states.view(np.float64)
 
-    def shown(self, carry: Array) -> float | list[float]:
-        point = carry.view(np.float64).tolist()
+    def shown(self, run_state: Array) -> float | list[float]:
+        point = run_state.view(np.float64).tolist()
         return point if self.functions.form.takes_points else point[0]
 
-    def stored_carry(self, carry: Sequence[Any]) -> Carry:
-        bits = tuple(checks.whole(own, "its point", _INT64.min, _INT64.max) for own in carry)
+    def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
+        bits = tuple(checks.whole(own, "its point", _INT64.min, _INT64.max) for own in run_state)
         point = np.array(bits, np.int64).view(np.float64)
         if point.size != self.width or not np.isfinite(point).all():
             raise InputError("its point is not one of this model")
@@ -133,7 +117,7 @@ class LangevinWalker(Walker):
         }
 
     def identity(self, origin: Origin) -> Identity:
-        assert origin.carries is not None
+        assert origin.run_states is not None
         snapshot = self.known_as.snapshot
         *form, scheme = self.functions.form
         if snapshot.unknown:
@@ -147,12 +131,5 @@ class LangevinWalker(Walker):
             "model": [snapshot.digest, *form, self.dt, self.substeps],
             "scheme": None if self.is_resumed else scheme,
             "set of parameters": self.functions.params or None,
-            "start": digest([np.atleast_2d(origin.carries).view(np.float64)]),
-        }
-
-    def identity_in_version_1(self, names: Sequence[str], streams: range) -> Identity:
-        return {
-            "model": self.known_as.fingerprint.entry(self.functions.form, self.dt, self.substeps),
-            "stream": streams.start,
-            "choice of variables": names,
+            "start": digest([np.atleast_2d(origin.run_states).view(np.float64)]),
         }

@@ -36,11 +36,11 @@ def _correlation(one: Array, other: Array) -> float:
     return float(np.corrcoef(one[known], other[known])[0, 1])
 
 
-def _block_means(values: Array, size: int) -> Array:
+def _chunk_means(values: Array, size: int) -> Array:
     """NaN for a block of which half is missing."""
-    blocks = values[: values.size // size * size].reshape(-1, size)
-    known = np.isfinite(blocks).sum(axis=1)
-    return np.nansum(blocks, axis=1) / np.where(2 * known > size, known, np.nan)
+    chunks = values[: values.size // size * size].reshape(-1, size)
+    known = np.isfinite(chunks).sum(axis=1)
+    return np.nansum(chunks, axis=1) / np.where(2 * known > size, known, np.nan)
 
 
 def _times_in(series: Series, record: Record) -> Array:
@@ -100,8 +100,8 @@ def aligned(record: Record, level: Array, cycles: Calendar, series: Series) -> C
     known = np.isfinite(shared)
     shares = np.linspace(0, 1, _QUANTILES)
     quantiles = np.array([np.quantile(own[known], shares) for own in (shared, level)])
-    block = round(_STEPS_OF_WEATHER * step / dt)
-    slow = [_block_means(own, block) for own in (own_weather, weather(shared))]
+    chunk = round(_STEPS_OF_WEATHER * step / dt)
+    slow = [_chunk_means(own, chunk) for own in (own_weather, weather(shared))]
     return Covariate(
         name=series.names[0],
         unit=series.units[0],

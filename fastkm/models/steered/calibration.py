@@ -31,7 +31,7 @@ _ROUNDS_BEFORE_NEWTON = 6
 _ROUNDS_BEFORE_AVERAGING = 16
 """After these, and `_FULL_STEPS` more, steps shrink as 1 / n, which averages out their noise."""
 _FULL_STEPS = 3
-_DAMPING_OF_CHANCES = 0.7
+_DAMPING_OF_PROBABILITIES = 0.7
 _DAMPING_OF_WEIGHTS = 0.5
 _PRIOR_COUNT = 5
 """Added to both counts of an exit, so that a rare one is not moved by its noise."""
@@ -77,7 +77,7 @@ class Judge:
             found = []
             for pair in pairs:
                 for path, along in zip(pair, levels, strict=True):
-                    host.tally_exits(path, seen, next_levels, counts, along)
+                    host.tally_transitions(path, seen, next_levels, counts, along)
                 found.append(self.statistics(levels))
             return counts, found
 
@@ -109,8 +109,10 @@ def _with_frequencies(draft: Draft, counts: Array, damping: float) -> Draft:
     states = entry_rows(table.indptr)
     visits_for_each_measured = np.bincount(states, counts) / np.bincount(states, table.counts)
     wanted = table.counts * visits_for_each_measured[states]
-    chances = draft.chances * ((wanted + _PRIOR_COUNT) / (counts + _PRIOR_COUNT)) ** damping
-    return replace(draft, chances=chances / np.bincount(states, chances)[states])
+    probabilities = (
+        draft.probabilities * ((wanted + _PRIOR_COUNT) / (counts + _PRIOR_COUNT)) ** damping
+    )
+    return replace(draft, probabilities=probabilities / np.bincount(states, probabilities)[states])
 
 
 def calibrated(
@@ -137,7 +139,7 @@ def calibrated(
             means = [judge(sample(own.track(), number)).statistics.mean(axis=0) for own in tried]
             solver = _solver(np.transpose(means - mean), statistics)
         pace = _FULL_STEPS / max(number - averaging_begins, _FULL_STEPS)
-        draft = _with_frequencies(draft, counts, _DAMPING_OF_CHANCES * pace)
+        draft = _with_frequencies(draft, counts, _DAMPING_OF_PROBABILITIES * pace)
         if solver is not None:
             step = _DAMPING_OF_WEIGHTS * pace * solver @ (target - mean)
             excess = max(np.abs(step).max() / _MOST_TRIALS_IN_A_STEP, 1)

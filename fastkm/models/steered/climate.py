@@ -21,7 +21,7 @@ _COVARIATE = "covariate."
 
 @dataclass(frozen=True, eq=False)
 class Climate:
-    """By default every year is alike, as in version 1 of the saved formats."""
+    """What makes a steered chain's years differ. By default they are all alike."""
 
     years: Array = field(default_factory=lambda: steering.NO_YEARS)
     """Draws x seasons: what each of a year's own normal draws adds to the shift."""

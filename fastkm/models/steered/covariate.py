@@ -260,7 +260,7 @@ def stored_covariate(header: storage.Header, arrays: Mapping[str, Array]) -> Cov
         quantiles=storage.stored(arrays, "quantiles", "f", (2, -1)),
         daily=storage.stored(arrays, "daily", "f", _DAILY_TERMS.daily_terms.shape[1:]),
         weights=storage.stored(arrays, "weights", "f", (FEATURES,)),
-        first=checks.stamp(header["first"], "first"),
+        first=checks.timestamp(header["first"], "first"),
         seconds=checks.positive(header["seconds"], "seconds"),
         shifts=shifts.astype(np.int16),
     )

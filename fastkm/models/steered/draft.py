@@ -41,7 +41,7 @@ class Draft:
     """Its features are each memory less the level, and then the outer ones."""
 
     table: Track
-    chances: Array
+    probabilities: Array
     """Those of the exits, if the features were at their means."""
     weights: Array
     """Of each feature; then the `CONSTANT`, and `GAMMA`."""
@@ -59,21 +59,21 @@ class Draft:
     ) -> Draft:
         """From the measured steps. `outer` has the calendar's terms and then a covariate's
         features, or else the driver's inputs."""
-        exits = table.exits_of(states)
-        level, gusts, *memories = table.memories_along(states, exits) / LEVEL
+        transitions = table.transitions_of(states)
+        level, gusts, *memories = table.memories_along(states, transitions) / LEVEL
         if terms is None:  # a driver's levels pull as memories do, by how far they are from its own
             outer = outer / LEVEL
             outer[FIRST_LEVEL_INPUT:] -= level
-        used = usable & (exits >= 0)
+        used = usable & (transitions >= 0)
         features = np.vstack([np.array(memories) - level, outer])[:, used]
         gusts = gusts[used]
-        exits = exits[used]
+        transitions = transitions[used]
 
         size = len(table.values)
         leaving = entry_rows(table.indptr)
-        state = leaving[exits]
-        score = table.scores[exits] / LEVEL
-        next_level = table.levels[table.targets[exits]] / LEVEL
+        state = leaving[transitions]
+        score = table.scores[transitions] / LEVEL
+        next_level = table.levels[table.targets[transitions]] / LEVEL
         visits = np.maximum(np.bincount(state, minlength=size), 1)
         means = np.column_stack([np.bincount(state, own, size) / visits for own in features])
         features -= means[state].T
@@ -90,7 +90,7 @@ class Draft:
         gamma = 0.0 if terms is None else _gamma(gusts, np.abs(score - weights @ features))
         return cls(
             table=table,
-            chances=table.chances,
+            probabilities=table.probabilities,
             weights=np.append(weights, [0, gamma]),
             means=means,
             covariance=covariance,
@@ -119,7 +119,7 @@ class Draft:
 
         indptr = self.table.indptr
         usual_shifts = (self.means @ of_features)[entry_rows(indptr)]
-        tops = ndtri(cumulative(self.chances, indptr)) + usual_shifts
+        tops = ndtri(cumulative(self.probabilities, indptr)) + usual_shifts
         thresholds = fixed_point(tops, DRAW, steering.LAST_THRESHOLD)
         thresholds[indptr[1:] - 1] = steering.LAST_THRESHOLD
         return thresholds

@@ -74,7 +74,7 @@ class _Trials:
 
     record: Record
     table: Track
-    exits: Array
+    transitions: Array
     """Those of the steps that are imitated, or -1."""
     cycles: Calendar
     climate: Climate
@@ -82,15 +82,15 @@ class _Trials:
 
     @cached_property
     def _seen(self) -> Array:
-        return self.exits >= 0
+        return self.transitions >= 0
 
     @cached_property
     def _cells(self) -> Array:
-        return calendar.cells(self.record.begin, self.record.labels.dt, self.exits.size)
+        return calendar.cells(self.record.begin, self.record.labels.dt, self.transitions.size)
 
     @cached_property
     def _measured_pair(self) -> Array:
-        return np.tile(np.maximum(self.exits, 0).astype(np.int32), (2, 1))
+        return np.tile(np.maximum(self.transitions, 0).astype(np.int32), (2, 1))
 
     @cached_property
     def _surveyor(self) -> Surveyor:
@@ -100,9 +100,11 @@ class _Trials:
         return Surveyor(self.table, self._seen, seasons, slow_terms, threads)
 
     def _sample(self, track: Track, number: int) -> Array:
-        steps = self.exits.size
+        steps = self.transitions.size
         records = self.sampling.records(steps)
-        return self.sampling.walks(self.record, track, self.climate, steps, records, number).exits
+        return self.sampling.walks(
+            self.record, track, self.climate, steps, records, number
+        ).transitions
 
     def _surveyed(self, draft: Draft, first: int, samples: int) -> Survey:
         track = draft.track()
@@ -168,7 +170,7 @@ def _regressed(
     record: Record, table: Track, states: Array, cycles: Calendar, covariate: Series | None
 ) -> tuple[Draft, Climate]:
     dt = record.labels.dt
-    usable = table.exits_of(states) >= 0
+    usable = table.transitions_of(states) >= 0
     terms = cycles.terms
     outer = terms[calendar.cells(record.begin, dt, usable.size), 1:].T
     if covariate is None or record.begin is None:
@@ -207,17 +209,17 @@ def _candidate(
     dt = record.labels.dt
     table = measured_track(record, bins, memories.times, sampling.threads)
     states = table.states_of(record.values)
-    exits = table.exits_of(states)
-    next_level = np.append(table.levels[table.targets] / LEVEL, np.nan)[exits]
+    transitions = table.transitions_of(states)
+    next_level = np.append(table.levels[table.targets] / LEVEL, np.nan)[transitions]
     cycles = Calendar.of(record.begin, dt, next_level)
     draft, climate = _regressed(record, table, states, cycles, covariate)
 
     a_year = int(calendar.YEAR / dt) if cycles.annual_waves else 0
-    imitated = exits[: max(JUDGED_STEPS, a_year)]
+    imitated = transitions[: max(JUDGED_STEPS, a_year)]
     trials = _Trials(record, table, imitated, cycles, climate, sampling)
     draft = trials.calibrated(draft)
     if cycles.annual_waves:
-        climate = trials.with_yearly_draws(draft, annual_spread, int((exits >= 0).sum()))
+        climate = trials.with_yearly_draws(draft, annual_spread, int((transitions >= 0).sum()))
         trials = replace(trials, climate=climate)
     draft = trials.centred(draft)
 

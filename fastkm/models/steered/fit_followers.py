@@ -45,9 +45,9 @@ def next_levels(table: Track, values: Array) -> Array:
     return np.append(table.levels / LEVEL, np.nan)[table.states_of(values)[1:]]
 
 
-def _measured_inputs(driver: Track, states: Array, exits: Array) -> Array:
-    level, _, *memories = driver.memories_along(states, exits)
-    scores = np.append(driver.scores, 0)[exits]  # a gap, whose exit is -1, has none
+def _measured_inputs(driver: Track, states: Array, transitions: Array) -> Array:
+    level, _, *memories = driver.memories_along(states, transitions)
+    scores = np.append(driver.scores, 0)[transitions]  # a gap, whose exit is -1, has none
     return np.vstack([scores, level, driver.levels[held(states)[1:]], *memories]).astype(np.int16)
 
 
@@ -63,10 +63,10 @@ class Followers:
         """`levels` are the `next_levels` of every follower."""
         self.sampling = sampling
         states = driver.states_of(mean.values, nearest=True)
-        exits = driver.exits_of(states)
-        self.inputs = _measured_inputs(driver, states, exits)
-        self.usable = exits >= 0
-        self.steps = min(exits.size, JUDGED_STEPS)
+        transitions = driver.transitions_of(states)
+        self.inputs = _measured_inputs(driver, states, transitions)
+        self.usable = transitions >= 0
+        self.steps = min(transitions.size, JUDGED_STEPS)
         self.records = sampling.records(self.steps, _SHARE_OF_A_ROUND)
         walks = sampling.walks(mean, driver, climate, self.steps, self.records, _DRIVERS_ROUND)
         self.simulated_inputs = host.inputs_of(driver.walk, driver.scores, *walks)
@@ -85,15 +85,15 @@ class Followers:
     def _sample(self, track: Track, inputs: Array, number: int) -> Array:
         """The exits of some records. The `inputs` are for all of them, or for each in turn."""
         first_levels = np.resize(inputs[_LEVEL_BEFORE, :: self.steps], self.records)
-        carries = track.resting(np.abs(track.levels[:, None] - first_levels).argmin(axis=0))
+        run_states = track.resting(np.abs(track.levels[:, None] - first_levels).argmin(axis=0))
         keys = self.sampling.keys(self.records, number)
-        exits = np.empty((self.records, self.steps), np.int32)
-        flat = exits.reshape(-1)
+        transitions = np.empty((self.records, self.steps), np.int32)
+        flat = transitions.reshape(-1)
         threads = self.sampling.threads
         host.driven(
-            track.walk, track.shifts, inputs, keys, 0, carries, self.steps, flat, True, threads
+            track.walk, track.shifts, inputs, keys, 0, run_states, self.steps, flat, True, threads
         )
-        return exits
+        return transitions
 
     def _judge(self, table: Track, level: Array, seen: Array) -> tuple[Judge, Array]:
         """With its target: the mean level, and at each lag the slope of another's change on one's
@@ -131,13 +131,13 @@ class Followers:
     def flaws(self, track: Track, values: Array, names: Sequence[str]) -> list[Flaw]:
         """Of its runs under simulated drivers, against all its complete rows."""
         states = track.states_of(values[: self.steps + 1], nearest=True)
-        exits = track.exits_of(states)
+        transitions = track.transitions_of(states)
         seen = self.usable[: self.steps] & (states[1:] >= 0)
         no_seasons = np.zeros(self.steps, int)
         constant = np.ones((calendar.SEASONS, 1))
         threads = self.sampling.threads
-        surveyor = Surveyor(track, seen & (exits >= 0), no_seasons, constant, threads)
-        (_, _, slow, memory) = surveyor(np.maximum(exits, 0).astype(np.int32)[None])
+        surveyor = Surveyor(track, seen & (transitions >= 0), no_seasons, constant, threads)
+        (_, _, slow, memory) = surveyor(np.maximum(transitions, 0).astype(np.int32)[None])
         rows = values[1 : self.steps + 1][seen]
         measured = Survey(rows.mean(axis=0)[None], rows.std(axis=0)[None], slow, memory)
         runs = surveyor(self._sample(track, self.simulated_inputs, _CHECKING_ROUND))
@@ -152,7 +152,7 @@ class Followers:
     def track(self, table: Track, values: Array) -> Track:
         states = table.states_of(values)
         level = next_levels(table, values)
-        seen = (self.usable & (table.exits_of(states) >= 0))[: self.steps]
+        seen = (self.usable & (table.transitions_of(states) >= 0))[: self.steps]
         judge, target = self._judge(table, level, seen)
         draft = Draft.regressed(table, states, self.inputs, self.usable, terms=None)
         inputs = np.ascontiguousarray(self.inputs[:, : self.steps])

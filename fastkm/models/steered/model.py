@@ -342,8 +342,8 @@ class SteeredChain(_Steered):
         from scipy.sparse import csr_array
 
         track = self.track
-        exits = track.chances, track.targets, track.indptr
-        matrix = csr_array(exits, shape=(self.states, self.states))
+        transitions = track.probabilities, track.targets, track.indptr
+        matrix = csr_array(transitions, shape=(self.states, self.states))
         return MarkovChain(matrix, self.values, **vars(self.labels))
 
     @cached_property
@@ -468,13 +468,12 @@ def _chain(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
     content = header["model"]
     track = Track.stored(arrays, "", calendar.CELLS)
     variables = len(track.axes)
-    is_version_1 = "covariate" not in content
     return SteeredChain(
         track=track,
         labels=Labels.stored(content, variables),
-        begin=None if content["begin"] is None else checks.stamp(content["begin"], "begin"),
+        begin=None if content["begin"] is None else checks.timestamp(content["begin"], "begin"),
         account=storage.record(SteeredAccount, content["account"]),
-        climate=Climate() if is_version_1 else Climate.stored(content, arrays, variables),
+        climate=Climate.stored(content, arrays, variables),
     )
 
 

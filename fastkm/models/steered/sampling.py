@@ -24,9 +24,9 @@ _FIRST_STREAM = -2
 
 
 class Walks(NamedTuple):
-    carries: Array
+    run_states: Array
     """A column for each record, at its first row."""
-    exits: Array
+    transitions: Array
     """Records x steps."""
 
 
@@ -57,9 +57,9 @@ class Sampling:
         model = walker.kernel_model
         keys = self.keys(records, number)
         origin = walker.typical_origin(record.begin)
-        cold = Start(keys, -origin.lead, walker.drawn(keys, origin), walker.phases(record.begin))
-        carries = backends.cpu(self.threads).walk(model, cold, origin.lead, Outputs())
-        start = model.by_track(cold._replace(row=0, carries=carries))
-        exits = np.empty((records, steps), np.int32)
-        host.lead(model, start, steps, exits.reshape(-1), steps, True, self.threads)
-        return Walks(carries.T, exits)
+        cold = Start(keys, -origin.burn_in, walker.drawn(keys, origin), walker.phases(record.begin))
+        run_states = backends.cpu(self.threads).walk(model, cold, origin.burn_in, Outputs())
+        start = model.by_track(cold._replace(row=0, run_states=run_states))
+        transitions = np.empty((records, steps), np.int32)
+        host.burn_in(model, start, steps, transitions.reshape(-1), steps, True, self.threads)
+        return Walks(run_states.T, transitions)

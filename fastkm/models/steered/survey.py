@@ -59,10 +59,10 @@ class Surveyor:
         products = [np.einsum("i,i", level[lag:], level[:-lag]) for lag in self.lags]
         return np.divide(products, self._pairs) / (variance or 1)
 
-    def _of_one(self, exits: Array) -> Survey:
+    def _of_one(self, transitions: Array) -> Survey:
         counts = np.zeros(self._next_levels.size, np.int64)
-        level = np.empty(exits.size)
-        host.tally_exits(exits, self._seen, self._next_levels, counts, level)
+        level = np.empty(transitions.size)
+        host.tally_transitions(transitions, self._seen, self._next_levels, counts, level)
         shares = counts / counts.sum()
         means = np.einsum("i,ij", shares, self._next_values)
         variances = np.einsum("i,ij", shares, (self._next_values - means) ** 2)
@@ -73,7 +73,7 @@ class Surveyor:
         """`paths` are the exits of some records."""
 
         def survey(share: Array) -> list[Survey]:
-            return [self._of_one(exits) for exits in share]
+            return [self._of_one(transitions) for transitions in share]
 
         parts = ordered_map(survey, np.array_split(paths, self._threads), self._threads)
         return joined([one for part in parts for one in part])

@@ -32,10 +32,10 @@ def _normal_draws() -> Array:
     return fixed_point(ndtri((np.arange(size) + 0.5) / size), DRAW)
 
 
-def cumulative(chances: Array, indptr: Array) -> Array:
+def cumulative(probabilities: Array, indptr: Array) -> Array:
     """For each exit, the chance of taking it or an earlier one of its state."""
     states = entry_rows(indptr)
-    running = np.cumsum(chances)
+    running = np.cumsum(probabilities)
     running -= np.append(0, running)[indptr[states]]
     return running / running[indptr[states + 1] - 1]
 
@@ -51,17 +51,17 @@ def _levels(values: Array, visits: Array) -> Array:
     return centred @ loadings / np.sqrt(variances[-1])
 
 
-def _scores(chances: Array, indptr: Array) -> Array:
+def _scores(probabilities: Array, indptr: Array) -> Array:
     """The mean of the normal draws that take each exit.
 
     Between two bounds it is the fall of the normal density, over the chance of lying there.
     """
     from scipy.special import ndtri
 
-    tops = cumulative(chances, indptr)
-    bounds = ndtri(np.clip([tops - chances, tops], 0, 1))
+    tops = cumulative(probabilities, indptr)
+    bounds = ndtri(np.clip([tops - probabilities, tops], 0, 1))
     lower, upper = np.exp(-(bounds**2) / 2) / np.sqrt(2 * np.pi)
-    return (lower - upper) / chances
+    return (lower - upper) / probabilities
 
 
 def _check(counted: Counted, names: tuple[str, ...]) -> None:
@@ -96,10 +96,10 @@ def measured_track(record: Record, bins: binning.Bins, times: Array, threads: in
     counts = counted.one[order][:, order].sorted_indices()
     indptr = counts.indptr.astype(np.int64)
     leaving = entry_rows(indptr)
-    chances = counts.data / counts.sum(axis=1)[leaving]
-    scores = _scores(chances, indptr)
+    probabilities = counts.data / counts.sum(axis=1)[leaving]
+    scores = _scores(probabilities, indptr)
     # How much larger an exit's draw is than is usual in its state.
-    gusts = np.abs(scores) - np.bincount(leaving, chances * np.abs(scores))[leaving]
+    gusts = np.abs(scores) - np.bincount(leaving, probabilities * np.abs(scores))[leaving]
     rates = np.minimum(np.rint(2**steering.RATE_BITS / times), _LARGEST_RATE)
     unset = np.empty(0, np.int64)
     return Track(

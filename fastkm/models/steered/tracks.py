@@ -76,7 +76,7 @@ class Track:
         return 2.0**steering.RATE_BITS / self.rates
 
     @property
-    def chances(self) -> Array:
+    def probabilities(self) -> Array:
         """How often each exit was taken from its state."""
         states = entry_rows(self.indptr)
         return self.counts / np.bincount(states, self.counts)[states]
@@ -84,7 +84,9 @@ class Track:
     @cached_property
     def walk(self) -> Any:
         """The form in which the kernels take it."""
-        records, guide, bits = steering.exit_tables(self.indptr, self.targets, self.thresholds)
+        records, guide, bits = steering.transition_tables(
+            self.indptr, self.targets, self.thresholds
+        )
         gust_rate, *rates = self.rates.tolist()
         gust_weight, *weights, own_weight, spread = self.weights.tolist()
         rule = steering.Rule(
@@ -113,8 +115,8 @@ class Track:
     def typical(self, uniforms: Array) -> Array:
         """States, as often as the data were in them."""
         through = np.cumsum(self.counts)
-        exits = np.searchsorted(through, uniforms * through[-1], side="right")
-        return entry_rows(self.indptr)[exits]
+        transitions = np.searchsorted(through, uniforms * through[-1], side="right")
+        return entry_rows(self.indptr)[transitions]
 
     def states_of(self, values: Array, nearest: bool = False) -> Array:
         """Each row's state, or -1. With `nearest`, every complete row has one."""
@@ -130,7 +132,7 @@ class Track:
             _, states[strays] = KDTree(self.values / ranges).query(values[strays] / ranges)
         return states
 
-    def exits_of(self, states: Array) -> Array:
+    def transitions_of(self, states: Array) -> Array:
         """The exit that each step of a path takes, or -1."""
         size = len(self.values)
         codes = entry_rows(self.indptr) * np.int64(size) + self.targets
@@ -145,25 +147,25 @@ class Track:
         host.leaky_sums(levels.astype(np.int16), rates[1:], sums[1:], means[1:])
         return means
 
-    def _gusts_of(self, exits: Array) -> Array:
-        return np.append(self.gusts, 0)[exits]  # a gap, whose exit is -1, has none
+    def _gusts_of(self, transitions: Array) -> Array:
+        return np.append(self.gusts, 0)[transitions]  # a gap, whose exit is -1, has none
 
-    def memories_along(self, states: Array, exits: Array) -> Array:
+    def memories_along(self, states: Array, transitions: Array) -> Array:
         """At each step of a measured path: the level, the gust memory, and each other memory."""
         levels = self.levels[held(states)[:-1]].astype(np.int16)
         # A step's own gust comes too late to steer it.
-        earlier_gusts = np.append(0, self._gusts_of(exits[:-1]))
+        earlier_gusts = np.append(0, self._gusts_of(transitions[:-1]))
         sums = np.zeros(self.rates.size, np.int32)
         return np.vstack([levels, self._through_memories(earlier_gusts, levels, sums)])
 
     def remembering(self, states: Array) -> Array:
         """The carry at the end of a measured path, whose last state is known."""
         filled = held(states)
-        carry = self.resting(filled[:1])[:, 0]
-        gusts = self._gusts_of(self.exits_of(states))
-        self._through_memories(gusts, self.levels[filled[:-1]], sums=carry[1:])
-        carry[0] = states[-1]
-        return carry
+        run_state = self.resting(filled[:1])[:, 0]
+        gusts = self._gusts_of(self.transitions_of(states))
+        self._through_memories(gusts, self.levels[filled[:-1]], sums=run_state[1:])
+        run_state[0] = states[-1]
+        return run_state
 
     def arrays(self, prefix: str) -> dict[str, Array]:
         own = {}
@@ -179,8 +181,8 @@ class Track:
         own = storage.under(prefix, arrays)
         axes = axes_from(own)
         values = storage.stored(own, "values", "f", (-1, len(axes)))
-        of_exits = "targets", "counts", "thresholds", "scores", "gusts"
-        lengths = dict.fromkeys(of_exits, own["targets"].size) | {
+        of_transitions = "targets", "counts", "thresholds", "scores", "gusts"
+        lengths = dict.fromkeys(of_transitions, own["targets"].size) | {
             "levels": len(values),
             "indptr": len(values) + 1,
             "normal": 2**steering.NORMAL_BITS,
@@ -190,11 +192,11 @@ class Track:
         }
         tables = {name: storage.stored(own, name, "i", (size,)) for name, size in lengths.items()}
         track = cls(axes, values, **tables)
-        if not (track._has_sound_exits() and track._has_sound_steering()):
+        if not (track._has_sound_transitions() and track._has_sound_steering()):
             raise InputError("its tables do not fit each other")
         return track
 
-    def _has_sound_exits(self) -> bool:
+    def _has_sound_transitions(self) -> bool:
         states = len(self.values)
         return bool(
             0 < states <= steering.MOST_STATES
@@ -205,13 +207,13 @@ class Track:
 
     def _has_sound_steering(self) -> bool:
         """The thresholds of a state must rise to the last, or a search would run past them."""
-        last_exits = self.indptr[1:] - 1
-        rises_within_states = np.delete(np.diff(self.thresholds), last_exits[:-1])
+        last_transitions = self.indptr[1:] - 1
+        rises_within_states = np.delete(np.diff(self.thresholds), last_transitions[:-1])
         whole = 2**steering.RATE_BITS
         return bool(
             1 < self.rates.size <= MOST_MEMORIES + 1
             and ((self.rates >= whole // steering.LONGEST_MEMORY) & (self.rates < whole)).all()
-            and (self.thresholds[last_exits] == steering.LAST_THRESHOLD).all()
+            and (self.thresholds[last_transitions] == steering.LAST_THRESHOLD).all()
             and self.thresholds.min() >= -steering.LAST_THRESHOLD
             and (rises_within_states >= 0).all()
         )

@@ -17,29 +17,28 @@ from _fastkm_kernels.steering import Coupling, by_run
 from fastkm.base import checks
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
-from fastkm.engine.identity import Identity
-from fastkm.engine.source import Carry
+from fastkm.engine.source import RunState
 from fastkm.engine.walker import Origin, StateWalker
 from fastkm.models.steered.climate import Climate
 from fastkm.models.steered.covariate import analogues
 from fastkm.models.steered.tracks import Track
 
-_WARMING_MEMORIES = 6
+_BURN_IN_MEMORIES = 6
 """A run warms up for this many of its longest memory, which leaves e^-6 of how it began."""
-_WARMING_STEPS = 1000
+_BURN_IN_STEPS = 1000
 """And for these, in which its state forgets."""
-_LONGEST_BLOCK = 2**24
+_LONGEST_CHUNK = 2**24
 """Walks merge slowly, so only a long block has a segment for each lane."""
-_SHORTEST_BLOCK = 2**20
-_FOLLOWERS_IN_A_BLOCK = 3
+_SHORTEST_CHUNK = 2**20
+_FOLLOWERS_IN_A_CHUNK = 3
 """A block is halved for the first follower, and again as often as this number doubles."""
 _STEP_COST = 2
 _INT32 = np.iinfo(np.int32)
 
 
-def _block_rows(followers: int) -> int:
-    halvings = 1 + (followers // _FOLLOWERS_IN_A_BLOCK).bit_length() if followers else 0
-    return max(_LONGEST_BLOCK >> halvings, _SHORTEST_BLOCK)
+def _chunk_rows(followers: int) -> int:
+    halvings = 1 + (followers // _FOLLOWERS_IN_A_CHUNK).bit_length() if followers else 0
+    return max(_LONGEST_CHUNK >> halvings, _SHORTEST_CHUNK)
 
 
 class SteeredWalker(StateWalker):
@@ -54,7 +53,7 @@ class SteeredWalker(StateWalker):
         # A driver with followers has states, but none of the columns.
         shown = driver.values[:, :0] if followers else driver.values
         self.tables = [*(track.values for track in followers), shown]
-        self.block_rows = _block_rows(len(followers))
+        self.chunk_rows = _chunk_rows(len(followers))
         self.row_cost = _STEP_COST * len(self.tracks)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,7 +70,7 @@ class SteeredWalker(StateWalker):
         )
 
     @cached_property
-    def exits(self) -> list[Transitions]:
+    def transitions(self) -> list[Transitions]:
         return [Transitions(own.indptr, own.targets, own.counts, 1) for own in self.tracks]
 
     def digest(self) -> str:
@@ -83,31 +82,24 @@ class SteeredWalker(StateWalker):
 
     def for_forecast(self, origin: Origin) -> "SteeredWalker":
         """Give each member weather of its own, which begins as the measured series ends."""
-        assert self.climate.covariate and origin.carries is not None and origin.begin is not None
+        assert self.climate.covariate and origin.run_states is not None and origin.begin is not None
         driver = self.driver
-        level = driver.levels[origin.carries[len(self.followers)]]
+        level = driver.levels[origin.run_states[len(self.followers)]]
         visits = np.add.reduceat(driver.counts, driver.indptr[:-1])
         rank = visits @ (np.sign(level - driver.levels) + 1) / (2 * visits.sum())
         return self.with_climate(analogues=analogues(self.climate.covariate, origin.begin, rank))
-
-    def resuming(self, saved: Identity) -> "SteeredWalker":
-        """Go on with a forecast from a release in which all members shared the covariate."""
-        if self.climate.analogues is None:
-            return self
-        shared = self.with_climate(analogues=None)
-        return shared if saved.get("model") == shared.digest() else self
 
     def phases(self, begin: np.datetime64 | None) -> Phases:
         return self.climate.phases(begin)
 
     def typical_origin(self, begin: np.datetime64 | None) -> Origin:
-        lead = int(_WARMING_MEMORIES * self.driver.times.max()) + _WARMING_STEPS
-        return Origin(lead=lead, begin=begin)
+        burn_in = int(_BURN_IN_MEMORIES * self.driver.times.max()) + _BURN_IN_STEPS
+        return Origin(burn_in=burn_in, begin=begin)
 
     def resting_origin(self, states: Array, begin: np.datetime64 | None) -> Origin:
         """In one state, or in one for each member, as if it had always been there."""
-        carries = by_run([self.driver.resting(states.ravel())])
-        return Origin(carries if states.ndim else carries[0], begin=begin)
+        run_states = by_run([self.driver.resting(states.ravel())])
+        return Origin(run_states if states.ndim else run_states[0], begin=begin)
 
     def origin_after(self, measured: Sequence[Array], begin: np.datetime64 | None) -> Origin:
         """From the last known row of the driver, given the measured values of each track."""
@@ -121,24 +113,26 @@ class SteeredWalker(StateWalker):
             raise InputError("after= has no complete row to go on from.")
         last = int(known[-1])
         level = self.driver.levels[of_driver[last]]
-        carries = []
+        run_states = []
         for track, path in zip(self.tracks, paths, strict=True):
             if path[last] < 0:  # a follower that is silent there takes the driver's level
                 path[last] = np.abs(track.levels - level).argmin()
-            carries.append(track.remembering(path[: last + 1])[:, None])
-        return Origin(by_run(carries)[0], lead=of_driver.size - last, begin=begin)
+            run_states.append(track.remembering(path[: last + 1])[:, None])
+        return Origin(by_run(run_states)[0], burn_in=of_driver.size - last, begin=begin)
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
         """One draw serves all tracks, so that they begin at a like level."""
-        chances = uniforms(keys, -origin.lead)
-        return by_run([track.resting(track.typical(chances)) for track in self.tracks])
+        probabilities = uniforms(keys, -origin.burn_in)
+        return by_run([track.resting(track.typical(probabilities)) for track in self.tracks])
 
-    def merge_steps(self, carry: Carry, budget: int) -> float:
-        return self.kernel_model.merge
+    def coalescence_steps(self, run_state: RunState, budget: int) -> float:
+        return self.kernel_model.coalescence
 
-    def stored_carry(self, carry: Sequence[Any]) -> Carry:
+    def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
         size = sum(1 + track.rates.size for track in self.tracks)
-        checks.whole(len(carry), "the length of its carry", size, size)
-        for state, track in zip(carry, self.tracks, strict=False):
+        checks.whole(len(run_state), "the length of its carry", size, size)
+        for state, track in zip(run_state, self.tracks, strict=False):
             checks.whole(state, "its state", 0, len(track.values) - 1)
-        return tuple(checks.whole(total, "its memory", _INT32.min, _INT32.max) for total in carry)
+        return tuple(
+            checks.whole(total, "its memory", _INT32.min, _INT32.max) for total in run_state
+        )

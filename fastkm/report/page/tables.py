@@ -121,6 +121,6 @@ def _plain(value: Any) -> Any:
 
 def summary_json(kind: str, content: Mapping[str, Any]) -> bytes:
     """Strict JSON, with null for NaN."""
-    stamp = {"format": f"fastkm-{kind}", "version": EXPORT_VERSION, "written_by": VERSION}
-    text = json.dumps(_plain({**stamp, **content}), indent=1, allow_nan=False)
+    timestamp = {"format": f"fastkm-{kind}", "version": EXPORT_VERSION, "written_by": VERSION}
+    text = json.dumps(_plain({**timestamp, **content}), indent=1, allow_nan=False)
     return f"{text}\n".encode()

@@ -47,7 +47,7 @@ FEWEST_IN_A_ROW = 3
 """The rows that a held level or a standstill takes at least, however long the step."""
 _USUAL_ROWS_PER_HOUR = 6
 """A series without a clock is taken to hold ten-minute means."""
-_FLAT_BY_CHANCE = 0.03
+_FLAT_BY_PROBABILITY = 0.03
 """A window is long enough if, at a typical partial load, a smaller share of the rows is flat."""
 _LONGEST_WINDOW_HOURS = 12
 _LOAD_BANDS = 20
@@ -81,7 +81,7 @@ class Rows:
         self.running = (self.power > IDLE * self.top) & (self.bins != NO_BIN)
         self.flat = self.running & steady(self.power, self.window, FLAT * self.top)
         longest = _LONGEST_WINDOW_HOURS * self.rows_per_hour
-        while self._flat_by_chance() > _FLAT_BY_CHANCE and self.window < longest:
+        while self._flat_by_probability() > _FLAT_BY_PROBABILITY and self.window < longest:
             self.window = math.ceil(1.5 * self.window) | 1
             self.flat = self.running & steady(self.power, self.window, FLAT * self.top)
         long_window = _WINDOWS_IN_A_PLATEAU * self.window | 1
@@ -99,7 +99,7 @@ class Rows:
         other._sort()
         return other
 
-    def _flat_by_chance(self) -> float:
+    def _flat_by_probability(self) -> float:
         bands: dict[str, Any] = {
             "bins": _LOAD_BANDS,
             "range": (SOME_WIND * self.top, FULL_LOAD * self.top),

@@ -58,8 +58,8 @@ class Simulations:
         rows = records.steps
         source = as_source(records, most_variables=limits.COLUMNS)
         at_a_time = max(_BLOCK_STATES // (rows * len(source.tables)), 1)
-        for block in Executor("cpu", self.threads).blocks(source, block_rows=at_a_time * rows):
-            for record in block.pieces(rows, reach=0):
+        for block in Executor("cpu", self.threads).chunks(source, chunk_rows=at_a_time * rows):
+            for record in block.pieces(rows, overlap=0):
                 yield [record.total(tuple(own.columns)) * own.factor for own in subjects]
 
     def powers(

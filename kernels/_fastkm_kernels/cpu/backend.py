@@ -27,7 +27,7 @@ def _walk_plain(
     if path is None and counts is None:
         # Counting in vain is quicker than compiling the kernels once more, without outputs.
         counts = np.zeros(chain.targets.size, np.int64)
-    states = start.carries[:, 0]
+    states = start.run_states[:, 0]
     if len(states) > 1:
         ends = sampler.move_many(chain, start.keys, start.row, states, steps, path, counts, threads)
         return ends[:, None]
@@ -41,8 +41,8 @@ class CpuBackend:
     threads: int
     name = "cpu"
     counted_rows = 2**26
-    most_abreast = 2**16
-    keeper = None
+    most_vectorized = 2**16
+    device_memory = None
 
     def job(self) -> AbstractContextManager[None]:
         return nullcontext()

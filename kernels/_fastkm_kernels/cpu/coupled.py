@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from _fastkm_kernels.cpu.steered import Destination, Walk, clocks_for, list_inputs
-from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_exits, weighted_inputs
+from _fastkm_kernels.cpu.steered_paths import FIRST_MEMORY, count_transitions, weighted_inputs
 from _fastkm_kernels.cpu.steered_stages import PHASE_A, PHASES, PLACE
 from _fastkm_kernels.pool import even_parts, ordered_map, widening
 from _fastkm_kernels.protocol import Array, Outputs, Phases
@@ -37,21 +37,21 @@ def lead(
     steps: int,
     out: Array,
     stride: int,
-    exits: bool,
+    transitions: bool,
     threads: int,
 ) -> Array:
     """Move the driver of some runs. Each writes to the flat `out`, `stride` after the last."""
     driver = coupling.walks[_DRIVER]
     clocks = clocks_for(start.keys, start.row, start.phases, stride)
     clocks[PHASES][-1] += coupling.covariate_offsets(start.keys)
-    to = Destination(out, exits)
-    return driver.move(coupling.steering, start.carries[_DRIVER], clocks, steps, to, threads)
+    to = Destination(out, transitions)
+    return driver.move(coupling.steering, start.run_states[_DRIVER], clocks, steps, to, threads)
 
 
 def inputs_of(
     driver: Walk,
     scores: Array,
-    carries: Array,
+    run_states: Array,
     paths: Array,
     threads: int = 1,
     scratch: Scratch | None = None,
@@ -60,8 +60,8 @@ def inputs_of(
     shape = (FIRST_MEMORY + len(driver.rule.rates), *paths.shape)
     inputs = (scratch or Scratch()).array("inputs", shape, np.int16)
     scores = scores.astype(np.int16)
-    for run, carry in enumerate(np.ascontiguousarray(carries.T, np.int32)):
-        list_inputs(driver.rule, scores, carry, paths[run], inputs[:, run], threads)
+    for run, run_state in enumerate(np.ascontiguousarray(run_states.T, np.int32)):
+        list_inputs(driver.rule, scores, run_state, paths[run], inputs[:, run], threads)
     return inputs.reshape(len(inputs), -1)
 
 
@@ -79,10 +79,10 @@ def driven(
     inputs: Array,
     keys: Array,
     at: int,
-    carries: Array,
+    run_states: Array,
     steps: int,
     out: Array,
-    exits: bool,
+    transitions: bool,
     threads: int,
     scratch: Scratch | None = None,
 ) -> Array:
@@ -94,14 +94,14 @@ def driven(
     clocks = clocks_for(keys, at, Phases(), stride=steps)
     if shifts.size > steps:  # each run finds its own shifts where it writes its own path
         clocks[PHASE_A] = clocks[PLACE]
-    to = Destination(out, exits)
-    return walk.move(Steering.by_step(shifts), carries, clocks, steps, to, threads)
+    to = Destination(out, transitions)
+    return walk.move(Steering.by_step(shifts), run_states, clocks, steps, to, threads)
 
 
 def _count(path: Array, counts: Array, threads: int) -> None:
     def counted(part: slice) -> Array:
         own = np.zeros_like(counts)
-        count_exits(path[part], own)
+        count_transitions(path[part], own)
         return own
 
     parts = even_parts(path.size, min(threads, path.size // _FEWEST_SHIFTS_FOR_A_THREAD + 1))
@@ -138,7 +138,7 @@ class _Batch:
         if self.out is not None and self._runs > 1:
             self.out[track] = path.reshape(self._runs, self.steps)
 
-    def _keep_exits(self, track: int, path: Array) -> None:
+    def _keep_transitions(self, track: int, path: Array) -> None:
         if self.out is not None:
             path[:] = self.coupling.walks[track].rule.records[path] & TARGET_MASK
             self._keep_states(track, path)
@@ -151,10 +151,10 @@ class _Batch:
             inputs=inputs,
             keys=follower_keys(self.start.keys, track),
             at=self.start.row,
-            carries=self.start.carries[track],
+            run_states=self.start.run_states[track],
             steps=self.steps,
             out=path,
-            exits=self.counts is not None,
+            transitions=self.counts is not None,
             threads=threads,
             scratch=self.scratch,
         )
@@ -162,7 +162,7 @@ class _Batch:
             self._keep_states(track, path)
         else:
             _count(path, self.counts[track], threads)
-            self._keep_exits(track, path)
+            self._keep_transitions(track, path)
         return ends
 
     def move(self, threads: int) -> list[Array]:
@@ -170,18 +170,24 @@ class _Batch:
         coupling = self.coupling
         path = self._room(_DRIVER)
         ends = lead(
-            coupling, self.start, self.steps, path, stride=self.steps, exits=True, threads=threads
+            coupling,
+            self.start,
+            self.steps,
+            path,
+            stride=self.steps,
+            transitions=True,
+            threads=threads,
         )
         if self.counts is not None:
             _count(path, self.counts[_DRIVER], threads)
         followers = len(coupling.weights)
         if not followers:
-            self._keep_exits(_DRIVER, path)
+            self._keep_transitions(_DRIVER, path)
             return [ends]
         driver = coupling.walks[_DRIVER]
         paths = path.reshape(self._runs, -1)
-        carries = self.start.carries[_DRIVER]
-        inputs = inputs_of(driver, coupling.scores, carries, paths, threads, self.scratch)
+        run_states = self.start.run_states[_DRIVER]
+        inputs = inputs_of(driver, coupling.scores, run_states, paths, threads, self.scratch)
         self._keep_states(_DRIVER, path)
         # A job of the pool may not use the pool, so threads go either across followers or within.
         across = threads if followers >= _FEWEST_FOLLOWERS_FOR_A_THREAD * threads else 1
@@ -204,7 +210,9 @@ def move(
     if not coupling.weights and outputs.counts is None:
         # Nothing needs the exits, so the states go straight to their places.
         flat = _NOWHERE if out is None else out.reshape(-1)[1:]
-        return [lead(coupling, start, steps, flat, stride=1 + steps, exits=False, threads=threads)]
+        return [
+            lead(coupling, start, steps, flat, stride=1 + steps, transitions=False, threads=threads)
+        ]
     counts = _counts_by_track(coupling, outputs.counts)
     group = min(len(start.keys), _MOST_RUNS_IN_A_BATCH)
     usual_rows = _FOLLOWED_ROWS if coupling.weights else _BATCH_ROWS
@@ -213,12 +221,12 @@ def move(
     by_group = []
     for first in range(0, len(start.keys), group):
         runs = slice(first, first + group)
-        carries = [own[:, runs] for own in start.carries]
+        run_states = [own[:, runs] for own in start.run_states]
         for done in range(0, steps, size):
             moves = min(size, steps - done)
             part = None if out is None else out[:, runs, 1 + done : 1 + done + moves]
             phases = coupling.later(start.phases, done)
-            now = TrackStart(start.keys[runs], start.row + done, phases, carries)
-            carries = _Batch(coupling, now, moves, part, counts, scratch).move(threads)
-        by_group.append(carries)
+            now = TrackStart(start.keys[runs], start.row + done, phases, run_states)
+            run_states = _Batch(coupling, now, moves, part, counts, scratch).move(threads)
+        by_group.append(run_states)
     return [np.hstack(of_a_track) for of_a_track in zip(*by_group, strict=True)]

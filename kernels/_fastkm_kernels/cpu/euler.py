@@ -109,7 +109,7 @@ def _calls(
     return Calls(takes_points, True, arguments, by_size.get(prod(of_diffusion), Shape.MATRIX))
 
 
-def _loop_abreast(step: Any, width: int) -> Callable[..., None]:
+def _loop_vectorized(step: Any, width: int) -> Callable[..., None]:
     """The loop of `Stepper.beside`. To the compiler, `step` and `width` are constants."""
 
     def beside(
@@ -274,7 +274,7 @@ class Stepper:
         A vector cannot stop for one lane, so a path that goes wrong becomes NaN, and stays so.
         """
         step = self._define("step", euler_text.step(self.width, LANES), _as_step)
-        return self._as_loop(_loop_abreast(step, self.width))
+        return self._as_loop(_loop_vectorized(step, self.width))
 
 
 def compiled_stepper(

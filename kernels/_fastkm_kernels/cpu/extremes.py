@@ -6,7 +6,7 @@ from numpy import float64, uint64
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
-_ROWS_ABREAST = 64
+_ROWS_VECTORIZED = 64
 
 
 @kernel
@@ -15,7 +15,7 @@ def finite_extremes(samples: Array, width: int) -> tuple[Array, Array]:
 
     A single minimum would wait for itself at every value. Many side by side vectorise.
     """
-    side = _ROWS_ABREAST * width
+    side = _ROWS_VECTORIZED * width
     lo = np.full(side, np.inf)
     hi = np.full(side, -np.inf)
     for begin in range(0, samples.size, side):

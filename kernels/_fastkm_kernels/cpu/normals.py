@@ -26,7 +26,7 @@ TAIL_NODES = 128
 """In each unit of sqrt(-2 ln u)."""
 _TAIL_UNITS = 10
 """The least u is 2**-65, at 9.5 units."""
-_LEAST_CHANCE = 1e-9
+_LEAST_PROBABILITY = 1e-9
 """It only keeps the body's outer nodes finite. They belong to the tails, and are never used."""
 _WORD = 64
 """The draws that are interpolated in one go, with a bit for each that lies in a tail."""
@@ -40,8 +40,8 @@ def normal_tables() -> tuple[Array, Array]:
     """Values and slopes of the body and the tail, in float32 so that all machines have the same."""
     from scipy.special import ndtri
 
-    chances = np.arange(2**CELL_BITS + 1) / 2**CELL_BITS
-    body = ndtri(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+    probabilities = np.arange(2**CELL_BITS + 1) / 2**CELL_BITS
+    body = ndtri(np.clip(probabilities, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
     places = np.arange(_TAIL_UNITS * TAIL_NODES).clip(1) / TAIL_NODES
     tail = ndtri(np.exp(-0.5 * places**2))
     return (
@@ -58,8 +58,8 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
         share = np.float64(bits << uint64(CELL_BITS))  # of the cell, in 2**64ths
         return body[cell, 0] + share * np.float64(body[cell, 1])
     upper = bits >> uint64(63)  # the upper tail mirrors the lower
-    chance = (np.int64(~bits if upper else bits) + 0.5) * 2.0**-64
-    place = np.sqrt(-2 * np.log(chance)) * TAIL_NODES
+    probability = (np.int64(~bits if upper else bits) + 0.5) * 2.0**-64
+    place = np.sqrt(-2 * np.log(probability)) * TAIL_NODES
     node = uint64(place)
     value = tail[node, 0] + (place - node) * tail[node, 1]
     return -value if upper else value

@@ -13,7 +13,7 @@ import numpy as np
 from _fastkm_kernels.cpu import euler
 from _fastkm_kernels.cpu.normals import normal_tables, normals
 from _fastkm_kernels.draws import counters
-from _fastkm_kernels.dynamics import FEWEST_ABREAST, Dynamics
+from _fastkm_kernels.dynamics import FEWEST_VECTORIZED, Dynamics
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array, Marks, PathError, Start
 
@@ -71,7 +71,9 @@ def _group_size(paths: int, threads: int) -> int:
     return -(-paths // (_VECTOR * groups)) * _VECTOR
 
 
-def _abreast(model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, threads: int) -> None:
+def _vectorized(
+    model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, threads: int
+) -> None:
     """Move the points of some lanes on, and write the next ones to their places in `out`."""
     count, width = lanes.points.shape
     group = _group_size(count, threads)
@@ -122,7 +124,7 @@ def _in_segments(
     head = -(start.row - marks.first_row) % marks.spacing
     segments = (steps - head) // marks.spacing
     done = 0
-    if segments >= FEWEST_ABREAST:
+    if segments >= FEWEST_VECTORIZED:
         alone(model, 0, key, start.row, point, head, out[1:])
         offsets = head + marks.spacing * np.arange(segments)
         rows = start.row + offsets
@@ -130,47 +132,47 @@ def _in_segments(
             runs=np.zeros(segments, int),
             keys=start.keys.repeat(segments, axis=0),
             rows=rows,
-            points=marks.carries[(rows - marks.first_row) // marks.spacing].view(np.float64),
+            points=marks.run_states[(rows - marks.first_row) // marks.spacing].view(np.float64),
             places=offsets + 1,
         )
-        _abreast(model, lanes, marks.spacing, out, threads)
+        _vectorized(model, lanes, marks.spacing, out, threads)
         point[:] = lanes.points[-1]
         done = head + marks.spacing * segments
     alone(model, 0, key, start.row + done, point, steps - done, out[1 + done :])
 
 
-def through_slabs(
-    model: Dynamics, start: Start, steps: int, slabs: Array, overlap: int
+def through_tiles(
+    model: Dynamics, start: Start, steps: int, tiles: Array, overlap: int
 ) -> Iterator[int]:
     """Move some paths on through their slabs, again and again. Yield how many rows are filled.
 
-    `slabs` is groups x rows x runs x coordinates, and all runs must fit the lanes. A slab begins
+    `tiles` is groups x rows x runs x coordinates, and all runs must fit the lanes. A slab begins
     with the last `overlap` rows of the one before.
 
     The loop does as little as it can. After a slab the caches are cold, and each line of Python
     holds the GIL for many times as long as usual.
     """
-    groups, length, group, width = slabs.shape
-    first_points = start.carries.view(np.float64)
+    groups, length, group, width = tiles.shape
+    first_points = start.run_states.view(np.float64)
     runs = len(first_points)
     by_variable = np.zeros((width, euler.LANES))
     by_variable[:, :runs] = first_points.T
     points = by_variable.reshape(-1)
     keys = np.ascontiguousarray(start.keys)
     rows = np.full(runs, start.row)
-    flat = slabs.reshape(-1)
+    flat = tiles.reshape(-1)
     first_places = np.arange(groups) * length * group
     beside = model.stepper.beside
     substeps = model.substeps
     dt = model.dt / substeps
     tables = normal_tables()
 
-    slabs[:, 0] = first_points.reshape(groups, group, width)
+    tiles[:, 0] = first_points.reshape(groups, group, width)
     filled = 1
     places = first_places + group
     after_overlap = first_places + overlap * group
-    top = slabs[:, :overlap]
-    bottom = slabs[:, -overlap:]
+    top = tiles[:, :overlap]
+    bottom = tiles[:, -overlap:]
     left = steps
     with euler.explained():
         while True:
@@ -193,17 +195,17 @@ def through_slabs(
 
 def move(model: Dynamics, start: Start, steps: int, path: Array | None, threads: int) -> Array:
     """Move some paths on, and return their new carries."""
-    carries = start.carries.copy()
-    points = carries.view(np.float64)
+    run_states = start.run_states.copy()
+    points = run_states.view(np.float64)
     out = None if path is None else path[0]
-    if len(points) >= FEWEST_ABREAST:
+    if len(points) >= FEWEST_VECTORIZED:
         runs = np.arange(len(points))
         rows = np.full(runs.size, start.row)
         lanes = _Lanes(runs, start.keys, rows, points, places=runs * (1 + steps) + 1)
-        _abreast(model, lanes, steps, out, threads)
+        _vectorized(model, lanes, steps, out, threads)
     elif start.marks and out is not None:
         _in_segments(model, start, start.marks, points[0], out[0], threads)
     else:
         for run, (key, point) in enumerate(zip(start.keys, points, strict=True)):
             alone(model, run, key, start.row, point, steps, None if out is None else out[run, 1:])
-    return carries
+    return run_states

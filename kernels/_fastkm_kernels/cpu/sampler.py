@@ -59,20 +59,20 @@ class _Piece:
     counts: Array | None
     end: int = -1
     repaired: int = 0
-    merges: int = 0
+    coalesces: int = 0
 
     def walk(self, tables: Tables, lanes: int, length: int) -> None:
         """Move some segments abreast, and then what is left over."""
         key, row, state, steps = self.stretch
         done = 0
         if lanes > 1:
-            state = self._abreast(tables, lanes, length)
+            state = self._vectorized(tables, lanes, length)
             done = lanes * length
         rest = None if self.out is None else self.out[done:]
         counter, gamma = key.words(row + done)
         self.end = kernels.serial(tables, counter, gamma, state, steps - done, rest, self.counts)
 
-    def _abreast(self, tables: Tables, lanes: int, length: int) -> int:
+    def _vectorized(self, tables: Tables, lanes: int, length: int) -> int:
         """Walk each segment from the same guess, join them, and return the last state."""
         key, row, guess, _ = self.stretch
         counters = np.array([key.counter(row + i * length) for i in range(lanes)], np.uint64)
@@ -80,7 +80,7 @@ class _Piece:
         ends = np.full(lanes, guess, np.uint64)
         moving = counters.copy()
         kernels.advance(tables, moving, gammas, ends, length, self.out, length, self.counts)
-        state, self.repaired, self.merges = kernels.join(
+        state, self.repaired, self.coalesces = kernels.join(
             tables, counters, np.uint64(key.gamma), guess, ends, length, self.out, self.counts
         )
         return state
@@ -93,17 +93,19 @@ class _Piece:
             tables, counter, gamma, guess, start, steps, self.out, self.counts
         )
         self.repaired += used
-        if end == kernels.MERGED:
-            self.merges += 1
+        if end == kernels.COALESCED:
+            self.coalesces += 1
         else:
             self.end = end
 
 
 def _cut(chain: Transitions, stretch: Stretch, threads: int) -> _Cut:
     steps = stretch.steps
-    merge = Pace.of(chain).merge_steps(chain, stretch.state, steps // _STEPS_FOR_A_PROBED_STEP)
+    coalescence = Pace.of(chain).coalescence_steps(
+        chain, stretch.state, steps // _STEPS_FOR_A_PROBED_STEP
+    )
     # m segments cost about steps / m + m * merge serial steps, which is least at this m.
-    segments = int(sqrt(steps / merge))
+    segments = int(sqrt(steps / coalescence))
     segments = min(segments, steps // max(_MIN_SEGMENT, chain.period))
     threads = max(1, min(threads, segments, steps // _MIN_STEPS_PER_THREAD))
     lanes = max(1, min(kernels.LANES, segments // threads))
@@ -135,21 +137,21 @@ def _window(
 
     state = stretch.state
     repaired = 0
-    merges = 0
+    coalesces = 0
     pieces = ordered_map(walked, pairwise([*begins, stretch.steps]), cut.threads)
     for number, piece in enumerate(pieces):
         if number > 0:
             piece.repair(tables, state)
         state = piece.end
         repaired += piece.repaired
-        merges += piece.merges
+        coalesces += piece.coalesces
         if counts is not None:
             counts += piece.counts
     pace = Pace.of(chain)
     if cut.lanes * cut.threads > 1:
-        pace.record(repaired, merges)
+        pace.record(repaired, coalesces)
     else:
-        pace.merges /= 2  # so that segments get tried again
+        pace.coalesces /= 2  # so that segments get tried again
     return state
 
 

@@ -15,22 +15,22 @@ _STANDING = 0.1
 
 
 @kernel
-def iterate(indptr: Array, sources: Array, p: Array, laws: Array, rounds: int) -> Array:
+def iterate(indptr: Array, sources: Array, p: Array, distributions: Array, rounds: int) -> Array:
     """Move two laws (S x 2) forward under a chain in CSC form."""
-    laws = laws.copy()
-    after = np.empty_like(laws)
+    distributions = distributions.copy()
+    after = np.empty_like(distributions)
     for _ in range(rounds):
-        for state in range(len(laws)):
+        for state in range(len(distributions)):
             first = 0.0
             second = 0.0
             for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
                 source = np.uint64(np.uint32(sources[entry]))
-                first += p[entry] * laws[source, 0]
-                second += p[entry] * laws[source, 1]
-            after[state, 0] = _MOVING * first + _STANDING * laws[state, 0]
-            after[state, 1] = _MOVING * second + _STANDING * laws[state, 1]
-        laws, after = after, laws
-    return laws
+                first += p[entry] * distributions[source, 0]
+                second += p[entry] * distributions[source, 1]
+            after[state, 0] = _MOVING * first + _STANDING * distributions[state, 0]
+            after[state, 1] = _MOVING * second + _STANDING * distributions[state, 1]
+        distributions, after = after, distributions
+    return distributions
 
 
 @kernel
@@ -105,18 +105,18 @@ def eliminate(band: Array, reach: int, first: int, stop: int) -> None:
 def substitute(band: Array, reach: int) -> Array:
     """The unnormalised law. Weights carry their own exponents, as they can differ by any factor."""
     size = band.shape[0]
-    law = np.ones(size)
+    distribution = np.ones(size)
     exponent = np.zeros(size, np.int64)
     for state in range(1, size):
         low = max(0, state - reach)
         top = exponent[low:state].max()
         total = 0.0
         for i in range(low, state):
-            total += law[i] * 2.0 ** float(exponent[i] - top) * band[i, state - i + reach]
+            total += distribution[i] * 2.0 ** float(exponent[i] - top) * band[i, state - i + reach]
         shift = int(np.floor(np.log2(total))) if total > 0 else 0
-        law[state] = total / 2.0 ** float(shift)
+        distribution[state] = total / 2.0 ** float(shift)
         exponent[state] = top + shift
     top = exponent.max()
     for state in range(size):
-        law[state] *= 2.0 ** float(exponent[state] - top)
-    return law
+        distribution[state] *= 2.0 ** float(exponent[state] - top)
+    return distribution

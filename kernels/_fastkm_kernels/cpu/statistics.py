@@ -13,7 +13,7 @@ from _fastkm_kernels.protocol import Array
 # A single sum waits for itself at every value, so several go side by side, in the lanes of a
 # vector. How many decides how they round.
 _LANES = 8
-_PRODUCTS_ABREAST = 512
+_PRODUCTS_VECTORIZED = 512
 _WORD = 64
 """The values that are looked at in one go."""
 
@@ -140,7 +140,7 @@ def bounded_sums(x: Array, bound: float) -> Array:
 def lagged_products(early: Array, late: Array, lags: Array) -> Array:
     """For each lag, the sum of early[i] * late[i + lag]."""
     out = np.zeros(lags.size)
-    sums = np.empty(_PRODUCTS_ABREAST)
+    sums = np.empty(_PRODUCTS_VECTORIZED)
     for number in range(lags.size):
         size = min(early.size, late.size - lags[number])
         sums[:] = 0.0

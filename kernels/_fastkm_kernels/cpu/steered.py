@@ -38,7 +38,7 @@ from _fastkm_kernels.steering import (
 
 WINDOW = 2**24
 """The most steps of one run that a few threads cut into segments in one go."""
-_SEGMENT_MERGES = 3
+_SEGMENT_COALESCENCES = 3
 """The merge times in the shortest segment. Each is walked again for about one."""
 _FORGETTING_WINDOWS = 20
 """Over this many serial windows the merge time falls by e, so that segments get tried again."""
@@ -55,7 +55,7 @@ _NO_MARK = -1
 """No state has this number, so a first walk never meets its marks."""
 _UNMARKED = np.empty((0, 0, 0), np.int32)
 """In place of marks: no walk stops, so `advance` leaves its columns as they are."""
-_WARMING_MEMORIES = 40
+_BURN_IN_MEMORIES = 40
 """After this many times its length, a memory has forgotten all but e^-40 of its start."""
 _PART_WARMINGS = 4
 """A thread's part is at least this many times as long as its warming up."""
@@ -67,7 +67,7 @@ class Destination(NamedTuple):
 
     out: Array
     """Flat, or empty if nothing is to be written."""
-    exits: bool
+    transitions: bool
     """Whether they write the exits that they take, in place of the states that those lead to."""
 
 
@@ -120,46 +120,56 @@ class Walk:
     """A rule, and the steps that its walks have been seen to need to merge."""
 
     rule: Rule
-    merge: float
+    coalescence: float
 
     def move(
         self,
         steering: Steering,
-        carries: Array,
+        run_states: Array,
         clocks: Array,
         steps: int,
         to: Destination,
         threads: int,
     ) -> Array:
-        """Move a run for each column of `carries` and `clocks`, and return the new carries."""
-        carries = carries.astype(np.int32, order="C")
-        if carries.shape[1] == 1:
-            return self._alone(steering, carries, clocks, steps, to, threads)
-        return self._abreast(steering, carries, clocks, steps, to, threads)
+        """Move a run for each column of `run_states` and `clocks`, and return the new carries."""
+        run_states = run_states.astype(np.int32, order="C")
+        if run_states.shape[1] == 1:
+            return self._alone(steering, run_states, clocks, steps, to, threads)
+        return self._vectorized(steering, run_states, clocks, steps, to, threads)
 
     def _advance(
         self,
         steering: Steering,
-        carries: Array,
+        run_states: Array,
         clocks: Array,
         columns: Array,
         steps: int,
         to: Destination,
     ) -> None:
         legs = np.array([steps])
-        advance(self.rule, steering, carries, clocks, columns, legs, _UNMARKED, to.out, to.exits)
+        advance(
+            self.rule,
+            steering,
+            run_states,
+            clocks,
+            columns,
+            legs,
+            _UNMARKED,
+            to.out,
+            to.transitions,
+        )
 
-    def _abreast(
+    def _vectorized(
         self,
         steering: Steering,
-        carries: Array,
+        run_states: Array,
         clocks: Array,
         steps: int,
         to: Destination,
         threads: int,
     ) -> Array:
         """Several runs, in groups that fit the lanes."""
-        runs = carries.shape[1]
+        runs = run_states.shape[1]
         lanes = min(LANES, -(-runs // (threads * GROUP)) * GROUP)
         groups = [np.arange(first, min(first + lanes, runs)) for first in range(0, runs, lanes)]
         clocks = clocks.copy()
@@ -169,18 +179,18 @@ class Walk:
 
         def move_groups(moves: int, first: int) -> None:
             for columns in groups[first : first + share]:
-                self._advance(steering, carries, clocks, columns, moves, to)
+                self._advance(steering, run_states, clocks, columns, moves, to)
 
         batch = _MOVES_AT_ONCE // LANES
         for done in range(0, steps, batch):
             job = partial(move_groups, min(batch, steps - done))
             list(ordered_map(job, range(0, len(groups), share), threads))
-        return carries
+        return run_states
 
     def _alone(
         self,
         steering: Steering,
-        carry: Array,
+        run_state: Array,
         clock: Array,
         steps: int,
         to: Destination,
@@ -191,26 +201,26 @@ class Walk:
         while done < steps:
             window = min(steps - done, WINDOW * widening(threads))
             now = _later(clock, steering, np.array([done]))
-            merging = int(window / (_SEGMENT_MERGES * self.merge))
-            repaying = int(window / (_SEGMENT_FOR_ALL_LANES * self.merge * threads))
+            merging = int(window / (_SEGMENT_COALESCENCES * self.coalescence))
+            repaying = int(window / (_SEGMENT_FOR_ALL_LANES * self.coalescence * threads))
             lanes = min(max(repaying // GROUP, 2) * GROUP, LANES)
             segments = min(merging, window // _FIRST_MARK, lanes * threads)
             if segments > 1:
                 segments, length = _segments_for(window, segments, lanes)
                 clocks = _later(now, steering, np.arange(segments) * length)
-                carry = self._in_segments(steering, carry, clocks, length, to, threads)
+                run_state = self._in_segments(steering, run_state, clocks, length, to, threads)
                 done += segments * length
             else:
                 moves = min(window, _MOVES_AT_ONCE)
-                self._advance(steering, carry, now, np.arange(1), moves, to)
-                self.merge *= 1 - moves / (_FORGETTING_WINDOWS * WINDOW)
+                self._advance(steering, run_state, now, np.arange(1), moves, to)
+                self.coalescence *= 1 - moves / (_FORGETTING_WINDOWS * WINDOW)
                 done += moves
-        return carry
+        return run_state
 
     def _in_segments(
         self,
         steering: Steering,
-        carry: Array,
+        run_state: Array,
         clocks: Array,
         length: int,
         to: Destination,
@@ -218,9 +228,9 @@ class Walk:
     ) -> Array:
         """A segment for each column of `clocks`. The run's carry is every segment's first guess."""
         segments = clocks.shape[1]
-        starts = np.repeat(carry, segments, axis=1)
+        starts = np.repeat(run_state, segments, axis=1)
         legs = _legs(length)
-        marks = np.full((legs.size, len(carry), segments), _NO_MARK, np.int32)
+        marks = np.full((legs.size, len(run_state), segments), _NO_MARK, np.int32)
         unsettled = np.arange(segments)
         moves = 0
         while unsettled.size:
@@ -234,7 +244,7 @@ class Walk:
                 legs=legs,
                 marks=marks,
                 out=to.out,
-                exits=to.exits,
+                transitions=to.transitions,
             )
             jobs = min(threads, -(-unsettled.size // GROUP))
             shares = [unsettled[part] for part in even_parts(unsettled.size, jobs)]
@@ -244,7 +254,7 @@ class Walk:
             unsettled = np.flatnonzero((ends != starts[:, 1:]).any(axis=0)) + 1
             starts[:, 1:] = ends
         repaired_at_a_join = (moves - segments * length) / (segments - 1)
-        self.merge = (self.merge + max(repaired_at_a_join, _FIRST_MARK)) / 2
+        self.coalescence = (self.coalescence + max(repaired_at_a_join, _FIRST_MARK)) / 2
         return marks[-1, :, -1:].copy()
 
 
@@ -268,7 +278,7 @@ def _list_levels(
 
 
 def _list_memories(
-    rule: Rule, first_sums: Array, inputs: Array, parts: list[slice], warming: int, threads: int
+    rule: Rule, first_sums: Array, inputs: Array, parts: list[slice], burn_in: int, threads: int
 ) -> None:
     """Memories forget, so each thread warms up its own. A part that began wrongly is done again."""
     levels = inputs[LEVEL_BEFORE]
@@ -279,7 +289,7 @@ def _list_memories(
         return sums
 
     def from_a_guess(part: slice) -> tuple[Array, Array]:
-        earlier = levels[max(part.start - warming, 0) : part.start]
+        earlier = levels[max(part.start - burn_in, 0) : part.start]
         guess = first_sums.copy()
         leaky_sums(earlier, rule.rates, guess, np.empty((guess.size, earlier.size), np.int16))
         return guess, sums_after(part, guess)
@@ -290,12 +300,12 @@ def _list_memories(
 
 
 def list_inputs(
-    rule: Rule, scores: Array, carry: Array, path: Array, inputs: Array, threads: int
+    rule: Rule, scores: Array, run_state: Array, path: Array, inputs: Array, threads: int
 ) -> None:
     """Fill in what followers see of one run of their driver, and turn its exits into states."""
-    warming = (_WARMING_MEMORIES << RATE_BITS) // min(rule.rates)
-    shortest = max(_PART_WARMINGS * warming, _FEWEST_ROWS_FOR_A_THREAD)
+    burn_in = (_BURN_IN_MEMORIES << RATE_BITS) // min(rule.rates)
+    shortest = max(_PART_WARMINGS * burn_in, _FEWEST_ROWS_FOR_A_THREAD)
     count = max(1, min(threads, path.size // shortest))
     parts = even_parts(path.size, count)
-    _list_levels(rule, scores, carry[STATE], path, inputs, parts, threads)
-    _list_memories(rule, carry[FIRST_SUM:], inputs, parts, warming, threads)
+    _list_levels(rule, scores, run_state[STATE], path, inputs, parts, threads)
+    _list_memories(rule, run_state[FIRST_SUM:], inputs, parts, burn_in, threads)

@@ -80,13 +80,13 @@ def weighted_inputs(
 
 
 @kernel
-def count_exits(path: Array, counts: Array) -> None:
+def count_transitions(path: Array, counts: Array) -> None:
     for t in range(uint64(path.size)):
         counts[uint32(path[t])] += 1
 
 
 @kernel
-def tally_exits(path: Array, seen: Array, levels: Array, counts: Array, out: Array) -> None:
+def tally_transitions(path: Array, seen: Array, levels: Array, counts: Array, out: Array) -> None:
     """Count the exits at the steps that are `seen`, and write their levels, or 0."""
     for t in range(uint64(path.size)):
         entry = uint32(path[t])

@@ -154,7 +154,7 @@ def aim(rule: Any, least_spread: Vector, own: Memory, first: Vector, step: Vecto
 
 
 @on_vectors
-def pass_exits(rule: Any, own: Memory, wide: Memory, first: Vector) -> None:
+def pass_transitions(rule: Any, own: Memory, wide: Memory, first: Vector) -> None:
     """From the guide's candidate on, pass the first few exits whose thresholds y has reached."""
     for lane in range(GROUP):
         entry = own[first + ENTRY + lane].unsigned()
@@ -181,8 +181,8 @@ def with_further_to_go(own: Memory, wide: Memory, first: Vector) -> Vector:
 
 
 @on_vectors
-def take_exits(
-    rule: Any, own: Memory, wide: Memory, first: Vector, step: Vector, exits: Vector
+def take_transitions(
+    rule: Any, own: Memory, wide: Memory, first: Vector, step: Vector, transitions: Vector
 ) -> None:
     outcome = wide[first + OUTCOME, GROUP]
     state = outcome.to(INT32) & TARGET_MASK
@@ -192,7 +192,7 @@ def take_exits(
     total = own[first + GUST_SUM, GROUP] + (gust_and_level >> 16) - own[first + GUST_MEAN, GROUP]
     own[first + GUST_SUM] = total
     own[first + GUST_MEAN] = _mean(total, rule.gust_rate)
-    own[step * LANES + first + PATH_TILE] = exits.where(own[first + ENTRY, GROUP], state)
+    own[step * LANES + first + PATH_TILE] = transitions.where(own[first + ENTRY, GROUP], state)
 
 
 @on_vectors

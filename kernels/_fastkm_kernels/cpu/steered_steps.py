@@ -1,4 +1,4 @@
-"""The kernels that move steered chains. `carries` and `clocks` have a column for each walk."""
+"""The kernels that move steered chains. `run_states` and `clocks` have a column for each walk."""
 
 from typing import Any
 
@@ -79,7 +79,13 @@ def _begin_seasons(
 
 @inline
 def _load(
-    rule: Rule, carries: Array, clocks: Array, columns: Array, lanes: int, own: Array, wide: Array
+    rule: Rule,
+    run_states: Array,
+    clocks: Array,
+    columns: Array,
+    lanes: int,
+    own: Array,
+    wide: Array,
 ) -> int:
     """Fill some lanes from the first of `columns`, and return how many are used.
 
@@ -91,13 +97,13 @@ def _load(
         wide[stages.NEW_SEASON + lane] = 0
         for clock in range(CLOCKS):
             wide[clock * LANES + lane] = clocks[clock, real]
-        own[stages.STATE + lane] = carries[STATE, real]
-        own[stages.LEVEL + lane] = rule.levels[carries[STATE, real]]
-        own[stages.GUST_SUM + lane] = carries[GUST_SUM, real]
-        own[stages.GUST_MEAN + lane] = carries[GUST_SUM, real] * rule.gust_rate >> RATE_BITS
+        own[stages.STATE + lane] = run_states[STATE, real]
+        own[stages.LEVEL + lane] = rule.levels[run_states[STATE, real]]
+        own[stages.GUST_SUM + lane] = run_states[GUST_SUM, real]
+        own[stages.GUST_MEAN + lane] = run_states[GUST_SUM, real] * rule.gust_rate >> RATE_BITS
         for k in range(len(rule.rates)):
             at = stages.SUMS + 2 * k * LANES + lane
-            own[at] = carries[FIRST_SUM + k, real]
+            own[at] = run_states[FIRST_SUM + k, real]
             own[at + LANES] = own[at] * rule.rates[k] >> RATE_BITS
     return used
 
@@ -108,7 +114,7 @@ def _store(
     steps: int,
     own: Array,
     lane: int,
-    carries: Array,
+    run_states: Array,
     clocks: Array,
     column: int,
 ) -> None:
@@ -116,10 +122,10 @@ def _store(
     for phase in range(steering.steps.size):
         clocks[PHASE_A + phase, column] += uint64(steps) * steering.steps[phase]
     clocks[PLACE, column] += uint64(steps)
-    carries[STATE, column] = own[stages.STATE + lane]
-    carries[GUST_SUM, column] = own[stages.GUST_SUM + lane]
-    for k in range(len(carries) - FIRST_SUM):
-        carries[FIRST_SUM + k, column] = own[stages.SUMS + 2 * k * LANES + lane]
+    run_states[STATE, column] = own[stages.STATE + lane]
+    run_states[GUST_SUM, column] = own[stages.GUST_SUM + lane]
+    for k in range(len(run_states) - FIRST_SUM):
+        run_states[FIRST_SUM + k, column] = own[stages.SUMS + 2 * k * LANES + lane]
 
 
 @inline
@@ -134,11 +140,11 @@ def _pass_further(outcomes: Array, first: int, own: Array, wide: Array) -> None:
 
 
 @inline
-def _leaves_a_new_mark(mark: Array, carries: Array, column: int) -> bool:
+def _leaves_a_new_mark(mark: Array, run_states: Array, column: int) -> bool:
     is_new = False
-    for k in range(len(carries)):
-        is_new |= mark[k, column] != carries[k, column]
-        mark[k, column] = carries[k, column]
+    for k in range(len(run_states)):
+        is_new |= mark[k, column] != run_states[k, column]
+        mark[k, column] = run_states[k, column]
     return is_new
 
 
@@ -151,7 +157,7 @@ def _move(
     wide: Array,
     steps: int,
     out: Array,
-    exits: bool,
+    transitions: bool,
 ) -> None:
     """Each stage goes through all groups of lanes before the next begins, so that their waits
     overlap. The steps come in tiles, at whose end each lane writes a whole cache line."""
@@ -196,11 +202,11 @@ def _move(
             for first in range(0, used, GROUP):
                 stages.look_up_guides(rule, own, first)
             for first in range(0, used, GROUP):
-                stages.pass_exits(rule, own, wide, first)
+                stages.pass_transitions(rule, own, wide, first)
             for first in range(0, used, GROUP):
                 if stages.with_further_to_go(own, wide, first):
                     _pass_further(outcomes, first, own, wide)
-                stages.take_exits(rule, own, wide, first, step, exits)
+                stages.take_transitions(rule, own, wide, first, step, transitions)
         if out.size and tile == GROUP:
             for first in range(0, used, GROUP):
                 stages.write_tile(own, wide, first, done, out)
@@ -215,13 +221,13 @@ def _move(
 def advance(
     rule: Rule,
     steering: Steering,
-    carries: Array,
+    run_states: Array,
     clocks: Array,
     columns: Array,
     legs: Array,
     marks: Array,
     out: Array,
-    exits: bool,
+    transitions: bool,
 ) -> int:
     """Move up to `LANES` columns on by each number of steps in `legs`. Return the moves made.
 
@@ -237,14 +243,14 @@ def advance(
     lanes = columns.size
     moves = 0
     for leg in range(legs.size):
-        used = _load(rule, carries, clocks, columns, lanes, own, wide)
-        _move(rule, steering, used, own, wide, legs[leg], out, exits)
+        used = _load(rule, run_states, clocks, columns, lanes, own, wide)
+        _move(rule, steering, used, own, wide, legs[leg], out, transitions)
         moves += legs[leg] * lanes
         going_on = 0
         for lane in range(lanes):
             column = columns[lane]
-            _store(steering, legs[leg], own, lane, carries, clocks, column)
-            if not len(marks) or _leaves_a_new_mark(marks[leg], carries, column):
+            _store(steering, legs[leg], own, lane, run_states, clocks, column)
+            if not len(marks) or _leaves_a_new_mark(marks[leg], run_states, column):
                 columns[going_on] = column
                 going_on += 1
         lanes = going_on

@@ -23,7 +23,7 @@ _LANES_FOR_LINES = 64
 """Enough for a line to arrive from memory before its lane has its next turn."""
 _CACHED_RECORDS = 2**20
 _TOP_BIT = -(2**31)
-MERGED = -1
+COALESCED = -1
 """In place of the last state of a repair: it met the walk that it was replacing."""
 _WIDE_HALF = 32
 """The bits in half a wide record. Only chains with those can have leaps, and as the width is a
@@ -103,10 +103,10 @@ def _settle(tables: Tables, entry: Any, draw: Any) -> tuple[Any, Any]:
 def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
     """A step by itself. Outside the cache, a state's few exits are scanned: the guide would be one
     more wait for memory, while their records arrive together."""
-    if _half(tables) == _WIDE_HALF and tables.first_exits.size:
-        entry = uint64(tables.first_exits[state])
+    if _half(tables) == _WIDE_HALF and tables.first_transitions.size:
+        entry = uint64(tables.first_transitions[state])
         top = _top(tables, draw)
-        for candidate in range(entry, uint64(tables.first_exits[state + uint64(1)])):
+        for candidate in range(entry, uint64(tables.first_transitions[state + uint64(1)])):
             entry += uint64(uint64(tables.records[candidate]) < top)  # without a branch
     else:
         entry = _correct(tables, _look_up(tables, state, draw), draw)
@@ -142,7 +142,7 @@ def _by_line(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
     line = state * uint64(LINE)
     place = uint64(_passed(tables.lines, line, top))
     if tables.lines[line + place] <= top | low:  # a tie in the top bits
-        while tables.limits[tables.first_exits[state] + place] < draw:
+        while tables.limits[tables.first_transitions[state] + place] < draw:
             place += uint64(1)
     return place, tables.lines[line + place] & low
 
@@ -156,8 +156,8 @@ def _step_by_lines(
         place, state = _by_line(tables, states[lane], draws[lane])
         prefetch(tables.lines, state * uint64(LINE))
         if counting:
-            entries[lane] = tables.first_exits[states[lane]] + place
-            prefetch(tables.first_exits, state)
+            entries[lane] = tables.first_transitions[states[lane]] + place
+            prefetch(tables.first_transitions, state)
         states[lane] = state
 
 
@@ -253,7 +253,7 @@ def serial(
         if _half(tables) == _WIDE_HALF and tables.lines.size:
             entry, target = _by_line(tables, state, mix(counter))
             if counts is not None:
-                entry += tables.first_exits[state]
+                entry += tables.first_transitions[state]
             state = target
         elif _half(tables) == _WIDE_HALF and tables.leaps.size:
             # The first step has no leap to go by.
@@ -282,13 +282,13 @@ def repair(
 ) -> tuple[int, int]:
     """Replace the walk from `guess` by the one from `start`, until the two meet.
 
-    Return the moves made, and `MERGED` if the walks met or else the true last state.
+    Return the moves made, and `COALESCED` if the walks met or else the true last state.
     """
     wrong = uint64(guess)
     right = uint64(start)
     for t in range(uint64(steps)):
         if wrong == right:
-            return np.int64(t), MERGED  # type: ignore[return-value]
+            return np.int64(t), COALESCED  # type: ignore[return-value]
         counter += gamma
         draw = mix(counter)
         undone, wrong = step(tables, wrong, draw)
@@ -298,7 +298,7 @@ def repair(
         if counts is not None:
             counts[undone] -= 1
             counts[entry] += 1
-    return steps, MERGED if wrong == right else np.int64(right)  # type: ignore[return-value]
+    return steps, COALESCED if wrong == right else np.int64(right)  # type: ignore[return-value]
 
 
 @kernel
@@ -315,7 +315,7 @@ def join(
     """Join lanes that all began at `guess`. Return the last state, moves redone and merges."""
     state = np.int64(ends[0])
     repaired = 0
-    merges = 0
+    coalesces = 0
     for lane in range(1, ends.size):
         if out is None:
             used, end = repair(tables, counters[lane], gamma, guess, state, length, None, counts)
@@ -323,9 +323,9 @@ def join(
             head = out[lane * length :]
             used, end = repair(tables, counters[lane], gamma, guess, state, length, head, counts)
         repaired += used
-        if end == MERGED:
-            merges += 1
+        if end == COALESCED:
+            coalesces += 1
             state = np.int64(ends[lane])
         else:
             state = end
-    return state, repaired, merges  # type: ignore[return-value]
+    return state, repaired, coalesces  # type: ignore[return-value]

@@ -208,10 +208,10 @@ def _merge_on_threads(tables: Array, sums: Sums, threads: int) -> None:
     cells = sums.counts.shape[1]
     share = max(-(-cells // threads), _FEWEST_MERGED // (tables.size // cells))
 
-    def merge(first: int) -> None:
+    def coalescence(first: int) -> None:
         moments.empty_into(tables, sums.counts, sums.totals, first, first + share)
 
-    list(ordered_map(merge, range(0, cells, share), threads))
+    list(ordered_map(coalescence, range(0, cells, share), threads))
 
 
 def _empty_into(table: Array, sums: Sums) -> None:

@@ -48,13 +48,13 @@ def share_out(
     p: Array,
     states: tuple[int, int],
     credit: Array,
-    chances: Array,
+    probabilities: Array,
 ) -> None:
     """Do the E step for a range of start states: divide each pair's count among its paths.
 
     `steps` and `pairs` are the patterns of the CSR matrices of one and two steps. Each path gets a
     share in proportion to its probability. That is added to `credit`, which times `p` is then the
-    expected use of each transition. `chances` gets each pair's two-step probability.
+    expected use of each transition. `probabilities` gets each pair's two-step probability.
 
     A row of P P is made in a dense array, so the paths need not be listed.
     """
@@ -68,20 +68,20 @@ def share_out(
             reached[ends[pair]] = 0.0
         for first in range(indptr[state], indptr[state + one]):
             middle = targets[first]
-            chance = p[first]
+            probability = p[first]
             for second in range(indptr[middle], indptr[middle + one]):
-                reached[targets[second]] += chance * p[second]
+                reached[targets[second]] += probability * p[second]
         for pair in range(pair_ptr[state], pair_ptr[state + one]):
-            chances[pair] = reached[ends[pair]]
-            weights[ends[pair]] = counts[pair] / chances[pair] if counts[pair] else 0.0
+            probabilities[pair] = reached[ends[pair]]
+            weights[ends[pair]] = counts[pair] / probabilities[pair] if counts[pair] else 0.0
         for first in range(indptr[state], indptr[state + one]):
             middle = targets[first]
-            chance = p[first]
+            probability = p[first]
             total = 0.0
             for second in range(indptr[middle], indptr[middle + one]):
                 weight = weights[targets[second]]
                 total += weight * p[second]
-                credit[second] += weight * chance
+                credit[second] += weight * probability
             credit[first] += total
         for pair in range(pair_ptr[state], pair_ptr[state + one]):
             weights[ends[pair]] = 0.0
@@ -164,17 +164,17 @@ def refit(
             weights[pairs] = two[pair]
             pairs = pairs + 1
     p = normalise(indptr, one)
-    chances = np.empty(size)
+    probabilities = np.empty(size)
     totals = np.empty(pairs)
     credit = np.empty(p.size)
     for _ in range(rounds):
         total = 0.0
         last = np.uint32(0)
         for i in range(np.uint64(size)):
-            chance = p[live[i, 0]] * p[live[i, 1]]
-            chances[i] = chance
+            probability = p[live[i, 0]] * p[live[i, 1]]
+            probabilities[i] = probability
             # The total starts again with each pair, by a product in place of a branch.
-            total = total * (live[i, 2] == last) + chance
+            total = total * (live[i, 2] == last) + probability
             last = live[i, 2]
             totals[last] = total
         # The E step: divide each pair's count among its paths.
@@ -183,7 +183,7 @@ def refit(
         for entry in range(np.uint64(p.size)):
             credit[entry] = sure[entry]
         for i in range(np.uint64(size)):
-            share = chances[i] * totals[live[i, 2]]
+            share = probabilities[i] * totals[live[i, 2]]
             credit[live[i, 0]] += share
             credit[live[i, 1]] += share
         # The M step, made longer, but never to below half of where it would have led.

@@ -10,10 +10,10 @@ import numpy as np
 from _fastkm_kernels.backend import KernelModel
 from _fastkm_kernels.cpu.backend import CpuBackend
 from _fastkm_kernels.cuda import langevin, models, moments
+from _fastkm_kernels.cuda.chunks import DeviceMemory
 from _fastkm_kernels.cuda.device import Device, current
-from _fastkm_kernels.cuda.kept import Keeper
 from _fastkm_kernels.cuda.sampler import Sampler, SerialWalkError
-from _fastkm_kernels.dynamics import FEWEST_ABREAST, Dynamics
+from _fastkm_kernels.dynamics import FEWEST_VECTORIZED, Dynamics
 from _fastkm_kernels.protocol import Array, Binning, Outputs, Start, Transitions
 from _fastkm_kernels.rows import Rows, on_device
 from _fastkm_kernels.steering import Coupling
@@ -30,11 +30,11 @@ class CudaBackend:
     sampler: Sampler = field(default_factory=Sampler)
     name = "gpu"
     counted_rows = 2**33
-    most_abreast = 2**19
+    most_vectorized = 2**19
 
     @property
-    def keeper(self) -> Keeper:
-        return Keeper(self.cupy, self.number)
+    def device_memory(self) -> DeviceMemory:
+        return DeviceMemory(self.cupy, self.number)
 
     def _device(self, array: Any = None) -> AbstractContextManager[Device]:
         """That on which the array lies, or else this backend's, made current."""
@@ -59,12 +59,12 @@ class CudaBackend:
         for done in range(0, steps, batch):
             moves = min(batch, steps - done)
             states = np.empty((tracks, runs, 1 + moves), np.int32)
-            carries = host.walk(model, start, moves, Outputs(states, outputs.counts))
+            run_states = host.walk(model, start, moves, Outputs(states, outputs.counts))
             outputs.path[..., 1 + done : 1 + done + moves] = self.cupy.asarray(
                 states[..., 1:].copy()
             )
-            start = start._replace(row=start.row + moves, carries=carries)
-        return start.carries
+            start = start._replace(row=start.row + moves, run_states=run_states)
+        return start.run_states
 
     def _walk_chains(
         self,
@@ -74,29 +74,29 @@ class CudaBackend:
         steps: int,
         outputs: Outputs,
     ) -> Array:
-        clocks, carries = models.lanes_at(model, start)
+        clocks, run_states = models.lanes_at(model, start)
         path = None if outputs.path is None else outputs.path[..., 1:]
         program = models.program_for(device, model)
         counts = None if outputs.counts is None else np.zeros_like(outputs.counts)
         try:
-            ends = self.sampler.move(device, program, clocks, carries, steps, path, counts)
+            ends = self.sampler.move(device, program, clocks, run_states, steps, path, counts)
         except SerialWalkError:
             return self._walk_on_host(model, start, steps, outputs)
         if outputs.counts is not None and counts is not None:
             np.add(outputs.counts, counts, out=outputs.counts)
-        return models.carries_of(model, ends)
+        return models.run_states_of(model, ends)
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
         path: Any = outputs.path
         with self._device() as device:
             if isinstance(model, Dynamics):
                 if on_device(path):
-                    path[0, :, 0] = self.cupy.asarray(start.carries.copy().view(np.float64))
-                elif len(start.keys) < FEWEST_ABREAST:  # a thread of the host is faster
+                    path[0, :, 0] = self.cupy.asarray(start.run_states.copy().view(np.float64))
+                elif len(start.keys) < FEWEST_VECTORIZED:  # a thread of the host is faster
                     return self._walk_on_host(model, start, steps, outputs)
                 return langevin.move(device, model, start, steps, path)
             if on_device(path):
-                first_states = np.ascontiguousarray(start.carries[:, : model.tracks].T, np.int32)
+                first_states = np.ascontiguousarray(start.run_states[:, : model.tracks].T, np.int32)
                 path[..., 0] = self.cupy.asarray(first_states)
             return self._walk_chains(device, model, start, steps, outputs)
 

@@ -49,7 +49,7 @@ def source_of(equation: Equation) -> tuple[list[str], dict[str, object]]:
 def _explain_faults(model: Dynamics, start: Start, steps: int, points: Array) -> None:
     """Move a path that has turned to NaN again on the host, which raises with the cause."""
     for run in np.flatnonzero(~np.isfinite(points).all(axis=1)).tolist():
-        point = start.carries[run].view(float64).copy()
+        point = start.run_states[run].view(float64).copy()
         paths.alone(model, run, start.keys[run], start.row, point, steps, None)
         # A chaotic path may get through on the host, if a function rounds differently there.
         raise PathError(
@@ -68,7 +68,7 @@ def move(device: Device, model: Dynamics, start: Start, steps: int, path: Any) -
     # The tables are widened here, as a device would flush their smallest floats to zero.
     tables = [np.asarray(x, float64) for x in (*normals.normal_tables(), [*model.params, 0])]
     constants = list(map(cupy.asarray, [np.ascontiguousarray(start.keys), *tables]))
-    points = cupy.asarray(np.ascontiguousarray(start.carries).view(float64))
+    points = cupy.asarray(np.ascontiguousarray(start.run_states).view(float64))
     dt = model.dt / model.substeps
 
     draws = min(_LAUNCH_DRAWS // runs, _LAUNCH_DRAWS_OF_A_PATH)

@@ -136,9 +136,10 @@ def _steered_tables(coupling: Coupling) -> DeviceTables:
     """Those of all tracks, end to end."""
     rules = [walk.rule for walk in coupling.walks]
     records = np.concatenate([_records(rule, coupling.scores) for rule in rules])
-    first_exits = _firsts([rule.records for rule in rules])
+    first_transitions = _firsts([rule.records for rule in rules])
     guides = [
-        rule.guide.astype(np.uint32) + first for rule, first in zip(rules, first_exits, strict=True)
+        rule.guide.astype(np.uint32) + first
+        for rule, first in zip(rules, first_transitions, strict=True)
     ]
     *of_followers, of_driver = _rule_structs(coupling)
     structs = np.array([of_driver, *of_followers], np.int32).ravel()
@@ -191,16 +192,16 @@ def _steered_clocks(coupling: Coupling, start: TrackStart) -> Array:
     return clocks
 
 
-def _with_memories(carries: Array, memories: int) -> Array:
+def _with_memories(run_states: Array, memories: int) -> Array:
     """A track's carries, with its sums repeated until there are this many."""
-    sums = np.resize(range(FIRST_SUM, len(carries)), memories)
-    return carries[[STATE, GUST_SUM, *sums]]
+    sums = np.resize(range(FIRST_SUM, len(run_states)), memories)
+    return run_states[[STATE, GUST_SUM, *sums]]
 
 
-def _packed(coupling: Coupling, carries: Sequence[Array]) -> Array:
+def _packed(coupling: Coupling, run_states: Sequence[Array]) -> Array:
     """With followers, each track's carry is the driver's and then its own, or else zeros."""
     memories = _memories(coupling)
-    *followers, driver = (_with_memories(own, memories) for own in carries)
+    *followers, driver = (_with_memories(own, memories) for own in run_states)
     if followers:
         by_track = [np.vstack([driver, own]) for own in [*followers, np.zeros_like(driver)]]
     else:
@@ -209,12 +210,12 @@ def _packed(coupling: Coupling, carries: Sequence[Array]) -> Array:
 
 
 def _unpacked(coupling: Coupling, ends: Array) -> list[Array]:
-    carries = []
+    run_states = []
     for track, walk in enumerate(coupling.walks):
         is_follower = track < len(coupling.weights)
         first = len(ends) // 2 if is_follower else 0
-        carries.append(ends[first : first + FIRST_SUM + len(walk.rule.rates), track])
-    return carries
+        run_states.append(ends[first : first + FIRST_SUM + len(walk.rule.rates), track])
+    return run_states
 
 
 def lanes_at(model: Transitions | Coupling, start: Start) -> tuple[Array, Array]:
@@ -224,12 +225,12 @@ def lanes_at(model: Transitions | Coupling, start: Start) -> tuple[Array, Array]
     """
     if isinstance(model, Transitions):
         clocks = _clock_of_draws(start.keys, start.row)[None, :, None]
-        return clocks, start.carries.T[:, None]
+        return clocks, start.run_states.T[:, None]
     by_track = model.by_track(start)
-    return _steered_clocks(model, by_track), _packed(model, by_track.carries)
+    return _steered_clocks(model, by_track), _packed(model, by_track.run_states)
 
 
-def carries_of(model: Transitions | Coupling, ends: Array) -> Array:
+def run_states_of(model: Transitions | Coupling, ends: Array) -> Array:
     """The device's carries, as runs x carry."""
     if isinstance(model, Transitions):
         return ends[:, 0].T.astype(np.int64)

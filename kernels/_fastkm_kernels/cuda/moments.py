@@ -183,11 +183,11 @@ def add_chunks(
 ) -> None:
     """Take the rows through all tables, a chunk at a time, and add those to their sums."""
     cupy = tables[0].device.cupy
-    reach = max(each.plan.lags[-1] for each in tables)
+    overlap = max(each.plan.lags[-1] for each in tables)
     chunk = max(1, min(most_rows, _LAUNCH_SUMS // max(each.width for each in tables)))
     for first in range(0, starts, chunk):
         size = min(chunk, starts - first)
-        end = min(first + size + reach, len(rows))
+        end = min(first + size + overlap, len(rows))
         samples = samples_of(first, end)
         cuts = rows.cuts_in(first, end)
         never_empty = cupy.asarray(np.append(cuts, 0).astype(np.int64))

@@ -1,6 +1,6 @@
 """Launching `walk.cu`: chains in segments, with their repair.
 
-`clocks` is clocks x (value, increment) x tracks x runs, and `carries` is carry x tracks x runs.
+`clocks` is clocks x (value, increment) x tracks x runs, and `run_states` is carry x tracks x runs.
 Each track of each run is a chain, and each of its segments is a lane: one thread of the device.
 """
 
@@ -26,7 +26,7 @@ _FREE_BYTES_FOR_A_STATE = 16
 """A written state takes up to 12 bytes of the device."""
 _UNLIMITED = 2**62
 
-_SEGMENT_MERGES = 4
+_SEGMENT_COALESCENCES = 4
 _SHORTEST_SEGMENT = 64
 _STEPS_FOR_A_PROBED_STEP = 16
 """Finding the merge time may take one step, on the host, for this many."""
@@ -52,10 +52,12 @@ def segment_length(model: Transitions | Coupling, state: int, steps: int) -> int
     if isinstance(model, Transitions):
         budget = min(steps // _STEPS_FOR_A_PROBED_STEP, _LONGEST_PROBE)
         pace = Pace.of(model)
-        merge = max(pace.merge_steps(model, state, budget), pace.distant_steps(model, budget))
+        coalescence = max(
+            pace.coalescence_steps(model, state, budget), pace.distant_steps(model, budget)
+        )
     else:
-        merge = model.merge
-    shortest = max(_SEGMENT_MERGES * merge, _SHORTEST_SEGMENT)
+        coalescence = model.coalescence
+    shortest = max(_SEGMENT_COALESCENCES * coalescence, _SHORTEST_SEGMENT)
     return int(min(2 ** np.ceil(np.log2(shortest)), steps))
 
 
@@ -117,22 +119,22 @@ class _Kernels:
         """For each of some chains, so that together they fill the device."""
         return max(self.resident_lanes // chains, 1)
 
-    def shortest_segment(self, carries: Array, steps: int) -> int:
-        return segment_length(self.program.model, int(carries.flat[0]), steps)
+    def shortest_segment(self, run_states: Array, steps: int) -> int:
+        return segment_length(self.program.model, int(run_states.flat[0]), steps)
 
 
 class _Lanes:
     """Some chains, each moved `steps` times in as many lanes as are worth it and fit."""
 
-    def __init__(self, kernels: _Kernels, clocks: Array, carries: Array, steps: int) -> None:
+    def __init__(self, kernels: _Kernels, clocks: Array, run_states: Array, steps: int) -> None:
         self.kernels = kernels
         self.clocks = clocks
         self.steps = steps
         device = kernels.device
-        chains = carries[0].size
+        chains = run_states[0].size
 
         filling = -(-steps // kernels.filling_lanes(chains))
-        length = max(kernels.shortest_segment(carries, steps), filling)
+        length = max(kernels.shortest_segment(run_states, steps), filling)
         period = kernels.program.model.period  # whole periods keep each guess in the right phase
         self.length = min(-(-length // period) * period, steps)
         self.segments = -(-steps // self.length)
@@ -143,8 +145,10 @@ class _Lanes:
         self.out = device.cupy.empty(self.count * self.length if kernels.writing else 1, np.uint32)
         self.tally = kernels.tally(kernels.counting, self.blocks)
         # The carries of the lanes stay on the device. At first each is its chain's own, as a guess.
-        self.starts = device.cupy.empty((*carries.shape, self.segments), np.int32)
-        self.starts[...] = device.cupy.asarray(np.ascontiguousarray(carries[..., None], np.int32))
+        self.starts = device.cupy.empty((*run_states.shape, self.segments), np.int32)
+        self.starts[...] = device.cupy.asarray(
+            np.ascontiguousarray(run_states[..., None], np.int32)
+        )
         self.ends = self._settle()[..., -1].get()
 
     def _launches(self) -> list[tuple[int, int]]:
@@ -152,8 +156,8 @@ class _Lanes:
         size = max(1, min(LAUNCH_STEPS, _LAUNCH_WORK // self.starts.size))
         return [(begin, min(begin + size, self.length)) for begin in range(0, self.length, size)]
 
-    def _launch(self, kernel: Any, carries: tuple[Any, ...], begin: int, end: int) -> None:
-        """`carries` are the kernel's `right`, `wrong`, `ends` and `apart`."""
+    def _launch(self, kernel: Any, run_states: tuple[Any, ...], begin: int, end: int) -> None:
+        """`run_states` are the kernel's `right`, `wrong`, `ends` and `apart`."""
         kernels = self.kernels
         tables = kernels.program.tables
         arguments = (
@@ -162,7 +166,7 @@ class _Lanes:
             tables.by_state,
             tables.constants,
             self.device_clocks,
-            *carries,
+            *run_states,
             int64(self.count),
             int64(self.segments),
             int64(self.length),
@@ -207,16 +211,16 @@ class _Lanes:
             return ends
         raise SerialWalkError
 
-    def carries_after(self, moves: int) -> Array:
+    def run_states_after(self, moves: int) -> Array:
         """They are known where a lane begins. From there, the rest is walked again."""
         if moves == self.steps:
             return self.ends
         segment, rest = divmod(moves, self.length)
-        carries = self.starts[..., segment].get()
+        run_states = self.starts[..., segment].get()
         if not rest:
-            return carries
+            return run_states
         idle = _Kernels(self.kernels.device, self.kernels.program, writing=False, counting=False)
-        return _Lanes(idle, _later(self.clocks, moves - rest), carries, rest).ends
+        return _Lanes(idle, _later(self.clocks, moves - rest), run_states, rest).ends
 
     def deliver(self, first: int, out: Array, counts: Array | None) -> None:
         """Put the states after the moves from `first` on into `out`, and count those moves."""
@@ -263,13 +267,13 @@ def _room(device: Device) -> int:
 def _move_in_batches(
     kernels: _Kernels,
     clocks: Array,
-    carries: Array,
+    run_states: Array,
     steps: int,
     out: Array | None,
     counts: Array | None,
 ) -> None:
-    """Move `carries` on, with as many runs and steps at a time as the device has room for."""
-    tracks, runs = carries.shape[1:]
+    """Move `run_states` on, with as many runs and steps at a time as the device has room for."""
+    tracks, runs = run_states.shape[1:]
     room = _UNLIMITED if out is None else _room(kernels.device)
     fitting_runs = min(kernels.resident_lanes, room) // tracks
     group = max(min(runs, fitting_runs), 1)
@@ -278,18 +282,18 @@ def _move_in_batches(
         own = slice(first, first + group)
         for done in range(0, steps, size):
             moves = min(size, steps - done)
-            lanes = _Lanes(kernels, _later(clocks[..., own], done), carries[..., own], moves)
+            lanes = _Lanes(kernels, _later(clocks[..., own], done), run_states[..., own], moves)
             if out is None:
                 lanes.tally.add_to(counts)
             else:
                 lanes.deliver(0, out[:, own, done : done + moves], counts)
-            carries[..., own] = lanes.ends
+            run_states[..., own] = lanes.ends
             del lanes  # before the next are allocated
 
 
-def _fingerprint(clocks: Array, carries: Array) -> bytes:
+def _fingerprint(clocks: Array, run_states: Array) -> bytes:
     """All that decides how some chains go on."""
-    return clocks.tobytes() + carries.tobytes()
+    return clocks.tobytes() + run_states.tobytes()
 
 
 @dataclass
@@ -302,39 +306,41 @@ class Sampler:
     _resumes: dict[bytes, int] = field(default_factory=dict)
     """By the fingerprint at the end of each block that was served, its place in the held moves."""
 
-    def _place_of(self, program: Program, clocks: Array, carries: Array, steps: int) -> int | None:
+    def _place_of(
+        self, program: Program, clocks: Array, run_states: Array, steps: int
+    ) -> int | None:
         """Where these moves begin among the held ones, if all of them are there."""
         if self._held is None or self._held.kernels.program.model is not program.model:
             return None
-        first = self._resumes.get(_fingerprint(clocks, carries))
+        first = self._resumes.get(_fingerprint(clocks, run_states))
         if first is None or first + steps > self._held.steps:
             return None
         return first
 
-    def _hold(self, kernels: _Kernels, clocks: Array, carries: Array, steps: int) -> None:
+    def _hold(self, kernels: _Kernels, clocks: Array, run_states: Array, steps: int) -> None:
         """Let the held moves go, and make new ones if they could outlast a block of `steps`."""
         self._held = None
         self._resumes = {}
-        chains = carries[0].size
-        filling = kernels.filling_lanes(chains) * kernels.shortest_segment(carries, self.ahead)
+        chains = run_states[0].size
+        filling = kernels.filling_lanes(chains) * kernels.shortest_segment(run_states, self.ahead)
         size = min(self.ahead, filling, _room(kernels.device) // chains)
         if size > steps:
-            self._held = _Lanes(kernels, clocks, carries, size)
+            self._held = _Lanes(kernels, clocks, run_states, size)
 
     def _from_held(
-        self, kernels: _Kernels, clocks: Array, carries: Array, out: Array, counts: Array | None
+        self, kernels: _Kernels, clocks: Array, run_states: Array, out: Array, counts: Array | None
     ) -> Array | None:
         """Serve a block and return the new carries, unless holding moves would not help."""
         steps = out.shape[-1]
-        first = self._place_of(kernels.program, clocks, carries, steps)
+        first = self._place_of(kernels.program, clocks, run_states, steps)
         if first is None:
-            self._hold(kernels, clocks, carries, steps)
+            self._hold(kernels, clocks, run_states, steps)
             first = 0
         if self._held is None:
             return None
         self._held.deliver(first, out, counts)
-        is_plain = len(carries) == 1  # so its carry is its last state
-        ends = out[None, :, :, -1] if is_plain else self._held.carries_after(first + steps)
+        is_plain = len(run_states) == 1  # so its carry is its last state
+        ends = out[None, :, :, -1] if is_plain else self._held.run_states_after(first + steps)
         self._resumes[_fingerprint(_later(clocks, steps), ends)] = first + steps
         return ends.copy()
 
@@ -343,7 +349,7 @@ class Sampler:
         device: Device,
         program: Program,
         clocks: Array,
-        carries: Array,
+        run_states: Array,
         steps: int,
         out: Array | None,
         counts: Array | None,
@@ -352,11 +358,11 @@ class Sampler:
         # Moves that are written are counted as they are delivered.
         counting = out is None and counts is not None
         kernels = _Kernels(device, program, writing=out is not None, counting=counting)
-        carries = carries.astype(np.int32)
-        is_a_block = carries.shape[-1] == 1 and 0 < steps < self.ahead
+        run_states = run_states.astype(np.int32)
+        is_a_block = run_states.shape[-1] == 1 and 0 < steps < self.ahead
         if out is not None and is_a_block and not on_device(out):
-            ends = self._from_held(kernels, clocks, carries, out, counts)
+            ends = self._from_held(kernels, clocks, run_states, out, counts)
             if ends is not None:
                 return ends
-        _move_in_batches(kernels, clocks, carries, steps, out, counts)
-        return carries
+        _move_in_batches(kernels, clocks, run_states, steps, out, counts)
+        return run_states

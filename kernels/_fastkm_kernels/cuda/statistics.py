@@ -78,7 +78,7 @@ def _closed_lengths(lengths: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class KeptSignal:
+class DeviceSignal:
     """The sum of some columns of rows on a device."""
 
     device: Callable[[], AbstractContextManager[Device]]

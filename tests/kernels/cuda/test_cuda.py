@@ -16,7 +16,7 @@ import models
 from _fastkm_kernels.cuda import device, langevin, statistics
 from _fastkm_kernels.cuda.moments import FILES, defines_for
 from _fastkm_kernels.protocol import Columns, Plan
-from blocks import walker_of
+from chunks import walker_of
 from device_contract import DeviceContract, correlated, walled, well
 from fastkm.data.devices import shared_with_cupy
 from fastkm.engine import backends, gpu
@@ -158,7 +158,7 @@ def test_the_stand_in_has_cupys_signatures(cupy):
     assert cupy.RawModule(code="", options=device.OPTIONS).options == device.OPTIONS
 
 
-LARGE = backends.Walks(walker_of(models.birth_death(3)).transitions, 10**12)
+LARGE = backends.Walks(walker_of(models.birth_death(3)).kernel_model, 10**12)
 
 
 def test_without_cupy(monkeypatch, cli):

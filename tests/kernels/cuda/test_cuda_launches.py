@@ -12,7 +12,7 @@ import pytest
 
 import fastkm as fk
 from _fastkm_kernels.cuda.sampler import segment_length
-from blocks import walker_of
+from chunks import walker_of
 from cuda_host import AtOnce, DeviceArray, HostCupy, Program
 from device_contract import well
 from fastkm import stats
@@ -102,13 +102,13 @@ def test_counting_fills_the_device(card, model, members, steps):
 
 
 def test_blocks_of_a_path_come_from_one_walk(card, model):
-    blocks = model.simulate(2**34, seed=1).iter_states(walker_of(model).block_rows, backend="gpu")
+    blocks = model.simulate(2**34, seed=1).iter_states(walker_of(model).chunk_rows, backend="gpu")
     fetched = sum(next(blocks).nbytes for _ in range(4))
     longest = max(launch.threads for launch in card.launches if launch.name == "walk")
     segment = segment_length(walker_of(model).kernel_model, 0, 2**34)
     fills_the_memory = 4 * longest * segment > card.cuda.Device().mem_info[1] / 5
     assert card.shares("walk").max() > 0.99 or fills_the_memory or longest * segment >= 2**32
-    assert card.shares("deliver").tolist() == [1] * 4
+    assert card.shares("deliver").min() > 0.5  # a chunk has one tile for each 8,192 states
     assert [launch.name for launch in card.launches[-4:]] == ["deliver"] * 4
     assert card.waits < 50
     assert fetched <= card.fetched < fetched + 200 * longest

@@ -16,9 +16,9 @@ import fastkm as fk
 import models
 import naive
 from _fastkm_kernels import agreement
-from _fastkm_kernels.cuda import device, kept, sampler
+from _fastkm_kernels.cuda import chunks, device, sampler
 from _fastkm_kernels.cuda.backend import CudaBackend
-from blocks import in_blocks, interrupted, walker_of
+from chunks import in_chunks, interrupted, walker_of
 from contract import CHAINS
 from cuda_host import LIMITS, AtOnce, HostCupy, LaunchError
 from device_contract import TABLE, DeviceContract, well
@@ -110,7 +110,7 @@ class TestLauncher:
     def test_later_blocks_need_no_walk(self, cupy, data_dir, name, monkeypatch):
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 2048)
         model = fk.load(data_dir / f"v1/{name}.npz")
-        run = in_blocks(model.simulate(10**4, seed=1), 2048)
+        run = in_chunks(model.simulate(10**4, seed=1), 2048)
         blocks = run.iter_states(2048, backend="gpu")
         found, before = [next(blocks)], len(cupy.launches)
         np.testing.assert_array_equal(np.concatenate([*found, *blocks]), run.to_states())
@@ -228,15 +228,15 @@ class TestLauncher:
 
     def test_auto_takes_the_gpu_for_large_jobs_that_merge(self, cupy, monkeypatch):
         def chosen(kind, steps):
-            work = backends.Walks(walker_of(CHAINS[kind]()).transitions, steps)
+            work = backends.Walks(walker_of(CHAINS[kind]()).kernel_model, steps)
             return backends.choose("auto", 2, work).name
 
         assert chosen("dense", 10**10) == "gpu"
         assert chosen("dense", 10**7) == "cpu"
-        assert not backends.Walks(walker_of(CHAINS["dense"]()).transitions, 10**10).is_large(64)
-        assert backends.Walks(walker_of(CHAINS["never merging"]()).transitions, 10**10).is_large(2)
+        assert not backends.Walks(walker_of(CHAINS["dense"]()).kernel_model, 10**10).is_large(64)
+        assert backends.Walks(walker_of(CHAINS["never merging"]()).kernel_model, 10**10).is_large(2)
         assert chosen("never merging", 10**10) == "cpu"
-        metastable = backends.Walks(walker_of(models.two_wells(1e-9)).transitions, 10**10)
+        metastable = backends.Walks(walker_of(models.two_wells(1e-9)).kernel_model, 10**10)
         assert backends.choose("auto", 2, metastable).name == "cpu"
         monkeypatch.setenv("FASTKM_BACKEND", "cpu")
         assert chosen("dense", 10**10) == "cpu"
@@ -274,7 +274,7 @@ class TestLauncher:
         wanted = models.statistics_for(model) | {"ramps": stats.Ramps(0, 24, bins=9)}
         runs = model.ensemble(2, 7000, seed=1, begin="2020")
         expected = fk.summarize(runs, wanted, backend="cpu")
-        monkeypatch.setattr(kept, "_MOST_STATES", 3000)
+        monkeypatch.setattr(chunks, "_MOST_STATES", 3000)
         with pytest.raises(KeyboardInterrupt):
             fk.summarize(interrupted(runs, 4), wanted, backend="gpu", checkpoint=tmp_path / "c")
         resumed = fk.summarize(runs, wanted, backend="cpu", checkpoint=tmp_path / "c")
@@ -406,7 +406,7 @@ def test_the_harness_refuses(tmp_path, change, message):
     ],
 )
 def test_a_faulty_device_is_not_trusted(tmp_path, old, new, message):
-    work = backends.Walks(walker_of(CHAINS["dense"]()).transitions, 10**10)
+    work = backends.Walks(walker_of(CHAINS["dense"]()).kernel_model, 10**10)
     with stand_in(tmp_path, "undefined", mutate=planted(old, new), memory=2**23):
         with pytest.warns(fk.FastkmWarning, match=f"{message}.*CPU is used"):
             assert backends.choose("auto", 2, work).name == "cpu"

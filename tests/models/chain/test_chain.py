@@ -7,7 +7,7 @@ from scipy import sparse
 import fastkm as fk
 import models
 import naive
-from blocks import walker_of
+from chunks import walker_of
 from fastkm.models.chain import structure
 
 
@@ -61,8 +61,8 @@ def test_a_chain_cannot_be_changed():
 def test_the_law_of_a_birth_death_chain_is_geometric(states, up):
     logs = np.arange(states) * np.log(up / 0.3)
     expected = np.exp(logs - logs.max())
-    law = models.birth_death(states, up).stationary
-    np.testing.assert_allclose(law, expected / expected.sum(), rtol=1e-9, atol=1e-300)
+    distribution = models.birth_death(states, up).stationary
+    np.testing.assert_allclose(distribution, expected / expected.sum(), rtol=1e-9, atol=1e-300)
 
 
 def test_the_law_of_two_barely_joined_wells():
@@ -71,12 +71,12 @@ def test_the_law_of_two_barely_joined_wells():
 
 def test_periodic_and_reducible_chains():
     np.testing.assert_allclose(models.cycle(5).stationary, 0.2)
-    assert [walker_of(c).transitions.period for c in (models.cycle(5), models.periodic(4))] == [
+    assert [walker_of(c).kernel_model.period for c in (models.cycle(5), models.periodic(4))] == [
         5,
         4,
     ]
     split = fk.MarkovChain(sparse.block_diag([models.cycle(2).matrix, models.cycle(3).matrix]))
-    assert walker_of(split).transitions.period == 6
+    assert walker_of(split).kernel_model.period == 6
     for call in (lambda: split.simulate(5, seed=1), lambda: fk.estimate(split, 2)):
         with pytest.raises(fk.InputError, match=r"2 closed classes.*start="):
             call()

@@ -27,8 +27,8 @@ def test_the_reference_chain(sample, sample_chain, data_dir):
         "objective_one_step": round(one_step.account.objective, 3),
         "objective_two_step": round(account.objective, 3),
     } == json.loads((data_dir / "reference-chain.json").read_text())
-    law = sample_chain.stationary
-    np.testing.assert_allclose(law @ sample_chain.matrix, law, atol=1e-14)
+    distribution = sample_chain.stationary
+    np.testing.assert_allclose(distribution @ sample_chain.matrix, distribution, atol=1e-14)
     assert (sample_chain.dt, sample_chain.time_unit) == (600, "s")
 
 

@@ -9,7 +9,7 @@ import fastkm as fk
 import processes
 from _fastkm_kernels import draws
 from _fastkm_kernels.cpu import normals
-from blocks import Log, in_blocks, logged
+from chunks import Log, in_chunks, logged
 from fastkm import analysis, stats
 from fastkm.models.langevin import functions
 
@@ -47,9 +47,9 @@ def test_known_answers():
 
 
 def test_the_normals_and_their_tails():
-    chances, tables = np.geomspace(1e-18, 0.5, 3000), normals.normal_tables()
+    probabilities, tables = np.geomspace(1e-18, 0.5, 3000), normals.normal_tables()
     of = normals.kernel(lambda bits, body, tail: normals.normal_of(bits, body, tail))
-    for bits, sign in (low := (chances * 2.0**64).astype(np.uint64), 1), (~low, -1):
+    for bits, sign in (low := (probabilities * 2.0**64).astype(np.uint64), 1), (~low, -1):
         found = [of(each, *tables) for each in bits]
         np.testing.assert_allclose(found, sign * ndtri((low + 0.5) / 2**64), atol=1e-3)
     normals.normals(*draws.keys_for(1, range(4)).T.copy(), tables, z := np.empty(2 * 10**7))
@@ -69,9 +69,9 @@ def test_the_weak_order_of_eulers_rule_is_one():
 
 @pytest.mark.parametrize(("model", "start"), [(WELL, 1.0), (PLANE, [0, 1])])
 @pytest.mark.parametrize("block_rows", [2**22, 2**11])
-def test_every_way_gives_the_same_values(tmp_path, model, start, block_rows):
+def test_every_way_gives_the_same_values(tmp_path, model, start, chunk_rows):
     """In the shorter blocks, members are marked abreast and then moved in segments."""
-    runs = in_blocks(model.ensemble(75, 3000, seed=2, start=start), block_rows)
+    runs = in_chunks(model.ensemble(75, 3000, seed=2, start=start), chunk_rows)
     alone = np.stack(
         [model.simulate(3000, seed=2, stream=k, start=start).to_values() for k in range(75)]
     )
@@ -101,8 +101,8 @@ def test_tables_and_a_start_for_each(tmp_path):
 
 def test_a_resume(tmp_path):
     log = Log(stop_after=10)
-    whole = fk.estimate(in_blocks(WELL.ensemble(9, 3000, seed=1, start=1), 2**10), [AXIS])
-    runs = logged(in_blocks(WELL.ensemble(9, 3000, seed=1, start=1), 2**10), log)
+    whole = fk.estimate(in_chunks(WELL.ensemble(9, 3000, seed=1, start=1), 2**10), [AXIS])
+    runs = logged(in_chunks(WELL.ensemble(9, 3000, seed=1, start=1), 2**10), log)
     with pytest.raises(KeyboardInterrupt):
         fk.estimate(runs, [AXIS], checkpoint=tmp_path / "c")
     other = fk.Langevin(lambda x: -x, WELL.diffusion, dt=0.02, substeps=2)

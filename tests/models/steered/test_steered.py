@@ -11,7 +11,7 @@ import naive
 from _fastkm_kernels.cpu import steered as kernels
 from _fastkm_kernels.draws import key_for
 from _fastkm_kernels.protocol import Outputs, Start
-from blocks import in_blocks, interrupted, walker_of
+from chunks import in_chunks, interrupted, walker_of
 from fastkm.engine import backends
 from fastkm.engine.sources import as_source
 
@@ -50,7 +50,7 @@ def test_a_model_that_is_saved_again_keeps_its_states(model, tmp_path):
 @pytest.mark.parametrize("begin", ["2014", "1903-07-05T11:20"])
 def test_the_years_and_the_covariate_are_those_of_the_manual(data_dir, begin):
     chain = fk.load(data_dir / "v2/steered.npz")
-    chain.track.walk.merge = 300
+    chain.track.walk.coalescence = 300
     time, first = (
         np.datetime64(x, "us").astype(int).item() for x in (begin, chain.covariate.first)
     )
@@ -87,7 +87,7 @@ def test_saved_models_give_the_same_states(chain, park):
 def test_the_step_is_that_of_the_manual(chain, start, begin):
     time = np.datetime64(begin, "us").astype(int).item()
     expected = naive.steered_walk(chain.contents()[1], 7, 1, time, 600, 30_000, start)
-    chain.track.walk.merge = 300
+    chain.track.walk.coalescence = 300
     states = chain.simulate(30_000, seed=7, stream=1, start=start, begin=begin).to_states()
     np.testing.assert_array_equal(states, expected)
 
@@ -99,14 +99,14 @@ def test_a_member_follows_its_driver_as_in_the_manual(park):
     states, naive_key = run.to_states().tolist(), key_for(7, 0)
     origin, model = as_source(run).origin, walker_of(park).kernel_model
     keys, phases = np.array([naive_key], np.uint64), walker_of(park).phases(run.begin)
-    start = Start(keys, -origin.lead, origin.carries[None], phases)
-    carry = backends.cpu(1).walk(model, start, origin.lead, Outputs())[0].tolist()
+    start = Start(keys, -origin.burn_in, origin.run_states[None], phases)
+    run_state = backends.cpu(1).walk(model, start, origin.burn_in, Outputs())[0].tolist()
     member, lead = (
         {k: x.tolist() for k, x in t.arrays("").items()}
         for t in (park.tracks["B"], park.driver.track)
     )
     size = len(lead["rates"])
-    sums, memories = carry[3 + size : 3 + 2 * size], carry[4 + 2 * size :]
+    sums, memories = run_state[3 + size : 3 + 2 * size], run_state[4 + 2 * size :]
     key = naive.bits(naive_key, 2**63 + 1), naive_key[1]
     for row, (now, then) in enumerate(pairwise(states)):
         first, level = lead["indptr"][now[2]], lead["levels"][now[2]]
@@ -127,14 +127,16 @@ def test_a_member_follows_its_driver_as_in_the_manual(park):
 def test_states_do_not_depend_on_how_they_are_cut(model, monkeypatch):
     run = model.simulate(200_000, seed=3)
     for track in walker_of(model).tracks:
-        track.walk.merge = 1e18
+        track.walk.coalescence = 1e18
     serial = run.to_states(threads=1)
     monkeypatch.setattr(kernels, "WINDOW", 70_000)
-    for threads, merge in (1, 1.0), (2, 3000.0), (3, 100.0):
+    for threads, coalescence in (1, 1.0), (2, 3000.0), (3, 100.0):
         for track in walker_of(model).tracks:
-            track.walk.merge = merge  # too short, so that repairs run on into the next segments
+            track.walk.coalescence = (
+                coalescence  # too short, so that repairs run on into the next segments
+            )
         np.testing.assert_array_equal(run.to_states(threads=threads), serial)
-    chunks = in_blocks(run, 2**14).iter_states(5001)
+    chunks = in_chunks(run, 2**14).iter_states(5001)
     np.testing.assert_array_equal(np.concatenate(list(chunks)), serial)
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(model)).simulate(999, seed=3).to_states(), serial[:999]
@@ -153,7 +155,7 @@ def test_each_member_of_an_ensemble_is_reproducible_alone(model):
 
 @pytest.mark.filterwarnings("ignore:4 bins of")
 def test_coefficients_are_those_of_the_values(model):
-    run = in_blocks(model.simulate(4000, seed=1), 1000)
+    run = in_chunks(model.simulate(4000, seed=1), 1000)
     columns = [len(model.names) - 1, 0]
     for result in fk.sweep(run, [2, [4, 2]], variables=columns, lags=[1, 3]):
         naive.check(result, run.to_values()[:, columns])
@@ -163,7 +165,7 @@ def test_coefficients_are_those_of_the_values(model):
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".npy"])
 def test_written_series_have_stamps_means_and_members(model, tmp_path, suffix):
     ensemble, path = model.ensemble(3, 360, seed=1, begin="2024-02-28"), tmp_path / f"x{suffix}"
-    in_blocks(ensemble, 100).write(path, every="1h")
+    in_chunks(ensemble, 100).write(path, every="1h")
     hourly = ensemble.to_values().reshape(3, 60, 6, -1).mean(axis=2)
     if suffix == ".npy":
         return np.testing.assert_allclose(np.load(path), hourly)
@@ -179,7 +181,7 @@ def test_written_series_have_stamps_means_and_members(model, tmp_path, suffix):
 
 
 def test_a_run_resumes(model, tmp_path):
-    run = in_blocks(model.simulate(3000, seed=1), 700)
+    run = in_chunks(model.simulate(3000, seed=1), 700)
     run.write(tmp_path / "a.csv")
     with pytest.raises(KeyboardInterrupt):
         interrupted(run, after=1).write(tmp_path / "b.csv", checkpoint=tmp_path / "c")

@@ -6,7 +6,7 @@ import pytest
 
 import fastkm as fk
 import models
-from blocks import walker_of
+from chunks import walker_of
 from fastkm import stats
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import realism

@@ -7,7 +7,7 @@ import pytest
 import exports
 import fastkm as fk
 import naive
-from blocks import walker_of
+from chunks import walker_of
 from fastkm import report, wind
 from fastkm.models.steered import fit as fit_steered
 from fastkm.wind.risk import assessment, realism

@@ -17,7 +17,7 @@ from pyarrow import compute as pc
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import AmbiguousError, reading
-from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, stamp
+from fastkm.data.timegrid import FARTHEST_TIME, NO_TIME, timestamp
 from fastkm.files import cells
 from fastkm.files.options import DATE_ORDERS
 from fastkm.files.table import on_threads
@@ -63,7 +63,7 @@ _ZONES |= {"mdt": -6, "pst": -8, "pdt": -7, "msk": 3, "jst": 9, "kst": 9, "aest"
 _NO_ZONES = ("", "uhr", "h", "hrs", "lt", "lst")
 
 
-class Stamps(NamedTuple):
+class Timestamps(NamedTuple):
     times: Array
     zoned: Array
     """Which had an offset, and so are in UTC."""
@@ -202,7 +202,7 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
                 array = chunk.cast(pa.timestamp("us", zone))
             times = array.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
             return dict.fromkeys(DATE_ORDERS, times), np.full(times.size, bool(array.type.tz))
-    parts = _cut(chunk, cells.STAMPS)
+    parts = _cut(chunk, cells.TIMESTAMPS)
     seconds, has_zone = _time_of_day(parts, are_intervals)
     texts, rows = _distinct(parts, "date", "rest")
     dates = list(map(_bare_date, texts))
@@ -221,12 +221,12 @@ def _irregularity(times: Array, are_daily: bool) -> int:
 
 def from_text(
     chunks: Sequence[Any], name: str, date_order: str | None, are_daily: bool = False
-) -> Stamps:
+) -> Timestamps:
     """The order of day and month follows from the whole column: the reading under which most
     dates exist, and of those the one with the fewest jumps."""
     parts, zoned = zip(*on_threads(_readings, chunks), strict=True)
     if all(part["dmy"] is part["mdy"] for part in parts):
-        return Stamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
+        return Timestamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
     readings: dict[str, Array] = {}
     for order in [date_order] if date_order else DATE_ORDERS:
         times = np.concatenate([part[order] for part in parts])
@@ -242,12 +242,12 @@ def from_text(
     best = [order for order, count in faults.items() if count == min(faults.values())]
     if len(best) > 1:
         at = int(np.argmax(readings[best[0]] != readings[best[1]]))
-        options = " or ".join(f"{stamp(readings[order][at])[:10]} ({order})" for order in best)
+        options = " or ".join(f"{timestamp(readings[order][at])[:10]} ({order})" for order in best)
         raise AmbiguousError(
             f"The dates in {name!r} are ambiguous: {pa.chunked_array(chunks)[at].as_py()!r} could "
             f"be {options}. Say which with date_order (--date-order)."
         )
-    return Stamps(
+    return Timestamps(
         readings[best[0]], np.concatenate(zoned), best[0] if len(readings) > 1 else date_order
     )
 
@@ -258,10 +258,10 @@ def later(times: Array, seconds: Array) -> Array:
     return np.where(known, times + shift, NO_TIME)
 
 
-def from_format(texts: Any, form: str) -> Stamps:
+def from_format(texts: Any, form: str) -> Timestamps:
     """Parse stamps whose format the user has given, in the codes of `strptime`."""
     coded = texts.fill_null("").dictionary_encode()
     with reading(f"times as {form!r}"):
         read = pd.to_datetime(coded.dictionary.to_pylist(), format=form, errors="coerce", utc=True)
     times = read.as_unit("us").asi8[coded.indices.to_numpy()]
-    return Stamps(times, np.full(times.size, "%z" in form.lower()))
+    return Timestamps(times, np.full(times.size, "%z" in form.lower()))

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, field, replace
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from _fastkm_kernels.protocol import Outputs, Start
 from fastkm.engine.measured import Measured
 from fastkm.engine.runs import Runs
 from fastkm.engine.sources import as_source
+from fastkm.models.langevin.batches import LangevinRuns
 
 
 def walker_of(chain):
@@ -28,15 +28,15 @@ def walked(backend, chain, key, row, state, steps, counts=None):
 
 def _like(data, source):
     """A run stays a run, so that it keeps its methods."""
-    if not isinstance(data, fk.Paths):
+    if not isinstance(data, fk.Run | fk.Ensemble):
         return source
     run = copy.copy(data)
     vars(run)["_runs"] = source
     return run
 
 
-def in_blocks(data, rows):
-    return _like(data, replace(as_source(data), block_rows=rows))
+def in_chunks(data, rows):
+    return _like(data, replace(as_source(data), chunk_rows=rows))
 
 
 @dataclass
@@ -46,41 +46,45 @@ class Log:
     stop_after: int | None = None
     sizes: list = field(default_factory=list)
 
-    def served(self, blocks):
-        for block, cursor in blocks:
+    def served(self, chunks):
+        for chunk, cursor in chunks:
             if len(self.sizes) == self.stop_after:
                 self.stop_after = None
                 raise KeyboardInterrupt
-            self.sizes.append(block.size)
-            yield block, cursor
+            self.sizes.append(chunk.size)
+            yield chunk, cursor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _LoggedRuns(Runs):
     log: Log
 
-    def blocks(self, *arguments):
-        return self.log.served(super().blocks(*arguments))
+    def chunks(self, *arguments):
+        return self.log.served(super().chunks(*arguments))
 
-    def in_slabs(self, cursor, *arguments):
-        for parts, after in super().in_slabs(cursor, *arguments):
-            turn = SimpleNamespace(size=after.at - cursor.at)
-            list(self.log.served([(turn, after)]))
-            cursor = after
-            yield parts, after
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _LoggedLangevinRuns(_LoggedRuns, LangevinRuns):
+    def reduced(self, cursor, stop, needs, backend, reduce):
+        def logging(chunk):
+            if chunk.unstored:
+                list(self.log.served([(chunk, None)]))
+            return reduce(chunk)
+
+        return super().reduced(cursor, stop, needs, backend, logging)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _LoggedData(Measured):
     log: Log
 
-    def blocks(self, *arguments):
-        return self.log.served(super().blocks(*arguments))
+    def chunks(self, *arguments):
+        return self.log.served(super().chunks(*arguments))
 
 
 def logged(data, log):
     source = as_source(data)
-    kind = _LoggedRuns if isinstance(source, Runs) else _LoggedData
+    kind = {Runs: _LoggedRuns, LangevinRuns: _LoggedLangevinRuns}.get(type(source), _LoggedData)
     fields = {
         name: getattr(source, name)
         for name, field in source.__dataclass_fields__.items()

@@ -13,7 +13,7 @@ import numpy as np
 from _fastkm_kernels.cuda import moments
 from _fastkm_kernels.cuda.device import Device, current
 from _fastkm_kernels.cuda.moments import ANY_EDGES, Samples, Tables, add_chunks
-from _fastkm_kernels.cuda.statistics import KeptSignal
+from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
 
@@ -39,7 +39,7 @@ class Wave(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Keeper:
+class DeviceMemory:
     """The room for rows on one device."""
 
     cupy: Any
@@ -48,12 +48,12 @@ class Keeper:
     def device(self) -> AbstractContextManager[Device]:
         return current(self.cupy, self.number)
 
-    def block_rows(self, row_bytes: int, reach: int) -> int:
+    def chunk_rows(self, row_bytes: int, overlap: int) -> int:
         """Count the rows of a block that is kept; 0 if most of the room would go to its reach."""
         with self.device() as device:
             room = device.free_bytes() // _FREE_BYTES_FOR_A_KEPT_ONE
         rows = min(room, _MOST_STATES * _STATE_BYTES) // row_bytes
-        beyond = max(reach, 1)
+        beyond = max(overlap, 1)
         return rows - beyond if rows > 2 * beyond else 0
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -62,10 +62,10 @@ class Keeper:
 
 
 @dataclass(frozen=True, eq=False)
-class KeptBlock(ABC):
+class DeviceChunk(ABC):
     """`size` rows of some columns. They are part of one member, or whole members of one length."""
 
-    keeper: Keeper
+    device_memory: DeviceMemory
     rows: Rows
     """They go on beyond `size`, as far as the reducer's reach."""
     size: int
@@ -80,7 +80,7 @@ class KeptBlock(ABC):
         array = np.ascontiguousarray(array)
         key = array.dtype, array.shape, sha256(array.data).digest()
         if key not in self._uploads:
-            self._uploads[key] = self.keeper.cupy.asarray(array)
+            self._uploads[key] = self.device_memory.cupy.asarray(array)
         return self._uploads[key]
 
     @abstractmethod
@@ -89,12 +89,12 @@ class KeptBlock(ABC):
     ) -> tuple[Samples, dict[str, object]]:
         """Give some columns as the kernels take them, and the macros that go with those."""
 
-    def signal(self, positions: Sequence[int], wave: Wave | None = None) -> KeptSignal:
+    def signal(self, positions: Sequence[int], wave: Wave | None = None) -> DeviceSignal:
         """Give the sum of some columns, or a wave of one."""
-        with self.keeper.device():
+        with self.device_memory.device():
             samples, defines = self._samples(positions, wave)
-        return KeptSignal(
-            device=self.keeper.device,
+        return DeviceSignal(
+            device=self.device_memory.device,
             uploaded=self._uploaded,
             samples=samples,
             defines={"SAMPLE": "double", "TERMS": len(positions), "MAPPED(x)": "(x)"} | defines,
@@ -112,12 +112,12 @@ class KeptBlock(ABC):
 
     def extremes(self) -> tuple[Array, Array]:
         """Do as a backend's, for values. Those of states are known without looking."""
-        with self.keeper.device() as device:
+        with self.device_memory.device() as device:
             return moments.extremes(device, self.rows)
 
 
 @dataclass(frozen=True, eq=False)
-class KeptValues(KeptBlock):
+class DeviceValues(DeviceChunk):
     """The points of Langevin paths."""
 
     def _samples(
@@ -132,12 +132,12 @@ class KeptValues(KeptBlock):
         return Samples(values, no_states, self._uploaded(places)), defines
 
     def add_by_bin(self, binnings: Sequence[Binning]) -> None:
-        with self.keeper.device() as device:
+        with self.device_memory.device() as device:
             moments.add_rows(device, self.rows, self.size, binnings)
 
 
 @dataclass(frozen=True, eq=False)
-class KeptStates(KeptBlock):
+class DeviceStates(DeviceChunk):
     """The states of chains, whose values the kernels look up."""
 
     states: Any
@@ -157,7 +157,7 @@ class KeptStates(KeptBlock):
         return Samples(values, states, self._uploaded(places)), {"DECODED": 1}
 
     def _add(self, positions: Sequence[int], binnings: Sequence[Binning]) -> None:
-        with self.keeper.device() as device:
+        with self.device_memory.device() as device:
             whole, _ = self._samples(positions, None)
 
             def from_row(begin: int, _: int) -> Samples:
