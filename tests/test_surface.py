@@ -77,7 +77,7 @@ def test_the_surface_of_each_release_is_kept(release):
 def test_the_surface_holds_only_what_the_manual_shows():
     names = surface.surface()["names"]
     assert {"fastkm.Coefficients.drift", "fastkm.Run.to_values", "fastkm.Axis.edges"} <= set(names)
-    assert not {"fastkm.Coefficients.given_labels", "fastkm.Run.source"} & set(names)
+    assert not {"fastkm.Run.source", "fastkm.Diagnostic.count"} & set(names)
     assert names["fastkm.wind.Study"] is None
 
 

@@ -53,9 +53,7 @@ def upgraded(
 ) -> tuple[Header, dict[str, Array]]:
     """Add to a file's content whatever its release did not write yet."""
     is_version_1 = header["version"] == 1
-    if kind == "model":
-        header = {"lag": 1} | header
-    elif kind == "coefficients":
+    if kind == "coefficients":
         header = _UNWEIGHTED | header
     elif kind == "sweep":
         header = header | {"results": [_UNWEIGHTED | result for result in header["results"]]}

@@ -99,6 +99,8 @@ class Comparison:
                 "jobs that both have."
             )
             headlines += [Headline(job, f"{gain:.2f}x", name) for job, gain in gains.items()]
+        if any(len(row.sizes) > 1 for row in self.rows):
+            sentences.append("Some jobs were timed at different sizes.")
         return Answer(" ".join(sentences), headlines)
 
     def _fastest(self, task: str, run: int) -> float | None:

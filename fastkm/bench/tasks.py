@@ -217,16 +217,14 @@ def usual_tasks(sizes: Sequence[int] | None, jobs: Collection[str]) -> Iterator[
     yield from _langevin_tasks(sizes)
 
 
-def chosen(tasks: Iterable[Task], jobs: Collection[str]) -> Iterator[Task]:
-    """Yield the tasks of some jobs, and raise at the end if there was none."""
-    names = {JOBS[job] for job in jobs}
-    is_empty = True
+def chosen(tasks: Iterable[Task], jobs: Collection[str] | None) -> Iterator[Task]:
+    """Yield the tasks of some jobs, or of all. Raise at the end if a named job had none."""
+    missing = {JOBS[job]: job for job in jobs or ()}
     for task in tasks:
-        if task.name in names:
-            is_empty = False
+        if missing.pop(task.name, None) or jobs is None:
             yield task
-    if is_empty:
+    if missing:
         raise InputError(
-            "None of these jobs can be timed here. device-array needs a GPU, --model has only "
-            "sampling and coefficients, and --array only array."
+            f"{checks.listed(list(missing.values()))} cannot be timed here. --model has only "
+            "sampling and coefficients, and --array only array. device-array needs a GPU."
         )

@@ -1,6 +1,6 @@
 """`fastkm info` and `fastkm bench`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -64,7 +64,7 @@ def _time(
     array: Path | None,
     bins: list[int],
     threads: list[int] | None,
-    jobs: list[str],
+    jobs: list[str] | None,
 ) -> None:
     from fastkm import files, saved
     from fastkm.bench import report, tasks, timing
@@ -84,7 +84,9 @@ def _time(
     record = Record([], facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
     click.echo(_LINE.format(*report.HEAD))
     counts = threads or timing.usual_threads()
-    chosen = tasks.chosen(own or tasks.usual_tasks(sizes, jobs), jobs)
+    chosen: Iterable[tasks.Task] = tasks.chosen(own or tasks.usual_tasks(sizes, jobs or JOBS), jobs)
+    if jobs:  # so that a job that is not there is refused before any is timed
+        chosen = list(chosen)
     try:
         for found in timing.benchmark(chosen, counts):
             record = replace(record, timings=[*record.timings, found])
@@ -114,8 +116,6 @@ def _time(
 @click.option(
     "--jobs",
     type=job_names,
-    default=",".join(JOBS),
-    show_default=False,
     metavar="NAME,...",
     help=f"Any of {', '.join(JOBS)}.  [default: all]",
 )

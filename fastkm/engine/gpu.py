@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import KernelModel
 from _fastkm_kernels.dynamics import Dynamics
-from _fastkm_kernels.protocol import Transitions
+from _fastkm_kernels.protocol import FunctionError, Transitions
 from _fastkm_kernels.quotas import usable_cores
 from _fastkm_kernels.steering import Coupling
 
 _INSTALL = 'In a clone of fastkm, run pip install ".[cuda12]" or ".[cuda13]" to match the driver.'
+
+
+_PATHS = "Langevin paths"
 
 
 class Status(NamedTuple):
@@ -106,11 +109,16 @@ def _compared(cupy: Any, device: int, model: Coupling | Dynamics | None) -> Stat
             if model is None:
                 differs = disagreement(on_device, on_host, cupy.asarray)
             elif isinstance(model, Dynamics):
-                differs = None if integrate_alike(on_device, on_host, model) else "Langevin paths"
+                differs = None if integrate_alike(on_device, on_host, model) else _PATHS
             else:
                 differs = None if steer_alike(on_device, on_host, model) else "steered states"
     except Exception as error:
         return _faulty(f"The GPU failed its check ({type(error).__name__}: {error}).")
+    if differs == _PATHS:  # the device has passed its own check, so the equation is the suspect
+        raise FunctionError(
+            "This equation's Langevin paths differ between the GPU and the CPU within a few steps. "
+            'Use backend="cpu".'
+        )
     if differs:
         return _faulty(f"The GPU failed its check: its {differs} differ from the CPU's.")
     return Status(cupy, number=device)

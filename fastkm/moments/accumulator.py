@@ -147,9 +147,6 @@ class Accumulator:
             rows = Rows(rows, tuple(range(rows.shape[1])))
         work = backends.Moments(rows, self._plan.width * len(self._plan.lags))
         backend = backends.choose(self._backend, self._threads, work)
-        if self._plan.columns:
-            backends.warn_of_the_host(self._backend, "the sums with given, weights or times")
-            backend = backends.cpu(self._threads)
         edges = [axis.edges for axis in self.axes]
         with explaining_rows(None):
             backend.add_rows(rows, starts, [Binning(edges, self._plan, self._sums)])

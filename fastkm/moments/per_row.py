@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.rows import on_device
 from fastkm.base import checks
 from fastkm.base.diagnostics import warn
 from fastkm.base.errors import InputError
+from fastkm.data.devices import shared_with_cupy
 from fastkm.data.lazy import is_lazy
 from fastkm.data.times import as_elapsed
 from fastkm.data.to_frames import is_labelled, is_xarray
@@ -99,7 +101,7 @@ def with_times(source: Source, times: Any) -> Source:
     unit = "time unit"
     if is_listed:
         times, origins, (unit, *_) = zip(*map(as_elapsed, times), strict=True)
-    elif is_labelled(times) or not is_lazy(times):
+    elif is_labelled(times) or not (is_lazy(times) or on_device(shared_with_cupy(times))):
         times, *origins, unit = as_elapsed(times)
     timed = source.with_column("times", times)
     return replace(timed, labels=replace(timed.labels, time_unit=unit), begins=tuple(origins))

@@ -26,11 +26,11 @@ _OFFERED = {
     "cpu.stationary": ["bicgstab", "eliminate", "iterate", "substitute"],
     "cpu.two_step": ["add_curvature", "list_paths", "normalise", "refit", "share_out"],
     "cpu.steered": ["Walk"],
-    "cpu.steered_paths": ["leaky_sums", "tally_exits"],
+    "cpu.steered_paths": ["leaky_sums", "tally_transitions"],
     "cpu.coupled": ["driven", "inputs_of", "lead"],
     "cpu.euler": ["DIVERGED", "compiled_stepper", "explained"],
     "cpu.equations": ["add_by_bin", "through_table"],
-    "cpu.paths": ["through_slabs"],
+    "cpu.paths": ["through_tiles"],
     "cpu.langevin": ["first_of", "shaped_like", "interpolated"],
     "pace": ["Pace"],
 }

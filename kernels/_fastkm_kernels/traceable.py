@@ -24,10 +24,16 @@ _OF_NUMPY = """
     abs absolute add append arange arctan2 array asarray clip column_stack concatenate cross cumsum
     diag diff divide dot e empty_like eye floor full hstack identity linspace max maximum mean min
     minimum mod multiply negative ones_like outer pi power prod ravel reshape roll sign square stack
-    subtract sum trace transpose vstack where zeros_like
+    subtract sum trace transpose vstack zeros_like
 """
 _BUILTINS = "abs enumerate int len list max min pow range sum tuple zip"
-_UNTRACED_INSTRUCTIONS = {"PUSH_EXC_INFO", "IMPORT_NAME", "STORE_GLOBAL", "STORE_ATTR"}
+_UNTRACED_INSTRUCTIONS = {
+    "PUSH_EXC_INFO",
+    "IMPORT_NAME",
+    "STORE_GLOBAL",
+    "STORE_ATTR",
+    "RAISE_VARARGS",
+}
 """The first begins an `except`, which would swallow a symbol's refusal."""
 
 
@@ -35,15 +41,23 @@ def _of_objects(make: Callable[..., Any], shape: Any, dtype: Any = np.float64) -
     """Make an array that can hold symbols."""
     if dtype not in (np.float64, _as_float):
         raise TypeError("it makes an array that is not of float64")
-    return make(shape, object)
+    return tracing.with_symbols(make(shape, object))
 
 
 def _as_float(number: Any) -> Any:
     return number * 1.0
 
 
+def _of_symbols(name: str) -> Any:
+    """Give a constant of NumPy's, or a function whose arrays of objects are `Symbols`."""
+    function = getattr(np, name)
+    if isinstance(function, float | type):
+        return function
+    return lambda *arguments, **options: tracing.with_symbols(function(*arguments, **options))
+
+
 _NAMES = [*_OF_NUMPY.split(), *tracing.FUNCTIONS, *tracing.INVERSES, "float64"]
-_NUMPY = {name: getattr(np, name) for name in _NAMES}
+_NUMPY = {name: _of_symbols(name) for name in _NAMES} | {"where": tracing.where}
 _NUMPY |= {name: partial(_of_objects, getattr(np, name)) for name in ("zeros", "ones", "empty")}
 # The functions of the math module take only floats, but NumPy's take symbols too.
 _MATH = {name: _NUMPY[name] for name in [*tracing.FUNCTIONS, "floor", "pi", "e"]}
@@ -89,7 +103,9 @@ def _stand_in(value: Any, copies: dict[int, Any]) -> Any:
 
 def _check_instructions(code: CodeType) -> None:
     if any(each.opname in _UNTRACED_INSTRUCTIONS for each in dis.get_instructions(code)):
-        raise TypeError("it catches an exception, imports, or sets a global or an attribute")
+        raise TypeError(
+            "it raises or catches an exception, imports, or sets a global or an attribute"
+        )
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             _check_instructions(constant)

@@ -6,8 +6,9 @@ as C.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -16,11 +17,23 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 
 _OPERATORS = "add sub mul truediv mod and or".split()  # noqa: SIM905
-_UNPAIRED = "neg abs floor lt le gt ge eq ne".split()  # noqa: SIM905
+COMPARISONS = "lt le gt ge eq ne".split()  # noqa: SIM905
+_UNPAIRED = ["neg", "abs", "floor", *COMPARISONS]
 FUNCTIONS = "sqrt cbrt exp expm1 log log1p log10 sin cos tan sinh cosh tanh".split()  # noqa: SIM905
 INVERSES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 """NumPy's names for them, and those of C and of the math module."""
 _LARGEST_MULTIPLIED_POWER = 2**16
+_WITHOUT_BRANCHES = {
+    "less": "lt",
+    "less_equal": "le",
+    "greater": "gt",
+    "greater_equal": "ge",
+    "equal": "eq",
+    "not_equal": "ne",
+    **{name: name for name in ("maximum", "minimum", "sign", "clip")},
+}
+"""NumPy would branch on each entry for these ufuncs, and lose a NaN. They are operations
+instead."""
 
 
 class Language(NamedTuple):
@@ -50,7 +63,11 @@ class Recording:
     def result(self, operation: str, *operands: Any) -> "Symbol":
         name = f"_{len(self.lines)}"
         self.lines.append(self.language.assignment.format(name, self._written(operation, operands)))
-        return Symbol(self, name, all(map(is_fixed, operands)))
+        return Symbol(self, name, all(map(is_fixed, operands)), _kind_of(operation, operands))
+
+    def entrywise(self, operation: str, count: int) -> np.ufunc:
+        """Give a ufunc that writes an operation of `count` operands for each entry."""
+        return np.frompyfunc(partial(self.result, operation), count, 1, identity=None)  # type: ignore[no-any-return]
 
     def branch(self, condition: "Symbol") -> bool:
         if self.branches == len(self.choices):
@@ -61,20 +78,79 @@ class Recording:
         return choice
 
 
+def _kind_of(operation: str, operands: Sequence[Any]) -> str:
+    """Give NumPy's letter for the type of a result: "b", "i" or "f".
+
+    The lines compute in floats. So they refuse an operation that would go otherwise in its own
+    type.
+    """
+    kinds = {x.kind if isinstance(x, Symbol) else np.asarray(x).dtype.kind for x in operands}
+    if operation in COMPARISONS or (operation in ("and", "or") and kinds == {"b"}):
+        return "b"
+    is_of_truths = operation in ("add", "sub", "neg") and kinds == {"b"}
+    if is_of_truths or operation in ("and", "or") or (operation == "pow" and "f" not in kinds):
+        raise TypeError(f"it uses the operation {operation!r} on integers or truth values")
+    is_float = "f" in kinds or operation in ["truediv", "arctan2", *FUNCTIONS, *INVERSES]
+    return "f" if is_float and operation != "floor" else "i"
+
+
+def _symbols_in(values: Sequence[Any]) -> Iterator["Symbol"]:
+    entries = (entry for value in values for entry in np.asarray(value, object).flat)
+    return (entry for entry in entries if isinstance(entry, Symbol))
+
+
+def with_symbols(result: Any) -> Any:
+    """Give an array of objects as `Symbols`, and anything else as it is."""
+    is_of_objects = isinstance(result, np.ndarray) and result.dtype == object
+    return result.view(Symbols) if is_of_objects else result
+
+
+def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    if "out" in options:
+        options["out"] = tuple(map(np.asarray, options["out"]))
+    if (
+        ufunc.__name__ in _WITHOUT_BRANCHES
+        and (symbol := next(_symbols_in(inputs), None)) is not None
+    ):
+        ufunc = symbol.recording.entrywise(_WITHOUT_BRANCHES[ufunc.__name__], ufunc.nin)
+    return with_symbols(getattr(ufunc, method)(*map(np.asarray, inputs), **options))
+
+
+def where(condition: Any, *choices: Any) -> Any:
+    """Do as `np.where`, but without a branch."""
+    symbol = next(_symbols_in([condition]), None)
+    choose = np.where if symbol is None else symbol.recording.entrywise("where", 3)
+    return with_symbols(choose(*map(np.asarray, (condition, *choices))))
+
+
+class Symbols(np.ndarray):
+    """An array of symbols."""
+
+    __array_ufunc__ = _ufunc
+
+
 class Symbol:
     """A number that is not known yet. It `is_fixed` if it depends on parameters alone."""
 
-    def __init__(self, recording: Recording, text: str, is_fixed: bool = False) -> None:
+    __array_ufunc__ = _ufunc
+
+    def __init__(
+        self, recording: Recording, text: str, is_fixed: bool = False, kind: str = "f"
+    ) -> None:
         self.recording = recording
         self.text = text
         self.is_fixed = is_fixed
+        self.kind = kind
 
     def __bool__(self) -> bool:
         return self.recording.branch(self)
 
     def __pow__(self, exponent: Any) -> Any:
         """A whole power is multiplied out by squaring, in the order in which Numba does it."""
-        if not (isinstance(exponent, Integral) and abs(int(exponent)) <= _LARGEST_MULTIPLIED_POWER):
+        is_whole = (
+            isinstance(exponent, Integral) and abs(int(exponent)) <= _LARGEST_MULTIPLIED_POWER
+        )
+        if not is_whole or (self.kind != "f" and exponent < 0):
             return _method("pow")(self, exponent)
         power: Any = None
         square: Any = self
@@ -123,4 +199,4 @@ def arithmetic() -> dict[str, str]:
 def point_in(recording: Recording, name: str, width: int) -> Array:
     point = np.array([Symbol(recording, f"{name}[{k}]") for k in range(width)], object)
     point.flags.writeable = False  # what a function wrote into it would be lost
-    return point
+    return point.view(Symbols)

@@ -58,7 +58,9 @@ def test_chosen_jobs_beside_their_baselines(cli):
     for said in text, Path("fastkm-bench/report.html").read_text():
         assert "Only the CPU was timed, so no results were compared" in said
     assert "sampling" in cli("bench", "--jobs", "walks", status=2).stderr
-    assert "needs a GPU" in cli("bench", "--jobs", "device-array", "--out", "b", status=2).stderr
+    assert (
+        "needs a GPU" in cli("bench", "--jobs", "array,device-array", "--out", "b", status=2).stderr
+    )
 
 
 def test_the_baselines_do_the_same_work():

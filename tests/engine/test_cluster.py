@@ -73,7 +73,7 @@ def test_an_adaptive_cluster_without_workers_starts_one():
 
 
 def test_wrong_joins_are_repaired(client, monkeypatch):
-    monkeypatch.setattr(Pace, "merge_steps", lambda *_: 1.0)
+    monkeypatch.setattr(Pace, "coalescence_steps", lambda *_: 1.0)
     run = models.birth_death(300).simulate(10**6, seed=1)
     models.assert_same(fk.estimate(run, 300, client=client), fk.estimate(run, 300), exactly=True)
 
@@ -222,7 +222,7 @@ def test_a_lost_scheduler(client):
 @pytest.mark.parametrize("name", ["v1/steered", "v1/coupled", "v2/coupled"])
 def test_steered_runs_have_the_same_states(client, data_dir, monkeypatch, name):
     run = fk.load(data_dir / f"{name}.npz").simulate(10**6, seed=1)
-    monkeypatch.setattr(type(walker_of(run.chain)), "merge_steps", lambda *_: 100.0)
+    monkeypatch.setattr(type(walker_of(run.chain)), "coalescence_steps", lambda *_: 100.0)
     models.assert_same(*(fk.estimate(run, 2, variables=1, client=c) for c in (client, None)))
 
 

@@ -47,7 +47,7 @@ def test_lags_on_both_sides_of_what_a_slab_holds(lag):
 
 
 @pytest.mark.parametrize(
-    ("bins", "lags", "is_a_team"),
+    ("bins", "lags", "is_a_batch"),
     [(5, 1, True), (40, 1, False), (2, range(1, 50), False)],
     ids=["usual", "a large table", "many sums"],
 )
@@ -72,7 +72,7 @@ def test_a_team_resumes_on_other_threads(tmp_path):
 
 @pytest.mark.parametrize("name", ["v1/model", "v2/steered", "v2/coupled"])
 def test_wide_blocks_round_as_usual_ones(data_dir, monkeypatch, tmp_path, name):
-    monkeypatch.setattr(summary, "GRAIN", 256)
+    monkeypatch.setattr(summary, "PIECE_ROWS", 256)
     run = in_chunks(fk.load(data_dir / f"{name}.npz").simulate(20_001, seed=1), 1024)
     wanted = {"mean": stats.Windows(0, 20_001), "store": stats.Deficit(0, 5, window=7000)}
     usual = fk.summarize(run, wanted, threads=1)

@@ -63,7 +63,7 @@ def test_chunks_and_threads_change_no_state(kind, length, size, threads, buffer,
 
 @pytest.mark.parametrize("kind", ["never merging", "slow", "two wells", "reducible"])
 def test_segments_that_end_unmerged_are_still_exact(kind, monkeypatch):
-    monkeypatch.setattr(sampler.Pace, "merge_steps", lambda *_: 1.0)
+    monkeypatch.setattr(sampler.Pace, "coalescence_steps", lambda *_: 1.0)
     run = CHAINS[kind]().simulate(200_000, seed=2, start=0)
     states = serial_walk(run)
     np.testing.assert_array_equal(run.to_states(threads=3), states)

@@ -92,7 +92,7 @@ def joined(first, second):
 
 
 def test_a_function_sees_each_step_once_and_in_order(model, monkeypatch):
-    monkeypatch.setattr("fastkm.stats.summary.GRAIN", 256)
+    monkeypatch.setattr("fastkm.stats.summary.PIECE_ROWS", 256)
     runs = model.ensemble(5, 1000, seed=1, start=0.0)
     values = runs.to_values()[..., 0]
     wanted = {

@@ -196,7 +196,7 @@ def uneven_process(steps, seed):
     return x, np.append(0, np.cumsum(steps))
 
 
-@pytest.mark.parametrize("law", ["exponential", "heavy-tailed"])
+@pytest.mark.parametrize("distribution", ["exponential", "heavy-tailed"])
 def test_uneven_steps_give_the_truth(distribution):
     rng = np.random.default_rng(3)
     steps = (

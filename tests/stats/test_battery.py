@@ -40,7 +40,7 @@ def test_in_any_pieces(seed, demand, capacity, power, efficiency, window, piece_
     x[seed % 9 :: 50] = np.nan
     limits = {"capacity": capacity, "power": power, "efficiency": efficiency}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(summary, "GRAIN", piece_rows)
+        patch.setattr(summary, "PIECE_ROWS", piece_rows)
         use = summary.result_of(x, stats.Battery(0, demand, window=window, **limits))
     windows = [x] if window is None else x[: x.size // window * window].reshape(-1, window)
     expected = np.array([plain_loop(own, demand, **limits) for own in windows]).T

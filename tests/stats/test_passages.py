@@ -30,10 +30,10 @@ def passages(data, start, target):
     return fk.summarize(data, {"": stats.Passages(0, start=start, target=target)})[""]
 
 
-@pytest.mark.parametrize("grain", [1, 7, 2**18])
+@pytest.mark.parametrize("piece_rows", [1, 7, 2**18])
 @pytest.mark.parametrize(("start", "target"), [(-0.5, 1), (1, 0)])
 def test_they_are_those_of_a_plain_loop(monkeypatch, piece_rows, start, target):
-    monkeypatch.setattr(summary, "GRAIN", piece_rows)
+    monkeypatch.setattr(summary, "PIECE_ROWS", piece_rows)
     members = [processes.relaxing(rows, 0.3, rows).round(1) for rows in (700, 3, 400)]
     members[0][np.random.default_rng(1).random(700) < 0.02] = np.nan
     found = passages(fk.Trajectories(members), start, target)

@@ -43,7 +43,7 @@ WANTED = {
 
 @pytest.fixture(autouse=True)
 def short_pieces(monkeypatch):
-    monkeypatch.setattr(summary, "GRAIN", 64)
+    monkeypatch.setattr(summary, "PIECE_ROWS", 64)
 
 
 def members_of(source):
@@ -137,9 +137,9 @@ def test_the_first_saved_summary(data_dir):
     assert len({type(result) for result in saved.values()}) == 6
 
 
-@pytest.mark.parametrize("grain", [1, 2, 63, 64, 65, 1000])
+@pytest.mark.parametrize("piece_rows", [1, 2, 63, 64, 65, 1000])
 def test_each_hidden_side_of_a_spell(monkeypatch, piece_rows):
-    monkeypatch.setattr(summary, "GRAIN", piece_rows)
+    monkeypatch.setattr(summary, "PIECE_ROWS", piece_rows)
     rng = np.random.default_rng(piece_rows)
     members = [rng.choice([0, 1, np.nan], size, p=[0.6, 0.25, 0.15]) for size in (1, 64, 129, 300)]
     found = fk.summarize(fk.Trajectories(members), {"": stats.Spells(0, below=0.5)})[""]

@@ -73,6 +73,33 @@ class DeviceContract(Contract):
         runs = model.ensemble(40, 100, seed=1, start=[0.0, 1.0, 2.0])
         np.testing.assert_allclose(*(runs.to_values(backend=b) for b in BOTH), rtol=0, atol=1e-10)
 
+    def test_choices_of_each_entry_need_no_branches(self):
+        def drift(x):
+            return -np.sign(x) - np.clip(x, -1.0, 1.0) + np.where(x > 1, -x, 0.5) * (x < 2)
+
+        model = fk.Langevin(drift, lambda x: np.maximum(x, 0.1), dt=0.01, scheme="euler")
+        runs = model.ensemble(9, 300, seed=1, start=[0.5] * 8)
+        np.testing.assert_array_equal(*(runs.to_values(backend=b) for b in BOTH))
+
+    def test_a_maximum_does_not_hide_a_fault(self):
+        model = fk.Langevin(
+            lambda x: -x, lambda x: np.maximum(np.sqrt(x), 0.1), dt=0.01, scheme="euler"
+        )
+        with pytest.raises(fk.InputError, match="diverged"):
+            model.ensemble(9, 900, seed=1, start=3.0).to_values(backend="gpu")
+
+    def test_an_accumulator_and_times_on_the_device(self):
+        cupy = self.engine().cupy
+        values = models.rough_series(2000, 1, seed=1)
+        times = np.random.default_rng(0).exponential(size=2000).cumsum()
+        expected = fk.estimate(values, [EVEN], times=times, max_step=3.0)
+        on_device = {"times": cupy.asarray(times), "max_step": 3.0}
+        assert_same_sums(fk.estimate(cupy.asarray(values), [EVEN], **on_device), expected)
+        accumulator = fk.Accumulator([EVEN], max_step=3.0, backend="gpu")
+        for part in np.s_[:700], np.s_[700:]:
+            accumulator.add(values[part], times=times[part])
+        assert_same_sums(accumulator.result(), expected)
+
     def test_langevin_members_are_reduced_on_the_device(self):
         runs = well().ensemble(45, 700, seed=2, start=1.0)
         assert_same_sums(*(fk.estimate(runs, 7, lags=[1, 5], backend=b) for b in BOTH))

@@ -22,22 +22,27 @@ INLINE double onto_axis(double x, double lo, double hi, double period) {
 
 // A kernel reads this once, before its loop, so that it stays in registers.
 struct Axis {
-    double lo, hi, scale;
+    double lo, hi, scale, sure;
     u32 bins;
     const double *above;  // the upper edge of each bin
     const u32 *guide;     // for each of some equal cells, the first bin that it meets
 };
 
-// `limits` are lo, hi and the guide's scale. `layout` are the bins, the first edge and first guide.
+// `limits` are lo, hi, `scale` and `sure`, as grid.py has them.
+// `layout` are the bins, the first edge and first guide.
 INLINE Axis axis_of(const double *limits, const i64 *layout, const double *edges, const u32 *guide) {
-    return {limits[0], limits[1], limits[2], (u32)layout[0], edges + layout[1] + 1, guide + layout[2]};
+    return {limits[0], limits[1], limits[2], limits[3], (u32)layout[0], edges + layout[1] + 1, guide + layout[2]};
 }
 
 INLINE u32 bin_of(double x, double period, const Axis &axis) {
     x = onto_axis(x, axis.lo, axis.hi, period);
+    // On an even axis, a value that is not within rounding of an edge needs no look at the edges.
+    const double position = (x - axis.lo) * axis.scale;
+    const u32 whole = (u32)fmin(fmax(position, 0.0), axis.bins - 1.0);
+    if (fabs(position - whole - 0.5) < axis.sure) return whole;
     if (!(axis.lo <= x && x <= axis.hi)) return NO_CELL;
     if (x == axis.hi) return axis.bins - 1;  // the last bin is closed
-    u32 bin = axis.guide[(u32)((x - axis.lo) * axis.scale)];
+    u32 bin = axis.guide[(u32)position];
     while (x >= axis.above[bin]) bin++;
     return bin;
 }

@@ -9,7 +9,7 @@ KERNEL count_values(const int *__restrict__ states, const SAMPLE *__restrict__ v
                     const double *__restrict__ edges, const u32 *__restrict__ guide, u32 *counts) {
     SHARED_MEMORY(memory);
     const Columns signal = {states, values, places};
-    const Axis axis = {limits[0], limits[1], limits[2], (u32)layout[0], edges + 1, guide};
+    const Axis axis = {limits[0], limits[1], limits[2], limits[3], (u32)layout[0], edges + 1, guide};
     u32 *table = IN_SHARED ? (u32 *)memory : counts;
     if (IN_SHARED) {
         for (u32 bin = threadIdx.x; bin < axis.bins; bin += BLOCK) table[bin] = 0;

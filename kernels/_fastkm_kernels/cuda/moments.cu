@@ -35,7 +35,7 @@ INLINE bool is_cut(const i64 *cuts, i64 count, i64 first, i64 last) {
     return low < count && cuts[low] <= last;
 }
 
-// `axes` and `layout` have three numbers for each given variable, as `axis_of` takes them.
+// `axes` has four numbers and `layout` three for each given variable, as `axis_of` takes them.
 INLINE u32 cell_of(const Columns &columns, i64 row, const double *axes, const i64 *layout,
                    const double *edges, const u32 *guide) {
     if (BY_STATE) return (u32)state_of(columns, 0, row);
@@ -43,7 +43,7 @@ INLINE u32 cell_of(const Columns &columns, i64 row, const double *axes, const i6
 #pragma unroll
     for (int k = 0; k < G; k++) {
         const double x = sample(columns, row, given(k));
-        const u32 bin = bin_of(x, given_period(k), axis_of(axes + 3 * k, layout + 3 * k, edges, guide));
+        const u32 bin = bin_of(x, given_period(k), axis_of(axes + 4 * k, layout + 3 * k, edges, guide));
         if (bin == NO_CELL) return NO_CELL;
         cell = cell * (u32)layout[3 * k] + bin;
     }
@@ -141,7 +141,7 @@ KERNEL add_pairs(const SAMPLE *__restrict__ values, const int *__restrict__ stat
             }
 #pragma unroll
             for (int k = 0; k < G; k++)
-                s[k] = onto_axis(sample(columns, row, given(k)), axes[3 * k], axes[3 * k + 1], given_period(k));
+                s[k] = onto_axis(sample(columns, row, given(k)), axes[4 * k], axes[4 * k + 1], given_period(k));
             PRODUCTS(p, d, s, weight_of(columns, row), duration_of(columns, row, lag));
 #pragma unroll
             for (int m = 0; m < WIDTH; m++) sums[m] += p[m];

@@ -80,7 +80,7 @@ def defines_for(
 def grid_arrays(edges: Sequence[Array]) -> list[Array]:
     """The limits, layout, edges and guide that `bins.cuh` takes."""
     grid = grid_for(edges)
-    limits = np.column_stack([grid.lo, grid.hi, grid.scale])
+    limits = np.column_stack([grid.lo, grid.hi, grid.scale, grid.sure])
     layout = np.column_stack([grid.bins, grid.first_edge, grid.first_guide])
     return [limits, layout.astype(np.int64), grid.edges, grid.guide]
 

@@ -23,6 +23,12 @@ _C = tracing.Language(
     | {name: f"{in_c}({{0}})" for name, in_c in _C_NAMES.items()}
     | {"mod": "modulo({0}, {1})", "pow": "pow({0}, {1})", "arctan2": "atan2({0}, {1})"}
     | {"abs": "fabs({0})", "and": "{0} != 0 && {1} != 0", "or": "{0} != 0 || {1} != 0"}
+    | {
+        "maximum": "{0} > {1} || {0} != {0} ? {0} : {1}",
+        "minimum": "{0} < {1} || {0} != {0} ? {0} : {1}",
+    }
+    | {"clip": "{0} < {1} ? {1} : {0} > {2} ? {2} : {0}", "where": "{0} != 0 ? {1} : {2}"}
+    | {"sign": "{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}"}
     | {"yes": "if ({0} == 0) break;", "no": "if ({0} != 0) break;"},
     assignment="const double {0} = {1};",
     most_lines=5000,

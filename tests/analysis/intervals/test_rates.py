@@ -40,11 +40,14 @@ def test_few_blocks_widen_an_interval():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "lag"), [("Van der Pol", 1), (OU, 1), (OU, 10)])
-def test_the_markov_test(name, lag):
-    false, power = rates.rate(rates.markov, 60, name, 5000, lag)
+@pytest.mark.parametrize(
+    ("name", "lag", "rows"), [("Van der Pol", 1, 5000), (OU, 1, 5000), (OU, 5, 20_000)]
+)
+def test_the_markov_test(name, lag, rows):
+    """docs/accuracy.md states a power of 93 % or more for these lags and lengths."""
+    false, power = rates.rate(rates.markov, 60, name, rows, lag)
     assert false < 12
-    assert power > 90 or lag > 1
+    assert power > 90
 
 
 def test_a_fit_says_when_cells_widen_the_steps():

@@ -1,6 +1,7 @@
 """What the launcher asks of a large and of a small card. No kernel runs, so nothing is repaired."""
 
 import asyncio
+import math
 import sys
 import threading
 from contextlib import suppress
@@ -12,12 +13,15 @@ import pytest
 
 import fastkm as fk
 from _fastkm_kernels.cuda.sampler import segment_length
+from _fastkm_kernels.cuda.translation import functions_in_c
+from _fastkm_kernels.protocol import FunctionError
 from chunks import walker_of
 from cuda_host import AtOnce, DeviceArray, HostCupy, Program
 from device_contract import well
 from fastkm import stats
 from fastkm.bench import tasks
 from fastkm.engine import cluster, gpu
+from fastkm.engine.sources import as_source
 from fastkm.wind.risk.outlook import Subject, Thresholds
 
 CARDS = {"H100": (132, 2048, 228, 78 * 2**30), "GTX 1650": (14, 1024, 64, 3 * 2**30)}
@@ -245,3 +249,17 @@ def test_an_array_is_read_only_once_it_is_written(card):
     card.unfinished.append(lambda: values._data.fill(7))
     found = fk.summarize(values, {"": stats.Windows(0, 100)})
     assert found[""].means == 7
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda x: -x + ((x > 1.5) + (x > 1.0)),
+        lambda x, t: -x + (math.floor(t) & 1),
+        lambda x: -x + 2 ** math.floor(x[0]),
+    ],
+)
+def test_what_floats_would_compute_otherwise_is_refused(drift):
+    runs = fk.Langevin(drift, 0.5, dt=0.01, scheme="euler").ensemble(9, 9, seed=1, start=[0.0, 0.0])
+    with pytest.raises(FunctionError, match="on integers or truth values"):
+        functions_in_c(as_source(runs).walker.kernel_model.equation)

@@ -68,7 +68,7 @@ def test_the_weak_order_of_eulers_rule_is_one():
 
 
 @pytest.mark.parametrize(("model", "start"), [(WELL, 1.0), (PLANE, [0, 1])])
-@pytest.mark.parametrize("block_rows", [2**22, 2**11])
+@pytest.mark.parametrize("chunk_rows", [2**22, 2**11])
 def test_every_way_gives_the_same_values(tmp_path, model, start, chunk_rows):
     """In the shorter blocks, members are marked abreast and then moved in segments."""
     runs = in_chunks(model.ensemble(75, 3000, seed=2, start=start), chunk_rows)
