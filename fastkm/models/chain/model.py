@@ -369,7 +369,7 @@ def _with_stored_fit(
     )
     if not fits:
         raise InputError("its axes or counts do not match its matrix")
-    lag = checks.whole(header["lag"], "its lag", 1)
+    lag = checks.whole(header.get("lag", 1), "its lag", 1)
     return fitted_chain(matrix, chain.values, labels, axes, (one, two), account, lag=lag)
 
 
