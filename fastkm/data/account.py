@@ -1,4 +1,4 @@
-"""What happened to the rows of a series on their way in."""
+"""The record of the rows that reading dropped or changed."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from fastkm.base.diagnostics import Diagnosed, Diagnostic, Severity
 
 
 def _added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
-    """Two counts by reason as one, without the reasons that apply to no row."""
+    """Add two counts by reason, and leave out the reasons that apply to no row."""
     both = {why: first.get(why, 0) + second.get(why, 0) for why in {**first, **second}}
     return {why: int(count) for why, count in both.items() if count}
 
 
 @dataclass(frozen=True)
 class Account(Diagnosed):
-    """What reading did to the input. `rows` less all that were `dropped` are in the series.
+    """A record of what reading did to the input. The series holds all `rows` not `dropped`.
 
     Attributes
     ----------
@@ -37,7 +37,11 @@ class Account(Diagnosed):
     @property
     def notes(self) -> tuple[str, ...]:
         """The texts of the diagnostics that only say how the input was understood."""
-        return tuple(found.text for found in self.diagnostics if found.severity == Severity.NOTE)
+        return tuple(
+            diagnostic.text
+            for diagnostic in self.diagnostics
+            if diagnostic.severity == Severity.NOTE
+        )
 
     def __add__(self, later: Account) -> Account:
         return Account(

@@ -17,27 +17,27 @@ from fastkm.base import checks, limits, storage
 from fastkm.base.errors import InputError
 
 _VALUES_FOR_A_KERNEL = 2**16
-"""More than these repay loading the kernel that finds bins."""
+"""The number of values above which loading the compiled bin search pays off."""
 _VALUES_FOR_A_BIN = 8
-"""More than these in each bin repay building its grid."""
+"""The number of values per bin above which building that kernel's grid pays off."""
 _NARROWEST = 1e-290
 _WIDEST = 1e290
-"""Between these, an axis's width and its bins per unit both stay well within float64."""
+"""The limits on an axis's width that keep it, and its bins per unit, well within float64."""
 _SHOWN_EDGES = 8
-"""A `repr` shortens a longer list."""
+"""The most edges that a `repr` shows in full."""
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Axis:
-    """`bins` equal bins from `lo` to `hi`. Each is half-open, and the last one closed.
+    """The bins of one variable: `bins` equal intervals from `lo` to `hi`.
 
-    A circular axis has the period `hi - lo`. It wraps values onto itself, and increments into
-    [-period / 2, period / 2).
+    Each bin includes its lower edge, and the last one its upper edge too. A circular axis has the
+    period `hi - lo`. It wraps values into [lo, hi), and increments into [-period / 2, period / 2).
 
     Parameters
     ----------
     bins : int
-        Their number.
+        The number of bins.
     lo : float
         The first edge.
     hi : float
@@ -64,7 +64,7 @@ class Axis:
 
     @classmethod
     def from_edges(cls, edges: ArrayLike, *, circular: bool = False) -> Axis:
-        """An axis with these rising edges, evenly spaced or not.
+        """Make an axis with these increasing edges, evenly spaced or not.
 
         Parameters
         ----------
@@ -79,14 +79,14 @@ class Axis:
 
     @classmethod
     def quantiles(cls, values: ArrayLike, bins: int) -> Axis:
-        """An axis whose bins hold equal shares of some values, from the least to the greatest.
+        """Make an axis whose bins hold equal shares of some values, over their whole range.
 
         Parameters
         ----------
         values : array
-            Those of one variable. Missing ones are left out.
+            The values of one variable. Missing ones are left out.
         bins : int
-            Their number. Where one value fills several, as zero may, those become one.
+            The number of bins. If one value fills several, as zero may, those become one.
 
         Examples
         --------
@@ -104,12 +104,12 @@ class Axis:
 
     @classmethod
     def log(cls, bins: int, lo: float, hi: float) -> Axis:
-        """An axis whose edges rise by a constant factor.
+        """Make an axis whose edges grow by a constant factor.
 
         Parameters
         ----------
         bins : int
-            Their number.
+            The number of bins.
         lo, hi : float
             The first edge and the last. Both are positive.
 
@@ -132,7 +132,7 @@ class Axis:
         width = float(edges[-1]) - float(edges[0])
         rising = edges[1:] > edges[:-1]
         all_rise = np.count_nonzero(rising) == rising.size
-        # Edges that rise to a finite width are finite, which spares a sound axis that pass.
+        # Edges that rise to a finite width are finite, so a valid axis skips `isfinite`.
         if not (all_rise and math.isfinite(width)) and not np.isfinite(edges).all():
             raise InputError("edges must all be finite.")
         if not all_rise:
@@ -148,7 +148,7 @@ class Axis:
 
     @property
     def bins(self) -> int:
-        """Their number."""
+        """The number of bins."""
         return self.edges.size - 1
 
     @property
@@ -163,7 +163,7 @@ class Axis:
 
     @property
     def period(self) -> float:
-        """`hi - lo` if circular, and otherwise 0."""
+        """The period `hi - lo` of a circular axis, or 0 for any other."""
         return self.hi - self.lo if self.circular else 0.0
 
     @property
@@ -173,11 +173,11 @@ class Axis:
 
     @property
     def widths(self) -> Array:
-        """That of each bin."""
+        """The width of each bin."""
         return self.edges[1:] - self.edges[:-1]
 
     def wrap(self, values: ArrayLike) -> Array:
-        """Values moved into [lo, hi) by whole periods; unchanged if the axis is not circular.
+        """Move values into [lo, hi) by whole periods, if the axis is circular.
 
         Parameters
         ----------
@@ -189,12 +189,12 @@ class Axis:
             return x
         with np.errstate(invalid="ignore"):
             moved = self.lo + (x - self.lo) % self.period
-        moved = np.where(moved >= self.hi, self.lo, moved)  # which only rounding can reach
-        inside = (x >= self.lo) & (x < self.hi)  # these keep their last digits
+        moved = np.where(moved >= self.hi, self.lo, moved)  # rounding can give exactly hi
+        inside = (x >= self.lo) & (x < self.hi)  # returned as they are, without rounding
         return np.where(inside, x, moved)
 
     def index(self, values: ArrayLike) -> Array:
-        """Each value's bin, or -1 if it is missing or out of range.
+        """Return the bin of each value, or -1 if it is missing or out of range.
 
         Parameters
         ----------
@@ -205,15 +205,15 @@ class Axis:
         if x.size > max(_VALUES_FOR_A_KERNEL, _VALUES_FOR_A_BIN * self.bins):
             return self._index_by_kernel(x)
         x = self.wrap(x)
-        found = np.searchsorted(self.edges, x, side="right") - 1
-        found = np.minimum(found, self.bins - 1)  # the last bin is closed
-        return np.where((x >= self.lo) & (x <= self.hi), found, -1)
+        indices = np.searchsorted(self.edges, x, side="right") - 1
+        indices = np.minimum(indices, self.bins - 1)  # the last bin is closed
+        return np.where((x >= self.lo) & (x <= self.hi), indices, -1)
 
     def _index_by_kernel(self, x: Array) -> Array:
-        found = np.empty(x.shape, np.int64)
+        indices = np.empty(x.shape, np.int64)
         flat = checks.frozen(x.ravel())  # so that the kernel is compiled for one type of array
-        host.find_bins(flat, grid_for([self.edges]), (self.period,), found.reshape(-1))
-        return found
+        host.find_bins(flat, grid_for([self.edges]), (self.period,), indices.reshape(-1))
+        return indices
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Axis):
@@ -235,7 +235,7 @@ class Axis:
 
 
 def wrap_change(change: Array, period: float) -> Array:
-    """Increments as the kernels wrap them. A period of 0 leaves them alone."""
+    """Wrap increments into [-period / 2, period / 2) as the kernels do, unless `period` is 0."""
     if not period:
         return change
     inside = (change >= -period / 2) & (change < period / 2)
@@ -244,13 +244,13 @@ def wrap_change(change: Array, period: float) -> Array:
 
 
 def on_circle(axis: Axis, values: Array, wave: np.ufunc) -> Array:
-    """The cosine or the sine of a circular variable: one coordinate of its unit vector."""
+    """Return wave(2π x / period), the cosine or sine coordinate of a circular variable."""
     with np.errstate(invalid="ignore"):  # an infinite value is a gap
         return wave(2 * np.pi / axis.period * values)
 
 
 def from_circle(axis: Axis, cosines: Array, sines: Array) -> Array:
-    """The value of a circular variable in the direction of a vector, such as a mean one."""
+    """Return the value of a circular variable that points along a vector, such as a mean."""
     return axis.wrap(np.arctan2(sines, cosines) * axis.period / (2 * np.pi))
 
 
@@ -269,13 +269,13 @@ def onto_axes(axes: Sequence[Axis], periods: Sequence[float], values: Array) -> 
 
 
 def cell_numbers(axes: tuple[Axis, ...], values: Array) -> Array:
-    """The C-order cell of each row of `values`, or -1 if it has none."""
+    """Return the flat, C-order index of each row's cell, or -1 if it has none."""
     cells = np.zeros(len(values), np.int64)
     inside = np.ones(len(values), bool)
     for axis, column in zip(axes, values.T, strict=True):
-        found = axis.index(column)
-        inside &= found >= 0
-        cells = cells * axis.bins + found
+        indices = axis.index(column)
+        inside &= indices >= 0
+        cells = cells * axis.bins + indices
     return np.where(inside, cells, -1)
 
 
@@ -284,13 +284,13 @@ def shape_of(axes: Sequence[Axis]) -> tuple[int, ...]:
 
 
 def axes_arrays(axes: Sequence[Axis]) -> dict[str, Array]:
-    """Axes as the arrays of a file."""
+    """Convert axes to named arrays for saving."""
     edges = {f"edges{k}": axis.edges for k, axis in enumerate(axes)}
     return {"circular": np.array([axis.circular for axis in axes], bool), **edges}
 
 
 def axes_from(arrays: Mapping[str, Array], fewest: int = 1) -> tuple[Axis, ...]:
-    """The inverse of `axes_arrays`, checked."""
+    """Rebuild and validate the axes that `axes_arrays` converted."""
     checks.whole(arrays["circular"].size, "The number of axes", fewest, limits.VARIABLES)
     return tuple(
         Axis.from_edges(arrays[f"edges{k}"], circular=circular)

@@ -1,4 +1,4 @@
-"""From the `bins=` argument to axes, and the warnings that a choice of bins can earn."""
+"""Turning the `bins=` argument into axes, and warning of a poor choice of bins."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ Bins: TypeAlias = int | Axis | Array | Sequence[Any]
 Wish: TypeAlias = int | Axis
 """One variable's entry in `bins`: an axis, or a number of bins over its whole range."""
 WholeAxis: TypeAlias = Callable[[int], Axis]
-"""Given a variable's position, an axis over its whole range."""
+"""A function from a variable's position to an axis over its whole range."""
 
 _ROWS_FOR_AN_OUTLIER = 1000
 _STRAY_OUTLIERS = 3
@@ -25,11 +25,11 @@ _ROWS_FOR_A_STRAY_OUTLIER = 100
 """Outliers are few if they are one in 1,000 rows; or up to three, and at most one in 100."""
 _EMPTY_SHARE = 1 / 4
 _FEWEST_EMPTY_BINS = 2
-"""The gap that sets outliers apart: a share of the axis, and some bins at least."""
+"""The least gap that sets outliers apart, as a share of the axis and as a number of bins."""
 _PERIOD_ROUNDING = 1e-3
-"""So that 3.14 will do for pi."""
+"""The relative tolerance on a period, so that 3.14 will do for pi."""
 _EDGE_ROUNDING = 1e-6
-"""Of a cell's width. An edge this near to the cell's own does not split it."""
+"""The share of a cell's width within which a bin edge counts as the cell's edge."""
 
 
 def is_list(value: object) -> TypeGuard[Sequence[Any]]:
@@ -37,7 +37,11 @@ def is_list(value: object) -> TypeGuard[Sequence[Any]]:
 
 
 def are_edges(bins: Any) -> bool:
-    """Whether a flat list is one variable's edges: it is an array, or holds a float."""
+    """Tell whether a flat list gives one variable's edges, and not a count for each variable.
+
+    `[20, 30]` gives 20 and 30 bins for two variables. `[0.0, 0.5, 2.0]`, or any NumPy array, gives
+    the edges for one.
+    """
     if not is_list(bins) or len(bins) < 2 or not all(isinstance(x, Real) for x in bins):
         return False
     return isinstance(bins, np.ndarray) or not all(isinstance(x, Integral) for x in bins)
@@ -57,7 +61,7 @@ def _checked_wish(entry: Any) -> Wish:
 
 
 def per_variable(bins: Bins, count: int) -> list[Wish]:
-    """One bin count or axis for each of `count` variables."""
+    """Expand `bins` to one bin count or axis for each of `count` variables."""
     is_one_axis = count == 1 and are_edges(bins)
     given: list[Any] = list(bins) if is_list(bins) and not is_one_axis else [bins] * count
     if len(given) != count:
@@ -73,14 +77,14 @@ def per_variable(bins: Bins, count: int) -> list[Wish]:
 
 
 def _divided(whole: Axis, bins: int) -> Axis:
-    """Equal bins over an axis. One that has them already is kept, with its exact edges."""
+    """Divide an axis into equal bins. One that has them already keeps its exact edges."""
     if whole.bins == bins and np.allclose(whole.widths / whole.widths[0], 1):
         return whole
     return Axis(bins, whole.lo, whole.hi, circular=whole.circular)
 
 
 def _wrapping(given: Axis, known: Axis | None, takes_arcs: bool) -> Axis:
-    """Bins that go once around a circular variable wrap, whether or not they were told to."""
+    """Make bins circular if they span one period of a circular variable, even if not told to."""
     if given.circular or known is None or not known.circular:
         return given
     if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING):
@@ -100,9 +104,10 @@ def resolve(
     known: Sequence[Axis | None] = (),
     takes_arcs: bool = False,
 ) -> tuple[Axis, ...]:
-    """An axis for each variable. `whole_axis` is asked only about those that have a count.
+    """Return an axis for each variable, calling `whole_axis` only for those given a bin count.
 
-    `known` are the axes that the source has without looking.
+    `known` holds the axes that the source has without a pass over its data. `takes_arcs` allows
+    bins that cover only a part of a circular variable's period.
     """
     axes = []
     for k, wish in enumerate(wishes):
@@ -114,7 +119,7 @@ def resolve(
 
 
 def spanning(name: str, lo: float, hi: float) -> Axis:
-    """One bin from a variable's least finite value to its greatest."""
+    """Make an axis of one bin, from a variable's least finite value to its greatest."""
     if lo > hi:
         raise InputError(
             f"{name!r} has no finite values: all are NaN, infinite or masked. Choose others with "
@@ -129,7 +134,7 @@ def spanning(name: str, lo: float, hi: float) -> Axis:
 
 
 def stretched(counts: Array) -> bool:
-    """Whether a quarter of an axis lies empty between the bulk and a few outliers."""
+    """Tell whether a quarter of an axis lies empty between the bulk and a few outliers."""
     total = counts.sum()
     strays = min(_STRAY_OUTLIERS, total // _ROWS_FOR_A_STRAY_OUTLIER)
     few = max(total // _ROWS_FOR_AN_OUTLIER, strays)
@@ -157,7 +162,9 @@ def warn_if_stretched(
 ) -> None:
     """Warn once of each variable whose range came from outliers, as its finest bins show."""
     for k, name in enumerate(names):
-        by_count = [n for n, own in enumerate(wishes) if not isinstance(own[k], Axis)]
+        by_count = [
+            n for n, grid_wishes in enumerate(wishes) if not isinstance(grid_wishes[k], Axis)
+        ]
         if not by_count:
             continue
         finest = max(by_count, key=lambda n: grids[n][k].bins)
@@ -168,14 +175,14 @@ def warn_if_stretched(
 
 
 def _nearest_divisors(number: int, target: int) -> list[int]:
-    """The divisor of a number at or below a target, and the one above, if there is one."""
+    """Return the nearest divisors of a number: at or below a target, and above it if any."""
     candidates = np.arange(1, number + 1)
     divisors = candidates[number % candidates == 0]
     return [*divisors[divisors <= target][-1:], *divisors[divisors > target][:1]]
 
 
 def split_cells(axis: Axis, cells: Axis, name: str) -> str | None:
-    """A complaint if `axis` has edges inside a fitted chain's cells."""
+    """Return a warning's text if `axis` has edges inside a fitted chain's cells, or else None."""
     inner = axis.edges[(axis.edges > cells.lo) & (axis.edges < cells.hi)]
     above = np.searchsorted(cells.edges, inner)
     to_nearest_edge = np.minimum(cells.edges[above] - inner, inner - cells.edges[above - 1])

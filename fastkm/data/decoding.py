@@ -1,4 +1,4 @@
-"""The one place where stored numbers become values and times.
+"""Decoding the numbers in a store into values and times.
 
 netCDF and its relatives pack values into integers, mark gaps with fill values, and count time from
 an origin in some calendar (the CF conventions). xarray decodes all that, whether a variable comes
@@ -20,7 +20,7 @@ from fastkm.data.trajectories import names_trajectories, time_of
 CALENDAR = "counted_in_calendar"
 """The attribute of a time whose dates NumPy cannot hold, and which has become a duration."""
 _ORIGIN = {"year": 1970, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
-"""Of such durations: the same in every file, so that several can be joined."""
+"""The origin of such durations. It is the same in every file, so that files can be joined."""
 SCALINGS = ("multiply", "divide", "none")
 SCALING_ADVICE = (
     "Say what that does to the values with scaling='multiply', 'divide' or 'none' (--scaling "
@@ -33,10 +33,11 @@ _FILLS = ("_FillValue", "missing_value")
 _OF_DIMENSIONS = ("DIMENSION_LIST", "REFERENCE_LIST", "_ARRAY_DIMENSIONS")
 """The attributes by which HDF5 and zarr 2 name dimensions."""
 _SINCE = re.compile(r"(?i)\s*(?!month|year)[a-z]+ since \d")
-"""Months and years have no one length, so xarray refuses them. They stay plain numbers."""
+"""A unit such as "days since 2000". xarray refuses months and years, whose length varies, so
+those stay plain numbers."""
 _UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": 1 - 2**15}
 _UNWRITTEN |= {"u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1}
-"""What netCDF gives for a slot that was never written, unless a variable names its own fill."""
+"""netCDF's default fill values by type, which stand in slots that were never written."""
 
 
 def _library(data: object) -> str:
@@ -44,25 +45,26 @@ def _library(data: object) -> str:
 
 
 def is_node(data: object) -> bool:
-    """Whether this is an array or a group of a store, found out without importing its library."""
+    """Tell whether this is an array or a group of a store, without importing its library."""
     return _library(data) in ("h5py", "zarr", "netCDF4") and (
         hasattr(data, "attrs") or hasattr(data, "ncattrs")
     )
 
 
 def attributes(array: Any) -> dict[str, Any]:
-    """Those that matter to its values. HDF5 keeps text as bytes, and a number as an array."""
+    """Return the attributes that affect an array's values, as plain scalars and strings."""
     stored = getattr(array, "attrs", {})
-    found = {}
+    relevant = {}
     for name in (*_PACKING, *_FILLS, *_VALID, "units", "calendar", CALENDAR):
         if name in stored:
             value = stored[name]
+            # HDF5 stores a number as an array, and text as bytes.
             value = value[0] if np.shape(value) == (1,) else value
-            found[name] = value.decode(errors="replace") if isinstance(value, bytes) else value
+            relevant[name] = value.decode(errors="replace") if isinstance(value, bytes) else value
     # h5py and zarr keep a fill value apart from the attributes.
     if fill := _declared(getattr(array, "fillvalue", getattr(array, "fill_value", None))):
-        found.setdefault("_FillValue", fill)
-    return found
+        relevant.setdefault("_FillValue", fill)
+    return relevant
 
 
 def _declared(fill: Any) -> Any:
@@ -102,7 +104,7 @@ def is_encoded(array: Any) -> bool:
 
 
 def _unwritten(variable: Any) -> Any:
-    """The value that stands in a netCDF variable's unwritten slots; None if it names its own."""
+    """Return the default fill value of a netCDF variable, or None if it declares another."""
     import xarray as xr
 
     stored = variable.encoding | variable.attrs
@@ -133,7 +135,7 @@ def _valid_range(variable: Any) -> tuple[float, float]:
 
 
 def decoded(dataset: Any) -> Any:
-    """An xarray Dataset with whatever is left to decode decoded. Its values are not read."""
+    """Apply whatever decoding an xarray Dataset still needs, without reading its values."""
     import xarray as xr
 
     dataset = dataset.copy()
@@ -172,7 +174,7 @@ def decoded(dataset: Any) -> Any:
 
 
 def decoded_rows(array: Any, rows: Array) -> Array:
-    """Some rows that were read from a bare array, decoded as its attributes say."""
+    """Decode some rows that were read from a bare array, as its attributes say."""
     xr = extra("xarray", "stores")
     flat = xr.Dataset({"x": ("row", rows.reshape(-1), attributes(array))})
     variable = decoded(flat)["x"]
@@ -184,22 +186,27 @@ def decoded_rows(array: Any, rows: Array) -> Array:
 
 
 def one_series(data: Any) -> Any:
-    """An xarray object as a decoded Dataset, without axes of length 1. A grid is refused."""
+    """Make a decoded Dataset without axes of length 1. Refuse a spatial grid."""
     dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "x0")
     if max(dataset.sizes.values(), default=0) > 1:
         dataset = dataset.squeeze()
     # Bounds say where each step begins and ends, and scalars describe the site.
-    bounds = {(own.encoding | own.attrs).get("bounds") for own in dataset.variables.values()}
-    aside = [name for name, own in dataset.variables.items() if name in bounds or not own.ndim]
+    bounds = {
+        (variable.encoding | variable.attrs).get("bounds")
+        for variable in dataset.variables.values()
+    }
+    aside = [
+        name for name, variable in dataset.variables.items() if name in bounds or not variable.ndim
+    ]
     dataset = dataset.drop_vars(aside).copy()
-    for own in dataset.variables.values():
+    for variable in dataset.variables.values():
         # Arithmetic keeps the attributes of what was read from a file, but not its encoding.
-        if "dtype" not in own.encoding:
-            own.attrs = {name: x for name, x in own.attrs.items() if name not in _VALID}
+        if "dtype" not in variable.encoding:
+            variable.attrs = {name: x for name, x in variable.attrs.items() if name not in _VALID}
     dataset = decoded(dataset)
-    along_one = {name: own for name, own in dataset.coords.items() if own.ndim == 1}
-    dates = [name for name, own in along_one.items() if own.dtype.kind == "M"]
-    timed = dates or [name for name, own in along_one.items() if own.dtype.kind == "m"]
+    along_one = {name: variable for name, variable in dataset.coords.items() if variable.ndim == 1}
+    dates = [name for name, variable in along_one.items() if variable.dtype.kind == "M"]
+    timed = dates or [name for name, variable in along_one.items() if variable.dtype.kind == "m"]
     if len(timed) == 1 and timed[0] not in dataset.dims:  # as in time(obs)
         dataset = dataset.swap_dims({along_one[timed[0]].dims[0]: timed[0]})
     across = [
@@ -217,7 +224,7 @@ def one_series(data: Any) -> Any:
 
 
 def opened(source: Any, **how: Any) -> Any:
-    """A Dataset that is not yet decoded, and keeps nothing that it reads."""
+    """Open a Dataset without decoding it, and without caching what is read."""
     xr = extra("xarray", "stores")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # zarr, of other files
@@ -230,7 +237,7 @@ def _has_dimensions(array: Any) -> bool:
 
 
 def _group_of(node: Any, path: str) -> Any:
-    """The Dataset of a group in the store that a node belongs to."""
+    """Open the group at `path`, in the store that a node belongs to, as a Dataset."""
     xr = extra("xarray", "stores")
     if _library(node) == "zarr":
         return opened(node.store, engine="zarr", group=path, consolidated=False)
@@ -246,7 +253,7 @@ def _group_of(node: Any, path: str) -> Any:
 
 
 def _within_its_group(array: Any) -> Any:
-    """A zarr array that was opened by its own folder lacks its clock and its fill value."""
+    """Reopen a zarr array through its group. By itself, it lacks its times and its fill value."""
     folder = getattr(array.store, "root", None)
     if folder is None:
         return array
@@ -257,14 +264,14 @@ def _within_its_group(array: Any) -> Any:
 
 
 def labelled(node: Any) -> Any:
-    """An array or a group of a store as an xarray object; None if it has no named dimensions."""
+    """Open an array or a group as an xarray object. Return None without named dimensions."""
     is_array = hasattr(node, "shape")
     if is_array and _library(node) == "zarr" and not node.path:
         node = _within_its_group(node)
     path = str(node.name).strip("/")
     if _library(node) != "netCDF4":
         members = [node] if is_array else (node[name] for name in node.keys())  # noqa: SIM118
-        is_named = any(hasattr(own, "shape") and _has_dimensions(own) for own in members)
+        is_named = any(hasattr(array, "shape") and _has_dimensions(array) for array in members)
         if not is_named or (is_array and not path):
             return None
     group, _, name = path.rpartition("/") if is_array else (path, "", "")
@@ -276,5 +283,7 @@ def labelled(node: Any) -> Any:
             dim for dim in dataset.sizes if dim in above.coords and dim not in dataset.coords
         ]
         dataset = dataset.assign_coords({dim: above[dim].variable for dim in lacking})
-    times = [k for k, own in dataset.data_vars.items() if k != name and _counts_dates(own.attrs)]
+    times = [
+        k for k, array in dataset.data_vars.items() if k != name and _counts_dates(array.attrs)
+    ]
     return dataset.set_coords(times)[name] if is_array else dataset

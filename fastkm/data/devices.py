@@ -1,4 +1,4 @@
-"""Arrays of PyTorch, JAX and others that lie on a GPU."""
+"""Sharing the GPU arrays of PyTorch, JAX and other libraries with CuPy."""
 
 from contextlib import suppress
 from importlib import import_module
@@ -11,14 +11,14 @@ from fastkm.base.errors import InputError
 
 _CUDA = 2
 _CUDA_MANAGED = 13
-"""Kinds of device, as DLPack numbers them."""
+"""DLPack's numbers for the two kinds of CUDA memory."""
 
 
 def shared_with_cupy(data: Any) -> Any:
-    """A CuPy array on the same memory, if the data are on a GPU; otherwise the data.
+    """Return a CuPy view of data that are on a GPU, and any other data unchanged.
 
-    Whatever is still writing them is waited for. That may be on any stream of their device: CuPy's
-    arrays do not know theirs, and nor does version 2 of the array interface.
+    The whole device is synchronized, since any stream may still be writing the data: neither CuPy's
+    arrays nor version 2 of the CUDA array interface say which.
     """
     data = _as_cupy(data)
     if on_device(data):

@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Labels:
-    """What the variables and the time step are called."""
+    """The names and units of some variables, with their time step and its unit."""
 
     names: tuple[str, ...]
     units: tuple[str, ...]
@@ -28,7 +28,7 @@ class Labels:
 
     @classmethod
     def of(cls, source: Any, columns: Sequence[int] | None = None) -> Labels:
-        """Those of some columns of a series, a chain or a result."""
+        """Take the labels of some columns of a series, a model or a result."""
         kept = range(len(source.names)) if columns is None else columns
         names = tuple(source.names[k] for k in kept)
         units = tuple(source.units[k] for k in kept)
@@ -36,7 +36,7 @@ class Labels:
 
     @classmethod
     def stored(cls, header: dict[str, Any], count: int) -> Labels:
-        """Those of `count` variables in a file, checked."""
+        """Read and validate the labels of `count` variables from a saved file's header."""
         blank = [""] * count
         return cls(
             names=checks.labels(header["names"], "names", blank),
@@ -46,7 +46,7 @@ class Labels:
         )
 
     def steps(self, length: Any, name: str) -> int:
-        """A number of steps, from one or from a duration such as "1h"."""
+        """Convert a count, or a duration such as "1h", to a whole number of steps."""
         if isinstance(length, str) and length.isdecimal():
             length = int(length)
         # NumPy counts its durations among the integers.
@@ -63,13 +63,13 @@ class Labels:
         return round(steps)
 
     def elapsed(self, rows: int) -> np.timedelta64:
-        """The time that some rows take, if the step is in seconds."""
+        """Return the duration of some rows. The time step must be in seconds."""
         if rows * self.dt > limits.DATED_SECONDS:
-            raise InputError("Time stamps reach only 250,000 years ahead.")
+            raise InputError("Timestamps reach only 250,000 years ahead.")
         return duration(rows * self.dt)
 
     def with_dt(self, dt: float | None) -> Labels:
-        """With the user's time step. Its unit is unknown, unless it repeats the known one."""
+        """Apply the user's time step. Its unit is unknown, unless it equals the known step."""
         if dt is None:
             return self
         step = checks.positive(dt, "dt")

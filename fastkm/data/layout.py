@@ -13,7 +13,7 @@ GIVEN = "given"
 DECLARED = "declared"
 FOUND = "found"
 STREAMED = "streamed"
-"""The code of the note that a layout is that of the first rows only."""
+"""The diagnostic code which says that a layout was inferred from the first rows only."""
 _OPTIONS = {
     "encoding": "--encoding",
     "sheet": "--sheet",
@@ -31,7 +31,7 @@ _OPTIONS = {
     "units": "--units",
     "missing": "--missing, --keep-sentinels",
 }
-"""Each decision has the name of the argument that would change it. These are its flags."""
+"""The command-line flags that change each decision, by the name of its argument."""
 
 
 class Codes(NamedTuple):
@@ -39,16 +39,16 @@ class Codes(NamedTuple):
 
     values: tuple[float, ...] = ()
     garbled_from: float = np.inf
-    """Values of this size or more are broken bits, and no measurements."""
+    """The magnitude from which values are corrupted bits, and not measurements."""
 
     def hide(self, column: Array) -> dict[str, int]:
         """Make the codes missing, in place, and count the rows of each."""
-        found = {f"holds the code {code:g}": column == code for code in self.values}
+        masks = {f"holds the code {code:g}": column == code for code in self.values}
         if np.isfinite(self.garbled_from):
-            found["is garbled"] = np.abs(column) >= self.garbled_from
-        for rows in found.values():
+            masks["is garbled"] = np.abs(column) >= self.garbled_from
+        for rows in masks.values():
             column[rows] = np.nan
-        return {what: int(rows.sum()) for what, rows in found.items()}
+        return {what: int(rows.sum()) for what, rows in masks.items()}
 
     def __str__(self) -> str:
         garbled = [f"sizes from {self.garbled_from:g}"] if np.isfinite(self.garbled_from) else []
@@ -60,17 +60,17 @@ NO_CODES = Codes()
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """Each decision by which a table was read, and where it came from.
+    """The decisions by which a table was read, and where each came from.
 
-    Printed, it shows them with the options that would change them. One that does not apply to a
+    Printing it shows the option that would change each. A decision that does not apply to a
     table, such as the separator of a workbook, is None.
 
     Attributes
     ----------
     encoding, sheet, sep, decimal, time_format, date_order, timezone : str or None
-        As the arguments of `read`.
+        The values that were used for these arguments of `read`.
     header : int, "none" or None
-        The line of the names, counted from 0.
+        The line that holds the column names, counted from 0.
     time : tuple of str
         The columns of the clock. Without any, the rows were taken in their order.
     backwards : bool
@@ -84,15 +84,15 @@ class Layout:
     by : tuple of str
         The columns that tell series apart.
     series : int
-        Their number.
+        The number of series.
     columns, units : tuple of str
-        Those of the variables.
+        The names and units of the variables.
     roles : dict
         The column of each role, such as "power".
     circular : dict
-        The ends of each variable that wraps around.
+        The limits of each periodic variable.
     missing : tuple
-        For each variable, the codes that were found to mean missing.
+        For each variable, the sentinel values that were found to mean missing.
     origins : dict
         For each decision: "given" as an option, "declared" by the data, or "found" from them.
     """

@@ -14,9 +14,9 @@ from fastkm.base.errors import InputError
 from fastkm.data.decoding import decoded_rows, is_encoded
 
 WINDOW_VALUES = 2**22
-"""About as many are read at a time: 32 MiB of float64."""
+"""The rough number of values that are read at a time: 32 MiB of float64."""
 _LARGEST_CHUNK = 2**24
-"""A chunk of more values is not held whole, though it then has to be decoded several times."""
+"""The most values of a stored chunk that are held. A larger one is decoded several times."""
 _NO_ROWS: Array = np.empty((0, 0))
 
 
@@ -32,7 +32,7 @@ def is_dask(data: object) -> bool:
 
 
 def _values(array: Any, rows: Any) -> Array:
-    """Of a slice of the array."""
+    """Load and decode `rows`, which is a slice of `array`."""
     rows = getattr(rows, "data", rows) if hasattr(rows, "dims") else rows
     # Only `compute` keeps a dask array's mask.
     values = np.asanyarray(rows.compute() if is_dask(rows) else rows)
@@ -43,13 +43,13 @@ def _values(array: Any, rows: Any) -> Array:
 class Lazy:
     """Some lazy arrays side by side, each N or N x K, as one table.
 
-    `lead` picks a member of a stacked array. With `offset`, the arrays hold only the rows from
-    there on.
+    `member` is the index of one member of a stacked array, or empty. With `offset`, the arrays
+    hold only the rows from there on.
     """
 
     arrays: Sequence[Any]
     rows: int
-    lead: tuple[int, ...] = ()
+    member: tuple[int, ...] = ()
     offset: int = 0
     path: Path | None = None
     """The file or folder that the arrays were opened from, if fastkm opened it."""
@@ -57,25 +57,25 @@ class Lazy:
 
     @property
     def shape(self) -> tuple[int, int]:
-        after_time = len(self.lead) + 1
+        after_time = len(self.member) + 1
         return self.rows, sum(math.prod(array.shape[after_time:]) for array in self.arrays)
 
     @property
     def window(self) -> int:
-        """The rows to read at a time: whole chunks, so that none is decoded twice."""
+        """The number of rows to read at a time: whole stored chunks, so none is decoded twice."""
         columns = self.shape[1]
         rows = max(WINDOW_VALUES // columns, 1)
         chunks = getattr(self.arrays[0], "chunks", ())
         # Along each axis, dask lists the length of every chunk, and the stores give one length.
-        chunk_rows = int(np.max(chunks[len(self.lead)])) if chunks else 1
+        chunk_rows = int(np.max(chunks[len(self.member)])) if chunks else 1
         if chunk_rows * columns > _LARGEST_CHUNK:
             return rows
         return chunk_rows * max(rows // chunk_rows, 1)
 
     def slices(self, begin: int, end: int) -> list[Any]:
-        """These rows of each array. Those of a dask array are still lazy."""
+        """Slice these rows from each array. The slice of a dask array is still lazy."""
         rows = slice(begin - self.offset, min(end, self.rows) - self.offset)
-        return [array[(*self.lead, rows)] for array in self.arrays]
+        return [array[(*self.member, rows)] for array in self.arrays]
 
     def __getitem__(self, rows: slice) -> Array:
         first = rows.start or 0
@@ -92,7 +92,7 @@ class Lazy:
 
 @dataclass(frozen=True, eq=False)
 class _Nested:
-    """A table as one of the arrays of another."""
+    """A table wrapped so that it can serve as one of the arrays of a `Lazy`."""
 
     table: Any
 
@@ -109,8 +109,8 @@ def side_by_side(table: Any, column: Any) -> Any:
     if not isinstance(table, Lazy) and not isinstance(column, Lazy):
         return SideBySide((*(table.arrays if isinstance(table, SideBySide) else [table]), column))
     arrays: list[Any] = []
-    for own in table, column:
-        arrays += own.arrays if type(own) is Lazy and not own.lead else [_Nested(own)]
+    for part in table, column:
+        arrays += part.arrays if type(part) is Lazy and not part.member else [_Nested(part)]
     if is_dask(arrays[0]) and isinstance(column, np.ndarray):  # so that a cluster can take it
         from dask.array import from_array
 
@@ -119,13 +119,17 @@ def side_by_side(table: Any, column: Any) -> Any:
 
 
 class Windows:
-    """Reads a lazy table in rising order, holding one window at a time."""
+    """A reader that goes through a lazy table in order, holding one window of rows at a time.
 
-    def __init__(self, table: Lazy, reach: int) -> None:
+    `overlap` is the number of rows that a chunk needs beyond its end, for the pairs (x(t), x(t +
+    τ)) that start in it.
+    """
+
+    def __init__(self, table: Lazy, overlap: int) -> None:
         self.table = table
-        self.reach = reach
-        # A multiple of the table's own, long enough that most pairs end where they start.
-        self.size = table.window * math.ceil((2 * reach + 1) / table.window)
+        self.overlap = overlap
+        # A multiple of the table's window, long enough that most pairs lie within one window.
+        self.size = table.window * math.ceil((2 * overlap + 1) / table.window)
         self._held = _NO_ROWS
         self._held_from = 0
 
@@ -133,21 +137,21 @@ class Windows:
         return row - row % self.size + self.size
 
     def next_end(self, row: int) -> int:
-        """A block ends where its pairs would leave the window, and the next one at its edge."""
+        """End a chunk where its pairs would leave the window, and the next at the window's edge."""
         edge = self._edge_after(row)
-        first_leaving = edge - self.reach
+        first_leaving = edge - self.overlap
         return first_leaving if row < first_leaving < self.table.rows else edge
 
     def read(self, begin: int, end: int) -> Array:
-        pieces: list[Array] = []
+        parts: list[Array] = []
         end = min(end, self.table.rows)
         while begin < end:
             if not 0 <= begin - self._held_from < len(self._held):
                 # Let go of this window, and of all views of it, before the next one is read.
-                pieces = [piece.copy() for piece in pieces]
+                parts = [part.copy() for part in parts]
                 self._held = _NO_ROWS
                 self._held = self.table[begin : self._edge_after(begin)]
                 self._held_from = begin
-            pieces.append(self._held[begin - self._held_from : end - self._held_from])
-            begin += len(pieces[-1])
-        return pieces[0] if len(pieces) == 1 else np.ma.concatenate(pieces)
+            parts.append(self._held[begin - self._held_from : end - self._held_from])
+            begin += len(parts[-1])
+        return parts[0] if len(parts) == 1 else np.ma.concatenate(parts)

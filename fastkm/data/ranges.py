@@ -14,7 +14,7 @@ Ranges = Mapping[Any, tuple[float, float]]
 
 
 def by_position(series: Series, ranges: Ranges | None) -> dict[int, Axis]:
-    """Each range as an axis of one bin, which checks it, by the position of its variable."""
+    """Validate each range as an axis of one bin, keyed by the position of its variable."""
     axes = {}
     for variable, ends in (ranges or {}).items():
         (position,) = positions([variable], series.names)
@@ -23,7 +23,7 @@ def by_position(series: Series, ranges: Ranges | None) -> dict[int, Axis]:
 
 
 def restrict(series: Series, ranges: Ranges | None) -> Series:
-    """The series with values outside their range made missing, and counted in its account."""
+    """Make values outside their range missing, and count them in the series' account."""
     if not ranges:
         return series
     values = series.values.copy()
@@ -37,7 +37,7 @@ def restrict(series: Series, ranges: Ranges | None) -> Series:
 
 
 def ranged_bins(series: Series, counts: Sequence[int], ranges: Ranges | None) -> list[int | Axis]:
-    """The bin counts, turned into axes for the variables that have a range."""
+    """Turn the bin counts into axes for the variables that have a range."""
     given = by_position(series, ranges)
     return [
         Axis(count, given[k].lo, given[k].hi) if k in given else count

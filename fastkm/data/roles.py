@@ -59,7 +59,7 @@ _WORDS = {
 }
 _QUANTITIES = {"speed": "speed", "power": "power", "direction": "angle"}
 _FOREIGN_UNITS = re.compile(r"(?i)rpm|.*/min|hz|%|k?v|a|.*(va|var)h?|w/m.")
-"""They rule every role out, as does a known unit of another quantity."""
+"""Units that rule out every role, as a known unit of another quantity also does."""
 _TELLING_NAMES = {
     "speed": r"(.*[ _])?(m/s|mps|m_s|km/h)",
     "power": r"(.*[ _])?[(\[]?kw[)\]]?([ _].*)?|wtur[ _.]w([ _.].*)?",
@@ -77,7 +77,7 @@ _AIR_TEMPERATURE = re.compile(
 _LONGEST_ABBREVIATION = 2
 _ABBREVIATIONS_ANYWHERE = ("de", "du", "kw", "ms", "sd")
 _ONLY_FIRST = "est"
-"""It stands for estimated, but also ends test and west."""
+"""The abbreviation of "estimated". It counts only at the start, as it also ends "west"."""
 _SHORTEST_FOUND_ANYWHERE = 4
 """The letters that a word needs to be recognised among unknown ones."""
 
@@ -91,7 +91,7 @@ _UNNUMBERED_BONUS = 1
 
 
 def _may_stand(word: str, rest: str, first: bool) -> bool:
-    """Whether a word counts at its place in a token: at the start or not, and before `rest`."""
+    """Tell whether a word counts at its place in a token: `first` or not, and before `rest`."""
     if word == _ONLY_FIRST:
         return first
     if len(word) > _LONGEST_ABBREVIATION or word in _ABBREVIATIONS_ANYWHERE:
@@ -102,7 +102,7 @@ def _may_stand(word: str, rest: str, first: bool) -> bool:
 
 @cache
 def _split(token: str, first: bool = True) -> tuple[str, ...] | None:
-    """The meanings of the words that make up a token, if all are known."""
+    """Return the meanings of the words that make up a token, or None unless all are known."""
     if not token:
         return ()
     for size in range(len(token), 0, -1):  # the longest word first
@@ -124,19 +124,19 @@ def _shows_in(token: str, word: str) -> bool:
 
 
 def _loosely(token: str) -> list[str]:
-    """The meanings of the known words inside a token that is not made of them alone."""
+    """Return the meanings of the known words inside a token that also has unknown parts."""
     meanings = ["unknown"]
-    for word, own in _WORDS.items():
+    for word, word_meanings in _WORDS.items():
         if _shows_in(token, word):
-            meanings += own
+            meanings += word_meanings
     return meanings
 
 
 def _tokens(name: str) -> list[str]:
-    """The runs of digits and of letters in a name, less its unit, accents and any "10 min"."""
+    """Split a name into runs of digits and of letters, without its unit, accents or "10 min"."""
     decomposed = unicodedata.normalize("NFKD", split_unit(name)[0])
     plain = "".join(c for c in decomposed if not unicodedata.combining(c))
-    plain = re.sub(r"(?i)10\W*min(utes?)?", " ", plain)  # which is no minimum
+    plain = re.sub(r"(?i)10\W*min(utes?)?", " ", plain)  # this "min" is not a minimum
     return re.findall(r"\d+|[^\W\d_]+", plain)
 
 
@@ -159,12 +159,12 @@ def _meanings(name: str, ignored: Collection[str] = ()) -> set[str]:
 
 
 def prefix_of(name: str) -> frozenset[str]:
-    """The words of a name that say nothing of what it measures, such as a site's."""
+    """Return the words of a name that say nothing of what it measures, such as a site's name."""
     return frozenset(t for t in _tokens(name) if list(_token_meanings(t)) == ["unknown"])
 
 
 def could_label(text: str) -> bool:
-    """Whether part of a column's name could be a turbine's label, unlike "max" or "avg"."""
+    """Tell whether part of a column's name could be a turbine's label, unlike "max" or "avg"."""
     if len(text) == 1:
         return True
     meanings = _meanings(text)
@@ -172,16 +172,16 @@ def could_label(text: str) -> bool:
 
 
 def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int:
-    """How surely a column is this role: `RULED_OUT`, `DOUBTFUL`, or higher the surer."""
+    """Score how surely a column has this role: `RULED_OUT`, `DOUBTFUL`, or higher if surer."""
     meanings = _meanings(name, ignored)
-    if unit_of(unit, "power"):  # a unit counts before a name
+    if unit_of(unit, "power"):  # the unit overrides the name
         meanings -= {"energy", "meter"}
     telling = meanings - {"plain", "number", "made"}
     if not telling:
         is_named = role in _TELLING_NAMES and re.fullmatch(_TELLING_NAMES[role], name.lower())
         # Many things are measured in degrees.
-        has_own_unit = role != "direction" and unit_of(unit, _QUANTITIES[role])
-        return _LIKELY if is_named or has_own_unit else RULED_OUT
+        has_fitting_unit = role != "direction" and unit_of(unit, _QUANTITIES[role])
+        return _LIKELY if is_named or has_fitting_unit else RULED_OUT
 
     bare_wind = role == "speed" and telling == {"wind"}
     if role not in meanings and not bare_wind:
@@ -210,7 +210,7 @@ def score(name: str, unit: str, role: str, ignored: Collection[str] = ()) -> int
 
 
 def named_like(role: str, names: Sequence[str]) -> int | None:
-    """The position of the one name that is surely this role, if there is one."""
+    """Return the position of the one name that surely has this role, if there is one."""
     scores = [score(name, split_unit(name)[1], role) for name in names]
     best = max(scores, default=RULED_OUT)
     return scores.index(best) if best > DOUBTFUL and scores.count(best) == 1 else None
@@ -228,13 +228,13 @@ def role_in_the_wind(name: str, unit: str) -> str:
 
 
 def is_air_temperature(name: str) -> bool:
-    """Unlike that of a gearbox or a nacelle, it is called nothing else, or is called the air's."""
+    """Tell whether a name means the air's temperature, and not a gearbox's or a nacelle's."""
     words = "".join(_tokens(name)).casefold()
     return bool(_AIR_TEMPERATURE.fullmatch(words))
 
 
 def is_energy(name: str, unit: str) -> bool:
-    """A unit counts before a name."""
+    """Tell whether a column is an energy, by its unit if it has one and else by its name."""
     if unit:
         return bool(unit_of(unit, "energy"))
     meanings = _meanings(name)
@@ -242,7 +242,7 @@ def is_energy(name: str, unit: str) -> bool:
 
 
 def score_of_energy(name: str, unit: str, ignored: Collection[str] = ()) -> int:
-    """How surely a column is the energy that a turbine made. That of a step beats a meter."""
+    """Score how surely a column is a turbine's yield. Energy per step beats a cumulative meter."""
     meanings = _meanings(name, ignored)
     is_named = not unit and meanings & {"made", "meter"}
     if not (is_energy(name, unit) or is_named) or meanings & {"never", "speed", "direction"}:

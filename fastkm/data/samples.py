@@ -23,29 +23,29 @@ from fastkm.data.trajectories import Trajectories, names_trajectories
 from fastkm.data.variables import default_names, positions
 
 _SHORT = 2**15
-"""Trajectories of fewer rows are laid end to end, since each call of a kernel has its price."""
+"""The length up to which trajectories are concatenated, as each kernel call has an overhead."""
 _FEWEST_JOINED = 8
-"""Fewer separate arrays are left as they are, since laying them end to end copies them."""
+"""The fewest separate arrays that are concatenated, since that copies them."""
 _STACKED_DIMENSIONS = 3
-"""Members x steps x K."""
+"""The dimensions of stacked trajectories: members x steps x K."""
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """One or more trajectories, and when each part begins, if that is known."""
+    """One or more measured trajectories, with the start time of each part if it is known."""
 
     parts: tuple[Rows, ...]
     labels: Labels
     starts: tuple[np.datetime64 | None, ...]
     circles: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """The ends of the variables that wrap around."""
+    """The limits of each periodic variable."""
     has_times: bool = False
     """Whether the parts have one more column than there are variables, with each row's time."""
 
 
 TableReader = Callable[[Any, Any], "Sequence[Series] | Samples | None"]
-"""Given a labelled object and `variables`, it reads the series in it. Given `Trajectories` of such
-objects, it may read them as one table, or else gives None."""
+"""A function that reads the series in a pandas, xarray or store object, given `variables`. Given
+`Trajectories` of such objects, it reads them as one table or returns None."""
 
 
 class _Joined(NamedTuple):
@@ -56,7 +56,7 @@ class _Joined(NamedTuple):
 
 
 def _as_array(data: Any) -> Any:
-    """An array on the host, on a device or in a store."""
+    """Convert data to an array, which stays where it is: on the host, on a device or in a store."""
     data = shared_with_cupy(data)
     if isinstance(data, list | tuple | range):
         if data and np.ndim(data[0]):
@@ -77,7 +77,7 @@ def _as_array(data: Any) -> Any:
 
 
 def as_table(data: Any) -> Any:
-    """An N x K array of real numbers."""
+    """Check that the data are real numbers, and return them as an N x K array."""
     array = _as_array(data)
     shape = array.shape
     if array.dtype.kind not in checks.REAL_KINDS:
@@ -129,12 +129,12 @@ def _is_table(data: Any) -> bool:
     return is_labelled(data)
 
 
-def _of_table(found: Sequence[Series] | Samples) -> Samples:
-    return found if isinstance(found, Samples) else _pooled([_of_series(x, None) for x in found])
+def _of_table(parts: Sequence[Series] | Samples) -> Samples:
+    return parts if isinstance(parts, Samples) else _pooled([_of_series(x, None) for x in parts])
 
 
 def _one_member(data: Any, variables: Any, read: TableReader) -> Samples:
-    """Give samples of any length, even none."""
+    """Convert one trajectory to `Samples`, without checking its length."""
     if isinstance(data, Series):
         return _of_series(data, variables)
     if _is_table(data):
@@ -159,12 +159,12 @@ def _joined_arrays(arrays: tuple[Array, ...]) -> _Joined | None:
         row_bytes = arrays[0][:1].nbytes
         limits.check_memory(int(lengths.sum()) * row_bytes, "The data", "Use fewer.")
         return _Joined(np.concatenate(arrays), lengths)
-    except (TypeError, ValueError):  # unlike each other, which is explained one by one
+    except (TypeError, ValueError):  # the arrays differ, and checking each will say how
         return None
 
 
 def _joined(parts: Any) -> _Joined | None:
-    """Short plain arrays as one; None for any other trajectories."""
+    """Concatenate short plain arrays. Return None for any other trajectories."""
     if type(parts) is np.ndarray or on_device(parts):
         return _joined_stack(parts)
     are_many = isinstance(parts, tuple) and len(parts) >= _FEWEST_JOINED
@@ -177,7 +177,7 @@ def _members(data: Trajectories) -> Iterable[Any]:
     stack = data.parts
     if is_lazy(stack) and len(stack.shape) <= _STACKED_DIMENSIONS:
         # Indexing a store would read the whole member.
-        return (Lazy([stack], stack.shape[1], lead=(k,)) for k in range(len(data)))
+        return (Lazy([stack], stack.shape[1], member=(k,)) for k in range(len(data)))
     return data
 
 
@@ -202,8 +202,8 @@ def _several_members(data: Trajectories, variables: Any, read: TableReader) -> S
         rows = replace(samples.parts[0], cuts=np.cumsum(joined.lengths)[:-1])
         return replace(samples, parts=(rows,))
     are_tables = isinstance(data.parts, tuple) and is_labelled(data.parts[0])
-    if are_tables and (found := read(data, variables)):
-        return _of_table(found)
+    if are_tables and (parts := read(data, variables)):
+        return _of_table(parts)
     members = list(_members(data))
     if any(isinstance(x, Series) and not x.is_even for x in members):
         members = [x.replace(times=x.elapsed) if isinstance(x, Series) else x for x in members]
@@ -231,7 +231,7 @@ def _too_short(rows: int, width: int) -> InputError:
 
 
 def as_samples(data: Any, variables: Any, fewest: int, read: TableReader) -> Samples:
-    """Check any measured data. They must have `fewest` rows at least."""
+    """Validate measured data of any form. The longest part must have at least `fewest` rows."""
     if is_xarray(data) and any(names_trajectories(str(dim)) for dim in data.dims):
         data = Trajectories(data)  # so that each member can stream
     if isinstance(data, Trajectories):

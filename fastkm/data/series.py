@@ -1,4 +1,4 @@
-"""Measured variables on a regular time grid, or at times of their own."""
+"""Measured variables on a regular time grid, or at uneven times."""
 
 from __future__ import annotations
 
@@ -48,9 +48,9 @@ def _checked_times(times: ArrayLike, rows: int) -> tuple[Array, Any, str]:
 
 def uneven_error() -> InputError:
     return InputError(
-        "The time stamps are not regular, and this needs even steps. Only binned coefficients "
-        "can be estimated from uneven ones. If the rows are even and only their stamps are not, "
-        "ignore those with time='none' (--time none), and give the step with dt (--dt)."
+        "The timestamps are not regular, and this needs even steps. Only binned coefficients "
+        "can be estimated from uneven ones. If the sampling was even and only the timestamps are "
+        "not, ignore them with time='none' (--time none), and give the step with dt (--dt)."
     )
 
 
@@ -58,33 +58,34 @@ def uneven_error() -> InputError:
 class Series:
     """Variables over time: `values` is N x K float64, with NaN where missing.
 
-    `start` is the first row's time (UTC, if the stamps had offsets), or None. `dt` is the step
-    in `time_unit`, which is "s" for time stamps and "step" when no step is known. If the rows have
-    uneven `times`, `is_even` is False and `dt` is their median step. Only coefficients can be
-    estimated from such a series.
+    `start` is the first row's time (UTC, if the timestamps had offsets), or None. `dt` is the step
+    in `time_unit`, which is "s" for timestamps and "step" when no step is known. If the rows have
+    uneven `times`, `is_even` is False and `dt` is their median step. Only Kramers-Moyal
+    coefficients can be estimated from such a series.
 
     Parameters
     ----------
     values : array
         N or N x K, with time down the rows and NaN where missing.
     names : list of str, optional
-        Of the variables. By default x0, x1 and so on.
+        The names of the variables. By default x0, x1 and so on.
     units : list of str, optional
-        Of the variables.
+        The units of the variables.
     start : str or datetime, optional
         The time of the first row.
     dt : float, optional
         The time step; in seconds, unless `time_unit` says otherwise.
     times : array, optional
-        In place of `dt`: the time of each row, as rising dates or numbers.
+        The time of each row, as increasing dates or numbers, in place of `dt`.
     time_unit : str, optional
-        That of `dt`.
+        The unit of `dt`.
     account : Account, optional
-        What was done to the rows on their way in.
+        The record of the rows that reading dropped or changed.
     circular : dict, optional
-        The variables that wrap around, such as `{"phi": (-pi, pi)}`. Every verb treats them so.
+        The periodic variables with their limits, such as `{"phi": (-pi, pi)}`. Every function
+        that takes the series wraps them.
     roles : dict, optional
-        Second names for some variables, such as `{"power": "P_avg"}`. `read_turbine` gives them.
+        Aliases for some variables, such as `{"power": "P_avg"}`. `read_turbine` gives them.
     layout : Layout, optional
         How the table was read, if the series comes from one.
     """
@@ -160,14 +161,14 @@ class Series:
 
     @property
     def times(self) -> Array:
-        """Each row's time stamp, or its `elapsed` time if there are no stamps."""
+        """Each row's timestamp, or its `elapsed` time if there are no timestamps."""
         elapsed = self.elapsed
         if self.start is None:
             return elapsed
         return self.start + np.rint(elapsed * SECOND).astype("timedelta64[us]")
 
     def replace(self, **changes: Any) -> Series:
-        """A copy with some constructor arguments changed.
+        """Return a copy with some constructor arguments changed.
 
         A circular variable stays so, unless it gets new values along with another name or unit.
 
@@ -193,7 +194,7 @@ class Series:
         return {name: ends for name, ends in self.circular.items() if name in dict(alike)}
 
     def select(self, variables: Any) -> Series:
-        """Some of the variables. `series["power"]` and `series[["speed", "power"]]` do the same.
+        """Select some variables, as `series["power"]` and `series[["speed", "power"]]` do.
 
         Parameters
         ----------
@@ -210,14 +211,14 @@ class Series:
         return self.replace(values=self.values[:, kept], names=names, units=units)
 
     def between(self, since: Any = None, until: Any = None) -> Series:
-        """The rows of a period, both ends included. `series["2014-03":"2014-05"]` does the same.
+        """Select a period, both ends included, as `series["2014-03":"2014-05"]` does.
 
         Parameters
         ----------
         since, until : str, datetime or float, optional
             A date counts in full, so `until="2014"` reaches to the end of that year. Times are
-            those of `times`: UTC if the stamps had offsets, or the time since the first row if
-            there are no stamps.
+            those of `times`: UTC if the timestamps had offsets, or the time since the first row if
+            there are no timestamps.
 
         Returns
         -------
@@ -249,7 +250,7 @@ class Series:
         )
 
     def __getitem__(self, key: Any) -> Series:
-        """Variables by name or in a list; rows by a slice of whole numbers or of times."""
+        """Select variables by a name or a list, or rows by a slice of integers or of times."""
         if isinstance(key, str | list):
             return self.select(key)
         if not isinstance(key, slice) or key.step not in (None, 1):
@@ -263,7 +264,7 @@ class Series:
         return self.between(key.start, key.stop)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with the times as its index. Whatever takes a series takes it back.
+        """Convert to a DataFrame indexed by time, which is accepted wherever a series is.
 
         Returns
         -------

@@ -1,4 +1,9 @@
-"""Rows with time stamps, put on a regular grid. Times are int64 microseconds."""
+"""Placing timestamped rows on a regular time grid.
+
+Times are int64 microseconds, or millionths of a `tick` if they are not dates. `members` gives the
+series of each row, or is None for one series. A slot is a point of the grid, and a stray is a
+timestamp that is too far from every slot.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,54 +21,54 @@ from fastkm.data.units import unit_of
 
 NO_TIME = np.iinfo(np.int64).min
 FARTHEST_TIME = 2**62
-"""From 0. Two times within it can be subtracted in int64."""
+"""The largest magnitude of a time, so that two can be subtracted in int64."""
 
 _FEWEST_TO_JUDGE = 6
-"""Among fewer stamps, none is called far off."""
+"""The fewest timestamps among which one can be called far off."""
 _TIMESTAMPS_FOR_A_FAR_ONE = 100
 _FAR_FORGIVEN = 12
 _TIMESTAMPS_FOR_A_FORGIVEN_FAR_ONE = 10
-"""At either end, one in a hundred may be; or in a short table twelve, if that is one in ten."""
+"""One timestamp in 100 may be far off at either end, or up to 12 if that is one in ten."""
 _FAR_STEPS = 1000
-"""The gap before it must also be longer than this many usual ones."""
+"""The number of usual steps that the gap to a far-off timestamp must also exceed."""
 
 _SNAP = 0.1
-"""Of a step: how far off the grid a stamp may be and still fill its slot."""
+"""The share of a step by which a timestamp may be off the grid and still fill its slot."""
 _MOST_STRAY = 0.05
 _STRAYS_FORGIVEN = 3
 _TIMESTAMPS_FOR_A_FORGIVEN_STRAY = 5
-"""Stamps further off may be 5 % of all; or in a short table three, if that is one in five."""
+"""Strays may be 5 % of all timestamps, or up to three if that is at most one in five."""
 _FEWEST_SINGLE_STEPS = 0.05
-"""If a smaller share of the steps are one slot long, a grid would lose nearly all pairs."""
+"""The least share of steps that are one slot long. With fewer, a grid loses nearly all pairs."""
 _MOST_SLIPS = 0.1
 _SLIP = 0.02
-"""A step that is off by this share of one is a slip. That share of the steps may be."""
+"""A step that is off by this share of `dt` is a slip. `_MOST_SLIPS` of all steps may be slips."""
 _MOST_DISPUTED = 0.25
 _DISPUTED_FORGIVEN = 24
-"""If more rows than both of these share a stamp and disagree, there are several series."""
+"""The share and number of rows with equal times but other values that suggest several series."""
 _SLOTS_FOR_A_ROW = 1000
 _FREE_SLOTS = 10**6
 """A grid with more slots than this may have only so many for each row."""
 _BYTES_FOR_A_VALUE = 2 * 8
-"""It is held on the grid, and in the `Series` that copies it."""
+"""The memory for one value, which is held on the grid and in the `Series` that copies it."""
 _SAME_STEP = 1e-9
 """The relative difference up to which two time steps are the same."""
 
 STEP_TOLERANCE = 0.02
 """Two steps of a clock are the same if they differ by less than this share."""
 _SECONDS_KEPT = 1e-3, 86400.0
-"""An elapsed time in a unit between these is given in seconds. Others keep their unit."""
+"""The range of units, in seconds, from which an elapsed time is converted to seconds."""
 _RARE_STEP = 0.01
 _STEADY_STEPS = 24
-"""So many equal steps in a row are a logger's interval, and not gaps."""
+"""The number of consecutive equal steps that show a logging interval, and not gaps."""
 _RESTART_SPAN = 0.05
 _SHUFFLED_SHARE = 0.3
-"""A clock starts again if it goes back by that share of its span, unless this share of its steps
-go back, as in shuffled rows."""
+"""A clock restarts if it goes back by `_RESTART_SPAN` of its span. If over this share of its
+steps go back, the rows are shuffled instead."""
 
 
 class _Grid(NamedTuple):
-    """Slot n lies at phase + n * step, in microseconds since the first stamp."""
+    """Slot n lies at phase + n * step, in microseconds since the first timestamp."""
 
     phase: float
     step: float
@@ -72,7 +77,7 @@ class _Grid(NamedTuple):
         return (elapsed - self.phase) / self.step
 
     def strays(self, elapsed: Array) -> Array:
-        """Which times are too far from every slot."""
+        """Mark the times that are too far from every slot."""
         position = self.position(elapsed)
         return np.abs(position - np.rint(position)) > _SNAP
 
@@ -124,7 +129,7 @@ def regularity(times: Array, members: Array | None, tolerance: float = STEP_TOLE
 
 
 def restarts(times: Array, members: Array | None) -> Array:
-    """Find the rows at which a clock goes far back and stays there, as one wrong stamp does not."""
+    """Find the rows at which a clock goes far back and stays there, unlike one wrong timestamp."""
     rows, within = _in_series(times, members, in_time_order=False)
     ordered = times[rows]
     steps = np.zeros(max(ordered.size - 1, 0))
@@ -157,7 +162,7 @@ def _distinct(ordered: Array) -> Array:
 
 
 def _plausible(times: Array) -> Array:
-    """False for the few sorted stamps that lie further from the rest than the rest is long."""
+    """Mark all sorted times but the few that lie further from the rest than the rest is long."""
     keep = np.ones(times.size, bool)
     if times.size < _FEWEST_TO_JUDGE:
         return keep
@@ -178,7 +183,7 @@ def _plausible(times: Array) -> Array:
 
 
 def _likely_phases(elapsed: Array, step: float) -> Iterator[float]:
-    """The commonest offset; then, for stamps that jitter, the mean one around the circle."""
+    """Yield the commonest offset from the grid, and then the circular mean, in case of jitter."""
     offsets = elapsed % step
     yield float(_commonest(offsets))
     angle = np.angle(np.exp(2j * np.pi * offsets / step).mean())
@@ -203,7 +208,7 @@ def _step_of(gaps: Array) -> float:
     commonest = float(lengths[np.argmax(counts)])
     if not (lengths % commonest).any():
         return commonest
-    # Stamps that jitter or were rounded: fit a line, and prefer a round step that holds.
+    # Timestamps that jitter or were rounded: fit a line, and prefer a round step that holds.
     elapsed = np.concatenate([[0], np.cumsum(gaps)])
     slots = np.concatenate([[0], np.cumsum(np.rint(gaps / np.median(gaps)))])
     fitted = float(np.polyfit(slots, elapsed, 1)[0])
@@ -297,7 +302,7 @@ def find_step(times: Array, members: Array | None, tick: float | None, unit: str
 
 
 def _settle_repeats(slots: Array, values: Array) -> tuple[Array, int, int]:
-    """Which of the sorted rows to keep, and how many repeat or contradict another."""
+    """Mark the sorted rows to keep, and count those that repeat or contradict another."""
     again = np.flatnonzero(slots[1:] == slots[:-1]) + 1
     here = values[again]
     before = values[again - 1]
@@ -309,16 +314,17 @@ def _settle_repeats(slots: Array, values: Array) -> tuple[Array, int, int]:
 
 
 class _Placement:
-    """The rows of a table on their way to a grid. Each step drops some, and says why."""
+    """The rows of a table while they are placed on a grid, with the reasons for those dropped."""
 
     def __init__(self, times: Array, tick: float | None, unit: str) -> None:
         self.tick = tick
         self.unit = unit
-        self.rows = np.arange(times.size)  # of the table: those that are still in
+        self.rows = np.arange(times.size)  # the table's rows that have not been dropped
         self.times = times
+        # The reasons are keys in summary.json, so they keep the spelling "time stamp".
         self.dropped: dict[str, int] = {}
         self.slips = 0
-        self.said = Account()
+        self.notes = Account()
 
     def _take(self, which: Array) -> None:
         self.rows = self.rows[which]
@@ -333,7 +339,7 @@ class _Placement:
     def sort(self) -> None:
         if (np.diff(self.times) < 0).any():
             self._take(np.argsort(self.times, kind="stable"))
-            self.said += noting("sorted", "Rows were sorted by time.")
+            self.notes += noting("sorted", "Rows were sorted by time.")
 
     def drop_far_off(self) -> None:
         plausible = _plausible(self.times)
@@ -341,12 +347,12 @@ class _Placement:
             return
         far_off = self.times[~plausible]
         self.dropped["time stamp far from all the others"] = far_off.size
-        text = f"Ignored far-off time stamps such as {self.shown(far_off[0])}."
-        self.said += noting("far-off-stamps", text, Severity.MINOR)
+        text = f"Ignored far-off timestamps such as {self.shown(far_off[0])}."
+        self.notes += noting("far-off-stamps", text, Severity.MINOR)
         self._take(plausible)
 
     def undo_slips(self, step: float) -> bool:
-        """Count the slots step by step, if a logger came late and then kept its new beat."""
+        """Count the slots step by step, if a logger was late and then kept its new phase."""
         elapsed = self.times - self.times[0]
         steps = np.diff(elapsed) / step
         slips = np.abs(steps - np.rint(steps)) > _SLIP
@@ -357,9 +363,9 @@ class _Placement:
         self.slips = int(slips.sum())
         text = (
             f"The clock slips {self.slips:,} times, so the rows were placed step by step. They lie "
-            f"up to {self.shown_step(np.abs(elapsed - counted).max())} from their stamps."
+            f"up to {self.shown_step(np.abs(elapsed - counted).max())} from their timestamps."
         )
-        self.said += noting("clock-slips", text, Severity.DOUBTFUL_ROWS)
+        self.notes += noting("clock-slips", text, Severity.DOUBTFUL_ROWS)
         self.times = self.times[0] + counted
         return True
 
@@ -367,24 +373,24 @@ class _Placement:
         count = int(stray.sum())
         if _are_too_many(count, stray.size):
             raise InputError(
-                f"The time stamps are not regular: {count:,} of {stray.size:,} lie off a grid of "
+                f"The timestamps are not regular: {count:,} of {stray.size:,} lie off a grid of "
                 f"{self.shown_step(step)}, the first at {self.shown(self.times[stray][0])}. If "
-                "they are even, and only their stamps are not, ignore those with time='none' "
-                "(--time none), and give the step with dt (--dt). Otherwise give no dt, and they "
-                "keep their own times."
+                "the sampling was even and only the timestamps are not, ignore them with "
+                "time='none' (--time none), and give the step with dt (--dt). Otherwise give no "
+                "dt, and the rows keep their own times."
             )
         self.dropped["time stamp off the grid"] = count
         if count:
             self._take(~stray)
 
     def one_for_each_slot(self, slots: Array, values: Array) -> Array:
-        """Which rows fill their slots. The others still count for the extent of the grid."""
+        """Mark the rows that fill their slots. The others still count for the grid's extent."""
         keep, repeats, disputed = _settle_repeats(slots, values[self.rows])
         if disputed > max(_MOST_DISPUTED * keep.size, _DISPUTED_FORGIVEN) or not keep.any():
             raise AmbiguousError(
-                f"{disputed:,} of {keep.size:,} rows share their time stamp with a different row, "
+                f"{disputed:,} of {keep.size:,} rows share their timestamp with a different row, "
                 f"the first at {self.shown(self.times[~keep][0])}. If they are several series, "
-                "read each by itself with where (--where NAME=VALUE). If the stamps are too "
+                "read each by itself with where (--where NAME=VALUE). If the timestamps are too "
                 "coarse, ignore them with time='none' (--time none), and give the step with dt "
                 "(--dt)."
             )
@@ -394,7 +400,7 @@ class _Placement:
 
     def account(self, moved: int) -> Account:
         changed = {"time stamp moved to the nearest slot": moved, "the clock slips": self.slips}
-        return self.said + Account(0, self.dropped, changed)
+        return self.notes + Account(0, self.dropped, changed)
 
 
 def to_grid(
@@ -402,7 +408,7 @@ def to_grid(
 ) -> tuple[Array, np.datetime64 | None, Account]:
     """Put rows on a grid with the step `dt`. Give its values, its first date, and an account.
 
-    If the times are plain numbers and not dates, `tick` is what a million of them make in `unit`.
+    If the times are plain numbers and not dates, a million of them make `tick` in `unit`.
     """
     step = dt / (tick or 1) * SECOND
     step = round(step) if abs(step - round(step)) < _SAME_STEP * step else step
@@ -432,7 +438,7 @@ def to_grid(
             f"{slots.size:,} rows from {placement.shown(first)} to "
             f"{placement.shown(placement.times[-1])} need {size:,} time slots of "
             f"{placement.shown_step(grid.step)}. The limit is {limits.TIME_SLOTS:,}, and "
-            f"{_SLOTS_FOR_A_ROW:,} for each row. Correct the stamps, or read the periods "
+            f"{_SLOTS_FOR_A_ROW:,} for each row. Correct the timestamps, or read the periods "
             "separately."
         )
     columns = values.shape[1]
@@ -447,7 +453,7 @@ def to_grid(
 def in_time_order(
     times: Array, values: Array, tick: float | None, unit: str
 ) -> tuple[Array, Account]:
-    """For rows that keep their uneven times: give those that stay, in order, and an account."""
+    """Sort rows that keep their uneven times. Return those that stay, and an account."""
     placement = _Placement(times, tick, unit)
     placement.sort()
     keep = placement.one_for_each_slot(placement.times, values)
@@ -455,7 +461,7 @@ def in_time_order(
 
 
 def elapsed_unit(given: str) -> tuple[str, float]:
-    """The unit in which to keep an elapsed time, and the size of the given unit in it."""
+    """Return the unit in which to keep an elapsed time, and the given unit's size in it."""
     unit = unit_of(given, "time")
     if unit and _SECONDS_KEPT[0] <= unit.size <= _SECONDS_KEPT[1]:
         return "s", unit.size
@@ -463,7 +469,7 @@ def elapsed_unit(given: str) -> tuple[str, float]:
 
 
 def elapsed_ticks(elapsed: Array) -> tuple[Array, float]:
-    """Plain numbers as times for `to_grid`, in millionths of a power of ten near their step."""
+    """Convert numbers to integer times, in millionths of a tick: a power of ten near their step."""
     steps = np.diff(elapsed[np.isfinite(elapsed)])
     if not (steps > 0).all():
         steps = np.diff(np.unique(elapsed[np.isfinite(elapsed)]))
@@ -480,11 +486,11 @@ def _check_same_clock(name: str, series: Series, first_name: str, first: Series)
             f"has {first.dt:g} {first.time_unit}. Average them to one step first."
         )
     if (series.start is None) != (first.start is None):
-        raise InputError(f"Only one of {first_name!r} and {name!r} has time stamps.")
+        raise InputError(f"Only one of {first_name!r} and {name!r} has timestamps.")
 
 
 def on_one_grid(members: Mapping[str, Series]) -> dict[str, Series]:
-    """Several series, padded with gaps so that they begin and end together."""
+    """Pad several series with gaps, so that they begin and end together."""
     first_name, first = next(iter(members.items()))
     for name, series in members.items():
         _check_same_clock(name, series, first_name, first)
@@ -510,7 +516,7 @@ def on_one_grid(members: Mapping[str, Series]) -> dict[str, Series]:
         account = series.account
         moved = (slot - offset) * first.dt
         if abs(moved) > 1 / SECOND:
-            text = f"The stamps were moved by {moved:+g} s, onto the grid of {first_name!r}."
+            text = f"The timestamps were moved by {moved:+g} s, onto the grid of {first_name!r}."
             account += noting("moved-to-one-grid", text)
         padded[name] = series.replace(values=values, start=start, account=account)
     return padded

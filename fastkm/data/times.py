@@ -1,4 +1,4 @@
-"""Times are kept in whole microseconds, and time steps in seconds."""
+"""Converting and selecting times. Timestamps are whole microseconds, and time steps seconds."""
 
 import re
 from datetime import UTC, datetime
@@ -11,14 +11,14 @@ from fastkm.base import checks
 from fastkm.base.errors import InputError
 
 SECOND = 1e6
-"""In microseconds."""
+"""One second in microseconds."""
 OUTSIDE_THE_PERIOD = "outside the chosen period"
 _ROUNDING = 1e-12
 """An elapsed time within this share of an end of a period is taken to be at that end."""
 
 
 def duration(seconds: float) -> np.timedelta64:
-    """To the nearest microsecond, rounded as `Series.times` is."""
+    """Convert seconds to a duration, rounded to the microsecond as `Series.times` is."""
     if float(seconds).is_integer():  # exactly, also beyond the 285 years that a float can count
         return np.timedelta64(int(seconds) * int(SECOND), "us")
     return np.timedelta64(round(seconds * SECOND), "us")
@@ -29,7 +29,7 @@ def seconds_in(elapsed: Any) -> float:
 
 
 def as_elapsed(times: Any) -> tuple[Array, Any, str]:
-    """Give some times as numbers, the date from which those count if any, and their unit."""
+    """Convert times to numbers. Also return the date that they count from, if any, and the unit."""
     if getattr(getattr(times, "dtype", None), "tz", None):  # pandas, with a zone
         times = np.asarray(times, "M8[us]")
     array = np.asanyarray(times)
@@ -55,7 +55,7 @@ def _checked_elapsed(time: Any) -> float:
 
 
 def _checked_date(time: Any) -> np.datetime64:
-    """In the unit to which it is written, such as years for 2014."""
+    """Parse a date at the precision to which it is written, such as years for "2014"."""
     text = str(time).strip()
     try:
         if checks.has_offset(text):

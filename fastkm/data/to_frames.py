@@ -1,4 +1,4 @@
-"""Values as a pandas DataFrame that knows its names, its clock and its units."""
+"""Converting values to a pandas DataFrame that carries their names, times and units."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -41,12 +41,15 @@ def _index(elapsed: Array, labels: Labels, start: np.datetime64 | None) -> Any:
 
 
 def _sizes_of(frame: Any) -> list[float]:
-    """The largest value of each column. It shows later whether the unit is still the same."""
+    """Return each column's largest magnitude, which later shows whether its unit has changed."""
     return frame.abs().max().tolist()
 
 
 def remembered_units(frame: Any, attrs: dict[str, Any]) -> dict[str, str]:
-    """pandas keeps a frame's attributes when its values are converted, as from kW to MW."""
+    """Return the units in a frame's `attrs`, except for columns that have been rescaled since.
+
+    pandas keeps the attributes when the values are converted, as from kW to MW.
+    """
     units = dict(attrs.get("units", {}))
     for name, before in attrs.get("sizes", {}).items():
         if units.get(name) and list(frame.columns).count(name) == 1:
@@ -63,7 +66,7 @@ def labelled_frame(
     members: Sequence[int] | None = None,
     elapsed: Array | None = None,
 ) -> Any:
-    """Of steps x K values; or with `members`, of members x steps x K."""
+    """Make a frame of steps x K values, or with `members`, of members x steps x K values."""
     import pandas as pd
 
     index = _index(

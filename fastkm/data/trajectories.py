@@ -16,12 +16,12 @@ _LABEL = re.compile(
 
 
 def names_trajectories(column: str) -> bool:
-    """Whether a column's name says that it tells recordings of one process apart."""
+    """Tell whether a name, such as "particle" or "member", labels recordings of one process."""
     return bool(_LABEL.fullmatch(re.sub("[^a-z]", "", column.lower())))
 
 
 def time_of(data: Any) -> Any:
-    """The dimension of an xarray object that has times, or is called so, or else is longest."""
+    """Find an xarray object's time dimension: by its type, else its name, else its length."""
     timestamped = [dim for dim in data.sizes if dim in data.coords and data[dim].dtype.kind in "mM"]
     named = [dim for dim in data.sizes if str(dim).lower() in ("t", "time")]
     others = [dim for dim in data.sizes if not names_trajectories(str(dim))]
@@ -36,7 +36,7 @@ def _rows_of(part: Any, rows: slice) -> Any:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Trajectories:
-    """Separate recordings of the same variables. No pair reaches from one to the next.
+    """Separate recordings of the same variables. No increment is taken from one to the next.
 
     `trajectories[2:5]` are some of them, and `trajectories[:, 1000:]` some rows of each.
 

@@ -1,4 +1,4 @@
-"""The one table of units, and how a unit is told in the name of a column."""
+"""The table of physical units, and the parsing of a unit from a column's name."""
 
 import math
 import re
@@ -11,7 +11,7 @@ class Unit(NamedTuple):
     symbol: str
     quantity: str
     size: float
-    """In the SI unit of its quantity; for an angle, in turns."""
+    """The size in the SI unit of its quantity, or for an angle in turns."""
 
 
 _HOUR = 3600.0
@@ -77,13 +77,13 @@ _TABLE = {
         "atm": (101325.0, ""),
     },
 }
-"""By quantity: each unit's symbol, its size, and its other spellings as `_spelt` writes them."""
-_OF_NO_USE = re.compile(
+"""Each unit's symbol, size and other spellings (as `_spelt` writes them), by quantity."""
+_OTHER_UNITS = re.compile(
     r"m/s\^?2|[km]?var?h?|%|percent|rpm|[u1]/min|hz|k?v|a|k?nm?|[mckuμ]?m|nmi|ft|kg/m.|w/m.|pu|-"
     r"|(kilo|milli)?(met(er|re)|volt|amp(ere)?|gram|mile)s?|[kmuμ]?[a-z]{1,3}/[a-z]{1,3}\^?[23]?"
     r"|ts|rn|utc|text|date|datetime|unit?s?|hhmm|[dmyhjts:./ -]{5,}"
 )
-"""What else stands for a unit in headers. No number depends on these, so they need no size."""
+"""Other text that stands for a unit in headers. It is never converted, so it needs no size."""
 _PLURAL = re.compile(r"(?<=[a-z]{3})s(?=[/_ ]|$)")
 
 
@@ -118,17 +118,17 @@ def unit_of(text: str, quantity: str | None = None) -> Unit | None:
 def symbol_of(quantity: str, size: float) -> str:
     """Name the unit of that size."""
     units = _TABLE[quantity].items()
-    return next(symbol for symbol, (own_size, _) in units if math.isclose(own_size, size))
+    return next(symbol for symbol, (unit_size, _) in units if math.isclose(unit_size, size))
 
 
 def same_unit(one: str, other: str) -> bool:
-    """Tell whether two spellings are one unit. An empty one is taken to be the other."""
+    """Tell whether two spellings are one unit. An empty spelling matches any unit."""
     return not (one and other) or (unit_of(one) or _spelt(one)) == (unit_of(other) or _spelt(other))
 
 
 def _is_known(text: str) -> bool:
     plain = unicodedata.normalize("NFKC", text).lower()
-    return bool(unit_of(text) or _OF_NO_USE.fullmatch(plain))
+    return bool(unit_of(text) or _OTHER_UNITS.fullmatch(plain))
 
 
 def bare_unit(cell: str) -> str:
@@ -143,8 +143,8 @@ def is_unit(cell: str) -> bool:
 
 def split_brackets(header: str) -> tuple[str, str]:
     """Split a header into its name and whatever follows in brackets, also full-width ones."""
-    found = re.fullmatch(r"(.*?)\s*[(\[\uff08\uff3b]([^()\[\]]+)[)\]\uff09\uff3d]", header)
-    return (found[1], found[2].strip()) if found else (header, "")
+    match = re.fullmatch(r"(.*?)\s*[(\[\uff08\uff3b]([^()\[\]]+)[)\]\uff09\uff3d]", header)
+    return (match[1], match[2].strip()) if match else (header, "")
 
 
 @lru_cache(maxsize=2**14)
@@ -154,8 +154,8 @@ def split_unit(header: str) -> tuple[str, str]:
     if text:
         return (name, text) if _is_known(text) else (header, "")
     # Without brackets, a letter or two is as likely to be a word: "min" of a speed is no time.
-    found = re.fullmatch(r"(.+?)[\s_,]+([^\s_,]+)", header)
-    name, text = found.groups() if found else ("", header)
+    match = re.fullmatch(r"(.+?)[\s_,]+([^\s_,]+)", header)
+    name, text = match.groups() if match else ("", header)
     unit = unit_of(text)
     is_unit_alone = not name and len(text) > 1 and unit and unit.quantity in ("power", "energy")
     is_suffix = name and unit and unit.quantity in ("speed", "power", "energy", "angle")

@@ -19,7 +19,7 @@ def default_names(count: int) -> tuple[str, ...]:
 
 
 def _meant(variable: str, names: Sequence[str]) -> int | None:
-    """For a name that is none of them: the one that has it but for its unit, or has that role."""
+    """Find an inexact name: the one variable that matches without unit and case, or by role."""
     bare = [bare_name(name) for name in names]
     if bare.count(variable.casefold()) == 1:
         return bare.index(variable.casefold())
@@ -32,8 +32,8 @@ def _position(variable: Any, names: Sequence[str], roles: Mapping[str, str]) -> 
     name = variable if variable in names else roles.get(variable, variable)
     if names.count(name) == 1:
         return names.index(name)
-    if name not in names and (found := _meant(name, names)) is not None:
-        return found
+    if name not in names and (position := _meant(name, names)) is not None:
+        return position
     how_many = "more than one" if name in names else "no"
     raise InputError(
         f"There is {how_many} variable {variable!r}. The variables are {checks.listed(names)}."
@@ -42,21 +42,24 @@ def _position(variable: Any, names: Sequence[str], roles: Mapping[str, str]) -> 
 
 @dataclass
 class Choice:
-    """Variables for several purposes at once. Only the data can tell which of them are the same.
+    """The columns wanted for several purposes at once, some of which may be the same.
 
-    Taken for `variables`, it stands for each column once, and remembers where each purpose finds
-    its own among those.
+    Passed as `variables`, it selects each column once, and records in `found` where the columns of
+    each purpose lie in that selection.
     """
 
     variables: Any
     others: Mapping[str, Any]
-    """By purpose: "given", "weights" or "times"."""
+    """The other columns, by their purpose: "given", "weights" or "times"."""
     found: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
     def among(
         self, names: Sequence[str], roles: Mapping[str, str] | None, unfit: Collection[int] = ()
     ) -> tuple[int, ...]:
-        """By default, the variables are all that are not `unfit`, weights or times."""
+        """Return the positions of all wanted columns, each once, and fill in `found`.
+
+        By default, the variables are all columns that are not `unfit`, weights or times.
+        """
         wanted = {
             purpose: positions(x, names, roles, purpose) for purpose, x in self.others.items()
         }
@@ -78,9 +81,9 @@ def positions(
     roles: Mapping[str, str] | None = None,
     what: str = "variables",
 ) -> tuple[int, ...]:
-    """The columns meant by `variables`: positions or names, one or several, or None for all.
+    """Resolve `variables` to columns. It is one or several names or positions, or None for all.
 
-    `roles` are those that are known to go with a name. Others are told from the names.
+    `roles` maps the known roles to names. Other roles are inferred from the names.
     """
     if variables is None:
         return tuple(range(len(names)))

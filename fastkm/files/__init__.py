@@ -1,4 +1,4 @@
-"""Reading tables as series. pyarrow and pandas load only when a file is read."""
+"""Reading files and tables as time series. pyarrow and pandas are imported on first use."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -34,8 +34,8 @@ def read(
 ) -> Series:
     """Read a table onto a regular time grid.
 
-    What you give is obeyed, and the rest of the layout is found from the content. If the data
-    can be read in several ways, the error names each with its option.
+    The options that you give are obeyed, and the rest of the layout is inferred from the content.
+    If the data can be read in several ways, the error lists them with the option that picks each.
 
     Parameters
     ----------
@@ -49,36 +49,37 @@ def read(
     sep : str, optional
         The character between the fields of a text file. " " stands for any run of white space.
     header : int or "none", optional
-        The line of the names, counted from 0.
+        The line that holds the column names, counted from 0.
     time : str or list of str, optional
         The column or columns that tell the time, or "none".
     time_format : str, optional
-        That of the stamps in the codes of `strptime`, such as "%d.%m.%y %H%M". For numbers it is
-        "unix", "spreadsheet" or "elapsed".
+        The format of the timestamps in the codes of `strptime`, such as "%d.%m.%y %H%M". For a
+        column of numbers it is "unix", "spreadsheet" or "elapsed".
     dt : float, optional
-        The time step in seconds. By default, that of the stamps.
+        The time step in seconds. By default it is inferred from the timestamps.
     date_order : {"dmy", "mdy", "ymd"}, optional
-        For dates that are ambiguous.
+        The order of day, month and year, if the dates are ambiguous.
     timezone : str, optional
-        That of stamps in local time, such as "Europe/Paris". They become UTC.
+        The zone of timestamps in local time, such as "Europe/Paris". They are converted to UTC.
     decimal : {".", ","}, optional
-        For numbers that are ambiguous.
+        The decimal mark, if the numbers are ambiguous.
     missing : list of str or float
         More words or numbers that mean missing.
     sentinels : bool
-        Whether codes such as -9999 are made missing.
+        Whether sentinel values such as -9999 are detected and read as missing.
     scaling : {"multiply", "divide", "none"}, optional
         What a scale factor does to stored integers, where no convention says so.
     encoding : str, optional
-        That of a text file.
+        The character encoding of a text file.
     sheet : str, optional
         The sheet of a workbook that has several tables.
     units : list or dict of str, optional
-        For each variable in turn, or by name. Values are not converted.
+        The unit of each variable, in order or by name. Values are not converted.
     since, until : str, datetime or float, optional
         The period to keep, as in `Series.between`.
     backwards : bool
-        Whether the time column is an age. Without one, whether the last row is the earliest.
+        Whether the time column counts back from the present, as an age does. Without a time
+        column, whether the last row is the earliest.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Reading by a `Layout`: from a table's rows to series, with an account of all that was done."""
+"""Applying a `Layout` to a table's rows, which gives series and an account of what was changed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,16 +16,16 @@ from fastkm.data.timegrid import in_time_order, to_grid
 from fastkm.files.formats import open_tables
 from fastkm.files.options import Options, Purpose
 from fastkm.files.sensors import stuck_sensors
-from fastkm.files.sniffing import Rows, sniff
-from fastkm.files.timeline import Clock
+from fastkm.files.sniffing import ParsedRows, sniff
+from fastkm.files.timeline import TableClock
 from fastkm.files.variables import WEIGHTS, Chooser
 
 _MOST_EMPTY = 0.8
-"""With a larger share of slots without a row, the clock is in doubt."""
+"""The share of empty time slots above which the clock may have been misread."""
 
 
 def joined(parts: Sequence[Series]) -> Series:
-    """Lay some series end to end, with a gap after each. That is for drawing them."""
+    """Concatenate series for plotting, with a row of NaN after each to break the line."""
     if len(parts) == 1:
         return parts[0]
     gap = np.full((1, len(parts[0].names)), np.nan)
@@ -34,9 +34,9 @@ def joined(parts: Sequence[Series]) -> Series:
 
 
 def _placed(
-    layout: Layout, clock: Clock | None, values: Array, rows: Any
+    layout: Layout, clock: TableClock | None, values: Array, rows: Any
 ) -> tuple[Array, dict[str, Any], Account]:
-    """Give one series' values in the order of time, their start or their times, and an account."""
+    """Return one series' values in time order, its `start` or `times`, and an account."""
     if clock is None:
         return values[rows][:: -1 if layout.backwards else 1], {}, Account()
     if not layout.is_even:
@@ -60,8 +60,8 @@ def _account_of_gaps(layout: Layout, rows: int, slots: int) -> Account:
     return noting("mostly-gaps", f"{text} {advice}", Severity.DOUBTFUL_ROWS)
 
 
-def follow(layout: Layout, rows: Rows) -> list[Series]:
-    """Do what the layout says, and decide nothing."""
+def follow(layout: Layout, rows: ParsedRows) -> list[Series]:
+    """Build the series as the layout prescribes. All decisions were made by `sniff`."""
     changed = {
         f"{name!r} {what}, made missing": count
         for name, codes, column in zip(layout.columns, layout.missing, rows.values, strict=True)
@@ -71,14 +71,13 @@ def follow(layout: Layout, rows: Rows) -> list[Series]:
     values = np.column_stack(rows.values)
     members: dict[str, Any] = {"": slice(None) if rows.kept.all() else np.flatnonzero(rows.kept)}
     if rows.labels:
-        own_rows = (each[rows.kept[each]] for each in rows.labels.rows())
-        members = {
-            name: each for name, each in zip(rows.labels.names, own_rows, strict=True) if each.size
-        }
+        kept_rows = (indices[rows.kept[indices]] for indices in rows.labels.rows())
+        named_rows = zip(rows.labels.names, kept_rows, strict=True)
+        members = {name: indices for name, indices in named_rows if indices.size}
     placed = []
-    for name, each in members.items():
+    for name, member_rows in members.items():
         with naming(name or (rows.clock.name if rows.clock else "")):
-            placed.append(_placed(layout, rows.clock, values, each))
+            placed.append(_placed(layout, rows.clock, values, member_rows))
         account += placed[-1][2]
     used = account.rows - sum(account.dropped.values())
     account += _account_of_gaps(layout, used, sum(len(values) for values, _, _ in placed))
@@ -98,13 +97,14 @@ def follow(layout: Layout, rows: Rows) -> list[Series]:
 def read_parts(
     source: Any, choose: Chooser | None, options: Options, purpose: Purpose
 ) -> list[Series]:
-    """Sniff a table and follow its layout. Its diagnostics are only in the account."""
+    """Read each series of a table. Diagnostics go into its account, and are not announced."""
     tables = open_tables(source, options)
     with tables[0].naming_its_encoding():
         parts = follow(*sniff(tables, choose, options, purpose))
     if all(np.isnan(part.values).all() for part in parts) and not purpose.is_chunk:
         raise InputError(f"The columns {checks.listed(parts[0].names)} hold no numbers.")
     layout = parts[0].layout
+    # `sniff` has already applied the period to rows that have real times.
     if layout and (layout.counter_step or not layout.time) and options.has_period:
         return [part.between(options.since, options.until) for part in parts]
     return parts

@@ -1,4 +1,4 @@
-"""The columns that could tell the time, going by their names, their types and their first cells."""
+"""Finding the columns that could hold the time, from their names, types and first cells."""
 
 import re
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ _TIME = re.compile(
     rf"|czas|positiont){_SUFFIX}"
 )
 _PERHAPS_TIME = re.compile(rf"(t|epoch|temps|tiempo|tempo|tid|years?|days?|hours|seconds){_SUFFIX}")
-"""Each of these is also a name for something that is measured."""
+"""Names that may mean the time, but may also mean a measured quantity."""
 _COUNTER = re.compile(r"(time|md)?steps?|(frames?|slice)(no?|id|index|number)?|iter(ation)?")
 _AGE = re.compile(r"(?i)(?<![a-z])(age|ago|bp|b2k|(?-i:ka|Ma)|kyr)(?![a-z])|(?-i:[a-z]BP)")
 _RESET_INDEX = "index"
-"""What pandas calls the column that it makes of a frame's row numbers."""
-_OF_THE_FILE = re.compile(r"creat|insert|updat|upload|receiv|modif|issue|export|ingest")
-"""Such a stamp tells when a row was stored, and not when it was measured."""
+"""The name of the column that pandas' `reset_index` makes of a frame's row numbers."""
+_TIME_OF_STORING = re.compile(r"creat|insert|updat|upload|receiv|modif|issue|export|ingest")
+"""Words for a timestamp that tells when a row was stored, and not when it was measured."""
 _DAY = "day|dd|dy|tag|jour|dia|giorno|dag|dayofmonth|dayno|daynumber"
 _CALENDAR = {
     "year": ("year|yyyy|yy|yr|jahr|annee|an|ano|anno|jaar", 0, 9999),
@@ -48,16 +48,16 @@ PARTS_OF_A_DAY = {
     60.0: "minutes?|mm|mn|mi|min|minuto",
     1.0: "seconds?|ss|sec|sekunde",
 }
-"""The names of each, by its length in seconds."""
+"""The column names for hours, minutes and seconds, by the unit's length in seconds."""
 _POSSIBLE_SHARE = 0.9
 RUNNING_SHARE = 0.7
 """A column runs like a clock if over this share of its steps go one way, or are the usual one."""
 FEWEST_ROWS = 20
-"""In fewer rows, a column may rise evenly by chance."""
+"""The fewest rows that count as evidence. In fewer, a column may rise evenly by accident."""
 
 
 class Hint(IntEnum):
-    """Why a column may be the clock, if none surely is. The first that runs like one is taken."""
+    """The reasons why a column may be the clock, in the order in which they are tried."""
 
     NAME = auto()
     TIME_OF_DAY = auto()
@@ -69,12 +69,14 @@ class Hint(IntEnum):
 
 
 class Candidates(NamedTuple):
+    """The positions of the columns that may hold the time, by the strength of the evidence."""
+
     sure: list[int]
-    """The columns that hold dates, or are called nothing but a time."""
+    """The columns that hold dates, or whose name can only mean the time."""
     calendar: dict[str, int]
-    """The parts of a date, by their role."""
+    """The columns that hold the parts of a date, by "year", "month" and "day"."""
     finer: list[int]
-    """The columns that may divide a day."""
+    """The columns that may give the time within a day."""
     hinted: list[tuple[Hint, int]]
 
     def dating(self) -> list[int]:
@@ -87,7 +89,7 @@ class Candidates(NamedTuple):
 
 
 def letters(column: Column) -> str:
-    """Give a column's name without its unit, the path of its group, and all but its letters."""
+    """Reduce a column's name to its letters, without its unit or the path of its group."""
     return re.sub(r"^.*/(?=t$|times?$)|[^a-z]", "", split_brackets(column.name)[0].lower())
 
 
@@ -110,7 +112,7 @@ def is_half_of_a_day(column: Column) -> bool:
 
 def is_dated(column: Column) -> bool:
     if column.kind != "number":
-        return column.kind in ("stamp", "date")
+        return column.kind in ("timestamp", "date")
     # Eight digits are a date only under such a name, as they may as well be a serial number.
     fewest_digits = 8 if re.search("dat|mmdd", letters(column)) else 10
     is_long = len(column.preview[-1].strip().removesuffix(".0")) in range(fewest_digits, 15)
@@ -118,7 +120,7 @@ def is_dated(column: Column) -> bool:
 
 
 def size_of_part(column: Column) -> float | None:
-    """Give the seconds in a part of a day, if its name or its unit tells them."""
+    """Return the seconds in one unit of an hour, minute or second column, if that is known."""
     if unit := unit_of(column.unit, "time"):
         return unit.size
     named = (size for size, names in PARTS_OF_A_DAY.items() if re.fullmatch(names, letters(column)))
@@ -126,17 +128,17 @@ def size_of_part(column: Column) -> float | None:
 
 
 def calendar_in(columns: Sequence[Column], free: Sequence[int]) -> dict[str, int]:
-    """Find the fullest date that columns make by their names and their values."""
-    found: dict[str, int] = {}
+    """Find the most complete date that the `free` columns make, by their names and values."""
+    column_of: dict[str, int] = {}
     for k in free:
         for role, (names, least, most) in _CALENDAR.items():
             if re.fullmatch(names, letters(columns[k])):
                 values = columns[k].numbers
                 is_possible = (values % 1 == 0) & (values >= least) & (values <= most)
                 if is_possible.sum() > _POSSIBLE_SHARE * values.size:
-                    found.setdefault(role, k)
-    roles = next((roles for roles in _DATES if found.keys() >= {*roles}), ())
-    return {role.split()[0]: found[role] for role in roles}
+                    column_of.setdefault(role, k)
+    roles = next((roles for roles in _DATES if column_of.keys() >= {*roles}), ())
+    return {role.split()[0]: column_of[role] for role in roles}
 
 
 def _is_sure(column: Column) -> bool:
@@ -153,7 +155,7 @@ def may_divide_a_day(column: Column) -> bool:
 
 def _moves_evenly(column: Column) -> bool:
     moves = np.diff(column.numbers)
-    moves = moves[moves != 0]  # the clock of series that take turns stands still between its moves
+    moves = moves[moves != 0]  # interleaved series repeat each time
     if len(column.preview) < FEWEST_ROWS or moves.size < FEWEST_ROWS / 2:
         return False
     return np.isclose(moves, np.median(moves), rtol=STEP_TOLERANCE, atol=0).mean() > RUNNING_SHARE
@@ -187,8 +189,8 @@ def _hint(column: Column) -> Hint | None:
 
 def find_candidates(columns: Sequence[Column], free: Sequence[int]) -> Candidates:
     sure = [k for k in free if _is_sure(columns[k])]
-    sure.sort(key=lambda k: "utc" not in letters(columns[k]))  # which knows no clock changes
-    sure = [k for k in sure if not _OF_THE_FILE.search(letters(columns[k]))] or sure
+    sure.sort(key=lambda k: "utc" not in letters(columns[k]))  # UTC has no summer time
+    sure = [k for k in sure if not _TIME_OF_STORING.search(letters(columns[k]))] or sure
     declared = [k for k in sure if columns[k].is_index]
     calendar = {} if declared else calendar_in(columns, free)
     if len(calendar) == 1 and any(is_dated(columns[k]) for k in sure):

@@ -1,4 +1,4 @@
-"""What a single cell of text looks like: a number, a date, a time of day or nothing."""
+"""Classifying a cell of text as a number, a date, a time of day, missing or other text."""
 
 import re
 from collections import Counter
@@ -18,11 +18,11 @@ NUMBER = (
     "\\(?[-+\u2212]?(\\d{1,3}([\\s'\u2019.,]\\d{3})+([.,]\\d*)?|\\d+([.,]\\d*)?|[.,]\\d+|inf(inity)?)"
     r"(e[-+]?\d+)?[-)]?"
 )
-# These patterns recognise a stamp and find its parts, which `stamps` has pandas parse.
+# These patterns recognise a timestamp and find its parts. The module `timestamps` parses those.
 _HOUR = r"(?P<hour>\d{1,2})"
 _MINUTE = r"[:.h时時-]?(?P<minute>\d\d|(?<=:)\d(?=:))"
 _SECOND = r"(?:[:.分]|(?<=-\d\d)-)?(?P<second>(?:\d\d|(?<=:)\d)(?:[.,]\d+|:\d{3,})?)"
-"""After a colon, fewer digits may as well count a film's frames."""
+"""Seconds. A fraction after a colon needs three digits, as fewer may count a film's frames."""
 _HALF = r"(?P<half>[ap](?:\.\s?)?m\.?|[ap]$)"
 _ZONE = r"(?P<zone>[a-z]{0,4}\s?(?:[+-]\d{1,2}(?::?\d\d)?)?)"
 _ZONE_FOR_PEOPLE = r"(?:\s?[(\[][a-z][a-z/_ ]*[)\]]|(?<=\d{4}) [a-z]{3,4})"
@@ -37,20 +37,20 @@ _DATE = (
     rf"|{_WORD}{{3,10}}{_GAP}\d{{1,2}}(?:st|nd|rd|th)?[\s,./_-]+\d{{2,4}})[.日]?"
 )
 _UNTIL = "(?:(?:\\s+(?:-|\u2013|to|bis)\\s+|/)[^,;|\\t]*\\d[^,;|\\t]*)?"
-"""The end of an interval, which counts by its start."""
+"""The end of an interval. It is ignored, as an interval is dated by its start."""
 _NOT_AFTER_AN_HOUR = r"(?!(?<=\s\d\d):|(?<=\s\d):)"
-"""In "Jan 01 12:30", which has no year, 12 must not pass for one."""
+"""A guard against reading the hour in "Jan 01 12:30" as the year 12."""
 _BEFORE_A_CLOCK = rf"{_NOT_AFTER_AN_HOUR}(?:[t\s,:_-]+|,?\s(?:at|um|à)\s|日|(?<=\d{{8}})(?=\d\d:))"
 TIMESTAMPS = (
     rf"(?P<date>{_DATE})(?:{_BEFORE_A_CLOCK}{CLOCK})?(?P<rest>){_UNTIL}",
     rf"(?P<date>(?:\D+\d{{1,2}}\s+)?){CLOCK},?\s+(?P<rest>{_DATE}|\d{{4}})",
 )
-"""The time of day stands after the date; or else before it, or before its year."""
+"""Two patterns: the time of day follows the date, or it precedes the date or the year."""
 
 _ROW_OF_NUMBERS = (
     r"\d+\s[\d\s.]*[\s.]\d+(\s*[+-]\d+)?|\d{8}\s\d{1,3}|[^:]*\d,[\d.]+|\d+\.\d+\s[^:]*"
 )
-"""Such as "1 2 2020", or a date and a value. They would pass for stamps."""
+"""Text that would pass for a timestamp but is none: "1 2 2020", or a date and a value."""
 _NUMBER = re.compile(NUMBER)
 PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _KIND_CELLS = 60
@@ -58,24 +58,24 @@ _KIND_CELLS = 60
 
 
 def _timestamp_kind(text: str) -> str:
-    found = re.fullmatch(TIMESTAMPS[0], text) or re.fullmatch(TIMESTAMPS[1], text)
-    if not found or re.fullmatch(_ROW_OF_NUMBERS, text):
+    match = re.fullmatch(TIMESTAMPS[0], text) or re.fullmatch(TIMESTAMPS[1], text)
+    if not match or re.fullmatch(_ROW_OF_NUMBERS, text):
         return "text"
-    digits = [len(part) for part in re.findall(r"\d+", f"{found['date']} {found['rest']}")]
+    digits = [len(part) for part in re.findall(r"\d+", f"{match['date']} {match['rest']}")]
     if 3 in digits or max(digits) == 1 or digits == [4]:  # it has no year, or nothing else
         return "text"
-    return "stamp" if found["hour"] else "date"
+    return "timestamp" if match["hour"] else "date"
 
 
 def _is_clock(text: str) -> bool:
-    """Unlike a number, a time of day has a colon, or AM or PM."""
-    found = re.fullmatch(CLOCK, text)
-    return bool(found and (":" in text or "m" in (found["half"] or "")))
+    """Tell whether text is a time of day. Unlike a number, that has a colon, or AM or PM."""
+    match = re.fullmatch(CLOCK, text)
+    return bool(match and (":" in text or "m" in (match["half"] or "")))
 
 
 @lru_cache(maxsize=2**14)  # the top rows are looked at many times
 def kind(cell: str) -> str:
-    """One of "missing", "number", "stamp", "date", "clock" and "text"."""
+    """Classify a cell as "missing", "number", "timestamp", "date", "clock" or "text"."""
     text = cell.strip().lower()
     if text in MISSING_WORDS:
         return "missing"
@@ -88,6 +88,6 @@ def commonest_kind(texts: Sequence[str]) -> str:
     filled = [text for text in texts if text]
     kinds = Counter(map(kind, filled[:: max(1, len(filled) // _KIND_CELLS)]))
     del kinds["missing"]
-    if kinds["stamp"]:  # some exports write midnight as a bare date
-        kinds["stamp"] += kinds.pop("date", 0)
+    if kinds["timestamp"]:  # some exports write midnight as a bare date
+        kinds["timestamp"] += kinds.pop("date", 0)
     return kinds.most_common(1)[0][0] if kinds else "missing"

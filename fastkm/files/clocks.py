@@ -1,7 +1,7 @@
-"""Deciding which of the candidates tell the time.
+"""Deciding which of the candidate columns make up the clock, that is, the time of each row.
 
-A column is part of the clock if the clock is more regular with it. Where the data leave two
-readings, the user is asked.
+A column is part of the clock if the time steps are more regular with it. If the data allow two
+readings, an error asks the user to choose.
 """
 
 from collections.abc import Sequence
@@ -27,10 +27,10 @@ from fastkm.files.candidates import FEWEST_ROWS, RUNNING_SHARE, Candidates, Hint
 from fastkm.files.groups import advice
 from fastkm.files.options import ELAPSED, NONE
 from fastkm.files.records import Records
-from fastkm.files.timeline import Clock
+from fastkm.files.timeline import TableClock
 
 _GOOD_ENOUGH = 0.3
-"""Gaps are usual, so a clock with this share of the best regularity is a candidate too."""
+"""The share of the best regularity that keeps a clock a candidate. Gaps are common."""
 _REGULAR = 0.5
 _NOTABLE_REPEATS = 0.01
 _FEWER_REPEATS = 10
@@ -38,10 +38,12 @@ _NO_CLOCK = f"If it is none, give {advice('time', NONE)}."
 
 
 @dataclass
-class Finder:
+class ClockFinder:
+    """The search for a table's clock. `given` follows the user's `time`, and `infer` guesses."""
+
     records: Records
     members: Array | None
-    """The series of each row, as far as that is known without the clock."""
+    """The series that each row belongs to, as far as that is known without the clock."""
     has_dt: bool
     used: set[int] = field(default_factory=set)
     """The columns of every clock that was found. None of them is a variable."""
@@ -50,13 +52,13 @@ class Finder:
         self.columns = self.records.table.columns
         self.options = self.records.options
 
-    def _regularity(self, clock: Clock) -> float:
+    def _regularity(self, clock: TableClock) -> float:
         return regularity(clock.times, self.members)
 
-    def _resolves(self, coarse: Clock, fine: Clock) -> bool:
-        """Tell whether a finer clock parts rows of equal time, and keeps them in their order.
+    def _resolves(self, coarse: TableClock, fine: TableClock) -> bool:
+        """Tell whether a finer clock separates rows of equal time, and keeps their order.
 
-        That shows a part of the time also where the steps are uneven.
+        Unlike regularity, this test also works where the time steps are uneven.
         """
         before, after = (steps_within(clock.times, self.members) for clock in (coarse, fine))
         turns = [min((steps < 0).sum(), (steps > 0).sum()) for steps in (before, after)]
@@ -64,8 +66,8 @@ class Finder:
         repeats = (before == 0).sum()
         return bool(repeats > max(_NOTABLE_REPEATS * before.size, _FEWER_REPEATS * faults))
 
-    def _with_time_of_day(self, days: Clock, finer: Sequence[int]) -> Clock:
-        """Add to a clock of whole days those of the `finer` columns that make it most regular."""
+    def _with_time_of_day(self, days: TableClock, finer: Sequence[int]) -> TableClock:
+        """Extend a clock of whole days by the `finer` columns that make it most regular."""
         finer = [k for k in finer if k not in days.columns]
         is_daily = finer and days.unit == "s" and days.time_format != ELAPSED
         if not is_daily or (days.times[days.times != NO_TIME] % timestamps.DAY).any():
@@ -85,15 +87,16 @@ class Finder:
                         added.append(longer)
             clocks += added
             coarser = added or coarser
-        # Of equally regular ones the longest is taken, as a constant minute still sets the start.
-        # No jitter is allowed, or else measured minutes beside a date would pass for it.
+        # Among equally regular clocks the one with most columns wins, as a constant minute still
+        # sets the start. The tolerance is 0, or a measured quantity in minutes would pass for
+        # jitter of the date.
         best = max(reversed(clocks), key=lambda clock: regularity(clock.times, self.members, 0))
         for clock in clocks:
             best = clock if self._resolves(best, clock) else best
         return best
 
-    def given(self, columns: list[int], finer: Sequence[int]) -> Clock:
-        """Read the columns that the user named. Each divides the steps of those before it."""
+    def given(self, columns: list[int], finer: Sequence[int]) -> TableClock:
+        """Read the time columns that the user named. Each subdivides the steps of those before."""
         first = self.columns[columns[0]]
         if "%" in (self.options.time_format or ""):
             return timeline.of_format(self.records, columns)
@@ -113,7 +116,7 @@ class Finder:
             clock = timeline.refined(clock, self.records, k)
         return clock
 
-    def _of_the_format(self, form: str) -> Clock:
+    def _of_the_format(self, form: str) -> TableClock:
         """Find the column, or the two neighbours, whose first cells have the given format."""
         every = range(len(self.columns))
         for columns in *zip(every), *pairwise(every):
@@ -123,7 +126,7 @@ class Finder:
                 return timeline.of_format(self.records, columns)
         raise InputError(f"No column of {self.records.table.label} holds times such as {form!r}.")
 
-    def _most_regular(self, clocks: list[Clock]) -> Clock:
+    def _most_regular(self, clocks: list[TableClock]) -> TableClock:
         """Choose among several clocks. Dates go first, and regular ones of one unit must agree."""
         scores = np.array(list(map(self._regularity, clocks)) if clocks[1:] else [0])
         good = [clocks[n] for n in np.flatnonzero(scores >= _GOOD_ENOUGH * scores.max())]
@@ -138,22 +141,22 @@ class Finder:
                 raise AmbiguousError(f"There are two clocks, which differ. {' '.join(readings)}")
         return best
 
-    def _runs(self, clock: Clock, members: Array | None) -> bool:
-        """Tell whether a column goes one way in each series, or is regular once it is sorted."""
+    def _runs(self, clock: TableClock, members: Array | None) -> bool:
+        """Tell whether a clock is nearly monotonic in each series, or regular once it is sorted."""
         steps = steps_within(clock.times, members)
         if candidates.is_called_a_clock(self.columns[clock.columns[0]]):
-            steps = steps[steps != 0]  # if series take turns, an error will say so
+            steps = steps[steps != 0]  # interleaved series are reported later, by an error
         if max((steps > 0).sum(), (steps < 0).sum()) >= RUNNING_SHARE * steps.size:
             return True
         return clock.times.size >= FEWEST_ROWS and regularity(clock.times, members) > _REGULAR
 
-    def _series_of(self, clock: Clock) -> Array | None:
-        """Give the series of each row, with the labels that this clock would bring to light."""
-        found = groups.telling_apart(self.records, clock, self.members)
-        return self.members if found is None else found.codes
+    def _series_of(self, clock: TableClock) -> Array | None:
+        """Return the series of each row, using any label column that this clock reveals."""
+        labels = groups.telling_apart(self.records, clock, self.members)
+        return self.members if labels is None else labels.codes
 
-    def _of_index(self, clock: Clock) -> Clock | None:
-        """Row numbers show where rows were taken out. They never change the order of the rest."""
+    def _of_index(self, clock: TableClock) -> TableClock | None:
+        """Use row numbers as the clock if they show removed rows, but never to reorder rows."""
         steps = steps_within(clock.times, self.members)
         if (steps > 0).all():
             return clock
@@ -162,8 +165,11 @@ class Finder:
         are_joined = np.count_nonzero(steps <= 0) == restarts(clock.times, self.members).size
         return clock if are_joined and np.ptp(steps[steps > 0]) else None
 
-    def _of_even(self, clock: Clock) -> Clock | None:
-        """A column whose name tells nothing may be measured, so it places no row unasked."""
+    def _of_even(self, clock: TableClock) -> TableClock | None:
+        """Accept, reject or ask about an evenly rising column whose name does not say "time".
+
+        Such a column may be a measured quantity, so it moves no row without the user's consent.
+        """
         members = self._series_of(clock)
         steps = steps_within(clock.times, members)
         usual = usual_step(clock.times, members)
@@ -174,7 +180,7 @@ class Finder:
             advice_on_dt = ""
             if np.allclose(steps, usual, rtol=STEP_TOLERANCE, atol=0):
                 return clock
-            # A counter skips whole steps or starts again. A walk or a sweep does otherwise.
+            # A counter skips whole steps or starts again. A random walk or a sweep does not.
             skips = steps[steps > 0] / usual
             is_whole = np.allclose(skips, np.rint(skips), rtol=0, atol=STEP_TOLERANCE)
             if not is_whole or steps.size - skips.size > restarts(clock.times, members).size:
@@ -184,8 +190,8 @@ class Finder:
             f"{advice('time', clock.name)}. {advice_on_dt}{_NO_CLOCK}"
         )
 
-    def _of_hint(self, hint: Hint, k: int) -> Clock | None:
-        """Give the clock of a column that may be one, None if it is not, or else ask."""
+    def _of_hint(self, hint: Hint, k: int) -> TableClock | None:
+        """Return the clock of a hinted column, or None if it is no clock. Ask if in doubt."""
         name = self.columns[k].name
         if hint is Hint.SPELLING:
             raise AmbiguousError(
@@ -212,7 +218,8 @@ class Finder:
             )
         return self._of_even(clock) if hint is Hint.EVEN else clock
 
-    def found(self, among: Candidates) -> Clock | None:
+    def infer(self, among: Candidates) -> TableClock | None:
+        """Choose the clock among the candidates: the sure ones first, and then the hinted ones."""
         if "%" in (form := self.options.time_format or ""):
             return self._of_the_format(form)
         clocks = [timeline.of_calendar(self.records, among.calendar)] if among.calendar else []
@@ -228,7 +235,7 @@ class Finder:
         clocks += [timeline.of_column(self.records, k) for k in alone]
         if clocks:
             best = self._most_regular(clocks)
-            # Beside it, a time that does not run is measured, as that of a lap is.
+            # Another time column that does not advance, such as a lap time, is a variable.
             running = [
                 x for x in clocks if x is best or x.tick is None or self._runs(x, self.members)
             ]

@@ -1,4 +1,4 @@
-"""Finding the numbers, such as -9999, that stand for a missing value."""
+"""Detecting codes: sentinel values, such as -9999, that stand for a missing value."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -23,26 +23,26 @@ USUAL = [
     -6999,
 ]
 _SURE_NINES = -99.98
-"""Nines below this need no option. It leaves room for the rounding of -99.99."""
+"""The bound below which nines are always a code. It allows for the rounding of -99.99."""
 _FILL_VALUE = 1e30
 _GARBLED = 1e9
 _GARBLED_RATIO = 1e6
-"""Values of that size are suspect if they are this many times as large as all the rest."""
+"""The factor by which a value over `_GARBLED` must exceed all the rest to be suspect."""
 _NEIGHBOURS = 10
 _SPIKE_RATIO = 4
 _FEWEST_REPEATS = 3
-"""A frequent value has that many times the rows of any of its neighbours, and these more."""
+"""A value is frequent in this many rows more than `_SPIKE_RATIO` times any neighbour's."""
 _FAR_RANGES = 0.5
 _FAR_EDGES = 10
-"""A value is far outside if it lies that share of the range beyond the rest, or this many times
-as far as the outermost neighbours spread. The second finds a code under a sharp floor."""
+"""A value is far outside if its gap to the rest exceeds `_FAR_RANGES` of their range, or this
+many times the spread of the outermost neighbours. The latter finds a code under a sharp floor."""
 _REACHED_SPACINGS = 7
 _REACHED_RESOLUTIONS = 1.5
-"""Data run up to a value if it lies within so many of their spacings, or steps of resolution."""
+"""The data run up to a value if it is within so many mean spacings, or steps of resolution."""
 
 
 class _Evidence(NamedTuple):
-    """What speaks for and against one value being a code."""
+    """The evidence for and against one value being a code."""
 
     is_frequent: bool
     is_far: bool = False
@@ -50,7 +50,7 @@ class _Evidence(NamedTuple):
 
 
 def _evidence(value: float, rows: int, levels: Array, counts: Array) -> _Evidence:
-    """Weigh a value against the distinct values of the data, which are sorted."""
+    """Weigh a value that fills `rows` rows against the data's sorted, distinct `levels`."""
     if not levels.size:
         return _Evidence(is_frequent=True, is_far=True)
     at = int(np.searchsorted(levels, value))
@@ -66,9 +66,11 @@ def _evidence(value: float, rows: int, levels: Array, counts: Array) -> _Evidenc
     passed = np.cumsum(counts[inwards])
     last = min(int(np.searchsorted(passed, max(rows, _NEIGHBOURS))), levels.size - 1)
     resolution = np.diff(edge).min() if edge.size > 1 else 0
-    reach = max(_REACHED_SPACINGS * depths[last] / passed[last], _REACHED_RESOLUTIONS * resolution)
+    within_reach = max(
+        _REACHED_SPACINGS * depths[last] / passed[last], _REACHED_RESOLUTIONS * resolution
+    )
     is_far = gap > min(_FAR_RANGES * depths[-1], _FAR_EDGES * edge[-1])
-    return _Evidence(is_frequent, bool(is_far), is_reached=bool(gap <= reach))
+    return _Evidence(is_frequent, bool(is_far), is_reached=bool(gap <= within_reach))
 
 
 class _Doubt(NamedTuple):
@@ -80,7 +82,8 @@ class _Doubt(NamedTuple):
     why: str
 
     def question(self, sure: Collection[float]) -> AmbiguousError:
-        """`sentinels=False` holds for all values, so the advice names the `sure` codes again."""
+        """Make the error that asks the user whether the value is a code."""
+        # `sentinels=False` turns off all detection, so the advice names the sure codes again.
         codes = [f"{code:.10g}" for code in sorted(sure)]
         in_python = f", missing=[{', '.join(codes)}]" if codes else ""
         return AmbiguousError(
@@ -92,7 +95,7 @@ class _Doubt(NamedTuple):
 
 
 def _garbled_from(levels: Array, counts: Array, name: str, doubts: list[_Doubt]) -> float:
-    """Find the size at which values begin that lie many orders of magnitude beyond the rest."""
+    """Find the least magnitude of garbled values, which lie orders of magnitude out."""
     if max(-levels[0], levels[-1]) < _GARBLED:
         return np.inf
     sizes = np.unique(np.abs(levels[levels != 0]))
@@ -106,7 +109,7 @@ def _garbled_from(levels: Array, counts: Array, name: str, doubts: list[_Doubt])
 
 
 def _suspects(levels: Array, counts: Array) -> Array:
-    """Mark the usual codes, and an extreme that recurs further from the rest than that is wide."""
+    """Mark the usual codes, and any recurring extreme whose gap to the rest exceeds their range."""
     suspect = np.isin(levels, USUAL)
     rest = np.flatnonzero(~suspect)
     for order in (rest, rest[::-1]) if rest.size > _NEIGHBOURS else ():
@@ -147,7 +150,7 @@ def _codes(
     levels, counts = levels[is_sane], counts[is_sane]
     suspect = _suspects(levels, counts)
     rest = levels[~suspect], counts[~suspect]
-    found = []
+    sure = []
     for value, rows in zip(levels[suspect].tolist(), counts[suspect].tolist(), strict=True):
         is_frequent, is_far, is_reached = _evidence(value, rows, *rest)
         # A sensor is clipped at a whole number, and a calm or a stop is a true zero.
@@ -160,11 +163,11 @@ def _codes(
         is_low_nines = value < _SURE_NINES and value in _NEGATIVE_NINES
         is_impossible = has_role and is_far and (value < 0 or value in USUAL)
         if is_low_nines or is_impossible or value in known:
-            found.append(value)
+            sure.append(value)
         elif rest[1].sum() >= _NEIGHBOURS and not is_reached:
             why = "far from its other values" if is_far else "far more often than its neighbours"
             doubts += [_Doubt(name, value, rows, why)]
-    return Codes(tuple(found), garbled_from)
+    return Codes(tuple(sure), garbled_from)
 
 
 def codes_of(
@@ -172,19 +175,23 @@ def codes_of(
 ) -> list[Codes]:
     """Find the codes of each column. A logger that fails writes the same code into all of them."""
     doubts: list[_Doubt] = []
-    found = [
+    by_column = [
         _codes(column, name, bool(role), known, doubts)
         for column, name, role in zip(columns, names, roles, strict=True)
     ]
     if doubts:
-        raise doubts[0].question({code for codes in found for code in codes.values})
+        raise doubts[0].question({code for codes in by_column for code in codes.values})
     coded_rows: dict[float, Array] = {}
-    for column, codes in zip(columns, found, strict=True):
+    for column, codes in zip(columns, by_column, strict=True):
         for code in codes.values:
             coded_rows[code] = coded_rows.get(code, False) | (column == code)
     for code, rows in coded_rows.items():
         for k, column in enumerate(columns):
             # Inside a column's data it is a code only if it stands nowhere but in those rows.
-            if code not in found[k].values and (here := column == code).any() and rows[here].all():
-                found[k] = found[k]._replace(values=(*found[k].values, code))
-    return found
+            if (
+                code not in by_column[k].values
+                and (here := column == code).any()
+                and rows[here].all()
+            ):
+                by_column[k] = by_column[k]._replace(values=(*by_column[k].values, code))
+    return by_column

@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives. pyarrow parses them, a block at a time."""
+"""Reading CSV, TSV and other delimited text, which pyarrow parses a chunk at a time."""
 
 import csv
 import io
@@ -33,21 +33,21 @@ from fastkm.files.rows import fitted, split_rows
 from fastkm.files.streams import find_encoding, open_text
 from fastkm.files.table import Batch, Table, on_threads
 
-BLOCK = 2**23
-"""The characters that are parsed at a time."""
+CHUNK_CHARACTERS = 2**23
+"""The number of characters that are parsed at a time."""
 _NONE = "\x1f"  # as the separator of a file with one column
 _SEPARATORS = ("\t", ";", "|", ",", " ", _NONE)
 _ROW = pa.list_(pa.string())
 _HEAD_LINES = 1000
-"""The header is looked for in these."""
+"""The number of first lines that are searched for the header."""
 _TRIAL_LINES = 25
-"""Each separator is tried on this many last ones of them."""
+"""The number of lines, at the end of those, on which each separator is tried."""
 _NEAR_THE_BEST = 0.9
 """A separator stays a candidate with this share of the best score."""
 _MOST_HEADER_CELL_LINES = 5
 _MOST_HEADER_ROWS = 5
 _MOST_LINES_TO_CLOSE_A_QUOTE = 20
-"""By which a block is made longer."""
+"""The most lines that are added to a chunk that ends inside a quoted cell."""
 
 
 def _split(lines: Iterable[str], separator: str, label: str) -> Iterator[list[str]]:
@@ -62,7 +62,7 @@ def _split(lines: Iterable[str], separator: str, label: str) -> Iterator[list[st
 
 
 def _records(lines: Sequence[str], separator: str, label: str) -> tuple[list[list[str]], list[int]]:
-    """The rows, and the line at which each begins. Only a header cell may span a few lines."""
+    """Return the rows and the line at which each begins. A header cell may span a few lines."""
     if not any(line.count('"') % 2 for line in lines):
         whole = list(_split(lines, separator, label))
         if len(whole) == len(lines):
@@ -73,18 +73,18 @@ def _records(lines: Sequence[str], separator: str, label: str) -> tuple[list[lis
     lengths = range(1, _MOST_HEADER_CELL_LINES + 1)
     while at < len(lines):
         length = next((n for n in lengths if "".join(lines[at : at + n]).count('"') % 2 == 0), 1)
-        found = list(_split(lines[at : at + length], separator, label))
-        if len(found) > 1:
+        parsed = list(_split(lines[at : at + length], separator, label))
+        if len(parsed) > 1:
             length = 1
-            found = list(_split(lines[at : at + 1], separator, label))
-        rows.append([" ".join(cell.split("\n")) for cell in found[0]])
+            parsed = list(_split(lines[at : at + 1], separator, label))
+        rows.append([" ".join(cell.split("\n")) for cell in parsed[0]])
         starts.append(at)
         at += length
     return rows, starts
 
 
 def _digits_explained(lines: Sequence[str], separator: str, label: str) -> int:
-    """The right separator leaves the most digits in cells that are numbers or dates."""
+    """Score a separator by the digits that it leaves in cells that are numbers or dates."""
     rows = _records(lines, separator, label)[0]
     width = usual_width(rows)
     good = (c for row in rows if len(row) == width for c in row if cells.kind(c) != "text")
@@ -94,6 +94,7 @@ def _digits_explained(lines: Sequence[str], separator: str, label: str) -> int:
 def _syntax(
     lines: list[str], label: str, options: Options
 ) -> tuple[str, list[list[str]], list[int], Header]:
+    """Find the separator, and return it with the rows, their line numbers and the header."""
     tail = [line for line in lines if line.strip()][-_TRIAL_LINES:]
     present = [mark for mark in _SEPARATORS if mark == _NONE or any(mark in line for line in tail)]
     present = [options.sep] if options.sep else present
@@ -128,7 +129,7 @@ def _syntax(
 
 
 def _fields(text: str, separator: str, label: str) -> Any:
-    """A pyarrow array with the list of each row's fields."""
+    """Split text into a pyarrow array that holds a list of fields for each row."""
     if separator != " " and (rows := split_rows(text, separator)) is not None:
         return rows
     if '"' in text:
@@ -138,7 +139,7 @@ def _fields(text: str, separator: str, label: str) -> Any:
 
 
 def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Batch | None:
-    """A block of regular rows, or None if it needs a closer look."""
+    """Parse a chunk of regular rows quickly. Return None if it needs the slower `fitted`."""
     if text.startswith(COMMENT) or any(m[0] in text and f"\n{m}" in text for m in COMMENT):
         return None
     if separator == " " and any(gap in f"\n{text}\n" for gap in ("  ", "\t", "\n ", " \n")):
@@ -161,7 +162,10 @@ def _parse(text: str, separator: str, width: int, columns: Sequence[int]) -> Bat
         )
     except pa.ArrowInvalid:
         return None
-    return [own.chunk(0) if own.num_chunks == 1 else own.combine_chunks() for own in table.columns]
+    return [
+        array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+        for array in table.columns
+    ]
 
 
 def _line(file: io.TextIOWrapper, label: str) -> str:
@@ -173,8 +177,8 @@ def _line(file: io.TextIOWrapper, label: str) -> str:
     return line
 
 
-def _blocks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
-    while text := file.read(BLOCK) + _line(file, label):
+def _text_chunks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
+    while text := file.read(CHUNK_CHARACTERS) + _line(file, label):
         quotes = text.count('"') if '"' in text else 0
         for _ in range(_MOST_LINES_TO_CLOSE_A_QUOTE):  # a quoted cell may hold line breaks
             if quotes % 2:
@@ -185,14 +189,14 @@ def _blocks(file: io.TextIOWrapper, label: str) -> Iterator[str]:
 
 
 def _check_encoding(path: Path, encoding: str) -> None:
-    """The user's word is obeyed, so a file that belies it is refused."""
+    """Refuse a file that is not in the encoding that the user gave."""
     try:
         "".encode(encoding)
     except LookupError:
         raise InputError(f"{encoding!r} is not an encoding. Try utf-8 or cp1252.") from None
     lines = 1
     with open_text(path, encoding, "surrogateescape") as file:
-        for text in _blocks(file, path.name):
+        for text in _text_chunks(file, path.name):
             if not text.isascii() and (undecoded := re.search("[\udc80-\udcff]", text)):
                 lines += text.count("\n", 0, undecoded.start())
                 raise InputError(
@@ -203,7 +207,7 @@ def _check_encoding(path: Path, encoding: str) -> None:
 
 
 def _refuse_other_columns(text: str, names: Sequence[str], separator: str, label: str) -> None:
-    """A header may come again, and add columns at its end, but not move any."""
+    """Refuse a repeated header that moves a column. It may add columns at its end."""
     if not names[0] or names[0] not in text:
         return
     for line in re.findall(rf'(?m)^"?{re.escape(names[0])}\b.*', text):
@@ -224,6 +228,7 @@ def open_delimited(path: Path, options: Options) -> Table:
     with opened() as file:
         head = "".join(islice(iter(lambda: _line(file, label), ""), _HEAD_LINES + passed))
     lines = io.StringIO(head.removeprefix("\ufeff").replace("\0", "\ufffd")).readlines()
+    # Excel's "sep=;" line is blanked and not removed, so that line numbers stay the same.
     if lines and re.fullmatch(r'"?sep=."?[;,\s]*', lines[0], re.IGNORECASE):
         lines[0] = "\n"
     is_open = options.header is None and options.sep in (None, " ")
@@ -248,7 +253,7 @@ def open_delimited(path: Path, options: Options) -> Table:
         with opened() as file:
             for _ in range(skipped):
                 _line(file, label)
-            for text in _blocks(file, label):
+            for text in _text_chunks(file, label):
                 text = dialects.rows_of(text, header, label) if dialect else text
                 _refuse_other_columns(text, header.names, separator, label)
                 yield text
@@ -276,6 +281,6 @@ def open_delimited(path: Path, options: Options) -> Table:
     for name, ends in dialects.circles_in(lines).items():
         for column in table.columns:
             column.circle = ends if column.name == name else column.circle
-    if {"WSPD", "DD", "hh"} <= {*table.names}:  # a buoy of the NDBC, which fills gaps with nines
+    if {"WSPD", "DD", "hh"} <= {*table.names}:  # NOAA's buoy data fill their gaps with nines
         table.declared["codes"] = codes.USUAL
     return table

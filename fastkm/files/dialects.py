@@ -11,12 +11,13 @@ from fastkm.files.options import NONE
 
 _FIELDS = re.compile(r"^#! *FIELDS[ \t]+(.*)$", re.MULTILINE)
 _THERMO = re.compile(r"^[ \t]*(Step(?:[ \t]+[A-Za-z]\S*)+)[ \t]*$", re.MULTILINE)
-"""LAMMPS prints this above each run's rows, between pages of other text."""
+"""The header that LAMMPS prints above each run's rows, between pages of other text."""
 _LIMIT = re.compile(r"^#! *SET +(min|max)_(\S+) +([+-]?)([\d.]*)\*?(pi)?\s*$", re.MULTILINE)
-"""PLUMED gives limits only to a periodic variable, as numbers or multiples of pi."""
+"""A limit of a periodic variable in PLUMED's header, as a number or a multiple of pi."""
 
 
 def _grace(head: str, width: int) -> tuple[list[str], list[str]]:
+    """Read the names and units from the Grace plot commands of a GROMACS .xvg file."""
     axes = dict(re.findall(r'^@\s*([xy])axis\s+label\s+"(.*)"', head, re.MULTILINE))
     legends = dict(re.findall(r'^@\s*s(\d+)\s+legend\s+"(.*)"', head, re.MULTILINE))
     (x, x_unit), (y, y_unit) = (split_brackets(axes.get(axis, "")) for axis in "xy")
@@ -29,7 +30,7 @@ def _grace(head: str, width: int) -> tuple[list[str], list[str]]:
 
 
 def dialect_header(lines: Sequence[str]) -> Header | None:
-    """The header of such a file, whose fields are separated by spaces; None for any other."""
+    """Return the header of a PLUMED, GROMACS or LAMMPS file, or None for any other file."""
     if re.search(r"^(LAMMPS \(|Per MPI rank|Loop time of )", "".join(lines), re.MULTILINE):
         for k, line in enumerate(lines):
             if _THERMO.match(line):
@@ -48,7 +49,7 @@ def dialect_header(lines: Sequence[str]) -> Header | None:
 
 
 def circles_in(lines: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """The variables that PLUMED's header calls periodic, with their ends."""
+    """Return the variables that PLUMED's header calls periodic, with their limits."""
     limits = {
         (name, end): float(sign + (number or "1")) * (math.pi if pi else 1)
         for end, name, sign, number, pi in _LIMIT.findall("".join(lines))
@@ -58,7 +59,7 @@ def circles_in(lines: Sequence[str]) -> dict[str, tuple[float, float]]:
 
 
 def rows_of(text: str, header: Header, label: str) -> str:
-    """The text, with all but its rows as comments. A restart may not change the columns."""
+    """Comment out the lines of a LAMMPS log that are not data. Refuse a change of columns."""
     is_log = header.names[0] == "Step"
     for names in (_THERMO if is_log else _FIELDS).findall(text):
         if names.split() != header.names:

@@ -1,4 +1,4 @@
-"""Any source as a `Table`. A file's format is told from its content, not its name."""
+"""Opening any source as a `Table`. A file's format is told from its content, not its name."""
 
 import datetime
 import math
@@ -29,7 +29,7 @@ from fastkm.files.table import PREVIEW_ROWS, Batch, Table
 
 _BATCH = 2**18
 _LITTLE_AHEAD = {"batch_readahead": 1, "fragment_readahead": 1}
-"""So that a Parquet file is streamed, and not read whole."""
+"""Limits on pyarrow's read-ahead, so that a Parquet file is streamed and not read whole."""
 _LONG_SHEET = 30
 """A sheet with this many rows of data is preferred to those with fewer."""
 _NOT_READ = {
@@ -39,29 +39,29 @@ _NOT_READ = {
         "estimate or fit; or save it as CSV with writematrix"
     ),
 }
-"""By the bytes with which they begin."""
+"""Advice on the formats that are not supported, by the bytes with which they begin."""
 
 
 def _parquet_parts(path: Path) -> Any:
-    """A pyarrow dataset in which part 2 comes before part 10."""
+    """Open a pyarrow dataset with its parts in numeric order: part 2 before part 10."""
     from pyarrow import dataset
 
     def numbered(part: Any) -> list[Any]:
         return [int(text) if text.isdecimal() else text for text in re.split(r"(\d+)", part.path)]
 
-    found = dataset.dataset(path, format="parquet", partitioning="hive")
-    parts = sorted(found.get_fragments(), key=numbered)
+    unsorted = dataset.dataset(path, format="parquet", partitioning="hive")
+    parts = sorted(unsorted.get_fragments(), key=numbered)
     for part in parts:
         if odd := set(part.physical_schema.names) ^ set(parts[0].physical_schema.names):
             raise InputError(f"Only some parts of {path} have {checks.listed(sorted(odd))}.")
     # A column may hold integers or nothing in one part, and floats in the next.
-    schemas = [found.schema, *(part.physical_schema for part in parts)]
+    schemas = [unsorted.schema, *(part.physical_schema for part in parts)]
     schema = pa.unify_schemas(schemas, promote_options="permissive")
-    return dataset.FileSystemDataset(parts, schema, found.format, found.filesystem)
+    return dataset.FileSystemDataset(parts, schema, unsorted.format, unsorted.filesystem)
 
 
 def _from_parquet(path: Path) -> Table:
-    """A file, or a folder of parts."""
+    """Open a Parquet file, or a folder of Parquet parts."""
     with reading(path):
         parts = _parquet_parts(path)
         rows = parts.count_rows()
@@ -117,12 +117,13 @@ def _cell_text(value: object) -> str:
         return "24:00:00"
     if not isinstance(value, float):
         return str(value)
-    # pandas gives NaN for any error. A fourth decimal shows that three are no group of digits.
+    # pandas gives NaN for any error cell. 1.234 becomes 1.2340, so that its point cannot be
+    # taken for a thousands separator.
     return "#N/A" if math.isnan(value) else re.sub(r"(\.\d{3})$", r"\g<1>0", str(value))
 
 
 def _sheets(path: Path, sheet: str | None) -> dict[str, list[list[str]]]:
-    """The rows of each sheet, or of the one that is named, as text."""
+    """Read the rows of each sheet, or of the named one, as text."""
     with reading(path), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         with path.open("rb") as file, pd.ExcelFile(file, engine="openpyxl") as book:
@@ -146,7 +147,7 @@ def _from_workbook(path: Path, options: Options) -> Table:
             problems.append(error)
     if not headers:
         raise problems[0]
-    long = [name for name, own in headers.items() if len(sheets[name]) - own.first >= _LONG_SHEET]
+    long = [name for name, head in headers.items() if len(sheets[name]) - head.first >= _LONG_SHEET]
     titles = long or list(headers)
     if len(titles) > 1:
         raise AmbiguousError(
@@ -200,4 +201,4 @@ def _open_table(source: Any, options: Options) -> Table:
 def open_tables(source: Any, options: Options) -> list[Table]:
     if not (sources := list(source) if isinstance(source, list | tuple) else [source]):
         raise InputError("The list of files is empty.")
-    return [_open_table(each, options) for each in sources]
+    return [_open_table(one_source, options) for one_source in sources]

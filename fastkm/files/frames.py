@@ -1,4 +1,4 @@
-"""Columns that have types of their own, as those of a pandas frame do, as a `Table`."""
+"""Making a `Table` of typed columns, such as those of a pandas frame or a Parquet file."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +15,12 @@ from fastkm.data.to_frames import is_own, remembered_units
 from fastkm.files.table import PREVIEW_ROWS, Batch, Column, Table, as_text
 
 Loader = Callable[[Sequence[int], int], Iterator[Batch]]
-"""Given some columns and a number of rows, it yields their pyarrow arrays in batches."""
+"""A function of column positions and a batch size that yields batches of pyarrow arrays."""
 _BATCH = 2**24
 
 
 def _plain(array: Any) -> Any:
-    """Give numbers and time stamps as they are, durations in seconds, and all else as text."""
+    """Keep numbers and timestamps, and convert durations to seconds and all else to text."""
     kind = array.type
     if pa.types.is_duration(kind):
         return pa.array(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
@@ -37,7 +37,7 @@ def _column(name: str, unit: str, top: Any) -> Column:
     if pa.types.is_duration(top.type):
         return Column(name, "s", preview, "duration")
     if pa.types.is_string(plain.type) or pa.types.is_timestamp(plain.type):
-        return Column(name, unit, preview, "" if pa.types.is_string(plain.type) else "stamp")
+        return Column(name, unit, preview, "" if pa.types.is_string(plain.type) else "timestamp")
     column = Column(name, unit, preview, "number")
     values = plain.to_numpy(zero_copy_only=False).astype(np.float64)
     column.numbers = values[np.isfinite(values)]  # which spares parsing the preview
@@ -60,7 +60,7 @@ def typed_table(
 
 
 def _arrow(values: Any) -> Any:
-    """Convert a NumPy or pandas array. Floats are not copied, so their NaN is no null."""
+    """Convert a NumPy or pandas array to pyarrow. Floats are not copied, and NaN stays NaN."""
     if str(values.dtype).startswith("period"):
         values = values.to_timestamp()
     if isinstance(values, np.ndarray):
@@ -91,7 +91,7 @@ def _holds_times(values: Any) -> bool:
 
 
 def from_frame(data: Any) -> Table:
-    """A named index leads the columns, as after `reset_index`. An unnamed one follows them."""
+    """Make a table of a pandas object. A named index goes first, and an unnamed one last."""
     frame = (
         data
         if isinstance(data, pd.DataFrame)
@@ -119,8 +119,10 @@ def from_frame(data: Any) -> Table:
     table = from_arrays("The table", names, [units.get(name, "") for name in names], arrays, index)
     for column in table.columns:
         column.circle = attrs.get("circular", {}).get(column.name)
-    # Its codes were judged when it was first read.
+    # The frame comes from `to_pandas`, so its codes were removed when the data were first read.
     table.declared = {"dt": attrs["dt"], "time_unit": attrs["time_unit"], "is_clean": True}
     table.declared["roles"] = attrs.get("roles", {})
-    table.account = Account(diagnostics=tuple(note(*each) for each in attrs.get("coded_notes", ())))
+    table.account = Account(
+        diagnostics=tuple(note(*code_and_text) for code_and_text in attrs.get("coded_notes", ()))
+    )
     return table

@@ -13,21 +13,21 @@ from fastkm.files.table import PREVIEW_ROWS, Column
 
 Row = Sequence[str]
 COMMENT = ("#", "//", "%", "```")
-_VALUES = ("number", "stamp", "date", "clock")
+_VALUES = ("number", "timestamp", "date", "clock")
 _WIDTH_ROWS = 60
 _KIND_ROWS = 40
-"""The table's width and its columns' kinds are judged from this many last rows."""
+"""The numbers of last rows from which the table's width and its columns' kinds are judged."""
 _NAME_ROWS = 3
 """A row of units or statistics needs names within this many rows above it."""
 _SOME_ROWS = 0.05
 _SOME_UNITS = 1 / 4
-"""Over this share of known units make a row of units, under a better row of names."""
+"""The share of known units that makes a row of units, if a better row of names is above it."""
 _PROSE = re.compile(
     r".+\b(the|by|of|from|with|for|and|is|are|was|not)\b.*|.*[a-z]{3}:( .*)?|[^.]*[a-z]{3}\."
     r"|[A-Z][a-z]{2,}[^e]ed( [a-z]+)+|(.* )?[-+]?[\d.]+( .*)?"
 )
-"""A comment can have as many words as the table has columns, by chance. Names make no sentence,
-and none of them is a number."""
+"""A comment that reads as a sentence or holds a number. It is no row of names, even if it
+happens to have as many words as the table has columns."""
 _STATISTIC = re.compile(r"(?i)avg|average|mean|smp|std|stdev|sd|min|max|tot|sum|wvc|count")
 _NAME_WORDS = re.compile(
     r"(?i)\b(time\w*|date\w*|year|epoch|step|frame|wind|speed|power|temp\w*|pos\w*|vel\w*|energy"
@@ -49,7 +49,7 @@ class Header(NamedTuple):
 
 
 def filled(row: Row) -> int:
-    """A row's length without its trailing empty cells."""
+    """Return a row's length without its trailing empty cells."""
     return next((k + 1 for k in reversed(range(len(row))) if row[k].strip()), 0)
 
 
@@ -63,27 +63,30 @@ def is_names(row: Row) -> bool:
 
 
 def usual_width(rows: Sequence[Row]) -> int:
-    """The commonest length among the last rows that hold a value."""
+    """Return the commonest length among the last rows that hold a value."""
     tail = [row for row in rows if filled(row) and not is_comment(row)][-_WIDTH_ROWS:]
     valued = [row for row in tail if any(cells.kind(cell) in _VALUES for cell in row)]
     return Counter(map(len, reversed(valued or tail))).most_common(1)[0][0] if tail else 0
 
 
 def _first_data_row(rows: Sequence[Row], width: int, label: str) -> tuple[int, list[str]]:
+    """Return the position of the first row of data, and the kind of each column."""
     body = [row for row in rows if len(row) == width and not is_comment(row)]
     body = [row for row in body[-_KIND_ROWS:] if any(cells.kind(cell) in _VALUES for cell in row)]
     kinds = [cells.commonest_kind(column) for column in zip(*body, strict=True)]
     valued = [k for k, kind in enumerate(kinds) if kind in _VALUES]
-    dated = [k for k in valued if kinds[k] in ("stamp", "date")]
+    dated = [k for k in valued if kinds[k] in ("timestamp", "date")]
     for position, row in enumerate(rows if valued else []):
         if len(row) > valued[-1] and not is_comment(row):
-            found = Counter(cells.kind(row[k]) for k in valued)
-            values = sum(found[kind] for kind in _VALUES)
-            timestamped = not dated or any(cells.kind(row[k]) in ("stamp", "date") for k in dated)
+            kind_counts = Counter(cells.kind(row[k]) for k in valued)
+            values = sum(kind_counts[kind] for kind in _VALUES)
+            timestamped = not dated or any(
+                cells.kind(row[k]) in ("timestamp", "date") for k in dated
+            )
             # Facts about the site may stand as a small table above the names.
             following = rows[position + 1] if position + 1 < len(rows) else []
             is_preamble = len(following) > valued[-1] > 0 and is_names(following)
-            if values > found["text"] and timestamped and not is_preamble:
+            if values > kind_counts["text"] and timestamped and not is_preamble:
                 return position, kinds
     raise InputError(
         f"{label} has no rows of numbers{'' if any(map(filled, rows)) else ': it is empty'}."
@@ -96,7 +99,7 @@ def _mostly(row: Row, test: Callable[[str], object]) -> bool:
 
 
 def _spread(row: Row) -> list[str]:
-    """Merged cells leave their text in the first column that they span."""
+    """Repeat the text of merged cells, which is stored only in the first column they span."""
     spread: list[str] = []
     for cell in row:
         spread.append(cell or (spread[-1] if spread else ""))
@@ -104,7 +107,7 @@ def _spread(row: Row) -> list[str]:
 
 
 def _aligned(names: list[str], kinds: list[str], rows: Sequence[Row]) -> list[str]:
-    """Names that are one short, for a reason that the data show."""
+    """Add a missing name, if the data show a separate time of day or unnamed row numbers."""
     for k in range(len(kinds) - 1):
         if kinds[k : k + 2] == ["date", "clock"]:
             return [*names[: k + 1], "time of day", *names[k + 1 :]]
@@ -113,7 +116,7 @@ def _aligned(names: list[str], kinds: list[str], rows: Sequence[Row]) -> list[st
 
 
 def _is_units(row: Row, over: Row) -> bool:
-    """Mostly known units; or some, under a row that is better at naming the columns."""
+    """Tell whether a row is mostly units, or has some and stands under a better row of names."""
     given = [cell for cell in row if cell]
     names = [cell for cell in over if cell]
     better = len(set(names)) == len(names) == len(row) > len(set(given))
@@ -123,7 +126,7 @@ def _is_units(row: Row, over: Row) -> bool:
 
 
 def _qualified(names: list[str], rows: Sequence[Row]) -> list[str]:
-    """Names that occur twice, told apart by the cells below them."""
+    """Tell names that occur twice apart by appending the cells below them."""
     return [
         " ".join([name, *below]).strip() if names.count(name) > 1 else name
         for name, *below in zip(names, *rows, strict=True)
@@ -135,9 +138,9 @@ def padded(row: Row, width: int) -> list[str]:
 
 
 def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int] | None:
-    """The row of names and its width, if that is to hold for ragged rows in place of their usual.
+    """Return the position and width of the row of names, if ragged rows should take that width.
 
-    It is if some rows have that width, or all fall short of it.
+    They should if some of them have it, or if all fall short of it.
     """
     for at in reversed(range(first)):
         row = rows[at]
@@ -152,12 +155,12 @@ def _named_width(rows: Sequence[Row], first: int, width: int) -> tuple[int, int]
 
 
 def _is_broken_data(row: Row) -> bool:
-    """Such a row has numbers, though its time stamp may be none. A height may be a name."""
+    """Tell whether a row is data with a bad timestamp, and not names such as "time, 80"."""
     return "number" in map(cells.kind, row) and not _NAME_WORDS.search(" ".join(row))
 
 
 def _under_groups(groups: Row, names: Row) -> list[str]:
-    """Such as "Wind max", from two rows of a header whose upper one has merged cells."""
+    """Join two header rows, the upper with merged cells, into names such as "Wind max"."""
     return [f"{group} {name}".strip() for group, name in zip(_spread(groups), names, strict=True)]
 
 
@@ -167,7 +170,7 @@ def _uncommented(row: Row, width: int) -> list[str]:
 
 
 def _given_header(rows: Sequence[Row], label: str, line: int | str) -> Header:
-    """The names are those of that line, whatever they are. Units may stand below them."""
+    """Take the names from the line that the user gave, and any units from below it."""
     width = usual_width(rows)
     if isinstance(line, str):
         return Header([""] * width, [""] * width, _first_data_row(rows, width, label)[0], NONE)
@@ -195,7 +198,10 @@ def _units_in(row: Row, width: int) -> list[str]:
 def find_header(
     rows: Sequence[Row], label: str, given: int | str | None, spaced: bool = False
 ) -> Header:
-    """`spaced` rows were split at spaces, so their names may have been split too."""
+    """Find the names, the units and the first row of data.
+
+    `spaced` says that the rows were split at spaces, so a name may have been split too.
+    """
     if given is not None:
         return _given_header(rows, label, given)
     width = usual_width(rows)
@@ -215,7 +221,7 @@ def find_header(
     first = data
     line: int | str = NONE
 
-    # Upwards from the data, through what may lie between, to the names.
+    # Go up from the data, past any units, statistics and damaged rows, to the names.
     while above:
         at, row = above.pop()
         if commented := is_comment(row):

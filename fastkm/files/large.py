@@ -1,4 +1,4 @@
-"""A store that is too large to be read, as data that stream."""
+"""Streaming an HDF5, netCDF or zarr store that is too large to be read at once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,18 +20,19 @@ from fastkm.files.stores import Store, is_store, is_text, open_store
 from fastkm.files.variables import WEIGHTS, Chooser
 
 LARGE = 2**24
-"""The values from which on a file is streamed."""
+"""The number of values from which a file is streamed."""
 _HEAD = 2**17
-"""The rows from which the layout is found."""
+"""The number of first rows from which the layout is inferred."""
 _WITNESSES = 256
-"""So many of those are added to each later window, in case that is too short to judge a code."""
+"""The number of those rows that are added to each later window, which may by itself be too short
+to show whether a value is a code."""
 _MOST_OFF = 0.1
 """Times are even if none is off its slot by this share of a step, as on a grid."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Cleaned(Lazy):
-    """A table without its codes. Those that the first rows did not show are found as they come."""
+    """A lazy table whose codes read as NaN, also codes that its first rows did not show."""
 
     judged: tuple[tuple[int, str, Codes, Array], ...] = ()
     """The position, name and codes of each variable, and some of its values."""
@@ -56,9 +57,9 @@ def _is_even(times: Lazy) -> bool:
     if not last > first:
         return False
     for begin in range(0, times.rows, times.window):
-        block = times[begin : begin + times.window][:, 0]
-        slots = (block - first) / (last - first) * (times.rows - 1)
-        if not (abs(slots - np.arange(begin, begin + block.size)) < _MOST_OFF).all():
+        chunk = times[begin : begin + times.window][:, 0]
+        slots = (chunk - first) / (last - first) * (times.rows - 1)
+        if not (abs(slots - np.arange(begin, begin + chunk.size)) < _MOST_OFF).all():
             return False
     return True
 
@@ -70,14 +71,14 @@ def stream(
     purpose: Purpose,
     path: Path | None = None,
 ) -> tuple[Samples, Series] | None:
-    """Give the data, and their first rows as a series. None says that all rows must be read."""
+    """Return the lazy data, and their first rows as a series. None means: read all rows."""
     selects_rows = options.where or options.by or options.has_period or options.backwards
     if selects_rows or purpose.own_times or options.missing or options.timezone or store.packings:
         return None
     table = store.table(_HEAD)
     if any(map(groups.is_called_a_label, table.columns)):
         return None  # only all the rows can show whether there are several series
-    # A column that is idle at first may change later.
+    # A column that is constant at first may change later.
     head, *others = assemble.read_parts(
         table, choose, options, replace(purpose, needs_change=False, is_chunk=True)
     )

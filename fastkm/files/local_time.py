@@ -1,4 +1,4 @@
-"""Stamps in local time, whose clock goes back an hour each autumn."""
+"""Converting timestamps in local time, whose clock goes back an hour each autumn, to UTC."""
 
 import zoneinfo
 from collections.abc import Sequence
@@ -10,27 +10,27 @@ import pandas as pd
 from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import AmbiguousError, InputError
 from fastkm.data.timegrid import NO_TIME, clashes, timestamp, usual_step
-from fastkm.files.timeline import Clock
+from fastkm.files.timeline import TableClock
 from fastkm.files.timestamps import DAY
 
 _HOUR = DAY // 24
 _SUNDAY = 3
-"""Counted from 1 January 1970, a Thursday."""
+"""The day number of a Sunday modulo 7, counted from Thursday, 1 January 1970."""
 _SMALL_HOURS = 4 * _HOUR
 _FARTHEST = 2**52
-"""From 1970: about 140 years. A time zone is not applied beyond."""
+"""The microseconds from 1970, about 140 years, beyond which no time zone is applied."""
 _ADVICE = (
     "If they are local time, name their zone, as in timezone='Europe/Paris' (--timezone "
     "Europe/Paris). If not, give timezone='UTC' (--timezone UTC)."
 )
 
 
-def in_utc(clock: Clock, timezone: str | None) -> Clock:
+def in_utc(clock: TableClock, timezone: str | None) -> TableClock:
     """Convert local times. The hour that autumn repeats is told apart by the order of the rows."""
     zoned = np.zeros(clock.times.size, bool) if clock.zoned is None else clock.zoned
     if timezone is None:
         if zoned.any() and not zoned[clock.times != NO_TIME].all():
-            raise AmbiguousError(f"Some stamps in {clock.name!r} have no offset. {_ADVICE}")
+            raise AmbiguousError(f"Some timestamps in {clock.name!r} have no offset. {_ADVICE}")
         return clock
     try:
         zone = zoneinfo.ZoneInfo(timezone)
@@ -55,8 +55,8 @@ def in_utc(clock: Clock, timezone: str | None) -> Clock:
     return replace(clock, times=times)
 
 
-def ask_about_autumn(clock: Clock, members: Array | None, values: Sequence[Array]) -> None:
-    """Refuse stamps without an offset if an hour of a Sunday's night comes twice, and no more."""
+def ask_about_autumn(clock: TableClock, members: Array | None, values: Sequence[Array]) -> None:
+    """Ask for a time zone if just one hour of a Sunday night repeats, as when summer time ends."""
     if clock.zoned is not None and clock.zoned.any():
         return
     twice = np.unique(clashes(clock.times, members, values)[1])
@@ -65,4 +65,6 @@ def ask_about_autumn(clock: Clock, members: Array | None, values: Sequence[Array
         times = twice[twice // DAY == day]
         is_at_night = day % 7 == _SUNDAY and (times % DAY <= _SMALL_HOURS).all()
         if is_at_night and rows_in_an_hour / 2 <= rows <= rows_in_an_hour:
-            raise AmbiguousError(f"The stamps go back an hour to {timestamp(times[0])}. {_ADVICE}")
+            raise AmbiguousError(
+                f"The timestamps go back an hour to {timestamp(times[0])}. {_ADVICE}"
+            )

@@ -1,4 +1,4 @@
-"""Columns of text as numbers: the decimal mark, grouped digits, and what stands for missing."""
+"""Parsing columns of text as numbers, with decimal marks, grouped digits and missing values."""
 
 import math
 import re
@@ -20,7 +20,7 @@ from fastkm.files.cells import MISSING_WORDS, PLAIN_NUMBER
 from fastkm.files.table import are_too_many, on_threads
 
 _ENOUGH_EVIDENCE = 100
-"""Once more cells show a decimal mark, no more are searched for it."""
+"""The number of cells with a decimal mark after which the search for it stops."""
 _FIRST_ROWS = 5000
 _SURE_RATIO = 20
 """A mark is sure with over this many times the other's cells."""
@@ -28,20 +28,20 @@ _SHOWN_CHARACTERS = 40
 _PLAIN = f"^{PLAIN_NUMBER.pattern}$"
 
 
-class Marks(NamedTuple):
-    """For "." and ",": how often it must be the decimal mark, and a cell where it need not be."""
+class _MarkEvidence(NamedTuple):
+    """The cells in which "." or "," must be the decimal mark, counted, and one doubtful cell."""
 
     sure: Counter[str]
     doubtful: dict[str, str]
 
 
 def spellings(code: float) -> set[float]:
-    """Give a code, and what it has become if it was stored as a float32."""
+    """Return a missing-value code, and the value that it becomes when stored as float32."""
     with np.errstate(over="ignore"):
         rounded = float(np.float32(code))
     # 99999.999 rounds to 100000, which is an ordinary value.
-    is_carried = math.isfinite(code) and abs(code) < math.ceil(abs(code)) == abs(rounded)
-    return {code} if is_carried else {code, rounded}
+    rounds_up = math.isfinite(code) and abs(code) < math.ceil(abs(code)) == abs(rounded)
+    return {code} if rounds_up else {code, rounded}
 
 
 def trimmed(chunk: Any) -> Any:
@@ -52,10 +52,10 @@ def _count(mask: Any) -> int:
     return pc.sum(mask).as_py() or 0
 
 
-def _marks(chunks: Sequence[Any]) -> Marks:
-    marks = Marks(Counter(), {})
+def _marks(chunks: Sequence[Any]) -> _MarkEvidence:
+    marks = _MarkEvidence(Counter(), {})
     # The first rows nearly always settle it, and patterns are slow.
-    for chunk in (part for own in chunks for part in (own[:_FIRST_ROWS], own[_FIRST_ROWS:])):
+    for chunk in (part for whole in chunks for part in (whole[:_FIRST_ROWS], whole[_FIRST_ROWS:])):
         for mark, other in (".,", ",.") if pa.types.is_string(chunk.type) else ():
             if marks.sure[mark] > _ENOUGH_EVIDENCE or mark.encode() not in bytes(
                 chunk.buffers()[2]
@@ -73,19 +73,22 @@ def _marks(chunks: Sequence[Any]) -> Marks:
 
 
 def _sure_mark(sure: Counter[str]) -> str | None:
-    """The mark that nearly all the evidence is for."""
+    """Return the decimal mark that nearly all the evidence is for, if there is one."""
     return next((m for m, other in (".,", ",.") if sure[m] > _SURE_RATIO * sure[other]), None)
 
 
 def decimal_marks(
     columns: Sequence[Sequence[Any]], names: Sequence[str], separator: str
 ) -> list[str]:
-    """Each column's mark: from its own cells, else from the other columns', else from the only
-    mark that it has, if that reading is safe."""
-    found = [_marks(chunks) for chunks in columns]
-    shared = _sure_mark(sum((marks.sure for marks in found), Counter()))
+    """Decide the decimal mark of each column.
+
+    The column's cells count first, and then those of the other columns. Failing both, the only mark
+    that it has is taken, if that reading is safe.
+    """
+    evidence = [_marks(chunks) for chunks in columns]
+    shared = _sure_mark(sum((marks.sure for marks in evidence), Counter()))
     chosen = []
-    for name, chunks, marks in zip(names, columns, found, strict=True):
+    for name, chunks, marks in zip(names, columns, evidence, strict=True):
         mark = _sure_mark(marks.sure) or (None if marks.sure.total() else shared)
         if mark is None and not marks.sure.total() and len(marks.doubtful) <= 1:
             mark = next(iter(marks.doubtful), ".")
@@ -107,10 +110,10 @@ def decimal_marks(
 
 
 def _tidied(text: str, mark: str) -> float | None:
-    """A number in one of the ways that people and spreadsheets write them."""
+    """Parse a number as people and spreadsheets write it, such as "(1,234.5)" or "12-"."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lower()
-    if found := re.fullmatch(r"\((.+)\)|(.+)-", text):
-        text = "-" + (found[1] or found[2])
+    if negative := re.fullmatch(r"\((.+)\)|(.+)-", text):
+        text = "-" + (negative[1] or negative[2])
     group = rf"[ '\u2019{',' if mark == '.' else '.'}]"
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+(\{mark}\d*)?", text):
         text = re.sub(group, "", text)
@@ -123,7 +126,7 @@ def _floats(array: Any) -> Array:
 
 
 def _convert(chunk: Any, mark: str, words: Set[str], odd: Counter[str]) -> Array:
-    """`odd` counts the cells that hold text other than a number."""
+    """Convert a chunk to floats, and count in `odd` each text that is not a number."""
     if not pa.types.is_string(chunk.type):
         return _floats(chunk)
     cells = pc.if_else(pc.equal(chunk, ""), None, chunk)
@@ -151,9 +154,9 @@ def _convert(chunk: Any, mark: str, words: Set[str], odd: Counter[str]) -> Array
 def to_numbers(
     chunks: Sequence[Any], name: str, mark: str, missing: Sequence[object] = ()
 ) -> tuple[Array, Account]:
-    """The values, with NaN for what is missing or unreadable, and an account of those."""
+    """Return a column's values, with NaN where missing or unreadable, and an account."""
     if any(pa.types.is_timestamp(chunk.type) for chunk in chunks):
-        raise InputError(f"Column {name!r} holds time stamps, not numbers.")
+        raise InputError(f"Column {name!r} holds timestamps, not numbers.")
     words = MISSING_WORDS | {str(word).strip().lower() for word in missing}
 
     def converted(chunk: Any) -> tuple[Array, Counter[str]]:
@@ -179,8 +182,10 @@ def to_numbers(
         text = f"Cells of {name!r} that are not numbers, such as {example!r}: {count:,}."
         account = noting("unreadable-cells", text, Severity.MINOR)
     codes = {_tidied(str(word), ".") for word in missing}
-    found = {f"{code:g}": np.isin(values, [*spellings(code)]) for code in codes if code is not None}
-    for what, rows in sorted({**found, "infinite": np.isinf(values)}.items()):
+    coded_rows = {
+        f"{code:g}": np.isin(values, [*spellings(code)]) for code in codes if code is not None
+    }
+    for what, rows in sorted({**coded_rows, "infinite": np.isinf(values)}.items()):
         values[rows] = np.nan
         changed[f"{name!r} is {what}, made missing"] = int(np.count_nonzero(rows))
     return values, account + Account(changed=changed)

@@ -10,29 +10,30 @@ from fastkm.files.timestamps import DAY, DAY_SECONDS, SECOND, Timestamps, from_c
 
 _DIGIT_YEARS = range(1900, 2200)
 _DIGIT_DATE_SHARE = 0.95
-"""Digits are stamps if their median begins with such a year, and this share of them are dates."""
+"""The share of numbers that must be valid dates, if their median begins with such a year."""
 _UNIX_TIMES = 3e8, 5e9
-"""In seconds: 1979 to 2128."""
+"""The range of plausible Unix times in seconds: 1979 to 2128."""
 _UNIX_SIZES = 1.0, 1e-3, 1e-6, 1e-9
 _SPREADSHEET_1970 = 25569
 _SPREADSHEET_2100 = 73051
-"""The day numbers with which those years begin."""
+"""The spreadsheet day numbers with which 1970 and 2100 begin."""
 _LOGGER_SECONDS = np.outer([1, 60], [1, 2, 5, 10, 15, 20, 30, 60])
 _LOGGER_TOLERANCE = 0.01
-"""As fractions of a day, a logger's intervals are nothing that a simulation's step would be."""
+"""The relative tolerance for a logger's interval. Such intervals identify spreadsheet days, as
+no simulation would step by those fractions of a day."""
 _COARSE_STEP_SECONDS = 30
 """Spreadsheet days with longer steps are rounded to seconds, and others to milliseconds."""
 _EARLY_QUANTILE = 0.02
 
 
 def digit_seconds(clock: Array) -> Array:
-    """Give the time of day in digits such as 134500, or NaN if there is none."""
+    """Convert digits such as 134500 to seconds since midnight, or NaN if they are no time."""
     hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
     return np.where((hour <= 24) & (minute < 60), 3600 * hour + 60 * minute + second, np.nan)
 
 
 def from_digits(values: Array) -> Array | None:
-    """Give the times of digits such as 20140110 or 201401100010, if nearly all are dates."""
+    """Convert digits such as 20140110 or 201401100010 to times, if nearly all are dates."""
     known = values[np.isfinite(values)]
     middle = np.median(known) if known.size and not (known % 1).any() else 0
     for digits in 0, 2, 4, 6:
@@ -54,9 +55,10 @@ def _rounded(values: Array, microseconds: int, is_utc: bool) -> Timestamps:
 def as_dates(
     values: Array, name: str, unit: str, form: str | None
 ) -> tuple[Timestamps | None, str]:
-    """Read numbers as dates if they are, and name their `time_format`. A given one is obeyed.
+    """Read numbers as dates if they are dates, and return their `time_format` too.
 
-    A unit counts before a guess: 5e8 in milliseconds is six days, and no Unix time in seconds.
+    A given `form` is obeyed, and a unit overrides a guess. For example, 5e8 in milliseconds is
+    six days, and no Unix time in seconds.
     """
     known = values[np.isfinite(values)]
     if form == ELAPSED or not known.size:

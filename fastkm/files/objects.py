@@ -1,4 +1,4 @@
-"""The pandas, xarray, h5py and zarr objects that users give to `estimate` and the other verbs."""
+"""Reading the pandas, xarray, h5py and zarr objects that are given to `estimate` or `fit`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,33 +21,33 @@ from fastkm.files.table import Table
 from fastkm.files.variables import WEIGHTS, Chooser, usual_columns
 
 LONG = 2**22
-"""A store of this many rows is read as it is needed, and not at once."""
+"""The number of rows from which a store is streamed, and not read at once."""
 
 
 def _chooser(variables: Any) -> Chooser | None:
-    """Positions count the object's own columns, without its index and its dates."""
+    """Make a `Chooser` for `variables`, whose positions skip the object's index and dates."""
 
     def choose(table: Table, taken: Sequence[int]) -> list[tuple[int, str]]:
-        own = [
+        eligible = [
             k
             for k, x in enumerate(table.columns)
-            if x.is_variable and x.kind not in ("stamp", "duration")
+            if x.is_variable and x.kind not in ("timestamp", "duration")
         ]
-        names = [table.names[k] for k in own]
+        names = [table.names[k] for k in eligible]
         roles = table.declared.get("roles")
         if not isinstance(variables, Choice):
-            return [(own[k], "") for k in positions(variables, names, roles)]
+            return [(eligible[k], "") for k in positions(variables, names, roles)]
         usual = usual_columns(table, taken)
-        unfit = [n for n, k in enumerate(own) if k not in usual]
+        unfit = [n for n, k in enumerate(eligible) if k not in usual]
         chosen = variables.among(names, roles, unfit)
         weights = variables.found.get("weights", ())
-        return [(own[k], WEIGHTS if n in weights else "") for n, k in enumerate(chosen)]
+        return [(eligible[k], WEIGHTS if n in weights else "") for n, k in enumerate(chosen)]
 
     return None if variables is None else choose
 
 
 def _as_one_table(parts: Any) -> Any:
-    """Join frames of the same columns, so that all get one layout. A short one shows too little."""
+    """Join frames with equal columns to get one layout, as a short frame shows too little."""
     if not all(isinstance(x, pd.DataFrame | pd.Series) and not is_own(x) for x in parts):
         return None
     names = {tuple(x.columns) if x.ndim == 2 else x.name for x in parts}
@@ -84,7 +84,7 @@ def _read(
 def read_object(
     data: Any, variables: Any, purpose: Purpose, clock: str | None
 ) -> list[Series] | Samples | None:
-    """Read one object as the command reads a file. Of `Trajectories`, None says to read each."""
+    """Read an object as the commands read a file. None means: read each trajectory separately."""
     if isinstance(data, Trajectories) and (data := _as_one_table(data.parts)) is None:
         return None
     try:

@@ -1,4 +1,4 @@
-"""What the user has declared about a table, and what the caller wants of it."""
+"""The user's options for reading a table, and the needs of the function that reads it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -12,13 +12,13 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 NUMBER_FORMATS = ELAPSED, UNIX, SPREADSHEET = "elapsed", "unix", "spreadsheet"
 """The values of `time_format` that say what plain numbers mean."""
 NONE = "none"
-"""Given as `header` or `time`, it says that the table has none."""
+"""The value of `header` or `time` which says that the table has none."""
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
 
 
 @dataclass
 class Options:
-    """The arguments of `fastkm.read`, checked, and the `by` of the commands."""
+    """The validated arguments of `fastkm.read`, and the commands' `--by`."""
 
     where: Mapping[str, object] | None = None
     sep: str | None = None
@@ -65,7 +65,7 @@ class Options:
 
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> "Options":
-        """Take these options from among others, such as those of `read_turbine`."""
+        """Pick the reading options out of a function's arguments, such as `read_turbine`'s."""
         return cls(
             **{field.name: given[field.name] for field in fields(cls) if field.name in given}
         )
@@ -77,19 +77,19 @@ class Options:
 
 @dataclass(frozen=True)
 class Purpose:
-    """How a caller differs from `fastkm.read`, which gives one series of all numeric columns."""
+    """The ways in which a caller differs from `fastkm.read`, which returns a single series."""
 
     pools: bool = False
-    """It takes several trajectories."""
+    """Whether the caller accepts several trajectories."""
     needs_change: bool = False
-    """It has no use for a column that is constant or only counts, unless that was asked for."""
+    """Whether to leave out columns that are constant or only count, unless they were named."""
     has_dt: bool = False
-    """It has a time step of its own for rows that are only counted."""
+    """Whether the caller supplies the time step for rows that are only counted."""
     is_chunk: bool = False
-    """The rows go on from others, so they may be few, or all missing."""
+    """Whether the rows are one chunk of a longer record, and so may be few or all missing."""
     own_times: bool = False
-    """It wants the rows at their own times, even if those fit a grid."""
+    """Whether the rows keep their measured times, even if those fit a regular grid."""
     is_in_order: bool = False
-    """The caller has said which column holds those times, so they must not go back."""
+    """Whether the caller has named the column of those times, so they must not decrease."""
     step: float | None = None
-    """The time step of those others, if it is known."""
+    """The time step of the earlier chunks, if it is known."""

@@ -21,7 +21,7 @@ from fastkm.files.rows import EXTRA, FEWER, holds
 from fastkm.files.table import Table, are_too_many, as_text
 
 _BYTES_FOR_A_CELL = 32
-"""Allowed for its text and for the numbers that are made of it."""
+"""The memory allowed for a cell's text and for the numbers that are parsed from it."""
 
 
 def _matches(chunk: Any, value: object) -> Array:
@@ -35,7 +35,7 @@ def _matches(chunk: Any, value: object) -> Array:
 
 
 class Records:
-    """Columns are known by their position in the first table, and by their name in the others."""
+    """The selected rows of some tables, with columns indexed by position in the first table."""
 
     def __init__(self, tables: Sequence[Table], options: Options) -> None:
         self.tables = tables
@@ -44,12 +44,13 @@ class Records:
         self.where = {self.table.find(name): x for name, x in (options.where or {}).items()}
         self.account = Account()
         self.sizes: list[int] = []
-        """The rows of each table."""
+        """The number of selected rows in each table."""
         self.misfits = 0
-        """The rows that could not be split into fields. They stay, with every cell null."""
+        """The number of rows that could not be split into fields. They stay, as nulls."""
         self._chunks: dict[int, list[list[Any]]] = {}
 
     def _place_in(self, table: Table, k: int) -> int:
+        """Find the position in `table` of the first table's column `k`, by name and unit."""
         if table is self.table:
             return k
         wanted = self.table.columns[k]
@@ -74,9 +75,9 @@ class Records:
             keep = np.ones(len(batch[0]), bool)
             misfit = holds(batch[0].is_null()) if "header" in table.syntax else ~keep
             for k, value in self.where.items():
-                found = _matches(batch[wanted.index(k)], value) | misfit
-                counts[f"{self.table.names[k]!r} is not {value!r}"] += int((keep & ~found).sum())
-                keep &= found
+                is_match = _matches(batch[wanted.index(k)], value) | misfit
+                counts[f"{self.table.names[k]!r} is not {value!r}"] += int((keep & ~is_match).sum())
+                keep &= is_match
             rows += int(np.count_nonzero(keep))
             misfits += int(np.count_nonzero(misfit))
             checks.whole(rows, f"The number of rows in {table.label}", 0, limits.TIME_SLOTS)
@@ -123,25 +124,27 @@ class Records:
         return [chunk for of_table in self._chunks[k] for chunk in of_table if len(chunk)]
 
     def values(self, columns: Sequence[int]) -> tuple[list[Array], Account, str]:
-        """Give each column as numbers, an account of the cells that are none, and the mark."""
+        """Parse columns as numbers. Also return an account of bad cells, and the decimal mark."""
         self.load(columns)
         names = [self.table.names[k] for k in columns]
-        pieces: list[list[Array]] = [[] for _ in columns]
+        by_column: list[list[Array]] = [[] for _ in columns]
         account = Account()
         for n, table in enumerate(self.tables):  # each may have its own decimal mark
             chunks = [self._chunks[k][n] for k in columns]
             marks = [self.options.decimal or "."] * len(columns)
             if self.options.decimal is None:
                 marks = numbers.decimal_marks(chunks, names, table.syntax.get("sep", ""))
-            for found, cells, name, mark in zip(pieces, chunks, names, marks, strict=True):
+            for by_table, cells, name, mark in zip(by_column, chunks, names, marks, strict=True):
                 values, more = numbers.to_numbers(cells, name, mark, self.options.missing)
-                found.append(values)
+                by_table.append(values)
                 account += more
-        joined = [np.concatenate(found) if found[1:] else found[0] for found in pieces]
+        joined = [
+            np.concatenate(by_table) if by_table[1:] else by_table[0] for by_table in by_column
+        ]
         return joined, account, "," if "," in marks else "."
 
     def numbers(self, k: int) -> Array:
-        """Give a column of the clock as numbers. Its 0 is a time, even if 0 is `missing`."""
+        """Parse a column of the clock as numbers. `missing` is not applied, as 0 may be a time."""
         chunks = self.chunks(k)
         name = self.table.names[k]
         mark = self.options.decimal or numbers.decimal_marks([chunks], [name], "")[0]

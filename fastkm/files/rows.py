@@ -1,4 +1,4 @@
-"""Rows of any length as columns."""
+"""Turning ragged rows, whose number of fields varies, into columns."""
 
 import re
 from collections import Counter
@@ -18,12 +18,12 @@ from fastkm.files.table import Batch, Table
 
 EXTRA = "more fields than the header, the rest ignored"
 FEWER = "fewer fields than the header, the rest made missing"
-"""Unlike the other reasons that a table counts, these are of rows that it keeps."""
-_LONGEST_STRETCH = 50
-"""If more rows than these in a row have another length, the file's columns may have changed."""
+"""The two reasons that count rows which are kept. All other reasons count dropped rows."""
+_MOST_RAGGED_IN_A_ROW = 50
+"""The number of consecutive ragged rows that suggests that the file's columns have changed."""
 _HABIT = 0.05
 _FEWEST_FOR_A_HABIT = 4
-"""A length that this share of the rows have, and so many, is the writer's habit and no damage."""
+"""The share and number of rows from which their length is the writer's habit, and no damage."""
 _ONE_NUMBER = r"^-?(\d+,\d+|\d{1,3},\d{3}\.\d*)$"
 """Two fields that may be one number, with a decimal comma or with grouped digits."""
 _QUOTE = ord('"')
@@ -33,11 +33,12 @@ _MISSING = f"^({'|'.join(map(re.escape, sorted(cells.MISSING_WORDS)))})$"
 
 
 def holds(mask: Any) -> Array:
+    """Convert a pyarrow mask to NumPy, with False for null."""
     return mask.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def split_rows(text: str, separator: str) -> Any:
-    """A pyarrow array of each line's fields, untrimmed. None unless quotes enclose whole fields.
+    """Split lines into untrimmed fields. Return None unless all quotes enclose whole fields.
 
     pyarrow's own parser takes only rows of one length, and the csv module is far slower.
     """
@@ -55,7 +56,7 @@ def split_rows(text: str, separator: str) -> Any:
         return None
     field_bounds = places[~is_quoted]
     row_bounds = np.flatnonzero(signs[~is_quoted] == _LINE_END)
-    # As spaces they can stay in the fields, so no text is moved.
+    # Separators and quotes become spaces, which can stay in the fields, so no text is moved.
     content[field_bounds] = ord(" ")
     content[quotes] = ord(" ")
     buffers = map(pa.py_buffer, (field_bounds, content))
@@ -64,14 +65,14 @@ def split_rows(text: str, separator: str) -> Any:
 
 
 def _fits(text: Any, pattern: str) -> Array:
-    """A pattern is slow, and cells repeat, so it is tried on the distinct ones."""
+    """Match a pattern to each cell. Matching is slow, so only distinct cells are tried."""
     coded = text.dictionary_encode()
-    found = pc.match_substring_regex(coded.dictionary, pattern, ignore_case=True)
-    return holds(found)[coded.indices.to_numpy()]
+    matches = pc.match_substring_regex(coded.dictionary, pattern, ignore_case=True)
+    return holds(matches)[coded.indices.to_numpy()]
 
 
 class _Fields:
-    """Those of a pyarrow array of lists."""
+    """The trimmed fields of a pyarrow array of rows, to be taken column by column."""
 
     def __init__(self, rows: Any) -> None:
         self.lengths = pc.list_value_length(rows).to_numpy()
@@ -85,13 +86,13 @@ class _Fields:
         return self._flat.take(pa.array(places, mask=lost))
 
     def any_from(self, k: int) -> Array:
-        """Which rows have a field that is not empty, from this one on."""
+        """Mark the rows that have a non-empty field at position `k` or later."""
         firsts = self._begins + np.minimum(k, self.lengths)
         return self._given_before[self._begins + self.lengths] > self._given_before[firsts]
 
 
 def _may_have_shifted(fields: _Fields, table: Table, k: int, long: Array, short: Array) -> Array:
-    """The ragged rows whose field in a column of numbers is none, or may be half of one."""
+    """Mark the ragged rows whose numeric field `k` is not a number, or may be half of one."""
     long_rows = np.flatnonzero(long)
     short_rows = np.flatnonzero(short)
     of_long = fields.column(k, long_rows)
@@ -104,10 +105,10 @@ def _may_have_shifted(fields: _Fields, table: Table, k: int, long: Array, short:
     return shifted
 
 
-def _ask_about_a_stretch(odd: Array, table: Table) -> None:
-    """Now and then a logger leaves its last fields out. A lasting change may be in any column."""
+def _ask_about_changed_columns(odd: Array, table: Table) -> None:
+    """Refuse many consecutive ragged rows, since any column may then have changed."""
     ends = np.flatnonzero(np.diff(odd, prepend=False, append=False)).reshape(-1, 2)
-    if (longest := np.diff(ends).max(initial=0)) >= min(_LONGEST_STRETCH, max(odd.size, 1)):
+    if (longest := np.diff(ends).max(initial=0)) >= min(_MOST_RAGGED_IN_A_ROW, max(odd.size, 1)):
         line = table.syntax["header"]
         raise AmbiguousError(
             f"In {table.label}, {longest:,} rows in a row do not have the {len(table.names)} "
@@ -154,7 +155,7 @@ def fitted(
 
     counts.update(comment=int(comment.sum()), blank=int(blank.sum()))
     if not is_sure:
-        _ask_about_a_stretch(((lacking | spilled) & ~misfit)[~comment & ~blank], table)
+        _ask_about_changed_columns(((lacking | spilled) & ~misfit)[~comment & ~blank], table)
     counts.update({EXTRA: int((long & ~misfit).sum()), FEWER: int((lacking & ~misfit).sum())})
     kept = np.flatnonzero(~comment & ~blank)
     return [fields.column(k, kept, lost=misfit[kept]) for k in columns]

@@ -1,4 +1,4 @@
-"""Signs that a sensor was stuck."""
+"""Detecting a stuck sensor from a hold: consecutive rows that have exactly the same value."""
 
 import numpy as np
 
@@ -10,20 +10,21 @@ _SHORTEST = 36
 """The fewest rows in which a sensor is called stuck: six hours of ten-minute data."""
 _TIMES_THE_USUAL = 20
 _USUAL_QUANTILE = 0.9
-"""It must also hold its value that many times as long as this quantile of all holds."""
+"""A stuck sensor's hold also lasts `_TIMES_THE_USUAL` times this quantile of all holds."""
 _FEWEST_HOLDS = 10
 _CHANGES_FOR_A_HOLD = 20
-"""The resolution explains holds only if there are over that many, and one for so many changes."""
+"""Holds are put down to a coarse resolution only if there are over `_FEWEST_HOLDS`, and over one
+for this many changes of value."""
 _END_OF_THE_RANGE = 0.02
 _TIMES_AT_AN_END = 8
-"""Within that share of the range from either end, a hold must be this many times as long."""
+"""The factor by which a hold must be longer within `_END_OF_THE_RANGE` of either end."""
 STUCK = "stuck-sensor"
 
 
 def stuck_sensors(series: Series) -> Account:
     """Warn of each variable that holds one value far longer than its resolution explains.
 
-    Calms, stops and full load rest at an end of the range, so there it must last longer.
+    Calms, stops and full load rest at an end of the range, so a hold there must last longer.
     """
     account = Account()
     for name, values in zip(series.names, series.values.T, strict=True):

@@ -1,7 +1,7 @@
-"""Making a table's `Layout`.
+"""Inferring a table's `Layout`.
 
-What is declared is obeyed. A meaning is taken only if the data leave no other. Otherwise the error
-names each reading with its option.
+What the user or the file declares is obeyed. Anything else is inferred only if the data allow one
+reading. Otherwise the error lists the readings, each with the option that selects it.
 """
 
 from collections.abc import Sequence
@@ -19,37 +19,37 @@ from fastkm.data.layout import DECLARED, GIVEN, Layout
 from fastkm.data.timegrid import NO_TIME, find_step, median_step, usual_step
 from fastkm.data.times import OUTSIDE_THE_PERIOD, SECOND, in_period
 from fastkm.files import candidates, groups, local_time, variables
-from fastkm.files.clocks import Finder
+from fastkm.files.clocks import ClockFinder
 from fastkm.files.division import Division
-from fastkm.files.groups import Labels
+from fastkm.files.groups import SeriesLabels
 from fastkm.files.options import NONE, Options, Purpose
 from fastkm.files.records import Records
 from fastkm.files.table import Table, are_too_many, as_text
-from fastkm.files.timeline import COUNTED, Clock
-from fastkm.files.variables import Chooser, Variable
+from fastkm.files.timeline import COUNTED, TableClock
+from fastkm.files.variables import Chooser, ChosenColumn
 
 _SAME_STEP = 1e-5
-"""The times in a frame from `to_pandas` are rounded, by less than this share of their step."""
+"""The relative tolerance on a declared time step, as `to_pandas` rounds a frame's times."""
 _MOST_PACKETS_OFF = 3
 _TOTAL_ROUNDING = 1e-3
 
 
-class Rows(NamedTuple):
+class ParsedRows(NamedTuple):
     """A table's rows as numbers, before any is moved or changed."""
 
     values: list[Array]
-    """Those of each variable."""
-    clock: Clock | None
-    labels: Labels | None
+    """The column of each variable."""
+    clock: TableClock | None
+    labels: SeriesLabels | None
     kept: Array
-    """Which rows belong to a series. The account has the reason for each that does not."""
+    """A mask of the rows that belong to a series. The account says why the others do not."""
     account: Account
 
 
 def _find_columns(
     records: Records, choose: Chooser | None, purpose: Purpose
-) -> tuple[Clock | None, Division, dict[int, str]]:
-    """Find the clock, the series that their names show, and the variables with their roles."""
+) -> tuple[TableClock | None, Division, dict[int, str]]:
+    """Find the clock, the series that column names reveal, and the variables with their roles."""
     table, options = records.table, records.options
     columns = table.columns
     has_no_clock = options.time == NONE and NONE not in table.names
@@ -76,9 +76,9 @@ def _find_columns(
 
     division = Division(records, purpose.pools)
     division.by_names(by, named)
-    finder = Finder(records, division.members, has_dt=purpose.has_dt or options.dt is not None)
+    finder = ClockFinder(records, division.members, has_dt=purpose.has_dt or options.dt is not None)
     clock = (
-        None if has_no_clock else finder.given(timed, among.finer) if timed else finder.found(among)
+        None if has_no_clock else finder.given(timed, among.finer) if timed else finder.infer(among)
     )
     if choose is None:
         used = {*finder.used, *division.used, *(clock.columns if clock else ())}
@@ -87,14 +87,14 @@ def _find_columns(
     return clock, division, chosen
 
 
-def _checked(clock: Clock, records: Records, filled: Array) -> Clock:
-    """Give the clock in the direction of time, and in UTC if its zone is known."""
+def _checked(clock: TableClock, records: Records, filled: Array) -> TableClock:
+    """Refuse too many unreadable times. Return the clock running forwards, in UTC if possible."""
     options = records.options
     lost = (clock.times == NO_TIME) & filled
     if are_too_many(int(lost.sum()), lost.size):
         cells = pa.chunked_array(map(as_text, records.chunks(clock.columns[0])))
         raise InputError(
-            f"{lost.sum():,} of {lost.size:,} time stamps in {clock.name!r} cannot be read, such "
+            f"{lost.sum():,} of {lost.size:,} timestamps in {clock.name!r} cannot be read, such "
             f"as {cells[int(np.argmax(lost))].as_py()!r}. Give their format with time_format "
             "(--time-format), or name another column with time (--time), or use 'none' there."
         )
@@ -105,7 +105,7 @@ def _checked(clock: Clock, records: Records, filled: Array) -> Clock:
     return local_time.in_utc(clock, options.timezone)
 
 
-def _timed_rows(clock: Clock, records: Records, filled: Array) -> tuple[Array, Account]:
+def _timed_rows(clock: TableClock, records: Records, filled: Array) -> tuple[Array, Account]:
     """Keep the rows that have a time, and lie in the chosen period."""
     kept = clock.times != NO_TIME
     dropped: dict[str, Any] = {
@@ -130,13 +130,13 @@ def _ordered_rows(
     values: Sequence[Array], records: Records, filled: Array
 ) -> tuple[Array, Account]:
     """Keep all rows but the blank ones and the total at the end. A bad row stays as a gap."""
-    is_typed = "header" in records.table.syntax
-    end = int(np.flatnonzero(filled).max(initial=0)) + 1 if is_typed else filled.size
+    is_text = "header" in records.table.syntax
+    end = int(np.flatnonzero(filled).max(initial=0)) + 1 if is_text else filled.size
     account = Account(
         dropped={"blank": filled.size - end},
         changed={"wrong number of fields, made missing": records.misfits},
     )
-    if not is_typed or end < candidates.FEWEST_ROWS:
+    if not is_text or end < candidates.FEWEST_ROWS:
         return np.arange(filled.size) < end, account
     for column in (x[:end] for x in values):
         stands_out = not (np.abs(column[:-1]) >= abs(column[-1])).any()
@@ -147,8 +147,8 @@ def _ordered_rows(
     return np.arange(filled.size) < end, account
 
 
-def _is_timestamped_in_packets(clock: Clock, dt: float | None) -> bool:
-    """Tell whether rows share their stamps, but keep pace with them at the given step."""
+def _is_timestamped_in_packets(clock: TableClock, dt: float | None) -> bool:
+    """Tell whether rows share timestamps in packets, but on average advance by `dt`."""
     if dt is None or clock.is_counter:
         return False
     times = clock.times[clock.times != NO_TIME]
@@ -160,7 +160,7 @@ def _is_timestamped_in_packets(clock: Clock, dt: float | None) -> bool:
 
 
 def _timing(
-    clock: Clock | None, members: Array | None, records: Records, purpose: Purpose
+    clock: TableClock | None, members: Array | None, records: Records, purpose: Purpose
 ) -> dict[str, Any]:
     """Give the fields of the layout that place the rows in time."""
     options = records.options
@@ -195,12 +195,12 @@ def _timing(
 
 
 def _origins(
-    records: Records, clock: Clock | None, found: Sequence[Variable], are_named: bool
+    records: Records, clock: TableClock | None, selected: Sequence[ChosenColumn], are_named: bool
 ) -> dict[str, str]:
     options = records.options
     declared = {
         "time": clock and records.table.columns[clock.columns[0]].is_index,
-        "units": any(variable.column.unit for variable in found),
+        "units": any(variable.column.unit for variable in selected),
         "missing": "codes" in records.table.declared,
     }
     given = {name: bool(value) for name, value in vars(options).items()}
@@ -214,7 +214,7 @@ def _origins(
 
 def sniff(
     tables: Sequence[Table], choose: Chooser | None, options: Options, purpose: Purpose
-) -> tuple[Layout, Rows]:
+) -> tuple[Layout, ParsedRows]:
     """Decide how some tables are read. By default, the variables are all columns of numbers."""
     records = Records(tables, options)
     table = records.table
@@ -256,20 +256,20 @@ def sniff(
         )
         kept &= ~unlabelled
 
-    found = [
-        Variable(k, table.columns[k], role, column)
+    selected = [
+        ChosenColumn(k, table.columns[k], role, column)
         for (k, role), column in zip(chosen.items(), values, strict=True)
         if choose is not None or k not in division.used
     ]
-    found = variables.with_codes(found, table, options)
+    selected = variables.with_codes(selected, table, options)
     are_optional = choose is None and not purpose.is_chunk
     optional = [k for k, role in chosen.items() if are_optional or role == "direction"]
-    found, of_columns = variables.without_useless(
-        found, optional, division.members, purpose.needs_change
+    selected, of_columns = variables.without_useless(
+        selected, optional, division.members, purpose.needs_change
     )
-    units, of_units = variables.units_of(found, options.units)
+    units, of_units = variables.units_of(selected, options.units)
     circles = {
-        x.column.name: variables.circle_of(x, unit) for x, unit in zip(found, units, strict=True)
+        x.column.name: variables.circle_of(x, unit) for x, unit in zip(selected, units, strict=True)
     }
     layout = Layout(
         **table.syntax,
@@ -277,14 +277,14 @@ def sniff(
         decimal=decimal if "sep" in table.syntax else None,
         by=tuple(table.names[k] for k in labels.columns) if labels else (),
         series=len(labels.names) if labels else 1,
-        columns=tuple(x.column.name for x in found),
+        columns=tuple(x.column.name for x in selected),
         units=tuple(units),
-        roles=table.declared.get("roles", {}) | {x.role: x.column.name for x in found if x.role},
+        roles=table.declared.get("roles", {}) | {x.role: x.column.name for x in selected if x.role},
         circular={name: ends for name, ends in circles.items() if ends},
-        missing=tuple(x.codes for x in found),
+        missing=tuple(x.codes for x in selected),
         origins=_origins(
-            records, clock, found, are_named=choose is not None and not any(chosen.values())
+            records, clock, selected, are_named=choose is not None and not any(chosen.values())
         ),
     )
     account = records.account + account + of_columns + of_units
-    return layout, Rows([x.values for x in found], clock, labels, kept, account)
+    return layout, ParsedRows([x.values for x in selected], clock, labels, kept, account)

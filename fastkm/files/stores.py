@@ -1,4 +1,4 @@
-"""HDF5, netCDF, zarr and xarray: sets of named arrays, which may be larger than memory."""
+"""Opening stores (HDF5, netCDF, zarr, xarray): named arrays that may be larger than memory."""
 
 import math
 import os
@@ -25,9 +25,9 @@ _NETCDF = {b"CDF\1": ("scipy", "scipy"), b"CDF\2": ("scipy", "scipy")}
 _NETCDF[b"CDF\5"] = ("netCDF4", "netcdf4")
 """The bytes with which a file begins, the package that reads it, and xarray's name for that."""
 _NOTABLE_VALUES = 20
-"""An array that is left out is mentioned only if it holds more."""
+"""The size above which an array that is left out is mentioned in the account."""
 _BYTES_FOR_A_VALUE = 3 * 8
-"""Allowed for the copies that reading a store makes."""
+"""The memory allowed for one value, with the copies that reading a store makes."""
 _GAIN = re.compile(r"(?i)(gain|scale(_?factor)?|slope)s?")
 _OFFSET = re.compile(r"(?i)((add_)?offset|intercept)s?")
 
@@ -52,14 +52,14 @@ def is_text(array: Any) -> bool:
 
 @dataclass(frozen=True)
 class Store:
-    """The arrays of a file that run along its longest axis. None has been read."""
+    """The arrays of a file that run along its longest axis, opened but not yet read."""
 
     label: str
     rows: int
     arrays: dict[str, Any]
     account: Account
     packings: dict[str, tuple[Any, Any]]
-    """The gain and the offset, for each column, of those arrays that `scaling` has settled."""
+    """The gain and the offset of each array whose scale was settled by `scaling`."""
 
     def _names(self, name: str) -> list[str]:
         array = self.arrays[name]
@@ -71,11 +71,11 @@ class Store:
 
     @property
     def owners(self) -> list[str]:
-        """The array of each column."""
+        """The name of the array that holds each column."""
         return [name for name in self.arrays for _ in self._names(name)]
 
     def streamed(self, name: str) -> Any:
-        """A dask array is taken out of its wrapper, so that a cluster can be given its chunks."""
+        """Return an array for streaming. A dask array is unwrapped, so a cluster can take it."""
         array = self.arrays[name]
         is_dask = is_xarray(array) and array.chunks and not decoding.is_encoded(array)
         return array.data if is_dask else array
@@ -118,10 +118,12 @@ def _variables(data: Any, prefix: str) -> dict[str, Any]:
         index += members
         dataset = dataset.stack({"_row": [*members, time]}).reset_index("_row")
         time = "_row"
-    found = {}
+    along_time = {}
     for name, variable in dataset.variables.items():
         if time in variable.dims:
-            found[f"{prefix}{name}"] = turned = variable.to_base_variable().transpose(time, ...)
+            along_time[f"{prefix}{name}"] = turned = variable.to_base_variable().transpose(
+                time, ...
+            )
             if name in dataset.coords:
                 turned.encoding["coordinate"] = "index" if name in index else "other"
             if (
@@ -130,20 +132,21 @@ def _variables(data: Any, prefix: str) -> dict[str, Any]:
                 and turned.dims[1] in dataset.coords
             ):
                 turned.encoding["column names"] = list(map(str, dataset[turned.dims[1]].values))
-    return found
+    return along_time
 
 
-def _packing(name: str, found: dict[str, Any], scaling: str | None) -> tuple[Any, Any] | None:
-    """Settle a scale that no convention covers: small arrays beside the data, or a bare factor."""
-    array = found[name]
+def _packing(name: str, arrays: dict[str, Any], scaling: str | None) -> tuple[Any, Any] | None:
+    """Return the gain and offset that no convention covers: in arrays nearby, or a bare factor."""
+    array = arrays[name]
     if is_xarray(array) or array.dtype.kind not in "iu":
         return None
-    if factor := decoding.ambiguous_factor(array, scaling):  # which is multiplied in as it is read
+    # Decoding has multiplied by this factor already, so dividing takes its inverse twice.
+    if factor := decoding.ambiguous_factor(array, scaling):
         return {"multiply": 1, "divide": factor**-2, "none": 1 / factor}[str(scaling)], 0
     group = name[: name.rfind("/") + 1]
     beside = {
         other.removeprefix(group): np.ravel(x[()])
-        for other, x in found.items()
+        for other, x in arrays.items()
         if other.startswith(group) and math.prod(x.shape) in (1, math.prod(array.shape[1:]))
     }
     gains = [other for other in beside if _GAIN.fullmatch(other)]
@@ -158,15 +161,15 @@ def _packing(name: str, found: dict[str, Any], scaling: str | None) -> tuple[Any
 
 
 def _arrays(node: Any, prefix: str = "") -> dict[str, Any]:
-    """xarray opens what has named dimensions. A bare array is decoded as it is sliced."""
+    """Collect the arrays under a node by path, through xarray if they have named dimensions."""
     labelled = decoding.labelled(node)
     if hasattr(node, "shape"):
         return {prefix.rstrip("/") or "x0": node} if labelled is None else _variables(labelled, "")
-    found = {} if labelled is None else _variables(labelled, prefix)
+    arrays = {} if labelled is None else _variables(labelled, prefix)
     for name in sorted(node.keys()):
         if labelled is None or not hasattr(node[name], "shape"):
-            found |= _arrays(node[name], f"{prefix}{name}/")
-    return found
+            arrays |= _arrays(node[name], f"{prefix}{name}/")
+    return arrays
 
 
 def _opened(path: Path) -> dict[str, Any]:
@@ -185,27 +188,29 @@ def open_store(source: Any, scaling: str | None = None) -> Store:
     label = Path(source).name if is_path else "The data set"
     with reading(label):
         if is_xarray(source):
-            found = _variables(source, "")
+            arrays = _variables(source, "")
         else:
-            found = _opened(Path(source).expanduser()) if is_path else _arrays(source)
-    tables = {k: x for k, x in found.items() if len(x.shape) in (1, 2) and x.dtype.kind in "biufMm"}
+            arrays = _opened(Path(source).expanduser()) if is_path else _arrays(source)
+    tables = {
+        k: x for k, x in arrays.items() if len(x.shape) in (1, 2) and x.dtype.kind in "biufMm"
+    }
     rows = max((x.shape[0] for x in tables.values()), default=0)
-    # Text may hold the stamps, or tell series apart.
-    tables |= {k: x for k, x in found.items() if x.shape == (rows,) and is_text(x)}
+    # Text may hold the timestamps, or tell series apart.
+    tables |= {k: x for k, x in arrays.items() if x.shape == (rows,) and is_text(x)}
     # Without named dimensions, an array that is wider than long has its time the other way.
     kept = {k: x for k, x in tables.items() if x.shape[0] == rows}
     kept = {k: x for k, x in kept.items() if is_xarray(x) or rows >= math.prod(x.shape[1:])}
     if not kept:
-        shapes = checks.listed(f"{name} {x.shape}" for name, x in found.items())
+        shapes = checks.listed(f"{name} {x.shape}" for name, x in arrays.items())
         raise InputError(f"{label} holds no array of numbers that is N or N x K: {shapes}.")
     clocks = {k: x for k, x in kept.items() if x.dtype.kind == "M" and k.endswith("/time")}
-    if any(not own.equals(next(iter(clocks.values()))) for own in clocks.values()):
+    if any(not array.equals(next(iter(clocks.values()))) for array in clocks.values()):
         raise InputError(
             f"The groups of {label} have different times: {checks.listed(clocks)}. Open one with "
             "xarray.open_dataset(path, group=...), and pass it on or save it."
         )
     notable = [
-        k for k, x in found.items() if k not in kept and math.prod(x.shape) > _NOTABLE_VALUES
+        k for k, x in arrays.items() if k not in kept and math.prod(x.shape) > _NOTABLE_VALUES
     ]
     account = Account()
     if notable:
@@ -216,9 +221,9 @@ def open_store(source: Any, scaling: str | None = None) -> Store:
         account += noting(
             "calendar", f"The calendar is {calendar}, so the rows have a step but no dates."
         )
-    packings = {name: packing for name in kept if (packing := _packing(name, found, scaling))}
+    packings = {name: packing for name in kept if (packing := _packing(name, arrays, scaling))}
     # The name of a netCDF group says nothing, if it is the only one.
-    named = all(hasattr(own, "encoding") for own in kept.values())
+    named = all(hasattr(array, "encoding") for array in kept.values())
     if named and len({name.rpartition("/")[0] for name in kept} - {""}) == 1:
-        kept = {name.rpartition("/")[2]: own for name, own in kept.items()}
+        kept = {name.rpartition("/")[2]: array for name, array in kept.items()}
     return Store(label, rows, kept, account, packings)

@@ -12,15 +12,15 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError, reading
 
 _ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252 cp1251"
-"""Those that are told from the content. Among all there are, the guess is often wrong."""
-_BLOCK = 2**16
-"""In bytes: what is unpacked between two checks of the expansion."""
+"""The encodings that are detected. With all encodings allowed, the guess is often wrong."""
+_CHUNK_BYTES = 2**16
+"""The most bytes that are unpacked between two checks of the expansion."""
 _SAMPLED_BYTES = 2**20
 _UNTELLING = re.compile(
     rb"(?m)^(?:[\t\r -~]++(?:\n|\Z))++(?:.*[\0-\x08\x0e-\x1f].*\n?)*|[-+\d\s.,;:|/]{8,}"
 )
-"""Lines of plain ASCII and runs of numbers would drown the few letters that show an encoding. So
-would the damaged lines that a power cut leaves among them."""
+"""Text that is hidden from the detector, as it would drown the few letters that show an
+encoding: lines of plain ASCII, runs of numbers, and the damaged lines that a power cut leaves."""
 
 
 def check_expansion(label: str, packed: int, unpacked: int) -> None:
@@ -44,7 +44,7 @@ class _Unpacking(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        size = self._unpacked.readinto(memoryview(buffer)[:_BLOCK])
+        size = self._unpacked.readinto(memoryview(buffer)[:_CHUNK_BYTES])
         self._given += size
         check_expansion(self._label, self._packed.tell(), self._given)
         return size
@@ -75,17 +75,17 @@ def find_encoding(path: Path) -> str:
 
     with _open_bytes(path) as file:
         sample = _UNTELLING.sub(b"", file.read(_SAMPLED_BYTES))
-    found = chardet.detect(sample, include_encodings=_ENCODINGS.split(), compat_names=False)
-    if found["encoding"] is None:
+    guess = chardet.detect(sample, include_encodings=_ENCODINGS.split(), compat_names=False)
+    if guess["encoding"] is None:
         raise InputError(
             f"{path} is not text, Parquet, .xlsx or .npy. Export it as CSV, or, if it is damaged "
             "text, give its encoding (--encoding)."
         )
-    return found["encoding"]
+    return guess["encoding"]
 
 
 @contextmanager
 def open_text(path: Path, encoding: str, errors: str) -> Iterator[io.TextIOWrapper]:
-    """Every kind of line end reads as a newline."""
+    """Open a possibly compressed file as text, with every kind of line end read as a newline."""
     with _open_bytes(path) as file:
         yield io.TextIOWrapper(file, encoding, errors)

@@ -22,17 +22,17 @@ from fastkm.files import cells
 PREVIEW_ROWS = 300
 """A table's syntax is judged from this many first rows."""
 LISTED_COLUMNS = 40
-"""The most that a message names."""
+"""The most columns that a message lists."""
 _STRAY_SHARE = 0.05
 _FORGIVEN = 3
 Batch = list[Any]
-"""Equally long pyarrow arrays. A row that is null throughout could not be split into fields."""
+"""A chunk of rows, as one pyarrow array per column. A row of nulls could not be split."""
 _MOST_THREADS = 4
-"""One thread decodes the text, and could not keep more busy."""
+"""The most parsing threads. The one thread that decodes the text cannot keep more busy."""
 
 
 def are_too_many(bad: int, total: int) -> bool:
-    """A few bad rows or cells never sink a table: 5 % of all, or three if as many are good."""
+    """Tell whether the bad rows or cells exceed 5 % of all, and are over three or a majority."""
     return bad > _STRAY_SHARE * total and (bad > _FORGIVEN or 2 * bad > total)
 
 
@@ -47,17 +47,17 @@ def as_text(array: Any) -> Any:
 class Column:
     name: str
     unit: str
-    """From a row of units or from metadata. One in the name counts if there is no other."""
+    """The unit from a row of units or from metadata, or else from the name."""
     preview: Sequence[str]
     """The first cells, as text."""
     kind: str = ""
-    """The usual `cells.kind`, or "duration" if the column's type says so."""
+    """The commonest `cells.kind` of its cells, or "duration" if the column's type says so."""
     is_index: bool = False
     """Whether the table says that it labels the rows, as the index of a frame does."""
     is_variable: bool = True
-    """Whether it is one by default, if it holds numbers. Text of digits in a store is not."""
+    """Whether it is a variable by default, if it holds numbers. Text in a store is not."""
     circle: tuple[float, float] | None = None
-    """The ends, if the table calls it periodic."""
+    """The limits of its period, if the table declares it periodic."""
 
     def __post_init__(self) -> None:
         self.name = self.name.strip()
@@ -76,10 +76,10 @@ class Table:
     label: str
     columns: list[Column]
     batches: Callable[[Sequence[int], Counter[str]], Iterator[Batch]]
-    """Yields the given columns, and counts by reason the rows that it leaves out or mends."""
+    """A function that yields the given columns, and counts dropped or mended rows by reason."""
     account: Account = field(default_factory=Account)
     declared: dict[str, Any] = field(default_factory=dict)
-    """What its format says beyond its columns: a time step, roles, or what its codes are."""
+    """The metadata of its format: a time step, roles, or its missing-value codes."""
     syntax: dict[str, Any] = field(default_factory=dict)
     """The fields of its `Layout` that were decided in opening it."""
 
@@ -95,7 +95,7 @@ class Table:
 
     @contextmanager
     def naming_its_encoding(self) -> Iterator[None]:
-        """An encoding other than UTF-8 is a guess, and a wrong one garbles the names."""
+        """Add a guessed encoding to any error's message, as a wrong guess garbles the names."""
         try:
             yield
         except InputError as error:
@@ -110,18 +110,18 @@ class Table:
         return name.casefold() in map(bare_name, self.names)
 
     def find(self, name: str | int) -> int:
-        """Find the column of this name or position. Case and unit matter only if they must."""
+        """Find the column of this name or position. Case and unit matter only to break a tie."""
         if not isinstance(name, str):
             return checks.whole(name, "A column's position", 0, len(self.names) - 1)
         for spelt in str, str.casefold, bare_name:
             wanted = name.strip() if spelt is str else name.strip().casefold()
-            found = [k for k, other in enumerate(self.names) if spelt(other) == wanted]
-            if len(found) == 1:
-                return found[0]
-            if found:
+            matches = [k for k, other in enumerate(self.names) if spelt(other) == wanted]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
                 raise InputError(
-                    f"{self.label} has {len(found)} columns called {name!r}. Give the position of "
-                    f"one, counted from 0: {checks.listed(found)}."
+                    f"{self.label} has {len(matches)} columns called {name!r}. Give the position "
+                    f"of one, counted from 0: {checks.listed(matches)}."
                 )
         if name.isdecimal() and int(name) < len(self.names):
             return int(name)

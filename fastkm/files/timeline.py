@@ -1,4 +1,4 @@
-"""From the columns that tell the time to a time for each row."""
+"""Computing the time of each row from the columns that make up the clock."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -25,28 +25,28 @@ _CENTURY_PIVOT = 69
 """A year of two digits is in the 2000s if it is below this, as in POSIX."""
 _LEAP_YEAR = 2000
 _LAST_HHMM = 2400
-"""Larger digits include the seconds, and so do those that are padded to be longer."""
+"""The largest time of day in the form hhmm. Larger or padded numbers are read as hhmmss."""
 _HOUR = 3600
 _NOON = 12 * _HOUR
 _USUAL_INTERVAL_SHARE = 0.1
-"""An interval's number counts if it has this share of the commonest one's rows. The 49th and
-50th half hour of the day on which the clock goes back have far less."""
+"""The share of the commonest interval's rows that an interval number needs to count. The 49th
+and 50th half hour of the day on which the clock goes back have far less."""
 
 
 @dataclass(frozen=True)
-class Clock:
+class TableClock:
     """A time for each row, and the columns that tell it."""
 
     columns: tuple[int, ...]
     name: str
-    """Their names, as `time` would give them."""
+    """The columns' names, as the option `time` would give them."""
     times: Array
-    """In millionths of a tick, with `NO_TIME` for a row that has none."""
+    """The times in millionths of a tick, with `NO_TIME` for a row that has none."""
     tick: float | None = None
-    """In `unit`. It is None for dates, whose tick is a second since 1970."""
+    """The length of a tick in `unit`. None means dates, which count seconds since 1970."""
     unit: str = "s"
     zoned: Array | None = None
-    """Which dates had an offset, and so are in UTC."""
+    """A mask of the dates that had a UTC offset, and so are now in UTC."""
     time_format: str | None = None
     date_order: str | None = None
     is_turned: bool = False
@@ -64,31 +64,31 @@ class Clock:
             return self.times.view("M8[us]")
         return self.times / SECOND * self.tick if self.numbers is None else self.numbers
 
-    def turned(self) -> "Clock":
+    def turned(self) -> "TableClock":
         times = np.where(self.times == NO_TIME, NO_TIME, -self.times)
         numbers = None if self.numbers is None else -self.numbers
         return replace(self, times=times, numbers=numbers, is_turned=True)
 
 
-def _clock(records: Records, columns: Iterable[int], *fields: Any, **more: Any) -> Clock:
+def _clock(records: Records, columns: Iterable[int], *fields: Any, **more: Any) -> TableClock:
     kept = tuple(columns)
-    return Clock(kept, ",".join(records.table.names[k] for k in kept), *fields, **more)
+    return TableClock(kept, ",".join(records.table.names[k] for k in kept), *fields, **more)
 
 
 def _dated(
     records: Records, columns: Iterable[int], read: timestamps.Timestamps, form: str | None
-) -> Clock:
+) -> TableClock:
     return _clock(records, columns, read.times, None, "s", read.zoned, form, read.date_order)
 
 
-def _elapsed(records: Records, k: int, values: Array, unit: str, size: float = 1.0) -> Clock:
+def _elapsed(records: Records, k: int, values: Array, unit: str, size: float = 1.0) -> TableClock:
     times, tick = elapsed_ticks(values)
     return _clock(
         records, [k], times, tick * size, unit, time_format=ELAPSED, numbers=values * size
     )
 
 
-def of_counter(records: Records, k: int) -> Clock:
+def of_counter(records: Records, k: int) -> TableClock:
     return replace(_elapsed(records, k, records.numbers(k), COUNTED), time_format=None)
 
 
@@ -99,7 +99,7 @@ def _time_unit_of(column: Column) -> str:
     return column.unit or in_brackets or (last_word if unit_of(last_word, "time") else "")
 
 
-def of_format(records: Records, columns: Sequence[int]) -> Clock:
+def of_format(records: Records, columns: Sequence[int]) -> TableClock:
     form = str(records.options.time_format)
     texts = [pa.concat_arrays(list(map(as_text, records.chunks(k)))) for k in columns]
     return _dated(
@@ -110,7 +110,7 @@ def of_format(records: Records, columns: Sequence[int]) -> Clock:
     )
 
 
-def of_column(records: Records, k: int) -> Clock:
+def of_column(records: Records, k: int) -> TableClock:
     """Read a column that tells the time by itself."""
     column = records.table.columns[k]
     chunks = records.chunks(k)
@@ -151,7 +151,7 @@ def of_column(records: Records, k: int) -> Clock:
 
 
 def _made_up_years(month: Array, day: Array) -> Array:
-    """Give years in which these dates exist. There is a leap day only where the table has one."""
+    """Invent years for dates without one. A leap year is used only if 29 February occurs."""
     direction = -1 if np.nansum(np.sign(np.diff(100 * month + day))) < 0 else 1
     is_new_year = direction * np.diff(month, prepend=month[0]) < -6  # from late in a year to early
     years = direction * np.cumsum(is_new_year)
@@ -159,10 +159,10 @@ def _made_up_years(month: Array, day: Array) -> Array:
     return years + (_LEAP_YEAR - leap_years[0] if leap_years.size else _LEAP_YEAR + 1)
 
 
-def of_calendar(records: Records, parts: dict[str, int]) -> Clock:
-    """Read a "year", a "month" and a "day", or some of them. Without a month, days count on."""
+def of_calendar(records: Records, parts: dict[str, int]) -> TableClock:
+    """Read a "year", a "month" and a "day", or some of them. Days without a month may pass 31."""
     values = {role: records.numbers(k) for role, k in parts.items()}
-    if "day" not in parts:  # months differ in length, so they are their own unit
+    if "day" not in parts:  # months differ in length, so they are not converted to seconds
         times, tick = elapsed_ticks(12 * values["year"] + values["month"])
         return _clock(records, parts.values(), times, tick, "month")
     day = values["day"]
@@ -208,7 +208,7 @@ def _seconds_in_a_part(column: Column, values: Array, period: float) -> Array:
     return values * size
 
 
-def refined(clock: Clock, records: Records, k: int) -> Clock:
+def refined(clock: TableClock, records: Records, k: int) -> TableClock:
     """Add a column that divides a clock's steps: a time of day, an hour, or an interval."""
     column = records.table.columns[k]
     zoned = clock.zoned

@@ -1,7 +1,8 @@
-"""Time stamps as int64 microseconds.
+"""Parsing timestamps into int64 microseconds since 1970.
 
-ISO stamps are cast by pyarrow. Any other is cut into its date and its time of day, which are spelt
-plainly and parsed by pandas. A long record has few distinct ones, so every format can be tried.
+pyarrow casts ISO timestamps. Any other is cut into its date and its time of day, which are
+normalized and parsed by pandas. Even a long record has few distinct dates and times of day, so
+every format can be tried.
 """
 
 import re
@@ -28,17 +29,19 @@ _FORMATS = {
     "mdy": ("%m %d %Y", "%m %d %y", "%d M%m %y"),
     "ymd": ("%y %m %d", "%y M%m %d"),
 }
-"""Of a date whose separators have become spaces, and whose month's name has become M1 to M12."""
+"""The formats of a date from `_bare_date`, which has spaces between its parts and M1 to M12 for
+the name of a month."""
 _CLOCK_FORMATS = ("%Y %j %H %M %z", "%Y %j %I %M%p %z")
-"""Of a time of day as `_bare_clock` spells it, with 24 hours or with 12."""
+"""The formats of a time of day from `_bare_clock`, with 24 hours or with 12."""
 DAY_SECONDS = 86400
 SECOND = 10**6
 DAY = DAY_SECONDS * SECOND
 _LONGEST_MINUTE = 61
-"""In seconds, with a leap second."""
+"""The seconds in a minute that has a leap second."""
 _MOST_TYPING_ERRORS = 3
 _DATES_FOR_A_TYPING_ERROR = 200
-"""An order of day and month stays a candidate with so many more impossible dates than the best."""
+"""An order of day and month stays a candidate with one more impossible date than the best order
+for this many dates, up to `_MOST_TYPING_ERRORS`."""
 _MONTHS = {
     "M1": ("jan", "ene", "gen", "sty"),
     "M2": ("feb", "fev", "lut"),
@@ -54,25 +57,25 @@ _MONTHS = {
     "M12": ("dec", "dez", "dic", "des", "gru"),
 }
 _TRIAL_ROWS = 1000
-"""On which the way for ISO stamps is tried."""
+"""The number of first rows on which the fast cast of ISO timestamps is tried."""
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
 _ZONES |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7}
 _ZONES |= {"mdt": -6, "pst": -8, "pdt": -7, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11}
-"""In hours. CST and IST are absent, as each stands for several zones."""
+"""The UTC offsets in hours. CST and IST are absent, as each stands for several zones."""
 _NO_ZONES = ("", "uhr", "h", "hrs", "lt", "lst")
 
 
 class Timestamps(NamedTuple):
     times: Array
     zoned: Array
-    """Which had an offset, and so are in UTC."""
+    """A mask of the times that had a UTC offset, and so are now in UTC."""
     date_order: str | None = None
     """The order of day and month, if there was a choice."""
 
 
 def _bare_date(text: str) -> str:
-    """Such as "14 M3 2021" for "So., 14. März 2021"."""
+    """Normalize a date, such as "So., 14. März 2021" to "14 M3 2021"."""
     plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
     parts: list[str] = []
     for word in re.findall(r"\d+|[a-z]+", plain):
@@ -82,16 +85,16 @@ def _bare_date(text: str) -> str:
 
 
 def _bare_zone(text: str) -> str:
-    """Such as "+0100" for "gmt+1" or "cet". A time without one is left as it is."""
-    if found := re.search(r"([+-])(\d{1,2}?)(?::?(\d\d))?$", text):
-        return f"{found[1]}{found[2]:0>2}{found[3] or '00'}"
+    """Normalize a zone, such as "gmt+1" or "cet" to "+0100". No zone gives "+0000"."""
+    if offset := re.search(r"([+-])(\d{1,2}?)(?::?(\d\d))?$", text):
+        return f"{offset[1]}{offset[2]:0>2}{offset[3] or '00'}"
     if text in _NO_ZONES:
         return "+0000"
     return f"{_ZONES[text]:+03}00" if text in _ZONES else "unknown"
 
 
 def _bare_clock(text: str) -> str:
-    """Such as "1970 1 9 05pm +0100" for "9|05|p.m.|cet": that time on the first day of 1970."""
+    """Write a time as on 1 January 1970, such as "9|05|p.m.|cet" as "1970 1 9 05pm +0100"."""
     hour, minute, half, zone = text.split("|")
     day = 1
     if hour == "24" and not minute.strip("0"):  # the midnight that ends a day
@@ -104,7 +107,7 @@ def _bare_clock(text: str) -> str:
 
 
 def _parsed(texts: Sequence[str], formats: Sequence[str], known: Array | None = None) -> Array:
-    """The times that are `known`, and each other text under the first format that fits it."""
+    """Parse each text whose time is not yet `known` with the first format that fits it."""
     times = np.full(len(texts), NO_TIME) if known is None else known.copy()
     has_month_name = np.array(["M" in text for text in texts])
     for form in formats:
@@ -118,7 +121,7 @@ def _parsed(texts: Sequence[str], formats: Sequence[str], known: Array | None = 
 
 
 def _cut(text: Any, patterns: Sequence[str]) -> dict[str, Any]:
-    """The named groups of the first pattern that fits each cell; null where none does.
+    """Extract the named groups of the first pattern that fits each cell, or null if none does.
 
     A pattern costs microseconds a cell. But cells that differ only in their digits have their
     groups in the same places, so one of them is matched, and the others are sliced.
@@ -129,28 +132,28 @@ def _cut(text: Any, patterns: Sequence[str]) -> dict[str, Any]:
     shapes = pa.Array.from_buffers(text.type, len(text), [validity, offsets, zeroed])
     codes = shapes.dictionary_encode().indices.to_numpy()
     order = np.argsort(codes, kind="stable")
-    pieces: dict[str, list[Any]] = {name: [] for name in re.compile(patterns[0]).groupindex}
+    groups: dict[str, list[Any]] = {name: [] for name in re.compile(patterns[0]).groupindex}
     for rows in np.split(order, np.cumsum(np.bincount(codes))[:-1]):
         alike = text.take(rows)
         cell = alike[0].as_py().decode()
-        found = next(filter(None, (re.fullmatch(pattern, cell) for pattern in patterns)), None)
-        for name, own in pieces.items():
-            ends = [len(cell[:end].encode()) for end in found.span(name)] if found else []
-            own.append(pc.binary_slice(alike, *ends) if ends else pa.nulls(rows.size, text.type))
+        match = next(filter(None, (re.fullmatch(pattern, cell) for pattern in patterns)), None)
+        for name, slices in groups.items():
+            ends = [len(cell[:end].encode()) for end in match.span(name)] if match else []
+            slices.append(pc.binary_slice(alike, *ends) if ends else pa.nulls(rows.size, text.type))
     back = np.argsort(order, kind="stable")
-    joined = {name: pa.concat_arrays(own).cast(pa.string()) for name, own in pieces.items()}
-    return {name: own.take(back) for name, own in joined.items()} if codes.any() else joined
+    joined = {name: pa.concat_arrays(slices).cast(pa.string()) for name, slices in groups.items()}
+    return {name: slices.take(back) for name, slices in joined.items()} if codes.any() else joined
 
 
 def _distinct(parts: dict[str, Any], *names: str) -> tuple[list[str], Array]:
-    """The distinct texts that some parts make, with bars between, and which is each row's."""
+    """Join some parts with "|". Return the distinct texts, and each row's index into them."""
     joined = pc.binary_join_element_wise(*(parts[name].fill_null("") for name in names), "|")
     coded = joined.dictionary_encode()
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
 def _time_of_day(parts: dict[str, Any], are_intervals: bool) -> tuple[Array, Array]:
-    """Give the seconds, which are in UTC where there is a zone, and where there is one."""
+    """Return the seconds since midnight, in UTC where a zone is given, and a mask of those."""
     if are_intervals:
         parts["zone"] = pa.nulls(len(parts["zone"]), pa.string())
     clocks, rows = _distinct(parts, "hour", "minute", "half", "zone")
@@ -158,11 +161,11 @@ def _time_of_day(parts: dict[str, Any], are_intervals: bool) -> tuple[Array, Arr
     has_zone = np.array([clock.split("|")[-1].strip() not in _NO_ZONES for clock in clocks])
     minutes = np.where(times == NO_TIME, np.nan, times / SECOND)
     # With their fractions, seconds may all differ. They are plain numbers, which is faster.
-    texts, own = _distinct(parts, "second")
+    texts, second_rows = _distinct(parts, "second")
     seconds = np.array([float(text.replace(",", ".").replace(":", ".") or 0) for text in texts])
     seconds[seconds >= _LONGEST_MINUTE] = np.nan
-    is_found = parts["hour"].is_valid().to_numpy(zero_copy_only=False)
-    return np.where(is_found, minutes[rows] + seconds[own], np.nan), has_zone[rows]
+    has_hour = parts["hour"].is_valid().to_numpy(zero_copy_only=False)
+    return np.where(has_hour, minutes[rows] + seconds[second_rows], np.nan), has_zone[rows]
 
 
 def clock_seconds(chunks: Sequence[Any]) -> tuple[Array, Array]:
@@ -174,7 +177,7 @@ def clock_seconds(chunks: Sequence[Any]) -> tuple[Array, Array]:
 
 
 def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float) -> Array:
-    """NO_TIME where there is no such date."""
+    """Convert year, month, day and seconds to times, with `NO_TIME` for an impossible date."""
     possible = (month <= 12) & (day <= 31) & (day >= 1)
     digits, rows = np.unique(
         np.where(possible, 1e4 * year + 100 * month + day, 0), return_inverse=True
@@ -184,14 +187,14 @@ def from_calendar(year: Array, month: Array, day: Array, seconds: Array | float)
 
 
 def _are_intervals(chunk: Any) -> bool:
-    """Such as 00:00-01:00. They pass for times with offsets, but a place has only two of those."""
+    """Tell intervals such as 00:00-01:00 from times with offsets, of which a place has only two."""
     texts = chunk[:_TRIAL_ROWS].drop_null().to_pylist()
     ends = {end for text in texts for end in re.findall(r":\d\d ?-(\d\d:\d\d)$", text)}
     return len(ends) > 2
 
 
 def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
-    """The times under each order of day, month and year, and which of them had an offset."""
+    """Return the times under each order of day, month and year, and which had an offset."""
     is_text = pa.types.is_string(chunk.type)
     are_intervals = is_text and _are_intervals(chunk)
     for zone in () if are_intervals else (None, "UTC"):
@@ -208,11 +211,11 @@ def _readings(chunk: Any) -> tuple[dict[str, Array], Array]:
     dates = list(map(_bare_date, texts))
     clear = _parsed(dates, _CLEAR_FORMATS)
     days = {order: _parsed(dates, formats, clear) for order, formats in _FORMATS.items()}
-    return {order: later(own[rows], seconds) for order, own in days.items()}, has_zone
+    return {order: later(midnights[rows], seconds) for order, midnights in days.items()}, has_zone
 
 
 def _irregularity(times: Array, are_daily: bool) -> int:
-    """The steps that are more than 12 hours longer than the usual one."""
+    """Count the steps that are more than 12 hours longer than the usual one."""
     gaps = np.diff(np.sort(times[times != NO_TIME]))
     gaps = gaps[gaps > 0]
     usual = DAY if are_daily or not gaps.size else np.median(gaps)
@@ -222,9 +225,12 @@ def _irregularity(times: Array, are_daily: bool) -> int:
 def from_text(
     chunks: Sequence[Any], name: str, date_order: str | None, are_daily: bool = False
 ) -> Timestamps:
-    """The order of day and month follows from the whole column: the reading under which most
-    dates exist, and of those the one with the fewest jumps."""
+    """Parse a column of timestamps, and infer the order of day and month from all of it.
+
+    The order under which most dates exist is taken, and among those the one with the fewest jumps.
+    """
     parts, zoned = zip(*on_threads(_readings, chunks), strict=True)
+    # ISO timestamps give the same array under every order.
     if all(part["dmy"] is part["mdy"] for part in parts):
         return Timestamps(np.concatenate([part["dmy"] for part in parts]), np.concatenate(zoned))
     readings: dict[str, Array] = {}
@@ -253,13 +259,14 @@ def from_text(
 
 
 def later(times: Array, seconds: Array) -> Array:
+    """Add seconds to times. The result is `NO_TIME` where either is missing or out of range."""
     known = (times != NO_TIME) & (np.abs(seconds) < FARTHEST_TIME / SECOND)
     shift = np.rint(np.where(known, seconds, 0) * SECOND).astype(np.int64)
     return np.where(known, times + shift, NO_TIME)
 
 
 def from_format(texts: Any, form: str) -> Timestamps:
-    """Parse stamps whose format the user has given, in the codes of `strptime`."""
+    """Parse timestamps whose format the user has given, in the codes of `strptime`."""
     coded = texts.fill_null("").dictionary_encode()
     with reading(f"times as {form!r}"):
         read = pd.to_datetime(coded.dictionary.to_pylist(), format=form, errors="coerce", utc=True)

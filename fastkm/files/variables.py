@@ -1,4 +1,4 @@
-"""Deciding which columns are the variables, and what their units, codes and circles are."""
+"""Choosing the columns that are variables, and finding their units, codes and periods."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,17 +21,17 @@ from fastkm.files.options import Options
 from fastkm.files.table import LISTED_COLUMNS, Column, Table
 
 Chooser = Callable[[Table, Sequence[int]], Sequence[tuple[int, str]]]
-"""Given the columns that serve another purpose, it picks each variable's column and role."""
+"""A function that picks each variable's column and role, given the columns already taken."""
 WEIGHTS = "weights"
-"""The role of a column in which any number, however far from the rest, is meant as it is."""
+"""The role of a column of weights. It is not searched for codes, however extreme a value is."""
 _JUDGED_ROWS = 1000
 _TURN = 360.0
 _ROUNDED_TURN = 6.3
-"""In radians."""
+"""A full turn in radians, rounded up."""
 
 
 @dataclass(frozen=True)
-class Variable:
+class ChosenColumn:
     position: int
     column: Column
     role: str
@@ -39,7 +39,7 @@ class Variable:
     codes: Codes = NO_CODES
 
     def measured(self) -> Array:
-        """Give its values without the codes."""
+        """Return the values, with NaN for the codes."""
         values = self.values if self.codes == NO_CODES else self.values.copy()
         self.codes.hide(values)
         return values
@@ -77,22 +77,24 @@ def checked(table: Table, chosen: Sequence[tuple[int, str]]) -> dict[int, str]:
 
 
 def is_plainly_a_clock(column: Column) -> bool:
-    """Such a column is no variable, even if the user has told fastkm to ignore it."""
+    """Tell whether a column is named like a clock and rises. It is then no default variable."""
     steps = np.diff(column.numbers)
     return candidates.is_called_a_clock(column) and (steps >= 0).sum() > 0.9 * steps.size
 
 
-def with_codes(variables: Sequence[Variable], table: Table, options: Options) -> list[Variable]:
+def with_codes(
+    variables: Sequence[ChosenColumn], table: Table, options: Options
+) -> list[ChosenColumn]:
     if not options.sentinels or table.declared.get("is_clean"):
         return list(variables)
     judged = [x for x in variables if x.role != WEIGHTS]
-    found = codes.codes_of(
+    by_column = codes.codes_of(
         [x.values for x in judged],
         [x.column.name for x in judged],
         [x.role or role_in_the_wind(x.column.name, x.column.unit) for x in judged],
         table.declared.get("codes", ()),
     )
-    coded = iter(found)
+    coded = iter(by_column)
     return [x if x.role == WEIGHTS else replace(x, codes=next(coded)) for x in variables]
 
 
@@ -110,9 +112,12 @@ def _is_idle(values: Array, members: Array | None) -> bool:
 
 
 def without_useless(
-    variables: Sequence[Variable], optional: Collection[int], members: Array | None, idle_too: bool
-) -> tuple[list[Variable], Account]:
-    """Leave out those `optional` columns that hold no value, and perhaps those that are idle."""
+    variables: Sequence[ChosenColumn],
+    optional: Collection[int],
+    members: Array | None,
+    idle_too: bool,
+) -> tuple[list[ChosenColumn], Account]:
+    """Leave out the `optional` columns that are empty, and with `idle_too` the idle ones."""
     reasons: dict[str, Callable[[Array], Any]] = {"holding no values": lambda x: np.isnan(x).all()}
     if idle_too:
         reasons["being constant, or only counting"] = lambda x: _is_idle(x, members)
@@ -133,8 +138,8 @@ def without_useless(
     return kept, account
 
 
-def units_of(variables: Sequence[Variable], given: Any) -> tuple[list[str], Account]:
-    """Obey the user's units: one for each variable in turn, or by name or role."""
+def units_of(variables: Sequence[ChosenColumn], given: Any) -> tuple[list[str], Account]:
+    """Apply the user's units, which are given in the variables' order, or by name or role."""
     if isinstance(given, str):  # as on the command line
         parts = [part.strip().rpartition("=") for part in given.split(",")]
         given = {name or k: unit for k, (name, _, unit) in enumerate(parts)}
@@ -155,8 +160,8 @@ def units_of(variables: Sequence[Variable], given: Any) -> tuple[list[str], Acco
     return units, account
 
 
-def circle_of(variable: Variable, unit: str) -> tuple[float, float] | None:
-    """Give the ends of a variable that wraps: as declared, or those of a wind's direction."""
+def circle_of(variable: ChosenColumn, unit: str) -> tuple[float, float] | None:
+    """Return the limits of a periodic variable: as declared, or a full turn for a direction."""
     column = variable.column
     if column.circle or (variable.role or role_in_the_wind(column.name, unit)) != "direction":
         return column.circle

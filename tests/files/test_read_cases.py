@@ -86,7 +86,7 @@ TIMESTAMPS = {
 
 
 @given(st.sampled_from(list(TIMESTAMPS)), st.integers(0, 9000), st.booleans(), st.integers(0, 99))
-def test_split_stamps_read_back(folder, layout, day, newest_first, seed):
+def test_split_timestamps_read_back(folder, layout, day, newest_first, seed):
     rng = np.random.default_rng(seed)
     times = pd.date_range(pd.Timestamp("2000") + pd.Timedelta(days=day), periods=400, freq="10min")
     values = np.where(rng.random(400) < 0.1, np.nan, rng.normal(8, 2, 400).round(2))

@@ -75,7 +75,7 @@ def test_local_time_across_both_clock_changes(read, newest_first):
 
 
 @pytest.mark.parametrize(("step", "jitter"), [(600, 2), (1 / 60, 0)])
-def test_stamps_that_jitter_or_were_rounded(read, step, jitter):
+def test_timestamps_that_jitter_or_were_rounded(read, step, jitter):
     seconds = np.arange(3000) * step + np.random.default_rng(0).uniform(-jitter, jitter, 3000)
     series = read({"time": TIMES[0] + pd.to_timedelta(seconds.round(3), "s"), "x": np.arange(3000)})
     np.testing.assert_array_equal(series.values[:, 0], np.arange(3000))
@@ -151,7 +151,7 @@ TWO = {"time": TIMES[X // 2], "x": X}
             "not regular",
         ),
         ({"time": TIMES[0] + pd.to_timedelta(X + X // 100 * 10**9, "s"), "x": X}, {}, "time slots"),
-        (TWO, {}, "share their time stamp"),
+        (TWO, {}, "share their timestamp"),
         (TWO | {"mast": np.where(X % 2, "a b", "c")}, {}, "--where 'mast=a b'"),
         ({"time": TIMES, "x": X, "Turbine ID": X // 100}, {}, "several series, by 'Turbine ID'"),
     ],

@@ -172,7 +172,7 @@ def test_a_workbook(tmp_path, table):
     assert_is(fk.read(tmp_path / "t.xlsx", sheet="data"), table)
 
 
-def test_without_header_or_stamps(tmp_path, table):
+def test_without_header_or_timestamps(tmp_path, table):
     values = table.set_index("time").asfreq("10min").to_numpy()
     np.save(tmp_path / "t.npy", values)
     np.savetxt(tmp_path / "t.dat", values, header="made by a script")
@@ -241,7 +241,7 @@ NAMES = [
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     preamble=st.sampled_from(["", "Report\n\n", "# site: 7\n# made 2020-01-01\n"]),
     order=st.sampled_from(["oldest first", "newest first", "shuffled"]),
-    block=st.sampled_from([700, 2**23]),
+    chunk=st.sampled_from([700, 2**23]),
 )
 def test_random_layouts(
     tmp_path,
@@ -256,7 +256,7 @@ def test_random_layouts(
     quoting,
     preamble,
     order,
-    block,
+    chunk,
 ):
     rng = np.random.default_rng(seed)
     times = pd.date_range(
@@ -281,7 +281,7 @@ def test_random_layouts(
         writer = csv.writer(file, delimiter=separator, quoting=quoting, lineterminator=ending)
         writer.writerows([heads, *([columns[head][row] for head in heads] for row in written)])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "BLOCK", block)
+        patch.setattr(delimited, "CHUNK_CHARACTERS", chunk)
         series = wind.read_turbine(tmp_path / "t.csv")
     assert series.names == names
     assert_is(series, pd.DataFrame(values).assign(time=times).iloc[rows])

@@ -227,7 +227,7 @@ def test_a_header_that_no_row_fills(read):
 
 
 @pytest.mark.parametrize("status", ["", ",ok"])
-def test_a_first_row_without_a_stamp_is_no_header(read, status):
+def test_a_first_row_without_a_timestamp_is_no_header(read, status):
     rows = [f"{time},{x}{status}" for time, x in zip(TIMES, X, strict=True)]
     series = read(["time,x" + status.replace("ok", "status"), f"not set,1.5{status}", *rows])
     assert series.names == ("x",)

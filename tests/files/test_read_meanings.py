@@ -283,7 +283,7 @@ def test_steps(cases, name, dt, names):
     assert series.time_unit == ("time unit" if name.endswith("h5") else "s")
 
 
-def test_stamps_in_packets(cases, advice, estimated):
+def test_timestamps_in_packets(cases, advice, estimated):
     path = cases / "packet-stamps.csv"
     assert ["--time", "none"] in advice("estimate", path)
     expected = half_mean_square(pd.read_csv(path)["signal"]) / 0.004

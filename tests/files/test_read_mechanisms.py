@@ -1,4 +1,4 @@
-"""The few mechanisms beneath many odd files: clocks, stamps, ragged rows, strays and labels."""
+"""The few mechanisms beneath many odd files: clocks, timestamps, ragged rows, strays and labels."""
 
 import csv
 import gzip
@@ -71,7 +71,7 @@ def assert_is(series, values, dt, start=None):
         "{a:%Y%m%d%H:%M}",
     ],
 )
-def test_spellings_of_a_stamp(path, form):
+def test_spellings_of_a_timestamp(path, form):
     later = HOURS + HOURS.freq
     timestamps = [
         form.format(a=a, b=b, hour=a.hour % 12 or 12) for a, b in zip(HOURS, later, strict=True)
@@ -249,7 +249,7 @@ def test_a_comment_is_a_header_unless_it_is_prose(path, comment, names):
     assert fk.read(path(f"# Title\n# {comment}\n1 5 2\n3 4 9\n")).names == tuple(names.split())
 
 
-def test_stray_stamps_and_garbled_values(path):
+def test_stray_timestamps_and_garbled_values(path):
     times = HOURS.where(np.arange(72) > 2, HOURS - pd.Timedelta(days=4000))
     values = X[:72].copy()
     values[10:16] = [2.6e9, 7e15, -4e22, 1e31, 2e33, -6e37]
