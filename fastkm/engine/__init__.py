@@ -1,1 +1,1 @@
-"""Taking a source of rows through a reducer, on any backend, resumably or on a cluster."""
+"""The engine, which takes a source of rows through a reducer: on any backend, or on a cluster."""

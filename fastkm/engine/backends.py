@@ -1,4 +1,4 @@
-"""Choosing a backend. The sizes at which `auto` takes the GPU are reasoned, not measured."""
+"""The choice of a backend. The sizes at which "auto" takes the GPU are reasoned, not measured."""
 
 import os
 from typing import NamedTuple
@@ -16,28 +16,27 @@ from fastkm.engine import gpu
 
 NAMES = ("auto", "cpu", "gpu")
 
-# In nanoseconds: starting CUDA, a step on one thread, and twice a state's trip over the bus.
-_STARTING = 1.5e9
+# Costs in nanoseconds. Those of a step are for one CPU thread.
+_STARTING = 1.5e9  # CUDA's start-up
 _PLAIN_STEP = 3
 _STEERED_STEP = 8
 _LANGEVIN_VALUE = 6
-_FETCHED_STEP = 1
-_REDUCED_STEP = 3
-"""Likewise, what statistics or longer lags add to a step on one thread."""
+_FETCHED_STEP = 1  # twice the time to copy a state from the device
+_REDUCED_STEP = 3  # what statistics or longer lags add to a step
 
 _GPU_LANES = 10**4
-"""With fewer walks side by side, a device mostly waits for its memory."""
+"""The fewest walks side by side that fill a device. With fewer, it mostly waits for memory."""
 _GPU_PATHS = 2**10
-"""Of a Langevin equation, whose steps wait for arithmetic and not for memory."""
-_MOST_KEPT_VALUES = 2**30
+"""The fewest Langevin paths that fill a device. Their steps wait for arithmetic, not memory."""
+_MOST_DEVICE_VALUES = 2**30
 _GPU_SUMS = 5 * 10**9
-"""One thread makes this many while CUDA starts."""
+"""The number of sums that one CPU thread makes while CUDA starts."""
 _HEAVY_SUMS = 10
-"""With fewer sums to a value, the CPU is done before the rows have crossed the bus."""
+"""The fewest sums per value for a GPU. With fewer, the CPU is done before the rows are copied."""
 
 
 class Walks(NamedTuple):
-    """Runs of `steps` moves, `vectorized` of them at a time, and `total` moves in all."""
+    """The work of sampling: runs of `steps` moves, `vectorized` at a time, and `total` in all."""
 
     model: KernelModel
     steps: int
@@ -50,7 +49,7 @@ class Walks(NamedTuple):
 
     @property
     def host_work(self) -> str:
-        """What a device leaves to the host, if the walks are to be reduced."""
+        """The work that a device leaves to the CPU, in the words of a warning."""
         if not self.fetched:
             return ""
         return (
@@ -60,7 +59,7 @@ class Walks(NamedTuple):
         )
 
     def is_large(self, threads: int) -> bool:
-        """Whether a device would save more time than it takes to start."""
+        """Tell whether a device would save more time than it takes to start."""
         model = self.model
         if isinstance(model, Dynamics):
             numbers = 2 * model.equation.form.width  # of four bytes, as a state is
@@ -76,7 +75,7 @@ class Walks(NamedTuple):
     def fills_a_device(self) -> bool:
         if isinstance(self.model, Dynamics):
             values = self.steps * self.model.equation.form.width
-            fitting = _MOST_KEPT_VALUES // values if self.reduced else self.vectorized
+            fitting = _MOST_DEVICE_VALUES // values if self.reduced else self.vectorized
             return min(self.vectorized, fitting) >= _GPU_PATHS
 
         from _fastkm_kernels.cuda.sampler import segment_length
@@ -88,21 +87,21 @@ class Walks(NamedTuple):
         return lanes * segments >= _GPU_LANES
 
     def filling_steps(self) -> int:
-        """The shortest run that gives each thread of the GPU a segment.
+        """Return the length of the shortest run that gives each thread of the GPU a segment.
 
-        It is 0 if there is no GPU, or if that takes more than `steps`.
+        Return 0 if there is no GPU, or if that run would be longer than `steps`.
         """
-        found = gpu.status()
-        if found.problem or isinstance(self.model, Dynamics):
+        status = gpu.status()
+        if status.problem or isinstance(self.model, Dynamics):
             return 0
 
         from _fastkm_kernels.cuda.sampler import filling_steps
 
-        return filling_steps(found.cupy, self.model, self.steps)
+        return filling_steps(status.cupy, self.model, self.steps)
 
 
 class Moments(NamedTuple):
-    """`sums` sums for each of some rows."""
+    """The work of summing measured data: `sums` sums for each of the rows."""
 
     rows: Rows
     sums: int
@@ -141,7 +140,7 @@ def cpu(threads: int | None) -> Backend:
 
 
 def meant(name: str) -> str:
-    """FASTKM_BACKEND says what "auto" means, if it is set."""
+    """Return a backend's name, with "auto" replaced by FASTKM_BACKEND if that is set."""
     if checked_name(name) != "auto":
         return name
     return checks.one_of(os.environ.get("FASTKM_BACKEND") or name, "FASTKM_BACKEND", NAMES)
@@ -154,7 +153,7 @@ def _status_for(work: Work | None, turn: int | None) -> gpu.Status:
 
 
 def warn_of_the_host(name: str, what: str) -> None:
-    """Say what the host does although the GPU was asked for, by name and not by default."""
+    """Warn that the CPU does some of the work, if the caller asked for the GPU by name."""
     if name == "gpu":
         warn("cpu-in-place-of-gpu", f'Although backend="gpu" was asked for, the CPU does {what}.')
 
@@ -166,10 +165,11 @@ def choose(
     large: bool = False,
     turn: int | None = None,
 ) -> Backend:
-    """The backend of this name.
+    """Return the backend of this name, resolving "auto" by the size of the work.
 
-    For a piece of a job, `large` says that the whole repays a GPU, and the machine's devices are
-    taken in `turn`.
+    Two arguments are for a cluster's task. `large` says that the whole job is large enough for a
+    GPU, even if this task is not. `turn` is the task's number, by which tasks take turns on the
+    machine's devices.
     """
     is_demanded = name == "gpu"
     name = meant(name)
@@ -178,20 +178,21 @@ def choose(
     if name == "cpu" or (name == "auto" and is_small):
         return host.CpuBackend(count)
     try:
-        found = _status_for(work, turn)
+        status = _status_for(work, turn)
     except FunctionError as error:
         if is_demanded:
             raise InputError(str(error)) from None
         return cpu(threads)
-    if name == "gpu" and found.problem:
-        raise InputError(f"The GPU backend is unavailable. {found.problem}")
-    if found.faulty:
-        warn("faulty-gpu", f"{found.problem} The CPU is used instead.")
-    if found.problem or (name == "auto" and work and not work.fills_a_device()):
+    if name == "gpu" and status.problem:
+        raise InputError(f"The GPU backend is unavailable. {status.problem}")
+    if status.faulty:
+        warn("faulty-gpu", f"{status.problem} The CPU is used instead.")
+    if status.problem or (name == "auto" and work and not work.fills_a_device()):
         return cpu(threads)
 
     from _fastkm_kernels.cuda.backend import CudaBackend
     from _fastkm_kernels.cuda.sampler import Sampler
 
+    # One chunk is too short to fill a device, so the sampler may walk ahead of the chunks.
     ahead = work.steps - 1 if isinstance(work, Walks) else 0
-    return CudaBackend(found.cupy, count, found.number, Sampler(ahead))
+    return CudaBackend(status.cupy, count, status.number, Sampler(ahead))

@@ -1,4 +1,4 @@
-"""The file from which a long job resumes. It is replaced whole, so a kill cannot spoil it."""
+"""The file from which a long job resumes. It is replaced atomically, so a kill cannot spoil it."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from fastkm.engine.reducer import Reducer, Saved
 from fastkm.engine.source import Source
 
 SECONDS = 5.0
-"""Between two saves, at least."""
+"""The shortest time between two saves."""
 _WORK_TO_SAVING = 20
-"""Saving takes at most a twentieth of the time."""
+"""The least ratio of the time between two saves to the time that a save takes."""
 _KIND = "kind of job"
 _LONGEST_SHOWN = 120
-"""The characters of two entries that a refusal still quotes."""
+"""The most characters that an error message quotes of two entries that differ."""
 
 
 class _OtherJob(NamedTuple):
@@ -30,26 +30,28 @@ class _OtherJob(NamedTuple):
 
 
 def _as_saved(entry: Any) -> Any:
-    """With lists for tuples, as JSON has them."""
+    """Return an entry as it comes back from JSON, with lists in place of tuples."""
     return json.loads(json.dumps(entry))
 
 
 def _differences(saved: Identity, identity: Identity) -> list[str]:
-    found = []
+    differences = []
     for what in identity | saved:
         entry = identity.get(what)
         wanted = _as_saved(entry.entry if isinstance(entry, old_formats.Vague) else entry)
         if saved.get(what) == wanted:
             continue
         both = f"{saved.get(what)}, not {wanted}"
-        found.append(f"another {what}" + (f" ({both})" if len(both) <= _LONGEST_SHOWN else ""))
+        differences.append(
+            f"another {what}" + (f" ({both})" if len(both) <= _LONGEST_SHOWN else "")
+        )
         if what == _KIND:  # then all the rest differs too
             break
-    return found
+    return differences
 
 
 class Checkpoint:
-    """That of one source and reducer. As a context, it holds the lock."""
+    """The checkpoint of one source and reducer. As a context manager, it holds the file's lock."""
 
     def __init__(self, path: storage.FilePath, source: Source, reducer: Reducer) -> None:
         self.path = path
@@ -59,7 +61,7 @@ class Checkpoint:
         self._next_save = 0.0
         storage.check_free(path, overwrite=True)
         of_reducer = reducer.identity()
-        # The kind is compared first.
+        # The kind goes first, because `_differences` stops if that differs.
         self.identity = {_KIND: of_reducer[_KIND]} | source.identity() | of_reducer
 
     def __enter__(self) -> Checkpoint:
@@ -86,16 +88,16 @@ class Checkpoint:
         return Progress(totals, cursor, backends)
 
     def read(self) -> Progress:
-        """What has been done, which is nothing if there is no file yet."""
+        """Return the saved progress, which is empty if there is no file yet."""
         if not os.path.lexists(self.path):
             return Progress()
-        found = storage.load(self.path, "checkpoint", self._restore)
-        if isinstance(found, _OtherJob):
+        restored = storage.load(self.path, "checkpoint", self._restore)
+        if isinstance(restored, _OtherJob):
             raise InputError(
-                f"The checkpoint {os.fspath(self.path)} is from {found.difference}. Repeat its "
-                "settings to resume it. To start afresh, delete it or use another file."
+                f"The checkpoint {os.fspath(self.path)} is from {restored.difference}. Repeat "
+                "its settings to resume it. To start afresh, delete it or use another file."
             )
-        return found
+        return restored
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_save

@@ -1,7 +1,8 @@
-"""How a checkpoint knows measured data again.
+"""Checksums by which a checkpoint recognizes its measured data.
 
-All values are read, unless they are many and lie untouched in files. Those are known by the files'
-sizes and times of change, and by some stretches that tell one view of them from another.
+All values are read, unless there are very many and they lie unchanged in files. Such data are
+recognized by the files' sizes and modification times, and by a few sampled chunks, which tell
+different views of the same files apart.
 """
 
 import os
@@ -16,10 +17,11 @@ from _fastkm_kernels.rows import Rows
 from fastkm.data.lazy import Lazy, is_dask
 
 _MANY_MAPPED = 2**28
+"""The number of values in a memory map that takes seconds to read."""
 _MANY_STORED = 2**24
-"""The values from which on reading takes seconds: in a memory map, and in a store that decodes."""
-_STRETCHES = 16
-_STRETCH_VALUES = 2**16
+"""The number of values that takes seconds to read from a store that has to decode them."""
+_SAMPLES = 16
+_SAMPLE_VALUES = 2**16
 
 
 def _is_long(part: Rows) -> bool:
@@ -31,9 +33,12 @@ def _arrays(part: Rows) -> Sequence[Any]:
     return part.array.arrays if isinstance(part.array, Lazy) else [part.array]
 
 
-def _of_stretches(part: Rows, stride: int | None, crc: int) -> int:
-    """Of a stretch at every `stride` rows, by default without gaps; and of the last, and cuts."""
-    size = max(_STRETCH_VALUES // len(part.columns), 1)
+def _of_samples(part: Rows, stride: int | None, crc: int) -> int:
+    """Continue a CRC over a chunk at every `stride` rows, the last chunk, and the members' cuts.
+
+    If `stride` is None, every row is read.
+    """
+    size = max(_SAMPLE_VALUES // len(part.columns), 1)
     size_read = size
     if stride is None and isinstance(part.array, Lazy):
         size_read = part.array.window  # so that no chunk is decoded twice
@@ -45,7 +50,7 @@ def _of_stretches(part: Rows, stride: int | None, crc: int) -> int:
 
 
 def _path_of(array: Any) -> Any:
-    """The file or folder that holds all of an array's values as they are now, if one is known."""
+    """Return the file or folder that holds an array's current values, or None if none is known."""
     library = type(array).__module__.partition(".")[0]
     if isinstance(array, np.memmap):
         return array.filename if array.mode == "r" else None
@@ -82,16 +87,16 @@ def _of_chunk(chunk: Any) -> int:
 
 
 def _of_dask_chunks(table: Lazy) -> bytes:
-    """Each chunk is read where it lies, which may be on a cluster."""
+    """Return the CRC of each dask chunk, computed where it lies, which may be on a cluster."""
     from dask.base import compute
     from dask.delayed import delayed
 
-    chunks = [chunk for own in table.slices(0, table.rows) for chunk in own.to_delayed().flat]
+    chunks = [chunk for array in table.slices(0, table.rows) for chunk in array.to_delayed().flat]
     return np.array(compute(*map(delayed(_of_chunk), chunks)), "<u4").tobytes()
 
 
 def _summary(part: Rows) -> bytes | None:
-    """What stands for all values of a long part, so that they need not be read here."""
+    """Return bytes that stand for all values of a long part, so that they need not be read here."""
     if not _is_long(part):
         return None
     if paths := _paths_of(part):
@@ -105,7 +110,7 @@ def of_content(parts: Sequence[Rows]) -> str:
     crc = 0
     for part in parts:
         if summary := _summary(part):
-            crc = _of_stretches(part, len(part) // _STRETCHES, zlib.crc32(summary, crc))
+            crc = _of_samples(part, len(part) // _SAMPLES, zlib.crc32(summary, crc))
         else:
-            crc = _of_stretches(part, None, crc)
+            crc = _of_samples(part, None, crc)
     return f"{crc:08x}"

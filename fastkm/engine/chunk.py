@@ -1,4 +1,4 @@
-"""A block of rows: what a source serves and a reducer takes."""
+"""Chunks of rows, which a source serves and a reducer takes."""
 
 from __future__ import annotations
 
@@ -18,39 +18,44 @@ from fastkm.engine.decoded import Decoded
 
 
 class SelfSumming(Protocol):
-    """Rows that the host cannot read, as they lie on a device or are never stored."""
+    """Rows that the host cannot read, because they lie on a device or are never stored."""
 
     def add_by_bin(self, binnings: Sequence[Binning]) -> None:
-        """Add the products of their increments to the sums of each binning."""
+        """Add the products of the increments to the sums of each binning."""
 
     def extremes(self) -> tuple[Array, Array]:
-        """Give the lowest and the highest finite value of each variable."""
+        """Return the lowest and the highest finite value of each variable."""
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """`size` rows from row `at` of a member on. They pass to the next at each of `rows.cuts`."""
+    """A range of `size` rows, which begins at row `at` of `member`.
+
+    A chunk may span several members: a new one begins at each of `rows.cuts`.
+    """
 
     member: int
     at: int
     size: int
     last: bool
-    """Whether a member ends with the block."""
+    """Whether the chunk's last row is the last row of a member."""
     rows: Rows
-    """Its own, and after them those within the reducer's reach."""
+    """The chunk's `size` rows, followed by the overlap that the reducer asked for."""
     states: Array | None = None
-    """Tracks x rows, if the source has states."""
+    """The state indices, tracks x rows, if the source has states."""
     counts: Array | None = None
-    """The use of each exit from these rows, for each track in turn, if that was asked for."""
+    """The count of each transition from these rows, track after track, if the reducer asked."""
     on_device: DeviceChunk | None = None
-    """If the states are on a device, they are reduced through this, and `rows` cannot be read."""
+    """The handle for reducing rows that lie on a GPU. If it is set, `rows` cannot be read."""
     unstored: SelfSumming | None = None
-    """If the rows are summed as they are made, it is through this, and `rows` is empty."""
+    """The handle for summing rows as they are made. If it is set, `rows` is empty."""
     section_rows: int = 0
-    """If not 0, it may stand for several usual blocks, which end at multiples of this. Their totals
-    are kept apart, so that sums round alike however many were made in one go."""
+    """The length of a usual chunk, if this one may span several of them (its sections), or 0.
+
+    Each section has totals of its own, so that sums round alike however long the chunk is.
+    """
     scratch: Scratch = field(default_factory=Scratch)
-    """Its pieces share it, so a thread must be done with one before it takes the next."""
+    """Work arrays that the pieces share. A thread must finish one piece before it takes another."""
     _last_total: dict[tuple[int, ...], Array] = field(default_factory=dict)
 
     def add_by_bin(self, binnings: Sequence[Binning], backend: Backend) -> None:
@@ -63,12 +68,12 @@ class Chunk:
             backends.cpu(backend.threads).add_rows(self.rows, self.size, binnings)
 
     def extremes(self, backend: Backend) -> tuple[Array, Array]:
-        """Give the lowest and the highest finite value of each variable, wherever the rows are."""
+        """Return each variable's lowest and highest finite value, wherever the rows are."""
         elsewhere = self.on_device or self.unstored
         return elsewhere.extremes() if elsewhere else backend.extremes(self.rows)
 
     def values(self, threads: int) -> Array:
-        """The block's own rows."""
+        """Return the chunk's rows, without the overlap."""
         if isinstance(self.rows.array, Decoded):
             return self.rows.array[: self.size].values(threads)
         if self.rows.whole and type(self.rows.array) is np.ndarray:
@@ -76,9 +81,9 @@ class Chunk:
         return self.rows.host(0, self.size)
 
     def total(self, columns: tuple[int, ...]) -> Array:
-        """The sum of some columns in all rows, as float64. It must be neither changed nor kept.
+        """Return the sum of some columns in each row, as float64. Do not change or keep it.
 
-        The last one is kept, as several statistics in a row tend to be of one variable.
+        The latest sum is cached, because consecutive statistics tend to use the same variable.
         """
         if columns not in self._last_total:
             self._last_total.clear()
@@ -96,19 +101,22 @@ class Chunk:
                 total += rows[:, column]
         return total
 
-    def pieces(self, piece_rows: int, overlap: int, batched: bool = False) -> Iterator[Chunk]:
-        """Blocks within one member each, that end at multiples of `piece_rows` in it.
+    def pieces(self, piece_rows: int, overlap: int, joins_members: bool = False) -> Iterator[Chunk]:
+        """Cut the chunk into pieces, each within one member.
 
-        If `batched`, whole members stay together as far as they fit a grain.
+        Pieces end at multiples of `piece_rows` within their member, so that sums round alike
+        wherever the chunk began. With `joins_members`, whole members stay together as long as they
+        fit into `piece_rows`.
         """
         self._last_total.clear()  # the pieces will write over it
         bounds = np.concatenate([[0], self.rows.cuts, [len(self.rows)]])
+        # A member that ends where the chunk does is whole only if `last` says so.
         last_whole_end = self.size if self.last else self.size - 1
         number = 0
         while number + 1 < bounds.size and bounds[number] < self.size:
             at = self.at if number == 0 else 0
             first = int(bounds[number])
-            if batched and not at:
+            if joins_members and not at:
                 fitting = (
                     np.searchsorted(bounds, min(first + piece_rows, last_whole_end), "right") - 1
                 )
@@ -133,11 +141,14 @@ class Chunk:
 
     @property
     def member_lengths(self) -> Array:
-        """Of a batch of whole members."""
+        """The length of each member, in a chunk of whole members."""
         return np.diff(self.rows.cuts, prepend=0, append=self.size)
 
     def spaced(self, columns: tuple[int, ...], gap: int) -> Chunk:
-        """A batch as one member, with some missing rows after each. It has only that `total`."""
+        """Join whole members into one, with `gap` missing rows after each.
+
+        The new chunk holds nothing but the `total` of these columns.
+        """
         total = self.total(columns)
         lengths = self.member_lengths
         values = self.scratch.array("spaced", (self.size + gap * lengths.size, 1), np.float64)
@@ -147,6 +158,6 @@ class Chunk:
             by_member = values.reshape(lengths.size, -1)
             by_member[:, :-gap] = total.reshape(lengths.size, -1)
             by_member[:, -gap:] = np.nan
-        one = Chunk(self.member, 0, len(values), True, Rows(values, (0,)))
-        one._last_total[columns] = values[:, 0]
-        return one
+        joined = Chunk(self.member, 0, len(values), True, Rows(values, (0,)))
+        joined._last_total[columns] = values[:, 0]
+        return joined

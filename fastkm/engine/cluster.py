@@ -1,7 +1,8 @@
 """One job, spread over the workers of a dask.distributed cluster.
 
-A worker finds the start of its piece by walking up to it from a guess, and returns its totals with
-the cursors at both ends. A piece that did not start where the one before ended is done again.
+The job is cut into tasks. A worker finds the start of its task by a burn-in from a guessed state,
+and returns its totals with the cursors at both ends. A task that did not start where the one before
+it ended is done again, from the true cursor.
 
 The client sends the job to each worker once, and a task only names it. If workers fetched it from
 each other, one whose supplier had just died would wait out Dask's connect timeout of 30 seconds.
@@ -30,22 +31,25 @@ from fastkm.engine.reducer import Reducer
 from fastkm.engine.source import Cursor, Source, Spread
 
 SMALLEST_PIECE = 2**30
-"""In steps of a plain chain, which take over a second. The client spends milliseconds on a piece,
-so it can then keep hundreds of workers busy."""
+"""The smallest task, in steps of a plain chain.
+
+That many steps take over a second. The client spends milliseconds on a task, so it can keep
+hundreds of workers busy.
+"""
 _COST_OF_STATISTICS = 2
-"""A row of statistics costs about this many steps of a plain chain."""
-_LARGEST_PIECE = 2**33
-"""So that progress is saved, and little is lost with a worker."""
+"""The approximate cost of a row of statistics, in steps of a plain chain."""
+_LARGEST_TASK = 2**33
+"""The most rows in a task, so that progress gets saved and little is lost with a worker."""
 _LARGEST_UNMERGED = 2**29
-"""A piece that returns the totals of each of its blocks must have few."""
-_PIECES = 256
-_DEVICE_PIECE = 2**32
-"""It fills a large GPU."""
-_DEVICE_PIECES = 16
-_PIECES_FOR_A_THREAD = 2
-"""Submitted ahead, so that no thread waits for the client."""
+"""The most rows in a task that returns separate totals for each of its chunks."""
+_TASKS = 256
+_DEVICE_TASK = 2**32
+"""The rows that fill a large GPU."""
+_DEVICE_TASKS = 16
+_TASKS_FOR_A_THREAD = 2
+"""The tasks that are submitted ahead for each thread, so that none waits for the client."""
 _FEWEST_THREADS = 4
-"""They are assumed, as more workers may be about to join."""
+"""The number of threads that is assumed at least, because more workers may be about to join."""
 _PATIENCE = 600.0
 """The seconds to wait for a first worker."""
 _SILENT_WAIT = 2.0
@@ -55,14 +59,14 @@ _SAME = "Install the same fastkm on the scheduler and on every worker."
 _ROLL_CALL = 1.0
 """The seconds after which the client asks again which workers there are."""
 _MOST_MISSES = 10
-"""How often in a row a piece may find a worker without the job."""
+"""The most times in a row that a task may land on a worker that lacks the job."""
 
 _jobs: dict[str, Any] = {}
-"""On a worker: those that it has been sent, pickled until their first piece."""
+"""The jobs that this worker has been sent, by name. Each stays pickled until its first task."""
 
 
 class _Job(NamedTuple):
-    """What every worker is sent."""
+    """The description of a job that every worker is sent."""
 
     source: Source | None
     reducer: Reducer
@@ -73,7 +77,7 @@ class _Job(NamedTuple):
     repays_gpus: bool
 
 
-class _Piece(NamedTuple):
+class _TaskResult(NamedTuple):
     began: Cursor
     parts: list[Progress]
 
@@ -90,15 +94,19 @@ def _drop_job(name: str) -> None:
     _jobs.pop(name, None)
 
 
-def _do_piece(
+def _do_task(
     build: str, name: str, start: Cursor | int, end: int, held: Source | None
-) -> _Piece | None:
-    """Runs on a worker, from a known cursor or from a guess at a row. None if it lacks the job."""
+) -> _TaskResult | None:
+    """Do a task on a worker, from a known cursor or from a guess at a row.
+
+    Return None if the worker has not been sent the job.
+    """
     if version.build() != build:
         raise ResourceError(f"A worker has fastkm {version.build()}, and this is {build}. {_SAME}")
     job = _jobs.get(name)
     if job is None:
-        time.sleep(_ROLL_CALL)  # in which it is sent, before this worker fails every waiting task
+        # Give the client time to send the job, or this worker would fail every waiting task.
+        time.sleep(_ROLL_CALL)
         return None
     if isinstance(job, bytes):
         job = _jobs[name] = pickle.loads(job)
@@ -112,20 +120,20 @@ def _do_piece(
     cursor = source.seek(begin, job.burn_in, backend) if isinstance(start, int) else start
     parts: list[Progress] = []
     for part in through_chunks(source, reducer, cursor, end, backend):
-        # Merging here would change the rounding, which a reducer with a grain keeps to the bit.
+        # A reducer that takes pieces repeats to the bit, and merging here would round otherwise.
         if parts and not reducer.needs.piece_rows:
             part = parts.pop().followed_by(part, reducer)
         parts.append(part)
-    return _Piece(cursor, parts)
+    return _TaskResult(cursor, parts)
 
 
 async def _has_gpu() -> bool:
-    """A worker calls it in its event loop, which must go on answering while a device is checked."""
+    """Check for a GPU in a thread, so that the worker's event loop goes on answering meanwhile."""
     return not (await asyncio.to_thread(gpu.status)).problem
 
 
 class _Delivery:
-    """Sends a job to each worker once, also to one that joins later."""
+    """The sending of a job to each worker once, including workers that join later."""
 
     def __init__(self, client: Any, job: _Job) -> None:
         self.name = secrets.token_hex(8)
@@ -136,13 +144,13 @@ class _Delivery:
         self._threads = 0
 
     def repeat(self) -> None:
-        """After a worker lacked the job: it is new, or has restarted at its old address."""
+        """Send the job to all workers again. One lacked it: it is new, or has restarted."""
         self._served.clear()
         self._next_call = 0.0
         self.threads()
 
     def threads(self) -> int:
-        """Those of all workers, which then have the job."""
+        """Count the threads of all workers, and send the job to any worker that is new."""
         if time.monotonic() >= self._next_call:
             workers = self._client.nthreads()
             if new := list(workers.keys() - self._served):
@@ -169,7 +177,7 @@ class Workers:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        """Dask's failures, each as one line."""
+        """Turn Dask's failures into one-line errors."""
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
@@ -188,7 +196,7 @@ class Workers:
             raise ResourceError(f"The cluster failed ({text}). See the workers' logs.") from error
 
     def _all_threads(self) -> int:
-        """Those of all workers, once there are any."""
+        """Wait until the cluster has a worker, and count the threads of all workers."""
         began = time.monotonic()
         told = False
         demand = None
@@ -211,7 +219,7 @@ class Workers:
         return int(count)
 
     def _repays_gpus(self, work: backends.Work | None) -> bool:
-        """Whether the workers have devices, and the whole job is large enough for them."""
+        """Tell whether the workers have GPUs, and the whole job is large enough for them."""
         backend = backends.meant(self.backend)
         if work is None or backend == "cpu":
             return False
@@ -221,22 +229,22 @@ class Workers:
             return large and any(self.client.run(_has_gpu).values())
 
     def _spread(self, source: Source, reducer: Reducer, repays_gpus: bool) -> Spread:
-        """Pieces have fixed places, whatever the number of workers.
+        """Cut the job into tasks, whose bounds do not depend on the number of workers.
 
-        Only work that a GPU does by itself is cut into larger ones for GPUs.
+        Tasks are made larger for GPUs only if a GPU does all their work.
         """
         needs = reducer.needs
         cost = source.row_cost + (_COST_OF_STATISTICS if needs.piece_rows else 0)
         smallest = max(int(SMALLEST_PIECE / cost), 1)
-        rows = min(max(source.size // _PIECES, smallest), _LARGEST_PIECE)
+        rows = min(max(source.size // _TASKS, smallest), _LARGEST_TASK)
         if repays_gpus and source.is_simulated and (needs.on_device or not needs.rows):
-            rows = max(rows, min(source.size // _DEVICE_PIECES, _DEVICE_PIECE))
-        elif needs.piece_rows:  # whole blocks, so that the totals merge just as on one machine
+            rows = max(rows, min(source.size // _DEVICE_TASKS, _DEVICE_TASK))
+        elif needs.piece_rows:  # whole chunks, so that the totals merge just as on one machine
             chunks = max(min(rows, _LARGEST_UNMERGED) // source.chunk_rows, 1)
             rows = chunks * source.chunk_rows
         return source.spread(needs, rows)
 
-    def _result(self, future: Any, delivery: _Delivery) -> _Piece | None:
+    def _result(self, future: Any, delivery: _Delivery) -> _TaskResult | None:
         timeout = _FIRST_TIMEOUT
         with self._explained():
             while True:
@@ -249,7 +257,7 @@ class Workers:
                     self._all_threads()
 
     def parts(self, source: Source, reducer: Reducer, cursor: Cursor) -> Iterator[Progress]:
-        """The progress of each piece from a cursor on, in order."""
+        """Yield the progress of each task from a cursor on, in order."""
         is_client = hasattr(self.client, "nthreads")
         repays_gpus = is_client and self._repays_gpus(source.work(reducer.needs, source.size))
         task_rows, burn_in = self._spread(source, reducer, repays_gpus)
@@ -267,18 +275,18 @@ class Workers:
         )
         delivery = _Delivery(self.client, job)
 
-        def end_of_piece(row: int) -> int:
+        def end_of_task(row: int) -> int:
             return min(row - row % task_rows + task_rows, source.size)
 
         def submit(start: Cursor | int) -> Any:
-            end = end_of_piece(_row_of(start))
-            task = partial(_do_piece, version.build(), delivery.name, start, end)
+            end = end_of_task(_row_of(start))
+            task = partial(_do_task, version.build(), delivery.name, start, end)
             with self._explained():
                 return source.submit(self.client, task, _row_of(start), end + reducer.needs.overlap)
 
         def guesses() -> Iterator[int]:
             is_serial = burn_in > task_rows
-            return iter(() if is_serial else range(end_of_piece(cursor.at), source.size, task_rows))
+            return iter(() if is_serial else range(end_of_task(cursor.at), source.size, task_rows))
 
         guessed = guesses()
         pending: deque[Any] = deque()
@@ -288,28 +296,31 @@ class Workers:
                 with self._explained():
                     if not delivery.threads():
                         self._all_threads()
-                    ahead = _PIECES_FOR_A_THREAD * max(delivery.threads(), _FEWEST_THREADS)
+                    ahead = _TASKS_FOR_A_THREAD * max(delivery.threads(), _FEWEST_THREADS)
                 if not pending:
                     pending.append(submit(cursor))
                 pending.extend(map(submit, islice(guessed, max(0, ahead - len(pending)))))
-                piece = self._result(pending[0], delivery)
-                misses = misses + 1 if piece is None else 0
+                done = self._result(pending[0], delivery)
+                misses = misses + 1 if done is None else 0
                 if misses > _MOST_MISSES:
                     raise ResourceError(f"The job cannot be sent to the workers. {_SAME}")
                 if misses:
                     with self._explained():
                         delivery.repeat()
-                if piece is None or piece.began != cursor:
+                # If the guess had not coalesced with the true run, repeat the task from the true
+                # cursor.
+                if done is None or done.began != cursor:
                     pending[0] = submit(cursor)
                     continue
                 pending.popleft()
-                expected_end = end_of_piece(cursor.at)
-                cursor = piece.parts[-1].cursor
-                if cursor.at > expected_end:  # a resumed team is finished whole, past the guesses
+                expected_end = end_of_task(cursor.at)
+                cursor = done.parts[-1].cursor
+                # A task finishes a resumed Langevin batch whole, and so may pass the next tasks.
+                if cursor.at > expected_end:
                     self.client.cancel(list(pending))
                     pending.clear()
                     guessed = guesses()
-                yield from piece.parts
+                yield from done.parts
         finally:
             with suppress(Exception):  # whatever ended the job may have ended the client too
                 if self.client.status == "running":

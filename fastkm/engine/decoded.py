@@ -13,19 +13,19 @@ from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 
 _ROWS_FOR_A_THREAD = 2**18
-"""Enough to repay waking it."""
+"""The rows that a thread decodes at a time: enough to be worth waking it."""
 
 
 class StateValues(NamedTuple):
-    """Some neighbouring columns that the states of one track decide."""
+    """The values of some adjacent columns, which depend on the state of one track."""
 
     track: int
     values: Array
-    """States x columns."""
+    """The table of values, states x columns."""
 
 
 def by_column(tables: Sequence[StateValues]) -> list[StateValues]:
-    """A table for each column. They are views, so they need not be contiguous."""
+    """Split tables into one for each column. These are views, which need not be contiguous."""
     return [
         StateValues(track, values[:, column : column + 1])
         for track, values in tables
@@ -35,10 +35,10 @@ def by_column(tables: Sequence[StateValues]) -> list[StateValues]:
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """It stands in for a rows x columns array of values."""
+    """A lazy array of values, rows x columns, which holds only the state indices."""
 
     states: Array
-    """Tracks x rows."""
+    """The state indices, tracks x rows."""
     tables: Sequence[StateValues]
     dtype = np.dtype(np.float64)
 

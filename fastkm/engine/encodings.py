@@ -15,7 +15,7 @@ from fastkm.engine.chunk import Chunk
 from fastkm.engine.runs import Runs
 
 _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
-"""Arrow cannot write a later stamp as text."""
+"""The last year whose timestamps Arrow can write as text."""
 _MICROSECONDS = 1e6
 _CSV_ROWS = 2**14
 
@@ -25,12 +25,12 @@ _CSV_INDEX_BYTES = 20
 _PARQUET_NUMBER_BYTES = 10
 _PARQUET_INDEX_BYTES = 8
 _PARQUET_CODED_LEVELS = 10**4
-"""Parquet stores a column with fewer distinct values as short codes."""
+"""The number of distinct values below which Parquet stores a column as short codes."""
 _PARQUET_CODE_OVERHEAD = 0.2
 
 
 def _as_texts(values: Array) -> list[str]:
-    """Many states share a value, so each is written once."""
+    """Format values as text, each distinct value only once, because many states share one."""
     distinct, places = np.unique(values, return_inverse=True)
     return np.array(list(map(repr, distinct.tolist())), object)[places].tolist()
 
@@ -42,7 +42,7 @@ class Encoding:
     source: Runs
     every: int
     summed: tuple[int, ...] = ()
-    """The columns, if any, whose total is written after them all."""
+    """The columns, if any, whose sum is written as a last column."""
 
     @property
     def _names(self) -> list[str]:
@@ -54,7 +54,7 @@ class Encoding:
 
     @property
     def _is_of_states(self) -> bool:
-        """Whether each row is that of a state, so that there are few distinct ones."""
+        """Whether each row holds the values of a state, so that there are few distinct rows."""
         return self.every == 1 and bool(self.source.tables) and not self.summed
 
     @cached_property
@@ -128,7 +128,7 @@ class Encoding:
 
     @cached_property
     def _state_texts(self) -> list[Any]:
-        """For each table, since writing a number takes ten times as long as copying it."""
+        """The text of each state, by table. Formatting a number costs ten times a copy."""
         import pyarrow as pa
 
         texts = []
@@ -147,7 +147,7 @@ class Encoding:
         return sum(longest) + _CSV_INDEX_BYTES * len(self._index_names)
 
     def _csv_cells(self, chunk: Chunk, threads: int) -> list[Any]:
-        """Give the block's columns as Arrow arrays: of values, or of states for `_state_texts`."""
+        """Return a chunk's columns as Arrow arrays, of values or of state indices."""
         import pyarrow as pa
 
         cells = []
@@ -178,7 +178,7 @@ class Encoding:
         return text[: np.frombuffer(offsets, np.int64)[len(lines)]]
 
     def csv(self, chunk: Chunk, threads: int) -> Iterator[Any]:
-        """Yield a block's text in parts, which are still in cache when they are written."""
+        """Yield a chunk's text in parts small enough to be still in cache when they are written."""
         columns = self._csv_cells(chunk, threads)
         for first in range(0, len(columns[0]), _CSV_ROWS):
             yield self._csv_text([column[first : first + _CSV_ROWS] for column in columns])

@@ -1,4 +1,4 @@
-"""Taking a source through a reducer: backends, progress, signals, checkpoints and clusters."""
+"""The executor, which runs a job and handles its backend, progress, checkpoint and cluster."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from fastkm.engine.source import Cursor, Needs, Source
 class Finished(NamedTuple):
     result: Any
     backend: str
-    """What made it: "cpu", "gpu" or "cpu+gpu"."""
+    """The backends that made the result: "cpu", "gpu" or "cpu+gpu"."""
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,13 @@ class Executor:
             backends.warn_of_the_host(self.backend, work.host_work)
 
     def backend_for(self, source: Source, needs: Needs, reduces: bool = False) -> Backend:
-        """`reduces` says that the rows are only a means to a result."""
+        """Choose the backend. `reduces` says that the user wants a result, and not the rows."""
         backend = source.backend(self.backend, self.threads, needs, source.size)
         self._warn_of_the_host(source, needs, reduces)
         return backend
 
     def chunks(self, source: Source, overlap: int = 0, chunk_rows: int = 0) -> Iterator[Chunk]:
-        """Every block in order, for a caller that keeps its own totals."""
+        """Yield every chunk in order, for a caller that keeps its own totals."""
         needs = Needs(overlap, chunk_rows=chunk_rows)
         backend = self.backend_for(source, needs)
         return (chunk for chunk, _ in source.chunks(Cursor(), source.size, needs, backend))
@@ -62,7 +62,7 @@ class Executor:
     def _parts(
         self, source: Source, reducer: Reducer, cursor: Cursor
     ) -> Generator[Progress, None, None]:
-        """The rest of the job, a block or a piece at a time."""
+        """Yield the progress of each chunk or cluster task, from a cursor to the end."""
         reduces = not reducer.delivers_rows
         if self.client is None:
             backend = self.backend_for(source, reducer.needs, reduces)
@@ -75,7 +75,7 @@ class Executor:
     def _finished(
         self, source: Source, reducer: Reducer, checkpoint: Checkpoint | None
     ) -> Progress:
-        # One value, so that Ctrl-C can never leave the totals and their cursor at odds.
+        # Totals and cursor are one value, so that Ctrl-C cannot update one without the other.
         done = Progress()
         if checkpoint:
             done = checkpoint.read()
@@ -96,9 +96,10 @@ class Executor:
         return done
 
     def run(self, source: Source, reducer: Reducer) -> Finished:
+        """Take the whole source through the reducer, resuming from the checkpoint if it exists."""
         with limits.within_memory():
             if reducer.question and self.checkpoint is None and self.client is None:
-                # Another backend walks again, as it is probably asked for in order to compare.
+                # The backend is part of the key: whoever names another probably wants to compare.
                 question = reducer.question, backends.meant(self.backend), self.threads
                 done = source.remembered(question, lambda: self._finished(source, reducer, None))
             elif self.checkpoint is None:

@@ -30,7 +30,7 @@ _Write = Callable[[Chunk, int], object]
 
 
 class _Writer(Reducer):
-    """Its totals say how much of the unfinished file is good. Blocks must come in order."""
+    """A reducer that writes chunks, in order. Its totals are the valid bytes of the file so far."""
 
     def __init__(self, encoding: Encoding, path: Path, suffix: str, files: ExitStack) -> None:
         self.encoding = encoding
@@ -108,7 +108,7 @@ class _Writer(Reducer):
         }
 
     def save(self, totals: Totals) -> Saved:
-        if self._file:  # a checkpoint must never know more than the disk does
+        if self._file:  # a checkpoint must never count bytes that are not yet on the disk
             self._file.flush()
             os.fsync(self._file.fileno())
         token = self.scratch.suffixes[-2].removeprefix(".")
@@ -175,12 +175,12 @@ def write(
         _check_checkpoint(checkpoint, path, suffix)
     has_timestamps = source.begin(0) is not None and suffix != ".npy"
     if has_timestamps and source.steps * source.labels.dt > limits.DATED_SECONDS:
-        raise InputError("Time stamps reach only 250,000 years ahead. Write .npy, which has none.")
+        raise InputError("Timestamps reach only 250,000 years ahead. Write .npy, which has none.")
 
     with orderly_termination(), storage.writing(path), ExitStack() as cleanup:
         with ExitStack() as files:
             writer = _Writer(encoding, path, suffix, files)
-            if checkpoint is None:  # nothing could go on with it
+            if checkpoint is None:  # then an unfinished file could never be resumed
                 cleanup.callback(writer.scratch.unlink, missing_ok=True)
             executor.run(source, writer)
         with writer.scratch.open("rb+") as file:

@@ -1,4 +1,4 @@
-"""The faults that only a walk or a kernel can find, as errors for the user."""
+"""Errors for the user, made from the faults that only a kernel can find."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from fastkm.engine.chunk import Chunk
 
 @contextmanager
 def explaining_faults(members: range | None = None) -> Iterator[None]:
-    """`members` are the numbers of the runs that are walked, if they are of an ensemble."""
+    """Turn a failed walk into an `InputError`. `members` numbers the runs of an ensemble."""
     try:
         yield
     except FunctionError as error:
@@ -24,7 +24,7 @@ def explaining_faults(members: range | None = None) -> Iterator[None]:
 
 @contextmanager
 def explaining_rows(chunk: Chunk | None) -> Iterator[None]:
-    """Say which row of a block has a weight or a time that cannot be."""
+    """Turn an invalid weight or time into an `InputError` that names its row."""
     try:
         yield
     except RowError as error:

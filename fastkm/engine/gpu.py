@@ -1,4 +1,4 @@
-"""Whether there is a GPU that can be trusted, and if not, why."""
+"""The check for a GPU that can be trusted, with the reason if there is none."""
 
 import os
 import sys
@@ -23,7 +23,7 @@ _PATHS = "Langevin paths"
 
 class Status(NamedTuple):
     cupy: Any
-    """The module, if its device works."""
+    """The CuPy module, or None if there is no working device."""
     problem: str = ""
     faulty: bool = False
     """Whether there is a device, but it failed its check."""
@@ -35,9 +35,9 @@ def _faulty(problem: str) -> Status:
 
 
 def _has_its_own_device() -> bool:
-    """Whether this is one of several workers that were each given a device: the first they see.
+    """Tell whether this is one of several workers that were each given a device.
 
-    dask-cuda does that by rotating the list of the visible ones.
+    dask-cuda does that by rotating the list of visible devices, so each worker takes the first.
     """
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
     numbers = [int(entry) for entry in visible if entry.strip().isdecimal()]
@@ -54,14 +54,14 @@ def _number(cupy: Any, turn: int | None) -> int:
 def status(
     turn: int | None = None, model: KernelModel | None = None, number: int | None = None
 ) -> Status:
-    """Of the device of this number; or else of the one whose turn this is, or CuPy's current one.
+    """Check a device: that of this `number`, that whose `turn` it is, or CuPy's current one.
 
-    With a model, it is also checked for walks of that. An equation that no device can take raises a
-    `FunctionError`.
+    With a model, its walks on the device are also compared with the CPU's. An equation that no
+    device can integrate raises a `FunctionError`.
     """
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="cupy")  # of what is diagnosed below
+            warnings.filterwarnings("ignore", module="cupy")  # the cause is diagnosed below
             cupy = import_module("cupy")
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
@@ -77,9 +77,9 @@ def status(
     from _fastkm_kernels.cuda import device, translation
 
     with device.current(cupy, number):  # so that of many threads, one does the check
-        found = _checked(cupy, number, os.getpid())
-        if found.problem or model is None or isinstance(model, Transitions):
-            return found
+        checked = _checked(cupy, number, os.getpid())
+        if checked.problem or model is None or isinstance(model, Transitions):
+            return checked
         if isinstance(model, Dynamics):
             translation.functions_in_c(model.equation)
         key = Status, cupy, number  # such a model has kernels of its own, checked once for each
@@ -90,7 +90,7 @@ def status(
 
 @cache
 def _checked(cupy: Any, device: int, process: int) -> Status:
-    """Once for each device and process: CUDA does not survive a fork."""
+    """Check a device once. `process` is in the cache's key because CUDA does not survive a fork."""
     try:
         cupy.cuda.nvrtc.getVersion()
     except Exception as error:
@@ -99,6 +99,7 @@ def _checked(cupy: Any, device: int, process: int) -> Status:
 
 
 def _compared(cupy: Any, device: int, model: Coupling | Dynamics | None) -> Status:
+    """Run some work on both the device and the CPU, and trust the device only if they agree."""
     from _fastkm_kernels.agreement import disagreement, integrate_alike, steer_alike
     from _fastkm_kernels.cuda.backend import CudaBackend
 
@@ -126,5 +127,5 @@ def _compared(cupy: Any, device: int, model: Coupling | Dynamics | None) -> Stat
 
 def device_names(cupy: Any) -> list[str]:
     runtime = cupy.cuda.runtime
-    found = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
-    return [f"{d['name'].decode()} ({d['totalGlobalMem'] / 2**30:.0f} GiB)" for d in found]
+    devices = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
+    return [f"{d['name'].decode()} ({d['totalGlobalMem'] / 2**30:.0f} GiB)" for d in devices]

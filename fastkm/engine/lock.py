@@ -1,4 +1,4 @@
-"""One user for a checkpoint at a time. The system drops the lock if its process dies."""
+"""A lock that gives a checkpoint to one process at a time, and is dropped if the process dies."""
 
 import os
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ from fastkm.base.errors import InputError
 
 @contextmanager
 def locked(path: storage.FilePath) -> Iterator[None]:
-    """The lock is on a file beside the checkpoint, since that itself is replaced at each save.
+    """Lock a file beside the checkpoint, because the checkpoint itself is replaced at each save.
 
-    No other program would choose its name, as one might that of `uv.lock`.
+    The suffix is not a plain ".lock", which could clash with another program's file (`uv.lock`).
     """
     from filelock import FileLock, Timeout
 

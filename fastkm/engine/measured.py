@@ -25,27 +25,27 @@ from fastkm.engine.identity import Identity
 from fastkm.engine.source import Cursor, Needs, Source, Spread
 
 CHUNK_ROWS = 2**24
-"""The rows in memory that every binning of a sweep sees before the next are read."""
+"""The rows of a chunk. Every binning of a sweep sees them before the next are read."""
 _PIECES_IN_A_CHUNK = 32
-"""Enough for the threads, while progress and checkpoints still come often."""
+"""The most pieces in a chunk: enough for the threads, yet few enough for frequent checkpoints."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measured(Source):
     parts: tuple[Rows, ...]
-    """One for each member; or a single one, with all members end to end."""
+    """The rows: one part for each member, or a single part with all members end to end."""
     _rows_before: list[int] = field(init=False)
-    """The rows before each part, and last their total."""
+    """The number of rows before each part, followed by their total."""
     _members_before: list[int] = field(init=False)
-    """Likewise."""
+    """The number of members before each part, followed by their total."""
 
     @classmethod
     def of(cls, samples: Samples) -> Measured:
-        ends = map(samples.circles.get, samples.labels.names)
+        circles = map(samples.circles.get, samples.labels.names)
         source = cls(
             parts=samples.parts,
             labels=samples.labels,
-            axes=tuple(own and Axis(1, *own, circular=True) for own in ends),
+            axes=tuple(circle and Axis(1, *circle, circular=True) for circle in circles),
             begins=samples.starts,
             chunk_rows=CHUNK_ROWS,
         )
@@ -74,11 +74,11 @@ class Measured(Source):
     def pairs(self, lag: int) -> int:
         return sum(_pairs_in(part, lag) for part in self.parts)
 
-    def _with_columns(self, kept: tuple[int, ...]) -> Self:
-        return replace(self, parts=tuple(part.only(kept) for part in self.parts))
+    def _with_columns(self, chosen: tuple[int, ...]) -> Self:
+        return replace(self, parts=tuple(part.only(chosen) for part in self.parts))
 
     def with_column(self, name: str, values: Any) -> Self:
-        """With several members, `values` holds an array for each, or all of them end to end."""
+        """Add a variable. `values` holds an array for each member, or all members end to end."""
         if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]):
             lengths = [np.diff(part.cuts, prepend=0, append=len(part)) for part in self.parts]
             if list(map(len, values)) != np.concatenate(lengths).tolist():
@@ -100,7 +100,7 @@ class Measured(Source):
             parts.append(Rows(table, (*part.columns, part.array.shape[1]), part.cuts))
         return replace(self._with_label(name), parts=tuple(parts))
 
-    # Serving blocks
+    # Serving chunks
 
     def work(self, needs: Needs, rows: int) -> backends.Moments:
         return backends.Moments(self.parts[0], needs.sums)
@@ -129,7 +129,7 @@ class Measured(Source):
                 last = until == len(part) or until in part.cuts
                 yield Chunk(member, at, until - row, last, rows), Cursor(offset + until)
                 row = until
-                del rows  # before the next are read
+                del rows  # so that two chunks are never in memory at once
 
     # Resuming
 
@@ -160,7 +160,7 @@ class Measured(Source):
         return None
 
     def submit(self, client: Any, task: Callable[..., Any], begin: int, end: int) -> Any:
-        """The task depends on its chunks, so the scheduler runs it where they lie."""
+        """Make the task depend on its dask chunks, so that the scheduler runs it where they lie."""
         from dask.delayed import delayed
 
         table = self.parts[0].array
@@ -174,7 +174,7 @@ def _with_table(source: Measured, table: Lazy) -> Measured:
 
 
 def _with_rows(task: Callable[..., Any], bare: Measured, begin: int, arrays: list[Array]) -> Any:
-    table = replace(bare.parts[0].array, arrays=arrays, burn_in=(), offset=begin)
+    table = replace(bare.parts[0].array, arrays=arrays, lead=(), offset=begin)
     return task(_with_table(bare, table))
 
 
@@ -186,7 +186,7 @@ def _pairs_in(part: Rows, lag: int) -> int:
 
 
 def _locate(cuts: Array, row: int) -> tuple[int, int]:
-    """A row's member within its part, and its place in that member."""
+    """Return a row's member within its part, and its position in that member."""
     if not cuts.size:
         return 0, row
     member = int(np.searchsorted(cuts, row, side="right"))

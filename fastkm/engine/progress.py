@@ -1,4 +1,4 @@
-"""How far a job has come."""
+"""The progress of a job: its totals so far, and its position in the source."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ class Progress(NamedTuple):
     """The totals of some rows, the cursor after them, and the backends that made them."""
 
     totals: Totals | None = None
-    """None for no rows, which saves adding the first totals to zeros."""
+    """The totals, or None for no rows, which saves adding the first totals to zeros."""
     cursor: Cursor = Cursor()
     backends: frozenset[str] = frozenset()
     sections: tuple[Totals, ...] = ()
-    """In the progress of one long block: the totals that follow `totals`, not yet merged."""
+    """The totals of a long chunk's later sections, which are yet to be merged into `totals`."""
 
     def totals_for(self, reducer: Reducer) -> Totals:
         return reducer.empty() if self.totals is None else self.totals
@@ -37,7 +37,7 @@ class Progress(NamedTuple):
 def through_chunks(
     source: Source, reducer: Reducer, cursor: Cursor, stop: int, backend: Backend
 ) -> Iterator[Progress]:
-    """That of each block by itself, from a cursor to row `stop`."""
+    """Yield the progress of each chunk by itself, from a cursor up to row `stop`."""
 
     def progress_of(chunk: Chunk) -> Progress:
         with explaining_rows(chunk):

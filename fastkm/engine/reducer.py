@@ -1,4 +1,4 @@
-"""A reducer: it turns each block into totals, which merge in order, and those into a result."""
+"""Reducers, which turn each chunk into totals, merge those in order, and make a result of them."""
 
 from __future__ import annotations
 
@@ -25,55 +25,65 @@ Totals: TypeAlias = dict[str, Any]
 
 
 class Saved(NamedTuple):
-    """Totals as a checkpoint holds them."""
+    """Totals in the form in which a checkpoint holds them."""
 
     arrays: dict[str, Array]
     header: storage.Header
 
 
 class Reducer(ABC):
-    """No method changes the totals that it is given, so an interrupted job can always be saved.
+    """A computation over a source, which is given the rows one chunk at a time.
 
-    It is pickled for a cluster, so it keeps what it needs of a source, and not the source.
+    Rows come in through `of`. The other two ways in, `of_members` and `of_device`, are faster
+    special cases that fall back on `of`.
+
+    No method may change the totals that it is given, so that an interrupted job can always be
+    saved. A reducer is pickled for a cluster, so it holds what it needs of a source, and not the
+    source itself.
     """
 
     needs: Needs = Needs()
     delivers_rows = False
     """Whether the rows themselves are what the user wants, so that they must reach the host."""
     question: Hashable = None
-    """If not None, all reducers with this one have the same totals, which a run may remember."""
+    """A key that all reducers with the same totals share, so that a run can cache them; or None."""
 
     @abstractmethod
     def empty(self) -> Totals:
-        """The totals of no rows. An axis of length 0 is one that grows."""
+        """Return the totals of no rows. An array's axis of length 0 may grow as totals merge."""
 
     @abstractmethod
-    def of(self, chunk: Chunk, backend: Backend) -> Totals: ...
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
+        """Return the totals of a chunk, or of a piece of one if `needs.piece_rows` is set."""
 
-    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
-        """With a grain: those of several whole members. Short ones are faster taken together."""
-        pieces = batch.pieces(batch.size, overlap=0)
+    def of_members(self, members: Chunk, backend: Backend) -> Totals:
+        """Return the totals of several whole members that fit into one piece together.
+
+        Override this where many short members are faster in one call than in a call each.
+        """
+        pieces = members.pieces(members.size, overlap=0)
         return reduce(self.merge, (self.of(piece, backend) for piece in pieces))
 
     def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
-        """Give the totals of a whole chunk that lies on a device, if the `needs` allow one."""
+        """Return the totals of a whole chunk that lies on a GPU, as `needs.on_device` allows."""
         return self.of(chunk, backends.cpu(1))
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
+        """Return the totals of two consecutive ranges of rows. By default they are added."""
         return {name: array + later[name] for name, array in totals.items()}
 
     def result(self, totals: Totals) -> Any:
         return totals
 
     def identity(self) -> Identity:
-        """What a checkpoint must share with this job, beside the source."""
+        """Return the settings that a checkpoint must share with this job, beside the source's."""
         raise NotImplementedError(f"{type(self).__name__} takes no checkpoint.")
 
     def save(self, totals: Totals) -> Saved:
         return Saved({name: np.asarray(total) for name, total in totals.items()}, {})
 
     def restore(self, saved: Saved, cursor: Cursor) -> Totals | None:
-        """What `save` was given, or None to start again. It raises if they cannot be that."""
+        """Return the totals that `save` was given, or None to start again. Raise if damaged."""
         totals = {}
         for name, empty in self.empty().items():
             like = np.asarray(empty)
@@ -85,7 +95,7 @@ class Reducer(ABC):
 
 
 def reduced(reducer: Reducer, chunk: Chunk, backend: Backend) -> list[Totals]:
-    """The totals of each section of a block. With a grain, threads share its pieces."""
+    """Return the totals of each section of a chunk. Threads share its pieces, if it has any."""
     needs = reducer.needs
     if chunk.on_device:
         return [reducer.of_device(chunk, chunk.on_device)]
@@ -96,10 +106,10 @@ def reduced(reducer: Reducer, chunk: Chunk, backend: Backend) -> list[Totals]:
         return piece.at // chunk.section_rows if chunk.section_rows else 0
 
     def of_piece(piece: Chunk) -> Totals:
-        is_batch = piece.rows.cuts.size > 0
-        return (reducer.of_members if is_batch else reducer.of)(piece, backend)
+        has_several_members = piece.rows.cuts.size > 0
+        return (reducer.of_members if has_several_members else reducer.of)(piece, backend)
 
-    pieces = list(chunk.pieces(needs.piece_rows, needs.overlap, batched=True))
+    pieces = list(chunk.pieces(needs.piece_rows, needs.overlap, joins_members=True))
     done = ordered_map(of_piece, pieces, backend.threads)
     merged = []
     # A section is merged while the threads go on with the next. Its pieces are gathered first:
@@ -111,7 +121,7 @@ def reduced(reducer: Reducer, chunk: Chunk, backend: Backend) -> list[Totals]:
 
 
 class Together(Reducer):
-    """Several reducers of rows in one pass. Totals are by position, and the result is a list."""
+    """Several reducers in one pass. The totals are keyed by position, and the result is a list."""
 
     def __init__(self, reducers: Sequence[Reducer]) -> None:
         self.parts = {str(position): reducer for position, reducer in enumerate(reducers)}
@@ -127,8 +137,8 @@ class Together(Reducer):
     def of(self, chunk: Chunk, backend: Backend) -> Totals:
         return {key: part.of(chunk, backend) for key, part in self.parts.items()}
 
-    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
-        return {key: part.of_members(batch, backend) for key, part in self.parts.items()}
+    def of_members(self, members: Chunk, backend: Backend) -> Totals:
+        return {key: part.of_members(members, backend) for key, part in self.parts.items()}
 
     def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
         return {key: part.of_device(chunk, on_device) for key, part in self.parts.items()}

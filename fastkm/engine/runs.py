@@ -29,20 +29,20 @@ from fastkm.engine.source import Answer, Cursor, Needs, RunState, Source, Spread
 from fastkm.engine.walker import Origin, Walker
 
 _BURN_IN_COALESCENCES = 30
-"""A guess is still wrong after this many mean merge times with a chance of about e^-30."""
+"""The burn-in, in mean coalescence times. A guess outlasts it with a probability of about e^-30."""
 _LONGEST_PROBE = 2**24
-"""The steps that may be spent on finding the merge time."""
+"""The most steps that may be spent on measuring the coalescence time."""
 _MARKS_IN_A_CHUNK = 256
-"""Segments for four threads, with 64 lanes each."""
+"""The segments that a chunk is cut into: enough for four threads, with 64 lanes each."""
 _MARKED_FOR_A_THREAD = 64
 _MOST_MARKS = 2**22
 _FILLING_MEMBERS = 16
-"""Where only members can fill the lanes, a cluster's piece has this many, if there are enough."""
+"""The members in a cluster's task, where only members can fill the lanes and there are enough."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Runs(Source):
-    """Some columns of a model, over `steps` rows for each of some streams of a seed."""
+    """Some columns of a model's runs: `steps` rows for each of some streams of a seed."""
 
     walker: Walker
     origin: Origin
@@ -51,12 +51,12 @@ class Runs(Source):
     seed: int
     streams: range
     single: bool
-    """Whether this is a `Run`, which its files tell from an ensemble of one."""
+    """Whether this is a `Run`. Its files differ from those of an ensemble with one member."""
     skipped: int = 0
-    """The rows of each run that come before those of this source."""
+    """The rows of each run that come before this source's first row, as in a slice."""
     is_simulated = True
     _last_answer: dict[Hashable, Any] = field(default_factory=dict)
-    """A choice of columns shares it with the run that it was made from."""
+    """The cache of `remembered`, which a selection of columns shares with its original run."""
 
     @property
     def members(self) -> int:
@@ -69,18 +69,18 @@ class Runs(Source):
     def pairs(self, lag: int) -> int:
         return self.members * max(self.steps - lag, 0)
 
-    def _with_columns(self, kept: tuple[int, ...]) -> Self:
-        return replace(self, columns=tuple(self.columns[k] for k in kept))
+    def _with_columns(self, chosen: tuple[int, ...]) -> Self:
+        return replace(self, columns=tuple(self.columns[k] for k in chosen))
 
     @cached_property
     def tables(self) -> Sequence[StateValues]:
         whole = self.walker.tables
         if not whole:
             return ()
-        homes = [(track, k) for track, table in enumerate(whole) for k in range(table.shape[1])]
-        chosen = [homes[column] for column in self.columns]
+        places = [(track, k) for track, table in enumerate(whole) for k in range(table.shape[1])]
+        chosen = [places[column] for column in self.columns]
         tables = []
-        for track, neighbours in groupby(chosen, lambda home: home[0]):
+        for track, neighbours in groupby(chosen, lambda place: place[0]):
             columns = [column for _, column in neighbours]
             tables.append(StateValues(track, np.ascontiguousarray(whole[track][:, columns])))
         return tables
@@ -97,25 +97,26 @@ class Runs(Source):
 
     def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
         key = question, self.streams, self.skipped, self.steps
-        found = self._last_answer.get(key)
-        if found is None:
-            found = answer()
+        cached = self._last_answer.get(key)
+        if cached is None:
+            cached = answer()
             self._last_answer.clear()
-            self._last_answer[key] = found
-        return found
+            self._last_answer[key] = cached
+        return cached
 
-    # Walking. Its rows count from the first of the whole run, the skipped ones included.
+    # Walking. Here rows count from the start of the whole run, the skipped ones included.
 
     def _walk(
         self, backend: Backend, member: int, start: Start, steps: int, outputs: Outputs
     ) -> Array:
-        """Move the members from this one on, and return their new carries."""
+        """Move the members from `member` on by some steps, and return their new run states."""
         if outputs.path is not None and not on_device(outputs.path):
             outputs.path[:, :, 0] = self.walker.first_row(start.run_states)
         with explaining_faults(None if self.single else self.streams[member:]):
             return backend.walk(self.walker.kernel_model, start, steps, outputs)
 
     def _moved(self, backend: Backend, member: int, start: Start, row: int) -> Start:
+        """Walk on to a row without storing the path."""
         if row == start.row:
             return start
         if self.skipped - start.row > limits.SKIPPED_STEPS:
@@ -135,7 +136,7 @@ class Runs(Source):
 
     @property
     def known_origin(self) -> Origin:
-        """The origin, with the start of a single run if that is only a draw away."""
+        """The origin, with the start filled in if a single run draws it and has no burn-in."""
         if not self.single or self.origin.run_states is not None or self.origin.burn_in:
             return self.origin
         return self.origin._replace(run_states=self._at_origin(0, 1).run_states[0])
@@ -167,10 +168,10 @@ class Runs(Source):
         with backend.job():
             for member in range(0, self.members, vectorized):
                 start = self.at_first_row(backend, member, vectorized)
-                own = Outputs(path[:, member : member + vectorized])
-                self._walk(backend, member, start, self.steps - 1, own)
+                outputs = Outputs(path[:, member : member + vectorized])
+                self._walk(backend, member, start, self.steps - 1, outputs)
 
-    # Serving blocks
+    # Serving chunks
 
     def work(self, needs: Needs, rows: int) -> backends.Walks | None:
         model = self.walker.kernel_model
@@ -187,9 +188,9 @@ class Runs(Source):
             reduced=needs.on_device,
         )
 
-    def _vectorized(self, chunk_rows: int, members: int, is_kept: bool) -> int:
-        """Count the members to walk side by side, or give 0 if they go one by one."""
-        if is_kept and not self.walker.coalesces:  # such a member cannot be cut into segments
+    def _vectorized(self, chunk_rows: int, members: int, is_on_device: bool) -> int:
+        """Count the members to walk side by side, or return 0 if they go one by one."""
+        if is_on_device and not self.walker.coalesces:  # no member can be cut into segments
             return min(chunk_rows // self.steps, members)
         count = min(self.walker.most_vectorized(self.steps, chunk_rows), members)
         return count if count >= self.walker.fewest_vectorized else 0
@@ -238,22 +239,22 @@ class Runs(Source):
         cuts = np.arange(1, count) * self.steps if needs.rows else NO_CUTS
         return self._chunk(member * self.steps, count * self.steps, outputs, device_memory, cuts)
 
-    def _stretch(
+    def _part_of_member(
         self, cursor: Cursor, size: int, needs: Needs, marks: Marks | None, backend: Backend
     ) -> tuple[Chunk, RunState]:
-        """`size` rows of one member, and the carry at the row after them if it has one."""
+        """Walk `size` rows of one member. Return them, and the next row's run state if any."""
         member, row = divmod(cursor.at, self.steps)
         moves_left = self.steps - 1 - row
         moves = min(size, moves_left)
-        # The last move makes the first row beyond the block. Any others are not counted, and are
-        # made again for the next block.
+        # The last move makes the first row of the overlap. The rest of the overlap takes a second
+        # walk, whose transitions are not counted, because the next chunk makes them again.
         beyond = min(max(needs.overlap - 1, 0), moves_left - moves) if needs.rows else 0
         device_memory = backend.device_memory if needs.on_device else None
         outputs = self._outputs(needs, device_memory, 1, 1 + moves + beyond)
         path = outputs.path
         start = self._at_cursor(backend, cursor)._replace(marks=marks)
-        own = None if path is None else path[:, :, : 1 + moves]
-        run_states = self._walk(backend, member, start, moves, Outputs(own, outputs.counts))
+        counted = None if path is None else path[:, :, : 1 + moves]
+        run_states = self._walk(backend, member, start, moves, Outputs(counted, outputs.counts))
         if path is not None and beyond:
             end = start._replace(row=start.row + moves, run_states=run_states)
             self._walk(backend, member, end, beyond, Outputs(path[:, :, moves:]))
@@ -261,10 +262,11 @@ class Runs(Source):
         return self._chunk(cursor.at, size, outputs, device_memory, NO_CUTS), run_state
 
     def _marks(self, member: int, members: int, backend: Backend) -> dict[int, Marks]:
-        """For long members that do not merge: their carries along the way, from a walk abreast.
+        """Find the run states at evenly spaced rows of long members whose walks never coalesce.
 
-        Blocks come member by member, and one such member alone is serial. Walking all of them
-        twice, first side by side and then each with its segments side by side, is faster.
+        Chunks come member by member, and one such member alone must be walked serially. It is
+        faster to walk them all twice: first side by side, to find these marks, and then one by one,
+        with the segments between the marks side by side.
         """
         spacing = max(self.chunk_rows // _MARKS_IN_A_CHUNK, 1)
         fitting = _MOST_MARKS * spacing // self.steps
@@ -277,7 +279,7 @@ class Runs(Source):
             start = self._moved(backend, member, start, self.skipped + row)
             run_states.append(start.run_states)
         by_member = enumerate(np.stack(run_states, axis=1), member)
-        return {number: Marks(self.skipped, spacing, own) for number, own in by_member}
+        return {number: Marks(self.skipped, spacing, states) for number, states in by_member}
 
     def chunks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
@@ -285,14 +287,16 @@ class Runs(Source):
         chunk_rows = needs.chunk_rows or (self.chunk_rows if needs.rows else backend.counted_rows)
         device_memory = backend.device_memory if needs.on_device else None
         row_bytes = self.walker.empty_path(1, 1).nbytes
-        kept_rows = device_memory.chunk_rows(row_bytes, needs.overlap) if device_memory else 0
-        if device_memory and not kept_rows:
+        device_rows = device_memory.chunk_rows(row_bytes, needs.overlap) if device_memory else 0
+        if device_memory and not device_rows:
             warn(
                 "gpu-memory",
                 "The GPU has too little free memory to reduce these rows, so the CPU does it.",
             )
-        needs = needs._replace(on_device=kept_rows > 0)
-        chunk_rows = kept_rows or chunk_rows
+        needs = needs._replace(on_device=device_rows > 0)
+        chunk_rows = device_rows or chunk_rows
+        # Many threads need a longer chunk. It is made of sections of the usual length, so that the
+        # totals do not depend on the number of threads.
         is_widened = needs.piece_rows and self.walker.coalesces and not needs.on_device
         sections = widening(backend.threads) if is_widened else 1
         marks: dict[int, Marks] = {}
@@ -308,11 +312,13 @@ class Runs(Source):
                     marks = self._marks(member, whole_members, backend)
                 to_an_end = sections * chunk_rows - row % chunk_rows
                 size = min(to_an_end, self.steps - row, stop - cursor.at)
-                chunk, run_state = self._stretch(cursor, size, needs, marks.get(member), backend)
+                chunk, run_state = self._part_of_member(
+                    cursor, size, needs, marks.get(member), backend
+                )
                 chunk = replace(chunk, section_rows=chunk_rows)
             cursor = Cursor(cursor.at + chunk.size, run_state)
             yield chunk, cursor
-            del chunk  # before the next is made
+            del chunk  # so that two chunks are never in memory at once
 
     def provenance(self) -> dict[str, Any]:
         streams = {
@@ -356,7 +362,7 @@ class Runs(Source):
         return Cursor(rows, self.walker.stored_run_state(run_state) if rows % self.steps else ())
 
     def advanced(self, cursor: Cursor, rows: int) -> Cursor:
-        """Give the cursor some rows further on in the same member."""
+        """Return the cursor some rows further on in the same member."""
         backend = backends.cpu(1)
         return self._cursor_at(backend, cursor.at + rows, self._at_cursor(backend, cursor))
 
@@ -368,6 +374,7 @@ class Runs(Source):
 
     def spread(self, needs: Needs, task_rows: int) -> Spread:
         fitting = task_rows // self.steps
+        # A member whose walks never coalesce cannot be cut, so each task takes whole members.
         if not self.walker.coalesces and self.members > 1:
             filling = min(_FILLING_MEMBERS, self.members // _FILLING_MEMBERS)
             return Spread(max(fitting, filling, 1) * self.steps, burn_in=0)
@@ -383,8 +390,8 @@ class Runs(Source):
             return Spread(self.steps, burn_in=0)
         warn(
             "serial-run",
-            "Walks of this model do not merge, so one run cannot be split. It runs serially. An "
-            "ensemble would use the whole cluster.",
+            "Walks of this model from different states do not coalesce, so one run cannot be "
+            "split. It runs serially. An ensemble would use the whole cluster.",
         )
         return Spread(task_rows, np.inf)
 
@@ -397,6 +404,8 @@ class Runs(Source):
         member, row = divmod(at, self.steps)
         if not row:
             return Cursor(at)
+        # The guess is the member's state in row 0. It is placed a whole number of periods later,
+        # because walks that are out of phase never coalesce.
         guess = self._moved(backend, member, self._at_origin(member, 1), 0)
         guessed_row = max(self.skipped + row - burn_in, 0)
         in_phase = guessed_row - guessed_row % self.walker.period

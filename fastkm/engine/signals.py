@@ -1,4 +1,4 @@
-"""SIGTERM, handled as Ctrl-C is."""
+"""Handling of SIGTERM like Ctrl-C, so that a job can save its checkpoint before it ends."""
 
 import os
 import signal
@@ -18,7 +18,7 @@ def _raise(*_: object) -> None:
 
 @contextmanager
 def orderly_termination(die: bool = True) -> Iterator[None]:
-    """Let SIGTERM unwind the block before it ends the process, unless it has another handler."""
+    """Let SIGTERM unwind the `with` body before it ends the process, unless it has a handler."""
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
         yield

@@ -1,6 +1,6 @@
-"""A source: rows of some variables, served in blocks from any place.
+"""Sources: rows of some variables, served in chunks from any position.
 
-A source says what it can give, and a reducer what it needs. Nobody asks which kind it has.
+A source says what it can give, and a reducer what it needs. Neither asks what kind the other is.
 """
 
 from __future__ import annotations
@@ -26,36 +26,36 @@ from fastkm.engine.identity import Identity
 
 Answer = TypeVar("Answer")
 RunState: TypeAlias = tuple[int, ...]
-"""All that a run needs to go on: its state or point, and whatever its model remembers."""
+"""All that a run needs to continue: its state index or point, and what its model remembers."""
 
 
 class Cursor(NamedTuple):
-    """A place in a source: the rows of all members before it, and a run's carry there."""
+    """A position in a source, counted in rows over all members, and the run state there."""
 
     at: int = 0
     run_state: RunState = ()
 
 
 class Needs(NamedTuple):
-    """What a reducer asks of each block."""
+    """The demands that a reducer makes of each chunk."""
 
     overlap: int = 0
-    """Rows beyond the block's own, for the pairs that start in it."""
+    """The number of rows wanted after the chunk, in which its last pairs end."""
     rows: bool = True
     counts: bool = False
-    """The use of each exit. Only a source with `states` has it."""
+    """Whether to count how often each transition is taken. The source must have `states`."""
     sums: int = 0
-    """For each row, if a backend other than the host could make them."""
+    """The number of sums for each row, if a GPU could compute them, and otherwise 0."""
     chunk_rows: int = 0
-    """The length of blocks, if it matters."""
+    """The length of a chunk, or 0 to leave that to the source."""
     piece_rows: int = 0
-    """If not 0, blocks are cut into pieces within one member that end at multiples of it."""
+    """The longest piece (a part of a chunk within one member), or 0 to take chunks whole."""
     any_order: bool = False
-    """Whether it only calls a chunk's `add_by_bin` or `extremes`, so that no row need be stored."""
+    """Whether the reducer calls only `add_by_bin` or `extremes`, so that no row need be stored."""
     table_size: int = 0
-    """The numbers in its totals. Rows that are summed as they are made need many copies of them."""
+    """The size of the totals. Summing rows as they are made takes many copies of the totals."""
     on_device: bool = False
-    """Whether it can reduce states that a device keeps, so that the host needs no rows."""
+    """Whether the reducer can work on a GPU, so that the rows need not be copied to the host."""
 
 
 class States(NamedTuple):
@@ -65,17 +65,17 @@ class States(NamedTuple):
     values: Array
     transitions: Transitions
     counted_at: slice
-    """Where its exits lie in a block's `counts`."""
+    """The position of this track's transitions in a chunk's `counts`."""
     counted_beside_rows: bool
-    """Whether counting exits costs next to nothing while the states are written too."""
+    """Whether counting transitions costs next to nothing while the states are written too."""
 
 
 class Spread(NamedTuple):
-    """How a source is cut for a cluster."""
+    """The division of a source into the tasks of a cluster."""
 
     task_rows: int
     burn_in: float
-    """The steps in which a guess finds the true start of a piece; inf if it never does."""
+    """The steps in which a walk from a guessed state coalesces with the true run; inf if never."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,19 +84,19 @@ class Source(ABC):
 
     labels: Labels
     axes: tuple[Axis | None, ...]
-    """For each variable, an axis over all that it can be, if that is known without looking."""
+    """An axis over each variable's whole range, or None if only a scan could find that range."""
     begins: tuple[np.datetime64 | None, ...]
     """The time of the first row: one for all members, or one for each."""
     chunk_rows: int
     """The rows that are worth making or reading at a time."""
     has_times: bool = False
-    """Whether its last variable is the time of each row, as the rows are uneven."""
+    """Whether the steps are uneven, in which case the last variable is the time of each row."""
     is_simulated = False
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The rows of all members."""
+        """The number of rows in all members together."""
 
     @property
     @abstractmethod
@@ -104,14 +104,14 @@ class Source(ABC):
 
     @abstractmethod
     def pairs(self, lag: int) -> int:
-        """How many rows have another `lag` later in their member."""
+        """Count the rows that have another row `lag` steps later in the same member."""
 
     def begin(self, member: int) -> np.datetime64 | None:
         return self.begins[member if len(self.begins) > 1 else 0]
 
     @property
     def tables(self) -> Sequence[StateValues]:
-        """The values of each state, if its rows are those of states."""
+        """The values that the states stand for. The list is empty unless the rows are states."""
         return ()
 
     @property
@@ -119,45 +119,45 @@ class Source(ABC):
         return None
 
     def levels(self, variable: int) -> Array | None:
-        """All the values that a variable can take, if they are few and known without looking."""
+        """Return all values that a variable can take, if the source's `tables` hold them."""
         return by_column(self.tables)[variable].values[:, 0] if self.tables else None
 
     def cells(self, variable: int) -> Axis | None:
-        """The cells of a fitted model, in each of which a variable has one value or a few."""
+        """Return a fitted model's axis for a variable, which has few values in each cell."""
         return self.axes[variable] if self.tables else None
 
     def select(self, variables: Any) -> Self:
-        """The source of some of its variables."""
+        """Return a source with only these variables."""
         if variables is None:
             return self
-        kept = positions(variables, self.labels.names)
-        labels = Labels.of(self.labels, kept)
-        axes = tuple(self.axes[k] for k in kept)
-        return replace(self._with_columns(kept), labels=labels, axes=axes, has_times=False)
+        chosen = positions(variables, self.labels.names)
+        labels = Labels.of(self.labels, chosen)
+        axes = tuple(self.axes[k] for k in chosen)
+        return replace(self._with_columns(chosen), labels=labels, axes=axes, has_times=False)
 
     @abstractmethod
-    def _with_columns(self, kept: tuple[int, ...]) -> Self: ...
+    def _with_columns(self, chosen: tuple[int, ...]) -> Self: ...
 
     def with_dt(self, dt: float | None) -> Self:
         return self if dt is None else replace(self, labels=self.labels.with_dt(dt))
 
     def with_column(self, name: str, values: Any) -> Self:
-        """Give the source with one more variable, which the user has handed over by itself."""
+        """Return the source with one more variable, which the user gave as a separate array."""
         raise InputError(f"A run takes no array of {name}. Weights may be one of its variables.")
 
     def provenance(self) -> dict[str, Any]:
-        """Say what made the rows."""
+        """Describe what made the rows."""
         return {"steps": self.size}
 
     def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
-        """Give the answer that these rows last gave to a question, or else find it."""
+        """Return `answer()`, or its cached value if `question` was the last one asked of a run."""
         return answer()
 
-    # Serving blocks
+    # Serving chunks
 
     @abstractmethod
     def work(self, needs: Needs, rows: int) -> backends.Work | None:
-        """What this many rows ask of a backend, or None if only the host can do it."""
+        """Describe what this many rows ask of a backend. Return None if only the CPU can do it."""
 
     def backend(
         self,
@@ -168,7 +168,7 @@ class Source(ABC):
         large: bool = False,
         turn: int | None = None,
     ) -> Backend:
-        """The backend for this many rows. `large` and `turn` are those of `backends.choose`."""
+        """Choose the backend for this many rows. See `backends.choose` for `large` and `turn`."""
         work = self.work(needs, rows)
         chosen = backends.choose(name, threads, work, large, turn)
         return chosen if work else backends.cpu(threads)
@@ -177,7 +177,7 @@ class Source(ABC):
     def chunks(
         self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
     ) -> Iterator[tuple[Chunk, Cursor]]:
-        """The blocks from a cursor to row `stop`, each with the cursor after it."""
+        """Yield the chunks from a cursor up to row `stop`, each with the cursor after it."""
 
     def reduced(
         self,
@@ -190,7 +190,7 @@ class Source(ABC):
         """Yield what `reduce` makes of each chunk up to row `stop`, with the cursor after it."""
         for chunk, after in self.chunks(cursor, stop, needs, backend):
             answer = reduce(chunk)
-            del chunk  # before the next is made
+            del chunk  # so that two chunks are never in memory at once
             yield answer, after
 
     # Resuming
@@ -199,32 +199,36 @@ class Source(ABC):
     def identity(self) -> Identity: ...
 
     def resuming(self, checkpoint: storage.FilePath | None) -> Self:
-        """Give the source as the job that wrote this checkpoint had it."""
+        """Return the source as the job that wrote this checkpoint had it."""
         return self
 
     def stored_cursor(self, at: Any, run_state: Any) -> Cursor:
-        """A cursor from a file, if no kernel could fail on it."""
+        """Check a cursor that was read from a file, so that no kernel can fail on it."""
         return Cursor(checks.whole(at, "its position", 0, self.size))
 
     # On a cluster
 
     @abstractmethod
     def spread(self, needs: Needs, task_rows: int) -> Spread:
-        """Pieces of about this many rows."""
+        """Divide the source into tasks of about `task_rows` rows."""
 
     @property
     def row_cost(self) -> float:
-        """About what making a row costs, in steps of a plain chain."""
+        """The approximate cost of making a row, in steps of a plain chain."""
         return 1
 
     def portable(self) -> Source | None:
-        """What every worker is sent."""
+        """Return the source to send to every worker, or None if each task brings its own rows."""
         return self
 
     def submit(self, client: Any, task: Callable[..., Any], begin: int, end: int) -> Any:
-        """Start `task(None)` on a cluster; or `task(source)`, with one that holds these rows."""
+        """Start a task for the rows from `begin` to `end` on a cluster, and return its future.
+
+        The task is called with None if the workers have the source, and otherwise with a source
+        that holds these rows.
+        """
         return client.submit(task, None, pure=False)
 
     def seek(self, at: int, burn_in: int, backend: Backend) -> Cursor:
-        """Give the cursor at a row. For a run it is a guess, which the `burn_in` likely mends."""
+        """Return the cursor at a row. A run's is a guess, made by walking `burn_in` steps to it."""
         return Cursor(at)

@@ -1,4 +1,4 @@
-"""Whatever a user hands over as data, as a source. This is the one place that tells kinds apart."""
+"""The conversion of a user's data to a source. Only this module tells the kinds of data apart."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -25,20 +25,20 @@ from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs, Source
 
 _JOINED_ROWS = 2**20
-"""At a time, so that the copy in passing stays small."""
+"""The rows that `joined` copies at a time, so that the temporary copy stays small."""
 _CONSTANT_MARGIN = 1e-6
-"""Of its size, on each side of a constant: narrow, yet wide enough to be cut into bins."""
+"""The relative margin on each side of a constant: narrow, yet wide enough to be cut into bins."""
 
 
 class Streamed(ABC):
-    """Something that has a source of its own, as a run does."""
+    """An object that supplies its own source, as a run does."""
 
     @abstractmethod
     def _source(self) -> Source: ...
 
 
 def _refuse_several_runs(data: Any) -> None:
-    """As arrays they would be held in memory, and would lose their names and time step."""
+    """Refuse a list of runs. As arrays they would fill memory, and lose their names and `dt`."""
     parts = data.parts if isinstance(data, Trajectories) else data
     if isinstance(parts, list | tuple) and any(
         issubclass(kind, Streamed) for kind in set(map(type, parts))
@@ -70,9 +70,11 @@ def as_source(
     own_times: bool = False,
     clock: str | None = None,
 ) -> Source:
-    """`timestamp_step` is that of a table's time stamps, if it is known from the rows before them.
+    """Return a source of some variables of any data that fastkm takes.
 
-    With `own_times`, a table's rows keep their times even if those fit a grid. `clock` names them.
+    `timestamp_step` is the step of a table's timestamps, if earlier rows have shown it. With
+    `own_times`, a table's rows keep their times even if those fit an even grid. `clock` names the
+    column of the times.
     """
     if isinstance(data, Streamed):
         data = data._source()
@@ -94,8 +96,8 @@ def as_source(
     if source.has_times and not takes_uneven:
         raise uneven_error()
     if is_ready and source.has_times and variables is not None:
-        kept = positions(variables, source.labels.names[:-1])
-        source = replace(source.select([*kept, len(source.axes) - 1]), has_times=True)
+        chosen = positions(variables, source.labels.names[:-1])
+        source = replace(source.select([*chosen, len(source.axes) - 1]), has_times=True)
     elif is_ready:
         source = source.select(variables)
     if source.has_times and dt is not None:
@@ -109,7 +111,7 @@ def as_source(
 
 
 def joined(source: Source, gap: int) -> Array:
-    """All rows as one float64 array, with `gap` missing rows between members and NaN for inf."""
+    """Return all rows as a float64 array, with NaN for inf and `gap` NaN rows between members."""
     size = source.size + gap * (source.members - 1)
     width = len(source.labels.names)
     limits.check_memory(2 * 8 * size * width, "The data", "Use a part of them.")
@@ -149,7 +151,7 @@ class _Extremes(Reducer):
 
 
 def _scanned(source: Source, executor: Executor) -> Totals:
-    """Rows are scanned where they lie, whichever backend is to reduce them."""
+    """Find each variable's extremes. Measured rows are not copied to a GPU just for this."""
     backend = "auto" if executor.backend == "gpu" and not source.is_simulated else executor.backend
     return (
         replace(executor, backend=backend, checkpoint=None)
@@ -161,9 +163,9 @@ def _scanned(source: Source, executor: Executor) -> Totals:
 def whole_axes(
     source: Source, executor: Executor, allow_constant: bool = False
 ) -> Callable[[int], Axis]:
-    """What gives an axis over all values of a variable.
+    """Return a function that gives an axis over all values of a variable.
 
-    Where the source does not know them, it is scanned: once, and only if an axis is asked for.
+    If the source does not know the range, it is scanned: once, and only when an axis is asked for.
     """
 
     extremes: Totals = {}

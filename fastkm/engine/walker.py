@@ -1,4 +1,4 @@
-"""A walker: a model in the form in which the engine runs it."""
+"""Walkers: models in the form in which the engine runs them."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from fastkm.engine.source import RunState
 
 
 class Origin(NamedTuple):
-    """How the runs of a model begin: `burn_in` steps before their first row, from `run_states`."""
+    """The start of a model's runs: from `run_states`, `burn_in` steps before the first row."""
 
     run_states: Array | None = None
-    """One carry for all members, or a row for each. None if each stream draws its own."""
+    """One run state for all members, or one for each. None if each stream draws its start."""
     burn_in: int = 0
     begin: np.datetime64 | None = None
     cumulative: Array | None = None
@@ -36,22 +36,26 @@ class Origin(NamedTuple):
 
 
 class Walker(ABC):
-    """A backend walks its `kernel_model` from a carry, and writes a path. It is pickled."""
+    """A model as the engine sees it. It is pickled for a cluster.
+
+    A backend moves the `kernel_model` on from a run state, and writes the states or points that it
+    passes through into an array, the path.
+    """
 
     tables: Sequence[Array] = ()
-    """If it has states: for each track, their values. The model's columns are theirs in turn."""
+    """The values of the states, one table for each track. Their columns are the model's."""
     chunk_rows = 2**22
-    """The steps of a path that are worth walking at a time."""
+    """The number of steps that are worth walking at a time."""
     period = 1
-    """A guess is in phase with the true walk after any multiple of this many steps."""
+    """The period of the chain. A guessed start must lie a multiple of it from the true start."""
     coalesces = True
-    """Whether two walks that share their draws may meet, so that one run can be cut anywhere."""
+    """Whether two walks with the same draws may coalesce, so that a run can be cut anywhere."""
     fewest_vectorized = 16
-    """Fewer members are faster one by one, each cut into segments."""
+    """The fewest members to walk side by side. Fewer are faster one by one, cut into segments."""
     row_cost: float = 1
-    """About what a row costs, in steps of a plain chain."""
+    """The approximate cost of a row, in steps of a plain chain."""
     counts_beside_rows = False
-    """Whether counting exits costs next to nothing while the states are written too."""
+    """Whether counting transitions costs next to nothing while the states are written too."""
 
     @property
     @abstractmethod
@@ -59,23 +63,23 @@ class Walker(ABC):
 
     @property
     def transitions(self) -> Sequence[Transitions]:
-        """For each track, the moves that a walk can count."""
+        """The transitions that a walk can count, for each track."""
         return ()
 
     def phases(self, begin: np.datetime64 | None) -> Phases:
-        """Those at a run's first row, if the model follows the calendar."""
+        """Return the phases of the day and the year at a run's first row, if the model has any."""
         return Phases()
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
-        """A carry for each stream, if its model lets an origin leave them open."""
+        """Draw a starting run state for each stream, for an origin that gives none."""
         raise NotImplementedError
 
     def coalescence_steps(self, run_state: RunState, budget: int) -> float:
-        """How long two walks that share their draws take to agree; inf if they do not."""
+        """Return the mean steps until two walks with the same draws coalesce, or inf if never."""
         return np.inf
 
     def most_vectorized(self, steps: int, chunk_rows: int) -> int:
-        """How many whole members of this length are walked side by side into one block."""
+        """Count the whole members of this length that can be walked side by side in one chunk."""
         return chunk_rows // steps
 
     @abstractmethod
@@ -83,31 +87,31 @@ class Walker(ABC):
 
     @abstractmethod
     def first_row(self, run_states: Array) -> Array:
-        """What the path of each run holds where it has this carry."""
+        """Return the entry of each run's path that corresponds to its run state."""
 
     @abstractmethod
     def shown(self, run_state: Array) -> Any:
-        """A run's `start`, as the user would give it."""
+        """Return a run state as the user would give it for `start`."""
 
     @abstractmethod
     def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
-        """A carry from a file, if no kernel could fail on it."""
+        """Check a run state that was read from a file, so that no kernel can fail on it."""
 
     @abstractmethod
     def identity(self, origin: Origin) -> Identity:
-        """The entries "model" and "start"."""
+        """Return the entries "model" and "start" of a job's identity."""
 
     @abstractmethod
     def provenance(self) -> dict[str, Any]:
-        """Give a digest of the "model", and its "parameters"."""
+        """Return a digest of the "model", and its "parameters"."""
 
 
 class StateWalker(Walker):
-    """Its path holds a state for each of its `tables`, and those states open its carry."""
+    """A walker with discrete states. Its run state begins with the state index of each track."""
 
     @abstractmethod
     def digest(self) -> str:
-        """A hash of all that decides the values."""
+        """Return a hash of everything that decides the values of a run."""
 
     def provenance(self) -> dict[str, Any]:
         return {"model": self.digest(), "parameters": {}}

@@ -1,1 +1,1 @@
-"""Conditional moments, and the coefficients made of them."""
+"""Conditional moments of increments, and the Kramers-Moyal coefficients made from them."""

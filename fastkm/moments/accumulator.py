@@ -1,4 +1,4 @@
-"""Coefficients of data that arrive in pieces."""
+"""Coefficients of data that arrive in chunks."""
 
 from __future__ import annotations
 
@@ -29,13 +29,13 @@ from fastkm.moments.request import Request
 from fastkm.moments.selection import Selection, select
 
 _FEWEST_STEPS = 100
-"""The median of fewer is too unsure to say what a gap is."""
+"""The fewest steps whose median is certain enough to define a gap."""
 _OFF_GRID = 0.1
-"""Of a step: how far a chunk's first time stamp may lie from a slot of the series."""
+"""The fraction of a step by which a chunk's first timestamp may miss the series' time grid."""
 
 
 class _Form(NamedTuple):
-    """What all chunks must share."""
+    """The labels and column roles that all chunks must share."""
 
     labels: Labels
     given: Labels
@@ -45,7 +45,7 @@ class _Form(NamedTuple):
     def of(cls, selection: Selection) -> _Form:
         labels = [selection.labels, selection.given]
         if selection.columns.times is not None:  # each chunk has a median step of its own
-            labels = [replace(own, dt=1.0) for own in labels]
+            labels = [replace(label, dt=1.0) for label in labels]
         return cls(labels[0], labels[1], selection.columns._replace(max_step=np.inf))
 
 
@@ -63,7 +63,7 @@ def _no_whole_axis(position: int) -> Axis:
 
 
 class Accumulator:
-    """`estimate`, a chunk at a time. `bins` holds an `Axis` or edges for each variable.
+    """An `estimate` that is given its data one chunk at a time.
 
     A chunk that is refused, or interrupted by Ctrl-C, leaves the sums as they were.
 
@@ -72,7 +72,7 @@ class Accumulator:
     bins : Axis, edges, or a list of them
         One for each variable. A count will not do, as the range of the data is not known yet.
     variables : int, str or list of them, optional
-        Those whose increments are summed, by position or name. By default, all.
+        The variables whose increments are summed, by position or name. By default, all.
     given : int, str or list of them, optional
         The variables that are binned, if they are not `variables`. They are read at the start of a
         step only.
@@ -80,14 +80,14 @@ class Accumulator:
         A longer step between uneven times is a gap. By default, five times the median step of the
         first chunk.
     lags : int or list of int
-        In steps. Several are taken to zero by a straight line.
+        The lags tau, in steps. With several, a straight-line fit gives the limit tau -> 0.
     limit : {"extrapolate", "slope"}
-        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
-        the diffusion, but not out of the drift.
+        How that limit is taken: as the intercept of M / tau against tau, or as the slope of M. The
+        slope removes white measurement noise from the diffusion, but not from the drift.
     order : int
         The highest order of moments, mixed ones included.
     errors : bool
-        Whether to sum what the sampling errors need too.
+        Whether to also sum the higher moments that standard errors need.
     min_count : int
         Bins with fewer pairs are NaN.
     dt : float, optional
@@ -122,18 +122,18 @@ class Accumulator:
         self._dt = None if dt is None else checks.positive(dt, "dt")
         self._backend = backend
         self._threads = threads
-        backends.choose(backend, threads)  # which checks them
+        backends.choose(backend, threads)  # to refuse bad options at once
 
         self._offered = np.zeros(len(self._request.lags), np.int64)  # pairs that could have counted
         self._made_by: set[str] = set()  # the names of backends
         self._rows = 0
         self._weight_memory = 1.0
-        self._next_time: np.datetime64 | None = None  # that of the row after the last
+        self._next_time: np.datetime64 | None = None  # the time expected of the next row
         # The first chunk settles these.
         self._form: _Form | None = None
         self._plan: Plan
         self._sums: Sums
-        self._waiting: Array  # rows whose longest pair has no end yet
+        self._waiting: Array  # the last rows, whose longest pairs end in the next chunk
         self._origin: np.datetime64 | None  # the date from which uneven times count
 
     def _zeros(self) -> Sums:
@@ -169,7 +169,7 @@ class Accumulator:
             )
 
     def _begin(self, selection: Selection) -> None:
-        """Only data can say how many variables there are, and which are circular."""
+        """Set up the sums from the first chunk, which shows the variables and their periods."""
         self.axes = binning.resolve(
             self.axes, _no_whole_axis, selection.binned.axes, takes_arcs=True
         )
@@ -187,7 +187,7 @@ class Accumulator:
             self._options = self._options | {"max_step": selection.columns.max_step}
 
     def _gap_before(self, start: np.datetime64 | None, dt: float) -> int:
-        """The missing rows that time stamps show between the last chunk and this one."""
+        """Count the missing rows that the timestamps show between the last chunk and this one."""
         if self._next_time is None or start is None:
             return 0
         gap = seconds_in(start - self._next_time) / dt
@@ -196,7 +196,7 @@ class Accumulator:
                 f"The chunk starts at {start}, which does not follow on the series (next "
                 f"slot: {self._next_time}). Call cut() first if it is a new trajectory."
             )
-        return min(round(gap), self._plan.lags[-1])  # no pair reaches across more
+        return min(round(gap), self._plan.lags[-1])  # no pair spans a longer gap anyway
 
     def add(self, chunk: Any, *, weights: Any = None, times: Any = None) -> Accumulator:
         """Continue the series with more rows.
@@ -206,12 +206,12 @@ class Accumulator:
         chunk : data
             Whatever `estimate` takes. Of several trajectories, the first continues the series.
         weights, times : array or str, optional
-            Those of its rows, as for `estimate`.
+            The weight and the time of each row of the chunk, as for `estimate`.
 
         Returns
         -------
         Accumulator
-            This one.
+            This accumulator, so that calls can be chained.
         """
         labels = self._form and self._form.labels
         is_timestamped = labels and labels.time_unit != "step" and self._options["max_step"] is None
@@ -234,7 +234,7 @@ class Accumulator:
         form = _Form.of(selection)
         self._check_form(form)
 
-        # A draft takes the chunk, and is adopted only once it has all of it.
+        # Work on a copy and adopt it at the end, so that an error or Ctrl-C changes nothing.
         draft = copy.copy(self)
         if self._form is None:
             draft._begin(selection)
@@ -244,7 +244,7 @@ class Accumulator:
         draft._form = form
         draft._rows += source.size
         for served in Executor(self._backend, self._threads).chunks(source):
-            for piece in served.pieces(limits.STEPS, 0):  # one for each member in the block
+            for piece in served.pieces(limits.STEPS, 0):  # one for each member in the chunk
                 if piece.member > 0 and piece.at == 0:
                     draft.cut()
                 start = source.begin(piece.member)
@@ -259,7 +259,7 @@ class Accumulator:
         return self
 
     def _since_origin(self, rows: Rows, start: np.datetime64 | None) -> Rows:
-        """The dates of each chunk have become seconds since its own `start`."""
+        """Shift a chunk's times, which count from its own `start`, to the first chunk's origin."""
         if start is None or self._origin is None or self._form is None:
             return rows
         values = rows.host(0, len(rows)).astype(np.float64)
@@ -267,7 +267,7 @@ class Accumulator:
         return Rows(values, tuple(range(values.shape[1])))
 
     def _continue(self, rows: Rows, start: np.datetime64 | None, dt: float) -> None:
-        """Add every pair that now has all its ends: those across the seam, then those within."""
+        """Add every pair that is now complete: first across the join of two chunks, then within."""
         overlap = self._plan.lags[-1]
         gap = np.full((self._gap_before(start, dt), len(rows.columns)), np.nan)
         seam = np.concatenate([self._waiting, gap, rows.host(0, overlap)])
@@ -288,7 +288,7 @@ class Accumulator:
         return self
 
     def __add__(self, other: Accumulator) -> Accumulator:
-        """A new accumulator that holds both, as separate and finished trajectories."""
+        """Return a new accumulator that holds both, as separate and finished trajectories."""
         if not isinstance(other, Accumulator):
             return NotImplemented
         for mine, theirs in (
@@ -310,7 +310,7 @@ class Accumulator:
         return merged
 
     def result(self) -> Coefficients:
-        """The coefficients so far. More chunks may follow."""
+        """Return the coefficients so far. More chunks may follow."""
         form = self._form
         if form is None:
             raise InputError("The accumulator is empty. Add data first.")

@@ -22,7 +22,7 @@ from fastkm.moments.rates import Rates, Term, are_counted
 from fastkm.moments.request import Request
 
 _LEAST_WEIGHT = 1e-100
-"""In the heaviest bin. The squares of smaller weights would round to zero."""
+"""The least weight that the heaviest bin must have. Squares of smaller ones round to zero."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +46,11 @@ class Coefficients:
     backend : str
         What made the sums: "cpu", "gpu", or "cpu+gpu" if both did.
     skipped : int
-        Pairs at the shortest lag that did not count: an end was missing, or the start outside.
+        The pairs left out at the shortest lag: an end was missing, or the start was in no bin.
     hidden : ndarray or None
         Which of the flat bins `where` has masked.
     skipped_later : tuple of int
-        As `skipped`, at the other lags, if that is known.
+        The pairs left out at each of the other lags, if that is known.
     given_labels : object or None
         The names and units of the binned variables, if they are not the variables themselves.
     made_by : tuple of dict
@@ -70,7 +70,7 @@ class Coefficients:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the variables whose increments were summed."""
+        """The names of the variables whose increments were summed."""
         return self.labels.names
 
     @property
@@ -80,40 +80,41 @@ class Coefficients:
 
     @property
     def given_units(self) -> tuple[str, ...]:
-        """Their units."""
+        """The units of the `given` variables."""
         return (self.given_labels or self.labels).units
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """What made it: `version` and `steps`; of a run, `model`, `parameters`, `seed`, `streams`.
+        """A record of what made the result, which is empty for a file that was saved without one.
 
-        In a sum, an entry in which the parts differ is a list. It is empty for an old file.
+        It holds `version` and `steps`, and for a run also `model`, `parameters`, `seed` and
+        `streams`. In a sum of results, an entry in which the parts differ is a list.
         """
         return provenance.shown(self.made_by)
 
     @property
     def units(self) -> tuple[str, ...]:
-        """Those of the variables."""
+        """The units of the variables in `names`."""
         return self.labels.units
 
     @property
     def dt(self) -> float:
-        """The time step, in `time_unit`. Of uneven steps, it is their mean."""
+        """The time step, in `time_unit`; or the mean step, if the steps are uneven."""
         return self.labels.dt
 
     @property
     def time_unit(self) -> str:
-        """What the rates are per."""
+        """The unit of time of `dt` and of the rates."""
         return self.labels.time_unit
 
     @property
     def lags(self) -> tuple[int, ...]:
-        """In steps, rising."""
+        """The lags, in steps and in ascending order."""
         return self.request.lags
 
     @property
     def limit(self) -> str:
-        """How several lags are taken to zero."""
+        """The method that takes several lags to the limit tau -> 0: "extrapolate" or "slope"."""
         return self.request.limit
 
     @property
@@ -123,7 +124,7 @@ class Coefficients:
 
     @property
     def min_count(self) -> int:
-        """Bins with fewer pairs are NaN."""
+        """The fewest pairs that a bin needs. Bins with fewer are NaN."""
         return self.request.min_count
 
     @property
@@ -133,12 +134,12 @@ class Coefficients:
 
     @property
     def edges(self) -> tuple[Array, ...]:
-        """Those of each variable's bins."""
+        """The bin edges of each binned variable."""
         return tuple(axis.edges for axis in self.axes)
 
     @property
     def centres(self) -> tuple[Array, ...]:
-        """Those of each variable's bins."""
+        """The bin centres of each binned variable."""
         return tuple(axis.centres for axis in self.axes)
 
     @property
@@ -168,9 +169,9 @@ class Coefficients:
 
     @cached_property
     def means(self) -> Array:
-        """The mean start in each bin, bins x len(given): where its coefficients stand.
+        """The mean starting value in each bin, bins x len(given), where its coefficients apply.
 
-        An empty bin has its centre, and so have all without `has_means`.
+        The bin's centre stands in if the bin is empty, or if `has_means` is false.
         """
         means = np.empty((*self.shape, len(self.axes)))
         timed = int(self.request.timed)
@@ -181,7 +182,7 @@ class Coefficients:
             if self.has_means:
                 starts = self.rates.total(times=timed, start=k)[0].reshape(self.shape)
                 np.divide(starts, weights, out=means[..., k], where=weights > 0)
-                along.clip(axis.edges[:-1], axis.edges[1:], out=along)  # which rounding can pass
+                along.clip(axis.edges[:-1], axis.edges[1:], out=along)  # rounding can pass an edge
         return checks.frozen(means)
 
     @property
@@ -190,17 +191,17 @@ class Coefficients:
         summed_at: Any = range(len(self.axes))
         if self.given_labels:
             summed_at = (self.names.index(x) if x in self.names else None for x in self.given)
-        own = len(self.names), tuple(summed_at)
-        return Rates(self.axes, self.request, self.sums, self.dt, self.hidden, *own)
+        variables = len(self.names), tuple(summed_at)
+        return Rates(self.axes, self.request, self.sums, self.dt, self.hidden, *variables)
 
     @cached_property
     def drift(self) -> Array:
-        """D1_i = M_i / tau, bins x K."""
+        """The drift D1_i = <dx_i> / tau, bins x K."""
         return self.rates.rates(order=1)
 
     @cached_property
     def diffusion(self) -> Array:
-        """D2_ij = M_ij / (2 tau), bins x K x K."""
+        """The diffusion D2_ij = <dx_i dx_j> / (2 tau), bins x K x K."""
         return self.rates.rates(order=2)
 
     @cached_property
@@ -214,30 +215,30 @@ class Coefficients:
         return self.rates.field(self.rates.error, order=2)
 
     def moment(self, powers: ArrayLike, *, lag: int | None = None) -> Array:
-        """The mean of prod(increment_i ** powers[i]) per bin, by default at the shortest lag.
+        """Return the conditional moment <prod_i dx_i ** powers[i]> in each bin.
 
         Parameters
         ----------
         powers : int or list of int
-            Of each variable's increment.
+            The power of each variable's increment.
         lag : int, optional
-            One of `lags`.
+            One of `lags`. By default, the shortest.
         """
         position = 0 if lag is None else self._position_of(lag)
         return self.rates.moment(self._term(powers))[position].reshape(self.shape)
 
     def coefficient(self, powers: ArrayLike) -> Array:
-        """That moment over k! tau, with k = sum(powers). `coefficient(4)` is D4.
+        """Return D_k = M_k / (k! tau) with k = sum(powers). `coefficient(4)` is D4.
 
         Parameters
         ----------
         powers : int or list of int
-            Of each variable's increment.
+            The power of each variable's increment.
         """
         return self.rates.rate(self._term(powers))
 
     def at_lag(self, lag: int) -> Coefficients:
-        """The result at one of `lags` alone.
+        """Return the result at one of `lags` alone.
 
         Parameters
         ----------
@@ -254,7 +255,7 @@ class Coefficients:
         )
 
     def _skipped_at(self, position: int) -> int:
-        """The skipped pairs at the lag in this position."""
+        """Count the skipped pairs at the lag in this position."""
         if position == 0:
             return self.skipped
         if self.skipped_later:
@@ -267,7 +268,7 @@ class Coefficients:
         return max(offered - int(self.sums.counts[position].sum()), 0)
 
     def marginal(self, variables: Any) -> Coefficients:
-        """The result for some of the variables, from the pairs in the bins that `where` has kept.
+        """Return the result for some of the variables, leaving out bins that `where` has masked.
 
         The axes of other variables are summed over. If only `given` variables without increments
         are named, all increments stay.
@@ -280,12 +281,12 @@ class Coefficients:
         return pooling.marginal(self, variables)
 
     def sel(self, /, **values: float) -> Coefficients:
-        """The result in the bins that hold these values, without their axes.
+        """Return the result in the bins that hold these values, and drop those axes.
 
         Parameters
         ----------
         **values
-            By the name of a `given` variable, as in `sel(wind=8.25)`.
+            A value for each of some `given` variables, by name, as in `sel(wind=8.25)`.
         """
         return pooling.at_values(self, values)
 
@@ -296,7 +297,7 @@ class Coefficients:
         return self if isinstance(other, int) and not other else NotImplemented  # as `sum` begins
 
     def where(self, keep: ArrayLike | None) -> Coefficients:
-        """A copy whose moments are NaN outside the bins marked True.
+        """Return a copy whose moments are NaN outside the bins marked True.
 
         Parameters
         ----------
@@ -333,16 +334,17 @@ class Coefficients:
     def plot(self, ax: Any = None, *, quantity: str | None = None, variable: Any = 0) -> Any:
         """Draw one variable's drift and diffusion as curves, or those of two as a map.
 
-        With `errors=True`, curves get a 95 % band, and a map a dot where 0 lies within that.
+        With `errors=True`, curves get a 95 % band, and a map gets a dot in each bin whose 95 %
+        interval includes 0.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure. Of two, one gets the drift and one the diffusion.
+            Where to draw; by default a new figure. A pair gets the drift and the diffusion.
         quantity : {"drift", "diffusion"}, optional
             By default both curves, each with its own scale, or the map of the drift.
         variable : int or str
-            Of two, the one whose drift or diffusion is drawn.
+            The variable whose drift or diffusion is drawn, if there are two.
 
         Returns
         -------
@@ -351,21 +353,21 @@ class Coefficients:
         return plot(self, ax, quantity, variable, has_errors=self.request.errors)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row per bin, and columns such as `drift_x` and `diffusion_x_y`.
+        """Return a DataFrame with a row per bin, and columns like `drift_x` and `diffusion_x_y`.
 
-        Of several lags, each has its own too, such as `drift_x_lag2`.
+        With several lags, each also has columns of its own, such as `drift_x_lag2`.
         """
         return labelled.to_pandas(self)
 
     def to_xarray(self) -> Any:
-        """A Dataset over the bin centres, with the components along `i` and `j`.
+        """Return a Dataset over the bin centres, with the components along `i` and `j`.
 
         `drift_by_lag`, `diffusion_by_lag` and `counts_by_lag` have a dimension `lag` too.
         """
         return labelled.to_xarray(self)
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
-        """The header and the arrays of its file."""
+        """Return the header and the arrays that `save` writes."""
         header = {**asdict(self.labels), **asdict(self.request)}
         if self.skipped_later:
             header["skipped_later"] = self.skipped_later
@@ -381,7 +383,7 @@ class Coefficients:
 
     @classmethod
     def from_contents(cls, header: storage.Header, arrays: dict[str, Array]) -> Coefficients:
-        """The inverse of `contents`, with every field checked.
+        """Rebuild a result from its `contents`, and check every field.
 
         Parameters
         ----------
@@ -436,7 +438,7 @@ class Coefficients:
         Parameters
         ----------
         path : path
-            The file. One that fastkm saved is replaced.
+            The file to write. An existing file is replaced if fastkm saved it.
         overwrite : bool
             Whether any other file may be replaced too.
         """
@@ -477,7 +479,7 @@ def from_sums(
     given: Labels | None = None,
     provenance: dict[str, Any] | None = None,
 ) -> Coefficients:
-    """A result, unless there was nothing to estimate. At each lag, `offered` pairs could count."""
+    """Make a result, or raise if no pair counted. `offered` is the possible pairs at each lag."""
     counted = sums.counts.sum(axis=1).tolist()
     for lag, weight in zip(request.lags, counted, strict=True):
         if not (may_be_empty or weight):
@@ -487,7 +489,7 @@ def from_sums(
                 "series is too short for this lag."
             )
     if not np.isfinite(sums.totals).all():
-        # A job that was resumed from an old checkpoint does not know its starts.
+        # The summed starts are NaN if the job resumed from a checkpoint without them: drop them.
         first = len(terms(len(labels.names), request.order))
         sums = Sums(sums.counts, np.delete(sums.totals, slice(first, first + len(axes)), axis=2))
         if not np.isfinite(sums.totals).all():

@@ -30,7 +30,7 @@ from fastkm.moments.small import of_small_array
 from fastkm.moments.unions import Grid
 
 _COPIES_OF_A_RESULT = 3
-"""Its sums are held in a block's totals, in the merged ones and in the result."""
+"""The copies of the sums in memory: a chunk's totals, the merged totals and the result."""
 
 
 @naming_keywords
@@ -55,11 +55,11 @@ def estimate(
     checkpoint: FilePath | None = None,
     client: Any = None,
 ) -> Coefficients:
-    """Drift, diffusion and higher coefficients, D_k = M_k / (k! tau), in each bin.
+    """Estimate drift, diffusion and higher Kramers-Moyal coefficients in each bin.
 
-    M_k is the mean k-th power of the increments over the lag tau, given the bin of their start. A
-    pair counts if both ends are finite and its start is in range. With uneven `times`, tau is the
-    mean time that the bin's pairs take.
+    The coefficients are D_k = M_k / (k! tau), where M_k = <(x(t + tau) - x(t))^k> is averaged over
+    the times t at which x(t) lies in the bin. A pair of rows counts if both are finite and the
+    first lies within the bins. With uneven `times`, tau is the mean duration of the bin's pairs.
 
     Parameters
     ----------
@@ -68,28 +68,29 @@ def estimate(
         xarray object, a `Series`, `Trajectories`, a `Run` or an `Ensemble`. A `MarkovChain` gives
         the exact result of an infinite run.
     bins : int, Axis, edges, or a list of them
-        One count for all variables, or an entry for each. A count spans the finite values, or a
-        fitted model's own axis. A flat list that holds a float is one variable's edges.
+        One count for all variables, or an entry for each: `[20, 30]` gives 20 and 30 bins for two
+        variables, and `[0.0, 0.5, 2.0]` gives the edges for one. A count divides the range of the
+        finite values, or a fitted model's own axis.
     variables : int, str or list of them, optional
-        Those whose increments are summed, by position or name. By default, all.
+        The variables whose increments are summed, by position or name. By default, all.
     given : int, str or list of them, optional
         The variables that are binned, if they are not `variables`. They are read at the start of a
         step only.
     weights : array, int or str, optional
-        One for each row, that of the pair that starts there; or the variable that holds them.
+        A weight for each row, which applies to the pairs that start there; or their column.
     times : array or str, optional
         The time of each row, as numbers or dates, if the steps are uneven; or their column.
     max_step : float, str or timedelta, optional
         A longer step between `times` is a gap. By default, five times the median step.
     lags : int or list of int
-        In steps. Several are taken to zero by a straight line.
+        The lags tau, in steps. With several, a straight-line fit gives the limit tau -> 0.
     limit : {"extrapolate", "slope"}
-        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
-        the diffusion, but not out of the drift.
+        How that limit is taken: as the intercept of M / tau against tau, or as the slope of M. The
+        slope removes white measurement noise from the diffusion, but not from the drift.
     order : int
         The highest order of moments, mixed ones included.
     errors : bool
-        Whether to sum what the sampling errors need too.
+        Whether to also sum the higher moments that standard errors need.
     min_count : int
         Bins with fewer pairs are NaN.
     dt : float, optional
@@ -127,7 +128,7 @@ def estimate(
 
 
 def selected(data: Any, *arguments: Any, **options: Any) -> Selection:
-    """Do as `select`. A bare chain is no source, but any run of it tells its variables."""
+    """Call `select`. For a bare chain, which is not a source, a one-row run gives the variables."""
     if not isinstance(data, MarkovChain):
         return select(data, *arguments, **options)
     if options["weights"] is not None or options["times"] is not None:
@@ -169,10 +170,10 @@ def _reducer(selection: Selection, grids: list[Grid], request: Request) -> BySta
 
 
 def _exact(chain: MarkovChain, reducer: Any, executor: Executor) -> Finished:
-    """The sums of an infinite run, per step."""
+    """Compute the sums per step of an infinite run, from the chain's stationary distribution."""
     if executor.checkpoint is not None or executor.client is not None:
         raise InputError("checkpoint= and client= apply only to a run or to data, not to a chain.")
-    backends.choose(executor.backend, executor.threads)  # which checks them
+    backends.choose(executor.backend, executor.threads)  # only to refuse bad options
     backends.warn_of_the_host(executor.backend, "the exact coefficients of a chain")
     states = reducer.states
     by_plan = {
@@ -189,7 +190,7 @@ def evaluate(
     request: Request,
     executor: Executor,
 ) -> list[Coefficients]:
-    """One result for each binning, from one pass."""
+    """Return one result for each binning, from one pass over the source."""
     selection = selection.resuming(executor.checkpoint)
     source = selection.source
     wishes = list(map(selection.wishes, binnings))
@@ -203,11 +204,11 @@ def evaluate(
     else:
         sums, backend = executor.run(source, reducer)
     results = [
-        selection.result(axes, request, own, backend, **more)
-        for axes, own in zip(grids, sums, strict=True)
+        selection.result(axes, request, grid_sums, backend, **more)
+        for axes, grid_sums in zip(grids, sums, strict=True)
     ]
-    if not source.tables:  # the values of states are no outliers, however rare they are
-        counts = [own.counts[0] for own in sums]
+    if not source.tables:  # the values of states are not outliers, however rare they are
+        counts = [grid_sums.counts[0] for grid_sums in sums]
         binning.warn_if_stretched(wishes, grids, selection.given.names, counts)
     return results
 
@@ -228,7 +229,7 @@ def evaluate_windows(
     window: Any,
     stride: Any,
 ) -> dict[str, Coefficients]:
-    """One result for each window, by its first time stamp or row."""
+    """Return one result for each window, keyed by its first timestamp or row."""
     selection = selection.resuming(executor.checkpoint)
     source = selection.source
     if selection.columns.times is not None:

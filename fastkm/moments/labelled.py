@@ -38,7 +38,7 @@ def _distinct(name: str, taken: Collection[str]) -> str:
 
 
 def _dimensions(km: Any) -> list[str]:
-    """The variables' names, with an underscore added to one that is taken."""
+    """Return the binned variables' names, with an underscore added to any that is taken."""
     names: list[str] = []
     for name in km.given:
         names.append(_distinct(name, [*names, *_RESERVED]))
@@ -46,7 +46,7 @@ def _dimensions(km: Any) -> list[str]:
 
 
 def _quantities(km: Any) -> dict[str, int]:
-    """Each array to export, with its rank: the number of its axes after those of the bins."""
+    """Return each array's name with its rank: the number of its axes after those of the bins."""
     ranks = {"probability": 0}
     if km.counts is not None:
         ranks["counts"] = 0
@@ -57,8 +57,13 @@ def _quantities(km: Any) -> dict[str, int]:
 
 
 def _attributes(km: Any) -> dict[str, Any]:
-    own = {"dt": km.dt, "rates_per": km.time_unit, "lags": list(km.lags), "backend": km.backend}
-    return own | {"provenance": as_json(km.made_by)}
+    settings = {
+        "dt": km.dt,
+        "rates_per": km.time_unit,
+        "lags": list(km.lags),
+        "backend": km.backend,
+    }
+    return settings | {"provenance": as_json(km.made_by)}
 
 
 def to_pandas(km: Any) -> Any:
@@ -96,6 +101,6 @@ def to_xarray(km: Any) -> Any:
     by_lag = list(map(km.at_lag, km.lags))
     for quantity, rank in _quantities(km).items():
         if f"{quantity}_by_lag" in _RESERVED:
-            stack = np.stack([getattr(own, quantity) for own in by_lag])
+            stack = np.stack([getattr(at_lag, quantity) for at_lag in by_lag])
             arrays[f"{quantity}_by_lag"] = ["lag", *dimensions, *("i", "j")[:rank]], stack
     return extra("xarray", "xarray").Dataset(arrays, coordinates, _attributes(km))

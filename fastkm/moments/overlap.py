@@ -13,16 +13,16 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 
 _DELAYS = 48
-"""The sum over k is an integral through at most this many delays, evenly spaced in log k."""
+"""The most delays k, evenly spaced in log k, at which the sum over k is sampled."""
 _LEAST_VARIANCE = 1e-12
-"""In squared widths of a bin. A variable that follows from others would leave 0 to divide by."""
+"""A floor, in squared bin widths. A variable that is a function of others would give 0."""
 
 
 def _staying(mean: Array, spread: Array) -> Array:
-    """The chance that a normal step, in widths, ends in the bin in which it began.
+    """Return the probability that a normal step, in bin widths, ends in the bin where it began.
 
-    From a start anywhere in the bin, a step s stays with the chance max(1 - |s|, 0). That triangle
-    is the second difference of three ramps, and a ramp's mean is spread (z Phi(z) + phi(z)).
+    From a start anywhere in the bin, a step s stays with probability max(1 - |s|, 0). That triangle
+    is the second difference of three ramps, and a ramp's mean is spread * (z Phi(z) + phi(z)).
     """
     from scipy.special import ndtr
 
@@ -32,9 +32,9 @@ def _staying(mean: Array, spread: Array) -> Array:
 
 
 def _conditional_variances(covariance: Array, widths: Array) -> list[Array]:
-    """That of each variable's step, given the steps of those before it.
+    """Return the variance of each variable's step, given the steps of the variables before it.
 
-    Unlike the plain variances, these give chances of staying that can be multiplied.
+    Unlike the plain variances, these give probabilities of staying that can be multiplied.
     """
     variances = []
     rest = covariance
@@ -46,9 +46,10 @@ def _conditional_variances(covariance: Array, widths: Array) -> list[Array]:
 
 
 class Overlap:
-    """`means` and `squares` are the moments of the first lag: cells x K, and cells x K x K.
+    """The correction of standard errors for pairs that share steps.
 
-    `widths` are those of the bins, cells x K.
+    `means` (cells x K) and `squares` (cells x K x K) are the first and second moments at the
+    shortest lag. `widths` (cells x K) are the widths of the bins.
     """
 
     def __init__(self, widths: Array, lags: Sequence[int], means: Array, squares: Array) -> None:
@@ -60,14 +61,16 @@ class Overlap:
         )
 
     def _same_bin_after(self, delay: float) -> Array:
-        """The chance of each cell to be met again: means grow as time, and spreads as its root."""
+        """Return each cell's probability of being occupied again after a delay."""
+        # The mean of a step grows with the time, and its spread with the square root of that.
         time = delay / self.lags[0]
         return _staying(self.means * time, self.spreads * np.sqrt(time)).prod(axis=1)
 
     def combined(self, errors: Array, power: int, sharing: Array) -> Array:
-        """The error of a sum over lags, from those (lags x cells, signed) of independent pairs.
+        """Return the error of a sum over lags, from the signed errors of independent pairs.
 
-        `sharing` scales, in each cell, the covariance of pairs that start in different rows.
+        `errors` is lags x cells. `sharing` scales, in each cell, the covariance of pairs that start
+        in different rows.
         """
         lags = self.lags
         scaled = errors / lags[:, None] ** (power / 2)  # the correlation's divisor, shared out

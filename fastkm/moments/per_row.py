@@ -20,15 +20,21 @@ from fastkm.engine import backends
 from fastkm.engine.source import Cursor, Needs, Source
 
 _MEDIANS_IN_A_GAP = 5
-"""Over a longer step the drift has time to act, which would make the diffusion too small."""
+"""The default `max_step`, in median steps.
+
+Over a longer step the drift has time to act, which would make the diffusion too small.
+"""
 _NOTABLE_GAPS = 0.3
-"""Even heavy-tailed steps lose a smaller share than this. A record with two paces may lose more."""
+"""The share of steps lost as gaps that earns a warning.
+
+Even heavy-tailed steps lose less. A record with two sampling rates may lose more.
+"""
 _MOST_REPEATS = 0.02
 _FORGIVEN_REPEATS = 3
+# The median step of a longer record is taken from some samples, spread evenly over it.
 _MOST_ROWS = 2**20
-_STRETCHES = 32
-_STRETCH_ROWS = 2**11
-"""The median step of a longer record is that of so many stretches, spread evenly over it."""
+_SAMPLES = 32
+_SAMPLE_ROWS = 2**11
 _ADDED = {"weights": "weights of the rows", "times": "times of the rows"}
 """The names under which arrays become columns of a table."""
 
@@ -63,14 +69,14 @@ def _with_column(table: Any, name: str, values: Any) -> Any:
 class Inputs(NamedTuple):
     data: Any
     weights: Any
-    """An array, a variable of the data, or None."""
+    """The weights: an array, a variable of the data, or None."""
     times: Any
-    """Likewise, unless they are a table's `clock`."""
+    """The times: an array or a variable of the data. None if there are none, or `clock` is set."""
     clock: str | None = None
 
 
 def into_tables(data: Any, weights: Any, times: Any) -> Inputs:
-    """Make arrays columns of the pandas or xarray data, as reading a table may move its rows."""
+    """Add the arrays to pandas or xarray data as columns, since reading may move a table's rows."""
     for purpose, values in ("weights", weights), ("times", times):
         if isinstance(values, Real) and not is_a_name(values):
             raise InputError(f"{purpose} must hold one value for each row, or name a column.")
@@ -85,7 +91,7 @@ def into_tables(data: Any, weights: Any, times: Any) -> Inputs:
         name = names[purpose] = _ADDED[purpose]
         try:
             pairs = zip(tables, values if are_several else [values], strict=True)
-            tables = [_with_column(table, name, own) for table, own in pairs]
+            tables = [_with_column(table, name, column) for table, column in pairs]
         except (TypeError, ValueError) as error:
             raise InputError(f"{purpose} must hold one value for each row: {error}") from None
     if isinstance(names["times"], Integral):
@@ -95,7 +101,7 @@ def into_tables(data: Any, weights: Any, times: Any) -> Inputs:
 
 
 def with_times(source: Source, times: Any) -> Source:
-    """Give the source with the time of each row as its last column."""
+    """Return the source with the time of each row as its last column."""
     is_listed = isinstance(times, list | tuple) and len(times) and np.ndim(times[0])
     origins: Any = (None,)
     unit = "time unit"
@@ -108,14 +114,14 @@ def with_times(source: Source, times: Any) -> Source:
 
 
 def _some_neighbours(source: Source, column: int) -> tuple[Array, Array]:
-    """Give a column in the two rows of each step: of all in a short record, and else of some."""
-    stretches = [(0, source.size)]
+    """Return a column's values before and after each step. A long record is only sampled."""
+    samples = [(0, source.size)]
     if source.size > _MOST_ROWS:
-        firsts = np.arange(_STRETCHES) * (source.size // _STRETCHES)
-        stretches = [(first, first + _STRETCH_ROWS) for first in firsts.tolist()]
+        firsts = np.arange(_SAMPLES) * (source.size // _SAMPLES)
+        samples = [(first, first + _SAMPLE_ROWS) for first in firsts.tolist()]
     alone = source.select([column])
     pairs = [np.empty((2, 0))]
-    for first, stop in stretches:
+    for first, stop in samples:
         for chunk, _ in alone.chunks(Cursor(first), stop, Needs(overlap=1), backends.cpu(1)):
             values = chunk.rows.host(0, chunk.size + 1)[:, 0]
             seams = chunk.rows.cuts_in(0, values.size) - 1
@@ -128,7 +134,7 @@ def _some_neighbours(source: Source, column: int) -> tuple[Array, Array]:
 def _steps(source: Source, column: int) -> Array:
     before, after = _some_neighbours(source, column)
     steps = np.abs(after - before)
-    # Their increments would be lost, and the next step would be charged with their time.
+    # A step of zero duration loses its increment, and its true duration goes to the next step.
     if (repeats := np.count_nonzero(steps == 0)) > max(
         _MOST_REPEATS * steps.size, _FORGIVEN_REPEATS
     ):
@@ -152,7 +158,7 @@ def median_step(source: Source, column: int) -> float:
 
 
 def longest_step(source: Source, column: int, max_step: Any) -> float:
-    """Give `max_step` in the unit of the times, or else its default."""
+    """Return `max_step` in the unit of the times, or its default if it is None."""
     steps = _steps(source, column)
     if isinstance(max_step, Real) and not isinstance(max_step, np.timedelta64):
         return np.inf if max_step == np.inf else checks.positive(max_step, "max_step")
@@ -172,7 +178,7 @@ def longest_step(source: Source, column: int, max_step: Any) -> float:
 
 
 def weight_memory(source: Source, column: int) -> float:
-    """Give the correlation of neighbouring weights: 0 if they are independent, and 1 if smooth."""
+    """Return the correlation of consecutive weights: 0 if they are independent, and 1 if smooth."""
     if source.is_simulated:  # a variable of a run moves smoothly
         return 1.0
     before, after = _some_neighbours(source, column)

@@ -1,4 +1,4 @@
-"""A quick look at coefficients. `fastkm.report` has the plots with more to them."""
+"""Quick plots of coefficients. The more detailed ones are in `fastkm.report`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,9 +14,9 @@ from fastkm.data.variables import positions
 _COLOURS = {"drift": "#0072b2", "diffusion": "#d55e00"}
 _NORMAL_95 = 1.96
 _MOST_LABELS = 12
-"""More curves than these go without a legend. Their colours still run in order."""
+"""The most curves that get a legend. With more, only the colours show their order."""
 _PLAIN = {"parse_math": False}
-"""A $ in a name is not mathematics."""
+"""Text options that stop Matplotlib from reading a $ in a name as mathematics."""
 
 
 def _titled(km: Any, k: int) -> str:
@@ -25,12 +25,12 @@ def _titled(km: Any, k: int) -> str:
 
 
 def _values(km: Any, quantity: str, k: int, has_errors: bool) -> tuple[Array, Array | None, str]:
-    """Those of one variable, half their 95 % interval, and what they are called."""
-    own = (..., k) if quantity == "drift" else (..., k, k)
-    margin = _NORMAL_95 * getattr(km, f"{quantity}_error")[own] if has_errors else None
+    """Return one variable's drift or diffusion, the half-width of its 95 % band, and its title."""
+    component = (..., k) if quantity == "drift" else (..., k, k)
+    margin = _NORMAL_95 * getattr(km, f"{quantity}_error")[component] if has_errors else None
     unit = km.units[k] if quantity == "drift" or not km.units[k] else f"({km.units[k]})²"
     rate = f"{unit} per {km.time_unit}".strip()
-    return getattr(km, quantity)[own], margin, f"{quantity} of {km.names[k]} ({rate})"
+    return getattr(km, quantity)[component], margin, f"{quantity} of {km.names[k]} ({rate})"
 
 
 def _along(ax: Any, km: Any, quantity: str, k: int, has_errors: bool) -> None:
@@ -44,7 +44,7 @@ def _along(ax: Any, km: Any, quantity: str, k: int, has_errors: bool) -> None:
     ax.set_ylabel(title, color=colour, **_PLAIN)
     if quantity == "drift":  # its zeros are the fixed points
         ax.axhline(0, color="grey", lw=0.8, zorder=0)
-    else:  # or its scatter would fill the plot, and pass for a shape
+    else:  # from 0, or the diffusion's scatter would fill the plot and look like structure
         ax.set_ylim(bottom=min(0, ax.get_ylim()[0]), top=1.1 * ax.get_ylim()[1])
 
 
@@ -73,8 +73,8 @@ def plot(km: Any, ax: Any, quantity: str | None, variable: Any, has_errors: bool
     (k,) = positions([variable], km.names)
     ax = new_axes() if ax is None else ax
     if np.size(ax) == len(_COLOURS):
-        for own, name in zip(np.ravel(ax), _COLOURS, strict=True):
-            plot(km, own, name, variable, has_errors)
+        for panel, name in zip(np.ravel(ax), _COLOURS, strict=True):
+            plot(km, panel, name, variable, has_errors)
         return ax
     ax.set_xlabel(_titled(km, 0), **_PLAIN)
     if len(km.axes) == 2:
@@ -93,8 +93,8 @@ def plot_together(results: Sequence[tuple[str, Any]], ax: Any, quantity: str, va
     checks.one_of(quantity, "quantity", _COLOURS)
     ax = new_axes() if ax is None else ax
     if np.size(ax) == len(_COLOURS):
-        for own, name in zip(np.ravel(ax), _COLOURS, strict=True):
-            plot_together(results, own, name, variable)
+        for panel, name in zip(np.ravel(ax), _COLOURS, strict=True):
+            plot_together(results, panel, name, variable)
         return ax
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(results)))  # yellow is hard to see
     lines = []

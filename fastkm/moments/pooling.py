@@ -15,11 +15,11 @@ from fastkm.data.labels import Labels
 from fastkm.data.variables import positions
 
 Coefficients: TypeAlias = Any
-"""Its class has these functions as methods, and so cannot be imported here."""
+"""A stand-in for the class, whose module imports this one and so cannot be imported here."""
 
 
 def with_mean_step(km: Coefficients) -> Coefficients:
-    """Make `dt` the mean of uneven steps. The rates do not depend on it."""
+    """Set `dt` to the mean of uneven steps. The rates do not depend on it."""
     if not km.request.timed or not (weight := km.rates.total()[0].sum()):
         return km
     step = km.rates.total(times=1)[0].sum() / weight / km.lags[0]
@@ -27,7 +27,7 @@ def with_mean_step(km: Coefficients) -> Coefficients:
 
 
 def _totals_of(km: Coefficients, axes: Sequence[int], variables: Sequence[int]) -> Array:
-    """Give the sums that a result of only these axes and variables holds, in all cells."""
+    """Return the columns of the sums that a result with only these axes and variables holds."""
     held = km.rates.products
     wanted = [
         product._replace(

@@ -1,4 +1,4 @@
-"""From sums to moments, rates and their sampling errors."""
+"""The arithmetic that turns sums into moments, rates and their standard errors."""
 
 import math
 from collections.abc import Callable
@@ -22,14 +22,15 @@ Term = tuple[int, ...]
 
 
 def are_counted(sums: Sums) -> bool:
-    """Whether their weights are numbers of pairs, and not probabilities or kernel weights."""
+    """Tell whether sums count pairs, as opposed to probabilities or kernel weights."""
     return sums.counts.dtype.kind == "i"
 
 
 def _lag_weights(lags: Array, limit: str) -> Array:
-    """w with D_k dt = sum(w M_k) / k!: least-squares lines are linear in the moments.
+    """Return the weights w in D_k dt = sum(w M_k) / k!, where the sum is over the lags.
 
-    `lags` are in steps, with a column for each cell, or one for all.
+    They exist because a least-squares line is linear in the moments. `lags` are in steps, with a
+    column for each cell, or one for all.
     """
     if len(lags) == 1:
         return 1 / lags
@@ -43,14 +44,14 @@ def _lag_weights(lags: Array, limit: str) -> Array:
 
 @cache
 def _columns(variables: int, order: int) -> Array:
-    """Where the sums hold each component of the drift or the diffusion. Lower orders come first."""
+    """Return the column of the sums for each component of the drift or the diffusion."""
     held = terms(variables, order)
     return np.array([held.index(tuple(sorted(t))) for t in product(range(variables), repeat=order)])
 
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """The arithmetic of one result. It is NaN in bins that are `hidden` or have too few pairs."""
+    """The arithmetic of one result. Bins that are `hidden` or have too few pairs give NaN."""
 
     axes: tuple[Axis, ...]
     request: Request
@@ -59,7 +60,7 @@ class Rates:
     hidden: Array | None
     variables: int
     summed_at: tuple[int | None, ...]
-    """For each axis, the position of its variable among those with increments, if it is one."""
+    """The position of each axis's variable among those with increments, or None if it has none."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,13 +68,13 @@ class Rates:
 
     @cached_property
     def products(self) -> tuple[Product, ...]:
-        """Those that the sums are of. A result from an old file lacks the starts."""
+        """The products that the sums hold. A result from an old file lacks the starts."""
         whole = self.request.products(self.variables, len(self.axes))
         is_whole = len(whole) == self.sums.totals.shape[2]
         return whole if is_whole else self.request.products(self.variables, means=0)
 
     def total(self, term: Term = (), times: int = 0, start: int | None = None) -> Array:
-        """Give the weighted sum of a product, lags x cells."""
+        """Return the weighted sum of a product, lags x cells."""
         product = Product(tuple(sorted(term)), start, int(self.request.weighted), times)
         if product == Product():
             return self.sums.counts
@@ -89,11 +90,11 @@ class Rates:
         return np.where(shown & (weights > 0), weights, np.nan)
 
     def moment(self, term: Term, times: int = 0) -> Array:
-        """M, lags x cells. With `times`, each pair's product is multiplied by its time so often."""
+        """Return the mean of a product times the pair's duration ** `times`, lags x cells."""
         return self.total(term, times) / self._divisors
 
     def rate(self, term: Term) -> Array:
-        """D, in the shape of the bins."""
+        """Return the coefficient D of a product, in the shape of the bins."""
         if len(self.request.lags) == 1:
             return self._as_rate(self._weights * self.moment(term), term)
         return self._as_rate(np.einsum("lc,lc->c", self._factors, self.total(term))[None], term)
@@ -103,10 +104,10 @@ class Rates:
         return self._weights / self._divisors
 
     def rates(self, order: int) -> Array:
-        """The `field` of `rate`.
+        """Return `field(rate, order)`, by a kernel where that is faster.
 
-        Small calls feel each pass that NumPy makes, so a kernel gives the same bits in one. It is
-        not worth importing Numba for, as a result that was loaded from a file would have to.
+        NumPy takes several passes, which small calls notice, and the kernel gives the same bits in
+        one. It is used only if it is loaded already: importing Numba for it would cost more.
         """
         lags = self.request.lags
         is_plain = len(lags) == 1 and self.hidden is None and are_counted(self.sums)
@@ -122,20 +123,20 @@ class Rates:
         return checks.frozen(out)
 
     def error(self, term: Term) -> Array:
-        """The standard error of `rate`."""
+        """Return the standard error of `rate`."""
         if not self.request.errors:
             raise InputError("Sampling errors were not summed. Estimate again with errors=True.")
         squared = (*term, *term)
         variance = self.moment(squared) - self.moment(term) ** 2
-        if self.request.timed:  # it is that of the product, less its rate times the pair's time
+        if self.request.timed:  # the variance of (product - rate * duration)
             rate = self.moment(term) / self.moment((), times=1)
             shared = 2 * self.moment(term, times=1) - rate * self.moment((), times=2)
             variance = self.moment(squared) - rate * shared
         variance = np.maximum(variance, 0)
-        if not are_counted(self.sums):  # no error, but the same bins are NaN
+        if not are_counted(self.sums):  # the error is 0, and NaN in the same bins as the rate
             return self._as_rate(0 * variance, term)
         effective = self._divisors
-        if self.request.weighted:
+        if self.request.weighted:  # the effective number of pairs, sum(w)^2 / sum(w^2)
             effective = (
                 effective**2 / self.sums.totals[:, :, self.products.index(Product(weights=2))]
             )
@@ -149,7 +150,7 @@ class Rates:
         return self._as_rate(errors, term)
 
     def field(self, component: Callable[[Term], Array], order: int) -> Array:
-        """All components of order 1 or 2: bins x K, or the symmetric bins x K x K."""
+        """Return all components of order 1 or 2: bins x K, or the symmetric bins x K x K."""
         variables = self.variables
         out: Any = np.empty(self.shape + (variables,) * order)
         for term in terms(variables, 2):
@@ -171,7 +172,8 @@ class Rates:
 
     @cached_property
     def _overlap(self) -> Overlap:
-        # A driver's steps are unknown. It is taken to stay in its bin, which errs on the safe side.
+        # The steps of a variable that is only binned are unknown. It is assumed to stay in its
+        # bin, which can only overstate the error.
         moving = {n: k for n, k in enumerate(self.summed_at) if k is not None}
         cells = self.sums.counts.shape[1]
         means = np.array([self.moment((i,))[0] for i in moving.values()]).reshape(-1, cells).T

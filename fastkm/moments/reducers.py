@@ -30,7 +30,7 @@ def has_arcs(grid: Grid, plan: Plan) -> bool:
 
 
 def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
-    """What decides the sums. The rest of a request only says what is made of them."""
+    """Return the settings that decide the sums. A request's other options only act on the sums."""
     return {
         "kind of job": "coefficients",
         "binning": digest(np.append(axis.edges, axis.circular) for grid in grids for axis in grid),
@@ -43,13 +43,13 @@ def identity_of(grids: Sequence[Grid], plan: Plan) -> Identity:
 
 
 def _starts_in(width: int, plan: Plan) -> slice:
-    """Give their columns in a table of this width, which may begin with the counts."""
+    """Return the columns of the summed starts in a table, which may begin with the counts."""
     first = width - len(plan.products) + len(plan.terms)
     return slice(first, first + len(plan.given_periods))
 
 
 def starts_apart(name: str, table: Array, plan: Plan) -> dict[str, Array]:
-    """For a checkpoint, the summed starts are an array of their own, if they are known."""
+    """Split the summed starts off as a separate array for a checkpoint, or drop them if unknown."""
     at = _starts_in(table.shape[-1], plan)
     starts = {} if np.isnan(table[..., at]).any() else {f"{name}_starts": table[..., at]}
     return {name: np.delete(table, at, axis=-1)} | starts
@@ -80,25 +80,27 @@ def _sums_in(totals: Totals, number: int) -> Sums:
 
 def _check_pairs(totals: Totals, tables: int, cursor: Cursor) -> None:
     for number in range(tables):
-        by_lag = _sums_in(totals, number).counts.sum(axis=1, dtype=float)  # which cannot overflow
+        by_lag = _sums_in(totals, number).counts.sum(axis=1, dtype=float)  # a float cannot overflow
         if (by_lag > cursor.at).any():
             raise InputError("it counts more pairs than there are before its position")
 
 
 class ByBin(Reducer):
-    """For any source. The result is the sums of each grid.
+    """Sums of increments in each bin, for any source. The result is the sums on each grid.
 
-    With the `rows` of the source, several grids may be summed as one, on the union of their edges.
+    Several grids may be summed as one, on the union of their edges, if the source has enough `rows`
+    for that to pay.
     """
 
     def __init__(self, grids: Sequence[Grid], plans: Sequence[Plan], rows: int = 0) -> None:
         lags = plans[0].lags
         sums_in_a_cell = plans[0].width * len(lags)
         self.grids = grids
-        # The starts do not count here, as the groups of a checkpoint must stay as they were.
+        # The summed starts are left out of this size, which decides how the grids are grouped:
+        # counting them would change the groups that existing checkpoints hold.
         size = sums_in_a_cell - len(grids[0]) * len(lags)
         if len(grids) > 1 and any(map(has_arcs, grids, plans)):
-            rows = 0  # arcs that lie turns apart have no union
+            rows = 0  # no union, because two arcs may lie whole turns apart
         self._grouping = grids, rows, size
         self.groups = groups(*self._grouping)
         self.summed = [group.grid for group in self.groups]
@@ -122,7 +124,7 @@ class ByBin(Reducer):
         return _as_totals(self._zeros())
 
     def _binnings(self) -> list[Binning]:
-        """With empty sums."""
+        """Return a `Binning` with empty sums for each grid that is summed."""
         return [
             Binning([axis.edges for axis in grid], plan, sums)
             for grid, plan, sums in zip(self.summed, self.plans, self._zeros(), strict=True)
@@ -176,10 +178,10 @@ def _of_states(plan: Plan) -> Plan:
 
 
 class ByState(Reducer):
-    """For a source whose variables follow from `states`. The result is the sums of each grid.
+    """Sums of increments from each state of a chain. The result is the sums on each grid.
 
-    Lag 1 needs only the use of each exit, and so no path. Where another lag needs the path, lag 1
-    is still counted if that is free, and is otherwise summed along the path too.
+    Lag 1 needs only the count of each transition, and so no path. If a longer lag needs the path,
+    lag 1 still comes from the counts where counting is free, and otherwise from the path too.
     """
 
     def __init__(
@@ -193,7 +195,7 @@ class ByState(Reducer):
         self.member_rows = member_rows
         self.grids = grids
         self.plans = plans
-        # These differ only in which variables wrap.
+        # The distinct plans differ only in which variables wrap.
         self.distinct = tuple(dict.fromkeys(map(_of_states, plans)))
 
         lags = plans[0].lags
@@ -249,7 +251,7 @@ class ByState(Reducer):
         return self.binned(by_plan)
 
     def binned(self, by_plan: dict[Plan, Sums]) -> list[Sums]:
-        """The sums of each grid, from those of the states."""
+        """Add up the sums of the states into the bins of each grid."""
         results = []
         for grid, plan in zip(self.grids, self.plans, strict=True):
             counts, totals = by_plan[_of_states(plan)]

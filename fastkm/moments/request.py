@@ -12,7 +12,7 @@ from fastkm.base.errors import InputError
 
 LIMITS = ("extrapolate", "slope")
 _DIFFUSION_ORDER = 2
-"""Every result has a diffusion."""
+"""The lowest order that is summed, because every result has a diffusion."""
 
 
 def checked_lags(lags: Any) -> tuple[int, ...]:
@@ -36,9 +36,9 @@ class Request:
     min_count: int
     weighted: bool = False
     timed: bool = False
-    """Whether each pair took a time of its own."""
+    """Whether the steps are uneven, so that each pair has its own duration."""
     weight_memory: float = 1.0
-    """The correlation of neighbouring weights, on which the errors of pairs that overlap depend."""
+    """The correlation of consecutive weights, which the errors of overlapping pairs depend on."""
 
     @classmethod
     def checked(cls, lags: Any, limit: str, order: int, errors: bool, min_count: int) -> "Request":
@@ -55,7 +55,7 @@ class Request:
         return products(variables, self.order, means, self.weighted, self.timed)
 
     def check_size(self, variables: int, cells: int) -> None:
-        """Refuse sums that would be too many, in this many bins or states."""
+        """Refuse a request that needs too many sums for this number of bins or states."""
         moments = math.comb(variables + self.order, self.order)  # of orders 0 to `order`
         if moments > limits.TERMS:
             needs_it = self.errors and self.order == ERROR_ORDER

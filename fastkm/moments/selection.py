@@ -1,4 +1,4 @@
-"""Which columns of some data are binned, which are summed, and which weigh or time the pairs."""
+"""The role of each column of some data: binned, summed, or the weights or times of the pairs."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Selection:
         return self.source if self.is_plain else self.source.select(self.columns.given)
 
     def narrowed(self, variables: Any, given: Any) -> Selection:
-        """Choose again among its variables. The weights and the times stay."""
+        """Select some of the variables. The weights and the times stay."""
         columns = self.columns
         names = self.labels.names
         summed = [columns.variables[k] for k in positions(variables, names)]
@@ -63,11 +63,11 @@ class Selection:
         if given is not None:
             binned = [columns.variables[k] for k in positions(given, names, what="given")]
         beside = columns.weights, columns.times
-        kept = list(dict.fromkeys(k for k in (*summed, *binned, *beside) if k is not None))
-        weights, times = (None if k is None else kept.index(k) for k in beside)
-        places = tuple(map(kept.index, summed)), tuple(map(kept.index, binned))
+        chosen = list(dict.fromkeys(k for k in (*summed, *binned, *beside) if k is not None))
+        weights, times = (None if k is None else chosen.index(k) for k in beside)
+        places = tuple(map(chosen.index, summed)), tuple(map(chosen.index, binned))
         return Selection(
-            self.source.select(kept), Columns(*places, weights, times, columns.max_step)
+            self.source.select(chosen), Columns(*places, weights, times, columns.max_step)
         )
 
     def resuming(self, checkpoint: Any) -> Selection:
@@ -81,17 +81,17 @@ class Selection:
         return binning.per_variable(bins, len(self.columns.given))
 
     def resolver(self, executor: Executor) -> Callable[[binning.Bins], Grid]:
-        """Give what turns `bins` into axes. It scans the data once at most."""
+        """Return a function that turns `bins` into axes, and scans the data at most once."""
         whole_axis = whole_axes(self.binned, executor)
         return lambda bins: binning.resolve(
             self.wishes(bins), whole_axis, self.binned.axes, takes_arcs=True
         )
 
     def plan(self, request: Request, axes: Sequence[Axis], states: int = 0) -> Plan:
-        """Say what the kernels are to sum, if it fits both these bins and this many states."""
+        """Describe what the kernels are to sum, and check its size for these bins and states."""
         columns = self.columns
         request.check_size(len(columns.variables), max(math.prod(shape_of(axes)), states))
-        # A variable wraps by its own period, also if its bins cover only an arc.
+        # A variable wraps by its own period, even if its bins cover only an arc.
         periods = [known.period if known else 0.0 for known in self.source.axes]
         for k, axis in zip(columns.given, axes, strict=True):
             periods[k] = axis.period or periods[k]
@@ -116,7 +116,7 @@ class Selection:
     def result(
         self, axes: Grid, request: Request, sums: Sums, backend: str, **more: Any
     ) -> Coefficients:
-        """`more` are arguments of `from_sums`."""
+        """Make the coefficients from their sums. `more` holds further arguments of `from_sums`."""
         columns = self.columns
         if not self.is_plain:
             request = replace(
@@ -158,25 +158,26 @@ def select(
         clock=clock,
         **reading,
     )
-    # Reading has told the choice where each purpose's columns lie. Arrays follow those.
-    found = choice.found or {"variables": tuple(range(len(source.axes) - source.has_times))}
+    # Reading has recorded in `choice` where the columns of each role lie. Weights and times that
+    # were given as arrays are appended after them.
+    roles = choice.found or {"variables": tuple(range(len(source.axes) - source.has_times))}
     if source.has_times:
         if times is not None:
             raise InputError("The series has times of its own, so times cannot be given.")
-        found["times"] = (len(source.axes) - 1,)
+        roles["times"] = (len(source.axes) - 1,)
     if weights is not None and "weights" not in named:
-        found["weights"] = (len(source.axes),)
+        roles["weights"] = (len(source.axes),)
         source = source.with_column("weights", weights)
     if "times" in named:
         source = replace(source, labels=replace(source.labels, time_unit="time unit"))
     elif times is not None:
-        found["times"] = (len(source.axes),)
+        roles["times"] = (len(source.axes),)
         source = per_row.with_times(source, times)
 
-    summed = found["variables"]
-    binned = found.get("given", summed)
+    summed = roles["variables"]
+    binned = roles.get("given", summed)
     checks.whole(max(len(summed), len(binned)), "The number of variables", 1, most_variables)
-    (weights_at,), (times_at,) = (found.get(name, [None]) for name in ("weights", "times"))
+    (weights_at,), (times_at,) = (roles.get(name, [None]) for name in ("weights", "times"))
     columns = Columns(summed, binned, weights_at, times_at)
     if times_at is not None:
         columns = columns._replace(max_step=per_row.longest_step(source, times_at, max_step))

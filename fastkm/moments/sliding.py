@@ -20,15 +20,17 @@ from fastkm.moments.unions import Grid
 
 _MOST_WINDOWS = 10**6
 _BYTES_FOR_A_SUM = 6 * 8
-"""A window has up to two stretches, each held in a block's totals, in the merged ones and in the
-result."""
+"""Up to two intervals per window, each in a chunk's totals, the merged ones and the result."""
 _PIECE_ROWS = 2**19
-"""Longer stretches are summed in pieces, to use every thread and to hear Ctrl-C."""
+"""The most rows to sum in one call, so that every thread has work and Ctrl-C is heard."""
 
 
 class Sliding(Reducer):
-    """Its totals are a table for each stretch between two edges of windows, and the number of the
-    first of those stretches. The result yields the sums of each window."""
+    """Sums in sliding windows. The result yields the sums of each window.
+
+    The windows' edges cut the series into intervals. The totals are a table of sums for each
+    interval, and the number of the first interval.
+    """
 
     def __init__(self, source: Source, grid: Grid, plan: Plan, window: int, stride: int) -> None:
         if source.members > 1:
@@ -65,15 +67,15 @@ class Sliding(Reducer):
         before = totals["tables"]
         seam = later["first"] - totals["first"]
         tables = np.concatenate([before[:seam], later["tables"]])
-        tables[seam : len(before)] += before[seam:]  # a stretch that the two share
+        tables[seam : len(before)] += before[seam:]  # an interval that the two share
         return totals | {"tables": tables}
 
     def result(self, totals: Totals) -> Iterator[Sums]:
         firsts = np.searchsorted(self.bounds, self.starts)
         stops = np.searchsorted(self.bounds, self.starts + self.window)
         tables = totals["tables"]
-        # A window is the stretches before a pivot plus those from it on. Both are running sums, so
-        # its length costs nothing. No sum is ever subtracted, which would lose digits.
+        # A window is the intervals before a pivot plus those from it on. Both are running sums, so
+        # a long window costs no more than a short one. Nothing is subtracted: that loses digits.
         pivot = 0
         for first, stop in zip(firsts.tolist(), stops.tolist(), strict=True):
             if first >= pivot:
@@ -95,5 +97,5 @@ class Sliding(Reducer):
         return {"first": np.array(first), "tables": tables}
 
     def identity(self) -> Identity:
-        own = {"kind of job": "windows", "window": [self.window, self.stride]}
-        return identity_of([self.grid], self.plan) | own
+        entries = {"kind of job": "windows", "window": [self.window, self.stride]}
+        return identity_of([self.grid], self.plan) | entries

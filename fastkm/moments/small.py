@@ -26,7 +26,7 @@ from fastkm.moments.request import Request
 
 _MOST_ROWS = 2**17
 _MOST_SUMS = 2**18
-"""Beyond, the engine's time is nothing, and its checks of the memory are needed."""
+"""The most sums for this shortcut. With more, the engine's checks of memory are worth its time."""
 
 
 @cache
@@ -37,7 +37,7 @@ def _labels(width: int) -> Labels:
 def of_small_array(
     data: Any, bins: binning.Bins, dt: float | None, request: Request, executor: Executor
 ) -> Coefficients | None:
-    """Give the estimate of all its columns, or None if the engine has to make it."""
+    """Estimate from all columns of an array, or return None if the engine is needed."""
     if type(data) is not np.ndarray or data.dtype != np.float64 or data.ndim not in (1, 2):
         return None
     table: Array = data[:, None] if data.ndim == 1 else data

@@ -1,4 +1,4 @@
-"""Sums per start state of a chain. They hold everything that any binning needs."""
+"""Sums of increments from each state of a chain, from which any binning can be added up."""
 
 import math
 from collections import Counter
@@ -16,14 +16,14 @@ from fastkm.moments.rates import Term
 
 
 def from_transitions(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Sums:
-    """Lag-1 sums from a count, or a probability, for each transition."""
+    """Return the lag-1 sums, given a count or a probability for each transition."""
     counts = np.add.reduceat(weights, chain.indptr[:-1])  # in the type of the weights
     totals = host.transition_sums(chain, weights, values, plan)[:, 1:]
     return Sums(counts[None], totals[None])
 
 
 def exact(chain: Transitions, distribution: Array, values: Array, plan: Plan) -> Sums:
-    """The sums of an infinite run, per step."""
+    """Return the sums per step of an infinite run with this stationary distribution."""
     starts = entry_rows(chain.indptr)
     # The sampler also divides each state's probabilities by their total.
     p = chain.probabilities / np.add.reduceat(chain.probabilities, chain.indptr[:-1])[starts]
@@ -37,9 +37,9 @@ class _Summand(NamedTuple):
     """The part of the binomial expansion in which the first step supplies one given product."""
 
     weighted: Any
-    """The transition matrix, times that product of each transition's step."""
+    """The transition matrix, with each entry multiplied by that product of its increments."""
     binomials: Array
-    """By the product that the later steps supply, and by the whole: the ways to split it so."""
+    """The binomial coefficients, by the product from the later steps and the whole product."""
 
 
 def _binomials(first: Term, products: Sequence[Term]) -> Array:
@@ -72,7 +72,7 @@ def _expansion(
 def _moments_at_lag_zero(
     values: Array, origin: Array, periods: Sequence[float], products: Sequence[Term]
 ) -> Array:
-    """By end state, where no step is left: the increment is 0, or the turn from `origin`."""
+    """Return the products for each end state: of 0, or of the angle from `origin` if circular."""
     increments = np.zeros(values.shape)
     for k, period in enumerate(periods):
         if period:
@@ -81,7 +81,7 @@ def _moments_at_lag_zero(
 
 
 def _lagged_moments(chain: Transitions, p: Array, values: Array, plan: Plan) -> Array:
-    """Conditional moments at each lag, without forming the dense powers of the matrix.
+    """Return the conditional moments at each lag, without forming dense powers of the matrix.
 
     An increment is the first step plus the rest, so the binomial theorem gives lag n from lag
     n - 1, with no cancellation. A wrapped increment does not add up like that. It is a function

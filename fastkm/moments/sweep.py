@@ -23,7 +23,7 @@ from fastkm.moments.request import Request
 from fastkm.moments.selection import select
 
 _SHOWN_LABELS = 8
-"""In the `repr` of a sweep."""
+"""The number of labels in the `repr` of a sweep."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,26 +57,26 @@ class Sweep(Sequence[Coefficients]):
         return dict(zip(self.labels, self._results, strict=True))
 
     def items(self) -> list[tuple[str, Coefficients]]:
-        """Each label with its result."""
+        """Return each label with its result."""
         return list(zip(self.labels, self._results, strict=True))
 
     def keys(self) -> tuple[str, ...]:
-        """The labels, so that `dict(sweep)` works. Iterating over a sweep gives its results."""
+        """Return the labels, so that `dict(sweep)` works. Iteration gives the results instead."""
         return self.labels
 
     def plot(self, ax: Any = None, *, quantity: str = "drift", variable: Any = 0) -> Any:
         """Draw the curves of all results together, each with its label.
 
-        Of several binned variables, a curve is over one, and averages over the others.
+        With several binned variables, a curve runs along one and averages over the others.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure. Of two, one gets the drift and one the diffusion.
+            Where to draw; by default a new figure. A pair gets the drift and the diffusion.
         quantity : {"drift", "diffusion"}
             What is drawn.
         variable : int or str
-            Whose drift or diffusion it is.
+            The variable whose drift or diffusion is drawn.
 
         Returns
         -------
@@ -85,14 +85,14 @@ class Sweep(Sequence[Coefficients]):
         return plot_together(self.items(), ax, quantity, variable)
 
     def to_pandas(self) -> Any:
-        """The tables of all results, one below the other, with a column `binning`."""
+        """Return the tables of all results, one below the other, with a column `binning`."""
         import pandas as pd
 
         tables = {label: km.to_pandas() for label, km in self._by_label().items()}
         return pd.concat(tables, names=["binning"]).reset_index(0).reset_index(drop=True)
 
     def to_xarray(self) -> Any:
-        """A DataTree with a Dataset for each label, since their grids differ."""
+        """Return a DataTree with a Dataset for each label, since their grids differ."""
         datasets = {  # a slash would start another level of the tree
             label.replace("/", "|"): km.to_xarray() for label, km in self._by_label().items()
         }
@@ -104,16 +104,16 @@ class Sweep(Sequence[Coefficients]):
         Parameters
         ----------
         path : path
-            The file. One that fastkm saved is replaced.
+            The file to write. An existing file is replaced if fastkm saved it.
         overwrite : bool
             Whether any other file may be replaced too.
         """
         headers = []
         arrays: dict[str, Array] = {}
         for number, km in enumerate(self):
-            header, own = km.contents()
+            header, km_arrays = km.contents()
             headers.append(header)
-            arrays |= storage.prefixed(f"{number}.", own)
+            arrays |= storage.prefixed(f"{number}.", km_arrays)
         storage.save(
             path, "sweep", {"labels": self.labels, "results": headers}, arrays, overwrite=overwrite
         )
@@ -144,14 +144,14 @@ def rebuild_sweep(header: storage.Header, arrays: dict[str, Array]) -> Sweep:
         by_result[int(number)][name] = array
     labels = tuple(checks.text(label, "A label") for label in header["labels"])
     results = tuple(
-        Coefficients.from_contents(own_header, own_arrays)
-        for own_header, own_arrays in zip(header["results"], by_result, strict=True)
+        Coefficients.from_contents(km_header, km_arrays)
+        for km_header, km_arrays in zip(header["results"], by_result, strict=True)
     )
     return Sweep(labels, results)
 
 
 def labels_of(binnings: Any, shapes: Iterable[tuple[int, ...]]) -> tuple[str, ...]:
-    """Give a dict's keys, or labels like "60x80". A shape that recurs is numbered: "60x80 (2)"."""
+    """Return a dict's keys, or labels like "60x80", numbered if a shape recurs: "60x80 (2)"."""
     if isinstance(binnings, Mapping):
         return tuple(map(str, binnings))
     seen: Counter[str] = Counter()
@@ -196,11 +196,11 @@ def sweep(
     checkpoint: storage.FilePath | None = None,
     client: Any = None,
 ) -> Sweep:
-    """`estimate` for each of `binnings`, in one pass. A dict's keys become the labels.
+    """Run `estimate` for each of `binnings` in one pass. A dict's keys become the labels.
 
     A run is sampled once, and further binnings cost next to nothing. Data are summed once on the
     union of many binnings' edges. With a `window`, one binning is taken along the series instead,
-    and the labels are the windows' first time stamps or rows.
+    and the labels are the windows' first timestamps or rows.
 
     Parameters
     ----------
@@ -209,31 +209,31 @@ def sweep(
         xarray object, a `Series`, `Trajectories`, a `Run` or an `Ensemble`. A `MarkovChain` gives
         the exact result of an infinite run.
     binnings : list or dict
-        A `bins`, as for `estimate`, for each.
+        The binnings, each in a form that `estimate` takes for `bins`.
     window : int, str or timedelta, optional
         The steps of each window, or a duration such as "30d". It holds the pairs that start in it.
     stride : int, str or timedelta, optional
-        From one window to the next. By default, a whole window.
+        The shift from one window to the next. By default, a whole window.
     variables : int, str or list of them, optional
-        Those whose increments are summed, by position or name. By default, all.
+        The variables whose increments are summed, by position or name. By default, all.
     given : int, str or list of them, optional
         The variables that are binned, if they are not `variables`. They are read at the start of a
         step only.
     weights : array, int or str, optional
-        One for each row, that of the pair that starts there; or the variable that holds them.
+        A weight for each row, which applies to the pairs that start there; or their column.
     times : array or str, optional
         The time of each row, as numbers or dates, if the steps are uneven; or their column.
     max_step : float, str or timedelta, optional
         A longer step between `times` is a gap. By default, five times the median step.
     lags : int or list of int
-        In steps. Several are taken to zero by a straight line.
+        The lags tau, in steps. With several, a straight-line fit gives the limit tau -> 0.
     limit : {"extrapolate", "slope"}
-        The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
-        the diffusion, but not out of the drift.
+        How that limit is taken: as the intercept of M / tau against tau, or as the slope of M. The
+        slope removes white measurement noise from the diffusion, but not from the drift.
     order : int
         The highest order of moments, mixed ones included.
     errors : bool
-        Whether to sum what the sampling errors need too.
+        Whether to also sum the higher moments that standard errors need.
     min_count : int
         Bins with fewer pairs are NaN.
     dt : float, optional

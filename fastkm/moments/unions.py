@@ -1,4 +1,4 @@
-"""Many binnings from one sum: on the union of their edges, whose cells then add up to each."""
+"""Many binnings from one sum, on the union of their edges, whose cells add up to each binning."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,11 +11,11 @@ from fastkm.data.axis import Axis, shape_of
 
 Grid = tuple[Axis, ...]
 _MOST_SUMS = 2**21
-"""In the table of one union: 16 MiB."""
+"""The most sums in the table of one union: 16 MiB."""
 _FEWEST_ROWS_IN_A_CELL = 4
-"""On average. Adding up the cells of a union has to cost less than a pass over the rows."""
+"""The least mean of rows per cell, so that adding up cells is cheaper than another pass."""
 _UNEVEN_COST = 3
-"""A pass over uneven edges, in passes over even ones."""
+"""The cost of a pass over uneven edges, in passes over even ones."""
 
 
 class Group(NamedTuple):
@@ -26,18 +26,18 @@ class Group(NamedTuple):
 
 
 def _wrapping(grid: Grid) -> list[tuple[float, float] | None]:
-    """The limits of each axis that is circular."""
+    """Return the limits of each circular axis, and None for the others."""
     return [(axis.lo, axis.hi) if axis.circular else None for axis in grid]
 
 
 def union(grids: Sequence[Grid], most: int) -> Grid | None:
-    """None if it has over `most` cells, or if the grids wrap differently."""
+    """Return the grid of all edges, or None for over `most` cells or unequal circular axes."""
     first = grids[0]
     if len(grids) == 1:
         return first
     distinct_axes = [list(dict.fromkeys(axes)) for axes in zip(*grids, strict=True)]
     edges = [union_edges([axis.edges for axis in axes]) for axes in distinct_axes]
-    if math.prod(own.size - 1 for own in edges) > most:
+    if math.prod(axis_edges.size - 1 for axis_edges in edges) > most:
         return None
     if any(_wrapping(grid) != _wrapping(first) for grid in grids):
         return None
@@ -45,17 +45,17 @@ def union(grids: Sequence[Grid], most: int) -> Grid | None:
 
 
 def most_cells(rows: int, width: int) -> int:
-    """Give the cells that a union may have, for so many rows and sums in a cell."""
+    """Return the most cells that a union may have, for these rows and `width` sums in a cell."""
     return min(_MOST_SUMS // width, rows // _FEWEST_ROWS_IN_A_CELL)
 
 
 def by_shape(grids: Sequence[Grid]) -> list[int]:
-    """Give the positions of some grids, in the order of their numbers of bins."""
+    """Return the positions of some grids, sorted by their numbers of bins."""
     return sorted(range(len(grids)), key=lambda position: shape_of(grids[position]))
 
 
 def groups(grids: Sequence[Grid], rows: int, width: int) -> list[Group]:
-    """Give the union of all grids if that is small enough, and otherwise each grid by itself.
+    """Return the union of all grids if that is small enough, and otherwise each grid by itself.
 
     A cell has `width` sums.
     """
@@ -68,7 +68,7 @@ def groups(grids: Sequence[Grid], rows: int, width: int) -> list[Group]:
 
 
 def _common_axes(first: Grid, second: Grid) -> int:
-    """How many axes two grids begin with alike."""
+    """Count the leading axes that two grids have in common."""
     for k, axis in enumerate(first):
         if axis != second[k]:
             return k
@@ -76,7 +76,7 @@ def _common_axes(first: Grid, second: Grid) -> int:
 
 
 def _added_up(table: Array, fine: Grid, grids: Sequence[Grid]) -> Iterator[Array]:
-    """A table of lags x cells, or of more axes, on each grid.
+    """Yield a table on the `fine` grid (lags x cells, or more axes), added up onto each grid.
 
     Grids that share their first axes share the work on them.
     """
@@ -99,10 +99,12 @@ def _added_up(table: Array, fine: Grid, grids: Sequence[Grid]) -> Iterator[Array
 def by_binning(
     summed: Sequence[Group], tables: Sequence[Sums], grids: Sequence[Grid]
 ) -> list[Sums]:
-    """Give the sums on each grid, from those of each group."""
+    """Return the sums on each grid, given the sums of each group."""
     by_position: dict[int, Sums] = {}
     for (fine, served), sums in zip(summed, tables, strict=True):
         coarse = [grids[position] for position in served]
-        each = map(Sums, _added_up(sums.counts, fine, coarse), _added_up(sums.totals, fine, coarse))
-        by_position.update(zip(served, each if len(served) > 1 else [sums], strict=True))
+        added = map(
+            Sums, _added_up(sums.counts, fine, coarse), _added_up(sums.totals, fine, coarse)
+        )
+        by_position.update(zip(served, added if len(served) > 1 else [sums], strict=True))
     return [by_position[position] for position in range(len(grids))]

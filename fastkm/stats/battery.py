@@ -13,12 +13,12 @@ from fastkm.base.errors import InputError
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs, Source
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Variable
+from fastkm.stats.statistic import Observable, Signal, Statistic
 from fastkm.stats.windowed import KNOWN, SEEN, SUM, Windowed, check_window
 
 
 class _Outcome(NamedTuple):
-    """Of some rows, for one level at their start."""
+    """The battery's final level and its totals over some rows, for one level at their start."""
 
     level: Any
     unserved: Any
@@ -31,22 +31,22 @@ _FROM_FULL = slice(_FROM_EMPTY.stop, _FROM_EMPTY.stop + len(_Outcome._fields))
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatteryUse(Result):
-    """What a battery failed to serve and to take in, in value x steps.
+    """The demand that a battery left unserved and the surplus it spilled, in value x steps.
 
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     each_unserved, each_spilled : ndarray
-        For each whole window; or for each member, if no window was given.
+        One value for each whole window, or for each member if no window was given.
     coverage : ndarray
-        The share of each one's steps that have a value.
+        The share of the steps that have a value, in each window or member.
     windowed : bool
     """
 
@@ -64,7 +64,7 @@ class BatteryUse(Result):
 
     @property
     def spilled(self) -> Any:
-        """Likewise, the surplus that the battery could not take. Its own losses are not in it."""
+        """The surplus that could not be stored, without the losses, in the form of `unserved`."""
         return self.each_spilled if self.windowed else float(np.nansum(self.each_spilled))
 
     def _columns(self) -> dict[str, Array]:
@@ -90,24 +90,24 @@ class Battery(Statistic):
     """A store that starts full, takes in a surplus, and makes up for a shortfall.
 
     A surplus charges min(surplus, power, room / efficiency), of which `efficiency` is stored. A
-    shortfall draws min(shortfall, power, level). Gaps are passed over. Its result is a
+    shortfall draws min(shortfall, power, level). Gaps are passed over. The result is a
     `BatteryUse`.
 
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     demand : float
         What is to be served at every step, in the variable's unit.
     capacity : float
-        In value x steps. For kW at ten-minute steps, 1 kWh is 6.
+        The most that can be stored, in value x steps. For kW at ten-minute steps, 1 kWh is 6.
     power : float, optional
         The most that goes in or out, in the variable's unit. By default there is no limit.
     efficiency : float
-        Of the round trip: above 0, and at most 1.
+        The round-trip efficiency: above 0, and at most 1.
     window : int or {"day", "month", "year"}, optional
-        The battery starts full in each. By default it does in each member, and the members are
-        summed.
+        The period at whose start the battery is full again. By default it starts full in each
+        member, and the members are summed.
 
     Examples
     --------
@@ -146,17 +146,17 @@ class Battery(Statistic):
 
 
 class _Cycling(Windowed):
-    """A piece is run before its first level is known, so it is run from empty and from full.
+    """A reducer that runs each piece from empty and from full, as its first level is not yet known.
 
-    Those two tell the outcome of any start. Up to some level, each unit more at the start only
-    serves a unit more. From some higher level on, it only makes the battery spill sooner. In
-    between, it is still there at the end.
+    Those two runs give the outcome of any start. Up to some level, each extra unit at the start
+    serves one more unit of demand. Above some higher level, it only makes the battery spill sooner.
+    In between, it is still there at the end.
     """
 
     width = _FROM_FULL.stop
     needs = Needs()
 
-    def __init__(self, variable: Variable, source: Source, battery: Battery) -> None:
+    def __init__(self, variable: Observable, source: Source, battery: Battery) -> None:
         super().__init__(variable, source, battery.window)
         self.demand = float(battery.demand)
         self.capacity = float(battery.capacity)

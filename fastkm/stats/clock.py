@@ -1,4 +1,4 @@
-"""Where the hours, days, months and years of the calendar begin among the rows of a source."""
+"""The rows of a source at which the calendar's hours, days, months and years begin."""
 
 from __future__ import annotations
 
@@ -16,16 +16,19 @@ from fastkm.engine.chunk import Chunk
 from fastkm.engine.source import Source
 
 _SLACK = 1e-6
-"""In seconds: a row that rounding puts just before midnight still opens the day."""
+"""A tolerance in seconds, so that a row that is rounded to just before midnight opens the day."""
 _SECONDS = {"h": 3600, "D": 86_400, "M": 31 * 86_400, "Y": 366 * 86_400}
-"""Of a period at its longest."""
+"""The longest duration of each period."""
 _PERIODS_AT_ONCE = 2**12
-"""So many months last for 17 pieces of ten-minute rows, and take under a millisecond."""
+"""The number of periods to compute at once.
+
+This many months last for 17 pieces of ten-minute rows, and take under a millisecond.
+"""
 
 
 @lru_cache(maxsize=8)
 def _periods(begin: np.datetime64, dt: float, unit: str, rows: range) -> tuple[Array, Array]:
-    """The periods around some rows, and the row at which each begins.
+    """Return the periods around some rows, and the row at which each begins.
 
     Time is counted in whole seconds, which reach far beyond the 300,000 years of microseconds.
     """
@@ -42,24 +45,25 @@ def _periods(begin: np.datetime64, dt: float, unit: str, rows: range) -> tuple[A
 
 
 @dataclass(frozen=True)
-class Clock:
+class CalendarClock:
     begins: tuple[np.datetime64, ...]
     """The time of the first row: one for all members, or one for each."""
     dt: float
 
     @classmethod
-    def of(cls, source: Source, what: str) -> Clock:
+    def of(cls, source: Source, what: str) -> CalendarClock:
         begins = tuple(begin for begin in source.begins if begin is not None)
         if len(begins) < len(source.begins) or source.labels.time_unit != "s":
             raise InputError(
-                f"{what} needs time stamps. Give a number of steps instead, or a run its begin=."
+                f"{what} needs timestamps. Give a number of steps instead, or a run its begin=."
             )
         return cls(begins, source.labels.dt)
 
     def periods(self, piece: Chunk, unit: str) -> tuple[Array, Array]:
-        """The periods that a piece touches, and the member's row at which each and the next begins.
+        """Return the periods that a piece touches, and the rows at which they begin.
 
-        `unit` is one of NumPy's: "h", "D", "M" or "Y".
+        The rows count within the member, and include the start of the next period. `unit` is one of
+        NumPy's: "h", "D", "M" or "Y".
         """
         begin = self.begins[piece.member if len(self.begins) > 1 else 0]
         end = piece.at + piece.size

@@ -1,4 +1,4 @@
-"""The autocorrelation of a variable, over the pairs that its gaps leave."""
+"""The autocorrelation of a variable, over all pairs of known values."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,10 +15,10 @@ from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import AsUnitVector, EndsLikeGaps, Signal, Statistic, Variable
+from fastkm.stats.statistic import AsUnitVector, EndsLikeGaps, Observable, Signal, Statistic
 
 _MOST_DIRECT = 64
-"""With more lags, a Fourier transform is faster than a sum for each."""
+"""The most lags to sum directly. With more, a Fourier transform is faster."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,18 +28,19 @@ class Correlations(Result):
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     lags, correlations, pairs : ndarray
-        Lags are in steps. One without pairs has the correlation NaN.
+        The lags in steps, with the correlation and the number of pairs at each. The correlation is
+        NaN where there are no pairs.
     mean, variance : float
-        Of all known values. A circular variable has its mean direction, and the variance of its
-        unit vector.
+        The mean and variance of all known values. A circular variable has its mean direction, and
+        the variance of its unit vector.
     """
 
     lags: Array
@@ -59,16 +60,16 @@ class Correlations(Result):
 
 @dataclass(frozen=True)
 class Autocorrelation(Statistic):
-    """The mean of (x[t] - m)(x[t + lag] - m) over the variance, m being the mean of all values.
+    """The autocorrelation <(x[t] - m)(x[t + lag] - m)> / var(x), where m is the overall mean.
 
     A circular variable counts as a unit vector. The result is a `Correlations`.
 
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     lags : int or list of int
-        In steps. One number means every lag from 0 to it.
+        The lags, in steps. One number means every lag from 0 to it.
     """
 
     lags: Any
@@ -90,7 +91,7 @@ class Autocorrelation(Statistic):
 
 
 def _of_unit_vector(circle: Axis, of_cosine: Correlations, of_sine: Correlations) -> Correlations:
-    """The covariances of its coordinates add up, as a scalar product does."""
+    """Combine the correlations of cosine and sine. Their covariances add, as in a dot product."""
     varying = [part for part in (of_cosine, of_sine) if part.variance > 0]
     variance = of_cosine.variance + of_sine.variance
     correlations = of_cosine.correlations
@@ -101,7 +102,7 @@ def _of_unit_vector(circle: Axis, of_cosine: Correlations, of_sine: Correlations
 
 
 def _lagged_products(early: Array, late: Array, lags: Array) -> Array:
-    """For each lag, the sum of early[i] * late[i + lag]."""
+    """Return the sum of early[i] * late[i + lag] at each lag."""
     from scipy import fft
 
     if lags.size <= _MOST_DIRECT:
@@ -111,7 +112,7 @@ def _lagged_products(early: Array, late: Array, lags: Array) -> Array:
 
 
 def _without_gaps(values: Array, starts: int, lags: Array) -> tuple[Array, Array]:
-    """At each lag, the pairs that begin in the first `starts` values, and the sum of their ends."""
+    """Count the pairs that begin in the first `starts` values, and sum their ends, at each lag."""
     pairs = np.clip(values.size - lags, 0, starts)
     running = np.concatenate([[0], np.cumsum(values)])
     first_ends = np.minimum(lags, values.size)
@@ -119,7 +120,7 @@ def _without_gaps(values: Array, starts: int, lags: Array) -> tuple[Array, Array
 
 
 def _with_gaps(values: Array, known: Array, starts: int, lags: Array) -> tuple[Array, Array]:
-    """Likewise, for values that are 0 where they are not known."""
+    """Count the pairs and sum their ends at each lag, where unknown values have been set to 0."""
     mask = known.astype(np.float64)
     pairs = np.rint(_lagged_products(mask[:starts], mask, lags))
     early = _lagged_products(values[:starts], mask, lags)
@@ -128,20 +129,20 @@ def _with_gaps(values: Array, known: Array, starts: int, lags: Array) -> tuple[A
 
 
 def _about(totals: Totals, centre: float) -> Array:
-    """The sums, as they would be if measured from another centre."""
+    """Return the sums as they would be if the values were measured from another centre."""
     pairs, ends, products = totals["sums"]
     shift = totals["centre"] - centre
     return np.array([pairs, ends + 2 * shift * pairs, products + shift * (ends + shift * pairs)])
 
 
 class _Products(EndsLikeGaps):
-    """At each lag: the pairs, the sum of both their ends, and the sum of their products.
+    """Three sums at each lag: the number of pairs, both their ends, and their products.
 
-    All are measured from a `centre` near the values, so that a large mean costs no digits. The
-    first lag is 0, which gives the mean and the variance.
+    Values are measured from a `centre` near them, so that a large mean costs no digits. The first
+    lag is 0, which gives the mean and the variance.
     """
 
-    def __init__(self, variable: Variable, lags: Array) -> None:
+    def __init__(self, variable: Observable, lags: Array) -> None:
         self.variable = variable
         self.lags = lags
         self.needs = Needs(overlap=int(lags.max()))

@@ -37,13 +37,13 @@ class Custom(Statistic):
     Parameters
     ----------
     function : callable
-        It takes a float64 array of rows x K, with all the variables. For a checkpoint or a file,
+        A function of a float64 array, rows x K, with all the variables. For a checkpoint or a file,
         it must return numbers, text or arrays, by themselves or in lists, tuples and dicts.
     overlap : int
-        So many more rows follow those of a chunk, as far as its member has any. With 1,
+        The number of rows to append from after the chunk, as far as its member has any. With 1,
         `numpy.diff` sees each step once.
     combine : callable
-        It joins the results of two stretches, of which the first is the earlier one. It must be
+        A function that joins the results of two ranges of rows, the earlier one first. It must be
         associative, and must not change them. The default adds numbers and arrays, but it joins
         lists and tuples end to end, and cannot take dicts.
 
@@ -79,7 +79,7 @@ class Custom(Statistic):
 
 
 def _is_installed(value: Any) -> bool:
-    """Tell whether this is a package, or something that one offers under its name."""
+    """Tell whether this is an installed package, or something that one exports under its name."""
     home = (
         value
         if isinstance(value, ModuleType)
@@ -91,11 +91,11 @@ def _is_installed(value: Any) -> bool:
 
 
 def _digest(*functions: Callable[..., Any]) -> str:
-    """Tell some functions by their code and by all the values that they read."""
+    """Return a digest of some functions' code and of all the values that they read."""
     from fastkm.models.langevin.snapshot import Snapshot
 
     class OfPython(Snapshot):
-        """These functions are not compiled, so they may use containers and any package."""
+        """A snapshot of functions that are not compiled, and may use containers and any package."""
 
         def _copy(self, value: Any) -> Any:
             if isinstance(value, partial):
@@ -119,7 +119,7 @@ def _digest(*functions: Callable[..., Any]) -> str:
 
 
 class _Calls(Reducer):
-    """Its totals hold the "value" so far, or nothing before the first chunk."""
+    """A reducer whose totals hold the "value" so far, or nothing before the first chunk."""
 
     def __init__(self, function: Any, overlap: int, combine: Any) -> None:
         self.function = function

@@ -13,10 +13,10 @@ from fastkm.base.errors import InputError
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Source
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import Signal, Statistic, Variable
+from fastkm.stats.statistic import Observable, Signal, Statistic
 from fastkm.stats.windowed import KNOWN, SEEN, SUM, Windowed, check_window
 
-# After `SUM`, of demand - x: its greatest over first rows, over last rows, and over any stretch.
+# Columns after `SUM`: the greatest sum of demand - x over a prefix, a suffix and any range of rows.
 _HEAD = SUM + 1
 _TAIL = SUM + 2
 _WORST = SUM + 3
@@ -29,17 +29,17 @@ class Shortfall(Result):
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     each : ndarray
-        For each whole window; or for each member, if no window was given.
+        One value for each whole window, or for each member if no window was given.
     coverage : ndarray
-        The share of each one's steps that have a value.
+        The share of the steps that have a value, in each window or member.
     demand : float
     windowed : bool
     """
@@ -53,7 +53,7 @@ class Shortfall(Result):
 
     @property
     def largest(self) -> Any:
-        """One for each window; or one number, the greatest of all, if no window was given."""
+        """The largest shortfall of each window, or the largest of all if no window was given."""
         return self.each if self.windowed else float(np.fmax.reduce(self.each))
 
     def _columns(self) -> dict[str, Array]:
@@ -82,11 +82,11 @@ class Deficit(Statistic):
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     demand : float
         What is drawn at every step, in the variable's unit.
     window : int or {"day", "month", "year"}, optional
-        The store starts full in each. By default, in each member.
+        The period at whose start the store is full again. By default it starts full in each member.
     """
 
     demand: float
@@ -106,12 +106,12 @@ class Deficit(Statistic):
 
 
 class _Store(Windowed):
-    """The largest shortfall is the greatest sum of demand - x over any stretch of rows."""
+    """The greatest sum of demand - x over any range of rows: a maximum-subarray problem."""
 
     width = _WORST + 1
 
     def __init__(
-        self, variable: Variable, source: Source, window: int | str | None, demand: float
+        self, variable: Observable, source: Source, window: int | str | None, demand: float
     ) -> None:
         super().__init__(variable, source, window)
         self.demand = demand
@@ -123,7 +123,7 @@ class _Store(Windowed):
         return signal.shortfalls(bounds, self.demand)
 
     def joined(self, first: Array, second: Array) -> Array:
-        """The worst stretch lies in one of the parts, or across their seam."""
+        """Join two parts of a window. The worst range lies in one of them, or spans both."""
         both = super().joined(first, second)
         both[_HEAD] = max(first[_HEAD], first[SUM] + second[_HEAD])
         both[_TAIL] = max(second[_TAIL], first[_TAIL] + second[SUM])

@@ -21,27 +21,27 @@ from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
+from fastkm.stats.statistic import EndsLikeGaps, Observable, Signal, Statistic
 
-_BINS = 2**14 - 1  # odd, so that no change at all lies in the middle of a bin
-_ASYMMETRY = 1e-9  # of their range: what rounding may leave of symmetric edges
+_BINS = 2**14 - 1  # odd, so that a change of zero lies in the middle of a bin
+_ASYMMETRY = 1e-9  # the relative asymmetry that rounding may leave in symmetric edges
 _NONE_BEYOND = checks.frozen(np.zeros(2, np.int64))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution(Result):
-    """Counts in bins.
+    """A histogram of a variable's values, or of its changes.
 
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     edges, counts : ndarray
     under, over : int
         The values beyond the first and the last edge.
@@ -59,12 +59,12 @@ class Distribution(Result):
     _scale = "log"
 
     def quantile(self, q: ArrayLike) -> Any:
-        """The value below which a share of all lies, to within the width of a bin.
+        """Return the q-quantile, to within the width of a bin.
 
         Parameters
         ----------
         q : float or array
-            Between 0 and 1.
+            The share of the values that lie below the quantile, between 0 and 1.
 
         Returns
         -------
@@ -81,11 +81,11 @@ class Distribution(Result):
         through = counts.cumsum()
         inside = through[-1]
         ranks = shares * (inside + self.under + self.over) - self.under
-        found = np.minimum(np.searchsorted(through, ranks), filled.size - 1)
+        bins = np.minimum(np.searchsorted(through, ranks), filled.size - 1)
         # Within its bin, the values are taken to be spread evenly.
-        tops = self.edges[filled + 1][found]
-        widths = np.diff(self.edges)[filled][found]
-        values = tops - widths * (through[found] - ranks) / counts[found]
+        tops = self.edges[filled + 1][bins]
+        widths = np.diff(self.edges)[filled][bins]
+        values = tops - widths * (through[bins] - ranks) / counts[bins]
         return np.where((ranks >= 0) & (ranks <= inside), values, np.nan)[()]
 
     @property
@@ -111,14 +111,14 @@ class Distribution(Result):
 
 @dataclass(frozen=True)
 class Histogram(Statistic):
-    """The distribution of a variable. Its result is a `Distribution`.
+    """The distribution of a variable. The result is a `Distribution`.
 
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     bins : int, Axis or edges
-        A count spans all values, for which measured data are read twice.
+        A count divides the range of all values. Measured data are read twice to find it.
     """
 
     bins: Any = _BINS
@@ -134,7 +134,7 @@ class Histogram(Statistic):
 
 @dataclass(frozen=True)
 class Ramps(Statistic):
-    """The distribution of the changes x[t + lag] - x[t]. Its result is a `Distribution`.
+    """The distribution of the changes x[t + lag] - x[t]. The result is a `Distribution`.
 
     Falls are negative; the result's `magnitude` takes rises and falls together. A circular
     variable changes the shorter way round.
@@ -142,11 +142,11 @@ class Ramps(Statistic):
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     lag : int
-        In steps.
+        The number of steps over which a change is taken.
     bins : int, Axis or edges
-        A count spans all changes that the values allow, for which measured data are read twice.
+        A count divides the range of all possible changes. Measured data are read twice to find it.
     """
 
     lag: int = 1
@@ -167,9 +167,9 @@ class Ramps(Statistic):
 
 
 class _Counts(EndsLikeGaps):
-    """Of the changes over a lag, or with a lag of 0 of the values themselves."""
+    """A histogram of the changes over a lag, or of the values themselves if the lag is 0."""
 
-    def __init__(self, variable: Variable, axis: Axis, lag: int, holds_all: bool) -> None:
+    def __init__(self, variable: Observable, axis: Axis, lag: int, holds_all: bool) -> None:
         self.variable = variable
         self.axis = axis
         self.lag = lag
@@ -201,16 +201,16 @@ class _Counts(EndsLikeGaps):
         starts, ends = values[:size], values[self.lag : self.lag + size]
         return self._of_values(self._changes(starts, ends) if self.lag else starts)
 
-    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
-        lengths = batch.member_lengths
+    def of_members(self, members: Chunk, backend: Backend) -> Totals:
+        lengths = members.member_lengths
         if self.lag <= lengths.mean():
-            return super().of_members(batch, backend)
+            return super().of_members(members, backend)
         # Gaps as long as the lag would be most of the work, so the few changes are picked out.
         if self.lag >= lengths.max():
             return self.empty()
-        left = np.repeat(lengths.cumsum(), lengths) - np.arange(batch.size)
+        left = np.repeat(lengths.cumsum(), lengths) - np.arange(members.size)
         starts = np.flatnonzero(left > self.lag)
-        values = self.variable.values(batch)
+        values = self.variable.values(members)
         return self._of_values(self._changes(values[starts], values[starts + self.lag]))
 
     def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:

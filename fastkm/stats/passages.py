@@ -1,4 +1,4 @@
-"""How long a variable takes from one value to another."""
+"""First-passage times of a variable from one value to another."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
@@ -17,34 +17,34 @@ from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
+from fastkm.stats.statistic import EndsLikeGaps, Observable, Signal, Statistic
 
 _CODES = 2
-"""A passage's code is this times its steps, plus 1 if it was cut."""
+"""The factor in a passage's code, which is _CODES * steps, plus 1 if the passage was cut."""
 _FEWEST_FOLLOWED = 10
-"""With fewer passages under way, the curve of Kaplan and Meier says little."""
+"""The fewest passages under way at which the Kaplan-Meier curve is trusted."""
 _MOST_UNFOLLOWED = 0.25
-"""The share of the passages that may last beyond that, for a mean to be given."""
+"""The largest share of passages that may outlast the trusted curve, for a mean to be given."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PassageCounts(Result):
-    """How often passages of each length came.
+    """The number of passages of each length.
 
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     lengths, counts : ndarray
-        Of the passages that arrived. Lengths are in steps, distinct and rising.
+        The distinct lengths of the passages that arrived, in steps and ascending, and their counts.
     cut_lengths, cut_counts : ndarray
-        Of those that a gap or an end cut, which took more than so many steps.
+        The same for passages that a gap or an end cut (right-censored). They took longer than this.
     """
 
     lengths: Array
@@ -56,11 +56,11 @@ class PassageCounts(Result):
 
     @property
     def mean(self) -> float:
-        """The mean length in steps, allowing for those that were cut.
+        """The mean first-passage time in steps, allowing for the passages that were cut.
 
-        It is NaN if none arrived, or if too few could be followed to their end. Otherwise it is
-        the area under the curve of Kaplan and Meier. Beyond the longest that was seen,
-        passages are taken to arrive at the rate of the longer half.
+        It is the area under the Kaplan-Meier survival curve. Beyond the longest passage that was
+        seen, passages are assumed to arrive at the rate of the longer half. It is NaN if none
+        arrived, or if too few could be followed to their end.
         """
         return self._mean_and_error()[0]
 
@@ -70,7 +70,7 @@ class PassageCounts(Result):
         return self._mean_and_error()[1]
 
     def _curve(self) -> tuple[Array, Array]:
-        """At each of the `lengths`: how many are under way, and the share that lasts longer."""
+        """Return the number at risk and the Kaplan-Meier survival at each of `lengths`."""
         lengths = np.append(self.lengths, self.cut_lengths)
         counts = np.append(self.counts, self.cut_counts)
         order = np.argsort(lengths, kind="stable")
@@ -124,7 +124,7 @@ class PassageCounts(Result):
 
 @dataclass(frozen=True)
 class Passages(Statistic):
-    """The times from one value to another. Its result is a `PassageCounts`.
+    """First-passage times from one value to another. The result is a `PassageCounts`.
 
     A passage runs from the first row at or beyond `start` to the next at or beyond `target`. Then
     the next one may begin. Beyond means on the side away from the other value. A circular variable
@@ -133,7 +133,7 @@ class Passages(Statistic):
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     start : float
         Where a passage begins.
     target : float
@@ -152,10 +152,11 @@ class Passages(Statistic):
         return _Passages(signal.variable, float(self.start), float(self.target))
 
 
-class _Edges(NamedTuple):
-    """What some rows need of their neighbours. A stop is a row at the target, a gap or an end.
+class _PassageEdges(NamedTuple):
+    """The open ends of a range of rows, which merging joins to those of its neighbours.
 
-    Rows are counted from 1, so that 0 can mean none.
+    A stop is a row at the target, a gap or the end of a member. Rows are counted from 1, so that 0
+    can mean none.
     """
 
     size: int
@@ -168,30 +169,33 @@ class _Edges(NamedTuple):
 
 
 def _codes(starts: Array, stops: Array, is_cut: Array | int) -> Array:
-    """A passage that is cut was last seen in the row before its stop."""
+    """Return the distinct codes and their counts. A cut passage was last seen before its stop."""
     codes = _CODES * (stops - starts - is_cut) + is_cut
     return np.array(np.unique(codes, return_counts=True), np.int64)
 
 
 class _Passages(EndsLikeGaps):
-    """Its totals are the codes of the closed passages above their counts, and the `_Edges`."""
+    """A reducer whose totals are the codes and counts of closed passages, and the open ends."""
 
-    def __init__(self, variable: Variable, start: float, target: float) -> None:
+    def __init__(self, variable: Observable, start: float, target: float) -> None:
         self.variable = variable
         self.start = start
         self.target = target
         self.needs = Needs(overlap=1 if variable.circle else 0, on_device=True)
 
     def empty(self) -> Totals:
-        return {"codes": np.empty((2, 0), np.int64), "edges": np.zeros(len(_Edges._fields), int)}
+        return {
+            "codes": np.empty((2, 0), np.int64),
+            "edges": np.zeros(len(_PassageEdges._fields), int),
+        }
 
-    def _marks(self, values: Array, size: int) -> tuple[Array, Array]:
-        """The rows at the start, and those at the target."""
+    def _at_start_and_target(self, values: Array, size: int) -> tuple[Array, Array]:
+        """Return masks of the rows that are at the start, and of those at the target."""
         if not self.variable.circle:
-            own = values[:size]
+            inside = values[:size]
             if self.start < self.target:
-                return own <= self.start, own >= self.target
-            return own >= self.start, own <= self.target
+                return inside <= self.start, inside >= self.target
+            return inside >= self.start, inside <= self.target
         period = self.variable.circle.period
         known = np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[: size + 1]
         steps = wrap_change(np.diff(known), period)
@@ -204,7 +208,7 @@ class _Passages(EndsLikeGaps):
 
     def of(self, piece: Chunk, backend: Backend) -> Totals:
         values = self.variable.values(piece)
-        at_start, at_target = self._marks(values, piece.size)
+        at_start, at_target = self._at_start_and_target(values, piece.size)
         is_gap = ~np.isfinite(values[: piece.size])
         is_stop = at_target | is_gap
         at_start &= ~is_stop
@@ -226,7 +230,7 @@ class _Passages(EndsLikeGaps):
         first_start = int(rows[0]) if rows.size and not stops[0] else 0
         open_start = int(rows[-1]) if rows.size and not stops[-1] else 0
         first_stop, first_is_cut = (rows[ends[0]], cuts[ends[0]]) if ends.size else (0, 0)
-        edges = _Edges(piece.size, first_stop, first_is_cut, first_start, open_start)
+        edges = _PassageEdges(piece.size, first_stop, first_is_cut, first_start, open_start)
         closed = ends[1:]
         return {
             "codes": _codes(rows[closed - 1], rows[closed], cuts[closed]),
@@ -234,8 +238,8 @@ class _Passages(EndsLikeGaps):
         }
 
     def _end(self) -> Totals:
-        """Those of a row at which a member has ended."""
-        return self.empty() | {"edges": np.array(_Edges(1, 1, 1, 0, 0))}
+        """Return the totals of one row that marks the end of a member."""
+        return self.empty() | {"edges": np.array(_PassageEdges(1, 1, 1, 0, 0))}
 
     def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
         period = self.variable.circle.period if self.variable.circle else 0
@@ -249,13 +253,13 @@ class _Passages(EndsLikeGaps):
             is_open = open_starts > 0
             lasts = _codes(open_starts[is_open], sizes[is_open] + 1, is_cut=1)
             return self._end() | {"codes": added_counts(closed, firsts, lasts)}
-        own = _Edges(chunk.size, first_stops[0], 0, first_starts[0], open_starts[0])
-        totals = {"codes": closed, "edges": np.array(own)}
+        ends = _PassageEdges(chunk.size, first_stops[0], 0, first_starts[0], open_starts[0])
+        totals = {"codes": closed, "edges": np.array(ends)}
         return self.merge(totals, self._end()) if chunk.last else totals
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
-        before = _Edges(*totals["edges"].tolist())
-        after = _Edges(*later["edges"].tolist())
+        before = _PassageEdges(*totals["edges"].tolist())
+        after = _PassageEdges(*later["edges"].tolist())
         codes = added_counts(totals["codes"], later["codes"])
 
         def moved(row: int) -> int:
@@ -266,7 +270,7 @@ class _Passages(EndsLikeGaps):
         if before.first_stop and begun and stop:
             joint = _codes(np.array([begun]), np.array([stop]), np.array([after.first_is_cut]))
             codes = added_counts(codes, joint)
-        edges = _Edges(
+        edges = _PassageEdges(
             size=before.size + after.size,
             first_stop=before.first_stop or stop,
             first_is_cut=(before if before.first_stop else after).first_is_cut,
@@ -280,14 +284,14 @@ class _Passages(EndsLikeGaps):
         codes, counts = self.merge(self._end(), totals)["codes"]
         lengths, is_cut = np.divmod(codes, _CODES)
         cut = is_cut.astype(bool)
-        found = PassageCounts(
+        passages = PassageCounts(
             *self.variable.caption, lengths[~cut], counts[~cut], lengths[cut], counts[cut]
         )
-        if found._is_extrapolated():
+        if passages._is_extrapolated():
             warn(
                 "passages-cut",
-                f"Gaps or ends cut most passages of {found.name!r} too early to tell their mean, "
-                "which is therefore NaN. Fill short gaps, or use longer runs.",
+                f"Gaps or ends cut most passages of {passages.name!r} too early to tell their "
+                "mean, which is therefore NaN. Fill short gaps, or use longer runs.",
                 Severity.MAJOR,
             )
-        return found
+        return passages

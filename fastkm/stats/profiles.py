@@ -12,16 +12,16 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, limits
 from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
-from fastkm.stats.clock import Clock
+from fastkm.stats.clock import CalendarClock
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import AsUnitVector, Signal, Statistic, Variable, mean_directions
+from fastkm.stats.statistic import AsUnitVector, Observable, Signal, Statistic, mean_directions
 
 
 class _Cycle(NamedTuple):
     phases: int
     phase_name: str
     unit: str = ""
-    """NumPy's for a phase, if it is one of the calendar."""
+    """NumPy's time unit for one phase, if the cycle is the calendar's."""
     first_phase: int = 0
 
 
@@ -35,13 +35,13 @@ class PhaseMeans(Result):
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     phases : ndarray
         Hours from 0, months from 1, or steps from 0.
     means, counts : ndarray
@@ -66,16 +66,16 @@ class PhaseMeans(Result):
 
 @dataclass(frozen=True)
 class Profile(Statistic):
-    """The mean of a variable by the phase of a cycle. Its result is a `PhaseMeans`.
+    """The mean of a variable by the phase of a cycle. The result is a `PhaseMeans`.
 
     The mean of a circular variable is the direction of its mean unit vector.
 
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     period : {"day", "year"} or int
-        By the hour of the time stamps, by their month, or by the step within a cycle of so many.
+        The cycle: a day by the hour of the timestamps, a year by their month, or a number of steps.
     """
 
     period: str | int = "day"
@@ -88,7 +88,7 @@ class Profile(Statistic):
 
     def _reducer(self, signal: Signal) -> Reducer:
         if isinstance(self.period, str):
-            clock = Clock.of(signal.source, f"The profile of a {self.period}")
+            clock = CalendarClock.of(signal.source, f"The profile of a {self.period}")
             reducer = partial(_Phases, cycle=_CYCLES[self.period], clock=clock)
         else:
             reducer = partial(_Phases, cycle=_Cycle(int(self.period), "step"), clock=None)
@@ -99,17 +99,17 @@ class Profile(Statistic):
 
 @dataclass
 class _Phases(Reducer):
-    """Its totals are the number of known values at each phase, above their sum."""
+    """A reducer whose totals are the number of known values at each phase, and their sum."""
 
-    variable: Variable
+    variable: Observable
     cycle: _Cycle
-    clock: Clock | None
+    clock: CalendarClock | None
 
     def empty(self) -> Totals:
         return {"sums": np.zeros((2, self.cycle.phases))}
 
     def _periods(self, piece: Chunk) -> tuple[Array, Array]:
-        """Give the phase of each period that a piece touches, and the rows at which they meet."""
+        """Return the phase of each period that a piece touches, and the rows at which they meet."""
         if self.clock:
             periods, first_rows = self.clock.periods(piece, self.cycle.unit)
         else:
@@ -127,16 +127,16 @@ class _Phases(Reducer):
         phases, bounds = self._periods(piece)
         return self._by_phase(phases, host.segment_sums(self.variable.values(piece), bounds))
 
-    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
-        lengths = batch.member_lengths
+    def of_members(self, members: Chunk, backend: Backend) -> Totals:
+        lengths = members.member_lengths
         if (
             self.clock
-            and len(set(self.clock.begins[batch.member : batch.member + lengths.size])) > 1
+            and len(set(self.clock.begins[members.member : members.member + lengths.size])) > 1
         ):
-            return super().of_members(batch, backend)
+            return super().of_members(members, backend)
         # Members that begin at one time have the same phase in each row, so they are added first.
-        by_row = host.sums_by_row(self.variable.values(batch), lengths)
-        phases, bounds = self._periods(replace(batch, size=len(by_row)))
+        by_row = host.sums_by_row(self.variable.values(members), lengths)
+        phases, bounds = self._periods(replace(members, size=len(by_row)))
         return self._by_phase(np.repeat(phases, np.diff(bounds)), by_row)
 
     def result(self, totals: Totals) -> PhaseMeans:

@@ -1,4 +1,4 @@
-"""What the results of all statistics share: labels, tables, plots and files."""
+"""The labels, tables, plots and files that the results of all statistics share."""
 
 from __future__ import annotations
 
@@ -30,14 +30,14 @@ class Result(ABC):
 
     @abstractmethod
     def _columns(self) -> dict[str, Array]:
-        """The table, whose first two columns are plotted."""
+        """Return the table by column. The first two columns are plotted."""
 
     def _titled(self, what: str = "", per: str = "") -> str:
         unit = " x ".join(filter(None, (self.unit, per)))
         return f"{what} {self.name}".strip() + (f" ({unit})" if unit else "")
 
     def _over_time(self, what: str, sums: Array) -> tuple[str, Array]:
-        """Sums over steps as the unit times a time, with their title."""
+        """Convert sums over steps to integrals over time, and return them with their title."""
         if self.time_unit == "step":
             return self._titled(what, "steps"), sums
         if self.time_unit == "s" and self.dt >= _MINUTE:
@@ -45,11 +45,11 @@ class Result(ABC):
         return self._titled(what, self.time_unit), sums * self.dt
 
     def _plotted(self) -> list[tuple[str, Array]]:
-        """What goes along x and along y."""
+        """Return the title and the values along x, and then along y."""
         return list(self._columns().items())[:2]
 
     def to_pandas(self) -> Any:
-        """The numbers as a DataFrame."""
+        """Return the numbers as a DataFrame."""
         import pandas as pd
 
         table = pd.DataFrame(self._columns())
@@ -62,7 +62,7 @@ class Result(ABC):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, pyplot's current one.
+            Where to draw. By default, pyplot's current axes.
         **style
             Options of `Axes.plot`.
 
@@ -82,7 +82,7 @@ class Result(ABC):
         Parameters
         ----------
         path : path
-            The file. One that fastkm saved is replaced.
+            The file to write. An existing file is replaced if fastkm saved it.
         overwrite : bool
             Whether any other file may be replaced too.
         """
@@ -109,7 +109,7 @@ class Combined:
 def save_results(
     path: storage.FilePath, results: Mapping[str, Any], single: bool, overwrite: bool, **more: Any
 ) -> None:
-    """`single` says that the file is of one result, which is loaded without a dict around it."""
+    """Write results to a file. If `single`, it holds one, which loads without a dict around it."""
     arrays: dict[str, Array] = {}
     described = []
     for number, (label, result) in enumerate(results.items()):

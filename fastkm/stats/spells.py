@@ -17,28 +17,28 @@ from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 from fastkm.models.chain.pairs import added_counts
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import EndsLikeGaps, Signal, Statistic, Variable
+from fastkm.stats.statistic import EndsLikeGaps, Observable, Signal, Statistic
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SpellCounts(Result):
-    """How often spells of each length came.
+    """The number of spells of each length.
 
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     lengths, counts : ndarray
-        Of the spells seen from start to end. Lengths are in steps, distinct and rising.
+        The distinct lengths of the complete spells, in steps and ascending, and their counts.
     cut_lengths, cut_counts : ndarray
-        Of those that touch a gap or an end, which lasted at least so long. The counts have three
-        columns: for spells whose end was hidden, whose start was, and both.
+        The same for censored spells, which touch a gap or an end and lasted at least this long.
+        The counts have three columns: for a hidden end, a hidden start, and both.
     known : int
         The steps that have a value.
     """
@@ -53,7 +53,7 @@ class SpellCounts(Result):
 
     @property
     def mean(self) -> float:
-        """The mean length in steps: the steps inside, over the number of ends that were seen."""
+        """The mean length in steps: the steps spent in spells, over the number of ends seen."""
         without_end, without_start, without_both = self.cut_counts.sum(axis=0)
         ends = self.counts.sum() + without_start
         inside = self.lengths @ self.counts + self.cut_lengths @ self.cut_counts.sum(axis=1)
@@ -62,12 +62,12 @@ class SpellCounts(Result):
         return float(at_risk / ends) if ends else np.nan
 
     def survival(self, longest: int) -> Array:
-        """The share of spells that last at least 1, 2, ... steps (Kaplan and Meier, 1958).
+        """Return the share of spells that last at least 1, 2, ... steps (Kaplan-Meier).
 
         Parameters
         ----------
         longest : int
-            The last length. A gap hides a spell's end, not the spell.
+            The greatest length to give. A spell that a gap cuts counts for as long as it was seen.
         """
         longest = checks.whole(longest, "longest", 1, limits.WINDOWS)
         size = longest + 2  # the last entry takes all that are longer
@@ -91,12 +91,12 @@ class SpellCounts(Result):
 class Spells(Statistic):
     """The lengths of the spells during which a variable stays below or above a threshold.
 
-    Its result is a `SpellCounts`.
+    The result is a `SpellCounts`.
 
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     below, above : float, optional
         Give one, or both for a band. The comparison is strict.
     """
@@ -122,7 +122,7 @@ class Spells(Statistic):
         return _Spells(signal.variable, *self._limits())
 
 
-class _Edges(NamedTuple):
+class _SpellEdges(NamedTuple):
     """The spells at the two ends of some rows, which may go on beyond them. A length may be 0."""
 
     first_length: int
@@ -138,16 +138,15 @@ def _code(length: Any, start_hidden: Any, end_hidden: Any) -> Any:
 
 @dataclass
 class _Spells(EndsLikeGaps):
-    """Its totals are the codes of the closed spells above their counts, the `_Edges`, and the
-    number of known steps."""
+    """A reducer whose totals are the codes and counts of closed spells, and the open ends."""
 
-    variable: Variable
+    variable: Observable
     above: float
     below: float
     needs = Needs(on_device=True)
 
     def empty(self) -> Totals:
-        edges = _Edges(0, True, 0, True, is_one_spell=False)
+        edges = _SpellEdges(0, True, 0, True, is_one_spell=False)
         return {"codes": np.empty((2, 0), np.int64), "edges": np.array(edges), "known": 0}
 
     def of(self, piece: Chunk, backend: Backend) -> Totals:
@@ -155,7 +154,7 @@ class _Spells(EndsLikeGaps):
         codes, first, last, known, is_one_spell = host.count_spells(
             values, self.above, self.below, piece.at == 0, bool(piece.last)
         )
-        edges = _Edges(
+        edges = _SpellEdges(
             first_length=first // CODES,
             first_end_hidden=bool(first & END_HIDDEN),
             last_length=last // CODES,
@@ -169,29 +168,29 @@ class _Spells(EndsLikeGaps):
         closed = np.array([_code(lengths, False, False), counts])
         sizes, firsts, lasts = edges
         is_one_spell = firsts == sizes
-        # No rows at all have the edges of a gap, and the ends of a member hide as one does.
+        # Empty totals have the edges of a gap, and a member's ends hide a spell just as a gap does.
         gap = self.empty()
         if on_device.cuts.size:
             first_codes = _code(firsts, True, is_one_spell)[firsts > 0]
             last_codes = _code(lasts, False, True)[(lasts > 0) & ~is_one_spell]
             cut = np.unique(np.append(first_codes, last_codes), return_counts=True)
             return gap | {"codes": added_counts(closed, np.array(cut)), "known": chunk.size}
-        own = _Edges(firsts[0], False, lasts[0], False, is_one_spell[0])
-        totals = {"codes": closed, "edges": np.array(own, np.int64), "known": chunk.size}
+        ends = _SpellEdges(firsts[0], False, lasts[0], False, is_one_spell[0])
+        totals = {"codes": closed, "edges": np.array(ends, np.int64), "known": chunk.size}
         if chunk.at == 0:
             totals = self.merge(gap, totals)
         return self.merge(totals, gap) if chunk.last else totals
 
     def merge(self, totals: Totals, later: Totals) -> Totals:
-        before = _Edges(*totals["edges"].tolist())
-        after = _Edges(*later["edges"].tolist())
+        before = _SpellEdges(*totals["edges"].tolist())
+        after = _SpellEdges(*later["edges"].tolist())
         tables = [totals["codes"], later["codes"]]
         joint = before.last_length + after.first_length
         if joint and not before.is_one_spell and not after.is_one_spell:
             code = _code(joint, before.last_start_hidden, after.first_end_hidden)
             tables.append(np.array([[code], [1]]))
         # Rows that are all one spell pass the joint one on, as it is still open on their side.
-        edges = _Edges(
+        edges = _SpellEdges(
             first_length=joint if before.is_one_spell else before.first_length,
             first_end_hidden=(after if before.is_one_spell else before).first_end_hidden,
             last_length=joint if after.is_one_spell else after.last_length,

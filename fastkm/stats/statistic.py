@@ -1,4 +1,4 @@
-"""A statistic: a reducer of one variable, which takes a piece of one member at a time."""
+"""The base of all statistics, each of which makes a reducer of one variable."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from fastkm.engine.reducer import Reducer, Together, Totals
 from fastkm.engine.source import Source
 
 _MOST_NAMED = 3
-"""The name of a longer sum shows only its ends."""
+"""The most terms that the name of a sum lists. A longer sum shows only its first and last."""
 _SUM_ROUNDING = 1e-12
-"""How far, for its size, a sum may pass the sum of its terms' limits."""
+"""The relative amount by which rounding may take a sum past the sum of its terms' limits."""
 
 
 class Caption(NamedTuple):
@@ -37,18 +37,18 @@ class Caption(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Variable:
-    """One column of a source, or the sum of several: all that a reducer keeps of that source."""
+class Observable:
+    """One column of a source, or the sum of several. A reducer holds this, and not the source."""
 
     columns: tuple[int, ...]
     caption: Caption
     circle: Axis | None = None
-    """Its axis, if it is circular."""
+    """The variable's axis if it is circular, and otherwise None."""
     wave: np.ufunc | None = None
-    """Cosine or sine, if it stands for that coordinate of a circular variable's unit vector."""
+    """`np.cos` or `np.sin`, to take that coordinate of a circular variable's unit vector."""
 
     @classmethod
-    def of(cls, source: Source, columns: tuple[int, ...]) -> Variable:
+    def of(cls, source: Source, columns: tuple[int, ...]) -> Observable:
         labels = source.labels
         names = [labels.names[k] for k in columns]
         units = {labels.units[k] for k in columns} - {""}
@@ -64,7 +64,7 @@ class Variable:
         return cls(columns, caption, circles[0] if circles else None)
 
     def values(self, piece: Chunk) -> Array:
-        """In the piece's rows, and in those within reach after them. NaN and inf are gaps."""
+        """Return the values in a piece's rows and in its overlap. NaN and inf are gaps."""
         values = piece.total(self.columns)
         return on_circle(self.circle, values, self.wave) if self.circle and self.wave else values
 
@@ -76,14 +76,14 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A variable within its source: what a statistic makes its reducer from."""
+    """A variable together with its source, from which a statistic makes its reducer."""
 
-    variable: Variable
+    variable: Observable
     source: Source
     whole_axis: Callable[[int], Axis]
 
     def limits(self) -> tuple[float, float]:
-        """They hold every value. Measured data are scanned for them."""
+        """Return limits that hold every value. Measured data are scanned for them."""
         axes = [self.whole_axis(k) for k in self.variable.columns]
         lo = sum(axis.lo for axis in axes)
         hi = sum(axis.hi for axis in axes)
@@ -92,24 +92,24 @@ class Signal:
 
 
 class EndsLikeGaps(Reducer):
-    """A statistic to which the end of a member is the same as a long gap."""
+    """A reducer that treats a member's end like a long gap, and so can join members with gaps."""
 
-    variable: Variable
+    variable: Observable
 
-    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
+    def of_members(self, members: Chunk, backend: Backend) -> Totals:
         gap = max(self.needs.overlap, 1)
-        if gap * batch.rows.cuts.size > batch.size:  # it would be mostly gaps
-            return super().of_members(batch, backend)
-        return self.of(batch.spaced(self.variable.columns, gap), backend)
+        if gap * members.rows.cuts.size > members.size:  # it would be mostly gaps
+            return super().of_members(members, backend)
+        return self.of(members.spaced(self.variable.columns, gap), backend)
 
 
 class AsUnitVector(Together):
-    """A statistic of a circular variable, from the same one of its cosine and of its sine."""
+    """A statistic of a circular variable, combined from that statistic of its cosine and sine."""
 
     def __init__(
         self,
-        variable: Variable,
-        reducer: Callable[[Variable], Reducer],
+        variable: Observable,
+        reducer: Callable[[Observable], Reducer],
         combined: Callable[[Axis, Any, Any], Any],
     ) -> None:
         super().__init__([reducer(replace(variable, wave=wave)) for wave in (np.cos, np.sin)])
@@ -122,7 +122,7 @@ class AsUnitVector(Together):
 
 
 def mean_directions(circle: Axis, of_cosine: Any, of_sine: Any) -> Any:
-    """For a result that has `means`."""
+    """Combine the `means` of a cosine and of a sine into a result that holds mean directions."""
     return replace(of_cosine, means=from_circle(circle, of_cosine.means, of_sine.means))
 
 
@@ -131,13 +131,13 @@ class Statistic(ABC):
     variable: Any
 
     _wraps: ClassVar[bool] = True
-    """Whether it treats a circular variable otherwise than a plain one."""
+    """Whether the statistic treats a circular variable differently from a plain one."""
 
     @abstractmethod
     def _reducer(self, signal: Signal) -> Reducer: ...
 
     def _settings(self) -> list[Any]:
-        """Give them as a checkpoint compares them, with a digest for each list of numbers."""
+        """Return the settings as a checkpoint compares them, with digests for lists of numbers."""
         return [_content(getattr(self, field.name)) for field in fields(self)[1:]]
 
 
@@ -145,7 +145,7 @@ def reducer_of(statistic: Statistic, signal: Signal) -> Reducer:
     return statistic._reducer(signal)
 
 
-def wraps(statistic: Statistic, variable: Variable) -> bool:
+def wraps(statistic: Statistic, variable: Observable) -> bool:
     return statistic._wraps and variable.circle is not None
 
 
@@ -159,5 +159,5 @@ def _content(setting: Any) -> Any:
     return digest([np.asarray(setting, np.float64)])
 
 
-def identity_of(statistic: Statistic, variable: Variable) -> list[Any]:
+def identity_of(statistic: Statistic, variable: Observable) -> list[Any]:
     return [type(statistic).__name__, variable.columns, *statistic._settings()]

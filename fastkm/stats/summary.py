@@ -21,18 +21,20 @@ from fastkm.engine.sources import as_source, whole_axes
 from fastkm.stats.custom import Custom
 from fastkm.stats.results import save_results, stored_results
 from fastkm.stats.statistic import (
+    Observable,
     Signal,
     Statistic,
-    Variable,
     identity_of,
     reducer_of,
     wraps,
 )
 
 PIECE_ROWS = 2**20
-"""The rows of a piece: 8 MB, which stay in the outer cache from one statistic to the next. Shorter
-ones would spend more of their time in Python, where threads wait for each other. Pieces have fixed
-places, so that their rounding always repeats."""
+"""The rows of a piece: 8 MB, which stay in the outer cache from one statistic to the next.
+
+Shorter pieces would spend more of their time in Python, where threads wait for each other. Pieces
+begin at fixed rows, so that sums always round alike.
+"""
 
 
 class Summary(dict[str, Any]):
@@ -42,7 +44,7 @@ class Summary(dict[str, Any]):
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """What made it, as for `Coefficients`."""
+        """A record of what made the results, as for `Coefficients`."""
         return provenance.shown(self._made_by)
 
     def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
@@ -51,7 +53,7 @@ class Summary(dict[str, Any]):
         Parameters
         ----------
         path : path
-            The file. One that fastkm saved is replaced.
+            The file to write. An existing file is replaced if fastkm saved it.
         overwrite : bool
             Whether any other file may be replaced too.
         """
@@ -78,7 +80,7 @@ class _Statistics(Together):
         self.axes = signals[0].source.axes
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker needs only the reducers, which know how to send a user's function."""
+        """Leave out the statistics. A worker needs only the reducers, which can pickle a lambda."""
         return vars(self) | {"statistics": ()}
 
     def identity(self) -> Identity:
@@ -94,17 +96,17 @@ class _Statistics(Together):
 def _selected(
     data: Any, statistics: Sequence[Statistic], dt: float | None
 ) -> tuple[Source, list[tuple[int, ...]]]:
-    """The source of the variables that are used, and the columns of each statistic in it."""
-    chosen: list[Any] = [0 if isinstance(own, Custom) else own.variable for own in statistics]
-    terms = [[own] if np.ndim(own) == 0 else own for own in chosen]
-    used = list(dict.fromkeys(term for own in terms for term in own))
+    """Return a source of the variables that are used, and each statistic's columns in it."""
+    chosen: list[Any] = [0 if isinstance(stat, Custom) else stat.variable for stat in statistics]
+    terms = [[variable] if np.ndim(variable) == 0 else variable for variable in chosen]
+    used = list(dict.fromkeys(term for summands in terms for term in summands))
     # A name and a position may mean the same variable, so with both, all are kept.
     is_mixed = len({isinstance(term, str) for term in used}) > 1
-    is_mixed |= any(isinstance(own, Custom) for own in statistics)  # which gets all
+    is_mixed |= any(isinstance(stat, Custom) for stat in statistics)  # it gets all columns
     source = as_source(data, None if is_mixed else used, dt, most_variables=limits.COLUMNS)
     if not is_mixed:
-        terms = [[used.index(term) for term in own] for own in terms]
-    return source, [positions(own, source.labels.names) for own in terms]
+        terms = [[used.index(term) for term in summands] for summands in terms]
+    return source, [positions(summands, source.labels.names) for summands in terms]
 
 
 @naming_keywords
@@ -151,18 +153,18 @@ def summarize(
     Examples
     --------
     >>> from fastkm import stats
-    >>> found = summarize([5, 1, 1, 5, 1, 5], {"low": stats.Spells(0, below=2)})
-    >>> found["low"].lengths.tolist(), found["low"].counts.tolist()
+    >>> summary = summarize([5, 1, 1, 5, 1, 5], {"low": stats.Spells(0, below=2)})
+    >>> summary["low"].lengths.tolist(), summary["low"].counts.tolist()
     ([1, 2], [1, 1])
     """
     given = list(statistics.values()) if isinstance(statistics, Mapping) else []
-    if not given or not all(isinstance(each, Statistic) for each in given):
+    if not given or not all(isinstance(stat, Statistic) for stat in given):
         raise InputError('statistics must be a dict such as {"lulls": stats.Spells(0, below=3)}.')
     selected, columns = _selected(source, given, dt)
     selected = selected.resuming(checkpoint)
     executor = Executor(backend, threads, progress, checkpoint, client)
     whole_axis = whole_axes(selected, executor, allow_constant=True)
-    signals = [Signal(Variable.of(selected, own), selected, whole_axis) for own in columns]
+    signals = [Signal(Observable.of(selected, summed), selected, whole_axis) for summed in columns]
     results = executor.run(selected, _Statistics(given, signals)).result
     summary = Summary(zip(statistics, results, strict=True))
     summary._made_by = ({"version": VERSION} | selected.provenance(),)
@@ -170,6 +172,6 @@ def summarize(
 
 
 def result_of(source: Any, statistic: Statistic) -> Any:
-    """`summarize`, for a single statistic."""
+    """Run `summarize` for a single statistic, and return its result."""
     (result,) = summarize(source, {"only": statistic}).values()
     return result

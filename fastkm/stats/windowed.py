@@ -1,4 +1,4 @@
-"""What the statistics share that have one number for each window of time."""
+"""The base of the statistics that have one number for each window of time."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -15,20 +15,21 @@ from fastkm.base.errors import InputError
 from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Saved, Totals
 from fastkm.engine.source import Cursor, Needs, Source
-from fastkm.stats.clock import Clock
-from fastkm.stats.statistic import Variable
+from fastkm.stats.clock import CalendarClock
+from fastkm.stats.statistic import Observable
 
 _DAY = 86_400
 _CALENDAR = {"day": ("D", _DAY), "month": ("M", 28 * _DAY), "year": ("Y", 365 * _DAY)}
 """NumPy's unit for each period, and its seconds when it is shortest."""
 _SMALL_TABLE = 1000
-"""Rows that are cheaper to copy than to keep apart."""
+"""The rows of a table that is cheaper to copy than to keep apart."""
 _MOST_TABLES = 48
-"""Two for each piece of a block, and the few that the rows before it need."""
+"""The most separate tables: two for each piece of a chunk, and a few for the rows before it."""
 _BYTES_FOR_A_NUMBER = 3 * 8
-"""It is held in the totals, in their concatenation, and in the result."""
+"""The memory for one number, which is held in the totals, their concatenation and the result."""
 
-# The columns of a table of windows. A statistic's own begin at `SUM`.
+# The columns of a table of windows: the first row, the full length, the rows seen so far, and the
+# known values among those. A statistic's own columns begin at `SUM`.
 FIRST = 0
 LENGTH = 1
 SEEN = 2
@@ -44,7 +45,7 @@ def check_window(window: Any, name: str) -> None:
 
 
 def _of_falling_length(tables: list[Array]) -> list[Array]:
-    """The same rows, each table under half as long as the one before. Few are copied often."""
+    """Join tables until each is under half as long as the one before, so that copies are rare."""
     fewer: list[Array] = []
     rest = list(tables)
     while rest:
@@ -58,22 +59,22 @@ def _of_falling_length(tables: list[Array]) -> list[Array]:
 
 
 class Windowed(Reducer):
-    """Its totals hold a row for each window or part of one, and whether the first began earlier.
+    """A reducer whose totals hold a row for each window, or part of a window.
 
-    The rows lie in several tables, so that a merge seldom copies many of them.
-    A `window` of None is a whole member.
+    The rows lie in several tables, so that a merge seldom copies many of them. "goes on" says
+    whether the first row continues an earlier window. A `window` of None is a whole member.
     """
 
     width: int
     needs = Needs(on_device=True)
 
-    def __init__(self, variable: Variable, source: Source, window: int | str | None) -> None:
+    def __init__(self, variable: Observable, source: Source, window: int | str | None) -> None:
         self.variable = variable
         self.window = window
         self.clock = None
         shortest: float = limits.STEPS
         if isinstance(window, str):
-            self.clock = Clock.of(source, f"A window of a {window}")
+            self.clock = CalendarClock.of(source, f"A window of a {window}")
             shortest = _CALENDAR[window][1] / self.clock.dt
             if shortest < 1:
                 raise InputError(f"A {window} is shorter than a step.")
@@ -86,10 +87,10 @@ class Windowed(Reducer):
 
     @abstractmethod
     def summed(self, values: Array, bounds: Array) -> Array:
-        """The columns from `KNOWN` on, between each two bounds."""
+        """Return the columns from `KNOWN` on, for the values between consecutive bounds."""
 
     def summed_on_device(self, signal: DeviceSignal, bounds: Array) -> Array:
-        """The same, if its needs are `kept`."""
+        """Return what `summed` does, from a GPU. It is called only if `needs.on_device` is set."""
         raise NotImplementedError
 
     def _summed(self, piece: Chunk, bounds: Array) -> Array:
@@ -98,11 +99,11 @@ class Windowed(Reducer):
         return self.summed(self.variable.values(piece), bounds)
 
     def joined(self, first: Array, second: Array) -> Array:
-        """The row of a window, from those of two parts."""
+        """Return the row of a window, given the rows of two consecutive parts of it."""
         return np.concatenate([first[:SEEN], first[SEEN:] + second[SEEN:]])
 
     def _first_rows(self, piece: Chunk) -> Array:
-        """Of each window that a piece touches, and of the next, within their member."""
+        """Return the first rows of the windows that a piece touches, and of the next window."""
         if self.clock and isinstance(self.window, str):
             return self.clock.periods(piece, _CALENDAR[self.window][0])[1]
         steps = int(self.window or limits.STEPS)
@@ -115,10 +116,10 @@ class Windowed(Reducer):
     def of(self, piece: Chunk, backend: Backend) -> Totals:
         return self._of_one(piece)
 
-    def of_members(self, batch: Chunk, backend: Backend) -> Totals:
-        if np.ptp(batch.member_lengths) or (self.clock and len(self.clock.begins) > 1):
-            return super().of_members(batch, backend)
-        return self._of_alike(batch)
+    def of_members(self, members: Chunk, backend: Backend) -> Totals:
+        if np.ptp(members.member_lengths) or (self.clock and len(self.clock.begins) > 1):
+            return super().of_members(members, backend)
+        return self._of_alike(members)
 
     def of_device(self, chunk: Chunk, on_device: DeviceChunk) -> Totals:
         return self._of_alike(chunk) if on_device.cuts.size else self._of_one(chunk)
@@ -136,15 +137,15 @@ class Windowed(Reducer):
         # A period of the calendar may have begun before its member did.
         return {"rows": [table], "goes on": bool(max(first_rows[0], 0) < piece.at)}
 
-    def _of_alike(self, batch: Chunk) -> Totals:
-        """Members of one length and one clock have their windows in the same places."""
-        lengths = batch.member_lengths
+    def _of_alike(self, members: Chunk) -> Totals:
+        """Reduce members of one length and one clock, whose windows lie in the same places."""
+        lengths = members.member_lengths
         length = int(lengths[0])
-        first_rows = self._first_rows(replace(batch, size=length))
+        first_rows = self._first_rows(replace(members, size=length))
         within = np.clip(first_rows, 0, length)
-        bounds = np.append(within[:-1] + length * np.arange(lengths.size)[:, None], batch.size)
+        bounds = np.append(within[:-1] + length * np.arange(lengths.size)[:, None], members.size)
         of_one = np.column_stack([first_rows[:-1], np.diff(first_rows), np.diff(within)])
-        sums = self._summed(batch, bounds)
+        sums = self._summed(members, bounds)
         return {"rows": [np.hstack([np.tile(of_one, (lengths.size, 1)), sums])], "goes on": False}
 
     def merge(self, totals: Totals, later: Totals) -> Totals:

@@ -13,7 +13,7 @@ from fastkm.base.errors import InputError
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Source
 from fastkm.stats.results import Result
-from fastkm.stats.statistic import AsUnitVector, Signal, Statistic, Variable, mean_directions
+from fastkm.stats.statistic import AsUnitVector, Observable, Signal, Statistic, mean_directions
 from fastkm.stats.windowed import FIRST, KNOWN, LENGTH, SUM, Windowed, check_window
 
 
@@ -24,15 +24,15 @@ class WindowMeans(Result):
     Attributes
     ----------
     name : str
-        Of the variable.
+        The variable's name.
     unit : str
-        Of the variable.
+        The variable's unit.
     dt : float
         The time step.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     means : ndarray
-        Of the known values; NaN if a window has too few.
+        The mean of each window's known values; NaN if a window has too few.
     coverage : ndarray
         The share of each window's steps that have a value.
     starts, lengths : ndarray
@@ -56,15 +56,15 @@ class WindowMeans(Result):
 
 @dataclass(frozen=True)
 class Windows(Statistic):
-    """The mean of a variable over consecutive windows. Its result is a `WindowMeans`.
+    """The mean of a variable over consecutive windows. The result is a `WindowMeans`.
 
-    Its memory grows with the windows, of which there may be 5e7. The mean of a circular variable is
-    the direction of its mean unit vector.
+    Memory grows with the number of windows, which is limited to 5e7. The mean of a circular
+    variable is the direction of its mean unit vector.
 
     Parameters
     ----------
     variable : int, str or list of them
-        A list means their sum.
+        The variable, by position or name. A list means the sum of its variables.
     steps : int or {"day", "month", "year"}
         The length of a window, or a period of the calendar.
     cover : float
@@ -90,7 +90,9 @@ class Windows(Statistic):
 class _Means(Windowed):
     width = SUM + 1
 
-    def __init__(self, variable: Variable, source: Source, window: int | str, cover: float) -> None:
+    def __init__(
+        self, variable: Observable, source: Source, window: int | str, cover: float
+    ) -> None:
         super().__init__(variable, source, window)
         self.cover = cover
 

@@ -40,7 +40,7 @@ def client():
 
 
 @pytest.fixture(autouse=True)
-def small_pieces(monkeypatch):
+def small_tasks(monkeypatch):
     monkeypatch.setattr(cluster, "SMALLEST_PIECE", 100_003)
 
 
@@ -78,7 +78,7 @@ def test_wrong_joins_are_repaired(client, monkeypatch):
     models.assert_same(fk.estimate(run, 300, client=client), fk.estimate(run, 300), exactly=True)
 
 
-def test_a_chain_that_does_not_merge_runs_serially(client):
+def test_a_chain_that_does_not_coalesce_runs_serially(client):
     run = models.never_merging().simulate(500_000, seed=1)
     with pytest.warns(fk.FastkmWarning, match="runs serially"):
         spread = fk.estimate(run, 100, client=client)
@@ -118,7 +118,7 @@ def test_a_worker_killed_mid_run(client, monkeypatch):
     assert not victims
 
 
-def test_a_team_that_began_on_one_machine_is_finished_on_a_cluster(client, tmp_path):
+def test_a_batch_that_began_on_one_machine_is_finished_on_a_cluster(client, tmp_path):
     well = fk.Langevin(lambda x: -x, lambda x: 0.5, dt=0.05)
     runs = in_chunks(well.ensemble(300, 2000, seed=1, start=0.0), 2**13)
     options = {"bins": [fk.Axis(5, -3, 3)], "lags": [1, 3]}

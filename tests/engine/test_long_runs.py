@@ -64,7 +64,7 @@ def test_writing_a_series(tmp_path, suffix):
     "source", [CHAIN.simulate(10_001, seed=1), CHAIN.ensemble(4, 2501, seed=1)]
 )
 @pytest.mark.parametrize("after", [1, 2, 6])
-def test_ctrl_c_between_blocks(tmp_path, source, after):
+def test_ctrl_c_between_chunks(tmp_path, source, after):
     source, log = in_chunks(source, 1000), Log(stop_after=after - 1)
     whole = fk.sweep(source, [3, 4], lags=[1, 5])
     options = {"lags": [1, 5], "checkpoint": tmp_path / "c"}

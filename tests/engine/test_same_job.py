@@ -109,7 +109,7 @@ def in_netcdf(path, edit):
 @pytest.mark.parametrize("store", [in_hdf5, in_zarr, in_dask, in_netcdf])
 def test_one_value_of_a_long_store_is_edited(tmp_path, store):
     path = tmp_path / "store"
-    unread = 500_000  # between the stretches that are read in any case
+    unread = 500_000  # between the samples that are read in any case
     assert store(path, 0) != store(path, unread)
 
 

@@ -25,7 +25,7 @@ AXES = [fk.Axis(4, 0, 10)] * 2
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
+def small_chunks(monkeypatch):
     monkeypatch.setattr(lazy, "WINDOW_VALUES", 1000)
     monkeypatch.setattr(objects, "LONG", 2000)
 
@@ -122,7 +122,7 @@ def test_an_array_resumes_and_another_is_refused(tmp_path):
         fk.estimate(logged(Watched(VALUES), log), axes, **options)
     resumed = fk.estimate(logged(Watched(VALUES), log), axes, **options)
     models.assert_same(resumed, whole, exactly=True)
-    assert len(log.sizes) == 24  # two blocks for each of twelve windows, and none twice
+    assert len(log.sizes) == 24  # two chunks for each of twelve windows, and none twice
     changed = VALUES.copy()
     changed[3000, 0] += 1e-6
     with pytest.raises(fk.InputError, match="another array"):

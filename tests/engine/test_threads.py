@@ -16,7 +16,7 @@ AXES = [fk.Axis(5, -3, 3), fk.Axis(4, -2, 2)]
 
 
 @pytest.mark.parametrize("members", [2, 13, 275])
-def test_a_team_gives_the_sums_of_its_paths(members):
+def test_a_batch_gives_the_sums_of_its_paths(members):
     runs = in_chunks(PLANE.ensemble(members, 500, seed=1, start=[0.0, 1.0]), 2**10)
     one, many = (fk.estimate(runs, AXES, lags=[1, 7], threads=n) for n in (1, 16))
     models.assert_same(one, many, exactly=True)
@@ -27,8 +27,8 @@ def test_a_team_gives_the_sums_of_its_paths(members):
 
 @pytest.mark.parametrize("steps", [1024, 1025, 1026, 1032, 1033, 2600])
 @pytest.mark.parametrize("variables", [[0, 1], [1]])
-def test_a_turn_of_many_slabs(monkeypatch, steps, variables):
-    """A member ends on each side of the end of a slab, and of the end of its reach."""
+def test_a_chunk_of_many_tiles(monkeypatch, steps, variables):
+    """A member ends on each side of the end of a tile, and of the end of its overlap."""
     monkeypatch.setattr(batches, "_TILE_ROWS", 2**15)  # 512 rows of 64 members
     runs = PLANE.ensemble(70, steps, seed=2, start=[0.0, 1.0])
     options = {"bins": 4, "lags": [1, 8], "variables": variables, "dt": 0.05}
@@ -38,7 +38,7 @@ def test_a_turn_of_many_slabs(monkeypatch, steps, variables):
 
 
 @pytest.mark.parametrize("lag", [2048, 2049, 5999])
-def test_lags_on_both_sides_of_what_a_slab_holds(lag):
+def test_lags_on_both_sides_of_what_a_tile_holds(lag):
     runs = in_chunks(PLANE.ensemble(9, 6000, seed=3, start=[0.0, 1.0]), 2**10)
     stored = fk.Trajectories(runs.to_values())
     models.assert_same(
@@ -51,7 +51,7 @@ def test_lags_on_both_sides_of_what_a_slab_holds(lag):
     [(5, 1, True), (40, 1, False), (2, range(1, 50), False)],
     ids=["usual", "a large table", "many sums"],
 )
-def test_a_team_is_formed_only_where_it_pays(bins, lags, is_a_batch):
+def test_a_batch_is_formed_only_where_it_pays(bins, lags, is_a_batch):
     log = Log()
     runs = in_chunks(PLANE.ensemble(40, 500, seed=1, start=[0.0, 1.0]), 2**12)
     fk.estimate(logged(runs, log), [fk.Axis(bins, -3, 3)] * 2, lags=lags)
@@ -59,7 +59,7 @@ def test_a_team_is_formed_only_where_it_pays(bins, lags, is_a_batch):
     assert in_whole_members != is_a_batch
 
 
-def test_a_team_resumes_on_other_threads(tmp_path):
+def test_a_batch_resumes_on_other_threads(tmp_path):
     runs = in_chunks(PLANE.ensemble(21, 500, seed=1, start=[0.0, 1.0]), 2**10)
     options = {"bins": AXES, "lags": [1, 3], "checkpoint": tmp_path / "checkpoint"}
     with pytest.raises(KeyboardInterrupt):
@@ -71,7 +71,7 @@ def test_a_team_resumes_on_other_threads(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["v1/model", "v2/steered", "v2/coupled"])
-def test_wide_blocks_round_as_usual_ones(data_dir, monkeypatch, tmp_path, name):
+def test_wide_chunks_round_as_usual_ones(data_dir, monkeypatch, tmp_path, name):
     monkeypatch.setattr(summary, "PIECE_ROWS", 256)
     run = in_chunks(fk.load(data_dir / f"{name}.npz").simulate(20_001, seed=1), 1024)
     wanted = {"mean": stats.Windows(0, 20_001), "store": stats.Deficit(0, 5, window=7000)}

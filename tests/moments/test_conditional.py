@@ -25,7 +25,7 @@ AXIS = fk.Axis(6, -2, 2)
 
 
 def by_numpy(parts, axes, given, variables, lag, periods, max_step):
-    """Of trajectories (values, weights, times): counts, means, drift, diffusion, drift's error."""
+    """Return counts, means, drift, diffusion and drift error of some (values, weights, times)."""
     pairs = []
     for x, w, t in parts:
         change = x[lag:, variables] - x[:-lag, variables]

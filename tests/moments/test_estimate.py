@@ -164,7 +164,7 @@ def test_a_memory_map_is_not_copied(tmp_path):
     assert peak < values.nbytes / 3
 
 
-def test_pandas_time_stamps_give_the_step_and_the_gaps():
+def test_pandas_timestamps_give_the_step_and_the_gaps():
     timestamps = pd.to_datetime([0, 60, 120, 300, 360], unit="s", utc=True)
     km = fk.estimate(pd.Series([0.0, 6, 12, 90, 96], timestamps, name="v"), 1)
     assert (km.counts[0], km.drift[0, 0], km.names, km.time_unit) == (3, 0.1, ("v",), "s")
@@ -201,7 +201,7 @@ def test_accumulators_cut_and_merge(cuts, split):
     models.assert_same(merged.result(), fk.estimate(fk.Trajectories(parts), AXES, lags=[1, 4]))
 
 
-def test_an_accumulator_sees_gaps_between_stamped_chunks():
+def test_an_accumulator_sees_gaps_between_timestamped_chunks():
     timestamps = pd.to_datetime([0, 1, 2, 4, 5, 6], unit="s")
     series = pd.Series([1.0, 2, 3, 5, 7, 9], timestamps)
     accumulator = fk.Accumulator([AXES[0]], lags=[1, 2]).add(series[:3]).add(series[3:])

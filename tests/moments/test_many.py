@@ -130,7 +130,7 @@ def test_a_run_is_walked_once_for_all_binnings(monkeypatch):
 
 
 def test_a_checkpoint_with_several_unions_resumes(data_dir, tmp_path):
-    """It was stopped after the first of its two trajectories."""
+    """The checkpoint was saved after the first of its two trajectories."""
     path = shutil.copy(data_dir / "v2" / "grouped-sweep.checkpoint", tmp_path)
     data = fk.Trajectories(list(np.arange(2400.0).reshape(2, 600, 2) ** 2 % 101))
     binnings = [[fk.Axis(n, 0, 101)] * 2 for n in range(1, 12)]

@@ -190,7 +190,7 @@ def test_results_are_labelled_and_plot():
         (lambda: stats.Windows(0, 0), "at least 1"),
         (lambda: stats.Deficit(0, np.nan), "finite"),
         (lambda: fk.summarize(SLOW, [stats.Windows(0, 5)]), "must be a dict"),
-        (lambda: fk.summarize(SLOW, {"": stats.Profile(0)}), "time stamps"),
+        (lambda: fk.summarize(SLOW, {"": stats.Profile(0)}), "timestamps"),
         (lambda: fk.summarize(SLOW, {"": stats.Windows("p", 5)}), "no variable 'p'"),
         (
             lambda: fk.summarize(CHAIN.simulate(10**12, seed=1), {"": stats.Windows(0, 6)}),
