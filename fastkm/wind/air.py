@@ -19,13 +19,13 @@ _NORMALISED = "normalised-speed"
 
 _PLAUSIBLE_KELVIN = (203.0, 333.0)  # -70 °C to 60 °C
 _PLAUSIBLE_PASCAL = (5e4, 1.1e5)
-_PLAUSIBLE_METRES = (-500, 5500)  # the heights at which the pressure is plausible, about
+_PLAUSIBLE_METRES = (-500, 5500)  # roughly the heights that have such pressures
 _SURELY_KELVIN = 150
-"""No air is this warm in °C, or this cold in kelvin."""
+"""A temperature that tells the scales apart: no air is this warm in °C, or this cold in K."""
 _HOTTEST = (40, 55)
-"""In °C, no site has a higher median, or a higher 99th percentile. In °F nearly every site has."""
+"""The highest median and 99th percentile of any site, in °C. Most sites exceed them in °F."""
 _GUESSED = ("Pa", "hPa", "kPa", "bar")
-"""No two of these give a plausible pressure from the same number."""
+"""The units to try for a pressure. No two give a plausible one from the same number."""
 _USUAL_MMHG = (700, 790)
 
 
@@ -35,15 +35,15 @@ def _within(values: Array | float, limits: tuple[float, float]) -> Array:
 
 
 def _stated_units(column: Series, quantity: str) -> list[Unit]:
-    """Give its unit, and that in the last word of its name, as in "pressure_mmHg" or "temp_F"."""
+    """List a column's unit, and any unit that ends its name, as in "pressure_mmHg"."""
     last_word = re.split(r"[^\w°]+|_", column.names[0].strip(" )]"))[1:][-1:]
     texts = [column.units[0], *last_word]
-    found = (unit_of(text, quantity) or unit_of(f"°{text}", quantity) for text in texts if text)
-    return [unit for unit in found if unit]
+    units = (unit_of(text, quantity) or unit_of(f"°{text}", quantity) for text in texts if text)
+    return [unit for unit in units if unit]
 
 
 def _kelvin(column: Series) -> Array:
-    """Fahrenheit must be stated. Celsius and kelvin are told apart by their size."""
+    """Convert to kelvin. Fahrenheit must be stated; Celsius and kelvin are told apart by size."""
     values = column.values[:, 0]
     if "°F" in [unit.symbol for unit in _stated_units(column, "temperature")[:1]]:
         return (values + 459.67) / 1.8
@@ -59,7 +59,7 @@ def _kelvin(column: Series) -> Array:
 
 
 def _pascal(column: Series) -> Array:
-    """A stated unit counts before a guess."""
+    """Convert to pascal, from the first unit that is plausible. Stated units are tried first."""
     values = column.values[:, 0]
     middle = np.nanmedian(values)
     stated = _stated_units(column, "pressure")
@@ -76,7 +76,7 @@ def _pascal(column: Series) -> Array:
 
 
 def _standard_pressure(height: float) -> float:
-    """In pascal, by the barometric formula of the standard atmosphere."""
+    """Return the pressure in pascal, by the barometric formula of the standard atmosphere."""
     if not _within(height, _PLAUSIBLE_METRES):
         raise InputError(f"elevation must be in metres above the sea, not {height:g}.")
     return 101325 * (1 - 2.25577e-5 * height) ** 5.25588
@@ -89,7 +89,7 @@ def is_normalised(series: Series) -> bool:
 def normalised(
     turbine: Series, temperature: Series, pressure: Series | None, elevation: float | None
 ) -> Series:
-    """The speed times (density / 1.225)^(1/3), with the density that of dry air."""
+    """Multiply the speed by (density / 1.225)^(1/3), with dry air's density p / (R T)."""
     for column in (temperature, pressure):
         if column is not None and not np.isfinite(column.values).any():
             raise InputError(f"{column.names[0]!r} holds no numbers.")
@@ -113,7 +113,7 @@ def normalised(
 
     density = pascal / (_GAS_CONSTANT * np.where(plausible, kelvin, np.nan))  # an ideal gas
     values = turbine.values.copy()
-    # The wind's power goes as density x speed³, which this keeps.
+    # The wind's power is proportional to density x speed³, and this scaling preserves it.
     values[:, 0] *= np.cbrt(density / STANDARD_DENSITY)
     text = (
         f"Speeds are normalised to an air density of {STANDARD_DENSITY} kg/m³, from "

@@ -1,4 +1,4 @@
-"""A turbine's series holds speed, power and optionally direction, in the file's own units."""
+"""The layout of a turbine's series (speed, power, optionally direction), its units and bins."""
 
 from collections.abc import Iterable
 
@@ -22,7 +22,7 @@ SECONDS_PER_DAY = 86400
 TOP_QUANTILE = 0.999
 """The quantile that counts as a turbine's top power. Unlike the maximum, a spike cannot set it."""
 NO_BIN = 0
-"""What `speed_bins` gives a row that is in none."""
+"""The index that `speed_bins` gives a row outside every bin. Real bins are numbered from 1."""
 
 _IEC_WIDTH = 0.5  # m/s
 _MOST_BINS = 2000
@@ -31,16 +31,17 @@ _INFERRED_POWER_UNIT = "inferred-power-unit"
 
 _STRONG_QUANTILE = 0.99
 _STRONG_WIND = (3, 50)
-"""Where that quantile of the speeds can lie, if they are in m/s."""
+"""The plausible range of that quantile of the speeds, if they are in m/s."""
 _BINS_OF_UNKNOWN_UNIT = 30
 _HALF_POWER_WIND = (4, 12)
 """The speeds, in m/s, at which a turbine can give half its top power."""
 _TOP_POWERS = {"kW": (120, 2e4), "W": (1.5e6, 2e7)}
-"""What a turbine's top power can be. Below 120 it could be MW, a percentage or a small one's kW.
-Between the two, it could be a farm's kW or a turbine's W."""
+"""The range of top powers that identifies each unit. Below 120 the unit could be MW, per cent or a
+small turbine's kW. Between the two ranges, it could be a farm's kW or a turbine's W."""
 
 
 def speed_and_power(series: Series) -> tuple[Array, Array]:
+    """Check that a series is a turbine's, and return its speed and power columns."""
     if not isinstance(series, Series) or len(series.names) not in (2, 3):
         raise InputError(
             "This needs a Series of speed, power and optionally direction, in that order, as "
@@ -56,7 +57,7 @@ def speed_and_power(series: Series) -> tuple[Array, Array]:
 
 
 def by_role(series: Series, ranges: Ranges | None) -> Ranges:
-    """Ranges may name a role in place of a column."""
+    """Replace the role names among the keys of `ranges`, such as "speed", by column numbers."""
     columns = {role: k for k, role in enumerate(ROLES[: len(series.names)])}
     return {columns.get(name, name): ends for name, ends in (ranges or {}).items()}
 
@@ -64,7 +65,7 @@ def by_role(series: Series, ranges: Ranges | None) -> Ranges:
 def speed_step(series: Series) -> float:
     """The IEC bin width of 0.5 m/s in the series' unit.
 
-    Speeds with no known unit are taken as m/s if they could be, and else get 30 or so bins.
+    Speeds with no known unit are taken as m/s if they could be, and otherwise get about 30 bins.
     """
     if unit := unit_of(series.units[SPEED], "speed"):
         return _IEC_WIDTH / unit.size
@@ -91,7 +92,7 @@ def with_circular_direction(series: Series) -> Series:
 
 
 def speed_bins(series: Series, step: float | None = None) -> Array:
-    """Each row's IEC bin, centred on multiples of the width, plus one; or `NO_BIN`."""
+    """Return each row's IEC bin, or `NO_BIN`. Bin k is centred on the speed (k - 1) x `step`."""
     return bins_of(*speed_and_power(series), step or speed_step(series))
 
 
@@ -132,8 +133,8 @@ def evident_units(series: Series) -> dict[int, str]:
     top = float(np.quantile(power[complete], TOP_QUANTILE))
     low, high = _HALF_POWER_WIND
     is_metric = low < _speed_at_half_power(speed[complete], power[complete], top) < high
-    found = {SPEED: "m/s" if is_metric else None, POWER: _power_unit(top)}
-    return {k: unit for k, unit in found.items() if unit and not series.units[k]}
+    inferred = {SPEED: "m/s" if is_metric else None, POWER: _power_unit(top)}
+    return {k: unit for k, unit in inferred.items() if unit and not series.units[k]}
 
 
 def warn_if_power_has_no_unit(series: Series) -> None:
@@ -146,7 +147,7 @@ def warn_if_power_has_no_unit(series: Series) -> None:
 
 
 def with_evident_units(series: Series) -> Series:
-    """Give the series the units that its numbers leave no doubt of, and a note for each."""
+    """Fill in the units that `evident_units` infers, with a note for each."""
     units = list(series.units)
     account = series.account
     for k, unit in evident_units(series).items():
@@ -159,5 +160,5 @@ def with_evident_units(series: Series) -> Series:
 
 
 def assumed_power_unit(accounts: Iterable[Account], unit: str) -> str:
-    """Give the unit of the power if it was only inferred, and else nothing."""
+    """Return the unit of the power if it was only inferred, and otherwise an empty string."""
     return unit if any(has(x.diagnostics, _INFERRED_POWER_UNIT) for x in accounts) else ""

@@ -1,4 +1,4 @@
-"""Power curves: from the rows themselves, and from the speed-power field."""
+"""Power curves, by the IEC method of bins and from the speed-power drift and density."""
 
 import os
 from collections.abc import Sequence
@@ -22,12 +22,12 @@ from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.classes import Operation, classify
 
 FEWEST_IEC_ROWS = 3
-"""In a bin of the IEC curve: half an hour of ten-minute means."""
+"""The rows that a bin of the IEC curve needs: half an hour of ten-minute means."""
 
 
 @dataclass(frozen=True, eq=False)
 class PowerCurve:
-    """Call it to interpolate; outside its range it is NaN.
+    """Power as a function of wind speed. Call it to interpolate; outside its range it is NaN.
 
     Attributes
     ----------
@@ -35,7 +35,7 @@ class PowerCurve:
     counts : ndarray or None
         The rows behind each point, for the IEC curve.
     units : tuple of str
-        Of the speed and the power, where they are known.
+        The units of the speed and the power, where they are known.
     """
 
     speed: Array
@@ -62,7 +62,7 @@ class PowerCurve:
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, pyplot's current one.
+            The axes to draw on. By default, pyplot's current ones.
         **style
             Options of `Axes.plot`.
 
@@ -76,12 +76,12 @@ class PowerCurve:
         return ax
 
     def reaches(self, power: float) -> float:
-        """The lowest speed at which the curve rises to this power; NaN if it is not seen to.
+        """Return the lowest speed at which the curve rises to a power, or NaN if it does not.
 
         Parameters
         ----------
         power : float
-            In the curve's unit.
+            The power to reach, in the curve's unit.
         """
         first = int(np.argmax(self.power >= power))
         if first == 0:  # it starts there, or never gets there
@@ -101,26 +101,26 @@ def in_units_of(source: Series | Coefficients, curve: PowerCurve) -> PowerCurve:
 
 
 def unrestricted_bins(series: Series, operation: Operation) -> Array:
-    """The IEC bin of each row on which the curves rest, and `NO_BIN` for the others."""
+    """Return the IEC bin of each row that the curves use, and `NO_BIN` for the other rows."""
     return np.where(operation.unrestricted, speed_bins(series), NO_BIN)
 
 
 def row_sums(series: Series, bins: Array) -> RowSums:
-    """Of the rows, the speed and the power, by IEC bin."""
+    """Prepare the row count and the sums of speed and of power in each IEC bin."""
     speed, power = np.where(bins != NO_BIN, series.values[:, :2].T, 0)
     return RowSums(bins, int(bins.max()) + 1, [None, speed, power])
 
 
 def binned_means(sums: Array) -> PowerCurve:
     """The IEC curve, from what `row_sums` gives."""
-    in_bins = sums[:, 1:]  # the first column is of the rows in no bin
+    in_bins = sums[:, 1:]  # the first column is `NO_BIN`
     filled = in_bins[0] >= FEWEST_IEC_ROWS
     counts, speed, power = in_bins[:, filled]
     return _curve(speed / counts, power / counts, f"hold {FEWEST_IEC_ROWS} rows", counts)
 
 
 def iec_curve(series: Series) -> PowerCurve:
-    """The method of bins of IEC 61400-12-1, on the rows of normal operation.
+    """Estimate the power curve by the method of bins (IEC 61400-12-1), from normal operation.
 
     Parameters
     ----------
@@ -142,12 +142,12 @@ def curve_of_normal_rows(series: Series, operation: Operation) -> PowerCurve:
 
 
 def mode_curve(field: Coefficients) -> PowerCurve:
-    """The likeliest power in each speed bin of a speed-power field.
+    """Estimate the power curve as the most probable power in each speed bin.
 
     Parameters
     ----------
     field : Coefficients
-        Of speed and power.
+        The joint coefficients of speed and power.
 
     Returns
     -------
@@ -169,26 +169,29 @@ def mode_curve(field: Coefficients) -> PowerCurve:
 
 
 def _likeliest_zero(powers: Array, drift: Array, probability: Array) -> float | None:
-    """The stable zero of a drift whose basin holds the most probability, if it has one."""
+    """Return the drift's stable zero whose basin holds the most probability, if there is one."""
     if np.isnan(drift).all():
         return None
     positions, stable, _ = zeros(powers, drift)
     if not stable.any():
         return None
     candidates = positions[stable]
-    divides = positions[~stable]  # unstable zeros part the basins
+    divides = positions[~stable]  # unstable zeros separate the basins
     basins = np.searchsorted(divides, powers)
-    held = np.bincount(basins, probability, minlength=divides.size + 1)
-    return candidates[np.argmax(held[np.searchsorted(divides, candidates)])]
+    basin_probability = np.bincount(basins, probability, minlength=divides.size + 1)
+    return candidates[np.argmax(basin_probability[np.searchsorted(divides, candidates)])]
 
 
 def drift_zero_curve(field: Coefficients) -> PowerCurve:
-    """In each speed bin, the stable zero of the power's drift around which most time is spent.
+    """Estimate the power curve from the stable fixed points of the power's drift.
+
+    In each speed bin this solves D1_P(v, P) = 0 for P (the Langevin power curve). Of several stable
+    zeros, it takes the one whose basin holds the most probability.
 
     Parameters
     ----------
     field : Coefficients
-        Of speed and power.
+        The joint coefficients of speed and power.
 
     Returns
     -------
@@ -210,12 +213,12 @@ def drift_zero_curve(field: Coefficients) -> PowerCurve:
 
 
 def median_power(curves: Sequence[PowerCurve], speeds: Array) -> Array:
-    """At each speed, the median of the curves that reach it."""
+    """Return the median power at each speed, over the curves that are defined there."""
     return np.ma.median(np.ma.masked_invalid([curve(speeds) for curve in curves]), axis=0)
 
 
 def as_curve(given: Any) -> PowerCurve:
-    """From a curve, a table of speed and power, or a file with those two columns."""
+    """Make a `PowerCurve` from a curve, a table of speed and power, or a file of those columns."""
     if isinstance(given, PowerCurve):
         given = np.column_stack([given.speed, given.power])
     elif {"speed", "power"} <= set(getattr(given, "columns", ())):

@@ -1,4 +1,4 @@
-"""A power from what is often there in its place: the energy of each step, or a running meter."""
+"""Conversion to power from the energy of each step, or from a running (cumulative) meter."""
 
 from dataclasses import replace
 
@@ -15,22 +15,22 @@ from fastkm.wind.conventions import SECONDS_PER_HOUR
 from fastkm.wind.stretches import covered, stretches_of
 
 _RISES_FOR_A_FALL = 5
-"""A meter rises this many times as much as it falls. A power rises as much as it falls."""
+"""The ratio of total rise to total fall that marks a meter. For a power it is about 1."""
 _RISES_IF_SURE = 2
-"""That is enough in a long record that is called an energy, which may be reset every hour."""
+"""The ratio that suffices for a long column named as an energy, which may be reset hourly."""
 _CLEARLY_MORE = 1.2
-"""It also rises at least this many times as often, which is quick to rule out."""
+"""The least ratio of rising to falling steps in a meter. This cheap test comes first."""
 _FEWEST_ROWS = 1000
-"""Without a name that says so, fewer rising rows make no meter. They could be a sorted table."""
+"""The rows needed to infer a meter from its values alone. Fewer could be a sorted table."""
 _LARGE_QUANTILE = 0.99
 _JUMP = 1.5
 """A meter that moves by this many times its usual large step has been set, or has caught up."""
 _LARGEST_DRAW = 0.1
-"""What an idle turbine draws is under this share of its top power, so a larger fall is a reset."""
+"""The share of the top power that an idle turbine may draw. A larger fall is a reset."""
 _MOST_LONE = 0.2
-"""If more of a meter's rises stand alone between rows without one, it is too coarse."""
+"""The share of isolated rises, with no change on either side, that makes a meter too coarse."""
 _SHORTEST_PERIOD = 24
-"""So many equal distances between rows in a row are a logger's interval, and not gaps."""
+"""The number of successive equal gaps that shows a longer logging interval, not lost rows."""
 
 
 def _is_meter(values: Array, rises_for_a_fall: float) -> bool:
@@ -44,7 +44,7 @@ def _is_meter(values: Array, rises_for_a_fall: float) -> bool:
 
 
 def _without_dropouts(meter: Array) -> Array:
-    """A logger writes 0 for a reading that it missed. After a true reset, the meter stays low."""
+    """Mask the zeros that a logger writes for missed readings. After a reset a meter stays low."""
     read = np.flatnonzero(np.isfinite(meter) & (meter != 0))
     zeros = np.flatnonzero(meter == 0)
     following = np.searchsorted(read, zeros)
@@ -57,7 +57,7 @@ def _without_dropouts(meter: Array) -> Array:
 
 
 def _steps_of(meter: Array, name: str) -> tuple[Array, int]:
-    """What it gained up to each row, and the number of rows that are missing for its jumps."""
+    """Return the meter's gain in each step, and the number of steps masked as jumps or dropouts."""
     steps = np.diff(_without_dropouts(meter), prepend=np.nan)
     rises = steps > 0
     lone = rises[1:-1] & (steps[:-2] == 0) & (steps[2:] == 0)
@@ -68,16 +68,16 @@ def _steps_of(meter: Array, name: str) -> tuple[Array, int]:
         )
     large = np.quantile(steps[rises], _LARGE_QUANTILE, method="lower")
     jumps = (steps > _JUMP * large) | (steps < -_LARGEST_DRAW * large)
-    # Where it stood still before it caught up, the turbine did not.
+    # A meter that stands still and then catches up was stuck. The turbine ran, so mask those rows.
     still = stretches_of(steps == 0)
     caught_up = np.append(steps > _JUMP * large, False)[still[:, 1]]
-    gone = jumps | covered(still[caught_up], steps.size)
-    steps[gone] = np.nan
+    masked = jumps | covered(still[caught_up], steps.size)
+    steps[masked] = np.nan
     return steps, int(np.isnan(steps).sum() - np.isnan(np.diff(meter, prepend=np.nan)).sum())
 
 
-def _ask_about_longer_steps(series: Series, column: int) -> None:
-    """Where the rows come less often for long, an energy may be that of the whole time between."""
+def _refuse_longer_steps(series: Series, column: int) -> None:
+    """Refuse a long period of sparser rows, whose energies may cover one step or the whole gap."""
     rows = np.flatnonzero(np.isfinite(series.values[:, column]))
     distances = np.diff(rows)
     for begin, end in stretches_of((distances[1:] == distances[:-1]) & (distances[1:] > 1)):
@@ -93,7 +93,7 @@ def _ask_about_longer_steps(series: Series, column: int) -> None:
 
 
 def as_power(series: Series, column: int) -> Series:
-    """The series, with a power in place of that column if it holds an energy."""
+    """Convert a column to a power if it holds an energy. Otherwise return the series itself."""
     name = series.names[column]
     unit = series.units[column]
     values = series.values[:, column]
@@ -110,22 +110,22 @@ def as_power(series: Series, column: int) -> Series:
     if is_meter:
         values, jumps = _steps_of(values, name)
     else:
-        _ask_about_longer_steps(series, column)
+        _refuse_longer_steps(series, column)
     table = series.values.copy()
     energy = unit_of(unit, "energy")
     # Joules become watts, and watt hours too, so that each keeps its prefix.
-    per = 1 if energy and energy.symbol.endswith("J") else SECONDS_PER_HOUR
-    table[:, column] = values * per / series.dt
+    seconds_per_unit = 1 if energy and energy.symbol.endswith("J") else SECONDS_PER_HOUR
+    table[:, column] = values * seconds_per_unit / series.dt
     names = list(series.names)
     units = list(series.units)
     names[column] = "power"
-    units[column] = symbol_of("power", energy.size / per) if energy else unit
+    units[column] = symbol_of("power", energy.size / seconds_per_unit) if energy else unit
     what = "a running meter, so its rise" if is_meter else "the energy of each step, so it"
     account = series.account
-    if is_meter:  # it stands still whenever the turbine does, which is no fault of its own
+    if is_meter:  # a meter stands still whenever the turbine does, so it is not a stuck sensor
         others = [k for k in range(len(names)) if k != column]
-        kept = tuple(found for found in account.diagnostics if found.code != STUCK)
-        account = replace(account, diagnostics=kept)
+        remaining = tuple(note for note in account.diagnostics if note.code != STUCK)
+        account = replace(account, diagnostics=remaining)
         account += stuck_sensors(series.select(others)) if others else Account()
     account += Account(changed={f"{name!r} jumps, made missing": jumps})
     account += noting(

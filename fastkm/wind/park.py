@@ -27,36 +27,36 @@ if TYPE_CHECKING:
     from fastkm.files.table import Table
 
 _ANY_LAYOUT = "turbine"
-"""Given as `by`, it leaves the layout to be found, unless a column is called that."""
+"""The value of `by` that asks to detect the layout, unless a column has this name."""
 
 _WORD = re.compile(r"\d+|[A-Z][a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
 """Digits, a capitalised word, a run of capitals, or any other letters."""
 _MOST_TURBINES = 2000
 _MOST_WORDS = 12
-"""Of a column's name, to look for a label in. The ways to pick one grow as the square."""
+"""The words of a column's name that are searched for a label. The cost grows as the square."""
 _SUFFIXES = re.compile(r"(\.\w{2,7}){1,2}$")
-"""Of a file, such as .csv or .csv.gz."""
+"""The suffixes of a file's name, such as .csv or .csv.gz."""
 
 
 class TurbineInput(NamedTuple):
-    """Where one turbine is, and the options of `read_turbine` that single it out."""
+    """One turbine's source, and the options of `read_turbine` that select it."""
 
     source: Any
     options: dict[str, Any]
     where: Mapping[str, str] = MappingProxyType({})
-    """What has selected its rows from the whole table."""
+    """The column and value that selected the turbine's rows from the whole table."""
 
     def own_options(self, shared: Mapping[str, Any]) -> dict[str, Any]:
-        """Give the options that would read it alone from the park's files."""
+        """Return the options that would read this turbine alone from the park's files."""
         return self.options | {"where": {**(shared.get("where") or {}), **self.where}}
 
     def read(self, shared: Mapping[str, Any]) -> Series:
-        """`shared` are the options of `read_turbine` for the whole park."""
+        """Read the turbine. `shared` holds the options of `read_turbine` for the whole park."""
         return read_turbine(self.source, **{**shared, **self.options})
 
 
 class _Template(NamedTuple):
-    """What stands before and after a turbine's label in a column's name."""
+    """The text before and after a turbine's label in a column's name."""
 
     before: str
     after: str
@@ -66,11 +66,11 @@ class _Template(NamedTuple):
 
 
 _Columns = dict[_Template, dict[str, int]]
-"""For each template, the column of each label."""
+"""The column number of each turbine label, for each template."""
 
 
 def _readings(name: str) -> Iterator[tuple[_Template, str]]:
-    """Each way to take some neighbouring words of a name as a label."""
+    """Yield each way to split a name into a template and a label of neighbouring words."""
     words = list(_WORD.finditer(name))[:_MOST_WORDS]
     for first, last in combinations_with_replacement(words, 2):
         start, end = first.start(), last.end()
@@ -88,7 +88,7 @@ def _recurring_columns(table: Table) -> _Columns:
 
 
 def _scores(table: Table, columns: _Columns, role: str) -> dict[_Template, int]:
-    """The templates that are named like a role, and how surely."""
+    """Score the templates whose names suggest a role. An energy may stand in for the power."""
     scores = {}
     for template, labelled in columns.items():
         unit = table.columns[min(labelled.values())].unit
@@ -109,7 +109,7 @@ def _speed_and_power(table: Table, columns: _Columns) -> tuple[_Template, _Templ
         return len(columns[speed].keys() & columns[power].keys())
 
     def merit(pair: tuple[_Template, _Template]) -> tuple[int, ...]:
-        """Most turbines, then labels that are whole words, sure names, and short labels."""
+        """Rank by most turbines, then whole-word labels, clear names and short labels."""
         speed, power = pair
         sureness = speeds[speed] + powers[power]
         return turbines(pair), speed.sets_label_apart(), sureness, len(speed.before + speed.after)
@@ -119,7 +119,7 @@ def _speed_and_power(table: Table, columns: _Columns) -> tuple[_Template, _Templ
 
 
 def _directions(table: Table, columns: _Columns, labels: Set[str]) -> dict[str, int]:
-    """The columns of the surest direction that any of these turbines has."""
+    """Return the columns of the best-named direction that any of these turbines has."""
     scores = _scores(table, columns, "direction")
     fitting = [template for template in scores if columns[template].keys() & labels]
     if not fitting:
@@ -128,7 +128,7 @@ def _directions(table: Table, columns: _Columns, labels: Set[str]) -> dict[str, 
 
 
 def _wide(table: Table) -> dict[str, dict[str, Any]]:
-    """Each turbine's columns by role, if their names differ only in a label."""
+    """Find each turbine's columns by role, in a table whose names differ only in a label."""
     columns = _recurring_columns(table)
     templates = _speed_and_power(table, columns)
     if templates is None:
@@ -158,13 +158,13 @@ def _wide_powers(table: Table) -> dict[str, dict[str, Any]]:
     if not scores:
         return {}
     best = max(
-        scores, key=lambda own: (len(columns[own]), own.sets_label_apart(), len("".join(own)))
+        scores, key=lambda form: (len(columns[form]), form.sets_label_apart(), len("".join(form)))
     )
     return {label: {"power": table.names[k]} for label, k in columns[best].items()}
 
 
 def by_label(tables: Sequence[Table], by: str, keeps_short: bool) -> dict[str, TurbineInput]:
-    """Give the turbines that the column `by` names."""
+    """Split long tables into turbines, by the labels in the column `by`."""
     from fastkm.files import groups
     from fastkm.files.table import Shared
 
@@ -172,41 +172,41 @@ def by_label(tables: Sequence[Table], by: str, keeps_short: bool) -> dict[str, T
     for table in tables:
         k = table.find(by)
         shared = Shared(table)
-        found = groups.labels(shared.load([k]), k, table.names[k], keeps_short)
-        checks.whole(len(found.names), f"The number of values in {by!r}", 1, _MOST_TURBINES)
-        announce(found.diagnostics)
-        account = table.account + Account(diagnostics=found.diagnostics)
-        if unnamed := (found.codes < 0).sum():
+        labels = groups.labels(shared.load([k]), k, table.names[k], keeps_short)
+        checks.whole(len(labels.names), f"The number of values in {by!r}", 1, _MOST_TURBINES)
+        announce(labels.diagnostics)
+        account = table.account + Account(diagnostics=labels.diagnostics)
+        if unnamed := (labels.codes < 0).sum():
             account += noting(
                 "unlabelled-rows", f"Rows of {table.label} without a {by!r}: {unnamed:,}."
             )
         others = [other for other in range(len(table.names)) if other != k]
-        for name, rows in zip(found.names, found.rows(), strict=True):
+        for name, rows in zip(labels.names, labels.rows(), strict=True):
             parts[name].append(replace(shared.part(others, rows), account=account))
     return {name: TurbineInput(parts[name], {}, {by: name}) for name in sorted(parts)}
 
 
 def _narrowed(tables: Sequence[Table], wide: dict[str, dict[str, Any]]) -> dict[str, TurbineInput]:
-    """Give each turbine of a wide table only its own columns, and those that are no turbine's.
+    """Give each turbine of a wide table only its columns and the common ones.
 
     The files are then read once, and no turbine has to look through the columns of all the others.
     """
     from fastkm.files.table import Shared
 
-    of_any = {name for roles in wide.values() for name in roles.values()}
+    turbine_columns = {name for roles in wide.values() for name in roles.values()}
     parts: dict[str, list[Table]] = defaultdict(list)
     for table in tables:
         shared = Shared(table)
         places = {name: k for k, name in enumerate(table.names)}
-        common = [k for k, name in enumerate(table.names) if name not in of_any]
-        shared.load([k for name, k in places.items() if name in of_any])
+        common = [k for k, name in enumerate(table.names) if name not in turbine_columns]
+        shared.load([k for name, k in places.items() if name in turbine_columns])
         for label, roles in wide.items():
-            own = [places[name] for name in roles.values() if name in places]
-            parts[label].append(shared.part(sorted({*common, *own})))
+            its_columns = [places[name] for name in roles.values() if name in places]
+            parts[label].append(shared.part(sorted({*common, *its_columns})))
     return {label: TurbineInput(parts[label], roles) for label, roles in wide.items()}
 
 
-def _file_each(tables: Sequence[Table], paths: Any) -> dict[str, TurbineInput]:
+def _one_per_file(tables: Sequence[Table], paths: Any) -> dict[str, TurbineInput]:
     """A turbine for each file, named after it."""
     names = [_SUFFIXES.sub("", Path(table.label).name) for table in tables]
     if len(set(names)) < len(names):
@@ -217,9 +217,9 @@ def _file_each(tables: Sequence[Table], paths: Any) -> dict[str, TurbineInput]:
 def find_turbines(
     paths: Any, by: str | None, options: Mapping[str, Any], keeps_short: bool = False
 ) -> dict[str, TurbineInput]:
-    """Where each turbine is. The first arguments are those of `read_park`.
+    """Locate each turbine in the input. The first arguments are those of `read_park`.
 
-    A label with a stray row or three is no turbine, unless the caller `keeps_short` ones.
+    A label with only a few stray rows is dropped, unless `keeps_short` is set.
     """
     from fastkm.files.formats import open_tables
     from fastkm.files.groups import names_machines
@@ -248,7 +248,7 @@ def find_turbines(
             f"for several turbines. Name the column with by (--by). It has "
             f"{checks.listed(first.names, MOST_LISTED)}."
         )
-    return _file_each(tables, paths)
+    return _one_per_file(tables, paths)
 
 
 def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str, Series]:
@@ -260,9 +260,9 @@ def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str,
         A long table with a column that names the turbine; a wide one with columns such as
         "T01 power" for each; or a file for each, named after it or under its name in a dict.
     by : str, optional
-        The column that names the turbine. By default the layout is found.
+        The column that names the turbine. By default the layout is detected.
     **options
-        Those of `read_turbine`.
+        The options of `read_turbine`.
 
     Returns
     -------
@@ -270,18 +270,18 @@ def read_park(paths: Any, *, by: str | None = None, **options: Any) -> dict[str,
         All have the same start, step and length, with gaps where a turbine did not report.
     """
     park = {}
-    said = Alike()
+    by_code = Alike()
     for name, turbine in find_turbines(paths, by, options).items():
-        with naming(name), said.catching(name):
+        with naming(name), by_code.catching(name):
             park[name] = turbine.read(options)
-    announce(said.diagnostics())
+    announce(by_code.diagnostics())
     if not park:
         raise InputError("There are no turbines to read.")
     return on_one_grid(park)
 
 
 def _names_turbines(source: Any, options: Mapping[str, Any]) -> bool:
-    """Tell whether a column or the header names several turbines. Nothing else makes a park."""
+    """Tell whether a column or the header names several turbines. Several files do not count."""
     from fastkm.files.formats import open_tables
 
     first = open_tables(source, Options.among(options))[:1]
@@ -290,7 +290,9 @@ def _names_turbines(source: Any, options: Mapping[str, Any]) -> bool:
     return False
 
 
-def _either(source: Any, by: str | None, options: Mapping[str, Any]) -> Series | dict[str, Series]:
+def _read_turbine_or_park(
+    source: Any, by: str | None, options: Mapping[str, Any]
+) -> Series | dict[str, Series]:
     from fastkm.files.groups import SeveralSeriesError, names_machines
 
     if by is not None:
@@ -298,7 +300,7 @@ def _either(source: Any, by: str | None, options: Mapping[str, Any]) -> Series |
     try:
         return read_turbine(source, **options)
     except SeveralSeriesError as several:
-        # A bare "unit" is a turbine too, now that the clock has shown it to part the series.
+        # A column called "unit" counts too, since the timestamps show that it separates series.
         if not (names_machines(several.column) or several.column.name.casefold() == "unit"):
             raise
         return read_park(source, by=several.column.name, **options)
@@ -315,8 +317,8 @@ def _either(source: Any, by: str | None, options: Mapping[str, Any]) -> Series |
 def turbine_or_park(
     source: Any, by: str | None, options: Mapping[str, Any]
 ) -> Series | dict[str, Series]:
-    """One turbine, unless it can only be read as a park. With a wind speed, if there is one."""
+    """Read one turbine, or else a park. Without a speed column, read the power alone."""
     try:
-        return _either(source, by, options)
+        return _read_turbine_or_park(source, by, options)
     except NoSpeedError:
-        return _either(source, by, {**options, "speed": WITHOUT})
+        return _read_turbine_or_park(source, by, {**options, "speed": WITHOUT})

@@ -20,15 +20,15 @@ TRANSITION_SHARE = 0.7  # the paper's transition lies at 60 to 80 %
 
 # Shares of the IEC curve's top.
 _LEVELLED = 0.95  # the curve has levelled off if `_FEWEST_LEVELLED` points are this high
-_NEAR_TOP = 0.8  # the least at a fixed point that is to be the rated speed
+_NEAR_TOP = 0.8  # the least power at a fixed point that is taken for the rated speed
 
 _FEWEST_LEVELLED = 4
 _FEWEST_ON_PLATEAU = 12
 _BEYOND_THE_BEND = 1.25
-"""Lulls within a row keep its mean below the rated power, until the wind is this many times the
-speed at which the curve levels off."""
+"""The start of the plateau, as a multiple of the speed at which the curve levels off. Below it,
+lulls within an averaging interval keep the mean under the rated power."""
 _FEWEST_PAIRS = 30
-"""In an IEC bin, for its response to count."""
+"""The pairs of consecutive rows that an IEC bin needs for its response to count."""
 
 
 def on_plateau(iec: PowerCurve, speed: Array) -> Array:
@@ -45,13 +45,13 @@ def on_plateau(iec: PowerCurve, speed: Array) -> Array:
 
 
 def rated_by_diffusion(sums: Array, step: float) -> float:
-    """Where D2_vP / D2_vv, the power's response to a change in speed, falls to half its peak.
+    """Find the speed at which the response dP/dv = D2_vP / D2_vv has fallen to half its peak.
 
-    `sums` has, by IEC bin, the pairs and the sums of dv dv and of dv dP.
+    `sums` has a column for each IEC bin, with the number of pairs, Σ Δv² and Σ Δv ΔP.
     """
-    pairs, own, cross = sums[:, 1:]  # the first column is of the rows in no bin
-    filled = np.flatnonzero((pairs >= _FEWEST_PAIRS) & (own > 0))
-    response = cross[filled] / own[filled]
+    pairs, speed_squares, cross = sums[:, 1:]  # the first column is `NO_BIN`
+    filled = np.flatnonzero((pairs >= _FEWEST_PAIRS) & (speed_squares > 0))
+    response = cross[filled] / speed_squares[filled]
     if filled.size and response.max() > 0:
         peak = int(np.argmax(response))
         # `reaches` finds where a curve rises to a level, so the fall is turned upside down.
@@ -64,13 +64,15 @@ def rated_by_diffusion(sums: Array, step: float) -> float:
 
 @dataclass(frozen=True)
 class Regions:
-    """The paper's regions: III below `transition`, II from there to `rated_speed`, I above.
+    """The three working regions of Raischel et al. (2013), bounded by two wind speeds.
+
+    Region III lies below `transition`, II from there to `rated_speed`, and I above.
 
     Attributes
     ----------
     transition, rated_speed : float
     rule : str
-        `fixed points` or `power curve`.
+        How the speeds were found: `fixed points` or `power curve`.
     """
 
     transition: float
@@ -92,7 +94,7 @@ def paper_points(points: Sequence[FixedPoint], iec: PowerCurve | None) -> list[F
 
 
 def regions_by_curve(iec: PowerCurve, rated_power: float) -> Regions:
-    """For a turbine that lacks the paper's fixed points."""
+    """Place the regions where the IEC curve reaches 70 % and 95 % of the rated power."""
     rated_speed = iec.reaches(RATED_SHARE * rated_power)
     if np.isnan(rated_speed):
         raise InputError(

@@ -34,14 +34,15 @@ if TYPE_CHECKING:
     from fastkm.files.table import Table
 
 WITHOUT = "none"
-"""Given as the column of the speed or of the direction, to go without."""
+"""The column name that means "there is none", for the speed or the direction."""
 MOST_LISTED = 40
-"""Of a table's columns, in a message."""
+"""The most column names that a message lists."""
 
 _FEWEST_COMPARED = 100
 _MOST_COMPARED = 20_000
 _FAR_CLOSER = 0.1
-"""A share of the power's variance, in ranks. Two anemometers of one turbine differ by less."""
+"""The extra share of the power's rank variance that another speed must explain to raise doubt. Two
+anemometers of one turbine differ by less."""
 _WEATHER = ("temperature", "pressure")
 _MOST_DIRECTIONS_MISSING = 0.2
 """The share of rows that may lack the direction without a warning."""
@@ -55,11 +56,11 @@ _NORTHERLY_ROWS = 1000
 
 
 class NoSpeedError(InputError):
-    """No column is named like a wind speed."""
+    """The error for a table in which no column is named like a wind speed."""
 
 
 def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]) -> int | None:
-    """The one free column that is named most like a role. Only the direction may have none."""
+    """Find the free column whose name best fits a role. Only the direction may be absent."""
     scores = {k: score(table.names[k], table.columns[k].unit, role, ignored) for k in free}
     if role == "power" and not any(scores.values()):
         scores = {k: score_of_energy(table.names[k], table.columns[k].unit, ignored) for k in free}
@@ -92,8 +93,7 @@ def _find(table: Table, role: str, free: Sequence[int], ignored: Collection[str]
 
 
 def _check_other_speeds(table: Table, speed: int, power: int, free: Sequence[int]) -> None:
-    """Ask if the power follows another wind speed far more closely than the best-named one, which
-    may then be a forecast."""
+    """Refuse the best-named speed if the power follows another far better: it may be a forecast."""
     import pandas as pd
 
     from fastkm.files.table import as_text
@@ -108,8 +108,10 @@ def _check_other_speeds(table: Table, speed: int, power: int, free: Sequence[int
     if not numbers:
         return
     ranks = pd.concat(numbers, axis=1).corr("spearman", min_periods=_FEWEST_COMPARED)
-    of_the_best, *unexplained = 1 - ranks.to_numpy()[0, 1:] ** 2
-    closer = [k for k, x in zip(others, unexplained, strict=True) if x < of_the_best - _FAR_CLOSER]
+    unexplained_by_best, *unexplained = 1 - ranks.to_numpy()[0, 1:] ** 2
+    closer = [
+        k for k, x in zip(others, unexplained, strict=True) if x < unexplained_by_best - _FAR_CLOSER
+    ]
     if closer:
         raise AmbiguousError(
             f"It is not clear which column of {table.label} is the speed: the power follows "
@@ -124,7 +126,7 @@ def _choose_columns(
     table: Table,
     taken: Sequence[int],
 ) -> list[tuple[int, str]]:
-    """The column of each role, as given or else as found, and then those of the weather."""
+    """Return each role's column, as given or else found by name, and then the weather columns."""
     roles = list(ROLES)
     if given["speed"] == WITHOUT and WITHOUT not in table.names:
         roles = ["power"]
@@ -153,7 +155,7 @@ def _has_direction(series: Series) -> bool:
     return len(series.names) > DIRECTION
 
 
-def _doubts(series: Series) -> Account:
+def _plausibility_notes(series: Series) -> Account:
     speed, power = speed_and_power(series)
     complete = np.isfinite(speed + power)
     speed = speed[complete]
@@ -180,14 +182,14 @@ def _doubts(series: Series) -> Account:
 
 
 def _is_relative(series: Series) -> bool:
-    """Whether the direction stays near 0, as one measured from the nacelle does."""
+    """Tell whether the direction stays near 0, as one measured from the nacelle does."""
     turn = compass(series, 1).period
     angles = series.values[:, DIRECTION]
     angles = angles[np.isfinite(angles)]
     near_zero = np.abs(wrap_change(angles, turn)) <= turn / _SECTORS
     if not near_zero.mean() > _MOSTLY:
         return False
-    signed = bool((angles < 0).any())  # which a bearing is not
+    signed = bool((angles < 0).any())  # a compass bearing is never negative
     lasting = series.time_unit == "s" and angles.size * series.dt > _NORTHERLY_SECONDS
     return signed or lasting or angles.size > _NORTHERLY_ROWS
 
@@ -203,18 +205,18 @@ def _without_relative_direction(series: Series) -> Series:
     return series.select([SPEED, POWER]).replace(account=account)
 
 
-def _with_power(series: Series, column: int, is_found: bool) -> Series:
-    """Ask about a column that was found, but says neither that it is a power nor an energy."""
+def _with_power(series: Series, column: int, is_guessed: bool) -> Series:
+    """Convert an energy to a power. Refuse a guessed column that could be either."""
     name = series.names[column]
-    turned = as_power(series, column)
-    is_open = turned is series and is_found and not series.units[column]
-    # Over an hour, the two are the same number.
-    if is_open and score(name, "", "power") == RULED_OUT and series.dt != SECONDS_PER_HOUR:
+    converted = as_power(series, column)
+    is_unclear = converted is series and is_guessed and not series.units[column]
+    # With hourly steps, kW and kWh are the same number.
+    if is_unclear and score(name, "", "power") == RULED_OUT and series.dt != SECONDS_PER_HOUR:
         raise AmbiguousError(
             f"{name!r} may be a power, or the energy of each step. Give its unit with units, such "
             "as --units power=kW or --units power=kWh."
         )
-    return turned
+    return converted
 
 
 def _check_air_options(
@@ -246,10 +248,10 @@ def read_turbine(
     Parameters
     ----------
     path : path, list of paths, or a pandas or xarray object
-        As for `fastkm.read`.
+        The data, as for `fastkm.read`.
     speed, power, direction : str or int, optional
-        The columns. By default they are found by their usual names. `direction="none"` goes
-        without, and `speed="none"` gives the power alone, which is enough for `risk`. An energy
+        The columns. By default they are found by their usual names. `direction="none"` reads no
+        direction, and `speed="none"` gives the power alone, which is enough for `risk`. An energy
         for each step, or a running meter, is turned into a power.
     temperature : str or int, optional
         The column of the air temperature, in °C or K, or in °F if it says so. With it, speeds
@@ -260,7 +262,7 @@ def read_turbine(
     elevation : float, optional
         The height of the hub above the sea, in metres.
     units : list or dict of str, optional
-        In the order of the variables, or by role or name, such as `{"temperature": "°F"}`.
+        The units, in the variables' order or by role or name, such as `{"temperature": "°F"}`.
     **options
         The other options of `fastkm.read`.
 
@@ -289,6 +291,6 @@ def read_turbine(
     if direction is None:
         series = _without_relative_direction(series)
     if width > 1:
-        series = series.replace(account=series.account + _doubts(series))
+        series = series.replace(account=series.account + _plausibility_notes(series))
     announce(series.account.diagnostics)
     return series

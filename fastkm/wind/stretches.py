@@ -1,4 +1,4 @@
-"""Stretches of consecutive rows, as an array with the first row and the end of each."""
+"""Stretches of consecutive rows, held as an array of half-open intervals [first, end)."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from _fastkm_kernels.protocol import Array
 
 
 def stretches_of(mask: Array) -> Array:
-    """Where each stretch of True begins, and where it has ended: stretches x 2."""
+    """Return the interval [first, end) of each run of True, as an array of stretches x 2."""
     changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return changes.reshape(-1, 2)
 
@@ -20,20 +20,20 @@ def covered(stretches: Array, size: int) -> Array:
 
 
 def count_in(mask: Array, stretches: Array) -> Array:
-    """How many rows of each stretch are marked."""
+    """Count the marked rows in each stretch, or sum their values if `mask` holds numbers."""
     before = np.concatenate([[0], np.cumsum(mask)])
     return before[stretches[:, 1]] - before[stretches[:, 0]]
 
 
-def near(mask: Array, reach: int) -> Array:
-    """The mask of the rows that are at most `reach` rows from a marked one."""
+def near(mask: Array, distance: int) -> Array:
+    """The mask of the rows that are at most `distance` rows from a marked one."""
     rows = np.flatnonzero(mask)
-    around = np.column_stack([rows - reach, rows + reach + 1])
+    around = np.column_stack([rows - distance, rows + distance + 1])
     return covered(np.clip(around, 0, mask.size), mask.size)
 
 
 def steady(values: Array, window: int, tolerance: float) -> Array:
-    """The mask of the rows in some window of known values that differ by under the tolerance."""
+    """Mark the rows in any gapless window whose values span less than the tolerance."""
     from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
     known = np.isfinite(values)

@@ -16,8 +16,8 @@ from fastkm import wind
 WEEK = 1008
 
 
-def part(series, kept, factor=1.0):
-    return series.replace(values=np.where(kept[:, None], series.values * [1, factor], np.nan))
+def part(series, rows, factor=1.0):
+    return series.replace(values=np.where(rows[:, None], series.values * [1, factor], np.nan))
 
 
 @pytest.fixture(scope="module")
@@ -41,9 +41,9 @@ def test_other_winds_and_stops_are_no_change():
     windier, _ = sites.models.turbine(1.2 * sites.models.weibull_wind(30_000, 8.5, 4), 4)
     values = windier.values[:, :2].copy()
     values[5000:8000, 1] = 0
-    found = wind.compare(series, series.replace(values=values))
-    assert abs(found.change) < 0.003
-    assert found.yields[1].availability == pytest.approx(0.9, abs=0.01)
+    result = wind.compare(series, series.replace(values=values))
+    assert abs(result.change) < 0.003
+    assert result.yields[1].availability == pytest.approx(0.9, abs=0.01)
 
 
 def test_seasons_give_no_verdict():
@@ -67,11 +67,11 @@ def test_seasons_give_no_verdict():
 
 def test_only_the_months_of_both_records_are_compared(turbine):
     year, quarter = turbine["2014":"2014"], turbine["2015-07":"2015-09"]
-    found = wind.compare(year, quarter)
-    assert found.compared_shares == pytest.approx((0.25, 1), abs=0.02)
-    assert found.seasonal_margin < 0.005
+    result = wind.compare(year, quarter)
+    assert result.compared_shares == pytest.approx((0.25, 1), abs=0.02)
+    assert result.seasonal_margin < 0.005
     alike = wind.compare(year["2014-07":"2014-09"], quarter)
-    assert found.change == pytest.approx(alike.change, abs=0.003)
+    assert result.change == pytest.approx(alike.change, abs=0.003)
 
 
 @pytest.mark.filterwarnings("ignore:The records")

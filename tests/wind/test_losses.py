@@ -53,9 +53,9 @@ def test_the_sample_hardly_underperforms(unplanted):
 @pytest.mark.parametrize("kind", ["set point", "ice", "half power in summer", "derating"])
 def test_a_planted_loss_is_found_and_leaves_the_curve(sample_turbine, unplanted, kind):
     series = planted(sample_turbine, kind)
-    found = whole(series)
-    lost = found.lost_to_underperformance - unplanted.lost_to_underperformance
-    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
+    production = whole(series)
+    lost = production.lost_to_underperformance - unplanted.lost_to_underperformance
+    assert 0.8 < lost / (unplanted.energy - production.energy) < 1.1
     speeds = np.arange(4, 14)
     curves = wind.iec_curve(series)(speeds), wind.iec_curve(sample_turbine)(speeds)
     np.testing.assert_allclose(*curves, atol=0.01 * RATED)
@@ -63,18 +63,18 @@ def test_a_planted_loss_is_found_and_leaves_the_curve(sample_turbine, unplanted,
 
 @pytest.mark.parametrize("kind", ["a whole year", "each night", "set point on most days"])
 def test_a_loss_that_lasts_or_recurs_is_found(sample_turbine, unplanted, kind):
-    found = whole(planted(sample_turbine, kind))
-    lost = found.lost_to_underperformance + found.lost_to_curtailment
-    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
+    production = whole(planted(sample_turbine, kind))
+    lost = production.lost_to_underperformance + production.lost_to_curtailment
+    assert 0.8 < lost / (unplanted.energy - production.energy) < 1.1
 
 
 def test_a_derated_summer_is_no_other_season(sample_turbine):
     before, after = sample_turbine["2014":"2014"], sample_turbine["2015":"2015"]
     day = np.arange(len(after)) // 144
     derated = with_power(after, after.values[:, 1] * np.where((day > 160) & (day < 260), 0.7, 1))
-    found = wind.compare(before, derated)
-    assert found.seasonal_margin < 0.005
-    assert "The losses went from" in change.answer(found).verdict
+    result = wind.compare(before, derated)
+    assert result.seasonal_margin < 0.005
+    assert "The losses went from" in change.answer(result).verdict
 
 
 def test_a_moving_set_point_is_no_change_of_the_turbine(sample_turbine):
@@ -135,8 +135,8 @@ def test_an_outage_that_a_storm_passes_through_is_one(stormy):
 def test_the_scatter_of_a_distant_mast_is_no_loss(sample_turbine):
     values = sample_turbine.values.copy()
     values[:, 0] = np.roll(values[:, 0], 6)  # the wind of an hour before
-    found = whole(sample_turbine.replace(values=values))
-    assert found.lost_to_underperformance < 0.01 * found.gross_energy
+    production = whole(sample_turbine.replace(values=values))
+    assert production.lost_to_underperformance < 0.01 * production.gross_energy
 
 
 @pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
@@ -151,9 +151,11 @@ def test_a_farm_that_is_often_held_down_keeps_its_plateau():
     power[: 6 * hours * 42 // 100] = np.nan
     farm = fk.Series(np.column_stack([speed, power]), units=["m/s", "MW"], dt=600, start="2020")
     study = wind.analyze(farm, steps=1000, resamples=0)
-    found = study.yields[-1]
+    production = study.yields[-1]
     assert study.numbers["rated_power"] == pytest.approx(99, rel=0.005)
-    assert found.gross_energy - found.energy == pytest.approx(np.nansum(free - power) / 6, rel=0.1)
+    assert production.gross_energy - production.energy == pytest.approx(
+        np.nansum(free - power) / 6, rel=0.1
+    )
     assert answer.answer(study).verdict.startswith(
         "In the 58 % of the time that has data, the farm"
     )

@@ -76,16 +76,18 @@ def test_planted_restrictions(turbine, unrestricted, study_of, kind):
     assert study.curves["iec"](10.0) == pytest.approx(1373, abs=15)
     assert curve_errors(study)["reconstructed"] < 0.03
     whole = study.yields[-1]
-    own_stops = 72  # the MWh that the sample loses as it is
-    found = whole.lost_to_stops - own_stops if state == "stopped" else whole.lost_to_curtailment
+    sample_stops = 72  # the MWh that the sample loses as it is
+    detected_loss = (
+        whole.lost_to_stops - sample_stops if state == "stopped" else whole.lost_to_curtailment
+    )
     planted_loss = lost.sum() / 6000  # from kW for ten minutes to MWh
-    assert found == pytest.approx(planted_loss, rel=0.12)
+    assert detected_loss == pytest.approx(planted_loss, rel=0.12)
 
 
 def test_levels_and_periods(turbine):
-    (found,) = wind.classify(planted(turbine, "two months")[0]).curtailments
-    assert found.level == 1200
-    assert found.periods.max() < 60.5 * ROWS_PER_DAY
+    (curtailment,) = wind.classify(planted(turbine, "two months")[0]).curtailments
+    assert curtailment.level == 1200
+    assert curtailment.periods.max() < 60.5 * ROWS_PER_DAY
     assert wind.classify(planted(turbine, "stopped 55 %")[0]).stops.sum() > 19_000
 
 
@@ -93,7 +95,7 @@ def test_the_clean_sample_and_its_energy(turbine):
     study = analyzed(turbine.replace(units=["", "", ""]))
     assert not study.operation.curtailed.any()
     assert study.stops < 450
-    assert [round(each.energy) for each in study.yields] == [3151, 3800, 6951]
+    assert [round(period.energy) for period in study.yields] == [3151, 3800, 6951]
     assert "Units were inferred" in str(study.series.account)
     assert study.yields[-1].capacity_factor == pytest.approx(
         np.nanmean(turbine.values[:, 1]) / study.numbers["rated_power"]
@@ -119,7 +121,7 @@ def test_made_up_turbines(data_dir):
     with pytest.warns(fk.FastkmWarning, match="stuck"):
         night = analyzed(wind.read_turbine(data_dir / "cases/night-derated.csv"))
     assert night.numbers["rated_power"] == 3000
-    assert [each.level for each in night.operation.curtailments] == [2500]
+    assert [limit.level for limit in night.operation.curtailments] == [2500]
     mast = analyzed(wind.read_turbine(data_dir / "cases/mast-wind.csv"))
     speeds = np.arange(4, 11.5)
     assert "share only part of their noise" in mast.warnings[0]

@@ -109,10 +109,10 @@ def test_scatter_is_no_stop_and_no_limit(smoothing, seed):
     assert classified(power).normal.mean() > 0.99
     day = np.arange(speed.size) // 144
     limited = np.where(day % 5 == 0, np.minimum(power, 600), power)
-    found = classified(np.where(day % 20 == 1, 0, limited))
-    assert found.curtailments[0].level == 600
-    assert found.curtailed[(limited < power) & (power > 900)].mean() > 0.7
-    assert found.stopped[(day % 20 == 1) & (power > 500)].mean() > 0.9
+    operation = classified(np.where(day % 20 == 1, 0, limited))
+    assert operation.curtailments[0].level == 600
+    assert operation.curtailed[(limited < power) & (power > 900)].mean() > 0.7
+    assert operation.stopped[(day % 20 == 1) & (power > 500)].mean() > 0.9
 
 
 def test_a_frozen_sensor_is_no_calm(sample_turbine):

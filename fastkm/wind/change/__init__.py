@@ -1,1 +1,1 @@
-"""Whether a turbine has changed between two periods."""
+"""The comparison of a turbine's performance in two periods."""

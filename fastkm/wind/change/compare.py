@@ -14,8 +14,8 @@ from fastkm.data.times import seconds_in
 from fastkm.data.units import same_unit
 from fastkm.models.steered.calendar import DAY
 from fastkm.wind import air
-from fastkm.wind.change.equal_wind import AtEqualWind, Rows, at_equal_wind
-from fastkm.wind.change.records import is_date, read_with_air, split_at, tell_their_air
+from fastkm.wind.change.equal_wind import AtEqualWind, NormalRows, at_equal_wind
+from fastkm.wind.change.records import have_air_temperature, is_date, read_with_air, split_at
 from fastkm.wind.change.result import SEASONS_DIFFER, Change
 from fastkm.wind.change.seasons import in_like_seasons, seasonal_margin, slow_weather_margin
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step, with_evident_units
@@ -26,17 +26,18 @@ from fastkm.wind.turbine.yields import Ledger
 
 _NAMES = "before", "after"
 _BLOCK_DAYS = 14, 7, 3, 1
-"""The longest is taken of which each record fills enough. Two weeks outlast nearly all weather."""
+"""The jackknife's block lengths. The longest that gives each record enough blocks is used. Two
+weeks outlast nearly all weather."""
 _FEWEST_BLOCKS = 6
 _USUAL_STEP = 600
-"""In seconds, for a series without a clock."""
+"""The time step in seconds that is assumed for a series without a clock."""
 _NOTABLE_SEASONS = 0.015
 _OTHER_UNIT = 5
-"""No turbine's top power changes by this factor, but that of a file in another unit does."""
+"""A ratio of top powers that no change of a turbine explains, but a change of unit does."""
 _LEAST_SHARED = 0.9
 """The share of each record's energy that should lie at speeds that the other has too."""
 _IDLE = 0.02
-"""Of the top power. A change is not given as a share of less."""
+"""The share of the top power below which no relative change is given."""
 
 
 def _check_alike(before: Series, after: Series) -> None:
@@ -65,7 +66,7 @@ def _check_alike(before: Series, after: Series) -> None:
 
 
 def _days(before: Series, after: Series) -> list[Array]:
-    """Each row's time on one calendar. Without dates, one record follows the other."""
+    """Return each row's time in days on one calendar. Undated records are placed end to end."""
     step = before.dt if before.time_unit == "s" else _USUAL_STEP
     first, second = (np.arange(len(series)) * step for series in (before, after))
     if before.start is None or after.start is None:
@@ -76,12 +77,12 @@ def _days(before: Series, after: Series) -> list[Array]:
 
 def _block_days(days: list[Array]) -> int:
     for length in _BLOCK_DAYS:
-        if min(np.unique(own // length).size for own in days) >= _FEWEST_BLOCKS:
+        if min(np.unique(times // length).size for times in days) >= _FEWEST_BLOCKS:
             return length
     raise InputError(f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least.")
 
 
-def _tell_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) -> None:
+def _warn_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) -> None:
     cause = "lie in different seasons" if is_dated else "have no dates, so their seasons may differ"
     advice = "" if is_density_corrected else ", or give their temperature (--temperature)"
     warn(
@@ -92,11 +93,11 @@ def _tell_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) 
     )
 
 
-def _warn_of_other_winds(found: AtEqualWind, rows: list[Rows]) -> None:
-    for name, own, power, counts in zip(
-        _NAMES, rows, (found.before, found.after), found.counts, strict=True
+def _warn_of_other_winds(matched: AtEqualWind, rows: list[NormalRows]) -> None:
+    for name, record, power, counts in zip(
+        _NAMES, rows, (matched.before, matched.after), matched.counts, strict=True
     ):
-        shared = power @ counts / own.power.sum()
+        shared = power @ counts / record.power.sum()
         if shared < _LEAST_SHARED:
             warn(
                 "other-winds",
@@ -111,55 +112,58 @@ def _change(before: Series, after: Series) -> Change:
     operations: list[Operation] = [classify(series) for series in records]
     bins = [speed_bins(series, speed_step(before)) for series in records]
     used = [
-        operation.normal & operation.unrestricted & (own != NO_BIN)
-        for operation, own in zip(operations, bins, strict=True)
+        operation.normal & operation.unrestricted & (row_bins != NO_BIN)
+        for operation, row_bins in zip(operations, bins, strict=True)
     ]
     used, compared_shares = in_like_seasons(records, used)
-    days = [own[rows] for own, rows in zip(_days(before, after), used, strict=True)]
+    days = [times[rows] for times, rows in zip(_days(before, after), used, strict=True)]
     block_days = _block_days(days)
     rows = []
-    for series, kept, own_bins, own_days in zip(records, used, bins, days, strict=True):
-        speed, power = series.values[kept, :2].T
-        rows.append(Rows(speed, power, own_bins[kept], (own_days // block_days).astype(np.int64)))
-    found = at_equal_wind(*rows)
-    _warn_of_other_winds(found, rows)
+    for series, is_used, its_bins, its_days in zip(records, used, bins, days, strict=True):
+        speed, power = series.values[is_used, :2].T
+        rows.append(
+            NormalRows(speed, power, its_bins[is_used], (its_days // block_days).astype(np.int64))
+        )
+    matched = at_equal_wind(*rows)
+    _warn_of_other_winds(matched, rows)
 
-    change, of_weather = map(float, found.overall)
+    change, weather_margin = map(float, matched.overall)
     is_dated = before.start is not None and after.start is not None
-    of_seasons = seasonal_margin(days, is_dated, air.is_normalised(before))
-    if of_seasons > _NOTABLE_SEASONS:
-        _tell_of_seasons(of_seasons, is_dated, air.is_normalised(before))
-    least = slow_weather_margin(days)
-    margin = math.hypot(max(of_weather, least), of_seasons)
-    scale = np.where(found.before > _IDLE * found.before.max(), found.before, np.nan)
-    by_speed, margins = np.array(found.by_speed) / scale
-    margins = np.hypot(np.maximum(margins, least), of_seasons)
+    season_margin = seasonal_margin(days, is_dated, air.is_normalised(before))
+    if season_margin > _NOTABLE_SEASONS:
+        _warn_of_seasons(season_margin, is_dated, air.is_normalised(before))
+    # The jackknife cannot see weather that outlasts its blocks, so that sets a floor.
+    least_margin = slow_weather_margin(days)
+    margin = math.hypot(max(weather_margin, least_margin), season_margin)
+    scale = np.where(matched.before > _IDLE * matched.before.max(), matched.before, np.nan)
+    by_speed, margins = np.array(matched.by_speed) / scale
+    margins = np.hypot(np.maximum(margins, least_margin), season_margin)
     units = before.units[SPEED], before.units[POWER]
     return Change(
         change=change,
         interval=(change - margin, change + margin),
-        speeds=found.speeds,
+        speeds=matched.speeds,
         by_speed=by_speed,
         by_speed_interval=(by_speed - margins, by_speed + margins),
         curves=(
-            PowerCurve(found.speeds, found.before, found.counts[0], units),
-            PowerCurve(found.speeds, found.after, found.counts[1], units),
+            PowerCurve(matched.speeds, matched.before, matched.counts[0], units),
+            PowerCurve(matched.speeds, matched.after, matched.counts[1], units),
         ),
         yields=(Ledger(before, operations[0]).whole(), Ledger(after, operations[1]).whole()),
         series=records,
         density_corrected=air.is_normalised(before),
         block_days=block_days,
-        seasonal_margin=of_seasons,
+        seasonal_margin=season_margin,
         compared_shares=compared_shares,
     )
 
 
 def compare(before: Any, after: Any) -> Change:
-    """The change in a turbine's energy at equal wind, with an interval that allows for weather.
+    """Estimate the change in a turbine's energy at equal wind, with a 95 % interval.
 
-    Only normal operation counts, and the losses are reported beside it. If the records have enough
-    calendar months in common, only those are compared. Otherwise the interval is widened by what
-    the seasons can do.
+    The interval comes from a block jackknife, and so allows for weather. Only normal operation
+    counts, and the losses are reported beside it. If the records have enough calendar months in
+    common, only those are compared. Otherwise the interval is widened by what the seasons can do.
 
     Parameters
     ----------
@@ -180,15 +184,19 @@ def compare(before: Any, after: Any) -> Change:
     with collected() as noted:
         if is_date(after):
             (whole,) = (
-                read_with_air([before], {}) if tell_their_air(before) else [turbine_series(before)]
+                read_with_air([before], {})
+                if have_air_temperature(before)
+                else [turbine_series(before)]
             )
             before, after = split_at(whole, after)
-        elif tell_their_air(before, after):
+        elif have_air_temperature(before, after):
             before, after = read_with_air([before, after], {})
         records = []
         for name, given in zip(_NAMES, (before, after), strict=True):
             with naming(name):
                 records.append(with_evident_units(as_turbine(given)))
-        found = _change(*records)
-    of_reading = above_notes(each for series in records for each in series.account.diagnostics)
-    return replace(found, diagnostics=tuple(dict.fromkeys([*noted, *of_reading])))
+        change = _change(*records)
+    reading_warnings = above_notes(
+        note for series in records for note in series.account.diagnostics
+    )
+    return replace(change, diagnostics=tuple(dict.fromkeys([*noted, *reading_warnings])))

@@ -1,4 +1,4 @@
-"""The power of two records at equal wind, and how far the weather lets their difference scatter.
+"""The power of two records at equal wind, with a block-jackknife interval of the difference.
 
 Each record's mean power in each IEC bin is weighted by the time that both together spent in that
 bin. The scatter comes from leaving out one block of time after another (a jackknife). Blocks lie on
@@ -14,14 +14,14 @@ from fastkm.base.errors import InputError
 from fastkm.wind.curves import FEWEST_IEC_ROWS
 
 _FEWEST_BLOCKS_IN_A_BIN = 2
-"""With one, leaving it out would leave nothing."""
+"""The blocks that must have rows in a bin. Leaving out the only one would leave no mean."""
 _FEWEST_FOR_A_MARGIN = 3
 _FREEDOM_LEFT = 2 / 3
 _UPPER_END = 0.975
 
 
-class Rows(NamedTuple):
-    """Those of one record's normal operation."""
+class NormalRows(NamedTuple):
+    """One record's rows of normal operation, with the IEC bin and the time block of each."""
 
     speed: Array
     power: Array
@@ -29,33 +29,33 @@ class Rows(NamedTuple):
     blocks: Array
 
 
-class Estimate(NamedTuple):
+class WithMargin(NamedTuple):
     value: Array
     margin: Array
-    """Half the 95 % interval."""
+    """The half-width of the 95 % interval."""
 
 
 class AtEqualWind(NamedTuple):
-    """The arrays have an entry for each bin that both records fill."""
+    """Both records' power curves and their difference, in the IEC bins that both fill."""
 
     speeds: Array
     before: Array
     after: Array
     counts: Array
-    """Records x bins."""
-    overall: Estimate
-    """A share of the energy before."""
-    by_speed: Estimate
-    """In the unit of the power."""
+    """The number of rows, as records x bins."""
+    overall: WithMargin
+    """The change in energy, as a share of the energy before."""
+    by_speed: WithMargin
+    """The change in each bin, in the unit of the power."""
 
 
-def _by_block_and_bin(rows: Rows, weights: Array | None, shape: tuple[int, int]) -> Array:
+def _by_block_and_bin(rows: NormalRows, weights: Array | None, shape: tuple[int, int]) -> Array:
     cells = np.ravel_multi_index((rows.blocks, rows.bins), shape)
     return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
 
 
 def _margin(shifts: Array) -> Array:
-    """From what leaving out each block, on the first axis, does to a value."""
+    """Return the 95 % half-width, given a value's shift on leaving out each block (axis 0)."""
     from scipy.stats import t
 
     # Weather does not end with a block, so each is taken together with the next. That is Bartlett's
@@ -73,8 +73,8 @@ def _margin(shifts: Array) -> Array:
     return t.ppf(_UPPER_END, _FREEDOM_LEFT * (blocks - 1)) * np.sqrt(variance)
 
 
-def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:
-    both = Rows(*map(np.concatenate, zip(before, after, strict=True)))
+def at_equal_wind(before: NormalRows, after: NormalRows) -> AtEqualWind:
+    both = NormalRows(*map(np.concatenate, zip(before, after, strict=True)))
     shape = int(both.blocks.max()) + 1, int(both.bins.max()) + 1
     counts = np.array([_by_block_and_bin(rows, None, shape) for rows in (before, after)])
     is_filled = counts.sum(axis=1) >= FEWEST_IEC_ROWS
@@ -87,7 +87,7 @@ def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:
     speeds = _by_block_and_bin(both, both.speed, shape).sum(axis=0)[shared] / weights
     curve = _by_block_and_bin(both, both.power, shape).sum(axis=0)[shared] / weights
 
-    # Within a bin, one record may lie at higher speeds. Only its distance from the curve counts.
+    # One record may lie at higher speeds within a bin. So compare residuals from the pooled curve.
     sums = np.array(
         [
             _by_block_and_bin(rows, rows.power - np.interp(rows.speed, speeds, curve), shape)
@@ -112,6 +112,6 @@ def at_equal_wind(before: Rows, after: Rows) -> AtEqualWind:
         before=power[0],
         after=power[1],
         counts=rows_in_all[:, 0],
-        overall=Estimate(ratio - 1, _margin(shifts_of_ratio)),
-        by_speed=Estimate(power[1] - power[0], _margin(shifts[1] - shifts[0])),
+        overall=WithMargin(ratio - 1, _margin(shifts_of_ratio)),
+        by_speed=WithMargin(power[1] - power[0], _margin(shifts[1] - shifts[0])),
     )

@@ -1,4 +1,4 @@
-"""The two records of a comparison, read with their air density if they tell it."""
+"""Reading the two records of a comparison, corrected for air density where possible."""
 
 import datetime
 import os
@@ -24,18 +24,18 @@ def _air_temperature(source: Any, options: Mapping[str, Any]) -> str | None:
     from fastkm.files.formats import open_tables
 
     table = open_tables(source, Options.among(options))[0]
-    found = [name for name in table.names if is_air_temperature(name)]
-    return found[0] if len(found) == 1 else None
+    candidates = [name for name in table.names if is_air_temperature(name)]
+    return candidates[0] if len(candidates) == 1 else None
 
 
-def tell_their_air(*sources: Any) -> bool:
-    """Whether all are tables or paths with an air temperature."""
+def have_air_temperature(*sources: Any) -> bool:
+    """Tell whether all the sources are tables or paths with an air temperature column."""
     are_tables = all(is_readable(source) or is_own(source) for source in sources)
     return are_tables and all(_air_temperature(source, {}) for source in sources)
 
 
 def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Series]:
-    """Their speeds are normalised if each has a temperature. `options` are `read_turbine`'s."""
+    """Read with `read_turbine`, and normalise the speeds if every source has a temperature."""
     given = options.get("temperature")
     temperatures = [given or _air_temperature(source, options) for source in sources]
     if None not in temperatures:
@@ -44,7 +44,7 @@ def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Se
             air["elevation"] = 0  # it scales both records alike, so any will do
         pairs = zip(sources, temperatures, strict=True)
         try:
-            return [read_turbine(source, temperature=own, **air) for source, own in pairs]
+            return [read_turbine(source, temperature=column, **air) for source, column in pairs]
         except InputError as error:
             if given:
                 raise
@@ -55,7 +55,7 @@ def read_with_air(sources: Sequence[Any], options: Mapping[str, Any]) -> list[Se
 
 
 def is_date(given: Any) -> bool:
-    """Unlike the name of a file."""
+    """Tell whether an argument is a date, and not a record or the name of a file."""
     if isinstance(given, str):
         return bool(_LIKE_A_DATE.fullmatch(given)) and not os.path.exists(given)
     return isinstance(given, datetime.date | np.datetime64)

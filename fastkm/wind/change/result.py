@@ -1,4 +1,4 @@
-"""What a comparison of two periods found."""
+"""The result of comparing two periods."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,42 +13,43 @@ from fastkm.wind.curves import PowerCurve
 from fastkm.wind.turbine.yields import Yield
 
 _WELL_FILLED = 0.02
-"""Of the fullest bin. The wide interval of a thinner one would flatten the plot."""
+"""The share of the fullest bin's rows that a plotted bin needs. A sparser bin's wide interval would
+flatten the plot."""
 
 SEASONS_DIFFER = "seasons-differ"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Change(Diagnosed):
-    """What `compare` found. Pairs are of the record before, and of that after.
+    """The result of `compare`. Each pair holds the record before, then the record after.
 
     Attributes
     ----------
     change : float
-        Of the energy at equal wind, as a share of that before. A loss of 3 % is -0.03.
+        The relative change of the energy at equal wind. A loss of 3 % is -0.03.
     interval : tuple of float
-        Its 95 % interval. A drift of the anemometer is not in it.
+        The 95 % interval of `change`. It does not allow for a drift of the anemometer.
     speeds : ndarray
-        The mean of each IEC bin that both records fill.
+        The mean speed in each IEC bin that both records fill.
     by_speed : ndarray
-        The change of the power at each, as a share of that before. NaN where the turbine idles.
+        The relative change of the power at each of `speeds`. NaN where the turbine idles.
     by_speed_interval : tuple of ndarray
-        Its low and its high end.
+        The lower and upper ends of its 95 % intervals.
     curves : tuple of PowerCurve
-        At those speeds.
+        The two power curves at `speeds`.
     yields : tuple of Yield
-        Energy, availability, and the losses. `change` is without these.
+        Energy, availability, and the losses. The losses do not enter `change`.
     series : tuple of Series
     density_corrected : bool
         Whether the speeds were normalised to one air density.
     block_days : float
-        The length of the stretches of weather that count as independent.
+        The length of the jackknife's blocks, which count as independent weather.
     seasonal_margin : float
-        What different seasons alone can do to `change`. The intervals include it.
+        How far different seasons alone can move `change`. The intervals include it.
     compared_shares : tuple of float
         The share of each record's normal rows that lies in the months which were compared.
     diagnostics : tuple of Diagnostic
-        What deserves a look. `warnings` has their texts.
+        The warnings, with their codes and severities. `warnings` has their texts.
     """
 
     change: float
@@ -67,7 +68,7 @@ class Change(Diagnosed):
 
     @property
     def significant(self) -> bool:
-        """Whether the interval leaves out zero."""
+        """Whether the interval excludes zero."""
         low, high = self.interval
         return not low <= 0 <= high
 
@@ -87,7 +88,7 @@ class Change(Diagnosed):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, pyplot's current one.
+            The axes to draw on. By default, pyplot's current ones.
 
         Returns
         -------

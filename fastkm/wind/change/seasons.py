@@ -1,4 +1,4 @@
-"""What the seasons and slow weather can do to the energy at equal wind."""
+"""The uncertainty that seasons and slow weather add to the energy at equal wind."""
 
 import numpy as np
 
@@ -7,23 +7,23 @@ from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY, YEAR
 
 _SWING_OF_DENSITY = 0.05
-"""Air that is 15 K colder or warmer than the year's mean is so much denser or thinner."""
+"""The relative annual amplitude of the air density, for 15 K about the mean temperature."""
 _SWING_OF_THE_REST = 0.05
-"""Turbulence and shear follow the seasons too, and no temperature corrects for them."""
+"""The annual amplitude due to turbulence and shear, which no temperature corrects for."""
 _FEWEST_DAYS = 6
-"""A record has a calendar month if it has this much normal operation in it."""
+"""The days of normal operation that a record needs in a calendar month for it to count."""
 _LEAST_SHARED = 0.4
-"""With this share of the shorter record in months that both have, only those are compared."""
+"""The share of the shorter record that common months must hold for only those to be compared."""
 _MONTHS = 12
 _SLOW_WEATHER = 0.025
 _SLOW_DAYS = 15
-"""Spells of warm, stable or turbulent air are taken to move the power at equal wind by that share,
-as a standard deviation, and to last for so many days."""
+"""The relative standard deviation and the correlation time that are assumed for the effect of warm,
+stable or turbulent spells on the power at equal wind."""
 _SIGMAS_OF_95_PER_CENT = 1.96
 
 
 def _thinned(rows: Array, months: Array, shares: Array) -> Array:
-    """Keep a share of each month's marked rows, evenly spaced. Neighbours say much the same."""
+    """Keep a share of each month's marked rows, evenly spaced, as neighbours are correlated."""
     kept_so_far = np.floor(np.cumsum(rows * shares[months]))
     return np.diff(kept_so_far, prepend=0) > 0
 
@@ -45,12 +45,12 @@ def in_like_seasons(
     if not shares[days.sum(axis=1).argmin()] >= _LEAST_SHARED:
         return used, (1.0, 1.0)
     weights = days * shared / days[:, shared].sum(axis=1, keepdims=True)
-    kept = weights.min(axis=0) / np.where(shared, weights, 1)
-    return list(map(_thinned, used, months, kept)), tuple(shares.tolist())
+    shares_to_keep = weights.min(axis=0) / np.where(shared, weights, 1)
+    return list(map(_thinned, used, months, shares_to_keep)), tuple(shares.tolist())
 
 
 def slow_weather_margin(days: list[Array]) -> float:
-    """Give the least half width of a 95 % interval for records whose rows lie on these days.
+    """Return the least half-width of a 95 % interval, for records with rows on these days.
 
     The scatter within a month cannot show how that month differs from the next. So the weather is
     taken as an Ornstein-Uhlenbeck process, and this is the error of the difference of two means.
@@ -58,10 +58,12 @@ def slow_weather_margin(days: list[Array]) -> float:
     from scipy.signal import lfilter
 
     size = int(max(map(np.max, days))) + 1
-    first, second = (np.bincount(own.astype(int), minlength=size) / own.size for own in days)
+    first, second = (np.bincount(times.astype(int), minlength=size) / times.size for times in days)
     weights = second - first
-    remembered = lfilter([1], [1, -np.exp(-1 / _SLOW_DAYS)], weights)
-    variance = max(weights @ (2 * remembered - weights), 0)
+    # The variance is σ² Σ w_i w_j exp(-|i - j| / τ). The recursive filter sums over j ≤ i; the
+    # other half is the same by symmetry, less the diagonal.
+    filtered = lfilter([1], [1, -np.exp(-1 / _SLOW_DAYS)], weights)
+    variance = max(weights @ (2 * filtered - weights), 0)
     return float(_SIGMAS_OF_95_PER_CENT * _SLOW_WEATHER * np.sqrt(variance))
 
 
@@ -71,7 +73,7 @@ def seasonal_margin(days: list[Array], is_dated: bool, is_density_corrected: boo
     An annual wave of any phase moves them apart by at most its amplitude, times the distance
     between their mean places on the circle of the year. `days` are the times of their rows.
     """
-    first, second = (np.exp(2j * np.pi * own * DAY / YEAR).mean() for own in days)
+    first, second = (np.exp(2j * np.pi * times * DAY / YEAR).mean() for times in days)
     # Without dates, the two may lie on opposite sides.
     distance = abs(first - second) if is_dated else abs(first) + abs(second)
     swing = _SWING_OF_THE_REST + (0 if is_density_corrected else _SWING_OF_DENSITY)

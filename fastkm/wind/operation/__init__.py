@@ -1,1 +1,1 @@
-"""Telling a turbine's normal operation from stops, curtailment and underperformance."""
+"""The classification of rows into normal operation, stops, curtailment and underperformance."""

@@ -9,7 +9,7 @@ from fastkm.data.series import Series
 from fastkm.wind.conventions import NO_BIN
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
-from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, Rows
+from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
 
@@ -22,7 +22,8 @@ STATES = {
 }
 """The attribute of each state, and its name on a page."""
 _RARE = 0.02
-"""The calm hours of standstills this rare move a curve by less than its sampling error."""
+"""The share of stopped rows below which their calm hours stay in the curves. They then move a curve
+by less than its sampling error."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,13 +40,13 @@ class Operation:
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
     unrestricted : ndarray of bool
-        The rows on which curves rest: normal ones that no limit could have cut off, and that lie in
-        no period of underperformance. If standstills fill under 2 % of the time, their calm hours
-        stay in.
+        The rows used for power curves: normal ones that no limit could have cut off, and that lie
+        in no period of underperformance. If standstills fill under 2 % of the time, their calm
+        hours stay in.
     expected : ndarray
         The median power of normal operation at each row's speed, in its season.
     curtailments : tuple of Curtailment
-        By falling number of rows.
+        The power limits that were detected, those with the most rows first.
     """
 
     normal: Array
@@ -82,15 +83,15 @@ def classify(series: Series) -> Operation:
 
     Notes
     -----
-    What the wind should give is learnt from the record itself. So a loss that lasts for most of
+    The expected power is estimated from the record itself. So a loss that lasts for most of
     the record, or that comes on slowly, is not seen in full.
     """
-    record = Rows(as_turbine(series))
+    record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)
     underperforming, suspect, in_season = find_shortfalls(record, curtailed, cut_off)
     cut_off = cut_off | suspect
 
-    # Until the stops are known, only rows with power can say what the wind should give.
+    # Until the stops are known, only rows with power can give the expected power.
     when_running = record.quantile_curve(record.running & ~cut_off, MEDIAN)
     stops = record.idle & record.beyond_calm() & (when_running > GOOD_WIND * record.top)
     stopped = stops | standstills(record, when_running)

@@ -1,4 +1,4 @@
-"""Curtailment: power that holds one level, while the wind should give more."""
+"""Curtailment: power that is held at one level, while the wind could give more."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,33 +17,34 @@ from fastkm.wind.operation.rows import (
     ONE_SIGMA_BELOW,
     SIGMAS,
     SOME_WIND,
-    Rows,
+    TurbineRows,
 )
 from fastkm.wind.stretches import count_in, covered, near, steady, stretches_of
 
 # Shares of the turbine's top power.
 _LIGHT_WIND = 1.5 * GOOD_WIND  # in a wind that should give less, power is steady by itself
-_FULL_LOAD_SPREAD = 2 * FLAT  # a level this close to that one is the same
-_SHORTFALL_LIMITS = (0.05, GOOD_WIND)  # of how far under the expected power is short of it
-_TOLERANCE_LIMITS = (0.002, 1.5 * FLAT)  # of how far from a level is still at it
+_FULL_LOAD_SPREAD = 2 * FLAT  # a level this close to full load is full load
+_SHORTFALL_LIMITS = (0.05, GOOD_WIND)  # bounds on the deficit that counts as a shortfall
+_TOLERANCE_LIMITS = (0.002, 1.5 * FLAT)  # bounds on the distance that counts as at a level
 
 _LEVEL_CLEARANCE = 1.5
-"""In widths of a cluster: values this close to a level cannot form another."""
+"""The distance from a level, in cluster widths, within which no other level can form."""
 _HOURS_IN_FORCE = 12
-"""A limit is in force for so long before and after a row that shows it."""
+"""The time for which a limit counts as in force before and after a row that shows it."""
 _RECURRING = 5
-"""A limit that is seen in so many separate stretches needs less evidence in the others."""
+"""The number of separate stretches that must show a limit for the others to need less evidence."""
 _ROUNDS = 3
-"""At most, of the search for curtailment."""
+"""The most iterations of the search for curtailment."""
 _NEIGHBOURS = 6
 _CROWDED = 0.75
 _PILE = 4
-"""A limit has this many times the rows of that quantile of so many levels on either side."""
+"""The factor by which the rows at a limit must exceed the `_CROWDED` quantile of the counts in the
+`_NEIGHBOURS` power bands on either side."""
 _HOURS_OF_A_SAG = 48
 _SAGGING = (0.75, 0.9)
-"""Under some such share of the expected power, a row sags."""
+"""The bounds on the share of the expected power under which a row counts as sagging."""
 _WELL_BELOW = 0.7
-"""Under this share of a limit, not even the gusts within a row reach it."""
+"""The share of a limit under which not even the gusts within a row reach it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Curtailment:
     Attributes
     ----------
     level : float
-        In the unit of the power.
+        The limit, in the unit of the power.
     rows : ndarray
         The numbers of the rows at that level.
     periods : ndarray
@@ -65,8 +66,8 @@ class Curtailment:
     periods: Array = field(repr=False)
 
 
-def _levels(record: Rows, mask: Array) -> list[float]:
-    """The powers around which two windows' worth of these rows cluster, fullest first."""
+def _levels(record: TurbineRows, mask: Array) -> list[float]:
+    """Find the powers at which at least two windows of the marked rows cluster, fullest first."""
     width = FLAT * record.top
     rest = np.sort(record.power[mask])
     levels = []
@@ -82,8 +83,8 @@ def _levels(record: Rows, mask: Array) -> list[float]:
     return levels
 
 
-def _stands_out(record: Rows, level: float, mask: Array) -> bool:
-    """Whether these rows pile up at a level. Chance spreads them over its neighbours too."""
+def _stands_out(record: TurbineRows, level: float, mask: Array) -> bool:
+    """Tell whether the marked rows pile up at a level. Scatter would fill nearby levels too."""
     width = FLAT * record.top
     offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
     edges = level + (np.append(offsets, _NEIGHBOURS + 1) - 0.5) * width
@@ -101,7 +102,7 @@ def _periods(rows: Array, stretches: Array) -> Array:
     return np.column_stack([rows[first], last_rows])
 
 
-def _sags(record: Rows, level: float, typical: Array) -> Array:
+def _sags(record: TurbineRows, level: float, typical: Array) -> Array:
     """Mark the times at which the power falls short well below a level too.
 
     A limit leaves that power alone. Ice or a derating lowers the whole curve, and only looks like
@@ -119,11 +120,11 @@ def _sags(record: Rows, level: float, typical: Array) -> Array:
 
 
 def _curtailment(
-    record: Rows, level: float, short: Array, stands_out: bool
+    record: TurbineRows, level: float, short: Array, stands_out: bool
 ) -> tuple[Curtailment, Array]:
-    """The rows at a level, and those at which its limit may be in force.
+    """Return the curtailment at a level, and a mask of the rows where it may be in force.
 
-    It is in force for half a day around rows that show it, unless the power exceeds it sooner.
+    A limit is in force for half a day around rows that show it, unless the power exceeds it sooner.
     `short` marks the rows that give less than their wind should. If the level does not stand out
     among its neighbours, only a long plateau shows it.
     """
@@ -151,7 +152,7 @@ def _curtailment(
     return Curtailment(level, rows, _periods(rows, stretches)), in_force
 
 
-def _suspects(record: Rows) -> Array:
+def _suspects(record: TurbineRows) -> Array:
     """The rows that hold a level below full load. Any of them may be curtailed."""
     highest = max(_levels(record, record.flat), default=0.0)
     ceiling = np.inf
@@ -164,20 +165,20 @@ class Limits(NamedTuple):
     curtailments: list[Curtailment]
     curtailed: Array
     cut_off: Array
-    """The curtailed rows, and those in a wind at which a limit in force could bite."""
+    """The curtailed rows, and those in a wind at which a limit in force could cap the power."""
 
 
-def _limits_against(record: Rows, standard: Array) -> Limits:
-    """The limits that show, if the rows marked as `standard` say what the wind should give."""
-    typical = record.quantile_curve(standard, MEDIAN)
-    low = record.quantile_curve(standard, ONE_SIGMA_BELOW)
+def _limits_against(record: TurbineRows, baseline: Array) -> Limits:
+    """Detect the limits, with the expected power estimated from the `baseline` rows."""
+    typical = record.quantile_curve(baseline, MEDIAN)
+    low = record.quantile_curve(baseline, ONE_SIGMA_BELOW)
     high = 3 * typical - 2 * low  # two standard deviations above the median
     margin = record.clip(SIGMAS * (typical - low), _SHORTFALL_LIMITS)
     short = (typical - record.power > margin) & (typical > _LIGHT_WIND * record.top)
 
     curtailments = []
     curtailed = np.zeros(record.power.size, bool)
-    could_bite = np.zeros(record.power.size, bool)
+    could_bind = np.zeros(record.power.size, bool)
     held_short = record.flat & short
     for level in _levels(record, held_short):
         stands_out = _stands_out(record, level, held_short)
@@ -191,16 +192,16 @@ def _limits_against(record: Rows, standard: Array) -> Limits:
         if curtailment.rows.size:
             curtailments.append(curtailment)
         curtailed[curtailment.rows] = True
-        could_bite |= in_force & (high > level)
-    curtailments.sort(key=lambda each: -each.rows.size)
-    return Limits(curtailments, curtailed, cut_off=curtailed | could_bite)
+        could_bind |= in_force & (high > level)
+    curtailments.sort(key=lambda limit: -limit.rows.size)
+    return Limits(curtailments, curtailed, cut_off=curtailed | could_bind)
 
 
-def find_limits(record: Rows) -> Limits:
-    """Curtailed rows must not set the standard, so each round cleans it for the next."""
+def find_limits(record: TurbineRows) -> Limits:
+    """Detect curtailment iteratively: each round removes curtailed rows from the next baseline."""
     cut_off = _suspects(record)
     for _ in range(_ROUNDS):
-        limits = _limits_against(record, standard=record.running & ~cut_off)
+        limits = _limits_against(record, baseline=record.running & ~cut_off)
         if not limits.curtailments:
             break
         cut_off = limits.cut_off

@@ -1,4 +1,4 @@
-"""A turbine's rows, and what can be said of each before any is classified.
+"""A turbine's rows, with the masks and quantile curves from which they are classified.
 
 A loss needs evidence beyond the record's own scatter. A distant mast shows wind in many a true
 calm, and smooth model output holds every level for a while.
@@ -37,26 +37,26 @@ ONE_SIGMA_ABOVE = 0.84
 SIGMAS = 3
 """The standard deviations beyond which a difference is not taken for scatter."""
 _CALM_SIGMAS = 2
-"""Fewer will do for a calm, as its true speed lies below that at which the turbine starts."""
+"""The standard deviations that rule out a calm. Fewer suffice, as a calm lies below cut-in."""
 
 _FEWEST_IN_BIN = 3
-"""The rows that an IEC bin needs to say what its wind should give."""
+"""The rows that an IEC bin needs to give an expected power."""
 _MOST_ROWS = 10**6
-"""What the wind should give is learnt from so many evenly spaced rows, as they must be sorted."""
+"""The most rows, evenly spaced, from which the expected power is estimated. They must be sorted."""
 FEWEST_IN_A_ROW = 3
 """The rows that a held level or a standstill takes at least, however long the step."""
 _USUAL_ROWS_PER_HOUR = 6
 """A series without a clock is taken to hold ten-minute means."""
-_FLAT_BY_PROBABILITY = 0.03
-"""A window is long enough if, at a typical partial load, a smaller share of the rows is flat."""
+_MOST_ACCIDENTALLY_FLAT = 0.03
+"""The share of partial-load rows that may be flat by accident. The window grows until it is met."""
 _LONGEST_WINDOW_HOURS = 12
 _LOAD_BANDS = 20
-"""Partial load is cut into so many. A limit lies in one, so their median does not feel it."""
+"""The number of power bands in partial load. A limit fills one, and hardly moves their median."""
 _WINDOWS_IN_A_PLATEAU = 4
-"""Chance does not hold a level for so long."""
+"""The length of a plateau, in windows. Power does not hold a level so long by accident."""
 
 
-class Rows:
+class TurbineRows:
     """A turbine's rows, with those that are idle, that run, and that hold a level."""
 
     def __init__(self, series: Series) -> None:
@@ -81,7 +81,7 @@ class Rows:
         self.running = (self.power > IDLE * self.top) & (self.bins != NO_BIN)
         self.flat = self.running & steady(self.power, self.window, FLAT * self.top)
         longest = _LONGEST_WINDOW_HOURS * self.rows_per_hour
-        while self._flat_by_probability() > _FLAT_BY_PROBABILITY and self.window < longest:
+        while self._accidentally_flat() > _MOST_ACCIDENTALLY_FLAT and self.window < longest:
             self.window = math.ceil(1.5 * self.window) | 1
             self.flat = self.running & steady(self.power, self.window, FLAT * self.top)
         long_window = _WINDOWS_IN_A_PLATEAU * self.window | 1
@@ -92,14 +92,15 @@ class Rows:
         rows = rows[:: rows.size // _MOST_ROWS + 1]
         self._in_order = rows[np.lexsort((self.power[rows], self.bins[rows]))]  # by bin, then power
 
-    def with_speed(self, speed: Array) -> "Rows":
+    def with_speed(self, speed: Array) -> "TurbineRows":
         other = copy(self)
         other.speed = speed
         other.bins = bins_of(speed, self.power, self.step)
         other._sort()
         return other
 
-    def _flat_by_probability(self) -> float:
+    def _accidentally_flat(self) -> float:
+        """Return the share of flat rows in the median band of partial load."""
         bands: dict[str, Any] = {
             "bins": _LOAD_BANDS,
             "range": (SOME_WIND * self.top, FULL_LOAD * self.top),
@@ -109,7 +110,7 @@ class Rows:
         return float(np.median(flat / np.maximum(rows, 1)))
 
     def beyond_calm(self) -> Array:
-        """The rows whose speed is too high for a calm, given its scatter at the start."""
+        """Mark the rows whose speed is too high for a calm, given the scatter at cut-in."""
         starting = self.speed[self.running & (self.power <= BARELY_RUNNING * self.top)]
         if starting.size < _FEWEST_IN_BIN:
             return self.complete
@@ -122,7 +123,7 @@ class Rows:
         return np.interp(self.speed, *self.quantile_points(mask, q), left=0.0)
 
     def quantile_points(self, mask: Array, q: float) -> tuple[Array, Array]:
-        """Give the mean speed and that quantile in each bin, made to rise with the speed."""
+        """Return each bin's mean speed and q-quantile of the power, made non-decreasing."""
         rows = self._in_order[mask[self._in_order]]
         _, first, counts = np.unique(self.bins[rows], return_index=True, return_counts=True)
         filled = counts >= _FEWEST_IN_BIN
@@ -134,6 +135,6 @@ class Rows:
         return speeds[filled], np.maximum.accumulate(powers[filled])
 
     def clip(self, power: Array | float, shares: tuple[float, float]) -> Array:
-        """A power, kept between two shares of the top."""
+        """Clip a power between two shares of the top power."""
         low, high = shares
         return np.clip(power, low * self.top, high * self.top)

@@ -3,31 +3,31 @@
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.rows import FEWEST_IN_A_ROW, FULL_LOAD, SOME_WIND, Rows
+from fastkm.wind.operation.rows import FEWEST_IN_A_ROW, FULL_LOAD, SOME_WIND, TurbineRows
 from fastkm.wind.stretches import count_in, covered, near, stretches_of
 
-# In IEC bins of 0.5 m/s.
+# The two cut-out speeds are counted in IEC bins of 0.5 m/s.
 _USUAL_CUT_OUT = 40
-"""From 20 m/s on, one stop in the strongest wind is taken for the cut-out. Below, two are."""
+"""The speed (20 m/s) from which a single shutdown shows the cut-out. Below it, two are needed."""
 _HIGHEST_CUT_OUT = 50
-"""Above 25 m/s, a turbine that still runs lowers its power on purpose."""
+"""The speed (25 m/s) above which a turbine that still runs lowers its power on purpose."""
 _BEYOND_FULL_LOAD = 1.2
-"""No turbine cuts out below this many times the speed at which it reaches full load."""
+"""The lowest possible cut-out speed, as a multiple of the speed at which full load begins."""
 _GUSTY = 0.85
 """A gust trips a turbine while the mean speed is still only about this share of its cut-out."""
 _RESTART = 0.8
-"""After a storm, a turbine waits until the wind has fallen to about this share of its cut-out."""
+"""The share of the cut-out speed to which the wind must fall before a turbine restarts."""
 
 
-def standstills(record: Rows, expected: Array) -> Array:
-    """The rows of the idle stretches that hold an hour of some wind. A gap does not end one."""
+def standstills(record: TurbineRows, expected: Array) -> Array:
+    """Mark the idle stretches that include an hour of usable wind. A gap does not end one."""
     stretches = stretches_of(record.idle | ~record.complete)
     idle_in_wind = record.idle & record.beyond_calm() & (expected > SOME_WIND * record.top)
     lasting = count_in(idle_in_wind, stretches) >= max(record.rows_per_hour, FEWEST_IN_A_ROW)
     return record.idle & covered(stretches[lasting], record.power.size)
 
 
-def _cut_out(record: Rows, expected: Array) -> float:
+def _cut_out(record: TurbineRows, expected: Array) -> float:
     """Find the lowest speed above which the turbine mostly shuts down, having run just before."""
     at_full_load = record.speed[expected >= FULL_LOAD * record.top]
     strong = record.speed > _BEYOND_FULL_LOAD * at_full_load.min(initial=np.inf)
@@ -47,11 +47,11 @@ def _cut_out(record: Rows, expected: Array) -> float:
     return _HIGHEST_CUT_OUT * record.step
 
 
-def in_storms(record: Rows, expected: Array, short: Array) -> Array:
+def in_storms(record: TurbineRows, expected: Array, short: Array) -> Array:
     """Mark the `short` rows that a wind above the cut-out explains."""
     cut_out = _cut_out(record, expected)
     stretches = stretches_of(short | ~record.complete)
-    # Its first row may lie on the way down, in which the turbine still gave some power.
+    # Look at a stretch's first few rows: in the very first, the turbine may still be shutting down.
     beginnings = np.minimum(stretches, stretches[:, :1] + FEWEST_IN_A_ROW)
     storms = stretches[count_in(record.speed >= _GUSTY * cut_out, beginnings) > 0]
     is_stormy = near(record.speed >= _RESTART * cut_out, record.rows_per_hour)

@@ -18,64 +18,64 @@ from fastkm.wind.operation.rows import (
     MEDIAN,
     ONE_SIGMA_ABOVE,
     SIGMAS,
-    Rows,
+    TurbineRows,
 )
 
 _ROUNDS = 5
 _ROUNDS_WITHOUT_SEASONS = 2
-"""The large events are found first, so that they do not pass for seasons."""
+"""The first rounds, which find the large events before they can be mistaken for seasons."""
 _HOURS_PER_YEAR = 8766
 _HOURS_PER_DAY = 24
 _NEARBY_DAYS = 15
 _RIDGE_HOURS = 100
 _OUTLIER = 0.15
-"""A ratio of speeds counts in the seasons' fit as if it were no further than this from the rest."""
+"""The distance from the median at which a speed ratio is clipped in the seasonal fit."""
 _MOST_SEASONAL = 0.04
-"""Of the speed. It stands for 12 % of the air's density, or 35 K."""
+"""The largest relative seasonal correction of the speed: 12 % of the air density, or 35 K."""
 _LEAST_SCATTER = 0.01
-"""Of the top power."""
+"""The floor on the power's standard deviation, as a share of the top power."""
 _LEAST_SHORTFALL = 0.06
-"""Of the top power. A single row that lacks less is normal, however small the scatter."""
+"""The share of the top power that a single row must lack, however small the scatter."""
 _STEEP_PART = (0.05, 0.8)
-"""Between these shares of the top power, the curve tells the speed from the power."""
+"""The shares of the top power between which the curve is steep enough to be inverted."""
 _ALLOWED_SIGMAS = 1
 """Shear and turbulence can hold the power somewhat below the curve for days. An event has to lie
 further below than this, on average."""
 _EVIDENCE = 16
-"""An event must gather so many standard deviations x hours beyond that allowance."""
+"""The penalty for each event, in standard deviations x hours beyond that allowance."""
 _BEST = 0.85
-"""The quantile of the days' performances, or the hours', that is taken to be normal at first."""
+"""The quantile of daily or hourly performance that the first round takes for normal."""
 _POOR = 0.85
-"""At first, those below this share of it are left out."""
+"""The share of that performance below which a day or an hour is left out of the first round."""
 _MOST_DAILY_SCORE = 2
 
 
 class Shortfalls(NamedTuple):
     underperforming: Array
     suspect: Array
-    """Those rows, and all others within an event, on which no curve should rest."""
-    in_season: Rows
-    """The rows, with what their speeds are worth in their seasons."""
+    """The underperforming rows and all others within an event. No curve should use them."""
+    in_season: TurbineRows
+    """The rows, with their speeds corrected for the season."""
 
 
-def _speed_ratios(record: Rows, standard: Array) -> Array:
-    """Give the speed that the curve needs for a row's power, over the row's own speed.
+def _speed_ratios(record: TurbineRows, baseline: Array) -> Array:
+    """Give the speed that the curve needs for a row's power, divided by the measured speed.
 
-    It is NaN where the curve is too flat to tell, and for the rows that are not `standard`.
+    It is NaN where the curve is too flat to tell, and for the rows outside the `baseline`.
     """
-    speeds, powers = record.quantile_points(standard, MEDIAN)
+    speeds, powers = record.quantile_points(baseline, MEDIAN)
     low, high = np.multiply(_STEEP_PART, record.top)
-    steep = standard & (low < record.power) & (record.power < high) & (record.speed > 0)
+    steep = baseline & (low < record.power) & (record.power < high) & (record.speed > 0)
     return np.interp(record.power, powers, speeds) / np.where(steep, record.speed, np.nan)
 
 
-def _seasonal_factors(record: Rows, standard: Array) -> Array:
-    """Give what each row's speed is worth in its season, as cold air gives more power.
+def _seasonal_factors(record: TurbineRows, baseline: Array) -> Array:
+    """Return the seasonal correction factor of each row's speed: cold air gives more power.
 
-    It is an annual wave, fitted to the rows that are `standard`. Anything freer would also follow
+    It is an annual wave, fitted to the `baseline` rows. Anything freer would also follow
     a derating of some months, and so hide it.
     """
-    ratios = _speed_ratios(record, standard)
+    ratios = _speed_ratios(record, baseline)
     rows = np.flatnonzero(np.isfinite(ratios))
     angles = 2 * np.pi * np.arange(ratios.size) / (_HOURS_PER_YEAR * record.rows_per_hour)
     waves = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -83,39 +83,39 @@ def _seasonal_factors(record: Rows, standard: Array) -> Array:
         return np.ones(ratios.size)
     waves -= waves[rows].mean(axis=0)
     excess = (ratios[rows] - np.median(ratios[rows])).clip(-_OUTLIER, _OUTLIER)
-    # The ridge keeps a record of a few weeks from taking its weather for a season.
+    # Ridge regression keeps a record of a few weeks from taking its weather for a season.
     ridge = _RIDGE_HOURS * record.rows_per_hour * np.eye(2)
     weights = np.linalg.solve(waves[rows].T @ waves[rows] + ridge, waves[rows].T @ excess)
     return 1 + (waves @ weights).clip(-_MOST_SEASONAL, _MOST_SEASONAL)
 
 
-def _recent_factors(record: Rows, standard: Array) -> Array:
-    """Give what each row's speed is worth in the weeks around it, beyond the annual wave."""
+def _recent_factors(record: TurbineRows, baseline: Array) -> Array:
+    """Return a further factor for each row's speed, from a Gaussian mean over nearby weeks."""
     from scipy.ndimage import gaussian_filter1d
 
-    ratios = _speed_ratios(record, standard)
+    ratios = _speed_ratios(record, baseline)
     known = np.isfinite(ratios)
     if not known.any():
         return np.ones(ratios.size)
     excess = np.nan_to_num(ratios - np.median(ratios[known])).clip(-_OUTLIER, _OUTLIER)
     days = np.arange(ratios.size) // (_HOURS_PER_DAY * record.rows_per_hour)
     sums, rows = (gaussian_filter1d(np.bincount(days, x), _NEARBY_DAYS) for x in (excess, known))
-    # An hour a day that lies on the curve is added, for the middle of a long event.
+    # A prior of one hour a day on the curve covers the middle of a long event, which has no rows.
     return 1 + (sums / (rows + record.rows_per_hour))[days].clip(-_MOST_SEASONAL, _MOST_SEASONAL)
 
 
-def _scatter(record: Rows, standard: Array, curve: Array) -> Array:
+def _scatter(record: TurbineRows, baseline: Array, curve: Array) -> Array:
     """Estimate the standard deviation of the power at each row's speed.
 
     Near full load the rated power bounds the rows from above, while an error of the speed still
     spreads them below. That error is read from the steep part of the curve.
     """
-    scatter = record.quantile_curve(standard, ONE_SIGMA_ABOVE) - curve
-    ratios = _speed_ratios(record, standard)
+    scatter = record.quantile_curve(baseline, ONE_SIGMA_ABOVE) - curve
+    ratios = _speed_ratios(record, baseline)
     if np.isfinite(ratios).any():
         typical, high = np.nanquantile(ratios, [MEDIAN, ONE_SIGMA_ABOVE])
         slowest = record.speed / (1 + SIGMAS * (high - typical))
-        least = np.interp(slowest, *record.quantile_points(standard, MEDIAN), left=0.0)
+        least = np.interp(slowest, *record.quantile_points(baseline, MEDIAN), left=0.0)
         scatter = np.maximum(scatter, (curve - least) / SIGMAS)
     return np.maximum(scatter, _LEAST_SCATTER * record.top)
 
@@ -126,6 +126,8 @@ def _viterbi(scores: Array) -> Array:
     This is the Viterbi path of a model with two states. Unlike a running mean, it finds a deep
     hour and a shallow month alike, and ends each where it does.
     """
+    # Each pass gives the log-odds of an event from one side. Both include the row's own score, so
+    # their sum less one score is the log-odds of the best paths through that row.
     forward, backward = (host.bounded_sums(x.copy(), _EVIDENCE / 2) for x in (scores, scores[::-1]))
     return forward + backward[::-1] > scores
 
@@ -141,14 +143,14 @@ def _events(scores: Array, rows_per_hour: int) -> Array:
     return np.repeat(in_event, rows_per_hour)[: scores.size]
 
 
-def _poor_times(record: Rows, standard: Array) -> Array:
+def _poor_times(record: TurbineRows, baseline: Array) -> Array:
     """Mark the days, and the hours of the day, that make far less at equal wind than the best."""
-    curve = record.quantile_curve(standard, MEDIAN) * standard
-    hours = np.arange(standard.size) // record.rows_per_hour
-    poor = np.zeros(standard.size, bool)
+    curve = record.quantile_curve(baseline, MEDIAN) * baseline
+    hours = np.arange(baseline.size) // record.rows_per_hour
+    poor = np.zeros(baseline.size, bool)
     for periods in np.divmod(hours, _HOURS_PER_DAY):
         made, usual = (
-            np.bincount(periods, np.where(standard, x, 0)) for x in (record.power, curve)
+            np.bincount(periods, np.where(baseline, x, 0)) for x in (record.power, curve)
         )
         if usual.any():
             ratios = made / np.where(usual > 0, usual, np.inf)
@@ -157,25 +159,25 @@ def _poor_times(record: Rows, standard: Array) -> Array:
     return poor
 
 
-def find_shortfalls(record: Rows, curtailed: Array, cut_off: Array) -> Shortfalls:
-    """Judge the running rows that are not `curtailed`, against those that are not `cut_off`."""
+def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
+    """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
     judged = record.running & ~curtailed
     underperforming = np.zeros(judged.size, bool)
     suspect = _poor_times(record, record.running & ~cut_off)
     in_season = record
     for done in range(_ROUNDS):
-        standard = record.running & ~cut_off & ~suspect
-        if not record.quantile_points(standard, MEDIAN)[1].any():
+        baseline = record.running & ~cut_off & ~suspect
+        if not record.quantile_points(baseline, MEDIAN)[1].any():
             suspect = underperforming
             break
         if done >= _ROUNDS_WITHOUT_SEASONS:
-            in_season = record.with_speed(record.speed * _seasonal_factors(record, standard))
-        curve = in_season.quantile_curve(standard, MEDIAN)
+            in_season = record.with_speed(record.speed * _seasonal_factors(record, baseline))
+        curve = in_season.quantile_curve(baseline, MEDIAN)
         shortfall = np.where(judged, curve - record.power, 0)
-        sigmas = np.where(judged, shortfall / _scatter(in_season, standard, curve), 0)
+        sigmas = np.where(judged, shortfall / _scatter(in_season, baseline, curve), 0)
         # A calm can show no loss, so it counts neither for an event nor against one.
-        telling = np.where(judged, np.minimum(curve / (GOOD_WIND * record.top), 1), 0)
-        scores = (sigmas.clip(-SIGMAS, 2 * SIGMAS) - _ALLOWED_SIGMAS) * telling
+        weights = np.where(judged, np.minimum(curve / (GOOD_WIND * record.top), 1), 0)
+        scores = (sigmas.clip(-SIGMAS, 2 * SIGMAS) - _ALLOWED_SIGMAS) * weights
         in_event = _events(scores, record.rows_per_hour) & judged
         stands_alone = (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
         underperforming = stands_alone | (in_event & (shortfall > 0))

@@ -21,31 +21,31 @@ from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds
 from fastkm.wind.risk.record import outages_of, rated_power_of, without_stops
 from fastkm.wind.risk.result import Risk
 from fastkm.wind.risk.shifts import Shift
-from fastkm.wind.risk.simulations import Comparison, Simulations
+from fastkm.wind.risk.simulations import RecordComparison, Simulations
 
 RECORDS = 100
 """The synthetic records among which the measured one is placed."""
 _FEWEST_TURBINE_YEARS = 200
-"""They hold a lull of once in ten years twenty times."""
+"""The fewest years simulated for each turbine: enough for twenty ten-year lulls."""
 _OWN_CHAIN = "its own chain"
 _SUM = "the sum of its turbines"
 _ANNUAL = "annual energy, the range of each month, and storage"
 
 
-class _Judged(NamedTuple):
+class _CheckedOutlook(NamedTuple):
     outlook: Outlook
     doubt: str
-    """Why it has no annual figures."""
+    """The reason why the outlook has no annual figures, or an empty string."""
 
 
 def _power_column(turbine: int) -> int:
-    """In a run of coupled chains, which has the speed and the power of each turbine in turn."""
+    """Return a turbine's power column in a coupled run, whose columns alternate speed and power."""
     return 2 * turbine + POWER
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """Each stage is done when it is first needed."""
+    """The stages of one risk assessment, each computed when it is first needed."""
 
     park: dict[str, Series]
     """A single turbine is a park of one."""
@@ -57,7 +57,7 @@ class Assessment:
     progress: bool
     status: Callable[[str], object]
     shift: Shift | None
-    """That for which the `park` was cut short."""
+    """The step or trend because of which `park` holds only the later part of the record."""
     with_turbines: bool = True
     """Whether a park's turbines get chains of their own, beside that of their mean."""
 
@@ -68,11 +68,11 @@ class Assessment:
     @cached_property
     def _ratings(self) -> list[float]:
         ratings = []
-        said = Alike()
+        by_code = Alike()
         for name, series in self.park.items():
-            with said.catching(name):
+            with by_code.catching(name):
                 ratings.append(self.settings["rated_power"] or rated_power_of(series))
-        announce(said.diagnostics())
+        announce(by_code.diagnostics())
         return ratings
 
     @cached_property
@@ -92,7 +92,7 @@ class Assessment:
     @cached_property
     def _model(self) -> SteeredChain | CoupledChains:
         bins = self.settings["bins"]
-        how = {
+        options = {
             "seed": self.settings["seed"],
             "annual_spread": self._annual_spread,
             "covariate": self.reference,
@@ -102,17 +102,17 @@ class Assessment:
         model: SteeredChain | CoupledChains
         if self._is_coupled:
             self.status(f"Fitting {len(self.park)} coupled chains")
-            model = fit_coupled(self.park, bins, **how)
+            model = fit_coupled(self.park, bins, **options)
         else:
             self.status("Fitting the steered chain")
-            model = fit_steered(self._mean, bins, **how)
+            model = fit_steered(self._mean, bins, **options)
         if model.covariate:
             check_match(model.covariate)
         return model
 
     @property
     def _chain(self) -> SteeredChain:
-        """That of the mean turbine."""
+        """The steered chain of the mean turbine."""
         return self._model.driver if isinstance(self._model, CoupledChains) else self._model
 
     @cached_property
@@ -128,81 +128,83 @@ class Assessment:
         )
 
     @cached_property
-    def _compared(self) -> tuple[dict[str, Comparison], dict[str, Comparison]]:
-        """For each way to simulate the total, and for each turbine."""
+    def _compared(self) -> tuple[dict[str, RecordComparison], dict[str, RecordComparison]]:
+        """The realism checks, by method of simulating the total and by turbine."""
         count = len(self.park)
         own_chain = Subject([POWER], count, self._total.values[:, POWER], sum(self._ratings))
         chain = self._chain
         self.status(f"Comparing the record with {RECORDS} synthetic ones")
-        ways = {_OWN_CHAIN: self._simulations.compared(chain, [own_chain])[0]}
+        methods = {_OWN_CHAIN: self._simulations.compared(chain, [own_chain])[0]}
         if not self._is_coupled:
-            return ways, {}
+            return methods, {}
         turbines = [
             Subject([_power_column(turbine)], 1, series.values[:, POWER], self._ratings[turbine])
             for turbine, series in enumerate(self.park.values())
         ]
-        their_sum = replace(own_chain, columns=[own.columns[0] for own in turbines], factor=1)
-        ways[_SUM], *of_turbines = self._simulations.compared(self._model, [their_sum, *turbines])
-        return ways, dict(zip(self.park, of_turbines, strict=True))
+        their_sum = replace(own_chain, columns=[one.columns[0] for one in turbines], factor=1)
+        methods[_SUM], *by_turbine = self._simulations.compared(self._model, [their_sum, *turbines])
+        return methods, dict(zip(self.park, by_turbine, strict=True))
 
     @property
-    def _best_way(self) -> str:
-        ways, _ = self._compared
-        return max(ways, key=lambda name: ways[name].passed)
+    def _best_method(self) -> str:
+        methods, _ = self._compared
+        return max(methods, key=lambda name: methods[name].passed)
 
     @property
-    def _of_total(self) -> tuple[SteeredChain | CoupledChains, Comparison]:
-        ways, _ = self._compared
-        return self._model if self._best_way == _SUM else self._chain, ways[self._best_way]
+    def _best_fit(self) -> tuple[SteeredChain | CoupledChains, RecordComparison]:
+        methods, _ = self._compared
+        return self._model if self._best_method == _SUM else self._chain, methods[self._best_method]
 
-    def _doubt_of(self, account: SteeredAccount, comparison: Comparison) -> str:
+    def _doubt_of(self, account: SteeredAccount, comparison: RecordComparison) -> str:
         doubt = doubts.of_model(account, comparison.checks)
         # With a reference the synthetic records are of other years, whose mean is meant to differ.
         return doubt or ("" if self.reference is not None else doubts.of_mean(comparison.checks[0]))
 
-    def _judged(self, outlook: Outlook, record: Series, doubt: str) -> _Judged:
-        """With its error; or without annual figures, if there is a doubt of them."""
+    def _checked(self, outlook: Outlook, record: Series, doubt: str) -> _CheckedOutlook:
+        """Add the record's sampling error to an outlook, or drop the figures that are in doubt."""
         if not doubt and self.reference is None:
             doubt = doubts.of_years(record, outlook)
         if doubts.of_rare_figures(record):
             usual = {period: hours for period, hours in outlook.lulls.items() if period <= 1}
             outlook = replace(outlook, months=None, lulls=usual)
         if doubt:
-            return _Judged(replace(outlook, months=None, annual=None, storage={}), doubt)
+            return _CheckedOutlook(replace(outlook, months=None, annual=None, storage={}), doubt)
         error = self._chain.climate.errors[POWER] / np.nanmean(self._mean.values[:, POWER])
         has_trend = self.shift is not None and self.shift.kind == "trend"
-        return _Judged(replace(outlook, record_error=float(error), has_trend=has_trend), "")
+        return _CheckedOutlook(replace(outlook, record_error=float(error), has_trend=has_trend), "")
 
     @cached_property
-    def _outlook(self) -> _Judged:
-        model, comparison = self._of_total
+    def _outlook(self) -> _CheckedOutlook:
+        model, comparison = self._best_fit
         doubt = doubts.of_record(self._total)
         doubt = doubt or self._doubt_of(self._chain.account, comparison)
         years = self.settings["years"]
         self.status(f"Simulating {years:,} years")
         (outlook,) = self._simulations.outlooks(model, [comparison], years, annual=not doubt)
-        return self._judged(outlook, self._total, doubt)
+        return self._checked(outlook, self._total, doubt)
 
-    def _of_turbines(self) -> dict[str, _Judged]:
-        """Each is held to the rules that the total is."""
+    def _turbine_outlooks(self) -> dict[str, _CheckedOutlook]:
+        """Simulate each turbine's outlook, and check it by the same rules as the total."""
         model = self._model
         if not isinstance(model, CoupledChains):
             return {}
         _, comparisons = self._compared
         years = self.settings["years"]
         # Together they then cost about half as much as the total did.
-        share = min(years, max(years // (2 * len(comparisons)), _FEWEST_TURBINE_YEARS))
-        of_park = self._outlook.doubt
-        outlooks = self._simulations.outlooks(model, [*comparisons.values()], share, not of_park)
-        judged = {}
+        years_each = min(years, max(years // (2 * len(comparisons)), _FEWEST_TURBINE_YEARS))
+        park_doubt = self._outlook.doubt
+        outlooks = self._simulations.outlooks(
+            model, [*comparisons.values()], years_each, not park_doubt
+        )
+        checked = {}
         for (name, record), outlook in zip(self.park.items(), outlooks, strict=True):
-            doubt = of_park or doubts.of_record(record)
+            doubt = park_doubt or doubts.of_record(record)
             doubt = doubt or self._doubt_of(model.accounts[name], comparisons[name])
-            judged[name] = self._judged(outlook, record, doubt)
-        return judged
+            checked[name] = self._checked(outlook, record, doubt)
+        return checked
 
-    def _beside(self, **changes: Any) -> "Assessment":
-        """One of the total alone, whose figures are to stand beside these."""
+    def _variant(self, **changes: Any) -> "Assessment":
+        """Return a silent assessment of the total alone with these changes, for comparison."""
         return replace(self, status=lambda _: None, with_turbines=False, **changes)
 
     def _long_term(self) -> LongTerm | None:
@@ -210,14 +212,14 @@ class Assessment:
         if self.reference is None or covariate is None:
             return None
         self.status("Fitting the record alone, to compare")
-        before = self._beside(reference=None)._outlook.outlook.energy().get("p50", np.nan)
+        before = self._variant(reference=None)._outlook.outlook.energy().get("p50", np.nan)
         return long_term_of(self._mean, self.reference, covariate, before)
 
     def _without_stops(self, left_out: dict[str, str]) -> Outlook | None:
         self.status("Fitting the record without its stops, to compare")
         park = {name: without_stops(series) for name, series in self.park.items()}
         try:
-            outlook, doubt = self._beside(park=park)._outlook
+            outlook, doubt = self._variant(park=park)._outlook
         except ResourceError:
             raise
         except InputError as error:
@@ -227,12 +229,14 @@ class Assessment:
             left_out["annual figures without stops"] = doubt
         return outlook
 
-    def _left_out(self, turbines: dict[str, _Judged]) -> dict[str, str]:
+    def _left_out(self, turbines: dict[str, _CheckedOutlook]) -> dict[str, str]:
         outlook, doubt = self._outlook
         if doubt:
             left_out = {_ANNUAL: doubt}
         else:
-            left_out = {f"annual figures of {name}": own.doubt for name, own in turbines.items()}
+            left_out = {
+                f"annual figures of {name}": checked.doubt for name, checked in turbines.items()
+            }
         if outlook.has_trend:
             left_out["averages over several years"] = "No one can tell how far the trend goes on."
         if why := doubts.of_rare_figures(self._total):
@@ -244,22 +248,22 @@ class Assessment:
 
     def result(self) -> Risk:
         outlook, doubt = self._outlook
-        model, comparison = self._of_total
-        ways, of_turbines = self._compared
-        turbines = self._of_turbines()
+        model, comparison = self._best_fit
+        methods, by_turbine = self._compared
+        turbines = self._turbine_outlooks()
         left_out = self._left_out(turbines)
-        outages = [own for name, series in self.park.items() for own in outages_of(name, series)]
+        outages = [stop for name, series in self.park.items() for stop in outages_of(name, series)]
         (example,) = next(self._simulations.powers(model, [comparison.subject]))
-        passed = {name: own.passed for name, own in (ways | of_turbines).items()}
+        passed = {name: compared.passed for name, compared in (methods | by_turbine).items()}
         accounts = {name: series.account for name, series in self.park.items()}
         return Risk(
             series=self._total,
             model=self._model,
             outlook=outlook,
             measured=self._simulations.of_record(comparison.subject, annual=not doubt),
-            turbines={name: own.outlook for name, own in turbines.items()},
+            turbines={name: checked.outlook for name, checked in turbines.items()},
             checks=comparison.checks,
-            total_from=self._best_way if self._is_coupled else "",
+            total_from=self._best_method if self._is_coupled else "",
             passed=passed if self._is_coupled else {},
             example=self._total.select(POWER).replace(values=example),
             long_term=self._long_term(),

@@ -1,4 +1,7 @@
-"""Why a record, or the model of it, cannot support annual figures."""
+"""Reasons why a record, or its model, cannot support annual figures.
+
+Each `of_...` function returns the reason as a sentence, or an empty string if there is none.
+"""
 
 import numpy as np
 
@@ -19,9 +22,9 @@ _LEAST_IN_WHOLE_DAYS = 0.5
 """The share of the rows that must lie in nearly whole days, for a memory of days to be fitted."""
 _MOST_LEFT_OUT = 0.05
 _LARGEST_MISS = 0.05
-"""Of the mean power."""
-_BY_CHANCE = 3
-"""Standard errors of a simulated mean, by which it may miss beyond that."""
+"""The largest relative difference allowed between the simulated and the measured mean power."""
+_STANDARD_ERRORS = 3
+"""The standard errors of a simulated mean that are allowed on top of that difference."""
 _MONTHS = 12
 _YEARS_FOR_OUTAGES = 3
 _MONTHS_AT_THE_CEILING = 4
@@ -35,7 +38,7 @@ def _daily_coverage(known: Array, dt: float) -> Array:
 
 
 def of_record(series: Series) -> str:
-    """Empty, if it has enough of a year."""
+    """Object if the record covers too little of a year, or has too few whole days."""
     known = np.asarray(np.isfinite(series.values).all(axis=1))
     if reason := why_not_annual(series.start, series.dt, known):
         return f"Annual figures need seasons, but {reason}."
@@ -56,9 +59,9 @@ def of_record(series: Series) -> str:
 
 
 def of_rare_figures(series: Series) -> str:
-    """Say why the range of a month and the rare lulls cannot be given, or else say nothing.
+    """Object if the record cannot support the ranges of months and the rare lulls.
 
-    Those of a farm depend on how many of its turbines are out, which changes from year to year.
+    For a farm these depend on how many of its turbines are out, which changes from year to year.
     Without a wind speed, that shows only in a ceiling of the power that does not stay the same.
     """
     power = series.values[:, POWER]
@@ -72,12 +75,13 @@ def of_rare_figures(series: Series) -> str:
         return ""
     return (
         "The power has no steady ceiling, as when some of a farm's turbines are out, and there is "
-        f"no wind speed to show that. They then need {_YEARS_FOR_OUTAGES} years without a step."
+        f"no wind speed to show that. These figures then need {_YEARS_FOR_OUTAGES} years without "
+        "a step."
     )
 
 
 def of_model(account: SteeredAccount, checks: list[Check]) -> str:
-    """Empty, if synthetic records are enough like the measured one."""
+    """Object if the model has no seasons, leaves out many rows, or fails most checks."""
     if not account.annual:
         return " ".join(account.notes)
     left_out = account.rows_left_out / account.complete_rows
@@ -94,7 +98,7 @@ def of_model(account: SteeredAccount, checks: list[Check]) -> str:
 
 
 def of_mean(mean: Check) -> str:
-    """Empty, if synthetic records have about the measured mean power."""
+    """Object if the synthetic records miss the measured mean power."""
     if mean.failed and abs(mean.median - mean.measured) > _LARGEST_MISS * abs(mean.measured):
         return _contradicted(mean.median / mean.measured)
     return ""
@@ -105,7 +109,7 @@ def _contradicted(share: float) -> str:
 
 
 def of_years(series: Series, outlook: Outlook) -> str:
-    """Empty, if the simulated years make about what the record did, in the months that it has.
+    """Object if the simulated years miss the measured energy, in the months that were measured.
 
     A long run may settle elsewhere than one of the record's length.
     """
@@ -119,6 +123,8 @@ def of_years(series: Series, outlook: Outlook) -> str:
     times_measured = np.bincount(month_of_row.astype(int) % _MONTHS, share_of_its_month, _MONTHS)
     simulated = outlook.months @ times_measured
     measured = power[known].sum() * energy_scale(series)[0]
-    allowed = _LARGEST_MISS * abs(measured) + _BY_CHANCE * simulated.std() / simulated.size**0.5
+    allowed = (
+        _LARGEST_MISS * abs(measured) + _STANDARD_ERRORS * simulated.std() / simulated.size**0.5
+    )
     is_contradicted = abs(simulated.mean() - measured) > allowed
     return _contradicted(simulated.mean() / measured) if is_contradicted else ""

@@ -10,11 +10,11 @@ from fastkm.base.diagnostics import Severity, warn
 from fastkm.data.series import Series
 from fastkm.models.steered.records import Record, common_record
 from fastkm.wind.conventions import POWER, SPEED
-from fastkm.wind.operation.rows import MEDIAN, Rows
+from fastkm.wind.operation.rows import MEDIAN, TurbineRows
 from fastkm.wind.risk.record import EQUIVALENT_SPEED
 from fastkm.wind.risk.shifts import (
     MONTHS,
-    Found,
+    Detection,
     Months,
     Search,
     Shift,
@@ -24,39 +24,39 @@ from fastkm.wind.risk.shifts import (
 )
 
 _TRIAL = 0.03
-"""The share by which the speeds are moved, to see how the energy answers."""
+"""The relative change of the speeds in the finite difference that gives `History.exponent`."""
 _EXPONENTS = (0.5, 5.0)
-"""The energy goes as some power of the mean speed. No site lies outside these."""
+"""The plausible range of k, where the energy is proportional to (mean speed)^k."""
 _SPREAD_AT_EQUAL_WIND = 0.02
-"""At equal wind, years differ only by their air and by a few faults."""
+"""The relative spread between years at equal wind, which is due only to air and a few faults."""
 _LARGEST_SPREAD = 0.2
 _FEWEST_REFERENCE_MONTHS = 36
 _LARGE_IN_A_REFERENCE = 0.06
-"""Of its speed. The wind of one decade differs from the next by up to about 4 %."""
+"""The smallest relative shift of a reference's speed that counts. Decades differ by up to 4 %."""
 _STEADY_REFERENCE = 0.04
 _FULL_LOAD = 0.995
 _SURE = 1.64
-"""The standard deviations that the weather exceeds in one direction one time in twenty."""
+"""The one-sided 95 % quantile of the standard normal distribution."""
 
 
 def mean_turbine(park: Mapping[str, Series]) -> Series:
     if len(park) == 1:
         return next(iter(park.values()))
-    return common_record({name: Record.of(own) for name, own in park.items()}).mean.series
+    return common_record({name: Record.of(series) for name, series in park.items()}).mean.series
 
 
 class History:
-    """The years of a record. `assumed` is the prior spread of their mean speeds."""
+    """The year-to-year behaviour of a record. `assumed` is the prior spread of annual speeds."""
 
     def __init__(self, record: Series, assumed: float) -> None:
         self._record = record
         self._assumed = assumed
-        self._rows = Rows(record)
+        self._rows = TurbineRows(record)
         self._curve = self._rows.quantile_points(self._rows.running, MEDIAN)
 
     @cached_property
     def exponent(self) -> float:
-        """By how many per cent the energy grows with one per cent of the speed."""
+        """The elasticity d ln(energy) / d ln(speed), from the record's power curve."""
         speed = self._rows.speed[self._rows.complete]
         less, more = (
             np.interp(speed * factor, *self._curve, left=0.0).sum()
@@ -75,33 +75,33 @@ class History:
         of_energy = relative_spread(self._months, self._assumed * self.exponent)
         return min(of_energy / self.exponent, max(_LARGEST_SPREAD, self._assumed))
 
-    def _is_of_the_power(self, found: Found) -> bool:
-        """Tell whether the energy or the full load has moved too. An anemometer moves neither."""
+    def _affects_the_power(self, detection: Detection) -> bool:
+        """Tell whether the energy or the full load moved too. A new anemometer moves neither."""
         months = self._record.times.astype("datetime64[M]") - self._months.first
         numbers = months.astype(int)[self._rows.running]
         power = self._rows.power[self._rows.running]
-        is_step = found.kind == "step"
-        edge = found.month if is_step else numbers[-1] / 2
+        is_step = detection.kind == "step"
+        edge = detection.month if is_step else numbers[-1] / 2
         before, after = power[numbers < edge], power[numbers >= edge]
-        of_full_load = np.quantile(after, _FULL_LOAD) / np.quantile(before, _FULL_LOAD) - 1
+        full_load_change = np.quantile(after, _FULL_LOAD) / np.quantile(before, _FULL_LOAD) - 1
         # The halves of a trend lie half its size apart, and the full load shows the top of each.
-        expected = found.size if is_step else found.size / 2
-        of_energy = self._months.like_for_like(edge)
+        expected = detection.size if is_step else detection.size / 2
+        energy_change = self._months.like_for_like(edge)
         years = np.bincount(self._months.numbers >= edge, minlength=2).clip(1) / MONTHS
-        of_weather = _SURE * self._assumed * self.exponent * np.sqrt((1 / years).sum())
-        of_energy *= abs(of_energy) > of_weather
-        return bool(max(of_full_load / expected, of_energy / expected) > 1 / 2)
+        weather_limit = _SURE * self._assumed * self.exponent * np.sqrt((1 / years).sum())
+        energy_change *= abs(energy_change) > weather_limit
+        return bool(max(full_load_change / expected, energy_change / expected) > 1 / 2)
 
-    def _at_equal_wind(self) -> Found | None:
+    def _at_equal_wind(self) -> Detection | None:
         rows = self._rows
         if self._record.names[SPEED] == EQUIVALENT_SPEED:
             return None
         on_curve = np.where(rows.running, np.interp(rows.speed, *self._curve), np.nan)
         months = Months(self._record, rows.power, on_curve)
-        found = find_shift(months, Search(_SPREAD_AT_EQUAL_WIND, is_weather=False))
-        if found is None or self._is_of_the_power(found):
-            return found
-        change = worded(found.kind, found.size, months.name(found.month))
+        detection = find_shift(months, Search(_SPREAD_AT_EQUAL_WIND, is_weather=False))
+        if detection is None or self._affects_the_power(detection):
+            return detection
+        change = worded(detection.kind, detection.size, months.name(detection.month))
         warn(
             "anemometer",
             f"At equal measured wind, the power {change}. Neither the energy nor the full load "
@@ -116,33 +116,37 @@ class History:
         if self._record.start is None:
             return None
         months = self._months
-        found = self._at_equal_wind() or find_shift(months, Search(self._assumed * self.exponent))
-        if found is None:
+        detection = self._at_equal_wind() or find_shift(
+            months, Search(self._assumed * self.exponent)
+        )
+        if detection is None:
             return None
         # Under a trend no part is steady, and the last year is the nearest to the next.
-        first = found.month if found.kind == "step" else months.numbers[-1] - MONTHS + 1
+        first = detection.month if detection.kind == "step" else months.numbers[-1] - MONTHS + 1
         used = months.name(first), str(self._record.times[-1].astype("datetime64[M]"))
-        return Shift(found.kind, found.size, months.name(found.month), used)
+        return Shift(detection.kind, detection.size, months.name(detection.month), used)
 
     def shift_of_reference(self, reference: Series) -> Shift | None:
-        """Find one, and the steady part of the reference that holds most of the record."""
+        """Find a shift in the reference, and its steady part that holds most of the record."""
         months = Months(reference, reference.values[:, 0])
-        found = find_shift(months, Search(self._assumed, _LARGE_IN_A_REFERENCE, is_cheap=True))
-        if found is None:
+        detection = find_shift(months, Search(self._assumed, _LARGE_IN_A_REFERENCE, is_cheap=True))
+        if detection is None:
             return None
         measured = self._record.times[self._rows.complete].astype("datetime64[M]")
-        steady_part = _beside_a_step if found.kind == "step" else _within_a_trend
-        used = steady_part(found, (measured - months.first).astype(int), int(months.numbers[-1]))
+        steady_part = _beside_a_step if detection.kind == "step" else _within_a_trend
+        used = steady_part(
+            detection, (measured - months.first).astype(int), int(months.numbers[-1])
+        )
         first, last = map(months.name, used)
-        return Shift(found.kind, found.size, months.name(found.month), (first, last))
+        return Shift(detection.kind, detection.size, months.name(detection.month), (first, last))
 
 
-def _beside_a_step(found: Found, measured: Array, last: int) -> tuple[int, int]:
+def _beside_a_step(detection: Detection, measured: Array, last: int) -> tuple[int, int]:
     """Give the first and last month of a reference on the side that has most `measured` months.
 
     Whole years are kept if they can be. The odd months go at the step, whose date is uncertain.
     """
-    step = found.month
+    step = detection.month
     if np.median(measured) >= step:
         odd = (last + 1 - step) % MONTHS
         return min(step + odd, max(step, measured[0])), last
@@ -150,9 +154,9 @@ def _beside_a_step(found: Found, measured: Array, last: int) -> tuple[int, int]:
     return 0, max(step - 1 - odd, min(step - 1, measured[-1]))
 
 
-def _within_a_trend(found: Found, measured: Array, last: int) -> tuple[int, int]:
-    """Give the first and last month of the whole years around the record in which it is slight."""
-    steady = last * _STEADY_REFERENCE / abs(found.size)
+def _within_a_trend(detection: Detection, measured: Array, last: int) -> tuple[int, int]:
+    """Return the first and last month of whole years around the record with little trend."""
+    steady = last * _STEADY_REFERENCE / abs(detection.size)
     years = np.ceil(max(steady, _FEWEST_REFERENCE_MONTHS, np.ptp(measured) + 1) / MONTHS)
     length = min(MONTHS * int(years), last + 1)
     middle = int(measured[0] + measured[-1]) // 2

@@ -1,4 +1,4 @@
-"""Setting a record among the years of a long reference."""
+"""The long-term correction of a record by a reference wind (measure-correlate-predict)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _FEWEST_YEARS = 3
 _ENOUGH_YEARS = 9.5
 _NOTABLE_UNCOVERED = 0.02
 _LEAST_CORRELATION = 0.5
-"""Under this, a reference explains less than a quarter of the weather."""
+"""The least daily correlation. Below it, a reference explains under a quarter of the variance."""
 _GOOD_CORRELATION = 0.8
 _LEAST_OF_A_PERIOD = 0.9
 """Another year's period is compared with the measured one if the reference has this much of it."""
@@ -32,25 +32,25 @@ _MOST_COMPARED = 2**16
 
 @dataclass(frozen=True, eq=False)
 class LongTerm:
-    """How the record lies among the years of a long reference.
+    """The place of the measured period among the years of a long reference.
 
     Attributes
     ----------
     reference : Series
-        Its wind speed.
+        The wind speed of the reference.
     offset_hours : float
-        By how much its clock is ahead of the record's.
+        The time by which the reference's clock is ahead of the record's.
     correlation : float
-        With the record, row by row.
+        The correlation of the reference with the record, row by row.
     daily_correlation : float
-        That of their daily means, without the seasons.
+        The correlation of their daily means, with the seasonal cycle removed.
     periods : dict
         The reference's mean speed in the measured period, and in the same period of its other
         years, by the year in which each begins.
     measured_year : int
         The key of the measured period.
     p50_before : float
-        That of the record alone. NaN if it has no annual figures.
+        The median annual energy without the correction. NaN if the record alone gives none.
     shift : Shift or None
         A step or a trend in the reference as it was given. `reference` is then its steady part.
     """
@@ -71,14 +71,14 @@ class LongTerm:
 
     @property
     def is_weak(self) -> bool:
-        """Whether it is too short, or too unlike the record, for the correction to be relied on."""
+        """Whether the reference is too short, or too unlike the record, to be relied on."""
         return (
             self.daily_correlation < _GOOD_CORRELATION or _years_of(self.reference) < _ENOUGH_YEARS
         )
 
     @property
     def rank(self) -> int:
-        """That of the measured period, with 1 for the windiest."""
+        """The rank of the measured period among `periods`, with 1 for the windiest."""
         return sum(mean >= self.periods[self.measured_year] for mean in self.periods.values())
 
 
@@ -112,8 +112,8 @@ def overlapping(park: Mapping[str, Series], reference: Series) -> dict[str, Seri
     _check_length(reference)
     first = next(iter(park.values()))
     if first.start is None:
-        raise InputError("A long-term record needs a turbine's record with time stamps.")
-    reports = np.any([np.isfinite(own.values).all(axis=1) for own in park.values()], axis=0)
+        raise InputError("A long-term record needs a turbine's record with timestamps.")
+    reports = np.any([np.isfinite(series.values).all(axis=1) for series in park.values()], axis=0)
     whole = first.replace(values=np.where(reports, 0, np.nan), names=None, units=None)
     covered = covered_rows(Record.of(whole), reference)
     days = covered.sum() * first.dt / DAY
@@ -139,20 +139,20 @@ def overlapping(park: Mapping[str, Series], reference: Series) -> dict[str, Seri
 
 def check_match(covariate: Covariate) -> None:
     correlation = covariate.weather_correlation
-    found = (
+    statement = (
         f"From day to day, the long-term record has a correlation of {correlation:.2f} with the "
         "turbine's."
     )
     if correlation < _LEAST_CORRELATION:
         raise InputError(
-            f"{found} It needs {_LEAST_CORRELATION}. Check that it is of the same place, and that "
-            "the dates of both are right."
+            f"{statement} It needs {_LEAST_CORRELATION}. Check that it is of the same place, and "
+            "that the dates of both are right."
         )
     if correlation < _GOOD_CORRELATION:
         warn(
             "weak-reference",
-            f"{found} That is poor, so it corrects only a part of the record's luck, and the "
-            "ranges stay nearly as wide as without it.",
+            f"{statement} That is poor, so it only partly corrects for how windy the measured "
+            "years were, and the ranges stay nearly as wide as without it.",
         )
     if abs(covariate.offset) >= largest_offset(covariate.step):
         raise InputError(

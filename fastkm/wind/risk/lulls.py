@@ -1,4 +1,4 @@
-"""How long lulls get: in a record, and in the years to come.
+"""The durations of lulls (spells of low power), in a record and in simulated years.
 
 A steered chain has about the right number of lulls, but its longest are too long where the wind is
 smooth and too short where calms persist. The record shows that, beside synthetic records with the
@@ -15,30 +15,30 @@ from fastkm.wind.conventions import SECONDS_PER_HOUR
 from fastkm.wind.stretches import covered, stretches_of
 
 BRIDGED_HOURS = 3
-"""A gap of up to this is closed by a straight line. A longer one ends a lull."""
+"""The longest gap that is filled by linear interpolation. A longer one ends a lull."""
 
 _LONG_IN_A_YEAR = 20
 """The longest lulls of each measured year, by which the model's are corrected."""
 _FEWEST_LONG = 5
-_STRETCH_NODES = 15
-"""Equally likely values of the correction, which is itself known only from those few lulls."""
+_FACTOR_NODES = 15
+"""The number of equally likely values of the correction factor, which few lulls leave uncertain."""
 _TAIL_IN_A_YEAR = 10
 _TAIL_SHAPE = 0.1
-"""Of the generalised Pareto law that bounds rare lulls from below: slightly heavier than an
-exponential one."""
+"""The shape parameter of the generalised Pareto distribution that bounds rare lulls from below. Its
+tail is slightly heavier than an exponential one."""
 _FEWEST_IN_TAIL = 3
 _RECORDS_IN_A_RARE_PERIOD = 2
 """A lull of once in this many record lengths is no shorter than the record's longest."""
 
 
-class Curve(NamedTuple):
+class LullCurve(NamedTuple):
+    """An exceedance curve: `in_a_year` lulls a year last at least `hours`, which ascend."""
+
     hours: Array
-    """Rising."""
     in_a_year: Array
-    """How many lulls last at least so long."""
 
     @classmethod
-    def of(cls, hours: Array, counts: Array, years: float) -> "Curve":
+    def of(cls, hours: Array, counts: Array, years: float) -> "LullCurve":
         distinct, places = np.unique(hours, return_inverse=True)
         return cls(distinct, np.bincount(places, counts)[::-1].cumsum()[::-1] / years)
 
@@ -60,13 +60,15 @@ def lulls_in(power: Array, dt: float, limit: float) -> Array:
 
 
 def _threshold_and_excess(lulls: Array, count: int) -> tuple[float, float]:
-    """The lull after the `count` longest, and by how much those exceed it on average."""
+    """Return the lull next after the `count` longest, and their mean excess over it."""
     longest = np.append(lulls, np.zeros(count + 1))[: count + 1]
     return longest[count], longest[:count].mean() - longest[count]
 
 
-def corrected(curve: Curve, measured: Array, synthetic: Sequence[Array], years: float) -> Curve:
-    """The long run's lulls, stretched so that synthetic records would have the measured long ones.
+def corrected(
+    curve: LullCurve, measured: Array, synthetic: Sequence[Array], years: float
+) -> LullCurve:
+    """Rescale the long run's lulls, so that synthetic records match the measured long lulls.
 
     `measured` and each of `synthetic` are the lulls of a record of some `years`.
     """
@@ -76,21 +78,24 @@ def corrected(curve: Curve, measured: Array, synthetic: Sequence[Array], years: 
     if count < _FEWEST_LONG:
         return curve
     threshold, excess = _threshold_and_excess(measured, count)
-    thresholds, excesses = np.transpose([_threshold_and_excess(own, count) for own in synthetic])
+    thresholds, excesses = np.transpose(
+        [_threshold_and_excess(lulls, count) for lulls in synthetic]
+    )
     if not (excess > 0 and excesses.min() > 0 and thresholds.mean() > 0):
         return curve
-    quantiles = ndtri((np.arange(_STRETCH_NODES) + 0.5) / _STRETCH_NODES)
-    stretches = excess / excesses.mean() * np.exp(np.log(excesses).std() * quantiles)
+    quantiles = ndtri((np.arange(_FACTOR_NODES) + 0.5) / _FACTOR_NODES)
+    factors = excess / excesses.mean() * np.exp(np.log(excesses).std() * quantiles)
 
+    # Map the synthetic threshold to the measured one, and scale the excess above it.
     beyond = curve.hours - thresholds.mean()
     short = curve.hours * threshold / thresholds.mean()
-    hours = np.where(beyond > 0, threshold + stretches[:, None] * beyond, short)
+    hours = np.where(beyond > 0, threshold + factors[:, None] * beyond, short)
     in_a_year = -np.diff(curve.in_a_year, append=0)
-    return Curve.of(hours.ravel(), np.tile(in_a_year, _STRETCH_NODES), _STRETCH_NODES)
+    return LullCurve.of(hours.ravel(), np.tile(in_a_year, _FACTOR_NODES), _FACTOR_NODES)
 
 
 def least_lull(measured: Array, years: float, period: float) -> float:
-    """What the record's own lulls say that one of once in `period` years lasts at least."""
+    """Bound the lull of once in `period` years from below, by a peaks-over-threshold fit."""
     count = min(round(_TAIL_IN_A_YEAR * years), measured.size - 1)
     least = 0.0
     if count >= _FEWEST_IN_TAIL and period >= round(years):

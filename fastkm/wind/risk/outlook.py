@@ -1,4 +1,4 @@
-"""What many synthetic years say of one power: energy, lulls, ramps and storage."""
+"""The energy, lulls, ramps and storage of a turbine or a park, over many synthetic years."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm import stats
 from fastkm.models.steered.calendar import YEAR
 from fastkm.stats.statistic import Statistic
-from fastkm.wind.risk.lulls import Curve
+from fastkm.wind.risk.lulls import LullCurve
 from fastkm.wind.risk.realism import steps_in
 
 EXCEEDED = {"p50": 0.5, "p75": 0.25, "p90": 0.1, "p99": 0.01}
@@ -23,7 +23,7 @@ _FEWEST_RETURNS = 2
 """A return period is given if the years that were simulated hold it this often."""
 _ERROR_NODES = 101
 _WEATHER_NODES = 2000
-"""Equally likely values of each, whose sums are the law of the two together."""
+"""The numbers of equally likely quantiles by which the error and the weather are convolved."""
 _LEAST_WEATHER = 0.1
 """The share of the variance that stays with the weather, however few years were simulated."""
 
@@ -48,15 +48,15 @@ class Subject:
 
     @property
     def mean(self) -> float:
-        """The power of which a store is to firm a share."""
+        """The mean power, of which a store is to guarantee a share."""
         return self.long_term_mean or float(np.nanmean(self.measured))
 
     def years(self, dt: float) -> float:
-        """Those that were measured."""
+        """Return the number of years of measured data."""
         return float(np.isfinite(self.measured).sum() * dt / YEAR)
 
     def statistics(self, thresholds: Thresholds, dt: float, dated: bool) -> dict[str, Statistic]:
-        """What to ask of a run. Only `dated` ones need a year's seasons."""
+        """Return the statistics to take of a run. `dated` adds those that need a calendar."""
         power = list(self.columns)
         mean = self.mean / self.factor
         wanted: dict[str, Statistic] = {
@@ -75,7 +75,7 @@ def _midpoints(count: int) -> Array:
 
 
 def with_record_error(energies: Array, error: float) -> dict[str, float]:
-    """The energies exceeded with each chance, if all may be off by a normal relative error."""
+    """Return P50 to P99 of the energies, after adding a normal error of this relative size."""
     from scipy.special import ndtri
 
     shifts = error * energies.mean() * ndtri(_midpoints(_ERROR_NODES))
@@ -85,32 +85,32 @@ def with_record_error(energies: Array, error: float) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outlook:
-    """The figures of one power: a turbine's, or a park's total. Hours are real hours.
+    """The risk figures of a turbine, or of a park's total. Durations are in hours, not steps.
 
     Attributes
     ----------
     rated_power, mean_power : float
-        The mean is the record's, or with a reference that of the long term.
+        The mean is that of the record, or the long-term mean if a reference was given.
     years : int
-        Those that were simulated.
+        The number of simulated years.
     months : ndarray or None
-        The energy of each, years x 12. None if the record cannot support their ranges.
+        The energy of each month, years x 12. None if the record cannot support their ranges.
     annual : ndarray or None
-        The energy of each year, which has a `record_error` of its own. None if the record cannot
-        support annual figures.
+        The energy of each year, with an independent draw of `record_error` in each. None if the
+        record cannot support annual figures.
     record_error : float
-        How far the long-run mean may be off, as a relative standard deviation: as the record is
-        short, and as decades differ.
+        The relative standard error of the long-run mean. It allows for the record's finite length,
+        and for differences between decades.
     lulls : dict
-        By return period in years, the hours of a lull.
+        The duration of a lull in hours, keyed by its return period in years.
     lull_curve : tuple of ndarray
         Hours, and how many lulls a year last at least so long.
     ramps : dict
-        By hours, the change that 99 % and 99.9 % of them stay within.
+        The 99 % and 99.9 % quantiles of the absolute change in power, keyed by its time in hours.
     storage : dict
-        By share of the mean power, the energy that firms it in each year.
+        The storage needed in each year to guarantee a share of the mean power, keyed by that share.
     coverage : float
-        The share of the record's rows that have this power.
+        The share of the record's rows in which the power is known.
     has_trend : bool
         Whether the record has a trend. The figures are then for the next year only.
     """
@@ -129,12 +129,12 @@ class Outlook:
     annual: Array | None = None
 
     def energy(self, years: int = 1, *, weather_only: bool = False) -> dict[str, float]:
-        """P50, P75, P90 and P99: the annual energies that are exceeded with these chances.
+        """Return P50, P75, P90 and P99: the annual energies exceeded with these probabilities.
 
         Parameters
         ----------
         years : int
-            Over how many the energy is averaged.
+            The number of years over which the energy is averaged.
         weather_only : bool
             Whether to take the record's mean as the true one, which narrows the range.
 
@@ -152,8 +152,8 @@ class Outlook:
         # The simulated years each drew the error anew, but real ones share it. So it is taken out
         # before they are averaged, and put back after.
         mean = annual.mean()
-        of_error = (self.record_error * mean) ** 2 / (annual.var() or np.inf)
-        weather = mean + (annual - mean) * np.sqrt(max(1 - of_error, _LEAST_WEATHER))
+        error_share = (self.record_error * mean) ** 2 / (annual.var() or np.inf)
+        weather = mean + (annual - mean) * np.sqrt(max(1 - error_share, _LEAST_WEATHER))
         averaged = np.convolve(weather, np.full(years, 1 / years), "valid")
         return with_record_error(averaged, 0 if weather_only else self.record_error)
 
@@ -163,27 +163,27 @@ class Outlook:
 
 def outlook_of(
     subject: Subject,
-    found: Mapping[str, Any],
-    lulls: Curve,
+    results: Mapping[str, Any],
+    lulls: LullCurve,
     thresholds: Thresholds,
     years: float,
     energy: float,
 ) -> Outlook:
-    """From the results of the subject's statistics. `energy` is that of one step of unit power."""
+    """Build an outlook from the subject's statistics. `energy` is one step of unit power."""
     factor = subject.factor
-    periods = [own for own in thresholds.return_periods if own <= years / _FEWEST_RETURNS]
+    periods = [period for period in thresholds.return_periods if period <= years / _FEWEST_RETURNS]
     ramps = {
-        ramp_hours: found[f"ramp {ramp_hours}"].magnitude.quantile(RAMP_SHARES) * factor
+        ramp_hours: results[f"ramp {ramp_hours}"].magnitude.quantile(RAMP_SHARES) * factor
         for ramp_hours in thresholds.ramp_hours
     }
     storage = {
-        share: found[f"firm {share}"].largest * factor * energy
+        share: results[f"firm {share}"].largest * factor * energy
         for share in thresholds.firm
-        if f"firm {share}" in found
+        if f"firm {share}" in results
     }
     months = None
-    if "months" in found:
-        by_month = found["months"].means * found["months"].lengths * factor * energy
+    if "months" in results:
+        by_month = results["months"].means * results["months"].lengths * factor * energy
         months = by_month.reshape(-1, _MONTHS)
     return Outlook(
         rated_power=subject.rated,

@@ -13,17 +13,17 @@ from fastkm.wind.risk.lulls import lulls_in
 
 HOUR = 3600
 LULL = 0.1
-"""Of the rated power."""
+"""The share of the rated power under which the checks count a lull."""
 _YEAR_HOURS = 8760
 _MEMORY_HOURS = (1, 6, 24, 72)
 _WINDOW_HOURS = {"day": 24, "week": 168, "month": 730}
 _FEWEST_WINDOWS = 5
 _LONG_LULL_HOURS = (24, 48)
 _RAMP_SHARES = {1 / 6: 0.999, 1: 0.99, 4: 0.99}
-"""By hours, the share of the changes that are smaller than the one that is compared."""
+"""The quantile of the absolute change in power that is compared, for each time in hours."""
 _RAMP_BINS = 2**13 + 1
 _LARGEST_RAMP = 1.5
-"""Of the rated power, which a turbine may exceed a little."""
+"""The range of the ramp histogram, in rated powers. A turbine may exceed its rating a little."""
 _FIRM_FOR_A_YEAR = 0.5
 _FIRM_FOR_THE_RECORD = 0.8
 _PERCENTILES = (2.5, 50, 97.5)
@@ -65,7 +65,7 @@ class Check:
 
     @property
     def failed(self) -> bool:
-        """Whether it lies outside. A check that could not be made neither passes nor fails."""
+        """Whether the measured value lies outside the range. A NaN neither passes nor fails."""
         return bool(self.measured < self.low or self.measured > self.high)
 
 
@@ -74,7 +74,7 @@ def steps_in(hours: float, dt: float) -> int:
 
 
 def _spread(means: Array) -> float:
-    """In per cent of their mean."""
+    """Return the standard deviation of window means, in per cent of their mean."""
     if np.isfinite(means).sum() < _FEWEST_WINDOWS:
         return np.nan
     return 100 * np.nanstd(means, ddof=1) / np.nanmean(means)
@@ -88,7 +88,7 @@ def _lull_figures(hours: Array, known_hours: float) -> list[float]:
 
 
 def sixteen(power: Array, dt: float, rated: float) -> Array:
-    """In the order of `MEANINGS`."""
+    """Compute the sixteen statistics of a power record, in the order of `MEANINGS`."""
     known = power[np.isfinite(power)]
     mean = known.mean()
     year = min(steps_in(_YEAR_HOURS, dt), power.size)
@@ -100,33 +100,33 @@ def sixteen(power: Array, dt: float, rated: float) -> Array:
         "store": stats.Deficit(0, _FIRM_FOR_A_YEAR * mean, window=year),
         "whole store": stats.Deficit(0, _FIRM_FOR_THE_RECORD * mean),
     }
-    found = summarize(power, wanted, threads=1)
-    ramps = [found[f"ramp {h}"].magnitude.quantile(share) for h, share in _RAMP_SHARES.items()]
-    stores = found["store"].largest
+    results = summarize(power, wanted, threads=1)
+    ramps = [results[f"ramp {h}"].magnitude.quantile(share) for h, share in _RAMP_SHARES.items()]
+    stores = results["store"].largest
     stores = stores[np.isfinite(stores)]
     yearly_store = stores.mean() if stores.size else np.nan
     return np.array(
         [
             100 * mean / rated,
-            *found["memory"].correlations,
-            *(_spread(found[name].means) for name in _WINDOW_HOURS),
+            *results["memory"].correlations,
+            *(_spread(results[name].means) for name in _WINDOW_HOURS),
             *_lull_figures(lulls_in(power, dt, LULL * rated), known.size * dt / HOUR),
             *(100 * ramp / rated for ramp in ramps),
             yearly_store / mean * dt / HOUR,
-            found["whole store"].largest / mean * dt / HOUR,
+            results["whole store"].largest / mean * dt / HOUR,
         ]
     )
 
 
 def placed(measured: Array, synthetic: Sequence[Array]) -> list[Check]:
-    """From the sixteen of the measured record, and those of each synthetic one."""
+    """Place each measured statistic in the central 95 % range of the synthetic ones."""
     ranges = np.percentile(synthetic, _PERCENTILES, axis=0).T
     rows = zip(MEANINGS, measured, ranges, strict=True)
-    return [Check(name, float(value), *own.tolist()) for name, value, own in rows]
+    return [Check(name, float(value), *percentiles.tolist()) for name, value, percentiles in rows]
 
 
 def judged(measured: Array, records: Iterable[Array], dt: float, rated: float) -> list[Check]:
-    """Each synthetic record is given the gaps of the measured one."""
+    """Check a measured record against synthetic ones, after giving those the same gaps."""
     gaps = ~np.isfinite(measured)
     synthetic = [sixteen(np.where(gaps, np.nan, record), dt, rated) for record in records]
     return placed(sixteen(measured, dt, rated), synthetic)

@@ -1,4 +1,4 @@
-"""A turbine's record, made ready for a risk assessment, and what it can support."""
+"""The preparation of a turbine's record for a risk assessment, and its long outages."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -34,10 +34,10 @@ _CURVE_SCALE = 9.0
 _CURVE_SHAPE = 4.2
 """A typical power curve is 1 - exp(-(v / scale)^shape): 1 % at 3 m/s, half at 8.2, 95 % at 11.7."""
 _FLAT_ENDS = 0.002
-"""Where the curve is flat, the speed is taken as that at this share from the end: 2 or 14 m/s."""
+"""The margin at which the power's share is clipped, as the curve is flat there: 2 and 14 m/s."""
 _LONG_STOP_DAYS = 3
 _NOTABLE_LOSS = 0.01
-"""Long stops that cost this share of the energy are weighed apart."""
+"""The share of the energy that long stops must cost to be reported as outages."""
 _NOTABLE_SILENCE_DAYS = 30
 _MOST_NAMED = 5
 
@@ -49,7 +49,7 @@ class Outage:
     Attributes
     ----------
     turbine : str
-        Empty for a single one.
+        The turbine's name. It is empty if there is only one.
     begin : numpy.datetime64 or None
     days : float
     lost : float
@@ -63,7 +63,7 @@ class Outage:
 
 
 def _with_equivalent_speed(power: Series) -> Series:
-    """The speed at which a typical turbine gives the same share of its top power.
+    """Add the speed at which a typical turbine gives the same share of its top power.
 
     It tells the model nothing new. But the spread between years and the match with a long-term
     record are reckoned in speeds, in which they are nearly linear.
@@ -95,7 +95,7 @@ def prepared(data: Series, ranges: Ranges | None, leave_out: bool) -> Series:
         series = as_turbine(data)
     if series.time_unit != "s" or series.dt > HOUR:
         raise InputError(
-            "Risk figures need a time step of an hour or less. If the data have no time stamps, "
+            "Risk figures need a time step of an hour or less. If the data have no timestamps, "
             "give the step in seconds with dt (--dt)."
         )
     series = restrict(series, by_role(series, ranges)).select([SPEED, POWER])
@@ -109,9 +109,11 @@ def prepared(data: Series, ranges: Ranges | None, leave_out: bool) -> Series:
 
 def without_stops(series: Series) -> Series:
     operation = classify(series)
-    gone = operation.stopped | operation.curtailed
-    account = series.account + Account(dropped={"stopped or curtailed": int(gone.sum())})
-    return series.replace(values=np.where(gone[:, None], np.nan, series.values), account=account)
+    restricted = operation.stopped | operation.curtailed
+    account = series.account + Account(dropped={"stopped or curtailed": int(restricted.sum())})
+    return series.replace(
+        values=np.where(restricted[:, None], np.nan, series.values), account=account
+    )
 
 
 def rated_power_of(series: Series) -> float:
@@ -137,7 +139,7 @@ def rated_power_of(series: Series) -> float:
 
 
 def outages_of(name: str, series: Series) -> list[Outage]:
-    """Its long stops, if together they cost a notable share of its energy."""
+    """List a turbine's long stops, if together they cost a notable share of its energy."""
     if series.names[SPEED] == EQUIVALENT_SPEED:
         return []
     operation = classify(series)
@@ -154,7 +156,7 @@ def outages_of(name: str, series: Series) -> list[Outage]:
             outages.append(
                 Outage(name, begin, length, float(shortfall[first:end].sum() / possible))
             )
-    return outages if sum(own.lost for own in outages) >= _NOTABLE_LOSS else []
+    return outages if sum(outage.lost for outage in outages) >= _NOTABLE_LOSS else []
 
 
 def warn_of_silent_ends(park: Mapping[str, Series]) -> None:

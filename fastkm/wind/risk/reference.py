@@ -23,17 +23,19 @@ if TYPE_CHECKING:
     from fastkm.files.table import Table
 
 _EASTWARD = re.compile(r"(?i)(?<![a-z])(u|eastward)(?=[^a-z]|$|wnd|wind|grd|a(?![a-z]))")
-"""As in u100, U50M, uwnd, 100m_u_component_of_wind and eastward_wind."""
+"""The name of an eastward wind: u100, U50M, uwnd, 100m_u_component_of_wind or eastward_wind."""
 _NORTHWARD = {"u": "v", "eastward": "northward"}
 _ERA5_SPEED = re.compile(r"(?i)(si|ws)\d+m?")
 _HIGHEST = 300
-"""In metres. A larger number in a name, as in U850, is a pressure level far above a hub."""
+"""The greatest height in metres. A larger number, as in U850, is a pressure level far above a
+hub."""
 _STUCK_STEPS = 24
 """A value that repeats so often, and for a day, is a filled gap or a frozen sensor."""
 
 
 def _height(name: str) -> float:
     number = max(map(float, re.findall(r"\d+", name)), default=0)
+    # Pressure levels rank below all heights, and among them the one nearest the ground is first.
     return number if number <= _HIGHEST else -1 / number
 
 
@@ -42,8 +44,8 @@ def _components(names: Sequence[str]) -> list[list[str]]:
     by_lower_case = {name.lower(): name for name in names}
     pairs = []
     for name in names:
-        partner, found = _EASTWARD.subn(lambda word: _NORTHWARD[word[0].lower()], name, count=1)
-        if found and partner.lower() in by_lower_case:
+        partner, replaced = _EASTWARD.subn(lambda word: _NORTHWARD[word[0].lower()], name, count=1)
+        if replaced and partner.lower() in by_lower_case:
             pairs.append([name, by_lower_case[partner.lower()]])
     return pairs
 
@@ -57,7 +59,7 @@ def _speed_of(series: Series, columns: list[str]) -> Series:
 
 
 def _highest_wind(table: Table, taken: Sequence[int]) -> list[tuple[int, str]]:
-    """The columns of that wind in a file which is nearest to a hub."""
+    """Choose the speed column, or the u and v columns, of the highest wind near the ground."""
     from fastkm.files.variables import numeric_columns
 
     units = {
@@ -77,7 +79,7 @@ def _highest_wind(table: Table, taken: Sequence[int]) -> list[tuple[int, str]]:
             f"{checks.listed(units)}. Name its speed with long_term_speed "
             "(--long-term-speed)."
         )
-    names = max(candidates, key=lambda own: _height(own[0]), default=list(units))
+    names = max(candidates, key=lambda columns: _height(columns[0]), default=list(units))
     return [(table.find(name), "speed" if len(names) == 1 else "") for name in names]
 
 
@@ -90,7 +92,7 @@ def _without_stuck(speed: Series) -> Series:
     warn(
         "frozen-reference",
         f"The long-term record holds one value for a day or more, in {is_stuck.sum():,} rows. That "
-        "is no wind, so they count as missing.",
+        "is not a real wind, so they count as missing.",
     )
     account = speed.account + Account(changed={"stuck, made missing": int(is_stuck.sum())})
     return speed.replace(values=np.where(is_stuck, np.nan, values), account=account)

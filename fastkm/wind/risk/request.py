@@ -1,4 +1,4 @@
-"""`wind.risk`: its arguments, checked."""
+"""The entry point `wind.risk`, which checks its arguments and prepares the records."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -38,14 +38,14 @@ _MOST_THRESHOLDS = 20
 
 
 def _given_park(data: Any) -> Mapping[Any, Any]:
-    """A single turbine is a park of one, without a name."""
+    """Return the data by turbine name. A single turbine is a park of one, with an empty name."""
     data = turbine_or_park(data, None, {}) if is_readable(data) else data
     if not isinstance(data, Mapping) or is_labelled(data):
         return {"": from_own_frame(data)}
     checks.whole(len(data), "The number of turbines", 1)
     return {
-        name: turbine_or_park(own, None, {}) if is_readable(own) else from_own_frame(own)
-        for name, own in data.items()
+        name: turbine_or_park(source, None, {}) if is_readable(source) else from_own_frame(source)
+        for name, source in data.items()
     }
 
 
@@ -53,20 +53,20 @@ def _park_of(
     given: Mapping[Any, Any], ranges: Ranges | None, leave_out_stops: bool
 ) -> dict[str, Series]:
     park = {}
-    said = Alike()
+    by_code = Alike()
     for name, series in given.items():
-        with naming(name), said.catching(str(name)):
+        with naming(name), by_code.catching(str(name)):
             park[str(name)] = prepared(series, ranges, leave_out_stops)
-    announce(said.diagnostics())
+    announce(by_code.diagnostics())
     return on_one_grid(park)
 
 
 def _diagnostics_of_reading(given: Mapping[Any, Any]) -> list[Diagnostic]:
-    said = Alike()
+    by_code = Alike()
     for name, series in given.items():
         if isinstance(series, Series):
-            said.add(str(name), series.account.diagnostics)
-    return said.diagnostics()
+            by_code.add(str(name), series.account.diagnostics)
+    return by_code.diagnostics()
 
 
 def _later_part(park: Mapping[str, Series], shift: Shift) -> dict[str, Series]:
@@ -126,17 +126,18 @@ def risk(
     backend: str = "auto",
     long_term_speed: str | int | None = None,
 ) -> Risk:
-    """Fit a steered chain to a turbine or a park, and ask many synthetic years how bad it can get.
+    """Estimate annual energy, lulls, ramps and storage from many years of a steered chain.
 
-    Without `long_term`, the years vary about the record's own mean. If the record or the reference
-    has a step or a trend, only its steady part is used: see `Risk.shift` and `LongTerm.shift`.
+    The chain is fitted to a turbine or a park. Without `long_term`, the years vary about the
+    record's own mean. If the record or the reference has a step or a trend, only its steady part is
+    used: see `Risk.shift` and `LongTerm.shift`.
 
     Parameters
     ----------
     data : Series, DataFrame or path, or a dict of them by turbine
-        From `read_turbine` or `read_park`. A series of the power alone will do.
+        The record, as from `read_turbine` or `read_park`. A series of the power alone will do.
     years : int
-        To simulate. Each turbine of a park gets a share of them, and 200 at least.
+        The number of years to simulate. Each turbine of a park gets a share, and 200 at least.
     lull : float
         A lull is a spell under this share of the rated power.
     firm : list of float
@@ -144,32 +145,32 @@ def risk(
     ramp_hours : list of float
         The times over which changes are taken. Each is rounded to whole steps.
     return_periods : list of float
-        Of lulls, in years.
+        The return periods of the lulls to report, in years.
     bins : list of int
-        The cells of speed and of power.
+        The numbers of bins of speed and of power.
     ranges : dict, optional
         Limits of "speed" or "power", beyond which values count as missing.
     leave_out_stops : bool
         Whether stopped and curtailed rows become gaps. By default, they are simulated too.
     rated_power : float, optional
-        Of one turbine. By default, where its curve levels off.
+        The rated power of one turbine. By default, the level of its power curve's plateau.
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     threads : int, optional
-        By default, one for each usable core.
+        The number of threads. By default, one for each usable core.
     progress : bool
         Whether to show a bar, on a terminal or in a notebook.
     status : callable
-        Is told of each stage as it begins.
+        A function that is called with a description of each stage as it begins.
     long_term : Series or path, optional
-        Many years of wind that include the record's, such as a reanalysis. Of a Series, the first
-        variable is taken; of a file, the highest speed, or u and v. Its years steer the simulated
-        ones in turn.
+        Many years of wind that include the record's, such as a reanalysis, for a
+        measure-correlate-predict correction. A Series gives its first variable; a file gives the
+        highest speed, or u and v. Its years steer the simulated ones in turn.
     annual_spread : float
         The assumed standard deviation of the annual mean speed, as a share of its mean. It weighs
         as much as four measured years.
     backend : {"auto", "cpu", "gpu"}
-        Where the years are simulated and reduced. The fit and its checks are the CPU's.
+        Where the years are simulated and reduced. The fit and its checks run on the CPU.
     long_term_speed : str or int, optional
         The column of `long_term` that holds its speed.
 
@@ -177,11 +178,11 @@ def risk(
     -------
     Risk
     """
-    backends.choose(backend, threads)  # refuses now what it would refuse after the fit
+    backends.choose(backend, threads)  # refuse a bad backend before the slow fit
     if long_term is None and long_term_speed is not None:
         raise InputError("long_term_speed names a column of long_term (--long-term), so give that.")
     given = _given_park(data)
-    with collected(_diagnostics_of_reading(given)) as of_the_record:
+    with collected(_diagnostics_of_reading(given)) as record_diagnostics:
         park = _park_of(given, ranges, leave_out_stops)
     dt = next(iter(park.values())).dt
     ramp_steps = [steps_in(h, dt) for h in _several(ramp_hours, "ramp_hours", checks.positive)]
@@ -201,7 +202,7 @@ def risk(
         "seed": checks.whole(seed, "seed", 0),
         "annual_spread": checked_annual_spread(annual_spread),
     }
-    with collected(of_the_record) as noted:
+    with collected(record_diagnostics) as noted:
         shift = History(mean_turbine(park), settings["annual_spread"]).shift()
         if shift:
             park = _later_part(park, shift)
@@ -216,11 +217,11 @@ def risk(
             park, reference, settings, thresholds, backend, threads, progress, status, shift
         )
         try:
-            found = assessment.result()
+            result = assessment.result()
         except UnsoundFitError as error:
             if len(park) == 1:
                 raise
-            found = replace(assessment, with_turbines=False).result()
-            found.left_out["the figures of each turbine"] = str(error)
-    corrected = found.long_term and replace(found.long_term, shift=shift_of_reference)
-    return replace(found, long_term=corrected, diagnostics=tuple(noted))
+            result = replace(assessment, with_turbines=False).result()
+            result.left_out["the figures of each turbine"] = str(error)
+    corrected = result.long_term and replace(result.long_term, shift=shift_of_reference)
+    return replace(result, long_term=corrected, diagnostics=tuple(noted))

@@ -1,4 +1,4 @@
-"""What a risk assessment found."""
+"""The result of a risk assessment."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ from fastkm.wind.risk.shifts import Shift
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Risk(Diagnosed):
-    """What `risk` found.
+    """The result of `risk`: the figures, the model behind them, and its checks.
 
     Attributes
     ----------
@@ -25,11 +25,11 @@ class Risk(Diagnosed):
         The measured speed and power. A park's has the mean speed and the total power.
     model : SteeredChain or CoupledChains
     outlook : Outlook
-        Of the turbine, or of the park's total.
+        The simulated figures of the turbine, or of the park's total.
     measured : Outlook
         The same figures of the record itself, as far as it has them.
     turbines : dict of str to Outlook
-        Of each turbine of a park.
+        The figures of each turbine of a park.
     checks : list of Check
         The sixteen statistics, for the model behind `outlook`.
     total_from : str
@@ -49,7 +49,7 @@ class Risk(Diagnosed):
     accounts : dict of str to Account
         What was read and dropped, for each turbine.
     diagnostics : tuple of Diagnostic
-        What deserves a look. `warnings` has their texts.
+        The warnings, with their codes and severities. `warnings` has their texts.
     settings : dict
     long_term : LongTerm or None
         How the record lies among the years of the reference, if one was given.

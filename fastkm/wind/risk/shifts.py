@@ -1,4 +1,4 @@
-"""How much a record's own years differ, and whether they shift by more than the weather can."""
+"""The spread between a record's years, and change-point detection of steps and trends."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -13,12 +13,12 @@ from fastkm.models.steered.yearly import DECADES
 PRIOR_YEARS = 4
 """The assumed spread between years weighs as much as this many measured ones."""
 LARGE = 0.1
-"""A step or a trend of a smaller share of the energy is left to the ranges."""
+"""The smallest relative step or trend in energy that counts. The ranges absorb smaller ones."""
 MONTHS = 12
 SHIFT = "step-or-trend"
 _LEVEL = 0.01
 _TESTS_IN_A_YEAR = 2
-"""Steps in neighbouring months are nearly one test, so each year counts as so many."""
+"""The independent tests a year, for a Bonferroni correction. Nearby steps are nearly one test."""
 _LEAST_COVER = 0.5
 """A month counts if this share of its rows has a value."""
 _FEWEST_IN_A_YEAR = 9
@@ -26,7 +26,7 @@ _FEWEST_BESIDE_A_STEP = 6
 _TWO_DECADES = 20 * MONTHS
 _P90 = 0.9
 _DEEPEST = 0.2
-"""In the search, a month counts as at least this share of the best of its calendar month."""
+"""The floor on a month's value in the search, as a share of the best of its calendar month."""
 _MOST_WAVES = 5
 
 
@@ -64,7 +64,7 @@ class Months:
     """The calendar months of a series that have enough data, with the means of some values."""
 
     def __init__(self, series: Series, values: Array, reference: Array | None = None) -> None:
-        """With a `reference` for each row, a month's value is the ratio of the two sums."""
+        """Average `values` by month, or divide their monthly sums by those of a `reference`."""
         months = series.times.astype("datetime64[M]")
         numbers = (months - months[0]).astype(int)
         reference = np.ones(values.size) if reference is None else reference
@@ -82,7 +82,7 @@ class Months:
         return str(self.first + np.timedelta64(number, "M"))
 
     def like_for_like(self, edge: float) -> float:
-        """Give the change at a month's number, in the calendar months that lie on both sides."""
+        """Return the relative change at month `edge`, over the calendar months on both sides."""
         sides = self.numbers < edge, self.numbers >= edge
         seasons = [self.numbers[side] % MONTHS for side in sides]
         shared = np.intersect1d(seasons[0], seasons[1])
@@ -123,31 +123,31 @@ def relative_spread(months: Months, assumed: float) -> float:
 
 
 class Search(NamedTuple):
-    """What kind of monthly values are searched for a shift."""
+    """The assumptions with which monthly values are searched for a shift."""
 
     spread: float
     """The assumed standard deviation of a year's mean, as a share of the mean."""
     least: float = LARGE
     is_weather: bool = True
-    """Whether they follow the wind. Otherwise they are steady, and their seasons are slight."""
+    """Whether the values follow the wind. Otherwise they are steady, with slight seasons."""
     is_cheap: bool = False
-    """Whether a false alarm costs little. Then it needs less evidence."""
+    """Whether a false alarm costs little, so that less evidence is needed."""
 
 
-class Found(NamedTuple):
+class Detection(NamedTuple):
     kind: str
     size: float
     month: int
     """The number of the first month after a step, or of the last month of a trend."""
 
 
-class _Fit(NamedTuple):
+class _ShiftFit(NamedTuple):
     """The likeliest step or trend of some months."""
 
     first: int | None
     """The position of the first month after the step, or None for a trend."""
     size: float
-    """In the logarithm."""
+    """The change in the logarithm of the monthly values."""
     is_significant: bool
 
 
@@ -158,12 +158,13 @@ def _waves(numbers: Array, search: Search) -> Array:
     return np.column_stack([np.ones(numbers.size), np.cos(angles), np.sin(angles)])
 
 
-def _likeliest(numbers: Array, logarithms: Array, search: Search) -> _Fit:
+def _likeliest(numbers: Array, logarithms: Array, search: Search) -> _ShiftFit:
     """Fit the seasons together with a trend, and with a step at each month, by least squares."""
     firsts = range(_FEWEST_BESIDE_A_STEP, numbers.size - _FEWEST_BESIDE_A_STEP + 1)
     steps = np.arange(numbers.size)[:, None] >= firsts
     columns = np.column_stack([logarithms, numbers / np.ptp(numbers), steps])
     waves = _waves(numbers, search)
+    # With the seasons projected out of data and candidates, each fit has a single coefficient.
     anomalies, *shapes = (columns - waves @ np.linalg.lstsq(waves, columns)[0]).T
     weights = np.square(shapes).sum(axis=1) + np.finfo(float).tiny
     sizes = shapes @ anomalies / weights
@@ -171,13 +172,13 @@ def _likeliest(numbers: Array, logarithms: Array, search: Search) -> _Fit:
 
     spread = _spread(numbers, anomalies - sizes[best] * shapes[best], search.spread, fitted=1)
     # Decades differ too, as far as the record is long enough to hold two.
-    of_decades = 2 * DECADES**2 * min(numbers.size / _TWO_DECADES, 1)
+    decadal_variance = 2 * DECADES**2 * min(numbers.size / _TWO_DECADES, 1)
     tests = _TESTS_IN_A_YEAR * numbers.size / MONTHS
     if search.is_cheap:
-        of_decades, tests = 0, 1
-    error = spread * np.sqrt(MONTHS / weights[best] + of_decades)
+        decadal_variance, tests = 0, 1
+    error = spread * np.sqrt(MONTHS / weights[best] + decadal_variance)
     is_significant = abs(sizes[best]) > error * NormalDist().inv_cdf(1 - _LEVEL / (2 * tests))
-    return _Fit(firsts[best - 1] if best else None, sizes[best], is_significant)
+    return _ShiftFit(firsts[best - 1] if best else None, sizes[best], is_significant)
 
 
 def _lasting_size(months: Months, logarithms: Array, first: int, search: Search) -> float:
@@ -203,8 +204,8 @@ def _lasting_size(months: Months, logarithms: Array, first: int, search: Search)
     return float(after / before - 1) if is_lasting else 0.0
 
 
-def find_shift(months: Months, search: Search) -> Found | None:
-    """Find the latest step or trend that is large, beyond chance, and still in force."""
+def find_shift(months: Months, search: Search) -> Detection | None:
+    """Find the latest step or trend that is large, significant and still in force."""
     numbers = months.numbers
     if not numbers.size or months.means.mean() <= 0:
         return None
@@ -213,7 +214,7 @@ def find_shift(months: Months, search: Search) -> Found | None:
     floors = _DEEPEST * np.maximum(best[numbers % MONTHS], _DEEPEST * months.means.mean())
     logarithms = np.log(np.maximum(months.means, floors))
 
-    found = None
+    latest = None
     begin = 0
     while numbers.size - begin >= MONTHS + _FEWEST_BESIDE_A_STEP:
         fit = _likeliest(numbers[begin:], logarithms[begin:], search)
@@ -221,9 +222,9 @@ def find_shift(months: Months, search: Search) -> Found | None:
             break
         if fit.first is None:
             size = float(np.expm1(fit.size))
-            return Found("trend", size, numbers[-1]) if abs(size) >= search.least else found
+            return Detection("trend", size, numbers[-1]) if abs(size) >= search.least else latest
         begin += fit.first
         size = _lasting_size(months, logarithms, begin, search)
         if abs(size) >= search.least:
-            found = Found("step", size, numbers[begin])
-    return found
+            latest = Detection("step", size, numbers[begin])
+    return latest

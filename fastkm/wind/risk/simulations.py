@@ -17,17 +17,17 @@ from fastkm.models.steered.model import as_measured
 from fastkm.stats.summary import summarize
 from fastkm.stats.windows import Windows
 from fastkm.wind.conventions import POWER, energy_scale
-from fastkm.wind.risk.lulls import Curve, corrected, least_lull, lulls_in
+from fastkm.wind.risk.lulls import LullCurve, corrected, least_lull, lulls_in
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds, outlook_of
 from fastkm.wind.risk.realism import HOUR, Check, placed, sixteen
 
-_BLOCK_STATES = 2**24
-"""Those of the synthetic records that are held at a time: 64 MB."""
+_CHUNK_STATES = 2**24
+"""The number of states of synthetic records held in memory at a time: 64 MB."""
 _YEARS_FOR_A_MEAN = 1000
-"""It is then right to 0.3 %."""
+"""The years simulated for the long-term mean power, which is then accurate to 0.3 %."""
 
 
-class Comparison(NamedTuple):
+class RecordComparison(NamedTuple):
     """A subject's record, beside synthetic records with the same dates and gaps."""
 
     subject: Subject
@@ -42,32 +42,37 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulations:
-    """Streams 0 to `records` - 1 of the seed are records like the measured `series`, with its
-    dates. The next stream is the long run."""
+    """The simulations of one assessment, each on its own random stream of the seed.
+
+    Streams 0 to `records` - 1 are synthetic records with the dates of the measured `series`. The
+    next stream is the long run.
+    """
 
     series: Series
     thresholds: Thresholds
     records: int
     seed: int
     backend: str
-    """For the long runs. The host needs every row of the synthetic records."""
+    """The backend of the long runs. Synthetic records use the CPU, as every row is needed there."""
     threads: int | None
     progress: bool
 
     def _powers_in(self, records: Ensemble, subjects: Sequence[Subject]) -> Iterator[list[Array]]:
         rows = records.steps
         source = as_source(records, most_variables=limits.COLUMNS)
-        at_a_time = max(_BLOCK_STATES // (rows * len(source.tables)), 1)
-        for block in Executor("cpu", self.threads).chunks(source, chunk_rows=at_a_time * rows):
-            for record in block.pieces(rows, overlap=0):
-                yield [record.total(tuple(own.columns)) * own.factor for own in subjects]
+        at_a_time = max(_CHUNK_STATES // (rows * len(source.tables)), 1)
+        for chunk in Executor("cpu", self.threads).chunks(source, chunk_rows=at_a_time * rows):
+            for record in chunk.pieces(rows, overlap=0):
+                yield [
+                    record.total(tuple(subject.columns)) * subject.factor for subject in subjects
+                ]
 
     def powers(
         self, model: Any, subjects: Sequence[Subject], years: int = 1
     ) -> Iterator[list[Array]]:
-        """Each subject's power, in each synthetic record. Those have the record's own climate.
+        """Yield the subjects' powers in each synthetic record, under the measured climate.
 
-        They begin in so many `years` in turn, which matters only under a covariate.
+        The records begin in `years` successive years in turn, which matters only with a covariate.
         """
         measured = as_measured(model)
         for year in range(min(years, self.records)):
@@ -80,7 +85,7 @@ class Simulations:
     def _with_gaps(
         self, model: Any, subjects: Sequence[Subject], years: int
     ) -> Iterator[tuple[int, Array]]:
-        """Each subject's number with its power, record after record."""
+        """Yield each subject's index and synthetic power, masked at the measured gaps."""
         for powers in self.powers(model, subjects, years):
             for number, (subject, power) in enumerate(zip(subjects, powers, strict=True)):
                 power[~np.isfinite(subject.measured)] = np.nan
@@ -89,27 +94,27 @@ class Simulations:
     def _lulls(self, subject: Subject, power: Array) -> Array:
         return lulls_in(power, self.series.dt, self.thresholds.lull * subject.rated)
 
-    def compared(self, model: Any, subjects: list[Subject]) -> list[Comparison]:
+    def compared(self, model: Any, subjects: list[Subject]) -> list[RecordComparison]:
         subjects = self._with_long_term_means(model, subjects)
         dt = self.series.dt
         statistics: list[list[Array]] = [[] for _ in subjects]
         lulls: list[list[Array]] = [[] for _ in subjects]
-        # Under the measured years of a covariate, records would all be alike. Yet lulls are best
-        # corrected by such records, as they share the record's luck.
+        # Records steered by the covariate's measured years would all be alike, so the checks use
+        # all its years. The lulls are corrected by the measured years, whose weather they share.
         years = model.covariate.years if model.covariate else 1
         for number, power in self._with_gaps(model, subjects, years):
             statistics[number].append(sixteen(power, dt, subjects[number].rated))
         for number, power in self._with_gaps(model, subjects, years=1):
             lulls[number].append(self._lulls(subjects[number], power))
         comparisons = []
-        for subject, of_records, their_lulls in zip(subjects, statistics, lulls, strict=True):
-            checks = placed(sixteen(subject.measured, dt, subject.rated), of_records)
-            own_lulls = self._lulls(subject, subject.measured)
-            comparisons.append(Comparison(subject, checks, own_lulls, their_lulls))
+        for subject, synthetic, synthetic_lulls in zip(subjects, statistics, lulls, strict=True):
+            checks = placed(sixteen(subject.measured, dt, subject.rated), synthetic)
+            measured_lulls = self._lulls(subject, subject.measured)
+            comparisons.append(RecordComparison(subject, checks, measured_lulls, synthetic_lulls))
         return comparisons
 
     def _long_run(self, model: Any, years: int) -> Run:
-        """With dates, of whole calendar years from that of the record's first row on."""
+        """Return the long run. A dated one begins on 1 January of the record's first year."""
         begin = None
         seconds = years * YEAR
         if self.series.start is not None:
@@ -123,23 +128,28 @@ class Simulations:
     def _with_long_term_means(self, model: Any, subjects: list[Subject]) -> list[Subject]:
         if model.covariate is None:
             return subjects
-        turns = -(-_YEARS_FOR_A_MEAN // model.covariate.years)
-        run = self._long_run(model, turns * model.covariate.years)
-        wanted = {str(k): Windows(list(own.columns), run.steps) for k, own in enumerate(subjects)}
-        found = summarize(run, wanted, backend=self.backend, threads=self.threads).values()
+        # Whole cycles of the covariate, so that each of its years has the same weight.
+        cycles = -(-_YEARS_FOR_A_MEAN // model.covariate.years)
+        run = self._long_run(model, cycles * model.covariate.years)
+        wanted = {
+            str(k): Windows(list(subject.columns), run.steps) for k, subject in enumerate(subjects)
+        }
+        results = summarize(run, wanted, backend=self.backend, threads=self.threads).values()
         return [
-            replace(own, long_term_mean=float(whole.means[0] * own.factor))
-            for own, whole in zip(subjects, found, strict=True)
+            replace(subject, long_term_mean=float(whole.means[0] * subject.factor))
+            for subject, whole in zip(subjects, results, strict=True)
         ]
 
-    def _outlook(self, comparison: Comparison, found: dict[str, Any], years: int) -> Outlook:
+    def _outlook(
+        self, comparison: RecordComparison, results: dict[str, Any], years: int
+    ) -> Outlook:
         subject, _, measured, synthetic = comparison
         measured_years = subject.years(self.series.dt)
-        spells = found["lulls"]
-        curve = Curve.of(spells.lengths * spells.dt / HOUR, spells.counts, years)
+        spells = results["lulls"]
+        curve = LullCurve.of(spells.lengths * spells.dt / HOUR, spells.counts, years)
         curve = corrected(curve, measured, synthetic, measured_years)
         energy, _ = energy_scale(self.series)
-        outlook = outlook_of(subject, found, curve, self.thresholds, years, energy)
+        outlook = outlook_of(subject, results, curve, self.thresholds, years, energy)
         lulls = {
             period: max(hours, least_lull(measured, measured_years, period))
             for period, hours in outlook.lulls.items()
@@ -147,28 +157,28 @@ class Simulations:
         return replace(outlook, lulls=lulls)
 
     def outlooks(
-        self, model: Any, comparisons: Sequence[Comparison], years: int, annual: bool
+        self, model: Any, comparisons: Sequence[RecordComparison], years: int, annual: bool
     ) -> list[Outlook]:
-        """Of all their subjects, from one run."""
+        """Return the outlook of each comparison's subject, all from one run."""
         dt = self.series.dt
-        wanted = [own.subject.statistics(self.thresholds, dt, annual) for own in comparisons]
+        wanted = [one.subject.statistics(self.thresholds, dt, annual) for one in comparisons]
         together = {
             f"{number}:{label}": statistic
-            for number, own in enumerate(wanted)
-            for label, statistic in own.items()
+            for number, statistics in enumerate(wanted)
+            for label, statistic in statistics.items()
         }
         run = self._long_run(model, years)
-        found = summarize(
+        results = summarize(
             run, together, backend=self.backend, threads=self.threads, progress=self.progress
         )
         outlooks = []
         for number, comparison in enumerate(comparisons):
-            own = {label: found[f"{number}:{label}"] for label in wanted[number]}
-            outlooks.append(self._outlook(comparison, own, years))
+            by_label = {label: results[f"{number}:{label}"] for label in wanted[number]}
+            outlooks.append(self._outlook(comparison, by_label, years))
         return outlooks
 
     def of_record(self, subject: Subject, annual: bool) -> Outlook:
-        """The same figures of the measured series, but for months: they need not fill years."""
+        """Compute the figures of the measured series, except months, which may not fill years."""
         series = self.series
         measured = replace(subject, columns=[POWER], factor=1)
         wanted = measured.statistics(self.thresholds, series.dt, annual)
@@ -176,8 +186,8 @@ class Simulations:
         del wanted["lulls"]
         years = measured.years(series.dt)
         hours = self._lulls(measured, measured.measured)
-        lulls = Curve.of(hours, np.ones(hours.size), years)
+        lulls = LullCurve.of(hours, np.ones(hours.size), years)
         energy, _ = energy_scale(series)
-        found = summarize(series, wanted)
-        own_mean = replace(measured, long_term_mean=None)
-        return outlook_of(own_mean, found, lulls, self.thresholds, years, energy)
+        results = summarize(series, wanted)
+        with_measured_mean = replace(measured, long_term_mean=None)
+        return outlook_of(with_measured_mean, results, lulls, self.thresholds, years, energy)

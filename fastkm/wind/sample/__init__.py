@@ -17,7 +17,7 @@ LONG_TERM_CREDIT = (
 
 
 def sample_path(*, long_term: bool = False) -> Path:
-    """Two years of ten-minute speed, power and direction from a 2,050 kW Senvion MM82.
+    """Return the path of two years of ten-minute data from a 2,050 kW Senvion MM82.
 
     Parameters
     ----------

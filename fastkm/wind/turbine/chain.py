@@ -12,7 +12,7 @@ from fastkm.wind.conventions import DIRECTION, ROLES, by_role, compass
 from fastkm.wind.inputs import turbine_series
 
 STATE_GRID = (60, 80, 12)
-"""The default cells of speed, power and direction."""
+"""The default numbers of bins of speed, power and direction."""
 
 
 def fit_turbine(
@@ -23,18 +23,18 @@ def fit_turbine(
     estimator: str = "two-step",
     state_values: str = "centre",
 ) -> MarkovChain:
-    """The chain on speed x power x direction cells, with the direction circular.
+    """Fit a Markov chain on a grid of speed x power x direction, with the direction circular.
 
     Parameters
     ----------
     series : Series or DataFrame
         Speed, power and optionally direction.
     bins : list of int
-        The cells of speed, power and direction.
+        The numbers of bins of speed, power and direction.
     ranges : dict, optional
         Limits of "speed" or "power", beyond which values count as missing.
     estimator : {"two-step", "one-step"}
-        Whether pairs two steps apart count too.
+        Whether the likelihood includes two-step transitions as well as one-step ones.
     state_values : {"centre", "mean"}
         What a state stands for: its cell's centre, or the mean of the data in it.
 

@@ -17,10 +17,10 @@ _FEWEST_SPEEDS = 30
 _FEWEST_DISTINCT = 5
 
 _SHAPE_LIMITS = (0.02, 200)
-"""The shape is sought between these. A wind's is about 2."""
+"""The bracket in which the Weibull shape is sought. A wind's shape is about 2."""
 _SHAPE_TOLERANCE = 1e-10
 _NEAR_ZERO = 1e-9
-"""In scales. With a shape under 1, the density is infinite at zero itself."""
+"""The least speed / scale at which the density is taken. With a shape under 1 it diverges at 0."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,14 @@ class WindClimate:
     ----------
     shape : float
     scale : float
-        With `shape`, the maximum-likelihood Weibull law of the speeds above zero.
+        The shape k and scale λ of the maximum-likelihood Weibull fit to the speeds above zero.
     mode : float
-        Of that law.
+        The mode of that Weibull distribution.
     mean : float
     threshold : float
         The speed exceeded 3 % of the time.
     calms : float
-        The share of speeds that are zero or less, which no Weibull law can hold.
+        The share of speeds that are zero or less, which a Weibull distribution cannot describe.
     """
 
     shape: float
@@ -49,12 +49,12 @@ class WindClimate:
     calms: float
 
     def density(self, speed: Array) -> Array:
-        """That of the fitted Weibull law, less the calms.
+        """Return the fitted density, (1 - calms) (k/λ) (v/λ)^(k-1) exp(-(v/λ)^k).
 
         Parameters
         ----------
         speed : array
-            Where to evaluate it.
+            The speeds v at which to evaluate it.
         """
         x = np.maximum(speed, _NEAR_ZERO * self.scale) / self.scale
         weibull = self.shape / self.scale * x ** (self.shape - 1) * np.exp(-(x**self.shape))
@@ -74,7 +74,7 @@ def _weibull_fit(speeds: Array, weights: Array) -> tuple[float, float]:
     logs = np.log(speeds / highest)  # at most 0, so that no power of a speed overflows
 
     def score(shape: float) -> float:
-        """With k the shape, the likelihood peaks where <v^k ln v> / <v^k> - 1 / k = <ln v>."""
+        """Return <v^k ln v> / <v^k> - 1/k - <ln v>, which is zero at the likeliest shape k."""
         powers = shares * np.exp(shape * logs)
         return (powers * logs).sum() / powers.sum() - 1 / shape - (shares * logs).sum()
 
@@ -93,7 +93,7 @@ def _weibull_mode(shape: float, scale: float) -> float:
 
 
 def climate_of(speeds: Array, weights: Array) -> WindClimate:
-    """From sorted speeds, and how often each counts."""
+    """Fit the wind climate to sorted speeds and their weights."""
     windy = (speeds > 0) & (weights > 0)
     shape, scale = _weibull_fit(speeds[windy], weights[windy])
     at_threshold = np.searchsorted(np.cumsum(weights), _THRESHOLD_QUANTILE * weights.sum())

@@ -1,4 +1,4 @@
-"""What a report shows of a finished study, beyond the study's own fields."""
+"""Quantities that a report derives from a finished study."""
 
 import numpy as np
 
@@ -8,15 +8,15 @@ from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.study import Study
 
 _MOST_SIMULATED_ROWS = 10**6
-"""To be held in memory, and drawn beside the data."""
+"""The most simulated rows that are held in memory, to be drawn beside the data."""
 _MOST_INFLATION = 0.1
-"""By this share the diffusion of a chain may differ from the data's, and still stand for it."""
+"""The largest relative error at which a chain's diffusion still stands for the data's."""
 
 
 def curve_errors(study: Study) -> dict[str, float]:
     """Each curve's RMS distance from the IEC curve, over the range of the reconstruction.
 
-    It is a share of the rated power, or of the highest measured power if that is unknown.
+    The distance is a share of the rated power, or of the highest measured power if that is unknown.
     """
     if "iec" not in study.curves or study.relation is None:
         return {}

@@ -12,9 +12,9 @@ from fastkm.wind.turbine.yields import LOSSES, shortfalls
 
 _MOST_EVENTS = 10
 _BRIDGED_HOURS = 24
-"""Rows of one kind that lie no further apart make one event, as a calm hides a loss for a while."""
+"""The longest pause within one event. A calm can hide a loss for a while."""
 _BRIDGED_ROWS = 144
-"""That for a series without a clock."""
+"""The longest pause in rows, for a series without a clock."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Event:
     rows : int
         How many rows between them are in that state.
     lost : float
-        The energy, in the unit of a `Yield`.
+        The lost energy, in the unit of a `Yield`.
     """
 
     state: str

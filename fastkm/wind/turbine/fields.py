@@ -1,4 +1,4 @@
-"""The speed-power field and its two one-dimensional fields."""
+"""The Kramers-Moyal coefficients of speed and power, jointly and for each alone."""
 
 from __future__ import annotations
 
@@ -32,12 +32,12 @@ class Fields:
 
     @classmethod
     def of(cls, joint: Coefficients) -> Fields:
-        """From the joint coefficients and their marginals.
+        """Build the fields from the joint coefficients and their marginals.
 
         Parameters
         ----------
         joint : Coefficients
-            Of both variables.
+            The coefficients of speed and power together.
         """
         return cls(joint, joint.marginal(0), joint.marginal(1))
 
@@ -45,12 +45,12 @@ class Fields:
         return iter((self.joint, self.speed, self.power))
 
     def backed_by(self, measured: Fields) -> Fields:
-        """Without the bins that hold few measurements. A chain adds no knowledge of those.
+        """Mask the bins that hold few measurements. A chain adds no knowledge of those.
 
         Parameters
         ----------
         measured : Fields
-            Of the data themselves.
+            The fields estimated directly from the data.
         """
         return Fields(
             joint=_masked(self.joint, measured.joint, FEWEST_IN_CELL),

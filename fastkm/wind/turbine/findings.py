@@ -36,22 +36,22 @@ RATINGS = (_RATED_POWER, _REGIONS)
 _RECONSTRUCTED = "reconstructed curve"
 _NORMAL_FIELD = "field of normal operation"
 
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 
 
-def _need(found: Found | None, name: str) -> Found:
-    if found is None:
+def _need(finding: Finding | None, name: str) -> Finding:
+    if finding is None:
         raise InputError(f"It needs the {name}, which was left out.")
-    return found
+    return finding
 
 
-def _without_missing(found: dict[str, Found | None]) -> dict[str, Found]:
-    return {name: each for name, each in found.items() if each is not None}
+def _without_missing(findings: dict[str, Finding | None]) -> dict[str, Finding]:
+    return {name: finding for name, finding in findings.items() if finding is not None}
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
-    """Of the data, or of one resample. The fields are those of a `Study`."""
+class TurbineFindings:
+    """The estimates from the data or from one resample. The fields are those of a `Study`."""
 
     exact: Fields
     curves: dict[str, PowerCurve]
@@ -62,7 +62,7 @@ class Findings:
 
 
 def _response_sums(normal: Series, bins: Array, size: int) -> RowSums:
-    """Of the pairs, dv dv and dv dP, by the IEC bin in which a pair starts."""
+    """Prepare the count of pairs, Σ Δv² and Σ Δv ΔP, by the IEC bin in which a pair starts."""
     speed_change, power_change = np.nan_to_num(np.diff(normal.values, axis=0).T)
     pair_bins = np.where(bins[1:] != NO_BIN, bins[:-1], NO_BIN)
     products = [speed_change * speed_change, speed_change * power_change]
@@ -76,7 +76,7 @@ def _counts_by_value(values: Array) -> tuple[Array, RowSums]:
 
 
 def _bins_without_spikes(bins: Array) -> int:
-    """How many IEC bins it takes to hold all the speeds but spikes."""
+    """Return the number of IEC bins that hold all the speeds except spikes."""
     filled = np.flatnonzero(np.bincount(bins) >= curves.FEWEST_IEC_ROWS)
     highest_filled = filled.max(initial=NO_BIN)
     return int(bins[bins <= _SPIKE * highest_filled].max(initial=1))
@@ -109,11 +109,11 @@ def _field_curves(
     }
 
 
-class Finder:
-    """Holds what does not depend on the weights of the rows.
+class TurbineEstimator:
+    """An estimator of the findings, which caches what does not depend on the rows' weights.
 
-    It is first given the whole data. They settle which rows lie on the plateau, for all the
-    resamples after them.
+    Call `find` on the whole data first. That fixes which rows lie on the power curve's plateau, for
+    all later resamples.
     """
 
     def __init__(
@@ -175,8 +175,8 @@ class Finder:
         counts = self._by_speed(resample.draw)[0, : self._distinct_speeds.size]
         return climate_of(self._distinct_speeds, counts)
 
-    def find(self, chain: MarkovChain, resample: Resample | None = None) -> Findings:
-        """Of a resample and the chain fitted to it. By default, of the whole data."""
+    def find(self, chain: MarkovChain, resample: Resample | None = None) -> TurbineFindings:
+        """Estimate the findings of a resample and its chain, or by default of the whole data."""
         is_whole = resample is None
         if resample is None:
             resample = Resample(self._measurements, None)
@@ -219,7 +219,7 @@ class Finder:
         }
         if climate:
             numbers |= {f"wind_{name}": number for name, number in asdict(climate).items()}
-        return Findings(
+        return TurbineFindings(
             exact=exact,
             curves=_without_missing(power_curves),
             relation=relation,
@@ -229,10 +229,12 @@ class Finder:
         )
 
     def statistic(self, resample: Resample) -> dict[str, Any]:
-        """What the bootstrap collects, under the keys of `Study.uncertainty`."""
-        found = self.find(resample.chain, resample)
-        values: dict[str, Any] = {name: curve(self.speeds) for name, curve in found.curves.items()}
-        for name, km in vars(found.exact).items():
+        """Return the values that the bootstrap collects, keyed as in `Study.uncertainty`."""
+        findings = self.find(resample.chain, resample)
+        values: dict[str, Any] = {
+            name: curve(self.speeds) for name, curve in findings.curves.items()
+        }
+        for name, km in vars(findings.exact).items():
             values[f"{name}_drift"] = km.drift
             values[f"{name}_diffusion"] = km.diffusion
-        return values | found.numbers
+        return values | findings.numbers

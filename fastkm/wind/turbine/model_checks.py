@@ -39,7 +39,7 @@ _PAWULA_ORDER = 4
 
 
 class CheckKind(Enum):
-    """What a check in `Study.checks` is about."""
+    """The kinds of check in `Study.checks`."""
 
     DENSITY = "density"
     AUTOCORRELATION = "autocorrelation"
@@ -53,7 +53,7 @@ class CheckKind(Enum):
     CRAMER_RAO = "Cramer-Rao bound"
 
     def key(self, subject: str = "") -> str:
-        """Its key there: for a role or "joint", or with no subject for the whole chain."""
+        """Return the key in `Study.checks`, for a role, "joint", or by default the whole chain."""
         return f"{subject} {self.value}" if subject else self.value
 
 
@@ -66,7 +66,7 @@ def _by_lag(series: Series, k: int) -> Coefficients:
 
 
 def _lulls(series: Series, run: Run, rows_per_day: int) -> analysis.Persistence:
-    # At the edge of a cell, the threshold parts the chain's states as it does the data.
+    # A threshold on a bin edge divides the chain's states exactly as it divides the data.
     edges = run.chain.axes[SPEED].edges
     calm = np.nanquantile(series.values[:, SPEED], _LULL_QUANTILE)
     threshold = edges[np.abs(edges - calm).argmin()]
@@ -77,7 +77,7 @@ def _lulls(series: Series, run: Run, rows_per_day: int) -> analysis.Persistence:
 
 
 def _checks(series: Series, run: Run) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """The key of each check, and how to make it."""
+    """Yield the key of each check, and a function that runs it."""
     chain = run.chain
     rows_per_day = _USUAL_ROWS_PER_DAY
     if series.time_unit == "s":

@@ -33,10 +33,10 @@ _FEWEST_PER_BIN = 25
 _MOST_BINS_COUNTED = 60
 
 _LOOSELY_SHARED = 0.85
-"""The 1 - rho² of the two increments below which they share some of their noise."""
+"""The bound on 1 - r² below which Δv and ΔP, with correlation r, share some of their noise."""
 
 _FAR = 1e3
-"""In widths of the relation's range: further than any speed."""
+"""A distance beyond any speed, in widths of the relation's range."""
 _CONTINUED_POINTS = 1000
 
 
@@ -66,7 +66,7 @@ def _shared_width(joint: Coefficients, shown: Array) -> float:
 
 
 def _shared_range(joint: Coefficients, one_step: Coefficients) -> tuple[Range, bool]:
-    """Where the noise is shared over the lag, and whether it hardly is over one step.
+    """Return the speeds with shared noise at the lag, and whether one step shares little of it.
 
     Close sharing counts only if it holds over half the range of loose sharing.
     """
@@ -92,11 +92,11 @@ def _below_rated(shared: Range, iec: PowerCurve, rated_speed: float | None, step
 
 
 def _continued(relation: Relation, iec: PowerCurve) -> PowerCurve:
-    """The relation at every speed: straight on beyond its ends, within the measured powers."""
+    """Extend the relation linearly to every speed, clipped to the measured powers."""
     x, y, slope = relation.x, relation.y, relation.slope
-    reach = _FAR * (x[-1] - x[0])
-    speeds = np.concatenate([[x[0] - reach], x, [x[-1] + reach]])
-    powers = np.concatenate([[y[0] - reach * slope[0]], y, [y[-1] + reach * slope[-1]]])
+    far = _FAR * (x[-1] - x[0])
+    speeds = np.concatenate([[x[0] - far], x, [x[-1] + far]])
+    powers = np.concatenate([[y[0] - far * slope[0]], y, [y[-1] + far * slope[-1]]])
 
     measured = np.linspace(iec.speed[0], iec.speed[-1], _CONTINUED_POINTS)
     clipped = np.clip(np.interp(measured, speeds, powers), iec.power.min(), iec.power.max())
@@ -120,15 +120,17 @@ def reconstructed(
     span = _below_rated(shared, iec, rated_speed, speed_step(normal))
 
     def integrated(fields: Fields, anchor: tuple[float, float] | None) -> Relation:
-        of_speed, of_power = fields.speed.where(filled_speeds), fields.power.where(filled_powers)
+        speed_field = fields.speed.where(filled_speeds)
+        power_field = fields.power.where(filled_powers)
         joint = fields.joint.where(filled_cells)
-        return functional_relation(of_speed, of_power, joint, anchor=anchor, span=span)
+        return functional_relation(speed_field, power_field, joint, anchor=anchor, span=span)
 
     # Given no anchor, the integration picks the speed from which its errors shrink.
     anchor_speed, _ = integrated(unmasked, anchor=None).anchor
     anchor = anchor_speed, float(iec(anchor_speed))
     first = integrated(unmasked, anchor)
 
+    # Measure the smoothing bias on a power that follows the first curve exactly, and remove it.
     speed = normal.values[:, SPEED]
     noiseless = normal.replace(values=np.column_stack([speed, _continued(first, iec)(speed)]))
     second = integrated(Fields.of(estimate(noiseless, grid, lags=_LAG, backend="cpu")), anchor)

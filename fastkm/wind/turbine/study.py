@@ -43,28 +43,30 @@ from fastkm.wind.turbine.chain import STATE_GRID, fit_turbine
 from fastkm.wind.turbine.climate import WindClimate
 from fastkm.wind.turbine.events import Event, largest_events
 from fastkm.wind.turbine.fields import Fields
-from fastkm.wind.turbine.findings import Finder, Findings
+from fastkm.wind.turbine.findings import TurbineEstimator, TurbineFindings
 from fastkm.wind.turbine.model_checks import check_model
 from fastkm.wind.turbine.yields import Ledger, Yield
 
 _BLOCK_SECONDS = 7 * SECONDS_PER_DAY
-"""Of the bootstrap. A week outlasts most weather."""
+"""The length of the bootstrap's blocks. A week outlasts most weather."""
 _MOST_RESTRICTED = 0.03
 """The share of stopped and curtailed rows that the chain may hold without a warning."""
-_WARM_UP_STEPS = 10**6
-"""Of a run that compiles the kernels, so that the real one is timed without that."""
+_COMPILING_STEPS = 10**6
+"""The length of a first run that compiles the kernels, so that the timed run does not."""
 
 _BINS_OFF = {
     "rated_speed_by_curve": 0.5,
     "transition_speed_by_curve": 0.5,
     "rated_speed_by_diffusion": 1,
 }
-"""In IEC bins. A response is that of steps, which reach into the next bin."""
+"""The method error of each speed, in IEC bins. The diffusion's increments span two bins."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Diagnosed):
-    """What `analyze` found. What the data cannot support is absent or None, and in `left_out`.
+    """The result of `analyze`. Whatever the data cannot support is explained in `left_out`.
+
+    Such a finding is None, or absent from its dict.
 
     Attributes
     ----------
@@ -72,8 +74,9 @@ class Study(Diagnosed):
     chain : MarkovChain
     run : Run
     exact : Fields
-        From the transition matrix. The fixed points rest on these.
+        The coefficients computed from the transition matrix, which give the fixed points.
     simulated, measured : Fields
+        The coefficients estimated from `run`, and from `series`.
     curves : dict
         `iec`, `mode`, `drift_zero`, `reconstructed` and `major_axis`.
     speeds : ndarray
@@ -82,23 +85,23 @@ class Study(Diagnosed):
     climate : WindClimate or None
     numbers : dict
     uncertainty : dict
-        For each of `numbers`, the curve `iec`, and `speed_drift`, `joint_diffusion` and so on.
+        The block bootstrap of each of `numbers`, and of `iec`, `speed_drift` and the other fields.
     fixed_points : dict
     fixed_regions : list of FixedRegion
     regions : Regions or None
     stops : int
     checks, left_out : dict
     diagnostics : tuple of Diagnostic
-        What deserves a look. `warnings` has their texts.
+        The warnings, with their codes and severities. `warnings` has their texts.
     settings : dict
     steps_per_second : float
     every_row : Series
-        `series`, with its stops even if the chain is without.
+        The series with its stops, even if they were left out of `series` and the chain.
     operation : Operation
     yields : list of Yield
-        For each calendar year, if there are several, and last for the whole record.
+        The production in each calendar year, if there are several, and last in the whole record.
     months : list of Yield
-        For each calendar month with data.
+        The production in each calendar month with data.
     events : list of Event
         The ten largest losses.
     reference : PowerCurve or None
@@ -146,11 +149,11 @@ class Study(Diagnosed):
         return (float(low), float(high)) if np.isfinite(low) else None
 
     def method_error(self, name: str) -> Any:
-        """How far a finding may be off however long the record.
+        """Return the systematic error of a finding, which a longer record does not reduce.
 
-        A speed is read from bins. The IEC curve cuts its bends, by up to an eighth of its second
-        difference. No such bound is known for the other curves. An error of the sensors is not
-        included.
+        A speed is only as precise as its bins. The IEC curve rounds off the true curve's bends, by
+        up to an eighth of its second difference. No such bound is known for the other curves. An
+        error of the sensors is not included.
 
         Parameters
         ----------
@@ -160,7 +163,7 @@ class Study(Diagnosed):
         Returns
         -------
         float, or ndarray
-            For the curve, at each of `speeds`.
+            For "iec", the error at each of `speeds`.
         """
         checks.one_of(name, "name", [*self.numbers, *({"iec"} & set(self.curves))])
         if name != "iec":
@@ -189,7 +192,7 @@ class _Execution:
             axes,
             variables=[SPEED, POWER],
             errors=errors,
-            # A chain's exact coefficients are the CPU's work, whatever was asked for.
+            # A chain's exact coefficients are computed on the CPU, whatever the backend.
             backend="cpu" if isinstance(source, MarkovChain) else self.backend,
             threads=self.threads,
         )
@@ -217,16 +220,16 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
 
 def _stream(run: Run, axes: Sequence[Axis], execution: _Execution) -> tuple[Fields, float]:
     """The fields of a run, and its steps per second."""
-    warm_up = run.chain.simulate(min(run.steps, _WARM_UP_STEPS), seed=0)
-    execution.joint_field(warm_up, axes, errors=False)
+    compiling_run = run.chain.simulate(min(run.steps, _COMPILING_STEPS), seed=0)
+    execution.joint_field(compiling_run, axes, errors=False)
     began = time.perf_counter()
     joint = execution.joint_field(run, axes, errors=True)
     seconds = time.perf_counter() - began
     return Fields.of(joint), run.steps / seconds
 
 
-def _block(series: Series) -> int | None:
-    """The rows of a week, unless that leaves too few blocks. None if there is no clock."""
+def _block_rows(series: Series) -> int | None:
+    """Return the bootstrap's block length: a week, or less in a short record. None if no clock."""
     if series.time_unit != "s":
         return None
     week = max(1, round(_BLOCK_SECONDS / series.dt))
@@ -245,7 +248,7 @@ def _block(series: Series) -> int | None:
 def _uncertainty(
     series: Series,
     chain: MarkovChain,
-    finder: Finder,
+    estimator: TurbineEstimator,
     settings: dict[str, Any],
     execution: _Execution,
 ) -> dict[str, Bootstrap]:
@@ -255,11 +258,11 @@ def _uncertainty(
     execution.status(f"Refitting to {resamples} resamples for the intervals")
     return analysis.bootstrap(
         series,
-        finder.statistic,
+        estimator.statistic,
         seed=settings["seed"],
         chain=chain,
         resamples=resamples,
-        block=_block(series),
+        block=_block_rows(series),
         threads=execution.threads,
         progress=execution.progress,
     )
@@ -279,22 +282,24 @@ def _explain_missing_intervals(
             share = np.isnan(uncertainty[name].samples).mean()
             what = f"interval of the {name.replace('_', ' ')}"
             left_out[what] = f"It could not be found in {share:.0%} of the resamples."
-    for role, own_points in points.items():
-        for point in own_points:
+    for role, role_points in points.items():
+        for point in role_points:
             if point.significant and not point.interval:
                 what = f"interval of the {role}'s fixed point at {point.position:.3g}"
                 left_out[what] = "Over a tenth of the resamples have no such point."
 
 
-def _regions(speed_points: Sequence[analysis.FixedPoint], found: Findings) -> Regions | None:
-    """From the paper's three fixed points, or else from the power curve."""
-    if three := paper_points(speed_points, found.curves.get("iec")):
+def _regions(
+    speed_points: Sequence[analysis.FixedPoint], findings: TurbineFindings
+) -> Regions | None:
+    """Place the regions by the paper's three fixed points, or else by the power curve."""
+    if three := paper_points(speed_points, findings.curves.get("iec")):
         _, unstable, upper = three
         return Regions(unstable.position, upper.position, BY_FIXED_POINTS)
-    if "rated_speed_by_curve" in found.numbers:
+    if "rated_speed_by_curve" in findings.numbers:
         return Regions(
-            transition=found.numbers["transition_speed_by_curve"],
-            rated_speed=found.numbers["rated_speed_by_curve"],
+            transition=findings.numbers["transition_speed_by_curve"],
+            rated_speed=findings.numbers["rated_speed_by_curve"],
             rule=BY_POWER_CURVE,
         )
     return None
@@ -303,7 +308,7 @@ def _regions(speed_points: Sequence[analysis.FixedPoint], found: Findings) -> Re
 def _study(
     given: Series, ranges: Ranges | None, settings: dict[str, Any], execution: _Execution
 ) -> Study:
-    """All of a study but its diagnostics and its reference curve."""
+    """Build the study, except for its diagnostics and its reference curve."""
     turbine = as_turbine(given)
     every_row = with_evident_units(restrict(turbine, by_role(turbine, ranges)))
     operation = classify(every_row)
@@ -323,47 +328,49 @@ def _study(
     simulated, steps_per_second = _stream(run, axes, execution)
     measured = Fields.of(execution.joint_field(series, axes, errors=True))
 
-    finder = Finder(every_row, operation, measured, settings["rated_power"])
-    found = finder.find(chain)
-    if finder.noise_partly_shared:
+    estimator = TurbineEstimator(every_row, operation, measured, settings["rated_power"])
+    findings = estimator.find(chain)
+    if estimator.noise_partly_shared:
         warn(
             "distant-anemometer",
             "Speed and power share only part of their noise, as when the wind is measured at a "
             "mast. Trust the reconstructed curve no further than it agrees with the IEC curve.",
         )
-    left_out = found.left_out
-    resample = partial(_uncertainty, series, chain, finder, settings, execution)
+    left_out = findings.left_out
+    resample = partial(_uncertainty, series, chain, estimator, settings, execution)
     uncertainty = left_out.attempt("intervals and significance", resample) or {}
 
     execution.status("Finding fixed points, and checking the model")
     points = {
-        "speed": analysis.fixed_points(found.exact.speed, uncertainty.get("speed_drift")),
-        "power": analysis.fixed_points(found.exact.power, uncertainty.get("power_drift")),
+        "speed": analysis.fixed_points(findings.exact.speed, uncertainty.get("speed_drift")),
+        "power": analysis.fixed_points(findings.exact.power, uncertainty.get("power_drift")),
     }
-    _explain_missing_intervals(found.numbers, points, uncertainty, left_out)
+    _explain_missing_intervals(findings.numbers, points, uncertainty, left_out)
     fixed_regions = left_out.attempt(
         "fixed-point regions",
-        lambda: analysis.fixed_regions(found.exact.joint, uncertainty.get("joint_drift")),
+        lambda: analysis.fixed_regions(findings.exact.joint, uncertainty.get("joint_drift")),
     )
     model_checks = check_model(series, run, left_out)
-    ledger = Ledger(every_row, operation, found.numbers.get("rated_power"), found.curves.get("iec"))
+    ledger = Ledger(
+        every_row, operation, findings.numbers.get("rated_power"), findings.curves.get("iec")
+    )
     years = ledger.by("year")
     return Study(
         series=series,
         chain=chain,
         run=run,
-        exact=found.exact,
+        exact=findings.exact,
         simulated=simulated.backed_by(measured),
         measured=measured.backed_by(measured),
-        curves={name: in_units_of(series, curve) for name, curve in found.curves.items()},
-        speeds=finder.speeds,
-        relation=found.relation,
-        climate=found.climate,
-        numbers=found.numbers,
+        curves={name: in_units_of(series, curve) for name, curve in findings.curves.items()},
+        speeds=estimator.speeds,
+        relation=findings.relation,
+        climate=findings.climate,
+        numbers=findings.numbers,
         uncertainty=uncertainty,
         fixed_points=points,
         fixed_regions=fixed_regions or [],
-        regions=_regions(points["speed"], found),
+        regions=_regions(points["speed"], findings),
         stops=int(operation.stops.sum()),
         checks=model_checks,
         left_out=left_out,
@@ -402,7 +409,7 @@ def analyze(
     progress: bool = False,
     status: Callable[[str], object] = lambda _: None,
 ) -> Study:
-    """Fit a chain to speed, power and direction, and find what it says of the turbine.
+    """Fit a Markov chain to a turbine, and estimate its fields, power curves, regions and losses.
 
     With `resamples=0` there are no intervals, and so no significant fixed points.
 
@@ -411,38 +418,38 @@ def analyze(
     series : Series or DataFrame
         Speed, power and optionally direction.
     bins : list of int
-        The cells of speed, power and direction.
+        The numbers of bins of speed, power and direction.
     ranges : dict, optional
         Limits of "speed" or "power", beyond which values count as missing.
     steps : int
-        Of the synthetic chain.
+        The length of the simulated run.
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     resamples : int
-        For the intervals: 0, or at least 39.
+        The number of bootstrap resamples for the intervals: 0, or at least 39.
     estimator : {"two-step", "one-step"}
-        Whether pairs two steps apart count too.
+        Whether the likelihood includes two-step transitions as well as one-step ones.
     leave_out_stops : bool
         Whether the chain too is fitted without stops. The curves always are.
     rated_power : float, optional
-        By default, where the curve levels off.
+        The rated power. By default, the level of the power curve's plateau.
     reference : PowerCurve, array or path, optional
         A curve to draw beside the others: two columns, speed and power.
     backend : {"auto", "cpu", "gpu"}
         Where to compute.
     threads : int, optional
-        By default, one for each usable core.
+        The number of threads. By default, one for each usable core.
     progress : bool
         Whether to show a bar, on a terminal or in a notebook.
     status : callable
-        Is told of each stage as it begins.
+        A function that is called with a description of each stage as it begins.
 
     Returns
     -------
     Study
     """
     series = turbine_series(series)
-    backends.choose(backend, threads)  # refuses now what it would refuse after the fit
+    backends.choose(backend, threads)  # refuse a bad backend before the slow fit
     settings: dict[str, Any] = {
         "bins": [checks.whole(count, "The number of bins", 1) for count in bins],
         "ranges": {str(name): list(ends) for name, ends in (ranges or {}).items()},

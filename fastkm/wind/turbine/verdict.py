@@ -1,4 +1,4 @@
-"""What the checks of a turbine's study mean: what its chain can stand in for."""
+"""The verdict of a study's checks on how well its chain can stand in for the data."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -13,13 +13,13 @@ from fastkm.wind.turbine.model_checks import CheckKind
 from fastkm.wind.turbine.study import Study
 
 _MOST_MISPLACED = 0.1
-"""Of the probability of speed or power. `fit` warns from the same share."""
+"""The most probability of speed or power that may be misplaced. `fit` warns from the same share."""
 _MOST_MEMORY_GAP = 0.1
-"""Between the autocorrelations of chain and data, at any lag."""
+"""The largest difference between the autocorrelations of chain and data, at any lag."""
 _MOST_MEAN_MEMORY_LOSS = 0.05
-"""By which the chain's autocorrelation may lie below the data's, on average over the lags."""
+"""The most by which the chain's autocorrelation may lie below the data's, averaged over lags."""
 _MOST_CYCLE_GAP = 0.15
-"""Between their daily cycles, in standard deviations of the speed."""
+"""The largest difference between their daily cycles, in standard deviations of the speed."""
 _LONG_SPELLS = 0.01
 """The share of the spells that count as long."""
 _SHORTEST_LONG_LULLS = 0.8
@@ -27,13 +27,13 @@ _SHORTEST_LONG_LULLS = 0.8
 _LEAST_COVERAGE = 0.8
 """The share of held-out states that the rest of the record must have seen."""
 _FEWEST_ROWS = 4000
-"""About four weeks of ten-minute means."""
+"""The fewest rows of an adequate record: about four weeks of ten-minute means."""
 _MARKOV_LEVEL = 0.05
 """The p-value up to which a variable counts as having memory."""
 
 
 class Fault(Enum):
-    """Why a chain with the right distributions is wrong over long spells."""
+    """The reasons why a chain with the right distributions can be wrong over long spells."""
 
     MEMORY = auto()
     DAILY_CYCLE = auto()
@@ -58,7 +58,7 @@ def _long_spell(steps: Array, survival: Array) -> float:
 
 
 def long_spells(check: analysis.Persistence) -> tuple[float, float]:
-    """In the data and in the chain, the steps that one spell in a hundred outlasts."""
+    """Return the length in steps that 1 % of the spells exceed, in the data and in the chain."""
     survival = check.survival
     return _long_spell(survival.x, survival.data), _long_spell(survival.x, survival.chain)
 
@@ -77,7 +77,7 @@ def has_memory(test: analysis.ChapmanKolmogorov) -> bool:
 
 
 def daily_swing(cycle: analysis.Comparison) -> float:
-    """How far the data's mean varies over the day."""
+    """Return the range of the data's mean over the times of day."""
     return np.nanmax(cycle.data) - np.nanmin(cycle.data)
 
 
@@ -88,7 +88,7 @@ def diffusion_kept(by_lag: Coefficients) -> float:
 
 
 def median_transition_error(study: Study, errors: analysis.TransitionErrors) -> float:
-    """As a share of the transition's probability."""
+    """Return the median relative standard error of the transition probabilities."""
     return float(np.median(errors.sigma.data / study.chain.matrix.data))
 
 
@@ -110,6 +110,6 @@ def _faults(study: Study) -> list[Fault]:
 
 
 def judge(study: Study) -> Verdict:
-    """The chain beside its data, in its distributions and its memory."""
+    """Judge the chain against its data, by its distributions and its memory."""
     densities = [study.checks[CheckKind.DENSITY.key(role)] for role in ("speed", "power")]
     return Verdict(max(density.distance for density in densities), _faults(study))

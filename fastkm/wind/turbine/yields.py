@@ -19,7 +19,7 @@ LOSSES = {
     "underperforming": "lost_to_underperformance",
     "cut_out": "lost_to_storms",
 }
-"""For each state of an `Operation`, the attribute of a `Yield` that holds its cost."""
+"""The attribute of `Yield` that holds the lost energy, for each state of an `Operation`."""
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,15 @@ class Yield:
     data_share : float
         The share of the period's time that has a power. A year or a month counts in full.
     energy, lost_to_stops, lost_to_curtailment, lost_to_underperformance : float
-        Summed over the rows. A loss is the shortfall from the median power at that speed.
+        Energies summed over the rows. A loss is the shortfall from the median power at that speed.
     lost_to_storms : float
-        What the turbine would have made if it had not cut out. It is no part of `gross_energy`.
+        The energy lost to cutting out in storms. It is not part of `gross_energy`.
     unit : str
         "MWh" if the unit of the power is known.
     capacity_factor : float
         The mean power over the rated power; NaN if that is unknown.
     availability : float
-        The share of complete rows that are not in a standstill. A storm's are not.
+        The share of complete rows that are not in a standstill. A cut-out counts as available.
     assumed_power_unit : str
         The unit of the power, if the energies rest on one that was only inferred.
     judged_share : float
@@ -67,19 +67,19 @@ class Yield:
 
     @property
     def gross_energy(self) -> float:
-        """What the turbine would have made without stops, curtailment and underperformance."""
+        """The energy that would have been made without stops, curtailment and underperformance."""
         losses = self.lost_to_stops + self.lost_to_curtailment + self.lost_to_underperformance
         return self.energy + losses
 
 
 def shortfalls(series: Series, operation: Operation) -> Array:
-    """Give the energy that each row lacks. One above the expected power makes up for no other."""
+    """Return each row's energy deficit. A surplus counts as zero, and offsets no other row."""
     scale, _ = energy_scale(series)
     return np.nan_to_num(operation.expected - series.values[:, POWER]).clip(0) * scale
 
 
 class Ledger:
-    """Sums a turbine's energy and losses over periods."""
+    """The sums of a turbine's energy and losses over periods."""
 
     def __init__(
         self,
@@ -124,15 +124,15 @@ class Ledger:
         return self._yield("all", slice(None), len(self._series))
 
     def by(self, period: str) -> list[Yield]:
-        """Give one for each calendar "year" or "month" with data. Without dates there are none."""
+        """Return a `Yield` for each calendar "year" or "month" with data; none without dates."""
         if self._series.start is None:
             return []
         periods, firsts = np.unique(self._series.times.astype(PERIODS[period]), return_index=True)
         one = np.timedelta64(1, "Y" if period == "year" else "M")
-        found = []
+        yields = []
         for name, (first, end) in zip(periods, pairwise([*firsts, None]), strict=True):
             if self._complete[first:end].any():
                 begins, ends = np.array([name, name + one]).astype("datetime64[D]")
                 slots = seconds_in(ends - begins) / self._series.dt
-                found.append(self._yield(str(name), slice(first, end), slots))
-        return found
+                yields.append(self._yield(str(name), slice(first, end), slots))
+        return yields

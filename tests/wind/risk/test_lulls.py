@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fastkm.wind.risk.lulls import Curve, corrected, least_lull, lulls_in
+from fastkm.wind.risk.lulls import LullCurve, corrected, least_lull, lulls_in
 
 
 def test_a_short_gap_is_bridged_and_a_long_one_ends_a_lull():
@@ -27,7 +27,7 @@ def test_lulls_that_are_too_short_or_too_long_are_corrected(of_model):
         return np.sort(rng.exponential(mean, 300))[::-1]
 
     long_run = rng.exponential(of_model, 300 * 300).round(1)
-    curve = Curve.of(long_run, np.ones(long_run.size), 300)
+    curve = LullCurve.of(long_run, np.ones(long_run.size), 300)
     synthetic = [year(of_model) for _ in range(100)]
     stated = [corrected(curve, year(10), synthetic, 1).once_in(1) for _ in range(200)]
     assert np.mean(300 * np.exp(-np.array(stated) / 10)) == pytest.approx(1, abs=0.25)

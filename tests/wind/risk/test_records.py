@@ -37,13 +37,13 @@ def annual_energy(series):
 
 def test_a_year_with_data_on_349_days():
     record = turbine(SPEED[: 349 * 24])
-    found = risk_of(record)
-    assert list(found.annual_energy) == ["p50", "p75", "p90", "p99"]
-    assert found.annual_energy["p50"] == pytest.approx(annual_energy(record), rel=0.03)
-    assert found.outlook.lulls[10] >= found.measured.lull_curve[0].max()
+    result = risk_of(record)
+    assert list(result.annual_energy) == ["p50", "p75", "p90", "p99"]
+    assert result.annual_energy["p50"] == pytest.approx(annual_energy(record), rel=0.03)
+    assert result.outlook.lulls[10] >= result.measured.lull_curve[0].max()
     # Ten years share the record's error, so it does not average out.
-    decade = found.outlook.energy(10)
-    assert 1 - decade["p90"] / decade["p50"] > 1.28 * found.outlook.record_error
+    decade = result.outlook.energy(10)
+    assert 1 - decade["p90"] / decade["p50"] > 1.28 * result.outlook.record_error
     assert "spans 300 days" in doubts.of_record(record[: 300 * 24 - 1])
 
 
@@ -59,37 +59,39 @@ def test_an_outage_of_sixty_days(tmp_path):
     whole = turbine(SPEED[: 2 * YEAR])
     values = whole.values.copy()
     values[3000 : 3000 + 60 * 24, 1] = 0
-    found = risk_of(whole.replace(values=values))
-    (outage,) = found.outages
+    result = risk_of(whole.replace(values=values))
+    (outage,) = result.outages
     assert outage.days == pytest.approx(60, abs=1)
-    assert found.without_stops.energy()["p50"] == pytest.approx(annual_energy(whole), rel=0.04)
-    assert found.annual_energy["p50"] < 0.95 * annual_energy(whole)
-    assert "Without stops, the annual" in Page(report.write_risk_report(found, tmp_path)).text
+    assert result.without_stops.energy()["p50"] == pytest.approx(annual_energy(whole), rel=0.04)
+    assert result.annual_energy["p50"] < 0.95 * annual_energy(whole)
+    assert "Without stops, the annual" in Page(report.write_risk_report(result, tmp_path)).text
 
 
 def test_a_turbine_that_ends_early(tmp_path):
     noise = np.random.default_rng(1).normal(0, 0.4, (3, YEAR))
-    park = {name: turbine(SPEED[:YEAR] + own) for name, own in zip("ABC", noise, strict=True)}
+    park = {
+        name: turbine(SPEED[:YEAR] + scatter) for name, scatter in zip("ABC", noise, strict=True)
+    }
     park["C"] = park["C"][: YEAR // 4]
     with pytest.warns(fk.FastkmWarning, match="C has no data for the last 274 days"):
-        found = risk_of(park, bins=(20, 20))
-    assert found.turbines["C"].coverage == pytest.approx(0.25, abs=0.01)
-    assert not found.turbines["C"].energy()
-    assert found.turbines["A"].energy()["p50"] == pytest.approx(annual_energy(park["A"]), rel=0.04)
-    assert "Annual figures of C" in Page(report.write_risk_report(found, tmp_path)).text
+        result = risk_of(park, bins=(20, 20))
+    assert result.turbines["C"].coverage == pytest.approx(0.25, abs=0.01)
+    assert not result.turbines["C"].energy()
+    assert result.turbines["A"].energy()["p50"] == pytest.approx(annual_energy(park["A"]), rel=0.04)
+    assert "Annual figures of C" in Page(report.write_risk_report(result, tmp_path)).text
 
 
 def test_a_reference_corrects_the_calmest_year(tmp_path):
     calmest = int(SPEED.reshape(12, -1).mean(axis=1).argmin())
     record = turbine(SPEED)[calmest * YEAR : (calmest + 1) * YEAR]
-    found = risk_of(record, long_term=hourly(REFERENCE, start="1999-12-31T21:00"))
+    result = risk_of(record, long_term=hourly(REFERENCE, start="1999-12-31T21:00"))
     true = annual_energy(turbine(SPEED))
-    assert found.long_term.p50_before < 0.87 * true
-    assert found.annual_energy["p50"] == pytest.approx(true, rel=0.06)
-    assert found.outlook.mean_power * YEAR / 1000 == pytest.approx(true, rel=0.06)
-    assert found.long_term.offset_hours == -3
-    assert found.long_term.rank == len(found.long_term.periods) == 12
-    assert "3 h behind" in Page(report.write_risk_report(found, tmp_path)).text
+    assert result.long_term.p50_before < 0.87 * true
+    assert result.annual_energy["p50"] == pytest.approx(true, rel=0.06)
+    assert result.outlook.mean_power * YEAR / 1000 == pytest.approx(true, rel=0.06)
+    assert result.long_term.offset_hours == -3
+    assert result.long_term.rank == len(result.long_term.periods) == 12
+    assert "3 h behind" in Page(report.write_risk_report(result, tmp_path)).text
     assert json.loads((tmp_path / "summary.json").read_text())["long_term"]["windiness"] < 0.96
 
 
@@ -130,22 +132,25 @@ def test_a_reference_as_it_is_downloaded(tmp_path, east, north, lower, suffix):
     else:
         cell = table.to_xarray().expand_dims(latitude=[48.5], longitude=[5.5], axis=[1, 2])
         cell.to_netcdf(path, engine="h5netcdf")
-    found = reference_speed(path)
-    np.testing.assert_allclose(found.values[:, 0], speed)
-    assert (found.start, found.dt) == (np.datetime64("2001"), 3600)
+    reference = reference_speed(path)
+    np.testing.assert_allclose(reference.values[:, 0], speed)
+    assert (reference.start, reference.dt) == (np.datetime64("2001"), 3600)
 
 
 def test_a_reference_that_is_filled_with_zeros():
     speed = REFERENCE.copy()
     speed[5000:7000] = 0
     with pytest.warns(fk.FastkmWarning, match="in 2,000 rows"):
-        found = reference_speed(hourly(speed))
-    assert np.isnan(found.values).sum() == 2000
+        reference = reference_speed(hourly(speed))
+    assert np.isnan(reference.values).sum() == 2000
 
 
 def test_a_turbine_that_dies_is_named():
     noise = np.random.default_rng(1).normal(0, 0.4, (3, 2 * YEAR))
-    park = {name: turbine(SPEED[: 2 * YEAR] + own) for name, own in zip("ABC", noise, strict=True)}
+    park = {
+        name: turbine(SPEED[: 2 * YEAR] + scatter)
+        for name, scatter in zip("ABC", noise, strict=True)
+    }
     values = park["C"].values.copy()
     values[YEAR // 2 :, 1] = 0
     park["C"] = park["C"].replace(values=values)
@@ -159,8 +164,8 @@ def test_a_park_whose_turbines_cannot_be_fitted_keeps_its_total(monkeypatch):
 
     monkeypatch.setattr(assessment, "fit_coupled", refuse)
     park = {"A": turbine(SPEED[:YEAR]), "B": turbine(1.1 * SPEED[:YEAR])}
-    found = risk_of(park, bins=(30, 30))
-    assert found.annual_energy["p50"] == pytest.approx(
+    result = risk_of(park, bins=(30, 30))
+    assert result.annual_energy["p50"] == pytest.approx(
         sum(map(annual_energy, park.values())), rel=0.04
     )
-    assert "'B'" in found.left_out["the figures of each turbine"]
+    assert "'B'" in result.left_out["the figures of each turbine"]

@@ -51,7 +51,7 @@ def test_the_figures_are_those_of_the_stored_years(risk):
 
 def test_the_sixteen_of_a_square_wave():
     power = np.tile(np.repeat([0.0, 100.0], 36 * 6), 2 * 122)
-    found = dict(zip(realism.MEANINGS, realism.sixteen(power, 600, 100), strict=True))
+    statistics = dict(zip(realism.MEANINGS, realism.sixteen(power, 600, 100), strict=True))
     expected = {
         "mean": 50,
         "acf 6 h": 2 / 3,
@@ -60,7 +60,7 @@ def test_the_sixteen_of_a_square_wave():
         "lulls > 24 h": 8760 / 72,
     }
     expected |= {"lulls > 48 h": 0, "ramp 1 h": 100, "storage 50 %": 18, "storage 80 %": 28.8}
-    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=2e-3)
+    assert {name: statistics[name] for name in expected} == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_failed_check_marks_its_figure(risk, tmp_path):
@@ -83,6 +83,6 @@ def test_a_broken_record_gets_no_annual_figures(sample_turbine):
     broken = series.replace(
         values=np.where(np.arange(len(series))[:, None] % 40 < 18, np.nan, series.values)
     )
-    found = wind.risk(broken, years=20, bins=(20, 20))
-    assert not found.annual_energy
-    assert "too broken" in str(found.left_out)
+    result = wind.risk(broken, years=20, bins=(20, 20))
+    assert not result.annual_energy
+    assert "too broken" in str(result.left_out)
