@@ -42,7 +42,7 @@ def without_frozen_speed(series: Series) -> Series:
     warn(
         "frozen-speed",
         f"{series.names[SPEED]!r} holds one value for a day or more, in {frozen.size:,} rows. A "
-        "sensor must have frozen, so those rows are left out, and any stop in them is not seen.",
+        "frozen sensor is assumed, so those rows are left out, and any stop in them is not seen.",
         Severity.MAJOR,
     )
     values = series.values.copy()
