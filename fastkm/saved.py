@@ -1,4 +1,4 @@
-"""Opening whatever fastkm saved."""
+"""`load`, which opens any model or result that fastkm saved."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from fastkm.moments.sweep import rebuild_sweep
 from fastkm.stats.summary import rebuild_summary
 
 MODELS: dict[str, Any] = {"model": rebuild_chain, **REBUILDERS}
-"""By the kind of a model's file, what rebuilds it."""
+"""The function that rebuilds a model, for each kind of model file."""
 
 
 def load(path: storage.FilePath) -> Any:
@@ -24,7 +24,7 @@ def load(path: storage.FilePath) -> Any:
     Returns
     -------
     object
-        Of the kind that was saved.
+        The model or result that was saved.
     """
     from fastkm.analysis.equations.equation import rebuild_equation
 

@@ -1,1 +1,1 @@
-"""Errors, checks of arguments, limits, and the container of saved files."""
+"""Errors, argument checks, size limits, and the container format of saved files."""

@@ -1,4 +1,4 @@
-"""Saying a diagnostic once, though it holds for many members of a park."""
+"""Grouping of diagnostics, so that one shared by many turbines of a park is reported once."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,28 +18,29 @@ class Alike:
         self._groups: dict[tuple[str, int], dict[str, Diagnostic]] = {}
 
     def add(self, member: str, diagnostics: Iterable[Diagnostic]) -> None:
-        for found in diagnostics:
-            # One member may have several of a code, such as for two columns. Each is said.
+        for diagnostic in diagnostics:
+            # One member may have the same code twice, such as for two columns. Both are reported.
             for number in count():
-                by_member = self._groups.setdefault((found.code, number), {})
-                if by_member.setdefault(member, found) == found:
+                by_member = self._groups.setdefault((diagnostic.code, number), {})
+                if by_member.setdefault(member, diagnostic) == diagnostic:
                     break
 
     @contextmanager
     def catching(self, member: str) -> Iterator[None]:
-        """Take in the diagnostics that this block makes about a member."""
-        with withheld() as found:
+        """Collect the diagnostics raised inside the `with` statement, under a member's name."""
+        with withheld() as raised:
             yield
-        self.add(member, found)
+        self.add(member, raised)
 
     def diagnostics(self) -> list[Diagnostic]:
-        """Give the first of each group, with the members that it holds for."""
+        """Return the first diagnostic of each group, naming the members that it holds for."""
         merged = []
         for by_member in self._groups.values():
-            (first, found), *others = by_member.items()
-            text = f"{first}: {found}" if first else found.text  # a lone member has no name
+            (first, diagnostic), *others = by_member.items()
+            # A lone member has no name.
+            text = f"{first}: {diagnostic}" if first else diagnostic.text
             if others:
                 names = checks.listed(by_member, _MOST_NAMED)
                 text += f" The same goes for {len(by_member):,} in all: {names}."
-            merged.append(replace(found, text=text))
+            merged.append(replace(diagnostic, text=text))
         return merged

@@ -18,8 +18,8 @@ _UNIT_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
 def whole(value: object, name: str, least: int, most: int | None = None) -> int:
-    """A whole number. A float such as 1e9 will do."""
-    # Plain integers come first, as asking an abstract class takes ten times as long.
+    """Return `value` as an int from `least` to `most`. A whole float such as 1e9 is accepted."""
+    # Plain integers come first, because testing an abstract class takes ten times as long.
     is_whole = isinstance(value, (int, Integral)) or (
         isinstance(value, Real) and float(value).is_integer()
     )
@@ -60,7 +60,7 @@ def one_of(value: object, name: str, options: Collection[str]) -> str:
 
 
 def real_array(value: Any, name: str) -> Array:
-    """A C-ordered float64 copy, with NaN for masked entries."""
+    """Return a C-ordered float64 copy, with NaN for masked entries."""
     try:
         array: Any = value if type(value) is np.ndarray else np.ma.asarray(value)
     except (TypeError, ValueError) as error:
@@ -72,7 +72,7 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) -> tuple[str, ...]:
-    """One text per variable."""
+    """Return one string per variable: those in `value`, or else the `default` ones."""
     fallback = tuple(default)
     if value is None:
         return fallback
@@ -83,13 +83,13 @@ def labels(value: Iterable[object] | None, name: str, default: Iterable[str]) ->
 
 
 def frozen(array: Array) -> Array:
-    """The same array, made read-only."""
+    """Make an array read-only in place, and return it."""
     array.flags.writeable = False
     return array
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
-    """Items for a message, quoted, and cut short if there are many."""
+    """Join the reprs of some items for a message, showing at most `most` of them."""
     texts = [repr(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
@@ -102,18 +102,18 @@ def text(value: object, name: str) -> str:
 
 
 def has_offset(time: str) -> bool:
-    """Whether a written time ends in Z, or in an offset such as +01:00."""
+    """Tell whether a time string ends in Z, or in a UTC offset such as +01:00."""
     return bool(re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", time))
 
 
 def timestamp(value: Any, name: str) -> np.datetime64:
-    """A date or time, to the microsecond. One with an offset becomes UTC."""
+    """Parse a date or time, to the microsecond. A time with an offset is converted to UTC."""
     try:
         if isinstance(value, str) and has_offset(value):
             value = datetime.fromisoformat(value)
         if getattr(value, "tzinfo", None):
             value = value.astimezone(UTC).replace(tzinfo=None)
-        if isinstance(value, Real):  # which NumPy would count from 1970
+        if isinstance(value, Real):  # NumPy would read a number as a time since 1970
             raise ValueError
         time = np.datetime64(value, "us")
         if np.isnat(time):
@@ -126,15 +126,15 @@ def timestamp(value: Any, name: str) -> np.datetime64:
 
 
 def _written_seconds(written: str, name: str) -> float:
-    found = re.fullmatch(r"((?:\d*\.)?\d+)? *(s|min|h|d|w)", written.strip().lower())
-    if not found:
+    match = re.fullmatch(r"((?:\d*\.)?\d+)? *(s|min|h|d|w)", written.strip().lower())
+    if not match:
         raise InputError(f"{name} must be a duration such as 30min, 3h or 7d, not {written!r}.")
-    number, unit = found.groups()
+    number, unit = match.groups()
     return float(number or 1) * _UNIT_SECONDS[unit]
 
 
 def seconds(value: Any, name: str) -> float:
-    """A duration: a number of seconds, a timedelta, or text such as "30min", "3h" or "7d"."""
+    """Return a duration in seconds, from a number, a timedelta, or text such as "30min" or "7d"."""
     if isinstance(value, timedelta | np.timedelta64):
         value = np.timedelta64(value) / np.timedelta64(1, "s")
     elif isinstance(value, str):

@@ -1,4 +1,4 @@
-"""What fastkm noticed on the way to a result, as values that travel with that result."""
+"""Diagnostics: the notes and warnings that a result keeps about its data and its reliability."""
 
 import sys
 import warnings
@@ -15,22 +15,22 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class Severity(IntEnum):
-    """How much a diagnostic matters. Every one above `NOTE` is also a `FastkmWarning`.
+    """The severity of a diagnostic. Any above `NOTE` is also issued as a `FastkmWarning`.
 
     Attributes
     ----------
     NOTE
-        It says how the input was understood.
+        A remark on how the input was understood.
     MINOR
         The result stands, but deserves a look.
     LIMITED
-        An interval is too narrow, or the answer holds for less than it seems to.
+        An interval is too narrow, or the answer holds in fewer cases than it seems to.
     DOUBTFUL_ROWS
         Some rows may be wrong.
     MAJOR
-        An answer is missing, or is off.
+        An answer is missing or biased.
     CRITICAL
-        The numbers may be of something else altogether.
+        The numbers may describe a different quantity altogether.
     """
 
     NOTE = 0
@@ -70,12 +70,15 @@ class Diagnosed:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The texts of the diagnostics that were also given as warnings."""
-        return tuple(found.text for found in above_notes(self.diagnostics))
+        return tuple(diagnostic.text for diagnostic in above_notes(self.diagnostics))
 
 
 _collector: ContextVar[list[Diagnostic] | None] = ContextVar("collector", default=None)
-"""Where diagnostics go in place of a warning. Unlike the state of `warnings`, each thread has its
-own, so analyses that run side by side cannot take each other's."""
+"""The list that collects diagnostics in place of warnings, if there is one.
+
+Unlike the state of the `warnings` module it is per thread, so concurrent analyses do not collect
+each other's diagnostics.
+"""
 
 
 def note(code: str, text: str) -> Diagnostic:
@@ -83,19 +86,19 @@ def note(code: str, text: str) -> Diagnostic:
 
 
 def above_notes(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
-    return tuple(found for found in diagnostics if found.severity > Severity.NOTE)
+    return tuple(diagnostic for diagnostic in diagnostics if diagnostic.severity > Severity.NOTE)
 
 
 def has(diagnostics: Iterable[Diagnostic], code: str) -> bool:
-    return any(found.code == code for found in diagnostics)
+    return any(diagnostic.code == code for diagnostic in diagnostics)
 
 
 def gravest_first(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
-    return sorted(dict.fromkeys(diagnostics), key=lambda found: -found.severity)
+    return sorted(dict.fromkeys(diagnostics), key=lambda diagnostic: -diagnostic.severity)
 
 
 def _level_of_the_user() -> int:
-    """The stack level, from the caller, of the first line that is neither ours nor contextlib's."""
+    """Return the `stacklevel` of the user's code: the first frame outside fastkm and contextlib."""
     frame = sys._getframe(1)
     level = 1
     while frame.f_back and (
@@ -110,11 +113,11 @@ def _level_of_the_user() -> int:
 def announce(diagnostics: Iterable[Diagnostic]) -> None:
     """Hand each diagnostic to the analysis that is collecting them, or else warn the user."""
     collector = _collector.get()
-    for found in dict.fromkeys(above_notes(diagnostics)):
+    for diagnostic in dict.fromkeys(above_notes(diagnostics)):
         if collector is None:
-            warnings.warn(found.text, FastkmWarning, stacklevel=_level_of_the_user())
+            warnings.warn(diagnostic.text, FastkmWarning, stacklevel=_level_of_the_user())
         else:
-            collector.append(found)
+            collector.append(diagnostic)
 
 
 def warn(code: str, text: str, severity: Severity = Severity.MINOR) -> None:
@@ -123,22 +126,22 @@ def warn(code: str, text: str, severity: Severity = Severity.MINOR) -> None:
 
 @contextmanager
 def withheld() -> Iterator[list[Diagnostic]]:
-    """Yield a list that takes the diagnostics of this block. The user hears of none."""
-    found: list[Diagnostic] = []
-    token = _collector.set(found)
+    """Yield a list that collects the diagnostics raised inside `with`. No warning is issued."""
+    raised: list[Diagnostic] = []
+    token = _collector.set(raised)
     try:
-        yield found
+        yield raised
     finally:
         _collector.reset(token)
 
 
 @contextmanager
 def collected(earlier: Iterable[Diagnostic] = ()) -> Iterator[list[Diagnostic]]:
-    """Yield a list that ends up with the `earlier` warnings, and then those of this block.
+    """Yield a list that ends up with the `earlier` warnings, then those raised inside `with`.
 
-    The user hears of each new one once, when the block ends.
+    Each new diagnostic is announced once, on leaving the `with` statement.
     """
-    with withheld() as found:
-        yield found
-    announce(found)
-    found[:] = dict.fromkeys([*above_notes(earlier), *found])
+    with withheld() as raised:
+        yield raised
+    announce(raised)
+    raised[:] = dict.fromkeys([*above_notes(earlier), *raised])

@@ -1,4 +1,4 @@
-"""A hash of numbers. Saved seals and checkpoints hold it, so it must never change."""
+"""The hash of arrays that seals and checkpoints store. Its values must never change."""
 
 import hashlib
 from collections.abc import Iterable
@@ -7,11 +7,11 @@ from _fastkm_kernels.protocol import Array
 
 _DIGITS = 16
 _VALUES_AT_ONCE = 2**20
-"""So that a large array is never copied whole, and Ctrl-C is heard."""
+"""The values hashed per call, so that no large array is copied whole and Ctrl-C works promptly."""
 
 
 def digest(arrays: Iterable[Array]) -> str:
-    """A hash of the shapes and the numbers, whatever their types and byte order."""
+    """Hash the shapes and values of some arrays, independently of their dtypes and byte order."""
     hashed = hashlib.sha256()
     for array in arrays:
         hashed.update(str(array.shape).encode())

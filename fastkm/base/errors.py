@@ -1,4 +1,4 @@
-"""The error and the warning that fastkm raises."""
+"""The exceptions and the warning that fastkm raises."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ class FastkmWarning(UserWarning):
 
 @contextmanager
 def naming(member: object) -> Iterator[None]:
-    """Say which of several an error is about. The only one has the name "", and needs none."""
+    """Prefix any `InputError` with a member's name. A lone member is named "" and needs none."""
     try:
         yield
     except InputError as error:
@@ -33,7 +33,7 @@ def naming(member: object) -> Iterator[None]:
 
 @contextmanager
 def reading(path: object) -> Iterator[None]:
-    """Each library has its own errors for a damaged file. They all become an `InputError`."""
+    """Turn the errors that file libraries raise for a damaged file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError):

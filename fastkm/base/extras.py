@@ -1,4 +1,4 @@
-"""Packages that are installed only on request."""
+"""Import of optional dependencies."""
 
 from importlib import import_module
 from typing import Any
@@ -7,7 +7,7 @@ from fastkm.base.errors import InputError
 
 
 def extra(module: str, name: str) -> Any:
-    """Import a module that an extra installs."""
+    """Import an optional module, or name the pip extra that installs it."""
     try:
         return import_module(module)
     except ImportError:

@@ -1,4 +1,4 @@
-"""Naming the right keyword, when a function is called with one that it lacks."""
+"""Suggestions for a keyword argument that is misspelt, or is another library's word."""
 
 import difflib
 import inspect
@@ -13,11 +13,11 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _OTHER_WORDS = {"tau": "lags", "columns": "variables", "column": "variables", "n_jobs": "threads"}
-"""What other tools call some arguments. No likeness of spelling finds these."""
+"""Other libraries' names for some arguments, which a search by spelling would not find."""
 
 
 class KeywordError(InputError, TypeError):
-    """Python raises a `TypeError` for this, so it stays one."""
+    """An unknown keyword argument. It is also a `TypeError`, which is what Python raises."""
 
 
 def naming_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

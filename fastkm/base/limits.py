@@ -14,7 +14,7 @@ CELLS = 10**8
 SUMS = 2**28
 VARIABLES = 32
 COLUMNS = 10**4
-"""Of data from which variables are chosen, or summed."""
+"""The most columns in data from which variables are chosen or summed."""
 ORDER = 8
 TERMS = 5000
 LAG = 10**7
@@ -22,28 +22,28 @@ LAGS = 1000
 STATES = 2**24
 TRANSITIONS = 2**31 - 1
 TWO_STEP_PATHS = 3 * 10**8
-"""Through a middle state, in a two-step fit. It takes about half a minute with so many."""
+"""The most paths i -> k -> j in a two-step fit, which then takes about half a minute."""
 STEPS = 2**62
 SKIPPED_STEPS = 10**13
-"""Before a slice of a run. They are walked without a checkpoint, which takes about half a day."""
+"""The most steps before a slice of a run. They take about half a day, with no checkpoint."""
 SUBSTEPS = 10**6
 DATED_SECONDS = 8e12
-"""250,000 years, within the reach of int64 microseconds."""
+"""The longest run with timestamps: 250,000 years, which fits in int64 microseconds."""
 TIME_SLOTS = 5 * 10**8
 WINDOWS = 5 * 10**7
 RESAMPLES = 10**6
 FEWEST_RESAMPLES = 39  # the extremes of fewer span less than 95 %
 THREADS = 1024
-LINE = 2**20
+LINE = 2**20  # characters in a line of a text file
 EXPANSION = 200
-"""How many times its size a compressed file may unpack to, once it passes `FREELY_EXPANDED`."""
+"""The largest compression ratio of a file that unpacks to more than `FREELY_EXPANDED` bytes."""
 FREELY_EXPANDED = 2**25
 _UNCHECKED_BYTES = 2**24
-"""Asking the system takes longer than a small job does."""
+"""The largest allocation that is not checked: asking the system takes longer than a small job."""
 
 
 def check_memory(size: int, what: str, remedy: str, beside: int = 0) -> None:
-    """Refuse an allocation of `size` bytes that this process may not have, `beside` some more."""
+    """Refuse to allocate `size` bytes unless they fit in memory together with `beside` more."""
     if size <= _UNCHECKED_BYTES:
         return
     room = max(usable_memory() - beside, 0)
@@ -56,7 +56,7 @@ def check_memory(size: int, what: str, remedy: str, beside: int = 0) -> None:
 
 @contextmanager
 def within_memory() -> Iterator[None]:
-    """For what `check_memory` cannot foresee, such as memory that others take meanwhile."""
+    """Turn a `MemoryError` into a `ResourceError`, for what `check_memory` cannot foresee."""
     try:
         yield
     except MemoryError as error:

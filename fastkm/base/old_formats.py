@@ -1,9 +1,9 @@
-"""All that opens what earlier releases saved. The rest of fastkm knows only today's formats.
+"""Support for files that earlier releases saved. The rest of fastkm knows only current formats.
 
-A saved model or result is upgraded as plain data. A checkpoint cannot be, as it holds digests of
-its job. So the job's own identity is written as that release would have written it, and the two are
-compared. The sources, walkers and reducers that this takes lie in higher layers, and are untyped
-here.
+A saved model or result is upgraded as plain data. A checkpoint cannot be upgraded, because it holds
+only digests of its job. Instead, the current job's identity is written as the old release would
+have written it, and the two are compared. Sources, walkers and reducers belong to higher layers,
+so they are typed as `Any` here.
 """
 
 import os
@@ -34,14 +34,14 @@ SEALED_PART = {
     ("fastkm-equation", 1): "equation",
     ("fastkm-checkpoint", 1): "progress",
 }
-"""These formats seal one entry of their header. All others seal the whole."""
+"""The formats whose seal covers only one entry of the header. All others seal the whole header."""
 ONCE_UNSEALED = {
     ("fastkm-model", 1),
     ("fastkm-coefficients", 1),
     ("fastkm-sweep", 1),
     ("fastkm-checkpoint", 1),
 }
-"""Early releases wrote these without a seal."""
+"""The formats that early releases wrote without a seal."""
 
 # Models and results
 
@@ -51,13 +51,13 @@ _UNWEIGHTED = {"weighted": False, "timed": False, "weight_memory": 1}
 def upgraded(
     kind: str, header: Header, arrays: dict[str, Array]
 ) -> tuple[Header, dict[str, Array]]:
-    """Add to a file's content whatever its release did not write yet."""
+    """Fill in the header entries and arrays that the file's release did not write yet."""
     is_version_1 = header["version"] == 1
     if kind == "coefficients":
         header = _UNWEIGHTED | header
     elif kind == "sweep":
         header = header | {"results": [_UNWEIGHTED | result for result in header["results"]]}
-    elif kind in ("steered", "coupled") and is_version_1:  # whose years were all alike
+    elif kind in ("steered", "coupled") and is_version_1:  # no yearly draws and no covariate
         prefix = "driver." if kind == "coupled" else ""
         header = header | {"model": header["model"] | {"covariate": None}}
         climate = {"years": np.zeros((0, 2**SEASON_BITS), np.int32), "errors": np.zeros(0)}
@@ -70,7 +70,7 @@ def upgraded(
 
 
 def upgraded_bench(content: Header) -> Header:
-    """Complete the earliest bench.json, which has no date, and of the rounds only their median."""
+    """Complete the earliest form of bench.json, which has no date and only median timings."""
     timings = [
         dict.fromkeys(("fastest", "slowest"), timing["seconds"]) | timing
         for timing in content["timings"]
@@ -82,7 +82,7 @@ def upgraded_bench(content: Header) -> Header:
 
 
 def resuming(walker: Any, saved: Header) -> Any:
-    """Give the walker that goes on as the release that wrote this identity would have."""
+    """Return the walker that continues a run as the release that wrote `saved` would have."""
     if hasattr(walker, "functions") and "model" in saved and not saved.get("scheme"):
         if walker.functions.form.scheme != "euler":
             warn(
@@ -108,7 +108,7 @@ def sweep_groups(
 ) -> Iterator[tuple[Any, list[int]]]:
     """Yield each grid that a sweep once summed on, and the positions of the binnings it served.
 
-    In their `order`, as many binnings shared a grid as had a `union`.
+    Consecutive binnings in `order` shared one grid for as long as they had a `union`.
     """
     while order:
         ahead = [grids[position] for position in order]
@@ -145,7 +145,7 @@ def _is_named_in_full(value: Any) -> bool:
 
 
 class _Reader:
-    """Version 1's view of a function. It knew other objects by name, and could miss a change."""
+    """Version 1's digest of a function. It knew other objects by name, and could miss a change."""
 
     def __init__(self) -> None:
         self.is_vague = False
@@ -178,15 +178,15 @@ class _Reader:
         elif (value.__module__ or "").startswith("_fastkm_kernels"):
             yield value.__name__
         else:
-            own = _names(value.__code__)
-            used = [value.__globals__[name] for name in own if name in value.__globals__]
+            code_names = _names(value.__code__)
+            used = [value.__globals__[name] for name in code_names if name in value.__globals__]
             used += [value.__code__, value.__defaults__]
             used += [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
-            yield from self.parts(used, own, within)
+            yield from self.parts(used, code_names, within)
 
 
 class Fingerprint:
-    """How version 1 knew some functions, with the values that they read now."""
+    """The hash by which version 1 identified some functions, with the values that they read now."""
 
     def __init__(self, functions: Sequence[Callable[..., Any]]) -> None:
         reader = _Reader()
@@ -202,13 +202,13 @@ class Fingerprint:
 
 _MANY_MAPPED = 2**28
 _MANY_DECODED = 2**24
-"""Of a part with more values, in a memory map or in a store, only some samples were read."""
+"""The most values that were read in full, from a memory map or a store. More were sampled."""
 _SAMPLES = 16
 _SAMPLE_VALUES = 2**16
 
 
 def _checksum(parts: Sequence[Rows]) -> str | Vague:
-    """Give the checksum of measured data. Of a long part it took samples, and its file's time."""
+    """Return version 1's checksum of data. A long part enters by samples and its file's mtime."""
     crc = 0
     is_vague = False
     for part in parts:
@@ -262,7 +262,7 @@ def _statistics_entries(reducer: Any) -> Header:
 
 
 def identity_in(header: Header, identity: Header, source: Any, reducer: Any) -> Header:
-    """Give a job's identity as the release that wrote this checkpoint would have had it."""
+    """Return a job's identity as the release that wrote this checkpoint would have written it."""
     if header["version"] > 1:
         return identity
     identity = identity | _source_entries(source)
@@ -274,7 +274,7 @@ def identity_in(header: Header, identity: Header, source: Any, reducer: Any) -> 
 
 
 def warn_if_vague(identity: Header, path: Any) -> None:
-    """Say so if a checkpoint that is resumed could be of a slightly different job."""
+    """Warn if a checkpoint that is resumed could belong to a slightly different job."""
     if vague := [what for what, entry in identity.items() if isinstance(entry, Vague)]:
         warn(
             "vague-checkpoint",
@@ -285,17 +285,19 @@ def warn_if_vague(identity: Header, path: Any) -> None:
 
 
 def cursor_in(header: Header, source: Any) -> Any:
-    """Give the cursor of a checkpoint of any version."""
+    """Return the cursor of a checkpoint of any version."""
     progress = header["progress"]
     if header["version"] > 1 or "carry" in progress:
         at = progress["rows"] if header["version"] == 1 and "at" not in progress else progress["at"]
         return source.stored_cursor(at, progress["carry"])
-    # A plain chain's had a state in place of a run state, in one of two ways.
+    # A plain chain's checkpoint held a state index in place of a run state, in one of two layouts.
     state = [progress["state"]]
-    if "at" in progress:  # which counted moves, of which a member has one less than rows
+    if "at" in progress:  # this counted transitions: one fewer per member than rows
         moves = checks.whole(progress["at"], "its position", 0, source.pairs(1))
         return source.stored_cursor(moves + moves // max(source.steps - 1, 1), state)
     rows = checks.whole(progress["rows"], "its position", 0, source.size)
     if rows % source.steps == 0:
         return source.stored_cursor(rows, state)
-    return source.advanced(source.stored_cursor(rows - 1, state), 1)  # it was the last one written
+    return source.advanced(
+        source.stored_cursor(rows - 1, state), 1
+    )  # the state was of the last row

@@ -1,10 +1,10 @@
-"""What the `plot` methods of results share."""
+"""Matplotlib axes for the `plot` methods of results."""
 
 from typing import Any
 
 
 def labelled_axes(ax: Any, across: str, up: str) -> Any:
-    """The given axes, or else pyplot's current ones, with these labels along x and y."""
+    """Label the given axes, or else pyplot's current ones, and return them."""
     if ax is None:
         from matplotlib import pyplot
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 _SHORTENED_TOTAL = 10**4
-"""From here on, amounts are shown as 12.3k or 4.56M."""
+"""The smallest total for which amounts are abbreviated, as in 12.3k or 4.56M."""
 
 
 def _is_watched() -> bool:
@@ -15,7 +15,7 @@ def _is_watched() -> bool:
 def progress_bar(
     total: int, show: bool, unit: str, done: int = 0
 ) -> AbstractContextManager[Callable[[int], object]]:
-    """A context whose value is the function to call with each amount of work finished."""
+    """Return a context manager that yields a function to call with each amount of work done."""
     return _shown(total, unit, done) if show and _is_watched() else nullcontext(lambda _: None)
 
 

@@ -1,11 +1,11 @@
-"""What made a result: the model, its parameters, the seed, the streams, the steps, the version."""
+"""The provenance of a result: its model, parameters, seed, streams, steps and fastkm version."""
 
 import json
 from collections.abc import Sequence
 from typing import Any
 
 Record = dict[str, Any]
-"""That of one job, as JSON can hold it."""
+"""The provenance of one job, in a form that JSON can hold."""
 
 
 def _shown(key: str, value: Any) -> Any:
@@ -13,7 +13,7 @@ def _shown(key: str, value: Any) -> Any:
 
 
 def shown(records: Sequence[Record]) -> dict[str, Any]:
-    """Join those of the jobs in a sum. An entry in which they differ becomes a list."""
+    """Join the records of jobs whose results were added. An entry that differs becomes a list."""
     joined = {}
     for key in dict.fromkeys(key for record in records for key in record):
         values = [_shown(key, record[key]) if key in record else None for record in records]
@@ -22,14 +22,14 @@ def shown(records: Sequence[Record]) -> dict[str, Any]:
 
 
 def as_json(records: Sequence[Record]) -> str:
-    """For the attributes of an export, which netCDF and Parquet can hold only as text."""
+    """Return the joined records as JSON, since netCDF and Parquet attributes hold only text."""
     return json.dumps(
         shown(records), default=lambda x: {"start": x.start, "stop": x.stop, "step": x.step}
     )
 
 
 def stored(header: dict[str, Any]) -> tuple[Record, ...]:
-    """Give the records of a file. An old one has none."""
+    """Return the records in a file's header. An old file has none."""
     records = tuple(map(dict, header.get("provenance", ())))
-    shown(records)  # which checks them
+    shown(records)  # raises if a record is malformed
     return records

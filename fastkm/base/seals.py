@@ -1,8 +1,8 @@
-"""What shows that a saved file is still as it was written.
+"""The two integrity checks of a saved file: its seal and its checksum.
 
-The *seal* in the header is a hash of the content, so it shows an edit, also in a file that was
-packed anew. The *checksum* in the archive's comment is of every byte before it, so it shows damage
-anywhere, also in the parts of a zip that no CRC of its own covers.
+The *seal* in the header is a hash of the content, so it detects an edit even if the file was
+zipped again. The *checksum* in the archive's comment covers every byte before it, so it detects
+damage even in the parts of a zip file that the format's own CRCs do not cover.
 """
 
 import io
@@ -47,7 +47,7 @@ def _comment(crc: int) -> bytes:
 
 
 def _checksum(file: BinaryIO) -> bytes:
-    """The comment that belongs at the end of this archive."""
+    """Return the comment that this archive should end with: the CRC-32 of all bytes before it."""
     size = file.seek(0, io.SEEK_END) - len(_comment(0))
     file.seek(0)
     crc = 0
@@ -58,14 +58,14 @@ def _checksum(file: BinaryIO) -> bytes:
 
 def add_checksum(file: BinaryIO) -> None:
     with zipfile.ZipFile(file, "a") as archive:
-        archive.comment = _comment(0)  # first its length is written, which the checksum covers
+        archive.comment = _comment(0)  # a placeholder, as the checksum covers the comment's length
     checksum = _checksum(file)
     file.seek(-len(checksum), io.SEEK_END)
     file.write(checksum)
 
 
 def check_checksum(file: BinaryIO, archive: zipfile.ZipFile) -> None:
-    """An archive without a comment is from an early release, or was packed anew."""
+    """Refuse a damaged archive. One from an early release, or zipped again, has no checksum."""
     if archive.comment and archive.comment != _checksum(file):
         raise InputError("its checksum is wrong")
     # A damaged length makes the rest of the directory a member's comment, and hides those arrays.

@@ -17,12 +17,12 @@ def _cell(value: object) -> object:
 
 
 def _needs_quotes(cell: object) -> bool:
-    """A spreadsheet set to semicolons or tabs would start a new cell inside unquoted text."""
+    """Tell whether a cell holds a semicolon or a tab, at which a spreadsheet might split it."""
     return isinstance(cell, str) and (";" in cell or "\t" in cell)
 
 
 def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
-    """NaN becomes an empty cell. Text that would run as a formula gets a leading apostrophe."""
+    """Encode rows as CSV, with NaN as an empty cell and an apostrophe before formula-like text."""
     out = io.StringIO()
     plain = csv.writer(out, quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
     quoting = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -21,7 +21,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Header: TypeAlias = dict[str, Any]
 Loaded = TypeVar("Loaded")
 Builder: TypeAlias = Callable[[Header, dict[str, Array]], Loaded]
-"""Checks the content of a file, and makes the object."""
+"""A function that checks the content of a file and builds the object."""
 
 FORMAT_VERSIONS = {
     "model": 1,
@@ -48,7 +48,7 @@ def check_free(path: FilePath, overwrite: bool) -> None:
 
 
 def check_writable(folder: Path, name: FilePath) -> None:
-    # On Windows, tempfile takes a denial for a name that is taken, and tries for ever.
+    # Not `tempfile`: on Windows it mistakes a denied permission for a name in use, and never stops.
     trial = scratch_for(folder / "fastkm")
     with writing(name):
         trial.touch(exist_ok=False)
@@ -56,7 +56,7 @@ def check_writable(folder: Path, name: FilePath) -> None:
 
 
 def stored(arrays: Mapping[str, Array], name: str, kinds: str, shape: tuple[int, ...]) -> Array:
-    """A file's array, if it has this shape (-1 for any length) and such finite numbers."""
+    """Return a file's array, after checking its shape (-1 is any length), kind and finiteness."""
     array = arrays[name]
     fits = array.ndim == len(shape) and all(
         wanted in (-1, length) for wanted, length in zip(shape, array.shape, strict=True)
@@ -67,18 +67,18 @@ def stored(arrays: Mapping[str, Array], name: str, kinds: str, shape: tuple[int,
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """The arrays of one part of a file, named so that they can lie beside those of the others."""
+    """Prefix the names of some arrays, so that several parts can share one file."""
     return {prefix + name: array for name, array in arrays.items()}
 
 
 def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """The inverse of `prefixed`."""
-    own = (name for name in arrays if name.startswith(prefix))
-    return {name.removeprefix(prefix): arrays[name] for name in own}
+    """Return the arrays whose names have this prefix, without it. This undoes `prefixed`."""
+    names = (name for name in arrays if name.startswith(prefix))
+    return {name.removeprefix(prefix): arrays[name] for name in names}
 
 
 def record(kind: Callable[..., Loaded], fields: Header) -> Loaded:
-    """A dataclass of texts, numbers and lists of either, from a header."""
+    """Build a dataclass of strings, numbers and lists of either from a header, checking types."""
     types = {"str": str, "int": int, "float": (int, float), "bool": bool}
     for name, hint in kind.__annotations__.items():
         if not isinstance(fields[name], types.get(hint, list | tuple)):  # type: ignore[arg-type]
@@ -92,7 +92,7 @@ def record(kind: Callable[..., Loaded], fields: Header) -> Loaded:
 
 
 def scratch_for(target: Path, token: str | None = None) -> Path:
-    """Beside the target, and in plain sight in case a killed process leaves it behind."""
+    """Name a scratch file beside the target: a visible one, in case a killed process leaves it."""
     return target.with_name(f"{target.name[:100]}.{token or secrets.token_hex(4)}.partial")
 
 
@@ -108,7 +108,7 @@ def writing(path: FilePath) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: FilePath, overwrite: bool = True) -> Iterator[Path]:
-    """A scratch file that becomes `path` once it is whole and on disk, or else disappears."""
+    """Yield a scratch file that replaces `path` on success, once on disk, or else is deleted."""
     check_free(path, overwrite)
     target = Path(os.path.realpath(path))
     scratch = scratch_for(target)
@@ -117,19 +117,20 @@ def atomic(path: FilePath, overwrite: bool = True) -> Iterator[Path]:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
-            check_free(path, overwrite)
+            check_free(path, overwrite)  # again, as the file may have appeared meanwhile
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
 
 
 def _write(file: BinaryIO, kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
-    timestamp = {
+    format_entries = {
         "format": f"fastkm-{kind}",
         "version": FORMAT_VERSIONS[kind],
         "written_by": VERSION,
     }
-    as_read = json.loads(json.dumps(timestamp | header))
+    # Seal the header as a reader will see it, after a round trip through JSON.
+    as_read = json.loads(json.dumps(format_entries | header))
     text = json.dumps(as_read | {"seal": seals.seal_of(as_read, arrays)}).encode()
     np.savez(file, header=np.frombuffer(text, np.uint8), **arrays)
     seals.add_checksum(file)
@@ -148,7 +149,7 @@ def _is_saved_by_fastkm(path: FilePath) -> bool:
 def save(
     path: FilePath, kind: str, header: Header, arrays: Mapping[str, Any], overwrite: bool = False
 ) -> None:
-    """Replace only a file of fastkm's own, or an empty one, unless any may be overwritten."""
+    """Write a file atomically. Without `overwrite`, replace only a fastkm file or an empty one."""
     if (
         not overwrite
         and os.path.isfile(path)
@@ -189,12 +190,12 @@ def _read(path: FilePath) -> tuple[Header, dict[str, Array]]:
 
 
 def load(path: FilePath, kind: str, build: Builder[Loaded]) -> Loaded:
-    """Read a file of this kind. Every format is checked for damage here."""
+    """Read a file of this kind, check it for damage, and build its object."""
     return load_any(path, {kind: build})
 
 
 def load_any(path: FilePath, builders: Mapping[str, Builder[Loaded]]) -> Loaded:
-    """As `load`, for a file of any of several kinds."""
+    """Read a file of any of the kinds in `builders`, and build its object."""
     name = os.fspath(path)
     wanted = " or ".join(builders)
     damaged = f"{name} is truncated, damaged or not a fastkm {wanted} file"

@@ -1,4 +1,4 @@
-"""Numbers and arrays in lists, tuples and dicts, as a file can hold them without pickle."""
+"""Storage of nested lists, tuples and dicts of numbers and arrays, without pickle."""
 
 import json
 from collections import Counter
@@ -15,7 +15,7 @@ _PLAIN = type(None), bool, int, float, str
 
 
 def as_arrays(value: Any) -> dict[str, Array]:
-    """Give the arrays in a value, and as "tree" the JSON of everything around them."""
+    """Return the arrays inside a value, and under "tree" the JSON of the structure around them."""
     arrays: dict[str, Array] = {}
 
     def described(part: Any) -> list[Any]:

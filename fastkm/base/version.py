@@ -1,4 +1,4 @@
-"""The release number, which the build and the saved files read, and what tells its builds apart."""
+"""The release number, and a digest of the source that tells builds of one release apart."""
 
 from functools import cache
 from hashlib import sha256
@@ -11,7 +11,7 @@ _SHOWN_DIGITS = 12
 
 @cache
 def build() -> str:
-    """Give the version with a digest of the source, which differs between any two commits' code."""
+    """Return the version with a digest of the source, which changes whenever the code does."""
     import _fastkm_kernels
 
     digest = sha256()

@@ -1,4 +1,4 @@
-"""Finding the variables of a model, or of one series, in other data."""
+"""Matching the variables of a model, or of one series, to the columns of other data."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fastkm.data.units import same_unit
 from fastkm.engine.source import Source
 
 _SAME_STEP = 1e-6
-"""How far two time steps may differ, for their size, from rounding alone."""
+"""The relative difference between two time steps that is put down to rounding."""
 
 
 def _columns(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[str] | list[int] | None:
@@ -19,13 +19,13 @@ def _columns(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[str] | lis
         return None
     # Other names go by position, unless one of them shows that the order differs.
     is_misplaced = any(
-        own != name and own in wanted for own, name in zip(names, wanted, strict=True)
+        name != expected and name in wanted for name, expected in zip(names, wanted, strict=True)
     )
     return None if is_misplaced else list(range(len(wanted)))
 
 
 def matched(source: Source, wanted: Labels, data: str, other: str) -> Source:
-    """The `wanted` variables of a source: by name, or else in order if there are just as many.
+    """Select the `wanted` variables of a source: by name, or by position if the counts agree.
 
     Units must agree where both are known. `data` and `other` are what messages call the two.
     """
@@ -37,8 +37,8 @@ def matched(source: Source, wanted: Labels, data: str, other: str) -> Source:
             f"{checks.listed(names)}."
         )
     chosen = source.select(columns)
-    own = chosen.labels
-    for name, unit, expected in zip(own.names, own.units, wanted.units, strict=True):
+    labels = chosen.labels
+    for name, unit, expected in zip(labels.names, labels.units, wanted.units, strict=True):
         if not same_unit(unit, expected):
             raise InputError(
                 f"{data} has {name!r} in {unit}, but {other} has it in {expected}. Convert the "
@@ -47,12 +47,12 @@ def matched(source: Source, wanted: Labels, data: str, other: str) -> Source:
     return chosen
 
 
-def check_step(own: Labels, wanted: Labels, data: str, other: str) -> None:
-    """A step that is not known is taken to be the other's."""
-    if "step" in (own.time_unit, wanted.time_unit):
+def check_step(labels: Labels, wanted: Labels, data: str, other: str) -> None:
+    """Refuse data whose time step differs from the wanted one. An unknown step matches any."""
+    if "step" in (labels.time_unit, wanted.time_unit):
         return
-    if not np.isclose(own.dt, wanted.dt, rtol=_SAME_STEP, atol=0):
+    if not np.isclose(labels.dt, wanted.dt, rtol=_SAME_STEP, atol=0):
         raise InputError(
-            f"{data} has a time step of {own.dt:g} {own.time_unit}, but {other} has "
+            f"{data} has a time step of {labels.dt:g} {labels.time_unit}, but {other} has "
             f"{wanted.dt:g} {wanted.time_unit}."
         )

@@ -1,4 +1,4 @@
-"""What runs need of a model, of whatever kind."""
+"""The interface that a model implements in order to be simulated."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -14,41 +14,41 @@ from fastkm.engine.runs import Runs
 from fastkm.engine.walker import Origin, Walker
 
 
-class Options(NamedTuple):
-    """How the user wants some runs to begin. A model checks them."""
+class RunOptions(NamedTuple):
+    """The user's arguments for a run or an ensemble, which the model checks."""
 
     start: Any
     begin: Any
     after: Any
     members: int | None
-    """None for a single run."""
+    """The size of an ensemble, or None for a single run."""
     covariate: Any = None
     steps: int = 1
-    """The rows of a run, which have been checked."""
+    """The number of rows in a run. This field has been checked already."""
 
 
 class Setup(NamedTuple):
-    """A model, ready to run."""
+    """A model's walker, initial condition and labels: all that the engine needs to run it."""
 
     walker: Walker
     origin: Origin
     labels: Labels
     axes: tuple[Axis | None, ...] | None
     source: type[Runs] = Runs
-    """The kind of source that serves its runs."""
+    """The class of source that generates the runs."""
 
 
 class Model(ABC):
     @abstractmethod
-    def _setup(self, options: Options) -> Setup:
-        """Check the options of some runs."""
+    def _setup(self, options: RunOptions) -> Setup:
+        """Check the options of some runs, and return what the engine needs to generate them."""
 
     def _long_run_means(self) -> Array | None:
-        """The mean of each variable in an infinite run, if that is known exactly."""
+        """Return each variable's stationary mean, or None if it is not known exactly."""
         return None
 
 
-def setup_of(model: Any, options: Options) -> Setup:
+def setup_of(model: Any, options: RunOptions) -> Setup:
     if not isinstance(model, Model):
         raise InputError(f"A run needs a model, such as a MarkovChain, not {model!r:.60}.")
     return model._setup(options)
@@ -66,8 +66,8 @@ def checked_begin(begin: Any, time_unit: str) -> np.datetime64 | None:
     return checks.timestamp(begin, "begin")
 
 
-def checked_states(options: Options, states: int) -> Array:
-    """`start`, as one state in an array without axes, or as one for each member."""
+def checked_states(options: RunOptions, states: int) -> Array:
+    """Return `start` as state indices: a 0-d array, or an array with one for each member."""
     last = states - 1
     if options.members is None or np.ndim(options.start) == 0:
         return np.array(checks.whole(options.start, "start", 0, last), np.int64)

@@ -23,19 +23,19 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.runs import Runs
 from fastkm.engine.source import Needs
 from fastkm.engine.sources import Streamed
-from fastkm.models.model import Options, setup_of
+from fastkm.models.model import RunOptions, setup_of
 
 _STATE_BYTES = 4
 _VALUE_BYTES = 8
 _WALKING_BYTES = 2**29
-"""What a long walk needs beside its output: the compiler, its libraries, threads and scratch."""
+"""The memory that a long run needs beyond its output: compiler, libraries, threads and scratch."""
 
 
 def _check_room(size: int, what: str, remedy: str) -> None:
     limits.check_memory(size, what, remedy, beside=min(size, _WALKING_BYTES))
 
 
-def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options) -> Runs:
+def _runs_of(model: Any, steps: int, seed: int, streams: range, options: RunOptions) -> Runs:
     steps = checks.whole(steps, "steps", 1, limits.STEPS)
     walker, origin, labels, axes, source = setup_of(model, options._replace(steps=steps))
     width = len(labels.names)
@@ -55,20 +55,20 @@ def _runs_of(model: Any, steps: int, seed: int, streams: range, options: Options
 
 
 def _by_row(states: Array) -> Array:
-    """With the tracks on the last axis, or without one for a single track."""
+    """Move the tracks to the last axis, or drop their axis if there is only one track."""
     return states[0] if len(states) == 1 else np.moveaxis(states, 0, -1)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Simulation(Streamed):
-    """A `Run` or an `Ensemble`, of any model: what the two have in common.
+    """The common base of `Run` and `Ensemble`.
 
-    Whatever takes data takes it, and `numpy.asarray` gives its values.
+    Every function that takes data accepts a simulation, and `numpy.asarray` gives its values.
 
     Attributes
     ----------
     chain : model
-        What it is a simulation of.
+        The model that is simulated.
     """
 
     chain: Any
@@ -83,7 +83,7 @@ class Simulation(Streamed):
 
     @property
     def steps(self) -> int:
-        """The rows of each member."""
+        """The number of rows in each member."""
         return self._runs.steps
 
     @property
@@ -93,7 +93,7 @@ class Simulation(Streamed):
 
     @property
     def seed(self) -> int:
-        """Of the random numbers."""
+        """The seed of the random numbers."""
         return self._runs.seed
 
     @property
@@ -132,7 +132,7 @@ class Simulation(Streamed):
         runs.fill(path, Executor(backend, threads).backend_for(runs, Needs(chunk_rows=runs.size)))
 
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:
-        """All the state numbers. A Langevin run has none.
+        """Return all the state indices. A Langevin run has none.
 
         Parameters
         ----------
@@ -157,7 +157,7 @@ class Simulation(Streamed):
         return _by_row(path[:, 0] if runs.single else path)
 
     def to_values(self, *, backend: str = "auto", threads: int | None = None) -> Array:
-        """All the values.
+        """Return all the values.
 
         Parameters
         ----------
@@ -175,7 +175,7 @@ class Simulation(Streamed):
         size = runs.size * self._row_bytes(with_values=True)
         _check_room(size, "The values", "Use iter_values, or estimate(run).")
         with limits.within_memory():
-            # All the room is taken before the work, so that a lack of it shows at once.
+            # Allocate everything before simulating, so that a lack of memory shows at once.
             path = runs.walker.empty_path(runs.members, runs.steps)
             shape = runs.members, runs.steps, len(runs.columns)
             values = np.empty(shape) if runs.tables else path[0]
@@ -186,7 +186,7 @@ class Simulation(Streamed):
         return values[0] if runs.single else values
 
     def to_pandas(self, *, backend: str = "auto", threads: int | None = None) -> Any:
-        """All the values, with their names, times and units.
+        """Return all the values as a DataFrame, with their names, times and units.
 
         Parameters
         ----------
@@ -202,13 +202,15 @@ class Simulation(Streamed):
         """
         runs = self._runs
         if self.begin is not None:
-            runs.labels.elapsed(self.steps)  # refuses times that no stamp can hold
+            runs.labels.elapsed(self.steps)  # refuses times that no timestamp can hold
         values = self.to_values(backend=backend, threads=threads)
         frame = labelled_frame(
             values, runs.labels, self.begin, None if runs.single else runs.streams
         )
         axes = zip(runs.labels.names, runs.axes, strict=True)
-        frame.attrs["circular"] = {k: (own.lo, own.hi) for k, own in axes if own and own.circular}
+        frame.attrs["circular"] = {
+            name: (axis.lo, axis.hi) for name, axis in axes if axis and axis.circular
+        }
         return frame
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -224,8 +226,8 @@ class Simulation(Streamed):
         # The caller still holds one chunk while the next is made.
         held = min(2 * size, self.steps)
         _check_room(held * row_bytes, "One chunk and the next", "Use a smaller size.")
-        # A short block has no room for segments. A walk that cannot have any goes no further than
-        # it is asked to, as it may diverge later.
+        # A short chunk is too short to split into parallel segments, so several are made at once.
+        # A model whose walks do not coalesce is not run ahead, as it may diverge later.
         pieces_in_a_chunk = max(runs.chunk_rows // size, 1) if runs.walker.coalesces else 1
         chunks = Executor(backend, threads).chunks(runs, chunk_rows=size * pieces_in_a_chunk)
         return (piece for chunk in chunks for piece in chunk.pieces(size, overlap=0))
@@ -233,7 +235,7 @@ class Simulation(Streamed):
     def iter_states(
         self, size: int, *, backend: str = "auto", threads: int | None = None
     ) -> Iterator[Array]:
-        """The state numbers of one run, a chunk at a time.
+        """Iterate over the state indices of one run, a chunk at a time.
 
         Parameters
         ----------
@@ -246,7 +248,7 @@ class Simulation(Streamed):
         """
         self._check_has_states()
         chunks = self._chunks(size, self._row_bytes(with_values=False), backend, threads)
-        # A view of a short chunk would keep its whole block alive.
+        # A view would keep alive the whole of the longer chunk that it was cut from.
         is_short = 2 * size <= self._runs.chunk_rows
 
         def states_of(chunk: Chunk) -> Array:
@@ -258,7 +260,7 @@ class Simulation(Streamed):
     def iter_values(
         self, size: int, *, backend: str = "auto", threads: int | None = None
     ) -> Iterator[Array]:
-        """The values of one run, a chunk at a time.
+        """Iterate over the values of one run, a chunk at a time.
 
         Parameters
         ----------
@@ -316,13 +318,13 @@ class Simulation(Streamed):
             if not hasattr(self.chain, "members"):
                 raise InputError("Only coupled chains, such as a park's, have a total.")
             columns = len(self._runs.columns)
-            each = columns // len(self.chain.members)
-            summed = tuple(range(each - 1, columns, each))
+            per_member = columns // len(self.chain.members)
+            summed = tuple(range(per_member - 1, columns, per_member))
         export.write(self._runs.resuming(checkpoint), path, every, summed, overwrite, executor)
 
 
 class Run(Simulation):
-    """Some steps of a model, sampled only when they are used. `model.simulate` makes one.
+    """One trajectory of a model, sampled only when it is used. `model.simulate` makes one.
 
     The values are the same for every backend, thread count, chunk size, cluster and resume. A
     shorter run is a prefix of a longer one. `run[i:j]` is the lazy run of those rows.
@@ -332,11 +334,11 @@ class Run(Simulation):
     chain : model
         A `MarkovChain`, a `SteeredChain`, `CoupledChains` or a `Langevin` equation.
     steps : int
-        The rows of a run, its first included.
+        The number of rows in a run, including the start.
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     stream : int
-        Which of the seed's independent runs.
+        The index of the run among the seed's independent runs.
     start : int, float or array, optional
         A chain's first state; by default, a typical one is drawn. Or an equation's first point.
     begin : str or datetime, optional
@@ -361,12 +363,12 @@ class Run(Simulation):
         covariate: Any = None,
     ) -> None:
         stream = checks.whole(stream, "stream", 0)
-        options = Options(start, begin, after, members=None, covariate=covariate)
+        options = RunOptions(start, begin, after, members=None, covariate=covariate)
         self._adopt(chain, _runs_of(chain, steps, seed, range(stream, stream + 1), options))
 
     @property
     def stream(self) -> int:
-        """Which of the seed's independent runs this is."""
+        """The index of this run among the seed's independent runs."""
         return self._runs.streams.start
 
     def __getitem__(self, rows: Any) -> Run:
@@ -400,32 +402,32 @@ class Run(Simulation):
 
 def _sliced(numbers: range, key: slice, what: str) -> range:
     try:
-        kept = numbers[key]
+        selected = numbers[key]
     except (TypeError, ValueError):
         raise InputError(f"A slice of {what} takes whole numbers, not {key!r}.") from None
-    if not kept:
+    if not selected:
         raise InputError(f"{key!r} leaves none of the {len(numbers):,} {what}.")
-    return kept
+    return selected
 
 
 def _some_rows(runs: Runs, rows: Any) -> Runs:
     if not isinstance(rows, slice) or rows.step not in (None, 1):
         raise InputError(f"The rows of a run take a slice without a step, not {rows!r}.")
-    kept = _sliced(range(runs.steps), rows, "rows")
-    skipped = runs.skipped + kept.start
+    selected = _sliced(range(runs.steps), rows, "rows")
+    skipped = runs.skipped + selected.start
     begin = runs.origin.begin
     if begin is not None:
         begin += runs.labels.elapsed(skipped)
-    return replace(runs, steps=len(kept), skipped=skipped, begins=(begin,))
+    return replace(runs, steps=len(selected), skipped=skipped, begins=(begin,))
 
 
 class Ensemble(Simulation):
     """Independent runs of one model, from one seed. `model.ensemble` makes one.
 
     `ensemble[i]` is `model.simulate(steps, seed=seed, stream=i)`, and `ensemble[i:j]` is the lazy
-    ensemble of those members. (In a forecast from a model with a covariate, a member also has
-    weather of its own.) `ensemble[:, 1000:]` leaves out a burn-in. Whatever takes data pools
-    the members, and no pair reaches from one to the next.
+    ensemble of those members. (In a forecast from a model with a covariate, each member also
+    draws its own period of the covariate.) `ensemble[:, 1000:]` leaves out a burn-in. Estimates
+    pool the members, and never take an increment from one member to the next.
 
     Parameters
     ----------
@@ -434,9 +436,9 @@ class Ensemble(Simulation):
     members : int
         The number of runs.
     steps : int
-        The rows of a run, its first included.
+        The number of rows in a run, including the start.
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     start : int, float or array, optional
         The first state or point of all members, or of each. By default, a chain draws typical ones.
     begin : str or datetime, optional
@@ -462,7 +464,7 @@ class Ensemble(Simulation):
     ) -> None:
         most = limits.STEPS // checks.whole(steps, "steps", 1, limits.STEPS)
         members = checks.whole(members, "members", 1, most)
-        options = Options(start, begin, after, members, covariate)
+        options = RunOptions(start, begin, after, members, covariate)
         self._adopt(chain, _runs_of(chain, steps, seed, range(members), options))
 
     def __getitem__(self, key: Any) -> Any:

@@ -47,7 +47,7 @@ def damaged(header, arrays, rng):
 
 
 def outcomes(path, kind, use):
-    """What `use` gives for each damaged copy of a file that it does not refuse."""
+    """Yield what `use` returns for each damaged copy of a file that is not refused."""
     header, arrays = storage.load(path, kind, lambda *parts: parts)
     results, refused = [], 0
     for bad in damaged(header, arrays, np.random.default_rng(0)):
@@ -73,16 +73,16 @@ def test_a_model(saved):
 
     expected = use()
     assert all(
-        np.array_equal(each, expected) for each in outcomes(saved / "model.npz", "model", use)
+        np.array_equal(outcome, expected) for outcome in outcomes(saved / "model.npz", "model", use)
     )
 
 
 @pytest.mark.parametrize("kind", ["coefficients", "sweep"])
 def test_results(saved, kind):
     def use():
-        found = fk.load(saved / f"{kind}.npz")
-        km = found[0] if kind == "sweep" else found
-        repr(found), km.at_lag(km.lags[-1]).marginal(0).diffusion
+        loaded = fk.load(saved / f"{kind}.npz")
+        km = loaded[0] if kind == "sweep" else loaded
+        repr(loaded), km.at_lag(km.lags[-1]).marginal(0).diffusion
         return km.probability
 
     for probability in outcomes(saved / f"{kind}.npz", kind, use):
@@ -125,7 +125,7 @@ def test_the_counts_of_a_first_checkpoint_must_add_up(saved, change):
         fk.estimate(run, [3, 2], lags=[1, 2], checkpoint=path)
 
 
-def test_a_law_that_is_not_stationary(saved):
+def test_a_distribution_that_is_not_stationary(saved):
     header, arrays = storage.load(path := saved / "model.npz", "model", lambda *p: p)
     storage.save(path, "model", header, arrays | {"stationary": arrays["stationary"][::-1]})
     with pytest.raises(fk.InputError, match="not that of its matrix"):
@@ -145,15 +145,15 @@ def test_constructors_check_their_arguments(arguments):
 )
 def test_sealed_files(saved, kind):
     def use():
-        found = fk.load(saved / f"{kind}.npz")
+        loaded = fk.load(saved / f"{kind}.npz")
         return (
-            found.simulate(50, seed=1).to_values().tolist()
-            if hasattr(found, "simulate")
-            else repr(found)
+            loaded.simulate(50, seed=1).to_values().tolist()
+            if hasattr(loaded, "simulate")
+            else repr(loaded)
         )
 
     expected = use()
-    assert all(each == expected for each in outcomes(saved / f"{kind}.npz", kind, use))
+    assert all(outcome == expected for outcome in outcomes(saved / f"{kind}.npz", kind, use))
 
 
 def test_steered_tables_that_bear_a_new_seal(saved):

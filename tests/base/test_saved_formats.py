@@ -93,10 +93,10 @@ def test_saving_again_loses_nothing(saved, kind):
         storage.load(saved / n, kind, lambda *p: p) for n in (f"{kind}.npz", "no-suffix")
     )
     for before, after in zip(old.get("results", [old]), new.get("results", [new]), strict=True):
-        kept = before.keys() - {"written_by", "seal", "version"}
+        compared = before.keys() - {"written_by", "seal", "version"}
         if kind == "model":
             assert after["account"].pop("inflation") == []  # which that file does not know
-        assert {key: before[key] for key in kept} == {key: after[key] for key in kept}
+        assert {key: before[key] for key in compared} == {key: after[key] for key in compared}
     assert old.get("labels") == new.get("labels")
     np.testing.assert_equal(arrays, again)
 
@@ -122,7 +122,7 @@ def test_truncated_damaged_and_newer_files(saved, run, kind):
         {"stationary": lambda a: a[1:]},
         {"values": lambda a: a.astype(object)},
     ],
-    ids=["targets out of range", "short law", "pickle"],
+    ids=["targets out of range", "short distribution", "pickle"],
 )
 def test_a_model_is_checked_as_it_loads(saved, change):
     header, arrays = storage.load(saved / "model.npz", "model", lambda *p: p)

@@ -1,4 +1,4 @@
-"""Every verb takes the runs of all four kinds of model, and their slices."""
+"""Every function that takes data accepts the runs of all four kinds of model, and their slices."""
 
 import pickle
 import resource
@@ -50,7 +50,7 @@ def test_the_same_classes(make):
     assert isinstance(runs, fk.Ensemble)
     assert (len(run), len(runs), run.members, runs[-1].stream) == (50, 3, 1, 2)
     np.testing.assert_array_equal(np.asarray(run), run.to_values())
-    np.testing.assert_array_equal(np.asarray(runs), [own.to_values() for own in runs])
+    np.testing.assert_array_equal(np.asarray(runs), [member.to_values() for member in runs])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(runs[1:])), np.asarray(runs)[1:])
 
 
@@ -114,7 +114,7 @@ def test_a_slice_resumes_and_another_is_refused(make, tmp_path):
 
 def test_the_verbs_of_data(make):
     runs, axes = make.ensemble(3, 1500), first_axis(make)
-    stored = fk.Trajectories([fk.Series(own[:, 0], dt=600) for own in runs.to_values()])
+    stored = fk.Trajectories([fk.Series(rows[:, 0], dt=600) for rows in runs.to_values()])
     for verb in (
         lambda x: fk.sweep(x, [axes], variables=0, lags=[1, 3])[0].drift,
         lambda x: fk.Accumulator(axes, variables=0).add(x).result().diffusion,
@@ -126,7 +126,7 @@ def test_the_verbs_of_data(make):
 
 
 def test_the_checks_of_a_run(make, tmp_path):
-    """Against its own rows as the data, each finds no difference."""
+    """Compare a run with its own rows as the data, where no check may find a difference."""
     run = make.run(5000)
     run.write(tmp_path / "own.parquet")
     data = fk.read(tmp_path / "own.parquet")
@@ -136,8 +136,8 @@ def test_the_checks_of_a_run(make, tmp_path):
     cycle = analysis.compare_daily_cycle(run, data, 0)
     by_hour = pd.Series(data.values[:, 0]).groupby(pd.DatetimeIndex(data.times).hour).mean()
     np.testing.assert_allclose([cycle.data, cycle.chain], [by_hour, by_hour])
-    found = analysis.stationarity(run, windows=10)
-    np.testing.assert_allclose(found.means, data.values.reshape(10, 500, -1).mean(axis=1))
+    windows = analysis.stationarity(run, windows=10)
+    np.testing.assert_allclose(windows.means, data.values.reshape(10, 500, -1).mean(axis=1))
 
 
 def test_a_random_walk_is_seldom_called_stationary():

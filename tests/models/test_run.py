@@ -62,7 +62,7 @@ def test_chunks_and_threads_change_no_state(kind, length, size, threads, buffer,
 
 
 @pytest.mark.parametrize("kind", ["never merging", "slow", "two wells", "reducible"])
-def test_segments_that_end_unmerged_are_still_exact(kind, monkeypatch):
+def test_segments_that_end_without_coalescing_are_still_exact(kind, monkeypatch):
     monkeypatch.setattr(sampler.Pace, "coalescence_steps", lambda *_: 1.0)
     run = CHAINS[kind]().simulate(200_000, seed=2, start=0)
     states = serial_walk(run)
@@ -87,13 +87,13 @@ def test_values_follow_states(size):
     np.testing.assert_array_equal(np.concatenate(list(run.iter_values(size))), expected)
 
 
-def test_the_start_is_drawn_from_the_stationary_law():
+def test_the_start_is_drawn_from_the_stationary_distribution():
     chain = fk.MarkovChain([[0, 1, 0], [0, 0.9, 0.1], [0, 0.3, 0.7]])
     starts = [chain.simulate(1, seed=seed).start for seed in range(300)]
     assert starts == [1 + (next(naive.uniforms(seed, 0, 0, 1)) >= 0.75) for seed in range(300)]
 
 
-def test_quantecon_agrees_on_law_and_frequencies():
+def test_quantecon_agrees_on_distribution_and_frequencies():
     chain = models.random_chain(12, 4)
     peer = quantecon.MarkovChain(chain.matrix.toarray())
     np.testing.assert_allclose(chain.stationary, peer.stationary_distributions[0], rtol=1e-12)

@@ -1,1 +1,1 @@
-"""The plain Markov chain: the model, its fit and its walk."""
+"""The plain Markov chain: the model, its fit and its sampling."""

@@ -10,7 +10,7 @@ REVERSIBLE = "reversible"
 
 @dataclass(frozen=True)
 class FitAccount:
-    """How a chain was fitted, and how much of the data went into it.
+    """The record of how a chain was fitted, and of how much of the data went into it.
 
     Attributes
     ----------
@@ -18,12 +18,13 @@ class FitAccount:
     rows, complete_rows, rows_out_of_range, states_visited : int
     states_kept, rows_in_dropped_states, one_step_pairs, two_step_pairs : int
     objective : float
-        -sum C1 log P - sum C2 log (P P), for either estimator.
+        -sum C1 log P - sum C2 log (P P), for either estimator. C1 and C2 count the pairs of states
+        one and two steps apart.
     iterations : int
     converged : bool
     inflation : tuple of float
-        For each variable, the chain's mean squared step over that of the data. It is well above 1
-        where the steps are small beside the cells. An old file has none.
+        For each variable, the chain's mean squared increment divided by the data's. It is well
+        above 1 if the increments are much smaller than the cells. An old file has none.
     """
 
     estimator: str

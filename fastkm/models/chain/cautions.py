@@ -15,27 +15,28 @@ from fastkm.models.chain.model import MarkovChain
 from fastkm.models.chain.structure import distribution_near, entry_rows
 
 _FEWEST_ROWS = 200
-"""With fewer, the chain's law is not compared with the data's."""
+"""The fewest rows for which the stationary distribution is compared with the data's."""
 _SOLVED_TRANSITIONS = 2**18
-"""For a larger chain, a warning is not worth the time that solving for the law takes."""
+"""The most transitions for which a warning is worth solving for the stationary distribution."""
 _TRIAL_STEPS = 100
-"""How far the data's law is moved forward instead."""
+"""The steps by which the data's distribution is propagated instead, in a larger chain."""
 COARSE_CELLS = "coarse-cells"
 _MOST_GAP = 0.1
-"""Between the cumulative distributions of a variable in the chain and in the data."""
+"""The largest Kolmogorov distance between a variable's distributions in the chain and the data."""
 
 _CHUNK_ROWS = 2**20
 _BINS = 64
 _FEWEST_PAIRS = 1000
-"""With fewer, the steps are too few for a warning."""
+"""The fewest one-step pairs for which an inflated diffusion gives a warning."""
 _MOST_WIDENING = 1.5
-"""Of the chain's diffusion over the data's."""
+"""The largest ratio of the chain's diffusion to the data's that gives no warning."""
 
 
 def _long_run_distribution(chain: MarkovChain, measured: Array) -> Array:
     if chain.matrix.nnz <= _SOLVED_TRANSITIONS:
         return distribution_near(chain.matrix, measured)
-    # The data's law moves no further in some steps than it would in all.
+    # A few steps move the data's distribution less far than the stationary one lies from it, so
+    # this errs towards no warning.
     distribution = measured
     transposed = chain.matrix.T.tocsr()
     for _ in range(_TRIAL_STEPS):
@@ -57,9 +58,8 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
                 "chain-unlike-data",
                 f"The chain's long runs are unlike the data: the mean of {name!r} is "
                 f"{distribution @ values:.4g} for a measured {measured @ values:.4g}, and the "
-                "distributions "
-                f"differ by {gap:.0%}. The record is in short pieces, has a trend, or is too "
-                "short.",
+                f"distributions differ by {gap:.0%}. The record is broken up by gaps, has a trend, "
+                "or is too short.",
                 Severity.MAJOR,
             )
             return
@@ -68,7 +68,7 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
 def inflation(
     matrix: Any, values: Array, counted: Counted, source: Source, lag: int, threads: int
 ) -> tuple[float, ...]:
-    """Give each variable's mean squared step under the matrix, over that of the whole record."""
+    """Return each variable's mean squared increment under the matrix, divided by the data's."""
     starts = entry_rows(matrix.indptr)
     shares = matrix.data * counted.one.sum(axis=1)[starts] / counted.one.sum()
     periods = [axis.period for axis in counted.axes]
@@ -78,7 +78,7 @@ def inflation(
     ]
     # Circular variables count wherever they lie, and the others within their axes.
     edges = [axis.edges[[0, -1]] for axis in counted.axes]
-    # In a single bin, each sum would wait for the one before.
+    # Several bins are for speed only: in a single bin, each addition would wait for the one before.
     edges[0] = np.linspace(edges[0][0], edges[0][1], _BINS + 1)
     plan = Plan((lag,), 2, tuple(periods), tuple(periods))
     sums = Sums.zeros(plan, _BINS)
@@ -92,8 +92,11 @@ def inflation(
 
 
 def warn_if_coarse(chain: MarkovChain) -> None:
-    """A chain moves by whole cells, which widens steps that are much smaller. Directions are left
-    to the account, as a few sectors are what is wanted of them."""
+    """Warn if the cells are so wide that the chain's diffusion is inflated.
+
+    A chain moves by whole cells, which widens increments that are much smaller. Circular variables
+    give no warning, because a few wide sectors are what is wanted of a direction.
+    """
     account = chain.account
     assert account is not None
     for name, axis, ratio in zip(chain.names, chain.axes or (), account.inflation, strict=True):

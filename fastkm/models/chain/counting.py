@@ -1,4 +1,4 @@
-"""The cells that some data visit, and the steps between those that are connected."""
+"""Counting the transitions of some data within their largest strongly connected set of cells."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,20 +21,20 @@ _MOST_LOST_SHARE = 0.5
 DISCONNECTED = "disconnected-states"
 _NOTABLE_LOST_SHARE = 0.05
 _NOTABLE_LOST_ROWS = 10
-"""Dropping states earns a warning if they hold more than that share and this many rows."""
+"""The rows that dropped states must exceed, as well as `_NOTABLE_LOST_SHARE`, for a warning."""
 
 
 class Counted(NamedTuple):
-    """The connected cells of some data, and the steps between them."""
+    """The strongly connected cells of some data, and the transition counts between them."""
 
     axes: tuple[Axis, ...]
     cells: Array
     observations: Array
-    """The rows in each cell."""
+    """The number of rows in each cell."""
     one: Any
-    """C1, as a CSR matrix."""
+    """The counts C1 of pairs one step apart, as a CSR matrix."""
     two: Any
-    """C2, as a CSR matrix."""
+    """The counts C2 of pairs two steps apart, as a CSR matrix."""
     account: dict[str, Any]
     """The fields of a `FitAccount` that counting decides."""
 
@@ -45,7 +45,7 @@ class Counted(NamedTuple):
 
 
 def _visited(one_step: Array, no_cell: int) -> tuple[Array, Array]:
-    """The cells that hold rows, and how many. Every row starts a pair, if only to `no_cell`."""
+    """Return the visited cells and their row counts. Each row starts a pair, if only to no cell."""
     codes, counts = one_step
     starts = codes // (no_cell + 1)
     firsts = np.flatnonzero(np.diff(starts, prepend=-1))
@@ -56,17 +56,17 @@ def _visited(one_step: Array, no_cell: int) -> tuple[Array, Array]:
 
 
 def _matrix(table: Array, state_of_cell: Array) -> Any:
-    """The counts of a table of `Pairs`, between the cells whose state is not -1."""
+    """Convert a table of `Pairs` to a CSR count matrix, without the cells whose state is -1."""
     from scipy.sparse import csr_array
 
     codes, counts = table
     start_cells, end_cells = np.divmod(codes, state_of_cell.size)
     starts = state_of_cell[start_cells]
     ends = state_of_cell[end_cells]
-    kept = (starts >= 0) & (ends >= 0)
+    is_counted = (starts >= 0) & (ends >= 0)
     size = int(state_of_cell.max()) + 1
-    indptr = np.searchsorted(starts[kept], np.arange(size + 1))
-    return csr_array((counts[kept], ends[kept], indptr), shape=(size, size))
+    indptr = np.searchsorted(starts[is_counted], np.arange(size + 1))
+    return csr_array((counts[is_counted], ends[is_counted], indptr), shape=(size, size))
 
 
 def _warn_if_stretched(
@@ -115,25 +115,25 @@ def count_steps(source: Source, bins: binning.Bins, executor: Executor, lag: int
     checks.whole(cells.size, "The number of states", 1, limits.STATES)
     _warn_if_stretched(wishes, axes, names, cells, observations)
 
-    # Every visited cell is a state at first. Then those that are kept are numbered again.
+    # Every visited cell is a state at first. Then the connected ones are renumbered.
     state_of_cell = np.full(pairs.cells + 1, -1, np.int32)
     state_of_cell[cells] = np.arange(cells.size)
-    kept = largest_class(_matrix(totals["one"], state_of_cell), observations)
-    state_of_cell[cells] = np.where(kept, np.cumsum(kept) - 1, -1)
+    is_connected = largest_class(_matrix(totals["one"], state_of_cell), observations)
+    state_of_cell[cells] = np.where(is_connected, np.cumsum(is_connected) - 1, -1)
     one = _matrix(totals["one"], state_of_cell)
     two = _matrix(totals["two"], state_of_cell)
 
     rows_inside = int(observations.sum())
-    rows_lost = int(observations[~kept].sum())
+    rows_lost = int(observations[~is_connected].sum())
     _check_rows_lost(rows_lost, rows_inside)
     account = {
         "rows": source.size,
         "complete_rows": rows_inside + totals["outside"],
         "rows_out_of_range": totals["outside"],
         "states_visited": cells.size,
-        "states_kept": int(kept.sum()),
+        "states_kept": int(is_connected.sum()),
         "rows_in_dropped_states": rows_lost,
         "one_step_pairs": int(one.sum()),
         "two_step_pairs": int(two.sum()),
     }
-    return Counted(axes, cells[kept], observations[kept], one, two, account)
+    return Counted(axes, cells[is_connected], observations[is_connected], one, two, account)

@@ -1,4 +1,4 @@
-"""From measured series to a Markov chain."""
+"""Fitting a Markov chain to measured series."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ from fastkm.engine.sources import as_source, whole_axes
 from fastkm.models.chain.account import REVERSIBLE, FitAccount
 from fastkm.models.chain.cautions import inflation, warn_if_coarse, warn_if_unlike
 from fastkm.models.chain.counting import count_steps
-from fastkm.models.chain.likelihood import Estimate, Likelihood, objective
+from fastkm.models.chain.likelihood import Likelihood, MatrixEstimate, objective
 from fastkm.models.chain.model import LABELS, MarkovChain, fitted_chain
 from fastkm.models.chain.potentials import reversible_matrix
 from fastkm.models.chain.states import state_means
@@ -25,16 +25,16 @@ from fastkm.models.chain.states import state_means
 ESTIMATORS = ("two-step", "one-step")
 _CHECKED_ROWS = 2**20
 _TOLERANCE = 1e-8
-"""The two-step fit ends when no probability moves by more."""
+"""The largest change of any probability at which the two-step fit has converged."""
 _SIMPLER = 'Use fewer bins, or estimator="one-step".'
 
 
-def _estimate(estimator: str, one: Any, two: Any, threads: int) -> Estimate:
-    """The probability of each transition in `one`."""
+def _estimate(estimator: str, one: Any, two: Any, threads: int) -> MatrixEstimate:
+    """Estimate the probability of each transition that has a count in `one`."""
     counts = one.data.astype(np.float64)
     if estimator == "one-step":
         departures = np.repeat(one.sum(axis=1), np.diff(one.indptr))
-        return Estimate(counts / departures, iterations=0, converged=True)
+        return MatrixEstimate(counts / departures, iterations=0, converged=True)
     likelihood = Likelihood(one, two, threads)
     if likelihood.path_count > limits.TWO_STEP_PATHS:
         raise InputError(
@@ -52,7 +52,7 @@ def _estimate(estimator: str, one: Any, two: Any, threads: int) -> Estimate:
 
 
 def _bins_of_labels(source: Source, executor: Executor) -> list[Axis]:
-    """Give each whole number a bin to itself."""
+    """Return axes with one bin for each whole number, for data that are states already."""
     for chunk in executor.chunks(source, chunk_rows=_CHECKED_ROWS):
         values = chunk.rows.host(0, chunk.size)
         if (fractions := values[np.isfinite(values) & (values != np.rint(values))]).size:
@@ -97,8 +97,9 @@ def fit(
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     bins : int, Axis, edges, or a list of them, optional
         One count for all variables, or an entry for each. A count spans the finite values, or a
-        fitted model's own axis. A flat list that holds a float is one variable's edges. Without
-        bins, the data must be whole numbers, and each is a state. Those are then its `values`.
+        fitted model's own axis. `[20, 30]` gives 20 and 30 bins for two variables, and
+        `[0.0, 0.5, 2.0]` gives the edges for one. Without bins, the data must be whole numbers.
+        Each is then a state, and the chain's `values` are those numbers.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     dt : float, optional
@@ -108,8 +109,8 @@ def fit(
     estimator : {"two-step", "one-step"}
         Whether pairs two steps apart count too.
     reversible : bool
-        Whether to fit, in place of either estimator, the most likely matrix with detailed balance.
-        It uses the pairs one step apart.
+        Whether to fit, in place of either estimator, the maximum-likelihood matrix with detailed
+        balance. It uses the pairs one step apart.
     state_values : {"centre", "mean"}
         What a state stands for: its cell's centre, or the mean of the data in it.
     threads : int, optional
@@ -130,7 +131,7 @@ def fit(
     checks.one_of(estimator, "estimator", ESTIMATORS)
     checks.one_of(state_values, "state_values", ("centre", "mean"))
     source = as_source(data, variables, dt)
-    lag = checks.whole(lag, "lag", 1, limits.LAG // 2)  # a two-step pair reaches twice as far
+    lag = checks.whole(lag, "lag", 1, limits.LAG // 2)  # a two-step pair spans twice the lag
     threads = thread_count(threads)
     executor = Executor("cpu", threads, progress)
     if bins is None:
@@ -144,7 +145,7 @@ def fit(
     if reversible:
         estimator = REVERSIBLE
         matrix = reversible_matrix(one)
-        estimate = Estimate(matrix.data, iterations=0, converged=True)
+        estimate = MatrixEstimate(matrix.data, iterations=0, converged=True)
     else:
         estimate = _estimate(estimator, one, two, threads)
         matrix = type(one)((estimate.probabilities, one.indices, one.indptr), shape=one.shape)

@@ -1,7 +1,8 @@
-"""The objective -sum C1 log P - sum C2 log (P P), and its minimisation.
+"""The two-step negative log-likelihood -sum C1 log P - sum C2 log (P P), and its minimisation.
 
-A pair two steps apart has a path through each middle state that P allows. A path is two
-transitions, which are entries of the CSR matrix P.
+C1 and C2 count the pairs of states one and two steps apart. A two-step pair (i, j) has a path i ->
+k -> j through each middle state k that P allows. A path is stored as its two transitions, which are
+positions among the entries of the CSR matrix P.
 """
 
 from collections.abc import Iterator
@@ -16,43 +17,43 @@ from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import Array
 from fastkm.models.chain.structure import entry_rows
 
-_BLOCK = 2**23
-"""The middle states that are tried for one block of listed pairs. It has no more paths than
-that."""
+_CHUNK_MIDDLES = 2**23
+"""The middle states that are tried for one chunk of pairs, which bounds the chunk's paths."""
 _PATHS_IN_A_PART = 2**20
 _PATHS_FOR_A_TRANSITION = 16
-"""Each part of an E step has an array over all transitions, which so many paths repay."""
+"""The fewest paths per transition in a part of the E step, to repay its array of transitions."""
 _MOST_PARTS = 32
 _MOST_ITERATIONS = 5000
 _MOST_REFIT_ITERATIONS = 200
-_MEMORY = 12
+_MEMORY = 12  # the iterates that Anderson acceleration mixes
 _RIDGE = 1e-10
 _ROUNDING = 1e-13
-"""A rise of the objective by this share is none."""
+"""The relative rise of the objective that is put down to rounding."""
 
 
-class Estimate(NamedTuple):
+class MatrixEstimate(NamedTuple):
     probabilities: Array
-    """Of each transition."""
+    """The probability of each transition, in the order of the CSR matrix's entries."""
     iterations: int
     converged: bool
 
 
-class PathBlock(NamedTuple):
+class PathChunk(NamedTuple):
     """The paths of some two-step pairs."""
 
     pairs: slice
     offsets: Array
-    """Where each pair's paths begin."""
+    """The position in `paths` at which each pair's paths begin."""
     paths: Array
-    """The two transitions of each."""
+    """The two transitions of each path."""
 
 
 class _Anderson:
     """Anderson's acceleration of a fixed-point iteration (Walker and Ni, 2011).
 
-    The next point is that mixture of the last few images whose moves come nearest to cancelling.
-    Products go through `einsum`, as those of BLAS round differently with its threads.
+    For x = g(x), the next point is sum_i w_i g(x_i) over the last few iterates, with weights that
+    sum to 1 and minimise |sum_i w_i (g(x_i) - x_i)|. An *image* is g(x), and a *move* is g(x) - x.
+    Products use `einsum`, because the rounding of BLAS depends on its number of threads.
     """
 
     def __init__(self, size: int) -> None:
@@ -72,7 +73,7 @@ class _Anderson:
 
 
 def _pattern(matrix: Any) -> tuple[Array, Array]:
-    """Give where the entries of a CSR matrix are. Numba tests unsigned indices for nothing."""
+    """Return a CSR matrix's index arrays as unsigned, which spares Numba its test for negatives."""
     return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32)
 
 
@@ -96,7 +97,7 @@ class Likelihood:
         self._indptr = one.indptr.astype(np.int64)
         paths_before = np.append(0, np.diff(self._indptr)[one.indices].cumsum())[one.indptr]
         self.path_count = int(paths_before[-1])
-        # The parts depend on the data alone, so that the threads change no bit.
+        # The parts depend on the data alone, so the result is the same on any number of threads.
         repaid = self.path_count // max(_PATHS_IN_A_PART, _PATHS_FOR_A_TRANSITION * one.nnz)
         parts = 2 ** int(np.log2(np.clip(repaid, 1, _MOST_PARTS)))
         firsts = paths_before.searchsorted(np.arange(parts) * self.path_count // parts)
@@ -107,7 +108,7 @@ class Likelihood:
         return host.normalise(self._indptr, weights)
 
     def step(self, p: Array, one: Array, two: Array) -> tuple[Array, float]:
-        """Give the probabilities after one step of EM, and the objective before it."""
+        """Return the probabilities after one EM step, and the objective before it."""
         probabilities = np.empty(two.size)
 
         def credit_from(states: tuple[int, int]) -> Array:
@@ -118,8 +119,8 @@ class Likelihood:
         credit = sum(ordered_map(credit_from, self._parts, self._threads))
         return self.normalised(one + credit * p), -_log_sum(one, p) - _log_sum(two, probabilities)
 
-    def minimise(self, one: Array, two: Array, tolerance: float) -> Estimate:
-        """Run EM, with the middle state hidden, until no probability moves by over `tolerance`."""
+    def minimise(self, one: Array, two: Array, tolerance: float) -> MatrixEstimate:
+        """Run expectation-maximisation, with the middle state hidden, to within `tolerance`."""
         p = image = self.normalised(one)
         anderson = _Anderson(p.size)
         least = np.inf
@@ -133,13 +134,13 @@ class Likelihood:
             image, least = trial, objective
             move = image - p
             if np.abs(move).max() <= tolerance:
-                return Estimate(image, iteration, converged=True)
+                return MatrixEstimate(image, iteration, converged=True)
             # No probability falls below half of where EM leads, so all stay positive.
             p = self.normalised(np.maximum(anderson.mixture(image, move), image / 2))
-        return Estimate(image, _MOST_ITERATIONS, converged=False)
+        return MatrixEstimate(image, _MOST_ITERATIONS, converged=False)
 
-    def paths(self) -> Iterator[PathBlock]:
-        """List the paths of all pairs, a block at a time."""
+    def paths(self) -> Iterator[PathChunk]:
+        """List the paths of all pairs, a chunk at a time."""
         targets = self._one.indices.astype(np.int64)
         starts = entry_rows(self._two.indptr)
         ends = self._two.indices.astype(np.int64)
@@ -148,30 +149,30 @@ class Likelihood:
         entries = np.argsort(targets, kind="stable")
         by_target = np.append(0, entering.cumsum()), entry_rows(self._indptr)[entries], entries
         middles = np.append(0, entering[ends].cumsum())
-        firsts = np.unique(middles.searchsorted(np.arange(0, middles[-1], _BLOCK)))
+        firsts = np.unique(middles.searchsorted(np.arange(0, middles[-1], _CHUNK_MIDDLES)))
         for first, stop in pairwise([*firsts, ends.size]):
             pairs = slice(first, stop)
             most = int(middles[stop] - middles[first])
             listed = host.list_paths(
                 self._indptr, targets, *by_target, starts[pairs], ends[pairs], most
             )
-            yield PathBlock(pairs, *listed)
+            yield PathChunk(pairs, *listed)
 
     @cached_property
-    def _only_block(self) -> PathBlock | None:
-        block = next(self.paths(), None)
-        return block if block and block.pairs.stop == self._two.nnz else None
+    def _only_chunk(self) -> PathChunk | None:
+        chunk = next(self.paths(), None)
+        return chunk if chunk and chunk.pairs.stop == self._two.nnz else None
 
     def refit(self, one: Array, two: Array, tolerance: float) -> Array:
-        """Give the probabilities of `minimise`, and faster where many counts are 0."""
-        if self._only_block is None:
+        """Return the probabilities of `minimise`, faster for a resample with many counts of 0."""
+        if self._only_chunk is None:
             return self.minimise(one, two, tolerance).probabilities
-        _, offsets, paths = self._only_block
+        _, offsets, paths = self._only_chunk
         return host.refit(self._indptr, offsets, paths, one, two, tolerance, _MOST_REFIT_ITERATIONS)
 
 
 def objective(matrix: Any, one: Any, two: Any, threads: int) -> float:
-    """Give that of any matrix which has at least the transitions of `one`."""
+    """Return the objective of any matrix that has at least the transitions of `one`."""
     counts = one.data
     if matrix.nnz != one.nnz:
         counts = one[entry_rows(matrix.indptr), matrix.indices]

@@ -10,7 +10,7 @@ from fastkm.base.errors import InputError
 
 _CSR_PARTS = ("data", "indices", "indptr")
 _SUM_TOLERANCE = 1e-6
-"""How far from 1 a state's probabilities may add up. Those rounded to float32 pass."""
+"""The tolerance on the sum of a row. Probabilities that were rounded to float32 pass."""
 
 
 def as_arrays(matrix: Any, name: str) -> dict[str, Array]:
@@ -18,7 +18,7 @@ def as_arrays(matrix: Any, name: str) -> dict[str, Array]:
 
 
 def from_arrays(arrays: dict[str, Array], name: str, states: int) -> Any:
-    """The inverse of `as_arrays`: a read-only CSR matrix on the same memory."""
+    """Rebuild a read-only CSR matrix from the result of `as_arrays`, without copying."""
     from scipy.sparse import csr_array
 
     parts = tuple(checks.frozen(arrays[f"{name}_{part}"]) for part in _CSR_PARTS)
@@ -26,7 +26,7 @@ def from_arrays(arrays: dict[str, Array], name: str, states: int) -> Any:
 
 
 def _csr_copy(matrix: Any) -> Any:
-    """In float64. SciPy's conversions trust the indices, so those are checked first."""
+    """Return a float64 CSR copy, checking the indices first, as SciPy's conversions trust them."""
     from scipy import sparse
 
     if sparse.issparse(matrix):
@@ -62,7 +62,7 @@ def _by_label(table: Any) -> Any:
 
 
 def _canonical(matrix: Any) -> Any:
-    """A CSR copy of a square matrix, with sorted columns, no duplicates and no stored zeros."""
+    """Return a CSR copy of a square matrix, with sorted columns and no duplicates or zeros."""
     from scipy import sparse
 
     if hasattr(matrix, "columns"):
@@ -86,7 +86,7 @@ def _canonical(matrix: Any) -> Any:
 
 
 def stochastic(matrix: Any) -> Any:
-    """A canonical CSR copy, if the matrix holds each state's transition probabilities."""
+    """Check that a matrix is row-stochastic, and return a canonical CSR copy."""
     copy = _canonical(matrix)
     valid = np.isfinite(copy.data) & (copy.data > 0)
     if not valid.all():
@@ -107,7 +107,7 @@ def stochastic(matrix: Any) -> Any:
 
 
 def stored(arrays: dict[str, Array], name: str, states: int, kinds: str) -> Any:
-    """A canonical matrix from a file, whose entries are of these NumPy kinds."""
+    """Return a canonical matrix from a file's arrays, with entries of these NumPy `kinds`."""
     for part, part_kinds, length in (
         ("data", kinds, -1),
         ("indices", "i", -1),

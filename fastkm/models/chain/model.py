@@ -20,13 +20,13 @@ from fastkm.engine.walker import Origin
 from fastkm.models.chain import matrices, structure
 from fastkm.models.chain.account import REVERSIBLE, FitAccount
 from fastkm.models.chain.walker import PlainWalker
-from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
+from fastkm.models.model import Model, RunOptions, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 
 _DISTRIBUTION_SUM_TOLERANCE = 1e-9
-"""How far from 1 the stationary law in a file may add up."""
+"""The tolerance on the sum of the stationary distribution in a file."""
 _DISTRIBUTION_STEP_TOLERANCE = 1e-4
-"""How far one step may move it. This leaves room for a law from `structure.distribution_near`."""
+"""The tolerance on |pi P - pi| in a file. It admits a pi from `structure.distribution_near`."""
 
 
 def _checked_values(values: ArrayLike | None, states: int) -> Array:
@@ -60,11 +60,11 @@ class MarkovChain(Model):
     dt : float
         The time step.
     names : list of str, optional
-        Of the variables. By default x0, x1 and so on.
+        The variables' names. By default x0, x1 and so on.
     units : list of str, optional
-        Of the variables.
+        The variables' units.
     time_unit : str, optional
-        That of `dt`.
+        The unit of `dt`.
 
     Examples
     --------
@@ -124,12 +124,12 @@ class MarkovChain(Model):
 
     @property
     def counts(self) -> Any:
-        """C1: how often each transition was measured."""
+        """The counts C1 of how often each transition was measured."""
         return matrices.from_arrays(self._sparse, "counts", self.states) if self.account else None
 
     @property
     def two_step_counts(self) -> Any:
-        """C2: how often each pair of states was measured two steps apart."""
+        """The counts C2 of how often each pair of states was measured two steps apart."""
         return matrices.from_arrays(self._sparse, "two", self.states) if self.account else None
 
     @cached_property
@@ -147,7 +147,7 @@ class MarkovChain(Model):
         )
         return PlainWalker(transitions, self.values)
 
-    def _setup(self, options: Options) -> Setup:
+    def _setup(self, options: RunOptions) -> Setup:
         if options.covariate is not None:
             raise InputError("covariate= needs a steered chain that was fitted with one.")
         if options.after is not None:
@@ -171,12 +171,12 @@ class MarkovChain(Model):
 
     @cached_property
     def stationary(self) -> Array:
-        """The law pi with pi P = pi. Transient states have probability 0."""
+        """The stationary distribution pi, with pi P = pi. Transient states have probability 0."""
         count = int(self._classes.max()) + 1
         if count > 1:
             raise InputError(
-                f"The chain has {count:,} closed classes, so it has no single stationary law. "
-                "Simulate it from a given start=, and estimate from that run."
+                f"The chain has {count:,} closed classes, so it has no single stationary "
+                "distribution. Simulate it from a given start=, and estimate from that run."
             )
         closed = self._classes == 0
         matrix = self.matrix
@@ -189,19 +189,19 @@ class MarkovChain(Model):
     def simulate(
         self, steps: int, *, seed: int, stream: int = 0, start: int | None = None, begin: Any = None
     ) -> Run:
-        """A lazy run.
+        """Return a lazy run, which is sampled only when it is used.
 
         Parameters
         ----------
         steps : int
-            The rows of a run, its first included.
+            The number of rows in a run, including the start.
         seed : int
-            Of the random numbers.
+            The seed of the random numbers.
         stream : int
-            Which of the seed's independent runs.
+            The index of the run among the seed's independent runs.
         start : int, optional
-            The first state's number, or its label if `fit` took the states as they are. By default,
-            a typical one is drawn.
+            The first state's index, or its label if `fit` was called without bins. By default it is
+            drawn from the stationary distribution.
         begin : str or datetime, optional
             The time of the first row.
 
@@ -220,18 +220,19 @@ class MarkovChain(Model):
         start: ArrayLike | None = None,
         begin: Any = None,
     ) -> Ensemble:
-        """Independent lazy runs. Member i is stream i of the seed.
+        """Return independent lazy runs. Member i is stream i of the seed.
 
         Parameters
         ----------
         members : int
             The number of runs.
         steps : int
-            The rows of a run, its first included.
+            The number of rows in a run, including the start.
         seed : int
-            Of the random numbers.
+            The seed of the random numbers.
         start : int or array, optional
-            The first state of all members, or of each. By default, typical ones are drawn.
+            The first state of all members, or of each. By default they are drawn from the
+            stationary distribution.
         begin : str or datetime, optional
             The time of the first row.
 
@@ -254,14 +255,14 @@ class MarkovChain(Model):
         return header, arrays
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
-        """The header and the arrays of its file."""
+        """Return the header and the arrays of the chain's file."""
         has_one_distribution = self._classes.max() == 0
         return self._contents(self.stationary if has_one_distribution else None)
 
     def save(self, path: storage.FilePath, *, overwrite: bool = False) -> None:
         """Write the chain to exactly this path, whole or not at all.
 
-        The stationary law goes with it, so that a seed draws the same start on any machine.
+        The stationary distribution is saved too, so that a seed draws the same start everywhere.
 
         Parameters
         ----------
@@ -304,7 +305,7 @@ def has_labels(chain: MarkovChain) -> bool:
 
 
 def numbers_of(chain: MarkovChain, labels: ArrayLike, name: str) -> Any:
-    """Give the number of each of some states of the data. Those never visited have none."""
+    """Convert the data's state labels to state indices. A label that the chain lacks is refused."""
     known = chain.values[:, 0]
     given = checks.real_array(labels, name)
     if not np.isin(given, known).all():
@@ -316,7 +317,7 @@ def numbers_of(chain: MarkovChain, labels: ArrayLike, name: str) -> Any:
 
 
 def on_grid(chain: MarkovChain, axes: tuple[Axis, ...]) -> MarkovChain:
-    """Let a chain that was not fitted know the cells that its states stand for."""
+    """Attach to a chain that was not fitted the axes of the cells that its states stand for."""
     vars(chain)["axes"] = axes
     return chain
 
@@ -331,7 +332,7 @@ def fitted_chain(
     distribution: Array | None = None,
     lag: int = 1,
 ) -> MarkovChain:
-    """A chain with what a fit knows of it. `counts` are those at one and at two steps."""
+    """Build a chain with the results of its fit. `counts` are those at one and at two steps."""
     one, two = counts
     chain = MarkovChain(matrix, values, **vars(labels))
     chain._sparse.update(matrices.as_arrays(one, "counts"))
@@ -351,18 +352,15 @@ def _with_stored_fit(
     chain: MarkovChain, labels: Labels, header: storage.Header, arrays: dict[str, Array]
 ) -> MarkovChain:
     axes = axes_from(arrays)
+    # An old file has no inflation.
     account = storage.record(FitAccount, {"inflation": ()} | header["account"])
     matrix = chain.matrix
     one = matrices.stored(arrays, "counts", chain.states, "i").astype(np.int64)
     two = matrices.stored(arrays, "two", chain.states, "i").astype(np.int64)
+    # A reversible fit allows each measured transition in both directions.
+    allowed = one + one.T if account.estimator == REVERSIBLE else one
     fits = (
-        np.array_equal(
-            (one + one.T if account.estimator == REVERSIBLE else one)
-            .tocsr()
-            .sorted_indices()
-            .indices,
-            matrix.indices,
-        )
+        np.array_equal(allowed.tocsr().sorted_indices().indices, matrix.indices)
         and len(axes) == len(chain.names)
         # Each state has a cell to itself, and states are in C order of their cells.
         and (np.diff(cell_numbers(axes, chain.values), prepend=-1) > 0).all()
@@ -376,14 +374,14 @@ def _with_stored_fit(
 def _stored_distribution(chain: MarkovChain, arrays: dict[str, Array]) -> Array:
     distribution = storage.stored(arrays, "stationary", "f", (chain.states,))
     if (distribution < 0).any() or abs(distribution.sum() - 1) > _DISTRIBUTION_SUM_TOLERANCE:
-        raise InputError("its stationary law is not a probability law")
+        raise InputError("its stationary distribution is negative or does not sum to 1")
     if np.abs(distribution @ chain.matrix - distribution).sum() > _DISTRIBUTION_STEP_TOLERANCE:
-        raise InputError("its stationary law is not that of its matrix")
+        raise InputError("its stationary distribution is not that of its matrix")
     return distribution
 
 
 def rebuild_chain(header: storage.Header, arrays: dict[str, Array]) -> MarkovChain:
-    """The inverse of `MarkovChain.contents`, with every field checked."""
+    """Rebuild a chain from the result of `MarkovChain.contents`, checking every field."""
     values = storage.stored(arrays, "values", "f", (-1, -1))
     states, variables = values.shape
     labels = Labels.stored(header, variables)

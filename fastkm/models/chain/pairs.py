@@ -1,6 +1,7 @@
-"""How often a source moves from each cell to each other, in one step and in two.
+"""Counting the pairs of cells that are one step and two steps apart in a source.
 
-A table of counts is 2 x N: the distinct codes of some pairs, rising, above their counts.
+A *table of counts* is a 2 x N array. Its first row holds the distinct codes of the pairs in
+ascending order, and its second row holds their counts.
 """
 
 import math
@@ -22,30 +23,29 @@ from fastkm.engine.chunk import Chunk
 from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs
 
-PIECE = 2**20
-"""The rows that a kernel is given at a time, and the fewest that are worth another thread."""
+_CALL_ROWS = 2**20
+"""The rows in one call of the kernel, which are also the fewest that are worth another thread."""
 _CHUNK_ROWS = 2**24
-"""Enough pieces for 16 threads."""
+"""The rows in a chunk: one call for each of 16 threads."""
 _FIRST_HASH_WORDS = 2**16
-"""The kernel grows a hash table that fills up."""
+"""The initial size of a hash table. The kernel grows a table that fills up."""
 _ROWS_FOR_A_CELL = 64
-"""A table by move has a line for every cell, to be cleared and read. It takes this many rows in
-each to repay that."""
+"""The fewest rows per cell that repay clearing and reading a table by move."""
 _MOST_CELLS_BY_MOVE = 2**16
-"""At about 1 KB for each, in two tables for each thread."""
+"""The most cells for tables by move. A cell takes about 1 KB, in two tables for each thread."""
 
 
 class _Phase(NamedTuple):
-    """Every `lag`-th row of a piece, from some first one. Its neighbours are one step apart."""
+    """Every `lag`-th of some rows, so that consecutive samples are one step of the chain apart."""
 
     samples: Array
     starts: int
-    """How many of its rows start a pair."""
+    """The number of samples that start a pair."""
     cuts: Array
 
 
 def added_counts(*tables: Array) -> Array:
-    """Several tables of counts as one."""
+    """Add several tables of counts into one."""
     both = np.concatenate(tables, axis=1)
     if not both.size:
         return both
@@ -57,7 +57,7 @@ def added_counts(*tables: Array) -> Array:
 
 
 def _listed(hashed: Array) -> Array:
-    """The table of counts in a hash table. A slot holds code + 1, or 0 if free, and a count."""
+    """Convert a hash table to a table of counts. A slot holds code + 1 (0 if free) and a count."""
     slots = hashed.view(np.int64).reshape(-1, 2)
     filled = np.flatnonzero(slots[:, 0] != 0)
     filled = filled[np.argsort(slots[filled, 0])]
@@ -69,16 +69,19 @@ def _phases(rows: Rows, begin: int, size: int, lag: int) -> Iterator[_Phase]:
     samples = rows.host(begin, end)
     cuts = rows.cuts_in(begin, end)
     for first in range(min(lag, size)):
-        own = np.ascontiguousarray(samples[first::lag]).reshape(-1)
-        own.flags.writeable = False
-        own_cuts = cuts
-        if lag > 1:  # each moves to the first row of the phase at or after it
-            own_cuts = np.unique((cuts[cuts > first] - first + lag - 1) // lag)
-        yield _Phase(own, len(range(first, size, lag)), own_cuts)
+        phase_samples = np.ascontiguousarray(samples[first::lag]).reshape(-1)
+        phase_samples.flags.writeable = False
+        phase_cuts = cuts
+        if lag > 1:  # each cut moves to the first row of the phase at or after it
+            phase_cuts = np.unique((cuts[cuts > first] - first + lag - 1) // lag)
+        yield _Phase(phase_samples, len(range(first, size, lag)), phase_cuts)
 
 
 class Pairs(Reducer):
-    """Its totals are the tables of counts "one" and "two", and the complete rows "outside".
+    """The reducer that counts pairs of cells.
+
+    Its totals are the tables of counts "one" and "two", and "outside", the number of complete rows
+    that lie outside the axes.
 
     A pair's code is start * (cells + 1) + end. The cell number `cells` stands for none.
     """
@@ -94,7 +97,7 @@ class Pairs(Reducer):
         return {"one": no_counts, "two": no_counts, "outside": 0}
 
     def _tables_by_move(self, rows: int) -> tuple[Array, Array]:
-        """For one step and for two: the column of each move, and the counts by start and column.
+        """Allocate, for one step and two, each move's column and the counts by start and column.
 
         A move is end - start. Common ones are counted here, which saves hashing them. Empty
         tables tell the kernel to hash every pair.
@@ -104,14 +107,14 @@ class Pairs(Reducer):
         return np.zeros((2, 2 * starts), np.uint8), np.zeros((2, starts * host.MOVES), np.uint32)
 
     def _count(self, rows: Rows, grid: Grid, share: tuple[int, int]) -> Totals:
-        """The totals of the pairs that start in one thread's share of the rows."""
+        """Count the pairs that start in one thread's share of the rows."""
         first, stop = share
         periods = tuple(axis.period for axis in self.axes)
         one, two = np.zeros((2, _FIRST_HASH_WORDS), np.uint64)
         tally = np.zeros(3, np.int64)  # the codes in `one` and in `two`, and the rows outside
         columns, by_move = self._tables_by_move(stop - first)
-        for begin in range(first, stop, PIECE):
-            size = min(PIECE, stop - begin)
+        for begin in range(first, stop, _CALL_ROWS):
+            size = min(_CALL_ROWS, stop - begin)
             for samples, starts, cuts in _phases(rows, begin, size, self.lag):
                 one, two = host.count_pairs(
                     samples,
@@ -134,7 +137,7 @@ class Pairs(Reducer):
 
     def of(self, chunk: Chunk, backend: Backend) -> Totals:
         grid = grid_for([axis.edges for axis in self.axes])
-        threads = min(backend.threads, math.ceil(chunk.size / PIECE))
+        threads = min(backend.threads, math.ceil(chunk.size / _CALL_ROWS))
         shares = pairwise(chunk.size * k // threads for k in range(threads + 1))
         totals, *others = ordered_map(partial(self._count, chunk.rows, grid), shares, threads)
         for other in others:

@@ -1,6 +1,7 @@
-"""Newton's method for a number on each state that enters only by its differences along transitions.
+"""Newton's method for a potential u on the states, minimising sum_ij f_ij(u_j - u_i).
 
-Both the fit with detailed balance and the balancing of a matrix are convex problems of this kind.
+The sum runs over a chain's transitions, and each f_ij is convex. The fit with detailed balance and
+the balancing of a matrix are both problems of this kind.
 """
 
 from collections.abc import Callable
@@ -14,17 +15,17 @@ from fastkm.models.chain import structure
 _MOST_STEPS = 200
 _MOST_HALVINGS = 40
 _SETTLED = 1e-10
-"""It ends when no difference along a transition moves by more."""
+"""The largest change of any u_j - u_i at which the iteration has converged."""
 _RIDGE = 1e-14
-"""Of the Hessian's diagonal. It keeps a transition of tiny weight from making it singular."""
+"""The ridge, relative to the Hessian's diagonal, against transitions of almost no weight."""
 _SOLVED = 1e-12
 
 Terms = Callable[[Array], tuple[Array, Array, Array]]
-"""Given the difference along each transition, it gives its term and that term's two derivatives."""
+"""A function from the differences u_j - u_i to f, f' and f'' on each transition."""
 
 
 def _newton_step(hessian: Any, gradient: Array, is_sparse: bool) -> Array:
-    """The first state stays at 0, as only differences count."""
+    """Solve for the Newton step. The first state is pinned at 0, as only differences matter."""
     from scipy import sparse
     from scipy.sparse.linalg import cg
 
@@ -39,7 +40,7 @@ def _newton_step(hessian: Any, gradient: Array, is_sparse: bool) -> Array:
 def best_differences(matrix: Any, terms: Terms) -> Array:
     """Minimise a sum of convex terms of u[end] - u[start], one for each entry of a matrix.
 
-    Its states must be connected. This gives those differences.
+    Return those differences at the minimum. The matrix's states must be connected.
     """
     from scipy import sparse
 
@@ -48,13 +49,15 @@ def best_differences(matrix: Any, terms: Terms) -> Array:
         np.tile(entries, 2),
         np.concatenate([matrix.indices, structure.entry_rows(matrix.indptr)]),
     )
-    along = sparse.csr_array((np.repeat([1.0, -1.0], entries.size), places), (entries.size, size))
+    incidence = sparse.csr_array(
+        (np.repeat([1.0, -1.0], entries.size), places), (entries.size, size)
+    )
     is_sparse = structure.is_planar(matrix)
     differences = np.zeros(entries.size)
     for _ in range(_MOST_STEPS if size > 1 else 0):
-        values, slopes, bends = terms(differences)
-        hessian = (along.T @ sparse.diags_array(bends) @ along).tocsr()
-        move = along @ _newton_step(hessian, along.T @ slopes, is_sparse)
+        values, slopes, curvatures = terms(differences)
+        hessian = (incidence.T @ sparse.diags_array(curvatures) @ incidence).tocsr()
+        move = incidence @ _newton_step(hessian, incidence.T @ slopes, is_sparse)
         with np.errstate(over="ignore"):
             for _ in range(_MOST_HALVINGS):
                 # Near the minimum, rounding hides a gain that the slopes still show.
@@ -68,7 +71,7 @@ def best_differences(matrix: Any, terms: Terms) -> Array:
 
 
 def reversible_matrix(counts: Any) -> Any:
-    """Give the most likely matrix with detailed balance, from strongly connected counts.
+    """Return the maximum-likelihood matrix with detailed balance, for strongly connected counts.
 
     The flow between two states is (C_ij + C_ji) / (q_i + q_j), with q_i = C_i / pi_i. The q
     minimise the sum of C_ij log(1 + q_j / q_i). See Trendelkamp-Schroer, Wu, Paul and Noé,
@@ -91,7 +94,7 @@ def reversible_matrix(counts: Any) -> Any:
 
 
 def balanced(matrix: Any) -> Any:
-    """Give the matrix with the same eigenvalues, and the least sum of entries, that scaling makes.
+    """Return the similar matrix D^-1 P D, with D diagonal, whose entries have the least sum.
 
     Under detailed balance its entries are sqrt(P_ij P_ji), so it is symmetric.
     """

@@ -1,4 +1,4 @@
-"""The states of measured rows, and the values that states stand for. -1 is no state."""
+"""The state indices of measured rows, and the values that states stand for. -1 means no state."""
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 
 _CHUNK_ROWS = 2**20
-"""Means are summed in blocks of this length, so their last digits depend on it."""
+"""The rows in a chunk of `state_means`. The last digits of the means depend on it."""
 
 
 def lookup(ordered: Array, numbers: Array) -> Array:
-    """The position of each number in a sorted array, or -1."""
+    """Return the position of each number in a sorted array, or -1 if it is absent."""
     if not ordered.size:
         return np.full(numbers.shape, -1)
     if ordered[0] >= 0 and ordered[-1] < numbers.size:
@@ -26,7 +26,7 @@ def lookup(ordered: Array, numbers: Array) -> Array:
 
 
 def pair_codes(states: Array, size: int, steps: int, lag: int = 1) -> Array:
-    """Give start * size + end for each pair of 1 or 2 steps, or -1 unless all its rows are states.
+    """Return start * size + end for pairs 1 or 2 steps apart, or -1 if a row has no state.
 
     A step is `lag` rows long.
     """
@@ -38,8 +38,8 @@ def pair_codes(states: Array, size: int, steps: int, lag: int = 1) -> Array:
 
 
 def state_means(source: Source, axes: tuple[Axis, ...], cells: Array, centres: Array) -> Array:
-    """The mean of the rows in each of these cells. Offsets from the centres are what is summed,
-    so that values far from 0 keep their digits."""
+    """Return the mean of the rows in each of these cells."""
+    # Sum the offsets from the centres, so that values far from 0 keep their digits.
     offsets = np.zeros(centres.shape)
     visits = np.zeros(cells.size)
     for chunk in Executor().chunks(source, chunk_rows=_CHUNK_ROWS):
@@ -55,7 +55,7 @@ def state_means(source: Source, axes: tuple[Axis, ...], cells: Array, centres: A
             offsets[:, k] += np.bincount(states, offset, cells.size)
     means = centres + offsets / visits[:, None]
 
-    # Rounding must not carry a mean out of its cell.
+    # Rounding must not move a mean out of its cell.
     bins = np.unravel_index(cells, shape_of(axes))
     for k, axis in enumerate(axes):
         lowest = axis.edges[bins[k]]

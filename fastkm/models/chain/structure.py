@@ -1,4 +1,4 @@
-"""A chain's closed classes, period and stationary law.
+"""A chain's closed classes, period and stationary distribution.
 
 Matrices are CSR. Their rows are start states here, and not time steps.
 """
@@ -15,51 +15,51 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base.errors import InputError
 
 _LONGEST_PERIOD = 2**24
-"""A longer one is of no practical use to the sampler."""
+"""The longest period that is reported. A longer one is of no practical use to the sampler."""
 
 _TOLERANCE = 1e-12
-"""How closely two iterated laws must agree, summed over the states."""
+"""The L1 distance within which two iterated distributions must agree."""
 _LARGE_TRANSITIONS = 2**22
 _TRIAL_ROUNDS = 200
-"""A large chain is iterated this often before its states are even ordered into a band."""
+"""The rounds of power iteration that a large chain tries before it is ordered into a band."""
 _BAND_ENTRIES = 2**27
 """The largest band that is allocated: 1 GiB."""
 _QUICK_WORK = 3e8
-"""An elimination of up to this many operations is done without trying to iterate first."""
+"""The most operations of an elimination that is done without trying to iterate first."""
 _SLOW_WORK = 1e11
-"""One of more than this many gives way to the sparse LU factorisation."""
-_PLANAR_REACH = 8
-"""A grid of n x n states fits a band that reaches about n, or a few times that."""
+"""The most operations of any elimination. Beyond them, the sparse LU factorisation is used."""
+_PLANAR_BANDWIDTH = 8
+"""The largest bandwidth / sqrt(states) of a planar chain. An n x n grid has a bandwidth near n."""
 _ITERATION_WORK = 5e9
 """The visits to a transition after which iteration is given up."""
 _ROUND_OVERHEAD = 10**4
-"""Added to the transitions of a round, which bounds the rounds of a small chain."""
+"""The fixed cost of a round, counted in transitions. It bounds the rounds of a small chain."""
 _ELIMINATION_CALL_WORK = 2**28
 _ITERATION_CALL_WORK = 2**25
-"""The work in one call of each kernel, so that Ctrl-C is heard."""
+"""The work in one call of each kernel, which is bounded so that Ctrl-C stays responsive."""
 _MOST_ROUNDS_IN_A_CALL = 50
-"""Agreement is tested only between calls."""
+"""The most rounds in one call, since convergence is tested only between calls."""
 _SKEW = 8
-"""Uniform draws to this power make a law that is far from the even one."""
+"""The power that turns uniform draws into a start far from the uniform distribution."""
 
 _NEAR_FEWEST_STATES = 500
 _NEAR_MOST_TRANSITIONS = 2**20
-"""`distribution_near` uses BiCGSTAB between these two sizes."""
+"""The two sizes between which `distribution_near` uses BiCGSTAB."""
 _NEAR_RESIDUAL = 1e-8
 _NEAR_ROUNDS = 300
 _NEAR_TOLERANCE = 1e-5
-"""Stands in for `_TOLERANCE` where BiCGSTAB is not used, or fails."""
+"""The replacement for `_TOLERANCE` where BiCGSTAB is not used, or fails."""
 _WAKE_SECONDS = 0.2
-"""How often a wait is broken, so that Ctrl-C is heard."""
+"""The interval at which a wait is interrupted, so that Ctrl-C stays responsive."""
 
 
 def entry_rows(indptr: Array) -> Array:
-    """The row of each entry of a CSR matrix."""
+    """Return the row of each entry of a CSR matrix."""
     return np.repeat(np.arange(indptr.size - 1, dtype=np.int32), np.diff(indptr))
 
 
 def largest_class(counts: Any, observations: Array) -> Array:
-    """Which states form the strongly connected set with the most observations."""
+    """Return a mask of the strongly connected set of states with the most observations."""
     from scipy.sparse.csgraph import connected_components
 
     _, label = connected_components(counts, connection="strong")
@@ -74,7 +74,7 @@ def largest_class(counts: Any, observations: Array) -> Array:
 
 
 def closed_classes(matrix: Any) -> Array:
-    """For each state, the number of its closed class, or -1 if it is transient."""
+    """Return the number of each state's closed communicating class, or -1 if it is transient."""
     from scipy.sparse.csgraph import connected_components
 
     count, label = connected_components(matrix, connection="strong")
@@ -87,7 +87,7 @@ def closed_classes(matrix: Any) -> Array:
 
 
 def common_period(matrix: Any, classes: Array) -> int:
-    """The least common multiple of the closed classes' periods, or 1 if that is impractical."""
+    """Return the least common multiple of the closed classes' periods, or 1 if it is too long."""
     from scipy.sparse.csgraph import dijkstra
 
     stays = (matrix.diagonal() > 0) & (classes >= 0)
@@ -120,42 +120,42 @@ class _Band:
         self.place = np.argsort(reverse_cuthill_mckee(matrix))
         self.starts = self.place[starts]
         self.moves = self.place[matrix.indices] - self.starts
-        self.reach = int(np.abs(self.moves).max())
-        self.width = 2 * self.reach + 1
+        self.bandwidth = int(np.abs(self.moves).max())
+        self.width = 2 * self.bandwidth + 1
 
     @property
     def work(self) -> float:
-        """The operations of an elimination; inf if the band is too large to hold."""
+        """The number of operations in an elimination, or inf if the band is too large to hold."""
         if self.states * self.width > _BAND_ENTRIES:
             return np.inf
-        return self.states * self.reach**2
+        return self.states * self.bandwidth**2
 
     def distribution(self) -> Array:
-        """By state reduction (GTH): states are removed from the last down, and then put back."""
+        """Solve for the stationary distribution by Grassmann-Taksar-Heyman state reduction."""
         band = np.zeros((self.states, self.width))
-        band[self.starts, self.moves + self.reach] = self.probabilities
-        states_in_a_call = max(1, _ELIMINATION_CALL_WORK // (self.reach**2 + 1))
+        band[self.starts, self.moves + self.bandwidth] = self.probabilities
+        states_in_a_call = max(1, _ELIMINATION_CALL_WORK // (self.bandwidth**2 + 1))
         for first in range(self.states - 1, 0, -states_in_a_call):
-            host.eliminate(band, self.reach, first, max(first - states_in_a_call, 0))
-        distribution = host.substitute(band, self.reach)[self.place]
+            host.eliminate(band, self.bandwidth, first, max(first - states_in_a_call, 0))
+        distribution = host.substitute(band, self.bandwidth)[self.place]
         return distribution / distribution.sum()
 
 
 def is_narrow(matrix: Any) -> bool:
-    """Whether its states can be so ordered that an elimination is quick."""
+    """Tell whether a chain's states can be ordered into a band that is quick to eliminate."""
     return _Band(matrix, entry_rows(matrix.indptr)).work <= _QUICK_WORK
 
 
 def is_planar(matrix: Any) -> bool:
-    """Tell whether it is about as sparse as a grid in a plane, so that it factorises quickly."""
+    """Tell whether a chain is about as sparse as a planar grid, so that it factorises quickly."""
     if matrix.nnz > _LARGE_TRANSITIONS:
         return False
     band = _Band(matrix, entry_rows(matrix.indptr))
-    return band.work <= _QUICK_WORK or band.reach**2 <= _PLANAR_REACH**2 * band.states
+    return band.work <= _QUICK_WORK or band.bandwidth**2 <= _PLANAR_BANDWIDTH**2 * band.states
 
 
 def stationary_distribution(matrix: Any, tolerance: float = _TOLERANCE) -> Array:
-    """The stationary law of an irreducible chain.
+    """Return the stationary distribution of an irreducible chain.
 
     Elimination is exact however slowly the chain mixes, but needs a narrow band. Iteration needs
     fast mixing. A sparse LU factorisation takes what is left.
@@ -179,24 +179,27 @@ def stationary_distribution(matrix: Any, tolerance: float = _TOLERANCE) -> Array
 
 
 def _by_column(matrix: Any) -> tuple[Array, Array, Array]:
-    """The CSC form: where each state's entries begin, their start states and probabilities."""
+    """Return the CSC form: where each state's entries begin, their sources and probabilities."""
     columns = matrix.tocsc()
     return columns.indptr.astype(np.int64), columns.indices.astype(np.int32), columns.data
 
 
 def distribution_near(matrix: Any, guess: Array) -> Array:
-    """The stationary law to about 1e-6, from one that is like it, by BiCGSTAB."""
+    """Return the stationary distribution to about 1e-6, by BiCGSTAB from a nearby guess."""
     if guess.size > _NEAR_FEWEST_STATES and matrix.nnz < _NEAR_MOST_TRANSITIONS:
         indptr, sources, p = _by_column(matrix)
         distribution = host.bicgstab(indptr, sources, p, guess, _NEAR_RESIDUAL, _NEAR_ROUNDS)
-        if distribution.min() > -_NEAR_RESIDUAL:  # which the NaN of a failure is not
+        if distribution.min() > -_NEAR_RESIDUAL:  # false for the NaN of a failure
             distribution = np.maximum(distribution, 0)
             return distribution / distribution.sum()
     return stationary_distribution(matrix, _NEAR_TOLERANCE)
 
 
 def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array | None:
-    """Run two different laws forward until they agree, which a stalled one would not show."""
+    """Find the stationary distribution by power iteration, or return None if it is too slow.
+
+    Two different starts must agree, because a single one that has stalled looks converged.
+    """
     indptr, sources, p = _by_column(matrix)
     states = matrix.shape[0]
     distributions = np.column_stack(
@@ -214,7 +217,7 @@ def _iterate(matrix: Any, rounds: int, tolerance: float = _TOLERANCE) -> Array |
 
 
 def balance_of(matrix: Any) -> Any:
-    """1 - P. No 1 - p is formed, so that rare exits keep their digits."""
+    """Return 1 - P, with a diagonal summed from the other entries so that rare moves survive."""
     from scipy import sparse
 
     moves = matrix - sparse.diags_array(matrix.diagonal())
@@ -222,14 +225,15 @@ def balance_of(matrix: Any) -> Any:
 
 
 def factorised(balance: Any) -> Any:
-    """The LU factors of a part of a balance. Its diagonal dominates, so it needs no pivoting,
-    which would undo the ordering that keeps the factors sparse."""
+    """Return the sparse LU factors of a principal submatrix of 1 - P."""
     from scipy.sparse.linalg import splu
 
     solved: Future[Any] = Future()
 
     def solve() -> None:
         try:
+            # The diagonal dominates, so no pivoting is needed. Pivoting would undo the ordering
+            # that keeps the factors sparse.
             unpivoted = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
             solved.set_result(splu(balance.tocsc(), permc_spec="MMD_AT_PLUS_A", **unpivoted))
         except Exception as error:

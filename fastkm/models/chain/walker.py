@@ -1,4 +1,4 @@
-"""The walk of a `MarkovChain`, whose carry is its state alone."""
+"""The walker of a `MarkovChain`, whose run state is just its state index."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -31,17 +31,17 @@ class PlainWalker(StateWalker):
     def digest(self) -> str:
         chain = self._transitions
         key = "digest", digest([self.tables[0]])
-        if key not in chain.derived:  # every result asks, and a large chain takes long
+        if key not in chain.derived:  # cached: every result needs it, and a large chain is slow
             arrays = [chain.indptr, chain.targets, chain.probabilities, self.tables[0]]
             chain.derived[key] = digest(arrays)
         return str(chain.derived[key])
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
-        """The state that draw 0 picks from the stationary law."""
+        """Draw start states from the stationary distribution, by inverse transform of draw 0."""
         assert origin.cumulative is not None
-        # Python's integers make a single draw sooner than NumPy does.
-        found = uniforms(keys, 0) if len(keys) > 1 else [uniform(Key(*keys[0].tolist()), 0)]
-        return origin.cumulative.searchsorted(found, side="right")[:, None]
+        # For a single draw, Python's integers are faster than NumPy.
+        draws = uniforms(keys, 0) if len(keys) > 1 else [uniform(Key(*keys[0].tolist()), 0)]
+        return origin.cumulative.searchsorted(draws, side="right")[:, None]
 
     def coalescence_steps(self, run_state: RunState, budget: int) -> float:
         return host.Pace.of(self._transitions).coalescence_steps(

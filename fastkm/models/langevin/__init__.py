@@ -1,1 +1,1 @@
-"""Langevin equations: the model, its functions and its walk."""
+"""Langevin equations: the model, its compiled functions and its integration."""

@@ -1,12 +1,12 @@
 """Summing a Langevin ensemble while it is integrated, so that its paths are never stored.
 
-One path is serial, so members are fast only in the lanes of a vector. A *batch* of members
-therefore moves on together, one chunk of rows at a time. Each thread takes some *groups* of the
-batch through *tiles* that fit its cache, and sums each tile at once. In a tile the members of a
-group are interleaved, just as the lanes leave them. Groups have fixed sizes and sums of their own,
-so that the sums round alike on any number of threads.
+One path is serial, so integration is fast only with a member in each SIMD lane. A *batch* of
+members therefore advances together, one chunk of rows at a time. The batch is divided into
+*groups*. Each thread integrates some groups into *tiles*, buffers that fit its cache, and sums each
+tile at once. In a tile the members of a group are interleaved, as the lanes write them. Groups have
+fixed sizes and separate sums, so the rounding is the same on any number of threads.
 
-A cursor within a batch counts the rows that are done. Its run state is the number of the batch's
+A cursor within a batch counts the rows that are done. Its run state is the index of the batch's
 first member, followed by the points of all its members.
 """
 
@@ -35,39 +35,40 @@ from fastkm.engine.source import Answer, Cursor, Needs
 _VECTOR = 8
 _LARGEST_GROUP = 4 * _VECTOR
 _FEWEST_GROUPS = 16
-"""Groups are made smaller, down to one vector, until a batch has this many."""
+"""The number of groups that a batch aims for. Groups shrink, down to one vector, to give it."""
 _LARGEST_BATCH = 64 * _LARGEST_GROUP
-"""A group for each of 64 cores."""
+"""The most members in a batch: a group for each of 64 cores."""
 _MOST_VECTORIZED = 8 * _VECTOR
 """The members that one thread integrates at once."""
 _TILE_ROWS = 2**20
-"""The rows in all tiles of a thread: 8 MB for a variable. Shorter tiles would fit more caches, but
-the Python between two would then hold the GIL for over 3 % of the time."""
+"""The rows in all tiles of a thread: 8 MB per variable.
+
+Shorter tiles would fit more caches, but the Python code between two tiles would then hold the GIL
+for over 3 % of the time.
+"""
 _CHUNKS_OF_A_GROUP = 2
-"""The largest group moves on by this many usual chunks at a time, since its tables are made anew
-each time, under the GIL."""
+"""The usual chunks by which the largest group advances at once, as its tables cost GIL time."""
 _LARGEST_TABLE = 2**17
-"""The numbers in a group's sums. A thread fills up to eight tables, which must stay in its
-cache."""
+"""The most numbers in a group's sums. A thread's tables, up to eight, must stay in its cache."""
 _ROWS_FOR_A_NUMBER = 4
-"""A group with fewer rows for each number in its table does not repay clearing and merging it."""
+"""The fewest rows per number in a group's table that repay clearing and merging the table."""
 _SUMS_FOR_A_STEP = 16
-"""Making a row takes about as long as adding this many sums."""
+"""The number of sums that take about as long to add as one row takes to integrate."""
 _MOST_SUMS = 256
-"""With more sums for each row, integrating takes too little of the time to be worth a batch."""
+"""The most sums per row for a batch. With more, integration is too small a part of the time."""
 _OVERLAPS_IN_A_TILE = 8
-"""The overlap is copied from tile to tile, so it must be a small part of a tile."""
+"""The shortest tile, in overlaps. The overlap is copied between tiles, so it must be small."""
 
 
-class _Batch(NamedTuple):
-    """Some members from the `first` on, which are all at one `row` of the source."""
+class _MemberBatch(NamedTuple):
+    """Consecutive members from `first` on, which have all been integrated to the same `row`."""
 
     first: int
     row: int
     run_states: Array
 
     @classmethod
-    def at(cls, cursor: Cursor, steps: int, width: int) -> _Batch:
+    def at(cls, cursor: Cursor, steps: int, width: int) -> _MemberBatch:
         first, *numbers = cursor.run_state
         run_states = np.array(numbers, np.int64).reshape(-1, width)
         return cls(first, (cursor.at - first * steps) // len(run_states), run_states)
@@ -85,7 +86,7 @@ def _group_size(members: int) -> int:
 
 
 def _batch_size(members: int, steps: int, needs: Needs) -> int:
-    """Count the members of the next batch, or give 0 if it is faster to store their rows."""
+    """Return the size of the next batch, or 0 if it is faster to store the members' rows."""
     size = min(members, _LARGEST_BATCH)
     has_room = _OVERLAPS_IN_A_TILE * _MOST_VECTORIZED * max(needs.overlap, 1) <= _TILE_ROWS
     repaid = _group_size(size) * steps // _ROWS_FOR_A_NUMBER
@@ -95,7 +96,7 @@ def _batch_size(members: int, steps: int, needs: Needs) -> int:
 
 
 class _Share(NamedTuple):
-    """What a thread integrates at once: groups of one size, from the batch's member `first` on."""
+    """The groups that one thread integrates at once, from the batch's member `first` on."""
 
     first: int
     groups: int
@@ -103,7 +104,7 @@ class _Share(NamedTuple):
 
 
 def _shares(members: int, threads: int) -> list[_Share]:
-    """Divide a batch. Where threads are few, each takes several groups at once, which is faster."""
+    """Divide a batch into shares. With few threads a share has several groups, which is faster."""
     size = _group_size(members)
     groups, rest = divmod(members, size)
     together = min(max(groups // threads, 1), _MOST_VECTORIZED // size)
@@ -119,7 +120,7 @@ class _UnstoredRows:
     """The rows of a batch up to row `end`. Summing them, once, advances the batch's run states."""
 
     runs: LangevinRuns
-    batch: _Batch
+    batch: _MemberBatch
     keys: Array
     end: int
     overlap: int
@@ -127,12 +128,15 @@ class _UnstoredRows:
     scratch: Scratch
 
     def _flat_columns(self, tiles: Array) -> list[Array]:
-        """Lay the chosen columns of each group's tile flat. They are views if all are chosen."""
+        """Flatten the chosen columns of each group's tile, as views if all are chosen."""
         tables = (Rows(tile.reshape(-1, tile.shape[-1]), self.runs.columns) for tile in tiles)
         return [table.host(0, len(table)).reshape(-1) for table in tables]
 
     def _tiles(self, share: _Share) -> Iterator[tuple[list[Array], int]]:
-        """Yield a tile of each of one thread's groups, and its rows without the overlap."""
+        """Yield a tile for each of one thread's groups, and a tile's rows without the overlap.
+
+        The members' run states are advanced in place, to row `end`.
+        """
         runs, batch = self.runs, self.batch
         members = slice(share.first, share.first + share.groups * share.size)
         run_states = batch.run_states[members]
@@ -165,7 +169,7 @@ class _UnstoredRows:
 
     def add_by_bin(self, binnings: Sequence[Binning]) -> None:
         def sums_by_group(share: _Share) -> list[list[Sums]]:
-            # The members of a group are interleaved, so a lag is so many times as many rows.
+            # The members of a group are interleaved, so each lag is multiplied by their number.
             lags = tuple(share.size * lag for lag in binnings[0].plan.lags)
             by_group = [
                 [host.Tally(edges, plan._replace(lags=lags)) for edges, plan, _ in binnings]
@@ -201,10 +205,13 @@ class LangevinRuns(Runs):
     def _width(self) -> int:
         return self.walker.empty_path(0, 0).shape[-1]
 
-    def _batch_at(self, cursor: Cursor, stop: int, needs: Needs, backend: Backend) -> _Batch | None:
-        """Give the batch that is under way at a cursor, or that is worth beginning there."""
+    def _batch_at(
+        self, cursor: Cursor, stop: int, needs: Needs, backend: Backend
+    ) -> _MemberBatch | None:
+        """Return the batch that is under way at a cursor, or a new one if that is worthwhile."""
+        # Only a batch's run state is longer than one point.
         if len(cursor.run_state) > self._width:
-            return _Batch.at(cursor, self.steps, self._width)
+            return _MemberBatch.at(cursor, self.steps, self._width)
         if backend.device_memory and needs.on_device:  # a device sums the members itself
             return None
         member, row = divmod(cursor.at, self.steps)
@@ -212,10 +219,10 @@ class LangevinRuns(Runs):
         if not size:
             return None
         start = self.at_first_row(backends.cpu(backend.threads), member, size)
-        return _Batch(member, 0, start.run_states.copy())
+        return _MemberBatch(member, 0, start.run_states.copy())
 
     def _rows_at_a_time(self, members: int, needs: Needs) -> int:
-        """Count the rows of each member in a chunk, which takes a thread a tenth of a second."""
+        """Return the rows per member in a chunk, which takes a thread about a tenth of a second."""
         cost = max(self.row_cost, needs.sums / _SUMS_FOR_A_STEP)
         rows = int(_CHUNKS_OF_A_GROUP * self.chunk_rows / cost) // min(members, _LARGEST_GROUP)
         return max(rows, _OVERLAPS_IN_A_TILE * needs.overlap, 1)

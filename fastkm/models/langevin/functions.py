@@ -12,8 +12,8 @@ from fastkm.engine.faults import explaining_faults
 from fastkm.models.langevin.parameters import takes_time
 from fastkm.models.langevin.snapshot import Snapshot
 
-_KEPT = 64
-"""Compiled pairs that are remembered. Each holds some megabytes."""
+_CACHED_STEPPERS = 64
+"""The number of compiled pairs of functions that are cached. Each holds some megabytes."""
 _steppers: dict[tuple[str, Form, tuple[str, ...]], Any] = {}
 
 
@@ -21,8 +21,8 @@ def walls_of(axes: Sequence[Axis | None] | None) -> tuple[tuple[float, float, bo
     return tuple((axis.lo, axis.hi, axis.circular) if axis else None for axis in axes or ())
 
 
-class Functions:
-    """Those with the same code and values are compiled once, however often they are defined."""
+class CompiledFunctions:
+    """A compiled drift and diffusion. Equal code with equal values is compiled only once."""
 
     def __init__(
         self,
@@ -31,7 +31,7 @@ class Functions:
         point: Array,
         params: Mapping[str, float] | None = None,
     ) -> None:
-        """They are tried out at `point`. Only the names of the `params` are compiled in."""
+        """Compile the functions, trying them at `point`. The `params` enter only by their names."""
         self.snapshot = snapshot
         self.form = form
         self.params = dict(params or {})
@@ -41,28 +41,29 @@ class Functions:
 
     @cached_property
     def values(self) -> tuple[float, ...]:
-        """The numbers that the compiled loops take."""
+        """The parameter values in the form that the compiled loops take."""
         return self.stepper.values(self.params)
 
     @property
     def is_driven(self) -> bool:
-        """Whether either function takes the time."""
+        """True if either function takes the time."""
         return any(takes_time(function, self.params) for function in self.snapshot.copies())
 
-    def by_euler(self) -> "Functions":
-        return Functions(
+    def by_euler(self) -> "CompiledFunctions":
+        return CompiledFunctions(
             self.snapshot, self.form._replace(scheme="euler"), self._point, self.params
         )
 
     def _compile(self) -> Any:
+        # Without a digest that covers all that the functions read, the disk cache cannot be used.
         digest = None if self.snapshot.unknown else self.snapshot.digest
         with explaining_faults(), host.explained():
             copies = self.snapshot.copies()
             stepper = host.compiled_stepper(copies, self._point, self.form, self.params, digest)
-        for oldest in list(_steppers)[:-_KEPT]:
+        for oldest in list(_steppers)[:-_CACHED_STEPPERS]:
             _steppers.pop(oldest, None)
         _steppers[self.key] = stepper
         return stepper
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Functions, (self.snapshot, self.form, self._point, self.params)
+        return CompiledFunctions, (self.snapshot, self.form, self._point, self.params)

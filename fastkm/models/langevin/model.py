@@ -20,7 +20,7 @@ from fastkm.data.labels import Labels
 from fastkm.data.variables import default_names
 from fastkm.engine.walker import Origin
 from fastkm.models.langevin.batches import LangevinRuns
-from fastkm.models.langevin.functions import Functions, walls_of
+from fastkm.models.langevin.functions import CompiledFunctions, walls_of
 from fastkm.models.langevin.parameters import (
     Term,
     as_term,
@@ -30,8 +30,8 @@ from fastkm.models.langevin.parameters import (
 )
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.models.langevin.step_check import Job, enough_substeps
-from fastkm.models.langevin.walker import LangevinWalker, Names
-from fastkm.models.model import Model, Options, Setup, checked_begin
+from fastkm.models.langevin.walker import LangevinWalker, ModelDigests
+from fastkm.models.model import Model, RunOptions, Setup, checked_begin
 from fastkm.models.run import Ensemble, Run
 
 SCHEMES = ("heun", "euler")
@@ -42,8 +42,8 @@ def _texts(given: Iterable[str] | None) -> str | tuple[str, ...] | None:
     return given if given is None or isinstance(given, str) else tuple(given)
 
 
-def _points(options: Options) -> tuple[Array, bool]:
-    """`start`, as one point or a row for each member; and whether the functions take points."""
+def _points(options: RunOptions) -> tuple[Array, bool]:
+    """Return `start` as one point or one per member, and whether the functions take arrays."""
     if options.start is None:
         raise InputError("A Langevin equation needs its first row as start=.")
     given = checks.real_array(options.start, "start")
@@ -61,8 +61,8 @@ def _points(options: Options) -> tuple[Array, bool]:
 class Langevin(Model):
     """The Ito equation dx = h dt + g dW, with g g' = D2 and <dW dW> = 2 dt.
 
-    It is integrated by Heun's rule, with the noise of each step's start. A run is refused when it
-    is used if its step is clearly too long, so that a mean or a variance would be over 2 % off.
+    It is integrated by Heun's rule, with g taken at the start of each step. When a run is first
+    used, it is refused if its step is so long that a mean or a variance is clearly over 2 % off.
 
     For one variable the functions map a number to a number. For K they take a
     point, and return K drifts and K x K diffusions, as arrays or as tuples. A diffusion
@@ -79,23 +79,23 @@ class Langevin(Model):
     diffusion : callable, or numbers
         D2(x) or D2(x, t), or a constant.
     dt : float
-        Between rows.
+        The time between rows.
     substeps : int
         The steps of the integration within each `dt`.
     scheme : {"heun", "euler"}
-        Euler's rule is off in proportion to `dt / substeps`, and its step is not checked.
+        The error of Euler-Maruyama is proportional to `dt / substeps`, and its step is not checked.
     axes : list of Axis, optional
         For each variable, limits that reflect, or wrap if the axis is circular; or None.
     clip : bool
-        Whether a negative diffusion counts as none. By default it is an error.
+        Whether a negative diffusion counts as zero. By default it is an error.
     names : list of str, optional
-        Of the variables. By default x0, x1 and so on.
+        The variables' names. By default x0, x1 and so on.
     units : list of str, optional
-        Of the variables.
+        The variables' units.
     time_unit : str
-        That of `dt`.
+        The unit of `dt`.
     params : dict, optional
-        Numbers by name. `with_params` changes them without compiling again.
+        Parameter values by name. `with_params` changes them without compiling again.
 
     Examples
     --------
@@ -144,19 +144,19 @@ class Langevin(Model):
                 "drift or diffusion draws random numbers, so a seed would not repeat the run. Put "
                 "the noise into the diffusion, or into a variable of its own."
             )
-        self._known_as = Names(self._snapshot, Fingerprint(pair), self.substeps)
+        self._known_as = ModelDigests(self._snapshot, Fingerprint(pair), self.substeps)
 
     @property
     def _terms(self) -> tuple[Term, Term]:
         return as_term(self.drift, "drift", 1), as_term(self.diffusion, "diffusion", 2)
 
     def with_params(self, **changes: float) -> Langevin:
-        """The same equation with other values of some `params`. Nothing is compiled again.
+        """Return the same equation with other values of some `params`, without compiling again.
 
         Parameters
         ----------
         **changes
-            Numbers by name.
+            The new values, by name.
 
         Returns
         -------
@@ -173,14 +173,14 @@ class Langevin(Model):
         return changed
 
     def _inside(self, points: Array) -> Array:
-        """The points, with those of circular variables brought onto their axes."""
+        """Wrap circular variables onto their axes, and refuse a point outside the axes."""
         if not self.axes:
             return points
         points = points.copy()
         for k, axis in enumerate(self.axes[: points.shape[-1]]):
             if axis and axis.circular:
-                own = points[..., k]
-                own[...] = np.where(own == axis.hi, own, axis.wrap(own))
+                angles = points[..., k]
+                angles[...] = np.where(angles == axis.hi, angles, axis.wrap(angles))
         lo, hi = np.array(
             [(axis.lo, axis.hi) if axis else (-np.inf, np.inf) for axis in self.axes]
         ).T
@@ -188,16 +188,16 @@ class Langevin(Model):
             raise InputError(f"start must be a point inside the axes {list(self.axes)}.")
         return points
 
-    def _functions(self, points: Array, takes_points: bool) -> Functions:
+    def _functions(self, points: Array, takes_points: bool) -> CompiledFunctions:
         if not self._snapshot.is_complete:  # such as a helper that is defined after the model
             self._take_snapshot()
         drift, diffusion = self._terms
         form = Form(points.shape[-1], takes_points, walls_of(self.axes), self.clip, self.scheme)
-        return Functions(
+        return CompiledFunctions(
             self._snapshot, form, points[0], self.params | drift.constants | diffusion.constants
         )
 
-    def _setup(self, options: Options) -> Setup:
+    def _setup(self, options: RunOptions) -> Setup:
         if options.covariate is not None:
             raise InputError("covariate= needs a steered chain that was fitted with one.")
         if options.after is not None:
@@ -211,6 +211,7 @@ class Langevin(Model):
             dt=self.dt,
             time_unit=self.time_unit,
         )
+        # Run states are integers, so a point is stored as the bits of its coordinates.
         origin = Origin(points.view(np.int64), begin=checked_begin(options.begin, self.time_unit))
         starts = np.atleast_2d(points)
         functions = self._functions(starts, takes_points)
@@ -221,18 +222,18 @@ class Langevin(Model):
     def simulate(
         self, steps: int, *, seed: int, start: ArrayLike, stream: int = 0, begin: Any = None
     ) -> Run:
-        """A lazy run. It is serial, and so several times slower than an ensemble.
+        """Return a lazy run. It is serial, and so several times slower per step than an ensemble.
 
         Parameters
         ----------
         steps : int
-            The rows of a run, its first included.
+            The number of rows in a run, including the start.
         seed : int
-            Of the random numbers.
+            The seed of the random numbers.
         start : float or array
             The first row: a number, or one for each variable.
         stream : int
-            Which of the seed's independent runs.
+            The index of the run among the seed's independent runs.
         begin : str or datetime, optional
             The time of the first row, if `time_unit` is "s".
 
@@ -245,16 +246,16 @@ class Langevin(Model):
     def ensemble(
         self, members: int, steps: int, *, seed: int, start: ArrayLike, begin: Any = None
     ) -> Ensemble:
-        """Independent lazy runs. Member i is stream i of the seed.
+        """Return independent lazy runs. Member i is stream i of the seed.
 
         Parameters
         ----------
         members : int
             The number of runs.
         steps : int
-            The rows of a run, its first included.
+            The number of rows in a run, including the start.
         seed : int
-            Of the random numbers.
+            The seed of the random numbers.
         start : float or array
             The first row of all members, or members x K with that of each. With members x 1, the
             functions are given numbers.
@@ -289,8 +290,8 @@ def _rebuilt(functions: bytes, state: dict[str, Any]) -> Langevin:
 
 
 def known_as(model: Langevin, functions: Sequence[Any]) -> None:
-    """Let checkpoints know a model by other functions, which give the same values."""
-    model._known_as = Names(Snapshot(functions), Fingerprint(functions), model.substeps)
+    """Make checkpoints identify a model by other functions, which compute the same values."""
+    model._known_as = ModelDigests(Snapshot(functions), Fingerprint(functions), model.substeps)
 
 
 def choose_substeps(model: Langevin, starts: Array) -> None:
@@ -303,28 +304,29 @@ def choose_substeps(model: Langevin, starts: Array) -> None:
 
 
 def values_of(model: Langevin, points: Array) -> tuple[Array, Array]:
-    """Give the drift and the diffusion at some points, as points x K and points x K x K."""
+    """Evaluate the drift and the diffusion at some points, as points x K and points x K x K."""
     width = points.shape[1]
     params = model.params | {name: x for term in model._terms for name, x in term.constants.items()}
     if not model._snapshot.is_complete:
         model._take_snapshot()
-    found = []
+    evaluated = []
     for function in model._snapshot.copies():
         arguments = later_arguments(function)
         if takes_time(function, params):
             raise InputError(
                 "The equation depends on the time, so it has no one transition matrix."
             )
-        later = [params.get(each.name, each.default) for each in arguments]
+        later = [params.get(argument.name, argument.default) for argument in arguments]
         given = points
-        with suppress(TypeError, IndexError):  # of one variable, it may take a number or a point
+        with suppress(TypeError, IndexError):  # in one variable, x may be a number or an array
             if width == 1 and np.size(function(points[0, 0], *later)):
                 given = points[:, 0]
-        found.append(np.array([function(x, *later) for x in given], float).reshape(len(points), -1))
-    drift, diffusion = found
+        evaluated.append(
+            np.array([function(x, *later) for x in given], float).reshape(len(points), -1)
+        )
+    drift, diffusion = evaluated
     if drift.shape[1] != width or diffusion.shape[1] not in (1, width, width**2):
         raise InputError(f"drift must give {width} values, and diffusion 1, {width} or {width**2}.")
-    is_matrix = diffusion.shape[1] == width**2
-    return drift, diffusion.reshape(-1, width, width) if is_matrix else diffusion[
-        :, :, None
-    ] * np.eye(width)
+    if diffusion.shape[1] == width**2:
+        return drift, diffusion.reshape(-1, width, width)
+    return drift, diffusion[:, :, None] * np.eye(width)

@@ -22,13 +22,13 @@ class Term(NamedTuple):
 
 
 def _written(names: Array) -> str:
-    """Nested tuples."""
-    return str(names) if names.ndim == 0 else f"({''.join(_written(own) + ', ' for own in names)})"
+    """Write an array of names as the source code of nested tuples."""
+    return str(names) if names.ndim == 0 else f"({''.join(_written(row) + ', ' for row in names)})"
 
 
 @cache
 def _returning(role: str, shape: tuple[int, ...]) -> tuple[Callable[..., Any], list[str]]:
-    """A function that gives its parameters in some shape, and their names."""
+    """Build a function that returns its parameters in this shape. Return their names too."""
     names = [f"{role}_entry_{number}" for number in range(int(np.prod(shape)))]
     return eval(f"lambda x, {', '.join(names)}: {_written(np.reshape(names, shape))}", {}), names
 
@@ -55,33 +55,36 @@ def as_term(given: Any, role: str, most_dimensions: int) -> Term:
 
 
 def later_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return a function's arguments after the first, which is x."""
+    plain = getattr(function, "py_func", function)
     try:
-        return list(inspect.signature(getattr(function, "py_func", function)).parameters.values())[
-            1:
-        ]
+        return list(inspect.signature(plain).parameters.values())[1:]
     except ValueError:  # such as a ufunc, which is explained when it is compiled
         return []
 
 
 def takes_time(function: Callable[..., Any], params: Mapping[str, float]) -> bool:
     arguments = later_arguments(function)
-    return any(each.name not in params and each.default is each.empty for each in arguments)
+    return any(arg.name not in params and arg.default is arg.empty for arg in arguments)
 
 
 def checked_params(params: Any, terms: Sequence[Term]) -> dict[str, float]:
-    """In the order of their names. A misspelt one would leave its argument to be the time."""
+    """Check `params` against the functions' arguments, and return them sorted by name.
+
+    An argument that is not in `params` receives the time, so a misspelt name must be refused.
+    """
     if not isinstance(params, Mapping):
         raise InputError(f'params must be a dict such as {{"a": 1.0}}, not {params!r:.60}.')
     taken = set()
     given_the_time = []
     for function, constants in terms:
         arguments = later_arguments(function)
-        taken |= {each.name for each in arguments}
-        if starred := [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]:
+        taken |= {arg.name for arg in arguments}
+        if starred := [arg.name for arg in arguments if arg.kind is arg.KEYWORD_ONLY]:
             raise InputError(
                 f"Numba cannot pass {checks.listed(starred)} by keyword only. Remove the *."
             )
-        required = [each.name for each in arguments if each.default is each.empty]
+        required = [arg.name for arg in arguments if arg.default is arg.empty]
         unset = [name for name in required if name not in params and name not in constants]
         if len(unset) > 1:
             raise InputError(

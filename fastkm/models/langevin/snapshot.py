@@ -1,8 +1,8 @@
-"""Copies of a user's functions that keep the values which they read now, with a digest of them.
+"""Copies of a user's functions that freeze the values which they read, and a digest of both.
 
-Numba freezes the values that a function reads into its machine code, whenever it comes to compile
-it, and a function that it has compiled never looks again. So the engine compiles only such copies,
-in which the user's own compiled functions are fresh ones too.
+Numba freezes a function's globals and closure into its machine code at the moment it compiles, and
+never reads them again. That moment may be long after the model was made. So the engine compiles
+only these copies, in which the user's own jitted helpers are fresh copies too.
 """
 
 import builtins
@@ -25,13 +25,13 @@ import numpy as np
 from fastkm.base.errors import InputError
 
 _LIBRARIES = {"numpy", "scipy", "numba", "_fastkm_kernels"}
-"""What these and Python's own modules offer is known by its name, as no user changes it."""
+"""The packages whose objects are identified by name, like Python's own, as no user changes them."""
 _PYTHONS_OWN = (
     sysconfig.get_path("stdlib"),
     sysconfig.get_config_var("DESTSHARED") or sys.base_prefix,
 )
 _first_seen: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
-"""For each object whose machine code Numba keeps for ever, a digest of what that was made from."""
+"""The first digest seen of each object whose machine code Numba caches for good."""
 
 
 class _Copy(NamedTuple):
@@ -41,7 +41,7 @@ class _Copy(NamedTuple):
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
-    """A function's code, and that of the functions and comprehensions inside it."""
+    """Yield a function's code, and that of the functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -49,8 +49,10 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 
 
 def _names(code: CodeType, *instructions: str) -> list[str]:
-    every = (each for own in _codes(code) for each in dis.get_instructions(own))
-    return sorted({each.argval for each in every if each.opname in instructions})
+    executed = (instruction for part in _codes(code) for instruction in dis.get_instructions(part))
+    return sorted(
+        {instruction.argval for instruction in executed if instruction.opname in instructions}
+    )
 
 
 def _code_content(code: Any) -> Any:
@@ -64,8 +66,8 @@ def _code_content(code: Any) -> Any:
 
 
 def _looked_up(code: CodeType) -> set[str]:
-    """The names that it may look up on a module: as attributes, or as texts for `getattr`."""
-    texts = {own for part in _codes(code) for own in part.co_consts if isinstance(own, str)}
+    """Return the names that code may look up on a module: attributes, and strings for `getattr`."""
+    texts = {text for part in _codes(code) for text in part.co_consts if isinstance(text, str)}
     return texts.union(_names(code, "LOAD_ATTR", "LOAD_METHOD"))
 
 
@@ -100,7 +102,7 @@ def _draws(value: Any, code: CodeType) -> bool:
 
 
 def _overloads(function: FunctionType) -> list[Any]:
-    """The functions that give Numba its implementations of this one."""
+    """Return the functions that give Numba its implementations of this function."""
     from numba.core.typing.templates import builtin_registry
 
     kinds = [kind for known, kind in builtin_registry.globals if known is function]
@@ -109,29 +111,33 @@ def _overloads(function: FunctionType) -> list[Any]:
 
 
 def _is_compiled_from_its_code(function: FunctionType) -> bool:
-    """Not if Numba was given another implementation of it, or if it is some package's Python."""
+    """Tell whether Numba compiles a function's own code: it has no overload and is no package's."""
     overloads = _overloads(function)
     if not overloads:
         return not function.__code__.co_filename.startswith(tuple(site.getsitepackages()))
     # `register_jitable` is an overload too, but with the function itself.
-    return all("register_jitable" in getattr(own, "__qualname__", "") for own in overloads)
+    return all(
+        "register_jitable" in getattr(overload, "__qualname__", "") for overload in overloads
+    )
 
 
-def _kept_by_numba(value: Any) -> list[FunctionType]:
-    """The Python behind a jitclass or an overload, of which no fresh copy can be compiled."""
+def _cached_by_numba(value: Any) -> list[FunctionType]:
+    """Return the Python functions behind a jitclass or an overload, which cannot be recompiled."""
     if isinstance(value, FunctionType):
-        return [own for own in _overloads(value) if isinstance(own, FunctionType)]
+        return [overload for overload in _overloads(value) if isinstance(overload, FunctionType)]
     methods = getattr(getattr(value, "class_type", None), "jit_methods", {})
     return [method.py_func for method in methods.values()]
 
 
 class Snapshot:
-    """Of some functions, which may lie `within` jitclasses or overloads that are being looked at.
+    """Frozen copies of some functions, and a digest of their code and of all that they read.
+
+    `within` holds the jitclasses or overloads whose methods are being digested, to end recursion.
 
     Attributes
     ----------
     digest : str
-        Of their code and all that they read. It is random if some of that is `unknown`.
+        The digest. It is random if they read anything `unknown`.
     is_complete : bool
         Whether every name that they read has been set.
     draws : bool
@@ -166,7 +172,7 @@ class Snapshot:
         self.digest = secrets.token_hex(8) if self.unknown else self._content
 
     def copies(self) -> list[Callable[..., Any]]:
-        """Only now are those with fixed signatures compiled, as the digest alone often will do."""
+        """Return the copies. Those with fixed signatures are compiled only now, when needed."""
         for compiled, (add, signatures) in self._fixed.items():
             for signature in signatures:
                 add(signature)
@@ -185,7 +191,7 @@ class Snapshot:
         vars(self).update(state, _copies=pickle.loads(state["_copies"]))
 
     def _outermost(self, function: Callable[..., Any]) -> _Copy:
-        """It is compiled into the engine's loop, so only its Python counts."""
+        """Copy a drift or diffusion. The engine's loop compiles it, so only its Python counts."""
         plain = getattr(function, "py_func", function)
         if isinstance(plain, FunctionType):
             return self._function(plain, function, lambda copy: copy)
@@ -200,8 +206,8 @@ class Snapshot:
             if value is original:  # a function that calls itself, or modules that hold each other
                 return _Copy(copy, ["again", depth])
         if isinstance(value, enum.Enum):
-            own = self._copy(value.value).content
-            return _Copy(value, [self._copy(type(value)).content, value.name, own])
+            member_content = self._copy(value.value).content
+            return _Copy(value, [self._copy(type(value)).content, value.name, member_content])
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             content = [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
             return _Copy(value.copy(), content)
@@ -230,7 +236,7 @@ class Snapshot:
         return _Copy(value, id(value))
 
     def _refuse_if_stale(self, value: Any) -> None:
-        functions = _kept_by_numba(value)
+        functions = _cached_by_numba(value)
         if not functions:
             return
         if value in self._within:  # a method that names its own class
@@ -256,8 +262,8 @@ class Snapshot:
         used = sorted(self._attributes & vars(module).keys())
         copies = {name: self._copy(vars(module)[name]) for name in used}
         self._being_copied.pop()
-        vars(copy).update({name: own.value for name, own in copies.items()})
-        return _Copy(copy, [[name, own.content] for name, own in copies.items()])
+        vars(copy).update({name: attribute.value for name, attribute in copies.items()})
+        return _Copy(copy, [[name, attribute.content] for name, attribute in copies.items()])
 
     def _jitted(self, jitted: Any) -> _Copy:
         # Signatures that the user gave decide its arithmetic, unlike those that calls have added.
@@ -282,7 +288,7 @@ class Snapshot:
         return _Copy(copy.value, ["vectorized", copy.content, types])
 
     def _function(self, function: Any, original: Any, compiler: Callable[[Any], Any]) -> _Copy:
-        """`original` is how other functions hold it, and `compiler` makes the copy like that."""
+        """Copy a function that others know as `original`, and wrap the copy with `compiler`."""
         if self._being_copied and original in self._done:  # so that it is compiled only once
             return self._done[original]
         code = function.__code__
@@ -304,15 +310,15 @@ class Snapshot:
             else:
                 self.is_complete &= hasattr(builtins, name)
         for name, old, new in zip(code.co_freevars, function.__closure__ or (), cells, strict=True):
-            if old != CellType():  # which a name that is yet to be set is
+            if old != CellType():  # an empty cell is a name that is not set yet
                 read[name] = self._copy(old.cell_contents)
                 new.cell_contents = read[name].value
             else:
                 self.is_complete = False
         self._being_copied.pop()
-        self.draws |= any(_draws(own.value, code) for own in read.values())
+        self.draws |= any(_draws(variable.value, code) for variable in read.values())
 
-        contents = [[name, own.content] for name, own in read.items()]
+        contents = [[name, variable.content] for name, variable in read.items()]
         content = _hashed([_code_content(code), defaults.content, keywords.content, contents])
         if self._being_copied:
             self._done[original] = _Copy(compiled, content)

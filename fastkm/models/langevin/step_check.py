@@ -1,9 +1,9 @@
-"""Whether the step of an integration is short enough, judged from a pilot run with fixed draws.
+"""A test of whether the integration step is short enough, by a pilot run with a fixed seed.
 
 The pilot is cut into segments. Each is integrated twice from one start and with the same noise:
-with the step in question, and with a quarter of it. Their variances and means are then compared.
-Chaos parts the two paths however short the step is, but it does so at random, so only a difference
-that is the same in most segments counts.
+with the step in question, and with a quarter of it. Their variances and means are then compared. In
+a chaotic system the two paths separate however short the step is. They do so at random, so only a
+difference that is the same in most segments counts.
 """
 
 import math
@@ -14,17 +14,17 @@ import numpy as np
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array, FunctionError
 from fastkm.base import limits
-from fastkm.models.langevin.functions import Functions
+from fastkm.models.langevin.functions import CompiledFunctions
 
 MOST_ERROR = 0.02
 _AIMED_ERROR = 0.01
-"""The advice leaves a margin, so that it holds for longer runs too."""
+"""The error that the advised substeps aim for. The margin lets the advice hold for longer runs."""
 _FINER = 4
 _SHARE_SEEN = 0.9
-"""The finer path has a part of the error too: from 1/16 for constant noise to 1/4 for any other."""
+"""The share of the error that the comparison shows. The finer path has 1/16 to 1/4 of it too."""
 _SURE = 4
 _SUSPECT = 1.5
-"""In standard errors over the segments."""
+"""The thresholds for a sure and a suspected error, in standard errors over the segments."""
 _FEWEST_SEGMENTS = 16
 _MOST_SEGMENTS = 128
 _FEWEST_STARTS = 8
@@ -32,20 +32,20 @@ _SHORTEST_SEGMENT = 16
 _FIRST_SEGMENT = 512
 _FIRST_STEPS = 2**13
 _LONGER = 4
-"""An error that is still building up is followed through segments that are so many times longer."""
+"""The factor by which the segments grow in length or number while the error is in doubt."""
 _FURTHEST_PROJECTION = 64
 _FREE_STEPS = 2**18
 _MOST_STEPS = 2**21
 _STEPS_FOR_A_PILOT_STEP = 100
-"""Beyond the free steps, the pilot takes about a twentieth of the work of the run."""
+"""The run's steps per pilot step. Past the free steps, the pilot adds about 5 % to the work."""
 _NUDGE = 1e-5
-"""Of a variable's size, for the derivatives of a step."""
+"""The finite difference for the Jacobian of a step, relative to a variable's size."""
 _ROUNDING = 1e-9
 _MOST_HALVINGS = 12
 
 
 class Job(NamedTuple):
-    """Some runs, as far as they decide which step will do."""
+    """The properties of some runs that decide which step is short enough."""
 
     starts: Array
     rows: int
@@ -57,14 +57,14 @@ class _Error(NamedTuple):
 
     size: float
     at_least: float
-    """A standard error less, and 0 unless it is beyond chance."""
+    """The size less one standard error, or 0 if the error is not significant."""
     suspected: float = 0
-    """The largest that is a standard error or two from zero."""
+    """The largest error that is at least `_SUSPECT` standard errors from zero."""
     at_most: float = 0
 
 
-def _moments(path: Array, functions: Functions) -> tuple[Array, Array]:
-    """Give the means and the variances. A circular variable counts by its cosine and its sine."""
+def _moments(path: Array, functions: CompiledFunctions) -> tuple[Array, Array]:
+    """Return the means and variances. A circular variable enters by its cosine and its sine."""
     columns = [path]
     for k, wall in enumerate(functions.form.walls):
         if wall and wall[2]:
@@ -76,14 +76,14 @@ def _moments(path: Array, functions: Functions) -> tuple[Array, Array]:
 
 
 def _places(job: Job, horizon: int, length: int, count: int) -> int:
-    """Give the segments in one pass from a start. The pilot goes no further than the run."""
+    """Return the number of segments in one pass from a start, which never outlasts the run."""
     return min(horizon // length, count // min(len(job.starts), _FEWEST_STARTS))
 
 
 def _pilot(
-    functions: Functions, job: Job, step: float, horizon: int, length: int, count: int
+    functions: CompiledFunctions, job: Job, step: float, horizon: int, length: int, count: int
 ) -> Array | None:
-    """Give segments x (long, short step) x rows x K; or None if only the long step diverges."""
+    """Return paths as segments x (long, short step) x rows x K; None if only the long diverges."""
     width = functions.form.width
     paths = np.empty((count, 2, length, width))
     rng = np.random.default_rng(0)
@@ -104,6 +104,7 @@ def _pilot(
             if along(point, max(row - length, 0), *finest, settling, fine, values)[0]:
                 return paths[:number]
         draws = rng.standard_normal((length, _FINER, width))
+        # The long step takes the sum of the short steps' noise, so both follow one Wiener path.
         summed = draws.sum(axis=1).ravel() / math.sqrt(_FINER)
         fault, _ = along(point.copy(), row, step, 1, summed, coarse, values)
         fault_anyway, _ = along(point, row, step / _FINER, _FINER, draws.ravel(), fine, values)
@@ -115,7 +116,7 @@ def _pilot(
 
 
 def _error(
-    functions: Functions, job: Job, step: float, horizon: int, length: int, count: int
+    functions: CompiledFunctions, job: Job, step: float, horizon: int, length: int, count: int
 ) -> _Error:
     paths = _pilot(functions, job, step, horizon, length, count)
     if paths is None:
@@ -150,8 +151,8 @@ def _error(
     )
 
 
-def _contraction(functions: Functions, point: Array, step: float, parts: int) -> float:
-    """Give the logarithm of the factor by which one step without noise shrinks a small volume."""
+def _contraction(functions: CompiledFunctions, point: Array, step: float, parts: int) -> float:
+    """Return -log |det J| for the Jacobian J of one noiseless step: its volume contraction."""
     values = functions.values
     nudges = np.diag(_NUDGE * (np.abs(point) + np.abs(point).max() + _NUDGE))
     ends = np.array([point + nudges, point - nudges])
@@ -161,11 +162,13 @@ def _contraction(functions: Functions, point: Array, step: float, parts: int) ->
     return -np.linalg.slogdet((ends[0] - ends[1]) / (2 * nudges.diagonal()))[1]
 
 
-def _error_of_weak_damping(functions: Functions, job: Job, step: float, horizon: int) -> float:
-    """Give the error of an energy that is damped too slowly for the pilot's segments to show it.
+def _error_of_weak_damping(
+    functions: CompiledFunctions, job: Job, step: float, horizon: int
+) -> float:
+    """Return the relative error of an energy that is damped too slowly for the pilot to show.
 
-    The rule feeds an oscillation a little in each step. That offsets a share of the friction,
-    which is the rate at which volumes in phase space shrink, and the energy is off by that share.
+    Heun's rule adds a little energy to an oscillation in each step. That offsets a share of the
+    friction (the rate at which phase-space volumes shrink), and the energy is off by that share.
     """
     if functions.form.width == 1 or any(functions.form.walls) or horizon < _FIRST_SEGMENT:
         return 0.0
@@ -183,7 +186,9 @@ def _error_of_weak_damping(functions: Functions, job: Job, step: float, horizon:
     return fed / friction if friction * _FIRST_SEGMENT < 1 else 0.0
 
 
-def _is_too_long(functions: Functions, job: Job, dt: float, substeps: int, most: float) -> bool:
+def _is_too_long(
+    functions: CompiledFunctions, job: Job, dt: float, substeps: int, most: float
+) -> bool:
     horizon = max((job.rows - 1) * substeps, 2) if job.rows > 1 else 0  # a variance needs two rows
     if _error_of_weak_damping(functions, job, dt / substeps, horizon) > most:
         return True
@@ -209,8 +214,8 @@ def _is_too_long(functions: Functions, job: Job, dt: float, substeps: int, most:
     return False
 
 
-def enough_substeps(functions: Functions, job: Job, dt: float, substeps: int) -> int:
-    """Give these `substeps` if they will do, or else more that will."""
+def enough_substeps(functions: CompiledFunctions, job: Job, dt: float, substeps: int) -> int:
+    """Return `substeps` if the step is short enough, or else a larger number that makes it so."""
     try:
         with host.explained():
             if not _is_too_long(functions, job, dt, substeps, MOST_ERROR):

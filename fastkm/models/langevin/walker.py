@@ -1,4 +1,4 @@
-"""The walk of a Langevin equation. Its carry is its point, as the bits of the coordinates."""
+"""The walker of a Langevin equation. Its run state is its point, as the coordinates' bits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,40 +17,40 @@ from fastkm.base.old_formats import Fingerprint
 from fastkm.engine.identity import Identity
 from fastkm.engine.source import RunState
 from fastkm.engine.walker import Origin, Walker
-from fastkm.models.langevin.functions import Functions
+from fastkm.models.langevin.functions import CompiledFunctions
 from fastkm.models.langevin.parameters import is_a_constant
 from fastkm.models.langevin.snapshot import Snapshot
 from fastkm.models.langevin.step_check import MOST_ERROR, Job, enough_substeps
 
 _CHUNK_VALUES = 2**22
 _HELD_CHUNKS = 4
-"""Whole members may take the room of this many blocks, as abreast they are far faster."""
+"""The chunks' worth of memory that whole members may take, as vectorized they are far faster."""
 _CACHED_VALUES = 2**21
-"""No more are made at a time, so that they are still in cache when they are summed."""
+"""The most values that are made at a time, so that they are still in cache when summed."""
 _FILLING_MEMBERS = 64
-"""Yet this many fill the lanes, which matters more."""
+"""The members that fill the SIMD lanes, which matters more than the cache."""
 _INT64 = np.iinfo(np.int64)
 
 
-class Names(NamedTuple):
-    """What a checkpoint knows a model by."""
+class ModelDigests(NamedTuple):
+    """The digests by which a checkpoint identifies a model."""
 
     snapshot: Snapshot
     fingerprint: Fingerprint
     unnamed_substeps: int
-    """Those of a checkpoint that names no scheme. A model that fastkm builds may now take more."""
+    """The substeps of a checkpoint that names no scheme. fastkm's own models may now use more."""
 
 
 @dataclass(eq=False)
 class LangevinWalker(Walker):
-    functions: Functions
+    functions: CompiledFunctions
     dt: float
     substeps: int
-    known_as: Names
+    known_as: ModelDigests
     job: Job | None
-    """The runs for which the step has to be checked, if it has to be."""
+    """The runs for which the step must be checked, or None if there is no check."""
     is_resumed: bool = False
-    """Whether it goes on with a checkpoint that names no scheme."""
+    """True if the walker resumes a checkpoint that names no scheme."""
 
     coalesces = False
     fewest_vectorized = FEWEST_VECTORIZED
@@ -98,14 +98,14 @@ class LangevinWalker(Walker):
         return point if self.functions.form.takes_points else point[0]
 
     def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
-        bits = tuple(checks.whole(own, "its point", _INT64.min, _INT64.max) for own in run_state)
+        bits = tuple(checks.whole(word, "its point", _INT64.min, _INT64.max) for word in run_state)
         point = np.array(bits, np.int64).view(np.float64)
         if point.size != self.width or not np.isfinite(point).all():
             raise InputError("its point is not one of this model")
         return bits
 
     def provenance(self) -> dict[str, Any]:
-        """A constant drift or diffusion is a part of the model, and no parameter."""
+        """Describe the model. A constant drift or diffusion counts as code, not as a parameter."""
         params = self.functions.params
         constants = {name: x for name, x in params.items() if is_a_constant(name)}
         code = np.frombuffer(self.known_as.snapshot.digest.encode(), np.uint8)

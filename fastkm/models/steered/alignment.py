@@ -1,4 +1,4 @@
-"""Setting a covariate beside a record: the offset of its clock, and how closely the two move."""
+"""Aligning a covariate with a record: the offset of its clock, and the correlation of the two."""
 
 from dataclasses import replace
 
@@ -15,17 +15,17 @@ from fastkm.models.steered.records import Record
 from fastkm.models.steered.table import FEWEST_STEPS
 
 _LARGEST_OFFSET = 14 * 3600
-"""In seconds. No time zone is further from UTC."""
+"""The largest clock offset, in seconds. No time zone is further from UTC."""
 _OFFSET_STEP = 1800
-"""Time zones differ by half hours, and so do stamps at the start and in the middle of an hour."""
+"""The spacing of the offsets that are tried. Time zones and mid-hour timestamps need half hours."""
 _MOST_COMPARED = 2**16
-"""Rows, evenly spaced, on which each offset is tried."""
+"""The most rows, evenly spaced, on which each offset is tried."""
 _STEPS_OF_WEATHER = 24
 _QUANTILES = 257
 
 
 def largest_offset(step: float) -> int:
-    """That is tried. Means over a step may bear the stamp of its start, its middle or its end."""
+    """Return the largest offset to try. A mean may be dated at its step's start, middle or end."""
     return _LARGEST_OFFSET + _OFFSET_STEP * int(min(step, calendar.DAY) / 2 // _OFFSET_STEP + 1)
 
 
@@ -36,17 +36,17 @@ def _correlation(one: Array, other: Array) -> float:
     return float(np.corrcoef(one[known], other[known])[0, 1])
 
 
-def _chunk_means(values: Array, size: int) -> Array:
-    """NaN for a block of which half is missing."""
-    chunks = values[: values.size // size * size].reshape(-1, size)
-    known = np.isfinite(chunks).sum(axis=1)
-    return np.nansum(chunks, axis=1) / np.where(2 * known > size, known, np.nan)
+def _window_means(values: Array, size: int) -> Array:
+    """Average over windows of `size` values, with NaN where half or more are missing."""
+    windows = values[: values.size // size * size].reshape(-1, size)
+    known = np.isfinite(windows).sum(axis=1)
+    return np.nansum(windows, axis=1) / np.where(2 * known > size, known, np.nan)
 
 
 def _times_in(series: Series, record: Record) -> Array:
-    """Those of the record's rows, in seconds since the series began."""
+    """Return the times of the record's rows, in seconds since the series began."""
     if record.begin is None:
-        raise InputError("A covariate needs data that are one series with time stamps.")
+        raise InputError("A covariate needs data that are one series with timestamps.")
     elapsed = np.arange(len(record.values)) * record.labels.dt
     return seconds_in(record.begin - series.start) + elapsed
 
@@ -57,12 +57,12 @@ def period_of(series: Series) -> str:
 
 
 def covered_rows(record: Record, series: Series) -> Array:
-    """Which complete rows of a record have a value of the covariate."""
+    """Return a mask of the record's complete rows at which the covariate has a value."""
     return record.complete & np.isfinite(values_at(series, _times_in(series, record)))
 
 
 def within(record: Record, series: Series) -> tuple[Record, int]:
-    """A record with gaps where the covariate has no value, and how many rows that costs."""
+    """Return the record with gaps where the covariate has no value, and the number of rows lost."""
     covered = covered_rows(record, series)
     if covered.sum() < FEWEST_STEPS:
         raise InputError(
@@ -74,7 +74,10 @@ def within(record: Record, series: Series) -> tuple[Record, int]:
 
 
 def aligned(record: Record, level: Array, cycles: Calendar, series: Series) -> Covariate:
-    """As yet without weights. `level` is that of each row of the record, or NaN."""
+    """Find a covariate's clock offset, and its quantile mapping onto the chain's level.
+
+    `level` has a value or NaN for each row of the record. The result has no weights yet.
+    """
     dt = record.labels.dt
     step = max(dt, series.dt)
     times = _times_in(series, record)
@@ -82,16 +85,16 @@ def aligned(record: Record, level: Array, cycles: Calendar, series: Series) -> C
     terms = cycles.terms
 
     def weather(values: Array) -> Array:
-        """Any two places share days and seasons, so those say nothing of a match."""
+        """Remove the daily and annual cycles. Any two places share those, so they show no match."""
         return values - (terms @ calendar.fitted_weights(terms, cells, values))[cells]
 
-    own_weather = weather(level)
+    record_weather = weather(level)
     compared = slice(None, None, level.size // _MOST_COMPARED + 1)
     # The smallest offsets come first, so that they win a tie.
-    reach = largest_offset(step)
-    offsets = sorted(range(-reach, reach + 1, _OFFSET_STEP), key=abs)
+    largest = largest_offset(step)
+    offsets = sorted(range(-largest, largest + 1, _OFFSET_STEP), key=abs)
     matches = [
-        abs(_correlation(own_weather[compared], values_at(series, times[compared] + offset)))
+        abs(_correlation(record_weather[compared], values_at(series, times[compared] + offset)))
         for offset in offsets
     ]
     offset = offsets[int(np.argmax(matches))]
@@ -99,9 +102,9 @@ def aligned(record: Record, level: Array, cycles: Calendar, series: Series) -> C
     shared = np.where(np.isfinite(level), values_at(series, times + offset), np.nan)
     known = np.isfinite(shared)
     shares = np.linspace(0, 1, _QUANTILES)
-    quantiles = np.array([np.quantile(own[known], shares) for own in (shared, level)])
-    chunk = round(_STEPS_OF_WEATHER * step / dt)
-    slow = [_chunk_means(own, chunk) for own in (own_weather, weather(shared))]
+    quantiles = np.array([np.quantile(values[known], shares) for values in (shared, level)])
+    window = round(_STEPS_OF_WEATHER * step / dt)
+    slow = [_window_means(values, window) for values in (record_weather, weather(shared))]
     return Covariate(
         name=series.names[0],
         unit=series.units[0],

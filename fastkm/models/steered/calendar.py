@@ -20,32 +20,32 @@ _TURN = 2**64
 _DAILY_WAVES = 2
 _PARTS_OF_A_DAY = 8
 _DAYS_FOR_DAILY_TERMS = 14
-"""Each part of the day must have been measured on so many."""
+"""The fewest days on which each part of the day must have been measured."""
 _MONTHS = 12
 _DAYS_FOR_ANNUAL_TERMS = 330
-"""From the first step to the last."""
+"""The fewest days from a record's first step to its last."""
 _LEAST_OF_A_MONTH = 0.2
-"""All months but one must have so much data."""
+"""The least share of a month's data that all months but one must have."""
 _FEWEST_STEPS_IN_A_YEAR = 24
 
 MOST_ANNUAL_WAVES = 6
 _WEATHER_WAVES = 30
-"""The waves beyond the annual ones, up to this many a year, show the size of mere weather."""
+"""The highest harmonic of the year that is used to estimate the noise floor from weather."""
 _STANDING_OUT = 6 / np.log(2)
-"""A wave of weather has an exponential power, which passes this many medians with chance e^-6."""
+"""The power, in medians, of a significant harmonic. Noise exceeds it with probability e^-6."""
 _GAPS_IN_A_WAVE = 4
-"""A wave is at least this many times as long as the longest season without data."""
+"""The shortest period of a harmonic, as a multiple of the longest season without data."""
 _SINGULAR = 1e-6
-"""Terms that a record's dates cannot tell apart this well get no weight."""
+"""The relative singular value below which a combination of terms gets no weight."""
 
 
 def phase_step(dt: float, period: int) -> int:
-    """What a step adds to the phase of a cycle. Both are in seconds."""
+    """Return what one step adds to the phase of a cycle. `dt` and `period` are in seconds."""
     return round(Fraction(dt) / period * _TURN) % _TURN
 
 
 def phase(time: np.datetime64 | None, period: int, zero: np.datetime64 | None = None) -> int:
-    """That of a cycle which begins at `zero`, or else at the start of 1970."""
+    """Return the phase at `time` of a cycle that begins at `zero`, or else at the start of 1970."""
     since = _microseconds(time) - _microseconds(zero)
     return since * _TURN // (period * 10**6) % _TURN
 
@@ -59,7 +59,7 @@ def phases_along(first: int, step: int, rows: int) -> Array:
 
 
 def cells(begin: np.datetime64 | None, dt: float, rows: int) -> Array:
-    """The cell of the calendar's table at each row: the top bits of the two phases."""
+    """Return each row's cell in the calendar's table, from the top bits of the two phases."""
     year, day = (
         phases_along(phase(begin, period), phase_step(dt, period), rows) for period in (YEAR, DAY)
     )
@@ -69,25 +69,25 @@ def cells(begin: np.datetime64 | None, dt: float, rows: int) -> Array:
 
 
 def _waves(bits: int, count: int) -> Array:
-    """Columns of 1, and of the cosine and sine of some harmonics, in the middle of each cell."""
+    """Return a Fourier basis at the middle of each cell: 1, then cos and sin of each harmonic."""
     angle = 2 * np.pi * (np.arange(2**bits) + 0.5) / 2**bits
     harmonics = [wave(k * angle) for k in range(1, count + 1) for wave in (np.cos, np.sin)]
     return np.column_stack([np.ones(2**bits), *harmonics])
 
 
 def _times_measured(cell: Array, bits: int, parts: int, dt: float, period: int) -> Array:
-    """How often each of some equal parts of a cycle was measured, from the cell of each step."""
+    """Return how often each of some equal parts of a cycle was measured, given each step's cell."""
     return np.bincount((cell * parts) >> bits, minlength=parts) * dt * parts / period
 
 
 def _longest_unmeasured(season: Array) -> int:
-    """The most seasons in a row, around the year, in which there is no step."""
+    """Return the longest run of consecutive seasons without a step, wrapping around the year."""
     measured = np.unique(season)
     return int(np.diff(measured, append=measured[0] + SEASONS).max()) - 1
 
 
 def _annual_waves(season: Array, level: Array, dt: float) -> int:
-    """Up to the last one that stands out of the weather in the level's periodogram."""
+    """Count the annual harmonics, up to the last significant one in the level's periodogram."""
     if dt > YEAR / (2 * _WEATHER_WAVES):  # too coarse to show the weather's waves
         return 1
     by_season = np.bincount(season, level - level.mean(), SEASONS)
@@ -100,7 +100,7 @@ def _annual_waves(season: Array, level: Array, dt: float) -> int:
 
 
 def why_not_annual(begin: np.datetime64 | None, dt: float, seen: Array) -> str:
-    """Empty, if a record with these rows can have annual terms."""
+    """Say why a record with these rows cannot have annual terms, or return "" if it can."""
     if begin is None:
         return "the record has no dates"
     rows = np.flatnonzero(seen)
@@ -119,7 +119,7 @@ def why_not_annual(begin: np.datetime64 | None, dt: float, seen: Array) -> str:
 
 @dataclass(frozen=True)
 class Calendar:
-    """Which cycles a record can support, and why not the others."""
+    """The daily and annual cycles that a record supports, with notes on those that it does not."""
 
     daily: bool
     annual_waves: int
@@ -127,9 +127,9 @@ class Calendar:
 
     @classmethod
     def of(cls, begin: np.datetime64 | None, dt: float, level: Array) -> "Calendar":
-        """`level` is that after each step, or NaN where the step was not measured."""
+        """Choose the cycles for a record. `level` is that after each step, or NaN in a gap."""
         if begin is None:
-            note = "There is no calendar, as the data have no single run of time stamps."
+            note = "There is no calendar, as the data have no single run of timestamps."
             return cls(daily=False, annual_waves=0, notes=(note,))
         rows = np.flatnonzero(np.isfinite(level))
         season, hour = np.divmod(cells(begin, dt, level.size)[rows], HOURS)
@@ -150,7 +150,7 @@ class Calendar:
 
     @property
     def daily_terms(self) -> Array:
-        """{1, the first annual wave} x {two daily waves}, in each cell."""
+        """The products of {1, the first annual harmonic} with two daily harmonics, in each cell."""
         of_year = _waves(SEASON_BITS, min(self.annual_waves, 1))
         of_day = _waves(HOUR_BITS, _DAILY_WAVES if self.daily else 0)[:, 1:]
         return np.kron(of_year, of_day)
@@ -162,12 +162,12 @@ class Calendar:
 
 
 def fitted_weights(terms: Array, cells: Array, values: Array) -> Array:
-    """Those of some terms of the calendar, by least squares on the values that are known."""
+    """Fit the weights of some calendar terms to the finite values, by least squares."""
     known = np.isfinite(values)
     visits = np.bincount(cells[known], minlength=CELLS)
     return projection(terms, visits) @ np.bincount(cells[known], values[known], CELLS)
 
 
 def projection(terms: Array, visits: Array) -> Array:
-    """What turns the sums of some values in each cell into the weights of a least-squares fit."""
+    """Return the matrix that maps sums of values by cell to the weights of a least-squares fit."""
     return np.linalg.pinv((terms.T * visits) @ terms, _SINGULAR) @ terms.T

@@ -1,4 +1,4 @@
-"""What makes one year of a steered chain differ from the next, beside its own weather."""
+"""The interannual variability of a steered chain, beyond what its own weather gives."""
 
 from __future__ import annotations
 
@@ -21,19 +21,21 @@ _COVARIATE = "covariate."
 
 @dataclass(frozen=True, eq=False)
 class Climate:
-    """What makes a steered chain's years differ. By default they are all alike."""
+    """The yearly draws and the covariate of a steered chain. By default, all years are alike."""
 
     years: Array = field(default_factory=lambda: steering.NO_YEARS)
-    """Draws x seasons: what each of a year's own normal draws adds to the shift."""
+    """The shift that each of a year's normal draws adds, as draws x seasons."""
     errors: Array = field(default_factory=lambda: np.empty(0))
-    """If there are draws: how far each variable's long-run mean may be off, as a standard
-    deviation. The draws hold that error anew for each year, though in truth all years share it."""
+    """The standard error of each variable's long-run mean, if there are yearly draws.
+
+    The draws sample that error anew for each year, though in truth all years share it.
+    """
     covariate: Covariate | None = None
     analogues: Array | None = None
-    """For a forecast: the places in the covariate among which its members draw. See `analogues`."""
+    """The times in the covariate among which a forecast's members draw. See `analogues`."""
 
     def as_measured(self) -> Climate:
-        """Without the yearly draws, so that runs have the record's own climate."""
+        """Return this climate without the yearly draws, so that runs have the record's own."""
         return Climate(covariate=self.covariate)
 
     def with_covariate(self, covariate: Covariate) -> Climate:
@@ -48,7 +50,7 @@ class Climate:
         )
 
     def steering_for(self, shifts: Array, dt: float) -> steering.Steering:
-        """With the calendar's `shifts`."""
+        """Return the kernels' form of this climate, together with the calendar's `shifts`."""
         steps = Phases(
             year=calendar.phase_step(dt, YEAR),
             day=calendar.phase_step(dt, DAY),
@@ -59,18 +61,21 @@ class Climate:
         return steering.Steering.by_calendar(shifts, steps, self.years, of_covariate)
 
     def deciding(self) -> list[Array]:
-        """All of it that decides the states."""
+        """Return the arrays that decide a run's states, for the model's digest."""
         arrays = [self.years] if len(self.years) else []
-        if own := self.covariate:
-            arrays += [own.shifts, np.array([own.years, own.first.astype(np.int64)])]
+        if covariate := self.covariate:
+            arrays += [
+                covariate.shifts,
+                np.array([covariate.years, covariate.first.astype(np.int64)]),
+            ]
         return arrays if self.analogues is None else [*arrays, self.analogues]
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
         arrays = {"years": self.years.astype(np.int32), "errors": self.errors}
         if self.covariate is None:
             return {"covariate": None}, arrays
-        header, own = covariates.contents_of(self.covariate)
-        return {"covariate": header}, arrays | storage.prefixed(_COVARIATE, own)
+        header, covariate_arrays = covariates.contents_of(self.covariate)
+        return {"covariate": header}, arrays | storage.prefixed(_COVARIATE, covariate_arrays)
 
     @classmethod
     def stored(cls, header: storage.Header, arrays: Mapping[str, Array], variables: int) -> Climate:
@@ -80,5 +85,7 @@ class Climate:
         climate = cls(years.astype(np.int32), errors)
         if header["covariate"] is None:
             return climate
-        own = storage.under(_COVARIATE, arrays)
-        return climate.with_covariate(covariates.stored_covariate(header["covariate"], own))
+        covariate_arrays = storage.under(_COVARIATE, arrays)
+        return climate.with_covariate(
+            covariates.stored_covariate(header["covariate"], covariate_arrays)
+        )

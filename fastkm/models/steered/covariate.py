@@ -1,4 +1,7 @@
-"""A measured series that shifts each step of a steered chain. Runs take its years in turn."""
+"""A measured series that shifts each step of a steered chain. Runs cycle through its years.
+
+With a long reference such as a reanalysis, this is a form of measure-correlate-predict.
+"""
 
 from __future__ import annotations
 
@@ -28,10 +31,10 @@ _LONGEST_BRIDGED = 6
 FEATURES = 1 + len(_NEIGHBOURS) + len(_MEMORIES)
 
 _CELLS_IN_A_STEP = 6
-"""Between a covariate's values lie straight lines, and finer cells would add nothing."""
+"""The cells in one step of a covariate. It is interpolated linearly, so more would add nothing."""
 _MOST_CELLS = 2**24
 _LEAP_DAYS = 2 * DAY
-"""Calendar years may last this much longer than as many mean years, and still count as those."""
+"""The time by which calendar years may differ from as many mean years, and still count as those."""
 _NOTABLE_FILLING = 0.1
 _SAME_SEASON = 30 * DAY
 _SHARE_OF_ANALOGUES = 0.2
@@ -41,10 +44,10 @@ _ARRAYS = ("quantiles", "daily", "weights", "shifts")
 
 
 def checked_covariate(data: Any, name: str = "covariate") -> Series:
-    """Its first variable, from its first value to its last."""
+    """Return the first variable of some data, trimmed to the span in which it has values."""
     record = Record.of(data, [0])
     if record.begin is None:
-        raise InputError(f"{name} must be one series with time stamps.")
+        raise InputError(f"{name} must be one series with timestamps.")
     known = np.flatnonzero(np.isfinite(record.values[:, 0]))
     if known.size < 2 or not np.ptp(record.values[known]):
         raise InputError(f"{name} has no values that vary.")
@@ -52,7 +55,7 @@ def checked_covariate(data: Any, name: str = "covariate") -> Series:
 
 
 def values_at(series: Series, seconds: Array) -> Array:
-    """At some times since its first row: on straight lines, or NaN in a long gap and outside."""
+    """Interpolate a series linearly at `seconds` since its start; NaN in long gaps and outside."""
     rows = np.flatnonzero(np.isfinite(series.values[:, 0]))
     places = seconds / series.dt
     values = np.interp(places, rows, series.values[rows, 0])
@@ -64,7 +67,7 @@ def values_at(series: Series, seconds: Array) -> Array:
 
 
 def _filled(level: Array, years: int) -> Array:
-    """A gap takes the same days of the last year before it that has them, or else the mean."""
+    """Fill gaps from the same days of the latest earlier year with data, or else with the mean."""
     a_year = round(level.size / years)
     for _ in range(years - 1):
         if np.isfinite(level).all():
@@ -75,7 +78,7 @@ def _filled(level: Array, years: int) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariate:
-    """How a steered chain follows a measured series, and the years of it that runs take.
+    """The fitted link from a measured series to a steered chain, and the years that runs use.
 
     Attributes
     ----------
@@ -83,17 +86,17 @@ class Covariate:
     offset : float
         The seconds by which the covariate's clock is ahead of the record's.
     correlation : float
-        With the record's level, row by row, at that offset.
+        The correlation with the record's level, row by row, at that offset.
     weather_correlation : float
-        That of their means over a day, or 24 of the covariate's steps, without the seasons.
+        The correlation of their means over 24 steps, with daily and annual cycles removed.
     step : float
-        In seconds: the longer of the two series' time steps.
+        The longer of the two series' time steps, in seconds.
     quantiles : ndarray
-        The covariate's values, above the chain's levels that they stand for.
+        The quantile mapping: a row of the covariate's values, and a row of the matching levels.
     daily : ndarray
         The weights of its own daily cycle, which is left to the calendar.
     weights : ndarray
-        Those of its level, of that level's changes, and of its running means.
+        The regression weights of its level, of that level's changes, and of its running means.
     first : numpy.datetime64
         When its years begin, on the record's clock.
     seconds : float
@@ -117,7 +120,7 @@ class Covariate:
 
     @property
     def years(self) -> int:
-        """The years that a run takes in turn. The last is filled up from the one before."""
+        """The number of years that a run cycles through. The last is filled from the one before."""
         return max(ceil((self.seconds - _LEAP_DAYS) / YEAR), 1)
 
     def __repr__(self) -> str:
@@ -158,7 +161,7 @@ def analogues(covariate: Covariate, begin: np.datetime64, rank: float) -> Array:
 
 
 def longest_run(covariate: Covariate, begin: np.datetime64) -> float:
-    """In seconds. Less than a year cannot be taken in turn, so a run must lie within it."""
+    """Return the longest run from `begin`, in seconds. A covariate under a year cannot repeat."""
     if covariate.seconds >= YEAR - _LEAP_DAYS:
         return np.inf
     slack = abs(covariate.offset) + covariate.step
@@ -166,11 +169,11 @@ def longest_run(covariate: Covariate, begin: np.datetime64) -> float:
     return 0.0 if since_first < -slack else covariate.seconds + slack - since_first
 
 
-class Laid:
-    """A covariate's series as the chain's level, in equal cells of whole years."""
+class GriddedCovariate:
+    """A covariate's series, mapped to the chain's level on a regular grid over whole years."""
 
     def __init__(self, covariate: Covariate, series: Series, begin: np.datetime64, dt: float):
-        """The middles of the cells are in step with rows that lie `dt` apart from `begin` on."""
+        """Lay out the grid with its cell centres on rows that are `dt` apart from `begin`."""
         seconds = len(series) * series.dt
         years = replace(covariate, seconds=seconds).years
         cell = max(dt, covariate.step / _CELLS_IN_A_STEP, years * YEAR / _MOST_CELLS)
@@ -190,15 +193,19 @@ class Laid:
         """The share of the years that has to be filled."""
         return float(np.isnan(self._level).mean())
 
-    def own_daily_cycle(self) -> Array:
-        """A mean year is not whole days, so in later turns that would come at other hours."""
-        own = self._level - np.nanmean(self._level)
+    def daily_cycle(self) -> Array:
+        """Fit the covariate's daily cycle, so that it can be removed.
+
+        A mean year is not a whole number of days, so that cycle would come at other hours each time
+        the years repeat.
+        """
+        anomaly = self._level - np.nanmean(self._level)
         if self._cell > DAY / 8:
             return np.zeros_like(self.covariate.daily)
-        return calendar.fitted_weights(_DAILY_TERMS.daily_terms, self._calendar_cells, own)
+        return calendar.fitted_weights(_DAILY_TERMS.daily_terms, self._calendar_cells, anomaly)
 
     def features(self, daily: Array) -> Iterator[Array]:
-        """The level; and less the level, its neighbours in time and its running means."""
+        """Yield the level, then its neighbours in time and moving averages, less the level."""
         from scipy.signal import lfilter
 
         # Sums along a row are the same on every processor, which those of BLAS are not.
@@ -213,9 +220,9 @@ class Laid:
             yield lfilter([rate], [1, rate - 1], level - level[0]) + level[0] - level
 
     def cells(self, begin: np.datetime64, dt: float, rows: int) -> Array:
-        """The cell of each row, as the kernels find it."""
-        own = self.covariate
-        phases = calendar.phases_along(phase(own, begin), phase_step(own, dt), rows)
+        """Return the cell of each row, computed as the kernels do."""
+        covariate = self.covariate
+        phases = calendar.phases_along(phase(covariate, begin), phase_step(covariate, dt), rows)
         return ((phases >> 32) * np.uint64(self._level.size) >> 32).astype(np.int64)
 
     def weighted(self, daily: Array, weights: Array) -> Covariate:
@@ -233,16 +240,16 @@ class Laid:
 
 
 def with_series(covariate: Covariate, series: Series, begin: np.datetime64, dt: float) -> Covariate:
-    """The same way of following another series of its kind."""
+    """Apply a covariate's fitted mapping and weights to another series of the same quantity."""
     (unit,) = series.units
     if not same_unit(unit, covariate.unit):
         raise InputError(f"covariate= is in {unit}, but the model's was in {covariate.unit}.")
-    laid = Laid(replace(covariate, name=series.names[0]), series, begin, dt)
-    return laid.weighted(covariate.daily, covariate.weights)
+    gridded = GriddedCovariate(replace(covariate, name=series.names[0]), series, begin, dt)
+    return gridded.weighted(covariate.daily, covariate.weights)
 
 
 def contents_of(covariate: Covariate) -> tuple[storage.Header, dict[str, Array]]:
-    values = {own.name: getattr(covariate, own.name) for own in fields(covariate)}
+    values = {entry.name: getattr(covariate, entry.name) for entry in fields(covariate)}
     arrays = {name: values.pop(name) for name in _ARRAYS}
     return values | {"first": str(covariate.first)}, arrays
 

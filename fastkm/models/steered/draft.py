@@ -1,4 +1,4 @@
-"""A steered chain in real numbers, while it is being fitted."""
+"""A steered chain in floating point, while it is being fitted."""
 
 from __future__ import annotations
 
@@ -14,23 +14,23 @@ from fastkm.models.steered.tracks import DRAW, LEVEL, Track, fixed_point
 
 CONSTANT = -2
 GAMMA = -1
-"""The places of these two among a draft's weights."""
+"""The positions of the constant shift and of the gust weight gamma among a draft's weights."""
 
 # With these two bounds, the products in a step stay within 32 bits.
 _LARGEST_WEIGHT = 12.0
 _LARGEST_SPREAD = 3.0
 _LEAST_NOISE = 0.02
-"""The share of a draw's variance that stays random, so that walks still merge."""
+"""The least share of a draw's variance that stays random, so that walks still coalesce."""
 _MOST_EXPLAINED = 0.98
 _SINGULAR = 1e-9
-"""Directions of the features that are this much weaker than the strongest get no weight."""
+"""The relative singular value below which a combination of features gets no weight."""
 
 FIRST_LEVEL_INPUT = 1
-"""A follower's inputs are its driver's score, and from here on levels and their memories."""
+"""The position of a follower's first input that is a level. Before it is the driver's score."""
 
 
 def _gamma(gusts: Array, sizes: Array) -> float:
-    """The slope of the draws' size on the gust memory, as a share of their mean size."""
+    """Return the slope of the draws' size on the gust memory, relative to their mean size."""
     if not gusts.var() > 0:
         return 0.0
     return float(np.cov(gusts, sizes)[0, 1] / gusts.var() / sizes.mean())
@@ -38,30 +38,33 @@ def _gamma(gusts: Array, sizes: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """Its features are each memory less the level, and then the outer ones."""
+    """A steered chain whose shift is a weighted sum of features.
+
+    The features are each memory less the level, and then the *outer* ones: the calendar's terms and
+    a covariate's features, or else a driver's inputs.
+    """
 
     table: Track
     probabilities: Array
-    """Those of the exits, if the features were at their means."""
+    """The transition probabilities when the features are at their means."""
     weights: Array
-    """Of each feature; then the `CONSTANT`, and `GAMMA`."""
+    """The weight of each feature, followed by those at `CONSTANT` and `GAMMA`."""
     means: Array
-    """Each feature's mean in each state, which the thresholds make up for."""
+    """The mean of each feature in each state, which the thresholds compensate for."""
     covariance: Array
-    """That of the features about those means."""
+    """The covariance of the features about those means."""
     gust_variance: float
     terms: Array | None
-    """Those of the calendar, for each of its cells; None if a driver steers."""
+    """The calendar's terms in each of its cells, or None if a driver steers."""
 
     @classmethod
     def regressed(
         cls, table: Track, states: Array, outer: Array, usable: Array, terms: Array | None
     ) -> Draft:
-        """From the measured steps. `outer` has the calendar's terms and then a covariate's
-        features, or else the driver's inputs."""
+        """Fit the weights by regression on the measured steps. `outer` is features x steps."""
         transitions = table.transitions_of(states)
         level, gusts, *memories = table.memories_along(states, transitions) / LEVEL
-        if terms is None:  # a driver's levels pull as memories do, by how far they are from its own
+        if terms is None:  # like memories, a driver's levels enter as differences from the level
             outer = outer / LEVEL
             outer[FIRST_LEVEL_INPUT:] -= level
         used = usable & (transitions >= 0)
@@ -75,7 +78,9 @@ class Draft:
         score = table.scores[transitions] / LEVEL
         next_level = table.levels[table.targets[transitions]] / LEVEL
         visits = np.maximum(np.bincount(state, minlength=size), 1)
-        means = np.column_stack([np.bincount(state, own, size) / visits for own in features])
+        means = np.column_stack(
+            [np.bincount(state, feature, size) / visits for feature in features]
+        )
         features -= means[state].T
 
         # A shift of the draw moves the next level by the state's gain times that shift. So the
@@ -105,7 +110,7 @@ class Draft:
 
     @property
     def calendar_places(self) -> Array:
-        """Those of the weights of the calendar's terms, the constant first."""
+        """The positions of the calendar's terms among the weights, with the constant first."""
         assert self.terms is not None
         return np.append(CONSTANT, self.first_outer + np.arange(self.terms.shape[1] - 1))
 
@@ -125,7 +130,7 @@ class Draft:
         return thresholds
 
     def track(self) -> Track:
-        """The chain in integers."""
+        """Round the draft to the integer tables that the kernels sample."""
         of_features = self.weights[:CONSTANT]
         gamma = self.weights[GAMMA]
         # The noise gets what the features leave of a draw's unit variance, gusts included.

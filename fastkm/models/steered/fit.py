@@ -1,4 +1,4 @@
-"""From measured series to a steered chain, or to several with one driver."""
+"""Fitting a steered chain, or several chains with one driver, to measured series."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -23,10 +23,10 @@ from fastkm.models.steered.soundness import announced
 from fastkm.models.steered.table import measured_track
 
 _ROUND_STEPS = 7 * 10**6
-"""Simulated in each round of a calibration: some 130 years of ten-minute data."""
+"""The steps simulated in each round of a calibration: some 130 years of ten-minute data."""
 _LARGEST_ANNUAL_SPREAD = 0.25
 _MOST_VARIABLES = 3
-"""The exits of a state are put in one order, which stands for more variables less and less."""
+"""The most variables. Transitions are ordered by one level, which describes more of them poorly."""
 
 
 def _record_of(data: Any, variables: Any, dt: float | None) -> Record:
@@ -74,7 +74,7 @@ def fit_steered(
 ) -> SteeredChain:
     """Fit a chain whose long runs have the data's memory, days and seasons.
 
-    It keeps the measured frequency of every step, as `fit` does, and so the drift and diffusion.
+    Like `fit`, it keeps the measured transition frequencies, and so the drift and diffusion.
 
     Parameters
     ----------
@@ -82,7 +82,8 @@ def fit_steered(
         One to three variables, none of them circular. They are held in memory.
     bins : int, Axis, edges, or a list of them
         One count for all variables, or an entry for each. A count spans the finite values, or a
-        fitted model's own axis. A flat list that holds a float is one variable's edges.
+        fitted model's own axis. `[20, 30]` gives 20 and 30 bins for two variables, and
+        `[0.0, 0.5, 2.0]` gives the edges for one.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     dt : float, optional
@@ -94,7 +95,7 @@ def fit_steered(
     gusts : str or float, optional
         The time over which the size of the draws is averaged. By default 2 hours, or 12 steps.
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     threads : int, optional
         By default, one for each usable core.
     progress : bool
@@ -173,7 +174,8 @@ def fit_coupled(
         by name, or else by position, and must be in the same units.
     bins : int, Axis, edges, or a list of them
         One count for all variables, or an entry for each. A count spans the finite values, or a
-        fitted model's own axis. A flat list that holds a float is one variable's edges.
+        fitted model's own axis. `[20, 30]` gives 20 and 30 bins for two variables, and
+        `[0.0, 0.5, 2.0]` gives the edges for one.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     dt : float, optional
@@ -185,7 +187,7 @@ def fit_coupled(
     gusts : str or float, optional
         The time over which the size of the draws is averaged. By default 2 hours, or 12 steps.
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     threads : int, optional
         By default, one for each usable core.
     progress : bool

@@ -15,7 +15,7 @@ from fastkm.models.steered import alignment, calendar, survey
 from fastkm.models.steered.calendar import Calendar
 from fastkm.models.steered.calibration import ROUNDS, Judge, Statistics, calibrated, centred
 from fastkm.models.steered.climate import Climate
-from fastkm.models.steered.covariate import FEATURES, Laid
+from fastkm.models.steered.covariate import FEATURES, GriddedCovariate
 from fastkm.models.steered.draft import CONSTANT, Draft
 from fastkm.models.steered.memories import Memories
 from fastkm.models.steered.model import SteeredAccount, SteeredChain
@@ -29,12 +29,14 @@ from fastkm.models.steered.yearly import with_yearly_draws
 
 _CENTRING_ROUNDS = 8
 _SAMPLES_FOR_A_MEAN = 3
-"""The mean is what users notice first, so it gets this many times the records of a round."""
+"""The factor on a round's records when centring, since the mean is what users notice first."""
 _SAMPLES_FOR_A_SURVEY = 4
 _NOTABLE_UNCOVERED = 0.02
 _CURVATURE = 3
-"""Years that differ by a share s raise the mean of a variable's cube by 3 s^2, as they do a
-turbine's power. So the means of all variables cannot be kept at once."""
+"""The factor in 3 s^2, by which years of relative spread s raise the mean of a cube.
+
+A turbine's power is such a cube, so the means of all variables cannot be kept at once.
+"""
 
 # The first of the round numbers that seed each stage, so that none is judged on another's draws.
 _FIRST_CENTRING = ROUNDS
@@ -70,12 +72,12 @@ class _Candidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Trials:
-    """Records like the measured one, with its dates and its gaps, and what is looked at in them."""
+    """Simulated records with the measured one's dates and gaps, and their statistics."""
 
     record: Record
     table: Track
     transitions: Array
-    """Those of the steps that are imitated, or -1."""
+    """The measured transition at each step that is imitated, or -1 in a gap."""
     cycles: Calendar
     climate: Climate
     sampling: Sampling
@@ -109,10 +111,10 @@ class _Trials:
     def _surveyed(self, draft: Draft, first: int, samples: int) -> Survey:
         track = draft.track()
         numbers = range(first, first + samples)
-        return survey.joined([self._surveyor(self._sample(track, own)) for own in numbers])
+        return survey.joined([self._surveyor(self._sample(track, number)) for number in numbers])
 
     def _cycles_of_the_level(self) -> Statistics:
-        """The coefficients of a least-squares fit of the calendar's terms to the level."""
+        """Return a function that fits the calendar's terms to the level by least squares."""
         visits = np.bincount(self._cells, self._seen, calendar.CELLS)
         projection = calendar.projection(self.cycles.terms, visits)
 
@@ -133,7 +135,7 @@ class _Trials:
         def miss(track: Track, number: int) -> float:
             first = _FIRST_CENTRING + _SAMPLES_FOR_A_MEAN * number
             numbers = range(first, first + _SAMPLES_FOR_A_MEAN)
-            means = [judge(self._sample(track, own)).statistics for own in numbers]
+            means = [judge(self._sample(track, seeding)).statistics for seeding in numbers]
             return float(np.mean(means)) - measured
 
         return centred(draft, miss, _CENTRING_ROUNDS)
@@ -150,7 +152,7 @@ class _Trials:
         return flaws_of(measured, runs, self.record.labels.names, self._surveyor.lags, leeway)
 
     def with_yearly_draws(self, draft: Draft, annual_spread: float, steps: int) -> Climate:
-        """`steps` were measured in all."""
+        """Return the climate with yearly draws. `steps` is the number of measured steps in all."""
         years_in_a_step = self.record.labels.dt / calendar.YEAR
         slow_terms = self.cycles.slow_terms
         return with_yearly_draws(
@@ -176,17 +178,19 @@ def _regressed(
     if covariate is None or record.begin is None:
         return Draft.regressed(table, states, outer, usable, terms), Climate()
     level = np.append(table.levels / LEVEL, np.nan)[states]
-    laid = Laid(alignment.aligned(record, level, cycles, covariate), covariate, record.begin, dt)
-    daily = laid.own_daily_cycle()
-    cells = laid.cells(record.begin, dt, usable.size)
-    outer = np.vstack([outer, *(feature[cells] for feature in laid.features(daily))])
+    gridded = GriddedCovariate(
+        alignment.aligned(record, level, cycles, covariate), covariate, record.begin, dt
+    )
+    daily = gridded.daily_cycle()
+    cells = gridded.cells(record.begin, dt, usable.size)
+    outer = np.vstack([outer, *(feature[cells] for feature in gridded.features(daily))])
     draft = Draft.regressed(table, states, outer, usable, terms)
     weights = draft.weights[CONSTANT - FEATURES : CONSTANT]
-    return draft, Climate(covariate=laid.weighted(daily, weights))
+    return draft, Climate(covariate=gridded.weighted(daily, weights))
 
 
 def _covered(record: Record, covariate: Series | None) -> tuple[Record, str]:
-    """The rows that have a value of the covariate, and a note of the others."""
+    """Return the record where the covariate has values, and a note on the rows left out."""
     if covariate is None:
         return record, ""
     covered, lost = alignment.within(record, covariate)
@@ -237,17 +241,17 @@ def fitted_chain(
     covariate: Series | None,
     annual_spread: float,
 ) -> SteeredChain:
-    """One whose runs are unlike the record is fitted again with fewer memories, or refused."""
-    record, of_covariate = _covered(whole, covariate)
+    """Fit a steered chain. If its runs are unlike the record, try fewer memories, or refuse it."""
+    record, coverage_note = _covered(whole, covariate)
     candidates = []
-    for own in memories.simpler():
-        candidates.append(_candidate(record, bins, own, sampling, covariate, annual_spread))
+    for tried in memories.simpler():
+        candidates.append(_candidate(record, bins, tried, sampling, covariate, annual_spread))
         if not candidates[-1].flaws:
             break
         sampling = replace(sampling, advance=lambda _: None)  # the bar is full
     best = min(candidates, key=lambda candidate: candidate.worst)
 
-    notes = [of_covariate] if of_covariate else []
+    notes = [coverage_note] if coverage_note else []
     notes += announced(best.flaws, "With any of its memories, the fitted chain")
     account = best.chain.account
     return replace(best.chain, account=replace(account, notes=(*account.notes, *notes)))

@@ -1,9 +1,9 @@
 """Fitting the followers of coupled chains to their driver.
 
-Each is fitted to the measured driver, and then centred on simulated ones. The measured driver holds
-each follower's own noise, so one that followed it as closely as in the data would be too like the
-others. Instead, two runs of a follower under one driver are to move together as it did with the
-others.
+Each follower is fitted to the measured driver, and then centred on simulated drivers. The measured
+driver is a mean that includes the follower's own noise. So a follower that tracked it as closely as
+in the data would be too strongly correlated with the others. The target is instead that two runs of
+a follower under one driver move together as the measured follower did with the others.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,11 +26,11 @@ from fastkm.models.steered.tracks import LEVEL, Track, held
 FOLLOWER_ROUNDS = 18
 _CENTRING_ROUNDS = 4
 _SHARE_OF_A_ROUND = 0.4
-"""Under one measured driver, records scatter less, so fewer will do."""
+"""The share of a round's steps that a follower uses. Under one driver, records scatter less."""
 _DRIVERS_ROUND = 10**6
 """The number that seeds the simulated drivers, far from those of any calibration."""
 _CHECKING_ROUND = 200
-_BY_CHANCE = 3
+_ALLOWED_SIGMAS = 3
 _FEWEST_SHARED_STEPS = 100
 _LEAST_VARIANCE = 1e-12
 
@@ -41,17 +41,19 @@ _LEVEL_AFTER = 2
 
 
 def next_levels(table: Track, values: Array) -> Array:
-    """The level after each measured step, or NaN."""
+    """Return the level after each measured step, or NaN."""
     return np.append(table.levels / LEVEL, np.nan)[table.states_of(values)[1:]]
 
 
 def _measured_inputs(driver: Track, states: Array, transitions: Array) -> Array:
     level, _, *memories = driver.memories_along(states, transitions)
-    scores = np.append(driver.scores, 0)[transitions]  # a gap, whose exit is -1, has none
+    scores = np.append(driver.scores, 0)[transitions]  # a gap, whose transition is -1, has none
     return np.vstack([scores, level, driver.levels[held(states)[1:]], *memories]).astype(np.int16)
 
 
 class Followers:
+    """The measured and simulated drivers against which each follower is fitted."""
+
     def __init__(
         self,
         sampling: Sampling,
@@ -60,7 +62,7 @@ class Followers:
         climate: Climate,
         levels: Iterable[Array],
     ) -> None:
-        """`levels` are the `next_levels` of every follower."""
+        """Simulate the drivers, and sum the changes in `levels`, each follower's `next_levels`."""
         self.sampling = sampling
         states = driver.states_of(mean.values, nearest=True)
         transitions = driver.transitions_of(states)
@@ -73,7 +75,7 @@ class Followers:
 
         # Moving together is judged over one step, and over twice the shortest memory.
         self.lags = 1, max(round(2 * driver.times[1]), 2)
-        # For each lag and step: how many followers have a change there, above the sum of those.
+        # For each lag and step: the number of followers with a change, and the sum of the changes.
         self.all_changes = [np.zeros((2, self.steps - lag)) for lag in self.lags]
         for level in levels:
             for sums, change in zip(self.all_changes, self._changes(level), strict=True):
@@ -83,7 +85,7 @@ class Followers:
         return [level[lag : self.steps] - level[: self.steps - lag] for lag in self.lags]
 
     def _sample(self, track: Track, inputs: Array, number: int) -> Array:
-        """The exits of some records. The `inputs` are for all of them, or for each in turn."""
+        """Simulate the transitions of some records, from shared `inputs` or one set each."""
         first_levels = np.resize(inputs[_LEVEL_BEFORE, :: self.steps], self.records)
         run_states = track.resting(np.abs(track.levels[:, None] - first_levels).argmin(axis=0))
         keys = self.sampling.keys(self.records, number)
@@ -96,8 +98,12 @@ class Followers:
         return transitions
 
     def _judge(self, table: Track, level: Array, seen: Array) -> tuple[Judge, Array]:
-        """With its target: the mean level, and at each lag the slope of another's change on one's
-        own. In the data the other is the mean of the rest, and in a pair it is the second run."""
+        """Return the judge of a follower's records, and the measured statistics to aim for.
+
+        These are the mean level and, at each lag, the regression slope of another's change on the
+        follower's. In the data the other is the mean of the rest, and in a pair it is the second
+        run.
+        """
         level = np.where(seen, level[: self.steps], np.nan)
         target = [np.nanmean(level)]
         masks = []
@@ -110,26 +116,26 @@ class Followers:
             masks.append(shared.astype(np.float64))
 
         def statistics(levels: Array) -> Array:
-            found = [levels.sum() / (2 * seen.sum())]
+            moments = [levels.sum() / (2 * seen.sum())]
             first, second = map(self._changes, levels)
-            for own, other, mask in zip(first, second, masks, strict=True):
-                own *= mask
+            for one, other, mask in zip(first, second, masks, strict=True):
+                one *= mask
                 # Unlike @, einsum starts no threads of BLAS inside those of the judge.
-                variance = max(np.einsum("i,i", own, own), _LEAST_VARIANCE)
-                found.append(np.einsum("i,i", own, other) / variance)
-            return np.array(found)
+                variance = max(np.einsum("i,i", one, one), _LEAST_VARIANCE)
+                moments.append(np.einsum("i,i", one, other) / variance)
+            return np.array(moments)
 
         return Judge(table, seen, statistics, self.sampling.threads), np.array(target)
 
     def _mean_under_simulated_drivers(self, level: Array, seen: Array) -> float:
-        """From a follower's measured line on its driver's level."""
+        """Predict a follower's mean level from its linear regression on the driver's level."""
         of_driver = self.inputs[_LEVEL_AFTER, : self.steps]
         line = np.polyfit(of_driver[seen], level[: self.steps][seen], 1)
         simulated = self.simulated_inputs[_LEVEL_AFTER].reshape(self.records, -1)
         return float(np.polyval(line, simulated.mean(axis=0)[seen].mean()))
 
     def flaws(self, track: Track, values: Array, names: Sequence[str]) -> list[Flaw]:
-        """Of its runs under simulated drivers, against all its complete rows."""
+        """Compare a follower's runs under simulated drivers with all its complete rows."""
         states = track.states_of(values[: self.steps + 1], nearest=True)
         transitions = track.transitions_of(states)
         seen = self.usable[: self.steps] & (states[1:] >= 0)
@@ -142,11 +148,10 @@ class Followers:
         measured = Survey(rows.mean(axis=0)[None], rows.std(axis=0)[None], slow, memory)
         runs = surveyor(self._sample(track, self.simulated_inputs, _CHECKING_ROUND))
         # Only its driver's mean was fitted, over all the driver's steps, and few runs are made.
-        scatter = runs.means.std(axis=0) / np.maximum(abs(runs.means), runs.spreads).mean(
-            axis=0
-        ).clip(1e-300)
+        sizes = np.maximum(abs(runs.means), runs.spreads).mean(axis=0).clip(1e-300)
+        scatter = runs.means.std(axis=0) / sizes
         unshared = 1 - seen.sum() / self.usable[: self.steps].sum()
-        leeway = _BY_CHANCE * scatter.max() * np.sqrt(unshared + 1 / self.records)
+        leeway = _ALLOWED_SIGMAS * scatter.max() * np.sqrt(unshared + 1 / self.records)
         return flaws_of(measured, runs, names, surveyor.lags, float(leeway))
 
     def track(self, table: Track, values: Array) -> Track:

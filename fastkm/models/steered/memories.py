@@ -1,4 +1,4 @@
-"""How long the memories of a steered chain last."""
+"""The averaging times of a steered chain's memories."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,36 +14,36 @@ from fastkm.models.steered.records import Record
 from fastkm.models.steered.tracks import MOST_MEMORIES
 
 MEMORIES = (1800, 10_800, 172_800)
-"""In seconds: half an hour, three hours and two days."""
+"""The default averaging times, in seconds: half an hour, three hours and two days."""
 GUSTS = 7200
 _USUAL_STEP = 600
-"""Data whose step gives no use for those seconds get the steps that ten-minute data would."""
+"""The time step that is assumed, in seconds, if the data's own does not suit the defaults."""
 _MEMORIES_IN_RECORD = 10
-"""A record must hold a memory this often to show its weight."""
+"""The number of times that a memory must fit into a record for its weight to be estimated."""
 _SHORTEST_DEFAULTS = (2, 6, 18)
-"""In steps. A shorter memory would be nearly the level itself, or the memory before it."""
+"""The shortest defaults, in steps. Shorter ones would nearly repeat the level or the one before."""
 _SHORTEST_GUSTS = 2
 _ALWAYS_DEFAULT = 3
 _ALWAYS_ALLOWED = 100
-"""These many steps pass in any record, so that one that is too short is refused for that."""
+"""The memory, in steps, that any record allows, so that a short record is refused as too short."""
 
 
 class Memories(NamedTuple):
     times: Array
-    """In steps: of the gusts, and then of each memory of the level."""
+    """The averaging times in steps: that of the gusts, and then those of the level's memories."""
     notes: list[str]
 
     def simpler(self) -> Iterator["Memories"]:
-        """These, and then those to fall back on: without the longest, the shortest, or both."""
+        """Yield these memories, then fallbacks: without the longest, the shortest, or both."""
         gusts, *times = self.times.tolist()
         yield self
-        for kept in dict.fromkeys(map(tuple, (times[:-1], times[1:], times[1:-1]))):
-            if kept:
-                lengths = ", ".join(f"{time:g}" for time in kept)
+        for remaining in dict.fromkeys(map(tuple, (times[:-1], times[1:], times[1:-1]))):
+            if remaining:
+                lengths = ", ".join(f"{time:g}" for time in remaining)
                 note = (
                     f"The fit failed with all its memories, so it keeps those of {lengths} steps."
                 )
-                yield Memories(np.array([gusts, *kept]), [note])
+                yield Memories(np.array([gusts, *remaining]), [note])
 
 
 def _given_steps(given: Any, name: str, record: Record, longest: float) -> float:
@@ -64,7 +64,7 @@ def _defaults(step: float, longest: float) -> list[float]:
 
 
 def memories_for(record: Record, memories: Sequence[Any] | None, gusts: Any) -> Memories:
-    """The user's, or else the defaults as far as the record allows."""
+    """Return the user's memories, or else the defaults as far as the record allows."""
     dt = record.labels.dt
     longest = min(LONGEST_MEMORY, record.complete.sum() / _MEMORIES_IN_RECORD)
     is_usable = record.labels.time_unit == "s" and _defaults(dt, longest)

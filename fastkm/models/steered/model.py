@@ -17,7 +17,7 @@ from fastkm.data.axis import Axis
 from fastkm.data.labels import Labels
 from fastkm.engine.walker import Origin
 from fastkm.models.chain.model import MarkovChain
-from fastkm.models.model import Model, Options, Setup, checked_begin, checked_states
+from fastkm.models.model import Model, RunOptions, Setup, checked_begin, checked_states
 from fastkm.models.run import Ensemble, Run
 from fastkm.models.steered import calendar
 from fastkm.models.steered.climate import Climate
@@ -29,7 +29,7 @@ from fastkm.models.steered.walker import SteeredWalker
 
 @dataclass(frozen=True)
 class SteeredAccount:
-    """How much of the data went into a steered chain, and what they could not support.
+    """The record of how much data went into a steered chain, and of what they did not support.
 
     Attributes
     ----------
@@ -61,7 +61,7 @@ class SteeredAccount:
 
 
 class _Steered(Model):
-    """What the two models share."""
+    """The common base of `SteeredChain` and `CoupledChains`."""
 
     kind: str
     labels: Labels
@@ -74,7 +74,7 @@ class _Steered(Model):
 
     @abstractmethod
     def _recent(self, after: Any) -> tuple[list[Array], np.datetime64 | None]:
-        """`after=` as the measured values of each track, and the time of the row after them."""
+        """Convert `after=` to each track's measured values, and the time of the next row."""
 
     def _origin_after(self, after: Any, begin: np.datetime64 | None) -> Origin:
         measured, following = self._recent(after)
@@ -82,12 +82,10 @@ class _Steered(Model):
             raise InputError(f"A run after these data begins at {following}, not at {begin}.")
         begin = following if begin is None else begin
         if begin is None and self.begin is not None:
-            raise InputError(
-                "The data have no time stamps, so say when the run begins with begin=."
-            )
+            raise InputError("The data have no timestamps, so say when the run begins with begin=.")
         return self._walker.origin_after(measured, begin)
 
-    def _origin(self, options: Options, usual_begin: np.datetime64 | None) -> Origin:
+    def _origin(self, options: RunOptions, usual_begin: np.datetime64 | None) -> Origin:
         walker = self._walker
         given = checked_begin(options.begin, self.time_unit)
         if options.after is not None:
@@ -109,7 +107,7 @@ class _Steered(Model):
                 "Only whole years can be taken in turn. Give a longer one with covariate=."
             )
 
-    def _setup(self, options: Options) -> Setup:
+    def _setup(self, options: RunOptions) -> Setup:
         walker = self._walker
         covariate = self.covariate
         if options.covariate is None:
@@ -130,17 +128,17 @@ class _Steered(Model):
 
     @property
     def covariate(self) -> Covariate | None:
-        """How it follows the covariate that it was fitted with, if there was one."""
+        """The fitted link to the covariate, or None if the model has no covariate."""
         return self._walker.climate.covariate
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the variables."""
+        """The names of the variables."""
         return self.labels.names
 
     @property
     def units(self) -> tuple[str, ...]:
-        """Those of the variables."""
+        """The units of the variables."""
         return self.labels.units
 
     @property
@@ -150,7 +148,7 @@ class _Steered(Model):
 
     @property
     def time_unit(self) -> str:
-        """It is "s" if the data had time stamps."""
+        """The unit of `dt`, which is "s" if the data had timestamps."""
         return self.labels.time_unit
 
     def simulate(
@@ -164,16 +162,16 @@ class _Steered(Model):
         after: Any = None,
         covariate: Any = None,
     ) -> Run:
-        """A lazy run. By default it begins at the data's first stamp, in a typical state.
+        """Return a lazy run. By default it begins at the data's first timestamp, after a burn-in.
 
         Parameters
         ----------
         steps : int
-            The rows of a run, its first included.
+            The number of rows in a run, including the start.
         seed : int
-            Of the random numbers.
+            The seed of the random numbers.
         stream : int
-            Which of the seed's independent runs.
+            The index of the run among the seed's independent runs.
         start : int, optional
             The first state. By default, a typical one is drawn.
         begin : str or datetime, optional
@@ -183,7 +181,7 @@ class _Steered(Model):
             Coupled chains take a dict with one for each member.
         covariate : Series, optional
             For a model that was fitted with one: another, which steers the run in its place. By
-            default the run then begins at its first stamp.
+            default the run then begins at its first timestamp.
 
         Returns
         -------
@@ -211,19 +209,19 @@ class _Steered(Model):
         after: Any = None,
         covariate: Any = None,
     ) -> Ensemble:
-        """Independent lazy runs. With `after`, they are a probabilistic forecast.
+        """Return independent lazy runs. With `after`, they are a probabilistic forecast.
 
-        If the model has a covariate and none is given, each member of a forecast follows a stretch
-        of its own from that covariate's years.
+        If the model has a covariate and none is given, each member of a forecast follows its own
+        period of that covariate's years (an analogue forecast).
 
         Parameters
         ----------
         members : int
             The number of runs.
         steps : int
-            The rows of a run, its first included.
+            The number of rows in a run, including the start.
         seed : int
-            Of the random numbers.
+            The seed of the random numbers.
         start : int or array, optional
             The first state of all members, or of each. By default, typical ones are drawn.
         begin : str or datetime, optional
@@ -233,7 +231,7 @@ class _Steered(Model):
             Coupled chains take a dict with one for each member.
         covariate : Series, optional
             For a model that was fitted with one: another, which steers the run in its place. By
-            default the run then begins at its first stamp.
+            default the run then begins at its first timestamp.
 
         Returns
         -------
@@ -274,13 +272,13 @@ class _Steered(Model):
 class SteeredChain(_Steered):
     """A chain with days, seasons and a long memory. `fit_steered` makes one.
 
-    Each step takes the first exit of its row whose threshold exceeds
+    Each step takes the first transition from its state whose threshold exceeds
 
         y = c(t) + sum_k b_k (m_k - s) + sigma max(1 + gamma h, 0.1) e,
 
-    where e is standard normal, s is the state's level, the m_k are its means over the `memories`,
-    h is the recent size of the draws, and c is the calendar. To that, each year adds draws of its
-    own, and a covariate its part.
+    where e is standard normal, s is the state's level, the m_k are its exponential moving
+    averages over the `memories`, h is the recent size of the draws, and c is the daily and annual
+    cycle. Each year adds a random shift of its own, and a covariate adds one too.
 
     Attributes
     ----------
@@ -289,7 +287,7 @@ class SteeredChain(_Steered):
     labels : object
         The names, units and time step together.
     begin : numpy.datetime64 or None
-        The data's first time stamp.
+        The data's first timestamp.
     account : SteeredAccount
     climate : object
         The tables of the yearly draws and of the covariate.
@@ -308,7 +306,7 @@ class SteeredChain(_Steered):
 
     @property
     def axes(self) -> tuple[Axis, ...]:  # type: ignore[override]
-        """The cells."""
+        """The bins of each variable."""
         return self.track.axes
 
     @property
@@ -328,12 +326,12 @@ class SteeredChain(_Steered):
 
     @property
     def weights(self) -> Array:
-        """b: how strongly each memory pulls."""
+        """The weights b_k: how strongly each memory pulls the level towards itself."""
         return self.track.weights[1:-2] / DRAW
 
     @property
     def gustiness(self) -> float:
-        """gamma: how much large draws widen the next ones."""
+        """The weight gamma: how much large draws widen the next ones."""
         return float(self.track.weights[0] / self.track.weights[-1])
 
     @cached_property
@@ -355,7 +353,7 @@ class SteeredChain(_Steered):
         return [record.values], record.following
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
-        """The header and the arrays of its file."""
+        """Return the header and the arrays of the model's file."""
         header, arrays = self.climate.contents()
         begin = None if self.begin is None else str(self.begin)
         header |= asdict(self.labels) | {"begin": begin, "account": asdict(self.account)}
@@ -400,24 +398,26 @@ class CoupledChains(_Steered):
 
     @property
     def members(self) -> tuple[str, ...]:
-        """Their names."""
+        """The names of the members."""
         return tuple(self.tracks)
 
     @property
     def labels(self) -> Labels:  # type: ignore[override]
         """The names, units and time step together."""
-        own = self.driver.labels
-        names = tuple(f"{member} {name}" for member in self.tracks for name in own.names)
-        return Labels(names, own.units * len(self.tracks), own.dt, own.time_unit)
+        driver_labels = self.driver.labels
+        names = tuple(f"{member} {name}" for member in self.tracks for name in driver_labels.names)
+        return Labels(
+            names, driver_labels.units * len(self.tracks), driver_labels.dt, driver_labels.time_unit
+        )
 
     @property
     def axes(self) -> tuple[Axis, ...]:  # type: ignore[override]
-        """The cells of each column."""
+        """The bins of each column."""
         return tuple(axis for track in self.tracks.values() for axis in track.axes)
 
     @property
     def begin(self) -> np.datetime64 | None:  # type: ignore[override]
-        """The data's first time stamp."""
+        """The data's first timestamp."""
         return self.driver.begin
 
     @property
@@ -441,7 +441,7 @@ class CoupledChains(_Steered):
         return [*followers, mean.values], mean.following
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
-        """The header and the arrays of its file."""
+        """Return the header and the arrays of the model's file."""
         header, of_driver = self.driver.contents()
         arrays = storage.prefixed("driver.", of_driver) | {"offsets": self.offsets}
         for number, track in enumerate(self.tracks.values()):
@@ -454,17 +454,17 @@ class CoupledChains(_Steered):
 
 
 def as_measured(model: Any) -> Any:
-    """A model without its yearly draws, whose runs have the record's own climate."""
+    """Return a model without its yearly draws, so that its runs have the record's own climate."""
     if isinstance(model, CoupledChains):
         return replace(model, driver=as_measured(model.driver))
     return replace(model, climate=model.climate.as_measured())
 
 
 _FIXED_INPUTS = 3
-"""A follower weighs its driver's score, its level before and after a step, and its memories."""
+"""A follower's inputs besides the driver's memories: its score, and its level before and after."""
 
 
-def _chain(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
+def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
     content = header["model"]
     track = Track.stored(arrays, "", calendar.CELLS)
     variables = len(track.axes)
@@ -477,13 +477,9 @@ def _chain(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
     )
 
 
-def rebuild_steered(header: storage.Header, arrays: dict[str, Array]) -> SteeredChain:
-    return _chain(header, arrays)
-
-
 def rebuild_coupled(header: storage.Header, arrays: dict[str, Array]) -> CoupledChains:
     content = header["model"]
-    driver = _chain(header, storage.under("driver.", arrays))
+    driver = rebuild_steered(header, storage.under("driver.", arrays))
     shifts = 1 + _FIXED_INPUTS + driver.memories.size  # the first is a constant
     tracks = {}
     accounts = {}

@@ -1,4 +1,4 @@
-"""The measured records that steered chains are fitted to, and go on from."""
+"""The measured records that steered chains are fitted to, and that forecasts continue."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,11 +16,11 @@ from fastkm.engine.sources import as_source, joined
 from fastkm.models.matching import check_step, matched
 
 _OFFSET_ROUNDS = 5
-"""The offsets and the mean depend on each other only through gaps, so they settle fast."""
+"""The rounds that alternate offsets and mean. Only gaps couple the two, so they converge fast."""
 _COPY_CORRELATION = 0.9995
-"""Steps that are so alike differ by 3 % of their size: by rounding, and not by a second sensor."""
+"""The correlation of increments that marks a copy. They differ by 3 %: rounding, not a sensor."""
 _FEWEST_SHARED_STEPS = 100
-"""Fewer could be that alike by chance, as in a calm."""
+"""The fewest shared steps that show a copy. Fewer could agree by accident, as in a calm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Record:
 
     @property
     def complete(self) -> Any:
-        """Which rows have all their values."""
+        """The mask of the rows that have all their values."""
         return np.isfinite(self.values).all(axis=1)
 
     @property
@@ -59,7 +59,7 @@ class Record:
 
 
 def record_for(after: Any, model: Labels) -> Record:
-    """The model's variables in the data that a run is to go on from."""
+    """Select the model's variables from the data that a run is to continue."""
     source = as_source(after, most_variables=limits.COLUMNS, fewest_rows=1)
     check_step(source.labels, model, "after=", "the model")
     record = Record.of(matched(source, model, "after=", "the model"))
@@ -72,29 +72,33 @@ class Common(NamedTuple):
     mean: Record
     values: list[Array]
     offsets: Array
-    """Records x variables: how far each lies from the mean."""
+    """The mean offset of each record from the common mean, as records x variables."""
 
 
 def _like_the_first(records: Mapping[str, Record]) -> dict[str, Series]:
-    """Each with the variables of the first, in their order."""
+    """Return each record as a series with the first record's variables, in the same order."""
     first_name, first = next(iter(records.items()))
     labels = first.labels
     alike = {}
     for name, record in records.items():
         source = as_source(record.series, fewest_rows=1)
-        own = matched(source, labels, repr(name), repr(first_name)).labels
-        alike[name] = record.series if own == record.labels else record.series.select(own.names)
+        matching = matched(source, labels, repr(name), repr(first_name)).labels
+        alike[name] = (
+            record.series if matching == record.labels else record.series.select(matching.names)
+        )
         # A unit that the first lacks must still agree among the others.
-        units = tuple(known or unit for known, unit in zip(labels.units, own.units, strict=True))
+        units = tuple(
+            known or unit for known, unit in zip(labels.units, matching.units, strict=True)
+        )
         labels = replace(labels, units=units)
     return alike
 
 
 def common_record(records: Mapping[str, Record], offsets: Array | None = None) -> Common:
-    """The mean over some records. Their `offsets` are found, unless they are given.
+    """Average some records on one time grid. Their `offsets` are estimated unless given.
 
-    One that is silent counts as the mean of the others, moved by the offsets. So the mean does not
-    jump when one with a high level falls silent.
+    Each record's offset is subtracted before averaging, so the mean does not jump when a record
+    with a high level has a gap.
     """
     on_grid = list(on_one_grid(_like_the_first(records)).values())
     values = np.array([series.values for series in on_grid])
@@ -119,12 +123,12 @@ def common_record(records: Mapping[str, Record], offsets: Array | None = None) -
 
 
 def refuse_copies(values: Mapping[str, Array]) -> None:
-    """Of records on one grid. A copy, even a scaled one, would pass its noise off as common."""
+    """Refuse records that are copies, even scaled ones: their noise would seem common to all."""
     names = list(values)
     width = values[names[0]].shape[1]
     are_alike = np.triu(np.ones((len(names), len(names)), bool), 1)
     for variable in range(width):
-        steps = np.array([np.diff(own[:, variable]) for own in values.values()])
+        steps = np.array([np.diff(rows[:, variable]) for rows in values.values()])
         known = np.isfinite(steps).astype(np.float64)
         steps = np.nan_to_num(steps)
         squares = steps**2 @ known.T  # of each record, where each other is known too

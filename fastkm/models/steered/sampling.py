@@ -16,18 +16,18 @@ from fastkm.models.steered.tracks import Track
 from fastkm.models.steered.walker import SteeredWalker
 
 JUDGED_STEPS = 2**21
-"""Of a longer record, only this many are imitated."""
+"""The most steps of a record that are imitated."""
 _FEWEST_PAIRS = 8
 _MOST_PAIRS = 128
 _FIRST_STREAM = -2
-"""A fit's streams go down from here. No run can have those, and -1 is for probes of a chain."""
+"""The first of a fit's streams, which count down. No run has those, and -1 is for probes."""
 
 
-class Walks(NamedTuple):
+class SimulatedRecords(NamedTuple):
     run_states: Array
-    """A column for each record, at its first row."""
+    """The run state at the first row, with a column for each record."""
     transitions: Array
-    """Records x steps."""
+    """The transition taken at each step, as records x steps."""
 
 
 @dataclass(frozen=True)
@@ -35,24 +35,24 @@ class Sampling:
     seed: int
     threads: int
     round_steps: int
-    """What a round may cost."""
+    """The number of steps that a round may simulate."""
     advance: Callable[[int], object]
-    """Is told of each round that is done."""
+    """The progress callback, called after each round."""
 
     def records(self, steps: int, share: float = 1) -> int:
-        """How many a round has, with this share of its steps. They are judged in pairs."""
+        """Return the number of records in a round, which is even as they are judged in pairs."""
         pairs = share * self.round_steps // (2 * steps)
         return 2 * int(np.clip(pairs, _FEWEST_PAIRS, _MOST_PAIRS))
 
     def keys(self, records: int, number: int) -> Array:
-        """Those of the round with this number."""
+        """Return the random keys of the records in the round with this number."""
         first = _FIRST_STREAM - number * records
         return keys_for(self.seed, range(first, first - records, -1))
 
     def walks(
         self, record: Record, track: Track, climate: Climate, steps: int, records: int, number: int
-    ) -> Walks:
-        """Of a chain that follows the calendar, from the first date of a record."""
+    ) -> SimulatedRecords:
+        """Simulate records of a chain that follows the calendar, from a record's first date."""
         walker = SteeredWalker(track, (), record.labels.dt, climate)
         model = walker.kernel_model
         keys = self.keys(records, number)
@@ -62,4 +62,4 @@ class Sampling:
         start = model.by_track(cold._replace(row=0, run_states=run_states))
         transitions = np.empty((records, steps), np.int32)
         host.burn_in(model, start, steps, transitions.reshape(-1), steps, True, self.threads)
-        return Walks(run_states.T, transitions)
+        return SimulatedRecords(run_states.T, transitions)

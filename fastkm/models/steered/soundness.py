@@ -1,4 +1,4 @@
-"""Whether a fitted chain's runs have the record's mean, spread and memory."""
+"""A check that a fitted chain's runs have the record's mean, spread and autocorrelation."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,16 +11,18 @@ from fastkm.base.errors import InputError
 from fastkm.models.steered.survey import Survey
 
 _MEAN = 0.02
-"""Of the variable's mean, or of its standard deviation if that is larger."""
+"""The tolerance on a mean, relative to the larger of the mean and the standard deviation."""
 _SPREAD = 0.1
-"""Of the variable's standard deviation."""
+"""The relative tolerance on a standard deviation."""
 _MEMORY = 0.15
-"""Of an autocorrelation."""
-_BY_CHANCE = 3
-"""A record's spread and memory may also be off by this many of their standard deviations among
-synthetic records. Its mean may not, as that was fitted."""
+"""The absolute tolerance on an autocorrelation."""
+_ALLOWED_SIGMAS = 3
+"""The tolerance on a spread or an autocorrelation, in standard deviations between records.
+
+It applies where it is the wider one. The mean has no such allowance, because it was fitted.
+"""
 _GRAVE = 3
-"""A fit that is off by so many tolerances is of no use."""
+"""The error, in tolerances, beyond which a fit is refused."""
 _LIKELY_CAUSES = (
     "A steered chain cannot follow a trend, a state that lasts for much of the record, a cycle "
     "other than days and years, or steps that are lost in its bins."
@@ -33,7 +35,7 @@ class UnsoundFitError(InputError):
 
 class Flaw(NamedTuple):
     size: float
-    """In tolerances, so over 1."""
+    """The error in units of its tolerance, which is over 1."""
     text: str
 
 
@@ -41,19 +43,19 @@ def _flaws(
     what: Sequence[str], measured: Array, synthetic: Array, tolerances: Array
 ) -> Iterator[Flaw]:
     runs = synthetic.mean(axis=0)
-    for name, own, of_runs, tolerance in zip(what, measured, runs, tolerances, strict=True):
-        if abs(of_runs - own) > tolerance:
-            text = f"{name} is {of_runs:.3g} in its runs, and {own:.3g} in the data"
-            yield Flaw(abs(of_runs - own) / tolerance, text)
+    for name, of_data, of_runs, tolerance in zip(what, measured, runs, tolerances, strict=True):
+        if abs(of_runs - of_data) > tolerance:
+            text = f"{name} is {of_runs:.3g} in its runs, and {of_data:.3g} in the data"
+            yield Flaw(abs(of_runs - of_data) / tolerance, text)
 
 
 def flaws_of(
     record: Survey, runs: Survey, names: Sequence[str], lags: Sequence[int], leeway: float
 ) -> list[Flaw]:
-    """The gravest first. The means may be off by a further share, the `leeway`."""
+    """List the statistics that miss the record's, worst first. `leeway` loosens the mean test."""
     (means,), (spreads,), _, (memory,) = record
     rounding = 1e-9 * np.abs(means) + np.finfo(float).tiny  # all that a constant may be off by
-    found = [
+    flaws = [
         *_flaws(
             [f"the mean of {name!r}" for name in names],
             means,
@@ -64,20 +66,20 @@ def flaws_of(
             [f"the standard deviation of {name!r}" for name in names],
             spreads,
             runs.spreads,
-            np.maximum(_SPREAD * spreads, _BY_CHANCE * runs.spreads.std(axis=0)) + rounding,
+            np.maximum(_SPREAD * spreads, _ALLOWED_SIGMAS * runs.spreads.std(axis=0)) + rounding,
         ),
         *_flaws(
             [f"the autocorrelation after {lag:,} steps" for lag in lags],
             memory,
             runs.memory,
-            np.maximum(_MEMORY, _BY_CHANCE * runs.memory.std(axis=0)),
+            np.maximum(_MEMORY, _ALLOWED_SIGMAS * runs.memory.std(axis=0)),
         ),
     ]
-    return sorted(found, reverse=True)
+    return sorted(flaws, reverse=True)
 
 
 def announced(flaws: list[Flaw], chain: str) -> list[str]:
-    """The note of a chain's flaws, if it has any. It is a warning too, or if grave, an error."""
+    """Warn of a chain's flaws and return the note on them, or raise if one is grave."""
     if not flaws:
         return []
     note = f"{chain} is unlike the data: {'; '.join(flaw.text for flaw in flaws)}."

@@ -1,4 +1,4 @@
-"""What a fit looks at in single records: their means, spreads, seasons and memory."""
+"""The statistics that a fit takes of single records: means, spreads, seasons and memory."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,11 +13,11 @@ from fastkm.models.steered.tracks import LEVEL, Track
 
 
 class Survey(NamedTuple):
-    """Each has a row for each record."""
+    """The statistics of some records, with a row for each record in every field."""
 
     means: Array
     spreads: Array
-    """These two have a column for each variable."""
+    """The standard deviations. Like the means, they have a column for each variable."""
     slow: Array
     """The weights of the calendar's slow terms in the level."""
     memory: Array
@@ -29,7 +29,7 @@ def joined(surveys: Sequence[Survey]) -> Survey:
 
 
 class Surveyor:
-    """Looks at records only in the steps that were `seen` in the measured one."""
+    """A function that surveys records, over the steps that were `seen` in the measured one."""
 
     def __init__(
         self,
@@ -47,14 +47,15 @@ class Surveyor:
         self._projection = calendar.projection(slow_terms, visits)[:, seasons[self._season_starts]]
         lengths = {1, *np.rint(table.times[1:]).astype(int).tolist()}
         self.lags = lags = sorted(lag for lag in lengths if lag < seen.size)
-        """One step, and each memory's length."""
+        """The lags of the autocorrelation: one step, and each memory's length."""
         self._pairs = np.maximum([np.sum(seen[lag:] & seen[:-lag]) for lag in lags], 1)
         self._threads = threads
 
     def _memory(self, level: Array) -> Array:
-        """Unlike @, einsum starts no threads of BLAS inside those of the pool."""
+        """Return the level's autocorrelation at each lag. This centres `level` in place."""
         steps = self._seen.sum()
         level -= self._seen * (level.sum() / steps)
+        # Unlike @, einsum starts no threads of BLAS inside those of the pool.
         variance = np.einsum("i,i", level, level) / steps
         products = [np.einsum("i,i", level[lag:], level[:-lag]) for lag in self.lags]
         return np.divide(products, self._pairs) / (variance or 1)
@@ -70,7 +71,7 @@ class Surveyor:
         return Survey(means, np.sqrt(variances), slow, self._memory(level))
 
     def __call__(self, paths: Array) -> Survey:
-        """`paths` are the exits of some records."""
+        """Survey some records, given their transitions as records x steps."""
 
         def survey(share: Array) -> list[Survey]:
             return [self._of_one(transitions) for transitions in share]

@@ -1,4 +1,4 @@
-"""The table of a record's steps, from which a steered chain starts."""
+"""The measured transition table of a record, from which a steered fit starts."""
 
 from functools import cache
 
@@ -19,13 +19,13 @@ from fastkm.models.steered.tracks import DRAW, LEVEL, Track, fixed_point
 FEWEST_STEPS = 1000
 _STEPS_FOR_A_STATE = 3
 _CLEAR_LOADING = 0.1
-"""The first variable that weighs this much in the level rises with it, which fixes its sign."""
+"""The loading that fixes the level's sign: it rises with the first variable that exceeds this."""
 _LARGEST_RATE = 2**31 - 1
 
 
 @cache
 def _normal_draws() -> Array:
-    """The middle of each of some equally likely stretches of the normal law."""
+    """Return the standard normal quantiles at the middles of equally probable intervals."""
     from scipy.special import ndtri
 
     size = 2**steering.NORMAL_BITS
@@ -33,7 +33,7 @@ def _normal_draws() -> Array:
 
 
 def cumulative(probabilities: Array, indptr: Array) -> Array:
-    """For each exit, the chance of taking it or an earlier one of its state."""
+    """Return the cumulative probability of each transition, among those from its state."""
     states = entry_rows(indptr)
     running = np.cumsum(probabilities)
     running -= np.append(0, running)[indptr[states]]
@@ -41,7 +41,7 @@ def cumulative(probabilities: Array, indptr: Array) -> Array:
 
 
 def _levels(values: Array, visits: Array) -> Array:
-    """The first principal component of the standardised variables, with unit variance."""
+    """Return the first principal component of the standardised variables, with unit variance."""
     centred = values - np.average(values, axis=0, weights=visits)
     spreads = np.sqrt(np.average(centred**2, axis=0, weights=visits))
     centred /= np.where(spreads > 0, spreads, 1)
@@ -52,9 +52,10 @@ def _levels(values: Array, visits: Array) -> Array:
 
 
 def _scores(probabilities: Array, indptr: Array) -> Array:
-    """The mean of the normal draws that take each exit.
+    """Return the mean of the normal draws that select each transition.
 
-    Between two bounds it is the fall of the normal density, over the chance of lying there.
+    For the draws between a and b it is (phi(a) - phi(b)) / p, where phi is the normal density and p
+    is the transition's probability.
     """
     from scipy.special import ndtri
 
@@ -86,7 +87,7 @@ def _check(counted: Counted, names: tuple[str, ...]) -> None:
 
 
 def measured_track(record: Record, bins: binning.Bins, times: Array, threads: int) -> Track:
-    """With nothing that steers it yet. `times` are the lengths of its memories."""
+    """Build a record's track, without steering yet. `times` are the lengths of its memories."""
     source = as_source(record.series)
     counted = count_steps(source, bins, Executor("cpu", threads))
     _check(counted, record.labels.names)
@@ -98,7 +99,7 @@ def measured_track(record: Record, bins: binning.Bins, times: Array, threads: in
     leaving = entry_rows(indptr)
     probabilities = counts.data / counts.sum(axis=1)[leaving]
     scores = _scores(probabilities, indptr)
-    # How much larger an exit's draw is than is usual in its state.
+    # How much larger a transition's draw is than is usual in its state.
     gusts = np.abs(scores) - np.bincount(leaving, probabilities * np.abs(scores))[leaving]
     rates = np.minimum(np.rint(2**steering.RATE_BITS / times), _LARGEST_RATE)
     unset = np.empty(0, np.int64)

@@ -20,12 +20,14 @@ from fastkm.models.chain.structure import entry_rows
 MOST_MEMORIES = 6
 LEVEL = 2**steering.LEVEL_BITS
 DRAW = 2**steering.DRAW_BITS
-"""What one standard deviation is in the integers of levels, and in those of draws and weights."""
+"""One standard deviation in fixed point: for levels, and for draws and weights."""
 
-_MERGE_MEMORIES = 20
-_MERGE_STEPS = 1000
-"""Until walks have been seen to merge, they are taken to need this many of their longest memory,
-for integer sums to agree to the last bit, and these steps."""
+_COALESCENCE_MEMORIES = 20
+_COALESCENCE_STEPS = 1000
+"""The assumed time to coalesce, until it is measured: so many longest memories, plus steps.
+
+It is long because the integer sums of two walks must agree to the last bit.
+"""
 
 
 def fixed_point(numbers: Array, unit: int, most: float = np.inf) -> Array:
@@ -33,7 +35,7 @@ def fixed_point(numbers: Array, unit: int, most: float = np.inf) -> Array:
 
 
 def held(states: Array) -> Array:
-    """A path with each gap in the state before it, or a first gap in the one after."""
+    """Fill each gap in a path with the state before it, or a leading gap with the next state."""
     known = states >= 0
     last_known = np.where(known, np.arange(states.size), np.argmax(known))
     return states[np.maximum.accumulate(last_known)]
@@ -41,25 +43,27 @@ def held(states: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Track:
+    """The integer tables of one steered chain or follower. Its transitions are in CSR order."""
+
     axes: tuple[Axis, ...]
     values: Array
     """The mean of each state's cell. States are in the order of their `levels`."""
     levels: Array
     indptr: Array
-    """Where the exits of each state begin. The next five have an entry for each exit."""
+    """The position of each state's first transition. The next five fields are by transition."""
     targets: Array
     counts: Array
     thresholds: Array
     scores: Array
-    """The mean normal draw that takes it."""
+    """The mean normal draw that selects each transition."""
     gusts: Array
-    """How much larger that draw is than is usual in its state."""
+    """The absolute score of each transition, less the mean absolute score in its state."""
     normal: Array
     """Equally likely normal draws."""
     rates: Array
-    """Of the gust memory, and then of each memory of the level."""
+    """The decay rates of the gust memory, and then of each memory of the level."""
     weights: Array
-    """Likewise; then that of the level itself, and the spread of the draws."""
+    """The weights of the memories, ordered as `rates`; then the level's, and the draws' spread."""
     shifts: Array
     """The calendar's table; or for a follower, a constant and the weights of its inputs."""
 
@@ -77,13 +81,13 @@ class Track:
 
     @property
     def probabilities(self) -> Array:
-        """How often each exit was taken from its state."""
+        """The measured probability of each transition."""
         states = entry_rows(self.indptr)
         return self.counts / np.bincount(states, self.counts)[states]
 
     @cached_property
     def walk(self) -> Any:
-        """The form in which the kernels take it."""
+        """The tables in the kernels' form, with a guide table for inverse-transform sampling."""
         records, guide, bits = steering.transition_tables(
             self.indptr, self.targets, self.thresholds
         )
@@ -104,22 +108,22 @@ class Track:
             gust_weight=gust_weight,
             spread=spread,
         )
-        return host.Walk(rule, _MERGE_MEMORIES * self.times.max() + _MERGE_STEPS)
+        return host.Walk(rule, _COALESCENCE_MEMORIES * self.times.max() + _COALESCENCE_STEPS)
 
     def resting(self, states: Array) -> Array:
-        """The carries, in columns, of walks that have been in these states for ever."""
+        """Return the run states, as columns, of walks that have always been in these states."""
         no_gusts = np.zeros(states.size)
         sums = self.levels[states] * np.rint(self.times[1:])[:, None]
         return np.vstack([states, no_gusts, sums]).astype(np.int32)
 
     def typical(self, uniforms: Array) -> Array:
-        """States, as often as the data were in them."""
+        """Map uniform draws to states, with the frequencies that the data had."""
         through = np.cumsum(self.counts)
         transitions = np.searchsorted(through, uniforms * through[-1], side="right")
         return entry_rows(self.indptr)[transitions]
 
     def states_of(self, values: Array, nearest: bool = False) -> Array:
-        """Each row's state, or -1. With `nearest`, every complete row has one."""
+        """Return each row's state, or -1. With `nearest`, every complete row gets a state."""
         cells = cell_numbers(self.axes, self.values)
         order = np.argsort(cells)
         in_order = lookup(cells[order], cell_numbers(self.axes, values))
@@ -133,14 +137,14 @@ class Track:
         return states
 
     def transitions_of(self, states: Array) -> Array:
-        """The exit that each step of a path takes, or -1."""
+        """Return the index of the transition that each step of a path takes, or -1."""
         size = len(self.values)
         codes = entry_rows(self.indptr) * np.int64(size) + self.targets
         known = (states[:-1] >= 0) & (states[1:] >= 0)
         return lookup(codes, np.where(known, states[:-1] * size + states[1:], -1))
 
     def _through_memories(self, gusts: Array, levels: Array, sums: Array) -> Array:
-        """Take the `sums` of the gusts and the memories through some steps. Return their means."""
+        """Advance the memories' `sums` in place through some steps, and return their averages."""
         rates = tuple(self.rates.tolist())
         means = np.empty((len(rates), levels.size), np.int16)
         host.leaky_sums(gusts.astype(np.int16), rates[:1], sums[:1], means[:1])
@@ -148,10 +152,10 @@ class Track:
         return means
 
     def _gusts_of(self, transitions: Array) -> Array:
-        return np.append(self.gusts, 0)[transitions]  # a gap, whose exit is -1, has none
+        return np.append(self.gusts, 0)[transitions]  # a gap, whose transition is -1, has none
 
     def memories_along(self, states: Array, transitions: Array) -> Array:
-        """At each step of a measured path: the level, the gust memory, and each other memory."""
+        """Return the level, the gust memory and the other memories at each step of a path."""
         levels = self.levels[held(states)[:-1]].astype(np.int16)
         # A step's own gust comes too late to steer it.
         earlier_gusts = np.append(0, self._gusts_of(transitions[:-1]))
@@ -159,7 +163,7 @@ class Track:
         return np.vstack([levels, self._through_memories(earlier_gusts, levels, sums)])
 
     def remembering(self, states: Array) -> Array:
-        """The carry at the end of a measured path, whose last state is known."""
+        """Return the run state at the end of a measured path, whose last state must be known."""
         filled = held(states)
         run_state = self.resting(filled[:1])[:, 0]
         gusts = self._gusts_of(self.transitions_of(states))
@@ -168,29 +172,29 @@ class Track:
         return run_state
 
     def arrays(self, prefix: str) -> dict[str, Array]:
-        own = {}
+        tables = {}
         for field in fields(self)[1:]:
             array = getattr(self, field.name)
             is_wide = field.name in ("values", "counts")
-            own[field.name] = array if is_wide else array.astype(np.int32)
-        return storage.prefixed(prefix, own | axes_arrays(self.axes))
+            tables[field.name] = array if is_wide else array.astype(np.int32)
+        return storage.prefixed(prefix, tables | axes_arrays(self.axes))
 
     @classmethod
     def stored(cls, arrays: Mapping[str, Array], prefix: str, shifts: int) -> Track:
-        """From a file, if no kernel could fail on it. It must have this many `shifts`."""
-        own = storage.under(prefix, arrays)
-        axes = axes_from(own)
-        values = storage.stored(own, "values", "f", (-1, len(axes)))
+        """Read a saved track with this many `shifts`, refusing any that could crash a kernel."""
+        saved = storage.under(prefix, arrays)
+        axes = axes_from(saved)
+        values = storage.stored(saved, "values", "f", (-1, len(axes)))
         of_transitions = "targets", "counts", "thresholds", "scores", "gusts"
-        lengths = dict.fromkeys(of_transitions, own["targets"].size) | {
+        lengths = dict.fromkeys(of_transitions, saved["targets"].size) | {
             "levels": len(values),
             "indptr": len(values) + 1,
             "normal": 2**steering.NORMAL_BITS,
-            "rates": own["rates"].size,
-            "weights": own["rates"].size + 2,
+            "rates": saved["rates"].size,
+            "weights": saved["rates"].size + 2,
             "shifts": shifts,
         }
-        tables = {name: storage.stored(own, name, "i", (size,)) for name, size in lengths.items()}
+        tables = {name: storage.stored(saved, name, "i", (size,)) for name, size in lengths.items()}
         track = cls(axes, values, **tables)
         if not (track._has_sound_transitions() and track._has_sound_steering()):
             raise InputError("its tables do not fit each other")
@@ -206,7 +210,7 @@ class Track:
         )
 
     def _has_sound_steering(self) -> bool:
-        """The thresholds of a state must rise to the last, or a search would run past them."""
+        """Check the rates and thresholds. Unless thresholds rise to the last, a search overruns."""
         last_transitions = self.indptr[1:] - 1
         rises_within_states = np.delete(np.diff(self.thresholds), last_transitions[:-1])
         whole = 2**steering.RATE_BITS

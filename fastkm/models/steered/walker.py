@@ -1,7 +1,7 @@
-"""The walk of a steered chain, alone or as the driver of some followers.
+"""The walker of a steered chain, alone or as the driver of some followers.
 
-Followers come first and the driver last, among the tracks and in a carry. A carry holds the state
-of each track, and then the sums of each.
+Followers come first and the driver last, both among the tracks and in a run state. A run state
+holds the state index of each track, and then the memory sums of each.
 """
 
 from collections.abc import Sequence
@@ -24,14 +24,14 @@ from fastkm.models.steered.covariate import analogues
 from fastkm.models.steered.tracks import Track
 
 _BURN_IN_MEMORIES = 6
-"""A run warms up for this many of its longest memory, which leaves e^-6 of how it began."""
+"""The burn-in in units of the longest memory, which leaves e^-6 of the initial condition."""
 _BURN_IN_STEPS = 1000
-"""And for these, in which its state forgets."""
+"""The further steps of burn-in, in which the state itself is forgotten."""
 _LONGEST_CHUNK = 2**24
-"""Walks merge slowly, so only a long block has a segment for each lane."""
+"""The rows in a chunk. Walks coalesce slowly, so only a long chunk has a segment for each lane."""
 _SHORTEST_CHUNK = 2**20
 _FOLLOWERS_IN_A_CHUNK = 3
-"""A block is halved for the first follower, and again as often as this number doubles."""
+"""The followers at which a chunk is halved a second time. Each doubling halves it again."""
 _STEP_COST = 2
 _INT32 = np.iinfo(np.int32)
 
@@ -71,7 +71,7 @@ class SteeredWalker(StateWalker):
 
     @cached_property
     def transitions(self) -> list[Transitions]:
-        return [Transitions(own.indptr, own.targets, own.counts, 1) for own in self.tracks]
+        return [Transitions(track.indptr, track.targets, track.counts, 1) for track in self.tracks]
 
     def digest(self) -> str:
         arrays = (array for track in self.tracks for array in track.arrays("").values())
@@ -81,7 +81,7 @@ class SteeredWalker(StateWalker):
         return SteeredWalker(self.driver, self.followers, self.dt, replace(self.climate, **changes))
 
     def for_forecast(self, origin: Origin) -> "SteeredWalker":
-        """Give each member weather of its own, which begins as the measured series ends."""
+        """Return a walker whose members draw periods of the covariate that match the last level."""
         assert self.climate.covariate and origin.run_states is not None and origin.begin is not None
         driver = self.driver
         level = driver.levels[origin.run_states[len(self.followers)]]
@@ -97,12 +97,12 @@ class SteeredWalker(StateWalker):
         return Origin(burn_in=burn_in, begin=begin)
 
     def resting_origin(self, states: Array, begin: np.datetime64 | None) -> Origin:
-        """In one state, or in one for each member, as if it had always been there."""
+        """Start in one state, or in one for each member, as if the chain had always been there."""
         run_states = by_run([self.driver.resting(states.ravel())])
         return Origin(run_states if states.ndim else run_states[0], begin=begin)
 
     def origin_after(self, measured: Sequence[Array], begin: np.datetime64 | None) -> Origin:
-        """From the last known row of the driver, given the measured values of each track."""
+        """Start from the driver's last known row, given the measured values of each track."""
         paths = [
             track.states_of(values, nearest=True)
             for track, values in zip(self.tracks, measured, strict=True)
@@ -115,22 +115,22 @@ class SteeredWalker(StateWalker):
         level = self.driver.levels[of_driver[last]]
         run_states = []
         for track, path in zip(self.tracks, paths, strict=True):
-            if path[last] < 0:  # a follower that is silent there takes the driver's level
+            if path[last] < 0:  # a follower with a gap there takes the driver's level
                 path[last] = np.abs(track.levels - level).argmin()
             run_states.append(track.remembering(path[: last + 1])[:, None])
         return Origin(by_run(run_states)[0], burn_in=of_driver.size - last, begin=begin)
 
     def drawn(self, keys: Array, origin: Origin) -> Array:
-        """One draw serves all tracks, so that they begin at a like level."""
-        probabilities = uniforms(keys, -origin.burn_in)
-        return by_run([track.resting(track.typical(probabilities)) for track in self.tracks])
+        """Draw start states. One draw serves all tracks, so that they begin at similar levels."""
+        draws = uniforms(keys, -origin.burn_in)
+        return by_run([track.resting(track.typical(draws)) for track in self.tracks])
 
     def coalescence_steps(self, run_state: RunState, budget: int) -> float:
         return self.kernel_model.coalescence
 
     def stored_run_state(self, run_state: Sequence[Any]) -> RunState:
         size = sum(1 + track.rates.size for track in self.tracks)
-        checks.whole(len(run_state), "the length of its carry", size, size)
+        checks.whole(len(run_state), "the length of its run state", size, size)
         for state, track in zip(run_state, self.tracks, strict=False):
             checks.whole(state, "its state", 0, len(track.values) - 1)
         return tuple(

@@ -1,9 +1,9 @@
-"""How far a year may lie from the fitted calendar: the weights of its own draws.
+"""The yearly draws: how far each simulated year may lie from the fitted calendar.
 
-A record's slow moments (its mean level and its annual waves) scatter by a covariance C between
-records of one climate, and answer to the slow weights by the slopes J. So weights that were fitted
-to one record are off by the covariance J^-1 C J^-T. To that comes what no record of a year or two
-can show: years differ by more than a memory of days explains, and so do decades.
+A record's slow moments (its mean level and its annual harmonics) have a covariance C between
+records of one climate, and a Jacobian J with respect to the slow weights. So weights that were
+fitted to one record have the error covariance J^-1 C J^-T. Added to that is what no record of a
+year or two can show: years differ by more than a memory of days explains, and so do decades.
 """
 
 from collections.abc import Callable
@@ -19,25 +19,24 @@ from fastkm.models.steered.survey import Survey
 from fastkm.models.steered.tracks import DRAW, fixed_point
 
 DECADES = 0.4
-"""How far the mean of the years to come lies from that of the past, for each unit of the spread
-between single years."""
+"""The standard deviation of the future mean about the past one, relative to a single year's."""
 _DECADE = 10
 _TRIAL = 0.005
 _LARGEST_SPREAD = 0.5
-"""Of a shift, in standard deviations of a draw. The slopes hold only for small ones."""
+"""The largest spread of a yearly shift, in standard deviations of a draw, as slopes are local."""
 
 
 def _slopes(draft: Draft, slow: Array, survey: Callable[[Draft], Survey]) -> tuple[Array, Array]:
-    """Those of the slow moments, and those of the variables' means, in each slow weight."""
+    """Return the Jacobians of the slow moments and of the variables' means in the slow weights."""
     usual = survey(draft)
     tried = [survey(draft.moved(place, _TRIAL)) for place in slow]
-    of_moments = [(own.slow - usual.slow).mean(axis=0) for own in tried]
-    of_means = [(own.means - usual.means).mean(axis=0) for own in tried]
+    of_moments = [(nudged.slow - usual.slow).mean(axis=0) for nudged in tried]
+    of_means = [(nudged.means - usual.means).mean(axis=0) for nudged in tried]
     return np.transpose(of_moments) / _TRIAL, np.transpose(of_means) / _TRIAL
 
 
 def _variance_between_years(climate: Climate) -> float:
-    """That of the covariate's mean shift, in draws."""
+    """Return the variance of the covariate's annual mean shift, in units of a draw."""
     covariate = climate.covariate
     if covariate is None:
         return 0.0
@@ -51,16 +50,19 @@ def _lacking(wanted: float, there: float) -> float:
 
 
 def _assumed_variances(
-    floor: float, own: float, years: float, climate: Climate, of_covariate: float
+    floor: float, of_weather: float, years: float, climate: Climate, of_covariate: float
 ) -> tuple[float, float]:
-    """What the first variable's annual mean lacks of the variance `floor`, when the chain's weather
-    gives it `own`: in a year to come, and in what all years share."""
+    """Return the variances to add to the first variable's annual mean: per year, and for all.
+
+    `floor` is the assumed variance of the annual mean, and `of_weather` is what the chain itself
+    gives. The second result is the error that all years share.
+    """
     covariate = climate.covariate
     explained = covariate.weather_correlation**2 if covariate else 0.0
-    of_a_year = _lacking(floor, own + of_covariate)
+    of_a_year = _lacking(floor, of_weather + of_covariate)
     of_a_decade = DECADES**2 * floor
     # A covariate shows a part of how the record's years differed from the past.
-    of_record = _lacking(floor * (1 - explained), own) / years
+    of_record = _lacking(floor * (1 - explained), of_weather) / years
     # That past has only so many years, and so many decades.
     of_past = 0.0
     if covariate:
@@ -81,8 +83,11 @@ def with_yearly_draws(
     measured_years: float,
     annual_spread: float,
 ) -> Climate:
-    """`slow` are the places of the slow weights, with the constant first. `survey` looks at the
-    same few records of any draft, and `records` are many of this one."""
+    """Return the climate with yearly draws that cover the calendar's error and `annual_spread`.
+
+    `slow` holds the positions of the slow weights, with the constant first. `survey` simulates the
+    same few records for any draft, and `records` are many records of this draft.
+    """
     of_moments, of_means = _slopes(draft, slow, survey)
     inverse = np.linalg.pinv(of_moments)
     scatter = np.cov(records.slow.T) * surveyed_years / measured_years
@@ -91,9 +96,9 @@ def with_yearly_draws(
     gain = of_means[0, 0]  # what the constant does to the first variable's mean
     first_means = records.means[:, 0]
     floor = (annual_spread * first_means.mean()) ** 2
-    own = first_means.var(ddof=1) * surveyed_years
+    of_weather = first_means.var(ddof=1) * surveyed_years
     of_covariate = gain**2 * _variance_between_years(climate)
-    of_a_year, shared = _assumed_variances(floor, own, measured_years, climate, of_covariate)
+    of_a_year, shared = _assumed_variances(floor, of_weather, measured_years, climate, of_covariate)
     per_variance = 1 / gain**2 if gain else 0.0
     lasting[0, 0] += shared * per_variance
     covariance = lasting.copy()

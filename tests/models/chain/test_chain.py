@@ -58,14 +58,14 @@ def test_a_chain_cannot_be_changed():
 
 
 @pytest.mark.parametrize(("states", "up"), [(5, 0.2), (3000, 0.3), (3000, 0.2), (3000, 0.45)])
-def test_the_law_of_a_birth_death_chain_is_geometric(states, up):
+def test_the_stationary_distribution_of_a_birth_death_chain_is_geometric(states, up):
     logs = np.arange(states) * np.log(up / 0.3)
     expected = np.exp(logs - logs.max())
     distribution = models.birth_death(states, up).stationary
     np.testing.assert_allclose(distribution, expected / expected.sum(), rtol=1e-9, atol=1e-300)
 
 
-def test_the_law_of_two_barely_joined_wells():
+def test_the_stationary_distribution_of_two_barely_joined_wells():
     assert models.two_wells(1e-15).stationary[:4].sum() == pytest.approx(0.75, rel=1e-9)
 
 

@@ -51,10 +51,10 @@ def test_two_step_matches_a_general_optimiser():
     np.testing.assert_allclose(fk.fit(states, 3, estimator="one-step").matrix.toarray(), normalised)
 
 
-def test_pieces_change_nothing(monkeypatch):
+def test_the_rows_in_a_kernel_call_change_nothing(monkeypatch):
     values = models.ornstein_uhlenbeck(3000, 1, np.eye(2), 0.1, seed=1)
     whole = fk.fit(values, 6, state_values="mean")
-    monkeypatch.setattr(pairs, "PIECE", 7)
+    monkeypatch.setattr(pairs, "_CALL_ROWS", 7)
     pieces = fk.fit(values, 6, state_values="mean")
     assert pieces.account == whole.account
     np.testing.assert_array_equal(pieces.matrix.toarray(), whole.matrix.toarray())

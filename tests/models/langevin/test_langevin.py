@@ -40,7 +40,7 @@ def test_a_path_is_that_of_a_plain_loop(scheme):
 
 
 def test_known_answers():
-    """They pin the draws, the tables and the order of the arithmetic."""
+    """The stored values pin the draws, the tables and the order of the arithmetic."""
     model = fk.Langevin(WELL.drift, WELL.diffusion, dt=0.02, substeps=2, scheme="euler")
     last = model.simulate(1000, seed=1, start=1).to_values()[-1, 0]
     assert last == pytest.approx(0.8766891260584294, 1e-12)
@@ -50,8 +50,8 @@ def test_the_normals_and_their_tails():
     probabilities, tables = np.geomspace(1e-18, 0.5, 3000), normals.normal_tables()
     of = normals.kernel(lambda bits, body, tail: normals.normal_of(bits, body, tail))
     for bits, sign in (low := (probabilities * 2.0**64).astype(np.uint64), 1), (~low, -1):
-        found = [of(each, *tables) for each in bits]
-        np.testing.assert_allclose(found, sign * ndtri((low + 0.5) / 2**64), atol=1e-3)
+        deviates = [of(word, *tables) for word in bits]
+        np.testing.assert_allclose(deviates, sign * ndtri((low + 0.5) / 2**64), atol=1e-3)
     normals.normals(*draws.keys_for(1, range(4)).T.copy(), tables, z := np.empty(2 * 10**7))
     for level in 1, 3, 4, 4.5:
         expected = z.size * ndtr(-level)
@@ -70,7 +70,7 @@ def test_the_weak_order_of_eulers_rule_is_one():
 @pytest.mark.parametrize(("model", "start"), [(WELL, 1.0), (PLANE, [0, 1])])
 @pytest.mark.parametrize("chunk_rows", [2**22, 2**11])
 def test_every_way_gives_the_same_values(tmp_path, model, start, chunk_rows):
-    """In the shorter blocks, members are marked abreast and then moved in segments."""
+    """Shorter chunks take two passes: a vectorized one that marks run states, then segments."""
     runs = in_chunks(model.ensemble(75, 3000, seed=2, start=start), chunk_rows)
     alone = np.stack(
         [model.simulate(3000, seed=2, stream=k, start=start).to_values() for k in range(75)]

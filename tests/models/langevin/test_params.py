@@ -27,7 +27,7 @@ def test_new_values_need_no_compiling(model):
     assert second_rows(model, 1.0).tolist() == [[8]] * 8
     assert other.simulate(3, seed=1, start=1.0).to_values().ravel().tolist() == [1, 9, 42]
     assert model.params == {"a": 2, "d": 0}
-    first, second = (as_source(own.simulate(2, seed=1, start=0)).walker for own in (model, other))
+    first, second = (as_source(x.simulate(2, seed=1, start=0)).walker for x in (model, other))
     assert first.functions.stepper is second.functions.stepper
 
 

@@ -47,7 +47,7 @@ def defined(kind, value):
 
 
 def steady(drift):
-    """Without noise, its second row is its drift."""
+    """Build a model without noise, whose second row is its drift."""
     return fk.Langevin(drift, lambda x: 0.0, dt=1)
 
 

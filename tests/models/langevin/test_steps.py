@@ -11,7 +11,7 @@ from fastkm import analysis
 
 
 def exact_variance(matrix, noise, step):
-    """Of the first variable, under Heun's rule for a linear system."""
+    """Return the first variable's variance under Heun's rule, for a linear system."""
     one, move = np.eye(len(matrix)), np.array(matrix) * step
     kick = one + move / 2
     injected = kick @ np.diag(2 * step * np.array(noise)) @ kick.T

@@ -101,21 +101,21 @@ def test_a_member_follows_its_driver_as_in_the_manual(park):
     keys, phases = np.array([naive_key], np.uint64), walker_of(park).phases(run.begin)
     start = Start(keys, -origin.burn_in, origin.run_states[None], phases)
     run_state = backends.cpu(1).walk(model, start, origin.burn_in, Outputs())[0].tolist()
-    member, lead = (
+    member, driver = (
         {k: x.tolist() for k, x in t.arrays("").items()}
         for t in (park.tracks["B"], park.driver.track)
     )
-    size = len(lead["rates"])
+    size = len(driver["rates"])
     sums, memories = run_state[3 + size : 3 + 2 * size], run_state[4 + 2 * size :]
     key = naive.bits(naive_key, 2**63 + 1), naive_key[1]
     for row, (now, then) in enumerate(pairwise(states)):
-        first, level = lead["indptr"][now[2]], lead["levels"][now[2]]
+        first, level = driver["indptr"][now[2]], driver["levels"][now[2]]
         inputs = [
-            lead["scores"][lead["targets"].index(then[2], first)],
+            driver["scores"][driver["targets"].index(then[2], first)],
             level,
-            lead["levels"][then[2]],
+            driver["levels"][then[2]],
         ]
-        for k, rate in enumerate(lead["rates"][1:]):
+        for k, rate in enumerate(driver["rates"][1:]):
             memories[k] += level - (memories[k] * rate >> 31)
             inputs.append(memories[k] * rate >> 31)
         shift = member["shifts"][0] + (int(np.dot(member["shifts"][1:], inputs)) >> 9)
@@ -163,7 +163,7 @@ def test_coefficients_are_those_of_the_values(model):
 
 @pytest.mark.parametrize("model", ["v1/steered", "v1/coupled"], indirect=True)
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".npy"])
-def test_written_series_have_stamps_means_and_members(model, tmp_path, suffix):
+def test_written_series_have_timestamps_means_and_members(model, tmp_path, suffix):
     ensemble, path = model.ensemble(3, 360, seed=1, begin="2024-02-28"), tmp_path / f"x{suffix}"
     in_chunks(ensemble, 100).write(path, every="1h")
     hourly = ensemble.to_values().reshape(3, 60, 6, -1).mean(axis=2)

@@ -36,7 +36,7 @@ def test_the_sample_behaves_like_its_record(turbine, fitted):
     records = (run.to_values()[:, 1] for run in fitted.ensemble(100, len(power), seed=1))
     assert sum(check.passed for check in realism.judged(power, records, 600, 2050)) >= 13
     run = fitted.simulate(1000 * YEAR, seed=2)
-    found = fk.summarize(
+    summary = fk.summarize(
         run,
         {
             "mean": stats.Windows(1, run.steps),
@@ -44,10 +44,10 @@ def test_the_sample_behaves_like_its_record(turbine, fitted):
             "months": stats.Profile(1, "year"),
         },
     )
-    assert found["mean"].means[0] == pytest.approx(np.nanmean(power), rel=0.01)
+    assert summary["mean"].means[0] == pytest.approx(np.nanmean(power), rel=0.01)
     for label, period in ("hours", "day"), ("months", "year"):
         measured = fk.summarize(turbine, {"": stats.Profile(1, period)})[""].means
-        assert np.corrcoef(found[label].means, measured)[0, 1] > 0.8
+        assert np.corrcoef(summary[label].means, measured)[0, 1] > 0.8
     mine, table = (
         fk.estimate(x, [fitted.axes[1]], variables=1)
         for x in (fitted.simulate(10**7, seed=3), fitted.table)
@@ -101,7 +101,7 @@ def test_the_fit_recovers_a_known_chain(fitted, quick_fits):
     assert np.corrcoef(again.track.shifts, fitted.track.shifts)[0, 1] > 0.95
 
 
-def test_another_process_without_stamps(quick_fits):
+def test_another_process_without_timestamps(quick_fits):
     x = models.ornstein_uhlenbeck(60_000, 1, 1, 0.3, 1) + models.ornstein_uhlenbeck(
         60_000, 1, 1, 0.005, 2
     )

@@ -120,7 +120,7 @@ def test_a_covariate_that_does_not_fit(steered_by_a_reference):
     _, reference, speed = steered_by_a_reference
     with pytest.raises(fk.InputError, match="in 0 rows"):
         fk.fit_steered(speed["2003":"2003"], 20, covariate=reference["2005":])
-    with pytest.raises(fk.InputError, match="time stamps"):
+    with pytest.raises(fk.InputError, match="timestamps"):
         fk.fit_steered(speed, 20, covariate=reference.values)
     with pytest.warns(fk.FastkmWarning, match="rows are left out|earlier year"):
         model = fk.fit_steered(speed["2003":"2003"], 20, covariate=reference[:"2003-06"])
