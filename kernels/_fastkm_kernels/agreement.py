@@ -28,14 +28,14 @@ from _fastkm_kernels.steering import FIRST_SUM, Coupling, by_run
 STEPS = 2**22
 ROWS = 2**19
 _FIRST_ROW = 2**32 - 99
-"""So that the walks pass the row at which a 32-bit number would wrap."""
+"""The first row of the walks, so that they pass the row at which a 32-bit number would wrap."""
 _SUM_TOLERANCE = 1e-9
-"""Of the largest sum. Backends add in different orders."""
+"""The tolerance, relative to the largest sum. Backends add in different orders."""
 _PLAN = Plan(lags=(1, 3), order=2, periods=(0.0, 4.0), given_periods=(0.0, 4.0))
 _SIZES = 3, 128, 242
-"""Of chains whose counts lie in shared memory, in more of it on request, and in neither."""
+"""The numbers of states whose counts fit shared memory, fit it only on request, and do not fit."""
 _MEMBERS = 4
-_ROUND_FROM_AND_TO = 0.25, 80.25
+_CIRCULAR_PASSAGE = 0.25, 80.25
 """The ends of a passage on a circle. No state lies on them."""
 _WINDOW = 777
 _DEMAND = 0.3
@@ -43,11 +43,11 @@ _DEMAND = 0.3
 _PATHS = 300
 _PATH_ROWS = 20
 _RAMP_BINS = 5, 2**16
-"""In shared memory, and not."""
+"""The numbers of bins of a histogram that fits shared memory, and of one that does not."""
 
 
 def _sticky_chain(states: int) -> Transitions:
-    """Nearly every step is into state 0, so all threads contend for a few counts."""
+    """Build a chain that nearly always steps into state 0, so threads contend for few counts."""
     probabilities = np.full(states, 0.2 / (states - 1))
     probabilities[0] = 0.8
     return Transitions(
@@ -73,12 +73,12 @@ def _walked(backend: Backend) -> dict[str, Array]:
 
 
 def _summed(backend: Backend, place: Callable[[Array], Any]) -> dict[str, Array]:
-    """Of values with gaps, of which many lie on an edge. The second variable is circular."""
+    """Sum values that have gaps and often lie on an edge. The second variable is circular."""
     values = np.random.default_rng(0).normal(size=(ROWS, 2)).round(2)
     values[::1000] = np.nan
     rows = Rows(values, (0, 1))
     results = {"extremes": np.array(backend.extremes(Rows(place(values), (0, 1))))}
-    for bins in (2, 100):  # likewise in shared memory, and not
+    for bins in (2, 100):  # a table that fits shared memory, and one that does not
         sums = Sums.zeros(_PLAN, bins**2)
         edges = [np.linspace(-half, half, bins + 1) for half in (3, 2)]
         backend.add_rows(rows, ROWS, [Binning(edges, _PLAN, sums)])
@@ -93,7 +93,8 @@ def _summed(backend: Backend, place: Callable[[Array], Any]) -> dict[str, Array]
     return results
 
 
-def _in_order(lengths: Array) -> Array:
+def _length_counts(lengths: Array) -> Array:
+    """Return the distinct lengths in rising order, above their counts."""
     return np.array(np.unique(lengths, return_counts=True))
 
 
@@ -104,7 +105,7 @@ def _shortfall(x: Array) -> list[float]:
 
 
 def _expected_statistics(x: Array) -> dict[str, Array]:
-    """By NumPy alone, as `_kept_statistics` names them."""
+    """Compute with NumPy alone what `_device_statistics` returns."""
     windows = np.split(x, range(_WINDOW, x.size, _WINDOW))
     outside = np.flatnonzero(x >= 1)
     spells = np.diff(outside) - 1
@@ -113,8 +114,8 @@ def _expected_statistics(x: Array) -> dict[str, Array]:
     results = {
         "sums of windows": np.array([window.sum() for window in windows]),
         "sums of shortfalls": np.array([_shortfall(window) for window in windows]),
-        "spells": _in_order(spells[spells > 0]),
-        "passages": _in_order(turns[2::2] - turns[1:-1:2]),
+        "spells": _length_counts(spells[spells > 0]),
+        "passages": _length_counts(turns[2::2] - turns[1:-1:2]),
     }
     for bins in _RAMP_BINS:
         results[f"ramps in {bins} bins"] = np.histogram(x[2:] - x[:-2], _ramp_edges(bins))[0]
@@ -125,7 +126,7 @@ def _ramp_edges(bins: int) -> Array:
     return np.linspace(-2, 2, bins + 1)
 
 
-def _kept_statistics(signal: DeviceSignal, size: int) -> dict[str, Array]:
+def _device_statistics(signal: DeviceSignal, size: int) -> dict[str, Array]:
     windows = np.append(np.arange(0, size, _WINDOW), size)
     results = {
         "sums of windows": signal.segment_sums(windows)[:, -1],
@@ -138,82 +139,84 @@ def _kept_statistics(signal: DeviceSignal, size: int) -> dict[str, Array]:
     return results
 
 
-def _reduced(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Of states that stay on a device, and of their values on the host."""
-    device_memory = keeping.device_memory
+def _reduced(gpu: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the statistics of states that stay on the device, and the host's to compare with."""
+    device_memory = gpu.device_memory
     assert device_memory is not None
     chain = _sticky_chain(3)
     start = Start(keys_for(0, range(1)), _FIRST_ROW, np.zeros((1, 1), np.int64))
-    kept_path = device_memory.empty((1, 1, ROWS), np.int32)
+    device_path = device_memory.empty((1, 1, ROWS), np.int32)
     path = np.zeros((1, 1, ROWS), np.int32)
-    keeping.walk(chain, start, ROWS - 1, Outputs(kept_path))
+    gpu.walk(chain, start, ROWS - 1, Outputs(device_path))
     host.walk(chain, start, ROWS - 1, Outputs(path))
 
     # The first variable is the state itself, and has a bin for each.
     values = np.array([[0.0, 0.3], [1.0, 3.9], [2.0, 1.0]])
     edges = [np.arange(4.0), np.array([0.0, 4.0])]
     rows = values[path.ravel()]
-    columns = [Column(0, own) for own in values.T]
-    kept = DeviceStates(device_memory, Rows(rows, (0, 1)), ROWS, kept_path[0], columns)
+    columns = [Column(0, column) for column in values.T]
+    chunk = DeviceStates(device_memory, Rows(rows, (0, 1)), ROWS, device_path[0], columns)
     of_states = _PLAN._replace(given_periods=())
     by_state, by_bin, on_host = (Sums.zeros(x, len(values)) for x in (of_states, _PLAN, _PLAN))
-    kept.add_by_state((0, 1), of_states, by_state)
-    kept.add_by_bin([Binning(edges, _PLAN, by_bin)])
+    chunk.add_by_state((0, 1), of_states, by_state)
+    chunk.add_by_bin([Binning(edges, _PLAN, by_bin)])
     host.add_rows(Rows(rows, (0, 1)), ROWS, [Binning(edges, _PLAN, on_host)])
 
-    found = _kept_statistics(kept.signal([0]), ROWS)
+    actual = _device_statistics(chunk.signal([0]), ROWS)
     expected = _expected_statistics(rows[:, 0])
     for name, sums in ("by state", by_state), ("of states by bin", by_bin):
-        found |= {f"counts {name}": sums.counts, f"sums {name}": sums.totals}
+        actual |= {f"counts {name}": sums.counts, f"sums {name}": sums.totals}
         expected |= {
             f"counts {name}": on_host.counts,
             f"sums {name}": on_host.totals[..., : sums.totals.shape[2]],
         }
-    return found, expected
+    return actual, expected
 
 
 def _circular_passages(x: Array, period: float) -> Array:
-    """Their lengths. A step passes a value that lies within it."""
+    """Return the passages' lengths on a circle. A step passes any value between its two ends."""
     half = period / 2
     steps = (np.diff(x) + half) % period - half
-    ahead = [(value - x[:-1] + half) % period - half for value in _ROUND_FROM_AND_TO]
-    at_start, at_target = (own * (steps - own) >= 0 for own in ahead)
+    ahead = [(value - x[:-1] + half) % period - half for value in _CIRCULAR_PASSAGE]
+    at_start, at_target = (distance * (steps - distance) >= 0 for distance in ahead)
     marked = np.flatnonzero(at_start | at_target)
     turns = marked[np.diff(at_target[marked], prepend=False)]
     return turns[2::2] - turns[1:-1:2]
 
 
-def _of_members(keeping: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
-    """What a park's risk needs too: several members, a sum of columns, long spells, a circle."""
-    device_memory = keeping.device_memory
+def _reduced_members(gpu: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Do as `_reduced` for a park's risk: members, summed columns, long spells and a circle."""
+    device_memory = gpu.device_memory
     assert device_memory is not None
     states = _SIZES[-1]  # so many that the last one comes once in a thousand steps
     rows = ROWS // _MEMBERS
     start = Start(keys_for(0, range(_MEMBERS)), _FIRST_ROW, np.zeros((_MEMBERS, 1), np.int64))
-    kept_path = device_memory.empty((1, _MEMBERS, rows), np.int32)
+    device_path = device_memory.empty((1, _MEMBERS, rows), np.int32)
     path = np.zeros((1, _MEMBERS, rows), np.int32)
-    keeping.walk(_sticky_chain(states), start, rows - 1, Outputs(kept_path))
+    gpu.walk(_sticky_chain(states), start, rows - 1, Outputs(device_path))
     host.walk(_sticky_chain(states), start, rows - 1, Outputs(path))
 
     shares = [Column(0, share * np.arange(states)) for share in (0.25, 0.75)]
     cuts = rows * np.arange(1, _MEMBERS)
     layout = Rows(path.reshape(ROWS, 1), (0,), cuts)
-    signal = DeviceStates(device_memory, layout, ROWS, kept_path.reshape(1, ROWS), shares).signal(
+    signal = DeviceStates(device_memory, layout, ROWS, device_path.reshape(1, ROWS), shares).signal(
         [0, 1]
     )
     edges = np.linspace(-states / 2, states / 2, _RAMP_BINS[0] + 1)
     period = states + 1.0  # odd, so that no step is half a turn
-    found = {
+    actual = {
         "long spells": signal.spells(-np.inf, states - 1).closed,
-        "circular passages": signal.passages(*_ROUND_FROM_AND_TO, period).closed,
+        "circular passages": signal.passages(*_CIRCULAR_PASSAGE, period).closed,
         "circular ramps": signal.histogram(edges, 0, _WINDOW, period)[:-2],
     }
     members = path[0].astype(float)
     spells = np.concatenate([np.diff(np.flatnonzero(x == states - 1)) - 1 for x in members])
     ramps = (members[:, _WINDOW:] - members[:, :-_WINDOW] + period / 2) % period - period / 2
-    return found, {
-        "long spells": _in_order(spells[spells > 0]),
-        "circular passages": _in_order(np.hstack([_circular_passages(x, period) for x in members])),
+    return actual, {
+        "long spells": _length_counts(spells[spells > 0]),
+        "circular passages": _length_counts(
+            np.hstack([_circular_passages(x, period) for x in members])
+        ),
         "circular ramps": np.histogram(ramps, edges)[0],
     }
 
@@ -229,10 +232,13 @@ def _differing(one: dict[str, Array], other: dict[str, Array]) -> str | None:
 
 
 def disagreement(first: Backend, second: Backend, upload: Callable[[Array], Any]) -> str | None:
-    """What differs between the two, if anything does. `upload` moves an array to the first."""
+    """Name the first result on which two backends differ, if any.
+
+    `upload` moves an array to the device of the first backend.
+    """
     one = _walked(first) | _summed(first, upload)
     other = _walked(second) | _summed(second, np.asarray)
-    reductions = (_differing(*check(first, second)) for check in (_reduced, _of_members))
+    reductions = (_differing(*check(first, second)) for check in (_reduced, _reduced_members))
     return _differing(one, other) or next(filter(None, reductions), None)
 
 
@@ -250,7 +256,7 @@ def _steered(backend: Backend, coupling: Coupling) -> list[Array]:
 
 
 def steer_alike(first: Backend, second: Backend, coupling: Coupling) -> bool:
-    """A steered model has kernels of its own, so each is checked by itself."""
+    """Tell whether two backends agree on a steered model, which has kernels of its own."""
     return all(map(np.array_equal, _steered(first, coupling), _steered(second, coupling)))
 
 

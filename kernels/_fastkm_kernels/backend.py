@@ -1,4 +1,4 @@
-"""What a backend does."""
+"""The protocol that the CPU and GPU backends implement."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -15,7 +15,9 @@ KernelModel: TypeAlias = Transitions | Coupling | Dynamics
 
 
 class Backend(Protocol):
-    """States and counts are the same on every backend; float sums agree to rounding.
+    """A device that walks models and sums increments.
+
+    States and counts are the same on every backend; float sums agree to rounding.
 
     No method blocks for long in native code, so Ctrl-C always gets through.
     """
@@ -23,22 +25,22 @@ class Backend(Protocol):
     name: str
     threads: int
     counted_rows: int
-    """The steps worth handing over in one walk that only counts."""
+    """The number of steps worth handing over in one walk that only counts transitions."""
     most_vectorized: int
-    """The members in one walk, which bounds the memory of their keys and carries."""
+    """The most members in one walk, which bounds the memory of their keys and run states."""
 
     @property
     def device_memory(self) -> DeviceMemory | None:
-        """Its room for states that are to be reduced where they are made, unless it is the host."""
+        """The memory for states that are reduced where they are made. The CPU has none."""
 
     def job(self) -> AbstractContextManager[None]:
         """Give the context of a whole job. A device takes one at a time, and frees its memory."""
 
     def walk(self, model: KernelModel, start: Start, steps: int, outputs: Outputs) -> Array:
-        """Move some runs on by `steps`, fill the outputs, and return the runs' new carries."""
+        """Advance some runs by `steps`, fill the outputs, and return the new run states."""
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
-        """Each column's finite minimum and maximum; inf and -inf if it has none."""
+        """Return each column's finite minimum and maximum; inf and -inf if it has none."""
 
     def add_rows(self, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
         """Add, by bin, the pairs that begin in the first `starts` rows."""

@@ -1,4 +1,4 @@
-"""Telling a program that kernels are being compiled, without importing Numba to ask."""
+"""A notice that kernels are being compiled, which a program can get without importing Numba."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress

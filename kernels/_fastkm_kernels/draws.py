@@ -15,11 +15,11 @@ UNIFORM_BITS = 53
 """The top bits of a draw that make its uniform number: all that a float64 holds."""
 
 _FEWEST_IN_BULK = 2**11
-"""More than a fit or a risk report asks for, so that those need not compile the kernel."""
+"""The fewest streams for the kernel. A fit or a risk report has fewer, and need not compile it."""
 _STREAMS_IN_BULK = 10**18
-"""The kernel's numbers are int64."""
+"""The limit on stream numbers in the kernel, which holds them as int64."""
 _LONGEST_PREFIX = 36
-"""With a stream's digits, it must fit the 55 bytes that SHA-256 hashes in one block."""
+"""The longest prefix that, with a stream's digits, fits the 55 bytes of one SHA-256 block."""
 
 
 def key_for(seed: int, stream: int) -> Key:
@@ -35,7 +35,7 @@ def key_for(seed: int, stream: int) -> Key:
 
 
 def draw(key: Key, step: int) -> int:
-    """The 64 bits for a step. The top 53, over 2**53, are its uniform number."""
+    """Return the 64 random bits of a step. The top 53, over 2**53, are its uniform number."""
     z = key.counter(step)
     z = (z ^ (z >> 30)) * FIRST_MULTIPLIER % 2**64
     z = (z ^ (z >> 27)) * SECOND_MULTIPLIER % 2**64
@@ -47,7 +47,7 @@ def uniform(key: Key, step: int) -> float:
 
 
 def _repays_bulk(prefix: bytes, streams: range) -> bool:
-    """Whether there are many streams, whose texts the kernel can write: it knows no minus sign."""
+    """Tell whether there are many streams, and the kernel can hash them: it has no minus sign."""
     if len(streams) < _FEWEST_IN_BULK or len(prefix) > _LONGEST_PREFIX:
         return False
     return all(0 <= end < _STREAMS_IN_BULK for end in (streams[0], streams[-1]))
@@ -69,7 +69,7 @@ def counters(keys: Array, step: int) -> Array:
 
 
 def draws(keys: Array, step: int) -> Array:
-    """`draw`, for each of the keys."""
+    """Return the `draw` of one step for each of the keys."""
     z = counters(keys, step)
     z = (z ^ (z >> 30)) * np.uint64(FIRST_MULTIPLIER)
     z = (z ^ (z >> 27)) * np.uint64(SECOND_MULTIPLIER)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from _fastkm_kernels.protocol import Array
 
 FEWEST_VECTORIZED = 8
-"""Fewer paths fill too few lanes of a vector, and are faster one by one."""
+"""The fewest paths to vectorize. Fewer fill too few lanes, and are faster one by one."""
 
 
 class Form(NamedTuple):
-    """All but the functions themselves that is compiled into the loops."""
+    """The settings that are compiled into the loops, besides the user's functions."""
 
     width: int
     """The number of variables."""
@@ -25,22 +25,25 @@ class Form(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """A drift and a diffusion as Python functions. A device keeps what it makes of them here."""
+    """A drift and a diffusion as Python functions. A device caches their code in `derived`."""
 
     functions: Sequence[Callable[..., Any]]
     arguments: Sequence[Sequence[str]]
-    """For each function, the names of those that are passed after the point."""
+    """The names of the arguments that each function takes after the point."""
     start: Array
     """A point at which the functions can be tried."""
     form: Form
     params: Sequence[str]
     is_transparent: bool
-    """Whether all that the functions read could be looked into."""
+    """Whether every object that the functions read could be inspected."""
     derived: dict[object, Any] = field(default_factory=dict)
 
 
 class Dynamics(NamedTuple):
-    """The carry of a path is its point, as the bits of its float64 coordinates."""
+    """An equation with its time step and parameters.
+
+    The run state of a path is its point, as the bits of its float64 coordinates.
+    """
 
     stepper: Any
     """The compiled loops around the user's functions: a `cpu.euler.Stepper`."""
@@ -49,7 +52,7 @@ class Dynamics(NamedTuple):
     values: tuple[float, ...] = ()
     """The functions' parameters, as `Stepper.values` gives them."""
     params: tuple[float, ...] = ()
-    """The same in the order of the equation's names, as a device takes them."""
+    """The parameters in the order of `Equation.params`, as a device takes them."""
 
     @property
     def equation(self) -> Equation:

@@ -11,31 +11,34 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 
 _EVEN_ERROR = 0.01
-"""In bins: how far the edges of an axis may lie from even ones, for it to count as even."""
+"""The distance, in bins, by which edges may differ from even ones and still count as even."""
 _ROUNDING = 1e-15
-"""Allows for the rounding of a position's distance from the middle of its cell."""
+"""The allowance for rounding in a position's distance from the middle of its cell."""
 _FINEST_GUIDE = 2.0**-12
 """The narrowest guide cell that a narrow bin may ask for, as a share of its axis."""
 _GUIDE_CELLS_IN_A_BIN = 4
-"""At least, on average."""
+"""The least mean number of guide cells per bin."""
 _MOST_REMEMBERED_EDGES = 2**12
 
 
 class Grid(NamedTuple):
-    """Tuples hold one entry per axis. `edges` and `guide` hold all the axes, end to end."""
+    """The bins of all axes, with a guide table that leads from a value to its bin.
+
+    Tuples hold one entry per axis. `edges` and `guide` hold all the axes, end to end.
+    """
 
     lo: tuple[float, ...]
     hi: tuple[float, ...]
     scale: tuple[float, ...]
-    """(x - lo) * scale is a position in guide cells, which on an even axis are the bins."""
+    """The factor that makes (x - lo) * scale a position in guide cells: bins, on an even axis."""
     sure: tuple[float, ...]
-    """A position closer than this to the middle of its cell needs no look at the edges."""
+    """The distance from the middle of a cell within which the edges need not be checked."""
     bins: tuple[int, ...]
     first_edge: tuple[int, ...]
     first_guide: tuple[int, ...]
     edges: Array
     guide: Array
-    """Per guide cell, the lowest bin that a value in it can have."""
+    """The lowest bin that a value in each guide cell can have."""
     uneven: bool | None
     """True, or None if all axes are even. None is a type, so less is then compiled."""
 
@@ -53,7 +56,7 @@ class _Axis(NamedTuple):
 
 
 def _uneven_axis(edges: Array) -> _Axis:
-    """Guide cells are as narrow as the narrowest bin, so that one seldom holds two edges."""
+    """Make guide cells as narrow as the narrowest bin, so that one seldom holds two edges."""
     bins = edges.size - 1
     offsets = edges - edges[0]
     narrowest = max(np.diff(edges).min() / offsets[-1], _FINEST_GUIDE)
@@ -79,7 +82,7 @@ def _axis(edges: Array) -> _Axis:
 
 
 def _firsts(parts: Sequence[Array]) -> tuple[int, ...]:
-    """Where each begins, once they lie end to end."""
+    """Return the offset of each part, once they lie end to end."""
     return tuple(accumulate(map(len, parts[:-1]), initial=0))
 
 

@@ -45,6 +45,6 @@ def is_at_hand(name: str) -> bool:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"The host has no kernel {name!r}.")
-    found = getattr(import_module(f"_fastkm_kernels.{_HOMES[name]}"), name)
-    globals()[name] = found
-    return found
+    kernel = getattr(import_module(f"_fastkm_kernels.{_HOMES[name]}"), name)
+    globals()[name] = kernel
+    return kernel

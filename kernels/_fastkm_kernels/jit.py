@@ -29,9 +29,9 @@ _PATCHED: dict[str, list[str] | None] = {
     "_cache._cache_file._data_name": ["number"],
     "_cache._cache_file._source_stamp": None,
 }
-"""What `_mend` calls or replaces in a cached function, with the parameters of each method."""
+"""The attributes that `_mend` calls or replaces, with the parameters of each method."""
 _FILE_NUMBER_BITS = 48
-"""So many that two processes never draw the same number."""
+"""The bits of a random file number: enough that two processes never draw the same."""
 
 
 @cache
@@ -43,8 +43,8 @@ def sources_digest() -> str:
 
 def _is_in_place(compiled: Any, name: str, parameters: list[str] | None) -> bool:
     try:
-        found = attrgetter(name)(compiled)
-        return parameters is None or list(inspect.signature(found).parameters) == parameters
+        attribute = attrgetter(name)(compiled)
+        return parameters is None or list(inspect.signature(attribute).parameters) == parameters
     except (AttributeError, TypeError, ValueError):  # absent, or no longer a method
         return False
 
@@ -70,16 +70,16 @@ def _mend(store: Any) -> None:
     save = store.save_overload
 
     def load_or_forget(sig: Any, target_context: Any) -> Any:
-        found = None
+        compiled = None
         try:
             rtsys.initialize(target_context)
-            found = load(sig, target_context)
+            compiled = load(sig, target_context)
         except Exception:
             with suppress(OSError):
                 store.flush()
-        if found is None:
+        if compiled is None:
             about_to_compile()
-        return found
+        return compiled
 
     def save_if_possible(sig: Any, data: Any) -> None:
         with suppress(Exception):
@@ -106,7 +106,7 @@ def without_references() -> dict[str, bool]:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a piece of a kernel. It may not allocate, so it need not count references."""
+    """Compile a helper of a kernel. It may not allocate, so it need not count references."""
     return njit(
         error_model="numpy",
         forceinline=True,
@@ -117,5 +117,5 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 def spliced(function: Callable[..., Any]) -> Any:
-    """A large piece of one kernel. Unlike one that is `inline`, it is not also compiled alone."""
+    """Splice a large helper into one kernel. Unlike with `inline`, it is not compiled alone."""
     return njit(error_model="numpy", inline="always")(function)

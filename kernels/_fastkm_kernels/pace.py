@@ -1,4 +1,7 @@
-"""How soon a chain's walks merge, which decides how every backend cuts them."""
+"""Estimates of a chain's coalescence time, which decides the length of its segments.
+
+See "Guess, walk, repair" in docs/code.md.
+"""
 
 from dataclasses import dataclass
 
@@ -10,50 +13,51 @@ from _fastkm_kernels.protocol import Transitions
 from _fastkm_kernels.tables import tables_for
 
 _CACHED_TRANSITIONS = 2**18
-"""The tables of a chain with more exits are assumed not to fit in cache."""
+"""The most transitions whose tables are assumed to fit in cache."""
 _STEP_SECONDS_IN_CACHE = 1e-8
 _STEP_SECONDS_IN_MEMORY = 5e-7
-_TRUSTED_MERGES = 2
-"""With fewer on record, the chain is probed."""
-_PROBED_MERGES = 16
+_TRUSTED_COALESCENCES = 2
+"""The fewest coalescences on record that are trusted. With fewer, the chain is probed."""
+_PROBED_COALESCENCES = 16
 _LONGEST_WANDER = 2**12
 """The steps that take a probe's second walk away from its first."""
 _PROBE_STREAM = -1
-"""No run has it."""
+"""A stream that no run uses."""
 
 
 @dataclass
 class Pace:
-    """What has been learnt of a chain's speed: how soon walks merge, and what a step costs."""
+    """The measured speed of a chain: how soon its walks coalesce, and what a step costs."""
 
     step_seconds: float
     repaired: float = 0.0
-    """The moves that repairs took, for `coalesces` merges."""
-    coalesces: float = 0.0
+    """The steps that repairs took, over the recorded `coalescences`."""
+    coalescences: float = 0.0
     trials: int = 0
     """The pairs of walks tried so far. Each has draws of its own."""
     distant: float = np.inf
+    """The result of `distant_steps`, which was sought within `distant_budget` steps."""
     distant_budget: int = 0
 
     @classmethod
     def of(cls, chain: Transitions) -> "Pace":
-        """At first, a step is assumed to wait on memory unless the tables fit in cache."""
+        """Return a chain's pace. A step is first assumed slow unless the tables fit cache."""
         in_cache = chain.targets.size <= _CACHED_TRANSITIONS
         guess = _STEP_SECONDS_IN_CACHE if in_cache else _STEP_SECONDS_IN_MEMORY
         return chain.derived.setdefault(cls, cls(guess))
 
-    def record(self, repaired: int, coalesces: int) -> None:
-        """What came before is halved, so that the latest repairs count most."""
+    def record(self, repaired: int, coalescences: int) -> None:
+        """Record some repairs. Earlier ones are halved, so that the latest count most."""
         self.repaired = self.repaired / 2 + repaired
-        self.coalesces = self.coalesces / 2 + coalesces
+        self.coalescences = self.coalescences / 2 + coalescences
 
     def coalescence_steps(self, chain: Transitions, state: int, budget: int) -> float:
-        """The mean steps to a merge, or inf. Spends up to `budget` steps if it is not known."""
-        if self.coalesces < _TRUSTED_MERGES:
+        """Return the mean steps to coalescence, or inf. A probe may take `budget` steps."""
+        if self.coalescences < _TRUSTED_COALESCENCES:
             self._probe(chain, state, budget)
-        if self.coalesces < 1:
+        if self.coalescences < 1:
             return np.inf
-        return max(self.repaired / self.coalesces, 1.0)
+        return max(self.repaired / self.coalescences, 1.0)
 
     def distant_steps(self, chain: Transitions, budget: int) -> float:
         """Give the mean steps in which walks from states far apart coalesce, or inf.
@@ -64,25 +68,25 @@ class Pace:
             return 0.0
         if self.distant == np.inf and budget > self.distant_budget:
             self.distant_budget = left = budget
-            for number, other in enumerate(np.linspace(0, chain.states - 1, _PROBED_MERGES)):
+            for number, other in enumerate(np.linspace(0, chain.states - 1, _PROBED_COALESCENCES)):
                 counter, gamma = key_for(-number, _PROBE_STREAM).words(0)
                 walks = tables_for(chain), counter, gamma, 0, int(other)
                 used, end = kernels.repair(*walks, left, None, None)
                 left -= used
                 if end != kernels.COALESCED:
                     return np.inf
-            self.distant = (budget - left) / _PROBED_MERGES
+            self.distant = (budget - left) / _PROBED_COALESCENCES
         return self.distant
 
     def _probe(self, chain: Transitions, state: int, budget: int) -> None:
         """Let a walk wander away from `state`, and see when it meets one that starts there."""
         tables = tables_for(chain)
         # Wandering gets half the budget. It takes whole periods, as walks out of phase never meet.
-        wander = min(budget // (2 * _PROBED_MERGES), _LONGEST_WANDER)
+        wander = min(budget // (2 * _PROBED_COALESCENCES), _LONGEST_WANDER)
         wander = -(-wander // chain.period) * chain.period
         repaired = 0
-        coalesces = 0
-        while coalesces < _PROBED_MERGES and 0 < wander < budget:
+        coalescences = 0
+        while coalescences < _PROBED_COALESCENCES and 0 < wander < budget:
             self.trials += 1
             key = key_for(self.trials, _PROBE_STREAM)
             counter, gamma = key.words(0)
@@ -92,5 +96,5 @@ class Pace:
             repaired += used
             budget -= used + wander
             if end == kernels.COALESCED:
-                coalesces += 1
-        self.record(repaired, coalesces)
+                coalescences += 1
+        self.record(repaired, coalescences)

@@ -14,21 +14,21 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_THREADS_FOR_A_USUAL_STRETCH = 4
+_THREADS_FOR_A_USUAL_CHUNK = 4
 _MOST_WIDENING = 4
-"""It keeps a park of ten within 1 GB."""
+"""The largest factor of `widening`, which keeps a park of ten turbines within 1 GB."""
 
 
 @lru_cache(maxsize=4)
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    """Return the pool of a process. A forked child inherits its parent's, but not the threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix="fastkm")
 
 
 def ordered_map(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """Results in the order of `items`, with at most two per thread alive at once.
+    """Yield the results in the order of `items`, with at most two per thread alive at once.
 
     `work` must be short, as a started call outlives Ctrl-C, and must not use the pool itself.
     """
@@ -53,13 +53,13 @@ def ordered_map(
 
 
 def even_parts(size: int, count: int) -> list[slice]:
-    """`count` slices of `size` items, whose lengths differ by one at most."""
+    """Divide `size` items into `count` slices, whose lengths differ by one at most."""
     return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
 
 
 def widening(threads: int) -> int:
-    """How many times its usual length a stretch of one run should be, to keep these threads busy.
+    """Return the factor by which to lengthen a chunk of one run, to keep these threads busy.
 
     More threads cut it into more segments, and short ones are mostly repairs.
     """
-    return min(max(threads // _THREADS_FOR_A_USUAL_STRETCH, 1), _MOST_WIDENING)
+    return min(max(threads // _THREADS_FOR_A_USUAL_CHUNK, 1), _MOST_WIDENING)

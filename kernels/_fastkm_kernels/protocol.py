@@ -18,8 +18,10 @@ BATCH = 512
 
 FEWEST_BIT_CHANGES = 24
 ALTERNATING_BITS = 0xAAAAAAAAAAAAAAAA
-"""SplitMix's guard for a `Key`: an increment with fewer changes from bit to bit is XORed with
-these. Saved models depend on both numbers."""
+"""SplitMix's guard against weak increments. Saved models depend on both numbers.
+
+An increment with fewer changes from bit to bit is XORed with the alternating bits.
+"""
 
 
 @cache
@@ -42,12 +44,12 @@ class Key(NamedTuple):
         return (self.origin + step * self.gamma) % 2**64
 
     def words(self, step: int) -> tuple[np.uint64, np.uint64]:
-        """That step's counter, and the increment, as the kernels take them."""
+        """Return a step's counter and the increment, as the kernels take them."""
         return np.uint64(self.counter(step)), np.uint64(self.gamma)
 
 
 class Product(NamedTuple):
-    """What each pair adds to one sum of its cell."""
+    """The product that each pair of rows adds to one sum of its cell."""
 
     increments: tuple[int, ...] = ()
     """The variables whose increments are multiplied."""
@@ -60,7 +62,7 @@ class Product(NamedTuple):
 
 
 ERROR_ORDER = 4
-"""The variance of a squared increment needs its fourth power."""
+"""The order needed for errors: the variance of a squared increment takes its fourth power."""
 
 
 @cache
@@ -69,18 +71,18 @@ def products(
 ) -> tuple[Product, ...]:
     """List the sums of a cell: the `terms`, the starts of `means` variables, and the divisors."""
     weights = int(weighted)
-    found = [Product(term, weights=weights) for term in terms(variables, order)]
-    found += [Product(start=k, weights=weights, times=int(timed)) for k in range(means)]
+    sums = [Product(term, weights=weights) for term in terms(variables, order)]
+    sums += [Product(start=k, weights=weights, times=int(timed)) for k in range(means)]
     if weighted:
-        found.append(Product(weights=1))
+        sums.append(Product(weights=1))
     if timed:
-        found.append(Product(weights=weights, times=1))
+        sums.append(Product(weights=weights, times=1))
     if weighted and order >= ERROR_ORDER:
-        found.append(Product(weights=2))
+        sums.append(Product(weights=2))
     if timed and order >= ERROR_ORDER:
-        found.append(Product(weights=weights, times=2))
-        found += [Product(term, weights=weights, times=1) for term in terms(variables, 2)]
-    return tuple(found)
+        sums.append(Product(weights=weights, times=2))
+        sums += [Product(term, weights=weights, times=1) for term in terms(variables, 2)]
+    return tuple(sums)
 
 
 class Columns(NamedTuple):
@@ -88,21 +90,21 @@ class Columns(NamedTuple):
 
     variables: tuple[int, ...]
     given: tuple[int, ...]
-    """Those that are binned."""
+    """The columns that are binned: those on which the moments are conditioned."""
     weights: int | None = None
     times: int | None = None
     max_step: float = np.inf
 
 
 class Plan(NamedTuple):
-    """Which moments to sum. A variable's period is 0 unless it is circular."""
+    """The moments to sum. A variable's period is 0 unless it is circular."""
 
     lags: tuple[int, ...]
     order: int
     periods: tuple[float, ...]
-    """Of the variables whose increments are summed."""
+    """The periods of the variables whose increments are summed."""
     given_periods: tuple[float, ...] = ()
-    """Of the binned variables. Sums by state have none, as a state's position is known."""
+    """The periods of the binned variables. Sums by state have none: a state's value is known."""
     columns: Columns | None = None
 
     @property
@@ -147,7 +149,7 @@ class Binning(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """A chain in CSR form: sorted columns, positive entries, no state without an exit.
+    """A chain in CSR form: sorted columns, positive entries, no state without a transition.
 
     `period` is a multiple of the period of each closed class, where that is practical.
     Backends keep what they derive from the chain in `derived`.
@@ -166,21 +168,21 @@ class Transitions:
             array.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """What a backend derived stays in its process."""
+        """Pickle the chain without what backends have derived from it."""
         return Transitions, (self.indptr, self.targets, self.probabilities, self.period)
 
     @property
     def states(self) -> int:
         return self.indptr.size - 1
 
-    def state_blocks(self, transitions: int) -> list[tuple[int, int]]:
-        """Ranges of states with about this many exits each, to keep one kernel call short."""
+    def state_ranges(self, transitions: int) -> list[tuple[int, int]]:
+        """Split the states into ranges of about so many transitions, for short kernel calls."""
         cuts = np.searchsorted(self.indptr, np.arange(0, self.targets.size, transitions)).tolist()
         return list(zip(cuts, [*cuts[1:], self.states], strict=True))
 
 
-class Stretch(NamedTuple):
-    """The `steps` moves that follow a `row` of a run, where it is in `state`."""
+class Span(NamedTuple):
+    """A span of a run: the `steps` steps that follow `row`, where the run is in `state`."""
 
     key: Key
     row: int
@@ -189,7 +191,7 @@ class Stretch(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """The carries of one run at some evenly spaced rows, known from an earlier walk."""
+    """The run states of one run at some evenly spaced rows, known from an earlier walk."""
 
     first_row: int
     spacing: int
@@ -211,26 +213,28 @@ class Start(NamedTuple):
     """Some runs of one model, all at the same row."""
 
     keys: Array
-    """For each run, the origin and the increment of its draws."""
+    """The origin and the increment of each run's draws."""
     row: int
-    """Negative while a run warms up."""
+    """The row, which is negative during burn-in."""
     run_states: Array
-    """For each run, the int64 numbers that it needs to go on."""
+    """The int64 numbers that each run needs in order to continue."""
     phases: Phases = Phases()
-    """Those at row 0, for a model that follows the calendar."""
+    """The phases at row 0, for a model that follows the calendar."""
     marks: Marks | None = None
-    """With these, a single run whose walks never merge can still be cut into segments."""
+    """Known run states, at which a run whose walks never coalesce can be cut into segments."""
 
 
 class Outputs(NamedTuple):
-    """What a walk leaves behind, beside its last carries."""
+    """The arrays that a walk fills, besides the run states that it returns."""
 
     path: Array | None = None
-    """Tracks x runs x (1 + steps) int32 states. The first of each run is the caller's to fill,
-    unless the path is from a backend's `keeper`.
-    A Langevin equation has one track, and a last axis for the float64 coordinates of a point."""
+    """The int32 states, as tracks x runs x (1 + steps).
+
+    The caller fills in the first state of each run, unless the path is on the device. A Langevin
+    equation has one track, and a last axis for the float64 coordinates of a point.
+    """
     counts: Array | None = None
-    """The use of each exit is added here (int64), for each track in turn."""
+    """The int64 counts to which the use of each transition is added, track after track."""
 
 
 class FunctionError(Exception):
@@ -238,7 +242,7 @@ class FunctionError(Exception):
 
 
 class RowError(Exception):
-    """A row has a weight or a time that cannot be. The arguments are the cause and the row."""
+    """A row has an invalid weight or time. The arguments are the cause and the row."""
 
 
 class PathError(Exception):

@@ -19,8 +19,8 @@ def _settings(controller: str, *names: str) -> Iterator[list[float]]:
         return
     for _, controllers, path in lines:
         if not controllers or controller in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            for group in (ROOT / controllers / each for each in (own, *own.parents)):
+            relative = Path(path.lstrip("/"))
+            for group in (ROOT / controllers / folder for folder in (relative, *relative.parents)):
                 with suppress(OSError, ValueError):  # absent, or "max"
                     yield [float(x) for name in names for x in (group / name).read_text().split()]
 
@@ -35,7 +35,7 @@ def _cores() -> float:
 
 
 def usable_cores() -> int:
-    """Count those that this process may use, and that a batch system or the user has granted."""
+    """Count the cores that this process may use, and that a batch system or the user granted."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     granted = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS"))
     return int(min(cores or 1, _cores(), *(int(x) for x in granted if x.isdecimal() and int(x))))

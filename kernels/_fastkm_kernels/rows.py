@@ -1,4 +1,4 @@
-"""Chosen columns of an array of any layout, served to the kernels a block at a time."""
+"""Chosen columns of an array of any layout, served to the kernels a chunk at a time."""
 
 import sys
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ NO_CUTS = np.empty(0, np.int64)
 
 
 def on_device(array: object) -> bool:
-    """Whether this is a CuPy array, found out without importing CuPy."""
+    """Tell whether this is a CuPy array, without importing CuPy."""
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
 
@@ -60,7 +60,7 @@ class Rows:
         return Rows(self.array, columns, self.cuts)
 
     def cuts_in(self, begin: int, end: int) -> Array:
-        """Those after row `begin` and before row `end`, counted from `begin`."""
+        """Return the cuts after row `begin` and before row `end`, counted from `begin`."""
         if not self.cuts.size:
             return NO_CUTS
         first, stop = np.searchsorted(self.cuts, [begin + 1, end])
@@ -71,12 +71,12 @@ class Rows:
 
     @property
     def dtype(self) -> type[np.floating[Any]]:
-        """The type of the blocks. Kernels widen float32 as they load it."""
+        """The type of the chunks. Kernels widen float32 as they load it."""
         return np.float32 if self.array.dtype == np.float32 else np.float64
 
     @property
     def device_array(self) -> Any:
-        """Its first array that lies on a device, or None."""
+        """The first of the arrays that lies on a device, or None."""
         arrays = self.array.arrays if isinstance(self.array, SideBySide) else [self.array]
         return next(filter(on_device, arrays), None)
 
@@ -94,12 +94,12 @@ class Rows:
         return flags.c_contiguous and flags.aligned and data.dtype == self.dtype and self.whole
 
     def host(self, begin: int, end: int) -> Array:
-        """A read-only C-ordered block with NaN for masked values; a view where possible."""
-        block = self.array[begin:end]
-        if on_device(block):
-            block = block.get()
-        data = np.asarray(block)
-        mask = np.ma.getmask(block)
+        """Return a read-only C-ordered chunk with NaN for masked values; a view where possible."""
+        chunk = self.array[begin:end]
+        if on_device(chunk):
+            chunk = chunk.get()
+        data = np.asarray(chunk)
+        mask = np.ma.getmask(chunk)
         if mask is np.ma.nomask and self._suits_the_kernels(data):
             out = data.view()
         else:

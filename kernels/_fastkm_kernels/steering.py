@@ -32,9 +32,9 @@ MOST_YEARLY_DRAWS = 16
 """The draws that are set aside for each year."""
 LARGEST_LEVEL = 2**12 - 1
 LONGEST_MEMORY = 2**18
-"""In steps. Its sum of the largest levels still fits in an int32."""
+"""The longest memory, in steps. Its sum of the largest levels still fits in an int32."""
 LAST_THRESHOLD = 2**15 - 1
-"""That of each state's last exit. Draws are kept below it."""
+"""The threshold of each state's last transition. Draws are clipped to below it."""
 TARGET_BITS = 16
 """The low half of a record, which holds a state."""
 TARGET_MASK = 2**TARGET_BITS - 1
@@ -44,7 +44,7 @@ GUIDED_BITS = 15
 """A state's guide divides 2**15 draws evenly: those from -4 to 4 standard deviations."""
 LOWEST_GUIDED = -(2 ** (GUIDED_BITS - 1))
 
-# The numbers in a track's carry. The memories' sums come last.
+# The numbers in a track's run state. The memories' sums come last.
 STATE = 0
 GUST_SUM = 1
 FIRST_SUM = 2
@@ -52,32 +52,38 @@ FIRST_SUM = 2
 _FINE_GUIDE_BITS = 8
 _COARSE_GUIDE_BITS = 5
 _MOST_FINELY_GUIDED = 2**12
-"""In states. More get coarse guides, which keeps all of them within 2**21 cells."""
+"""The most states with fine guides. Coarse guides keep more states within 2**21 cells."""
 _FIRST_YEARLY_DRAW = 2**62
 _ANALOGUE_DRAW = 3 * 2**61
 _FIRST_FOLLOWER_DRAW = 2**63
 
 
 class Rule(NamedTuple):
-    """How one track steps. Its carry is the state, the gust sum, and a sum for each of `rates`."""
+    """The tables and weights of one track's step.
+
+    Its run state is the state index, the gust sum, and a sum for each of `rates`.
+    """
 
     normal: Array
     levels: Array
-    """Per state."""
+    """The level of each state."""
     records: Array
-    """Per exit: its threshold times 2**16, plus its target."""
+    """Each transition's threshold times 2**16, plus its target."""
     gusts: Array
-    """Per exit: what it adds to the gust sum."""
+    """The amount that each transition adds to the gust sum."""
     outcomes: Array
-    """Per exit, for one load: from the top, 16 bits of its gust, 16 of its target's level, and its
-    record with `SIGN_BIT` flipped. Records then rise as numbers without a sign, of which a
-    comparison can be added to an index in one instruction."""
+    """All that a step needs of each transition, packed for one load.
+
+    From the top: 16 bits of its gust, 16 of its target's level, and its record with `SIGN_BIT`
+    flipped. Records then rise as unsigned numbers, whose comparison can be added to an index in one
+    instruction.
+    """
     guide: Array
-    """Per state and cell of the draw, the first exit that it can take."""
+    """The guide table: the first possible transition for each state and cell of the draw."""
     guide_bits: int
     rates: tuple[int, ...]
     weights: tuple[int, ...]
-    """Like `rates`, one for each memory."""
+    """The weight of each memory, in the order of `rates`."""
     own_weight: int
     gust_rate: int
     gust_weight: int
@@ -89,7 +95,7 @@ NO_COVARIATE = np.empty(0, np.int16)
 
 
 class Steering(NamedTuple):
-    """Where each step finds the parts of its shift.
+    """The tables in which each step finds the parts of its shift.
 
     The first is at `shifts[(a >> drop_a << width) + (b >> drop_b)]`. For a calendar, a and b are
     the phases of the year and of the day. For shifts that are listed step by step, a is the step
@@ -101,11 +107,11 @@ class Steering(NamedTuple):
     drop_b: np.uint64
     width: np.uint64
     years: Array
-    """Draws x seasons: what each of a year's own normal draws adds to the shift."""
+    """The weight in the shift of each of a year's normal draws, as draws x seasons."""
     covariate: Array
-    """What a covariate adds, in each of some equal parts of its cycle."""
+    """The covariate's addition to the shift, in each of some equal parts of its cycle."""
     steps: Array
-    """What a step adds to each of the `Phases`."""
+    """The increment of each of the `Phases` in one step."""
 
     @classmethod
     def by_calendar(
@@ -133,21 +139,23 @@ class Coupling:
     """Steered tracks that move together: some followers, or none, and last their driver."""
 
     walks: Sequence[Any]
-    """Each has its `rule`, and the steps in which it has been seen to `coalescence`."""
+    """Each track's `cpu.steered.Walk`: its `rule` and its measured `coalescence` time."""
     weights: Sequence[Array]
-    """For each follower: a constant, and the weights of its driver's inputs."""
+    """Each follower's constant, and its weights for the driver's inputs."""
     scores: Array
-    """Per exit of the driver: the mean normal draw that takes it."""
+    """The mean normal draw that takes each transition of the driver."""
     steering: Steering
     analogues: Array | None = None
-    """Additions to the covariate's phase, of which each run draws one. None if all are to follow
-    the covariate at their own dates."""
+    """Offsets of the covariate's phase, of which each run draws one.
+
+    None if all runs follow the covariate at their own dates.
+    """
     derived: dict[object, Any] = field(default_factory=dict)
     period = 1
 
     @property
     def coalescence(self) -> float:
-        """The steps until all tracks have merged. Followers can only once their driver has."""
+        """The steps until all tracks have coalesced. Followers can only after their driver."""
         *followers, driver = self.walks
         return driver.coalescence + max((walk.coalescence for walk in followers), default=0)
 
@@ -168,7 +176,7 @@ class Coupling:
 
     @cached_property
     def _places(self) -> list[list[int]]:
-        """Where each track's numbers lie in a run's carry: all states first, then all sums."""
+        """The indices of each track's numbers in a run state: all states first, then all sums."""
         places = []
         first = self.tracks
         for track, walk in enumerate(self.walks):
@@ -183,14 +191,14 @@ class Coupling:
 
 
 def by_run(run_states: Sequence[Array]) -> Array:
-    """The carries of each track, which have a column for each run, as runs x carry."""
-    states = [own[:1] for own in run_states]
-    sums = [own[1:] for own in run_states]
+    """Join the tracks' run states, which have a column for each run, into a row for each run."""
+    states = [track[:1] for track in run_states]
+    sums = [track[1:] for track in run_states]
     return np.vstack([*states, *sums], dtype=np.int64).T
 
 
 class TrackStart(NamedTuple):
-    """A `Start` as the kernels take it: the phases at its row, and each track's carries apart."""
+    """A `Start` as the kernels take it: the phases at its row, and run states split by track."""
 
     keys: Array
     row: int
@@ -199,18 +207,18 @@ class TrackStart(NamedTuple):
 
 
 def yearly_counters(keys: Array) -> Array:
-    """For each run, the counter of the first draw of year 0, far along its stream."""
+    """Return each run's counter for the first draw of year 0, far along its stream."""
     return counters(keys, _FIRST_YEARLY_DRAW)
 
 
 def follower_keys(keys: Array, follower: int) -> Array:
-    """A follower draws from a place of its own, far along its run's stream."""
+    """Return a follower's keys, which draw from a separate place far along each run's stream."""
     origins = draws(keys, _FIRST_FOLLOWER_DRAW + follower)
     return np.column_stack([origins, keys[:, 1]])
 
 
 def _guide(indptr: Array, thresholds: Array, bits: int) -> Array:
-    """Per state and guide cell, the first exit whose threshold exceeds the cell's lowest draw."""
+    """Find, per state and guide cell, the first threshold that exceeds the cell's lowest draw."""
     lowest_draws = LOWEST_GUIDED + (np.arange(2**bits) << (GUIDED_BITS - bits))
     lowest_draws[0] = -LAST_THRESHOLD - 1  # the first cell also takes all the draws below it
     # Each state's 16-bit thresholds are lifted clear of those before, so one search serves all.

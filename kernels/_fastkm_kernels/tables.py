@@ -1,8 +1,9 @@
-"""The lookup tables that turn a draw into an exit of a plain chain.
+"""The tables for inverse-transform sampling of a plain chain, with a guide table.
 
-A step takes the first exit of its state whose limit is at least the 64-bit draw. The rest only
-finds it sooner: a guide maps the draw's top bits to the first candidate, and a record packs the
-top of a candidate's limit with its target, so that one load both decides and moves.
+A transition's limit is its cumulative probability, scaled to 64 bits. A step takes the first
+transition of its state whose limit is at least the 64-bit draw. The other tables only find it
+sooner: the guide maps the draw's top bits to the first candidate, and a record packs the top of a
+candidate's limit with its target, so that one load both decides and moves.
 """
 
 from typing import NamedTuple
@@ -17,42 +18,49 @@ SHIFT_BITS = 6
 """The low bits of a guide's place, which hold a shift of up to 63."""
 SHIFT_MASK = 2**SHIFT_BITS - 1
 LENGTH_BITS = 5
-"""The low bits of a leap, which hold a number of exits less one."""
+"""The low bits of a leap, which hold a number of transitions less one."""
 LINE = 16
 """The 32-bit numbers in a cache line."""
 _MOST_LINED_STATES = 2**22
-"""Their numbers leave ten bits of a limit, so that few draws tie with one."""
+"""The most states with `lines`. Their indices leave ten bits of a limit, so few draws tie."""
 _MOST_GUIDE_CELLS = 2 ** (32 - SHIFT_BITS)
 """A guide's offset shares 32 bits with its shift."""
 _TINY_GUIDE_CELLS = 2**13
 _MOST_SPARE_BITS = 5
 _MOST_NARROW_TRANSITIONS = 2**16
-"""Up to here, the number of an exit or of a state fits in 16 bits."""
+"""The most transitions for which the index of a transition or a state fits in 16 bits."""
 _MOST_GUIDED_TRANSITIONS = 2**20
-"""Beyond, the tables exceed the cache, and the guide would be one more wait for memory."""
+"""The most transitions that fit the cache. Beyond, a guide is one more wait for memory."""
 _MOST_SCANNED_TRANSITIONS = 2 ** (32 - LENGTH_BITS)
-"""The number of an exit shares the low half of a leap with a length."""
+"""The most transitions with `leaps`, where an index shares 32 bits with a length."""
 _TRANSITIONS_AT_ONCE = 2**22
-"""In one call of the kernel, so that Ctrl-C gets through."""
+"""The transitions in one kernel call: few enough that Ctrl-C gets through."""
 _UNIFORMS = 2.0**UNIFORM_BITS
 _UNUSED_BITS = 64 - UNIFORM_BITS
 
 
 class Tables(NamedTuple):
+    """A chain's sampling tables. Only a chain too large for the cache has leaps or lines."""
+
     guide_places: Array
-    """Per state: the offset of its guide, and below it the shift from a draw to its guide cell."""
+    """Each state's offset in the guide, above the shift from a draw to its guide cell."""
     guide: Array
     records: Array
-    """Per exit: the top half is that of the limit, the bottom half the target."""
+    """Each transition's limit (its top bits) in the upper half, and its target in the lower."""
     limits: Array
     first_transitions: Array
-    """Per state, if the tables exceed the cache and no state has many exits; else empty."""
+    """Each state's first transition, if the tables exceed the cache and rows are short."""
     leaps: Array
-    """With those, per exit: the top half of the limit, then the target's first exit, and last the
-    number of its exits less one."""
+    """Records that lead straight to the next state's transitions, where `first_transitions` is set.
+
+    Each has the top half of the limit, the target's first transition, and the number of the
+    target's transitions less one.
+    """
     lines: Array
-    """In place of leaps, if no state has more exits than fit a cache line: such a line for each
-    state. Per exit, it has the top of the limit above the target."""
+    """One cache line of records for each state, in place of `leaps` if every state's fit in one.
+
+    Each record has the top of the limit above the target.
+    """
     target_bits: int
 
 
@@ -60,7 +68,7 @@ class Tables(NamedTuple):
 def _fill(
     indptr: Array, targets: Array, probabilities: Array, tables: Tables, begin: int, end: int
 ) -> None:
-    """All the tables of some states, from their `guide_places`."""
+    """Fill all the tables for some states, given their `guide_places`."""
     records = tables.records
     limits = tables.limits
     half = np.uint64(8 * records.itemsize // 2)  # of a record, in bits
@@ -100,8 +108,8 @@ def _fill(
 
 
 def _guide_bits(transitions_by_state: Array, transitions: int) -> Array:
-    """For each state, the top bits of a draw that choose its guide cell."""
-    # Two to four cells an exit, and more while the guide is tiny anyway.
+    """Choose for each state how many top bits of a draw select its guide cell."""
+    # Two to four cells per transition, and more while the guide is tiny anyway.
     spare = int(np.clip(np.log2(_TINY_GUIDE_CELLS / transitions), 1, _MOST_SPARE_BITS))
     bits = np.ceil(np.log2(transitions_by_state)).astype(np.int64) + spare
     while (1 << bits).sum() > _MOST_GUIDE_CELLS:
@@ -110,14 +118,14 @@ def _guide_bits(transitions_by_state: Array, transitions: int) -> Array:
 
 
 def _empty_lines(count: int) -> Array:
-    """Each begins on a cache line, and no draw passes a place that has no exit."""
+    """Allocate aligned cache lines, filled with a limit that no draw passes."""
     room = np.full(LINE * (count + 1), np.iinfo(np.uint32).max, np.uint32)
     skipped = -room.ctypes.data // room.itemsize % LINE
     return room[skipped : skipped + LINE * count]
 
 
 def _unfilled(chain: Transitions) -> Tables:
-    """Small chains get narrow tables, to stay in cache."""
+    """Allocate a chain's tables. Small chains get narrow ones, to stay in cache."""
     transitions = chain.targets.size
     transitions_by_state = np.diff(chain.indptr)
     bits = _guide_bits(transitions_by_state, transitions)
@@ -146,7 +154,7 @@ def tables_for(chain: Transitions) -> Tables:
     """The chain's tables, built on first use."""
     if Tables not in chain.derived:
         tables = _unfilled(chain)
-        for begin, end in chain.state_blocks(_TRANSITIONS_AT_ONCE):
+        for begin, end in chain.state_ranges(_TRANSITIONS_AT_ONCE):
             _fill(chain.indptr, chain.targets, chain.probabilities, tables, begin, end)
         chain.derived[Tables] = tables
     return chain.derived[Tables]

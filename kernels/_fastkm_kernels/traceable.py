@@ -34,7 +34,7 @@ _UNTRACED_INSTRUCTIONS = {
     "STORE_ATTR",
     "RAISE_VARARGS",
 }
-"""The first begins an `except`, which would swallow a symbol's refusal."""
+"""Bytecodes that rule out tracing. The first begins an `except`, which could hide a refusal."""
 
 
 def _of_objects(make: Callable[..., Any], shape: Any, dtype: Any = np.float64) -> Any:
@@ -102,7 +102,9 @@ def _stand_in(value: Any, copies: dict[int, Any]) -> Any:
 
 
 def _check_instructions(code: CodeType) -> None:
-    if any(each.opname in _UNTRACED_INSTRUCTIONS for each in dis.get_instructions(code)):
+    if any(
+        instruction.opname in _UNTRACED_INSTRUCTIONS for instruction in dis.get_instructions(code)
+    ):
         raise TypeError(
             "it raises or catches an exception, imports, or sets a global or an attribute"
         )

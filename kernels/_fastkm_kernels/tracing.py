@@ -21,7 +21,7 @@ COMPARISONS = "lt le gt ge eq ne".split()  # noqa: SIM905
 _UNPAIRED = ["neg", "abs", "floor", *COMPARISONS]
 FUNCTIONS = "sqrt cbrt exp expm1 log log1p log10 sin cos tan sinh cosh tanh".split()  # noqa: SIM905
 INVERSES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan"}
-"""NumPy's names for them, and those of C and of the math module."""
+"""The inverse functions by NumPy's names, with their names in C and the math module."""
 _LARGEST_MULTIPLIED_POWER = 2**16
 _WITHOUT_BRANCHES = {
     "less": "lt",
@@ -32,12 +32,11 @@ _WITHOUT_BRANCHES = {
     "not_equal": "ne",
     **{name: name for name in ("maximum", "minimum", "sign", "clip")},
 }
-"""NumPy would branch on each entry for these ufuncs, and lose a NaN. They are operations
-instead."""
+"""Ufuncs that are recorded as single operations. NumPy would branch on them, and lose a NaN."""
 
 
 class Language(NamedTuple):
-    """How to write operations. One without a pattern cannot be traced."""
+    """The patterns by which operations are written. One without a pattern cannot be traced."""
 
     patterns: Mapping[str, str]
     assignment: str
@@ -146,7 +145,7 @@ class Symbol:
         return self.recording.branch(self)
 
     def __pow__(self, exponent: Any) -> Any:
-        """A whole power is multiplied out by squaring, in the order in which Numba does it."""
+        """Multiply a whole power out by squaring, in the order in which Numba does it."""
         is_whole = (
             isinstance(exponent, Integral) and abs(int(exponent)) <= _LARGEST_MULTIPLIED_POWER
         )

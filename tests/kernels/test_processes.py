@@ -22,7 +22,7 @@ def job(_=None):
     return run.drift.tolist(), fk.estimate(noise, 9, threads=2).drift.tolist()
 """
 UNOPTIMISED = {**os.environ, "NUMBA_OPT": "0"}
-"""It compiles sooner. Only for a process that does not write to the shared cache."""
+"""A setting that compiles sooner, for a process that does not write to the shared cache."""
 
 
 def test_import_loads_nothing_heavy(python):

@@ -100,7 +100,7 @@ def test_the_diagonal_of_the_hessian():
     np.testing.assert_allclose(_hessian(chain, True), np.diag(_hessian(chain, False)))
 
 
-def test_a_law_from_a_guess(sample_chain, monkeypatch):
+def test_a_stationary_distribution_from_a_guess(sample_chain, monkeypatch):
     distribution = sample_chain.stationary
     monkeypatch.delattr(structure, "stationary_distribution")
     guess = distribution * np.random.default_rng(0).uniform(0.5, 1.5, distribution.size)

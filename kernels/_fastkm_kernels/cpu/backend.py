@@ -11,12 +11,12 @@ from _fastkm_kernels.cpu import coupled, many_binnings, many_lags, paths, sample
 from _fastkm_kernels.cpu.extremes import finite_extremes
 from _fastkm_kernels.dynamics import Dynamics
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Binning, Key, Outputs, Start, Stretch, Transitions
+from _fastkm_kernels.protocol import Array, Binning, Key, Outputs, Span, Start, Transitions
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.steering import Coupling, by_run
 
 _SCANNED_VALUES = 2**20
-"""In one call of the kernel that finds extremes."""
+"""The values in one call of the kernel that finds extremes."""
 
 
 def _walk_plain(
@@ -31,8 +31,8 @@ def _walk_plain(
     if len(states) > 1:
         ends = sampler.move_many(chain, start.keys, start.row, states, steps, path, counts, threads)
         return ends[:, None]
-    stretch = Stretch(Key(*start.keys[0].tolist()), start.row, int(states[0]), steps)
-    end = sampler.move(chain, stretch, None if path is None else path[0, 1:], counts, threads)
+    span = Span(Key(*start.keys[0].tolist()), start.row, int(states[0]), steps)
+    end = sampler.move(chain, span, None if path is None else path[0, 1:], counts, threads)
     return np.array([[end]], np.int64)
 
 
@@ -56,14 +56,14 @@ class CpuBackend:
 
     def extremes(self, rows: Rows) -> tuple[Array, Array]:
         width = len(rows.columns)
-        block = _SCANNED_VALUES // width
+        chunk_rows = _SCANNED_VALUES // width
 
         def scan(begin: int) -> tuple[Array, Array]:
-            return finite_extremes(rows.host(begin, begin + block).reshape(-1), width)
+            return finite_extremes(rows.host(begin, begin + chunk_rows).reshape(-1), width)
 
         lo = np.full(width, np.inf)
         hi = np.full(width, -np.inf)
-        for low, high in ordered_map(scan, range(0, len(rows), block), self.threads):
+        for low, high in ordered_map(scan, range(0, len(rows), chunk_rows), self.threads):
             lo = np.minimum(lo, low.reshape(-1, width).min(axis=0))
             hi = np.maximum(hi, high.reshape(-1, width).max(axis=0))
         return lo, hi

@@ -10,8 +10,11 @@ from _fastkm_kernels.protocol import Array
 def run_battery(
     x: Array, bounds: Array, demand: float, capacity: float, power: float, efficiency: float
 ) -> Array:
-    """Between each two bounds: the known values; and the last level, what was unserved and what
-    was spilled, first from an empty battery and then from a full one."""
+    """Simulate a battery between each two bounds, both from empty and from full.
+
+    A row of the result has the number of known values, and then for each of the two starts the last
+    level, the energy unserved and the energy spilled. Gaps leave the level as it is.
+    """
     out = np.empty((bounds.size - 1, 7))
     for number in range(bounds.size - 1):
         known = 0

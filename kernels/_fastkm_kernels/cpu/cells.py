@@ -1,8 +1,8 @@
-"""Pieces of kernels that find the cells of a batch of samples, which are laid flat.
+"""Kernel helpers that find the cells of a batch of samples, given as a flat array.
 
 A sample that does not count gets the `spare` cell, after the last, so later loops need no branch.
-Conditions are joined by `&` and `|` for the same reason. A loop that is seldom needed is given no
-turns, in place of an `if` around it.
+Conditions are joined by `&` and `|` for the same reason. A loop that is seldom needed is given an
+empty range, in place of an `if` around it.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from _fastkm_kernels.jit import inline
 from _fastkm_kernels.protocol import Array
 
 _UNSURE = 2**31 - 1
-"""In place of a cell that needs a second look. It is above all others, so a maximum finds it."""
+"""The mark of a cell that needs a second look. It exceeds all cells, so a maximum finds it."""
 Floats = tuple[float, ...]
 
 
@@ -44,7 +44,7 @@ def wrap_starts(starts: Array, size: Any, grid: Grid, periods: Floats) -> None:
 
 @inline
 def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare: Any) -> Any:
-    """A sample's cell, settled against the edges themselves."""
+    """Find a sample's cell by comparing it with the edges themselves."""
     cell = uint64(0)
     for k in range(len(periods)):
         x: Any = float64(samples[sample * uint64(len(periods)) + uint64(k)])
@@ -53,14 +53,14 @@ def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare:
             if not grid.lo[k] <= x <= grid.hi[k]:  # the last bin is closed
                 return spare
         position = np.int64((x - grid.lo[k]) * grid.scale[k])
-        found = uint64(grid.guide[uint64(grid.first_guide[k] + position)])
+        index = uint64(grid.guide[uint64(grid.first_guide[k] + position)])
         above = uint64(grid.first_edge[k] + 1)
         last = uint64(grid.bins[k] - 1)
-        # One edge is often passed, so without a branch. More seldom are.
-        found += uint64((x >= grid.edges[above + found]) & (found < last))
-        while (x >= grid.edges[above + found]) & (found < last):
-            found += uint64(1)
-        cell = cell * uint64(grid.bins[k]) + found
+        # One edge is often passed, so that is done without a branch. A second seldom is.
+        index += uint64((x >= grid.edges[above + index]) & (index < last))
+        while (x >= grid.edges[above + index]) & (index < last):
+            index += uint64(1)
+        cell = cell * uint64(grid.bins[k]) + index
     return cell
 
 
@@ -68,7 +68,7 @@ def _exact_cell(samples: Array, sample: Any, grid: Grid, periods: Floats, spare:
 def _find_uneven(
     samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
 ) -> None:
-    """One axis at a time: a vectorised loop finds the guide cells, and another reads the guide.
+    """Find cells axis by axis: a vectorized loop finds guide cells, and another reads the guide.
 
     The second half of `cells` is room for the first loop.
     """
@@ -90,12 +90,12 @@ def _find_uneven(
             outside |= np.uint32(not inside)
         for i in range(size):
             x = float64(samples[i * width + uint64(k)])
-            found = uint64(guide[cells[half + i]])
+            index = uint64(guide[cells[half + i]])
             if not outside or x < hi:  # or the search would pass the last edge
-                found += uint64(x >= above[found])  # without a branch
-                while x >= above[found]:  # rare: several edges in one guide cell
-                    found += uint64(1)
-            cells[i] = found if k == 0 else cells[i] * bins + found
+                index += uint64(x >= above[index])  # without a branch
+                while x >= above[index]:  # rare: several edges in one guide cell
+                    index += uint64(1)
+            cells[i] = index if k == 0 else cells[i] * bins + index
         beyond |= outside
     # What lay outside on some axis has a wrong cell so far.
     for i in range(size if beyond else uint64(0)):
@@ -111,7 +111,11 @@ def _find_uneven(
 def _found_uneven(
     uneven: Any, samples: Array, size: Any, grid: Grid, periods: Floats, spare: Any, cells: Array
 ) -> bool:
-    """Numba drops a branch that tests an argument for None, but not one that tests a field."""
+    """Find the cells if the grid is uneven, and tell whether it is.
+
+    `uneven` is passed apart because Numba drops a branch that tests an argument for None, but not
+    one that tests a field.
+    """
     if uneven is None:
         return False
     _find_uneven(samples, size, grid, periods, spare, cells)
@@ -125,7 +129,7 @@ def find_cells(
     """Write the cells of the first `size` samples to `cells`, which is at least twice as long.
 
     On even axes there are up to three passes, each only for what the one before left unsure. The
-    first two vectorise, and most batches need only the first.
+    first two vectorize, and most batches need only the first.
     """
     if _found_uneven(grid.uneven, samples, size, grid, periods, spare, cells):
         return
@@ -145,9 +149,9 @@ def find_cells(
             whole = whole if whole < last else last
             sure &= abs(position - whole - 0.5) < grid.sure[k]
             cell = whole if k == 0 else cell * grid.bins[k] + whole
-        found = np.uint32(np.int32(cell if sure else float64(_UNSURE)))
-        cells[i] = found
-        highest = max(highest, found)
+        index = np.uint32(np.int32(cell if sure else float64(_UNSURE)))
+        cells[i] = index
+        highest = max(highest, index)
     if highest < _UNSURE:
         return
 
@@ -160,10 +164,10 @@ def find_cells(
             in_range = (x >= grid.lo[k]) & (x <= grid.hi[k])
             wraps = (periods[k] > 0) & (x == x)
             outside |= not (in_range | wraps)
-        found = cells[i]
-        found = np.uint32(spare) if outside else found
-        cells[i] = found
-        highest = max(highest, found)
+        index = cells[i]
+        index = np.uint32(spare) if outside else index
+        cells[i] = index
+        highest = max(highest, index)
 
     # The rest lie near an edge, or must be wrapped.
     for i in range(size if highest == _UNSURE else uint64(0)):
@@ -173,11 +177,11 @@ def find_cells(
 
 @inline
 def mask_cuts(
-    kept: Array, begin: int, size: int, lag: int, cuts: Array, first: int, spare: Any
+    cells: Array, begin: int, size: int, lag: int, cuts: Array, first: int, spare: Any
 ) -> None:
     """Give the spare cell to the pairs of a batch that cross a cut, from cut `first` on."""
     for number in range(first, cuts.size):
         if cuts[number] - lag >= begin + size:
             break
         for i in range(max(cuts[number] - lag - begin, 0), min(cuts[number] - begin, size)):
-            kept[i] = spare
+            cells[i] = spare

@@ -19,7 +19,9 @@ from _fastkm_kernels.protocol import BATCH, Array
 
 MOVES = 240
 """The columns of the plain table. They fill an odd number of cache lines, and a byte numbers them.
-Column 0 takes the moves that have none of their own, and is never read."""
+
+Column 0 takes the moves that have no column of their own, and is never read.
+"""
 _NUMBERS_FOR_A_CODE = 6
 """A hash table has two numbers to a slot, and is kept at most a third full."""
 
@@ -31,7 +33,7 @@ _ROWS_OUTSIDE = 2
 
 @kernel
 def find_bins(x: Array, grid: Grid, periods: Floats, out: Array) -> None:
-    """Each value's bin on one axis, or -1."""
+    """Write each value's bin on one axis, or -1."""
     cells = np.empty(2 * BATCH, np.uint32)
     spare = uint64(grid.bins[0])
     for begin in range(0, x.size, BATCH):
@@ -61,7 +63,7 @@ def histogram(x: Array, size: int, lag: int, grid: Grid) -> Array:
 
 @inline
 def _slot(code: Any, shift: Any) -> Any:
-    """Where a code is first looked for: by the top bits of a product, which all its bits stir."""
+    """Return a code's first slot, by multiplicative hashing: the top bits of a product."""
     return (code * uint64(FIRST_MULTIPLIER) >> shift) << uint64(1)
 
 
@@ -94,10 +96,11 @@ def _grown(table: Array) -> Array:
 def _count_moves(
     cells: Array, ends: Array, size: Any, spare: Any, columns: Array, table: Array, rest: Array
 ) -> Any:
-    """Count in the plain `table`. List in `rest` the pairs whose move has no column, and return
-    how many they are. Such a move gets one for later batches, while any is free.
+    """Count pairs in the plain `table`, and return how many are left over.
 
-    `columns` is by end - start + spare, and closes with the number of those in use.
+    Those are the pairs whose move has no column, and they are listed in `rest`. Such a move gets a
+    column for later batches, while any is free. `columns` is indexed by end - start + spare, and
+    its last entry is the number of columns in use.
     """
     left = uint64(0)
     for i in range(size):
@@ -142,7 +145,8 @@ def count_pairs(
     cut = 0  # the first one after the batch's first row
     codes = np.empty(BATCH, uint64)
     slots = np.empty(BATCH, uint64)
-    found = np.empty(BATCH, uint64)  # first the pairs left to hash, then which were in their slot
+    # First the pairs that are left to hash, then whether each was in its first slot.
+    work = np.empty(BATCH, uint64)
     cells = np.empty(2 * (BATCH + 2), np.uint32)  # the last pair ends two rows after the batch
     ends = np.empty(BATCH, np.uint32)
     for begin in range(0, starts, BATCH):
@@ -169,21 +173,21 @@ def count_pairs(
             mask_cuts(ends, begin, size, lag, cuts, cut, spare)
             left = uint64(size)
             if by_move.size:
-                own_columns = columns[lag - 1]
-                own_table = by_move[lag - 1]
-                left = _count_moves(cells, ends, left, uint64(spare), own_columns, own_table, found)
+                lag_columns = columns[lag - 1]
+                lag_table = by_move[lag - 1]
+                left = _count_moves(cells, ends, left, uint64(spare), lag_columns, lag_table, work)
             # Most codes are in their first slot. Those are counted without a branch, and no
             # address waits for a load from the table.
             for i in range(left):
-                at = found[i] if by_move.size else i
+                at = work[i] if by_move.size else i
                 codes[i] = uint64(cells[at]) * uint64(spare + 1) + uint64(ends[at]) + uint64(1)
                 slots[i] = _slot(codes[i], shift)
             for i in range(left):
-                found[i] = table[slots[i]] == codes[i]
+                work[i] = table[slots[i]] == codes[i]
             for i in range(left):
-                table[slots[i] + uint64(1)] += found[i]
+                table[slots[i] + uint64(1)] += work[i]
             for i in range(left):
-                if not found[i]:
+                if not work[i]:
                     new += _add(table, shift, codes[i], uint64(1))
             tally[lag - 1] += new
         # A row without a cell lies outside, unless it has a gap. These sums do not branch.
@@ -200,7 +204,7 @@ def count_pairs(
 
 
 def listed_moves(columns: Array, table: Array) -> Array:
-    """What `_count_moves` counted, as rising codes start * (spare + 1) + end above their counts."""
+    """List the moves counted, as rising codes start * (spare + 1) + end above their counts."""
     out = np.empty((2, np.count_nonzero(table)), np.int64)
     return out[:, : _list_moves(columns, table, np.flatnonzero(columns[:-1]), out)]
 
@@ -208,13 +212,13 @@ def listed_moves(columns: Array, table: Array) -> Array:
 @kernel
 def _list_moves(columns: Array, table: Array, moves: Array, out: Array) -> int:
     spare = columns.size // 2 - 1
-    found = 0
+    listed = 0
     for start in range(spare + 1):
         for move in moves:
             count = table[start * MOVES + np.int64(columns[move])]
             if count:
                 end = start + move - spare
-                out[0, found] = start * (spare + 1) + end
-                out[1, found] = count
-                found += 1
-    return found
+                out[0, listed] = start * (spare + 1) + end
+                out[1, listed] = count
+                listed += 1
+    return listed

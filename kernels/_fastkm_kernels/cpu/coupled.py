@@ -1,7 +1,7 @@
 """A steered chain, alone or as the driver of followers.
 
-The driver moves first, and leaves its exits. Those give the followers' inputs, and the inputs give
-each follower a shift for every step. It can then move as any steered track does.
+The driver moves first, and records its transitions. Those give the followers' inputs, and the
+inputs give each follower a shift for every step. It can then move as any steered track does.
 """
 
 from collections.abc import Sequence
@@ -19,15 +19,15 @@ from _fastkm_kernels.scratch import Scratch
 from _fastkm_kernels.steering import TARGET_MASK, Coupling, Steering, TrackStart, follower_keys
 
 _BATCH_ROWS = 2**24
-"""Over all its runs. It bounds the memory of the exits."""
+"""The rows in a batch, over all its runs, which bounds the memory of the transitions."""
 _FOLLOWED_ROWS = 2**22
-"""The same where there are followers. Their inputs take three times the memory of a path."""
+"""The rows in a batch with followers, whose inputs take three times the memory of a path."""
 _MOST_RUNS_IN_A_BATCH = 2**8
 _FEWEST_SHIFTS_FOR_A_THREAD = 2**18
 _FEWEST_FOLLOWERS_FOR_A_THREAD = 2
-"""With fewer, the threads share each follower in turn."""
+"""The fewest followers per thread. With fewer, the threads share each follower in turn."""
 _DRIVER = -1
-"""Its place among the tracks."""
+"""The driver's index among the tracks."""
 _NOWHERE = np.empty(0, np.int32)
 
 
@@ -56,7 +56,10 @@ def inputs_of(
     threads: int = 1,
     scratch: Scratch | None = None,
 ) -> Array:
-    """What followers see of their driver's exits, runs x steps, which become its states."""
+    """Return the followers' inputs from their driver's transitions, given as runs x steps.
+
+    The transitions in `paths` are replaced by the states that they lead to.
+    """
     shape = (FIRST_MEMORY + len(driver.rule.rates), *paths.shape)
     inputs = (scratch or Scratch()).array("inputs", shape, np.int16)
     scores = scores.astype(np.int16)
@@ -100,16 +103,16 @@ def driven(
 
 def _count(path: Array, counts: Array, threads: int) -> None:
     def counted(part: slice) -> Array:
-        own = np.zeros_like(counts)
-        count_transitions(path[part], own)
-        return own
+        part_counts = np.zeros_like(counts)
+        count_transitions(path[part], part_counts)
+        return part_counts
 
     parts = even_parts(path.size, min(threads, path.size // _FEWEST_SHIFTS_FOR_A_THREAD + 1))
     counts += sum(ordered_map(counted, parts, threads))
 
 
 @dataclass
-class _Batch:
+class _TrackBatch:
     """Some steps of some runs, through which all the tracks move."""
 
     coupling: Coupling
@@ -118,7 +121,7 @@ class _Batch:
     out: Array | None
     """Tracks x runs x steps."""
     counts: Sequence[Array] | None
-    """For each track."""
+    """The counts of transitions for each track."""
     scratch: Scratch
 
     @property
@@ -126,7 +129,7 @@ class _Batch:
         return len(self.start.keys)
 
     def _room(self, track: int) -> Array:
-        """For a track's flat path. Only a single run can be written straight to `out`."""
+        """Return memory for a track's flat path. Only a single run is written straight to `out`."""
         if self.out is not None and self._runs == 1:
             return self.out[track, 0]
         if self.out is None and self.counts is None and track != _DRIVER:
@@ -134,14 +137,14 @@ class _Batch:
         name = "driver" if track == _DRIVER else "follower"
         return self.scratch.array(name, (self._runs * self.steps,), np.int32)
 
-    def _keep_states(self, track: int, path: Array) -> None:
+    def _write_states(self, track: int, path: Array) -> None:
         if self.out is not None and self._runs > 1:
             self.out[track] = path.reshape(self._runs, self.steps)
 
-    def _keep_transitions(self, track: int, path: Array) -> None:
+    def _write_targets(self, track: int, path: Array) -> None:
         if self.out is not None:
             path[:] = self.coupling.walks[track].rule.records[path] & TARGET_MASK
-            self._keep_states(track, path)
+            self._write_states(track, path)
 
     def _follow(self, inputs: Array, threads: int, track: int) -> Array:
         path = self._room(track)
@@ -159,14 +162,14 @@ class _Batch:
             scratch=self.scratch,
         )
         if self.counts is None:
-            self._keep_states(track, path)
+            self._write_states(track, path)
         else:
             _count(path, self.counts[track], threads)
-            self._keep_transitions(track, path)
+            self._write_targets(track, path)
         return ends
 
     def move(self, threads: int) -> list[Array]:
-        """Return each track's new carries."""
+        """Return each track's new run states."""
         coupling = self.coupling
         path = self._room(_DRIVER)
         ends = lead(
@@ -182,13 +185,13 @@ class _Batch:
             _count(path, self.counts[_DRIVER], threads)
         followers = len(coupling.weights)
         if not followers:
-            self._keep_transitions(_DRIVER, path)
+            self._write_targets(_DRIVER, path)
             return [ends]
         driver = coupling.walks[_DRIVER]
         paths = path.reshape(self._runs, -1)
         run_states = self.start.run_states[_DRIVER]
         inputs = inputs_of(driver, coupling.scores, run_states, paths, threads, self.scratch)
-        self._keep_states(_DRIVER, path)
+        self._write_states(_DRIVER, path)
         # A job of the pool may not use the pool, so threads go either across followers or within.
         across = threads if followers >= _FEWEST_FOLLOWERS_FOR_A_THREAD * threads else 1
         follow = partial(self._follow, inputs, threads // across)
@@ -205,10 +208,10 @@ def _counts_by_track(coupling: Coupling, counts: Array | None) -> list[Array] | 
 def move(
     coupling: Coupling, start: TrackStart, steps: int, outputs: Outputs, threads: int
 ) -> list[Array]:
-    """Move some runs on, and return each track's new carries."""
+    """Move some runs on, and return each track's new run states."""
     out = outputs.path
     if not coupling.weights and outputs.counts is None:
-        # Nothing needs the exits, so the states go straight to their places.
+        # Nothing needs the transitions, so the states go straight to their places.
         flat = _NOWHERE if out is None else out.reshape(-1)[1:]
         return [
             lead(coupling, start, steps, flat, stride=1 + steps, transitions=False, threads=threads)
@@ -221,12 +224,12 @@ def move(
     by_group = []
     for first in range(0, len(start.keys), group):
         runs = slice(first, first + group)
-        run_states = [own[:, runs] for own in start.run_states]
+        run_states = [track[:, runs] for track in start.run_states]
         for done in range(0, steps, size):
             moves = min(size, steps - done)
             part = None if out is None else out[:, runs, 1 + done : 1 + done + moves]
             phases = coupling.later(start.phases, done)
             now = TrackStart(start.keys[runs], start.row + done, phases, run_states)
-            run_states = _Batch(coupling, now, moves, part, counts, scratch).move(threads)
+            run_states = _TrackBatch(coupling, now, moves, part, counts, scratch).move(threads)
         by_group.append(run_states)
     return [np.hstack(of_a_track) for of_a_track in zip(*by_group, strict=True)]

@@ -32,14 +32,14 @@ from _fastkm_kernels.jit import sources_digest
 Value = TypeVar("Value")
 
 MOST_BYTES = 2**26
-"""Some five hundred equations. Beyond, those that were used longest ago are removed."""
+"""The size of the cache: some five hundred equations. The least recently used are removed."""
 _SUFFIX = ".fastkm-code"
 _DIGEST_BYTES = sha256().digest_size
 _NUMBER_BITS = 60
 
 
 def _folder() -> Path | None:
-    """FASTKM_CACHE_DIR names it. If that is set but empty, nothing is cached."""
+    """Return the folder, which FASTKM_CACHE_DIR may name. If that is empty, nothing is cached."""
     named = os.environ.get("FASTKM_CACHE_DIR", AppDirs("fastkm", False).user_cache_dir)
     return Path(named) if named else None
 
@@ -129,7 +129,7 @@ def remembered(key: Any, make: Callable[[], Value]) -> Value:
 
 
 class _Entries(caching.NullCache):  # type: ignore[misc]
-    """What a compiled function asks before it compiles. A failure only costs that time."""
+    """The cache that a function consults before it compiles. A failure only costs compile time."""
 
     def __init__(self, key: Any) -> None:
         self._key = key

@@ -24,7 +24,7 @@ def add_by_bin(bins: Array, values: Array, rule: Array, sums: Array) -> None:
 def _look_up(
     table: Array, grid: Array, width: int, x: Array, shares: Array, count: int, out: Array
 ) -> None:
-    """The first `count` columns of the table, on straight lines between the nodes around x."""
+    """Interpolate the first `count` columns of the table multilinearly at x."""
     first = 0
     for k in range(width):
         place = (x[k] - grid[LOWEST, k]) / grid[SPACING, k]

@@ -22,9 +22,9 @@ from _fastkm_kernels.protocol import Array, FunctionError
 
 LANES = 64
 _BUFFERED_DRAWS = 1024
-"""Those that are made at a time, so that they are still in cache when used."""
-_KEPT_ROWS = 32
-"""Those that are gathered before each path writes its own in one piece."""
+"""The draws that are made at a time, so that they are still in cache when used."""
+_GATHERED_ROWS = 32
+"""The rows that are gathered before each path writes its own contiguously."""
 
 _as_users_function: Any = njit(
     error_model="numpy", forceinline=True, boundscheck=True, pipeline_class=WithTupleLiterals
@@ -61,19 +61,23 @@ def _uncompiled(function: Any) -> Callable[..., Any]:
 def _passed(function: Any, names: Sequence[str]) -> list[str]:
     """Name the arguments after the point that are given a value: parameters, and the time."""
     _, *later = inspect.signature(_uncompiled(function)).parameters.values()
-    return [each.name for each in later if each.name in names or each.default is each.empty]
+    return [
+        parameter.name
+        for parameter in later
+        if parameter.name in names or parameter.default is parameter.empty
+    ]
 
 
 def _arguments(function: Any, names: Sequence[str]) -> str:
-    """Those after the point: the time if it wants one more, and the parameters that it names."""
+    """Write the arguments after the point: the parameters named, and the time for any other."""
     _, *later = inspect.signature(_uncompiled(function)).parameters.values()
     text = ""
     by_place = True  # until one is left at its default
-    for each in later:
-        keyword = "" if by_place else f"{each.name}="
-        if each.name in names:
-            text += f", {keyword}p[{names.index(each.name)}]"
-        elif each.default is each.empty:
+    for parameter in later:
+        keyword = "" if by_place else f"{parameter.name}="
+        if parameter.name in names:
+            text += f", {keyword}p[{names.index(parameter.name)}]"
+        elif parameter.default is parameter.empty:
             text += f", {keyword}t"
         else:
             by_place = False
@@ -91,7 +95,7 @@ def _shapes_at(
 def _calls(
     functions: Sequence[Any], start: Array, takes_points: bool, params: Mapping[str, float]
 ) -> Calls:
-    """A tuple needs no memory, so it serves as a point if the functions give the right shapes."""
+    """Find how to call the functions. A point is a tuple, which needs no memory, if that works."""
     names = list(params)
     values = tuple(params.values())
     arguments = _arguments(functions[0], names), _arguments(functions[1], names)
@@ -110,7 +114,7 @@ def _calls(
 
 
 def _loop_vectorized(step: Any, width: int) -> Callable[..., None]:
-    """The loop of `Stepper.beside`. To the compiler, `step` and `width` are constants."""
+    """Make the loop of `Stepper.beside`. To the compiler, `step` and `width` are constants."""
 
     def beside(
         x: Array,
@@ -138,10 +142,10 @@ def _loop_vectorized(step: Any, width: int) -> Callable[..., None]:
             gammas[i] = keys[i, 1]
             counters[i] = keys[i, 0] + uint64(firsts[i] * substeps * width) * gammas[i]
             firsts[i] += rows
-        kept = np.empty((_KEPT_ROWS, width * LANES))
+        gathered = np.empty((_GATHERED_ROWS, width * LANES))
         done = 0.0
-        for begin in range(0, rows, _KEPT_ROWS):
-            count = min(_KEPT_ROWS, rows - begin)
+        for begin in range(0, rows, _GATHERED_ROWS):
+            count = min(_GATHERED_ROWS, rows - begin)
             for row in range(count):
                 for _ in range(substeps):
                     if at == z.size:
@@ -161,12 +165,12 @@ def _loop_vectorized(step: Any, width: int) -> Callable[..., None]:
                     continue
                 for k in range(width if out.size else 0):
                     for i in range(uint64(k * LANES), uint64(k * LANES) + lanes):
-                        kept[row, i] = x[i]
+                        gathered[row, i] = x[i]
             for i in range(uint64(places.size if out.size and not group else 0)):
                 place = uint64((places[i] + begin) * width)
                 for u in range(uint64(count)):
                     for k in range(width):
-                        value = kept[u, uint64(k * LANES) + i]
+                        value = gathered[u, uint64(k * LANES) + i]
                         out[place + u * uint64(width) + uint64(k)] = value
 
     return beside
@@ -194,7 +198,7 @@ class Stepper:
         params: Mapping[str, float],
         digest: str | None,
     ) -> None:
-        """The functions are tried at `start`, with these values of the `params`.
+        """Prepare the functions, trying them at `start` with these values of the `params`.
 
         The `digest` stands for their code and all that they read. It is None if that is not known.
         """

@@ -1,4 +1,4 @@
-"""A step by the rule of Euler or of Heun, and its loops, written out as Python for K variables.
+"""A step of the Euler-Maruyama or Heun scheme, and its loops, as Python source for K variables.
 
 With a name for every number, the Cholesky factor lies in registers, and the compiler can move
 several paths in the lanes of a vector. In the text, x0, x1, ... is the point, y0, ... the next one
@@ -28,10 +28,10 @@ Wall = tuple[float, float, bool]
 
 
 class Shape(Enum):
-    """What a diffusion gives."""
+    """The shape of a diffusion function's result."""
 
     NUMBER = auto()
-    """The same for each variable, with independent noises."""
+    """One number for all variables, with independent noises."""
     DIAGONAL = auto()
     MATRIX = auto()
 
@@ -40,17 +40,17 @@ class Shape(Enum):
 
 
 class Calls(NamedTuple):
-    """How the user's functions are called."""
+    """The way in which the user's functions are called."""
 
     takes_points: bool
-    """If not, there is one variable, and they map a number to a number."""
+    """Whether they take a point. Otherwise they map the one variable's number to a number."""
     needs_arrays: bool
-    """If so, a point is an array, and what they give is flattened and checked at every step."""
+    """Whether a point must be an array. Results are then flattened and checked at every step."""
     arguments: tuple[str, str]
-    """What the drift and the diffusion take after the point, such as ", t, a=p[0]"."""
+    """The arguments of the drift and the diffusion after the point, such as ", t, a=p[0]"."""
     shape: Shape
     factor_at: int | None = None
-    """If the diffusion is a constant matrix, the place in p of what `factor` gives for it."""
+    """The index in p of the result of `factor`, if the diffusion is a constant matrix."""
 
 
 def _each(pattern: str, width: int) -> str:
@@ -193,7 +193,7 @@ def move(width: int, calls: Calls, walls: Sequence[Wall | None], clip: bool, heu
 
 
 def along(width: int) -> str:
-    """One path, through the rows of `out`. After a fault, `x` is its last good point."""
+    """Write one path's loop over the rows of `out`. A fault leaves its last good point in `x`."""
     stored = [f"x[{k}] = point[{k}]" for k in range(width)]
     finite = " and ".join(f"abs(y[{k}]) < np.inf" for k in range(width))
     lines = [
@@ -217,7 +217,7 @@ def along(width: int) -> str:
 
 
 def step(width: int, most_lanes: int) -> str:
-    """One step of each lane. `x` is variables x `most_lanes`, and `z` variables x `lanes`."""
+    """Write one step of each lane. `x` is variables x `most_lanes`, and `z` variables x `lanes`."""
     stored = f"x[i + uint64({{k}} * {most_lanes})]"
     draws = _packed("z[at + uint64({k}) * lanes + i]", width)
     lines = [

@@ -13,7 +13,7 @@ _ROWS_VECTORIZED = 64
 def finite_extremes(samples: Array, width: int) -> tuple[Array, Array]:
     """Finite minima and maxima of flat samples, as some rows x `width` that are yet to be reduced.
 
-    A single minimum would wait for itself at every value. Many side by side vectorise.
+    A single minimum would wait for itself at every value. Many side by side vectorize.
     """
     side = _ROWS_VECTORIZED * width
     lo = np.full(side, np.inf)

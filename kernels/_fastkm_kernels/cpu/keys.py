@@ -1,6 +1,7 @@
-"""`draws.key_for` for many streams at once, since a short member takes less time than its hash.
+"""Keys for many streams at once, since a short member takes less time than its hash in Python.
 
-This is SHA-256 (FIPS 180-4) for texts of one block, with the names of that standard.
+The keys are those of `draws.key_for`. This is SHA-256 (FIPS 180-4) for texts of one block, with the
+names of that standard.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ def _root_bits(prime: int, degree: int) -> int:
 
 _ROUNDS = 64
 _PRIMES = [n for n in range(2, 312) if all(n % d for d in range(2, n))]
-"""The first 64."""
+"""The first 64 primes."""
 _INITIAL = np.array([_root_bits(prime, 2) for prime in _PRIMES[:8]], uint32)
 _ROUND_CONSTANTS = np.array([_root_bits(prime, 3) for prime in _PRIMES], uint32)
 _BLOCK_BYTES = 64
@@ -27,13 +28,13 @@ _TEXT_WORDS = 14
 _END_OF_TEXT = 0x80
 _DIGIT_ZERO = ord("0")
 _MOST_DIGITS = 19
-"""Of an int64."""
+"""The most decimal digits of an int64."""
 _LANES = 64
 
 
 @inline
-def _turned(x: uint32, bits: int) -> uint32:
-    """Rotated to the right."""
+def _rotated(x: uint32, bits: int) -> uint32:
+    """Rotate to the right."""
     return uint32(uint32(x >> uint32(bits)) | uint32(x << uint32(32 - bits)))
 
 
@@ -41,7 +42,7 @@ def _turned(x: uint32, bits: int) -> uint32:
 def stream_keys(prefix: Array, first: int, step: int, count: int) -> Array:
     """Origin and increment for the texts `prefix` + number, of 55 bytes at most.
 
-    One hash is serial, so `_LANES` go side by side, in inner loops that vectorise. The working
+    One hash is serial, so `_LANES` go side by side, in inner loops that vectorize. The working
     variables are not moved along: a, b, c and d are the last four values of a, and e to h those of
     e. So round r reads entries r to r + 3 of `a` and `e`, and writes entry r + 4.
     """
@@ -73,8 +74,8 @@ def stream_keys(prefix: Array, first: int, step: int, count: int) -> Array:
             for i in range(_LANES):
                 x = w[r - 15, i]
                 y = w[r - 2, i]
-                sigma0 = _turned(x, 7) ^ _turned(x, 18) ^ x >> 3
-                sigma1 = _turned(y, 17) ^ _turned(y, 19) ^ y >> 10
+                sigma0 = _rotated(x, 7) ^ _rotated(x, 18) ^ x >> 3
+                sigma1 = _rotated(y, 17) ^ _rotated(y, 19) ^ y >> 10
                 w[r, i] = w[r - 16, i] + w[r - 7, i] + (sigma0 + sigma1)
 
         # The rounds.
@@ -86,11 +87,11 @@ def stream_keys(prefix: Array, first: int, step: int, count: int) -> Array:
                 x = a[r + 3, i]
                 y = e[r + 3, i]
                 choice = (y & e[r + 2, i]) ^ (~y & e[r + 1, i])
-                big_sigma1 = _turned(y, 6) ^ _turned(y, 11) ^ _turned(y, 25)
+                big_sigma1 = _rotated(y, 6) ^ _rotated(y, 11) ^ _rotated(y, 25)
                 t1 = e[r, i] + big_sigma1 + choice + _ROUND_CONSTANTS[r] + w[r, i]
                 majority = (x & a[r + 2, i]) ^ (x & a[r + 1, i]) ^ (a[r + 2, i] & a[r + 1, i])
                 e[r + 4, i] = a[r, i] + t1
-                big_sigma0 = _turned(x, 2) ^ _turned(x, 13) ^ _turned(x, 22)
+                big_sigma0 = _rotated(x, 2) ^ _rotated(x, 13) ^ _rotated(x, 22)
                 a[r + 4, i] = t1 + big_sigma0 + majority
 
         # The digest's words are big-endian. Its first 16 bytes make two little-endian numbers.

@@ -29,8 +29,12 @@ class _ListsToTuples(FunctionPass):  # type: ignore[misc]
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        statements = [each for block in state.func_ir.blocks.values() for each in block.body]
-        mentions = Counter(variable.name for each in statements for variable in each.list_vars())
+        statements = [
+            statement for block in state.func_ir.blocks.values() for statement in block.body
+        ]
+        mentions = Counter(
+            variable.name for statement in statements for variable in statement.list_vars()
+        )
         values = {x.target.name: x.value for x in statements if isinstance(x, ir.Assign)}
 
         def convert(variable: Any) -> None:

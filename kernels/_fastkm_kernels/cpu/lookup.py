@@ -1,4 +1,4 @@
-"""From states to their values."""
+"""Kernels that look up the values of states."""
 
 import numpy as np
 from numpy import uint64

@@ -44,7 +44,7 @@ _BEFORE, _AFTER = range(2)
 _OUTSIDE = -1
 _MOST_CELLS = 2**31 - 2
 _MOST_MAPPED = 2**25
-"""Of a slice's cells, times the binnings."""
+"""The limit on a slice's cells times the number of binnings."""
 _CHUNK_ROWS = 2**22
 _PIECE_ROWS = 2**19
 
@@ -54,21 +54,21 @@ _COST_OF_A_SPAN = 10**4
 
 
 class _Line(NamedTuple):
-    """How the cells of the union add up to those of the binnings."""
+    """The plan of a sweep: how the cells of the union add up to those of the binnings."""
 
     union: list[Array]
     posts: Array
     stops: Array
-    """Spans x binnings: the slice at which its next bin begins, or else the span ends."""
+    """The slice where a binning's next bin begins or else the span ends (spans x binnings)."""
     targets: Array
-    """Spans x binnings x (before, after): the first cell of that bin, among those of all
-    binnings."""
+    """Each bin's first cell among those of all binnings: spans x binnings x (before, after)."""
     section_firsts: Array
-    """A section has one bin of each binning's first axis. This is where each binning's cells
-    begin."""
+    """The first cell of each binning in a cross-section, which has one first-axis bin of each."""
     maps: Array
-    """Binnings x the cells of a slice: its place in a section. The last place is for those
-    outside."""
+    """The place of each cell of a slice in a cross-section, as binnings x cells.
+
+    The last place is for cells that lie outside a binning.
+    """
 
 
 @on_vectors
@@ -121,7 +121,7 @@ def _sweep_span(
     maps: Array,
     sections: Array,
 ) -> None:
-    """Fill the section before the `stops` and the one after them. `in_order` sorts the stops."""
+    """Fill the cross-sections before and after the `stops`. `in_order` sorts the stops."""
     left, right = posts
     _, weight_room, time_room = rooms
     increments = np.empty(BATCH * len(setting.periods))
@@ -174,7 +174,7 @@ def _sweep_span(
 
 @kernel
 def _add_sections(sections: Array, firsts: Array, targets: Array, table: Array) -> None:
-    """Add each binning's part of the two sections to its bins, in a table of all binnings."""
+    """Add each binning's part of the two cross-sections to its bins, in a table of all binnings."""
     for binning in range(len(targets)):
         for side in (_BEFORE, _AFTER):
             target = targets[binning, side]
@@ -185,7 +185,7 @@ def _add_sections(sections: Array, firsts: Array, targets: Array, table: Array) 
 
 
 def _posts(bounds: Sequence[Array], slices: int) -> Array:
-    """Choose the fewest: each post is the earliest end of a bin that begins after the last post."""
+    """Choose the fewest posts: each is the earliest end of a bin that begins after the last."""
     earliest_end = np.full(slices + 1, slices)
     for places in bounds:
         earliest_end[places[:-1]] = np.minimum(earliest_end[places[:-1]], places[1:])
@@ -212,7 +212,10 @@ def _cells_of_a_slice(edges: Sequence[Array], union: Sequence[Array]) -> Array:
 
 
 def _share_a_union(binnings: Sequence[Binning]) -> bool:
-    """A circular variable is wrapped onto its axis, which must then be the same in all."""
+    """Tell whether the binnings have one plan, and the same range on each circular axis.
+
+    A circular variable is wrapped onto its axis once, for all the binnings.
+    """
     plan = binnings[0].plan
     circular = [k for k, period in enumerate(plan.given_periods) if period]
     ends = {tuple((x.edges[k][0], x.edges[k][-1]) for k in circular) for x in binnings}

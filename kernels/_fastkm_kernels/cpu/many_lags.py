@@ -36,15 +36,15 @@ _TOGETHER = 4
 """The rows that are added to the table in one go."""
 _FEWEST_LAGS = 12
 _MOST_SPANNED = 3
-"""Every lag from the first to the last is summed, which may be so many times those asked for."""
+"""The largest ratio of the lags summed to those asked for. All from first to last are summed."""
 _MOST_PRODUCTS = 64
-"""The kernel is written out for each, and more would take too long to compile."""
+"""The most products: the kernel is unrolled over them, and more take too long to compile."""
 _LARGEST_TABLE = 2**26
 _FEWEST_ROWS = 2**14
 _PIECE_ROWS = 2**16
 _PIECE_ROWS_FOR_A_CELL = 8
 _ADDED_AT_ONCE = 2**30
-"""In one call of the kernel, so that Ctrl-C gets through."""
+"""The additions in one kernel call: few enough that Ctrl-C gets through."""
 _MOST_ROWS = 2**21
 
 
@@ -87,29 +87,29 @@ def _products_of_a_row(
                 conditions += [changes[-1] > 0, changes[-1] <= lag * setting.max_step]
             counts = reduce(and_, conditions)
             count, *changes = (counts.where(x, 0.0) for x in (one, *changes))
-        found = []
+        values = []
         for product in wanted:
             factors = [changes[k] for k in product.increments] + changes[-1:] * product.times
             factors = factors or [count]
             factors += [] if product.start is None else [start_values[product.start]]
-            found.append(reduce(mul, factors + weight * product.weights))
-        return found
+            values.append(reduce(mul, factors + weight * product.weights))
+        return values
 
     return at
 
 
 def _adder(rows: int, is_masked: bool) -> Any:
-    """Make what adds some rows to a cell. It has a last vector for what all lags share."""
+    """Make a function that adds rows to a cell, whose last vector holds what all lags share."""
 
     def add_rows(layout: Any, batch: Any, first: Vector, setting: Any, cell: Any) -> None:
         table, place, vectors = cell
-        each = [
+        by_row = [
             _products_of_a_row(layout, batch, first + i, setting, is_masked) for i in range(rows)
         ]
         wanted = summed_in(setting, *batch[2:])
 
         def add_vector(vector: Vector, offset: Vector, numbers: Iterable[int]) -> None:
-            by_product = list(zip(*(of_a_row(offset) for of_a_row in each), strict=True))
+            by_product = list(zip(*(of_a_row(offset) for of_a_row in by_row), strict=True))
             for number in numbers:
                 to = place + (vector * len(wanted) + number) * _VECTOR
                 table[to] = table[to, _VECTOR] + reduce(add, by_product[number])

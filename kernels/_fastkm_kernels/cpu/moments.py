@@ -1,6 +1,6 @@
 """The kernels that sum products of increments.
 
-Samples go through in batches that stay in the first-level cache: one vectorised loop finds the
+Samples go through in batches that stay in the first-level cache: one vectorized loop finds the
 cells, one the increments, and a third adds each sample to its cell of the table. A pair that does
 not count goes to a spare last cell, so none of them branches. The number of variables and the order
 arrive as the lengths of the tuples `periods` and `orders`, which makes them constants of the
@@ -33,18 +33,18 @@ from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.protocol import BATCH, Array
 
 _STRANDS = DOUBLES_IN_A_LINE
-"""So that one turn of them uses up a cache line for each variable."""
+"""The strands of a batch. One sample from each uses up a cache line for each variable."""
 _STRAND = BATCH // _STRANDS
 _BATCHES_AHEAD = 2
-"""Which batch is fetched from memory while one is added."""
+"""The number of batches by which prefetching runs ahead."""
 _CACHED_DOUBLES = 2**17
-"""The cells of a larger table are fetched for a whole batch first, so that their waits overlap."""
+"""The largest table that fits the cache. A larger one has a batch's cells prefetched together."""
 Ints = tuple[int, ...]
 
 
 @inline
 def _wrap(change: Any, period: float) -> Any:
-    """Into [-period / 2, period / 2), leaving a change that is there already untouched."""
+    """Wrap a change into [-period / 2, period / 2), leaving one that is there already untouched."""
     wrapped = change - period * np.floor(change / period + 0.5)
     is_beyond = (change < -period / 2) | (change >= period / 2)
     return wrapped if (period > 0) & is_beyond else change
@@ -92,10 +92,10 @@ def _scatter(table: Array, cells: Array, size: Any, batch: Any, shape: Any, upco
 
 
 class Setting(NamedTuple):
-    """What stays the same for all the rows of a job."""
+    """The kernel's arguments that stay the same for all the rows of a job."""
 
     row: Ints
-    """It has an entry for each column of the samples."""
+    """A tuple with an entry for each column of the samples."""
     variables: Any
     given: Any
     """The columns whose increments are summed, and those that are binned, each `as_types`."""
@@ -158,15 +158,17 @@ def _increments(here: Array, later: Array, size: Any, setting: Any, out: Array) 
 
 
 @inline
-def _mask_gaps(here: Array, later: Array, size: Any, setting: Any, spare: Any, kept: Array) -> None:
+def _mask_gaps(
+    here: Array, later: Array, size: Any, setting: Any, spare: Any, lag_cells: Array
+) -> None:
     variables = constants(setting.variables)
     for i in range(size):
         finite: Any = True
         for k in range(len(variables)):
             at = i * uint64(len(setting.row)) + variables[k]
             finite &= (abs(here[at]) < np.inf) & (abs(later[at]) < np.inf)
-        cell = kept[i]
-        kept[i] = cell if finite else np.uint32(spare)
+        cell = lag_cells[i]
+        lag_cells[i] = cell if finite else np.uint32(spare)
 
 
 @inline
@@ -182,7 +184,7 @@ def _add_batches(
     buffers: tuple[Array, Array, Array],
 ) -> tuple[int, int]:
     """The loop of `add_samples`. It allocates nothing, so it counts no references in each batch."""
-    cells, kept, increments = buffers
+    cells, lag_cells, increments = buffers
     width = len(setting.row)
     rows = samples.size // width
     spare = uint64(table.shape[1] - 1)
@@ -212,12 +214,12 @@ def _add_batches(
             # Most batches lose no pair, and use `cells` as they are.
             may_lose = has_gaps or cut < cuts.size or weights is not None or times is not None
             for i in range(size if may_lose else uint64(0)):
-                kept[i] = cells[i]
-            _mask_gaps(here, later, size if has_gaps else uint64(0), setting, spare, kept)
-            mask_cuts(kept, begin, np.int64(size), lag, cuts, cut, spare)
-            mask_weights(weight_room, size, spare, kept)
-            time_pairs(times, begin, lag, lag * setting.max_step, size, spare, kept, time_room)
-            _scatter(table[number], kept if may_lose else cells, size, batch, shape, upcoming)
+                lag_cells[i] = cells[i]
+            _mask_gaps(here, later, size if has_gaps else uint64(0), setting, spare, lag_cells)
+            mask_cuts(lag_cells, begin, np.int64(size), lag, cuts, cut, spare)
+            mask_weights(weight_room, size, spare, lag_cells)
+            time_pairs(times, begin, lag, lag * setting.max_step, size, spare, lag_cells, time_room)
+            _scatter(table[number], lag_cells if may_lose else cells, size, batch, shape, upcoming)
     return NO_FAULT, NO_FAULT
 
 
@@ -239,8 +241,10 @@ def add_samples(
     and that of a time that goes back.
     """
     cells = np.empty(2 * BATCH, np.uint32)
-    kept = np.empty(BATCH, np.uint32)  # the cells for one lag, less the pairs that do not count
-    buffers = cells, kept, np.empty(BATCH * len(setting.periods))
+    lag_cells = np.empty(
+        BATCH, np.uint32
+    )  # the cells for one lag, less the pairs that do not count
+    buffers = cells, lag_cells, np.empty(BATCH * len(setting.periods))
     return _add_batches(samples, weights, times, starts, cuts, setting, rooms, table, buffers)
 
 
@@ -254,7 +258,7 @@ def add_blocks(
     table: Array,
     out: Array,
 ) -> None:
-    """As `add_samples`, into an entry of `out` for the pairs between each two bounds."""
+    """Do as `add_samples` for each block between two bounds, into its own entry of `out`."""
     for number in range(bounds.size - 1):
         begin = bounds[number]
         end = bounds[number + 1]
@@ -262,8 +266,8 @@ def add_blocks(
         stop_cut = np.searchsorted(cuts, end + setting.lags[-1])
         near = cuts[first_cut:stop_cut] - begin
         table[:] = 0.0
-        own = samples[begin * len(setting.row) :]
-        add_samples(own, None, None, end - begin, near, setting, rooms, table)
+        block = samples[begin * len(setting.row) :]
+        add_samples(block, None, None, end - begin, near, setting, rooms, table)
         for lag in range(out.shape[1]):
             for cell in range(out.shape[2]):
                 for m in range(out.shape[3]):
@@ -281,11 +285,11 @@ def add_states(
     orders: Ints,
     table: Array,
 ) -> None:
-    """As `add_samples`, for a path of states (uint32) whose cells are the states themselves."""
+    """Do as `add_samples` for a path of states (uint32), whose cells are the states themselves."""
     increments = np.empty(BATCH * len(periods))
     batch = increments, increments, None, None, None
     cached = increments, periods, None, None, 0  # as there is nothing to fetch
-    kept = np.empty(BATCH, np.uint32)
+    lag_cells = np.empty(BATCH, np.uint32)
     cut = 0
     for begin in range(0, starts, BATCH):
         while cut < cuts.size and cuts[cut] <= begin:
@@ -302,9 +306,9 @@ def add_states(
                     increments[i * uint64(len(periods)) + uint64(k)] = change
             wrap_increments(increments, size, periods)
             for i in range(size):
-                kept[i] = here[i]
-            mask_cuts(kept, begin, np.int64(size), lags[number], cuts, cut, table.shape[1] - 1)
-            _scatter(table[number], kept, size, batch, (periods, (), orders), cached)
+                lag_cells[i] = here[i]
+            mask_cuts(lag_cells, begin, np.int64(size), lags[number], cuts, cut, table.shape[1] - 1)
+            _scatter(table[number], lag_cells, size, batch, (periods, (), orders), cached)
 
 
 @kernel
@@ -340,19 +344,19 @@ def add_transitions(
 
 @kernel
 def empty_into(tables: Array, counts: Array, totals: Array, begin: int, end: int) -> None:
-    """Move some blocks' tables to the running sums. A block's counts are exact as doubles.
+    """Move some chunks' tables to the running sums. A chunk's counts are exact as doubles.
 
     The tables are left empty, but for their spare cell, which is never read.
     """
-    for block in range(len(tables)):
+    for chunk in range(len(tables)):
         for lag in range(totals.shape[0]):
             for cell in range(uint64(begin), uint64(min(end, totals.shape[1]))):
-                if tables[block, lag, cell, 0] != 0:
-                    counts[lag, cell] += np.int64(tables[block, lag, cell, 0])
+                if tables[chunk, lag, cell, 0] != 0:
+                    counts[lag, cell] += np.int64(tables[chunk, lag, cell, 0])
                     for m in range(uint64(totals.shape[2])):
-                        totals[lag, cell, m] += tables[block, lag, cell, m + uint64(1)]
+                        totals[lag, cell, m] += tables[chunk, lag, cell, m + uint64(1)]
                     for m in range(uint64(tables.shape[3])):
-                        tables[block, lag, cell, m] = 0.0
+                        tables[chunk, lag, cell, m] = 0.0
 
 
 @kernel
@@ -365,13 +369,13 @@ def pyramid_of(table: Array) -> Array:
     count, size, width = table.shape
     nodes = np.zeros((count, 2 * size, width), table.dtype)
     for outer in range(count):
-        own = nodes[outer]
+        tree = nodes[outer]
         for node in range(uint64(size)):
             for i in range(uint64(width)):
-                own[uint64(size) + node, i] = table[outer, node, i]
+                tree[uint64(size) + node, i] = table[outer, node, i]
         for node in range(size - 1, 0, -1):
             for i in range(uint64(width)):
-                own[uint64(node), i] = own[uint64(2 * node), i] + own[uint64(2 * node + 1), i]
+                tree[uint64(node), i] = tree[uint64(2 * node), i] + tree[uint64(2 * node + 1), i]
     return nodes
 
 
@@ -384,7 +388,7 @@ def sums_between(nodes: Array, bounds: Array) -> Array:
     count, size, width = nodes.shape[0], nodes.shape[1] // 2, nodes.shape[2]
     out = np.zeros((count, bounds.size - 1, width), nodes.dtype)
     for outer in range(count):
-        own = nodes[outer]
+        tree = nodes[outer]
         for number in range(bounds.size - 1):
             lo = bounds[number] + size
             hi = bounds[number + 1] + size
@@ -393,7 +397,7 @@ def sums_between(nodes: Array, bounds: Array) -> Array:
                 first = uint64(lo * (lo & 1))
                 last = uint64((hi - 1) * (hi & 1))
                 for i in range(uint64(width)):
-                    out[outer, number, i] += own[first, i] + own[last, i]
+                    out[outer, number, i] += tree[first, i] + tree[last, i]
                 lo = (lo + 1) >> 1
                 hi >>= 1
     return out

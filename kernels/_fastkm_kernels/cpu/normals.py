@@ -23,16 +23,16 @@ TAIL_CELLS = 8
 """The cells at each end that are left to the tails."""
 _TAIL_DRAWS = TAIL_CELLS << _PLACE_BITS
 TAIL_NODES = 128
-"""In each unit of sqrt(-2 ln u)."""
+"""The nodes in each unit of sqrt(-2 ln u)."""
 _TAIL_UNITS = 10
-"""The least u is 2**-65, at 9.5 units."""
+"""The range of the tail's table in sqrt(-2 ln u). The least u is 2**-65, at 9.5 units."""
 _LEAST_PROBABILITY = 1e-9
-"""It only keeps the body's outer nodes finite. They belong to the tails, and are never used."""
+"""A bound that keeps the body's outer nodes finite. They belong to the tails, and are not used."""
 _WORD = 64
 """The draws that are interpolated in one go, with a bit for each that lies in a tail."""
 _VECTOR = 8
 _LOOKED_UP = 16 * _WORD
-"""A vector cannot load what single stores have only just written, so they run this far ahead."""
+"""The draws looked up ahead, since a vector cannot load what single stores have just written."""
 
 
 @cache
@@ -66,26 +66,26 @@ def normal_of(bits: Any, body: Array, tail: Array) -> Any:
 
 
 @on_vectors
-def _look_up(bits: Memory, at: Vector, cells: Memory, found: Memory) -> None:
+def _look_up(bits: Memory, at: Vector, cells: Memory, entries: Memory) -> None:
     """The value and the slope of each draw's cell, in one load."""
     for i in range(_WORD):
-        found[at + i] = cells[bits[at + i].shifted_down(_PLACE_BITS)]
-        found.keep_apart()
+        entries[at + i] = cells[bits[at + i].shifted_down(_PLACE_BITS)]
+        entries.keep_apart()
 
 
 @on_vectors
-def _interpolate(bits: Memory, at: Vector, found: Memory, out: Memory) -> Vector:
-    """As `normal_of` does in the body. Return which draws lie in a tail instead.
+def _interpolate(bits: Memory, at: Vector, entries: Memory, out: Memory) -> Vector:
+    """Interpolate as `normal_of` does in the body. Return a bit for each draw in a tail instead.
 
-    `out` may be `bits`, so those are kept in `found`.
+    `out` may be `bits`, so the draws are saved in `entries`.
     """
     in_tails = []
     for first in range(0, _WORD, _VECTOR):  # a whole word would not fit the registers
         here = at + first
         draws = bits[here, _VECTOR]
-        both = found[here, _VECTOR].view(FLOAT32, 2 * _VECTOR)
+        both = entries[here, _VECTOR].view(FLOAT32, 2 * _VECTOR)
         value, slope = (both.picked(range(k, 2 * _VECTOR, 2)).to(FLOAT64) for k in (0, 1))
-        found[here] = draws
+        entries[here] = draws
         out[here] = value + (draws << CELL_BITS).unsigned_to_float() * slope
         is_in_a_tail = (draws + _TAIL_DRAWS).shifted_down(_PLACE_BITS) < 2 * TAIL_CELLS
         in_tails.append(is_in_a_tail.as_bits() << first)
@@ -116,19 +116,19 @@ def normals(counters: Array, gammas: Array, tables: tuple[Array, Array], out: Ar
             bits[uint64(begin) + i] = mix(tile[i])
             tile[i] += strides[i]
     cells = body.reshape(-1).view(uint64)
-    found = np.empty(_LOOKED_UP, uint64)
+    entries = np.empty(_LOOKED_UP, uint64)
     in_words = out.size - out.size % _WORD
     for begin in range(0, in_words, _LOOKED_UP):
-        own_bits = bits[begin:]
+        some_bits = bits[begin:]
         values = out[begin:]
         size = min(_LOOKED_UP, in_words - begin)
         for at in range(0, size, _WORD):
-            _look_up(own_bits, at, cells, found)
+            _look_up(some_bits, at, cells, entries)
         for at in range(0, size, _WORD):
-            in_tails = _interpolate(own_bits, at, found, values)
+            in_tails = _interpolate(some_bits, at, entries, values)
             while in_tails:
                 tail_at = uint64(at + lowest_bit(in_tails))
                 in_tails &= in_tails - 1
-                values[tail_at] = normal_of(found[tail_at], body, tail)
+                values[tail_at] = normal_of(entries[tail_at], body, tail)
     for i in range(uint64(in_words), uint64(out.size)):
         out[i] = normal_of(bits[i], body, tail)

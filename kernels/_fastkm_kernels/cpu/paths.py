@@ -1,8 +1,8 @@
-"""Moving the paths of a Langevin equation: alone, or abreast in the lanes of a vector.
+"""Integration of Langevin paths: one at a time, or vectorized with one path to a lane.
 
-Two paths that share their draws never become equal, so one path cannot be cut into segments and
-repaired as a chain is. Only where its points at some later rows are known from an earlier walk, as
-`Marks`, do its segments move abreast.
+Two paths that share their draws never become equal, so "Guess, walk, repair" (docs/code.md) does
+not apply. One path can be cut into segments only where its points at some later rows are known from
+an earlier walk, as `Marks`.
 """
 
 from collections.abc import Iterator
@@ -20,15 +20,15 @@ from _fastkm_kernels.protocol import Array, Marks, PathError, Start
 _CACHED_DRAWS = 2**15
 """The draws of one path that are made at a time, so that they are still in cache when used."""
 _DRAWS_AT_ONCE = 2**22
-"""In one call of a kernel, so that Ctrl-C gets through."""
+"""The draws in one kernel call: few enough that Ctrl-C gets through."""
 _APART = 0
-"""In place of the size of a group that is interleaved in the output."""
+"""The group size which says that paths are not interleaved in the output."""
 _VECTOR = 8
 """The doubles in the widest vector. Groups of paths are multiples of it."""
 
 
-class _Lanes(NamedTuple):
-    """Paths, or segments of one, that move abreast. Each field has an entry for each."""
+class _PathLanes(NamedTuple):
+    """Paths, or segments of one, that are vectorized. Each field has an entry per lane."""
 
     runs: Array
     """The position in the `Start` of the run that it belongs to."""
@@ -66,13 +66,13 @@ def alone(
 
 
 def _group_size(paths: int, threads: int) -> int:
-    """As many paths as fit the lanes, in groups that the threads share evenly."""
+    """Return the paths in a group: at most the lanes, and such that threads share groups evenly."""
     groups = -(-paths // (euler.LANES * threads)) * threads
     return -(-paths // (_VECTOR * groups)) * _VECTOR
 
 
 def _vectorized(
-    model: Dynamics, lanes: _Lanes, steps: int, out: Array | None, threads: int
+    model: Dynamics, lanes: _PathLanes, steps: int, out: Array | None, threads: int
 ) -> None:
     """Move the points of some lanes on, and write the next ones to their places in `out`."""
     count, width = lanes.points.shape
@@ -85,24 +85,24 @@ def _vectorized(
 
     def move_group(job: tuple[int, int]) -> None:
         first, done = job
-        own = slice(first, first + group)
-        rows = lanes.rows[own] + done
+        members = slice(first, first + group)
+        rows = lanes.rows[members] + done
         by_variable = np.zeros((width, euler.LANES))
-        by_variable[:, : rows.size] = lanes.points[own].T
+        by_variable[:, : rows.size] = lanes.points[members].T
         beside(
             by_variable.reshape(-1),
-            lanes.keys[own],
+            lanes.keys[members],
             rows,
             min(batch, steps - done),
             model.dt / model.substeps,
             model.substeps,
             tables,
             flat,
-            lanes.places[own] + done,
+            lanes.places[members] + done,
             _APART,
             model.values,
         )
-        lanes.points[own] = by_variable[:, : rows.size].T
+        lanes.points[members] = by_variable[:, : rows.size].T
 
     for done in range(0, steps, batch):
         jobs = [(first, done) for first in range(0, count, group)]
@@ -118,7 +118,7 @@ def _vectorized(
 def _in_segments(
     model: Dynamics, start: Start, marks: Marks, point: Array, out: Array, threads: int
 ) -> None:
-    """Fill one path's `out`: up to the next mark alone, then whole segments abreast, then alone."""
+    """Fill one path's `out`: whole segments between marks are vectorized, and the ends are not."""
     key = start.keys[0]
     steps = len(out) - 1
     head = -(start.row - marks.first_row) % marks.spacing
@@ -128,7 +128,7 @@ def _in_segments(
         alone(model, 0, key, start.row, point, head, out[1:])
         offsets = head + marks.spacing * np.arange(segments)
         rows = start.row + offsets
-        lanes = _Lanes(
+        lanes = _PathLanes(
             runs=np.zeros(segments, int),
             keys=start.keys.repeat(segments, axis=0),
             rows=rows,
@@ -144,12 +144,12 @@ def _in_segments(
 def through_tiles(
     model: Dynamics, start: Start, steps: int, tiles: Array, overlap: int
 ) -> Iterator[int]:
-    """Move some paths on through their slabs, again and again. Yield how many rows are filled.
+    """Advance some paths, refilling the same tiles. Yield the number of rows filled each time.
 
-    `tiles` is groups x rows x runs x coordinates, and all runs must fit the lanes. A slab begins
+    `tiles` is groups x rows x runs x coordinates, and all runs must fit the lanes. A tile begins
     with the last `overlap` rows of the one before.
 
-    The loop does as little as it can. After a slab the caches are cold, and each line of Python
+    The loop does as little as it can. After a tile the caches are cold, and each line of Python
     holds the GIL for many times as long as usual.
     """
     groups, length, group, width = tiles.shape
@@ -194,14 +194,14 @@ def through_tiles(
 
 
 def move(model: Dynamics, start: Start, steps: int, path: Array | None, threads: int) -> Array:
-    """Move some paths on, and return their new carries."""
+    """Move some paths on, and return their new run states."""
     run_states = start.run_states.copy()
     points = run_states.view(np.float64)
     out = None if path is None else path[0]
     if len(points) >= FEWEST_VECTORIZED:
         runs = np.arange(len(points))
         rows = np.full(runs.size, start.row)
-        lanes = _Lanes(runs, start.keys, rows, points, places=runs * (1 + steps) + 1)
+        lanes = _PathLanes(runs, start.keys, rows, points, places=runs * (1 + steps) + 1)
         _vectorized(model, lanes, steps, out, threads)
     elif start.marks and out is not None:
         _in_segments(model, start, start.marks, points[0], out[0], threads)

@@ -1,8 +1,9 @@
-"""One long chain, cut into segments that run side by side and are then joined exactly.
+"""The CPU sampler of plain chains. See "Guess, walk, repair" in docs/code.md.
 
-Two walks that share their draws merge sooner or later, and agree from then on. So each segment
-starts from a guess, and its head is then repaired from the true end of the segment before. How
-a stretch is cut changes its speed, never its states.
+A long run is taken one window at a time. Each thread gets a share of the window, moves its segments
+in interleaved lanes, and repairs the joins between them. The joins between threads are then
+repaired in order. A repair walks the guessed and the true state together, so it can also take the
+guess's transitions out of the counts.
 """
 
 from dataclasses import dataclass
@@ -19,31 +20,34 @@ from _fastkm_kernels.cpu import steps as kernels
 from _fastkm_kernels.cpu.cache_lines import in_odd_lines
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import Array, Stretch, Transitions
+from _fastkm_kernels.protocol import Array, Span, Transitions
 from _fastkm_kernels.tables import Tables, tables_for
 
 _WINDOW_SECONDS = 0.08
-"""A window is what is cut and joined in one go. If all its segments need redoing it takes ten times
-as long, and Ctrl-C must still be heard within a second."""
+"""The duration of a window: the steps that are cut into segments and joined in one go.
+
+If all its segments need redoing it takes ten times as long, and Ctrl-C must still be heard within a
+second.
+"""
 _MIN_WINDOW = 2**19
 _MAX_WINDOW = 2**28
-"""Keeps a window's counts within int32."""
+"""The most steps in a window, which keeps its counts within int32."""
 _MOST_SPEED_UP = 8
-"""From one window to the next, so that one quick window does not make the next too long."""
+"""The largest growth from one window to the next, lest a quick one make the next too long."""
 _STEPS_FOR_A_PROBED_STEP = 32
-"""Finding the merge time may add one step in this many."""
+"""The steps that pay for one step of probing the coalescence time."""
 _MIN_SEGMENT = 256
 _FEWEST_CUT = 16 * _MIN_SEGMENT
-"""A shorter walk is done before segments have been planned for it."""
+"""The fewest steps to cut into segments. A shorter walk takes less time than the planning."""
 _MIN_TRIMMED_SEGMENT = 64 * _MIN_SEGMENT
-"""What is trimmed off the segments is walked serially, which only long ones repay."""
+"""The shortest segment to trim to odd cache lines. What is trimmed off is walked serially."""
 _MIN_STEPS_PER_THREAD = 2**16
 _MOVES_AT_ONCE = 2**22
-"""In one call of the kernel for independent chains."""
+"""The steps in one call of the kernel for independent runs."""
 
 
 class _Cut(NamedTuple):
-    """How a window is shared out: each thread has `lanes` segments of this `length`."""
+    """The division of a window: each thread has `lanes` segments of this `length`."""
 
     threads: int
     lanes: int
@@ -51,19 +55,19 @@ class _Cut(NamedTuple):
 
 
 @dataclass
-class _Piece:
-    """A thread's share: a valid walk from `stretch.state`, which may yet be the wrong start."""
+class _Share:
+    """A thread's share: a valid walk from `span.state`, which may yet be the wrong start."""
 
-    stretch: Stretch
+    span: Span
     out: Array | None
     counts: Array | None
     end: int = -1
     repaired: int = 0
-    coalesces: int = 0
+    coalescences: int = 0
 
     def walk(self, tables: Tables, lanes: int, length: int) -> None:
-        """Move some segments abreast, and then what is left over."""
-        key, row, state, steps = self.stretch
+        """Walk the segments in interleaved lanes, and then what is left over serially."""
+        key, row, state, steps = self.span
         done = 0
         if lanes > 1:
             state = self._vectorized(tables, lanes, length)
@@ -74,37 +78,37 @@ class _Piece:
 
     def _vectorized(self, tables: Tables, lanes: int, length: int) -> int:
         """Walk each segment from the same guess, join them, and return the last state."""
-        key, row, guess, _ = self.stretch
+        key, row, guess, _ = self.span
         counters = np.array([key.counter(row + i * length) for i in range(lanes)], np.uint64)
         gammas = np.full(lanes, key.gamma, np.uint64)
         ends = np.full(lanes, guess, np.uint64)
         moving = counters.copy()
         kernels.advance(tables, moving, gammas, ends, length, self.out, length, self.counts)
-        state, self.repaired, self.coalesces = kernels.join(
+        state, self.repaired, self.coalescences = kernels.join(
             tables, counters, np.uint64(key.gamma), guess, ends, length, self.out, self.counts
         )
         return state
 
     def repair(self, tables: Tables, start: int) -> None:
         """Make this the walk from `start`."""
-        key, row, guess, steps = self.stretch
+        key, row, guess, steps = self.span
         counter, gamma = key.words(row)
         used, end = kernels.repair(
             tables, counter, gamma, guess, start, steps, self.out, self.counts
         )
         self.repaired += used
         if end == kernels.COALESCED:
-            self.coalesces += 1
+            self.coalescences += 1
         else:
             self.end = end
 
 
-def _cut(chain: Transitions, stretch: Stretch, threads: int) -> _Cut:
-    steps = stretch.steps
+def _cut(chain: Transitions, span: Span, threads: int) -> _Cut:
+    steps = span.steps
     coalescence = Pace.of(chain).coalescence_steps(
-        chain, stretch.state, steps // _STEPS_FOR_A_PROBED_STEP
+        chain, span.state, steps // _STEPS_FOR_A_PROBED_STEP
     )
-    # m segments cost about steps / m + m * merge serial steps, which is least at this m.
+    # m segments cost about steps / m + m * coalescence serial steps, which is least at this m.
     segments = int(sqrt(steps / coalescence))
     segments = min(segments, steps // max(_MIN_SEGMENT, chain.period))
     threads = max(1, min(threads, segments, steps // _MIN_STEPS_PER_THREAD))
@@ -122,62 +126,62 @@ def _private(counts: Array | None) -> Array | None:
 
 
 def _window(
-    chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None, threads: int
+    chain: Transitions, span: Span, out: Array | None, counts: Array | None, threads: int
 ) -> int:
     tables = tables_for(chain)
-    cut = _cut(chain, stretch, threads)
+    cut = _cut(chain, span, threads)
     begins = [thread * cut.lanes * cut.length for thread in range(cut.threads)]
 
-    def walked(bounds: tuple[int, int]) -> _Piece:
+    def walked(bounds: tuple[int, int]) -> _Share:
         begin, end = bounds
-        own = Stretch(stretch.key, stretch.row + begin, stretch.state, end - begin)
-        piece = _Piece(own, None if out is None else out[begin:end], _private(counts))
-        piece.walk(tables, cut.lanes, cut.length)
-        return piece
+        part = Span(span.key, span.row + begin, span.state, end - begin)
+        share = _Share(part, None if out is None else out[begin:end], _private(counts))
+        share.walk(tables, cut.lanes, cut.length)
+        return share
 
-    state = stretch.state
+    state = span.state
     repaired = 0
-    coalesces = 0
-    pieces = ordered_map(walked, pairwise([*begins, stretch.steps]), cut.threads)
-    for number, piece in enumerate(pieces):
+    coalescences = 0
+    shares = ordered_map(walked, pairwise([*begins, span.steps]), cut.threads)
+    for number, share in enumerate(shares):
         if number > 0:
-            piece.repair(tables, state)
-        state = piece.end
-        repaired += piece.repaired
-        coalesces += piece.coalesces
+            share.repair(tables, state)
+        state = share.end
+        repaired += share.repaired
+        coalescences += share.coalescences
         if counts is not None:
-            counts += piece.counts
+            counts += share.counts
     pace = Pace.of(chain)
     if cut.lanes * cut.threads > 1:
-        pace.record(repaired, coalesces)
+        pace.record(repaired, coalescences)
     else:
-        pace.coalesces /= 2  # so that segments get tried again
+        pace.coalescences /= 2  # so that segments get tried again
     return state
 
 
 def _window_steps(chain: Transitions) -> int:
-    """As many steps as can run without holding up Ctrl-C."""
+    """Return as many steps as can run without holding up Ctrl-C."""
     return int(np.clip(_WINDOW_SECONDS / Pace.of(chain).step_seconds, _MIN_WINDOW, _MAX_WINDOW))
 
 
 def move(
-    chain: Transitions, stretch: Stretch, out: Array | None, counts: Array | None, threads: int
+    chain: Transitions, span: Span, out: Array | None, counts: Array | None, threads: int
 ) -> int:
-    """Walk a stretch into `out` or `counts`, and return its last state."""
-    key, row, state, steps = stretch
+    """Walk a span into `out` or `counts`, and return its last state."""
+    key, row, state, steps = span
     if steps < _FEWEST_CUT:
-        piece = _Piece(stretch, out, _private(counts))
-        piece.walk(tables_for(chain), lanes=1, length=0)
+        share = _Share(span, out, _private(counts))
+        share.walk(tables_for(chain), lanes=1, length=0)
         if counts is not None:
-            counts += piece.counts
-        return piece.end
+            counts += share.counts
+        return share.end
     pace = Pace.of(chain)
     done = 0
     while done < steps:
         size = min(_window_steps(chain), steps - done)
         part = None if out is None else out[done : done + size]
         began = perf_counter()
-        state = _window(chain, Stretch(key, row + done, state, size), part, counts, threads)
+        state = _window(chain, Span(key, row + done, state, size), part, counts, threads)
         if size >= _MIN_WINDOW:
             measured = (perf_counter() - began) / size
             pace.step_seconds = max(measured, pace.step_seconds / _MOST_SPEED_UP)
@@ -211,12 +215,12 @@ def move_many(
     group = min(-(-len(keys) // threads), runs_in_a_call)
 
     def move_group(done: int, first: int) -> Array | None:
-        own = slice(first, first + group)
+        runs = slice(first, first + group)
         moves = min(batch, steps - done)
         part = None if flat is None else flat[first * stride + 1 + done :]
         private = _private(counts)
         kernels.advance_all(
-            tables, counters[own], gammas[own], states[own], moves, part, stride, private
+            tables, counters[runs], gammas[runs], states[runs], moves, part, stride, private
         )
         return private
 

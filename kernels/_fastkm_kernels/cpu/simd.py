@@ -1,4 +1,4 @@
-"""Explicit vectors, for the few loops that the compiler does not vectorise well by itself.
+"""Explicit vectors, for the few loops that the compiler does not vectorize well by itself.
 
 A function under `on_vectors` reads like NumPy, but runs only while a kernel is compiled: each of
 its operations writes an instruction. So its `for` loops are unrolled, and it has no `if` on values.
@@ -71,13 +71,13 @@ class Vector:
         return first.picked([0] * length)
 
     def picked(self, places: Iterable[int], more: Vector | None = None) -> Vector:
-        """Of its own numbers, and after them those of `more`."""
+        """Pick numbers by their places in this vector, followed by `more`."""
         listed = list(places)
         mask = ir.VectorType(INT32, len(listed))(listed)
         return self._new(self.builder.shuffle_vector(self.value, (more or self).value, mask))
 
     def to(self, kind: Any) -> Vector:
-        """Integers of another width, or any numbers as float64."""
+        """Convert integers to another width, or any numbers to float64."""
         if kind == self.type:
             return self
         if kind == FLOAT64:
@@ -97,7 +97,7 @@ class Vector:
         return self._new(self.builder.bitcast(self.value, ir.VectorType(kind, length)))
 
     def where(self, yes: Vector, no: Any) -> Vector:
-        """Of a comparison."""
+        """Choose `yes` in the lanes where this comparison holds, and `no` in the others."""
         return self._new(self.builder.select(self.value, *yes.repeated(self.length)._beside(no)))
 
     def at_least(self, other: Any) -> Vector:
@@ -112,7 +112,7 @@ class Vector:
         return self._new(bits if self.length == INT64.width else self.builder.zext(bits, INT64))
 
     def ones(self) -> Vector:
-        """The bits of an integer that are set."""
+        """Count the bits of an integer that are set."""
         return self._new(self.builder.ctpop(self.value))
 
     def unsigned(self) -> Vector:
@@ -143,7 +143,7 @@ class Vector:
     __lshift__ = _arithmetic("shl")
     __rshift__ = _arithmetic("ashr")
     shifted_down = _arithmetic("lshr")
-    """As `>>` does for integers without a sign."""
+    """The logical shift: `>>` for unsigned integers."""
     __lt__ = _comparison("<")
     __le__ = _comparison("<=")
     __gt__ = _comparison(">")
@@ -176,7 +176,7 @@ class Memory:
 
 
 def transposed(rows: list[Vector]) -> list[Vector]:
-    """Of a square whose side is a power of two.
+    """Transpose a square whose side is a power of two.
 
     A round swaps the blocks beside the diagonal in every square of one size. Few numbers then
     cross from one half of a vector to the other, which is slow on AVX2.
@@ -223,5 +223,5 @@ def on_vectors(function: Callable[..., Vector | None]) -> Any:
 
 @on_vectors
 def lowest_bit(bits: Vector) -> Vector:
-    """Its place, which is the number of zeros below it."""
+    """Return the position of the lowest set bit, which is the number of zeros below it."""
     return (bits ^ (bits - 1)).ones() - 1

@@ -24,8 +24,11 @@ from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import BATCH, Array, Product, products
 
 ROW, CELL, LONGEST_LAG = range(3)
-"""The columns of an entry: its row, its cell within its group, and the longest lag at which its
-pair stays within its trajectory."""
+"""The columns of an entry.
+
+They are its row, its cell within its group, and the longest lag at which its pair stays within its
+trajectory.
+"""
 
 
 class SortedRows(NamedTuple):
@@ -34,7 +37,7 @@ class SortedRows(NamedTuple):
     times: Any
     entries: Array
     firsts: Array
-    """For each piece, the first entry of each group. Then come those that lie in no cell."""
+    """Each piece's first entry of each group, and then of the rows that lie in no cell."""
 
 
 @kernel
@@ -66,12 +69,12 @@ def _sort_piece(
         earlier_time = first_earlier_time(times, begin, count, cuts, cut)
         if bad_weight != NO_FAULT or earlier_time != NO_FAULT:
             return bad_weight, earlier_time
-        found = cells[begin - first : begin - first + 2 * BATCH]
-        find_in_place(samples[begin * width :], count, setting, spare, found, start_room)
-        find_in_room(samples[begin * width :], count, setting, spare, found, start_room)
-        mask_weights(weight_room, count, spare, found)
+        batch_cells = cells[begin - first : begin - first + 2 * BATCH]
+        find_in_place(samples[begin * width :], count, setting, spare, batch_cells, start_room)
+        find_in_room(samples[begin * width :], count, setting, spare, batch_cells, start_room)
+        mask_weights(weight_room, count, spare, batch_cells)
         for i in range(count):
-            places[uint64(np.int64((found[i] + 0.5) * share))] += 1
+            places[uint64(np.int64((batch_cells[i] + 0.5) * share))] += 1
 
     taken = first
     for number in range(firsts.size):

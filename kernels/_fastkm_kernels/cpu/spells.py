@@ -53,7 +53,7 @@ def _counted(codes: Array) -> Array:
 def count_spells(
     x: Array, above: float, below: float, opens: bool, closes: bool
 ) -> tuple[Array, int, int, int, bool]:
-    """The spells between two limits, in a piece that `opens` or `closes` its member, or neither.
+    """Count the spells between two limits, in a piece that may open or close its member.
 
     The first spell and the last may go on in other pieces. Where there is none at an end of the
     piece, it has one of length 0. Return the codes of the others above their counts, the codes of
@@ -64,7 +64,7 @@ def count_spells(
     known_values = 0
     # The end of a member hides as a gap does.
     codes[0] = END_HIDDEN
-    found = 1 if opens else 0
+    listed = 1 if opens else 0
     # Within a member, a spell of no length is taken to be open, which the first row may end.
     was_inside = 0 if opens else 1
     was_known = was_inside
@@ -91,12 +91,12 @@ def count_spells(
             if inside >> bit & 1:
                 opening = START_HIDDEN * (follows_a_gap >> bit & 1) - CODES * (at + bit)
             else:
-                codes[found] = opening + CODES * (at + bit) + END_HIDDEN * (~known >> bit & 1)
-                found += 1
+                codes[listed] = opening + CODES * (at + bit) + END_HIDDEN * (~known >> bit & 1)
+                listed += 1
     if was_inside:
-        codes[found] = opening + CODES * x.size + (END_HIDDEN if closes else 0)
-        found += 1
+        codes[listed] = opening + CODES * x.size + (END_HIDDEN if closes else 0)
+        listed += 1
     if closes or not was_inside:
-        codes[found] = START_HIDDEN if closes or not was_known else 0
-        found += 1
-    return _counted(codes[1 : found - 1]), codes[0], codes[found - 1], known_values, found == 1
+        codes[listed] = START_HIDDEN if closes or not was_known else 0
+        listed += 1
+    return _counted(codes[1 : listed - 1]), codes[0], codes[listed - 1], known_values, listed == 1

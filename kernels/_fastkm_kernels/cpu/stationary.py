@@ -1,7 +1,7 @@
-"""Kernels for the stationary law: iteration, and the state reduction of a banded chain.
+"""Kernels for the stationary distribution: iteration, and state reduction of a banded chain.
 
 State reduction (Grassmann, Taksar and Heyman, 1985) never subtracts, so it stays accurate however
-slowly the chain mixes. Entry (i, j) of its matrix is `band[i, j - i + reach]`.
+slowly the chain mixes. Entry (i, j) of its matrix is `band[i, j - i + bandwidth]`.
 """
 
 import numpy as np
@@ -11,12 +11,12 @@ from _fastkm_kernels.protocol import Array
 
 _MOVING = 0.9
 _STANDING = 0.1
-"""Standing still some of the time leaves the stationary law alone, and damps any period."""
+"""The lazy chain's probability of staying, which keeps the distribution and damps any period."""
 
 
 @kernel
 def iterate(indptr: Array, sources: Array, p: Array, distributions: Array, rounds: int) -> Array:
-    """Move two laws (S x 2) forward under a chain in CSC form."""
+    """Propagate two distributions (S x 2) under a chain in CSC form."""
     distributions = distributions.copy()
     after = np.empty_like(distributions)
     for _ in range(rounds):
@@ -86,33 +86,38 @@ def bicgstab(
 
 
 @kernel
-def eliminate(band: Array, reach: int, first: int, stop: int) -> None:
+def eliminate(band: Array, bandwidth: int, first: int, stop: int) -> None:
     """Remove states `first` down to `stop + 1`, rerouting their transitions."""
     for state in range(first, stop, -1):
-        low = max(0, state - reach)
-        leaving = band[state, low - state + reach : reach]
+        low = max(0, state - bandwidth)
+        leaving = band[state, low - state + bandwidth : bandwidth]
         total = leaving.sum()
         for i in range(low, state):
-            share = band[i, state - i + reach] / total
-            band[i, state - i + reach] = share
+            share = band[i, state - i + bandwidth] / total
+            band[i, state - i + bandwidth] = share
             if share > 0:
-                rerouted = band[i, low - i + reach :]
+                rerouted = band[i, low - i + bandwidth :]
                 for j in range(np.uint64(leaving.size)):
                     rerouted[j] += share * leaving[j]
 
 
 @kernel
-def substitute(band: Array, reach: int) -> Array:
-    """The unnormalised law. Weights carry their own exponents, as they can differ by any factor."""
+def substitute(band: Array, bandwidth: int) -> Array:
+    """Back-substitute for the unnormalised stationary distribution.
+
+    Each weight has its own exponent, as the weights can differ by any factor.
+    """
     size = band.shape[0]
     distribution = np.ones(size)
     exponent = np.zeros(size, np.int64)
     for state in range(1, size):
-        low = max(0, state - reach)
+        low = max(0, state - bandwidth)
         top = exponent[low:state].max()
         total = 0.0
         for i in range(low, state):
-            total += distribution[i] * 2.0 ** float(exponent[i] - top) * band[i, state - i + reach]
+            total += (
+                distribution[i] * 2.0 ** float(exponent[i] - top) * band[i, state - i + bandwidth]
+            )
         shift = int(np.floor(np.log2(total))) if total > 0 else 0
         distribution[state] = total / 2.0 ** float(shift)
         exponent[state] = top + shift

@@ -28,7 +28,7 @@ def are_known(x: Vector) -> Vector:
 
 @on_vectors
 def _add_word(x: Memory, at: Vector, sums: Memory) -> Vector:
-    """Add its known values to the lanes of `sums`, and return how many they are."""
+    """Add a word's known values to the lanes of `sums`, and return how many they are."""
     parts = [x[at + first, _LANES] for first in range(0, _WORD, _LANES)]
     known = [are_known(part).where(part, 0) for part in parts]
     sums[0] = sums[0, _LANES] + reduce(add, known)
@@ -77,7 +77,7 @@ def sums_by_row(x: Array, lengths: Array) -> Array:
 def _draw_on_strands(
     x: Memory, at: Vector, length: Vector, demand: Vector, strands: Memory
 ) -> None:
-    """The next few rows of each of some strands, which lie `length` apart, one to a lane."""
+    """Add a few rows to the shortfalls of strands that lie `length` apart, one to a lane."""
     known, total, highest, lowest, worst = (strands[k * _LANES, _LANES] for k in range(_WORST + 1))
     for values in transposed([x[at + length * lane, _LANES] for lane in range(_LANES)]):
         is_known = are_known(values)
@@ -92,8 +92,11 @@ def _draw_on_strands(
 
 @kernel
 def shortfalls(x: Array, bounds: Array, demand: float) -> Array:
-    """Between each two bounds: the known values, and the sum of demand - x over all rows, over
-    the worst first ones, over the worst last ones, and over the worst stretch."""
+    """Summarize the shortfall, demand - x, between each two bounds.
+
+    A row of the result has the number of known values, and the sum over all rows, over the worst
+    first ones, over the worst last ones, and over the worst stretch anywhere.
+    """
     out = np.empty((bounds.size - 1, _WORST + 1))
     for number in range(len(out)):
         begin = bounds[number]

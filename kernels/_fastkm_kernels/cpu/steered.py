@@ -1,7 +1,8 @@
-"""One steered track: its runs side by side, or one run cut into segments and repaired exactly.
+"""The CPU sampler of one steered track. See "Guess, walk, repair" in docs/code.md.
 
-A segment starts from a guess, and leaves marks of its carry at ever wider distances. It is then
-walked again from the end of the one before, until it meets its own marks.
+The first walk of a segment leaves marks: its run state at ever wider distances. A repair walks it
+again from the end of the segment before, and stops at the first mark that it matches. So the guess
+need not be walked a second time, as it is for a plain chain.
 """
 
 from dataclasses import dataclass
@@ -39,36 +40,36 @@ from _fastkm_kernels.steering import (
 WINDOW = 2**24
 """The most steps of one run that a few threads cut into segments in one go."""
 _SEGMENT_COALESCENCES = 3
-"""The merge times in the shortest segment. Each is walked again for about one."""
+"""The shortest segment, in coalescence times. A repair takes about one."""
 _FORGETTING_WINDOWS = 20
-"""Over this many serial windows the merge time falls by e, so that segments get tried again."""
+"""The serial windows over which the coalescence time falls by e, so that segments are retried."""
 _FIRST_MARK = 512
 _MARK_GROWTH = 1.4
-"""A repair goes on for a fifth too long on average, and marks are few."""
+"""The ratio of successive marks. Marks are few, and a repair runs a fifth too long on average."""
 _SEGMENT_FOR_ALL_LANES = 20
-"""In merge times. Shorter segments lose more to repairs than further lanes gain."""
+"""The segment, in coalescence times, below which repairs cost more than further lanes gain."""
 _SPARED_SEGMENTS = 8
-"""So many fewer than would fit are tried. The best then leaves about a tenth as much over."""
+"""The range of segment counts tried. The best leaves about a tenth as many steps over."""
 _MOVES_AT_ONCE = 2**22
-"""In one job of a thread, so that Ctrl-C gets through."""
+"""The steps in one job of a thread: few enough that Ctrl-C gets through."""
 _NO_MARK = -1
-"""No state has this number, so a first walk never meets its marks."""
+"""A mark that no state equals, so that a first walk never stops at one."""
 _UNMARKED = np.empty((0, 0, 0), np.int32)
-"""In place of marks: no walk stops, so `advance` leaves its columns as they are."""
+"""The marks of walks that never stop, for which `advance` leaves the columns as they are."""
 _BURN_IN_MEMORIES = 40
-"""After this many times its length, a memory has forgotten all but e^-40 of its start."""
-_PART_WARMINGS = 4
-"""A thread's part is at least this many times as long as its warming up."""
+"""The burn-in of a memory, in its own lengths. It then retains e^-40 of its start."""
+_BURN_INS_IN_A_PART = 4
+"""The least length of a thread's part, in burn-ins."""
 _FEWEST_ROWS_FOR_A_THREAD = 2**16
 
 
 class Destination(NamedTuple):
-    """Where the lanes write, each from its place on."""
+    """The output to which the lanes write, each from its own place on."""
 
     out: Array
-    """Flat, or empty if nothing is to be written."""
+    """A flat array, which is empty if nothing is to be written."""
     transitions: bool
-    """Whether they write the exits that they take, in place of the states that those lead to."""
+    """Whether the lanes write the transitions that they take, in place of the states."""
 
 
 def clocks_for(keys: Array, row: int, phases: Phases, stride: int) -> Array:
@@ -117,7 +118,7 @@ def _legs(length: int) -> Array:
 
 @dataclass
 class Walk:
-    """A rule, and the steps that its walks have been seen to need to merge."""
+    """A track's rule, and the steps that its walks have been seen to need to coalesce."""
 
     rule: Rule
     coalescence: float
@@ -131,7 +132,7 @@ class Walk:
         to: Destination,
         threads: int,
     ) -> Array:
-        """Move a run for each column of `run_states` and `clocks`, and return the new carries."""
+        """Move a run for each column of `run_states` and `clocks`. Return the new run states."""
         run_states = run_states.astype(np.int32, order="C")
         if run_states.shape[1] == 1:
             return self._alone(steering, run_states, clocks, steps, to, threads)
@@ -168,7 +169,7 @@ class Walk:
         to: Destination,
         threads: int,
     ) -> Array:
-        """Several runs, in groups that fit the lanes."""
+        """Advance several runs, in groups that fit the lanes."""
         runs = run_states.shape[1]
         lanes = min(LANES, -(-runs // (threads * GROUP)) * GROUP)
         groups = [np.arange(first, min(first + lanes, runs)) for first in range(0, runs, lanes)]
@@ -196,15 +197,15 @@ class Walk:
         to: Destination,
         threads: int,
     ) -> Array:
-        """One run, a window at a time: in segments if they would merge in time, else serially."""
+        """Advance one run by windows: in segments if they would coalesce in time, else serially."""
         done = 0
         while done < steps:
             window = min(steps - done, WINDOW * widening(threads))
             now = _later(clock, steering, np.array([done]))
-            merging = int(window / (_SEGMENT_COALESCENCES * self.coalescence))
+            coalescing = int(window / (_SEGMENT_COALESCENCES * self.coalescence))
             repaying = int(window / (_SEGMENT_FOR_ALL_LANES * self.coalescence * threads))
             lanes = min(max(repaying // GROUP, 2) * GROUP, LANES)
-            segments = min(merging, window // _FIRST_MARK, lanes * threads)
+            segments = min(coalescing, window // _FIRST_MARK, lanes * threads)
             if segments > 1:
                 segments, length = _segments_for(window, segments, lanes)
                 clocks = _later(now, steering, np.arange(segments) * length)
@@ -226,7 +227,7 @@ class Walk:
         to: Destination,
         threads: int,
     ) -> Array:
-        """A segment for each column of `clocks`. The run's carry is every segment's first guess."""
+        """Walk a segment for each column of `clocks`, with `run_state` as the first guess."""
         segments = clocks.shape[1]
         starts = np.repeat(run_state, segments, axis=1)
         legs = _legs(length)
@@ -267,8 +268,8 @@ def _list_levels(
     parts: list[slice],
     threads: int,
 ) -> None:
-    """`driver_inputs`, with a thread for each part."""
-    # These are read first, since the threads overwrite the exits.
+    """Call `driver_inputs` with a thread for each part."""
+    # These are read first, since the threads overwrite the transitions.
     states = [state] + [rule.records[path[part.start - 1]] & TARGET_MASK for part in parts[1:]]
 
     def look_up(k: int) -> None:
@@ -280,7 +281,11 @@ def _list_levels(
 def _list_memories(
     rule: Rule, first_sums: Array, inputs: Array, parts: list[slice], burn_in: int, threads: int
 ) -> None:
-    """Memories forget, so each thread warms up its own. A part that began wrongly is done again."""
+    """Fill in the memories, with a thread for each part.
+
+    Memories forget, so each thread guesses its first sums by a burn-in. A part whose guess was
+    wrong is done again.
+    """
     levels = inputs[LEVEL_BEFORE]
 
     def sums_after(part: slice, before: Array) -> Array:
@@ -302,9 +307,9 @@ def _list_memories(
 def list_inputs(
     rule: Rule, scores: Array, run_state: Array, path: Array, inputs: Array, threads: int
 ) -> None:
-    """Fill in what followers see of one run of their driver, and turn its exits into states."""
+    """Fill in the followers' inputs from a run of the driver. Its transitions become states."""
     burn_in = (_BURN_IN_MEMORIES << RATE_BITS) // min(rule.rates)
-    shortest = max(_PART_WARMINGS * burn_in, _FEWEST_ROWS_FOR_A_THREAD)
+    shortest = max(_BURN_INS_IN_A_PART * burn_in, _FEWEST_ROWS_FOR_A_THREAD)
     count = max(1, min(threads, path.size // shortest))
     parts = even_parts(path.size, count)
     _list_levels(rule, scores, run_state[STATE], path, inputs, parts, threads)

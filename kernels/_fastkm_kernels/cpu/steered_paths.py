@@ -1,4 +1,4 @@
-"""The kernels that read a steered track's path: for its followers, and for counts of its exits."""
+"""Kernels that read a steered track's path, for its followers and to count its transitions."""
 
 from typing import Any
 
@@ -52,7 +52,7 @@ def leaky_sums(x: Array, rates: tuple[int, ...], sums: Array, means: Array) -> N
 
 @kernel
 def driver_inputs(rule: Rule, scores: Array, state: int, path: Array, inputs: Array) -> None:
-    """Turn a driver's exits into states, and list each exit's score and the levels around it."""
+    """Turn a driver's transitions into states, and list their scores and adjacent levels."""
     for t in range(uint64(path.size)):
         entry = uint32(path[t])
         score = scores[entry]
@@ -70,7 +70,7 @@ def weighted_inputs(
 ) -> None:
     """A follower's shift at each of some steps. Its first weight is a constant.
 
-    The length of a tuple is a constant too, so the inner loop unrolls and the outer one vectorises.
+    The length of a tuple is a constant too, so the inner loop unrolls and the outer one vectorizes.
     """
     for t in range(uint64(first), uint64(min(first + size, shifts.size))):
         total = int32(weights[0] << LEVEL_BITS)
@@ -87,7 +87,7 @@ def count_transitions(path: Array, counts: Array) -> None:
 
 @kernel
 def tally_transitions(path: Array, seen: Array, levels: Array, counts: Array, out: Array) -> None:
-    """Count the exits at the steps that are `seen`, and write their levels, or 0."""
+    """Count the transitions at the steps that are `seen`, and write their levels, or 0."""
     for t in range(uint64(path.size)):
         entry = uint32(path[t])
         counts[entry] += seen[t]  # as 0 or 1, so that the loop does not branch

@@ -36,7 +36,7 @@ from _fastkm_kernels.steering import (
 )
 
 _LEAST_SPREAD_DIVISOR = 10
-"""However calm it has been, a draw keeps a tenth of its spread."""
+"""The floor of the spread: however calm it has been, a draw keeps a tenth."""
 _FETCHED_AHEAD = 2 * GROUP
 _LINE_BYTES = 64
 _SEASON_OF_AN_ERA = 2 ** (64 - ERA_BITS - SEASON_BITS)
@@ -45,7 +45,7 @@ _NEVER = 2**62
 
 @inline
 def _yearly_shift(normal: Array, years: Array, counter: Any, gamma: Any, era: Any) -> Any:
-    """What its year's own draws add to a run's shift, at a phase of the era."""
+    """Return what the year's draws add to a run's shift, at a phase of the era."""
     year = era >> uint64(64 - ERA_BITS)
     season = era // uint64(_SEASON_OF_AN_ERA) % uint64(2**SEASON_BITS)
     counter += year * uint64(MOST_YEARLY_DRAWS) * gamma
@@ -58,7 +58,7 @@ def _yearly_shift(normal: Array, years: Array, counter: Any, gamma: Any, era: An
 
 @inline
 def _begin_seasons(
-    normal: Array, steering: Steering, t: int, used: int, own: Array, wide: Array
+    normal: Array, steering: Steering, t: int, used: int, narrow: Array, wide: Array
 ) -> int:
     """Renew the yearly shift of each lane whose season begins in step t. Return the next such t."""
     step = steering.steps[ERA - PHASE_A]
@@ -70,7 +70,7 @@ def _begin_seasons(
             counter = wide[uint64(YEARLY_COUNTER * LANES) + lane]
             gamma = wide[uint64(GAMMA * LANES) + lane]
             shift = _yearly_shift(normal, steering.years, counter, gamma, era)
-            own[uint64(stages.YEARLY) + lane] = shift
+            narrow[uint64(stages.YEARLY) + lane] = shift
             left = uint64(_SEASON_OF_AN_ERA - 1) - era % uint64(_SEASON_OF_AN_ERA)
             wide[at] += left // step + uint64(1)
         soonest = min(soonest, int(int64(wide[at])))
@@ -84,7 +84,7 @@ def _load(
     clocks: Array,
     columns: Array,
     lanes: int,
-    own: Array,
+    narrow: Array,
     wide: Array,
 ) -> int:
     """Fill some lanes from the first of `columns`, and return how many are used.
@@ -97,14 +97,14 @@ def _load(
         wide[stages.NEW_SEASON + lane] = 0
         for clock in range(CLOCKS):
             wide[clock * LANES + lane] = clocks[clock, real]
-        own[stages.STATE + lane] = run_states[STATE, real]
-        own[stages.LEVEL + lane] = rule.levels[run_states[STATE, real]]
-        own[stages.GUST_SUM + lane] = run_states[GUST_SUM, real]
-        own[stages.GUST_MEAN + lane] = run_states[GUST_SUM, real] * rule.gust_rate >> RATE_BITS
+        narrow[stages.STATE + lane] = run_states[STATE, real]
+        narrow[stages.LEVEL + lane] = rule.levels[run_states[STATE, real]]
+        narrow[stages.GUST_SUM + lane] = run_states[GUST_SUM, real]
+        narrow[stages.GUST_MEAN + lane] = run_states[GUST_SUM, real] * rule.gust_rate >> RATE_BITS
         for k in range(len(rule.rates)):
             at = stages.SUMS + 2 * k * LANES + lane
-            own[at] = run_states[FIRST_SUM + k, real]
-            own[at + LANES] = own[at] * rule.rates[k] >> RATE_BITS
+            narrow[at] = run_states[FIRST_SUM + k, real]
+            narrow[at + LANES] = narrow[at] * rule.rates[k] >> RATE_BITS
     return used
 
 
@@ -112,7 +112,7 @@ def _load(
 def _store(
     steering: Steering,
     steps: int,
-    own: Array,
+    narrow: Array,
     lane: int,
     run_states: Array,
     clocks: Array,
@@ -122,20 +122,20 @@ def _store(
     for phase in range(steering.steps.size):
         clocks[PHASE_A + phase, column] += uint64(steps) * steering.steps[phase]
     clocks[PLACE, column] += uint64(steps)
-    run_states[STATE, column] = own[stages.STATE + lane]
-    run_states[GUST_SUM, column] = own[stages.GUST_SUM + lane]
+    run_states[STATE, column] = narrow[stages.STATE + lane]
+    run_states[GUST_SUM, column] = narrow[stages.GUST_SUM + lane]
     for k in range(len(run_states) - FIRST_SUM):
-        run_states[FIRST_SUM + k, column] = own[stages.SUMS + 2 * k * LANES + lane]
+        run_states[FIRST_SUM + k, column] = narrow[stages.SUMS + 2 * k * LANES + lane]
 
 
 @inline
-def _pass_further(outcomes: Array, first: int, own: Array, wide: Array) -> None:
-    """In a crowded guide cell."""
+def _pass_further(outcomes: Array, first: int, narrow: Array, wide: Array) -> None:
+    """Finish the search for each lane's transition in a crowded guide cell."""
     for lane in range(uint64(first), uint64(first + GROUP)):
-        entry = uint32(own[uint64(stages.ENTRY) + lane])
-        while uint32(outcomes[entry]) <= uint32(own[uint64(stages.DRAW) + lane]):
+        entry = uint32(narrow[uint64(stages.ENTRY) + lane])
+        while uint32(outcomes[entry]) <= uint32(narrow[uint64(stages.DRAW) + lane]):
             entry = uint32(entry + 1)
-        own[uint64(stages.ENTRY) + lane] = entry
+        narrow[uint64(stages.ENTRY) + lane] = entry
         wide[uint64(stages.OUTCOME) + lane] = outcomes[entry]
 
 
@@ -153,14 +153,17 @@ def _move(
     rule: Rule,
     steering: Steering,
     used: int,
-    own: Array,
+    narrow: Array,
     wide: Array,
     steps: int,
     out: Array,
     transitions: bool,
 ) -> None:
-    """Each stage goes through all groups of lanes before the next begins, so that their waits
-    overlap. The steps come in tiles, at whose end each lane writes a whole cache line."""
+    """Advance the lanes in use by some steps.
+
+    Each stage goes through all groups of lanes before the next begins, so that their waits overlap.
+    The steps come in tiles, at whose end each lane writes a whole cache line.
+    """
     normal = rule.normal
     outcomes = rule.outcomes
     shifts = steering.shifts
@@ -172,49 +175,51 @@ def _move(
         tile = min(GROUP, steps - done)
         is_listed = tile == GROUP and not steering.drop_a
         for first in range(0, used if is_listed else 0, GROUP):
-            stages.fetch_shifts(shifts, own, wide, first)
+            stages.fetch_shifts(shifts, narrow, wide, first)
         for step in range(tile):
             if done + step == new_season:
-                new_season = _begin_seasons(normal, steering, new_season, used, own, wide)
+                new_season = _begin_seasons(normal, steering, new_season, used, narrow, wide)
             for first in range(0, used, GROUP):
-                stages.draw(own, wide, first)
+                stages.draw(narrow, wide, first)
                 # The processor cannot follow this many streams, so each lane has a turn in a tile.
                 lane = uint64(first + step)
                 prefetch(out, wide[uint64(PLACE * LANES) + lane] + uint64(done + _FETCHED_AHEAD))
                 if is_listed:
                     prefetch(shifts, wide[uint64(PHASE_A * LANES) + lane] + uint64(_FETCHED_AHEAD))
                 else:
-                    stages.place_shifts(steering, own, wide, first)
+                    stages.place_shifts(steering, narrow, wide, first)
                 if covariate.size:
-                    stages.place_covariate(steering, covariate.size, own, wide, first)
-                    prefetch(covariate, own[uint64(stages.COVARIATE) + lane] + 2 * _FETCHED_AHEAD)
-            for first in range(0, used, GROUP):
-                stages.look_up(normal, own, stages.NOISE + first, stages.NOISE + first)
-                if not is_listed:
-                    in_tile = stages.SHIFT_TILE + step * LANES + first
-                    stages.look_up(shifts, own, stages.INDEX + first, in_tile)
-                if covariate.size:
-                    stages.look_up(
-                        covariate, own, stages.COVARIATE + first, stages.COVARIATE + first
+                    stages.place_covariate(steering, covariate.size, narrow, wide, first)
+                    prefetch(
+                        covariate, narrow[uint64(stages.COVARIATE) + lane] + 2 * _FETCHED_AHEAD
                     )
             for first in range(0, used, GROUP):
-                stages.aim(rule, least_spread, own, first, step)
+                stages.look_up(normal, narrow, stages.NOISE + first, stages.NOISE + first)
+                if not is_listed:
+                    in_tile = stages.SHIFT_TILE + step * LANES + first
+                    stages.look_up(shifts, narrow, stages.INDEX + first, in_tile)
+                if covariate.size:
+                    stages.look_up(
+                        covariate, narrow, stages.COVARIATE + first, stages.COVARIATE + first
+                    )
             for first in range(0, used, GROUP):
-                stages.look_up_guides(rule, own, first)
+                stages.aim(rule, least_spread, narrow, first, step)
             for first in range(0, used, GROUP):
-                stages.pass_transitions(rule, own, wide, first)
+                stages.look_up_guides(rule, narrow, first)
             for first in range(0, used, GROUP):
-                if stages.with_further_to_go(own, wide, first):
-                    _pass_further(outcomes, first, own, wide)
-                stages.take_transitions(rule, own, wide, first, step, transitions)
+                stages.pass_transitions(rule, narrow, wide, first)
+            for first in range(0, used, GROUP):
+                if stages.with_further_to_go(narrow, wide, first):
+                    _pass_further(outcomes, first, narrow, wide)
+                stages.take_transitions(rule, narrow, wide, first, step, transitions)
         if out.size and tile == GROUP:
             for first in range(0, used, GROUP):
-                stages.write_tile(own, wide, first, done, out)
+                stages.write_tile(narrow, wide, first, done, out)
         elif out.size:
-            for each in range(used):
-                place = int64(wide[PLACE * LANES + each]) + done
+            for writer in range(used):
+                place = int64(wide[PLACE * LANES + writer]) + done
                 for step in range(tile):
-                    out[place + step] = own[stages.PATH_TILE + step * LANES + each]
+                    out[place + step] = narrow[stages.PATH_TILE + step * LANES + writer]
 
 
 @kernel
@@ -231,25 +236,25 @@ def advance(
 ) -> int:
     """Move up to `LANES` columns on by each number of steps in `legs`. Return the moves made.
 
-    They write their states or exits to `out`, unless it is empty. If `marks` has an entry for each
-    leg, they leave their carries there, and one that finds its own there already stops.
-    Those that go on then move to the front of `columns`.
+    They write their states or transitions to `out`, unless it is empty. If `marks` has an entry for
+    each leg, they leave their run states there, and a walk stops once its mark is unchanged. The
+    walks that go on then move to the front of `columns`.
     """
     # A vector that straddles two cache lines costs double, so both arrays begin on one.
     room = np.zeros(2 * stages.WIDE_SIZE + stages.SUMS + 2 * LANES * len(rule.rates) + GROUP, int32)
     room = room[-int64(room.ctypes.data) % _LINE_BYTES // room.itemsize :]
     wide = room[: 2 * stages.WIDE_SIZE].view(uint64)
-    own = room[2 * stages.WIDE_SIZE :]
+    narrow = room[2 * stages.WIDE_SIZE :]
     lanes = columns.size
     moves = 0
     for leg in range(legs.size):
-        used = _load(rule, run_states, clocks, columns, lanes, own, wide)
-        _move(rule, steering, used, own, wide, legs[leg], out, transitions)
+        used = _load(rule, run_states, clocks, columns, lanes, narrow, wide)
+        _move(rule, steering, used, narrow, wide, legs[leg], out, transitions)
         moves += legs[leg] * lanes
         going_on = 0
         for lane in range(lanes):
             column = columns[lane]
-            _store(steering, legs[leg], own, lane, run_states, clocks, column)
+            _store(steering, legs[leg], narrow, lane, run_states, clocks, column)
             if not len(marks) or _leaves_a_new_mark(marks[leg], run_states, column):
                 columns[going_on] = column
                 going_on += 1

@@ -1,4 +1,4 @@
-"""The kernels that move chains.
+"""The kernels that step plain chains, by inverse-transform sampling with a guide table.
 
 One chain waits on memory: each load needs the one before. Independent lanes let the processor
 overlap those waits, and it overlaps most when each stage of a step (draw, look up, correct,
@@ -20,14 +20,17 @@ from _fastkm_kernels.tables import LENGTH_BITS, LINE, SHIFT_BITS, SHIFT_MASK, Ta
 
 LANES = 48
 _LANES_FOR_LINES = 64
-"""Enough for a line to arrive from memory before its lane has its next turn."""
+"""The lanes that give a cache line time to arrive from memory before its lane's next turn."""
 _CACHED_RECORDS = 2**20
 _TOP_BIT = -(2**31)
 COALESCED = -1
-"""In place of the last state of a repair: it met the walk that it was replacing."""
+"""The result of a repair, in place of its last state, if it met the walk that it was replacing."""
 _WIDE_HALF = 32
-"""The bits in half a wide record. Only chains with those can have leaps, and as the width is a
-type, the others' machine code has no trace of them."""
+"""The bits in half a wide record.
+
+Only chains with wide records can have leaps. The width is a type, so the machine code of other
+chains has no trace of them.
+"""
 _LOW_HALF = 2**_WIDE_HALF - 1
 _LENGTH_MASK = 2**LENGTH_BITS - 1
 
@@ -62,13 +65,13 @@ def _guide_cell(tables: Tables, state: Any, draw: Any) -> Any:
 
 @inline
 def _look_up(tables: Tables, state: Any, draw: Any) -> Any:
-    """Give the first exit that the draw can take, going by its top bits."""
+    """Give the first transition that the draw can take, going by its top bits."""
     return uint64(tables.guide[_guide_cell(tables, state, draw)])
 
 
 @inline
 def _look_up_ahead(tables: Tables, draws: Array, states: Array, entries: Array) -> None:
-    """Look up each lane in tables beyond the cache. A request, unlike a load, holds nothing up."""
+    """Look up each lane in tables beyond the cache. A prefetch, unlike a load, holds nothing up."""
     for lane in range(uint64(states.size)):
         entries[lane] = _guide_cell(tables, states[lane], draws[lane])
         prefetch(tables.guide, entries[lane])
@@ -83,13 +86,13 @@ def _look_up_ahead(tables: Tables, draws: Array, states: Array, entries: Array) 
 
 @inline
 def _correct(tables: Tables, entry: Any, draw: Any) -> Any:
-    """Pass one exit without a branch, if the draw is surely beyond it."""
+    """Pass one transition without a branch, if the draw is surely beyond it."""
     return entry + uint64(uint64(tables.records[entry]) < _top(tables, draw))
 
 
 @inline
 def _settle(tables: Tables, entry: Any, draw: Any) -> tuple[Any, Any]:
-    """The exit that the draw picks, which is `entry` or later, and its target."""
+    """The transition that the draw picks, which is `entry` or later, and its target."""
     low = (uint64(1) << _half(tables)) - uint64(1)
     record = uint64(tables.records[entry])
     if record <= _top(tables, draw) | low:  # rare: a crowded guide cell, or a tie in the top bits
@@ -101,8 +104,11 @@ def _settle(tables: Tables, entry: Any, draw: Any) -> tuple[Any, Any]:
 
 @inline
 def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
-    """A step by itself. Outside the cache, a state's few exits are scanned: the guide would be one
-    more wait for memory, while their records arrive together."""
+    """Take a single step, and return the transition and its target.
+
+    Outside the cache, a state's few transitions are scanned: the guide would be one more wait for
+    memory, while their records arrive together.
+    """
     if _half(tables) == _WIDE_HALF and tables.first_transitions.size:
         entry = uint64(tables.first_transitions[state])
         top = _top(tables, draw)
@@ -115,7 +121,7 @@ def step(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
 
 @inline
 def _leap(tables: Tables, leap: Any, draw: Any) -> Any:
-    """The exit after the one that gave `leap`, with a single wait for memory."""
+    """The transition after the one that gave `leap`, with a single wait for memory."""
     first = (leap & uint64(_LOW_HALF)) >> uint64(LENGTH_BITS)
     entry = first
     top = _top(tables, draw)
@@ -129,13 +135,14 @@ def _leap(tables: Tables, leap: Any, draw: Any) -> Any:
 
 @on_vectors
 def _passed(lines: Memory, at: Vector, top: Vector) -> Vector:
-    """How many exits of a line a draw is surely beyond. Turning the top bits makes both signed."""
+    """Count the transitions of a line that a draw is surely beyond."""
+    # The comparison is signed, so the top bits of both sides are flipped.
     return ((lines[at, LINE] ^ _TOP_BIT) < (top.to(INT32) ^ _TOP_BIT)).as_bits().ones()
 
 
 @inline
 def _by_line(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
-    """Which of its state's exits a draw picks, and its target, from a single cache line."""
+    """Return the place in its state's line of the transition that a draw picks, and its target."""
     bits = uint64(tables.target_bits)
     low = (uint64(1) << bits) - uint64(1)
     top = draw >> (uint64(32) + bits) << bits
@@ -151,7 +158,7 @@ def _by_line(tables: Tables, state: Any, draw: Any) -> tuple[Any, Any]:
 def _step_by_lines(
     tables: Tables, draws: Array, states: Array, entries: Array, counting: bool
 ) -> None:
-    """Each lane asks for its next line, which arrives while the others have their turns."""
+    """Step each lane, and prefetch its next line, which arrives during the others' turns."""
     for lane in range(uint64(states.size)):
         place, state = _by_line(tables, states[lane], draws[lane])
         prefetch(tables.lines, state * uint64(LINE))
@@ -218,8 +225,10 @@ def advance_all(
     stride: int,
     counts: Array | None,
 ) -> None:
-    """`advance`, for any number of lanes. It works on copies, which share no cache line with
-    another thread's."""
+    """Do as `advance` for any number of lanes.
+
+    It works on copies, which share no cache line with another thread's.
+    """
     lanes = _LANES_FOR_LINES if tables.lines.size else LANES
     for begin in range(0, states.size, lanes):
         end = min(begin + lanes, states.size)
@@ -245,7 +254,7 @@ def serial(
     out: Array | None,
     counts: Array | None,
 ) -> int:
-    """The plain walk. Return its last state."""
+    """Walk one step after another, and return the last state."""
     state = uint64(start)
     leap = uint64(0)
     for t in range(uint64(steps)):
@@ -312,10 +321,13 @@ def join(
     out: Array | None,
     counts: Array | None,
 ) -> tuple[int, int, int]:
-    """Join lanes that all began at `guess`. Return the last state, moves redone and merges."""
+    """Repair the joins of lanes that all began at `guess`.
+
+    Return the last state, the steps that were redone, and the number of coalescences.
+    """
     state = np.int64(ends[0])
     repaired = 0
-    coalesces = 0
+    coalescences = 0
     for lane in range(1, ends.size):
         if out is None:
             used, end = repair(tables, counters[lane], gamma, guess, state, length, None, counts)
@@ -324,8 +336,8 @@ def join(
             used, end = repair(tables, counters[lane], gamma, guess, state, length, head, counts)
         repaired += used
         if end == COALESCED:
-            coalesces += 1
+            coalescences += 1
             state = np.int64(ends[lane])
         else:
             state = end
-    return state, repaired, coalesces  # type: ignore[return-value]
+    return state, repaired, coalescences  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""Sums of increments on the CPU: cuts rows into blocks and hands them to threads.
+"""Sums of increments on the CPU: rows are cut into chunks, which the threads share.
 
 The kernels add to a table of lags x (cells + 1) x `cell_width` doubles.
 """
@@ -28,12 +28,12 @@ from _fastkm_kernels.protocol import (
 )
 from _fastkm_kernels.rows import NO_CUTS, Rows
 
-# A block must be long enough to repay clearing and merging its table. Its length decides how the
+# A chunk must be long enough to repay clearing and merging its table. Its length decides how the
 # sums round, so it depends on nothing but the table's shape and the number of rows.
-_USUAL_BLOCK = 2**17
-_BLOCK_ROWS_FOR_A_CELL = 128
-_SHORTEST_BLOCK = 2**10
-_EVEN_BLOCKS = 16
+_USUAL_CHUNK = 2**17
+_CHUNK_ROWS_FOR_A_CELL = 128
+_SHORTEST_CHUNK = 2**10
+_EVEN_CHUNKS = 16
 
 # The most for one call, in rows and then in doubles, so that Ctrl-C gets through.
 _ROWS_AT_ONCE = 2**22
@@ -43,26 +43,26 @@ _CLEARED_AT_ONCE = 2**22
 _PRODUCTS_AT_ONCE = 2**25
 
 _JOB_ROWS = 2**22
-"""Waking a thread can take as long as a short block does, so it gets up to this many at a time."""
+"""The most rows in one job, since waking a thread can take as long as a short chunk does."""
 _BOUNDED_JOB_ROWS = 2**18
-"""The same, on average, where the caller gives the blocks' bounds."""
+"""The mean rows in one job of `block_tables`, where the caller gives the bounds."""
 
 _LIVE_TABLE_BYTES = 2**30
-"""Of all threads together."""
+"""The memory for the tables of all threads together."""
 _SHARED_TABLE_BYTES = 2**26
-"""Such a table takes longer to clear and merge than to fill, so one serves all the blocks."""
+"""The size from which one table serves all chunks, as clearing and merging outlast filling it."""
 _SMALL_TABLE_BYTES = 2**22
-"""What a thread may keep for its next call."""
+"""The largest table that a thread may keep for its next call."""
 _HELD_TABLE_BYTES = 2**24
-"""Of small tables that wait to be merged."""
+"""The memory for small tables that wait to be merged."""
 _FEWEST_MERGED = 2**17
 """The doubles that repay waking a thread."""
 
 _MOST_PASSED_COLUMNS = 4
-"""Rows with more are narrowed to the columns in use, as each choice of columns is compiled anew."""
+"""The most columns passed in place. Wider rows are narrowed, as each choice is compiled anew."""
 
 _Shape = tuple[int, int, int]
-_own = threading.local()
+_per_thread = threading.local()
 
 
 def _table_shape(plan: Plan, cells: int) -> _Shape:
@@ -70,7 +70,7 @@ def _table_shape(plan: Plan, cells: int) -> _Shape:
 
 
 def _aligned_empty(shape: tuple[int, ...]) -> Array:
-    """It starts on a cache line, so that no cell's vector straddles two."""
+    """Allocate an array that starts on a cache line, so that no cell's vector straddles two."""
     size = math.prod(shape)
     raw = np.empty(size + DOUBLES_IN_A_LINE)
     skip = (-raw.ctypes.data % LINE_BYTES) // raw.itemsize
@@ -94,7 +94,7 @@ def _spare_zeros(shape: _Shape) -> Array:
     Fresh memory takes longer than a small array does. The table is taken away, since it would not
     be empty after Ctrl-C.
     """
-    table = vars(_own).pop("table", None)
+    table = vars(_per_thread).pop("table", None)
     return table if table is not None and table.shape == shape else _aligned_zeros(shape)
 
 
@@ -121,7 +121,7 @@ def _setting(edges: Sequence[Array], plan: Plan, columns: Columns, width: int) -
     )
 
 
-class Chunk(NamedTuple):
+class FlatRows(NamedTuple):
     """Some rows, laid flat. Pairs begin in the first `starts` of them, and cross no cut."""
 
     samples: Array
@@ -132,7 +132,7 @@ class Chunk(NamedTuple):
 
 
 class Adder:
-    """Hands some rows to the kernel, if possible as they lie in memory."""
+    """The feeder of rows to the kernel, which passes them as they lie in memory if possible."""
 
     def __init__(self, rows: Rows, edges: Sequence[Array], plan: Plan) -> None:
         every = tuple(range(len(rows.columns)))
@@ -152,11 +152,11 @@ class Adder:
             )
             rows = whole if is_passed else rows
         self.rows = rows
-        self.reach = plan.lags[-1]
+        self.overlap = plan.lags[-1]
         self.setting = _setting(edges, plan, columns, len(rows.columns))
         are_in_place = columns.given == self.setting.row and not any(plan.given_periods)
         self._room_widths = 0 if are_in_place else len(edges), *(x is not None for x in self.beside)
-        # Between two blocks the caches are cold, and each line of Python holds the GIL for long.
+        # Between two chunks the caches are cold, and each line of Python holds the GIL for long.
         self._in_place = rows.host(0, len(rows)).reshape(-1) if rows.is_ready else None
 
     def rooms(self) -> tuple[Any, ...]:
@@ -168,15 +168,15 @@ class Adder:
         width = len(self.setting.row)
         return self._in_place[begin * width : end * width]
 
-    def chunk(self, begin: int, end: int) -> Chunk:
+    def chunk(self, begin: int, end: int) -> FlatRows:
         """Give these rows, and after them those in which their pairs end."""
-        reach = end + self.reach
+        stop = end + self.overlap
         weights, times = [
-            None if x is None else np.asarray(x.host(begin, reach)[:, 0], np.float64)
+            None if x is None else np.asarray(x.host(begin, stop)[:, 0], np.float64)
             for x in self.beside
         ]
-        cuts = self.rows.cuts_in(begin, reach)
-        return Chunk(self.samples(begin, reach), weights, times, end - begin, cuts)
+        cuts = self.rows.cuts_in(begin, stop)
+        return FlatRows(self.samples(begin, stop), weights, times, end - begin, cuts)
 
     def add(self, begin: int, end: int, table: Array) -> None:
         """Add the pairs that begin in these rows."""
@@ -191,27 +191,27 @@ def raise_faults(faults: tuple[int, int], first_row: int) -> None:
             raise RowError(cause, first_row + row)
 
 
-def _block_rows(cells: int, doubles_in_a_cell: int) -> int:
-    repaying = max(_USUAL_BLOCK, _BLOCK_ROWS_FOR_A_CELL * cells)
+def _chunk_rows(cells: int, doubles_in_a_cell: int) -> int:
+    repaying = max(_USUAL_CHUNK, _CHUNK_ROWS_FOR_A_CELL * cells)
     longest = min(_ROWS_AT_ONCE, _ADDED_AT_ONCE // doubles_in_a_cell)
-    return max(min(repaying, longest), _SHORTEST_BLOCK)
+    return max(min(repaying, longest), _SHORTEST_CHUNK)
 
 
-def _evenly(block: int, rows: int) -> int:
-    """A block of about this length, of which many threads get equal numbers."""
-    rounds = round(rows / (block * _EVEN_BLOCKS))
-    return -(-rows // (rounds * _EVEN_BLOCKS)) if rounds else block
+def _evenly(chunk: int, rows: int) -> int:
+    """Adjust a chunk's length so that many threads get equal numbers of chunks."""
+    rounds = round(rows / (chunk * _EVEN_CHUNKS))
+    return -(-rows // (rounds * _EVEN_CHUNKS)) if rounds else chunk
 
 
 def _merge_on_threads(tables: Array, sums: Sums, threads: int) -> None:
-    """Each thread takes some of the cells through all tables, in their order."""
+    """Merge tables into the sums. Each thread takes some cells through all tables, in order."""
     cells = sums.counts.shape[1]
     share = max(-(-cells // threads), _FEWEST_MERGED // (tables.size // cells))
 
-    def coalescence(first: int) -> None:
+    def merge(first: int) -> None:
         moments.empty_into(tables, sums.counts, sums.totals, first, first + share)
 
-    list(ordered_map(coalescence, range(0, cells, share), threads))
+    list(ordered_map(merge, range(0, cells, share), threads))
 
 
 def _empty_into(table: Array, sums: Sums) -> None:
@@ -224,7 +224,7 @@ def _empty_into(table: Array, sums: Sums) -> None:
 def _on_threads(
     filled: Callable[[int, Array], Array], firsts: range, shape: _Shape, threads: int
 ) -> Array:
-    """A table for each of some blocks."""
+    """Fill a table for each of some chunks."""
     tables = _aligned_empty((len(firsts), *shape))
     in_a_job = max(min(-(-len(firsts) // threads), _JOB_ROWS // firsts.step), 1)
 
@@ -237,10 +237,10 @@ def _on_threads(
     return tables
 
 
-def _add_blocks(
+def _add_chunks(
     fill: Callable[[int, int, Array], None], starts: int, plan: Plan, sums: Sums, threads: int
 ) -> None:
-    """Give fixed blocks private tables and merge them in order: threads then change no bit.
+    """Give fixed chunks private tables and merge them in order, so that threads change no bit.
 
     `fill(begin, end, table)` adds the pairs that begin in those rows.
     """
@@ -248,12 +248,12 @@ def _add_blocks(
     shape = _table_shape(plan, cells)
     lags, _, width = shape
     table_bytes = 8 * math.prod(shape)
-    block = _evenly(_block_rows(cells, lags * width), starts)
-    rows_for_a_table = block if table_bytes < _SHARED_TABLE_BYTES else max(starts, 1)
+    chunk = _evenly(_chunk_rows(cells, lags * width), starts)
+    rows_for_a_table = chunk if table_bytes < _SHARED_TABLE_BYTES else max(starts, 1)
 
     def filled(first: int, table: Array) -> Array:
-        for begin in range(first, min(first + rows_for_a_table, starts), block):
-            fill(begin, min(begin + block, starts), table)
+        for begin in range(first, min(first + rows_for_a_table, starts), chunk):
+            fill(begin, min(begin + chunk, starts), table)
         return table
 
     firsts = range(0, starts, rows_for_a_table)
@@ -268,7 +268,7 @@ def _add_blocks(
         for first in firsts:
             table = filled(first, _spare_zeros(shape))
             _empty_into(table, sums)
-            _own.table = table
+            _per_thread.table = table
     else:
         at_once = max(threads, _HELD_TABLE_BYTES // table_bytes)
         for done in range(0, len(firsts), at_once):
@@ -280,7 +280,7 @@ def _add_blocks(
 def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     """Add, by bin, the pairs that begin in the first `starts` rows."""
     edges, plan, sums = binning
-    _add_blocks(Adder(rows, edges, plan).add, starts, plan, sums, threads)
+    _add_chunks(Adder(rows, edges, plan).add, starts, plan, sums, threads)
 
 
 class Tally:
@@ -316,16 +316,16 @@ def add_path(path: Rows, starts: int, values: Array, plan: Plan, sums: Sums, thr
 
     def fill(begin: int, end: int, table: Array) -> None:
         cuts = path.cuts_in(begin, end + plan.lags[-1])
-        own = states[begin:]
-        moments.add_states(own, end - begin, cuts, flat, lags, plan.periods, orders, table)
+        from_begin = states[begin:]
+        moments.add_states(from_begin, end - begin, cuts, flat, lags, plan.periods, orders, table)
 
-    _add_blocks(fill, starts, plan, sums, threads)
+    _add_chunks(fill, starts, plan, sums, threads)
 
 
 def block_tables(
     rows: Rows, bounds: Array, edges: Sequence[Array], plan: Plan, threads: int
 ) -> Array:
-    """Between each two bounds, by lag and bin: the number of pairs, and then their sums."""
+    """Return, by block, lag and bin, the number of pairs and then their sums."""
     adder = Adder(rows, edges, plan)
     grid = adder.setting.grid
     blocks = bounds.size - 1
@@ -334,20 +334,20 @@ def block_tables(
     blocks_in_a_job = max(1, blocks * _BOUNDED_JOB_ROWS // all_rows)
 
     def fill(first: int) -> None:
-        own = bounds[first : first + blocks_in_a_job + 1]
-        begin = int(own[0])
-        reach = int(own[-1]) + plan.lags[-1]
+        job_bounds = bounds[first : first + blocks_in_a_job + 1]
+        begin = int(job_bounds[0])
+        stop = int(job_bounds[-1]) + plan.lags[-1]
         table = _aligned_zeros(_table_shape(plan, grid.cells))
         if any(column is not None for column in adder.beside):
-            for number, (low, high) in enumerate(pairwise(own.tolist()), first):
+            for number, (low, high) in enumerate(pairwise(job_bounds.tolist()), first):
                 _clear(table)
                 adder.add(low, high, table)
                 out[number] = table[:, :-1, : plan.width]
             return
-        samples = adder.samples(begin, reach)
-        cuts = rows.cuts_in(begin, reach)
+        samples = adder.samples(begin, stop)
+        cuts = rows.cuts_in(begin, stop)
         moments.add_blocks(
-            samples, own - begin, cuts, adder.setting, adder.rooms(), table, out[first:]
+            samples, job_bounds - begin, cuts, adder.setting, adder.rooms(), table, out[first:]
         )
 
     list(ordered_map(fill, range(0, blocks, blocks_in_a_job), threads))
@@ -355,14 +355,14 @@ def block_tables(
 
 
 def _factors(plan: Plan) -> Array:
-    """Each product as an earlier one and a variable. The first is the empty product, 1."""
+    """Write each product as an earlier one times a variable. The first is the empty product, 1."""
     number_of = {term: number for number, term in enumerate([(), *plan.terms])}
     factors = [(number_of[term[:-1]], term[-1]) for term in plan.terms]
     return np.array([(0, 0), *factors], np.uint32)
 
 
 def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Plan) -> Array:
-    """Per start state: the weight of its transitions, then their weighted lag-1 products.
+    """Return each start state's total weight of transitions, and their weighted lag-1 products.
 
     Every backend's counts pass through here, which makes lag-1 results agree bit for bit.
     """
@@ -370,7 +370,7 @@ def transition_sums(chain: Transitions, weights: Array, values: Array, plan: Pla
     weights = weights.astype(np.float64)
     periods = np.array(plan.periods)
     out = np.zeros((chain.states, len(factors)))
-    for begin, end in chain.state_blocks(_PRODUCTS_AT_ONCE // len(factors)):
+    for begin, end in chain.state_ranges(_PRODUCTS_AT_ONCE // len(factors)):
         moments.add_transitions(
             chain.indptr, chain.targets, weights, values, periods, factors, begin, end, out
         )

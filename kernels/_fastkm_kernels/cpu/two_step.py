@@ -6,7 +6,7 @@ from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
 _OVER_RELAXATION = 1.6
-"""A resample's EM steps are made this much longer, which reaches the same optimum sooner."""
+"""The factor that lengthens a resample's EM steps, which reaches the same optimum sooner."""
 
 
 @kernel
@@ -20,11 +20,11 @@ def list_paths(
     ends: Array,
     most: int,
 ) -> tuple[Array, Array]:
-    """For pairs sorted by start: where each one's paths begin, and each path's two transitions."""
+    """List the paths of pairs sorted by start: each pair's offset, and each path's transitions."""
     leaving = np.full(indptr.size - 1, -1, np.int64)
     offsets = np.zeros(starts.size + 1, np.uint32)
     paths = np.empty((most, 2), np.uint32)
-    found = 0
+    listed = 0
     for pair in range(starts.size):
         start = starts[pair]
         if pair == 0 or start != starts[pair - 1]:
@@ -33,11 +33,11 @@ def list_paths(
         for at in range(column_ptr[ends[pair]], column_ptr[ends[pair] + 1]):
             first = leaving[sources[at]]
             if first >= indptr[start]:  # entries of earlier states are smaller
-                paths[found, 0] = first
-                paths[found, 1] = column_entries[at]
-                found += 1
-        offsets[pair + 1] = found
-    return offsets, paths[:found].copy()
+                paths[listed, 0] = first
+                paths[listed, 1] = column_entries[at]
+                listed += 1
+        offsets[pair + 1] = listed
+    return offsets, paths[:listed].copy()
 
 
 @kernel
@@ -138,7 +138,7 @@ def refit(
     tolerance: float,
     rounds: int,
 ) -> Array:
-    """The whole of EM for a resample, in which most pairs have one path left, or none.
+    """Run expectation-maximisation for a resample, in which most pairs have one path or none.
 
     A pair with one path is as `sure` as the counts of one step. The others' paths are listed once,
     in `live`, as their two transitions and their pair. They are then walked without a branch.

@@ -15,7 +15,7 @@ _DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
 _NARROW_VECTOR = 4
 _WIDE_VECTOR = 8
-"""In doubles: those of AVX, and of AVX-512."""
+"""The doubles in a vector of AVX, and of AVX-512."""
 _DOUBLE_BYTES = 8
 _FLOAT_BYTES = 4
 ROWS_IN_A_COPY = _WIDE_VECTOR
@@ -36,19 +36,21 @@ def cell_width(used: int) -> int:
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
-    """To the item at a flat `offset` of an array of this Numba `kind`, as the LLVM type `to`."""
+    """Point to the item at a flat `offset` of an array of Numba type `kind`, as LLVM type `to`."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
 
 
 def _permutes_cheaply(context: Any) -> bool:
-    """AVX-512 fills any lane from any other in one step. Elsewhere, broadcasts from memory and
-    blends are faster. The sums are the same either way."""
+    """Tell whether the processor has AVX-512, which fills any lane from any other in one step.
+
+    Elsewhere, broadcasts from memory and blends are faster. The sums are the same either way.
+    """
     return "+avx512f" in context.codegen().magic_tuple()[2]
 
 
 def _vector_size(picks: list[int]) -> int:
-    """The least power of two that holds them."""
+    """Return the least power of two that holds the picks."""
     return 2 ** (len(picks) - 1).bit_length()
 
 
@@ -61,7 +63,7 @@ def _permuted(builder: Any, values: Any, picks: list[int]) -> Any:
 
 
 def _blended(builder: Any, values: list[Any], picks: list[int]) -> Any:
-    """The same from a list of values."""
+    """Do as `_permuted` for a list of single values."""
     vector = ir.VectorType(_DOUBLE, _vector_size(picks))(ir.Undefined)
     for lane, pick in enumerate(picks):
         value = values[pick] if pick < len(values) else _DOUBLE(1.0)
@@ -86,7 +88,7 @@ def _joined(builder: Any, first: Any, second: Any) -> Any:
 def _picks(factors: list[tuple[int, ...]], count: int) -> list[list[int]]:
     """The first factor of each product, then the second, and so on. Short ones are given 1."""
     degree = max(1, *map(len, factors))
-    return [[own[k] if k < len(own) else count for own in factors] for k in range(degree)]
+    return [[term[k] if k < len(term) else count for term in factors] for k in range(degree)]
 
 
 @intrinsic
@@ -137,8 +139,8 @@ def add_products(
             picked = partial(_blended, builder, loaded)
         for begin in range(0, len(wanted), lanes):
             some = wanted[begin : begin + lanes]
-            own = [x.increments if x.start is None else (variables + x.start,) for x in some]
-            factors = list(map(picked, _picks(own, variables + means)))
+            terms = [x.increments if x.start is None else (variables + x.start,) for x in some]
+            factors = list(map(picked, _picks(terms, variables + means)))
             for part, powers in (
                 (_WEIGHTS, [x.weights for x in some]),
                 (_TIMES, [x.times for x in some]),
@@ -167,7 +169,7 @@ def constants(_: Any, spelt: Any) -> Any:
     kind = types.UniTuple(types.uint64, len(spelt))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = [context.get_constant(types.uint64, len(own) - 1) for own in spelt]
+        numbers = [context.get_constant(types.uint64, len(spelling) - 1) for spelling in spelt]
         return context.make_tuple(builder, kind, numbers)
 
     return kind(spelt), generate
@@ -182,7 +184,7 @@ def copy_columns(
     The same of `less` are subtracted, unless that is None. The columns are spelt `as_types`. A loop
     would gather them one by one, at half the speed.
     """
-    columns = [len(own) - 1 for own in spelt]
+    columns = [len(spelling) - 1 for spelling in spelt]
     lanes = [n * len(row) + k for n in range(ROWS_IN_A_COPY) for k in columns]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

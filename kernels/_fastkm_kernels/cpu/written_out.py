@@ -26,7 +26,7 @@ _PYTHON = tracing.Language(
 
 class Traced(NamedTuple):
     function: Callable[..., Any]
-    """It takes the same arguments, and gives a number or nested tuples."""
+    """A function of the same arguments, which returns a number or nested tuples."""
     shape: tuple[int, ...]
     is_fixed: bool
     """Whether it gives the same at every point and time."""

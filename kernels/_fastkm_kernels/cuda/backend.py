@@ -26,7 +26,7 @@ class CudaBackend:
     cupy: Any
     threads: int
     number: int | None = None
-    """Of the device. By default, CuPy's current one."""
+    """The number of the device. By default it is CuPy's current one."""
     sampler: Sampler = field(default_factory=Sampler)
     name = "gpu"
     counted_rows = 2**33
@@ -37,7 +37,7 @@ class CudaBackend:
         return DeviceMemory(self.cupy, self.number)
 
     def _device(self, array: Any = None) -> AbstractContextManager[Device]:
-        """That on which the array lies, or else this backend's, made current."""
+        """Make current the device on which the array lies, or else this backend's."""
         return current(self.cupy, array.device.id if on_device(array) else self.number)
 
     @contextmanager

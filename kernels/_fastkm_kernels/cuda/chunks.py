@@ -12,15 +12,15 @@ import numpy as np
 
 from _fastkm_kernels.cuda import moments
 from _fastkm_kernels.cuda.device import Device, current
-from _fastkm_kernels.cuda.moments import ANY_EDGES, Samples, Tables, add_chunks
+from _fastkm_kernels.cuda.moments import ANY_EDGES, DeviceSamples, SumTables, add_chunks
 from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
 from _fastkm_kernels.rows import Rows
 
-_FREE_BYTES_FOR_A_KEPT_ONE = 6
-"""A state takes 4 bytes when it is kept, and the sampler wants 16 more to be free to make it."""
+_FREE_BYTES_PER_CHUNK_BYTE = 6
+"""The free bytes per byte of a chunk: a state takes 4, and the sampler needs 16 more to make it."""
 _MOST_STATES = 2**32 - 2**24
-"""Rows are numbered in 32 bits, which must also hold a last stride of all threads."""
+"""The most states in a chunk. A 32-bit row number must also hold a last stride of all threads."""
 _STATE_BYTES = 4
 
 
@@ -49,9 +49,9 @@ class DeviceMemory:
         return current(self.cupy, self.number)
 
     def chunk_rows(self, row_bytes: int, overlap: int) -> int:
-        """Count the rows of a block that is kept; 0 if most of the room would go to its reach."""
+        """Count the rows of a chunk on the device; 0 if its overlap would take most of them."""
         with self.device() as device:
-            room = device.free_bytes() // _FREE_BYTES_FOR_A_KEPT_ONE
+            room = device.free_bytes() // _FREE_BYTES_PER_CHUNK_BYTE
         rows = min(room, _MOST_STATES * _STATE_BYTES) // row_bytes
         beyond = max(overlap, 1)
         return rows - beyond if rows > 2 * beyond else 0
@@ -67,7 +67,7 @@ class DeviceChunk(ABC):
 
     device_memory: DeviceMemory
     rows: Rows
-    """They go on beyond `size`, as far as the reducer's reach."""
+    """The rows, which go on beyond `size` by the reducer's overlap."""
     size: int
     _uploads: dict[Any, Any] = field(default_factory=dict, kw_only=True)
 
@@ -76,7 +76,7 @@ class DeviceChunk(ABC):
         return self.rows.cuts
 
     def _uploaded(self, array: Array) -> Any:
-        """Statistics tend to share their tables, bounds and edges, so each is sent once."""
+        """Upload an array once, since statistics tend to share their tables, bounds and edges."""
         array = np.ascontiguousarray(array)
         key = array.dtype, array.shape, sha256(array.data).digest()
         if key not in self._uploads:
@@ -86,7 +86,7 @@ class DeviceChunk(ABC):
     @abstractmethod
     def _samples(
         self, positions: Sequence[int], wave: Wave | None
-    ) -> tuple[Samples, dict[str, object]]:
+    ) -> tuple[DeviceSamples, dict[str, object]]:
         """Give some columns as the kernels take them, and the macros that go with those."""
 
     def signal(self, positions: Sequence[int], wave: Wave | None = None) -> DeviceSignal:
@@ -111,7 +111,7 @@ class DeviceChunk(ABC):
         raise NotImplementedError
 
     def extremes(self) -> tuple[Array, Array]:
-        """Do as a backend's, for values. Those of states are known without looking."""
+        """Do as a backend's `extremes`, for values. Those of states are known without looking."""
         with self.device_memory.device() as device:
             return moments.extremes(device, self.rows)
 
@@ -122,14 +122,14 @@ class DeviceValues(DeviceChunk):
 
     def _samples(
         self, positions: Sequence[int], wave: Wave | None
-    ) -> tuple[Samples, dict[str, object]]:
+    ) -> tuple[DeviceSamples, dict[str, object]]:
         values = self.rows.array
         places = np.array([[values.shape[1], self.rows.columns[k]] for k in positions], np.int64)
         defines: dict[str, object] = {"DECODED": 0}
         if wave:
             defines["MAPPED(x)"] = f"{wave.function.__name__}({wave.frequency!r} * (x))"
         no_states = self._uploaded(np.zeros(1, np.int32))
-        return Samples(values, no_states, self._uploaded(places)), defines
+        return DeviceSamples(values, no_states, self._uploaded(places)), defines
 
     def add_by_bin(self, binnings: Sequence[Binning]) -> None:
         with self.device_memory.device() as device:
@@ -146,7 +146,7 @@ class DeviceStates(DeviceChunk):
 
     def _samples(
         self, positions: Sequence[int], wave: Wave | None
-    ) -> tuple[Samples, dict[str, object]]:
+    ) -> tuple[DeviceSamples, dict[str, object]]:
         tracks, tables = zip(*(self.columns[k] for k in positions), strict=True)
         states = self.states[min(tracks) :].reshape(-1)
         first_states = [(track - min(tracks)) * self.states.shape[1] for track in tracks]
@@ -154,17 +154,17 @@ class DeviceStates(DeviceChunk):
         places = np.array([first_states, list(first_values)], np.int64).T
         values = np.concatenate(tables)
         values = self._uploaded(wave.function(wave.frequency * values) if wave else values)
-        return Samples(values, states, self._uploaded(places)), {"DECODED": 1}
+        return DeviceSamples(values, states, self._uploaded(places)), {"DECODED": 1}
 
     def _add(self, positions: Sequence[int], binnings: Sequence[Binning]) -> None:
         with self.device_memory.device() as device:
             whole, _ = self._samples(positions, None)
 
-            def from_row(begin: int, _: int) -> Samples:
+            def from_row(begin: int, _: int) -> DeviceSamples:
                 return whole._replace(states=whole.states[begin:])
 
             kind = {"width": len(positions), "decoded": True}
-            tables = [Tables(device, binning, self.size, **kind) for binning in binnings]
+            tables = [SumTables(device, binning, self.size, **kind) for binning in binnings]
             add_chunks(tables, self.rows, self.size, self.size, from_row)
 
     def add_by_bin(self, binnings: Sequence[Binning]) -> None:

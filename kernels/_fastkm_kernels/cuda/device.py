@@ -14,7 +14,7 @@ _BLOCK = 256
 _MOST_COPIES = 16
 _MOST_COPIED_BYTES = 2**22
 _FREE_BYTES_FOR_A_COPIED_ONE = 8
-"""These bound the copies of a table, all of which are cleared, fetched and added up."""
+"""The bounds on the copies of a table, all of which are cleared, fetched and added up."""
 _locks: dict[int, RLock] = {}
 
 
@@ -36,8 +36,11 @@ def _module(cupy: Any, code: str) -> Any:
 
 
 class Device:
-    """CuPy's raw kernels neither cast scalars nor follow strides. Callers pass NumPy scalars of
-    the exact width, and contiguous arrays."""
+    """The limits of the current device, and the launcher of its kernels.
+
+    CuPy's raw kernels neither cast scalars nor follow strides. Callers pass NumPy scalars of the
+    exact width, and contiguous arrays.
+    """
 
     def __init__(self, cupy: Any) -> None:
         self.cupy = cupy
@@ -50,13 +53,13 @@ class Device:
         self._processors = limits["MultiProcessorCount"]
 
     def for_shared(self, shared: int) -> "Device":
-        """With the widest blocks, if each takes so much shared memory that few fit side by side."""
+        """Return a copy with the widest blocks, if few blocks with this much shared memory fit."""
         wide = copy(self)
         wide.block = self._device.attributes["MaxThreadsPerBlock"]
         return wide if self.shared_bytes // 2 < shared <= self.shared_bytes else self
 
     def _allow(self, kernel: Any, shared: int) -> None:
-        """A kernel must ask for more than 48 KB. It asks for all, since threads share kernels."""
+        """Ask for shared memory beyond 48 KB. It asks for all, since threads share kernels."""
         if shared > self._shared_unasked:
             kernel.max_dynamic_shared_size_bytes = self.shared_bytes
 
@@ -67,7 +70,7 @@ class Device:
         return self._processors * max(occupancy(kernel.kernel.ptr, self.block, shared), 1)
 
     def free_bytes(self) -> int:
-        """CuPy's pool may have a limit, and keeps what it has freed, unknown to the driver."""
+        """Return the free memory, allowing for the limit of CuPy's pool and the blocks it holds."""
         pool = self.cupy.get_default_memory_pool()
         free = self._device.mem_info[0] + pool.free_bytes()
         limit = pool.get_limit()
@@ -76,7 +79,7 @@ class Device:
         return min(free, max(limit - pool.used_bytes(), 0))
 
     def copies(self, table_bytes: int, blocks: int) -> int:
-        """Copies of a table in global memory, among which the blocks spread their atomic adds."""
+        """Choose how many copies of a table the blocks spread their atomic adds over."""
         room = min(_MOST_COPIED_BYTES, self.free_bytes() // _FREE_BYTES_FOR_A_COPIED_ONE)
         return max(1, min(blocks, _MOST_COPIES, room // table_bytes))
 
@@ -84,7 +87,7 @@ class Device:
         return _module(self.cupy, source(files, self.block, **defines)).get_function(name)
 
     def launch(self, kernel: Any, blocks: int, arguments: tuple[Any, ...], shared: int) -> None:
-        """Wait for each launch: they are short, so Ctrl-C gets through between them."""
+        """Launch a kernel and wait for it. Launches are short, so that Ctrl-C gets through."""
         self._allow(kernel, shared)
         kernel((blocks,), (self.block,), arguments, shared_mem=shared)
         self.cupy.cuda.get_current_stream().synchronize()

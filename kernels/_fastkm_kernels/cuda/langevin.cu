@@ -82,9 +82,9 @@ KERNEL move_paths(const u64 *__restrict__ keys, const double *__restrict__ body,
                   i64 stride) {
     SHARED_MEMORY(memory);
     const i64 first_path = (i64)blockIdx.x * BLOCK, path = first_path + threadIdx.x;
-    const i64 own = path < paths ? path : first_path;  // the spare threads must reach the barriers
-    const u64 gamma = keys[2 * own + 1];
-    u64 counter = keys[2 * own] + (u64)first * substeps * K * gamma;
+    const i64 source = path < paths ? path : first_path;  // spare threads must reach the barriers
+    const u64 gamma = keys[2 * source + 1];
+    u64 counter = keys[2 * source] + (u64)first * substeps * K * gamma;
     double x[K], z[K], steps = (double)first * substeps;
 #pragma unroll
     for (int k = 0; k < K; k++) x[k] = path < paths ? points[path * K + k] : 0;

@@ -14,10 +14,10 @@ from _fastkm_kernels.protocol import Array, PathError, Start
 from _fastkm_kernels.rows import on_device
 
 _TILE_VALUES = 16
-"""Of each path: a cache line of the device."""
+"""The values of each path in a tile: a cache line of the device."""
 _LAUNCH_DRAWS = 2**32
 _LAUNCH_DRAWS_OF_A_PATH = 2**18
-"""In one launch, so that Ctrl-C gets through."""
+"""The most draws in one launch, in all and per path, so that Ctrl-C gets through."""
 _DOUBLE_BYTES = 8
 _FREE_BYTES_FOR_A_VALUE = 32
 _FROM_THE_HOST = {
@@ -58,7 +58,7 @@ def _explain_faults(model: Dynamics, start: Start, steps: int, points: Array) ->
 
 
 def move(device: Device, model: Dynamics, start: Start, steps: int, path: Any) -> Array:
-    """Move some paths on, and return their new carries. `path` may be on the host or the device."""
+    """Advance some paths, and return their run states. `path` may be on the host or the device."""
     cupy = device.cupy
     form = model.equation.form
     runs = len(start.keys)

@@ -1,4 +1,4 @@
-"""Models, and their runs' clocks and carries, as `plain.cuh` and `steered.cuh` read them."""
+"""Models, and their runs' clocks and run states, as `plain.cuh` and `steered.cuh` read them."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -39,11 +39,11 @@ _RULE = 7
 _RULE_HEAD = 8
 """The numbers of a `Rule` of steered.cuh that come before its arrays."""
 _INPUTS_HEAD = 4
-"""Its `inputs` before those of the memories: a constant, the score and two levels."""
+"""The `inputs` of a `Rule` that precede the memories': a constant, the score and two levels."""
 
 
 class DeviceTables(NamedTuple):
-    """The `Tables` of model.cuh, and the state that each exit leads to."""
+    """The `Tables` of model.cuh, and the state that each transition leads to."""
 
     records: Any
     guide: Any
@@ -52,7 +52,7 @@ class DeviceTables(NamedTuple):
     targets: Any
 
 
-class Program(NamedTuple):
+class DeviceModel(NamedTuple):
     """A model on a device."""
 
     model: Transitions | Coupling
@@ -76,12 +76,12 @@ def _plain_tables(chain: Transitions) -> DeviceTables:
 
 
 def _memories(coupling: Coupling) -> int:
-    """Those of every track on the device. One with fewer repeats its own, without a weight."""
+    """Count the memories of every track on the device. One with fewer repeats some, unweighted."""
     return max(len(walk.rule.rates) for walk in coupling.walks)
 
 
 def _firsts(parts: Sequence[Array], begin: int = 0) -> list[int]:
-    """Where each begins, once they lie end to end."""
+    """Return the offset of each part, once they lie end to end."""
     return list(accumulate((part.size for part in parts[:-1]), initial=begin))
 
 
@@ -98,7 +98,7 @@ def _steering_constants(coupling: Coupling) -> Array:
 
 
 def _rule_structs(coupling: Coupling) -> list[list[int]]:
-    """For each track, the numbers of its `Rule` in steered.cuh."""
+    """List the numbers of each track's `Rule` in steered.cuh."""
     rules = [walk.rule for walk in coupling.walks]
     memories = _memories(coupling)
     struct_size = _RULE_HEAD + _INPUTS_HEAD + 3 * memories
@@ -126,14 +126,14 @@ def _rule_structs(coupling: Coupling) -> list[list[int]]:
 
 
 def _records(rule: Rule, scores: Array) -> Array:
-    """For each exit, its `Record` in steered.cuh."""
+    """Build each transition's `Record` in steered.cuh."""
     levels = rule.levels[rule.records & TARGET_MASK]
-    own_scores = np.resize(scores, rule.records.size)  # only the driver's are used
-    return np.column_stack([rule.records, rule.gusts, levels, own_scores]).astype(np.int32)
+    resized_scores = np.resize(scores, rule.records.size)  # only the driver's are used
+    return np.column_stack([rule.records, rule.gusts, levels, resized_scores]).astype(np.int32)
 
 
 def _steered_tables(coupling: Coupling) -> DeviceTables:
-    """Those of all tracks, end to end."""
+    """Join the tables of all tracks, end to end."""
     rules = [walk.rule for walk in coupling.walks]
     records = np.concatenate([_records(rule, coupling.scores) for rule in rules])
     first_transitions = _firsts([rule.records for rule in rules])
@@ -155,30 +155,30 @@ def _steered_tables(coupling: Coupling) -> DeviceTables:
     )
 
 
-def program_for(device: Device, model: Transitions | Coupling) -> Program:
-    """A model's tables are uploaded once to each device."""
+def program_for(device: Device, model: Transitions | Coupling) -> DeviceModel:
+    """Return a model as a device runs it. Its tables are uploaded once to each device."""
     key = device.cupy, device.number
     if key not in model.derived:
         tables = _plain_tables(model) if isinstance(model, Transitions) else _steered_tables(model)
         model.derived[key] = DeviceTables._make(map(device.cupy.asarray, tables))
     if isinstance(model, Transitions):
-        return Program(model, "plain.cuh", {}, model.derived[key])
+        return DeviceModel(model, "plain.cuh", {}, model.derived[key])
     defines = {
         "MEMORIES": _memories(model),
         "COUPLED": int(model.tracks > 1),
         "YEARLY_DRAWS": len(model.steering.years),
         "COVARIATE_CELLS": model.steering.covariate.size,
     }
-    return Program(model, "steered.cuh", defines, model.derived[key])
+    return DeviceModel(model, "steered.cuh", defines, model.derived[key])
 
 
 def _clock_of_draws(keys: Array, row: int) -> Array:
-    """(value, increment) x runs."""
+    """Return the clock of each run's draws, as (value, increment) x runs."""
     return np.array([counters(keys, row), keys[:, 1]])
 
 
 def _steered_clocks(coupling: Coupling, start: TrackStart) -> Array:
-    """Every track has the driver's clocks, as a follower's thread moves a copy of the driver."""
+    """Give every track the driver's clocks, as a follower's thread moves a copy of the driver."""
     clocks = np.zeros((_STEERED_CLOCKS, 2, coupling.tracks, len(start.keys)), np.uint64)
     clocks[_DRAWS] = _clock_of_draws(start.keys, start.row)[:, None]
     clocks[_PHASES, VALUE] = np.array(start.phases, np.uint64)[:, None, None]
@@ -193,17 +193,17 @@ def _steered_clocks(coupling: Coupling, start: TrackStart) -> Array:
 
 
 def _with_memories(run_states: Array, memories: int) -> Array:
-    """A track's carries, with its sums repeated until there are this many."""
+    """A track's run states, with its sums repeated until there are this many."""
     sums = np.resize(range(FIRST_SUM, len(run_states)), memories)
     return run_states[[STATE, GUST_SUM, *sums]]
 
 
 def _packed(coupling: Coupling, run_states: Sequence[Array]) -> Array:
-    """With followers, each track's carry is the driver's and then its own, or else zeros."""
+    """Pack the run states. With followers, a track has the driver's, then its own or zeros."""
     memories = _memories(coupling)
-    *followers, driver = (_with_memories(own, memories) for own in run_states)
+    *followers, driver = (_with_memories(track, memories) for track in run_states)
     if followers:
-        by_track = [np.vstack([driver, own]) for own in [*followers, np.zeros_like(driver)]]
+        by_track = [np.vstack([driver, track]) for track in [*followers, np.zeros_like(driver)]]
     else:
         by_track = [driver]
     return np.stack(by_track, axis=1).astype(np.int32)
@@ -219,9 +219,9 @@ def _unpacked(coupling: Coupling, ends: Array) -> list[Array]:
 
 
 def lanes_at(model: Transitions | Coupling, start: Start) -> tuple[Array, Array]:
-    """The clocks and the carries of some runs, as the device's kernels take them.
+    """The clocks and the run states of some runs, as the device's kernels take them.
 
-    They are clocks x (value, increment) x tracks x runs, and carry x tracks x runs.
+    They are clocks x (value, increment) x tracks x runs, and numbers x tracks x runs.
     """
     if isinstance(model, Transitions):
         clocks = _clock_of_draws(start.keys, start.row)[None, :, None]
@@ -231,7 +231,7 @@ def lanes_at(model: Transitions | Coupling, start: Start) -> tuple[Array, Array]
 
 
 def run_states_of(model: Transitions | Coupling, ends: Array) -> Array:
-    """The device's carries, as runs x carry."""
+    """Convert the device's run states to a row for each run."""
     if isinstance(model, Transitions):
         return ends[:, 0].T.astype(np.int64)
     return by_run(_unpacked(model, ends))

@@ -15,9 +15,9 @@ FILES = "columns.cuh", "bins.cuh", "moments.cu"
 RUN = 15
 """The consecutive pairs that a thread of moments.cu sums. An odd number avoids bank conflicts."""
 _MOST_SHARED_BYTES = 75_000
-"""Three blocks of that size fit a multiprocessor of an H100, and two that of an A100."""
+"""The shared memory of a block. Three fit a multiprocessor of an H100, and two of an A100."""
 _LAUNCH_SUMS = 2**28
-"""In one launch, so that Ctrl-C gets through."""
+"""The additions in one launch: few enough that Ctrl-C gets through."""
 _FREE_BYTES_FOR_A_VALUE = 32
 """A chunk of float64 takes at most a quarter of the free memory."""
 ANY_EDGES = np.array([0.0, 1.0])
@@ -25,7 +25,7 @@ _DOUBLE_BYTES = 8
 _CELL_NUMBER_BYTES = 4
 
 
-class Samples(NamedTuple):
+class DeviceSamples(NamedTuple):
     """Rows on a device, as `moments.cu` takes them. An array has no use for the last two."""
 
     values: Any
@@ -112,7 +112,7 @@ def _blocks(device: Device, kernel: Any, shared: int, rows: int) -> int:
     return max(1, min(wanted, device.resident(kernel, shared)))
 
 
-class Tables:
+class SumTables:
     """One binning on the device. `kind` is the rest of `defines_for`."""
 
     def __init__(self, device: Device, binning: Binning, starts: int, **kind: Any) -> None:
@@ -136,7 +136,9 @@ class Tables:
         self.tables = device.cupy.zeros(shape, np.float64)
         self.faults = device.cupy.zeros(1, uint32)
 
-    def add(self, samples: Samples, rows: int, starts: int, cuts: Any, cut_count: int) -> None:
+    def add(
+        self, samples: DeviceSamples, rows: int, starts: int, cuts: Any, cut_count: int
+    ) -> None:
         max_step = self.plan.columns.max_step if self.plan.columns else np.inf
         for number, lag in enumerate(self.plan.lags):
             arguments = (
@@ -161,7 +163,7 @@ class Tables:
 
 
 def _explain_fault(plan: Plan, rows: Rows, begin: int, end: int) -> None:
-    """The host goes through these rows again, and raises with the first bad weight or time."""
+    """Go through these rows again on the host, which raises with the first bad weight or time."""
     from _fastkm_kernels.cpu import sums
 
     one_bin = [ANY_EDGES] * len(plan.given_periods)
@@ -175,39 +177,39 @@ def _explain_fault(plan: Plan, rows: Rows, begin: int, end: int) -> None:
 
 
 def add_chunks(
-    tables: Sequence[Tables],
+    tables: Sequence[SumTables],
     rows: Rows,
     starts: int,
     most_rows: int,
-    samples_of: Callable[[int, int], Samples],
+    samples_of: Callable[[int, int], DeviceSamples],
 ) -> None:
     """Take the rows through all tables, a chunk at a time, and add those to their sums."""
     cupy = tables[0].device.cupy
-    overlap = max(each.plan.lags[-1] for each in tables)
-    chunk = max(1, min(most_rows, _LAUNCH_SUMS // max(each.width for each in tables)))
+    overlap = max(table.plan.lags[-1] for table in tables)
+    chunk = max(1, min(most_rows, _LAUNCH_SUMS // max(table.width for table in tables)))
     for first in range(0, starts, chunk):
         size = min(chunk, starts - first)
         end = min(first + size + overlap, len(rows))
         samples = samples_of(first, end)
         cuts = rows.cuts_in(first, end)
         never_empty = cupy.asarray(np.append(cuts, 0).astype(np.int64))
-        for each in tables:
-            each.add(samples, end - first, size, never_empty, cuts.size)
+        for table in tables:
+            table.add(samples, end - first, size, never_empty, cuts.size)
         if tables[0].plan.columns and tables[0].faults.get()[0]:
             _explain_fault(tables[0].plan, rows, first, end)
-    for each in tables:
-        each.fetch()
+    for table in tables:
+        table.fetch()
 
 
 def add_rows(device: Device, rows: Rows, starts: int, binnings: Sequence[Binning]) -> None:
-    """Each chunk is uploaded once, for all the binnings."""
+    """Add rows to all the binnings, uploading each chunk once."""
     kind = {"width": len(rows.columns), "single": rows.dtype == np.float32}
-    tables = [Tables(device, binning, starts, **kind) for binning in binnings]
+    tables = [SumTables(device, binning, starts, **kind) for binning in binnings]
     no_states = device.cupy.zeros(1, np.int32)
     no_places = device.cupy.zeros(1, np.int64)
 
-    def uploaded(begin: int, end: int) -> Samples:
-        return Samples(_uploaded(device, rows, begin, end), no_states, no_places)
+    def uploaded(begin: int, end: int) -> DeviceSamples:
+        return DeviceSamples(_uploaded(device, rows, begin, end), no_states, no_places)
 
     add_chunks(tables, rows, starts, _fitting_rows(device, rows), uploaded)
 
@@ -227,7 +229,7 @@ def extremes(device: Device, rows: Rows) -> tuple[Array, Array]:
         blocks = _blocks(device, kernel, shared, samples.shape[0])
         out = device.cupy.empty((blocks, width, 2), np.float64)
         device.launch(kernel, blocks, (samples, int64(samples.shape[0]), out), shared)
-        found = out.get()
-        lo = np.minimum(lo, found[:, :, 0].min(axis=0))
-        hi = np.maximum(hi, found[:, :, 1].max(axis=0))
+        by_block = out.get()
+        lo = np.minimum(lo, by_block[:, :, 0].min(axis=0))
+        hi = np.maximum(hi, by_block[:, :, 1].max(axis=0))
     return lo, hi

@@ -31,8 +31,8 @@ INLINE double normal_of(u64 bits, const double *body, const double *tail) {
         return cell[0] + (double)(bits << CELL_BITS) * cell[1];
     }
     const bool is_upper = bits >> 63;
-    const double chance = ((double)(i64)(is_upper ? ~bits : bits) + 0.5) * 0x1p-64;
-    const double place = sqrt(-2 * rounded_log(chance)) * TAIL_NODES;
+    const double probability = ((double)(i64)(is_upper ? ~bits : bits) + 0.5) * 0x1p-64;
+    const double place = sqrt(-2 * rounded_log(probability)) * TAIL_NODES;
     const int node = (int)place;
     const double value = tail[2 * node] + (place - node) * tail[2 * node + 1];
     return is_upper ? -value : value;

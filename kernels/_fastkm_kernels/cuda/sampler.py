@@ -1,7 +1,10 @@
-"""Launching `walk.cu`: chains in segments, with their repair.
+"""The GPU sampler of chains, which launches `walk.cu`. See "Guess, walk, repair" in docs/code.md.
 
-`clocks` is clocks x (value, increment) x tracks x runs, and `run_states` is carry x tracks x runs.
-Each track of each run is a chain, and each of its segments is a lane: one thread of the device.
+Each track of each run is a chain, and each of its segments is a lane: one thread of the device. All
+joins are repaired at once, in rounds. If the repairs do not die out, the CPU takes over.
+
+`clocks` is clocks x (value, increment) x tracks x runs, and `run_states` is numbers x tracks x
+runs.
 """
 
 from dataclasses import dataclass, field
@@ -11,16 +14,16 @@ import numpy as np
 from numpy import int32, int64
 
 from _fastkm_kernels.cuda.device import Device
-from _fastkm_kernels.cuda.models import INCREMENT, VALUE, Program, program_for
+from _fastkm_kernels.cuda.models import INCREMENT, VALUE, DeviceModel, program_for
 from _fastkm_kernels.pace import Pace
 from _fastkm_kernels.protocol import Array, Transitions
 from _fastkm_kernels.rows import on_device
 from _fastkm_kernels.steering import Coupling
 
 LAUNCH_STEPS = 2**14
-"""Of a lane in one launch, so that Ctrl-C gets through."""
+"""The most steps of a lane in one launch, so that Ctrl-C gets through."""
 _LAUNCH_WORK = 2**30
-"""Likewise, moves times the numbers in a carry, as a longer carry makes a slower step."""
+"""The most steps times numbers of a run state in one launch. More numbers make a slower step."""
 _MOST_WRITTEN = 2**32
 _FREE_BYTES_FOR_A_STATE = 16
 """A written state takes up to 12 bytes of the device."""
@@ -29,11 +32,11 @@ _UNLIMITED = 2**62
 _SEGMENT_COALESCENCES = 4
 _SHORTEST_SEGMENT = 64
 _STEPS_FOR_A_PROBED_STEP = 16
-"""Finding the merge time may take one step, on the host, for this many."""
+"""The steps that pay for one step of probing the coalescence time on the host."""
 _LONGEST_PROBE = 2**24
 
 MOST_ROUNDS = 16
-"""Of repairs. Where walks coalesce as was expected, the repairs die out within four or five."""
+"""The most rounds of repairs. If walks coalesce as expected, four or five suffice."""
 
 _SHARED_COUNT_BYTES = 4
 _GLOBAL_COUNT_BYTES = 8
@@ -47,8 +50,10 @@ class SerialWalkError(Exception):
 
 
 def segment_length(model: Transitions | Coupling, state: int, steps: int) -> int:
-    """The shortest that is worth a lane: the power of two within 4 to 8 merge times, so that blocks
-    end where lanes do; or all the steps, if walks do not merge."""
+    """Return the shortest segment that is worth a lane, or all the steps if walks do not coalesce.
+
+    It is 4 to 8 coalescence times, and a power of two so that chunks end where lanes do.
+    """
     if isinstance(model, Transitions):
         budget = min(steps // _STEPS_FOR_A_PROBED_STEP, _LONGEST_PROBE)
         pace = Pace.of(model)
@@ -76,12 +81,12 @@ def _fetch(states: Any, out: Array) -> None:
 
 
 class _Tally(NamedTuple):
-    """Counts of the exits on the device: the kernels' three arguments of these names."""
+    """Counts of the transitions on the device: the kernels' three arguments of these names."""
 
     counts: Any
     entries: int64
     copies: int32
-    """0 if nothing is counted."""
+    """The number of copies of the counts, or 0 if nothing is counted."""
 
     def add_to(self, counts: Array | None) -> None:
         if counts is not None:
@@ -91,9 +96,11 @@ class _Tally(NamedTuple):
 
 
 class _Kernels:
-    """Those of a program, for walks that are written, counted or neither."""
+    """The kernels of a model, for walks that are written, counted or neither."""
 
-    def __init__(self, device: Device, program: Program, *, writing: bool, counting: bool) -> None:
+    def __init__(
+        self, device: Device, program: DeviceModel, *, writing: bool, counting: bool
+    ) -> None:
         self.program = program
         self.writing = writing
         self.counting = counting
@@ -116,14 +123,14 @@ class _Kernels:
         return _Tally(counts, int64(self.entries), int32(copies))
 
     def filling_lanes(self, chains: int) -> int:
-        """For each of some chains, so that together they fill the device."""
+        """Return the lanes that each of some chains needs, for all to fill the device."""
         return max(self.resident_lanes // chains, 1)
 
     def shortest_segment(self, run_states: Array, steps: int) -> int:
         return segment_length(self.program.model, int(run_states.flat[0]), steps)
 
 
-class _Lanes:
+class _DeviceLanes:
     """Some chains, each moved `steps` times in as many lanes as are worth it and fit."""
 
     def __init__(self, kernels: _Kernels, clocks: Array, run_states: Array, steps: int) -> None:
@@ -144,7 +151,7 @@ class _Lanes:
         self.device_clocks = device.cupy.asarray(np.ascontiguousarray(clocks))
         self.out = device.cupy.empty(self.count * self.length if kernels.writing else 1, np.uint32)
         self.tally = kernels.tally(kernels.counting, self.blocks)
-        # The carries of the lanes stay on the device. At first each is its chain's own, as a guess.
+        # The lanes' run states stay on the device. At first each is its chain's, as a guess.
         self.starts = device.cupy.empty((*run_states.shape, self.segments), np.int32)
         self.starts[...] = device.cupy.asarray(
             np.ascontiguousarray(run_states[..., None], np.int32)
@@ -157,7 +164,7 @@ class _Lanes:
         return [(begin, min(begin + size, self.length)) for begin in range(0, self.length, size)]
 
     def _launch(self, kernel: Any, run_states: tuple[Any, ...], begin: int, end: int) -> None:
-        """`run_states` are the kernel's `right`, `wrong`, `ends` and `apart`."""
+        """Launch a kernel. `run_states` are its `right`, `wrong`, `ends` and `apart`."""
         kernels = self.kernels
         tables = kernels.program.tables
         arguments = (
@@ -203,8 +210,8 @@ class _Lanes:
     def _settle(self) -> Any:
         """Find the true start of each lane, and return its true end.
 
-        All joins are repaired at once. A lane that ends unmerged has a new end, so the next one is
-        repaired again; each round settles at least the first lane of a chain that was wrong.
+        All joins are repaired at once. A lane that ends without coalescing has a new end, so the
+        next one is repaired again. Each round settles at least the first wrong lane of each chain.
         """
         ends = self._walk()
         if self.segments == 1 or any(self._repair(ends) for _ in range(MOST_ROUNDS)):
@@ -212,7 +219,7 @@ class _Lanes:
         raise SerialWalkError
 
     def run_states_after(self, moves: int) -> Array:
-        """They are known where a lane begins. From there, the rest is walked again."""
+        """Return the run states after some moves, walking again from the start of that segment."""
         if moves == self.steps:
             return self.ends
         segment, rest = divmod(moves, self.length)
@@ -220,7 +227,7 @@ class _Lanes:
         if not rest:
             return run_states
         idle = _Kernels(self.kernels.device, self.kernels.program, writing=False, counting=False)
-        return _Lanes(idle, _later(self.clocks, moves - rest), run_states, rest).ends
+        return _DeviceLanes(idle, _later(self.clocks, moves - rest), run_states, rest).ends
 
     def deliver(self, first: int, out: Array, counts: Array | None) -> None:
         """Put the states after the moves from `first` on into `out`, and count those moves."""
@@ -279,37 +286,42 @@ def _move_in_batches(
     group = max(min(runs, fitting_runs), 1)
     size = max(room // (group * tracks), 1)
     for first in range(0, runs, group):
-        own = slice(first, first + group)
+        some_runs = slice(first, first + group)
         for done in range(0, steps, size):
             moves = min(size, steps - done)
-            lanes = _Lanes(kernels, _later(clocks[..., own], done), run_states[..., own], moves)
+            lanes = _DeviceLanes(
+                kernels, _later(clocks[..., some_runs], done), run_states[..., some_runs], moves
+            )
             if out is None:
                 lanes.tally.add_to(counts)
             else:
-                lanes.deliver(0, out[:, own, done : done + moves], counts)
-            run_states[..., own] = lanes.ends
+                lanes.deliver(0, out[:, some_runs, done : done + moves], counts)
+            run_states[..., some_runs] = lanes.ends
             del lanes  # before the next are allocated
 
 
 def _fingerprint(clocks: Array, run_states: Array) -> bytes:
-    """All that decides how some chains go on."""
+    """Return the bytes that decide how some chains continue."""
     return clocks.tobytes() + run_states.tobytes()
 
 
 @dataclass
 class Sampler:
-    """The host asks for a run in blocks, and one is too short to fill a device. So up to `ahead`
-    moves are made at once, and stay there until they are asked for."""
+    """A sampler that walks ahead of what is asked for.
+
+    The host asks for a run in chunks, and one is too short to fill a device. So up to `ahead` moves
+    are made at once, and stay there until they are asked for.
+    """
 
     ahead: int = 0
-    _held: _Lanes | None = None
+    _held: _DeviceLanes | None = None
     _resumes: dict[bytes, int] = field(default_factory=dict)
-    """By the fingerprint at the end of each block that was served, its place in the held moves."""
+    """The place in the held moves at which each served chunk ended, by its fingerprint."""
 
     def _place_of(
-        self, program: Program, clocks: Array, run_states: Array, steps: int
+        self, program: DeviceModel, clocks: Array, run_states: Array, steps: int
     ) -> int | None:
-        """Where these moves begin among the held ones, if all of them are there."""
+        """Find where these moves begin among the held ones, if all of them are there."""
         if self._held is None or self._held.kernels.program.model is not program.model:
             return None
         first = self._resumes.get(_fingerprint(clocks, run_states))
@@ -318,19 +330,19 @@ class Sampler:
         return first
 
     def _hold(self, kernels: _Kernels, clocks: Array, run_states: Array, steps: int) -> None:
-        """Let the held moves go, and make new ones if they could outlast a block of `steps`."""
+        """Let the held moves go, and make new ones if they could outlast a chunk of `steps`."""
         self._held = None
         self._resumes = {}
         chains = run_states[0].size
         filling = kernels.filling_lanes(chains) * kernels.shortest_segment(run_states, self.ahead)
         size = min(self.ahead, filling, _room(kernels.device) // chains)
         if size > steps:
-            self._held = _Lanes(kernels, clocks, run_states, size)
+            self._held = _DeviceLanes(kernels, clocks, run_states, size)
 
     def _from_held(
         self, kernels: _Kernels, clocks: Array, run_states: Array, out: Array, counts: Array | None
     ) -> Array | None:
-        """Serve a block and return the new carries, unless holding moves would not help."""
+        """Serve a chunk and return the new run states, unless holding moves would not help."""
         steps = out.shape[-1]
         first = self._place_of(kernels.program, clocks, run_states, steps)
         if first is None:
@@ -339,7 +351,7 @@ class Sampler:
         if self._held is None:
             return None
         self._held.deliver(first, out, counts)
-        is_plain = len(run_states) == 1  # so its carry is its last state
+        is_plain = len(run_states) == 1  # so its run state is its last state
         ends = out[None, :, :, -1] if is_plain else self._held.run_states_after(first + steps)
         self._resumes[_fingerprint(_later(clocks, steps), ends)] = first + steps
         return ends.copy()
@@ -347,20 +359,20 @@ class Sampler:
     def move(
         self,
         device: Device,
-        program: Program,
+        program: DeviceModel,
         clocks: Array,
         run_states: Array,
         steps: int,
         out: Array | None,
         counts: Array | None,
     ) -> Array:
-        """Move some chains, and return their new carries. `out` is tracks x runs x steps."""
+        """Move some chains, and return their new run states. `out` is tracks x runs x steps."""
         # Moves that are written are counted as they are delivered.
         counting = out is None and counts is not None
         kernels = _Kernels(device, program, writing=out is not None, counting=counting)
         run_states = run_states.astype(np.int32)
-        is_a_block = run_states.shape[-1] == 1 and 0 < steps < self.ahead
-        if out is not None and is_a_block and not on_device(out):
+        is_a_chunk = run_states.shape[-1] == 1 and 0 < steps < self.ahead
+        if out is not None and is_a_chunk and not on_device(out):
             ends = self._from_held(kernels, clocks, run_states, out, counts)
             if ends is not None:
                 return ends

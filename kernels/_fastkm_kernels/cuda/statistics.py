@@ -12,19 +12,19 @@ import numpy as np
 from numpy import float64, int64, uint32
 
 from _fastkm_kernels.cuda.device import Device
-from _fastkm_kernels.cuda.moments import Samples, grid_arrays
+from _fastkm_kernels.cuda.moments import DeviceSamples, grid_arrays
 from _fastkm_kernels.protocol import Array
 
 HISTOGRAM_FILES = "columns.cuh", "signal.cuh", "bins.cuh", "histogram.cu"
 SHORT = 2**10
-"""Lengths under this are counted in a table. A longer one takes 4 bytes to list."""
+"""The length below which spells are counted in a table. A longer one takes 4 bytes to list."""
 _SHORTEST_STRAND = 2**6
 _TILE_ROWS = 16
-"""Of each strand, gathered at a time. Their states fill two of the device's memory sectors."""
+"""The rows of each strand gathered at a time. Their states fill two memory sectors."""
 _DOUBLE_BYTES = 8
 _COUNT_BYTES = 4
 _FREE_SUMMARIES_FOR_A_SEGMENT = 8
-"""A segment takes two, and its bound."""
+"""The free memory per segment, in summaries. A segment takes two, and its bound."""
 
 
 class Kind(NamedTuple):
@@ -62,12 +62,12 @@ class _Settings(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """Of spells or passages."""
+    """The lengths of spells or passages."""
 
     closed: Array
-    """2 x N: the distinct lengths of those that lie within a member, rising, above their counts."""
+    """The distinct lengths of those within a member, rising, above their counts (2 x N)."""
     edges: Array
-    """Fields x members: the `Summary` of each, which tells of those at its ends."""
+    """Each member's `Summary`, which tells of those at its ends, as fields x members."""
 
 
 def _closed_lengths(lengths: Any) -> Array:
@@ -83,13 +83,13 @@ class DeviceSignal:
 
     device: Callable[[], AbstractContextManager[Device]]
     uploaded: Callable[[Array], Any]
-    samples: Samples
+    samples: DeviceSamples
     defines: dict[str, object]
     """The macros of `signal.cuh`."""
     member_bounds: Array
-    """Of the block's own rows."""
+    """The bounds of the members within the chunk, without its overlap."""
     member_rows: int
-    """Of each member in the block, those within reach included."""
+    """The rows of each member in the chunk, with the overlap."""
 
     @property
     def _arguments(self) -> tuple[Any, ...]:
@@ -128,12 +128,12 @@ class DeviceSignal:
     def _summaries(
         self, device: Device, kind: Kind, bounds: Array, settings: _Settings, lengths: Any
     ) -> Array:
-        """Fields x segments, of as many segments at a time as the device has room for."""
+        """Return the summaries as fields x segments, making as many at a time as fit."""
         room = _FREE_SUMMARIES_FOR_A_SEGMENT * kind.summary_bytes
         at_once = max(device.free_bytes() // room, 1)
         some_bounds = (bounds[k : k + at_once + 1] for k in range(0, bounds.size - 1, at_once))
-        found = [self._summarize(device, kind, own, settings, lengths) for own in some_bounds]
-        return np.concatenate(found).T
+        summaries = [self._summarize(device, kind, part, settings, lengths) for part in some_bounds]
+        return np.concatenate(summaries).T
 
     def _of_windows(self, kind: Kind, bounds: Array, setting: float = 0) -> Array:
         with self.device() as device:
@@ -148,11 +148,11 @@ class DeviceSignal:
             return Lengths(_closed_lengths(lengths), edges.astype(int64))
 
     def segment_sums(self, bounds: Array) -> Array:
-        """As the host's kernel of this name."""
+        """Do as the host's `segment_sums`."""
         return np.column_stack([np.diff(bounds), *self._of_windows(SUMS, bounds)])
 
     def shortfalls(self, bounds: Array, demand: float) -> Array:
-        """As the host's kernel of this name."""
+        """Do as the host's `shortfalls`."""
         total, highest, lowest, worst = self._of_windows(SHORTFALLS, bounds, demand)
         return np.column_stack([np.diff(bounds), total, highest, total - lowest, worst])
 

@@ -13,8 +13,8 @@
 #define FIRST_RULE (FIRST_COVARIATE + COVARIATE_CELLS)
 #define NO_SEASON 0xFFFFFFFFu
 
-#define OWN (2 + MEMORIES)
-#define WIDTH (OWN * (1 + COUPLED))
+#define TRACK_WIDTH (2 + MEMORIES)
+#define WIDTH (TRACK_WIDTH * (1 + COUPLED))
 
 struct alignas(16) Record { int packed, gust, level, score; };  // packed: threshold and target
 struct Rule {
@@ -29,7 +29,7 @@ struct Clock {
     u32 season;  // counted through the era
     int yearly, shift, normal, follower_normal;
 };
-struct Carry { int kept[WIDTH], level, follower_level; };
+struct RunState { int numbers[WIDTH], level, follower_level; };
 
 // Sums and products wrap, as they do on the host.
 INLINE int plus(int a, int b) { return (int)((u32)a + (u32)b); }
@@ -85,46 +85,49 @@ INLINE void tick(const Tables &tables, Clock &clock) {
                                           (mix(clock.follower_counter += clock.gamma) >> 51)];
 }
 
-INLINE void prepare(const Tables &tables, const Clock &clock, Carry &carry) {
-    carry.level = tables.by_state[clock.driver.first_state + carry.kept[0]];
-    carry.follower_level = tables.by_state[clock.follower.first_state + carry.kept[WIDTH - OWN]];
+INLINE void prepare(const Tables &tables, const Clock &clock, RunState &run_state) {
+    run_state.level = tables.by_state[clock.driver.first_state + run_state.numbers[0]];
+    run_state.follower_level =
+        tables.by_state[clock.follower.first_state + run_state.numbers[WIDTH - TRACK_WIDTH]];
 }
 
-// Moves one track. `own` holds its state, its gust sum and its memories' sums.
-INLINE u32 move(const Tables &tables, const Rule &rule, int shift, int normal, int *own, int &level,
-                int &score) {
+// Moves one track. `track` holds its state, its gust sum and its memories' sums.
+INLINE u32 move(const Tables &tables, const Rule &rule, int shift, int normal, int *track,
+                int &level, int &score) {
     int pull = times(level, rule.own_weight);
 #pragma unroll
     for (int k = 0; k < MEMORIES; k++) {
-        own[2 + k] = leaked(own[2 + k], rule.rates[k], level);
-        pull = plus(pull, times(mean(own[2 + k], rule.rates[k]), rule.weights[k]));
+        track[2 + k] = leaked(track[2 + k], rule.rates[k], level);
+        pull = plus(pull, times(mean(track[2 + k], rule.rates[k]), rule.weights[k]));
     }
-    const int spread = plus(rule.spread, times(mean(own[1], rule.gust_rate), rule.gust_weight) >> 9);
+    const int spread =
+        plus(rule.spread, times(mean(track[1], rule.gust_rate), rule.gust_weight) >> 9);
     const int least = rule.spread / 10 - (rule.spread % 10 < 0);
     const int noise = times(normal, spread > least ? spread : least);
     const int y = within(plus(shift, (noise >> 12) + (pull >> 9)), -32768, 32766);
     const int cell = within(y + 16384, 0, 32767) >> (15 - rule.bits);
-    u32 entry = tables.guide[rule.first_guide + (own[0] << rule.bits) + cell];
+    u32 entry = tables.guide[rule.first_guide + (track[0] << rule.bits) + cell];
     Record record = ((const Record *)tables.records)[entry];
     while (record.packed >> 16 <= y) record = ((const Record *)tables.records)[++entry];
-    own[0] = record.packed & 0xFFFF;
-    own[1] = leaked(own[1], rule.gust_rate, record.gust);
+    track[0] = record.packed & 0xFFFF;
+    track[1] = leaked(track[1], rule.gust_rate, record.gust);
     level = record.level;
     score = record.score;
     return entry;
 }
 
-INLINE u32 step(const Tables &tables, const Clock &clock, Carry &carry) {
-    const int before = carry.level, *weights = clock.follower.inputs;
+INLINE u32 step(const Tables &tables, const Clock &clock, RunState &run_state) {
+    const int before = run_state.level, *weights = clock.follower.inputs;
     int score;
-    const u32 entry =
-        move(tables, clock.driver, clock.shift, clock.normal, carry.kept, carry.level, score);
+    const u32 entry = move(tables, clock.driver, clock.shift, clock.normal, run_state.numbers,
+                           run_state.level, score);
     if (!clock.follows) return entry;
     int shift = plus(times(weights[0], 512), times(score, weights[1]));
-    shift = plus(shift, plus(times(before, weights[2]), times(carry.level, weights[3])));
+    shift = plus(shift, plus(times(before, weights[2]), times(run_state.level, weights[3])));
 #pragma unroll
     for (int k = 0; k < MEMORIES; k++)
-        shift = plus(shift, times((short)mean(carry.kept[2 + k], clock.driver.rates[k]), weights[4 + k]));
-    return move(tables, clock.follower, shift >> 9, clock.follower_normal, carry.kept + WIDTH - OWN,
-                carry.follower_level, score);
+        shift = plus(shift, times((short)mean(run_state.numbers[2 + k], clock.driver.rates[k]),
+                                  weights[4 + k]));
+    return move(tables, clock.follower, shift >> 9, clock.follower_normal,
+                run_state.numbers + WIDTH - TRACK_WIDTH, run_state.follower_level, score);
 }

@@ -80,9 +80,10 @@ KERNEL merge_strands(const u32 *__restrict__ bounds, i64 segments, i64 strand_ro
         const i64 begin = bounds[w] - bounds[0], end = bounds[w + 1] - bounds[0];
         const i64 first_strand = begin / strand_rows;
         const i64 count = begin < end ? (end - 1) / strand_rows + 1 - first_strand : 0;
-        const i64 share = count / BLOCK + 1, own = threadIdx.x * share;
+        const i64 share = count / BLOCK + 1, first_part = threadIdx.x * share;
         const Summary *of_segment = (const Summary *)parts + w + first_strand;
-        shares[threadIdx.x] = all_merged(of_segment, own, lesser(own + share, count), lengths);
+        shares[threadIdx.x] =
+            all_merged(of_segment, first_part, lesser(first_part + share, count), lengths);
         __syncthreads();  // shared out
         if (threadIdx.x == 0)
             ((Summary *)out)[w] = all_merged(shares, 0, (count + share - 1) / share, lengths);

@@ -84,5 +84,5 @@ def functions_in_c(equation: Equation) -> str:
     """Give `drift` and `diffusion` for langevin.cu, or raise a `FunctionError` with the cause."""
     if functions_in_c not in equation.derived:
         pair = zip(("drift", "diffusion"), equation.functions, equation.arguments, strict=True)
-        equation.derived[functions_in_c] = "\n".join(_as_c(*each, equation) for each in pair)
+        equation.derived[functions_in_c] = "\n".join(_as_c(*parts, equation) for parts in pair)
     return str(equation.derived[functions_in_c])

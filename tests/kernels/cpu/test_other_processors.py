@@ -1,4 +1,4 @@
-"""The explicit vectors on processors that this machine may not be."""
+"""The explicit vectors on processors other than the one that runs the tests."""
 
 import os
 import platform

@@ -53,7 +53,7 @@ class Card(HostCupy):
         }
 
     def _occupancy(self, function, block, shared):
-        """Of 65,536 registers, a steered walk takes about 80 a thread, and the others 40."""
+        """A steered walk takes about 80 of the 65,536 registers a thread, and the others 40."""
         registers = 80 if "#define MEMORIES" in function[1] else 40
         by_memory = max(self.shared * 1024 // (shared + 1024), 1)
         return min(self.threads // block, 65_536 // (registers * block), by_memory)
@@ -65,7 +65,7 @@ class Card(HostCupy):
         return Idle(self, code)
 
     def shares(self, name):
-        """Of the device, for each launch of a kernel."""
+        """Return the share of the device that each launch of a kernel fills."""
         return np.array([launch.share for launch in self.launches if launch.name == name])
 
 
@@ -105,7 +105,7 @@ def test_counting_fills_the_device(card, model, members, steps):
     assert card.uploaded + card.fetched < 0.1 * members * steps * len(walker_of(model).tables)
 
 
-def test_blocks_of_a_path_come_from_one_walk(card, model):
+def test_chunks_of_a_path_come_from_one_walk(card, model):
     blocks = model.simulate(2**34, seed=1).iter_states(walker_of(model).chunk_rows, backend="gpu")
     fetched = sum(next(blocks).nbytes for _ in range(4))
     longest = max(launch.threads for launch in card.launches if launch.name == "walk")
@@ -140,7 +140,7 @@ def test_a_device_array_is_not_fetched(card):
     assert (card.waits, card.uploaded < 10**4, card.fetched < 2**23) == (1, True, True)
 
 
-def test_the_pieces_of_a_cluster_fill_the_device(card, sample_chain):
+def test_the_tasks_of_a_cluster_fill_the_device(card, sample_chain):
     run = sample_chain.simulate(4 * 10**10, seed=1)
     estimate(run, [[60, 80]], variables=[0, 1], client=AtOnce())
     assert np.median(card.shares("walk")) > 0.9
@@ -171,7 +171,7 @@ def test_the_job_of_a_risk_report_stays_on_the_device(
     subject = Subject([1, 3][:turbines], 1, np.array([400.0]), 2050.0)
     run = model.simulate(10_000 * 52_596, seed=1)
     fk.summarize(run, subject.statistics(thresholds, 600, dated=True), threads=2)
-    # A small card has many blocks, each with histograms of its own. There each chain's steps count.
+    # A small card has many chunks, each with histograms of its own. There each chain's steps count.
     chains = 1 if card.processors > 100 else len(walker_of(model).tables)
     assert crossing(card) < chains * run.steps / 100
     assert card.shares("count_values").min() == 1

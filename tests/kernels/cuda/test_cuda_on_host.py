@@ -86,7 +86,7 @@ class TestLauncher:
     sanitizer = ADDRESS
 
     @pytest.mark.parametrize("kind", ["never merging", "slow", "reducible", "periodic"])
-    def test_segments_that_end_unmerged(self, cupy, kind, monkeypatch):
+    def test_segments_that_end_without_coalescing(self, cupy, kind, monkeypatch):
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 100)
         monkeypatch.setattr(sampler, "MOST_ROUNDS", 1000)
         run = CHAINS[kind]().simulate(1500, seed=2, start=0)
@@ -107,7 +107,7 @@ class TestLauncher:
         models.assert_same(*(fk.estimate(runs, 3, backend=b) for b in ("cpu", "gpu")), exactly=True)
 
     @pytest.mark.parametrize("name", ["model", "steered", "coupled"])
-    def test_later_blocks_need_no_walk(self, cupy, data_dir, name, monkeypatch):
+    def test_later_chunks_need_no_walk(self, cupy, data_dir, name, monkeypatch):
         monkeypatch.setattr(sampler, "segment_length", lambda *_: 2048)
         model = fk.load(data_dir / f"v1/{name}.npz")
         run = in_chunks(model.simulate(10**4, seed=1), 2048)
@@ -212,10 +212,10 @@ class TestLauncher:
         assert len({track.rates.size for track in walker_of(park).tracks}) == 2
         np.testing.assert_array_equal(run.to_states(backend="gpu"), run.to_states())
 
-    def test_the_pieces_of_a_cluster_take_each_device_in_turn(self, cupy, monkeypatch):
+    def test_the_tasks_of_a_cluster_take_each_device_in_turn(self, cupy, monkeypatch):
         monkeypatch.setattr(cupy, "devices", 3)
         monkeypatch.setattr(cluster, "SMALLEST_PIECE", 10**4)
-        monkeypatch.setattr(backends, "_STARTING", 10**5)  # which no piece repays by itself
+        monkeypatch.setattr(backends, "_STARTING", 10**5)  # which no task repays by itself
         monkeypatch.setattr(backends, "_GPU_LANES", 16)
         run = CHAINS["dense"]().simulate(6 * 10**4, seed=1)
         for turn in range(3):
@@ -226,7 +226,7 @@ class TestLauncher:
         assert devices == [0, 1, 2, 0, 1, 2]
         models.assert_same(found, fk.estimate(run, 3, backend="cpu"), exactly=True)
 
-    def test_auto_takes_the_gpu_for_large_jobs_that_merge(self, cupy, monkeypatch):
+    def test_auto_takes_the_gpu_for_large_jobs_that_coalesce(self, cupy, monkeypatch):
         def chosen(kind, steps):
             work = backends.Walks(walker_of(CHAINS[kind]()).kernel_model, steps)
             return backends.choose("auto", 2, work).name
@@ -267,7 +267,7 @@ class TestLauncher:
         assert "walk" in {launch.name for launch in cupy.launches[before:]}
 
     @pytest.mark.parametrize("name", ["v1/model", "v2/coupled"])
-    def test_statistics_in_many_blocks_and_resumed_by_the_cpu(
+    def test_statistics_in_many_chunks_and_resumed_by_the_cpu(
         self, cupy, data_dir, name, monkeypatch, tmp_path
     ):
         model = fk.load(data_dir / f"{name}.npz")
@@ -282,7 +282,7 @@ class TestLauncher:
         models.assert_same_statistics(fk.summarize(runs, wanted, backend="gpu"), expected)
 
     def test_repairs_send_nothing_over_the_bus(self, cupy, data_dir, monkeypatch):
-        monkeypatch.setattr(sampler, "segment_length", lambda *_: 64)  # far too short to merge
+        monkeypatch.setattr(sampler, "segment_length", lambda *_: 64)  # far too short to coalesce
         monkeypatch.setattr(sampler, "MOST_ROUNDS", 1000)
         monkeypatch.setitem(LIMITS, "MultiProcessorCount", 20)
         run = fk.load(data_dir / "v2/steered.npz").simulate(5000, seed=1)
