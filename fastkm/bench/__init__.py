@@ -10,4 +10,4 @@ JOBS = {
     "sweep": "sweep",
     "langevin": "Langevin",
 }
-"""For each choice of --jobs, its name in bench.json."""
+"""The name in bench.json of each choice of --jobs."""

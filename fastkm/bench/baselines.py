@@ -24,7 +24,7 @@ def _walk(first_entries: Array, targets: Array, cumulative: Array, draws: Array)
 
 
 def states_of(matrix: Any, steps: int) -> Array:
-    """Sample a sparse transition matrix in a Numba loop, with a binary search for each step."""
+    """Sample a sparse transition matrix by inverse-transform sampling, with a binary search."""
     draws = np.random.default_rng(0).random(steps)
     return _walk(matrix.indptr, matrix.indices, np.cumsum(matrix.data), draws)
 
@@ -42,7 +42,7 @@ def moments_of(values: Array, axes: Sequence[Axis]) -> list[Array]:
 
 
 def paths_of(drift: Any, diffusion: Any, dt: float, start: float, shape: tuple[int, int]) -> Array:
-    """Integrate members x steps by Heun's scheme, with NumPy along the members."""
+    """Integrate members x steps by Heun's scheme, vectorized over the members with NumPy."""
     members, steps = shape
     normals = np.random.default_rng(0).standard_normal((steps, members))
     paths = np.full((steps, members), start)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkm.base.diagnostics import Diagnostic, Severity
 from fastkm.base.spreadsheet import csv_bytes
-from fastkm.bench.record import Record, Timing, title_of
+from fastkm.bench.record import BenchRun, Timing, title_of
 from fastkm.report.page.canvas import PLAIN, label, legend, panels, png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, Section, Table
@@ -19,7 +19,7 @@ _MISSING = "-"
 _BAR_INCHES = 0.16
 _MARGIN_INCHES = 1.2
 _BARS_SHARE = 0.8
-"""Of the distance between two rows."""
+"""The share of the distance between two rows that their bars fill."""
 
 
 class _Row(NamedTuple):
@@ -31,25 +31,26 @@ class _Row(NamedTuple):
 
     @property
     def sizes(self) -> list[int]:
-        return list(dict.fromkeys(own.size for own in self.timings if own))
+        return list(dict.fromkeys(timing.size for timing in self.timings if timing))
 
 
-def _by_size(record: Record, task: str, setup: str) -> dict[int, Timing]:
+def _by_size(record: BenchRun, task: str, setup: str) -> dict[int, Timing]:
     if setup == "gpu":
-        return {own.size: own for own in record.of(task, "gpu")}
+        return {timing.size: timing for timing in record.of(task, "gpu")}
     on_cpu = record.of(task, "cpu")
-    threads = 1 if setup == "one thread" else max((own.threads for own in on_cpu), default=0)
+    threads = 1 if setup == "one thread" else max((timing.threads for timing in on_cpu), default=0)
     if setup != "one thread" and threads == 1:
         return {}
-    return {own.size: own for own in on_cpu if own.threads == threads}
+    return {timing.size: timing for timing in on_cpu if timing.threads == threads}
 
 
-def _row(records: Sequence[Record], task: str, setup: str) -> _Row:
-    """At the largest size that the runs share; without one, at the largest of each."""
-    found = [_by_size(record, task, setup) for record in records]
-    sizes = [set(own) for own in found if own]
+def _row(records: Sequence[BenchRun], task: str, setup: str) -> _Row:
+    """Take each run's timing at the largest size that all share, or else at its timing largest."""
+    by_run = [_by_size(record, task, setup) for record in records]
+    sizes = [set(by_size) for by_size in by_run if by_size]
     shared = set.intersection(*sizes) if sizes else set()
-    return _Row(task, setup, [own[max(shared or own)] if own else None for own in found])
+    timings = [by_size[max(shared or by_size)] if by_size else None for by_size in by_run]
+    return _Row(task, setup, timings)
 
 
 def _cell(timing: Timing | None, first: Timing | None) -> str:
@@ -60,10 +61,10 @@ def _cell(timing: Timing | None, first: Timing | None) -> str:
     return f"{timing.nanoseconds:.3g}{threads}{gain}"
 
 
-class Comparison:
-    """Of some runs, by their names. Gains are over the first."""
+class RunComparison:
+    """A comparison of named benchmark runs. Speed-ups are relative to the first."""
 
-    def __init__(self, runs: Mapping[str, Record]) -> None:
+    def __init__(self, runs: Mapping[str, BenchRun]) -> None:
         self.runs = runs
         records = list(runs.values())
         tasks = dict.fromkeys(task for record in records for task in record.tasks)
@@ -75,7 +76,7 @@ class Comparison:
         for row in self.rows:
             first, *others = row.timings
             sizes = " / ".join(f"{size:,}" for size in row.sizes)
-            cells = [_cell(first, None), *(_cell(own, first) for own in others)]
+            cells = [_cell(first, None), *(_cell(timing, first) for timing in others)]
             lines.append([title_of(row.task), row.setup, sizes, *cells])
         return Table(["job", "on", "steps", *self.runs], lines)
 
@@ -109,8 +110,10 @@ class Comparison:
 
     def machines(self) -> Table:
         facts = [{"date": run.date, "work": run.work, **run.machine} for run in self.runs.values()]
-        names = dict.fromkeys(name for own in facts for name in own)
-        lines = [[name, *(own.get(name) or _MISSING for own in facts)] for name in names]
+        names = dict.fromkeys(name for run_facts in facts for name in run_facts)
+        lines = [
+            [name, *(run_facts.get(name) or _MISSING for run_facts in facts)] for name in names
+        ]
         return Table(["", *self.runs], lines)
 
     def cautions(self) -> Iterator[Diagnostic]:
@@ -119,10 +122,10 @@ class Comparison:
             text = f"These runs timed different work: {'; '.join(works)}."
             yield Diagnostic("different-work", Severity.MAJOR, text)
         if any(len(row.sizes) > 1 for row in self.rows):
-            text = "Some jobs were timed at different sizes, and short ones cost more a step."
+            text = "Some jobs were timed at different sizes, and short ones cost more per step."
             yield Diagnostic("different-sizes", Severity.MINOR, text)
         for name, run in self.runs.items():
-            yield from (replace(found, text=f"{name}: {found}") for found in run.unsteadiness())
+            yield from (replace(note, text=f"{name}: {note}") for note in run.unsteadiness())
 
     def _figure(self) -> bytes:
         height = _MARGIN_INCHES + _BAR_INCHES * len(self.rows) * len(self.runs)
@@ -131,23 +134,23 @@ class Comparison:
         thickness = _BARS_SHARE / len(self.runs)
         for number, name in enumerate(self.runs):
             timings = (row.timings[number] for row in self.rows)
-            rates = [own.size / own.seconds / 1e6 if own else np.nan for own in timings]
+            rates = [timing.size / timing.seconds / 1e6 if timing else np.nan for timing in timings]
             # A label that begins with an underscore would be left out.
             ax.barh(places + number * thickness, rates, thickness, align="edge", label=f" {name}")
         ticks = [f"{title_of(row.task)}, {row.setup}" for row in self.rows]
         ax.set_yticks(places + _BARS_SHARE / 2, ticks, **PLAIN)
         ax.invert_yaxis()
         ax.set_xscale("log")  # or the bars of a CPU would vanish beside those of a GPU
-        label(ax, "million steps a second", "")
+        label(ax, "million steps per second", "")
         legend(ax)
         return png(figure)
 
     def _csv(self) -> bytes:
         lines = [
-            [name, title_of(row.task), row.setup, own.threads, own.size, own.nanoseconds]
+            [name, title_of(row.task), row.setup, timing.threads, timing.size, timing.nanoseconds]
             for row in self.rows
-            for name, own in zip(self.runs, row.timings, strict=True)
-            if own
+            for name, timing in zip(self.runs, row.timings, strict=True)
+            if timing
         ]
         return csv_bytes([["run", "job", "on", "threads", "steps", "ns a step"], *lines])
 
@@ -155,7 +158,10 @@ class Comparison:
         files = {"compare.csv": self._csv(), "compare.png": self._figure()}
         page = Page(
             title="Runs of fastkm bench, side by side",
-            intro="Nanoseconds a step. In brackets: how many times as fast as in the first run.",
+            intro=(
+                "Times are in nanoseconds per step, with the speed-up over the first run in "
+                "brackets."
+            ),
             cautions=list(self.cautions()),
             answer=self.answer(),
             sections=[

@@ -1,4 +1,4 @@
-"""What this machine offers."""
+"""A description of the host: package versions, processor and GPUs."""
 
 import platform
 import re
@@ -11,12 +11,12 @@ from fastkm.engine import backends, gpu
 _PACKAGES = ("numpy", "numba", "scipy", "pandas", "pyarrow", "matplotlib", "distributed", "xarray")
 _CPU_INFO = Path("/proc/cpuinfo")
 _VECTORS = {"avx512f": "512 bits (AVX-512)", "avx2": "256 bits (AVX2)", "avx": "256 bits (AVX)"}
-"""By LLVM's name for the feature, the widest first."""
+"""The SIMD widths by LLVM's name for the feature, the widest first."""
 _NARROWEST_VECTORS = "128 bits"
 
 
 def _processor() -> str:
-    """On Linux, Python's own answer is only the architecture."""
+    # On Linux, `platform.processor` gives only the architecture.
     listing = _CPU_INFO.read_text() if _CPU_INFO.exists() else ""
     model = re.search(r"model name\s*: (.+)", listing)
     return model[1] if model else platform.processor() or platform.machine()
@@ -45,7 +45,10 @@ def describe() -> dict[str, str]:
         "vectors": next(widths, _NARROWEST_VECTORS),
         "cpu": f"{get_host_cpu_name()}, {cores} threads",
     }
-    found = gpu.status()
-    if found.problem:
-        return facts | {"gpu": f"unavailable. {found.problem}"}
-    return facts | {"cupy": found.cupy.__version__, "gpu": ", ".join(gpu.device_names(found.cupy))}
+    status = gpu.status()
+    if status.problem:
+        return facts | {"gpu": f"unavailable. {status.problem}"}
+    return facts | {
+        "cupy": status.cupy.__version__,
+        "gpu": ", ".join(gpu.device_names(status.cupy)),
+    }

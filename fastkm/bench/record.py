@@ -1,4 +1,4 @@
-"""What one run of `fastkm bench` found, and its file bench.json."""
+"""The timings of one run of `fastkm bench`, and their file bench.json."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from fastkm.report.page.tables import EXPORT_VERSION, summary_json
 FILE = "bench.json"
 USUAL_WORK = "the sample turbine"
 BASELINE = "plain"
-"""In place of a backend: the job in plain NumPy or Numba."""
+"""The `backend` of a timing that was made with plain NumPy or Numba."""
 MOST_DISAGREEMENT = 0.2
-"""Between the slowest round and the fastest, as a share of the fastest."""
+"""The largest slowest / fastest - 1 among the rounds of a timing that counts as steady."""
 _TITLES = {"fused run": "coefficients"}
 
 
@@ -35,13 +35,13 @@ class Timing:
     seconds: float
     """The median of the warm rounds."""
     startup_seconds: float
-    """What the first call took beyond that: compiling, or loading compiled code."""
+    """The extra time of the first call, which compiles or loads compiled code."""
     fastest: float
     slowest: float
 
     @classmethod
     def stored(cls, entry: Mapping[str, Any]) -> Timing:
-        """Check one timing of a file."""
+        """Read and validate one timing from a bench.json."""
         seconds = checks.positive(entry["seconds"], "seconds")
         return cls(
             task=checks.text(entry["task"], "task"),
@@ -60,7 +60,7 @@ class Timing:
 
     @property
     def nanoseconds(self) -> float:
-        """For a step."""
+        """The time per step."""
         return self.seconds / self.size * 1e9
 
     @property
@@ -69,29 +69,29 @@ class Timing:
 
 
 @dataclass(frozen=True)
-class Record:
+class BenchRun:
     timings: Sequence[Timing]
     machine: Mapping[str, str]
     date: str
     work: str
-    """What was timed. Like `date`, it is empty if its file does not say."""
+    """The data or model that was timed. This and `date` are empty if a file lacks them."""
 
     @property
     def tasks(self) -> list[str]:
         return list(dict.fromkeys(timing.task for timing in self.timings))
 
     def of(self, task: str, backend: str) -> list[Timing]:
-        return [own for own in self.timings if (own.task, own.backend) == (task, backend)]
+        return [t for t in self.timings if (t.task, t.backend) == (task, backend)]
 
     def scaling(self, task: str) -> list[Timing]:
-        """For each number of threads, rising, at the largest size at which all were timed."""
+        """List the CPU's timings by rising thread count, at the largest size that all share."""
         on_cpu = self.of(task, "cpu")
-        fewest = min(on_cpu, key=lambda own: (own.threads, -own.size), default=None)
-        same_size = (own for own in on_cpu if fewest and own.size == fewest.size)
-        return sorted(same_size, key=lambda own: own.threads)
+        fewest = min(on_cpu, key=lambda timing: (timing.threads, -timing.size), default=None)
+        same_size = (timing for timing in on_cpu if fewest and timing.size == fewest.size)
+        return sorted(same_size, key=lambda timing: timing.threads)
 
     def agreement(self) -> str:
-        """Say which results were compared, each of which has agreed."""
+        """Say which results were compared. A disagreement would have stopped the benchmark."""
         if any(timing.backend == "gpu" for timing in self.timings):
             return "The CPU and the GPU gave the same results."
         if len({timing.threads for timing in self.timings if timing.backend == "cpu"}) > 1:
@@ -99,21 +99,21 @@ class Record:
         return "Only the CPU was timed, so no results were compared."
 
     def crossovers(self) -> dict[str, int | None]:
-        """By task, the size from which on the GPU beats the CPU's best, if there is one."""
-        found: dict[str, int | None] = {}
+        """Find for each task the size from which the GPU always beats the CPU, or None."""
+        sizes: dict[str, int | None] = {}
         for task in self.tasks:
-            for own in sorted(self.of(task, "gpu"), key=lambda timing: timing.size):
-                rivals = (other.seconds for other in self.of(task, "cpu") if other.size == own.size)
-                is_ahead = own.seconds < min(rivals, default=0)
-                found[task] = (found.get(task) or own.size) if is_ahead else None
-        return found
+            for gpu in sorted(self.of(task, "gpu"), key=lambda timing: timing.size):
+                rivals = (cpu.seconds for cpu in self.of(task, "cpu") if cpu.size == gpu.size)
+                is_ahead = gpu.seconds < min(rivals, default=0)
+                sizes[task] = (sizes.get(task) or gpu.size) if is_ahead else None
+        return sizes
 
     def unsteadiness(self) -> list[Diagnostic]:
-        """Give a warning, if the rounds of any timing disagree."""
-        unsteady = [own for own in self.timings if own.disagreement > MOST_DISAGREEMENT]
+        """Return a warning if the rounds of any timing disagree."""
+        unsteady = [timing for timing in self.timings if timing.disagreement > MOST_DISAGREEMENT]
         if not unsteady:
             return []
-        worst = max(unsteady, key=lambda own: own.disagreement)
+        worst = max(unsteady, key=lambda timing: timing.disagreement)
         text = (
             f"In {len(unsteady)} of {len(self.timings)} timings the rounds disagree by more than a "
             f"fifth, and by {worst.disagreement:.0%} at worst ({title_of(worst.task)}, "
@@ -133,7 +133,7 @@ class Record:
         return summary_json("bench", content)
 
     @classmethod
-    def _stored(cls, content: Mapping[str, Any]) -> Record:
+    def _stored(cls, content: Mapping[str, Any]) -> BenchRun:
         checks.one_of(content["format"], "its format", ["fastkm-bench"])
         if content["version"] > EXPORT_VERSION:
             raise InputError("it is from a later fastkm. Upgrade to read it.")
@@ -147,8 +147,8 @@ class Record:
         )
 
     @classmethod
-    def load(cls, path: Path) -> Record:
-        """From the file, or from the folder that holds it."""
+    def load(cls, path: Path) -> BenchRun:
+        """Load a bench.json, given the file or its folder."""
         file = path / FILE if path.is_dir() else path
         try:
             return cls._stored(json.loads(file.read_bytes()))

@@ -25,17 +25,17 @@ from fastkm.stats.summary import summarize
 
 SIZES = (10**5, 10**6, 10**7, 5 * 10**7)
 _FEWER_SIZES = SIZES[1::2]
-"""For the slower kinds of job."""
+"""The sizes for the slower kinds of job."""
 _SMALLEST = 100
 _HELD_STATES = 2**28
-"""A run that is stored is no longer: 1 GB."""
+"""The most states in a run that is held in memory: 1 GB."""
 _LONGEST = 2**34
 _PARTLY_FILLING = 8
-"""A GPU is also timed on this fraction of the run that fills it."""
+"""A GPU is also timed on a run this many times shorter than one that fills it."""
 _BYTES_FOR_A_STATE = 12
-"""Three results are alive at once: the one to agree with, the last and the next."""
+"""Three results are alive at once: the reference, the last and the next."""
 _BYTES_FOR_A_ROW = 48
-"""Of the array whose moments are timed, and of the values from which it is cut."""
+"""The bytes per row of the timed array, plus those of the run that it is cut from."""
 _DEFAULT_BINS = 20
 _SWEPT_BINS = range(10, 101, 10)
 _WELL_STEP = 0.01
@@ -43,27 +43,29 @@ _LANGEVIN_STEPS = 2000
 _FEWEST_STEPS = 5
 _FEWEST_MEMBERS = 512
 _FILLING_MEMBERS = 2**18
-"""About as many as an H100 has threads."""
+"""The members that fill a GPU: about as many as an H100 has threads."""
 _POWER = 1
-_OF_RISK = {
+_RISK_STATISTICS = {
     "lulls": stats.Spells(_POWER, below=205),
     "months": stats.Windows(_POWER, "month"),
     **{f"ramps {lag}": stats.Ramps(_POWER, lag) for lag in (1, 6, 24)},
     **{f"store {kw}": stats.Deficit(_POWER, kw, window="year") for kw in (200, 320)},
 }
-"""What `fastkm risk` asks of the sample turbine's years."""
+"""The statistics that `fastkm risk` computes for the sample turbine."""
 
 Call = Callable[..., Any]
-"""It takes `backend` and `threads`."""
+"""A timed function, which takes `backend` and `threads`."""
 
 
 class Task(NamedTuple):
+    """One kind of job, with the sizes to time it at."""
+
     name: str
-    """In bench.json, where it never changes."""
+    """The name in bench.json. It must not change, or saved runs could not be compared."""
     sizes: Sequence[int]
     prepare: Callable[[int], Call]
     baseline: Callable[[int], Callable[[], Any]] | None = None
-    """It prepares the same job in plain NumPy or Numba."""
+    """A function that prepares the same job in plain NumPy or Numba."""
 
 
 def _checked(sizes: Sequence[int]) -> list[int]:
@@ -82,7 +84,7 @@ def _up_to_a_full_device(chain: Any, sizes: Sequence[int]) -> list[int]:
 
 
 def _coefficients(chain: Any, size: int) -> Call:
-    """Of the first two variables."""
+    """Prepare to estimate the coefficients of a run's first two variables."""
     width = min(len(chain.names), 2)
     bins = chain.axes[:width] if chain.axes else _DEFAULT_BINS
     # Each call gets a new run, as a run remembers its counts.
@@ -90,7 +92,7 @@ def _coefficients(chain: Any, size: int) -> Call:
 
 
 def model_tasks(model: Any, sizes: Sequence[int] | None) -> list[Task]:
-    """Sampling, and coefficients."""
+    """Make a model's two tasks: sampling its states, and estimating coefficients from a run."""
     if not isinstance(model, Model):
         raise InputError(f"A benchmark needs a chain, not {type(model).__name__}.")
     chain: Any = model
@@ -118,7 +120,7 @@ def model_tasks(model: Any, sizes: Sequence[int] | None) -> list[Task]:
 
 
 def array_task(values: Array, bins: Sequence[int], sizes: Sequence[int] | None) -> Task:
-    """Coefficients of the first rows."""
+    """Make the task that estimates coefficients from the first `size` rows of an array."""
     lengths = _checked(sizes or [*(n for n in SIZES if n < len(values)), len(values)])
     checks.whole(lengths[-1], "A size", 1, len(values))
     counts = bins[0] if len(bins) == 1 else bins
@@ -126,7 +128,7 @@ def array_task(values: Array, bins: Sequence[int], sizes: Sequence[int] | None) 
 
 
 def _array_tasks(chain: Any, sizes: Sequence[int] | None) -> list[Task]:
-    """Of the speed and the power in a run."""
+    """Make the tasks on an array that holds the speed and the power of a run."""
     axes = chain.axes[:2]
     binnings = [[Axis(bins, axis.lo, axis.hi) for axis in axes] for bins in _SWEPT_BINS]
     limits.check_memory(max(sizes or SIZES) * _BYTES_FOR_A_ROW, "The largest size", "Use less.")
@@ -167,7 +169,7 @@ def _steered_tasks(sizes: Sequence[int] | None) -> list[Task]:
     sizes = sizes or _up_to_a_full_device(chain, _FEWER_SIZES)
 
     def statistics(size: int) -> Call:
-        return partial(summarize, chain.simulate(size, seed=0), _OF_RISK)
+        return partial(summarize, chain.simulate(size, seed=0), _RISK_STATISTICS)
 
     return [
         Task("statistics", sizes, statistics),
@@ -188,7 +190,7 @@ def _langevin_tasks(sizes: Sequence[int] | None) -> list[Task]:
     axes = [Axis(60, -3, 3)]
 
     def shape(size: int) -> tuple[int, int]:
-        """Give members and steps. A device needs many members, as each is one of its threads."""
+        """Split a size into members and steps. A GPU needs many members, one for each thread."""
         members = max(size // _LANGEVIN_STEPS, min(_FEWEST_MEMBERS, size // _FEWEST_STEPS))
         return members, size // members
 
@@ -205,20 +207,20 @@ def _langevin_tasks(sizes: Sequence[int] | None) -> list[Task]:
 
 
 def usual_tasks(sizes: Sequence[int] | None, jobs: Collection[str]) -> Iterator[Task]:
-    """Yield the tasks that hold some jobs, mostly on the sample. Those run longest come first."""
+    """Yield the default tasks that cover `jobs`, mostly on the sample, the longest first."""
     sizes = _checked(sizes) if sizes else None
-    of_the_chain = []
+    chain_tasks = []
     if set(jobs) - {"statistics", "steered", "langevin"}:
         chain = wind.fit_turbine(wind.load_sample())
-        of_the_chain = [*model_tasks(chain, sizes), *_array_tasks(chain, sizes)]  # checks sizes
+        chain_tasks = [*model_tasks(chain, sizes), *_array_tasks(chain, sizes)]  # checks sizes
     if {"statistics", "steered"} & set(jobs):
         yield from _steered_tasks(sizes)
-    yield from of_the_chain
+    yield from chain_tasks
     yield from _langevin_tasks(sizes)
 
 
 def chosen(tasks: Iterable[Task], jobs: Collection[str] | None) -> Iterator[Task]:
-    """Yield the tasks of some jobs, or of all. Raise at the end if a named job had none."""
+    """Yield the tasks named in `jobs`, or all. Raise at the end if a named job has no task."""
     missing = {JOBS[job]: job for job in jobs or ()}
     for task in tasks:
         if missing.pop(task.name, None) or jobs is None:

@@ -19,12 +19,12 @@ from fastkm.moments.sweep import Sweep
 
 ROUNDS = 5
 _SHORTEST_ROUND = 0.02
-"""In seconds. A quicker call is repeated, as the system alone would make its rounds disagree."""
+"""The least seconds in a round. A quicker call is repeated, to average out the system's jitter."""
 _ROUNDING = 1e-9
 _LARGEST_BASELINE = 10**6
-"""In steps. Beyond it, a plain baseline takes long and costs about the same for each step."""
+"""The most steps for a baseline. More would take long, at about the same cost per step."""
 _PATIENCE = 2.0
-"""The seconds of a call beyond which only the CPU's best setup is timed."""
+"""The longest call, in seconds, that is timed on any but the CPU's fastest thread count."""
 
 
 class _Setup(NamedTuple):
@@ -33,7 +33,7 @@ class _Setup(NamedTuple):
 
 
 def usual_threads() -> list[int]:
-    """1, 2, 4, ... and all cores."""
+    """List the default thread counts: 1, 2, 4, ... and all cores."""
     cores = backends.thread_count(None)
     return sorted({cores, *(2**k for k in range(cores.bit_length()))})
 
@@ -104,7 +104,7 @@ def _at_one_size(task: Task, size: int, setups: Sequence[_Setup]) -> Iterator[Ti
         yield _timing(task, size, _Setup(backend, threads), call, first)
 
 
-def _of_baseline(task: Task) -> Iterator[Timing]:
+def _baseline_timing(task: Task) -> Iterator[Timing]:
     if task.baseline:
         size = max((n for n in task.sizes if n <= _LARGEST_BASELINE), default=_LARGEST_BASELINE)
         call = task.baseline(size)
@@ -112,15 +112,16 @@ def _of_baseline(task: Task) -> Iterator[Timing]:
 
 
 def benchmark(tasks: Iterable[Task], threads: Sequence[int]) -> Iterator[Timing]:
-    """Time each available backend, once its result has matched the first's."""
+    """Time each available backend, after checking that its result matches the first backend's."""
     on_cpu = [_Setup("cpu", count) for count in sorted(set(map(backends.thread_count, threads)))]
     on_gpu = [] if gpu.status().problem else [_Setup("gpu", on_cpu[-1].threads)]
     for task in tasks:
         step_seconds = dict.fromkeys(on_cpu + on_gpu, 0.0)
         for size in task.sizes:
+            # The time per step at the previous size predicts which setups would take too long.
             slowest = max(_PATIENCE / size, min(step_seconds[setup] for setup in on_cpu))
             quick = [setup for setup in on_cpu if step_seconds[setup] <= slowest]
             for timing in _at_one_size(task, size, quick + on_gpu):
                 step_seconds[_Setup(timing.backend, timing.threads)] = timing.seconds / size
                 yield timing
-        yield from _of_baseline(task)
+        yield from _baseline_timing(task)

@@ -20,7 +20,8 @@ _BAD_INPUT = 2
 _SIGNALLED = 128
 """A shell reports a process that a signal ended as this plus the signal's number."""
 _OBJECTS_BETWEEN_COLLECTIONS = 10**5
-"""Imports and figures make many objects that stay, which the default would scan again and again."""
+"""The garbage collector's threshold. Imports and figures make many long-lived objects, which the
+default would scan again and again."""
 
 
 def _say_compiling() -> None:
@@ -30,7 +31,7 @@ def _say_compiling() -> None:
 
 
 class _Commands(click.Group):
-    """Turns bad input into one message and exit status 2, and warnings into plain lines."""
+    """The command group, which turns bad input into exit status 2 and warnings into plain lines."""
 
     def invoke(self, ctx: click.Context) -> Any:
         shown: set[str] = set()

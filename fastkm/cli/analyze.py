@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from fastkm.wind import Study
 
 _MOST_COMPARED = 1000
-"""Turbines or periods, each of which gets a report of its own."""
+"""The most turbines or periods in one comparison. Each gets a report of its own."""
 
 study_options = shared.group(
     shared.folder,
@@ -33,27 +33,27 @@ study_options = shared.group(
         type=shared.whole_number,
         default="2e7",
         metavar="N",
-        help="Length of the synthetic chain.",
+        help="Steps to simulate from the fitted chain.",
     ),
     click.option(
         "--bins",
         type=shared.counts,
         default="60,80,12",
         metavar="N,N,N",
-        help="Cells of speed, power and direction.",
+        help="Numbers of bins of speed, power and direction.",
     ),
     shared.ranges,
     click.option(
         "--leave-out-stops",
         is_flag=True,
         default=False,
-        help="Drop rows without power in a good wind.",
+        help="Drop rows in which the turbine stands still despite enough wind.",
     ),
     click.option(
         "--rated-power",
         type=float,
         metavar="P",
-        help="In the file's unit.  [default: from the curve]",
+        help="The rated power, in the file's unit.  [default: from the power curve]",
     ),
     click.option(
         "--reference",
@@ -76,15 +76,17 @@ def _echo_study(study: Study) -> None:
     terminal.echo(f"{study.series.layout}\n{study.series.account}")
     terminal.echo(study.chain.account)
     terminal.echo(
-        f"Streamed {study.run.steps:,} steps at {number(study.steps_per_second / 1e6)} million a "
-        f"second ({study.simulated.joint.backend}).\n"
+        f"Simulated {study.run.steps:,} steps at {number(study.steps_per_second / 1e6)} million "
+        f"per second ({study.simulated.joint.backend}).\n"
     )
     echo_statements(findings(study))
     echo_statements((f"Left out: {name}.", why) for name, why in study.left_out.items())
 
 
-def _studied(series: Series, out: Path, force: bool, options: dict[str, Any], **page: str) -> Study:
-    """Analyse one turbine. `options` are those of `wind.analyze`, and `page` of `write_report`."""
+def _analyze_and_write(
+    series: Series, out: Path, force: bool, options: dict[str, Any], **page: str
+) -> Study:
+    """Analyse one turbine. `options` go to `wind.analyze`, and `page` to `write_report`."""
     from fastkm import report, wind
     from fastkm.report.page.folder import Folder
     from fastkm.report.turbine.report import MAIN_FILES
@@ -104,7 +106,7 @@ def _report(series: Series, out: Path, force: bool, options: dict[str, Any], **p
     from fastkm.report.turbine import answer
 
     terminal.echo_reading([series], infers_units=True)
-    study = _studied(series, out, force, options, **page)
+    study = _analyze_and_write(series, out, force, options, **page)
     cautions = len(answer.cautions(study))
     terminal.echo_answer(answer.answer(study), cautions, out / "report.html")
 
@@ -118,7 +120,7 @@ class _Part(NamedTuple):
 
 
 def _means_period(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> bool:
-    """A column that is called "year" or "month" goes before the calendar."""
+    """Tell whether `by` is a calendar period. A column named "year" or "month" takes precedence."""
     from fastkm.files.formats import open_tables
     from fastkm.wind.periods import PERIODS
 
@@ -133,7 +135,7 @@ def _periods(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict[
     series = wind.read_turbine(files, **reading)
     terminal.echo_reading([series], infers_units=True)
     if series.start is None:
-        raise InputError(f"--by {by} needs time stamps with dates.")
+        raise InputError(f"--by {by} needs timestamps with dates.")
     names = periods_with_data(series, by)
     parts = {
         name: _Part(partial(series.between, name, name), {"since": name, "until": name})
@@ -169,7 +171,7 @@ def _compare(
     force: bool,
     options: dict[str, Any],
 ) -> None:
-    """A report for each turbine or period, and a page that has them side by side."""
+    """Write a report for each turbine or period, and a page that compares them."""
     from fastkm.report.page.folder import Folder
     from fastkm.report.page.wording import named
     from fastkm.report.turbine import comparison
@@ -177,8 +179,8 @@ def _compare(
     folder = Folder(out, force)
     folder.check(comparison.COMPARISON_FILES)
     noun = "Period" if _means_period(files, by, reading) else "Turbine"
-    said = Alike()
-    with said.catching(""):
+    gathered = Alike()
+    with gathered.catching(""):
         parts = (_periods if noun == "Period" else _turbines)(files, by, reading)
     checks.whole(len(parts), f"The number of values in {by!r}", 1, _MOST_COMPARED)
 
@@ -186,17 +188,17 @@ def _compare(
 
     @contextmanager
     def attempting(name: str) -> Iterator[None]:
-        """One that cannot be read or analysed is listed as such, and sinks no other."""
+        """Record a turbine or period that cannot be read or analysed, and go on to the next."""
         try:
-            with said.catching(name):
+            with gathered.catching(name):
                 yield
         except ResourceError:
             raise
         except InputError as error:
             failures[name] = str(error)
             text = f"Not analysed, and not in the total. {error}"
-            # Only the same reason is grouped, as no turbine's own may be hidden by another's.
-            said.add(name, [Diagnostic(f"not-analysed: {error}", Severity.MAJOR, text)])
+            # Equal codes are shown once. With the reason in the code, none hides a different one.
+            gathered.add(name, [Diagnostic(f"not-analysed: {error}", Severity.MAJOR, text)])
 
     records = {}
     for name, part in parts.items():
@@ -211,13 +213,13 @@ def _compare(
         page = {"title": f"Energy and losses of {name}"}
         page["command"] = shared.command_line(by=None, **parts[name].selection)
         with attempting(name):
-            study = _studied(series, out / subfolders[name], force, options, **page)
-            turbines[name] = comparison.Turbine.of(study, subfolders[name])
+            study = _analyze_and_write(series, out / subfolders[name], force, options, **page)
+            turbines[name] = comparison.TurbineSummary.of(study, subfolders[name])
     if not turbines:
         raise InputError(next(iter(failures.values())))
 
     title = f"{noun}s compared: {named(files)}"
-    cautions = said.diagnostics()
+    cautions = gathered.diagnostics()
     comparison.write_comparison(
         turbines,
         failures,
@@ -239,8 +241,8 @@ def _compare(
     "--by",
     metavar="COLUMN",
     help=(
-        "Compare the turbines named in this column. 'turbine' also takes columns, or a file, for "
-        "each. 'year' and 'month' compare periods of one turbine."
+        "Compare the turbines named in this column. Give 'turbine' if each has its own columns or "
+        "file. 'year' and 'month' compare periods of one turbine."
     ),
 )
 @shared.reading

@@ -19,7 +19,7 @@ from fastkm.cli import terminal
 def compare(
     before: Path, after: str | None, at: str | None, out: Path | None, force: bool, **reading: Any
 ) -> None:
-    """Find the change in a turbine's energy at equal wind: between two files, or at a date."""
+    """Measure how a turbine's energy at equal wind changed, between two files or at a date."""
     from fastkm import wind
     from fastkm.report.page.folder import Folder
     from fastkm.report.turbine import change as change_report
@@ -40,8 +40,8 @@ def compare(
         terminal.echo_reading([series], infers_units=True)
         records = split_at(series, at)
         title = f"Has the performance of {before.name} changed at {at}?"
-    found = wind.compare(*records)
+    change = wind.compare(*records)
     path = change_report.write_change_report(
-        found, folder, title=title, command=shared.command_line()
+        change, folder, title=title, command=shared.command_line()
     )
-    terminal.echo_answer(change_report.answer(found), len(found.warnings), path)
+    terminal.echo_answer(change_report.answer(change), len(change.warnings), path)

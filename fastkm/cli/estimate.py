@@ -7,14 +7,14 @@ import click
 
 from fastkm.cli import options as shared
 from fastkm.cli import terminal
-from fastkm.cli.tabular import DEFAULT_BINS, Table, counts_within, grid_for, open_data
+from fastkm.cli.tabular import DEFAULT_BINS, TableInput, counts_within, grid_for, open_data
 from fastkm.cli.terminal import echo_statements
 from fastkm.data.series import Series, are_complete
 
 _CANDIDATES = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
 """The counts that --bins auto tries, each about half as large again as the last."""
 _CELL_DIGITS = 4
-"""Unless bins are given, all the columns together make at most 10 to this power of cells."""
+"""The default grid has at most 10 ** _CELL_DIGITS cells, over all the columns."""
 
 
 def counts_or_auto(text: str) -> list[int] | str:
@@ -27,18 +27,23 @@ def _default_count(width: int) -> int:
 
 
 def _echo_pairs(km: Any, series: Series) -> None:
-    """Rows that were read may still start no pair, so say how many do where that is not plain."""
+    """Say how many increments were used, if the steps are uneven or gaps break most of them."""
     rows = are_complete(series.values).sum()
     pairs = km.counts.sum()
     if km.request.timed:
         limit = f"{km.provenance['max_step']:.4g} {km.time_unit}"
-        terminal.echo(f"{pairs:,} pairs count. A step over {limit} is a gap (--max-step).")
+        terminal.echo(
+            f"{pairs:,} pairs count as increments. A step over {limit} is a gap (--max-step)."
+        )
     elif pairs < rows / 2:
-        terminal.echo(f"Only {pairs:,} pairs count. To use the steps across gaps, give --max-step.")
+        terminal.echo(
+            f"Only {pairs:,} pairs count as increments. To use the steps across gaps, give "
+            "--max-step."
+        )
 
 
-def _cross_validated_count(table: Table, options: dict[str, Any]) -> int:
-    """The finer of the counts that suit the drift and the diffusion."""
+def _cross_validated_count(table: TableInput, options: dict[str, Any]) -> int:
+    """Cross-validate the number of bins for the drift and for the diffusion; return the larger."""
     from fastkm import analysis
 
     counts = counts_within(_CANDIDATES, table.width, most_cells=10**_CELL_DIGITS)
@@ -49,7 +54,7 @@ def _cross_validated_count(table: Table, options: dict[str, Any]) -> int:
     drift = choice.drift[0].bins
     diffusion = choice.diffusion[0].bins
     terminal.echo(
-        f"Held-out data favour {drift} bins for the drift, and {diffusion} for the diffusion."
+        f"Cross-validation favours {drift} bins for the drift, and {diffusion} for the diffusion."
     )
     return max(drift, diffusion)
 
@@ -66,14 +71,16 @@ def _cross_validated_count(table: Table, options: dict[str, Any]) -> int:
     type=counts_or_auto,
     metavar="N,N,...",
     help=(
-        "For all columns, for each, or 'auto' by cross-validation.  [default: 30, fewer for over "
-        "two columns]"
+        "The number of bins: one for all columns, one for each, or 'auto' to choose by "
+        "cross-validation.  [default: 30, fewer for over two columns]"
     ),
 )
 @shared.ranges
 @shared.moments(min_count=20)
 @click.option(
-    "--equation", is_flag=True, help="Also find a sparse equation, for one to three columns."
+    "--equation",
+    is_flag=True,
+    help="Also find a Langevin equation by sparse regression, for one to three columns.",
 )
 @shared.resamples
 @shared.seed

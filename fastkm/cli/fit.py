@@ -20,7 +20,7 @@ _UNNAMED = ""
 
 
 def duration(text: str) -> str | float:
-    """A bare number, or a time with its unit, such as 3h."""
+    """Parse a bare number, and leave a time with a unit, such as 3h, as text."""
     is_number = text.replace(".", "", 1).isdecimal()
     return float(text) if is_number else text
 
@@ -31,10 +31,10 @@ def _read_columns(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str,
 
     sources = {_UNNAMED: files}
     if options["by"] is not None:
-        found = by_label(
+        trajectories = by_label(
             open_tables(files, Options.among(options)), options["by"], keeps_short=False
         )
-        sources = {name: member.source for name, member in found.items()}
+        sources = {name: member.source for name, member in trajectories.items()}
     reading = shared.take(options, *shared.READING)
     return {
         name: fk.read(x, columns=list(options["columns"]), **reading) for name, x in sources.items()
@@ -51,13 +51,13 @@ def _read_turbines(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str
 
 
 def _read(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Series]:
-    """The series by name, within their ranges. It prints how they were read."""
+    """Read the series by name, restrict them to their ranges, and print how they were read."""
     from fastkm.wind.conventions import by_role
 
-    of_turbines = not options["columns"]
-    data = _read_turbines(files, options) if of_turbines else _read_columns(files, options)
+    are_turbines = not options["columns"]
+    data = _read_turbines(files, options) if are_turbines else _read_columns(files, options)
     for name, series in data.items():
-        ranges = by_role(series, options["ranges"]) if of_turbines else options["ranges"]
+        ranges = by_role(series, options["ranges"]) if are_turbines else options["ranges"]
         data[name] = restrict(series, ranges)
     terminal.echo_reading(list(data.values()))
     return data
@@ -69,16 +69,18 @@ def _fit_plain(
     from fastkm import wind
     from fastkm.wind.turbine.chain import STATE_GRID
 
-    how = shared.take(options, "estimator", "state_values")
+    settings = shared.take(options, "estimator", "state_values")
     if not options["columns"]:
         shared.refuse_given(
             ["circular"], "needs --column. A turbine's direction is circular anyway"
         )
         series = _read(files, options)[_UNNAMED]
-        return wind.fit_turbine(series, bins=bins or STATE_GRID, ranges=options["ranges"], **how)
+        return wind.fit_turbine(
+            series, bins=bins or STATE_GRID, ranges=options["ranges"], **settings
+        )
     data, series, _ = read_table(files, options)
     grid = grid_for(series, bins or [DEFAULT_BINS], options)
-    return fk.fit(data, grid, **how)
+    return fk.fit(data, grid, **settings)
 
 
 def _fit_steered(
@@ -112,7 +114,10 @@ def _fit_steered(
     "--bins",
     type=shared.counts,
     metavar="N,N,...",
-    help="[default: 60,80,12 for a turbine, or 60,80 if steered; with --column, 30]",
+    help=(
+        "Numbers of bins.  [default: 60,80,12 for a turbine, or 60,80 if steered; with --column, "
+        "30]"
+    ),
 )
 @shared.roles
 @shared.columns
@@ -125,13 +130,15 @@ def _fit_steered(
     default="centre",
     help="What a state stands for: its cell's centre, or the mean of its data.",
 )
-@click.option("--steered", is_flag=True, help="Fit a chain with days, seasons and a long memory.")
+@click.option(
+    "--steered", is_flag=True, help="Fit a chain with daily and seasonal cycles and a long memory."
+)
 @click.option(
     "--by",
     metavar="COLUMN",
     help=(
-        "With --steered: couple the series named in this column. 'turbine' also takes columns, "
-        "or a file, for each. Without: pool the trajectories that it names."
+        "With --steered: couple the series named in this column. Give 'turbine' if each has its "
+        "own columns or file. Without --steered: pool the trajectories that it names."
     ),
 )
 @click.option(
@@ -140,7 +147,10 @@ def _fit_steered(
     multiple=True,
     type=duration,
     metavar="TIME",
-    help="With --steered: such as 3h; repeat for several.  [default: 30min, 3h, 2d]",
+    help=(
+        "With --steered: a time scale of the memory, such as 3h; repeat for several.  [default: "
+        "30min, 3h, 2d]"
+    ),
 )
 @shared.seed
 @shared.force

@@ -15,7 +15,7 @@ from fastkm.bench import JOBS, machine
 from fastkm.cli import options as shared
 
 _LINE = "{:15}{:10}{:>16}{:>11}{:>9}{:>9}{:>12}"
-"""Of a timing, which is shown as soon as it is made."""
+"""The format of a timing's line. Its widths are fixed, since each line is printed at once."""
 
 
 @click.command()
@@ -37,11 +37,11 @@ def _echo_table(lines: Sequence[Sequence[str]]) -> None:
 
 
 def _compare(paths: Sequence[Path], out: Path, force: bool) -> None:
-    from fastkm.bench.comparison import Comparison
-    from fastkm.bench.record import FILE, Record
+    from fastkm.bench.comparison import RunComparison
+    from fastkm.bench.record import FILE, BenchRun
     from fastkm.report.page.folder import Folder
 
-    comparison = Comparison({str(path): Record.load(path) for path in paths})
+    comparison = RunComparison({str(path): BenchRun.load(path) for path in paths})
     if (out / FILE).exists():  # a folder's earlier output is removed
         raise InputError(f"{out} holds a {FILE}, which would be lost. Choose another folder.")
     comparison.write(Folder(out, force))
@@ -49,7 +49,7 @@ def _compare(paths: Sequence[Path], out: Path, force: bool) -> None:
     for name, run in comparison.runs.items():
         facts = (run.date, *(run.machine.get(fact) for fact in ("processor", "cpu", "vectors")))
         click.echo(f"{name}: {'; '.join(filter(None, facts))}")
-    click.echo("\nNanoseconds a step, and how many times as fast as in the first run:")
+    click.echo("\nNanoseconds per step, with the speed-up over the first run in brackets:")
     speeds = comparison.speeds()
     _echo_table([speeds.head, *speeds.rows])
     announce(comparison.cautions())
@@ -68,31 +68,33 @@ def _time(
 ) -> None:
     from fastkm import files, saved
     from fastkm.bench import report, tasks, timing
-    from fastkm.bench.record import FILE, USUAL_WORK, Record
+    from fastkm.bench.record import FILE, USUAL_WORK, BenchRun
     from fastkm.report.page.folder import Folder
 
     folder = Folder(out, force)
     folder.check(report.BENCH_FILES)
     facts = machine.describe()
     click.echo(f"cpu: {facts['processor']} ({facts['cpu']})\ngpu: {facts['gpu']}\n")
-    own = []
+    user_tasks = []
     if array:
-        own.append(tasks.array_task(files.read(array).values, bins, sizes))
+        user_tasks.append(tasks.array_task(files.read(array).values, bins, sizes))
     if model:
-        own += tasks.model_tasks(saved.load(model), sizes)
+        user_tasks += tasks.model_tasks(saved.load(model), sizes)
     work = " and ".join(path.name for path in (array, model) if path) or USUAL_WORK
-    record = Record([], facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
+    record = BenchRun([], facts, datetime.now(UTC).isoformat(timespec="seconds"), work)
     click.echo(_LINE.format(*report.HEAD))
     counts = threads or timing.usual_threads()
-    chosen: Iterable[tasks.Task] = tasks.chosen(own or tasks.usual_tasks(sizes, jobs or JOBS), jobs)
-    if jobs:  # so that a job that is not there is refused before any is timed
+    chosen: Iterable[tasks.Task] = tasks.chosen(
+        user_tasks or tasks.usual_tasks(sizes, jobs or JOBS), jobs
+    )
+    if jobs:  # so that an unavailable job is refused before any is timed
         chosen = list(chosen)
     try:
-        for found in timing.benchmark(chosen, counts):
-            record = replace(record, timings=[*record.timings, found])
-            click.echo(_LINE.format(*report.cells_of(found)))
+        for result in timing.benchmark(chosen, counts):
+            record = replace(record, timings=[*record.timings, result])
+            click.echo(_LINE.format(*report.cells_of(result)))
     except KeyboardInterrupt:
-        # Also a batch system's SIGTERM. Time on a device is too dear to lose.
+        # Also a batch system's SIGTERM. GPU time is costly, so keep the timings so far.
         if record.timings:
             folder.write({FILE: record.to_json()})
         raise
@@ -123,7 +125,7 @@ def _time(
     "--sizes",
     type=shared.counts,
     metavar="N,N,...",
-    help="Steps to time.  [default: 1e5 to 5e7, and on to what fills a GPU]",
+    help="Steps to time.  [default: 1e5 to 5e7, and more to fill a GPU]",
 )
 @click.option(
     "--model",
@@ -142,7 +144,7 @@ def _time(
     type=shared.counts,
     default="60",
     metavar="N,N,...",
-    help="For --array: one count, or one for each column.",
+    help="With --array: the number of bins, for all columns or for each.",
 )
 @click.option(
     "--threads",
@@ -151,13 +153,13 @@ def _time(
     help="CPU threads.  [default: 1, 2, 4, ... and all cores]",
 )
 def bench(
-    saved_runs: tuple[Path, ...], compare: bool, out: Path | None, force: bool, **what: Any
+    saved_runs: tuple[Path, ...], compare: bool, out: Path | None, force: bool, **options: Any
 ) -> None:
     """Time each backend on the sample turbine or on your own work, and compare their results."""
     if not (compare or saved_runs):
-        _time(out or Path("fastkm-bench"), force, **what)
+        _time(out or Path("fastkm-bench"), force, **options)
         return
     if not compare or len(set(saved_runs)) < 2:
         raise click.UsageError("To compare saved runs, give --compare and two or more files.")
-    shared.refuse_given(list(what), "does not go with --compare, which times nothing")
+    shared.refuse_given(list(options), "does not go with --compare, which times nothing")
     _compare(saved_runs, out or Path("fastkm-compare"), force)

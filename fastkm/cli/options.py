@@ -22,13 +22,13 @@ Decorator = Callable[[Any], Any]
 _LARGEST_NUMBER = 10**40
 """A number such as 1e999999 is refused before it is written out as an integer."""
 _SELECTING = ("where", "sheet", "since", "until", "columns", "speed", "power")
-"""The options that choose other data from the same files."""
+"""The options that select which data are read from the files."""
 _NOT_REPEATED = ("out", "force", "verbose")
-"""They say where results go, and not what those are."""
+"""The options that do not affect the results, and so are left out of `command_line`."""
 
 
 def whole_number(text: object) -> int:
-    """Accepts 1e9 and 1_000, exactly."""
+    """Parse a whole number exactly, also in forms such as 1e9 and 1_000."""
     try:
         number = Decimal(str(text))
         if number == number.to_integral_value() and abs(number) < _LARGEST_NUMBER:
@@ -39,7 +39,7 @@ def whole_number(text: object) -> int:
 
 
 def counts(text: str) -> list[int]:
-    """Such as 60,80 or 60x80."""
+    """Parse a list of whole numbers, such as 60,80 or 60x80."""
     return [whole_number(part) for part in re.split(r"[,x]", text)]
 
 
@@ -77,7 +77,7 @@ def _enough_resamples(_: click.Context, option: click.Parameter, count: int) -> 
 
 
 def group(*decorators: Decorator) -> Decorator:
-    """Several options as one, which show in this order."""
+    """Combine options into one decorator. The help lists them in this order."""
 
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -106,7 +106,10 @@ force = click.option(
     "--force", is_flag=True, default=False, help="Overwrite files that are in the way."
 )
 verbose = click.option(
-    "--verbose", is_flag=True, default=False, help="Print every finding, and all that was read."
+    "--verbose",
+    is_flag=True,
+    default=False,
+    help="Print every finding, and how the data were read.",
 )
 seed = click.option(
     "--seed", type=whole_number, default=0, metavar="N", help="Seed of the random numbers."
@@ -185,40 +188,48 @@ reading = group(
     click.option(
         "--sep",
         metavar="CHARACTER",
-        help="Between the fields, or 'tab' or 'space'.  [default: found]",
+        help="The field separator: a character, 'tab' or 'space'.  [default: detected]",
     ),
     click.option(
         "--header",
         type=line_or_none,
         metavar="LINE",
-        help="The line of the names, counted from 0, or 'none'.  [default: found]",
+        help="The line with the column names, counted from 0, or 'none'.  [default: detected]",
     ),
     click.option(
         "--time",
         metavar="COLUMN",
-        help="The time stamps: a column, DATE,TIME or 'none'.  [default: found]",
+        help="The timestamps: a column, DATE,TIME or 'none'.  [default: detected]",
     ),
     click.option(
         "--time-format",
         metavar="FORMAT",
-        help="Such as '%d.%m.%y %H%M'; for numbers 'unix', 'spreadsheet' or 'elapsed'.",
+        help=(
+            "The timestamps' format, such as '%d.%m.%y %H%M'. For numbers: 'unix', 'spreadsheet' "
+            "or 'elapsed'."
+        ),
     ),
     click.option(
-        "--dt", type=float, metavar="SECONDS", help="The time step.  [default: from the stamps]"
+        "--dt", type=float, metavar="SECONDS", help="The time step.  [default: from the timestamps]"
     ),
     click.option(
         "--date-order",
         type=click.Choice(["dmy", "mdy", "ymd"]),
-        help="For dates that are ambiguous.",
+        help="The order of ambiguous dates.",
     ),
     click.option(
-        "--timezone", metavar="ZONE", help="Of stamps in local time, such as Europe/Paris."
+        "--timezone",
+        metavar="ZONE",
+        help="The time zone of local timestamps, such as Europe/Paris.",
     ),
     click.option(
-        "--decimal", type=click.Choice([".", ","]), help="For numbers that are ambiguous."
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."
     ),
     click.option(
-        "--missing", multiple=True, metavar="VALUE", help="Another word or number for missing."
+        "--missing",
+        multiple=True,
+        metavar="VALUE",
+        help="A further word or number that marks a missing value.",
     ),
     click.option(
         "--keep-sentinels",
@@ -228,18 +239,25 @@ reading = group(
         help="Take codes such as -9999 as measurements.",
     ),
     click.option(
-        "--scaling", type=click.Choice(SCALINGS), help="What an HDF5 file's scale factor does."
+        "--scaling", type=click.Choice(SCALINGS), help="How an HDF5 file's scale factor is applied."
     ),
-    click.option("--encoding", metavar="NAME", help="Of a text file.  [default: found]"),
-    click.option("--sheet", metavar="NAME", help="Of a workbook with several tables."),
+    click.option("--encoding", metavar="NAME", help="A text file's encoding.  [default: detected]"),
+    click.option("--sheet", metavar="NAME", help="The sheet to read from a workbook."),
     click.option(
         "--units",
         metavar="UNIT,UNIT,...",
-        help="In the order of the variables, or as NAME=UNIT,... Values are not converted.",
+        help="The variables' units, in order or as NAME=UNIT,... Values are not converted.",
     ),
     click.option("--from", "since", metavar="TIME", help="The first time, such as 2014-03."),
-    click.option("--to", "until", metavar="TIME", help="The last time. A date counts in full."),
-    click.option("--backwards", is_flag=True, default=False, help="The time column is an age."),
+    click.option(
+        "--to", "until", metavar="TIME", help="The last time. A date includes its whole day."
+    ),
+    click.option(
+        "--backwards",
+        is_flag=True,
+        default=False,
+        help="The time column is an age, and so runs backwards.",
+    ),
 )
 ROLES = ("speed", "power", "direction", "temperature", "pressure", "elevation")
 roles = group(
@@ -251,11 +269,16 @@ roles = group(
         help="The wind direction, or 'none'.  [default: found by name]",
     ),
     click.option(
-        "--temperature", metavar="COLUMN", help="Normalise speeds to the standard air density."
+        "--temperature",
+        metavar="COLUMN",
+        help="The air temperature, to normalise speeds to the standard air density.",
     ),
-    click.option("--pressure", metavar="COLUMN", help="The air pressure, for that."),
+    click.option("--pressure", metavar="COLUMN", help="The air pressure, with --temperature."),
     click.option(
-        "--elevation", type=float, metavar="METRES", help="Or the hub's height above the sea."
+        "--elevation",
+        type=float,
+        metavar="METRES",
+        help="The hub's height above sea level, in place of --pressure.",
     ),
 )
 columns = group(
@@ -293,8 +316,8 @@ pairs = group(
         type=float,
         metavar="TIME",
         help=(
-            "Take each row at its own time, and a longer step as a gap. In seconds, or the clock's "
-            "unit.  [default: five median steps, if they are uneven]"
+            "Use each row's own time, and treat a step longer than this as a gap. In seconds, or "
+            "the time column's unit.  [default: five median steps, if they are uneven]"
         ),
     ),
     click.option(
@@ -302,7 +325,7 @@ pairs = group(
         type=spacings,
         default="even",
         metavar="KIND,...",
-        help="Of the bins, for all binned columns or for each: even, quantile or log.",
+        help="The spacing of the bins, for all binned columns or for each: even, quantile or log.",
     ),
 )
 MOMENTS = ("lags", "limit", "order", "min_count")
@@ -315,7 +338,7 @@ def moments(min_count: int) -> Decorator:
             type=counts,
             default="1",
             metavar="N,N,...",
-            help="One lag in steps, or several to take to zero.",
+            help="One lag in steps, or several to extrapolate to zero lag.",
         ),
         click.option(
             "--limit",
@@ -331,7 +354,7 @@ def moments(min_count: int) -> Decorator:
             type=int,
             default=min_count,
             metavar="N",
-            help="Leave out bins with fewer pairs.",
+            help="Leave out bins with fewer increments than this.",
         ),
     )
 
@@ -341,9 +364,10 @@ def _digest(things: Any) -> str:
 
 
 def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
-    """Give `out`, or else a folder named after the first file.
+    """Return `out`, or else a folder named after the first file.
 
-    Neither holds the results of another input.
+    Results of another input are never replaced without --force: such an `out` is refused, and a
+    default name gets a number.
     """
     from fastkm.report.page.folder import INPUT, input_of
 
@@ -372,7 +396,7 @@ def default_folder(out: Path | None, first: Path, suffix: str = "") -> Path:
 
 
 def _pair_text(name: str, value: str | tuple[float, float]) -> str:
-    """The inverse of `assignment` and `named_range`."""
+    """Format a value as `assignment` or `named_range` would parse it."""
     if isinstance(value, str):
         return f"{name}={value}"
     low, high = value
@@ -380,14 +404,14 @@ def _pair_text(name: str, value: str | tuple[float, float]) -> str:
 
 
 def _value_text(value: Any) -> str:
-    """Of a file, give only the name, as reports are sent to others."""
+    """Format an option's value. A path is cut to its file name, as reports are sent to others."""
     if isinstance(value, Path) or (isinstance(value, str) and os.path.isfile(value)):
         return Path(value).name
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
 def _words(parameter: click.Parameter, value: Any) -> list[str]:
-    """What to type for a parameter to take this value. A tuple is of one that is repeated."""
+    """Return the words that give a parameter this value. A tuple repeats the option."""
     values = value if isinstance(value, tuple) else (value,)
     if isinstance(parameter, click.Argument):
         return list(map(_value_text, values))
@@ -395,14 +419,14 @@ def _words(parameter: click.Parameter, value: Any) -> list[str]:
     if isinstance(value, bool):
         return [flag] if value == getattr(parameter, "flag_value", True) else []
     if isinstance(value, dict):
-        texts = [_pair_text(name, each) for name, each in value.items()]
+        texts = [_pair_text(name, item) for name, item in value.items()]
     else:
-        texts = [_value_text(each) for each in values]
+        texts = [_value_text(item) for item in values]
     return [word for text in texts for word in (flag, text)]
 
 
 def command_line(**changes: Any) -> str:
-    """The running command, with every setting spelt out so that it can be repeated."""
+    """Return the running command, with every setting spelt out so that it can be repeated."""
     context = click.get_current_context()
     values = context.params | changes
     words = ["fastkm", context.info_name or ""]

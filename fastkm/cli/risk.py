@@ -14,16 +14,16 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def _echo_all(found: Any) -> None:
+def _echo_findings(assessment: Any) -> None:
     from fastkm.report.risk.statements import findings
 
-    for name, account in found.accounts.items():
+    for name, account in assessment.accounts.items():
         terminal.echo(f"{name}: {account}" if name else account)
-    if found.long_term:
-        terminal.echo(f"Long-term record: {found.long_term.reference.account}")
-    terminal.echo(f"{found.model.account}\n")
-    echo_statements((lead, f"{rest} {mark}".strip()) for lead, rest, mark in findings(found))
-    echo_statements((f"Left out: {name}.", why) for name, why in found.left_out.items())
+    if assessment.long_term:
+        terminal.echo(f"Long-term record: {assessment.long_term.reference.account}")
+    terminal.echo(f"{assessment.model.account}\n")
+    echo_statements((lead, f"{rest} {mark}".strip()) for lead, rest, mark in findings(assessment))
+    echo_statements((f"Left out: {name}.", why) for name, why in assessment.left_out.items())
 
 
 @click.command()
@@ -33,7 +33,7 @@ def _echo_all(found: Any) -> None:
 )
 @shared.roles
 @click.option(
-    "--by", metavar="COLUMN", help="The column that names a park's turbines.  [default: found]"
+    "--by", metavar="COLUMN", help="The column that names a park's turbines.  [default: detected]"
 )
 @shared.reading
 @click.option(
@@ -41,24 +41,33 @@ def _echo_all(found: Any) -> None:
     multiple=True,
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Many years of wind, such as a reanalysis: a speed, or u and v. Repeat for its parts.",
+    help=(
+        "A long-term wind record (a speed, or u and v), such as a reanalysis, for "
+        "measure-correlate-predict. Repeat for several files."
+    ),
 )
-@click.option("--long-term-speed", metavar="COLUMN", help="Its speed.  [default: the highest wind]")
+@click.option(
+    "--long-term-speed",
+    metavar="COLUMN",
+    help="The long-term record's wind speed.  [default: the highest wind]",
+)
 @shared.folder
-@click.option("--years", type=shared.whole_number, default=10_000, metavar="N", help="To simulate.")
+@click.option(
+    "--years", type=shared.whole_number, default=10_000, metavar="N", help="Years to simulate."
+)
 @click.option(
     "--lull",
     type=float,
     default=0.1,
     metavar="SHARE",
-    help="Of rated power, under which a lull lies.",
+    help="A lull is power below this share of the rated power.",
 )
 @click.option(
     "--firm",
     type=numbers,
     default="0.5,0.8",
     metavar="SHARE,...",
-    help="Of mean power, for storage to guarantee.",
+    help="The shares of the mean power that storage must guarantee.",
 )
 @click.option(
     "--ramp-hours",
@@ -68,17 +77,31 @@ def _echo_all(found: Any) -> None:
     help="The times over which ramps are taken.",
 )
 @click.option(
-    "--return-periods", type=numbers, default="1,10", metavar="YEARS,...", help="Of lulls."
+    "--return-periods",
+    type=numbers,
+    default="1,10",
+    metavar="YEARS,...",
+    help="The return periods of lulls.",
 )
 @click.option(
-    "--bins", type=shared.counts, default="60,80", metavar="N,N", help="Cells of speed and power."
+    "--bins",
+    type=shared.counts,
+    default="60,80",
+    metavar="N,N",
+    help="Numbers of bins of speed and power.",
 )
 @shared.ranges
 @click.option(
-    "--leave-out-stops", is_flag=True, default=False, help="Make stopped and curtailed rows gaps."
+    "--leave-out-stops",
+    is_flag=True,
+    default=False,
+    help="Treat stopped and curtailed rows as gaps.",
 )
 @click.option(
-    "--rated-power", type=float, metavar="P", help="Of one turbine.  [default: from its curve]"
+    "--rated-power",
+    type=float,
+    metavar="P",
+    help="For one turbine.  [default: from its curve]",
 )
 @click.option(
     "--annual-spread",
@@ -118,7 +141,7 @@ def risk(
         files or sample_table(), by, shared.take(options, *shared.ROLES, *shared.READING)
     )
     terminal.echo_reading([*data.values()] if isinstance(data, dict) else [data], infers_units=True)
-    found = wind.risk(
+    assessment = wind.risk(
         data, long_term=long_term or None, progress=True, status=terminal.status, **options
     )
     terminal.status("Drawing the report")
@@ -126,10 +149,10 @@ def risk(
     if sample_path(long_term=True).name in {path.name for path in long_term}:
         credits.append(LONG_TERM_CREDIT)
     subject = "the sample turbine" if sample else named(files)
-    if len(found.accounts) > 1:
-        subject = f"a park of {len(found.accounts)} turbines ({subject})"
+    if len(assessment.accounts) > 1:
+        subject = f"a park of {len(assessment.accounts)} turbines ({subject})"
     path = report.write_risk_report(
-        found,
+        assessment,
         folder,
         title=f"Production risk of {subject}",
         credit=" ".join(credits),
@@ -137,5 +160,5 @@ def risk(
         overwrite=force,
     )
     if verbose:
-        _echo_all(found)
-    terminal.echo_answer(answer.answer(found), len([*answer.cautions(found)]), path)
+        _echo_findings(assessment)
+    terminal.echo_answer(answer.answer(assessment), len([*answer.cautions(assessment)]), path)

@@ -23,7 +23,7 @@ _FOR_COEFFICIENTS = ["columns", "bins", *shared.MOMENTS, "scheduler"]
 
 @contextmanager
 def _connected(address: str | None) -> Iterator[Any]:
-    """A client of the scheduler there, or None without an address."""
+    """Yield a client of the Dask scheduler at `address`, or None without an address."""
     if address is None:
         yield None
         return
@@ -51,7 +51,7 @@ def _run_or_ensemble(chain: Any, steps: int, members: int | None, options: dict[
     return chain.ensemble(members, steps, **draws)
 
 
-def _estimate(chain: Any, source: Any, options: dict[str, Any], how: dict[str, Any]) -> Any:
+def _estimate(chain: Any, source: Any, options: dict[str, Any], execution: dict[str, Any]) -> Any:
     columns = positions(options["columns"] or None, chain.names)
     bins = options["bins"]
     if bins is None:
@@ -60,7 +60,7 @@ def _estimate(chain: Any, source: Any, options: dict[str, Any], how: dict[str, A
         bins = bins * len(columns)
     moments = shared.take(options, *shared.MOMENTS)
     with _connected(options["scheduler"]) as client:
-        return fk.estimate(source, bins, variables=columns, client=client, **moments, **how)
+        return fk.estimate(source, bins, variables=columns, client=client, **moments, **execution)
 
 
 @click.command()
@@ -70,7 +70,7 @@ def _estimate(chain: Any, source: Any, options: dict[str, Any], how: dict[str, A
     type=shared.whole_number,
     required=True,
     metavar="N",
-    help="States in the run, such as 1e10.",
+    help="The length of the run, such as 1e10.",
 )
 @click.option(
     "-o",
@@ -88,20 +88,29 @@ def _estimate(chain: Any, source: Any, options: dict[str, Any], how: dict[str, A
     type=shared.whole_number,
     default=0,
     metavar="N",
-    help="Which of the seed's independent runs.",
+    help="The random stream. A seed's streams are independent.",
 )
-@click.option("--start", type=int, metavar="STATE", help="[default: drawn from the stationary law]")
+@click.option(
+    "--start",
+    type=int,
+    metavar="STATE",
+    help="The first state's index.  [default: drawn from the stationary distribution]",
+)
 @click.option(
     "--members",
     type=shared.whole_number,
     metavar="N",
-    help="An ensemble of the streams 0 to N - 1.",
+    help="Simulate an ensemble of N members, with the streams 0 to N - 1.",
 )
 @click.option(
-    "--begin", metavar="TIME", help="The first time stamp.  [default: a steered model's data's]"
+    "--begin",
+    metavar="TIME",
+    help="The first timestamp.  [default: for a steered model, the start of its data]",
 )
 @click.option(
-    "--every", metavar="TIME", help="Write means over this long, such as 1h, or so many steps."
+    "--every",
+    metavar="TIME",
+    help="Write means over windows of this length: a time such as 1h, or a number of steps.",
 )
 @click.option(
     "--total", is_flag=True, default=False, help="Add a park's total power to its series."
@@ -117,13 +126,15 @@ def _estimate(chain: Any, source: Any, options: dict[str, Any], how: dict[str, A
     "--bins",
     type=shared.counts,
     metavar="N,N,...",
-    help="[default: the model's own cells, or else 30]",
+    help="Numbers of bins.  [default: the model's own cells, or else 30]",
 )
 @shared.moments(min_count=1)
 @click.option(
     "--checkpoint", type=_PATH, metavar="FILE", help="Save progress here, and resume from it."
 )
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the dask.distributed cluster there.")
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on the dask.distributed cluster at this address."
+)
 @shared.engine
 @shared.force
 def simulate(
@@ -135,17 +146,19 @@ def simulate(
     storage.check_free(out, force)
     _check_distinct(model, out, options["checkpoint"])
     source = _run_or_ensemble(chain, steps, members, options)
-    how = {"progress": True, **shared.take(options, "checkpoint", "backend", "threads")}
+    execution = {"progress": True, **shared.take(options, "checkpoint", "backend", "threads")}
 
     suffix = out.suffix.lower()
     if suffix in export.SUFFIXES:
         shared.refuse_given(_FOR_COEFFICIENTS, "applies to coefficients, not to a series")
-        source.write(out, every=options["every"], total=options["total"], overwrite=force, **how)
+        source.write(
+            out, every=options["every"], total=options["total"], overwrite=force, **execution
+        )
         size = f"{members:,} x {steps:,}" if members else f"{steps:,}"
         click.echo(f"{size} steps of {checks.listed(chain.names)}: {out}")
     elif suffix == ".npz":
         shared.refuse_given(["every", "total"], "applies to a series, not to coefficients")
-        km = _estimate(chain, source, options, how)
+        km = _estimate(chain, source, options, execution)
         storage.check_free(out, force)  # again, as a run can take long
         km.save(out, overwrite=force)
         click.echo(f"{km}\nOpen it with fastkm.load: {out}")

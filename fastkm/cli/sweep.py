@@ -14,7 +14,7 @@ from fastkm.cli.tabular import counts_within, grid_for, open_data
 
 _DEFAULT_COUNTS = (5, 10, 20, 40, 80)
 _MOST_DEFAULT_CELLS = 10**5
-"""A default count that would make more, over all the columns, is not tried."""
+"""The most cells, over all the columns, in a binning that is tried by default."""
 _LONGEST_RANGE = 1000
 _MOST_BINNINGS = 10**4
 _QUANTITIES = ("drift", "diffusion")
@@ -25,7 +25,7 @@ def _inclusive_range(first: int, last: int | None = None, step: int = 1) -> rang
 
 
 def candidates(text: str) -> list[int]:
-    """Numbers and FIRST:LAST[:STEP] ranges, separated by commas."""
+    """Parse numbers and FIRST:LAST[:STEP] ranges, separated by commas."""
     counts: list[int] = []
     for part in text.split(","):
         numbers = _inclusive_range(*map(shared.whole_number, part.split(":", 2)))
@@ -48,11 +48,15 @@ def _echo_table(table: Any) -> None:
     multiple=True,
     metavar="LIST",
     help=(
-        "Counts to try, such as 10,20 or 10:100:10. Give it once for all columns alike, or once "
-        "for each to try every combination.  [default: 5,10,20,40,80]"
+        "Numbers of bins to try, such as 10,20 or 10:100:10. Give it once for all columns alike, "
+        "or once for each to try every combination.  [default: 5,10,20,40,80]"
     ),
 )
-@click.option("--states", is_flag=True, help="Try them as the cells of a Markov chain instead.")
+@click.option(
+    "--states",
+    is_flag=True,
+    help="Score the binnings as states of a Markov chain, and not as bins of coefficients.",
+)
 @shared.columns
 @shared.pairs
 @shared.pooling
@@ -68,7 +72,7 @@ def sweep(
     force: bool,
     **options: Any,
 ) -> None:
-    """Compare bin counts on held-out data, and write a table and a plot."""
+    """Compare numbers of bins by cross-validation, and write a table and a plot."""
     from fastkm import analysis
     from fastkm.report.page.folder import Folder
     from fastkm.report.table.sweep import (

@@ -23,18 +23,18 @@ if TYPE_CHECKING:
     from fastkm.files.variables import Chooser
 
 DEFAULT_BINS = 30
-"""For each column of a table."""
+"""The default number of bins for each column of a table."""
 
 
-class Table(NamedTuple):
-    """What a command has read."""
+class TableInput(NamedTuple):
+    """The data that a command has read, with the role of each column."""
 
     data: Any
-    """A series, trajectories, or a file that streams."""
+    """A series, trajectories, or a streamed file."""
     series: Series
-    """All the rows as one series, or the first of those that stream."""
+    """All the rows as one series, or only the first rows of a streamed file."""
     pairs: dict[str, Any]
-    """The arguments of `estimate` that say which part each column plays, where any are needed."""
+    """The arguments `variables`, `given`, `weights` and `max_step` of `estimate`, where needed."""
 
     @property
     def binned(self) -> list[str] | None:
@@ -80,19 +80,19 @@ def _pairs(series: Series, options: dict[str, Any]) -> dict[str, Any]:
     return pairs
 
 
-def _in_circles(series: Series, circular: Ranges) -> Series:
+def _with_circular(series: Series, circular: Ranges) -> Series:
     ends = {k: (axis.lo, axis.hi) for k, axis in by_position(series, circular).items()}
-    known = {series.names.index(name): own for name, own in series.circular.items()}
+    known = {series.names.index(name): limits for name, limits in series.circular.items()}
     return series.replace(circular=known | ends) if ends else series
 
 
-def read_table(files: tuple[Path, ...], options: dict[str, Any]) -> Table:
+def read_table(files: tuple[Path, ...], options: dict[str, Any]) -> TableInput:
     """Read the files, and print how they were read."""
     from fastkm.files import assemble, sensors
 
     purpose = Purpose(pools=True, needs_change=True, own_times=options.get("max_step") is not None)
     parts = assemble.read_parts(files, _chooser(options), Options.among(options), purpose)
-    parts = [_in_circles(part, options["circular"]) for part in parts]
+    parts = [_with_circular(part, options["circular"]) for part in parts]
     series = restrict(assemble.joined(parts), options["ranges"])
     pairs = _pairs(series, options)
     measured = series.select(pairs["variables"]) if pairs.get("variables") else series
@@ -100,13 +100,13 @@ def read_table(files: tuple[Path, ...], options: dict[str, Any]) -> Table:
     terminal.echo_reading([series])
     announce(series.account.diagnostics)
     if len(parts) == 1:
-        return Table(series, series, pairs)
+        return TableInput(series, series, pairs)
     pooled = Trajectories([restrict(part, options["ranges"]) for part in parts])
-    return Table(pooled, series, pairs)
+    return TableInput(pooled, series, pairs)
 
 
-def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> Table:
-    """Do as `read_table`, but stream a large file, unless an option needs all of its rows."""
+def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> TableInput:
+    """Stream a large file, unless an option needs all of its rows. Otherwise call `read_table`."""
     from fastkm.files import large
 
     needs_all = (
@@ -119,11 +119,11 @@ def open_data(files: tuple[Path, ...], options: dict[str, Any]) -> Table:
     data, head = streamed
     terminal.echo_reading([head])
     announce(head.account.diagnostics)
-    return Table(data, head, _pairs(head, options))
+    return TableInput(data, head, _pairs(head, options))
 
 
 def counts_within(candidates: Sequence[int], width: int, most_cells: int) -> list[int]:
-    """The first candidate, and the others that make few enough cells for `width` columns."""
+    """Keep the first count, and any other with at most `most_cells` cells in `width` columns."""
     first, *others = candidates
     return [first] + [count for count in others if count**width <= most_cells]
 
@@ -149,7 +149,7 @@ def _spaced(values: Array, count: int, within: int | Axis, spacing: str) -> Axis
 def grid_for(
     series: Series, counts: list[int], options: dict[str, Any], binned: Sequence[str] | None = None
 ) -> list[int | Axis]:
-    """The bins of each column, or of the `binned`, from --bins, --spacing, --range, --circular."""
+    """Build the bins of each binned column from --bins, --spacing, --range and --circular."""
     columns = positions(binned, series.names)
     names = [series.names[k] for k in columns]
     ranges = by_position(series, options["ranges"])

@@ -1,4 +1,4 @@
-"""What a command prints: a page's answer in ten lines, or with --verbose all that it found."""
+"""Terminal output: a page's answer in ten lines, or with --verbose every finding."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 
 _LINE_WIDTH = 100
 _MOST_LINES = 9
-"""Of an answer. The line on how the files were read comes before it."""
+"""The most lines in an answer. One more, on how the files were read, comes before it."""
 _MOST_VARIABLES = 8
 _ERASE_LINE = "\r\x1b[K"
 
 
 def status(text: str) -> None:
-    """Shown on a terminal only, until the next line takes its place."""
+    """Show a status line, on a terminal only, until the next output replaces it."""
     if sys.stderr.isatty():
         click.echo(f"{_ERASE_LINE}{text} ...\r" if text else _ERASE_LINE, err=True, nl=False)
 
@@ -81,9 +81,9 @@ def echo_reading(records: Sequence[Series], infers_units: bool = False) -> None:
     rows = sum(series.account.rows for series in records)
     used = sum(are_complete(series.values).sum() for series in records)
     share = f"{math.floor(1000 * used / rows) / 10:g} %"  # rounded down, so that 100 % means all
-    of_rows = "the first " if has(first.account.diagnostics, STREAMED) else ""
+    first_only = "the first " if has(first.account.diagnostics, STREAMED) else ""
     words = [_clock(layout), _variables(first, inferred)]
-    words.append(f"{count:,} series{by}; {share} of {of_rows}{rows:,} rows used.")
+    words.append(f"{count:,} series{by}; {share} of {first_only}{rows:,} rows used.")
     if not (layout.encoding or "utf").startswith("utf"):
         words.append(f"Read as {layout.encoding} (--encoding).")
     echo(" ".join(words))
@@ -95,7 +95,7 @@ def _in_brief(headline: Headline) -> str:
 
 
 def _packed(parts: Iterable[str]) -> list[str]:
-    """As many to a line as fit."""
+    """Join the parts into lines, with as many on each line as fit."""
     lines: list[str] = []
     for part in parts:
         if lines and len(f"{lines[-1]}  {part}") <= _LINE_WIDTH:

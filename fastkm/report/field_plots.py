@@ -34,18 +34,18 @@ from fastkm.report.page.canvas import (
 from fastkm.report.page.wording import clock, rate_unit, titled
 
 SUPPORTED = 0.95
-"""The share of the resamples in which a fixed region must recur, to be shown."""
+"""The share of the bootstrap resamples in which a fixed region must recur to be shown."""
 _REGION_MARKERS = {"stable": "o", "saddle": "D", "unstable": "s"}
 
 _COLOUR_QUANTILE = 0.97
-"""Where a colour scale ends, so that a few wild bins do not set it."""
+"""The quantile at which a colour scale ends, so that a few outlying bins do not set it."""
 _HIGHEST_RATIO = 0.2
-"""Where that of the eigenvalues' ratio ends. What matters is whether it is near zero."""
+"""The top of the eigenvalue ratio's colour scale. What matters is whether it is near zero."""
 
 _GLYPHS_ACROSS = 30
 """The most arrows or ellipses along an axis."""
 _ARROW_LENGTH = 0.9  # in spacings of the glyphs, so that neighbours do not touch
-# Ellipses are scaled so that this quantile of their long radii goes so often into a spacing.
+# Ellipses are scaled so that this quantile of their major radii is spacing / _RADII_PER_SPACING.
 _RADIUS_QUANTILE = 0.8
 _RADII_PER_SPACING = 1.2
 _OUTLINE_POINTS = 32
@@ -66,13 +66,13 @@ def _rate_title(km: Coefficients, quantity: str, variables: tuple[int, ...]) -> 
 
 
 def _variables_of(quantity: str, component: int | tuple[int, int]) -> tuple[int, ...]:
-    """One for a drift, and two for a diffusion, of which a single number means the diagonal."""
+    """Return the indices (i,) of a drift or (i, j) of a diffusion, where i alone means (i, i)."""
     count = 1 if quantity == "drift" else 2
     return tuple(np.resize(component, count).tolist())
 
 
 class _Map(NamedTuple):
-    """What a map shows, and in which colours."""
+    """The values of a map, with its labels and colour scale."""
 
     values: Array
     title: str
@@ -111,7 +111,7 @@ def _rate_map(km: Coefficients, quantity: str, variables: tuple[int, ...]) -> _M
 def plot_map(
     ax: Axes, km: Coefficients, quantity: str, component: int | tuple[int, int] = 0
 ) -> None:
-    """A 2-D field's "drift" (component i), "diffusion" (i, j), "density" or eigenvalue "ratio".
+    """Draw one quantity of a 2-D result as a colour map.
 
     Parameters
     ----------
@@ -119,10 +119,10 @@ def plot_map(
         Where to draw.
     km : Coefficients
         From `estimate`.
-    quantity : str
-        Which to draw.
+    quantity : {"drift", "diffusion", "density", "ratio"}
+        The ratio is the diffusion matrix's smaller eigenvalue over its larger one.
     component : int or tuple of int
-        Of the drift, or of the diffusion.
+        The index i of the drift, or the indices (i, j) of the diffusion.
     """
     km = as_field(km, 2)
     checks.one_of(quantity, "quantity", ("drift", "diffusion", "density", "ratio"))
@@ -141,13 +141,13 @@ def plot_map(
 
 
 def plot_maps(axes: Sequence[Axes], km: Coefficients) -> None:
-    """Both drifts, the three diffusions and the density, on six axes."""
+    """Draw both drifts, the three diffusions and the density, on six axes."""
     for ax, (quantity, component) in zip(axes, _MAPS, strict=True):
         plot_map(ax, km, quantity, component)
 
 
 def plot_density(ax: Axes, km: Coefficients) -> None:
-    """The probability density of a 1-D result.
+    """Draw the probability density of a 1-D result.
 
     Parameters
     ----------
@@ -161,40 +161,40 @@ def plot_density(ax: Axes, km: Coefficients) -> None:
     label(ax, titled(km, 0), "probability density")
 
 
-def _block_sums(values: Array, strides: Sequence[int]) -> Array:
-    """Over blocks of so many bins along each of the leading axes."""
+def _coarse_sums(values: Array, strides: Sequence[int]) -> Array:
+    """Sum groups of `strides[k]` neighbouring bins along each leading axis k."""
     for k, stride in enumerate(strides):
         values = np.add.reduceat(values, np.arange(0, values.shape[k], stride), axis=k)
     return values
 
 
 def _pooled(km: Coefficients, field: Array) -> tuple[Array, Array, Array]:
-    """Positions, values and spacing of a field averaged over blocks of bins, to be legible."""
+    """Average a field onto a grid coarse enough for glyphs. Return positions, values, spacing."""
     km = as_field(km, 2)
     strides = [math.ceil(bins / _GLYPHS_ACROSS) for bins in km.shape]
     components = field.reshape(*km.shape, -1)
     unmasked = np.isfinite(components).all(axis=-1)
     weights = np.where(unmasked, km.probability, 0)[..., None]
-    block_weights = _block_sums(weights, strides)
-    filled = block_weights[..., 0] > 0
+    coarse_weights = _coarse_sums(weights, strides)
+    filled = coarse_weights[..., 0] > 0
 
-    def block_means(values: Array) -> Array:
-        return _block_sums(values * weights, strides)[filled] / block_weights[filled]
+    def coarse_means(values: Array) -> Array:
+        return _coarse_sums(values * weights, strides)[filled] / coarse_weights[filled]
 
-    means = block_means(np.nan_to_num(components)).reshape(-1, *field.shape[2:])
+    means = coarse_means(np.nan_to_num(components)).reshape(-1, *field.shape[2:])
     spacing = np.array([axis.widths.mean() for axis in km.axes]) * strides
-    return block_means(km.means), means, spacing
+    return coarse_means(km.means), means, spacing
 
 
 def _draw_arrows(ax: Axes, positions: Array, drift: Array, spacing: Array) -> None:
-    """All of one length. The shade goes by the rank of their pace."""
-    pace = np.hypot(*(drift / spacing).T)  # in spacings, as the two axes have different units
-    moving = pace > 0
+    """Draw arrows of equal length, shaded by the rank of the drift's magnitude."""
+    magnitude = np.hypot(*(drift / spacing).T)  # in spacings, as the axes' units differ
+    moving = magnitude > 0
     if not moving.any():
         return
     x, y = positions[moving].T
-    dx, dy = (drift[moving] / pace[moving, None] * _ARROW_LENGTH).T
-    ranks = np.argsort(np.argsort(pace[moving]))
+    dx, dy = (drift[moving] / magnitude[moving, None] * _ARROW_LENGTH).T
+    ranks = np.argsort(np.argsort(magnitude[moving]))
     ax.quiver(
         x,
         y,
@@ -230,7 +230,7 @@ def _mark_region(ax: Axes, region: analysis.FixedRegion) -> None:
 def plot_drift_arrows(
     ax: Axes, km: Coefficients, regions: Sequence[analysis.FixedRegion] = ()
 ) -> None:
-    """The direction of the drift, darker where it is faster, and the regions where it vanishes.
+    """Draw the direction of a 2-D drift as arrows, darker where it is stronger.
 
     Parameters
     ----------
@@ -239,7 +239,7 @@ def plot_drift_arrows(
     km : Coefficients
         From `estimate`.
     regions : list of FixedRegion
-        To mark.
+        Places where the drift vanishes. Any with a bootstrap support under 95 % is not marked.
     """
     positions, drift, spacing = _pooled(km, km.drift)
     _draw_arrows(ax, positions, drift, spacing)
@@ -251,7 +251,7 @@ def plot_drift_arrows(
 
 
 def _ellipses(positions: Array, diffusion: Array, spacing: Array) -> Array:
-    """Their outlines, as ellipses x points x 2."""
+    """Return the outlines of the diffusion ellipses, as ellipses x points x 2."""
     # The axes of each are the eigenvectors, and its radii the roots of the eigenvalues. Both are
     # taken in spacings, as the two variables have different units.
     variances, directions = np.linalg.eigh(diffusion / np.outer(spacing, spacing))
@@ -264,7 +264,9 @@ def _ellipses(positions: Array, diffusion: Array, spacing: Array) -> Array:
 
 
 def plot_diffusion_ellipses(ax: Axes, km: Coefficients) -> None:
-    """The spread of one step's noise. The ellipses keep their shape, and share one scale.
+    """Draw a 2-D diffusion matrix as ellipses, which show the spread of one step's noise.
+
+    The radii are proportional to the square roots of the eigenvalues, on one scale for all.
 
     Parameters
     ----------
@@ -288,7 +290,7 @@ def plot_diffusion_ellipses(ax: Axes, km: Coefficients) -> None:
 
 
 def _bias(km: Coefficients, quantity: str) -> Array | None:
-    """The finite-time and finite-bin errors in quadrature, if they can be had."""
+    """Add the finite-time and finite-bin errors in quadrature; None if they are unavailable."""
     try:
         finite_time, _ = leading_order(km)
         finite_bin = analysis.finite_bin_error(km)
@@ -300,7 +302,7 @@ def _bias(km: Coefficients, quantity: str) -> Array | None:
 
 
 def _mark_fixed_points(ax: Axes, points: Sequence[analysis.FixedPoint], *, stable: bool) -> None:
-    """The significant ones of one kind: filled if stable, and else hollow."""
+    """Mark the significant fixed points of one kind: filled if stable, hollow if unstable."""
     positions = [p.position for p in points if p.significant and p.stable == stable]
     if not positions:
         return
@@ -319,7 +321,7 @@ def _mark_fixed_points(ax: Axes, points: Sequence[analysis.FixedPoint], *, stabl
 def _band(
     km: Coefficients, quantity: str, uncertainty: analysis.Bootstrap | None
 ) -> tuple[Array, Array] | None:
-    """The 95 % interval of a quantity: the bootstrap's, or else from the result's own errors."""
+    """Return the 95 % interval from the bootstrap, or else from the result's standard errors."""
     if uncertainty is not None:
         return uncertainty.interval()
     if not km.request.errors:
@@ -338,8 +340,9 @@ def plot_profile(
     measured: Coefficients | None = None,
     points: Sequence[analysis.FixedPoint] = (),
 ) -> None:
-    """A 1-D "drift" or "diffusion" with its 95 % band, and bars for the finite-time and
-    finite-bin errors. A run's and the data's own estimates can go beside it.
+    """Draw a 1-D drift or diffusion with its 95 % band.
+
+    Error bars show the finite-time and finite-bin errors, added in quadrature.
 
     Parameters
     ----------
@@ -347,36 +350,42 @@ def plot_profile(
         Where to draw.
     km : Coefficients
         From `estimate`.
-    quantity : str
-        Which to draw.
+    quantity : {"drift", "diffusion"}
+        The coefficient to draw.
     uncertainty : Bootstrap, optional
-        Of the quantity. By default the errors of `km`, if it has them.
+        A bootstrap of the quantity. By default the band is from the errors of `km`, if any.
     simulated : Coefficients, optional
-        Those of a run.
+        Coefficients of a simulated run, drawn as crosses.
     measured : Coefficients, optional
-        Those of the data.
+        Coefficients of the data, drawn as dots.
     points : list of FixedPoint
-        The significant ones are marked.
+        Fixed points, of which the significant ones are marked.
     """
     km = as_field(km, 1)
     checks.one_of(quantity, "quantity", ("drift", "diffusion"))
     size, per = clock(km)
 
-    def profile(of: Coefficients) -> tuple[Array, Array]:
-        of = as_field(of, 1)
-        if of.time_unit != km.time_unit or not same_unit(of.units[0], km.units[0]):
-            mine, theirs = (f"{x.units[0] or 'units'} per {x.time_unit}" for x in (km, of))
+    def profile(result: Coefficients) -> tuple[Array, Array]:
+        result = as_field(result, 1)
+        if result.time_unit != km.time_unit or not same_unit(result.units[0], km.units[0]):
+            mine, theirs = (f"{x.units[0] or 'units'} per {x.time_unit}" for x in (km, result))
             raise InputError(f"Rates in {mine} and in {theirs} cannot be drawn together.")
-        return of.means[:, 0], getattr(of, quantity).ravel() * size
+        return result.means[:, 0], getattr(result, quantity).ravel() * size
 
     x, y = profile(km)
     if band := _band(km, quantity, uncertainty):
         low, high = (end.ravel() * size for end in band)
         ax.fill_between(x, low, high, color=CHAIN, alpha=0.18, lw=0, label="95 % interval")
-    ax.plot(x, y, color=CHAIN, lw=1.8, label="estimate" if measured is None else "from the matrix")
+    ax.plot(
+        x,
+        y,
+        color=CHAIN,
+        lw=1.8,
+        label="estimate" if measured is None else "from the transition matrix",
+    )
     bias = _bias(km, quantity)
     if bias is not None:
-        entry = "finite time and bin, at first order"
+        entry = "finite-time and finite-bin error"
         ax.errorbar(x, y, bias * size, fmt="none", color=CHAIN, lw=0.7, label=entry)
     if simulated is not None:
         ax.plot(*profile(simulated), "x", ms=4, color=RUN, label="from the run")
@@ -392,7 +401,7 @@ def plot_profile(
 
 
 def plot_lag_dependence(ax: Axes, km: Coefficients) -> None:
-    """The mean diffusion of the first variable at each of a result's lags.
+    """Draw the first variable's mean diffusion against the lag.
 
     Parameters
     ----------
@@ -410,7 +419,9 @@ def plot_lag_dependence(ax: Axes, km: Coefficients) -> None:
 
 
 def plot_pawula(ax: Axes, km: Coefficients) -> None:
-    """D4 / D2^2 of a 1-D result at its shortest lag, relative to Gaussian increments.
+    """Draw the Pawula ratio D4 / D2² of a 1-D result at its shortest lag τ.
+
+    The ratio is divided by τ / 2, its value for Gaussian increments, so a diffusion gives 1.
 
     Parameters
     ----------
@@ -424,7 +435,7 @@ def plot_pawula(ax: Axes, km: Coefficients) -> None:
     gaussian = lag * km.dt / 2  # D4 / D2² of Gaussian increments over that lag
     ratio = analysis.pawula_ratio(km.at_lag(lag))[:, 0] / gaussian
     ax.plot(km.means[:, 0], ratio, "o-", color=DATA, ms=4, label="data")
-    ax.axhline(1, color=VIOLET, ls="--", label="Gaussian steps")
+    ax.axhline(1, color=VIOLET, ls="--", label="Gaussian increments")
     ax.set_ylim(0, None)
-    label(ax, titled(km, 0), "D4 / D2², relative", f"Tails of the steps of {km.names[0]}")
+    label(ax, titled(km, 0), "D4 / D2² (Gaussian = 1)", f"Pawula ratio of {km.names[0]}")
     legend(ax)

@@ -19,13 +19,13 @@ from fastkm.report.page.wording import clock, titled
 
 _MOST_DOTS_IN_PLANE = 200_000
 _MOST_DOTS_OVER_TIME = 5000
-_STRETCHES = 2000
-"""Of a long series, each drawn as its range. That is more than a figure has pixels across."""
+_WINDOWS = 2000
+"""The windows of a long series, each drawn as its range: more than a figure has pixels across."""
 _YEAR = np.timedelta64(365, "D")
 
 
 def time_axis(series: Series) -> Any:
-    """The time of each row: its date, or else a number in the unit that times are shown in."""
+    """Return each row's date, or without dates its time in the unit that `clock` chooses."""
     if series.start is not None:
         return series.times
     size, _ = clock(series)
@@ -43,7 +43,7 @@ def _tick_dates(ax: Axes, times: Any) -> None:
 def plot_series(
     ax: Axes, series: Series, variable: int | str = 0, *, color: str = DATA, dots: bool = False
 ) -> None:
-    """One variable over time. A long series is drawn as its range in each of 2,000 stretches.
+    """Draw one variable over time. A long series is drawn as its range in each of 2,000 windows.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ def plot_series(
     variable : int or str
         Its position or name.
     color : str
-        Any that matplotlib knows.
+        Any matplotlib colour.
     dots : bool
         Whether to draw dots and no line, as suits an angle.
     """
@@ -64,8 +64,8 @@ def plot_series(
     if dots:
         every = math.ceil(len(series) / _MOST_DOTS_OVER_TIME)
         ax.plot(times[::every], values[::every], ".", ms=1.5, color=color)
-    elif len(series) > 2 * _STRETCHES:
-        starts = np.arange(0, len(series), len(series) // _STRETCHES)
+    elif len(series) > 2 * _WINDOWS:
+        starts = np.arange(0, len(series), len(series) // _WINDOWS)
         low = np.fmin.reduceat(values, starts)
         high = np.fmax.reduceat(values, starts)
         ax.fill_between(times[starts], low, high, color=color, lw=0.3)
@@ -81,7 +81,7 @@ def plot_series(
 
 
 def plot_rows(ax: Axes, series: Series) -> None:
-    """The first two variables against each other, thinned evenly to 200,000 dots."""
+    """Draw the first two variables against each other, thinned evenly to 200,000 dots."""
     every = math.ceil(len(series) / _MOST_DOTS_IN_PLANE)
     x, y = series.values[::every, :2].T
     ax.plot(
@@ -91,7 +91,7 @@ def plot_rows(ax: Axes, series: Series) -> None:
 
 
 def plot_state_boxes(ax: Axes, chain: MarkovChain, series: Series) -> None:
-    """The cells of a fitted chain's first two variables that hold states, over the data.
+    """Outline the cells that hold a chain's states, over the data of its first two variables.
 
     Parameters
     ----------
@@ -121,20 +121,20 @@ def plot_state_boxes(ax: Axes, chain: MarkovChain, series: Series) -> None:
 def plot_comparison(
     ax: Axes, comparison: Comparison, *, xlabel: str = "", ylabel: str = "", xscale: float = 1.0
 ) -> None:
-    """Data and chain from one of the `compare_` functions, with x multiplied by `xscale`.
+    """Draw a statistic of the data beside the same statistic of a chain.
 
     Parameters
     ----------
     ax : matplotlib.axes.Axes
         Where to draw.
     comparison : Comparison
-        What to draw.
+        From one of the `analysis.compare_` functions.
     xlabel : str
-        Under the plot.
+        The label of the x axis.
     ylabel : str
-        Beside the plot.
+        The label of the y axis.
     xscale : float
-        What x is multiplied by.
+        A factor for x, such as the time step to turn lags into times.
     """
     ax.plot(comparison.x * xscale, comparison.data, color=DATA, lw=1.8, label="data")
     ax.plot(comparison.x * xscale, comparison.chain, "--", color="#3fa9e8", lw=1.6, label="chain")
@@ -145,7 +145,7 @@ def plot_comparison(
 def plot_stationarity(
     ax: Axes, result: Stationarity, variable: int = 0, *, ylabel: str = ""
 ) -> None:
-    """A run's window means around the stationary mean.
+    """Draw the means of a run's consecutive windows, and the stationary mean.
 
     Parameters
     ----------
@@ -153,10 +153,10 @@ def plot_stationarity(
         Where to draw.
     result : Stationarity
         From `analysis.stationarity`.
-    variable : int or str
-        Its position or name.
+    variable : int
+        The variable's position.
     ylabel : str
-        Beside the plot.
+        The label of the y axis.
     """
     parts = np.arange(1, len(result.means) + 1)
     ax.plot(parts, result.means[:, variable], "o", color=CHAIN, label="run")

@@ -12,7 +12,7 @@ import pytest
 import exports
 import fastkm as fk
 from fastkm.bench import baselines, tasks, timing
-from fastkm.bench.record import Record, Timing
+from fastkm.bench.record import BenchRun, Timing
 from fastkm.bench.report import write_bench_report
 from fastkm.report.page.folder import Folder
 
@@ -50,7 +50,7 @@ def test_each_kind_of_job_on_each_number_of_threads(cli, monkeypatch, fit_steere
 
 def test_chosen_jobs_beside_their_baselines(cli):
     text = cli("bench", "--jobs", "array, Langevin", "--sizes", "1000", "--threads", "1").stdout
-    timings = Record.load(Path("fastkm-bench")).timings
+    timings = BenchRun.load(Path("fastkm-bench")).timings
     assert [(t.task, t.backend) for t in timings] == list(
         product(["array moments", "Langevin"], ["cpu", "plain"])
     )
@@ -71,8 +71,8 @@ def test_the_baselines_do_the_same_work():
     assert paths[:, -1].var() == pytest.approx(0.5, rel=0.07)
     axes = [fk.Axis(3, -9, 9)]
     counts, sums, _ = baselines.moments_of(paths[0], axes)
-    found = fk.estimate(paths[0], axes)
-    assert (counts[1], sums[1] / counts[1]) == pytest.approx((found.counts[1], found.drift[1, 0]))
+    km = fk.estimate(paths[0], axes)
+    assert (counts[1], sums[1] / counts[1]) == pytest.approx((km.counts[1], km.drift[1, 0]))
 
 
 def test_the_sample_needs_no_more_than_a_cuda_image_has(python):
@@ -96,7 +96,7 @@ def test_results_that_differ_are_refused():
 @pytest.mark.parametrize(("slowest", "warns"), [(1.19, False), (1.21, True)])
 def test_the_page_warns_of_unsteady_rounds(tmp_path, undrawn, slowest, warns):
     timings = [Timing("sampling", "cpu", 1, 100, 1.1, 0, 1.0, slowest)]
-    write_bench_report(Record(timings, {"processor": "x"}, "", ""), Folder(tmp_path, False))
+    write_bench_report(BenchRun(timings, {"processor": "x"}, "", ""), Folder(tmp_path, False))
     assert ("more than a fifth" in (tmp_path / "report.html").read_text()) == warns
 
 
@@ -104,18 +104,18 @@ def test_where_the_gpu_overtakes():
     seconds = {("a", 10): 0.9, ("a", 20): 1.1, ("a", 30): 0.5, ("a", 40): 0.1, ("b", 10): 1.5}
     timings = [
         Timing(task, backend, threads, size, x, 0, x, x)
-        for (task, size), own in seconds.items()
-        for backend, threads, x in (("cpu", 1, 2), ("cpu", 2, 1), ("gpu", 2, own))
+        for (task, size), on_gpu in seconds.items()
+        for backend, threads, x in (("cpu", 1, 2), ("cpu", 2, 1), ("gpu", 2, on_gpu))
     ]
-    assert Record(timings, {}, "", "").crossovers() == {"a": 30, "b": None}
+    assert BenchRun(timings, {}, "", "").crossovers() == {"a": 30, "b": None}
 
 
 def test_a_released_run_beside_a_newer_one(cli, released):
     Path("old.json").write_text(json.dumps(released))
-    old = Record.load(Path("old.json"))
-    faster = [replace(own, seconds=own.seconds / 4) for own in old.timings]
+    old = BenchRun.load(Path("old.json"))
+    faster = [replace(t, seconds=t.seconds / 4) for t in old.timings]
     on_gpu = replace(faster[0], task="<b>$^$", backend="gpu")
-    Path("_new.json").write_bytes(Record([*faster, on_gpu], {"processor": "P"}, "", "").to_json())
+    Path("_new.json").write_bytes(BenchRun([*faster, on_gpu], {"processor": "P"}, "", "").to_json())
     text = cli("bench", "--compare", "old.json", "_new.json").stdout
     assert text.count("(4.00x)") == len(old.tasks)  # it was timed on one thread only
     assert f"{old.timings[0].nanoseconds:.3g}" in text

@@ -36,7 +36,7 @@ def test_the_demo(cli, tmp_path):
     assert len(sources) == len(list(out.glob("figures/*.png"))) == 12
     assert all(source.startswith("data:image/png") for source in sources)
     assert page.text.index("Findings") < page.text.index("The states of the chain")
-    for fact in ("ENGIE", "same time stamp", "--steps 10000"):
+    for fact in ("ENGIE", "same time", "--steps 10000"):
         assert fact in page.text
     curves = pd.read_csv(out / "power_curve.csv")
     assert list(curves) == ["speed", "iec", "mode", "drift_zero", "reconstructed"]
@@ -159,5 +159,5 @@ def test_analyze_by_turbine(cli, data_dir, tmp_path):
     assert "<b>" not in page
     assert list(summary["failures"]) == ["lone"]
     assert [(out / link).is_file() for link in re.findall(r'<a href="(.*?)"', page)] == [True, True]
-    own = wind.read_turbine("farm.csv", where={"Wind_turbine_name": "R80711"})
-    assert summary["turbines"][1]["wind_mean"] == pytest.approx(np.nanmean(own.values[:, 0]))
+    alone = wind.read_turbine("farm.csv", where={"Wind_turbine_name": "R80711"})
+    assert summary["turbines"][1]["wind_mean"] == pytest.approx(np.nanmean(alone.values[:, 0]))

@@ -1,1 +1,1 @@
-"""What every report is made of: a folder, a page, figures, tables and wording."""
+"""The parts of every report: a folder, a page, figures, tables and wording."""

@@ -1,4 +1,4 @@
-"""What all figures share: colours, labels that stay plain text, and PNG output."""
+"""The basis of all figures: colours, labels that stay plain text, and PNG output."""
 
 import io
 import warnings
@@ -19,7 +19,7 @@ GREY = "#666666"
 FAINT = "#b8b8b8"  # the background to the rest
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For any text with a column's name in it, where a dollar sign is not mathematics."""
+"""Text options for anything with a column's name in it, where a dollar sign is not mathematics."""
 
 _WIDTH_INCHES = 11
 _DOTS_PER_INCH = 120
@@ -39,12 +39,12 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> None:
 
 
 def label_plane(ax: Axes, source: Any, title: str = "") -> None:
-    """With the first two variables of a series or a result."""
+    """Label the axes with the first two variables of a series or a result."""
     label(ax, titled(source, 0), titled(source, 1), title)
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """If anything has a label."""
+    """Add a legend, if any artist has a label."""
     handles, _ = ax.get_legend_handles_labels()
     if handles:
         for text in ax.legend(fontsize=8.5, framealpha=0.9, **options).get_texts():
@@ -58,9 +58,9 @@ def zero_line(ax: Axes) -> None:
 def panels(
     rows: int, columns: int, height: float = 3.4, width: float = _WIDTH_INCHES, **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure outside pyplot, so that it needs no display and changes no global state.
+    """Make a figure and its rows x columns of axes. `height` is that of one row, in inches.
 
-    It comes with its axes, as rows x columns. `height` is that of one row, in inches.
+    The figure is made outside pyplot, so it needs no display and changes no global state.
     """
     figure = Figure(figsize=(width, height * rows), dpi=_DOTS_PER_INCH, layout="tight")
     FigureCanvasAgg(figure)
@@ -71,7 +71,7 @@ def panels(
 
 
 def lead_figure() -> tuple[Figure, Axes]:
-    """For the top of a page. It is small, so that its text can be read on a telephone."""
+    """Make the figure for the top of a page: small, so that its text is legible on a phone."""
     figure, ((ax,),) = panels(1, 1, height=3.7, width=6.6)
     figure.set_dpi(1.5 * _DOTS_PER_INCH)
     return figure, ax

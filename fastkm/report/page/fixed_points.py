@@ -18,12 +18,12 @@ def _described(point: FixedPoint, unit: str) -> str:
     kind = "stable (it returns there)" if point.stable else "unstable (it moves away)"
     text = f"{kind} near {amount(point.position, unit, point.interval)}"
     if point.interval is None:
-        text += " (no interval: over a tenth of the resamples lack it)"
+        text += " (no interval, as over a tenth of the bootstrap resamples lack this point)"
     return text
 
 
 def fixed_point_statement(name: str, unit: str, points: Sequence[FixedPoint]) -> Statement:
-    """The significant points of one variable, and how many others it has."""
+    """Describe one variable's significant fixed points, and count its other zeros."""
     significant = [point for point in points if point.significant]
     sentences = []
     if significant:
@@ -44,7 +44,7 @@ def _significance(point: FixedPoint, tested: bool) -> str:
 
 
 def fixed_point_table(points: PointsByName, *, tested: bool) -> Table:
-    """`tested` is whether there were resamples to judge significance by."""
+    """Tabulate fixed points. `tested` says whether a bootstrap judged their significance."""
     head = [
         "Variable",
         "At",
@@ -52,7 +52,7 @@ def fixed_point_table(points: PointsByName, *, tested: bool) -> Table:
         "Significant",
         "Sign changes within",
         "95 % interval",
-        "Basin",
+        "Basin of attraction",
     ]
     rows = [
         [
@@ -64,8 +64,8 @@ def fixed_point_table(points: PointsByName, *, tested: bool) -> Table:
             between(point.interval) if point.interval else "",
             between(point.basin) if point.basin and point.significant else "",
         ]
-        for name, own_points in points.items()
-        for point in own_points
+        for name, variable_points in points.items()
+        for point in variable_points
     ]
     return Table(head, rows)
 
@@ -75,8 +75,8 @@ def fixed_points_csv(points: PointsByName, *, tested: bool) -> bytes:
     for limits in _RANGES:
         head += [f"{limits}_low", f"{limits}_high"]
     rows = []
-    for name, own_points in points.items():
-        for point in own_points:
+    for name, variable_points in points.items():
+        for point in variable_points:
             row = [name, point.position, point.stable, point.significant if tested else _UNTESTED]
             for limits in _RANGES:
                 row += getattr(point, limits) or (math.nan, math.nan)

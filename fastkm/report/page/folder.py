@@ -19,7 +19,7 @@ def _digest(content: bytes) -> str:
 
 
 def input_of(folder: Path) -> str | None:
-    """Give the digest of the input whose results a folder holds: "" if unknown, None if none."""
+    """Return the digest of the input behind a folder's results: "" if unknown, None if none."""
     try:
         listed = json.loads((folder / _LIST).read_text())
         is_held = any((folder / name).exists() for name in listed["files"])
@@ -29,7 +29,7 @@ def input_of(folder: Path) -> str | None:
 
 
 def _listed_hashes(file: Path) -> dict[str, list[str]]:
-    """The hashes that each file may have. A missing or damaged list vouches for nothing."""
+    """Read the hashes of the files that fastkm wrote. A missing or damaged list gives none."""
     try:
         listed = json.loads(file.read_text())["files"]
         return {name: list(hashes) for name, hashes in listed.items()}
@@ -38,7 +38,7 @@ def _listed_hashes(file: Path) -> dict[str, list[str]]:
 
 
 class Folder:
-    """Remembers the files that it wrote by their hashes, so an edited one counts as the user's."""
+    """An output folder that lists its files' hashes, so an edited file counts as the user's."""
 
     def __init__(self, path: FilePath, overwrite: bool) -> None:
         self.path = Path(path)
@@ -59,7 +59,7 @@ class Folder:
         return file.is_file() and _digest(file.read_bytes()) in self._known.get(name, ())
 
     def check(self, names: Iterable[str] = ()) -> None:
-        """Refuse now what would be refused after a long analysis."""
+        """Raise if a user's file is in the way. Call this before a long analysis, to fail early."""
         for name in names:
             if (self.path / name).exists() and not self.overwrite and not self._is_ours(name):
                 raise InputError(
@@ -77,11 +77,11 @@ class Folder:
         self._put(_LIST, json.dumps({"version": 1, "files": hashes, "input": self._input}).encode())
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        """Write these, and remove what an earlier run wrote beyond them."""
+        """Write the files, and remove any others that an earlier run wrote."""
         self.check(files)
         stale = [name for name in self._known if name not in files and self._is_ours(name)]
         new = {name: [_digest(content)] for name, content in files.items()}
-        # Both generations are listed meanwhile, in case the writing is cut short.
+        # Old and new hashes are both listed meanwhile, in case the writing is cut short.
         both = {name: hashes + self._known.get(name, []) for name, hashes in new.items()}
         self._remember(self._known | both)
         for name, content in files.items():

@@ -17,7 +17,7 @@ class Table:
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     links: Sequence[str] = ()
-    """For each row, where its first cell leads."""
+    """The link target of each row's first cell."""
 
 
 class Headline(NamedTuple):
@@ -26,20 +26,20 @@ class Headline(NamedTuple):
     label: str
     value: str
     remark: str = ""
-    """Its interval, or what it is a share of."""
+    """A note under the value, such as its interval."""
     is_remark_vital: bool = False
     """Whether the terminal, which has few lines, shows the remark too."""
 
 
 @dataclass
 class Answer:
-    """What a page opens with, and what a terminal shows."""
+    """The summary that opens a page, and that the terminal shows."""
 
     verdict: str
     headlines: Sequence[Headline] = ()
     table: Table | None = None
     basis: str = ""
-    """What the figures rest on."""
+    """A sentence on the data and checks behind the numbers."""
     figure: str = ""
     caption: str = ""
 
@@ -87,7 +87,7 @@ def folded(sections: Iterable[Section]) -> list[Section]:
 
 
 def account_section(account: Account, more: Sequence[Sequence[str]] = ()) -> Section:
-    """`more` are further lines of its table."""
+    """Tabulate the rows that were read, dropped and changed, followed by the rows in `more`."""
     rows = [
         ["read", f"{account.rows:,}"],
         *([f"dropped: {why}", f"{count:,}"] for why, count in account.dropped.items()),

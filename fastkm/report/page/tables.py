@@ -19,10 +19,10 @@ from fastkm.moments.coefficients import Coefficients
 from fastkm.report.page.wording import rate_unit, titled
 
 EXPORT_VERSION = 1
-"""Of the layout of summary.json and arrays.npz."""
+"""The version of the layout of summary.json and arrays.npz."""
 
 Uncertainty = Mapping[str, Bootstrap | None]
-"""It may hold "drift" and "diffusion"."""
+"""Bootstrap results under the optional keys "drift" and "diffusion"."""
 
 
 def columns_csv(columns: Mapping[str, Any]) -> bytes:
@@ -31,7 +31,7 @@ def columns_csv(columns: Mapping[str, Any]) -> bytes:
 
 
 def records_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
-    """A line for each of some records with the same keys."""
+    """Format records that have the same keys as CSV, with a line for each."""
     head = list(records[0])
     lines = [list(record.values()) for record in records]
     return csv_bytes([head, *lines])
@@ -60,14 +60,14 @@ def _drift_and_diffusion_columns(
 
 
 def _higher_order_columns(km: Coefficients) -> Iterator[tuple[str, Array]]:
-    """Of each variable alone, without the mixed ones."""
+    """Yield the coefficients of order 3 and above of each variable, without the mixed ones."""
     for order in range(3, km.order + 1):
         for k, powers in enumerate(order * np.eye(len(km.names), dtype=int)):
             yield f"D{order} {km.names[k]} (per {km.time_unit})", km.coefficient(powers)
 
 
 def coefficients_csv(km: Coefficients, uncertainty: Uncertainty) -> bytes:
-    """A line for each bin that is not masked."""
+    """Format coefficients as CSV, with a line for each bin that is not masked."""
     columns = [
         *_bin_columns(km),
         *_drift_and_diffusion_columns(km, uncertainty),
@@ -84,7 +84,7 @@ def coefficients_csv(km: Coefficients, uncertainty: Uncertainty) -> bytes:
 
 
 def arrays_npz(fields: Mapping[str, Coefficients]) -> bytes:
-    """Plain arrays named like `exact_joint_drift`, for use without fastkm."""
+    """Pack plain arrays named like `exact_joint_drift`, for use without fastkm."""
     arrays: dict[str, Any] = {"version": np.array(EXPORT_VERSION)}
     for prefix, km in fields.items():
         for k, edges in enumerate(km.edges):
@@ -100,7 +100,7 @@ def arrays_npz(fields: Mapping[str, Coefficients]) -> bytes:
 
 
 def _plain(value: Any) -> Any:
-    """In the types that JSON has."""
+    """Convert a value, recursively, to the types that JSON has."""
     if is_dataclass(value) and not isinstance(value, type):
         shown = (
             {"notes": value.notes, "warnings": value.warnings} if isinstance(value, Account) else {}
@@ -120,7 +120,7 @@ def _plain(value: Any) -> Any:
 
 
 def summary_json(kind: str, content: Mapping[str, Any]) -> bytes:
-    """Strict JSON, with null for NaN."""
-    timestamp = {"format": f"fastkm-{kind}", "version": EXPORT_VERSION, "written_by": VERSION}
-    text = json.dumps(_plain({**timestamp, **content}), indent=1, allow_nan=False)
+    """Format a summary as strict JSON, with null for NaN."""
+    header = {"format": f"fastkm-{kind}", "version": EXPORT_VERSION, "written_by": VERSION}
+    text = json.dumps(_plain({**header, **content}), indent=1, allow_nan=False)
     return f"{text}\n".encode()

@@ -25,12 +25,12 @@ _DAY = 86400.0
 
 
 def capitalized(text: str) -> str:
-    """Unlike `str.capitalize`, it leaves the other letters as they are."""
+    """Capitalize the first letter and, unlike `str.capitalize`, leave the others as they are."""
     return text[0].upper() + text[1:]
 
 
 def number(value: float, digits: int = 3) -> str:
-    """Rounded to significant digits, but never in its whole part."""
+    """Format a number to `digits` significant digits, but keep every digit before the point."""
     if not math.isfinite(value):
         return "n/a"
     if not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
@@ -43,7 +43,7 @@ def number(value: float, digits: int = 3) -> str:
 def amount(
     value: float, unit: str = "", interval: tuple[float, float] | None = None, method: float = 0
 ) -> str:
-    """`method` is the error that more data would not remove."""
+    """Format a value with its unit and 95 % interval. `method` is its systematic error."""
     text = f"{number(value)} {unit}".strip()
     remarks = []
     if interval:
@@ -55,13 +55,13 @@ def amount(
 
 
 def energy_unit(result: Any) -> str:
-    """Give the unit of the energies in a `Yield` or a `Risk`, and what it assumes."""
+    """Return the energy unit of a `Yield` or a `Risk`, naming the power unit if it was assumed."""
     unit = getattr(result, "energy_unit", None) or result.unit
     return f"{unit} ({result.assumed_power_unit} assumed)" if result.assumed_power_unit else unit
 
 
 def kind_of_plant(rated_power: float, unit: str) -> str:
-    """Tell from its size whether a power is of a "turbine" or a "farm", or else say "plant"."""
+    """Classify a rated power as a "turbine" or a "farm", or as a "plant" if it could be either."""
     known = unit_of(unit, "power")
     watts = rated_power * known.size if known else math.nan
     if watts < _SURELY_A_TURBINE:
@@ -88,7 +88,7 @@ def with_interval(interval: tuple[float, float] | None) -> str:
 
 
 def period_of(series: Any) -> str:
-    """Its first and last day; or its rows, if it has no dates."""
+    """Describe a series by its first and last day, or without dates by its number of rows."""
     if series.start is None:
         return f"{len(series):,} rows"
     first, last = series.times[[0, -1]].astype("datetime64[D]")
@@ -96,7 +96,7 @@ def period_of(series: Any) -> str:
 
 
 def clock(source: Any) -> tuple[float, str]:
-    """The unit that times are shown in, as a multiple of the source's own, and its name."""
+    """Choose the unit to show times in. Return its size in the source's time unit, and its name."""
     if source.time_unit != "s" or source.dt < _MINUTE:
         return 1.0, source.time_unit
     if source.dt < _DAY:
@@ -111,7 +111,7 @@ def duration(source: Any, steps: float) -> str:
 
 
 def titled(source: Any, variable: int) -> str:
-    """A variable's name, with its unit unless the name has it already."""
+    """Return a variable's name, with its unit unless the name has it already."""
     name = source.names[variable]
     unit = source.units[variable]
     if not unit or name.rstrip(")] ").endswith(unit):
@@ -120,7 +120,7 @@ def titled(source: Any, variable: int) -> str:
 
 
 def rate_unit(source: Any, variables: tuple[int, ...], per: str) -> str:
-    """The unit of a drift (one variable) or a diffusion (two), such as (m/s)² per h."""
+    """Return the unit of a drift (one variable) or a diffusion (two), such as (m/s)² per h."""
     units = [source.units[k] for k in variables]
     if not all(units):
         return f"per {per}"

@@ -1,4 +1,4 @@
-"""What a risk page opens with, and the cautions that follow."""
+"""The summary that opens a risk page, and the cautions that follow."""
 
 from collections.abc import Iterator
 
@@ -18,7 +18,7 @@ _LARGE_CORRECTION = 0.05
 
 
 def _marked(risk: Risk, figure: str, remark: str) -> str:
-    return f"{remark}; a check of it failed" if statements.caution(risk, figure) else remark
+    return f"{remark}; a related check failed" if statements.caution(risk, figure) else remark
 
 
 def _headlines(risk: Risk) -> Iterator[Headline]:
@@ -34,12 +34,12 @@ def _headlines(risk: Risk) -> Iterator[Headline]:
         yield Headline(
             f"Ramp in {statements.hours(length)}",
             size,
-            _marked(risk, "ramps", "one in 1,000 is larger"),
+            _marked(risk, "ramps", "exceeded by one change in 1,000"),
         )
     for share, stores in list(outlook.storage.items())[-1:]:
         enough = amount(np.quantile(stores, STORE_SUFFICES), energy_unit(risk))
         yield Headline(
-            f"Store for {100 * share:g} % of the mean",
+            f"Storage for {100 * share:g} % of mean power",
             enough,
             _marked(risk, "storage", "enough in 9 years of 10"),
         )
@@ -77,27 +77,27 @@ def _surprises(risk: Risk) -> Iterator[str]:
 def answer(risk: Risk) -> Answer:
     unit = energy_unit(risk)
     one_year = risk.annual_energy
-    found = Answer(
+    opening = Answer(
         "The record cannot support annual energies, only lulls and ramps.",
         list(_headlines(risk)),
         basis=_basis(risk),
         figure=FIGURE,
-        caption="How often a lull lasts at least so long.",
+        caption="The length of a lull against its return period.",
     )
     if one_year:
-        found.verdict = (
+        opening.verdict = (
             f"A typical year makes {amount(one_year['p50'], unit)}, and nine years in ten make "
             f"more than {amount(one_year['p90'], unit)}."
         )
         spans = {"One year": one_year, "Ten years": risk.outlook.energy(DECADE)}
         rows = [[span, *map(number, energy.values())] for span, energy in spans.items() if energy]
-        found.table = Table([f"{unit} a year", *map(str.upper, one_year)], rows)
-        found.caption = (
-            "The energy of each synthetic year. P90 is the energy that is exceeded with a chance "
-            "of 90 %, and likewise the others."
+        opening.table = Table([f"{unit} a year", *map(str.upper, one_year)], rows)
+        opening.caption = (
+            "The energy of each synthetic year. P90 is the energy that is exceeded with a "
+            "probability of 90 %; P50, P75 and P99 are defined in the same way."
         )
-    found.verdict = " ".join([*_surprises(risk), found.verdict])
-    return found
+    opening.verdict = " ".join([*_surprises(risk), opening.verdict])
+    return opening
 
 
 def cautions(risk: Risk) -> Iterator[Diagnostic]:
@@ -109,7 +109,7 @@ def cautions(risk: Risk) -> Iterator[Diagnostic]:
     if failed := [check.name for check in risk.checks if check.failed]:
         doubted = [figure for figure, names in statements.RESTS_ON.items() if {*names} & {*failed}]
         text = (
-            f"The model is unlike the record in {len(failed)} of its statistics. "
+            f"The model is unlike the record in {len(failed)} of the statistics checked. "
             f"That casts doubt on: {', '.join(doubted) or 'none of the figures'}. Each is marked "
             "below."
         )

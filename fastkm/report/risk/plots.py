@@ -33,19 +33,19 @@ _BARS_FOR_MANY = 60
 _BARS_FOR_FEW = 15
 _MOST_LULLS_IN_A_YEAR = 100
 _FEWEST_SYNTHETIC_LULLS = 5
-"""The curve of fewer is mostly chance."""
+"""The fewest synthetic lulls behind a point of the curve. With fewer, it is mostly noise."""
 _FURTHEST_CHECK = 2.4
-"""In half widths of the synthetic range. A check that is further out is drawn there."""
+"""The clipping limit of the checks' plot, where the synthetic 95 % range spans -1 to 1."""
 _YEARS_FOR_DAILY_MEANS = 0.3
 
 
 def measured_energies(risk: Risk, period: str) -> tuple[Array, Array]:
-    """The record's months or years that are nine tenths full, and their energy with gaps filled."""
+    """Return the months or years with 90 % of their data, and their energies with gaps filled."""
     series = risk.series
-    found = result_of(series, stats.Windows(POWER, period, cover=MONTH_COVER))
-    known = np.isfinite(found.means)
-    energies = found.means * found.lengths * energy_scale(series)[0]
-    return series.times[found.starts[known]].astype(f"M8[{period[0].upper()}]"), energies[known]
+    windows = result_of(series, stats.Windows(POWER, period, cover=MONTH_COVER))
+    known = np.isfinite(windows.means)
+    energies = windows.means * windows.lengths * energy_scale(series)[0]
+    return series.times[windows.starts[known]].astype(f"M8[{period[0].upper()}]"), energies[known]
 
 
 def _draw_years(years: Axes, risk: Risk) -> None:
@@ -77,7 +77,7 @@ def _draw_years(years: Axes, risk: Risk) -> None:
 
 
 def lead(risk: Risk) -> Figure:
-    """The years; or without annual figures, the lulls."""
+    """Draw the histogram of annual energies, or the lulls if there are no annual energies."""
     if risk.outlook.annual is None:
         return lulls(risk)
     figure, ax = lead_figure()
@@ -116,14 +116,20 @@ def energy(risk: Risk) -> Figure:
 
 def long_term(risk: Risk) -> Figure:
     figure, ((ax,),) = panels(1, 1, 3.2)
-    found = risk.long_term
-    assert found is not None
-    ax.plot(found.periods.keys(), found.periods.values(), "o-", color=CHAIN, label="other years")
-    measured = found.periods[found.measured_year]
-    ax.plot(found.measured_year, measured, "o", ms=11, color=DATA, label="measured")
-    ax.axhline(measured / found.windiness, color=FAINT, lw=0.8, label="mean")
+    correction = risk.long_term
+    assert correction is not None
+    ax.plot(
+        correction.periods.keys(),
+        correction.periods.values(),
+        "o-",
+        color=CHAIN,
+        label="other years",
+    )
+    measured = correction.periods[correction.measured_year]
+    ax.plot(correction.measured_year, measured, "o", ms=11, color=DATA, label="measured")
+    ax.axhline(measured / correction.windiness, color=FAINT, lw=0.8, label="mean")
     ax.locator_params(axis="x", integer=True)
-    label(ax, "year in which the period begins", f"mean {titled(found.reference, 0)}")
+    label(ax, "year in which the period begins", f"mean {titled(correction.reference, 0)}")
     legend(ax, loc="best")
     return figure
 
@@ -140,7 +146,7 @@ def lulls(risk: Risk) -> Figure:
             shown &= rate >= _FEWEST_SYNTHETIC_LULLS / outlook.years
         ax.plot(1 / rate[shown], hours[shown], style, ms=3.5, color=colour, label=name)
     stated = risk.outlook.lulls
-    ax.plot(stated.keys(), stated.values(), "D", ms=5, color=ACCENT, label="stated")
+    ax.plot(stated.keys(), stated.values(), "D", ms=5, color=ACCENT, label="reported")
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}")
     left, right = ax.get_xlim()
@@ -152,7 +158,7 @@ def lulls(risk: Risk) -> Figure:
         label="beyond the record",
     )
     ax.set(xlim=(left, right), ylim=(0, None))
-    label(ax, "once in so many years", "length of the lull (h)")
+    label(ax, "return period (years)", "length of the lull (h)")
     legend(ax, loc="upper left")
     return figure
 
@@ -178,7 +184,7 @@ def _plot_checks(ax: Axes, risk: Risk) -> None:
     ax.set_yticks(range(len(shown)), [MEANINGS[check.name].split(", ")[0] for check in shown])
     ax.set_xticks([-1, 0, 1], ["2.5 %", "median", "97.5 %"])
     ax.set(xlim=(-2.5, 2.5), ylim=(len(shown) - 0.5, -0.5))
-    label(ax, "the record, among synthetic records", "")
+    label(ax, "the measured value, within the distribution of synthetic records", "")
 
 
 def checks(risk: Risk) -> Figure:

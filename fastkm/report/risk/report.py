@@ -27,12 +27,12 @@ from fastkm.wind.risk.lulls import BRIDGED_HOURS
 RISK_FILES = ("report.html", "summary.json", "model.npz")
 
 
-def _cells(row: Sequence[Any], of_number: Callable[[Any], Any]) -> list[Any]:
-    return [cell if isinstance(cell, str) else of_number(cell) for cell in row]
+def _cells(row: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:
+    return [cell if isinstance(cell, str) else convert(cell) for cell in row]
 
 
 def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
-    """Their figures and tables are added to `files`."""
+    """Yield the sections of the page, and add their figures and tables to `files`."""
 
     def section(
         name: str,
@@ -56,8 +56,9 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
         yield section(
             "energy",
             "Annual energy",
-            "P90 is the energy that is exceeded with a chance of 90 %. The synthetic years "
-            "allow for the weather, and for the record's climate being off.",
+            "P90 is the energy that is exceeded with a probability of 90 %. The synthetic years "
+            "include the variation of the weather, and the record's error: the uncertainty of a "
+            "long-term mean that is estimated from this record.",
             risk_plots.energy,
             risk_tables.energy,
         )
@@ -66,7 +67,7 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
     if risk.long_term:
         yield section(
             "long_term",
-            "The measured period among the years",
+            "The measured period in the long-term record",
             "The long-term record's mean speed on the days that were measured, and on the same "
             "days of its other years.",
             risk_plots.long_term,
@@ -74,24 +75,27 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
     yield section(
         "lulls",
         "Lulls",
-        "How long the power stays low without a break. One step above the limit ends a lull, and "
-        f"so does a gap of over {BRIDGED_HOURS} h. The synthetic lulls are stretched to match the "
-        "record's longest. A stated one is no shorter than the record's own lulls suggest.",
+        "A lull is a time in which the power stays below the limit without a break. One step "
+        f"above the limit ends a lull, and so does a gap of over {BRIDGED_HOURS} h. The lengths "
+        "of synthetic lulls are rescaled to match the longest measured ones. A reported length is "
+        "never shorter than the measured lulls alone suggest.",
         risk_plots.lulls,
         risk_tables.lulls,
     )
     yield section(
         "ramps",
         "Ramps",
-        "The size of change, up or down, that one in so many exceeds.",
+        "A ramp is a change of power, up or down, over the given time. The table gives the sizes "
+        "that one ramp in 100 and one in 1,000 exceed.",
         table=risk_tables.ramps,
     )
     if annual:
         yield section(
             "storage",
             "Storage",
-            "The store that holds the output at a share of the mean power all year. It has no "
-            "losses and no limit on its power, and is full on 1 January.",
+            "The storage capacity needed to keep the output at a given share of the mean power "
+            "all year. The store has no losses and no limit on its power, and is full on 1 "
+            "January.",
             table=risk_tables.storage,
         )
     if risk.turbines:
@@ -108,22 +112,22 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
         "records",
         "The record, and a synthetic one",
         "A synthetic record has the same seasons as the measured one. Its weather "
-        + ("follows the long-term record." if risk.long_term else "is its own."),
+        + ("follows the long-term record." if risk.long_term else "is random."),
         risk_plots.records,
     )
     yield section(
         "checks",
         "Does the model behave like the record?",
-        "100 synthetic records were given the dates and the gaps of the measured one. A check "
-        "passes if the record lies among their middle 95 %. The model was fitted to this record, "
-        "so passing is the least to ask of it.",
+        "100 synthetic records were simulated with the dates and the gaps of the measured one. A "
+        "check passes if the measured statistic lies within their central 95 %. The model was "
+        "fitted to this record, so passing is necessary, but does not validate it.",
         risk_plots.checks,
         risk_tables.checks,
     )
 
 
 def _reading_section(risk: Risk) -> Section:
-    """A park's has a line for each turbine, and each note once."""
+    """Tabulate what was read. A park gets a line for each turbine, and each note only once."""
     if len(risk.accounts) == 1:
         return account_section(next(iter(risk.accounts.values())))
     notes = Alike()
@@ -132,7 +136,7 @@ def _reading_section(risk: Risk) -> Section:
         reasons = (f"{count:,} {why}" for why, count in account.dropped.items())
         changes = (f"{count:,} {why}" for why, count in account.changed.items())
         rows.append([name, f"{account.rows:,}", "; ".join(reasons), "; ".join(changes)])
-        notes.add(name, (each for each in account.diagnostics if each.severity == Severity.NOTE))
+        notes.add(name, (note for note in account.diagnostics if note.severity == Severity.NOTE))
     table = Table(["Turbine", "Rows read", "Dropped", "Changed"], rows)
     text = " ".join(map(str, notes.diagnostics()))
     return Section("What was read and dropped", text, table=table)
@@ -170,25 +174,25 @@ def write_risk_report(
     risk : Risk
         From `wind.risk`.
     folder : path
-        For the results. It is made if need be.
+        The folder for the results, which is created if necessary.
     title : str
-        Of the page.
+        The page's title.
     credit : str
-        For the data, shown under the title.
+        The credit for the data, shown under the title.
     command : str
-        That would repeat the run.
+        The command line that would repeat the run.
     overwrite : bool
         Whether files that fastkm did not write may be replaced.
 
     Returns
     -------
     pathlib.Path
-        That of the page.
+        The path of report.html.
     """
     out = Folder(folder, overwrite)
     files = {"model.npz": to_bytes(risk.model.kind, *risk.model.contents())}
     sections = [Section("Findings", items=list(risk_statements.findings(risk)))]
-    sections.append(Section("What these figures may claim", items=risk_statements.limits(risk)))
+    sections.append(Section("The limits of these figures", items=risk_statements.limits(risk)))
     sections.append(track_record.section())
     sections.extend(_sections(risk, files))
     sections.append(_reading_section(risk))

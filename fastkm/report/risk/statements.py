@@ -7,13 +7,12 @@ import numpy as np
 
 from fastkm.models.steered.calendar import YEAR
 from fastkm.models.steered.yearly import DECADES
-from fastkm.report.page.wording import amount, energy_unit, number, percent
+from fastkm.report.page.wording import Statement, amount, energy_unit, number, percent
 from fastkm.wind import LongTerm, Outlook, Risk
 from fastkm.wind.conventions import POWER
 from fastkm.wind.risk.realism import HOUR, MEANINGS
 from fastkm.wind.risk.shifts import PRIOR_YEARS
 
-Statement = tuple[str, str]
 DECADE = 10
 STORE_SUFFICES = 0.9
 """The share of the years in which the store that is quoted is enough."""
@@ -24,11 +23,11 @@ RESTS_ON = {
     "ramps": ("ramp 10 min", "ramp 1 h", "ramp 4 h"),
     "storage": ("storage 50 %", "storage 80 %", "cv week"),
 }
-"""For each figure, the checks whose failure casts doubt on it."""
+"""The checks whose failure casts doubt on each kind of result."""
 
 
 def caution(risk: Risk, figure: str) -> str:
-    """Empty, or what the model gets wrong among the statistics behind a figure."""
+    """Describe the failed checks behind one kind of result, or return "" if none failed."""
     failed = [
         f"“{MEANINGS[check.name]}” is {number(check.measured)} in the record, and "
         f"{number(check.low)} to {number(check.high)} in synthetic ones"
@@ -50,21 +49,22 @@ def _exceeded(energy: dict[str, float]) -> str:
     return ", ".join(f"{name.upper()} {number(value)}" for name, value in energy.items())
 
 
-def _long_term(risk: Risk, found: LongTerm) -> Statement:
+def _long_term(risk: Risk, correction: LongTerm) -> Statement:
     after = risk.annual_energy.get("p50", np.nan)
     lead = "Corrected to the long term."
-    if np.isfinite(after + found.p50_before):
-        change = f"from {number(found.p50_before)} to {amount(after, energy_unit(risk))}"
-        lead = f"The long term moves P50 {change}."
-    years = found.reference.times[[0, -1]].astype("datetime64[Y]")
-    which_way = "ahead of" if found.offset_hours >= 0 else "behind"
+    if np.isfinite(after + correction.p50_before):
+        change = f"from {number(correction.p50_before)} to {amount(after, energy_unit(risk))}"
+        lead = f"The long-term correction moves P50 {change}."
+    years = correction.reference.times[[0, -1]].astype("datetime64[Y]")
+    which_way = "ahead of" if correction.offset_hours >= 0 else "behind"
     return (
         lead,
-        f"The measured period had {percent(found.windiness, 3)} of the usual wind of {years[0]}-"
-        f"{years[1]}, and ranks {found.rank} of {len(found.periods)} such periods, the windiest "
-        f"first. The long-term record's clock is {abs(found.offset_hours):g} h {which_way} the "
-        f"turbine's. At that offset their correlation is {found.correlation:.2f}, and "
-        f"{found.daily_correlation:.2f} from day to day.",
+        f"The measured period had {percent(correction.windiness, 3)} of the usual wind of "
+        f"{years[0]}-{years[1]}, and ranks {correction.rank} of {len(correction.periods)} such "
+        "periods, the windiest first. The long-term record's clock is "
+        f"{abs(correction.offset_hours):g} h {which_way} the turbine's. At that offset their "
+        f"correlation is {correction.correlation:.2f}, and {correction.daily_correlation:.2f} for "
+        "daily means.",
     )
 
 
@@ -75,14 +75,14 @@ def outages(risk: Risk) -> Statement:
     count = len(risk.outages)
     text = (
         f"The {'longest' if count > 1 else 'outage'}{whose} lasted {number(longest.days, 2)} days"
-        f"{when}, and cost {percent(longest.lost)} of its energy. The figures take such stops to "
-        f"come as often as they did here: {count} in {number(record_years(risk), 2)} years."
+        f"{when}, and cost {percent(longest.lost)} of its energy. The figures assume that such "
+        f"stops recur as often as they did here: {count} in {number(record_years(risk), 2)} years."
     )
     if risk.without_stops is not None:
         if energy := risk.without_stops.energy():
             text += f" Without stops, the annual energy is {_exceeded(energy)} {energy_unit(risk)}."
         text += f" Without stops, lulls last {_lulls(risk.without_stops)}."
-    return "The record has a long outage, and the figures repeat it.", text
+    return "The record has a long outage, and the synthetic years repeat it.", text
 
 
 def _lulls(outlook: Outlook) -> str:
@@ -101,9 +101,9 @@ def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
     yield (
         "energy",
         f"Annual energy: {_exceeded(one)} {unit}.",
-        f"Nine years in ten make more than {amount(one['p90'], unit)}. That allows for the "
-        "weather, and for the long-run mean being off by "
-        f"{percent(outlook.record_error)}. With the weather alone, P90 is "
+        f"Nine years in ten make more than {amount(one['p90'], unit)}. That includes the "
+        f"variation of the weather, and an uncertainty of {percent(outlook.record_error)} in the "
+        "long-term mean. With the weather alone, P90 is "
         f"{amount(outlook.energy(weather_only=True)['p90'], unit)}.",
     )
     if decade := outlook.energy(DECADE):
@@ -128,7 +128,7 @@ def _annual(risk: Risk) -> Iterator[tuple[str, str, str]]:
 
 
 def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
-    """Each as the figure that it is about, its lead and its text."""
+    """Yield each finding as its key in `RESTS_ON`, its lead and its text."""
     outlook = risk.outlook
     unit = risk.series.units[POWER]
     settings = risk.settings
@@ -143,7 +143,7 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
         f"A lull is unbroken time under {amount(settings['lull'] * outlook.rated_power, unit)}, "
         f"{100 * settings['lull']:g} % of the rated power. The longest in the "
         f"{number(record_years(risk), 2)} years of record lasted "
-        f"{number(longest)} h.{luck} Rarer ones are extrapolated.{season}",
+        f"{number(longest)} h.{luck} Rarer lulls are extrapolated.{season}",
     )
     ramps = ", ".join(
         f"{amount(sizes[1], unit)} in {hours(h)}" for h, sizes in outlook.ramps.items()
@@ -151,8 +151,8 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
     yield (
         "ramps",
         f"Ramps: {ramps}.",
-        "One change in a thousand, up or down, is larger. The chain makes no single step that "
-        "was not measured.",
+        "One change in a thousand, up or down, is larger. The chain makes only single steps that "
+        "occur in the data.",
     )
     if outlook.annual is None:
         return
@@ -162,15 +162,15 @@ def _figures(risk: Risk) -> Iterator[tuple[str, str, str]]:
         enough = np.quantile(stores, STORE_SUFFICES)
         yield (
             "storage",
-            f"Storage to firm {100 * share:g} % of the mean power ({amount(share * mean, unit)}): "
-            f"{amount(enough, energy_unit(risk))}.",
+            f"Storage to guarantee {100 * share:g} % of the mean power "
+            f"({amount(share * mean, unit)}): {amount(enough, energy_unit(risk))}.",
             f"That is {number(enough / hour)} h of mean power, and is enough in nine years of ten. "
             "The store has no losses, and is full on 1 January.",
         )
 
 
 def smoothing(risk: Risk) -> dict[str, tuple[float, float]]:
-    """Some figures relative to size: for the mean turbine, and for the park."""
+    """Return relative ramps and annual spreads, each for the mean turbine and for the park."""
 
     def relative(outlook: Outlook) -> dict[str, float]:
         out = {
@@ -180,16 +180,16 @@ def smoothing(risk: Risk) -> dict[str, tuple[float, float]]:
             out["the spread of annual energy"] = annual.std() / annual.mean()
         return out
 
-    each = [relative(outlook) for outlook in risk.turbines.values()]
+    by_turbine = [relative(outlook) for outlook in risk.turbines.values()]
     return {
-        name: (float(np.mean([own[name] for own in each if name in own])), float(value))
+        name: (float(np.mean([one[name] for one in by_turbine if name in one])), float(value))
         for name, value in relative(risk.outlook).items()
-        if any(name in own for own in each)
+        if any(name in one for one in by_turbine)
     }
 
 
 def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
-    """Each with its lead, its text and its caution."""
+    """Yield each finding as its lead, its text and its caution."""
     first, *others = ((lead, rest, caution(risk, name)) for name, lead, rest in _figures(risk))
     yield first
     if risk.long_term:
@@ -210,14 +210,15 @@ def findings(risk: Risk) -> Iterator[tuple[str, str, str]]:
         other = next(way for way in risk.passed if way != risk.total_from)
         yield (
             f"The park's total comes from {risk.total_from}.",
-            f"That passes {risk.passed[risk.total_from]} checks, and {other} {risk.passed[other]}.",
+            f"That passes {risk.passed[risk.total_from]} checks, against {risk.passed[other]} for "
+            f"{other}.",
             "",
         )
     made = [check for check in risk.checks if check.passed or check.failed]
     yield (
         f"The model passes {sum(check.passed for check in made)} of {len(made)} checks.",
-        "Each sets a statistic of the record beside synthetic records. A right model fails about "
-        "one in twenty by chance.",
+        "Each compares a statistic of the record with synthetic records. Even a correct model "
+        "fails about one check in twenty.",
         "",
     )
 
@@ -233,24 +234,24 @@ def limits(risk: Risk) -> list[Statement]:
         )
     elif risk.long_term:
         long_term = (
-            "The past stands for the future.",
-            "The years follow the long-term record. A step or a trend in it is noticed only if it "
-            "is large.",
+            "The future is assumed to be like the past.",
+            "The synthetic years follow the long-term record (measure-correlate-predict). A step "
+            "or a trend in it is noticed only if it is large.",
         )
     else:
         long_term = (
             "No long-term correction.",
-            "The years vary about this record's mean. A P50 from it is not a bankable one. Give "
-            "many years of a reanalysis with --long-term.",
+            "The synthetic years vary about this record's mean. A P50 from it is not a bankable "
+            "one. Give many years of a reanalysis with --long-term.",
         )
-    found = [
+    statements = [
         long_term,
         (
             "How much years differ is partly an assumption.",
-            f"Their mean speeds are assumed to have a standard deviation of {percent(spread)} "
-            f"(--annual-spread). That weighs as much as {PRIOR_YEARS} measured years, and with the "
-            f"record's own it gives {percent(risk.annual_spread)}. Decades are taken to differ by "
-            f"{percent(DECADES * risk.annual_spread)}.",
+            f"Annual mean speeds are assumed to have a standard deviation of {percent(spread)} "
+            f"(--annual-spread). That prior counts as {PRIOR_YEARS} measured years; combined with "
+            f"the record's own spread it gives {percent(risk.annual_spread)}. Ten-year means are "
+            f"assumed to vary by {percent(DECADES * risk.annual_spread)}.",
         ),
         (
             "Rare events are extrapolated.",
@@ -262,10 +263,10 @@ def limits(risk: Risk) -> list[Statement]:
         ),
     ]
     if risk.turbines:
-        found.append(
+        statements.append(
             (
-                "A turbine without data counts as the others do.",
+                "A turbine without data is assumed to produce as the others do.",
                 "So the measured total is that of the whole park.",
             )
         )
-    return found
+    return statements

@@ -43,17 +43,17 @@ def _figures(outlook: Outlook, unit: str) -> dict[str, Any]:
     }
 
 
-def _long_term(found: LongTerm) -> dict[str, Any]:
+def _long_term(correction: LongTerm) -> dict[str, Any]:
     return {
-        "name": found.reference.names[0],
-        "offset_hours": found.offset_hours,
-        "correlation": found.correlation,
-        "daily_correlation": found.daily_correlation,
-        "mean_speed_by_period": found.periods,
-        "windiness": found.windiness,
-        "rank": found.rank,
-        "p50_before": found.p50_before,
-        "shift": found.shift,
+        "name": correction.reference.names[0],
+        "offset_hours": correction.offset_hours,
+        "correlation": correction.correlation,
+        "daily_correlation": correction.daily_correlation,
+        "mean_speed_by_period": correction.periods,
+        "windiness": correction.windiness,
+        "rank": correction.rank,
+        "p50_before": correction.p50_before,
+        "shift": correction.shift,
     }
 
 
@@ -68,7 +68,9 @@ def summary_of(risk: Risk, command: str) -> bytes:
         "annual_spread": risk.annual_spread,
         "shift": risk.shift,
         "long_term": risk.long_term and _long_term(risk.long_term),
-        "outages": [vars(own) | {"begin": own.begin and str(own.begin)} for own in risk.outages],
+        "outages": [
+            vars(outage) | {"begin": outage.begin and str(outage.begin)} for outage in risk.outages
+        ],
         "without_stops": risk.without_stops and _figures(risk.without_stops, risk.energy_unit),
         "total_from": risk.total_from or None,
         "turbines": {name: _figures(x, risk.energy_unit) for name, x in risk.turbines.items()},

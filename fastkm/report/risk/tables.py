@@ -44,7 +44,7 @@ def lulls(risk: Risk) -> Rows:
     rows: Rows = [["Once in (years)", "Length (h)", "Rests on"]]
     for period, length in risk.outlook.lulls.items():
         basis = (
-            "record and model"
+            "the record and the model"
             if period <= measured_years
             else "extrapolation from the longest measured lulls"
         )
@@ -94,7 +94,7 @@ def _main_figures(risk: Risk, outlook: Outlook) -> dict[str, float]:
 
 
 def turbines(risk: Risk) -> Rows:
-    """A figure that is withheld is NaN."""
+    """Tabulate each turbine and the park. A result that a record cannot support is NaN."""
     named = [*risk.turbines.items(), ("Whole park", risk.outlook)]
     head = list(_main_figures(risk, risk.outlook))
     rows: Rows = [["Turbine", *head, "Checks passed"]]

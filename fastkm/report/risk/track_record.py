@@ -1,4 +1,4 @@
-"""How often the claims of a risk report held in years that it had not seen.
+"""The backtest: how often a risk report's claims held in years that it had not seen.
 
 benchmarks/test_backtest.py measures these, and fails if they are out of date.
 """
@@ -14,7 +14,7 @@ class Claim(NamedTuple):
     text: str
     stated: float
     mean: float
-    """Over the records, as the next two are."""
+    """The observed rate, averaged over the records. `least` and `most` give its range."""
     least: float
     most: float
 
@@ -24,8 +24,8 @@ CLAIMS = {
     "p99": Claim("Years above P99, %", 99, 95, 67, 100),
     "months": Claim("Months within their range, %", 80, 81, 75, 90),
     "store": Claim("Years in which the store for 80 % sufficed, %", 90, 90, 75, 100),
-    "lull_1": Claim("Lulls as long as the one-year lull, a year", 1, 1.0, 0.7, 1.3),
-    "lull_10": Claim("Lulls as long as the ten-year lull, a decade", 1, 1.3, 0, 3.4),
+    "lull_1": Claim("Lulls as long as the one-year lull, per year", 1, 1.0, 0.7, 1.3),
+    "lull_10": Claim("Lulls as long as the ten-year lull, per decade", 1, 1.3, 0, 3.4),
 }
 
 
@@ -36,11 +36,12 @@ def section() -> Section:
     ]
     return Section(
         "How often such figures held",
-        f"One, three and eight years of each of {RECORDS} hourly records were fitted, and the "
-        "figures were judged on that record's other years. Five records are of wind at four "
-        "sites, one is a country's modelled fleet, and two are farms with outages. fastkm's "
-        "defaults were chosen with the same records in view, so this is no independent test. No "
-        "long-term reference was used. With one, lulls came out somewhat too long. The lowest "
-        "rates of P90 and P99 are those of a farm in decline, judged from a single year.",
-        table=Table(["Claim", "Stated", "Held", "By record"], rows),
+        f"In a backtest, models were fitted to one, three and eight years of each of {RECORDS} "
+        "hourly records, and their figures were tested on that record's other years. Five records "
+        "are of wind at four sites, one is a country's modelled fleet, and two are farms with "
+        "outages. fastkm's defaults were chosen with the same records in view, so this is no "
+        "independent test. No long-term reference was used. With one, lulls came out somewhat too "
+        "long. The lowest rates of P90 and P99 are those of a farm in decline, judged from a "
+        "single year.",
+        table=Table(["Claim", "Stated", "Observed", "Range over the records"], rows),
     )

@@ -11,13 +11,13 @@ from fastkm.report.page.html import Answer, Headline, Page, Section, account_sec
 from fastkm.report.page.wording import amount, clock, number, rate_unit
 
 _MOST_POINTS = 8
-"""So many stable points open the page, spread over the driver. Its table has all."""
+"""The most stable points among the headlines, spread over the driver. The table has them all."""
 _MOST_DRAWN = 2
-"""The binned variables that a figure can show. Any further ones are averaged over."""
+"""The most binned variables that a figure shows. Any further ones are averaged over."""
 
 
 def write_driven_report(study: DrivenStudy, folder: Folder, *, title: str, command: str) -> Answer:
-    """Write the files, and give what the page opens with."""
+    """Write the files, and return the summary that opens the page."""
     km = study.coefficients
     is_tested = bool(study.uncertainty)
     files = {
@@ -48,7 +48,7 @@ def write_driven_report(study: DrivenStudy, folder: Folder, *, title: str, comma
         mean = amount(mean_diffusion[k] * size, rate_unit(km, (k, k), per))
         headlines.append(Headline(f"Mean diffusion of {name}", mean))
 
-    verdict = f"The steps of {', '.join(km.names)} were binned by {', '.join(km.given)}."
+    verdict = f"The increments of {', '.join(km.names)} were binned by {', '.join(km.given)}."
     stable = [
         Headline(f"Stable point of {label}", number(point.position))
         for label, points in study.fixed_points.items()
@@ -56,12 +56,12 @@ def write_driven_report(study: DrivenStudy, folder: Folder, *, title: str, comma
         if point.significant and point.stable
     ]
     headlines += stable[:: len(stable) // _MOST_POINTS + 1]
-    basis = "Whether the data are those of a diffusion is checked only without --given."
+    basis = "With --given, the data are not tested for being a diffusion process."
     answer = Answer(verdict, headlines, basis=basis)
     left_out = [(f"{name} were left out.", why) for name, why in study.left_out.items()]
     details = [Section("Left out", items=left_out)] if left_out else []
     details += [account_section(study.series.account), Section("To repeat this run", code=command)]
-    intro = f"Bins with fewer than {km.min_count} pairs are left out."
+    intro = f"Bins with fewer than {km.min_count} increments are left out."
     summary = {
         "command": command,
         "columns": km.names,

@@ -46,8 +46,9 @@ def equation_files(study: EquationStudy) -> dict[str, bytes]:
 
 def _terms_section(equation: Equation, jumps: Jumps | None) -> Section:
     text = (
-        f"dx = h dt + sqrt(2 D) dW, per {equation.labels.time_unit}, with standard errors. The "
-        "dots are not corrected for the sampling step or for noise, so they may lie off the line."
+        f"The equation is dx = h dt + sqrt(2 D) dW, with rates per {equation.labels.time_unit} "
+        "and standard errors. The dots are binned estimates, not corrected for the sampling step "
+        "or for measurement noise, so they may lie off the line."
     )
     items = []
     if jumps is not None:
@@ -59,16 +60,16 @@ def _wells_section(passages: Sequence[Passage], time_unit: str) -> Section:
     items = [
         (
             f"From the well at {passage.start:.3g} to that at {passage.target:.3g}",
-            f"takes {passage.time:.3g} {time_unit} on average (95 % interval {passage.low:.3g} to "
-            f"{passage.high:.3g}).",
+            f"the mean first-passage time is {passage.time:.3g} {time_unit} (95 % interval "
+            f"{passage.low:.3g} to {passage.high:.3g}).",
         )
         for passage in passages
     ]
-    return Section("Its density and wells", items=items, figure=_POTENTIAL_FIGURE)
+    return Section("The stationary density and its wells", items=items, figure=_POTENTIAL_FIGURE)
 
 
 def equation_sections(study: EquationStudy) -> list[Section]:
-    """Their figures are among `equation_files`."""
+    """Make the equation's sections, whose figures come from `equation_files`."""
     if study.equation is None:
         return []
     sections = [_terms_section(study.equation, study.jumps)]

@@ -17,7 +17,7 @@ from fastkm.report.table import statements
 from fastkm.report.table.equation import equation_files, equation_sections, equation_summary
 
 TABLE_FILES = ("report.html", "summary.json", "coefficients.csv")
-"""What is checked for being in the way before the work begins."""
+"""The files that are checked, before the work begins, for being in the way."""
 _LEAD_FIGURE = "figures/answer.png"
 _MOST_HEADLINES = 8
 _MOST_PLANES = 6
@@ -58,12 +58,12 @@ def _plane_figure(km: Coefficients) -> bytes:
 
 
 def _figures(study: TableStudy) -> tuple[list[Section], dict[str, bytes]]:
-    """A section for each variable and for pairs of them, and the files that those show."""
+    """Make a section for each variable and for pairs of variables, and their figures' files."""
     names = study.joint.names
     caption = (
         "The drift is the average change at each value, and the diffusion the strength of the "
-        "random change. Bands are 95 % intervals for their binned values at these lags, which "
-        "differ from the true coefficients if the sampling is coarse or noisy."
+        "random change. Bands are 95 % intervals for the binned estimates at these lags. Those "
+        "estimates differ from the true coefficients if the sampling is coarse or noisy."
     )
     sections = []
     files = {}
@@ -96,7 +96,7 @@ def _intro(study: TableStudy) -> str:
     shape = " x ".join(map(str, study.joint.shape))
     text = (
         f"{study.rows:,} time slots in {shape} bins. Bins with fewer than "
-        f"{study.joint.min_count} pairs are left out."
+        f"{study.joint.min_count} increments are left out."
     )
     if len(study.series) < study.rows:
         text += f" The series are drawn for the first {len(study.series):,}."
@@ -119,7 +119,7 @@ def answer(study: TableStudy) -> Answer:
         figure=_LEAD_FIGURE,
         caption=(
             "The drift is the average change at each value. Where it falls through zero, the "
-            "variable is drawn back: that is a stable point."
+            "variable is drawn back: that is a stable fixed point."
         ),
     )
 
@@ -159,7 +159,7 @@ def _summary(study: TableStudy, left_out: dict[str, str], command: str) -> dict[
 def write_table_report(
     study: TableStudy, equation: EquationStudy | None, folder: Folder, *, title: str, command: str
 ) -> None:
-    """`equation` is None if none was looked for."""
+    """Write the page and its files. `equation` is None if no equation was searched for."""
     left_out = dict(study.left_out)
     if equation is not None:
         left_out |= equation.left_out

@@ -13,13 +13,14 @@ def _lag_statement(name: str, ratio: float) -> Statement:
     cause = "measurement noise or coarse sampling" if ratio < 1 else "smoothing or a strong drift"
     return (
         f"The diffusion of {name} depends on the lag.",
-        f"Over two steps it is {percent(ratio)} of that over one, as with {cause}. So these are "
-        "not the true coefficients, however narrow their bands. Try --equation.",
+        f"At a lag of two steps it is {percent(ratio)} of its value at one step, which suggests "
+        f"{cause}. So these are not the true coefficients, however narrow their bands. Try "
+        "--equation.",
     )
 
 
 def failed_checks(study: TableStudy) -> Iterator[Statement]:
-    """Why the coefficients cannot be read as those of a diffusion."""
+    """Yield each reason why the data cannot be taken for a diffusion process."""
     for name, variable in zip(study.series.names, study.variables, strict=True):
         if variable.lag_dependence is not None:
             yield _lag_statement(name, variable.lag_dependence)
@@ -28,8 +29,9 @@ def failed_checks(study: TableStudy) -> Iterator[Statement]:
     if study.memory is not None:
         yield (
             "The data have memory beyond one step.",
-            f"The Chapman-Kolmogorov distance is {study.memory.distance:.2g}, where chance gives "
-            f"{study.memory.expected:.2g}. Measurement noise or a hidden variable does that.",
+            f"The Chapman-Kolmogorov distance is {study.memory.distance:.2g}, where sampling "
+            f"noise alone would give {study.memory.expected:.2g}. Measurement noise or a hidden "
+            "variable can cause this.",
         )
 
 
@@ -44,14 +46,17 @@ def findings(study: TableStudy) -> Iterator[Statement]:
 
 def verdict(study: TableStudy) -> str:
     if any(failed_checks(study)):
-        return "The data fail a check of a diffusion, so these coefficients describe only this lag."
+        return (
+            "The data fail a test for a diffusion process, so the coefficients hold only at this "
+            "lag."
+        )
     if study.left_out.keys() - {INTERVALS}:
-        return "No check speaks against a diffusion, but not all of them could be made."
-    return "The data pass the checks of a diffusion, so drift and diffusion describe them."
+        return "The data fail no test for a diffusion process, but not every test could be made."
+    return "The data pass the tests for a diffusion process, so drift and diffusion describe them."
 
 
 def headlines(study: TableStudy) -> Iterator[Headline]:
-    """Each variable's significant fixed points, and its mean diffusion."""
+    """Yield each variable's significant fixed points, and its mean diffusion."""
     series = study.series
     for name, unit, variable in zip(series.names, series.units, study.variables, strict=True):
         for point in variable.fixed_points:

@@ -12,13 +12,13 @@ from fastkm.report.page.folder import Folder
 
 SWEEP_FILES = ("sweep.csv", "sweep.png")
 _MOST_NAMED = 12
-"""With more binnings than this, the points go without their names."""
+"""The most binnings whose points are labelled with their names."""
 _COVERAGE_TOP = 1.08
-"""Of the axis of a share, with room for the names above 1."""
+"""The top of the coverage axis, which leaves room for the names above 1."""
 
 
 def _name_points(ax: Axes, x: Any, y: Any) -> None:
-    """`x` and `y` are columns of a table, whose index has the names. The x axis becomes log."""
+    """Label points with the index of the columns `x` and `y`, and make the x axis logarithmic."""
     if len(x) <= _MOST_NAMED:
         for name in x.index[np.isfinite(y)]:
             ax.annotate(name, (x[name], y[name]), (4, 5), textcoords="offset points", fontsize=8)
@@ -27,21 +27,21 @@ def _name_points(ax: Axes, x: Any, y: Any) -> None:
 
 
 def recommended(table: Any, quantity: str) -> str:
-    """The name of the binning that a `choose_bins` table marks for "drift" or "diffusion"."""
+    """Name the binning that a `choose_bins` table recommends for "drift" or "diffusion"."""
     return table[f"{quantity}_choice"].idxmax()
 
 
 def plot_binning_scores(ax: Axes, table: Any, quantity: str) -> None:
-    """The held-out error of "drift" or "diffusion" above the best, in a `choose_bins` table.
+    """Draw how far each binning's cross-validation error lies above the best one's.
 
     Parameters
     ----------
     ax : matplotlib.axes.Axes
         Where to draw.
     table : DataFrame
-        From `choose_bins`.
-    quantity : str
-        Which to draw.
+        The `table` of a `choose_bins` result.
+    quantity : {"drift", "diffusion"}
+        The coefficient whose errors are drawn.
     """
     cells = table["cells"]
     scores = table[f"{quantity}_score"]
@@ -52,7 +52,7 @@ def plot_binning_scores(ax: Axes, table: Any, quantity: str) -> None:
     ax.plot(cells[best], excess[best], "o", ms=14, mfc="none", color=ACCENT, label=entry)
     zero_line(ax)
     _name_points(ax, cells, excess)
-    label(ax, "bins in all", "error above the best (% of variance)", quantity.capitalize())
+    label(ax, "total number of bins", "error above the best (% of variance)", quantity.capitalize())
     legend(ax, markerscale=0.6)
 
 
@@ -69,17 +69,17 @@ def _write(table: Any, figure: Figure, folder: Folder) -> None:
 
 
 def write_bins_sweep(table: Any, folder: Folder) -> None:
-    """For the table of `choose_bins`."""
+    """Write the table of `choose_bins` as CSV, with a plot."""
     figure, ((drift, diffusion, coverage),) = panels(1, 3, height=4)
     plot_binning_scores(drift, table, "drift")
     plot_binning_scores(diffusion, table, "diffusion")
     _plot_points(coverage, table["cells"], table["coverage"], top=_COVERAGE_TOP)
-    label(coverage, "bins in all", "share of held-out pairs covered", "Coverage")
+    label(coverage, "total number of bins", "share of held-out pairs covered", "Coverage")
     _write(table, figure, folder)
 
 
 def write_states_sweep(table: Any, folder: Folder) -> None:
-    """For the table of `sweep_states`."""
+    """Write the table of `sweep_states` as CSV, with a plot."""
     figure, ((marginals, memory, coverage),) = panels(1, 3, height=4)
     states = table["states"]
     _plot_points(marginals, states, table["marginal_distance"])
@@ -87,5 +87,5 @@ def write_states_sweep(table: Any, folder: Folder) -> None:
     _plot_points(memory, states, table["autocorrelation_distance"])
     label(memory, "states", "largest gap in autocorrelation", "Chain against data")
     _plot_points(coverage, states, table["transition_coverage"], top=_COVERAGE_TOP)
-    label(coverage, "states", "share of held-out steps seen", "Coverage")
+    label(coverage, "states", "share of held-out transitions seen", "Coverage")
     _write(table, figure, folder)

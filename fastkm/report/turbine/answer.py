@@ -1,4 +1,4 @@
-"""What a turbine's page opens with, and the cautions that follow."""
+"""The summary that opens a turbine's page, and the cautions that follow."""
 
 from collections.abc import Iterator
 
@@ -28,7 +28,7 @@ from fastkm.wind.turbine.findings import RATINGS
 
 FIGURE = "figures/answer.png"
 _LEAST_DATA = 0.95
-"""With data for less of the time, the energy is far from what the turbine made."""
+"""The share of the time with data below which the summed energy misleads, and a page says so."""
 
 
 def share_of_gross(energy: float, period: Yield) -> str:
@@ -44,7 +44,7 @@ def noun_of(series: Series) -> str:
 
 
 def verdict_on(period: Yield, who: str) -> str:
-    """`who` is in lower case, such as "the turbine"."""
+    """State the energy made and lost. `who` is the subject in lower case, such as "the turbine"."""
     if period.gross_energy <= 0:
         return f"{capitalized(who)} made no energy."
     made = f"{who} made {amount(period.energy, energy_unit(period))}"
@@ -87,7 +87,7 @@ def energy_headlines(period: Yield, is_a_total: bool = False) -> list[Headline]:
         headlines.append(Headline("Availability", availability, "of the time with data"))
     if period.lost_to_storms:
         storms = amount(period.lost_to_storms, energy_unit(period))
-        headlines.append(Headline("Cut out in storms", storms, "no part of the gross energy"))
+        headlines.append(Headline("Cut out in storms", storms, "not part of the gross energy"))
     return headlines
 
 
@@ -101,11 +101,12 @@ def _ratings(study: Study) -> Iterator[Headline]:
     if study.regions:
         remarks = [with_interval(rated_interval(study))]
         if study.regions.rule != BY_FIXED_POINTS:
-            remarks.append(f"± {study.method_error('rated_speed_by_curve'):.2g} more from the bins")
+            error = f"{study.method_error('rated_speed_by_curve'):.2g} {units[SPEED]}".strip()
+            remarks.append(f"the width of the wind bins adds ± {error}")
         speed = amount(study.regions.rated_speed, units[SPEED])
         yield Headline("Rated speed", speed, "; ".join(filter(None, remarks)), is_remark_vital=True)
     if np.isfinite(factor := study.yields[-1].capacity_factor):
-        yield Headline("Capacity factor", percent(factor, 3), "mean over rated power")
+        yield Headline("Capacity factor", percent(factor, 3), "mean power / rated power")
 
 
 def answer(study: Study) -> Answer:
@@ -132,27 +133,27 @@ def figure(study: Study) -> Figure:
 
 def cautions(study: Study) -> list[Diagnostic]:
     """List the cautions that apply to this record."""
-    found = list(study.diagnostics)
+    diagnostics = list(study.diagnostics)
     if not study.regions:
         reasons = (study.left_out[what] for what in RATINGS if what in study.left_out)
         text = f"Some ratings were left out: {next(reasons, 'the data cannot show them.')}"
-        found.append(Diagnostic("left-out", Severity.MAJOR, text))
+        diagnostics.append(Diagnostic("left-out", Severity.MAJOR, text))
     judged = verdict.judge(study)
     if judged.wrong_distributions:
         text = (
             f"The fitted chain misplaces {percent(judged.misplaced)} of the probability, so its "
-            "runs and fixed points are not this record's. Energies and power curves do not rest "
-            "on it."
+            "runs and fixed points do not describe this record. Energies and power curves do not "
+            "depend on the chain."
         )
-        found.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
+        diagnostics.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
     if noun_of(study.series) == "farm":
         text = "In a farm's total, the stops of single turbines count as underperformance."
-        found.append(Diagnostic("total", Severity.MINOR, text))
+        diagnostics.append(Diagnostic("total", Severity.MINOR, text))
     share = study.yields[-1].data_share
     if share < _LEAST_DATA:
         text = (
-            f"Only {percent(share)} of the time has data. Gaps add no energy, and a stop within "
-            "one is not seen."
+            f"Only {percent(share)} of the time has data. Gaps add no energy, and a stop during a "
+            "gap is not seen."
         )
-        found.append(Diagnostic("gaps", Severity.MINOR, text))
-    return found
+        diagnostics.append(Diagnostic("gaps", Severity.MINOR, text))
+    return diagnostics

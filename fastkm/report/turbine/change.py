@@ -21,14 +21,14 @@ _CURVES_FIGURE = "figures/power_curves.png"
 _NOTABLE_LOSS = 0.02
 _NAMES = "before", "after"
 _ANEMOMETER = (
-    "The wind is that of the turbine's own anemometer. If that reads 1 % more than it did, the "
+    "The wind is that of the turbine's own anemometer. If it reads 1 % higher than before, the "
     "turbine seems to make some 2 % less."
 )
 _METHOD = (
     "In each 0.5 m/s bin, the mean power of normal operation is compared, and weighted by the time "
-    "that both periods together spent there. The interval comes from leaving out one stretch of "
-    "{days:g} days after another, so it allows for weather that lasts. It is never narrower "
-    "than slow spells of weather would make it, and is widened if the seasons differ."
+    "that both periods together spent there. The interval comes from a jackknife over blocks of "
+    "{days:g} days, so it allows for persistent weather. It is never narrower than slow "
+    "variations of the weather imply, and is widened if the seasons differ."
 )
 
 
@@ -50,7 +50,7 @@ def answer(change: Change) -> Answer:
     lost_before, lost_after = (x.gross_energy - x.energy for x in change.yields)
     if abs(lost_after / after.gross_energy - lost_before / before.gross_energy) > _NOTABLE_LOSS:
         shares = share_of_gross(lost_before, before), share_of_gross(lost_after, after)
-        verdict += f" That is of normal operation. The losses went from {' to '.join(shares)}."
+        verdict += f" That holds for normal operation. The losses went from {' to '.join(shares)}."
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:
@@ -73,7 +73,9 @@ def answer(change: Change) -> Answer:
         headlines,
         basis=basis,
         figure=_LEAD_FIGURE,
-        caption="The power after, less that before, in normal operation. Bars are 95 % intervals.",
+        caption=(
+            "The power after minus the power before, in normal operation. Bars are 95 % intervals."
+        ),
     )
 
 

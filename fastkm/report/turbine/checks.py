@@ -15,20 +15,20 @@ from fastkm.wind.turbine.study import Study
 from fastkm.wind.turbine.verdict import Fault, Verdict
 
 _FAULTS = {
-    Fault.MEMORY: "its memory is not the wind's",
+    Fault.MEMORY: "its autocorrelation differs from the wind's",
     Fault.DAILY_CYCLE: "it lacks the daily cycle",
     Fault.SHORT_LULLS: "its long lulls are too short",
-    Fault.THIN_RECORD: "the record is too thin for these cells",
+    Fault.THIN_RECORD: "the record has too few rows for this many cells",
 }
 
 
-def _verdict(study: Study, found: Verdict) -> Statement:
-    if found.wrong_distributions:
+def _verdict(study: Study, judgement: Verdict) -> Statement:
+    if judgement.wrong_distributions:
         return (
             "Verdict: no.",
-            f"The chain misplaces {percent(found.misplaced)} of the probability of speed or "
-            "power, so its runs and its fixed points are not this turbine's. The power curves do "
-            "not rest on it.",
+            f"The chain misplaces {percent(judgement.misplaced)} of the probability of speed or "
+            "power, so its runs and fixed points do not describe this turbine. The power curves "
+            "do not depend on the chain.",
         )
     if not has_measured_diffusion(study):
         return (
@@ -37,8 +37,8 @@ def _verdict(study: Study, found: Verdict) -> Statement:
             "data's diffusion. So the maps and the tables of coefficients are taken from the data "
             "directly. More bins (--bins) may mend the chain.",
         )
-    if found.faults:
-        faults = ", and ".join(_FAULTS[fault] for fault in found.faults)
+    if judgement.faults:
+        faults = ", and ".join(_FAULTS[fault] for fault in judgement.faults)
         return (
             "Verdict: for single steps, yes; for long spells, no.",
             "The chain has the data's distributions, and serves for drift and diffusion. Do not "
@@ -54,7 +54,8 @@ def _distributions(study: Study) -> Statement:
             shares.append(f"{subject} {percent(check.distance)}")
     return (
         "Distributions.",
-        f"The share of probability that the chain misplaces: {', '.join(shares)}.",
+        "The share of probability that the chain misplaces (total variation distance): "
+        f"{', '.join(shares)}.",
     )
 
 
@@ -71,7 +72,7 @@ def _memory(check: analysis.Comparison, series: Series) -> Statement:
 
 
 def _mean_spell(check: analysis.Persistence, series: Series) -> str:
-    """The end of a sentence, from the threshold on."""
+    """Word the end of a sentence on a spell's mean length, starting with its threshold."""
     return (
         f"{amount(check.threshold, series.units[SPEED])} lasts on average "
         f"{duration(series, check.mean_data)} in the data and "
@@ -84,8 +85,9 @@ def _lulls(check: analysis.Persistence, series: Series) -> Statement:
     in_data, in_chain = verdict.long_spells(check)
     return (
         "Lulls.",
-        f"The chain {outcome}: one below {_mean_spell(check, series)} The longest hundredth last "
-        f"over {duration(series, in_data)} and {duration(series, in_chain)}.",
+        f"The chain {outcome}: a lull below {_mean_spell(check, series)} The longest 1 % last "
+        f"over {duration(series, in_data)} in the data and {duration(series, in_chain)} in the "
+        "chain.",
     )
 
 
@@ -101,8 +103,8 @@ def _coverage(check: analysis.Coverage) -> Statement:
     return (
         "Coverage.",
         "With each fifth of the data held out in turn, the rest had seen "
-        f"{percent(check.states)} of its states and {percent(check.transitions)} of its steps. "
-        "The chain cannot make a step that it never saw.",
+        f"{percent(check.states)} of its states and {percent(check.transitions)} of its "
+        "transitions. The chain cannot make a transition that is not in the data.",
     )
 
 
@@ -111,7 +113,7 @@ def _markov_property(check: analysis.ChapmanKolmogorov, role: str) -> Statement:
     return (
         f"Markov property of the {role}.",
         f"Taken alone, it {outcome} beyond one step: the Chapman-Kolmogorov distance is "
-        f"{number(check.distance, digits=2)}, where chance gives "
+        f"{number(check.distance, digits=2)}, where sampling noise alone would give "
         f"{number(check.expected, digits=2)} (p = {check.p_value:.2f}).",
     )
 
@@ -120,13 +122,13 @@ def _lag_dependence(by_lag: Coefficients) -> Statement:
     return (
         "Dependence on the lag.",
         f"At {by_lag.lags[-1]} steps the speed's diffusion is "
-        f"{percent(verdict.diffusion_kept(by_lag))} of that at one step. The further this is from "
-        "100 %, the more the coefficients belong to this sampling interval.",
+        f"{percent(verdict.diffusion_kept(by_lag))} of its value at one step. The further this is "
+        "from 100 %, the more the coefficients depend on the sampling interval.",
     )
 
 
 def _stationarity(check: analysis.Stationarity) -> Statement:
-    outcome = "hold steady" if check.stationary else "drift: it may be too short"
+    outcome = "hold steady" if check.stationary else "are not steady, so it may be too short"
     return "Stationarity.", f"The run's means {outcome}."
 
 
@@ -134,14 +136,14 @@ def _transition_errors(errors: analysis.TransitionErrors, study: Study) -> State
     share = verdict.median_transition_error(study, errors)
     return (
         "Transition probabilities.",
-        f"The median one is uncertain by at least {percent(share)} of its value (Cramér-Rao "
-        f"bound, {errors.method}). {errors.single_exit.sum():,} states were only ever left one "
-        "way, so theirs cannot be judged.",
+        f"Their median relative error is at least {percent(share)} (Cramér-Rao "
+        f"bound, {errors.method}). {errors.single_exit.sum():,} states have only one observed "
+        "transition, whose error cannot be estimated.",
     )
 
 
 def model_checks(study: Study) -> Iterator[Statement]:
-    """The verdict, and then each check that could be made."""
+    """Yield the verdict, and then each check that could be made."""
     checks = study.checks
     series = study.series
     yield _verdict(study, verdict.judge(study))

@@ -29,13 +29,14 @@ _LEAD_FIGURE = "differences.png"
 COMPARISON_FILES = ("report.html", "summary.json", "turbines.csv", _FIGURE)
 
 _NUMBERS = {"rated_speed": SPEED, "rated_power": POWER, "wind_mean": SPEED}
-"""What is compared, and the variable whose unit it has."""
+"""The numbers that are compared, each with the variable whose unit it has."""
 _WELL_FILLED = 0.05
-"""Of the fullest bin. The scatter of rare storms would hide the differences that cost energy."""
+"""The least count of a bin that is drawn, as a share of the fullest bin's. The scatter of rare
+storms would hide the differences that cost energy."""
 _MOST_NAMED = 5
-"""In the figure at the top: the weakest ones."""
+"""The number of turbines, the weakest ones, that the opening figure names."""
 _COLOURS = 10
-"""In matplotlib's cycle. With more turbines they repeat, and a legend would mislead."""
+"""The length of matplotlib's colour cycle. With more turbines, a legend would be ambiguous."""
 _LONGEST_FOLDER_NAME = 60
 
 
@@ -48,8 +49,8 @@ _LEFT_OUT = Number(math.nan, None)
 
 
 @dataclass(frozen=True)
-class Turbine:
-    """The little of a study that the comparison needs."""
+class TurbineSummary:
+    """The parts of a `Study` that the comparison needs."""
 
     folder: str
     numbers: dict[str, Number]
@@ -59,10 +60,10 @@ class Turbine:
     units: tuple[str, ...]
     yields: list[Yield]
     rows: int
-    """Those that have a power."""
+    """The number of rows with a measured power."""
 
     @classmethod
-    def of(cls, study: Study, folder: str) -> Turbine:
+    def of(cls, study: Study, folder: str) -> TurbineSummary:
         numbers = {
             name: Number(value, study.interval(name))
             for name, value in study.numbers.items()
@@ -83,7 +84,7 @@ class Turbine:
 
 
 def folder_names(names: Iterable[str], noun: str) -> dict[str, str]:
-    """A safe folder for each name, distinct even where letter case is ignored."""
+    """Choose a safe folder for each name, distinct even where letter case is ignored."""
     folders = {}
     taken = set()
     for name in names:
@@ -96,7 +97,7 @@ def folder_names(names: Iterable[str], noun: str) -> dict[str, str]:
     return folders
 
 
-def _figure(turbines: Mapping[str, Turbine]) -> bytes:
+def _figure(turbines: Mapping[str, TurbineSummary]) -> bytes:
     figure, ((curves, gaps, rated),) = panels(1, 3, height=4.6, width_ratios=[3, 3, 2])
     all_curves = [turbine.iec for turbine in turbines.values() if turbine.iec]
     for place, (name, turbine) in enumerate(turbines.items()):
@@ -124,8 +125,8 @@ def _figure(turbines: Mapping[str, Turbine]) -> bytes:
     return png(figure)
 
 
-def _record(name: str, turbine: Turbine) -> dict[str, Any]:
-    """A turbine's line of the CSV file, and its entry in the summary."""
+def _record(name: str, turbine: TurbineSummary) -> dict[str, Any]:
+    """Make a turbine's line of the CSV file, which is also its entry in the summary."""
     record: dict[str, Any] = {"turbine": name}
     for key in _NUMBERS:
         value, interval = turbine.numbers.get(key, _LEFT_OUT)
@@ -141,33 +142,33 @@ def _yield_fields(whole: Yield) -> dict[str, Any]:
     return {"energy_unit" if key == "unit" else key: value for key, value in fields.items()}
 
 
-def _total(turbines: Mapping[str, Turbine]) -> Yield | None:
-    """Of all together; None if their energies are in different units."""
-    each = [turbine.yields[-1] for turbine in turbines.values()]
-    if len({own.unit for own in each}) > 1:
+def _total(turbines: Mapping[str, TurbineSummary]) -> Yield | None:
+    """Sum the yields of all turbines, or return None if their energy units differ."""
+    yields = [turbine.yields[-1] for turbine in turbines.values()]
+    if len({part.unit for part in yields}) > 1:
         return None
     rows = [turbine.rows for turbine in turbines.values()]
-    slots = [count / own.data_share for count, own in zip(rows, each, strict=True)]
-    energy = sum(own.energy for own in each)
+    slots = [count / part.data_share for count, part in zip(rows, yields, strict=True)]
+    energy = sum(part.energy for part in yields)
     with np.errstate(divide="ignore", invalid="ignore"):
-        at_full_load = np.sum([np.divide(own.energy, own.capacity_factor) for own in each])
+        at_full_load = np.sum([np.divide(part.energy, part.capacity_factor) for part in yields])
     return Yield(
         period="all",
         data_share=sum(rows) / sum(slots),
         energy=energy,
-        unit=each[0].unit,
+        unit=yields[0].unit,
         capacity_factor=float(energy / at_full_load),
-        availability=float(np.average([own.availability for own in each], weights=rows)),
-        assumed_power_unit=max(own.assumed_power_unit for own in each),
-        judged_share=float(np.average([own.judged_share for own in each], weights=slots)),
-        **{name: sum(getattr(own, name) for own in each) for name in LOSSES.values()},
+        availability=float(np.average([part.availability for part in yields], weights=rows)),
+        assumed_power_unit=max(part.assumed_power_unit for part in yields),
+        judged_share=float(np.average([part.judged_share for part in yields], weights=slots)),
+        **{name: sum(getattr(part, name) for part in yields) for name in LOSSES.values()},
     )
 
 
-def answer(turbines: Mapping[str, Turbine], noun: str) -> Answer:
+def answer(turbines: Mapping[str, TurbineSummary], noun: str) -> Answer:
     caption = (
-        "Each one's power curve, less the median of all, with the weakest named. Each rests on the "
-        "turbine's own anemometer, so a difference may lie in the sensor."
+        "Each power curve minus the median of all, with the weakest named. Each curve relies on "
+        "the turbine's own anemometer, so a difference may lie in the sensor."
     )
     who = f"the {len(turbines):,} {noun.lower()}s"
     total = _total(turbines)
@@ -179,7 +180,7 @@ def answer(turbines: Mapping[str, Turbine], noun: str) -> Answer:
     return Answer(verdict_on(total, who), headlines, figure=_LEAD_FIGURE, caption=caption)
 
 
-def _lead_figure(turbines: Mapping[str, Turbine]) -> bytes:
+def _lead_figure(turbines: Mapping[str, TurbineSummary]) -> bytes:
     figure, ax = lead_figure()
     curves = {name: turbine.iec for name, turbine in turbines.items() if turbine.iec}
     lines = {}
@@ -195,19 +196,19 @@ def _lead_figure(turbines: Mapping[str, Turbine]) -> bytes:
         ax.plot(speeds, gaps, lw=1.3, **style)
     zero_line(ax)
     speed_title, power_title = next(iter(turbines.values())).titles
-    label(ax, speed_title, f"{power_title}, less the median")
+    label(ax, speed_title, f"{power_title}, minus the median")
     legend(ax)
     return png(figure)
 
 
-def _number_cell(turbine: Turbine, key: str) -> str:
+def _number_cell(turbine: TurbineSummary, key: str) -> str:
     value, interval = turbine.numbers.get(key, _LEFT_OUT)
     if not math.isfinite(value):
         return "left out"
     return amount(value, turbine.units[_NUMBERS[key]], interval)
 
 
-def _findings_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
+def _findings_section(turbines: Mapping[str, TurbineSummary], noun: str) -> Section:
     head = [noun, "Rated speed", "Rated power", "Mean wind", "Rated speed from"]
     rows = []
     for name, turbine in turbines.items():
@@ -216,7 +217,7 @@ def _findings_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
     return Section("Ratings", table=Table(head, rows))
 
 
-def _energy_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
+def _energy_section(turbines: Mapping[str, TurbineSummary], noun: str) -> Section:
     rows = [[name, *yield_cells(turbine.yields[-1])] for name, turbine in turbines.items()]
     links = [f"{turbine.folder}/report.html" for turbine in turbines.values()]
     if total := _total(turbines):
@@ -231,7 +232,7 @@ def _energy_section(turbines: Mapping[str, Turbine], noun: str) -> Section:
 
 
 def write_comparison(
-    turbines: Mapping[str, Turbine],
+    turbines: Mapping[str, TurbineSummary],
     failures: Mapping[str, str],
     folder: Folder,
     *,
@@ -240,13 +241,13 @@ def write_comparison(
     noun: str,
     cautions: Sequence[Diagnostic] = (),
 ) -> None:
-    """`noun` is what the page calls each: "Turbine" or "Period"."""
+    """Write the comparison's page and files. `noun` is "Turbine" or "Period"."""
     intro = (
-        "Each name leads to its own report, which also says why a finding is left out. Numbers "
+        "Each name leads to its part report, which also says why a finding is left out. Numbers "
         "are in the units of the file."
     )
     caption = (
-        "Only normal operation counts. Each curve rests on the turbine's own anemometer, so a "
+        "Only normal operation counts. Each curve relies on the turbine's own anemometer, so a "
         "difference may lie in the sensor."
     )
     details = [

@@ -30,7 +30,7 @@ def _fields_but(result: Any, omitted: str) -> dict[str, Any]:
 
 
 def _check_summary(check: Any) -> Any:
-    """A check without its long arrays."""
+    """Reduce a check to what summary.json holds, without its long arrays."""
     if isinstance(check, analysis.Comparison):
         return {"distance": check.distance}
     if isinstance(check, analysis.Persistence):
@@ -72,7 +72,7 @@ def _reconstruction_summary(relation: analysis.Relation | None) -> dict[str, Any
 
 
 def summary(study: Study, left_out: dict[str, str], command: str) -> bytes:
-    """`left_out` is that of the study, and the figures that could not be drawn."""
+    """Make summary.json. `left_out` adds the figures that could not be drawn to the study's."""
     series = study.series
     content = {
         "command": command,
@@ -107,7 +107,7 @@ def summary(study: Study, left_out: dict[str, str], command: str) -> bytes:
 
 
 def _at_speeds(study: Study, name: str) -> Array:
-    """A curve at the study's speeds. One that was left out keeps its column, empty."""
+    """Evaluate a curve at the study's speeds. A missing curve gives NaN, to keep its column."""
     if name not in study.curves:
         return np.full(study.speeds.size, np.nan)
     return study.curves[name](study.speeds)
@@ -147,7 +147,7 @@ def _arrays_npz(study: Study) -> bytes:
 
 
 def data_files(study: Study) -> dict[str, bytes]:
-    """All but the page, its figures and the summary, by their paths in the folder."""
+    """Make the tables, arrays and model file, keyed by their paths in the folder."""
     tested = bool(study.uncertainty)
     files = {
         "power_curve.csv": _curves_csv(study),
@@ -156,11 +156,12 @@ def data_files(study: Study) -> dict[str, bytes]:
         "arrays.npz": _arrays_npz(study),
         "model.npz": to_bytes("model", *study.chain.contents()),
     }
-    of_chain = study.uncertainty if has_measured_diffusion(study) else {}
+    # The bootstrap is of the chain, so it does not apply where the data's own fields are shown.
+    bootstraps = study.uncertainty if has_measured_diffusion(study) else {}
     for name, km in vars(shown_fields(study)).items():
         uncertainty = {
-            "drift": of_chain.get(f"{name}_drift"),
-            "diffusion": of_chain.get(f"{name}_diffusion"),
+            "drift": bootstraps.get(f"{name}_drift"),
+            "diffusion": bootstraps.get(f"{name}_diffusion"),
         }
         files[f"tables/{name}_coefficients.csv"] = tables.coefficients_csv(km, uncertainty)
     if study.relation:

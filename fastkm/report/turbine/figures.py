@@ -20,7 +20,7 @@ from fastkm.wind.turbine.study import Study
 
 class Picture(NamedTuple):
     draw: Callable[[Study], Figure]
-    """It may refuse the study. Its name is that of the file."""
+    """The drawing function, whose name is the file's. It raises if the study has too few data."""
     title: str
     caption: str
 
@@ -136,7 +136,12 @@ def chain_against_data(study: Study) -> Figure:
         if check := study.checks.get(CheckKind.PERSISTENCE.key(role)):
             model_plots.plot_comparison(spells, check.survival, xscale=step)
             spells.set(yscale="log", ylim=(1e-4, 1.2))
-            label(spells, f"length ({per})", "share of spells as long", f"Spells of high {name}")
+            label(
+                spells,
+                f"length ({per})",
+                "share of spells at least as long",
+                f"Spells of high {name}",
+            )
         if check := study.checks.get(CheckKind.DAILY_CYCLE.key(role)):
             model_plots.plot_comparison(daily, check)
             daily.set_xticks([0, 6, 12, 18, 24])
@@ -158,18 +163,18 @@ def data_checks(study: Study) -> Figure:
     return figure
 
 
-OF_FINDINGS = [
+FINDING_PICTURES = [
     Picture(
         operating_states,
         "Normal operation, and the losses",
-        "Power curves, rated power and rated speed rest on the normal rows alone. A stop counts "
-        "for all its length, calm hours included.",
+        "Power curves, rated power and rated speed use only the rows of normal operation. A stop "
+        "counts for all its length, calm hours included.",
     ),
     Picture(
         series_and_densities,
         "The measured and the simulated series",
         "A Markov chain was fitted to the measurements. It should visit each level as often as "
-        "they do, but it has no days or seasons.",
+        "they do, but it has no daily or seasonal cycle.",
     ),
     Picture(
         state_boxes,
@@ -200,9 +205,10 @@ OF_FINDINGS = [
     Picture(
         profiles,
         "Speed and power, each by itself",
-        "A stable fixed point is where the drift falls through zero. The band comes from "
-        "resampling the measurements. The run's crosses should lie on the line, whatever the "
-        "band: they only check the simulation. Bins with fewer than 30 measurements are left out.",
+        "A stable fixed point is where the drift falls through zero. The band is a 95 % bootstrap "
+        "interval. The crosses come from the simulated run and only check the simulation: they "
+        "should lie on the line, however wide the band. Bins with fewer than 30 measurements are "
+        "left out.",
     ),
     Picture(
         power_curves,
@@ -210,23 +216,23 @@ OF_FINDINGS = [
         "The reconstruction is integrated from the drift and diffusion of speed and of power, "
         "in normal operation, starting at one measured point. It holds only where the two share "
         "their noise, and cannot level off. The band is the 95 % interval of the IEC "
-        "curve, whose bins cut its bends a little. The other methods have errors of their own that "
-        "resampling cannot show, so they get no band.",
+        "curve, whose bins smooth its bends a little. The other methods have systematic errors "
+        "that a bootstrap cannot show, so they get no band.",
     ),
 ]
 
-OF_CHECKS = [
+CHECK_PICTURES = [
     Picture(
         chain_against_data,
         "The chain beside the data",
-        "Where the lines part, the chain is no stand-in for the wind, such as for storage sizing "
-        "if it has too few long spells. Spells are above the median. Hours are those of the time "
-        "stamps, in UTC if they had offsets.",
+        "Where the lines differ, the chain cannot stand in for the wind. With too few long "
+        "spells, for example, it is unfit for sizing storage. A spell is unbroken time above the "
+        "median. Hours follow the timestamps, in UTC if they had offsets.",
     ),
     Picture(
         data_checks,
         "Are the data a diffusion, and is the run steady?",
         "For an ideal diffusion the left lines are flat and the middle ones lie at 1. Higher "
-        "values there mean jumps, which drift and diffusion do not describe.",
+        "values in the middle mean jumps, which drift and diffusion do not describe.",
     ),
 ]

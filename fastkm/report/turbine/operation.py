@@ -34,7 +34,7 @@ from fastkm.wind.operation.classes import STATES, complete_rows
 from fastkm.wind.turbine.yields import LOSSES, shortfalls
 
 CAUSES = ("stops", "curtailment", "underperformance")
-"""Of the losses that make up the gross energy. A `Yield` has a `lost_to_` for each."""
+"""The causes of the losses between gross and net energy. A `Yield` has a `lost_to_` for each."""
 YIELD_HEAD = (
     "Time with data",
     "Energy",
@@ -47,8 +47,8 @@ _COLOURS = {"stopped": ACCENT, "curtailed": CHAIN, "underperforming": VIOLET, "c
 _MOST_MONTH_LABELS = 12
 
 _MOST_DOTS = 100_000
-"""Of each state."""
-# The findings name so many, and leave more to the tables.
+"""The most dots that are drawn for each operating state."""
+# Beyond these counts, years and curtailment levels appear only in the tables.
 _MOST_YEARS_NAMED = 4
 _MOST_LEVELS_NAMED = 5
 
@@ -113,7 +113,7 @@ def months_figure(study: Study) -> Figure:
 
 
 def _when(series: Series, rows: Array) -> list[str]:
-    """The times of some rows, to the minute, or their numbers if there are no dates."""
+    """Format the times of rows to the minute, or give their row numbers if there are no dates."""
     if series.start is None:
         return [f"row {row}" for row in rows]
     microseconds = np.rint(rows * series.dt * 1e6)
@@ -129,7 +129,7 @@ class CurtailmentRecord:
     rows: int
     lost_energy: float
     periods: list[list[str]]
-    """The first and the last time of each."""
+    """The first and the last time of each period."""
 
     @property
     def first(self) -> str:
@@ -196,9 +196,10 @@ def _underperformance_statement(study: Study) -> Statement:
     return (
         f"Underperforming: {_share_of_rows(study, int(study.operation.underperforming.sum()))}.",
         "These rows run clearly below the power curve, as under ice, a derating or a set point "
-        f"that moves. They lack {amount(whole.lost_to_underperformance, energy_unit(whole))}, and "
-        "are left out of the curves. An anemometer that reads too high looks the same. A loss of "
-        "under a fifth of the power, or one that lasts for nearly the whole record, may go unseen.",
+        "that moves. They fall short by "
+        f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
+        "curves. An anemometer that reads too high looks the same. A loss of under a fifth of the "
+        "power, or one that lasts for nearly the whole record, may go unseen.",
     )
 
 
@@ -222,7 +223,7 @@ def findings(study: Study) -> Iterator[Statement]:
 
 
 def yield_cells(period: Yield) -> list[str]:
-    """What goes under `YIELD_HEAD`."""
+    """Format a yield as a row under `YIELD_HEAD`."""
     capacity_factor = "no rated power"
     if np.isfinite(period.capacity_factor):
         capacity_factor = percent(period.capacity_factor, digits=3)
@@ -236,11 +237,12 @@ def yield_cells(period: Yield) -> list[str]:
 
 
 def _energy_section(study: Study) -> Section:
-    rows = [[each.period, *yield_cells(each)] for each in study.yields]
+    rows = [[year.period, *yield_cells(year)] for year in study.yields]
     return Section(
         "Energy by year",
-        "Energies are summed over the rows that have data. Rates are of those rows, so a gap "
-        "does not count as zero. A loss is the shortfall from the median power at the same speed.",
+        "Energies are summed over the rows that have data. The capacity factor and the "
+        "availability refer to those rows, so a gap does not count as zero. A loss is the "
+        "shortfall from the median power at the same speed.",
         table=Table(["Period", *YIELD_HEAD], rows),
     )
 
@@ -266,9 +268,10 @@ def _months_section(study: Study) -> Section:
         "Performance",
     ]
     text = (
-        f"Energies and losses are in {energy_unit(study.yields[-1])}. The performance is what "
-        "normal operation made, over what the power curve gives for the same winds. It is higher "
-        "in cold air, so compare a month with the same month of another year to see a slow decline."
+        f"Energies and losses are in {energy_unit(study.yields[-1])}. The performance is the "
+        "energy of normal operation, divided by what the power curve gives for the same winds. It "
+        "is higher in cold air, so compare a month with the same month of another year to see a "
+        "slow decline."
     )
     return Section(
         "Energy and losses by month", text, table=Table(head, rows), figure=MONTHS_FIGURE
@@ -325,11 +328,11 @@ def files(study: Study) -> dict[str, bytes]:
         for first, last in record.periods
     ]
     made = {
-        "tables/energy.csv": records_csv([asdict(each) for each in study.yields]),
+        "tables/energy.csv": records_csv([asdict(year) for year in study.yields]),
         "tables/curtailment.csv": csv_bytes([["level", "first", "last"], *periods]),
     }
     if study.months:
-        made["tables/energy_by_month.csv"] = records_csv([asdict(each) for each in study.months])
+        made["tables/energy_by_month.csv"] = records_csv([asdict(month) for month in study.months])
         made[MONTHS_FIGURE] = png(months_figure(study))
     if study.events:
         made["tables/events.csv"] = records_csv(event_records(study))

@@ -28,7 +28,7 @@ from fastkm.wind.turbine.study import Study
 
 class _Style(NamedTuple):
     entry: str
-    """In the legend."""
+    """The curve's label in the legend."""
     colour: str
     line: str
 
@@ -43,9 +43,9 @@ CURVES = {
 
 _SPEED_MARGIN = 1.05
 _ROOM_FOR_NUMERALS = 0.04
-"""Above the regions, as a share of the plot's height."""
+"""The room added for the regions' numerals, as a share of the plot's height."""
 _ROOM_FOR_LEGEND = 1.45
-"""The height of the plot of speeds, in peaks of their density."""
+"""The height of the wind speeds' plot, as a multiple of the density's peak."""
 
 
 def hide_speed_spikes(ax: Axes, study: Study) -> None:
@@ -84,7 +84,7 @@ def mark_rated_speed(ax: Axes, study: Study) -> None:
 
 
 def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> None:
-    """Every power curve, over the data or as its difference from the IEC curve.
+    """Draw every power curve, over the data or as its difference from the IEC curve.
 
     Parameters
     ----------
@@ -104,7 +104,14 @@ def plot_power_curves(ax: Axes, study: Study, *, difference: bool = False) -> No
     ax.lines[-1].set(color="#c8c8c8", label=None)  # the rows are only the background here
     _draw_curves(ax, study, subtracted=None)
     if study.relation:
-        ax.plot(*study.relation.anchor, "o", color=CHAIN, mfc="white", zorder=4, label="its anchor")
+        ax.plot(
+            *study.relation.anchor,
+            "o",
+            color=CHAIN,
+            mfc="white",
+            zorder=4,
+            label="start of the reconstruction",
+        )
     mark_rated_speed(ax, study)
     label_plane(ax, study.series, "Power curves")
     legend(ax, loc="lower right", bbox_to_anchor=(1, 0.07))
@@ -147,7 +154,7 @@ def plot_regions(ax: Axes, study: Study) -> None:
 
 
 def plot_wind_climate(ax: Axes, study: Study) -> None:
-    """The measured speeds with their Weibull fit, mode, mean and threshold speed.
+    """Draw the density of wind speeds with its Weibull fit, mode, mean and threshold speed.
 
     Parameters
     ----------

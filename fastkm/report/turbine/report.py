@@ -17,7 +17,7 @@ from fastkm.report.turbine.checks import model_checks
 from fastkm.wind.turbine.study import Study
 
 MAIN_FILES = ("report.html", "summary.json", "power_curve.csv")
-"""What is checked for being in the way before the work begins."""
+"""The files that are checked, before the work begins, for being in the way."""
 
 
 def _intro(study: Study, credit: str) -> str:
@@ -35,9 +35,9 @@ def _intro(study: Study, credit: str) -> str:
 
 
 def _drawn(study: Study, left_out: LeftOut) -> dict[str, bytes]:
-    """The files of the figures. One that cannot be drawn goes into `left_out`."""
+    """Draw the figures as PNG files. A figure that cannot be drawn goes into `left_out`."""
     files = {}
-    for picture in (*figures.OF_FINDINGS, *figures.OF_CHECKS):
+    for picture in (*figures.FINDING_PICTURES, *figures.CHECK_PICTURES):
         figure = left_out.attempt(f"figure “{picture.title}”", partial(picture.draw, study))
         if figure is not None:
             files[picture.file] = png(figure)
@@ -59,11 +59,11 @@ def _left_out_section(left_out: LeftOut) -> Section:
 
 def _zeros_section(study: Study) -> Section:
     text = (
-        "A zero counts as significant only between stretches of bins whose drifts clearly have "
-        "opposite signs, allowing for the number of bins. Its interval is for the zero of the "
-        "binned drift over one step."
+        "A zero counts as significant only between groups of adjacent bins whose drifts clearly "
+        "have opposite signs, allowing for the number of bins. Its interval is for the zero of "
+        "the binned drift over one step."
     )
-    points = {titled(study.series, k): own for k, own in enumerate(study.fixed_points.values())}
+    points = {titled(study.series, k): zeros for k, zeros in enumerate(study.fixed_points.values())}
     table = fixed_point_table(points, tested=bool(study.uncertainty))
     return Section("Every zero of the drifts", text, table=table)
 
@@ -88,11 +88,11 @@ def _settings_section(study: Study, command: str) -> Section:
         [name.replace("_", " "), "none" if value in (None, {}) else str(value)]
         for name, value in study.settings.items()
     ]
-    pace = f"{number(study.steps_per_second / 1e6)} million steps a second"
+    pace = f"{number(study.steps_per_second / 1e6)} million steps per second"
     settings.append(["backend", f"{study.simulated.joint.backend}, {pace}"])
     if study.uncertainty:
         block = next(iter(study.uncertainty.values())).block  # the same for all
-        settings.append(["resampled blocks", duration(study.series, block)])
+        settings.append(["bootstrap block length", duration(study.series, block)])
     table = Table(["Setting", "Value"], settings)
     return Section("Settings to repeat this run", table=table, code=command)
 
@@ -103,11 +103,11 @@ def _sections(
     details = [Section("Findings", items=list(statements.findings(study)))]
     if left_out:
         details.append(_left_out_section(left_out))
-    details += _figure_sections(figures.OF_FINDINGS, files)
+    details += _figure_sections(figures.FINDING_PICTURES, files)
     if any(study.fixed_points.values()):
         details.append(_zeros_section(study))
     details.append(Section("Is the model fit for use?", items=list(model_checks(study))))
-    details += _figure_sections(figures.OF_CHECKS, files)
+    details += _figure_sections(figures.CHECK_PICTURES, files)
     details.append(_reading_section(study))
     details.append(_settings_section(study, command))
     return [*operation_report.sections(study), *folded(details)]
@@ -131,13 +131,13 @@ def write_report(
     study : Study
         From `wind.analyze`.
     folder : path
-        For the results. It is made if need be.
+        The folder for the results, which is created if necessary.
     title : str
-        Of the page.
+        The page's title.
     credit : str
-        For the data, shown under the title.
+        The credit for the data, shown under the title.
     command : str
-        That would repeat the run.
+        The command line that would repeat the run.
     overwrite : bool
         Whether files that fastkm did not write may be replaced.
 

@@ -13,7 +13,7 @@ from fastkm.wind.turbine.study import Study
 
 
 def _with_errors(study: Study, name: str, unit: str = "") -> str:
-    """One of the study's numbers, with its interval and the method's own error."""
+    """Format one of the study's numbers with its interval and its systematic error."""
     return amount(study.numbers[name], unit, study.interval(name), study.method_error(name))
 
 
@@ -21,8 +21,8 @@ def _rated_power(study: Study) -> Statement:
     unit = study.series.units[POWER]
     if given := study.settings["rated_power"]:
         return f"Rated power: {amount(given, unit)}.", "As you gave it."
-    found = _with_errors(study, "rated_power", unit)
-    return f"Rated power: {found}.", "The measured curve levels off there."
+    power = _with_errors(study, "rated_power", unit)
+    return f"Rated power: {power}.", "The measured curve levels off there."
 
 
 def _rated_speed(study: Study, regions: Regions) -> Statement:
@@ -67,8 +67,8 @@ def _climate(study: Study) -> Statement:
     threshold = _with_errors(study, "wind_threshold", unit)
     return (
         f"Mean wind speed: {_with_errors(study, 'wind_mean', unit)}.",
-        f"The best Weibull law has shape {shape}, scale {scale} and its mode at {mode}. For 3 % "
-        f"of the time the wind exceeds {threshold}.",
+        f"The best Weibull distribution has shape {shape}, scale {scale} and its mode at {mode}. "
+        f"For 3 % of the time the wind exceeds {threshold}.",
     )
 
 
@@ -85,7 +85,8 @@ def _fixed_points(study: Study) -> Iterator[Statement]:
     if places:
         yield (
             "Both drifts vanish together",
-            f"near {'; '.join(places)}, in at least {percent(SUPPORTED)} of the resamples.",
+            f"near {'; '.join(places)}, in at least {percent(SUPPORTED)} of the bootstrap "
+            "resamples.",
         )
 
 
@@ -94,9 +95,9 @@ def _regions(regions: Regions, unit: str) -> Statement:
         limits = "The unstable and the upper stable fixed point of the speed divide them."
     else:
         limits = (
-            "Three significant fixed points of the speed, the last near rated power, would divide "
-            "them, but these data do not show that. The limits are where the IEC curve reaches "
-            f"{percent(TRANSITION_SHARE)} and {percent(RATED_SHARE)} of rated power."
+            "The paper divides them at three significant fixed points of the speed, the last near "
+            "rated power, but these data do not show such points. So the limits are where the IEC "
+            f"curve reaches {percent(TRANSITION_SHARE)} and {percent(RATED_SHARE)} of rated power."
         )
     return (
         f"Regions: III below {amount(regions.transition, unit)}, II up to "
@@ -106,7 +107,7 @@ def _regions(regions: Regions, unit: str) -> Statement:
 
 
 def findings(study: Study) -> Iterator[Statement]:
-    """Those that the data support, in the order of the page."""
+    """Yield the findings that the data support, in the order of the page."""
     yield from operation_report.findings(study)
     if "rated_power" in study.numbers:
         yield _rated_power(study)
