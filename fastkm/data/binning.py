@@ -87,7 +87,7 @@ def _wrapping(given: Axis, known: Axis | None, takes_arcs: bool) -> Axis:
     """Make bins circular if they span one period of a circular variable, even if not told to."""
     if given.circular or known is None or not known.circular:
         return given
-    if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING):
+    if np.isclose(given.hi - given.lo, known.period, rtol=_PERIOD_ROUNDING, atol=0):
         return Axis.from_edges(given.edges, circular=True)
     if not takes_arcs:
         raise InputError(

@@ -30,7 +30,7 @@ from fastkm.engine.progress import Progress, through_chunks
 from fastkm.engine.reducer import Reducer
 from fastkm.engine.source import Cursor, Source, Spread
 
-SMALLEST_PIECE = 2**30
+SMALLEST_TASK = 2**30
 """The smallest task, in steps of a plain chain.
 
 That many steps take over a second. The client spends milliseconds on a task, so it can keep
@@ -235,7 +235,7 @@ class Workers:
         """
         needs = reducer.needs
         cost = source.row_cost + (_COST_OF_STATISTICS if needs.piece_rows else 0)
-        smallest = max(int(SMALLEST_PIECE / cost), 1)
+        smallest = max(int(SMALLEST_TASK / cost), 1)
         rows = min(max(source.size // _TASKS, smallest), _LARGEST_TASK)
         if repays_gpus and source.is_simulated and (needs.on_device or not needs.rows):
             rows = max(rows, min(source.size // _DEVICE_TASKS, _DEVICE_TASK))

@@ -174,7 +174,7 @@ def _with_table(source: Measured, table: Lazy) -> Measured:
 
 
 def _with_rows(task: Callable[..., Any], bare: Measured, begin: int, arrays: list[Array]) -> Any:
-    table = replace(bare.parts[0].array, arrays=arrays, lead=(), offset=begin)
+    table = replace(bare.parts[0].array, arrays=arrays, member=(), offset=begin)
     return task(_with_table(bare, table))
 
 

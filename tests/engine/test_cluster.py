@@ -41,7 +41,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 100_003)
+    monkeypatch.setattr(cluster, "SMALLEST_TASK", 100_003)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_a_worker_killed_mid_run(client, monkeypatch):
             os.kill(victims.pop(), signal.SIGKILL)
         return absorb(self, totals, later)
 
-    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 5 * 10**6)
+    monkeypatch.setattr(cluster, "SMALLEST_TASK", 5 * 10**6)
     monkeypatch.setattr(ByState, "merge", absorb_and_kill)
     run = CHAIN.simulate(2 * 10**8, seed=3)
     models.assert_same(fk.estimate(run, 3, client=client), fk.estimate(run, 3), exactly=True)

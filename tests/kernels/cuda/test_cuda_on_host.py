@@ -214,7 +214,7 @@ class TestLauncher:
 
     def test_the_tasks_of_a_cluster_take_each_device_in_turn(self, cupy, monkeypatch):
         monkeypatch.setattr(cupy, "devices", 3)
-        monkeypatch.setattr(cluster, "SMALLEST_PIECE", 10**4)
+        monkeypatch.setattr(cluster, "SMALLEST_TASK", 10**4)
         monkeypatch.setattr(backends, "_STARTING", 10**5)  # which no task repays by itself
         monkeypatch.setattr(backends, "_GPU_LANES", 16)
         run = CHAINS["dense"]().simulate(6 * 10**4, seed=1)
