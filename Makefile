@@ -27,7 +27,8 @@ coverage: $(VENV)/.with-bench
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest benchmarks/test_coverage*.py -q --benchmark-quiet -o faulthandler_timeout=0 $(ARGS)
 
 docs: $(VENV)/.with-docs
-	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
 	@echo "Open docs/_build/index.html"
 
 lint: $(VENV)/.with-lint

@@ -2,8 +2,11 @@
 
 import importlib
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import pytest
@@ -14,7 +17,9 @@ from fastkm.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = {"README.md", "scale.md", "steered.md", "tutorial-risk.md", "tutorial-turbine.md"}
+LONG = {"README.md", "scale.md", "steered.md"}
+with mock.patch.object(sys, "path", list(sys.path)):  # conf.py adds its extensions to the path
+    RUN_BY_THE_SITE = runpy.run_path(str(ROOT / "docs/conf.py"))["executed_pages"]
 PUBLIC = {
     "fastkm": """Account Accumulator Axis Coefficients CoupledChains Covariate Diagnostic
         Ensemble FastkmWarning FitAccount InputError Langevin Layout MarkovChain Run Series
@@ -52,7 +57,7 @@ def blocks(page, language):
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
         for page in PAGES
-        if blocks(page, "python")
+        if blocks(page, "python") and page.stem not in RUN_BY_THE_SITE
     ],
 )
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # of dask's cluster
@@ -69,6 +74,20 @@ def test_examples_run(page, tmp_path, monkeypatch, fit_steered_once):
     finally:
         pyplot.close("all")
     assert names["finished"]
+
+
+def test_the_site_runs_every_tutorial():
+    assert {page.stem for page in ROOT.glob("docs/tutorial-*.md")} <= set(RUN_BY_THE_SITE)
+    for name in RUN_BY_THE_SITE:
+        assert blocks(ROOT / f"docs/{name}.md", "python")
+
+
+def test_formulas_survive_githubs_markdown():
+    """GitHub reads Markdown's escapes and emphasis first, also between dollar signs."""
+    for page in PAGES:
+        prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for formula in re.findall(r"\$+([^$]+)\$+", prose):
+            assert not re.search(r"\\[,;!{}|\\]|[*|<>\n]|[})\]]_", formula), (page, formula)
 
 
 def test_command_lines_parse():
