@@ -52,6 +52,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -85,8 +89,8 @@ def test_the_site_runs_every_tutorial():
 def test_formulas_survive_githubs_markdown():
     """GitHub reads Markdown's escapes and emphasis first, also between dollar signs."""
     for page in PAGES:
-        prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-        for formula in re.findall(r"\$+([^$]+)\$+", prose):
+        text = re.sub(r"`.*?`", "", prose(page))
+        for formula in re.findall(r"\$+([^$]+)\$+", text):
             assert not re.search(r"\\[,;!{}|\\]|[*|<>\n]|[})\]]_", formula), (page, formula)
 
 
@@ -103,7 +107,7 @@ def test_links_and_flags_exist():
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
         assert set(re.findall(r"`(--[a-z-]+)", text)) <= flags | {"--help"}, page
-        for link in re.findall(r"\w`?\]\(([^)#]+)", text):
+        for link in re.findall(r"\w`?\]\(([^)#]+)", prose(page)):
             assert (page.parent / link).exists(), (page, link)
 
 
