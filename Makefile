@@ -28,7 +28,7 @@ coverage: $(VENV)/.with-bench
 
 docs: $(VENV)/.with-docs
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+		$(BIN)/sphinx-build --quiet --fail-on-warning --show-traceback --fresh-env docs docs/_build
 	@echo "Open docs/_build/index.html"
 
 lint: $(VENV)/.with-lint
