@@ -11,7 +11,7 @@ import fastkm as fk
 from fastkm import stats, wind
 from fastkm.data.axis import cell_numbers
 from fastkm.models.steered.model import as_measured
-from fastkm.wind.risk.realism import judged
+from fastkm.wind.risk.realism import compare_with_model
 from fastkm.wind.turbine.derived import curve_errors
 
 SITES = [path for path in os.environ.get("FASTKM_SITES", "").split(os.pathsep) if path]
@@ -37,7 +37,7 @@ def own_climate(model):
 def passed(power, model, columns=(1,), **options):
     runs = own_climate(model).ensemble(100, len(power), seed=1, **options)
     records = (run.to_values()[:, columns].mean(axis=1) for run in runs)
-    return sum(check.passed for check in judged(power, records, 600, RATED))
+    return sum(check.passed for check in compare_with_model(power, records, 600, RATED))
 
 
 def mean_errors(model, powers):

@@ -140,10 +140,12 @@ def test_the_checks_of_a_risk_report(note):
         def records(chain, count, seed, rows=rows):
             return (run.to_values()[:, 1] for run in chain.ensemble(count, rows, seed=seed))
 
-        checks = realism.judged(next(records(model, 1, 1)), records(model, 200, 2), 600, 2050)
+        checks = realism.compare_with_model(
+            next(records(model, 1, 1)), records(model, 200, 2), 600, 2050
+        )
         low, high = np.array([(check.low, check.high) for check in checks]).T
         found = [
-            np.array([realism.sixteen(x, 600, 2050) for x in records(chain, 100, 3)])
+            np.array([realism.check_statistics(x, 600, 2050) for x in records(chain, 100, 3)])
             for chain in (model, model.table)
         ]
         false, power = (100 * np.mean((x < low) | (x > high)) for x in found)

@@ -53,7 +53,9 @@ def upgraded(
 ) -> tuple[Header, dict[str, Array]]:
     """Fill in the header entries and arrays that the file's release did not write yet."""
     is_version_1 = header["version"] == 1
-    if kind == "coefficients":
+    if kind == "model" and header["account"]:
+        header = header | {"account": {"inflation": ()} | header["account"]}
+    elif kind == "coefficients":
         header = _UNWEIGHTED | header
     elif kind == "sweep":
         header = header | {"results": [_UNWEIGHTED | result for result in header["results"]]}

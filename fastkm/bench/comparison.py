@@ -12,7 +12,7 @@ from fastkm.base.spreadsheet import csv_bytes
 from fastkm.bench.record import BenchRun, Timing, title_of
 from fastkm.report.page.canvas import PLAIN, label, legend, panels, png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Answer, Headline, Page, Section, Table
+from fastkm.report.page.html import Answer, Headline, Page, PageTable, Section
 
 _SETUPS = "one thread", "most threads", "gpu"
 _MISSING = "-"
@@ -71,14 +71,14 @@ class RunComparison:
         rows = (_row(records, task, setup) for task in tasks for setup in _SETUPS)
         self.rows = [row for row in rows if any(row.timings)]
 
-    def speeds(self) -> Table:
+    def speeds(self) -> PageTable:
         lines = []
         for row in self.rows:
             first, *others = row.timings
             sizes = " / ".join(f"{size:,}" for size in row.sizes)
             cells = [_cell(first, None), *(_cell(timing, first) for timing in others)]
             lines.append([title_of(row.task), row.setup, sizes, *cells])
-        return Table(["job", "on", "steps", *self.runs], lines)
+        return PageTable(["job", "on", "steps", *self.runs], lines)
 
     def answer(self) -> Answer:
         """Compare each later run with the first, by its fastest way to do each job."""
@@ -108,13 +108,13 @@ class RunComparison:
         timings = (row.timings[run] for row in self.rows if row.task == task)
         return min((timing.nanoseconds for timing in timings if timing), default=None)
 
-    def machines(self) -> Table:
+    def machines(self) -> PageTable:
         facts = [{"date": run.date, "work": run.work, **run.machine} for run in self.runs.values()]
         names = dict.fromkeys(name for run_facts in facts for name in run_facts)
         lines = [
             [name, *(run_facts.get(name) or _MISSING for run_facts in facts)] for name in names
         ]
-        return Table(["", *self.runs], lines)
+        return PageTable(["", *self.runs], lines)
 
     def cautions(self) -> Iterator[Diagnostic]:
         works = dict.fromkeys(run.work for run in self.runs.values() if run.work)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from fastkm.bench.record import BASELINE, FILE, MOST_DISAGREEMENT, BenchRun, Timing, title_of
 from fastkm.report.page.canvas import FAINT, label, legend, panels, png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Answer, Headline, Page, Section, Table
+from fastkm.report.page.html import Answer, Headline, Page, PageTable, Section
 
 BENCH_FILES = FILE, "bench.png", "threads.png", "report.html"
 HEAD = "job", "backend", "steps", "ns per step", "fastest", "slowest", "start-up s"
@@ -122,12 +122,12 @@ def write_bench_report(record: BenchRun, folder: Folder) -> None:
                 "The speed-up is measured at the largest size that every number of threads ran.",
                 figure="threads.png",
             ),
-            Section("The machine", table=Table(["", ""], list(record.machine.items()))),
+            Section("The machine", table=PageTable(["", ""], list(record.machine.items()))),
             Section(
                 "All timings",
                 "Each time is the median of five warm rounds, shown with the fastest and the "
                 "slowest. Start-up is the extra time that the first call took.",
-                table=Table([*HEAD, ""], rows),
+                table=PageTable([*HEAD, ""], rows),
                 folded=True,
             ),
         ],

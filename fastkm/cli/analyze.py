@@ -155,7 +155,7 @@ def _turbines(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict
 
     parts = {}
     for name, turbine in find_turbines(files, by, reading, keeps_short=True).items():
-        selection = turbine.own_options(reading)
+        selection = turbine.options_alone(reading)
         if isinstance(turbine.source, Path):
             selection["files"] = (turbine.source,)
         parts[name] = _Part(partial(turbine.read, reading), selection)

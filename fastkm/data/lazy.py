@@ -118,7 +118,7 @@ def side_by_side(table: Any, column: Any) -> Any:
     return Lazy(arrays, table.shape[0])
 
 
-class Windows:
+class WindowReader:
     """A reader that goes through a lazy table in order, holding one window of rows at a time.
 
     `overlap` is the number of rows that a chunk needs beyond its end, for the pairs (x(t), x(t +

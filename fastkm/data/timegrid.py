@@ -480,7 +480,10 @@ def elapsed_ticks(elapsed: Array) -> tuple[Array, float]:
 
 
 def _check_same_clock(name: str, series: Series, first_name: str, first: Series) -> None:
-    if not np.isclose(series.dt, first.dt, rtol=_SAME_STEP, atol=0) or series.time_unit != first.time_unit:
+    if (
+        not np.isclose(series.dt, first.dt, rtol=_SAME_STEP, atol=0)
+        or series.time_unit != first.time_unit
+    ):
         raise InputError(
             f"{name!r} has a time step of {series.dt:g} {series.time_unit}, but {first_name!r} "
             f"has {first.dt:g} {first.time_unit}. Average them to one step first."

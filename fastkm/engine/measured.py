@@ -17,7 +17,7 @@ from _fastkm_kernels.rows import Rows
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
-from fastkm.data.lazy import Lazy, Windows, is_dask, side_by_side
+from fastkm.data.lazy import Lazy, WindowReader, is_dask, side_by_side
 from fastkm.data.samples import Samples, as_table
 from fastkm.engine import backends, checksums
 from fastkm.engine.chunk import Chunk
@@ -114,7 +114,9 @@ class Measured(Source):
         for number in range(bisect_right(self._rows_before, cursor.at) - 1, len(self.parts)):
             part = self.parts[number]
             offset = self._rows_before[number]
-            windows = Windows(part.array, needs.overlap) if isinstance(part.array, Lazy) else None
+            windows = (
+                WindowReader(part.array, needs.overlap) if isinstance(part.array, Lazy) else None
+            )
             row = max(cursor.at - offset, 0)
             end = min(stop - offset, len(part))
             while row < end:
@@ -154,7 +156,7 @@ class Measured(Source):
         of_dask = isinstance(table, Lazy) and all(map(is_dask, table.arrays))
         if len(self.parts) > 1 or not of_dask:
             raise InputError("client= applies only to a run, an ensemble or one dask array.")
-        return Spread(Windows(table, needs.overlap).size, burn_in=0)
+        return Spread(WindowReader(table, needs.overlap).size, burn_in=0)
 
     def portable(self) -> None:
         return None

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.chunks import Column, DeviceMemory, DeviceStates, DeviceValues
+from _fastkm_kernels.cuda.chunks import DeviceMemory, DeviceStates, DeviceValues, StateColumn
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.pool import widening
 from _fastkm_kernels.protocol import Array, Marks, Outputs, Phases, Start
@@ -228,7 +228,7 @@ class Runs(Source):
             return chunk
         if not self.tables:
             return replace(chunk, on_device=DeviceValues(device_memory, rows, size))
-        columns = [Column(track, values[:, 0]) for track, values in by_column(self.tables)]
+        columns = [StateColumn(track, values[:, 0]) for track, values in by_column(self.tables)]
         return replace(chunk, on_device=DeviceStates(device_memory, rows, size, states, columns))
 
     def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Chunk:

@@ -133,7 +133,9 @@ class ClockFinder:
         best, *others = sorted(good, key=lambda clock: clock.tick is not None)
         for other in others:
             steps = [usual_step(x.times) * (x.tick or 1) / timestamps.SECOND for x in (best, other)]
-            if other.unit == best.unit and not np.isclose(steps[0], steps[1], rtol=STEP_TOLERANCE, atol=0):
+            if other.unit == best.unit and not np.isclose(
+                steps[0], steps[1], rtol=STEP_TOLERANCE, atol=0
+            ):
                 readings = (
                     f"For a step of {step:g} {best.unit}, give {advice('time', name)}."
                     for step, name in zip(steps, (best.name, other.name), strict=True)

@@ -374,7 +374,7 @@ def plot_profile(
 
     x, y = profile(km)
     if band := _band(km, quantity, uncertainty):
-        low, high = (end.ravel() * size for end in band)
+        low, high = (np.where(np.isnan(y), np.nan, end.ravel() * size) for end in band)
         ax.fill_between(x, low, high, color=CHAIN, alpha=0.18, lw=0, label="95 % interval")
     ax.plot(
         x,

@@ -46,7 +46,7 @@ class TurbineInput(NamedTuple):
     where: Mapping[str, str] = MappingProxyType({})
     """The column and value that selected the turbine's rows from the whole table."""
 
-    def own_options(self, shared: Mapping[str, Any]) -> dict[str, Any]:
+    def options_alone(self, shared: Mapping[str, Any]) -> dict[str, Any]:
         """Return the options that would read this turbine alone from the park's files."""
         return self.options | {"where": {**(shared.get("where") or {}), **self.where}}
 

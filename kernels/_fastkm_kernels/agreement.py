@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.backend import Backend
-from _fastkm_kernels.cuda.chunks import Column, DeviceStates
+from _fastkm_kernels.cuda.chunks import DeviceStates, StateColumn
 from _fastkm_kernels.cuda.statistics import DeviceSignal
 from _fastkm_kernels.draws import keys_for
 from _fastkm_kernels.dynamics import Dynamics
@@ -154,7 +154,7 @@ def _reduced(gpu: Backend, host: Backend) -> tuple[dict[str, Array], dict[str, A
     values = np.array([[0.0, 0.3], [1.0, 3.9], [2.0, 1.0]])
     edges = [np.arange(4.0), np.array([0.0, 4.0])]
     rows = values[path.ravel()]
-    columns = [Column(0, column) for column in values.T]
+    columns = [StateColumn(0, column) for column in values.T]
     chunk = DeviceStates(device_memory, Rows(rows, (0, 1)), ROWS, device_path[0], columns)
     of_states = _PLAN._replace(given_periods=())
     by_state, by_bin, on_host = (Sums.zeros(x, len(values)) for x in (of_states, _PLAN, _PLAN))
@@ -196,7 +196,7 @@ def _reduced_members(gpu: Backend, host: Backend) -> tuple[dict[str, Array], dic
     gpu.walk(_sticky_chain(states), start, rows - 1, Outputs(device_path))
     host.walk(_sticky_chain(states), start, rows - 1, Outputs(path))
 
-    shares = [Column(0, share * np.arange(states)) for share in (0.25, 0.75)]
+    shares = [StateColumn(0, share * np.arange(states)) for share in (0.25, 0.75)]
     cuts = rows * np.arange(1, _MEMBERS)
     layout = Rows(path.reshape(ROWS, 1), (0,), cuts)
     signal = DeviceStates(device_memory, layout, ROWS, device_path.reshape(1, ROWS), shares).signal(

@@ -24,7 +24,7 @@ class Form(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
+class UserFunctions:
     """A drift and a diffusion as Python functions. A device caches their code in `derived`."""
 
     functions: Sequence[Callable[..., Any]]
@@ -52,10 +52,10 @@ class Dynamics(NamedTuple):
     values: tuple[float, ...] = ()
     """The functions' parameters, as `Stepper.values` gives them."""
     params: tuple[float, ...] = ()
-    """The parameters in the order of `Equation.params`, as a device takes them."""
+    """The parameters in the order of `UserFunctions.params`, as a device takes them."""
 
     @property
-    def equation(self) -> Equation:
+    def equation(self) -> UserFunctions:
         return self.stepper.equation
 
     @property

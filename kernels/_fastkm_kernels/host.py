@@ -27,7 +27,7 @@ _OFFERED = {
     "cpu.two_step": ["add_curvature", "list_paths", "normalise", "refit", "share_out"],
     "cpu.steered": ["Walk"],
     "cpu.steered_paths": ["leaky_sums", "tally_transitions"],
-    "cpu.coupled": ["driven", "inputs_of", "lead"],
+    "cpu.coupled": ["driven", "inputs_of", "move_driver"],
     "cpu.euler": ["DIVERGED", "compiled_stepper", "explained"],
     "cpu.equations": ["add_by_bin", "through_table"],
     "cpu.paths": ["through_tiles"],

@@ -171,6 +171,13 @@ def test_files_of_one_series_must_match():
         fk.read([pd.DataFrame({f"power ({unit})": X}) for unit in ("kW", "MW")])
 
 
+def test_files_with_different_tiny_steps_are_not_joined():
+    times = [np.arange(50) * 1e-9, 1e-7 + np.arange(50) * 2e-9]
+    values = np.random.default_rng(0).normal(size=50)
+    with pytest.raises(fk.InputError, match="step"):
+        fk.read([pd.DataFrame({"time": t, "x": values}) for t in times])
+
+
 def test_doubt_lists_the_candidates(read):
     table = {"Wind speed 1": X, "Wind speed 2": X, "Power": X}
     with pytest.raises(fk.InputError, match=r"'Wind speed 1', 'Wind speed 2'.*--speed"):

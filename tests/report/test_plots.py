@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import product
 from types import SimpleNamespace
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ import fastkm as fk
 import models
 from fastkm import analysis, report, stats, wind
 from fastkm.report import field_plots
+from fastkm.report.page import canvas
 
 X_AXIS, Y_AXIS = fk.Axis(4, -2, 2), fk.Axis(3, 0, 6)
 X, Y = np.array([-1.5, -0.5, 0.5, 1.5]), np.array([1.0, 3.0, 5.0])
@@ -352,3 +354,18 @@ def test_the_wind_climate(ax, study):
     assert_allclose(line(ax, "mean")[0], SPEEDS.mean())
     assert_allclose(line(ax, "mode")[0], 9 / np.sqrt(2), rtol=0.1)
     assert_allclose(line(ax, "threshold")[0], np.quantile(SPEEDS, 0.97), rtol=1e-3)
+
+
+def test_a_figure_is_saved_under_the_users_own_layout():
+    with matplotlib.rc_context({"figure.constrained_layout.use": True}):
+        figure, ((ax,),) = canvas.panels(1, 1)
+        figure.colorbar(ax.pcolormesh(np.eye(2)))
+        assert canvas.png(figure).startswith(b"\x89PNG")
+
+
+def test_no_band_is_drawn_over_masked_bins(ax):
+    values = np.random.default_rng(0).normal(size=2000)
+    spread = analysis.bootstrap(values, lambda r: r.estimate([X_AXIS]).drift, seed=1, resamples=39)
+    km = fk.estimate(values, [X_AXIS]).where(X < 1)
+    report.plot_profile(ax, km, "drift", uncertainty=spread)
+    assert ax.collections[0].get_paths()[0].vertices[:, 0].max() < 1

@@ -352,8 +352,7 @@ def _with_stored_fit(
     chain: MarkovChain, labels: Labels, header: storage.Header, arrays: dict[str, Array]
 ) -> MarkovChain:
     axes = axes_from(arrays)
-    # An old file has no inflation.
-    account = storage.record(FitAccount, {"inflation": ()} | header["account"])
+    account = storage.record(FitAccount, header["account"])
     matrix = chain.matrix
     one = matrices.stored(arrays, "counts", chain.states, "i").astype(np.int64)
     two = matrices.stored(arrays, "two", chain.states, "i").astype(np.int64)

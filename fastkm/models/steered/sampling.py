@@ -61,5 +61,5 @@ class Sampling:
         run_states = backends.cpu(self.threads).walk(model, cold, origin.burn_in, Outputs())
         start = model.by_track(cold._replace(row=0, run_states=run_states))
         transitions = np.empty((records, steps), np.int32)
-        host.lead(model, start, steps, transitions.reshape(-1), steps, True, self.threads)
+        host.move_driver(model, start, steps, transitions.reshape(-1), steps, True, self.threads)
         return SimulatedRecords(run_states.T, transitions)

@@ -4,6 +4,7 @@ import io
 import warnings
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -79,7 +80,9 @@ def lead_figure() -> tuple[Figure, Axes]:
 
 def png(figure: Figure) -> bytes:
     out = io.BytesIO()
-    with warnings.catch_warnings():
+    # A user's own default layout would take the place of the one that is removed below.
+    no_layout = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+    with warnings.catch_warnings(), matplotlib.rc_context(no_layout):
         # A name in a script that the font lacks shows as boxes here, and properly in the page.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         warnings.filterwarnings("ignore", "Tight layout not applied")  # as a name is too long

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from fastkm.analysis import FixedPoint
 from fastkm.base.spreadsheet import csv_bytes
-from fastkm.report.page.html import Table
+from fastkm.report.page.html import PageTable
 from fastkm.report.page.wording import Statement, amount, between, capitalized, number
 
 PointsByName = Mapping[str, Sequence[FixedPoint]]
@@ -43,7 +43,7 @@ def _significance(point: FixedPoint, tested: bool) -> str:
     return "no" if tested else _UNTESTED
 
 
-def fixed_point_table(points: PointsByName, *, tested: bool) -> Table:
+def fixed_point_table(points: PointsByName, *, tested: bool) -> PageTable:
     """Tabulate fixed points. `tested` says whether a bootstrap judged their significance."""
     head = [
         "Variable",
@@ -67,7 +67,7 @@ def fixed_point_table(points: PointsByName, *, tested: bool) -> Table:
         for name, variable_points in points.items()
         for point in variable_points
     ]
-    return Table(head, rows)
+    return PageTable(head, rows)
 
 
 def fixed_points_csv(points: PointsByName, *, tested: bool) -> bytes:

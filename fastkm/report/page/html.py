@@ -13,7 +13,7 @@ from fastkm.data.account import Account
 
 
 @dataclass
-class Table:
+class PageTable:
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     links: Sequence[str] = ()
@@ -37,7 +37,7 @@ class Answer:
 
     verdict: str
     headlines: Sequence[Headline] = ()
-    table: Table | None = None
+    table: PageTable | None = None
     basis: str = ""
     """A sentence on the data and checks behind the numbers."""
     figure: str = ""
@@ -50,7 +50,7 @@ class Section:
     text: str = ""
     items: Sequence[tuple[str, ...]] = ()
     """Short statements, each with a lead in bold, and perhaps a caution."""
-    table: Table | None = None
+    table: PageTable | None = None
     figure: str = ""
     """The name of a PNG among the page's files."""
     code: str = ""
@@ -95,4 +95,4 @@ def account_section(account: Account, more: Sequence[Sequence[str]] = ()) -> Sec
         *more,
     ]
     title = "What was read and dropped"
-    return Section(title, " ".join(account.notes), table=Table(["Rows", "Number"], rows))
+    return Section(title, " ".join(account.notes), table=PageTable(["Rows", "Number"], rows))

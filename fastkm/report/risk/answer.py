@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastkm.base.diagnostics import Diagnostic, Severity
-from fastkm.report.page.html import Answer, Headline, Table
+from fastkm.report.page.html import Answer, Headline, PageTable
 from fastkm.report.page.wording import amount, capitalized, energy_unit, number, percent
 from fastkm.report.risk import statements
 from fastkm.report.risk.statements import DECADE, STORE_SUFFICES
@@ -91,7 +91,7 @@ def answer(risk: Risk) -> Answer:
         )
         spans = {"One year": one_year, "Ten years": risk.outlook.energy(DECADE)}
         rows = [[span, *map(number, energy.values())] for span, energy in spans.items() if energy]
-        opening.table = Table([f"{unit} a year", *map(str.upper, one_year)], rows)
+        opening.table = PageTable([f"{unit} a year", *map(str.upper, one_year)], rows)
         opening.caption = (
             "The energy of each synthetic year. P90 is the energy that is exceeded with a "
             "probability of 90 %; P50, P75 and P99 are defined in the same way."

@@ -12,7 +12,7 @@ from fastkm.base.spreadsheet import csv_bytes
 from fastkm.base.storage import FilePath, to_bytes
 from fastkm.report.page.canvas import png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table, account_section, folded
+from fastkm.report.page.html import Page, PageTable, Section, account_section, folded
 from fastkm.report.page.wording import amount, kind_of_plant, number
 from fastkm.report.risk import answer, track_record
 from fastkm.report.risk import plots as risk_plots
@@ -47,7 +47,7 @@ def _sections(risk: Risk, files: dict[str, bytes]) -> Iterator[Section]:
             files[made.figure] = png(figure(risk))
         if table:
             head, *rows = table(risk)
-            made.table = Table(head, [_cells(row, number) for row in rows])
+            made.table = PageTable(head, [_cells(row, number) for row in rows])
             files[f"tables/{name}.csv"] = csv_bytes([head, *(_cells(row, float) for row in rows)])
         return made
 
@@ -137,7 +137,7 @@ def _reading_section(risk: Risk) -> Section:
         changes = (f"{count:,} {why}" for why, count in account.changed.items())
         rows.append([name, f"{account.rows:,}", "; ".join(reasons), "; ".join(changes)])
         notes.add(name, (note for note in account.diagnostics if note.severity == Severity.NOTE))
-    table = Table(["Turbine", "Rows read", "Dropped", "Changed"], rows)
+    table = PageTable(["Turbine", "Rows read", "Dropped", "Changed"], rows)
     text = " ".join(map(str, notes.diagnostics()))
     return Section("What was read and dropped", text, table=table)
 

@@ -5,7 +5,7 @@ benchmarks/test_backtest.py measures these, and fails if they are out of date.
 
 from typing import NamedTuple
 
-from fastkm.report.page.html import Section, Table
+from fastkm.report.page.html import PageTable, Section
 
 RECORDS = 8
 
@@ -43,5 +43,5 @@ def section() -> Section:
         "independent test. No long-term reference was used. With one, lulls came out somewhat too "
         "long. The lowest rates of P90 and P99 are those of a farm in decline, judged from a "
         "single year.",
-        table=Table(["Claim", "Stated", "Observed", "Range over the records"], rows),
+        table=PageTable(["Claim", "Stated", "Observed", "Range over the records"], rows),
     )

@@ -8,7 +8,15 @@ from fastkm.base.diagnostics import has
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import CHAIN, DATA, label_plane, lead_figure, legend, panels, png
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Answer, Headline, Page, Section, Table, account_section, folded
+from fastkm.report.page.html import (
+    Answer,
+    Headline,
+    Page,
+    PageTable,
+    Section,
+    account_section,
+    folded,
+)
 from fastkm.report.page.wording import number, percent, period_of
 from fastkm.report.turbine.answer import noun_of, share_of_gross
 from fastkm.report.turbine.operation import CAUSES
@@ -99,7 +107,7 @@ def _by_speed_section(change: Change) -> Section:
         [*map(number, row[:3]), *map(_signed, row[3:6]), *(f"{count:,.0f}" for count in row[6:])]
         for row in change.to_pandas().to_numpy()
     ]
-    return Section("The change at each speed", table=Table(head, rows))
+    return Section("The change at each speed", table=PageTable(head, rows))
 
 
 def write_change_report(change: Change, folder: Folder, *, title: str, command: str) -> Path:

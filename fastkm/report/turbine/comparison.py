@@ -14,7 +14,7 @@ from fastkm.base.diagnostics import Diagnostic
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Answer, Headline, Page, Section, Table, folded
+from fastkm.report.page.html import Answer, Headline, Page, PageTable, Section, folded
 from fastkm.report.page.wording import amount, capitalized, percent, titled
 from fastkm.report.turbine.answer import energy_headlines, verdict_on
 from fastkm.report.turbine.operation import YIELD_HEAD, yield_cells
@@ -214,7 +214,7 @@ def _findings_section(turbines: Mapping[str, TurbineSummary], noun: str) -> Sect
     for name, turbine in turbines.items():
         numbers = [_number_cell(turbine, key) for key in _NUMBERS]
         rows.append([name, *numbers, turbine.rule])
-    return Section("Ratings", table=Table(head, rows))
+    return Section("Ratings", table=PageTable(head, rows))
 
 
 def _energy_section(turbines: Mapping[str, TurbineSummary], noun: str) -> Section:
@@ -227,7 +227,7 @@ def _energy_section(turbines: Mapping[str, TurbineSummary], noun: str) -> Sectio
         "Energy",
         "Energies are summed over the rows that have data, so compare them only where the time "
         "with data is alike. A gap does not count as zero in the rates.",
-        table=Table([noun, *YIELD_HEAD], rows, links),
+        table=PageTable([noun, *YIELD_HEAD], rows, links),
     )
 
 

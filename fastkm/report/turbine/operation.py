@@ -24,7 +24,7 @@ from fastkm.report.page.canvas import (
     panels,
     png,
 )
-from fastkm.report.page.html import Section, Table
+from fastkm.report.page.html import PageTable, Section
 from fastkm.report.page.tables import records_csv
 from fastkm.report.page.wording import Statement, amount, duration, energy_unit, number, percent
 from fastkm.report.turbine.plots import hide_speed_spikes
@@ -243,7 +243,7 @@ def _energy_section(study: Study) -> Section:
         "Energies are summed over the rows that have data. The capacity factor and the "
         "availability refer to those rows, so a gap does not count as zero. A loss is the "
         "shortfall from the median power at the same speed.",
-        table=Table(["Period", *YIELD_HEAD], rows),
+        table=PageTable(["Period", *YIELD_HEAD], rows),
     )
 
 
@@ -274,7 +274,7 @@ def _months_section(study: Study) -> Section:
         "slow decline."
     )
     return Section(
-        "Energy and losses by month", text, table=Table(head, rows), figure=MONTHS_FIGURE
+        "Energy and losses by month", text, table=PageTable(head, rows), figure=MONTHS_FIGURE
     )
 
 
@@ -291,7 +291,7 @@ def _events_section(study: Study) -> Section:
     ]
     text = "Rows of one kind that lie within a day of each other make one event."
     head = ["State", "From", "To", "Time in that state", "Lost"]
-    return Section("The largest losses", text, table=Table(head, rows))
+    return Section("The largest losses", text, table=PageTable(head, rows))
 
 
 def _curtailment_section(study: Study) -> Section:
@@ -308,7 +308,7 @@ def _curtailment_section(study: Study) -> Section:
         for record in curtailment_records(study)
     ]
     text = "tables/curtailment.csv lists each period."
-    return Section("Curtailment", text, table=Table(head, rows))
+    return Section("Curtailment", text, table=PageTable(head, rows))
 
 
 def sections(study: Study) -> Iterator[Section]:

@@ -9,7 +9,7 @@ from fastkm.base.storage import FilePath
 from fastkm.report.page.canvas import png
 from fastkm.report.page.fixed_points import fixed_point_table
 from fastkm.report.page.folder import Folder
-from fastkm.report.page.html import Page, Section, Table, account_section, folded
+from fastkm.report.page.html import Page, PageTable, Section, account_section, folded
 from fastkm.report.page.wording import capitalized, duration, number, titled
 from fastkm.report.turbine import answer, exports, figures, statements
 from fastkm.report.turbine import operation as operation_report
@@ -93,7 +93,7 @@ def _settings_section(study: Study, command: str) -> Section:
     if study.uncertainty:
         block = next(iter(study.uncertainty.values())).block  # the same for all
         settings.append(["bootstrap block length", duration(study.series, block)])
-    table = Table(["Setting", "Value"], settings)
+    table = PageTable(["Setting", "Value"], settings)
     return Section("Settings to repeat this run", table=table, code=command)
 
 

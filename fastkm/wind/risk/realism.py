@@ -87,7 +87,7 @@ def _lull_figures(hours: Array, known_hours: float) -> list[float]:
     return [mean, *((hours > long).sum() / years for long in _LONG_LULL_HOURS)]
 
 
-def sixteen(power: Array, dt: float, rated: float) -> Array:
+def check_statistics(power: Array, dt: float, rated: float) -> Array:
     """Compute the sixteen statistics of a power record, in the order of `MEANINGS`."""
     known = power[np.isfinite(power)]
     mean = known.mean()
@@ -125,8 +125,10 @@ def placed(measured: Array, synthetic: Sequence[Array]) -> list[Check]:
     return [Check(name, float(value), *percentiles.tolist()) for name, value, percentiles in rows]
 
 
-def judged(measured: Array, records: Iterable[Array], dt: float, rated: float) -> list[Check]:
+def compare_with_model(
+    measured: Array, records: Iterable[Array], dt: float, rated: float
+) -> list[Check]:
     """Check a measured record against synthetic ones, after giving those the same gaps."""
     gaps = ~np.isfinite(measured)
-    synthetic = [sixteen(np.where(gaps, np.nan, record), dt, rated) for record in records]
-    return placed(sixteen(measured, dt, rated), synthetic)
+    synthetic = [check_statistics(np.where(gaps, np.nan, record), dt, rated) for record in records]
+    return placed(check_statistics(measured, dt, rated), synthetic)

@@ -19,7 +19,7 @@ from fastkm.stats.windows import Windows
 from fastkm.wind.conventions import POWER, energy_scale
 from fastkm.wind.risk.lulls import LullCurve, corrected, least_lull, lulls_in
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds, outlook_of
-from fastkm.wind.risk.realism import HOUR, Check, placed, sixteen
+from fastkm.wind.risk.realism import HOUR, Check, check_statistics, placed
 
 _CHUNK_STATES = 2**24
 """The number of states of synthetic records held in memory at a time: 64 MB."""
@@ -103,12 +103,12 @@ class Simulations:
         # all its years. The lulls are corrected by the measured years, whose weather they share.
         years = model.covariate.years if model.covariate else 1
         for number, power in self._with_gaps(model, subjects, years):
-            statistics[number].append(sixteen(power, dt, subjects[number].rated))
+            statistics[number].append(check_statistics(power, dt, subjects[number].rated))
         for number, power in self._with_gaps(model, subjects, years=1):
             lulls[number].append(self._lulls(subjects[number], power))
         comparisons = []
         for subject, synthetic, synthetic_lulls in zip(subjects, statistics, lulls, strict=True):
-            checks = placed(sixteen(subject.measured, dt, subject.rated), synthetic)
+            checks = placed(check_statistics(subject.measured, dt, subject.rated), synthetic)
             measured_lulls = self._lulls(subject, subject.measured)
             comparisons.append(RecordComparison(subject, checks, measured_lulls, synthetic_lulls))
         return comparisons

@@ -81,7 +81,7 @@ def daily_swing(cycle: analysis.Comparison) -> float:
     return np.nanmax(cycle.data) - np.nanmin(cycle.data)
 
 
-def diffusion_kept(by_lag: Coefficients) -> float:
+def remaining_diffusion(by_lag: Coefficients) -> float:
     """The mean diffusion at the longest lag, as a share of that at the shortest."""
     first, *_, last = analysis.diffusion_by_lag(by_lag)[:, 0]
     return last / first if first else np.nan

@@ -31,7 +31,7 @@ _DRIVER = -1
 _NOWHERE = np.empty(0, np.int32)
 
 
-def lead(
+def move_driver(
     coupling: Coupling,
     start: TrackStart,
     steps: int,
@@ -172,7 +172,7 @@ class _TrackBatch:
         """Return each track's new run states."""
         coupling = self.coupling
         path = self._room(_DRIVER)
-        ends = lead(
+        ends = move_driver(
             coupling,
             self.start,
             self.steps,
@@ -214,7 +214,9 @@ def move(
         # Nothing needs the transitions, so the states go straight to their places.
         flat = _NOWHERE if out is None else out.reshape(-1)[1:]
         return [
-            lead(coupling, start, steps, flat, stride=1 + steps, transitions=False, threads=threads)
+            move_driver(
+                coupling, start, steps, flat, stride=1 + steps, transitions=False, threads=threads
+            )
         ]
     counts = _counts_by_track(coupling, outputs.counts)
     group = min(len(start.keys), _MOST_RUNS_IN_A_BATCH)

@@ -17,7 +17,7 @@ from _fastkm_kernels.cpu.euler_text import DIVERGED, NOT_POSITIVE, WRONG_SIZE, C
 from _fastkm_kernels.cpu.literals import WithTupleLiterals
 from _fastkm_kernels.cpu.normals import normals
 from _fastkm_kernels.cpu.written_out import Traced, traced
-from _fastkm_kernels.dynamics import Equation, Form
+from _fastkm_kernels.dynamics import Form, UserFunctions
 from _fastkm_kernels.protocol import Array, FunctionError
 
 LANES = 64
@@ -207,7 +207,7 @@ class Stepper:
         equation_cache.has_unique_symbols()
         # Those that the user has compiled already are compiled again, to be inlined.
         plain = list(map(_uncompiled, functions))
-        self.equation = Equation(
+        self.equation = UserFunctions(
             plain, [_passed(f, [*params]) for f in plain], start, form, [*params], bool(digest)
         )
         traces: list[Traced | None] = [None, None]

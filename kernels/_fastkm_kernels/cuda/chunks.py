@@ -24,7 +24,7 @@ _MOST_STATES = 2**32 - 2**24
 _STATE_BYTES = 4
 
 
-class Column(NamedTuple):
+class StateColumn(NamedTuple):
     """A variable that the states of one track decide."""
 
     track: int
@@ -142,7 +142,7 @@ class DeviceStates(DeviceChunk):
 
     states: Any
     """Tracks x rows."""
-    columns: Sequence[Column]
+    columns: Sequence[StateColumn]
 
     def _samples(
         self, positions: Sequence[int], wave: Wave | None

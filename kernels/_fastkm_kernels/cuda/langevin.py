@@ -9,7 +9,7 @@ from numpy import float64, int64
 from _fastkm_kernels.cpu import euler, euler_text, normals, paths
 from _fastkm_kernels.cuda.device import Device
 from _fastkm_kernels.cuda.translation import functions_in_c
-from _fastkm_kernels.dynamics import Dynamics, Equation, Form
+from _fastkm_kernels.dynamics import Dynamics, Form, UserFunctions
 from _fastkm_kernels.protocol import Array, PathError, Start
 from _fastkm_kernels.rows import on_device
 
@@ -30,7 +30,7 @@ def _tile_rows(form: Form) -> int:
     return max(_TILE_VALUES // form.width, 1)
 
 
-def source_of(equation: Equation) -> tuple[list[str], dict[str, object]]:
+def source_of(equation: UserFunctions) -> tuple[list[str], dict[str, object]]:
     """Give the parts of an equation's kernel, and its macros. No parameter's value is in them."""
     form = equation.form
     walls = [wall or (0.0, 0.0, False) for wall in form.walls or [None] * form.width]

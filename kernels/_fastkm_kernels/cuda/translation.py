@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels import tracing
-from _fastkm_kernels.dynamics import Equation
+from _fastkm_kernels.dynamics import UserFunctions
 from _fastkm_kernels.protocol import FunctionError
 from _fastkm_kernels.traceable import traceable
 
@@ -36,7 +36,9 @@ _C = tracing.Language(
 _MOST_PATHS = 64
 
 
-def _paths(function: Any, arguments: Sequence[str], equation: Equation) -> tuple[list[str], int]:
+def _paths(
+    function: Any, arguments: Sequence[str], equation: UserFunctions
+) -> tuple[list[str], int]:
     """Give a block of C for each path through the function, and the number of its results."""
     blocks: list[str] = []
     sizes = set()
@@ -61,7 +63,7 @@ def _paths(function: Any, arguments: Sequence[str], equation: Equation) -> tuple
     return blocks, sizes.pop()
 
 
-def _as_c(role: str, function: Any, arguments: Sequence[str], equation: Equation) -> str:
+def _as_c(role: str, function: Any, arguments: Sequence[str], equation: UserFunctions) -> str:
     width = equation.form.width
     try:
         if not equation.is_transparent:
@@ -80,7 +82,7 @@ def _as_c(role: str, function: Any, arguments: Sequence[str], equation: Equation
     return "\n".join([f"#define {role.upper()}_SIZE {size}", head, *blocks, "}"])
 
 
-def functions_in_c(equation: Equation) -> str:
+def functions_in_c(equation: UserFunctions) -> str:
     """Give `drift` and `diffusion` for langevin.cu, or raise a `FunctionError` with the cause."""
     if functions_in_c not in equation.derived:
         pair = zip(("drift", "diffusion"), equation.functions, equation.arguments, strict=True)

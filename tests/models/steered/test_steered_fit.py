@@ -34,7 +34,9 @@ def fitted(sample_turbine, fit_steered_once):
 def test_the_sample_behaves_like_its_record(turbine, fitted):
     power = turbine.values[:, 1]
     records = (run.to_values()[:, 1] for run in fitted.ensemble(100, len(power), seed=1))
-    assert sum(check.passed for check in realism.judged(power, records, 600, 2050)) >= 13
+    assert (
+        sum(check.passed for check in realism.compare_with_model(power, records, 600, 2050)) >= 13
+    )
     run = fitted.simulate(1000 * YEAR, seed=2)
     summary = fk.summarize(
         run,

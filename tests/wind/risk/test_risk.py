@@ -51,7 +51,7 @@ def test_the_figures_are_those_of_the_stored_years(risk):
 
 def test_the_sixteen_of_a_square_wave():
     power = np.tile(np.repeat([0.0, 100.0], 36 * 6), 2 * 122)
-    statistics = dict(zip(realism.MEANINGS, realism.sixteen(power, 600, 100), strict=True))
+    statistics = dict(zip(realism.MEANINGS, realism.check_statistics(power, 600, 100), strict=True))
     expected = {
         "mean": 50,
         "acf 6 h": 2 / 3,
