@@ -1,4 +1,4 @@
-"""What can be read from coefficients, and how far to trust it, for any variables."""
+"""Analyses of coefficients and models of any variables, with their errors and checks."""
 
 from fastkm.analysis.checks.coverage import Coverage, held_out_coverage
 from fastkm.analysis.checks.fidelity import (

@@ -24,23 +24,23 @@ from fastkm.models.langevin.model import Langevin, values_of
 from fastkm.moments.coefficients import Coefficients
 
 _DEFAULT_BINS = {1: (400, 1600, 6400), 2: (100, 200), 3: (24, 40)}
-"""By the number of variables: those that are tried in turn."""
+"""The counts of bins that are tried in turn, by the number of variables."""
 _MOST_CELLS = {1: 10**6, 2: 10**6, 3: 10**5}
 _FEWEST_BINS = 8
 _MOST_ERROR = 0.01
 _USUAL_GAIN = 3
-"""An error that falls as the square of the cells' width is a third of what halving them changed."""
+"""The change on halving the bins, over the error, if that falls as the cells' width squared."""
 _LEAST_GAIN = 0.3
-"""It falls far more slowly where the density is singular, as at a wall without noise."""
+"""The gain where the error falls slowly, as the density is singular at a wall without noise."""
 _MOST_UNMEASURED = 0.1
 """The share of the probability that may lie in thin bins, beyond the data's own share there."""
 _MARGIN = 0.25
-"""Of the data's range: how far an equation is followed beyond it, where its drift leads back."""
+"""The extent beyond the data, as a share of their range, where an equation's drift points back."""
 _NEGATIVE = 1e-9
-"""Of the diffusion's largest eigenvalue: a smaller negative one is rounding."""
+"""The relative size below which a negative eigenvalue of the diffusion is rounding."""
 
 Field = Callable[[Array], tuple[Array, Array]]
-"""Given points x K, it gives the drift and the diffusion there."""
+"""A function that gives the drift and the diffusion at points x K."""
 
 
 class _Problem(NamedTuple):
@@ -179,6 +179,7 @@ def _flaw(problem: _Problem, chain: MarkovChain) -> str:
             return "its density is narrower than a cell"
     coarse = _halved(problem, chain)
     difference = _difference(chain, coarse)
+    # Richardson's estimate of the error, with the order of convergence taken from three grids.
     gain = _difference(coarse, _halved(problem, coarse)) / (difference or np.inf) - 1
     error = difference / np.clip(gain, _LEAST_GAIN, _USUAL_GAIN)
     if error > _MOST_ERROR:
@@ -206,7 +207,7 @@ def _check_measured(chain: MarkovChain, km: Coefficients) -> None:
 
 
 def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
-    """Turn a drift and a diffusion into a chain on a grid, which answers without simulating.
+    """Discretise the Fokker-Planck equation as a Markov chain, for results without simulating.
 
     Its stationary distribution, relaxation times, passage times and committors are those of the
     Ito equation, in one to three variables. The ends of the grid reflect, or wrap if an axis is

@@ -27,7 +27,7 @@ from fastkm.engine.source import Source
 from fastkm.moments.unions import Grid
 
 _PAIRS_AT_ONCE = 2**17
-"""Where each is an atom, with all its products in memory."""
+"""The pairs in a piece where each pair is an atom, with all its products in memory."""
 
 
 class Atoms(NamedTuple):
@@ -35,11 +35,11 @@ class Atoms(NamedTuple):
 
     fold: int
     places: Array
-    """A point of each set, which tells its bins."""
+    """A point of each set, which determines its bins."""
     counts: Array
-    """Of weighted or timed pairs, their weight times their time, in usual steps."""
+    """The pairs in each set. A weighted or timed pair counts as weight x time, in median steps."""
     sums: Array
-    """Sets x terms: the summed products of increments."""
+    """The summed products of increments, sets x terms."""
     squares: Array
     """The summed squares of those products."""
 
@@ -47,11 +47,11 @@ class Atoms(NamedTuple):
 def _pieces(
     source: Source, folds: int, lag: int, executor: Executor, most: int
 ) -> Iterator[tuple[int, Rows, int]]:
-    """The fold, rows and number of each stretch of at most `most` pair starts."""
+    """Yield the fold, the rows and the count of at most `most` pair starts at a time."""
     fold_ends = [source.pairs(lag) * fold // folds for fold in range(1, folds + 1)]
     done = 0
-    for block in executor.chunks(source, lag):
-        for piece in block.pieces(most, lag):
+    for chunk in executor.chunks(source, lag):
+        for piece in chunk.pieces(most, lag):
             starts = min(piece.size, len(piece.rows) - lag)
             begin = 0
             while begin < starts:
@@ -65,7 +65,7 @@ def _pieces(
 def cells_as_atoms(
     source: Source, folds: int, fine: Grid, plan: Plan, step: float, executor: Executor
 ) -> list[Atoms]:
-    """The filled cells of the union of all edges. `step` is the usual one of uneven times."""
+    """Sum each fold on the union of all edges. `step` is the median step of uneven times."""
     (lag,) = plan.lags
     higher = plan._replace(order=ERROR_ORDER)
     shape = shape_of(fine)
@@ -103,7 +103,7 @@ def cells_as_atoms(
 def pairs_as_atoms(
     source: Source, folds: int, plan: Plan, step: float, executor: Executor
 ) -> Iterator[Atoms]:
-    """Each complete pair by itself, for where the union would be too large."""
+    """Yield each complete pair as its own atom, for when the union would be too large."""
     (lag,) = plan.lags
     every = tuple(range(len(source.axes)))
     columns = plan.columns or Columns(every, every)

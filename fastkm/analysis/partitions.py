@@ -1,4 +1,4 @@
-"""Choosing a grid for a chain's states."""
+"""A comparison of partitions of the state space, to choose a chain's states."""
 
 from collections.abc import Iterable
 from functools import cache
@@ -22,11 +22,11 @@ from fastkm.moments.sweep import labels_of, listed_binnings
 
 
 def _wasserstein(ordered: Array, values: Array, weights: Array) -> float:
-    """The area between the quantile functions of a sorted sample and of some weighted values."""
+    """Compute the Wasserstein distance between a sorted sample and some weighted values."""
     size = ordered.size
     order = np.argsort(values)
     values = values[order]
-    # Each value takes a stretch of the sample's ranks, within which the sample crosses it once.
+    # Each value takes a range of the sample's ranks, within which the sample crosses it once.
     ranks = np.append(0, np.cumsum(weights[order])) * (size / weights.sum())
     begins = ranks[:-1]
     ends = ranks[1:]
@@ -36,7 +36,7 @@ def _wasserstein(ordered: Array, values: Array, weights: Array) -> float:
     whole_ranks = np.arange(size + 1.0)
 
     def excess(rank: Array) -> Array:
-        """The integral of the sample less each value, up to a rank."""
+        """Integrate the sample less each value, up to a rank."""
         return np.interp(rank, whole_ranks, sums) - rank * (values - centre)
 
     areas = excess(begins) - 2 * excess(crossings) + excess(ends)
@@ -44,10 +44,14 @@ def _wasserstein(ordered: Array, values: Array, weights: Array) -> float:
 
 
 def _quiet_fit(data: Any, bins: binning.Bins, variables: Any, estimator: str) -> MarkovChain:
-    """Without the warnings of too many or too few cells, which a sweep tries on purpose."""
-    with withheld() as found:
+    """Fit without the warnings of too many or too few cells, which a sweep tries on purpose."""
+    with withheld() as diagnostics:
         chain = fit(data, bins, variables=variables, estimator=estimator)
-    announce(each for each in found if each.code not in (COARSE_CELLS, DISCONNECTED))
+    announce(
+        diagnostic
+        for diagnostic in diagnostics
+        if diagnostic.code not in (COARSE_CELLS, DISCONNECTED)
+    )
     return chain
 
 
@@ -92,7 +96,7 @@ def sweep_states(
         return np.sort(circle.wrap(values) if circle else values)
 
     def distances(chain: MarkovChain, k: int) -> tuple[float, float]:
-        """Between the marginals of a variable, and between its autocorrelations."""
+        """Return the distances between a variable's marginals, and between its autocorrelations."""
         axis = axes_of(chain)[k]
         # With one bin, so that all partitions of a circle share one sorting.
         circle = Axis(1, axis.lo, axis.hi, circular=True) if axis.circular else None

@@ -1,4 +1,4 @@
-"""Where a chain ends up, and how long it takes to get somewhere."""
+"""The closed classes, mean first-passage times and committors of a chain."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from fastkm.models.chain.model import MarkovChain, has_labels, numbers_of
 
 
 class ClosedClass(NamedTuple):
-    """States that all reach each other and are never left.
+    """A closed communicating class: states that all reach each other and are never left.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ def _matrix(chain: MarkovChain) -> Any:
 
 
 def _states_at(chain: MarkovChain, values: Array, name: str) -> Array:
-    """Those whose cells hold some values; or for a chain without cells, that have those values."""
+    """Mark the states whose cells hold some values, or that equal them if there are no cells."""
     if chain.values.shape[1] > 1:
         raise InputError(
             f"{name} must be whole numbers of states, or a mask such as chain.values[:, 0] > 20. A "
@@ -54,7 +54,7 @@ def _states_at(chain: MarkovChain, values: Array, name: str) -> Array:
 
 
 def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
-    """Some states, given by their numbers, by their values as floats, or as a mask."""
+    """Make a mask of states that are given by index, by value as floats, or as a mask."""
     given = np.atleast_1d(states)
     if has_labels(chain) and given.dtype.kind in "iuf":
         given = numbers_of(chain, given, name)
@@ -81,7 +81,7 @@ def _mask(chain: MarkovChain, states: ArrayLike, name: str) -> Array:
 
 
 def _reaching(matrix: Any, goal: Array, barred: Array) -> Array:
-    """Which states have a way to a goal that passes no barred state."""
+    """Mark the states that have a path to a goal that passes no barred state."""
     from scipy.sparse.csgraph import dijkstra
 
     if not goal.any():
@@ -93,7 +93,7 @@ def _reaching(matrix: Any, goal: Array, barred: Array) -> Array:
 
 
 def closed_classes(chain: MarkovChain) -> list[ClosedClass]:
-    """The sets of states in which the chain can end up, each with its stationary law.
+    """Find the closed communicating classes, each with its stationary distribution.
 
     Parameters
     ----------
@@ -122,9 +122,10 @@ def closed_classes(chain: MarkovChain) -> list[ClosedClass]:
 
 
 def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
-    """From each state, the mean time until the chain is first in a target.
+    """Compute the mean first-passage time from each state to a target.
 
-    A wide chain is solved by iteration, to within a millionth in every state.
+    The times solve (1 - P) t = dt outside the target. A chain that is too costly to factorise is
+    solved by iteration, to within a millionth in every state.
 
     Parameters
     ----------
@@ -147,7 +148,7 @@ def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
     matrix = _matrix(chain)
     goal = _mask(chain, target, "target")
     cut_off = ~_reaching(matrix, goal, barred=goal)
-    # Any chance of being cut off before the target makes the mean infinite.
+    # Any probability of being cut off before the target makes the mean infinite.
     lost = _reaching(matrix, cut_off, barred=goal)
     free = ~lost & ~goal
     times = np.where(lost, np.inf, 0)
@@ -156,7 +157,7 @@ def passage_times(chain: MarkovChain, target: ArrayLike) -> Array:
 
 
 def committor(chain: MarkovChain, source: ArrayLike, target: ArrayLike) -> Array:
-    """From each state, the probability of reaching a target before a source.
+    """Compute the committor: each state's probability of reaching a target before a source.
 
     Parameters
     ----------
@@ -165,7 +166,7 @@ def committor(chain: MarkovChain, source: ArrayLike, target: ArrayLike) -> Array
     source : int, float, list of them, or mask
         The states in which it is 0.
     target : int, float, list of them, or mask
-        Those in which it is 1.
+        The states in which it is 1.
 
     Returns
     -------

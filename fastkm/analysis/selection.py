@@ -1,4 +1,4 @@
-"""Choosing a binning for the coefficients."""
+"""The choice of a binning for the coefficients, by cross-validation."""
 
 import math
 from collections.abc import Iterable
@@ -30,12 +30,12 @@ _LEAST_COVERAGE = 0.9
 _FINE_SUMS = 2**25
 """The most sums (256 MB) that the union of all binnings may need, over all folds."""
 _BYTES_FOR_A_SUM = 24
-"""Three floats: a fold's own sum, that of the other folds, and their mean."""
+"""The size of three floats: a fold's own sum, that of the other folds, and their mean."""
 
 
 @dataclass(frozen=True, eq=False)
 class BinningChoice:
-    """What `choose_bins` recommends, and why.
+    """The binnings that `choose_bins` recommends, and the scores behind them.
 
     Attributes
     ----------
@@ -84,15 +84,17 @@ class BinningChoice:
 
 
 def _slots(axes: Grid, periods: tuple[float, ...], atoms: Atoms) -> Array:
-    """The cell of each atom, counted from 1. Slot 0 takes what lies outside the axes."""
+    """Return the cell of each atom, counted from 1. Slot 0 takes what lies outside the axes."""
     return cell_numbers(axes, onto_axes(axes, periods, atoms.places)) + 1
 
 
 def _predictions(
     all_atoms: Iterable[Atoms], grids: list[Grid], folds: int, plan: Plan
 ) -> tuple[dict[int, Array], Array]:
-    """By the number of each binning that covers enough, the means of the other folds (folds x
-    slots x terms); and the coverage of every binning."""
+    """Predict each fold by the means of the others, and measure every binning's coverage.
+
+    The predictions (folds x slots x terms) are keyed by the binnings that cover enough.
+    """
     terms = len(plan.terms)
     # Each is folds x (the count, then the terms) x slots.
     tables = [np.zeros((folds, 1 + terms, 1 + math.prod(shape_of(axes)))) for axes in grids]
@@ -123,8 +125,11 @@ def _losses(
     folds: int,
     plan: Plan,
 ) -> tuple[Array, Array]:
-    """The summed squared errors over each term's variance (binnings x folds x terms, NaN without
-    predictions), and the pairs in each fold. Only pairs that every binning predicts count."""
+    """Sum the squared errors over each term's variance, and count the pairs in each fold.
+
+    The errors are binnings x folds x terms, and NaN without predictions. Only pairs that every
+    binning predicts count.
+    """
     terms = len(plan.terms)
     losses = np.full((len(grids), folds, terms), np.nan)
     losses[list(predictions)] = 0
@@ -156,13 +161,15 @@ def _losses(
 class _Ranking(NamedTuple):
     scores: Array
     errors: Array
-    """Of each score's difference from the best."""
+    """The standard error of each score's difference from the best."""
     choice: int
 
 
 def _ranking(losses: Array, pairs: Array, cells: Array) -> _Ranking:
-    """The choice is the coarsest binning within half an error of the best, as the usual whole
-    error gives one that is too coarse."""
+    """Choose the coarsest binning within half a standard error of the best.
+
+    The usual one-standard-error rule gives one that is too coarse.
+    """
     by_fold = losses[:, pairs > 0] / pairs[pairs > 0]
     scores = losses.sum(axis=1) / pairs.sum()
     best = int(np.nanargmin(scores))
@@ -220,7 +227,7 @@ def choose_bins(
     lag : int
         In steps.
     folds : int
-        The number of stretches that are held out in turn.
+        The number of contiguous parts that are held out in turn.
     threads : int, optional
         By default, one for each usable core.
 

@@ -17,14 +17,14 @@ from fastkm.models.chain.model import MarkovChain
 from fastkm.models.chain.potentials import balanced
 
 _DENSE_STATES = 500
-"""Up to this many, all eigenvalues are computed."""
+"""The most states for which all eigenvalues are computed."""
 _FEWEST_ARNOLDI_VECTORS = 40
 _MOST_RESTARTS = 300
 _EIGENVALUE_TOLERANCE = 1e-12
 _SHIFT = 1 + 1e-11
-"""Just off the eigenvalues 1 and -1, at which the shifted matrix could not be inverted."""
+"""A shift just off the eigenvalues 1 and -1, at which the matrix could not be inverted."""
 _FURTHER_MODES = 10
-"""Sought beside the slowest, as one that oscillates lies further from 1 than its size says."""
+"""The extra modes sought, as one that oscillates lies further from 1 than its modulus says."""
 _MOST_DENSE_STATES = 3000
 _ROUNDING = 1e-14
 """An eigenvalue whose size is this near to 1 never relaxes."""
@@ -54,7 +54,7 @@ def _beside_one(matrix: Any, count: int, is_lazy: bool) -> Array:
 
 
 def _eigenvalues(matrix: Any, count: int, is_symmetric: bool) -> Array:
-    """Give at least the `count` largest, in any order."""
+    """Find at least the `count` eigenvalues of largest modulus, in any order."""
     from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
     states = matrix.shape[0]
@@ -84,16 +84,16 @@ def _eigenvalues(matrix: Any, count: int, is_symmetric: bool) -> Array:
     return _beside_one(matrix, count, is_lazy)
 
 
-def _largest_sizes(block: Any, count: int) -> Array:
-    """Give the sizes of the largest eigenvalues of some states that all reach each other."""
-    if structure.is_planar(block):  # a wider chain is too well connected to be far from normal
-        block = balanced(block)
-    is_symmetric = abs(block - block.T).max() <= _ASYMMETRY * block.max()
-    sizes = np.sort(abs(_eigenvalues(block, count, is_symmetric)))[::-1][:count]
+def _largest_sizes(matrix: Any, count: int) -> Array:
+    """Find the moduli of the largest eigenvalues of a strongly connected set of states."""
+    if structure.is_planar(matrix):  # a wider chain is too well connected to be far from normal
+        matrix = balanced(matrix)
+    is_symmetric = abs(matrix - matrix.T).max() <= _ASYMMETRY * matrix.max()
+    sizes = np.sort(abs(_eigenvalues(matrix, count, is_symmetric)))[::-1][:count]
     if is_symmetric:
         return sizes
-    nudged = block.T.tocsr()
-    nudged.data = nudged.data * (1 + _NUDGE * np.random.default_rng(0).normal(size=block.nnz))
+    nudged = matrix.T.tocsr()
+    nudged.data = nudged.data * (1 + _NUDGE * np.random.default_rng(0).normal(size=matrix.nnz))
     again = np.sort(abs(_eigenvalues(nudged, count, is_symmetric)))[::-1][:count]
     rates, other_rates = -np.log(np.maximum([sizes, again], _NEGLIGIBLE))
     if not np.allclose(rates, other_rates, rtol=_SAME_TIME, atol=_EIGENVALUE_TOLERANCE):
@@ -105,7 +105,7 @@ def _largest_sizes(block: Any, count: int) -> Array:
 
 
 def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
-    """The longest implied time scales, -dt / ln abs(eigenvalue), without the stationary one.
+    """Compute the longest implied time scales, -dt / ln abs(eigenvalue), but the stationary one.
 
     For their intervals, give this function of `resample.chain` to `bootstrap`.
 
@@ -132,13 +132,13 @@ def relaxation_times(chain: MarkovChain, count: int = 5) -> Array:
     _, labels = connected_components(matrix, connection="strong")
     members = np.bincount(labels)
     is_closed = structure.closed_classes(matrix) >= 0
-    found = [matrix.diagonal()[members[labels] == 1]]
+    moduli = [matrix.diagonal()[members[labels] == 1]]
     for states in np.split(np.argsort(labels, kind="stable"), members.cumsum()[:-1]):
         if states.size > 1:
-            found.append(_largest_sizes(matrix[states][:, states], wanted))
+            moduli.append(_largest_sizes(matrix[states][:, states], wanted))
             if is_closed[states[0]]:
-                found[-1][0] = 1
-    sizes = np.sort(np.concatenate(found))[::-1][1:wanted]
+                moduli[-1][0] = 1
+    sizes = np.sort(np.concatenate(moduli))[::-1][1:wanted]
     sizes = np.where(sizes > 1 - _ROUNDING, 1, sizes)
     with np.errstate(divide="ignore"):
         return chain.dt / abs(np.log(sizes))

@@ -1,1 +1,1 @@
-"""Whether a model behaves like its data, and the data like a Markov diffusion."""
+"""Checks that a model behaves like its data, and the data like a Markov diffusion."""

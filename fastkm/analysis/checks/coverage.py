@@ -1,4 +1,4 @@
-"""How much of the data a chain that was fitted to the rest would have seen."""
+"""Cross-validated coverage: the share of held-out states and transitions seen in training."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ _MOST_FOLDS = 1000
 
 @dataclass(frozen=True)
 class Coverage:
-    """The share of held-out rows, and of held-out steps, that the rest of the data had seen.
+    """The shares of held-out rows and transitions that also occur in the rest of the data.
 
     Attributes
     ----------
@@ -30,18 +30,20 @@ class Coverage:
 
 
 def _seen_elsewhere(codes: Array, folds: int) -> float:
-    """The share of the codes that come in another fold too. Negative ones are gaps."""
+    """Return the share of the codes that also occur in another fold. Negative codes are gaps."""
     codes = codes[codes >= 0]
     ends = -(-np.arange(1, folds) * codes.size // folds)
     by_fold = [np.unique(fold, return_counts=True) for fold in np.split(codes, ends)]
-    distinct = np.concatenate([own for own, _ in by_fold])
+    distinct = np.concatenate([fold_codes for fold_codes, _ in by_fold])
     rows = np.concatenate([counts for _, counts in by_fold])
     _, which, folds_with = np.unique(distinct, return_inverse=True, return_counts=True)
     return float(rows[folds_with[which] > 1].sum() / max(codes.size, 1))
 
 
 def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Coverage:
-    """On the chain's cells, holding out each of `folds` contiguous stretches in turn.
+    """Measure how many held-out states and transitions also occur in the rest of the data.
+
+    The data are binned on the chain's cells, and each contiguous fold is held out in turn.
 
     Parameters
     ----------
@@ -50,7 +52,7 @@ def held_out_coverage(chain: MarkovChain, data: Any, *, folds: int = 5) -> Cover
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     folds : int
-        The number of stretches that are held out in turn.
+        The number of contiguous parts that are held out in turn.
 
     Returns
     -------

@@ -24,9 +24,9 @@ class DrivenStudy(Diagnosed):
     series: Series
     coefficients: Coefficients
     uncertainty: dict[str, Bootstrap]
-    """Of "drift" and "diffusion". Empty without resamples."""
+    """The bootstraps of "drift" and "diffusion". Empty without resamples."""
     fixed_points: dict[str, list[FixedPoint]]
-    """Of a variable that is binned along with one driver, in each bin of that driver."""
+    """The fixed points of a variable that is binned with one driver, in each bin of the driver."""
     left_out: LeftOut
     diagnostics: tuple[Diagnostic, ...]
 
@@ -36,14 +36,14 @@ def _points_by_driver(km: Coefficients, drift: Bootstrap | None) -> dict[str, li
     if len(km.given) != 2 or len(drivers) != 1:
         return {}
     (k,) = drivers
-    found = {}
+    points = {}
     for place, (centre, mean) in enumerate(zip(km.centres[k], means_along(km, k), strict=True)):
-        own = drift and replace(
+        drift_in_bin = drift and replace(
             drift, estimate=drift.estimate.take(place, k), samples=drift.samples.take(place, k + 1)
         )
         label = f"{km.given[1 - k]} at {km.given[k]} = {mean:.6g}"
-        found[label] = fixed_points(km.sel(**{km.given[k]: centre}), own)
-    return found
+        points[label] = fixed_points(km.sel(**{km.given[k]: centre}), drift_in_bin)
+    return points
 
 
 def study_driven(
@@ -58,9 +58,12 @@ def study_driven(
     backend: str,
     threads: int | None,
 ) -> DrivenStudy:
-    """`moments` and `pairs` are options of `estimate`: what to sum, and of which columns."""
+    """Estimate the coefficients given a driver, with their intervals and fixed points.
+
+    `moments` and `pairs` are options of `estimate`: what to sum, and of which columns.
+    """
     chosen = {name: pairs[name] for name in ("variables", "given")}
-    of_rows = {name: x for name, x in pairs.items() if name not in chosen}
+    row_options = {name: x for name, x in pairs.items() if name not in chosen}
     left_out = LeftOut()
     with collected(series.account.diagnostics) as noted:
         km = estimate(data, bins, **moments, **pairs, backend=backend, threads=threads)
@@ -73,7 +76,7 @@ def study_driven(
 
         def resampled() -> dict[str, Bootstrap]:
             options = {"resamples": resamples, "threads": threads, "progress": True}
-            return bootstrap(data, statistic, seed=seed, **options, **of_rows)
+            return bootstrap(data, statistic, seed=seed, **options, **row_options)
 
         uncertainty = (left_out.attempt(INTERVALS, resampled) if resamples else None) or {}
     points = _points_by_driver(km, uncertainty.get("drift"))

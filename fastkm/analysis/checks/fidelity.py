@@ -1,4 +1,4 @@
-"""Does a model behave like the data that it was fitted to?"""
+"""Comparisons of a model with the data that it was fitted to."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -25,7 +25,7 @@ _DAY = 86_400
 _HOURS = 24
 _FEWEST_IN_A_DAY = 4
 _MOST_LAGS = 10**6
-_BATCH_ROWS = 2**20
+_CHUNK_ROWS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +69,10 @@ class _Sources(NamedTuple):
 
     @classmethod
     def of_either(cls, chain: Any, data: Any, variables: Any) -> "_Sources":
-        """A bare chain has exact results, so any run will do to tell its variables."""
+        """Take a run, or a chain, of which a run of one step serves to name the variables."""
         if not isinstance(chain, MarkovChain):
             return cls.of(chain, data, variables)
-        axes_of(chain)
+        axes_of(chain)  # which refuses a chain that was not fitted
         return cls.of(chain.simulate(1, seed=0, start=0), data, variables)
 
     @property
@@ -82,30 +82,28 @@ class _Sources(NamedTuple):
         return axis if axis and axis.circular else None
 
 
-def _result(source: Any, statistic: Any) -> Any:
-    return result_of(source, statistic)
-
-
-def _shares(axes: tuple[Axis, ...], batches: Iterable[tuple[Array, Array | None]]) -> Array:
-    """Of each cell, among the values that have one. A batch is some values, and their weights."""
+def _shares(axes: tuple[Axis, ...], chunks: Iterable[tuple[Array, Array | None]]) -> Array:
+    """Return the probability of each cell, from chunks of values and their optional weights."""
     shape = shape_of(axes)
     size = math.prod(shape)
     totals = np.zeros(size)
-    for values, weights in batches:
+    for values, weights in chunks:
         totals += np.bincount(cell_numbers(axes, values) + 1, weights, size + 1)[1:]
     return (totals / (totals.sum() or 1)).reshape(shape)
 
 
-def _batches(source: Source) -> Iterator[tuple[Array, None]]:
-    for block in Executor().chunks(source, chunk_rows=_BATCH_ROWS):
-        yield block.rows.host(0, block.size), None
+def _unweighted_chunks(source: Source) -> Iterator[tuple[Array, None]]:
+    for chunk in Executor().chunks(source, chunk_rows=_CHUNK_ROWS):
+        yield chunk.rows.host(0, chunk.size), None
 
 
 def compare_density(
     chain: MarkovChain | Simulation, data: Any, variables: Any = None
 ) -> Comparison:
-    """The probability of each cell: a marginal for one variable, else the joint. `x` holds the
-    cell centres, with a last axis of K for several variables.
+    """Compare the stationary probability of each cell with the histogram of the data.
+
+    One variable gives a marginal distribution, and several give the joint one. `x` holds the cell
+    centres, with a last axis of K for several variables.
 
     Parameters
     ----------
@@ -124,19 +122,19 @@ def compare_density(
     axes = tuple(axis for axis in simulated.axes if axis)
     if len(axes) < len(simulated.axes):
         raise InputError("The model has no axes, and so no cells. Use stats.Histogram instead.")
-    of_data = _shares(axes, _batches(measured))
+    of_data = _shares(axes, _unweighted_chunks(measured))
     if isinstance(chain, MarkovChain):
         values = chain.values[:, positions(variables, chain.names)]
         of_model = _shares(axes, [(values, chain.stationary)])
     else:
-        of_model = _shares(axes, _batches(simulated))
+        of_model = _shares(axes, _unweighted_chunks(simulated))
     centres = np.stack(np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), axis=-1)
     distance = float(np.abs(of_data - of_model).sum() / 2)
     return Comparison(centres if len(axes) > 1 else centres[:, 0], of_data, of_model, distance)
 
 
 def _exact_correlations(chain: MarkovChain, values: Array, lags: int) -> Array:
-    """Of a value for each state, which may be complex."""
+    """Compute the autocorrelation of a real or complex function of the state, from the matrix."""
     centred = values - chain.stationary @ values
     expected = centred  # a lag later, from each state
     matrix = chain.matrix
@@ -151,7 +149,9 @@ def _exact_correlations(chain: MarkovChain, values: Array, lags: int) -> Array:
 def compare_autocorrelation(
     chain: MarkovChain | Simulation, data: Any, variable: int | str, *, lags: int = 144
 ) -> Comparison:
-    """At lags 0 to `lags`. A circular variable counts as a unit vector.
+    """Compare the autocorrelations of a model and of the data, at lags 0 to `lags`.
+
+    A circular variable counts as a unit vector.
 
     Parameters
     ----------
@@ -162,7 +162,7 @@ def compare_autocorrelation(
     variable : int or str
         Its position or name.
     lags : int
-        The longest, in steps.
+        The longest lag, in steps.
 
     Returns
     -------
@@ -177,8 +177,8 @@ def compare_autocorrelation(
             values = np.exp(2j * np.pi / sources.circle.period * values)
         of_model = _exact_correlations(chain, values, lags)
     else:
-        of_model = _result(sources.simulated, statistic).correlations
-    of_data = _result(sources.measured, statistic).correlations
+        of_model = result_of(sources.simulated, statistic).correlations
+    of_data = result_of(sources.measured, statistic).correlations
     return _compared(np.arange(lags + 1), of_data, of_model)
 
 
@@ -200,10 +200,10 @@ class Persistence:
 
 
 def _spells(data: Any, spells: stats.Spells, threshold: float) -> stats.SpellCounts:
-    found = _result(data, spells)
-    if not found.counts.size:
+    lengths = result_of(data, spells)
+    if not lengths.counts.size:
         raise InputError(f"No spell beyond {threshold:g} is seen from its start to its end.")
-    return found
+    return lengths
 
 
 def compare_persistence(
@@ -215,18 +215,18 @@ def compare_persistence(
     longest: int = 500,
     lulls: bool = False,
 ) -> Persistence:
-    """Spell lengths in a run and in the data; by default above the cell edge nearest the median.
+    """Compare how long a variable stays above a threshold in a run and in the data.
 
     Parameters
     ----------
     run : Run or Ensemble
-        Of any model.
+        A run of any model.
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     variable : int or str
         Its position or name.
     threshold : float, optional
-        In the variable's unit.
+        In the variable's unit. By default, the cell edge nearest to the median.
     longest : int
         The last length of the survival curves, in steps.
     lulls : bool
@@ -243,7 +243,7 @@ def compare_persistence(
         measured = sources.circle.wrap(measured)
     if threshold is None:
         threshold = np.nanmedian(measured)
-        # Inside a cell, a threshold would part its measured values but not its state.
+        # A threshold inside a cell would split its measured values, but not its state.
         if cells := sources.simulated.cells(0):
             threshold = cells.edges[np.argmin(np.abs(cells.edges - threshold))]
     threshold = checks.finite(threshold, "threshold")
@@ -259,12 +259,12 @@ def compare_persistence(
 
 
 def compare_daily_cycle(run: Simulation, data: Any, variable: int | str) -> Comparison:
-    """The mean by hour of the day. A run without a clock takes that of the data.
+    """Compare the means by hour of the day. A run without timestamps takes those of the data.
 
     Parameters
     ----------
     run : Run or Ensemble
-        Of any model.
+        A run of any model.
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     variable : int or str
@@ -280,10 +280,12 @@ def compare_daily_cycle(run: Simulation, data: Any, variable: int | str) -> Comp
     dt = measured.labels.dt
     is_dated = begin is not None and measured.members == 1
     if not is_dated or dt > _DAY / _FEWEST_IN_A_DAY or measured.size * dt < _DAY:
-        raise InputError("A daily cycle needs time stamps, at least four a day, over a whole day.")
+        raise InputError("A daily cycle needs timestamps, at least four a day, over a whole day.")
     if simulated.begin(0) is None:
         labels = replace(simulated.labels, dt=dt, time_unit="s")
         simulated = replace(simulated, begins=(begin,), labels=labels)
-    of_data, of_run = (_result(own, stats.Profile(0, "day")).means for own in (measured, simulated))
+    of_data, of_run = (
+        result_of(source, stats.Profile(0, "day")).means for source in (measured, simulated)
+    )
     period = sources.circle.period if sources.circle else 0
     return _compared(np.arange(_HOURS) + 0.5, of_data, of_run, period)

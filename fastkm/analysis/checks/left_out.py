@@ -5,17 +5,17 @@ from typing import TypeVar
 
 from fastkm.base.errors import InputError, ResourceError
 
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 
 
 class LeftOut(dict[str, str]):
-    """Why each finding that the data cannot support is missing."""
+    """The reason why each unsupported finding is missing, by the finding's name."""
 
-    def attempt(self, name: str, find: Callable[[], Found]) -> Found | None:
-        """What `find` returns. If it refuses the data, None, and its reason is kept."""
+    def attempt(self, name: str, find: Callable[[], Finding]) -> Finding | None:
+        """Return `find()`. If that refuses the data, record its reason and return None."""
         try:
             return find()
-        except ResourceError:
+        except ResourceError:  # an InputError too, but no fault of the data
             raise
         except InputError as error:
             self[name] = str(error)

@@ -1,4 +1,4 @@
-"""Do the data themselves behave like a Markov diffusion?"""
+"""Tests of whether the data themselves behave like a Markov diffusion."""
 
 import math
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ from fastkm.moments.coefficients import Coefficients
 
 _FEWEST_TRIPLES = 200
 _MOST_TRIPLES = 200_000
-"""Each shuffle sorts them all, so this bounds the time."""
+"""The limit on the triples tested. Each shuffle sorts them all, so this bounds the time."""
 _SPARE_STARTS = 5
-"""This many times as many starts are read, as gaps may spoil most of them."""
+"""The starts that are read for each triple wanted, as gaps may spoil most of them."""
 _PIECE_ROWS = 2**20
 _LONGEST_LAG = 10**7
 _TRIPLES_IN_A_MIDDLE_CELL = 5
-"""Few, so that the cells are fine, but enough to shuffle."""
+"""The mean number of triples in a cell of x1: few, for fine cells, but enough to shuffle."""
 _CELLS_OF_AN_END = 16
 _TINY = 1e-300
 """Keeps a variable that is constant within each cell from dividing by 0."""
@@ -49,7 +49,7 @@ class ChapmanKolmogorov:
 
 
 def _quantile_cells(values: Array, reference: Array, most: float) -> Array:
-    """Each row's cell, numbered without gaps, on a grid of the reference's quantiles.
+    """Return each row's cell, numbered without gaps, on a grid of the reference's quantiles.
 
     The grid has `most` cells at most, unless that leaves a variable fewer than two.
     """
@@ -68,7 +68,10 @@ def _less_cell_means(values: Array, cells: Array) -> Array:
 
 
 def _from_the_centre(starts: Array, ends: Array, cells: Array) -> Array:
-    """The ends, less what the place of each start within its cell explains. Cells must rise."""
+    """Remove from the ends their regression on the start's place within its cell.
+
+    `cells` must be sorted.
+    """
     # Measured from the first of their cell, equal starts give exactly 0 and not rounding errors.
     first_of_cell = starts[np.searchsorted(cells, cells)]
     places = _less_cell_means(starts - first_of_cell, cells)
@@ -78,28 +81,28 @@ def _from_the_centre(starts: Array, ends: Array, cells: Array) -> Array:
 
 
 def _triples(source: Source, lag: int) -> Array:
-    """Complete triples of rows a lag apart, 3 x triples x K.
+    """Collect the complete triples of rows a lag apart, as 3 x triples x K.
 
     Their starts are a multiple of the lag apart, since overlapping steps would share their noise.
     """
     stride = lag * math.ceil(source.size / (_SPARE_STARTS * _MOST_TRIPLES * lag))
-    reach = 2 * lag
+    overlap = 2 * lag
     offsets = lag * np.arange(3)[:, None]
-    found = []
-    for block in Executor().chunks(source, reach):
-        for piece in block.pieces(_PIECE_ROWS, reach):
+    parts = []
+    for chunk in Executor().chunks(source, overlap):
+        for piece in chunk.pieces(_PIECE_ROWS, overlap):
             rows = piece.rows.host(0, len(piece.rows))
-            starts = np.arange(-piece.at % stride, min(piece.size, len(rows) - reach), stride)
+            starts = np.arange(-piece.at % stride, min(piece.size, len(rows) - overlap), stride)
             triples = rows[starts + offsets]
             complete = np.isfinite(triples).all(axis=(0, 2))
-            found.append(triples[:, complete])
-    triples = np.concatenate(found, axis=1)
+            parts.append(triples[:, complete])
+    triples = np.concatenate(parts, axis=1)
     thinning = max(math.ceil(triples.shape[1] / _MOST_TRIPLES), 1)
     return triples[:, ::thinning]
 
 
 def _cells(triples: Array) -> tuple[Array, Array, Array]:
-    """The first, middle and last cell of each triple, in the order of the middle ones."""
+    """Return the first, middle and last cell of each triple, sorted by the middle cell."""
     middle = _quantile_cells(triples[1], triples[0], triples.shape[1] / _TRIPLES_IN_A_MIDDLE_CELL)
     order = np.argsort(middle, kind="stable")
     middle = middle[order]
@@ -110,7 +113,7 @@ def _cells(triples: Array) -> tuple[Array, Array, Array]:
 
 
 def _composed(first: Array, middle: Array, last: Array) -> Array:
-    """First x last cells: the counts to expect if the last depends only on the middle."""
+    """Return the counts (first x last cells) expected if the last depends only on the middle."""
     from scipy.sparse import csr_array
 
     arriving = csr_array((1 / np.bincount(middle)[middle], (first, middle)))
@@ -121,12 +124,13 @@ def _composed(first: Array, middle: Array, last: Array) -> Array:
 def chapman_kolmogorov(
     data: Any, *, seed: int, variables: Any = None, lag: int = 1, shuffles: int = 99
 ) -> ChapmanKolmogorov:
-    """Test p(x2 | x0) = int p(x2 | x1) p(x1 | x0) dx1 on up to 200,000 evenly spread triples.
+    """Test the Markov property by the Chapman-Kolmogorov equation.
 
-    The ends are binned coarsely, but the middle finely, as coarse bins would make even a Markov
-    process fail, and x2 is cleared of what the place of x1 within its cell explains. Shuffling x2
-    among triples with the same middle gives the null distribution. With few triples for the number
-    of variables the cells are still coarse, and the test rejects too often.
+    The equation p(x2 | x0) = int p(x2 | x1) p(x1 | x0) dx1 is tested on up to 200,000 evenly spread
+    triples. x0 and x2 are binned coarsely. x1 is binned finely, as coarse bins would make even a
+    Markov process fail, and the effect of its place within its cell is regressed out of x2.
+    Shuffling x2 among triples with the same cell of x1 gives the null distribution. With few
+    triples for the number of variables the cells are still coarse, and the test rejects too often.
 
     Parameters
     ----------
@@ -139,7 +143,7 @@ def chapman_kolmogorov(
     lag : int
         In steps.
     shuffles : int
-        From which the p-value comes.
+        The number of permutations from which the p-value comes.
 
     Returns
     -------
@@ -165,20 +169,21 @@ def chapman_kolmogorov(
     # A random fraction reorders the triples within each middle cell, and never across two.
     orders = (np.argsort(middle + rng.random(size)) for _ in range(shuffles))
     null = np.array([distance(last[order]) for order in orders])
-    found = distance(last)
+    observed = distance(last)
     # The data count as one more shuffle, so the p-value is never 0.
-    p_value = (1 + (null >= found).sum()) / (1 + shuffles)
-    return ChapmanKolmogorov(found, float(null.mean()), float(p_value), size)
+    p_value = (1 + (null >= observed).sum()) / (1 + shuffles)
+    return ChapmanKolmogorov(observed, float(null.mean()), float(p_value), size)
 
 
-def _own_diffusions(km: Coefficients) -> Array:
-    """D2 of each variable with itself, bins x K."""
+def _diagonal_diffusions(km: Coefficients) -> Array:
+    """Return the diagonal of D2, bins x K."""
     return np.diagonal(km.diffusion, axis1=-2, axis2=-1)
 
 
 def diffusion_by_lag(km: Coefficients) -> Array:
-    """The mean D2 of each variable at each of `km.lags`, lags x K. For a diffusion that is
-    sampled finely enough, it barely depends on the lag.
+    """Compute the mean D2 of each variable at each of `km.lags`, as lags x K.
+
+    For a diffusion that is sampled finely enough, it barely depends on the lag.
 
     Parameters
     ----------
@@ -189,7 +194,7 @@ def diffusion_by_lag(km: Coefficients) -> Array:
     -------
     ndarray
     """
-    stacked = np.array([_own_diffusions(km.at_lag(lag)) for lag in km.lags])
+    stacked = np.array([_diagonal_diffusions(km.at_lag(lag)) for lag in km.lags])
     shown = np.isfinite(stacked).all(axis=(0, -1))
     if not shown.any():
         raise InputError("No bin has enough pairs at every lag.")
@@ -197,7 +202,7 @@ def diffusion_by_lag(km: Coefficients) -> Array:
 
 
 def pawula_ratio(km: Coefficients) -> Array:
-    """D4 / D2^2 of each variable, bins x K, in units of time. It needs `order=4`.
+    """Compute D4 / D2^2 of each variable (bins x K, in units of time). This needs `order=4`.
 
     Gaussian increments over a lag tau give tau / 2. Much more means jumps or heavy tails.
 
@@ -217,5 +222,5 @@ def pawula_ratio(km: Coefficients) -> Array:
     """
     fourth_powers = 4 * np.eye(len(km.names), dtype=int)
     fourth = np.stack([km.coefficient(powers) for powers in fourth_powers], axis=-1)
-    second = _own_diffusions(km)
+    second = _diagonal_diffusions(km)
     return fourth / np.where(second != 0, second, np.nan) ** 2

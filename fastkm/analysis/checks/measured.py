@@ -1,4 +1,4 @@
-"""Measurements seen through a fitted chain's cells."""
+"""Measured data, matched to a model's variables and to a fitted chain's cells."""
 
 from typing import Any
 
@@ -15,14 +15,14 @@ from fastkm.models.matching import check_step, matched
 
 
 def axes_of(chain: MarkovChain) -> tuple[Axis, ...]:
-    """The axes on which a chain was fitted. Anything else is refused."""
+    """Return the axes on which a chain was fitted, and refuse anything but a fitted chain."""
     if not isinstance(chain, MarkovChain) or chain.axes is None or chain.account is None:
         raise InputError("This needs a chain made by fastkm.fit, with its axes and counts.")
     return chain.axes
 
 
 def source_like(model: Any, labels: Labels, data: Any, dt: float | None = None) -> Source:
-    """The variables of a model in some data. `labels` are those of its runs."""
+    """Select a model's variables from some data. `labels` are those of the model's runs."""
     lag = getattr(model, "lag", 1)
     if lag > 1:
         raise InputError(
@@ -38,12 +38,12 @@ def source_like(model: Any, labels: Labels, data: Any, dt: float | None = None) 
 
 
 def source_for(chain: MarkovChain, data: Any, dt: float | None = None) -> Source:
-    """The columns of `data` that the chain was fitted to, found by name."""
+    """Select, by name, the columns of `data` that the chain was fitted to."""
     axes_of(chain)
     return source_like(chain, Labels.of(chain), data, dt)
 
 
 def states_of(chain: MarkovChain, values: Array) -> Array:
-    """Each row's state, or -1 if it is incomplete or its cell is not one."""
+    """Return each row's state index, or -1 if the row is incomplete or its cell is no state."""
     axes = axes_of(chain)
     return lookup(cell_numbers(axes, chain.values), cell_numbers(axes, values))

@@ -1,4 +1,4 @@
-"""Whether the means of a run hold steady."""
+"""A test of whether a run is stationary, from its means over windows of time."""
 
 from dataclasses import dataclass, replace
 
@@ -14,33 +14,35 @@ from fastkm.models.run import Simulation
 from fastkm.stats.summary import summarize
 
 _FEWEST_WINDOWS = 4
-"""A line through them must leave some scatter to judge it by."""
+"""The minimum, as a line through the means must leave some scatter to judge it by."""
 _LEVEL = 0.001
 _TESTS_OF_A_VARIABLE = 4
-"""A trend and an offset, each in two directions. They share the level."""
-_MOST_MEMORY = 3
-"""Neighbouring windows are somewhat alike, and so the members' means scatter more than independent
-windows would make them. Their variance may be this many times as large."""
+"""The tests that share the level: a trend and an offset, each in two directions."""
+_MOST_VARIANCE_INFLATION = 3
+"""The allowed variance of the members' means, as a multiple of that for independent windows.
+
+Neighbouring windows are correlated, which inflates it.
+"""
 _ROUNDING = 1e-9
-"""Of a variable's size: the least scatter that is assumed, so that a constant counts as steady."""
+"""The least scatter assumed, relative to a variable's size, so that a constant is stationary."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stationarity:
-    """How steady a run's means are.
+    """The outcome of a test of whether a run's means are steady.
 
     Attributes
     ----------
     means : ndarray
         Each window's mean, windows x K. Of an ensemble, those of the member with the worst score.
     expected : ndarray
-        The mean under the stationary law. A steered chain or an equation has no known one, so it
-        is the run's own mean, and only a trend can show.
+        The mean under the stationary distribution. That of a steered chain or an equation is not
+        known, so the run's own mean stands in for it, and only a trend can show.
     score : float
         The largest t statistic, over the variables, of a trend or of an offset from `expected`.
     stationary : bool
-        Whether that is within chance at the 0.1 % level. Where the stationary mean is not known,
-        neighbouring windows must also be no more alike than chance allows.
+        Whether the score is insignificant at the 0.1 % level. Where the stationary mean is not
+        known, neighbouring windows must also show no significant correlation.
     """
 
     means: Array
@@ -50,38 +52,40 @@ class Stationarity:
 
 
 def _window_means(run: Simulation, windows: int) -> Array:
-    """Give members x windows x K."""
+    """Compute the mean of each window, as members x windows x K."""
     source = as_source(run, most_variables=limits.COLUMNS)
     width = len(source.labels.names)
     # Any function of a steady run is steady, so a direction's plain mean serves as well.
     plain = replace(source, axes=(None,) * width)
     wanted = {str(k): stats.Windows(k, run.steps // windows) for k in range(width)}
-    found = summarize(plain, wanted).values()
-    return np.stack([own.means.reshape(run.members, -1)[:, :windows] for own in found], axis=-1)
+    summaries = summarize(plain, wanted).values()
+    return np.stack(
+        [summary.means.reshape(run.members, -1)[:, :windows] for summary in summaries], axis=-1
+    )
 
 
 def _wanders(means: Array, level: float) -> bool:
-    """Whether neighbouring means are alike, as a random walk's are (von Neumann's ratio)."""
+    """Test successive means for a random walk's correlation, by von Neumann's ratio."""
     from scipy.special import ndtri
 
     count, width = means.shape
     squares = ((means - means.mean(axis=0)) ** 2).sum(axis=0)
     steps = (np.diff(means, axis=0) ** 2).sum(axis=0)
     varies = squares > count * (_ROUNDING * np.abs(means).max(axis=0)) ** 2
-    alikeness = 1 - steps[varies] / (2 * squares[varies])
-    by_probability = np.sqrt((count - 2) / (count**2 - 1))
-    return bool((alikeness > ndtri(1 - level / width) * by_probability).any())
+    correlation = 1 - steps[varies] / (2 * squares[varies])
+    standard_error = np.sqrt((count - 2) / (count**2 - 1))
+    return bool((correlation > ndtri(1 - level / width) * standard_error).any())
 
 
 def stationarity(run: Simulation, *, windows: int = 20) -> Stationarity:
-    """Whether a run's window means hold steady at the stationary mean. Uses constant memory.
+    """Test whether a run's window means stay at the stationary mean, in constant memory.
 
     Parameters
     ----------
     run : Run
-        Of any model. Each member of an ensemble is judged, and all share the level.
+        A run of any model. Each member of an ensemble is tested, and all share the level.
     windows : int
-        Into how many the run is cut.
+        The number of windows into which the run is cut.
 
     Returns
     -------
@@ -93,12 +97,12 @@ def stationarity(run: Simulation, *, windows: int = 20) -> Stationarity:
     known = long_run_means(run.chain)
     by_member = _window_means(run, windows)
     judged = [_judged(means, known, _LEVEL / run.members) for means in by_member]
-    worst = max(judged, key=lambda each: (not each.stationary, each.score))
+    worst = max(judged, key=lambda member: (not member.stationary, member.score))
     return replace(worst, stationary=worst.stationary and _agree(by_member))
 
 
 def _agree(by_member: Array) -> bool:
-    """Tell whether the members have one mean, unlike those that are stuck in separate wells."""
+    """F-test whether the members share one mean, unlike members stuck in separate wells."""
     from scipy.special import fdtri
 
     members, windows, width = by_member.shape
@@ -106,8 +110,8 @@ def _agree(by_member: Array) -> bool:
         return True
     between = windows * by_member.mean(axis=1).var(axis=0, ddof=1)
     within = by_member.var(axis=1, ddof=1).mean(axis=0) + (_ROUNDING * np.abs(by_member).max()) ** 2
-    by_probability = fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)
-    return bool((between <= _MOST_MEMORY * by_probability * within).all())
+    critical_value = fdtri(members - 1, members * (windows - 1), 1 - _LEVEL / width)
+    return bool((between <= _MOST_VARIANCE_INFLATION * critical_value * within).all())
 
 
 def _judged(means: Array, known: Array | None, level: float) -> Stationarity:

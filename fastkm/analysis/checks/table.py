@@ -1,6 +1,7 @@
 """The study of any table of series: its coefficients, and whether to trust them.
 
-Everything here is a value. What the data cannot support is left out, with the reason.
+The study computes values and draws nothing. What the data cannot support is left out, with the
+reason.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,17 +30,17 @@ from fastkm.moments.estimate import estimate
 _QUANTITIES = ("drift", "diffusion")
 INTERVALS = "Intervals and significance"
 
-# The diffusion depends on the lag if it changes by this share between one step and two, and by
-# more than chance could make it in N rows: this many times 1 / sqrt(N).
+# The diffusion depends on the lag if its relative change from one step to two exceeds both
+# _LAG_CHANGE and the sampling noise of N rows, _SAMPLING_CHANGE / sqrt(N).
 _LAG_CHANGE = 0.15
-_PROBABILITY_CHANGE = 5
+_SAMPLING_CHANGE = 5
 _MARKOV_LEVEL = 0.01
 """The p-value up to which the data count as having memory."""
 
 
 def over_all_pairs(km: Coefficients) -> Coefficients:
     """Pool all bins into one, also those that are too thin to be shown."""
-    sums = Sums(*(each.sum(axis=1, keepdims=True) for each in km.sums))
+    sums = Sums(*(array.sum(axis=1, keepdims=True) for array in km.sums))
     axes = tuple(Axis(1, axis.lo, axis.hi, circular=axis.circular) for axis in km.axes)
     return replace(km, axes=axes, sums=sums, request=replace(km.request, min_count=1))
 
@@ -50,12 +51,12 @@ class VariableStudy:
 
     coefficients: Coefficients
     uncertainty: dict[str, Bootstrap]
-    """Of "drift" and "diffusion". Empty without resamples."""
+    """The bootstraps of "drift" and "diffusion". Empty without resamples."""
     fixed_points: Sequence[FixedPoint]
     lag_dependence: float | None
     """The diffusion over two steps as a share of that over one, if the two clearly differ."""
     jumps: Jumps | None
-    """If any were found."""
+    """The jumps, if any were found."""
 
     @property
     def mean_diffusion(self) -> float:
@@ -70,11 +71,11 @@ class TableStudy(Diagnosed):
     series: Series
     """The data, or their first rows if they are streamed."""
     rows: int
-    """Of all the data."""
+    """The number of rows in all the data."""
     joint: Coefficients
     variables: list[VariableStudy]
     resampled: bool
-    """Without resamples there are no intervals, and no fixed point is tested."""
+    """Whether a bootstrap was made. If not, there are no intervals and no fixed point is tested."""
     memory: ChapmanKolmogorov | None
     """The test of the Markov property, if the data fail it."""
     left_out: LeftOut
@@ -91,7 +92,7 @@ def _uncertainties(
     resamples: int,
     threads: int | None,
 ) -> list[dict[str, Bootstrap]]:
-    """For each variable, the bootstraps of its drift and diffusion."""
+    """Bootstrap the drift and the diffusion of each variable by itself."""
     if not resamples:
         raise InputError("No resamples were asked for.")
     # The data settle which bins are shown, so a resample masks none by its own counts.
@@ -106,11 +107,12 @@ def _uncertainties(
                 values[f"{k} {quantity}"] = getattr(km, quantity)
         return values
 
-    found = bootstrap(
+    bootstraps = bootstrap(
         data, statistic, **pairs, seed=seed, resamples=resamples, threads=threads, progress=True
     )
     return [
-        {quantity: found[f"{k} {quantity}"] for quantity in _QUANTITIES} for k in range(len(alone))
+        {quantity: bootstraps[f"{k} {quantity}"] for quantity in _QUANTITIES}
+        for k in range(len(alone))
     ]
 
 
@@ -121,7 +123,7 @@ def _lag_dependence(rows: Any, k: int, axis: Axis) -> float | None:
         return None
     ratio = float(two_steps / one_step)
     least_change = max(
-        _LAG_CHANGE, _PROBABILITY_CHANGE / np.sqrt(as_source(rows, takes_uneven=True).size)
+        _LAG_CHANGE, _SAMPLING_CHANGE / np.sqrt(as_source(rows, takes_uneven=True).size)
     )
     return ratio if abs(ratio - 1) > least_change else None
 
@@ -173,9 +175,8 @@ def study_table(
     """Estimate the coefficients, and check whether they can be read as those of a diffusion.
 
     `series` is the data, or their first rows if they are streamed: the checks use only those.
-    Of trajectories, it has them one after another.
-    `moments` are the options of `estimate` that say what to sum, and `pairs` may name the weights,
-    which are the last column, and `max_step`.
+    Trajectories stand in it one after another. `moments` are the options of `estimate` that say
+    what to sum, and `pairs` may name the weights, which are the last column, and `max_step`.
     """
     variables = pairs.get("variables")
     pairs = {name: x for name, x in pairs.items() if name != "variables"}

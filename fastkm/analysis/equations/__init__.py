@@ -1,1 +1,1 @@
-"""From binned sums to a sparse equation."""
+"""Sparse regression, as in SINDy, from binned moments to a Langevin equation."""

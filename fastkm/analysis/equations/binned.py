@@ -16,19 +16,19 @@ TRAPEZOID: Rule = {0: 1 / 2, 1: 1 / 2}
 SIMPSON: Rule = {0: 1 / 3, 1: 4 / 3, 2: 1 / 3}
 
 _NOISE_IN_A_BIN = 3
-"""A bin's own variance over what it adds to a sum: much of its noise cancels against others'."""
+"""A bin's variance over what it adds to a sum, as much of its noise cancels against others'."""
 _ERROR_OF_NOISE = 0.1
-"""Times the share of the variance that is noise, whose size is itself a fit."""
+"""The method's relative error per share of the variance that is noise, whose size is a fit."""
 
 
 def trapezoid(lags: list[int]) -> Rule:
-    """The trapezoid rule over lags that need not be evenly spaced."""
+    """Return the weights of the trapezoid rule over lags that need not be evenly spaced."""
     gaps = np.diff(lags, prepend=lags[0], append=lags[-1])
     return dict(zip(lags, (gaps[1:] + gaps[:-1]) / 2, strict=True))
 
 
-class BinnedStretch:
-    """A `Stretch` from the bins' moments alone, from the first lag of a rule to its last.
+class BinnedSides:
+    """The `Sides` of the formula from binned moments, from the first lag of a rule to its last.
 
     With the variances of measurement `noise`, the rule must begin after lag 0. If `robust`, all
     pairs weigh the same, and errors come from each bin's own residuals.
@@ -40,7 +40,7 @@ class BinnedStretch:
         self.bins = bins
         self.counts = bins.counts
         of_noise = max(np.divide(noise or 0, bins.spreads**2))
-        self.own_error = float(ERROR_OF_BINS * bins.coarseness + _ERROR_OF_NOISE * of_noise)
+        self.systematic_error = float(ERROR_OF_BINS * bins.coarseness + _ERROR_OF_NOISE * of_noise)
         self.rule = rule
         self.noise = noise
         self.robust = robust
@@ -53,11 +53,11 @@ class BinnedStretch:
         self.motion = self._mean_step(self.last) - before
         self.smooth_motion = bins.smoothed(self.motion)
         begin = bins.smoothed(before)
-        self.rests = {}
-        """r at each lag: the steps, less a mean motion at a steady speed."""
+        self.residuals = {}
+        """The residual r at each lag: the steps, less a mean motion at a steady speed."""
         for lag, cloud in self.clouds.items():
             moved = begin + self.smooth_motion * (lag - self.first) / self.length
-            self.rests[lag] = cloud.steps - moved[:, None]
+            self.residuals[lag] = cloud.steps - moved[:, None]
         self.variances = [bins.variance(self._gained(i, i)) for i in range(bins.width)]
 
     def _mean_step(self, lag: int) -> Array:
@@ -65,16 +65,16 @@ class BinnedStretch:
         return cloud.mean(cloud.steps)
 
     def _product(self, lag: int, i: int, j: int) -> Array:
-        return self.rests[lag][..., i] * self.rests[lag][..., j]
+        return self.residuals[lag][..., i] * self.residuals[lag][..., j]
 
     def _gained(self, i: int, j: int) -> Array:
-        """E[d(r_i r_j)]."""
+        """Return E[d(r_i r_j)], the change of the product from the first lag to the last."""
         before = self.clouds[self.first].mean(self._product(self.first, i, j))
         after = self.clouds[self.last].mean(self._product(self.last, i, j))
         return after - before
 
     def integrals(self, library: Library) -> Array:
-        """int E[f] ds for each orthonormal function f, bins x functions."""
+        """Return int E[f] ds for each orthonormal function f, bins x functions."""
         parts = (
             self.rule[lag] * self.bins.dt * library.at(self.bins.ends(cloud), cloud.weights)
             for lag, cloud in self.clouds.items()
@@ -82,14 +82,14 @@ class BinnedStretch:
         return np.asarray(sum(parts))
 
     def diffusion_targets(self, drift: list[Sparse]) -> dict[tuple[int, int], Array]:
-        """int E[2 D_ij] ds: what r_i r_j gains, less what the bin's width and the drift add."""
+        """Return int E[2 D_ij] ds: the gain of r_i r_j, less what bin width and drift add."""
         bins = self.bins
         pairs = list(combinations_with_replacement(range(bins.width), 2))
         fanning = bins.fanning(self.motion)
         targets = {(i, j): self._gained(i, j) - fanning[:, i, j] for i, j in pairs}
         for lag, weight in self.rule.items():
             cloud = self.clouds[lag]
-            rest = self.rests[lag]
+            residual = self.residuals[lag]
             ends = bins.ends(cloud)
             # The drift of r over a step is that of x, less the steady motion.
             pulls = [
@@ -97,7 +97,7 @@ class BinnedStretch:
                 for h, motion in zip(drift, self.smooth_motion.T, strict=True)
             ]
             for i, j in pairs:
-                pulled = rest[..., i] * pulls[j] + rest[..., j] * pulls[i]
+                pulled = residual[..., i] * pulls[j] + residual[..., j] * pulls[i]
                 targets[i, j] -= weight * cloud.mean(pulled)
         return targets
 

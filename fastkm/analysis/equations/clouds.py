@@ -1,4 +1,4 @@
-"""Binned moments as weighted points, from which the mean of any function of a step follows."""
+"""Binned moments as quadrature rules, which give the mean of any function of an increment."""
 
 from __future__ import annotations
 
@@ -17,19 +17,19 @@ from fastkm.moments.coefficients import Coefficients
 
 _MOST_VARIABLES = 3
 _FEWEST_NODES = 5
-"""Along each variable. They give the means of a normal step's powers up to the ninth."""
+"""The nodes along each variable. Five give the moments of a normal step up to the ninth."""
 _PSEUDO_COUNT = 0.5
-"""Added to each bin, so that an empty one has a logarithm."""
+"""The count added to each bin, so that an empty one has a logarithm."""
 _FURTHEST_SHIFT = 0.4
-"""In bin widths from the centre, so that a bin's point stays inside it."""
+"""The limit on a point's distance from its bin's centre, in widths, so that it stays inside."""
 _SMOOTHING_DEGREE_OF_ONE = 5
 _SMOOTHING_DEGREE_OF_SEVERAL = 3
 _LEAST_VARIANCE = 0.2
-"""Of the mean one. Bins are weighted by the inverse, so none may come near 0."""
+"""A floor, relative to the mean variance. Bins are weighted by the inverse, so none may near 0."""
 _GROUPS = {1: 20, 2: 7, 3: 4}
-"""Along each variable, by their number."""
+"""The groups of bins along each variable, by the number of variables."""
 _FAR_FROM_ZERO = 8
-"""In standard deviations. Further out, powers of a variable are too alike to be told apart."""
+"""The mean, in standard deviations, beyond which a variable's powers are nearly collinear."""
 _TINY = 1e-300
 
 
@@ -40,16 +40,16 @@ class Cloud(NamedTuple):
     """
 
     steps: Array
-    """Bins x nodes x variables."""
+    """The increment at each node, bins x nodes x variables."""
     weights: Array
 
     def mean(self, values: Array) -> Array:
-        """In each bin, of values at its nodes."""
+        """Average values at the nodes, in each bin."""
         return np.einsum("bq,bq...->b...", self.weights, values)
 
 
 def _hermite_in_powers(mean: Array, scale: float, noise: float, order: int) -> Array:
-    """Bins x n x powers: the Hermite polynomial n of (step - mean) / scale, in powers of the step.
+    """Expand He_n((step - mean) / scale) in powers of the step, as bins x n x powers.
 
     The recurrence is He[n+1] = z He[n] - n v He[n-1]. With v above 1 by the variance of the noise,
     the mean over noisy steps is that of the usual polynomial over clean ones.
@@ -85,7 +85,7 @@ class Bins:
 
     @cached_property
     def points(self) -> Array:
-        """Where each bin's samples lie on average. Without means, the density's slope tells."""
+        """The mean position in each bin. If none was measured, the density's slope gives it."""
         km = self.km
         if km.has_means:
             return km.means[self._filled]
@@ -106,7 +106,7 @@ class Bins:
 
     @cached_property
     def chart(self) -> Chart:
-        """A variable that lies far from 0 is taken about a round number near its mean."""
+        """The origins and periods. A variable far from 0 gets a round origin near its mean."""
         periods = tuple(axis.period if axis.circular else 0.0 for axis in self.km.axes)
         centre = []
         for mean, spread, period in zip(
@@ -126,7 +126,7 @@ class Bins:
 
     @cached_property
     def groups(self) -> Array:
-        """For each bin, one of some larger cells, along each variable about equally filled."""
+        """The coarse group of each bin. Groups are about equally filled along each variable."""
         count = _GROUPS[self.width]
         groups = np.zeros(len(self.counts), int)
         for places in np.nonzero(self._filled):
@@ -139,22 +139,22 @@ class Bins:
         return Library(wanted, self.points, self.counts, name, self.chart)
 
     def numbers(self) -> Array:
-        """For each cell, its place among the filled bins, or -1."""
+        """Return each cell's index among the filled bins, or -1."""
         return np.where(self._filled.ravel(), np.cumsum(self._filled) - 1, -1)
 
     def only(self, keep: Array) -> Bins:
-        """Those of the bins that a mask keeps."""
+        """Keep only the bins that a mask selects."""
         mask = self._filled.copy()
         mask[self._filled] = keep
         return Bins(self.km.where(mask))
 
     def moment(self, lag: int, variable: int, power: int) -> Array:
-        """In each bin, the mean power of one variable's step."""
+        """Return the mean power of one variable's increment, in each bin."""
         powers = power * np.eye(self.width, dtype=int)[variable]
         return self.km.moment(powers, lag=lag * self._first_lag)[self._filled]
 
     def pooled(self, values: Array) -> Array:
-        """The mean over all pairs of some values of the bins."""
+        """Average values of the bins, weighted by their counts."""
         return np.average(values, 0, self.counts)
 
     @cached_property
@@ -164,7 +164,7 @@ class Bins:
         return self.library(degree, "drift")
 
     def projected(self, values: Array, library: Library | None = None) -> Array:
-        """The sizes of the orthonormal functions that fit some values of the bins best."""
+        """Fit values of the bins, and return the coefficients of the orthonormal functions."""
         functions = (library or self.smooth).here
         weighted = (values.T * self.counts).T
         return functions.T @ weighted / self.counts.sum()
@@ -173,7 +173,7 @@ class Bins:
         return self.smooth.here @ self.projected(values)
 
     def fanning(self, motion: Array) -> Array:
-        """The covariance that a mean motion gives a step, as its start varies within the bin."""
+        """Return the covariance that the mean motion gives a step, as its start varies in a bin."""
         sizes = self.projected(motion)
         places = np.nonzero(self._filled)
         rises = []
@@ -189,17 +189,17 @@ class Bins:
         return self.library(2, "diffusion")
 
     def variance(self, squares: Array) -> Array:
-        """A positive quadratic through some squared residuals."""
+        """Smooth squared residuals by a quadratic that is kept positive."""
         quadratics = self._quadratics
         least = _LEAST_VARIANCE * abs(self.pooled(squares)) + _TINY
         return np.maximum(quadratics.here @ self.projected(squares, quadratics), least)
 
     def ends(self, cloud: Cloud) -> Array:
-        """Where the steps of a cloud lead: bins x nodes x variables."""
+        """Return where the steps of a cloud end, as bins x nodes x variables."""
         return self.points[:, None] + cloud.steps
 
     def _moment_table(self, lag: int) -> Array:
-        """Bins x the power of each variable: all mixed moments, and 0 beyond their order."""
+        """Tabulate all mixed moments, as bins x the power of each variable. Higher orders are 0."""
         order = self.km.order
         table = np.zeros((len(self.counts),) + (order + 1,) * self.width)
         by_powers = np.moveaxis(table, 0, -1)
@@ -210,17 +210,17 @@ class Bins:
         return table
 
     def _node_scale(self, lag: int, variable: int, mean: Array, noise: float) -> float:
-        """The standard deviation of a clean step about its mean, over all bins."""
+        """Return the standard deviation of a noise-free step about its mean, over all bins."""
         variance = self.pooled(self.moment(lag, variable, 2) - self.smoothed(mean) ** 2)
         # The nodes must stay apart even if the steps are all noise, all drift, or all 0.
         floors = [variance / 10, 1e-12 * self.pooled(mean**2), 1e-100]
         return np.sqrt(np.max([variance - noise, *floors]))
 
     def _cloud(self, lag: int, noise: tuple[float, ...] = ()) -> Cloud:
-        """The steps over a lag, without the variances `noise` that blur their ends.
+        """Build the quadrature of the steps over a lag, without measurement `noise` (variances).
 
-        The weights are those of a Gram-Charlier series: the normal law's, times the sum over n of
-        E[He_n] He_n(node) / n!.
+        The weights are those of a Gram-Charlier series: the normal distribution's, times the sum
+        over n of E[He_n] He_n(node) / n!.
         """
         count = len(self.counts)
         order = self.km.order

@@ -1,4 +1,4 @@
-"""Choosing the method that the data allow, and fitting an equation by it."""
+"""Equation discovery: the choice of a method that the data allow, and the fit by it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,14 +8,14 @@ import numpy as np
 
 from fastkm.analysis.equations import binned, symptoms
 from fastkm.analysis.equations.assembly import equation_of
-from fastkm.analysis.equations.binned import BinnedStretch
+from fastkm.analysis.equations.binned import BinnedSides
 from fastkm.analysis.equations.clouds import Bins
-from fastkm.analysis.equations.dynkin import Fit, Stretch, dynkin
+from fastkm.analysis.equations.dynkin import Fit, Sides, dynkin
 from fastkm.analysis.equations.equation import Equation
-from fastkm.analysis.equations.findings import Findings, Method, Outcome, Symptoms, Treatment
+from fastkm.analysis.equations.findings import FitFindings, Method, Outcome, Symptoms, Treatment
 from fastkm.analysis.equations.forward import checked_forwards
 from fastkm.analysis.equations.generator import exact_step
-from fastkm.analysis.equations.pathwise import PathStretch
+from fastkm.analysis.equations.pathwise import PathSides
 from fastkm.analysis.equations.sums import (
     FEWEST_PAIRS,
     Resolution,
@@ -37,18 +37,18 @@ _RESOLUTIONS = {
     2: Resolution(bins=128, order=4),
     3: Resolution(bins=32, order=4),
 }
-"""By the number of variables."""
+"""The bins and the order of moments, by the number of variables."""
 _LAGS_AGAINST_NOISE = 12
-"""At most this many are summed, evenly spread up to the reach of the integral."""
+"""The most lags that are summed to remove noise, evenly spread up to the integral's last lag."""
 
 # A pace is the drift's rate of relaxation times the step.
 _FINE_PACE = 0.15
-"""Above it, the step of one variable is solved for exactly."""
+"""The pace above which the transition probabilities of one variable are solved for exactly."""
 _FASTEST_FOR_A_RULE = 0.5
 """The pace up to which a rule of integration is trusted."""
 _FASTEST_FOR_EXACT_STEP = 2.0
 _MOST_FORGETTING = 0.85
-"""About what that pace undoes of a displacement, 1 - exp(-2), but measured without a fit."""
+"""The share of a displacement lost at that pace, about 1 - exp(-2), measured without a fit."""
 _MOST_LEFT_OUT = 0.5
 """Bins that are too fast are left out only if they hold less than this share of the pairs."""
 _LEAST_UNBROKEN = 0.5
@@ -78,12 +78,12 @@ class _Solved(NamedTuple):
     bins: Bins
     treatment: Treatment
     leniently: Callable[[], Fit]
-    """Gives the same with every term that the data hint at."""
+    """A function that repeats the fit with a lower penalty, which admits weak terms."""
 
 
-def _by_dynkin(stretch: Stretch, libraries: Libraries, treatment: Treatment) -> _Solved:
-    fit = partial(dynkin, stretch, libraries)
-    return _Solved(fit(), stretch.bins, treatment, partial(fit, lenient=True))
+def _by_dynkin(sides: Sides, libraries: Libraries, treatment: Treatment) -> _Solved:
+    fit = partial(dynkin, sides, libraries)
+    return _Solved(fit(), sides.bins, treatment, partial(fit, lenient=True))
 
 
 def _symptoms(bins: Bins) -> Symptoms:
@@ -112,16 +112,16 @@ class _Search(NamedTuple):
         libraries = self.candidates.on(bins)
         if 2 not in bins.lags:
             treatment = Treatment(Method.TRAPEZOID, too_fast=too_fast)
-            return _by_dynkin(BinnedStretch(bins, binned.TRAPEZOID), libraries, treatment)
+            return _by_dynkin(BinnedSides(bins, binned.TRAPEZOID), libraries, treatment)
         treatment = Treatment(Method.SIMPSON, too_fast=too_fast)
         if self.source and bins.width > 1:
-            stretch = PathStretch(self.source, self.executor, bins, libraries)
-            if stretch.counts.sum() > _LEAST_UNBROKEN * bins.counts.sum():
-                return _by_dynkin(stretch, libraries, treatment)
-        return _by_dynkin(BinnedStretch(bins, binned.SIMPSON), libraries, treatment)
+            sides = PathSides(self.source, self.executor, bins, libraries)
+            if sides.counts.sum() > _LEAST_UNBROKEN * bins.counts.sum():
+                return _by_dynkin(sides, libraries, treatment)
+        return _by_dynkin(BinnedSides(bins, binned.SIMPSON), libraries, treatment)
 
     def _clean(self, bins: Bins) -> _Solved:
-        """Of a diffusion that is measured without noise."""
+        """Fit a diffusion that is measured without noise."""
         solved = self._by_a_rule(bins)
         pace = max(_pace(bins, solved.fit), symptoms.forgetting(bins))
         if bins.width == 1 and pace > _FINE_PACE:
@@ -134,32 +134,34 @@ class _Search(NamedTuple):
         )
 
     def _noisy(self, noise: symptoms.WhiteNoise) -> _Solved:
-        """From a second pass, at longer lags."""
-        wanted = np.linspace(1, noise.reach, _LAGS_AGAINST_NOISE).round().astype(int)
+        """Fit data with white measurement noise, from a second pass at longer lags."""
+        wanted = np.linspace(1, noise.last_lag, _LAGS_AGAINST_NOISE).round().astype(int)
         bins = self.sums_at(np.unique(wanted).tolist())
         # Ready coefficients have lags of their own, of which an integral needs at least two.
-        reach = max(noise.reach, bins.lags[1])
-        lags = [lag for lag in bins.lags if lag <= reach]
-        stretch = BinnedStretch(bins, binned.trapezoid(lags), noise.variances)
+        last_lag = max(noise.last_lag, bins.lags[1])
+        lags = [lag for lag in bins.lags if lag <= last_lag]
+        sides = BinnedSides(bins, binned.trapezoid(lags), noise.variances)
         treatment = Treatment(Method.WITHOUT_NOISE, noise=noise.variances, last_lag=lags[-1])
-        return _by_dynkin(stretch, self.candidates.on(bins), treatment)
+        return _by_dynkin(sides, self.candidates.on(bins), treatment)
 
     def solved(self, bins: Bins, seen: Symptoms) -> _Solved:
-        """By the method that the symptoms allow."""
+        """Fit by the method that the symptoms allow."""
         if not seen.kurtosis:
             if not seen.memory.any():
                 return self._clean(bins)
             if seen.noise_testable and (noise := symptoms.white_noise(bins, seen.memory)):
                 return self._noisy(noise)
-        stretch = BinnedStretch(bins, binned.TRAPEZOID, robust=True)
-        return _by_dynkin(stretch, self.candidates.on(bins), Treatment(Method.SINGLE_STEPS))
+        sides = BinnedSides(bins, binned.TRAPEZOID, robust=True)
+        return _by_dynkin(sides, self.candidates.on(bins), Treatment(Method.SINGLE_STEPS))
 
     def checked(self, solved: _Solved) -> tuple[Fit, Outcome]:
-        """If its run fails, weak terms are let in, and stay if the run then passes."""
+        """Simulate the fit. If that check fails, admit weak terms, and keep them if it passes."""
         fit, bins, treatment, leniently = solved
 
-        def run(own: Fit) -> Outcome:
-            return checked_forwards(own, bins, treatment.noise, self.source, self.executor.threads)
+        def run(candidate: Fit) -> Outcome:
+            return checked_forwards(
+                candidate, bins, treatment.noise, self.source, self.executor.threads
+            )
 
         outcome = run(fit)
         if outcome.passed or treatment.method is Method.SINGLE_STEPS:
@@ -171,7 +173,7 @@ class _Search(NamedTuple):
 
 
 def _terms_of(fit: Fit) -> list[list[int]]:
-    return [own.kept for own in (*fit.drift, *fit.diffusion.values())]
+    return [function.kept for function in (*fit.drift, *fit.diffusion.values())]
 
 
 def _too_coarse(solved: _Solved, pace: float) -> bool:
@@ -190,7 +192,7 @@ def find_equation(
     period: Any = None,
     **engine: Any,
 ) -> Equation:
-    """What `discover` finds, for a caller that shows the notes itself and so wants no warning."""
+    """Do as `discover` does, but without its warning, for a caller that shows the notes itself."""
     if isinstance(data, Coefficients):
         source = None
         sums_at = summed(data, variables, dt, _RESOLUTIONS)
@@ -213,14 +215,14 @@ def find_equation(
     solved = search.solved(all_bins, seen)
     fit, forward = search.checked(solved)
     pace = _pace(solved.bins, fit)
-    findings = Findings(
+    findings = FitFindings(
         symptoms=seen,
         treatment=solved.treatment,
         too_coarse=_too_coarse(solved, pace),
         misfit=fit.misfit,
         has_drift=any(h.kept for h in fit.drift),
         vagueness=fit.vagueness,
-        lead=min(own.lead for own in (*fit.drift, *fit.diffusion.values())),
+        margin=min(function.margin for function in (*fit.drift, *fit.diffusion.values())),
         forward=forward,
         needed_terms=fit is not solved.fit,
         names=all_bins.km.names,
@@ -240,17 +242,18 @@ def discover(
     client: Any = None,
     period: Any = None,
 ) -> Equation:
-    """The sparse equation dx = h dt + sqrt(2 D) dW that binned sums support, in 1 to 3 variables.
+    """Find a sparse equation dx = h dt + sqrt(2 D) dW for data of one to three variables.
 
-    It corrects for the sampling step, and finds and removes white measurement noise. Then it
-    runs the equation beside the data. Where the two differ, or the data are beyond it, it warns,
-    and the result is not `trusted`. docs/equations.md has the method.
+    Terms are chosen by sparse regression, as in SINDy. The fit corrects for the sampling step, and
+    finds and removes white measurement noise. The equation is then simulated and compared with the
+    data. If the two differ, or the method does not suit the data, there is a warning and the result
+    is not `trusted`. docs/equations.md has the method.
 
     Parameters
     ----------
     source : data or Coefficients
-        Whatever `estimate` takes, or its result. That is best with fine bins, `lags=[1, 2, 3, 4,
-        5]` and `order=6`.
+        Whatever `estimate` takes, or its result. Coefficients serve best with fine bins, `lags=[1,
+        2, 3, 4, 5]` and `order=6`.
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     dt : float, optional
@@ -260,7 +263,7 @@ def discover(
         and functions of arrays, such as `{"sin x": np.sin}`; for several variables they are given
         x, with `x[0]` the first.
     diffusion : int or dict, optional
-        The same, by default 4 or 2.
+        The terms of the diffusion, given like `drift`. By default, degree 4 or 2.
     threads : int, optional
         By default, one for each usable core.
     progress : bool
@@ -268,8 +271,8 @@ def discover(
     client : distributed.Client, optional
         A cluster to spread a run, an ensemble or a dask array over.
     period : float, or list of float or None, optional
-        Of all variables, or of each. The terms of a periodic one are sines and cosines. By default,
-        that of a circular axis or of the series.
+        The period of all variables, or of each. The terms of a periodic variable are sines and
+        cosines. By default, that of a circular axis or of the series.
 
     Returns
     -------

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.equations.formulas import Functions, Latex, PlainText
+from fastkm.analysis.equations.formulas import Latex, PlainText, TermSet
 from fastkm.analysis.equations.functions import as_functions
 from fastkm.analysis.equations.landscape import Landscape, Ring, landscape
 from fastkm.analysis.equations.listing import as_lists, entries, from_lists
@@ -25,21 +25,21 @@ from fastkm.data.labels import Labels
 from fastkm.models.langevin.model import Langevin
 
 _SUBSTEPS_IN_A_RELAXATION = 100
-"""Euler's rule is then off by about 1 %."""
+"""The default substeps in a relaxation time, with which Euler's scheme is off by about 1 %."""
 _FALSE_GROWTH = 0.02
-"""Euler's rule blows an oscillation up. That is kept under this share of its damping."""
+"""The allowed spurious growth of an oscillation in Euler's scheme, as a share of its damping."""
 _MOST_SUBSTEPS = 1000
 _NOTABLE_BEYOND = 0.05
 """The share of a passage time that may come from beyond the data without a warning."""
 _WIDE_GAP = 2
-"""In points of a profile that goes all round a circle: a gap in which one is missing."""
+"""The width of a gap that lacks a point, in spacings of a profile all round a circle."""
 _NUDGE = 0.1
-"""Of a term's standard error: the step of a numerical derivative."""
+"""The step of a numerical derivative, in standard errors of a term."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equation:
-    """dx = h dt + sqrt(2 D) dW, with few terms. `discover` makes one.
+    """A Langevin equation dx = h dt + sqrt(2 D) dW with few terms, as `discover` finds it.
 
     A term is a tuple with the power of each variable, or the name of a function of your own. For a
     periodic variable, n stands for the cosine of n turns in a period, and -n for the sine.
@@ -47,13 +47,13 @@ class Equation:
     Attributes
     ----------
     drift_terms : list of dict
-        For each variable, the size of each term.
+        The coefficient of each term, for each variable.
     diffusion_terms : dict
-        The same for each pair `[i, j]`.
+        The coefficient of each term, for each pair `[i, j]`.
     drift_errors, diffusion_errors : list of dict, dict
         Their standard errors, given that these are the right terms.
     noise : ndarray
-        The sd of the measurement noise that was removed from each variable, or 0.
+        The standard deviation of the measurement noise removed from each variable, or 0.
     trusted : bool
         Whether the data passed every check.
     notes : tuple of str
@@ -61,7 +61,7 @@ class Equation:
     labels : object
         The names, units and time step together.
     ranges : ndarray
-        K x 2: where there were data.
+        The lowest and highest measured value of each variable, K x 2.
     profiles : ndarray
         What `plot` draws.
     rate : float
@@ -71,14 +71,14 @@ class Equation:
     doubts : tuple of str
         The notes that say what failed.
     periods : tuple of float
-        Of each variable, or 0.
+        The period of each variable, or 0.
     centre : tuple of float
         For a variable that lies far from 0, a round number near its mean; else 0.
     centred : object or None
         If there is a centre: the first four attributes, in powers of the distance from it. The
         equation is printed and evaluated in those, as the rounding of the others can outweigh it.
     covariance : ndarray or None
-        For one variable: that of the drift's terms and then the diffusion's, about the centre.
+        For one variable, the covariance of the centred terms: the drift's, then the diffusion's.
     densities : ndarray or None
         Those of the data and of the equation's run, which `plot` draws.
     """
@@ -98,7 +98,7 @@ class Equation:
     doubts: tuple[str, ...] = ()
     periods: tuple[float, ...] = ()
     centre: tuple[float, ...] = ()
-    centred: Functions | None = None
+    centred: TermSet | None = None
     covariance: Array | None = None
     densities: Array | None = None
 
@@ -108,13 +108,13 @@ class Equation:
         return Chart(self.centre or zeros, self.periods or zeros)
 
     @property
-    def _about_zero(self) -> Functions:
-        return Functions(
+    def _about_zero(self) -> TermSet:
+        return TermSet(
             self.drift_terms, self.diffusion_terms, self.drift_errors, self.diffusion_errors
         )
 
     @property
-    def _functions(self) -> Functions:
+    def _functions(self) -> TermSet:
         return self.centred or self._about_zero
 
     @property
@@ -122,7 +122,7 @@ class Equation:
         return len(self.ranges)
 
     def _points(self, x: ArrayLike) -> Array:
-        """With the variables along the last axis, even if there is only one."""
+        """Return points with the variables along the last axis, even if there is only one."""
         points = checks.real_array(x, "x")
         if self._width == 1:
             return points[..., None]
@@ -131,7 +131,7 @@ class Equation:
         return points
 
     def drift(self, x: ArrayLike) -> Array:
-        """h: for one variable in the shape of x, and for K in the shape ... x K.
+        """Evaluate the drift h: in the shape of x for one variable, and as ... x K for K.
 
         Parameters
         ----------
@@ -140,14 +140,14 @@ class Equation:
         """
         points = self._points(x)
         values = [
-            total(own, points, self.basis, self._chart) for own in self._functions.drift_terms
+            total(terms, points, self.basis, self._chart) for terms in self._functions.drift_terms
         ]
         if self._width == 1:
             return values[0][()]  # a number for a number
         return np.stack(values, axis=-1)
 
     def diffusion(self, x: ArrayLike) -> Array:
-        """D: for one variable in the shape of x, and for K in the shape ... x K x K.
+        """Evaluate the diffusion D: in the shape of x for one variable, and as ... x K x K for K.
 
         Parameters
         ----------
@@ -165,9 +165,9 @@ class Equation:
     def model(
         self, *, dt: float | None = None, substeps: int | None = None, scheme: str = "heun"
     ) -> Langevin:
-        """The equation as a model, without the noise. A negative diffusion counts as none.
+        """Make a model of the equation, without the measurement noise.
 
-        A periodic variable wraps.
+        A negative diffusion counts as zero. A periodic variable wraps.
 
         Parameters
         ----------
@@ -177,7 +177,7 @@ class Equation:
             By default, enough for each to last 1 % of the relaxation time at most, and more for an
             oscillation that is weakly damped.
         scheme : {"heun", "euler"}
-            The rule of the integration.
+            The integration scheme.
 
         Returns
         -------
@@ -208,7 +208,7 @@ class Equation:
         )
 
     def _substeps_in_a_time_unit(self) -> float:
-        """A step of length s makes a mode with the eigenvalue z grow at the rate s |z|^2 / 2."""
+        """Choose the substeps. A step s makes a mode of eigenvalue z grow at s |z|^2 / 2."""
         usual = _SUBSTEPS_IN_A_RELAXATION * self.rate
         if self._width == 1:
             return usual
@@ -229,13 +229,13 @@ class Equation:
             raise InputError("This is for an equation in one variable, at finite values of it.")
 
     def _landscape(self, points: Array, beyond: bool = True) -> Landscape:
-        """One that covers both the data and these points."""
+        """Tabulate the potential on a grid that covers both the data and these points."""
         lo, hi = self.ranges[0]
         covered = np.append(points, [lo, hi])
         return landscape(self.drift, self.diffusion, covered.min(), covered.max(), beyond)
 
     def potential(self, x: ArrayLike) -> Array:
-        """Minus the logarithm of the density, for one variable.
+        """Compute the potential, -ln of the stationary density, for one variable.
 
         Parameters
         ----------
@@ -251,7 +251,7 @@ class Equation:
         return np.interp(points, around.grid, around.potential)
 
     def density(self, x: ArrayLike) -> Array:
-        """The stationary density exp(int h / D) / D of one variable.
+        """Compute the stationary density, proportional to exp(int h / D) / D, for one variable.
 
         Parameters
         ----------
@@ -267,7 +267,10 @@ class Equation:
         return self._landscape(np.array([start, target]), beyond).passage_time(start, target)
 
     def _rests_on_unmeasured_arc(self, start: float, target: float, time: float) -> bool:
-        """The measured part of a circle begins after its widest gap, and is taken as a line."""
+        """Tell whether a passage on a circle depends on an arc without data.
+
+        The measured arc begins after the widest gap, and is treated as a line.
+        """
         period = self._chart.periods[0]
         x = self.profiles[0, 0]
         wide = _WIDE_GAP * period / x.size
@@ -325,7 +328,7 @@ class Equation:
         return time
 
     def _with_sizes(self, sizes: Array) -> Equation:
-        """In the order of the `covariance`."""
+        """Return a copy with other coefficients, given in the order of `covariance`."""
         functions = self._functions
         (drift,) = functions.drift_terms
         of_drift, of_diffusion = np.split(sizes, [len(drift)])
@@ -351,13 +354,13 @@ class Equation:
         target : float
             The value to reach.
         level : float
-            The chance with which it is to hold.
+            The confidence level.
 
         Returns
         -------
         tuple of float
-            Low and high. The logarithm of the time is nearly linear in the terms, so it is
-            symmetric in that.
+            The lower and upper end. They are symmetric in the logarithm of the time, which is
+            nearly linear in the coefficients.
         """
         deviations = NormalDist().inv_cdf((1 + checks.fraction(level, "level")) / 2)
         time = self.passage_time(start, target)
@@ -371,19 +374,19 @@ class Equation:
         sizes = np.array(
             [*functions.drift_terms[0].values(), *functions.diffusion_terms[0, 0].values()]
         )
-        # Along each of the independent directions of the error.
+        # The delta method, along each principal direction of the covariance.
         errors = np.sqrt(np.diag(self.covariance))
         variances, directions = np.linalg.eigh(self.covariance / np.outer(errors, errors))
         moves = errors * (directions * np.sqrt(np.maximum(variances, 0))).T
         times = [
-            self._with_sizes(sizes + _NUDGE * own)._passage_time(start, target) for own in moves
+            self._with_sizes(sizes + _NUDGE * move)._passage_time(start, target) for move in moves
         ]
         error = np.linalg.norm(np.log(np.divide(times, time))) / _NUDGE
         factor = math.exp(deviations * error)
         return time / factor, time * factor
 
     def _formulas(self, writer: PlainText) -> Iterator[tuple[str, str]]:
-        """Both sides of each. D is symmetric, so its lower half is left out."""
+        """Yield both sides of each formula. D is symmetric, so its lower half is left out."""
         functions = self._functions
         for k, terms in enumerate(functions.drift_terms):
             yield writer.left("h", [k]), writer.right(terms, functions.drift_errors[k])
@@ -395,7 +398,7 @@ class Equation:
                 )
 
     def latex(self) -> str:
-        """The formulas, as an `aligned` environment."""
+        """Write the formulas as a LaTeX `aligned` environment."""
         formulas = self._formulas(Latex(self.labels.names, self._chart))
         lines = (f"{left} &= {right}" for left, right in formulas)
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
@@ -439,7 +442,7 @@ class Equation:
         return axes
 
     def contents(self) -> tuple[storage.Header, dict[str, Array]]:
-        """The header and the arrays of its file."""
+        """Return the header and the arrays of the equation's file."""
         content = asdict(self.labels) | as_lists(self._about_zero)
         content |= {
             "trusted": self.trusted,
@@ -482,7 +485,7 @@ class Equation:
 
 
 def rebuild_equation(header: storage.Header, arrays: dict[str, Array]) -> Equation:
-    """The equation whose `contents` these are, without a basis."""
+    """Rebuild an equation from its `contents`, without a basis."""
     content = header["equation"]
     ranges = storage.stored(arrays, "ranges", "f", (-1, 2))
     width = len(ranges)

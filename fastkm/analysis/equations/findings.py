@@ -1,4 +1,4 @@
-"""What the search for an equation did and noticed, and the words for that."""
+"""The findings of the search for an equation, and the notes that report them."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -12,20 +12,20 @@ _LARGEST_MISFIT = 0.1
 """The share of a function that a trusted equation may leave unexplained."""
 _LARGEST_VAGUENESS = 0.2
 """The sampling error of a drift that leaves room for terms which would matter."""
-_LEAST_LEAD = 6
-"""In chi^2, over the best other terms. Those are then a twentieth as likely."""
+_LEAST_MARGIN = 6
+"""The chi^2 by which the terms must beat the next best set: a likelihood ratio of 20."""
 
 
 class Method(Enum):
-    """How the terms were fitted."""
+    """The method by which the terms were fitted."""
 
     SIMPSON = auto()
     TRAPEZOID = auto()
-    """In place of Simpson's rule, where there is no second lag."""
+    """The trapezoid rule, which replaces Simpson's where there is no second lag."""
     EXACT_STEP = auto()
     WITHOUT_NOISE = auto()
     SINGLE_STEPS = auto()
-    """For data that are not a diffusion at their step."""
+    """A description of single steps, for data that are not a diffusion at their step."""
 
 
 _CORRECTIONS = {
@@ -37,12 +37,12 @@ _CORRECTIONS = {
 
 @dataclass(frozen=True, eq=False)
 class Symptoms:
-    """What the steps show before any fit."""
+    """The departures from a diffusion that the steps show before any fit."""
 
     kurtosis: float
-    """The excess kurtosis, or 0 if it is not clear."""
+    """The excess kurtosis, or 0 if it is not significant."""
     memory: Array
-    """For each variable, or 0 if it is not clear."""
+    """The non-Markov covariance of each variable's successive steps, or 0 if not significant."""
     memory_tested: bool
     noise_testable: bool
     """Whether there are enough lags to tell white noise from other memory."""
@@ -50,31 +50,31 @@ class Symptoms:
 
 @dataclass(frozen=True)
 class Treatment:
-    """What was done about the symptoms."""
+    """The method and the corrections that the symptoms called for."""
 
     method: Method
     noise: tuple[float, ...] = ()
     """The variances of the measurement noise, if that was removed."""
     last_lag: int = 0
-    """Of the integral by which it was."""
+    """The last lag of the integral by which the noise was removed."""
     too_fast: float = 0.0
     """The share of the pairs that were left out, as the drift is too fast for them."""
 
 
 class Quantity(Enum):
-    """What is compared between an equation's run and its data."""
+    """A statistic that is compared between an equation's run and its data."""
 
     SHARE_BELOW = auto()
     VARIANCE = auto()
     CORRELATION = auto()
     SQUARED_CHANGE = auto()
-    """Over a lag, in variances: 2 (1 - the autocorrelation)."""
+    """The mean squared change over a lag, in variances: 2 (1 - the autocorrelation)."""
     MEMORY = auto()
     """The correlation of the next change with the mean over a lag, given the present."""
 
 
 class Mismatch(NamedTuple):
-    """A difference that chance does not explain."""
+    """A significant difference between the run and the data."""
 
     quantity: Quantity
     variables: tuple[int, ...]
@@ -85,7 +85,7 @@ class Mismatch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """That of running an equation beside its data."""
+    """The result of comparing a run of an equation with its data."""
 
     mismatches: list[Mismatch]
     changes: bool
@@ -99,7 +99,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class FitFindings:
     """All that an equation's notes are made from."""
 
     symptoms: Symptoms
@@ -108,8 +108,8 @@ class Findings:
     misfit: float
     has_drift: bool
     vagueness: float
-    lead: float
-    """The least by which a function's terms are better than any others, in chi^2."""
+    margin: float
+    """The smallest gap in chi^2 between a function's terms and the next best set."""
     forward: Outcome
     needed_terms: bool
     """Whether terms were added because the run failed without them."""
@@ -121,8 +121,8 @@ def _mismatch_text(mismatch: Mismatch, names: tuple[str, ...]) -> str:
     name = " and ".join(names[k] for k in variables)
     if quantity is Quantity.SHARE_BELOW:
         return (
-            f"in its stationary law, {name} is under {where:.4g} for {simulated:.0%} of the time "
-            f"and not {measured:.0%}"
+            f"in its stationary distribution, {name} is under {where:.4g} for {simulated:.0%} of "
+            f"the time and not {measured:.0%}"
         )
     if quantity is Quantity.VARIANCE:
         return f"the variance of {name} is {simulated / measured:.3g} times the data's"
@@ -140,9 +140,9 @@ def _mismatch_text(mismatch: Mismatch, names: tuple[str, ...]) -> str:
     )
 
 
-def _forward_doubts(findings: Findings) -> list[str]:
+def _forward_doubts(findings: FitFindings) -> list[str]:
     forward = findings.forward
-    texts = [_mismatch_text(own, findings.names) for own in forward.mismatches]
+    texts = [_mismatch_text(mismatch, findings.names) for mismatch in forward.mismatches]
     if forward.changes:
         texts.append("they change along the record, so try its parts one by one")
     if forward.runs_away:
@@ -170,8 +170,8 @@ def _memory_doubts(symptoms: Symptoms) -> list[str]:
     return texts
 
 
-def doubts(findings: Findings) -> list[str]:
-    """A note for each check that failed. An equation is trusted if there is none."""
+def doubts(findings: FitFindings) -> list[str]:
+    """Write a note for each check that failed. An equation is trusted if there is none."""
     method = findings.treatment.method
     texts = []
     if kurtosis := findings.symptoms.kurtosis:
@@ -193,10 +193,10 @@ def doubts(findings: Findings) -> list[str]:
         )
     if findings.vagueness > _LARGEST_VAGUENESS:
         texts.append(
-            "The record is too short to show the terms of the drift: chance alone moves it by "
+            "The record is too short to show the terms of the drift: sampling noise moves it by "
             f"{min(findings.vagueness, 9.99):.0%}. The diffusion is far better known."
         )
-    elif findings.lead < _LEAST_LEAD:
+    elif findings.margin < _LEAST_MARGIN:
         texts.append("Other terms fit nearly as well, so the functions are surer than their form.")
     return texts + _forward_doubts(findings)
 
@@ -211,8 +211,8 @@ def _method_remark(treatment: Treatment) -> str:
     return f"The sampling step was corrected for by {_CORRECTIONS[treatment.method]}."
 
 
-def remarks(findings: Findings) -> list[str]:
-    """The notes that cast no doubt: what was done, and what the data leave open."""
+def remarks(findings: FitFindings) -> list[str]:
+    """Write the notes that cast no doubt: what was done, and what the data leave open."""
     texts = []
     if not findings.symptoms.memory_tested:
         texts.append("Without a second lag, measurement noise could not be looked for.")
@@ -223,7 +223,7 @@ def remarks(findings: Findings) -> list[str]:
         )
     texts.append(_method_remark(findings.treatment))
     if not findings.has_drift:
-        texts.append("No drift stands out from chance. A longer record may show one.")
+        texts.append("No drift stands out from the noise. A longer record may show one.")
     if findings.needed_terms:
         texts.append("Some terms are weak, and are kept because a run fails without them.")
     return texts

@@ -11,8 +11,8 @@ _ESCAPES = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
 """The special characters for which a backslash in front does not do."""
 
 
-class Functions(NamedTuple):
-    """The sizes and the errors of an equation's terms."""
+class TermSet(NamedTuple):
+    """The coefficients of an equation's terms, and their standard errors."""
 
     drift_terms: list[Terms]
     diffusion_terms: dict[tuple[int, int], Terms]
@@ -21,7 +21,7 @@ class Functions(NamedTuple):
 
 
 class PlainText:
-    """Writes both sides of a formula in variables of these names."""
+    """A writer of formulas in plain text, for variables with these names."""
 
     times = " "
     pi = "π"
@@ -63,13 +63,13 @@ class PlainText:
         return [self._factor(k, n) for k, n in enumerate(term) if n]
 
     def left(self, symbol: str, variables: Sequence[int]) -> str:
-        """Such as h or D[x, y]."""
+        """Write the left side, such as h or D[x, y]."""
         if len(self.names) == 1:
             return symbol
         return self.indexed(symbol, ", ".join(self.names[k] for k in variables))
 
     def right(self, terms: Terms, errors: Terms) -> str:
-        """The sum of the terms, each with its error."""
+        """Write the right side: the sum of the terms, each with its error."""
         text = ""
         for term, size in terms.items():
             sign = " - " if size < 0 else " + "
@@ -79,7 +79,7 @@ class PlainText:
 
 
 class Latex(PlainText):
-    """The same in math mode."""
+    """A writer of formulas in LaTeX's math mode."""
 
     times = r"\,"
     pi = r"\pi"

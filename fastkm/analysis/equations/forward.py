@@ -1,10 +1,10 @@
-"""Running an equation beside its data.
+"""The forward check: a comparison of an equation's run with its data.
 
 The data are cut into segments, and the equation is run from the first row of each. If it is right,
-a segment and its run are two draws from one law. So each statistic's differences are symmetric
-about 0, and their sum is judged against their own size. That needs no model of the sampling error,
-and holds for data that start far from rest too. If the differences lean one way early and the other
-way late, the process itself has changed.
+a segment and its run are two draws from one distribution. So each statistic's differences are
+symmetric about 0, and their sum is judged against their own size. That needs no model of the
+sampling error, and holds for data that start far from equilibrium too. If the differences lean one
+way early and the other way late, the process itself has changed.
 """
 
 import math
@@ -26,20 +26,20 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 
 _STEPS = 2**17
-"""The most that a run takes. Of a longer record, only the beginning is compared."""
+"""The most steps of a run. Only the beginning of a longer record is compared."""
 _SEGMENTS = 64
 _FEWEST_IN_A_SEGMENT = 16
 _PACE_OF_A_STEP = 0.1
-"""Heun's rule is then right to 0.2 %."""
+"""The relaxation rate times a substep, at which Heun's scheme is right to 0.2 %."""
 _MOST_SUBSTEPS = 64
 _NODES = {1: 2048, 2: 128, 3: 33}
-"""Along each variable of the equation's table, by their number."""
+"""The nodes of the equation's table along each variable, by the number of variables."""
 _MARGIN = 0.5
-"""Of the data's range: how far the table goes beyond each end."""
+"""The table's extent beyond each end of the data, as a share of their range."""
 _READ_ROWS = 2**18
 
 _MOST_RUNS = 4
-"""From each segment's start, as far as the steps allow. Their own scatter then counts less."""
+"""The most runs from each segment's start. More runs reduce their own scatter."""
 _FALSE_ALARMS = 0.02
 _FALSE_CHANGES = 0.01
 _SHARES_BELOW = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -48,7 +48,7 @@ _NOTABLE_SHARE = 0.01
 _NOTABLE_MOMENT = 0.04
 """A difference of less is within the error of the run's own steps, or of binned data."""
 _NOTABLE_MEMORY = 0.1
-"""Of the drift: what the past may add to it."""
+"""The share of the drift that may depend on the past."""
 _SORTED_ROWS = 2**14
 _DENSITY_POINTS = 32
 
@@ -58,11 +58,11 @@ class _Sample(NamedTuple):
 
     values: Array
     bounds: Array
-    """Those of its segments, each of which begins with a complete row."""
+    """The bounds of the segments, each of which begins with a complete row."""
     is_a_path: bool = True
-    """If not, the rows are independent draws from the data's histogram."""
+    """Whether the rows are a path, and not independent draws from the data's histogram."""
     runs: int = 1
-    """How often the rows are repeated, once for each run."""
+    """The number of times that the rows are repeated, once for each run."""
 
     def repeated(self, runs: int) -> "_Sample":
         size = len(self.values)
@@ -88,13 +88,13 @@ def _read(source: Source, threads: int | None, stride: int, wanted: int) -> _Sam
     parts = []
     members = []
     done = 0
-    for block in Executor(threads=threads).chunks(source, chunk_rows=_READ_ROWS):
-        rows = np.arange(-done % stride, block.size, stride)
-        values = block.rows.host(0, block.size)[rows].astype(np.float64)
-        done += block.size
+    for chunk in Executor(threads=threads).chunks(source, chunk_rows=_READ_ROWS):
+        rows = np.arange(-done % stride, chunk.size, stride)
+        values = chunk.rows.host(0, chunk.size)[rows].astype(np.float64)
+        done += chunk.size
         if np.isfinite(values).all(axis=1).any():
             parts.append(values)
-            members.append(block.member + np.searchsorted(block.rows.cuts, rows, "right"))
+            members.append(chunk.member + np.searchsorted(chunk.rows.cuts, rows, "right"))
         elif parts:  # a gap, which needs no more than one row
             parts.append(values[:1] * np.nan)
             members.append(np.full(len(parts[-1]), -1))
@@ -119,7 +119,7 @@ def _drawn(bins: Bins, rows: int, rng: np.random.Generator) -> _Sample:
 
 
 def _table(fit: Fit, axes: tuple[Axis, ...], values: Array, dt: float) -> tuple[Array, Array]:
-    """The equation and its grid, as the kernel takes them."""
+    """Tabulate the drift and the noise matrix on a grid, as the kernel takes them."""
     width = len(axes)
     lowest = np.nanmin(values, axis=0)
     extent = np.nanmax(values, axis=0) - lowest
@@ -147,8 +147,8 @@ def _table(fit: Fit, axes: tuple[Axis, ...], values: Array, dt: float) -> tuple[
     return np.ascontiguousarray(np.nan_to_num(table, posinf=0, neginf=0)), grid
 
 
-class _Terms(NamedTuple):
-    """What each row adds to a statistic, in the data and in the run."""
+class _Contributions(NamedTuple):
+    """Each row's contribution to a statistic, in the data and in the run."""
 
     quantity: Quantity
     variables: tuple[int, ...]
@@ -161,7 +161,7 @@ class _Terms(NamedTuple):
 
 
 def _coordinates(both: Array, axis: Axis) -> Array:
-    """Coordinates x (data, run) x rows, in which the data have no mean and unit variance."""
+    """Standardise a variable by the data's mean and variance: coordinates x (data, run) x rows."""
     if axis.circular:
         angles = 2 * np.pi * both / axis.period
         coordinates = np.array([np.cos(angles), np.sin(angles)])
@@ -173,61 +173,68 @@ def _coordinates(both: Array, axis: Axis) -> Array:
 
 
 def _apart_from(present: Array, values: Array) -> Array:
-    """What a line on the present leaves of some values, in the data and in the run."""
+    """Remove from some values their regression on the present, in the data and in the run."""
     slopes = np.einsum("bt,bt->b", present, values) / np.einsum("bt,bt->b", present, present).clip(
         1e-30
     )
     return values - slopes[:, None] * present
 
 
-def _over_lags(k: int, own: Array, known: Array, bounds: Array) -> Iterator[_Terms]:
-    """Those of one variable's coordinates that compare rows within a segment."""
+def _over_lags(k: int, scaled: Array, known: Array, bounds: Array) -> Iterator[_Contributions]:
+    """Yield the statistics of one variable that compare rows a lag apart within a segment."""
     lengths = np.diff(bounds)
     since_start = np.arange(known.size) - bounds[:-1].repeat(lengths)
-    changes = np.zeros_like(own)
-    changes[..., :-1] = np.diff(own) * (known[1:] & known[:-1] & (since_start[1:] > 0))
-    surprises = [_apart_from(*pair) for pair in zip(own, changes, strict=True)]
-    of_a_step = float(np.mean(changes[:, 0] ** 2) * len(own)) or 1.0
-    totals = np.cumsum(own, axis=-1, dtype=np.float64)
+    changes = np.zeros_like(scaled)
+    changes[..., :-1] = np.diff(scaled) * (known[1:] & known[:-1] & (since_start[1:] > 0))
+    innovations = [_apart_from(*pair) for pair in zip(scaled, changes, strict=True)]
+    of_a_step = float(np.mean(changes[:, 0] ** 2) * len(scaled)) or 1.0
+    totals = np.cumsum(scaled, axis=-1, dtype=np.float64)
     lag = 1
     while 2 * lag <= lengths.max():
         is_paired = known[lag:] & known[:-lag] & (since_start[lag:] >= lag)
         pairs = max(int(is_paired.sum()), 1)
-        terms = np.zeros(own.shape[1:], np.float32)
-        terms[:, lag:] = ((own[..., lag:] - own[..., :-lag]) ** 2).sum(axis=0) * is_paired
+        terms = np.zeros(scaled.shape[1:], np.float32)
+        terms[:, lag:] = ((scaled[..., lag:] - scaled[..., :-lag]) ** 2).sum(axis=0) * is_paired
         notable = _NOTABLE_MOMENT * terms[0].sum() / pairs
-        yield _Terms(Quantity.SQUARED_CHANGE, (k,), lag, terms, pairs, notable)
+        yield _Contributions(Quantity.SQUARED_CHANGE, (k,), lag, terms, pairs, notable)
         if lag > 1:
             terms = np.zeros_like(terms)
-            for present, total, surprise in zip(own, totals, surprises, strict=True):
+            for present, total, innovation in zip(scaled, totals, innovations, strict=True):
                 past = (total[:, lag:] - total[:, :-lag]).astype(np.float32) * is_paired
                 past = _apart_from(present[:, lag:] * is_paired, past)
-                terms[:, lag:] += past * surprise[:, lag:] / (past[0].std() or 1)
+                terms[:, lag:] += past * innovation[:, lag:] / (past[0].std() or 1)
             # In these units, a drift that holds the variable moves it by half its squared step.
-            yield _Terms(Quantity.MEMORY, (k,), lag, terms, pairs, _NOTABLE_MEMORY * of_a_step / 2)
+            yield _Contributions(
+                Quantity.MEMORY, (k,), lag, terms, pairs, _NOTABLE_MEMORY * of_a_step / 2
+            )
         lag *= _LAG_FACTOR
 
 
-def _statistics(sample: _Sample, both: Array, axes: tuple[Axis, ...]) -> Iterator[_Terms]:
-    """`both` is variables x (data, run) x rows, with NaN in the data's gaps."""
+def _statistics(sample: _Sample, both: Array, axes: tuple[Axis, ...]) -> Iterator[_Contributions]:
+    """Yield all statistics. `both` is variables x (data, run) x rows, with NaN in the gaps."""
     known = np.isfinite(both[0, 0])
     count = int(known.sum())
     coordinates = list(map(_coordinates, both, axes))
-    for k, own in enumerate(coordinates):
+    for k, scaled in enumerate(coordinates):
         for value in np.quantile(both[k, 0, known][:: count // _SORTED_ROWS + 1], _SHARES_BELOW):
-            yield _Terms(Quantity.SHARE_BELOW, (k,), value, both[k] < value, count, _NOTABLE_SHARE)
-        yield _Terms(Quantity.VARIANCE, (k,), 0, (own**2).sum(axis=0), count, _NOTABLE_MOMENT)
+            yield _Contributions(
+                Quantity.SHARE_BELOW, (k,), value, both[k] < value, count, _NOTABLE_SHARE
+            )
+        yield _Contributions(
+            Quantity.VARIANCE, (k,), 0, (scaled**2).sum(axis=0), count, _NOTABLE_MOMENT
+        )
         if sample.is_a_path:
-            yield from _over_lags(k, own, known, sample.bounds)
+            yield from _over_lags(k, scaled, known, sample.bounds)
     for i, j in combinations(range(len(axes)), 2):
         products = coordinates[i][0] * coordinates[j][0]
-        yield _Terms(Quantity.CORRELATION, (i, j), 0, products, count, _NOTABLE_MOMENT)
+        yield _Contributions(Quantity.CORRELATION, (i, j), 0, products, count, _NOTABLE_MOMENT)
 
 
 def _change(differences: Array, notable: float) -> float:
-    """The chance that the segments' differences lean as much, if the process stays the same.
+    """Return the p-value of a change along the record, from the segments' differences.
 
-    Their running sum, less its mean course, is then a Brownian bridge. `notable` is for their sum.
+    Without a change, their centred running sum is a Brownian bridge. `notable` is the least sum of
+    the differences that counts.
     """
     largest = abs(np.cumsum(differences - differences.mean())).max()
     if largest <= notable / 2:  # as when each half is off by that share of it
@@ -238,8 +245,8 @@ def _change(differences: Array, notable: float) -> float:
 def _compared(
     sample: _Sample, both: Array, axes: tuple[Axis, ...], stride: int
 ) -> tuple[list[Mismatch], bool]:
-    """The clearest mismatch of each quantity, and whether the process changes along the record."""
-    found = []
+    """Find each quantity's clearest mismatch, and whether the process changes along the record."""
+    scored = []
     changes = []
     for quantity, variables, where, terms, counted, notable in _statistics(sample, both, axes):
         of_data, of_run = np.add.reduceat(terms, sample.bounds[:-1], axis=1, dtype=np.float64)
@@ -252,29 +259,30 @@ def _compared(
         if abs(simulated - measured) > notable:
             score = abs(differences.sum()) / np.sqrt(variance)
             where *= stride if quantity is not Quantity.SHARE_BELOW else 1
-            found.append((score, Mismatch(quantity, variables, where, measured, simulated)))
+            scored.append((score, Mismatch(quantity, variables, where, measured, simulated)))
     tests = len(changes)
+    # Bonferroni's correction: all tests share the rate of false alarms.
     bound = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * tests))
-    clearest_last = sorted((own for own in found if own[0] > bound), key=lambda own: own[0])
-    mismatches = list({own.quantity: own for _, own in clearest_last}.values())
+    clearest_last = sorted((pair for pair in scored if pair[0] > bound), key=lambda pair: pair[0])
+    mismatches = list({mismatch.quantity: mismatch for _, mismatch in clearest_last}.values())
     return mismatches, min(changes) < _FALSE_CHANGES / tests
 
 
 def _densities(both: Array) -> Array:
-    """Variables x (position, the data's density, the run's) x points."""
+    """Bin the data and the run, as variables x (position, data's density, run's) x points."""
     densities = []
     for pair in both:
         known = pair[:, np.isfinite(pair[0])]
         limits = known.min(), known.max()
         (data, edges), (run, _) = (
-            np.histogram(own, _DENSITY_POINTS, limits, density=True) for own in known
+            np.histogram(values, _DENSITY_POINTS, limits, density=True) for values in known
         )
         densities.append([(edges[1:] + edges[:-1]) / 2, data, run])
     return np.array(densities)
 
 
 def _stepping(bins: Bins, fit: Fit, source: Source | None) -> tuple[int, int]:
-    """How many rows lie between two that are compared, and the substeps for that."""
+    """Choose the stride between the rows that are compared, and the substeps in a stride."""
     of_drift = np.quantile(paces(bins, fit.drift), 0.9, weights=bins.counts, method="inverted_cdf")
     squares = [bins.pooled(bins.moment(1, k, 2)) for k in range(bins.width)]
     pace = max(of_drift, np.max(squares / bins.spreads**2) / 2)
@@ -287,7 +295,10 @@ def _stepping(bins: Bins, fit: Fit, source: Source | None) -> tuple[int, int]:
 def checked_forwards(
     fit: Fit, bins: Bins, noise: tuple[float, ...], source: Source | None, threads: int | None
 ) -> Outcome:
-    """Without a `source`, only the stationary law is compared, with the counts of the bins."""
+    """Run the fitted equation, and compare it with the data.
+
+    Without a `source`, only the stationary distribution is compared, with the counts of the bins.
+    """
     rng = np.random.default_rng(0)
     axes = bins.km.axes
     stride, substeps = _stepping(bins, fit, source)
@@ -299,8 +310,8 @@ def checked_forwards(
     run = sample.values.copy()
     if noise:  # the starts are blurred, which would add to the variance
         mean = bins.pooled(bins.points)
-        kept = np.sqrt(np.maximum(1 - noise / bins.spreads**2, 0))
-        run = mean + (run - mean) * np.where(bins.chart.periods, 1, kept)
+        shrinkage = np.sqrt(np.maximum(1 - noise / bins.spreads**2, 0))
+        run = mean + (run - mean) * np.where(bins.chart.periods, 1, shrinkage)
     table, grid = _table(fit, axes, sample.values, stride * bins.dt / substeps)
     kicks = rng.standard_normal((len(run), substeps, bins.width), np.float32)
     escapes = host.through_table(table, grid, (0,) * bins.width, kicks, sample.bounds, run)
@@ -310,8 +321,8 @@ def checked_forwards(
     run[np.isnan(sample.values)] = np.nan
     both = np.array(
         [
-            axis.wrap(own)
-            for axis, own in zip(axes, np.stack([sample.values.T, run.T], axis=1), strict=True)
+            axis.wrap(values)
+            for axis, values in zip(axes, np.stack([sample.values.T, run.T], axis=1), strict=True)
         ]
     )
     mismatches, changes = _compared(sample, both, axes, stride)

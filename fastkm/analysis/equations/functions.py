@@ -10,7 +10,7 @@ Function = Callable[[Any], Any]
 
 
 def _compilable(function: Function) -> Function:
-    """A ufunc such as np.sin has no code, and is known to Numba as it is."""
+    """Wrap a function for Numba. A ufunc such as np.sin has no code, and needs no wrapping."""
     from numba import njit
 
     if not hasattr(function, "__code__"):
@@ -21,7 +21,7 @@ def _compilable(function: Function) -> Function:
 def as_functions(
     drift: Sequence[Terms], diffusion: Mapping[tuple[int, int], Terms], basis: Basis, chart: Chart
 ) -> tuple[Function, Function]:
-    """h(x) and D(x), written out and evaluated. No name of a user's enters their source."""
+    """Generate the functions h(x) and D(x). No name of a user's enters their source."""
     width = len(drift)
     variables = ["x"] if width == 1 else [f"x[{k}]" for k in range(width)]
     aliases = {name: f"f{n}" for n, name in enumerate(basis)}
@@ -49,7 +49,7 @@ def as_functions(
         return " + ".join(product(size, term) for term, size in terms.items()) or "0.0"
 
     def listed(entries: list[str]) -> str:
-        """A tuple, or of one entry, that entry."""
+        """Write a tuple, or a plain value if there is only one entry."""
         return f"({', '.join(entries)})"
 
     h = listed([total(terms) for terms in drift])

@@ -1,4 +1,4 @@
-"""A 1-D equation whose exact step has the measured mean and variance, however coarse it is."""
+"""The fit of a 1-D equation by its exact transition moments, however coarse the sampling."""
 
 from typing import NamedTuple
 
@@ -19,29 +19,29 @@ from fastkm.data.axis import wrap_change
 
 _NODES = 100
 _MARGIN = 0.1
-"""Of the data's range: how far the grid goes beyond each end, so that steps have room there."""
+"""The grid's extent beyond each end of the data, as a share of their range, to give steps room."""
 _PARTS = 2**16
-"""Into how many a step is cut. Sixteen squarings put them together again."""
+"""The parts into which a step is cut. Sixteen squarings of the matrix join them again."""
 _LEAST_DIFFUSION = 0.1
-"""Of the drift's rate between nodes, as a trial's diffusion may well be negative."""
+"""A floor, relative to the drift's rate between nodes, as a trial's diffusion may be negative."""
 _WILDEST_PROBABILITY = 2
-"""A bad trial gives chances that are none. Bounded, it is merely a bad fit."""
+"""The bound on a bad trial's probabilities, which then gives a bad fit and no overflow."""
 _LEAST_VARIANCE = 0.1
-"""Of the mean squared residual. Bins are weighted by the inverse, so none may come near 0."""
+"""A floor, relative to the mean squared residual, as bins are weighted by the inverse."""
 _ROUNDS = 20
 _NUDGE = 1e-6
-"""Of the sizes: the step of a numerical derivative."""
+"""The step of a numerical derivative, relative to the norm of the coefficients."""
 _SETTLED = 0.01
 """The gain in chi^2 below which a fit stops: a move of a tenth of a standard error."""
 _HALVINGS = 8
-"""How many ever shorter moves are tried before a fit gives up."""
+"""The number of ever shorter moves that the line search tries."""
 
 
-class _Solution(NamedTuple):
+class _Optimum(NamedTuple):
     sizes: Array
-    """Of the drift's orthonormal functions, and then the diffusion's."""
+    """The coefficients of the drift's orthonormal functions, and then the diffusion's."""
     slopes: Array
-    """Of the moments by the free sizes, in units of the errors that normal steps would give."""
+    """The Jacobian of the moments by the free coefficients, in standard errors of normal steps."""
     misfit: float
 
     def covariance(self) -> Array:
@@ -73,7 +73,7 @@ class _Step:
         self.mean_square = bins.moment(1, 0, 2)
 
     def _probabilities(self, sizes: Array) -> Array:
-        """Of going from each node to each other within a step."""
+        """Compute exp(generator dt), the transition probabilities between the nodes."""
         count = self.drifts.shape[1]
         spacing = self.spacing
         h = self.drifts @ sizes[:count] / (2 * spacing)
@@ -92,7 +92,7 @@ class _Step:
         return np.nan_to_num(probabilities).clip(-_WILDEST_PROBABILITY, _WILDEST_PROBABILITY)
 
     def moments(self, sizes: Array) -> Array:
-        """The mean of the step from each bin, and after those, its variance."""
+        """Compute the mean of the step from each bin, followed by its variance."""
         from scipy.interpolate import CubicSpline
 
         probabilities = self._probabilities(sizes)
@@ -102,7 +102,7 @@ class _Step:
         spline = CubicSpline(self.grid, [mean, variance], axis=1)
         return np.concatenate(spline(self.bins.points[:, 0]))
 
-    def covariance(self, solution: _Solution) -> Array:
+    def covariance(self, solution: _Optimum) -> Array:
         """Give the sandwich covariance of a solution, with its steps' skewness and kurtosis.
 
         A long step is not normal. The errors of its mean and of its variance are then correlated.
@@ -124,7 +124,7 @@ class _Step:
         return normal @ (scatter + cross + cross.T) @ normal
 
     def _measured(self, moments: Array) -> tuple[Array, Array]:
-        """The data's counterparts of some moments, and their variances for one pair."""
+        """Return the data's counterparts of some moments, and their variances for one pair."""
         mean, variance = np.split(moments, 2)
         squares = self.mean_square - 2 * self.mean_step * mean + mean**2
         variance = np.maximum(variance, _LEAST_VARIANCE * self.bins.pooled(squares))
@@ -132,8 +132,8 @@ class _Step:
         variances = np.concatenate([variance, 2 * variance**2])
         return np.concatenate([self.mean_step, squares]), variances
 
-    def fitted(self, columns: Array, guess: Array) -> _Solution:
-        """Gauss-Newton, among the sums of some orthonormal columns."""
+    def fitted(self, columns: Array, guess: Array) -> _Optimum:
+        """Fit by Gauss-Newton iteration, within the span of some orthonormal columns."""
         nudge = _NUDGE * np.linalg.norm(guess)
         sizes = columns @ (columns.T @ guess)
         for _ in range(_ROUNDS):
@@ -159,11 +159,11 @@ class _Step:
             unexplained(self.bins, self.bins.counts, measured[part], moments[part], variances[part])
             for part in (slice(count), slice(count, None))
         )
-        return _Solution(sizes, slopes, misfit)
+        return _Optimum(sizes, slopes, misfit)
 
 
 def _first_guess(step: _Step, libraries: Libraries) -> Array:
-    """The drift as binned, and a constant diffusion."""
+    """Start from the binned drift and a constant diffusion."""
     bins = step.bins
     drift = step.mean_step / bins.dt
     diffusion = np.full(bins.counts.size, bins.pooled(step.mean_square) / (2 * bins.dt))
@@ -173,12 +173,12 @@ def _first_guess(step: _Step, libraries: Libraries) -> Array:
 
 
 def _kept_directions(chosen: Sparse) -> Array:
-    """Orthonormal columns whose sums are those of the kept terms."""
+    """Return orthonormal columns that span the chosen terms."""
     return np.linalg.qr(chosen.library.columns[:, chosen.kept])[0]
 
 
 def _to_terms(chosen: Sparse) -> Array:
-    """What turns sizes of the orthonormal functions into those of the kept terms."""
+    """Return the matrix from coefficients of orthonormal functions to those of the chosen terms."""
     q, r = np.linalg.qr(chosen.library.columns[:, chosen.kept])
     return np.linalg.solve(r, q.T)
 
@@ -204,8 +204,10 @@ def exact_step(bins: Bins, rough: Fit, pace: float, lenient: bool = False) -> Fi
     share = ERROR_OF_A_STEP * pace + ERROR_OF_BINS * (bins.coarseness + of_grid)
 
     def chosen(part: slice, library: Library) -> Sparse:
-        own_error = share * float(np.linalg.norm(full.sizes[part]))
-        return sparsest(library, full.sizes[part], full_covariance[part, part], own_error, lenient)
+        systematic_error = share * float(np.linalg.norm(full.sizes[part]))
+        return sparsest(
+            library, full.sizes[part], full_covariance[part, part], systematic_error, lenient
+        )
 
     drift = chosen(of_drift, libraries.drift)
     diffusion = chosen(of_diffusion, libraries.diffusion)
@@ -222,7 +224,7 @@ def exact_step(bins: Bins, rough: Fit, pace: float, lenient: bool = False) -> Fi
 
     def refitted(part: slice, before: Sparse) -> Sparse:
         after = restricted(before.library, final.sizes[part], covariance[part, part], before.kept)
-        return after._replace(lead=before.lead)
+        return after._replace(margin=before.margin)
 
     return Fit(
         drift=[refitted(of_drift, drift)],

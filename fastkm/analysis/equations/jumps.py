@@ -1,4 +1,4 @@
-"""Whether one variable jumps, from the cumulants of its steps."""
+"""A test for jumps in one variable, from the cumulants of its increments."""
 
 import math
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ _RESOLUTIONS = {1: Resolution(bins=100, order=_ORDER)}
 _WELL_FILLED = 100
 """The pairs that a bin needs for its cumulants to be used."""
 _FEWEST_BINS = 5
-_LEAST_KEPT = 0.3
+_LEAST_SURVIVING = 0.3
 """The share of a displacement that must outlast a step, for relaxation to be corrected for."""
 _NO_DECAY = 1e-12
-"""Added to a decay, so that the correction for none is 1 and not 0 / 0."""
+"""A tiny addition to the decay, so that the correction for none is 1 and not 0 / 0."""
 _STANDARD_ERRORS = 3
 # From one lag to two, the fourth cumulant of jumps doubles. That of outliers stays as it is.
 _LEAST_GROWTH = 1.5
@@ -40,13 +40,13 @@ class Jumps:
     ----------
     found : bool
     rate, variance : float
-        Jumps in a unit of time, and the variance of their sizes. Both are 0 if none are found.
+        The jumps per unit of time, and the variance of their sizes. Both are 0 without jumps.
     diffusion : float
         The mean D2 of the continuous part.
     notes : tuple of str
         Why figures are NaN, where the data cannot support them.
     rate_error, variance_error, diffusion_error : float
-        Their standard errors, from leaving out each bin in turn.
+        The standard errors, from a jackknife over the bins.
     """
 
     found: bool
@@ -69,7 +69,7 @@ class Jumps:
 
 
 def _error(figures: Array) -> float:
-    """The jackknife's, from a figure of all bins and then that without each of them."""
+    """Return the jackknife error, from the value of all bins followed by those without each."""
     return float(np.linalg.norm(figures[1:] - figures[0]))
 
 
@@ -84,23 +84,23 @@ def _without_figures(found: bool, why: str) -> Jumps:
 
 
 def _cumulants(bins: Bins, used: Array, lag: int, order: int) -> Array:
-    """Orders x used bins, by the recursion k_n = m_n - sum_j C(n-1, j-1) k_j m_(n-j)."""
+    """Compute cumulants (orders x used bins) by k_n = m_n - sum_j C(n-1, j-1) k_j m_(n-j)."""
     moments = {n: bins.moment(lag, 0, n)[used] for n in range(1, order + 1)}
-    found = np.zeros((order + 1, used.sum()))
+    cumulants = np.zeros((order + 1, used.sum()))
     for n in range(1, order + 1):
-        lower = sum(math.comb(n - 1, j - 1) * found[j] * moments[n - j] for j in range(1, n))
-        found[n] = moments[n] - lower
-    return found
+        lower = sum(math.comb(n - 1, j - 1) * cumulants[j] * moments[n - j] for j in range(1, n))
+        cumulants[n] = moments[n] - lower
+    return cumulants
 
 
-def _per_unit_of_time(cumulants: Array, kept: float, dt: float) -> Array:
-    """Without the relaxation within a step, under which cumulant n decays n times as fast."""
-    decay = -np.log(kept) * np.arange(len(cumulants))[:, None] + _NO_DECAY
+def _per_unit_of_time(cumulants: Array, surviving: float, dt: float) -> Array:
+    """Turn cumulants into rates, undoing the relaxation, in which k_n decays n times as fast."""
+    decay = -np.log(surviving) * np.arange(len(cumulants))[:, None] + _NO_DECAY
     return cumulants * decay / -np.expm1(-decay) / dt
 
 
 def _normal_jumps(k: Array) -> Jumps:
-    """Those with these cumulants: k4 = 3 rate variance^2, and k6 = 15 rate variance^3."""
+    """Solve k4 = 3 rate variance^2 and k6 = 15 rate variance^3 for normal jumps."""
     variance = k[6] / (5 * k[4])
     rate = k[4] / (3 * variance**2)
     diffusion = (k[2] - rate * variance) / 2
@@ -170,11 +170,11 @@ def jumps(
 
     # The slope of the mean step is minus the share of a displacement that a step undoes.
     slope, _ = np.polyfit(bins.points[used, 0], by_bin[1], 1, w=np.sqrt(counts))
-    kept = 1 + slope
-    if kept < _LEAST_KEPT:
+    surviving = 1 + slope
+    if surviving < _LEAST_SURVIVING:
         return _without_figures(False, "The sampling is too coarse to tell.")
     without_each = (counts.sum() * pooled[:, None] - counts * by_bin) / (counts.sum() - counts)
-    k = _per_unit_of_time(np.column_stack([pooled, without_each]), kept, bins.dt)
+    k = _per_unit_of_time(np.column_stack([pooled, without_each]), surviving, bins.dt)
 
     error = np.linalg.norm(counts * (by_bin[4] - pooled[4])) / counts.sum()
     has_heavy_tails = bool(pooled[4] > _STANDARD_ERRORS * error)

@@ -1,4 +1,4 @@
-"""The potential of an equation in one variable, and the times to cross it."""
+"""The potential of an equation in one variable, and its mean first-passage times."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from fastkm.base.errors import InputError
 Function = Callable[[Array], Array]
 
 _NODES = 20_001
-"""Of an integral, across the range that is asked for."""
+"""The nodes of an integral, across the range that is asked for."""
 
 
 class Landscape(NamedTuple):
@@ -22,7 +22,7 @@ class Landscape(NamedTuple):
     potential: Array
 
     def passage_time(self, start: float, target: float) -> float:
-        """The integral from start to target of the probability behind, over D times the density."""
+        """Compute the mean first-passage time, the integral of CDF / (D p) from start to target."""
         forwards = slice(None, None, 1 if target >= start else -1)
         spacing = self.grid[1] - self.grid[0]
         # The trapezoid rule in logarithms, as the density on a high barrier would round to 0.
@@ -37,7 +37,7 @@ class Landscape(NamedTuple):
 
 
 class Ring(NamedTuple):
-    """The same of a periodic variable, on one turn of an even grid with both its ends."""
+    """The landscape of a periodic variable, on an even grid over one turn with both its ends."""
 
     grid: Array
     diffusion: Array
@@ -53,7 +53,7 @@ class Ring(NamedTuple):
         return cls(grid, d, cumulative_trapezoid(drift(grid) / d, grid, initial=0))
 
     def _integrals(self) -> tuple[Array, Array]:
-        """The logarithms of the integral of exp(-work) up to each node, and on from it."""
+        """Return the logarithms of the integral of exp(-work) up to each node, and on from it."""
         parts = np.logaddexp(-self.work[1:], -self.work[:-1]) + np.log(np.diff(self.grid) / 2)
         before = np.append(-np.inf, np.logaddexp.accumulate(parts))
         after = np.append(np.logaddexp.accumulate(parts[::-1])[::-1], -np.inf)
@@ -61,14 +61,14 @@ class Ring(NamedTuple):
 
     @property
     def potential(self) -> Array:
-        """The density is exp(work) / D, times the integral of exp(-work) over the next turn."""
+        """The potential -ln p, where p = exp(work) / D times int exp(-work) over the next turn."""
         before, after = self._integrals()
         potential = np.log(self.diffusion) - self.work - np.logaddexp(after, before - self.work[-1])
         potential -= potential.min()
         return potential + np.log(np.trapezoid(np.exp(-potential), self.grid))
 
     def time_to_either_end(self, start: float) -> float:
-        """From the Green's function of the turn, with both its ends absorbing."""
+        """Compute the mean first-passage time to either end of the turn, by Green's function."""
         before, after = self._integrals()
         at = round((start - self.grid[0]) / (self.grid[1] - self.grid[0]))
         is_below = np.arange(self.grid.size) < at
@@ -84,14 +84,17 @@ def _positive(diffusion: Array, grid: Array) -> Array:
 
 
 def _leading(mask: Array) -> int:
-    """How many are true before the first that is not."""
+    """Count the true entries before the first false one."""
     return np.cumprod(mask).sum()
 
 
 def landscape(
     drift: Function, diffusion: Function, lo: float, hi: float, beyond: bool = True
 ) -> Landscape:
-    """From lo to hi; and `beyond`, up to as far again on each side, while the drift leads back."""
+    """Tabulate the potential from `lo` to `hi`.
+
+    With `beyond`, go up to as far again on each side, while the drift points back.
+    """
     from scipy.integrate import cumulative_trapezoid, trapezoid
 
     grid = np.linspace(2 * lo - hi, 2 * hi - lo, 3 * _NODES + 1)
@@ -103,10 +106,10 @@ def landscape(
     leads_back = (d > 0) & (h * (grid - lo / 2 - hi / 2) < 0) & beyond
     below = _leading(leads_back[: middle.start][::-1])
     above = _leading(leads_back[middle.stop :])
-    kept = slice(middle.start - below, middle.stop + above)
-    grid = grid[kept]
-    d = d[kept]
-    h = h[kept]
+    covered = slice(middle.start - below, middle.stop + above)
+    grid = grid[covered]
+    d = d[covered]
+    h = h[covered]
 
     potential = np.log(d) - cumulative_trapezoid(h / d, grid, initial=0)
     potential -= potential.min()  # so that the exponential cannot overflow

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from fastkm.analysis.equations.formulas import Functions
+from fastkm.analysis.equations.formulas import TermSet
 from fastkm.analysis.equations.terms import Terms
 from fastkm.base import storage
 
 
 def entries(width: int) -> Iterator[tuple[int, int]]:
-    """The entries of the diffusion, in C order."""
+    """Yield the indices of the diffusion matrix, in C order."""
     return product(range(width), range(width))
 
 
 def _listed(terms: Terms, errors: Terms) -> list[Any]:
-    """A function as a file holds it: [term, size, error] for each term."""
+    """List a function as a file holds it: [term, coefficient, error] for each term."""
     return [
         [term if isinstance(term, str) else list(term), size, errors[term]]
         for term, size in terms.items()
@@ -23,7 +23,7 @@ def _listed(terms: Terms, errors: Terms) -> list[Any]:
 
 
 def _unlisted(functions: list[Any]) -> tuple[list[Terms], list[Terms]]:
-    """The sizes and the errors of some listed functions."""
+    """Read the coefficients and the errors of some listed functions."""
     all_sizes = []
     all_errors = []
     for terms in functions:
@@ -38,7 +38,7 @@ def _unlisted(functions: list[Any]) -> tuple[list[Terms], list[Terms]]:
     return all_sizes, all_errors
 
 
-def as_lists(functions: Functions) -> storage.Header:
+def as_lists(functions: TermSet) -> storage.Header:
     pairs = sorted(functions.diffusion_terms)
     return {
         "drift": list(map(_listed, functions.drift_terms, functions.drift_errors)),
@@ -49,10 +49,10 @@ def as_lists(functions: Functions) -> storage.Header:
     }
 
 
-def from_lists(content: storage.Header, width: int) -> Functions:
+def from_lists(content: storage.Header, width: int) -> TermSet:
     drift_terms, drift_errors = _unlisted(content["drift"])
     diffusion_terms, diffusion_errors = _unlisted(content["diffusion"])
-    return Functions(
+    return TermSet(
         drift_terms=drift_terms,
         diffusion_terms=dict(zip(entries(width), diffusion_terms, strict=True)),
         drift_errors=drift_errors,

@@ -26,9 +26,9 @@ from fastkm.engine.reducer import Reducer, Totals
 from fastkm.engine.source import Needs, Source
 
 _RULE = np.array([29, 124, 24, 4, -1]) / 90
-"""Simpson's rule over two steps, less its leading error: a ninetieth of the fourth difference."""
+"""The weights of Simpson's rule over two steps, less its leading error (4th difference / 90)."""
 _LENGTH = 2
-_REACH = _RULE.size - 1
+_OVERLAP = _RULE.size - 1
 _AS_IT_IS = np.ones(1)
 _CACHED_ROWS = 2**14
 _ROWS_OF_A_JOB = 2**18
@@ -38,13 +38,13 @@ class _Windows(NamedTuple):
     """Some rows, each with the four after it."""
 
     points: Array
-    """Rows x variables, with those four more at the end."""
+    """The values, rows x variables, with four more rows at the end."""
     steps: Array
-    """Lags x variables x rows: from each row to a later one, the shorter way round a circle."""
+    """The increments, lags x variables x rows. On a circle they take the shorter way."""
 
 
 class _Column(NamedTuple):
-    """Something to be summed in each bin: over a `rule` of lags, or as it is."""
+    """Values to be summed in each bin, weighted over successive lags by a `rule`."""
 
     values: Array
     rule: Array = _AS_IT_IS
@@ -54,7 +54,7 @@ Columns = Callable[[_Windows], Iterator[_Column]]
 
 
 class _BinSums(Reducer):
-    needs = Needs(overlap=_REACH)
+    needs = Needs(overlap=_OVERLAP)
 
     def __init__(self, axes: tuple[Axis, ...], numbers: Array, columns: Columns, count: int):
         self._axes = axes
@@ -66,7 +66,7 @@ class _BinSums(Reducer):
         return {"sums": np.zeros(self._shape)}
 
     def _add(self, rows: Array, cuts: Array, sums: Array) -> None:
-        size = len(rows) - _REACH
+        size = len(rows) - _OVERLAP
         known: Any = np.isfinite(rows).all(axis=1)
         if size < 1 or not known.any():
             return
@@ -76,34 +76,34 @@ class _BinSums(Reducer):
         # A user's terms need not be finite everywhere, so gaps take a value that was measured.
         points = np.asfortranarray(np.where(known[:, None], rows, rows[known.argmax()]))
         bins = self._numbers[cell_numbers(self._axes, points[:size])]
-        bins[breaks[_REACH:] > breaks[:size]] = -1
+        bins[breaks[_OVERLAP:] > breaks[:size]] = -1
 
         changes = np.diff(points.T)
         for change, axis in zip(changes, self._axes, strict=True):
             if axis.circular:
                 change[:] = wrap_change(change, axis.period)
         steps = np.zeros((_RULE.size, len(changes), size))
-        for lag in range(_REACH):
+        for lag in range(_OVERLAP):
             steps[lag + 1] = steps[lag] + changes[:, lag : lag + size]
-        for column, own in zip(self._columns(_Windows(points, steps)), sums, strict=True):
-            host.add_by_bin(bins, np.ascontiguousarray(column.values), column.rule, own)
+        for column, column_sums in zip(self._columns(_Windows(points, steps)), sums, strict=True):
+            host.add_by_bin(bins, np.ascontiguousarray(column.values), column.rule, column_sums)
 
-    def of(self, block: Chunk, backend: Backend) -> Totals:
+    def of(self, chunk: Chunk, backend: Backend) -> Totals:
         def summed(begin: int) -> Array:
             sums = np.zeros(self._shape)
-            stop = min(begin + _ROWS_OF_A_JOB, block.size)
+            stop = min(begin + _ROWS_OF_A_JOB, chunk.size)
             for first in range(begin, stop, _CACHED_ROWS):
-                end = min(min(first + _CACHED_ROWS, stop) + _REACH, len(block.rows))
-                rows = block.rows.between(first, end)
+                end = min(min(first + _CACHED_ROWS, stop) + _OVERLAP, len(chunk.rows))
+                rows = chunk.rows.between(first, end)
                 self._add(rows.host(0, len(rows)).astype(np.float64), rows.cuts, sums)
             return sums
 
-        jobs = range(0, block.size, _ROWS_OF_A_JOB)
+        jobs = range(0, chunk.size, _ROWS_OF_A_JOB)
         return {"sums": sum(ordered_map(summed, jobs, backend.threads))}
 
 
 def _integrands(libraries: Libraries, windows: _Windows) -> Iterator[_Column]:
-    """The count, each variable's motion, and the terms of each library."""
+    """Yield the count, each variable's increment, and the terms of each library."""
     yield _Column(np.ones(windows.steps.shape[-1]))
     yield from map(_Column, windows.steps[_LENGTH])
     for library in libraries:
@@ -115,28 +115,30 @@ def _pairs(width: int) -> list[tuple[int, int]]:
 
 
 def _residuals(library: Library, per_step: Array, windows: _Windows) -> Iterator[_Column]:
-    """For each variable, the square of the motion that a drift leaves; and for each pair, the
-    diffusion's side of the formula, and its square. The drift is in unmixed terms x variables."""
+    """Yield each variable's squared residual, then each pair's diffusion target and its square.
+
+    `per_step` is the drift over a step, as unmixed terms x variables.
+    """
     size = windows.steps.shape[-1]
     drift = np.einsum("tk,tn->kn", per_step, list(library.unmixed(windows.points)))
     # Both are taken less the motion that the drift at the start would give.
     pulls = [drift[:, lag : lag + size] - drift[:, :size] for lag in range(_RULE.size)]
-    rests = [steps - lag * drift[:, :size] for lag, steps in enumerate(windows.steps)]
+    residuals = [steps - lag * drift[:, :size] for lag, steps in enumerate(windows.steps)]
     weighted = [weight * pull for weight, pull in zip(_RULE, pulls, strict=True)]
-    yield from map(_Column, (rests[_LENGTH] - sum(weighted)) ** 2)
+    yield from map(_Column, (residuals[_LENGTH] - sum(weighted)) ** 2)
     for i, j in _pairs(len(drift)):
-        target = rests[_LENGTH][i] * rests[_LENGTH][j]
-        for rest, pull in zip(rests[1:], weighted[1:], strict=True):
-            target -= rest[i] * pull[j] + rest[j] * pull[i]
+        target = residuals[_LENGTH][i] * residuals[_LENGTH][j]
+        for residual, pull in zip(residuals[1:], weighted[1:], strict=True):
+            target -= residual[i] * pull[j] + residual[j] * pull[i]
         yield _Column(target)
         yield _Column(target**2)
 
 
-class PathStretch:
-    """A `Stretch` over two steps, from two more passes over the data."""
+class PathSides:
+    """The `Sides` of the formula over two steps, from two more passes over the data."""
 
     length = _LENGTH
-    own_error = 0.0
+    systematic_error = 0.0
 
     def __init__(self, source: Source, executor: Executor, bins: Bins, libraries: Libraries):
         def summed(columns: Columns, count: int) -> Array:
@@ -152,8 +154,8 @@ class PathStretch:
         _, motion, *unmixed = np.split(sums / divisors, np.cumsum(sizes)[:-1])
         self.motion = motion.T
         self._integrals = {
-            library: bins.dt * own.T @ library.mixing
-            for library, own in zip(libraries, unmixed, strict=True)
+            library: bins.dt * means_of_terms.T @ library.mixing
+            for library, means_of_terms in zip(libraries, unmixed, strict=True)
         }
 
         # Weights do not matter much to the drift from which the residuals are taken.

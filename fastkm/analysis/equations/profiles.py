@@ -12,11 +12,11 @@ from fastkm.analysis.equations.dynkin import Fit
 
 _POINTS = 32
 _FEWEST_PAIRS = 20
-"""A point with fewer is not drawn."""
+"""The pairs that a point needs to be drawn."""
 _FOOT = 0.25
 """The share of an axes' height that densities take."""
 _LINE = 60
-"""In characters."""
+"""The width of the title, in characters."""
 
 
 def _profile(bins: Bins, fit: Fit, k: int) -> Array:
@@ -40,12 +40,12 @@ def _profile(bins: Bins, fit: Fit, k: int) -> Array:
 
 
 def profiles_of(bins: Bins, fit: Fit) -> Array:
-    """Variables x 5 x points: position, drift and diffusion as binned, and both as fitted."""
+    """Return variables x 5 x points: position, binned drift and diffusion, and both as fitted."""
     return np.array([_profile(bins, fit, k) for k in range(bins.width)])
 
 
 def draw_profile(axes: Any, profile: Array, name: str, trusted: bool) -> None:
-    """One variable's drift and diffusion, on two matplotlib axes."""
+    """Draw one variable's drift and diffusion on two matplotlib axes."""
     x, binned_drift, binned_diffusion, drift, diffusion = profile
     label = "Equation" if trusted else "Equation, not trusted"
 
@@ -62,7 +62,7 @@ def draw_profile(axes: Any, profile: Array, name: str, trusted: bool) -> None:
 
 
 def draw_densities(ax: Any, densities: Array) -> None:
-    """Those of the data and of the equation's run, along the foot of an axes."""
+    """Draw the densities of the data and of the equation's run along the foot of an axes."""
     x, *both = densities
     data, run = _FOOT * np.array(both) / np.max(both)
     place = {"transform": ax.get_xaxis_transform(), "zorder": 0}

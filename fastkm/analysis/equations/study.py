@@ -15,19 +15,19 @@ from fastkm.analysis.equations.jumps import Jumps, jumps
 from fastkm.base.errors import InputError, ResourceError
 
 _POTENTIAL_POINTS = 2001
-"""Wells are placed to a 2,000th of the data's range."""
+"""The points on which wells are sought, which places them to a 2,000th of the data's range."""
 
 
 @dataclass(frozen=True)
 class Passage:
-    """The mean time from one well to a neighbour."""
+    """The mean first-passage time from one well to a neighbour."""
 
     start: float
     target: float
     time: float
     low: float
     high: float
-    """The ends of its 95 % interval."""
+    """The ends of the time's 95 % interval."""
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,20 @@ class EquationStudy:
     equation: Equation | None
     left_out: LeftOut
     refusal: str = ""
-    """Why there is no equation."""
+    """The reason why there is no equation."""
     jumps: Jumps | None = None
     passages: list[Passage] | None = None
-    """None if there is no potential to be trusted."""
+    """The passages between wells, or None if there is no potential to be trusted."""
 
 
 def across_range(equation: Equation) -> Array:
-    """Evenly spaced values over the range of an equation's only variable."""
+    """Return evenly spaced values over the range of an equation's only variable."""
     low, high = equation.ranges[0]
     return np.linspace(low, high, _POTENTIAL_POINTS)
 
 
 def _wells(equation: Equation) -> list[float]:
-    """Where the potential turns from falling to rising."""
+    """Find the local minima of the potential."""
     x = across_range(equation)
     slope_signs = np.sign(np.diff(equation.potential(x)))
     turns_up = np.diff(slope_signs) > 0

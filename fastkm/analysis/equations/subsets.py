@@ -1,4 +1,4 @@
-"""Which terms a fit supports."""
+"""Sparse regression by best-subset selection: the terms that a fit supports."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from _fastkm_kernels.protocol import Array
 from fastkm.analysis.equations.terms import Library, degree_of
 
 _FALSE_TERMS = 1e-3
-"""Roughly the chance that any term is kept by accident. It sets the price of a term."""
+"""The rough probability that any term is chosen by accident. It sets the penalty of a term."""
 _FALSE_TERMS_IF_NEEDED = 0.1
-"""The same, when the terms that were chosen at that price have failed the check."""
+"""The probability of a false term that is accepted once the forward check has failed."""
 _EXHAUSTIVE = 11
-"""Up to this many terms (2,048 subsets), all small subsets are tried as well."""
+"""The most terms (2,048 subsets) for which all small subsets are tried as well."""
 ROUNDING = 1e-14
 """Eigenvalues of a covariance that are below this share of the largest are lost to rounding."""
 _TINY = 1e-300
@@ -26,12 +26,12 @@ class Sparse(NamedTuple):
     kept: list[int]
     sizes: Array
     covariance: Array
-    lead: float = np.inf
-    """By how much chi^2 it is better than any other choice of terms that was tried."""
+    margin: float = np.inf
+    """The gap in penalised chi^2 to the next best choice of terms that was tried."""
 
     @property
     def orthonormal(self) -> Array:
-        """The same function, as sizes of the library's orthonormal ones."""
+        """The function's coefficients in the library's orthonormal basis."""
         return self.library.columns[:, self.kept] @ self.sizes
 
     def at(self, points: Array) -> Array:
@@ -39,7 +39,7 @@ class Sparse(NamedTuple):
 
 
 def _whitened(library: Library, sizes: Array, covariance: Array) -> tuple[Array, Array]:
-    """The terms and the fit, in coordinates in which squared distance is the Wald chi^2."""
+    """Transform the terms and the fit so that squared distance is the Wald chi^2."""
     variances, directions = np.linalg.eigh(covariance)
     variances = np.maximum(variances, ROUNDING * variances[-1] + _TINY)
     whitening = directions.T / np.sqrt(variances)[:, None]
@@ -47,7 +47,7 @@ def _whitened(library: Library, sizes: Array, covariance: Array) -> tuple[Array,
 
 
 def restricted(library: Library, sizes: Array, covariance: Array, kept: list[int]) -> Sparse:
-    """The best fit with some terms, from that with all the orthonormal functions."""
+    """Derive the best fit with the `kept` terms from that with all orthonormal functions."""
     columns, target = _whitened(library, sizes, covariance)
     q, r = np.linalg.qr(columns[:, kept])
     inverse = np.linalg.inv(r)
@@ -55,17 +55,16 @@ def restricted(library: Library, sizes: Array, covariance: Array, kept: list[int
 
 
 def sparsest(
-    library: Library, sizes: Array, covariance: Array, own_error: float, lenient: bool
+    library: Library, sizes: Array, covariance: Array, systematic_error: float, lenient: bool
 ) -> Sparse:
-    """The subset with the least Wald chi^2 plus 2 ln(terms / 0.001) for each term (Gerardos and
-    Ronceray, 2025).
+    """Choose the subset of terms with the least Wald chi^2 plus a penalty for each term.
 
-    Twice a term's degree adds to its price. The method's `own_error` counts beside the sampling
-    error, in any direction, so that endless data do not find terms in it. If `lenient`, it does
-    not, and terms are cheaper.
+    The penalty is 2 ln(terms / 0.001) (Gerardos and Ronceray, 2025), plus twice the term's degree.
+    The method's systematic error counts beside the sampling error, in every direction, so that very
+    long records do not find terms in it. If `lenient`, it does not, and the penalty is lower.
     """
     count = len(sizes)
-    slack = 0 if lenient else own_error**2 * np.eye(count)
+    slack = 0 if lenient else systematic_error**2 * np.eye(count)
     columns, target = _whitened(library, sizes, covariance + slack)
     degrees = np.array([degree_of(term) for term in library.terms])
     by_accident = _FALSE_TERMS_IF_NEEDED if lenient else _FALSE_TERMS
@@ -74,7 +73,7 @@ def sparsest(
     tried: dict[frozenset[int], float] = {}
 
     def cost(kept: frozenset[int]) -> float:
-        """Less the chi^2 of no terms at all, which is the same for every subset."""
+        """Return the penalised chi^2, less that of the empty subset."""
         if kept not in tried:
             directions, _ = np.linalg.qr(columns[:, sorted(kept)])
             explained = directions.T @ target
@@ -82,7 +81,7 @@ def sparsest(
         return tried[kept]
 
     def rival(kept: frozenset[int]) -> frozenset[int]:
-        """The best with one term added, dropped or swapped."""
+        """Return the best subset with one term added, dropped or swapped."""
         swapped = [kept ^ {old, new} for old in kept for new in range(count) if new not in kept]
         added_or_dropped = [kept ^ {k} for k in range(count)]
         return min(swapped + added_or_dropped, key=cost)
@@ -101,5 +100,5 @@ def sparsest(
     best = min(candidates, key=cost)
     rival(rival(best))  # so that some which are two changes away have been tried too
     best, second = sorted(tried, key=cost)[:2]
-    lead = cost(second) - cost(best)
-    return restricted(library, sizes, covariance, sorted(best))._replace(lead=lead)
+    margin = cost(second) - cost(best)
+    return restricted(library, sizes, covariance, sorted(best))._replace(margin=margin)

@@ -1,4 +1,4 @@
-"""Summing data in the fine bins that equations are read from."""
+"""The sums of data in the fine bins from which equations are fitted."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -18,12 +18,12 @@ from fastkm.moments.estimate import estimate
 
 FEWEST_PAIRS = 200
 _NEEDED_LAG = 5
-"""The longest of the first pass. Longer lags are used if they have half as many pairs."""
+"""The longest lag of the first pass. Longer lags are used if they have half as many pairs."""
 _RAREST = 50
 """A bin counts unless it holds this many times less than the average one."""
 
 SumsAt = Callable[[Sequence[int]], Bins]
-"""What gives the sums at some lags."""
+"""A function that returns the binned moments at some lags."""
 
 
 class Resolution(NamedTuple):
@@ -34,12 +34,12 @@ class Resolution(NamedTuple):
 
 
 def _bulk(km: Coefficients) -> Coefficients:
-    """Without the far excursions of a long record, which would decide a polynomial."""
+    """Mask the rare far excursions of a long record, which would dominate a polynomial fit."""
     return km.where(km.probability * _RAREST * km.probability.size >= 1)
 
 
 def _around_the_bulk(km: Coefficients) -> list[Axis]:
-    """Its axes, or tighter ones where a third of the bins would be wasted."""
+    """Return the axes of `km`, or tighter ones where a third of the bins would be wasted."""
     used = np.nonzero(np.isfinite(_bulk(km).drift[..., 0]))
     axes = []
     for axis, at in zip(km.axes, used, strict=True):
@@ -58,28 +58,28 @@ def _checked_periods(period: Any, width: int) -> list[float | None]:
         raise InputError(
             f"period has {len(given)} entries for {width} variables. Use None for one without."
         )
-    return [None if own is None else checks.positive(own, "period") for own in given]
+    return [None if value is None else checks.positive(value, "period") for value in given]
 
 
 def with_periods(source: Source, period: Any) -> Source:
-    """The source, with its variables circular as `period` says."""
+    """Make the source's variables circular as `period` says."""
     if period is None:
         return source
     axes = list(source.axes)
-    for k, own in enumerate(_checked_periods(period, len(axes))):
+    for k, length in enumerate(_checked_periods(period, len(axes))):
         known = axes[k]
         is_circular = known is not None and known.circular
-        if not own and is_circular:
+        if not length and is_circular:
             axes[k] = None
-        elif own and not (known and is_circular and np.isclose(known.period, own)):
+        elif length and not (known and is_circular and np.isclose(known.period, length)):
             # Only the seam's place is left open, and it does not matter.
-            axes[k] = Axis(1, -own / 2, own / 2, circular=True)
+            axes[k] = Axis(1, -length / 2, length / 2, circular=True)
     return replace(source, axes=tuple(axes))
 
 
 def check_periods(km: Coefficients, period: Any) -> None:
-    for axis, own in zip(km.axes, _checked_periods(period, len(km.axes)), strict=True):
-        if own and not (axis.circular and np.isclose(axis.period, own)):
+    for axis, length in zip(km.axes, _checked_periods(period, len(km.axes)), strict=True):
+        if length and not (axis.circular and np.isclose(axis.period, length)):
             raise InputError("Coefficients have their own periods. Give estimate a circular Axis.")
 
 
@@ -90,7 +90,7 @@ def summed(
     resolutions: Mapping[int, Resolution],
     **engine: Any,
 ) -> SumsAt:
-    """What gives the sums at some lags. Ready coefficients have only their own.
+    """Return a function that sums the data at some lags. Ready coefficients keep their own lags.
 
     `resolutions` are by the number of variables, and `engine` holds options of `estimate`.
     """
@@ -111,8 +111,8 @@ def summed(
 
     def sums_at(lags: Sequence[int]) -> Bins:
         nonlocal axes
-        kept = [lag for lag in lags if 2 * data.pairs(lag) >= data.pairs(_NEEDED_LAG)]
-        options = {"lags": kept, "order": resolution.order, **engine}
+        usable = [lag for lag in lags if 2 * data.pairs(lag) >= data.pairs(_NEEDED_LAG)]
+        options = {"lags": usable, "order": resolution.order, **engine}
         km = estimate(data, axes, **options)
         if not isinstance(axes[0], Axis):  # the first pass settles the axes for all later ones
             axes = _around_the_bulk(km)

@@ -9,21 +9,21 @@ from fastkm.analysis.equations.clouds import Bins
 from fastkm.analysis.equations.subsets import Sparse
 
 _NUDGE = 1e-4
-"""Of a variable's range: the step of a numerical derivative."""
+"""The step of a numerical derivative, relative to a variable's range."""
 
-# Memory is clear above a share of the mean square step. That has a fixed part, one that grows with
-# the coarseness of the step, and one for chance in N pairs: so many times 1 / sqrt(N).
+# Memory is significant above a share of the mean square step. That share has a fixed part, one that
+# grows with the coarseness of the step, and one for sampling noise, times 1 / sqrt(N pairs).
 _LEAST_MEMORY = 0.004
 _MEMORY_OF_COARSE_STEPS = 0.02
-_MEMORY_BY_PROBABILITY = 5
+_MEMORY_BY_SAMPLING = 5
 
 _NORMAL_KURTOSIS = 3
 _LEAST_EXCESS_KURTOSIS = 1
-_KURTOSIS_BY_PROBABILITY = 25
-"""Times 1 / sqrt(N): five standard errors, as that of N normal numbers is sqrt(24 / N)."""
+_KURTOSIS_BY_SAMPLING = 25
+"""Five standard errors times sqrt(N), as the kurtosis of N normal numbers has sqrt(24 / N)."""
 
 _RELAXATION_RATES = np.arange(1, 500) / 1000
-"""Per lag: those that are tried for the rise of the mean square step."""
+"""The rates per lag that are tried for the rise of the mean square step."""
 _LAGS_OF_AN_INTERCEPT = 4
 LAGS_FOR_NOISE = _LAGS_OF_AN_INTERCEPT + 1
 """The intercept is taken twice, the second time from one lag later."""
@@ -32,9 +32,9 @@ _LEAST_INTERCEPT = 0.7
 _MOST_INTERCEPT = 3
 _MOST_INTERCEPT_GROWTH = 1.25
 """Correlated noise is still building up at lag 1, so later lags give it a larger intercept."""
-_SHORTEST_REACH = 3
-_LONGEST_REACH = 200
-_REACH_IN_RELAXATION_TIMES = 0.1
+_SHORTEST_SPAN = 3
+_LONGEST_SPAN = 200
+_SPAN_IN_RELAXATION_TIMES = 0.1
 
 
 def _forgetting_of(bins: Bins, k: int) -> float:
@@ -52,12 +52,12 @@ def _forgetting_of(bins: Bins, k: int) -> float:
 
 
 def forgetting(bins: Bins) -> float:
-    """The share of a displacement that is gone after one step: 1 for independent samples."""
+    """Return the share of a displacement that relaxes in one step: 1 for independent samples."""
     return max(_forgetting_of(bins, k) for k in range(bins.width))
 
 
 def paces(bins: Bins, drift: list[Sparse]) -> Array:
-    """The drift's fastest local rate times the step, in each bin."""
+    """Return the drift's fastest local relaxation rate times the step, in each bin."""
     points = bins.points
     nudges = np.diag(_NUDGE * np.ptp(points, axis=0))
     slopes = [
@@ -70,16 +70,19 @@ def paces(bins: Bins, drift: list[Sparse]) -> Array:
 
 
 def memory(bins: Bins) -> Array:
-    """For each variable, the covariance of successive steps that a Markov process would not have,
-    or 0 if it is not clear. White measurement noise makes it about minus its variance."""
+    """Measure the covariance of successive steps that a Markov process would not have.
+
+    It is 0 for a variable where it is not significant. White measurement noise makes it about minus
+    the noise's variance.
+    """
     cloud = bins.cloud(1)
     ends = bins.ends(cloud)
     tolerance = (
         _LEAST_MEMORY
         + _MEMORY_OF_COARSE_STEPS * min(forgetting(bins), 1)
-        + _MEMORY_BY_PROBABILITY / np.sqrt(bins.counts.sum())
+        + _MEMORY_BY_SAMPLING / np.sqrt(bins.counts.sum())
     )
-    found = np.zeros(bins.width)
+    covariances = np.zeros(bins.width)
     for k in range(bins.width):
         square = bins.moment(1, k, 2)
         # E[(a + b)^2] of two steps, if the second depends only on where the first ends.
@@ -87,16 +90,16 @@ def memory(bins: Bins) -> Array:
         next_square = bins.smooth.function(bins.projected(square), ends)
         expected = square + cloud.mean(2 * cloud.steps[..., k] * next_mean + next_square)
         excess = bins.pooled(bins.moment(2, k, 2) - expected) / 2
-        found[k] = 0 if abs(excess) <= tolerance * bins.pooled(square) else excess
-    return found
+        covariances[k] = 0 if abs(excess) <= tolerance * bins.pooled(square) else excess
+    return covariances
 
 
 def heavy_tails(bins: Bins) -> float:
-    """The largest excess kurtosis of a step about its mean, or 0 if none is clear."""
+    """Return the largest excess kurtosis of a step about its mean, or 0 if none is significant."""
     if bins.km.order < 4:
         return 0.0
     cloud = bins.cloud(1)
-    clear = _LEAST_EXCESS_KURTOSIS + _KURTOSIS_BY_PROBABILITY / np.sqrt(bins.counts.sum())
+    clear = _LEAST_EXCESS_KURTOSIS + _KURTOSIS_BY_SAMPLING / np.sqrt(bins.counts.sum())
     largest = 0.0
     for k in range(bins.width):
         rest = cloud.steps[..., k] - bins.smoothed(bins.moment(1, k, 1))[:, None]
@@ -116,13 +119,13 @@ class _Growth(NamedTuple):
 
     misfit: float
     intercept: float
-    """At lag 0: the variance of white noise."""
+    """The value at lag 0, which is the variance of white noise."""
     rise: float
-    """Per lag, at lag 0: the diffusion times the step."""
+    """The slope at lag 0, which is the diffusion times the step."""
 
 
 def _growth(bins: Bins, variable: int, lags: list[int]) -> _Growth:
-    """A parabola if that bends up, and else the best relaxing exponential."""
+    """Fit <dx^2> / 2 by a parabola if that bends up, and else by a relaxing exponential."""
     squares = np.array([bins.pooled(bins.moment(lag, variable, 2)) / 2 for lag in lags])
     times = np.array(lags)
 
@@ -141,15 +144,15 @@ class WhiteNoise(NamedTuple):
     """Measurement noise that is independent from row to row."""
 
     variances: tuple[float, ...]
-    reach: int
+    last_lag: int
     """The lag up to which to integrate."""
 
 
 def white_noise(bins: Bins, memories: Array) -> WhiteNoise | None:
-    """The noise that explains each variable's `memory`, if any does."""
+    """Find the white noise that explains each variable's `memory`, if any does."""
     variances = []
-    best_reach: float = _SHORTEST_REACH
-    longest_reach: float = _LONGEST_REACH
+    best_span: float = _SHORTEST_SPAN
+    longest_span: float = _LONGEST_SPAN
     for k, excess in enumerate(memories):
         if not excess:
             variances.append(0.0)
@@ -162,9 +165,9 @@ def white_noise(bins: Bins, memories: Array) -> WhiteNoise | None:
         if not (explains and white and min(rise, clean_variance) > 0):
             return None
         variances.append(noise)
-        # Where the diffusion's error is least: noise swamps short stretches, and long ones are few.
-        best_reach = max(best_reach, 2 + 2.5 * (noise / rise) ** (2 / 3))
+        # Where the diffusion's error is least: noise swamps short spans, and long ones are few.
+        best_span = max(best_span, 2 + 2.5 * (noise / rise) ** (2 / 3))
         # The relaxation time, in lags, is the variance over the rise.
-        longest_reach = min(longest_reach, _REACH_IN_RELAXATION_TIMES * clean_variance / rise)
-    reach = max(round(min(best_reach, longest_reach)), _SHORTEST_REACH)
-    return WhiteNoise(tuple(variances), reach)
+        longest_span = min(longest_span, _SPAN_IN_RELAXATION_TIMES * clean_variance / rise)
+    last_lag = max(round(min(best_span, longest_span)), _SHORTEST_SPAN)
+    return WhiteNoise(tuple(variances), last_lag)

@@ -25,20 +25,20 @@ _TINY = 1e-300
 
 
 def monomials(width: int, degree: int) -> list[tuple[int, ...]]:
-    """The powers of `width` variables up to a total degree, lowest first."""
+    """List the powers of `width` variables up to a total degree, lowest first."""
     every = product(range(degree, -1, -1), repeat=width)
     return sorted((powers for powers in every if sum(powers) <= degree), key=sum)
 
 
 class Chart(NamedTuple):
-    """How terms take each variable: as a power of its distance from a centre, or as a wave."""
+    """The coordinates of the terms: powers of the distance from a centre, or sines and cosines."""
 
     centre: tuple[float, ...]
     periods: tuple[float, ...]
-    """0 for a variable that has none."""
+    """The period of each variable, or 0 if it has none."""
 
     def terms(self, degree: int) -> list[tuple[int, ...]]:
-        """All up to a total degree, lowest first."""
+        """List all terms up to a total degree, lowest first."""
         terms: list[tuple[int, ...]] = []
         for powers in monomials(len(self.periods), degree):
             pairs = zip(powers, self.periods, strict=True)
@@ -53,7 +53,7 @@ def degree_of(term: Term) -> int:
 def values_of(
     terms: Sequence[Term], points: Array, basis: Basis, chart: Chart, scale: Array | None = None
 ) -> Iterator[Array]:
-    """Each term, at points whose last axis is the variables'. Powers are in units of `scale`."""
+    """Yield each term at some points (variables last). Powers are in units of `scale`."""
     factors: dict[tuple[int, int], Array] = {}
 
     def factor(k: int, n: int) -> Array:
@@ -83,7 +83,7 @@ def values_of(
 
 
 def total(terms: Mapping[Term, float], points: Array, basis: Basis, chart: Chart) -> Array:
-    """The sum of some terms, at points whose last axis is that of the variables."""
+    """Sum some terms, at points whose last axis is that of the variables."""
     values = values_of(list(terms), points, basis, chart)
     parts = (size * value for size, value in zip(terms.values(), values, strict=True))
     return sum(parts, np.zeros(points.shape[:-1]))
@@ -95,7 +95,7 @@ def _is_dependent(columns: Array) -> bool:
 
 
 class Library:
-    """Candidate terms, and as many sums of them that are orthonormal on some weighted points.
+    """Candidate terms, and a basis of their span that is orthonormal on some weighted points.
 
     Fits are made in the orthonormal functions, which are well conditioned as powers are not.
     """
@@ -134,7 +134,7 @@ class Library:
         if _is_dependent(unmixed):
             raise InputError(f"On these data, one term of the {name} is a sum of the others.")
         self.mixing = np.linalg.inv(np.linalg.qr(unmixed, mode="r"))
-        """What turns the `unmixed` functions into the orthonormal ones."""
+        """The matrix that turns the `unmixed` functions into the orthonormal ones."""
 
         self.here = self.at(points)
         """The orthonormal functions at the library's own points."""
@@ -143,11 +143,11 @@ class Library:
         """Each term, in the orthonormal functions."""
 
     def unmixed(self, points: Array) -> Iterator[Array]:
-        """The terms, of the standardised variables."""
+        """Yield the terms of the standardised variables, before they are made orthonormal."""
         return values_of(self.terms, points, self.basis, self._standard, self._scale)
 
     def at(self, points: Array, weights: Array | None = None) -> Array:
-        """The orthonormal functions; or their weighted sums over the points' second axis."""
+        """Evaluate the orthonormal functions, or their weighted sums over the second axis."""
         columns = [
             values if weights is None else np.einsum("bq,bq->b", values, weights)
             for values in self.unmixed(points)
@@ -155,7 +155,7 @@ class Library:
         return np.stack(columns, axis=-1) @ self.mixing
 
     def function(self, sizes: Array, points: Array) -> Array:
-        """A sum of the orthonormal functions."""
+        """Evaluate the sum of the orthonormal functions with the coefficients `sizes`."""
         pairs = zip(self.mixing @ sizes, self.unmixed(points), strict=True)
         return sum((size * values for size, values in pairs), np.zeros(points.shape[:-1]))
 

@@ -1,1 +1,1 @@
-"""What can be read from fields of drift and diffusion."""
+"""Analyses of the drift and the diffusion as fields over the state space."""

@@ -11,11 +11,11 @@ from fastkm.data.axis import wrap_change
 from fastkm.moments.coefficients import Coefficients
 
 _MOST_BINS = 5000
-"""On an axis, whose windows are a matrix of bins x bins."""
+"""The most bins on an axis, as its windows are a matrix of bins x bins."""
 _WINDOW_SIGMAS = 3.5
-"""Where a window is cut off, at 0.2 % of its height."""
+"""The cut-off of a Gaussian window, at 0.2 % of its height."""
 _LEAST_EIGENVALUE = 1e-9
-"""Of the largest: below it, the filled bins in a window do not fix a polynomial."""
+"""The relative eigenvalue below which the filled bins in a window do not fix a polynomial."""
 
 
 def along_axes(array: Array, matrices: list[Array]) -> Array:
@@ -30,13 +30,13 @@ class LocalFit(NamedTuple):
 
     value: Array
     gradient: Array
-    """The field's shape, then K."""
+    """The first derivatives, in the field's shape followed by K."""
     hessian: Array
-    """The field's shape, then K x K. Zero if the fit is linear."""
+    """The second derivatives, in the field's shape followed by K x K. Zero for a linear fit."""
 
 
 def _solved(normal: Array, right: Array) -> Array:
-    """Each bin's normal equations. NaN where they are singular."""
+    """Solve each bin's normal equations. Singular ones give NaN."""
     spectrum = np.linalg.eigvalsh(normal)
     solvable = spectrum[:, 0] > _LEAST_EIGENVALUE * spectrum[:, -1]
     solutions = np.full(right.shape, np.nan)
@@ -45,7 +45,7 @@ def _solved(normal: Array, right: Array) -> Array:
 
 
 def _derivatives(polynomials: dict[tuple[int, ...], Array], sigmas: list[float]) -> LocalFit:
-    """At the centre of each bin's polynomial. A term lists its variables, in units of `sigmas`."""
+    """Differentiate each bin's polynomial at its centre. Variables are in units of `sigmas`."""
     value = polynomials[()]
     gradient = np.zeros((*value.shape, len(sigmas)))
     hessian = np.zeros((*value.shape, len(sigmas), len(sigmas)))

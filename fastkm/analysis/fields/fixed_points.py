@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.own_bins import as_field
-from fastkm.analysis.fields.signs import Stretch, clear_stretches, sign_changes
+from fastkm.analysis.fields.signs import BinRange, sign_changes, significant_ranges
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks
 from fastkm.moments.coefficients import Coefficients
@@ -28,7 +28,7 @@ class FixedPoint:
     stable, significant : bool
     bracket : tuple of float
         The nearest bins' means on both sides where the drift has opposite signs. For a significant
-        point, the outer ends of the stretches that show it.
+        point, the outer ends of the ranges that show it.
     basin : tuple of float or None
         For a stable point: out to its neighbours (significant ones, if it is), or the data's end.
     interval : tuple of float or None
@@ -44,7 +44,7 @@ class FixedPoint:
 
 
 def zeros(x: Array, drift: Array) -> tuple[Array, Array, Array]:
-    """Where the drift changes sign, whether it falls there, and the positions on both sides."""
+    """Find the sign changes: their positions, whether the drift falls, and the x on both sides."""
     signed = np.isfinite(drift) & (drift != 0)
     x = x[signed]
     drift = drift[signed]
@@ -54,7 +54,7 @@ def zeros(x: Array, drift: Array) -> tuple[Array, Array, Array]:
 
 
 def _deepest_zero(x: Array, drift: Array, stable: bool, within: Range) -> float:
-    """Of the zeros of one kind in a range, the extremum of the potential; NaN if there is none."""
+    """Pick the zero of one kind in a range at which the potential is most extreme, or NaN."""
     low, high = within
     positions, falls, _ = zeros(x, drift)
     positions = positions[(falls == stable) & (positions > low) & (positions < high)]
@@ -69,8 +69,8 @@ def _deepest_zero(x: Array, drift: Array, stable: bool, within: Range) -> float:
     return float(positions[np.argmax(at_zeros) if stable else np.argmin(at_zeros)])
 
 
-def _brackets(x: Array, drift: Array, clear: list[Stretch]) -> dict[float, Range]:
-    """By the position of each significant zero, the ends of the stretches that show it."""
+def _brackets(x: Array, drift: Array, clear: list[BinRange]) -> dict[float, Range]:
+    """Map the position of each significant zero to the ends of the ranges that show it."""
     brackets = {}
     for first, last, falls in sign_changes(clear):
         bracket = float(x[first]), float(x[last])
@@ -79,7 +79,7 @@ def _brackets(x: Array, drift: Array, clear: list[Stretch]) -> dict[float, Range
 
 
 def _room(position: float, neighbours: Array, ends: Array) -> Range:
-    """Out to the nearest neighbour on each side, or else to the end."""
+    """Return the range out to the nearest neighbour on each side, or else to the end."""
     low = neighbours[neighbours < position].max(initial=ends[0])
     high = neighbours[neighbours > position].min(initial=ends[1])
     return float(low), float(high)
@@ -88,36 +88,37 @@ def _room(position: float, neighbours: Array, ends: Array) -> Range:
 def _interval(
     uncertainty: Bootstrap, position: float, resampled: Array, level: float
 ) -> Range | None:
-    """Of a position, from that in each resample. None if too many of them have no such zero."""
+    """Return a zero's bootstrap interval, or None if too many resamples have no such zero."""
     of_position = replace(uncertainty, estimate=np.array(position), samples=resampled)
     low, high = of_position.interval(level)
     return (float(low), float(high)) if np.isfinite(low) else None
 
 
 def _of_the_field(km: Coefficients, uncertainty: Any) -> Any:
-    """Of the uncertainty of several variables' drift, keep that of the one that is binned."""
+    """Narrow the uncertainty of several variables' drift to the variable that is binned."""
     if len(km.names) == 1 or uncertainty is None:
         return uncertainty
-    own = ..., [km.names.index(km.given[0])]
+    column = ..., [km.names.index(km.given[0])]
     is_resampled = isinstance(uncertainty, Bootstrap)
     if np.shape(uncertainty.estimate if is_resampled else uncertainty) != km.drift.shape:
         return uncertainty
     if is_resampled:
         return replace(
-            uncertainty, estimate=uncertainty.estimate[own], samples=uncertainty.samples[own]
+            uncertainty, estimate=uncertainty.estimate[column], samples=uncertainty.samples[column]
         )
-    return np.asarray(uncertainty)[own]
+    return np.asarray(uncertainty)[column]
 
 
 def fixed_points(
     km: Coefficients, uncertainty: Bootstrap | ArrayLike | None = None, *, level: float = 0.95
 ) -> list[FixedPoint]:
-    """Every sign change of a 1-D drift, in rising order. Most are usually noise.
+    """Find every sign change of a 1-D drift, in rising order. Most are usually noise.
 
-    One is significant only between stretches of bins whose mean drifts clearly have opposite
-    signs. `level` is the chance that none is so by accident, whatever the number of bins.
-    `uncertainty` is a bootstrap of `km.drift`, or its standard errors. The errors of a run are
-    not that: they shrink with its length, while the measurements stay the same.
+    A fixed point is significant only between ranges of bins whose mean drifts are significantly
+    positive and negative. `level` is the probability that no point is significant by accident,
+    whatever the number of bins. `uncertainty` is a bootstrap of `km.drift`, or its standard errors.
+    The errors of a run do not serve: they shrink with its length, while the measurements stay the
+    same.
 
     Parameters
     ----------
@@ -127,7 +128,7 @@ def fixed_points(
         Of `km.drift`. By default its own errors, if it was estimated with them. Without any, no
         point is significant.
     level : float
-        The chance with which an interval is to hold.
+        The confidence level.
 
     Returns
     -------
@@ -138,16 +139,16 @@ def fixed_points(
     level = checks.fraction(level, "level")
     if uncertainty is None and km.request.errors:
         uncertainty = km.drift_error
-    stretches = [] if uncertainty is None else clear_stretches(km, uncertainty, level)
+    ranges = [] if uncertainty is None else significant_ranges(km, uncertainty, level)
 
     # A circle is laid out three times, so that the middle turn has neighbours on both sides.
     turns = np.array([-1, 0, 1] if axis.circular else [0])
     x = (km.means[:, 0] + axis.period * turns[:, None]).ravel()
     drift = np.tile(km.drift[:, 0], turns.size)
     clear = [
-        Stretch(first + shift, last + shift, sign)
+        BinRange(first + shift, last + shift, sign)
         for shift in range(0, x.size, axis.bins)
-        for first, last, sign in stretches
+        for first, last, sign in ranges
     ]
     positions, falls, sides = zeros(x, drift)
     if not positions.size:
@@ -168,7 +169,7 @@ def fixed_points(
         if significant and isinstance(uncertainty, Bootstrap):
             drifts = np.tile(uncertainty.samples.reshape(-1, axis.bins), turns.size)
             drifts[:, np.isnan(drift)] = np.nan
-            resampled = np.array([_deepest_zero(x, each, stable, room) for each in drifts])
+            resampled = np.array([_deepest_zero(x, sample, stable, room) for sample in drifts])
             interval = _interval(uncertainty, position, resampled, level)
         points.append(
             FixedPoint(

@@ -55,7 +55,7 @@ def _kinds(jacobians: Array) -> Array:
 def _local_zeros(
     km: Coefficients, drift: Array, width: float, at: Array | bool = True
 ) -> tuple[Array, Array]:
-    """Per bin, the kind of a zero that is near, and Newton's step to it."""
+    """Return the kind of any zero near each bin, and Newton's step to it."""
     fit = local_fit(km, drift, degree=1, width=width, at=at)
     known: Any = np.isfinite(fit.gradient).all(axis=(-2, -1))
     known[known] = np.linalg.det(fit.gradient[known]) != 0
@@ -69,7 +69,7 @@ def _local_zeros(
 
 
 def _with_neighbours(values: Array, axes: tuple[Axis, ...]) -> Array:
-    """The highest value among each bin and its neighbours. A mask thus grows by one bin."""
+    """Take the maximum over each bin and its neighbours. A mask thus grows by one bin."""
     from scipy import ndimage
 
     modes = ["wrap" if axis.circular else "constant" for axis in axes]
@@ -77,7 +77,7 @@ def _with_neighbours(values: Array, axes: tuple[Axis, ...]) -> Array:
 
 
 def _resampled_kinds(km: Coefficients, uncertainty: Bootstrap, kinds: Array, width: float) -> Array:
-    """Resamples x bins. Zeros are sought only where the data have one, and next to that."""
+    """Classify the zeros of each resample (resamples x bins), only near those of the data."""
     if uncertainty.estimate.shape != km.drift.shape:
         raise InputError(f"uncertainty must be a bootstrap of a drift of {km.drift.shape}.")
     drifts = np.where(np.isfinite(km.drift), uncertainty.samples, np.nan)
@@ -86,10 +86,11 @@ def _resampled_kinds(km: Coefficients, uncertainty: Bootstrap, kinds: Array, wid
 
 
 def _connected(mask: Array, axes: tuple[Axis, ...]) -> Iterator[Array]:
-    """The parts of a mask whose bins touch at least at a corner, also across a seam."""
+    """Yield the connected parts of a mask. Bins may touch at a corner, or across a seam."""
     from scipy import ndimage
 
     labels, count = ndimage.label(mask, np.ones((3,) * len(axes), bool))
+    # ndimage.label knows no circles, so parts that touch across a seam are joined here.
     while True:
         highest_near = _with_neighbours(labels, axes)
         touching = mask & (highest_near > labels)
@@ -114,16 +115,18 @@ def _centre(points: Array, weights: Array, axes: tuple[Axis, ...]) -> tuple[floa
 def fixed_regions(
     km: Coefficients, uncertainty: Bootstrap | None = None, *, width: float = 1.5
 ) -> list[FixedRegion]:
-    """Connected bins whose local linear drift has its zero within `width` bins, likeliest first.
+    """Find the regions in which a drift field vanishes, the most probable first.
 
-    Mask thin bins beforehand (`min_count`, `where`). `uncertainty` is a bootstrap of `km.drift`.
+    A region is a connected set of bins whose local linear drift has its zero within `width` bins.
+
+    Mask sparsely filled bins beforehand (`min_count`, `where`).
 
     Parameters
     ----------
     km : Coefficients
         From `estimate`.
     uncertainty : Bootstrap, optional
-        Of the quantity.
+        A bootstrap of `km.drift`.
     width : float
         Over how many bins derivatives are smoothed.
 

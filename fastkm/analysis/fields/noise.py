@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 
 
 def _eigen(matrices: Array) -> tuple[Array, Array]:
-    """Eigenvalues, largest first, and eigenvectors in columns. NaN bins stay NaN."""
+    """Return eigenvalues, largest first, and eigenvectors in columns. NaN bins stay NaN."""
     filled = np.isfinite(matrices).all(axis=(-2, -1))
     values = np.full(matrices.shape[:-1], np.nan)
     vectors = np.full(matrices.shape, np.nan)
@@ -28,7 +28,7 @@ def _eigen(matrices: Array) -> tuple[Array, Array]:
 
 
 def noise_matrix(km: Coefficients) -> Array:
-    """g, the symmetric square root of the diffusion (bins x K x K), for noise of variance 2.
+    """Compute g (bins x K x K), the symmetric root of the diffusion, for noise of variance 2.
 
     A fit over several lags can give a negative eigenvalue, which has no root: that bin is NaN.
 
@@ -48,7 +48,7 @@ def noise_matrix(km: Coefficients) -> Array:
 
 
 def independence(diffusion: Array) -> Array:
-    """The determinant of the noise's correlation matrix: 1 - rho^2 for two variables."""
+    """Return the determinant of the noise's correlation matrix: 1 - rho^2 for two variables."""
     with np.errstate(invalid="ignore", divide="ignore"):
         spread = np.sqrt(np.diagonal(diffusion, axis1=-2, axis2=-1))
         correlation = diffusion / spread[..., None] / spread[..., None, :]
@@ -80,8 +80,10 @@ class PrincipalAxes:
 
 
 def principal_axes(km: Coefficients, *, scale: ArrayLike | None = None) -> PrincipalAxes:
-    """Eigenvalues depend on units, so by default each variable is divided by the largest
-    magnitude on its axis. `scale=1` keeps the units.
+    """Diagonalise the diffusion matrix in each bin.
+
+    Eigenvalues depend on units, so by default each variable is divided by the largest magnitude on
+    its axis. `scale=1` keeps the units.
 
     Parameters
     ----------

@@ -17,12 +17,12 @@ from fastkm.moments.coefficients import Coefficients
 Profile = Callable[[Any], tuple[Any, Any]]
 """A variable's drift and diffusion at a value."""
 Derivatives = Callable[[Any, Any], tuple[Any, Any]]
-"""y' and y'' at a point (x, y)."""
+"""A function that gives y' and y'' at a point (x, y)."""
 Point = tuple[float, float]
 
 _FEWEST_BINS = 3
 _WELL_SAMPLED = 0.2
-"""Of the probability of the fullest bin: what a bin needs to hold the anchor."""
+"""The probability that a bin needs to hold the anchor, relative to the fullest bin's."""
 _STEPS_IN_A_BIN = 4
 _MOST_STEPS = 10**6
 _ROUNDING = 1e-9
@@ -31,7 +31,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """y on rising values of x. Call it to interpolate; outside its range it is NaN.
+    """A curve y(x) on rising values of x. Call it to interpolate; outside its range it is NaN.
 
     Attributes
     ----------
@@ -61,7 +61,7 @@ def _checked(joint: Coefficients) -> Coefficients:
 
 
 def _by_x(joint: Coefficients) -> tuple[Array, Array]:
-    """Per bin of x: its probability, and the diffusion matrix averaged over y."""
+    """Return the probability of each bin of x, and its diffusion matrix averaged over y."""
     joint = _checked(joint)
     known = np.isfinite(joint.diffusion).all(axis=(2, 3))
     weights = np.where(known, joint.probability, 0)
@@ -71,8 +71,9 @@ def _by_x(joint: Coefficients) -> tuple[Array, Array]:
 
 
 def valid_range(joint: Coefficients, *, threshold: float = 0.6) -> Range:
-    """The likeliest unbroken range of x over which the diffusion is close to rank one, that is,
-    1 - rho^2 of the two increments stays below `threshold`.
+    """Find the most probable unbroken range of x in which the diffusion is close to rank one.
+
+    There, 1 - rho^2 of the two increments stays below `threshold`.
 
     Parameters
     ----------
@@ -102,9 +103,9 @@ def valid_range(joint: Coefficients, *, threshold: float = 0.6) -> Range:
 
 
 def _default_anchor(joint: Coefficients, limits: Range) -> Point:
-    """The median y where y's noise is strongest among well-sampled x.
+    """Choose the median y at the well-sampled x where y's noise is strongest.
 
-    An error in y is carried along in proportion to g_y, so from here it shrinks both ways.
+    An error in y propagates in proportion to g_y, so from here it shrinks both ways.
     """
     mass, diffusion = _by_x(joint)
     low, high = limits
@@ -122,7 +123,7 @@ def _default_anchor(joint: Coefficients, limits: Range) -> Point:
 def _setting(
     joint: Coefficients, anchor: Point | None, limits: Range | None, step: float | None
 ) -> tuple[Point, Range, float]:
-    """The anchor, limits and step of an integration: checked, or else their defaults."""
+    """Check the anchor, limits and step of an integration, or choose their defaults."""
     if limits is None:
         limits = valid_range(joint)
         if anchor is not None:
@@ -141,7 +142,7 @@ def _setting(
 
 
 def _outwards(derivatives: Derivatives, anchor: Point, end: float, step: float) -> list[Point]:
-    """From the anchor to one end, in equal steps of at most `step`."""
+    """Integrate from the anchor to one end, in equal steps of at most `step`."""
     x, y = anchor
     count = int(np.ceil(abs(end - x) / step - _ROUNDING))
     points = [anchor]
@@ -156,7 +157,7 @@ def _outwards(derivatives: Derivatives, anchor: Point, end: float, step: float) 
 def integrate(
     derivatives: Derivatives, anchor: Point, limits: Range, step: float
 ) -> tuple[Array, Array]:
-    """y + y' d + y'' d^2 / 2, from the anchor out to both limits."""
+    """Integrate by Taylor steps y + y' d + y'' d^2 / 2, from the anchor out to both limits."""
     low, high = limits
     below = _outwards(derivatives, anchor, low, step)[1:]
     above = _outwards(derivatives, anchor, high, step)
@@ -165,7 +166,7 @@ def integrate(
 
 
 def ito_derivatives(of_x: Profile, of_y: Profile, sign: float) -> Derivatives:
-    """y' = g_y / g_x, and y'' from h_y = y' h_x + y'' D2_x."""
+    """Apply Ito's lemma: y' = g_y / g_x, and y'' follows from h_y = y' h_x + y'' D2_x."""
 
     def derivatives(x: float, y: float) -> tuple[float, float]:
         drift_x, diffusion_x = of_x(x)
@@ -177,7 +178,7 @@ def ito_derivatives(of_x: Profile, of_y: Profile, sign: float) -> Derivatives:
 
 
 def _profile(km: Coefficients) -> Profile:
-    """Interpolated between the bins whose diffusion is positive."""
+    """Interpolate the drift and the diffusion between the bins whose diffusion is positive."""
     km = as_field(km, 1)
     known = km.diffusion[:, 0, 0] > 0
     if np.isnan(km.diffusion).all():
@@ -191,7 +192,7 @@ def _profile(km: Coefficients) -> Profile:
 
 
 def _sign_of_slope(joint: Coefficients, limits: Range) -> float:
-    """That of the mean cross-diffusion between the limits."""
+    """Return the sign of the mean cross-diffusion between the limits."""
     mass, diffusion = _by_x(joint)
     low, high = limits
     inside = (joint.edges[0][1:] > low) & (joint.edges[0][:-1] < high)
@@ -250,7 +251,7 @@ def functional_relation(
 
 
 def _major_slopes(joint: Coefficients) -> tuple[Array, Array]:
-    """The means of the bins of x that have a major axis, and its mean slope in each."""
+    """Return the mean x of the bins that have a major axis, and its mean slope in each."""
     principal = principal_axes(joint)
     major = np.nan_to_num(principal.vectors[..., 0, 0] + 1j * principal.vectors[..., 1, 0])
     # An axis has no sign. Squared as a complex number, both its directions are the same.
@@ -267,7 +268,7 @@ def major_axis_curve(
     span: Range | None = None,
     step: float | None = None,
 ) -> Relation:
-    """The curve that follows the major axis of the normalised diffusion from the anchor.
+    """Integrate the curve that follows the major axis of the normalised diffusion.
 
     Each bin of x contributes the mean direction of its bins, weighted by their probability.
 

@@ -1,4 +1,4 @@
-"""Where the sign of a one-dimensional drift is beyond chance, and where that sign changes."""
+"""The ranges in which a one-dimensional drift has a significant sign, and its sign changes."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,10 +13,10 @@ from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
 _ENDLESS_FREEDOM = 1e9
-"""At which Student's t is the normal law: for coefficients that were not counted."""
+"""The degrees of freedom for coefficients without counts, at which Student's t is normal."""
 
 
-class Stretch(NamedTuple):
+class BinRange(NamedTuple):
     """Bins from `first` to `last`, both included, and the sign of their mean drift."""
 
     first: int
@@ -25,10 +25,10 @@ class Stretch(NamedTuple):
 
 
 def _candidates(bins: int) -> tuple[Array, Array]:
-    """The first bin of each stretch that is tested, and the bin after its last.
+    """Return the first bin of each range that is tested, and the bin after its last.
 
-    They are 1, 2, 4, ... bins long, up to a quarter of the axis, and overlap by half. So fine bins
-    lose little.
+    Ranges are 1, 2, 4, ... bins long, up to a quarter of the axis, and overlap by half. So fine
+    bins lose little power.
     """
     firsts = []
     stops = []
@@ -51,10 +51,10 @@ def _errors(uncertainty: Bootstrap | ArrayLike, bins: int) -> Array:
     return errors
 
 
-def clear_stretches(
+def significant_ranges(
     km: Coefficients, uncertainty: Bootstrap | ArrayLike, level: float
-) -> list[Stretch]:
-    """Those whose mean drift is clearly not 0. The chance of error is shared among all tested."""
+) -> list[BinRange]:
+    """Find the ranges whose mean drift is significantly not 0, with Bonferroni's correction."""
     from scipy.special import stdtrit
 
     drift = km.drift[:, 0]
@@ -64,7 +64,7 @@ def clear_stretches(
     first, stop = _candidates(drift.size)
 
     def summed(values: Array) -> Array:
-        """Over the known bins of each stretch."""
+        """Sum over the known bins of each range."""
         running = np.cumsum(np.insert(np.where(known, values, 0), 0, 0, axis=-1), axis=-1)
         return running[..., stop] - running[..., first]
 
@@ -86,20 +86,22 @@ def clear_stretches(
     needed = -stdtrit(np.maximum(freedom, 1), probability)
     clear = filled & (freedom > 0) & (abs(total) > needed * spread)
     return [
-        Stretch(first=int(first[n]), last=int(stop[n]) - 1, sign=int(np.sign(total[n])))
+        BinRange(first=int(first[n]), last=int(stop[n]) - 1, sign=int(np.sign(total[n])))
         for n in np.flatnonzero(clear)
     ]
 
 
-def sign_changes(stretches: list[Stretch]) -> Iterator[tuple[int, int, bool]]:
-    """The narrowest ranges in which one clear stretch is followed by another of the other sign:
-    their first and last bin, and whether the drift falls."""
-    alike: list[Stretch] = []  # those of the present sign, since it last changed
-    for stretch in sorted(stretches, key=lambda each: (each.last, -each.first)):
-        if not alike or stretch.sign == alike[0].sign:
-            alike.append(stretch)
+def sign_changes(ranges: list[BinRange]) -> Iterator[tuple[int, int, bool]]:
+    """Yield the narrowest spans in which a significant range follows one of the other sign.
+
+    Each is its first bin, its last bin, and whether the drift falls.
+    """
+    alike: list[BinRange] = []  # those of the present sign, since it last changed
+    for bin_range in sorted(ranges, key=lambda other: (other.last, -other.first)):
+        if not alike or bin_range.sign == alike[0].sign:
+            alike.append(bin_range)
             continue
-        wholly_before = [each.first for each in alike if each.last < stretch.first]
+        wholly_before = [other.first for other in alike if other.last < bin_range.first]
         if wholly_before:
-            yield max(wholly_before), stretch.last, stretch.sign < 0
-            alike = [stretch]
+            yield max(wholly_before), bin_range.last, bin_range.sign < 0
+            alike = [bin_range]

@@ -19,30 +19,30 @@ from fastkm.moments.coefficients import Coefficients
 _MOST_VARIABLES = 10
 """An interpolation reads the 2^K corners of a cell."""
 _LEAST_MARGIN = 1e-6
-"""In widths of its bin: how near a node may lie to an edge, so that no two coincide."""
+"""The least distance of a node from an edge, in bin widths, so that no two nodes coincide."""
 _SLOPE_BINS = 1.5
-"""Over so many bins the slope of the drift is smoothed."""
+"""The bins over which the slope of the drift is smoothed."""
 _MOST_WRITTEN_OUT = 3
-"""For so many variables the interpolation is written out, which spares it all arrays."""
+"""The most variables for which the interpolation is generated as code that needs no arrays."""
 _PILOT_STARTS = 16
 _FEWEST_PAIRS = 50
 _MOST_IN_THIN_BINS = 0.05
-"""In a short record, bins count as thin only while they hold less than this share of the pairs."""
+"""The largest share of the pairs that thin bins may hold, which matters in a short record."""
 
 
 class _Field(NamedTuple):
     """Coefficients without holes, as the kernels interpolate them."""
 
     nodes: Array
-    """Those of all axes, end to end."""
+    """The nodes of all axes, end to end."""
     firsts: Array
-    """Where the nodes of each axis begin, and last, their number."""
+    """The index of each axis's first node, followed by the number of nodes."""
     values: Array
-    """At each point of the grid, h and then the entries of a matrix."""
+    """The drift h and then the entries of a matrix, at each point of the grid."""
 
 
 def _nodes(km: Coefficients, k: int) -> Array:
-    """The means, and one more at each end: the limit, or the next mean around the circle."""
+    """Return the bins' means, and at each end the limit or the next mean around the circle."""
     axis = km.axes[k]
     margin = _LEAST_MARGIN * axis.widths
     means = means_along(km, k).clip(axis.edges[:-1] + margin, axis.edges[1:] - margin)
@@ -55,13 +55,15 @@ def _drift_at(km: Coefficients, nodes: list[Array]) -> Array:
     """Move each bin's drift from its own mean to its node, which it shares with its row of bins."""
     if len(nodes) == 1 or not km.has_means:
         return km.drift
-    inner = np.stack(np.meshgrid(*(own[1:-1] for own in nodes), indexing="ij"), axis=-1)
+    inner = np.stack(
+        np.meshgrid(*(axis_nodes[1:-1] for axis_nodes in nodes), indexing="ij"), axis=-1
+    )
     slopes = np.nan_to_num(local_fit(km, km.drift, degree=1, width=_SLOPE_BINS).gradient)
     return km.drift + np.einsum("...ik,...k->...i", slopes, inner - km.means)
 
 
 def _continue_to_ends(values: Array, nodes: Array, axis: Axis, width: int) -> None:
-    """Along the first axis of `values`, go on in a straight line from the outermost means."""
+    """Extrapolate linearly from the outermost means, along the first axis of `values`."""
     for end, outer, inner, inner_width in (0, 1, 2, axis.widths[1]), (-1, -2, -3, axis.widths[-2]):
         # The means of two thin bins may lie so close together that their slope is all noise.
         distance = max(abs(nodes[outer] - nodes[inner]), inner_width / 2)
@@ -70,6 +72,7 @@ def _continue_to_ends(values: Array, nodes: Array, axis: Axis, width: int) -> No
             + (values[outer] - values[inner]) * abs(nodes[end] - nodes[outer]) / distance
         )
         matrices = line[..., width:].reshape(*line.shape[:-1], width, width)
+        # A diffusion that would lose its positivity keeps its last value. The drift always goes on.
         is_positive = np.linalg.eigvalsh(matrices)[..., :1] > 0
         values[end] = np.where(
             is_positive | (np.arange(line.shape[-1]) < width), line, values[outer]
@@ -80,7 +83,7 @@ def thin_bins(km: Coefficients, empty: Array) -> Array:
     """Mark the bins with too few pairs to be followed, which then count as holes.
 
     A bin of one or two pairs may have almost no diffusion, or a drift that points outwards, and
-    then traps a path. The field of a file without means stays as its release made it.
+    then traps a path. Saved coefficients without means have no thin bins.
     """
     if km.counts is None or not km.has_means:
         return np.zeros(km.shape, bool)
@@ -126,8 +129,8 @@ def values_at(km: Coefficients, points: Array) -> tuple[Array, Array]:
     width = len(grids)
     inside = onto_axes(km.axes, [axis.period for axis in km.axes], points)
     inside = inside.clip([axis.lo for axis in km.axes], [axis.hi for axis in km.axes])
-    found = interpn(grids, values.reshape(*map(len, grids), -1), inside)
-    return found[:, :width], found[:, width:].reshape(-1, width, width)
+    interpolated = interpn(grids, values.reshape(*map(len, grids), -1), inside)
+    return interpolated[:, :width], interpolated[:, width:].reshape(-1, width, width)
 
 
 def _written_out(field: _Field, axes: Sequence[Axis], columns: Array) -> Any:
@@ -181,7 +184,7 @@ def field_model(
     scheme: str = "heun",
     holes: str = "nearest",
 ) -> Langevin:
-    """A model from estimated coefficients, for lazy runs and ensembles.
+    """Make a Langevin model from estimated coefficients, for lazy runs and ensembles.
 
     h and D2 are interpolated between the bins' means, and go on in a straight line to the axes'
     limits, which reflect (or wrap).
@@ -196,7 +199,7 @@ def field_model(
         The steps of the integration within each `dt`. By default, as many as a pilot run shows
         Heun's rule to need, or one for Euler's.
     scheme : {"heun", "euler"}
-        The rule of the integration.
+        The integration scheme.
     holes : {"nearest", "refuse"}
         Whether an empty bin takes the values of the nearest filled one. A bin with under 50 pairs
         does so in either case, unless such bins hold over 5 % of the pairs.
@@ -223,11 +226,11 @@ def field_model(
     if width <= _MOST_WRITTEN_OUT:
         whole = _Field(nodes, firsts, field)
         columns = np.arange(width), width + np.arange(width**2).reshape(width, width)
-        functions = tuple(_written_out(whole, km.axes, own) for own in columns)
+        functions = tuple(_written_out(whole, km.axes, indices) for indices in columns)
     options: dict[str, Any] = {"scheme": scheme, "axes": km.axes, "clip": True}
     options |= labels | {"substeps": 1 if substeps is None else substeps}
     model = Langevin(*functions, **options)
-    # Old checkpoints know the model by the bytecode of the two functions above.
+    # A checkpoint identifies the model by the bytecode of these two, so they must not change.
     known_as(model, [drift, diffusion])
     if substeps is None and scheme == "heun":
         fullest = np.argsort(km.probability, axis=None)[::-1][:_PILOT_STARTS]

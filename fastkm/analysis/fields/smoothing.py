@@ -23,21 +23,21 @@ from fastkm.moments.selection import select
 _FINE_SUMS = 2**25
 """The most numbers (256 MB) in the sums on the fine grid, or in the weights along an axis."""
 _CELLS_PER_BANDWIDTH = (64, 32, 16, 8, 4)
-"""The first that fits is taken."""
+"""The resolutions of the fine grid. The first that fits in memory is taken."""
 _MOST_CELLS = 10**7
-"""On one axis of the fine grid."""
+"""The most cells on one axis of the fine grid."""
 
 
 class _Kernel(NamedTuple):
-    """Weights by the distance in bandwidths, which are 0 from `reach` on."""
+    """Weights by the distance in bandwidths, which are 0 from `cutoff` on."""
 
     weight: Callable[[Array], Array]
-    reach: float
+    cutoff: float
 
 
 _KERNELS = {
-    "epanechnikov": _Kernel(lambda u: 1 - u**2, reach=1.0),
-    "gaussian": _Kernel(lambda u: np.exp(-(u**2) / 2), reach=5.0),
+    "epanechnikov": _Kernel(lambda u: 1 - u**2, cutoff=1.0),
+    "gaussian": _Kernel(lambda u: np.exp(-(u**2) / 2), cutoff=5.0),
 }
 
 
@@ -48,25 +48,25 @@ def _bandwidths(bandwidth: ArrayLike, width: int) -> list[float]:
     return [checks.positive(size, "bandwidth") for size in np.broadcast_to(given, width).tolist()]
 
 
-def _fine_axis(axis: Axis, bandwidth: float, reach: float, cells: int) -> Axis:
-    """With `cells` in a bandwidth, as far as the kernels of the outer bins reach."""
+def _fine_axis(axis: Axis, bandwidth: float, cutoff: float, cells: int) -> Axis:
+    """Make an axis with `cells` in a bandwidth, as wide as the kernels of the outer bins."""
     if axis.circular:
         lo = axis.lo
         hi = axis.hi
     else:
-        lo = axis.centres[0] - reach * bandwidth
-        hi = axis.centres[-1] + reach * bandwidth
+        lo = axis.centres[0] - cutoff * bandwidth
+        hi = axis.centres[-1] + cutoff * bandwidth
     bins = max(math.ceil((hi - lo) / bandwidth * cells), cells)
     return Axis(min(bins, _MOST_CELLS), lo, hi, circular=axis.circular)
 
 
 def _fine_grid(
-    axes: tuple[Axis, ...], bandwidths: list[float], reach: float, sums_in_a_cell: int
+    axes: tuple[Axis, ...], bandwidths: list[float], cutoff: float, sums_in_a_cell: int
 ) -> tuple[Axis, ...]:
-    """The finest that fits."""
+    """Choose the finest grid that fits in memory."""
     for cells in _CELLS_PER_BANDWIDTH:
         grid = tuple(
-            _fine_axis(axis, bandwidth, reach, cells)
+            _fine_axis(axis, bandwidth, cutoff, cells)
             for axis, bandwidth in zip(axes, bandwidths, strict=True)
         )
         sums = math.prod(shape_of(grid)) * sums_in_a_cell
@@ -77,13 +77,13 @@ def _fine_grid(
 
 
 def _weights(kernel: _Kernel, axis: Axis, fine: Axis, bandwidth: float) -> Array:
-    """Bins x fine cells. They grow with a bin's width, as its count would."""
+    """Return the weights, bins x fine cells. They grow with a bin's width, as its count would."""
     distance = np.abs(wrap_change(fine.centres - axis.centres[:, None], axis.period)) / bandwidth
-    return np.where(distance < kernel.reach, kernel.weight(distance), 0) * axis.widths[:, None]
+    return np.where(distance < kernel.cutoff, kernel.weight(distance), 0) * axis.widths[:, None]
 
 
 def _smoothed(sums: Array, fine: tuple[Axis, ...], weights: list[Array]) -> Array:
-    """Lags x bins, from lags x fine cells. Any further axis is kept."""
+    """Smooth sums of lags x fine cells into lags x bins. Any further axis is kept."""
     further = sums.shape[2:]
     on_grid = sums.reshape(len(sums), *shape_of(fine), *further)
     by_lag = [along_axes(one_lag.astype(float), weights) for one_lag in on_grid]
@@ -104,7 +104,7 @@ def kernel_estimate(
     backend: str = "auto",
     threads: int | None = None,
 ) -> Coefficients:
-    """Coefficients at the centres of `bins`, each pair weighted by a product of kernels.
+    """Estimate the coefficients at the centres of `bins` by Nadaraya-Watson kernel regression.
 
     `bandwidth` (one, or one per variable, in the data's units) is the half-width of the
     "epanechnikov" kernel or the sigma of the "gaussian". Pairs are first summed on a grid of
@@ -116,8 +116,8 @@ def kernel_estimate(
     data : data
         An array, a table, a `Series`, `Trajectories` or a run, as for `estimate`.
     bins : int, Axis, edges, or a list of them
-        One count for all variables, or an entry for each. A count spans the finite values, or a
-        fitted model's own axis. A flat list that holds a float is one variable's edges.
+        `[20, 30]` gives 20 and 30 bins for two variables. `[0.0, 0.5, 2.0]` gives the edges for
+        one. A count spans the finite values, or a fitted model's own axis.
     bandwidth : float or list of float
         In the units of the data.
     kernel : {"epanechnikov", "gaussian"}
@@ -125,7 +125,7 @@ def kernel_estimate(
     variables : int, str or list of them, optional
         Positions or names. By default, all.
     lags : int or list of int
-        In steps. Several are taken to zero by a straight line.
+        In steps. With several, the coefficients are extrapolated linearly to a lag of zero.
     limit : {"extrapolate", "slope"}
         The intercept of M / tau, or the slope of M. The slope takes white measurement noise out of
         the diffusion, but not out of the drift.
@@ -155,7 +155,7 @@ def kernel_estimate(
 
     plan = selection.plan(request, axes)
     sums_in_a_cell = (1 + len(plan.terms)) * len(request.lags)
-    fine = _fine_grid(axes, bandwidths, chosen.reach, sums_in_a_cell)
+    fine = _fine_grid(axes, bandwidths, chosen.cutoff, sums_in_a_cell)
     (fine_sums,), made_by = executor.run(source, ByBin([fine], [selection.plan(request, fine)]))
     weights = [_weights(chosen, axes[k], fine[k], bandwidths[k]) for k in range(width)]
     sums = Sums(

@@ -16,10 +16,10 @@ from _fastkm_kernels.protocol import Array
 from fastkm.data.axis import Axis, shape_of
 
 _LEAST_SPREAD = 1e-9
-"""Of a cell's drift: the diffusion that is added so that a variable without noise still moves."""
+"""The diffusion added, relative to a cell's drift, so that a variable without noise still moves."""
 _MOST_REDUCTIONS = 1000
 _MOST_CHANGE = 1.5
-"""Of the logarithm of the diffusion's determinant, along a jump."""
+"""The change of ln det D along a jump, up to which the force is averaged over both ends."""
 
 
 def _selling(diffusion: Array) -> tuple[Array, Array]:
@@ -104,6 +104,6 @@ def rates(axes: Sequence[Axis], drift: Array, diffusion: Array) -> Any:
     _, volumes = np.linalg.slogdet(diffusion)
     is_alike = np.abs(volumes[target] - volumes[cell]) < _MOST_CHANGE
     work = np.where(is_alike, (start + finish) / 2, start)
-    found = sparse.csr_array((size / exprel(-work), (cell, target)), (shape.prod(),) * 2)
-    found.setdiag(0)
-    return found
+    matrix = sparse.csr_array((size / exprel(-work), (cell, target)), (shape.prod(),) * 2)
+    matrix.setdiag(0)
+    return matrix

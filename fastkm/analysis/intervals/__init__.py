@@ -1,1 +1,1 @@
-"""How far a result may be from the truth: sampling errors and biases."""
+"""The sampling errors and the biases of estimates."""

@@ -11,14 +11,14 @@ from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
 _MOST_UNDONE = 0.2
-"""The share of a displacement that a lag may undo, for the leading order to be enough."""
+"""The largest share of a displacement that may relax within a lag, for the leading order."""
 _TINY = 1e-300
 """Keeps a field without any known slope from dividing by 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bias:
-    """Estimate minus truth, shaped like the coefficients.
+    """A systematic error, estimate minus truth, shaped like the coefficients.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ def _quadratic(km: Coefficients, field: Array, width: float) -> LocalFit:
 
 
 def _typical_rate_times(tau: float, km: Coefficients, drift: LocalFit) -> float:
-    """The mean over the bins of the drift's fastest local rate, times tau."""
+    """Return tau times the drift's fastest local relaxation rate, averaged over the bins."""
     known = np.isfinite(drift.gradient).all(axis=(-2, -1))
     rates = abs(np.linalg.eigvals(drift.gradient[known])).max(axis=1)
     weights = km.probability[known]
@@ -42,7 +42,7 @@ def _typical_rate_times(tau: float, km: Coefficients, drift: LocalFit) -> float:
 
 
 def leading_order(km: Coefficients, width: float = 3.0) -> tuple[Bias, float]:
-    """The finite-time error, and the share of a displacement that is undone within the lag."""
+    """Return the finite-time error, and the share of a displacement that relaxes within the lag."""
     km = as_field(km)
     if len(km.lags) > 1:
         raise InputError("The finite-time error is that of a single lag. Use .at_lag() first.")
@@ -62,7 +62,9 @@ def leading_order(km: Coefficients, width: float = 3.0) -> tuple[Bias, float]:
 
 
 def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
-    """The error of using the lag tau in place of the limit. With L = h.d + D:dd,
+    """Estimate the bias from using a finite lag tau in place of the limit tau -> 0.
+
+    With the generator L = h_k d_k + D_kl d_k d_l, the leading order is
 
     drift: tau/2 L h_i;  diffusion: tau/2 (h_i h_j + D_ik d_k h_j + D_jk d_k h_i + L D_ij).
 
@@ -90,7 +92,7 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
 
 
 def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
-    """The error of taking a bin's mean, int D p / int p, for the value at its mean position.
+    """Estimate the bias from taking a bin's mean, int D p / int p, for D at its mean position.
 
     That is w^2/24 D'' for each axis, with w the bin's width. A result without `means` stands at
     the centres, which adds w^2/12 D' p'/p.
@@ -107,10 +109,10 @@ def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     Bias
     """
     km = as_field(km)
-    crowding = np.zeros(km.means.shape)  # p' / p
+    log_density_slope = np.zeros(km.means.shape)  # p' / p
     if not km.has_means:
         with np.errstate(divide="ignore"):
-            crowding = _quadratic(km, np.log(km.density), width).gradient
+            log_density_slope = _quadratic(km, np.log(km.density), width).gradient
     variances = np.meshgrid(*(axis.widths**2 / 12 for axis in km.axes), indexing="ij")
     within_bin = np.stack(variances, axis=-1)
 
@@ -119,7 +121,7 @@ def finite_bin_error(km: Coefficients, *, width: float = 3.0) -> Bias:
         # Bins x K, with room for the field's own components in between.
         shape = km.shape + (1,) * (field.ndim - len(km.shape)) + (len(km.axes),)
         curvature = np.diagonal(fit.hessian, axis1=-2, axis2=-1)
-        change = curvature / 2 + fit.gradient * crowding.reshape(shape)
+        change = curvature / 2 + fit.gradient * log_density_slope.reshape(shape)
         return (within_bin.reshape(shape) * change).sum(axis=-1)
 
     return Bias(bias(km.drift), bias(km.diffusion))

@@ -1,4 +1,4 @@
-"""Data in blocks of rows, each summed once. A resample is then a weight for each block.
+"""Sums over the blocks of a bootstrap. A resample is then only a weight for each block.
 
 Rows are numbered as in `joined(source, 1)`, with a missing one between trajectories.
 """
@@ -26,34 +26,33 @@ from fastkm.engine.sources import joined
 from fastkm.moments.selection import Selection, select
 from fastkm.moments.unions import Grid
 
-_STRETCH_ROWS = 2**22
-"""How many are read at a time."""
+_CHUNK_ROWS = 2**22
 _TABLE_VALUES = 2**22
 """The most sums (32 MB) of single blocks that exist at a time."""
 _HELD_VALUES = 2**25
 """The most sums (256 MB) that are kept for resamples to come, for each binning."""
 _BYTES_FOR_A_SUM = 24
-"""Three floats: a block's, a resample's, and the copy that is handed out."""
+"""The size of three floats: a block's sum, a resample's, and the copy that is returned."""
 _BLOCK_OF_WHOLE_DATA = 2**18
-"""Where all weights are 1, any length serves."""
+"""The block length for the original data. All its weights are 1, so any length serves."""
 
 
 class Draw(NamedTuple):
-    """How often each block counts in each of some resamples, and which of them this is."""
+    """One resample: row `number` of a batch of block weights (resamples x blocks)."""
 
     batch: Array
     number: int
     block: int
-    """In rows."""
+    """The block length, in rows."""
 
     @property
     def weights(self) -> Array:
-        """How often each block counts in this one."""
+        """The number of times that each block is drawn in this resample."""
         return self.batch[self.number].astype(np.float64)
 
 
 class _Wanted(NamedTuple):
-    """What to sum, of which variables, and in which bins."""
+    """The variables, bins and moments that a statistic asks for."""
 
     axes: tuple[Axis, ...]
     selection: Selection
@@ -61,7 +60,7 @@ class _Wanted(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Lags x cells x (the count, then the sums)."""
+        """The shape of the sums: lags x cells x (the count, then the sums)."""
         return len(self.plan.lags), math.prod(shape_of(self.axes)), self.plan.width
 
 
@@ -74,10 +73,10 @@ class _Held(NamedTuple):
 
 
 class Measurements:
-    """What all resamples of some data share."""
+    """The data and the cached sums that all resamples share."""
 
     def __init__(self, data: Any, threads: int | None = None, **options: Any) -> None:
-        """`options` are those of `estimate` that say what the data are."""
+        """Take the data, with the options of `estimate` that describe them."""
         self._all = select(data, most_variables=limits.COLUMNS, **options)
         self.source = self._all.binned
         self.executor = Executor("cpu", threads)
@@ -93,13 +92,13 @@ class Measurements:
         return checks.frozen(joined(self.source, 1))
 
     def members(self) -> Array:
-        """Give the trajectory of each row. The missing row after one counts as its own."""
+        """Return the trajectory of each row. A separating row belongs to the one before it."""
         ends = [np.empty(0, int)]
         done = 0
-        for block in self.executor.chunks(self.source, chunk_rows=_STRETCH_ROWS):
-            ends.append(done + block.rows.cuts_in(0, block.size))
-            done += block.size
-            ends.append(np.array([done] * block.last, int))
+        for chunk in self.executor.chunks(self.source, chunk_rows=_CHUNK_ROWS):
+            ends.append(done + chunk.rows.cuts_in(0, chunk.size))
+            done += chunk.size
+            ends.append(np.array([done] * chunk.last, int))
         lengths = np.diff(np.concatenate(ends), prepend=0) + 1
         return np.repeat(np.arange(lengths.size), lengths)[: self.rows]
 
@@ -118,60 +117,60 @@ class Measurements:
             return selection, axes
 
     def blocks(self, block: int) -> int:
-        """How many blocks of this many rows there are. The last may be short."""
+        """Count the blocks of this many rows. The last may be short."""
         return -(-self.rows // block)
 
-    def _stretches(
-        self, source: Source, block: int, reach: int
+    def _chunks(
+        self, source: Source, block: int, overlap: int
     ) -> Iterator[tuple[Chunk, int, Array]]:
-        """Each stretch of the source, its first block, and its rows at which blocks meet."""
+        """Yield each chunk, its first block's index, and the rows in it that bound its blocks."""
         done = 0
-        for stretch in self.executor.chunks(source, reach, _STRETCH_ROWS):
-            cuts = stretch.rows.cuts_in(0, stretch.size)
-            # Blocks count the missing row before each member, which a stretch does not hold.
-            first_row = done + stretch.member
-            last_row = first_row + stretch.size - 1 + cuts.size
+        for chunk in self.executor.chunks(source, overlap, _CHUNK_ROWS):
+            cuts = chunk.rows.cuts_in(0, chunk.size)
+            # Blocks count the missing row before each member, which a chunk does not hold.
+            first_row = done + chunk.member
+            last_row = first_row + chunk.size - 1 + cuts.size
             first_block = first_row // block
             seams = np.arange(first_block + 1, last_row // block + 1) * block - first_row
             missing_rows = cuts + np.arange(cuts.size)
             seams -= np.searchsorted(missing_rows, seams)
-            yield stretch, first_block, np.concatenate([[0], seams, [stretch.size]])
-            done += stretch.size
+            yield chunk, first_block, np.concatenate([[0], seams, [chunk.size]])
+            done += chunk.size
 
     def filled(self, block: int) -> Array:
-        """The blocks that hold any value."""
-        found = np.zeros(self.blocks(block), bool)
-        for stretch, first, bounds in self._stretches(self.source, block, 0):
-            known: Any = reduce(np.logical_or, np.isfinite(stretch.rows.host(0, stretch.size)).T)
+        """Return the indices of the blocks that hold any value."""
+        is_filled = np.zeros(self.blocks(block), bool)
+        for chunk, first, bounds in self._chunks(self.source, block, 0):
+            known: Any = reduce(np.logical_or, np.isfinite(chunk.rows.host(0, chunk.size)).T)
             # For an empty part, reduceat gives the row after it, which must exist but not count.
             some = np.logical_or.reduceat(np.append(known, False), bounds[:-1])
-            found[first : first + some.size] |= some & (np.diff(bounds) > 0)
-        return np.flatnonzero(found)
+            is_filled[first : first + some.size] |= some & (np.diff(bounds) > 0)
+        return np.flatnonzero(is_filled)
 
     def _weighted(self, wanted: _Wanted, weights: Array, block: int) -> Array:
-        """The sums of each of some resamples, from one pass over the data."""
+        """Compute the sums of several resamples in one pass over the data."""
         size = math.prod(wanted.shape)
         at_once = max(_TABLE_VALUES // size, 1)
         edges = [axis.edges for axis in wanted.axes]
         threads = backends.thread_count(self.executor.threads)
         out = np.zeros((len(weights), size))
-        for stretch, first, bounds in self._stretches(
+        for chunk, first, bounds in self._chunks(
             wanted.selection.source, block, wanted.plan.lags[-1]
         ):
             for at in range(0, bounds.size - 1, at_once):
-                own_bounds = bounds[at : at + at_once + 1]
-                with explaining_rows(stretch):
+                table_bounds = bounds[at : at + at_once + 1]
+                with explaining_rows(chunk):
                     tables = host.block_tables(
-                        stretch.rows, own_bounds, edges, wanted.plan, threads
+                        chunk.rows, table_bounds, edges, wanted.plan, threads
                     )
-                own_weights = weights[:, first + at : first + at + len(tables)].astype(np.float64)
-                out += own_weights @ tables.reshape(len(tables), -1)
+                table_weights = weights[:, first + at : first + at + len(tables)].astype(np.float64)
+                out += table_weights @ tables.reshape(len(tables), -1)
         return out.reshape(-1, *wanted.shape)
 
     def sums(
         self, axes: tuple[Axis, ...], selection: Selection, plan: Plan, draw: Draw | None
     ) -> Sums:
-        """Those of the whole data if there is no draw. One pass serves many of a batch."""
+        """Return a resample's sums, or the data's if `draw` is None. Resamples share a pass."""
         wanted = _Wanted(axes, selection, plan)
         size = math.prod(wanted.shape)
         limits.check_memory(_BYTES_FOR_A_SUM * size, "The sums", "Use fewer bins.")
@@ -201,7 +200,7 @@ class RowSums:
         self._lock = threading.Lock()
 
     def _of_each_block(self, block: int, blocks: int) -> Any:
-        """Sparse, (columns x codes) x blocks."""
+        """Tabulate the sums of each block, as a sparse matrix of (columns x codes) x blocks."""
         from scipy import sparse
 
         where = self.codes, np.arange(self.codes.size) // block
@@ -213,7 +212,7 @@ class RowSums:
         return sparse.vstack(tables, "csr")
 
     def __call__(self, draw: Draw | None) -> Array:
-        """Columns x codes. A column of None counts the rows."""
+        """Return a resample's sums, as columns x codes. A column of None counts the rows."""
         if draw is None:
             sums = [np.bincount(self.codes, column, self.size) for column in self.columns]
             return np.array(sums, np.float64)

@@ -32,13 +32,13 @@ _LARGEST_BATCH = 256
 _BATCH_WEIGHTS = 2**26
 """The most weights (64 MB) in a batch."""
 _COPIES_OF_THE_SAMPLES = 4
-"""An interval selects and sorts them."""
+"""The copies to allow memory for, as an interval selects and sorts the samples."""
 _UNNAMED = ""
 """The key of a statistic that is not a dict."""
 
 
 def _quantile(q: float, samples: Array) -> Array:
-    """`np.nanquantile(samples, q, axis=0, method="weibull")`, which loops over the columns."""
+    """Vectorize `np.nanquantile(samples, q, axis=0, method="weibull")` over the columns."""
     ordered = np.sort(samples, axis=0)  # NaN last
     known = (~np.isnan(samples)).sum(axis=0)
     place = np.clip(q * (known + 1) - 1, 0, known - 1)
@@ -50,7 +50,7 @@ def _quantile(q: float, samples: Array) -> Array:
 
 
 def _widened(end: Array, median: Array, share: float) -> Array:
-    """The end of an interval, further out by a share of its distance from the median."""
+    """Move the end of an interval outwards, by a share of its distance from the median."""
     with np.errstate(invalid="ignore"):
         distance = end - median
         return np.where(np.isfinite(distance), end + share * distance, end)
@@ -77,7 +77,7 @@ class Bootstrap:
     blocks: int | None = None
 
     def _reduced(self, reduce: Callable[[Array], Array]) -> Array:
-        """Over the resamples, for each entry that enough of them have."""
+        """Reduce over the resamples, for each entry that enough of them have."""
         flat = self.samples.reshape(len(self.samples), -1)
         known = (np.isnan(flat).mean(axis=0) <= _MOST_MISSING) & np.isfinite(self.estimate.ravel())
         out = np.full(known.size, np.nan)
@@ -86,12 +86,12 @@ class Bootstrap:
         return out.reshape(self.estimate.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The percentile interval's lower and upper ends.
+        """Return the lower and upper ends of the percentile interval.
 
         Parameters
         ----------
         level : float
-            The chance with which an interval is to hold.
+            The confidence level.
         """
         from scipy.special import ndtri, stdtrit
 
@@ -103,13 +103,13 @@ class Bootstrap:
         if self.blocks is None:
             return low, high
         median = self._reduced(partial(_quantile, 0.5))
-        # The spread is itself estimated from the blocks, so Student's t replaces the normal law.
+        # The spread is itself estimated from the blocks, so Student's t replaces the normal.
         share = self._unbiased * stdtrit(self.blocks - 1, tail) / ndtri(tail) - 1
         return _widened(low, median, share), _widened(high, median, share)
 
     @property
     def _unbiased(self) -> float:
-        """Resamples of n blocks have (n - 1) / n of the variance that records have."""
+        """The factor sqrt(n / (n - 1)) by which resamples of n blocks understate the spread."""
         return (1 - 1 / self.blocks) ** -0.5 if self.blocks else 1.0
 
     @property
@@ -129,19 +129,19 @@ def _by_name(result: Any) -> Mapping[str, Any]:
 
 
 def _batches(seed: int, count: int, filled: Array, blocks: int) -> Iterator[Array]:
-    """Resamples x blocks: how often each counts, among as many as are filled.
+    """Yield batches of resamples x blocks: how often each filled block is drawn.
 
     Each resample has a seed of its own, so the size of a batch changes none of them.
     """
 
-    def weights(own_seed: np.random.SeedSequence) -> Array:
-        drawn = np.random.default_rng(own_seed).choice(filled, filled.size)
+    def weights(resample_seed: np.random.SeedSequence) -> Array:
+        drawn = np.random.default_rng(resample_seed).choice(filled, filled.size)
         return np.bincount(drawn, minlength=blocks).astype(np.uint8)
 
     seeds = np.random.SeedSequence(seed).spawn(count)
     size = int(np.clip(_BATCH_WEIGHTS // blocks, 1, _LARGEST_BATCH))
     for first in range(0, count, size):
-        yield np.array([weights(each) for each in seeds[first : first + size]])
+        yield np.array([weights(child) for child in seeds[first : first + size]])
 
 
 @overload
@@ -167,10 +167,11 @@ def bootstrap(  # type: ignore[misc]
     threads: int | None = None,
     progress: bool = False,
 ) -> Bootstrap | dict[str, Bootstrap]:
-    """Evaluate `statistic` on resamples of whole blocks of `block` rows.
+    """Estimate the sampling error of any statistic by a block bootstrap.
 
-    It returns an array, or a dict of them for a dict of results. Give the `chain` that was fitted
-    to `data` to use `resample.chain`. A resample on which it raises `InputError` counts as NaN.
+    Each resample draws whole blocks of `block` rows, with replacement. Give the `chain` that was
+    fitted to `data` to use `resample.chain`. A resample on which `statistic` raises `InputError`
+    counts as NaN.
 
     Parameters
     ----------
@@ -214,8 +215,8 @@ def bootstrap(  # type: ignore[misc]
         if weights is not None or times is not None:
             raise InputError("A chain is fitted without weights or times, and so is refitted.")
         circles = {k: axis for k, axis in enumerate(axes_of(chain)) if axis.circular}
-        of_rows = replace(Labels.of(chain), dt=chain.dt / chain.lag)
-        data = source_like(None, of_rows, data, dt)
+        row_labels = replace(Labels.of(chain), dt=chain.dt / chain.lag)
+        data = source_like(None, row_labels, data, dt)
     measurements = Measurements(
         data, workers, dt=dt, weights=weights, times=times, max_step=max_step
     )

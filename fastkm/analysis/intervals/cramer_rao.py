@@ -22,7 +22,7 @@ _EXACT_AT_MOST = 10**4
 
 @dataclass(frozen=True, eq=False)
 class TransitionErrors:
-    """How uncertain a fitted chain's probabilities are.
+    """The standard errors of a fitted chain's transition probabilities.
 
     Attributes
     ----------
@@ -31,7 +31,7 @@ class TransitionErrors:
     method : str
         One of `one-step`, `two-step exact` and `two-step diagonal`.
     single_exit : ndarray
-        True for states that were only ever left one way. Their sigma of 0 means nothing.
+        True for states with only one observed transition. Their sigma of 0 means nothing.
     """
 
     sigma: Any
@@ -40,8 +40,10 @@ class TransitionErrors:
 
 
 def _two_step_curvature(p: Array, counts: Array, offsets: Array, paths: Array) -> Array:
-    """The Hessian of -sum C log q over some pairs, where q sums p[first] p[second] over a pair's
-    paths: sum C (q' q'^T / q^2 - q'' / q)."""
+    """Compute the Hessian of -sum C log q, which is sum C (q' q'^T / q^2 - q'' / q).
+
+    The sum is over pairs of states, and q sums p[first] p[second] over a pair's two-step paths.
+    """
     from scipy.sparse import csr_array
 
     first, second = paths.T.astype(np.int64)
@@ -56,7 +58,7 @@ def _two_step_curvature(p: Array, counts: Array, offsets: Array, paths: Array) -
 
 
 def _hessian(chain: MarkovChain, diagonal: bool) -> Array:
-    """Of -sum C1 log P - sum C2 log (P P), over the entries of P. Or only its diagonal."""
+    """Compute the Hessian of -sum C1 log P - sum C2 log (P P) in P's entries, or its diagonal."""
     p = chain.matrix.data
     two = chain.two_step_counts
     of_one_step = chain.counts.data / p**2
@@ -77,7 +79,7 @@ def _one_step_variances(chain: MarkovChain) -> Array:
 
 
 def _exact_variances(chain: MarkovChain) -> Array:
-    """The diagonal of U (U' H U)^-1 U'."""
+    """Compute the diagonal of U (U' H U)^-1 U'."""
     size = chain.matrix.data.size
     checks.whole(size, "For the exact bound, the number of transitions", 1, _EXACT_AT_MOST)
     # Each column of U raises one probability at the cost of its state's first, so sums stay 1.
@@ -93,7 +95,7 @@ def _exact_variances(chain: MarkovChain) -> Array:
 
 
 def _diagonal_variances(chain: MarkovChain) -> Array:
-    """The same for a diagonal H: independent variances, given that each state's sum is fixed."""
+    """Compute the variances for a diagonal H, given that each row of P sums to 1."""
     indptr = chain.matrix.indptr
     free = 1 / _hessian(chain, diagonal=True)
     of_state = np.add.reduceat(free, indptr[:-1])
@@ -101,8 +103,10 @@ def _diagonal_variances(chain: MarkovChain) -> Array:
 
 
 def cramer_rao(chain: MarkovChain, *, method: str = "auto") -> TransitionErrors:
-    """One-step: sqrt(p (1 - p) / n). Two-step: U (U' H U)^-1 U', with H the objective's Hessian
-    and U spanning the changes that keep the row sums.
+    """Compute the Cramer-Rao bound on the error of each transition probability.
+
+    For a one-step fit it is sqrt(p (1 - p) / n). For a two-step fit the covariance is U (U' H U)^-1
+    U', where H is the objective's Hessian and U spans the changes that keep the row sums.
 
     `method` is "exact", "diagonal" (of H), or "auto": exact up to 2,000 transitions. The two-step
     objective uses the data twice, so its bound is well below the real scatter.

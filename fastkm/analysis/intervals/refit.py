@@ -1,4 +1,4 @@
-"""Fitting a chain again, to a resample of its data."""
+"""The refit of a chain to a resample of its data."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,7 +19,7 @@ from fastkm.models.chain.states import lookup, pair_codes
 from fastkm.models.chain.structure import largest_class
 
 _EM_TOLERANCE = 1e-3
-"""Far looser than that of a fit, as there is one of these for each resample."""
+"""The tolerance of expectation-maximisation: far looser than a fit's, as each resample has one."""
 
 
 class _Pairs:
@@ -31,21 +31,21 @@ class _Pairs:
         codes = structure.entry_rows(counts.indptr) * np.int64(size) + counts.indices
         is_within = members[steps * lag :] == members[: -steps * lag]
         self.entries = is_within * (lookup(codes, pair_codes(states, size, steps, lag)) + 1)
-        """Of the pair that starts at each row, counted from 1. It is 0 if there is none."""
+        """The entry of the pair that starts at each row, counted from 1, or 0 for none."""
         if not np.array_equal(np.bincount(self.entries, minlength=counts.nnz + 1)[1:], counts.data):
             raise InputError("The chain was not fitted to these data: its counts differ.")
         self._sums = RowSums(self.entries, counts.nnz + 1)
 
     def counted(self, draw: Draw) -> Array:
-        """How many of each entry start in a resample."""
+        """Count the pairs of each entry that start in a resample."""
         return self._sums(draw)[0, 1:]
 
     def among(self, kept: Array) -> Array:
-        """Which entries lead from a kept state to another."""
+        """Mark the entries that lead from one kept state to another."""
         return kept[self.counts.indices] & np.repeat(kept, np.diff(self.counts.indptr))
 
     def matrix(self, data: Array, kept: Array | None = None) -> Any:
-        """With these entries. With `kept`, on those states alone: the others' data must be 0."""
+        """Build a sparse matrix of `data`, on the `kept` states. The others' data must be 0."""
         used = np.flatnonzero(data != 0)
         indptr = np.searchsorted(used, self.counts.indptr)
         indices = self.counts.indices[used]
@@ -58,10 +58,10 @@ class _Pairs:
 
 
 class Refitter:
-    """Refits a chain to reweighted rows, with its pairs and two-step paths listed only once."""
+    """A refit of a chain to reweighted rows, with its pairs and two-step paths listed only once."""
 
     def __init__(self, chain: MarkovChain, values: Array, members: Array) -> None:
-        """`members` is the trajectory of each row."""
+        """Index the pairs of the data. `members` is the trajectory of each row."""
         self.chain = chain
         states = states_of(chain, values)
         self._one = _Pairs(chain.counts, states, members, 1, chain.lag)
@@ -70,7 +70,7 @@ class Refitter:
         self._likelihood = Likelihood(self._one.counts, self._two.counts)
 
     def _two_step_counts(self, draw: Draw) -> Array:
-        """A pair counts only as often as both its steps are in the resample.
+        """Count each two-step pair only as often as both its steps are in the resample.
 
         So one that starts within a lag of a block's end takes the lesser weight of the two blocks.
         """
@@ -82,7 +82,7 @@ class Refitter:
         return counts
 
     def refit(self, draw: Draw) -> MarkovChain:
-        """On the resample's own strongly connected set, with the chain's estimator."""
+        """Fit the resample's largest strongly connected set, with the chain's estimator."""
         chain = self.chain
         assert chain.account is not None
         one = self._one.counted(draw)

@@ -20,7 +20,7 @@ from fastkm.moments.request import Request
 
 
 class Resample:
-    """What a bootstrap statistic is handed. Row i of `values` counts `weights[i]` times.
+    """The argument of a bootstrap statistic. Row i of `values` counts `weights[i]` times.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ class Resample:
 
     @property
     def weights(self) -> Array:
-        """How often each row counts."""
+        """The number of times that each row counts."""
         if self._weights is None:
             rows = self._shared.rows
             if self.draw is None:
@@ -56,7 +56,7 @@ class Resample:
         return self._weights
 
     def of(self, other: Measurements) -> Resample:
-        """The same weights on other data of the same rows.
+        """Apply the same weights to other data with the same rows.
 
         Parameters
         ----------
@@ -85,21 +85,21 @@ class Resample:
         order: int = 2,
         min_count: int = 1,
     ) -> Coefficients:
-        """`fastkm.estimate` directly from the resample. Bin counts span the whole data.
+        """Estimate the coefficients of the resample, as `fastkm.estimate` does.
 
-        It uses the weights and the times that `bootstrap` was given.
+        A count of bins spans the whole data. The weights and times are those given to `bootstrap`.
 
         Parameters
         ----------
         bins : int, Axis, edges, or a list of them
-            One count for all variables, or an entry for each. A count spans the finite values, or a
-            fitted model's own axis. A flat list that holds a float is one variable's edges.
+            `[20, 30]` gives 20 and 30 bins for two variables. `[0.0, 0.5, 2.0]` gives the edges for
+            one. A count spans the finite values, or a fitted model's own axis.
         variables : int, str or list of them, optional
             Positions or names. By default, all.
         given : int, str or list of them, optional
             The variables that are binned, if they are not `variables`.
         lags : int or list of int
-            In steps. Several are taken to zero by a straight line.
+            In steps. With several, the coefficients are extrapolated linearly to a lag of zero.
         limit : {"extrapolate", "slope"}
             The intercept of M / tau, or the slope of M. The slope takes white measurement noise out
             of the diffusion, but not out of the drift.

@@ -45,7 +45,7 @@ def test_the_chain_loses_the_daily_cycle():
     cycle = analysis.compare_daily_cycle(run, series, 0)
     np.testing.assert_allclose(cycle.data, np.cos(2 * np.pi * np.arange(24) / 24), atol=0.2)
     assert np.ptp(cycle.chain) < 0.15
-    with pytest.raises(fk.InputError, match="time stamps"):
+    with pytest.raises(fk.InputError, match="timestamps"):
         analysis.compare_daily_cycle(run, values, 0)
 
 

@@ -122,7 +122,7 @@ def test_the_saved_equation_of_version_2(data_dir):
 
 
 def true_passage():
-    """Of `processes.well`, from -1 to 1."""
+    """Compute the mean first-passage time of `processes.well` from -1 to 1."""
 
     def weight(x):
         return np.exp(-5 * x * x) * (2 + x * x) ** 14
