@@ -71,7 +71,7 @@ def with_periods(source: Source, period: Any) -> Source:
         is_circular = known is not None and known.circular
         if not length and is_circular:
             axes[k] = None
-        elif length and not (known and is_circular and np.isclose(known.period, length)):
+        elif length and not (known and is_circular and np.isclose(known.period, length, atol=0)):
             # Only the seam's place is left open, and it does not matter.
             axes[k] = Axis(1, -length / 2, length / 2, circular=True)
     return replace(source, axes=tuple(axes))
@@ -79,7 +79,7 @@ def with_periods(source: Source, period: Any) -> Source:
 
 def check_periods(km: Coefficients, period: Any) -> None:
     for axis, length in zip(km.axes, _checked_periods(period, len(km.axes)), strict=True):
-        if length and not (axis.circular and np.isclose(axis.period, length)):
+        if length and not (axis.circular and np.isclose(axis.period, length, atol=0)):
             raise InputError("Coefficients have their own periods. Give estimate a circular Axis.")
 
 

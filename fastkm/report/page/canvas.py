@@ -81,7 +81,7 @@ def lead_figure() -> tuple[Figure, Axes]:
 def png(figure: Figure) -> bytes:
     out = io.BytesIO()
     # A user's own default layout would take the place of the one that is removed below.
-    no_layout = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+    no_layout: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
     with warnings.catch_warnings(), matplotlib.rc_context(no_layout):
         # A name in a script that the font lacks shows as boxes here, and properly in the page.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

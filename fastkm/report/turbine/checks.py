@@ -122,7 +122,8 @@ def _lag_dependence(by_lag: Coefficients) -> Statement:
     return (
         "Dependence on the lag.",
         f"At {by_lag.lags[-1]} steps the speed's diffusion is "
-        f"{percent(verdict.remaining_diffusion(by_lag))} of its value at one step. The further this is "
+        f"{percent(verdict.remaining_diffusion(by_lag))} of its value at one step. The "
+        "further this is "
         "from 100 %, the more the coefficients depend on the sampling interval.",
     )
 
