@@ -94,7 +94,7 @@ def resuming(walker: Any, saved: Header) -> Any:
             )
         functions = walker.functions.by_euler()
         substeps = walker.known_as.unnamed_substeps
-        return replace(walker, functions=functions, substeps=substeps, job=None, is_resumed=True)
+        return replace(walker, functions=functions, substeps=substeps, job=None, resumes_euler=True)
     # The members of a forecast once shared their covariate.
     if hasattr(walker, "climate") and walker.climate.analogues is not None:
         shared = walker.with_climate(analogues=None)

@@ -36,11 +36,11 @@ _HEAVY_SUMS = 10
 
 
 class Walks(NamedTuple):
-    """The work of sampling: runs of `steps` moves, `vectorized` at a time, and `total` in all."""
+    """The work of sampling: runs of `steps` moves, some at once, and `total` moves in all."""
 
     model: KernelModel
     steps: int
-    vectorized: int = 1
+    members_at_once: int = 1
     total: int = 0
     fetched: bool = False
     """Whether the host needs the states."""
@@ -70,17 +70,17 @@ class Walks(NamedTuple):
         if self.reduced:
             step += _REDUCED_STEP * numbers
         saved = step / threads - (_FETCHED_STEP * numbers if self.fetched else 0)
-        return (self.total or self.steps * self.vectorized) * saved >= _STARTING
+        return (self.total or self.steps * self.members_at_once) * saved >= _STARTING
 
     def fills_a_device(self) -> bool:
         if isinstance(self.model, Dynamics):
             values = self.steps * self.model.equation.form.width
-            fitting = _MOST_DEVICE_VALUES // values if self.reduced else self.vectorized
-            return min(self.vectorized, fitting) >= _GPU_PATHS
+            fitting = _MOST_DEVICE_VALUES // values if self.reduced else self.members_at_once
+            return min(self.members_at_once, fitting) >= _GPU_PATHS
 
         from _fastkm_kernels.cuda.sampler import segment_length
 
-        lanes = self.vectorized * self.model.tracks
+        lanes = self.members_at_once * self.model.tracks
         if lanes >= _GPU_LANES:
             return True
         segments = self.steps // segment_length(self.model, 0, self.steps)

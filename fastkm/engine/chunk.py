@@ -45,7 +45,7 @@ class Chunk:
     """The state indices, tracks x rows, if the source has states."""
     counts: Array | None = None
     """The count of each transition from these rows, track after track, if the reducer asked."""
-    on_device: DeviceChunk | None = None
+    device_chunk: DeviceChunk | None = None
     """The handle for reducing rows that lie on a GPU. If it is set, `rows` cannot be read."""
     unstored: SelfSumming | None = None
     """The handle for summing rows as they are made. If it is set, `rows` is empty."""
@@ -60,7 +60,7 @@ class Chunk:
 
     def add_by_bin(self, binnings: Sequence[Binning], backend: Backend) -> None:
         """Add the products of the increments to the sums of each binning, wherever the rows are."""
-        if elsewhere := self.on_device or self.unstored:
+        if elsewhere := self.device_chunk or self.unstored:
             elsewhere.add_by_bin(binnings)
         elif self.states is None:
             backend.add_rows(self.rows, self.size, binnings)
@@ -69,7 +69,7 @@ class Chunk:
 
     def extremes(self, backend: Backend) -> tuple[Array, Array]:
         """Return each variable's lowest and highest finite value, wherever the rows are."""
-        elsewhere = self.on_device or self.unstored
+        elsewhere = self.device_chunk or self.unstored
         return elsewhere.extremes() if elsewhere else backend.extremes(self.rows)
 
     def values(self, threads: int) -> Array:

@@ -101,7 +101,7 @@ class Executor:
             if reducer.question and self.checkpoint is None and self.client is None:
                 # The backend is part of the key: whoever names another probably wants to compare.
                 question = reducer.question, backends.meant(self.backend), self.threads
-                done = source.remembered(question, lambda: self._finished(source, reducer, None))
+                done = source.cached(question, lambda: self._finished(source, reducer, None))
             elif self.checkpoint is None:
                 done = self._finished(source, reducer, None)
             else:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from _fastkm_kernels.backend import Backend
 from fastkm.engine.chunk import Chunk
 from fastkm.engine.faults import explaining_rows
-from fastkm.engine.reducer import Reducer, Totals, reduced
+from fastkm.engine.reducer import Reducer, Totals, totals_of
 from fastkm.engine.source import Cursor, Source
 
 
@@ -41,10 +41,10 @@ def through_chunks(
 
     def progress_of(chunk: Chunk) -> Progress:
         with explaining_rows(chunk):
-            totals, *sections = reduced(reducer, chunk, backend)
+            totals, *sections = totals_of(reducer, chunk, backend)
         made_by = "cpu" if chunk.unstored else backend.name
         return Progress(totals, backends=frozenset([made_by]), sections=tuple(sections))
 
     with backend.job():
-        for progress, after in source.reduced(cursor, stop, reducer.needs, backend, progress_of):
+        for progress, after in source.map_chunks(cursor, stop, reducer.needs, backend, progress_of):
             yield progress._replace(cursor=after)

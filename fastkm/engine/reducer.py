@@ -94,11 +94,11 @@ class Reducer(ABC):
         return totals
 
 
-def reduced(reducer: Reducer, chunk: Chunk, backend: Backend) -> list[Totals]:
+def totals_of(reducer: Reducer, chunk: Chunk, backend: Backend) -> list[Totals]:
     """Return the totals of each section of a chunk. Threads share its pieces, if it has any."""
     needs = reducer.needs
-    if chunk.on_device:
-        return [reducer.of_device(chunk, chunk.on_device)]
+    if chunk.device_chunk:
+        return [reducer.of_device(chunk, chunk.device_chunk)]
     if not needs.piece_rows:
         return [reducer.of(chunk, backend)]
 

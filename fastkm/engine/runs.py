@@ -37,7 +37,7 @@ _MARKS_IN_A_CHUNK = 256
 _MARKED_FOR_A_THREAD = 64
 _MOST_MARKS = 2**22
 _FILLING_MEMBERS = 16
-"""The members in a cluster's task, where only members can fill the lanes and there are enough."""
+"""The fewest members in a task if runs cannot be cut into segments, so that the lanes are full."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,7 +95,7 @@ class Runs(Source):
         counted_at = slice(first, first + transitions[track].targets.size)
         return States(track, values, transitions[track], counted_at, self.walker.counts_beside_rows)
 
-    def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
+    def cached(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
         key = question, self.streams, self.skipped, self.steps
         cached = self._last_answer.get(key)
         if cached is None:
@@ -164,11 +164,13 @@ class Runs(Source):
 
     def fill(self, path: Array, backend: Backend) -> None:
         """Walk all members into the walker's `empty_path`."""
-        vectorized = backend.most_vectorized if self.members >= self.walker.fewest_vectorized else 1
+        members_at_once = (
+            backend.most_vectorized if self.members >= self.walker.fewest_vectorized else 1
+        )
         with backend.job():
-            for member in range(0, self.members, vectorized):
-                start = self.at_first_row(backend, member, vectorized)
-                outputs = Outputs(path[:, member : member + vectorized])
+            for member in range(0, self.members, members_at_once):
+                start = self.at_first_row(backend, member, members_at_once)
+                outputs = Outputs(path[:, member : member + members_at_once])
                 self._walk(backend, member, start, self.steps - 1, outputs)
 
     # Serving chunks
@@ -182,13 +184,13 @@ class Runs(Source):
         return backends.Walks(
             model,
             steps=max(1, min(rows, self.steps)),
-            vectorized=self._vectorized(chunk_rows, self.members, needs.on_device) or 1,
+            members_at_once=self._members_at_once(chunk_rows, self.members, needs.on_device) or 1,
             total=rows,
             fetched=fetched,
             reduced=needs.on_device,
         )
 
-    def _vectorized(self, chunk_rows: int, members: int, is_on_device: bool) -> int:
+    def _members_at_once(self, chunk_rows: int, members: int, is_on_device: bool) -> int:
         """Count the members to walk side by side, or return 0 if they go one by one."""
         if is_on_device and not self.walker.coalesces:  # no member can be cut into segments
             return min(chunk_rows // self.steps, members)
@@ -227,9 +229,9 @@ class Runs(Source):
         if not device_memory:
             return chunk
         if not self.tables:
-            return replace(chunk, on_device=DeviceValues(device_memory, rows, size))
+            return replace(chunk, device_chunk=DeviceValues(device_memory, rows, size))
         columns = [StateColumn(track, values[:, 0]) for track, values in by_column(self.tables)]
-        return replace(chunk, on_device=DeviceStates(device_memory, rows, size, states, columns))
+        return replace(chunk, device_chunk=DeviceStates(device_memory, rows, size, states, columns))
 
     def _whole_members(self, member: int, count: int, needs: Needs, backend: Backend) -> Chunk:
         device_memory = backend.device_memory if needs.on_device else None
@@ -305,8 +307,8 @@ class Runs(Source):
             whole_members = 0 if row else (stop - cursor.at) // self.steps
             run_state: RunState = ()
             members = min(whole_members, backend.most_vectorized)
-            if vectorized := self._vectorized(chunk_rows, members, needs.on_device):
-                chunk = self._whole_members(member, vectorized, needs, backend)
+            if members_at_once := self._members_at_once(chunk_rows, members, needs.on_device):
+                chunk = self._whole_members(member, members_at_once, needs, backend)
             else:
                 if whole_members and member not in marks and not needs.on_device:
                     marks = self._marks(member, whole_members, backend)

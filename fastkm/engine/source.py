@@ -50,7 +50,7 @@ class Needs(NamedTuple):
     """The length of a chunk, or 0 to leave that to the source."""
     piece_rows: int = 0
     """The longest piece (a part of a chunk within one member), or 0 to take chunks whole."""
-    any_order: bool = False
+    sums_only: bool = False
     """Whether the reducer calls only `add_by_bin` or `extremes`, so that no row need be stored."""
     table_size: int = 0
     """The size of the totals. Summing rows as they are made takes many copies of the totals."""
@@ -149,7 +149,7 @@ class Source(ABC):
         """Describe what made the rows."""
         return {"steps": self.size}
 
-    def remembered(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
+    def cached(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
         """Return `answer()`, or its cached value if `question` was the last one asked of a run."""
         return answer()
 
@@ -179,7 +179,7 @@ class Source(ABC):
     ) -> Iterator[tuple[Chunk, Cursor]]:
         """Yield the chunks from a cursor up to row `stop`, each with the cursor after it."""
 
-    def reduced(
+    def map_chunks(
         self,
         cursor: Cursor,
         stop: int,

@@ -134,7 +134,7 @@ def joined(source: Source, gap: int) -> Array:
 class _Extremes(Reducer):
     def __init__(self, width: int, is_simulated: bool) -> None:
         self.width = width
-        self.needs = Needs(any_order=True, on_device=is_simulated)
+        self.needs = Needs(sums_only=True, on_device=is_simulated)
 
     def empty(self) -> Totals:
         return {"lo": np.inf, "hi": -np.inf}

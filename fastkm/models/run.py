@@ -64,19 +64,21 @@ class Simulation(Streamed):
     """The common base of `Run` and `Ensemble`.
 
     Every function that takes data accepts a simulation, and `numpy.asarray` gives its values.
-
-    Attributes
-    ----------
-    chain : model
-        The model that is simulated.
     """
 
-    chain: Any
+    _model: Any
     _runs: Runs
 
     def _adopt(self, model: Any, runs: Runs) -> Self:
-        vars(self).update(chain=model, _runs=runs)
+        vars(self).update(_model=model, _runs=runs)
         return self
+
+    @property
+    def chain(self) -> Any:
+        """The chain that is simulated. A run of a Langevin equation has none."""
+        if not self._runs.walker.tables:
+            raise AttributeError("A run of a Langevin equation has no chain. Use the model itself.")
+        return self._model
 
     def _source(self) -> Runs:
         return self._runs
@@ -121,7 +123,7 @@ class Simulation(Streamed):
 
     def _check_has_states(self) -> None:
         if not self._runs.walker.tables:
-            raise InputError(f"{self.chain!r} has no states, only values. Use to_values.")
+            raise InputError(f"{self._model!r} has no states, only values. Use to_values.")
 
     def _row_bytes(self, with_values: bool) -> int:
         states = _STATE_BYTES * len(self._runs.walker.tables)
@@ -315,12 +317,17 @@ class Simulation(Streamed):
         executor = Executor(backend, threads, progress, checkpoint)
         summed: tuple[int, ...] = ()
         if total:
-            if not hasattr(self.chain, "members"):
+            if not hasattr(self._model, "members"):
                 raise InputError("Only coupled chains, such as a park's, have a total.")
             columns = len(self._runs.columns)
-            per_member = columns // len(self.chain.members)
+            per_member = columns // len(self._model.members)
             summed = tuple(range(per_member - 1, columns, per_member))
         export.write(self._runs.resuming(checkpoint), path, every, summed, overwrite, executor)
+
+
+def model_of(simulation: Simulation) -> Any:
+    """Return the model of a run or an ensemble, of whichever kind it is."""
+    return simulation._model
 
 
 class Run(Simulation):
@@ -373,11 +380,6 @@ class Run(Simulation):
 
     def __getitem__(self, rows: Any) -> Run:
         runs = self._runs
-        if not isinstance(rows, slice) and not runs.tables:
-            # A run without states also counts as an ensemble of one, which has only itself.
-            if operator.index(rows) not in (0, -1):
-                raise IndexError("A single run has one member.")
-            return self
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise InputError(
                 f"A run takes a slice of rows without a step, such as run[:100], not {rows!r}. The "
@@ -385,7 +387,7 @@ class Run(Simulation):
                 "picks its variables with variables=."
             )
         part = _some_rows(runs, rows)
-        return Run.__new__(Run)._adopt(self.chain, part)
+        return Run.__new__(Run)._adopt(self._model, part)
 
     def __repr__(self) -> str:
         if self._runs.skipped:
@@ -396,7 +398,7 @@ class Run(Simulation):
             origin = f" from {'state ' if self._runs.tables else ''}{self.start}"
         return (
             f"<Run of {self.steps:,} steps{origin}, seed {self.seed}, stream {self.stream}, on "
-            f"{self.chain!r}>"
+            f"{self._model!r}>"
         )
 
 
@@ -479,12 +481,12 @@ class Ensemble(Simulation):
         if isinstance(members, slice):
             streams = _sliced(runs.streams, members, "members")
             part = replace(runs, streams=streams, origin=runs.origin.of_members(members))
-            return Ensemble.__new__(Ensemble)._adopt(self.chain, part)
+            return Ensemble.__new__(Ensemble)._adopt(self._model, part)
         member = operator.index(members)
         stream = runs.streams[member]
         origin = runs.origin.of_members(member)
         one = replace(runs, streams=range(stream, stream + 1), origin=origin, single=True)
-        return Run.__new__(Run)._adopt(self.chain, one)
+        return Run.__new__(Run)._adopt(self._model, one)
 
     def __iter__(self) -> Iterator[Run]:
         return (self[member] for member in range(self.members))
@@ -495,5 +497,5 @@ class Ensemble(Simulation):
         chosen = f", streams {streams[0]:,} to {streams[-1]:,}" if is_slice else ""
         return (
             f"<Ensemble of {self.members:,} x {self.steps:,} steps, seed {self.seed}{chosen}, on "
-            f"{self.chain!r}>"
+            f"{self._model!r}>"
         )

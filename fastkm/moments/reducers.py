@@ -111,7 +111,7 @@ class ByBin(Reducer):
         self.needs = Needs(
             overlap=lags[-1],
             sums=size * len(self.summed),
-            any_order=not columns or (columns.weights, columns.times) == (None, None),
+            sums_only=not columns or (columns.weights, columns.times) == (None, None),
             table_size=size * cells,
             on_device=True,
         )
@@ -158,6 +158,7 @@ class ByBin(Reducer):
         return Sums(counts, with_starts(saved, f"totals{number}", shape_of_sums, plan))
 
     def _earlier_groups(self) -> Iterator[Group]:
+        """Return the groups of an old checkpoint, which has fewer tables than today's."""
         _, rows, width = self._grouping
         joined = partial(union, most=most_cells(rows, width))
         return starmap(Group, old_formats.sweep_groups(self.grids, by_shape(self.grids), joined))

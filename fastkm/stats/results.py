@@ -113,6 +113,11 @@ def save_results(
     arrays: dict[str, Array] = {}
     described = []
     for number, (label, result) in enumerate(results.items()):
+        if not isinstance(result, Result | Combined):
+            raise InputError(
+                f"{label!r} is a {type(result).__name__}, which cannot be saved. Let its statistic "
+                "return stats.Combined(value)."
+            )
         plain = {}
         if isinstance(result, Combined):
             arrays |= storage.prefixed(f"{number}.", trees.as_arrays(result.value))

@@ -156,6 +156,8 @@ def _content(setting: Any) -> Any:
         return setting
     if isinstance(setting, Real):
         return float(setting)
+    if np.asarray(setting).dtype.kind == "U":
+        return np.asarray(setting).tolist()
     return digest([np.asarray(setting, np.float64)])
 
 

@@ -94,8 +94,8 @@ class Windowed(Reducer):
         raise NotImplementedError
 
     def _summed(self, piece: Chunk, bounds: Array) -> Array:
-        if piece.on_device:
-            return self.summed_on_device(self.variable.on_device(piece.on_device), bounds)
+        if piece.device_chunk:
+            return self.summed_on_device(self.variable.on_device(piece.device_chunk), bounds)
         return self.summed(self.variable.values(piece), bounds)
 
     def joined(self, first: Array, second: Array) -> Array:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-BATCH = 512
+KERNEL_ROWS = 512
 """The samples that a CPU kernel takes at a time. Their cells stay in the first-level cache."""
 
 FEWEST_BIT_CHANGES = 24

@@ -204,3 +204,11 @@ for run in runs:
 """
     limit = resource.RLIMIT_AS, (3 * 10**9,) * 2
     assert python(code, preexec_fn=lambda: resource.setrlimit(*limit)).split() == ["True"] * 12
+
+
+def test_a_langevin_run_is_no_ensemble_and_has_no_chain():
+    run = fk.Langevin(lambda x: -x, 0.5, dt=0.01).simulate(100, seed=1, start=0.0)
+    for index in 0, -1, "x":
+        with pytest.raises(fk.InputError, match="takes a slice of rows"):
+            run[index]
+    assert not hasattr(run, "chain")

@@ -205,3 +205,9 @@ def test_results_are_labelled_and_plot():
 def test_refusals(call, message):
     with pytest.raises(fk.InputError, match=message):
         call()
+
+
+def test_a_result_that_no_file_holds_is_not_saved(tmp_path):
+    with pytest.raises(fk.InputError, match="cannot be saved"):
+        stats.Summary({"up": 3}).save(tmp_path / "summary")
+    assert not list(tmp_path.iterdir())

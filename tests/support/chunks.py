@@ -65,13 +65,13 @@ class _LoggedRuns(Runs):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _LoggedLangevinRuns(_LoggedRuns, LangevinRuns):
-    def reduced(self, cursor, stop, needs, backend, reduce):
+    def map_chunks(self, cursor, stop, needs, backend, reduce):
         def logging(chunk):
             if chunk.unstored:
                 list(self.log.served([(chunk, None)]))
             return reduce(chunk)
 
-        return super().reduced(cursor, stop, needs, backend, logging)
+        return super().map_chunks(cursor, stop, needs, backend, logging)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -18,7 +18,7 @@ from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.engine.sources import as_source, joined
 from fastkm.models.chain.model import MarkovChain
-from fastkm.models.run import Simulation
+from fastkm.models.run import Simulation, model_of
 from fastkm.stats.summary import result_of
 
 _DAY = 86_400
@@ -64,7 +64,7 @@ class _Sources(NamedTuple):
                 f"{type(run).__name__}."
             )
         simulated = as_source(run, variables, most_variables=limits.COLUMNS)
-        measured = source_like(run.chain, simulated.labels, data)
+        measured = source_like(model_of(run), simulated.labels, data)
         return cls(simulated, replace(measured, axes=simulated.axes))
 
     @classmethod

@@ -10,7 +10,7 @@ from fastkm.base import checks, limits
 from fastkm.base.errors import InputError
 from fastkm.engine.sources import as_source
 from fastkm.models.model import long_run_means
-from fastkm.models.run import Simulation
+from fastkm.models.run import Simulation, model_of
 from fastkm.stats.summary import summarize
 
 _FEWEST_WINDOWS = 4
@@ -94,7 +94,7 @@ def stationarity(run: Simulation, *, windows: int = 20) -> Stationarity:
     if not isinstance(run, Simulation):
         raise InputError(f"stationarity needs a run of a model, not {run!r:.60}.")
     windows = checks.whole(windows, "windows", _FEWEST_WINDOWS, run.steps)
-    known = long_run_means(run.chain)
+    known = long_run_means(model_of(run))
     by_member = _window_means(run, windows)
     judged = [_judged(means, known, _LEVEL / run.members) for means in by_member]
     worst = max(judged, key=lambda member: (not member.stationary, member.score))

@@ -22,7 +22,7 @@ import numpy as np
 from _fastkm_kernels import host
 from _fastkm_kernels.backend import Backend
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import BATCH, Array, Binning, Start, Sums
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Binning, Start, Sums
 from _fastkm_kernels.rows import Rows
 from _fastkm_kernels.scratch import Scratch
 from fastkm.base import checks
@@ -47,7 +47,7 @@ Shorter tiles would fit more caches, but the Python code between two tiles would
 for over 3 % of the time.
 """
 _CHUNKS_OF_A_GROUP = 2
-"""The usual chunks by which the largest group advances at once, as its tables cost GIL time."""
+"""How many usual chunks the largest group advances between two merges, which hold the GIL."""
 _LARGEST_TABLE = 2**17
 """The most numbers in a group's sums. A thread's tables, up to eight, must stay in its cache."""
 _ROWS_FOR_A_NUMBER = 4
@@ -92,7 +92,7 @@ def _batch_size(members: int, steps: int, needs: Needs) -> int:
     repaid = _group_size(size) * steps // _ROWS_FOR_A_NUMBER
     repays_tables = needs.table_size <= min(repaid, _LARGEST_TABLE)
     is_worth_it = size > 1 and has_room and repays_tables and needs.sums <= _MOST_SUMS
-    return size if needs.any_order and is_worth_it else 0
+    return size if needs.sums_only and is_worth_it else 0
 
 
 class _Share(NamedTuple):
@@ -141,8 +141,8 @@ class _UnstoredRows:
         members = slice(share.first, share.first + share.groups * share.size)
         run_states = batch.run_states[members]
         width = run_states.shape[1]
-        # The kernel sums `BATCH` rows at a time, so any multiple of that gives the same sums.
-        tile_rows = max(_TILE_ROWS // max(len(run_states), _VECTOR) // BATCH, 1) * BATCH
+        # The kernel sums `KERNEL_ROWS` rows at a time, so any multiple of that gives the same sums.
+        tile_rows = max(_TILE_ROWS // max(len(run_states), _VECTOR) // KERNEL_ROWS, 1) * KERNEL_ROWS
         shape = share.groups, tile_rows + self.overlap, share.size, width
         tiles = self.scratch.array("tiles", shape, np.float64)
         views = self._flat_columns(tiles) if runs.columns == tuple(range(width)) else None
@@ -227,7 +227,7 @@ class LangevinRuns(Runs):
         rows = int(_CHUNKS_OF_A_GROUP * self.chunk_rows / cost) // min(members, _LARGEST_GROUP)
         return max(rows, _OVERLAPS_IN_A_TILE * needs.overlap, 1)
 
-    def reduced(
+    def map_chunks(
         self,
         cursor: Cursor,
         stop: int,
@@ -252,7 +252,7 @@ class LangevinRuns(Runs):
                 batch = batch._replace(row=end)
                 cursor = batch.cursor(self.steps)
                 yield answer, cursor
-        yield from super().reduced(cursor, stop, needs, backend, reduce)
+        yield from super().map_chunks(cursor, stop, needs, backend, reduce)
 
     def stored_cursor(self, at: Any, run_state: Any) -> Cursor:
         width = self._width

@@ -49,7 +49,7 @@ class LangevinWalker(Walker):
     known_as: ModelDigests
     job: Job | None
     """The runs for which the step must be checked, or None if there is no check."""
-    is_resumed: bool = False
+    resumes_euler: bool = False
     """True if the walker resumes a checkpoint that names no scheme."""
 
     coalesces = False
@@ -129,7 +129,7 @@ class LangevinWalker(Walker):
             )
         return {
             "model": [snapshot.digest, *form, self.dt, self.substeps],
-            "scheme": None if self.is_resumed else scheme,
+            "scheme": None if self.resumes_euler else scheme,
             "set of parameters": self.functions.params or None,
             "start": digest([np.atleast_2d(origin.run_states).view(np.float64)]),
         }

@@ -41,7 +41,7 @@ def months(risk: Risk) -> Rows:
 
 def lulls(risk: Risk) -> Rows:
     measured_years = risk_statements.record_years(risk)
-    rows: Rows = [["Once in (years)", "Length (h)", "Rests on"]]
+    rows: Rows = [["Once in (years)", "Length (h)", "Basis"]]
     for period, length in risk.outlook.lulls.items():
         basis = (
             "the record and the model"

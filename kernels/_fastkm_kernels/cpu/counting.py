@@ -15,7 +15,7 @@ from _fastkm_kernels.cpu.cells import Floats, find_cells, mask_cuts
 from _fastkm_kernels.draws import FIRST_MULTIPLIER
 from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline, kernel
-from _fastkm_kernels.protocol import BATCH, Array
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array
 
 MOVES = 240
 """The columns of the plain table. They fill an odd number of cache lines, and a byte numbers them.
@@ -34,10 +34,10 @@ _ROWS_OUTSIDE = 2
 @kernel
 def find_bins(x: Array, grid: Grid, periods: Floats, out: Array) -> None:
     """Write each value's bin on one axis, or -1."""
-    cells = np.empty(2 * BATCH, np.uint32)
+    cells = np.empty(2 * KERNEL_ROWS, np.uint32)
     spare = uint64(grid.bins[0])
-    for begin in range(0, x.size, BATCH):
-        part = out[begin : begin + BATCH]
+    for begin in range(0, x.size, KERNEL_ROWS):
+        part = out[begin : begin + KERNEL_ROWS]
         find_cells(x[begin:], uint64(part.size), grid, periods, spare, cells)
         for i in range(uint64(part.size)):
             part[i] = -1 if cells[i] == spare else np.int64(cells[i])
@@ -47,12 +47,12 @@ def find_bins(x: Array, grid: Grid, periods: Floats, out: Array) -> None:
 def histogram(x: Array, size: int, lag: int, grid: Grid) -> Array:
     """The counts of the first `size` values, or of their changes over a lag, in each bin."""
     counts = np.zeros(grid.bins[0] + 1, np.int64)  # the last is for all that have no bin
-    cells = np.empty(2 * BATCH, np.uint32)
-    changes = np.empty(BATCH)
-    for begin in range(0, size, BATCH):
+    cells = np.empty(2 * KERNEL_ROWS, np.uint32)
+    changes = np.empty(KERNEL_ROWS)
+    for begin in range(0, size, KERNEL_ROWS):
         here = x[begin:]
         later = x[begin + lag :]
-        rows = uint64(min(BATCH, size - begin))
+        rows = uint64(min(KERNEL_ROWS, size - begin))
         for i in range(rows):
             changes[i] = later[i] - here[i] if lag else here[i]
         find_cells(changes, rows, grid, (0.0,), uint64(counts.size - 1), cells)
@@ -143,14 +143,16 @@ def count_pairs(
     """
     width = len(periods)
     cut = 0  # the first one after the batch's first row
-    codes = np.empty(BATCH, uint64)
-    slots = np.empty(BATCH, uint64)
+    codes = np.empty(KERNEL_ROWS, uint64)
+    slots = np.empty(KERNEL_ROWS, uint64)
     # First the pairs that are left to hash, then whether each was in its first slot.
-    work = np.empty(BATCH, uint64)
-    cells = np.empty(2 * (BATCH + 2), np.uint32)  # the last pair ends two rows after the batch
-    ends = np.empty(BATCH, np.uint32)
-    for begin in range(0, starts, BATCH):
-        size = min(BATCH, starts - begin)
+    work = np.empty(KERNEL_ROWS, uint64)
+    cells = np.empty(
+        2 * (KERNEL_ROWS + 2), np.uint32
+    )  # the last pair ends two rows after the batch
+    ends = np.empty(KERNEL_ROWS, np.uint32)
+    for begin in range(0, starts, KERNEL_ROWS):
+        size = min(KERNEL_ROWS, starts - begin)
         here = samples[begin * width :]
         known = min(size + 2, here.size // width)
         find_cells(here, uint64(known), grid, periods, uint64(spare), cells)
@@ -158,9 +160,9 @@ def count_pairs(
         while cut < cuts.size and cuts[cut] <= begin:
             cut += 1
         # Make room, in case every pair of the batch is new.
-        if _NUMBERS_FOR_A_CODE * (tally[_CODES_IN_ONE] + BATCH) > one.size:
+        if _NUMBERS_FOR_A_CODE * (tally[_CODES_IN_ONE] + KERNEL_ROWS) > one.size:
             one = _grown(one)
-        if _NUMBERS_FOR_A_CODE * (tally[_CODES_IN_TWO] + BATCH) > two.size:
+        if _NUMBERS_FOR_A_CODE * (tally[_CODES_IN_TWO] + KERNEL_ROWS) > two.size:
             two = _grown(two)
         for lag in (1, 2):
             table = one if lag == 1 else two

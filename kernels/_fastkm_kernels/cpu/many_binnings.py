@@ -37,7 +37,7 @@ from _fastkm_kernels.cpu.vectors import add_products, cell_width, constants, pre
 from _fastkm_kernels.grid import places_in_union, union_edges
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import BATCH, Array, Binning
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Binning
 from _fastkm_kernels.rows import Rows
 
 _BEFORE, _AFTER = range(2)
@@ -124,10 +124,10 @@ def _sweep_span(
     """Fill the cross-sections before and after the `stops`. `in_order` sorts the stops."""
     left, right = posts
     _, weight_room, time_room = rooms
-    increments = np.empty(BATCH * len(setting.periods))
-    starts = np.empty(BATCH * len(setting.given_periods))
+    increments = np.empty(KERNEL_ROWS * len(setting.periods))
+    starts = np.empty(KERNEL_ROWS * len(setting.given_periods))
     batch = increments, starts, None, weight_room, time_room
-    counts = np.empty(BATCH, np.bool_)
+    counts = np.empty(KERNEL_ROWS, np.bool_)
     # Most cells of a slice are empty, so a cell gets a slot of the table only when it is first met.
     # Slot 0 takes the pairs that do not count.
     most = 0
@@ -145,8 +145,8 @@ def _sweep_span(
             lo, hi = min(line, stops[binning]), max(line, stops[binning])
             line = stops[binning]
             for firsts in rows.firsts:
-                for begin in range(firsts[lo], firsts[hi], BATCH):
-                    entries = rows.entries[begin : min(begin + BATCH, firsts[hi])]
+                for begin in range(firsts[lo], firsts[hi], KERNEL_ROWS):
+                    entries = rows.entries[begin : min(begin + KERNEL_ROWS, firsts[hi])]
                     _gather_increments(rows.samples, entries, lag, setting, increments, counts)
                     longest = lag * setting.max_step
                     _gather_durations(rows.times, entries, lag, longest, time_room, counts)

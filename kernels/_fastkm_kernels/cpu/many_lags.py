@@ -28,7 +28,7 @@ from _fastkm_kernels.cpu.sorting import (
 from _fastkm_kernels.cpu.sums import Adder
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import BATCH, Array, Binning
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Binning
 from _fastkm_kernels.rows import Rows
 
 _VECTOR = 4
@@ -138,13 +138,13 @@ def _add_cells(
     table: Array,
 ) -> None:
     """Add the rows of some cells. `table` is cells x vectors of lags x products x a vector."""
-    starts = np.empty(BATCH * len(setting.given_periods))
+    starts = np.empty(KERNEL_ROWS * len(setting.given_periods))
     _, weight_room, time_room = rooms
     for firsts in rows.firsts:
         for cell in range(cells[0], cells[1]):
             sums = table, cell * table[0].size, table.shape[1] - 1
-            for begin in range(firsts[cell], firsts[cell + 1], BATCH):
-                entries = rows.entries[begin : min(begin + BATCH, firsts[cell + 1])]
+            for begin in range(firsts[cell], firsts[cell + 1], KERNEL_ROWS):
+                entries = rows.entries[begin : min(begin + KERNEL_ROWS, firsts[cell + 1])]
                 gather_starts(rows.samples, entries, setting, starts)
                 gather_weights(rows.weights, entries, weight_room)
                 batch = entries, starts, weight_room, time_room

@@ -30,11 +30,11 @@ from _fastkm_kernels.cpu.weighing import (
 )
 from _fastkm_kernels.grid import Grid
 from _fastkm_kernels.jit import inline, kernel
-from _fastkm_kernels.protocol import BATCH, Array
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array
 
 _STRANDS = DOUBLES_IN_A_LINE
 """The strands of a batch. One sample from each uses up a cache line for each variable."""
-_STRAND = BATCH // _STRANDS
+_STRAND = KERNEL_ROWS // _STRANDS
 _BATCHES_AHEAD = 2
 """The number of batches by which prefetching runs ahead."""
 _CACHED_DOUBLES = 2**17
@@ -74,7 +74,7 @@ def _scatter(table: Array, cells: Array, size: Any, batch: Any, shape: Any, upco
     """
     periods, given, orders = shape
     samples, row, weights, times, ahead = upcoming
-    if size < BATCH:
+    if size < KERNEL_ROWS:
         for sample in range(size):
             add_products(table, cells[sample], sample, batch, periods, given, orders)
         return
@@ -191,23 +191,23 @@ def _add_batches(
     start_room, weight_room, time_room = rooms
     shape = setting.periods, setting.given_periods, setting.orders
     cut = 0  # the first one after the batch's first row
-    for begin in range(0, starts, BATCH):
+    for begin in range(0, starts, KERNEL_ROWS):
         while cut < cuts.size and cuts[cut] <= begin:
             cut += 1
-        count = uint64(min(BATCH, starts - begin))
+        count = uint64(min(KERNEL_ROWS, starts - begin))
         bad_weight = first_bad_weight(weights, begin, count, weight_room)
         earlier_time = first_earlier_time(times, begin, count, cuts, cut)
         if bad_weight != NO_FAULT or earlier_time != NO_FAULT:
             return bad_weight, earlier_time
 
         here = samples[begin * width :]
-        ahead = begin + _BATCHES_AHEAD * BATCH
+        ahead = begin + _BATCHES_AHEAD * KERNEL_ROWS
         upcoming = samples[ahead * width :], setting.row, weights, times, ahead
         batch = increments, here, start_room, weight_room, time_room
         find_in_place(here, count, setting, spare, cells, start_room)
         find_in_room(here, count, setting, spare, cells, start_room)
         for number, lag in enumerate(setting.lags):
-            size = uint64(max(0, min(BATCH, starts - begin, rows - begin - lag)))
+            size = uint64(max(0, min(KERNEL_ROWS, starts - begin, rows - begin - lag)))
             later = samples[(begin + lag) * width :]
             has_gaps = _increments(here, later, size, setting, increments)
             wrap_increments(increments, size, setting.periods)
@@ -240,11 +240,11 @@ def add_samples(
     Each is None if it is not needed. The kernel stops at a fault, and gives the row of a bad weight
     and that of a time that goes back.
     """
-    cells = np.empty(2 * BATCH, np.uint32)
+    cells = np.empty(2 * KERNEL_ROWS, np.uint32)
     lag_cells = np.empty(
-        BATCH, np.uint32
+        KERNEL_ROWS, np.uint32
     )  # the cells for one lag, less the pairs that do not count
-    buffers = cells, lag_cells, np.empty(BATCH * len(setting.periods))
+    buffers = cells, lag_cells, np.empty(KERNEL_ROWS * len(setting.periods))
     return _add_batches(samples, weights, times, starts, cuts, setting, rooms, table, buffers)
 
 
@@ -286,17 +286,19 @@ def add_states(
     table: Array,
 ) -> None:
     """Do as `add_samples` for a path of states (uint32), whose cells are the states themselves."""
-    increments = np.empty(BATCH * len(periods))
+    increments = np.empty(KERNEL_ROWS * len(periods))
     batch = increments, increments, None, None, None
     cached = increments, periods, None, None, 0  # as there is nothing to fetch
-    lag_cells = np.empty(BATCH, np.uint32)
+    lag_cells = np.empty(KERNEL_ROWS, np.uint32)
     cut = 0
-    for begin in range(0, starts, BATCH):
+    for begin in range(0, starts, KERNEL_ROWS):
         while cut < cuts.size and cuts[cut] <= begin:
             cut += 1
         here = path[begin:]
         for number in range(lags.size):
-            size = uint64(max(0, min(BATCH, starts - begin, path.size - begin - lags[number])))
+            size = uint64(
+                max(0, min(KERNEL_ROWS, starts - begin, path.size - begin - lags[number]))
+            )
             later = path[begin + lags[number] :]
             for i in range(size):
                 first = uint64(here[i]) * uint64(len(periods))

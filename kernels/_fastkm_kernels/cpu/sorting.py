@@ -21,7 +21,7 @@ from _fastkm_kernels.cpu.weighing import (
 )
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import BATCH, Array, Product, products
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Product, products
 
 ROW, CELL, LONGEST_LAG = range(3)
 """The columns of an entry.
@@ -60,16 +60,16 @@ def _sort_piece(
     spare = uint64((firsts.size - 1) * group_cells)
     # A product is quicker than a division. The half keeps it from rounding to below a whole number.
     share = 1 / group_cells
-    cells = np.empty(stop - first + 2 * BATCH, np.uint32)
+    cells = np.empty(stop - first + 2 * KERNEL_ROWS, np.uint32)
     places = np.zeros(firsts.size, np.uint32)
-    for begin in range(first, stop, BATCH):
-        count = uint64(min(BATCH, stop - begin))
+    for begin in range(first, stop, KERNEL_ROWS):
+        count = uint64(min(KERNEL_ROWS, stop - begin))
         cut = np.searchsorted(cuts, begin + 1)
         bad_weight = first_bad_weight(weights, begin, count, weight_room)
         earlier_time = first_earlier_time(times, begin, count, cuts, cut)
         if bad_weight != NO_FAULT or earlier_time != NO_FAULT:
             return bad_weight, earlier_time
-        batch_cells = cells[begin - first : begin - first + 2 * BATCH]
+        batch_cells = cells[begin - first : begin - first + 2 * KERNEL_ROWS]
         find_in_place(samples[begin * width :], count, setting, spare, batch_cells, start_room)
         find_in_room(samples[begin * width :], count, setting, spare, batch_cells, start_room)
         mask_weights(weight_room, count, spare, batch_cells)

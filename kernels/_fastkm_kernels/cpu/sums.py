@@ -17,7 +17,7 @@ from _fastkm_kernels.cpu.vectors import as_types, cell_width
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import (
-    BATCH,
+    KERNEL_ROWS,
     Array,
     Binning,
     Columns,
@@ -160,7 +160,9 @@ class Adder:
         self._in_place = rows.host(0, len(rows)).reshape(-1) if rows.is_ready else None
 
     def rooms(self) -> tuple[Any, ...]:
-        return tuple([np.empty(BATCH * width) if width else None for width in self._room_widths])
+        return tuple(
+            [np.empty(KERNEL_ROWS * width) if width else None for width in self._room_widths]
+        )
 
     def samples(self, begin: int, end: int) -> Array:
         if self._in_place is None:
@@ -292,7 +294,7 @@ class Tally:
         self._plan = plan
         self._setting = _setting(edges, plan, columns, len({*columns.variables, *columns.given}))
         are_in_place = not plan.columns and not any(plan.periods)
-        self._rooms = None if are_in_place else np.empty(BATCH * len(edges)), None, None
+        self._rooms = None if are_in_place else np.empty(KERNEL_ROWS * len(edges)), None, None
         self._table = _aligned_zeros(_table_shape(plan, self._setting.grid.cells))
 
     def add(self, samples: Array, starts: int) -> None:
