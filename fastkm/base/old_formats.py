@@ -54,7 +54,7 @@ def upgraded(
     """Fill in the header entries and arrays that the file's release did not write yet."""
     is_version_1 = header["version"] == 1
     if kind == "model" and header["account"]:
-        header = header | {"account": {"inflation": ()} | header["account"]}
+        header = header | {"account": {"inflation": []} | header["account"]}
     elif kind == "coefficients":
         header = _UNWEIGHTED | header
     elif kind == "sweep":

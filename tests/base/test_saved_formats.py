@@ -94,8 +94,6 @@ def test_saving_again_loses_nothing(saved, kind):
     )
     for before, after in zip(old.get("results", [old]), new.get("results", [new]), strict=True):
         compared = before.keys() - {"written_by", "seal", "version"}
-        if kind == "model":
-            assert after["account"].pop("inflation") == []  # which that file does not know
         assert {key: before[key] for key in compared} == {key: after[key] for key in compared}
     assert old.get("labels") == new.get("labels")
     np.testing.assert_equal(arrays, again)

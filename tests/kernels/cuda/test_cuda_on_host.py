@@ -131,7 +131,8 @@ class TestLauncher:
     def test_threads_take_the_device_in_turn(self, cupy, monkeypatch):
         backends.choose("gpu", None)
         monkeypatch.setattr(cupy, "free", 200_000)
-        runs = [CHAINS["dense"]().simulate(20_000, seed=seed) for seed in range(8)]
+        chain = CHAINS["dense"]()
+        runs = [chain.simulate(20_000, seed=seed) for seed in range(8)]
         wanted = {"means": stats.Windows(0, 700)}
         fk.summarize(runs[0], wanted, backend="gpu")
         with ThreadPoolExecutor(len(runs)) as pool:
