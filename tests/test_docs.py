@@ -17,7 +17,7 @@ from fastkm.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = {"README.md", "scale.md", "steered.md"}
+LONG = {"README.md", "campaigns.md", "conditional.md", "migrating.md", "scale.md", "steered.md"}
 with mock.patch.object(sys, "path", list(sys.path)):  # conf.py adds its extensions to the path
     RUN_BY_THE_SITE = runpy.run_path(str(ROOT / "docs/conf.py"))["executed_pages"]
 PUBLIC = {

@@ -52,6 +52,7 @@ def test_the_reversible_fit_beside_deeptime():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reversible", [False, True])
 def test_time_scales_at_a_lag_have_intervals(reversible):
     truth = analysis.relaxation_times(fk.MarkovChain([[0.98, 0.02], [0.01, 0.99]]), 1)[0]

@@ -27,6 +27,7 @@ def write(path, size, names=("speed", "power", "direction"), change=lambda value
     return ["--speed", speed, "--power", power, "--direction", direction]
 
 
+@pytest.mark.slow
 def test_the_demo(cli, tmp_path):
     result = cli("demo", *QUICK)
     out = tmp_path / "fastkm-demo"

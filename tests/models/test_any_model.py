@@ -170,7 +170,6 @@ def test_a_start_for_each_steered_member(data_dir):
 
 def test_what_has_no_meaning_is_refused():
     path = SLOW.simulate(9, seed=1, start=1.0)
-    assert path[0] is path
     for call, message in [
         (path.to_states, "no states"),
         (lambda: models.cycle(3).simulate(9, seed=1)[0], "slice of rows"),

@@ -59,6 +59,7 @@ def grids(circular):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "circular"), [("plain", True), *((x, False) for x in KINDS)])
 def test_the_sweep_line(monkeypatch, kind, circular):
     data, options = case(kind)

@@ -104,6 +104,7 @@ def test_bad_binnings(binnings, message):
         fk.sweep(CHAIN, binnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 2, 3])
 def test_binnings_that_share_a_sum_give_their_own_results(width):
     values, rng = models.rough_series(300_000, width, seed=width), np.random.default_rng(width)

@@ -46,6 +46,7 @@ def test_white_noise_is_removed(size):
     assert "noise" in str(equation)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "blur"), [(0.1, 0), (0.02, 0.05)])
 def test_van_der_pol(dt, blur):
     equation = analysis.discover(processes.van_der_pol(N, dt, 1) + blur * noise(1, (N, 2)), dt=dt)
@@ -57,6 +58,7 @@ def test_van_der_pol(dt, blur):
     assert again[..., 0].std() == pytest.approx(processes.van_der_pol(N, dt, 2)[:, 0].std(), 0.03)
 
 
+@pytest.mark.slow
 def test_three_variables_with_shared_noise():
     a, b, c = (processes.relaxing(N, 0.05, seed) for seed in range(3))
     equation = analysis.discover(np.column_stack([a, a + b, c]), dt=0.05)

@@ -30,6 +30,7 @@ def path(drift, diffusion, width=3, **options):
     return model.ensemble(8, 200, seed=1, start=[0.1] * width).to_values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diffusion", [NOISE, lambda x, t, a: a * NOISE, lambda x: 0.1 + x**2])
 def test_a_traced_function_gives_what_numba_does(monkeypatch, diffusion):
     assert traced_copy(ring, 3, ["t", "a"], ["a"]).shape == (3,)
