@@ -21,6 +21,7 @@ _OFFERED = {
         "shortfalls",
         "sums_by_row",
     ],
+    "cpu.square_steps": ["add_square_steps"],
     "cpu.spells": ["count_spells"],
     "cpu.battery": ["run_battery"],
     "cpu.stationary": ["bicgstab", "eliminate", "iterate", "substitute"],

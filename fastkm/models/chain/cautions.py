@@ -1,13 +1,14 @@
 """Warnings that a fitted chain does not behave like its data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from _fastkm_kernels.protocol import Array, Binning, Plan, Sums
+from _fastkm_kernels import host
+from _fastkm_kernels.protocol import Array
 from fastkm.base.diagnostics import Severity, warn
-from fastkm.data.axis import wrap_change
-from fastkm.engine import backends
+from fastkm.data.axis import Axis, wrap_change
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
 from fastkm.models.chain.counting import Counted
@@ -25,7 +26,6 @@ _MOST_GAP = 0.1
 """The largest Kolmogorov distance between a variable's distributions in the chain and the data."""
 
 _CHUNK_ROWS = 2**20
-_BINS = 64
 _FEWEST_PAIRS = 1000
 """The fewest one-step pairs for which an inflated diffusion gives a warning."""
 _MOST_WIDENING = 1.5
@@ -65,8 +65,23 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
             return
 
 
+def _mean_square_steps(source: Source, axes: Sequence[Axis], lag: int) -> Array:
+    """Return each variable's mean square increment, over the pairs that start within the axes."""
+    # A circular variable counts wherever it lies.
+    limits = np.array([(-np.inf, np.inf) if x.circular else (x.lo, x.hi) for x in axes], float)
+    periods = np.array([axis.period for axis in axes], float)
+    totals = np.zeros(len(axes))
+    pairs = 0
+    for chunk in Executor().chunks(source, lag, _CHUNK_ROWS):
+        rows = chunk.rows.host(0, len(chunk.rows))
+        pairs += host.add_square_steps(
+            rows, chunk.size, lag, chunk.rows.cuts, limits, periods, totals
+        )
+    return totals / max(pairs, 1)
+
+
 def inflation(
-    matrix: Any, values: Array, counted: Counted, source: Source, lag: int, threads: int
+    matrix: Any, values: Array, counted: Counted, source: Source, lag: int
 ) -> tuple[float, ...]:
     """Return each variable's mean squared increment under the matrix, divided by the data's."""
     starts = entry_rows(matrix.indptr)
@@ -76,18 +91,8 @@ def inflation(
         shares @ wrap_change(x[matrix.indices] - x[starts], period) ** 2
         for x, period in zip(values.T, periods, strict=True)
     ]
-    # Circular variables count wherever they lie, and the others within their axes.
-    edges = [axis.edges[[0, -1]] for axis in counted.axes]
-    # Several bins are for speed only: in a single bin, each addition would wait for the one before.
-    edges[0] = np.linspace(edges[0][0], edges[0][1], _BINS + 1)
-    plan = Plan((lag,), 2, tuple(periods), tuple(periods))
-    sums = Sums.zeros(plan, _BINS)
-    for chunk in Executor().chunks(source, lag, _CHUNK_ROWS):
-        backends.cpu(threads).add_rows(chunk.rows, chunk.size, [Binning(edges, plan, sums)])
-    squares = sums.totals[0].sum(axis=0)[[plan.terms.index((k, k)) for k in range(len(periods))]]
-    ratios = np.divide(
-        fitted, squares / sums.counts.sum(), out=np.ones(squares.size), where=squares > 0
-    )
+    measured = _mean_square_steps(source, counted.axes, lag)
+    ratios = np.divide(fitted, measured, out=np.ones(measured.size), where=measured > 0)
     return tuple(ratios.tolist())
 
 

@@ -155,7 +155,7 @@ def fit(
         objective=objective(matrix, one, two, threads),
         iterations=estimate.iterations,
         converged=estimate.converged,
-        inflation=inflation(matrix, values, counted, source, lag, threads),
+        inflation=inflation(matrix, values, counted, source, lag),
         **counted.account,
     )
     labels = replace(source.labels, dt=source.labels.dt * lag)
