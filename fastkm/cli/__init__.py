@@ -1,5 +1,6 @@
 """The `fastkm` command. Each subcommand parses its arguments, calls the library and prints."""
 
+import atexit
 import gc
 import io
 import signal
@@ -71,6 +72,7 @@ class _Commands(click.Group):
 def main() -> None:
     """Kramers-Moyal analysis of measured series. Start with `fastkm demo`."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python scans them all once more as it exits
     # A column's name may not fit the terminal's encoding.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -162,7 +162,20 @@ class Series:
     @property
     def times(self) -> Array:
         """Each row's timestamp, or its `elapsed` time if there are no timestamps."""
-        elapsed = self.elapsed
+        return self._stamped(self.elapsed)
+
+    def times_at(self, rows: Iterable[int]) -> Array:
+        """Return `times[rows]`, without making the times of all the other rows.
+
+        Parameters
+        ----------
+        rows : list of int
+            Positions. Negative ones count from the end.
+        """
+        places = np.array([range(len(self))[row] for row in rows])
+        return self._stamped(places * self.dt if self._elapsed is None else self._elapsed[places])
+
+    def _stamped(self, elapsed: Array) -> Array:
         if self.start is None:
             return elapsed
         return self.start + np.rint(elapsed * SECOND).astype("timedelta64[us]")

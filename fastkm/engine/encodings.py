@@ -29,10 +29,29 @@ _PARQUET_CODED_LEVELS = 10**4
 _PARQUET_CODE_OVERHEAD = 0.2
 
 
-def _as_texts(values: Array) -> list[str]:
-    """Format values as text, each distinct value only once, because many states share one."""
+def _as_texts(values: Array) -> Any:
+    """Format values as Arrow text, each distinct value once, because many states share one."""
+    import pyarrow as pa
+
     distinct, places = np.unique(values, return_inverse=True)
-    return np.array(list(map(repr, distinct.tolist())), object)[places].tolist()
+    return pa.array(map(repr, distinct.tolist()), pa.large_string()).take(places)
+
+
+def _joined(columns: list[Any], separator: str) -> Any:
+    """Join Arrow columns of text row by row."""
+    import pyarrow as pa
+    from pyarrow.compute import binary_join_element_wise
+
+    if len(columns) == 1:
+        return columns[0]
+    return binary_join_element_wise(*columns, pa.scalar(separator, pa.large_string()))
+
+
+def _ended(column: Any) -> Any:
+    """Put a line break after each text of a column."""
+    import pyarrow as pa
+
+    return _joined([column, pa.scalar("", pa.large_string())], "\n")
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,21 +148,18 @@ class Encoding:
     @cached_property
     def _state_texts(self) -> list[Any]:
         """The text of each state, by table. Formatting a number costs ten times a copy."""
-        import pyarrow as pa
-
-        texts = []
-        for table in self.source.tables:
-            end = "\n" if table is self.source.tables[-1] else ""
-            columns = map(_as_texts, table.values.T)
-            lines = [",".join(row) + end for row in zip(*columns, strict=True)]
-            texts.append(pa.array(lines, pa.large_string()))
-        return texts
+        *texts, last = (
+            _joined(list(map(_as_texts, table.values.T)), ",") for table in self.source.tables
+        )
+        return [*texts, _ended(last)]
 
     @property
     def csv_row_bytes(self) -> int:
         if not self._is_of_states:
             return _CSV_NUMBER_BYTES * (len(self._names) + len(self._index_names))
-        longest = [max(map(len, texts.to_pylist())) + 1 for texts in self._state_texts]
+        from pyarrow.compute import binary_length
+
+        longest = [int(np.max(binary_length(texts))) + 1 for texts in self._state_texts]
         return sum(longest) + _CSV_INDEX_BYTES * len(self._index_names)
 
     def _csv_cells(self, chunk: Chunk, threads: int) -> list[Any]:
@@ -162,17 +178,15 @@ class Encoding:
 
     def _csv_text(self, columns: list[Any]) -> Any:
         import pyarrow as pa
-        from pyarrow.compute import binary_join_element_wise as join
 
-        comma, newline, nothing = (pa.scalar(text, pa.large_string()) for text in (",", "\n", ""))
         numbers = len(self._index_names) if self._is_of_states else len(columns)
         cells = [column.cast(pa.large_string()) for column in columns[:numbers]]
         if self._is_of_states:
             by_table = zip(self._state_texts, columns[numbers:], strict=True)
             cells += [texts.take(states) for texts, states in by_table]
         else:
-            cells[-1] = join(cells[-1], nothing, newline)
-        lines = join(*cells, comma) if len(cells) > 1 else cells[0]
+            cells[-1] = _ended(cells[-1])
+        lines = _joined(cells, ",")
         # Arrow keeps an array's texts end to end, so its buffer is the file's content.
         _, offsets, text = lines.buffers()
         return text[: np.frombuffer(offsets, np.int64)[len(lines)]]

@@ -24,12 +24,13 @@ _WINDOWS = 2000
 _YEAR = np.timedelta64(365, "D")
 
 
-def time_axis(series: Series) -> Any:
-    """Return each row's date, or without dates its time in the unit that `clock` chooses."""
+def time_axis(series: Series, every: int = 1) -> Any:
+    """Return the date of every so many rows, or without dates their time in the unit of `clock`."""
+    times = series.times if every == 1 else series.times_at(range(0, len(series), every))
     if series.start is not None:
-        return series.times
+        return times
     size, _ = clock(series)
-    return series.times / size
+    return times / size
 
 
 def _tick_dates(ax: Axes, times: Any) -> None:
@@ -60,23 +61,23 @@ def plot_series(
     """
     (column,) = positions([variable], series.names)
     values = series.values[:, column]
-    times = time_axis(series)
     if dots:
         every = math.ceil(len(series) / _MOST_DOTS_OVER_TIME)
-        ax.plot(times[::every], values[::every], ".", ms=1.5, color=color)
+        ax.plot(time_axis(series, every), values[::every], ".", ms=1.5, color=color)
     elif len(series) > 2 * _WINDOWS:
-        starts = np.arange(0, len(series), len(series) // _WINDOWS)
+        every = len(series) // _WINDOWS
+        starts = np.arange(0, len(series), every)
         low = np.fmin.reduceat(values, starts)
         high = np.fmax.reduceat(values, starts)
-        ax.fill_between(times[starts], low, high, color=color, lw=0.3)
+        ax.fill_between(time_axis(series, every), low, high, color=color, lw=0.3)
     else:
-        ax.plot(times, values, color=color, lw=0.7)
+        ax.plot(time_axis(series), values, color=color, lw=0.7)
 
     if series.start is None:
         _, unit = clock(series)
         label(ax, f"time ({unit})", titled(series, column))
     else:
-        _tick_dates(ax, times)
+        _tick_dates(ax, series.times_at([0, -1]))
         label(ax, "", titled(series, column))
 
 

@@ -17,6 +17,8 @@ from fastkm.moments.coefficients import Coefficients
 _FEWEST_TRIPLES = 200
 _MOST_TRIPLES = 200_000
 """The limit on the triples tested. Each shuffle sorts them all, so this bounds the time."""
+_KEY_BITS = 21
+"""The bits that can number the cells of that many triples. Three such numbers fit an int64."""
 _SPARE_STARTS = 5
 """The starts that are read for each triple wanted, as gaps may spoil most of them."""
 _PIECE_ROWS = 2**20
@@ -166,9 +168,17 @@ def chapman_kolmogorov(
         return float(np.abs(seen - composed.ravel()).sum() / (2 * size))
 
     rng = np.random.default_rng(checks.whole(seed, "seed", 0))
-    # A random fraction reorders the triples within each middle cell, and never across two.
-    orders = (np.argsort(middle + rng.random(size)) for _ in range(shuffles))
-    null = np.array([distance(last[order]) for order in orders])
+
+    def shuffled() -> Array:
+        """Reorder the last cells within each middle cell, and never across two.
+
+        A key holds the middle cell, a random number and the last cell, from its top bits down.
+        Sorting the keys is several times faster than finding their order.
+        """
+        keys = middle << 2 * _KEY_BITS | rng.integers(2**_KEY_BITS, size=size) << _KEY_BITS | last
+        return np.sort(keys) & (2**_KEY_BITS - 1)
+
+    null = np.array([distance(shuffled()) for _ in range(shuffles)])
     observed = distance(last)
     # The data count as one more shuffle, so the p-value is never 0.
     p_value = (1 + (null >= observed).sum()) / (1 + shuffles)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels import host
-from _fastkm_kernels.protocol import Array
+from _fastkm_kernels.protocol import KERNEL_ROWS, Array
 from fastkm.base.diagnostics import Severity, warn
 from fastkm.data.axis import Axis, wrap_change
 from fastkm.engine.executor import Executor
@@ -69,15 +69,15 @@ def _mean_square_steps(source: Source, axes: Sequence[Axis], lag: int) -> Array:
     """Return each variable's mean square increment, over the pairs that start within the axes."""
     # A circular variable counts wherever it lies.
     limits = np.array([(-np.inf, np.inf) if x.circular else (x.lo, x.hi) for x in axes], float)
-    periods = np.array([axis.period for axis in axes], float)
-    totals = np.zeros(len(axes))
+    periods = tuple(float(axis.period) for axis in axes)
+    totals = np.zeros((len(axes), KERNEL_ROWS))
     pairs = 0
     for chunk in Executor().chunks(source, lag, _CHUNK_ROWS):
-        rows = chunk.rows.host(0, len(chunk.rows))
+        samples = chunk.rows.host(0, len(chunk.rows)).reshape(-1)
         pairs += host.add_square_steps(
-            rows, chunk.size, lag, chunk.rows.cuts, limits, periods, totals
+            samples, chunk.size, lag, chunk.rows.cuts, limits, periods, totals
         )
-    return totals / max(pairs, 1)
+    return totals.sum(axis=1) / max(pairs, 1)
 
 
 def inflation(

@@ -91,7 +91,7 @@ def period_of(series: Any) -> str:
     """Describe a series by its first and last day, or without dates by its number of rows."""
     if series.start is None:
         return f"{len(series):,} rows"
-    first, last = series.times[[0, -1]].astype("datetime64[D]")
+    first, last = series.times_at([0, -1]).astype("datetime64[D]")
     return f"{first} to {last}"
 
 

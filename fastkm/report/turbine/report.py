@@ -25,7 +25,7 @@ def _intro(study: Study, credit: str) -> str:
     names = ", ".join(titled(series, k) for k in range(len(series.names)))
     dates = ""
     if series.start is not None:
-        first, last = series.times[[0, -1]].astype("datetime64[D]")
+        first, last = series.times_at([0, -1]).astype("datetime64[D]")
         dates = f" from {first} to {last}"
     units = "" if all(series.units[:2]) else " Numbers are in the units of the file."
     return (

@@ -32,7 +32,7 @@ from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Binning
 from _fastkm_kernels.rows import Rows
 
 _VECTOR = 4
-_TOGETHER = 4
+_TOGETHER = 3
 """The rows that are added to the table in one go."""
 _FEWEST_LAGS = 12
 _MOST_SPANNED = 3

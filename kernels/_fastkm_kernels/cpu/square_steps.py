@@ -4,6 +4,7 @@ The kernel of the moments could give it too, but compiling that would add second
 """
 
 import numpy as np
+from numpy import float64, uint64
 
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import KERNEL_ROWS, Array
@@ -11,35 +12,45 @@ from _fastkm_kernels.protocol import KERNEL_ROWS, Array
 
 @kernel
 def add_square_steps(
-    rows: Array, starts: int, lag: int, cuts: Array, limits: Array, periods: Array, totals: Array
+    samples: Array,
+    starts: int,
+    lag: int,
+    cuts: Array,
+    limits: Array,
+    periods: tuple[float, ...],
+    totals: Array,
 ) -> int:
-    """Add the squared increments of the pairs that start within `limits`, and count those pairs."""
+    """Add the squared increments of the pairs that start within `limits`, and count those pairs.
+
+    `samples` is flat. `totals` is variables x `KERNEL_ROWS`: a single sum would wait for itself at
+    every row, while many side by side vectorize.
+    """
+    width = uint64(len(periods))
     pairs = 0
-    stop = min(starts, len(rows) - lag)
+    stop = min(starts, samples.size // len(periods) - lag)
     counted = np.empty(KERNEL_ROWS, np.bool_)
-    # Going through a few rows variable by variable keeps each sum in a register.
+    steps = np.empty((len(periods), KERNEL_ROWS))
     for first in range(0, stop, KERNEL_ROWS):
         size = min(KERNEL_ROWS, stop - first)
-        before = rows[first:]
-        after = rows[first + lag :]
+        before = samples[first * len(periods) :]
+        after = samples[(first + lag) * len(periods) :]
         counted[:] = True
         for cut in cuts[np.searchsorted(cuts, first + 1) :]:
             if cut - lag >= first + size:
                 break
             counted[max(cut - lag - first, 0) : cut - first] = False
-        for k in range(periods.size):
+        for k in range(width):
             lo, hi = limits[k, 0], limits[k, 1]
-            for i in range(size):
-                x = before[i, k]
-                counted[i] &= (lo <= x) & (x <= hi) & (abs(after[i, k] - x) < np.inf)
+            for i in range(uint64(size)):
+                x = float64(before[i * width + k])
+                steps[k, i] = float64(after[i * width + k]) - x
+                counted[i] &= (lo <= x) & (x <= hi) & (abs(steps[k, i]) < np.inf)
         for k, period in enumerate(periods):
-            total = 0.0
-            for i in range(size):
-                step = np.float64(after[i, k]) - np.float64(before[i, k])
-                if period:
-                    step -= period * np.floor(step / period + 0.5)
-                total += step * step if counted[i] else 0.0
-            totals[k] += total
-        for i in range(size):
+            for i in range(uint64(size if period else 0)):
+                steps[k, i] -= period * np.floor(steps[k, i] / period + 0.5)
+            for i in range(uint64(size)):
+                square = steps[k, i] * steps[k, i]
+                totals[k, i] += square if counted[i] else 0.0
+        for i in range(uint64(size)):
             pairs += counted[i]
     return pairs
