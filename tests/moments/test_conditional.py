@@ -213,6 +213,7 @@ def test_uneven_steps_give_the_truth(distribution):
 
 
 @pytest.mark.parametrize("kind", ["times", "weights", "both"])
+@pytest.mark.slow
 def test_errors_cover(kind):
     scores = []
     for seed in range(150):
@@ -421,6 +422,7 @@ def test_both_ways_of_scoring_agree(monkeypatch):
         (["--given", "y", "--given", "x"], {"variables": "x", "given": ["y", "x"]}),
     ],
 )
+@pytest.mark.slow
 def test_the_commands(cli, few_shuffles, flags, options):
     frame = pd.DataFrame({"time": T, "y": Y, "x": X, "w": W})
     frame.to_csv("t.csv", index=False)

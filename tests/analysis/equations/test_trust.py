@@ -28,6 +28,7 @@ WASHBOARD = SYSTEMS["Periodic: a tilted washboard"]
         "Periodic: a pendulum",
     ],
 )
+@pytest.mark.slow
 def test_systems_within_range(name):
     x = record(SYSTEMS[name], seed=100)
     equation = discovered(SYSTEMS[name], x)

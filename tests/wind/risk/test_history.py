@@ -119,6 +119,7 @@ def test_a_tenth_of_the_speed_of_a_reference_is_found(era5, factor, year):
     assert shift.size * (factor - 1) < 0
 
 
+@pytest.mark.slow
 def test_a_step_in_a_reference_does_not_move_p50(era5):
     record = turbine(era5["2015":"2015"])
     stepped = era5.replace(values=era5.values * np.where(year_of(era5) < 2009, 1.15, 1)[:, None])
@@ -128,6 +129,7 @@ def test_a_step_in_a_reference_does_not_move_p50(era5):
     assert answer.answer(risk).verdict.startswith("The wind of the long-term record falls by")
 
 
+@pytest.mark.slow
 def test_a_short_reference_removes_no_caution_and_its_speed_can_be_named(era5, tmp_path):
     frame = era5["2013":"2016"].to_pandas().set_axis(["odd"], axis=1).assign(other=lambda x: -x.odd)
     frame.to_csv(tmp_path / "reference.csv")
