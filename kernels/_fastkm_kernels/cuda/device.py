@@ -52,11 +52,11 @@ class Device:
         self._shared_unasked = limits["MaxSharedMemoryPerBlock"]
         self._processors = limits["MultiProcessorCount"]
 
-    def for_shared(self, shared: int) -> "Device":
-        """Return a copy with the widest blocks, if few blocks with this much shared memory fit."""
+    def widest(self) -> "Device":
+        """Return a copy with the widest blocks. Their kernels may use 64 registers at most."""
         wide = copy(self)
         wide.block = self._device.attributes["MaxThreadsPerBlock"]
-        return wide if self.shared_bytes // 2 < shared <= self.shared_bytes else self
+        return wide
 
     def _allow(self, kernel: Any, shared: int) -> None:
         """Ask for shared memory beyond 48 KB. It asks for all, since threads share kernels."""

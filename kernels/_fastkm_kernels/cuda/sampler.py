@@ -106,9 +106,10 @@ class _Kernels:
         self.counting = counting
         self.entries = program.tables.targets.shape[0]
         table_bytes = _SHARED_COUNT_BYTES * self.entries
+        fits_only_once = device.shared_bytes // 2 < table_bytes <= device.shared_bytes
         # Only a plain walk is sure to have few enough registers for a wide block.
-        if counting and isinstance(program.model, Transitions):
-            device = device.for_shared(table_bytes)
+        if counting and fits_only_once and isinstance(program.model, Transitions):
+            device = device.widest()
         self.device = device
         files = "model.cuh", program.file, "walk.cu"
         self.walk = device.kernel(files, "walk", REPAIRING=0, **program.defines)

@@ -172,7 +172,8 @@ class DeviceSignal:
         if not has_members:
             size = max(min(size, self.member_rows - lag), 0)
         bins = edges.size - 1
-        with self.device() as device:
+        with self.device() as usual:
+            device = usual.widest()  # as each block clears and adds up a table of its own
             in_shared = _COUNT_BYTES * bins <= device.shared_bytes
             defines = self.defines | {
                 "HAS_LAG": int(lag > 0),

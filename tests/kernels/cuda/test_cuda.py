@@ -59,7 +59,7 @@ def of_signals():
         signal = {"SAMPLE": "double", "DECODED": decoded, "TERMS": 2 - decoded, "MAPPED(x)": "(x)"}
         flags = dict.fromkeys(["HAS_LAG", "HAS_MEMBERS", "IN_SHARED"], decoded)
         yield device.source(
-            statistics.HISTOGRAM_FILES, 256, CIRCLE=0.0, PERIOD=0.0, **signal, **flags
+            statistics.HISTOGRAM_FILES, 1024, CIRCLE=0.0, PERIOD=0.0, **signal, **flags
         )
         for kind in statistics.SUMS, statistics.SHORTFALLS, statistics.SPELLS, statistics.PASSAGES:
             yield device.source(kind.files, 256, TILE_ROWS=16, **signal, **kind.defines)
