@@ -38,7 +38,8 @@ INLINE u32 bin_of(double x, double period, const Axis &axis) {
     x = onto_axis(x, axis.lo, axis.hi, period);
     // On an even axis, a value that is not within rounding of an edge needs no look at the edges.
     const double position = (x - axis.lo) * axis.scale;
-    const u32 whole = (u32)fmin(fmax(position, 0.0), axis.bins - 1.0);
+    const u32 truncated = __double2uint_rz(position);  // which saturates, unlike a cast
+    const u32 whole = truncated < axis.bins - 1 ? truncated : axis.bins - 1;
     if (fabs(position - whole - 0.5) < axis.sure) return whole;
     if (!(axis.lo <= x && x <= axis.hi)) return NO_CELL;
     if (x == axis.hi) return axis.bins - 1;  // the last bin is closed

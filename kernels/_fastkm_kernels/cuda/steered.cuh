@@ -29,14 +29,18 @@ struct Clock {
     u32 season;  // counted through the era
     int yearly, shift, normal, follower_normal;
 };
-struct RunState { int numbers[WIDTH], level, follower_level; };
+// What follows from a track's numbers, and is kept from one step to the next.
+struct Derived { int level, means[MEMORIES]; };
+struct RunState { int numbers[WIDTH]; Derived driver, follower; };
 
 // Sums and products wrap, as they do on the host.
 INLINE int plus(int a, int b) { return (int)((u32)a + (u32)b); }
 INLINE int times(int a, int b) { return (int)((u32)a * (u32)b); }
 INLINE int within(int x, int lo, int hi) { return x < lo ? lo : x > hi ? hi : x; }
-INLINE int mean(int sum, int rate) { return (int)(((i64)sum * rate) >> 31); }
-INLINE int leaked(int sum, int rate, int added) { return (int)((i64)sum + added - mean(sum, rate)); }
+
+// This is sum * rate >> 31. Written so, it would be compiled as a slow product of 64-bit numbers.
+INLINE int mean(int sum, int rate) { return (int)__funnelshift_r(times(sum, rate), __mulhi(sum, rate), 31); }
+INLINE int leaked(int sum, int lost, int added) { return (int)((i64)sum + added - lost); }
 
 INLINE Clock clock_at(const Tables &tables, const Clocks &clocks) {
     const Rule *rules = (const Rule *)(tables.constants + FIRST_RULE);
@@ -85,23 +89,30 @@ INLINE void tick(const Tables &tables, Clock &clock) {
                                           (mix(clock.follower_counter += clock.gamma) >> 51)];
 }
 
+INLINE Derived derived_from(const Tables &tables, const Rule &rule, const int *track) {
+    Derived derived = {tables.by_state[rule.first_state + track[0]], {}};
+#pragma unroll
+    for (int k = 0; k < MEMORIES; k++) derived.means[k] = mean(track[2 + k], rule.rates[k]);
+    return derived;
+}
+
 INLINE void prepare(const Tables &tables, const Clock &clock, RunState &run_state) {
-    run_state.level = tables.by_state[clock.driver.first_state + run_state.numbers[0]];
-    run_state.follower_level =
-        tables.by_state[clock.follower.first_state + run_state.numbers[WIDTH - TRACK_WIDTH]];
+    run_state.driver = derived_from(tables, clock.driver, run_state.numbers);
+    run_state.follower = derived_from(tables, clock.follower, run_state.numbers + WIDTH - TRACK_WIDTH);
 }
 
 // Moves one track. `track` holds its state, its gust sum and its memories' sums.
 INLINE u32 move(const Tables &tables, const Rule &rule, int shift, int normal, int *track,
-                int &level, int &score) {
-    int pull = times(level, rule.own_weight);
+                Derived &derived, int &score) {
+    int pull = times(derived.level, rule.own_weight);
 #pragma unroll
     for (int k = 0; k < MEMORIES; k++) {
-        track[2 + k] = leaked(track[2 + k], rule.rates[k], level);
-        pull = plus(pull, times(mean(track[2 + k], rule.rates[k]), rule.weights[k]));
+        track[2 + k] = leaked(track[2 + k], derived.means[k], derived.level);
+        derived.means[k] = mean(track[2 + k], rule.rates[k]);
+        pull = plus(pull, times(derived.means[k], rule.weights[k]));
     }
-    const int spread =
-        plus(rule.spread, times(mean(track[1], rule.gust_rate), rule.gust_weight) >> 9);
+    const int gust = mean(track[1], rule.gust_rate);
+    const int spread = plus(rule.spread, times(gust, rule.gust_weight) >> 9);
     const int least = rule.spread / 10 - (rule.spread % 10 < 0);
     const int noise = times(normal, spread > least ? spread : least);
     const int y = within(plus(shift, (noise >> 12) + (pull >> 9)), -32768, 32766);
@@ -110,24 +121,23 @@ INLINE u32 move(const Tables &tables, const Rule &rule, int shift, int normal, i
     Record record = ((const Record *)tables.records)[entry];
     while (record.packed >> 16 <= y) record = ((const Record *)tables.records)[++entry];
     track[0] = record.packed & 0xFFFF;
-    track[1] = leaked(track[1], rule.gust_rate, record.gust);
-    level = record.level;
+    track[1] = leaked(track[1], gust, record.gust);
+    derived.level = record.level;
     score = record.score;
     return entry;
 }
 
 INLINE u32 step(const Tables &tables, const Clock &clock, RunState &run_state) {
-    const int before = run_state.level, *weights = clock.follower.inputs;
+    const int before = run_state.driver.level, *weights = clock.follower.inputs;
     int score;
     const u32 entry = move(tables, clock.driver, clock.shift, clock.normal, run_state.numbers,
-                           run_state.level, score);
+                           run_state.driver, score);
     if (!clock.follows) return entry;
     int shift = plus(times(weights[0], 512), times(score, weights[1]));
-    shift = plus(shift, plus(times(before, weights[2]), times(run_state.level, weights[3])));
+    shift = plus(shift, plus(times(before, weights[2]), times(run_state.driver.level, weights[3])));
 #pragma unroll
     for (int k = 0; k < MEMORIES; k++)
-        shift = plus(shift, times((short)mean(run_state.numbers[2 + k], clock.driver.rates[k]),
-                                  weights[4 + k]));
+        shift = plus(shift, times((short)run_state.driver.means[k], weights[4 + k]));
     return move(tables, clock.follower, shift >> 9, clock.follower_normal,
-                run_state.numbers + WIDTH - TRACK_WIDTH, run_state.follower_level, score);
+                run_state.numbers + WIDTH - TRACK_WIDTH, run_state.follower, score);
 }

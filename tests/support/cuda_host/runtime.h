@@ -25,6 +25,11 @@ template <class To, class From> To same_bits(From from) {
 inline unsigned __float_as_uint(float x) { return same_bits<unsigned>(x); }
 inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
 inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
+inline unsigned __double2uint_rz(double x) { return (unsigned)fmin(fmax(x, 0.0), 4294967295.0); }
+inline int __mulhi(int a, int b) { return (int)((long long)a * b >> 32); }
+inline unsigned __funnelshift_r(unsigned low, unsigned high, unsigned shift) {
+    return (unsigned)(((unsigned long long)high << 32 | low) >> (shift & 31));
+}
 
 // Relaxed, as on the device: an atomic add orders nothing else.
 template <class T> T atomicAdd(T *address, T value) {
