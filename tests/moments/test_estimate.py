@@ -164,6 +164,24 @@ def test_a_memory_map_is_not_copied(tmp_path):
     assert peak < values.nbytes / 3
 
 
+@pytest.mark.parametrize(
+    ("clock", "expected"),
+    [
+        ({"dt": 0.5}, [0.5, 1.5]),
+        ({"times": [2.0, 3.0, 7.0, 8.5]}, [3.0, 8.5]),
+        (
+            {"start": "2020-01-01", "dt": 600},
+            np.array(["2020-01-01T00:10", "2020-01-01T00:30"], "datetime64[us]"),
+        ),
+    ],
+)
+def test_the_times_of_some_rows(clock, expected):
+    series = fk.Series([1.0, 2.0, 4.0, 3.0], **clock)
+    assert np.array_equal(series.times_at([1, -1]), expected)
+    with pytest.raises(IndexError):
+        series.times_at([4])
+
+
 def test_pandas_timestamps_give_the_step_and_the_gaps():
     timestamps = pd.to_datetime([0, 60, 120, 300, 360], unit="s", utc=True)
     km = fk.estimate(pd.Series([0.0, 6, 12, 90, 96], timestamps, name="v"), 1)
