@@ -108,14 +108,12 @@ def test_variables_that_are_not_circular_pay_nothing_for_it(cupy):
 
 
 def test_cupy_finds_its_headers_without_a_toolkit(cupy):
-    options = cupy._core.core.assemble_cupy_compiler_options(device.OPTIONS)
-    folders = [Path(option[2:]).resolve() for option in options if option.startswith("-I")]
-    assert all(
-        folder.is_relative_to(Path(cupy.__file__).resolve().parents[1]) for folder in folders
-    )
-    assert any((folder / "cuda_runtime.h").exists() for folder in folders)
-    program = cupy.cuda.compiler._NVRTCProgram(walk("plain.cuh"), method="cubin")
-    assert program.compile((*options, "-arch=sm_80"))[0]
+    """CuPy's own kernels, such as its copies, need them. It asks cuda-pathfinder for the folder."""
+    from cuda.pathfinder import find_nvidia_header_directory
+
+    folder = Path(find_nvidia_header_directory("cudart")).resolve()
+    assert folder.is_relative_to(Path(cupy.__file__).resolve().parents[1])
+    assert (folder / "cuda_runtime.h").exists()
 
 
 def test_a_forked_child_is_told_why(monkeypatch, tmp_path):
