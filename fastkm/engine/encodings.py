@@ -17,7 +17,7 @@ from fastkm.engine.runs import Runs
 _LAST_PLAIN_YEAR = np.datetime64("9999", "us")
 """The last year whose timestamps Arrow can write as text."""
 _MICROSECONDS = 1e6
-_CSV_ROWS = 2**14
+_CSV_ROWS = 2**15
 
 # Upper bounds of the bytes that a cell takes, to refuse a file that the disk cannot hold.
 _CSV_NUMBER_BYTES = 25
