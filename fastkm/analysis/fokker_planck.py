@@ -194,6 +194,33 @@ def _flaw(problem: _Problem, chain: MarkovChain) -> str:
     return f"its slowest time scale may be off by {error:.0%}" if error > _MOST_ERROR else ""
 
 
+def _check_ends(problem: _Problem, chain: MarkovChain) -> None:
+    """Refuse a grid that ends within the density, where the process itself would go on."""
+    for k, (axis, known) in enumerate(zip(chain.axes or (), problem.ranges, strict=True)):
+        if axis.circular:
+            continue
+        x = chain.values[:, k]
+        mean = chain.stationary @ x
+        deviation = np.sqrt(chain.stationary @ (x - mean) ** 2)
+        own_ends = (known.lo, known.hi) if known and not known.circular else (-np.inf, np.inf)
+        for end, centre in (axis.lo, x.min()), (axis.hi, x.max()):
+            if not own_ends[0] < end < own_ends[1]:
+                continue
+            is_outermost = x == centre
+            at_the_end = chain.values[is_outermost]
+            at_the_end[:, k] = end
+            # Where the noise vanishes, as at 0 for a concentration, the process does not cross.
+            is_crossed = problem.field(at_the_end)[1][:, k, k] > 0
+            density = chain.stationary[is_outermost] @ is_crossed / axis.widths[0]
+            # This is the share of the variance in a tail that goes on for one standard deviation.
+            if density * (end - mean) ** 2 / deviation > _MOST_ERROR:
+                raise InputError(
+                    f"The grid ends at {problem.labels.names[k]} = {end:g}, within the density, "
+                    "and would reflect it there. Use a wider range. If there is a wall, give it "
+                    "to the Langevin model as its axes."
+                )
+
+
 def _check_measured(chain: MarkovChain, km: Coefficients) -> None:
     """Refuse a density that lies where the coefficients were only filled in."""
     empty = np.asarray(~np.isfinite(km.drift).all(axis=-1))
@@ -211,7 +238,8 @@ def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
 
     Its stationary distribution, relaxation times, passage times and committors are those of the
     Ito equation, in one to three variables. The ends of the grid reflect, or wrap if an axis is
-    circular. A grid that is too coarse for about 1 %, as coarser ones show, is refused.
+    circular. A grid that is too coarse for about 1 %, as coarser ones show, is refused. So is one
+    that ends within the density, unless the source itself ends there.
 
     Parameters
     ----------
@@ -242,6 +270,7 @@ def fokker_planck(source: Any, bins: binning.Bins | None = None) -> MarkovChain:
         if isinstance(source, Coefficients):
             _check_measured(chain, as_field(source))
         if not (flaw := _flaw(problem, chain)):
+            _check_ends(problem, chain)
             return chain
     raise InputError(
         f"A grid of {' x '.join(map(str, shape_of(axes)))} cells cannot carry this equation: "

@@ -91,6 +91,13 @@ def test_from_coefficients_and_from_an_equation():
         (WELL, fk.Axis(12, -3, 3), "cannot carry"),
         (fk.Langevin(lambda x: -x, 1e-6, dt=1), fk.Axis(101, -3, 3), "cannot carry"),
         (WELL, 100, "no limits"),
+        (WELL, fk.Axis(200, 0, 3), "ends at x0 = 0, within the density"),
+        (fk.Langevin(lambda x: -x, 1, dt=1), fk.Axis(200, -6, 2.5), "ends at x0 = 2.5"),
+        (
+            fk.Langevin(lambda x: -x, [1, 1], dt=1),
+            [fk.Axis(80, -5, 5), fk.Axis(80, -1, 5)],
+            "ends at x1 = -1",
+        ),
         (WELL, fk.Axis.log(20, 1, 3), "equal bins"),
         (fk.Langevin(lambda x, t: t - x, 1, dt=1), fk.Axis(50, -3, 3), "depends on the time"),
         (fk.Langevin(0, lambda x: x, dt=1), fk.Axis(50, -3, 3), "positive semi-definite"),
@@ -99,6 +106,32 @@ def test_from_coefficients_and_from_an_equation():
 def test_refusals(model, bins, message):
     with pytest.raises(fk.InputError, match=message):
         analysis.fokker_planck(model, bins)
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "lowest"),
+    [(lambda x: -x, 1.0, None), (lambda x: 1 - x, lambda x: x, 0)],
+    ids=["normal", "exponential"],
+)
+def test_a_grid_of_any_extent_is_right_or_refused(drift, diffusion, lowest):
+    model = fk.Langevin(drift, diffusion, dt=0.01)
+    variances, refusals = [], []
+    for end in np.arange(1, 14, 0.5):
+        axis = fk.Axis(800, -end if lowest is None else lowest, end)
+        try:
+            variances.append(covariance(analysis.fokker_planck(model, axis)))
+        except fk.InputError as error:
+            refusals.append(str(error))
+    assert refusals and all("within the density" in text for text in refusals)
+    assert len(variances) >= 8
+    np.testing.assert_allclose(variances, 1, rtol=0.01)
+
+
+def test_a_grid_narrower_than_the_data_is_refused():
+    x = models.ornstein_uhlenbeck(10**6, 1, 1, 0.02, seed=1)
+    for source in fk.estimate(x, 20, dt=0.02), analysis.discover(x, dt=0.02):
+        with pytest.raises(fk.InputError, match="within the density"):
+            analysis.fokker_planck(source, fk.Axis(200, -1, 1))
 
 
 @pytest.mark.parametrize("seed", [8, 11, 12, 13])
