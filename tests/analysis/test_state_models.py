@@ -8,6 +8,8 @@ from scipy import linalg, sparse
 import fastkm as fk
 import models
 from fastkm import analysis
+from fastkm.engine.sources import as_source
+from fastkm.models.chain import cautions
 
 MATRIX = np.array([[0.97, 0.02, 0.01], [0.01, 0.96, 0.03], [0.03, 0.0, 0.97]])
 LABELS = np.array([3, 27, 40])
@@ -107,6 +109,18 @@ def test_a_frame_is_a_matrix_by_its_labels():
     np.testing.assert_allclose(fk.MarkovChain(frame).stationary, [0.75, 0.25])
     with pytest.raises(fk.InputError, match="the same labels"):
         fk.MarkovChain(frame.rename(columns={"wet": "rain"}))
+
+
+def test_the_inflation_leaves_out_gaps_cuts_and_starts_outside():
+    rng = np.random.default_rng(0)
+    parts = [rng.normal(size=(size, 2)) + shift for size, shift in [(512, 0), (3001, 1), (700, -1)]]
+    parts[1][100:110, 0] = np.nan
+    axes = [fk.Axis(4, -2, 2)] * 2
+    starts = np.concatenate([x[:-1] for x in parts])
+    steps = np.concatenate([np.diff(x, axis=0) for x in parts])
+    counts = (np.abs(starts) <= 2).all(axis=1) & np.isfinite(steps).all(axis=1)
+    measured = cautions._mean_square_steps(as_source(fk.Trajectories(parts)), axes, 1)
+    assert measured == pytest.approx(np.mean(steps[counts] ** 2, axis=0), rel=1e-12)
 
 
 def test_the_account_gives_the_inflation_of_the_whole_record():

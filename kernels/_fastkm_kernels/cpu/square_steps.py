@@ -6,6 +6,8 @@ The kernel of the moments could give it too, but compiling that would add second
 import numpy as np
 from numpy import float64, uint64
 
+from _fastkm_kernels.cpu.cells import mask_cuts
+from _fastkm_kernels.cpu.moments import wrap_increments
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import KERNEL_ROWS, Array
 
@@ -35,10 +37,7 @@ def add_square_steps(
         before = samples[first * len(periods) :]
         after = samples[(first + lag) * len(periods) :]
         counted[:] = True
-        for cut in cuts[np.searchsorted(cuts, first + 1) :]:
-            if cut - lag >= first + size:
-                break
-            counted[max(cut - lag - first, 0) : cut - first] = False
+        mask_cuts(counted, first, size, lag, cuts, np.searchsorted(cuts, first + 1), False)
         for k in range(width):
             lo, hi = limits[k, 0], limits[k, 1]
             for i in range(uint64(size)):
@@ -46,8 +45,7 @@ def add_square_steps(
                 steps[k, i] = float64(after[i * width + k]) - x
                 counted[i] &= (lo <= x) & (x <= hi) & (abs(steps[k, i]) < np.inf)
         for k, period in enumerate(periods):
-            for i in range(uint64(size if period else 0)):
-                steps[k, i] -= period * np.floor(steps[k, i] / period + 0.5)
+            wrap_increments(steps[k], uint64(size), (period,))
             for i in range(uint64(size)):
                 square = steps[k, i] * steps[k, i]
                 totals[k, i] += square if counted[i] else 0.0
