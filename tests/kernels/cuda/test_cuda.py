@@ -114,6 +114,8 @@ def test_cupy_finds_its_headers_without_a_toolkit(cupy):
     folder = Path(find_nvidia_header_directory("cudart")).resolve()
     assert folder.is_relative_to(Path(cupy.__file__).resolve().parents[1])
     assert (folder / "cuda_runtime.h").exists()
+    program = cupy.cuda.compiler._NVRTCProgram(walk("plain.cuh"), method="cubin")
+    assert program.compile((*device.OPTIONS, "--std=c++17", f"-I{folder}", "-arch=sm_80"))[0]
 
 
 def test_a_forked_child_is_told_why(monkeypatch, tmp_path):
