@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Integral
@@ -162,20 +162,18 @@ class Series:
     @property
     def times(self) -> Array:
         """Each row's timestamp, or its `elapsed` time if there are no timestamps."""
-        return self._stamped(self.elapsed)
+        return self.times_at(slice(None))
 
-    def times_at(self, rows: Iterable[int]) -> Array:
+    def times_at(self, rows: Sequence[int] | slice) -> Array:
         """Return `times[rows]`, without making the times of all the other rows.
 
         Parameters
         ----------
-        rows : list of int
+        rows : list of int, or slice
             Positions. Negative ones count from the end.
         """
-        places = np.array([range(len(self))[row] for row in rows])
-        return self._stamped(places * self.dt if self._elapsed is None else self._elapsed[places])
-
-    def _stamped(self, elapsed: Array) -> Array:
+        places = np.arange(len(self))[rows]
+        elapsed = places * self.dt if self._elapsed is None else self._elapsed[places]
         if self.start is None:
             return elapsed
         return self.start + np.rint(elapsed * SECOND).astype("timedelta64[us]")

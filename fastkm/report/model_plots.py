@@ -26,7 +26,7 @@ _YEAR = np.timedelta64(365, "D")
 
 def time_axis(series: Series, every: int = 1) -> Any:
     """Return the date of every so many rows, or without dates their time in the unit of `clock`."""
-    times = series.times if every == 1 else series.times_at(range(0, len(series), every))
+    times = series.times_at(slice(None, None, every))
     if series.start is not None:
         return times
     size, _ = clock(series)

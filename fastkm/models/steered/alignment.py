@@ -52,7 +52,7 @@ def _times_in(series: Series, record: Record) -> Array:
 
 
 def period_of(series: Series) -> str:
-    first, last = series.times[[0, -1]].astype("datetime64[D]")
+    first, last = series.times_at([0, -1]).astype("datetime64[D]")
     return f"{first} to {last}"
 
 

@@ -50,7 +50,7 @@ def _basis(risk: Risk) -> str:
     passed = f"Checks passed: {sum(check.passed for check in made)} of {len(made)}."
     record = f"From {number(statements.record_years(risk), 2)} years of data"
     if risk.long_term:
-        first, last = risk.long_term.reference.times[[0, -1]].astype("datetime64[Y]")
+        first, last = risk.long_term.reference.times_at([0, -1]).astype("datetime64[Y]")
         record += f", corrected to {first}-{last}"
     else:
         record += " alone"

@@ -13,7 +13,7 @@ from fastkm.base.storage import FilePath, to_bytes
 from fastkm.report.page.canvas import png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Page, PageTable, Section, account_section, folded
-from fastkm.report.page.wording import amount, kind_of_plant, number
+from fastkm.report.page.wording import amount, kind_of_plant, number, period_of
 from fastkm.report.risk import answer, track_record
 from fastkm.report.risk import plots as risk_plots
 from fastkm.report.risk import statements as risk_statements
@@ -148,10 +148,7 @@ def _intro(risk: Risk, credit: str) -> str:
     if len(risk.accounts) > 1:
         what = f"a park of {len(risk.accounts)} turbines"
     rated = amount(risk.outlook.rated_power, series.units[POWER])
-    dates = ""
-    if series.start is not None:
-        first, last = series.times[[0, -1]].astype("M8[D]")
-        dates = f" from {first} to {last}"
+    dates = "" if series.start is None else f" from {period_of(series)}"
     return (
         f"{risk.outlook.years:,} synthetic years of {what}, rated {rated}, from a model of its "
         f"record{dates}. {credit}"

@@ -55,7 +55,7 @@ def _long_term(risk: Risk, correction: LongTerm) -> Statement:
     if np.isfinite(after + correction.p50_before):
         change = f"from {number(correction.p50_before)} to {amount(after, energy_unit(risk))}"
         lead = f"The long-term correction moves P50 {change}."
-    years = correction.reference.times[[0, -1]].astype("datetime64[Y]")
+    years = correction.reference.times_at([0, -1]).astype("datetime64[Y]")
     which_way = "ahead of" if correction.offset_hours >= 0 else "behind"
     return (
         lead,

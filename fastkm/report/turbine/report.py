@@ -10,7 +10,7 @@ from fastkm.report.page.canvas import png
 from fastkm.report.page.fixed_points import fixed_point_table
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Page, PageTable, Section, account_section, folded
-from fastkm.report.page.wording import capitalized, duration, number, titled
+from fastkm.report.page.wording import capitalized, duration, number, period_of, titled
 from fastkm.report.turbine import answer, exports, figures, statements
 from fastkm.report.turbine import operation as operation_report
 from fastkm.report.turbine.checks import model_checks
@@ -23,10 +23,7 @@ MAIN_FILES = ("report.html", "summary.json", "power_curve.csv")
 def _intro(study: Study, credit: str) -> str:
     series = study.series
     names = ", ".join(titled(series, k) for k in range(len(series.names)))
-    dates = ""
-    if series.start is not None:
-        first, last = series.times_at([0, -1]).astype("datetime64[D]")
-        dates = f" from {first} to {last}"
+    dates = "" if series.start is None else f" from {period_of(series)}"
     units = "" if all(series.units[:2]) else " Numbers are in the units of the file."
     return (
         f"{len(series):,} time slots of {names}{dates}, modelled as a Markov chain of "
