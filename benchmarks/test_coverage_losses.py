@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from fastkm import wind
+from fastkm.wind.operation import underperformance
 from fastkm.wind.turbine.yields import Ledger
 from test_coverage_change import turbines
 
@@ -25,18 +26,16 @@ def lost(found):
     return found.lost_to_underperformance + found.lost_to_curtailment
 
 
-def shares_found(plant):
+def share_found(series, before, plant):
     """`plant` is a function of the power and the day, and gives the power with a loss."""
-    shares = []
-    for series in turbines():
-        speed, power = series.values.T
-        planted = np.minimum(power, plant(power, np.arange(power.size) // ROWS_A_DAY))
-        before, after = (
-            whole(series),
-            whole(series.replace(values=np.column_stack([speed, planted]))),
-        )
-        shares.append(100 * (lost(after) - lost(before)) / (before.energy - after.energy))
-    return np.round(shares)
+    speed, power = series.values.T
+    planted = np.minimum(power, plant(power, np.arange(power.size) // ROWS_A_DAY))
+    after = whole(series.replace(values=np.column_stack([speed, planted])))
+    return 100 * (lost(after) - lost(before)) / (before.energy - after.energy)
+
+
+def shares_found(plant):
+    return np.round([share_found(series, whole(series), plant) for series in turbines()])
 
 
 def scaled(factor, first, days):
@@ -57,13 +56,10 @@ SUDDEN = {
     "25 % less in each night": lambda power, day: np.where(
         np.arange(power.size) % ROWS_A_DAY < ROWS_A_DAY / 3, 0.75 * power, power
     ),
+    "20 % less for a month of summer": scaled(0.8, 185, 30),
     "30 % less for the second half": lambda power, day: np.where(2 * day > day[-1], 0.7, 1) * power,
 }
-SLIGHT = {
-    "20 % less for a month of summer": scaled(0.8, 185, 30),
-    "10 % less for a month": scaled(0.9, 270, 30),
-    "A decline by 10 % over the record": lambda power, day: power * (1 - 0.1 * day / day[-1]),
-}
+DATES = 8
 
 
 @pytest.mark.parametrize("kind", SUDDEN)
@@ -73,11 +69,34 @@ def test_a_sudden_loss_is_found(note, kind):
     assert FOUND[0] <= shares.min() <= shares.max() <= FOUND[1]
 
 
-@pytest.mark.parametrize("kind", SLIGHT)
-def test_a_slight_loss_is_not_overstated(note, kind):
-    shares = shares_found(SLIGHT[kind])
-    note(f"{kind}: {shares}")
-    assert np.median(shares) <= FOUND[1]
+@pytest.mark.parametrize("days", [14, 30, 90, 180])
+@pytest.mark.parametrize("depth", [10, 15, 20, 30])
+def test_deratings_at_random_dates(note, monkeypatch, depth, days):
+    """Each is also sized with its true dates given, which shows what the weather alone costs."""
+    rng = np.random.default_rng([depth, days])
+    shares, given_dates = [], []
+    for series in turbines():
+        before = whole(series)
+        day = np.arange(len(series)) // ROWS_A_DAY
+        for first in rng.integers(14, day[-1] - days, DATES):
+            plant = scaled(1 - depth / 100, first, days)
+            shares.append(share_found(series, before, plant))
+            with monkeypatch.context() as patch:
+                dates = (day >= first) & (day < first + days)
+                patch.setattr(underperformance, "find_deratings", lambda *_, known=dates: known)
+                given_dates.append(share_found(series, before, plant))
+    in_range = [np.mean((FOUND[0] <= x) & (x <= FOUND[1])) for x in np.array([shares, given_dates])]
+    note(
+        f"{depth} % less for {days} days: median {np.median(shares):.0f}, "
+        f"{in_range[0]:.0%} in range, and {in_range[1]:.0%} with the dates given"
+    )
+    assert FOUND[0] <= np.median(shares) <= FOUND[1]
+
+
+def test_a_slow_decline_is_not_overstated(note):
+    shares = shares_found(lambda power, day: power * (1 - 0.1 * day / day[-1]))
+    note(f"A decline by 10 % over the record: {shares}")
+    assert shares.max() <= FOUND[1]
 
 
 def test_sound_turbines_hardly_underperform(note):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import fastkm as fk
 from fastkm import wind
@@ -66,6 +67,42 @@ def test_a_loss_that_lasts_or_recurs_is_found(sample_turbine, unplanted, kind):
     production = whole(planted(sample_turbine, kind))
     lost = production.lost_to_underperformance + production.lost_to_curtailment
     assert 0.8 < lost / (unplanted.energy - production.energy) < 1.1
+
+
+@pytest.fixture(scope="module")
+def made_up_year():
+    """A known curve, with air that is denser in winter and an anemometer that errs by 3 %."""
+    rng = np.random.default_rng(5)
+    day = np.arange(365 * 144) / 144
+    gusts = lfilter([0.14], [1, -0.99], rng.normal(size=(2, day.size)))
+    speed = 6 * np.hypot(*gusts)
+    power = RATED * ((speed * (1 + 0.015 * np.cos(day / 58.1)) / 12) ** 3).clip(0, 1)
+    values = {"speed (m/s)": speed * rng.normal(1, 0.03, day.size), "power (kW)": power}
+    frame = pd.DataFrame(values, pd.date_range("2020", periods=day.size, freq="10min"))
+    return wind.read_turbine(frame), day
+
+
+@pytest.mark.parametrize(("first", "end", "factor"), [(200, 230, 0.9), (90, 270, 0.88)])
+def test_a_slight_derating_is_dated_and_sized(made_up_year, first, end, factor):
+    sound, day = made_up_year
+    during = (day >= first) & (day < end)
+    series = with_power(sound, sound.values[:, 1] * np.where(during, factor, 1))
+    event = largest_events(series, wind.classify(series))[0]
+    assert (event.first / 144, event.last / 144) == pytest.approx((first, end), abs=2)
+    assert 0.8 < event.lost / ((1 - factor) * sound.values[during, 1].sum() * TO_MWH) < 1.1
+
+
+def test_an_upgrade_makes_no_loss_of_the_time_before(made_up_year):
+    sound, day = made_up_year
+    production = whole(with_power(sound, sound.values[:, 1] * np.where(day < 150, 0.93, 1)))
+    assert production.lost_to_underperformance < 0.007 * production.gross_energy
+
+
+def test_derated_nights_leave_their_days_normal(made_up_year):
+    sound, day = made_up_year
+    summer, night = (day >= 150) & (day < 240), day % 1 < 1 / 3
+    series = with_power(sound, sound.values[:, 1] * np.where(summer & night, 0.7, 1))
+    assert wind.classify(series).underperforming[summer & ~night].mean() < 0.05
 
 
 def test_a_derated_summer_is_no_other_season(sample_turbine):

@@ -198,8 +198,9 @@ def _underperformance_statement(study: Study) -> Statement:
         "These rows run clearly below the power curve, as under ice, a derating or a set point "
         "that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        "curves. An anemometer that reads too high looks the same. A loss of under a fifth of the "
-        "power, or one that lasts for nearly the whole record, may go unseen.",
+        "curves. An anemometer that reads too high looks the same. Weather blurs the size of a "
+        "lasting loss by about 2 % of the energy of its period. One of a tenth of the power or "
+        "less, or one that lasts for nearly the whole record, may go unseen.",
     )
 
 

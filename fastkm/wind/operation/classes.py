@@ -9,6 +9,7 @@ from fastkm.data.series import Series
 from fastkm.wind.conventions import NO_BIN
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
+from fastkm.wind.operation.deratings import derating_factors
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
@@ -44,7 +45,8 @@ class Operation:
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
         hours stay in.
     expected : ndarray
-        The median power of normal operation at each row's speed, in its season.
+        The median power of normal operation at each row's speed, in its season. In a slight
+        derating it is the row's own power, scaled up by the depth of that derating.
     curtailments : tuple of Curtailment
         The power limits that were detected, those with the most rows first.
     """
@@ -88,7 +90,7 @@ def classify(series: Series) -> Operation:
     """
     record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)
-    underperforming, suspect, in_season = find_shortfalls(record, curtailed, cut_off)
+    underperforming, suspect, deratings, in_season = find_shortfalls(record, curtailed, cut_off)
     cut_off = cut_off | suspect
 
     # Until the stops are known, only rows with power can give the expected power.
@@ -98,16 +100,20 @@ def classify(series: Series) -> Operation:
     cut_out = in_storms(record, when_running, stopped | underperforming)
     normal = record.complete & ~stopped & ~curtailed & ~underperforming
 
+    expected = in_season.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN)
+    factors = derating_factors(deratings, normal & record.running, record.power, expected)
+    derated = factors > 1
+
     rarely_stopped = stopped[record.complete].mean() < _RARE
     left_out = stops if rarely_stopped else stopped
     return Operation(
-        normal=normal,
+        normal=normal & ~derated,
         stopped=stopped & ~cut_out,
         curtailed=curtailed,
-        underperforming=underperforming & ~cut_out,
+        underperforming=(underperforming & ~cut_out) | derated,
         cut_out=cut_out,
         stops=stops & ~cut_out,
         unrestricted=record.complete & ~cut_off & ~left_out,
-        expected=in_season.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN),
+        expected=np.where(derated, factors * record.power, expected),
         curtailments=tuple(curtailments),
     )

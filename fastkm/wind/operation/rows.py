@@ -39,6 +39,9 @@ SIGMAS = 3
 _CALM_SIGMAS = 2
 """The standard deviations that rule out a calm. Fewer suffice, as a calm lies below cut-in."""
 
+HOURS_PER_DAY = 24
+DAYS_PER_YEAR = 365.25
+
 _FEWEST_IN_BIN = 3
 """The rows that an IEC bin needs to give an expected power."""
 _MOST_ROWS = 10**6

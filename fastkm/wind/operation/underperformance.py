@@ -12,9 +12,12 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
+from fastkm.wind.operation.deratings import find_deratings
 from fastkm.wind.operation.rows import (
+    DAYS_PER_YEAR,
     FEWEST_IN_A_ROW,
     GOOD_WIND,
+    HOURS_PER_DAY,
     MEDIAN,
     ONE_SIGMA_ABOVE,
     SIGMAS,
@@ -24,8 +27,6 @@ from fastkm.wind.operation.rows import (
 _ROUNDS = 5
 _ROUNDS_WITHOUT_SEASONS = 2
 """The first rounds, which find the large events before they can be mistaken for seasons."""
-_HOURS_PER_YEAR = 8766
-_HOURS_PER_DAY = 24
 _NEARBY_DAYS = 15
 _RIDGE_HOURS = 100
 _OUTLIER = 0.15
@@ -54,6 +55,8 @@ class Shortfalls(NamedTuple):
     underperforming: Array
     suspect: Array
     """The underperforming rows and all others within an event. No curve should use them."""
+    deratings: Array
+    """The days of slight, lasting losses. Their rows are suspect, but not yet underperforming."""
     in_season: TurbineRows
     """The rows, with their speeds corrected for the season."""
 
@@ -77,7 +80,8 @@ def _seasonal_factors(record: TurbineRows, baseline: Array) -> Array:
     """
     ratios = _speed_ratios(record, baseline)
     rows = np.flatnonzero(np.isfinite(ratios))
-    angles = 2 * np.pi * np.arange(ratios.size) / (_HOURS_PER_YEAR * record.rows_per_hour)
+    days = np.arange(ratios.size) / (HOURS_PER_DAY * record.rows_per_hour)
+    angles = 2 * np.pi * days / DAYS_PER_YEAR
     waves = np.column_stack([np.cos(angles), np.sin(angles)])
     if rows.size < FEWEST_IN_A_ROW:
         return np.ones(ratios.size)
@@ -98,7 +102,7 @@ def _recent_factors(record: TurbineRows, baseline: Array) -> Array:
     if not known.any():
         return np.ones(ratios.size)
     excess = np.nan_to_num(ratios - np.median(ratios[known])).clip(-_OUTLIER, _OUTLIER)
-    days = np.arange(ratios.size) // (_HOURS_PER_DAY * record.rows_per_hour)
+    days = np.arange(ratios.size) // (HOURS_PER_DAY * record.rows_per_hour)
     sums, rows = (gaussian_filter1d(np.bincount(days, x), _NEARBY_DAYS) for x in (excess, known))
     # A prior of one hour a day on the curve covers the middle of a long event, which has no rows.
     return 1 + (sums / (rows + record.rows_per_hour))[days].clip(-_MOST_SEASONAL, _MOST_SEASONAL)
@@ -138,8 +142,8 @@ def _events(scores: Array, rows_per_hour: int) -> Array:
     in_event = _viterbi(hourly)
     # A quiet mode at night is too short to show in any one night.
     others = np.where(in_event, 0, np.minimum(hourly, _MOST_DAILY_SCORE))
-    for hour in range(min(_HOURS_PER_DAY, hourly.size)):
-        in_event[hour::_HOURS_PER_DAY] |= _viterbi(others[hour::_HOURS_PER_DAY])
+    for hour in range(min(HOURS_PER_DAY, hourly.size)):
+        in_event[hour::HOURS_PER_DAY] |= _viterbi(others[hour::HOURS_PER_DAY])
     return np.repeat(in_event, rows_per_hour)[: scores.size]
 
 
@@ -148,7 +152,7 @@ def _poor_times(record: TurbineRows, baseline: Array) -> Array:
     curve = record.quantile_curve(baseline, MEDIAN) * baseline
     hours = np.arange(baseline.size) // record.rows_per_hour
     poor = np.zeros(baseline.size, bool)
-    for periods in np.divmod(hours, _HOURS_PER_DAY):
+    for periods in np.divmod(hours, HOURS_PER_DAY):
         made, usual = (
             np.bincount(periods, np.where(baseline, x, 0)) for x in (record.power, curve)
         )
@@ -163,10 +167,13 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
     judged = record.running & ~curtailed
     underperforming = np.zeros(judged.size, bool)
-    suspect = _poor_times(record, record.running & ~cut_off)
+    unlimited = record.running & ~cut_off
+    suspect = _poor_times(record, unlimited)
+    deratings = find_deratings(record, unlimited, unlimited & ~suspect)
+    suspect |= deratings & judged
     in_season = record
     for done in range(_ROUNDS):
-        baseline = record.running & ~cut_off & ~suspect
+        baseline = unlimited & ~suspect
         if not record.quantile_points(baseline, MEDIAN)[1].any():
             suspect = underperforming
             break
@@ -181,7 +188,7 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         in_event = _events(scores, record.rows_per_hour) & judged
         stands_alone = (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
         underperforming = stands_alone | (in_event & (shortfall > 0))
-        suspect = stands_alone | in_event
+        suspect = stands_alone | in_event | (deratings & judged)
     # The size of a loss is judged against the normal weeks around it.
-    factors = _recent_factors(in_season, record.running & ~cut_off & ~suspect)
-    return Shortfalls(underperforming, suspect, record.with_speed(in_season.speed * factors))
+    speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
+    return Shortfalls(underperforming, suspect, deratings, record.with_speed(speed))
