@@ -83,7 +83,8 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
             shares.append(share_found(series, before, plant))
             with monkeypatch.context() as patch:
                 dates = (day >= first) & (day < first + days)
-                patch.setattr(underperformance, "find_deratings", lambda *_, known=dates: known)
+                # A depth of 1 leaves the size to the curve alone.
+                patch.setattr(underperformance, "derating_depths", lambda *_, x=dates: 1.0 * x)
                 given_dates.append(share_found(series, before, plant))
     in_range = [np.mean((FOUND[0] <= x) & (x <= FOUND[1])) for x in np.array([shares, given_dates])]
     note(
@@ -104,3 +105,19 @@ def test_sound_turbines_hardly_underperform(note):
     shares = [100 * found.lost_to_underperformance / found.gross_energy for found in yields]
     note(f"Underperformance with nothing planted, in per cent: {np.round(shares, 2)}")
     assert max(shares) < 0.7
+
+
+def test_parts_of_sound_records_hardly_underperform(note):
+    """A few months hold less weather to learn from, and so do means over hours."""
+    parts = []
+    for series in turbines():
+        for days in 90, 120, 180, 270, 365:
+            rows = days * ROWS_A_DAY
+            firsts = range(0, len(series) - rows + 1, 25 * ROWS_A_DAY)
+            parts += [series.replace(values=series.values[at : at + rows]) for at in firsts]
+        for rows in 6, 12, 18:
+            means = series.values[: len(series) // rows * rows].reshape(-1, rows, 2).mean(axis=1)
+            parts.append(series.replace(values=means, dt=series.dt * rows))
+    shares = np.array([x.lost_to_underperformance / x.gross_energy for x in map(whole, parts)])
+    note(f"{len(parts)} parts: {(shares > 0.007).sum()} over 0.7 %, at most {shares.max():.1%}")
+    assert np.mean(shares > 0.007) < 0.01

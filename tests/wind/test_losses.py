@@ -87,7 +87,11 @@ def test_a_slight_derating_is_dated_and_sized(made_up_year, first, end, factor):
     sound, day = made_up_year
     during = (day >= first) & (day < end)
     series = with_power(sound, sound.values[:, 1] * np.where(during, factor, 1))
-    event = largest_events(series, wind.classify(series))[0]
+    operation = wind.classify(series)
+    months = Ledger(series, operation).by("month")
+    assert not any(month.performance < 0.95 for month in months)
+    event = largest_events(series, operation)[0]
+    assert event.share == pytest.approx(1 - factor, abs=0.02)
     assert (event.first / 144, event.last / 144) == pytest.approx((first, end), abs=2)
     assert 0.8 < event.lost / ((1 - factor) * sound.values[during, 1].sum() * TO_MWH) < 1.1
 
@@ -96,6 +100,23 @@ def test_an_upgrade_makes_no_loss_of_the_time_before(made_up_year):
     sound, day = made_up_year
     production = whole(with_power(sound, sound.values[:, 1] * np.where(day < 150, 0.93, 1)))
     assert production.lost_to_underperformance < 0.007 * production.gross_energy
+
+
+def test_a_good_spell_makes_no_loss_of_the_rest(made_up_year):
+    sound, day = made_up_year
+    spell = np.where((day >= 100) & (day < 220), 1, 0.88)
+    production = whole(with_power(sound, sound.values[:, 1] * spell))
+    assert production.lost_to_underperformance < 0.007 * production.gross_energy
+
+
+def test_the_weather_of_a_few_months_is_no_derating(sample_turbine):
+    production = whole(sample_turbine["2014-08-14":"2014-12-11"])
+    assert production.lost_to_underperformance < 0.007 * production.gross_energy
+
+
+def test_a_stuck_power_is_no_derating(made_up_year):
+    sound, day = made_up_year
+    assert not wind.classify(with_power(sound, np.full(day.size, 500.0))).underperforming.any()
 
 
 def test_derated_nights_leave_their_days_normal(made_up_year):

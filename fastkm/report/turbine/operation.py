@@ -195,12 +195,12 @@ def _underperformance_statement(study: Study) -> Statement:
     whole = study.yields[-1]
     return (
         f"Underperforming: {_share_of_rows(study, int(study.operation.underperforming.sum()))}.",
-        "These rows run clearly below the power curve, as under ice, a derating or a set point "
-        "that moves. They fall short by "
+        "These rows run below the power curve, alone or on average over days, as under ice, a "
+        "derating or a set point that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        "curves. An anemometer that reads too high looks the same. Weather blurs the size of a "
-        "lasting loss by about 2 % of the energy of its period. One of a tenth of the power or "
-        "less, or one that lasts for nearly the whole record, may go unseen.",
+        "curves. An anemometer that reads too high looks the same. Three kinds of loss may go "
+        "unseen: a tenth of the power or less, under a fifth if it comes and goes, and one that "
+        "lasts for most of the record.",
     )
 
 
@@ -243,7 +243,7 @@ def _energy_section(study: Study) -> Section:
         "Energy by year",
         "Energies are summed over the rows that have data. The capacity factor and the "
         "availability refer to those rows, so a gap does not count as zero. A loss is the "
-        "shortfall from the median power at the same speed.",
+        "shortfall from the usual power at the same speed.",
         table=PageTable(["Period", *YIELD_HEAD], rows),
     )
 
@@ -287,11 +287,16 @@ def _events_section(study: Study) -> Section:
             event["last"],
             duration(study.every_row, event["rows"]),
             amount(event["lost"], energy_unit(study.yields[-1])),
+            f"{100 * event['share']:.0f} %",
         ]
         for event in event_records(study)
     ]
-    text = "Rows of one kind that lie within a day of each other make one event."
-    head = ["State", "From", "To", "Time in that state", "Lost"]
+    text = (
+        "Rows of one kind make one event if less than a day of wind lies between them. The share "
+        "is that of the energy which those rows should have made. The weather makes it uncertain "
+        "by about two percentage points."
+    )
+    head = ["State", "From", "To", "Time in that state", "Lost", "Share"]
     return Section("The largest losses", text, table=PageTable(head, rows))
 
 

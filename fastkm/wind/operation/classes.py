@@ -9,7 +9,7 @@ from fastkm.data.series import Series
 from fastkm.wind.conventions import NO_BIN
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
-from fastkm.wind.operation.deratings import derating_factors
+from fastkm.wind.operation.deratings import sized_deratings
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
@@ -36,7 +36,7 @@ class Operation:
     normal, stopped, curtailed, underperforming, cut_out : ndarray of bool
         Each row with a state is in exactly one of these. A standstill is `stopped` for all its
         length, calm hours included. `curtailed` rows hold a fixed limit. `underperforming` ones run
-        clearly below the curve, as under ice, a derating or a set point that moves. `cut_out` ones
+        below the curve, as under ice, a derating or a set point that moves. `cut_out` ones
         lack power because of a storm, which is no fault of the turbine.
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
@@ -45,8 +45,8 @@ class Operation:
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
         hours stay in.
     expected : ndarray
-        The median power of normal operation at each row's speed, in its season. In a slight
-        derating it is the row's own power, scaled up by the depth of that derating.
+        The median power of normal operation at each row's speed, in its season. In a derating,
+        which is sized as a whole, it is the row's own power plus its share of that loss.
     curtailments : tuple of Curtailment
         The power limits that were detected, those with the most rows first.
     """
@@ -90,7 +90,7 @@ def classify(series: Series) -> Operation:
     """
     record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)
-    underperforming, suspect, deratings, in_season = find_shortfalls(record, curtailed, cut_off)
+    underperforming, suspect, depths, in_season = find_shortfalls(record, curtailed, cut_off)
     cut_off = cut_off | suspect
 
     # Until the stops are known, only rows with power can give the expected power.
@@ -101,8 +101,8 @@ def classify(series: Series) -> Operation:
     normal = record.complete & ~stopped & ~curtailed & ~underperforming
 
     expected = in_season.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN)
-    factors = derating_factors(deratings, normal & record.running, record.power, expected)
-    derated = factors > 1
+    producing = normal & record.running
+    derated, expected = sized_deratings(depths, record.power, expected, producing, underperforming)
 
     rarely_stopped = stopped[record.complete].mean() < _RARE
     left_out = stops if rarely_stopped else stopped
@@ -114,6 +114,6 @@ def classify(series: Series) -> Operation:
         cut_out=cut_out,
         stops=stops & ~cut_out,
         unrestricted=record.complete & ~cut_off & ~left_out,
-        expected=np.where(derated, factors * record.power, expected),
+        expected=expected,
         curtailments=tuple(curtailments),
     )

@@ -1,9 +1,10 @@
 """Deratings: weeks or months in which the power is lower by a step too slight for an hour to show.
 
 A day's performance is the logarithm of its energy over the energy that the curve gives. Weather
-and seasons move it gradually, and are modelled as a Gaussian process. A derating is a box with
-sharp ends. The most significant box is fitted by generalized least squares, and then the next, as
-in circular binary segmentation (Olshen et al., Biostatistics 5, 557, 2004).
+and seasons move it gradually, and are modelled as a Gaussian process. A derating is a boxcar: a
+constant offset on a run of days. The most significant boxcar is fitted by generalized least
+squares, and then the next, as in circular binary segmentation (Olshen et al., Biostatistics 5, 557,
+2004).
 """
 
 from typing import NamedTuple
@@ -11,30 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.rows import (
-    DAYS_PER_YEAR,
-    GOOD_WIND,
-    HOURS_PER_DAY,
-    MEDIAN,
-    TurbineRows,
-)
-from fastkm.wind.stretches import count_in, stretches_of
+from fastkm.wind.operation.rows import DAYS_PER_YEAR, GOOD_WIND, MEDIAN, TurbineRows
+from fastkm.wind.stretches import stretches_of
 
 _FEWEST_DAYS = 56
 """Fewer days of good wind do not show how much the weather moves the performance."""
 _MOST_DAYS = 1100
-"""Every pair of days is tried as the ends of a box. A longer record pools neighbouring days."""
-_SHORTEST_BOX = 5
-_MOST_BOXES = 12
+"""Every pair of days is tried as the ends of a boxcar. A longer record pools neighbouring days."""
+_SHORTEST_BOXCAR = 5
 _SIGNIFICANT = 4.5
-"""The standard errors that a box needs, as it is the best of about a thousand independent ones."""
-_LEAST_DEPTH = 0.06
-"""A slighter step is under 3 % in the speed, which a new anemometer can give."""
-_LEAST_CONFIRMED = 0.02
-"""The least depth of a derating, once its deeper hours are counted as events of their own."""
-_USUAL_LEVEL = 0.75
-"""The quantile of the fitted levels above which a level is a lucky spell, and no reference."""
+"""The standard errors that a boxcar needs, as it is the best of about a thousand candidates."""
+_LEAST_DEPTH = 0.08
+"""A hot summer or a new anemometer can lower the performance by nearly this much."""
+_LEAST_FIRST_DEPTH = 0.12
+"""The least depth at the start of a record, where an upgrade looks the same."""
+_LEAST_REMAINDER = 0.02
+"""The share that a derating's rows must still lack, once its deep hours are set aside. Otherwise a
+loss at night would be spread over the days."""
+_MOST_WEATHER = 0.03
+"""The most that the weather takes of a period's energy. Beyond it, deep days made the shortfall."""
+_USUAL_LEVEL = 0.6
+"""The quantile of the fitted levels that counts as normal. A shorter good spell is no reference."""
 _SPEED_STEP = 0.05
+"""The relative step in the speed over which the slope of the curve is taken."""
 
 # The variances of the Gaussian process, in units of a day's own scatter. They are rounded from
 # maximum-likelihood fits to seven turbines. Only their ratios count: each record sets its scale.
@@ -47,14 +47,16 @@ _DECLINE_VARIANCE = 100
 _UNKNOWN_MEAN_VARIANCE = 1e4
 
 _SCALE_DAYS = 14
-"""The length of the boxes whose typical size sets that scale."""
+"""The length of the boxcars whose typical size sets that scale."""
 _MEDIAN_DEVIATION = 0.6745
 """The median absolute value of a standard normal variable."""
-_LEAST_SCALE = 0.002
+_LEAST_SCALE = 0.012
+"""The scale of those turbines. A few quiet months do not prove that a site is quieter."""
+_MEDIAN_DAYS = 5
 _OUTLIER = 0.02
-"""The scale beyond which one day is not believed. A set point on that day is found by the hour."""
+"""The scale at which a lone day is clipped. A set point on that day is found hour by hour."""
 _LEAST_INFORMATION = 1e-3
-"""A box with less is a sum of those already fitted."""
+"""A boxcar with less information is a sum of those already fitted."""
 
 
 class _Days(NamedTuple):
@@ -63,7 +65,7 @@ class _Days(NamedTuple):
     numbers: Array
     performance: Array
     sensitivity: Array
-    """d ln(power) / d ln(speed). Weather acts like an error of the speed, so not at full load."""
+    """d ln(power) / d ln(speed). It scales the weather, which acts like an error of the speed."""
     hours: Array
 
     @property
@@ -105,13 +107,16 @@ def _without_lone_outliers(days: _Days) -> Array:
     """Clip the performance around its running median, which keeps the ends of a box sharp."""
     from scipy.ndimage import median_filter
 
-    typical = median_filter(days.performance, _SHORTEST_BOX, mode="mirror")
+    typical = median_filter(days.performance, _MEDIAN_DAYS, mode="mirror")
     bound = _OUTLIER * np.sqrt(days.sampling_variance + days.sensitivity**2)
     return days.performance.clip(typical - bound, typical + bound)
 
 
 def _scores(precision: Array, performance: Array) -> Array:
-    """Give bᵀQy / √(bᵀQb) for the box b from day i up to day j, at [i, j] and negated at [j, i]."""
+    """Give the height of each boxcar over its standard error, which is bᵀQy / √(bᵀQb).
+
+    Q is the precision matrix and y the performance. At [i, j], b is 1 from day i up to day j.
+    """
     sums = np.pad((precision @ performance).cumsum(), (1, 0))
     blocks = np.pad(precision.cumsum(axis=0).cumsum(axis=1), (1, 0))
     information = blocks.diagonal()[:, None] + blocks.diagonal() - 2 * blocks
@@ -120,55 +125,71 @@ def _scores(precision: Array, performance: Array) -> Array:
 
 
 def _levels(days: _Days) -> Array:
-    """Give each day the sum of the heights of the significant boxes that it lies in."""
+    """Give each day the sum of the heights of the significant boxcars that it lies in."""
     performance = _without_lone_outliers(days)
-    precision = remaining = np.linalg.inv(_covariance(days))
+    precision = np.linalg.inv(_covariance(days))
     scores = _scores(precision, performance)
-    boxes = np.zeros((0, performance.size))
-    for _ in range(_MOST_BOXES):
-        sizes = np.triu(abs(scores), _SHORTEST_BOX)
+    boxcars = np.zeros((0, performance.size))
+    unexplained = precision
+    while len(boxcars) < performance.size // _SCALE_DAYS:
+        sizes = np.triu(abs(scores), _SHORTEST_BOXCAR)
         first, end = np.unravel_index(sizes.argmax(), sizes.shape)
-        box = np.zeros(performance.size)
-        box[first:end] = 1
-        # The box is fitted before the scale is taken, or it would pass for weather itself.
-        weighted = remaining @ box
-        remaining = remaining - np.outer(weighted, weighted) / (box @ weighted)
-        scores = _scores(remaining, performance)
-        scale = np.median(abs(scores.diagonal(_SCALE_DAYS))) / _MEDIAN_DEVIATION
-        if sizes[first, end] < _SIGNIFICANT * max(scale, _LEAST_SCALE):
+        if sizes[first, end] < _SIGNIFICANT * _LEAST_SCALE:
             break
-        boxes = np.vstack([boxes, box])
-    projected = boxes @ precision
-    return np.linalg.solve(projected @ boxes.T, projected @ performance) @ boxes
+        boxcar = np.zeros(performance.size)
+        boxcar[first:end] = 1
+        # It is projected out before the scale is taken, or it would pass for weather itself.
+        weighted = unexplained @ boxcar
+        unexplained = unexplained - np.outer(weighted, weighted) / (boxcar @ weighted)
+        scores = _scores(unexplained, performance)
+        scale = np.median(abs(scores.diagonal(_SCALE_DAYS))) / _MEDIAN_DEVIATION
+        if sizes[first, end] < _SIGNIFICANT * scale:
+            break
+        boxcars = np.vstack([boxcars, boxcar])
+    projected = boxcars @ precision
+    return np.linalg.solve(projected @ boxcars.T, projected @ performance) @ boxcars
 
 
-def find_deratings(record: TurbineRows, judged: Array, baseline: Array) -> Array:
-    """Mark the days on which the `judged` rows stay a step below the curve of the `baseline`."""
-    day_of_row = np.arange(judged.size) // (HOURS_PER_DAY * record.rows_per_hour)
+def derating_depths(record: TurbineRows, judged: Array, baseline: Array) -> Array:
+    """Give each row the logarithmic depth of the derating that it lies in, or 0.
+
+    The performance is that of the `judged` rows, against the curve of the `baseline` rows.
+    """
+    day_of_row = record.days.astype(int)
     pooled = day_of_row[-1] // _MOST_DAYS + 1
     days = _days_of(record, judged, baseline, day_of_row - day_of_row % pooled)
     if days.numbers.size < _FEWEST_DAYS:
-        return np.zeros(judged.size, bool)
+        return np.zeros(judged.size)
     levels = _levels(days)
-    usual = np.quantile(levels, _USUAL_LEVEL)
-    # A record that starts low and then rises shows no fall. An upgrade looks like that, so the
-    # step has to be twice as large.
+    depths = np.quantile(levels, _USUAL_LEVEL) - levels
     has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
-    is_low = levels < usual - np.where(has_fallen, 1, 2) * _LEAST_DEPTH
+    depths[depths < np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)] = 0
     # A calm day goes with the nearest windy one.
     halfway = (days.numbers[:-1] + days.numbers[1:] + pooled - 1) / 2
-    return is_low[np.searchsorted(halfway, day_of_row)]
+    return depths[np.searchsorted(halfway, day_of_row)]
 
 
-def derating_factors(deratings: Array, rows: Array, power: Array, expected: Array) -> Array:
-    """Give the factor by which each of some rows' power is derated, or 1.
+def sized_deratings(
+    depths: Array, power: Array, expected: Array, normal: Array, underperforming: Array
+) -> tuple[Array, Array]:
+    """Return the `normal` rows that are derated, and the expected power that gives their loss.
 
-    One factor serves a whole derating, so that its rows above the curve offset those below.
+    A derating is sized as a whole, so its rows above the curve offset those below.
     """
-    factors = np.ones(power.size)
-    stretches = stretches_of(deratings)
-    made, usual = (count_in(np.where(rows, x, 0), stretches) for x in (power, expected))
-    for (first, end), energy, normal in zip(stretches, made, usual, strict=True):
-        if energy < (1 - _LEAST_CONFIRMED) * normal:
-            factors[first:end] = normal / energy
-    return np.where(rows, factors, 1)
+    derated = np.zeros(power.size, bool)
+    sized = expected.copy()
+    lacking = expected - power
+    for first, end in stretches_of(depths > 0):
+        shallow, deep = (first + np.flatnonzero(x[first:end]) for x in (normal, underperforming))
+        rows = np.concatenate([shallow, deep])
+        # The steps at its ends show how much of the shortfall from the curve was only weather.
+        by_curve = lacking[rows].sum()
+        by_steps = np.expm1(depths[rows]) @ power[rows]
+        lost = by_curve - np.clip(by_curve - by_steps, 0, _MOST_WEATHER * expected[rows].sum())
+        remainder = lost - lacking[deep].sum()
+        if shallow.size and remainder > _LEAST_REMAINDER * power[shallow].sum():
+            derated[shallow] = True
+            sized[shallow] = power[shallow] * (1 + remainder / power[shallow].sum())
+        elif remainder < 0 < lost:
+            sized[deep] = power[deep] + lacking[deep] * lost / lacking[deep].sum()
+    return derated, sized

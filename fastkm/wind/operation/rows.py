@@ -14,6 +14,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
 from fastkm.wind.conventions import (
     NO_BIN,
+    SECONDS_PER_DAY,
     SECONDS_PER_HOUR,
     TOP_QUANTILE,
     bins_of,
@@ -75,8 +76,11 @@ class TurbineRows:
         self._sort()
 
         self.rows_per_hour = _USUAL_ROWS_PER_HOUR
+        rows_per_day = HOURS_PER_DAY * float(_USUAL_ROWS_PER_HOUR)
         if series.time_unit == "s":
             self.rows_per_hour = max(1, round(SECONDS_PER_HOUR / series.dt))
+            rows_per_day = SECONDS_PER_DAY / series.dt
+        self.days = np.arange(speed.size) / rows_per_day  # since the first row
         # Half an hour, made odd so that it has a middle row.
         self.window = max(FEWEST_IN_A_ROW, self.rows_per_hour // 2) | 1
 

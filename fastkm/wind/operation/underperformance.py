@@ -12,7 +12,7 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.deratings import find_deratings
+from fastkm.wind.operation.deratings import derating_depths
 from fastkm.wind.operation.rows import (
     DAYS_PER_YEAR,
     FEWEST_IN_A_ROW,
@@ -55,8 +55,8 @@ class Shortfalls(NamedTuple):
     underperforming: Array
     suspect: Array
     """The underperforming rows and all others within an event. No curve should use them."""
-    deratings: Array
-    """The days of slight, lasting losses. Their rows are suspect, but not yet underperforming."""
+    depths: Array
+    """The depth of the derating that each row lies in. Such rows are suspect too."""
     in_season: TurbineRows
     """The rows, with their speeds corrected for the season."""
 
@@ -80,8 +80,7 @@ def _seasonal_factors(record: TurbineRows, baseline: Array) -> Array:
     """
     ratios = _speed_ratios(record, baseline)
     rows = np.flatnonzero(np.isfinite(ratios))
-    days = np.arange(ratios.size) / (HOURS_PER_DAY * record.rows_per_hour)
-    angles = 2 * np.pi * days / DAYS_PER_YEAR
+    angles = 2 * np.pi * record.days / DAYS_PER_YEAR
     waves = np.column_stack([np.cos(angles), np.sin(angles)])
     if rows.size < FEWEST_IN_A_ROW:
         return np.ones(ratios.size)
@@ -102,7 +101,7 @@ def _recent_factors(record: TurbineRows, baseline: Array) -> Array:
     if not known.any():
         return np.ones(ratios.size)
     excess = np.nan_to_num(ratios - np.median(ratios[known])).clip(-_OUTLIER, _OUTLIER)
-    days = np.arange(ratios.size) // (HOURS_PER_DAY * record.rows_per_hour)
+    days = record.days.astype(int)
     sums, rows = (gaussian_filter1d(np.bincount(days, x), _NEARBY_DAYS) for x in (excess, known))
     # A prior of one hour a day on the curve covers the middle of a long event, which has no rows.
     return 1 + (sums / (rows + record.rows_per_hour))[days].clip(-_MOST_SEASONAL, _MOST_SEASONAL)
@@ -169,8 +168,9 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     underperforming = np.zeros(judged.size, bool)
     unlimited = record.running & ~cut_off
     suspect = _poor_times(record, unlimited)
-    deratings = find_deratings(record, unlimited, unlimited & ~suspect)
-    suspect |= deratings & judged
+    depths = derating_depths(record, unlimited, unlimited & ~suspect)
+    derated = (depths > 0) & judged
+    suspect |= derated
     in_season = record
     for done in range(_ROUNDS):
         baseline = unlimited & ~suspect
@@ -188,7 +188,7 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         in_event = _events(scores, record.rows_per_hour) & judged
         stands_alone = (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
         underperforming = stands_alone | (in_event & (shortfall > 0))
-        suspect = stands_alone | in_event | (deratings & judged)
+        suspect = stands_alone | in_event | derated
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
-    return Shortfalls(underperforming, suspect, deratings, record.with_speed(speed))
+    return Shortfalls(underperforming, suspect, depths, record.with_speed(speed))

@@ -20,6 +20,8 @@ LOSSES = {
     "cut_out": "lost_to_storms",
 }
 """The attribute of `Yield` that holds the lost energy, for each state of an `Operation`."""
+_LEAST_NORMAL = 0.1
+"""The share of a period's energy that normal rows need for a performance. Less is mostly calms."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Yield:
     data_share : float
         The share of the period's time that has a power. A year or a month counts in full.
     energy, lost_to_stops, lost_to_curtailment, lost_to_underperformance : float
-        Energies summed over the rows. A loss is the shortfall from the median power at that speed.
+        Energies summed over the rows. A loss is the shortfall from `Operation.expected`.
     lost_to_storms : float
         The energy lost to cutting out in storms. It is not part of `gross_energy`.
     unit : str
@@ -49,6 +51,7 @@ class Yield:
     performance : float
         The energy of the normal rows, over what the whole record's curve gives for their speeds.
         It follows the air's density, and shows a decline that is too slow to count as a loss.
+        It is NaN if hardly any of the period's wind came in normal rows.
     """
 
     period: str
@@ -103,6 +106,7 @@ class Ledger:
         complete = self._complete[rows].sum()
         normal = operation.unrestricted[rows] & np.isfinite(self._on_curve[rows])
         on_curve = self._on_curve[rows][normal].sum()
+        has_performance = on_curve > _LEAST_NORMAL * np.nansum(self._on_curve[rows])
         losses = {
             name: float(self._shortfalls[rows] @ getattr(operation, state)[rows])
             for state, name in LOSSES.items()
@@ -116,7 +120,7 @@ class Ledger:
             availability=float(1 - operation.stopped[rows].sum() / complete),
             assumed_power_unit=assumed_power_unit([series.account], series.units[POWER]),
             judged_share=min(float(complete / slots), 1.0),
-            performance=float(power[normal].sum() / on_curve) if on_curve > 0 else np.nan,
+            performance=float(power[normal].sum() / on_curve) if has_performance else np.nan,
             **losses,
         )
 
