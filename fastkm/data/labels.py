@@ -29,9 +29,10 @@ class Labels:
     @classmethod
     def of(cls, source: Any, columns: Sequence[int] | None = None) -> Labels:
         """Take the labels of some columns of a series, a model or a result."""
-        kept = range(len(source.names)) if columns is None else columns
-        names = tuple(source.names[k] for k in kept)
-        units = tuple(source.units[k] for k in kept)
+        names, units = tuple(source.names), tuple(source.units)
+        if columns is not None:
+            names = tuple(names[k] for k in columns)
+            units = tuple(units[k] for k in columns)
         return cls(names, units, source.dt, source.time_unit)
 
     @classmethod

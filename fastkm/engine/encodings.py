@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.base.spreadsheet import csv_bytes
 from fastkm.engine.chunk import Chunk
@@ -153,6 +154,12 @@ class Encoding:
         )
         return [*texts, _ended(last)]
 
+    @cached_property
+    def _state_lines(self) -> Any:
+        (lines,) = self._state_texts
+        _, offsets, text = lines.buffers()
+        return host.StateTexts(text, np.frombuffer(offsets, np.int64, len(lines) + 1))
+
     @property
     def csv_row_bytes(self) -> int:
         if not self._is_of_states:
@@ -195,7 +202,11 @@ class Encoding:
         """Yield a chunk's text in parts small enough to be still in cache when they are written."""
         columns = self._csv_cells(chunk, threads)
         for first in range(0, len(columns[0]), _CSV_ROWS):
-            yield self._csv_text([column[first : first + _CSV_ROWS] for column in columns])
+            parts = [column[first : first + _CSV_ROWS] for column in columns]
+            if self._is_of_states and len(parts) == 1:  # a state's text is the whole line
+                yield self._state_lines.joined(parts[0].to_numpy())
+            else:
+                yield self._csv_text(parts)
 
     # Parquet
 

@@ -25,6 +25,8 @@ from fastkm.engine.source import Needs
 from fastkm.engine.sources import Streamed
 from fastkm.models.model import RunOptions, setup_of
 
+_FEW_ROWS = 2**12
+"""So few states cannot fill a GPU, and weighing that would take a tenth of their time."""
 _STATE_BYTES = 4
 _VALUE_BYTES = 8
 _WALKING_BYTES = 2**29
@@ -131,6 +133,9 @@ class Simulation(Streamed):
 
     def _fill(self, path: Array, backend: str, threads: int | None) -> None:
         runs = self._runs
+        if runs.size <= _FEW_ROWS and runs.walker.tables and backends.meant(backend) != "gpu":
+            runs.fill(path, backends.cpu(threads))
+            return
         runs.fill(path, Executor(backend, threads).backend_for(runs, Needs(chunk_rows=runs.size)))
 
     def to_states(self, *, backend: str = "auto", threads: int | None = None) -> Array:

@@ -12,7 +12,7 @@ _OFFERED = {
     "cpu.backend": ["CpuBackend"],
     "cpu.sums": ["Tally", "add_path", "block_tables", "transition_sums"],
     "cpu.moments": ["pyramid_of", "rates", "sums_between"],
-    "cpu.lookup": ["add_decoded", "decode"],
+    "cpu.lookup": ["StateTexts", "add_decoded", "decode"],
     "cpu.counting": ["MOVES", "count_pairs", "find_bins", "histogram", "listed_moves"],
     "cpu.statistics": [
         "bounded_sums",

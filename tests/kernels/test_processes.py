@@ -56,14 +56,14 @@ def test_both_forms_of_the_vector_add_give_the_same_bits(python, tmp_path):
     code = """
 import numpy as np, fastkm as fk
 from _fastkm_kernels.cpu import vectors
-vectors._permutes_cheaply = lambda context: {}
+vectors.native_vector = lambda: {}
 noise = np.random.default_rng(0).random((2000, 3))
 print(fk.estimate(noise, 1, order=3).moment([1, 0, 2]).item())
 print(*fk.estimate(noise, 2, order=3).diffusion.flat)
 """
     permuted, blended = (
         python(code.format(form), env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / str(form))})
-        for form in (True, False)
+        for form in (8, 4)
     )
     assert permuted == blended
     change = np.diff(np.random.default_rng(0).random((2000, 3)), axis=0)

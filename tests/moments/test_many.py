@@ -19,7 +19,7 @@ def case(kind):
     weights = np.where(rng.random(ROWS) < 0.01, np.nan, rng.random(ROWS))
     return {
         "plain": (values, {}),
-        "no gaps": (rng.uniform(0, 9, (ROWS, 2)), {}),
+        "one gap": (np.insert(rng.uniform(0, 9, (ROWS, 2)), 4000, np.nan, axis=0), {}),
         "members": (fk.Trajectories(np.split(values, np.sort(rng.choice(ROWS, 400, False)))), {}),
         "given, weights and times": (
             values,
@@ -33,7 +33,7 @@ def case(kind):
     }[kind]
 
 
-KINDS = ["plain", "no gaps", "members", "given, weights and times"]
+KINDS = ["plain", "one gap", "members", "given, weights and times"]
 
 
 def assert_same_sums(found, expected):
@@ -82,7 +82,6 @@ def test_many_lags(monkeypatch, kind, circular):
     lags = [*range(3, 20), 25, 33]
     calls = counting(monkeypatch, many_lags)
     monkeypatch.setattr(many_lags, "_PIECE_ROWS", 3000)
-    monkeypatch.setattr(many_lags, "_MOST_ROWS", 25_000)
     one, two = (fk.estimate(data, grid, lags=lags, threads=n, **options) for n in (1, 2))
     assert calls
     np.testing.assert_array_equal(one.sums.totals, two.sums.totals)

@@ -20,6 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float64, uint64
 
+from _fastkm_kernels.cpu.cache_lines import aligned
+from _fastkm_kernels.cpu.cells import wrap_starts
 from _fastkm_kernels.cpu.moments import Setting, wrap_increments
 from _fastkm_kernels.cpu.simd import Memory, Vector, on_vectors
 from _fastkm_kernels.cpu.sorting import (
@@ -27,7 +29,6 @@ from _fastkm_kernels.cpu.sorting import (
     LONGEST_LAG,
     ROW,
     SortedRows,
-    gather_starts,
     gather_weights,
     sorted_rows,
     summed_in,
@@ -37,11 +38,14 @@ from _fastkm_kernels.cpu.vectors import add_products, cell_width, constants, pre
 from _fastkm_kernels.grid import places_in_union, union_edges
 from _fastkm_kernels.jit import inline, kernel
 from _fastkm_kernels.pool import ordered_map
-from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Binning
+from _fastkm_kernels.protocol import Array, Binning
 from _fastkm_kernels.rows import Rows
+from _fastkm_kernels.scratch import Scratch
 
 _BEFORE, _AFTER = range(2)
 _OUTSIDE = -1
+_NO_SLOT = 2**32 - 1
+_ROWS_AHEAD = 48
 _MOST_CELLS = 2**31 - 2
 _MOST_MAPPED = 2**25
 """The limit on a slice's cells times the number of binnings."""
@@ -72,104 +76,120 @@ class _Line(NamedTuple):
 
 
 @on_vectors
-def _add_cell(out: Memory, to: Vector, table: Memory, at: Vector, setting: Any, rooms: Any) -> None:
-    """Add one cell to another. The types of `setting` and `rooms` say how wide they are."""
-    width = cell_width(len(summed_in(setting, *rooms[1:])))
+def _add_cell(out: Memory, to: Vector, table: Memory, at: Vector, setting: Any, pairs: Any) -> None:
+    """Add one cell to another. The types of `setting` and `pairs` say how wide they are."""
+    width = cell_width(len(summed_in(setting, *pairs[-2:])))
     out[to * width] = out[to * width, width] + table[at * width, width]
 
 
 @inline
 def _gather_increments(
-    samples: Array, entries: Array, lag: int, setting: Setting, out: Array, counts: Array
+    samples: Array,
+    entries: Array,
+    lag: int,
+    setting: Setting,
+    increments: Array,
+    starts: Array,
+    cells: Array,
 ) -> None:
-    """Write the increments of some entries' pairs, and whether each pair `counts`."""
-    variables = constants(setting.variables)
+    variables, given = constants(setting.variables), constants(setting.given)
     width = uint64(len(setting.row))
-    for i in range(uint64(len(entries))):
+    for i in range(uint64(cells.size)):
+        upcoming = uint64(entries[i + uint64(_ROWS_AHEAD), ROW])
+        prefetch(samples, upcoming * width)
+        prefetch(samples, (upcoming + uint64(lag)) * width)
         is_pair = lag <= entries[i, LONGEST_LAG]
         here = uint64(entries[i, ROW]) * width
         later = here + uint64(lag * is_pair) * width
         for k in range(len(variables)):
             start = float64(samples[here + variables[k]])
             end = float64(samples[later + variables[k]])
-            out[i * uint64(len(variables)) + uint64(k)] = end - start
+            increments[i * uint64(len(variables)) + uint64(k)] = end - start
             is_pair &= (abs(start) < np.inf) & (abs(end) < np.inf)
-        counts[i] = is_pair
-    wrap_increments(out, uint64(len(entries)), setting.periods)
+        for k in range(len(given)):
+            starts[i * uint64(len(given)) + uint64(k)] = samples[here + given[k]]
+        cells[i] = (entries[i, CELL] + 1) * is_pair
+    wrap_increments(increments, uint64(cells.size), setting.periods)
 
 
 @inline
 def _gather_durations(
-    times: Any, entries: Array, lag: int, longest: float, out: Any, counts: Array
+    times: Any, entries: Array, lag: int, longest: float, out: Any, cells: Array
 ) -> None:
     if times is not None:
-        for i in range(uint64(len(entries))):
+        for i in range(uint64(cells.size)):
             row = entries[i, ROW]
-            out[i] = times[row + lag * counts[i]] - times[row]
-            counts[i] = (out[i] > 0) & (out[i] <= longest) & (out[i] < np.inf)
+            out[i] = times[row + lag * (cells[i] > 0)] - times[row]
+            cells[i] *= (out[i] > 0) & (out[i] <= longest) & (out[i] < np.inf)
+
+
+@kernel
+def _gather_span(
+    rows: SortedRows,
+    setting: Setting,
+    lag: int,
+    bounds: Array,
+    pairs: tuple[Array, Array, Any, Any, Any],
+    cells: Array,
+    ends: Array,
+) -> None:
+    """Copy the pairs of a span side by side, as the line meets them. They lie all over the memory.
+
+    `ends` gets the number of pairs before each of the `bounds`. A pair that does not count gets
+    cell 0, and the other cells count from 1.
+    """
+    increments, starts, _, weights, times = pairs
+    entries = np.empty((cells.size + _ROWS_AHEAD, LONGEST_LAG + 1), np.uint32)
+    entries[cells.size :] = 0
+    done = uint64(0)
+    for number in range(1, bounds.size):
+        for firsts in rows.firsts:
+            for at in range(uint64(firsts[bounds[number - 1]]), uint64(firsts[bounds[number]])):
+                for column in range(LONGEST_LAG + 1):
+                    entries[done, column] = rows.entries[at, column]
+                done += uint64(1)
+        ends[number] = done
+    _gather_increments(rows.samples, entries, lag, setting, increments, starts, cells)
+    wrap_starts(starts, done, setting.grid, setting.given_periods)
+    _gather_durations(rows.times, entries, lag, lag * setting.max_step, times, cells)
+    gather_weights(rows.weights, entries[: cells.size], weights)
 
 
 @kernel
 def _sweep_span(
-    rows: SortedRows,
+    pairs: tuple[Array, Array, Any, Any, Any],
+    cells: Array,
+    ends: Array,
     setting: Setting,
-    rooms: tuple[Any, Any, Any],
-    lag: int,
-    posts: tuple[int, int],
-    stops: Array,
     in_order: Array,
     maps: Array,
+    table: Array,
     sections: Array,
 ) -> None:
-    """Fill the cross-sections before and after the `stops`. `in_order` sorts the stops."""
-    left, right = posts
-    _, weight_room, time_room = rooms
-    increments = np.empty(KERNEL_ROWS * len(setting.periods))
-    starts = np.empty(KERNEL_ROWS * len(setting.given_periods))
-    batch = increments, starts, None, weight_room, time_room
-    counts = np.empty(KERNEL_ROWS, np.bool_)
-    # Most cells of a slice are empty, so a cell gets a slot of the table only when it is first met.
-    # Slot 0 takes the pairs that do not count.
-    most = 0
-    for firsts in rows.firsts:
-        most = min(most + firsts[right] - firsts[left], maps.shape[1])
+    """Fill the cross-sections before and after the stops. `in_order` sorts the binnings by stop."""
+    periods, given, orders = setting.periods, setting.given_periods, setting.orders
+    cells_of_slots = np.empty(len(table) + 1, np.uint32)
     for side in (_BEFORE, _AFTER):
-        table = np.zeros((1 + most, sections.shape[2]))
-        slots = np.zeros(maps.shape[1], np.uint32)
-        cells = np.empty(1 + most, np.uint32)
+        # Most cells of a slice are empty, so a cell gets a slot of the table only when it is first
+        # met. Slot 0 takes the pairs that do not count.
+        slots = np.full(maps.shape[1] + 1, _NO_SLOT, np.uint32)
+        slots[0] = 0
         used = 1
         section = sections[side]
-        line = left if side == _BEFORE else right
-        for number in range(stops.size):
-            binning = in_order[number if side == _BEFORE else stops.size - 1 - number]
-            lo, hi = min(line, stops[binning]), max(line, stops[binning])
-            line = stops[binning]
-            for firsts in rows.firsts:
-                for begin in range(firsts[lo], firsts[hi], KERNEL_ROWS):
-                    entries = rows.entries[begin : min(begin + KERNEL_ROWS, firsts[hi])]
-                    _gather_increments(rows.samples, entries, lag, setting, increments, counts)
-                    longest = lag * setting.max_step
-                    _gather_durations(rows.times, entries, lag, longest, time_room, counts)
-                    gather_starts(rows.samples, entries, setting, starts)
-                    gather_weights(rows.weights, entries, weight_room)
-                    # The rows lie all over the memory, so those of the next stop are asked for now.
-                    ahead = (
-                        begin + len(entries) if side == _BEFORE else max(begin - len(entries), 0)
-                    )
-                    upcoming = rows.entries[min(ahead, len(rows.entries) - len(entries)) :]
-                    for i in range(uint64(len(entries))):
-                        prefetch(rows.samples, uint64(upcoming[i, ROW]) * uint64(len(setting.row)))
-                        cell = entries[i, CELL]
-                        if not slots[cell]:
-                            slots[cell] = used
-                            cells[used] = cell
-                            used += 1
-                        slot = uint64(slots[cell] * counts[i])
-                        periods, given = setting.periods, setting.given_periods
-                        add_products(table, slot, i, batch, periods, given, setting.orders)
-            places = maps[binning]
+        for number in range(in_order.size):
+            stop = number if side == _BEFORE else in_order.size - 1 - number
+            first, end = uint64(ends[stop + side]), uint64(ends[stop + side + 1])
+            for i in range(first, end):
+                if slots[cells[i]] == _NO_SLOT:
+                    slots[cells[i]] = used
+                    cells_of_slots[used] = cells[i] - 1
+                    used += 1
+            for i in range(first, end):
+                add_products(table, uint64(slots[cells[i]]), i, pairs, periods, given, orders)
+            places = maps[in_order[stop]]
             for at in range(uint64(1), uint64(used)):
-                _add_cell(section, uint64(places[cells[at]]), table, at, setting, rooms)
+                _add_cell(section, uint64(places[cells_of_slots[at]]), table, at, setting, pairs)
+        table[:used] = 0.0
 
 
 @kernel
@@ -266,19 +286,26 @@ def add_rows(
     firsts = np.cumsum([0, *(binning.sums.counts.shape[1] for binning in binnings)])
     table = np.zeros((len(plan.lags), firsts[-1], plan.width))
     shape = 2, line.section_firsts[-1] + 1, cell_width(plan.width)
+    scratch = Scratch()
 
     def add_chunk(begin: int, end: int) -> None:
         by_slice = sorted_rows(adder, begin, end, _PIECE_ROWS, line.maps.shape[1], threads)
 
         def swept(job: tuple[int, int]) -> Array:
             number, span = job
-            posts = line.posts[span], line.posts[span + 1]
-            stops = line.stops[span], line.stops[span].argsort()
-            sections = np.zeros(shape)
-            lag = plan.lags[number]
-            _sweep_span(
-                by_slice, adder.setting, adder.rooms(), lag, posts, *stops, line.maps, sections
-            )
+            left, right = line.posts[span : span + 2]
+            in_order = line.stops[span].argsort()
+            bounds = np.concatenate([[left], line.stops[span, in_order], [right]])
+            size = int((by_slice.firsts[:, right] - by_slice.firsts[:, left]).sum())
+            beside = [None if x is None else np.empty(size) for x in adder.beside]
+            increments = scratch.array("increments", (size * len(plan.periods),), np.float64)
+            origins = scratch.array("starts", (size * len(plan.given_periods),), np.float64)
+            pairs = increments, origins, None, *beside
+            cells, ends = np.empty(size, np.uint32), np.zeros(bounds.size, np.int64)
+            _gather_span(by_slice, adder.setting, plan.lags[number], bounds, pairs, cells, ends)
+            running = aligned(np.zeros, (1 + min(size, line.maps.shape[1]), shape[2]))
+            sections = aligned(np.zeros, shape)
+            _sweep_span(pairs, cells, ends, adder.setting, in_order, line.maps, running, sections)
             return sections
 
         filled = np.flatnonzero(np.diff(by_slice.firsts[:, line.posts]).any(axis=0)).tolist()

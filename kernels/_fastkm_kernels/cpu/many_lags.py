@@ -8,12 +8,13 @@ rows are sorted by cell, so that several of them share each update of the table.
 from collections.abc import Iterable
 from functools import reduce
 from itertools import pairwise
-from operator import add, and_, mul
+from operator import and_, mul
 from typing import Any
 
 import numpy as np
 from numpy import uint64
 
+from _fastkm_kernels.cpu.cache_lines import aligned
 from _fastkm_kernels.cpu.moments import Setting
 from _fastkm_kernels.cpu.simd import Vector, on_vectors
 from _fastkm_kernels.cpu.sorting import (
@@ -26,13 +27,14 @@ from _fastkm_kernels.cpu.sorting import (
     summed_in,
 )
 from _fastkm_kernels.cpu.sums import Adder
+from _fastkm_kernels.cpu.vectors import native_vector
 from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.pool import ordered_map
 from _fastkm_kernels.protocol import KERNEL_ROWS, Array, Binning
 from _fastkm_kernels.rows import Rows
 
-_VECTOR = 4
-_TOGETHER = 3
+_VECTOR = native_vector()
+_TOGETHER = 4
 """The rows that are added to the table in one go."""
 _FEWEST_LAGS = 12
 _MOST_SPANNED = 3
@@ -45,7 +47,6 @@ _PIECE_ROWS = 2**16
 _PIECE_ROWS_FOR_A_CELL = 8
 _ADDED_AT_ONCE = 2**30
 """The additions in one kernel call: few enough that Ctrl-C gets through."""
-_MOST_ROWS = 2**21
 
 
 def _wrapped(change: Vector, period: Vector) -> Vector:
@@ -58,7 +59,7 @@ def _wrapped(change: Vector, period: Vector) -> Vector:
 def _products_of_a_row(
     layout: Any, batch: Any, sample: Vector, setting: Any, is_masked: bool
 ) -> Any:
-    """Give a function of a number of lags. It writes the row's products for a vector of lags."""
+    """Give a function of a number of lags. It lists the factors of each product, as vectors."""
     columns, length, lags, periods = layout
     entries, starts, weights, times = batch
     variables, means = len(setting.periods), len(setting.given_periods)
@@ -71,11 +72,13 @@ def _products_of_a_row(
     origins = [columns[place].repeated(_VECTOR) for place in places]
     ends = [place + setting.lags[0] for place in places]
     longest = entries[entry + LONGEST_LAG].unsigned()
-    start_values = [starts[sample * means + k].repeated(_VECTOR) for k in range(means)]
+    start_values = origins
+    if starts is not None:
+        start_values = [starts[sample * means + k].repeated(_VECTOR) for k in range(means)]
     weight = [] if weights is None else [weights[sample]]
     one = lags[0].number(1.0).repeated(_VECTOR)
 
-    def at(offset: Vector) -> list[Vector]:
+    def at(offset: Vector) -> list[list[Vector]]:
         changes = [columns[end + offset, _VECTOR] - x for end, x in zip(ends, origins, strict=True)]
         if periods is not None:
             changes[:variables] = map(_wrapped, changes, periods)
@@ -92,10 +95,15 @@ def _products_of_a_row(
             factors = [changes[k] for k in product.increments] + changes[-1:] * product.times
             factors = factors or [count]
             factors += [] if product.start is None else [start_values[product.start]]
-            values.append(reduce(mul, factors + weight * product.weights))
+            values.append(factors + weight * product.weights)
         return values
 
     return at
+
+
+def _plus(total: Vector, factors: list[Vector]) -> Vector:
+    *others, last = factors
+    return total.plus_product(reduce(mul, others), last) if others else total + last
 
 
 def _adder(rows: int, is_masked: bool) -> Any:
@@ -112,7 +120,7 @@ def _adder(rows: int, is_masked: bool) -> Any:
             by_product = list(zip(*(of_a_row(offset) for of_a_row in by_row), strict=True))
             for number in numbers:
                 to = place + (vector * len(wanted) + number) * _VECTOR
-                table[to] = table[to, _VECTOR] + reduce(add, by_product[number])
+                table[to] = reduce(_plus, by_product[number], table[to, _VECTOR])
 
         # Without a mask, the counts and the starts are the same at every lag, and are added once.
         same = [n for n, product in enumerate(wanted) if not (is_masked or product.increments)]
@@ -134,13 +142,12 @@ def _add_cells(
     setting: Setting,
     rooms: tuple[Any, Any, Any],
     cells: tuple[int, int],
-    has_gaps: bool,
+    has_gaps: Array,
     table: Array,
 ) -> None:
     """Add the rows of some cells. `table` is cells x vectors of lags x products x a vector."""
-    starts = np.empty(KERNEL_ROWS * len(setting.given_periods))
-    _, weight_room, time_room = rooms
-    for firsts in rows.firsts:
+    starts, weight_room, time_room = rooms
+    for piece, firsts in enumerate(rows.firsts):
         for cell in range(cells[0], cells[1]):
             sums = table, cell * table[0].size, table.shape[1] - 1
             for begin in range(firsts[cell], firsts[cell + 1], KERNEL_ROWS):
@@ -150,7 +157,7 @@ def _add_cells(
                 batch = entries, starts, weight_room, time_room
                 i = 0
                 while i < len(entries):
-                    is_whole = not has_gaps and i + _TOGETHER <= len(entries)
+                    is_whole = not has_gaps[piece] and i + _TOGETHER <= len(entries)
                     for later in range(i, i + _TOGETHER if is_whole else i):
                         is_whole &= entries[uint64(later), LONGEST_LAG] >= setting.lags[-1]
                     if is_whole:
@@ -199,19 +206,27 @@ def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     cells = sums.counts.shape[1]
     vectors = (plan.lags[-1] - plan.lags[0]) // _VECTOR + 1
     lags = plan.lags[0] + np.arange(vectors * _VECTOR, dtype=np.float64)
-    table = np.zeros((cells, vectors + 1, plan.width, _VECTOR))
+    table = aligned(np.zeros, (cells, vectors + 1, plan.width, _VECTOR))
     is_filled = np.zeros(cells, bool)
     piece_rows = max(_PIECE_ROWS, _PIECE_ROWS_FOR_A_CELL * cells)
-    chunk_rows = min(_ADDED_AT_ONCE // table[0].size, _MOST_ROWS)
+    piece_rows = min(piece_rows, _ADDED_AT_ONCE // table[0].size)
+    # A piece for each thread, so that the rows are still in the cache when they are added.
+    chunk_rows = piece_rows * threads
+    # The binned values are mostly those from which the increments are taken, and need no copy.
+    are_origins = adder.setting.given == adder.setting.variables and not any(plan.given_periods)
 
     def add_chunk(begin: int, end: int) -> None:
         by_cell = sorted_rows(adder, begin, end, piece_rows, 1, threads)
         columns = _columns(adder, by_cell, end - begin + int(lags[-1]))
         layout = columns, columns.shape[1], lags, plan.periods if any(plan.periods) else None
-        has_gaps = by_cell.times is not None or not np.isfinite(columns).all()
+        # Each piece is judged by itself, as gaps change the order of some sums.
+        read = piece_rows + plan.lags[-1]
+        pieces = (columns[:, first : first + read] for first in range(0, end - begin, piece_rows))
+        has_gaps = np.array([by_cell.times is not None or not np.isfinite(x).all() for x in pieces])
 
         def add_cells(bounds: tuple[int, int]) -> None:
-            _add_cells(by_cell, layout, adder.setting, adder.rooms(), bounds, has_gaps, table)
+            rooms = None if are_origins else np.empty(KERNEL_ROWS * len(edges)), *adder.rooms()[1:]
+            _add_cells(by_cell, layout, adder.setting, rooms, bounds, has_gaps, table)
 
         # Threads share the cells, and not the rows, so each sum is made in the same order.
         rows_before = (by_cell.firsts - by_cell.firsts[:, :1]).sum(axis=0)

@@ -120,12 +120,19 @@ class Vector:
         wide = ir.VectorType(INT64, self.length) if self.length else INT64
         return self._new(self.builder.zext(self.value, wide))
 
+    def plus_product(self, one: Vector, other: Any) -> Vector:
+        """Add the product of two vectors of float64, with one rounding where the processor can."""
+        return self._intrinsic("fmuladd", *one._beside(other), self.value)
+
     def floor(self) -> Vector:
         """Round a vector of float64 down."""
-        kind = ir.FunctionType(self.value.type, [self.value.type])
-        name = f"llvm.floor.v{self.length}f64"
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self._new(self.builder.call(function, [self.value]))
+        return self._intrinsic("floor", self.value)
+
+    def _intrinsic(self, name: str, *values: Any) -> Vector:
+        kind = ir.FunctionType(self.value.type, [self.value.type] * len(values))
+        full_name = f"llvm.{name}.v{self.length}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, full_name)
+        return self._new(self.builder.call(function, values))
 
     @contextmanager
     def times(self) -> Iterator[Vector]:

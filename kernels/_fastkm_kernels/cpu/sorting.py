@@ -61,7 +61,9 @@ def _sort_piece(
     # A product is quicker than a division. The half keeps it from rounding to below a whole number.
     share = 1 / group_cells
     cells = np.empty(stop - first + 2 * KERNEL_ROWS, np.uint32)
-    places = np.zeros(firsts.size, np.uint32)
+    sizes = np.zeros(firsts.size, np.uint32)
+    groups = np.empty(stop - first, np.uint32)
+    ranks = np.empty(stop - first, np.uint32)
     for begin in range(first, stop, KERNEL_ROWS):
         count = uint64(min(KERNEL_ROWS, stop - begin))
         cut = np.searchsorted(cuts, begin + 1)
@@ -73,23 +75,26 @@ def _sort_piece(
         find_in_place(samples[begin * width :], count, setting, spare, batch_cells, start_room)
         find_in_room(samples[begin * width :], count, setting, spare, batch_cells, start_room)
         mask_weights(weight_room, count, spare, batch_cells)
+        batch_groups, batch_ranks = groups[begin - first :], ranks[begin - first :]
         for i in range(count):
-            places[uint64(np.int64((batch_cells[i] + 0.5) * share))] += 1
+            batch_groups[i] = np.int32((batch_cells[i] + 0.5) * share)
+        # A row's rank in its group is kept, so that placing it need not wait for the row before.
+        for i in range(count):
+            batch_ranks[i] = sizes[batch_groups[i]]
+            sizes[batch_groups[i]] += 1
 
     taken = first
     for number in range(firsts.size):
         firsts[number] = taken
-        taken += places[number]
-        places[number] = firsts[number]
+        taken += sizes[number]
 
     begin = first
     for number in range(np.searchsorted(cuts, first + 1), cuts.size + 1):
         end = cuts[number] if number < cuts.size else samples.size // width
         for row in range(begin, min(end, stop)):
-            cell = cells[uint64(row - first)]
-            group = uint64(np.int64((cell + 0.5) * share))
-            place = places[group]
-            places[group] += 1
+            at = uint64(row - first)
+            cell, group = cells[at], groups[at]
+            place = uint64(firsts[group] + ranks[at])
             entries[place, ROW] = row
             entries[place, CELL] = cell - group * uint64(group_cells)
             entries[place, LONGEST_LAG] = end - 1 - row
@@ -126,8 +131,10 @@ def summed_in(setting: Any, weights: Any, times: Any) -> list[Product]:
 
 
 @inline
-def gather_starts(samples: Array, entries: Array, setting: Setting, out: Array) -> None:
+def gather_starts(samples: Array, entries: Array, setting: Setting, out: Any) -> None:
     """Copy the binned variables of some entries' rows, each wrapped onto its axis."""
+    if out is None:
+        return
     given = constants(setting.given)
     for i in range(uint64(len(entries))):
         at = uint64(entries[i, ROW]) * uint64(len(setting.row))

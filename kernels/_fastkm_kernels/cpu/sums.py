@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _fastkm_kernels.cpu import moments, weighing
-from _fastkm_kernels.cpu.cache_lines import DOUBLES_IN_A_LINE, LINE_BYTES
+from _fastkm_kernels.cpu.cache_lines import aligned
 from _fastkm_kernels.cpu.vectors import as_types, cell_width
 from _fastkm_kernels.grid import grid_for
 from _fastkm_kernels.pool import ordered_map
@@ -69,20 +69,12 @@ def _table_shape(plan: Plan, cells: int) -> _Shape:
     return len(plan.lags), cells + 1, cell_width(plan.width)
 
 
-def _aligned_empty(shape: tuple[int, ...]) -> Array:
-    """Allocate an array that starts on a cache line, so that no cell's vector straddles two."""
-    size = math.prod(shape)
-    raw = np.empty(size + DOUBLES_IN_A_LINE)
-    skip = (-raw.ctypes.data % LINE_BYTES) // raw.itemsize
-    return raw[skip : skip + size].reshape(shape)
-
-
 def _clear(table: Array) -> None:
     table.view(np.uint8).fill(0)  # as bytes, which NumPy leaves to memset
 
 
 def _aligned_zeros(shape: _Shape) -> Array:
-    table = _aligned_empty(shape)
+    table = aligned(np.empty, shape)
     for at in range(0, table.size, _CLEARED_AT_ONCE):  # fresh memory is slow to touch
         _clear(table.reshape(-1)[at : at + _CLEARED_AT_ONCE])
     return table
@@ -227,7 +219,7 @@ def _on_threads(
     filled: Callable[[int, Array], Array], firsts: range, shape: _Shape, threads: int
 ) -> Array:
     """Fill a table for each of some chunks."""
-    tables = _aligned_empty((len(firsts), *shape))
+    tables = aligned(np.empty, (len(firsts), *shape))
     in_a_job = max(min(-(-len(firsts) // threads), _JOB_ROWS // firsts.step), 1)
 
     def job(begin: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from _fastkm_kernels.protocol import Product, products
@@ -41,12 +42,14 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to:
     return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
 
 
-def _permutes_cheaply(context: Any) -> bool:
-    """Tell whether the processor has AVX-512, which fills any lane from any other in one step.
+def native_vector() -> int:
+    """Give the doubles in a vector of the processor that Numba compiles for, and keys its cache by.
 
-    Elsewhere, broadcasts from memory and blends are faster. The sums are the same either way.
+    AVX-512 also fills any lane from any other in one step. Elsewhere, broadcasts from memory and
+    blends are faster. The sums are the same either way.
     """
-    return "+avx512f" in context.codegen().magic_tuple()[2]
+    features = cpu_target.target_context.codegen().magic_tuple()[2]
+    return _WIDE_VECTOR if "+avx512f" in features else _NARROW_VECTOR
 
 
 def _vector_size(picks: list[int]) -> int:
@@ -129,12 +132,11 @@ def add_products(
         # The values that are multiplied: the increments, and after them the starts.
         starts = _STARTS if batch[_WRAPPED] == types.none else _WRAPPED
         parts = [(_INCREMENTS, variables), (starts, means)] if means else [(_INCREMENTS, variables)]
-        if _permutes_cheaply(context):
-            lanes = _WIDE_VECTOR
+        lanes = native_vector()
+        if lanes == _WIDE_VECTOR:
             vectors = [load(part, n, 0, ir.VectorType(_DOUBLE, n)) for part, n in parts]
             picked = partial(_permuted, builder, reduce(partial(_joined, builder), vectors))
         else:
-            lanes = _NARROW_VECTOR
             loaded = [load(part, n, k, _DOUBLE) for part, n in parts for k in range(n)]
             picked = partial(_blended, builder, loaded)
         for begin in range(0, len(wanted), lanes):
