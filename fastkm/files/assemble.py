@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
@@ -100,7 +101,10 @@ def read_parts(
     """Read each series of a table. Diagnostics go into its account, and are not announced."""
     tables = open_tables(source, options)
     with tables[0].naming_its_encoding():
-        parts = follow(*sniff(tables, choose, options, purpose))
+        parsed = sniff(tables, choose, options, purpose)
+        # Arrow would keep the memory of the text, which is several times that of the numbers.
+        pa.default_memory_pool().release_unused()
+        parts = follow(*parsed)
     if all(np.isnan(part.values).all() for part in parts) and not purpose.is_chunk:
         raise InputError(f"The columns {checks.listed(parts[0].names)} hold no numbers.")
     layout = parts[0].layout

@@ -208,7 +208,8 @@ def _check_encoding(path: Path, encoding: str) -> None:
 
 def _refuse_other_columns(text: str, names: Sequence[str], separator: str, label: str) -> None:
     """Refuse a repeated header that moves a column. It may add columns at its end."""
-    if not names[0] or names[0] not in text:
+    # One character is found many times faster than a word, and most text lacks the letters.
+    if not names[0] or not all(part in text for part in (*names[0], names[0])):
         return
     for line in re.findall(rf'(?m)^"?{re.escape(names[0])}\b.*', text):
         row = [cell.strip() for cell in next(_split([line], separator, label))]
@@ -267,7 +268,7 @@ def open_delimited(path: Path, options: Options) -> Table:
                 rows = _fields(text, separator, label)
                 yield fitted(rows, table, columns, counts, is_sure=options.header is not None)
                 continue
-            counts["blank"] += text.removesuffix("\n").count("\n") + 1 - len(batch[0])
+            counts["blank"] += text.count("\n") + (not text.endswith("\n")) - len(batch[0])
             yield batch
 
     body = [row for row in body if (filled(row) and not is_comment(row)) or len(row) == width == 1]

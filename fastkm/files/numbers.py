@@ -159,14 +159,16 @@ def to_numbers(
         raise InputError(f"Column {name!r} holds timestamps, not numbers.")
     words = MISSING_WORDS | {str(word).strip().lower() for word in missing}
 
-    def converted(chunk: Any) -> tuple[Array, Counter[str]]:
-        odd: Counter[str] = Counter()
-        return _convert(chunk, mark, words, odd), odd
+    bounds = np.cumsum([0, *map(len, chunks)])
+    values = np.empty(bounds[-1])
 
-    parts = list(on_threads(converted, chunks))
-    values = np.concatenate([np.empty(0), *(part for part, _ in parts)])
+    def convert(number: int) -> Counter[str]:
+        odd: Counter[str] = Counter()
+        values[bounds[number] : bounds[number + 1]] = _convert(chunks[number], mark, words, odd)
+        return odd
+
     odd: Counter[str] = Counter()
-    for _, counted in parts:
+    for counted in on_threads(convert, range(len(chunks))):
         odd.update(counted)
     unreadable = Counter({cell: n for cell, n in odd.items() if cell.lower() not in words})
     changed = {f"{name!r} has a word for missing": odd.total() - unreadable.total()}

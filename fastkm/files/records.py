@@ -18,7 +18,7 @@ from fastkm.data.units import bare_name, same_unit
 from fastkm.files import numbers
 from fastkm.files.options import Options
 from fastkm.files.rows import EXTRA, FEWER, holds
-from fastkm.files.table import Table, are_too_many, as_text
+from fastkm.files.table import Table, are_too_many, as_text, on_threads
 
 _BYTES_FOR_A_CELL = 32
 """The memory allowed for a cell's text and for the numbers that are parsed from it."""
@@ -70,8 +70,8 @@ class Records:
         counts: Counter[str] = Counter()
         chunks: list[list[Any]] = [[] for _ in wanted]
         rows = misfits = 0
-        for batch in table.batches([self._place_in(table, k) for k in wanted], counts):
-            batch = list(map(numbers.trimmed, batch))
+        batches = table.batches([self._place_in(table, k) for k in wanted], counts)
+        for batch in on_threads(lambda batch: list(map(numbers.trimmed, batch)), batches):
             keep = np.ones(len(batch[0]), bool)
             misfit = holds(batch[0].is_null()) if "header" in table.syntax else ~keep
             for k, value in self.where.items():
