@@ -61,28 +61,17 @@ def _derivatives(polynomials: dict[tuple[int, ...], Array], sigmas: list[float])
     return LocalFit(value, gradient, hessian)
 
 
-def local_fit(
-    km: Coefficients,
-    field: Array,
-    degree: int,
-    width: float,
-    at: Array | bool = True,
-) -> LocalFit:
-    """Fit a polynomial around each bin, with a Gaussian window whose sigma is `width` bins.
+def local_fits(km: Coefficients, fields: Array, degree: int, width: float, at: Array) -> LocalFit:
+    """Do as `local_fit` for several fields, as bins x fields x components, and only `at` some bins.
 
-    The field's values stand at the bins' means, and so do those of the fit. The result is NaN where
-    the field is, where `at` is False, or where too few bins are filled to fix a polynomial.
+    The results have one entry for each of those bins, in place of the axes of the grid.
     """
     axes = km.axes
-    weights = km.probability
     variables = len(axes)
-    shape = weights.shape
-    checks.whole(max(shape), "For derivatives, the number of bins on an axis", 1, _MOST_BINS)
-    components = field.reshape(*shape, -1)
-    filled = np.isfinite(components).all(axis=-1) & (weights > 0)
-    weights = np.where(filled, weights, 0)[..., None]
-    weighted = np.where(filled[..., None], components, 0) * weights
-    wanted = filled & at
+    checks.whole(max(km.shape), "For derivatives, the number of bins on an axis", 1, _MOST_BINS)
+    filled = np.isfinite(fields).all(axis=-1) & (km.probability > 0)[..., None]
+    weights = np.where(filled, km.probability[..., None], 0)[..., None]
+    weighted = np.where(filled[..., None], fields, 0) * weights
 
     sigmas = [checks.positive(width, "width") * axis.widths.mean() for axis in axes]
     offsets = [
@@ -95,8 +84,8 @@ def local_fit(
     shifts = (km.means - centres) / sigmas if km.has_means else None
 
     # Only the rows and columns that hold a wanted bin are smoothed.
-    lines = [np.unique(bins) for bins in np.nonzero(wanted)]
-    wanted_in_lines = wanted[np.ix_(*lines)]
+    lines = [np.unique(bins) for bins in np.nonzero(at)]
+    wanted_in_lines = at[np.ix_(*lines)]
 
     @cache
     def factor(k: int, power: int) -> Array:
@@ -112,20 +101,33 @@ def local_fit(
             return along_axes(array, factors)[wanted_in_lines]
         total = summed(array, term[1:], (*of_centres, term[0]))
         if shifts is not None:
-            total += summed(array * shifts[..., term[0], None], term[1:], of_centres)
+            total += summed(array * shifts[..., term[0], None, None], term[1:], of_centres)
         return total
 
     basis = [(), *terms(variables, degree)]
-    moments = {term: summed(weights, term)[:, 0] for term in [(), *terms(variables, 2 * degree)]}
+    known = filled[at]
+    moments = {
+        term: summed(weights, term)[known, 0] for term in [(), *terms(variables, 2 * degree)]
+    }
     normal = np.array([[moments[tuple(sorted(a + b))] for a in basis] for b in basis]).T
-    right = np.stack([summed(weighted, term) for term in basis], axis=1)
-    sizes = np.full((*shape, *right.shape[1:]), np.nan)
-    sizes[wanted] = _solved(normal, right)
-    polynomials = {term: sizes[..., n, :].reshape(field.shape) for n, term in enumerate(basis)}
-    fit = _derivatives(polynomials, sigmas)
+    right = np.stack([summed(weighted, term)[known] for term in basis], axis=1)
+    sizes = np.full((*known.shape, *right.shape[1:]), np.nan)
+    sizes[known] = _solved(normal, right)
+    fit = _derivatives({term: sizes[..., n, :] for n, term in enumerate(basis)}, sigmas)
     if shifts is None:
         return fit
-    moves = (shifts * sigmas).reshape(*shape, *(1,) * (field.ndim - variables), variables)
+    moves = (shifts[at] * sigmas)[:, None, None]
     bend = (fit.hessian * moves[..., None, :]).sum(axis=-1)
     value = fit.value + ((fit.gradient + bend / 2) * moves).sum(axis=-1)
     return LocalFit(value, fit.gradient + bend, fit.hessian)
+
+
+def local_fit(km: Coefficients, field: Array, degree: int, width: float) -> LocalFit:
+    """Fit a polynomial around each bin, with a Gaussian window whose sigma is `width` bins.
+
+    The field's values stand at the bins' means, and so do those of the fit. The result is NaN where
+    the field is, or where too few bins are filled to fix a polynomial.
+    """
+    fields = field.reshape(*km.shape, 1, -1)
+    fits = local_fits(km, fields, degree, width, at=np.ones(km.shape, bool))
+    return LocalFit(*(part.reshape(field.shape + part.shape[3:]) for part in fits))

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.analysis.fields.derivatives import local_fit
+from fastkm.analysis.fields.derivatives import local_fits
 from fastkm.analysis.fields.own_bins import as_field
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base.errors import InputError
 from fastkm.data.axis import Axis
 from fastkm.moments.coefficients import Coefficients
 
+_VALUES_AT_ONCE = 2**18
+"""The values of the resampled drifts that are fitted together, so that they stay in the cache."""
 _NO_ZERO = -1
 _STABLE = 0
 _SADDLE = 1
@@ -52,20 +54,17 @@ def _kinds(jacobians: Array) -> Array:
     return kinds
 
 
-def _local_zeros(
-    km: Coefficients, drift: Array, width: float, at: Array | bool = True
-) -> tuple[Array, Array]:
-    """Return the kind of any zero near each bin, and Newton's step to it."""
-    fit = local_fit(km, drift, degree=1, width=width, at=at)
+def _local_zeros(km: Coefficients, drifts: Array, width: float, at: Array) -> tuple[Array, Array]:
+    """Return, for each drift, the kind of any zero near each bin `at`, and Newton's step to it."""
+    fit = local_fits(km, np.moveaxis(drifts, 0, -2), degree=1, width=width, at=at)
     known: Any = np.isfinite(fit.gradient).all(axis=(-2, -1))
     known[known] = np.linalg.det(fit.gradient[known]) != 0
-    jacobians = fit.gradient[known]
-    steps = np.zeros(drift.shape)
-    steps[known] = -np.linalg.solve(jacobians, fit.value[known][..., None])[..., 0]
-    kinds = np.full(km.shape, _NO_ZERO)
-    kinds[known] = _kinds(jacobians)
-    near = (np.abs(steps) <= [width * axis.widths.mean() for axis in km.axes]).all(axis=-1)
-    return np.where(near, kinds, _NO_ZERO), steps
+    steps = np.zeros(fit.value.shape)
+    steps[known] = -np.linalg.solve(fit.gradient[known], fit.value[known][..., None])[..., 0]
+    known &= (np.abs(steps) <= [width * axis.widths.mean() for axis in km.axes]).all(axis=-1)
+    kinds = np.full(known.shape, _NO_ZERO)
+    kinds[known] = _kinds(fit.gradient[known])
+    return kinds, steps
 
 
 def _with_neighbours(values: Array, axes: tuple[Axis, ...]) -> Array:
@@ -82,7 +81,12 @@ def _resampled_kinds(km: Coefficients, uncertainty: Bootstrap, kinds: Array, wid
         raise InputError(f"uncertainty must be a bootstrap of a drift of {km.drift.shape}.")
     drifts = np.where(np.isfinite(km.drift), uncertainty.samples, np.nan)
     near = _with_neighbours(kinds != _NO_ZERO, km.axes)
-    return np.array([_local_zeros(km, drift, width, near)[0] for drift in drifts])
+    resampled = np.full((len(drifts), *km.shape), _NO_ZERO)
+    batch = max(_VALUES_AT_ONCE // km.drift.size, 1)
+    for first in range(0, len(drifts), batch):
+        some = slice(first, first + batch)
+        resampled[some, near] = _local_zeros(km, drifts[some], width, near)[0].T
+    return resampled
 
 
 def _connected(mask: Array, axes: tuple[Axis, ...]) -> Iterator[Array]:
@@ -135,9 +139,10 @@ def fixed_regions(
     list of FixedRegion
     """
     km = as_field(km)
-    kinds, steps = _local_zeros(km, km.drift, width)
+    kinds, steps = _local_zeros(km, km.drift[None], width, at=np.ones(km.shape, bool))
+    kinds = kinds.reshape(km.shape)
     resampled = None if uncertainty is None else _resampled_kinds(km, uncertainty, kinds, width)
-    zeros = km.means + steps
+    zeros = km.means + steps.reshape(km.means.shape)
     regions = []
     for kind, name in _NAMES.items():
         for mask in _connected(kinds == kind, km.axes):

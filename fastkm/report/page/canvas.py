@@ -8,6 +8,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from fastkm.report.page.wording import titled
 
@@ -63,7 +64,9 @@ def panels(
 
     The figure is made outside pyplot, so it needs no display and changes no global state.
     """
-    figure = Figure(figsize=(width, height * rows), dpi=_DOTS_PER_INCH, layout="tight")
+    # With a rectangle, as by default, the layout is computed twice.
+    layout = TightLayoutEngine(rect=None)  # type: ignore[arg-type]
+    figure = Figure(figsize=(width, height * rows), dpi=_DOTS_PER_INCH, layout=layout)
     FigureCanvasAgg(figure)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in grid.flat:

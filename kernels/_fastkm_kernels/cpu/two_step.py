@@ -1,5 +1,7 @@
 """Kernels of the two-step estimator: the paths i -> k -> j behind each pair two steps apart."""
 
+from typing import Any
+
 import numpy as np
 
 from _fastkm_kernels.jit import kernel
@@ -7,6 +9,9 @@ from _fastkm_kernels.protocol import Array
 
 _OVER_RELAXATION = 1.6
 """The factor that lengthens a resample's EM steps, which reaches the same optimum sooner."""
+_SORTED_PAIRS = 1024
+_LENGTHS = 32
+"""The numbers of paths that are told apart when the pairs are sorted."""
 
 
 @kernel
@@ -129,6 +134,27 @@ def normalise(indptr: Array, weights: Array) -> Array:
 
 
 @kernel
+def _by_length(bounds: Array) -> Array:
+    """Order the pairs by their number of paths, within blocks that share their part of the cache.
+
+    The processor then predicts where each loop over the paths ends. This is a counting sort.
+    """
+    keys = np.empty(bounds.size - 1, np.uint32)
+    places = np.zeros((keys.size // _SORTED_PAIRS + 1) * _LENGTHS + 1, np.uint32)
+    for pair in range(keys.size):
+        length: Any = min(np.int64(bounds[pair + 1] - bounds[pair]), _LENGTHS - 1)
+        keys[pair] = pair // _SORTED_PAIRS * _LENGTHS + length
+        places[np.int64(keys[pair]) + 1] += 1
+    for key in range(1, places.size):
+        places[key] += places[key - 1]
+    order = np.empty(keys.size, np.uint32)
+    for pair in range(keys.size):
+        order[places[keys[pair]]] = pair
+        places[keys[pair]] += 1
+    return order
+
+
+@kernel
 def refit(
     indptr: Array,
     offsets: Array,
@@ -138,22 +164,22 @@ def refit(
     tolerance: float,
     rounds: int,
 ) -> Array:
-    """Run expectation-maximisation for a resample, in which most pairs have one path or none.
+    """Run expectation-maximisation for a resample, in which many pairs have one path or none.
 
     A pair with one path is as `sure` as the counts of one step. The others' paths are listed once,
-    in `live`, as their two transitions and their pair. They are then walked without a branch.
+    in `live`, as their two transitions. `bounds` says where each pair's paths begin.
     """
     sure = one.copy()
     weights = np.empty(two.size)
-    live = np.empty((len(paths), 3), np.uint32)
+    bounds = np.zeros(two.size + 1, np.uint32)
+    live = np.empty((len(paths), 2), np.uint32)
     size = 0
     pairs = 0
     for pair in range(two.size):
         begin = size
         for path in range(offsets[pair], offsets[pair + 1] if two[pair] else offsets[pair]):
-            live[size, 0] = paths[path, 0]
-            live[size, 1] = paths[path, 1]
-            live[size, 2] = pairs
+            live[np.uint64(size), 0] = paths[path, 0]
+            live[np.uint64(size), 1] = paths[path, 1]
             # It is overwritten, unless the resample has both its steps.
             size += (one[paths[path, 0]] > 0) & (one[paths[path, 1]] > 0)
         if size == begin + 1:
@@ -163,29 +189,26 @@ def refit(
         elif size > begin:
             weights[pairs] = two[pair]
             pairs = pairs + 1
+            bounds[pairs] = size
+    order = _by_length(bounds[: pairs + 1])
     p = normalise(indptr, one)
-    probabilities = np.empty(size)
-    totals = np.empty(pairs)
+    probabilities = np.empty(indptr.size)  # a pair has one path at most through each state
     credit = np.empty(p.size)
     for _ in range(rounds):
-        total = 0.0
-        last = np.uint32(0)
-        for i in range(np.uint64(size)):
-            probability = p[live[i, 0]] * p[live[i, 1]]
-            probabilities[i] = probability
-            # The total starts again with each pair, by a product in place of a branch.
-            total = total * (live[i, 2] == last) + probability
-            last = live[i, 2]
-            totals[last] = total
         # The E step: divide each pair's count among its paths.
-        for pair in range(np.uint64(pairs)):
-            totals[pair] = weights[pair] / totals[pair]
         for entry in range(np.uint64(p.size)):
             credit[entry] = sure[entry]
-        for i in range(np.uint64(size)):
-            share = probabilities[i] * totals[live[i, 2]]
-            credit[live[i, 0]] += share
-            credit[live[i, 1]] += share
+        for number in order:
+            first, end = np.uint64(bounds[number]), np.uint64(bounds[number + np.uint64(1)])
+            total = 0.0
+            for i in range(first, end):
+                probabilities[i - first] = p[live[i, 0]] * p[live[i, 1]]
+                total += probabilities[i - first]
+            weight = weights[number] / total
+            for i in range(first, end):
+                share = probabilities[i - first] * weight
+                credit[live[i, 0]] += share
+                credit[live[i, 1]] += share
         # The M step, made longer, but never to below half of where it would have led.
         new = normalise(indptr, credit)
         moving = 0
