@@ -211,7 +211,8 @@ def _refuse_other_columns(text: str, names: Sequence[str], separator: str, label
     # One character is found many times faster than a word, and most text lacks the letters.
     if not names[0] or not all(part in text for part in (*names[0], names[0])):
         return
-    for line in re.findall(rf'(?m)^"?{re.escape(names[0])}\b.*', text):
+    any_name = "|".join(re.escape(name) for name in names if name)
+    for line in re.findall(rf'(?m)^"?(?:{any_name})(?!\w).*', text):
         row = [cell.strip() for cell in next(_split([line], separator, label))]
         has_moved = any(cell in names and [cell] != names[k : k + 1] for k, cell in enumerate(row))
         if is_names(row) and has_moved:

@@ -26,7 +26,7 @@ from fastkm.engine.sources import Streamed
 from fastkm.models.model import RunOptions, setup_of
 
 _FEW_ROWS = 2**12
-"""So few states cannot fill a GPU, and weighing that would take a tenth of their time."""
+"""A run this short always goes to the CPU. Choosing a backend would take a tenth of its time."""
 _STATE_BYTES = 4
 _VALUE_BYTES = 8
 _WALKING_BYTES = 2**29

@@ -49,6 +49,8 @@ def test_a_second_header_may_not_move_a_column(read, row):
         read(["time,speed,power", *LINES[:row], "time,speed,gust,power", *WITH_GUSTS[row:]])
     with pytest.raises(fk.InputError, match="second header"):
         read(["time,speed,power", *LINES[:row], "time,power,speed", *LINES[row:]])
+    with pytest.raises(fk.InputError, match="second header"):
+        read(["speed (m/s),power (kW)", *["1,5", "2,6"] * row, "power (kW),speed (m/s)", "5,1"])
     with pytest.warns(fk.FastkmWarning, match="not numbers"):
         again = read(["time,speed,power", *LINES[:row], "time,speed,power", *LINES[row:]])
     assert_holds_x(again, 600, TIMES[0])

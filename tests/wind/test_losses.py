@@ -96,6 +96,15 @@ def test_a_slight_derating_is_dated_and_sized(made_up_year, first, end, factor):
     assert 0.8 < event.lost / ((1 - factor) * sound.values[during, 1].sum() * TO_MWH) < 1.1
 
 
+def test_a_row_is_curtailed_to_one_level_only(made_up_year):
+    sound, day = made_up_year
+    limit = np.where(day % 20 < 3, np.where(day % 2 < 1, 1000, 1030), np.inf)
+    noise = np.random.default_rng(1).normal(0, 4, day.size)
+    operation = wind.classify(with_power(sound, np.minimum(sound.values[:, 1], limit + noise)))
+    assert len(operation.curtailments) > 1
+    assert sum(limit.rows.size for limit in operation.curtailments) == operation.curtailed.sum()
+
+
 def test_an_upgrade_makes_no_loss_of_the_time_before(made_up_year):
     sound, day = made_up_year
     production = whole(with_power(sound, sound.values[:, 1] * np.where(day < 150, 0.93, 1)))
@@ -132,7 +141,8 @@ def test_a_derated_summer_is_no_other_season(sample_turbine):
     derated = with_power(after, after.values[:, 1] * np.where((day > 160) & (day < 260), 0.7, 1))
     result = wind.compare(before, derated)
     assert result.seasonal_margin < 0.005
-    assert "The losses went from" in change.answer(result).verdict
+    assert result.compared_shares[0] < 0.9
+    assert change.answer(result).verdict.startswith("The losses went from")
 
 
 def test_a_moving_set_point_is_no_change_of_the_turbine(sample_turbine):

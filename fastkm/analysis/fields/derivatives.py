@@ -62,9 +62,9 @@ def _derivatives(polynomials: dict[tuple[int, ...], Array], sigmas: list[float])
 
 
 def local_fits(km: Coefficients, fields: Array, degree: int, width: float, at: Array) -> LocalFit:
-    """Do as `local_fit` for several fields, as bins x fields x components, and only `at` some bins.
+    """Make the `local_fit` of several fields at once, in the bins that `at` marks.
 
-    The results have one entry for each of those bins, in place of the axes of the grid.
+    `fields` is bins x fields x components. The results have one row for each marked bin.
     """
     axes = km.axes
     variables = len(axes)

@@ -58,7 +58,8 @@ def answer(change: Change) -> Answer:
     lost_before, lost_after = (x.gross_energy - x.energy for x in change.yields)
     if abs(lost_after / after.gross_energy - lost_before / before.gross_energy) > _NOTABLE_LOSS:
         shares = share_of_gross(lost_before, before), share_of_gross(lost_after, after)
-        verdict += f" That holds for normal operation. The losses went from {' to '.join(shares)}."
+        losses = f"The losses went from {' to '.join(shares)}."
+        verdict = f"{losses} The rest holds for normal operation. {verdict}"
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:
@@ -75,7 +76,11 @@ def answer(change: Change) -> Answer:
     periods = " against ".join(map(period_of, reversed(change.series)))
     basis = f"{periods}, {density} for the air density."
     if min(change.compared_shares) < 1:
-        basis += " Only the calendar months that both have are compared."
+        basis += (
+            " Only the calendar months in which both ran normally are compared. They hold "
+            f"{' and '.join(map(percent, change.compared_shares))} of the normal operation "
+            "before and after."
+        )
     return Answer(
         verdict,
         headlines,

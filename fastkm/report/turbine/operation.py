@@ -198,9 +198,9 @@ def _underperformance_statement(study: Study) -> Statement:
         "These rows run below the power curve, alone or on average over days, as under ice, a "
         "derating or a set point that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        "curves. An anemometer that reads too high looks the same. Three kinds of loss may go "
-        "unseen: a tenth of the power or less, under a fifth if it comes and goes, and one that "
-        "lasts for most of the record.",
+        "curves. An anemometer that reads too high looks the same. Three kinds of loss may be "
+        "found only in part: a lasting one of up to 15 %, one of under a fifth that comes and "
+        "goes, and one that lasts for most of the record.",
     )
 
 
@@ -272,7 +272,7 @@ def _months_section(study: Study) -> Section:
         f"Energies and losses are in {energy_unit(study.yields[-1])}. The performance is the "
         "energy of normal operation, divided by what the power curve gives for the same winds. It "
         "is higher in cold air, so compare a month with the same month of another year to see a "
-        "slow decline."
+        "slow decline. A month with hardly any normal operation has none."
     )
     return Section(
         "Energy and losses by month", text, table=PageTable(head, rows), figure=MONTHS_FIGURE
@@ -293,8 +293,8 @@ def _events_section(study: Study) -> Section:
     ]
     text = (
         "Rows of one kind make one event if less than a day of wind lies between them. The share "
-        "is that of the energy which those rows should have made. The weather makes it uncertain "
-        "by about two percentage points."
+        "is that of the energy which those rows should have made. For underperformance, the "
+        "weather can put it off by up to five percentage points."
     )
     head = ["State", "From", "To", "Time in that state", "Lost", "Share"]
     return Section("The largest losses", text, table=PageTable(head, rows))

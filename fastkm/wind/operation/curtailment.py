@@ -1,6 +1,6 @@
 """Curtailment: power that is held at one level, while the wind could give more."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -189,6 +189,8 @@ def _limits_against(record: TurbineRows, baseline: Array) -> Limits:
         curtailment, in_force = _curtailment(
             record, level, short & ~_sags(record, level, typical), stands_out
         )
+        # Close levels overlap, and a row's loss must count once.
+        curtailment = replace(curtailment, rows=curtailment.rows[~curtailed[curtailment.rows]])
         if curtailment.rows.size:
             curtailments.append(curtailment)
         curtailed[curtailment.rows] = True

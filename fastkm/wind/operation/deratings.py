@@ -21,7 +21,8 @@ _MOST_DAYS = 1100
 """Every pair of days is tried as the ends of a boxcar. A longer record pools neighbouring days."""
 _SHORTEST_BOXCAR = 5
 _SIGNIFICANT = 4.5
-"""The standard errors that a boxcar needs, as it is the best of about a thousand candidates."""
+"""The standard errors that a boxcar needs, as it is the best of many. They overlap, and count as
+about a thousand independent ones."""
 _LEAST_DEPTH = 0.08
 """A hot summer or a new anemometer can lower the performance by nearly this much."""
 _LEAST_FIRST_DEPTH = 0.12
@@ -30,9 +31,10 @@ _LEAST_REMAINDER = 0.02
 """The share that a derating's rows must still lack, once its deep hours are set aside. Otherwise a
 loss at night would be spread over the days."""
 _MOST_WEATHER = 0.03
-"""The most that the weather takes of a period's energy. Beyond it, deep days made the shortfall."""
+"""The largest share of a period's energy that the weather can take."""
 _USUAL_LEVEL = 0.6
-"""The quantile of the fitted levels that counts as normal. A shorter good spell is no reference."""
+"""The quantile of the fitted levels that counts as normal. It is low enough that a good spell of a
+few months does not make a loss of the rest."""
 _SPEED_STEP = 0.05
 """The relative step in the speed over which the slope of the curve is taken."""
 
@@ -79,11 +81,11 @@ def _days_of(record: TurbineRows, judged: Array, baseline: Array, day_of_row: Ar
         np.interp(record.speed * (1 + step), *points) for step in (-_SPEED_STEP, 0, _SPEED_STEP)
     )
     slope = (faster - slower) / (2 * _SPEED_STEP)
-    telling = judged & (curve > GOOD_WIND * record.top)
-    hours = np.bincount(day_of_row, telling) / record.rows_per_hour
+    is_windy = judged & (curve > GOOD_WIND * record.top)
+    hours = np.bincount(day_of_row, is_windy) / record.rows_per_hour
     windy = np.flatnonzero(hours >= 1)
     made, usual, slopes = (
-        np.bincount(day_of_row, np.where(telling, x, 0))[windy]
+        np.bincount(day_of_row, np.where(is_windy, x, 0))[windy]
         for x in (record.power, curve, slope)
     )
     return _Days(windy, np.log(made / usual), slopes / usual, hours[windy])
@@ -95,16 +97,16 @@ def _covariance(days: _Days) -> Array:
     weather = np.exp(-lag / _WEATHER_DAYS)
     drift = _DRIFT_VARIANCE * np.exp(-lag / _DRIFT_DAYS)
     seasons = _SEASONAL_VARIANCE * np.cos(2 * np.pi * lag / DAYS_PER_YEAR)
-    of_speed = (1 + weather + drift + seasons)[lags]
-    of_power = np.outer(days.sensitivity, days.sensitivity) * of_speed
-    # A slow decline has no date, so it must not pass for a box.
+    speed_covariance = (1 + weather + drift + seasons)[lags]
+    power_covariance = np.outer(days.sensitivity, days.sensitivity) * speed_covariance
+    # A slow decline has no date, so it must not pass for a boxcar.
     elapsed = days.numbers / lag[-1]
     line = _UNKNOWN_MEAN_VARIANCE + _DECLINE_VARIANCE * np.outer(elapsed, elapsed)
-    return of_power + np.diag(days.sampling_variance) + line
+    return power_covariance + np.diag(days.sampling_variance) + line
 
 
 def _without_lone_outliers(days: _Days) -> Array:
-    """Clip the performance around its running median, which keeps the ends of a box sharp."""
+    """Clip the performance around its running median, which keeps a boxcar's ends sharp."""
     from scipy.ndimage import median_filter
 
     typical = median_filter(days.performance, _MEDIAN_DAYS, mode="mirror")
@@ -180,16 +182,16 @@ def sized_deratings(
     sized = expected.copy()
     lacking = expected - power
     for first, end in stretches_of(depths > 0):
-        shallow, deep = (first + np.flatnonzero(x[first:end]) for x in (normal, underperforming))
-        rows = np.concatenate([shallow, deep])
-        # The steps at its ends show how much of the shortfall from the curve was only weather.
+        others, events = (first + np.flatnonzero(x[first:end]) for x in (normal, underperforming))
+        rows = np.concatenate([others, events])
+        # The boxcars' heights show how much of the shortfall from the curve was only weather.
         by_curve = lacking[rows].sum()
-        by_steps = np.expm1(depths[rows]) @ power[rows]
-        lost = by_curve - np.clip(by_curve - by_steps, 0, _MOST_WEATHER * expected[rows].sum())
-        remainder = lost - lacking[deep].sum()
-        if shallow.size and remainder > _LEAST_REMAINDER * power[shallow].sum():
-            derated[shallow] = True
-            sized[shallow] = power[shallow] * (1 + remainder / power[shallow].sum())
+        by_boxcars = np.expm1(depths[rows]) @ power[rows]
+        lost = by_curve - np.clip(by_curve - by_boxcars, 0, _MOST_WEATHER * expected[rows].sum())
+        remainder = lost - lacking[events].sum()
+        if others.size and remainder > _LEAST_REMAINDER * power[others].sum():
+            derated[others] = True
+            sized[others] = power[others] * (1 + remainder / power[others].sum())
         elif remainder < 0 < lost:
-            sized[deep] = power[deep] + lacking[deep] * lost / lacking[deep].sum()
+            sized[events] = power[events] + lacking[events] * lost / lacking[events].sum()
     return derated, sized

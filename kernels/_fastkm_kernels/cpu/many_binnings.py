@@ -57,6 +57,16 @@ _COST_OF_A_ROW = 8
 _COST_OF_A_SPAN = 10**4
 
 
+class _Pairs(NamedTuple):
+    """The pairs of a span, as the flat arrays that `add_products` takes."""
+
+    increments: Array
+    starts: Array
+    wrapped_starts: None
+    weights: Any
+    times: Any
+
+
 class _Line(NamedTuple):
     """The plan of a sweep: how the cells of the union add up to those of the binnings."""
 
@@ -129,11 +139,11 @@ def _gather_span(
     setting: Setting,
     lag: int,
     bounds: Array,
-    pairs: tuple[Array, Array, Any, Any, Any],
+    pairs: _Pairs,
     cells: Array,
     ends: Array,
 ) -> None:
-    """Copy the pairs of a span side by side, as the line meets them. They lie all over the memory.
+    """Copy a span's pairs in the order of their slices, so that both sweeps read them in sequence.
 
     `ends` gets the number of pairs before each of the `bounds`. A pair that does not count gets
     cell 0, and the other cells count from 1.
@@ -157,7 +167,7 @@ def _gather_span(
 
 @kernel
 def _sweep_span(
-    pairs: tuple[Array, Array, Any, Any, Any],
+    pairs: _Pairs,
     cells: Array,
     ends: Array,
     setting: Setting,
@@ -166,7 +176,10 @@ def _sweep_span(
     table: Array,
     sections: Array,
 ) -> None:
-    """Fill the cross-sections before and after the stops. `in_order` sorts the binnings by stop."""
+    """Fill each binning's cross-sections before and after its edge in a span.
+
+    `in_order` sorts the binnings by that edge, and `ends` counts the pairs before each edge.
+    """
     periods, given, orders = setting.periods, setting.given_periods, setting.orders
     cells_of_slots = np.empty(len(table) + 1, np.uint32)
     for side in (_BEFORE, _AFTER):
@@ -291,26 +304,35 @@ def add_rows(
     def add_chunk(begin: int, end: int) -> None:
         by_slice = sorted_rows(adder, begin, end, _PIECE_ROWS, line.maps.shape[1], threads)
 
-        def swept(job: tuple[int, int]) -> Array:
-            number, span = job
+        def swept(job: tuple[int, int, Array]) -> Array:
+            number, span, pieces = job
             left, right = line.posts[span : span + 2]
             in_order = line.stops[span].argsort()
             bounds = np.concatenate([[left], line.stops[span, in_order], [right]])
-            size = int((by_slice.firsts[:, right] - by_slice.firsts[:, left]).sum())
+            size = int((pieces[:, right] - pieces[:, left]).sum())
             beside = [None if x is None else np.empty(size) for x in adder.beside]
             increments = scratch.array("increments", (size * len(plan.periods),), np.float64)
             origins = scratch.array("starts", (size * len(plan.given_periods),), np.float64)
-            pairs = increments, origins, None, *beside
+            pairs = _Pairs(increments, origins, None, *beside)
             cells, ends = np.empty(size, np.uint32), np.zeros(bounds.size, np.int64)
-            _gather_span(by_slice, adder.setting, plan.lags[number], bounds, pairs, cells, ends)
+            some = by_slice._replace(firsts=pieces)
+            _gather_span(some, adder.setting, plan.lags[number], bounds, pairs, cells, ends)
             running = aligned(np.zeros, (1 + min(size, line.maps.shape[1]), shape[2]))
             sections = aligned(np.zeros, shape)
             _sweep_span(pairs, cells, ends, adder.setting, in_order, line.maps, running, sections)
             return sections
 
-        filled = np.flatnonzero(np.diff(by_slice.firsts[:, line.posts]).any(axis=0)).tolist()
-        jobs = [(number, span) for number in range(len(plan.lags)) for span in filled]
-        for (number, span), sections in zip(jobs, ordered_map(swept, jobs, threads), strict=True):
+        # A crowded span is swept in parts, which bounds the memory for its pairs.
+        sizes = np.diff(by_slice.firsts[:, line.posts]).sum(axis=0)
+        jobs = [
+            (number, span, pieces)
+            for number in range(len(plan.lags))
+            for span in np.flatnonzero(sizes).tolist()
+            for pieces in np.array_split(by_slice.firsts, math.ceil(sizes[span] / _PIECE_ROWS))
+        ]
+        for (number, span, _), sections in zip(
+            jobs, ordered_map(swept, jobs, threads), strict=True
+        ):
             _add_sections(sections, line.section_firsts, line.targets[span], table[number])
 
     for begin in range(0, starts, _CHUNK_ROWS):

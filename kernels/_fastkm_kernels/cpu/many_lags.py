@@ -208,7 +208,7 @@ def add_rows(rows: Rows, starts: int, binning: Binning, threads: int) -> None:
     lags = plan.lags[0] + np.arange(vectors * _VECTOR, dtype=np.float64)
     table = aligned(np.zeros, (cells, vectors + 1, plan.width, _VECTOR))
     is_filled = np.zeros(cells, bool)
-    piece_rows = max(_PIECE_ROWS, _PIECE_ROWS_FOR_A_CELL * cells)
+    piece_rows = max(_PIECE_ROWS, _PIECE_ROWS_FOR_A_CELL * cells, plan.lags[-1])
     piece_rows = min(piece_rows, _ADDED_AT_ONCE // table[0].size)
     # A piece for each thread, so that the rows are still in the cache when they are added.
     chunk_rows = piece_rows * threads

@@ -43,10 +43,9 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to:
 
 
 def native_vector() -> int:
-    """Give the doubles in a vector of the processor that Numba compiles for, and keys its cache by.
+    """Give the number of doubles in a vector of the processor that Numba compiles for.
 
-    AVX-512 also fills any lane from any other in one step. Elsewhere, broadcasts from memory and
-    blends are faster. The sums are the same either way.
+    Numba keeps a separate cache for each processor, so kernels may depend on this number.
     """
     features = cpu_target.target_context.codegen().magic_tuple()[2]
     return _WIDE_VECTOR if "+avx512f" in features else _NARROW_VECTOR
@@ -132,6 +131,8 @@ def add_products(
         # The values that are multiplied: the increments, and after them the starts.
         starts = _STARTS if batch[_WRAPPED] == types.none else _WRAPPED
         parts = [(_INCREMENTS, variables), (starts, means)] if means else [(_INCREMENTS, variables)]
+        # AVX-512 fills any lane from any other in one step. Elsewhere, broadcasts from memory and
+        # blends are faster. The sums are the same either way.
         lanes = native_vector()
         if lanes == _WIDE_VECTOR:
             vectors = [load(part, n, 0, ir.VectorType(_DOUBLE, n)) for part, n in parts]
