@@ -89,6 +89,19 @@ def test_many_lags(monkeypatch, kind, circular):
     assert_same_sums(one, fk.estimate(data, grid, lags=lags, **options))
 
 
+@pytest.mark.slow
+def test_a_crowded_span_is_swept_in_parts(monkeypatch):
+    values = np.random.default_rng(4).normal(2.5, 0.05, (ROWS, 2))
+    calls = counting(monkeypatch, many_binnings)
+    monkeypatch.setattr(many_binnings, "_COST_OF_A_SPAN", 0)
+    monkeypatch.setattr(many_binnings, "_PIECE_ROWS", 3000)
+    binnings = grids(circular=False)
+    swept = fk.sweep(values, binnings)
+    assert calls
+    for grid, result in zip(binnings, swept, strict=True):
+        assert_same_sums(result, fk.estimate(values, grid))
+
+
 def test_a_bad_weight_is_named_by_its_row():
     data, options = case("given, weights and times")
     options["weights"][31_000] = -1

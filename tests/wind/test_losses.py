@@ -98,7 +98,7 @@ def test_a_slight_derating_is_dated_and_sized(made_up_year, first, end, factor):
 
 def test_a_row_is_curtailed_to_one_level_only(made_up_year):
     sound, day = made_up_year
-    limit = np.where(day % 20 < 3, np.where(day % 2 < 1, 1000, 1030), np.inf)
+    limit = np.where(day % 20 < 3, np.where(day % 2 < 1, 1000, 1022), np.inf)
     noise = np.random.default_rng(1).normal(0, 4, day.size)
     operation = wind.classify(with_power(sound, np.minimum(sound.values[:, 1], limit + noise)))
     assert len(operation.curtailments) > 1
