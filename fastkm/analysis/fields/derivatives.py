@@ -84,8 +84,9 @@ def local_fits(km: Coefficients, fields: Array, degree: int, width: float, at: A
     shifts = (km.means - centres) / sigmas if km.has_means else None
 
     # Only the rows and columns that hold a wanted bin are smoothed.
-    lines = [np.unique(bins) for bins in np.nonzero(at)]
-    wanted_in_lines = at[np.ix_(*lines)]
+    wanted = at & filled.any(axis=-1)
+    lines = [np.unique(bins) for bins in np.nonzero(wanted)]
+    wanted_in_lines = wanted[np.ix_(*lines)]
 
     @cache
     def factor(k: int, power: int) -> Array:
@@ -105,14 +106,14 @@ def local_fits(km: Coefficients, fields: Array, degree: int, width: float, at: A
         return total
 
     basis = [(), *terms(variables, degree)]
-    known = filled[at]
+    known = filled[wanted]
     moments = {
         term: summed(weights, term)[known, 0] for term in [(), *terms(variables, 2 * degree)]
     }
     normal = np.array([[moments[tuple(sorted(a + b))] for a in basis] for b in basis]).T
     right = np.stack([summed(weighted, term)[known] for term in basis], axis=1)
-    sizes = np.full((*known.shape, *right.shape[1:]), np.nan)
-    sizes[known] = _solved(normal, right)
+    sizes = np.full((*filled[at].shape, *right.shape[1:]), np.nan)
+    sizes[filled[at]] = _solved(normal, right)
     fit = _derivatives({term: sizes[..., n, :] for n, term in enumerate(basis)}, sigmas)
     if shifts is None:
         return fit

@@ -294,7 +294,7 @@ def _events_section(study: Study) -> Section:
     text = (
         "Rows of one kind make one event if less than a day of wind lies between them. The share "
         "is that of the energy which those rows should have made. For underperformance, the "
-        "weather can put it off by up to five percentage points."
+        "weather can put it off by several percentage points."
     )
     head = ["State", "From", "To", "Time in that state", "Lost", "Share"]
     return Section("The largest losses", text, table=PageTable(head, rows))

@@ -91,8 +91,7 @@ def classify(series: Series) -> Operation:
     record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)
     underperforming, suspect, depths, in_season = find_shortfalls(record, curtailed, cut_off)
-    # A derating's calm hours go too, or its months would seem to have normal operation.
-    cut_off = cut_off | suspect | (depths > 0)
+    cut_off = cut_off | suspect
 
     # Until the stops are known, only rows with power can give the expected power.
     when_running = record.quantile_curve(record.running & ~cut_off, MEDIAN)

@@ -169,7 +169,8 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     unlimited = record.running & ~cut_off
     suspect = _poor_times(record, unlimited)
     depths = derating_depths(record, unlimited, unlimited & ~suspect)
-    derated = (depths > 0) & judged
+    # A derating's calm hours are suspect too, or its months would seem to have normal operation.
+    derated = depths > 0
     suspect |= derated
     in_season = record
     for done in range(_ROUNDS):

@@ -93,7 +93,7 @@ def _add_cell(out: Memory, to: Vector, table: Memory, at: Vector, setting: Any, 
 
 
 @inline
-def _gather_increments(
+def _gather_pairs(
     samples: Array,
     entries: Array,
     lag: int,
@@ -102,6 +102,10 @@ def _gather_increments(
     starts: Array,
     cells: Array,
 ) -> None:
+    """Write the increments, the starts and the cells of some entries' pairs.
+
+    `gather_starts` would fetch each row from memory a second time.
+    """
     variables, given = constants(setting.variables), constants(setting.given)
     width = uint64(len(setting.row))
     for i in range(uint64(cells.size)):
@@ -159,7 +163,7 @@ def _gather_span(
                     entries[done, column] = rows.entries[at, column]
                 done += uint64(1)
         ends[number] = done
-    _gather_increments(rows.samples, entries, lag, setting, increments, starts, cells)
+    _gather_pairs(rows.samples, entries, lag, setting, increments, starts, cells)
     wrap_starts(starts, done, setting.grid, setting.given_periods)
     _gather_durations(rows.times, entries, lag, lag * setting.max_step, times, cells)
     gather_weights(rows.weights, entries[: cells.size], weights)
@@ -181,7 +185,7 @@ def _sweep_span(
     `in_order` sorts the binnings by that edge, and `ends` counts the pairs before each edge.
     """
     periods, given, orders = setting.periods, setting.given_periods, setting.orders
-    cells_of_slots = np.empty(len(table) + 1, np.uint32)
+    cells_of_slots = np.empty(len(table), np.uint32)
     for side in (_BEFORE, _AFTER):
         # Most cells of a slice are empty, so a cell gets a slot of the table only when it is first
         # met. Slot 0 takes the pairs that do not count.

@@ -6,6 +6,7 @@ import numpy as np
 from numpy import int32, int64, uint32, uint64
 
 from _fastkm_kernels.cpu import steered_stages as stages
+from _fastkm_kernels.cpu.cache_lines import LINE_BYTES
 from _fastkm_kernels.cpu.steered_stages import (
     CLOCKS,
     COUNTER,
@@ -38,7 +39,6 @@ from _fastkm_kernels.steering import (
 _LEAST_SPREAD_DIVISOR = 10
 """The floor of the spread: however calm it has been, a draw keeps a tenth."""
 _FETCHED_AHEAD = 2 * GROUP
-_LINE_BYTES = 64
 _SEASON_OF_AN_ERA = 2 ** (64 - ERA_BITS - SEASON_BITS)
 _NEVER = 2**62
 
@@ -242,7 +242,7 @@ def advance(
     """
     # A vector that straddles two cache lines costs double, so both arrays begin on one.
     room = np.zeros(2 * stages.WIDE_SIZE + stages.SUMS + 2 * LANES * len(rule.rates) + GROUP, int32)
-    room = room[-int64(room.ctypes.data) % _LINE_BYTES // room.itemsize :]
+    room = room[-int64(room.ctypes.data) % LINE_BYTES // room.itemsize :]
     wide = room[: 2 * stages.WIDE_SIZE].view(uint64)
     narrow = room[2 * stages.WIDE_SIZE :]
     lanes = columns.size
