@@ -3,6 +3,8 @@
 FASTKM_SITES lists a file for each farm, as PATH does. Without it, the sample turbine serves.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -57,9 +59,11 @@ SUDDEN = {
         np.arange(power.size) % ROWS_A_DAY < ROWS_A_DAY / 3, 0.75 * power, power
     ),
     "20 % less for a month of summer": scaled(0.8, 185, 30),
+    "20 % less from the fifth month on": scaled(0.8, 122, 1000),
     "30 % less for the second half": lambda power, day: np.where(2 * day > day[-1], 0.7, 1) * power,
 }
 DATES = 8
+SCHEDULES_PER_TURBINE = 4
 
 
 @pytest.mark.parametrize("kind", SUDDEN)
@@ -84,12 +88,47 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
             with monkeypatch.context() as patch:
                 dates = (day >= first) & (day < first + days)
                 # A depth of 1 leaves the size to the curve alone.
-                patch.setattr(underperformance, "derating_depths", lambda *_, x=dates: 1.0 * x)
+                patch.setattr(underperformance, "lasting_steps", lambda *_, x=dates: (0 * x, 1 * x))
+                patch.setattr(underperformance, "recurring_depths", lambda *_: 0.0)
                 given_dates.append(share_found(series, before, plant))
     in_range = [np.mean((FOUND[0] <= x) & (x <= FOUND[1])) for x in np.array([shares, given_dates])]
     note(
         f"{depth} % less for {days} days: median {np.median(shares):.0f}, "
         f"{in_range[0]:.0%} in range, and {in_range[1]:.0%} with the dates given"
+    )
+    assert FOUND[0] <= np.median(shares) <= FOUND[1]
+
+
+def at_random(rng, days):
+    is_derated = rng.random(1000) < 0.25
+    return lambda day: is_derated[(day // days).astype(int)]
+
+
+SCHEDULES = {
+    "each night": lambda _: lambda day: day % 1 < 1 / 3,
+    "the nights of five months": lambda _: lambda day: (day % 1 < 1 / 3) & (day % 365 < 150),
+    "two days of each week": lambda _: lambda day: day % 7 < 2,
+    "every other week": lambda _: lambda day: day % 14 < 7,
+    "a quarter of the days": lambda rng: at_random(rng, 1),
+    "a quarter of the weeks": lambda rng: at_random(rng, 7),
+}
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("depth", [10, 15, 20, 30])
+def test_recurring_deratings_at_random_times(note, depth, schedule):
+    rng = np.random.default_rng([depth, len(schedule)])
+    shares = []
+    for series in turbines():
+        before = whole(series)
+        for offset in rng.uniform(0, 200, SCHEDULES_PER_TURBINE):
+            is_derated = SCHEDULES[schedule](rng)(np.arange(len(series)) / ROWS_A_DAY + offset)
+            factors = np.where(is_derated, 1 - depth / 100, 1)
+            shares.append(share_found(series, before, lambda power, _, x=factors: power * x))
+    in_range = np.mean((FOUND[0] <= np.array(shares)) & (np.array(shares) <= FOUND[1]))
+    note(
+        f"{depth} % less in {schedule}: median {np.median(shares):.0f}, {in_range:.0%} in range, "
+        f"from {min(shares):.0f} to {max(shares):.0f}"
     )
     assert FOUND[0] <= np.median(shares) <= FOUND[1]
 
@@ -121,3 +160,21 @@ def test_parts_of_sound_records_hardly_underperform(note):
     shares = np.array([x.lost_to_underperformance / x.gross_energy for x in map(whole, parts)])
     note(f"{len(parts)} parts: {(shares > 0.007).sum()} over 0.7 %, at most {shares.max():.1%}")
     assert np.mean(shares > 0.007) < 0.01
+
+
+@pytest.mark.parametrize("daily_swing", [0, 0.15])
+def test_the_speed_of_a_neighbour_makes_little_loss(note, daily_swing):
+    """It stands in for a mast. A low mast also reads too little by night, and more so in winter."""
+    shares = []
+    for series, neighbour in pairwise(turbines()):
+        if neighbour.start != series.start:
+            continue
+        turns = 2 * np.pi * np.arange(len(series)) / ROWS_A_DAY
+        sun = np.tanh(-2.6 * np.cos(turns) - 1.2 * np.cos(turns / 365))
+        speed = neighbour.values[:, 0] * (1 + daily_swing * sun)
+        found = whole(series.replace(values=np.column_stack([speed, series.values[:, 1]])))
+        shares.append(100 * found.lost_to_underperformance / found.gross_energy)
+    if not shares:
+        pytest.skip("No turbine has a neighbour.")
+    note(f"A daily swing of {daily_swing:.0%}, in per cent: {np.round(shares, 2)}")
+    assert max(shares) < 0.7

@@ -21,6 +21,7 @@ _OFFERED = {
         "shortfalls",
         "sums_by_row",
     ],
+    "cpu.switching": ["kalman_gains", "smooth_switches"],
     "cpu.square_steps": ["add_square_steps"],
     "cpu.spells": ["count_spells"],
     "cpu.battery": ["run_battery"],

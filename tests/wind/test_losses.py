@@ -96,6 +96,70 @@ def test_a_slight_derating_is_dated_and_sized(made_up_year, first, end, factor):
     assert 0.8 < event.lost / ((1 - factor) * sound.values[during, 1].sum() * TO_MWH) < 1.1
 
 
+SCHEDULES = {
+    "each night": lambda day: (day + 0.1) % 1 < 1 / 3,
+    "summer nights": lambda day: (day % 1 < 1 / 3) & (day > 120) & (day < 270),
+    "weekends": lambda day: day % 7 < 2,
+}
+
+
+@pytest.mark.parametrize(
+    ("schedule", "factor"), [("each night", 0.9), ("summer nights", 0.8), ("weekends", 0.4)]
+)
+def test_a_recurring_derating_is_timed_and_sized(made_up_year, schedule, factor):
+    sound, day = made_up_year
+    during, power = SCHEDULES[schedule](day), sound.values[:, 1]
+    series = with_power(sound, power * np.where(during, factor, 1))
+    operation = wind.classify(series)
+    is_windy = power > 0.2 * RATED
+    an_hour_a_day = 1 / 24
+    assert np.mean(operation.normal[is_windy] == during[is_windy]) < an_hour_a_day
+    production = Ledger(series, operation).whole()
+    assert production.gross_energy - production.energy == pytest.approx(
+        (1 - factor) * power[during].sum() * TO_MWH, rel=0.05
+    )
+
+
+@pytest.mark.parametrize("hours", [1, 2])
+def test_slightly_derated_nights_are_found_in_real_means(sample_turbine, hours):
+    rows = 6 * hours
+    means = sample_turbine.values[: 364 * 144, :2].reshape(-1, rows, 2).mean(axis=1)
+    sound = sample_turbine.select([0, 1]).replace(values=means, dt=600 * rows)
+    is_night = np.arange(len(sound)) * hours % 24 < 8
+    before, after = (
+        whole(with_power(sound, means[:, 1] * np.where(is_night, x, 1))) for x in (1, 0.8)
+    )
+    lost = after.lost_to_underperformance - before.lost_to_underperformance
+    assert 0.8 < lost / (before.energy - after.energy) < 1.1
+
+
+def test_a_loss_from_the_first_months_on_is_found(made_up_year):
+    sound, day = made_up_year
+    production = whole(with_power(sound, sound.values[:, 1] * np.where(day < 100, 1, 0.85)))
+    assert production.gross_energy == pytest.approx(sound.values[:, 1].sum() * TO_MWH, rel=0.02)
+
+
+@pytest.mark.parametrize("error", ["stable nights", "a wake", "ice"])
+def test_an_anemometer_that_errs_at_times_makes_no_loss(made_up_year, error):
+    sound, day = made_up_year
+    speed, power = sound.values.T
+    windiest = np.bincount(day.astype(int), power).argmax()
+    factor = {
+        "stable nights": 1 + 0.06 * np.tanh(2 * np.cos(2 * np.pi * day)),
+        "a wake": np.where(day % 1.7 < 0.4, 1.03, 1),
+        "ice": np.where(day.astype(int) == windiest, 0.15, 1),
+    }[error]
+    production = whole(sound.replace(values=np.column_stack([speed * factor, power])))
+    assert production.lost_to_underperformance < 0.007 * production.gross_energy
+
+
+def test_a_limit_takes_nothing_from_the_calmer_hours(made_up_year):
+    sound, day = made_up_year
+    power = sound.values[:, 1]
+    limited = with_power(sound, np.where(day % 1 < 1 / 3, np.minimum(power, 1700), power))
+    assert wind.classify(limited).underperforming[power < 1500].mean() < 0.01
+
+
 def test_a_row_is_curtailed_to_one_level_only(made_up_year):
     sound, day = made_up_year
     limit = np.where(day % 20 < 3, np.where(day % 2 < 1, 1000, 1022), np.inf)
@@ -203,8 +267,11 @@ def test_an_outage_that_a_storm_passes_through_is_one(stormy):
 def test_the_scatter_of_a_distant_mast_is_no_loss(sample_turbine):
     values = sample_turbine.values.copy()
     values[:, 0] = np.roll(values[:, 0], 6)  # the wind of an hour before
-    production = whole(sample_turbine.replace(values=values))
+    series = sample_turbine.replace(values=values)
+    operation = wind.classify(series)
+    production = Ledger(series, operation).whole()
     assert production.lost_to_underperformance < 0.01 * production.gross_energy
+    assert operation.resolution > 0.5
 
 
 @pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")

@@ -17,7 +17,7 @@ from fastkm.report.page.wording import (
     percent,
     with_interval,
 )
-from fastkm.report.turbine.operation import CAUSES, plot_operation
+from fastkm.report.turbine.operation import CAUSES, MOST_RESOLUTION, TOO_LOOSE, plot_operation
 from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
 from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE
@@ -111,8 +111,11 @@ def _ratings(study: Study) -> Iterator[Headline]:
 
 def answer(study: Study) -> Answer:
     whole = study.yields[-1]
+    sentences = [verdict_on(whole, f"the {noun_of(study.series)}")]
+    if study.operation.resolution >= MOST_RESOLUTION:
+        sentences.append(TOO_LOOSE)
     return Answer(
-        verdict=verdict_on(whole, f"the {noun_of(study.series)}"),
+        verdict=" ".join(sentences),
         headlines=[*energy_headlines(whole, noun_of(study.series) == "farm"), *_ratings(study)],
         figure=FIGURE,
         caption="Each dot is one row. The power curve is the mean of normal operation in each bin.",

@@ -43,6 +43,9 @@ YIELD_HEAD = (
     *(f"Lost to {why}" for why in CAUSES),
 )
 MONTHS_FIGURE = "figures/months.png"
+MOST_RESOLUTION = 1 / 3
+"""Deratings are seldom deeper. If even such a one can hide, the page says so on top."""
+TOO_LOOSE = "The wind speed follows the power too loosely to show most underperformance."
 _COLOURS = {"stopped": ACCENT, "curtailed": CHAIN, "underperforming": VIOLET, "cut_out": DATA}
 _MOST_MONTH_LABELS = 12
 
@@ -193,14 +196,18 @@ def _stops_statement(study: Study) -> Statement:
 
 def _underperformance_statement(study: Study) -> Statement:
     whole = study.yields[-1]
+    hidden = TOO_LOOSE
+    if (resolution := study.operation.resolution) < MOST_RESOLUTION:
+        hidden = (
+            f"The weather can hide or distort a derating of less than {100 * resolution:.0f} %."
+        )
     return (
         f"Underperforming: {_share_of_rows(study, int(study.operation.underperforming.sum()))}.",
         "These rows run below the power curve, alone or on average over days, as under ice, a "
         "derating or a set point that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        "curves. An anemometer that reads too high looks the same. Three kinds of loss may be "
-        "found only in part: a lasting one of up to 15 %, one of under a fifth that comes and "
-        "goes, and one that lasts for most of the record.",
+        f"curves. An anemometer that reads too high looks the same. {hidden} A loss that "
+        "was there from the start, or that came on slowly, is not counted.",
     )
 
 

@@ -49,6 +49,9 @@ class Operation:
         which is sized as a whole, it is the row's own power plus its share of that loss.
     curtailments : tuple of Curtailment
         The power limits that were detected, those with the most rows first.
+    resolution : float
+        The share of the power that a derating must take to be told reliably from the weather. It is
+        15 % with an anemometer on the nacelle, and more if the speed follows the power loosely.
     """
 
     normal: Array
@@ -60,6 +63,7 @@ class Operation:
     unrestricted: Array
     expected: Array
     curtailments: tuple[Curtailment, ...]
+    resolution: float
 
     def __repr__(self) -> str:
         counts = (f"{getattr(self, state).sum():,} {name}" for state, name in STATES.items())
@@ -85,13 +89,14 @@ def classify(series: Series) -> Operation:
 
     Notes
     -----
-    The expected power is estimated from the record itself. So a loss that lasts for most of
-    the record, or that comes on slowly, is not seen in full.
+    The expected power is estimated from the record itself. So a loss that lasts from the start
+    for most of the record, or that comes on slowly, is not seen in full.
     """
     record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)
-    underperforming, suspect, depths, in_season = find_shortfalls(record, curtailed, cut_off)
-    cut_off = cut_off | suspect
+    shortfalls = find_shortfalls(record, curtailed, cut_off)
+    underperforming, corrected = shortfalls.underperforming, shortfalls.corrected
+    cut_off = cut_off | shortfalls.suspect | shortfalls.recurring
 
     # Until the stops are known, only rows with power can give the expected power.
     when_running = record.quantile_curve(record.running & ~cut_off, MEDIAN)
@@ -100,9 +105,14 @@ def classify(series: Series) -> Operation:
     cut_out = in_storms(record, when_running, stopped | underperforming)
     normal = record.complete & ~stopped & ~curtailed & ~underperforming
 
-    expected = in_season.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN)
+    expected = corrected.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN)
     producing = normal & record.running
-    derated, expected = sized_deratings(depths, record.power, expected, producing, underperforming)
+    derated, expected = sized_deratings(
+        shortfalls.depths, corrected.power, expected, producing, underperforming
+    )
+    only_recurring = shortfalls.recurring & normal & ~derated
+    expected[only_recurring] = corrected.power[only_recurring]
+    derated |= only_recurring
 
     rarely_stopped = stopped[record.complete].mean() < _RARE
     left_out = stops if rarely_stopped else stopped
@@ -116,4 +126,5 @@ def classify(series: Series) -> Operation:
         unrestricted=record.complete & ~cut_off & ~left_out,
         expected=expected,
         curtailments=tuple(curtailments),
+        resolution=shortfalls.resolution,
     )

@@ -7,12 +7,11 @@ squares, and then the next, as in circular binary segmentation (Olshen et al., B
 2004).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.rows import DAYS_PER_YEAR, GOOD_WIND, MEDIAN, TurbineRows
+from fastkm.wind.operation.performance import Periods, windy_periods
+from fastkm.wind.operation.rows import DAYS_PER_YEAR, TurbineRows
 from fastkm.wind.stretches import stretches_of
 
 _FEWEST_DAYS = 56
@@ -35,8 +34,6 @@ _MOST_WEATHER = 0.03
 _USUAL_LEVEL = 0.6
 """The quantile of the fitted levels that counts as normal. It is low enough that a good spell of a
 few months does not make a loss of the rest."""
-_SPEED_STEP = 0.05
-"""The relative step in the speed over which the slope of the curve is taken."""
 
 # The variances of the Gaussian process, in units of a day's own scatter. They are rounded from
 # maximum-likelihood fits to seven turbines. Only their ratios count: each record sets its scale.
@@ -45,7 +42,7 @@ _WEATHER_DAYS = 3
 _DRIFT_VARIANCE = 0.5
 _DRIFT_DAYS = 100
 _SEASONAL_VARIANCE = 2
-_DECLINE_VARIANCE = 100
+_DECLINE_VARIANCE = 10
 _UNKNOWN_MEAN_VARIANCE = 1e4
 
 _SCALE_DAYS = 14
@@ -61,37 +58,11 @@ _LEAST_INFORMATION = 1e-3
 """A boxcar with less information is a sum of those already fitted."""
 
 
-class _Days(NamedTuple):
-    """The days that had an hour or more of good wind."""
-
-    numbers: Array
-    performance: Array
-    sensitivity: Array
-    """d ln(power) / d ln(speed). It scales the weather, which acts like an error of the speed."""
-    hours: Array
-
-    @property
-    def sampling_variance(self) -> Array:
-        return 1 + _HOURLY_VARIANCE * self.sensitivity**2 / self.hours
+def _sampling_variance(days: Periods) -> Array:
+    return 1 + _HOURLY_VARIANCE * days.sensitivity**2 / days.hours
 
 
-def _days_of(record: TurbineRows, judged: Array, baseline: Array, day_of_row: Array) -> _Days:
-    points = record.quantile_points(baseline, MEDIAN)
-    slower, curve, faster = (
-        np.interp(record.speed * (1 + step), *points) for step in (-_SPEED_STEP, 0, _SPEED_STEP)
-    )
-    slope = (faster - slower) / (2 * _SPEED_STEP)
-    is_windy = judged & (curve > GOOD_WIND * record.top)
-    hours = np.bincount(day_of_row, is_windy) / record.rows_per_hour
-    windy = np.flatnonzero(hours >= 1)
-    made, usual, slopes = (
-        np.bincount(day_of_row, np.where(is_windy, x, 0))[windy]
-        for x in (record.power, curve, slope)
-    )
-    return _Days(windy, np.log(made / usual), slopes / usual, hours[windy])
-
-
-def _covariance(days: _Days) -> Array:
+def _covariance(days: Periods) -> Array:
     lags = abs(days.numbers[:, None] - days.numbers)
     lag = np.arange(lags.max() + 1)
     weather = np.exp(-lag / _WEATHER_DAYS)
@@ -102,15 +73,15 @@ def _covariance(days: _Days) -> Array:
     # A slow decline has no date, so it must not pass for a boxcar.
     elapsed = days.numbers / lag[-1]
     line = _UNKNOWN_MEAN_VARIANCE + _DECLINE_VARIANCE * np.outer(elapsed, elapsed)
-    return power_covariance + np.diag(days.sampling_variance) + line
+    return power_covariance + np.diag(_sampling_variance(days)) + line
 
 
-def _without_lone_outliers(days: _Days) -> Array:
+def _without_lone_outliers(days: Periods) -> Array:
     """Clip the performance around its running median, which keeps a boxcar's ends sharp."""
     from scipy.ndimage import median_filter
 
     typical = median_filter(days.performance, _MEDIAN_DAYS, mode="mirror")
-    bound = _OUTLIER * np.sqrt(days.sampling_variance + days.sensitivity**2)
+    bound = _OUTLIER * np.sqrt(_sampling_variance(days) + days.sensitivity**2)
     return days.performance.clip(typical - bound, typical + bound)
 
 
@@ -126,7 +97,7 @@ def _scores(precision: Array, performance: Array) -> Array:
     return (sums - sums[:, None]) / np.sqrt(information)
 
 
-def _levels(days: _Days) -> Array:
+def _levels(days: Periods) -> Array:
     """Give each day the sum of the heights of the significant boxcars that it lies in."""
     performance = _without_lone_outliers(days)
     precision = np.linalg.inv(_covariance(days))
@@ -152,23 +123,29 @@ def _levels(days: _Days) -> Array:
     return np.linalg.solve(projected @ boxcars.T, projected @ performance) @ boxcars
 
 
-def derating_depths(record: TurbineRows, judged: Array, baseline: Array) -> Array:
-    """Give each row the logarithmic depth of the derating that it lies in, or 0.
+def lasting_steps(
+    record: TurbineRows, judged: Array, baseline: Array, looseness: float
+) -> tuple[Array, Array]:
+    """Give each row its level, and the depth of the derating that it lies in or 0, as logarithms.
 
-    The performance is that of the `judged` rows, against the curve of the `baseline` rows.
+    The performance is that of the `judged` rows, against the curve of the `baseline` rows. The
+    least depth grows with the `looseness` of the speed.
     """
     day_of_row = record.days.astype(int)
     pooled = day_of_row[-1] // _MOST_DAYS + 1
-    days = _days_of(record, judged, baseline, day_of_row - day_of_row % pooled)
+    days = windy_periods(record, judged, baseline, day_of_row - day_of_row % pooled, least_hours=1)
     if days.numbers.size < _FEWEST_DAYS:
-        return np.zeros(judged.size)
+        return np.zeros(judged.size), np.zeros(judged.size)
     levels = _levels(days)
-    depths = np.quantile(levels, _USUAL_LEVEL) - levels
+    # A record that begins with months at a higher level has shown what the turbine can do.
+    levels -= max(np.quantile(levels, _USUAL_LEVEL), levels[:_FEWEST_DAYS].min())
     has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
-    depths[depths < np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)] = 0
+    least = looseness * np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)
+    depths = np.where(-levels < least, 0, -levels)
     # A calm day goes with the nearest windy one.
     halfway = (days.numbers[:-1] + days.numbers[1:] + pooled - 1) / 2
-    return depths[np.searchsorted(halfway, day_of_row)]
+    nearest = np.searchsorted(halfway, day_of_row)
+    return levels[nearest], depths[nearest]
 
 
 def sized_deratings(

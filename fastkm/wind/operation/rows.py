@@ -43,6 +43,8 @@ _CALM_SIGMAS = 2
 HOURS_PER_DAY = 24
 DAYS_PER_YEAR = 365.25
 
+_ROUNDING = 1e-6
+"""Keeps a row that begins on the hour from being rounded into the hour before."""
 _FEWEST_IN_BIN = 3
 """The rows that an IEC bin needs to give an expected power."""
 _MOST_ROWS = 10**6
@@ -99,10 +101,20 @@ class TurbineRows:
         rows = rows[:: rows.size // _MOST_ROWS + 1]
         self._in_order = rows[np.lexsort((self.power[rows], self.bins[rows]))]  # by bin, then power
 
+    def steps(self, per_hour: int) -> Array:
+        """Give the number of the hour, or of the part of an hour, in which each row begins."""
+        return (self.days * HOURS_PER_DAY * per_hour + _ROUNDING).astype(int)
+
     def with_speed(self, speed: Array) -> "TurbineRows":
         other = copy(self)
         other.speed = speed
         other.bins = bins_of(speed, self.power, self.step)
+        other._sort()
+        return other
+
+    def with_power(self, power: Array) -> "TurbineRows":
+        other = copy(self)
+        other.power = power
         other._sort()
         return other
 
@@ -138,8 +150,11 @@ class TurbineRows:
             return np.zeros(1), np.zeros(1)
         speeds = np.add.reduceat(self.speed[rows], first) / counts
         ranks = np.rint(q * (counts - 1)).astype(int)
-        powers = self.power[rows[first + ranks]]
-        return speeds[filled], np.maximum.accumulate(powers[filled])
+        powers = self.power[rows[first + ranks]][filled]
+        # The fullest bin is the surest. In a calm, one day of an iced anemometer can fill a bin.
+        downwards = powers[counts[filled].argmax() :: -1]
+        np.minimum.accumulate(downwards, out=downwards)
+        return speeds[filled], np.maximum.accumulate(powers)
 
     def clip(self, power: Array | float, shares: tuple[float, float]) -> Array:
         """Clip a power between two shares of the top power."""

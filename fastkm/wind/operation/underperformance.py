@@ -3,26 +3,29 @@
 Ice, a derating and a set point that moves all lower the power, and none raises it. So the scatter
 of normal operation is read from the rows above the median curve, which they leave alone. Rows that
 lie too far below are then left out, and the curve is taken again. The first curve rests on the
-better days and hours alone, or a loss that lasts for half the record would pass for scatter.
+better days alone, or a loss that lasts for half the record would pass for scatter.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.deratings import derating_depths
+from fastkm.wind.operation.deratings import lasting_steps
+from fastkm.wind.operation.performance import windy_periods
+from fastkm.wind.operation.recurring import recurring_depths
 from fastkm.wind.operation.rows import (
     DAYS_PER_YEAR,
     FEWEST_IN_A_ROW,
     GOOD_WIND,
-    HOURS_PER_DAY,
     MEDIAN,
     ONE_SIGMA_ABOVE,
     SIGMAS,
     TurbineRows,
 )
+from fastkm.wind.operation.two_levels import FEWEST_HOURS, scale_of
 
 _ROUNDS = 5
 _ROUNDS_WITHOUT_SEASONS = 2
@@ -45,10 +48,13 @@ further below than this, on average."""
 _EVIDENCE = 16
 """The penalty for each event, in standard deviations x hours beyond that allowance."""
 _BEST = 0.85
-"""The quantile of daily or hourly performance that the first round takes for normal."""
+"""The quantile of daily performance that the first round takes for normal."""
 _POOR = 0.85
-"""The share of that performance below which a day or an hour is left out of the first round."""
-_MOST_DAILY_SCORE = 2
+"""The share of that performance below which a day is left out of the first round."""
+_NACELLE_SCALE = 0.01
+"""The largest scale of the hourly weather among seven turbines with their own anemometers."""
+_RESOLVED_DEPTH = 0.16
+"""The logarithmic depth from which planted deratings are found reliably, with a nacelle's speed."""
 
 
 class Shortfalls(NamedTuple):
@@ -57,8 +63,11 @@ class Shortfalls(NamedTuple):
     """The underperforming rows and all others within an event. No curve should use them."""
     depths: Array
     """The depth of the derating that each row lies in. Such rows are suspect too."""
-    in_season: TurbineRows
-    """The rows, with their speeds corrected for the season."""
+    recurring: Array
+    """The rows of a derating that comes and goes."""
+    corrected: TurbineRows
+    """The rows, with their speeds corrected for the season and their powers for that derating."""
+    resolution: float
 
 
 def _speed_ratios(record: TurbineRows, baseline: Array) -> Array:
@@ -136,30 +145,32 @@ def _viterbi(scores: Array) -> Array:
 
 
 def _events(scores: Array, rows_per_hour: int) -> Array:
-    """Mark the rows in an event: of consecutive hours, or of the same hour on consecutive days."""
+    """Mark the rows in an event of consecutive hours."""
     hourly = np.add.reduceat(scores, np.arange(0, scores.size, rows_per_hour)) / rows_per_hour
-    in_event = _viterbi(hourly)
-    # A quiet mode at night is too short to show in any one night.
-    others = np.where(in_event, 0, np.minimum(hourly, _MOST_DAILY_SCORE))
-    for hour in range(min(HOURS_PER_DAY, hourly.size)):
-        in_event[hour::HOURS_PER_DAY] |= _viterbi(others[hour::HOURS_PER_DAY])
-    return np.repeat(in_event, rows_per_hour)[: scores.size]
+    return np.repeat(_viterbi(hourly), rows_per_hour)[: scores.size]
 
 
-def _poor_times(record: TurbineRows, baseline: Array) -> Array:
-    """Mark the days, and the hours of the day, that make far less at equal wind than the best."""
-    curve = record.quantile_curve(baseline, MEDIAN) * baseline
-    hours = np.arange(baseline.size) // record.rows_per_hour
-    poor = np.zeros(baseline.size, bool)
-    for periods in np.divmod(hours, HOURS_PER_DAY):
-        made, usual = (
-            np.bincount(periods, np.where(baseline, x, 0)) for x in (record.power, curve)
-        )
-        if usual.any():
-            ratios = made / np.where(usual > 0, usual, np.inf)
-            best = np.quantile(ratios, _BEST, weights=usual, method="inverted_cdf")
-            poor |= (ratios < _POOR * best)[periods]
-    return poor
+def _poor_days(record: TurbineRows, baseline: Array) -> Array:
+    """Mark the days that make far less at equal wind than the best."""
+    curve = record.quantile_curve(baseline, MEDIAN)
+    days = record.days.astype(int)
+    made, usual = (np.bincount(days, np.where(baseline, x, 0)) for x in (record.power, curve))
+    if not usual.any():
+        return np.zeros(baseline.size, bool)
+    ratios = made / np.where(usual > 0, usual, np.inf)
+    best = np.quantile(ratios, _BEST, weights=usual, method="inverted_cdf")
+    return (ratios < _POOR * best)[days]
+
+
+def _looseness(record: TurbineRows, judged: Array, baseline: Array) -> float:
+    """Give the hourly variance around the curve as a multiple of that at a nacelle, at least 1.
+
+    The wind at a mast, or in a weather model, departs from the rotor's for weeks as well as hours.
+    """
+    hours = windy_periods(record, judged, baseline, record.steps(per_hour=1))
+    if hours.numbers.size < FEWEST_HOURS:
+        return 1
+    return max(1, scale_of(hours) / _NACELLE_SCALE) ** 2
 
 
 def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
@@ -167,8 +178,17 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     judged = record.running & ~curtailed
     underperforming = np.zeros(judged.size, bool)
     unlimited = record.running & ~cut_off
-    suspect = _poor_times(record, unlimited)
-    depths = derating_depths(record, unlimited, unlimited & ~suspect)
+    suspect = _poor_days(record, unlimited)
+    looseness = _looseness(record, unlimited, unlimited & ~suspect)
+    levels, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
+    levelled = record.with_power(record.power * np.exp(-levels))
+    recurring = recurring_depths(levelled, unlimited & ~suspect) * judged
+    if recurring.any():
+        # Every other loss is sought in the power that the turbine would have made without this one.
+        record = record.with_power(record.power * np.exp(recurring))
+        unlimited &= recurring == 0
+        suspect = _poor_days(record, unlimited)
+        _, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
     # A derating's calm hours are suspect too, or its months would seem to have normal operation.
     derated = depths > 0
     suspect |= derated
@@ -186,10 +206,12 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         # A calm can show no loss, so it counts neither for an event nor against one.
         weights = np.where(judged, np.minimum(curve / (GOOD_WIND * record.top), 1), 0)
         scores = (sigmas.clip(-SIGMAS, 2 * SIGMAS) - _ALLOWED_SIGMAS) * weights
-        in_event = _events(scores, record.rows_per_hour) & judged
         stands_alone = (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
+        in_event = _events(scores, record.rows_per_hour) & judged
         underperforming = stands_alone | (in_event & (shortfall > 0))
         suspect = stands_alone | in_event | derated
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
-    return Shortfalls(underperforming, suspect, depths, record.with_speed(speed))
+    corrected = record.with_speed(speed)
+    resolution = 1 - math.exp(-_RESOLVED_DEPTH * looseness)
+    return Shortfalls(underperforming, suspect, depths, recurring > 0, corrected, resolution)

@@ -1,0 +1,48 @@
+"""The performance of an hour or a day: the logarithm of its energy over what the curve gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from _fastkm_kernels.protocol import Array
+from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
+
+_SPEED_STEP = 0.05
+"""The relative step in the speed over which the slope of the curve is taken."""
+
+
+class Periods(NamedTuple):
+    """The hours or days that had enough good wind."""
+
+    numbers: Array
+    performance: Array
+    sensitivity: Array
+    """d ln(power) / d ln(speed). It scales the weather, which acts like an error of the speed."""
+    hours: Array
+    """How long the wind was good."""
+    load: Array
+    """The mean power that the curve gives, as a share of the top power."""
+
+
+def windy_periods(
+    record: TurbineRows,
+    judged: Array,
+    baseline: Array,
+    period_of_row: Array,
+    least_hours: float = 0,
+) -> Periods:
+    """Give the performance of the `judged` rows, against the curve of the `baseline` rows."""
+    points = record.quantile_points(baseline, MEDIAN)
+    slower, curve, faster = (
+        np.interp(record.speed * (1 + step), *points) for step in (-_SPEED_STEP, 0, _SPEED_STEP)
+    )
+    slope = (faster - slower) / (2 * _SPEED_STEP)
+    is_windy = judged & (curve > GOOD_WIND * record.top)
+    rows = np.bincount(period_of_row, is_windy)
+    windy = np.flatnonzero(rows >= max(1, least_hours * record.rows_per_hour))
+    made, usual, slopes = (
+        np.bincount(period_of_row, np.where(is_windy, x, 0))[windy]
+        for x in (record.power, curve, slope)
+    )
+    hours, load = rows[windy] / record.rows_per_hour, usual / rows[windy] / record.top
+    return Periods(windy, np.log(made / usual), slopes / usual, hours, load)
