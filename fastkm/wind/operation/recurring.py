@@ -11,6 +11,7 @@ from fastkm.wind.operation import two_levels
 from fastkm.wind.operation.performance import windy_periods
 from fastkm.wind.operation.rows import HOURS_PER_DAY, MEDIAN, TurbineRows
 from fastkm.wind.operation.two_levels import Fit, TwoLevels
+from fastkm.wind.stretches import stretches_of
 
 _LEAST_SCALE = 0.006
 _MOST_SCALE = 0.016
@@ -35,7 +36,8 @@ _MOST_STEPS_PER_HOUR = 6
 _REFITS = 3
 _LIKELY = 0.5
 _LEAST_DEPTH = 0.07
-_SHORTEST_HOURS = 3
+_HOURS_OF_A_DIP = (3, 12)
+_BRIEF = 1 / 3
 _NEARBY_DAYS = 28
 _SHARES = (0.1, 0.8)
 """The least and the most of the nearby windy time that is derated. The weather's dips take less. A
@@ -68,9 +70,21 @@ def _lead(model: TwoLevels, fit: Fit) -> float:
     return fit.log_likelihood - max(rival.log_likelihood for rival in rivals)
 
 
+def _without_dips(derated: Array, steps_per_hour: int) -> Array:
+    """Unmark the stretches that are as brief as the weather's dips, and briefer than usual."""
+    hours = np.diff(stretches_of(derated)).ravel() / steps_per_hour
+    if not hours.size:
+        return derated
+    usual = np.quantile(hours, MEDIAN, weights=hours, method="inverted_cdf")
+    is_kept = hours >= np.clip(_BRIEF * usual, *_HOURS_OF_A_DIP)
+    kept = derated.copy()
+    kept[derated] = is_kept.repeat(np.rint(hours * steps_per_hour).astype(int))
+    return kept
+
+
 def _depths(record: TurbineRows, judged: Array, fit: Fit, scale: float) -> Array:
     """Give each row its depth. An hour that is derated only in part needs finer steps."""
-    from scipy.ndimage import binary_opening, uniform_filter1d
+    from scipy.ndimage import uniform_filter1d
 
     per_hour = min(record.rows_per_hour, _MOST_STEPS_PER_HOUR)
     step_of_row = record.steps(per_hour)
@@ -81,7 +95,7 @@ def _depths(record: TurbineRows, judged: Array, fit: Fit, scale: float) -> Array
         if not steps.numbers.size:
             return np.zeros(judged.size)
         fit = TwoLevels(steps, per_hour, scale).learn_all(fit)
-    derated = binary_opening(fit.lower > _LIKELY, np.ones(_SHORTEST_HOURS * per_hour))
+    derated = _without_dips(fit.lower > _LIKELY, per_hour)
     windy = np.bincount(steps.numbers, minlength=derated.size)
     nearby = _NEARBY_DAYS * HOURS_PER_DAY * per_hour
     recurs, lasts = (uniform_filter1d(windy * (derated - share), nearby) > 0 for share in _SHARES)
