@@ -3,7 +3,7 @@
 FASTKM_SITES lists a file for each farm, as PATH does. Without it, the sample turbine serves.
 """
 
-from itertools import pairwise
+from itertools import groupby, permutations
 
 import numpy as np
 import pytest
@@ -49,6 +49,11 @@ def moving_set_point(power, day):
     return np.where(day % 5 == 2, np.repeat(hourly, 6)[: power.size], power)
 
 
+def quiet_mode(power, _):
+    is_night = np.arange(power.size) % ROWS_A_DAY < ROWS_A_DAY / 3
+    return power * np.where(is_night, np.interp(power, [500, 1200, RATED], [1, 0.8, 0.75]), 1)
+
+
 SUDDEN = {
     "A set point of 20-60 % that moves each hour, on every fifth day": moving_set_point,
     "Half power for three weeks of winter": scaled(0.5, 15, 21),
@@ -58,8 +63,9 @@ SUDDEN = {
     "25 % less in each night": lambda power, day: np.where(
         np.arange(power.size) % ROWS_A_DAY < ROWS_A_DAY / 3, 0.75 * power, power
     ),
+    "A quiet mode at night: no loss up to 500 kW, and 25 % at full load": quiet_mode,
     "20 % less for a month of summer": scaled(0.8, 185, 30),
-    "20 % less from the fifth month on": scaled(0.8, 122, 1000),
+    "20 % less from the second month on": scaled(0.8, 31, 1000),
     "30 % less for the second half": lambda power, day: np.where(2 * day > day[-1], 0.7, 1) * power,
 }
 DATES = 8
@@ -168,7 +174,7 @@ def test_parts_of_sound_records_hardly_underperform(note):
 def test_the_speed_of_a_neighbour_makes_little_loss(note, daily_swing):
     """It stands in for a mast. A low mast also reads too little by night, and more so in winter."""
     shares = []
-    for series, neighbour in pairwise(turbines()):
+    for series, neighbour in permutations(turbines(), 2):
         if neighbour.start != series.start:
             continue
         turns = 2 * np.pi * np.arange(len(series)) / ROWS_A_DAY
@@ -180,3 +186,17 @@ def test_the_speed_of_a_neighbour_makes_little_loss(note, daily_swing):
         pytest.skip("No turbine has a neighbour.")
     note(f"A daily swing of {daily_swing:.0%}, in per cent: {np.round(shares, 2)}")
     assert max(shares) < 0.7
+
+
+def test_a_total_loses_no_more_than_its_turbines(note):
+    """The speed is that of one of them. A turbine that stands still lowers the total's level."""
+    ratios = []
+    for _, farm in groupby(turbines(), key=lambda series: series.start):
+        farm = list(farm)
+        total = sum(series.values[:, 1] for series in farm)
+        parts = sum(found.gross_energy - found.energy for found in map(whole, farm))
+        for series in farm:
+            found = whole(series.replace(values=np.column_stack([series.values[:, 0], total])))
+            ratios.append(100 * (found.gross_energy - found.energy) / parts)
+    note(f"A total's losses, in per cent of its turbines': {np.round(ratios)}")
+    assert max(ratios) <= FOUND[1]

@@ -133,10 +133,25 @@ def test_slightly_derated_nights_are_found_in_real_means(sample_turbine, hours):
     assert 0.8 < lost / (before.energy - after.energy) < 1.1
 
 
-def test_a_loss_from_the_first_months_on_is_found(made_up_year):
+def test_a_quiet_mode_takes_nothing_in_light_wind(made_up_year):
     sound, day = made_up_year
-    production = whole(with_power(sound, sound.values[:, 1] * np.where(day < 100, 1, 0.85)))
-    assert production.gross_energy == pytest.approx(sound.values[:, 1].sum() * TO_MWH, rel=0.02)
+    power = sound.values[:, 1]
+    quiet = power * np.where(day % 1 < 1 / 3, np.interp(power, [600, 1500], [1, 0.75]), 1)
+    series = with_power(sound, quiet)
+    operation = wind.classify(series)
+    assert operation.underperforming[power < 250].mean() < 0.01
+    assert operation.expected.max() <= RATED
+    production = Ledger(series, operation).whole()
+    lost = production.gross_energy - production.energy
+    assert lost == pytest.approx((power - quiet).sum() * TO_MWH, rel=0.1)
+
+
+def test_weeks_at_a_higher_top_power_show_the_loss_in_the_rest(made_up_year):
+    sound, day = made_up_year
+    spell = np.where((day >= 100) & (day < 140), 1, 0.8)
+    production = whole(with_power(sound, sound.values[:, 1] * spell))
+    planted = sound.values[:, 1].sum() * TO_MWH - production.energy
+    assert 0.8 < (production.gross_energy - production.energy) / planted < 1.1
 
 
 @pytest.mark.parametrize("error", ["stable nights", "a wake", "ice"])
@@ -177,8 +192,8 @@ def test_an_upgrade_makes_no_loss_of_the_time_before(made_up_year):
 
 def test_a_good_spell_makes_no_loss_of_the_rest(made_up_year):
     sound, day = made_up_year
-    spell = np.where((day >= 100) & (day < 220), 1, 0.88)
-    production = whole(with_power(sound, sound.values[:, 1] * spell))
+    spell = np.where((day >= 100) & (day < 220), 1.14, 1)
+    production = whole(with_power(sound, np.minimum(sound.values[:, 1] * spell, RATED)))
     assert production.lost_to_underperformance < 0.007 * production.gross_energy
 
 

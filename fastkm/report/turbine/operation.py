@@ -45,7 +45,10 @@ YIELD_HEAD = (
 MONTHS_FIGURE = "figures/months.png"
 MOST_RESOLUTION = 1 / 3
 """Deratings are seldom deeper. If even such a one can hide, the page says so on top."""
-TOO_LOOSE = "The wind speed follows the power too loosely to show most underperformance."
+TOO_LOOSE = (
+    "The record is too short, or its wind speed follows the power too loosely, to tell "
+    "underperformance from the weather with any certainty."
+)
 _COLOURS = {"stopped": ACCENT, "curtailed": CHAIN, "underperforming": VIOLET, "cut_out": DATA}
 _MOST_MONTH_LABELS = 12
 
@@ -206,8 +209,9 @@ def _underperformance_statement(study: Study) -> Statement:
         "These rows run below the power curve, alone or on average over days, as under ice, a "
         "derating or a set point that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        f"curves. An anemometer that reads too high looks the same. {hidden} A loss that "
-        "was there from the start, or that came on slowly, is not counted.",
+        f"curves. An anemometer that reads too high looks the same. {hidden} A loss may "
+        "also be missed in part if it is brief and rare, or if it spares the top power. One that "
+        "fills the whole record, or that comes on slowly, is not counted.",
     )
 
 
@@ -250,7 +254,7 @@ def _energy_section(study: Study) -> Section:
         "Energy by year",
         "Energies are summed over the rows that have data. The capacity factor and the "
         "availability refer to those rows, so a gap does not count as zero. A loss is the "
-        "shortfall from the usual power at the same speed.",
+        "shortfall from the power that the same wind would usually give.",
         table=PageTable(["Period", *YIELD_HEAD], rows),
     )
 

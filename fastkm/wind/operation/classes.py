@@ -50,8 +50,9 @@ class Operation:
     curtailments : tuple of Curtailment
         The power limits that were detected, those with the most rows first.
     resolution : float
-        The share of the power that a derating must take to be told reliably from the weather. It is
-        15 % with an anemometer on the nacelle, and more if the speed follows the power loosely.
+        The share of the power that a derating must take to be told from the weather in most cases.
+        It is 15 % with an anemometer on the nacelle, and more if the record is short or if the
+        speed follows the power loosely.
     """
 
     normal: Array
@@ -89,8 +90,8 @@ def classify(series: Series) -> Operation:
 
     Notes
     -----
-    The expected power is estimated from the record itself. So a loss that lasts from the start
-    for most of the record, or that comes on slowly, is not seen in full.
+    The expected power is estimated from the record itself. So a loss that fills the whole
+    record, or that comes on slowly, is not seen in full.
     """
     record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)

@@ -10,6 +10,7 @@ squares, and then the next, as in circular binary segmentation (Olshen et al., B
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.wind.conventions import TOP_QUANTILE
 from fastkm.wind.operation.performance import Periods, windy_periods
 from fastkm.wind.operation.rows import DAYS_PER_YEAR, TurbineRows
 from fastkm.wind.stretches import stretches_of
@@ -123,6 +124,21 @@ def _levels(days: Periods) -> Array:
     return np.linalg.solve(projected @ boxcars.T, projected @ performance) @ boxcars
 
 
+def _usual_level(levels: Array, power: Array, day_of_row: Array) -> float:
+    """Give the level of normal operation. A higher one counts if it shows what the turbine can do.
+
+    That is so of the first months, and of days with a power that the others never reach. Weather or
+    an anemometer can raise the performance, but not the top power.
+    """
+    usual = max(np.quantile(levels, _USUAL_LEVEL), levels[:_FEWEST_DAYS].min())
+    is_better = levels[day_of_row] > usual + _LEAST_DEPTH
+    if is_better.any():
+        better, others = (np.quantile(power[x], TOP_QUANTILE) for x in (is_better, ~is_better))
+        if better > others * np.exp(_LEAST_DEPTH):
+            return float(np.median(levels[day_of_row[is_better]]))
+    return float(usual)
+
+
 def lasting_steps(
     record: TurbineRows, judged: Array, baseline: Array, looseness: float
 ) -> tuple[Array, Array]:
@@ -137,14 +153,13 @@ def lasting_steps(
     if days.numbers.size < _FEWEST_DAYS:
         return np.zeros(judged.size), np.zeros(judged.size)
     levels = _levels(days)
-    # A record that begins with months at a higher level has shown what the turbine can do.
-    levels -= max(np.quantile(levels, _USUAL_LEVEL), levels[:_FEWEST_DAYS].min())
-    has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
-    least = looseness * np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)
-    depths = np.where(-levels < least, 0, -levels)
     # A calm day goes with the nearest windy one.
     halfway = (days.numbers[:-1] + days.numbers[1:] + pooled - 1) / 2
     nearest = np.searchsorted(halfway, day_of_row)
+    levels -= _usual_level(levels, record.power[record.running], nearest[record.running])
+    has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
+    least = looseness * np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)
+    depths = np.where(-levels < least, 0, -levels)
     return levels[nearest], depths[nearest]
 
 

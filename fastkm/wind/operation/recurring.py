@@ -14,9 +14,8 @@ from fastkm.wind.operation.two_levels import Fit, TwoLevels
 from fastkm.wind.stretches import stretches_of
 
 _LEAST_SCALE = 0.006
-_MOST_SCALE = 0.016
-"""Twice the scale at a nacelle. A mast stands apart from the rotor, and the performance then jumps
-whenever a wake reaches only one of them."""
+_MOST_SCALE = 0.03
+"""With a distant mast or a weather model, the nights alone can differ from the days by half."""
 _FIRST_DEPTHS = (0.1, 0.2, 0.5)
 """The logarithmic depths from which the fit is started."""
 _EVIDENCE = 180
@@ -24,26 +23,44 @@ _EVIDENCE_PER_HOUR = 0.015
 """The log-likelihood that two levels must gain over one. The weather has a few jumps of its own, so
 a longer record must gain more."""
 _LEAD = 50
-"""The log-likelihood by which a derating must beat the other explanations of the jumps."""
+"""The log-likelihood by which a derating must beat a jump of the speed."""
 _SCALES_BY_THE_CLOCK = 20
 _SHARE_BY_THE_CLOCK = 0.2
-"""Weather keeps no timetable. So a loss that is that many scales deep, and that begins at the same
-hour on most days, needs only this share of the evidence and of the lead."""
+"""Sunrise takes hours and moves with the season. So a loss that is that many scales deep, and that
+begins at one hour on most days, is no weather. It needs only this share of the evidence."""
+_PUNCTUAL_AT_A_MAST = 0.8
+"""Away from the nacelle, the weather has a strong daily cycle, so more days must agree."""
 _FAR_BELOW = 0.7
 """The share of the curve's power below which a row is left out of the second search."""
 
-_MOST_STEPS_PER_HOUR = 6
-_REFITS = 3
+_MOST_PERIODS_PER_HOUR = 6
+_REFITS = 2
 _LIKELY = 0.5
 _LEAST_DEPTH = 0.07
+"""The least depth of a derating, at the load where it is deepest."""
+_EVEN = 1 / 3
+"""Weather alone makes the depth differ between loads. It is taken to be the same at all, unless
+the least is under this share of the largest."""
+_HARDLY_DERATED = 0.03
+"""A load at which the depth is less than this is not derated."""
 _HOURS_OF_A_DIP = (3, 12)
 _BRIEF = 1 / 3
+"""A stretch under this share of the usual length is taken for a dip of the weather. That limit is
+kept between those hours."""
 _NEARBY_DAYS = 28
-_SHARES = (0.1, 0.8)
-"""The least and the most of the nearby windy time that is derated. The weather's dips take less. A
-level that takes more does not come and go, and may well be the normal one."""
+_LEAST_SHARE = 0.1
+"""The share of the nearby windy time that must be derated. The weather's dips take less."""
+_LASTING_SHARE = 0.8
 _MOST_LASTING = 0.2
-"""The share of the derated time that may be beyond that most."""
+"""The lower level lasts where it fills that share of the nearby windy time. If more than this part
+of its time is spent so, it does not come and go, and may well be the normal level."""
+
+
+def _punctuality(fit: Fit) -> float:
+    """Give the largest share of days on which the lower level begins at one time."""
+    starts = fit.transitions[:, 0, 1].reshape(-1, HOURS_PER_DAY).mean(axis=0)
+    # A start within an hour is put into that hour on some days, and into the next on others.
+    return float(1 - ((1 - starts) * (1 - np.roll(starts, 1))).min())
 
 
 def _best_fit(model: TwoLevels, days: float) -> tuple[Fit, float]:
@@ -51,57 +68,78 @@ def _best_fit(model: TwoLevels, days: float) -> tuple[Fit, float]:
     one_level, _ = model.smooth(two_levels.first_guess(0.0, days))
     fits = [model.learn_switches(two_levels.first_guess(x, days)) for x in _FIRST_DEPTHS]
     fit = max(fits, key=lambda fit: fit.log_likelihood)
+    if _punctuality(fit) > _LIKELY:
+        fit = model.learn_all(fit)
     return fit, fit.log_likelihood - one_level
 
 
-def _share_needed(fit: Fit, scale: float) -> float:
-    """Give the share of the usual evidence that a fit needs."""
-    starts = fit.transitions[:, 0, 1].reshape(-1, HOURS_PER_DAY).mean(axis=0)
-    # A start within an hour is put into that hour on some days, and into the next on others.
-    is_by_the_clock = (starts + np.roll(starts, 1)).max() > _LIKELY
-    if is_by_the_clock and fit.depth > _SCALES_BY_THE_CLOCK * scale:
-        return _SHARE_BY_THE_CLOCK
-    return 1 if scale < _MOST_SCALE else np.inf
+def _at_each_load(model: TwoLevels, fit: Fit) -> Fit:
+    fit = fit._replace(shape=two_levels.by_load, depths=fit.depths.repeat(len(two_levels.LOADS)))
+    for _ in range(_REFITS):
+        fit = model.learn_all(fit)
+    return fit
 
 
-def _lead(model: TwoLevels, fit: Fit) -> float:
-    """Give the log-likelihood by which a derating beats the other explanations of the jumps."""
-    rivals = (model.learn_all(fit, x) for x in (two_levels.of_the_speed, two_levels.to_a_limit))
-    return fit.log_likelihood - max(rival.log_likelihood for rival in rivals)
+def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool) -> bool:
+    """Whether the jumps are neither those of a limit, nor those of the anemometer's wind."""
+    limit, wind = (
+        model.learn_all(fit._replace(shape=shape)).log_likelihood
+        for shape in (two_levels.above_a_limit, two_levels.less_speed)
+    )
+    # One depth is too stiff for a quiet mode, and a depth for each load can mimic a limit.
+    is_no_limit = (fit.log_likelihood + _at_each_load(model, fit).log_likelihood) / 2 > limit
+    return is_no_limit and (is_punctual or fit.log_likelihood > wind + _LEAD)
 
 
-def _without_dips(derated: Array, steps_per_hour: int) -> Array:
+def _without_dips(derated: Array, periods_per_hour: int) -> Array:
     """Unmark the stretches that are as brief as the weather's dips, and briefer than usual."""
-    hours = np.diff(stretches_of(derated)).ravel() / steps_per_hour
+    hours = np.diff(stretches_of(derated)).ravel() / periods_per_hour
     if not hours.size:
         return derated
     usual = np.quantile(hours, MEDIAN, weights=hours, method="inverted_cdf")
     is_kept = hours >= np.clip(_BRIEF * usual, *_HOURS_OF_A_DIP)
     kept = derated.copy()
-    kept[derated] = is_kept.repeat(np.rint(hours * steps_per_hour).astype(int))
+    kept[derated] = is_kept.repeat(np.rint(hours * periods_per_hour).astype(int))
     return kept
 
 
-def _depths(record: TurbineRows, judged: Array, fit: Fit, scale: float) -> Array:
-    """Give each row its depth. An hour that is derated only in part needs finer steps."""
+def _recurring_part(derated: Array, windy: Array, periods_per_hour: int) -> Array:
+    """Keep the derated periods where they come and go. `windy` is 1 where they show, else 0."""
     from scipy.ndimage import uniform_filter1d
 
-    per_hour = min(record.rows_per_hour, _MOST_STEPS_PER_HOUR)
-    step_of_row = record.steps(per_hour)
+    def fills(share: float) -> Array:
+        nearby = _NEARBY_DAYS * HOURS_PER_DAY * periods_per_hour
+        return derated & (uniform_filter1d(windy * (derated - share), nearby) > 0)
+
+    mostly_lasts = windy @ fills(_LASTING_SHARE) > _MOST_LASTING * (windy @ derated)
+    return fills(_LEAST_SHARE) & ~mostly_lasts
+
+
+def _depths(
+    record: TurbineRows, judged: Array, fit: Fit, scale: float, is_by_the_clock: bool
+) -> Array:
+    """Give each row its depth, from a fit to each load and to parts of an hour."""
+    per_hour = min(record.rows_per_hour, _MOST_PERIODS_PER_HOUR)
+    period_of_row = record.periods(per_hour)
     fit = fit.finer(per_hour)
     for _ in range(_REFITS):
-        upper = judged & (fit.lower < _LIKELY)[step_of_row]
-        steps = windy_periods(record, judged, upper, step_of_row)
-        if not steps.numbers.size:
+        upper = judged & (fit.lower < _LIKELY)[period_of_row]
+        periods = windy_periods(record, judged, upper, period_of_row)
+        if not periods.numbers.size:
             return np.zeros(judged.size)
-        fit = TwoLevels(steps, per_hour, scale).learn_all(fit)
-    derated = _without_dips(fit.lower > _LIKELY, per_hour)
-    windy = np.bincount(steps.numbers, minlength=derated.size)
-    nearby = _NEARBY_DAYS * HOURS_PER_DAY * per_hour
-    recurs, lasts = (uniform_filter1d(windy * (derated - share), nearby) > 0 for share in _SHARES)
-    if fit.depth < _LEAST_DEPTH or windy @ (derated & lasts) > _MOST_LASTING * (windy @ derated):
-        return np.zeros(judged.size)
-    return fit.depth * (derated & recurs)[step_of_row]
+        model = TwoLevels(periods, per_hour, scale)
+        fit = model.learn_all(fit)
+    by_load = _at_each_load(model, fit)
+    if by_load.depths.min() < _EVEN * by_load.depths.max():
+        fit = by_load
+    derated = fit.lower > _LIKELY
+    if not is_by_the_clock:
+        windy = np.bincount(periods.numbers, minlength=derated.size)
+        derated = _recurring_part(_without_dips(derated, per_hour), windy, per_hour)
+    load = record.quantile_curve(upper, MEDIAN) / record.top
+    depths = np.interp(load, two_levels.LOADS, np.broadcast_to(fit.depths, len(two_levels.LOADS)))
+    is_deep = (depths > _HARDLY_DERATED) & (fit.depths.max() > _LEAST_DEPTH)
+    return np.where(derated[period_of_row] & is_deep, depths, 0)
 
 
 def recurring_depths(record: TurbineRows, baseline: Array) -> Array:
@@ -115,16 +153,25 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Array:
     is_near = record.power > _FAR_BELOW * record.quantile_curve(baseline, MEDIAN)
     for rows in record.running, record.running & is_near:
         judged = rows & (depths == 0)
-        hours = windy_periods(record, judged, baseline & (depths == 0), record.steps(per_hour=1))
+        hours = windy_periods(record, judged, baseline & (depths == 0), record.periods(per_hour=1))
         if hours.numbers.size < two_levels.FEWEST_HOURS:
             break
         scale = max(two_levels.scale_of(hours), _LEAST_SCALE)
+        if scale > _MOST_SCALE:
+            break
         model = TwoLevels(hours, 1, scale)
         fit, gain = _best_fit(model, record.days[-1])
-        share = _share_needed(fit, scale)
-        if gain < share * (_EVIDENCE + _EVIDENCE_PER_HOUR * hours.numbers.size):
+        is_at_nacelle = scale <= two_levels.NACELLE_SCALE
+        is_punctual = _punctuality(fit) > (_LIKELY if is_at_nacelle else _PUNCTUAL_AT_A_MAST)
+        is_by_the_clock = is_punctual and fit.depths[0] > _SCALES_BY_THE_CLOCK * scale
+        needed = _EVIDENCE + _EVIDENCE_PER_HOUR * hours.numbers.size
+        if gain < (_SHARE_BY_THE_CLOCK * needed if is_by_the_clock else needed):
             break
+        # Away from the nacelle, the performance jumps whenever a wake misses the anemometer.
+        if not (is_at_nacelle or is_by_the_clock):
+            continue
         fit = model.learn_all(fit)
-        if _lead(model, fit) > share * _LEAD:
-            depths = np.where(depths > 0, depths, _depths(record, judged, fit, scale))
+        if _is_a_derating(model, fit, is_punctual):
+            found = _depths(record, judged, fit, scale, is_by_the_clock)
+            depths = np.where(depths > 0, depths, found)
     return depths

@@ -101,7 +101,7 @@ class TurbineRows:
         rows = rows[:: rows.size // _MOST_ROWS + 1]
         self._in_order = rows[np.lexsort((self.power[rows], self.bins[rows]))]  # by bin, then power
 
-    def steps(self, per_hour: int) -> Array:
+    def periods(self, per_hour: int) -> Array:
         """Give the number of the hour, or of the part of an hour, in which each row begins."""
         return (self.days * HOURS_PER_DAY * per_hour + _ROUNDING).astype(int)
 

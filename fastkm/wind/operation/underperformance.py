@@ -25,7 +25,7 @@ from fastkm.wind.operation.rows import (
     SIGMAS,
     TurbineRows,
 )
-from fastkm.wind.operation.two_levels import FEWEST_HOURS, scale_of
+from fastkm.wind.operation.two_levels import FEWEST_HOURS, NACELLE_SCALE, scale_of
 
 _ROUNDS = 5
 _ROUNDS_WITHOUT_SEASONS = 2
@@ -51,10 +51,11 @@ _BEST = 0.85
 """The quantile of daily performance that the first round takes for normal."""
 _POOR = 0.85
 """The share of that performance below which a day is left out of the first round."""
-_NACELLE_SCALE = 0.01
-"""The largest scale of the hourly weather among seven turbines with their own anemometers."""
 _RESOLVED_DEPTH = 0.16
-"""The logarithmic depth from which planted deratings are found reliably, with a nacelle's speed."""
+"""The logarithmic depth from which most planted deratings are sized well, at a nacelle."""
+_SHORT_RECORD_DAYS = 90
+_RESOLVED_IN_A_SHORT_RECORD = 0.3
+"""The same where there are too few windy days to fit a lasting derating."""
 
 
 class Shortfalls(NamedTuple):
@@ -68,6 +69,7 @@ class Shortfalls(NamedTuple):
     corrected: TurbineRows
     """The rows, with their speeds corrected for the season and their powers for that derating."""
     resolution: float
+    """The share of the power that a derating must take to stand out from the weather."""
 
 
 def _speed_ratios(record: TurbineRows, baseline: Array) -> Array:
@@ -167,10 +169,10 @@ def _looseness(record: TurbineRows, judged: Array, baseline: Array) -> float:
 
     The wind at a mast, or in a weather model, departs from the rotor's for weeks as well as hours.
     """
-    hours = windy_periods(record, judged, baseline, record.steps(per_hour=1))
+    hours = windy_periods(record, judged, baseline, record.periods(per_hour=1))
     if hours.numbers.size < FEWEST_HOURS:
-        return 1
-    return max(1, scale_of(hours) / _NACELLE_SCALE) ** 2
+        return math.inf
+    return max(1, scale_of(hours) / NACELLE_SCALE) ** 2
 
 
 def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
@@ -185,7 +187,8 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     recurring = recurring_depths(levelled, unlimited & ~suspect) * judged
     if recurring.any():
         # Every other loss is sought in the power that the turbine would have made without this one.
-        record = record.with_power(record.power * np.exp(recurring))
+        restored = np.minimum(record.power * np.exp(recurring), record.top)
+        record = record.with_power(np.maximum(record.power, restored))
         unlimited &= recurring == 0
         suspect = _poor_days(record, unlimited)
         _, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
@@ -213,5 +216,7 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
     corrected = record.with_speed(speed)
-    resolution = 1 - math.exp(-_RESOLVED_DEPTH * looseness)
+    is_short = record.days[-1] < _SHORT_RECORD_DAYS
+    resolved = max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short)
+    resolution = 1 - math.exp(-resolved)
     return Shortfalls(underperforming, suspect, depths, recurring > 0, corrected, resolution)

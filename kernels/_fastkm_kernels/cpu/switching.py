@@ -12,7 +12,8 @@ from _fastkm_kernels.jit import kernel
 from _fastkm_kernels.protocol import Array
 
 _DEGREES_OF_FREEDOM = 6
-"""The prediction errors follow Student's t, so that a lone outlier is no evidence of a switch."""
+"""The prediction errors follow Student's t, so that a lone outlier is no evidence of a switch. The
+number must be even, as the density is written out with one square root: pow() is slow."""
 _MOST_ERROR = 3.0
 """The standard deviations at which a prediction error is clipped before it moves the components."""
 
@@ -65,8 +66,8 @@ def smooth_switches(
     """
     components = loadings.shape[1]
     # Each level has its own estimate of the components, as if the signal were at that level now.
-    states, errors, chances = np.zeros((2, components)), np.zeros((2, 2)), np.zeros(2)
-    chances[0] = chances[1] = 0.5
+    states, errors, levels = np.zeros((2, components)), np.zeros((2, 2)), np.zeros(2)
+    levels[0] = levels[1] = 0.5
     log_likelihood, k = 0.0, 0
     for t in range(len(pairs)):
         is_observed = k < times.size and times[k] == t
@@ -77,10 +78,9 @@ def smooth_switches(
                 states[i, c] *= decays[k, c]
                 predicted += states[i, c] * loadings[k, c]
             for j in range(2):
-                weight = chances[i] * transitions[t % len(transitions), i, j]
+                weight = levels[i] * transitions[t % len(transitions), i, j]
                 if is_observed:
                     error = (values[k] + j * depths[k] - predicted) / deviations[k]
-                    # Its power of -(6 + 1) / 2 is written out, as pow() is slow.
                     base = 1 + error**2 / _DEGREES_OF_FREEDOM
                     weight /= base ** (_DEGREES_OF_FREEDOM // 2) * np.sqrt(base)
                     errors[i, j] = deviations[k] * max(-_MOST_ERROR, min(error, _MOST_ERROR))
@@ -88,7 +88,7 @@ def smooth_switches(
                 total += weight
         for j in range(2):
             arriving = pairs[t, 0, j] + pairs[t, 1, j]
-            chances[j] = arriving / total
+            levels[j] = arriving / total
             pairs[t, 0, j] /= arriving
             pairs[t, 1, j] /= arriving
         for c in range(components):
@@ -103,7 +103,7 @@ def smooth_switches(
     for t in range(len(pairs) - 1, -1, -1):
         for i in range(2):
             for j in range(2):
-                pairs[t, i, j] *= chances[j]
+                pairs[t, i, j] *= levels[j]
         for i in range(2):
-            chances[i] = pairs[t, i, 0] + pairs[t, i, 1]
+            levels[i] = pairs[t, i, 0] + pairs[t, i, 1]
     return log_likelihood
