@@ -9,6 +9,7 @@ import fastkm as fk
 from fastkm import wind
 from fastkm.report.turbine import answer, change
 from fastkm.wind.turbine.events import largest_events
+from fastkm.wind.turbine.study import _warn_of_a_new_level
 from fastkm.wind.turbine.yields import Ledger
 
 RATED = 2050
@@ -146,12 +147,29 @@ def test_a_quiet_mode_takes_nothing_in_light_wind(made_up_year):
     assert lost == pytest.approx((power - quiet).sum() * TO_MWH, rel=0.1)
 
 
-def test_weeks_at_a_higher_top_power_show_the_loss_in_the_rest(made_up_year):
+def test_first_weeks_at_a_higher_top_power_show_the_loss_in_the_rest(made_up_year):
     sound, day = made_up_year
-    spell = np.where((day >= 100) & (day < 140), 1, 0.8)
+    spell = np.where(day < 40, 1, 0.75)
     production = whole(with_power(sound, sound.values[:, 1] * spell))
     planted = sound.values[:, 1].sum() * TO_MWH - production.energy
     assert 0.8 < (production.gross_energy - production.energy) / planted < 1.1
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "first", "end"),
+    [(1, 4 / 3, 305, 365), (1, 1.2, 40, 47), (1, 1.2, 0, 7), (0, 0.92, 0, 100)],
+    ids=["an extension", "a meter's fault", "the same at the start", "an early anemometer"],
+)
+def test_a_higher_level_for_a_while_is_named_but_no_loss(made_up_year, column, factor, first, end):
+    sound, day = made_up_year
+    values = sound.values.copy()
+    values[(day >= first) & (day < end), column] *= factor
+    series = sound.replace(values=values)
+    operation = wind.classify(series)
+    production = Ledger(series, operation).whole()
+    assert production.lost_to_underperformance < 0.007 * production.gross_energy
+    with pytest.warns(fk.FastkmWarning, match="more than one level"):
+        _warn_of_a_new_level(operation)
 
 
 @pytest.mark.parametrize("error", ["stable nights", "a wake", "ice"])

@@ -211,7 +211,7 @@ def _underperformance_statement(study: Study) -> Statement:
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
         f"curves. An anemometer that reads too high looks the same. {hidden} A loss may "
         "also be missed in part if it is brief and rare, or if it spares the top power. One that "
-        "fills the whole record, or that comes on slowly, is not counted.",
+        "lasts from the start for most of the record, or that comes on slowly, is not counted.",
     )
 
 
@@ -254,7 +254,7 @@ def _energy_section(study: Study) -> Section:
         "Energy by year",
         "Energies are summed over the rows that have data. The capacity factor and the "
         "availability refer to those rows, so a gap does not count as zero. A loss is the "
-        "shortfall from the power that the same wind would usually give.",
+        "shortfall from the power that the same wind gives in normal operation.",
         table=PageTable(["Period", *YIELD_HEAD], rows),
     )
 

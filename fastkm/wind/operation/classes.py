@@ -49,6 +49,9 @@ class Operation:
         which is sized as a whole, it is the row's own power plus its share of that loss.
     curtailments : tuple of Curtailment
         The power limits that were detected, those with the most rows first.
+    level : ndarray
+        The power at equal wind in the weeks around each row, as a multiple of the normal one. It
+        changes only in steps that the weather cannot explain.
     resolution : float
         The share of the power that a derating must take to be told from the weather in most cases.
         It is 15 % with an anemometer on the nacelle, and more if the record is short or if the
@@ -64,6 +67,7 @@ class Operation:
     unrestricted: Array
     expected: Array
     curtailments: tuple[Curtailment, ...]
+    level: Array
     resolution: float
 
     def __repr__(self) -> str:
@@ -90,8 +94,8 @@ def classify(series: Series) -> Operation:
 
     Notes
     -----
-    The expected power is estimated from the record itself. So a loss that fills the whole
-    record, or that comes on slowly, is not seen in full.
+    The expected power is estimated from the record itself. So a loss that lasts from the start for
+    most of the record, or that comes on slowly, is not seen in full.
     """
     record = TurbineRows(as_turbine(series))
     curtailments, curtailed, cut_off = find_limits(record)
@@ -127,5 +131,6 @@ def classify(series: Series) -> Operation:
         unrestricted=record.complete & ~cut_off & ~left_out,
         expected=expected,
         curtailments=tuple(curtailments),
+        level=np.exp(shortfalls.levels),
         resolution=shortfalls.resolution,
     )

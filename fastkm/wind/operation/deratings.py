@@ -12,11 +12,11 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.conventions import TOP_QUANTILE
 from fastkm.wind.operation.performance import Periods, windy_periods
-from fastkm.wind.operation.rows import DAYS_PER_YEAR, TurbineRows
+from fastkm.wind.operation.rows import DAYS_PER_YEAR, FEWEST_IN_A_ROW, TurbineRows
 from fastkm.wind.stretches import stretches_of
 
 _FEWEST_DAYS = 56
-"""Fewer days of good wind do not show how much the weather moves the performance."""
+"""Fewer days of good wind do not show a level apart from the weather, nor how much that moves."""
 _MOST_DAYS = 1100
 """Every pair of days is tried as the ends of a boxcar. A longer record pools neighbouring days."""
 _SHORTEST_BOXCAR = 5
@@ -35,6 +35,16 @@ _MOST_WEATHER = 0.03
 _USUAL_LEVEL = 0.6
 """The quantile of the fitted levels that counts as normal. It is low enough that a good spell of a
 few months does not make a loss of the rest."""
+_FEWEST_FIRST_DAYS = 14
+"""The windy days for which a higher level at the start must last to count as the normal one."""
+_WITHIN_REACH = 0.9
+"""A speed below this share of another is lower, even if the anemometer was changed in between."""
+_SPEED_STEPS = (0.04, 0.12)
+"""The least and the largest step of a new anemometer. A smaller one makes no false loss."""
+_LEFT_OVER = 0.6
+"""The share of the clearest boxcar that may remain, once a step of the speed is undone."""
+_SAME_TOP = 0.93
+"""Two top powers are the same if the lower has this share of the higher. Calm months lack some."""
 
 # The variances of the Gaussian process, in units of a day's own scatter. They are rounded from
 # maximum-likelihood fits to seven turbines. Only their ratios count: each record sets its scale.
@@ -124,19 +134,78 @@ def _levels(days: Periods) -> Array:
     return np.linalg.solve(projected @ boxcars.T, projected @ performance) @ boxcars
 
 
-def _usual_level(levels: Array, power: Array, day_of_row: Array) -> float:
-    """Give the level of normal operation. A higher one counts if it shows what the turbine can do.
+def _normal_level(levels: Array, record: TurbineRows, day_of_row: Array) -> float:
+    """Give the level of most days, or a higher one that the record begins with.
 
-    That is so of the first months, and of days with a power that the others never reach. Weather or
-    an anemometer can raise the performance, but not the top power.
+    The first weeks count only if they reach a power that the later ones miss in as strong a wind.
+    Weather or an anemometer can raise the performance, but not the top power. A higher level that
+    comes later is no proof of an earlier loss, as it may be an upgrade.
     """
-    usual = max(np.quantile(levels, _USUAL_LEVEL), levels[:_FEWEST_DAYS].min())
-    is_better = levels[day_of_row] > usual + _LEAST_DEPTH
-    if is_better.any():
-        better, others = (np.quantile(power[x], TOP_QUANTILE) for x in (is_better, ~is_better))
-        if better > others * np.exp(_LEAST_DEPTH):
-            return float(np.median(levels[day_of_row[is_better]]))
-    return float(usual)
+    usual = float(np.quantile(levels, _USUAL_LEVEL))
+    first_days = int(np.argmax(levels < usual + _LEAST_DEPTH))
+    if first_days < _FEWEST_FIRST_DAYS:
+        return usual
+    first, later = (record.running & x for x in (day_of_row < first_days, day_of_row >= first_days))
+    later_power, later_speed = (
+        np.quantile(x[later], TOP_QUANTILE) for x in (record.power, record.speed)
+    )
+    is_beyond = record.power > later_power * np.exp(_LEAST_DEPTH)
+    is_within_reach = record.speed < _WITHIN_REACH * later_speed
+    if (first & is_beyond & is_within_reach).sum() < FEWEST_IN_A_ROW * record.rows_per_hour:
+        return usual
+    return float(np.median(levels[:first_days]))
+
+
+def _pooled_days(record: TurbineRows, judged: Array, baseline: Array) -> tuple[Periods, Array]:
+    """Give the windy days, and for each row the place among them of the nearest one."""
+    day_of_row = record.days.astype(int)
+    pooled = day_of_row[-1] // _MOST_DAYS + 1
+    days = windy_periods(record, judged, baseline, day_of_row - day_of_row % pooled, least_hours=1)
+    halfway = (days.numbers[:-1] + days.numbers[1:] + pooled - 1) / 2
+    return days, np.searchsorted(halfway, day_of_row)
+
+
+def _largest_boxcar(days: Periods) -> float:
+    scores = _scores(np.linalg.inv(_covariance(days)), _without_lone_outliers(days))
+    return float(np.triu(abs(scores), _SHORTEST_BOXCAR).max())
+
+
+def anemometer_factors(record: TurbineRows, judged: Array, baseline: Array) -> Array:
+    """Give each row the factor that takes its speed to the scale of the record's main anemometer.
+
+    A new anemometer makes one step in the performance, in proportion to the sensitivity, and leaves
+    the top power as it was. That step must be clearer than any boxcar, or explain most of them.
+    """
+    days, nearest = _pooled_days(record, judged, baseline)
+    unchanged = np.ones(judged.size)
+    if days.numbers.size <= 2 * _FEWEST_DAYS:
+        return unchanged
+    performance = _without_lone_outliers(days)
+    # The curve is a blend of both anemometers, so neither side's offset from it is known.
+    offset = _UNKNOWN_MEAN_VARIANCE * np.outer(days.sensitivity, days.sensitivity)
+    precision = np.linalg.inv(_covariance(days) + offset)
+    firsts = np.arange(_FEWEST_DAYS, performance.size - _FEWEST_DAYS)
+    steps = (np.arange(performance.size) >= firsts[:, None]) * days.sensitivity
+    weighted = steps @ precision
+    information = (weighted * steps).sum(axis=1) + _LEAST_INFORMATION
+    heights = weighted @ performance / information
+    sizes = abs(heights) * np.sqrt(information)
+    best = sizes.argmax()
+    is_later = nearest >= firsts[best]
+    tops = [
+        np.quantile(record.power[record.running & x], TOP_QUANTILE) for x in (is_later, ~is_later)
+    ]
+    is_clear = sizes[best] > _SIGNIFICANT * _LEAST_SCALE
+    is_plausible = _SPEED_STEPS[0] < abs(heights[best]) < _SPEED_STEPS[1]
+    if not (is_clear and is_plausible) or min(tops) < _SAME_TOP * max(tops):
+        return unchanged
+    factors = np.exp(heights[best] * (is_later - np.rint(is_later.mean())))
+    corrected = record.with_speed(record.speed * factors)
+    before, after = (
+        _largest_boxcar(_pooled_days(*x)[0])
+        for x in ((record, judged, baseline), (corrected, judged, judged))
+    )
+    return factors if sizes[best] > before or after < _LEFT_OVER * before else unchanged
 
 
 def lasting_steps(
@@ -147,16 +216,11 @@ def lasting_steps(
     The performance is that of the `judged` rows, against the curve of the `baseline` rows. The
     least depth grows with the `looseness` of the speed.
     """
-    day_of_row = record.days.astype(int)
-    pooled = day_of_row[-1] // _MOST_DAYS + 1
-    days = windy_periods(record, judged, baseline, day_of_row - day_of_row % pooled, least_hours=1)
+    days, nearest = _pooled_days(record, judged, baseline)
     if days.numbers.size < _FEWEST_DAYS:
         return np.zeros(judged.size), np.zeros(judged.size)
     levels = _levels(days)
-    # A calm day goes with the nearest windy one.
-    halfway = (days.numbers[:-1] + days.numbers[1:] + pooled - 1) / 2
-    nearest = np.searchsorted(halfway, day_of_row)
-    levels -= _usual_level(levels, record.power[record.running], nearest[record.running])
+    levels -= _normal_level(levels, record, nearest)
     has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
     least = looseness * np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)
     depths = np.where(-levels < least, 0, -levels)

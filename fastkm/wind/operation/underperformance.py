@@ -13,7 +13,7 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.deratings import lasting_steps
+from fastkm.wind.operation.deratings import anemometer_factors, lasting_steps
 from fastkm.wind.operation.performance import windy_periods
 from fastkm.wind.operation.recurring import recurring_depths
 from fastkm.wind.operation.rows import (
@@ -51,6 +51,10 @@ _BEST = 0.85
 """The quantile of daily performance that the first round takes for normal."""
 _POOR = 0.85
 """The share of that performance below which a day is left out of the first round."""
+_TYPICAL_SENSITIVITY = 2.5
+"""d ln(power) / d ln(speed) in partial load."""
+_RAISED = 0.08
+"""A lasting level this far above the normal one gives no curve against which a loss is found."""
 _RESOLVED_DEPTH = 0.16
 """The logarithmic depth from which most planted deratings are sized well, at a nacelle."""
 _SHORT_RECORD_DAYS = 90
@@ -62,12 +66,15 @@ class Shortfalls(NamedTuple):
     underperforming: Array
     suspect: Array
     """The underperforming rows and all others within an event. No curve should use them."""
+    levels: Array
+    """The logarithm of the lasting level that each row lies in, relative to the normal one."""
     depths: Array
     """The depth of the derating that each row lies in. Such rows are suspect too."""
     recurring: Array
     """The rows of a derating that comes and goes."""
     corrected: TurbineRows
-    """The rows, with their speeds corrected for the season and their powers for that derating."""
+    """The rows, with their speeds corrected for the season and for a new anemometer, and their
+    powers for that derating."""
     resolution: float
     """The share of the power that a derating must take to stand out from the weather."""
 
@@ -175,11 +182,19 @@ def _looseness(record: TurbineRows, judged: Array, baseline: Array) -> float:
     return max(1, scale_of(hours) / NACELLE_SCALE) ** 2
 
 
+def _without_new_anemometer(record: TurbineRows, judged: Array) -> tuple[TurbineRows, Array]:
+    """Return the rows with all speeds on one scale, and the level that this took out of each."""
+    factors = anemometer_factors(record, judged, judged & ~_poor_days(record, judged))
+    rescaled = record.with_speed(record.speed * factors) if np.ptp(factors) else record
+    return rescaled, _TYPICAL_SENSITIVITY * np.log(factors)
+
+
 def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
     """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
     judged = record.running & ~curtailed
     underperforming = np.zeros(judged.size, bool)
     unlimited = record.running & ~cut_off
+    record, anemometer_levels = _without_new_anemometer(record, unlimited)
     suspect = _poor_days(record, unlimited)
     looseness = _looseness(record, unlimited, unlimited & ~suspect)
     levels, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
@@ -191,7 +206,11 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         record = record.with_power(np.maximum(record.power, restored))
         unlimited &= recurring == 0
         suspect = _poor_days(record, unlimited)
-        _, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
+        levels, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
+    if (is_raised := levels > _RAISED).any():
+        # The best days would otherwise be those, and all the others would fall short of them.
+        suspect = _poor_days(record, unlimited & ~is_raised)
+        unlimited &= ~is_raised
     # A derating's calm hours are suspect too, or its months would seem to have normal operation.
     derated = depths > 0
     suspect |= derated
@@ -216,7 +235,10 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
     corrected = record.with_speed(speed)
+    levels = levels + anemometer_levels
     is_short = record.days[-1] < _SHORT_RECORD_DAYS
     resolved = max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short)
     resolution = 1 - math.exp(-resolved)
-    return Shortfalls(underperforming, suspect, depths, recurring > 0, corrected, resolution)
+    return Shortfalls(
+        underperforming, suspect, levels, depths, recurring > 0, corrected, resolution
+    )
