@@ -200,3 +200,16 @@ def test_a_total_loses_no_more_than_its_turbines(note):
             ratios.append(100 * (found.gross_energy - found.energy) / parts)
     note(f"A total's losses, in per cent of its turbines': {np.round(ratios)}")
     assert max(ratios) <= FOUND[1]
+
+
+@pytest.mark.parametrize(("factor", "share"), [(0.92, 1 / 3), (0.92, 2 / 3), (1.08, 1 / 2)])
+def test_a_new_anemometer_makes_little_loss(note, factor, share):
+    """The first one serves for a share of the record, and reads that factor of the second."""
+    shares = []
+    for series in turbines():
+        values = series.values.copy()
+        values[: int(share * len(series)), 0] *= factor
+        found = whole(series.replace(values=values))
+        shares.append(100 * found.lost_to_underperformance / found.gross_energy)
+    note(f"A factor of {factor} for {share:.0%} of the time, in per cent: {np.round(shares, 2)}")
+    assert np.median(shares) < 0.7

@@ -114,6 +114,10 @@ def answer(study: Study) -> Answer:
     sentences = [verdict_on(whole, f"the {noun_of(study.series)}")]
     if study.operation.resolution >= MOST_RESOLUTION:
         sentences.append(TOO_LOOSE)
+    if any(diagnostic.code == "new-level" for diagnostic in study.diagnostics):
+        sentences.append(
+            "The underperformance is in doubt, as the record leaves open which level is normal."
+        )
     return Answer(
         verdict=" ".join(sentences),
         headlines=[*energy_headlines(whole, noun_of(study.series) == "farm"), *_ratings(study)],
