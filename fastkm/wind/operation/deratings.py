@@ -41,8 +41,9 @@ _WITHIN_REACH = 0.9
 """A speed below this share of another is lower, even if the anemometer was changed in between."""
 _SPEED_STEPS = (0.04, 0.12)
 """The least and the largest step of a new anemometer. A smaller one makes no false loss."""
-_LEFT_OVER = 0.6
-"""The share of the clearest boxcar that may remain, once a step of the speed is undone."""
+_LEFT_OVER = 1 / 3
+"""The share of the clearest boxcar that may remain, once a step of the speed is undone. A true
+boxcar keeps one of its two edges, and so about half."""
 _SAME_TOP = 0.93
 """Two top powers are the same if the lower has this share of the higher. Calm months lack some."""
 
@@ -151,7 +152,7 @@ def _normal_level(levels: Array, record: TurbineRows, day_of_row: Array) -> floa
     )
     is_beyond = record.power > later_power * np.exp(_LEAST_DEPTH)
     is_within_reach = record.speed < _WITHIN_REACH * later_speed
-    if (first & is_beyond & is_within_reach).sum() < FEWEST_IN_A_ROW * record.rows_per_hour:
+    if (first & is_beyond & is_within_reach).sum() < FEWEST_IN_A_ROW:
         return usual
     return float(np.median(levels[:first_days]))
 
