@@ -212,4 +212,4 @@ def test_a_new_anemometer_makes_little_loss(note, factor, share):
         found = whole(series.replace(values=values))
         shares.append(100 * found.lost_to_underperformance / found.gross_energy)
     note(f"A factor of {factor} for {share:.0%} of the time, in per cent: {np.round(shares, 2)}")
-    assert np.median(shares) < 0.7
+    assert max(shares) < 0.7

@@ -41,9 +41,8 @@ _WITHIN_REACH = 0.9
 """A speed below this share of another is lower, even if the anemometer was changed in between."""
 _SPEED_STEPS = (0.04, 0.12)
 """The least and the largest step of a new anemometer. A smaller one makes no false loss."""
-_LEFT_OVER = 1 / 3
-"""The share of the clearest boxcar that may remain, once a step of the speed is undone. A true
-boxcar keeps one of its two edges, and so about half."""
+_LEFT_OVER = 0.5
+"""The share of a boxcar's clarity and height that may remain, once a speed's step is undone."""
 _SAME_TOP = 0.93
 """Two top powers are the same if the lower has this share of the higher. Calm months lack some."""
 
@@ -175,7 +174,7 @@ def anemometer_factors(record: TurbineRows, judged: Array, baseline: Array) -> A
     """Give each row the factor that takes its speed to the scale of the record's main anemometer.
 
     A new anemometer makes one step in the performance, in proportion to the sensitivity, and leaves
-    the top power as it was. That step must be clearer than any boxcar, or explain most of them.
+    the top power as it was. That step must be clearer than any boxcar, or leave no derating behind.
     """
     days, nearest = _pooled_days(record, judged, baseline)
     unchanged = np.ones(judged.size)
@@ -202,11 +201,12 @@ def anemometer_factors(record: TurbineRows, judged: Array, baseline: Array) -> A
         return unchanged
     factors = np.exp(heights[best] * (is_later - np.rint(is_later.mean())))
     corrected = record.with_speed(record.speed * factors)
-    before, after = (
-        _largest_boxcar(_pooled_days(*x)[0])
-        for x in ((record, judged, baseline), (corrected, judged, judged))
-    )
-    return factors if sizes[best] > before or after < _LEFT_OVER * before else unchanged
+    rescaled, _ = _pooled_days(corrected, judged, judged)
+    before, after = map(_largest_boxcar, (days, rescaled))
+    # A derating has a second edge, which is as high as the one that the step took away.
+    edge = abs(heights[best]) * np.median(days.sensitivity)
+    is_explained = after < _LEFT_OVER * before and np.ptp(_levels(rescaled)) < _LEFT_OVER * edge
+    return factors if sizes[best] > before or is_explained else unchanged
 
 
 def lasting_steps(
