@@ -182,20 +182,16 @@ def _looseness(record: TurbineRows, judged: Array, baseline: Array) -> float:
     return max(1, scale_of(hours) / NACELLE_SCALE) ** 2
 
 
-def _without_new_anemometer(record: TurbineRows, judged: Array) -> tuple[TurbineRows, Array]:
-    """Return the rows with all speeds on one scale, and the level that this took out of each."""
-    factors = anemometer_factors(record, judged, judged & ~_poor_days(record, judged))
-    rescaled = record.with_speed(record.speed * factors) if np.ptp(factors) else record
-    return rescaled, _TYPICAL_SENSITIVITY * np.log(factors)
-
-
 def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
     """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
     judged = record.running & ~curtailed
     underperforming = np.zeros(judged.size, bool)
     unlimited = record.running & ~cut_off
-    record, anemometer_levels = _without_new_anemometer(record, unlimited)
     suspect = _poor_days(record, unlimited)
+    factors = anemometer_factors(record, unlimited, unlimited & ~suspect)
+    if np.ptp(factors):
+        record = record.with_speed(record.speed * factors)
+        suspect = _poor_days(record, unlimited)
     looseness = _looseness(record, unlimited, unlimited & ~suspect)
     levels, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
     levelled = record.with_power(record.power * np.exp(-levels))
@@ -235,7 +231,8 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
     corrected = record.with_speed(speed)
-    levels = levels + anemometer_levels
+    # A new anemometer makes no loss, but its step is still reported as a change of level.
+    levels = levels + _TYPICAL_SENSITIVITY * np.log(factors)
     is_short = record.days[-1] < _SHORT_RECORD_DAYS
     resolved = max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short)
     resolution = 1 - math.exp(-resolved)
