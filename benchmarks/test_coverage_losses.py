@@ -10,6 +10,7 @@ import pytest
 
 from fastkm import wind
 from fastkm.wind.operation import underperformance
+from fastkm.wind.operation.deratings import Steps
 from fastkm.wind.turbine.yields import Ledger
 from test_coverage_change import turbines
 
@@ -94,7 +95,8 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
             with monkeypatch.context() as patch:
                 dates = (day >= first) & (day < first + days)
                 # A depth of 1 leaves the size to the curve alone.
-                patch.setattr(underperformance, "lasting_steps", lambda *_, x=dates: (0 * x, 1 * x))
+                steps = Steps(0 * dates, 0 * dates, 1 * dates)
+                patch.setattr(underperformance, "lasting_steps", lambda *_, x=steps: x)
                 patch.setattr(underperformance, "recurring_depths", lambda *_: 0.0)
                 given_dates.append(share_found(series, before, plant))
     in_range = [np.mean((FOUND[0] <= x) & (x <= FOUND[1])) for x in np.array([shares, given_dates])]
@@ -202,14 +204,50 @@ def test_a_total_loses_no_more_than_its_turbines(note):
     assert max(ratios) <= FOUND[1]
 
 
-@pytest.mark.parametrize(("factor", "share"), [(0.92, 1 / 3), (0.92, 2 / 3), (1.08, 1 / 2)])
-def test_a_new_anemometer_makes_little_loss(note, factor, share):
-    """The first one serves for a share of the record, and reads that factor of the second."""
+def during(day, first, days):
+    return (day >= first) & (day < first + days)
+
+
+def season(day, peak):
+    return np.cos(2 * np.pi * (day - peak) / 365)
+
+
+# Each gives the factors of the speed and the power, from the day, a random date and an error.
+CHANGES = {
+    "A new anemometer": lambda day, date, error: (1 + error * (day > date), 1),
+    "An error for two weeks": lambda day, date, error: (1 + error * during(day, date, 14), 1),
+    "An error for two months": lambda day, date, error: (1 + error * during(day, date, 60), 1),
+    "A drift": lambda day, _, error: (1 + error * day / day[-1], 1),
+    "An error by season": lambda day, date, error: (1 + error / 2 * season(day, date), 1),
+    "An error by night": lambda day, date, error: (
+        1 + error / 2 * np.tanh(2.6 * np.cos(2 * np.pi * day) + 1.2 * season(day, date)),
+        1,
+    ),
+    "An extended farm": lambda day, date, error: (1, 20 * (1 + 5 * abs(error) * (day > date))),
+}
+TRIALS_PER_TURBINE = 15
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_that_loses_nothing_makes_no_confirmed_loss(note, change):
+    """The errors are of 3 to 12 %. The records last 6 to 24 months, and some are hourly means."""
+    rng = np.random.default_rng(list(change.encode()))
     shares = []
-    for series in turbines():
-        values = series.values.copy()
-        values[: int(share * len(series)), 0] *= factor
-        found = whole(series.replace(values=values))
-        shares.append(100 * found.lost_to_underperformance / found.gross_energy)
-    note(f"A factor of {factor} for {share:.0%} of the time, in per cent: {np.round(shares, 2)}")
-    assert max(shares) < 0.7
+    for series in turbines() * TRIALS_PER_TURBINE:
+        rows = min(len(series) // 6 * 6, rng.choice([180, 365, 730]) * ROWS_A_DAY)
+        values = series.values[rng.integers(len(series) - rows + 1) :][:rows]
+        day = np.arange(rows) / ROWS_A_DAY
+        error = rng.uniform(0.03, 0.12) * rng.choice([-1, 1])
+        factors = CHANGES[change](day, rng.uniform(0.05, 0.95) * day[-1], error)
+        values = values * np.column_stack(np.broadcast_arrays(*factors))
+        step = rng.choice([1, 6])
+        means = values.reshape(-1, step, 2).mean(axis=1)
+        found = whole(series.replace(values=means, dt=series.dt * step))
+        loss = found.lost_to_underperformance
+        shares.append(100 * np.array([loss, loss - found.unconfirmed_loss]) / found.gross_energy)
+    over = np.mean(np.array(shares) > 0.7, axis=0)
+    note(
+        f"{change}: over 0.7 % in {over[0]:.0%} of the trials, and confirmed in {over[1]:.0%}; "
+        f"at most {np.max(shares, axis=0).round(1)} %"
+    )
+    assert over[1] <= 0.05

@@ -27,6 +27,8 @@ NO_BIN = 0
 _IEC_WIDTH = 0.5  # m/s
 _MOST_BINS = 2000
 _MEGAWATT = 1e6
+_SURELY_A_TURBINE = 8 * _MEGAWATT
+_SURELY_A_FARM = 25 * _MEGAWATT
 _INFERRED_POWER_UNIT = "inferred-power-unit"
 
 _STRONG_QUANTILE = 0.99
@@ -54,6 +56,15 @@ def speed_and_power(series: Series) -> tuple[Array, Array]:
     if not (np.isfinite(speed) & np.isfinite(power)).any():
         raise InputError(f"No row has both {series.names[0]!r} and {series.names[1]!r}.")
     return speed, power
+
+
+def kind_of_plant(rated_power: float, unit: str) -> str:
+    """Classify a rated power as a "turbine" or a "farm", or as a "plant" if it could be either."""
+    known = unit_of(unit, "power")
+    watts = rated_power * known.size if known else np.nan
+    if watts < _SURELY_A_TURBINE:
+        return "turbine"
+    return "farm" if watts > _SURELY_A_FARM else "plant"
 
 
 def by_role(series: Series, ranges: Ranges | None) -> Ranges:
@@ -135,6 +146,13 @@ def evident_units(series: Series) -> dict[int, str]:
     is_metric = low < _speed_at_half_power(speed[complete], power[complete], top) < high
     inferred = {SPEED: "m/s" if is_metric else None, POWER: _power_unit(top)}
     return {k: unit for k, unit in inferred.items() if unit and not series.units[k]}
+
+
+def is_one_turbine(series: Series) -> bool:
+    """Whether the top power is too small for a farm's total."""
+    unit = series.units[POWER] or evident_units(series).get(POWER, "")
+    top = np.nanquantile(series.values[:, POWER], TOP_QUANTILE)
+    return kind_of_plant(top, unit) == "turbine"
 
 
 def warn_if_power_has_no_unit(series: Series) -> None:

@@ -7,9 +7,9 @@ from scipy.signal import lfilter
 
 import fastkm as fk
 from fastkm import wind
-from fastkm.report.turbine import answer, change
+from fastkm.report.turbine import answer, change, comparison
 from fastkm.wind.turbine.events import largest_events
-from fastkm.wind.turbine.study import _warn_of_a_new_level
+from fastkm.wind.turbine.levels import warn_of_a_new_level
 from fastkm.wind.turbine.yields import Ledger
 
 RATED = 2050
@@ -168,8 +168,86 @@ def test_a_higher_level_for_a_while_is_named_but_no_loss(made_up_year, column, f
     operation = wind.classify(series)
     production = Ledger(series, operation).whole()
     assert production.lost_to_underperformance < 0.007 * production.gross_energy
-    with pytest.warns(fk.FastkmWarning, match="more than one level"):
-        _warn_of_a_new_level(operation)
+    with pytest.warns(fk.FastkmWarning, match="at equal wind is .* higher than usual"):
+        warn_of_a_new_level(series, operation)
+
+
+def scaled(series, column, factors):
+    values = series.values.copy()
+    values[:, column] *= factors
+    return series.replace(values=values)
+
+
+@pytest.mark.parametrize(
+    ("factor", "first", "end"), [(1.06, 511, 730), (1.1, 690, 730), (1.09, 150, 230), (0.9, 0, 365)]
+)
+def test_a_step_of_a_real_anemometer_is_no_loss(sample_turbine, factor, first, end):
+    day = np.arange(len(sample_turbine)) / 144
+    found = whole(scaled(sample_turbine, 0, np.where((day >= first) & (day < end), factor, 1)))
+    assert found.lost_to_underperformance < 0.007 * found.gross_energy
+
+
+def test_a_seasonal_error_of_the_speed_is_no_loss(sample_turbine):
+    turns = 2 * np.pi * np.arange(len(sample_turbine)) / 144
+    sun = np.tanh(-2.6 * np.cos(turns) - 1.2 * np.cos(turns / 365))
+    found = whole(scaled(sample_turbine, 0, 1 + 0.06 * sun))
+    assert found.lost_to_underperformance < 0.007 * found.gross_energy
+
+
+def test_a_step_that_spares_the_top_power_is_dated(made_up_year):
+    sound, day = made_up_year
+    series = scaled(sound, 0, np.where((day >= 121) & (day < 213), 1.1, 1))
+    dated = "From 2020-05-01 to 2020-07-31, the power at equal wind is 2.% lower"
+    with pytest.warns(fk.FastkmWarning, match=dated):
+        warn_of_a_new_level(series, wind.classify(series))
+
+
+@pytest.mark.parametrize(("column", "factor"), [(0, 1.12), (1, 0.7)], ids=["speed", "power"])
+def test_a_brief_loss_is_unconfirmed_unless_it_shows_at_full_load(made_up_year, column, factor):
+    sound, day = made_up_year
+    found = whole(scaled(sound, column, np.where((day >= 100) & (day < 113), factor, 1)))
+    assert found.lost_to_underperformance > 0.005 * found.gross_energy
+    share = found.unconfirmed_loss / found.lost_to_underperformance
+    assert share == pytest.approx(1 - column, abs=0.05)
+    assert ("may be as little as" in answer.verdict_on(found, "it")) == (column == 0)
+
+
+@pytest.mark.parametrize("first_day", [60, 200])
+def test_an_extended_farm_loses_only_what_its_turbines_did(made_up_year, first_day):
+    sound, day = made_up_year
+    power = sound.values[:, 1] * np.where(day < first_day, 12, 16)
+    limited = np.where((day // 1 == 30) | (day // 1 == 300), np.minimum(power, 5000), power)
+    farm = with_power(sound, limited)
+    operation = wind.classify(farm)
+    found = Ledger(farm, operation).whole()
+    lost = found.gross_energy - found.energy
+    assert lost == pytest.approx((power - limited).sum() * TO_MWH, rel=0.1)
+    assert all(operation.curtailed[limit.rows].all() for limit in operation.curtailments)
+    assert wind.iec_curve(farm)(15) == pytest.approx(16 * RATED, rel=0.01)
+
+
+def test_a_turbine_that_starts_derated_is_no_extended_farm(made_up_year):
+    sound, day = made_up_year
+    found = whole(scaled(sound, 1, np.where(day < 60, 0.75, 1)))
+    planted = sound.values[:, 1].sum() * TO_MWH - found.energy
+    assert 0.8 < (found.gross_energy - found.energy) / planted < 1.1
+
+
+@pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+@pytest.mark.usefixtures("few_shuffles")
+def test_doubts_reach_the_top_of_a_turbine_s_page_and_of_a_park_s(made_up_year):
+    sound, day = made_up_year
+    speed, power = sound.values.T
+    records = {
+        "sound": sound,
+        "renewed": scaled(sound, 0, np.where(day < 100, 0.9, 1)),
+        "distant": sound.replace(values=np.column_stack([np.roll(speed, 12), power])),
+    }
+    studies = {name: wind.analyze(x, steps=1000, resamples=0) for name, x in records.items()}
+    assert "leaves open which level" in answer.answer(studies["renewed"]).verdict
+    assert "follows the power too loosely" in answer.answer(studies["distant"]).verdict
+    park = {name: comparison.TurbineSummary.of(study, name) for name, study in studies.items()}
+    assert "of renewed, distant is in doubt" in comparison.answer(park, "Turbine").verdict
 
 
 @pytest.mark.parametrize("error", ["stable nights", "a wake", "ice"])

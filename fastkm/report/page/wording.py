@@ -5,18 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fastkm.data.units import unit_of
-
 Statement = tuple[str, str]
 """A lead, which a page sets in bold, and the rest."""
 
 # Numbers beyond these limits are written with an exponent.
 _SMALLEST_PLAIN = 1e-4
 _LARGEST_PLAIN = 1e12
-
-# In watts.
-_SURELY_A_TURBINE = 8e6
-_SURELY_A_FARM = 2.5e7
 
 # In seconds.
 _MINUTE = 60.0
@@ -58,15 +52,6 @@ def energy_unit(result: Any) -> str:
     """Return the energy unit of a `Yield` or a `Risk`, naming the power unit if it was assumed."""
     unit = getattr(result, "energy_unit", None) or result.unit
     return f"{unit} ({result.assumed_power_unit} assumed)" if result.assumed_power_unit else unit
-
-
-def kind_of_plant(rated_power: float, unit: str) -> str:
-    """Classify a rated power as a "turbine" or a "farm", or as a "plant" if it could be either."""
-    known = unit_of(unit, "power")
-    watts = rated_power * known.size if known else math.nan
-    if watts < _SURELY_A_TURBINE:
-        return "turbine"
-    return "farm" if watts > _SURELY_A_FARM else "plant"
 
 
 def named(files: Sequence[Path]) -> str:

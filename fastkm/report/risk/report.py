@@ -13,7 +13,7 @@ from fastkm.base.storage import FilePath, to_bytes
 from fastkm.report.page.canvas import png
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Page, PageTable, Section, account_section, folded
-from fastkm.report.page.wording import amount, kind_of_plant, number, period_of
+from fastkm.report.page.wording import amount, number, period_of
 from fastkm.report.risk import answer, track_record
 from fastkm.report.risk import plots as risk_plots
 from fastkm.report.risk import statements as risk_statements
@@ -21,7 +21,7 @@ from fastkm.report.risk import tables as risk_tables
 from fastkm.report.risk.statements import RESTS_ON, caution
 from fastkm.report.risk.summary import summary_of
 from fastkm.wind import Risk
-from fastkm.wind.conventions import POWER
+from fastkm.wind.conventions import POWER, kind_of_plant
 from fastkm.wind.risk.lulls import BRIDGED_HOURS
 
 RISK_FILES = ("report.html", "summary.json", "model.npz")

@@ -13,14 +13,13 @@ from fastkm.report.page.wording import (
     amount,
     capitalized,
     energy_unit,
-    kind_of_plant,
     percent,
     with_interval,
 )
 from fastkm.report.turbine.operation import CAUSES, MOST_RESOLUTION, TOO_LOOSE, plot_operation
 from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
-from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE
+from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE, kind_of_plant
 from fastkm.wind.rated import BY_FIXED_POINTS
 from fastkm.wind.turbine import verdict
 from fastkm.wind.turbine.derived import rated_interval
@@ -29,6 +28,8 @@ from fastkm.wind.turbine.findings import RATINGS
 FIGURE = "figures/answer.png"
 _LEAST_DATA = 0.95
 """The share of the time with data below which the summed energy misleads, and a page says so."""
+_NOTABLE = 0.005
+"""The share of the gross energy from which an unconfirmed loss is named on top."""
 
 
 def share_of_gross(energy: float, period: Yield) -> str:
@@ -56,6 +57,12 @@ def verdict_on(period: Yield, who: str) -> str:
     ] or ["nothing that its data show"]
     lost = f"{', '.join(others)} and {last}" if others else last
     verdict = f"{capitalized(made)}, and lost {lost}."
+    if period.unconfirmed_loss > _NOTABLE * period.gross_energy:
+        least = period.lost_to_underperformance - period.unconfirmed_loss
+        verdict += (
+            f" The underperformance may be as little as {share_of_gross(least, period)}, since an "
+            "anemometer that read too high could explain the rest."
+        )
     if period.judged_share < _LEAST_DATA * period.data_share:
         verdict += (
             f" Only {percent(period.judged_share)} of the time has a wind speed to show a loss."
@@ -109,15 +116,19 @@ def _ratings(study: Study) -> Iterator[Headline]:
         yield Headline("Capacity factor", percent(factor, 3), "mean power / rated power")
 
 
-def answer(study: Study) -> Answer:
-    whole = study.yields[-1]
-    sentences = [verdict_on(whole, f"the {noun_of(study.series)}")]
-    if study.operation.resolution >= MOST_RESOLUTION:
-        sentences.append(TOO_LOOSE)
+def doubts_about(study: Study) -> list[str]:
+    """Say why the record cannot settle its underperformance, if so."""
+    doubts = [TOO_LOOSE] if study.operation.resolution >= MOST_RESOLUTION else []
     if any(diagnostic.code == "new-level" for diagnostic in study.diagnostics):
-        sentences.append(
+        doubts.append(
             "The underperformance is in doubt, as the record leaves open which level is normal."
         )
+    return doubts
+
+
+def answer(study: Study) -> Answer:
+    whole = study.yields[-1]
+    sentences = [verdict_on(whole, f"the {noun_of(study.series)}"), *doubts_about(study)]
     return Answer(
         verdict=" ".join(sentences),
         headlines=[*energy_headlines(whole, noun_of(study.series) == "farm"), *_ratings(study)],

@@ -16,7 +16,7 @@ from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels,
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, PageTable, Section, folded
 from fastkm.report.page.wording import amount, capitalized, percent, titled
-from fastkm.report.turbine.answer import energy_headlines, verdict_on
+from fastkm.report.turbine.answer import doubts_about, energy_headlines, verdict_on
 from fastkm.report.turbine.operation import YIELD_HEAD, yield_cells
 from fastkm.wind import PowerCurve, Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
@@ -61,6 +61,8 @@ class TurbineSummary:
     yields: list[Yield]
     rows: int
     """The number of rows with a measured power."""
+    is_in_doubt: bool
+    """Whether the record cannot settle its underperformance."""
 
     @classmethod
     def of(cls, study: Study, folder: str) -> TurbineSummary:
@@ -80,6 +82,7 @@ class TurbineSummary:
             units=study.series.units,
             yields=study.yields,
             rows=int(np.isfinite(study.every_row.values[:, POWER]).sum()),
+            is_in_doubt=bool(doubts_about(study)),
         )
 
 
@@ -161,6 +164,7 @@ def _total(turbines: Mapping[str, TurbineSummary]) -> Yield | None:
         availability=float(np.average([part.availability for part in yields], weights=rows)),
         assumed_power_unit=max(part.assumed_power_unit for part in yields),
         judged_share=float(np.average([part.judged_share for part in yields], weights=slots)),
+        unconfirmed_loss=sum(part.unconfirmed_loss for part in yields),
         **{name: sum(getattr(part, name) for part in yields) for name in LOSSES.values()},
     )
 
@@ -177,7 +181,10 @@ def answer(turbines: Mapping[str, TurbineSummary], noun: str) -> Answer:
     lowest = min(turbines, key=lambda name: turbines[name].yields[-1].availability)
     availability = percent(turbines[lowest].yields[-1].availability, 3)
     headlines = [*energy_headlines(total), Headline("Least available", lowest, availability)]
-    return Answer(verdict_on(total, who), headlines, figure=_LEAD_FIGURE, caption=caption)
+    verdict = verdict_on(total, who)
+    if doubted := [name for name, turbine in turbines.items() if turbine.is_in_doubt]:
+        verdict += f" The underperformance of {', '.join(doubted)} is in doubt: see their pages."
+    return Answer(verdict, headlines, figure=_LEAD_FIGURE, caption=caption)
 
 
 def _lead_figure(turbines: Mapping[str, TurbineSummary]) -> bytes:

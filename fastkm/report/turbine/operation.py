@@ -209,9 +209,10 @@ def _underperformance_statement(study: Study) -> Statement:
         "These rows run below the power curve, alone or on average over days, as under ice, a "
         "derating or a set point that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        f"curves. An anemometer that reads too high looks the same. {hidden} A loss may "
-        "also be missed in part if it is brief and rare, or if it spares the top power. One that "
-        "lasts from the start for most of the record, or that comes on slowly, is not counted.",
+        f"curves. {hidden} A loss may "
+        "also be missed in part if it is brief and rare. One that spares the top power for weeks "
+        "looks like an error of the anemometer, and is not counted. Nor is one that comes on "
+        "slowly, or that lasts from the start for most of the record.",
     )
 
 

@@ -1,15 +1,16 @@
 """The class of each of a turbine's rows: normal, or one of the kinds of loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
-from fastkm.wind.conventions import NO_BIN
+from fastkm.wind.conventions import NO_BIN, is_one_turbine
 from fastkm.wind.inputs import as_turbine
+from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
-from fastkm.wind.operation.deratings import sized_deratings
+from fastkm.wind.operation.deratings import largest_extension, sized_deratings
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
@@ -22,6 +23,8 @@ STATES = {
     "cut_out": "cut out in a storm",
 }
 """The attribute of each state, and its name on a page."""
+_DAYS_FOR_A_CURVE = 90
+"""The time in which the wind usually covers a whole power curve."""
 _RARE = 0.02
 """The share of stopped rows below which their calm hours stay in the curves. They then move a curve
 by less than its sampling error."""
@@ -40,6 +43,9 @@ class Operation:
         lack power because of a storm, which is no fault of the turbine.
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
+    unconfirmed : ndarray of bool
+        The underperforming rows of slight spells that show no clear loss at full load. An
+        anemometer that read too high could explain them.
     unrestricted : ndarray of bool
         The rows used for power curves: normal ones that no limit could have cut off, and that lie
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
@@ -50,8 +56,9 @@ class Operation:
     curtailments : tuple of Curtailment
         The power limits that were detected, those with the most rows first.
     level : ndarray
-        The power at equal wind in the weeks around each row, as a multiple of the normal one. It
-        changes only in steps that the weather cannot explain.
+        The power at equal wind as a multiple of the usual one, where a step in it counts as no
+        loss, and 1 elsewhere. Such steps are a rise, a fall that spares the top power, and a farm's
+        time before an extension.
     resolution : float
         The share of the power that a derating must take to be told from the weather in most cases.
         It is 15 % with an anemometer on the nacelle, and more if the record is short or if the
@@ -64,6 +71,7 @@ class Operation:
     underperforming: Array
     cut_out: Array
     stops: Array
+    unconfirmed: Array
     unrestricted: Array
     expected: Array
     curtailments: tuple[Curtailment, ...]
@@ -78,6 +86,23 @@ class Operation:
 def complete_rows(operation: Operation) -> Array:
     """Mark the rows that have a speed and a power, and so a state."""
     return np.any([getattr(operation, state) for state in STATES], axis=0)
+
+
+def _side_by_side(series: Series, record: TurbineRows, cut: int, level: Array) -> Operation:
+    """Classify a farm before and after the row `cut`, at which turbines may have been added."""
+    before, after = classify(series[:cut]), classify(series[cut:])
+    joined = {
+        name: np.concatenate([getattr(before, name), getattr(after, name)])
+        for name in (*STATES, "stops", "unconfirmed", "unrestricted", "expected")
+    }
+    # A curve describes one farm: the later one, unless its record is both short and the shorter.
+    days_after = record.days[-1] - record.days[cut]
+    is_later = days_after > min(record.days[cut], _DAYS_FOR_A_CURVE)
+    joined["unrestricted"] &= (np.arange(len(series)) >= cut) == is_later
+    moved = (replace(x, rows=x.rows + cut, periods=x.periods + cut) for x in after.curtailments)
+    curtailments = sorted([*before.curtailments, *moved], key=lambda limit: -limit.rows.size)
+    resolution = (after if is_later else before).resolution
+    return Operation(**joined, curtailments=tuple(curtailments), level=level, resolution=resolution)
 
 
 def classify(series: Series) -> Operation:
@@ -97,9 +122,13 @@ def classify(series: Series) -> Operation:
     The expected power is estimated from the record itself. So a loss that lasts from the start for
     most of the record, or that comes on slowly, is not seen in full.
     """
-    record = TurbineRows(as_turbine(series))
+    series = as_turbine(series)
+    record = TurbineRows(series)
     curtailments, curtailed, cut_off = find_limits(record)
     shortfalls = find_shortfalls(record, curtailed, cut_off)
+    steps = shortfalls.steps
+    if (extension := largest_extension(record, steps.of_power)) and not is_one_turbine(series):
+        return _side_by_side(series, record, extension, np.exp(steps.of_power))
     underperforming, corrected = shortfalls.underperforming, shortfalls.corrected
     cut_off = cut_off | shortfalls.suspect | shortfalls.recurring
 
@@ -113,24 +142,30 @@ def classify(series: Series) -> Operation:
     expected = corrected.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN)
     producing = normal & record.running
     derated, expected = sized_deratings(
-        shortfalls.depths, corrected.power, expected, producing, underperforming
+        steps.depths, corrected.power, expected, producing, underperforming
     )
     only_recurring = shortfalls.recurring & normal & ~derated
     expected[only_recurring] = corrected.power[only_recurring]
     derated |= only_recurring
 
+    losing = (underperforming & ~cut_out) | derated
+    # A recurring derating has had its own checks, and is restored in the corrected power.
+    check = Anemometer(corrected, producing & ~cut_off).cross_check(losing & ~shortfalls.recurring)
+    uncounted = np.where(steps.depths > 0, 0, steps.of_power) + steps.of_speed
+
     rarely_stopped = stopped[record.complete].mean() < _RARE
     left_out = stops if rarely_stopped else stopped
     return Operation(
-        normal=normal & ~derated,
+        normal=(normal & ~derated) | check.cleared,
         stopped=stopped & ~cut_out,
         curtailed=curtailed,
-        underperforming=(underperforming & ~cut_out) | derated,
+        underperforming=losing & ~check.cleared,
         cut_out=cut_out,
         stops=stops & ~cut_out,
+        unconfirmed=check.unconfirmed,
         unrestricted=record.complete & ~cut_off & ~left_out,
         expected=expected,
         curtailments=tuple(curtailments),
-        level=np.exp(shortfalls.levels),
+        level=np.exp(np.where(check.levels < 0, np.minimum(check.levels, uncounted), uncounted)),
         resolution=shortfalls.resolution,
     )

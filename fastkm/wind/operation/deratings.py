@@ -7,10 +7,13 @@ squares, and then the next, as in circular binary segmentation (Olshen et al., B
 2004).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.conventions import TOP_QUANTILE
+from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.performance import Periods, windy_periods
 from fastkm.wind.operation.rows import DAYS_PER_YEAR, FEWEST_IN_A_ROW, TurbineRows
 from fastkm.wind.stretches import stretches_of
@@ -39,12 +42,6 @@ _FEWEST_FIRST_DAYS = 14
 """The windy days for which a higher level at the start must last to count as the normal one."""
 _WITHIN_REACH = 0.9
 """A speed below this share of another is lower, even if the anemometer was changed in between."""
-_SPEED_STEPS = (0.04, 0.12)
-"""The least and the largest step of a new anemometer. A smaller one makes no false loss."""
-_LEFT_OVER = 0.5
-"""The share of a boxcar's clarity and height that may remain, once a speed's step is undone."""
-_SAME_TOP = 0.93
-"""Two top powers are the same if the lower has this share of the higher. Calm months lack some."""
 
 # The variances of the Gaussian process, in units of a day's own scatter. They are rounded from
 # maximum-likelihood fits to seven turbines. Only their ratios count: each record sets its scale.
@@ -165,67 +162,47 @@ def _pooled_days(record: TurbineRows, judged: Array, baseline: Array) -> tuple[P
     return days, np.searchsorted(halfway, day_of_row)
 
 
-def _largest_boxcar(days: Periods) -> float:
-    scores = _scores(np.linalg.inv(_covariance(days)), _without_lone_outliers(days))
-    return float(np.triu(abs(scores), _SHORTEST_BOXCAR).max())
+class Steps(NamedTuple):
+    """The logarithm of the lasting level that each row lies in, relative to the normal one."""
+
+    of_power: Array
+    of_speed: Array
+    """A level that an error of the speed explains is here instead."""
+    depths: Array
+    """The depth of the derating that a row lies in, or 0."""
 
 
-def anemometer_factors(record: TurbineRows, judged: Array, baseline: Array) -> Array:
-    """Give each row the factor that takes its speed to the scale of the record's main anemometer.
+def lasting_steps(record: TurbineRows, judged: Array, baseline: Array, looseness: float) -> Steps:
+    """Find the steps in the performance of the `judged` rows, against the `baseline` rows' curve.
 
-    A new anemometer makes one step in the performance, in proportion to the sensitivity, and leaves
-    the top power as it was. That step must be clearer than any boxcar, or leave no derating behind.
+    The least depth grows with the `looseness` of the speed.
     """
     days, nearest = _pooled_days(record, judged, baseline)
-    unchanged = np.ones(judged.size)
-    if days.numbers.size <= 2 * _FEWEST_DAYS:
-        return unchanged
-    performance = _without_lone_outliers(days)
-    # The curve is a blend of both anemometers, so neither side's offset from it is known.
-    offset = _UNKNOWN_MEAN_VARIANCE * np.outer(days.sensitivity, days.sensitivity)
-    precision = np.linalg.inv(_covariance(days) + offset)
-    firsts = np.arange(_FEWEST_DAYS, performance.size - _FEWEST_DAYS)
-    steps = (np.arange(performance.size) >= firsts[:, None]) * days.sensitivity
-    weighted = steps @ precision
-    information = (weighted * steps).sum(axis=1) + _LEAST_INFORMATION
-    heights = weighted @ performance / information
-    sizes = abs(heights) * np.sqrt(information)
-    best = sizes.argmax()
-    is_later = nearest >= firsts[best]
-    tops = [
-        np.quantile(record.power[record.running & x], TOP_QUANTILE) for x in (is_later, ~is_later)
-    ]
-    is_clear = sizes[best] > _SIGNIFICANT * _LEAST_SCALE
-    is_plausible = _SPEED_STEPS[0] < abs(heights[best]) < _SPEED_STEPS[1]
-    if not (is_clear and is_plausible) or min(tops) < _SAME_TOP * max(tops):
-        return unchanged
-    factors = np.exp(heights[best] * (is_later - np.rint(is_later.mean())))
-    corrected = record.with_speed(record.speed * factors)
-    rescaled, _ = _pooled_days(corrected, judged, judged)
-    before, after = map(_largest_boxcar, (days, rescaled))
-    # A derating has a second edge, which is as high as the one that the step took away.
-    edge = abs(heights[best]) * np.median(days.sensitivity)
-    is_explained = after < _LEFT_OVER * before and np.ptp(_levels(rescaled)) < _LEFT_OVER * edge
-    return factors if sizes[best] > before or is_explained else unchanged
-
-
-def lasting_steps(
-    record: TurbineRows, judged: Array, baseline: Array, looseness: float
-) -> tuple[Array, Array]:
-    """Give each row its level, and the depth of the derating that it lies in or 0, as logarithms.
-
-    The performance is that of the `judged` rows, against the curve of the `baseline` rows. The
-    least depth grows with the `looseness` of the speed.
-    """
-    days, nearest = _pooled_days(record, judged, baseline)
-    if days.numbers.size < _FEWEST_DAYS:
-        return np.zeros(judged.size), np.zeros(judged.size)
-    levels = _levels(days)
-    levels -= _normal_level(levels, record, nearest)
+    levels = _levels(days) if days.numbers.size >= _FEWEST_DAYS else np.zeros(1)
+    if not levels.any():
+        return Steps(*np.zeros((3, judged.size)))
+    levels = (levels - _normal_level(levels, record, nearest))[nearest]
+    of_speed = levels * Anemometer(record, baseline).explains(levels)
+    levels -= of_speed
     has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
     least = looseness * np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)
-    depths = np.where(-levels < least, 0, -levels)
-    return levels[nearest], depths[nearest]
+    return Steps(levels, of_speed, np.where(-levels < least, 0, -levels))
+
+
+def largest_extension(record: TurbineRows, levels: Array) -> int:
+    """Give the row at which the level rises most above all earlier ones for good, or else 0."""
+    # The first few days are too few to have a level of their own.
+    start = np.searchsorted(record.days, record.days[record.running.argmax()] + _SHORTEST_BOXCAR)
+    capacity = np.minimum(np.maximum.accumulate(levels[start:]), max(levels[-1], 0))
+    if not capacity.size or np.ptp(capacity) < _LEAST_DEPTH:
+        return 0
+    # The step is known to a day. Old rows after it would lose, so it is put late. But one hour of
+    # the new top power before it would make a limit of the old one.
+    day = record.days[start + np.diff(capacity).argmax()]
+    early, late = np.searchsorted(record.days, [day - 1, day + 1]).clip(max=levels.size - 1)
+    old_top = np.nanquantile(record.power[:early], TOP_QUANTILE)
+    is_beyond = record.power[early:late] > old_top * np.exp(_LEAST_DEPTH)
+    return int(early + is_beyond.argmax() if is_beyond.any() else late)
 
 
 def sized_deratings(

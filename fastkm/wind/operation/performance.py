@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
+from fastkm.wind.operation.rows import FULL_LOAD, GOOD_WIND, MEDIAN, TurbineRows
 
 _SPEED_STEP = 0.05
 """The relative step in the speed over which the slope of the curve is taken."""
@@ -38,6 +38,9 @@ def windy_periods(
     )
     slope = (faster - slower) / (2 * _SPEED_STEP)
     is_windy = judged & (curve > GOOD_WIND * record.top)
+    if points[1][-1] < FULL_LOAD * record.top:
+        # The curve is not flat beyond its last point, but unknown.
+        is_windy &= record.speed * (1 + _SPEED_STEP) < points[0][-1]
     rows = np.bincount(period_of_row, is_windy)
     windy = np.flatnonzero(rows >= max(1, least_hours * record.rows_per_hour))
     made, usual, slopes = (

@@ -24,6 +24,8 @@ _EVIDENCE_PER_HOUR = 0.015
 a longer record must gain more."""
 _LEAD = 50
 """The log-likelihood by which a derating must beat a jump of the speed."""
+_MOST_IN_LIGHT_WIND = 1.5
+"""An error of the speed is twice as deep in light wind as in strong, and a derating is not."""
 _SCALES_BY_THE_CLOCK = 20
 _SHARE_BY_THE_CLOCK = 0.2
 """Sunrise takes hours and moves with the season. So a loss that is that many scales deep, and that
@@ -86,9 +88,12 @@ def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool) -> bool:
         model.learn_all(fit._replace(shape=shape)).log_likelihood
         for shape in (two_levels.above_a_limit, two_levels.less_speed)
     )
+    by_load = _at_each_load(model, fit)
     # One depth is too stiff for a quiet mode, and a depth for each load can mimic a limit.
-    is_no_limit = (fit.log_likelihood + _at_each_load(model, fit).log_likelihood) / 2 > limit
-    return is_no_limit and (is_punctual or fit.log_likelihood > wind + _LEAD)
+    is_no_limit = (fit.log_likelihood + by_load.log_likelihood) / 2 > limit
+    in_light_wind, in_strong_wind = by_load.depths[:2].mean(), by_load.depths[2:4].mean()
+    is_no_wind = is_punctual or fit.log_likelihood > wind + _LEAD
+    return is_no_limit and is_no_wind and in_light_wind < _MOST_IN_LIGHT_WIND * in_strong_wind
 
 
 def _without_dips(derated: Array, periods_per_hour: int) -> Array:

@@ -13,8 +13,8 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.deratings import anemometer_factors, lasting_steps
-from fastkm.wind.operation.performance import windy_periods
+from fastkm.wind.operation.anemometer import Anemometer
+from fastkm.wind.operation.deratings import Steps, lasting_steps
 from fastkm.wind.operation.recurring import recurring_depths
 from fastkm.wind.operation.rows import (
     DAYS_PER_YEAR,
@@ -25,8 +25,9 @@ from fastkm.wind.operation.rows import (
     SIGMAS,
     TurbineRows,
 )
-from fastkm.wind.operation.two_levels import FEWEST_HOURS, NACELLE_SCALE, scale_of
 
+_RESCALINGS = 2
+"""A large error of the speed bends the curve, so its first estimate is rough."""
 _ROUNDS = 5
 _ROUNDS_WITHOUT_SEASONS = 2
 """The first rounds, which find the large events before they can be mistaken for seasons."""
@@ -66,10 +67,8 @@ class Shortfalls(NamedTuple):
     underperforming: Array
     suspect: Array
     """The underperforming rows and all others within an event. No curve should use them."""
-    levels: Array
-    """The logarithm of the lasting level that each row lies in, relative to the normal one."""
-    depths: Array
-    """The depth of the derating that each row lies in. Such rows are suspect too."""
+    steps: Steps
+    """The rows of a lasting derating are suspect too."""
     recurring: Array
     """The rows of a derating that comes and goes."""
     corrected: TurbineRows
@@ -171,51 +170,31 @@ def _poor_days(record: TurbineRows, baseline: Array) -> Array:
     return (ratios < _POOR * best)[days]
 
 
-def _looseness(record: TurbineRows, judged: Array, baseline: Array) -> float:
-    """Give the hourly variance around the curve as a multiple of that at a nacelle, at least 1.
+def _with_one_anemometer(record: TurbineRows, unlimited: Array) -> tuple[TurbineRows, Array, float]:
+    """Undo the steps in the speed. Also give each row's factor, and the looseness of the speed."""
+    factors = np.ones(unlimited.size)
+    for _ in range(_RESCALINGS):
+        anemometer = Anemometer(record, unlimited & ~_poor_days(record, unlimited))
+        further = anemometer.speed_factors()
+        if not np.ptp(further):
+            break
+        factors *= further
+        record = record.with_speed(record.speed * further)
+    return record, factors, anemometer.looseness
 
-    The wind at a mast, or in a weather model, departs from the rotor's for weeks as well as hours.
-    """
-    hours = windy_periods(record, judged, baseline, record.periods(per_hour=1))
-    if hours.numbers.size < FEWEST_HOURS:
-        return math.inf
-    return max(1, scale_of(hours) / NACELLE_SCALE) ** 2
 
-
-def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
-    """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
-    judged = record.running & ~curtailed
+def _find_events(
+    record: TurbineRows, judged: Array, unlimited: Array, derated: Array
+) -> tuple[Array, Array, Array]:
+    """Give the underperforming rows, the suspect ones, and each row's speed in a usual season."""
     underperforming = np.zeros(judged.size, bool)
-    unlimited = record.running & ~cut_off
-    suspect = _poor_days(record, unlimited)
-    factors = anemometer_factors(record, unlimited, unlimited & ~suspect)
-    if np.ptp(factors):
-        record = record.with_speed(record.speed * factors)
-        suspect = _poor_days(record, unlimited)
-    looseness = _looseness(record, unlimited, unlimited & ~suspect)
-    levels, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
-    levelled = record.with_power(record.power * np.exp(-levels))
-    recurring = recurring_depths(levelled, unlimited & ~suspect) * judged
-    if recurring.any():
-        # Every other loss is sought in the power that the turbine would have made without this one.
-        restored = np.minimum(record.power * np.exp(recurring), record.top)
-        record = record.with_power(np.maximum(record.power, restored))
-        unlimited &= recurring == 0
-        suspect = _poor_days(record, unlimited)
-        levels, depths = lasting_steps(record, unlimited, unlimited & ~suspect, looseness)
-    if (is_raised := levels > _RAISED).any():
-        # The best days would otherwise be those, and all the others would fall short of them.
-        suspect = _poor_days(record, unlimited & ~is_raised)
-        unlimited &= ~is_raised
     # A derating's calm hours are suspect too, or its months would seem to have normal operation.
-    derated = depths > 0
-    suspect |= derated
+    suspect = _poor_days(record, unlimited) | derated
     in_season = record
     for done in range(_ROUNDS):
         baseline = unlimited & ~suspect
         if not record.quantile_points(baseline, MEDIAN)[1].any():
-            suspect = underperforming
-            break
+            return underperforming, underperforming, in_season.speed
         if done >= _ROUNDS_WITHOUT_SEASONS:
             in_season = record.with_speed(record.speed * _seasonal_factors(record, baseline))
         curve = in_season.quantile_curve(baseline, MEDIAN)
@@ -230,12 +209,39 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         suspect = stands_alone | in_event | derated
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
-    corrected = record.with_speed(speed)
-    # A new anemometer makes no loss, but its step is still reported as a change of level.
-    levels = levels + _TYPICAL_SENSITIVITY * np.log(factors)
-    is_short = record.days[-1] < _SHORT_RECORD_DAYS
-    resolved = max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short)
-    resolution = 1 - math.exp(-resolved)
+    return underperforming, suspect, speed
+
+
+def _resolution(days: float, looseness: float) -> float:
+    is_short = days < _SHORT_RECORD_DAYS
+    return 1 - math.exp(-max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short))
+
+
+def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
+    """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
+    judged = record.running & ~curtailed
+    unlimited = record.running & ~cut_off
+    record, factors, looseness = _with_one_anemometer(record, unlimited)
+    baseline = unlimited & ~_poor_days(record, unlimited)
+    steps = lasting_steps(record, unlimited, baseline, looseness)
+    levelled = record.with_power(record.power * np.exp(-steps.of_power))
+    recurring = recurring_depths(levelled, baseline) * judged
+    if recurring.any():
+        # Every other loss is sought in the power that the turbine would have made without this one.
+        restored = np.minimum(record.power * np.exp(recurring), record.top)
+        record = record.with_power(np.maximum(record.power, restored))
+        unlimited &= recurring == 0
+        baseline = unlimited & ~_poor_days(record, unlimited)
+        looseness = Anemometer(record, baseline).looseness
+        steps = lasting_steps(record, unlimited, baseline, looseness)
+    # Raised days would be the best ones, and all the others would fall short of them.
+    unlimited &= steps.of_power <= _RAISED
+    underperforming, suspect, speed = _find_events(record, judged, unlimited, steps.depths > 0)
     return Shortfalls(
-        underperforming, suspect, levels, depths, recurring > 0, corrected, resolution
+        underperforming,
+        suspect,
+        steps._replace(of_speed=steps.of_speed + _TYPICAL_SENSITIVITY * np.log(factors)),
+        recurring > 0,
+        record.with_speed(speed),
+        _resolution(record.days[-1], looseness),
     )

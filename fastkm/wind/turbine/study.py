@@ -44,15 +44,12 @@ from fastkm.wind.turbine.climate import WindClimate
 from fastkm.wind.turbine.events import Event, largest_events
 from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.findings import TurbineEstimator, TurbineFindings
+from fastkm.wind.turbine.levels import warn_of_a_new_level
 from fastkm.wind.turbine.model_checks import check_model
 from fastkm.wind.turbine.yields import Ledger, Yield
 
 _BLOCK_SECONDS = 7 * SECONDS_PER_DAY
 """The length of the bootstrap's blocks. A week outlasts most weather."""
-_NEW_LEVEL = 0.8
-"""The share of the resolution from which a step that does not return is worth a warning."""
-_MOST_BELOW = 2 / 3
-"""With more underperforming rows for each normal one, it is unsure which are the normal ones."""
 _MOST_RESTRICTED = 0.03
 """The share of stopped and curtailed rows that the chain may hold without a warning."""
 _COMPILING_STEPS = 10**6
@@ -222,21 +219,6 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
         )
 
 
-def _warn_of_a_new_level(operation: Operation) -> None:
-    """Warn if the record leaves open which of its levels is the normal one."""
-    level = operation.level
-    spread = max(level.max(), level[0] / level[-1], level[-1] / level[0]) - 1
-    below = operation.underperforming.sum()
-    if spread > _NEW_LEVEL * operation.resolution or below > _MOST_BELOW * operation.normal.sum():
-        warn(
-            "new-level",
-            "The power at equal wind has more than one level. A derating would do that, but so "
-            "would an upgrade, another number of turbines or another sensor. The loss to "
-            "underperformance may therefore be far too high or too low. Look for a step in the "
-            "months, and analyse each side of it alone.",
-        )
-
-
 def _stream(run: Run, axes: Sequence[Axis], execution: _Execution) -> tuple[Fields, float]:
     """The fields of a run, and its steps per second."""
     compiling_run = run.chain.simulate(min(run.steps, _COMPILING_STEPS), seed=0)
@@ -332,7 +314,7 @@ def _study(
     every_row = with_evident_units(restrict(turbine, by_role(turbine, ranges)))
     operation = classify(every_row)
     _warn_of_restrictions(operation, settings["leave_out_stops"])
-    _warn_of_a_new_level(operation)
+    warn_of_a_new_level(every_row, operation)
     series = every_row
     if settings["leave_out_stops"]:
         series = _without_stops(every_row, operation.stops)

@@ -52,6 +52,8 @@ class Yield:
         The energy of the normal rows, over what the whole record's curve gives for their speeds.
         It follows the air's density, and shows a decline that is too slow to count as a loss.
         It is NaN if hardly any of the period's wind came in normal rows.
+    unconfirmed_loss : float
+        The part of `lost_to_underperformance` that an error of the anemometer could explain.
     """
 
     period: str
@@ -67,6 +69,7 @@ class Yield:
     lost_to_storms: float = 0.0
     judged_share: float = 1.0
     performance: float = 1.0
+    unconfirmed_loss: float = 0.0
 
     @property
     def gross_energy(self) -> float:
@@ -121,6 +124,7 @@ class Ledger:
             assumed_power_unit=assumed_power_unit([series.account], series.units[POWER]),
             judged_share=min(float(complete / slots), 1.0),
             performance=float(power[normal].sum() / on_curve) if has_performance else np.nan,
+            unconfirmed_loss=float(self._shortfalls[rows] @ operation.unconfirmed[rows]),
             **losses,
         )
 
