@@ -107,6 +107,27 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
     assert FOUND[0] <= np.median(shares) <= FOUND[1]
 
 
+@pytest.mark.parametrize("hours", [1, 24, 10**4])
+def test_set_points_at_random_dates(note, hours):
+    """They are of 30 to 80 %, and in force for 40 to 160 days. Under 0.3 % lost is not counted."""
+    rng = np.random.default_rng(hours)
+    shares = []
+    for series in turbines():
+        before, power = whole(series), series.values[:, 1]
+        row = np.arange(power.size)
+        for rows in rng.choice([40, 80, 160], DATES) * ROWS_A_DAY:
+            set_points = RATED * rng.uniform(0.3, 0.8, power.size)[row // (6 * hours)]
+            limit = np.where(during(row, rng.integers(power.size - rows), rows), set_points, np.inf)
+            if np.nansum((power - limit).clip(0)) > 0.003 * np.nansum(power):
+                shares.append(share_found(series, before, lambda *_, x=limit: x))
+    in_range = np.mean((FOUND[0] <= np.array(shares)) & (np.array(shares) <= FOUND[1]))
+    note(
+        f"A set point that holds for {hours} h: median {np.median(shares):.0f}, {in_range:.0%} in "
+        f"range, from {min(shares):.0f} to {max(shares):.0f}"
+    )
+    assert FOUND[0] <= np.median(shares) <= FOUND[1]
+
+
 def at_random(rng, days):
     is_derated = rng.random(1000) < 0.25
     return lambda day: is_derated[(day // days).astype(int)]

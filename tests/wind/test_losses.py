@@ -9,7 +9,7 @@ import fastkm as fk
 from fastkm import wind
 from fastkm.report.turbine import answer, change, comparison
 from fastkm.wind.turbine.events import largest_events
-from fastkm.wind.turbine.levels import warn_of_a_new_level
+from fastkm.wind.turbine.levels import warn_of_new_levels
 from fastkm.wind.turbine.yields import Ledger
 
 RATED = 2050
@@ -169,7 +169,7 @@ def test_a_higher_level_for_a_while_is_named_but_no_loss(made_up_year, column, f
     production = Ledger(series, operation).whole()
     assert production.lost_to_underperformance < 0.007 * production.gross_energy
     with pytest.warns(fk.FastkmWarning, match="at equal wind is .* higher than usual"):
-        warn_of_a_new_level(series, operation)
+        warn_of_new_levels(series, operation)
 
 
 def scaled(series, column, factors):
@@ -181,10 +181,10 @@ def scaled(series, column, factors):
 @pytest.mark.parametrize(
     ("factor", "first", "end"), [(1.06, 511, 730), (1.1, 690, 730), (1.09, 150, 230), (0.9, 0, 365)]
 )
-def test_a_step_of_a_real_anemometer_is_no_loss(sample_turbine, factor, first, end):
+def test_a_step_of_a_real_anemometer_is_no_confirmed_loss(sample_turbine, factor, first, end):
     day = np.arange(len(sample_turbine)) / 144
     found = whole(scaled(sample_turbine, 0, np.where((day >= first) & (day < end), factor, 1)))
-    assert found.lost_to_underperformance < 0.007 * found.gross_energy
+    assert found.lost_to_underperformance - found.unconfirmed_loss < 0.007 * found.gross_energy
 
 
 def test_a_seasonal_error_of_the_speed_is_no_loss(sample_turbine):
@@ -199,7 +199,7 @@ def test_a_step_that_spares_the_top_power_is_dated(made_up_year):
     series = scaled(sound, 0, np.where((day >= 121) & (day < 213), 1.1, 1))
     dated = "From 2020-05-01 to 2020-07-31, the power at equal wind is 2.% lower"
     with pytest.warns(fk.FastkmWarning, match=dated):
-        warn_of_a_new_level(series, wind.classify(series))
+        warn_of_new_levels(series, wind.classify(series))
 
 
 @pytest.mark.parametrize(("column", "factor"), [(0, 1.12), (1, 0.7)], ids=["speed", "power"])
@@ -212,7 +212,7 @@ def test_a_brief_loss_is_unconfirmed_unless_it_shows_at_full_load(made_up_year, 
     assert ("may be as little as" in answer.verdict_on(found, "it")) == (column == 0)
 
 
-@pytest.mark.parametrize("first_day", [60, 200])
+@pytest.mark.parametrize("first_day", [60, 200, 265])
 def test_an_extended_farm_loses_only_what_its_turbines_did(made_up_year, first_day):
     sound, day = made_up_year
     power = sound.values[:, 1] * np.where(day < first_day, 12, 16)
@@ -224,6 +224,46 @@ def test_an_extended_farm_loses_only_what_its_turbines_did(made_up_year, first_d
     assert lost == pytest.approx((power - limited).sum() * TO_MWH, rel=0.1)
     assert all(operation.curtailed[limit.rows].all() for limit in operation.curtailments)
     assert wind.iec_curve(farm)(15) == pytest.approx(16 * RATED, rel=0.01)
+
+
+def test_a_farm_that_grows_late_was_not_curtailed_before(made_up_year):
+    sound, day = made_up_year
+    farm = scaled(sound, 1, np.where(day < 335, 8, 12))
+    operation = wind.classify(farm)
+    assert operation.normal.mean() > 0.999
+    with pytest.warns(fk.FastkmWarning, match="rises for good at 2020-1(1-30|2-0[12])"):
+        warn_of_new_levels(farm, operation)
+
+
+def test_a_farm_that_starts_under_a_limit_was_not_extended(made_up_year):
+    sound, day = made_up_year
+    power = 12 * sound.values[:, 1]
+    limited = np.where(day < 200, np.minimum(power, 15000), power)
+    found = whole(with_power(sound, limited))
+    lost = found.gross_energy - found.energy
+    assert lost == pytest.approx((power - limited).sum() * TO_MWH, rel=0.1)
+
+
+def test_ice_that_spares_the_top_power_is_counted(sample_turbine, unplanted):
+    speed, power, _ = sample_turbine.values.T
+    curve = wind.iec_curve(sample_turbine)
+    day = np.arange(power.size) // 144
+    is_iced = (day >= 31) & (day < 52) & (speed > 5)
+    iced = power.copy()
+    iced[is_iced] *= np.nan_to_num(curve(0.85 * speed[is_iced]) / curve(speed[is_iced]), nan=1)
+    found = whole(with_power(sample_turbine, iced))
+    lost = found.lost_to_underperformance - unplanted.lost_to_underperformance
+    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
+
+
+def test_a_limit_makes_no_derating_of_the_weather_s_dips(sample_turbine, unplanted):
+    power = sample_turbine.values[:, 1]
+    day = np.arange(power.size) // 144
+    limited = np.where((day >= 273) & (day < 353), np.minimum(power, 1300), power)
+    found = whole(with_power(sample_turbine, limited))
+    lost = found.lost_to_underperformance + found.lost_to_curtailment
+    lost -= unplanted.lost_to_underperformance + unplanted.lost_to_curtailment
+    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
 
 
 def test_a_turbine_that_starts_derated_is_no_extended_farm(made_up_year):
@@ -244,10 +284,10 @@ def test_doubts_reach_the_top_of_a_turbine_s_page_and_of_a_park_s(made_up_year):
         "distant": sound.replace(values=np.column_stack([np.roll(speed, 12), power])),
     }
     studies = {name: wind.analyze(x, steps=1000, resamples=0) for name, x in records.items()}
-    assert "leaves open which level" in answer.answer(studies["renewed"]).verdict
+    assert "a step of unknown cause" in answer.answer(studies["renewed"]).verdict
     assert "follows the power too loosely" in answer.answer(studies["distant"]).verdict
     park = {name: comparison.TurbineSummary.of(study, name) for name, study in studies.items()}
-    assert "of renewed, distant is in doubt" in comparison.answer(park, "Turbine").verdict
+    assert "of renewed, distant are in doubt" in comparison.answer(park, "Turbine").verdict
 
 
 @pytest.mark.parametrize("error", ["stable nights", "a wake", "ice"])

@@ -21,7 +21,7 @@ from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
 from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE, kind_of_plant
 from fastkm.wind.rated import BY_FIXED_POINTS
-from fastkm.wind.turbine import verdict
+from fastkm.wind.turbine import levels, verdict
 from fastkm.wind.turbine.derived import rated_interval
 from fastkm.wind.turbine.findings import RATINGS
 
@@ -119,9 +119,9 @@ def _ratings(study: Study) -> Iterator[Headline]:
 def doubts_about(study: Study) -> list[str]:
     """Say why the record cannot settle its underperformance, if so."""
     doubts = [TOO_LOOSE] if study.operation.resolution >= MOST_RESOLUTION else []
-    if any(diagnostic.code == "new-level" for diagnostic in study.diagnostics):
+    if any(diagnostic.code == levels.CODE for diagnostic in study.diagnostics):
         doubts.append(
-            "The underperformance is in doubt, as the record leaves open which level is normal."
+            "The losses are in doubt, as the power at equal wind has a step of unknown cause."
         )
     return doubts
 

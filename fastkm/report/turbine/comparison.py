@@ -183,7 +183,7 @@ def answer(turbines: Mapping[str, TurbineSummary], noun: str) -> Answer:
     headlines = [*energy_headlines(total), Headline("Least available", lowest, availability)]
     verdict = verdict_on(total, who)
     if doubted := [name for name, turbine in turbines.items() if turbine.is_in_doubt]:
-        verdict += f" The underperformance of {', '.join(doubted)} is in doubt: see their pages."
+        verdict += f" The losses of {', '.join(doubted)} are in doubt, as each part report says."
     return Answer(verdict, headlines, figure=_LEAD_FIGURE, caption=caption)
 
 

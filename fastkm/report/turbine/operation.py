@@ -210,7 +210,7 @@ def _underperformance_statement(study: Study) -> Statement:
         "derating or a set point that moves. They fall short by "
         f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
         f"curves. {hidden} A loss may "
-        "also be missed in part if it is brief and rare. One that spares the top power for weeks "
+        "also be missed in part if it is brief and rare. One that spares the top power for months "
         "looks like an error of the anemometer, and is not counted. Nor is one that comes on "
         "slowly, or that lasts from the start for most of the record.",
     )

@@ -2,7 +2,7 @@
 
 The hourly performance is regressed on the sensitivity s, as a + b s. The slope b is an offset of
 the speed. The intercept a is the performance at full load, which a derating lowers and no
-anemometer can.
+anemometer can. Every level and offset here is a logarithm.
 """
 
 from typing import NamedTuple
@@ -22,9 +22,9 @@ _FAR_BELOW = 0.4
 _STEP_PENALTY = 30
 """The χ² that a step must save. It is high because the weather persists for days."""
 _EVIDENCE = 2
+"""The log-likelihood by which an error of the speed must beat a derating."""
 _USUAL_WEATHER = 0.12
-"""The log-likelihood by which an error of the speed must beat a derating, unless the performance
-is off by no more than a season can make it."""
+"""A season can move the performance this much, so up to here it need only be the likelier."""
 _FULL_POWER = 0.05
 """The largest intercept of a period that reaches the curve's top power."""
 _MOST_INTERCEPT = 1 / 3
@@ -34,15 +34,34 @@ _LEAST_RANGE = 0.07
 _FEWEST_DAYS = 5
 """A briefer offset may be the weather's."""
 _LOSING_SHARE = 0.1
+"""The share of its hours in which a day must lose, to be part of a spell."""
 _DAYS_BETWEEN = 6
-"""A spell is made of days that lose in that share of their hours, at most this many days apart."""
+"""The most windy days without a loss that a spell may hold in a row."""
 _MOST_SCATTER = 2
-"""An anemometer errs steadily. A spell with more than this times the usual variance is a loss."""
-_ICE_DAYS = 14
-_NEARBY_DAYS = 28
+"""An anemometer errs steadily. A period with more than this times the usual variance is a loss."""
+_ICE_DAYS = 56
+"""Ice spares the top power too, and is the likelier cause of a shortfall of so few windy days."""
+_NEARBY_DAYS = 90
+"""The windy days on either side among which those are counted."""
+_ALIKE = 2 / 3
+"""The share of the shortfall that a day needs, to be counted. A summer nearby has less."""
 _MOST_ERROR = 0.2
-"""Ice can spare the top power too. A shortfall is taken for ice if it has no more than 14 of the 28
-windy days on either side, or if the speed would have to err by more than this."""
+"""The largest share of the speed by which an anemometer is taken to read too high."""
+
+
+class Fits(NamedTuple):
+    """The regression of each of some periods."""
+
+    at_full_load: Array
+    """The intercept a."""
+    variance: Array
+    """That of the intercept."""
+    slope: Array
+    sensitivity: Array
+    """Its mean."""
+    scatter: Array
+    """The mean square residual, as an error of the speed."""
+    days: Array
 
 
 def _solve(equations: Array) -> tuple[Array, Array, Array]:
@@ -109,16 +128,20 @@ def _evidence(a: Array, variance: Array, offset: Array) -> Array:
 def _spares_full_load(a: Array, variance: Array, offset: Array) -> Array:
     """Whether the intercept is nearer to 0 than to the `offset` that a derating would give."""
     needed = np.where(abs(offset) > _USUAL_WEATHER, _EVIDENCE, 0)
-    return _evidence(a, variance, offset) > needed
+    may_reach_the_top = a + 2 * np.sqrt(variance) > -_FULL_POWER
+    return may_reach_the_top & (_evidence(a, variance, offset) > needed)
 
 
 def _without_ice(speed_offsets: Array) -> Array:
     """Set the daily offsets of the speed to 0 where ice is the likelier cause."""
     from scipy.ndimage import convolve1d
 
-    is_low = (speed_offsets > -_MOST_ERROR) & (speed_offsets < 0)
-    low_days = convolve1d(1 * is_low, np.ones(2 * _NEARBY_DAYS + 1), mode="constant")
-    return speed_offsets * ((speed_offsets > 0) | (is_low & (low_days > _ICE_DAYS)))
+    kept = speed_offsets.clip(0)
+    window = np.ones(2 * _NEARBY_DAYS + 1)
+    for offset in np.unique(speed_offsets[(speed_offsets > -_MOST_ERROR) & (speed_offsets < 0)]):
+        alike_days = convolve1d(1 * (speed_offsets < _ALIKE * offset), window, mode="constant")
+        kept[(speed_offsets == offset) & (alike_days > _ICE_DAYS)] = offset
+    return kept
 
 
 class CrossCheck(NamedTuple):
@@ -150,14 +173,18 @@ class Anemometer:
         # A calm day goes with the nearest windy one.
         self._day_of_row = np.searchsorted((days[:-1] + days[1:]) / 2, record.days.astype(int))
 
-    def _periods(self, period_of_day: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Give each period's a, b, variance of a, mean sensitivity and number of windy days."""
+    def _fits(self, period_of_day: Array) -> Fits:
         days = np.bincount(period_of_day)
         sums = np.zeros((days.size, 2, 3))
         np.add.at(sums, period_of_day, self._equations)
-        period_of_hour = period_of_day[self._day_of_hour]
-        sensitivity = np.bincount(period_of_hour, self._hours.sensitivity) + np.finfo(float).eps
-        return *_solve(sums), sensitivity / np.bincount(period_of_hour).clip(1), days
+        a, b, variance = _solve(sums)
+        hours, period = self._hours, period_of_day[self._day_of_hour]
+        residuals = hours.performance - a[period] - b[period] * hours.sensitivity
+        sensitivity, scatter = (
+            np.bincount(period, x) / np.bincount(period).clip(1) + np.finfo(float).eps
+            for x in (hours.sensitivity, (residuals / hours.sensitivity.clip(1)) ** 2)
+        )
+        return Fits(a, variance, b, sensitivity, scatter, days)
 
     def speed_factors(self) -> Array:
         """Give each row the factor that takes its speed to the scale of most of the record."""
@@ -166,7 +193,7 @@ class Anemometer:
             return unchanged
         lengths = np.diff(_edges(self._equations))
         period_of_day = np.arange(lengths.size).repeat(lengths)
-        a, b, variance, sensitivity, days = self._periods(period_of_day)
+        a, variance, b, sensitivity, _, days = self._fits(period_of_day)
         days_at_full_power = days * (abs(a) < _FULL_POWER)
         if not days_at_full_power.any():
             return unchanged
@@ -184,7 +211,7 @@ class Anemometer:
         first_hours = np.flatnonzero(np.diff(self._day_of_hour, prepend=-1))
         level_of_day = levels[self._row_of_hour[first_hours]]
         offset, period_of_day = np.unique(level_of_day, return_inverse=True)
-        a, _, variance, sensitivity, _ = self._periods(period_of_day)
+        a, variance, _, sensitivity, *_ = self._fits(period_of_day)
         normal = abs(offset).argmin()
         is_spared = _spares_full_load(a - a[normal], variance + variance[normal], offset)
         daily = _without_ice((offset / sensitivity * is_spared)[period_of_day])
@@ -199,26 +226,21 @@ class Anemometer:
         # The days between count too. They may be the very ones that reached the top power.
         return label(is_losing | binary_closing(is_losing, np.ones(_DAYS_BETWEEN + 1)))[0]
 
-    def _scatter(self, period_of_day: Array, a: Array, b: Array) -> Array:
-        """Give each period's mean square residual, as an error of the speed."""
-        hours, period = self._hours, period_of_day[self._day_of_hour]
-        residuals = hours.performance - a[period] - b[period] * hours.sensitivity
-        squares = (residuals / hours.sensitivity.clip(1)) ** 2
-        return np.bincount(period, squares) / np.bincount(period).clip(1)
-
     def cross_check(self, losing: Array) -> CrossCheck:
         """Check whether each spell of `losing` rows also loses at full load."""
         if self._hours.numbers.size < FEWEST_HOURS:
             return CrossCheck(np.zeros(losing.size), np.zeros_like(losing), np.zeros_like(losing))
         spell_of_day = self._spells(losing)
-        a, b, variance, sensitivity, _ = self._periods(spell_of_day)
+        a, variance, b, sensitivity, scatter, _ = self._fits(spell_of_day)
         offset = a + b * sensitivity
         evidence = _evidence(a, variance, offset)
-        is_slight = (offset > -_MOST_ERROR * sensitivity) & (np.arange(a.size) > 0)
-        scatter = self._scatter(spell_of_day, a, b)
-        is_spared = is_slight & (evidence > _EVIDENCE) & (scatter < _MOST_SCATTER * scatter[0])
+        is_slight = offset > -_MOST_ERROR * sensitivity
+        is_spared = _spares_full_load(a, variance, offset) & (scatter < _MOST_SCATTER * scatter[0])
+        is_spared[0] = False
         is_explained = _without_ice((offset / sensitivity * is_spared)[spell_of_day]) < 0
         levels = (offset[spell_of_day] * is_explained)[self._day_of_row]
         cleared = losing & (levels < 0) & self._is_within_reach
-        is_open = (is_slight & (evidence > -_EVIDENCE))[spell_of_day[self._day_of_row]]
-        return CrossCheck(levels, cleared, losing & is_open & ~cleared)
+        is_open = evidence > np.where(is_slight, -_EVIDENCE, _EVIDENCE)
+        is_open[0] = False
+        unconfirmed = losing & ~cleared & is_open[spell_of_day[self._day_of_row]]
+        return CrossCheck(levels, cleared, unconfirmed)

@@ -10,7 +10,8 @@ from fastkm.wind.conventions import NO_BIN, is_one_turbine
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
-from fastkm.wind.operation.deratings import largest_extension, sized_deratings
+from fastkm.wind.operation.deratings import sized_deratings
+from fastkm.wind.operation.extensions import largest_extension
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
@@ -57,12 +58,14 @@ class Operation:
         The power limits that were detected, those with the most rows first.
     level : ndarray
         The power at equal wind as a multiple of the usual one, where a step in it counts as no
-        loss, and 1 elsewhere. Such steps are a rise, a fall that spares the top power, and a farm's
-        time before an extension.
+        loss, and 1 elsewhere. Such a step is a rise, or a fall of months that spares the top power.
     resolution : float
         The share of the power that a derating must take to be told from the weather in most cases.
         It is 15 % with an anemometer on the nacelle, and more if the record is short or if the
         speed follows the power loosely.
+    extensions : tuple of int
+        The rows at which a farm seems to have gained turbines. The stretches between them are
+        classified apart, and only one of them has `unrestricted` rows.
     """
 
     normal: Array
@@ -77,6 +80,7 @@ class Operation:
     curtailments: tuple[Curtailment, ...]
     level: Array
     resolution: float
+    extensions: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         counts = (f"{getattr(self, state).sum():,} {name}" for state, name in STATES.items())
@@ -88,12 +92,12 @@ def complete_rows(operation: Operation) -> Array:
     return np.any([getattr(operation, state) for state in STATES], axis=0)
 
 
-def _side_by_side(series: Series, record: TurbineRows, cut: int, level: Array) -> Operation:
+def _side_by_side(series: Series, record: TurbineRows, cut: int) -> Operation:
     """Classify a farm before and after the row `cut`, at which turbines may have been added."""
     before, after = classify(series[:cut]), classify(series[cut:])
     joined = {
         name: np.concatenate([getattr(before, name), getattr(after, name)])
-        for name in (*STATES, "stops", "unconfirmed", "unrestricted", "expected")
+        for name in (*STATES, "stops", "unconfirmed", "unrestricted", "expected", "level")
     }
     # A curve describes one farm: the later one, unless its record is both short and the shorter.
     days_after = record.days[-1] - record.days[cut]
@@ -101,8 +105,12 @@ def _side_by_side(series: Series, record: TurbineRows, cut: int, level: Array) -
     joined["unrestricted"] &= (np.arange(len(series)) >= cut) == is_later
     moved = (replace(x, rows=x.rows + cut, periods=x.periods + cut) for x in after.curtailments)
     curtailments = sorted([*before.curtailments, *moved], key=lambda limit: -limit.rows.size)
-    resolution = (after if is_later else before).resolution
-    return Operation(**joined, curtailments=tuple(curtailments), level=level, resolution=resolution)
+    return Operation(
+        **joined,
+        curtailments=tuple(curtailments),
+        resolution=(after if is_later else before).resolution,
+        extensions=(*before.extensions, cut, *(cut + row for row in after.extensions)),
+    )
 
 
 def classify(series: Series) -> Operation:
@@ -124,11 +132,11 @@ def classify(series: Series) -> Operation:
     """
     series = as_turbine(series)
     record = TurbineRows(series)
+    if not is_one_turbine(series) and (cut := largest_extension(record)):
+        return _side_by_side(series, record, cut)
     curtailments, curtailed, cut_off = find_limits(record)
     shortfalls = find_shortfalls(record, curtailed, cut_off)
     steps = shortfalls.steps
-    if (extension := largest_extension(record, steps.of_power)) and not is_one_turbine(series):
-        return _side_by_side(series, record, extension, np.exp(steps.of_power))
     underperforming, corrected = shortfalls.underperforming, shortfalls.corrected
     cut_off = cut_off | shortfalls.suspect | shortfalls.recurring
 

@@ -30,9 +30,9 @@ _LEAST_DEPTH = 0.08
 """A hot summer or a new anemometer can lower the performance by nearly this much."""
 _LEAST_FIRST_DEPTH = 0.12
 """The least depth at the start of a record, where an upgrade looks the same."""
-_LEAST_REMAINDER = 0.02
-"""The share that a derating's rows must still lack, once its deep hours are set aside. Otherwise a
-loss at night would be spread over the days."""
+_LEAST_REMAINDER = 0.5
+"""The share of its depth that a derating's rows must still lack, once its deep hours are set aside.
+Otherwise a set point, or a loss at night, would be spread over the other hours."""
 _MOST_WEATHER = 0.03
 """The largest share of a period's energy that the weather can take."""
 _USUAL_LEVEL = 0.6
@@ -189,22 +189,6 @@ def lasting_steps(record: TurbineRows, judged: Array, baseline: Array, looseness
     return Steps(levels, of_speed, np.where(-levels < least, 0, -levels))
 
 
-def largest_extension(record: TurbineRows, levels: Array) -> int:
-    """Give the row at which the level rises most above all earlier ones for good, or else 0."""
-    # The first few days are too few to have a level of their own.
-    start = np.searchsorted(record.days, record.days[record.running.argmax()] + _SHORTEST_BOXCAR)
-    capacity = np.minimum(np.maximum.accumulate(levels[start:]), max(levels[-1], 0))
-    if not capacity.size or np.ptp(capacity) < _LEAST_DEPTH:
-        return 0
-    # The step is known to a day. Old rows after it would lose, so it is put late. But one hour of
-    # the new top power before it would make a limit of the old one.
-    day = record.days[start + np.diff(capacity).argmax()]
-    early, late = np.searchsorted(record.days, [day - 1, day + 1]).clip(max=levels.size - 1)
-    old_top = np.nanquantile(record.power[:early], TOP_QUANTILE)
-    is_beyond = record.power[early:late] > old_top * np.exp(_LEAST_DEPTH)
-    return int(early + is_beyond.argmax() if is_beyond.any() else late)
-
-
 def sized_deratings(
     depths: Array, power: Array, expected: Array, normal: Array, underperforming: Array
 ) -> tuple[Array, Array]:
@@ -223,7 +207,7 @@ def sized_deratings(
         by_boxcars = np.expm1(depths[rows]) @ power[rows]
         lost = by_curve - np.clip(by_curve - by_boxcars, 0, _MOST_WEATHER * expected[rows].sum())
         remainder = lost - lacking[events].sum()
-        if others.size and remainder > _LEAST_REMAINDER * power[others].sum():
+        if others.size and remainder > _LEAST_REMAINDER * depths[others] @ power[others]:
             derated[others] = True
             sized[others] = power[others] * (1 + remainder / power[others].sum())
         elif remainder < 0 < lost:

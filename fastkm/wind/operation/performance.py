@@ -9,6 +9,10 @@ from fastkm.wind.operation.rows import FULL_LOAD, GOOD_WIND, MEDIAN, TurbineRows
 
 _SPEED_STEP = 0.05
 """The relative step in the speed over which the slope of the curve is taken."""
+_BEST = 0.85
+"""The quantile of daily performance that a first curve takes for normal."""
+_POOR = 0.85
+"""The share of that performance below which a day is left out of that curve."""
 
 
 class Periods(NamedTuple):
@@ -49,3 +53,15 @@ def windy_periods(
     )
     hours, load = rows[windy] / record.rows_per_hour, usual / rows[windy] / record.top
     return Periods(windy, np.log(made / usual), slopes / usual, hours, load)
+
+
+def poor_days(record: TurbineRows, baseline: Array) -> Array:
+    """Mark the days that make far less at equal wind than the best."""
+    curve = record.quantile_curve(baseline, MEDIAN)
+    days = record.days.astype(int)
+    made, usual = (np.bincount(days, np.where(baseline, x, 0)) for x in (record.power, curve))
+    if not usual.any():
+        return np.zeros(baseline.size, bool)
+    ratios = made / np.where(usual > 0, usual, np.inf)
+    best = np.quantile(ratios, _BEST, weights=usual, method="inverted_cdf")
+    return (ratios < _POOR * best)[days]

@@ -26,6 +26,10 @@ _LEAD = 50
 """The log-likelihood by which a derating must beat a jump of the speed."""
 _MOST_IN_LIGHT_WIND = 1.5
 """An error of the speed is twice as deep in light wind as in strong, and a derating is not."""
+_SCHEDULED = 1 / 3
+"""The share of its starts that a schedule has within two hours of the day. Chance gives 1/12."""
+_LEAST_AT_PART_LOAD = 0.8
+"""The share of its depth at high load that a plain derating is found to have at part load."""
 _SCALES_BY_THE_CLOCK = 20
 _SHARE_BY_THE_CLOCK = 0.2
 """Sunrise takes hours and moves with the season. So a loss that is that many scales deep, and that
@@ -82,6 +86,19 @@ def _at_each_load(model: TwoLevels, fit: Fit) -> Fit:
     return fit
 
 
+def _is_weather_and_a_set_point(model: TwoLevels, by_load: Fit) -> bool:
+    """Whether the lower level is only the weather's dips, to which a set point lends its evidence.
+
+    Such a level comes briefly and at all hours, and is deepest at high load.
+    """
+    _, pairs = model.smooth(by_load)
+    starts = pairs[:, 0, 1].reshape(-1, HOURS_PER_DAY).sum(axis=0)
+    is_brief = pairs[:, :, 1].sum() < _HOURS_OF_A_DIP[1] * starts.sum()
+    is_scheduled = (starts + np.roll(starts, 1)).max() > _SCHEDULED * starts.sum()
+    at_part_load, at_high_load = by_load.depths[1:3].mean(), by_load.depths[3:].mean()
+    return is_brief and not is_scheduled and at_part_load < _LEAST_AT_PART_LOAD * at_high_load
+
+
 def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool) -> bool:
     """Whether the jumps are neither those of a limit, nor those of the anemometer's wind."""
     limit, wind = (
@@ -93,7 +110,9 @@ def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool) -> bool:
     is_no_limit = (fit.log_likelihood + by_load.log_likelihood) / 2 > limit
     in_light_wind, in_strong_wind = by_load.depths[:2].mean(), by_load.depths[2:4].mean()
     is_no_wind = is_punctual or fit.log_likelihood > wind + _LEAD
-    return is_no_limit and is_no_wind and in_light_wind < _MOST_IN_LIGHT_WIND * in_strong_wind
+    is_no_night = in_light_wind < _MOST_IN_LIGHT_WIND * in_strong_wind
+    is_no_set_point = not _is_weather_and_a_set_point(model, by_load)
+    return is_no_limit and is_no_wind and is_no_night and is_no_set_point
 
 
 def _without_dips(derated: Array, periods_per_hour: int) -> Array:

@@ -15,6 +15,7 @@ from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.deratings import Steps, lasting_steps
+from fastkm.wind.operation.performance import poor_days
 from fastkm.wind.operation.recurring import recurring_depths
 from fastkm.wind.operation.rows import (
     DAYS_PER_YEAR,
@@ -48,10 +49,6 @@ _ALLOWED_SIGMAS = 1
 further below than this, on average."""
 _EVIDENCE = 16
 """The penalty for each event, in standard deviations x hours beyond that allowance."""
-_BEST = 0.85
-"""The quantile of daily performance that the first round takes for normal."""
-_POOR = 0.85
-"""The share of that performance below which a day is left out of the first round."""
 _TYPICAL_SENSITIVITY = 2.5
 """d ln(power) / d ln(speed) in partial load."""
 _RAISED = 0.08
@@ -158,23 +155,11 @@ def _events(scores: Array, rows_per_hour: int) -> Array:
     return np.repeat(_viterbi(hourly), rows_per_hour)[: scores.size]
 
 
-def _poor_days(record: TurbineRows, baseline: Array) -> Array:
-    """Mark the days that make far less at equal wind than the best."""
-    curve = record.quantile_curve(baseline, MEDIAN)
-    days = record.days.astype(int)
-    made, usual = (np.bincount(days, np.where(baseline, x, 0)) for x in (record.power, curve))
-    if not usual.any():
-        return np.zeros(baseline.size, bool)
-    ratios = made / np.where(usual > 0, usual, np.inf)
-    best = np.quantile(ratios, _BEST, weights=usual, method="inverted_cdf")
-    return (ratios < _POOR * best)[days]
-
-
 def _with_one_anemometer(record: TurbineRows, unlimited: Array) -> tuple[TurbineRows, Array, float]:
     """Undo the steps in the speed. Also give each row's factor, and the looseness of the speed."""
     factors = np.ones(unlimited.size)
     for _ in range(_RESCALINGS):
-        anemometer = Anemometer(record, unlimited & ~_poor_days(record, unlimited))
+        anemometer = Anemometer(record, unlimited & ~poor_days(record, unlimited))
         further = anemometer.speed_factors()
         if not np.ptp(further):
             break
@@ -189,7 +174,7 @@ def _find_events(
     """Give the underperforming rows, the suspect ones, and each row's speed in a usual season."""
     underperforming = np.zeros(judged.size, bool)
     # A derating's calm hours are suspect too, or its months would seem to have normal operation.
-    suspect = _poor_days(record, unlimited) | derated
+    suspect = poor_days(record, unlimited) | derated
     in_season = record
     for done in range(_ROUNDS):
         baseline = unlimited & ~suspect
@@ -212,6 +197,12 @@ def _find_events(
     return underperforming, suspect, speed
 
 
+def _restored(record: TurbineRows, depths: Array) -> TurbineRows:
+    """Undo a loss of these logarithmic depths, but raise no row above the top power."""
+    most = np.maximum(record.power, record.top)
+    return record.with_power(np.minimum(record.power * np.exp(depths), most))
+
+
 def _resolution(days: float, looseness: float) -> float:
     is_short = days < _SHORT_RECORD_DAYS
     return 1 - math.exp(-max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short))
@@ -222,16 +213,15 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     judged = record.running & ~curtailed
     unlimited = record.running & ~cut_off
     record, factors, looseness = _with_one_anemometer(record, unlimited)
-    baseline = unlimited & ~_poor_days(record, unlimited)
+    baseline = unlimited & ~poor_days(record, unlimited)
     steps = lasting_steps(record, unlimited, baseline, looseness)
-    levelled = record.with_power(record.power * np.exp(-steps.of_power))
+    levelled = _restored(record, -steps.of_power)
     recurring = recurring_depths(levelled, baseline) * judged
     if recurring.any():
         # Every other loss is sought in the power that the turbine would have made without this one.
-        restored = np.minimum(record.power * np.exp(recurring), record.top)
-        record = record.with_power(np.maximum(record.power, restored))
+        record = _restored(record, recurring)
         unlimited &= recurring == 0
-        baseline = unlimited & ~_poor_days(record, unlimited)
+        baseline = unlimited & ~poor_days(record, unlimited)
         looseness = Anemometer(record, baseline).looseness
         steps = lasting_steps(record, unlimited, baseline, looseness)
     # Raised days would be the best ones, and all the others would fall short of them.

@@ -1,26 +1,69 @@
-"""The warning for a record that leaves open which power at equal wind is the normal one."""
+"""Warnings for a record that leaves open which power at equal wind is the normal one."""
 
 import numpy as np
 
+from _fastkm_kernels.protocol import Array
 from fastkm.base.diagnostics import warn
 from fastkm.data.series import Series
+from fastkm.wind.conventions import POWER
 from fastkm.wind.operation.classes import Operation
 from fastkm.wind.stretches import stretches_of
 
+CODE = "new-level"
 _NEW_LEVEL = 0.8
 """The share of the resolution from which a step that counts as no loss is worth a warning."""
 _SAME_LEVEL = 0.5
-"""The share of the largest offset that its neighbours need to be named with it."""
+"""The share of the largest offset that other rows need, to be named with it."""
 _MOST_BELOW = 2 / 3
 """With more underperforming rows for each normal one, it is unsure which are the normal ones."""
 _END = 0.1
 """The share of a record that counts as its start, or as its end."""
 
 
-def _when(series: Series, first: int, last: int) -> str:
+def _date(series: Series, row: int) -> str:
     if series.start is None:
-        return f"From row {first:,} to row {last:,}"
-    return "From {} to {}".format(*series.times_at([first, last]).astype("datetime64[D]"))
+        return f"row {row:,}"
+    return str(series.times_at([row])[0].astype("datetime64[D]"))
+
+
+def _when(series: Series, rows: Array) -> str:
+    stretches = stretches_of(rows)
+    first, last = _date(series, stretches[0, 0]), _date(series, stretches[-1, 1] - 1)
+    return f"{'From' if len(stretches) == 1 else 'At times from'} {first} to {last}"
+
+
+def _warn_of_a_fall(series: Series, level: Array) -> None:
+    rows = np.log(level) < _SAME_LEVEL * np.log(level.min())
+    power = series.values[:, POWER]
+    further = np.nansum(power[rows] * (1 / level[rows] - 1)) / np.nansum(power)
+    warn(
+        CODE,
+        f"{_when(series, rows)}, the power at equal wind is {1 - level[rows].mean():.0%} lower "
+        "than usual, but not at full load. That is not counted as a loss, since an anemometer that "
+        f"reads too high does the same. If the cause was ice or a yaw error, about {further:.1%} "
+        "more of the energy was lost.",
+    )
+
+
+def _warn_of_a_rise(series: Series, level: Array) -> None:
+    rows = np.log(level) > _SAME_LEVEL * np.log(level.max())
+    warn(
+        CODE,
+        f"{_when(series, rows)}, the power at equal wind is {level[rows].mean() - 1:.0%} higher "
+        "than usual, as after an upgrade or with an anemometer that reads too low. If that was "
+        "normal operation instead, the rest of the record has a loss that is not counted.",
+    )
+
+
+def _warn_of_extensions(series: Series, operation: Operation) -> None:
+    dates = ", ".join(_date(series, row) for row in operation.extensions)
+    first, last = (_date(series, row) for row in np.flatnonzero(operation.unrestricted)[[0, -1]])
+    warn(
+        CODE,
+        f"The power rises for good at {dates}, as when a farm gains turbines. Losses are found "
+        "before and after separately, so an earlier derating or outage that ended there is not "
+        f"counted. Curves, ratings and the performance describe only {first} to {last}.",
+    )
 
 
 def _mostly_underperforms(operation: Operation) -> bool:
@@ -29,23 +72,17 @@ def _mostly_underperforms(operation: Operation) -> bool:
     return max(excess.sum(), excess[:end].sum(), excess[-end:].sum()) > 0
 
 
-def warn_of_a_new_level(series: Series, operation: Operation) -> None:
-    offsets = np.log(operation.level)
-    furthest = abs(offsets).argmax()
-    if np.expm1(abs(offsets[furthest])) > _NEW_LEVEL * operation.resolution:
-        stretches = stretches_of(offsets / offsets[furthest] > _SAME_LEVEL)
-        first, end = stretches[np.diff(stretches).argmax()]
-        change = np.expm1(offsets[first:end].mean())
+def warn_of_new_levels(series: Series, operation: Operation) -> None:
+    notable = 1 + _NEW_LEVEL * operation.resolution
+    if operation.extensions:
+        _warn_of_extensions(series, operation)
+    if operation.level.min() < 1 / notable:
+        _warn_of_a_fall(series, operation.level)
+    if operation.level.max() > notable:
+        _warn_of_a_rise(series, operation.level)
+    if _mostly_underperforms(operation):
         warn(
-            "new-level",
-            f"{_when(series, first, end - 1)}, the power at equal wind is {abs(change):.0%} "
-            f"{'higher' if change > 0 else 'lower'} than usual. That step is not counted as a "
-            "loss, as another anemometer, an upgrade or another number of turbines can make it. "
-            "If the cause was a derating, ice or a yaw error, the underperformance is too low.",
-        )
-    elif _mostly_underperforms(operation):
-        warn(
-            "new-level",
+            CODE,
             "Much of the record, or of its start or its end, counts as underperforming. That loss "
-            "is too high if the step came from a new meter or another number of turbines.",
+            "is too high if the step came from a new sensor or another number of turbines.",
         )

@@ -44,7 +44,7 @@ from fastkm.wind.turbine.climate import WindClimate
 from fastkm.wind.turbine.events import Event, largest_events
 from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.findings import TurbineEstimator, TurbineFindings
-from fastkm.wind.turbine.levels import warn_of_a_new_level
+from fastkm.wind.turbine.levels import warn_of_new_levels
 from fastkm.wind.turbine.model_checks import check_model
 from fastkm.wind.turbine.yields import Ledger, Yield
 
@@ -314,7 +314,7 @@ def _study(
     every_row = with_evident_units(restrict(turbine, by_role(turbine, ranges)))
     operation = classify(every_row)
     _warn_of_restrictions(operation, settings["leave_out_stops"])
-    warn_of_a_new_level(every_row, operation)
+    warn_of_new_levels(every_row, operation)
     series = every_row
     if settings["leave_out_stops"]:
         series = _without_stops(every_row, operation.stops)
