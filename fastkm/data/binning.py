@@ -128,7 +128,7 @@ def spanning(name: str, lo: float, hi: float) -> Axis:
     if lo == hi:
         raise InputError(
             f"{name!r} is constant ({lo:g}), so it has no range to divide into bins. "
-            "Choose the others with variables (--column), or give it an Axis."
+            "Choose other variables (in `estimate`, with --column), or give it an Axis."
         )
     return Axis(1, lo, hi)
 
