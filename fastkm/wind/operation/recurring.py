@@ -86,20 +86,22 @@ def _at_each_load(model: TwoLevels, fit: Fit) -> Fit:
     return fit
 
 
-def _is_weather_and_a_set_point(model: TwoLevels, by_load: Fit) -> bool:
+def _is_weather_and_a_set_point(model: TwoLevels, by_load: Fit, has_all_rows: bool) -> bool:
     """Whether the lower level is only the weather's dips, to which a set point lends its evidence.
 
-    Such a level comes briefly and at all hours, and is deepest at high load.
+    Such a level comes briefly and at all hours, and is deepest at high load. That last sign is lost
+    if the deepest rows were left out.
     """
     _, pairs = model.smooth(by_load)
     starts = pairs[:, 0, 1].reshape(-1, HOURS_PER_DAY).sum(axis=0)
     is_brief = pairs[:, :, 1].sum() < _HOURS_OF_A_DIP[1] * starts.sum()
     is_scheduled = (starts + np.roll(starts, 1)).max() > _SCHEDULED * starts.sum()
     at_part_load, at_high_load = by_load.depths[1:3].mean(), by_load.depths[3:].mean()
-    return is_brief and not is_scheduled and at_part_load < _LEAST_AT_PART_LOAD * at_high_load
+    is_even = has_all_rows and at_part_load > _LEAST_AT_PART_LOAD * at_high_load
+    return is_brief and not is_scheduled and not is_even
 
 
-def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool) -> bool:
+def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool, has_all_rows: bool) -> bool:
     """Whether the jumps are neither those of a limit, nor those of the anemometer's wind."""
     limit, wind = (
         model.learn_all(fit._replace(shape=shape)).log_likelihood
@@ -111,7 +113,7 @@ def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool) -> bool:
     in_light_wind, in_strong_wind = by_load.depths[:2].mean(), by_load.depths[2:4].mean()
     is_no_wind = is_punctual or fit.log_likelihood > wind + _LEAD
     is_no_night = in_light_wind < _MOST_IN_LIGHT_WIND * in_strong_wind
-    is_no_set_point = not _is_weather_and_a_set_point(model, by_load)
+    is_no_set_point = not _is_weather_and_a_set_point(model, by_load, has_all_rows)
     return is_no_limit and is_no_wind and is_no_night and is_no_set_point
 
 
@@ -195,7 +197,7 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Array:
         if not (is_at_nacelle or is_by_the_clock):
             continue
         fit = model.learn_all(fit)
-        if _is_a_derating(model, fit, is_punctual):
+        if _is_a_derating(model, fit, is_punctual, has_all_rows=rows is record.running):
             found = _depths(record, judged, fit, scale, is_by_the_clock)
             depths = np.where(depths > 0, depths, found)
     return depths
