@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 from fastkm import wind
-from fastkm.wind.operation import underperformance
-from fastkm.wind.operation.deratings import Steps
+from fastkm.wind.operation import deratings, underperformance
 from fastkm.wind.turbine.yields import Ledger
 from test_coverage_change import turbines
 
@@ -95,7 +94,8 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
             with monkeypatch.context() as patch:
                 dates = (day >= first) & (day < first + days)
                 # A depth of 1 leaves the size to the curve alone.
-                steps = Steps(0 * dates, 0 * dates, 1 * dates)
+                steps = deratings.Steps(0 * dates, 0 * dates, 1 * dates)
+                patch.setattr(deratings, "_LEAST_REMAINDER", 0)
                 patch.setattr(underperformance, "lasting_steps", lambda *_, x=steps: x)
                 patch.setattr(underperformance, "recurring_depths", lambda *_: 0.0)
                 given_dates.append(share_found(series, before, plant))

@@ -58,7 +58,7 @@ class Operation:
         The power limits that were detected, those with the most rows first.
     level : ndarray
         The power at equal wind as a multiple of the usual one, where a step in it counts as no
-        loss, and 1 elsewhere. Such a step is a rise, or a fall of months that spares the top power.
+        loss, and 1 elsewhere. Most are rises, or falls of months that spare the top power.
     resolution : float
         The share of the power that a derating must take to be told from the weather in most cases.
         It is 15 % with an anemometer on the nacelle, and more if the record is short or if the

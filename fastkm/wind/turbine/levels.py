@@ -39,9 +39,9 @@ def _warn_of_a_fall(series: Series, level: Array) -> None:
     warn(
         CODE,
         f"{_when(series, rows)}, the power at equal wind is {1 - level[rows].mean():.0%} lower "
-        "than usual, but not at full load. That is not counted as a loss, since an anemometer that "
-        f"reads too high does the same. If the cause was ice or a yaw error, about {further:.1%} "
-        "more of the energy was lost.",
+        "than usual. That is not counted as a loss, since an anemometer that reads too high does "
+        f"the same. If the cause was in the turbine, such as ice or a yaw error, about "
+        f"{further:.1%} more of the energy was lost.",
     )
 
 
