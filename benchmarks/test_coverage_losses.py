@@ -40,8 +40,12 @@ def shares_found(plant):
     return np.round([share_found(series, whole(series), plant) for series in turbines()])
 
 
+def during(day, first, days):
+    return (day >= first) & (day < first + days)
+
+
 def scaled(factor, first, days):
-    return lambda power, day: np.where((day >= first) & (day < first + days), factor * power, power)
+    return lambda power, day: np.where(during(day, first, days), factor * power, power)
 
 
 def moving_set_point(power, day):
@@ -92,7 +96,7 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
             plant = scaled(1 - depth / 100, first, days)
             shares.append(share_found(series, before, plant))
             with monkeypatch.context() as patch:
-                dates = (day >= first) & (day < first + days)
+                dates = during(day, first, days)
                 # A depth of 1 leaves the size to the curve alone.
                 steps = deratings.Steps(0 * dates, 0 * dates, 1 * dates)
                 patch.setattr(deratings, "_LEAST_REMAINDER", 0)
@@ -223,10 +227,6 @@ def test_a_total_loses_no_more_than_its_turbines(note):
             ratios.append(100 * (found.gross_energy - found.energy) / parts)
     note(f"A total's losses, in per cent of its turbines': {np.round(ratios)}")
     assert max(ratios) <= FOUND[1]
-
-
-def during(day, first, days):
-    return (day >= first) & (day < first + days)
 
 
 def season(day, peak):
