@@ -101,7 +101,7 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
                 steps = deratings.Steps(0 * dates, 0 * dates, 1 * dates)
                 patch.setattr(deratings, "_LEAST_REMAINDER", 0)
                 patch.setattr(underperformance, "lasting_steps", lambda *_, x=steps: x)
-                patch.setattr(underperformance, "recurring_depths", lambda *_: 0.0)
+                patch.setattr(underperformance, "recurring_depths", lambda *_: (0.0, 0.0))
                 given_dates.append(share_found(series, before, plant))
     in_range = [np.mean((FOUND[0] <= x) & (x <= FOUND[1])) for x in np.array([shares, given_dates])]
     note(

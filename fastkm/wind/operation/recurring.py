@@ -4,18 +4,22 @@ No single night or day of it stands out from the weather. But the performance th
 the same two levels again and again, and that evidence adds up.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation import two_levels
 from fastkm.wind.operation.performance import windy_periods
-from fastkm.wind.operation.rows import HOURS_PER_DAY, MEDIAN, TurbineRows
+from fastkm.wind.operation.rows import GOOD_WIND, HOURS_PER_DAY, MEDIAN, TurbineRows
 from fastkm.wind.operation.two_levels import Fit, TwoLevels
 from fastkm.wind.stretches import stretches_of
 
 _LEAST_SCALE = 0.006
 _MOST_SCALE = 0.03
 """With a distant mast or a weather model, the nights alone can differ from the days by half."""
+_MOST_SWING = 0.03
+"""The speed at a nacelle departs from the rotor's with the time of day by half of this at most."""
 _FIRST_DEPTHS = (0.1, 0.2, 0.5)
 """The logarithmic depths from which the fit is started."""
 _EVIDENCE = 180
@@ -101,20 +105,19 @@ def _is_weather_and_a_set_point(model: TwoLevels, by_load: Fit, has_all_rows: bo
     return is_brief and not is_scheduled and not is_even
 
 
-def _is_a_derating(model: TwoLevels, fit: Fit, is_punctual: bool, has_all_rows: bool) -> bool:
-    """Whether the jumps are neither those of a limit, nor those of the anemometer's wind."""
-    limit, wind = (
-        model.learn_all(fit._replace(shape=shape)).log_likelihood
-        for shape in (two_levels.above_a_limit, two_levels.less_speed)
-    )
-    by_load = _at_each_load(model, fit)
+def _is_a_limit(model: TwoLevels, fit: Fit, by_load: Fit) -> bool:
+    limit = model.learn_all(fit._replace(shape=two_levels.above_a_limit))
     # One depth is too stiff for a quiet mode, and a depth for each load can mimic a limit.
-    is_no_limit = (fit.log_likelihood + by_load.log_likelihood) / 2 > limit
+    return limit.log_likelihood >= (fit.log_likelihood + by_load.log_likelihood) / 2
+
+
+def _may_be_the_wind(model: TwoLevels, fit: Fit, by_load: Fit, is_punctual: bool) -> bool:
+    """Whether the jumps are like those of the anemometer's wind, in a wake or a stable night."""
     in_light_wind, in_strong_wind = by_load.depths[:2].mean(), by_load.depths[2:4].mean()
-    is_no_wind = is_punctual or fit.log_likelihood > wind + _LEAD
-    is_no_night = in_light_wind < _MOST_IN_LIGHT_WIND * in_strong_wind
-    is_no_set_point = not _is_weather_and_a_set_point(model, by_load, has_all_rows)
-    return is_no_limit and is_no_wind and is_no_night and is_no_set_point
+    if in_light_wind >= _MOST_IN_LIGHT_WIND * in_strong_wind:
+        return True
+    wind = model.learn_all(fit._replace(shape=two_levels.less_speed))
+    return not is_punctual and fit.log_likelihood <= wind.log_likelihood + _LEAD
 
 
 def _without_dips(derated: Array, periods_per_hour: int) -> Array:
@@ -168,15 +171,25 @@ def _depths(
     return np.where(derated[period_of_row] & is_deep, depths, 0)
 
 
-def recurring_depths(record: TurbineRows, baseline: Array) -> Array:
-    """Give each row the logarithmic depth of the recurring derating that it lies in, or 0.
+class Recurring(NamedTuple):
+    """The logarithmic depth of the lower level in each of its rows, and 0 in the others."""
+
+    derated: Array
+    of_speed: Array
+    """A level that an error of the speed may explain is here instead."""
+
+
+def recurring_depths(record: TurbineRows, baseline: Array) -> Recurring:
+    """Find a lower level of the performance that comes and goes.
 
     Curtailed rows are searched too: a derating shows best at full load, where it looks like a
     limit. True limits and set points can hide it, so a second search takes only the rows near the
     curve of the `baseline` rows.
     """
     depths = np.zeros(baseline.size)
-    is_near = record.power > _FAR_BELOW * record.quantile_curve(baseline, MEDIAN)
+    curve = record.quantile_curve(baseline, MEDIAN)
+    # The deep rows of a light wind stay in. They are what gives a stable night away.
+    is_near = record.power > np.minimum(_FAR_BELOW * curve, curve - GOOD_WIND * record.top)
     for rows in record.running, record.running & is_near:
         judged = rows & (depths == 0)
         hours = windy_periods(record, judged, baseline & (depths == 0), record.periods(per_hour=1))
@@ -187,7 +200,7 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Array:
             break
         model = TwoLevels(hours, 1, scale)
         fit, gain = _best_fit(model, record.days[-1])
-        is_at_nacelle = scale <= two_levels.NACELLE_SCALE
+        is_at_nacelle = scale <= two_levels.NACELLE_SCALE and model.daily_swing(fit) < _MOST_SWING
         is_punctual = _punctuality(fit) > (_LIKELY if is_at_nacelle else _PUNCTUAL_AT_A_MAST)
         is_by_the_clock = is_punctual and fit.depths[0] > _SCALES_BY_THE_CLOCK * scale
         needed = _EVIDENCE + _EVIDENCE_PER_HOUR * hours.numbers.size
@@ -197,7 +210,14 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Array:
         if not (is_at_nacelle or is_by_the_clock):
             continue
         fit = model.learn_all(fit)
-        if _is_a_derating(model, fit, is_punctual, has_all_rows=rows is record.running):
-            found = _depths(record, judged, fit, scale, is_by_the_clock)
-            depths = np.where(depths > 0, depths, found)
-    return depths
+        by_load = _at_each_load(model, fit)
+        has_all_rows = rows is record.running
+        if _is_a_limit(model, fit, by_load) or _is_weather_and_a_set_point(
+            model, by_load, has_all_rows
+        ):
+            continue
+        found = np.where(depths > 0, 0, _depths(record, judged, fit, scale, is_by_the_clock))
+        if _may_be_the_wind(model, fit, by_load, is_punctual):
+            return Recurring(depths, found)
+        depths += found
+    return Recurring(depths, np.zeros(baseline.size))

@@ -137,17 +137,26 @@ class TwoLevels:
 
         # The mean and the usual waves are fitted to the whole record. A filter would learn them
         # from its first weeks, and could take the wrong level for the normal one ever after.
-        phases = day / DAYS_PER_YEAR, day, 2 * day
-        waves = np.column_stack([ones, *map(np.cos, phases), *map(np.sin, phases)])
+        phases = day / DAYS_PER_YEAR, 2 * day, day
+        waves = np.column_stack([ones, *(wave(x) for x in phases for wave in (np.cos, np.sin))])
         self._terms = np.column_stack([ones, periods.sensitivity[:, None] * waves])
         ridge = np.diag([0] + [_RIDGE_HOURS * periods_per_hour] * waves.shape[1])
         self._solver = np.linalg.solve(self._terms.T @ self._terms + ridge, self._terms.T)
+
+    def _coefficients(self, fit: Fit) -> Array:
+        """Fit the mean and the usual waves to the performance with its lower level restored."""
+        lost = fit.shape(self._periods, fit.depths) * fit.lower[self._periods.numbers]
+        return self._solver @ (self._periods.performance + lost)
+
+    def daily_swing(self, fit: Fit) -> float:
+        """Give the amplitude of the weather's daily wave, as a share of the speed."""
+        return float(np.hypot(*self._coefficients(fit)[-2:]))
 
     def smooth(self, fit: Fit) -> tuple[float, Array]:
         """Give the log-likelihood, and the probability of each period's pair of levels."""
         numbers, performance = self._periods.numbers, self._periods.performance
         depths = fit.shape(self._periods, fit.depths)
-        usual = self._terms @ (self._solver @ (performance + depths * fit.lower[numbers]))
+        usual = self._terms @ self._coefficients(fit)
         pairs = np.empty((fit.lower.size, 2, 2))
         log_likelihood = host.smooth_switches(
             numbers, performance - usual, *self._weather, fit.transitions, depths, pairs

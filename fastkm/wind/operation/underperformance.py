@@ -216,7 +216,7 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     baseline = unlimited & ~poor_days(record, unlimited)
     steps = lasting_steps(record, unlimited, baseline, looseness)
     levelled = _restored(record, -steps.of_power)
-    recurring = recurring_depths(levelled, baseline) * judged
+    recurring, recurring_of_speed = (x * judged for x in recurring_depths(levelled, baseline))
     if recurring.any():
         # Every other loss is sought in the power that the turbine would have made without this one.
         record = _restored(record, recurring)
@@ -227,10 +227,11 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     # Raised days would be the best ones, and all the others would fall short of them.
     unlimited &= steps.of_power <= _RAISED
     underperforming, suspect, speed = _find_events(record, judged, unlimited, steps.depths > 0)
+    of_speed = steps.of_speed - recurring_of_speed + _TYPICAL_SENSITIVITY * np.log(factors)
     return Shortfalls(
         underperforming,
         suspect,
-        steps._replace(of_speed=steps.of_speed + _TYPICAL_SENSITIVITY * np.log(factors)),
+        steps._replace(of_speed=of_speed),
         recurring > 0,
         record.with_speed(speed),
         _resolution(record.days[-1], looseness),
