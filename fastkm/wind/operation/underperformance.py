@@ -26,6 +26,7 @@ from fastkm.wind.operation.rows import (
     SIGMAS,
     TurbineRows,
 )
+from fastkm.wind.operation.set_points import held_by_a_set_point
 
 _RESCALINGS = 2
 """A large error of the speed bends the curve, so its first estimate is rough."""
@@ -137,6 +138,14 @@ def _scatter(record: TurbineRows, baseline: Array, curve: Array) -> Array:
     return np.maximum(scatter, _LEAST_SCATTER * record.top)
 
 
+def _shortfalls(record: TurbineRows, judged: Array, baseline: Array) -> tuple[Array, Array, Array]:
+    """Give the curve, each row's shortfall in standard deviations, and the rows far below."""
+    curve = record.quantile_curve(baseline, MEDIAN)
+    shortfall = np.where(judged, curve - record.power, 0)
+    sigmas = np.where(judged, shortfall / _scatter(record, baseline, curve), 0)
+    return curve, sigmas, (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
+
+
 def _viterbi(scores: Array) -> Array:
     """Mark the stretches whose scores give the largest sum, less `_EVIDENCE` for each.
 
@@ -169,7 +178,7 @@ def _with_one_anemometer(record: TurbineRows, unlimited: Array) -> tuple[Turbine
 
 
 def _find_events(
-    record: TurbineRows, judged: Array, unlimited: Array, derated: Array
+    record: TurbineRows, judged: Array, unlimited: Array, derated: Array, held: Array
 ) -> tuple[Array, Array, Array]:
     """Give the underperforming rows, the suspect ones, and each row's speed in a usual season."""
     underperforming = np.zeros(judged.size, bool)
@@ -182,15 +191,12 @@ def _find_events(
             return underperforming, underperforming, in_season.speed
         if done >= _ROUNDS_WITHOUT_SEASONS:
             in_season = record.with_speed(record.speed * _seasonal_factors(record, baseline))
-        curve = in_season.quantile_curve(baseline, MEDIAN)
-        shortfall = np.where(judged, curve - record.power, 0)
-        sigmas = np.where(judged, shortfall / _scatter(in_season, baseline, curve), 0)
+        curve, sigmas, stands_alone = _shortfalls(in_season, judged, baseline)
         # A calm can show no loss, so it counts neither for an event nor against one.
         weights = np.where(judged, np.minimum(curve / (GOOD_WIND * record.top), 1), 0)
         scores = (sigmas.clip(-SIGMAS, 2 * SIGMAS) - _ALLOWED_SIGMAS) * weights
-        stands_alone = (sigmas > SIGMAS) & (shortfall > _LEAST_SHORTFALL * record.top)
         in_event = _events(scores, record.rows_per_hour) & judged
-        underperforming = stands_alone | (in_event & (shortfall > 0))
+        underperforming = stands_alone | ((in_event | held) & (sigmas > 0))
         suspect = stands_alone | in_event | derated
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
@@ -214,6 +220,8 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     unlimited = record.running & ~cut_off
     record, factors, looseness = _with_one_anemometer(record, unlimited)
     baseline = unlimited & ~poor_days(record, unlimited)
+    held = held_by_a_set_point(record, _shortfalls(record, judged, baseline)[-1]) & judged
+    unlimited &= ~held
     steps = lasting_steps(record, unlimited, baseline, looseness)
     levelled = _restored(record, -steps.of_power)
     recurring, recurring_of_speed = (x * judged for x in recurring_depths(levelled, baseline))
@@ -226,11 +234,12 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         steps = lasting_steps(record, unlimited, baseline, looseness)
     # Raised days would be the best ones, and all the others would fall short of them.
     unlimited &= steps.of_power <= _RAISED
-    underperforming, suspect, speed = _find_events(record, judged, unlimited, steps.depths > 0)
+    derated = steps.depths > 0
+    underperforming, suspect, speed = _find_events(record, judged, unlimited, derated, held)
     of_speed = steps.of_speed - recurring_of_speed + _TYPICAL_SENSITIVITY * np.log(factors)
     return Shortfalls(
         underperforming,
-        suspect,
+        suspect | held,
         steps._replace(of_speed=of_speed),
         recurring > 0,
         record.with_speed(speed),
