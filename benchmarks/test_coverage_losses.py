@@ -111,9 +111,12 @@ def test_deratings_at_random_dates(note, monkeypatch, depth, days):
     assert FOUND[0] <= np.median(shares) <= FOUND[1]
 
 
-@pytest.mark.parametrize("hours", [1, 24, 10**4])
-def test_set_points_at_random_dates(note, hours):
-    """They are of 30 to 80 %, and in force for 40 to 160 days. Under 0.3 % lost is not counted."""
+@pytest.mark.parametrize(("hours", "scatter"), [(1, 0), (1, 0.005), (24, 0), (10**4, 0)])
+def test_set_points_at_random_dates(note, hours, scatter):
+    """They are of 30 to 80 %, and in force for 40 to 160 days. Under 0.3 % lost is not counted.
+
+    The power follows them with this `scatter`, as a share of the rated power.
+    """
     rng = np.random.default_rng(hours)
     shares = []
     for series in turbines():
@@ -121,13 +124,15 @@ def test_set_points_at_random_dates(note, hours):
         row = np.arange(power.size)
         for rows in rng.choice([40, 80, 160], DATES) * ROWS_A_DAY:
             set_points = RATED * rng.uniform(0.3, 0.8, power.size)[row // (6 * hours)]
+            set_points += np.random.default_rng(rows).normal(0, scatter * RATED, power.size)
             limit = np.where(during(row, rng.integers(power.size - rows), rows), set_points, np.inf)
             if np.nansum((power - limit).clip(0)) > 0.003 * np.nansum(power):
                 shares.append(share_found(series, before, lambda *_, x=limit: x))
     in_range = np.mean((FOUND[0] <= np.array(shares)) & (np.array(shares) <= FOUND[1]))
     note(
-        f"A set point that holds for {hours} h: median {np.median(shares):.0f}, {in_range:.0%} in "
-        f"range, from {min(shares):.0f} to {max(shares):.0f}"
+        f"A set point that holds for {hours} h, within {scatter:.1%}: median "
+        f"{np.median(shares):.0f}, {in_range:.0%} in range, from {min(shares):.0f} to "
+        f"{max(shares):.0f}"
     )
     assert FOUND[0] <= np.median(shares) <= FOUND[1]
 

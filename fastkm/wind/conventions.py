@@ -148,11 +148,11 @@ def evident_units(series: Series) -> dict[int, str]:
     return {k: unit for k, unit in inferred.items() if unit and not series.units[k]}
 
 
-def is_one_turbine(series: Series) -> bool:
-    """Whether the top power is too small for a farm's total."""
+def plant_of(series: Series) -> str:
+    """Give the `kind_of_plant` of a record's top power."""
     unit = series.units[POWER] or evident_units(series).get(POWER, "")
     top = np.nanquantile(series.values[:, POWER], TOP_QUANTILE)
-    return kind_of_plant(top, unit) == "turbine"
+    return kind_of_plant(top, unit)
 
 
 def warn_if_power_has_no_unit(series: Series) -> None:

@@ -1,5 +1,7 @@
 """Losses of known size, planted in the sample: underperformance, and stops in a storm."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -192,6 +194,58 @@ def test_a_seasonal_error_of_the_speed_is_no_loss(sample_turbine):
     sun = np.tanh(-2.6 * np.cos(turns) - 1.2 * np.cos(turns / 365))
     found = whole(scaled(sample_turbine, 0, 1 + 0.06 * sun))
     assert found.lost_to_underperformance < 0.007 * found.gross_energy
+
+
+def test_a_strong_daily_swing_of_the_speed_is_no_loss(sample_turbine):
+    year = sample_turbine[173 * 144 :][: 365 * 144]
+    day = np.arange(len(year)) / 144
+    sun = np.tanh(-2.6 * np.cos(2 * np.pi * day) - 1.2 * np.cos((day - 328) / 58.1))
+    found = whole(scaled(year, 0, 1 + 0.075 * sun))
+    assert found.lost_to_underperformance < 0.007 * found.gross_energy
+
+
+def test_a_nightly_loss_that_looks_like_stable_air_is_named(sample_turbine):
+    power = sample_turbine.values[:, 1]
+    is_lowered = (np.arange(power.size) % 144 < 48) & (power < 1100)
+    series = scaled(sample_turbine, 1, np.where(is_lowered, 0.75, 1))
+    with pytest.warns(fk.FastkmWarning, match="At times from .* lower than usual") as caught:
+        warn_of_new_levels(series, wind.classify(series))
+    named = float(re.search(r"about ([\d.]+)%", str(caught[0].message))[1])
+    planted = 100 * (np.nansum(power) / np.nansum(series.values[:, 1]) - 1)
+    assert named == pytest.approx(planted, rel=0.3)
+
+
+@pytest.mark.parametrize("tracking_error", [0, 5])
+def test_a_set_point_that_seldom_binds_is_sized(sample_turbine, unplanted, tracking_error):
+    rng = np.random.default_rng(3)
+    power = sample_turbine.values[:, 1]
+    row = np.arange(power.size)
+    limit = RATED * rng.uniform(0.3, 0.8, row.size)[row // 6]
+    limit += rng.normal(0, tracking_error, row.size)
+    is_in_force = (row >= 110 * 144) & (row < 270 * 144)
+    limited = np.where(is_in_force, np.minimum(power, limit), power)
+    found = whole(with_power(sample_turbine, limited))
+    lost = found.lost_to_underperformance + found.lost_to_curtailment
+    lost -= unplanted.lost_to_underperformance + unplanted.lost_to_curtailment
+    assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
+
+
+@pytest.mark.parametrize(
+    ("first", "end", "factor"), [(0, 60, 0.75), (200, 260, 0.9)], ids=["at the start", "slight"]
+)
+def test_a_derating_that_may_be_none_is_unconfirmed(made_up_year, first, end, factor):
+    sound, day = made_up_year
+    found = whole(scaled(sound, 1, np.where((day >= first) & (day < end), factor, 1)))
+    assert found.unconfirmed_loss > 0.01 * found.gross_energy
+    assert found.unconfirmed_loss == pytest.approx(found.lost_to_underperformance, rel=0.05)
+
+
+def test_a_farm_that_grows_within_a_few_windy_weeks_lost_nothing(made_up_year):
+    sound, day = made_up_year
+    farm = scaled(sound, 1, np.where(day < 20, 8, 12))[: 50 * 144]
+    operation = wind.classify(farm)
+    assert np.divide(operation.extensions, 144) == pytest.approx([20], abs=2)
+    assert operation.normal.mean() > 0.99
 
 
 def test_a_step_that_spares_the_top_power_is_dated(made_up_year):

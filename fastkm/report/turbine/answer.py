@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastkm.base.diagnostics import Diagnostic, Severity
-from fastkm.data.series import Series
 from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
 from fastkm.report.page.wording import (
@@ -19,7 +18,7 @@ from fastkm.report.page.wording import (
 from fastkm.report.turbine.operation import CAUSES, MOST_RESOLUTION, TOO_LOOSE, plot_operation
 from fastkm.report.turbine.plots import mark_rated_speed
 from fastkm.wind import Study, Yield
-from fastkm.wind.conventions import POWER, SPEED, TOP_QUANTILE, kind_of_plant
+from fastkm.wind.conventions import POWER, SPEED, plant_of
 from fastkm.wind.rated import BY_FIXED_POINTS
 from fastkm.wind.turbine import levels, verdict
 from fastkm.wind.turbine.derived import rated_interval
@@ -28,8 +27,6 @@ from fastkm.wind.turbine.findings import RATINGS
 FIGURE = "figures/answer.png"
 _LEAST_DATA = 0.95
 """The share of the time with data below which the summed energy misleads, and a page says so."""
-_NOTABLE = 0.005
-"""The share of the gross energy from which an unconfirmed loss is named on top."""
 
 
 def share_of_gross(energy: float, period: Yield) -> str:
@@ -38,10 +35,6 @@ def share_of_gross(energy: float, period: Yield) -> str:
         return "n/a"
     share = f"{100 * energy / gross:.1f} %"
     return "under 0.1 %" if energy and share == "0.0 %" else share
-
-
-def noun_of(series: Series) -> str:
-    return kind_of_plant(np.nanquantile(series.values[:, POWER], TOP_QUANTILE), series.units[POWER])
 
 
 def verdict_on(period: Yield, who: str) -> str:
@@ -57,11 +50,11 @@ def verdict_on(period: Yield, who: str) -> str:
     ] or ["nothing that its data show"]
     lost = f"{', '.join(others)} and {last}" if others else last
     verdict = f"{capitalized(made)}, and lost {lost}."
-    if period.unconfirmed_loss > _NOTABLE * period.gross_energy:
+    if period.unconfirmed_loss > levels.NOTABLE_LOSS * period.gross_energy:
         least = period.lost_to_underperformance - period.unconfirmed_loss
         verdict += (
-            f" The underperformance may be as little as {share_of_gross(least, period)}, since an "
-            "anemometer that read too high could explain the rest."
+            f" The underperformance may be as little as {share_of_gross(least, period)}, since the "
+            "record cannot tell the rest from the weather, a sensor's error or a later upgrade."
         )
     if period.judged_share < _LEAST_DATA * period.data_share:
         verdict += (
@@ -128,10 +121,10 @@ def doubts_about(study: Study) -> list[str]:
 
 def answer(study: Study) -> Answer:
     whole = study.yields[-1]
-    sentences = [verdict_on(whole, f"the {noun_of(study.series)}"), *doubts_about(study)]
+    sentences = [verdict_on(whole, f"the {plant_of(study.series)}"), *doubts_about(study)]
     return Answer(
         verdict=" ".join(sentences),
-        headlines=[*energy_headlines(whole, noun_of(study.series) == "farm"), *_ratings(study)],
+        headlines=[*energy_headlines(whole, plant_of(study.series) == "farm"), *_ratings(study)],
         figure=FIGURE,
         caption="Each dot is one row. The power curve is the mean of normal operation in each bin.",
     )
@@ -164,7 +157,7 @@ def cautions(study: Study) -> list[Diagnostic]:
             "depend on the chain."
         )
         diagnostics.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
-    if noun_of(study.series) == "farm":
+    if plant_of(study.series) == "farm":
         text = "In a farm's total, the stops of single turbines count as underperformance."
         diagnostics.append(Diagnostic("total", Severity.MINOR, text))
     share = study.yields[-1].data_share

@@ -18,10 +18,11 @@ from fastkm.report.page.html import (
     folded,
 )
 from fastkm.report.page.wording import number, percent, period_of
-from fastkm.report.turbine.answer import noun_of, share_of_gross
+from fastkm.report.turbine.answer import share_of_gross
 from fastkm.report.turbine.operation import CAUSES
 from fastkm.wind import Change
 from fastkm.wind.change.result import SEASONS_DIFFER
+from fastkm.wind.conventions import plant_of
 
 CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
 _LEAD_FIGURE = "figures/change.png"
@@ -49,7 +50,7 @@ def answer(change: Change) -> Answer:
     size = f"{100 * abs(change.change):.1f} %"
     if change.significant:
         way = "more" if low > 0 else "less"
-        verdict = f"At equal wind, the {noun_of(change.series[0])} makes {size} {way} than before."
+        verdict = f"At equal wind, the {plant_of(change.series[0])} makes {size} {way} than before."
     elif has(change.diagnostics, SEASONS_DIFFER):
         verdict = "No verdict: the seasons differ, and can explain the difference."
     else:

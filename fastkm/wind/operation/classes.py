@@ -6,12 +6,12 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.data.series import Series
-from fastkm.wind.conventions import NO_BIN, is_one_turbine
+from fastkm.wind.conventions import NO_BIN, plant_of
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
 from fastkm.wind.operation.deratings import sized_deratings
-from fastkm.wind.operation.extensions import largest_extension
+from fastkm.wind.operation.extensions import before_the_top_power, largest_extension
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
@@ -45,8 +45,9 @@ class Operation:
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
     unconfirmed : ndarray of bool
-        The underperforming rows of slight spells that show no clear loss at full load. An
-        anemometer that read too high could explain them.
+        The underperforming rows that may have lost nothing. They lie in a spell with no clear loss
+        at full load, which an anemometer can feign; in a derating of under 12 %, which the
+        weather can; or before the top power is first reached, when the plant may have been smaller.
     unrestricted : ndarray of bool
         The rows used for power curves: normal ones that no limit could have cut off, and that lie
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
@@ -132,7 +133,7 @@ def classify(series: Series) -> Operation:
     """
     series = as_turbine(series)
     record = TurbineRows(series)
-    if not is_one_turbine(series) and (cut := largest_extension(record)):
+    if plant_of(series) != "turbine" and (cut := largest_extension(record)):
         return _side_by_side(series, record, cut)
     curtailments, curtailed, cut_off = find_limits(record)
     shortfalls = find_shortfalls(record, curtailed, cut_off)
@@ -159,6 +160,8 @@ def classify(series: Series) -> Operation:
     losing = (underperforming & ~cut_out) | derated
     # A recurring derating has had its own checks, and is restored in the corrected power.
     check = Anemometer(corrected, producing & ~cut_off).cross_check(losing & ~shortfalls.recurring)
+    losing &= ~check.cleared
+    unconfirmed = check.unconfirmed | shortfalls.slight | before_the_top_power(record)
     uncounted = np.where(steps.depths > 0, 0, steps.of_power) + steps.of_speed
 
     rarely_stopped = stopped[record.complete].mean() < _RARE
@@ -167,10 +170,10 @@ def classify(series: Series) -> Operation:
         normal=(normal & ~derated) | check.cleared,
         stopped=stopped & ~cut_out,
         curtailed=curtailed,
-        underperforming=losing & ~check.cleared,
+        underperforming=losing,
         cut_out=cut_out,
         stops=stops & ~cut_out,
-        unconfirmed=check.unconfirmed,
+        unconfirmed=losing & unconfirmed,
         unrestricted=record.complete & ~cut_off & ~left_out,
         expected=expected,
         curtailments=tuple(curtailments),

@@ -26,10 +26,13 @@ _SHORTEST_BOXCAR = 5
 _SIGNIFICANT = 4.5
 """The standard errors that a boxcar needs, as it is the best of many. They overlap, and count as
 about a thousand independent ones."""
+_FOR_A_SECOND_DATE = 9
+"""The χ² by which a dip that begins later must beat a low level that the record begins with."""
 _LEAST_DEPTH = 0.08
 """A hot summer or a new anemometer can lower the performance by nearly this much."""
-_LEAST_FIRST_DEPTH = 0.12
-"""The least depth at the start of a record, where an upgrade looks the same."""
+SLIGHT_STEP = 0.12
+"""A season and a slight change of a sensor can add up to this. A derating needs more to be sure,
+and to count at all at the start of a record, where an upgrade looks the same."""
 _LEAST_REMAINDER = 0.5
 """The share of its depth that a derating's rows must still lack, once its deep hours are set aside.
 Otherwise a set point, or a loss at night, would be spread over the other hours."""
@@ -185,8 +188,19 @@ def lasting_steps(record: TurbineRows, judged: Array, baseline: Array, looseness
     of_speed = levels * Anemometer(record, baseline).explains(levels)
     levels -= of_speed
     has_fallen = np.maximum.accumulate(levels) > levels + _LEAST_DEPTH
-    least = looseness * np.where(has_fallen, _LEAST_DEPTH, _LEAST_FIRST_DEPTH)
+    least = looseness * np.where(has_fallen, _LEAST_DEPTH, SLIGHT_STEP)
     return Steps(levels, of_speed, np.where(-levels < least, 0, -levels))
+
+
+def single_rises(record: TurbineRows, judged: Array, baseline: Array) -> Array:
+    """Give each row the standard errors by which the performance rises for good on its day."""
+    days, nearest = _pooled_days(record, judged, baseline)
+    if days.numbers.size < 2 * _SHORTEST_BOXCAR:
+        return np.zeros(judged.size)
+    scores = _scores(np.linalg.inv(_covariance(days)), _without_lone_outliers(days))
+    dips = np.triu(-scores / _LEAST_SCALE).clip(0)
+    is_from_the_start = dips.max(axis=0) ** 2 - dips[0] ** 2 < _FOR_A_SECOND_DATE
+    return (dips[0] * is_from_the_start)[nearest]
 
 
 def sized_deratings(

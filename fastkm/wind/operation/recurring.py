@@ -186,7 +186,7 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Recurring:
     limit. True limits and set points can hide it, so a second search takes only the rows near the
     curve of the `baseline` rows.
     """
-    depths = np.zeros(baseline.size)
+    depths, of_speed = np.zeros((2, baseline.size))
     curve = record.quantile_curve(baseline, MEDIAN)
     # The deep rows of a light wind stay in. They are what gives a stable night away.
     is_near = record.power > np.minimum(_FAR_BELOW * curve, curve - GOOD_WIND * record.top)
@@ -200,7 +200,7 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Recurring:
             break
         model = TwoLevels(hours, 1, scale)
         fit, gain = _best_fit(model, record.days[-1])
-        is_at_nacelle = scale <= two_levels.NACELLE_SCALE and model.daily_swing(fit) < _MOST_SWING
+        is_at_nacelle = scale <= two_levels.NACELLE_SCALE
         is_punctual = _punctuality(fit) > (_LIKELY if is_at_nacelle else _PUNCTUAL_AT_A_MAST)
         is_by_the_clock = is_punctual and fit.depths[0] > _SCALES_BY_THE_CLOCK * scale
         needed = _EVIDENCE + _EVIDENCE_PER_HOUR * hours.numbers.size
@@ -217,7 +217,9 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Recurring:
         ):
             continue
         found = np.where(depths > 0, 0, _depths(record, judged, fit, scale, is_by_the_clock))
-        if _may_be_the_wind(model, fit, by_load, is_punctual):
-            return Recurring(depths, found)
-        depths += found
-    return Recurring(depths, np.zeros(baseline.size))
+        has_daily_cycle = model.daily_swing(fit) > _MOST_SWING and not is_by_the_clock
+        if has_daily_cycle or _may_be_the_wind(model, fit, by_load, is_punctual):
+            of_speed = np.maximum(of_speed, found)
+        else:
+            depths += found
+    return Recurring(depths, np.where(depths > 0, 0, of_speed))

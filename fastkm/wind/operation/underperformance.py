@@ -14,7 +14,7 @@ import numpy as np
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation.anemometer import Anemometer
-from fastkm.wind.operation.deratings import Steps, lasting_steps
+from fastkm.wind.operation.deratings import SLIGHT_STEP, Steps, lasting_steps
 from fastkm.wind.operation.performance import poor_days
 from fastkm.wind.operation.recurring import recurring_depths
 from fastkm.wind.operation.rows import (
@@ -69,6 +69,8 @@ class Shortfalls(NamedTuple):
     """The rows of a lasting derating are suspect too."""
     recurring: Array
     """The rows of a derating that comes and goes."""
+    slight: Array
+    """The rows of a derating of either kind that is too slight to be sure."""
     corrected: TurbineRows
     """The rows, with their speeds corrected for the season and for a new anemometer, and their
     powers for that derating."""
@@ -237,11 +239,13 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     derated = steps.depths > 0
     underperforming, suspect, speed = _find_events(record, judged, unlimited, derated, held)
     of_speed = steps.of_speed - recurring_of_speed + _TYPICAL_SENSITIVITY * np.log(factors)
+    deepest = np.maximum(steps.depths, (recurring > 0) * recurring.max())
     return Shortfalls(
         underperforming,
         suspect | held,
         steps._replace(of_speed=of_speed),
         recurring > 0,
+        (deepest > 0) & (deepest < SLIGHT_STEP * looseness),
         record.with_speed(speed),
         _resolution(record.days[-1], looseness),
     )

@@ -10,6 +10,8 @@ from fastkm.wind.operation.classes import Operation
 from fastkm.wind.stretches import stretches_of
 
 CODE = "new-level"
+NOTABLE_LOSS = 0.005
+"""The share of the energy from which a loss that is in doubt is named."""
 _NEW_LEVEL = 0.8
 """The share of the resolution from which a step that counts as no loss is worth a warning."""
 _SAME_LEVEL = 0.5
@@ -35,13 +37,15 @@ def _when(series: Series, rows: Array) -> str:
 def _warn_of_a_fall(series: Series, level: Array) -> None:
     rows = np.log(level) < _SAME_LEVEL * np.log(level.min())
     power = series.values[:, POWER]
-    further = np.nansum(power[rows] * (1 / level[rows] - 1)) / np.nansum(power)
+    further = np.nansum(power * (1 / level.clip(max=1) - 1)) / np.nansum(power)
+    if further < NOTABLE_LOSS:
+        return
     warn(
         CODE,
         f"{_when(series, rows)}, the power at equal wind is {1 - level[rows].mean():.0%} lower "
         "than usual. That is not counted as a loss, since an anemometer that reads too high does "
-        f"the same. If the cause was in the turbine, such as ice or a yaw error, about "
-        f"{further:.1%} more of the energy was lost.",
+        "the same. If the cause was in the turbine, such as ice, a yaw error or a quiet mode, "
+        f"about {further:.1%} more of the energy was lost.",
     )
 
 
@@ -76,8 +80,9 @@ def warn_of_new_levels(series: Series, operation: Operation) -> None:
     notable = 1 + _NEW_LEVEL * operation.resolution
     if operation.extensions:
         _warn_of_extensions(series, operation)
-    if operation.level.min() < 1 / notable:
-        _warn_of_a_fall(series, operation.level)
+    uncounted = np.where(operation.normal, operation.level, 1)
+    if uncounted.min() < 1 / notable:
+        _warn_of_a_fall(series, uncounted)
     if operation.level.max() > notable:
         _warn_of_a_rise(series, operation.level)
     if _mostly_underperforms(operation):

@@ -53,7 +53,7 @@ class Yield:
         It follows the air's density, and shows a decline that is too slow to count as a loss.
         It is NaN if hardly any of the period's wind came in normal rows.
     unconfirmed_loss : float
-        The part of `lost_to_underperformance` that an error of the anemometer could explain.
+        The part of `lost_to_underperformance` that may be no loss: see `Operation.unconfirmed`.
     """
 
     period: str
