@@ -128,11 +128,9 @@ def _means_period(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> 
     return by in PERIODS and not first.has(by)
 
 
-def _periods(files: tuple[Path, ...], by: str, reading: dict[str, Any]) -> dict[str, _Part]:
-    from fastkm import wind
+def _periods(series: Series, by: str, reading: dict[str, Any]) -> dict[str, _Part]:
     from fastkm.wind.periods import periods_with_data
 
-    series = wind.read_turbine(files, **reading)
     terminal.echo_reading([series], infers_units=True)
     if series.start is None:
         raise InputError(f"--by {by} needs timestamps with dates.")
@@ -174,14 +172,17 @@ def _compare(
     """Write a report for each turbine or period, and a page that compares them."""
     from fastkm.report.page.folder import Folder
     from fastkm.report.page.wording import named
-    from fastkm.report.turbine import comparison
+    from fastkm.report.turbine import comparison, together
+    from fastkm.wind import read_turbine
+    from fastkm.wind.turbine.study import rows_within
 
     folder = Folder(out, force)
     folder.check(comparison.COMPARISON_FILES)
     noun = "Period" if _means_period(files, by, reading) else "Turbine"
     gathered = Alike()
     with gathered.catching(""):
-        parts = (_periods if noun == "Period" else _turbines)(files, by, reading)
+        whole = read_turbine(files, **reading) if noun == "Period" else None
+        parts = _turbines(files, by, reading) if whole is None else _periods(whole, by, reading)
     checks.whole(len(parts), f"The number of values in {by!r}", 1, _MOST_COMPARED)
 
     failures = {}
@@ -217,11 +218,17 @@ def _compare(
             turbines[name] = comparison.TurbineSummary.of(study, subfolders[name])
     if not turbines:
         raise InputError(next(iter(failures.values())))
+    with gathered.catching(""):
+        if whole is None:
+            compared = together.over_one_span(records, turbines)
+        else:
+            every_row = rows_within(whole, options["ranges"])
+            compared = together.with_losses_from(every_row, by, turbines)
 
     title = f"{noun}s compared: {named(files)}"
     cautions = gathered.diagnostics()
     comparison.write_comparison(
-        turbines,
+        compared,
         failures,
         folder,
         title=title,
@@ -230,7 +237,7 @@ def _compare(
         cautions=cautions,
     )
     announce(cautions)
-    answer = comparison.answer(turbines, noun)
+    answer = comparison.answer(compared, noun)
     terminal.echo_answer(answer, len(cautions), out / "report.html")
 
 

@@ -1,11 +1,11 @@
 """The summary that opens a turbine's page, and the cautions that follow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastkm.base.diagnostics import Diagnostic, Severity
+from fastkm.base.diagnostics import Diagnostic, Severity, has
 from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
 from fastkm.report.page.wording import (
@@ -17,7 +17,7 @@ from fastkm.report.page.wording import (
 )
 from fastkm.report.turbine.operation import CAUSES, MOST_RESOLUTION, TOO_LOOSE, plot_operation
 from fastkm.report.turbine.plots import mark_rated_speed
-from fastkm.wind import Study, Yield
+from fastkm.wind import Operation, Study, Yield
 from fastkm.wind.conventions import POWER, SPEED, plant_of
 from fastkm.wind.rated import BY_FIXED_POINTS
 from fastkm.wind.turbine import levels, verdict
@@ -51,10 +51,10 @@ def verdict_on(period: Yield, who: str) -> str:
     lost = f"{', '.join(others)} and {last}" if others else last
     verdict = f"{capitalized(made)}, and lost {lost}."
     if period.unconfirmed_loss > levels.NOTABLE_LOSS * period.gross_energy:
-        least = period.lost_to_underperformance - period.unconfirmed_loss
+        least = (period.lost_to_underperformance - period.unconfirmed_loss) / period.gross_energy
         verdict += (
-            f" The underperformance may be as little as {share_of_gross(least, period)}, since the "
-            "record cannot tell the rest from the weather, a sensor's error or a later upgrade."
+            f" The underperformance may be as little as {100 * max(least, 0):.1f} %. The record "
+            "cannot tell the rest from the weather, a sensor's error or a later upgrade."
         )
     if period.judged_share < _LEAST_DATA * period.data_share:
         verdict += (
@@ -109,10 +109,12 @@ def _ratings(study: Study) -> Iterator[Headline]:
         yield Headline("Capacity factor", percent(factor, 3), "mean power / rated power")
 
 
-def doubts_about(study: Study) -> list[str]:
+def doubts_about(operation: Operation, diagnostics: Sequence[Diagnostic]) -> list[str]:
     """Say why the record cannot settle its underperformance, if so."""
-    doubts = [TOO_LOOSE] if study.operation.resolution >= MOST_RESOLUTION else []
-    if any(diagnostic.code == levels.CODE for diagnostic in study.diagnostics):
+    doubts = [TOO_LOOSE] if operation.resolution >= MOST_RESOLUTION else []
+    if operation.is_never_free:
+        doubts.append("The loss may be larger, as a set point hardly ever leaves the power free.")
+    if has(diagnostics, levels.CODE):
         doubts.append(
             "The losses are in doubt, as the power at equal wind has a step of unknown cause."
         )
@@ -121,10 +123,14 @@ def doubts_about(study: Study) -> list[str]:
 
 def answer(study: Study) -> Answer:
     whole = study.yields[-1]
-    sentences = [verdict_on(whole, f"the {plant_of(study.series)}"), *doubts_about(study)]
+    plant = plant_of(study.series)
+    sentences = [verdict_on(whole, f"the {plant}")]
+    sentences += doubts_about(study.operation, study.diagnostics)
+    if plant == "farm":
+        sentences.append("A farm's total shows only a part of what its single turbines lose.")
     return Answer(
         verdict=" ".join(sentences),
-        headlines=[*energy_headlines(whole, plant_of(study.series) == "farm"), *_ratings(study)],
+        headlines=[*energy_headlines(whole, plant == "farm"), *_ratings(study)],
         figure=FIGURE,
         caption="Each dot is one row. The power curve is the mean of normal operation in each bin.",
     )
@@ -158,7 +164,7 @@ def cautions(study: Study) -> list[Diagnostic]:
         )
         diagnostics.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
     if plant_of(study.series) == "farm":
-        text = "In a farm's total, the stops of single turbines count as underperformance."
+        text = "The stops of single turbines count as underperformance, where the total shows them."
         diagnostics.append(Diagnostic("total", Severity.MINOR, text))
     share = study.yields[-1].data_share
     if share < _LEAST_DATA:

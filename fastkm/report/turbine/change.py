@@ -60,7 +60,7 @@ def answer(change: Change) -> Answer:
     if abs(lost_after / after.gross_energy - lost_before / before.gross_energy) > _NOTABLE_LOSS:
         shares = share_of_gross(lost_before, before), share_of_gross(lost_after, after)
         losses = f"The losses went from {' to '.join(shares)}."
-        verdict = f"{losses} The rest holds for normal operation. {verdict}"
+        verdict = f"{losses} They are left out of the comparison. {verdict}"
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:

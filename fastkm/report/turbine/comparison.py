@@ -15,8 +15,8 @@ from fastkm.report.page import tables
 from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
 from fastkm.report.page.folder import Folder
 from fastkm.report.page.html import Answer, Headline, Page, PageTable, Section, folded
-from fastkm.report.page.wording import amount, capitalized, percent, titled
-from fastkm.report.turbine.answer import doubts_about, energy_headlines, verdict_on
+from fastkm.report.page.wording import amount, capitalized, titled
+from fastkm.report.turbine.answer import doubts_about, energy_headlines, share_of_gross, verdict_on
 from fastkm.report.turbine.operation import YIELD_HEAD, yield_cells
 from fastkm.wind import PowerCurve, Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
@@ -82,7 +82,7 @@ class TurbineSummary:
             units=study.series.units,
             yields=study.yields,
             rows=int(np.isfinite(study.every_row.values[:, POWER]).sum()),
-            is_in_doubt=bool(doubts_about(study)),
+            is_in_doubt=bool(doubts_about(study.operation, study.diagnostics)),
         )
 
 
@@ -171,19 +171,23 @@ def _total(turbines: Mapping[str, TurbineSummary]) -> Yield | None:
 
 def answer(turbines: Mapping[str, TurbineSummary], noun: str) -> Answer:
     caption = (
-        "Each power curve minus the median of all, with the weakest named. Each curve relies on "
-        "the turbine's own anemometer, so a difference may lie in the sensor."
+        f"Each power curve minus the median of all. Up to {_MOST_NAMED} are named, the weakest. "
+        "Each relies on the turbine's own anemometer, so a difference may lie in the sensor."
     )
     who = f"the {len(turbines):,} {noun.lower()}s"
     total = _total(turbines)
     if total is None:
         return Answer(f"{capitalized(who)} have energies in different units, and so no total.")
-    lowest = min(turbines, key=lambda name: turbines[name].yields[-1].availability)
-    availability = percent(turbines[lowest].yields[-1].availability, 3)
-    headlines = [*energy_headlines(total), Headline("Least available", lowest, availability)]
+    wholes = {name: turbine.yields[-1] for name, turbine in turbines.items()}
+    lost = {name: whole.gross_energy - whole.energy for name, whole in wholes.items()}
+    worst = max(lost, key=lambda name: lost[name])
+    headlines = energy_headlines(total)
+    if lost[worst]:
+        share = f"{share_of_gross(lost[worst], wholes[worst])} of its gross"
+        headlines.append(Headline("Largest loss", worst, share))
     verdict = verdict_on(total, who)
     if doubted := [name for name, turbine in turbines.items() if turbine.is_in_doubt]:
-        verdict += f" The losses of {', '.join(doubted)} are in doubt, as each part report says."
+        verdict += f" The losses of {', '.join(doubted)} are in doubt."
     return Answer(verdict, headlines, figure=_LEAD_FIGURE, caption=caption)
 
 
@@ -253,6 +257,11 @@ def write_comparison(
         "Each name leads to its part report, which also says why a finding is left out. Numbers "
         "are in the units of the file."
     )
+    if noun == "Period":
+        intro += (
+            " The losses here are found in the whole record. A part report sees its period alone, "
+            "and misses a loss that lasts all through it."
+        )
     caption = (
         "Only normal operation counts. Each curve relies on the turbine's own anemometer, so a "
         "difference may lie in the sensor."

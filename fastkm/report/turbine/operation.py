@@ -29,7 +29,7 @@ from fastkm.report.page.tables import records_csv
 from fastkm.report.page.wording import Statement, amount, duration, energy_unit, number, percent
 from fastkm.report.turbine.plots import hide_speed_spikes
 from fastkm.wind import Study, Yield
-from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.conventions import POWER, SPEED, plant_of
 from fastkm.wind.operation.classes import STATES, complete_rows
 from fastkm.wind.turbine.yields import LOSSES, shortfalls
 
@@ -235,7 +235,7 @@ def findings(study: Study) -> Iterator[Statement]:
         yield _curtailment_statement(study, record)
 
 
-def yield_cells(period: Yield) -> list[str]:
+def yield_cells(period: Yield, is_a_total: bool = False) -> list[str]:
     """Format a yield as a row under `YIELD_HEAD`."""
     capacity_factor = "no rated power"
     if np.isfinite(period.capacity_factor):
@@ -244,13 +244,14 @@ def yield_cells(period: Yield) -> list[str]:
         percent(period.data_share, digits=3),
         amount(period.energy, energy_unit(period)),
         capacity_factor,
-        percent(period.availability, digits=3),
+        "n/a" if is_a_total else percent(period.availability, digits=3),
         *(amount(getattr(period, f"lost_to_{why}"), energy_unit(period)) for why in CAUSES),
     ]
 
 
 def _energy_section(study: Study) -> Section:
-    rows = [[year.period, *yield_cells(year)] for year in study.yields]
+    is_a_total = plant_of(study.series) == "farm"
+    rows = [[year.period, *yield_cells(year, is_a_total)] for year in study.yields]
     return Section(
         "Energy by year",
         "Energies are summed over the rows that have data. The capacity factor and the "

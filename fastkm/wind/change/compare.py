@@ -15,16 +15,14 @@ from fastkm.data.units import same_unit
 from fastkm.models.steered.calendar import DAY
 from fastkm.wind import air
 from fastkm.wind.change.equal_wind import AtEqualWind, NormalRows, at_equal_wind
+from fastkm.wind.change.normal_rows import NAMES, normal_rows_and_yields
 from fastkm.wind.change.records import have_air_temperature, is_date, read_with_air, split_at
 from fastkm.wind.change.result import SEASONS_DIFFER, Change
 from fastkm.wind.change.seasons import in_like_seasons, seasonal_margin, slow_weather_margin
 from fastkm.wind.conventions import NO_BIN, POWER, SPEED, speed_bins, speed_step, with_evident_units
 from fastkm.wind.curves import PowerCurve
 from fastkm.wind.inputs import as_turbine, turbine_series
-from fastkm.wind.operation.classes import Operation, classify
-from fastkm.wind.turbine.yields import Ledger
 
-_NAMES = "before", "after"
 _BLOCK_DAYS = 14, 7, 3, 1
 """The jackknife's block lengths. The longest that gives each record enough blocks is used. Two
 weeks outlast nearly all weather."""
@@ -79,7 +77,10 @@ def _block_days(days: list[Array]) -> int:
     for length in _BLOCK_DAYS:
         if min(np.unique(times // length).size for times in days) >= _FEWEST_BLOCKS:
             return length
-    raise InputError(f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least.")
+    raise InputError(
+        f"Each record needs normal operation on {_FEWEST_BLOCKS} days at least. Stops, curtailment "
+        "and underperformance do not count."
+    )
 
 
 def _warn_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) -> None:
@@ -95,7 +96,7 @@ def _warn_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) 
 
 def _warn_of_other_winds(matched: AtEqualWind, rows: list[NormalRows]) -> None:
     for name, record, power, counts in zip(
-        _NAMES, rows, (matched.before, matched.after), matched.counts, strict=True
+        NAMES, rows, (matched.before, matched.after), matched.counts, strict=True
     ):
         shared = power @ counts / record.power.sum()
         if shared < _LEAST_SHARED:
@@ -109,12 +110,9 @@ def _warn_of_other_winds(matched: AtEqualWind, rows: list[NormalRows]) -> None:
 def _change(before: Series, after: Series) -> Change:
     _check_alike(before, after)
     records = before, after
-    operations: list[Operation] = [classify(series) for series in records]
+    normal, yields = normal_rows_and_yields(before, after)
     bins = [speed_bins(series, speed_step(before)) for series in records]
-    used = [
-        operation.normal & operation.unrestricted & (row_bins != NO_BIN)
-        for operation, row_bins in zip(operations, bins, strict=True)
-    ]
+    used = [rows & (row_bins != NO_BIN) for rows, row_bins in zip(normal, bins, strict=True)]
     used, compared_shares = in_like_seasons(records, used)
     days = [times[rows] for times, rows in zip(_days(before, after), used, strict=True)]
     block_days = _block_days(days)
@@ -149,7 +147,7 @@ def _change(before: Series, after: Series) -> Change:
             PowerCurve(matched.speeds, matched.before, matched.counts[0], units),
             PowerCurve(matched.speeds, matched.after, matched.counts[1], units),
         ),
-        yields=(Ledger(before, operations[0]).whole(), Ledger(after, operations[1]).whole()),
+        yields=(yields[0], yields[1]),
         series=records,
         density_corrected=air.is_normalised(before),
         block_days=block_days,
@@ -192,7 +190,7 @@ def compare(before: Any, after: Any) -> Change:
         elif have_air_temperature(before, after):
             before, after = read_with_air([before, after], {})
         records = []
-        for name, given in zip(_NAMES, (before, after), strict=True):
+        for name, given in zip(NAMES, (before, after), strict=True):
             with naming(name):
                 records.append(with_evident_units(as_turbine(given)))
         change = _change(*records)

@@ -46,7 +46,7 @@ _NEARBY_DAYS = 90
 _ALIKE = 2 / 3
 """The share of the shortfall that a day needs, to be counted. A summer nearby has less."""
 _MOST_ERROR = 0.2
-"""The largest share of the speed by which an anemometer is taken to read too high."""
+"""The largest share of the speed by which an anemometer is taken to err."""
 
 
 class Fits(NamedTuple):
@@ -136,7 +136,7 @@ def _without_ice(speed_offsets: Array) -> Array:
     """Set the daily offsets of the speed to 0 where ice is the likelier cause."""
     from scipy.ndimage import convolve1d
 
-    kept = speed_offsets.clip(0)
+    kept = np.where(speed_offsets < _MOST_ERROR, speed_offsets.clip(0), 0)
     window = np.ones(2 * _NEARBY_DAYS + 1)
     for offset in np.unique(speed_offsets[(speed_offsets > -_MOST_ERROR) & (speed_offsets < 0)]):
         alike_days = convolve1d(1 * (speed_offsets < _ALIKE * offset), window, mode="constant")
@@ -226,8 +226,11 @@ class Anemometer:
         # The days between count too. They may be the very ones that reached the top power.
         return label(is_losing | binary_closing(is_losing, np.ones(_DAYS_BETWEEN + 1)))[0]
 
-    def cross_check(self, losing: Array) -> CrossCheck:
-        """Check whether each spell of `losing` rows also loses at full load."""
+    def cross_check(self, losing: Array, may_be_smaller: Array) -> CrossCheck:
+        """Check whether each spell of `losing` rows also loses at full load.
+
+        Where the plant `may_be_smaller`, that proves nothing, unless the loss is also unsteady.
+        """
         if self._hours.numbers.size < FEWEST_HOURS:
             return CrossCheck(np.zeros(losing.size), np.zeros_like(losing), np.zeros_like(losing))
         spell_of_day = self._spells(losing)
@@ -235,12 +238,14 @@ class Anemometer:
         offset = a + b * sensitivity
         evidence = _evidence(a, variance, offset)
         is_slight = offset > -_MOST_ERROR * sensitivity
-        is_spared = _spares_full_load(a, variance, offset) & (scatter < _MOST_SCATTER * scatter[0])
+        is_steady = scatter < _MOST_SCATTER * scatter[0]
+        is_spared = _spares_full_load(a, variance, offset) & is_steady
         is_spared[0] = False
         is_explained = _without_ice((offset / sensitivity * is_spared)[spell_of_day]) < 0
         levels = (offset[spell_of_day] * is_explained)[self._day_of_row]
         cleared = losing & (levels < 0) & self._is_within_reach
         is_open = evidence > np.where(is_slight, -_EVIDENCE, _EVIDENCE)
         is_open[0] = False
-        unconfirmed = losing & ~cleared & is_open[spell_of_day[self._day_of_row]]
+        spell = spell_of_day[self._day_of_row]
+        unconfirmed = losing & ~cleared & (is_open[spell] | (is_steady[spell] & may_be_smaller))
         return CrossCheck(levels, cleared, unconfirmed)

@@ -13,6 +13,7 @@ from fastkm.wind.operation.curtailment import Curtailment, find_limits
 from fastkm.wind.operation.deratings import sized_deratings
 from fastkm.wind.operation.extensions import before_the_top_power, largest_extension
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
+from fastkm.wind.operation.set_points import lasting_control
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
 
@@ -64,6 +65,9 @@ class Operation:
         The share of the power that a derating must take to be told from the weather in most cases.
         It is 15 % with an anemometer on the nacelle, and more if the record is short or if the
         speed follows the power loosely.
+    is_never_free : bool
+        Whether a set point holds the power down in most strong wind, even on the best days. The
+        rated power may then never show, and the loss is a lower bound.
     extensions : tuple of int
         The rows at which a farm seems to have gained turbines. The stretches between them are
         classified apart, and only one of them has `unrestricted` rows.
@@ -81,6 +85,7 @@ class Operation:
     curtailments: tuple[Curtailment, ...]
     level: Array
     resolution: float
+    is_never_free: bool
     extensions: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
@@ -110,6 +115,7 @@ def _side_by_side(series: Series, record: TurbineRows, cut: int) -> Operation:
         **joined,
         curtailments=tuple(curtailments),
         resolution=(after if is_later else before).resolution,
+        is_never_free=(after if is_later else before).is_never_free,
         extensions=(*before.extensions, cut, *(cut + row for row in after.extensions)),
     )
 
@@ -136,6 +142,8 @@ def classify(series: Series) -> Operation:
     if plant_of(series) != "turbine" and (cut := largest_extension(record)):
         return _side_by_side(series, record, cut)
     curtailments, curtailed, cut_off = find_limits(record)
+    control = lasting_control(record)
+    cut_off = cut_off | control.cut_off
     shortfalls = find_shortfalls(record, curtailed, cut_off)
     steps = shortfalls.steps
     underperforming, corrected = shortfalls.underperforming, shortfalls.corrected
@@ -159,9 +167,10 @@ def classify(series: Series) -> Operation:
 
     losing = (underperforming & ~cut_out) | derated
     # A recurring derating has had its own checks, and is restored in the corrected power.
-    check = Anemometer(corrected, producing & ~cut_off).cross_check(losing & ~shortfalls.recurring)
+    anemometer = Anemometer(corrected, producing & ~cut_off)
+    check = anemometer.cross_check(losing & ~shortfalls.recurring, before_the_top_power(record))
     losing &= ~check.cleared
-    unconfirmed = check.unconfirmed | shortfalls.slight | before_the_top_power(record)
+    unconfirmed = check.unconfirmed | shortfalls.slight
     uncounted = np.where(steps.depths > 0, 0, steps.of_power) + steps.of_speed
 
     rarely_stopped = stopped[record.complete].mean() < _RARE
@@ -179,4 +188,5 @@ def classify(series: Series) -> Operation:
         curtailments=tuple(curtailments),
         level=np.exp(np.where(check.levels < 0, np.minimum(check.levels, uncounted), uncounted)),
         resolution=shortfalls.resolution,
+        is_never_free=control.is_never_free,
     )

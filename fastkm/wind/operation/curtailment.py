@@ -24,6 +24,7 @@ from fastkm.wind.stretches import count_in, covered, near, steady, stretches_of
 # Shares of the turbine's top power.
 _LIGHT_WIND = 1.5 * GOOD_WIND  # in a wind that should give less, power is steady by itself
 _FULL_LOAD_SPREAD = 2 * FLAT  # a level this close to full load is full load
+_LOOSE_TRACKING = 3 * FLAT  # the distance from a limit at which its rows may lie
 _SHORTFALL_LIMITS = (0.05, GOOD_WIND)  # bounds on the deficit that counts as a shortfall
 _TOLERANCE_LIMITS = (0.002, 1.5 * FLAT)  # bounds on the distance that counts as at a level
 
@@ -43,7 +44,7 @@ _PILE = 4
 _HOURS_OF_A_SAG = 48
 _SAGGING = (0.75, 0.9)
 """The bounds on the share of the expected power under which a row counts as sagging."""
-_WELL_BELOW = 0.7
+WELL_BELOW = 0.7
 """The share of a limit under which not even the gusts within a row reach it."""
 
 
@@ -111,7 +112,7 @@ def _sags(record: TurbineRows, level: float, typical: Array) -> Array:
     from scipy.ndimage import uniform_filter1d
 
     below = record.running & (typical > SOME_WIND * record.top)
-    below &= record.power < _WELL_BELOW * level
+    below &= record.power < WELL_BELOW * level
     halfway_to_the_level = (1 + level / record.top) / 2
     sagging = record.power < typical * np.clip(halfway_to_the_level, *_SAGGING)
     votes = np.where(below, np.where(sagging, 1.0, -1.0), 0.0)
@@ -158,7 +159,13 @@ def _suspects(record: TurbineRows) -> Array:
     ceiling = np.inf
     if highest > FULL_LOAD * record.top:
         ceiling = highest - _FULL_LOAD_SPREAD * record.top
-    return record.flat & (record.power > SOME_WIND * record.top) & (record.power < ceiling)
+    is_between = (record.power > SOME_WIND * record.top) & (record.power < ceiling)
+    suspects = record.flat & is_between
+    # A limit that is tracked loosely makes only a few of its rows flat.
+    for level in _levels(record, suspects):
+        if _stands_out(record, level, record.flat):
+            suspects |= is_between & (abs(record.power - level) < _LOOSE_TRACKING * record.top)
+    return suspects
 
 
 class Limits(NamedTuple):

@@ -31,8 +31,8 @@ _FOR_A_SECOND_DATE = 9
 _LEAST_DEPTH = 0.08
 """A hot summer or a new anemometer can lower the performance by nearly this much."""
 SLIGHT_STEP = 0.12
-"""A season and a slight change of a sensor can add up to this. A derating needs more to be sure,
-and to count at all at the start of a record, where an upgrade looks the same."""
+"""The logarithmic step that a season and a slight change of a sensor can add up to. A derating
+needs more to be sure, and to count at all at a record's start, where an upgrade looks alike."""
 _LEAST_REMAINDER = 0.5
 """The share of its depth that a derating's rows must still lack, once its deep hours are set aside.
 Otherwise a set point, or a loss at night, would be spread over the other hours."""
@@ -192,15 +192,20 @@ def lasting_steps(record: TurbineRows, judged: Array, baseline: Array, looseness
     return Steps(levels, of_speed, np.where(-levels < least, 0, -levels))
 
 
-def single_rises(record: TurbineRows, judged: Array, baseline: Array) -> Array:
-    """Give each row the standard errors by which the performance rises for good on its day."""
+def low_start_scores(record: TurbineRows, judged: Array, baseline: Array) -> Array:
+    """Give each row the standard errors by which all days before its own lie below the others.
+
+    The score is 0 where a dip that begins later fits far better, as after an outage.
+    """
     days, nearest = _pooled_days(record, judged, baseline)
     if days.numbers.size < 2 * _SHORTEST_BOXCAR:
         return np.zeros(judged.size)
     scores = _scores(np.linalg.inv(_covariance(days)), _without_lone_outliers(days))
+    # A dip's first day is the row of this matrix, and its end the column, which must come later.
     dips = np.triu(-scores / _LEAST_SCALE).clip(0)
-    is_from_the_start = dips.max(axis=0) ** 2 - dips[0] ** 2 < _FOR_A_SECOND_DATE
-    return (dips[0] * is_from_the_start)[nearest]
+    from_the_start, from_any_day = dips[0], dips.max(axis=0)
+    fits_as_well = from_any_day**2 - from_the_start**2 < _FOR_A_SECOND_DATE
+    return (from_the_start * fits_as_well)[nearest]
 
 
 def sized_deratings(

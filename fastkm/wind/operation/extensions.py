@@ -1,10 +1,12 @@
 """The day on which a farm gained turbines. What it made before then is no shortfall."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.conventions import TOP_QUANTILE
-from fastkm.wind.operation.deratings import SLIGHT_STEP, lasting_steps, single_rises
+from fastkm.wind.operation.deratings import SLIGHT_STEP, lasting_steps, low_start_scores
 from fastkm.wind.operation.performance import poor_days
 from fastkm.wind.operation.rows import FEWEST_IN_A_ROW, GOOD_WIND, MEDIAN, TurbineRows
 
@@ -14,28 +16,43 @@ _SIGNIFICANT = 3.5
 """The standard errors that a rise needs if it leads to a new top power."""
 _FIRST_DAYS = 5
 """So few days at the start are too few to have a level of their own."""
-_PART_LOAD = (GOOD_WIND, 0.6)
-"""The shares of the old top power between which a limit at that top would have taken nothing."""
+_PART_LOAD = (GOOD_WIND, 0.5)
+"""The shares of the lower top power between which a limit at that top would take nothing."""
 _STRONG_WIND = 0.99
-"""The quantile of the earlier speeds above which such a limit would have taken most."""
-_LEAST_AT_PART_LOAD = 0.5
-"""The share of the rise in that wind that must show at part load."""
+"""The quantile of the speeds above which such a limit would take most."""
 
 
-def _rise_in_all_winds(record: TurbineRows, cut: int) -> float:
-    """Give the rise of the power at part load, or 0 if it looks like the end of a limit."""
-    is_earlier = np.arange(record.power.size) < cut
-    earlier, later = record.running & is_earlier, record.running & ~is_earlier
-    old_curve, new_curve = (record.quantile_curve(x, MEDIAN) for x in (earlier, later))
-    old_top = np.quantile(record.power[earlier], TOP_QUANTILE)
-    low, high = np.multiply(_PART_LOAD, old_top)
-    rows = later & (low < old_curve) & (old_curve < high)
+class Gain(NamedTuple):
+    """The logarithm of how much more one part of a record makes than the other, at equal wind."""
+
+    at_part_load: float
+    in_strong_wind: float
+
+    @property
+    def is_the_end_of_a_limit(self) -> bool:
+        """More turbines gain as much in every wind. A limit that is lifted gains at the top."""
+        return self.in_strong_wind > max(2 * self.at_part_load, _LEAST_RISE)
+
+
+def gain_over(record: TurbineRows, is_lower: Array) -> Gain:
+    """Compare the rest of a record with the marked part."""
+    lower, higher = record.running & is_lower, record.running & ~is_lower
+    if not lower.any():
+        return Gain(0, 0)
+    low_curve, high_curve = (record.quantile_curve(x, MEDIAN) for x in (lower, higher))
+    low_top = np.quantile(record.power[lower], TOP_QUANTILE)
+    least, most = np.multiply(_PART_LOAD, low_top)
+    rows = higher & (least < low_curve) & (low_curve < most)
     if rows.sum() < FEWEST_IN_A_ROW:
-        return 0.0
-    at_part_load = np.median(record.power[rows] / old_curve[rows])
-    rows = earlier & (record.speed >= np.quantile(record.speed[earlier], _STRONG_WIND))
-    in_strong_wind = np.median(new_curve[rows]) / old_top
-    return float(np.log(at_part_load)) if at_part_load > in_strong_wind**_LEAST_AT_PART_LOAD else 0
+        return Gain(0, 0)
+    is_strong = lower & (record.speed >= np.quantile(record.speed[lower], _STRONG_WIND))
+    ratios = np.median(record.power[rows] / low_curve[rows]), high_curve[is_strong].mean() / low_top
+    return Gain(*np.log(np.maximum(ratios, 1)))
+
+
+def _rises_in_all_winds(record: TurbineRows, cut: int, least: float) -> bool:
+    gain = gain_over(record, np.arange(record.power.size) < cut)
+    return gain.at_part_load > least and not gain.is_the_end_of_a_limit
 
 
 def before_the_top_power(record: TurbineRows) -> Array:
@@ -43,23 +60,23 @@ def before_the_top_power(record: TurbineRows) -> Array:
     return ~(np.fmax.accumulate(record.power) > record.top * np.exp(-_LEAST_RISE))
 
 
-def _rise_to_a_new_top(record: TurbineRows, baseline: Array, start: int) -> int:
-    """Give the row of a clear rise that comes before the top power is first reached, or else 0."""
-    scores = single_rises(record, record.running, baseline) * before_the_top_power(record)
+def _rise_to_a_new_top(record: TurbineRows, baseline: Array, start: int) -> int | None:
+    """Give the row of a clear rise that comes before the top power is first reached."""
+    scores = low_start_scores(record, record.running, baseline) * before_the_top_power(record)
     scores[:start] = 0
     row = int(scores.argmax())
-    is_clear = scores[row] > _SIGNIFICANT and _rise_in_all_winds(record, row) > SLIGHT_STEP
-    return row if is_clear else 0
+    is_clear = scores[row] > _SIGNIFICANT and _rises_in_all_winds(record, row, SLIGHT_STEP)
+    return row if is_clear else None
 
 
-def _rise_above_all_levels(record: TurbineRows, baseline: Array, start: int) -> int:
-    """Do the same for a rise above all earlier levels. It needs no strong wind after it."""
+def _rise_above_all_levels(record: TurbineRows, baseline: Array, start: int) -> int | None:
+    """Give the row of a rise above all earlier levels. It needs no strong wind after it."""
     levels = lasting_steps(record, record.running, baseline, looseness=1).of_power
     capacity = np.minimum(np.maximum.accumulate(levels[start:]), max(levels[-1], 0))
     if not capacity.size or np.ptp(capacity) < _LEAST_RISE:
-        return 0
+        return None
     row = start + int(np.diff(capacity).argmax())
-    return row if _rise_in_all_winds(record, row) > _LEAST_AT_PART_LOAD * _LEAST_RISE else 0
+    return row if _rises_in_all_winds(record, row, _LEAST_RISE / 2) else None
 
 
 def _cut_near(record: TurbineRows, row: int) -> int:
@@ -72,11 +89,11 @@ def _cut_near(record: TurbineRows, row: int) -> int:
     return int(early + is_beyond.argmax() if is_beyond.any() else late)
 
 
-def largest_extension(record: TurbineRows) -> int:
-    """Give the row at which the power rises most above all earlier ones for good, or else 0."""
+def largest_extension(record: TurbineRows) -> int | None:
+    """Give the row at which the power rises most above all earlier ones for good, if it does."""
     # Curtailed rows stay in, as the old top power would pass for a limit.
     baseline = record.running & ~poor_days(record, record.running)
     start = int(np.searchsorted(record.days, record.days[record.running.argmax()] + _FIRST_DAYS))
     row = _rise_to_a_new_top(record, baseline, start)
     row = row or _rise_above_all_levels(record, baseline, start)
-    return _cut_near(record, row) if row else 0
+    return _cut_near(record, row) if row else None

@@ -19,7 +19,7 @@ _LEAST_SCALE = 0.006
 _MOST_SCALE = 0.03
 """With a distant mast or a weather model, the nights alone can differ from the days by half."""
 _MOST_SWING = 0.03
-"""The speed at a nacelle departs from the rotor's with the time of day by half of this at most."""
+"""With a larger daily wave in the speed, a level may be its remnant. A nacelle has under half."""
 _FIRST_DEPTHS = (0.1, 0.2, 0.5)
 """The logarithmic depths from which the fit is started."""
 _EVIDENCE = 180

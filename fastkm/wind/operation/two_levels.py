@@ -137,7 +137,7 @@ class TwoLevels:
 
         # The mean and the usual waves are fitted to the whole record. A filter would learn them
         # from its first weeks, and could take the wrong level for the normal one ever after.
-        phases = day / DAYS_PER_YEAR, 2 * day, day
+        phases = day / DAYS_PER_YEAR, 2 * day, day  # `daily_swing` takes the last
         waves = np.column_stack([ones, *(wave(x) for x in phases for wave in (np.cos, np.sin))])
         self._terms = np.column_stack([ones, periods.sensitivity[:, None] * waves])
         ridge = np.diag([0] + [_RIDGE_HOURS * periods_per_hour] * waves.shape[1])
@@ -150,7 +150,8 @@ class TwoLevels:
 
     def daily_swing(self, fit: Fit) -> float:
         """Give the amplitude of the weather's daily wave, as a share of the speed."""
-        return float(np.hypot(*self._coefficients(fit)[-2:]))
+        *_, of_the_cosine, of_the_sine = self._coefficients(fit)
+        return float(np.hypot(of_the_cosine, of_the_sine))
 
     def smooth(self, fit: Fit) -> tuple[float, Array]:
         """Give the log-likelihood, and the probability of each period's pair of levels."""

@@ -20,6 +20,7 @@ from fastkm.wind.operation.recurring import recurring_depths
 from fastkm.wind.operation.rows import (
     DAYS_PER_YEAR,
     FEWEST_IN_A_ROW,
+    FULL_LOAD,
     GOOD_WIND,
     MEDIAN,
     ONE_SIGMA_ABOVE,
@@ -54,6 +55,9 @@ _TYPICAL_SENSITIVITY = 2.5
 """d ln(power) / d ln(speed) in partial load."""
 _RAISED = 0.08
 """A lasting level this far above the normal one gives no curve against which a loss is found."""
+_WELL_WITHIN = 0.9
+"""A wind is surely one of full load if this share of its speed would be."""
+_HOURS_AT_FULL_LOAD = 6
 _RESOLVED_DEPTH = 0.16
 """The logarithmic depth from which most planted deratings are sized well, at a nacelle."""
 _SHORT_RECORD_DAYS = 90
@@ -193,13 +197,13 @@ def _find_events(
             return underperforming, underperforming, in_season.speed
         if done >= _ROUNDS_WITHOUT_SEASONS:
             in_season = record.with_speed(record.speed * _seasonal_factors(record, baseline))
-        curve, sigmas, stands_alone = _shortfalls(in_season, judged, baseline)
+        curve, sigmas, far_below = _shortfalls(in_season, judged, baseline)
         # A calm can show no loss, so it counts neither for an event nor against one.
         weights = np.where(judged, np.minimum(curve / (GOOD_WIND * record.top), 1), 0)
         scores = (sigmas.clip(-SIGMAS, 2 * SIGMAS) - _ALLOWED_SIGMAS) * weights
         in_event = _events(scores, record.rows_per_hour) & judged
-        underperforming = stands_alone | ((in_event | held) & (sigmas > 0))
-        suspect = stands_alone | in_event | derated
+        underperforming = far_below | ((in_event | held) & (sigmas > 0))
+        suspect = far_below | in_event | derated
     # The size of a loss is judged against the normal weeks around it.
     speed = in_season.speed * _recent_factors(in_season, unlimited & ~suspect)
     return underperforming, suspect, speed
@@ -209,6 +213,17 @@ def _restored(record: TurbineRows, depths: Array) -> TurbineRows:
     """Undo a loss of these logarithmic depths, but raise no row above the top power."""
     most = np.maximum(record.power, record.top)
     return record.with_power(np.minimum(record.power * np.exp(depths), most))
+
+
+def _lacks_the_top_power(record: TurbineRows, rows: Array, baseline: Array, depths: Array) -> bool:
+    """Whether these rows show half of their depth in a wind so strong that no weather matters."""
+    points = record.quantile_points(baseline, MEDIAN)
+    rows = rows & record.running
+    rows &= np.interp(_WELL_WITHIN * record.speed, *points) > FULL_LOAD * record.top
+    if rows.sum() < _HOURS_AT_FULL_LOAD * record.rows_per_hour:
+        return False
+    lacking = np.log(np.interp(record.speed[rows], *points) / record.power[rows])
+    return bool(np.median(lacking / depths[rows]) > 1 / 2)
 
 
 def _resolution(days: float, looseness: float) -> float:
@@ -221,8 +236,10 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     judged = record.running & ~curtailed
     unlimited = record.running & ~cut_off
     record, factors, looseness = _with_one_anemometer(record, unlimited)
+    as_measured = record
     baseline = unlimited & ~poor_days(record, unlimited)
-    held = held_by_a_set_point(record, _shortfalls(record, judged, baseline)[-1]) & judged
+    _, _, far_below = _shortfalls(record, judged, baseline)
+    held = held_by_a_set_point(record, far_below) & judged
     unlimited &= ~held
     steps = lasting_steps(record, unlimited, baseline, looseness)
     levelled = _restored(record, -steps.of_power)
@@ -240,12 +257,13 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     underperforming, suspect, speed = _find_events(record, judged, unlimited, derated, held)
     of_speed = steps.of_speed - recurring_of_speed + _TYPICAL_SENSITIVITY * np.log(factors)
     deepest = np.maximum(steps.depths, (recurring > 0) * recurring.max())
+    slight = (deepest > 0) & (deepest < SLIGHT_STEP * looseness)
     return Shortfalls(
         underperforming,
         suspect | held,
         steps._replace(of_speed=of_speed),
         recurring > 0,
-        (deepest > 0) & (deepest < SLIGHT_STEP * looseness),
+        slight & (not _lacks_the_top_power(as_measured, slight, unlimited & ~suspect, deepest)),
         record.with_speed(speed),
         _resolution(record.days[-1], looseness),
     )

@@ -121,6 +121,7 @@ class TurbineEstimator:
     ) -> None:
         self._measured = measured
         self._given_power = rated_power
+        self._is_never_free = operation.is_never_free
         self._step = speed_step(every_row)
 
         values = np.where(operation.unrestricted[:, None], every_row.values[:, :2], np.nan)
@@ -162,6 +163,8 @@ class TurbineEstimator:
         return relation
 
     def _rated_power(self, resample: Resample, iec: PowerCurve) -> float:
+        if self._is_never_free:
+            raise InputError("A set point may never have let the power reach its rated value.")
         if self._plateau is None:
             speed, power = self._normal.values.T
             self._plateau = _counts_by_value(np.where(rated.on_plateau(iec, speed), power, np.nan))

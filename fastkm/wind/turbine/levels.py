@@ -10,6 +10,7 @@ from fastkm.wind.operation.classes import Operation
 from fastkm.wind.stretches import stretches_of
 
 CODE = "new-level"
+NEVER_FREE = "never-free"
 NOTABLE_LOSS = 0.005
 """The share of the energy from which a loss that is in doubt is named."""
 _NEW_LEVEL = 0.8
@@ -85,7 +86,13 @@ def warn_of_new_levels(series: Series, operation: Operation) -> None:
         _warn_of_a_fall(series, uncounted)
     if operation.level.max() > notable:
         _warn_of_a_rise(series, operation.level)
-    if _mostly_underperforms(operation):
+    if operation.is_never_free:
+        warn(
+            NEVER_FREE,
+            "In strong wind the power is mostly held down, even on the best days, as by a set "
+            "point that moves. The loss is measured from the highest powers, and may be larger.",
+        )
+    elif _mostly_underperforms(operation):
         warn(
             CODE,
             "Much of the record, or of its start or its end, counts as underperforming. That loss "

@@ -214,7 +214,7 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
             "restricted-operation",
             f"Stops fill {stopped:.1%} of the rows, and curtailment or underperformance "
             f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
-            "chain, its fields and the power's fixed points include such rows.",
+            "simulated Markov chain, and what is estimated from it, includes all these rows.",
             Severity.LIMITED,
         )
 
@@ -306,12 +306,17 @@ def _regions(
     return None
 
 
+def rows_within(given: Series, ranges: Ranges | None) -> Series:
+    """Give the rows that a study classifies."""
+    turbine = as_turbine(given)
+    return with_evident_units(restrict(turbine, by_role(turbine, ranges)))
+
+
 def _study(
     given: Series, ranges: Ranges | None, settings: dict[str, Any], execution: _Execution
 ) -> Study:
     """Build the study, except for its diagnostics and its reference curve."""
-    turbine = as_turbine(given)
-    every_row = with_evident_units(restrict(turbine, by_role(turbine, ranges)))
+    every_row = rows_within(given, ranges)
     operation = classify(every_row)
     _warn_of_restrictions(operation, settings["leave_out_stops"])
     warn_of_new_levels(every_row, operation)

@@ -129,7 +129,10 @@ class Ledger:
         )
 
     def whole(self) -> Yield:
-        return self._yield("all", slice(None), len(self._series))
+        return self.between(0, len(self._series))
+
+    def between(self, first: int, end: int) -> Yield:
+        return self._yield("all", slice(first, end), end - first)
 
     def by(self, period: str) -> list[Yield]:
         """Return a `Yield` for each calendar "year" or "month" with data; none without dates."""
