@@ -230,14 +230,82 @@ def test_a_set_point_that_seldom_binds_is_sized(sample_turbine, unplanted, track
     assert 0.8 < lost / (unplanted.energy - found.energy) < 1.1
 
 
-@pytest.mark.parametrize(
-    ("first", "end", "factor"), [(0, 60, 0.75), (200, 260, 0.9)], ids=["at the start", "slight"]
-)
-def test_a_derating_that_may_be_none_is_unconfirmed(made_up_year, first, end, factor):
+def test_a_low_start_is_unconfirmed(made_up_year):
     sound, day = made_up_year
-    found = whole(scaled(sound, 1, np.where((day >= first) & (day < end), factor, 1)))
+    found = whole(scaled(sound, 1, np.where(day < 60, 0.75, 1)))
+    assert found.unconfirmed_loss == pytest.approx(found.lost_to_underperformance, rel=0.1)
     assert found.unconfirmed_loss > 0.01 * found.gross_energy
-    assert found.unconfirmed_loss == pytest.approx(found.lost_to_underperformance, rel=0.05)
+
+
+@pytest.mark.parametrize("meets_full_load", [True, False])
+def test_only_full_load_confirms_a_slight_derating(made_up_year, meets_full_load):
+    sound, day = made_up_year
+    in_strong_wind = np.where(sound.values[:, 0] > 11, 1 if meets_full_load else np.nan, 1)
+    found = whole(scaled(sound, 1, np.where((day >= 200) & (day < 260), 0.9 * in_strong_wind, 1)))
+    share = found.unconfirmed_loss / found.lost_to_underperformance
+    assert share == pytest.approx(1 - meets_full_load, abs=0.05)
+
+
+def under_control(series, rows, low=0.3, high=0.8):
+    power = series.values[:, 1]
+    set_points = RATED * np.random.default_rng(4).uniform(low, high, power.size)
+    limit = np.where(rows, set_points[np.arange(power.size) // 6], np.inf)
+    return with_power(series, np.minimum(power, limit))
+
+
+@pytest.mark.parametrize("days", [90, 330])
+def test_a_set_point_from_the_start_is_sized_and_mostly_sure(made_up_year, days):
+    sound, day = made_up_year
+    found = whole(under_control(sound, day < days))
+    lost = found.gross_energy - found.energy
+    assert lost == pytest.approx(sound.values[:, 1].sum() * TO_MWH - found.energy, rel=0.1)
+    assert found.unconfirmed_loss < 0.3 * lost
+
+
+@pytest.mark.filterwarnings("ignore::fastkm.FastkmWarning")
+@pytest.mark.usefixtures("few_shuffles")
+def test_a_turbine_that_is_never_free_gets_no_rating_and_no_verdict(made_up_year):
+    sound, _ = made_up_year
+    held = under_control(sound, True)
+    study = wind.analyze(held, steps=1000, resamples=0)
+    found = study.yields[-1]
+    assert 0.5 < found.lost_to_underperformance / (whole(sound).energy - found.energy) < 1
+    assert "rated_power" not in study.numbers
+    assert "The loss may be larger" in answer.answer(study).verdict
+    with pytest.raises(fk.InputError, match="No verdict: after, a set point"):
+        wind.compare(sound, held)
+
+
+def test_a_distant_mast_is_no_set_point(sample_turbine):
+    values = sample_turbine.values.copy()
+    values[:, 0] = np.roll(values[:, 0], 36)
+    assert not wind.classify(sample_turbine.replace(values=values)).is_never_free
+
+
+def test_a_limit_all_through_one_year_is_a_loss_and_no_change(sample_turbine):
+    before, after = sample_turbine["2014":"2014"], sample_turbine["2015":"2015"]
+    limited = with_power(after, np.minimum(after.values[:, 1], 1400))
+    with pytest.warns(fk.FastkmWarning) as caught:
+        result = wind.compare(before, limited)
+    assert any("only the lighter winds" in str(x.message) for x in caught)
+    assert result.change == pytest.approx(wind.compare(before, after).change, abs=0.02)
+    free, found = whole(after), result.yields[1]
+    assert found.gross_energy - free.gross_energy == pytest.approx(
+        0, abs=0.2 * (free.energy - found.energy)
+    )
+
+
+@pytest.mark.parametrize("schedule", ["each night", "most of the year"])
+def test_a_limit_that_is_tracked_loosely_is_sized(made_up_year, schedule):
+    sound, day = made_up_year
+    power = sound.values[:, 1]
+    limit = RATED * np.random.default_rng(6).normal(0.65, 0.01, day.size)
+    in_force = day % 1 < 1 / 3 if schedule == "each night" else day < 310
+    series = with_power(sound, np.where(in_force, np.minimum(power, limit), power))
+    found = whole(series)
+    lost = found.gross_energy - found.energy
+    assert lost == pytest.approx(power.sum() * TO_MWH - found.energy, rel=0.1)
+    assert wind.iec_curve(series)(15) == pytest.approx(RATED, rel=0.01)
 
 
 def test_a_farm_that_grows_within_a_few_windy_weeks_lost_nothing(made_up_year):

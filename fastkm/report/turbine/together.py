@@ -33,7 +33,7 @@ def over_one_span(records: Mapping[str, Series], parts: Parts) -> Parts:
     """Give each turbine's time with data as a share of the time that all the records span."""
     if any(records[name].start is None for name in parts):
         return parts
-    ends = {name: records[name].times_at([0, len(records[name])]) for name in parts}
+    ends = {name: records[name].times_at([0, len(records[name]) - 1]) for name in parts}
     span = max(end for _, end in ends.values()) - min(start for start, _ in ends.values())
     spanned = {}
     for name, (start, end) in ends.items():

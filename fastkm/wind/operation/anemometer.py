@@ -226,11 +226,8 @@ class Anemometer:
         # The days between count too. They may be the very ones that reached the top power.
         return label(is_losing | binary_closing(is_losing, np.ones(_DAYS_BETWEEN + 1)))[0]
 
-    def cross_check(self, losing: Array, may_be_smaller: Array) -> CrossCheck:
-        """Check whether each spell of `losing` rows also loses at full load.
-
-        Where the plant `may_be_smaller`, that proves nothing, unless the loss is also unsteady.
-        """
+    def cross_check(self, losing: Array) -> CrossCheck:
+        """Check whether each spell of `losing` rows also loses at full load."""
         if self._hours.numbers.size < FEWEST_HOURS:
             return CrossCheck(np.zeros(losing.size), np.zeros_like(losing), np.zeros_like(losing))
         spell_of_day = self._spells(losing)
@@ -246,6 +243,5 @@ class Anemometer:
         cleared = losing & (levels < 0) & self._is_within_reach
         is_open = evidence > np.where(is_slight, -_EVIDENCE, _EVIDENCE)
         is_open[0] = False
-        spell = spell_of_day[self._day_of_row]
-        unconfirmed = losing & ~cleared & (is_open[spell] | (is_steady[spell] & may_be_smaller))
+        unconfirmed = losing & ~cleared & is_open[spell_of_day[self._day_of_row]]
         return CrossCheck(levels, cleared, unconfirmed)

@@ -11,7 +11,7 @@ from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
 from fastkm.wind.operation.deratings import sized_deratings
-from fastkm.wind.operation.extensions import before_the_top_power, largest_extension
+from fastkm.wind.operation.extensions import fits_a_smaller_plant, largest_extension
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.set_points import lasting_control
 from fastkm.wind.operation.stops import in_storms, standstills
@@ -46,9 +46,9 @@ class Operation:
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
     unconfirmed : ndarray of bool
-        The underperforming rows that may have lost nothing. They lie in a spell with no clear loss
-        at full load, which an anemometer can feign; in a derating of under 12 %, which the
-        weather can; or before the top power is first reached, when the plant may have been smaller.
+        The underperforming rows that may have lost nothing. An anemometer can feign a spell with no
+        clear loss at full load, and the weather a derating of under 12 % that meets no full load.
+        Until the top power is first reached, the plant may also have been smaller.
     unrestricted : ndarray of bool
         The rows used for power curves: normal ones that no limit could have cut off, and that lie
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
@@ -168,9 +168,9 @@ def classify(series: Series) -> Operation:
     losing = (underperforming & ~cut_out) | derated
     # A recurring derating has had its own checks, and is restored in the corrected power.
     anemometer = Anemometer(corrected, producing & ~cut_off)
-    check = anemometer.cross_check(losing & ~shortfalls.recurring, before_the_top_power(record))
+    check = anemometer.cross_check(losing & ~shortfalls.recurring)
     losing &= ~check.cleared
-    unconfirmed = check.unconfirmed | shortfalls.slight
+    unconfirmed = check.unconfirmed | shortfalls.slight | fits_a_smaller_plant(record, expected)
     uncounted = np.where(steps.depths > 0, 0, steps.of_power) + steps.of_speed
 
     rarely_stopped = stopped[record.complete].mean() < _RARE

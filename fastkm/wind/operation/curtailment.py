@@ -30,6 +30,8 @@ _TOLERANCE_LIMITS = (0.002, 1.5 * FLAT)  # bounds on the distance that counts as
 
 _LEVEL_CLEARANCE = 1.5
 """The distance from a level, in cluster widths, within which no other level can form."""
+_FLAT_IF_TRACKED_WELL = 0.5
+"""The share of the rows at a limit that are flat, unless the power follows it loosely."""
 _HOURS_IN_FORCE = 12
 """The time for which a limit counts as in force before and after a row that shows it."""
 _RECURRING = 5
@@ -163,8 +165,11 @@ def _suspects(record: TurbineRows) -> Array:
     suspects = record.flat & is_between
     # A limit that is tracked loosely makes only a few of its rows flat.
     for level in _levels(record, suspects):
-        if _stands_out(record, level, record.flat):
-            suspects |= is_between & (abs(record.power - level) < _LOOSE_TRACKING * record.top)
+        distance = abs(record.power - level) / record.top
+        is_loose = record.flat[distance < FLAT].mean() < _FLAT_IF_TRACKED_WELL
+        beside = abs(distance - _LOOSE_TRACKING - FLAT) < FLAT / 2  # as wide as the level's band
+        if is_loose and (distance < FLAT).sum() > _PILE * beside.sum():
+            suspects |= is_between & (distance < _LOOSE_TRACKING)
     return suspects
 
 

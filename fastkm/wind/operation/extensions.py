@@ -18,6 +18,8 @@ _FIRST_DAYS = 5
 """So few days at the start are too few to have a level of their own."""
 _PART_LOAD = (GOOD_WIND, 0.5)
 """The shares of the lower top power between which a limit at that top would take nothing."""
+_USUAL_SCATTER = 0.8
+"""The share of the expected power that a normal row seldom falls below."""
 _STRONG_WIND = 0.99
 """The quantile of the speeds above which such a limit would take most."""
 
@@ -55,14 +57,20 @@ def _rises_in_all_winds(record: TurbineRows, cut: int, least: float) -> bool:
     return gain.at_part_load > least and not gain.is_the_end_of_a_limit
 
 
-def before_the_top_power(record: TurbineRows) -> Array:
+def _before_the_top_power(record: TurbineRows) -> Array:
     """Mark the rows up to which the plant may have been smaller, as it never came near its top."""
     return ~(np.fmax.accumulate(record.power) > record.top * np.exp(-_LEAST_RISE))
 
 
+def fits_a_smaller_plant(record: TurbineRows, expected: Array) -> Array:
+    """Mark the rows that would be normal for a plant no larger than it has shown itself so far."""
+    capacity = np.fmax.accumulate(record.power) / record.top
+    return _before_the_top_power(record) & (record.power > _USUAL_SCATTER * capacity * expected)
+
+
 def _rise_to_a_new_top(record: TurbineRows, baseline: Array, start: int) -> int | None:
     """Give the row of a clear rise that comes before the top power is first reached."""
-    scores = low_start_scores(record, record.running, baseline) * before_the_top_power(record)
+    scores = low_start_scores(record, record.running, baseline) * _before_the_top_power(record)
     scores[:start] = 0
     row = int(scores.argmax())
     is_clear = scores[row] > _SIGNIFICANT and _rises_in_all_winds(record, row, SLIGHT_STEP)

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.wind.operation.rows import FLAT, FULL_LOAD, GOOD_WIND, TurbineRows
+from fastkm.wind.operation.rows import (
+    FLAT,
+    FULL_LOAD,
+    GOOD_WIND,
+    MEDIAN,
+    ONE_SIGMA_BELOW,
+    TurbineRows,
+)
 
 _TOLERANCE = FLAT / 2
 """The share of the top power by which two rows at one set point may differ."""
@@ -22,6 +29,9 @@ _AT_THE_TOP = 0.95
 _HELD_DOWN = 0.85
 """Shares of the top power. In a wind that gives the first, weather seldom leaves less."""
 _FEWEST_HOURS_HELD_DOWN = 48
+_LOW_POWER = (GOOD_WIND, 0.2)
+_MOST_SCATTER = 0.09
+"""The relative scatter of the speed at those shares of the top power. A nacelle has up to 0.06."""
 _MOVING = 0.07
 """The least standard deviation of the power that is held down, as a share of the top."""
 _ENVELOPE = 0.95
@@ -39,6 +49,17 @@ class Control(NamedTuple):
     """Whether even the days that reach the top power are mostly held down."""
 
 
+def _follows_closely(record: TurbineRows) -> bool:
+    """Whether a low power has one speed. A distant mast shows strong wind in many a lull."""
+    least, most = np.multiply(_LOW_POWER, record.top)
+    speeds = record.speed[(least < record.power) & (record.power < most)]
+    if not speeds.size:
+        return False
+    # A set point adds speeds to the upper side alone.
+    low, typical = np.quantile(speeds, [ONE_SIGMA_BELOW, MEDIAN])
+    return bool(typical - low < _MOST_SCATTER * typical)
+
+
 def lasting_control(record: TurbineRows) -> Control:
     """Look for a power that is mostly held down, at many levels, in winds that can give the top."""
     at_the_top = record.power > _AT_THE_TOP * record.top
@@ -46,8 +67,9 @@ def lasting_control(record: TurbineRows) -> Control:
     is_strong = record.running & (record.speed >= strong_speed)
     held_down = is_strong & (record.power < _HELD_DOWN * record.top)
     fewest = max(is_strong.sum() / 2, _FEWEST_HOURS_HELD_DOWN * record.rows_per_hour)
+    is_usual = held_down.sum() > fewest and _follows_closely(record)
     # One steady level may be the normal top, with a meter's fault or an upgrade above it.
-    if held_down.sum() < fewest or record.power[held_down].std() < _MOVING * record.top:
+    if not is_usual or record.power[held_down].std() < _MOVING * record.top:
         return Control(np.zeros_like(held_down), False)
     envelope = np.interp(_SLOWER * record.speed, *record.quantile_points(record.running, _ENVELOPE))
     cut_off = (record.power < FULL_LOAD * envelope) & (envelope > GOOD_WIND * record.top)
