@@ -12,8 +12,8 @@ from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
 from fastkm.wind.operation.deratings import sized_deratings
 from fastkm.wind.operation.extensions import fits_a_smaller_plant, largest_extension
+from fastkm.wind.operation.majority import days_short_of_the_top, lasting_control
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
-from fastkm.wind.operation.set_points import lasting_control
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
 
@@ -139,11 +139,14 @@ def classify(series: Series) -> Operation:
     """
     series = as_turbine(series)
     record = TurbineRows(series)
-    if plant_of(series) != "turbine" and (cut := largest_extension(record)):
+    may_be_a_farm = plant_of(series) != "turbine"
+    if may_be_a_farm and (cut := largest_extension(record)):
         return _side_by_side(series, record, cut)
     curtailments, curtailed, cut_off = find_limits(record)
     control = lasting_control(record)
     cut_off = cut_off | control.cut_off
+    if may_be_a_farm:
+        cut_off |= days_short_of_the_top(record)
     shortfalls = find_shortfalls(record, curtailed, cut_off)
     steps = shortfalls.steps
     underperforming, corrected = shortfalls.underperforming, shortfalls.corrected

@@ -170,17 +170,22 @@ def _events(scores: Array, rows_per_hour: int) -> Array:
     return np.repeat(_viterbi(hourly), rows_per_hour)[: scores.size]
 
 
-def _with_one_anemometer(record: TurbineRows, unlimited: Array) -> tuple[TurbineRows, Array, float]:
-    """Undo the steps in the speed. Also give each row's factor, and the looseness of the speed."""
+def _with_one_anemometer(record: TurbineRows, unlimited: Array) -> tuple[TurbineRows, Array]:
+    """Undo the steps in the speed, and give each row's factor too."""
     factors = np.ones(unlimited.size)
     for _ in range(_RESCALINGS):
-        anemometer = Anemometer(record, unlimited & ~poor_days(record, unlimited))
-        further = anemometer.speed_factors()
+        further = Anemometer(record, unlimited & ~poor_days(record, unlimited)).speed_factors()
         if not np.ptp(further):
             break
         factors *= further
         record = record.with_speed(record.speed * further)
-    return record, factors, anemometer.looseness
+    return record, factors
+
+
+def _looseness(record: TurbineRows, curtailed: Array, baseline: Array) -> float:
+    """Give that of the speed. A limit that comes and goes would add to it."""
+    uncurtailed = record.with_power(np.where(curtailed, np.nan, record.power))
+    return Anemometer(uncurtailed, baseline).looseness
 
 
 def _find_events(
@@ -235,9 +240,10 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
     """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
     judged = record.running & ~curtailed
     unlimited = record.running & ~cut_off
-    record, factors, looseness = _with_one_anemometer(record, unlimited)
+    record, factors = _with_one_anemometer(record, unlimited)
     as_measured = record
     baseline = unlimited & ~poor_days(record, unlimited)
+    looseness = _looseness(record, curtailed, baseline)
     _, _, far_below = _shortfalls(record, judged, baseline)
     held = held_by_a_set_point(record, far_below) & judged
     unlimited &= ~held
@@ -249,7 +255,7 @@ def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Sh
         record = _restored(record, recurring)
         unlimited &= recurring == 0
         baseline = unlimited & ~poor_days(record, unlimited)
-        looseness = Anemometer(record, baseline).looseness
+        looseness = _looseness(record, curtailed, baseline)
         steps = lasting_steps(record, unlimited, baseline, looseness)
     # Raised days would be the best ones, and all the others would fall short of them.
     unlimited &= steps.of_power <= _RAISED
