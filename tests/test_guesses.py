@@ -88,7 +88,7 @@ def test_errors_name_the_right_argument():
 def test_like_warnings_of_a_park_are_said_once():
     speed = np.random.default_rng(0).uniform(3, 12, 50)
     park = {f"T{k}": pd.DataFrame({"speed": speed, "power": -k * speed}) for k in range(1, 41)}
-    with pytest.warns(fk.FastkmWarning, match="does not rise.*for 40 in all") as caught:
+    with pytest.warns(fk.FastkmWarning, match="does not rise.*for 40 of them") as caught:
         wind.read_park(park)
     assert len(caught) == 1
 

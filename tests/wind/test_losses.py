@@ -308,6 +308,27 @@ def test_a_limit_that_is_tracked_loosely_is_sized(made_up_year, schedule):
     assert wind.iec_curve(series)(15) == pytest.approx(RATED, rel=0.01)
 
 
+@pytest.mark.parametrize(("share_of_days", "least_found"), [(0.5, 0.8), (0.65, 0.25)])
+def test_a_farm_that_often_lacks_a_turbine_keeps_its_plateau(
+    made_up_year, share_of_days, least_found
+):
+    """Once such days are the majority, only what they lack in strong wind is found."""
+    sound, day = made_up_year
+    running = 12 - (np.random.default_rng(7).random(100) < share_of_days)[(day // 4).astype(int)]
+    farm = scaled(sound, 1, running)
+    found = whole(farm)
+    planted = 12 * whole(sound).energy - found.energy
+    assert least_found < (found.gross_energy - found.energy) / planted < 1.1
+    assert wind.iec_curve(farm)(15) == pytest.approx(12 * RATED, rel=0.01)
+
+
+def test_a_nightly_limit_leaves_the_resolution(made_up_year):
+    sound, day = made_up_year
+    limit = np.where(day % 1 < 1 / 3, 900, RATED)
+    limited = with_power(sound, np.minimum(sound.values[:, 1], limit))
+    assert wind.classify(limited).resolution == pytest.approx(0.15, abs=0.03)
+
+
 def test_a_farm_that_grows_within_a_few_windy_weeks_lost_nothing(made_up_year):
     sound, day = made_up_year
     farm = scaled(sound, 1, np.where(day < 20, 8, 12))[: 50 * 144]

@@ -16,6 +16,8 @@ _SIGNIFICANT = 3.5
 """The standard errors that a rise needs if it leads to a new top power."""
 _FIRST_DAYS = 5
 """So few days at the start are too few to have a level of their own."""
+_LAST_DAYS = 28
+"""A rise is for good if it holds at the end, or on most of these days. The last few may be poor."""
 _PART_LOAD = (GOOD_WIND, 0.5)
 """The shares of the lower top power between which a limit at that top would take nothing."""
 _USUAL_SCATTER = 0.8
@@ -80,7 +82,8 @@ def _rise_to_a_new_top(record: TurbineRows, baseline: Array, start: int) -> int 
 def _rise_above_all_levels(record: TurbineRows, baseline: Array, start: int) -> int | None:
     """Give the row of a rise above all earlier levels. It needs no strong wind after it."""
     levels = lasting_steps(record, record.running, baseline, looseness=1).of_power
-    capacity = np.minimum(np.maximum.accumulate(levels[start:]), max(levels[-1], 0))
+    lately = np.median(levels[record.days > record.days[-1] - _LAST_DAYS])
+    capacity = np.minimum(np.maximum.accumulate(levels[start:]), max(levels[-1], lately, 0))
     if not capacity.size or np.ptp(capacity) < _LEAST_RISE:
         return None
     row = start + int(np.diff(capacity).argmax())
