@@ -14,6 +14,7 @@ from fastkm.analysis.fields.own_bins import as_field
 from fastkm.analysis.fields.simulation import thin_bins, values_at
 from fastkm.analysis.spectrum import relaxation_times
 from fastkm.base import checks
+from fastkm.base.diagnostics import in_per_cent
 from fastkm.base.errors import InputError
 from fastkm.data import binning
 from fastkm.data.axis import Axis, cell_numbers, on_circle, shape_of
@@ -183,7 +184,7 @@ def _flaw(problem: _Problem, chain: MarkovChain) -> str:
     gain = _difference(coarse, _halved(problem, coarse)) / (difference or np.inf) - 1
     error = difference / np.clip(gain, _LEAST_GAIN, _USUAL_GAIN)
     if error > _MOST_ERROR:
-        return f"a mean or a variance may be off by {error:.0%}"
+        return f"a mean or a variance may be off by {in_per_cent(error)}"
     (time,), (other_time,) = relaxation_times(chain, 1), relaxation_times(coarse, 1)
     if time == np.inf:
         raise InputError(
@@ -191,7 +192,9 @@ def _flaw(problem: _Problem, chain: MarkovChain) -> str:
             "any grid. Its barrier is too high for its noise. Take a range within one well."
         )
     error = abs(other_time / time - 1) / _USUAL_GAIN
-    return f"its slowest time scale may be off by {error:.0%}" if error > _MOST_ERROR else ""
+    return (
+        f"its slowest time scale may be off by {in_per_cent(error)}" if error > _MOST_ERROR else ""
+    )
 
 
 def _check_ends(problem: _Problem, chain: MarkovChain) -> None:
@@ -225,11 +228,12 @@ def _check_measured(chain: MarkovChain, km: Coefficients) -> None:
     """Refuse a density that lies where the coefficients were only filled in."""
     empty = np.asarray(~np.isfinite(km.drift).all(axis=-1))
     unmeasured = (empty | thin_bins(km, empty)).ravel()
-    share = chain.stationary @ unmeasured[cell_numbers(km.axes, chain.values)]
+    share = float(chain.stationary @ unmeasured[cell_numbers(km.axes, chain.values)])
     if share > km.probability.ravel() @ unmeasured + _MOST_UNMEASURED:
         raise InputError(
-            f"The stationary density has {share:.0%} of its weight in bins with few pairs or none, "
-            "so the data do not determine it. Estimate with fewer bins, or with a narrower range."
+            f"The stationary density has {in_per_cent(share)} of its weight in bins with few pairs "
+            "or none, so the data do not determine it. Estimate with fewer bins, or with a "
+            "narrower range."
         )
 
 

@@ -81,6 +81,11 @@ each other's diagnostics.
 """
 
 
+def in_per_cent(share: float, decimals: int = 0) -> str:
+    """Write a share with a space before its sign, as the pages do."""
+    return f"{100 * share:.{decimals}f} %"
+
+
 def note(code: str, text: str) -> Diagnostic:
     return Diagnostic(code, Severity.NOTE, text)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fastkm.base import checks, old_formats
-from fastkm.base.diagnostics import Diagnostic, Severity
+from fastkm.base.diagnostics import Diagnostic, Severity, in_per_cent
 from fastkm.base.errors import InputError
 from fastkm.report.page.tables import EXPORT_VERSION, summary_json
 
@@ -116,7 +116,7 @@ class BenchRun:
         worst = max(unsteady, key=lambda timing: timing.disagreement)
         text = (
             f"In {len(unsteady)} of {len(self.timings)} timings the rounds disagree by more than a "
-            f"fifth, and by {worst.disagreement:.0%} at worst ({title_of(worst.task)}, "
+            f"fifth, and by {in_per_cent(worst.disagreement)} at worst ({title_of(worst.task)}, "
             f"{worst.setup}, {worst.size:,} steps). Other work may have shared the machine, so do "
             "not trust small differences."
         )

@@ -9,7 +9,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from _fastkm_kernels.rows import on_device
 from fastkm.base import checks
-from fastkm.base.diagnostics import warn
+from fastkm.base.diagnostics import in_per_cent, warn
 from fastkm.base.errors import InputError
 from fastkm.data.devices import shared_with_cupy
 from fastkm.data.lazy import is_lazy
@@ -139,8 +139,9 @@ def _steps(source: Source, column: int) -> Array:
         _MOST_REPEATS * steps.size, _FORGIVEN_REPEATS
     ):
         raise InputError(
-            f"{repeats / steps.size:.0%} of the steps take no time. If the times are too coarse "
-            "and the rows are even, give dt in their place. If rows are repeated, drop those."
+            f"{in_per_cent(repeats / steps.size)} of the steps take no time. If the times are too "
+            "coarse and the rows are even, give dt in their place. If rows are repeated, drop "
+            "those."
         )
     return steps[steps > 0]
 
@@ -167,12 +168,14 @@ def longest_step(source: Source, column: int, max_step: Any) -> float:
             raise InputError("The times are not in seconds, so give max_step as a number.")
         return checks.seconds(max_step, "max_step")
     longest = _MEDIANS_IN_A_GAP * _median(steps)
-    if (lost := np.mean(steps > longest)) > _NOTABLE_GAPS:
+    is_gap = steps > longest
+    if is_gap.mean() > _NOTABLE_GAPS:
+        of_steps, of_time = is_gap.mean(), steps[is_gap].sum() / steps.sum()
         warn(
             "long-steps",
-            f"{lost:.0%} of the steps, with {steps[steps > longest].sum() / steps.sum():.0%} of "
-            f"the time, are longer than {longest:.3g} and count as gaps. If the process changes "
-            "little in such a step, raise max_step (--max-step).",
+            f"{in_per_cent(of_steps)} of the steps, with {in_per_cent(of_time)} of the time, are "
+            f"longer than {longest:.3g} and count as gaps. If the process changes little in such a "
+            "step, raise max_step (--max-step).",
         )
     return longest
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastkm.base import checks
-from fastkm.base.diagnostics import Severity, announce
+from fastkm.base.diagnostics import Severity, announce, in_per_cent
 from fastkm.base.errors import AmbiguousError, InputError
 from fastkm.data.account import Account, noting
 from fastkm.data.axis import wrap_change
@@ -174,7 +174,7 @@ def _plausibility_notes(series: Series) -> Account:
         )
     if (missing := np.isnan(series.values[complete, DIRECTION]).mean()) > _MOST_DIRECTIONS_MISSING:
         text = (
-            f"The direction is missing in {missing:.0%} of the rows, which the chain then "
+            f"The direction is missing in {in_per_cent(missing)} of the rows, which the chain then "
             "leaves out. To keep them, use --direction none."
         )
         account += noting("direction-missing", text, Severity.MINOR)

@@ -251,7 +251,7 @@ def test_the_bootstrap_takes_weights_and_times():
         ({"times": T, "max_step": 1e-9}, "longer than max_step"),
         ({"times": T.astype(str)}, "numbers, dates or durations"),
         ({"given": 1}, "position"),
-        ({"times": np.arange(ROWS) // 5}, "80% of the steps take no time"),
+        ({"times": np.arange(ROWS) // 5}, "80 % of the steps take no time"),
         ({"times": np.arange(ROWS) // 2, "max_step": 9}, "take no time"),
         ({"weights": 0 * W}, "all zero"),
         ({"weights": 2.0}, "one value for each row"),
@@ -270,7 +270,7 @@ def test_a_pandas_column_goes_by_position():
 
 
 def test_a_record_of_two_paces_says_what_it_loses():
-    with pytest.warns(fk.FastkmWarning, match="45% of the steps, with 94% of the time"):
+    with pytest.warns(fk.FastkmWarning, match="45 % of the steps, with 94 % of the time"):
         fk.estimate(X, AXIS, times=np.cumsum(np.where(np.arange(ROWS) < 1650, 1, 20)))
 
 

@@ -210,7 +210,7 @@ def test_a_nightly_loss_that_looks_like_stable_air_is_named(sample_turbine):
     series = scaled(sample_turbine, 1, np.where(is_lowered, 0.75, 1))
     with pytest.warns(fk.FastkmWarning, match="At times from .* lower than usual") as caught:
         warn_of_new_levels(series, wind.classify(series))
-    named = float(re.search(r"about ([\d.]+)%", str(caught[0].message))[1])
+    named = float(re.search(r"about ([\d.]+) %", str(caught[0].message))[1])
     planted = 100 * (np.nansum(power) / np.nansum(series.values[:, 1]) - 1)
     assert named == pytest.approx(planted, rel=0.3)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
+from fastkm.base.diagnostics import in_per_cent
 
 _LARGEST_MISFIT = 0.1
 """The share of a function that a trusted equation may leave unexplained."""
@@ -121,8 +122,8 @@ def _mismatch_text(mismatch: Mismatch, names: tuple[str, ...]) -> str:
     name = " and ".join(names[k] for k in variables)
     if quantity is Quantity.SHARE_BELOW:
         return (
-            f"in its stationary distribution, {name} is under {where:.4g} for {simulated:.0%} of "
-            f"the time and not {measured:.0%}"
+            f"in its stationary distribution, {name} is under {where:.4g} for "
+            f"{in_per_cent(simulated)} of the time and not {in_per_cent(measured)}"
         )
     if quantity is Quantity.VARIANCE:
         return f"the variance of {name} is {simulated / measured:.3g} times the data's"
@@ -188,13 +189,13 @@ def doubts(findings: FitFindings) -> list[str]:
         if method is Method.EXACT_STEP:
             remedies += ", or sample more finely"
         texts.append(
-            f"The terms leave {findings.misfit:.0%} of the drift or diffusion unexplained. "
-            f"Try {remedies}."
+            f"The terms leave {in_per_cent(findings.misfit)} of the drift or diffusion "
+            f"unexplained. Try {remedies}."
         )
     if findings.vagueness > _LARGEST_VAGUENESS:
         texts.append(
             "The record is too short to show the terms of the drift: sampling noise moves it by "
-            f"{min(findings.vagueness, 9.99):.0%}. The diffusion is far better known."
+            f"{in_per_cent(min(findings.vagueness, 9.99))}. The diffusion is far better known."
         )
     elif findings.margin < _LEAST_MARGIN:
         texts.append("Other terms fit nearly as well, so the functions are surer than their form.")

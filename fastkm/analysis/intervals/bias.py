@@ -7,6 +7,7 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.analysis.fields.derivatives import LocalFit, local_fit
 from fastkm.analysis.fields.own_bins import as_field
+from fastkm.base.diagnostics import in_per_cent
 from fastkm.base.errors import InputError
 from fastkm.moments.coefficients import Coefficients
 
@@ -85,8 +86,9 @@ def finite_time_error(km: Coefficients, *, width: float = 3.0) -> Bias:
     bias, undone = leading_order(km, width)
     if undone > _MOST_UNDONE:
         raise InputError(
-            f"The drift undoes {undone:.0%} of a displacement within the lag, so the finite-time "
-            "error is larger than its leading order says. analysis.discover corrects for it."
+            f"The drift undoes {in_per_cent(undone)} of a displacement within the lag, so the "
+            "finite-time error is larger than its leading order says. analysis.discover corrects "
+            "for it."
         )
     return bias
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from _fastkm_kernels import host
 from _fastkm_kernels.protocol import KERNEL_ROWS, Array
-from fastkm.base.diagnostics import Severity, warn
+from fastkm.base.diagnostics import Severity, in_per_cent, warn
 from fastkm.data.axis import Axis, wrap_change
 from fastkm.engine.executor import Executor
 from fastkm.engine.source import Source
@@ -58,8 +58,8 @@ def warn_if_unlike(chain: MarkovChain, observations: Array) -> None:
                 "chain-unlike-data",
                 f"The chain's long runs are unlike the data: the mean of {name!r} is "
                 f"{distribution @ values:.4g} for a measured {measured @ values:.4g}, and the "
-                f"distributions differ by {gap:.0%}. The record is broken up by gaps, has a trend, "
-                "or is too short.",
+                f"distributions differ by {in_per_cent(gap)}. The record is broken up by gaps, has "
+                "a trend, or is too short.",
                 Severity.MAJOR,
             )
             return

@@ -10,7 +10,7 @@ import numpy as np
 from _fastkm_kernels.dynamics import FEWEST_VECTORIZED, Dynamics
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks
-from fastkm.base.diagnostics import warn
+from fastkm.base.diagnostics import in_per_cent, warn
 from fastkm.base.digest import digest
 from fastkm.base.errors import InputError
 from fastkm.base.old_formats import Fingerprint
@@ -71,7 +71,7 @@ class LangevinWalker(Walker):
         if self._enough_substeps > self.substeps:
             raise InputError(
                 f"A step of {self.dt / self.substeps:g} is too long for this equation: a mean or a "
-                f"variance would be over {MOST_ERROR:.0%} off. Use "
+                f"variance would be over {in_per_cent(MOST_ERROR)} off. Use "
                 f"substeps={self._enough_substeps}."
             )
         return Dynamics(

@@ -14,7 +14,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.base import checks, storage
-from fastkm.base.diagnostics import warn
+from fastkm.base.diagnostics import in_per_cent, warn
 from fastkm.base.errors import InputError
 from fastkm.data.series import Series
 from fastkm.data.times import duration, seconds_in
@@ -229,7 +229,7 @@ class GriddedCovariate:
         if self.covariate.years > 1 and self.missing > _NOTABLE_FILLING:
             warn(
                 "covariate-gaps",
-                f"{self.missing:.0%} of the {self.covariate.years} years of the covariate "
+                f"{in_per_cent(self.missing)} of the {self.covariate.years} years of the covariate "
                 "have no data. Runs take the same days of an earlier year there.",
             )
         total = np.zeros(self._level.size)

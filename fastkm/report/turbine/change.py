@@ -21,6 +21,7 @@ from fastkm.report.page.wording import number, percent, period_of
 from fastkm.report.turbine.answer import share_of_gross
 from fastkm.report.turbine.operation import CAUSES
 from fastkm.wind import Change
+from fastkm.wind.change.normal_rows import NAMES
 from fastkm.wind.change.result import SEASONS_DIFFER
 from fastkm.wind.conventions import plant_of
 
@@ -28,7 +29,6 @@ CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
 _LEAD_FIGURE = "figures/change.png"
 _CURVES_FIGURE = "figures/power_curves.png"
 _NOTABLE_LOSS = 0.02
-_NAMES = "before", "after"
 _ANEMOMETER = (
     "The wind is that of the turbine's own anemometer. If it reads 1 % higher than before, the "
     "turbine seems to make some 2 % less."
@@ -47,10 +47,11 @@ def _signed(share: float) -> str:
 
 def answer(change: Change) -> Answer:
     low, high = change.interval
+    plant = plant_of(change.series[0])
     size = f"{100 * abs(change.change):.1f} %"
     if change.significant:
         way = "more" if low > 0 else "less"
-        verdict = f"At equal wind, the {plant_of(change.series[0])} makes {size} {way} than before."
+        verdict = f"At equal wind, the {plant} makes {size} {way} than before."
     elif has(change.diagnostics, SEASONS_DIFFER):
         verdict = "No verdict: the seasons differ, and can explain the difference."
     else:
@@ -67,9 +68,11 @@ def answer(change: Change) -> Answer:
         return Headline(label, second, f"before: {first}", is_remark_vital=True)
 
     headlines = [
-        Headline("Energy at equal wind", _signed(change.change), interval, is_remark_vital=True),
-        pair("Availability", percent(before.availability, 3), percent(after.availability, 3)),
+        Headline("Energy at equal wind", _signed(change.change), interval, is_remark_vital=True)
     ]
+    # A farm's total cannot show that one of its turbines stands still.
+    if plant != "farm":
+        headlines.append(pair("Availability", *(percent(x.availability, 3) for x in change.yields)))
     for why in CAUSES:
         lost = (share_of_gross(getattr(x, f"lost_to_{why}"), x) for x in change.yields)
         headlines.append(pair(f"Lost to {why}", *lost))
@@ -122,7 +125,7 @@ def write_change_report(change: Change, folder: Folder, *, title: str, command: 
         Section("Both power curves", figure=_CURVES_FIGURE),
         Section("Method", _METHOD.format(days=change.block_days)),
     ]
-    for name, series in zip(_NAMES, change.series, strict=True):
+    for name, series in zip(NAMES, change.series, strict=True):
         sections.append(account_section(series.account))
         sections[-1].title += f": {name}"
     sections.append(Section("To repeat this run", code=command))
@@ -134,7 +137,7 @@ def write_change_report(change: Change, folder: Folder, *, title: str, command: 
         "density_corrected": change.density_corrected,
         "block_days": change.block_days,
         "seasonal_margin": change.seasonal_margin,
-        **dict(zip(_NAMES, change.yields, strict=True)),
+        **dict(zip(NAMES, change.yields, strict=True)),
         "warnings": change.warnings,
     }
     files = _figures(change)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import Severity, above_notes, collected, warn
+from fastkm.base.diagnostics import Severity, above_notes, collected, in_per_cent, warn
 from fastkm.base.errors import InputError, naming
 from fastkm.data.series import Series
 from fastkm.data.times import seconds_in
@@ -88,8 +88,9 @@ def _warn_of_seasons(margin: float, is_dated: bool, is_density_corrected: bool) 
     advice = "" if is_density_corrected else ", or give their temperature (--temperature)"
     warn(
         SEASONS_DIFFER,
-        f"The records {cause}. That alone can move the energy by {margin:.0%}, and the interval "
-        f"allows for it. To see a smaller change, compare the same months of two years{advice}.",
+        f"The records {cause}. That alone can move the energy by {in_per_cent(margin)}, and the "
+        "interval allows for it. To see a smaller change, compare the same months of two "
+        f"years{advice}.",
         Severity.LIMITED,
     )
 

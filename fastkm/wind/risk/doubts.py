@@ -7,6 +7,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm import stats
+from fastkm.base.diagnostics import in_per_cent
 from fastkm.data.series import Series
 from fastkm.models.steered.calendar import DAY, YEAR, why_not_annual
 from fastkm.models.steered.model import SteeredAccount
@@ -52,8 +53,8 @@ def of_record(series: Series) -> str:
     in_whole_days = days[days >= _NEARLY_WHOLE].sum() / days.sum()
     if in_whole_days < _LEAST_IN_WHOLE_DAYS:
         return (
-            f"The record is too broken: only {in_whole_days:.0%} of its rows lie in nearly whole "
-            "days."
+            f"The record is too broken: only {in_per_cent(in_whole_days)} of its rows lie in "
+            "nearly whole days."
         )
     return ""
 
@@ -87,8 +88,8 @@ def of_model(account: SteeredAccount, checks: list[Check]) -> str:
     left_out = account.rows_left_out / account.complete_rows
     if left_out > _MOST_LEFT_OUT:
         return (
-            f"The chain holds only {1 - left_out:.0%} of the rows. The others are out of range, or "
-            "not connected to the rest."
+            f"The chain holds only {in_per_cent(1 - left_out)} of the rows. The others are out of "
+            "range, or not connected to the rest."
         )
     failed = sum(check.failed for check in checks)
     passed = sum(check.passed for check in checks)
@@ -105,7 +106,7 @@ def of_mean(mean: Check) -> str:
 
 
 def _contradicted(share: float) -> str:
-    return f"The record contradicts the model, which gives {share:.0%} of its mean power."
+    return f"The record contradicts the model, which gives {in_per_cent(share)} of its mean power."
 
 
 def of_years(series: Series, outlook: Outlook) -> str:

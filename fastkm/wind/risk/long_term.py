@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import warn
+from fastkm.base.diagnostics import in_per_cent, warn
 from fastkm.base.errors import InputError
 from fastkm.data.account import Account
 from fastkm.data.series import Series
@@ -129,7 +129,7 @@ def overlapping(park: Mapping[str, Series], reference: Series) -> dict[str, Seri
             raise InputError(f"{overlap}. It must cover all of it, or at least a year.")
         warn(
             "reference-overlap",
-            f"{overlap}. The other {lost:.0%} of the turbine's rows are left out.",
+            f"{overlap}. The other {in_per_cent(lost)} of the turbine's rows are left out.",
         )
     for name, series in park.items():
         if not np.isfinite(series.values[covered]).all(axis=1).any():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from _fastkm_kernels.protocol import Array
-from fastkm.base.diagnostics import warn
+from fastkm.base.diagnostics import in_per_cent, warn
 from fastkm.data.series import Series
 from fastkm.wind.conventions import POWER
 from fastkm.wind.operation.classes import Operation
@@ -43,10 +43,10 @@ def _warn_of_a_fall(series: Series, level: Array) -> None:
         return
     warn(
         CODE,
-        f"{_when(series, rows)}, the power at equal wind is {1 - level[rows].mean():.0%} lower "
-        "than usual. That is not counted as a loss, since an anemometer that reads too high does "
-        "the same. If the cause was in the turbine, such as ice, a yaw error or a quiet mode, "
-        f"about {further:.1%} more of the energy was lost.",
+        f"{_when(series, rows)}, the power at equal wind is {in_per_cent(1 - level[rows].mean())} "
+        "lower than usual. That is not counted as a loss, since an anemometer that reads too high "
+        "does the same. If the cause was in the turbine, such as ice, a yaw error or a quiet "
+        f"mode, about {in_per_cent(further, 1)} more of the energy was lost.",
     )
 
 
@@ -54,9 +54,9 @@ def _warn_of_a_rise(series: Series, level: Array) -> None:
     rows = np.log(level) > _SAME_LEVEL * np.log(level.max())
     warn(
         CODE,
-        f"{_when(series, rows)}, the power at equal wind is {level[rows].mean() - 1:.0%} higher "
-        "than usual, as after an upgrade or with an anemometer that reads too low. If that was "
-        "normal operation instead, the rest of the record has a loss that is not counted.",
+        f"{_when(series, rows)}, the power at equal wind is {in_per_cent(level[rows].mean() - 1)} "
+        "higher than usual, as after an upgrade or with an anemometer that reads too low. If that "
+        "was normal operation instead, the rest of the record has a loss that is not counted.",
     )
 
 

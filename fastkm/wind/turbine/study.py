@@ -15,7 +15,7 @@ from fastkm.analysis.checks.measured import axes_of
 from fastkm.analysis.intervals.block_length import FEWEST_BLOCKS
 from fastkm.analysis.intervals.bootstrap import Bootstrap
 from fastkm.base import checks, limits
-from fastkm.base.diagnostics import Diagnosed, Diagnostic, Severity, collected, warn
+from fastkm.base.diagnostics import Diagnosed, Diagnostic, Severity, collected, in_per_cent, warn
 from fastkm.base.errors import InputError
 from fastkm.base.keywords import naming_keywords
 from fastkm.data.account import Account
@@ -212,9 +212,10 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
     if in_chain > _MOST_RESTRICTED:
         warn(
             "restricted-operation",
-            f"Stops fill {stopped:.1%} of the rows, and curtailment or underperformance "
-            f"{curtailed:.1%}. Curves, rated power and rated speed describe normal operation. The "
-            "simulated Markov chain, and what is estimated from it, includes all these rows.",
+            f"Stops fill {in_per_cent(stopped, 1)} of the rows, and curtailment or "
+            f"underperformance {in_per_cent(curtailed, 1)}. Curves, rated power and rated speed "
+            "describe normal operation. The simulated Markov chain, and what is estimated from "
+            "it, includes all these rows.",
             Severity.LIMITED,
         )
 
@@ -282,7 +283,7 @@ def _explain_missing_intervals(
         if np.isnan(low):
             share = np.isnan(uncertainty[name].samples).mean()
             what = f"interval of the {name.replace('_', ' ')}"
-            left_out[what] = f"It could not be found in {share:.0%} of the resamples."
+            left_out[what] = f"It could not be found in {in_per_cent(share)} of the resamples."
     for role, role_points in points.items():
         for point in role_points:
             if point.significant and not point.interval:

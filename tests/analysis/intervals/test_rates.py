@@ -62,7 +62,7 @@ def test_a_fit_says_when_cells_widen_the_steps():
 
 def test_the_finite_time_error_beyond_its_range():
     km = fk.estimate(processes.relaxing(10**5, 0.5, 1), 30, dt=0.5, min_count=50)
-    with pytest.raises(fk.InputError, match=r"undoes (3[7-9]|4[01])%"):
+    with pytest.raises(fk.InputError, match=r"undoes (3[7-9]|4[01]) %"):
         analysis.finite_time_error(km)
 
 

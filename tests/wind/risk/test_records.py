@@ -52,7 +52,7 @@ def test_years_that_the_record_contradicts():
     months = np.full((100, 12), annual_energy(record) / 12)
     outlook = wind.Outlook(2000, 0, 100, months, 0, {}, ((), ()), {}, {})
     assert not doubts.of_years(record, outlook)
-    assert "160%" in doubts.of_years(record.replace(values=record.values / 1.6), outlook)
+    assert "160 %" in doubts.of_years(record.replace(values=record.values / 1.6), outlook)
 
 
 def test_an_outage_of_sixty_days(tmp_path):
