@@ -11,6 +11,7 @@ from fastkm.report.risk import statements
 from fastkm.report.risk.statements import DECADE, STORE_SUFFICES
 from fastkm.wind import Risk
 from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.risk.history import ENDS_STOPPED, POSSIBLE_FALL
 from fastkm.wind.risk.record import EQUIVALENT_SPEED
 
 FIGURE = "figures/answer.png"
@@ -63,6 +64,7 @@ def _surprises(risk: Risk) -> Iterator[str]:
     """Yield what a reader must know before any figure."""
     if shift := risk.shift:
         yield f"The energy {shift}, so only the record from {shift.used[0]} on is used."
+    yield from (x.text for x in risk.diagnostics if x.code in (ENDS_STOPPED, POSSIBLE_FALL))
     if risk.long_term is None:
         return
     if shift := risk.long_term.shift:

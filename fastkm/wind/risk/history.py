@@ -9,7 +9,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.base.diagnostics import Severity, warn
 from fastkm.data.series import Series
 from fastkm.models.steered.records import Record, common_record
-from fastkm.wind.conventions import POWER, SPEED
+from fastkm.wind.conventions import POWER, SECONDS_PER_DAY, SPEED
 from fastkm.wind.operation.rows import MEDIAN, TurbineRows
 from fastkm.wind.risk.record import EQUIVALENT_SPEED
 from fastkm.wind.risk.shifts import (
@@ -22,7 +22,14 @@ from fastkm.wind.risk.shifts import (
     relative_spread,
     worded,
 )
+from fastkm.wind.stretches import count_in, covered, stretches_of
 
+ENDS_STOPPED = "ends-stopped"
+POSSIBLE_FALL = "possible-fall"
+_LEVEL_OF_A_POSSIBLE_FALL = 0.05
+"""It holds for one test. The likeliest of all steps is taken, so false alarms are more common."""
+_DAYS_OUT_OF_SERVICE = 28
+"""No calm lasts this long."""
 _TRIAL = 0.03
 """The relative change of the speeds in the finite difference that gives `History.exponent`."""
 _EXPONENTS = (0.5, 5.0)
@@ -43,6 +50,19 @@ def mean_turbine(park: Mapping[str, Series]) -> Series:
     if len(park) == 1:
         return next(iter(park.values()))
     return common_record({name: Record.of(series) for name, series in park.items()}).mean.series
+
+
+def _warn_of_a_possible_fall(months: Months, search: Search) -> None:
+    """Name a fall that is too uncertain to discard the earlier years for."""
+    fall = find_shift(months, search._replace(is_cheap=True, level=_LEVEL_OF_A_POSSIBLE_FALL))
+    if fall is not None and fall.size < 0:
+        warn(
+            POSSIBLE_FALL,
+            f"The energy {worded(fall.kind, fall.size, months.name(fall.month))}. The weather can "
+            "do that, so the whole record is used. If the plant is the cause, the figures are too "
+            "high: give only the later part (--from).",
+            Severity.MAJOR,
+        )
 
 
 class History:
@@ -111,15 +131,31 @@ class History:
         )
         return None
 
+    def _months_in_service(self) -> Months:
+        """Leave out each standstill of weeks. It is an outage and no new level, even at the end."""
+        rows = self._rows
+        stretches = stretches_of(rows.idle | ~rows.complete)
+        days = count_in(rows.idle, stretches) * self._record.dt / SECONDS_PER_DAY
+        is_out = covered(stretches[days >= _DAYS_OUT_OF_SERVICE], rows.idle.size)
+        if is_out[-1]:
+            since = self._record.times[stretches[-1, 0]].astype("datetime64[D]")
+            warn(
+                ENDS_STOPPED,
+                f"There has been no power since {since}. The figures take that for an outage that "
+                "ends, and that may come again.",
+                Severity.MAJOR,
+            )
+        return Months(self._record, np.where(is_out, np.nan, self._record.values[:, POWER]))
+
     def shift(self) -> Shift | None:
         """Look for a shift at equal wind, where weather cannot hide it, and then in the energy."""
         if self._record.start is None:
             return None
-        months = self._months
-        detection = self._at_equal_wind() or find_shift(
-            months, Search(self._assumed * self.exponent)
-        )
+        months = self._months_in_service()
+        search = Search(self._assumed * self.exponent)
+        detection = self._at_equal_wind() or find_shift(months, search)
         if detection is None:
+            _warn_of_a_possible_fall(months, search)
             return None
         # Under a trend no part is steady, and the last year is the nearest to the next.
         first = detection.month if detection.kind == "step" else months.numbers[-1] - MONTHS + 1

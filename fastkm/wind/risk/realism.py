@@ -33,7 +33,7 @@ MEANINGS = {
     **{f"cv {x}": f"Spread of a {x}'s energy, % of its mean" for x in _WINDOW_HOURS},
     "mean lull": "Mean lull under 10 % of rated, h",
     **{f"lulls > {h} h": f"Lulls over {h} h, a year" for h in _LONG_LULL_HOURS},
-    "ramp 10 min": "Largest 0.1 % of changes in 10 min, % of rated",
+    "ramp 10 min": "Largest 0.1 % of changes in a step (10 min or more), % of rated",
     **{f"ramp {h} h": f"Largest 1 % of changes in {h} h, % of rated" for h in (1, 4)},
     "storage 50 %": "Storage to firm 50 % for a year, h of mean power",
     "storage 80 %": "Storage to firm 80 % for the record, h of mean power",

@@ -132,6 +132,8 @@ class Search(NamedTuple):
     """Whether the values follow the wind. Otherwise they are steady, with slight seasons."""
     is_cheap: bool = False
     """Whether a false alarm costs little, so that less evidence is needed."""
+    level: float = _LEVEL
+    """The two-sided significance level."""
 
 
 class Detection(NamedTuple):
@@ -177,7 +179,7 @@ def _likeliest(numbers: Array, logarithms: Array, search: Search) -> _ShiftFit:
     if search.is_cheap:
         decadal_variance, tests = 0, 1
     error = spread * np.sqrt(MONTHS / weights[best] + decadal_variance)
-    is_significant = abs(sizes[best]) > error * NormalDist().inv_cdf(1 - _LEVEL / (2 * tests))
+    is_significant = abs(sizes[best]) > error * NormalDist().inv_cdf(1 - search.level / (2 * tests))
     return _ShiftFit(firsts[best - 1] if best else None, sizes[best], is_significant)
 
 

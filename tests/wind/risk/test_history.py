@@ -81,6 +81,21 @@ def test_an_outage_of_months_is_no_step(era5):
     assert history(turbine(part, ~is_down, alone=True)).shift() is None
 
 
+@pytest.mark.parametrize("alone", [False, True])
+def test_an_outage_at_the_end_is_named_and_no_new_level(era5, alone):
+    part = era5["2010":"2012"]
+    record = history(turbine(part, part.times < np.datetime64("2012-08"), alone))
+    with pytest.warns(fk.FastkmWarning, match="no power since 2012-0[78]"):
+        assert record.shift() is None
+
+
+def test_a_fall_that_the_weather_could_make_is_named_on_top(era5):
+    part = era5["2005":"2012"]
+    risk = wind.risk(turbine(part, np.linspace(1, 0.86, len(part)), alone=True), **QUICK)
+    assert risk.shift is None
+    assert answer.answer(risk).verdict.startswith("The energy falls by")
+
+
 @pytest.mark.parametrize("size", [-0.15, -0.5])
 def test_a_step_in_two_years_has_its_date_and_size(era5, size):
     part = era5["2010":"2011"]
