@@ -41,6 +41,6 @@ class Alike:
             text = f"{first}: {diagnostic}" if first else diagnostic.text
             if others:
                 names = checks.listed(by_member, _MOST_NAMED)
-                text += f" This holds for {len(by_member):,} of them: {names}."
+                text += f" A caution of this kind holds for {len(by_member):,} of them: {names}."
             merged.append(replace(diagnostic, text=text))
         return merged

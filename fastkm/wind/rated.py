@@ -31,15 +31,19 @@ _FEWEST_PAIRS = 30
 """The pairs of consecutive rows that an IEC bin needs for its response to count."""
 
 
+def levels_off(iec: PowerCurve) -> bool:
+    top = iec.power.max()
+    return bool(top > 0 and (iec.power >= _LEVELLED * top).sum() >= _FEWEST_LEVELLED)
+
+
 def on_plateau(iec: PowerCurve, speed: Array) -> Array:
     """Mark the speeds at which the curve has levelled off. The rated power is the median there."""
-    top = iec.power.max()
-    levelled = iec.speed[iec.power >= _LEVELLED * top]
-    if top <= 0 or levelled.size < _FEWEST_LEVELLED:
+    if not levels_off(iec):
         raise InputError(
             "The power curve does not level off within the measured speeds. If you know the "
             "rated power, give it with rated_power (--rated-power)."
         )
+    levelled = iec.speed[iec.power >= _LEVELLED * iec.power.max()]
     windiest = np.sort(speed[np.isfinite(speed)])[-_FEWEST_ON_PLATEAU:]
     return speed >= min(_BEYOND_THE_BEND * levelled[0], windiest[0])
 

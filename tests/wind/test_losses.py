@@ -308,18 +308,81 @@ def test_a_limit_that_is_tracked_loosely_is_sized(made_up_year, schedule):
     assert wind.iec_curve(series)(15) == pytest.approx(RATED, rel=0.01)
 
 
-@pytest.mark.parametrize(("share_of_days", "least_found"), [(0.5, 0.8), (0.65, 0.25)])
-def test_a_farm_that_often_lacks_a_turbine_keeps_its_plateau(
-    made_up_year, share_of_days, least_found
+def with_outages(sound, day, turbines, share):
+    is_out = np.random.default_rng(7).random((200, turbines)) < share
+    return scaled(sound, 1, turbines - is_out.sum(axis=1)[(day // 2).astype(int)])
+
+
+@pytest.mark.parametrize(("turbines", "share"), [(12, 0.08), (30, 0.05)])
+def test_a_farm_that_mostly_lacks_a_turbine_keeps_its_loss_and_plateau(
+    made_up_year, turbines, share
 ):
-    """Once such days are the majority, only what they lack in strong wind is found."""
     sound, day = made_up_year
-    running = 12 - (np.random.default_rng(7).random(100) < share_of_days)[(day // 4).astype(int)]
-    farm = scaled(sound, 1, running)
+    farm = with_outages(sound, day, turbines, share)
     found = whole(farm)
-    planted = 12 * whole(sound).energy - found.energy
-    assert least_found < (found.gross_energy - found.energy) / planted < 1.1
-    assert wind.iec_curve(farm)(15) == pytest.approx(12 * RATED, rel=0.01)
+    planted = turbines * whole(sound).energy - found.energy
+    assert 0.8 < found.lost_to_underperformance / planted < 1.1
+    assert found.lost_to_curtailment < 0.1 * planted
+    assert wind.iec_curve(farm)(18) == pytest.approx(turbines * RATED, rel=0.01)
+    assert 0.003 < wind.classify(farm).hidden_loss_margin < 0.025
+
+
+def test_a_slight_limit_on_a_farm_is_no_loss_in_light_wind(made_up_year):
+    sound, day = made_up_year
+    free = 30 * sound.values[:, 1]
+    farm = with_power(sound, np.minimum(free, 30 * RATED * np.where(day % 3 < 1, 0.92, 1)))
+    operation = wind.classify(farm)
+    assert not operation.hidden_loss.any()
+    assert operation.curtailments[0].level == pytest.approx(0.92 * 30 * RATED)
+
+
+def test_a_farm_without_strong_wind_calls_its_loss_a_lower_bound(sample_turbine):
+    farm = with_power(sample_turbine, 30 * sample_turbine.values[:, 1])["2014-04":"2014-09"]
+    assert "lower bound" in answer.answer(wind.analyze(farm, steps=1000, resamples=0)).verdict
+
+
+def test_an_uprate_is_a_change_and_its_old_rating_no_sure_loss(made_up_year):
+    sound, day = made_up_year
+    old = with_power(sound, np.minimum(sound.values[:, 1], 0.87 * RATED))
+    later = sound.replace(start=sound.start + np.timedelta64(366, "D"))
+    with pytest.warns(fk.FastkmWarning, match="top power rose by 15 %"):
+        result = wind.compare(old, later)
+    assert result.change == pytest.approx(whole(sound).energy / whole(old).energy - 1, abs=0.005)
+    assert "as after an uprate" in change.answer(result).verdict
+    found = whole(sound.replace(values=np.where(day[:, None] < 180, old.values, sound.values)))
+    assert found.unconfirmed_loss >= found.lost_to_curtailment > 0
+
+
+def test_a_limit_that_is_never_lifted_is_named_beside_the_given_rating(made_up_year):
+    sound, _ = made_up_year
+    limited = with_power(sound, np.minimum(sound.values[:, 1], 0.7 * RATED))
+    with pytest.warns(fk.FastkmWarning):
+        study = wind.analyze(limited, steps=1000, resamples=0, rated_power=RATED)
+    assert "levels off at 70 % of the given" in answer.answer(study).verdict
+    free = wind.analyze(sound, steps=1000, resamples=0)
+    studies = {"T1": free, "T2": wind.analyze(limited, steps=1000, resamples=0)}
+    park = {name: comparison.TurbineSummary.of(x, name) for name, x in studies.items()}
+    assert "levels off lower in 'T2'" in comparison.answer(park, "Turbine").verdict
+
+
+def test_a_quiet_mode_is_sized_at_each_load(made_up_year):
+    sound, day = made_up_year
+    power = sound.values[:, 1]
+    shares = np.where(day % 1 < 1 / 3, np.interp(power, [1200, RATED], [0.85, 0.75]), 1)
+    found = whole(with_power(sound, power * shares))
+    assert found.gross_energy == pytest.approx(whole(sound).energy, rel=0.005)
+
+
+def test_a_set_point_in_a_gale_is_no_storm(made_up_year):
+    sound, day = made_up_year
+    windy = sound.replace(values=sound.values * [1.4, 1])
+    set_points = RATED * np.random.default_rng(8).uniform(0.3, 0.8, day.size)
+    speed, power = windy.values.T
+    in_force = (day % 4 < 1) | (pd.Series(speed).rolling(144, 1, center=True).max() > 22)
+    free = np.where(speed > 25, 0, power)
+    storms = whole(with_power(windy, free)).lost_to_storms
+    held = whole(with_power(windy, np.where(in_force, np.minimum(free, set_points), free)))
+    assert held.lost_to_storms == pytest.approx(storms, rel=0.15)
 
 
 def test_a_nightly_limit_leaves_the_resolution(made_up_year):
@@ -340,7 +403,7 @@ def test_a_farm_that_grows_within_a_few_windy_weeks_lost_nothing(made_up_year):
 def test_a_step_that_spares_the_top_power_is_dated(made_up_year):
     sound, day = made_up_year
     series = scaled(sound, 0, np.where((day >= 121) & (day < 213), 1.1, 1))
-    dated = "From 2020-05-01 to 2020-07-31, the power at equal wind is 2.% lower"
+    dated = "From 2020-05-01 to 2020-07-31, the power at equal wind is 2. % lower"
     with pytest.warns(fk.FastkmWarning, match=dated):
         warn_of_new_levels(series, wind.classify(series))
 

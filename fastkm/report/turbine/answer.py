@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastkm.base.diagnostics import Diagnostic, Severity, has
+from fastkm.base.diagnostics import Diagnostic, Severity, has, in_per_cent
 from fastkm.report.page.canvas import DATA, GREY, lead_figure, legend
 from fastkm.report.page.html import Answer, Headline
 from fastkm.report.page.wording import (
@@ -51,9 +51,9 @@ def verdict_on(period: Yield, who: str) -> str:
     lost = f"{', '.join(others)} and {last}" if others else last
     verdict = f"{capitalized(made)}, and lost {lost}."
     if period.unconfirmed_loss > levels.NOTABLE_LOSS * period.gross_energy:
-        least = (period.lost_to_underperformance - period.unconfirmed_loss) / period.gross_energy
+        least = 1 - (period.energy + period.unconfirmed_loss) / period.gross_energy
         verdict += (
-            f" The underperformance may be as little as {100 * max(least, 0):.1f} %. The record "
+            f" The losses together may be as little as {in_per_cent(max(least, 0), 1)}. The record "
             "cannot tell the rest from the weather, a sensor's error or a later upgrade."
         )
     if period.judged_share < _LEAST_DATA * period.data_share:
@@ -114,11 +114,24 @@ def doubts_about(operation: Operation, diagnostics: Sequence[Diagnostic]) -> lis
     doubts = [TOO_LOOSE] if operation.resolution >= MOST_RESOLUTION else []
     if operation.is_never_free:
         doubts.append("The loss may be larger, as a set point hardly ever leaves the power free.")
+    doubts += [x.text for x in diagnostics if x.code == levels.UNDER_RATING]
     if has(diagnostics, levels.CODE):
         doubts.append(
             "The losses are in doubt, as the power at equal wind has a step of unknown cause."
         )
     return doubts
+
+
+def _on_single_turbines(operation: Operation) -> str:
+    if np.isinf(margin := operation.hidden_loss_margin):
+        return (
+            "That is a lower bound. Single turbines that stand still hardly show in this total, "
+            "and can cost several per cent more."
+        )
+    return (
+        "Single turbines that stand still count as underperformance. Their cost is inferred from "
+        f"strong wind, to within ± {in_per_cent(margin, 1)} of the energy."
+    )
 
 
 def answer(study: Study) -> Answer:
@@ -127,7 +140,7 @@ def answer(study: Study) -> Answer:
     sentences = [verdict_on(whole, f"the {plant}")]
     sentences += doubts_about(study.operation, study.diagnostics)
     if plant == "farm":
-        sentences.append("A farm's total shows only a part of what its single turbines lose.")
+        sentences.append(_on_single_turbines(study.operation))
     return Answer(
         verdict=" ".join(sentences),
         headlines=[*energy_headlines(whole, plant == "farm"), *_ratings(study)],
@@ -163,7 +176,14 @@ def cautions(study: Study) -> list[Diagnostic]:
             "depend on the chain."
         )
         diagnostics.append(Diagnostic("chain-unlike-data", Severity.MAJOR, text))
-    if plant_of(study.series) == "farm":
+    if study.operation.hidden_loss.any():
+        text = (
+            "Below full load, the power curve is that of the farm with its usual outages. The "
+            "inferred loss is spread evenly over the months, and is in no event. It is too small "
+            "if all turbines never ran at once in strong wind."
+        )
+        diagnostics.append(Diagnostic("total", Severity.MINOR, text))
+    elif plant_of(study.series) == "farm":
         text = "The stops of single turbines count as underperformance, where the total shows them."
         diagnostics.append(Diagnostic("total", Severity.MINOR, text))
     share = study.yields[-1].data_share

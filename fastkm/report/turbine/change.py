@@ -21,7 +21,7 @@ from fastkm.report.page.wording import number, percent, period_of
 from fastkm.report.turbine.answer import share_of_gross
 from fastkm.report.turbine.operation import CAUSES
 from fastkm.wind import Change
-from fastkm.wind.change.normal_rows import NAMES
+from fastkm.wind.change.normal_rows import NAMES, NEW_TOP
 from fastkm.wind.change.result import SEASONS_DIFFER
 from fastkm.wind.conventions import plant_of
 
@@ -29,6 +29,7 @@ CHANGE_FILES = ("report.html", "summary.json", "by_speed.csv")
 _LEAD_FIGURE = "figures/change.png"
 _CURVES_FIGURE = "figures/power_curves.png"
 _NOTABLE_LOSS = 0.02
+_NEARLY_ALL = 0.995
 _ANEMOMETER = (
     "The wind is that of the turbine's own anemometer. If it reads 1 % higher than before, the "
     "turbine seems to make some 2 % less."
@@ -56,12 +57,16 @@ def answer(change: Change) -> Answer:
         verdict = "No verdict: the seasons differ, and can explain the difference."
     else:
         verdict = "No change shows: the difference is within what the weather explains."
+    if change.significant and plant == "farm":
+        verdict += " Single turbines that stand still can be the cause, as a total hides them."
+    verdict = " ".join([verdict, *(x.text for x in change.diagnostics if x.code == NEW_TOP)])
     before, after = change.yields
     lost_before, lost_after = (x.gross_energy - x.energy for x in change.yields)
     if abs(lost_after / after.gross_energy - lost_before / before.gross_energy) > _NOTABLE_LOSS:
         shares = share_of_gross(lost_before, before), share_of_gross(lost_after, after)
         losses = f"The losses went from {' to '.join(shares)}."
-        verdict = f"{losses} They are left out of the comparison. {verdict}"
+        which = "Those with a date" if plant == "farm" else "They"
+        verdict = f"{losses} {which} are left out of the comparison. {verdict}"
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:
@@ -79,7 +84,7 @@ def answer(change: Change) -> Answer:
     density = "corrected" if change.density_corrected else "not corrected"
     periods = " against ".join(map(period_of, reversed(change.series)))
     basis = f"{periods}, {density} for the air density."
-    if min(change.compared_shares) < 1:
+    if min(change.compared_shares) < _NEARLY_ALL:
         basis += (
             " Only the calendar months in which both ran normally are compared. They hold "
             f"{' and '.join(map(percent, change.compared_shares))} of the normal operation "

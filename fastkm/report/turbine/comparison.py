@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkm.base import checks
 from fastkm.base.diagnostics import Diagnostic
 from fastkm.report.page import tables
 from fastkm.report.page.canvas import FAINT, label, lead_figure, legend, panels, png, zero_line
@@ -21,6 +22,7 @@ from fastkm.report.turbine.operation import YIELD_HEAD, yield_cells
 from fastkm.wind import PowerCurve, Study, Yield
 from fastkm.wind.conventions import POWER, SPEED
 from fastkm.wind.curves import median_power
+from fastkm.wind.rated import RATED_SHARE
 from fastkm.wind.turbine.derived import rated_interval
 from fastkm.wind.turbine.yields import LOSSES
 
@@ -169,6 +171,15 @@ def _total(turbines: Mapping[str, TurbineSummary]) -> Yield | None:
     )
 
 
+def _with_a_lower_plateau(turbines: Mapping[str, TurbineSummary]) -> list[str]:
+    ratings = {
+        name: turbine.numbers["rated_power"].value
+        for name, turbine in turbines.items()
+        if "rated_power" in turbine.numbers
+    }
+    return [name for name, power in ratings.items() if power < RATED_SHARE * max(ratings.values())]
+
+
 def answer(turbines: Mapping[str, TurbineSummary], noun: str) -> Answer:
     caption = (
         f"Each power curve minus the median of all. Up to {_MOST_NAMED} are named, the weakest. "
@@ -184,10 +195,15 @@ def answer(turbines: Mapping[str, TurbineSummary], noun: str) -> Answer:
     headlines = energy_headlines(total)
     if lost[worst]:
         share = f"{share_of_gross(lost[worst], wholes[worst])} of its gross"
-        headlines.append(Headline("Largest loss", worst, share))
+        headlines.append(Headline("Largest loss", worst, share, is_remark_vital=True))
     verdict = verdict_on(total, who)
     if doubted := [name for name, turbine in turbines.items() if turbine.is_in_doubt]:
         verdict += f" The losses of {', '.join(doubted)} are in doubt."
+    if noun == "Turbine" and (smaller := _with_a_lower_plateau(turbines)):
+        verdict += (
+            f" The power levels off lower in {checks.listed(smaller, _MOST_NAMED)}. If that is a "
+            "limit and not the rating, what it costs is not counted."
+        )
     return Answer(verdict, headlines, figure=_LEAD_FIGURE, caption=caption)
 
 

@@ -207,12 +207,11 @@ def _underperformance_statement(study: Study) -> Statement:
     return (
         f"Underperforming: {_share_of_rows(study, int(study.operation.underperforming.sum()))}.",
         "These rows run below the power curve, alone or on average over days, as under ice, a "
-        "derating or a set point that moves. They fall short by "
-        f"{amount(whole.lost_to_underperformance, energy_unit(whole))}, and are left out of the "
-        f"curves. {hidden} A loss may "
-        "also be missed in part if it is brief and rare. One that spares the top power for months "
-        "looks like an error of the anemometer, and is not counted. Nor is one that comes on "
-        "slowly, or that lasts from the start for most of the record.",
+        "derating or a set point that moves. They are left out of the curves. In all, "
+        f"{amount(whole.lost_to_underperformance, energy_unit(whole))} were lost so. {hidden} A "
+        "loss may also be missed in part if it is brief and rare. One that spares the top power "
+        "for months looks like an error of the anemometer, and is not counted. Nor is one that "
+        "comes on slowly, or that lasts from the start for most of the record.",
     )
 
 

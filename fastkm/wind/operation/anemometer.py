@@ -13,6 +13,7 @@ from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation.performance import Periods, windy_periods
 from fastkm.wind.operation.rows import HOURS_PER_DAY, MEDIAN, TurbineRows
 from fastkm.wind.operation.two_levels import FEWEST_HOURS, NACELLE_SCALE, scale_of
+from fastkm.wind.stretches import stretches_of
 
 _HOURLY_WEATHER = (0.015, 0.045)
 _DAILY_WEATHER = (0.015, 0.025)
@@ -21,7 +22,7 @@ _FAR_BELOW = 0.4
 """A row with less than this share of the curve's power was partly stopped."""
 _STEP_PENALTY = 30
 """The χ² that a step must save. It is high because the weather persists for days."""
-_EVIDENCE = 2
+_LEAST_LEAD = 2
 """The log-likelihood by which an error of the speed must beat a derating."""
 _USUAL_WEATHER = 0.12
 """A season can move the performance this much, so up to here it need only be the likelier."""
@@ -41,7 +42,7 @@ _MOST_SCATTER = 2
 """An anemometer errs steadily. A period with more than this times the usual variance is a loss."""
 _ICE_DAYS = 56
 """Ice spares the top power too, and is the likelier cause of a shortfall of so few windy days."""
-_NEARBY_DAYS = 90
+_DAYS_AROUND_ICE = 90
 """The windy days on either side among which those are counted."""
 _ALIKE = 2 / 3
 """The share of the shortfall that a day needs, to be counted. A summer nearby has less."""
@@ -127,7 +128,7 @@ def _evidence(a: Array, variance: Array, offset: Array) -> Array:
 
 def _spares_full_load(a: Array, variance: Array, offset: Array) -> Array:
     """Whether the intercept is nearer to 0 than to the `offset` that a derating would give."""
-    needed = np.where(abs(offset) > _USUAL_WEATHER, _EVIDENCE, 0)
+    needed = np.where(abs(offset) > _USUAL_WEATHER, _LEAST_LEAD, 0)
     may_reach_the_top = a + 2 * np.sqrt(variance) > -_FULL_POWER
     return may_reach_the_top & (_evidence(a, variance, offset) > needed)
 
@@ -137,11 +138,25 @@ def _without_ice(speed_offsets: Array) -> Array:
     from scipy.ndimage import convolve1d
 
     kept = np.where(speed_offsets < _MOST_ERROR, speed_offsets.clip(0), 0)
-    window = np.ones(2 * _NEARBY_DAYS + 1)
+    window = np.ones(2 * _DAYS_AROUND_ICE + 1)
     for offset in np.unique(speed_offsets[(speed_offsets > -_MOST_ERROR) & (speed_offsets < 0)]):
         alike_days = convolve1d(1 * (speed_offsets < _ALIKE * offset), window, mode="constant")
         kept[(speed_offsets == offset) & (alike_days > _ICE_DAYS)] = offset
     return kept
+
+
+def _bridged(sure: Array, fitted: Array) -> Array:
+    """Carry a `sure` daily offset of the speed across the days between, if their own is as large.
+
+    A large error bends the regression, so that some weeks of it seem to lose at full load too.
+    """
+    bridged = sure.copy()
+    for first, end in stretches_of(sure == 0):
+        if first > 0 and end < sure.size and sure[first - 1] * sure[end] > 0:
+            offset = min(sure[first - 1], sure[end], key=abs)
+            if np.median(fitted[first:end] / offset) > _ALIKE:
+                bridged[first:end] = offset
+    return bridged
 
 
 class CrossCheck(NamedTuple):
@@ -202,6 +217,7 @@ class Anemometer:
         speed_offset = offset / sensitivity
         is_sure = _spares_full_load(a, variance, offset) & (abs(a) < _MOST_INTERCEPT * abs(offset))
         daily = _without_ice((speed_offset * is_sure * (days >= _FEWEST_DAYS))[period_of_day])
+        daily = _bridged(daily, speed_offset[period_of_day])
         return np.exp(daily)[self._day_of_row] if np.ptp(daily) > _LEAST_RANGE else unchanged
 
     def explains(self, levels: Array) -> Array:
@@ -241,7 +257,7 @@ class Anemometer:
         is_explained = _without_ice((offset / sensitivity * is_spared)[spell_of_day]) < 0
         levels = (offset[spell_of_day] * is_explained)[self._day_of_row]
         cleared = losing & (levels < 0) & self._is_within_reach
-        is_open = evidence > np.where(is_slight, -_EVIDENCE, _EVIDENCE)
+        is_open = evidence > np.where(is_slight, -_LEAST_LEAD, _LEAST_LEAD)
         is_open[0] = False
         unconfirmed = losing & ~cleared & is_open[spell_of_day[self._day_of_row]]
         return CrossCheck(levels, cleared, unconfirmed)

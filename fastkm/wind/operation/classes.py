@@ -11,9 +11,14 @@ from fastkm.wind.inputs import as_turbine
 from fastkm.wind.operation.anemometer import Anemometer
 from fastkm.wind.operation.curtailment import Curtailment, find_limits
 from fastkm.wind.operation.deratings import sized_deratings
-from fastkm.wind.operation.extensions import fits_a_smaller_plant, largest_extension
-from fastkm.wind.operation.majority import days_short_of_the_top, lasting_control
+from fastkm.wind.operation.extensions import (
+    fits_a_lower_rating,
+    fits_a_smaller_plant,
+    largest_extension,
+)
+from fastkm.wind.operation.farm_outages import days_short_of_the_top, hidden_loss, true_limits
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
+from fastkm.wind.operation.set_points import lasting_set_point
 from fastkm.wind.operation.stops import in_storms, standstills
 from fastkm.wind.operation.underperformance import find_shortfalls
 
@@ -46,9 +51,9 @@ class Operation:
     stops : ndarray of bool
         The stopped rows in a good wind: one that should give 15 % of the top power.
     unconfirmed : ndarray of bool
-        The underperforming rows that may have lost nothing. An anemometer can feign a spell with no
-        clear loss at full load, and the weather a derating of under 12 % that meets no full load.
-        Until the top power is first reached, the plant may also have been smaller.
+        The underperforming or curtailed rows that may have lost nothing. An anemometer can feign a
+        spell with no clear loss at full load, and the weather a derating of under 12 % that meets
+        no full load. Until the top power is first reached, the plant may also have been smaller.
     unrestricted : ndarray of bool
         The rows used for power curves: normal ones that no limit could have cut off, and that lie
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
@@ -68,6 +73,12 @@ class Operation:
     is_never_free : bool
         Whether a set point holds the power down in most strong wind, even on the best days. The
         rated power may then never show, and the loss is a lower bound.
+    hidden_loss : ndarray
+        The power that each normal row of a farm's total is estimated to lack, because single
+        turbines stand still. It is inferred from strong wind, where they show, and is otherwise 0.
+    hidden_loss_margin : float
+        Two standard errors of that loss, as a share of the energy. It is 0 for a turbine, and
+        infinite for a total that cannot show it, as with under 20 days of strong wind.
     extensions : tuple of int
         The rows at which a farm seems to have gained turbines. The stretches between them are
         classified apart, and only one of them has `unrestricted` rows.
@@ -86,6 +97,8 @@ class Operation:
     level: Array
     resolution: float
     is_never_free: bool
+    hidden_loss: Array
+    hidden_loss_margin: float
     extensions: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
@@ -103,7 +116,15 @@ def _side_by_side(series: Series, record: TurbineRows, cut: int) -> Operation:
     before, after = classify(series[:cut]), classify(series[cut:])
     joined = {
         name: np.concatenate([getattr(before, name), getattr(after, name)])
-        for name in (*STATES, "stops", "unconfirmed", "unrestricted", "expected", "level")
+        for name in (
+            *STATES,
+            "stops",
+            "unconfirmed",
+            "unrestricted",
+            "expected",
+            "level",
+            "hidden_loss",
+        )
     }
     # A curve describes one farm: the later one, unless its record is both short and the shorter.
     days_after = record.days[-1] - record.days[cut]
@@ -116,7 +137,27 @@ def _side_by_side(series: Series, record: TurbineRows, cut: int) -> Operation:
         curtailments=tuple(curtailments),
         resolution=(after if is_later else before).resolution,
         is_never_free=(after if is_later else before).is_never_free,
+        hidden_loss_margin=max(before.hidden_loss_margin, after.hidden_loss_margin),
         extensions=(*before.extensions, cut, *(cut + row for row in after.extensions)),
+    )
+
+
+def _with_slight_outages(record: TurbineRows, operation: Operation) -> Operation:
+    """Add what a farm's stopped turbines cost, and take none of their steps for a limit."""
+    limits = true_limits(record, operation.expected, operation.curtailments)
+    curtailed = np.zeros_like(operation.curtailed)
+    for limit in limits:
+        curtailed[limit.rows] = True
+    hidden = hidden_loss(record, operation.expected, operation.normal, curtailed)
+    if hidden is None:
+        return replace(operation, hidden_loss_margin=np.inf)
+    return replace(
+        operation,
+        curtailed=curtailed,
+        underperforming=operation.underperforming | (operation.curtailed & ~curtailed),
+        curtailments=tuple(limits),
+        hidden_loss=hidden.power,
+        hidden_loss_margin=hidden.margin,
     )
 
 
@@ -142,24 +183,25 @@ def classify(series: Series) -> Operation:
     may_be_a_farm = plant_of(series) != "turbine"
     if may_be_a_farm and (cut := largest_extension(record)):
         return _side_by_side(series, record, cut)
-    curtailments, curtailed, cut_off = find_limits(record)
-    control = lasting_control(record)
-    cut_off = cut_off | control.cut_off
+    curtailments, curtailed, restricted = find_limits(record)
+    set_point = lasting_set_point(record)
+    # No curve may use the restricted rows. Each search adds those in which it suspects a loss.
+    restricted = restricted | set_point.restricted
     if may_be_a_farm:
-        cut_off |= days_short_of_the_top(record)
-    shortfalls = find_shortfalls(record, curtailed, cut_off)
+        restricted |= days_short_of_the_top(record)
+    shortfalls = find_shortfalls(record, curtailed, restricted)
     steps = shortfalls.steps
     underperforming, corrected = shortfalls.underperforming, shortfalls.corrected
-    cut_off = cut_off | shortfalls.suspect | shortfalls.recurring
+    restricted = restricted | shortfalls.suspect | shortfalls.recurring
 
     # Until the stops are known, only rows with power can give the expected power.
-    when_running = record.quantile_curve(record.running & ~cut_off, MEDIAN)
+    when_running = record.quantile_curve(record.running & ~restricted, MEDIAN)
     stops = record.idle & record.beyond_calm() & (when_running > GOOD_WIND * record.top)
     stopped = stops | standstills(record, when_running)
-    cut_out = in_storms(record, when_running, stopped | underperforming)
+    cut_out = in_storms(record, when_running, stopped, underperforming)
     normal = record.complete & ~stopped & ~curtailed & ~underperforming
 
-    expected = corrected.quantile_curve(normal & ~cut_off & (record.bins != NO_BIN), MEDIAN)
+    expected = corrected.quantile_curve(normal & ~restricted & (record.bins != NO_BIN), MEDIAN)
     producing = normal & record.running
     derated, expected = sized_deratings(
         steps.depths, corrected.power, expected, producing, underperforming
@@ -170,7 +212,7 @@ def classify(series: Series) -> Operation:
 
     losing = (underperforming & ~cut_out) | derated
     # A recurring derating has had its own checks, and is restored in the corrected power.
-    anemometer = Anemometer(corrected, producing & ~cut_off)
+    anemometer = Anemometer(corrected, producing & ~restricted)
     check = anemometer.cross_check(losing & ~shortfalls.recurring)
     losing &= ~check.cleared
     unconfirmed = check.unconfirmed | shortfalls.slight | fits_a_smaller_plant(record, expected)
@@ -178,18 +220,21 @@ def classify(series: Series) -> Operation:
 
     rarely_stopped = stopped[record.complete].mean() < _RARE
     left_out = stops if rarely_stopped else stopped
-    return Operation(
+    operation = Operation(
         normal=(normal & ~derated) | check.cleared,
         stopped=stopped & ~cut_out,
         curtailed=curtailed,
         underperforming=losing,
         cut_out=cut_out,
         stops=stops & ~cut_out,
-        unconfirmed=losing & unconfirmed,
-        unrestricted=record.complete & ~cut_off & ~left_out,
+        unconfirmed=(losing & unconfirmed) | (curtailed & fits_a_lower_rating(record)),
+        unrestricted=record.complete & ~restricted & ~left_out,
         expected=expected,
         curtailments=tuple(curtailments),
         level=np.exp(np.where(check.levels < 0, np.minimum(check.levels, uncounted), uncounted)),
         resolution=shortfalls.resolution,
-        is_never_free=control.is_never_free,
+        is_never_free=set_point.is_never_free,
+        hidden_loss=np.zeros(len(series)),
+        hidden_loss_margin=0.0,
     )
+    return _with_slight_outages(record, operation) if may_be_a_farm else operation

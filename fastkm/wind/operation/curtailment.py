@@ -176,7 +176,7 @@ def _suspects(record: TurbineRows) -> Array:
 class Limits(NamedTuple):
     curtailments: list[Curtailment]
     curtailed: Array
-    cut_off: Array
+    restricted: Array
     """The curtailed rows, and those in a wind at which a limit in force could cap the power."""
 
 
@@ -208,15 +208,15 @@ def _limits_against(record: TurbineRows, baseline: Array) -> Limits:
         curtailed[curtailment.rows] = True
         could_bind |= in_force & (high > level)
     curtailments.sort(key=lambda limit: -limit.rows.size)
-    return Limits(curtailments, curtailed, cut_off=curtailed | could_bind)
+    return Limits(curtailments, curtailed, restricted=curtailed | could_bind)
 
 
 def find_limits(record: TurbineRows) -> Limits:
     """Detect curtailment iteratively: each round removes curtailed rows from the next baseline."""
-    cut_off = _suspects(record)
+    restricted = _suspects(record)
     for _ in range(_ROUNDS):
-        limits = _limits_against(record, baseline=record.running & ~cut_off)
+        limits = _limits_against(record, baseline=record.running & ~restricted)
         if not limits.curtailments:
             break
-        cut_off = limits.cut_off
+        restricted = limits.restricted
     return limits

@@ -17,11 +17,12 @@ _SIGNIFICANT = 3.5
 _FIRST_DAYS = 5
 """So few days at the start are too few to have a level of their own."""
 _LAST_DAYS = 28
-"""A rise is for good if it holds at the end, or on most of these days. The last few may be poor."""
+"""A rise is for good if it holds on most of these days, even if the record ends in an outage."""
 _PART_LOAD = (GOOD_WIND, 0.5)
 """The shares of the lower top power between which a limit at that top would take nothing."""
 _USUAL_SCATTER = 0.8
 """The share of the expected power that a normal row seldom falls below."""
+_LARGEST_UPRATE = 1.25
 _STRONG_WIND = 0.99
 """The quantile of the speeds above which such a limit would take most."""
 
@@ -33,8 +34,8 @@ class Gain(NamedTuple):
     in_strong_wind: float
 
     @property
-    def is_the_end_of_a_limit(self) -> bool:
-        """More turbines gain as much in every wind. A limit that is lifted gains at the top."""
+    def is_at_the_top_alone(self) -> bool:
+        """That is so after an uprate or a lifted limit. More turbines gain in every wind."""
         return self.in_strong_wind > max(2 * self.at_part_load, _LEAST_RISE)
 
 
@@ -56,7 +57,7 @@ def gain_over(record: TurbineRows, is_lower: Array) -> Gain:
 
 def _rises_in_all_winds(record: TurbineRows, cut: int, least: float) -> bool:
     gain = gain_over(record, np.arange(record.power.size) < cut)
-    return gain.at_part_load > least and not gain.is_the_end_of_a_limit
+    return gain.at_part_load > least and not gain.is_at_the_top_alone
 
 
 def _before_the_top_power(record: TurbineRows) -> Array:
@@ -68,6 +69,11 @@ def fits_a_smaller_plant(record: TurbineRows, expected: Array) -> Array:
     """Mark the rows that would be normal for a plant no larger than it has shown itself so far."""
     capacity = np.fmax.accumulate(record.power) / record.top
     return _before_the_top_power(record) & (record.power > _USUAL_SCATTER * capacity * expected)
+
+
+def fits_a_lower_rating(record: TurbineRows) -> Array:
+    """Mark the rows whose power may have been the rated one, before an uprate."""
+    return _before_the_top_power(record) & (record.power * _LARGEST_UPRATE > record.top)
 
 
 def _rise_to_a_new_top(record: TurbineRows, baseline: Array, start: int) -> int | None:

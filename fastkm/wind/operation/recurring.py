@@ -19,11 +19,11 @@ _LEAST_SCALE = 0.006
 _MOST_SCALE = 0.03
 """With a distant mast or a weather model, the nights alone can differ from the days by half."""
 _MOST_SWING = 0.03
-"""With a larger daily wave in the speed, a level may be its remnant. A nacelle has under half."""
+"""The largest daily wave in the speed that leaves no false level. A nacelle has under 1.5 %."""
 _FIRST_DEPTHS = (0.1, 0.2, 0.5)
 """The logarithmic depths from which the fit is started."""
-_EVIDENCE = 180
-_EVIDENCE_PER_HOUR = 0.015
+_LEAST_GAIN = 180
+_LEAST_GAIN_PER_HOUR = 0.015
 """The log-likelihood that two levels must gain over one. The weather has a few jumps of its own, so
 a longer record must gain more."""
 _LEAD = 50
@@ -49,8 +49,9 @@ _LIKELY = 0.5
 _LEAST_DEPTH = 0.07
 """The least depth of a derating, at the load where it is deepest."""
 _EVEN = 1 / 3
-"""Weather alone makes the depth differ between loads. It is taken to be the same at all, unless
-the least is under this share of the largest."""
+_DEEPER_AT_HIGH_LOAD = 0.05
+"""Weather alone makes the depth differ between loads, and adds most to it at low ones. So one depth
+is taken, unless the least is under that share of the largest, or a high load has this much more."""
 _HARDLY_DERATED = 0.03
 """A load at which the depth is less than this is not derated."""
 _HOURS_OF_A_DIP = (3, 12)
@@ -159,7 +160,8 @@ def _depths(
         model = TwoLevels(periods, per_hour, scale)
         fit = model.learn_all(fit)
     by_load = _at_each_load(model, fit)
-    if by_load.depths.min() < _EVEN * by_load.depths.max():
+    excess = by_load.depths[3:].max() - by_load.depths[1:3].mean()
+    if by_load.depths.min() < _EVEN * by_load.depths.max() or excess > _DEEPER_AT_HIGH_LOAD:
         fit = by_load
     derated = fit.lower > _LIKELY
     if not is_by_the_clock:
@@ -203,7 +205,7 @@ def recurring_depths(record: TurbineRows, baseline: Array) -> Recurring:
         is_at_nacelle = scale <= two_levels.NACELLE_SCALE
         is_punctual = _punctuality(fit) > (_LIKELY if is_at_nacelle else _PUNCTUAL_AT_A_MAST)
         is_by_the_clock = is_punctual and fit.depths[0] > _SCALES_BY_THE_CLOCK * scale
-        needed = _EVIDENCE + _EVIDENCE_PER_HOUR * hours.numbers.size
+        needed = _LEAST_GAIN + _LEAST_GAIN_PER_HOUR * hours.numbers.size
         if gain < (_SHARE_BY_THE_CLOCK * needed if is_by_the_clock else needed):
             break
         # Away from the nacelle, the performance jumps whenever a wake misses the anemometer.

@@ -17,6 +17,8 @@ _GUSTY = 0.85
 """A gust trips a turbine while the mean speed is still only about this share of its cut-out."""
 _RESTART = 0.8
 """The share of the cut-out speed to which the wind must fall before a turbine restarts."""
+_NO_GALE = 0.7
+"""The share of it below which no turbine lowers its power because of the wind."""
 
 
 def standstills(record: TurbineRows, expected: Array) -> Array:
@@ -47,13 +49,32 @@ def _cut_out(record: TurbineRows, expected: Array) -> float:
     return _HIGHEST_CUT_OUT * record.step
 
 
-def in_storms(record: TurbineRows, expected: Array, short: Array) -> Array:
-    """Mark the `short` rows that a wind above the cut-out explains."""
-    cut_out = _cut_out(record, expected)
+def _begun_in_a_gale(record: TurbineRows, short: Array, cut_out: float) -> Array:
     stretches = stretches_of(short | ~record.complete)
     # Look at a stretch's first few rows: in the very first, the turbine may still be shutting down.
     beginnings = np.minimum(stretches, stretches[:, :1] + FEWEST_IN_A_ROW)
     storms = stretches[count_in(record.speed >= _GUSTY * cut_out, beginnings) > 0]
+    return short & covered(storms, short.size)
+
+
+def _like_the_nearest(marked: Array, among: Array) -> Array:
+    """Mark each row whose nearest row `among` some is marked."""
+    rows = np.flatnonzero(among)
+    if not rows.size:
+        return np.zeros_like(marked)
+    return np.interp(np.arange(marked.size), rows, marked[rows]) > 1 / 2
+
+
+def in_storms(
+    record: TurbineRows, expected: Array, stopped: Array, underperforming: Array
+) -> Array:
+    """Mark the stopped and underperforming rows that a wind above the cut-out explains."""
+    cut_out = _cut_out(record, expected)
     is_stormy = near(record.speed >= _RESTART * cut_out, record.rows_per_hour)
-    after_a_shutdown = covered(storms, short.size) & is_stormy
-    return short & (after_a_shutdown | (record.running & (record.speed >= cut_out)))
+    # A set point or a derating that is in force around a storm is no effect of the storm.
+    at_full_load = (
+        record.running & (record.speed < _NO_GALE * cut_out) & (expected >= FULL_LOAD * record.top)
+    )
+    lowered = underperforming & ~_like_the_nearest(underperforming, at_full_load)
+    after_a_shutdown = _begun_in_a_gale(record, stopped | lowered, cut_out) & is_stormy
+    return after_a_shutdown | (lowered & (record.speed >= cut_out))

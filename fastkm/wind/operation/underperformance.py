@@ -34,7 +34,7 @@ _RESCALINGS = 2
 _ROUNDS = 5
 _ROUNDS_WITHOUT_SEASONS = 2
 """The first rounds, which find the large events before they can be mistaken for seasons."""
-_NEARBY_DAYS = 15
+_SMOOTHING_DAYS = 15
 _RIDGE_HOURS = 100
 _OUTLIER = 0.15
 """The distance from the median at which a speed ratio is clipped in the seasonal fit."""
@@ -49,7 +49,7 @@ _STEEP_PART = (0.05, 0.8)
 _ALLOWED_SIGMAS = 1
 """Shear and turbulence can hold the power somewhat below the curve for days. An event has to lie
 further below than this, on average."""
-_EVIDENCE = 16
+_EVENT_PENALTY = 16
 """The penalty for each event, in standard deviations x hours beyond that allowance."""
 _TYPICAL_SENSITIVITY = 2.5
 """d ln(power) / d ln(speed) in partial load."""
@@ -123,7 +123,7 @@ def _recent_factors(record: TurbineRows, baseline: Array) -> Array:
         return np.ones(ratios.size)
     excess = np.nan_to_num(ratios - np.median(ratios[known])).clip(-_OUTLIER, _OUTLIER)
     days = record.days.astype(int)
-    sums, rows = (gaussian_filter1d(np.bincount(days, x), _NEARBY_DAYS) for x in (excess, known))
+    sums, rows = (gaussian_filter1d(np.bincount(days, x), _SMOOTHING_DAYS) for x in (excess, known))
     # A prior of one hour a day on the curve covers the middle of a long event, which has no rows.
     return 1 + (sums / (rows + record.rows_per_hour))[days].clip(-_MOST_SEASONAL, _MOST_SEASONAL)
 
@@ -153,14 +153,16 @@ def _shortfalls(record: TurbineRows, judged: Array, baseline: Array) -> tuple[Ar
 
 
 def _viterbi(scores: Array) -> Array:
-    """Mark the stretches whose scores give the largest sum, less `_EVIDENCE` for each.
+    """Mark the stretches whose scores give the largest sum, less `_EVENT_PENALTY` for each.
 
     This is the Viterbi path of a model with two states. Unlike a running mean, it finds a deep
     hour and a shallow month alike, and ends each where it does.
     """
     # Each pass gives the log-odds of an event from one side. Both include the row's own score, so
     # their sum less one score is the log-odds of the best paths through that row.
-    forward, backward = (host.bounded_sums(x.copy(), _EVIDENCE / 2) for x in (scores, scores[::-1]))
+    forward, backward = (
+        host.bounded_sums(x.copy(), _EVENT_PENALTY / 2) for x in (scores, scores[::-1])
+    )
     return forward + backward[::-1] > scores
 
 
@@ -236,10 +238,11 @@ def _resolution(days: float, looseness: float) -> float:
     return 1 - math.exp(-max(_RESOLVED_DEPTH * looseness, _RESOLVED_IN_A_SHORT_RECORD * is_short))
 
 
-def find_shortfalls(record: TurbineRows, curtailed: Array, cut_off: Array) -> Shortfalls:
-    """Find underperformance in running, uncurtailed rows, against those that are not `cut_off`."""
+def find_shortfalls(record: TurbineRows, curtailed: Array, restricted: Array) -> Shortfalls:
+    """Find underperformance in running, uncurtailed rows, against those that are not "
+    "`restricted`."""
     judged = record.running & ~curtailed
-    unlimited = record.running & ~cut_off
+    unlimited = record.running & ~restricted
     record, factors = _with_one_anemometer(record, unlimited)
     as_measured = record
     baseline = unlimited & ~poor_days(record, unlimited)

@@ -5,12 +5,15 @@ import numpy as np
 from _fastkm_kernels.protocol import Array
 from fastkm.base.diagnostics import in_per_cent, warn
 from fastkm.data.series import Series
+from fastkm.wind import rated
 from fastkm.wind.conventions import POWER
+from fastkm.wind.curves import PowerCurve
 from fastkm.wind.operation.classes import Operation
 from fastkm.wind.stretches import stretches_of
 
 CODE = "new-level"
 NEVER_FREE = "never-free"
+UNDER_RATING = "under-rating"
 NOTABLE_LOSS = 0.005
 """The share of the energy from which a loss that is in doubt is named."""
 _NEW_LEVEL = 0.8
@@ -97,4 +100,14 @@ def warn_of_new_levels(series: Series, operation: Operation) -> None:
             CODE,
             "Much of the record, or of its start or its end, counts as underperforming. That loss "
             "is too high if the step came from a new sensor or another number of turbines.",
+        )
+
+
+def warn_if_under_rating(iec: PowerCurve, rated_power: float) -> None:
+    share = iec.power.max() / rated_power
+    if share < rated.RATED_SHARE and rated.levels_off(iec):
+        warn(
+            UNDER_RATING,
+            f"The power levels off at {in_per_cent(share)} of the given rated power, as under a "
+            "limit that is never lifted. What that costs is not counted.",
         )

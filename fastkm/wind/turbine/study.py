@@ -44,7 +44,7 @@ from fastkm.wind.turbine.climate import WindClimate
 from fastkm.wind.turbine.events import Event, largest_events
 from fastkm.wind.turbine.fields import Fields
 from fastkm.wind.turbine.findings import TurbineEstimator, TurbineFindings
-from fastkm.wind.turbine.levels import warn_of_new_levels
+from fastkm.wind.turbine.levels import warn_if_under_rating, warn_of_new_levels
 from fastkm.wind.turbine.model_checks import check_model
 from fastkm.wind.turbine.yields import Ledger, Yield
 
@@ -216,7 +216,7 @@ def _warn_of_restrictions(operation: Operation, leave_out_stops: bool) -> None:
             f"underperformance {in_per_cent(curtailed, 1)}. Curves, rated power and rated speed "
             "describe normal operation. The simulated Markov chain, and what is estimated from "
             "it, includes all these rows.",
-            Severity.LIMITED,
+            Severity.MINOR,
         )
 
 
@@ -338,6 +338,8 @@ def _study(
 
     estimator = TurbineEstimator(every_row, operation, measured, settings["rated_power"])
     findings = estimator.find(chain)
+    if settings["rated_power"] and "iec" in findings.curves:
+        warn_if_under_rating(findings.curves["iec"], settings["rated_power"])
     if estimator.noise_partly_shared:
         warn(
             "distant-anemometer",

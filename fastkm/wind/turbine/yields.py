@@ -35,7 +35,8 @@ class Yield:
     data_share : float
         The share of the period's time that has a power. A year or a month counts in full.
     energy, lost_to_stops, lost_to_curtailment, lost_to_underperformance : float
-        Energies summed over the rows. A loss is the shortfall from `Operation.expected`.
+        Energies summed over the rows. A loss is the shortfall from `Operation.expected`. The
+        underperformance includes `Operation.hidden_loss`.
     lost_to_storms : float
         The energy lost to cutting out in storms. It is not part of `gross_energy`.
     unit : str
@@ -53,7 +54,7 @@ class Yield:
         It follows the air's density, and shows a decline that is too slow to count as a loss.
         It is NaN if hardly any of the period's wind came in normal rows.
     unconfirmed_loss : float
-        The part of `lost_to_underperformance` that may be no loss: see `Operation.unconfirmed`.
+        The part of those losses that may be none: see `Operation.unconfirmed`.
     """
 
     period: str
@@ -114,6 +115,7 @@ class Ledger:
             name: float(self._shortfalls[rows] @ getattr(operation, state)[rows])
             for state, name in LOSSES.items()
         }
+        losses[LOSSES["underperforming"]] += float(operation.hidden_loss[rows].sum() * scale)
         return Yield(
             period=period,
             data_share=min(measured.size / slots, 1.0),
