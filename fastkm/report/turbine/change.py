@@ -65,8 +65,9 @@ def answer(change: Change) -> Answer:
     if abs(lost_after / after.gross_energy - lost_before / before.gross_energy) > _NOTABLE_LOSS:
         shares = share_of_gross(lost_before, before), share_of_gross(lost_after, after)
         losses = f"The losses went from {' to '.join(shares)}."
-        which = "Those with a date" if plant == "farm" else "They"
-        verdict = f"{losses} {which} are left out of the comparison. {verdict}"
+        if plant != "farm":
+            losses += " They are left out of the comparison."
+        verdict = f"{losses} {verdict}"
     interval = f"95 % interval {_signed(low)} to {_signed(high)}"
 
     def pair(label: str, first: str, second: str) -> Headline:

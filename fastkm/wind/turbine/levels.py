@@ -75,6 +75,8 @@ def _warn_of_extensions(series: Series, operation: Operation) -> None:
 
 
 def _mostly_underperforms(operation: Operation) -> bool:
+    if operation.hidden_loss.any():
+        return False  # a large farm lacks some turbine most of the time
     excess = operation.underperforming - _MOST_BELOW * operation.normal
     end = int(_END * excess.size) + 1
     return max(excess.sum(), excess[:end].sum(), excess[-end:].sum()) > 0
