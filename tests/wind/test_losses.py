@@ -490,7 +490,7 @@ def test_doubts_reach_the_top_of_a_turbine_s_page_and_of_a_park_s(made_up_year):
         "distant": sound.replace(values=np.column_stack([np.roll(speed, 12), power])),
     }
     studies = {name: wind.analyze(x, steps=1000, resamples=0) for name, x in records.items()}
-    assert "a step of unknown cause" in answer.answer(studies["renewed"]).verdict
+    assert "which power curve is normal" in answer.answer(studies["renewed"]).verdict
     assert "follows the power too loosely" in answer.answer(studies["distant"]).verdict
     park = {name: comparison.TurbineSummary.of(study, name) for name, study in studies.items()}
     assert "of renewed, distant are in doubt" in comparison.answer(park, "Turbine").verdict

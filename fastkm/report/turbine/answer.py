@@ -117,7 +117,7 @@ def doubts_about(operation: Operation, diagnostics: Sequence[Diagnostic]) -> lis
     doubts += [x.text for x in diagnostics if x.code == levels.UNDER_RATING]
     if has(diagnostics, levels.CODE):
         doubts.append(
-            "The losses are in doubt, as the record leaves open which power curve is the normal one."
+            "The losses are in doubt, as the record leaves open which power curve is normal."
         )
     return doubts
 
