@@ -286,8 +286,6 @@ def test_slight_losses_of_a_large_farm(note, size, cause):
         f"{covered[is_sized].mean():.0%}, which is ± {np.median(margins[is_sized]):.1f} %. "
         f"A lower bound: median {np.median(shares[~is_sized]):.0f}"
     )
-    if size == 12 and np.median(shares[is_sized]) > FOUND[1]:
-        pytest.xfail("One turbine of twelve is a derating of 8 %, which the weather adds to.")
     assert FOUND[0] <= np.median(shares[is_sized]) <= FOUND[1]
 
 

@@ -10,6 +10,8 @@ from scipy.signal import lfilter
 import fastkm as fk
 from fastkm import wind
 from fastkm.report.turbine import answer, change, comparison
+from fastkm.wind.operation.farm_outages import hidden_loss
+from fastkm.wind.operation.rows import TurbineRows
 from fastkm.wind.turbine.events import largest_events
 from fastkm.wind.turbine.levels import warn_of_new_levels
 from fastkm.wind.turbine.yields import Ledger
@@ -325,6 +327,12 @@ def test_a_farm_that_mostly_lacks_a_turbine_keeps_its_loss_and_plateau(
     assert found.lost_to_curtailment < 0.1 * planted
     assert wind.iec_curve(farm)(18) == pytest.approx(turbines * RATED, rel=0.01)
     assert 0.003 < wind.classify(farm).hidden_loss_margin < 0.025
+
+
+def test_the_smaller_farm_of_a_record_s_start_is_no_outage(made_up_year):
+    sound, day = made_up_year
+    record = TurbineRows(scaled(sound, 1, np.where(day < 180, 10, 12)))
+    assert hidden_loss(record, 12 * sound.values[:, 1], day >= 180, day < 0) is None
 
 
 def test_a_slight_limit_on_a_farm_is_no_loss_in_light_wind(made_up_year):

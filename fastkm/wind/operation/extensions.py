@@ -60,7 +60,7 @@ def _rises_in_all_winds(record: TurbineRows, cut: int, least: float) -> bool:
     return gain.at_part_load > least and not gain.is_at_the_top_alone
 
 
-def _before_the_top_power(record: TurbineRows) -> Array:
+def before_the_top_power(record: TurbineRows) -> Array:
     """Mark the rows up to which the plant may have been smaller, as it never came near its top."""
     return ~(np.fmax.accumulate(record.power) > record.top * np.exp(-_LEAST_RISE))
 
@@ -68,17 +68,17 @@ def _before_the_top_power(record: TurbineRows) -> Array:
 def fits_a_smaller_plant(record: TurbineRows, expected: Array) -> Array:
     """Mark the rows that would be normal for a plant no larger than it has shown itself so far."""
     capacity = np.fmax.accumulate(record.power) / record.top
-    return _before_the_top_power(record) & (record.power > _USUAL_SCATTER * capacity * expected)
+    return before_the_top_power(record) & (record.power > _USUAL_SCATTER * capacity * expected)
 
 
 def fits_a_lower_rating(record: TurbineRows) -> Array:
     """Mark the rows whose power may have been the rated one, before an uprate."""
-    return _before_the_top_power(record) & (record.power * _LARGEST_UPRATE > record.top)
+    return before_the_top_power(record) & (record.power * _LARGEST_UPRATE > record.top)
 
 
 def _rise_to_a_new_top(record: TurbineRows, baseline: Array, start: int) -> int | None:
     """Give the row of a clear rise that comes before the top power is first reached."""
-    scores = low_start_scores(record, record.running, baseline) * _before_the_top_power(record)
+    scores = low_start_scores(record, record.running, baseline) * before_the_top_power(record)
     scores[:start] = 0
     row = int(scores.argmax())
     is_clear = scores[row] > _SIGNIFICANT and _rises_in_all_winds(record, row, SLIGHT_STEP)

@@ -11,6 +11,7 @@ import numpy as np
 
 from _fastkm_kernels.protocol import Array
 from fastkm.wind.operation.curtailment import WELL_BELOW, Curtailment
+from fastkm.wind.operation.extensions import before_the_top_power
 from fastkm.wind.operation.rows import GOOD_WIND, TurbineRows
 from fastkm.wind.operation.strong_wind import days_with_mostly, follows_closely, top_and_strong_wind
 from fastkm.wind.stretches import near
@@ -69,10 +70,11 @@ def hidden_loss(
     The rows under a true limit are marked as `limited`. None means that the total cannot tell.
     """
     at_the_top, is_strong = top_and_strong_wind(record, _ALL_RUNNING)
-    if not (is_strong.any() and follows_closely(record)):
+    if not ((at_the_top & is_strong).any() and follows_closely(record)):
         return None
     due = np.where(is_strong, np.median(record.power[at_the_top & is_strong]), expected)
-    is_slight = ~limited & (record.power > _SLIGHT_OUTAGE * due)
+    # Until it first nears its top power, the farm may have had fewer turbines.
+    is_slight = ~limited & ~before_the_top_power(record) & (record.power > _SLIGHT_OUTAGE * due)
     least, most = np.multiply(_PART_LOAD, record.top)
     at_part_load = record.running & (least < expected) & (expected < most) & (normal | is_slight)
     in_strong_wind = _daily_ratios(record, is_strong & is_slight, due)
