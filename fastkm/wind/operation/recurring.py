@@ -49,9 +49,9 @@ _LIKELY = 0.5
 _LEAST_DEPTH = 0.07
 """The least depth of a derating, at the load where it is deepest."""
 _EVEN = 1 / 3
-_DEEPER_AT_HIGH_LOAD = 0.05
-"""Weather alone makes the depth differ between loads, and adds most to it at low ones. So one depth
-is taken, unless the least is under that share of the largest, or a high load has this much more."""
+"""The least depth over the largest, below which the loads clearly differ."""
+_DEEPER_AT_FULL_LOAD = (0.05, 0.2)
+"""The excess of full load over part load that shows the same, as a depth and as a share of one."""
 _HARDLY_DERATED = 0.03
 """A load at which the depth is less than this is not derated."""
 _HOURS_OF_A_DIP = (3, 12)
@@ -89,6 +89,13 @@ def _at_each_load(model: TwoLevels, fit: Fit) -> Fit:
     for _ in range(_REFITS):
         fit = model.learn_all(fit)
     return fit
+
+
+def _depends_on_the_load(depths: Array) -> bool:
+    """Whether the depths differ by more than the weather makes them. If not, one depth is surer."""
+    least, share = _DEEPER_AT_FULL_LOAD
+    is_deeper = depths[-1] - depths[1:3].mean() > max(least, share * depths[-1])
+    return bool(is_deeper or depths.min() < _EVEN * depths.max())
 
 
 def _is_weather_and_a_set_point(model: TwoLevels, by_load: Fit, has_all_rows: bool) -> bool:
@@ -160,8 +167,7 @@ def _depths(
         model = TwoLevels(periods, per_hour, scale)
         fit = model.learn_all(fit)
     by_load = _at_each_load(model, fit)
-    excess = by_load.depths[3:].max() - by_load.depths[1:3].mean()
-    if by_load.depths.min() < _EVEN * by_load.depths.max() or excess > _DEEPER_AT_HIGH_LOAD:
+    if _depends_on_the_load(by_load.depths):
         fit = by_load
     derated = fit.lower > _LIKELY
     if not is_by_the_clock:
