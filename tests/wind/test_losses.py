@@ -373,6 +373,14 @@ def test_a_limit_that_is_never_lifted_is_named_beside_the_given_rating(made_up_y
     assert "levels off lower in 'T2'" in comparison.answer(park, "Turbine").verdict
 
 
+def test_a_curve_that_falls_by_design_is_no_sure_loss(made_up_year):
+    sound, _ = made_up_year
+    speed, power = (sound.values * [1.2, 1]).T
+    stalling = power * np.interp(speed, [15, 25], [1, 0.75])
+    found = whole(sound.replace(values=np.column_stack([speed, stalling])))
+    assert found.gross_energy - found.unconfirmed_loss == pytest.approx(found.energy, rel=0.003)
+
+
 def test_a_quiet_mode_is_sized_at_each_load(made_up_year):
     sound, day = made_up_year
     power = sound.values[:, 1]

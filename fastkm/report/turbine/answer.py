@@ -54,7 +54,7 @@ def verdict_on(period: Yield, who: str) -> str:
         least = 1 - (period.energy + period.unconfirmed_loss) / period.gross_energy
         verdict += (
             f" The losses together may be as little as {in_per_cent(max(least, 0), 1)}. The record "
-            "cannot tell the rest from the weather, a sensor's error or a later upgrade."
+            "cannot tell the rest from the weather, a sensor's error, the design or an upgrade."
         )
     if period.judged_share < _LEAST_DATA * period.data_share:
         verdict += (

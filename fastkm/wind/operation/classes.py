@@ -20,6 +20,7 @@ from fastkm.wind.operation.farm_outages import days_short_of_the_top, hidden_los
 from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, TurbineRows
 from fastkm.wind.operation.set_points import lasting_set_point
 from fastkm.wind.operation.stops import in_storms, standstills
+from fastkm.wind.operation.strong_wind import fits_a_falling_curve
 from fastkm.wind.operation.underperformance import find_shortfalls
 
 STATES = {
@@ -54,6 +55,7 @@ class Operation:
         The underperforming or curtailed rows that may have lost nothing. An anemometer can feign a
         spell with no clear loss at full load, and the weather a derating of under 12 % that meets
         no full load. Until the top power is first reached, the plant may also have been smaller.
+        A curve may also fall by design, in winds that never give more.
     unrestricted : ndarray of bool
         The rows used for power curves: normal ones that no limit could have cut off, and that lie
         in no period of underperformance. If standstills fill under 2 % of the time, their calm
@@ -216,6 +218,7 @@ def classify(series: Series) -> Operation:
     check = anemometer.cross_check(losing & ~shortfalls.recurring)
     losing &= ~check.cleared
     unconfirmed = check.unconfirmed | shortfalls.slight | fits_a_smaller_plant(record, expected)
+    unconfirmed |= fits_a_falling_curve(record, expected)
     uncounted = np.where(steps.depths > 0, 0, steps.of_power) + steps.of_speed
 
     rarely_stopped = stopped[record.complete].mean() < _RARE

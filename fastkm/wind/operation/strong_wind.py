@@ -8,6 +8,10 @@ from fastkm.wind.operation.rows import GOOD_WIND, MEDIAN, ONE_SIGMA_BELOW, Turbi
 _LOW_POWER = (GOOD_WIND, 0.2)
 _MOST_SPEED_SCATTER = 0.09
 """The relative scatter of the speed at those shares of the top power. A nacelle has up to 0.06."""
+_NEAR_THE_BEST = 0.9
+"""The share of the highest power at a speed that most normal rows exceed beyond full load."""
+_FALLEN = 0.98
+"""The share of the expected power under which even the highest power shows a falling curve."""
 
 
 def follows_closely(record: TurbineRows) -> bool:
@@ -31,3 +35,11 @@ def top_and_strong_wind(record: TurbineRows, share: float) -> tuple[Array, Array
 def days_with_mostly(record: TurbineRows, marked: Array, among: Array) -> Array:
     days = record.days.astype(int)
     return (2 * np.bincount(days, marked & among) > np.bincount(days, among))[days]
+
+
+def fits_a_falling_curve(record: TurbineRows, expected: Array) -> Array:
+    """Mark the rows that lack power in a wind that never gave more, as when a rotor stalls."""
+    windiest_first = np.flatnonzero(record.running)[np.argsort(-record.speed[record.running])]
+    best = np.full(expected.size, np.inf)
+    best[windiest_first] = np.maximum.accumulate(record.power[windiest_first])
+    return (best < _FALLEN * expected) & (record.power > _NEAR_THE_BEST * best)
