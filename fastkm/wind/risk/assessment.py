@@ -18,7 +18,7 @@ from fastkm.wind.risk import doubts
 from fastkm.wind.risk.history import History, mean_turbine
 from fastkm.wind.risk.long_term import LongTerm, check_match, long_term_of
 from fastkm.wind.risk.outlook import Outlook, Subject, Thresholds
-from fastkm.wind.risk.record import outages_of, rated_power_of, without_stops
+from fastkm.wind.risk.record import Outage, operation_of, outages_of, rated_power_of, without_stops
 from fastkm.wind.risk.result import Risk
 from fastkm.wind.risk.shifts import Shift
 from fastkm.wind.risk.simulations import RecordComparison, Simulations
@@ -66,14 +66,21 @@ class Assessment:
         return self.with_turbines and len(self.park) > 1
 
     @cached_property
-    def _ratings(self) -> list[float]:
-        ratings = []
+    def _ratings_and_outages(self) -> tuple[list[float], list[Outage]]:
+        """Both need each turbine's rows to be classified, which is done once."""
+        ratings, outages = [], []
         by_code = Alike()
         for name, series in self.park.items():
+            operation = operation_of(series)
+            outages += outages_of(name, series, operation)
             with by_code.catching(name):
-                ratings.append(self.settings["rated_power"] or rated_power_of(series))
+                ratings.append(self.settings["rated_power"] or rated_power_of(series, operation))
         announce(by_code.diagnostics())
-        return ratings
+        return ratings, outages
+
+    @property
+    def _ratings(self) -> list[float]:
+        return self._ratings_and_outages[0]
 
     @cached_property
     def _mean(self) -> Series:
@@ -252,7 +259,7 @@ class Assessment:
         methods, by_turbine = self._compared
         turbines = self._turbine_outlooks()
         left_out = self._left_out(turbines)
-        outages = [stop for name, series in self.park.items() for stop in outages_of(name, series)]
+        _, outages = self._ratings_and_outages
         (example,) = next(self._simulations.powers(model, [comparison.subject]))
         passed = {name: compared.passed for name, compared in (methods | by_turbine).items()}
         accounts = {name: series.account for name, series in self.park.items()}

@@ -24,7 +24,7 @@ from fastkm.wind.conventions import (
 from fastkm.wind.curves import curve_of_normal_rows
 from fastkm.wind.inputs import as_turbine
 from fastkm.wind.meters import as_power
-from fastkm.wind.operation.classes import classify
+from fastkm.wind.operation.classes import Operation, classify
 from fastkm.wind.risk.realism import HOUR
 from fastkm.wind.stretches import count_in, stretches_of
 
@@ -116,11 +116,15 @@ def without_stops(series: Series) -> Series:
     )
 
 
-def rated_power_of(series: Series) -> float:
-    if series.names[SPEED] == EQUIVALENT_SPEED:
+def operation_of(series: Series) -> Operation | None:
+    """Classify a record, unless it has no measured speed."""
+    return None if series.names[SPEED] == EQUIVALENT_SPEED else classify(series)
+
+
+def rated_power_of(series: Series, operation: Operation | None) -> float:
+    if operation is None:
         return _top_of(series.values[:, POWER])
     try:
-        operation = classify(series)
         speed, power = series.values[operation.unrestricted].T
         levelled = rated.on_plateau(curve_of_normal_rows(series, operation), speed)
         return float(np.median(power[levelled]))
@@ -138,11 +142,10 @@ def rated_power_of(series: Series) -> float:
         return top
 
 
-def outages_of(name: str, series: Series) -> list[Outage]:
+def outages_of(name: str, series: Series, operation: Operation | None) -> list[Outage]:
     """List a turbine's long stops, if together they cost a notable share of its energy."""
-    if series.names[SPEED] == EQUIVALENT_SPEED:
+    if operation is None:
         return []
-    operation = classify(series)
     power = series.values[:, POWER]
     shortfall = np.where(operation.stopped, operation.expected - power, 0)
     possible = np.nansum(power) + shortfall.sum()
