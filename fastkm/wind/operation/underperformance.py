@@ -239,8 +239,7 @@ def _resolution(days: float, looseness: float) -> float:
 
 
 def find_shortfalls(record: TurbineRows, curtailed: Array, restricted: Array) -> Shortfalls:
-    """Find underperformance in running, uncurtailed rows, against those that are not "
-    "`restricted`."""
+    """Find underperformance in running, uncurtailed rows, against the unrestricted ones."""
     judged = record.running & ~curtailed
     unlimited = record.running & ~restricted
     record, factors = _with_one_anemometer(record, unlimited)
